@@ -1,0 +1,104 @@
+"""Array types, and small kernels that NumPy and Arrow lack."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+Hashes = NDArray[np.uint64]
+
+
+def contiguous(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """The column as one Arrow array, copied only if it has several chunks."""
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def to_numpy(column: pa.Array | pa.ChunkedArray) -> NDArray[Any]:
+    """The column's values; nulls among floats become NaN."""
+    values: NDArray[Any] = contiguous(column).to_numpy(zero_copy_only=False)
+    return values
+
+
+def text_bytes(strings: pa.Array | pa.ChunkedArray) -> tuple[NDArray[np.uint8], Ints, Ints]:
+    """The bytes of a string column, and where each string starts and ends in them.
+
+    Eight zero bytes follow, so that a whole word can be read at any position.
+    """
+    array = contiguous(strings)
+    if len(array) == 0:
+        return np.zeros(8, np.uint8), np.zeros(0, np.int64), np.zeros(0, np.int64)
+    offset_type = np.int64 if pa.types.is_large_string(array.type) else np.int32
+    _, offset_buffer, data_buffer = array.buffers()
+    offsets = np.frombuffer(offset_buffer, offset_type, array.offset + len(array) + 1)[array.offset :]
+    data = np.zeros(offsets[-1] - offsets[0] + 8, np.uint8)
+    if len(data) > 8:
+        data[:-8] = np.frombuffer(data_buffer, np.uint8)[offsets[0] : offsets[-1]]
+    bounds = offsets.astype(np.int64) - int(offsets[0])
+    return data, bounds[:-1], bounds[1:]
+
+
+def list_lengths(lists: pa.Array | pa.ChunkedArray) -> Ints:
+    return np.diff(to_numpy(contiguous(lists).offsets))
+
+
+def lists_of(lengths: Ints, values: pa.Array) -> pa.Array:
+    """Cut values into consecutive lists."""
+    return pa.ListArray.from_arrays(pa.array(bounds_of(lengths).astype(np.int32)), values)
+
+
+def bounds_of(lengths: Ints) -> Ints:
+    """Where consecutive segments begin, and where the last one ends."""
+    bounds = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=bounds[1:])
+    return bounds
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """`arange(start, start + length)` for each pair, one after the other."""
+    bounds = bounds_of(lengths)
+    return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths)
+
+
+def group_starts(ordered: NDArray[Any]) -> Ints:
+    """Where each stretch of equal values begins."""
+    is_first = np.ones(len(ordered), np.bool_)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    return np.flatnonzero(is_first)
+
+
+class Groups:
+    """Rows grouped by key. Groups are numbered in ascending order of their keys."""
+
+    def __init__(self, keys: NDArray[Any]) -> None:
+        self.order = np.argsort(keys)
+        self.starts = group_starts(keys[self.order])
+        self.sizes = np.diff(self.starts, append=len(keys))
+
+    def of_rows(self) -> Ints:
+        """Each row's group."""
+        groups = np.empty(len(self.order), np.int64)
+        groups[self.order] = np.repeat(np.arange(len(self.starts)), self.sizes)
+        return groups
+
+    def maximum(self, values: NDArray[Any]) -> NDArray[Any]:
+        return np.maximum.reduceat(values[self.order], self.starts)
+
+    def best(self, *criteria: NDArray[Any]) -> Ints:
+        """Each group's row with the highest first criterion; later criteria break ties."""
+        rows, starts, sizes = self.order, self.starts, self.sizes
+        for criterion in criteria:
+            if len(rows) == len(starts):
+                break
+            values = criterion[rows]
+            leads = values == np.repeat(np.maximum.reduceat(values, starts), sizes)
+            rows, sizes = rows[leads], np.add.reduceat(leads, starts, dtype=np.int64)
+            starts = bounds_of(sizes)[:-1]
+        return rows[starts]

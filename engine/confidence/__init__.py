@@ -1,0 +1,1 @@
+"""q-values and posterior error probabilities, from counts that merge across runs."""

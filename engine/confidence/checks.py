@@ -1,0 +1,49 @@
+"""Signs that the assumptions behind an error estimate do not hold."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from percogrid.engine.confidence.counts import ScoreCounts
+from percogrid.engine.confidence.table import ConfidenceTable
+
+_SIGNIFICANT_SIGMAS = 4
+_TOLERATED_RATIO = 1.4
+
+
+def check_decoy_ratio(counts: ScoreCounts, decoy_ratio: float) -> list[str]:
+    """Under the median decoy nearly all matches are wrong, so they show the decoys per target."""
+    if counts.total_decoys == 0:
+        return []
+    start = int(np.searchsorted(np.cumsum(counts.decoys), counts.total_decoys / 2))
+    decoys, targets = int(counts.decoys[start:].sum()), int(counts.targets[start:].sum())
+    share = decoy_ratio / (1 + decoy_ratio)
+    sigmas = abs(decoys - share * (decoys + targets)) / math.sqrt((decoys + targets) * share * (1 - share))
+    seen = decoys / max(targets, 1)
+    if sigmas < _SIGNIFICANT_SIGMAS or 1 / _TOLERATED_RATIO < seen / decoy_ratio < _TOLERATED_RATIO:
+        return []
+    found = f"Among poor matches there are {decoys:,} decoys to {targets:,} targets, not {decoy_ratio:g} per target."
+    if seen > 20 * decoy_ratio:
+        return [f"{found} A feature may give the label away, and then no error rate here can be trusted."]
+    effect = "too high" if seen > decoy_ratio else "TOO LOW"
+    return [
+        f"{found} If the database had that ratio, q-values are {effect}: set --decoy-ratio {seen:.2g}. "
+        "Otherwise check that the input was not filtered."
+    ]
+
+
+def check_peps(level: str, table: ConfidenceTable) -> list[str]:
+    """The mean PEP of the accepted targets should be close to their q-value."""
+    targets = table.counts.targets
+    if targets.any() and table.peps[targets > 0].min() >= 1:
+        return [f"Every PEP of the {level} is 1: targets score no better than decoys."]
+    accepted = int(np.searchsorted(table.q_values, 0.05, side="right"))
+    if targets[:accepted].sum() < 100:
+        return []
+    q = float(table.q_values[accepted - 1])
+    mean_pep = float(np.average(table.peps[:accepted], weights=targets[:accepted]))
+    if abs(mean_pep - q) > 0.025:
+        return [f"PEPs and q-values of the {level} disagree: the mean PEP at q ≤ {q:.3f} is {mean_pep:.3f}."]
+    return []

@@ -1,0 +1,81 @@
+"""The q-value and PEP of every score at one level, and what can be read off them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats, Ints
+from percogrid.engine.confidence.counts import ScoreCounts
+from percogrid.engine.confidence.isotonic import isotonic_peps
+from percogrid.engine.confidence.qvalues import expected_false, q_values
+from percogrid.engine.settings import FdrMethod
+
+THRESHOLDS = (0.01, 0.05)
+CURVE_Q = np.round(np.linspace(0, 0.1, 101), 3)
+_HISTOGRAM_BINS = 60
+
+
+def count_q_values(counts: ScoreCounts, method: FdrMethod, decoy_ratio: float) -> Floats:
+    return q_values(expected_false(counts, method, decoy_ratio)[0], np.cumsum(counts.targets))
+
+
+def accepted_at(q: Floats, targets: Ints, thresholds: Floats | tuple[float, ...]) -> list[int]:
+    """The targets at or under each threshold, for q-values in ascending order."""
+    above = np.concatenate([[0], np.cumsum(targets)])
+    return [int(count) for count in above[np.searchsorted(q, thresholds, side="right")]]
+
+
+def at_thresholds(q: Floats, targets: Ints) -> dict[str, int]:
+    return dict(zip(map(str, THRESHOLDS), accepted_at(q, targets, THRESHOLDS), strict=True))
+
+
+@dataclass(frozen=True)
+class ConfidenceTable:
+    counts: ScoreCounts
+    q_values: Floats
+    peps: Floats
+    pi0: float | None
+
+    @classmethod
+    def estimate(cls, counts: ScoreCounts, method: FdrMethod, decoy_ratio: float) -> ConfidenceTable:
+        false_above, pi0 = expected_false(counts, method, decoy_ratio)
+        q = q_values(false_above, np.cumsum(counts.targets))
+        return cls(counts, q, isotonic_peps(counts, false_above), pi0)
+
+    def look_up(self, scores: Floats) -> tuple[Floats, Floats]:
+        """The q-values and PEPs of scores that were counted."""
+        at = self.counts.positions(scores)
+        return self.q_values[at], self.peps[at]
+
+    def least_accepted_score(self, threshold: float) -> float:
+        accepted = np.searchsorted(self.q_values, threshold, side="right")
+        return float(self.counts.scores[accepted - 1]) if accepted else np.inf
+
+    def summary(self) -> dict[str, Any]:
+        counts = self.counts
+        return {
+            "targets": counts.total_targets,
+            "decoys": counts.total_decoys,
+            "accepted": at_thresholds(self.q_values, counts.targets),
+            "pi0": self.pi0,
+            "curve": accepted_at(self.q_values, counts.targets, CURVE_Q),
+            "histogram": self._histogram(),
+        }
+
+    def _histogram(self) -> dict[str, list[float]]:
+        counts = self.counts
+        if len(counts.scores) == 0:
+            return {"edges": [], "targets": [], "decoys": []}
+        # A few far outliers would squeeze all the rest into one bar; they join the outer bars.
+        above = np.cumsum(counts.targets + counts.decoys)
+        high, low = counts.scores[np.searchsorted(above, above[-1] * np.array([0.001, 0.999]))]
+        width = max(high - low, 1e-3) / _HISTOGRAM_BINS
+        bins = np.clip((counts.scores - low) / width, 0, _HISTOGRAM_BINS - 1).astype(np.int64)
+        return {
+            "edges": np.round(low + width * np.arange(_HISTOGRAM_BINS + 1), 5).tolist(),
+            "targets": np.bincount(bins, counts.targets, _HISTOGRAM_BINS).astype(int).tolist(),
+            "decoys": np.bincount(bins, counts.decoys, _HISTOGRAM_BINS).astype(int).tolist(),
+        }

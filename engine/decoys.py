@@ -1,0 +1,159 @@
+"""Recognise decoy proteins by their accessions, and check labels against them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, to_numpy
+
+# Given to the proteins of a decoy match that carry no mark of their own.
+ADDED_PREFIX = "decoy_"
+
+_PREFIXES = (
+    *("decoy_", "decoy-", "decoy|", "decoy:", "rev_", "rev-", "rev|", "reverse_", "reverse-", "reversed_"),
+    *("xxx_", "xxx.", "shuffled_", "shuffle_", "random_", "rnd_", "###rev###", "###rnd###", "##"),
+)
+_SUFFIXES = ("_rev", "_reverse", "_reversed", ":reversed", "_shuffled", "_decoy", "-decoy", ".decoy")
+
+
+@dataclass(frozen=True, order=True)
+class Marker:
+    """A text that marks decoy accessions, in any letter case."""
+
+    text: str
+    place: str  # "prefix", "suffix", "infix", or "pattern" for one that the user gave
+
+    def __str__(self) -> str:
+        return f"the {self.place} {self.text!r}"
+
+    def matches(self, accessions: pa.Array) -> Flags:
+        return self.matches_lower(pc.utf8_lower(accessions))
+
+    def matches_lower(self, accessions: pa.Array) -> Flags:
+        text = self.text.lower()
+        if self.place == "prefix":
+            return to_numpy(pc.starts_with(accessions, text))
+        if self.place == "suffix":
+            return to_numpy(pc.ends_with(accessions, text))
+        if self.place == "infix":  # only after the database tag: `sp|P04618|REV_HV1H2` is a real protein
+            return to_numpy(pc.match_substring_regex(accessions, r"^[^|]{0,8}" + re.escape(text)))
+        return to_numpy(pc.match_substring(accessions, text))
+
+
+_KNOWN = (
+    *(Marker(text, "prefix") for text in _PREFIXES),
+    *(Marker(text, "suffix") for text in _SUFFIXES),
+    *(Marker(text, "infix") for text in ("|rev_", "|decoy_", "|xxx_")),
+)
+
+
+def is_marked(accessions: pa.Array, markers: Iterable[Marker]) -> Flags:
+    lower = pc.utf8_lower(accessions)
+    marked = np.zeros(len(accessions), np.bool_)
+    for marker in markers:
+        marked |= marker.matches_lower(lower)
+    return marked
+
+
+def only_marked(proteins: pa.Array | pa.ChunkedArray, markers: Iterable[Marker]) -> Flags:
+    """Which rows list decoy proteins and no others."""
+    lengths = list_lengths(proteins)
+    return _rows_marked(lengths, is_marked(contiguous(proteins).flatten(), markers))[0]
+
+
+def _rows_marked(lengths: Ints, marked: Flags) -> tuple[Flags, Flags]:
+    """Which rows have only marked accessions, and which have any."""
+    owners = np.repeat(np.arange(len(lengths)), lengths)
+    counts = np.bincount(owners[marked], minlength=len(lengths))
+    return (counts == lengths) & (counts > 0), counts > 0
+
+
+@dataclass
+class MarkerCount:
+    decoys_marked: int = 0  # rows labelled decoy that list a marked accession
+    targets_marked: int = 0  # rows labelled target that list only marked accessions
+    mixed: int = 0  # rows that list both kinds
+    spellings: set[str] = field(default_factory=set)
+
+
+class MarkerTally:
+    """Counts, block by block, how well each known marker agrees with the labels."""
+
+    def __init__(self, pattern: str | None) -> None:
+        self.given = Marker(pattern, "pattern") if pattern else None
+        self.targets = self.decoys = 0
+        self._counts: dict[Marker, MarkerCount] = {}
+
+    def add(self, proteins: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> None:
+        self.decoys += int(is_decoy.sum())
+        self.targets += int((~is_decoy).sum())
+        lengths = list_lengths(proteins)
+        encoded = contiguous(proteins).flatten().dictionary_encode()
+        lower = pc.utf8_lower(encoded.dictionary)
+        for marker in [self.given] if self.given else _KNOWN:
+            marked = marker.matches_lower(lower)
+            if not marked.any():
+                continue
+            only, some = _rows_marked(lengths, marked[to_numpy(encoded.indices)])
+            count = self._counts.setdefault(marker, MarkerCount())
+            count.decoys_marked += int((some & is_decoy).sum())
+            count.targets_marked += int((only & ~is_decoy).sum())
+            count.mixed += int((some & ~only).sum())
+            example = encoded.dictionary[int(marked.argmax())].as_py()
+            found = re.search(re.escape(marker.text), example, re.IGNORECASE)
+            count.spellings.add(found.group() if found else marker.text)
+
+    def agreeing_with_labels(self) -> Marker | None:
+        """The given pattern, or else the marker that most decoys and few targets carry."""
+        if self.given:
+            return self.given
+        fitting = [
+            marker
+            for marker, count in self._counts.items()
+            if count.decoys_marked * 2 > self.decoys and count.decoys_marked > count.targets_marked
+        ]
+        return self._spelled(fitting)
+
+    def common(self) -> Marker | None:
+        """The given pattern, or else the most frequent marker. For rows whose labels say nothing."""
+        return self.given or self._spelled([m for m, c in self._counts.items() if c.targets_marked + c.decoys_marked])
+
+    def count(self, marker: Marker) -> MarkerCount:
+        return self._counts.get(self.given or Marker(marker.text.lower(), marker.place), MarkerCount())
+
+    def _spelled(self, candidates: Sequence[Marker]) -> Marker | None:
+        def rows(marker: Marker) -> tuple[int, int, Marker]:
+            count = self._counts[marker]
+            return count.decoys_marked + count.targets_marked, len(marker.text), marker
+
+        if not candidates:
+            return None
+        best = max(candidates, key=rows)
+        return Marker(min(self._counts[best].spellings), best.place)
+
+    def warnings(self) -> list[str]:
+        """Where labels and accessions disagree."""
+        marker = self.agreeing_with_labels()
+        if marker is None:
+            return [
+                "no known mark of decoy accessions was found, so the labels alone tell decoy proteins from "
+                "targets. If the accessions have a mark, give it with --decoy-pattern."
+            ]
+        count, found = self.count(marker), []
+        if count.targets_marked:
+            action = "They count as decoys." if self.given else "The labels are kept; --decoy-pattern overrides them."
+            found.append(
+                f"{count.targets_marked:,} PSMs are labelled target, but all their proteins carry {marker}. {action}"
+            )
+        if unmarked := self.decoys - count.decoys_marked:
+            found.append(
+                f"{unmarked:,} PSMs are labelled decoy, but none of their proteins carries {marker}. "
+                "They stay decoys."
+            )
+        return found

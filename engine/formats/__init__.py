@@ -1,0 +1,1 @@
+"""Readers of search results and scored tables."""

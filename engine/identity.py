@@ -1,0 +1,37 @@
+"""What makes two rows the same spectrum, the same peptide or the same match.
+
+No key depends on the name of the input file or the order of its rows.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import Flags, Hashes, contiguous, text_bytes, to_numpy
+from percogrid.engine.hashing import combine, hash_spans, hash_text
+
+_MASS_STEPS_PER_DALTON = 10_000
+
+
+def scan_keys(psms: pa.Table) -> Hashes:
+    """One key per spectrum file and scan. Folds keep these together."""
+    files = contiguous(psms["spectrum_file"]).dictionary_encode()
+    # Crux puts the name of its target or decoy *result* file here; both mean the same spectra.
+    names = pc.replace_substring_regex(files.dictionary, "(?i)target|decoy", "")
+    return combine(to_numpy(psms["scan"]), hash_text(names)[to_numpy(files.indices)])
+
+
+def spectrum_keys(psms: pa.Table, scans: Hashes) -> Hashes:
+    """One key per scan and precursor mass. The matches that share one compete."""
+    masses = np.nan_to_num(to_numpy(psms["precursor_mass"]), nan=0, posinf=0, neginf=0)
+    return combine(scans, np.rint(masses.clip(-1e12, 1e12) * _MASS_STEPS_PER_DALTON).astype(np.int64))
+
+
+def peptide_keys(peptides: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> Hashes:
+    """One key per modified sequence and label. The flanks of `K.PEPTIDE.R` do not count."""
+    data, starts, ends = text_bytes(peptides)
+    dot = ord(".")
+    flanked = (ends - starts >= 5) & (data[starts + 1] == dot) & (data[ends - 2] == dot)
+    return combine(hash_spans(data, starts + 2 * flanked, ends - 2 * flanked), is_decoy)

@@ -1,0 +1,1 @@
+"""The report and the batch overview, as self-contained HTML pages."""

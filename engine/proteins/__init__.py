@@ -1,0 +1,1 @@
+"""Protein inference with Fido, and protein FDR."""

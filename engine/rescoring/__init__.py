@@ -1,0 +1,1 @@
+"""Percolator's cross-validated, semi-supervised linear SVM."""

@@ -1,0 +1,125 @@
+"""A trained model: how it is chosen, applied, and kept as JSON."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from percogrid.engine.arrays import Floats, Hashes
+from percogrid.engine.confidence.competition import Competition
+from percogrid.engine.errors import InputError
+from percogrid.engine.rescoring.folds import LEAST_POSITIVES, FoldFit
+from percogrid.engine.rescoring.sample import FOLDS, Sample, Scaling, folds_of
+from percogrid.engine.rescoring.single import SingleScore, best_single_score, merit
+from percogrid.engine.settings import Settings
+from percogrid.engine.version import FORMAT_VERSION
+
+_SCORE_LIMIT = 1e6  # keeps a wild feature value from overflowing sums of scores
+
+
+@dataclass(frozen=True)
+class Model:
+    features: list[str]
+    seed: int
+    trained_on: int
+    scaling: Scaling
+    folds: list[FoldFit]
+    single: SingleScore
+    fallback: str | None  # why the single feature is the score, if it is
+
+    @classmethod
+    def choose(
+        cls, sample: Sample, scaling: Scaling, names: list[str], folds: list[FoldFit], settings: Settings
+    ) -> Model:
+        """Keep the SVMs, unless one failed or their held-out scores lose to the best single feature."""
+        competition = Competition(sample.spectra, sample.matches, sample.is_decoy, settings.fdr, settings.seed)
+        single, single_merit = best_single_score(sample, scaling, competition, settings.decoy_ratio)
+        model = cls(names, settings.seed, len(sample.is_decoy), scaling, folds, single, None)
+        if failed := sum(not fit.weights for fit in folds):
+            reason = f"{failed} of {FOLDS} folds had fewer than {LEAST_POSITIVES} confident PSMs to train on"
+            return replace(model, fallback=reason)
+        held_out = model.score(sample.features, sample.scans)
+        if merit(held_out, sample.is_decoy, competition, settings.decoy_ratio) < single_merit:
+            return replace(model, fallback="the trained model found fewer PSMs than one feature alone")
+        return model
+
+    @property
+    def single_name(self) -> str:
+        return f"{'-' if self.single.sign < 0 else ''}{self.features[self.single.feature]}"
+
+    def single_score(self, features: NDArray[np.float32]) -> Floats:
+        return self.single.score(self.scaling.finite(self.single.feature, features[self.single.feature]))
+
+    def score(self, features: NDArray[np.float32], scans: Hashes) -> Floats:
+        """Score each PSM by the fold that did not train on its scan."""
+        if self.fallback:
+            return self.single_score(features)
+        folds = folds_of(scans, self.seed)
+        weights = np.array([fit.weights for fit in self.folds]).T
+        scores: Floats = weights[-1].take(folds)
+        # Feature by feature, not through BLAS, whose rounding depends on a row's position.
+        for at, column in enumerate(features):
+            values = self.scaling.standardised(at, column)
+            values *= weights[at].take(folds)
+            scores += values
+        return scores.clip(-_SCORE_LIMIT, _SCORE_LIMIT)
+
+    def summary(self) -> dict[str, Any]:
+        usable = [] if self.fallback else self.folds
+        return {
+            "kind": "single feature" if self.fallback else "linear SVM",
+            "fallback": self.fallback,
+            "best_single_feature": self.single_name,
+            "trained_on": self.trained_on,
+            "folds": [{k: v for k, v in asdict(fit).items() if k != "weights"} for fit in self.folds],
+            "weights": {name: [fit.weights[at] for fit in usable] for at, name in enumerate(self.features) if usable},
+        }
+
+    def to_json(self) -> str:
+        content = {"format": "percogrid model", "format_version": FORMAT_VERSION, **asdict(self)}
+        return json.dumps(content, default=np.ndarray.tolist)
+
+    @classmethod
+    def load(cls, path: Path) -> Model:
+        try:
+            content = json.loads(path.read_bytes())
+            if content["format_version"] > FORMAT_VERSION:
+                raise InputError.at(path, "was saved by a newer percogrid; upgrade to use it")
+            return cls._from_content(content)
+        except OSError as error:
+            raise InputError.at(path, f"cannot be opened: {error.strerror}") from error
+        except (ValueError, KeyError, TypeError) as error:
+            cause = "is not a percogrid model, or is damaged; give the model.json of a result folder"
+            raise InputError.at(path, cause, getattr(error, "lineno", None)) from error
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> Model:
+        names, single = [str(name) for name in content["features"]], content["single"]
+        scaling = {item.name: _numbers(content["scaling"][item.name], len(names)) for item in fields(Scaling)}
+        folds = [FoldFit(**fit) for fit in content["folds"]]
+        if not content["fallback"]:
+            _numbers([fit.weights for fit in folds], FOLDS, len(names) + 1)
+        if single["feature"] not in range(len(names)) or not (scaling["spreads"] > 0).all() or not single["knots"]:
+            raise ValueError("inconsistent model")
+        knots, scores = (_numbers(single[name], len(single["knots"])) for name in ("knots", "scores"))
+        return cls(
+            names,
+            int(content["seed"]),
+            int(content["trained_on"]),
+            Scaling(**scaling),
+            folds,
+            SingleScore(int(single["feature"]), int(single["sign"]), knots, scores),
+            content["fallback"],
+        )
+
+
+def _numbers(values: Any, *shape: int) -> Floats:
+    array = np.array(values, np.float64)
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError("wrong shape or not finite")
+    return array

@@ -1,0 +1,88 @@
+"""The PSMs that a model is trained on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+from percogrid.engine.arrays import Flags, Floats, Hashes, Ints
+from percogrid.engine.hashing import bucket_of, combine
+
+FOLDS = 3
+_MOST_SAMPLE_VALUES = 25_000_000  # rows × features; bounds the memory of training whatever the width
+
+
+def folds_of(scans: Hashes, seed: int) -> Ints:
+    return bucket_of(combine(scans, seed, 1), FOLDS)
+
+
+def sample_share(psms: int, features: int, train_size: int) -> float:
+    return min(1.0, min(train_size, _MOST_SAMPLE_VALUES // features) / psms)
+
+
+def is_sampled(spectra: Hashes, share: float, seed: int) -> Flags:
+    """Whole spectra are drawn, so that competition works within the sample."""
+    return combine(spectra, seed, 2) <= np.uint64(min(int(share * 2**64), 2**64 - 1))
+
+
+@dataclass(frozen=True)
+class Sample:
+    features: NDArray[np.float32]  # features × rows
+    is_decoy: Flags
+    scans: Hashes
+    spectra: Hashes  # distinct between runs
+    matches: Hashes
+
+    @classmethod
+    def join(cls, parts: Sequence[Sample]) -> Sample:
+        """Targets first, each label in hash order: sums then come out the same for any input order."""
+        joined = {
+            item.name: np.concatenate([getattr(part, item.name) for part in parts], axis=-1) for item in fields(cls)
+        }
+        label_bit = joined["is_decoy"].astype(np.uint64) << np.uint64(63)
+        order = np.argsort(label_bit | combine(joined["matches"], joined["spectra"]) >> np.uint64(1))
+        return cls(**{name: values.take(order, axis=-1) for name, values in joined.items()})
+
+    @property
+    def targets(self) -> int:
+        return len(self.is_decoy) - int(self.is_decoy.sum())
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Standardisation, and the rule for values that are not finite.
+
+    A missing value becomes the feature's mean; an infinite one its largest or smallest finite value.
+    """
+
+    means: Floats
+    spreads: Floats  # 1 for a constant feature
+    lows: Floats
+    highs: Floats
+
+    @classmethod
+    def of(cls, features: NDArray[np.float32]) -> Scaling:
+        statistics = np.zeros((4, len(features)))
+        for at, column in enumerate(features):
+            values = column.astype(np.float64)
+            if not (finite := np.isfinite(column)).all():
+                values = values[finite]
+            if len(values):
+                statistics[:, at] = values.mean(), values.std(), values.min(), values.max()
+        means, spreads, lows, highs = statistics
+        return cls(np.where(lows == highs, lows, means), np.where(lows == highs, 1, spreads), lows, highs)
+
+    def finite(self, feature: int, column: NDArray[np.float32]) -> Floats:
+        values = column.astype(np.float64)
+        if np.isfinite(column).all():
+            return values
+        return np.nan_to_num(values, nan=self.means[feature], posinf=self.highs[feature], neginf=self.lows[feature])
+
+    def standardised(self, feature: int, column: NDArray[np.float32]) -> Floats:
+        values = self.finite(feature, column)
+        values -= self.means[feature]
+        values /= self.spreads[feature]
+        return values

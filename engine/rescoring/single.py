@@ -1,0 +1,88 @@
+"""The best single feature: the baseline in reports, and the score when training fails."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from percogrid.engine.arrays import Flags, Floats
+from percogrid.engine.confidence.competition import Competition
+from percogrid.engine.rescoring.sample import Sample, Scaling
+from percogrid.engine.rescoring.threshold import accept, accept_either_sign
+
+# Scores are compared at the first of these at which either accepts anything.
+_FDRS = (0.01, 0.05, 0.1, 0.25, 0.5)
+_FINALISTS = 3
+_KNOTS = 200
+
+
+@dataclass(frozen=True)
+class SingleScore:
+    """A feature on the SVM's scale, through a rising map that leaves its order as it is.
+
+    The map goes by rank, because a feature such as an E-value may span many orders of magnitude and
+    rounding it on a linear scale would tie all its good matches.
+    """
+
+    feature: int
+    sign: int
+    knots: Floats  # values of sign × feature, ascending
+    scores: Floats
+
+    def score(self, values: Floats) -> Floats:
+        return np.interp(self.sign * values, self.knots, self.scores)
+
+
+def merit(scores: Floats, is_decoy: Flags, competition: Competition, decoy_ratio: float) -> tuple[int, ...]:
+    """The targets that a score accepts after competition, at each FDR. Greater is better."""
+    winners = competition.winners(scores)
+    won, lost = scores[winners], is_decoy[winners]
+    targets, decoys = np.sort(won[~lost]), np.sort(won[lost])
+    return tuple(accept(targets, decoys, fdr * decoy_ratio, extra=1)[0] for fdr in _FDRS)
+
+
+def best_single_score(
+    sample: Sample, scaling: Scaling, competition: Competition, decoy_ratio: float
+) -> tuple[SingleScore, tuple[int, ...]]:
+    """The best feature and sign, with its merit."""
+
+    def values_of(feature: int, sign: int) -> Floats:
+        return sign * scaling.finite(feature, sample.features[feature])
+
+    merits = {
+        choice: merit(values_of(*choice), sample.is_decoy, competition, decoy_ratio)
+        for choice in _finalists(sample, scaling, decoy_ratio)
+    }
+    best = max(merits, key=merits.__getitem__)
+    return SingleScore(*best, *_rank_map(values_of(*best), sample.targets, decoy_ratio)), merits[best]
+
+
+def _finalists(sample: Sample, scaling: Scaling, decoy_ratio: float) -> list[tuple[int, int]]:
+    """The few best without competition, which costs several times more to judge."""
+    ordered = []
+    for at, column in enumerate(sample.features):
+        values = scaling.finite(at, column).astype(np.float32)
+        ordered.append((np.sort(values[: sample.targets]), np.sort(values[sample.targets :])))
+    finalists: list[int] = []
+    for fdr in _FDRS:
+        accepted = np.ravel([accept_either_sign(*pair, fdr * decoy_ratio, extra=1) for pair in ordered])
+        finalists += [int(at) for at in np.argsort(-accepted, kind="stable")[:_FINALISTS] if accepted[at]]
+        if len(set(finalists)) >= _FINALISTS:
+            break
+    varying = int(np.argmax(scaling.highs > scaling.lows))
+    return [(at // 2, -1 if at % 2 else 1) for at in dict.fromkeys(finalists or [2 * varying])]
+
+
+def _rank_map(values: Floats, targets: int, decoy_ratio: float) -> tuple[Floats, Floats]:
+    """Knots evenly spaced in the log-odds of rank, with the 1% threshold at 0 and the median decoy at -1."""
+    ordered, count = np.sort(values), len(values)
+    reach = np.log(2 * count)
+    ranks = np.rint((count - 1) / (1 + np.exp(-np.linspace(-reach, reach, _KNOTS)))).astype(np.int64)
+    knots = np.unique(ordered[np.concatenate([[0], ranks, [count - 1]])])
+    share = (np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, side="right")) / (2 * count)
+    odds = np.log(share / (1 - share))
+    decoys = np.sort(values[targets:]) if targets < count else ordered[:1]
+    threshold = accept(np.sort(values[:targets]), decoys, 0.01 * decoy_ratio)[1]
+    zero, minus_one = np.interp([threshold, np.median(decoys)], knots, odds)
+    return knots, (odds - zero) / (zero - minus_one if zero > minus_one else 1)

@@ -1,0 +1,6 @@
+"""Versions of the program and of what it stores."""
+
+VERSION = "0.1.0"
+
+# Of result folders and saved models. Later releases must still open every earlier one.
+FORMAT_VERSION = 1
