@@ -61,6 +61,11 @@ def bounds_of(lengths: Ints) -> Ints:
     return bounds
 
 
+def owners_of(lengths: Ints) -> Ints:
+    """For consecutive segments, the segment of each value."""
+    return np.repeat(np.arange(len(lengths)), lengths)
+
+
 def ranges(starts: Ints, lengths: Ints) -> Ints:
     """`arange(start, start + length)` for each pair, one after the other."""
     bounds = bounds_of(lengths)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, to_numpy
+from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, owners_of, to_numpy
 
 # Given to the proteins of a decoy match that carry no mark of their own.
 ADDED_PREFIX = "decoy_"
@@ -69,8 +69,7 @@ def only_marked(proteins: pa.Array | pa.ChunkedArray, markers: Iterable[Marker])
 
 def _rows_marked(lengths: Ints, marked: Flags) -> tuple[Flags, Flags]:
     """Which rows have only marked accessions, and which have any."""
-    owners = np.repeat(np.arange(len(lengths)), lengths)
-    counts = np.bincount(owners[marked], minlength=len(lengths))
+    counts = np.bincount(owners_of(lengths)[marked], minlength=len(lengths))
     return (counts == lengths) & (counts > 0), counts > 0
 
 

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, lists_of, ranges, to_numpy
+from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, lists_of, owners_of, ranges, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.header import Header, split_line
 from percogrid.engine.formats.numbers import MISSING_AS_WRITTEN, parse_numbers
@@ -76,7 +76,7 @@ def split_accessions(joined: pa.Array) -> pa.Array:
     lengths = list_lengths(lists)
     is_named = to_numpy(pc.binary_length(names)) > 0
     if not is_named.all():
-        owners = np.repeat(np.arange(len(lists)), lengths)
+        owners = owners_of(lengths)
         lengths, names = np.bincount(owners[is_named], minlength=len(lists)), names.filter(is_named)
     return lists_of(lengths, names)
 

@@ -1,0 +1,112 @@
+"""What the peptides say about proteins, in a form that stays small and merges across partitions.
+
+Inference does not care which peptide is which. It needs, for each set of proteins that peptides
+point to (a *pattern*), how many peptides there are at each PEP.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import (
+    Flags,
+    Floats,
+    Groups,
+    Hashes,
+    Ints,
+    contiguous,
+    list_lengths,
+    lists_of,
+    owners_of,
+    to_numpy,
+)
+from percogrid.engine.decoys import ADDED_PREFIX, Marker, is_marked
+from percogrid.engine.hashing import combine, hash_text
+
+EVIDENCE_SCHEMA = pa.schema(
+    [
+        ("pattern", pa.uint64()),
+        ("proteins", pa.list_(pa.string())),
+        ("is_decoy", pa.bool_()),
+        ("peps", pa.list_(pa.float64())),
+        ("counts", pa.list_(pa.int64())),
+    ]
+)
+
+EXACT_UP_TO_PEPTIDES = 500_000
+_STEPS_PER_LOG_ODDS = 32
+_MERGE_AFTER_ENTRIES = 2_000_000
+
+
+def coarsen(peps: Floats) -> Floats:
+    """Round PEPs by at most 1.6% of their odds, so that millions of peptides share a few values."""
+    inside = np.clip(peps, 1e-300, 1 - 1e-6)
+    log_odds = np.rint(np.log(inside / (1 - inside)) * _STEPS_PER_LOG_ODDS) / _STEPS_PER_LOG_ODDS
+    return np.where(peps >= 1, 1, 1 / (1 + np.exp(-log_odds)))
+
+
+def collect(proteins: pa.Array, is_decoy: Flags, peps: Floats, markers: Sequence[Marker]) -> pa.Table:
+    """The evidence of distinct peptides. Those that name no protein give none."""
+    encoded = proteins.flatten().dictionary_encode()
+    names, ids, rows = encoded.dictionary, to_numpy(encoded.indices), owners_of(list_lengths(proteins))
+
+    # A target match supports only target proteins and a decoy match only decoys, so no group is both.
+    agrees = is_marked(names, markers)[ids] == is_decoy[rows]
+    has_own = np.bincount(rows[agrees], minlength=len(proteins)) > 0
+    needs_prefix = (is_decoy & ~has_own)[rows]
+    if needs_prefix.any():
+        ids = ids + needs_prefix * len(names)
+        names = pa.concat_arrays([names, pc.binary_join_element_wise(ADDED_PREFIX, names, "")])
+    pairs = np.sort((rows * len(names) + ids)[agrees | ~has_own[rows]])
+    rows, ids = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], max(len(names), 1))
+
+    sums = np.zeros(len(proteins), np.uint64)
+    np.add.at(sums, rows, hash_text(names)[ids])
+    lengths = np.bincount(rows, minlength=len(proteins))
+    named = np.flatnonzero(lengths)
+    keys = combine(sums, is_decoy)[named]
+    groups = Groups(keys)
+    first = named[groups.order[groups.starts]]
+    lists = lists_of(lengths, pa.array(ids)).take(first)
+    accessions = lists_of(lengths[first], names.take(lists.flatten()))
+    patterns = keys[groups.order[groups.starts]]
+    return _table(patterns, accessions, is_decoy[first], groups.of_rows(), peps[named], np.ones(len(named), np.int64))
+
+
+def merge(parts: Iterable[pa.Table]) -> pa.Table:
+    """Add evidence up, holding only a few parts at a time."""
+    held, entries = [EVIDENCE_SCHEMA.empty_table()], 0
+    for part in parts:
+        held.append(part)
+        entries += int(list_lengths(part["peps"]).sum())
+        if entries > _MERGE_AFTER_ENTRIES:
+            held, entries = [_joined(held)], 0
+    return _joined(held)
+
+
+def _joined(parts: list[pa.Table]) -> pa.Table:
+    table = pa.concat_tables(parts)
+    groups = Groups(to_numpy(table["pattern"]))
+    first = table.select(["pattern", "proteins", "is_decoy"]).take(groups.order[groups.starts])
+    return _table(
+        to_numpy(first["pattern"]),
+        contiguous(first["proteins"]),
+        to_numpy(first["is_decoy"]),
+        np.repeat(groups.of_rows(), list_lengths(table["peps"])),
+        to_numpy(contiguous(table["peps"]).flatten()),
+        to_numpy(contiguous(table["counts"]).flatten()),
+    )
+
+
+def _table(keys: Hashes, proteins: pa.Array, is_decoy: Flags, patterns: Ints, peps: Floats, counts: Ints) -> pa.Table:
+    values, ranks = np.unique(peps, return_inverse=True)
+    entries = Groups(patterns * len(values) + ranks)
+    first = entries.order[entries.starts]
+    lengths = np.bincount(patterns[first], minlength=len(keys))
+    sums = np.add.reduceat(counts[entries.order], entries.starts)
+    columns = [keys, proteins, is_decoy, lists_of(lengths, pa.array(peps[first])), lists_of(lengths, pa.array(sums))]
+    return pa.table(columns, schema=EVIDENCE_SCHEMA)

@@ -1,0 +1,111 @@
+"""The bipartite graph of protein groups and the patterns of peptides that they share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from percogrid.engine.arrays import (
+    Flags,
+    Floats,
+    Groups,
+    Ints,
+    bounds_of,
+    contiguous,
+    list_lengths,
+    lists_of,
+    owners_of,
+    to_numpy,
+)
+
+
+@dataclass(frozen=True)
+class ProteinGraph:
+    """A group holds the proteins that have the same peptides."""
+
+    members: Ints  # proteins per group
+    is_decoy: Flags  # per group
+    patterns: int
+    edge_patterns: Ints  # ascending
+    edge_groups: Ints
+    entry_patterns: Ints  # ascending; an entry is some peptides of one pattern with one PEP
+    entry_peps: Floats
+    entry_counts: Ints
+
+    def scopes(self) -> list[list[int]]:
+        """The groups of each pattern."""
+        groups = self.edge_groups.tolist()
+        bounds = bounds_of(np.bincount(self.edge_patterns, minlength=self.patterns)).tolist()
+        return [groups[bounds[at] : bounds[at + 1]] for at in range(self.patterns)]
+
+    def per_pattern(self, entry_values: Floats | Ints) -> Floats:
+        return np.bincount(self.entry_patterns, entry_values, self.patterns)
+
+    def per_group(self, pattern_values: Floats) -> Floats:
+        return np.bincount(self.edge_groups, pattern_values[self.edge_patterns], len(self.members))
+
+    def best_peps(self) -> Floats:
+        """The PEP of each group's best peptide."""
+        of_patterns, of_groups = np.ones(self.patterns), np.ones(len(self.members))
+        np.minimum.at(of_patterns, self.entry_patterns, self.entry_peps)
+        np.minimum.at(of_groups, self.edge_groups, of_patterns[self.edge_patterns])
+        return of_groups
+
+    def components(self) -> Ints:
+        """Each group's connected component. Components are independent of each other."""
+        groups, nodes = len(self.members), len(self.members) + self.patterns
+        edges = (np.ones(len(self.edge_groups), np.bool_), (self.edge_groups, groups + self.edge_patterns))
+        labels: Ints = connected_components(coo_array(edges, (nodes, nodes)), directed=False)[1]
+        return labels[:groups]
+
+    def subgraph(self, kept: Flags) -> ProteinGraph:
+        """The kept groups and the patterns that point to any of them, numbered afresh."""
+        edges = kept[self.edge_groups]
+        is_used = np.bincount(self.edge_patterns[edges], minlength=self.patterns) > 0
+        numbers, entries = np.cumsum(is_used) - 1, is_used[self.entry_patterns]
+        return ProteinGraph(
+            self.members[kept],
+            self.is_decoy[kept],
+            int(is_used.sum()),
+            numbers[self.edge_patterns[edges]],
+            (np.cumsum(kept) - 1)[self.edge_groups[edges]],
+            numbers[self.entry_patterns[entries]],
+            self.entry_peps[entries],
+            self.entry_counts[entries],
+        )
+
+
+def build_graph(evidence: pa.Table) -> tuple[ProteinGraph, pa.Array]:
+    """The graph, and the sorted accessions of each group. Groups are in the order of their accessions."""
+    encoded = contiguous(evidence["proteins"]).flatten().dictionary_encode()
+    by_name = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.int64)
+    patterns = owners_of(list_lengths(evidence["proteins"]))
+    # The label is part of a protein's identity, because decoys need not be marked.
+    codes = np.argsort(by_name)[to_numpy(encoded.indices)] * 2 + to_numpy(evidence["is_decoy"])[patterns]
+    codes, proteins = np.unique(codes, return_inverse=True)
+
+    signatures = np.zeros(len(codes), np.uint64)
+    np.add.at(signatures, proteins, to_numpy(evidence["pattern"])[patterns])
+    same = Groups(signatures)
+    leaders, groups = np.unique(np.minimum.reduceat(same.order, same.starts)[same.of_rows()], return_inverse=True)
+    members = np.bincount(groups, minlength=len(leaders))
+    accessions = encoded.dictionary.take(by_name[codes[np.argsort(groups, kind="stable")] // 2])
+
+    edges = np.sort((patterns * len(leaders) + groups[proteins])[leaders[groups[proteins]] == proteins])
+    edge_patterns, edge_groups = np.divmod(edges, max(len(leaders), 1))
+    graph = ProteinGraph(
+        members,
+        codes[leaders] % 2 == 1,
+        len(evidence),
+        edge_patterns,
+        edge_groups,
+        owners_of(list_lengths(evidence["peps"])),
+        to_numpy(contiguous(evidence["peps"]).flatten()),
+        to_numpy(contiguous(evidence["counts"]).flatten()),
+    )
+    return graph, lists_of(members, accessions)
