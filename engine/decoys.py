@@ -152,7 +152,6 @@ class MarkerTally:
             )
         if unmarked := self.decoys - count.decoys_marked:
             found.append(
-                f"{unmarked:,} PSMs are labelled decoy, but none of their proteins carries {marker}. "
-                "They stay decoys."
+                f"{unmarked:,} PSMs are labelled decoy, but none of their proteins carries {marker}. They stay decoys."
             )
         return found

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, Hashes, contiguous, text_bytes, to_numpy
+from percogrid.engine.arrays import Flags, Hashes, contiguous, list_lengths, owners_of, text_bytes, to_numpy
 from percogrid.engine.hashing import combine, hash_spans, hash_text
 
 _MASS_STEPS_PER_DALTON = 10_000
@@ -35,3 +35,12 @@ def peptide_keys(peptides: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> Hashe
     dot = ord(".")
     flanked = (ends - starts >= 5) & (data[starts + 1] == dot) & (data[ends - 2] == dot)
     return combine(hash_spans(data, starts + 2 * flanked, ends - 2 * flanked), is_decoy)
+
+
+def protein_keys(proteins: pa.Array | pa.ChunkedArray) -> tuple[Hashes, Hashes]:
+    """For each list of proteins, a key of the whole set and one of a single member that stands for it."""
+    hashes, owners = hash_text(contiguous(proteins).flatten()), owners_of(list_lengths(proteins))
+    sets, leaders = np.zeros((2, len(proteins)), np.uint64)
+    np.add.at(sets, owners, hashes)
+    np.maximum.at(leaders, owners, hashes)
+    return sets, leaders

@@ -4,3 +4,6 @@ VERSION = "0.1.0"
 
 # Of result folders and saved models. Later releases must still open every earlier one.
 FORMAT_VERSION = 1
+
+# Part of the key of all cached work. Raise it with any change that alters a result.
+METHODS_VERSION = 1

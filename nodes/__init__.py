@@ -1,0 +1,1 @@
+"""What runs on a worker: the tasks, and the store through which they pass data."""

@@ -1,0 +1,1 @@
+"""Turns a job into Dask tasks, and its finished stages into results."""

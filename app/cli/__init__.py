@@ -1,0 +1,33 @@
+"""The command line."""
+
+from __future__ import annotations
+
+import os
+
+import click
+
+from percogrid.cli import proteins, run, simulate
+from percogrid.cli.errors import debug_option
+from percogrid.engine.version import VERSION
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(VERSION, prog_name="percogrid")
+@debug_option
+def percogrid() -> None:
+    """Rescore search results, infer proteins, and report q-values, PEPs and protein FDR.
+
+    Exit status: 0 when all is done, 1 when some run or dataset failed, and 2 for wrong usage or when
+    no input could be read.
+    """
+
+
+for _command in (run.run, proteins.proteins, simulate.simulate):
+    percogrid.add_command(_command)
+
+
+def main() -> None:
+    # Tasks use one BLAS thread each. Said before NumPy loads, this also saves starting a pool of them.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    percogrid(prog_name="percogrid")

@@ -22,6 +22,7 @@ PEPTIDE_PRIOR = 0.1
 LEAST_PEPTIDE_PROBABILITY = 0.01  # a protein with no peptide this good has probability 0
 
 _PASS_VALUES = 1_000_000  # rows × points in one pass; about what a processor's cache can serve
+_USUAL_ROUNDS = 20
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,13 @@ class Network:
     tree: JunctionTree
     loose: LooseFactors
 
+    @property
+    def rows(self) -> int:
+        return self.tree.cells + len(self.terms.bounds) + len(self.loose.variables)
+
     def log_odds(self, points: Floats) -> Floats:
         odds = np.empty((len(self.groups), len(points)))
-        rows = self.tree.cells + len(self.terms.bounds) + len(self.loose.variables)
-        step, terms = max(1, _PASS_VALUES // rows), self.terms.rows()
+        step, terms = max(1, _PASS_VALUES // self.rows), self.terms.rows()
         pair, table = None, None
         for start in range(0, len(points) if len(self.groups) else 0, step):
             columns = []
@@ -91,6 +95,11 @@ class Fido:
             wide.scopes(), strengths, states[~is_exact].tolist(), wide.components().tolist(), limits.approximate_clique
         )
         return cls(graph.is_decoy, weights, exact, _network(wide, groups[~is_exact], states[~is_exact], *plan))
+
+    @property
+    def cost(self) -> int:
+        """Roughly the values computed for one point."""
+        return self.exact.rows + _USUAL_ROUNDS * self.approximate.rows + len(self.is_decoy)
 
     def log_odds(self, points: Floats) -> Floats:
         """Points × groups, for points given as rows of α, β and γ."""

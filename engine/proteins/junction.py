@@ -36,7 +36,7 @@ class JunctionTree:
 
     @property
     def cells(self) -> int:
-        return self.downward.width
+        return int(self.downward.width)
 
     @cached_property
     def _stages(self) -> list[tuple[slice, slice, slice, Any, Any]]:

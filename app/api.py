@@ -1,0 +1,136 @@
+"""The functions that programs and the command line call."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from percogrid.engine.settings import ProteinSettings, Settings
+from percogrid.engine.simulation import Simulation
+from percogrid.nodes.simulated import write_study
+from percogrid.results import JobResult, Result, open_result
+from percogrid.scheduler.execution import Execution
+from percogrid.scheduler.job import run_job
+from percogrid.scheduler.plan import Job, PathLike, Plan, make_plan
+from percogrid.scheduler.steps import Progress
+from percogrid.scheduler.table_job import TableJob, run_table_job
+
+__all__ = ["Execution", "Progress", "Simulation", "infer_proteins", "plan", "run", "simulate"]
+
+Paths = PathLike | Iterable[PathLike]
+
+
+def run(
+    inputs: Paths = (),
+    output: PathLike = "",
+    *,
+    manifest: PathLike | None = None,
+    decoy: PathLike | None = None,
+    each: bool = False,
+    name: str | None = None,
+    model: PathLike | None = None,
+    settings: Settings | None = None,
+    tsv: bool = False,
+    overwrite: bool = False,
+    execution: Execution | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+) -> JobResult:
+    """Rescore search results, and write a folder for each dataset under `output`.
+
+    `inputs` are files, folders or globs. They form one dataset, called `name`, or with `each` one a
+    run; a `manifest` lists datasets instead. `decoy` is the separate decoy search of a single input,
+    and `model` a saved model to apply without training.
+
+    A run or dataset that fails is reported in the result while the others finish. Raises UsageError
+    if the job cannot start, and InputError if no input could be read. `on_progress` is called from
+    several threads.
+    """
+    checked = plan(
+        inputs,
+        output,
+        manifest=manifest,
+        decoy=decoy,
+        each=each,
+        name=name,
+        model=model,
+        settings=settings,
+        tsv=tsv,
+        overwrite=overwrite,
+    )
+    outcomes = run_job(checked, execution or Execution(), on_progress)
+    return JobResult(
+        checked.output,
+        {done.dataset: open_result(checked.output / done.dataset) for done in outcomes if not done.error},
+        {done.dataset: done.error for done in outcomes if done.error},
+        {(done.dataset, run): error for done in outcomes for run, error in done.failed_runs.items()},
+    )
+
+
+def plan(
+    inputs: Paths = (),
+    output: PathLike = "",
+    *,
+    manifest: PathLike | None = None,
+    decoy: PathLike | None = None,
+    each: bool = False,
+    name: str | None = None,
+    model: PathLike | None = None,
+    settings: Settings | None = None,
+    tsv: bool = False,
+    overwrite: bool = False,
+) -> Plan:
+    """Check what `run` would do with these arguments, and write nothing."""
+    job = Job(
+        inputs=_listed(inputs),
+        output=output,
+        manifest=manifest,
+        decoy=decoy,
+        each=each,
+        name=name,
+        model=model,
+        settings=settings or Settings(),
+        tsv=tsv,
+        overwrite=overwrite,
+    )
+    return make_plan(job)
+
+
+def infer_proteins(
+    tables: Paths,
+    output: PathLike,
+    *,
+    decoy: Paths = (),
+    settings: ProteinSettings | None = None,
+    decoy_pattern: str | None = None,
+    decoy_ratio: float = 1.0,
+    given_peps: bool = False,
+    tsv: bool = False,
+    overwrite: bool = False,
+    execution: Execution | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+) -> Result:
+    """Infer proteins from tables of scored PSMs or peptides, and write them straight into `output`.
+
+    Every row of a `decoy` table is a decoy. Peptide PEPs are estimated afresh from the scores of
+    PSMs, unless `given_peps` is set.
+    """
+    job = TableJob(
+        tables=_listed(tables),
+        output=output,
+        decoys=_listed(decoy),
+        settings=Settings(decoy_pattern=decoy_pattern, decoy_ratio=decoy_ratio, proteins=settings or ProteinSettings()),
+        given_peps=given_peps,
+        tsv=tsv,
+        overwrite=overwrite,
+    )
+    return open_result(run_table_job(job, execution or Execution(), on_progress))
+
+
+def simulate(output: PathLike, simulation: Simulation | None = None, *, overwrite: bool = False) -> list[Path]:
+    """Write simulated runs as PIN files, with their truth beside them. Returns the runs' paths."""
+    return write_study(Path(output), simulation or Simulation(), overwrite)
+
+
+def _listed(paths: Paths) -> list[PathLike]:
+    return [paths] if isinstance(paths, str | os.PathLike) else list(paths)

@@ -1,0 +1,48 @@
+"""What a command prints when it ends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    from percogrid.results import Result
+
+_LEVELS = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
+
+
+def shown(path: Path) -> Path:
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """The first column to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for name, *values in rows:
+        cells = [value.rjust(width) for value, width in zip(values, widths[1:], strict=True)]
+        click.echo("  ".join([name.ljust(widths[0]), *cells]))
+
+
+def print_counts(results: Sequence[Result]) -> None:
+    for result in results:
+        errors = tuple(run["error"] for run in result.summary.get("missing_runs", []))
+        for warning in result.warnings:
+            if not warning.endswith(errors):  # those are printed as errors
+                click.echo(f"Warning: {f'{result.name}: ' if len(results) > 1 else ''}{warning}", err=True)
+    if not results:
+        return
+    marks = [run["decoy_mark"] for result in results for run in result.summary.get("runs", [])]
+    marks += [mark for result in results for mark in result.summary.get("decoy_marks", [])]
+    if named := sorted({f"the {mark['place']} {mark['text']!r}" for mark in marks if mark}):
+        click.echo(f"Decoy proteins carry {' or '.join(named)}.")
+    levels = list(results[0].summary["counts"])
+    rows = [["Targets at q <= 0.01", *(_LEVELS[level] for level in levels)]]
+    for result in results:
+        name = result.name + ("" if result.summary["complete"] else " (incomplete)")
+        rows.append([name, *(f"{result.summary['counts'][level]['0.01']:,}" for level in levels)])
+    print_table(rows)
+    if len(results) == 1:
+        click.echo(f"Results:  {shown(results[0].path)}\nReport:   {shown(results[0].report)}")

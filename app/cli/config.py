@@ -1,0 +1,76 @@
+"""Settings from a TOML file. Its keys are the long options, and the command line wins over it."""
+
+from __future__ import annotations
+
+import difflib
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from percogrid.engine.errors import InputError
+
+
+def _load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
+    if path is None:
+        return
+    from percogrid.engine.formats.text import read_text
+
+    try:
+        content = tomllib.loads("".join(block.data.decode() for block in read_text(path, 2**20)))
+    except InputError as error:
+        raise click.UsageError(str(error)) from error
+    except tomllib.TOMLDecodeError as error:
+        raise click.UsageError(f"{path}: is not valid TOML: {error}") from error
+    options = {
+        flag.removeprefix("--"): option
+        for option in context.command.params
+        for flag in [*option.opts, *option.secondary_opts]
+        if flag.startswith("--") and option.expose_value
+    }
+    defaults, problems = {}, []
+    for key, value in _flattened(content):
+        flag = key.lower().replace("_", "-")
+        if (option := options.get(flag)) is None:
+            near = difflib.get_close_matches(flag, options, 1)
+            problems.append(f"there is no setting {key!r}" + (f"; did you mean {near[0]!r}?" if near else ""))
+            continue
+        try:
+            checked = _checked(option, value, path.parent, context)
+        except click.BadParameter as error:
+            problems.append(f"{key}: {error.message}")
+            continue
+        if option.name in defaults:
+            problems.append(f"{key} is set twice")
+        defaults[str(option.name)] = not checked if f"--{flag}" in option.secondary_opts else checked
+    if problems:
+        raise click.UsageError("\n".join(f"{path}: {problem}" for problem in problems))
+    context.default_map = defaults
+
+
+def _flattened(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Section headings are only for the reader."""
+    for key, value in table.items():
+        yield from _flattened(value) if isinstance(value, dict) else [(key, value)]
+
+
+def _checked(option: click.Parameter, value: Any, folder: Path, context: click.Context) -> Any:
+    if isinstance(value, list) and not option.multiple:
+        raise click.BadParameter("takes one value, not a list")
+    texts = [str(item) for item in (value if isinstance(value, list) else [value])]
+    if isinstance(option.type, click.Path):
+        texts = [str(folder / Path(text).expanduser()) for text in texts]
+    return option.type_cast_value(context, texts if option.multiple else texts[0])
+
+
+config_option = click.option(
+    "--config",
+    type=click.Path(path_type=Path),
+    is_eager=True,
+    expose_value=False,
+    callback=_load,
+    metavar="FILE",
+    help="A TOML file of settings, named as these options are.",
+)

@@ -1,0 +1,36 @@
+"""`percogrid proteins`: protein inference alone."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from percogrid.cli import options as shared
+from percogrid.cli.closing import print_counts
+from percogrid.cli.errors import guarded
+from percogrid.cli.progress import progress_display
+from percogrid.engine.settings import ProteinSettings
+
+
+@click.command(short_help="Infer proteins from scored PSMs or peptides.")
+@click.argument("tables", nargs=-1, required=True, metavar="TABLE...")
+@shared.output_options
+@click.option("--decoy", type=click.Path(), multiple=True, metavar="FILE", help="A table whose rows are all decoys.")
+@click.option("--given-peps", is_flag=True, help="Give each peptide the PEP of its best PSM, as the table has it.")
+@shared.decoy_options
+@shared.protein_options
+@shared.execution_options
+@guarded
+def proteins(quiet: bool, **options: Any) -> None:
+    """Infer proteins, and write proteins.parquet, summary.json and report.html into DIR.
+
+    Each TABLE is a Percolator result table, a percogrid table or result folder, or rows of peptide,
+    protein and probability. Give the decoys' table too, if there is one.
+    """
+    from percogrid import api
+
+    settings, execution = shared.take(ProteinSettings, options), shared.take(api.Execution, options)
+    with progress_display(quiet) as show:
+        result = api.infer_proteins(settings=settings, execution=execution, on_progress=show, **options)
+    print_counts([result])

@@ -1,0 +1,83 @@
+"""Open what a job has written."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from percogrid.engine.errors import InputError
+from percogrid.engine.version import FORMAT_VERSION
+from percogrid.nodes.assemble import REPORT_FILE
+from percogrid.scheduler.output import read_summary
+
+
+@dataclass(frozen=True)
+class Result:
+    """One dataset's result folder. Each table holds targets and decoys, unless `q` is given."""
+
+    path: Path
+    summary: dict[str, Any] = field(repr=False)
+
+    @property
+    def name(self) -> str:
+        return str(self.summary["dataset"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.summary["warnings"])
+
+    @property
+    def report(self) -> Path:
+        return self.path / REPORT_FILE
+
+    def psms(self, q: float | None = None, columns: Sequence[str] | None = None) -> pa.Table:
+        """Each spectrum's winning match; with `q`, only the targets at or under that q-value."""
+        return self._table("psms", q, columns)
+
+    def peptides(self, q: float | None = None, columns: Sequence[str] | None = None) -> pa.Table:
+        """Each peptide's best match; with `q`, only the targets at or under that q-value."""
+        return self._table("peptides", q, columns)
+
+    def proteins(self, q: float | None = None, columns: Sequence[str] | None = None) -> pa.Table:
+        """The protein groups; with `q`, only the targets at or under that q-value."""
+        return self._table("proteins", q, columns)
+
+    def _table(self, level: str, q: float | None, columns: Sequence[str] | None) -> pa.Table:
+        path = self.path / f"{level}.parquet"
+        if not path.exists():
+            raise InputError.at(self.path, f"this result has no table of {level}")
+        filters = None if q is None else [("is_decoy", "=", False), ("q_value", "<=", q)]
+        return pq.read_table(path, columns=columns and list(columns), filters=filters)
+
+
+@dataclass(frozen=True)
+class JobResult:
+    path: Path
+    datasets: dict[str, Result]  # those that have a result, though it may lack a run
+    failed_datasets: dict[str, str]  # with the cause
+    failed_runs: dict[tuple[str, str], str]  # by dataset and run
+
+    @property
+    def ok(self) -> bool:
+        return not (self.failed_datasets or self.failed_runs)
+
+
+def open_result(path: str | os.PathLike[str]) -> Result:
+    """Open a dataset's folder, or an output folder that holds just one."""
+    folder = Path(path)
+    if (summary := read_summary(folder)) is None:
+        inside = [child for child in sorted(folder.glob("*")) if read_summary(child)]
+        if len(inside) == 1:
+            return open_result(inside[0])
+        if inside:
+            raise InputError.at(folder, f"holds {len(inside)} datasets; name one, such as {inside[0]}")
+        raise InputError.at(folder, "is not a percogrid result" if folder.exists() else "does not exist")
+    if summary["format_version"] > FORMAT_VERSION:
+        raise InputError.at(folder, "was written by a newer percogrid; upgrade to open it")
+    return Result(folder, summary)

@@ -1,0 +1,60 @@
+"""How well a point of Fido's grid does: the objective of Serang et al. (2010)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats, Ints
+from percogrid.engine.proteins.fdr import Ranking
+from percogrid.engine.proteins.fido import Fido
+
+ROC_WEIGHT = 0.15  # λ
+ROC_DECOYS = 50
+CALIBRATED_UP_TO = 0.05
+
+_POINTS_AT_ONCE = 45
+
+
+def evaluate(fido: Fido, points: Floats, decoy_ratio: float) -> list[dict[str, float]]:
+    """Each point with its objective, λ · ROC_N − (1 − λ) · MSE, and the two parts of that."""
+    results = []
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        block = points[start : start + _POINTS_AT_ONCE]
+        for (alpha, beta, gamma), odds in zip(block.tolist(), fido.log_odds(block), strict=True):
+            ranking = Ranking.of(odds, fido.is_decoy, fido.weights, decoy_ratio)
+            roc, mse = roc_area(ranking, ROC_DECOYS), calibration_error(ranking, CALIBRATED_UP_TO)
+            objective = ROC_WEIGHT * roc - (1 - ROC_WEIGHT) * mse
+            scores = {"objective": round(objective, 9), "roc": round(roc, 9), "mse": round(mse, 9)}
+            results.append({"alpha": alpha, "beta": beta, "gamma": gamma, **scores})
+    return results
+
+
+def roc_area(ranking: Ranking, most_decoys: float) -> float:
+    """The mean share of targets that rank above each of the first decoys."""
+    limit = min(most_decoys, ranking.decoys[-1])
+    if limit == 0 or ranking.targets[-1] == 0:
+        return 0.0
+    return _mean_up_to(limit, ranking.decoys, ranking.targets, squared=False) / float(ranking.targets[-1])
+
+
+def calibration_error(ranking: Ranking, threshold: float) -> float:
+    """The mean squared gap between estimated and empirical q-values, up to an estimated `threshold`.
+
+    It is scaled so that an empirical q-value of 0 throughout gives 1.
+    """
+    estimated = ranking.estimated()
+    limit = min(threshold, estimated[-1])
+    gaps = ranking.empirical() - estimated
+    mean = _mean_up_to(limit, estimated, gaps, squared=True) if limit > 0 else gaps[-1] ** 2
+    return float(mean / (threshold**2 / 3))
+
+
+def _mean_up_to(limit: float, x: Floats, y: Floats | Ints, squared: bool) -> float:
+    """The mean over [0, limit] of the polyline from the origin through the points, or of its square."""
+    x, heights = np.concatenate([[0], x]), np.concatenate([[0.0], y])
+    end = int(np.searchsorted(x, limit))
+    heights[end] = np.interp(limit, x[end - 1 : end + 1], heights[end - 1 : end + 1])
+    x[end] = limit
+    left, right = heights[:end], heights[1 : end + 1]
+    means = (left**2 + left * right + right**2) / 3 if squared else (left + right) / 2
+    return float((means * np.diff(x[: end + 1])).sum() / limit)

@@ -1,0 +1,43 @@
+"""Line up the feature columns of runs that share a model."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+# Engines write one such column for each charge that a run happens to hold.
+_CHARGE_FLAG = re.compile(r"(charge|z)[ _=]?\d+(_?or_?more|\+)?", re.IGNORECASE)
+
+
+def _essential(names: Sequence[str]) -> frozenset[str]:
+    return frozenset(name.casefold() for name in names if not _CHARGE_FLAG.fullmatch(name))
+
+
+def shared_features(runs: Mapping[str, Sequence[str]]) -> list[str]:
+    """Every feature of any run. Letter case does not matter, and a missing charge flag is 0."""
+    spellings = {name.casefold(): name for names in runs.values() for name in names}
+    return [spellings[name] for name in sorted(spellings)]
+
+
+def feature_mismatches(runs: Mapping[str, Sequence[str]]) -> list[str]:
+    """For each run whose features are not those of most runs, what differs."""
+    if not runs:
+        return []
+    usual = Counter(map(_essential, runs.values())).most_common(1)[0][0]
+    example = next(run for run, names in runs.items() if _essential(names) == usual)
+    found = []
+    for run, names in runs.items():
+        lacking, extra = missing_features(runs[example], names), missing_features(names, runs[example])
+        parts = [f"{verb} {', '.join(columns)}" for verb, columns in (("lacks", lacking), ("adds", extra)) if columns]
+        if parts:
+            found.append(
+                f"the feature columns of run {run!r} differ from those of {example!r}: it {' and '.join(parts)}. "
+                "One model needs the same features in every run; use --model-per run, --each, or another dataset"
+            )
+    return found
+
+
+def missing_features(wanted: Sequence[str], present: Sequence[str]) -> list[str]:
+    lacking = _essential(wanted) - _essential(present)
+    return [name for name in wanted if name.casefold() in lacking]

@@ -1,0 +1,66 @@
+"""The task that puts a result folder together, still under a temporary name."""
+
+from __future__ import annotations
+
+import json
+import shutil
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from percogrid.engine.formats.tsv import write_tsv
+from percogrid.engine.plots.report import render_report
+from percogrid.nodes.parts import part_name
+from percogrid.nodes.scoring import ROWS_FILE
+from percogrid.nodes.store import Facts, Stage, Store, link_or_copy, storage_errors
+
+SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
+
+
+@dataclass(frozen=True)
+class Contents:
+    summary: Facts
+    tables: dict[str, list[Stage]]
+    files: dict[str, Path]
+    tsv: bool
+
+
+def assemble(store: Store, contents: Contents) -> Path:
+    with storage_errors(store.output):
+        draft = store.new_scratch()
+        try:
+            _fill(draft, contents)
+        except BaseException:
+            shutil.rmtree(draft, ignore_errors=True)
+            raise
+    return draft
+
+
+def _fill(draft: Path, contents: Contents) -> None:
+    sources = dict(contents.files)
+    for name, stages in contents.tables.items():
+        parts = [stage / ROWS_FILE for stage in stages]
+        if len(parts) == 1:
+            sources[f"{name}.parquet"] = parts[0]
+        else:
+            sources |= {f"{name}.parquet/{part_name(at)}": part for at, part in enumerate(parts)}
+        if contents.tsv:
+            with (draft / f"{name}.tsv").open("wb") as handle:
+                write_tsv(handle, pq.read_schema(parts[0]).names, _batches(parts))
+    for name, source in sources.items():
+        (draft / name).parent.mkdir(exist_ok=True)
+        link_or_copy(source, draft / name)
+    (draft / REPORT_FILE).write_bytes(render_report(contents.summary))
+    files = sorted(path.relative_to(draft).as_posix() for path in draft.rglob("*") if path.is_file())
+    (draft / SUMMARY_FILE).write_text(
+        json.dumps({**contents.summary, "files": files}, indent=1, allow_nan=False) + "\n"
+    )
+
+
+def _batches(parts: Sequence[Path]) -> Iterator[pa.RecordBatch]:
+    for part in parts:
+        with pq.ParquetFile(part) as file:
+            yield from file.iter_batches(use_threads=False)

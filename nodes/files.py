@@ -1,0 +1,104 @@
+"""The kinds of file in the store. Each carries the format version, and none is a pickle."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, get_type_hints
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from percogrid.engine.arrays import to_numpy
+from percogrid.engine.version import FORMAT_VERSION
+
+T = TypeVar("T")
+
+_VERSION = {"percogrid.format_version": str(FORMAT_VERSION)}
+_ROW_GROUP = 131_072
+_REPETITIVE = ("run", "spectrum_file")
+_FILTERED_ON = ("is_decoy", "score", "q_value", "pep")
+
+
+def write_parquet(table: pa.Table, path: Path) -> None:
+    """Only text is compressed: measured numbers and hashes hardly shrink, and trying takes time."""
+    names = table.column_names
+    texts = [field.name for field in table.schema if pa.types.is_string(field.type)]
+    texts += [f"{field.name}.list.element" for field in table.schema if pa.types.is_list(field.type)]
+    pq.write_table(
+        table.replace_schema_metadata(_VERSION),
+        path,
+        row_group_size=_ROW_GROUP,
+        compression=dict.fromkeys(names, "none") | dict.fromkeys(texts, "snappy"),
+        use_dictionary=[name for name in _REPETITIVE if name in names],
+        write_statistics=[name for name in _FILTERED_ON if name in names],
+    )
+
+
+def read_parquet(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
+    with pq.ParquetFile(path) as file:
+        return file.read(columns, use_threads=False)
+
+
+def write_arrow(table: pa.Table, path: Path) -> None:
+    """An Arrow file of one batch, from which a range of rows can be read without the rest."""
+    table = table.combine_chunks().replace_schema_metadata(_VERSION)
+    with pa.OSFile(str(path), "wb") as sink, pa.ipc.new_file(sink, table.schema) as writer:
+        writer.write_table(table)
+
+
+def read_arrow(path: Path) -> pa.Table:
+    with pa.memory_map(str(path)) as source:
+        return pa.ipc.open_file(source).read_all()
+
+
+def read_partition(paths: Sequence[Path], key: str, partition: int, partitions: int) -> Iterator[pa.Table]:
+    """From each Arrow file, which is sorted by a hash, the rows in one of equal ranges of that hash."""
+    for path in paths:
+        table = read_arrow(path)
+        if partitions == 1:
+            yield table
+            continue
+        low, high = (min(2**64 * at // partitions, 2**64 - 1) for at in (partition, partition + 1))
+        start, stop = np.searchsorted(to_numpy(table[key]), np.array([low, high], np.uint64))
+        # A copy, so that the file is unmapped at once and its pages do not count against the worker.
+        yield table.take(np.arange(start, stop if partition + 1 < partitions else len(table)))
+
+
+def save_arrays(value: Any, path: Path) -> None:
+    """Store a dataclass of arrays, numbers and more such dataclasses."""
+    with path.open("wb") as handle:
+        np.savez(handle, format_version=FORMAT_VERSION, **dict(_flattened(value, "")))
+
+
+def load_arrays(kind: type[T], path: Path) -> T:
+    with np.load(path, allow_pickle=False) as arrays:
+        return _restored(kind, arrays, "")
+
+
+def _flattened(value: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    for item in fields(value):
+        member = getattr(value, item.name)
+        if is_dataclass(member):
+            yield from _flattened(member, f"{prefix}{item.name}.")
+        elif member is not None:
+            yield prefix + item.name, member
+
+
+@cache
+def _field_types(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind)
+
+
+def _restored(kind: type[T], arrays: Mapping[str, Any], prefix: str) -> T:
+    values = {}
+    for name, member in _field_types(kind).items():  # type: ignore[arg-type]
+        if isinstance(member, type) and is_dataclass(member):
+            values[name] = _restored(member, arrays, f"{prefix}{name}.")
+        else:
+            array = arrays.get(prefix + name)
+            values[name] = array if array is None or array.ndim else array.item()
+    return kind(**values)

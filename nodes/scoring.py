@@ -1,0 +1,84 @@
+"""The tasks on one part of a run: score it and let its matches compete, then write the winners."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.arrays import Floats, Groups, to_numpy
+from percogrid.engine.confidence.competition import Competition
+from percogrid.engine.confidence.counts import ScoreCounts, round_scores
+from percogrid.engine.confidence.table import THRESHOLDS, count_q_values
+from percogrid.engine.hashing import combine
+from percogrid.engine.peptides import best_first
+from percogrid.engine.rescoring.model import Model
+from percogrid.engine.settings import Settings
+from percogrid.nodes.files import read_arrow, write_arrow, write_parquet
+from percogrid.nodes.levels import LevelCounts, load_confidence, merged_counts
+from percogrid.nodes.parts import Part
+from percogrid.nodes.store import Facts, Stage
+from percogrid.nodes.training import MODEL_FILE
+
+WINNERS_FILE, RAW_WINNERS_FILE = "winners.arrow", "raw-winners.arrow"  # both sorted by peptide key
+ROWS_FILE = "rows.part"  # Parquet; named so that a search for result tables does not find it
+MATCH_COLUMNS = ["psm_id", "scan", "peptide", "proteins", "is_decoy"]
+DETAIL_COLUMNS = ["spectrum_file", "precursor_mass", "retention_time"]
+
+_KEYS = ["scan_key", "spectrum_key", "match_key", "peptide_key", "protein_key"]
+
+
+def score_part(stage: Stage, part: Part, trained: Stage, settings: Settings) -> Facts:
+    def write(folder: Path) -> Facts:
+        model = Model.load(trained / MODEL_FILE)
+        table, features = part.read([*MATCH_COLUMNS, *DETAIL_COLUMNS, *_KEYS], model.features)
+        scans, spectra, matches, peptides, proteins = (to_numpy(table[name]) for name in _KEYS)
+        is_decoy = to_numpy(table["is_decoy"])
+        competition = Competition(spectra, combine(matches, part.salt), is_decoy, settings.fdr, settings.seed)
+
+        scores = model.score(features, scans)
+        won = competition.winners(scores)
+        won = won[np.argsort(peptides[won])]
+        scores = round_scores(scores[won])
+        winners = table.select([*MATCH_COLUMNS, *DETAIL_COLUMNS, "peptide_key"]).take(won)
+        winners = winners.append_column("score", [scores]).append_column("tie", [competition.ties[won]])
+        write_arrow(winners, folder / WINNERS_FILE)
+
+        raw = model.single_score(features)
+        raw_won = competition.winners(raw)
+        raw = round_scores(raw[raw_won])
+        best = Groups(peptides[raw_won]).best(raw, proteins[raw_won])
+        rows = raw_won[best]
+        raw_winners = {"peptide_key": peptides[rows], "protein_key": proteins[rows], "is_decoy": is_decoy[rows]}
+        write_arrow(pa.table({**raw_winners, "score": raw[best]}), folder / RAW_WINNERS_FILE)
+
+        LevelCounts(ScoreCounts.of(scores, is_decoy[won]), ScoreCounts.of(raw, is_decoy[raw_won])).save(folder)
+        return {"bytes": winners.nbytes}
+
+    return stage.build(write)
+
+
+def write_psms(
+    stage: Stage, run: str, scored: Stage, whole_run: Sequence[Stage], level: Stage, settings: Settings
+) -> Facts:
+    def write(folder: Path) -> Facts:
+        winners = read_arrow(scored / WINNERS_FILE)
+        winners = winners.take(best_first(to_numpy(winners["score"]), to_numpy(winners["tie"])))
+        scores, is_target = to_numpy(winners["score"]), ~to_numpy(winners["is_decoy"])
+        q, peps = load_confidence(level).look_up(scores)
+        counts = merged_counts(whole_run)
+        run_q = count_q_values(counts, settings.fdr, settings.decoy_ratio)[counts.positions(scores)]
+        rows = result_rows(winners.append_column("run", pa.repeat(run, len(winners))), q, peps)
+        write_parquet(rows.append_column("run_q_value", [run_q]), folder / ROWS_FILE)
+        kinds = {"psms": q[is_target], "psms_within_run": run_q[is_target], "decoy_psms": q[~is_target]}
+        return {kind: {str(t): int((values <= t).sum()) for t in THRESHOLDS} for kind, values in kinds.items()}
+
+    return stage.build(write)
+
+
+def result_rows(matches: pa.Table, q: Floats, peps: Floats) -> pa.Table:
+    """The columns that the PSM and peptide tables share."""
+    leading = {name: matches[name] for name in ["run", *MATCH_COLUMNS, "score"]}
+    return pa.table({**leading, "q_value": q, "pep": peps, **{name: matches[name] for name in DETAIL_COLUMNS}})

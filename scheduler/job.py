@@ -1,0 +1,82 @@
+"""Run a checked job: its datasets side by side, each published as soon as it is done."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import replace
+from functools import partial
+
+from percogrid.engine.errors import InputError
+from percogrid.nodes.budget import Budget
+from percogrid.scheduler.batch import Dataset
+from percogrid.scheduler.execution import Execution
+from percogrid.scheduler.output import Output
+from percogrid.scheduler.overview import write_overview
+from percogrid.scheduler.pipeline import Outcome, Recipe, process
+from percogrid.scheduler.plan import Plan, refusal, unpacked_bytes
+from percogrid.scheduler.steps import OnProgress, Progress, Steps
+from percogrid.scheduler.tasks import Failure, InlineRunner, Runner, Task
+
+log = logging.getLogger("percogrid")
+
+_FUSED_UP_TO = 128 * 2**20  # bytes of input
+_MOST_OPEN_DATASETS = 1024
+
+
+def run_job(plan: Plan, execution: Execution, on_progress: OnProgress | None = None) -> list[Outcome]:
+    """Each dataset's outcome. Raises InputError if no input at all could be read."""
+    output, job = Output(plan.output), plan.job
+    with output.claimed():
+        # Another job may have finished here since the plan was made.
+        conflicts = [output.conflict(dataset, job.settings, plan.model, job.overwrite) for dataset in plan.datasets]
+        if any(conflicts):
+            raise refusal([conflict for conflict in conflicts if conflict])
+        with execution.started(output.lock_file) as (runner, budget):
+            outcomes = sorted(_outcomes(plan, output, runner, budget, on_progress), key=lambda done: done.dataset)
+        if not any(outcome.any_read for outcome in outcomes):
+            raise refusal([error for outcome in outcomes for error in outcome.failed_runs.values()], InputError)
+        write_overview(output, outcomes)
+        output.drop_unused_runs()
+    return outcomes
+
+
+def _outcomes(
+    plan: Plan, output: Output, runner: Runner, budget: Budget, on_progress: OnProgress | None
+) -> Iterator[Outcome]:
+    recipe, total = Recipe(plan.job.settings, plan.model, plan.job.tsv), len(plan.datasets)
+    report = on_progress or (lambda _: None)
+
+    def coordinate(dataset: Dataset) -> Outcome:
+        steps = Steps(dataset.name, output.store, budget, runner, on_progress)
+        outcome = None
+        if total >= max(2, runner.slots) and sum(map(unpacked_bytes, dataset.runs)) <= _FUSED_UP_TO:
+            outcome = _fused(steps, dataset, recipe)
+        outcome = outcome or process(steps, dataset, recipe)
+        if outcome.draft:
+            if kept := output.publish(dataset.name, outcome.draft, plan.job.overwrite):
+                log.info("%s: what the folder held before is kept in %s", dataset.name, kept)
+            output.keep_only(dataset.name, outcome.used)
+        return outcome
+
+    report(Progress(None, "Datasets", 0, total))
+    # The threads only wait for tasks. A few more than there are slots keep every slot busy.
+    with ThreadPoolExecutor(min(2 * runner.slots + 1, _MOST_OPEN_DATASETS), "percogrid-dataset") as pool:
+        try:
+            for done, future in enumerate(as_completed([pool.submit(coordinate, d) for d in plan.datasets]), 1):
+                outcome = future.result()
+                report(Progress(outcome.dataset, "Done" if outcome.draft else "Failed", 1, 1))
+                report(Progress(None, "Datasets", done, total))
+                yield outcome
+        except BaseException:
+            runner.cancel()
+            pool.shutdown(cancel_futures=True)
+            raise
+
+
+def _fused(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome | None:
+    """A whole small dataset as one task. If that kills its worker, going step by step will show why."""
+    inline = replace(steps, runner=InlineRunner(), on_progress=None, used=[])
+    [result] = steps.attempt("Working", [Task("dataset", dataset.name, partial(process, inline, dataset, recipe))])
+    return None if isinstance(result, Failure) else result

@@ -1,0 +1,82 @@
+"""A manifest: a table of many datasets' runs, as a spreadsheet saves it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.header import find_header, split_line
+from percogrid.engine.formats.text import read_text
+from percogrid.nodes.ingest import Run
+from percogrid.scheduler.batch import Dataset, expand, name_problem, run_name
+
+_ROLES = {
+    "dataset": ("dataset", "datasets", "datasetname"),
+    "target": ("target", "targets", "targetfile"),
+    "decoy": ("decoy", "decoys", "decoyfile"),
+}
+_EXPECTED = "a manifest with the columns dataset and target, and optionally decoy"
+
+
+def read_manifest(path: Path, problems: list[str]) -> list[Dataset]:
+    """The datasets, by name. Every fault goes into `problems`."""
+    runs: dict[str, list[Run]] = {}
+    spellings: dict[str, str] = {}
+    first_lines: dict[tuple[str, Path], int] = {}
+    known = len(problems)
+    try:
+        for line, row in _rows(path, problems):
+            name, found = row["dataset"], []
+            if problem := name_problem(name):
+                found.append(("dataset", problem))
+            elif (spelling := spellings.setdefault(name.casefold(), name)) != name:
+                found.append(("dataset", f"{name!r} and {spelling!r} differ only in letter case; spell them alike"))
+            for run in _runs(row, path.parent, found):
+                if (first := first_lines.setdefault((name, run.target.resolve()), line)) != line:
+                    found.append(("target", f"{run.target} is in this dataset already, on line {first}"))
+                runs.setdefault(name, []).append(run)
+            problems += [str(InputError.at(path, cause, line, column)) for column, cause in found]
+    except InputError as error:
+        problems.append(str(error))
+    if not runs and len(problems) == known:
+        problems.append(str(InputError.at(path, "the manifest is empty but for its header")))
+    return [Dataset.of(name, runs[name]) for name in sorted(runs) if not name_problem(name)]
+
+
+def _rows(path: Path, problems: list[str]) -> Iterator[tuple[int, dict[str, str]]]:
+    header = find_header(path, _ROLES, ("dataset", "target"), _EXPECTED)
+    for block in read_text(path, 2**20):
+        for line, text in enumerate(block.data.decode().split("\n")[:-1], block.first_line):
+            fields = split_line(text, header.separator)
+            if line <= header.line or not any(fields) or fields[: len(header.names)] == header.names:
+                continue
+            row = {role: "".join(fields[at : at + 1]) for role, at in header.columns.items()}
+            if fields[0].startswith("#"):
+                continue
+            if any(fields[len(header.names) :]):
+                cause = (
+                    f"{len(fields)} fields where {len(header.names)} are expected; quote a name that holds a separator"
+                )
+                problems.append(str(InputError.at(path, cause, line)))
+            else:
+                yield line, row
+
+
+def _runs(row: dict[str, str], folder: Path, found: list[tuple[str, str]]) -> list[Run]:
+    def files(role: str) -> list[Path]:
+        if not (name := row.get(role)):
+            return []
+        problems: list[str] = []
+        paths = expand(name, problems, folder)
+        if not paths and "\\" in name and (paths := expand(name.replace("\\", "/"), [], folder)):
+            return paths  # written on Windows
+        found.extend((role, problem) for problem in problems)
+        return paths
+
+    if not row["target"]:
+        found.append(("target", "no file is given"))
+    targets, decoys = files("target"), files("decoy")
+    if decoys and max(len(targets), len(decoys)) > 1:
+        found.append(("decoy", "a pair is one target file and one decoy file; give each pair a row"))
+    return [Run(run_name(target), target, next(iter(decoys), None)) for target in targets]

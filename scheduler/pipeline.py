@@ -1,0 +1,124 @@
+"""One dataset, from its files to a result folder that is ready to be moved into place."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+from percogrid.engine.decoys import Marker
+from percogrid.engine.rescoring.model import Model
+from percogrid.engine.settings import Settings
+from percogrid.nodes.assemble import Contents, assemble
+from percogrid.nodes.ingest import ingest, paired_spectra
+from percogrid.nodes.parts import ParsedRun
+from percogrid.nodes.proteins import raw_protein_baseline
+from percogrid.nodes.training import MODEL_FILE
+from percogrid.scheduler.batch import Dataset
+from percogrid.scheduler.level_steps import identify
+from percogrid.scheduler.plan import feature_problems, unpacked_bytes
+from percogrid.scheduler.protein_steps import Peptides, infer
+from percogrid.scheduler.steps import DatasetFailed, RunsFailed, Steps
+from percogrid.scheduler.summary import dataset_summary
+from percogrid.scheduler.tasks import Failure, Task
+from percogrid.scheduler.train_steps import models_for
+
+_LEAST_PAIRED = 0.5  # of the spectra, if targets and decoys were searched separately
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What all datasets of a job have in common."""
+
+    settings: Settings
+    model: Model | None
+    tsv: bool
+
+
+@dataclass
+class Outcome:
+    dataset: str
+    failed_runs: dict[str, str] = field(default_factory=dict)
+    error: str | None = None  # why there is no result
+    draft: Path | None = None
+    used: list[Path] = field(default_factory=list)  # the stages that a later job may want
+    any_read: bool = False
+
+
+def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
+    outcome = Outcome(dataset.name)
+    runs = _read(steps, dataset, recipe.settings, outcome.failed_runs)
+    outcome.any_read = bool(runs)
+    while runs and not (outcome.draft or outcome.error):
+        try:
+            outcome.draft = _analyse(steps, _numbered(runs), recipe, outcome.failed_runs)
+        except RunsFailed as failure:
+            outcome.failed_runs |= failure.errors
+            runs = [run for run in runs if run.name not in failure.errors]
+        except DatasetFailed as failure:
+            outcome.error = str(failure)
+    if not runs:
+        outcome.error = "none of its runs could be used"
+    outcome.used = [stage.folder for stage in steps.used]
+    return outcome
+
+
+def _read(steps: Steps, dataset: Dataset, settings: Settings, failed: dict[str, str]) -> list[ParsedRun]:
+    calls = {run: partial(ingest, steps.store, run, settings.decoy_pattern, steps.budget) for run in dataset.runs}
+    tasks = [Task("read", run.name, call, run.name, unpacked_bytes(run)) for run, call in calls.items()]
+    runs = []
+    for run, result in zip(dataset.runs, steps.attempt("Reading", tasks), strict=True):
+        if isinstance(result, Failure):
+            names_file = any(result.message.startswith(str(path)) for path in run.paths)
+            failed[run.name] = result.message if names_file else f"{run.target}: {result.message}"
+            continue
+        steps.used.append(result.stage)
+        if settings.fdr != "competition" and paired_spectra(result.facts) < _LEAST_PAIRED * result.facts["spectra"]:
+            failed[run.name] = (
+                f"{run.target}: most spectra lack a target or a decoy match, so this is a search of a concatenated "
+                f"database. The {settings.fdr} estimate is only valid for separate searches; use --fdr competition"
+            )
+        else:
+            runs.append(result)
+    return runs
+
+
+def _numbered(runs: Sequence[ParsedRun]) -> list[ParsedRun]:
+    """Copies of one run must still be different spectra."""
+    seen: Counter[int] = Counter()
+    numbered = []
+    for run in runs:
+        numbered.append(replace(run, copy=seen[run.facts["fingerprint"]]))
+        seen[run.facts["fingerprint"]] += 1
+    return numbered
+
+
+def _analyse(steps: Steps, runs: list[ParsedRun], recipe: Recipe, failed: dict[str, str]) -> Path:
+    settings = recipe.settings
+    if problems := feature_problems({run.name: run.features for run in runs}, settings, recipe.model):
+        raise DatasetFailed("; ".join(problems))
+    models = models_for(steps, runs, settings, recipe.model)
+    found = identify(steps, runs, models, settings)
+    tables = {"psms": found.psms.rows, "peptides": found.peptides.rows}
+
+    proteins = None
+    if settings.proteins:
+        markers = sorted({Marker(**run.facts["marker"]) for run in runs if run.facts["marker"]})
+        count = found.peptides.summary["targets"] + found.peptides.summary["decoys"]
+        peptides = Peptides(found.picked, found.peptides.stage, count, markers)
+        proteins = infer(steps, peptides, settings.proteins, settings.decoy_ratio)
+        stage = found.picked[0].next("raw-proteins")
+        proteins.summary["raw_score"] = steps.one(
+            "Writing proteins", raw_protein_baseline, stage, found.picked, settings
+        )
+        tables["proteins"] = [proteins.stage]
+
+    if len({model.stage for model in models}) == 1:
+        files = {"model.json": models[0].stage / MODEL_FILE}
+    else:
+        files = {f"models/{run.name}.json": model.stage / MODEL_FILE for run, model in zip(runs, models, strict=True)}
+    summary = dataset_summary(steps.dataset, settings, recipe.model, runs, failed, models, found, proteins)
+    call = partial(assemble, steps.store, Contents(summary, tables, files, recipe.tsv))
+    return Path(steps.run("Writing the report", [Task("report", steps.dataset, call)])[0])

@@ -1,0 +1,123 @@
+"""Check a whole batch before any work starts."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.formats.compression import COMPRESSED_SUFFIXES
+from percogrid.engine.formats.detect import open_run
+from percogrid.engine.rescoring.columns import feature_mismatches, missing_features
+from percogrid.engine.rescoring.model import Model
+from percogrid.engine.settings import Settings
+from percogrid.nodes.ingest import Run
+from percogrid.scheduler.batch import Dataset, absolute, expand, from_inputs, one_each
+from percogrid.scheduler.manifest import read_manifest
+from percogrid.scheduler.output import Output
+
+PathLike = str | os.PathLike[str]
+
+_USUAL_COMPRESSION = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """What to do, as the user put it."""
+
+    inputs: Sequence[PathLike] = ()
+    output: PathLike
+    manifest: PathLike | None = None
+    decoy: PathLike | None = None
+    each: bool = False
+    name: str | None = None
+    model: PathLike | None = None
+    settings: Settings = field(default_factory=Settings)
+    tsv: bool = False
+    overwrite: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A job that has been checked."""
+
+    job: Job
+    output: Path
+    datasets: list[Dataset]
+    model: Model | None
+    unreadable: dict[Run, str]  # these fail by themselves, and the other runs go on
+
+
+def make_plan(job: Job) -> Plan:
+    """Raises UsageError with every problem that keeps the job from starting."""
+    problems: list[str] = []
+    datasets, model = _datasets(job, problems), _model(job, problems)
+    features, unreadable = {}, {}
+    for run in dict.fromkeys(run for dataset in datasets for run in dataset.runs):
+        if run.decoy and run.decoy.resolve() == run.target.resolve():
+            problems.append(f"{run.target}: is given as both the target and the decoy search")
+        try:
+            features[run] = next(iter([open_run(path).features for path in run.paths]))
+        except InputError as error:
+            unreadable[run] = str(error)
+    output = Output(absolute(job.output))
+    problems += output.problems() if job.output else ["there is no output folder"]
+    for dataset in datasets:
+        readable = {run.name: features[run] for run in dataset.runs if run in features}
+        problems += [f"dataset {dataset.name!r}: {p}" for p in feature_problems(readable, job.settings, model)]
+        if problem := output.conflict(dataset, job.settings, model, job.overwrite):
+            problems.append(problem)
+    if problems or not features:
+        raise refusal([*problems, *unreadable.values()], UsageError if problems else InputError)
+    return Plan(job, output.folder, datasets, model, unreadable)
+
+
+def refusal(problems: Sequence[str], kind: type[UsageError | InputError] = UsageError) -> UsageError | InputError:
+    listed = list(dict.fromkeys(problems))
+    return kind(listed[0] if len(listed) == 1 else "\n  - ".join([f"{len(listed)} problems:", *listed]))
+
+
+def feature_problems(runs: dict[str, list[str]], settings: Settings, model: Model | None) -> list[str]:
+    if model is None:
+        return feature_mismatches(runs) if settings.model_per == "dataset" else []
+    lacking = {run: missing_features(model.features, names) for run, names in runs.items()}
+    return [
+        f"run {run!r} lacks features of the saved model: {', '.join(names)}" for run, names in lacking.items() if names
+    ]
+
+
+def unpacked_bytes(run: Run) -> int:
+    """A guess, for choosing the size of tasks."""
+    try:
+        return sum(p.stat().st_size * (_USUAL_COMPRESSION if p.suffix in COMPRESSED_SUFFIXES else 1) for p in run.paths)
+    except OSError:
+        return 0
+
+
+def _datasets(job: Job, problems: list[str]) -> list[Dataset]:
+    if job.manifest is None:
+        if not job.inputs:
+            problems.append("there is no input; give files, folders or globs, or a --manifest")
+        decoys = expand(job.decoy, problems) if job.decoy else []
+        if len(decoys) > 1:
+            problems.append("--decoy takes one file; list several pairs in a manifest")
+        return from_inputs(job.inputs, next(iter(decoys), None), job.each, job.name, problems)
+    if job.inputs or job.decoy or job.name:
+        problems.append("a manifest names all inputs and datasets, so give no INPUT, --decoy or --name beside it")
+    datasets = read_manifest(absolute(job.manifest), problems)
+    return one_each(list({run.target: run for d in datasets for run in d.runs}.values())) if job.each else datasets
+
+
+def _model(job: Job, problems: list[str]) -> Model | None:
+    if job.model is None:
+        return None
+    if job.settings.model_per == "run":
+        problems.append("give either --model, to apply a saved model, or --model-per run, to train one for each run")
+    path = absolute(job.model)
+    try:
+        return Model.load(path / "model.json" if path.is_dir() else path)
+    except InputError as error:
+        problems.append(str(error))
+        return None

@@ -1,0 +1,169 @@
+"""Protein inference alone, from tables of scored PSMs or peptides."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from percogrid.engine.decoys import Marker
+from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.settings import ProteinSettings, Settings
+from percogrid.nodes.assemble import SUMMARY_FILE, Contents, assemble
+from percogrid.nodes.levels import estimate_level
+from percogrid.nodes.store import storage_errors
+from percogrid.nodes.tables import ParsedTable, ingest_table, pick_given
+from percogrid.scheduler.batch import absolute, distinct_files, expand
+from percogrid.scheduler.execution import Execution
+from percogrid.scheduler.level_steps import count_partitions, few_counts
+from percogrid.scheduler.output import Output, delete_result, is_same_result, read_summary
+from percogrid.scheduler.plan import PathLike, refusal
+from percogrid.scheduler.protein_steps import Peptides, infer
+from percogrid.scheduler.steps import OnProgress, Steps
+from percogrid.scheduler.summary import heading, settings_record, versions
+from percogrid.scheduler.tasks import Failure, Task
+
+log = logging.getLogger("percogrid")
+
+_NAME = "proteins"
+_WORK_NAME = "/proteins"  # which no dataset can have
+_OWN_FILES = (SUMMARY_FILE, "proteins.parquet", "proteins.tsv", "report.html")
+_LEAST_MARKED = 0.002  # of the rows; fewer are target proteins that happen to look like decoys
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableJob:
+    tables: Sequence[PathLike]
+    output: PathLike
+    decoys: Sequence[PathLike] = ()  # tables whose rows are all decoys
+    settings: Settings = field(default_factory=Settings)
+    given_peps: bool = False
+    tsv: bool = False
+    overwrite: bool = False
+
+
+def run_table_job(job: TableJob, execution: Execution, on_progress: OnProgress | None = None) -> Path:
+    output = Output(absolute(job.output))
+    problems = output.problems() if job.tables else ["there is no input; give one or more tables"]
+    tables = dict.fromkeys(_files(job.tables, problems), False) | dict.fromkeys(_files(job.decoys, problems), True)
+    if read_summary(output.folder) and "runs" in (read_summary(output.folder) or {}):
+        problems.append(f"{output.folder}: holds the result of `percogrid run`; choose another -o")
+    elif any(path.parent == output.folder and path.name in _OWN_FILES for path in tables):
+        problems.append(f"{output.folder}: an input has the name of a result file; choose another -o")
+    if problems:
+        raise refusal(problems)
+    with output.claimed():
+        with execution.started(output.lock_file) as (runner, budget):
+            steps = Steps(_NAME, output.store, budget, runner, on_progress)
+            draft = _analyse(steps, _read(steps, tables, job.settings), job)
+        _publish(output, draft, job.overwrite)
+        output.keep_only(_WORK_NAME, [stage.folder for stage in steps.used])
+        output.drop_unused_runs()
+    return output.folder
+
+
+def _files(names: Sequence[PathLike], problems: list[str]) -> list[Path]:
+    """A folder is a Parquet table in parts, or a result folder, which stands for its peptides."""
+    files = []
+    for name in names:
+        path = absolute(name)
+        path = path / "peptides.parquet" if read_summary(path) else path
+        if not path.is_dir():
+            files += expand(path if path.exists() else name, problems)
+        elif parts := sorted(path.glob("*.parquet")):
+            files += parts
+        else:
+            problems.append(f"{path}: is a folder, but neither a result nor a table of Parquet parts")
+    return distinct_files(files)
+
+
+def _read(steps: Steps, tables: dict[Path, bool], settings: Settings) -> list[ParsedTable]:
+    read = partial(ingest_table, steps.store, decoy_pattern=settings.decoy_pattern, budget=steps.budget)
+    results = steps.attempt("Reading", [Task("read", path.name, partial(read, path, d)) for path, d in tables.items()])
+    # Going on without one table would do no good: it may be the one with the decoys.
+    if errors := [result.message for result in results if isinstance(result, Failure)]:
+        raise refusal(errors, InputError)
+    if not any(table.facts["rows"] for table in results):
+        raise InputError.at(next(iter(tables)), "the table is empty but for its header")
+    steps.used += [table.stage for table in results]
+    return results
+
+
+def _markers(tables: Sequence[ParsedTable]) -> list[Marker]:
+    marked: Counter[Marker] = Counter()
+    for table in tables:
+        if table.facts["marker"]:
+            marked[Marker(**table.facts["marker"])] += table.facts["marked"]
+    least = _LEAST_MARKED * sum(table.facts["rows"] for table in tables)
+    return sorted(marker for marker, rows in marked.items() if rows >= least or marker.place == "pattern")
+
+
+def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob) -> Path:
+    settings, markers = job.settings, _markers(tables)
+    files = [file for table in tables for file in table.files]
+    by_score = not job.given_peps and not any(table.facts["unscored"] for table in tables)
+    partitions = count_partitions(steps, sum(table.facts["bytes"] for table in tables))
+    whole = steps.store.stage(_WORK_NAME, "tables", sorted(table.stage.key for table in tables), markers, by_score)
+    picked = [whole.next("picked", number, partitions) for number in range(partitions)]
+    tasks = [steps.task(pick_given, stage, files, at, partitions, markers, by_score) for at, stage in enumerate(picked)]
+    totals: Counter[str] = Counter()
+    for facts in steps.run("Finding each peptide's best match", tasks):
+        totals.update(facts)
+    if totals["decoys"] == totals["peptides"]:
+        raise InputError.at(tables[0].input["path"], "there are no target peptides; give the table of targets too")
+
+    # The best of several PSMs is surer of itself than its peptide should be, so estimate again.
+    level = None
+    if by_score and totals["decoys"] and totals["with_several_scores"]:
+        level = whole.next("peptide-level", partitions, settings.decoy_ratio)
+        steps.one("Estimating peptide PEPs", estimate_level, level, "peptides", few_counts(steps, picked), settings)
+    peptides = Peptides(picked, level, totals["peptides"], markers)
+    proteins = infer(steps, peptides, settings.proteins or ProteinSettings(), settings.decoy_ratio)
+    recorded = settings_record(settings, None)
+    summary = {
+        **heading(_NAME),
+        "complete": True,
+        "psms_read": sum(table.facts["rows"] for table in tables),
+        "peptides_read": totals["peptides"],
+        "peptide_peps": "estimated from the scores" if level else "as given",
+        "counts": {"proteins": proteins.summary["accepted"]},
+        "warnings": proteins.warnings,
+        "settings": {name: recorded[name] for name in ("decoy_pattern", "decoy_ratio", "proteins")},
+        "versions": versions(),
+        "inputs": [table.input for table in tables],
+        "decoy_marks": [{"text": marker.text, "place": marker.place} for marker in markers],
+        "proteins": proteins.summary,
+        "fido": proteins.fido,
+    }
+    call = partial(assemble, steps.store, Contents(summary, {_NAME: [proteins.stage]}, {}, job.tsv))
+    return Path(steps.run("Writing the report", [Task("report", _NAME, call)])[0])
+
+
+def _publish(output: Output, draft: Path, overwrite: bool) -> None:
+    """The files go straight into the output folder. The summary leaves first and arrives last."""
+    with storage_errors(output.folder):
+        if is_same_result(draft, output.folder):
+            return
+        names = [name for name in _OWN_FILES if (draft / name).exists()]
+        listed = (read_summary(output.folder) or {}).get("files", [])
+        old = [name for name in _OWN_FILES if (output.folder / name).exists() and name in {*names, *listed}]
+        is_unfinished = SUMMARY_FILE not in old and all(
+            (draft / n).read_bytes() == (output.folder / n).read_bytes() for n in old
+        )
+        if old and not (overwrite or is_unfinished):
+            raise UsageError(
+                f"{output.folder}: holds another result ({', '.join(old)}). Add --overwrite to replace it, "
+                "or choose another -o"
+            )
+        aside = output.set_aside(_NAME)
+        aside.mkdir()
+        for name in old:
+            shutil.move(output.folder / name, aside)
+        for name in reversed(names):
+            (draft / name).rename(output.folder / name)
+        if kept := delete_result(aside):
+            log.info("What the folder held before is kept in %s", kept)

@@ -1,0 +1,73 @@
+"""Tasks, their failures, and the interface of everything that runs them."""
+
+from __future__ import annotations
+
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from percogrid.engine.errors import ClusterError, PercogridError, StorageError
+
+
+@dataclass(frozen=True)
+class Task:
+    kind: str  # the Dask dashboard groups tasks by this
+    subject: str  # and tells them apart by this
+    call: Callable[[], Any]
+    run: str | None = None  # the run to blame if the task fails
+    size: int | None = None  # bytes of input, where small tasks are worth packing together
+
+
+@dataclass(frozen=True)
+class Failure:
+    message: str
+    trace: str = ""  # only for what should not have happened
+    killed_worker: bool = False
+
+
+class Cancelled(PercogridError):
+    """The job was told to stop."""
+
+
+class Runner(Protocol):
+    @property
+    def slots(self) -> int:
+        """How many tasks run at once."""
+
+    def run(self, tasks: Sequence[Task], on_done: Callable[[], None]) -> list[Any]:
+        """Each task's result or Failure. Safe to call from several threads."""
+
+    def cancel(self) -> None:
+        """Start no more tasks; `run` raises Cancelled."""
+
+
+def attempt(call: Callable[[], Any]) -> Any:
+    """The call's result, or a Failure. What would fail every task alike is raised."""
+    try:
+        return call()
+    except (StorageError, ClusterError, Cancelled):
+        raise
+    except PercogridError as error:
+        return Failure(str(error))
+    except MemoryError:
+        return Failure("there was not enough memory. Give --memory-limit, so that smaller blocks are used")
+    except Exception as error:
+        message = f"unexpected {type(error).__name__}: {error}. Please report this, with the output of --debug"
+        return Failure(message, traceback.format_exc())
+
+
+class InlineRunner:
+    """Runs the steps of a small dataset inside one Dask task."""
+
+    slots = 1
+
+    def run(self, tasks: Sequence[Task], on_done: Callable[[], None]) -> list[Any]:
+        results = []
+        for task in tasks:
+            results.append(attempt(task.call))
+            on_done()
+        return results
+
+    def cancel(self) -> None:
+        """The Dask task around it is what gets cancelled."""

@@ -1,0 +1,73 @@
+"""The steps that give each run its model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from percogrid.engine.rescoring.columns import shared_features
+from percogrid.engine.rescoring.model import Model
+from percogrid.engine.rescoring.sample import FOLDS, sample_share
+from percogrid.engine.settings import Settings
+from percogrid.nodes.parts import ParsedRun, Part
+from percogrid.nodes.store import Facts, Stage
+from percogrid.nodes.training import Training, assemble_sample, choose_model, draw_piece, fit_fold, keep_model
+from percogrid.scheduler.steps import Steps
+from percogrid.scheduler.tasks import InlineRunner, Task
+
+_PARTS_PER_PIECE = 8
+
+
+@dataclass(frozen=True)
+class Trained:
+    stage: Stage
+    summary: Facts
+
+
+def models_for(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, saved: Model | None) -> list[Trained]:
+    """One for each run, though runs may share it."""
+    if saved:
+        stage = steps.store.stage(steps.dataset, "model", saved.to_json())
+        return [Trained(stage, steps.one("Loading the model", keep_model, stage, saved))] * len(runs)
+    if settings.model_per == "dataset" or len(runs) == 1:
+        return [_train(steps, runs, settings)] * len(runs)
+    inline = Steps(steps.dataset, steps.store, steps.budget, InlineRunner())
+    tasks = [Task("train_run", run.name, partial(_train, inline, [run], settings), run.name) for run in runs]
+    models: list[Trained] = steps.run("Training", tasks)
+    steps.used += [model.stage for model in models]
+    return models
+
+
+def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Trained:
+    # By content, so that neither the names nor the order of runs can change the model.
+    runs = sorted(runs, key=lambda run: (run.facts["fingerprint"], run.copy))
+    features = shared_features({run.name: run.features for run in runs})
+    directions = next((run.facts["direction"] for run in runs if run.facts["direction"]), {})
+    training = Training(
+        features,
+        {name.casefold(): weight for name, weight in directions.items()},
+        sample_share(sum(run.facts["psms"] for run in runs), len(features), settings.train_size),
+        replace(settings, proteins=None, model_per="dataset"),
+    )
+    sample = steps.store.stage(steps.dataset, "sample", [run.identity for run in runs], training)
+    model = sample.next("model")
+    if (summary := model.finished()) is None:
+        parts = [part for run in runs for part in run.parts]
+        passing = replace(steps, used=[])  # only the model is worth keeping
+        passing.one("Sampling", assemble_sample, sample, _sources(passing, sample, parts, training), training)
+        tasks = [passing.task(fit_fold, sample.next("fold", fold), sample, fold, training) for fold in range(FOLDS)]
+        summary = passing.one(
+            "Choosing the model", choose_model, model, sample, passing.run("Training", tasks), training
+        )
+    steps.used.append(model)
+    return Trained(model, summary)
+
+
+def _sources(steps: Steps, sample: Stage, parts: list[Part], training: Training) -> Sequence[Part | Stage]:
+    if len(parts) <= _PARTS_PER_PIECE:
+        return parts
+    starts = range(0, len(parts), _PARTS_PER_PIECE)
+    pieces = {sample.next("piece", start): parts[start : start + _PARTS_PER_PIECE] for start in starts}
+    steps.run("Drawing the sample", [steps.task(draw_piece, *piece, training) for piece in pieces.items()])
+    return list(pieces)
