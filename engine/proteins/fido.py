@@ -1,13 +1,14 @@
 """Fido's protein posteriors (Serang, MacCoss and Noble 2010).
 
-A protein is present with prior γ. A peptide with n present parents is emitted with probability
-e = 1 − (1 − β)(1 − α)ⁿ, and one of probability p contributes the factor
-e · p / π + (1 − e)(1 − p) / (1 − π), where π is the peptide prior.
+A protein is present with prior γ, and `likelihood.py` says what its peptides add. The graph falls into
+three kinds of component: lone groups, which have a closed form; those that an exact tree can hold;
+and the rest, which are approximated.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -15,14 +16,14 @@ from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, ranges
 from percogrid.engine.proteins.elimination import Clique, cells, eliminate, fits, loosen
 from percogrid.engine.proteins.graph import ProteinGraph
 from percogrid.engine.proteins.junction import TINY, JunctionTree, build_tree
+from percogrid.engine.proteins.likelihood import Likelihood
 from percogrid.engine.proteins.propagation import MOST_COUNTED, LooseFactors
-from percogrid.engine.proteins.sparse import SparseRows
 
-PEPTIDE_PRIOR = 0.1
 LEAST_PEPTIDE_PROBABILITY = 0.01  # a protein with no peptide this good has probability 0
 
-_PASS_VALUES = 1_000_000  # rows × points in one pass; about what a processor's cache can serve
+_PASS_VALUES = 400_000  # rows × points in one pass; about what a processor's cache can serve
 _USUAL_ROUNDS = 20
+_MOST_LOG_ODDS = -np.log(TINY)
 
 
 @dataclass(frozen=True)
@@ -40,41 +41,34 @@ class Network:
     """Some components, ready for inference."""
 
     groups: Ints  # each variable's group in the whole graph
-    term_peps: Floats  # a term is the factor of one PEP at one number of present parents
-    term_parents: Ints
-    terms: SparseRows  # table entries × terms: how many peptides
+    likelihood: Likelihood
     tree: JunctionTree
     loose: LooseFactors
 
     @property
     def rows(self) -> int:
-        return self.tree.cells + len(self.terms.bounds) + len(self.loose.variables)
+        return self.tree.cells + len(self.likelihood.rows.bounds) + len(self.loose.variables)
 
     def log_odds(self, points: Floats) -> Floats:
         odds = np.empty((len(self.groups), len(points)))
-        step, terms = max(1, _PASS_VALUES // self.rows), self.terms.rows()
-        pair, table = None, None
+        step, tables = max(1, _PASS_VALUES // self.rows), self.likelihood.at(points)
         for start in range(0, len(points) if len(self.groups) else 0, step):
-            columns = []
-            for alpha, beta, _ in points[start : start + step]:
-                if (alpha, beta) != pair:  # γ touches only the prior
-                    pair, table = (alpha, beta), terms @ self._log_terms(alpha, beta)
-                columns.append(table)
-            gammas = points[start : start + step, 2]
-            priors = np.tile(np.log(gammas / (1 - gammas)), (len(self.groups), 1))
-            odds[:, start : start + step] = self.loose.log_odds(self.tree, np.stack(columns, axis=1), priors)
+            priors = np.tile(_prior_log_odds(points[start : start + step]), (len(self.groups), 1))
+            columns = np.array(list(islice(tables, step))).T
+            odds[:, start : start + step] = self.loose.log_odds(self.tree, columns, priors)
         return odds
 
-    def _log_terms(self, alpha: float, beta: float) -> Floats:
-        silent = ((1 - beta) * (1 - alpha) ** np.arange(self.term_parents.max() + 1))[self.term_parents]
-        factors = (1 - silent) * (1 - self.term_peps) / PEPTIDE_PRIOR + silent * self.term_peps / (1 - PEPTIDE_PRIOR)
-        return np.asarray(np.log(np.maximum(factors, TINY)))
+
+def _prior_log_odds(points: Floats) -> Floats:
+    return np.asarray(np.log(points[:, 2] / (1 - points[:, 2])))
 
 
 @dataclass(frozen=True)
 class Fido:
     is_decoy: Flags  # per group
     weights: Ints  # how many times each group counts in an FDR
+    lone_groups: Ints
+    lone: Likelihood
     exact: Network
     approximate: Network
 
@@ -85,16 +79,21 @@ class Fido:
         weights = np.ones_like(graph.members) if grouping else graph.members
         is_credible = 1 - graph.best_peps() >= LEAST_PEPTIDE_PROBABILITY
         credible, groups = graph.subgraph(is_credible), np.flatnonzero(is_credible)
-        states = weights[groups] + 1
-        is_exact, cliques = _plan_exact(credible, states, limits)
-        exact = _network(credible.subgraph(is_exact), groups[is_exact], states[is_exact], cliques, set())
+        is_shared = np.bincount(credible.edge_patterns, minlength=credible.patterns) > 1
+        is_lone = (credible.per_group(is_shared * 1.0) == 0) & (weights[groups] == 1)
+        lone = groups[is_lone], Likelihood.of_lone_groups(credible.subgraph(is_lone))
 
-        wide = credible.subgraph(~is_exact)
+        linked, groups = credible.subgraph(~is_lone), groups[~is_lone]
+        states = weights[groups] + 1
+        is_exact, cliques = _plan_exact(linked, states, limits)
+        exact = _network(linked.subgraph(is_exact), groups[is_exact], states[is_exact], cliques, set())
+
+        wide = linked.subgraph(~is_exact)
         strengths = wide.per_pattern(wide.entry_counts * (1 - wide.entry_peps)).tolist()
         plan = loosen(
             wide.scopes(), strengths, states[~is_exact].tolist(), wide.components().tolist(), limits.approximate_clique
         )
-        return cls(graph.is_decoy, weights, exact, _network(wide, groups[~is_exact], states[~is_exact], *plan))
+        return cls(graph.is_decoy, weights, *lone, exact, _network(wide, groups[~is_exact], states[~is_exact], *plan))
 
     @property
     def cost(self) -> int:
@@ -104,6 +103,8 @@ class Fido:
     def log_odds(self, points: Floats) -> Floats:
         """Points × groups, for points given as rows of α, β and γ."""
         odds = np.full((len(points), len(self.is_decoy)), -np.inf)
+        for row, ratios, prior in zip(odds, self.lone.at(points), _prior_log_odds(points), strict=True):
+            row[self.lone_groups] = (ratios + prior).clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS)
         for network in (self.exact, self.approximate):
             odds[:, network.groups] = network.log_odds(points).T
         return odds.round(9)  # proteins in symmetric places must tie, whatever the order of sums
@@ -131,14 +132,6 @@ def _network(graph: ProteinGraph, groups: Ints, states: Ints, cliques: list[Cliq
     lengths = np.where(is_loose, np.minimum(widths, MOST_COUNTED), widths) + 1
     firsts = bounds_of(lengths)
 
-    peps, pep_ranks = np.unique(graph.entry_peps, return_inverse=True)
-    repeats = lengths[graph.entry_patterns]
-    parents = ranges(np.zeros_like(repeats), repeats)
-    codes, columns = np.unique(parents * len(peps) + np.repeat(pep_ranks, repeats), return_inverse=True)
-    rows = np.repeat(firsts[graph.entry_patterns], repeats) + parents
-    terms = SparseRows.of(rows, columns, np.repeat(graph.entry_counts, repeats), (firsts[-1], len(codes)))
-    term_parents, term_ranks = np.divmod(codes, max(len(peps), 1))
-
     factors = [(scope, int(firsts[at])) for at, scope in enumerate(graph.scopes()) if at not in loose]
     tree = build_tree(cliques, states.tolist(), factors, int(firsts[-1]))
 
@@ -147,4 +140,4 @@ def _network(graph: ProteinGraph, groups: Ints, states: Ints, cliques: list[Cliq
     edges = ranges(bounds_of(edge_counts)[widest], edge_counts[widest])
     edges = np.repeat(edges, members[edges])
     loose_factors = LooseFactors(firsts[widest], widths[widest], graph.edge_groups[edges], 1 / members[edges])
-    return Network(groups, peps[term_ranks], term_parents, terms, tree, loose_factors)
+    return Network(groups, Likelihood.of_tables(graph, firsts), tree, loose_factors)

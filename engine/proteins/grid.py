@@ -14,7 +14,7 @@ WITHOUT_DECOYS = (0.1, 0.01, 0.5)
 
 _GRIDS = {
     "quick": ((0.008, 0.032, 0.128), (0.001,), (0.5,)),
-    "default": (0.001 * 2.0 ** np.arange(10), (0.001, 0.01, 0.05), np.linspace(0.1, 0.9, 5)),
+    "default": (0.001 * 2.0 ** np.arange(10), (0.0, 0.001, 0.01), np.linspace(0.1, 0.9, 5)),
     "full": (np.linspace(0.01, 0.76, 16), np.linspace(0, 0.8, 17), np.linspace(0.1, 0.9, 9)),
 }
 

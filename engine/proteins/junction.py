@@ -56,7 +56,8 @@ class JunctionTree:
         `tables` holds the factors' logarithms and `fields` the log-odds of a member without them.
         """
         points = fields.shape[1]
-        sources = np.concatenate([tables, fields, np.empty((self.separator_bounds[-1], points))])
+        sources = np.empty((self.upward.width, points))
+        np.concatenate([tables, fields], out=sources[: len(tables) + len(fields)])
         messages = sources[len(tables) + len(fields) :]
         beliefs = np.empty((self.cells, points))
         for states, (_, separators, cells, upward, _) in zip(self.stage_states, self._stages, strict=True):

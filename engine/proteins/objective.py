@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from percogrid.engine.arrays import Floats, Ints
+from percogrid.engine.arrays import Flags, Floats, Ints
 from percogrid.engine.proteins.fdr import Ranking
 from percogrid.engine.proteins.fido import Fido
 
@@ -13,28 +13,45 @@ ROC_DECOYS = 50
 CALIBRATED_UP_TO = 0.05
 
 _POINTS_AT_ONCE = 45
+_SAMPLE_STEP = 16
 
 
 def evaluate(fido: Fido, points: Floats, decoy_ratio: float) -> list[dict[str, float]]:
     """Each point with its objective, λ · ROC_N − (1 − λ) · MSE, and the two parts of that."""
-    results = []
+    results, targets = [], int(fido.weights[~fido.is_decoy].sum())
     for start in range(0, len(points), _POINTS_AT_ONCE):
         block = points[start : start + _POINTS_AT_ONCE]
         for (alpha, beta, gamma), odds in zip(block.tolist(), fido.log_odds(block), strict=True):
-            ranking = Ranking.of(odds, fido.is_decoy, fido.weights, decoy_ratio)
-            roc, mse = roc_area(ranking, ROC_DECOYS), calibration_error(ranking, CALIBRATED_UP_TO)
+            ranking = _top_of_ranking(odds, fido, decoy_ratio)
+            roc = roc_area(ranking, ROC_DECOYS) / targets
+            mse = calibration_error(ranking, CALIBRATED_UP_TO)
             objective = ROC_WEIGHT * roc - (1 - ROC_WEIGHT) * mse
             scores = {"objective": round(objective, 9), "roc": round(roc, 9), "mse": round(mse, 9)}
             results.append({"alpha": alpha, "beta": beta, "gamma": gamma, **scores})
     return results
 
 
+def _top_of_ranking(odds: Floats, fido: Fido, decoy_ratio: float) -> Ranking:
+    """The objective looks only at the best groups. A sample shows how many are worth sorting."""
+
+    def ranked(rows: Ints | slice) -> Ranking:
+        return Ranking.of(odds[rows], fido.is_decoy[rows], fido.weights[rows], decoy_ratio)
+
+    def reaches(ranking: Ranking, errors: float, decoys: float) -> Flags:
+        return (ranking.expected_false > errors * ranking.targets) & (ranking.decoys >= decoys)
+
+    if len(odds) > 100 * _SAMPLE_STEP:
+        sample = ranked(slice(None, None, _SAMPLE_STEP))
+        floors = sample.log_odds[reaches(sample, 1.5 * CALIBRATED_UP_TO, 2 * ROC_DECOYS / _SAMPLE_STEP)]
+        if len(floors) and reaches(top := ranked(np.flatnonzero(odds >= floors[0])), CALIBRATED_UP_TO, ROC_DECOYS)[-1]:
+            return top
+    return ranked(slice(None))
+
+
 def roc_area(ranking: Ranking, most_decoys: float) -> float:
-    """The mean share of targets that rank above each of the first decoys."""
+    """The mean number of targets that rank above each of the first decoys."""
     limit = min(most_decoys, ranking.decoys[-1])
-    if limit == 0 or ranking.targets[-1] == 0:
-        return 0.0
-    return _mean_up_to(limit, ranking.decoys, ranking.targets, squared=False) / float(ranking.targets[-1])
+    return _mean_up_to(limit, ranking.decoys, ranking.targets, squared=False)
 
 
 def calibration_error(ranking: Ranking, threshold: float) -> float:

@@ -46,7 +46,7 @@ def train_fold(
     limit = settings.train_fdr * settings.decoy_ratio
     start_name, weights = _best_start(columns, split, names, direction, limit)
     scores = weights.astype(np.float32) @ columns
-    accepted, threshold = accept(np.sort(scores[:split]), np.sort(scores[split:]), limit)
+    accepted, threshold = accept(scores[:split], scores[split:], limit)
     fit = FoldFit(start_name, [accepted])
 
     costs = _cost_pairs(settings, split / (len(training) - split))
@@ -58,7 +58,7 @@ def train_fold(
             break
         svms.fit(is_positive)
         trained_on = is_positive
-        results = [accept(np.sort(row[:split]), np.sort(row[split:]), limit) for row in svms.scores]
+        results = [accept(row[:split], row[split:], limit) for row in svms.scores]
         best = max(range(len(costs)), key=lambda pair: results[pair][0])
         (accepted, threshold), scores, weights = results[best], svms.scores[best].copy(), svms.weights[best].copy()
         fit.positives.append(accepted)
@@ -73,10 +73,10 @@ def _best_start(
     columns: NDArray[np.float32], split: int, names: list[str], direction: Floats | None, limit: float
 ) -> tuple[str, Floats]:
     """The best single feature with either sign, or the file's default direction if that is as good."""
-    accepted = np.array([accept_either_sign(np.sort(row[:split]), np.sort(row[split:]), limit) for row in columns[:-1]])
+    accepted = np.array([accept_either_sign(row[:split], row[split:], limit) for row in columns[:-1]])
     if direction is not None and direction.any():
         scores = direction.astype(np.float32) @ columns[:-1]
-        if accept(np.sort(scores[:split]), np.sort(scores[split:]), limit)[0] >= accepted.max():
+        if accept(scores[:split], scores[split:], limit)[0] >= accepted.max():
             return "the default direction", np.append(direction, 0)
     feature, is_reversed = divmod(int(accepted.argmax()), 2)
     weights = np.zeros(len(columns))

@@ -38,7 +38,7 @@ def merit(scores: Floats, is_decoy: Flags, competition: Competition, decoy_ratio
     """The targets that a score accepts after competition, at each FDR. Greater is better."""
     winners = competition.winners(scores)
     won, lost = scores[winners], is_decoy[winners]
-    targets, decoys = np.sort(won[~lost]), np.sort(won[lost])
+    targets, decoys = won[~lost], won[lost]
     return tuple(accept(targets, decoys, fdr * decoy_ratio, extra=1)[0] for fdr in _FDRS)
 
 
@@ -60,13 +60,13 @@ def best_single_score(
 
 def _finalists(sample: Sample, scaling: Scaling, decoy_ratio: float) -> list[tuple[int, int]]:
     """The few best without competition, which costs several times more to judge."""
-    ordered = []
+    split = []
     for at, column in enumerate(sample.features):
         values = scaling.finite(at, column).astype(np.float32)
-        ordered.append((np.sort(values[: sample.targets]), np.sort(values[sample.targets :])))
+        split.append((values[: sample.targets], values[sample.targets :]))
     finalists: list[int] = []
     for fdr in _FDRS:
-        accepted = np.ravel([accept_either_sign(*pair, fdr * decoy_ratio, extra=1) for pair in ordered])
+        accepted = np.ravel([accept_either_sign(*pair, fdr * decoy_ratio, extra=1) for pair in split])
         finalists += [int(at) for at in np.argsort(-accepted, kind="stable")[:_FINALISTS] if accepted[at]]
         if len(set(finalists)) >= _FINALISTS:
             break
@@ -82,7 +82,7 @@ def _rank_map(values: Floats, targets: int, decoy_ratio: float) -> tuple[Floats,
     knots = np.unique(ordered[np.concatenate([[0], ranks, [count - 1]])])
     share = (np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, side="right")) / (2 * count)
     odds = np.log(share / (1 - share))
-    decoys = np.sort(values[targets:]) if targets < count else ordered[:1]
-    threshold = accept(np.sort(values[:targets]), decoys, 0.01 * decoy_ratio)[1]
+    decoys = values[targets:] if targets < count else ordered[:1]
+    threshold = accept(values[:targets], decoys, 0.01 * decoy_ratio)[1]
     zero, minus_one = np.interp([threshold, np.median(decoys)], knots, odds)
     return knots, (odds - zero) / (zero - minus_one if zero > minus_one else 1)

@@ -6,16 +6,22 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats
 
+_SAMPLE_STEP = 32
+
 
 def accept(targets: Floats, decoys: Floats, decoys_per_target: float, extra: int = 0) -> tuple[int, float]:
     """The most targets with (D + extra) / T within the limit, and the score that they exceed.
 
-    Both arrays are in ascending order. The best cut always lies just above a decoy, and only the
-    top few decoys can be it.
+    The best cut always lies just above a decoy, and only the top few decoys can be it. So only they
+    and the targets among them are sorted.
     """
     most_decoys = int(decoys_per_target * len(targets))
-    cuts = np.append(decoys[::-1][: most_decoys + 1], decoys.dtype.type(-np.inf))[: most_decoys + 1]
-    above = len(targets) - np.searchsorted(targets, cuts, side="right")
+    cuts = np.append(_highest(decoys, most_decoys + 1), decoys.dtype.type(-np.inf))[: most_decoys + 1]
+    contenders = targets.compress(targets > cuts[-1])
+    most_decoys = int(decoys_per_target * len(contenders))
+    cuts = cuts[: most_decoys + 1]
+    among = np.sort(contenders.compress(contenders <= cuts[0]))
+    above = len(contenders) - np.searchsorted(among, cuts, side="right")
     passing = np.flatnonzero(np.arange(len(cuts)) + extra <= decoys_per_target * above)
     if len(passing) == 0:
         return 0, float(cuts[0])
@@ -26,4 +32,16 @@ def accept(targets: Floats, decoys: Floats, decoys_per_target: float, extra: int
 def accept_either_sign(targets: Floats, decoys: Floats, decoys_per_target: float, extra: int = 0) -> tuple[int, int]:
     """The targets accepted when high scores are good, and when low ones are."""
     high = accept(targets, decoys, decoys_per_target, extra)[0]
-    return high, accept(-targets[::-1], -decoys[::-1], decoys_per_target, extra)[0]
+    return high, accept(-targets, -decoys, decoys_per_target, extra)[0]
+
+
+def _highest(values: Floats, count: int) -> Floats:
+    """The highest values, in falling order. A sample shows which are too low to be worth sorting."""
+    sample = np.sort(values[::_SAMPLE_STEP])
+    rank = 3 * count // (2 * _SAMPLE_STEP) + 4
+    if rank < len(sample):
+        floor = sample[-rank]
+        higher = values.compress(values > floor)
+        if len(higher) >= count or np.count_nonzero(values >= floor) >= count:
+            values = np.append(higher, np.full(max(count - len(higher), 0), floor))
+    return np.sort(values)[::-1][:count]
