@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, owners_of, to_numpy
+from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, owners_of, text_bytes, to_numpy
 
 # Given to the proteins of a decoy match that carry no mark of their own.
 ADDED_PREFIX = "decoy_"
@@ -31,9 +31,6 @@ class Marker:
 
     def __str__(self) -> str:
         return f"the {self.place} {self.text!r}"
-
-    def matches(self, accessions: pa.Array) -> Flags:
-        return self.matches_lower(pc.utf8_lower(accessions))
 
     def matches_lower(self, accessions: pa.Array) -> Flags:
         text = self.text.lower()
@@ -95,7 +92,8 @@ class MarkerTally:
         lengths = list_lengths(proteins)
         encoded = contiguous(proteins).flatten().dictionary_encode()
         lower = pc.utf8_lower(encoded.dictionary)
-        for marker in [self.given] if self.given else _KNOWN:
+        everything = text_bytes(lower)[0].tobytes()  # one quick search rules most markers out
+        for marker in [self.given] if self.given else [m for m in _KNOWN if m.text.encode() in everything]:
             marked = marker.matches_lower(lower)
             if not marked.any():
                 continue

@@ -69,14 +69,21 @@ def read_partition(paths: Sequence[Path], key: str, partition: int, partitions: 
 
 
 def save_arrays(value: Any, path: Path) -> None:
-    """Store a dataclass of arrays, numbers and more such dataclasses."""
-    with path.open("wb") as handle:
-        np.savez(handle, format_version=FORMAT_VERSION, **dict(_flattened(value, "")))
+    """Store a dataclass of arrays, numbers and more such dataclasses, as an Arrow file of one row."""
+    columns = {}
+    for name, member in _flattened(value, ""):
+        array = np.asarray(member)
+        columns[name] = pa.LargeListArray.from_arrays([0, array.size], array.ravel())
+        columns[f"{name}:shape"] = pa.array([array.shape], pa.list_(pa.int64()))
+    write_arrow(pa.table(columns), path)
 
 
 def load_arrays(kind: type[T], path: Path) -> T:
-    with np.load(path, allow_pickle=False) as arrays:
-        return _restored(kind, arrays, "")
+    """The arrays are read-only views of the file."""
+    row = read_arrow(path)
+    names = [name for name in row.column_names if not name.endswith(":shape")]
+    arrays = {name: to_numpy(row[name][0].values).reshape(row[f"{name}:shape"][0].as_py()) for name in names}
+    return _restored(kind, arrays, "")
 
 
 def _flattened(value: Any, prefix: str) -> Iterator[tuple[str, Any]]:
@@ -94,7 +101,7 @@ def _field_types(kind: type) -> dict[str, Any]:
 
 
 def _restored(kind: type[T], arrays: Mapping[str, Any], prefix: str) -> T:
-    values = {}
+    values: dict[str, Any] = {}
     for name, member in _field_types(kind).items():  # type: ignore[arg-type]
         if isinstance(member, type) and is_dataclass(member):
             values[name] = _restored(member, arrays, f"{prefix}{name}.")

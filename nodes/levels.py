@@ -13,7 +13,7 @@ from percogrid.engine.settings import Settings
 from percogrid.nodes.files import load_arrays, save_arrays
 from percogrid.nodes.store import Facts, Stage
 
-_COUNTS_FILE, _RAW_COUNTS_FILE, _TABLE_FILE = "counts.npz", "raw-counts.npz", "confidence.npz"
+_COUNTS_FILE, _RAW_COUNTS_FILE, _TABLE_FILE = "counts.arrow", "raw-counts.arrow", "confidence.arrow"
 
 
 @dataclass(frozen=True)

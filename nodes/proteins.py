@@ -21,7 +21,7 @@ from percogrid.nodes.peptides import EVIDENCE_FILE, RAW_PROTEINS_FILE, best_per_
 from percogrid.nodes.scoring import ROWS_FILE
 from percogrid.nodes.store import Facts, Stage
 
-_FIDO_FILE, _GROUPS_FILE = "fido.npz", "groups.arrow"
+_FIDO_FILE, _GROUPS_FILE = "fido.arrow", "groups.arrow"
 
 
 def build_network(stage: Stage, sources: Sequence[Stage], grouping: bool) -> Facts:
@@ -49,13 +49,15 @@ def try_points(stage: Stage, network: Stage, points: Floats, decoy_ratio: float)
     return stage.build(write)
 
 
-def write_proteins(stage: Stage, network: Stage, point: Sequence[float], grouping: bool, decoy_ratio: float) -> Facts:
+def write_proteins(
+    stage: Stage, network: Stage, point: Sequence[float], grouping: bool, decoy_ratio: float, least_q: float
+) -> Facts:
     def write(folder: Path) -> Facts:
         from percogrid.engine.proteins.fido import Fido
         from percogrid.engine.proteins.table import protein_table
 
         fido, groups = load_arrays(Fido, network / _FIDO_FILE), read_arrow(network / _GROUPS_FILE)
-        table, summary, warnings = protein_table(fido, groups, np.array(point), grouping, decoy_ratio)
+        table, summary, warnings = protein_table(fido, groups, np.array(point), grouping, decoy_ratio, least_q)
         write_parquet(table, folder / ROWS_FILE)
         return {**summary, "warnings": warnings}
 

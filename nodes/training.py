@@ -19,7 +19,7 @@ from percogrid.nodes.parts import Part
 from percogrid.nodes.store import Facts, Stage
 
 MODEL_FILE = "trained.json"
-_SAMPLE_FILE = "sample.npz"
+_SAMPLE_FILE = "sample.arrow"
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np  # noqa: F401  (loads the BLAS that is limited below)
 from threadpoolctl import threadpool_limits
 
+from percogrid.engine.allocator import keep_freed_memory
 from percogrid.engine.version import METHODS_VERSION, VERSION
 
 
@@ -15,6 +16,7 @@ from percogrid.engine.version import METHODS_VERSION, VERSION
 def prepare_process() -> None:
     """Tasks are the unit of parallel work, and one BLAS thread gives the same sums on every machine."""
     threadpool_limits(1)
+    keep_freed_memory()
 
 
 def complaint(version: str, methods: int, shared_file: str) -> str | None:

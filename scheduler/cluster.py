@@ -83,7 +83,7 @@ class ClusterRunner:
         self._check()
         finished: SimpleQueue[Future[Any]] = SimpleQueue()
         futures: dict[Future[Any], list[Task]] = {}
-        results = {}
+        results: dict[Future[Any], list[Any]] = {}
         try:
             for pack in packs:
                 name = re.sub(r"[^\w.]+", "_", pack[0].subject)

@@ -107,7 +107,7 @@ def _analyse(steps: Steps, runs: list[ParsedRun], recipe: Recipe, failed: dict[s
     if settings.proteins:
         markers = sorted({Marker(**run.facts["marker"]) for run in runs if run.facts["marker"]})
         count = found.peptides.summary["targets"] + found.peptides.summary["decoys"]
-        peptides = Peptides(found.picked, found.peptides.stage, count, markers)
+        peptides = Peptides(found.picked, found.peptides.stage, count, markers, found.peptides.summary["least_q_value"])
         proteins = infer(steps, peptides, settings.proteins, settings.decoy_ratio)
         stage = found.picked[0].next("raw-proteins")
         proteins.summary["raw_score"] = steps.one(

@@ -15,6 +15,7 @@ from percogrid.nodes.store import Facts, Stage
 from percogrid.scheduler.steps import Steps
 
 _VALUES_PER_BLOCK = 5_000_000  # a task of some tenths of a second
+_NOISE_Q = 0.05
 _PARAMETERS = ("alpha", "beta", "gamma")
 
 
@@ -24,6 +25,7 @@ class Peptides:
     level: Stage | None  # None where the PEPs were given
     count: int
     markers: Sequence[Marker]
+    least_q: float  # of the best peptide
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,15 @@ def infer(steps: Steps, peptides: Peptides, settings: ProteinSettings, decoy_rat
     )
     point = [best[name] for name in _PARAMETERS]
 
+    # In pure noise a few targets lead by luck, and with a high γ Fido would make proteins of them.
+    least_q = peptides.least_q if peptides.least_q > _NOISE_Q else 0.0
     stage = network.next("proteins", point, decoy_ratio)
-    summary = steps.one("Writing proteins", write_proteins, stage, network, point, settings.grouping, decoy_ratio)
+    summary = steps.one(
+        "Writing proteins", write_proteins, stage, network, point, settings.grouping, decoy_ratio, least_q
+    )
     warnings = summary.pop("warnings")
+    if least_q:
+        warnings.append(f"No peptide reaches q ≤ {_NOISE_Q}, so no protein gets a q-value below the best peptide's.")
     if not graph["decoys"]:
         warnings.append(
             "There are no decoy proteins, so Fido's parameters were not searched and nothing checks its q-values. "

@@ -117,11 +117,12 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob) -> Path:
         raise InputError.at(tables[0].input["path"], "there are no target peptides; give the table of targets too")
 
     # The best of several PSMs is surer of itself than its peptide should be, so estimate again.
-    level = None
+    level, least_q = None, 0.0
     if by_score and totals["decoys"] and totals["with_several_scores"]:
         level = whole.next("peptide-level", partitions, settings.decoy_ratio)
-        steps.one("Estimating peptide PEPs", estimate_level, level, "peptides", few_counts(steps, picked), settings)
-    peptides = Peptides(picked, level, totals["peptides"], markers)
+        sources = few_counts(steps, picked)
+        least_q = steps.one("Estimating PEPs", estimate_level, level, "peptides", sources, settings)["least_q_value"]
+    peptides = Peptides(picked, level, totals["peptides"], markers, least_q)
     proteins = infer(steps, peptides, settings.proteins or ProteinSettings(), settings.decoy_ratio)
     recorded = settings_record(settings, None)
     summary = {

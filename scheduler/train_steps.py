@@ -43,7 +43,7 @@ def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Train
     # By content, so that neither the names nor the order of runs can change the model.
     runs = sorted(runs, key=lambda run: (run.facts["fingerprint"], run.copy))
     features = shared_features({run.name: run.features for run in runs})
-    directions = next((run.facts["direction"] for run in runs if run.facts["direction"]), {})
+    directions: dict[str, float] = next((run.facts["direction"] for run in runs if run.facts["direction"]), {})
     training = Training(
         features,
         {name.casefold(): weight for name, weight in directions.items()},

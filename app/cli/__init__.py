@@ -8,6 +8,7 @@ import click
 
 from percogrid.cli import proteins, run, simulate
 from percogrid.cli.errors import debug_option
+from percogrid.engine.allocator import keep_freed_memory
 from percogrid.engine.version import VERSION
 
 
@@ -30,4 +31,5 @@ def main() -> None:
     # Tasks use one BLAS thread each. Said before NumPy loads, this also saves starting a pool of them.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    keep_freed_memory()
     percogrid(prog_name="percogrid")

@@ -51,8 +51,8 @@ def _log_lines() -> Callable[[Progress], None]:
 
     def show(progress: Progress) -> None:
         is_news = progress.done == 0 or progress.step in ("Done", "Failed")
-        if progress.dataset is None or progress.step == "Working":
-            is_news = False
+        if progress.step == "Working" or (progress.dataset is None and progress.total == 1):
+            return
         last = last_lines.setdefault(progress.dataset, time.monotonic())
         if is_news or time.monotonic() - last > _SECONDS_BETWEEN_LINES:
             last_lines[progress.dataset] = time.monotonic()

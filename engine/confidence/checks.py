@@ -26,7 +26,9 @@ def check_decoy_ratio(counts: ScoreCounts, decoy_ratio: float) -> list[str]:
         return []
     found = f"Among poor matches there are {decoys:,} decoys to {targets:,} targets, not {decoy_ratio:g} per target."
     if seen > 20 * decoy_ratio:
-        return [f"{found} A feature may give the label away, and then no error rate here can be trusted."]
+        return [
+            f"{found} Either the input was filtered or a feature gives the label away, so do not trust the error rates."
+        ]
     effect = "too high" if seen > decoy_ratio else "TOO LOW"
     return [
         f"{found} If the database had that ratio, q-values are {effect}: set --decoy-ratio {seen:.2g}. "

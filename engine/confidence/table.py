@@ -60,6 +60,7 @@ class ConfidenceTable:
             "targets": counts.total_targets,
             "decoys": counts.total_decoys,
             "accepted": at_thresholds(self.q_values, counts.targets),
+            "least_q_value": float(self.q_values.min(initial=1)),
             "pi0": self.pi0,
             "curve": accepted_at(self.q_values, counts.targets, CURVE_Q),
             "histogram": self._histogram(),

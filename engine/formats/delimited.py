@@ -145,7 +145,7 @@ def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bo
 
     asides, warnings = [], []
     names = [name.casefold() for name in header.names]
-    for line in np.flatnonzero(is_row & is_odd):
+    for line in np.flatnonzero(is_row & is_odd).tolist():
         fields, number = lines.fields(line), int(lines.numbers[line])
         folded = [value.casefold() for value in fields]
         if layout.aside and layout.aside[1].casefold() in folded[layout.aside[0] :][:1]:

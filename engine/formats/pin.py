@@ -149,7 +149,7 @@ def _scans(rows: Rows) -> pa.Array:
     except pa.ArrowInvalid:
         at = rows.header.columns["ScanNr"]
         # Sage passes on the spectrum's native id.
-        texts = pc.replace_substring_regex(rows["ScanNr"], r"^.*\b(?:scan|index)=(\d+).*$", r"\1")
+        texts = pc.replace_substring_regex(rows["ScanNr"], r"^.*\b(?:scan|scanId|index|spectrum)=(\d+).*$", r"\1")
         texts = pc.replace_substring_regex(texts, r"^([1-9]\d{0,2})[.,](\d{3})$", r"\1\2")
         values = to_numpy(parse_numbers({at: texts}, rows.error)[at])
         rows.require("ScanNr", (np.abs(values) < 2**53) & (values == np.floor(values)), "is not a whole number")

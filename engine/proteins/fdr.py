@@ -9,6 +9,8 @@ import numpy as np
 from percogrid.engine.arrays import Flags, Floats, Ints, group_starts
 from percogrid.engine.confidence.qvalues import q_values
 
+_LARGEST_EXPONENT = 700
+
 
 def probabilities(log_odds: Floats) -> Floats:
     return np.asarray(np.exp(-np.logaddexp(0, -log_odds)))
@@ -29,7 +31,7 @@ class Ranking:
         starts = group_starts(log_odds[order])
         distinct = log_odds[order[starts]]
         targets, decoys = (np.add.reduceat((weights * flags)[order], starts) for flags in (~is_decoy, is_decoy))
-        false = np.cumsum(targets / (1 + np.exp(distinct)))
+        false = np.cumsum(targets / (1 + np.exp(np.minimum(distinct, _LARGEST_EXPONENT))))
         return cls(distinct, np.cumsum(targets), np.cumsum(decoys) / decoy_ratio, false)
 
     def estimated(self) -> Floats:

@@ -15,7 +15,7 @@ import numpy as np
 from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, ranges
 from percogrid.engine.proteins.elimination import Clique, cells, eliminate, fits, loosen
 from percogrid.engine.proteins.graph import ProteinGraph
-from percogrid.engine.proteins.junction import TINY, JunctionTree, build_tree
+from percogrid.engine.proteins.junction import JunctionTree, build_tree
 from percogrid.engine.proteins.likelihood import Likelihood
 from percogrid.engine.proteins.propagation import MOST_COUNTED, LooseFactors
 
@@ -23,7 +23,6 @@ LEAST_PEPTIDE_PROBABILITY = 0.01  # a protein with no peptide this good has prob
 
 _PASS_VALUES = 400_000  # rows × points in one pass; about what a processor's cache can serve
 _USUAL_ROUNDS = 20
-_MOST_LOG_ODDS = -np.log(TINY)
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,7 @@ class Fido:
         """Points × groups, for points given as rows of α, β and γ."""
         odds = np.full((len(points), len(self.is_decoy)), -np.inf)
         for row, ratios, prior in zip(odds, self.lone.at(points), _prior_log_odds(points), strict=True):
-            row[self.lone_groups] = (ratios + prior).clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS)
+            row[self.lone_groups] = ratios + prior
         for network in (self.exact, self.approximate):
             odds[:, network.groups] = network.log_odds(points).T
         return odds.round(9)  # proteins in symmetric places must tie, whatever the order of sums

@@ -44,10 +44,10 @@ class ProteinGraph:
         return [groups[bounds[at] : bounds[at + 1]] for at in range(self.patterns)]
 
     def per_pattern(self, entry_values: Floats | Ints) -> Floats:
-        return np.bincount(self.entry_patterns, entry_values, self.patterns)
+        return np.bincount(self.entry_patterns, entry_values, self.patterns).astype(np.float64)
 
     def per_group(self, pattern_values: Floats) -> Floats:
-        return np.bincount(self.edge_groups, pattern_values[self.edge_patterns], len(self.members))
+        return np.bincount(self.edge_groups, pattern_values[self.edge_patterns], len(self.members)).astype(np.float64)
 
     def best_peps(self) -> Floats:
         """The PEP of each group's best peptide."""

@@ -49,14 +49,14 @@ class LooseFactors:
         return odds
 
     def _messages(self, tables: Floats, cavities: Floats) -> Floats:
-        present = 1 / (1 + np.exp(-cavities.clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS)))
+        present: Floats = 1 / (1 + np.exp(-cavities.clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS)))
         messages, bounds, start = np.empty_like(present), bounds_of(self.widths), 0
         while start < len(self.widths):
             counted = min(self.widths[start], MOST_COUNTED)
             room = _CHUNK_VALUES // ((counted + 1) * present.shape[1])
             # A chunk holds factors of about one width, since all of them get the table of its widest.
             similar = np.searchsorted(-self.widths, -(counted // 2), side="left")
-            stop = max(start + 1, min(similar, np.searchsorted(bounds, bounds[start] + room) - 1))
+            stop = max(start + 1, int(min(similar, np.searchsorted(bounds, bounds[start] + room) - 1)))
             widths = self.widths[start:stop]
             logs = tables[self.first_entries[start:stop] + np.minimum(np.arange(counted + 1)[:, None], widths)]
             values = np.exp(np.maximum(logs - logs.max(axis=0), np.log(TINY) / 2))

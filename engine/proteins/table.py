@@ -32,7 +32,7 @@ def describe_groups(graph: ProteinGraph, accessions: pa.Array) -> pa.Table:
 
 
 def protein_table(
-    fido: Fido, groups: pa.Table, point: Floats, grouping: bool, decoy_ratio: float
+    fido: Fido, groups: pa.Table, point: Floats, grouping: bool, decoy_ratio: float, least_q: float = 0
 ) -> tuple[pa.Table, dict[str, Any], list[str]]:
     """The rows from the best, their summary, and warnings."""
     odds = fido.log_odds(point[None])[0]
@@ -41,6 +41,7 @@ def protein_table(
     estimates = {"estimated": ranking.estimated()}
     if fido.is_decoy.any():
         estimates["empirical"] = ranking.empirical()
+    estimates = {name: np.maximum(q, least_q) for name, q in estimates.items()}
     accepted = {name: at_thresholds(q, targets) for name, q in estimates.items()}
     strictest = min(estimates, key=lambda name: list(accepted[name].values()))
 

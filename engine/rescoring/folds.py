@@ -51,7 +51,7 @@ def train_fold(
 
     costs = _cost_pairs(settings, split / (len(training) - split))
     svms = LinearSvms(np.ascontiguousarray(columns.T), split, costs, weights)
-    trained_on = None
+    trained_on = np.zeros(0, np.bool_)
     for _ in range(settings.iterations):
         is_positive = scores[:split] > threshold
         if accepted < LEAST_POSITIVES or np.array_equal(is_positive, trained_on):

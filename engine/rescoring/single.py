@@ -35,11 +35,16 @@ class SingleScore:
 
 
 def merit(scores: Floats, is_decoy: Flags, competition: Competition, decoy_ratio: float) -> tuple[int, ...]:
-    """The targets that a score accepts after competition, at each FDR. Greater is better."""
+    """The targets that a score accepts after competition, at each FDR up to the first with any. Greater is better."""
     winners = competition.winners(scores)
     won, lost = scores[winners], is_decoy[winners]
     targets, decoys = won[~lost], won[lost]
-    return tuple(accept(targets, decoys, fdr * decoy_ratio, extra=1)[0] for fdr in _FDRS)
+    accepted: list[int] = []
+    for fdr in _FDRS:
+        accepted.append(accept(targets, decoys, fdr * decoy_ratio, extra=1)[0])
+        if accepted[-1]:
+            break
+    return tuple(accepted)
 
 
 def best_single_score(

@@ -36,7 +36,7 @@ class LinearSvms:
         """Train on the flagged targets and on all decoys, starting from the last solution."""
         moving = np.arange(len(self._costs))
         for step in range(_MOST_STEPS):
-            changed = [self._update_gram(pair, is_positive) for pair in moving]
+            changed = [self._update_gram(pair, is_positive) for pair in moving.tolist()]
             if 0 < step <= _FULL_STEPS:
                 moving = moving[changed]  # a full step that keeps its rows has reached the optimum
             if len(moving) == 0:
@@ -44,7 +44,9 @@ class LinearSvms:
             old = self.weights[moving]
             new = self._solve(moving)
             if step >= _FULL_STEPS:
-                new = np.array([self._damped(pair, w, is_positive) for pair, w in zip(moving, new, strict=True)])
+                new = np.array(
+                    [self._damped(pair, w, is_positive) for pair, w in zip(moving.tolist(), new, strict=True)]
+                )
             self.weights[moving], self.scores[moving] = new, self._score(new)
             moving = moving[np.abs(new - old).max(axis=1) > _TOLERANCE]
 

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := $(shell find app engine nodes scheduler -type f -not -path '*/__pycache__/*' | sort)
+# The strict editable install links each file, so it is redone when the list of files changes.
+INSTALLED := $(VENV)/installed-$(shell echo $(SOURCES) | cksum | cut -d' ' -f1)
+
+.PHONY: install demo test lint browser
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.[dev]' --config-settings editable_mode=strict
+	rm -f $(VENV)/installed-*
+	touch $@
+
+demo: install
+	$(BIN)/percogrid simulate -o demo/runs --overwrite
+	$(BIN)/percogrid run demo/runs -o demo/results --name demo --overwrite
+
+test: install browser
+	$(BIN)/python -m pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p percogrid
+	$(BIN)/lint-imports
+
+# The tests drive the system's Chromium. Without root, Playwright fetches a copy of its own.
+browser: install
+	@command -v chromium >/dev/null || command -v chromium-browser >/dev/null \
+	|| command -v google-chrome >/dev/null \
+	|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq chromium >/dev/null; } \
+	|| $(BIN)/playwright install chromium

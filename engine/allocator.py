@@ -1,0 +1,21 @@
+"""Tune the C library's allocator, in processes that are percogrid's own."""
+
+from __future__ import annotations
+
+import ctypes
+import sys
+from contextlib import suppress
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse freed arrays instead of asking the kernel for fresh pages each time.
+
+    Dask's nanny sets it to give back every 64 KiB, which makes tasks a third slower.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            libc = ctypes.CDLL(None)
+            libc.mallopt(_M_MMAP_THRESHOLD, 16 * 2**20)
+            libc.mallopt(_M_TRIM_THRESHOLD, 48 * 2**20)

@@ -1,0 +1,79 @@
+"""Yield beside Percolator, and error rates against entrapment and simulated truth."""
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+
+import percogrid
+from percogrid import Settings, Simulation
+from support import data
+
+# Peptides at q ≤ 0.01 by Percolator 3.08, the mean of five seeds.
+PERCOLATOR = {
+    "yeast_entrapment.pin": 913,
+    "phospho_rep1.pin.gz": 19_732,
+    "scope2_FP97AA.pin.gz": 2697,
+    "scope2_FP97AB.pin.gz": 2168,
+}
+
+
+def only(job):
+    assert job.ok
+    [result] = job.datasets.values()
+    return result
+
+
+def entrapment_error(table):
+    hits = [all("mimic" in name for name in proteins) for proteins in table["proteins"].to_pylist()]
+    return np.mean(hits) * (1 + 1 / 9)
+
+
+@pytest.mark.parametrize("name", PERCOLATOR)
+def test_classic_finds_as_many_peptides_as_percolator(tmp_path, name):
+    counts = []
+    for seed in (1, 2, 3):
+        settings = Settings(preset="classic", seed=seed, proteins=None)
+        result = only(percogrid.run(data(f"pin/{name}"), tmp_path, settings=settings, overwrite=True))
+        counts.append(len(result.peptides(0.01)))
+    assert np.mean(counts) >= 0.99 * PERCOLATOR[name]
+
+
+@pytest.mark.parametrize("fdr", ["competition", "mix-max", "pi0"])
+def test_the_entrapment_error_is_near_the_reported_one(tmp_path, fdr):
+    settings = Settings(preset="classic", fdr=fdr)
+    result = only(percogrid.run(data("pin/yeast_entrapment.pin"), tmp_path, settings=settings))
+    for level in (result.psms, result.peptides, result.proteins):
+        assert entrapment_error(level(0.01)) <= 0.015
+        assert entrapment_error(level(0.05)) <= 0.06
+    if fdr != "competition":
+        assert result.summary["psms"]["pi0"] == pytest.approx(0.866, abs=0.03)
+
+
+def test_the_small_real_files_run_to_the_end(tmp_path):
+    small = [path for path in data("pin").iterdir() if path.name not in PERCOLATOR]
+    assert len(percogrid.run(small, tmp_path, each=True).datasets) == len(small) >= 6
+    bsa = only(percogrid.run([data(f"bsa/BSA{n}.pin") for n in (1, 2, 3)], tmp_path))
+    assert "ALBU_BOVIN" in bsa.proteins()["proteins"][0].as_py()[0]
+
+
+def test_pure_noise_gives_no_discoveries(tmp_path):
+    runs = percogrid.simulate(tmp_path / "runs", Simulation(runs=12, spectra=3000, correct=0))
+    for job in (percogrid.run(runs, tmp_path / "a", each=True), percogrid.run(runs, tmp_path / "b")):
+        assert job.ok
+        for result in job.datasets.values():
+            assert [counts["0.01"] for counts in result.summary["counts"].values()] == [0, 0, 0]
+
+
+def test_simulated_error_rates_are_true(tmp_path):
+    runs = percogrid.simulate(tmp_path / "runs", Simulation(runs=6, proteins=12_000))
+    result = only(percogrid.run(runs, tmp_path / "out", settings=Settings(preset="classic")))
+    truth = pq.read_table(tmp_path / "runs" / "truth_psms.parquet").to_pydict()
+    correct = {name for name, is_correct in zip(truth["psm_id"], truth["is_correct"], strict=True) if is_correct}
+    proteins = pq.read_table(tmp_path / "runs" / "truth_proteins.parquet").to_pylist()
+    present = {row["protein"] for row in proteins if row["is_present"]}
+    for q in (0.01, 0.05):
+        assert np.mean([name not in correct for name in result.psms(q)["psm_id"].to_pylist()]) == pytest.approx(
+            q, rel=0.3
+        )
+        assert np.mean([name not in correct for name in result.peptides(q)["psm_id"].to_pylist()]) < 1.3 * q
+        assert np.mean([present.isdisjoint(group) for group in result.proteins(q)["proteins"].to_pylist()]) < 1.5 * q

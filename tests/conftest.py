@@ -1,0 +1,71 @@
+import shutil
+
+import pytest
+from hypothesis import settings
+
+import percogrid
+from support import read_rows
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory):
+    """Four small simulated runs."""
+    return percogrid.simulate(tmp_path_factory.mktemp("study"), percogrid.Simulation(spectra=1500, proteins=500))
+
+
+@pytest.fixture(scope="session")
+def pooled(study, tmp_path_factory):
+    return percogrid.run(study, tmp_path_factory.mktemp("pooled")).datasets["pooled"]
+
+
+@pytest.fixture(scope="session")
+def single(study, tmp_path_factory):
+    return percogrid.run(study[0], tmp_path_factory.mktemp("single")).datasets["sim0001"]
+
+
+@pytest.fixture
+def rows(study):
+    """The fields of the first run, to be edited."""
+    return read_rows(study[0])
+
+
+@pytest.fixture
+def runs(study, tmp_path):
+    """Copies of the runs, to be edited."""
+    (tmp_path / "runs").mkdir()
+    return [shutil.copy(path, tmp_path / "runs") and tmp_path / "runs" / path.name for path in study]
+
+
+@pytest.fixture(scope="session")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    found = (shutil.which(name) for name in ("chromium", "chromium-browser", "google-chrome"))
+    flags = ["gpu", "quic", "background-networking", "component-update", "sync"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=next(filter(None, found), None), args=["--no-first-run", *(f"--disable-{f}" for f in flags)]
+        )
+
+
+@pytest.fixture
+def page(browser):
+    """A page that fails the test if a script fails or anything is asked of another host."""
+    context = browser.new_context(viewport={"width": 1280, "height": 900})
+    page, faults = context.new_page(), []
+    page.on("pageerror", lambda error: faults.append(str(error)))
+
+    def keep_local(route):
+        if route.request.url.startswith(("file:", "http://127.0.0.1:")):
+            route.continue_()
+        else:
+            faults.append(route.request.url)
+            route.abort()
+
+    context.route("**/*", keep_local)
+    yield page
+    context.close()
+    assert faults == []

@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import isotonic_regression
+from scipy.stats import norm
+
+from percogrid.engine.confidence.checks import check_decoy_ratio, check_peps
+from percogrid.engine.confidence.competition import Competition
+from percogrid.engine.confidence.counts import ScoreCounts
+from percogrid.engine.confidence.isotonic import _step_starts
+from percogrid.engine.confidence.table import ConfidenceTable
+from percogrid.engine.hashing import combine
+from support import naive_q_values
+
+matches = st.lists(st.tuples(st.integers(-6, 6), st.booleans()), min_size=1, max_size=120)
+
+
+def estimate(scores, is_decoy, method="competition", ratio=1):
+    return ConfidenceTable.estimate(ScoreCounts.of(scores, is_decoy), method, ratio)
+
+
+def separate_searches(rng, count=40_000, foreign=0.6):
+    scores = np.where(rng.random(count) < foreign, -np.inf, rng.normal(2.5, 1, count))
+    wrong, decoys = rng.standard_normal((2, count))
+    is_false = np.concatenate([wrong > scores, np.zeros(count, bool)])
+    return np.concatenate([np.maximum(scores, wrong), decoys]), np.arange(2 * count) >= count, is_false
+
+
+@given(matches, st.sampled_from([1, 3, 0.5]), st.integers(1, 4))
+def test_merged_q_values_equal_a_naive_count(rows, ratio, parts):
+    scores, is_decoy = np.array([row[0] for row in rows], float), np.array([row[1] for row in rows])
+    counts = ScoreCounts.merge(ScoreCounts.of(scores[at::parts], is_decoy[at::parts]) for at in range(parts))
+    q, _ = ConfidenceTable.estimate(counts, "competition", ratio).look_up(scores)
+    assert q == pytest.approx(naive_q_values(scores, is_decoy, ratio))
+
+
+@given(matches, st.sampled_from(["competition", "mix-max", "pi0"]))
+def test_estimates_are_probabilities_that_never_rise_with_the_score(rows, method):
+    table = estimate(np.array([row[0] for row in rows], float), np.array([row[1] for row in rows]), method)
+    for values in (table.q_values, table.peps):
+        assert (values > 0).all() and (values <= 1).all()
+        assert (np.diff(values) >= 0).all()
+
+
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(1, 5)), min_size=1, max_size=60))
+def test_steps_are_those_of_scipys_isotonic_regression(bins):
+    false, targets = np.array(bins).T
+    starts = _step_starts(false.astype(float), targets)
+    steps = np.add.reduceat(false, starts) / np.add.reduceat(targets, starts)
+    expected = isotonic_regression(false / targets, weights=targets).x
+    assert np.repeat(steps, np.diff(starts, append=len(bins))) == pytest.approx(expected)
+
+
+def test_pi0_q_values_equal_storeys_formula():
+    scores, is_decoy, _ = separate_searches(np.random.default_rng(0), 1000)
+    table = estimate(scores, is_decoy, "pi0")
+    targets = np.sort(scores[~is_decoy])[::-1]
+    p = np.array([((scores[is_decoy] >= score).sum() + 1) / 1001 for score in targets])
+    fdr = table.pi0 * p * 1000 / np.arange(1, 1001)
+    assert table.look_up(targets)[0] == pytest.approx([min(fdr[at:]) for at in range(1000)])
+
+
+def test_mix_max_recovers_the_true_error_of_separate_searches():
+    scores, is_decoy, is_false = separate_searches(np.random.default_rng(1))
+    table = estimate(scores, is_decoy, "mix-max")
+    assert table.pi0 == pytest.approx(0.6, abs=0.03)
+    q, _ = table.look_up(scores)
+    for threshold in (0.01, 0.05, 0.2):
+        assert is_false[~is_decoy & (q <= threshold)].mean() == pytest.approx(threshold, rel=0.15)
+
+
+def test_peps_recover_a_known_curve_and_agree_with_q_values():
+    rng = np.random.default_rng(2)
+    scores = np.concatenate([rng.normal(3, 1, 20_000), rng.standard_normal(60_000)])
+    is_decoy = np.arange(80_000) >= 50_000
+    table = estimate(scores, is_decoy)
+    q, peps = table.look_up(scores[~is_decoy])
+    wrong, right = 3 * norm.pdf(scores[~is_decoy]), 2 * norm.pdf(scores[~is_decoy], 3)
+    assert np.abs(peps - wrong / (wrong + right)).mean() < 0.015
+    assert peps[q <= 0.01].mean() == pytest.approx(0.01, rel=0.1)
+    assert len(set(np.sort(peps)[:100])) == 100
+    assert check_peps("PSMs", table) == []
+
+
+def test_a_tie_between_a_target_and_its_decoy_is_a_fair_coin():
+    rows = np.arange(20_000)
+    is_decoy = rows % 2 == 1
+    winners = Competition(combine(rows // 2), combine(rows), is_decoy, "competition", 1).winners(np.zeros(20_000))
+    assert sorted(winners // 2) == list(range(10_000))
+    assert is_decoy[winners].mean() == pytest.approx(0.5, abs=0.02)
+
+
+def test_three_decoys_per_target_are_noticed_unless_declared():
+    counts = ScoreCounts.of(np.random.default_rng(3).standard_normal(8000), np.arange(8000) % 4 > 0)
+    assert "--decoy-ratio 3" in check_decoy_ratio(counts, 1)[0]
+    assert check_decoy_ratio(counts, 3) == []
+
+
+def test_peps_that_are_all_one_or_disagree_with_q_values_are_reported():
+    scores = np.arange(1000.0)
+    assert "Every PEP" in check_peps("PSMs", estimate(scores, scores >= 500))[0]
+    table = estimate(scores, scores < 300)
+    assert "disagree" in check_peps("PSMs", ConfidenceTable(table.counts, table.q_values, table.peps + 0.3, None))[0]

@@ -1,0 +1,136 @@
+import itertools
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from percogrid.engine.decoys import Marker
+from percogrid.engine.proteins import evidence
+from percogrid.engine.proteins.fdr import Ranking, probabilities
+from percogrid.engine.proteins.fido import Fido, Limits
+from percogrid.engine.proteins.graph import build_graph
+from percogrid.engine.proteins.objective import calibration_error, evaluate, roc_area
+
+POINTS = np.array([[0.03, 0.001, 0.5], [0.03, 0.001, 0.1], [0.6, 0, 0.9], [0.2, 0.3, 0.3]])
+NO_ROOM = Limits(exact_clique=2, exact_total=0, per_group=0, approximate_clique=2)
+
+graphs = st.lists(
+    st.tuples(st.sets(st.sampled_from("ABCDEFGH"), min_size=1, max_size=5), st.sampled_from([1e-6, 0.02, 0.4, 0.9, 1])),
+    min_size=1,
+    max_size=12,
+)
+
+
+def collected(peptides, is_decoy=None, markers=()):
+    lists = pa.array([sorted(proteins) for proteins, _ in peptides], pa.list_(pa.string()))
+    flags = np.array(is_decoy or [False] * len(peptides))
+    return evidence.collect(lists, flags, np.array([pep for _, pep in peptides], float), markers)
+
+
+def inferred(peptides, grouping=True, limits=None):
+    graph, accessions = build_graph(evidence.merge([collected(peptides[:1]), collected(peptides)[:0], *rest(peptides)]))
+    fido = Fido.build(graph, grouping, limits)
+    columns = probabilities(fido.log_odds(POINTS)).T
+    return {name: column for names, column in zip(accessions.to_pylist(), columns, strict=True) for name in names}, fido
+
+
+def rest(peptides):
+    return [collected(peptides[1:])] if peptides[1:] else []
+
+
+def brute_force(peptides, grouping, alpha, beta, gamma):
+    """Sum over every set of present proteins."""
+    own = {name: tuple(name in proteins for proteins, _ in peptides) for proteins, _ in peptides for name in proteins}
+    unit = {name: own[name] if grouping else name for name in own}
+    credible = {unit[name] for proteins, pep in peptides if 1 - pep >= 0.01 for name in proteins}
+    total, present_total = 0, dict.fromkeys(unit.values(), 0)
+    for size in range(len(credible) + 1):
+        for present in itertools.combinations(credible, size):
+            weight = gamma**size * (1 - gamma) ** (len(credible) - size)
+            for proteins, pep in peptides:
+                emitted = 1 - (1 - beta) * (1 - alpha) ** len({unit[name] for name in proteins} & set(present))
+                weight *= emitted * (1 - pep) / 0.1 + (1 - emitted) * pep / 0.9
+            total += weight
+            for key in present:
+                present_total[key] += weight
+    return {name: present_total[unit[name]] / total for name in own}
+
+
+@given(graphs, st.booleans())
+def test_posteriors_equal_brute_force(peptides, grouping):
+    found, fido = inferred(peptides, grouping)
+    assert len(fido.approximate.groups) == 0
+    for at, point in enumerate(POINTS):
+        expected = brute_force(peptides, grouping, *point)
+        assert {name: values[at] for name, values in found.items()} == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("grouping", [True, False])
+def test_the_approximation_is_flagged_and_exact_on_a_graph_without_loops(grouping):
+    peptides = [("AB", 0.01), ("AB", 0.3), ("BCD", 0.05), ("DEF", 0.2), ("A", 0.1), ("C", 0.5), ("Z", 0.1)]
+    found, fido = inferred(peptides, grouping, NO_ROOM)
+    assert len(fido.approximate.groups) == 5
+    for at, point in enumerate(POINTS):
+        expected = brute_force(peptides, grouping, *point)
+        assert {name: values[at] for name, values in found.items()} == pytest.approx(expected, abs=0.01)
+
+
+def test_the_approximation_stays_close_on_families_with_loops():
+    rng = np.random.default_rng(0)
+    peptides = [
+        ({f"{family}.{member}" for member in rng.choice(12, rng.integers(1, 6))}, rng.beta(0.3, 1))
+        for family in range(30)
+        for _ in range(25)
+    ]
+    exact, _ = inferred(peptides)
+    rough, fido = inferred(peptides, limits=Limits(exact_total=0, per_group=0, approximate_clique=16))
+    assert len(fido.approximate.loose.widths) > 100
+    assert np.mean([np.abs(exact[name] - rough[name]) for name in exact]) < 0.02
+
+
+def test_a_dense_component_is_held_within_the_limits():
+    rng = np.random.default_rng(1)
+    sizes = [*rng.integers(2, 6, 1500), 400]
+    found, fido = inferred([({f"P{n}" for n in rng.choice(500, size)}, rng.random() / 2) for size in sizes])
+    assert len(fido.approximate.groups) > 450
+    assert fido.approximate.tree.cells <= 500 * Limits().approximate_clique
+    assert all(((values >= 0) & (values <= 1)).all() for values in found.values())
+
+
+def test_no_group_is_both_target_and_decoy():
+    peptides = [(["A", "rev_B"], 0.1), (["A", "rev_C"], 0.2), (["A"], 0.3), ([], 0.1)]
+    graph, accessions = build_graph(collected(peptides, [False, True, True, False], [Marker("rev_", "prefix")]))
+    assert list(zip(accessions.to_pylist(), graph.is_decoy, strict=True)) == [
+        (["A"], False),
+        (["decoy_A"], True),
+        (["rev_C"], True),
+    ]
+
+
+def test_coarse_peps_stay_within_the_stated_error():
+    peps = np.random.default_rng(0).random(1000) ** 8
+    coarse = evidence.coarsen(peps)
+    assert np.abs(np.log(coarse / (1 - coarse) * (1 - peps) / peps)).max() < 0.016
+
+
+def test_q_values_and_the_objective_on_a_ranking_worked_by_hand():
+    peps = np.array([0.01, 0.03, 0.04, 0.08, 0.5])
+    ranking = Ranking.of(np.log((1 - peps) / peps), np.array([0, 0, 1, 0, 1], bool), np.ones(5, int), 1)
+    assert ranking.estimated() == pytest.approx([0.01, 0.02, 0.02, 0.04, 0.04])
+    assert ranking.empirical() == pytest.approx([0, 0, 1 / 3, 1 / 3, 2 / 3])
+    assert roc_area(ranking, 50) == pytest.approx(2.5)
+    assert calibration_error(ranking, 0.02) == pytest.approx(1)  # no decoy up to there
+
+
+def test_the_objective_of_a_large_graph_equals_that_of_its_whole_ranking():
+    rng = np.random.default_rng(2)
+    is_decoy = (np.arange(6000) >= 4000).tolist()
+    peps = np.concatenate([rng.beta(0.2, 8, 2000), rng.beta(3, 0.8, 4000)])
+    graph, _ = build_graph(collected([([f"P{at}"], pep) for at, pep in enumerate(peps)], is_decoy))
+    fido = Fido.build(graph, True)
+    for point, odds in zip(evaluate(fido, POINTS, 1), fido.log_odds(POINTS), strict=True):
+        whole = Ranking.of(odds, fido.is_decoy, fido.weights, 1)
+        expected = 0.15 * roc_area(whole, 50) / 4000 - 0.85 * calibration_error(whole, 0.05)
+        assert point["objective"] == pytest.approx(expected, abs=1e-6)

@@ -1,0 +1,60 @@
+import errno
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from percogrid import InputError, StorageError
+from percogrid.engine.hashing import combine
+from percogrid.nodes.budget import Budget
+from percogrid.nodes.inputs import Inputs
+from percogrid.nodes.shuffle import Shuffle
+from percogrid.nodes.store import Store
+
+
+def test_a_stage_is_built_once_and_again_if_damaged(tmp_path):
+    stage, built = Store(tmp_path).stage("dataset", "kind", 1), []
+
+    def write(folder):
+        built.append((folder / "data").write_text("content"))
+        return {"count": len(built)}
+
+    assert stage.build(write) == stage.build(write) == {"count": 1}
+    (stage / "data").write_text("CONTENT")
+    assert stage.build(write) == {"count": 2}
+    assert (stage / "data").read_text() == "content"
+
+
+def test_a_stage_that_fails_leaves_nothing(tmp_path):
+    stage = Store(tmp_path).stage("dataset", "kind")
+
+    def write(folder):
+        (folder / "half").write_text("half")
+        raise OSError(errno.ENOSPC, "full")
+
+    with pytest.raises(StorageError, match="No space left"):
+        stage.build(write)
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == []
+
+
+def test_an_input_that_changes_while_it_is_read_is_refused(tmp_path):
+    (path := tmp_path / "run.pin").write_text("first")
+    with pytest.raises(InputError, match="changed while it was being read"), Inputs([path]).unchanged():
+        path.write_text("first and second")
+
+
+def test_a_shuffle_keeps_keys_together_in_bounded_parts(tmp_path):
+    shuffle = Shuffle(tmp_path, "key", 16_000)
+    for start in range(0, 10_000, 500):
+        rows = np.arange(start, start + 500)
+        shuffle.add(pa.table({"key": combine(rows % 3001), "row": rows}))
+    parts = list(shuffle.parts())
+    assert sorted(row for part in parts for row in part["row"].to_pylist()) == list(range(10_000))
+    assert sum(len(set(part["key"].to_pylist())) for part in parts) == 3001
+    assert max(part.nbytes for part in parts) < 20_000
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_block_sizes_follow_the_memory_limit():
+    sizes = [Budget.within(limit * 2**20, 1).part_bytes for limit in (250, 500, 2000)]
+    assert sizes[0] < sizes[1] < sizes[2] == Budget.within(None, 1).part_bytes

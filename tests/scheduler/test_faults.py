@@ -1,0 +1,158 @@
+"""Real clusters and real kills."""
+
+import resource
+import signal
+import subprocess
+
+import dask
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+
+import percogrid
+from percogrid import ClusterError, Execution
+from percogrid.scheduler.connect import WORKER_CONFIG, ready_workers
+from support import COMMAND, assert_same_tables, percogrid_command, wait_for
+
+# Has one run take more and more memory, until the nanny ends its worker.
+GREEDY = """
+def dask_setup(worker):
+    import time
+    from percogrid.nodes import ingest
+    parse = ingest._parse
+    def greedy(run, *arguments):
+        held = []
+        while run.name == "sim0002":
+            held.append(b"x" * 2**25)
+            time.sleep(0.02)
+        return parse(run, *arguments)
+    ingest._parse = greedy
+"""
+
+
+def cluster_of(**options):
+    return LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50, **options)
+
+
+@pytest.fixture(scope="module")
+def large(tmp_path_factory):
+    """A study that takes long enough to be interrupted, and its result."""
+    folder = tmp_path_factory.mktemp("large")
+    runs = percogrid.simulate(folder / "runs", percogrid.Simulation(runs=16, spectra=6000))
+    return runs, percogrid.run(runs, folder / "out").datasets["pooled"]
+
+
+@pytest.fixture
+def start(large, tmp_path):
+    """Start the large job, and return once it has parsed a run."""
+    started = []
+
+    def start(*options):
+        command = [*COMMAND, "run", *large[0], "-o", tmp_path, *options]
+        job = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+        started.append(job)
+        wait_for(lambda: list(tmp_path.glob(".percogrid/runs/*")))
+        return job
+
+    yield start
+    for job in started:
+        job.kill()
+
+
+def descendants(job):
+    return psutil.Process(job.pid).children(recursive=True)
+
+
+def is_gone(process):
+    return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_local_workers_give_the_embedded_result(study, pooled, tmp_path, workers):
+    done = percogrid_command("run", *study[::-1], "-o", tmp_path, "--workers", workers)
+    assert done.returncode == 0, done.stderr
+    assert "Dask dashboard: http://127.0.0.1:" in done.stderr
+    result = percogrid.open_result(tmp_path)
+    assert result.summary == pooled.summary
+    assert result.psms().equals(pooled.psms())
+    assert_same_tables(pooled, result)
+
+
+def test_a_joined_cluster_gives_the_same_result_under_readable_task_names(study, pooled, single, tmp_path):
+    with cluster_of(n_workers=2, threads_per_worker=2) as cluster, Client(cluster, set_as_default=False) as client:
+        execution = Execution(scheduler=cluster.scheduler_address)
+        assert_same_tables(pooled, percogrid.run(study, tmp_path, execution=execution).datasets["pooled"])
+        assert_same_tables(single, percogrid.run(study, tmp_path, each=True, execution=execution).datasets["sim0001"])
+        assert {"read", "fit_fold", "score_part", "try_points", "dataset"} <= set(cluster.scheduler.task_prefixes)
+        with pytest.raises(ClusterError, match="cannot see"):
+            ready_workers(client, tmp_path / "elsewhere" / "lock")
+
+
+def test_a_killed_worker_changes_nothing(large, start, tmp_path):
+    job = start("--workers", "2")
+    workers = [child for child in descendants(job) if "spawn_main" in " ".join(child.cmdline())]
+    assert len(workers) == 2
+    workers[0].kill()
+    output, _ = job.communicate(timeout=200)
+    assert job.returncode == 0, output
+    assert "Traceback" not in output
+    assert_same_tables(large[1], percogrid.open_result(tmp_path))
+
+
+@pytest.mark.parametrize("options", [(), ("--workers", "2")])
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
+def test_a_job_that_is_ended_leaves_no_result_and_resumes(large, start, tmp_path, ending, options):
+    job = start(*options)
+    children = descendants(job)
+    job.send_signal(ending)
+    output, _ = job.communicate(timeout=100)
+    if ending == signal.SIGINT:
+        assert (job.returncode, "Traceback" in output) == (130, False), output
+    wait_for(lambda: all(map(is_gone, children)))
+    assert not (tmp_path / "pooled").exists()
+    parsed = {path: path.stat().st_mtime_ns for path in tmp_path.glob(".percogrid/runs/*/stage.json")}
+    assert_same_tables(large[1], percogrid.run(large[0], tmp_path).datasets["pooled"])
+    assert parsed and parsed == {path: path.stat().st_mtime_ns for path in parsed}
+
+
+def test_a_second_job_on_one_folder_is_refused(large, start, tmp_path):
+    job = start()
+    job.send_signal(signal.SIGSTOP)
+    second = percogrid_command("run", large[0][0], "-o", tmp_path)
+    job.send_signal(signal.SIGCONT)
+    assert second.returncode == 2 and "another percogrid job" in second.stderr
+    job.communicate(timeout=100)
+    assert_same_tables(large[1], percogrid.open_result(tmp_path))
+
+
+def test_a_run_that_exhausts_its_worker_is_blamed_alone(study, tmp_path):
+    config = {**WORKER_CONFIG, "distributed.scheduler.allowed-failures": 0}
+    options = {"n_workers": 1, "threads_per_worker": 2, "memory_limit": "500MB", "preload": [GREEDY]}
+    with dask.config.set(config), cluster_of(**options) as cluster:
+        result = percogrid.run(study, tmp_path / "a", execution=Execution(scheduler=cluster.scheduler_address))
+    assert list(result.failed_runs) == [("pooled", "sim0002")]
+    assert "too little memory" in result.failed_runs["pooled", "sim0002"]
+    healthy = percogrid.run([study[0], *study[2:]], tmp_path / "b").datasets["pooled"]
+    assert_same_tables(healthy, result.datasets["pooled"])
+
+
+@pytest.mark.parametrize("most_bytes", [50_000, 1_000_000])  # too few for a parsed run, and for the report
+def test_a_write_that_finds_no_room_blames_no_run(study, pooled, tmp_path, most_bytes):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, most_bytes))
+
+    done = percogrid_command("run", *study, "-o", tmp_path, preexec_fn=limit)
+    assert done.returncode == 1
+    assert "Free some space" in done.stderr and "sim000" not in done.stderr
+    assert [path.name for path in tmp_path.iterdir()] == [".percogrid"]
+    assert_same_tables(pooled, percogrid.run(study, tmp_path).datasets["pooled"])
+
+
+def test_a_broken_run_is_named_and_the_rest_finish(runs, tmp_path):
+    runs[1].write_bytes(runs[1].read_bytes()[:-70])
+    done = percogrid_command("run", *runs, "-o", tmp_path / "out")
+    assert done.returncode == 1
+    assert "sim0002.pin, line 3001" in done.stderr
+    summary = percogrid.open_result(tmp_path / "out").summary
+    assert (summary["complete"], summary["psms_read"]) == (False, 9000)
+    assert [run["name"] for run in summary["missing_runs"]] == ["sim0002"]

@@ -1,0 +1,80 @@
+"""What many tests need: data, the command, and naive versions of the statistics."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("PERCOGRID_TEST_DATA", ROOT.parent / "shared" / "data")).absolute()
+COMMAND = [sys.executable, "-m", "percogrid"]
+LEVELS = ("psms", "peptides", "proteins")
+
+
+def data(name):
+    """A file of the public test data. CI must have them; elsewhere a test that needs one is skipped."""
+    path = DATA / name
+    if not path.exists():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{path} is missing; set PERCOGRID_TEST_DATA")
+    return path
+
+
+def percogrid_command(*arguments, **options):
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    assert "--debug" in arguments or "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def tables(result, without=()):
+    """Every table of a result as a dict of columns, whatever the order of rows."""
+    found = {}
+    for level in LEVELS:
+        if level in result.summary["counts"]:
+            table = getattr(result, level)()
+            keys = ["group"] if level == "proteins" else ["run", "psm_id", "peptide"]
+            table = table.sort_by([(key, "ascending") for key in keys])
+            found[level] = table.drop_columns([name for name in without if name in table.column_names])
+    return found
+
+
+def assert_same_tables(first, second, without=()):
+    ours, theirs = tables(first, without), tables(second, without)
+    assert ours.keys() == theirs.keys()
+    for level in ours:
+        assert len(ours[level]) > 0
+        assert ours[level].equals(theirs[level]), level
+
+
+def naive_q_values(scores, is_decoy, ratio=1):
+    """(D + 1) / T at each row's score, and then the least of those at or below it."""
+    fdr = {}
+    targets = decoys = 0
+    for score, decoy in sorted(zip(scores, is_decoy, strict=True), reverse=True):
+        targets, decoys = targets + (not decoy), decoys + bool(decoy)
+        fdr[score] = (decoys + 1) / ratio / targets if targets else 1
+    least = 1
+    for score in sorted(fdr):
+        fdr[score] = least = min(least, fdr[score])
+    return np.array([fdr[score] for score in scores])
+
+
+def read_rows(path):
+    return [line.split("\t") for line in Path(path).read_text().splitlines()]
+
+
+def write_rows(path, rows, separator="\t"):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("".join(separator.join(row) + "\n" for row in rows))
+    return path
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+    return value
