@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from queue import Empty, SimpleQueue
 
 from percogrid.engine.errors import InputError
 from percogrid.nodes.budget import Budget
@@ -64,8 +66,7 @@ def _outcomes(
     # The threads only wait for tasks. A few more than there are slots keep every slot busy.
     with ThreadPoolExecutor(min(2 * runner.slots + 1, _MOST_OPEN_DATASETS), "percogrid-dataset") as pool:
         try:
-            for done, future in enumerate(as_completed([pool.submit(coordinate, d) for d in plan.datasets]), 1):
-                outcome = future.result()
+            for done, outcome in enumerate(_as_finished([pool.submit(coordinate, d) for d in plan.datasets]), 1):
                 report(Progress(outcome.dataset, "Done" if outcome.draft else "Failed", 1, 1))
                 report(Progress(None, "Datasets", done, total))
                 yield outcome
@@ -73,6 +74,19 @@ def _outcomes(
             runner.cancel()
             pool.shutdown(cancel_futures=True)
             raise
+
+
+def _as_finished(futures: list[Future[Outcome]]) -> Iterator[Outcome]:
+    """Waits in short spells, because Ctrl-C does not end an endless wait on every system."""
+    finished: SimpleQueue[Future[Outcome]] = SimpleQueue()
+    for future in futures:
+        future.add_done_callback(finished.put)
+    for _ in futures:
+        done = None
+        while done is None:
+            with suppress(Empty):
+                done = finished.get(timeout=0.1)
+        yield done.result()
 
 
 def _fused(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome | None:

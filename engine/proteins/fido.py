@@ -78,8 +78,7 @@ class Fido:
         weights = np.ones_like(graph.members) if grouping else graph.members
         is_credible = 1 - graph.best_peps() >= LEAST_PEPTIDE_PROBABILITY
         credible, groups = graph.subgraph(is_credible), np.flatnonzero(is_credible)
-        is_shared = np.bincount(credible.edge_patterns, minlength=credible.patterns) > 1
-        is_lone = (credible.per_group(is_shared * 1.0) == 0) & (weights[groups] == 1)
+        is_lone = (credible.per_group(credible.is_shared() * 1.0) == 0) & (weights[groups] == 1)
         lone = groups[is_lone], Likelihood.of_lone_groups(credible.subgraph(is_lone))
 
         linked, groups = credible.subgraph(~is_lone), groups[~is_lone]

@@ -49,10 +49,22 @@ class ProteinGraph:
     def per_group(self, pattern_values: Floats) -> Floats:
         return np.bincount(self.edge_groups, pattern_values[self.edge_patterns], len(self.members)).astype(np.float64)
 
-    def best_peps(self) -> Floats:
-        """The PEP of each group's best peptide."""
-        of_patterns, of_groups = np.ones(self.patterns), np.ones(len(self.members))
-        np.minimum.at(of_patterns, self.entry_patterns, self.entry_peps)
+    def is_shared(self) -> Flags:
+        """Which patterns point to more than one group."""
+        return np.bincount(self.edge_patterns, minlength=self.patterns) > 1
+
+    def pattern_peps(self) -> Floats:
+        """The PEP of each pattern's best peptide."""
+        peps = np.ones(self.patterns)
+        np.minimum.at(peps, self.entry_patterns, self.entry_peps)
+        return peps
+
+    def best_peps(self, unique_only: bool = False) -> Floats:
+        """The PEP of each group's best peptide; 1 if it has none."""
+        of_patterns, of_groups = (
+            np.maximum(self.pattern_peps(), self.is_shared() & unique_only),
+            np.ones(len(self.members)),
+        )
         np.minimum.at(of_groups, self.edge_groups, of_patterns[self.edge_patterns])
         return of_groups
 

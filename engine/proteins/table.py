@@ -7,26 +7,27 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, lists_of, owners_of
+from percogrid.engine.arrays import Floats, lists_of, owners_of, to_numpy
 from percogrid.engine.confidence.table import CURVE_Q, accepted_at, at_thresholds
 from percogrid.engine.proteins.fdr import Ranking, probabilities
 from percogrid.engine.proteins.fido import Fido
 from percogrid.engine.proteins.graph import ProteinGraph
 
 _CALIBRATION_POINTS = 200
+_DOUBTFUL_PEP = 0.5
 _DISAGREEMENT = 3  # the factor between two estimates that deserves a warning
 
 
 def describe_groups(graph: ProteinGraph, accessions: pa.Array) -> pa.Table:
     """What is known of each group before inference."""
     peptides = graph.per_pattern(graph.entry_counts)
-    is_unique = np.bincount(graph.edge_patterns, minlength=graph.patterns) == 1
     return pa.table(
         {
             "proteins": accessions,
             "n_peptides": graph.per_group(peptides).astype(np.int64),
-            "n_unique_peptides": graph.per_group(peptides * is_unique).astype(np.int64),
+            "n_unique_peptides": graph.per_group(peptides * ~graph.is_shared()).astype(np.int64),
             "best_peptide_pep": graph.best_peps(),
+            "best_unique_pep": graph.best_peps(unique_only=True),
         }
     )
 
@@ -72,7 +73,7 @@ def protein_table(
         "calibration": _calibration_curve(estimates),
     }
     table = pa.table(columns).take(np.argsort(at, kind="stable"))
-    return table, summary, _warnings(summary, estimates, ranking)
+    return table, summary, _warnings(summary, estimates, ranking) + _borrowed_evidence(table)
 
 
 def _calibration_curve(estimates: dict[str, Floats]) -> dict[str, list[float]]:
@@ -97,3 +98,16 @@ def _warnings(summary: dict[str, Any], estimates: dict[str, Floats], ranking: Ra
                 "are too kind here. The column q_value holds the stricter estimate."
             )
     return found
+
+
+def _borrowed_evidence(table: pa.Table) -> list[str]:
+    """Fido lets an absent protein borrow from a present relative, and no decoy can show that."""
+    accepted = (to_numpy(table["q_value"]) <= 0.01) & ~to_numpy(table["is_decoy"])
+    borrowing = int((to_numpy(table["best_unique_pep"])[accepted] > _DOUBTFUL_PEP).sum())
+    if borrowing <= 0.02 * accepted.sum():
+        return []
+    return [
+        f"{borrowing:,} of the {accepted.sum():,} protein groups at q ≤ 0.01 have no good peptide of their own. "
+        "They may be absent relatives of present proteins, which decoys cannot show, so the true error may be "
+        "far above 1%. See the column best_unique_pep."
+    ]

@@ -90,7 +90,7 @@ def test_values_that_are_not_finite_drop_no_row_and_warn_once(rows, tmp_path):
     for row in rows[1:]:
         row[rows[0].index("Noise")] = "7"
     result = run_rows(tmp_path, rows)
-    [warning] = result.warnings
+    [warning] = [warning for warning in result.warnings if "finite" in warning]
     assert "sim0001.pin" in warning and "DeltaCn (20)" in warning
     assert len(result.psms()) == 1500 and np.isfinite(result.psms()["score"]).all()
     assert result.summary["weights"]["Noise"] == [0, 0, 0]

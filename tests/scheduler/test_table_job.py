@@ -34,7 +34,7 @@ def test_probabilities_without_decoys_find_the_known_mixture(tmp_path):
     result = percogrid.infer_proteins(data("proteins/Sigma49.identification.tsv"), tmp_path)
     present = set(data("proteins/Sigma_49_reference.csv").read_text().split())
     best = result.proteins().to_pylist()[:30]
-    assert sum(bool(present.intersection(row["proteins"])) for row in best) >= 27
+    assert sum(any(present.intersection(name.split("|")) for name in row["proteins"]) for row in best) >= 27
     assert result.summary["proteins"]["q_value"] == "estimated"
     assert "no decoy proteins" in result.warnings[-1]
 
