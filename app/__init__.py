@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from percogrid.engine.errors import ClusterError, InputError, PercogridError, StorageError, UsageError
-from percogrid.engine.settings import ProteinSettings, Settings
+from percogrid.engine.settings import ProteinSettings, ReadSettings, Settings
 from percogrid.engine.version import VERSION
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ __all__ = [
     "PercogridError",
     "Progress",
     "ProteinSettings",
+    "ReadSettings",
     "Result",
     "Settings",
     "Simulation",

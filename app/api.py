@@ -27,6 +27,7 @@ def run(
     *,
     manifest: PathLike | None = None,
     decoy: PathLike | None = None,
+    spectra: PathLike | None = None,
     each: bool = False,
     name: str | None = None,
     model: PathLike | None = None,
@@ -40,7 +41,7 @@ def run(
 
     `inputs` are files, folders or globs. They form one dataset, called `name`, or with `each` one a
     run; a `manifest` lists datasets instead. `decoy` is the separate decoy search of a single input,
-    and `model` a saved model to apply without training.
+    `spectra` its spectrum file or a folder of them, and `model` a saved model to apply without training.
 
     A run or dataset that fails is reported in the result while the others finish. Raises UsageError
     if the job cannot start, and InputError if no input could be read. `on_progress` is called from
@@ -51,6 +52,7 @@ def run(
         output,
         manifest=manifest,
         decoy=decoy,
+        spectra=spectra,
         each=each,
         name=name,
         model=model,
@@ -73,6 +75,7 @@ def plan(
     *,
     manifest: PathLike | None = None,
     decoy: PathLike | None = None,
+    spectra: PathLike | None = None,
     each: bool = False,
     name: str | None = None,
     model: PathLike | None = None,
@@ -86,6 +89,7 @@ def plan(
         output=output,
         manifest=manifest,
         decoy=decoy,
+        spectra=spectra,
         each=each,
         name=name,
         model=model,

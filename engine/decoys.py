@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, owners_of, text_bytes, to_numpy
+from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, lists_of, owners_of, text_bytes, to_numpy
 
 # Given to the proteins of a decoy match that carry no mark of their own.
 ADDED_PREFIX = "decoy_"
@@ -62,6 +62,15 @@ def only_marked(proteins: pa.Array | pa.ChunkedArray, markers: Iterable[Marker])
     """Which rows list decoy proteins and no others."""
     lengths = list_lengths(proteins)
     return _rows_marked(lengths, is_marked(contiguous(proteins).flatten(), markers))[0]
+
+
+def with_decoy_marks(proteins: pa.Array, given: Marker | None) -> pa.Array:
+    """The proteins of a decoy search. Those without a mark get one, to differ from the targets."""
+    lengths, names = list_lengths(proteins), proteins.flatten()
+    has_mark = _rows_marked(lengths, is_marked(names, [given] if given else _KNOWN))[1]
+    return lists_of(
+        lengths, pc.if_else(np.repeat(has_mark, lengths), names, pc.binary_join_element_wise(ADDED_PREFIX, names, ""))
+    )
 
 
 def _rows_marked(lengths: Ints, marked: Flags) -> tuple[Flags, Flags]:
@@ -134,9 +143,8 @@ class MarkerTally:
         best = max(candidates, key=rows)
         return Marker(min(self._counts[best].spellings), best.place)
 
-    def warnings(self) -> list[str]:
+    def warnings(self, marker: Marker | None, marks_decide: bool) -> list[str]:
         """Where labels and accessions disagree."""
-        marker = self.agreeing_with_labels()
         if marker is None:
             return [
                 "no known mark of decoy accessions was found, so the labels alone tell decoy proteins from "
@@ -144,7 +152,7 @@ class MarkerTally:
             ]
         count, found = self.count(marker), []
         if count.targets_marked:
-            action = "They count as decoys." if self.given else "The labels are kept; --decoy-pattern overrides them."
+            action = "They count as decoys." if marks_decide else "The labels are kept; --decoy-pattern overrides them."
             found.append(
                 f"{count.targets_marked:,} PSMs are labelled target, but all their proteins carry {marker}. {action}"
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
 
@@ -25,6 +26,9 @@ _RANGES: dict[str, tuple[float, float, bool]] = {
     "iterations": (0, 1000, True),
     "train_size": (1000, 10**9, True),
     "decoy_ratio": (0, 1000, False),
+    "rank_delta": (0, 1e6, True),
+    "min_peaks": (0, 10**6, True),
+    "fragment_charge": (1, 5, True),
     "alpha": (0, 0.999999, False),
     "beta": (0, 0.999999, True),
     "gamma": (0, 0.999999, False),
@@ -58,6 +62,31 @@ def _check(settings: Any) -> None:
         raise UsageError("; ".join(problems))
 
 
+def parse_tolerance(text: str) -> tuple[float, bool]:
+    """The size of a tolerance, and whether it is in ppm."""
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(da|ppm)", text.strip().lower())
+    if found is None or float(found[1]) == 0:
+        raise UsageError(f"fragment_tolerance must be such as 0.02Da or 20ppm, not {text!r}")
+    return float(found[1]), found[2] == "ppm"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadSettings:
+    """How features are made from Mascot files and from spectra."""
+
+    rank_delta: float | None = None  # Mascot: also take the lower ranks that are less than this behind the first
+    min_peaks: int = 16  # Mascot: leave out spectra with fewer
+    charge_flags: bool = True  # Mascot: a feature for each charge, or else one that holds it
+    fragment_features: bool = True  # match each spectrum again
+    fragment_charge: int = 2  # the highest that is looked for
+    fragment_tolerance: str | None = None  # for spectrum files, such as "20ppm"; detected if not given
+
+    def __post_init__(self) -> None:
+        _check(self)
+        if self.fragment_tolerance:
+            parse_tolerance(self.fragment_tolerance)
+
+
 @dataclass(frozen=True, kw_only=True)
 class ProteinSettings:
     """How proteins are inferred. Any of Fido's parameters that is given is left out of the search."""
@@ -88,6 +117,7 @@ class Settings:
     fdr: FdrMethod = "competition"
     decoy_ratio: float = 1.0  # decoy sequences searched per target sequence
     decoy_pattern: str | None = None  # a text that only decoy accessions contain; detected if not given
+    reading: ReadSettings = field(default_factory=ReadSettings)
     proteins: ProteinSettings | None = field(default_factory=ProteinSettings)  # None skips the step
 
     def __post_init__(self) -> None:

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Groups, to_numpy
-from percogrid.engine.decoys import Marker, MarkerTally, only_marked
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.detect import open_run
-from percogrid.engine.formats.psms import Reader
+from percogrid.engine.formats.psms import PsmBlock
+from percogrid.engine.formats.search_run import Run, RunReader
 from percogrid.engine.hashing import combine, hash_float_columns, hash_text
 from percogrid.engine.identity import peptide_keys, protein_keys, scan_keys, spectrum_keys
-from percogrid.engine.rescoring.columns import missing_features, shared_features
+from percogrid.engine.settings import ReadSettings
 from percogrid.nodes.budget import Budget
 from percogrid.nodes.files import write_parquet
 from percogrid.nodes.inputs import Inputs
@@ -27,113 +26,53 @@ from percogrid.nodes.store import Facts, Store
 _LEAST_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
 
 
-@dataclass(frozen=True)
-class Run:
-    """One search of one spectrum file."""
-
-    name: str
-    target: Path
-    decoy: Path | None = None  # a separate decoy search
-
-    @property
-    def paths(self) -> list[Path]:
-        return [self.target, self.decoy] if self.decoy else [self.target]
-
-
-def ingest(store: Store, run: Run, decoy_pattern: str | None, budget: Budget) -> ParsedRun:
+def ingest(store: Store, run: Run, settings: ReadSettings, decoy_pattern: str | None, budget: Budget) -> ParsedRun:
     inputs = Inputs(run.paths)
-    stage = store.run_stage(inputs.hashes, decoy_pattern, budget)
+    stage = store.run_stage(inputs.hashes, len(run.searches), settings, decoy_pattern, budget)
 
     def write(folder: Path) -> Facts:
-        with inputs.unchanged():
-            return _parse(run, decoy_pattern, budget, folder)
+        with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
+            return _parse(run, RunReader(run, settings, decoy_pattern, Path(scratch)), budget, folder)
 
     return ParsedRun(run.name, stage, stage.build(write), inputs.described)
 
 
-def _parse(run: Run, decoy_pattern: str | None, budget: Budget, folder: Path) -> Facts:
-    readers = [open_run(path) for path in run.paths]
-    features = _features_of(run, readers)
-    shuffle, tally = Shuffle(folder, "spectrum_key", budget.part_bytes), MarkerTally(decoy_pattern)
-    warnings = []  # each with the number of its file, since the same content may come under another name
-    for number, reader in enumerate(readers):
-        notes = _read(reader, run.paths[number], features, number == 1, shuffle, tally, budget)
-        warnings += [(number, note) for note in notes]
-
+def _parse(run: Run, reader: RunReader, budget: Budget, folder: Path) -> Facts:
+    shuffle = Shuffle(folder, "spectrum_key", budget.part_bytes)
+    for block in reader.blocks(budget.block_bytes):
+        shuffle.add(_stored(block, reader.features))
     totals: Counter[str] = Counter()
     for number, part in enumerate(shuffle.parts()):
-        is_decoy = to_numpy(part["is_decoy"])
-        if tally.given:
-            is_decoy = is_decoy | only_marked(part["proteins"], [tally.given])
+        is_decoy = reader.final_labels(part)
         part = _with_keys(part, is_decoy)
         totals.update(_count(part, is_decoy))
         write_parquet(part, folder / part_name(number))
-    _check_labels(run, totals, tally)
-
-    marker = tally.agreeing_with_labels()
-    if marker or not run.decoy:
-        warnings += [(0, note) for note in tally.warnings()]
+    reader.check_labels(totals["psms"], totals["decoys"])
+    _check_pair(run, totals)
     return {
         **totals,
         "fingerprint": totals["fingerprint"] % 2**64,
-        "features": features,
-        "direction": readers[0].direction,
-        "marker": marker and asdict(marker),
-        "warnings": warnings,
+        "features": reader.features,
+        "direction": reader.direction,
+        "marker": reader.marker and asdict(reader.marker),
+        "fragment_tolerance": reader.fragment_tolerance,
+        "warnings": reader.warnings(),
     }
 
 
-def _features_of(run: Run, readers: list[Reader]) -> list[str]:
-    first, last = readers[0].features, readers[-1].features
-    if differing := missing_features(first, last) + missing_features(last, first):
-        cause = f"its features differ from those of its target search {run.target.name}: {', '.join(differing)}"
-        raise InputError.at(run.paths[-1], cause)
-    return shared_features({"decoy": last, "target": first})
-
-
-def _read(
-    reader: Reader,
-    path: Path,
-    features: list[str],
-    all_decoys: bool,
-    shuffle: Shuffle,
-    tally: MarkerTally,
-    budget: Budget,
-) -> list[str]:
-    """Pass one file's rows on, and return its warnings."""
-    rows, not_finite, unnamed = 0, np.zeros(len(reader.features), np.int64), 0
-    for block in reader.blocks(budget.block_bytes):
-        psms, count = block.psms, len(block.psms)
-        columns = {name: psms[name] for name in psms.column_names}
-        if all_decoys:
-            columns["is_decoy"] = pa.array(np.ones(count, np.bool_))
-        tally.add(psms["proteins"], to_numpy(columns["is_decoy"]))
-        scans = scan_keys(psms)
-        protein_sets, leaders = protein_keys(psms["proteins"])
-        columns |= {
+def _stored(block: PsmBlock, features: list[str]) -> pa.Table:
+    psms, scans = block.psms, scan_keys(block.psms)
+    protein_sets, leaders = protein_keys(psms["proteins"])
+    return pa.table(
+        {
+            **{name: psms[name] for name in psms.column_names},
             "scan_key": scans,
             "spectrum_key": spectrum_keys(psms, scans),
             "protein_key": leaders,
             "match_key": combine(hash_text(psms["psm_id"]), protein_sets, hash_float_columns(block.features)),
+            **dict(zip(map(feature_column, features), block.features, strict=True)),
         }
-        columns |= {feature_column(name): np.zeros(count, np.float32) for name in features}
-        columns |= dict(zip(map(feature_column, reader.features), block.features, strict=True))
-        shuffle.add(pa.table(columns))
-        rows += count
-        unnamed += int((leaders == 0).sum())
-        not_finite += count - np.count_nonzero(np.isfinite(block.features), axis=1)
-    if rows == 0:
-        raise InputError.at(path, "the file is empty but for its header: it holds no PSMs")
-    warnings = list(reader.warnings)
-    if not_finite.any():
-        counts = ", ".join(f"{name} ({n:,})" for name, n in zip(reader.features, not_finite, strict=True) if n)
-        warnings.append(
-            f"values are missing or not finite in {counts}. A missing value counts as the feature's mean, "
-            "an infinite one as its largest or smallest value."
-        )
-    if unnamed:
-        warnings.append(f"{unnamed:,} PSMs name no protein. They are scored, but support no protein.")
-    return warnings
+    )
 
 
 def _with_keys(part: pa.Table, is_decoy: Flags) -> pa.Table:
@@ -162,16 +101,7 @@ def paired_spectra(counts: Facts) -> int:
     return int(counts["spectra_with_target"] + counts["spectra_with_decoy"] - counts["spectra"])
 
 
-def _check_labels(run: Run, totals: Counter[str], tally: MarkerTally) -> None:
-    if totals["decoys"] == 0:
-        raise InputError.at(
-            run.target, f"there are no decoy PSMs, so no error rate can be estimated. {_no_decoys(tally)}"
-        )
-    if totals["decoys"] == totals["psms"]:
-        cause = "If this is the decoy search of a pair, give the target search as the input and this with --decoy."
-        if tally.given and tally.targets:
-            cause = f"Every protein carries {tally.given}; give one that only decoys have."
-        raise InputError.at(run.target, f"there are no target PSMs. {cause}")
+def _check_pair(run: Run, totals: Counter[str]) -> None:
     smaller = min(totals["spectra_with_target"], totals["spectra_with_decoy"])
     if run.decoy and paired_spectra(dict(totals)) < _LEAST_SHARED_SPECTRA * smaller:
         cause = (
@@ -179,18 +109,3 @@ def _check_labels(run: Run, totals: Counter[str], tally: MarkerTally) -> None:
             "A target and a decoy search must be of the same spectrum file"
         )
         raise InputError.at(run.decoy, cause)
-
-
-def _no_decoys(tally: MarkerTally) -> str:
-    if tally.given:
-        return f"No label marks one, and no match has only proteins with {tally.given}."
-    marker: Marker | None = tally.common()
-    if marker:
-        return (
-            f"Every row is labelled target, yet some proteins carry {marker}: the search engine was probably "
-            f"told another decoy mark. Add --decoy-pattern {marker.text!r}."
-        )
-    return (
-        "Probably the database had no decoys, or they were filtered out. Search a target-decoy database, give "
-        "a separate decoy search with --decoy, or name the decoys' mark with --decoy-pattern."
-    )

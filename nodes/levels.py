@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from percogrid.engine.confidence.baselines import NAMES
 from percogrid.engine.confidence.checks import check_decoy_ratio, check_peps
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import CURVE_Q, ConfidenceTable, accepted_at, at_thresholds, count_q_values
@@ -13,30 +13,30 @@ from percogrid.engine.settings import Settings
 from percogrid.nodes.files import load_arrays, save_arrays
 from percogrid.nodes.store import Facts, Stage
 
-_COUNTS_FILE, _RAW_COUNTS_FILE, _TABLE_FILE = "counts.arrow", "raw-counts.arrow", "confidence.arrow"
+# The scores that are counted. The raw one is the best single feature; a Mascot search adds its thresholds.
+RESCORED, RAW = "rescored", "raw"
+_TABLE_FILE = "confidence.arrow"
 
 
-@dataclass(frozen=True)
-class LevelCounts:
-    rescored: ScoreCounts
-    raw: ScoreCounts  # by the best single feature, for comparison
-
-    def save(self, folder: Path) -> None:
-        save_arrays(self.rescored, folder / _COUNTS_FILE)
-        save_arrays(self.raw, folder / _RAW_COUNTS_FILE)
-
-    @classmethod
-    def merged(cls, stages: Sequence[Stage]) -> LevelCounts:
-        return cls(merged_counts(stages), merged_counts(stages, _RAW_COUNTS_FILE))
+def save_counts(counts: Mapping[str, ScoreCounts], folder: Path) -> None:
+    for score, values in counts.items():
+        save_arrays(values, folder / f"{score}.counts")
 
 
-def merged_counts(stages: Sequence[Stage], name: str = _COUNTS_FILE) -> ScoreCounts:
-    return ScoreCounts.merge(load_arrays(ScoreCounts, stage / name) for stage in stages)
+def merged_counts(stages: Sequence[Stage], score: str = RESCORED) -> ScoreCounts:
+    return ScoreCounts.merge(load_arrays(ScoreCounts, stage / f"{score}.counts") for stage in stages)
+
+
+def _all_merged(stages: Sequence[Stage]) -> dict[str, ScoreCounts]:
+    shared = [
+        score for score in (RESCORED, RAW, *NAMES) if all((stage / f"{score}.counts").exists() for stage in stages)
+    ]
+    return {score: merged_counts(stages, score) for score in shared}
 
 
 def merge_counts(stage: Stage, sources: Sequence[Stage]) -> Facts:
     def write(folder: Path) -> Facts:
-        LevelCounts.merged(sources).save(folder)
+        save_counts(_all_merged(sources), folder)
         return {}
 
     return stage.build(write)
@@ -44,13 +44,14 @@ def merge_counts(stage: Stage, sources: Sequence[Stage]) -> Facts:
 
 def estimate_level(stage: Stage, level: str, sources: Sequence[Stage], settings: Settings) -> Facts:
     def write(folder: Path) -> Facts:
-        counts = LevelCounts.merged(sources)
-        table = ConfidenceTable.estimate(counts.rescored, settings.fdr, settings.decoy_ratio)
+        counts = _all_merged(sources)
+        table = ConfidenceTable.estimate(counts[RESCORED], settings.fdr, settings.decoy_ratio)
         save_arrays(table, folder / _TABLE_FILE)
         warnings = check_peps(level, table)
         if level == "PSMs" and settings.fdr == "competition":
-            warnings += check_decoy_ratio(counts.rescored, settings.decoy_ratio)
-        return {**table.summary(), "raw_score": baseline(counts.raw, settings), "warnings": warnings}
+            warnings += check_decoy_ratio(counts[RESCORED], settings.decoy_ratio)
+        others = {score: baseline(values, settings) for score, values in counts.items() if score != RESCORED}
+        return {**table.summary(), "raw_score": others.pop(RAW, None), "baselines": others, "warnings": warnings}
 
     return stage.build(write)
 

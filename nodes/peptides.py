@@ -17,7 +17,7 @@ from percogrid.engine.hashing import combine
 from percogrid.engine.peptides import best_per_peptide
 from percogrid.engine.proteins import evidence
 from percogrid.nodes.files import read_arrow, read_partition, write_arrow, write_parquet
-from percogrid.nodes.levels import LevelCounts, load_confidence
+from percogrid.nodes.levels import RAW, RESCORED, load_confidence, save_counts
 from percogrid.nodes.scoring import RAW_WINNERS_FILE, ROWS_FILE, WINNERS_FILE, result_rows
 from percogrid.nodes.store import Facts, Stage
 
@@ -54,7 +54,7 @@ def pick_peptides(stage: Stage, scored: ScoredParts, partition: int, partitions:
         raw = pa.concat_tables(pieces(RAW_WINNERS_FILE))
         raw = raw.take(Groups(to_numpy(raw["peptide_key"])).best(to_numpy(raw["score"]), to_numpy(raw["protein_key"])))
         write_arrow(best_per_protein(raw), folder / RAW_PROTEINS_FILE)
-        LevelCounts(counts_of(best), counts_of(raw)).save(folder)
+        save_counts({RESCORED: counts_of(best), RAW: counts_of(raw)}, folder)
         return {"peptides": len(best)}
 
     return stage.build(write)

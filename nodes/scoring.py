@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, Groups, to_numpy
+from percogrid.engine.confidence.baselines import NEEDED, mascot_baselines
 from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.confidence.counts import ScoreCounts, round_scores
 from percogrid.engine.confidence.table import THRESHOLDS, count_q_values
@@ -17,7 +18,7 @@ from percogrid.engine.peptides import best_first
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.nodes.files import read_arrow, write_arrow, write_parquet
-from percogrid.nodes.levels import LevelCounts, load_confidence, merged_counts
+from percogrid.nodes.levels import RAW, RESCORED, load_confidence, merged_counts, save_counts
 from percogrid.nodes.parts import Part
 from percogrid.nodes.store import Facts, Stage
 from percogrid.nodes.training import MODEL_FILE
@@ -25,7 +26,7 @@ from percogrid.nodes.training import MODEL_FILE
 WINNERS_FILE, RAW_WINNERS_FILE = "winners.arrow", "raw-winners.arrow"  # both sorted by peptide key
 ROWS_FILE = "rows.part"  # Parquet; named so that a search for result tables does not find it
 MATCH_COLUMNS = ["psm_id", "scan", "peptide", "proteins", "is_decoy"]
-DETAIL_COLUMNS = ["spectrum_file", "precursor_mass", "retention_time"]
+DETAIL_COLUMNS = ["spectrum_file", "precursor_mass", "calculated_mass", "retention_time"]
 
 _KEYS = ["scan_key", "spectrum_key", "match_key", "peptide_key", "protein_key"]
 
@@ -54,7 +55,12 @@ def score_part(stage: Stage, part: Part, trained: Stage, settings: Settings) -> 
         raw_winners = {"peptide_key": peptides[rows], "protein_key": proteins[rows], "is_decoy": is_decoy[rows]}
         write_arrow(pa.table({**raw_winners, "score": raw[best]}), folder / RAW_WINNERS_FILE)
 
-        LevelCounts(ScoreCounts.of(scores, is_decoy[won]), ScoreCounts.of(raw, is_decoy[raw_won])).save(folder)
+        counts = {RESCORED: ScoreCounts.of(scores, is_decoy[won]), RAW: ScoreCounts.of(raw, is_decoy[raw_won])}
+        if set(NEEDED) <= set(part.features) & set(model.features):
+            for name, values in mascot_baselines(dict(zip(model.features, features, strict=True))).items():
+                rows = competition.winners(values)
+                counts[name] = ScoreCounts.of(round_scores(values[rows]), is_decoy[rows])
+        save_counts(counts, folder)
         return {"bytes": winners.nbytes}
 
     return stage.build(write)

@@ -18,7 +18,7 @@ from percogrid.engine.peptides import best_per_peptide
 from percogrid.nodes.budget import Budget
 from percogrid.nodes.files import read_partition, write_arrow
 from percogrid.nodes.inputs import Inputs
-from percogrid.nodes.levels import LevelCounts
+from percogrid.nodes.levels import RESCORED, save_counts
 from percogrid.nodes.peptides import BEST_FILE, counts_of
 from percogrid.nodes.shuffle import Shuffle, sorted_by
 from percogrid.nodes.store import Facts, Stage, Store
@@ -84,7 +84,7 @@ def pick_given(
         is_decoy = to_numpy(best["is_decoy"].fill_null(False)) | is_marked
         best = best.drop_columns("is_decoy").append_column("is_decoy", [is_decoy])
         write_arrow(best, folder / BEST_FILE)
-        LevelCounts(counts_of(best), counts_of(best[:0])).save(folder)
+        save_counts({RESCORED: counts_of(best)}, folder)
         rescored = int((peptides.maximum(scores) > -peptides.maximum(-scores)).sum())
         return {"peptides": len(best), "decoys": int(is_decoy.sum()), "with_several_scores": rescored}
 

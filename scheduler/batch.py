@@ -13,7 +13,8 @@ from pathlib import Path
 
 from percogrid.engine.formats.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.formats.detect import RUN_SUFFIXES
-from percogrid.nodes.ingest import Run
+from percogrid.engine.formats.search_run import Run
+from percogrid.engine.formats.spectra import SPECTRA_SUFFIXES
 
 log = logging.getLogger("percogrid")
 
@@ -89,7 +90,7 @@ def _uncompressed(name: str) -> str:
 
 def run_name(path: Path) -> str:
     name = _uncompressed(path.name)
-    suffixes = [suffix for suffix in RUN_SUFFIXES if name.lower().endswith(suffix)]
+    suffixes = [suffix for suffix in RUN_SUFFIXES if name.lower().endswith(suffix) and suffix[0] == "."]
     return folder_name(name[: -max(map(len, suffixes))] if suffixes else Path(name).stem)
 
 
@@ -128,19 +129,40 @@ def _distinctly_named(runs: Sequence[Run]) -> list[Run]:
     return named
 
 
+def make_run(target: Path, decoy: Path | None, spectra: Path | None, problems: list[str]) -> Run:
+    """One file given as both searches holds its own decoys. In a folder of spectra, the run's name finds its file."""
+    name = run_name(target)
+    if spectra and spectra.is_dir():
+        files = [path for path in spectra.iterdir() if _uncompressed(path.name).lower().endswith(SPECTRA_SUFFIXES)]
+        own = sorted(path for path in files if f"{name}.".startswith(f"{run_name(path)}."))
+        if not own:
+            problems.append(f"{spectra}: holds no spectrum file named after the run {name!r}")
+        spectra = max(own, key=lambda path: (len(run_name(path)), ".mzml" in path.name.lower()), default=None)
+    elif spectra and not spectra.is_file():
+        problems.append(f"{spectra}: does not exist")
+    return Run(name, target, None if decoy and decoy.resolve() == target.resolve() else decoy, spectra)
+
+
 def one_each(runs: Sequence[Run]) -> list[Dataset]:
     return [Dataset(run.name, (run,)) for run in Dataset.of(POOLED, runs).runs]
 
 
 def from_inputs(
-    inputs: Sequence[str | os.PathLike[str]], decoy: Path | None, each: bool, name: str | None, problems: list[str]
+    inputs: Sequence[str | os.PathLike[str]],
+    decoy: Path | None,
+    spectra: Path | None,
+    each: bool,
+    name: str | None,
+    problems: list[str],
 ) -> list[Dataset]:
     files = distinct_files([path for given in inputs for path in expand(given, problems)])
     if decoy and len(files) > 1:
         problems.append("--decoy pairs with a single input; list several pairs in a manifest")
     if name is not None and (problem := "--each names datasets after their runs" if each else name_problem(name)):
         problems.append(f"--name: {problem}")
-    runs = [Run(run_name(path), path, decoy) for path in files]
+    if spectra and spectra.is_file() and len(files) > 1:
+        problems.append("--spectra FILE goes with a single input; give a folder of spectrum files, or a manifest")
+    runs = [make_run(path, decoy, spectra, problems) for path in files]
     if each or not runs:
         return one_each(runs)
     if name is None and len(inputs) == 1 and absolute(inputs[0]).is_dir():

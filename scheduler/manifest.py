@@ -7,16 +7,17 @@ from pathlib import Path
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.header import find_header, split_line
+from percogrid.engine.formats.search_run import Run
 from percogrid.engine.formats.text import read_text
-from percogrid.nodes.ingest import Run
-from percogrid.scheduler.batch import Dataset, expand, name_problem, run_name
+from percogrid.scheduler.batch import Dataset, expand, make_run, name_problem
 
 _ROLES = {
     "dataset": ("dataset", "datasets", "datasetname"),
     "target": ("target", "targets", "targetfile"),
     "decoy": ("decoy", "decoys", "decoyfile"),
+    "spectra": ("spectra", "spectrumfile", "spectrafile"),
 }
-_EXPECTED = "a manifest with the columns dataset and target, and optionally decoy"
+_EXPECTED = "a manifest with the columns dataset and target, and optionally decoy, spectra and fasta"
 
 
 def read_manifest(path: Path, problems: list[str]) -> list[Dataset]:
@@ -79,4 +80,9 @@ def _runs(row: dict[str, str], folder: Path, found: list[tuple[str, str]]) -> li
     targets, decoys = files("target"), files("decoy")
     if decoys and max(len(targets), len(decoys)) > 1:
         found.append(("decoy", "a pair is one target file and one decoy file; give each pair a row"))
-    return [Run(run_name(target), target, next(iter(decoys), None)) for target in targets]
+    given = row.get("spectra", "").replace("\\", "/")
+    spectra = folder / given if given and (folder / given).is_dir() else next(iter(files("spectra")), None)
+    problems: list[str] = []
+    runs = [make_run(target, next(iter(decoys), None), spectra, problems) for target in targets]
+    found += [("spectra", problem) for problem in problems]
+    return runs

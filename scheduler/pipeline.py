@@ -66,7 +66,10 @@ def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
 
 
 def _read(steps: Steps, dataset: Dataset, settings: Settings, failed: dict[str, str]) -> list[ParsedRun]:
-    calls = {run: partial(ingest, steps.store, run, settings.decoy_pattern, steps.budget) for run in dataset.runs}
+    calls = {
+        run: partial(ingest, steps.store, run, settings.reading, settings.decoy_pattern, steps.budget)
+        for run in dataset.runs
+    }
     tasks = [Task("read", run.name, call, run.name, unpacked_bytes(run)) for run, call in calls.items()]
     runs = []
     for run, result in zip(dataset.runs, steps.attempt("Reading", tasks), strict=True):

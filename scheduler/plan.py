@@ -10,10 +10,10 @@ from pathlib import Path
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.formats.detect import open_run
+from percogrid.engine.formats.search_run import Run
 from percogrid.engine.rescoring.columns import feature_mismatches, missing_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
-from percogrid.nodes.ingest import Run
 from percogrid.scheduler.batch import Dataset, absolute, expand, from_inputs, one_each
 from percogrid.scheduler.manifest import read_manifest
 from percogrid.scheduler.output import Output
@@ -31,6 +31,7 @@ class Job:
     output: PathLike
     manifest: PathLike | None = None
     decoy: PathLike | None = None
+    spectra: PathLike | None = None
     each: bool = False
     name: str | None = None
     model: PathLike | None = None
@@ -56,10 +57,11 @@ def make_plan(job: Job) -> Plan:
     datasets, model = _datasets(job, problems), _model(job, problems)
     features, unreadable = {}, {}
     for run in dict.fromkeys(run for dataset in datasets for run in dataset.runs):
-        if run.decoy and run.decoy.resolve() == run.target.resolve():
-            problems.append(f"{run.target}: is given as both the target and the decoy search")
         try:
-            features[run] = next(iter([open_run(path).features for path in run.paths]))
+            reader, *_ = [open_run(path, job.settings.reading) for path in run.searches]
+            # The features of other runs are compared once they have been read.
+            if reader.is_quick and not run.spectra:
+                features[run] = reader.features
         except InputError as error:
             unreadable[run] = str(error)
     output = Output(absolute(job.output))
@@ -69,7 +71,7 @@ def make_plan(job: Job) -> Plan:
         problems += [f"dataset {dataset.name!r}: {p}" for p in feature_problems(readable, job.settings, model)]
         if problem := output.conflict(dataset, job.settings, model, job.overwrite):
             problems.append(problem)
-    if problems or not features:
+    if problems or all(run in unreadable for dataset in datasets for run in dataset.runs):
         raise refusal([*problems, *unreadable.values()], UsageError if problems else InputError)
     return Plan(job, output.folder, datasets, model, unreadable)
 
@@ -103,9 +105,12 @@ def _datasets(job: Job, problems: list[str]) -> list[Dataset]:
         decoys = expand(job.decoy, problems) if job.decoy else []
         if len(decoys) > 1:
             problems.append("--decoy takes one file; list several pairs in a manifest")
-        return from_inputs(job.inputs, next(iter(decoys), None), job.each, job.name, problems)
-    if job.inputs or job.decoy or job.name:
-        problems.append("a manifest names all inputs and datasets, so give no INPUT, --decoy or --name beside it")
+        spectra = absolute(job.spectra) if job.spectra else None
+        return from_inputs(job.inputs, next(iter(decoys), None), spectra, job.each, job.name, problems)
+    if job.inputs or job.decoy or job.spectra or job.name:
+        problems.append(
+            "a manifest names all inputs and datasets, so give no INPUT, --decoy, --spectra or --name beside it"
+        )
     datasets = read_manifest(absolute(job.manifest), problems)
     return one_each(list({run.target: run for d in datasets for run in d.runs}.values())) if job.each else datasets
 

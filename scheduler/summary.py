@@ -90,6 +90,7 @@ def _run_record(run: ParsedRun, counts: Facts, model: Facts | None) -> Facts:
         "decoys_read": facts["decoys"],
         "spectra": facts["spectra"],
         "decoy_mark": facts["marker"],
+        "fragment_tolerance": facts["fragment_tolerance"],
         "counts": counts,
         **({"model": model} if model else {}),
     }

@@ -9,12 +9,21 @@ from typing import Any, TypeVar, get_args
 import click
 
 from percogrid.cli.config import config_option
-from percogrid.engine.settings import FdrMethod, GridName, ModelScope, Preset, ProteinMethod, ProteinSettings, Settings
+from percogrid.engine.settings import (
+    FdrMethod,
+    GridName,
+    ModelScope,
+    Preset,
+    ProteinMethod,
+    ProteinSettings,
+    ReadSettings,
+    Settings,
+)
 
 T = TypeVar("T")
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-_DEFAULTS = {**vars(Settings()), **vars(ProteinSettings())}
+_DEFAULTS = {**vars(Settings()), **vars(ProteinSettings()), **vars(ReadSettings())}
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -51,6 +60,18 @@ output_options = together(
 decoy_options = together(
     setting("--decoy-pattern", str, "A text that only decoy accessions contain. Detected if not given.", "TEXT"),
     setting("--decoy-ratio", float, "Decoy sequences searched for each target sequence.", "K"),
+)
+
+reading_options = together(
+    click.option("--decoy", type=click.Path(), metavar="FILE", help="The separate decoy search of a single input."),
+    click.option(
+        "--spectra", type=click.Path(), metavar="FILE", help="mzML, MGF or MS2, or a folder: adds fragment features."
+    ),
+    setting("--fragment-tolerance", str, "For --spectra, such as 20ppm or 0.5Da. Detected if not given.", "TOL"),
+    setting("--fragment-charge", int, "The highest charge of a fragment.", "Z"),
+    click.option("--fragment-features/--no-fragment-features", default=True, help="Match each spectrum again."),
+    setting("--rank-delta", float, "Mascot: also take ranks less than this far behind the first.", "SCORE"),
+    setting("--min-peaks", int, "Mascot: leave out spectra with fewer peaks.", "N"),
 )
 
 rescoring_options = together(

@@ -10,7 +10,7 @@ from percogrid.cli import options as shared
 from percogrid.cli.closing import print_counts, shown
 from percogrid.cli.errors import FAILED, guarded
 from percogrid.cli.progress import progress_display
-from percogrid.engine.settings import ProteinSettings, Settings
+from percogrid.engine.settings import ProteinSettings, ReadSettings, Settings
 
 if TYPE_CHECKING:
     from percogrid.api import Execution
@@ -23,9 +23,9 @@ if TYPE_CHECKING:
 @shared.output_options
 @click.option("--each", is_flag=True, help="Every run is its own dataset. By default all inputs form one.")
 @click.option("--manifest", type=click.Path(), metavar="FILE", help="A table with columns dataset, target and decoy.")
-@click.option("--decoy", type=click.Path(), metavar="FILE", help="The separate decoy search of a single input.")
 @click.option("--name", help="The dataset's name. By default that of the file or folder, or 'pooled'.")
 @click.option("--dry-run", is_flag=True, help="Check the batch and show the plan, but do nothing.")
+@shared.reading_options
 @shared.decoy_options
 @shared.rescoring_options
 @click.option("--model", type=click.Path(), metavar="FILE", help="Apply the model.json of an earlier result.")
@@ -36,13 +36,16 @@ if TYPE_CHECKING:
 def run(dry_run: bool, quiet: bool, proteins: bool, **options: Any) -> int:
     """Rescore search results, estimate q-values and PEPs, and infer proteins.
 
-    Each INPUT is a Percolator input file (PIN), plain or compressed, or a folder or a glob of them.
+    Each INPUT is a search result, plain or compressed, or a folder or a glob of them: Percolator input,
+    Mascot .dat, SQT, mzIdentML, pepXML, X!Tandem XML, or a table of Tide or Sage.
     Each dataset gets a folder in DIR. The same command again does only what is missing or changed.
     """
     from percogrid import api
 
     inference = shared.take(ProteinSettings, options)
-    settings = shared.take(Settings, options, proteins=inference if proteins else None)
+    settings = shared.take(
+        Settings, options, reading=shared.take(ReadSettings, options), proteins=inference if proteins else None
+    )
     execution = shared.take(api.Execution, options)
     if dry_run:
         with progress_display(quiet=True):
@@ -59,7 +62,7 @@ def _print_plan(plan: Plan, execution: Execution) -> int:
             files = " and ".join(f"{shown(path)} ({path.stat().st_size / 1e6:.1f} MB)" for path in run.paths)
             click.echo(f"  {run.name}: {files}{' (cannot be read)' if run in plan.unreadable else ''}")
     settings = vars(plan.job.settings) | vars(plan.job.settings.proteins or ProteinSettings())
-    settings |= {"proteins": plan.job.settings.proteins is not None, "model": plan.job.model}
+    settings |= {"proteins": plan.job.settings.proteins is not None, "model": plan.job.model, "reading": None}
     click.echo("Settings: " + ", ".join(f"{name}={value}" for name, value in settings.items() if value is not None))
     click.echo(f"Tasks would run on {execution.describe()}. Nothing was written.")
     for run, error in plan.unreadable.items():
@@ -73,5 +76,6 @@ def _print_result(result: JobResult) -> int:
     for (dataset, run), error in result.failed_runs.items():
         click.echo(f"Error: run {run!r} of dataset {dataset!r} failed: {error}", err=True)
     for dataset, error in result.failed_datasets.items():
-        click.echo(f"Error: dataset {dataset!r} has no result: {error}", err=True)
+        if (dataset, dataset) not in result.failed_runs:  # or its one run has said it all
+            click.echo(f"Error: dataset {dataset!r} has no result: {error}", err=True)
     return 0 if result.ok else FAILED

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
+from percogrid.engine.formats.numbers import MISSING
 from percogrid.engine.formats.text import MAX_LINE_BYTES, first_lines
 
 SEPARATORS = ("\t", ",", ";", "|")
@@ -29,6 +30,13 @@ class Header:
     columns: dict[str, int]  # the position of each role that was found
     sample: list[list[str]]  # the first rows
 
+    def holds_text(self, column: int) -> bool:
+        rows = [
+            row for row in self.sample if len(row) >= len(self.names) and "defaultdirection" not in row[0].casefold()
+        ]
+        values = {row[column].casefold() for row in rows} - set(MISSING)
+        return bool(values) and not any(re.match(r"[-+−]?([.,]?\d|inf|∞)|true$|false$", value) for value in values)
+
 
 def plain_name(name: str) -> str:
     """A column name without letter case, spaces and punctuation."""
@@ -42,10 +50,12 @@ def split_line(line: str, separator: str) -> list[str]:
     return [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
 
 
-def find_header(path: Path, roles: Roles, required: Sequence[str], expected: str) -> Header:
+def find_header(
+    path: Path, roles: Roles, required: Sequence[str], expected: str, otherwise: str | None = None
+) -> Header:
     """The first line that names every required role. Titles and comments may stand above it.
 
-    `expected` tells the user what the file should have looked like.
+    `expected` tells the user what the file should have looked like, and `otherwise` does where it is nothing like that.
     """
     lines = first_lines(path, _LINES_SEARCHED)
     if not any(line.strip() for line in lines):
@@ -66,7 +76,8 @@ def find_header(path: Path, roles: Roles, required: Sequence[str], expected: str
                 nearest_line, nearest_missing = number, missing
     if len(nearest_missing) == len(required):
         is_binary = any(re.search(r"[\x01-\x08\x0e-\x19]", line) for line in lines)
-        cause = "this is a binary file" if is_binary else "no header was found"
+        cause = "this is a binary file" if is_binary else "the format is unknown"
+        expected = otherwise or expected
     else:
         cause = f"the header has no column {' or '.join(nearest_missing)}"
     raise InputError.at(path, f"{cause}; expected {expected}", nearest_line)

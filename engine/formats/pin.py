@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,10 +12,11 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, text_bytes, to_numpy
 from percogrid.engine.errors import InputError
+from percogrid.engine.features.scores import gives_label_away
 from percogrid.engine.formats.delimited import Layout, Rows, read_rows, split_accessions
 from percogrid.engine.formats.header import find_header, plain_name
 from percogrid.engine.formats.numbers import MISSING, NUMBER, parse_numbers
-from percogrid.engine.formats.psms import MAX_FEATURES, PSM_SCHEMA, PsmBlock
+from percogrid.engine.formats.psms import MAX_FEATURES, PSM_SCHEMA, Labels, PsmBlock
 
 _ROLES = {
     "SpecId": ("specid", "psmid", "spectrumid", "id"),
@@ -32,15 +32,16 @@ _ROLES = {
 _REQUIRED = ("Label", "ScanNr", "Peptide", "Proteins")
 _EXPECTED = "Percolator input (PIN), with the columns SpecId, Label, ScanNr, the features, Peptide and Proteins"
 
-# Computed from the labels, or the labels themselves: a model would read the answer off them.
-_GIVES_LABEL_AWAY = re.compile(r".*qval(ue)?|pep|posteriorerror.*|fdr|(is)?(decoy|target)")
 _LABEL_WORDS = {"true": 1, "target": 1, "false": 0, "decoy": -1}
 _DIRECTION = "DefaultDirection"
 
 
 class PinReader:
-    def __init__(self, path: Path) -> None:
-        self._header = find_header(path, _ROLES, _REQUIRED, _EXPECTED)
+    labels: Labels = "given"
+    is_quick = True
+
+    def __init__(self, path: Path, otherwise: str | None = None) -> None:
+        self._header = find_header(path, _ROLES, _REQUIRED, _EXPECTED, otherwise)
         self._decoy_labels: set[float] = set()
         self.warnings: list[str] = []
         self.direction: dict[str, float] = {}
@@ -49,7 +50,7 @@ class PinReader:
 
     def blocks(self, block_bytes: int) -> Iterator[PsmBlock]:
         columns = self._header.columns
-        measured = [columns[role] for role in ("ExpMass", "RetentionTime") if role in columns]
+        measured = [columns[role] for role in ("ExpMass", "CalcMass", "RetentionTime") if role in columns]
         layout = Layout(
             texts=[columns[role] for role in ("SpecId", "FileName", *_REQUIRED) if role in columns],
             numbers=measured + self._feature_columns,
@@ -74,10 +75,8 @@ class PinReader:
             raise InputError.at(header.path, cause, header.line)
         unused = {
             "stand after Proteins": sorted(set(others) - set(candidates)),
-            "hold text": [at for at in candidates if self._holds_text(at)],
-            "give the label away": [
-                at for at in candidates if _GIVES_LABEL_AWAY.fullmatch(plain_name(header.names[at]))
-            ],
+            "hold text": [at for at in candidates if header.holds_text(at)],
+            "give the label away": [at for at in candidates if gives_label_away(header.names[at])],
         }
         for reason, positions in unused.items():
             if positions:
@@ -87,12 +86,6 @@ class PinReader:
         if not features:
             raise InputError.at(header.path, f"there is no feature column; expected {_EXPECTED}", header.line)
         return sorted(features, key=lambda at: header.names[at].casefold())
-
-    def _holds_text(self, column: int) -> bool:
-        rows = [row for row in self._header.sample if len(row) >= len(self._header.names)]
-        values = {row[column].casefold() for row in rows if _DIRECTION.casefold() not in row[0].casefold()}
-        values -= set(MISSING)
-        return bool(values) and not any(re.match(r"[-+−]?([.,]?\d|inf|∞)|true$|false$", x) for x in values)
 
     def _read_direction(self, line: int, fields: list[str]) -> None:
         for at, name in zip(self._feature_columns, self.features, strict=True):
@@ -118,6 +111,7 @@ class PinReader:
             rows["FileName"] if "FileName" in present else pa.repeat("", count),
             _scans(rows),
             rows["ExpMass"] if "ExpMass" in present else pa.nulls(count),
+            rows["CalcMass"] if "CalcMass" in present else pa.nulls(count),
             rows["RetentionTime"] if "RetentionTime" in present else pa.nulls(count),
             rows["Peptide"],
             split_accessions(rows["Proteins"]),

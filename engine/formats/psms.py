@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from percogrid.engine.features.common import Match
+
 MAX_FEATURES = 2000
+
+# Whether a format says which matches are decoys. Unless labels are given, the accessions decide.
+Labels = Literal["given", "doubtful", "none"]
 
 PSM_SCHEMA = pa.schema(
     [
@@ -18,6 +23,7 @@ PSM_SCHEMA = pa.schema(
         ("spectrum_file", pa.string()),  # empty where the format does not say
         ("scan", pa.int64()),
         ("precursor_mass", pa.float64()),
+        ("calculated_mass", pa.float64()),
         ("retention_time", pa.float32()),
         ("peptide", pa.string()),
         ("proteins", pa.list_(pa.string())),
@@ -30,13 +36,19 @@ PSM_SCHEMA = pa.schema(
 class PsmBlock:
     psms: pa.Table  # in PSM_SCHEMA
     features: NDArray[np.float32]  # features × rows, NaN where missing
+    matches: Sequence[Match] | None = None  # where the format tells every modification
 
 
 class Reader(Protocol):
-    """A search result whose header has been read."""
+    """A search result, to be read once."""
 
-    features: list[str]  # sorted without regard to case, so that column order changes nothing
+    labels: Labels
+    is_quick: bool  # `features` is known from the top of the file
     direction: dict[str, float]  # the file's own starting weights; complete after `blocks`
     warnings: list[str]  # complete after `blocks`
+
+    @property
+    def features(self) -> list[str]:
+        """Sorted without regard to case, so that column order changes nothing."""
 
     def blocks(self, block_bytes: int) -> Iterator[PsmBlock]: ...

@@ -59,6 +59,31 @@ def read_text(path: Path, block_bytes: int) -> Iterator[TextBlock]:
         yield TextBlock(_repaired(rest.rstrip(b"\x1a")) + b"\n", line, unterminated=True)
 
 
+def read_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Each line with its number."""
+    for block in read_text(path, 2**20):
+        yield from enumerate(block.data.decode().split("\n")[:-1], block.first_line)
+
+
+def read_utf8(path: Path, chunk_bytes: int) -> Iterator[bytes]:
+    """The file as UTF-8, in chunks that need not be whole lines. Raises DamagedStream."""
+    decoder = codecs.getincrementaldecoder("utf-8-sig")("percogrid-western")
+    for chunk in _as_utf8(read_chunks(path, chunk_bytes)):
+        yield decoder.decode(chunk).encode()
+
+
+def first_bytes(path: Path) -> bytes:
+    """The top of the file, from which its format is told. Whoever reads it later reports any damage."""
+    try:
+        return next(read_utf8(path, 2**16), b"").replace(b"\r", b"\n")
+    except DamagedStream:
+        return b""
+
+
+def starts_as_xml(path: Path) -> bool:
+    return first_bytes(path).lstrip().startswith(b"<")
+
+
 def first_lines(path: Path, count: int) -> list[str]:
     """Up to `count` lines from the top of the file, blank ones included."""
     lines: list[str] = []

@@ -33,6 +33,7 @@ def _identifications(summary: Summary, level: str) -> Figure:
     if raw := summary[level].get("raw_score"):
         name = (summary.get("model") or {}).get("best_single_feature", "best single feature")
         lines.append(line(f"raw score ({name})", CURVE_Q.tolist(), raw["curve"], is_reference=True))
+    lines += [line(name, CURVE_Q.tolist(), b["curve"]) for name, b in summary[level].get("baselines", {}).items()]
     return {"kind": "lines", "title": LEVEL_NAMES[level], "x": "q-value", "y": "Accepted targets", "lines": lines}
 
 

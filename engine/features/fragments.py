@@ -1,0 +1,187 @@
+"""Match spectra again against their peptides: features 10 to 17 of Brosch et al. (2009).
+
+All matches of a block are handled at once, a series of ions at a time. An ion takes the nearest peak
+within the tolerance, and a peak counts once however many ions take it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, owners_of
+from percogrid.engine.features.peaks import PeakFinder, Peaks
+from percogrid.engine.features.peptidoform import RESIDUE_MASSES, Mods
+
+_ELEMENTS = {"C": 12.0, "H": 1.007825, "N": 14.003074, "O": 15.994915, "e": 0.000549}
+
+# The atoms that each neutral fragment has besides its residues.
+_SERIES = {
+    "a": {"C": -1, "O": -1},
+    "b": {},
+    "c": {"N": 1, "H": 3},
+    "x": {"C": 1, "O": 2},
+    "y": {"H": 2, "O": 1},
+    "z": {"N": -1, "H": -1, "O": 1},
+    "z1": {"N": -1, "O": 1},
+    "z2": {"N": -1, "H": 1, "O": 1},
+}
+_LOSSES = {"NH3": ({"N": 1, "H": 3}, b"RKNQ"), "H2O": ({"H": 2, "O": 1}, b"STED")}
+_LONGEST_INTERNAL, _HEAVIEST_INTERNAL = 12, 700
+
+
+@dataclass(frozen=True, kw_only=True)
+class IonRules:
+    tolerance: float
+    in_ppm: bool = False
+    series: tuple[str, ...] = ("b", "y")
+    losses: tuple[tuple[str, str], ...] = (("b", "NH3"), ("b", "H2O"), ("y", "NH3"), ("y", "H2O"))
+    least_precursor_charge: Mapping[int, int] = field(default_factory=lambda: {1: 0, 2: 2})  # by fragment charge
+    immonium: bool = False
+    internal: tuple[str, ...] = ()  # "a" and "b" for the two kinds
+    elements: Mapping[str, float] = field(default_factory=lambda: _ELEMENTS)
+    residues: Mapping[str, float] = field(default_factory=lambda: RESIDUE_MASSES)
+
+    def mass(self, atoms: Mapping[str, int]) -> float:
+        return sum(self.elements[element] * count for element, count in atoms.items())
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A peptide to be matched. A neutral loss counts here as a modification of its site."""
+
+    sequence: str
+    mods: Mods
+    charge: int
+    spectrum: int
+
+
+@dataclass(frozen=True)
+class _Ions:
+    owners: Ints
+    mz: Floats
+    is_expected: Flags
+    is_ladder: bool  # neighbours are consecutive ions
+
+
+def fragment_features(candidates: Sequence[Candidate], peaks: Peaks, rules: IonRules) -> dict[str, Floats]:
+    """`peaks` are those that `Peaks.strongest` has kept."""
+    count, finder = len(candidates), PeakFinder(peaks)
+    spectra = np.array([candidate.spectrum for candidate in candidates], np.int64)
+    totals = np.bincount(owners_of(peaks.counts), peaks.intensities, len(peaks.counts))[spectra].astype(np.float64)
+    stride = len(peaks.mz) + 1
+
+    def intensity_of(pairs: Ints) -> Floats:
+        pairs = np.sort(pairs)
+        owners, matched = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], stride)
+        return np.bincount(owners, peaks.intensities[matched], count).astype(np.float64)
+
+    features: dict[str, Floats] = {}
+    all_pairs, all_errors = [np.zeros(0, np.int64)], [np.zeros(0)]
+    for name, kinds in _ion_groups(candidates, rules):
+        pairs, expected, longest = [], np.zeros(count), np.zeros(count)
+        for ions in kinds:
+            nearest, errors = finder.nearest(spectra[ions.owners], ions.mz)
+            found = ions.is_expected & (np.abs(errors) <= rules.tolerance * (ions.mz * 1e-6 if rules.in_ppm else 1))
+            found &= peaks.counts[spectra[ions.owners]] > 0
+            pairs.append(ions.owners[found] * stride + nearest[found])
+            all_errors.append(errors[found])
+            expected += np.bincount(ions.owners[ions.is_expected], minlength=count)
+            longest = np.maximum(longest, _longest_run(ions.owners, found, count))
+        all_pairs += pairs
+        joined = np.concatenate(pairs)
+        features[f"Matched_{name}"] = np.bincount(joined // stride, minlength=count) / np.maximum(expected, 1)
+        features[f"Intensity_{name}"] = intensity_of(joined) / np.maximum(totals, 1e-30)
+        if kinds[0].is_ladder:
+            features[f"Longest_{name}"] = longest
+
+    joined, errors = np.concatenate(all_pairs), np.concatenate(all_errors)
+    matched = intensity_of(joined)
+    features |= {"lnTotalIntensity": np.log1p(totals), "lnMatchedIntensity": np.log1p(matched)}
+    features["MatchedIntensityShare"] = matched / np.maximum(totals, 1e-30)
+    # Without a matched ion, the spread is that of errors at random, at 500 m/z.
+    at_random = rules.tolerance * (500e-6 if rules.in_ppm else 1)
+    ppm = errors / (peaks.mz[joined % stride] - errors) * 1e6
+    for unit, values, spread in (("", errors, at_random), ("Ppm", ppm, at_random / 500e-6)):
+        low, middle, high = _quartiles(joined // stride, values, count)
+        features[f"FragmentErrorMedian{unit}"] = np.nan_to_num(middle)
+        features[f"FragmentErrorIqr{unit}"] = np.nan_to_num(high - low, nan=spread)
+    return features
+
+
+def _ion_groups(candidates: Sequence[Candidate], rules: IonRules) -> Iterator[tuple[str, list[_Ions]]]:
+    """The ions that share their features: each series at each charge, and its ions that lost water or ammonia."""
+    lengths = np.array([len(candidate.sequence) for candidate in candidates], np.int64)
+    letters = np.frombuffer("".join(c.sequence for c in candidates).encode("ascii", "replace"), np.uint8)
+    masses, bounds = _residue_masses(candidates, letters, rules), bounds_of(lengths)
+    residue_owners, proton = owners_of(lengths), rules.elements["H"] - rules.elements["e"]
+    cuts = np.delete(np.arange(len(letters)), bounds[:-1][lengths > 0])  # each is the residue after a bond
+    owners = residue_owners[cuts]
+    precursors = np.array([candidate.charge for candidate in candidates], np.int64)[owners]
+
+    def summed(values: Floats | Flags, series: str) -> Floats:
+        # In whole micro-units, so that a sum does not depend on the peptides before it in the block.
+        running = bounds_of(np.rint(values * 1e6).astype(np.int64))
+        if series in "abc":
+            return np.asarray((running[cuts] - running[bounds[owners]]) / 1e6)
+        return np.asarray((running[bounds[owners + 1]] - running[cuts]) / 1e6)
+
+    for series in rules.series:
+        neutral = summed(masses, series) + rules.mass(_SERIES[series])
+        lost = []
+        for charge, least in rules.least_precursor_charge.items():
+            is_expected = precursors >= least
+            yield series + "+" * charge, [_Ions(owners, neutral / charge + proton, is_expected, True)]
+            for atoms, residues in (_LOSSES[loss] for base, loss in rules.losses if base == series and charge <= 2):
+                can_lose = summed(np.isin(letters, list(residues)), series) > 0
+                lost.append(
+                    _Ions(owners, (neutral - rules.mass(atoms)) / charge + proton, is_expected & can_lose, True)
+                )
+        if lost:
+            yield f"{series}_losses", lost
+    if rules.immonium:
+        mz = masses + rules.mass(_SERIES["a"]) + proton
+        yield "immonium", [_Ions(residue_owners, mz, np.ones(len(mz), np.bool_), False)]
+    if rules.internal:
+        running, internal = bounds_of(np.rint(masses * 1e6).astype(np.int64)), []
+        for length in range(2, _LONGEST_INTERNAL):
+            starts = cuts[cuts + length < bounds[owners + 1]]
+            for kind in rules.internal:
+                mz = (running[starts + length] - running[starts]) / 1e6 + rules.mass(_SERIES[kind]) + proton
+                internal.append(_Ions(residue_owners[starts], mz, mz < _HEAVIEST_INTERNAL, False))
+        yield "internal", internal
+
+
+def _residue_masses(candidates: Sequence[Candidate], letters: Ints, rules: IonRules) -> Floats:
+    table = np.array([rules.residues.get(chr(code), 0.0) for code in range(128)])
+    masses: Floats = table[letters]
+    start = 0
+    for candidate in candidates:
+        for site, mass in candidate.mods.items() if candidate.sequence else ():
+            masses[start + min(max(site, 1), len(candidate.sequence)) - 1] += mass
+        start += len(candidate.sequence)
+    return np.nan_to_num(masses).clip(-1e6, 1e6)
+
+
+def _longest_run(owners: Ints, found: Flags, count: int) -> Floats:
+    at = np.flatnonzero(found)
+    starts = np.flatnonzero(np.diff(at + owners[at], prepend=-2) != 1)
+    longest = np.zeros(count)
+    np.maximum.at(longest, owners[at[starts]], np.diff(starts, append=len(at)))
+    return longest
+
+
+def _quartiles(owners: Ints, values: Floats, count: int) -> list[Floats]:
+    """Each owner's three quartiles, interpolated as NumPy does; NaN for one that has no value."""
+    sizes = np.bincount(owners, minlength=count)
+    ordered, starts = np.append(values[np.lexsort((values, owners))], [np.nan] * 2), bounds_of(sizes)[:-1]
+    quartiles = []
+    for share in (0.25, 0.5, 0.75):
+        position = share * (sizes - 1)
+        below, above = (
+            np.where(sizes > 0, starts + side(position), -1).astype(np.int64) for side in (np.floor, np.ceil)
+        )
+        quartiles.append(ordered[below] + (ordered[above] - ordered[below]) * (position % 1))
+    return quartiles

@@ -1,0 +1,79 @@
+"""Features from a spectrum file, for the matches of any engine."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats, Ints, to_numpy
+from percogrid.engine.errors import InputError
+from percogrid.engine.features.fragments import Candidate, IonRules, fragment_features
+from percogrid.engine.features.library import SpectrumLibrary
+from percogrid.engine.features.peptidoform import Mods, parse, with_fixed_mods
+from percogrid.engine.formats.psms import PsmBlock
+from percogrid.engine.formats.spectra import read_spectra
+from percogrid.engine.settings import ReadSettings, parse_tolerance
+
+PRECURSOR_SHARE = "PrecursorShare"
+_HIGH_RESOLUTION, _LOW_RESOLUTION = "0.02Da", "0.5Da"
+_MATCHES_AT_ONCE = 4000
+
+
+class SpectrumFeatures:
+    def __init__(self, path: Path, settings: ReadSettings, scratch: Path) -> None:
+        self._path, self._library = path, SpectrumLibrary(read_spectra(path), scratch)
+        detected = _HIGH_RESOLUTION if self._library.is_high_resolution else _LOW_RESOLUTION
+        self.tolerance = settings.fragment_tolerance or detected
+        value, in_ppm = parse_tolerance(self.tolerance)
+        charges = {charge: charge * (charge > 1) for charge in range(1, settings.fragment_charge + 1)}
+        self._rules = IonRules(tolerance=value, in_ppm=in_ppm, least_precursor_charge=charges)
+        self._wanted = settings.fragment_features
+        self.names = list(self._features([], np.zeros(0, np.int64)))
+        self._found = self._missing = 0
+
+    def of(self, block: PsmBlock) -> dict[str, Floats]:
+        """Missing for a match whose spectrum is not in the file."""
+        masses = to_numpy(block.psms["precursor_mass"])
+        spectra = self._library.find(to_numpy(block.psms["scan"]), masses)
+        rows, peptides = np.flatnonzero(spectra >= 0), _peptides(block)
+        self._found, self._missing = self._found + len(rows), self._missing + len(spectra) - len(rows)
+        features: dict[str, Floats] = {name: np.full(len(spectra), np.nan) for name in self.names}
+        for start in range(0, len(rows), _MATCHES_AT_ONCE):
+            some = rows[start : start + _MATCHES_AT_ONCE]
+            distinct, numbers = np.unique(spectra[some], return_inverse=True)
+            charges = np.nan_to_num(
+                np.rint(masses[some] / np.maximum(self._library.precursors[spectra[some]], 1)), nan=2
+            )
+            candidates = [
+                Candidate(*peptides[row], int(z), at) for row, z, at in zip(some, charges, numbers, strict=True)
+            ]
+            for name, values in self._features(candidates, distinct).items():
+                features[name][some] = values
+        return features
+
+    def _features(self, candidates: list[Candidate], spectra: Ints) -> dict[str, Floats]:
+        features = fragment_features(candidates, self._library.peaks(spectra), self._rules) if self._wanted else {}
+        if self._library.has_survey_scans:
+            numbers = np.array([candidate.spectrum for candidate in candidates], np.int64)
+            features[PRECURSOR_SHARE] = self._library.precursor_shares(spectra)[numbers]
+        return features
+
+    def check(self) -> list[str]:
+        """Once all matches have been seen: refuse the wrong file, and warn of a few missing spectra."""
+        if self._missing > self._found:
+            cause = (
+                f"has the scan and precursor of only {self._found:,} of {self._found + self._missing:,} matches. "
+                "Give the spectrum file that was searched"
+            )
+            raise InputError.at(self._path, cause)
+        return [f"the spectra of {self._missing:,} matches are not in the spectrum file."] if self._missing else []
+
+
+def _peptides(block: PsmBlock) -> list[tuple[str, Mods]]:
+    if block.matches is not None:
+        sites = [{s: m.mods.get(s, 0) + m.fixed_mods.get(s, 0) for s in m.mods | m.fixed_mods} for m in block.matches]
+        return [(match.sequence, mods) for match, mods in zip(block.matches, sites, strict=True)]
+    parsed = map(parse, block.psms["peptide"].to_pylist())
+    masses = to_numpy(block.psms["calculated_mass"]).tolist()
+    return [(text, with_fixed_mods(text, mods, mass)) for (text, mods), mass in zip(parsed, masses, strict=True)]

@@ -1,0 +1,110 @@
+"""The spectra of one file, with their peaks on disk, and which of them a match belongs to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats, Ints, bounds_of, ranges
+from percogrid.engine.features.peaks import PeakFinder, Peaks
+from percogrid.engine.features.peptidoform import ISOTOPE, PROTON
+from percogrid.engine.formats.spectra import Spectrum
+
+_SPECTRA_AT_ONCE = 200
+_ISOTOPE_PPM = 20
+_ISOTOPE_PEAKS = 6
+_MOST_MASS_GAP = 4.5  # Da; engines correct the isotope that was picked
+_LOW_MASS_IONS = np.array([147.1128, 175.1190])  # y1 of lysine and arginine
+
+
+class SpectrumLibrary:
+    def __init__(self, spectra: Iterable[Spectrum], scratch: Path) -> None:
+        rows, counts, self._low_mass_errors = [], [], []
+        self._path, spectra = scratch / "peaks.bin", iter(spectra)
+        with self._path.open("wb") as handle:
+            while batch := list(islice(spectra, _SPECTRA_AT_ONCE)):
+                for spectrum, peaks in zip(batch, self._kept_peaks(batch), strict=True):
+                    handle.write(peaks.tobytes())
+                    counts.append(len(peaks))
+                    scan = -1 if spectrum.scan is None else spectrum.scan
+                    rows.append(
+                        (spectrum.level, scan, spectrum.time, spectrum.precursor_mz, spectrum.charge, *spectrum.window)
+                    )
+        columns = np.array(rows, np.float64).reshape(-1, 7).T
+        self._levels, self._scans, self._times, self.precursors, self._charges, self._lows, self._highs = columns
+        self._counts = np.array(counts, np.int64)
+        self._starts = bounds_of(self._counts)
+        self.has_survey_scans = bool((self._levels == 1).any())
+
+    def _kept_peaks(self, batch: list[Spectrum]) -> Iterable[Floats]:
+        """Rows of m/z and intensity: the strongest of a fragment spectrum, and all of a survey scan."""
+        fragments = [spectrum for spectrum in batch if spectrum.level > 1]
+        mz, intensities = (
+            np.concatenate([[], *arrays]) for arrays in ([s.mz for s in fragments], [s.intensities for s in fragments])
+        )
+        kept = Peaks(np.array([len(s.mz) for s in fragments], np.int64), mz, intensities).strongest()
+        for ion in _LOW_MASS_IONS:
+            errors = np.abs(PeakFinder(kept).nearest(np.arange(len(fragments)), np.full(len(fragments), ion))[1])
+            self._low_mass_errors += errors[errors < 0.3].tolist()
+        pieces = iter(np.split(np.stack([kept.mz, kept.intensities], axis=1), bounds_of(kept.counts)[1:-1]))
+        return [
+            next(pieces) if s.level > 1 else np.stack([s.mz, s.intensities], axis=1).astype(np.float64) for s in batch
+        ]
+
+    @property
+    def is_high_resolution(self) -> bool:
+        """Whether the most common fragments sit within a few mDa of where they should."""
+        return len(self._low_mass_errors) >= 10 and float(np.median(self._low_mass_errors)) < 0.008
+
+    def peaks(self, spectra: Ints) -> Peaks:
+        if self._starts[-1] == 0:
+            return Peaks(self._counts[spectra], np.zeros(0), np.zeros(0))
+        rows = np.memmap(self._path, np.float64, "r").reshape(-1, 2)[
+            ranges(self._starts[spectra], self._counts[spectra])
+        ]
+        return Peaks(self._counts[spectra], np.array(rows[:, 0]), np.array(rows[:, 1]))
+
+    def find(self, scans: Ints, masses: Floats) -> Ints:
+        """Each match's spectrum, or -1.
+
+        Engines number spectra by scan, or by position from 1 or 0. The precursor mass settles which.
+        """
+        usable = np.flatnonzero(self._levels > 1)
+        found, best = np.full(len(scans), -1), np.full(len(scans), np.inf)
+        for numbers in (self._scans[usable], usable + 1, usable) if len(usable) else ():
+            order = np.argsort(numbers, kind="stable")
+            at = order[np.searchsorted(numbers[order], scans).clip(max=len(order) - 1)]
+            per_charge = np.maximum(self.precursors[usable[at]] - PROTON, 1)
+            gaps = np.nan_to_num(np.abs(np.rint(masses / per_charge) * per_charge + PROTON - masses), nan=0).round(1)
+            is_better = (numbers[at] == scans) & (gaps < np.minimum(best, _MOST_MASS_GAP))
+            found[is_better], best[is_better] = usable[at[is_better]], gaps[is_better]
+        return found
+
+    def precursor_shares(self, spectra: Ints) -> Floats:
+        """The isotope peaks of each precursor, as a share of all ions in its isolation window.
+
+        It comes from the last survey scan before the spectrum and knows nothing of any match.
+        """
+        surveys = np.flatnonzero(self._levels == 1)
+        times = self._times if np.isfinite(self._times).all() else np.arange(len(self._times))
+        surveys = surveys[np.argsort(times[surveys], kind="stable")]
+        before = surveys[(np.searchsorted(times[surveys], times[spectra], side="right") - 1).clip(0)]
+        shares = np.zeros(len(spectra))
+        for survey in np.unique(before):
+            peaks = self.peaks(np.array([survey]))
+            for row in np.flatnonzero(before == survey):
+                shares[row] = self._share(spectra[row], peaks)
+        return shares
+
+    def _share(self, spectrum: int, survey: Peaks) -> float:
+        inside = (survey.mz >= self._lows[spectrum]) & (survey.mz <= self._highs[spectrum])
+        mz, intensities = survey.mz[inside], survey.intensities[inside]
+        shares = [0.0]
+        for charge in [self._charges[spectrum]] if self._charges[spectrum] > 0 else (2, 3):
+            isotopes = self.precursors[spectrum] + np.arange(_ISOTOPE_PEAKS) * ISOTOPE / charge
+            is_own = (np.abs(mz[:, None] - isotopes) <= isotopes * _ISOTOPE_PPM * 1e-6).any(axis=1)
+            shares += [intensities[is_own].sum() / intensities.sum()] if intensities.sum() > 0 else []
+        return float(max(shares))

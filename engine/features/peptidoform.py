@@ -1,0 +1,84 @@
+"""A peptide with its modifications: how it is spelled, and what it weighs."""
+
+from __future__ import annotations
+
+import re
+from itertools import product
+
+import numpy as np
+
+# Mass differences by site: 0 is the N-terminus, 1 to n the residues, and n + 1 the C-terminus.
+Mods = dict[int, float]
+
+PROTON, HYDROGEN, WATER, ISOTOPE = 1.00727646688, 1.00782503207, 18.0105646837, 1.00335483
+
+# Monoisotopic. pyteomics has the same table, but takes a second to import.
+RESIDUE_MASSES = {
+    "G": 57.021464, "A": 71.037114, "S": 87.032028, "P": 97.052764, "V": 99.068414, "T": 101.047678,
+    "C": 103.009185, "L": 113.084064, "I": 113.084064, "J": 113.084064, "N": 114.042927, "D": 115.026943,
+    "Q": 128.058578, "K": 128.094963, "E": 129.042593, "M": 131.040485, "H": 137.058912, "F": 147.068414,
+    "U": 150.953636, "R": 156.101111, "Y": 163.063329, "W": 186.079313, "O": 237.147727,
+}
+
+_UNIMOD = {
+    1: 42.010565, 4: 57.021464, 5: 43.005814, 7: 0.984016, 21: 79.966331, 27: -18.010565, 28: -17.026549,
+    34: 14.01565, 35: 15.994915, 36: 28.0313, 39: 45.987721, 121: 114.042927, 188: 6.020129, 214: 144.102063,
+    259: 8.014199, 267: 10.008269, 385: -17.026549, 730: 304.20536, 737: 229.162932, 2016: 304.207146,
+}
+_ON_CYSTEINE = (57.021464, 0, 58.005479, 45.987721, 71.037114, 125.047679)
+_ON_AMINES = (0, 229.162932, 304.207146, 144.102063, 28.0313, 224.152478)
+_TOKEN = re.compile(r"([A-Z])|[\[(]([^\])]*)[\])]")
+_FLANKED = re.compile(r"^.\.(.+)\..$")
+
+
+def spell(sequence: str, mods: Mods, before: str = "-", after: str = "-") -> str:
+    """As Percolator input has it: `K.n[42.0106]PEM[15.9949]K.A`."""
+    sites = ["", *sequence, ""]
+    for site, mass in mods.items():
+        sites[site] = f"{sites[site] or ('c' if site else 'n')}[{mass:.4f}]"
+    return f"{before}.{''.join(sites)}.{after}"
+
+
+def without_flanks(peptide: str) -> str:
+    return _FLANKED.sub(r"\1", peptide)
+
+
+def parse(peptide: str) -> tuple[str, Mods]:
+    """The residues and modifications in any of the usual spellings. An unknown name weighs nothing."""
+    body, residues = without_flanks(peptide), []
+    mods: Mods = {}
+    for token in _TOKEN.finditer(body):
+        if token[1]:
+            residues.append(token[1])
+            continue
+        site = len(residues) + (bool(residues) and body[token.start() - 1] in "c-")
+        mods[site] = mods.get(site, 0) + _mass_of(token[2])
+    return "".join(residues), {min(site, len(residues) + 1): mass for site, mass in mods.items()}
+
+
+def _mass_of(text: str) -> float:
+    if unimod := re.fullmatch(r"unimod:(\d+)", text, re.IGNORECASE):
+        return _UNIMOD.get(int(unimod[1]), 0.0)
+    parts = text.split(",")
+    return sum(map(float, parts)) if all(re.fullmatch(r"[-+]?\d+\.?\d*", part) for part in parts) else 0.0
+
+
+def neutral_mass(sequence: str, mods: Mods) -> float:
+    return sum(RESIDUE_MASSES.get(residue, 0) for residue in sequence) + sum(mods.values()) + WATER
+
+
+def with_fixed_mods(sequence: str, mods: Mods, calculated_mass: float) -> Mods:
+    """Add the common fixed modifications that explain a calculated mass, be that neutral or protonated.
+
+    Percolator input does not spell them out. If none fit, cysteines are taken to be carbamidomethylated.
+    """
+    cysteines = [site for site, residue in enumerate(sequence, 1) if residue == "C" and site not in mods]
+    amines = [site for site, residue in enumerate("K" + sequence) if residue == "K" and site not in mods]
+    missing = calculated_mass - neutral_mass(sequence, mods)
+    on_cysteine, on_amines = _ON_CYSTEINE[0], 0.0
+    for label, alkyl in product(_ON_AMINES, _ON_CYSTEINE) if np.isfinite(missing) else ():
+        rest = missing - alkyl * len(cysteines) - label * len(amines)
+        if min(abs(rest), abs(rest - PROTON)) < 0.1:
+            on_cysteine, on_amines = alkyl, label
+            break
+    return mods | dict.fromkeys(cysteines, on_cysteine) | dict.fromkeys(amines, on_amines)

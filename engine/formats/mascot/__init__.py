@@ -1,0 +1,1 @@
+"""Mascot's result files (.dat)."""

@@ -1,0 +1,74 @@
+"""X!Tandem's XML."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from percogrid.engine.features.common import Match
+from percogrid.engine.features.peptidoform import PROTON, Mods, spell
+from percogrid.engine.formats.matches import MatchReader, accession, numbers_in, scan_number
+from percogrid.engine.formats.xmlfiles import listed, xml_stream
+
+_SCORES = re.compile(r"hyperscore|nextscore|expect|[abcxyz]_score")
+
+
+class TandemReader(MatchReader):
+    kind = "X!Tandem file"
+    has_score_gaps = True
+
+    def spectra(self) -> Iterator[list[Match]]:
+        from pyteomics.tandem import TandemXML
+
+        with xml_stream(self.path) as stream:
+            for group in TandemXML(stream, huge_tree=True):
+                self.place.record = f"spectrum {group.get('id')}"
+                # A peptide is listed again under each of its proteins.
+                matches: dict[str, Match] = {}
+                for protein in listed(group.get("protein")):
+                    for domain in listed(protein["peptide"].get("domain")) or [protein["peptide"]]:
+                        match = _match(group, domain, len(matches) + 1)
+                        matches.setdefault(spell(match.sequence, match.mods), match).proteins.append(_name(protein))
+                yield list(matches.values())
+
+
+def _name(protein: dict[str, Any]) -> str:
+    """The label may be cut short, and X!Tandem's own decoys are marked at the end of the description."""
+    description = str(protein.get("note") or protein["label"]).strip()
+    name = accession(description)
+    return f"{name}:reversed" if description.endswith(":reversed") and name != description else name
+
+
+def _match(group: dict[str, Any], domain: dict[str, Any], number: int) -> Match:
+    residues = list(domain["seq"])
+    mods: Mods = {}
+    for mod in listed(domain.get("aa")):
+        site = int(mod["at"]) - int(domain["start"]) + 1
+        mods[site] = mods.get(site, 0) + float(mod["modified"])
+    # The file does not say which modifications are fixed, but this one nearly always is.
+    fixed = {
+        site: mods.pop(site) for site in list(mods) if residues[site - 1] == "C" and abs(mods[site] - 57.02) < 0.01
+    }
+    values = numbers_in(domain)
+    scores = {name: value for name, value in values.items() if _SCORES.fullmatch(name)}
+    scores |= {f"{name}_share": value / len(residues) for name, value in values.items() if name.endswith("_ions")}
+    scores["ScoreGap"] = scores["hyperscore"] - scores.get("nextscore", 0)
+    title = group.get("support", {}).get("fragment ion mass spectrum", {}).get("note", "")
+    time = re.search(r"\d+\.?\d*", str(group.get("rt") or ""))
+    return Match(
+        psm_id=f"{group['id']}_{group['z']}_{number}",
+        scan=scan_number(title) or int(group["id"]),
+        charge=int(group["z"]),
+        measured_mass=float(group["mh"]) - PROTON,
+        calculated_mass=float(domain["mh"]) - PROTON,
+        retention_time=float(time[0]) if time else math.nan,
+        sequence="".join(residues),
+        mods=mods,
+        fixed_mods=fixed,
+        before=str(domain.get("pre", "-"))[-1:].replace("[", "-"),
+        after=str(domain.get("post", "-"))[:1].replace("]", "-"),
+        proteins=[],
+        scores=scores,
+    )
