@@ -28,6 +28,8 @@ def run(
     manifest: PathLike | None = None,
     decoy: PathLike | None = None,
     spectra: PathLike | None = None,
+    fasta: PathLike | None = None,
+    present: PathLike | None = None,
     each: bool = False,
     name: str | None = None,
     model: PathLike | None = None,
@@ -41,7 +43,8 @@ def run(
 
     `inputs` are files, folders or globs. They form one dataset, called `name`, or with `each` one a
     run; a `manifest` lists datasets instead. `decoy` is the separate decoy search of a single input,
-    `spectra` its spectrum file or a folder of them, and `model` a saved model to apply without training.
+    `spectra` its spectrum file or a folder of them, and `model` a saved model to apply without training. `fasta` adds MAYU's protein
+    FDR, and `present`, a list of the proteins truly present, tests the error rates.
 
     A run or dataset that fails is reported in the result while the others finish. Raises UsageError
     if the job cannot start, and InputError if no input could be read. `on_progress` is called from
@@ -53,6 +56,8 @@ def run(
         manifest=manifest,
         decoy=decoy,
         spectra=spectra,
+        fasta=fasta,
+        present=present,
         each=each,
         name=name,
         model=model,
@@ -76,6 +81,8 @@ def plan(
     manifest: PathLike | None = None,
     decoy: PathLike | None = None,
     spectra: PathLike | None = None,
+    fasta: PathLike | None = None,
+    present: PathLike | None = None,
     each: bool = False,
     name: str | None = None,
     model: PathLike | None = None,
@@ -90,6 +97,8 @@ def plan(
         manifest=manifest,
         decoy=decoy,
         spectra=spectra,
+        fasta=fasta,
+        present=present,
         each=each,
         name=name,
         model=model,
@@ -105,9 +114,10 @@ def infer_proteins(
     output: PathLike,
     *,
     decoy: Paths = (),
-    settings: ProteinSettings | None = None,
-    decoy_pattern: str | None = None,
-    decoy_ratio: float = 1.0,
+    fasta: PathLike | None = None,
+    protein_scores: PathLike | None = None,
+    present: PathLike | None = None,
+    settings: Settings | ProteinSettings | None = None,
     given_peps: bool = False,
     tsv: bool = False,
     overwrite: bool = False,
@@ -117,13 +127,16 @@ def infer_proteins(
     """Infer proteins from tables of scored PSMs or peptides, and write them straight into `output`.
 
     Every row of a `decoy` table is a decoy. Peptide PEPs are estimated afresh from the scores of
-    PSMs, unless `given_peps` is set.
+    PSMs, unless `given_peps` is set. `protein_scores` are another tool's, for the decoy-free estimate.
     """
     job = TableJob(
         tables=_listed(tables),
         output=output,
         decoys=_listed(decoy),
-        settings=Settings(decoy_pattern=decoy_pattern, decoy_ratio=decoy_ratio, proteins=settings or ProteinSettings()),
+        fasta=fasta,
+        protein_scores=protein_scores,
+        present=present,
+        settings=Settings(proteins=settings) if isinstance(settings, ProteinSettings) else settings or Settings(),
         given_peps=given_peps,
         tsv=tsv,
         overwrite=overwrite,

@@ -64,6 +64,19 @@ def only_marked(proteins: pa.Array | pa.ChunkedArray, markers: Iterable[Marker])
     return _rows_marked(lengths, is_marked(contiguous(proteins).flatten(), markers))[0]
 
 
+def unmarked(accession: str, markers: Iterable[Marker]) -> str:
+    """The accession of a decoy's own target."""
+    for marker in [*markers, Marker(ADDED_PREFIX, "prefix")]:
+        text = re.escape(marker.text)
+        pattern = {"prefix": f"^{text}_*", "suffix": f"{text}$", "infix": rf"(?<=\|){re.escape(marker.text[1:])}"}
+        plain, found = re.subn(
+            pattern.get(marker.place, f"^{text}_*|_?{text}$|{text}_?"), "", accession, count=1, flags=re.IGNORECASE
+        )
+        if found:
+            return plain
+    return accession
+
+
 def with_decoy_marks(proteins: pa.Array, given: Marker | None) -> pa.Array:
     """The proteins of a decoy search. Those without a mark get one, to differ from the targets."""
     lengths, names = list_lengths(proteins), proteins.flatten()

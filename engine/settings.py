@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
-import math
 import re
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, get_args
 
 from percogrid.engine.errors import UsageError
 
-Preset = Literal["classic"]
+Preset = Literal["classic", "sensitive"]
 FdrMethod = Literal["competition", "mix-max", "pi0"]
 ModelScope = Literal["dataset", "run"]
-ProteinMethod = Literal["fido"]
+ProteinMethod = Literal["fido", "picked"]
+PepMethod = Literal["spline", "klr", "isotonic"]
+EnzymeName = Literal[
+    "trypsin", "trypsin/p", "lys-c", "lys-c/p", "lys-n", "arg-c", "asp-n", "glu-c", "chymotrypsin", "pepsin"
+]
 GridName = Literal["quick", "default", "full"]
 
-_CHOICES = {"preset": Preset, "fdr": FdrMethod, "model_per": ModelScope, "method": ProteinMethod, "grid": GridName}
+_CHOICES = {
+    "preset": Preset,
+    "fdr": FdrMethod,
+    "model_per": ModelScope,
+    "method": ProteinMethod,
+    "grid": GridName,
+    "pep_method": PepMethod,
+    "enzyme": EnzymeName,
+}
+MOST_SPLITS = 8
 
 # For each number, its range and whether the range includes the lower end.
 _RANGES: dict[str, tuple[float, float, bool]] = {
@@ -24,6 +36,7 @@ _RANGES: dict[str, tuple[float, float, bool]] = {
     "cneg": (0, 1e6, False),
     "train_fdr": (0, 0.5, False),
     "iterations": (0, 1000, True),
+    "splits": (1, MOST_SPLITS, True),
     "train_size": (1000, 10**9, True),
     "decoy_ratio": (0, 1000, False),
     "rank_delta": (0, 1e6, True),
@@ -32,34 +45,50 @@ _RANGES: dict[str, tuple[float, float, bool]] = {
     "alpha": (0, 0.999999, False),
     "beta": (0, 0.999999, True),
     "gamma": (0, 0.999999, False),
+    "roc_weight": (0, 1, True),
+    "roc_decoys": (0, 10**6, True),
+    "mse_threshold": (0, 1, False),
+    "search_above": (0, 0.999999, True),
+    "least_probability": (0, 0.999999, True),
+    "permutations": (1, 10**7, True),
+    "entrapment_ratio": (0, 10**6, False),
 }
 
 
-def _check(settings: Any) -> None:
+def check_settings(settings: Any, more_choices: dict[str, Any] | None = None) -> None:
     """Refuse every wrong value at once, and store 1 and 1.0 alike so that they share cached work."""
-    problems = []
+    problems, known = [], _CHOICES | (more_choices or {})
     for item in fields(settings):
         value, kind = getattr(settings, item.name), str(item.type)
         if value is None and kind.endswith("None"):
             continue
-        if item.name in _CHOICES and value not in (choices := get_args(_CHOICES[item.name])):
+        if item.name in known and value not in (choices := get_args(known[item.name])):
             problems.append(f"{item.name} must be one of {', '.join(choices)}, not {value!r}")
         elif item.name in _RANGES:
-            low, high, from_low = _RANGES[item.name]
-            allowed = (int,) if kind == "int" else (int, float)
-            is_number = isinstance(value, allowed) and not isinstance(value, bool) and math.isfinite(value)
-            if not (is_number and (low <= value if from_low else low < value) and value <= high):
-                noun = "a whole number" if kind == "int" else "a number"
-                span = f"{'from' if from_low else 'above'} {low:g} up to {high:g}"
-                problems.append(f"{item.name} must be {noun} {span}, not {value!r}")
-            elif kind != "int":
-                object.__setattr__(settings, item.name, float(value))
+            is_list = "tuple" in kind and isinstance(value, list | tuple) and len(value) > 0
+            values = list(value) if is_list else [value]
+            if problem := next(
+                filter(None, (_out_of_range(item.name, v, kind.startswith("int")) for v in values)), None
+            ):
+                problems.append(problem)
+            elif not kind.startswith("int"):
+                numbers = tuple(sorted(set(map(float, values))))
+                object.__setattr__(settings, item.name, numbers if len(numbers) > 1 else numbers[0])
         elif kind == "bool" and not isinstance(value, bool):
             problems.append(f"{item.name} must be true or false, not {value!r}")
         elif kind.startswith("str") and not (isinstance(value, str) and value):
             problems.append(f"{item.name} must be a text that is not empty, not {value!r}")
     if problems:
         raise UsageError("; ".join(problems))
+
+
+def _out_of_range(name: str, value: Any, is_whole: bool) -> str | None:
+    low, high, from_low = _RANGES[name]
+    is_number = isinstance(value, int if is_whole else int | float) and not isinstance(value, bool)
+    if is_number and (low <= value if from_low else low < value) and value <= high:
+        return None
+    noun = "a whole number" if is_whole else "a number"
+    return f"{name} must be {noun} {'from' if from_low else 'above'} {low:g} up to {high:g}, not {value!r}"
 
 
 def parse_tolerance(text: str) -> tuple[float, bool]:
@@ -82,43 +111,74 @@ class ReadSettings:
     fragment_tolerance: str | None = None  # for spectrum files, such as "20ppm"; detected if not given
 
     def __post_init__(self) -> None:
-        _check(self)
+        check_settings(self)
         if self.fragment_tolerance:
             parse_tolerance(self.fragment_tolerance)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ProteinSettings:
-    """How proteins are inferred. Any of Fido's parameters that is given is left out of the search."""
+    """How proteins are inferred. A value of α, β or γ fixes it, and several values replace the grid's."""
 
-    method: ProteinMethod = "fido"
+    method: ProteinMethod | None = None  # which list is reported; see `Settings.protein_method`
     grid: GridName = "default"
-    alpha: float | None = None  # a present protein emits a given peptide
-    beta: float | None = None  # noise emits a given peptide
-    gamma: float | None = None  # a protein is present
+    alpha: float | tuple[float, ...] | None = None  # a present protein emits a given peptide
+    beta: float | tuple[float, ...] | None = None  # noise emits a given peptide
+    gamma: float | tuple[float, ...] | None = None  # a protein is present
     grouping: bool = True  # proteins with the same peptides count as one
+    least_probability: float = 0.01  # a protein with no peptide this probable has probability 0
+    roc_weight: float = 0.15  # the objective's λ
+    roc_decoys: int = 50  # its N; 0 takes the decoys at an estimated q-value of `mse_threshold`
+    mse_threshold: float = 0.05  # estimated and empirical q-values are compared up to this
+    search_above: float = 0.0  # the search sees only the peptides that are at least this probable
+    enzyme: EnzymeName = "trypsin"  # digests the FASTA, for MAYU
+    decoy_free: bool = False  # make this estimate even if there are decoys
+    permutations: int = 10_000
 
     def __post_init__(self) -> None:
-        _check(self)
+        check_settings(self)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """How PSMs are rescored and their error rates estimated."""
 
-    preset: Preset = "classic"
+    preset: Preset = "sensitive"
     seed: int = 1
     cpos: float | None = None  # the SVM's cost for positives; searched for if not given
     cneg: float | None = None  # the same for decoys
     train_fdr: float = 0.01  # targets at this q-value are the positives
     iterations: int = 10
     train_size: int = 250_000  # a larger dataset is trained on a sample of about this many PSMs
+    direction: tuple[tuple[str, float], ...] = ()  # features and weights to start from, whatever is best
+    retention: bool = True  # sensitive: learn when each run's peptides elute
+    recalibration: bool = True  # sensitive: learn how each run's precursor masses drift
+    peptide_features: bool = True  # sensitive: modifications, cleavage and the charge to expect
+    splits: int | None = None  # sensitive: scores are averaged over 3 to 8 splits into folds, by size
     model_per: ModelScope = "dataset"
     fdr: FdrMethod = "competition"
+    pep_method: PepMethod = "spline"
     decoy_ratio: float = 1.0  # decoy sequences searched per target sequence
     decoy_pattern: str | None = None  # a text that only decoy accessions contain; detected if not given
+    entrapment: str | None = None  # a text that only entrapment accessions contain
+    entrapment_ratio: float = 1.0  # entrapment sequences per real one
     reading: ReadSettings = field(default_factory=ReadSettings)
     proteins: ProteinSettings | None = field(default_factory=ProteinSettings)  # None skips the step
 
     def __post_init__(self) -> None:
-        _check(self)
+        check_settings(self)
+
+    @property
+    def is_sensitive(self) -> bool:
+        return self.preset == "sensitive"
+
+    @property
+    def protein_method(self) -> ProteinMethod:
+        """As given; else Fido for the classic preset and for whoever sets its parameters; else picked."""
+        own = self.proteins or ProteinSettings()
+        is_tuned = own.grid != "default" or not own.grouping or (own.alpha, own.beta, own.gamma) != (None,) * 3
+        return own.method or ("picked" if self.is_sensitive and not is_tuned else "fido")
+
+    def for_matches(self) -> Settings:
+        """Without what has no bearing on PSMs and peptides, so that changing it reuses them."""
+        return replace(self, proteins=None, entrapment=None, entrapment_ratio=1.0)

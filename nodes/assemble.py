@@ -11,8 +11,10 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from percogrid.engine.calibration.entrapment import Truth
 from percogrid.engine.formats.tsv import write_tsv
 from percogrid.engine.plots.report import render_report
+from percogrid.nodes.entrapment import check_tables
 from percogrid.nodes.parts import part_name
 from percogrid.nodes.scoring import ROWS_FILE
 from percogrid.nodes.store import Facts, Stage, Store, link_or_copy, storage_errors
@@ -26,6 +28,7 @@ class Contents:
     tables: dict[str, list[Stage]]
     files: dict[str, Path]
     tsv: bool
+    truth: Truth | None
 
 
 def assemble(store: Store, contents: Contents) -> Path:
@@ -40,7 +43,12 @@ def assemble(store: Store, contents: Contents) -> Path:
 
 
 def _fill(draft: Path, contents: Contents) -> None:
-    sources = dict(contents.files)
+    sources, summary = dict(contents.files), contents.summary
+    if contents.truth:
+        tables = {level: [stage / ROWS_FILE for stage in stages] for level, stages in contents.tables.items()}
+        checked = check_tables(tables, contents.truth)
+        warnings = summary["warnings"] + ([] if checked["holds"] else [checked["verdict"]])
+        summary = {**summary, "warnings": warnings, "entrapment": checked}
     for name, stages in contents.tables.items():
         parts = [stage / ROWS_FILE for stage in stages]
         if len(parts) == 1:
@@ -53,11 +61,9 @@ def _fill(draft: Path, contents: Contents) -> None:
     for name, source in sources.items():
         (draft / name).parent.mkdir(exist_ok=True)
         link_or_copy(source, draft / name)
-    (draft / REPORT_FILE).write_bytes(render_report(contents.summary))
+    (draft / REPORT_FILE).write_bytes(render_report(summary))
     files = sorted(path.relative_to(draft).as_posix() for path in draft.rglob("*") if path.is_file())
-    (draft / SUMMARY_FILE).write_text(
-        json.dumps({**contents.summary, "files": files}, indent=1, allow_nan=False) + "\n"
-    )
+    (draft / SUMMARY_FILE).write_text(json.dumps({**summary, "files": files}, indent=1, allow_nan=False) + "\n")
 
 
 def _batches(parts: Sequence[Path]) -> Iterator[pa.RecordBatch]:

@@ -45,7 +45,7 @@ def merge_counts(stage: Stage, sources: Sequence[Stage]) -> Facts:
 def estimate_level(stage: Stage, level: str, sources: Sequence[Stage], settings: Settings) -> Facts:
     def write(folder: Path) -> Facts:
         counts = _all_merged(sources)
-        table = ConfidenceTable.estimate(counts[RESCORED], settings.fdr, settings.decoy_ratio)
+        table = ConfidenceTable.estimate(counts[RESCORED], settings.fdr, settings.decoy_ratio, settings.pep_method)
         save_arrays(table, folder / _TABLE_FILE)
         warnings = check_peps(level, table)
         if level == "PSMs" and settings.fdr == "competition":

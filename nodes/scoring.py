@@ -28,18 +28,18 @@ ROWS_FILE = "rows.part"  # Parquet; named so that a search for result tables doe
 MATCH_COLUMNS = ["psm_id", "scan", "peptide", "proteins", "is_decoy"]
 DETAIL_COLUMNS = ["spectrum_file", "precursor_mass", "calculated_mass", "retention_time"]
 
-_KEYS = ["scan_key", "spectrum_key", "match_key", "peptide_key", "protein_key"]
+_KEYS = ["fold_key", "spectrum_key", "match_key", "peptide_key", "protein_key"]
 
 
 def score_part(stage: Stage, part: Part, trained: Stage, settings: Settings) -> Facts:
     def write(folder: Path) -> Facts:
         model = Model.load(trained / MODEL_FILE)
         table, features = part.read([*MATCH_COLUMNS, *DETAIL_COLUMNS, *_KEYS], model.features)
-        scans, spectra, matches, peptides, proteins = (to_numpy(table[name]) for name in _KEYS)
+        fold_keys, spectra, matches, peptides, proteins = (to_numpy(table[name]) for name in _KEYS)
         is_decoy = to_numpy(table["is_decoy"])
         competition = Competition(spectra, combine(matches, part.salt), is_decoy, settings.fdr, settings.seed)
 
-        scores = model.score(features, scans)
+        scores = model.score(features, fold_keys)
         won = competition.winners(scores)
         won = won[np.argsort(peptides[won])]
         scores = round_scores(scores[won])

@@ -88,10 +88,10 @@ def _save(model: Model, folder: Path) -> Facts:
 
 
 def _drawn(part: Part, training: Training) -> Sample:
-    table, features = part.read(["is_decoy", "scan_key", "spectrum_key", "match_key"], training.features)
-    is_decoy, scans, spectra, matches = map(to_numpy, table.columns)
+    table, features = part.read(["is_decoy", "fold_key", "spectrum_key", "match_key"], training.features)
+    is_decoy, fold_keys, spectra, matches = map(to_numpy, table.columns)
     spectra = combine(spectra, part.salt)
     if training.share == 1:
-        return Sample(features, is_decoy, scans, spectra, matches)
+        return Sample(features, is_decoy, fold_keys, spectra, matches)
     rows = np.flatnonzero(is_sampled(spectra, training.share, training.settings.seed))
-    return Sample(features.take(rows, axis=1), is_decoy[rows], scans[rows], spectra[rows], matches[rows])
+    return Sample(features.take(rows, axis=1), is_decoy[rows], fold_keys[rows], spectra[rows], matches[rows])

@@ -31,10 +31,11 @@ class Dataset:
 
     name: str
     runs: tuple[Run, ...]
+    fasta: Path | None = None
 
     @classmethod
-    def of(cls, name: str, runs: Sequence[Run]) -> Dataset:
-        return cls(name, tuple(sorted(_distinctly_named(runs), key=lambda run: run.name)))
+    def of(cls, name: str, runs: Sequence[Run], fasta: Path | None = None) -> Dataset:
+        return cls(name, tuple(sorted(_distinctly_named(runs), key=lambda run: run.name)), fasta)
 
 
 def absolute(path: str | os.PathLike[str]) -> Path:

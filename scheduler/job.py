@@ -47,7 +47,7 @@ def run_job(plan: Plan, execution: Execution, on_progress: OnProgress | None = N
 def _outcomes(
     plan: Plan, output: Output, runner: Runner, budget: Budget, on_progress: OnProgress | None
 ) -> Iterator[Outcome]:
-    recipe, total = Recipe(plan.job.settings, plan.model, plan.job.tsv), len(plan.datasets)
+    recipe, total = Recipe(plan.job.settings, plan.model, plan.truth, plan.job.tsv), len(plan.datasets)
     report = on_progress or (lambda _: None)
 
     def coordinate(dataset: Dataset) -> Outcome:

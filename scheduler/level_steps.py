@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from percogrid.engine.settings import Settings
 from percogrid.nodes.levels import estimate_level, merge_counts
@@ -36,7 +36,7 @@ class Identified:
 
 
 def identify(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings) -> Identified:
-    settings = replace(settings, proteins=None)
+    settings = settings.for_matches()
     scored, size = _score(steps, runs, models, settings)
     whole = steps.store.stage(steps.dataset, "scored", [stage.key for stage in scored.stages])
     partitions = count_partitions(steps, size)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
@@ -16,6 +17,7 @@ _ROLES = {
     "target": ("target", "targets", "targetfile"),
     "decoy": ("decoy", "decoys", "decoyfile"),
     "spectra": ("spectra", "spectrumfile", "spectrafile"),
+    "fasta": ("fasta", "fastafile", "database"),
 }
 _EXPECTED = "a manifest with the columns dataset and target, and optionally decoy, spectra and fasta"
 
@@ -25,6 +27,7 @@ def read_manifest(path: Path, problems: list[str]) -> list[Dataset]:
     runs: dict[str, list[Run]] = {}
     spellings: dict[str, str] = {}
     first_lines: dict[tuple[str, Path], int] = {}
+    databases: dict[str, Path] = {}
     known = len(problems)
     try:
         for line, row in _rows(path, problems):
@@ -37,12 +40,15 @@ def read_manifest(path: Path, problems: list[str]) -> list[Dataset]:
                 if (first := first_lines.setdefault((name, run.target.resolve()), line)) != line:
                     found.append(("target", f"{run.target} is in this dataset already, on line {first}"))
                 runs.setdefault(name, []).append(run)
+            for fasta in _files(row, "fasta", path.parent, found):
+                if databases.setdefault(name, fasta) != fasta:
+                    found.append(("fasta", f"a dataset has one database, and this one has {databases[name]} already"))
             problems += [str(InputError.at(path, cause, line, column)) for column, cause in found]
     except InputError as error:
         problems.append(str(error))
     if not runs and len(problems) == known:
         problems.append(str(InputError.at(path, "the manifest is empty but for its header")))
-    return [Dataset.of(name, runs[name]) for name in sorted(runs) if not name_problem(name)]
+    return [Dataset.of(name, runs[name], databases.get(name)) for name in sorted(runs) if not name_problem(name)]
 
 
 def _rows(path: Path, problems: list[str]) -> Iterator[tuple[int, dict[str, str]]]:
@@ -64,17 +70,19 @@ def _rows(path: Path, problems: list[str]) -> Iterator[tuple[int, dict[str, str]
                 yield line, row
 
 
-def _runs(row: dict[str, str], folder: Path, found: list[tuple[str, str]]) -> list[Run]:
-    def files(role: str) -> list[Path]:
-        if not (name := row.get(role)):
-            return []
-        problems: list[str] = []
-        paths = expand(name, problems, folder)
-        if not paths and "\\" in name and (paths := expand(name.replace("\\", "/"), [], folder)):
-            return paths  # written on Windows
-        found.extend((role, problem) for problem in problems)
-        return paths
+def _files(row: dict[str, str], role: str, folder: Path, found: list[tuple[str, str]]) -> list[Path]:
+    if not (name := row.get(role)):
+        return []
+    problems: list[str] = []
+    paths = expand(name, problems, folder)
+    if not paths and "\\" in name and (paths := expand(name.replace("\\", "/"), [], folder)):
+        return paths  # written on Windows
+    found.extend((role, problem) for problem in problems)
+    return paths
 
+
+def _runs(row: dict[str, str], folder: Path, found: list[tuple[str, str]]) -> list[Run]:
+    files = partial(_files, row, folder=folder, found=found)
     if not row["target"]:
         found.append(("target", "no file is given"))
     targets, decoys = files("target"), files("decoy")

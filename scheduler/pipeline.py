@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
+from percogrid.engine.calibration.entrapment import Truth
 from percogrid.engine.decoys import Marker
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
@@ -23,7 +24,7 @@ from percogrid.scheduler.protein_steps import Peptides, infer
 from percogrid.scheduler.steps import DatasetFailed, RunsFailed, Steps
 from percogrid.scheduler.summary import dataset_summary
 from percogrid.scheduler.tasks import Failure, Task
-from percogrid.scheduler.train_steps import models_for
+from percogrid.scheduler.train_steps import models_for, with_derived_features
 
 _LEAST_PAIRED = 0.5  # of the spectra, if targets and decoys were searched separately
 
@@ -34,6 +35,7 @@ class Recipe:
 
     settings: Settings
     model: Model | None
+    truth: Truth | None
     tsv: bool
 
 
@@ -53,7 +55,7 @@ def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
     outcome.any_read = bool(runs)
     while runs and not (outcome.draft or outcome.error):
         try:
-            outcome.draft = _analyse(steps, _numbered(runs), recipe, outcome.failed_runs)
+            outcome.draft = _analyse(steps, _numbered(runs), dataset.fasta, recipe, outcome.failed_runs)
         except RunsFailed as failure:
             outcome.failed_runs |= failure.errors
             runs = [run for run in runs if run.name not in failure.errors]
@@ -98,10 +100,11 @@ def _numbered(runs: Sequence[ParsedRun]) -> list[ParsedRun]:
     return numbered
 
 
-def _analyse(steps: Steps, runs: list[ParsedRun], recipe: Recipe, failed: dict[str, str]) -> Path:
+def _analyse(steps: Steps, runs: list[ParsedRun], fasta: Path | None, recipe: Recipe, failed: dict[str, str]) -> Path:
     settings = recipe.settings
     if problems := feature_problems({run.name: run.features for run in runs}, settings, recipe.model):
         raise DatasetFailed("; ".join(problems))
+    runs = with_derived_features(steps, runs, settings, recipe.model)
     models = models_for(steps, runs, settings, recipe.model)
     found = identify(steps, runs, models, settings)
     tables = {"psms": found.psms.rows, "peptides": found.peptides.rows}
@@ -111,7 +114,7 @@ def _analyse(steps: Steps, runs: list[ParsedRun], recipe: Recipe, failed: dict[s
         markers = sorted({Marker(**run.facts["marker"]) for run in runs if run.facts["marker"]})
         count = found.peptides.summary["targets"] + found.peptides.summary["decoys"]
         peptides = Peptides(found.picked, found.peptides.stage, count, markers, found.peptides.summary["least_q_value"])
-        proteins = infer(steps, peptides, settings.proteins, settings.decoy_ratio)
+        proteins = infer(steps, peptides, settings, fasta)
         stage = found.picked[0].next("raw-proteins")
         proteins.summary["raw_score"] = steps.one(
             "Writing proteins", raw_protein_baseline, stage, found.picked, settings
@@ -123,5 +126,5 @@ def _analyse(steps: Steps, runs: list[ParsedRun], recipe: Recipe, failed: dict[s
     else:
         files = {f"models/{run.name}.json": model.stage / MODEL_FILE for run, model in zip(runs, models, strict=True)}
     summary = dataset_summary(steps.dataset, settings, recipe.model, runs, failed, models, found, proteins)
-    call = partial(assemble, steps.store, Contents(summary, tables, files, recipe.tsv))
+    call = partial(assemble, steps.store, Contents(summary, tables, files, recipe.tsv, recipe.truth))
     return Path(steps.run("Writing the report", [Task("report", steps.dataset, call)])[0])

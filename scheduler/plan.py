@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from percogrid.engine.calibration.entrapment import Truth
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.formats.detect import open_run
+from percogrid.engine.formats.fasta import read_fasta
+from percogrid.engine.formats.protein_lists import read_present
 from percogrid.engine.formats.search_run import Run
 from percogrid.engine.rescoring.columns import feature_mismatches, missing_features
 from percogrid.engine.rescoring.model import Model
@@ -32,6 +35,8 @@ class Job:
     manifest: PathLike | None = None
     decoy: PathLike | None = None
     spectra: PathLike | None = None
+    fasta: PathLike | None = None
+    present: PathLike | None = None
     each: bool = False
     name: str | None = None
     model: PathLike | None = None
@@ -48,6 +53,7 @@ class Plan:
     output: Path
     datasets: list[Dataset]
     model: Model | None
+    truth: Truth | None
     unreadable: dict[Run, str]  # these fail by themselves, and the other runs go on
 
 
@@ -55,6 +61,10 @@ def make_plan(job: Job) -> Plan:
     """Raises UsageError with every problem that keeps the job from starting."""
     problems: list[str] = []
     datasets, model = _datasets(job, problems), _model(job, problems)
+    truth, fasta = read_truth(job.settings, job.present, problems), absolute(job.fasta) if job.fasta else None
+    datasets = [replace(dataset, fasta=dataset.fasta or fasta) for dataset in datasets]
+    for database in {dataset.fasta for dataset in datasets if dataset.fasta}:
+        check_fasta(database, problems)
     features, unreadable = {}, {}
     for run in dict.fromkeys(run for dataset in datasets for run in dataset.runs):
         try:
@@ -73,12 +83,30 @@ def make_plan(job: Job) -> Plan:
             problems.append(problem)
     if problems or all(run in unreadable for dataset in datasets for run in dataset.runs):
         raise refusal([*problems, *unreadable.values()], UsageError if problems else InputError)
-    return Plan(job, output.folder, datasets, model, unreadable)
+    return Plan(job, output.folder, datasets, model, truth, unreadable)
 
 
 def refusal(problems: Sequence[str], kind: type[UsageError | InputError] = UsageError) -> UsageError | InputError:
     listed = list(dict.fromkeys(problems))
     return kind(listed[0] if len(listed) == 1 else "\n  - ".join([f"{len(listed)} problems:", *listed]))
+
+
+def check_fasta(path: Path, problems: list[str]) -> None:
+    try:
+        next(read_fasta(path, []))
+    except InputError as error:
+        problems.append(str(error))
+
+
+def read_truth(settings: Settings, present: PathLike | None, problems: list[str]) -> Truth | None:
+    if settings.entrapment and present:
+        problems.append("give the truth either by --entrapment or by --present")
+    try:
+        if present:
+            return Truth(present=read_present(absolute(present)))
+    except InputError as error:
+        problems.append(str(error))
+    return Truth(settings.entrapment, settings.entrapment_ratio) if settings.entrapment else None
 
 
 def feature_problems(runs: dict[str, list[str]], settings: Settings, model: Model | None) -> list[str]:
@@ -112,7 +140,11 @@ def _datasets(job: Job, problems: list[str]) -> list[Dataset]:
             "a manifest names all inputs and datasets, so give no INPUT, --decoy, --spectra or --name beside it"
         )
     datasets = read_manifest(absolute(job.manifest), problems)
-    return one_each(list({run.target: run for d in datasets for run in d.runs}.values())) if job.each else datasets
+    if not job.each:
+        return datasets
+    databases = {run.target: dataset.fasta for dataset in datasets for run in dataset.runs}
+    alone = one_each(list({run.target: run for dataset in datasets for run in dataset.runs}.values()))
+    return [replace(dataset, fasta=databases[dataset.runs[0].target]) for dataset in alone]
 
 
 def _model(job: Job, problems: list[str]) -> Model | None:

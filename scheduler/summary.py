@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import platform
 from collections import defaultdict
 from collections.abc import Sequence
@@ -26,7 +27,8 @@ _RUNS_NAMED = 5  # in a warning that many runs share
 
 
 def settings_record(settings: Settings, model: Model | None) -> Facts:
-    return {**asdict(settings), "saved_model": model and hashlib.sha256(model.to_json().encode()).hexdigest()}
+    digest = model and hashlib.sha256(model.to_json().encode()).hexdigest()
+    return dict(json.loads(json.dumps({**asdict(settings), "saved_model": digest})))
 
 
 def heading(dataset: str) -> Facts:
@@ -91,6 +93,7 @@ def _run_record(run: ParsedRun, counts: Facts, model: Facts | None) -> Facts:
         "spectra": facts["spectra"],
         "decoy_mark": facts["marker"],
         "fragment_tolerance": facts["fragment_tolerance"],
+        "derived_features": run.derivation and {key: run.derivation[key] for key in ("used", "unfair", "peptides")},
         "counts": counts,
         **({"model": model} if model else {}),
     }
@@ -114,6 +117,9 @@ def _run_warnings(runs: Sequence[ParsedRun], models: Sequence[Trained]) -> list[
             files[warning].append(names[number])
         if run.copy:
             files["holds the same PSMs as another run of this dataset, and both are counted."].append(names[0])
+        if run.derivation and run.derivation["unfair"]:
+            unfair = ", ".join(run.derivation["unfair"])
+            files[f"even wrong targets differ from decoys in {unfair}, so those are not used."].append(names[0])
         if reason := model.summary["fallback"]:
             feature = model.summary["best_single_feature"]
             files[f"{reason}, so the score falls back to the best single feature, {feature}."].append(names[0])

@@ -10,9 +10,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from percogrid.engine.calibration.entrapment import Truth
 from percogrid.engine.decoys import Marker
 from percogrid.engine.errors import InputError, UsageError
-from percogrid.engine.settings import ProteinSettings, Settings
+from percogrid.engine.formats.protein_lists import is_protxml
+from percogrid.engine.settings import Settings
 from percogrid.nodes.assemble import SUMMARY_FILE, Contents, assemble
 from percogrid.nodes.levels import estimate_level
 from percogrid.nodes.store import storage_errors
@@ -21,7 +23,7 @@ from percogrid.scheduler.batch import absolute, distinct_files, expand
 from percogrid.scheduler.execution import Execution
 from percogrid.scheduler.level_steps import count_partitions, few_counts
 from percogrid.scheduler.output import Output, delete_result, is_same_result, read_summary
-from percogrid.scheduler.plan import PathLike, refusal
+from percogrid.scheduler.plan import PathLike, check_fasta, read_truth, refusal
 from percogrid.scheduler.protein_steps import Peptides, infer
 from percogrid.scheduler.steps import OnProgress, Steps
 from percogrid.scheduler.summary import heading, settings_record, versions
@@ -40,6 +42,9 @@ class TableJob:
     tables: Sequence[PathLike]
     output: PathLike
     decoys: Sequence[PathLike] = ()  # tables whose rows are all decoys
+    fasta: PathLike | None = None
+    protein_scores: PathLike | None = None  # another tool's, for the decoy-free estimate
+    present: PathLike | None = None
     settings: Settings = field(default_factory=Settings)
     given_peps: bool = False
     tsv: bool = False
@@ -54,12 +59,17 @@ def run_table_job(job: TableJob, execution: Execution, on_progress: OnProgress |
         problems.append(f"{output.folder}: holds the result of `percogrid run`; choose another -o")
     elif any(path.parent == output.folder and path.name in _OWN_FILES for path in tables):
         problems.append(f"{output.folder}: an input has the name of a result file; choose another -o")
+    truth = read_truth(job.settings, job.present, problems)
+    if job.fasta:
+        check_fasta(absolute(job.fasta), problems)
+    if job.protein_scores:
+        expand(job.protein_scores, problems)
     if problems:
         raise refusal(problems)
     with output.claimed():
         with execution.started(output.lock_file) as (runner, budget):
             steps = Steps(_NAME, output.store, budget, runner, on_progress)
-            draft = _analyse(steps, _read(steps, tables, job.settings), job)
+            draft = _analyse(steps, _read(steps, tables, job.settings), job, truth)
         _publish(output, draft, job.overwrite)
         output.keep_only(_WORK_NAME, [stage.folder for stage in steps.used])
         output.drop_unused_runs()
@@ -102,7 +112,7 @@ def _markers(tables: Sequence[ParsedTable]) -> list[Marker]:
     return sorted(marker for marker, rows in marked.items() if rows >= least or marker.place == "pattern")
 
 
-def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob) -> Path:
+def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Truth | None) -> Path:
     settings, markers = job.settings, _markers(tables)
     files = [file for table in tables for file in table.files]
     by_score = not job.given_peps and not any(table.facts["unscored"] for table in tables)
@@ -119,11 +129,13 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob) -> Path:
     # The best of several PSMs is surer of itself than its peptide should be, so estimate again.
     level, least_q = None, 0.0
     if by_score and totals["decoys"] and totals["with_several_scores"]:
-        level = whole.next("peptide-level", partitions, settings.decoy_ratio)
+        level = whole.next("peptide-level", partitions, settings.decoy_ratio, settings.pep_method)
         sources = few_counts(steps, picked)
         least_q = steps.one("Estimating PEPs", estimate_level, level, "peptides", sources, settings)["least_q_value"]
     peptides = Peptides(picked, level, totals["peptides"], markers, least_q)
-    proteins = infer(steps, peptides, settings.proteins or ProteinSettings(), settings.decoy_ratio)
+    paths = [Path(table.input["path"]) for table in tables]
+    scores = absolute(job.protein_scores) if job.protein_scores else next(filter(is_protxml, paths), None)
+    proteins = infer(steps, peptides, settings, absolute(job.fasta) if job.fasta else None, scores)
     recorded = settings_record(settings, None)
     summary = {
         **heading(_NAME),
@@ -133,14 +145,16 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob) -> Path:
         "peptide_peps": "estimated from the scores" if level else "as given",
         "counts": {"proteins": proteins.summary["accepted"]},
         "warnings": proteins.warnings,
-        "settings": {name: recorded[name] for name in ("decoy_pattern", "decoy_ratio", "proteins")},
+        "settings": {
+            name: recorded[name] for name in ("decoy_pattern", "decoy_ratio", "pep_method", "seed", "proteins")
+        },
         "versions": versions(),
         "inputs": [table.input for table in tables],
         "decoy_marks": [{"text": marker.text, "place": marker.place} for marker in markers],
         "proteins": proteins.summary,
         "fido": proteins.fido,
     }
-    call = partial(assemble, steps.store, Contents(summary, {_NAME: [proteins.stage]}, {}, job.tsv))
+    call = partial(assemble, steps.store, Contents(summary, {_NAME: [proteins.stage]}, {}, job.tsv, truth))
     return Path(steps.run("Writing the report", [Task("report", _NAME, call)])[0])
 
 

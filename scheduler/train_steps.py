@@ -8,8 +8,9 @@ from functools import partial
 
 from percogrid.engine.rescoring.columns import shared_features
 from percogrid.engine.rescoring.model import Model
-from percogrid.engine.rescoring.sample import FOLDS, sample_share
+from percogrid.engine.rescoring.sample import FOLDS, count_splits, sample_share
 from percogrid.engine.settings import Settings
+from percogrid.nodes.derive import derive_features
 from percogrid.nodes.parts import ParsedRun, Part
 from percogrid.nodes.store import Facts, Stage
 from percogrid.nodes.training import Training, assemble_sample, choose_model, draw_piece, fit_fold, keep_model
@@ -23,6 +24,25 @@ _PARTS_PER_PIECE = 8
 class Trained:
     stage: Stage
     summary: Facts
+
+
+def with_derived_features(
+    steps: Steps, runs: Sequence[ParsedRun], settings: Settings, saved: Model | None
+) -> list[ParsedRun]:
+    """Each run learns these from itself alone, so they are reused whatever other runs come or go."""
+    if (saved.preset if saved else settings.preset) != "sensitive":
+        return list(runs)
+    used = {
+        name: getattr(settings, name)
+        for name in ("train_fdr", "decoy_ratio", "retention", "recalibration", "peptide_features")
+    }
+    own = Settings(preset="sensitive") if saved else Settings(preset="sensitive", **used)
+    stages = [steps.store.stage(steps.dataset, "derived", run.stage.key, own) for run in runs]
+    tasks = [
+        steps.task(derive_features, stage, run, own, run=run.name) for stage, run in zip(stages, runs, strict=True)
+    ]
+    done = zip(runs, stages, steps.run("Learning each run's retention and masses", tasks), strict=True)
+    return [replace(run, derived=stage, derivation=facts) for run, stage, facts in done]
 
 
 def models_for(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, saved: Model | None) -> list[Trained]:
@@ -46,9 +66,9 @@ def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Train
     directions: dict[str, float] = next((run.facts["direction"] for run in runs if run.facts["direction"]), {})
     training = Training(
         features,
-        {name.casefold(): weight for name, weight in directions.items()},
+        {name.casefold(): weight for name, weight in settings.direction or directions.items()},
         sample_share(sum(run.facts["psms"] for run in runs), len(features), settings.train_size),
-        replace(settings, proteins=None, model_per="dataset"),
+        replace(settings.for_matches(), model_per="dataset", pep_method="spline"),
     )
     sample = steps.store.stage(steps.dataset, "sample", [run.identity for run in runs], training)
     model = sample.next("model")
@@ -56,7 +76,8 @@ def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Train
         parts = [part for run in runs for part in run.parts]
         passing = replace(steps, used=[])  # only the model is worth keeping
         passing.one("Sampling", assemble_sample, sample, _sources(passing, sample, parts, training), training)
-        tasks = [passing.task(fit_fold, sample.next("fold", fold), sample, fold, training) for fold in range(FOLDS)]
+        folds = range(FOLDS * count_splits(sum(run.facts["psms"] for run in runs), settings))
+        tasks = [passing.task(fit_fold, sample.next("fold", fold), sample, fold, training) for fold in folds]
         summary = passing.one(
             "Choosing the model", choose_model, model, sample, passing.run("Training", tasks), training
         )

@@ -44,5 +44,8 @@ def print_counts(results: Sequence[Result]) -> None:
         name = result.name + ("" if result.summary["complete"] else " (incomplete)")
         rows.append([name, *(f"{result.summary['counts'][level]['0.01']:,}" for level in levels)])
     print_table(rows)
+    for result in results:
+        if result.summary.get("entrapment", {}).get("holds"):
+            click.echo(f"{result.name}: {result.summary['entrapment']['verdict']}")
     if len(results) == 1:
         click.echo(f"Results:  {shown(results[0].path)}\nReport:   {shown(results[0].report)}")

@@ -58,7 +58,7 @@ def _flattened(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _checked(option: click.Parameter, value: Any, folder: Path, context: click.Context) -> Any:
     if isinstance(value, list) and not option.multiple:
-        raise click.BadParameter("takes one value, not a list")
+        value = ",".join(map(str, value))  # which only the values of a grid accept
     texts = [str(item) for item in (value if isinstance(value, list) else [value])]
     if isinstance(option.type, click.Path):
         texts = [str(folder / Path(text).expanduser()) for text in texts]

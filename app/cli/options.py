@@ -10,9 +10,11 @@ import click
 
 from percogrid.cli.config import config_option
 from percogrid.engine.settings import (
+    EnzymeName,
     FdrMethod,
     GridName,
     ModelScope,
+    PepMethod,
     Preset,
     ProteinMethod,
     ProteinSettings,
@@ -41,6 +43,10 @@ def setting(flag: str, kind: Any, text: str, metavar: str | None = None) -> Deco
     default = _DEFAULTS[flag.removeprefix("--").replace("-", "_")]
     kind = click.Choice(choices, case_sensitive=False) if choices else kind
     return click.option(flag, type=kind, default=default, show_default=default is not None, help=text, metavar=metavar)
+
+
+def numbers(text: str) -> tuple[float, ...]:
+    return tuple(float(value) for value in str(text).strip("()[]").split(",") if value.strip())
 
 
 def take(kind: type[T], options: dict[str, Any], **fixed: Any) -> T:
@@ -75,26 +81,57 @@ reading_options = together(
 )
 
 rescoring_options = together(
-    setting("--preset", Preset, "classic: Percolator's method on the given features, then Fido."),
+    setting(
+        "--preset", Preset, "classic: Percolator's method, then Fido. sensitive: more features, and picked proteins."
+    ),
     setting("--fdr", FdrMethod, "How q-values are estimated. mix-max and pi0 need separate searches."),
+    setting("--pep-method", PepMethod, "How PEPs are estimated."),
     setting("--seed", int, "Decides folds, samples and ties.", "N"),
     setting("--cpos", float, "The SVM's cost for positives. Searched for if not given.", "C"),
     setting("--cneg", float, "The SVM's cost for decoys. Searched for if not given.", "C"),
     setting("--train-fdr", float, "Targets at this q-value are the positives.", "Q"),
     setting("--iterations", int, "The most rounds of training.", "N"),
     setting("--train-size", int, "A larger dataset is trained on a sample of this many PSMs.", "N"),
+    click.option("--retention/--no-retention", default=True, help="sensitive: learn when each run's peptides elute."),
+    click.option("--recalibration/--no-recalibration", default=True, help="sensitive: learn how masses drift."),
+    click.option(
+        "--peptide-features/--no-peptide-features", default=True, help="sensitive: add traits of the peptide."
+    ),
+    setting("--splits", int, "sensitive: average scores over this many splits into folds.", "N"),
     setting("--model-per", ModelScope, "Train one model for a dataset, or one for each of its runs."),
 )
 
 protein_options = together(
-    setting("--method", ProteinMethod, "How proteins are inferred."),
+    setting(
+        "--method",
+        ProteinMethod,
+        "The list to report.  [default: picked; fido for --preset classic or with its parameters]",
+    ),
     setting("--grid", GridName, "The values of alpha, beta and gamma to search: 3, 150 or 2,448 points."),
-    setting("--alpha", float, "Fix the chance that a present protein emits a peptide.", "A"),
-    setting("--beta", float, "Fix the chance that noise emits a peptide.", "B"),
-    setting("--gamma", float, "Fix the prior that a protein is present.", "G"),
+    setting("--alpha", numbers, "The chance that a present protein emits a peptide: one value, or a,b,c.", "A"),
+    setting("--beta", numbers, "The chance that noise emits a peptide.", "B"),
+    setting("--gamma", numbers, "The prior that a protein is present.", "G"),
     click.option(
         "--grouping/--no-grouping", default=True, help="Proteins with the same peptides count as one, or one by one."
     ),
+)
+
+fdr_options = together(
+    setting("--least-probability", float, "A protein with no peptide this probable has probability 0.", "P"),
+    setting("--roc-weight", float, "The weight (lambda) of the ROC area in the search's objective.", "W"),
+    setting("--roc-decoys", int, "The decoys that the ROC area spans; 0 for those at --mse-threshold.", "N"),
+    setting("--mse-threshold", float, "Estimated and empirical q-values are compared up to this.", "Q"),
+    setting("--search-above", float, "Search on a reduced graph, of the peptides this probable.", "P"),
+    click.option("--fasta", type=click.Path(), metavar="FILE", help="The database that was searched: adds MAYU's FDR."),
+    setting("--enzyme", EnzymeName, "Digests the FASTA.", "NAME"),
+    click.option("--decoy-free", is_flag=True, help="Add the decoy-free protein FDR, though there are decoys."),
+    setting("--permutations", int, "Random graphs for the decoy-free estimate.", "N"),
+)
+
+truth_options = together(
+    setting("--entrapment", str, "A text that only entrapment accessions contain: tests the error rates.", "PATTERN"),
+    setting("--entrapment-ratio", float, "Entrapment sequences for each real one.", "R"),
+    click.option("--present", type=click.Path(), metavar="FILE", help="Test against the proteins truly present."),
 )
 
 execution_options = together(

@@ -10,7 +10,7 @@ from percogrid.cli import options as shared
 from percogrid.cli.closing import print_counts
 from percogrid.cli.errors import guarded
 from percogrid.cli.progress import progress_display
-from percogrid.engine.settings import ProteinSettings
+from percogrid.engine.settings import PepMethod, ProteinSettings, Settings
 
 
 @click.command(short_help="Infer proteins from scored PSMs or peptides.")
@@ -19,18 +19,24 @@ from percogrid.engine.settings import ProteinSettings
 @click.option("--decoy", type=click.Path(), multiple=True, metavar="FILE", help="A table whose rows are all decoys.")
 @click.option("--given-peps", is_flag=True, help="Give each peptide the PEP of its best PSM, as the table has it.")
 @shared.decoy_options
+@shared.setting("--pep-method", PepMethod, "How peptide PEPs are estimated from the scores of PSMs.")
+@shared.setting("--seed", int, "Decides the random graphs.", "N")
 @shared.protein_options
+@shared.fdr_options
+@click.option("--protein-scores", type=click.Path(), metavar="FILE", help="Another tool's, for the decoy-free FDR.")
+@shared.truth_options
 @shared.execution_options
 @guarded
 def proteins(quiet: bool, **options: Any) -> None:
     """Infer proteins, and write proteins.parquet, summary.json and report.html into DIR.
 
-    Each TABLE is a Percolator result table, a percogrid table or result folder, or rows of peptide,
+    Each TABLE is a Percolator result table, a percogrid table or result folder, protXML, or rows of peptide,
     protein and probability. Give the decoys' table too, if there is one.
     """
     from percogrid import api
 
-    settings, execution = shared.take(ProteinSettings, options), shared.take(api.Execution, options)
+    settings = shared.take(Settings, options, proteins=shared.take(ProteinSettings, options))
+    execution = shared.take(api.Execution, options)
     with progress_display(quiet) as show:
         result = api.infer_proteins(settings=settings, execution=execution, on_progress=show, **options)
     print_counts([result])

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 @click.option("--model", type=click.Path(), metavar="FILE", help="Apply the model.json of an earlier result.")
 @click.option("--proteins/--no-proteins", default=True, help="Infer proteins, or stop at peptides.")
 @shared.protein_options
+@shared.fdr_options
+@shared.truth_options
 @shared.execution_options
 @guarded
 def run(dry_run: bool, quiet: bool, proteins: bool, **options: Any) -> int:
@@ -63,7 +65,9 @@ def _print_plan(plan: Plan, execution: Execution) -> int:
             click.echo(f"  {run.name}: {files}{' (cannot be read)' if run in plan.unreadable else ''}")
     settings = vars(plan.job.settings) | vars(plan.job.settings.proteins or ProteinSettings())
     settings |= {"proteins": plan.job.settings.proteins is not None, "model": plan.job.model, "reading": None}
-    click.echo("Settings: " + ", ".join(f"{name}={value}" for name, value in settings.items() if value is not None))
+    click.echo(
+        "Settings: " + ", ".join(f"{name}={value}" for name, value in settings.items() if value not in (None, ()))
+    )
     click.echo(f"Tasks would run on {execution.describe()}. Nothing was written.")
     for run, error in plan.unreadable.items():
         click.echo(f"Error: run {run.name!r} would fail: {error}", err=True)

@@ -9,9 +9,10 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats, Ints
 from percogrid.engine.confidence.counts import ScoreCounts
-from percogrid.engine.confidence.isotonic import isotonic_peps
+from percogrid.engine.confidence.logistic import BINS
+from percogrid.engine.confidence.peps import estimate_peps
 from percogrid.engine.confidence.qvalues import expected_false, q_values
-from percogrid.engine.settings import FdrMethod
+from percogrid.engine.settings import FdrMethod, PepMethod
 
 THRESHOLDS = (0.01, 0.05)
 CURVE_Q = np.round(np.linspace(0, 0.1, 101), 3)
@@ -40,10 +41,12 @@ class ConfidenceTable:
     pi0: float | None
 
     @classmethod
-    def estimate(cls, counts: ScoreCounts, method: FdrMethod, decoy_ratio: float) -> ConfidenceTable:
+    def estimate(
+        cls, counts: ScoreCounts, method: FdrMethod, decoy_ratio: float, pep_method: PepMethod, bins: int = BINS
+    ) -> ConfidenceTable:
         false_above, pi0 = expected_false(counts, method, decoy_ratio)
         q = q_values(false_above, np.cumsum(counts.targets))
-        return cls(counts, q, isotonic_peps(counts, false_above), pi0)
+        return cls(counts, q, estimate_peps(counts, false_above, pep_method, bins), pi0)
 
     def look_up(self, scores: Floats) -> tuple[Floats, Floats]:
         """The q-values and PEPs of scores that were counted."""

@@ -1,6 +1,6 @@
 """Tables of PSMs or peptides that are already scored: the input of protein inference alone.
 
-Three kinds are read: Percolator's result tables, percogrid's own tables (Parquet or tab-separated),
+Four kinds are read: protXML, Percolator's result tables, percogrid's own tables (Parquet or tab-separated),
 and rows of peptide, protein and probability with or without a header.
 """
 
@@ -19,6 +19,7 @@ from percogrid.engine.arrays import contiguous, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.delimited import Layout, Rows, read_rows, split_accessions
 from percogrid.engine.formats.header import SEPARATORS, Header, find_header, split_line
+from percogrid.engine.formats.protein_lists import is_protxml, read_protxml
 from percogrid.engine.formats.text import first_lines
 
 # `score` and `is_decoy` are null where the table does not give them.
@@ -60,6 +61,12 @@ def read_scored(path: Path, block_bytes: int) -> Iterator[pa.Table]:
     if is_parquet(path):
         yield from _read_parquet(path, block_bytes // _TYPICAL_ROW_BYTES)
         return
+    if is_protxml(path):
+        rows = [
+            (peptide, names, 1 - chance, None, None) for names, _, own in read_protxml(path) for peptide, chance in own
+        ]
+        yield pa.Table.from_pylist([dict(zip(SCORED_SCHEMA.names, row, strict=True)) for row in rows], SCORED_SCHEMA)
+        return
     header = _find_columns(path)
     at = header.columns
     layout = Layout(
@@ -67,9 +74,7 @@ def read_scored(path: Path, block_bytes: int) -> Iterator[pa.Table]:
         numbers=[at[role] for role in ("pep", "probability", "score") if role in at],
         run_on=at["proteins"],
     )
-    for rows in read_rows(header, layout, block_bytes):
-        if len(rows.lines):
-            yield _from_rows(rows)
+    yield from (_from_rows(block) for block in read_rows(header, layout, block_bytes) if len(block.lines))
 
 
 def _find_columns(path: Path) -> Header:

@@ -21,11 +21,15 @@ def figures(summary: Summary) -> dict[str, list[Figure]]:
         "scores": [_histogram(summary, level) for level in levels if "histogram" in summary[level]],
         "weights": _weights(summary.get("weights", {})),
         "proteins": _grid(summary["fido"]) + _protein_fdr(summary["proteins"]) if "fido" in summary else [],
+        "entrapment": entrapment_figures(summary["entrapment"]) if "entrapment" in summary else [],
     }
 
 
 def line(name: str, x: list[float], y: list[float], is_reference: bool = False) -> Figure:
     return {"name": name, "x": x, "y": y, "reference": is_reference}
+
+
+_DIAGONAL = line("agreement", [0, 0.1], [0, 0.1], is_reference=True)
 
 
 def _identifications(summary: Summary, level: str) -> Figure:
@@ -71,10 +75,60 @@ def _grid(fido: Summary) -> list[Figure]:
 
 
 def _protein_fdr(proteins: Summary) -> list[Figure]:
+    found = []
     curves = proteins["calibration"]
-    lines = [line(name, curves["estimated"], q) for name, q in curves.items() if name != "estimated"]
-    if not lines:
-        return []
-    lines.append(line("agreement", [0, 0.1], [0, 0.1], is_reference=True))
-    labels = {"x": "Estimated q-value (from Fido)", "y": "Empirical q-value (from decoys)"}
-    return [{"kind": "lines", "title": "Protein FDR", **labels, "lines": lines, "legend": "top_left"}]
+    if lines := [line(name, curves["estimated"], q) for name, q in curves.items() if name != "estimated"]:
+        labels = {"x": "Estimated q-value (from Fido)", "y": "q-value from decoys", "legend": "top_left"}
+        found.append(
+            {"kind": "lines", "title": "Fido's estimate against the decoys", **labels, "lines": [*lines, _DIAGONAL]}
+        )
+    lines = [line(name, CURVE_Q.tolist(), counts) for name, counts in proteins["curve_by_estimate"].items()]
+    labels = {"x": "q-value", "y": "Accepted groups"}
+    return [*found, {"kind": "lines", "title": "Every estimate of the protein FDR", **labels, "lines": lines}]
+
+
+def entrapment_figures(check: Summary) -> list[Figure]:
+    """For each level: true against reported error, the hidden-decoy and ROC plots, and the Q–Q plot."""
+    errors, hidden, rocs, quantiles = [], [], [], []
+    for key, level in check["levels"].items():
+        curve, name = level["curve"], LEVEL_NAMES[key]
+        rows = [at for at, accepted in enumerate(curve["accepted"]) if accepted]
+        x, low, high, error = (
+            [values[at] for at in rows] for values in (CURVE_Q.tolist(), *map(curve.get, ("low", "high", "error")))
+        )
+        lines = [{**line("true error, with its 95% band", x, error), "low": low, "high": high}, _DIAGONAL]
+        errors.append(
+            {
+                "title": f"{name}: true error",
+                "x": "Reported q-value",
+                "y": "Share wrong",
+                "lines": lines,
+                "legend": "top_left",
+            }
+        )
+        lines = [line(name, curve["wrong"], curve["accepted"])]
+        hidden.append(
+            {"title": f"{name}: hidden decoys", "x": "Known wrong matches", "y": "Accepted targets", "lines": lines}
+        )
+        right = [
+            round(accepted * (1 - share)) for accepted, share in zip(curve["accepted"], curve["error"], strict=True)
+        ]
+        rocs.append(
+            {
+                "title": f"{name}: ROC",
+                "x": "Share wrong",
+                "y": "Right targets",
+                "lines": [line(name, curve["error"], right)],
+            }
+        )
+        if test := level["calibration"]:
+            least = test["qq"]["uniform"][0]
+            lines = [
+                line(name, test["qq"]["uniform"], test["qq"]["observed"]),
+                line("agreement", [least, 1], [least, 1], True),
+            ]
+            title = f"{name}: Q–Q plot, K–S statistic {test['ks_statistic']:.3f}, {'passed' if test['passed'] else 'failed'}"
+            quantiles.append(
+                {"title": title, "x": "Uniform quantile", "y": "Entrapment p-value", "lines": lines, "log": True}
+            )
+    return [{"kind": "lines", **figure} for figure in (*errors, *hidden, *rocs, *quantiles)]

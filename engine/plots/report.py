@@ -9,7 +9,7 @@ from typing import Any
 
 import jinja2
 
-from percogrid.engine.plots.figures import LEVEL_NAMES, figures
+from percogrid.engine.plots.figures import LEVEL_NAMES, entrapment_figures, figures
 from percogrid.engine.version import VERSION
 
 ASSETS = Path(__file__).with_name("assets")
@@ -40,10 +40,19 @@ def bokeh_scripts() -> bytes:
     return b"\n".join((folder / name).read_bytes() for name in ("bokeh.min.js", "bokeh-api.min.js"))
 
 
-def render_report(summary: dict[str, Any]) -> bytes:
-    page = templates().get_template("report.html").render(summary=summary, sections=figures(summary))
-    before, _, after = page.encode(errors="replace").partition(_SCRIPTS_GO_HERE)
+def _with_plots(template: str, **values: Any) -> bytes:
+    before, _, after = (
+        templates().get_template(template).render(values).encode(errors="replace").partition(_SCRIPTS_GO_HERE)
+    )
     return b"".join([before, b"<script>", bokeh_scripts(), b"</script>", after])
+
+
+def render_report(summary: dict[str, Any]) -> bytes:
+    return _with_plots("report.html", summary=summary, sections=figures(summary))
+
+
+def render_check(dataset: str, check: dict[str, Any]) -> bytes:
+    return _with_plots("check.html", dataset=dataset, check=check, figures=entrapment_figures(check))
 
 
 def render_overview(rows: list[dict[str, Any]]) -> bytes:

@@ -19,8 +19,6 @@ from percogrid.engine.proteins.junction import JunctionTree, build_tree
 from percogrid.engine.proteins.likelihood import Likelihood
 from percogrid.engine.proteins.propagation import MOST_COUNTED, LooseFactors
 
-LEAST_PEPTIDE_PROBABILITY = 0.01  # a protein with no peptide this good has probability 0
-
 _PASS_VALUES = 400_000  # rows × points in one pass; about what a processor's cache can serve
 _USUAL_ROUNDS = 20
 
@@ -72,11 +70,14 @@ class Fido:
     approximate: Network
 
     @classmethod
-    def build(cls, graph: ProteinGraph, grouping: bool, limits: Limits | None = None) -> Fido:
-        """With `grouping` a group is present or absent as one; without, each of its proteins is."""
+    def build(cls, graph: ProteinGraph, grouping: bool, limits: Limits | None = None, least: float = 0.01) -> Fido:
+        """With `grouping` a group is present or absent as one; without, each of its proteins is.
+
+        A group with no peptide of at least the probability `least` is absent.
+        """
         limits = limits or Limits()
         weights = np.ones_like(graph.members) if grouping else graph.members
-        is_credible = 1 - graph.best_peps() >= LEAST_PEPTIDE_PROBABILITY
+        is_credible = (1 - graph.best_peps() >= least) & (graph.per_group(np.ones(graph.patterns)) > 0)
         credible, groups = graph.subgraph(is_credible), np.flatnonzero(is_credible)
         is_lone = (credible.per_group(credible.is_shared() * 1.0) == 0) & (weights[groups] == 1)
         lone = groups[is_lone], Likelihood.of_lone_groups(credible.subgraph(is_lone))

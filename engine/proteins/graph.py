@@ -75,6 +75,22 @@ class ProteinGraph:
         labels: Ints = connected_components(coo_array(edges, (nodes, nodes)), directed=False)[1]
         return labels[:groups]
 
+    def with_peptides_from(self, probability: float) -> ProteinGraph:
+        """Without the less probable peptides, and without the edges that only they made."""
+        kept = 1 - self.entry_peps >= probability
+        is_used = np.bincount(self.entry_patterns[kept], minlength=self.patterns) > 0
+        numbers, edges = np.cumsum(is_used) - 1, is_used[self.edge_patterns]
+        return ProteinGraph(
+            self.members,
+            self.is_decoy,
+            int(is_used.sum()),
+            numbers[self.edge_patterns[edges]],
+            self.edge_groups[edges],
+            numbers[self.entry_patterns[kept]],
+            self.entry_peps[kept],
+            self.entry_counts[kept],
+        )
+
     def subgraph(self, kept: Flags) -> ProteinGraph:
         """The kept groups and the patterns that point to any of them, numbered afresh."""
         edges = kept[self.edge_groups]

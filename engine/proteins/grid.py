@@ -26,7 +26,7 @@ def grid_points(settings: ProteinSettings, has_decoys: bool) -> Floats:
     grid = _GRIDS[settings.grid] if has_decoys else [(value,) for value in WITHOUT_DECOYS]
     given = (settings.alpha, settings.beta, settings.gamma)
     axes = [
-        np.array(axis, np.float64).round(6) if value is None else [value]
+        np.array(axis, np.float64).round(6) if value is None else np.ravel(value)
         for axis, value in zip(grid, given, strict=True)
     ]
-    return np.array(list(product(*axes)))
+    return np.array(list(product(*(axis if has_decoys else axis[:1] for axis in axes))))

@@ -7,43 +7,46 @@ import numpy as np
 from percogrid.engine.arrays import Flags, Floats, Ints
 from percogrid.engine.proteins.fdr import Ranking
 from percogrid.engine.proteins.fido import Fido
-
-ROC_WEIGHT = 0.15  # λ
-ROC_DECOYS = 50
-CALIBRATED_UP_TO = 0.05
+from percogrid.engine.settings import ProteinSettings
 
 _POINTS_AT_ONCE = 45
 _SAMPLE_STEP = 16
 
 
-def evaluate(fido: Fido, points: Floats, decoy_ratio: float) -> list[dict[str, float]]:
+def evaluate(fido: Fido, points: Floats, decoy_ratio: float, settings: ProteinSettings) -> list[dict[str, float]]:
     """Each point with its objective, λ · ROC_N − (1 − λ) · MSE, and the two parts of that."""
     results, targets = [], int(fido.weights[~fido.is_decoy].sum())
     for start in range(0, len(points), _POINTS_AT_ONCE):
         block = points[start : start + _POINTS_AT_ONCE]
         for (alpha, beta, gamma), odds in zip(block.tolist(), fido.log_odds(block), strict=True):
-            ranking = _top_of_ranking(odds, fido, decoy_ratio)
-            roc = roc_area(ranking, ROC_DECOYS) / targets
-            mse = calibration_error(ranking, CALIBRATED_UP_TO)
-            objective = ROC_WEIGHT * roc - (1 - ROC_WEIGHT) * mse
+            ranking = _top_of_ranking(odds, fido, decoy_ratio, settings)
+            within = ranking.decoys[ranking.estimated() <= settings.mse_threshold]
+            roc = roc_area(ranking, settings.roc_decoys or max(within.max(initial=0), 1)) / targets
+            mse = calibration_error(ranking, settings.mse_threshold)
+            objective = settings.roc_weight * roc - (1 - settings.roc_weight) * mse
             scores = {"objective": round(objective, 9), "roc": round(roc, 9), "mse": round(mse, 9)}
             results.append({"alpha": alpha, "beta": beta, "gamma": gamma, **scores})
     return results
 
 
-def _top_of_ranking(odds: Floats, fido: Fido, decoy_ratio: float) -> Ranking:
+def _top_of_ranking(odds: Floats, fido: Fido, decoy_ratio: float, settings: ProteinSettings) -> Ranking:
     """The objective looks only at the best groups. A sample shows how many are worth sorting."""
 
     def ranked(rows: Ints | slice) -> Ranking:
         return Ranking.of(odds[rows], fido.is_decoy[rows], fido.weights[rows], decoy_ratio)
 
     def reaches(ranking: Ranking, errors: float, decoys: float) -> Flags:
-        return (ranking.expected_false > errors * ranking.targets) & (ranking.decoys >= decoys)
+        return (ranking.expected_false > errors * ranking.targets) & (ranking.decoys >= max(decoys, 1e-9))
 
     if len(odds) > 100 * _SAMPLE_STEP:
         sample = ranked(slice(None, None, _SAMPLE_STEP))
-        floors = sample.log_odds[reaches(sample, 1.5 * CALIBRATED_UP_TO, 2 * ROC_DECOYS / _SAMPLE_STEP)]
-        if len(floors) and reaches(top := ranked(np.flatnonzero(odds >= floors[0])), CALIBRATED_UP_TO, ROC_DECOYS)[-1]:
+        floors = sample.log_odds[reaches(sample, 1.5 * settings.mse_threshold, 2 * settings.roc_decoys / _SAMPLE_STEP)]
+        if (
+            len(floors)
+            and reaches(top := ranked(np.flatnonzero(odds >= floors[0])), settings.mse_threshold, settings.roc_decoys)[
+                -1
+            ]
+        ):
             return top
     return ranked(slice(None))
 

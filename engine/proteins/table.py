@@ -1,21 +1,20 @@
-"""The protein table and its summary, at the chosen point of the grid."""
+"""The protein table: Fido's posteriors at the chosen point, and every estimate of the protein FDR."""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Floats, lists_of, owners_of, to_numpy
-from percogrid.engine.confidence.table import CURVE_Q, accepted_at, at_thresholds
+from percogrid.engine.arrays import Floats, Groups, Ints, contiguous, list_lengths, lists_of, owners_of, to_numpy
+from percogrid.engine.confidence.counts import ScoreCounts
+from percogrid.engine.confidence.qvalues import estimate_pi0, q_values
+from percogrid.engine.proteins import mayu
 from percogrid.engine.proteins.fdr import Ranking, probabilities
 from percogrid.engine.proteins.fido import Fido
 from percogrid.engine.proteins.graph import ProteinGraph
-
-_CALIBRATION_POINTS = 200
-_DOUBTFUL_PEP = 0.5
-_DISAGREEMENT = 3  # the factor between two estimates that deserves a warning
 
 
 def describe_groups(graph: ProteinGraph, accessions: pa.Array) -> pa.Table:
@@ -32,82 +31,71 @@ def describe_groups(graph: ProteinGraph, accessions: pa.Array) -> pa.Table:
     )
 
 
-def protein_table(
-    fido: Fido, groups: pa.Table, point: Floats, grouping: bool, decoy_ratio: float, least_q: float = 0
-) -> tuple[pa.Table, dict[str, Any], list[str]]:
-    """The rows from the best, their summary, and warnings."""
-    odds = fido.log_odds(point[None])[0]
-    ranking = Ranking.of(odds, fido.is_decoy, fido.weights, decoy_ratio)
-    targets = np.diff(ranking.targets, prepend=0)
-    estimates = {"estimated": ranking.estimated()}
-    if fido.is_decoy.any():
-        estimates["empirical"] = ranking.empirical()
-    estimates = {name: np.maximum(q, least_q) for name, q in estimates.items()}
-    accepted = {name: at_thresholds(q, targets) for name, q in estimates.items()}
-    strictest = min(estimates, key=lambda name: list(accepted[name].values()))
+@dataclass
+class Estimates:
+    """The q-values of each group by each method, NaN where a method gives none."""
 
-    rows, accessions = owners_of(fido.weights), groups["proteins"].combine_chunks()
-    if not grouping:
-        accessions = lists_of(np.ones(len(rows), np.int64), accessions.flatten())
-    at = ranking.positions(odds)[rows]
-    is_approximate = np.isin(rows, fido.approximate.groups)
-    columns = {
-        "proteins": accessions,
-        "is_decoy": fido.is_decoy[rows],
-        "probability": probabilities(odds)[rows],
-        "pep": probabilities(-odds)[rows],
-        "q_value": estimates[strictest][at],
-        **{f"q_value_{name}": q[at] for name, q in estimates.items()},
-        "group": rows,
-        **{name: groups[name].take(rows) for name in groups.column_names[1:]},
-        "approximate": is_approximate,
-    }
-    summary = {
-        "targets": int((~fido.is_decoy[rows]).sum()),
-        "decoys": int(fido.is_decoy[rows].sum()),
-        "accepted": accepted[strictest],
-        "q_value": strictest,
-        "accepted_by_estimate": accepted,
-        "approximate": int(is_approximate.sum()),
-        "curve": accepted_at(estimates[strictest], targets, CURVE_Q),
-        "calibration": _calibration_curve(estimates),
-    }
-    table = pa.table(columns).take(np.argsort(at, kind="stable"))
-    return table, summary, _warnings(summary, estimates, ranking) + _borrowed_evidence(table)
+    q_values: dict[str, Floats] = field(default_factory=dict)
+    pi0: dict[str, float] = field(default_factory=dict)
 
-
-def _calibration_curve(estimates: dict[str, Floats]) -> dict[str, list[float]]:
-    estimated = estimates["estimated"]
-    at = np.unique(np.searchsorted(estimated, np.linspace(0, 0.1, _CALIBRATION_POINTS), side="right") - 1)
-    return {name: q[at[at >= 0]].round(6).tolist() for name, q in estimates.items()}
-
-
-def _warnings(summary: dict[str, Any], estimates: dict[str, Floats], ranking: Ranking) -> list[str]:
-    found = []
-    if summary["approximate"]:
-        found.append(
-            f"{summary['approximate']:,} protein groups share peptides too widely for exact inference. "
-            "Their probabilities are approximate, and the column `approximate` marks them."
+    def add_ranked(self, fido: Fido, odds: Floats, decoy_ratio: float, sizes: tuple[Ints, Ints] | None) -> None:
+        """Those that go by Fido's order. `sizes` are those of the database's proteins and of the groups."""
+        ranking = Ranking.of(odds, fido.is_decoy, fido.weights, decoy_ratio)
+        ranks = ranking.positions(odds)
+        self.q_values["estimated"] = ranking.estimated()[ranks]
+        if fido.is_decoy.all() or not fido.is_decoy.any():
+            return
+        self.q_values["empirical"] = ranking.empirical()[ranks]
+        self.pi0["empirical"] = estimate_pi0(
+            ScoreCounts.of(np.repeat(-ranks, fido.weights), np.repeat(fido.is_decoy, fido.weights))
         )
-    at = int(np.searchsorted(estimates["estimated"], 0.01, side="right")) - 1
-    if "empirical" in estimates and at >= 0 and ranking.decoys[at] >= 5:
-        counted = estimates["empirical"][at]
-        if counted > _DISAGREEMENT * 0.01:
-            found.append(
-                f"Where Fido estimates a protein FDR of 1%, the decoys show {counted:.1%}: its probabilities "
-                "are too kind here. The column q_value holds the stricter estimate."
-            )
-    return found
+        false = self.pi0["empirical"] * ranking.targets[-1] * ranking.decoys / ranking.decoys[-1]
+        self.q_values["pi0"] = q_values(false, ranking.targets)[ranks]
+        if sizes:
+            entries, bins = mayu.size_bins(*sizes)
+            false = mayu.false_above(ranks, bins, entries, fido.is_decoy, fido.weights, decoy_ratio)
+            self.q_values["mayu"] = q_values(false, ranking.targets)[ranks]
+
+    def strictest(self, fido: Fido) -> str:
+        """Of Fido's own two. The estimated one knows of shared peptides, and the empirical one checks the model."""
+
+        def accepted(name: str) -> list[int]:
+            return [int(fido.weights[(self.q_values[name] <= q) & ~fido.is_decoy].sum()) for q in (0.01, 0.05)]
+
+        return min((name for name in ("estimated", "empirical") if name in self.q_values), key=accepted)
 
 
-def _borrowed_evidence(table: pa.Table) -> list[str]:
-    """Fido lets an absent protein borrow from a present relative, and no decoy can show that."""
-    accepted = (to_numpy(table["q_value"]) <= 0.01) & ~to_numpy(table["is_decoy"])
-    borrowing = int((to_numpy(table["best_unique_pep"])[accepted] > _DOUBTFUL_PEP).sum())
-    if borrowing <= 0.02 * accepted.sum():
-        return []
-    return [
-        f"{borrowing:,} of the {accepted.sum():,} protein groups at q ≤ 0.01 have no good peptide of their own. "
-        "They may be absent relatives of present proteins, which decoys cannot show, so the true error may be "
-        "far above 1%. See the column best_unique_pep."
-    ]
+def protein_table(
+    fido: Fido, groups: pa.Table, odds: Floats, estimates: Estimates, chosen: str, leaders: Ints | None
+) -> pa.Table:
+    """The rows from the best. Groups that share a leader become one row, with the figures of the likeliest."""
+    count = len(odds)
+    columns = {
+        "proteins": groups["proteins"],
+        "is_decoy": fido.is_decoy,
+        "probability": probabilities(odds),
+        "pep": probabilities(-odds),
+        "q_value": np.nan_to_num(estimates.q_values[chosen], nan=1),
+        **{f"q_value_{name}": pa.array(q, from_pandas=True) for name, q in estimates.q_values.items()},
+        "group": np.arange(count),
+        **{name: groups[name] for name in groups.column_names[1:]},
+        "approximate": np.isin(np.arange(count), fido.approximate.groups),
+    }
+    table = pa.table(columns)
+    if leaders is not None:
+        table = _merged(table, leaders, odds)
+    table = table.take(np.lexsort((-odds[to_numpy(table["group"])], to_numpy(table["q_value"]))))
+    if (fido.weights > 1).any():
+        names = contiguous(table["proteins"])
+        table = table.take(owners_of(list_lengths(names)))
+        table = table.set_column(0, "proteins", lists_of(np.ones(len(table), np.int64), names.flatten()))
+    return table
+
+
+def _merged(table: pa.Table, leaders: Ints, odds: Floats) -> pa.Table:
+    together = Groups(leaders)
+    owners = np.repeat(together.of_rows(), list_lengths(table["proteins"]))
+    names = pa.table({"owner": owners, "name": contiguous(table["proteins"]).flatten()})
+    names = names.take(pc.sort_indices(names, [("owner", "ascending"), ("name", "ascending")]))
+    lists = lists_of(np.bincount(owners, minlength=len(together.starts)), contiguous(names["name"]))
+    return table.take(together.best(odds, -np.arange(len(odds)))).set_column(0, "proteins", lists)

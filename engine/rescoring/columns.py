@@ -6,12 +6,16 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+DERIVED_PREFIX = "run:"  # of the features that the sensitive preset adds
+
 # Engines write one such column for each charge that a run happens to hold.
 _CHARGE_FLAG = re.compile(r"(charge|z)[ _=]?\d+(_?or_?more|\+)?", re.IGNORECASE)
 
 
 def _essential(names: Sequence[str]) -> frozenset[str]:
-    return frozenset(name.casefold() for name in names if not _CHARGE_FLAG.fullmatch(name))
+    return frozenset(
+        name.casefold() for name in names if not (_CHARGE_FLAG.fullmatch(name) or name.startswith(DERIVED_PREFIX))
+    )
 
 
 def shared_features(runs: Mapping[str, Sequence[str]]) -> list[str]:

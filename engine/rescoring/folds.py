@@ -9,10 +9,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
-from percogrid.engine.arrays import Floats
-from percogrid.engine.rescoring.sample import Sample, Scaling, folds_of
+from percogrid.engine.arrays import Flags, Floats, Groups, Ints
+from percogrid.engine.rescoring.sample import FOLDS, Sample, Scaling, folds_of
 from percogrid.engine.rescoring.svm import LinearSvms
 from percogrid.engine.rescoring.threshold import accept, accept_either_sign
 from percogrid.engine.settings import Settings
@@ -20,6 +19,10 @@ from percogrid.engine.settings import Settings
 LEAST_POSITIVES = 10
 _POSITIVE_COSTS = (0.1, 1.0, 10.0)
 _COST_RATIOS = (1.0, 3.0, 10.0)
+
+# The sensitive preset fits three times as many folds. A search of costs gains it nothing, nor do more rounds.
+_SENSITIVE_COST = 0.1
+_SENSITIVE_ITERATIONS = 5
 
 
 @dataclass
@@ -31,76 +34,102 @@ class FoldFit:
     cneg: float | None = None
 
 
+class _Trainer:
+    def __init__(self, sample: Sample, scaling: Scaling, rows: Ints, settings: Settings) -> None:
+        self._settings, self.split = settings, int(np.searchsorted(rows, sample.targets))
+        self._limit = settings.train_fdr * settings.decoy_ratio
+        self.columns = np.ones((len(sample.features) + 1, len(rows)), np.float32)
+        for at, column in enumerate(sample.features):
+            self.columns[at] = scaling.standardised(at, column[rows])
+        self._spectra = Groups(sample.spectra[rows]) if settings.is_sensitive else None
+        self._ties = sample.matches[rows]
+
+    def _positives(self, scores: Floats) -> Flags:
+        """The confident targets. In the sensitive preset only a spectrum's best match counts."""
+        if self._spectra and len(self._spectra.starts) < len(scores):
+            winners = self._spectra.best(scores, self._ties)
+            scores, all_scores = np.full_like(scores, -np.inf), scores
+            scores[winners] = all_scores[winners]
+        count, threshold = accept(scores[: self.split], scores[self.split :], self._limit)
+        return (scores[: self.split] > threshold) & (count > 0)
+
+    def fit(self, start: Floats, fit: FoldFit) -> tuple[Floats, Floats, Flags]:
+        """The weights, the scores and the positives. Progress is noted in `fit`."""
+        weights, scores = start, start.astype(np.float32) @ self.columns
+        is_positive, trained_on = self._positives(scores), np.zeros(0, np.bool_)
+        fit.positives.append(int(is_positive.sum()))
+        costs = self._cost_pairs()
+        svms = LinearSvms(np.ascontiguousarray(self.columns.T), self.split, costs, weights)
+        most = _SENSITIVE_ITERATIONS if self._settings.is_sensitive else self._settings.iterations
+        for _ in range(min(self._settings.iterations, most)):
+            if fit.positives[-1] < LEAST_POSITIVES or np.array_equal(is_positive, trained_on):
+                break
+            svms.fit(is_positive)
+            trained_on, found = is_positive, [self._positives(row) for row in svms.scores]
+            best = int(np.argmax([np.count_nonzero(flags) for flags in found]))
+            is_positive, scores, weights = found[best], svms.scores[best].copy(), svms.weights[best].copy()
+            fit.positives.append(int(is_positive.sum()))
+            fit.cpos, fit.cneg = costs[best].tolist()
+        return weights, scores, is_positive
+
+    def best_start(self, names: list[str], direction: Floats | None) -> tuple[str, Floats]:
+        """The best single feature with either sign, or the file's default direction if that is as good."""
+        split, features = self.split, self.columns[:-1]
+        accepted = np.array([accept_either_sign(row[:split], row[split:], self._limit) for row in features])
+        if direction is not None and direction.any():
+            scores = direction.astype(np.float32) @ features
+            if self._settings.direction or accept(scores[:split], scores[split:], self._limit)[0] >= accepted.max():
+                return "the default direction", np.append(direction, 0)
+        feature, is_reversed = divmod(int(accepted.argmax()), 2)
+        weights = np.zeros(len(self.columns))
+        weights[feature] = -1 if is_reversed else 1
+        return f"{'-' if is_reversed else ''}{names[feature]}", weights
+
+    def _cost_pairs(self) -> Floats:
+        cpos, cneg = self._settings.cpos, self._settings.cneg
+        if self._settings.is_sensitive:
+            return np.array([(cpos or _SENSITIVE_COST, cneg or cpos or _SENSITIVE_COST)])
+        balance = self.split / (self.columns.shape[1] - self.split)
+        return np.array(
+            [
+                (positive, negative)
+                for positive in ([cpos] if cpos else _POSITIVE_COSTS)
+                for negative in ([cneg] if cneg else [positive * ratio * balance for ratio in _COST_RATIOS])
+            ]
+        )
+
+
 def train_fold(
     sample: Sample, scaling: Scaling, names: list[str], direction: Floats | None, fold: int, settings: Settings
 ) -> FoldFit:
-    """Weights on standardised features, scaled so that the FDR threshold is 0 and the median decoy -1."""
-    training = np.flatnonzero(folds_of(sample.scans, settings.seed) != fold)
-    split = int(np.searchsorted(training, sample.targets))
-    if split == 0 or split == len(training):
+    """Weights on standardised features, scaled so that the FDR threshold is 0 and the median decoy -1.
+
+    Folds are numbered through all splits: 0 to 2 make the first, 3 to 5 the second.
+    """
+    rows = np.flatnonzero(folds_of(sample.fold_keys, settings.seed, fold // FOLDS) != fold % FOLDS)
+    if sample.is_decoy[rows].all() or not sample.is_decoy[rows].any():
         return FoldFit("nothing", [0])
-    columns = np.ones((len(names) + 1, len(training)), np.float32)
-    for at, column in enumerate(sample.features):
-        columns[at] = scaling.standardised(at, column[training])
-
-    limit = settings.train_fdr * settings.decoy_ratio
-    start_name, weights = _best_start(columns, split, names, direction, limit)
-    scores = weights.astype(np.float32) @ columns
-    accepted, threshold = accept(scores[:split], scores[split:], limit)
-    fit = FoldFit(start_name, [accepted])
-
-    costs = _cost_pairs(settings, split / (len(training) - split))
-    svms = LinearSvms(np.ascontiguousarray(columns.T), split, costs, weights)
-    trained_on = np.zeros(0, np.bool_)
-    for _ in range(settings.iterations):
-        is_positive = scores[:split] > threshold
-        if accepted < LEAST_POSITIVES or np.array_equal(is_positive, trained_on):
-            break
-        svms.fit(is_positive)
-        trained_on = is_positive
-        results = [accept(row[:split], row[split:], limit) for row in svms.scores]
-        best = max(range(len(costs)), key=lambda pair: results[pair][0])
-        (accepted, threshold), scores, weights = results[best], svms.scores[best].copy(), svms.weights[best].copy()
-        fit.positives.append(accepted)
-        fit.cpos, fit.cneg = costs[best].tolist()
-
-    scaled = _on_common_scale(weights, scores, split, threshold) if accepted >= LEAST_POSITIVES else None
-    fit.weights = [] if scaled is None else scaled.tolist()
+    trainer = _Trainer(sample, scaling, rows, settings)
+    start_name, start = trainer.best_start(names, direction)
+    fit = FoldFit(start_name, [])
+    weights, scores, is_positive = trainer.fit(start, fit)
+    if fit.positives[-1] >= LEAST_POSITIVES:
+        zero = float(scores[: trainer.split][is_positive].min())
+        fit.weights = _on_common_scale(weights, zero, scores, float(np.median(scores[trainer.split :])))
     return fit
 
 
-def _best_start(
-    columns: NDArray[np.float32], split: int, names: list[str], direction: Floats | None, limit: float
-) -> tuple[str, Floats]:
-    """The best single feature with either sign, or the file's default direction if that is as good."""
-    accepted = np.array([accept_either_sign(row[:split], row[split:], limit) for row in columns[:-1]])
-    if direction is not None and direction.any():
-        scores = direction.astype(np.float32) @ columns[:-1]
-        if accept(scores[:split], scores[split:], limit)[0] >= accepted.max():
-            return "the default direction", np.append(direction, 0)
-    feature, is_reversed = divmod(int(accepted.argmax()), 2)
-    weights = np.zeros(len(columns))
-    weights[feature] = -1 if is_reversed else 1
-    return f"{'-' if is_reversed else ''}{names[feature]}", weights
+def first_pass(sample: Sample, settings: Settings) -> Floats:
+    """Scores from a model that has seen all rows. Good for finding examples, and for no error rate."""
+    if sample.targets in (0, len(sample.is_decoy)):
+        return np.zeros(len(sample.is_decoy))
+    trainer = _Trainer(sample, Scaling.of(sample.features), np.arange(len(sample.is_decoy)), settings)
+    return trainer.fit(trainer.best_start([""] * len(sample.features), None)[1], FoldFit("", []))[1]
 
 
-def _cost_pairs(settings: Settings, targets_per_decoy: float) -> Floats:
-    return np.array(
-        [
-            (cpos, cneg)
-            for cpos in ([settings.cpos] if settings.cpos else _POSITIVE_COSTS)
-            for cneg in ([settings.cneg] if settings.cneg else [cpos * r * targets_per_decoy for r in _COST_RATIOS])
-        ]
-    )
-
-
-def _on_common_scale(weights: Floats, scores: Floats, split: int, threshold: float) -> Floats | None:
-    zero, minus_one = float(scores[:split][scores[:split] > threshold].min()), float(np.median(scores[split:]))
+def _on_common_scale(weights: Floats, zero: float, scores: Floats, minus_one: float) -> list[float]:
     if zero <= minus_one:
         # So few decoys that half of them pass the threshold; any unit common to the folds will do.
         minus_one = zero - float(scores.std())
-    if zero <= minus_one:
-        return None
-    shifted = weights.copy()
-    shifted[-1] -= zero
-    return shifted / (zero - minus_one)
+    shifted = np.append(weights[:-1], weights[-1] - zero)
+    return list((shifted / (zero - minus_one)).tolist()) if zero > minus_one else []

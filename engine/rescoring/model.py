@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from percogrid.engine.arrays import Floats, Hashes
 from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.errors import InputError
+from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.folds import LEAST_POSITIVES, FoldFit
 from percogrid.engine.rescoring.sample import FOLDS, Sample, Scaling, folds_of
-from percogrid.engine.rescoring.single import SingleScore, best_single_score, merit
-from percogrid.engine.settings import Settings
+from percogrid.engine.rescoring.single import Judge, SingleScore, best_single_score
+from percogrid.engine.settings import MOST_SPLITS, Preset, Settings
 from percogrid.engine.version import FORMAT_VERSION
 
 _SCORE_LIMIT = 1e6  # keeps a wild feature value from overflowing sums of scores
@@ -30,6 +31,7 @@ class Model:
     scaling: Scaling
     folds: list[FoldFit]
     single: SingleScore
+    preset: Preset
     fallback: str | None  # why the single feature is the score, if it is
 
     @classmethod
@@ -38,13 +40,15 @@ class Model:
     ) -> Model:
         """Keep the SVMs, unless one failed or their held-out scores lose to the best single feature."""
         competition = Competition(sample.spectra, sample.matches, sample.is_decoy, settings.fdr, settings.seed)
-        single, single_merit = best_single_score(sample, scaling, competition, settings.decoy_ratio)
-        model = cls(names, settings.seed, len(sample.is_decoy), scaling, folds, single, None)
+        given = [at for at, name in enumerate(names) if not name.startswith(DERIVED_PREFIX)]
+        judge = Judge(sample.is_decoy, competition, settings.decoy_ratio)
+        single, single_merit = best_single_score(sample, scaling, given, judge)
+        model = cls(names, settings.seed, len(sample.is_decoy), scaling, folds, single, settings.preset, None)
         if failed := sum(not fit.weights for fit in folds):
-            reason = f"{failed} of {FOLDS} folds had fewer than {LEAST_POSITIVES} confident PSMs to train on"
+            reason = f"{failed} of {len(folds)} folds had fewer than {LEAST_POSITIVES} confident PSMs to train on"
             return replace(model, fallback=reason)
-        held_out = model.score(sample.features, sample.scans)
-        if merit(held_out, sample.is_decoy, competition, settings.decoy_ratio) < single_merit:
+        held_out = model.score(sample.features, sample.fold_keys)
+        if judge.merit(held_out) < single_merit:
             return replace(model, fallback="the trained model found fewer PSMs than one feature alone")
         return model
 
@@ -55,12 +59,16 @@ class Model:
     def single_score(self, features: NDArray[np.float32]) -> Floats:
         return self.single.score(self.scaling.finite(self.single.feature, features[self.single.feature]))
 
-    def score(self, features: NDArray[np.float32], scans: Hashes) -> Floats:
-        """Score each PSM by the fold that did not train on its scan."""
+    def score(self, features: NDArray[np.float32], fold_keys: Hashes) -> Floats:
+        """Score each PSM by the folds that did not train on it, one from each split, and take the mean."""
         if self.fallback:
             return self.single_score(features)
-        folds = folds_of(scans, self.seed)
-        weights = np.array([fit.weights for fit in self.folds]).T
+        splits = np.array([fit.weights for fit in self.folds]).reshape(-1, FOLDS, len(self.features) + 1)
+        folds, table = np.zeros(len(fold_keys), np.int64), np.zeros((1, splits.shape[2]))
+        for split, own in enumerate(splits):  # a row of mean weights for each combination of folds
+            folds = folds * FOLDS + folds_of(fold_keys, self.seed, split)
+            table = (table[:, None] + own / len(splits)).reshape(-1, splits.shape[2])
+        weights = table.T
         scores: Floats = weights[-1].take(folds)
         # Feature by feature, not through BLAS, whose rounding depends on a row's position.
         for at, column in enumerate(features):
@@ -103,7 +111,9 @@ class Model:
         scaling = {item.name: _numbers(content["scaling"][item.name], len(names)) for item in fields(Scaling)}
         folds = [FoldFit(**fit) for fit in content["folds"]]
         if not content["fallback"]:
-            _numbers([fit.weights for fit in folds], FOLDS, len(names) + 1)
+            _numbers(
+                [fit.weights for fit in folds], FOLDS * min(max(len(folds) // FOLDS, 1), MOST_SPLITS), len(names) + 1
+            )
         if single["feature"] not in range(len(names)) or not (scaling["spreads"] > 0).all() or not single["knots"]:
             raise ValueError("inconsistent model")
         knots, scores = (_numbers(single[name], len(single["knots"])) for name in ("knots", "scores"))
@@ -114,6 +124,7 @@ class Model:
             Scaling(**scaling),
             folds,
             SingleScore(int(single["feature"]), int(single["sign"]), knots, scores),
+            get_args(Preset)[get_args(Preset).index(content["preset"])],
             content["fallback"],
         )
 

@@ -10,13 +10,22 @@ from numpy.typing import NDArray
 
 from percogrid.engine.arrays import Flags, Floats, Hashes, Ints
 from percogrid.engine.hashing import bucket_of, combine
+from percogrid.engine.settings import Settings
 
 FOLDS = 3
+_ROWS_OVER_ALL_SPLITS = 160_000
 _MOST_SAMPLE_VALUES = 25_000_000  # rows × features; bounds the memory of training whatever the width
 
 
-def folds_of(scans: Hashes, seed: int) -> Ints:
-    return bucket_of(combine(scans, seed, 1), FOLDS)
+def folds_of(keys: Hashes, seed: int, split: int = 0) -> Ints:
+    return bucket_of(combine(keys, seed, 1 + 10 * split), FOLDS)
+
+
+def count_splits(psms: int, settings: Settings) -> int:
+    """Small datasets depend most on the luck of a split, and more splits cost them least."""
+    if not settings.is_sensitive:
+        return 1
+    return settings.splits or min(max(_ROWS_OVER_ALL_SPLITS // psms, 3), 8)
 
 
 def sample_share(psms: int, features: int, train_size: int) -> float:
@@ -32,19 +41,23 @@ def is_sampled(spectra: Hashes, share: float, seed: int) -> Flags:
 class Sample:
     features: NDArray[np.float32]  # features × rows
     is_decoy: Flags
-    scans: Hashes
+    fold_keys: Hashes  # rows with one key share a fold
     spectra: Hashes  # distinct between runs
     matches: Hashes
 
     @classmethod
     def join(cls, parts: Sequence[Sample]) -> Sample:
+        return cls.ordered(parts)[0]
+
+    @classmethod
+    def ordered(cls, parts: Sequence[Sample]) -> tuple[Sample, Ints]:
         """Targets first, each label in hash order: sums then come out the same for any input order."""
         joined = {
             item.name: np.concatenate([getattr(part, item.name) for part in parts], axis=-1) for item in fields(cls)
         }
         label_bit = joined["is_decoy"].astype(np.uint64) << np.uint64(63)
         order = np.argsort(label_bit | combine(joined["matches"], joined["spectra"]) >> np.uint64(1))
-        return cls(**{name: values.take(order, axis=-1) for name, values in joined.items()})
+        return cls(**{name: values.take(order, axis=-1) for name, values in joined.items()}), order
 
     @property
     def targets(self) -> int:

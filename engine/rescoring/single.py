@@ -13,7 +13,8 @@ from percogrid.engine.rescoring.threshold import accept, accept_either_sign
 
 # Scores are compared at the first of these at which either accepts anything.
 _FDRS = (0.01, 0.05, 0.1, 0.25, 0.5)
-_FINALISTS = 3
+_LEAST_AT_FIRST = 500  # a smaller count at 1% hangs on a handful of decoys, so the comparison starts at 5%
+_FINALISTS = 5
 _KNOTS = 200
 
 
@@ -34,49 +35,55 @@ class SingleScore:
         return np.interp(self.sign * values, self.knots, self.scores)
 
 
-def merit(scores: Floats, is_decoy: Flags, competition: Competition, decoy_ratio: float) -> tuple[int, ...]:
-    """The targets that a score accepts after competition, at each FDR up to the first with any. Greater is better."""
-    winners = competition.winners(scores)
-    won, lost = scores[winners], is_decoy[winners]
-    targets, decoys = won[~lost], won[lost]
-    accepted: list[int] = []
-    for fdr in _FDRS:
-        accepted.append(accept(targets, decoys, fdr * decoy_ratio, extra=1)[0])
-        if accepted[-1]:
-            break
-    return tuple(accepted)
+class Judge:
+    """Compares scores by the targets that they accept after competition."""
+
+    def __init__(self, is_decoy: Flags, competition: Competition, decoy_ratio: float) -> None:
+        self._is_decoy, self._competition, self.decoy_ratio = is_decoy, competition, decoy_ratio
+        self.fdrs: tuple[float, ...] = _FDRS
+
+    def merit(self, scores: Floats) -> tuple[int, ...]:
+        """Greater is better."""
+        winners = self._competition.winners(scores)
+        won, lost = scores[winners], self._is_decoy[winners]
+        accepted: list[int] = []
+        for fdr in self.fdrs:
+            accepted.append(accept(won[~lost], won[lost], fdr * self.decoy_ratio, extra=1)[0])
+            if accepted[-1]:
+                break
+        return tuple(accepted)
 
 
 def best_single_score(
-    sample: Sample, scaling: Scaling, competition: Competition, decoy_ratio: float
+    sample: Sample, scaling: Scaling, among: list[int], judge: Judge
 ) -> tuple[SingleScore, tuple[int, ...]]:
-    """The best feature and sign, with its merit."""
+    """The best feature and sign, with its merit. This also settles where the judge starts."""
 
     def values_of(feature: int, sign: int) -> Floats:
         return sign * scaling.finite(feature, sample.features[feature])
 
-    merits = {
-        choice: merit(values_of(*choice), sample.is_decoy, competition, decoy_ratio)
-        for choice in _finalists(sample, scaling, decoy_ratio)
-    }
-    best = max(merits, key=merits.__getitem__)
-    return SingleScore(*best, *_rank_map(values_of(*best), sample.targets, decoy_ratio)), merits[best]
+    for judge.fdrs in (_FDRS, _FDRS[1:]):
+        merits = {choice: judge.merit(values_of(*choice)) for choice in _finalists(sample, scaling, among, judge)}
+        best = max(merits, key=merits.__getitem__)
+        if merits[best][0] >= _LEAST_AT_FIRST:
+            break
+    return SingleScore(*best, *_rank_map(values_of(*best), sample.targets, judge.decoy_ratio)), merits[best]
 
 
-def _finalists(sample: Sample, scaling: Scaling, decoy_ratio: float) -> list[tuple[int, int]]:
+def _finalists(sample: Sample, scaling: Scaling, among: list[int], judge: Judge) -> list[tuple[int, int]]:
     """The few best without competition, which costs several times more to judge."""
     split = []
-    for at, column in enumerate(sample.features):
-        values = scaling.finite(at, column).astype(np.float32)
+    for at in among:
+        values = scaling.finite(at, sample.features[at]).astype(np.float32)
         split.append((values[: sample.targets], values[sample.targets :]))
     finalists: list[int] = []
-    for fdr in _FDRS:
-        accepted = np.ravel([accept_either_sign(*pair, fdr * decoy_ratio, extra=1) for pair in split])
+    for fdr in judge.fdrs:
+        accepted = np.ravel([accept_either_sign(*pair, fdr * judge.decoy_ratio, extra=1) for pair in split])
         finalists += [int(at) for at in np.argsort(-accepted, kind="stable")[:_FINALISTS] if accepted[at]]
         if len(set(finalists)) >= _FINALISTS:
             break
-    varying = int(np.argmax(scaling.highs > scaling.lows))
-    return [(at // 2, -1 if at % 2 else 1) for at in dict.fromkeys(finalists or [2 * varying])]
+    varying = int(np.argmax((scaling.highs > scaling.lows)[among]))
+    return [(among[at // 2], -1 if at % 2 else 1) for at in dict.fromkeys(finalists or [2 * varying])]
 
 
 def _rank_map(values: Floats, targets: int, decoy_ratio: float) -> tuple[Floats, Floats]:

@@ -36,9 +36,13 @@ const percogridPlots = (() => {
 
   const kinds = {
     lines(spec) {
-      const plot = frame(spec);
+      const plot = frame(spec, spec.log ? { x_axis_type: "log", y_axis_type: "log" } : {});
       let colour = 0;
       for (const line of spec.lines) {
+        if (line.low) {
+          const source = table({ x: line.x, low: line.low, high: line.high });
+          plot.varea({ source, x: field("x"), y1: field("low"), y2: field("high"), fill_color: HEAT[1] });
+        }
         const drawn = plot.line(field("x"), field("y"), {
           source: table({ x: line.x, y: line.y }),
           line_width: 2,

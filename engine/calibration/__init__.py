@@ -1,0 +1,1 @@
+"""Experiments that test whether a reported error rate is true."""

@@ -1,0 +1,155 @@
+"""Reported error rates against matches that are known to be wrong (Granholm et al. 2011; Wen et al. 2025)."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import Flags, Floats, Ints, contiguous, list_lengths, owners_of, to_numpy
+from percogrid.engine.confidence.counts import ScoreCounts
+from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
+
+_Z95 = 1.96
+_SIGNIFICANT = 0.001
+# With millions of matches any gap is significant, so it must also be large enough to matter.
+_LEAST_KS, _TAIL, _LEAST_TAIL_EXCESS = 0.03, 0.01, 1.5
+_LEAST_TESTED = 30
+_PLOTTED = 120
+
+
+@dataclass(frozen=True)
+class Truth:
+    """Either a text that marks the entrapment accessions, or the proteins that are truly present."""
+
+    pattern: str | None = None
+    ratio: float = 1.0  # entrapment sequences for each real one
+    present: tuple[str, ...] = ()
+
+    @property
+    def false_per_hit(self) -> float:
+        return 1 + 1 / self.ratio if self.pattern else 1
+
+    def is_wrong(self, proteins: pa.Array | pa.ChunkedArray) -> Flags:
+        """A match is known to be wrong only if all its proteins are."""
+        encoded, lengths = contiguous(proteins).flatten().dictionary_encode(), list_lengths(proteins)
+        if self.pattern:
+            is_absent = to_numpy(pc.match_substring(encoded.dictionary, self.pattern, ignore_case=True))
+        else:
+            present = set(self.present)
+            names = encoded.dictionary.to_pylist()
+            is_absent = np.array([present.isdisjoint([name, *re.split(r"[|\]]", name)]) for name in names], np.bool_)
+        absent = np.bincount(owners_of(lengths)[is_absent[to_numpy(encoded.indices)]], minlength=len(lengths))
+        return np.asarray((absent == lengths) & (lengths > 0))
+
+
+def check_level(blocks: Iterable[pa.Table | pa.RecordBatch], truth: Truth) -> dict[str, Any]:
+    """Blocks have `proteins`, `is_decoy`, `q_value` and, where the calibration test applies, `score`."""
+    by_q = by_score = ScoreCounts.merge([])
+    for block in blocks:
+        is_decoy, is_wrong = to_numpy(block["is_decoy"]), truth.is_wrong(block["proteins"])
+        by_q = ScoreCounts.merge([by_q, ScoreCounts.of(-to_numpy(block["q_value"])[~is_decoy], is_wrong[~is_decoy])])
+        if "score" in block.column_names:
+            null = is_decoy | is_wrong
+            by_score = ScoreCounts.merge([by_score, ScoreCounts.of(to_numpy(block["score"])[null], is_decoy[null])])
+    # In `by_q` the known wrong matches take the place of decoys; in `by_score`, that of targets.
+    wrong, accepted = (np.concatenate([[0], np.cumsum(n)]) for n in (by_q.decoys, by_q.targets + by_q.decoys))
+
+    def at(thresholds: Iterable[float]) -> dict[str, list[float]]:
+        rows = np.searchsorted(-by_q.scores, list(thresholds), side="right")
+        shares = (wrong[rows] / np.maximum(accepted[rows], 1), *_wilson(wrong[rows], accepted[rows]))
+        rates = {
+            name: np.minimum(v * truth.false_per_hit, 1).round(6).tolist()
+            for name, v in zip(("error", "low", "high"), shares, strict=True)
+        }
+        return {"accepted": accepted[rows].tolist(), "wrong": wrong[rows].tolist(), **rates}
+
+    return {
+        "known_wrong": int(wrong[-1]),
+        "at": {str(q): {name: values[0] for name, values in at([q]).items()} for q in THRESHOLDS},
+        "curve": at(CURVE_Q),
+        "calibration": calibration_test(by_score),
+    }
+
+
+def _wilson(hits: Ints, trials: Ints) -> tuple[Floats, Floats]:
+    """The 95% interval of a share."""
+    half = _Z95 * np.sqrt(hits * (trials - hits) / np.maximum(trials, 1) + _Z95**2 / 4)
+    return np.maximum(hits + _Z95**2 / 2 - half, 0) / (trials + _Z95**2), (hits + _Z95**2 / 2 + half) / (
+        trials + _Z95**2
+    )
+
+
+def calibration_test(counts: ScoreCounts) -> dict[str, Any] | None:
+    """Wrong targets should score as decoys do, so that their p-values are uniform.
+
+    Kolmogorov and Smirnov's statistic tests the whole range. It is blind to the few best scores, which
+    decide the FDR, so the wrong targets among them are tested too.
+    """
+    wrong, decoys = counts.total_targets, counts.total_decoys
+    if min(wrong, decoys) < _LEAST_TESTED:
+        return None
+    observed, p_values = np.cumsum(counts.targets) / wrong, np.cumsum(counts.decoys) / decoys
+    statistic = float(np.abs(observed - p_values).max())
+    scaled = statistic * math.sqrt(wrong * decoys / (wrong + decoys))
+    ks_p = (
+        min(1.0, 2 * sum((-1) ** (k - 1) * math.exp(-2 * (k * scaled) ** 2) for k in range(1, 100)))
+        if scaled > 0.1
+        else 1.0
+    )
+
+    edge = int(np.searchsorted(p_values, _TAIL))
+    pooled = (observed[edge] * wrong + p_values[edge] * decoys) / (wrong + decoys)
+    sigmas = (observed[edge] - p_values[edge]) / max(math.sqrt(pooled * (1 - pooled) * (1 / wrong + 1 / decoys)), 1e-12)
+    excess, tail_p = float(observed[edge] / p_values[edge]), math.erfc(sigmas / math.sqrt(2)) / 2
+    differs = ks_p < _SIGNIFICANT and statistic > _LEAST_KS
+    is_liberal = (differs and (observed - p_values).max() > _LEAST_KS) or (
+        tail_p < _SIGNIFICANT and excess > _LEAST_TAIL_EXCESS
+    )
+
+    ranks = np.unique(np.geomspace(1, wrong, _PLOTTED).round())
+    rows = np.searchsorted(np.cumsum(counts.targets), ranks)
+    return {
+        "passed": not (differs or is_liberal),
+        "direction": "liberal" if is_liberal else "conservative" if differs else None,
+        "ks_statistic": round(statistic, 6),
+        "ks_p_value": ks_p,
+        "tail_excess": round(excess, 4),
+        "tail_p_value": tail_p,
+        "qq": {
+            "uniform": (ranks / (wrong + 1)).tolist(),
+            "observed": ((p_values[rows] * decoys + 1) / (decoys + 1)).tolist(),
+        },
+    }
+
+
+def verdict(levels: dict[str, dict[str, Any]], names: dict[str, str], truth: Truth) -> tuple[bool | None, str]:
+    """Whether the reported error rates hold, and a sentence that says so."""
+    if truth.pattern and not any(level["known_wrong"] for level in levels.values()):
+        return (
+            None,
+            f"No match is to a protein with {truth.pattern!r} in its name, so nothing was tested. Check the pattern.",
+        )
+    if not any(level["at"]["0.05"]["accepted"] for level in levels.values()):
+        return None, "Nothing is accepted at q ≤ 0.05, so there is no error rate to test."
+    faults = []
+    for key, level in levels.items():
+        if over := [(float(q), rates["error"]) for q, rates in level["at"].items() if rates["low"] > float(q)]:
+            faults.append(f"{over[0][1]:.1%} of the {names[key]} at q ≤ {over[0][0]} are wrong")
+        elif level["calibration"] and level["calibration"]["direction"] == "liberal":
+            faults.append(f"wrong {names[key]} score better than decoys do")
+    if faults:
+        return False, f"The reported error rates are too low: {'; '.join(faults)}."
+    found = [
+        f"{level['at']['0.01']['error']:.1%} of {names[key]}"
+        for key, level in levels.items()
+        if level["at"]["0.01"]["accepted"]
+    ]
+    detail = f": at q ≤ 0.01, {', '.join(found)} are wrong, which chance allows" if found else ""
+    return True, f"The reported error rates hold{detail}."

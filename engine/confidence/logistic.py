@@ -1,0 +1,93 @@
+"""Penalised logistic regression of the decoy share on binned scores: what the smooth PEP methods share.
+
+The odds of a decoy at a score, scaled by the false targets per decoy, are the PEP there.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats, group_starts
+from percogrid.engine.confidence.counts import ScoreCounts
+
+BINS = 500
+LEAST_PEP = 1e-15
+
+_PENALTIES = 10.0 ** np.arange(4, -5, -1)
+_FREE = 1e-3  # a trace of a penalty on the line, which would be infinitely steep for well-separated scores
+_MOST_STEPS, _TOLERANCE = 50, 1e-3
+
+
+@dataclass(frozen=True)
+class Bins:
+    """In falling order of score. Scores are mapped to about [-1, 1]."""
+
+    x: Floats
+    targets: Floats
+    decoys: Floats
+    false_per_decoy: float
+    centre: float
+    scale: float
+
+    @classmethod
+    def of(cls, counts: ScoreCounts, false_above: Floats, bins: int) -> Bins:
+        false = np.diff(false_above, prepend=0)
+        # The q-value counts one decoy more than there are. It goes to where the first real one is.
+        first = int(np.argmax(counts.decoys > 0))
+        false[first], false[:first] = false[: first + 1].sum(), 0
+        false_per_decoy = float(false.sum()) / (counts.total_decoys + 1)
+        sizes = counts.targets + counts.decoys
+        starts = group_starts((np.cumsum(sizes) - sizes) * bins // sizes.sum())
+        middles = np.add.reduceat(counts.scores * sizes, starts) / np.add.reduceat(sizes, starts)
+        centre, scale = (middles[0] + middles[-1]) / 2, max((middles[0] - middles[-1]) / 2, 1e-300)
+        targets, decoys = (np.add.reduceat(v, starts) * 1.0 for v in (counts.targets, false / false_per_decoy))
+        return cls((middles - centre) / scale, targets, decoys, false_per_decoy, centre, scale)
+
+    def peps(self, log_odds: Floats, scores: Floats | None = None) -> Floats:
+        """From the fit at each bin: PEPs that never rise with the score, at the bins or at other scores."""
+        log_peps = np.minimum(log_odds + np.log(self.false_per_decoy), 0)
+        # Wiggles are cut off on either side of where the PEP first reaches its peak.
+        peak = int(np.argmax(log_peps))
+        log_peps[peak:] = log_peps[peak]
+        log_peps = np.minimum.accumulate(log_peps[::-1])[::-1]
+        if scores is not None:
+            x = (scores - self.centre) / self.scale
+            slope = (log_peps[peak] - log_peps[0]) / max(self.x[0] - self.x[peak], 1e-9)
+            log_peps = np.interp(-x, -self.x, log_peps) - slope * np.maximum(x - self.x[0], 0)
+        return np.maximum(np.exp(log_peps), LEAST_PEP)
+
+
+def fit_log_odds(bins: Bins, basis: Floats) -> Floats:
+    """A line plus a penalised sum of the basis, with the penalty that predicts left-out bins best.
+
+    The left-out predictions come in closed form from the last step of reweighted least squares
+    (Cawley and Talbot 2008).
+    """
+    design = np.column_stack([np.ones(len(bins.x)), bins.x, basis])
+    sizes, weights = bins.targets + bins.decoys, np.zeros(design.shape[1])
+    best_loss, best = np.inf, np.zeros(len(sizes))
+
+    def deviance(log_odds: Floats) -> float:
+        return float(sizes @ np.logaddexp(0, log_odds) - bins.decoys @ log_odds)
+
+    for penalty in _PENALTIES:
+        ridge = np.concatenate([[_FREE, _FREE], np.full(basis.shape[1], penalty)])
+        for _ in range(_MOST_STEPS):
+            fitted = design @ weights
+            shares = np.exp(-np.logaddexp(0, -fitted))
+            variances, residuals = sizes * shares * (1 - shares), bins.decoys - sizes * shares
+            curvature = (design.T * variances) @ design + np.diag(ridge)
+            step = np.linalg.solve(curvature, residuals @ design - ridge * weights)
+            before = deviance(fitted) + ridge @ weights**2 / 2
+            while deviance(design @ (weights + step)) + ridge @ (weights + step) ** 2 / 2 > before + 1e-7:
+                step /= 2
+            weights = weights + step
+            if np.abs(design @ step).max() < _TOLERANCE:
+                break
+        reach = (np.linalg.solve(curvature, design.T).T * design).sum(axis=1)
+        loss = deviance(fitted - reach * residuals / np.maximum(1 - reach * variances, 1e-9))
+        if loss < best_loss:
+            best_loss, best = loss, design @ weights
+    return best

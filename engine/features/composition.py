@@ -1,0 +1,81 @@
+"""What peptides are made of, read from their spelling without a loop over them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.arrays import Floats, Hashes, Ints, bounds_of, owners_of, text_bytes
+from percogrid.engine.features.peptidoform import mod_mass
+from percogrid.engine.hashing import combine, hash_spans
+
+RESIDUES = "ACDEFGHIKLMNPQRSTVWY"
+_OTHER = len(RESIDUES)
+_NUMBERS = np.full(256, _OTHER, np.int64)
+_NUMBERS[list(RESIDUES.encode())] = np.arange(len(RESIDUES))
+_SYMBOLS = list(b"*#@^~$")
+_UNWEIGHED = 10**6  # a modification that has a symbol or an unknown name gets a number from here on
+
+
+@dataclass(frozen=True)
+class Composition:
+    counts: Floats  # peptides × residues
+    ends: Ints  # peptides × the first, second, last but one and last residue
+    mod_rows: Ints
+    mod_masses: Ints  # rounded
+
+    @classmethod
+    def of(cls, peptides: pa.Array | pa.ChunkedArray) -> Composition:
+        data, starts, stops = text_bytes(peptides)
+        is_flanked = (stops - starts >= 5) & (data[starts + 1] == ord(".")) & (data[stops - 2] == ord("."))
+        data[starts[is_flanked]] = data[stops[is_flanked] - 1] = 0
+        rows = owners_of(stops - starts)
+        text = data[: len(rows)]
+
+        # A bracket ends at the next closing one, or with its peptide.
+        opens = np.flatnonzero((text == ord("[")) | (text == ord("(")))
+        closing = np.append(np.flatnonzero((text == ord("]")) | (text == ord(")"))), len(text))
+        closes = np.minimum(closing[np.searchsorted(closing, opens)], stops[rows[opens]] - 1)
+        depth = np.bincount(opens, minlength=len(text) + 1) - np.bincount(closes + 1, minlength=len(text) + 1)
+        is_outside = np.cumsum(depth[:-1]) == 0
+
+        letters = np.flatnonzero(is_outside & (text >= ord("A")) & (text <= ord("Z")))
+        residues, owners = _NUMBERS[text[letters]], rows[letters]
+        counts = np.bincount(owners * (_OTHER + 1) + residues, minlength=len(starts) * (_OTHER + 1)).reshape(
+            -1, _OTHER + 1
+        )
+        lengths = counts.sum(axis=1)
+        places = bounds_of(lengths)[:-1, None] + np.stack(
+            [0 * lengths, 0 * lengths + 1, lengths - 2, lengths - 1], axis=1
+        )
+        ends = np.where(lengths[:, None] >= 2, np.append(residues, _OTHER).take(places, mode="clip"), _OTHER)
+
+        hashes, examples, kinds = np.unique(hash_spans(data, opens, closes + 1), return_index=True, return_inverse=True)
+        names = (data[opens[at] + 1 : closes[at]].tobytes().decode(errors="replace") for at in examples)
+        masses = [
+            round(min(max(mod_mass(name), -_UNWEIGHED), _UNWEIGHED)) or _UNWEIGHED + int(key) % 1000
+            for name, key in zip(names, hashes, strict=True)
+        ]
+        symbols = np.flatnonzero(is_outside & np.isin(text, _SYMBOLS))
+        mod_masses = np.concatenate([np.array(masses, np.int64)[kinds], _UNWEIGHED - text[symbols].astype(np.int64)])
+        return cls(counts[:, :_OTHER].astype(np.float64), ends, rows[np.concatenate([opens, symbols])], mod_masses)
+
+    @property
+    def lengths(self) -> Floats:
+        return np.maximum(self.counts.sum(axis=1), 1)
+
+    def keys(self) -> Hashes:
+        """Equal for peptides of the same residues: a peptide, its modified forms, and a decoy shuffled from it."""
+        weights = combine(np.array(list(RESIDUES.replace("I", "L").encode())))
+        return combine(self.counts.astype(np.uint64) @ weights)
+
+    def mod_counts(self, masses: Ints) -> Floats:
+        """Peptides × the given kinds of modification."""
+        columns = [np.bincount(self.mod_rows[self.mod_masses == mass], minlength=len(self.counts)) for mass in masses]
+        return np.array(columns, np.float64).reshape(len(masses), len(self.counts)).T
+
+    def common_mods(self, most: int) -> Ints:
+        masses, counts = np.unique(self.mod_masses, return_counts=True)
+        return masses[np.argsort(-counts, kind="stable")[:most]]

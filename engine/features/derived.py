@@ -1,0 +1,138 @@
+"""The sensitive preset's features: a first pass finds a run's confident peptides, and models learn from them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints, to_numpy
+from percogrid.engine.features.composition import Composition
+from percogrid.engine.features.run_models import (
+    LEAST_PEPTIDES,
+    ChargeModel,
+    MassModel,
+    Observations,
+    PeptideTraits,
+    RetentionModel,
+)
+from percogrid.engine.rescoring.columns import DERIVED_PREFIX as PREFIX
+from percogrid.engine.rescoring.folds import first_pass
+from percogrid.engine.rescoring.sample import Sample
+from percogrid.engine.rescoring.threshold import accept
+from percogrid.engine.settings import Settings
+
+COLUMNS = ["peptide", "scan", "retention_time", "precursor_mass", "calculated_mass"]
+
+RunModel = RetentionModel | MassModel | ChargeModel | PeptideTraits
+
+_ENOUGH_PEPTIDES, _MOST_PEPTIDES = 100, 6000
+_ROWS_AT_ONCE, _ROWS_CHECKED = 8192, 4000
+_CHARGE = re.compile(r"(?:precursor_?)?(?:charge|z)[ _=]?(\d*)(?:_?or_?more|\+)?", re.IGNORECASE)
+
+
+def _kinds(settings: Settings) -> list[type[RunModel]]:
+    chosen = {
+        RetentionModel: settings.retention,
+        MassModel: settings.recalibration,
+        ChargeModel: settings.peptide_features,
+        PeptideTraits: settings.peptide_features,
+    }
+    return [kind for kind, is_wanted in chosen.items() if is_wanted]
+
+
+def derived_names(settings: Settings) -> list[str]:
+    return [PREFIX + name for kind in _kinds(settings) for name in kind.names]
+
+
+def charge_features(names: Sequence[str]) -> list[str]:
+    return [name for name in names if _CHARGE.fullmatch(name)]
+
+
+def charges_of(names: Sequence[str], features: NDArray[np.float32]) -> Floats:
+    """From flags such as Charge2 or from a column of charges; NaN if there is neither."""
+    found = [
+        (match[1], values) for name, values in zip(names, features, strict=True) if (match := _CHARGE.fullmatch(name))
+    ]
+    flags = [int(charge) * (values > 0) for charge, values in found if charge]
+    return np.sum(flags, axis=0) * 1.0 if flags else found[0][1] if found else np.full(features.shape[1], np.nan)
+
+
+class Deriver:
+    def __init__(self, sample: Sample, psms: pa.Table, settings: Settings) -> None:
+        """`psms` has COLUMNS and `charge` for the rows of `sample`."""
+        self.names = derived_names(settings)
+        self._time = "retention_time" if _is_usable(to_numpy(psms["retention_time"])) else "scan"
+        scores, keys = first_pass(sample, settings), Composition.of(psms["peptide"]).keys()
+        # Some pipelines give every row one dummy peptide. Folds by peptide would then be one fold.
+        self.has_peptides = len(np.unique(keys[:_ROWS_CHECKED])) >= min(20, len(keys) // 4)
+        known = _confident(sample, scores, keys, settings)
+        self.peptides = len(known)
+        self._models: list[RunModel] = []
+        if len(known) >= LEAST_PEPTIDES:
+            seen = Observations.of(psms.take(known), self._time)
+            self._models = [model for kind in _kinds(settings) if (model := kind(seen)).is_supported]
+        self.unfair: list[str] = []
+        if self._models:
+            self.unfair = self._unfair(psms, sample.is_decoy, scores, known)
+
+    @property
+    def used(self) -> list[str]:
+        return [PREFIX + name for model in self._models for name in model.names if PREFIX + name not in self.unfair]
+
+    def features(self, psms: pa.Table) -> tuple[dict[str, NDArray[np.float32]], Hashes]:
+        """Each feature, missing where it is switched off, and the keys by which folds keep a peptide together."""
+        features = {name: np.full(len(psms), np.nan, np.float32) for name in self.names}
+        keys = np.empty(len(psms), np.uint64)
+        for start in range(0, len(psms), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            seen = Observations.of(psms[rows], self._time)
+            keys[rows] = seen.keys
+            for model in self._models:
+                for name, values in zip(model.names, model.features(seen), strict=True):
+                    if PREFIX + name not in self.unfair:
+                        features[PREFIX + name][rows] = values
+        return features, keys
+
+    def _unfair(self, psms: pa.Table, is_decoy: Flags, scores: Floats, known: Ints) -> list[str]:
+        """The features that set even the worst targets apart from decoys. Those targets are wrong too.
+
+        That happens where decoys are built unlike targets, say with lysine at the other end.
+        """
+        is_poor = scores <= np.median(scores[is_decoy])
+        groups = [
+            rows[:_ROWS_CHECKED]
+            for rows in (np.flatnonzero(is_poor & is_decoy), np.flatnonzero(is_poor & ~is_decoy), known)
+        ]
+        if min(map(len, groups)) < 2:
+            return []
+        unfair = []
+        for name, values in self.features(psms.take(np.concatenate(groups)))[0].items():
+            decoys, poor, good = np.split(np.nan_to_num(values), np.cumsum([len(rows) for rows in groups[:2]]))
+            spread = np.sqrt((decoys.var() + poor.var()) / 2)
+            least = max(4 * np.sqrt(decoys.var() / len(decoys) + poor.var() / len(poor)), 0.1 * spread)
+            # Some poor targets are right, which explains a small part of the gap that good ones show.
+            gap, expected = poor.mean() - decoys.mean(), good.mean() - decoys.mean()
+            if abs(gap) > max(least, 0.5 * abs(expected) if gap * expected > 0 else 0):
+                unfair.append(name)
+        return unfair
+
+
+def _is_usable(times: Floats) -> bool:
+    return bool(np.isfinite(times).all() and times.min() < times.max())
+
+
+def _confident(sample: Sample, scores: Floats, keys: Hashes, settings: Settings) -> Ints:
+    """One match for each confident peptide, in the order of their keys."""
+    winners = Groups(sample.spectra).best(scores, sample.matches)
+    labels = sample.is_decoy[winners]
+    best = winners[Groups(keys[winners] + labels).best(scores[winners], sample.matches[winners])]
+    targets, decoys = best[~sample.is_decoy[best]], best[sample.is_decoy[best]]
+    for fdr in (0.01, 0.05):
+        count, threshold = accept(scores[targets], scores[decoys], fdr * settings.decoy_ratio, extra=1)
+        if count >= _ENOUGH_PEPTIDES:
+            break
+    return targets[scores[targets] > threshold][: min(count, _MOST_PEPTIDES)]

@@ -1,0 +1,46 @@
+"""Robust ridge regression that never predicts a peptide from itself."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats, Hashes
+
+_REWEIGHTINGS = 2
+_CAUCHY_SCALE = 3  # in median absolute residuals
+_MAD_TO_SIGMA = 1.4826
+
+
+class LeaveOneOutRidge:
+    """Fitted on one row per key. A row with one of those keys is predicted as if that key had been left out.
+
+    Otherwise the targets that were trained on would fit better than any decoy can, right or wrong.
+    Leaving one out has a closed form (Allen 1974), so it costs no second fit.
+    """
+
+    def __init__(self, design: Floats, values: Floats, keys: Hashes, penalty: float) -> None:
+        """`keys` are distinct and ascending."""
+        weights, ridge = np.ones(len(values)), penalty * np.eye(design.shape[1])
+        for _ in range(_REWEIGHTINGS + 1):
+            weighted = design * weights[:, None]
+            influence = weighted @ np.linalg.inv(weighted.T @ design + ridge)
+            self._coefficients = values @ influence
+            leverage = (influence * design).sum(axis=1)
+            self.residuals: Floats = (values - design @ self._coefficients) / np.maximum(1 - leverage, 1e-6)
+            typical = float(np.median(np.abs(self.residuals))) + 1e-9
+            weights = 1 / (1 + (self.residuals / (_CAUCHY_SCALE * typical)) ** 2)
+        self.spread = _MAD_TO_SIGMA * typical
+        self._keys, self._changes = keys, influence * self.residuals[:, None]
+
+    def predict(self, design: Floats, keys: Hashes) -> Floats:
+        predicted: Floats = design @ self._coefficients
+        at = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
+        known = np.flatnonzero(self._keys[at] == keys)
+        predicted[known] -= np.einsum("ij,ij->i", design[known], self._changes[at[known]])
+        return predicted
+
+
+def hats(values: Floats, knots: Floats) -> Floats:
+    """The basis of a polyline through the knots, flat beyond them."""
+    places = np.interp(values, knots, np.arange(len(knots)))
+    return np.asarray(np.maximum(0, 1 - np.abs(places[:, None] - np.arange(len(knots)))))

@@ -1,0 +1,154 @@
+"""What a run's confident peptides teach about it: when a peptide elutes, how masses drift, what charge to expect.
+
+Each model gives features that say how unlike the confident ones a match is. None sees a label or a
+protein when it predicts, and `is_supported` is false where the run cannot bear it out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.arrays import Floats, Hashes, to_numpy
+from percogrid.engine.features.composition import RESIDUES, Composition
+from percogrid.engine.features.peptidoform import ISOTOPE
+from percogrid.engine.features.regression import LeaveOneOutRidge, hats
+
+LEAST_PEPTIDES = 50
+_KINDS_OF_MOD = 8
+_MOST_UNEXPLAINED = 0.7  # a model's spread, as a share of that of the values; beyond it the model is noise
+_END_WEIGHTS = (0.5, 0.3, 0.3, 0.5)  # smaller columns are shrunk more
+_COMMON_MODS = {"Oxidation": [16], "Phospho": [80], "Deamidation": [1], "Acetyl": [42], "Pyro": [-17, -18]}
+
+
+@dataclass(frozen=True)
+class Observations:
+    composition: Composition
+    keys: Hashes
+    times: Floats
+    masses: Floats
+    mass_errors: Floats
+    charges: Floats
+
+    @classmethod
+    def of(cls, psms: pa.Table, time_column: str) -> Observations:
+        composition = Composition.of(psms["peptide"])
+        names = (time_column, "precursor_mass", "calculated_mass", "charge")
+        numbers = (to_numpy(psms[name]).astype(np.float64) for name in names)
+        times, measured, calculated, charges = (np.where(np.abs(x) < 1e15, x, np.nan) for x in numbers)
+        return cls(composition, composition.keys(), times, measured, measured - calculated, charges)
+
+
+def _spread(values: Floats) -> float:
+    return float(np.subtract(*np.quantile(values, [0.75, 0.25])) / 1.349)
+
+
+def _surprise(deviations: Floats) -> Floats:
+    """Minus the log-density of a Student t with four degrees of freedom, but for constants."""
+    return np.log1p(deviations**2 / 4)
+
+
+class RetentionModel:
+    """Linear in the residues, and then again with terms that let the gradient bend."""
+
+    names = ("RetentionSurprise", "RetentionError")
+
+    def __init__(self, known: Observations) -> None:
+        self.is_supported = bool(np.isfinite(known.times).all() and _spread(known.times) > 0)
+        if not self.is_supported:
+            return
+        self._mods = known.composition.common_mods(_KINDS_OF_MOD)
+        self._centre, self._scale = known.times.mean(), known.times.std()
+        times, design = (known.times - self._centre) / self._scale, self._design(known.composition)
+        self._first = LeaveOneOutRidge(design, times, known.keys, 1)
+        self._second = LeaveOneOutRidge(self._bent(design, times - self._first.residuals), times, known.keys, 1)
+        self._range = np.quantile(times, [0.002, 0.998])
+        self.is_supported = self._second.spread < _MOST_UNEXPLAINED * _spread(times)
+
+    def _design(self, peptides: Composition) -> Floats:
+        size = np.log(peptides.lengths / 12)[:, None]
+        flags = np.eye(len(RESIDUES) + 1)[:, :-1]
+        ends = [(weight * flags)[residues] for residues, weight in zip(peptides.ends.T, _END_WEIGHTS, strict=True)]
+        whole = [peptides.mod_counts(self._mods), 3 * size, np.full_like(size, 10)]
+        return np.hstack([peptides.counts, 0.7 * size * peptides.counts, *ends, *whole])
+
+    @staticmethod
+    def _bent(design: Floats, first: Floats) -> Floats:
+        by_time = 0.2 * design[:, : len(RESIDUES)] * first.clip(-2, 2)[:, None]
+        return np.hstack([0.5 * design, 10 * first[:, None], 2 * hats(first, np.linspace(-3, 3, 7)), by_time])
+
+    def features(self, seen: Observations) -> list[Floats]:
+        design = self._design(seen.composition)
+        expected = self._second.predict(self._bent(design, self._first.predict(design, seen.keys)), seen.keys)
+        errors = ((seen.times - self._centre) / self._scale - expected.clip(*self._range)) / self._second.spread
+        return [_surprise(errors), errors.clip(-6, 6)]
+
+
+class MassModel:
+    """The precursor error in ppm, as a smooth function of time and of mass."""
+
+    names = ("MassSurprise", "IsIsotope", "IsotopeSteps")
+
+    def __init__(self, known: Observations) -> None:
+        errors = self._errors(known)[1]
+        self.is_supported = bool(np.isfinite(errors + known.times).all() and _spread(errors) > 0)
+        if self.is_supported:
+            self._knots = (
+                np.quantile(known.times, np.linspace(0, 1, 6)),
+                np.quantile(known.masses, np.linspace(0, 1, 4)),
+            )
+            self._centre = np.median(errors)
+            self._drift = LeaveOneOutRidge(self._design(known), errors - self._centre, known.keys, 5)
+
+    @staticmethod
+    def _errors(seen: Observations) -> tuple[Floats, Floats]:
+        steps = np.rint(seen.mass_errors / ISOTOPE)
+        return np.abs(steps), (seen.mass_errors - steps * ISOTOPE) / np.maximum(seen.masses, 1) * 1e6
+
+    def _design(self, seen: Observations) -> Floats:
+        return np.hstack([hats(seen.times, self._knots[0]), hats(seen.masses, self._knots[1])])
+
+    def features(self, seen: Observations) -> list[Floats]:
+        steps, errors = self._errors(seen)
+        errors = errors - self._centre - self._drift.predict(self._design(seen), seen.keys)
+        return [_surprise(errors / self._drift.spread), steps.clip(max=1), steps.clip(max=3)]
+
+
+class ChargeModel:
+    names = ("ChargeError", "AbsChargeError")
+
+    def __init__(self, known: Observations) -> None:
+        self.is_supported = bool(np.isfinite(known.charges).all() and known.charges.std() > 0)
+        if self.is_supported:
+            self._mods = known.composition.common_mods(_KINDS_OF_MOD)
+            self._fit = LeaveOneOutRidge(self._design(known.composition), known.charges, known.keys, 1)
+
+    def _design(self, peptides: Composition) -> Floats:
+        return np.hstack([peptides.counts, peptides.mod_counts(self._mods), np.full((len(peptides.counts), 1), 10)])
+
+    def features(self, seen: Observations) -> list[Floats]:
+        errors = seen.charges - self._fit.predict(self._design(seen.composition), seen.keys)
+        return [errors, np.abs(errors)]
+
+
+class PeptideTraits:
+    """Counts that need no fitting. Few enough that a model cannot tell one peptide from another by them."""
+
+    names = ("BasicResidues", "EndsInK", "EndsInR", "lnLength", *_COMMON_MODS, "OtherMods")
+    is_supported = True
+
+    def __init__(self, _: Observations) -> None:
+        pass
+
+    def features(self, seen: Observations) -> list[Floats]:
+        peptides, (lysine, arginine) = seen.composition, map(RESIDUES.index, "KR")
+        common = [peptides.mod_counts(np.array(masses)).sum(axis=1) for masses in _COMMON_MODS.values()]
+        others = np.bincount(peptides.mod_rows, minlength=len(seen.keys)) - sum(common)
+        return [
+            peptides.counts[:, lysine] + peptides.counts[:, arginine],
+            *((peptides.ends[:, -1] == residue) * 1.0 for residue in (lysine, arginine)),
+            np.log(peptides.lengths),
+            *(np.minimum(counts, 3.0) for counts in (*common, others)),
+        ]

@@ -1,0 +1,77 @@
+"""Counts, curves and warnings from a protein table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.arrays import Floats, to_numpy
+from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
+
+_PREFIX = "q_value_"
+_CALIBRATION_POINTS = 200
+_DOUBTFUL_PEP = 0.5
+_WIDE_RATIO, _WIDE_GAP = 1.5, 30  # between the longest and the shortest list at 1%
+
+
+def summarise(table: pa.Table, chosen: str) -> tuple[dict[str, Any], list[str]]:
+    is_target = ~to_numpy(table["is_decoy"])
+    estimates = {
+        name.removeprefix(_PREFIX): to_numpy(table[name])[is_target]
+        for name in table.column_names
+        if name.startswith(_PREFIX)
+    }
+    accepted = {name: {str(t): int((q <= t).sum()) for t in THRESHOLDS} for name, q in estimates.items()}
+    curves = {name: np.searchsorted(np.sort(q), CURVE_Q, side="right").tolist() for name, q in estimates.items()}
+    summary = {
+        "targets": int(is_target.sum()),
+        "decoys": int((~is_target).sum()),
+        "accepted": accepted[chosen],
+        "q_value": chosen,
+        "accepted_by_estimate": accepted,
+        "approximate": int(to_numpy(table["approximate"]).sum()),
+        "curve": curves[chosen],
+        "curve_by_estimate": curves,
+        "calibration": _calibration_curve(estimates),
+    }
+    return summary, _warnings(summary) + ([] if chosen == "picked" else _borrowed_evidence(table))
+
+
+def _calibration_curve(estimates: dict[str, Floats]) -> dict[str, list[float]]:
+    order = np.argsort(estimates["estimated"], kind="stable")
+    at = np.unique(
+        np.searchsorted(estimates["estimated"][order], np.linspace(0, 0.1, _CALIBRATION_POINTS), side="right") - 1
+    )
+    by_fido = [name for name in ("estimated", "empirical", "pi0", "mayu") if name in estimates]
+    return {name: estimates[name][order[at[at >= 0]]].round(6).tolist() for name in by_fido}
+
+
+def _warnings(summary: dict[str, Any]) -> list[str]:
+    found = []
+    if summary["approximate"]:
+        found.append(
+            f"{summary['approximate']:,} protein groups share peptides too widely for exact inference. "
+            "Their probabilities are approximate, and the column `approximate` marks them."
+        )
+    counts = {name: accepted["0.01"] for name, accepted in summary["accepted_by_estimate"].items()}
+    if max(counts.values()) > max(_WIDE_RATIO * min(counts.values()), min(counts.values()) + _WIDE_GAP):
+        listed = ", ".join(f"{name} {count:,}" for name, count in counts.items())
+        found.append(
+            f"The estimates of protein FDR disagree widely. Groups at q ≤ 0.01: {listed}. The {summary['q_value']} one is reported."
+        )
+    return found
+
+
+def _borrowed_evidence(table: pa.Table) -> list[str]:
+    """Fido lets an absent protein borrow from a present relative, and no decoy can show that."""
+    accepted = (to_numpy(table["q_value"]) <= 0.01) & ~to_numpy(table["is_decoy"])
+    borrowing = int((to_numpy(table["best_unique_pep"])[accepted] > _DOUBTFUL_PEP).sum())
+    if borrowing <= 0.02 * accepted.sum():
+        return []
+    return [
+        f"{borrowing:,} of the {accepted.sum():,} protein groups at q ≤ 0.01 have no good peptide of their own. "
+        "They may be absent relatives of present proteins, so the true error may be far above 1%. "
+        "See the column best_unique_pep, or use --method picked with decoys."
+    ]
