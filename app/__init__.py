@@ -16,10 +16,12 @@ from percogrid.engine.version import VERSION
 if TYPE_CHECKING:
     from percogrid.api import Execution, Progress, Simulation, infer_proteins, plan, run, simulate
     from percogrid.results import JobResult, Result, open_result
+    from percogrid.tools import Database, check_error_rates, convert, export, make_database, qvality
 
 __version__ = VERSION
 __all__ = [
     "ClusterError",
+    "Database",
     "Execution",
     "InputError",
     "JobResult",
@@ -32,20 +34,26 @@ __all__ = [
     "Simulation",
     "StorageError",
     "UsageError",
+    "check_error_rates",
+    "convert",
+    "export",
     "infer_proteins",
+    "make_database",
     "open_result",
     "plan",
+    "qvality",
     "run",
     "simulate",
 ]
 
+_MODULES = ("percogrid.results", "percogrid.api", "percogrid.tools")
+
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name in __all__:
-            return getattr(import_module("percogrid.results"), name, None) or getattr(
-                import_module("percogrid.api"), name
-            )
+        for module in map(import_module, _MODULES) if name in __all__ else ():
+            if hasattr(module, name):
+                return getattr(module, name)
         raise AttributeError(f"module 'percogrid' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.version import FORMAT_VERSION
-from percogrid.nodes.assemble import REPORT_FILE
+from percogrid.nodes.assemble import REPORT_FILE, table_files
 from percogrid.scheduler.output import read_summary
 
 
@@ -27,6 +28,11 @@ class Result:
     @property
     def name(self) -> str:
         return str(self.summary["dataset"])
+
+    @property
+    def levels(self) -> list[str]:
+        """Those of "psms", "peptides" and "proteins" that have a table."""
+        return list(self.summary["counts"])
 
     @property
     def warnings(self) -> list[str]:
@@ -48,12 +54,29 @@ class Result:
         """The protein groups; with `q`, only the targets at or under that q-value."""
         return self._table("proteins", q, columns)
 
+    def batches(self, level: str, q: float | None = None) -> Iterator[pa.RecordBatch]:
+        """A table of any size, a piece at a time."""
+        for path in self.files(level):
+            with pq.ParquetFile(path) as file:
+                for batch in file.iter_batches(use_threads=False):
+                    is_accepted = pc.and_(
+                        pc.invert(batch["is_decoy"]), pc.less_equal(batch["q_value"], 1.0 if q is None else q)
+                    )
+                    yield batch if q is None else batch.filter(is_accepted)
+
+    def rows(self, level: str, q: float | None = None) -> Iterator[dict[str, Any]]:
+        return (row for batch in self.batches(level, q) for row in batch.to_pylist())
+
+    def columns(self, level: str) -> list[str]:
+        return list(pq.read_schema(self.files(level)[0]).names)
+
+    def files(self, level: str) -> list[Path]:
+        """The Parquet files of a table."""
+        return table_files(self.path, level)
+
     def _table(self, level: str, q: float | None, columns: Sequence[str] | None) -> pa.Table:
-        path = self.path / f"{level}.parquet"
-        if not path.exists():
-            raise InputError.at(self.path, f"this result has no table of {level}")
         filters = None if q is None else [("is_decoy", "=", False), ("q_value", "<=", q)]
-        return pq.read_table(path, columns=columns and list(columns), filters=filters)
+        return pq.read_table(self.files(level), columns=columns and list(columns), filters=filters, partitioning=None)
 
 
 @dataclass(frozen=True)

@@ -150,7 +150,7 @@ class Settings:
     train_fdr: float = 0.01  # targets at this q-value are the positives
     iterations: int = 10
     train_size: int = 250_000  # a larger dataset is trained on a sample of about this many PSMs
-    direction: tuple[tuple[str, float], ...] = ()  # features and weights to start from, whatever is best
+    direction: tuple[tuple[str, float], ...] = ()  # features and their raw weights, to start training from
     retention: bool = True  # sensitive: learn when each run's peptides elute
     recalibration: bool = True  # sensitive: learn how each run's precursor masses drift
     peptide_features: bool = True  # sensitive: modifications, cleavage and the charge to expect

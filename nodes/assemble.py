@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from percogrid.engine.calibration.entrapment import Truth
-from percogrid.engine.formats.tsv import write_tsv
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.writers.tsv import write_tsv
 from percogrid.engine.plots.report import render_report
 from percogrid.nodes.entrapment import check_tables
 from percogrid.nodes.parts import part_name
@@ -29,6 +30,13 @@ class Contents:
     files: dict[str, Path]
     tsv: bool
     truth: Truth | None
+
+
+def table_files(result: Path, level: str) -> list[Path]:
+    path = result / f"{level}.parquet"
+    if not (files := [path] if path.is_file() else sorted(path.glob("part-*.parquet"))):
+        raise InputError.at(result, f"this result has no table of {level}")
+    return files
 
 
 def assemble(store: Store, contents: Contents) -> Path:

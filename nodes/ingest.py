@@ -10,7 +10,6 @@ from tempfile import TemporaryDirectory
 import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Groups, to_numpy
-from percogrid.engine.errors import InputError
 from percogrid.engine.formats.psms import PsmBlock
 from percogrid.engine.formats.search_run import Run, RunReader
 from percogrid.engine.hashing import combine, hash_float_columns, hash_text
@@ -23,8 +22,6 @@ from percogrid.nodes.parts import ParsedRun, feature_column, part_name
 from percogrid.nodes.shuffle import Shuffle
 from percogrid.nodes.store import Facts, Store
 
-_LEAST_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
-
 
 def ingest(store: Store, run: Run, settings: ReadSettings, decoy_pattern: str | None, budget: Budget) -> ParsedRun:
     inputs = Inputs(run.paths)
@@ -32,12 +29,12 @@ def ingest(store: Store, run: Run, settings: ReadSettings, decoy_pattern: str | 
 
     def write(folder: Path) -> Facts:
         with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
-            return _parse(run, RunReader(run, settings, decoy_pattern, Path(scratch)), budget, folder)
+            return _parse(RunReader(run, settings, decoy_pattern, Path(scratch)), budget, folder)
 
     return ParsedRun(run.name, stage, stage.build(write), inputs.described)
 
 
-def _parse(run: Run, reader: RunReader, budget: Budget, folder: Path) -> Facts:
+def _parse(reader: RunReader, budget: Budget, folder: Path) -> Facts:
     shuffle = Shuffle(folder, "spectrum_key", budget.part_bytes)
     for block in reader.blocks(budget.block_bytes):
         shuffle.add(_stored(block, reader.features))
@@ -48,7 +45,7 @@ def _parse(run: Run, reader: RunReader, budget: Budget, folder: Path) -> Facts:
         totals.update(_count(part, is_decoy))
         write_parquet(part, folder / part_name(number))
     reader.check_labels(totals["psms"], totals["decoys"])
-    _check_pair(run, totals)
+    reader.check_pair()
     return {
         **totals,
         "fingerprint": totals["fingerprint"] % 2**64,
@@ -96,16 +93,7 @@ def _count(part: pa.Table, is_decoy: Flags) -> dict[str, int]:
     }
 
 
-def paired_spectra(counts: Facts) -> int:
-    """The spectra that have both a target and a decoy match."""
-    return int(counts["spectra_with_target"] + counts["spectra_with_decoy"] - counts["spectra"])
-
-
-def _check_pair(run: Run, totals: Counter[str]) -> None:
-    smaller = min(totals["spectra_with_target"], totals["spectra_with_decoy"])
-    if run.decoy and paired_spectra(dict(totals)) < _LEAST_SHARED_SPECTRA * smaller:
-        cause = (
-            f"shares only {paired_spectra(dict(totals)):,} of {smaller:,} spectra with {run.target.name}. "
-            "A target and a decoy search must be of the same spectrum file"
-        )
-        raise InputError.at(run.decoy, cause)
+def is_separate_search(counts: Facts) -> bool:
+    """Whether most spectra have both a target and a decoy match."""
+    paired = counts["spectra_with_target"] + counts["spectra_with_decoy"] - counts["spectra"]
+    return bool(2 * paired >= counts["spectra"])

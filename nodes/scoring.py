@@ -13,6 +13,7 @@ from percogrid.engine.confidence.baselines import NEEDED, mascot_baselines
 from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.confidence.counts import ScoreCounts, round_scores
 from percogrid.engine.confidence.table import THRESHOLDS, count_q_values
+from percogrid.engine.features.derived import charges_of
 from percogrid.engine.hashing import combine
 from percogrid.engine.peptides import best_first
 from percogrid.engine.rescoring.model import Model
@@ -26,7 +27,8 @@ from percogrid.nodes.training import MODEL_FILE
 WINNERS_FILE, RAW_WINNERS_FILE = "winners.arrow", "raw-winners.arrow"  # both sorted by peptide key
 ROWS_FILE = "rows.part"  # Parquet; named so that a search for result tables does not find it
 MATCH_COLUMNS = ["psm_id", "scan", "peptide", "proteins", "is_decoy"]
-DETAIL_COLUMNS = ["spectrum_file", "precursor_mass", "calculated_mass", "retention_time"]
+_STORED_DETAILS = ["spectrum_file", "precursor_mass", "calculated_mass", "retention_time"]
+DETAIL_COLUMNS = ["charge", *_STORED_DETAILS]
 
 _KEYS = ["fold_key", "spectrum_key", "match_key", "peptide_key", "protein_key"]
 
@@ -34,7 +36,9 @@ _KEYS = ["fold_key", "spectrum_key", "match_key", "peptide_key", "protein_key"]
 def score_part(stage: Stage, part: Part, trained: Stage, settings: Settings) -> Facts:
     def write(folder: Path) -> Facts:
         model = Model.load(trained / MODEL_FILE)
-        table, features = part.read([*MATCH_COLUMNS, *DETAIL_COLUMNS, *_KEYS], model.features)
+        table, features = part.read([*MATCH_COLUMNS, *_STORED_DETAILS, *_KEYS], model.features)
+        charges = np.nan_to_num(charges_of(model.features, features)).clip(0, 1000).astype(np.int16)
+        table = table.append_column("charge", pa.array(charges, mask=charges == 0))
         fold_keys, spectra, matches, peptides, proteins = (to_numpy(table[name]) for name in _KEYS)
         is_decoy = to_numpy(table["is_decoy"])
         competition = Competition(spectra, combine(matches, part.salt), is_decoy, settings.fdr, settings.seed)

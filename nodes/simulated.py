@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from percogrid.engine.arrays import contiguous
 from percogrid.engine.errors import UsageError
-from percogrid.engine.formats.tsv import write_lines
+from percogrid.engine.formats.writers.tsv import write_lines
 from percogrid.engine.simulation import Simulation, Study
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.files import write_parquet

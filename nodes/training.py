@@ -63,6 +63,8 @@ def fit_fold(stage: Stage, sample: Stage, fold: int, training: Training) -> Fact
     def write(_: Path) -> Facts:
         scaled = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
         direction = np.array([training.direction.get(name.casefold(), 0.0) for name in training.features])
+        if training.settings.direction:  # these weigh the raw features, and a file's own the standardised ones
+            direction *= scaled.scaling.spreads
         return asdict(train_fold(scaled.sample, scaled.scaling, training.features, direction, fold, training.settings))
 
     return stage.build(write)

@@ -133,12 +133,12 @@ class Output:
 
 
 def changed_settings(old: Facts, new: Facts) -> list[str]:
-    """Settings that an older release did not have do not count."""
+    """Neither settings that an older release did not have count, nor those of a check, which alters no table."""
     changed = []
     for name, value in new.items():
         if isinstance(value, dict) and isinstance(old.get(name), dict):
             changed += changed_settings(old[name], value)
-        elif old.get(name, value) != value:
+        elif old.get(name, value) != value and not name.startswith("entrapment"):
             changed.append(name)
     return changed
 

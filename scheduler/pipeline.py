@@ -13,7 +13,7 @@ from percogrid.engine.decoys import Marker
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.nodes.assemble import Contents, assemble
-from percogrid.nodes.ingest import ingest, paired_spectra
+from percogrid.nodes.ingest import ingest, is_separate_search
 from percogrid.nodes.parts import ParsedRun
 from percogrid.nodes.proteins import raw_protein_baseline
 from percogrid.nodes.training import MODEL_FILE
@@ -25,8 +25,6 @@ from percogrid.scheduler.steps import DatasetFailed, RunsFailed, Steps
 from percogrid.scheduler.summary import dataset_summary
 from percogrid.scheduler.tasks import Failure, Task
 from percogrid.scheduler.train_steps import models_for, with_derived_features
-
-_LEAST_PAIRED = 0.5  # of the spectra, if targets and decoys were searched separately
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,7 @@ def _read(steps: Steps, dataset: Dataset, settings: Settings, failed: dict[str, 
             failed[run.name] = result.message if names_file else f"{run.target}: {result.message}"
             continue
         steps.used.append(result.stage)
-        if settings.fdr != "competition" and paired_spectra(result.facts) < _LEAST_PAIRED * result.facts["spectra"]:
+        if settings.fdr != "competition" and not is_separate_search(result.facts):
             failed[run.name] = (
                 f"{run.target}: most spectra lack a target or a decoy match, so this is a search of a concatenated "
                 f"database. The {settings.fdr} estimate is only valid for separate searches; use --fdr competition"

@@ -6,7 +6,7 @@ import os
 
 import click
 
-from percogrid.cli import proteins, run, simulate
+from percogrid.cli import checks, files, mascot, percolator, proteins, run, simulate
 from percogrid.cli.errors import debug_option
 from percogrid.engine.allocator import keep_freed_memory
 from percogrid.engine.version import VERSION
@@ -23,7 +23,10 @@ def percogrid() -> None:
     """
 
 
-for _command in (run.run, proteins.proteins, simulate.simulate):
+for _command in (
+    *(run.run, proteins.proteins, simulate.simulate, checks.check, checks.qvality),
+    *(files.convert, files.export, files.database, percolator.percolator, mascot.mascot),
+):
     percogrid.add_command(_command)
 
 

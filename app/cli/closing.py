@@ -8,14 +8,25 @@ from typing import TYPE_CHECKING
 
 import click
 
-if TYPE_CHECKING:
-    from percogrid.results import Result
+from percogrid.engine.errors import InputError, PercogridError
 
-_LEVELS = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
+if TYPE_CHECKING:
+    from percogrid.results import JobResult, Result
+
+LEVELS = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
 
 
 def shown(path: Path) -> Path:
     return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+
+
+def single_result(job: JobResult) -> Result:
+    """For commands whose files have no place to say that a run is missing."""
+    if job.failed_runs:
+        raise InputError("\n".join(job.failed_runs.values()))
+    if job.failed_datasets:
+        raise PercogridError("\n".join(job.failed_datasets.values()))
+    return next(iter(job.datasets.values()))
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
@@ -23,7 +34,7 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for name, *values in rows:
         cells = [value.rjust(width) for value, width in zip(values, widths[1:], strict=True)]
-        click.echo("  ".join([name.ljust(widths[0]), *cells]))
+        click.echo("  ".join([name.ljust(widths[0]), *cells]).rstrip())
 
 
 def print_counts(results: Sequence[Result]) -> None:
@@ -39,10 +50,13 @@ def print_counts(results: Sequence[Result]) -> None:
     if named := sorted({f"the {mark['place']} {mark['text']!r}" for mark in marks if mark}):
         click.echo(f"Decoy proteins carry {' or '.join(named)}.")
     levels = list(results[0].summary["counts"])
-    rows = [["Targets at q <= 0.01", *(_LEVELS[level] for level in levels)]]
+    rows = [["Targets at q <= 0.01", *(LEVELS[level] for level in levels)]]
     for result in results:
         name = result.name + ("" if result.summary["complete"] else " (incomplete)")
         rows.append([name, *(f"{result.summary['counts'][level]['0.01']:,}" for level in levels)])
+    if len(results) == 1:
+        for name, found in results[0].summary.get("psms", {}).get("baselines", {}).items():
+            rows.append([f"  by Mascot's {name}", f"{found['accepted']['0.01']:,}", *[""] * (len(levels) - 1)])
     print_table(rows)
     for result in results:
         if result.summary.get("entrapment", {}).get("holds"):

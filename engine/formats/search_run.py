@@ -10,15 +10,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, contiguous, to_numpy
+from percogrid.engine.arrays import Flags, Hashes, contiguous, to_numpy
 from percogrid.engine.decoys import Marker, MarkerTally, only_marked, with_decoy_marks
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.from_spectra import SpectrumFeatures
 from percogrid.engine.formats.detect import open_run
 from percogrid.engine.formats.psms import PsmBlock
+from percogrid.engine.identity import scan_keys, spectrum_keys
 from percogrid.engine.rescoring.columns import missing_features, shared_features
 from percogrid.engine.settings import ReadSettings
 
+_LEAST_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
 _LEAST_MARKED = 0.005  # of the matches; fewer are target proteins that happen to look like decoys
 
 
@@ -57,6 +59,7 @@ class RunReader:
         self.fragment_tolerance = self._spectra and self._spectra.tolerance
         self._notes: list[tuple[int, str]] = []  # by file number, since the same content may come under any name
         self._spectrum_files: set[str] = set()
+        self._paired: tuple[list[Hashes], list[Hashes]] = [], []  # the spectra of each search of a pair
 
     @property
     def direction(self) -> dict[str, float]:
@@ -68,6 +71,8 @@ class RunReader:
             for read in reader.blocks(block_bytes):
                 block = self._completed(read, reader.features, is_decoy_search=number == 1)
                 self._tally.add(block.psms["proteins"], to_numpy(block.psms["is_decoy"]))
+                if self._run.decoy:
+                    self._paired[number].append(spectrum_keys(block.psms, scan_keys(block.psms)))
                 rows += len(block.psms)
                 unnamed += pc.sum(pc.equal(pc.list_value_length(block.psms["proteins"]), 0)).as_py()
                 not_finite += len(block.psms) - np.count_nonzero(np.isfinite(block.features), axis=1)
@@ -134,6 +139,17 @@ class RunReader:
         has_labels = self._readers[0].labels != "none" or self._run.decoy
         notes = self._tally.warnings(self.marker, self._marks_decide) if has_labels else []
         return self._notes + [(0, note) for note in notes]
+
+    def check_pair(self) -> None:
+        if self._run.decoy:
+            targets, decoys = (np.unique(np.concatenate(keys)) for keys in self._paired)
+            shared, smaller = len(np.intersect1d(targets, decoys, assume_unique=True)), min(len(targets), len(decoys))
+            if shared < _LEAST_SHARED_SPECTRA * smaller:
+                cause = (
+                    f"shares only {shared:,} of {smaller:,} spectra with {self._run.target.name}. "
+                    "A target and a decoy search must be of the same spectrum file"
+                )
+                raise InputError.at(self._run.decoy, cause)
 
     def check_labels(self, psms: int, decoys: int) -> None:
         if decoys == 0:

@@ -69,7 +69,7 @@ class MascotReader:
                 break
         parameters, masses = (Piece(name, 0, head[name]).values() for name in _HEAD_SECTIONS[:2])
         if parameters.get("SEARCH", "MIS").upper() == "PMF":
-            cause = "is a peptide mass fingerprint search, which cannot be rescored; give an MS/MS ion search"
+            cause = "is a peptide mass fingerprint, which cannot be rescored; give an MS/MS ion search"
             raise InputError.at(self._path, cause)
         return Search(parameters, masses, head["enzyme"], self._settings.fragment_charge)
 

@@ -15,7 +15,7 @@ def write_tsv(handle: IO[bytes], names: list[str], batches: Iterable[pa.RecordBa
     """Lists are joined with `;`, and a null is an empty field. No field is quoted."""
     handle.write(("\t".join(names) + "\n").encode())
     for batch in batches:
-        write_lines(handle, [_as_text(contiguous(batch[name])) for name in names])
+        write_lines(handle, [as_text(contiguous(batch[name])) for name in names])
 
 
 def write_lines(handle: IO[bytes], columns: list[pa.Array]) -> None:
@@ -24,7 +24,7 @@ def write_lines(handle: IO[bytes], columns: list[pa.Array]) -> None:
     handle.write(text_bytes(pc.binary_join_element_wise(lines, "", "\n"))[0][:-8].data)
 
 
-def _as_text(column: pa.Array) -> pa.Array:
+def as_text(column: pa.Array) -> pa.Array:
     if pa.types.is_list(column.type):
         column = pc.binary_join(column, ";")
     if pa.types.is_string(column.type):

@@ -1,0 +1,178 @@
+"""The smaller jobs, which need no scheduler: converting, exporting, checking, and making databases."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+
+from percogrid.engine.calibration.database import Database, extended
+from percogrid.engine.confidence.logistic import BINS
+from percogrid.engine.confidence.qvality import score_table
+from percogrid.engine.decoys import MarkerTally
+from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.formats.fasta import read_fasta
+from percogrid.engine.formats.writers.mzid import mzid_lines
+from percogrid.engine.formats.writers.mztab import mztab_lines
+from percogrid.engine.formats.writers.tsv import write_tsv
+from percogrid.engine.plots.report import render_check
+from percogrid.engine.settings import PepMethod, Settings
+from percogrid.engine.version import FORMAT_VERSION
+from percogrid.nodes.convert import convert_run
+from percogrid.nodes.destinations import check_destinations, destination, write_text
+from percogrid.nodes.entrapment import check_tables
+from percogrid.results import Result, open_result
+from percogrid.scheduler.batch import absolute, make_run
+from percogrid.scheduler.plan import PathLike, read_truth, refusal
+
+__all__ = ["Database", "check_error_rates", "convert", "export", "make_database", "qvality"]
+
+ExportFormat = Literal["tsv", "mzid", "mztab"]
+
+
+def convert(
+    search: PathLike,
+    output: PathLike,
+    *,
+    decoy: PathLike | None = None,
+    spectra: PathLike | None = None,
+    settings: Settings | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Write a search result as Percolator input. Returns its counts, features and warnings."""
+    problems: list[str] = []
+    run = make_run(
+        absolute(search), absolute(decoy) if decoy else None, absolute(spectra) if spectra else None, problems
+    )
+    if problems := problems + [f"{path}: does not exist" for path in run.searches if not path.exists()]:
+        raise refusal(problems)
+    check_destinations([Path(output)], run.paths, overwrite)
+    return convert_run(run, settings or Settings(), Path(output))
+
+
+def export(
+    result: Result | PathLike,
+    output: PathLike,
+    *,
+    format: ExportFormat | None = None,
+    q: float | None = None,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write a result as mzIdentML, as mzTab, or as a folder of tab-separated tables. Returns the files.
+
+    By default the format goes by the name of `output`. With `q`, only the targets accepted there are written.
+    """
+    opened, path = _opened(result), Path(output)
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix[1:]
+    chosen = format or {"mzidentml": "mzid"}.get(suffix, suffix if suffix in get_args(ExportFormat) else "tsv")
+    if chosen not in get_args(ExportFormat):
+        raise UsageError(f"format must be one of {', '.join(get_args(ExportFormat))}, not {chosen!r}")
+    if chosen == "tsv":
+        # A name such as table.tsv is that of one file, which gets the first table.
+        paths = (
+            {opened.levels[0]: path} if suffix == "tsv" else {level: path / f"{level}.tsv" for level in opened.levels}
+        )
+        check_destinations(paths.values(), [], overwrite)
+        for level, file in paths.items():
+            with destination(file) as handle:
+                write_tsv(handle, opened.columns(level), opened.batches(level, q))
+        return list(paths.values())
+    if "psms" not in opened.levels or not any(map(len, opened.batches("psms", q))):
+        raise InputError.at(opened.path, "has no PSMs to export, and mzIdentML and mzTab need some; use --format tsv")
+    check_destinations([path], [], overwrite)
+    groups = opened.proteins(q).to_pylist() if "proteins" in opened.levels else None
+    write_text(
+        path, (mzid_lines if chosen == "mzid" else mztab_lines)(opened.name, partial(opened.rows, "psms", q), groups)
+    )
+    return [path]
+
+
+def check_error_rates(
+    result: Result | PathLike,
+    *,
+    entrapment: str | None = None,
+    entrapment_ratio: float = 1.0,
+    present: PathLike | None = None,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Test a finished result against entrapment accessions or a list of the proteins truly present.
+
+    With `output`, that folder gets entrapment.json and entrapment.html.
+    """
+    opened, problems = _opened(result), list[str]()
+    truth = read_truth(Settings(entrapment=entrapment, entrapment_ratio=entrapment_ratio), present, problems)
+    if problems or truth is None:
+        raise refusal(problems or ["say what is true, by --entrapment or by --present"])
+    checked = check_tables({level: opened.files(level) for level in opened.levels}, truth)
+    if output is not None:
+        record = json.dumps({"format_version": FORMAT_VERSION, **checked}, indent=1).encode()
+        files = {
+            Path(output, "entrapment.json"): record,
+            Path(output, "entrapment.html"): render_check(opened.name, checked),
+        }
+        check_destinations(
+            [p for p, content in files.items() if not p.is_file() or p.read_bytes() != content], [], overwrite
+        )
+        for path, content in files.items():
+            with destination(path) as handle:
+                handle.write(content)
+    return checked
+
+
+def make_database(
+    fasta: PathLike, output: PathLike, database: Database | None = None, *, overwrite: bool = False
+) -> dict[str, Any]:
+    """Write a FASTA with decoy and entrapment sequences added. Returns its counts and warnings."""
+    source, database, warnings = absolute(fasta), database or Database(), list[str]()
+    check_destinations([Path(output)], [source], overwrite)
+    targets = [protein for protein in read_fasta(source, warnings) if protein.sequence]
+    tally = MarkerTally(None)
+    tally.add(pa.array([[p.accession] for p in targets], pa.list_(pa.string())), np.zeros(len(targets), np.bool_))
+    if (marker := tally.common()) and tally.count(marker).targets_marked > 0.1 * len(targets):
+        raise InputError.at(source, f"holds decoys already, with {marker}; give the targets alone")
+
+    def lines() -> Iterator[str]:
+        for protein in extended(targets, database):
+            yield f">{protein.header}"
+            yield from (protein.sequence[at : at + 60] for at in range(0, len(protein.sequence), 60))
+
+    write_text(Path(output), lines())
+    searched = len(targets) * (1 + database.entrapment)
+    decoys = searched * (database.decoys != "none")
+    return {"targets": len(targets), "entrapment": searched - len(targets), "decoys": decoys, "warnings": warnings}
+
+
+def qvality(
+    targets: ArrayLike,
+    null: ArrayLike | None = None,
+    *,
+    method: PepMethod = "spline",
+    reverse: bool = False,
+    competition: bool = False,
+    include_null: bool = False,
+    bins: int = BINS,
+) -> pa.Table:
+    """`Score`, `PEP` and `q-value` for target scores, from the best. Without `null`, the targets are p-values.
+
+    `reverse` says that low scores are better, and `competition` that each spectrum kept only its winner.
+    The table's metadata holds `pi0`.
+    """
+    lists = [np.ravel(np.asarray(values, np.float64)) for values in (targets, null) if values is not None]
+    if not all(len(values) and np.isfinite(values).all() for values in lists) or bins < 3:
+        raise UsageError("there must be scores, all of them finite, and at least 3 bins")
+    if null is None and (competition or lists[0].min() < 0 or lists[0].max() > 1):
+        raise UsageError("without null scores the targets are p-values, which lie from 0 to 1 and do not compete")
+    settings = Settings(pep_method=method, fdr="competition" if competition else "pi0")
+    table, pi0 = score_table(lists[0], next(iter(lists[1:]), None), method, settings.fdr, reverse, include_null, bins)
+    return table.replace_schema_metadata({"pi0": str(pi0 or 1)})
+
+
+def _opened(result: Result | PathLike) -> Result:
+    return result if isinstance(result, Result) else open_result(result)

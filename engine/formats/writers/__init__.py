@@ -1,0 +1,1 @@
+"""Formats that percogrid writes for other programs."""
