@@ -15,11 +15,13 @@ from percogrid.engine.version import VERSION
 
 if TYPE_CHECKING:
     from percogrid.api import Execution, Progress, Simulation, infer_proteins, plan, run, simulate
+    from percogrid.client import Client
     from percogrid.results import JobResult, Result, open_result
     from percogrid.tools import Database, check_error_rates, convert, export, make_database, qvality
 
 __version__ = VERSION
 __all__ = [
+    "Client",
     "ClusterError",
     "Database",
     "Execution",
@@ -46,7 +48,7 @@ __all__ = [
     "simulate",
 ]
 
-_MODULES = ("percogrid.results", "percogrid.api", "percogrid.tools")
+_MODULES = ("percogrid.client", "percogrid.results", "percogrid.api", "percogrid.tools")
 
 if not TYPE_CHECKING:
 

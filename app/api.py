@@ -43,8 +43,8 @@ def run(
 
     `inputs` are files, folders or globs. They form one dataset, called `name`, or with `each` one a
     run; a `manifest` lists datasets instead. `decoy` is the separate decoy search of a single input,
-    `spectra` its spectrum file or a folder of them, and `model` a saved model to apply without training. `fasta` adds MAYU's protein
-    FDR, and `present`, a list of the proteins truly present, tests the error rates.
+    `spectra` its spectrum file or a folder of them, and `model` a saved model to apply without training.
+    `fasta` adds MAYU's protein FDR, and `present`, a list of the proteins truly present, tests the error rates.
 
     A run or dataset that fails is reported in the result while the others finish. Raises UsageError
     if the job cannot start, and InputError if no input could be read. `on_progress` is called from

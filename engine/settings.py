@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, get_args
@@ -182,3 +183,28 @@ class Settings:
     def for_matches(self) -> Settings:
         """Without what has no bearing on PSMs and peptides, so that changing it reuses them."""
         return replace(self, proteins=None, entrapment=None, entrapment_ratio=1.0)
+
+
+def settings_from(record: dict[str, Any]) -> Settings:
+    """From plain data such as JSON, in which any setting may be left out."""
+
+    def build(kind: Any, given: Any) -> Any:
+        if not isinstance(given, dict):
+            raise UsageError(f"settings must be named values, not {given!r}")
+        if unknown := sorted(set(given) - {item.name for item in fields(kind)}):
+            raise UsageError(f"there is no setting {', '.join(map(repr, unknown))}")
+        return kind(**given)
+
+    parts: dict[str, Any] = {"reading": build(ReadSettings, record.get("reading", {}))}
+    if record.get("proteins", {}) is not None:
+        parts["proteins"] = build(ProteinSettings, record.get("proteins", {}))
+    try:
+        parts["direction"] = tuple((str(name), float(weight)) for name, weight in record.get("direction", ()))
+    except (TypeError, ValueError) as error:
+        raise UsageError("direction must be pairs of a feature and its weight") from error
+    if not all(math.isfinite(weight) for _, weight in parts["direction"]):
+        raise UsageError("the weights in direction must be finite")
+    settings: Settings = build(
+        Settings, {name: value for name, value in record.items() if name != "saved_model"} | parts
+    )
+    return settings

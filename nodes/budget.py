@@ -2,14 +2,34 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
-LEAST_MEMORY = 250 * 10**6
+from percogrid.engine.errors import UsageError
+
+_LEAST_MEMORY = 250 * 10**6
 
 _MIB = 2**20
 _INTERPRETER = 160 * _MIB  # Python with NumPy, Arrow and Dask loaded
 _COPIES = 12  # a task's peak, as a multiple of the table that it works on
 _LARGEST_PART = 64 * _MIB  # larger parts are no faster
+
+
+def parse_size(size: int | str) -> int:
+    found = re.fullmatch(r"(\d+\.?\d*(?:e\d\d?)?|\.\d+) *(?:([kmgt])(i?))?b?", str(size).strip().lower())
+    if found is None:
+        raise UsageError(f"{size!r} is not a size such as 800MB or 2GiB")
+    number, prefix, binary = found.groups()
+    return int(float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
+
+
+def parse_memory(size: int | str) -> int:
+    if parse_size(size) < _LEAST_MEMORY:
+        raise UsageError(
+            f"a memory limit of {size} is too small: Python and its libraries alone need most of "
+            f"{_LEAST_MEMORY // 10**6}MB. Give a size with a unit, such as 2GiB"
+        )
+    return parse_size(size)
 
 
 @dataclass(frozen=True)

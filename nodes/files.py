@@ -18,7 +18,7 @@ from percogrid.engine.version import FORMAT_VERSION
 T = TypeVar("T")
 
 _VERSION = {"percogrid.format_version": str(FORMAT_VERSION)}
-_ROW_GROUP = 131_072
+_ROW_GROUP = 16_384  # small, so that a page of a table reads little
 _REPETITIVE = ("run", "spectrum_file")
 _FILTERED_ON = ("is_decoy", "score", "q_value", "pep")
 

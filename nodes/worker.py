@@ -11,6 +11,14 @@ from threadpoolctl import threadpool_limits
 from percogrid.engine.allocator import keep_freed_memory
 from percogrid.engine.version import METHODS_VERSION, VERSION
 
+# Tasks return almost nothing, so there is nothing to spill, and a paused worker would never resume.
+WORKER_CONFIG = {
+    "distributed.worker.memory.target": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.profile.enabled": False,
+}
+
 
 @cache
 def prepare_process() -> None:
@@ -19,10 +27,11 @@ def prepare_process() -> None:
     keep_freed_memory()
 
 
-def complaint(version: str, methods: int, shared_file: str) -> str | None:
+def complaint(version: str, methods: int, *shared: str) -> str | None:
     """Why this worker cannot take part in a job, if it cannot."""
     if (version, methods) != (VERSION, METHODS_VERSION):
         return f"has percogrid {VERSION} (methods {METHODS_VERSION}), but the job has {version} (methods {methods})"
-    if not Path(shared_file).exists():
-        return f"cannot see {Path(shared_file).parent}; workers need the same storage under the same path"
+    for path in shared:
+        if not Path(path).exists():
+            return f"cannot see {path}; every worker needs the same storage under the same path"
     return None

@@ -15,6 +15,7 @@ from percogrid.engine.formats.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.formats.detect import RUN_SUFFIXES
 from percogrid.engine.formats.search_run import Run
 from percogrid.engine.formats.spectra import SPECTRA_SUFFIXES
+from percogrid.scheduler.confinement import ANYWHERE, Confinement
 
 log = logging.getLogger("percogrid")
 
@@ -40,29 +41,34 @@ class Dataset:
 
 def absolute(path: str | os.PathLike[str]) -> Path:
     """Links are not followed, since a link's name is the one that the user knows."""
-    plain = Path(path).expanduser().absolute()
+    plain = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111
     return plain.parent.resolve() / plain.name if ".." in plain.parts[:-1] else Path(os.path.normpath(plain))
 
 
-def expand(name: str | os.PathLike[str], problems: list[str], folder: Path | None = None) -> list[Path]:
+def expand(
+    name: str | os.PathLike[str], problems: list[str], folder: Path | None = None, within: Confinement = ANYWHERE
+) -> list[Path]:
     """The files that a file name, a folder or a glob stands for."""
-    path = absolute((folder or Path()) / Path(name).expanduser())
+    given = (folder or Path()) / os.path.expanduser(name)  # noqa: PTH111  (which leaves an unknown ~name alone)
+    if not within.admits(given, problems):
+        return []
+    path = absolute(given)
     try:
-        if path.is_dir():
-            return _runs_in(path, problems)
-        if path.is_file():
-            return [path]
-        if path.exists():
+        if path.exists() and not (path.is_file() or path.is_dir()):
             problems.append(f"{path}: is a pipe or a device; save its content to a file first")
             return []
-        matches = sorted(glob.glob(os.fspath(name), root_dir=folder, recursive=True))  # noqa: PTH207
+        matches = [path]
+        if not path.exists():
+            found = glob.glob(os.fspath(name), root_dir=folder, recursive=True)  # noqa: PTH207
+            matches = [absolute((folder or Path()) / match) for match in sorted(found)]
+        if not matches:
+            problems.append(f"{path}: {'matches no file' if glob.has_magic(os.fspath(name)) else 'does not exist'}")
+        matches = [match for match in matches if within.admits(match, problems, path)]
+        files = [file for match in matches for file in (_runs_in(match, problems) if match.is_dir() else [match])]
+        return [file for file in files if file.is_file() and within.admits(file, problems)]
     except (OSError, ValueError) as error:
         problems.append(f"{path}: cannot be opened: {getattr(error, 'strerror', error)}")
         return []
-    if not matches:
-        problems.append(f"{path}: {'matches no file' if glob.has_magic(os.fspath(name)) else 'does not exist'}")
-    found = [absolute((folder or Path()) / match) for match in matches]
-    return [file for match in found for file in (_runs_in(match, problems) if match.is_dir() else [match])]
 
 
 def _runs_in(folder: Path, problems: list[str]) -> list[Path]:
@@ -130,12 +136,17 @@ def _distinctly_named(runs: Sequence[Run]) -> list[Run]:
     return named
 
 
-def make_run(target: Path, decoy: Path | None, spectra: Path | None, problems: list[str]) -> Run:
+def make_run(
+    target: Path, decoy: Path | None, spectra: Path | None, problems: list[str], within: Confinement = ANYWHERE
+) -> Run:
     """One file given as both searches holds its own decoys. In a folder of spectra, the run's name finds its file."""
     name = run_name(target)
-    if spectra and spectra.is_dir():
+    if spectra and not within.admits(spectra, problems):
+        spectra = None
+    elif spectra and spectra.is_dir():
         files = [path for path in spectra.iterdir() if _uncompressed(path.name).lower().endswith(SPECTRA_SUFFIXES)]
         own = sorted(path for path in files if f"{name}.".startswith(f"{run_name(path)}."))
+        own = [path for path in own if within.admits(path, problems)]
         if not own:
             problems.append(f"{spectra}: holds no spectrum file named after the run {name!r}")
         spectra = max(own, key=lambda path: (len(run_name(path)), ".mzml" in path.name.lower()), default=None)
@@ -155,15 +166,16 @@ def from_inputs(
     each: bool,
     name: str | None,
     problems: list[str],
+    within: Confinement,
 ) -> list[Dataset]:
-    files = distinct_files([path for given in inputs for path in expand(given, problems)])
+    files = distinct_files([path for given in inputs for path in expand(given, problems, within=within)])
     if decoy and len(files) > 1:
         problems.append("--decoy pairs with a single input; list several pairs in a manifest")
     if name is not None and (problem := "--each names datasets after their runs" if each else name_problem(name)):
         problems.append(f"--name: {problem}")
-    if spectra and spectra.is_file() and len(files) > 1:
+    if spectra and within.allows(spectra) and spectra.is_file() and len(files) > 1:
         problems.append("--spectra FILE goes with a single input; give a folder of spectrum files, or a manifest")
-    runs = [make_run(path, decoy, spectra, problems) for path in files]
+    runs = [make_run(path, decoy, spectra, problems, within) for path in files]
     if each or not runs:
         return one_each(runs)
     if name is None and len(inputs) == 1 and absolute(inputs[0]).is_dir():

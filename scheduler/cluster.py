@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import re
+import socket
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
 from percogrid.engine.errors import ClusterError
-from percogrid.nodes.worker import prepare_process
+from percogrid.engine.version import METHODS_VERSION, VERSION
+from percogrid.nodes.worker import complaint, prepare_process
 from percogrid.scheduler.tasks import Cancelled, Failure, Task, attempt
 
 _PACK_BYTES = 4 * 2**20
@@ -27,7 +30,7 @@ _KILLED = Failure(
 )
 
 
-class _Gate:
+class Gate:
     """Lets any number of threads through together, or one alone."""
 
     def __init__(self) -> None:
@@ -50,9 +53,12 @@ class _Gate:
 
 
 class ClusterRunner:
-    def __init__(self, client: Client, slots: int, priority: int = 0) -> None:
+    def __init__(
+        self, client: Client, slots: int, shared_file: Path, priority: int = 0, gate: Gate | None = None
+    ) -> None:
         self._client, self.slots, self._priority = client, slots, priority
-        self._gate, self._cancelled = _Gate(), threading.Event()
+        self._gate, self._cancelled = gate or Gate(), threading.Event()
+        self._needs = VERSION, METHODS_VERSION, str(shared_file)
 
     def run(self, tasks: Sequence[Task], on_done: Callable[[], None]) -> list[Any]:
         with self._gate.entered(alone=False):
@@ -88,7 +94,7 @@ class ClusterRunner:
             for pack in packs:
                 name = re.sub(r"[^\w.]+", "_", pack[0].subject)
                 key = (pack[0].kind, name, uuid.uuid4().hex[:8])
-                future = self._client.submit(_run_pack, _Calls(pack), key=key, priority=self._priority)
+                future = self._client.submit(_run_pack, _Calls(pack, self._needs), key=key, priority=self._priority)
                 futures[future] = pack
                 future.add_done_callback(finished.put)
             while len(results) < len(futures):
@@ -104,6 +110,7 @@ class ClusterRunner:
                 else:
                     for _ in futures[future]:
                         on_done()
+                future.release()  # so that a worker which is draining holds nothing
         except (CancelledError, OSError) as error:
             raise _lost() from error
         finally:
@@ -121,11 +128,14 @@ class ClusterRunner:
 class _Calls:
     """Opaque to Dask, which would otherwise search the arguments for keys."""
 
-    def __init__(self, tasks: Sequence[Task]) -> None:
-        self.calls = [task.call for task in tasks]
+    def __init__(self, tasks: Sequence[Task], needs: tuple[str, int, str]) -> None:
+        self.calls, self.needs = [task.call for task in tasks], needs
 
 
 def _run_pack(pack: _Calls) -> list[Any]:
+    # With each task, because workers may join at any time.
+    if problem := complaint(*pack.needs):
+        raise ClusterError(f"a worker on {socket.gethostname()} {problem}")
     prepare_process()
     return [attempt(call) for call in pack.calls]
 

@@ -16,21 +16,15 @@ import dask
 from distributed import Client, LocalCluster
 
 from percogrid.engine.errors import ClusterError
-from percogrid.engine.version import METHODS_VERSION, VERSION
-from percogrid.nodes.worker import complaint
+from percogrid.nodes.budget import Budget
+from percogrid.nodes.security import load_security, make_certificates
+from percogrid.nodes.worker import WORKER_CONFIG
+from percogrid.scheduler.farm import Farm
 
 log = logging.getLogger("percogrid")
 
 _CONNECT_SECONDS = 10
 _REMIND_SECONDS = 60
-
-# Tasks return almost nothing, so there is nothing to spill, and a paused worker would never resume.
-WORKER_CONFIG = {
-    "distributed.worker.memory.target": False,
-    "distributed.worker.memory.spill": False,
-    "distributed.worker.memory.pause": False,
-    "distributed.worker.profile.enabled": False,
-}
 
 
 @contextmanager
@@ -61,19 +55,36 @@ def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Ite
 
 
 @contextmanager
-def remote_cluster(address: str) -> Iterator[Client]:
+def farm_cluster(farm: Farm, shared_folder: Path, dashboard: str) -> Iterator[Client]:
+    """Workers are on other machines, so they get certificates that last for this job."""
+    with tempfile.TemporaryDirectory(prefix="tls-", dir=shared_folder) as tls, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Port .* is already in use")
+        make_certificates(Path(tls))
+        with farm.cluster(Path(tls), dashboard) as cluster, Client(cluster, set_as_default=False) as client:
+            # The first batch job is waited for here, so that a refusal by the batch system is heard.
+            try:
+                cluster.scale(jobs=max(farm.min_jobs, 1))
+                cluster.sync(cluster._correct_state)
+            except (OSError, RuntimeError) as error:
+                raise ClusterError(f"the batch system did not take the job: {error}") from error
+            cluster.adapt(minimum_jobs=max(farm.min_jobs, 1), maximum_jobs=farm.max_jobs, wait_count=30)
+            yield client
+
+
+@contextmanager
+def remote_cluster(address: str, tls: Path | None) -> Iterator[Client]:
     """`address` is one such as tcp://host:8786, or the path of a Dask scheduler file."""
     where: dict[str, Any] = {"scheduler_file" if os.path.isfile(address) else "address": address}  # noqa: PTH113
     try:
-        client = Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = Client(**where, security=tls and load_security(tls), timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ClusterError(f"cannot reach the Dask scheduler at {address}: {error}") from error
     with client:
         yield client
 
 
-def ready_workers(client: Client, shared_file: Path) -> list[dict[str, Any]]:
-    """Wait for a worker, and check that each has this percogrid and sees the output folder."""
+def ready_workers(client: Client) -> list[dict[str, Any]]:
+    """The workers, once there is one."""
     reminded = -float("inf")
     while not (workers := client.scheduler_info(n_workers=-1).get("workers")):
         if client.status != "running":
@@ -82,12 +93,16 @@ def ready_workers(client: Client, shared_file: Path) -> list[dict[str, Any]]:
             log.info("Waiting for a worker to join the scheduler")
             reminded = time.monotonic()
         time.sleep(0.2)
-    answers = client.run(complaint, VERSION, METHODS_VERSION, str(shared_file), on_error="return")
-    problems = [
-        f"worker {address} {answer if isinstance(answer, str) else f'cannot load percogrid ({answer})'}"
-        for address, answer in answers.items()
-        if answer and not isinstance(answer, OSError)  # a worker that has just left is no obstacle
-    ]
-    if problems:
-        raise ClusterError("\n".join(problems))
     return list(workers.values())
+
+
+def smallest_budget(workers: list[dict[str, Any]], memory_limit: int | None) -> Budget:
+    budgets = [Budget.within(memory_limit or worker["memory_limit"], worker["nthreads"]) for worker in workers]
+    return min(budgets, key=lambda budget: budget.part_bytes, default=Budget.within(memory_limit, 1))
+
+
+def dashboard_link(client: Client) -> str:
+    """Dask would name the scheduler's host, though the dashboard may listen only on loopback."""
+    scheduler = getattr(client.cluster, "scheduler", None)
+    host, port = (scheduler.http_server.address, scheduler.http_server.port) if scheduler else ("", 0)
+    return f"http://{host}:{port}/status" if host.startswith("127.") else str(client.dashboard_link or "none")

@@ -13,7 +13,7 @@ from queue import Empty, SimpleQueue
 from percogrid.engine.errors import InputError
 from percogrid.nodes.budget import Budget
 from percogrid.scheduler.batch import Dataset
-from percogrid.scheduler.execution import Execution
+from percogrid.scheduler.execution import Executor
 from percogrid.scheduler.output import Output
 from percogrid.scheduler.overview import write_overview
 from percogrid.scheduler.pipeline import Outcome, Recipe, process
@@ -27,8 +27,13 @@ _FUSED_UP_TO = 128 * 2**20  # bytes of input
 _MOST_OPEN_DATASETS = 1024
 
 
-def run_job(plan: Plan, execution: Execution, on_progress: OnProgress | None = None) -> list[Outcome]:
-    """Each dataset's outcome. Raises InputError if no input at all could be read."""
+def run_job(
+    plan: Plan, execution: Executor, on_progress: OnProgress | None = None, whole_up_to: int = 0
+) -> list[Outcome]:
+    """Each dataset's outcome. Raises InputError if no input at all could be read.
+
+    A dataset of up to `whole_up_to` bytes is one task, even if that leaves workers idle.
+    """
     output, job = Output(plan.output), plan.job
     with output.claimed():
         # Another job may have finished here since the plan was made.
@@ -36,7 +41,9 @@ def run_job(plan: Plan, execution: Execution, on_progress: OnProgress | None = N
         if any(conflicts):
             raise refusal([conflict for conflict in conflicts if conflict])
         with execution.started(output.lock_file) as (runner, budget):
-            outcomes = sorted(_outcomes(plan, output, runner, budget, on_progress), key=lambda done: done.dataset)
+            outcomes = sorted(
+                _outcomes(plan, output, runner, budget, on_progress, whole_up_to), key=lambda done: done.dataset
+            )
         if not any(outcome.any_read for outcome in outcomes):
             raise refusal([error for outcome in outcomes for error in outcome.failed_runs.values()], InputError)
         write_overview(output, outcomes)
@@ -45,7 +52,7 @@ def run_job(plan: Plan, execution: Execution, on_progress: OnProgress | None = N
 
 
 def _outcomes(
-    plan: Plan, output: Output, runner: Runner, budget: Budget, on_progress: OnProgress | None
+    plan: Plan, output: Output, runner: Runner, budget: Budget, on_progress: OnProgress | None, whole_up_to: int
 ) -> Iterator[Outcome]:
     recipe, total = Recipe(plan.job.settings, plan.model, plan.truth, plan.job.tsv), len(plan.datasets)
     report = on_progress or (lambda _: None)
@@ -53,7 +60,7 @@ def _outcomes(
     def coordinate(dataset: Dataset) -> Outcome:
         steps = Steps(dataset.name, output.store, budget, runner, on_progress)
         outcome = None
-        if total >= max(2, runner.slots) and sum(map(unpacked_bytes, dataset.runs)) <= _FUSED_UP_TO:
+        if sum(map(unpacked_bytes, dataset.runs)) < (_FUSED_UP_TO if total >= max(2, runner.slots) else whole_up_to):
             outcome = _fused(steps, dataset, recipe)
         outcome = outcome or process(steps, dataset, recipe)
         if outcome.draft:

@@ -11,6 +11,7 @@ from percogrid.engine.formats.header import find_header, split_line
 from percogrid.engine.formats.search_run import Run
 from percogrid.engine.formats.text import read_text
 from percogrid.scheduler.batch import Dataset, expand, make_run, name_problem
+from percogrid.scheduler.confinement import Confinement
 
 _ROLES = {
     "dataset": ("dataset", "datasets", "datasetname"),
@@ -22,7 +23,7 @@ _ROLES = {
 _EXPECTED = "a manifest with the columns dataset and target, and optionally decoy, spectra and fasta"
 
 
-def read_manifest(path: Path, problems: list[str]) -> list[Dataset]:
+def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[Dataset]:
     """The datasets, by name. Every fault goes into `problems`."""
     runs: dict[str, list[Run]] = {}
     spellings: dict[str, str] = {}
@@ -36,11 +37,11 @@ def read_manifest(path: Path, problems: list[str]) -> list[Dataset]:
                 found.append(("dataset", problem))
             elif (spelling := spellings.setdefault(name.casefold(), name)) != name:
                 found.append(("dataset", f"{name!r} and {spelling!r} differ only in letter case; spell them alike"))
-            for run in _runs(row, path.parent, found):
+            for run in _runs(row, path.parent, found, within):
                 if (first := first_lines.setdefault((name, run.target.resolve()), line)) != line:
                     found.append(("target", f"{run.target} is in this dataset already, on line {first}"))
                 runs.setdefault(name, []).append(run)
-            for fasta in _files(row, "fasta", path.parent, found):
+            for fasta in _files(row, "fasta", path.parent, found, within):
                 if databases.setdefault(name, fasta) != fasta:
                     found.append(("fasta", f"a dataset has one database, and this one has {databases[name]} already"))
             problems += [str(InputError.at(path, cause, line, column)) for column, cause in found]
@@ -70,19 +71,21 @@ def _rows(path: Path, problems: list[str]) -> Iterator[tuple[int, dict[str, str]
                 yield line, row
 
 
-def _files(row: dict[str, str], role: str, folder: Path, found: list[tuple[str, str]]) -> list[Path]:
+def _files(
+    row: dict[str, str], role: str, folder: Path, found: list[tuple[str, str]], within: Confinement
+) -> list[Path]:
     if not (name := row.get(role)):
         return []
     problems: list[str] = []
-    paths = expand(name, problems, folder)
-    if not paths and "\\" in name and (paths := expand(name.replace("\\", "/"), [], folder)):
+    paths = expand(name, problems, folder, within)
+    if not paths and "\\" in name and (paths := expand(name.replace("\\", "/"), [], folder, within)):
         return paths  # written on Windows
     found.extend((role, problem) for problem in problems)
     return paths
 
 
-def _runs(row: dict[str, str], folder: Path, found: list[tuple[str, str]]) -> list[Run]:
-    files = partial(_files, row, folder=folder, found=found)
+def _runs(row: dict[str, str], folder: Path, found: list[tuple[str, str]], within: Confinement) -> list[Run]:
+    files = partial(_files, row, folder=folder, found=found, within=within)
     if not row["target"]:
         found.append(("target", "no file is given"))
     targets, decoys = files("target"), files("decoy")
@@ -91,6 +94,6 @@ def _runs(row: dict[str, str], folder: Path, found: list[tuple[str, str]]) -> li
     given = row.get("spectra", "").replace("\\", "/")
     spectra = folder / given if given and (folder / given).is_dir() else next(iter(files("spectra")), None)
     problems: list[str] = []
-    runs = [make_run(target, next(iter(decoys), None), spectra, problems) for target in targets]
+    runs = [make_run(target, next(iter(decoys), None), spectra, problems, within) for target in targets]
     found += [("spectra", problem) for problem in problems]
     return runs

@@ -18,6 +18,7 @@ from percogrid.engine.rescoring.columns import feature_mismatches, missing_featu
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.scheduler.batch import Dataset, absolute, expand, from_inputs, one_each
+from percogrid.scheduler.confinement import ANYWHERE, Confinement
 from percogrid.scheduler.manifest import read_manifest
 from percogrid.scheduler.output import Output
 
@@ -43,6 +44,7 @@ class Job:
     settings: Settings = field(default_factory=Settings)
     tsv: bool = False
     overwrite: bool = False
+    within: Confinement = ANYWHERE
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,9 @@ class Plan:
 def make_plan(job: Job) -> Plan:
     """Raises UsageError with every problem that keeps the job from starting."""
     problems: list[str] = []
+    named = [Path(path) for path in (job.manifest, job.fasta, job.present, job.model) if path]
+    if not all([job.within.admits(path, problems) for path in named]):  # noqa: C419  (each must add its problem)
+        raise refusal(problems)
     datasets, model = _datasets(job, problems), _model(job, problems)
     truth, fasta = read_truth(job.settings, job.present, problems), absolute(job.fasta) if job.fasta else None
     datasets = [replace(dataset, fasta=dataset.fasta or fasta) for dataset in datasets]
@@ -130,16 +135,16 @@ def _datasets(job: Job, problems: list[str]) -> list[Dataset]:
     if job.manifest is None:
         if not job.inputs:
             problems.append("there is no input; give files, folders or globs, or a --manifest")
-        decoys = expand(job.decoy, problems) if job.decoy else []
+        decoys = expand(job.decoy, problems, within=job.within) if job.decoy else []
         if len(decoys) > 1:
             problems.append("--decoy takes one file; list several pairs in a manifest")
         spectra = absolute(job.spectra) if job.spectra else None
-        return from_inputs(job.inputs, next(iter(decoys), None), spectra, job.each, job.name, problems)
+        return from_inputs(job.inputs, next(iter(decoys), None), spectra, job.each, job.name, problems, job.within)
     if job.inputs or job.decoy or job.spectra or job.name:
         problems.append(
             "a manifest names all inputs and datasets, so give no INPUT, --decoy, --spectra or --name beside it"
         )
-    datasets = read_manifest(absolute(job.manifest), problems)
+    datasets = read_manifest(absolute(job.manifest), problems, job.within)
     if not job.each:
         return datasets
     databases = {run.target: dataset.fasta for dataset in datasets for run in dataset.runs}
@@ -152,9 +157,9 @@ def _model(job: Job, problems: list[str]) -> Model | None:
         return None
     if job.settings.model_per == "run":
         problems.append("give either --model, to apply a saved model, or --model-per run, to train one for each run")
-    path = absolute(job.model)
+    path = absolute(job.model) / "model.json" if absolute(job.model).is_dir() else absolute(job.model)
     try:
-        return Model.load(path / "model.json" if path.is_dir() else path)
+        return Model.load(path) if job.within.admits(path, problems) else None
     except InputError as error:
         problems.append(str(error))
         return None

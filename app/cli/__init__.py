@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
+import sys
 
 import click
 
-from percogrid.cli import checks, files, mascot, percolator, proteins, run, simulate
+from percogrid.cli import checks, files, jobs, mascot, percolator, proteins, run, service, simulate
 from percogrid.cli.errors import debug_option
 from percogrid.engine.allocator import keep_freed_memory
 from percogrid.engine.version import VERSION
@@ -26,6 +27,7 @@ def percogrid() -> None:
 for _command in (
     *(run.run, proteins.proteins, simulate.simulate, checks.check, checks.qvality),
     *(files.convert, files.export, files.database, percolator.percolator, mascot.mascot),
+    *(service.serve, service.node, service.certificates, jobs.submit, jobs.status, jobs.cancel, jobs.retry),
 ):
     percogrid.add_command(_command)
 
@@ -34,5 +36,6 @@ def main() -> None:
     # Tasks use one BLAS thread each. Said before NumPy loads, this also saves starting a pool of them.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "warning" if "--debug" in sys.argv else "critical")
     keep_freed_memory()
     percogrid(prog_name="percogrid")

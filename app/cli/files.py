@@ -58,9 +58,7 @@ def export(**options: Any) -> None:
 @click.option("--decoy-prefix", metavar="TEXT", help="[default: decoy_]")
 @click.option("--entrapment", type=int, metavar="R", help="Entrapment sequences for each real one.  [default: 0]")
 @click.option("--entrapment-prefix", metavar="TEXT", help="[default: entrapment_]")
-@click.option(
-    "--enzyme", type=click.Choice(get_args(EnzymeName), False), help="Shuffling keeps its sites.  [default: trypsin]"
-)
+@click.option("--enzyme", type=click.Choice(get_args(EnzymeName), False), help="[default: trypsin]")
 @click.option("--seed", type=int, metavar="N", help="[default: 1]")
 @_overwrite
 @guarded

@@ -134,9 +134,34 @@ truth_options = together(
     click.option("--present", type=click.Path(), metavar="FILE", help="Test against the proteins truly present."),
 )
 
+# What describes a job, whether it runs here or on a server.
+job_options = together(
+    click.option("--each", is_flag=True, help="Every run is its own dataset. By default all inputs form one."),
+    click.option("--manifest", type=click.Path(), metavar="FILE", help="A table of datasets and their runs."),
+    click.option("--name", help="The dataset's name. By default that of the file or folder, or 'pooled'."),
+    reading_options,
+    decoy_options,
+    rescoring_options,
+    click.option("--model", type=click.Path(), metavar="FILE", help="Apply the model.json of an earlier result."),
+    click.option("--proteins/--no-proteins", default=True, help="Infer proteins, or stop at peptides."),
+    protein_options,
+    fdr_options,
+    truth_options,
+)
+
+
+def job_settings(options: dict[str, Any]) -> Settings:
+    inference = take(ProteinSettings, options)
+    return take(
+        Settings, options, reading=take(ReadSettings, options), proteins=inference if options.pop("proteins") else None
+    )
+
+
 execution_options = together(
     click.option("--workers", type=int, metavar="N", help="Start a local Dask cluster of N processes."),
     click.option("--scheduler", metavar="ADDRESS", help="Join a Dask cluster, by address or scheduler file."),
+    click.option("--tls", type=click.Path(), metavar="DIR", help="The certificates, for a tls:// scheduler."),
+    click.option("--cluster", type=click.Path(), metavar="FILE", help="Start workers by SLURM, LSF, PBS or SGE."),
     click.option("--memory-limit", metavar="SIZE", help="For each process, such as 2GiB. Block sizes follow from it."),
     click.option(
         "--dashboard", metavar="HOST:PORT", help="For a local cluster's dashboard.  [default: 127.0.0.1:8787]"

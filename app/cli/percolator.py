@@ -176,7 +176,11 @@ def _write(result: Result, options: dict[str, Any], header: list[str]) -> None:
 
 def _report(result: Result, q: float) -> None:
     for warning in result.warnings:
-        click.echo(f"Warning: {warning}", err=True)
+        if "disagree widely" not in warning:  # these files have just one estimate
+            click.echo(f"Warning: {warning}", err=True)
     click.echo(f"q-values by {result.summary['settings']['fdr']}.", err=True)
     for level in result.levels:
-        click.echo(f"{LEVELS[level]} at q <= {q:g}: {len(getattr(result, level)(q, ['q_value'])):,}", err=True)
+        is_fido = level == "proteins" and result.summary["proteins"]["q_value"] == "estimated"
+        column = "q_value_empirical" if is_fido else "q_value"
+        values = getattr(result, level)(1, [column])[column].to_numpy()
+        click.echo(f"{LEVELS[level]} at q <= {q:g}: {(values <= q).sum():,}", err=True)

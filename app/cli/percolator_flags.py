@@ -66,7 +66,7 @@ IGNORED: list[tuple[str, Any, str]] = [
     ("-s --no-schema-validation", None, "no schema is used"),
     ("-R --test-each-iteration", None, "it only adds to Percolator's log"),
     ("-z --protein-enzyme", str, "proteins are grouped by the peptides seen, with no digest"),
-    ("-q --fido-empirical-protein-q", None, "the stricter of the two protein q-values is always reported"),
+    ("-q --fido-empirical-protein-q", None, "the XML always has both protein q-values"),
     ("-C --fido-no-split-large-components", None, "no component is split"),
 ]
 

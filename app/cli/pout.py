@@ -7,6 +7,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -44,21 +45,24 @@ class PercolatorOutput:
         wanted = pc.scalar(True) if is_decoy is None else pc.field("is_decoy") == is_decoy
         scores = np.sort(to_numpy(table.to_table(["score"], wanted)["score"]))[::-1]
         edges = [np.inf, *scores[_ROWS_AT_ONCE::_ROWS_AT_ONCE].tolist(), -np.inf]
-        for high, low in zip(edges, edges[1:], strict=False):
+        for high, low in pairwise(edges):
             some = table.to_table(filter=wanted & (pc.field("score") < high) & (pc.field("score") >= low))
             for batch in some.sort_by([("score", "descending")]).to_batches(10_000):
                 yield from batch.to_pylist()
 
     def lines(self, level: str, is_decoy: bool) -> Iterator[str]:
         if level == "proteins":
-            return pout.protein_lines(entry for entry in self._proteins if entry["is_decoy"] == is_decoy)
+            return pout.protein_lines(entry for entry in self.proteins if entry["is_decoy"] == is_decoy)
         return pout.match_lines(self.best_first(level, is_decoy), self._with_files, self._separator)
 
     @cached_property
-    def _proteins(self) -> list[pout.Row]:
+    def proteins(self) -> list[pout.Row]:
         groups = self._result.proteins().to_pylist()
         if self._result.summary["proteins"]["q_value"] == "picked":
             groups = [group for group in groups if group["q_value_picked"] is not None]
+        else:  # Percolator's table has the q-value counted from decoys, and its XML the estimated one
+            groups = [{**group, "q_value": group.get("q_value_empirical", group["q_value"])} for group in groups]
+            groups.sort(key=lambda group: (group["q_value"], group["pep"]))
         return list(pout.protein_entries(groups, pout.peptides_by_protein(self.best_first("peptides")), self._listing))
 
     def xml_lines(self, levels: list[str], with_decoys: bool) -> Iterator[str]:
@@ -80,5 +84,5 @@ class PercolatorOutput:
                 yield {**row, "p_value": (better + 1) / (len(decoys) + 1), "psm_ids": own}
 
         return pout.xml_lines(
-            info, {level: self._proteins if level == "proteins" else matches(level) for level in levels}, with_decoys
+            info, {level: self.proteins if level == "proteins" else matches(level) for level in levels}, with_decoys
         )

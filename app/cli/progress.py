@@ -30,20 +30,27 @@ class _ToStandardError(logging.Handler):
 
 
 @contextmanager
-def progress_display(quiet: bool) -> Iterator[Callable[[Progress], None]]:
+def logging_to_terminal(quiet: bool = False) -> Iterator[None]:
     handler = _ToStandardError()
     log.addHandler(handler)
     log.setLevel(logging.DEBUG if is_debug() else logging.WARNING if quiet else logging.INFO)
     if not is_debug():
-        logging.getLogger("distributed").addFilter(lambda _: False)
+        for name in ("tornado", "asyncio", "bokeh"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
+@contextmanager
+def progress_display(quiet: bool) -> Iterator[Callable[[Progress], None]]:
+    with logging_to_terminal(quiet):
         if sys.stderr.isatty() and not quiet:
             with _bars() as show:
                 yield show
         else:
             yield _log_lines()
-    finally:
-        log.removeHandler(handler)
 
 
 def _log_lines() -> Callable[[Progress], None]:

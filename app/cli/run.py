@@ -10,7 +10,7 @@ from percogrid.cli import options as shared
 from percogrid.cli.closing import print_counts, shown
 from percogrid.cli.errors import FAILED, guarded
 from percogrid.cli.progress import progress_display
-from percogrid.engine.settings import ProteinSettings, ReadSettings, Settings
+from percogrid.engine.settings import ProteinSettings
 
 if TYPE_CHECKING:
     from percogrid.api import Execution
@@ -21,21 +21,11 @@ if TYPE_CHECKING:
 @click.command(short_help="Rescore search results and infer proteins.")
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @shared.output_options
-@click.option("--each", is_flag=True, help="Every run is its own dataset. By default all inputs form one.")
-@click.option("--manifest", type=click.Path(), metavar="FILE", help="A table with columns dataset, target and decoy.")
-@click.option("--name", help="The dataset's name. By default that of the file or folder, or 'pooled'.")
 @click.option("--dry-run", is_flag=True, help="Check the batch and show the plan, but do nothing.")
-@shared.reading_options
-@shared.decoy_options
-@shared.rescoring_options
-@click.option("--model", type=click.Path(), metavar="FILE", help="Apply the model.json of an earlier result.")
-@click.option("--proteins/--no-proteins", default=True, help="Infer proteins, or stop at peptides.")
-@shared.protein_options
-@shared.fdr_options
-@shared.truth_options
+@shared.job_options
 @shared.execution_options
 @guarded
-def run(dry_run: bool, quiet: bool, proteins: bool, **options: Any) -> int:
+def run(dry_run: bool, quiet: bool, **options: Any) -> int:
     """Rescore search results, estimate q-values and PEPs, and infer proteins.
 
     Each INPUT is a search result, plain or compressed, or a folder or a glob of them: Percolator input,
@@ -44,10 +34,7 @@ def run(dry_run: bool, quiet: bool, proteins: bool, **options: Any) -> int:
     """
     from percogrid import api
 
-    inference = shared.take(ProteinSettings, options)
-    settings = shared.take(
-        Settings, options, reading=shared.take(ReadSettings, options), proteins=inference if proteins else None
-    )
+    settings = shared.job_settings(options)
     execution = shared.take(api.Execution, options)
     if dry_run:
         with progress_display(quiet=True):

@@ -46,7 +46,7 @@ class _Shuffler:
         return "".join([self._done.get(peptide) or self._shuffled(peptide) for peptide in self._sites.split(sequence)])
 
     def _shuffled(self, peptide: str) -> str:
-        """Both ends stay, so the neighbours are cut as before. A try that moves a site or hits a real peptide is redone."""
+        """Both ends stay, so cuts stay. A try that adds a cut or hits a real peptide is redone."""
         result = peptide
         for _ in range(_TRIES if len(peptide) > 3 else 0):
             attempt = peptide[0] + "".join(sorted(peptide[1:-1], key=lambda _: self._random())) + peptide[-1]

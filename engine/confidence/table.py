@@ -67,6 +67,15 @@ class ConfidenceTable:
             "pi0": self.pi0,
             "curve": accepted_at(self.q_values, counts.targets, CURVE_Q),
             "histogram": self._histogram(),
+            "pep_curve": self._pep_curve(),
+        }
+
+    def _pep_curve(self) -> dict[str, list[float]]:
+        scores = self.counts.scores
+        at = np.unique(np.searchsorted(-scores, -np.linspace(scores[0], scores[-1], 150))) if len(scores) else []
+        return {
+            name: values[at].tolist()
+            for name, values in (("score", scores), ("pep", self.peps), ("q_value", self.q_values))
         }
 
     def _histogram(self) -> dict[str, list[float]]:

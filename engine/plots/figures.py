@@ -19,6 +19,7 @@ def figures(summary: Summary) -> dict[str, list[Figure]]:
     return {
         "identifications": [_identifications(summary, level) for level in levels],
         "scores": [_histogram(summary, level) for level in levels if "histogram" in summary[level]],
+        "peps": [_peps(summary, level) for level in levels if "pep_curve" in summary[level]],
         "weights": _weights(summary.get("weights", {})),
         "proteins": _grid(summary["fido"]) + _protein_fdr(summary["proteins"]) if "fido" in summary else [],
         "entrapment": entrapment_figures(summary["entrapment"]) if "entrapment" in summary else [],
@@ -43,6 +44,19 @@ def _identifications(summary: Summary, level: str) -> Figure:
 
 def _histogram(summary: Summary, level: str) -> Figure:
     return {"kind": "histogram", "title": LEVEL_NAMES[level], "x": "Score", "y": "Count", **summary[level]["histogram"]}
+
+
+def _peps(summary: Summary, level: str) -> Figure:
+    curve = summary[level]["pep_curve"]
+    lines = [line("PEP", curve["score"], curve["pep"]), line("q-value", curve["score"], curve["q_value"])]
+    return {
+        "kind": "lines",
+        "title": LEVEL_NAMES[level],
+        "x": "Score",
+        "y": "Error",
+        "lines": lines,
+        "legend": "top_right",
+    }
 
 
 def _weights(weights: dict[str, list[float]]) -> list[Figure]:
@@ -127,7 +141,8 @@ def entrapment_figures(check: Summary) -> list[Figure]:
                 line(name, test["qq"]["uniform"], test["qq"]["observed"]),
                 line("agreement", [least, 1], [least, 1], True),
             ]
-            title = f"{name}: Q–Q plot, K–S statistic {test['ks_statistic']:.3f}, {'passed' if test['passed'] else 'failed'}"
+            outcome = "passed" if test["passed"] else "failed"
+            title = f"{name}: Q–Q plot, K–S statistic {test['ks_statistic']:.3f}, {outcome}"
             quantiles.append(
                 {"title": title, "x": "Uniform quantile", "y": "Entrapment p-value", "lines": lines, "log": True}
             )

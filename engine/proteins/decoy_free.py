@@ -96,6 +96,7 @@ def q_values(beaten: Ints, permutations: int) -> tuple[Floats, float, list[str]]
     if np.ptp(np.minimum(estimates, 1)) > _MOST_PI0_RANGE:
         doubts.append(f"it ranges from {estimates.min():.2f} to {min(estimates.max(), 1):.2f} with the cut-off")
     warnings = [
-        f"The decoy-free estimate's π0 of {pi0:.2f} is unreliable: {', and '.join(doubts)}. Its q-values may be far too low."
+        f"The decoy-free estimate's π0 of {pi0:.2f} is unreliable: {', and '.join(doubts)}. "
+        "Its q-values may be far too low."
     ]
     return np.minimum(np.minimum.accumulate(rates[::-1])[::-1], 1)[ranks], pi0, warnings if doubts else []

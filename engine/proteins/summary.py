@@ -12,6 +12,7 @@ from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
 
 _PREFIX = "q_value_"
 _CALIBRATION_POINTS = 200
+_LEAST_FOR_ONE_PERCENT = 100
 _DOUBTFUL_PEP = 0.5
 _WIDE_RATIO, _WIDE_GAP = 1.5, 30  # between the longest and the shortest list at 1%
 
@@ -56,10 +57,20 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
             "Their probabilities are approximate, and the column `approximate` marks them."
         )
     counts = {name: accepted["0.01"] for name, accepted in summary["accepted_by_estimate"].items()}
-    if max(counts.values()) > max(_WIDE_RATIO * min(counts.values()), min(counts.values()) + _WIDE_GAP):
+    if (
+        summary["q_value"] == "picked"
+        and not counts["picked"]
+        and 0 < counts.get("empirical", 0) < _LEAST_FOR_ONE_PERCENT
+    ):
+        found.append(
+            f"Counting decoys cannot show a protein FDR of 1% among fewer than {_LEAST_FOR_ONE_PERCENT} groups. "
+            "For so short a list, see each group's q_value and Fido's probability."
+        )
+    elif max(counts.values()) > max(_WIDE_RATIO * min(counts.values()), min(counts.values()) + _WIDE_GAP):
         listed = ", ".join(f"{name} {count:,}" for name, count in counts.items())
         found.append(
-            f"The estimates of protein FDR disagree widely. Groups at q ≤ 0.01: {listed}. The {summary['q_value']} one is reported."
+            f"The estimates of protein FDR disagree widely. Groups at q ≤ 0.01: {listed}. "
+            f"The {summary['q_value']} one is reported."
         )
     return found
 

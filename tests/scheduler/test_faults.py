@@ -11,7 +11,9 @@ from distributed import Client, LocalCluster
 
 import percogrid
 from percogrid import ClusterError, Execution
-from percogrid.scheduler.connect import WORKER_CONFIG, ready_workers
+from percogrid.nodes.worker import WORKER_CONFIG
+from percogrid.scheduler.cluster import ClusterRunner
+from percogrid.scheduler.tasks import Task
 from support import COMMAND, assert_same_tables, percogrid_command, wait_for
 
 # Has one run take more and more memory, until the nanny ends its worker.
@@ -19,14 +21,14 @@ GREEDY = """
 def dask_setup(worker):
     import time
     from percogrid.nodes import ingest
-    parse = ingest._parse
+    read = ingest.RunReader
     def greedy(run, *arguments):
         held = []
         while run.name == "sim0002":
             held.append(b"x" * 2**25)
             time.sleep(0.02)
-        return parse(run, *arguments)
-    ingest._parse = greedy
+        return read(run, *arguments)
+    ingest.RunReader = greedy
 """
 
 
@@ -85,7 +87,7 @@ def test_a_joined_cluster_gives_the_same_result_under_readable_task_names(study,
         assert_same_tables(single, percogrid.run(study, tmp_path, each=True, execution=execution).datasets["sim0001"])
         assert {"read", "fit_fold", "score_part", "try_points", "dataset"} <= set(cluster.scheduler.task_prefixes)
         with pytest.raises(ClusterError, match="cannot see"):
-            ready_workers(client, tmp_path / "elsewhere" / "lock")
+            ClusterRunner(client, 1, tmp_path / "elsewhere").run([Task("any", "task", list)], list)
 
 
 def test_a_killed_worker_changes_nothing(large, start, tmp_path):

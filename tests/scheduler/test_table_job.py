@@ -33,10 +33,11 @@ def test_our_own_tables_give_the_proteins_of_the_run(study, pooled, tmp_path, ta
 def test_probabilities_without_decoys_find_the_known_mixture(tmp_path):
     result = percogrid.infer_proteins(data("proteins/Sigma49.identification.tsv"), tmp_path)
     present = set(data("proteins/Sigma_49_reference.csv").read_text().split())
-    best = result.proteins().to_pylist()[:30]
+    best = result.proteins().sort_by("pep").to_pylist()[:30]
     assert sum(any(present.intersection(name.split("|")) for name in row["proteins"]) for row in best) >= 27
-    assert result.summary["proteins"]["q_value"] == "estimated"
+    assert result.summary["proteins"]["q_value"] == "decoy_free"
     assert "no decoy proteins" in result.warnings[-1]
+    assert any("π0" in warning and "simple mixture" in warning for warning in result.warnings)
 
 
 def test_proteins_with_the_same_peptides_count_as_one_or_one_by_one(tmp_path):

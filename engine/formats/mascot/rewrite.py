@@ -50,7 +50,8 @@ def _section(section: str, lines: Iterator[str], peps: Peps) -> Iterator[str]:
         yield from (re.sub(r"^((?:qmatch|qplughole)\d+)=.*", r"\1=1", line) for line in lines)
     elif section.endswith("peptides"):
         for query, own in groupby(lines, lambda line: (found := HIT_KEY.match(line)) and int(found[1])):
-            yield from _reranked(section.removesuffix("peptides"), query, own, peps) if query else own
+            held = list(own)
+            yield from _reranked(section.removesuffix("peptides"), query, held, peps) if query else held
     else:
         yield from lines
 

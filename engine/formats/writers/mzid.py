@@ -97,15 +97,18 @@ def _protocol(index: _Index, has_proteins: bool) -> Iterator[str]:
     yield from (f'<InputSpectra spectraData_ref="F{number}"/>' for number in index.sources.values())
     yield '<SearchDatabaseRef searchDatabase_ref="database"/></SpectrumIdentification>'
     if has_proteins:
-        yield '<ProteinDetection id="inference" proteinDetectionProtocol_ref="grouping" proteinDetectionList_ref="proteins">'
+        yield '<ProteinDetection id="inference" proteinDetectionProtocol_ref="grouping"'
+        yield ' proteinDetectionList_ref="proteins">'
         yield '<InputSpectrumIdentifications spectrumIdentificationList_ref="psms"/></ProteinDetection>'
     yield "</AnalysisCollection><AnalysisProtocolCollection>"
     yield '<SpectrumIdentificationProtocol id="protocol" analysisSoftware_ref="software">'
     yield f"<SearchType>{_term(1001083, 'ms-ms search')}</SearchType>"
-    yield f"<Threshold>{_term(1002350, 'PSM-level global FDR', _PASSES_AT)}</Threshold></SpectrumIdentificationProtocol>"
+    yield f"<Threshold>{_term(1002350, 'PSM-level global FDR', _PASSES_AT)}</Threshold>"
+    yield "</SpectrumIdentificationProtocol>"
     if has_proteins:
         yield '<ProteinDetectionProtocol id="grouping" analysisSoftware_ref="software">'
-        yield f"<Threshold>{_term(1002369, 'protein group-level global FDR', _PASSES_AT)}</Threshold></ProteinDetectionProtocol>"
+        yield f"<Threshold>{_term(1002369, 'protein group-level global FDR', _PASSES_AT)}</Threshold>"
+        yield "</ProteinDetectionProtocol>"
     yield '</AnalysisProtocolCollection><DataCollection><Inputs><SearchDatabase id="database" location="unknown">'
     yield f"<FileFormat>{_term(1001348, 'FASTA format')}</FileFormat>"
     yield '<DatabaseName><userParam name="unknown"/></DatabaseName></SearchDatabase>'

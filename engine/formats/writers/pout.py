@@ -51,7 +51,13 @@ def protein_entries(
         names = group["proteins"]
         joined = ",".join(name.replace(",", ";") for name in names)
         for name, shown in zip(names, {"each": names, "first": names[:1], "joined": [joined]}[listing], strict=False):
-            yield {**group, "name": shown, "number": number, "peptides": peptides.get((name, group["is_decoy"]), [])}
+            yield {
+                **group,
+                "name": shown,
+                "number": number,
+                "is_picked": listing != "each",
+                "peptides": peptides.get((name, group["is_decoy"]), []),
+            }
 
 
 def protein_lines(entries: Iterable[Row]) -> Iterator[str]:
@@ -121,5 +127,9 @@ def _match(row: Row, kind: str) -> Iterator[str]:
 
 
 def _protein(row: Row) -> Iterator[str]:
-    yield from (f"<{name}>{row[name]:e}</{name}>" for name in ("pep", "q_value"))
+    yield f"<pep>{row['pep']:e}</pep>"
+    if row["is_picked"]:
+        yield f"<q_value>{row['q_value']:e}</q_value>"
+    else:
+        yield f"<q_value>{row['q_value_estimated']:e}</q_value><q_value_emp>{row['q_value']:e}</q_value_emp>"
     yield from (f"<peptide_seq seq={quoteattr(peptide)}/>" for peptide in row["peptides"])

@@ -13,11 +13,12 @@ from percogrid.engine.confidence.table import ConfidenceTable
 from percogrid.engine.hashing import combine
 from support import naive_q_values
 
+PEP_METHODS = ["spline", "klr", "isotonic"]
 matches = st.lists(st.tuples(st.integers(-6, 6), st.booleans()), min_size=1, max_size=120)
 
 
-def estimate(scores, is_decoy, method="competition", ratio=1):
-    return ConfidenceTable.estimate(ScoreCounts.of(scores, is_decoy), method, ratio)
+def estimate(scores, is_decoy, method="competition", peps="spline"):
+    return ConfidenceTable.estimate(ScoreCounts.of(scores, is_decoy), method, 1, peps)
 
 
 def separate_searches(rng, count=40_000, foreign=0.6):
@@ -31,13 +32,13 @@ def separate_searches(rng, count=40_000, foreign=0.6):
 def test_merged_q_values_equal_a_naive_count(rows, ratio, parts):
     scores, is_decoy = np.array([row[0] for row in rows], float), np.array([row[1] for row in rows])
     counts = ScoreCounts.merge(ScoreCounts.of(scores[at::parts], is_decoy[at::parts]) for at in range(parts))
-    q, _ = ConfidenceTable.estimate(counts, "competition", ratio).look_up(scores)
+    q, _ = ConfidenceTable.estimate(counts, "competition", ratio, "isotonic").look_up(scores)
     assert q == pytest.approx(naive_q_values(scores, is_decoy, ratio))
 
 
-@given(matches, st.sampled_from(["competition", "mix-max", "pi0"]))
-def test_estimates_are_probabilities_that_never_rise_with_the_score(rows, method):
-    table = estimate(np.array([row[0] for row in rows], float), np.array([row[1] for row in rows]), method)
+@given(matches, st.sampled_from(["competition", "mix-max", "pi0"]), st.sampled_from(PEP_METHODS))
+def test_estimates_are_probabilities_that_never_rise_with_the_score(rows, method, peps):
+    table = estimate(np.array([row[0] for row in rows], float), np.array([row[1] for row in rows]), method, peps)
     for values in (table.q_values, table.peps):
         assert (values > 0).all() and (values <= 1).all()
         assert (np.diff(values) >= 0).all()
@@ -70,11 +71,12 @@ def test_mix_max_recovers_the_true_error_of_separate_searches():
         assert is_false[~is_decoy & (q <= threshold)].mean() == pytest.approx(threshold, rel=0.15)
 
 
-def test_peps_recover_a_known_curve_and_agree_with_q_values():
+@pytest.mark.parametrize("method", PEP_METHODS)
+def test_peps_recover_a_known_curve_and_agree_with_q_values(method):
     rng = np.random.default_rng(2)
     scores = np.concatenate([rng.normal(3, 1, 20_000), rng.standard_normal(60_000)])
     is_decoy = np.arange(80_000) >= 50_000
-    table = estimate(scores, is_decoy)
+    table = estimate(scores, is_decoy, peps=method)
     q, peps = table.look_up(scores[~is_decoy])
     wrong, right = 3 * norm.pdf(scores[~is_decoy]), 2 * norm.pdf(scores[~is_decoy], 3)
     assert np.abs(peps - wrong / (wrong + right)).mean() < 0.015
@@ -99,6 +101,6 @@ def test_three_decoys_per_target_are_noticed_unless_declared():
 
 def test_peps_that_are_all_one_or_disagree_with_q_values_are_reported():
     scores = np.arange(1000.0)
-    assert "Every PEP" in check_peps("PSMs", estimate(scores, scores >= 500))[0]
+    assert "Every PEP" in check_peps("PSMs", estimate(scores, scores >= 500, peps="isotonic"))[0]
     table = estimate(scores, scores < 300)
     assert "disagree" in check_peps("PSMs", ConfidenceTable(table.counts, table.q_values, table.peps + 0.3, None))[0]

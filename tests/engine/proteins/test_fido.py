@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from percogrid import ProteinSettings
 from percogrid.engine.decoys import Marker
 from percogrid.engine.proteins import evidence
 from percogrid.engine.proteins.fdr import Ranking, probabilities
@@ -130,7 +131,7 @@ def test_the_objective_of_a_large_graph_equals_that_of_its_whole_ranking():
     peps = np.concatenate([rng.beta(0.2, 8, 2000), rng.beta(3, 0.8, 4000)])
     graph, _ = build_graph(collected([([f"P{at}"], pep) for at, pep in enumerate(peps)], is_decoy))
     fido = Fido.build(graph, True)
-    for point, odds in zip(evaluate(fido, POINTS, 1), fido.log_odds(POINTS), strict=True):
+    for point, odds in zip(evaluate(fido, POINTS, 1, ProteinSettings()), fido.log_odds(POINTS), strict=True):
         whole = Ranking.of(odds, fido.is_decoy, fido.weights, 1)
         expected = 0.15 * roc_area(whole, 50) / 4000 - 0.85 * calibration_error(whole, 0.05)
         assert point["objective"] == pytest.approx(expected, abs=1e-6)

@@ -1,0 +1,99 @@
+"""`percogrid serve`, `node` and `certificates`: the farm's own processes."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from pathlib import Path
+from typing import Any
+
+import click
+
+from percogrid.cli.config import config_option
+from percogrid.cli.errors import guarded
+from percogrid.cli.options import take
+from percogrid.cli.progress import logging_to_terminal
+from percogrid.engine.errors import UsageError
+
+_PATH = click.Path(path_type=Path)
+_PORT = click.IntRange(0, 65535)
+_memory_limit = click.option("--memory-limit", metavar="SIZE", help="For each worker, such as 2GiB.")
+
+
+@click.command(short_help="Run the server: queue, Dask scheduler and dashboard.")
+@click.option("--workspace", type=_PATH, required=True, metavar="DIR", help="Holds the job database and the results.")
+@click.option(
+    "--data-root", "data_roots", type=_PATH, multiple=True, metavar="DIR", help="Inputs must lie under one of these."
+)
+@click.option("--host", metavar="ADDRESS", help="Where to listen.  [default: 127.0.0.1]")
+@click.option("--port", type=_PORT, metavar="N", help="Of the web server.  [default: 8765]")
+@click.option("--workers", type=click.IntRange(0), metavar="N", help="Local workers.  [default: 0]")
+@_memory_limit
+@click.option(
+    "--cluster", type=_PATH, metavar="FILE", help="Have a batch system start workers, as this TOML file says."
+)
+@click.option("--dask-host", metavar="ADDRESS", help="Where the Dask scheduler listens.  [default: as --host]")
+@click.option("--dask-port", type=_PORT, metavar="N", help="[default: 8786, if that is free]")
+@click.option(
+    "--tls", type=_PATH, metavar="DIR", help="Certificates. Off loopback, by default some are made in the workspace."
+)
+@click.option("--https", is_flag=True, help="Serve HTTPS, with the server's certificate from --tls.")
+@click.option("--certificate", type=_PATH, metavar="FILE", help="Serve HTTPS with this certificate.")
+@click.option("--key", type=_PATH, metavar="FILE", help="Its key.")
+@click.option("--upload-limit", metavar="SIZE", help="For the files of one job.  [default: 2GiB]")
+@click.option("--token", envvar="PERCOGRID_TOKEN", show_envvar=True, help="By default one is made, in the workspace.")
+@config_option
+@guarded
+def serve(**options: Any) -> None:
+    """Run the server until Ctrl-C or SIGTERM. Started again, it resumes the unfinished jobs."""
+    from percogrid.scheduler.service.server import Server
+
+    with logging_to_terminal():
+        take(Server, options).run()
+
+
+@click.command(short_help="Lend this machine's cores to a server.")
+@click.argument("address", required=False)
+@click.option("--workspace", type=_PATH, metavar="DIR", help="The server's workspace, in place of ADDRESS and --tls.")
+@click.option("--workers", type=click.IntRange(1), metavar="N", help="[default: one for each core]")
+@_memory_limit
+@click.option("--tls", type=_PATH, metavar="DIR", help="Holds ca.pem, node.pem and node.key.")
+@click.option("--host", metavar="ADDRESS", help="This node's address, if it has several.")
+@click.option("--name", help="On the dashboard.  [default: the host name]")
+@config_option
+@guarded
+def node(workers: int | None, memory_limit: str | None, **options: Any) -> None:
+    """Join the Dask scheduler of a server, at an ADDRESS such as tls://server:8786.
+
+    The node waits for the server, and joins again after it restarts. On SIGTERM it finishes its
+    running tasks and leaves; a second signal ends it at once.
+    """
+    from percogrid.nodes.budget import parse_memory
+    from percogrid.nodes.node import Node
+    from percogrid.scheduler.execution import usable_cores
+
+    if not (options["address"] or options["workspace"]):
+        raise UsageError("give the server's --workspace, or the ADDRESS of its Dask scheduler")
+    stop = threading.Event()
+
+    def drain(*_: object) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    for ending in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(ending, drain)
+    with logging_to_terminal():
+        memory = parse_memory(memory_limit) if memory_limit else None
+        take(Node, options, workers=workers or usable_cores(), memory_limit=memory).run(stop)
+
+
+@click.command(short_help="Make the TLS certificates of a farm.")
+@click.option("-o", "--output", type=_PATH, required=True, metavar="DIR", help="The folder to make.")
+@click.option("--host", "hosts", multiple=True, metavar="NAME", help="A name or address of the server, for HTTPS.")
+@guarded
+def certificates(output: Path, hosts: tuple[str, ...]) -> None:
+    """Make an authority, and keys for the server and its nodes. Whoever has a key can run code on the farm."""
+    from percogrid.nodes.security import make_certificates
+
+    click.echo(f"Wrote {', '.join(path.name for path in make_certificates(output, hosts))} to {output}")

@@ -1,0 +1,159 @@
+"""Submit jobs to a server, and follow them."""
+
+from __future__ import annotations
+
+import getpass
+import http.client
+import json
+import os
+import ssl
+import time
+import uuid
+from collections.abc import Callable, Iterable
+from contextlib import closing, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlencode, urlsplit
+
+from percogrid.engine.errors import ClusterError, UsageError
+from percogrid.engine.settings import Settings
+
+__all__ = ["Client"]
+
+PathLike = str | os.PathLike[str]
+Record = dict[str, Any]
+
+_TIMEOUT_SECONDS = 300  # a server checks every file of a batch before it answers
+_POLL_SECONDS, _OUTAGE_SECONDS = 0.5, 600
+_SUBMIT_TRIES = 3
+
+
+class Client:
+    """Jobs are dicts, as the server's JSON API gives them."""
+
+    def __init__(self, server: str, token: str | None = None, *, ca: PathLike | None = None) -> None:
+        """The token is PERCOGRID_TOKEN unless given. `ca` is the authority of the server's HTTPS certificate."""
+        self._url = urlsplit(server if "://" in server else f"http://{server}")
+        self._token = (token or os.environ.get("PERCOGRID_TOKEN", "")).strip()
+        if self._url.scheme not in ("http", "https") or not self._url.hostname:
+            raise UsageError(f"{server!r} is not the URL of a server, such as http://127.0.0.1:8765")
+        if not (self._token and self._token.isascii() and self._token.isprintable()):
+            raise UsageError("set PERCOGRID_TOKEN to the server's token, which is in the file `token` in its workspace")
+        try:
+            self._context = ssl.create_default_context(cafile=ca) if self._url.scheme == "https" else None
+        except OSError as error:
+            raise UsageError(f"{ca}: cannot be read as a certificate: {error}") from error
+
+    def submit(
+        self,
+        inputs: PathLike | Iterable[PathLike] = (),
+        *,
+        manifest: PathLike | None = None,
+        decoy: PathLike | None = None,
+        spectra: PathLike | None = None,
+        fasta: PathLike | None = None,
+        present: PathLike | None = None,
+        each: bool = False,
+        name: str | None = None,
+        model: PathLike | None = None,
+        settings: Settings | None = None,
+        tsv: bool = False,
+        owner: str | None = None,
+        description: str = "",
+        priority: int = 0,
+    ) -> Record:
+        """Queue what `run` would do. The files stay where they are, so the server must see them too."""
+        files = {
+            "manifest": manifest,
+            "decoy": decoy,
+            "spectra": spectra,
+            "fasta": fasta,
+            "present": present,
+            "model": model,
+        }
+        request = {
+            "inputs": [_for_server(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)],
+            **{role: _for_server(path) for role, path in files.items() if path},
+            **{"each": each, "name": name, "tsv": tsv, "settings": asdict(settings or Settings())},
+            **{"owner": _user() if owner is None else owner, "description": description, "priority": priority},
+            "key": uuid.uuid4().hex,  # so that sending it again after a lost answer adds no second job
+        }
+        for _ in range(_SUBMIT_TRIES - 1):
+            with suppress(ClusterError):
+                return dict(self._ask("POST", "/api/jobs", request))
+            time.sleep(_POLL_SECONDS)
+        return dict(self._ask("POST", "/api/jobs", request))
+
+    def jobs(self, *, state: str | None = None, owner: str | None = None, limit: int | None = None) -> list[Record]:
+        """The newest first."""
+        wanted = {name: value for name, value in (("state", state), ("owner", owner), ("limit", limit)) if value}
+        return list(self._ask("GET", f"/api/jobs?{urlencode(wanted)}"))
+
+    def status(self, job: int) -> Record:
+        return dict(self._ask("GET", f"/api/jobs/{job:d}"))
+
+    def cancel(self, job: int) -> Record:
+        return dict(self._ask("POST", f"/api/jobs/{job:d}/cancel"))
+
+    def retry(self, job: int) -> Record:
+        return dict(self._ask("POST", f"/api/jobs/{job:d}/retry"))
+
+    def wait(
+        self, job: int, *, timeout: float | None = None, on_status: Callable[[Record], None] | None = None
+    ) -> Record:
+        """The job once it is done, failed or cancelled. This outlasts a restart of the server."""
+        start = answered = time.monotonic()
+        while timeout is None or time.monotonic() - start < timeout:
+            try:
+                found, answered = self.status(job), time.monotonic()
+                if on_status:
+                    on_status(found)
+                if found["state"] not in ("queued", "running"):
+                    return found
+            except ClusterError:
+                if time.monotonic() - answered > _OUTAGE_SECONDS:
+                    raise
+            time.sleep(_POLL_SECONDS)
+        raise TimeoutError(f"job {job} has not ended after {timeout} s")
+
+    def _ask(self, method: str, path: str, body: Record | None = None) -> Any:
+        """Straight to the server, by no proxy and no redirect, so that the token goes nowhere else."""
+        headers = {"authorization": f"Bearer {self._token}", "content-type": "application/json"}
+        try:
+            if self._context:
+                connection: http.client.HTTPConnection = http.client.HTTPSConnection(
+                    self._url.netloc, timeout=_TIMEOUT_SECONDS, context=self._context
+                )
+            else:
+                connection = http.client.HTTPConnection(self._url.netloc, timeout=_TIMEOUT_SECONDS)
+            with closing(connection):
+                connection.request(method, self._url.path.rstrip("/") + path, body and json.dumps(body), headers)
+                response = connection.getresponse()
+                status, answer = response.status, json.loads(response.read())
+        except ssl.SSLCertVerificationError as error:
+            raise UsageError(
+                f"the server's certificate is not trusted ({error.verify_message}); give its ca.pem by --ca"
+            ) from error
+        except (OSError, http.client.HTTPException, ValueError) as error:
+            raise ClusterError(f"no percogrid server answers at {self._url.geturl()}: {error}") from error
+        if status >= 300:
+            detail = answer.get("detail") if isinstance(answer, dict) else answer
+            faults = detail if isinstance(detail, list) else []
+            message = "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in faults) or str(detail)
+            raise (UsageError if status < 500 else ClusterError)(message)
+        return answer
+
+
+def _for_server(path: PathLike) -> str:
+    """A relative path means what it does here, if it means anything; else it starts at the server's data root."""
+    given = Path(path).expanduser()
+    is_here = given.is_absolute() or given.exists() or any(Path().glob(str(given)))
+    return str(given.absolute() if is_here else given)
+
+
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (OSError, KeyError):
+        return ""

@@ -1,0 +1,173 @@
+"""Start everything that makes up the server, and stop it in order."""
+
+from __future__ import annotations
+
+import json
+import logging
+import socket
+import threading
+from collections.abc import Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import uvicorn
+from fastapi import FastAPI, Request
+from fastapi.responses import JSONResponse, Response
+from starlette.exceptions import HTTPException
+
+from percogrid.engine.errors import InputError, PercogridError, UsageError
+from percogrid.engine.version import FORMAT_VERSION, VERSION
+from percogrid.nodes.budget import parse_memory, parse_size
+from percogrid.nodes.node import SERVER_FILE, Node
+from percogrid.nodes.security import AUTHORITY, is_loopback, make_certificates
+from percogrid.nodes.store import whole_file
+from percogrid.scheduler.farm import Farm
+from percogrid.scheduler.service import api, dashboard
+from percogrid.scheduler.service.access import Guard, Keys
+from percogrid.scheduler.service.database import JobDatabase
+from percogrid.scheduler.service.pool import Pool, started_pool
+from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.workspace import Workspace
+
+log = logging.getLogger("percogrid")
+
+_EVERY_INTERFACE = ("0.0.0.0", "")
+
+
+def web_app(queue: JobQueue, token: str, upload_bytes: int) -> Guard:
+    # Without FastAPI's documentation pages, which load their scripts from the internet.
+    app = FastAPI(title="percogrid", version=VERSION, docs_url=None, redoc_url=None, redirect_slashes=False)
+    keys = Keys(token)
+    pages = dashboard.Pages(keys)
+    for routes in (
+        *(api.job_routes(queue), api.result_routes(queue), api.monitoring_routes(queue)),
+        *(dashboard.login_routes(pages, keys), dashboard.queue_routes(pages, keys, queue, upload_bytes)),
+        dashboard.dataset_routes(pages, queue),
+    ):
+        app.include_router(routes)
+    description = app.openapi()
+    description.setdefault("components", {})["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    description["security"] = [{"token": []}]
+
+    def explain(request: Request, error: Exception) -> Response:
+        if isinstance(error, HTTPException):
+            status, detail = error.status_code, error.detail
+        else:
+            status, detail = 400 if isinstance(error, UsageError | InputError) else 500, str(error)
+        if "text/html" in request.headers.get("accept", "") and not request.url.path.startswith("/api/"):
+            return pages.render(request, "error.html", status, error=detail)
+        return JSONResponse({"detail": detail.encode(errors="replace").decode()}, status)
+
+    app.add_exception_handler(HTTPException, explain)
+    app.add_exception_handler(PercogridError, explain)
+    return Guard(app, keys, upload_bytes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Server:
+    workspace: Path
+    data_roots: Sequence[Path] = ()
+    host: str = "127.0.0.1"
+    port: int = 8765
+    dask_host: str | None = None  # by default the same as `host`
+    dask_port: int | None = None
+    workers: int = 0
+    memory_limit: str | None = None
+    cluster: Path | None = None
+    tls: Path | None = None
+    https: bool = False
+    certificate: Path | None = None  # for HTTPS, in place of the one in `tls`
+    key: Path | None = None
+    upload_limit: str = "2GiB"
+    token: str | None = field(default=None, repr=False)
+
+    def run(self) -> None:
+        """Until SIGINT or SIGTERM. Unfinished jobs go on at the next start."""
+        workspace, farm = Workspace(self.workspace, self.data_roots), Farm.load(self.cluster) if self.cluster else None
+        memory, upload_bytes = (
+            parse_memory(self.memory_limit) if self.memory_limit else None,
+            parse_size(self.upload_limit),
+        )
+        dask_host = self.dask_host or ("0.0.0.0" if farm else self.host)
+        with ExitStack() as stack:
+            listener = stack.enter_context(self._listen())
+            stack.enter_context(workspace.claimed())
+            database = stack.enter_context(closing(JobDatabase(workspace.database)))
+            tls = self._certificates(workspace, dask_host) if self.tls or farm or not is_loopback(dask_host) else None
+            https = self._https(workspace, dask_host)
+            pool = stack.enter_context(started_pool(workspace, database, dask_host, self.dask_port, tls, farm, memory))
+            address = pool.address
+            if dask_host in _EVERY_INTERFACE and not (farm and farm.interface):
+                address = f"tls://{socket.gethostname()}:{address.rpartition(':')[2]}"
+            self._start_local_workers(stack, pool, dask_host, tls, memory)
+            queue = JobQueue(workspace, database, pool)
+            stack.enter_context(queue.running())
+            app = web_app(queue, self.token or workspace.token(), upload_bytes)
+
+            host = socket.gethostname() if self.host in _EVERY_INTERFACE else self.host
+            url = f"{'https' if https else 'http'}://{host}:{listener.getsockname()[1]}"
+            told = {"format_version": FORMAT_VERSION, "url": url, "scheduler": address, "tls": tls and str(tls)}
+            with whole_file(workspace.folder / SERVER_FILE) as draft:
+                draft.write_text(json.dumps(told))
+            self._announce(workspace, url, pool, bool(https))
+            database.note("server", url, "started", f"percogrid {VERSION}")
+            config = uvicorn.Config(
+                app, log_level="error", lifespan="off", ws="none", timeout_graceful_shutdown=3, **https
+            )  # type: ignore[arg-type]
+            with suppress(KeyboardInterrupt):  # uvicorn raises the signal again once it has stopped
+                uvicorn.Server(config).run([listener])
+            database.note("server", url, "stopped")
+
+    def _listen(self) -> socket.socket:
+        try:
+            listener = socket.create_server((self.host, self.port), backlog=512)
+        except (OSError, OverflowError) as error:
+            raise UsageError(f"cannot listen on {self.host}:{self.port}: {error}; choose another --port") from error
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return listener
+
+    def _certificates(self, workspace: Workspace, dask_host: str) -> Path:
+        if self.tls:
+            return self.tls.absolute()
+        if not (workspace.certificates / AUTHORITY).exists():
+            make_certificates(workspace.certificates, [h for h in (self.host, dask_host) if h not in _EVERY_INTERFACE])
+        return workspace.certificates
+
+    def _https(self, workspace: Workspace, dask_host: str) -> dict[str, Path]:
+        if not (self.https or self.certificate):
+            return {}
+        if self.certificate:
+            files = self.certificate, self.key or self.certificate
+        else:
+            folder = self._certificates(workspace, dask_host)
+            files = folder / "server.pem", folder / "server.key"
+        if missing := [str(path) for path in files if not path.is_file()]:
+            raise UsageError(f"{', '.join(missing)}: does not exist")
+        return dict(zip(("ssl_certfile", "ssl_keyfile"), files, strict=True))
+
+    def _start_local_workers(
+        self, stack: ExitStack, pool: Pool, dask_host: str, tls: Path | None, memory: int | None
+    ) -> None:
+        if not self.workers:
+            return
+        address = (
+            f"tls://127.0.0.1:{pool.address.rpartition(':')[2]}"
+            if dask_host in _EVERY_INTERFACE and not self.cluster
+            else pool.address
+        )
+        node, stop = Node(address=address, workers=self.workers, memory_limit=memory, tls=tls), threading.Event()
+        thread = threading.Thread(target=node.run, args=[stop], name="percogrid-node", daemon=True)
+        thread.start()
+        stack.callback(thread.join, 10)
+        stack.callback(stop.set)
+
+    def _announce(self, workspace: Workspace, url: str, pool: Pool, is_https: bool) -> None:
+        log.info("Dashboard: %s", url)
+        log.info("Token: %s", "as given" if self.token else f"in {workspace.token_file}")
+        log.info("Nodes join with: percogrid node --workspace %s", workspace.folder)
+        log.info("Dask scheduler: %s, with its dashboard at %s", pool.address, pool.dashboard)
+        if not workspace.data_roots:
+            log.warning("There is no --data-root, so jobs can only be uploaded")
+        if not (is_https or is_loopback(self.host)):
+            log.warning("The token crosses the network unencrypted; add --https, or put an HTTPS proxy in front")

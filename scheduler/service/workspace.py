@@ -1,0 +1,57 @@
+"""A server's folder: its database, its token, uploads and results."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import locket
+
+from percogrid.engine.errors import UsageError
+from percogrid.nodes.security import write_private
+from percogrid.nodes.store import storage_errors
+from percogrid.scheduler.confinement import Confinement
+
+
+class Workspace:
+    def __init__(self, folder: Path, data_roots: Sequence[Path]) -> None:
+        self.folder, self.data_roots = folder.resolve(), tuple(root.resolve() for root in data_roots)
+        self.database, self.lock_file = self.folder / "jobs.sqlite", self.folder / "lock"
+        self.token_file, self.certificates = self.folder / "token", self.folder / "tls"
+        for root in self.data_roots:
+            if not root.is_dir():
+                raise UsageError(f"{root}: the data root is not a folder")
+            if root == self.folder:
+                raise UsageError("the data root cannot be the workspace, whose token must stay private")
+
+    def results(self, job: int) -> Path:
+        return self.folder / "results" / str(job)
+
+    def uploads(self, name: str) -> Path:
+        return self.folder / "uploads" / name
+
+    def confinement(self, uploads: str | None) -> Confinement:
+        return Confinement((*self.data_roots, *([self.uploads(uploads)] if uploads else ())), self.folder)
+
+    def token(self) -> str:
+        """Made once, so that a restart logs nobody out."""
+        if not (self.token_file.exists() and self.token_file.read_text().strip()):
+            self.token_file.unlink(missing_ok=True)
+            write_private(self.token_file, secrets.token_hex(24).encode() + b"\n")
+        return self.token_file.read_text().strip()
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        with storage_errors(self.folder):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            lock = locket.lock_file(str(self.lock_file), timeout=0)
+            try:
+                lock.acquire()
+            except locket.LockError as error:
+                raise UsageError(f"{self.folder}: another server is using this workspace") from error
+        try:
+            yield
+        finally:
+            lock.release()
