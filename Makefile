@@ -5,7 +5,7 @@ SOURCES := $(shell find app engine nodes scheduler -type f -not -path '*/__pycac
 # The strict editable install links each file, so it is redone when the list of files changes.
 INSTALLED := $(VENV)/installed-$(shell echo $(SOURCES) | cksum | cut -d' ' -f1)
 
-.PHONY: install demo test lint browser
+.PHONY: install demo test lint browser namespaces
 
 install: $(INSTALLED)
 
@@ -19,7 +19,7 @@ demo: install
 	$(BIN)/percogrid simulate -o demo/runs --overwrite
 	$(BIN)/percogrid run demo/runs -o demo/results --name demo --overwrite
 
-test: install browser
+test: install browser namespaces
 	$(BIN)/python -m pytest
 
 lint: install
@@ -34,3 +34,7 @@ browser: install
 	|| command -v google-chrome >/dev/null \
 	|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq chromium >/dev/null; } \
 	|| $(BIN)/playwright install chromium
+
+# As root, the tests put a farm into network namespaces.
+namespaces:
+	@[ "$$(id -u)" != 0 ] || command -v ip >/dev/null || { apt-get update -qq && apt-get install -y -qq iproute2 >/dev/null; }

@@ -128,7 +128,9 @@ class Client:
             else:
                 connection = http.client.HTTPConnection(self._url.netloc, timeout=_TIMEOUT_SECONDS)
             with closing(connection):
-                connection.request(method, self._url.path.rstrip("/") + path, body and json.dumps(body), headers)
+                connection.request(
+                    method, self._url.path.rstrip("/") + path, json.dumps(body) if body else None, headers
+                )
                 response = connection.getresponse()
                 status, answer = response.status, json.loads(response.read())
         except ssl.SSLCertVerificationError as error:

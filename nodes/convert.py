@@ -27,7 +27,7 @@ def convert_run(run: Run, settings: Settings, output: Path) -> Facts:
     """Blocks wait on disk, because labels and the means that fill gaps are known only at the end."""
     with storage_errors(output), TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as scratch:
         reader = RunReader(run, settings.reading, settings.decoy_pattern, Path(scratch))
-        names, spilled, filled = [feature_column(name) for name in reader.features], [], set[str]()
+        names, spilled, filled = [feature_column(name) for name in reader.features], list[Path](), set[str]()
         sums, counts = np.zeros((2, len(names)))
         lows, highs = np.full(len(names), np.inf), np.full(len(names), -np.inf)
         for block in reader.blocks(Budget().block_bytes):

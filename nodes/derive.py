@@ -25,7 +25,7 @@ def derive_features(stage: Stage, run: ParsedRun, settings: Settings) -> Facts:
         for part in run.parts:
             psms, charges = part.read([*COLUMNS, "scan_key"], names := charge_features(run.features))
             features, keys = deriver.features(psms.append_column("charge", [charges_of(names, charges)]))
-            columns = {feature_column(name): values for name, values in features.items()}
+            columns: dict[str, object] = {feature_column(name): values for name, values in features.items()}
             columns["fold_key"] = keys if deriver.has_peptides else psms["scan_key"]
             write_arrow(pa.table(columns), folder / part.derived_name)
         return {"features": deriver.names, "used": deriver.used, "unfair": deriver.unfair, "peptides": deriver.peptides}

@@ -63,7 +63,8 @@ def make_certificates(folder: Path, hosts: Sequence[str] = ()) -> list[Path]:
             return x509.DNSName(host.encode("idna").decode())
 
     known = dict.fromkeys(["localhost", "127.0.0.1", socket.gethostname(), *hosts])
-    contents = [signed("authority", authority, x509.KeyUsage(*[False] * 5, True, True, False, False))]
+    signs_only = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
+    contents = [signed("authority", authority, signs_only)]
     for role, extensions in (("server", [x509.SubjectAlternativeName(map(alternative, known))]), ("node", [])):
         key = ec.generate_private_key(ec.SECP256R1())
         plain = key.private_bytes(

@@ -53,9 +53,8 @@ class Farm:
             if name in given and type(given[name]) is not kind
         ]
         if not problems:
-            farm = cls(
-                **{"system": "", **{k: tuple(map(str, v)) if isinstance(v, list) else v for k, v in given.items()}}
-            )
+            values: dict[str, Any] = {k: tuple(map(str, v)) if isinstance(v, list) else v for k, v in given.items()}
+            farm = cls(**{"system": ""} | values)
             if not (problems := farm._problems()):
                 return farm
         raise UsageError("\n".join(f"{path}: {problem}" for problem in problems))
@@ -83,13 +82,13 @@ class Farm:
         import dask_jobqueue
 
         kind, security = getattr(dask_jobqueue, _CLASSES[self.system]), load_security(tls, is_server=True)
-        paths = [self.python, security.tls_ca_file, security.tls_worker_cert, security.tls_worker_key]
+        paths = [self.python, *security.get_tls_config_for_role("worker").values()]
 
         class QuotedJob(kind.job_cls):  # type: ignore[name-defined,misc]
             def job_script(self) -> str:
                 """dask-jobqueue puts paths into the script as they are."""
                 script = str(super().job_script())
-                for path in filter(None, paths):
+                for path in {path for path in paths if isinstance(path, str)}:
                     script = script.replace(path, shlex.quote(path))
                 return script
 

@@ -62,7 +62,7 @@ def infer(
     if fasta:
         tasks.append(Task("digest", fasta.name, partial(digest_database, steps.store, fasta, own.enzyme)))
     graph, *others = steps.run("Building the protein graph", tasks)
-    database, described = others[-1] if fasta else (None, {})
+    database, described = others[-1] if fasta else (None, Facts())
     steps.used += [database] if database else []
 
     best, grid = _search(steps, reduced, graph, own, settings.decoy_ratio)

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import settings
 
 import percogrid
+from servers import Processes
 from support import read_rows
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
@@ -69,3 +70,18 @@ def page(browser):
     yield page
     context.close()
     assert faults == []
+
+
+@pytest.fixture
+def processes(tmp_path):
+    started = Processes(tmp_path)
+    yield started
+    started.close()
+
+
+@pytest.fixture(scope="session")
+def large(tmp_path_factory):
+    """A study that takes long enough to be interrupted, and its result."""
+    folder = tmp_path_factory.mktemp("large")
+    runs = percogrid.simulate(folder / "runs", percogrid.Simulation(runs=16, spectra=6000))
+    return runs, percogrid.run(runs, folder / "out").datasets["pooled"]

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -78,3 +79,34 @@ def wait_for(condition, seconds=90):
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.01)
     return value
+
+
+def noisy_copies(source, folder, count):
+    """Runs with the same peptides, and noise of 5% of its spread on each continuous feature."""
+    header, *rows = [row for row in read_rows(source) if row[0] != "DefaultDirection"]
+    columns = {at: np.float64([row[at] for row in rows]) for at in range(5, header.index("Peptide"))}
+    continuous = {at: values for at, values in columns.items() if len(set(values)) > 100}
+    for number in range(count):
+        rng = np.random.default_rng(number)
+        for at, values in continuous.items():
+            for row, value in zip(rows, values + rng.normal(0, 0.05 * values.std(), len(rows)), strict=True):
+                row[at] = f"{value:.6g}"
+        write_rows(folder / f"copy{number}.pin", [header, *rows])
+    return folder
+
+
+def true_errors(result, study):
+    """The share of wrong discoveries in a simulated study, by level and q-value."""
+    truth, proteins = (pq.read_table(study / f"truth_{level}.parquet") for level in ("psms", "proteins"))
+    correct = set(truth.filter(truth["is_correct"])["psm_id"].to_pylist())
+    present = set(proteins.filter(proteins["is_present"])["protein"].to_pylist())
+    errors = {}
+    for q in (0.01, 0.05):
+        for level in ("psms", "peptides"):
+            errors[level, q] = np.mean(
+                [name not in correct for name in getattr(result, level)(q)["psm_id"].to_pylist()]
+            )
+        errors["proteins", q] = np.mean(
+            [present.isdisjoint(group) for group in result.proteins(q)["proteins"].to_pylist()]
+        )
+    return errors

@@ -70,7 +70,8 @@ def database(fasta: str, output: str, overwrite: bool, **options: Any) -> None:
     facts = tools.make_database(fasta, output, wanted, overwrite=overwrite)
     _warn(facts)
     click.echo(
-        f"Wrote {facts['targets']:,} targets, {facts['entrapment']:,} entrapment and {facts['decoys']:,} decoys to {output}"
+        f"Wrote {facts['targets']:,} targets, {facts['entrapment']:,} entrapment sequences "
+        f"and {facts['decoys']:,} decoys to {output}"
     )
     if wanted.entrapment:
         click.echo(

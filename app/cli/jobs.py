@@ -129,7 +129,7 @@ def _wait_for(client: Client, number: int) -> int:
 
 
 def _show(job: Record) -> None:
-    click.echo(_printable(f"Job {job['id']} is {job['state']}. {_steps(job)}"))
+    click.echo(_printable(f"Job {job['id']}: {job['state']}. {_steps(job)}"))
     if finished := [dataset for dataset in job["datasets"] if dataset["counts"]]:
         rows = [[dataset["name"], *(f"{count:,}" for count in dataset["counts"].values())] for dataset in finished]
         print_table([["Targets at q <= 0.01", *(LEVELS[level] for level in finished[0]["counts"])], *rows])

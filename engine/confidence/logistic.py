@@ -56,7 +56,7 @@ class Bins:
             x = (scores - self.centre) / self.scale
             slope = (log_peps[peak] - log_peps[0]) / max(self.x[0] - self.x[peak], 1e-9)
             log_peps = np.interp(-x, -self.x, log_peps) - slope * np.maximum(x - self.x[0], 0)
-        return np.maximum(np.exp(log_peps), LEAST_PEP)
+        return np.asarray(np.maximum(np.exp(log_peps), LEAST_PEP))
 
 
 def fit_log_odds(bins: Bins, basis: Floats) -> Floats:

@@ -72,7 +72,7 @@ class ConfidenceTable:
 
     def _pep_curve(self) -> dict[str, list[float]]:
         scores = self.counts.scores
-        at = np.unique(np.searchsorted(-scores, -np.linspace(scores[0], scores[-1], 150))) if len(scores) else []
+        at = np.unique(np.searchsorted(-scores, -np.linspace(scores[0], scores[-1], 150)))
         return {
             name: values[at].tolist()
             for name, values in (("score", scores), ("pep", self.peps), ("q_value", self.q_values))

@@ -64,7 +64,7 @@ class Composition:
 
     @property
     def lengths(self) -> Floats:
-        return np.maximum(self.counts.sum(axis=1), 1)
+        return np.asarray(np.maximum(self.counts.sum(axis=1), 1))
 
     def keys(self) -> Hashes:
         """Equal for peptides of the same residues: a peptide, its modified forms, and a decoy shuffled from it."""

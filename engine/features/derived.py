@@ -35,7 +35,7 @@ _CHARGE = re.compile(r"(?:precursor_?)?(?:charge|z)[ _=]?(\d*)(?:_?or_?more|\+)?
 
 
 def _kinds(settings: Settings) -> list[type[RunModel]]:
-    chosen = {
+    chosen: dict[type[RunModel], bool] = {
         RetentionModel: settings.retention,
         MassModel: settings.recalibration,
         ChargeModel: settings.peptide_features,

@@ -79,7 +79,8 @@ def fragment_features(candidates: Sequence[Candidate], peaks: Peaks, rules: IonR
         return np.bincount(owners, peaks.intensities[matched], count).astype(np.float64)
 
     features: dict[str, Floats] = {}
-    all_pairs, all_errors = [np.zeros(0, np.int64)], [np.zeros(0)]
+    all_pairs: list[Ints] = [np.zeros(0, np.int64)]
+    all_errors: list[Floats] = [np.zeros(0)]
     for name, kinds in _ion_groups(candidates, rules):
         pairs, expected, longest = [], np.zeros(count), np.zeros(count)
         for ions in kinds:

@@ -46,7 +46,8 @@ class SpectrumFeatures:
                 np.rint(masses[some] / np.maximum(self._library.precursors[spectra[some]], 1)), nan=2
             )
             candidates = [
-                Candidate(*peptides[row], int(z), at) for row, z, at in zip(some, charges, numbers, strict=True)
+                Candidate(peptides[row][0], peptides[row][1], int(z), int(at))
+                for row, z, at in zip(some, charges, numbers, strict=True)
             ]
             for name, values in self._features(candidates, distinct).items():
                 features[name][some] = values

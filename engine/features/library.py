@@ -22,7 +22,7 @@ _LOW_MASS_IONS = np.array([147.1128, 175.1190])  # y1 of lysine and arginine
 
 class SpectrumLibrary:
     def __init__(self, spectra: Iterable[Spectrum], scratch: Path) -> None:
-        rows, counts, self._low_mass_errors = [], [], []
+        rows, counts, self._low_mass_errors = [], [], list[float]()
         self._path, spectra = scratch / "peaks.bin", iter(spectra)
         with self._path.open("wb") as handle:
             while batch := list(islice(spectra, _SPECTRA_AT_ONCE)):

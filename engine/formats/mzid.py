@@ -10,6 +10,7 @@ from typing import Any
 from percogrid.engine.features.common import Enzyme, Match
 from percogrid.engine.features.peptidoform import PROTON, Mods
 from percogrid.engine.formats.matches import MatchReader, accession, numbers_in, scan_number
+from percogrid.engine.formats.psms import Labels
 from percogrid.engine.formats.xmlfiles import OfflineVocabulary, listed, xml_stream
 
 _NOT_SCORES = {"rank", "chargeState", "experimentalMassToCharge", "calculatedMassToCharge", "calculatedPI"}
@@ -25,7 +26,7 @@ _WITHOUT_IONS = {
 
 class MzidReader(MatchReader):
     kind = "mzIdentML file"
-    labels = "doubtful"
+    labels: Labels = "doubtful"
 
     def _each(self, element: str) -> Iterator[dict[str, Any]]:
         from pyteomics.mzid import MzIdentML

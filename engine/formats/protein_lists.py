@@ -49,7 +49,7 @@ def read_protein_scores(path: Path) -> dict[str, float]:
     """From protXML, or from rows of a protein and its score. Higher is better."""
     if is_protxml(path):
         return {name: probability for names, probability, _ in read_protxml(path) for name in names}
-    scores = {}
+    scores: dict[str, float] = {}
     for number, line in read_lines(path):
         rows = ([field for field in split_line(line, separator) if field] for separator in "\t;,")
         row = next((row for row in rows if len(row) == 2 and _NUMBER.fullmatch(row[1])), None)

@@ -8,6 +8,7 @@ from typing import Any
 from percogrid.engine.features.common import Match
 from percogrid.engine.features.peptidoform import parse
 from percogrid.engine.formats.matches import accession, scan_number
+from percogrid.engine.formats.psms import Labels
 from percogrid.engine.formats.tabular import TableReader
 
 ROLES = {
@@ -23,7 +24,7 @@ REQUIRED = ("peptide", "proteins", "scannr", "expmass", "calcmass", "charge", "n
 
 class SageReader(TableReader):
     kind = "Sage table"
-    labels = "given"
+    labels: Labels = "given"
     roles, required = ROLES, REQUIRED
     numeric_roles = ("expmass", "calcmass", "charge", "rank", "rt", "label")
     ignored = ("psmid", "strippedpeptide", "peptidelen", "missedcleavages", "numproteingroups", "proteingroups")

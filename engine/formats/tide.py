@@ -9,6 +9,7 @@ from typing import Any
 from percogrid.engine.features.common import Enzyme, Match
 from percogrid.engine.features.peptidoform import Mods, parse
 from percogrid.engine.formats.matches import accession
+from percogrid.engine.formats.psms import Labels
 from percogrid.engine.formats.tabular import TableReader
 
 ROLES = {
@@ -30,7 +31,7 @@ REQUIRED = ("scan", "charge", "spectrum neutral mass", "peptide mass", "sequence
 
 class TideReader(TableReader):
     kind = "Tide table"
-    labels = "doubtful"
+    labels: Labels = "doubtful"
     roles, required = ROLES, REQUIRED
     numeric_roles = ("scan", "charge", "spectrum neutral mass", "peptide mass", "time")
     ignored = ("spectrumprecursorm/z", "originaltargetsequence", "unmodifiedsequence", "decoyindex", "fileidx")

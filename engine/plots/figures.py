@@ -103,7 +103,7 @@ def _protein_fdr(proteins: Summary) -> list[Figure]:
 
 def entrapment_figures(check: Summary) -> list[Figure]:
     """For each level: true against reported error, the hidden-decoy and ROC plots, and the Q–Q plot."""
-    errors, hidden, rocs, quantiles = [], [], [], []
+    errors, hidden, rocs, quantiles = (list[Figure]() for _ in range(4))
     for key, level in check["levels"].items():
         curve, name = level["curve"], LEVEL_NAMES[key]
         rows = [at for at, accepted in enumerate(curve["accepted"]) if accepted]

@@ -88,7 +88,7 @@ def _compete(
     """A group loses to a better one of the other label that holds a twin of any of its proteins."""
     if decoy_ratio != 1:  # then a target has no one decoy of its own
         return entrants
-    names = defaultdict(list)
+    names: dict[int, list[str]] = defaultdict(list)
     for group in np.flatnonzero(leaders >= 0).tolist():
         names[leaders[group]] += twins[group]
     taken: tuple[set[str], set[str]] = set(), set()

@@ -162,7 +162,7 @@ def dataset_routes(pages: Pages, queue: JobQueue) -> APIRouter:
         totals = {
             other: dataset.total(other, replace(query, search="", decoys=False)) for other in dataset.summary["counts"]
         }
-        values = {
+        values: dict[str, Any] = {
             "page": dataset.page(level, query, offset, _ROWS_SHOWN),
             "columns": _COLUMNS[level],
             "step": _ROWS_SHOWN,

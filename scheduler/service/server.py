@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import uvicorn
 from fastapi import FastAPI, Request
@@ -114,7 +115,7 @@ class Server:
             database.note("server", url, "started", f"percogrid {VERSION}")
             config = uvicorn.Config(
                 app, log_level="error", lifespan="off", ws="none", timeout_graceful_shutdown=3, **https
-            )  # type: ignore[arg-type]
+            )
             with suppress(KeyboardInterrupt):  # uvicorn raises the signal again once it has stopped
                 uvicorn.Server(config).run([listener])
             database.note("server", url, "stopped")
@@ -134,7 +135,7 @@ class Server:
             make_certificates(workspace.certificates, [h for h in (self.host, dask_host) if h not in _EVERY_INTERFACE])
         return workspace.certificates
 
-    def _https(self, workspace: Workspace, dask_host: str) -> dict[str, Path]:
+    def _https(self, workspace: Workspace, dask_host: str) -> dict[str, Any]:
         if not (self.https or self.certificate):
             return {}
         if self.certificate:

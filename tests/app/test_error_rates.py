@@ -6,7 +6,7 @@ import pytest
 
 import percogrid
 from percogrid import Settings, Simulation
-from support import data
+from support import data, noisy_copies, true_errors
 
 # Peptides at q ≤ 0.01 by Percolator 3.08, the mean of five seeds.
 PERCOLATOR = {
@@ -80,3 +80,45 @@ def test_simulated_error_rates_are_true(tmp_path):
     groups = result.proteins(0.01).to_pylist()
     assert any("no good peptide of their own" in warning for warning in result.warnings)
     assert np.mean([present.isdisjoint(row["proteins"]) for row in groups if row["best_unique_pep"] <= 0.5]) < 0.015
+
+
+BEST_PEER = dict(zip(PERCOLATOR, (958, 19_732, 2860, 2351), strict=True))
+
+
+def test_the_default_finds_more_peptides_than_any_peer_whatever_the_seed(tmp_path):
+    gains = []
+    for name, peer in BEST_PEER.items():
+        jobs = (
+            percogrid.run(data(f"pin/{name}"), tmp_path, settings=Settings(seed=s, proteins=None), overwrite=True)
+            for s in (1, 2, 3)
+        )
+        counts = [len(only(job).peptides(0.01)) for job in jobs]
+        assert np.mean(counts) >= peer and max(counts) <= 1.03 * min(counts)
+        gains.append(np.mean(counts) / peer)
+    assert np.mean(gains) >= 1.05
+
+
+@pytest.mark.parametrize("preset", ["classic", "sensitive"])
+def test_picked_groups_are_as_many_as_percolators(tmp_path, preset):
+    settings = Settings(preset=preset, proteins=percogrid.ProteinSettings(method="picked"))
+    fasta = data("fasta/human_target_decoy.fasta.gz")
+    result = only(percogrid.run(data("pin/phospho_rep1.pin.gz"), tmp_path, fasta=fasta, settings=settings))
+    assert len(result.proteins(0.01)) >= (3600 if preset == "classic" else 3639)
+    assert not any("FASTA" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("copies", [1, 8])
+def test_the_default_keeps_its_error_rate_where_wrong_peptides_recur(tmp_path, copies):
+    source = data("pin/yeast_entrapment.pin")
+    runs = noisy_copies(source, tmp_path / "runs", copies) if copies > 1 else source
+    result = only(percogrid.run(runs, tmp_path / "out"))
+    for level in (result.psms, result.peptides):
+        assert entrapment_error(level(0.01)) <= 0.015
+        assert entrapment_error(level(0.05)) <= 0.06
+
+
+def test_a_simulated_study_of_100_runs_is_calibrated_at_all_three_levels(tmp_path):
+    runs = percogrid.simulate(tmp_path / "runs", Simulation(runs=100, spectra=2000, proteins=20_000))
+    errors = true_errors(only(percogrid.run(runs, tmp_path / "out")), tmp_path / "runs")
+    assert all(error <= 1.5 * q for (_, q), error in errors.items()), errors
+    assert errors["psms", 0.05] > 0.025

@@ -36,14 +36,6 @@ def cluster_of(**options):
     return LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50, **options)
 
 
-@pytest.fixture(scope="module")
-def large(tmp_path_factory):
-    """A study that takes long enough to be interrupted, and its result."""
-    folder = tmp_path_factory.mktemp("large")
-    runs = percogrid.simulate(folder / "runs", percogrid.Simulation(runs=16, spectra=6000))
-    return runs, percogrid.run(runs, folder / "out").datasets["pooled"]
-
-
 @pytest.fixture
 def start(large, tmp_path):
     """Start the large job, and return once it has parsed a run."""

@@ -106,7 +106,10 @@ class MascotReader:
     def _check_end(self, sparse: int, total: int) -> None:
         if lost := sorted(query for hits in self._hits.values() for query in hits.by_query):
             raise InputError.at(self._path, f"the spectrum of query {lost[0]} is missing; export the file again, whole")
-        few = f"{sparse:,} spectra with fewer than {self._settings.min_peaks} peaks are left out; --min-peaks 0 keeps them"
+        few = (
+            f"{sparse:,} spectra with fewer than {self._settings.min_peaks} peaks are left out; "
+            "--min-peaks 0 keeps them"
+        )
         if total == 0:
             raise InputError.at(
                 self._path, "holds no matches" + (f". {few}" if sparse else ": Mascot found no peptide")

@@ -1,0 +1,23 @@
+# SEARCHES=/path/to/results docker compose up --build --scale node=2
+# The token: docker compose exec server cat /workspace/token
+x-percogrid: &percogrid
+  build: { context: ../.., dockerfile: deploy/container/Dockerfile }
+  init: true
+  restart: unless-stopped
+  volumes:
+    - workspace:/workspace
+    - ${SEARCHES:?set it to the folder of search results}:/data:ro
+
+services:
+  server:
+    <<: *percogrid
+    hostname: server
+    command: serve --workspace /workspace --data-root /data --host 0.0.0.0
+    ports: ["127.0.0.1:8765:8765"]
+  node:
+    <<: *percogrid
+    command: node --workspace /workspace --workers 2 --memory-limit 2GiB
+    stop_grace_period: 10m
+
+volumes:
+  workspace:

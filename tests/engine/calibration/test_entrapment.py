@@ -1,0 +1,82 @@
+import re
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from playwright.sync_api import expect
+from scipy.stats import ks_2samp
+
+import percogrid
+from percogrid import Database, InputError, Settings
+from percogrid.engine.calibration.entrapment import Truth, calibration_test, check_level
+from percogrid.engine.confidence.counts import ScoreCounts
+from percogrid.engine.formats.detect import open_run
+from support import data, percogrid_command
+
+MIMIC = Truth("mimic", 9)
+
+
+def test_the_statistic_is_scipys():
+    rng = np.random.default_rng(0)
+    wrong, decoys = rng.normal(0.05, 1, 3000), rng.standard_normal(4000)
+    found = calibration_test(ScoreCounts.of(np.concatenate([wrong, decoys]), np.arange(7000) >= 3000))
+    expected = ks_2samp(wrong, decoys)
+    assert (found["ks_statistic"], found["ks_p_value"]) == pytest.approx(
+        (expected.statistic, expected.pvalue), rel=0.05
+    )
+
+
+def test_yeast_passes_during_the_run_and_afterwards(tmp_path, page):
+    settings = Settings(entrapment="mimic", entrapment_ratio=9)
+    [result] = percogrid.run(data("pin/yeast_entrapment.pin"), tmp_path, settings=settings).datasets.values()
+    check = result.summary["entrapment"]
+    assert check["holds"] and all(check["levels"][level]["calibration"]["passed"] for level in ("psms", "peptides"))
+    hits = [all("mimic" in name for name in names) for names in result.psms(0.05)["proteins"].to_pylist()]
+    assert check["levels"]["psms"]["at"]["0.05"]["error"] == pytest.approx(np.mean(hits) * 10 / 9, abs=1e-6)
+    done = percogrid_command("check", tmp_path, "--entrapment", "mimic", "--entrapment-ratio", 9)
+    assert done.returncode == 0 and check["verdict"] in done.stdout
+    page.goto((result.path / "entrapment.html").as_uri())
+    expect(page.locator("[data-figure].drawn")).to_have_count(11, timeout=30_000)
+    assert percogrid.check_error_rates(result, entrapment="typo")["holds"] is None
+
+
+def test_a_model_that_scores_its_own_training_rows_fails():
+    [block] = open_run(data("pin/yeast_entrapment.pin")).blocks(2**30)
+    x, is_decoy = block.features.T.astype(float), block.psms["is_decoy"].to_numpy()
+    x = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-9)
+    design = np.hstack([x, np.cos(x @ np.random.default_rng(0).standard_normal((x.shape[1], 600)))])
+    is_held_out = np.arange(len(x)) // 2 % 2 == 0
+    scores = design @ np.linalg.lstsq(design[~is_held_out], 0.5 - is_decoy[~is_held_out])[0]
+    table = pa.table(
+        {"proteins": block.psms["proteins"], "is_decoy": is_decoy, "score": scores, "q_value": np.ones(len(x))}
+    )
+    assert check_level([table.filter(~is_held_out)], MIMIC)["calibration"]["direction"] == "liberal"
+    assert check_level([table.filter(is_held_out)], MIMIC)["calibration"]["passed"]
+
+
+def test_a_list_of_present_proteins_shows_plain_fido_too_kind(tmp_path):
+    names = re.findall(r">(\S+_poolB)", data("proteins/iprg2016.fasta").read_text())
+    (tmp_path / "present.txt").write_text("\n".join(names))
+    tables = [data(f"proteins/iprg2016_B.{kind}.psms") for kind in ("target", "decoy")]
+    settings = percogrid.ProteinSettings(method="fido")
+    result = percogrid.infer_proteins(tables, tmp_path / "out", present=tmp_path / "present.txt", settings=settings)
+    assert result.summary["entrapment"]["holds"] is False
+    assert "too low" in result.warnings[-1]
+
+
+def test_entrapment_conserves_masses_and_shared_peptides(tmp_path):
+    shared, own = "SAMPLEDWITHCAREK", ["MNQSTVWYAGR", "GFEDCHILMNK"]
+    (tmp_path / "in.fasta").write_text(f">A first\n{own[0]}{shared}\n>B\n{shared}{own[1]}\n")
+    wanted = Database(entrapment=2)
+    for name in ("out", "again"):
+        assert percogrid.make_database(tmp_path / "in.fasta", tmp_path / name, wanted)["decoys"] == 6
+    text = (tmp_path / "out").read_text()
+    assert text == (tmp_path / "again").read_text()
+    entries = dict(re.findall(r">(\S+).*\n(\w+)", text))
+    for copy in ("entrapment_1_", "entrapment_2_"):
+        first, second = (re.findall(".*?[KR]", entries[copy + name]) for name in "AB")
+        assert first[1:] == second[:-1] != re.findall(".*?[KR]", shared)
+        assert [sorted(piece) for piece in first] == [sorted(piece) for piece in re.findall(".*?[KR]", entries["A"])]
+    assert entries["entrapment_1_A"] != entries["entrapment_2_A"] == entries["decoy_entrapment_2_A"][::-1]
+    with pytest.raises(InputError, match="holds decoys already"):
+        percogrid.make_database(tmp_path / "out", tmp_path / "twice")

@@ -1,0 +1,81 @@
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import percogrid
+from percogrid import Settings
+from percogrid.engine.features import regression
+from percogrid.engine.features.composition import RESIDUES, Composition
+from support import read_rows, write_rows
+
+residues = st.tuples(st.sampled_from(RESIDUES), st.sampled_from(["", "", "[15.99]", "[UNIMOD:21]", "(Ox M)", "*"]))
+
+
+@given(
+    st.lists(
+        st.tuples(st.lists(residues, min_size=2, max_size=9), st.sampled_from(["{}", "K.{}.A", "-.n[42]{}.-"])),
+        min_size=1,
+    )
+)
+def test_composition_equals_counting_by_hand(peptides):
+    found = Composition.of(pa.array([form.format("".join(map("".join, sites))) for sites, form in peptides]))
+    for at, (sites, form) in enumerate(peptides):
+        letters = [letter for letter, _ in sites]
+        assert found.counts[at].tolist() == [letters.count(residue) for residue in RESIDUES]
+        assert [RESIDUES[n] for n in found.ends[at]] == [*letters[:2], *letters[-2:]]
+        assert (found.mod_rows == at).sum() == sum(bool(mod) for _, mod in sites) + ("42" in form)
+
+
+def test_a_peptide_shares_its_fold_with_its_forms_and_its_shuffles():
+    keys = Composition.of(pa.array(["K.PEMLK.A", "PEM[16]IK", "R.LMEPK.-", "PEMLR"])).keys()
+    assert keys[0] == keys[1] == keys[2] != keys[3]
+
+
+def test_leaving_one_out_equals_fitting_without_it(monkeypatch):
+    monkeypatch.setattr(regression, "_REWEIGHTINGS", 0)
+    rng = np.random.default_rng(0)
+    design, values, keys = rng.standard_normal((30, 4)), rng.standard_normal(30), np.arange(30, dtype=np.uint64)
+    predicted = regression.LeaveOneOutRidge(design, values, keys, 2).predict(design + 1, keys)
+    for at in range(30):
+        x, y = np.delete(design, at, axis=0), np.delete(values, at)
+        assert predicted[at] == pytest.approx((design[at] + 1) @ np.linalg.solve(x.T @ x + 2 * np.eye(4), x.T @ y))
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    return percogrid.simulate(tmp_path_factory.mktemp("run"), percogrid.Simulation(runs=1, spectra=5000))[0]
+
+
+def derived(tmp_path, rows):
+    job = percogrid.run(write_rows(tmp_path / "x.pin", rows), tmp_path / "out", settings=Settings(proteins=None))
+    return job.datasets["x"].summary["runs"][0]["derived_features"]
+
+
+def test_retention_is_used_only_where_it_predicts(run, tmp_path):
+    rows = read_rows(run)
+    assert "run:RetentionSurprise" in derived(tmp_path, rows)["used"]
+    for row in rows[1:]:
+        row[rows[0].index("RetentionTime")] = str(int(row[2]) * 7919 % 1000)
+    used = derived(tmp_path, rows)["used"]
+    assert "run:RetentionSurprise" not in used and "run:MassSurprise" in used
+    assert derived(tmp_path, rows[:101])["used"] == []
+
+
+def test_a_feature_that_tells_decoys_by_their_build_is_switched_off(run, tmp_path):
+    rows = read_rows(run)
+    at = rows[0].index("Peptide")
+    for row in rows[2::2]:
+        row[at] = f"K.K{row[at][2:-3]}.A"  # lysine at the other end
+    assert "run:EndsInK" in derived(tmp_path, rows)["unfair"]
+
+
+def test_proteins_have_no_bearing_on_scores(run, tmp_path):
+    rows = read_rows(run)
+    renamed = [rows[0], *([*row[: len(rows[0]) - 1], "decoy_" * (row[1] == "-1") + "one"] for row in rows[1:])]
+    scores = []
+    for name, table in (("a", rows), ("b", renamed)):
+        job = percogrid.run(write_rows(tmp_path / f"{name}.pin", table), tmp_path, settings=Settings(proteins=None))
+        scores.append(np.sort(job.datasets[name].psms()["score"].to_numpy()))
+    assert scores[0] == pytest.approx(scores[1], abs=0.002)
