@@ -6,7 +6,15 @@ work=$(mktemp -d)
 chmod 755 "$work"
 cd "$work"
 started=()
-trap 'scancel --me 2>/dev/null; kill "${started[@]}" 2>/dev/null; wait; rm -rf "$work"' EXIT
+finish() {
+    # The last to start is the first to end, since each needs the ones before it to end well.
+    for ((at = ${#started[@]} - 1; at >= 0; at--)); do
+        kill "${started[at]}" 2>/dev/null || continue
+        timeout 30 tail --pid="${started[at]}" -f /dev/null || kill -9 "${started[at]}"
+    done
+    rm -rf "$work"
+}
+trap finish EXIT
 
 export SLURM_CONF=$work/slurm.conf
 mkdir state spool
@@ -53,10 +61,12 @@ timeout 300 percogrid run runs -o "on the farm" --cluster farm.toml --quiet
 cmp local/runs/summary.json "on the farm/runs/summary.json"
 
 export PERCOGRID_TOKEN=trial-$RANDOM$RANDOM
-percogrid serve --workspace workspace --data-root runs --port 0 --cluster farm.toml & started=($! "${started[@]}")
+percogrid serve --workspace workspace --data-root runs --port 0 --cluster farm.toml & started+=($!)
 timeout 60 bash -c 'until [ -e workspace/server.json ]; do sleep 1; done'
 timeout 300 percogrid submit runs --wait --server "$(grep -o 'http://[^"]*' workspace/server.json)"
 cmp local/runs/summary.json workspace/results/1/runs/summary.json
 
 echo "Batch jobs that SLURM ran: $(scontrol -o show jobs | grep -c 'JobName=percogrid.*BatchHost=')"
+kill "${started[-1]}"
+timeout 60 bash -c 'while [ -n "$(squeue -h)" ]; do sleep 1; done'
 echo "Both results equal the local one."

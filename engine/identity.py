@@ -24,8 +24,10 @@ def scan_keys(psms: pa.Table) -> Hashes:
 
 
 def spectrum_keys(psms: pa.Table, scans: Hashes) -> Hashes:
-    """One key per scan and precursor mass. The matches that share one compete."""
-    masses = np.nan_to_num(to_numpy(psms["precursor_mass"]), nan=0, posinf=0, neginf=0)
+    """One key per scan and precursor. The matches that share one compete."""
+    masses = np.nan_to_num(
+        to_numpy(pc.coalesce(psms["precursor_mz"], psms["precursor_mass"])), nan=0, posinf=0, neginf=0
+    )
     return combine(scans, np.rint(masses.clip(-1e12, 1e12) * _MASS_STEPS_PER_DALTON).astype(np.int64))
 
 

@@ -21,7 +21,7 @@ from typing import Any
 
 import dask
 from distributed import Nanny, Security, Status, Worker
-from distributed.comm.core import FatalCommClosedError
+from distributed.comm.core import CommClosedError
 from distributed.core import rpc
 
 from percogrid.engine.errors import UsageError
@@ -107,7 +107,7 @@ class Node:
                     return address, security
             except OSError as error:
                 # A server that is shutting down breaks a handshake too, but not again and again.
-                refusals = refusals + 1 if isinstance(error, FatalCommClosedError) or "handshake" in str(error) else 0
+                refusals += isinstance(error, CommClosedError) or "handshake" in str(error)
                 if refusals >= _MOST_REFUSALS:
                     raise UsageError(
                         "the server refused this node; give --tls with the server's certificates"

@@ -54,7 +54,7 @@ class Farm:
         ]
         if not problems:
             values: dict[str, Any] = {k: tuple(map(str, v)) if isinstance(v, list) else v for k, v in given.items()}
-            farm = cls(**{"system": ""} | values)
+            farm = cls(system=values.pop("system", ""), **values)
             if not (problems := farm._problems()):
                 return farm
         raise UsageError("\n".join(f"{path}: {problem}" for problem in problems))

@@ -17,6 +17,7 @@ LEAST_PEP = 1e-15
 
 _PENALTIES = 10.0 ** np.arange(4, -5, -1)
 _FREE = 1e-3  # a trace of a penalty on the line, which would be infinitely steep for well-separated scores
+_LEAST_SLOPE = 0.01  # of the mean slope, so that better scores always have distinct PEPs
 _MOST_STEPS, _TOLERANCE = 50, 1e-3
 
 
@@ -51,10 +52,11 @@ class Bins:
         # Wiggles are cut off on either side of where the PEP first reaches its peak.
         peak = int(np.argmax(log_peps))
         log_peps[peak:] = log_peps[peak]
-        log_peps = np.minimum.accumulate(log_peps[::-1])[::-1]
+        slope = (log_peps[peak] - log_peps.min()) / max(self.x[0] - self.x[peak], 1e-9)
+        tilt = _LEAST_SLOPE * slope * np.maximum(self.x - self.x[peak], 0)
+        log_peps = np.minimum.accumulate((log_peps + tilt)[::-1])[::-1] - tilt
         if scores is not None:
             x = (scores - self.centre) / self.scale
-            slope = (log_peps[peak] - log_peps[0]) / max(self.x[0] - self.x[peak], 1e-9)
             log_peps = np.interp(-x, -self.x, log_peps) - slope * np.maximum(x - self.x[0], 0)
         return np.asarray(np.maximum(np.exp(log_peps), LEAST_PEP))
 

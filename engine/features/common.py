@@ -32,6 +32,7 @@ class Match:
     is_decoy: bool = False
     spectrum_file: str = ""
     retention_time: float = math.nan
+    precursor_mz: float = math.nan
 
 
 @dataclass(frozen=True)

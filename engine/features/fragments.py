@@ -85,8 +85,7 @@ def fragment_features(candidates: Sequence[Candidate], peaks: Peaks, rules: IonR
         pairs, expected, longest = [], np.zeros(count), np.zeros(count)
         for ions in kinds:
             nearest, errors = finder.nearest(spectra[ions.owners], ions.mz)
-            found = ions.is_expected & (np.abs(errors) <= rules.tolerance * (ions.mz * 1e-6 if rules.in_ppm else 1))
-            found &= peaks.counts[spectra[ions.owners]] > 0
+            found = ions.is_expected & (np.abs(errors) < rules.tolerance * (ions.mz * 1e-6 if rules.in_ppm else 1))
             pairs.append(ions.owners[found] * stride + nearest[found])
             all_errors.append(errors[found])
             expected += np.bincount(ions.owners[ions.is_expected], minlength=count)
@@ -104,7 +103,7 @@ def fragment_features(candidates: Sequence[Candidate], peaks: Peaks, rules: IonR
     features["MatchedIntensityShare"] = matched / np.maximum(totals, 1e-30)
     # Without a matched ion, the spread is that of errors at random, at 500 m/z.
     at_random = rules.tolerance * (500e-6 if rules.in_ppm else 1)
-    ppm = errors / (peaks.mz[joined % stride] - errors) * 1e6
+    ppm = errors / np.maximum(peaks.mz[joined % stride] - errors, 1) * 1e6
     for unit, values, spread in (("", errors, at_random), ("Ppm", ppm, at_random / 500e-6)):
         low, middle, high = _quartiles(joined // stride, values, count)
         features[f"FragmentErrorMedian{unit}"] = np.nan_to_num(middle)

@@ -43,11 +43,14 @@ class PeakFinder:
     """Looks m/z values up in spectra whose peaks are in ascending order."""
 
     def __init__(self, peaks: Peaks) -> None:
-        self._keys = np.concatenate([[-np.inf], owners_of(peaks.counts) * 4 * _HIGHEST_MZ + peaks.mz, [np.inf]])
+        self._keys = np.concatenate([[-1e18], owners_of(peaks.counts) * 4 * _HIGHEST_MZ + peaks.mz, [1e18]])
+        self._mz = np.concatenate([[np.inf], peaks.mz, [np.inf]])
 
     def nearest(self, spectra: Ints, mz: Floats) -> tuple[Ints, Floats]:
-        """The nearest peak and its m/z minus the one asked for. A spectrum without peaks gives a huge gap."""
+        """The nearest peak and its m/z minus the one asked for. The gap is infinite in a spectrum without peaks."""
         keys = spectra * 4 * _HIGHEST_MZ + np.nan_to_num(mz).clip(-_HIGHEST_MZ, 2 * _HIGHEST_MZ)
         above = np.searchsorted(self._keys, keys)
         at = above - (keys - self._keys[above - 1] <= self._keys[above] - keys)
-        return at - 1, self._keys[at] - keys
+        # From the peak itself, since a key is rounded more the later its spectrum stands.
+        is_own = self._keys[at] // (4 * _HIGHEST_MZ) == spectra
+        return at - 1, np.where(is_own, self._mz[at] - mz, np.inf)

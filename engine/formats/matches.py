@@ -75,6 +75,7 @@ def build_block(matches: Sequence[Match], names: Sequence[str], features: Mappin
         [m.spectrum_file for m in matches],
         [m.scan for m in matches],
         [m.measured_mass + PROTON for m in matches],
+        [m.precursor_mz for m in matches],
         [m.calculated_mass + PROTON for m in matches],
         [m.retention_time for m in matches],
         [spell(m.sequence, m.mods, m.before[-1:] or "-", m.after[:1] or "-") for m in matches],

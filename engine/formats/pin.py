@@ -111,6 +111,7 @@ class PinReader:
             rows["FileName"] if "FileName" in present else pa.repeat("", count),
             _scans(rows),
             rows["ExpMass"] if "ExpMass" in present else pa.nulls(count),
+            pa.nulls(count),
             rows["CalcMass"] if "CalcMass" in present else pa.nulls(count),
             rows["RetentionTime"] if "RetentionTime" in present else pa.nulls(count),
             rows["Peptide"],

@@ -23,6 +23,7 @@ PSM_SCHEMA = pa.schema(
         ("spectrum_file", pa.string()),  # empty where the format does not say
         ("scan", pa.int64()),
         ("precursor_mass", pa.float64()),
+        ("precursor_mz", pa.float64()),  # given where the matches of one spectrum may differ in charge
         ("calculated_mass", pa.float64()),
         ("retention_time", pa.float32()),
         ("peptide", pa.string()),

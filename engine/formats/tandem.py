@@ -22,13 +22,18 @@ class TandemReader(MatchReader):
     def spectra(self) -> Iterator[list[Match]]:
         from pyteomics.tandem import TandemXML
 
+        class EveryDomain(TandemXML):  # type: ignore[misc]
+            _structures_to_flatten = frozenset[str]()  # as it is, pyteomics keeps only a protein's last match
+
         with xml_stream(self.path) as stream:
-            for group in TandemXML(stream, huge_tree=True):
+            reader = EveryDomain(stream, huge_tree=True)
+            reader.schema_info = {**reader.schema_info, "lists": {*reader.schema_info["lists"], "domain"}}
+            for group in reader:
                 self.place.record = f"spectrum {group.get('id')}"
                 # A peptide is listed again under each of its proteins.
                 matches: dict[str, Match] = {}
                 for protein in listed(group.get("protein")):
-                    for domain in listed(protein["peptide"].get("domain")) or [protein["peptide"]]:
+                    for domain in protein["peptide"]["domain"]:
                         match = _match(group, domain, len(matches) + 1)
                         matches.setdefault(spell(match.sequence, match.mods), match).proteins.append(_name(protein))
                 yield list(matches.values())

@@ -77,12 +77,13 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
 
 def _borrowed_evidence(table: pa.Table) -> list[str]:
     """Fido lets an absent protein borrow from a present relative, and no decoy can show that."""
-    accepted = (to_numpy(table["q_value"]) <= 0.01) & ~to_numpy(table["is_decoy"])
-    borrowing = int((to_numpy(table["best_unique_pep"])[accepted] > _DOUBTFUL_PEP).sum())
-    if borrowing <= 0.02 * accepted.sum():
-        return []
-    return [
-        f"{borrowing:,} of the {accepted.sum():,} protein groups at q ≤ 0.01 have no good peptide of their own. "
-        "They may be absent relatives of present proteins, so the true error may be far above 1%. "
-        "See the column best_unique_pep, or use --method picked with decoys."
-    ]
+    for q in THRESHOLDS:
+        accepted = (to_numpy(table["q_value"]) <= q) & ~to_numpy(table["is_decoy"])
+        borrowing = int((to_numpy(table["best_unique_pep"])[accepted] > _DOUBTFUL_PEP).sum())
+        if borrowing > 2 * q * accepted.sum():
+            return [
+                f"{borrowing:,} of the {accepted.sum():,} protein groups at q ≤ {q} have no good peptide of their "
+                "own. They may be absent relatives of present proteins, so the true error may be far higher. "
+                "See the column best_unique_pep, or use --method picked with decoys."
+            ]
+    return []

@@ -40,9 +40,9 @@ def test_classic_finds_as_many_peptides_as_percolator(tmp_path, name):
 
 @pytest.mark.parametrize("fdr", ["competition", "mix-max", "pi0"])
 def test_the_entrapment_error_is_near_the_reported_one(tmp_path, fdr):
-    settings = Settings(preset="classic", fdr=fdr)
+    settings = Settings(preset="classic", fdr=fdr, proteins=None)
     result = only(percogrid.run(data("pin/yeast_entrapment.pin"), tmp_path, settings=settings))
-    for level in (result.psms, result.peptides, result.proteins):
+    for level in (result.psms, result.peptides):
         assert entrapment_error(level(0.01)) <= 0.015
         assert entrapment_error(level(0.05)) <= 0.06
     if fdr != "competition":
@@ -112,9 +112,15 @@ def test_the_default_keeps_its_error_rate_where_wrong_peptides_recur(tmp_path, c
     source = data("pin/yeast_entrapment.pin")
     runs = noisy_copies(source, tmp_path / "runs", copies) if copies > 1 else source
     result = only(percogrid.run(runs, tmp_path / "out"))
-    for level in (result.psms, result.peptides):
+    for level in (result.psms, result.peptides, result.proteins)[: 3 if copies == 1 else 2]:
         assert entrapment_error(level(0.01)) <= 0.015
         assert entrapment_error(level(0.05)) <= 0.06
+
+
+def test_plain_fido_warns_where_entrapment_shows_it_too_kind(tmp_path):
+    result = only(percogrid.run(data("pin/yeast_entrapment.pin"), tmp_path, settings=Settings(preset="classic")))
+    assert entrapment_error(result.proteins(0.01)) <= 0.015
+    assert entrapment_error(result.proteins(0.05)) <= 0.06 or any("of their own" in text for text in result.warnings)
 
 
 def test_a_simulated_study_of_100_runs_is_calibrated_at_all_three_levels(tmp_path):

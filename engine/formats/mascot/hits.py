@@ -13,7 +13,7 @@ from percogrid.engine.formats.matches import FaultLocator
 HIT_KEY = re.compile(r"q(\d+)_p(\d+)(?:_(\w+))?")
 SCORE_FIELD = 7
 _SEQUENCE_FIELD = 4
-_SUMMARY = re.compile(r"^(qmass|qexp|qmatch|qplughole)(\d+)=(.*)$", re.MULTILINE)
+_SUMMARY = re.compile(r"^(qexp|qmatch|qplughole)(\d+)=(.*)$", re.MULTILINE)
 _SIGNIFICANCE = 0.05
 
 
@@ -65,21 +65,17 @@ class Hits:
 
 class Summary:
     def __init__(self) -> None:
-        self._values: dict[str, dict[int, float]] = {"qmass": {}, "qexp": {}, "qmatch": {}, "qplughole": {}}
+        self._values: dict[str, dict[int, float]] = {"qexp": {}, "qmatch": {}, "qplughole": {}}
 
     def add(self, piece: Piece) -> None:
         for name, query, value in _SUMMARY.findall(piece.text):
-            if name == "qexp":
-                charge = re.search(r",\s*(\d+)", value)
-                value = charge[1] if charge else "1"
-            self._values[name][int(query)] = float(value)
+            self._values[name][int(query)] = float(value.partition(",")[0])
 
     def __bool__(self) -> bool:
         return bool(self._values["qmatch"])
 
-    def precursor(self, query: int) -> tuple[float, int]:
-        """Neutral mass and charge."""
-        return self._values["qmass"][query], int(self._values["qexp"][query])
+    def precursor_mz(self, query: int) -> float:
+        return self._values["qexp"][query]
 
     def thresholds(self, query: int) -> tuple[float, float]:
         """Identity and homology. Where the second is missing or higher, Mascot uses the first."""

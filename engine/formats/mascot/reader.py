@@ -22,6 +22,7 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.features.common import Match, common_features
 from percogrid.engine.features.fragments import Candidate, fragment_features
 from percogrid.engine.features.peaks import Peaks
+from percogrid.engine.features.peptidoform import PROTON
 from percogrid.engine.formats.mascot.hits import Hit, Hits, Summary, proteins_of, sequence_of
 from percogrid.engine.formats.mascot.search import Search
 from percogrid.engine.formats.mascot.sections import Piece, read_pieces
@@ -31,6 +32,7 @@ from percogrid.engine.settings import ReadSettings
 
 _SCORES = ("IonsScore", "DeltaScore", OVER_IDENTITY, OVER_HOMOLOGY, "ScoreGapToBest")
 _HEAD_SECTIONS = ("parameters", "masses", "enzyme")
+_HIGHEST_CHARGE = 100
 _BYTES_PER_MATCH = 2000
 
 
@@ -142,7 +144,9 @@ class MascotReader:
         self._place.line = hit.line
         fields, sequence = hit.text.partition(";")[0].split(","), sequence_of(hit)
         variable, changes, losses = self.search.modifications(sequence, fields[6].strip(), hit.notes)
-        mass, charge = self._summaries[""].precursor(query)
+        # A query may have been searched at several charges. Only the match's own mass tells which it has.
+        mass, mz = float(fields[1]) + float(fields[2]), self._summaries[""].precursor_mz(query)
+        charge = min(max(round(mass / (mz - PROTON)), 1), _HIGHEST_CHARGE)
         identity, homology = (self._summaries[kind] or self._summaries[""]).thresholds(query)
         before, _, after = hit.notes.get("terms", "-,-").split(":")[0].partition(",")
         scores = (hit.score, hit.lead, hit.score - identity, hit.score - homology, best - hit.score)
@@ -151,6 +155,7 @@ class MascotReader:
             scan=scan,
             charge=charge,
             measured_mass=mass,
+            precursor_mz=mz,
             calculated_mass=float(fields[1]),
             retention_time=time,
             sequence=sequence,

@@ -80,7 +80,7 @@ def test_peps_recover_a_known_curve_and_agree_with_q_values(method):
     q, peps = table.look_up(scores[~is_decoy])
     wrong, right = 3 * norm.pdf(scores[~is_decoy]), 2 * norm.pdf(scores[~is_decoy], 3)
     assert np.abs(peps - wrong / (wrong + right)).mean() < 0.015
-    assert peps[q <= 0.01].mean() == pytest.approx(0.01, rel=0.1)
+    assert peps[q <= 0.01].mean() == pytest.approx(0.01, rel=0.18)  # two standard errors of 130 decoys
     assert len(set(np.sort(peps)[:100])) == 100
     assert check_peps("PSMs", table) == []
 

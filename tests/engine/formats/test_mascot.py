@@ -17,13 +17,13 @@ IONS_SCORE_AT_5_PERCENT = {"F015264": 174, "F016528": 150, "example_withhtml": 1
 
 PARTS = {
     "parameters": "SEARCH=MIS\nITOL=100\nITOLU=ppm\nRULES=1,8,13\nCLE=Trypsin",
-    "masses": "G=57.021464\nM=131.040485\nK=128.094963\nHydrogen=1.007825\nCarbon=12\nNitrogen=14.003074\nOxygen=15.994915\n"
-    "Electron=0.000549\nC_term=17.00274\nN_term=1.007825\ndelta1=15.994915,Oxidation (M)\nNeutralLoss1=63.998285\n"
-    "NeutralLoss1_master=0",
+    "masses": "G=57.021464\nM=131.040485\nK=128.094963\nHydrogen=1.007825\nCarbon=12\nNitrogen=14.003074\n"
+    "Oxygen=15.994915\nElectron=0.000549\nC_term=17.00274\nN_term=1.007825\ndelta1=15.994915,Oxidation (M)\n"
+    "NeutralLoss1=63.998285\nNeutralLoss1_master=0",
     "header": "queries=1",
     "summary": "qmass1=350.1624\nqexp1=351.1697,1+\nqmatch1=1000\nqplughole1=21.5",
-    "peptides": 'q1_p1=0,350.162390,0.0,3,GMK,3,00100,35.5,0,0,0;"P1":0:1:3:1\nq1_p1_terms=R,A\nq1_p1_primary_nl=00100\n'
-    'q1_p2=0,350.162390,0.0,3,MGK,3,01000,20.0,0,0,0;"P2":0:1:3:1',
+    "peptides": 'q1_p1=0,350.162390,0.0,3,GMK,3,00100,35.5,0,0,0;"P1":0:1:3:1\nq1_p1_terms=R,A\n'
+    'q1_p1_primary_nl=00100\nq1_p2=0,350.162390,0.0,3,MGK,3,01000,20.0,0,0,0;"P2":0:1:3:1',
     # y1; y2 less the loss, 43 ppm high; b2 without the loss; and b1, 860 ppm high.
     "query1": "title=run.44.44.1\nrtinseconds=10-20\nIons1=147.1128:30,230.1599:50,205.0641:15,58.0787:5",
 }
@@ -82,6 +82,7 @@ def test_every_match_is_read_and_weighs_what_the_file_says(name):
         if part[:2] != "et"
     }
     for match in matches:
+        assert (match.precursor_mz - 1.00728) * match.charge == pytest.approx(match.measured_mass, abs=0.02)
         changes = reader.search.modifications(match.sequence, codes[match.is_decoy, match.psm_id], {})[1]
         assert reader.search.peptide_mass(match.sequence, changes) == pytest.approx(match.calculated_mass, abs=0.002)
 

@@ -1,0 +1,94 @@
+"""Time commands, watch their memory, and print figures beside their targets."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import psutil
+
+PERCOGRID = [sys.executable, "-m", "percogrid"]
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    peak_mib: float  # of the largest process
+    log: str
+
+
+def measure(*command: object) -> Measured:
+    peak, ended = 0, threading.Event()
+    start = time.perf_counter()
+    process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+
+    def watch() -> None:
+        nonlocal peak
+        while not ended.wait(0.25):
+            with suppress(psutil.Error):
+                peak = max([peak, *(child.memory_info().rss for child in process.children(recursive=True))])
+
+    threading.Thread(target=watch, daemon=True).start()
+    log = process.stderr.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - start
+    ended.set()
+    if status:
+        raise SystemExit(f"{command} failed:\n{log[-2000:]}")
+    return Measured(seconds, max(peak / 2**20, usage.ru_maxrss / 2**10), log)
+
+
+def two_at_a_time(commands: Sequence[Sequence[object]]) -> float:
+    start = time.perf_counter()
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda command: measure(*command), commands))
+    return time.perf_counter() - start
+
+
+@dataclass
+class Bench:
+    data: Path
+    work: Path
+    peers: dict[str, Path | None]
+    peer_runs: int
+    missed: list[str] = field(default_factory=list)
+
+    def fresh(self, name: str = "out") -> Path:
+        """An output folder that holds no work to reuse."""
+        shutil.rmtree(self.work / name, ignore_errors=True)
+        os.sync()
+        return self.work / name
+
+    def run(self, *arguments: object, command: str = "run", output: str = "out") -> Measured:
+        return measure(*PERCOGRID, command, *arguments, "-o", self.fresh(output))
+
+    def peer(self, name: str) -> list[object] | None:
+        if not (path := self.peers[name]):
+            print(f"  {name} was not found, so nothing is compared with it; give --{name}")
+            return None
+        return [path] if name == "percolator-rs" else [path, "--no-analytics", "-Y"]
+
+    def replicas(self, count: int) -> list[Path]:
+        """Noisy copies of phospho_rep1."""
+        folder = self.work / "replicas"
+        if len(list(folder.glob("*.pin"))) < count:
+            tool = self.data.parent / "tools" / "replicate_runs.py"
+            measure(sys.executable, tool, self.data / "pin" / "phospho_rep1.pin.gz", folder, count)
+        return sorted(folder.glob("*.pin"))[:count]
+
+    def report(self, what: str, value: float, least: float | None = None, most: float | None = None) -> None:
+        is_met = (least is None or value >= least) and (most is None or value <= most)
+        target = f"at least {least:g}" if least is not None else f"at most {most:g}" if most is not None else ""
+        print(
+            f"  {what}: {value:,.4g}" + (f"  ({target}: {'met' if is_met else 'MISSED'})" if target else ""), flush=True
+        )
+        self.missed += [] if is_met else [what]

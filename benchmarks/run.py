@@ -1,0 +1,50 @@
+"""Run the benchmarks that are named, or all. docs/benchmarks.md says what each measures."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+import accuracy
+import estimators
+import readers
+import service
+import speed
+from harness import Bench
+
+PEERS = {"percolator": "Percolator 3.08", "percolator-fido": "Percolator 3.06.5", "percolator-rs": "percolator-rs"}
+BENCHMARKS = {
+    function.__name__: function
+    for function in (
+        *(speed.single, speed.grid, speed.each, speed.pooled, speed.workers, speed.scale, speed.serial),
+        *(readers.mascot, readers.linear, estimators.timing, service.load, service.paging),
+        *(accuracy.ideas, accuracy.entrapment, accuracy.small_runs, estimators.peps, estimators.proteins),
+        estimators.approximation,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    parser.add_argument("--work", type=Path, required=True, help="a scratch folder with room for 25 GB")
+    parser.add_argument("--data", type=Path, default=os.environ.get("PERCOGRID_TEST_DATA", "../shared/data"))
+    parser.add_argument("--peer-runs", type=int, default=30, help="how many of the 30 runs Percolator gets in `each`")
+    for name, program in PEERS.items():
+        parser.add_argument(f"--{name}", type=Path, help=f"the program of {program}")
+    options = vars(parser.parse_args())
+    if unknown := set(options["names"]) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {', '.join(unknown)}")
+    peers = {name: path if (path := options[name.replace("-", "_")]) and path.is_file() else None for name in PEERS}
+    bench = Bench(options["data"].absolute(), options["work"].absolute(), peers, options["peer_runs"])
+    bench.work.mkdir(parents=True, exist_ok=True)
+    for name in options["names"] or BENCHMARKS:
+        print(f"{name}: {BENCHMARKS[name].__doc__}", flush=True)
+        BENCHMARKS[name](bench)
+    sys.exit(f"Missed: {'; '.join(bench.missed)}" if bench.missed else 0)
+
+
+if __name__ == "__main__":
+    main()
