@@ -9,6 +9,7 @@ from __future__ import annotations
 import asyncio
 import json
 import logging
+import os
 import pickle
 import socket
 import tempfile
@@ -104,6 +105,8 @@ class Node:
                 if needs:
                     if problem := complaint(needs["version"], needs["methods"], *needs["paths"]):
                         raise UsageError(f"this node {problem}")
+                    if not os.access(needs["paths"][0], os.W_OK):
+                        raise UsageError(f"this node cannot write to {Path(needs['paths'][0]).parent}")
                     return address, security
             except OSError as error:
                 # A server that is shutting down breaks a handshake too, but not again and again.

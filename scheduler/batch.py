@@ -42,7 +42,9 @@ class Dataset:
 def absolute(path: str | os.PathLike[str]) -> Path:
     """Links are not followed, since a link's name is the one that the user knows."""
     plain = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111
-    return plain.parent.resolve() / plain.name if ".." in plain.parts[:-1] else Path(os.path.normpath(plain))
+    if "\0" in str(plain):  # which names no file, and which system calls refuse
+        return plain
+    return Path(os.path.realpath(plain.parent), plain.name) if ".." in plain.parts[:-1] else Path(os.path.normpath(plain))
 
 
 def expand(
@@ -50,25 +52,30 @@ def expand(
 ) -> list[Path]:
     """The files that a file name, a folder or a glob stands for."""
     given = (folder or Path()) / os.path.expanduser(name)  # noqa: PTH111  (which leaves an unknown ~name alone)
-    if not within.admits(given, problems):
-        return []
     path = absolute(given)
+    if not within.admits(path, problems):
+        return []
     try:
         if path.exists() and not (path.is_file() or path.is_dir()):
             problems.append(f"{path}: is a pipe or a device; save its content to a file first")
             return []
-        matches = [path]
-        if not path.exists():
-            found = glob.glob(os.fspath(name), root_dir=folder, recursive=True)  # noqa: PTH207
-            matches = [absolute((folder or Path()) / match) for match in sorted(found)]
+        matches = [path] if path.exists() else _matches(os.fspath(name), folder, within)
         if not matches:
-            problems.append(f"{path}: {'matches no file' if glob.has_magic(os.fspath(name)) else 'does not exist'}")
-        matches = [match for match in matches if within.admits(match, problems, path)]
+            confined = "" if within.roots is None else ", or one outside the server's data root"
+            problems.append(f"{path}: {f'matches no file{confined}' if glob.has_magic(os.fspath(name)) else 'does not exist'}")
         files = [file for match in matches for file in (_runs_in(match, problems) if match.is_dir() else [match])]
         return [file for file in files if file.is_file() and within.admits(file, problems)]
     except (OSError, ValueError) as error:
         problems.append(f"{path}: cannot be opened: {getattr(error, 'strerror', error)}")
         return []
+
+
+def _matches(pattern: str, folder: Path | None, within: Confinement) -> list[Path]:
+    """None if any lies outside, so that the answer tells nothing of what is there."""
+    if within.roots is not None and re.search(r"[*?\[].*\.\.[/\\]", pattern):
+        return []
+    found = [absolute((folder or Path()) / match) for match in sorted(glob.glob(pattern, root_dir=folder, recursive=True))]  # noqa: PTH207
+    return found if all(map(within.allows, found)) else []
 
 
 def _runs_in(folder: Path, problems: list[str]) -> list[Path]:

@@ -30,7 +30,7 @@ _KILLED = Failure(
 )
 
 
-class Gate:
+class _Gate:
     """Lets any number of threads through together, or one alone."""
 
     def __init__(self) -> None:
@@ -54,10 +54,10 @@ class Gate:
 
 class ClusterRunner:
     def __init__(
-        self, client: Client, slots: int, shared_file: Path, priority: int = 0, gate: Gate | None = None
+        self, client: Client, slots: int, shared_file: Path, priority: int = 0
     ) -> None:
         self._client, self.slots, self._priority = client, slots, priority
-        self._gate, self._cancelled = gate or Gate(), threading.Event()
+        self._gate, self._cancelled = _Gate(), threading.Event()
         self._needs = VERSION, METHODS_VERSION, str(shared_file)
 
     def run(self, tasks: Sequence[Task], on_done: Callable[[], None]) -> list[Any]:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from queue import Empty, SimpleQueue
@@ -24,15 +24,20 @@ from percogrid.scheduler.tasks import Failure, InlineRunner, Runner, Task
 log = logging.getLogger("percogrid")
 
 _FUSED_UP_TO = 128 * 2**20  # bytes of input
-_MOST_OPEN_DATASETS = 1024
+_TINY = 8 * 2**20  # on a shared cluster such a dataset is one task, even alone
+_OPEN_WHEN_SHARED, _MOST_OPEN_DATASETS = 256, 1024
 
 
 def run_job(
-    plan: Plan, execution: Executor, on_progress: OnProgress | None = None, whole_up_to: int = 0
+    plan: Plan,
+    execution: Executor,
+    on_progress: OnProgress | None = None,
+    on_outcome: Callable[[Outcome], None] | None = None,
+    is_shared: bool = False,
 ) -> list[Outcome]:
     """Each dataset's outcome. Raises InputError if no input at all could be read.
 
-    A dataset of up to `whole_up_to` bytes is one task, even if that leaves workers idle.
+    With `is_shared`, other jobs keep the workers busy too, and workers come and go.
     """
     output, job = Output(plan.output), plan.job
     with output.claimed():
@@ -41,9 +46,13 @@ def run_job(
         if any(conflicts):
             raise refusal([conflict for conflict in conflicts if conflict])
         with execution.started(output.lock_file) as (runner, budget):
-            outcomes = sorted(
-                _outcomes(plan, output, runner, budget, on_progress, whole_up_to), key=lambda done: done.dataset
-            )
+            outcomes = []
+            with closing(_outcomes(plan, output, runner, budget, on_progress, is_shared)) as finishing:
+                for outcome in finishing:
+                    outcomes.append(outcome)
+                    if on_outcome:
+                        on_outcome(outcome)
+        outcomes.sort(key=lambda outcome: outcome.dataset)
         if not any(outcome.any_read for outcome in outcomes):
             raise refusal([error for outcome in outcomes for error in outcome.failed_runs.values()], InputError)
         write_overview(output, outcomes)
@@ -52,15 +61,15 @@ def run_job(
 
 
 def _outcomes(
-    plan: Plan, output: Output, runner: Runner, budget: Budget, on_progress: OnProgress | None, whole_up_to: int
-) -> Iterator[Outcome]:
+    plan: Plan, output: Output, runner: Runner, budget: Budget, on_progress: OnProgress | None, is_shared: bool
+) -> Generator[Outcome, None, None]:
     recipe, total = Recipe(plan.job.settings, plan.model, plan.truth, plan.job.tsv), len(plan.datasets)
     report = on_progress or (lambda _: None)
 
     def coordinate(dataset: Dataset) -> Outcome:
         steps = Steps(dataset.name, output.store, budget, runner, on_progress)
         outcome = None
-        if sum(map(unpacked_bytes, dataset.runs)) < (_FUSED_UP_TO if total >= max(2, runner.slots) else whole_up_to):
+        if sum(map(unpacked_bytes, dataset.runs)) < (_FUSED_UP_TO if total >= max(2, runner.slots) else _TINY * is_shared):
             outcome = _fused(steps, dataset, recipe)
         outcome = outcome or process(steps, dataset, recipe)
         if outcome.draft:
@@ -71,7 +80,7 @@ def _outcomes(
 
     report(Progress(None, "Datasets", 0, total))
     # The threads only wait for tasks. A few more than there are slots keep every slot busy.
-    with ThreadPoolExecutor(min(2 * runner.slots + 1, _MOST_OPEN_DATASETS), "percogrid-dataset") as pool:
+    with ThreadPoolExecutor(min(max(2 * runner.slots + 1, _OPEN_WHEN_SHARED * is_shared), _MOST_OPEN_DATASETS), "percogrid-dataset") as pool:
         try:
             for done, outcome in enumerate(_as_finished([pool.submit(coordinate, d) for d in plan.datasets]), 1):
                 report(Progress(outcome.dataset, "Done" if outcome.draft else "Failed", 1, 1))

@@ -6,6 +6,7 @@ import filecmp
 import json
 import os
 import shutil
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -82,11 +83,18 @@ class Output:
                     f"{self.folder}: another percogrid job is using this folder. Wait for it, or choose another -o"
                 ) from error
         try:
-            shutil.rmtree(self.store.scratch, ignore_errors=True)
+            self._clear_scratch()
             yield
         finally:
-            shutil.rmtree(self.store.scratch, ignore_errors=True)
+            self._clear_scratch()
             lock.release()
+
+    def _clear_scratch(self) -> None:
+        """Moved away first: a task of a stopped job may still be writing, and must not adopt half a draft."""
+        with suppress(OSError):
+            self.store.scratch.rename(self.store.root / f"discarded-{uuid.uuid4().hex}")
+        for folder in self.store.root.glob("discarded-*"):
+            shutil.rmtree(folder, ignore_errors=True)
 
     def publish(self, dataset: str, draft: Path, overwrite: bool) -> Path | None:
         """Move a finished result into place. Returns where an earlier one was put, if it was kept."""

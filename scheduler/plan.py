@@ -62,7 +62,7 @@ class Plan:
 def make_plan(job: Job) -> Plan:
     """Raises UsageError with every problem that keeps the job from starting."""
     problems: list[str] = []
-    named = [Path(path) for path in (job.manifest, job.fasta, job.present, job.model) if path]
+    named = [absolute(path) for path in (job.manifest, job.fasta, job.present, job.model) if path]
     if not all([job.within.admits(path, problems) for path in named]):  # noqa: C419  (each must add its problem)
         raise refusal(problems)
     datasets, model = _datasets(job, problems), _model(job, problems)

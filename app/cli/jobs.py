@@ -10,7 +10,7 @@ import click
 from percogrid.cli import options as shared
 from percogrid.cli.closing import LEVELS, print_table
 from percogrid.cli.config import config_option
-from percogrid.cli.errors import FAILED, guarded
+from percogrid.cli.errors import FAILED, INTERRUPTED, guarded
 from percogrid.client import Client, Record
 
 _server_options = shared.together(
@@ -123,7 +123,11 @@ def _wait_for(client: Client, number: int) -> int:
             said.add(text)
             click.echo(text, err=True)
 
-    job = client.wait(number, on_status=say)
+    try:
+        job = client.wait(number, on_status=say)
+    except KeyboardInterrupt:
+        click.echo(f"Job {number} goes on. Use `percogrid status {number} --wait` or `percogrid cancel {number}`.", err=True)
+        return INTERRUPTED
     _show(job)
     return 0 if job["state"] == "done" else FAILED
 

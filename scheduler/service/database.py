@@ -108,7 +108,7 @@ class JobDatabase:
 
     def move(self, job: int, sources: Sequence[str], state: str, action: str, error: str | None = None) -> bool:
         """Change a job's state, if it is one of `sources` now. Its unfinished runs follow."""
-        times = {QUEUED: "started = NULL, finished = NULL", RUNNING: "started = :now, attempts = attempts + 1"}
+        times = {QUEUED: "started = NULL, finished = NULL", RUNNING: "started = :now, attempts = attempts + 1, datasets = '[]'"}
         timing = times.get(state, "finished = :now")
         with self._transaction() as db:
             found = db.execute("SELECT state FROM jobs WHERE id = ?", [job]).fetchone()
@@ -127,14 +127,17 @@ class JobDatabase:
             self._note("job", job, "", action, error)
         return True
 
-    def record_results(self, job: int, datasets: list[Record], runs: Sequence[tuple[str, str, str | None]]) -> None:
-        """A run is its dataset, its name, and its error if it failed."""
+    def record_dataset(self, job: int, dataset: Record, errors: dict[str, str | None]) -> None:
+        """A dataset has ended. `errors` has each of its runs, with the reason if it failed."""
         with self._transaction() as db:
+            [known] = db.execute("SELECT datasets FROM jobs WHERE id = ?", [job]).fetchone()
+            datasets = sorted([*json.loads(known), dataset], key=lambda one: one["name"])
             db.execute("UPDATE jobs SET datasets = ? WHERE id = ?", [json.dumps(datasets), job])
-            db.execute("DELETE FROM runs WHERE job = ?", [job])
-            for dataset, run, error in runs:
-                db.execute("INSERT INTO runs VALUES (?,?,?,?,?)", [job, dataset, run, FAILED if error else DONE, error])
-                self._note("run", job, f"{dataset}/{run}", FAILED if error else DONE, error)
+            db.execute("DELETE FROM runs WHERE job = ? AND dataset = ?", [job, dataset["name"]])
+            for run, error in errors.items():
+                state = FAILED if error else DONE
+                db.execute("INSERT INTO runs VALUES (?,?,?,?,?)", [job, dataset["name"], run, state, error])
+                self._note("run", job, f"{dataset['name']}/{run}", state, error)
 
     def job(self, job: int) -> Record | None:
         return next(map(_job, self._select("SELECT * FROM jobs WHERE id = ?", job)), None)

@@ -18,7 +18,7 @@ from percogrid.engine.version import METHODS_VERSION, VERSION
 from percogrid.nodes.budget import Budget
 from percogrid.nodes.node import ANNOUNCEMENT
 from percogrid.nodes.security import load_security
-from percogrid.scheduler.cluster import ClusterRunner, Gate
+from percogrid.scheduler.cluster import ClusterRunner
 from percogrid.scheduler.connect import dashboard_link, smallest_budget
 from percogrid.scheduler.farm import Farm
 from percogrid.scheduler.service.database import JobDatabase, Record
@@ -44,7 +44,7 @@ class _NodeLog(SchedulerPlugin):
 
 class Pool:
     def __init__(self, cluster: Any, client: Client, farm: Farm | None, memory_limit: int | None) -> None:
-        self._scheduler, self._client, self._gate = cluster.scheduler, client, Gate()
+        self._scheduler, self._client = cluster.scheduler, client
         self._memory_limit = memory_limit or (farm.worker_bytes if farm else None)
         self._farm_slots = farm.max_jobs * farm.cores if farm else 0
         self.address, self.dashboard = str(cluster.scheduler_address), dashboard_link(client)
@@ -70,8 +70,13 @@ class Pool:
     def slots(self) -> int:
         return max(sum(worker["nthreads"] for worker in self.workers()), self._farm_slots, 1)
 
+    @property
+    def can_take_work(self) -> bool:
+        """Block sizes follow from the workers' memory, so a job waits for one. A batch system waits for tasks."""
+        return bool(self._farm_slots or self._scheduler.workers)
+
     def runner(self, shared_file: Path, priority: int) -> tuple[ClusterRunner, Budget]:
-        runner = ClusterRunner(self._client, self.slots, shared_file, priority, self._gate)
+        runner = ClusterRunner(self._client, self.slots, shared_file, priority)
         return runner, smallest_budget(self.workers(), self._memory_limit)
 
 

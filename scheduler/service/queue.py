@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import logging
 import threading
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 
 from percogrid.engine.errors import PercogridError, UsageError
@@ -29,7 +31,8 @@ from percogrid.scheduler.tasks import Cancelled, Runner
 
 log = logging.getLogger("percogrid")
 
-_SMALL_BYTES, _TINY_BYTES = 128 * 2**20, 8 * 2**20
+_SMALL_BYTES = 128 * 2**20
+_FAR_LARGER, _LARGE_LOOKED_AT = 4, 50
 _LARGE_AT_ONCE, _MOST_SMALL_AT_ONCE = 4, 256
 _SIZE_CLASSES = 100  # more than the bits of any size, so that priority always outranks size
 
@@ -46,6 +49,8 @@ class _Active:
 
     @contextmanager
     def started(self, shared_file: Path) -> Iterator[tuple[Runner, Budget]]:
+        while not (self.pool.can_take_work or self.is_stopped):
+            time.sleep(0.2)
         priority = self.job["priority"] * _SIZE_CLASSES - self.job["bytes"].bit_length()
         self.runner, budget = self.pool.runner(shared_file, priority)
         if self.is_stopped:
@@ -71,9 +76,6 @@ class JobQueue:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Jobs that a kill or a stop has cut short go on from their finished stages."""
-        for job in self.database.jobs(RUNNING):
-            self.database.move(job["id"], [RUNNING], QUEUED, "resumed")
         dispatcher = threading.Thread(target=self._dispatch, name="percogrid-queue", daemon=True)
         dispatcher.start()
         try:
@@ -120,18 +122,21 @@ class JobQueue:
             self._changed.wait(1)
             self._changed.clear()
             try:
+                # A job that a kill, a stop or a full disk has cut short goes on from its finished stages.
+                for job in self.database.jobs(RUNNING):
+                    if job["id"] not in self._active:
+                        self.database.move(job["id"], [RUNNING], QUEUED, "resumed")
                 self._start_waiting(0, _SMALL_BYTES, min(self.pool.slots + 2, _MOST_SMALL_AT_ONCE))
                 self._start_waiting(_SMALL_BYTES + 1, 2**62, _LARGE_AT_ONCE)
             except Exception as error:  # such as a full disk; the queue must outlive it
                 log.warning("Cannot start a job: %s", error)
 
     def _start_waiting(self, least: int, most: int, places: int) -> None:
-        lane = [
-            active.job["priority"] for active in list(self._active.values()) if least <= active.job["bytes"] <= most
-        ]
-        for job in self.database.waiting(least, most, places):
-            # A job needs no free place among those of lower priority.
-            has_place = sum(priority >= job["priority"] for priority in lane) < places
+        lane = [active.job for active in list(self._active.values()) if least <= active.job["bytes"] <= most]
+        for job in self.database.waiting(least, most, _LARGE_LOOKED_AT if least else places):
+            # A job needs no free place among those of lower priority, nor among far larger ones.
+            rivals = (other["priority"] >= job["priority"] and other["bytes"] <= _FAR_LARGER * job["bytes"] for other in lane)
+            has_place = sum(rivals) < places
             if has_place and job["id"] not in self._active and not self._closing:
                 self._active[job["id"]] = active = _Active(job, self.pool)
                 is_started = False
@@ -141,7 +146,7 @@ class JobQueue:
                     if not is_started:
                         del self._active[job["id"]]
                 if is_started:
-                    lane.append(job["priority"])
+                    lane.append(job)
                     threading.Thread(target=self._run, args=[active], name="percogrid-job", daemon=True).start()
 
     def _run(self, active: _Active) -> None:
@@ -149,7 +154,10 @@ class JobQueue:
         try:
             try:
                 plan = plan_of(active.job["request"], self.workspace, self.workspace.results(number))
-                error = self._record(number, plan, run_job(plan, active, active.note, _TINY_BYTES))
+                run_job(plan, active, active.note, partial(self._record, number, plan), is_shared=True)
+                runs = self.database.runs(number)
+                if errors := [run["error"] for run in runs if run["error"]]:
+                    error = f"{len(errors)} of {len(runs)} run(s) failed. The first: {errors[0]}"
             except Cancelled:
                 return  # it is marked as cancelled, or stays running so that the next start resumes it
             except Exception as failure:
@@ -160,25 +168,9 @@ class JobQueue:
             del self._active[number]
             self._changed.set()
 
-    def _record(self, number: int, plan: Plan, outcomes: list[Outcome]) -> str | None:
-        """Note each dataset and run. Returns what went wrong, if anything did."""
-        datasets, by_name = [], {outcome.dataset: outcome for outcome in outcomes}
-        for done in outcomes:
-            summary = {} if done.error else read_summary(plan.output / done.dataset) or {}
-            counts = {level: accepted["0.01"] for level, accepted in summary.get("counts", {}).items()}
-            datasets.append(
-                {
-                    "name": done.dataset,
-                    "error": done.error,
-                    "complete": summary.get("complete", False),
-                    "counts": counts,
-                }
-            )
-        runs = [
-            (d.name, run.name, by_name[d.name].failed_runs.get(run.name) or by_name[d.name].error)
-            for d in plan.datasets
-            for run in d.runs
-        ]
-        self.database.record_results(number, datasets, runs)
-        errors = [error for _, _, error in runs if error]
-        return f"{len(errors)} of {len(runs)} run(s) failed. The first: {errors[0]}" if errors else None
+    def _record(self, number: int, plan: Plan, done: Outcome) -> None:
+        summary = {} if done.error else read_summary(plan.output / done.dataset) or {}
+        counts = {level: accepted["0.01"] for level, accepted in summary.get("counts", {}).items()}
+        record = {"name": done.dataset, "error": done.error, "complete": summary.get("complete", False), "counts": counts}
+        runs = next(dataset.runs for dataset in plan.datasets if dataset.name == done.dataset)
+        self.database.record_dataset(number, record, {run.name: done.failed_runs.get(run.name) or done.error for run in runs})

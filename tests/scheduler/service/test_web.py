@@ -154,8 +154,8 @@ def test_inputs_must_lie_under_the_data_root(server):
     (server.root / "linked").mkdir()
     (server.root / "linked" / "link.pin").symlink_to(secret)
     (server.root / "door").symlink_to(secret.parent)
-    names = [
-        secret,
+    (server.root / "loop").symlink_to("loop")
+    names = ["**/../secret.p*", "**/../absent*", secret,
         "../secret.pin",
         "../absent.pin",
         "../*.pin",
@@ -168,6 +168,7 @@ def test_inputs_must_lie_under_the_data_root(server):
     attempts += [
         {"inputs": good, role: secret} for role in ("decoy", "spectra", "fasta", "present", "model", "manifest")
     ]
+    attempts.append({"inputs": good, "fasta": "loop/../door/secret.pin"})
     for column in ("target", "decoy", "spectra", "fasta"):
         row = {"dataset": "A", "target": good, column: "door/secret.pin"}
         attempts.append({"manifest": write_rows(server.root / f"{column}.tsv", [row, row.values()])})
