@@ -43,6 +43,7 @@ class Marker:
         return to_numpy(pc.match_substring(accessions, text))
 
 
+ADDED_MARKER = Marker(ADDED_PREFIX, "prefix")
 _KNOWN = (
     *(Marker(text, "prefix") for text in _PREFIXES),
     *(Marker(text, "suffix") for text in _SUFFIXES),
@@ -66,7 +67,7 @@ def only_marked(proteins: pa.Array | pa.ChunkedArray, markers: Iterable[Marker])
 
 def unmarked(accession: str, markers: Iterable[Marker]) -> str:
     """The accession of a decoy's own target."""
-    for marker in [*markers, Marker(ADDED_PREFIX, "prefix")]:
+    for marker in [*markers, ADDED_MARKER]:
         text = re.escape(marker.text)
         pattern = {"prefix": f"^{text}_*", "suffix": f"{text}$", "infix": rf"(?<=\|){re.escape(marker.text[1:])}"}
         plain, found = re.subn(

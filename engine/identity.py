@@ -15,12 +15,15 @@ from percogrid.engine.hashing import combine, hash_spans, hash_text
 _MASS_STEPS_PER_DALTON = 10_000
 
 
+def spectrum_file_names(given: pa.Array) -> pa.Array:
+    """Crux gives the name of its target or decoy *result* file; both mean the same spectra."""
+    return pc.replace_substring_regex(given, "(?i)target|decoy", "")
+
+
 def scan_keys(psms: pa.Table) -> Hashes:
     """One key per spectrum file and scan. Folds keep these together."""
     files = contiguous(psms["spectrum_file"]).dictionary_encode()
-    # Crux puts the name of its target or decoy *result* file here; both mean the same spectra.
-    names = pc.replace_substring_regex(files.dictionary, "(?i)target|decoy", "")
-    return combine(to_numpy(psms["scan"]), hash_text(names)[to_numpy(files.indices)])
+    return combine(to_numpy(psms["scan"]), hash_text(spectrum_file_names(files.dictionary))[to_numpy(files.indices)])
 
 
 def spectrum_keys(psms: pa.Table, scans: Hashes) -> Hashes:

@@ -15,12 +15,35 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.psms import PSM_SCHEMA, PsmBlock
 from percogrid.engine.formats.search_run import Run, RunReader
 from percogrid.engine.formats.writers.pin import OPTIONAL_COLUMNS, write_pin
+from percogrid.engine.identity import scan_keys, spectrum_keys
 from percogrid.engine.settings import Settings
 from percogrid.nodes.budget import Budget
 from percogrid.nodes.destinations import destination
 from percogrid.nodes.files import read_arrow, write_arrow
 from percogrid.nodes.parts import feature_column
 from percogrid.nodes.store import Facts, storage_errors
+
+
+class _SpectrumMasses:
+    """One mass for each spectrum that is known by its m/z. In a PIN, only matches of equal mass compete."""
+
+    def __init__(self) -> None:
+        self._first: dict[int, float] = {}
+
+    def add(self, psms: pa.Table) -> None:
+        if _has_values(psms["precursor_mz"]):
+            for key, mass in zip(self._keys(psms), psms["precursor_mass"].to_pylist(), strict=True):
+                self._first.setdefault(key, mass)
+
+    def unified(self, psms: pa.Table) -> pa.Table:
+        if not _has_values(psms["precursor_mz"]):
+            return psms
+        masses = pa.array([self._first[key] for key in self._keys(psms)], pa.float64())
+        return psms.drop_columns("precursor_mass").append_column("precursor_mass", masses)
+
+    @staticmethod
+    def _keys(psms: pa.Table) -> list[int]:
+        return list(spectrum_keys(psms, scan_keys(psms)).tolist())
 
 
 def convert_run(run: Run, settings: Settings, output: Path) -> Facts:
@@ -30,7 +53,9 @@ def convert_run(run: Run, settings: Settings, output: Path) -> Facts:
         names, spilled, filled = [feature_column(name) for name in reader.features], list[Path](), set[str]()
         sums, counts = np.zeros((2, len(names)))
         lows, highs = np.full(len(names), np.inf), np.full(len(names), -np.inf)
+        masses = _SpectrumMasses()
         for block in reader.blocks(Budget().block_bytes):
+            masses.add(block.psms)
             spilled.append(Path(scratch, f"{len(spilled)}.arrow"))
             write_arrow(pa.table([*block.psms.columns, *block.features], [*PSM_SCHEMA.names, *names]), spilled[-1])
             filled |= {name for name in OPTIONAL_COLUMNS if _has_values(block.psms[name])}
@@ -49,7 +74,7 @@ def convert_run(run: Run, settings: Settings, output: Path) -> Facts:
                     np.nan_to_num(to_numpy(table[name]), True, *fill) for name, fill in zip(names, fills, strict=True)
                 ]
                 psms = table.select(PSM_SCHEMA.names).drop_columns("is_decoy").append_column("is_decoy", [is_decoy])
-                yield PsmBlock(psms, np.array(values))
+                yield PsmBlock(masses.unified(psms), np.array(values))
 
         with destination(output) as handle:
             write_pin(

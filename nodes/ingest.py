@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Groups, to_numpy
@@ -21,6 +22,8 @@ from percogrid.nodes.inputs import Inputs
 from percogrid.nodes.parts import ParsedRun, feature_column, part_name
 from percogrid.nodes.shuffle import Shuffle
 from percogrid.nodes.store import Facts, Store
+
+_LEAST_IN_STEP = 0.75  # chance gives at most 0.63, at four ranks
 
 
 def ingest(store: Store, run: Run, settings: ReadSettings, decoy_pattern: str | None, budget: Budget) -> ParsedRun:
@@ -49,6 +52,7 @@ def _parse(reader: RunReader, budget: Budget, folder: Path) -> Facts:
     return {
         **totals,
         "fingerprint": totals["fingerprint"] % 2**64,
+        "is_pair": reader.is_pair,
         "features": reader.features,
         "direction": reader.direction,
         "marker": reader.marker and asdict(reader.marker),
@@ -82,18 +86,26 @@ def _with_keys(part: pa.Table, is_decoy: Flags) -> pa.Table:
 
 def _count(part: pa.Table, is_decoy: Flags) -> dict[str, int]:
     spectra = Groups(to_numpy(part["spectrum_key"]))
+    decoys = np.add.reduceat(is_decoy[spectra.order], spectra.starts, dtype=np.int64)
+    targets = spectra.sizes - decoys
+    has_both = (targets > 0) & (decoys > 0)
     return {
         "parts": 1,
         "psms": len(part),
-        "decoys": int(is_decoy.sum()),
+        "decoys": int(decoys.sum()),
         "spectra": len(spectra.starts),
-        "spectra_with_target": int(spectra.maximum(~is_decoy).sum()),
-        "spectra_with_decoy": int(spectra.maximum(is_decoy).sum()),
+        "spectra_with_several": int((spectra.sizes > 1).sum()),
+        "spectra_with_both": int(has_both.sum()),
+        "spectra_in_step": int((decoys[has_both] % targets[has_both] == 0).sum()),
         "fingerprint": int(to_numpy(part["match_key"]).sum()),
     }
 
 
-def is_separate_search(counts: Facts) -> bool:
-    """Whether most spectra have both a target and a decoy match."""
-    paired = counts["spectra_with_target"] + counts["spectra_with_decoy"] - counts["spectra"]
-    return bool(2 * paired >= counts["spectra"])
+def is_separate_search(facts: Facts) -> bool:
+    """Whether most spectra have both a target and a decoy match, and not by chance.
+
+    The top ranks of a concatenated search hold both too, but in any mix. Separate searches give as many of each,
+    or a whole number of decoys for each target.
+    """
+    is_in_step = facts["is_pair"] or facts["spectra_in_step"] >= _LEAST_IN_STEP * facts["spectra_with_several"]
+    return bool(is_in_step and 2 * facts["spectra_with_both"] >= facts["spectra"])

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, Groups, to_numpy
 from percogrid.engine.confidence.baselines import NEEDED, mascot_baselines
+from percogrid.engine.confidence.checks import check_decoy_ratio
 from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.confidence.counts import ScoreCounts, round_scores
 from percogrid.engine.confidence.table import THRESHOLDS, count_q_values
@@ -83,7 +84,10 @@ def write_psms(
         rows = result_rows(winners.append_column("run", pa.repeat(run, len(winners))), q, peps)
         write_parquet(rows.append_column("run_q_value", [run_q]), folder / ROWS_FILE)
         kinds = {"psms": q[is_target], "psms_within_run": run_q[is_target], "decoy_psms": q[~is_target]}
-        return {kind: {str(t): int((values <= t).sum()) for t in THRESHOLDS} for kind, values in kinds.items()}
+        return {
+            "counts": {kind: {str(t): int((values <= t).sum()) for t in THRESHOLDS} for kind, values in kinds.items()},
+            "is_lopsided": settings.fdr == "competition" and bool(check_decoy_ratio(counts, settings.decoy_ratio)),
+        }
 
     return stage.build(write)
 

@@ -44,7 +44,9 @@ def absolute(path: str | os.PathLike[str]) -> Path:
     plain = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111
     if "\0" in str(plain):  # which names no file, and which system calls refuse
         return plain
-    return Path(os.path.realpath(plain.parent), plain.name) if ".." in plain.parts[:-1] else Path(os.path.normpath(plain))
+    return (
+        Path(os.path.realpath(plain.parent), plain.name) if ".." in plain.parts[:-1] else Path(os.path.normpath(plain))
+    )
 
 
 def expand(
@@ -62,7 +64,9 @@ def expand(
         matches = [path] if path.exists() else _matches(os.fspath(name), folder, within)
         if not matches:
             confined = "" if within.roots is None else ", or one outside the server's data root"
-            problems.append(f"{path}: {f'matches no file{confined}' if glob.has_magic(os.fspath(name)) else 'does not exist'}")
+            problems.append(
+                f"{path}: {f'matches no file{confined}' if glob.has_magic(os.fspath(name)) else 'does not exist'}"
+            )
         files = [file for match in matches for file in (_runs_in(match, problems) if match.is_dir() else [match])]
         return [file for file in files if file.is_file() and within.admits(file, problems)]
     except (OSError, ValueError) as error:
@@ -74,7 +78,9 @@ def _matches(pattern: str, folder: Path | None, within: Confinement) -> list[Pat
     """None if any lies outside, so that the answer tells nothing of what is there."""
     if within.roots is not None and re.search(r"[*?\[].*\.\.[/\\]", pattern):
         return []
-    found = [absolute((folder or Path()) / match) for match in sorted(glob.glob(pattern, root_dir=folder, recursive=True))]  # noqa: PTH207
+    found = [
+        absolute((folder or Path()) / match) for match in sorted(glob.glob(pattern, root_dir=folder, recursive=True))
+    ]  # noqa: PTH207
     return found if all(map(within.allows, found)) else []
 
 

@@ -53,9 +53,7 @@ class _Gate:
 
 
 class ClusterRunner:
-    def __init__(
-        self, client: Client, slots: int, shared_file: Path, priority: int = 0
-    ) -> None:
+    def __init__(self, client: Client, slots: int, shared_file: Path, priority: int = 0) -> None:
         self._client, self.slots, self._priority = client, slots, priority
         self._gate, self._cancelled = _Gate(), threading.Event()
         self._needs = VERSION, METHODS_VERSION, str(shared_file)

@@ -69,7 +69,9 @@ def _outcomes(
     def coordinate(dataset: Dataset) -> Outcome:
         steps = Steps(dataset.name, output.store, budget, runner, on_progress)
         outcome = None
-        if sum(map(unpacked_bytes, dataset.runs)) < (_FUSED_UP_TO if total >= max(2, runner.slots) else _TINY * is_shared):
+        if sum(map(unpacked_bytes, dataset.runs)) < (
+            _FUSED_UP_TO if total >= max(2, runner.slots) else _TINY * is_shared
+        ):
             outcome = _fused(steps, dataset, recipe)
         outcome = outcome or process(steps, dataset, recipe)
         if outcome.draft:
@@ -80,7 +82,9 @@ def _outcomes(
 
     report(Progress(None, "Datasets", 0, total))
     # The threads only wait for tasks. A few more than there are slots keep every slot busy.
-    with ThreadPoolExecutor(min(max(2 * runner.slots + 1, _OPEN_WHEN_SHARED * is_shared), _MOST_OPEN_DATASETS), "percogrid-dataset") as pool:
+    with ThreadPoolExecutor(
+        min(max(2 * runner.slots + 1, _OPEN_WHEN_SHARED * is_shared), _MOST_OPEN_DATASETS), "percogrid-dataset"
+    ) as pool:
         try:
             for done, outcome in enumerate(_as_finished([pool.submit(coordinate, d) for d in plan.datasets]), 1):
                 report(Progress(outcome.dataset, "Done" if outcome.draft else "Failed", 1, 1))

@@ -33,6 +33,7 @@ class Identified:
     peptides: Level
     picked: list[Stage]  # each partition's best matches
     run_counts: list[Facts]
+    lopsided_runs: set[str]  # by themselves they contradict the decoy ratio
 
 
 def identify(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings) -> Identified:
@@ -57,7 +58,7 @@ def identify(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained],
         psm_rows.append(stage.next("psms", psm_level.key, name))
         arguments = (name, stage, of_run[run], psm_level, settings)
         tasks.append(steps.task(write_psms, psm_rows[-1], *arguments, run=name, size=_size(runs[run])))
-    peptide_summary, *part_counts = steps.run("Writing PSMs", tasks)
+    peptide_summary, *written = steps.run("Writing PSMs", tasks)
 
     peptide_rows = [stage.next("peptides", scored.run_names) for stage in picked]
     pairs = zip(peptide_rows, picked, strict=True)
@@ -67,7 +68,8 @@ def identify(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained],
         Level(psm_level, psm_summary, psm_rows),
         Level(peptide_level, peptide_summary, peptide_rows),
         picked,
-        _run_counts(scored, part_counts, sightings),
+        _run_counts(scored, [facts["counts"] for facts in written], sightings),
+        {runs[run].name for run, facts in zip(scored.runs, written, strict=True) if facts["is_lopsided"]},
     )
 
 

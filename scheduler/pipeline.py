@@ -80,8 +80,9 @@ def _read(steps: Steps, dataset: Dataset, settings: Settings, failed: dict[str, 
         steps.used.append(result.stage)
         if settings.fdr != "competition" and not is_separate_search(result.facts):
             failed[run.name] = (
-                f"{run.target}: most spectra lack a target or a decoy match, so this is a search of a concatenated "
-                f"database. The {settings.fdr} estimate is only valid for separate searches; use --fdr competition"
+                f"{run.target}: spectra do not each have as many decoy as target matches, so this is a search of a "
+                f"concatenated database. The {settings.fdr} estimate is only valid for separate searches; "
+                "use --fdr competition"
             )
         else:
             runs.append(result)

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.rescoring.model import Model
+from percogrid.engine.rescoring.sample import FOLDS
 from percogrid.engine.settings import Settings
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION, VERSION
 from percogrid.nodes.parts import ParsedRun
@@ -57,7 +58,7 @@ def dataset_summary(
 ) -> Facts:
     levels = {"psms": dict(found.psms.summary), "peptides": dict(found.peptides.summary)}
     warnings = [f"Run {run!r} is missing from this dataset: {failed[run]}" for run in sorted(failed)]
-    warnings += _run_warnings(runs, models)
+    warnings += _run_warnings(runs, models, found.lopsided_runs)
     warnings += [warning for level in levels.values() for warning in level.pop("warnings")]
     if proteins:
         levels["proteins"] = proteins.summary
@@ -100,15 +101,15 @@ def _run_record(run: ParsedRun, counts: Facts, model: Facts | None) -> Facts:
 
 
 def _mean_weights(models: Sequence[Trained]) -> dict[str, list[float]]:
-    """Each fold's weights, averaged over the runs' models."""
+    """Each fold's weights, averaged over the runs' models and their splits."""
     weights = defaultdict(list)
     for model in models:
         for feature, folds in model.summary["weights"].items():
-            weights[feature].append(folds)
+            weights[feature].append(np.reshape(folds, (-1, FOLDS)).mean(axis=0))
     return {feature: np.mean(folds, axis=0).tolist() for feature, folds in weights.items()}
 
 
-def _run_warnings(runs: Sequence[ParsedRun], models: Sequence[Trained]) -> list[str]:
+def _run_warnings(runs: Sequence[ParsedRun], models: Sequence[Trained], lopsided: set[str]) -> list[str]:
     """Each warning once, with the files that it is about."""
     files = defaultdict(list)
     for run, model in zip(runs, models, strict=True):
@@ -120,6 +121,15 @@ def _run_warnings(runs: Sequence[ParsedRun], models: Sequence[Trained]) -> list[
         if run.derivation and run.derivation["unfair"]:
             unfair = ", ".join(run.derivation["unfair"])
             files[f"even wrong targets differ from decoys in {unfair}, so those are not used."].append(names[0])
+        if model.why_shared:
+            files[f"{model.why_shared}, so a model of all runs with its features takes the place of its own."].append(
+                names[0]
+            )
+        if run.name in lopsided and len(runs) > 1:
+            files[
+                "its poor matches are not split between targets and decoys as the decoy ratio says. "
+                "Check that it was not filtered, and that it searched the same database as the others."
+            ].append(names[0])
         if reason := model.summary["fallback"]:
             feature = model.summary["best_single_feature"]
             files[f"{reason}, so the score falls back to the best single feature, {feature}."].append(names[0])

@@ -129,7 +129,7 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Trut
     # The best of several PSMs is surer of itself than its peptide should be, so estimate again.
     level, least_q = None, 0.0
     if by_score and totals["decoys"] and totals["with_several_scores"]:
-        level = whole.next("peptide-level", partitions, settings.decoy_ratio, settings.pep_method)
+        level = whole.next("peptide-level", partitions, settings.fdr, settings.decoy_ratio, settings.pep_method)
         sources = few_counts(steps, picked)
         least_q = steps.one("Estimating PEPs", estimate_level, level, "peptides", sources, settings)["least_q_value"]
     peptides = Peptides(picked, level, totals["peptides"], markers, least_q)
@@ -146,7 +146,7 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Trut
         "counts": {"proteins": proteins.summary["accepted"]},
         "warnings": proteins.warnings,
         "settings": {
-            name: recorded[name] for name in ("decoy_pattern", "decoy_ratio", "pep_method", "seed", "proteins")
+            name: recorded[name] for name in ("decoy_pattern", "decoy_ratio", "fdr", "pep_method", "seed", "proteins")
         },
         "versions": versions(),
         "inputs": [table.input for table in tables],

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from percogrid.engine.rescoring.columns import shared_features
+from percogrid.engine.rescoring.columns import essential_features, shared_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS, count_splits, sample_share
 from percogrid.engine.settings import Settings
@@ -24,6 +24,7 @@ _PARTS_PER_PIECE = 8
 class Trained:
     stage: Stage
     summary: Facts
+    why_shared: str | None = None  # for a run that was to have a model of its own
 
 
 def with_derived_features(
@@ -56,6 +57,24 @@ def models_for(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, save
     tasks = [Task("train_run", run.name, partial(_train, inline, [run], settings), run.name) for run in runs]
     models: list[Trained] = steps.run("Training", tasks)
     steps.used += [model.stage for model in models]
+    return _shared_where_failed(steps, runs, models, settings)
+
+
+def _shared_where_failed(
+    steps: Steps, runs: Sequence[ParsedRun], models: list[Trained], settings: Settings
+) -> list[Trained]:
+    """A run that cannot train takes a model of all runs with its features.
+
+    Its own best feature would be chosen and scaled by its labels. That puts a lucky target or two of each such
+    run above all decoys, and over a hundred blank runs they add up to discoveries.
+    """
+    kinds = [essential_features(run.features) for run in runs]
+    failed = [model.summary["fallback"] for model in models]
+    for kind in dict.fromkeys(kind for kind, reason in zip(kinds, failed, strict=True) if reason):
+        if len(alike := [at for at, own in enumerate(kinds) if own == kind]) > 1:
+            shared = _train(steps, [runs[at] for at in alike], settings)
+            for at in (at for at in alike if failed[at]):
+                models[at] = replace(shared, why_shared=failed[at])
     return models
 
 

@@ -126,7 +126,9 @@ def _wait_for(client: Client, number: int) -> int:
     try:
         job = client.wait(number, on_status=say)
     except KeyboardInterrupt:
-        click.echo(f"Job {number} goes on. Use `percogrid status {number} --wait` or `percogrid cancel {number}`.", err=True)
+        click.echo(
+            f"Job {number} goes on. Use `percogrid status {number} --wait` or `percogrid cancel {number}`.", err=True
+        )
         return INTERRUPTED
     _show(job)
     return 0 if job["state"] == "done" else FAILED

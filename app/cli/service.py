@@ -32,7 +32,11 @@ _memory_limit = click.option("--memory-limit", metavar="SIZE", help="For each wo
 @click.option(
     "--cluster", type=_PATH, metavar="FILE", help="Have a batch system start workers, as this TOML file says."
 )
-@click.option("--dask-host", metavar="ADDRESS", help="Where the Dask scheduler listens.  [default: as --host; with --cluster, everywhere]")
+@click.option(
+    "--dask-host",
+    metavar="ADDRESS",
+    help="Where the Dask scheduler listens.  [default: as --host; with --cluster, everywhere]",
+)
 @click.option("--dask-port", type=_PORT, metavar="N", help="[default: 8786, if that is free]")
 @click.option(
     "--tls", type=_PATH, metavar="DIR", help="Certificates. Off loopback, by default some are made in the workspace."

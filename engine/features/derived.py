@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +18,7 @@ from percogrid.engine.features.run_models import (
     PeptideTraits,
     RetentionModel,
 )
+from percogrid.engine.rescoring.columns import CHARGE_COLUMN
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX as PREFIX
 from percogrid.engine.rescoring.folds import first_pass
 from percogrid.engine.rescoring.sample import Sample
@@ -31,7 +31,7 @@ RunModel = RetentionModel | MassModel | ChargeModel | PeptideTraits
 
 _ENOUGH_PEPTIDES, _MOST_PEPTIDES = 100, 6000
 _ROWS_AT_ONCE, _ROWS_CHECKED = 8192, 4000
-_CHARGE = re.compile(r"(?:precursor_?)?(?:charge|z)[ _=]?(\d*)(?:_?or_?more|\+)?", re.IGNORECASE)
+_LEAST_WITH_TIME = 0.9  # of the rows; else scan numbers stand for time
 
 
 def _kinds(settings: Settings) -> list[type[RunModel]]:
@@ -49,13 +49,15 @@ def derived_names(settings: Settings) -> list[str]:
 
 
 def charge_features(names: Sequence[str]) -> list[str]:
-    return [name for name in names if _CHARGE.fullmatch(name)]
+    return [name for name in names if CHARGE_COLUMN.fullmatch(name)]
 
 
 def charges_of(names: Sequence[str], features: NDArray[np.float32]) -> Floats:
     """From flags such as Charge2 or from a column of charges; NaN if there is neither."""
     found = [
-        (match[1], values) for name, values in zip(names, features, strict=True) if (match := _CHARGE.fullmatch(name))
+        (match[1], values)
+        for name, values in zip(names, features, strict=True)
+        if (match := CHARGE_COLUMN.fullmatch(name))
     ]
     flags = [int(charge) * (values > 0) for charge, values in found if charge]
     return np.sum(flags, axis=0) * 1.0 if flags else found[0][1] if found else np.full(features.shape[1], np.nan)
@@ -70,6 +72,7 @@ class Deriver:
         # Some pipelines give every row one dummy peptide. Folds by peptide would then be one fold.
         self.has_peptides = len(np.unique(keys[:_ROWS_CHECKED])) >= min(20, len(keys) // 4)
         known = _confident(sample, scores, keys, settings)
+        known = known[np.isfinite(to_numpy(psms[self._time])[known])]
         self.peptides = len(known)
         self._models: list[RunModel] = []
         if len(known) >= LEAST_PEPTIDES:
@@ -122,7 +125,7 @@ class Deriver:
 
 
 def _is_usable(times: Floats) -> bool:
-    return bool(np.isfinite(times).all() and times.min() < times.max())
+    return bool(np.isfinite(times).mean() >= _LEAST_WITH_TIME and np.nanmin(times) < np.nanmax(times))
 
 
 def _confident(sample: Sample, scores: Floats, keys: Hashes, settings: Settings) -> Ints:

@@ -5,14 +5,16 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
+import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Floats, Ints, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import Candidate, IonRules, fragment_features
 from percogrid.engine.features.library import SpectrumLibrary
-from percogrid.engine.features.peptidoform import Mods, parse, with_fixed_mods
+from percogrid.engine.features.peptidoform import Mods, neutral_mass, parse, with_fixed_mods
 from percogrid.engine.formats.psms import PsmBlock
 from percogrid.engine.formats.spectra import read_spectra
+from percogrid.engine.identity import spectrum_file_names
 from percogrid.engine.settings import ReadSettings, parse_tolerance
 
 PRECURSOR_SHARE = "PrecursorShare"
@@ -30,14 +32,20 @@ class SpectrumFeatures:
         self._rules = IonRules(tolerance=value, in_ppm=in_ppm, least_precursor_charge=charges)
         self._wanted = settings.fragment_features
         self.names = list(self._features([], np.zeros(0, np.int64)))
-        self._found = self._missing = 0
+        self._found = self._missing = self._unchecked = 0
+        self._files: set[str] = set()
 
     def of(self, block: PsmBlock) -> dict[str, Floats]:
         """Missing for a match whose spectrum is not in the file."""
-        masses = to_numpy(block.psms["precursor_mass"])
+        self._check_one_file(block)
+        masses = to_numpy(pc.coalesce(block.psms["precursor_mass"], block.psms["calculated_mass"]))
         spectra = self._library.find(to_numpy(block.psms["scan"]), masses)
         rows, peptides = np.flatnonzero(spectra >= 0), _peptides(block)
         self._found, self._missing = self._found + len(rows), self._missing + len(spectra) - len(rows)
+        if len(unknown := np.flatnonzero(np.isnan(masses))):  # good enough to tell the charge
+            masses = masses.copy()
+            masses[unknown] = [neutral_mass(*peptides[row]) for row in unknown]
+            self._unchecked += len(unknown)
         features: dict[str, Floats] = {name: np.full(len(spectra), np.nan) for name in self.names}
         for start in range(0, len(rows), _MATCHES_AT_ONCE):
             some = rows[start : start + _MATCHES_AT_ONCE]
@@ -52,6 +60,15 @@ class SpectrumFeatures:
             for name, values in self._features(candidates, distinct).items():
                 features[name][some] = values
         return features
+
+    def _check_one_file(self, block: PsmBlock) -> None:
+        self._files.update(spectrum_file_names(pc.unique(block.psms["spectrum_file"])).to_pylist())
+        if len(self._files) > 1:
+            cause = (
+                f"is one spectrum file, but the matches come from several ({', '.join(sorted(self._files)[:3])}). "
+                "Split the search result by file, or leave out --spectra"
+            )
+            raise InputError.at(self._path, cause)
 
     def _features(self, candidates: list[Candidate], spectra: Ints) -> dict[str, Floats]:
         features = fragment_features(candidates, self._library.peaks(spectra), self._rules) if self._wanted else {}
@@ -68,7 +85,12 @@ class SpectrumFeatures:
                 "Give the spectrum file that was searched"
             )
             raise InputError.at(self._path, cause)
-        return [f"the spectra of {self._missing:,} matches are not in the spectrum file."] if self._missing else []
+        notes = {
+            f"the spectra of {self._missing:,} matches are not in the spectrum file.": self._missing,
+            f"{self._unchecked:,} matches have no mass, so their spectra were found by scan number alone. "
+            "Be sure that the spectrum file is the one that was searched.": self._unchecked,
+        }
+        return [note for note, count in notes.items() if count]
 
 
 def _peptides(block: PsmBlock) -> list[tuple[str, Mods]]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import re
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -101,6 +100,8 @@ class MatchReader(ABC):
         self.enzyme = Enzyme()
         self.warnings: list[str] = []
         self.direction: dict[str, float] = {}
+        self.declared_scores: set[str] = set()  # by a header; features even if the first rows lack them
+        self._all_scores: set[str] = set()
         self._spectra = filter(None, self.spectra())
 
     @abstractmethod
@@ -114,11 +115,13 @@ class MatchReader(ABC):
 
     @cached_property
     def _scores(self) -> list[str]:
-        seen = Counter(name for matches in self._first for match in matches for name in match.scores)
+        if not self._first:
+            raise InputError.at(self.path, "the file is empty but for its header: it holds no matches")
+        seen = {name for matches in self._first for match in matches for name in match.scores} | self.declared_scores
         if leaks := sorted(filter(naming.gives_label_away, seen)):
             self.warnings.append(f"scores that give the label away are not used as features: {', '.join(leaks)}.")
-        names = sorted(set(seen) - set(leaks))
-        if self._first and not 0 < len(names) <= MAX_FEATURES:
+        names = sorted(seen - set(leaks))
+        if not 0 < len(names) <= MAX_FEATURES:
             raise InputError.at(
                 self.path, f"its matches have {len(names)} usable scores; 1 to {MAX_FEATURES:,} are needed"
             )
@@ -139,9 +142,14 @@ class MatchReader(ABC):
                     held, count = [], 0
             if held:
                 yield build_block(list(chain(*held)), names, self._features(held))
+        if late := sorted(name for name in self._all_scores - set(self._scores) if not naming.gives_label_away(name)):
+            self.warnings.append(
+                f"scores that its first {_SPECTRA_SEEN_FIRST:,} spectra lack are not used: {', '.join(late)}."
+            )
 
     def _features(self, spectra: list[list[Match]]) -> dict[str, Floats]:
         matches = list(chain(*spectra))
+        self._all_scores.update(*(match.scores for match in matches))
         own = {
             score: naming.feature_values(score, np.array([m.scores.get(score, math.nan) for m in matches]))
             for score in self._scores

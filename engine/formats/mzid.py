@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from percogrid.engine.features.common import Enzyme, Match
 from percogrid.engine.features.peptidoform import PROTON, Mods
@@ -22,6 +23,14 @@ _WITHOUT_IONS = {
     **dict.fromkeys(("ExplainedIonCurrentRatio", "NTermIonCurrentRatio", "CTermIonCurrentRatio"), 0.0),
     "NumMatchedMainIons": 0.0,
 }
+
+
+class _Evidence(NamedTuple):
+    protein: str
+    before: str
+    after: str
+    is_decoy: bool
+    peptide: str
 
 
 class MzidReader(MatchReader):
@@ -46,7 +55,7 @@ class MzidReader(MatchReader):
         names = {protein["id"]: accession(protein["accession"]) for protein in self._each("DBSequence")}
         self._peptides = {peptide["id"]: self._peptide(peptide) for peptide in self._each("Peptide")}
         self._evidence = {
-            e["id"]: (
+            e["id"]: _Evidence(
                 names[e["dBSequence_ref"]],
                 e.get("pre", "-"),
                 e.get("post", "-"),
@@ -55,10 +64,26 @@ class MzidReader(MatchReader):
             )
             for e in self._each("PeptideEvidence")
         }
-        self._has_extras = False
+        self._has_extras, unplaced = False, 0
         for number, result in enumerate(self._each("SpectrumIdentificationResult"), 1):
-            items = [item for item in listed(result.get("SpectrumIdentificationItem")) if "PeptideEvidenceRef" in item]
-            yield [self._match(result, item, number) for item in items]
+            items = [(item, self._evidence_of(item)) for item in listed(result.get("SpectrumIdentificationItem"))]
+            unplaced += sum(not evidence for _, evidence in items)
+            yield [self._match(result, item, evidence, number) for item, evidence in items if evidence]
+        if unplaced:
+            self.warnings.append(f"{unplaced:,} matches have no protein, and so no label. They are left out.")
+
+    def _evidence_of(self, item: dict[str, Any]) -> list[_Evidence]:
+        """From version 1.2 on, an item may name only its peptide."""
+        if links := listed(item.get("PeptideEvidenceRef")):
+            return [self._evidence[link["peptideEvidence_ref"]] for link in links]
+        return self._evidence_by_peptide.get(item.get("peptide_ref", ""), [])
+
+    @cached_property
+    def _evidence_by_peptide(self) -> dict[str, list[_Evidence]]:
+        found: dict[str, list[_Evidence]] = {}
+        for evidence in self._evidence.values():
+            found.setdefault(evidence.peptide, []).append(evidence)
+        return found
 
     def _read_protocol(self, protocol: dict[str, Any]) -> None:
         enzymes = listed(protocol.get("Enzymes", {}).get("Enzyme"))
@@ -82,9 +107,8 @@ class MzidReader(MatchReader):
                 variable[at] = variable.get(at, 0) + mass
         return sites[1:-1], variable, fixed
 
-    def _match(self, result: dict[str, Any], item: dict[str, Any], number: int) -> Match:
-        evidence = [self._evidence[link["peptideEvidence_ref"]] for link in listed(item["PeptideEvidenceRef"])]
-        sequence, mods, fixed = self._peptides[item.get("peptide_ref") or evidence[0][4]]
+    def _match(self, result: dict[str, Any], item: dict[str, Any], evidence: list[_Evidence], number: int) -> Match:
+        sequence, mods, fixed = self._peptides[item.get("peptide_ref") or evidence[0].peptide]
         scores = {
             name: value for name, value in numbers_in(item).items() if name not in _NOT_SCORES and name not in _TIMES
         }
@@ -104,10 +128,10 @@ class MzidReader(MatchReader):
             sequence=sequence,
             mods=mods,
             fixed_mods=fixed,
-            before=evidence[0][1],
-            after=evidence[0][2],
-            proteins=[entry[0] for entry in evidence],
-            is_decoy=all(entry[3] for entry in evidence),
+            before=evidence[0].before,
+            after=evidence[0].after,
+            proteins=[entry.protein for entry in evidence],
+            is_decoy=all(entry.is_decoy for entry in evidence),
             rank=int(item.get("rank", 1)),
             scores=scores,
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +21,7 @@ from percogrid.engine.rescoring.columns import missing_features, shared_features
 from percogrid.engine.settings import ReadSettings
 
 _LEAST_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
+_LEAST_COVERED = 0.9  # spectra of the decoy search, per spectrum of the target search
 _LEAST_MARKED = 0.005  # of the matches; fewer are target proteins that happen to look like decoys
 
 
@@ -62,6 +63,10 @@ class RunReader:
         self._paired: tuple[list[Hashes], list[Hashes]] = [], []  # the spectra of each search of a pair
 
     @property
+    def is_pair(self) -> bool:
+        return self._run.decoy is not None
+
+    @property
     def direction(self) -> dict[str, float]:
         return self._readers[0].direction
 
@@ -95,14 +100,14 @@ class RunReader:
                 columns["spectrum_file"] = pa.repeat(min(self._spectrum_files), len(block.psms))
         else:
             self._spectrum_files |= files
-        features = block.features
+        psms, features = pa.table(columns), block.features
         if names != self.features:
-            extra = self._spectra.of(block) if self._spectra else {}
+            extra = self._spectra.of(replace(block, psms=psms)) if self._spectra else {}
             given = {name.casefold(): values for name, values in [*extra.items(), *zip(names, features, strict=True)]}
             features = np.array(
                 [given.get(name.casefold(), np.zeros(len(block.psms))) for name in self.features], np.float32
             )
-        return PsmBlock(pa.table(columns), features)
+        return PsmBlock(psms, features)
 
     def _value_notes(self, not_finite: list[int], unnamed: int) -> Iterator[str]:
         if counts := ", ".join(f"{name} ({n:,})" for name, n in zip(self.features, not_finite, strict=True) if n):
@@ -150,6 +155,13 @@ class RunReader:
                     "A target and a decoy search must be of the same spectrum file"
                 )
                 raise InputError.at(self._run.decoy, cause)
+            # No error, because an engine that drops poor matches leaves fewer decoys by right.
+            if len(decoys) < _LEAST_COVERED * len(targets):
+                note = (
+                    f"has matches for {len(decoys):,} spectra, and the target search for {len(targets):,}. "
+                    "If it was cut short, or filtered more strictly than the targets, q-values are TOO LOW."
+                )
+                self._notes.append((1, note))
 
     def check_labels(self, psms: int, decoys: int) -> None:
         if decoys == 0:

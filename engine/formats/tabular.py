@@ -47,6 +47,7 @@ class TableReader(MatchReader):
     def _text_rows(self) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
         header = find_header(self.path, self.roles, self.required, f"a {self.kind}")
         scores = [at for at, name in enumerate(header.names) if self._is_score(name) and not header.holds_text(at)]
+        self.declared_scores = {header.names[at].lower() for at in scores}
         numbers = [at for role, at in header.columns.items() if role in self.numeric_roles]
         texts = [at for at in header.columns.values() if at not in numbers]
         for rows in read_rows(header, Layout(texts, numbers + scores, header.columns["proteins"]), _BLOCK_BYTES):
@@ -62,6 +63,7 @@ class TableReader(MatchReader):
                 names = file.schema_arrow.names
                 roles = {role: n for role, known in self.roles.items() for n in names if plain_name(n) in known}
                 scores = [name for name in names if self._is_score(name)]
+                self.declared_scores = {n for n in scores if pa.types.is_floating(file.schema_arrow.field(n).type)}
                 rows = (row for batch in file.iter_batches(_BLOCK_ROWS, use_threads=False) for row in batch.to_pylist())
                 for number, row in enumerate(rows, 1):
                     self.place.record = f"row {number}"

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from percogrid.engine.features.common import Match
 from percogrid.engine.features.peptidoform import PROTON, Mods, spell
 from percogrid.engine.formats.matches import MatchReader, accession, numbers_in, scan_number
+from percogrid.engine.formats.text import read_utf8
 from percogrid.engine.formats.xmlfiles import listed, xml_stream
 
 _SCORES = re.compile(r"hyperscore|nextscore|expect|[abcxyz]_score")
+_REFINED = re.compile(rb'label="refine">\s*yes')
 
 
 class TandemReader(MatchReader):
@@ -37,6 +40,21 @@ class TandemReader(MatchReader):
                         match = _match(group, domain, len(matches) + 1)
                         matches.setdefault(spell(match.sequence, match.mods), match).proteins.append(_name(protein))
                 yield list(matches.values())
+        if _was_refined(self.path):
+            self.warnings.append(
+                "the search used refinement, whose second pass sees mostly target proteins. Decoys then undercount "
+                'the errors, and q-values may be TOO LOW. Search with "refine" set to no.'
+            )
+
+
+def _was_refined(path: Path) -> bool:
+    """The search's parameters come after its matches, and pyteomics does not read them."""
+    before = b""
+    for chunk in read_utf8(path, 2**20):
+        if _REFINED.search(before + chunk):
+            return True
+        before = chunk[-100:]
+    return False
 
 
 def _name(protein: dict[str, Any]) -> str:

@@ -24,7 +24,7 @@ from percogrid.engine.arrays import (
     owners_of,
     to_numpy,
 )
-from percogrid.engine.decoys import ADDED_PREFIX, Marker, is_marked
+from percogrid.engine.decoys import ADDED_MARKER, ADDED_PREFIX, Marker, is_marked
 from percogrid.engine.hashing import combine, hash_text
 
 EVIDENCE_SCHEMA = pa.schema(
@@ -55,7 +55,7 @@ def collect(proteins: pa.Array, is_decoy: Flags, peps: Floats, markers: Sequence
     names, ids, rows = encoded.dictionary, to_numpy(encoded.indices), owners_of(list_lengths(proteins))
 
     # A target match supports only target proteins and a decoy match only decoys, so no group is both.
-    agrees = is_marked(names, markers)[ids] == is_decoy[rows]
+    agrees = is_marked(names, [*markers, ADDED_MARKER])[ids] == is_decoy[rows]
     has_own = np.bincount(rows[agrees], minlength=len(proteins)) > 0
     needs_prefix = (is_decoy & ~has_own)[rows]
     if needs_prefix.any():

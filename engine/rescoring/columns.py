@@ -8,14 +8,14 @@ from collections.abc import Mapping, Sequence
 
 DERIVED_PREFIX = "run:"  # of the features that the sensitive preset adds
 
-# Engines write one such column for each charge that a run happens to hold.
-_CHARGE_FLAG = re.compile(r"(charge|z)[ _=]?\d+(_?or_?more|\+)?", re.IGNORECASE)
+# A column of charges, or a flag for one charge. Engines write a flag for each that a run happens to hold.
+CHARGE_COLUMN = re.compile(r"(?:precursor_?)?(?:charge|z)[ _=]?(\d*)(?:_?or_?more|\+)?", re.IGNORECASE)
 
 
-def _essential(names: Sequence[str]) -> frozenset[str]:
-    return frozenset(
-        name.casefold() for name in names if not (_CHARGE_FLAG.fullmatch(name) or name.startswith(DERIVED_PREFIX))
-    )
+def essential_features(names: Sequence[str]) -> frozenset[str]:
+    """Runs can share a model if these are the same."""
+    flags = {name for name in names if (found := CHARGE_COLUMN.fullmatch(name)) and found[1]}
+    return frozenset(name.casefold() for name in names if not (name in flags or name.startswith(DERIVED_PREFIX)))
 
 
 def shared_features(runs: Mapping[str, Sequence[str]]) -> list[str]:
@@ -28,8 +28,8 @@ def feature_mismatches(runs: Mapping[str, Sequence[str]]) -> list[str]:
     """For each run whose features are not those of most runs, what differs."""
     if not runs:
         return []
-    usual = Counter(map(_essential, runs.values())).most_common(1)[0][0]
-    example = next(run for run, names in runs.items() if _essential(names) == usual)
+    usual = Counter(map(essential_features, runs.values())).most_common(1)[0][0]
+    example = next(run for run, names in runs.items() if essential_features(names) == usual)
     found = []
     for run, names in runs.items():
         lacking, extra = missing_features(runs[example], names), missing_features(names, runs[example])
@@ -43,5 +43,5 @@ def feature_mismatches(runs: Mapping[str, Sequence[str]]) -> list[str]:
 
 
 def missing_features(wanted: Sequence[str], present: Sequence[str]) -> list[str]:
-    lacking = _essential(wanted) - _essential(present)
+    lacking = essential_features(wanted) - essential_features(present)
     return [name for name in wanted if name.casefold() in lacking]

@@ -108,7 +108,10 @@ class JobDatabase:
 
     def move(self, job: int, sources: Sequence[str], state: str, action: str, error: str | None = None) -> bool:
         """Change a job's state, if it is one of `sources` now. Its unfinished runs follow."""
-        times = {QUEUED: "started = NULL, finished = NULL", RUNNING: "started = :now, attempts = attempts + 1, datasets = '[]'"}
+        times = {
+            QUEUED: "started = NULL, finished = NULL",
+            RUNNING: "started = :now, attempts = attempts + 1, datasets = '[]'",
+        }
         timing = times.get(state, "finished = :now")
         with self._transaction() as db:
             found = db.execute("SELECT state FROM jobs WHERE id = ?", [job]).fetchone()

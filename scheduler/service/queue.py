@@ -135,7 +135,9 @@ class JobQueue:
         lane = [active.job for active in list(self._active.values()) if least <= active.job["bytes"] <= most]
         for job in self.database.waiting(least, most, _LARGE_LOOKED_AT if least else places):
             # A job needs no free place among those of lower priority, nor among far larger ones.
-            rivals = (other["priority"] >= job["priority"] and other["bytes"] <= _FAR_LARGER * job["bytes"] for other in lane)
+            rivals = (
+                other["priority"] >= job["priority"] and other["bytes"] <= _FAR_LARGER * job["bytes"] for other in lane
+            )
             has_place = sum(rivals) < places
             if has_place and job["id"] not in self._active and not self._closing:
                 self._active[job["id"]] = active = _Active(job, self.pool)
@@ -171,6 +173,13 @@ class JobQueue:
     def _record(self, number: int, plan: Plan, done: Outcome) -> None:
         summary = {} if done.error else read_summary(plan.output / done.dataset) or {}
         counts = {level: accepted["0.01"] for level, accepted in summary.get("counts", {}).items()}
-        record = {"name": done.dataset, "error": done.error, "complete": summary.get("complete", False), "counts": counts}
+        record = {
+            "name": done.dataset,
+            "error": done.error,
+            "complete": summary.get("complete", False),
+            "counts": counts,
+        }
         runs = next(dataset.runs for dataset in plan.datasets if dataset.name == done.dataset)
-        self.database.record_dataset(number, record, {run.name: done.failed_runs.get(run.name) or done.error for run in runs})
+        self.database.record_dataset(
+            number, record, {run.name: done.failed_runs.get(run.name) or done.error for run in runs}
+        )

@@ -34,6 +34,7 @@ from percogrid.scheduler.service.workspace import Workspace
 log = logging.getLogger("percogrid")
 
 _EVERY_INTERFACE = ("0.0.0.0", "")
+_KEEP_ALIVE_SECONDS = 75  # clients should drop an idle connection first, or they may reuse one as it closes
 
 
 def web_app(queue: JobQueue, token: str, upload_bytes: int) -> Guard:
@@ -114,7 +115,13 @@ class Server:
             self._announce(workspace, url, pool, bool(https))
             database.note("server", url, "started", f"percogrid {VERSION}")
             config = uvicorn.Config(
-                app, log_level="error", lifespan="off", ws="none", timeout_graceful_shutdown=3, **https
+                app,
+                log_level="error",
+                lifespan="off",
+                ws="none",
+                timeout_graceful_shutdown=3,
+                timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+                **https,
             )
             with suppress(KeyboardInterrupt):  # uvicorn raises the signal again once it has stopped
                 uvicorn.Server(config).run([listener])

@@ -6,7 +6,7 @@ import pytest
 
 import percogrid
 from percogrid import Settings, Simulation
-from support import data, noisy_copies, true_errors
+from support import data, noisy_copies, read_rows, true_errors, write_rows
 
 # Peptides at q ≤ 0.01 by Percolator 3.08, the mean of five seeds.
 PERCOLATOR = {
@@ -62,6 +62,29 @@ def test_pure_noise_gives_no_discoveries(tmp_path):
         assert job.ok
         for result in job.datasets.values():
             assert [counts["0.01"] for counts in result.summary["counts"].values()] == [0, 0, 0]
+
+
+@pytest.mark.parametrize("preset", ["classic", "sensitive"])
+def test_many_blank_runs_with_a_model_each_give_no_discoveries(tmp_path, preset):
+    runs = percogrid.simulate(tmp_path / "runs", Simulation(runs=100, spectra=300, correct=0))
+    settings = Settings(preset=preset, model_per="run", proteins=None)
+    result = only(percogrid.run(runs, tmp_path / "out", settings=settings))
+    assert len(result.psms(0.05)) == len(result.peptides(0.05)) == 0
+
+
+def test_a_filtered_run_is_named_though_the_pool_hides_it(tmp_path):
+    runs = percogrid.simulate(tmp_path / "runs", Simulation(runs=8, spectra=2000))
+    header, *rows = read_rows(runs[3])
+    write_rows(runs[3], [header, *(row for row in rows if row[1] == "1" or int(row[2]) % 2)])
+    result = only(percogrid.run(runs, tmp_path / "out", settings=Settings(proteins=None)))
+    assert [text.split(":")[0] for text in result.warnings if "poor matches" in text] == [runs[3].name]
+
+
+def test_mix_max_is_refused_for_the_top_ranks_of_a_concatenated_search(tmp_path):
+    settings = Settings(preset="classic", fdr="mix-max", proteins=None)
+    assert percogrid.run(data("pin/scope2_FP97AB.pin.gz"), tmp_path / "a", settings=settings).ok
+    with pytest.raises(percogrid.InputError, match="concatenated"):
+        percogrid.run(data("bsa/BSA1.pin"), tmp_path / "b", settings=settings)
 
 
 def test_simulated_error_rates_are_true(tmp_path):

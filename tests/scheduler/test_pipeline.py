@@ -171,3 +171,13 @@ def test_runs_must_share_their_features_but_for_charge_flags(runs, tmp_path):
     write_rows(runs[1], [[name.replace("Noise", "Other") for name in rows[0]], *rows[1:]])
     with pytest.raises(UsageError, match="'sim0002' differ from those of 'sim0001': it lacks Noise and adds Other"):
         percogrid.run(runs, tmp_path / "b")
+
+
+def test_runs_of_very_different_size_can_have_a_model_each(tmp_path):
+    runs = [
+        percogrid.simulate(tmp_path / str(spectra), percogrid.Simulation(runs=1, spectra=spectra))[0]
+        for spectra in (60, 3000, 25_000)
+    ]
+    result = percogrid.run(runs, tmp_path / "out", settings=Settings(model_per="run")).datasets["pooled"]
+    assert [run["model"]["trained_on"] for run in result.summary["runs"]] == [56_120, 6000, 50_000]
+    assert any("takes the place of its own" in warning for warning in result.warnings)

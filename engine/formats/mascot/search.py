@@ -95,10 +95,6 @@ class Search:
         sites = enumerate(["N_term", *sequence, "C_term"])
         return {at: self._fixed[site].mass for at, site in sites if site in self._fixed and at not in variable}
 
-    def peptide_mass(self, sequence: str, changes: Mods) -> float:
-        water = 2 * self._elements["H"] + self._elements["O"]
-        return sum(self._residues[residue] for residue in sequence) + sum(changes.values()) + water
-
 
 def _enzyme(section: str, name: str) -> Enzyme:
     residues = "".join(re.findall(r"(?m)^Cleavage(?:\[\d+\])?:([A-Z]+)", section))

@@ -11,7 +11,7 @@ from percogrid import InputError, ReadSettings, Settings
 from percogrid.engine.features.peptidoform import neutral_mass
 from percogrid.engine.formats.detect import open_run
 from percogrid.engine.formats.spectra import read_spectra
-from support import data, read_rows
+from support import data, read_rows, write_rows
 
 MARK = re.compile(r"(?i)^(decoy_|rev_|xxx_|random_)")
 PAIRS = [
@@ -191,6 +191,46 @@ def test_mutations_give_a_result_or_a_clear_error(tmp_path, kind):
     assert 0 < refused < 250
 
 
+@pytest.mark.parametrize("name", ["q-value_score", "MS:1001491", "PeptideShaker PSM score", "lnPEP", "log10_PEP"])
+def test_an_earlier_tools_verdict_is_no_feature(tmp_path, name):
+    plain = read(tmp_path, SMALL["pepxml"].encode())
+    assert read(tmp_path, SMALL["pepxml"].replace("q-value", name).encode())[0] == plain[0]
+
+
+def test_an_item_without_evidence_links_takes_those_of_its_peptide(tmp_path):
+    bare = re.sub("<PeptideEvidenceRef[^>]*>", "", SMALL["mzid"])
+    assert read(tmp_path, bare.encode()) == read(tmp_path, SMALL["mzid"].encode())
+
+
+def test_a_tables_column_is_a_feature_though_it_begins_empty(tmp_path):
+    header, row = SMALL["sage"].splitlines()
+    lines = [f"{header}\tlate", *[f"{row}\t"] * 1500, f"{row}\t3"]
+    assert "late" in read(tmp_path, "\n".join([*lines, ""]).encode())[0]
+
+
+def test_a_table_without_rows_fails_alone(tmp_path):
+    source = data("sage/sage_output.tsv")
+    (empty := tmp_path / "blank.sage.tsv").write_text(source.read_text().splitlines(keepends=True)[0])
+    job = percogrid.run([source, empty], tmp_path / "out")
+    [missing] = job.datasets["pooled"].summary["missing_runs"]
+    assert "holds no matches" in missing["error"]
+
+
+@pytest.mark.parametrize(
+    ("name", "edit", "warning"),
+    [
+        ("tandem/{}.t.xml", lambda text: text.replace('"refine">no', '"refine">yes'), "used refinement"),
+        ("sqt/{}.sqt", lambda text: text[: text.index("\nS\t", len(text) // 2) + 1], "cut short"),
+    ],
+)
+def test_a_search_that_leaves_too_few_decoys_gets_a_warning(tmp_path, name, edit, warning):
+    target, decoy = data(name.format("target")), data(name.format("decoy"))
+    (edited := tmp_path / decoy.name).write_text(edit(decoy.read_text()))
+    for path in (decoy, edited):
+        found = percogrid.convert(target, tmp_path / "out.pin", decoy=path, overwrite=True)["warnings"]
+        assert any(warning in text for text in found) == (path == edited)
+
+
 def test_entities_are_refused(tmp_path):
     (secret := tmp_path / "secret.txt").write_text("P1")
     for entity in (f'SYSTEM "{secret.as_uri()}"', '"P1"'):
@@ -241,3 +281,13 @@ def test_spectra_must_be_those_of_the_search(tmp_path):
     )
     with pytest.raises(InputError, match="the spectrum file that was searched"):
         percogrid.run(data("bsa/BSA2.pin"), tmp_path / "out", spectra=data("sqt/small.ms2"))
+
+
+def test_spectra_for_a_pin_without_masses_or_of_several_files(tmp_path):
+    header, *rows = read_rows(data("bsa/BSA1.pin"))
+    spectra, out = data("bsa/BSA1.mzML.gz"), tmp_path / "out.pin"
+    bare = write_rows(tmp_path / "bare.pin", [row[:3] + row[5:] for row in [header, *rows]])
+    assert "scan number alone" in percogrid.convert(bare, out, spectra=spectra)["warnings"][0]
+    named = [[*row[:3], f"file{at % 2}" if at else "FileName", *row[3:]] for at, row in enumerate([header, *rows])]
+    with pytest.raises(InputError, match="come from several"):
+        percogrid.convert(write_rows(tmp_path / "two.pin", named), out, spectra=spectra, overwrite=True)

@@ -84,7 +84,17 @@ def test_every_match_is_read_and_weighs_what_the_file_says(name):
     for match in matches:
         assert (match.precursor_mz - 1.00728) * match.charge == pytest.approx(match.measured_mass, abs=0.02)
         changes = reader.search.modifications(match.sequence, codes[match.is_decoy, match.psm_id], {})[1]
-        assert reader.search.peptide_mass(match.sequence, changes) == pytest.approx(match.calculated_mass, abs=0.002)
+        residues, elements = reader.search.rules.residues, reader.search.rules.elements
+        mass = sum(map(residues.get, match.sequence)) + sum(changes.values()) + 2 * elements["H"] + elements["O"]
+        assert mass == pytest.approx(match.calculated_mass, abs=0.002)
+
+
+@pytest.mark.parametrize("name", WITH_DECOYS)
+def test_a_querys_matches_still_compete_after_conversion(tmp_path, name):
+    percogrid.convert(dat(name), tmp_path / "run.pin", settings=Settings(reading=EVERY_RANK))
+    _, *rows = read_rows(tmp_path / "run.pin")
+    spectra = {(row[0].split(";")[0], row[2], row[3]) for row in rows}
+    assert len(spectra) == len({query for query, *_ in spectra}) < len(rows)
 
 
 @pytest.mark.parametrize(

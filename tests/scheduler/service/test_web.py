@@ -155,7 +155,10 @@ def test_inputs_must_lie_under_the_data_root(server):
     (server.root / "linked" / "link.pin").symlink_to(secret)
     (server.root / "door").symlink_to(secret.parent)
     (server.root / "loop").symlink_to("loop")
-    names = ["**/../secret.p*", "**/../absent*", secret,
+    names = [
+        "**/../secret.p*",
+        "**/../absent*",
+        secret,
         "../secret.pin",
         "../absent.pin",
         "../*.pin",
