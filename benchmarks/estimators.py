@@ -106,5 +106,6 @@ def approximation(bench: Bench) -> None:
             gaps = np.abs(probabilities(exact.log_odds(point)[0]) - probabilities(rough.log_odds(point)[0]))[compared]
             print(
                 f"  {file}, tables of {clique} states, {len(rough.approximate.loose.widths)} loose factors, "
-                f"{len(compared)} groups: mean gap {gaps.mean():.5f}, largest {gaps.max():.3f}, over 0.05 in {(gaps > 0.05).sum()}"
+                f"{len(compared)} groups: mean gap {gaps.mean():.5f}, largest {gaps.max():.3f}, "
+                f"over 0.05 in {(gaps > 0.05).sum()}"
             )

@@ -78,9 +78,8 @@ def _matches(pattern: str, folder: Path | None, within: Confinement) -> list[Pat
     """None if any lies outside, so that the answer tells nothing of what is there."""
     if within.roots is not None and re.search(r"[*?\[].*\.\.[/\\]", pattern):
         return []
-    found = [
-        absolute((folder or Path()) / match) for match in sorted(glob.glob(pattern, root_dir=folder, recursive=True))
-    ]  # noqa: PTH207
+    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207  (Path.glob takes no absolute pattern)
+    found = [absolute((folder or Path()) / name) for name in sorted(names)]
     return found if all(map(within.allows, found)) else []
 
 

@@ -57,7 +57,7 @@ class Permutations:
 
     def random_graph(self, rng: np.random.Generator) -> Ints:
         """The group of each edge. Groups only ever change places, so every degree stays as it was."""
-        groups, offsets = rng.permutation(self.edge_groups), self.shared_peptides * len(self.groups)
+        groups, offsets = rng.permuted(self.edge_groups), self.shared_peptides * len(self.groups)
         for _ in range(_MOST_REPAIRS):
             keys = offsets + groups[: len(offsets)]
             order = np.argsort(keys, kind="stable")

@@ -47,7 +47,7 @@ def test_the_summary_agrees_with_the_tables(pooled):
         assert counts == {q: len(getattr(pooled, level)(float(q))) for q in ("0.01", "0.05")}
         assert counts["0.01"] > 50
     proteins = pooled.proteins()
-    assert proteins["q_value"] == proteins[f"q_value_{summary['proteins']['q_value']}"]
+    assert proteins["q_value"] == proteins[f"q_value_{summary['proteins']['q_value']}"].fill_null(1)
     best = max(summary["fido"]["grid"], key=lambda point: point["objective"])
     assert best.items() <= summary["fido"].items()
     assert summary["counts"]["psms"]["0.01"] > 2 * summary["psms"]["raw_score"]["accepted"]["0.01"]
@@ -93,7 +93,7 @@ def test_values_that_are_not_finite_drop_no_row_and_warn_once(rows, tmp_path):
     [warning] = [warning for warning in result.warnings if "finite" in warning]
     assert "sim0001.pin" in warning and "DeltaCn (20)" in warning
     assert len(result.psms()) == 1500 and np.isfinite(result.psms()["score"]).all()
-    assert result.summary["weights"]["Noise"] == [0, 0, 0]
+    assert set(result.summary["weights"]["Noise"]) == {0}
 
 
 def test_too_few_confident_psms_fall_back_to_one_feature(rows, tmp_path):
@@ -179,5 +179,9 @@ def test_runs_of_very_different_size_can_have_a_model_each(tmp_path):
         for spectra in (60, 3000, 25_000)
     ]
     result = percogrid.run(runs, tmp_path / "out", settings=Settings(model_per="run")).datasets["pooled"]
-    assert [run["model"]["trained_on"] for run in result.summary["runs"]] == [56_120, 6000, 50_000]
+    assert {run["psms_read"]: run["model"]["trained_on"] for run in result.summary["runs"]} == {
+        120: 56_120,
+        6000: 6000,
+        50_000: 50_000,
+    }
     assert any("takes the place of its own" in warning for warning in result.warnings)

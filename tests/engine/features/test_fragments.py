@@ -26,6 +26,7 @@ def test_features_equal_a_naive_matching(seed):
         sequence = "".join(rng.choice(list("ACDEFGHKLMNPQRSTVWY"), rng.integers(5, 12)))
         ions = np.array([mz for kind in series for z in (1, 2) for mz in ladder(sequence, kind, z)])
         mz = np.append(rng.choice(ions, 25) + rng.choice([-0.03, -0.012, 0.003, 0.017], 25), rng.uniform(50, 900, 10))
+        mz += rng.uniform(-1e-3, 1e-3, 35)  # so that no two peaks are equally near
         candidates.append(Candidate(sequence, {}, int(rng.integers(1, 4)), number))
         spectra.append((np.sort(mz), rng.random(35)))
     peaks = Peaks(np.full(6, 35), *map(np.concatenate, zip(*spectra, strict=True)))
