@@ -70,16 +70,17 @@ def _print_lists(
 def proteins(bench: Bench) -> None:
     """Groups at q ≤ 0.01 and at 0.05 by each estimate, and in brackets how many of them are known to be absent."""
     data, fido = bench.data / "proteins", percogrid.ProteinSettings(method="fido", decoy_free=True)
-    job = percogrid.run(
-        bench.data / "pin/yeast_entrapment.pin", bench.fresh(), settings=percogrid.Settings(proteins=fido)
-    )
-    _print_lists("yeast entrapment", job.datasets["yeast_entrapment"], Truth("mimic").is_wrong)
+    kinds = ((fido, ""), (replace(fido, method="picked"), "picked"))
+    for settings, only in kinds:
+        yeast = bench.data / "pin/yeast_entrapment.pin"
+        [result] = percogrid.run(yeast, bench.fresh(), settings=percogrid.Settings(proteins=settings)).datasets.values()
+        _print_lists(f"yeast entrapment, --method {settings.method}", result, Truth("mimic").is_wrong, only)
     for sample, pools in (("A", ("_poolA", "_poolB")), ("B", ("_poolB",))):
         tables = sorted(data.glob(f"iprg2016_{sample}.*.psms"))
         names = [
             line[1:].strip() for line in (data / "iprg2016.fasta").read_text().splitlines() if line.endswith(pools)
         ]
-        for settings, only in ((fido, ""), (replace(fido, method="picked"), "picked")):
+        for settings, only in kinds:
             result = percogrid.infer_proteins(tables, bench.fresh(), fasta=data / "iprg2016.fasta", settings=settings)
             _print_lists(
                 f"iPRG2016 {sample}, --method {settings.method}", result, Truth(present=tuple(names)).is_wrong, only

@@ -88,7 +88,6 @@ class Bench:
     def report(self, what: str, value: float, least: float | None = None, most: float | None = None) -> None:
         is_met = (least is None or value >= least) and (most is None or value <= most)
         target = f"at least {least:g}" if least is not None else f"at most {most:g}" if most is not None else ""
-        print(
-            f"  {what}: {value:,.4g}" + (f"  ({target}: {'met' if is_met else 'MISSED'})" if target else ""), flush=True
-        )
+        shown = f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+        print(f"  {what}: {shown}" + (f"  ({target}: {'met' if is_met else 'MISSED'})" if target else ""), flush=True)
         self.missed += [] if is_met else [what]

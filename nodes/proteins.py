@@ -82,7 +82,7 @@ def write_proteins(
         chosen, leaders = estimates.strictest(fido), None
         if fido.is_decoy.any():
             picked = pick(load_arrays(ProteinGraph, network / GRAPH_FILE), twins, request.decoy_ratio)
-            estimates.q_values["picked"] = picked.q_values
+            estimates.q_values["picked"] = picked.counted_once(odds)
             chosen, leaders = ("picked", picked.leaders) if request.is_picked else (chosen, None)
         if permuted:
             tested = read_arrow(permuted / DECOY_FREE_FILE)

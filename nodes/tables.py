@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Groups, to_numpy
+from percogrid.engine.arrays import Groups, list_lengths, to_numpy
 from percogrid.engine.decoys import Marker, MarkerTally, only_marked
+from percogrid.engine.errors import InputError
 from percogrid.engine.formats.scored import read_scored
 from percogrid.engine.identity import peptide_keys
 from percogrid.engine.peptides import best_per_peptide
@@ -48,14 +49,17 @@ def ingest_table(store: Store, path: Path, all_decoys: bool, decoy_pattern: str 
 
 def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget, folder: Path) -> Facts:
     shuffle, tally = Shuffle(folder, "peptide_key", budget.part_bytes), MarkerTally(decoy_pattern)
-    totals: Counter[str] = Counter(rows=0, parts=0, bytes=0, unscored=0, unlabelled=0)
+    totals: Counter[str] = Counter(rows=0, parts=0, bytes=0, named=0, unscored=0, unlabelled=0)
     for block in read_scored(path, budget.block_bytes):
         is_decoy = to_numpy(block["is_decoy"].fill_null(False)) | all_decoys
         tally.add(block["proteins"], is_decoy)
         labels = pa.array(is_decoy) if all_decoys else block["is_decoy"]
         totals.update(rows=len(block), unscored=block["score"].null_count, unlabelled=labels.null_count)
+        totals.update(named=int((list_lengths(block["proteins"]) > 0).sum()))
         block = block.drop_columns("is_decoy").append_column("is_decoy", labels)
         shuffle.add(block.append_column("peptide_key", [peptide_keys(block["peptide"], is_decoy)]))
+    if totals["rows"] and not totals["named"]:
+        raise InputError.at(path, "no row names a protein")
     for number, part in enumerate(shuffle.parts()):
         write_arrow(sorted_by(part, "peptide_key"), folder / f"{number}.arrow")
         totals.update(parts=1, bytes=part.nbytes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -9,9 +10,11 @@ from pathlib import Path
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.header import find_header, split_line
 from percogrid.engine.formats.search_run import Run
-from percogrid.engine.formats.text import read_text
+from percogrid.engine.formats.text import is_unicode, read_text
 from percogrid.scheduler.batch import Dataset, expand, make_run, name_problem
 from percogrid.scheduler.confinement import Confinement
+
+log = logging.getLogger("percogrid")
 
 _ROLES = {
     "dataset": ("dataset", "datasets", "datasetname"),
@@ -45,6 +48,8 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
                 if databases.setdefault(name, fasta) != fasta:
                     found.append(("fasta", f"a dataset has one database, and this one has {databases[name]} already"))
             problems += [str(InputError.at(path, cause, line, column)) for column, cause in found]
+        if not is_unicode(path):
+            log.warning("%s is not UTF-8, and is read as Windows-1252. If a name looks wrong, save it as UTF-8", path)
     except InputError as error:
         problems.append(str(error))
     if not runs and len(problems) == known:

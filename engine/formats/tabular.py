@@ -35,11 +35,10 @@ class TableReader(MatchReader):
 
     def spectra(self) -> Iterator[list[Match]]:
         for roles, scores in self._parquet_rows() if is_parquet(self.path) else self._text_rows():
-            yield [
-                self.match(
-                    {role: value for role, value in roles.items() if value not in (None, "")}, numbers_in(scores)
-                )
-            ]
+            given = {role: value for role, value in roles.items() if value not in (None, "")}
+            if not (match := self.match(given, numbers_in(scores))).sequence:
+                raise ValueError("the peptide has no residues")
+            yield [match]
 
     def _is_score(self, name: str) -> bool:
         return bool(name) and all(plain_name(name) not in names for names in (self.ignored, *self.roles.values()))

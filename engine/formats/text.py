@@ -72,6 +72,12 @@ def read_utf8(path: Path, chunk_bytes: int) -> Iterator[bytes]:
         yield decoder.decode(chunk).encode()
 
 
+def is_unicode(path: Path) -> bool:
+    """If not, its letters beyond ASCII were read as Western ones, which is a guess. For small files."""
+    content = b"".join(_as_utf8(read_chunks(path, 2**20)))
+    return content.decode(errors="replace").encode() == content
+
+
 def first_bytes(path: Path) -> bytes:
     """The top of the file, from which its format is told. Whoever reads it later reports any damage."""
     try:

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from percogrid.engine.arrays import Flags, Floats, Ints
+from percogrid.engine.arrays import Flags, Floats, Groups, Ints
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import count_q_values
 from percogrid.engine.proteins.graph import ProteinGraph
@@ -31,6 +31,11 @@ class Picked:
 
     leaders: Ints  # the first group that it cannot be told from; often itself
     q_values: Floats  # NaN for one that is dropped
+
+    def counted_once(self, odds: Floats) -> Floats:
+        """The q-values, kept only for the likeliest of the groups that share a leader."""
+        likeliest = Groups(self.leaders).best(odds, -np.arange(len(odds)))
+        return np.where(np.isin(np.arange(len(odds)), likeliest), self.q_values, np.nan)
 
 
 def pick(graph: ProteinGraph, twins: Sequence[Sequence[str]], decoy_ratio: float) -> Picked:

@@ -47,6 +47,8 @@ def test_picked_groups_need_evidence_of_their_own_and_must_beat_their_decoy():
     q = dict(zip(names, picked.q_values, strict=True))
     assert {name for name in names if np.isnan(q[name])} == {"B", "E", "rev_A"}
     assert picked.leaders[names.index("D")] == names.index("C")
+    once = dict(zip(names, picked.counted_once(np.array([name == "D" for name in names]) * 1.0), strict=True))
+    assert np.isnan(once["C"]) and once["D"] == q["D"]
     assert [q["A"], q["C"], q["rev_E"]] == [0.5, 0.5, 1]
 
 
