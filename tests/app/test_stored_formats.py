@@ -1,0 +1,53 @@
+"""What format version 1 stored must open in every later release. Never make these files again."""
+
+import shutil
+
+import pytest
+
+import percogrid
+from support import ROOT
+
+STORED = ROOT / "tests" / "fixtures" / "format-1"
+ACCEPTED = {  # targets at q ≤ 0.05
+    "workspace/results/2/liver": {"psms": 425, "peptides": 291, "proteins": 78},
+    "workspace/results/3/sim0002": {"psms": 185, "peptides": 148, "proteins": 63},
+    "proteins": {"proteins": 78},
+}
+
+
+@pytest.mark.parametrize("folder", ACCEPTED)
+def test_a_stored_result_opens_whole(folder):
+    result = percogrid.open_result(STORED / folder)
+    assert {level: len(getattr(result, level)(0.05)) for level in result.levels} == ACCEPTED[folder]
+    assert {level: counts["0.05"] for level, counts in result.summary["counts"].items()} == ACCEPTED[folder]
+    assert {"proteins", "probability", "q_value", "q_value_picked"} <= set(result.columns("proteins"))
+
+
+def test_a_stored_result_can_be_exported_and_inferred_from(tmp_path):
+    liver = STORED / "workspace/results/2/liver"
+    percogrid.export(liver, tmp_path / "liver.mzTab")
+    assert (tmp_path / "liver.mzTab").read_text().count("\nPSM\t") >= 301
+    assert len(percogrid.infer_proteins(liver, tmp_path / "out").proteins(0.05)) == pytest.approx(78, abs=10)
+
+
+@pytest.mark.parametrize("folder", list(ACCEPTED)[:2])
+def test_a_stored_model_still_scores(tmp_path, folder):
+    [result] = percogrid.run(STORED / "sim0001.pin.gz", tmp_path, model=STORED / folder).datasets.values()
+    assert result.summary["model"]["kind"] == "linear SVM"
+    assert len(result.psms(0.05)) > 1.2 * result.summary["psms"]["raw_score"]["accepted"]["0.05"]
+
+
+def test_a_server_opens_a_stored_workspace(processes, tmp_path):
+    shutil.copytree(STORED / "workspace", tmp_path / "workspace")
+    server = processes.serve()
+    jobs = [server.client.status(number) for number in (1, 2, 3)]
+    assert [(job["state"], job["description"], job["priority"]) for job in jobs] == [
+        ("cancelled", "Sent by mistake", 0),
+        ("failed", "Liver, week 3", 0),
+        ("done", "", 3),
+    ]
+    assert server.actions("run") == ["failed", "done", "done", "done"]
+    for page in ("/", "/log", "/jobs/2", "/jobs/2/datasets/liver", "/jobs/3/datasets/sim0002/peptides"):
+        assert server.http.get(page).status_code == 200
+    table = server.http.get("/api/jobs/2/datasets/liver/tables/psms/tsv", params={"q": 0.05})
+    assert len(table.text.splitlines()) == 1 + 425
