@@ -98,26 +98,23 @@ def pooled(bench: Bench) -> None:
 
 
 def workers(bench: Bench) -> None:
-    """30 runs as separate datasets: what a second worker gains, against what a second independent command does."""
+    """30 runs as separate datasets: the gain of a second worker and of a second command. The median of three."""
     runs = bench.replicas(30)
-    one, two = (bench.run(*runs, "--each", "--workers", count).seconds for count in (1, 2))
 
     def independent(name: str) -> list[object]:
-        return [
-            *PERCOGRID,
-            "run",
-            *runs[:10],
-            "--each",
-            "--memory-limit",
-            "700MB",
-            "-o",
-            bench.fresh(name),
-        ]  # one thread
+        one_thread = ("--memory-limit", "700MB")
+        return [*PERCOGRID, "run", *runs[:10], "--each", *one_thread, "-o", bench.fresh(name)]
 
-    alone, together = measure(*independent("out")).seconds, two_at_a_time([independent("out"), independent("other")])
-    bench.report("gain of two workers", one / two)
-    bench.report("gain of two processes", 2 * alone / together)
-    bench.report("share of that gain", one / two / (2 * alone / together), least=0.85)
+    by_workers, by_processes = [], []
+    for _ in range(3):
+        one, two = (bench.run(*runs, "--each", "--workers", count).seconds for count in (1, 2))
+        alone = measure(*independent("out")).seconds
+        by_workers.append(one / two)
+        by_processes.append(2 * alone / two_at_a_time([independent("out"), independent("other")]))
+        print(f"  one worker {one:.1f} s, two {two:.1f} s; two processes gain {by_processes[-1]:.2f}", flush=True)
+    bench.report("gain of two workers", median(by_workers))
+    bench.report("gain of two processes", median(by_processes))
+    bench.report("share of that gain", median(by_workers) / median(by_processes), least=0.85)
 
 
 def scale(bench: Bench) -> None:

@@ -27,7 +27,7 @@ from distributed.core import rpc
 
 from percogrid.engine.errors import UsageError
 from percogrid.nodes.security import is_loopback, load_security
-from percogrid.nodes.worker import WORKER_CONFIG, complaint
+from percogrid.nodes.worker import DASK_CONFIG, complaint
 
 log = logging.getLogger("percogrid")
 
@@ -49,7 +49,7 @@ class Node:
 
     def run(self, stop: threading.Event) -> None:
         """Until `stop` is set and the running tasks are done. Raises UsageError if this node cannot serve."""
-        config = {**WORKER_CONFIG, "distributed.comm.timeouts.connect": f"{_TIMEOUT_SECONDS}s"}
+        config = {**DASK_CONFIG, "distributed.comm.timeouts.connect": f"{_TIMEOUT_SECONDS}s"}
         with (
             dask.config.set(config),
             tempfile.TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as scratch,

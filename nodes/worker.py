@@ -12,11 +12,15 @@ from percogrid.engine.allocator import keep_freed_memory
 from percogrid.engine.version import METHODS_VERSION, VERSION
 
 # Tasks return almost nothing, so there is nothing to spill, and a paused worker would never resume.
-WORKER_CONFIG = {
+DASK_CONFIG = {
     "distributed.worker.memory.target": False,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
+    # Dask's own timers cost each process a few percent of a core, which a laptop's workers miss.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.worker.memory.monitor-interval": "250ms",
 }
 
 

@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from percogrid.engine.errors import ClusterError
 from percogrid.nodes.budget import Budget
 from percogrid.nodes.security import load_security, make_certificates
-from percogrid.nodes.worker import WORKER_CONFIG
+from percogrid.nodes.worker import DASK_CONFIG
 from percogrid.scheduler.farm import Farm
 
 log = logging.getLogger("percogrid")
@@ -30,7 +30,7 @@ _REMIND_SECONDS = 60
 @contextmanager
 def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Iterator[Client]:
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(WORKER_CONFIG))
+        stack.enter_context(dask.config.set(DASK_CONFIG))
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")

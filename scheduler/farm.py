@@ -14,7 +14,7 @@ from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.text import read_lines
 from percogrid.nodes.budget import parse_memory
 from percogrid.nodes.security import load_security
-from percogrid.nodes.worker import WORKER_CONFIG
+from percogrid.nodes.worker import DASK_CONFIG
 
 _CLASSES = {"slurm": "SLURMCluster", "lsf": "LSFCluster", "pbs": "PBSCluster", "sge": "SGECluster"}
 _WORD = re.compile(r"[\w.@:+-]+")
@@ -96,7 +96,7 @@ class Farm:
         total = 3600 * hours + 60 * minutes + seconds
         exports = [
             f"export DASK_{key.upper().replace('.', '__').replace('-', '_')}={value}"
-            for key, value in WORKER_CONFIG.items()
+            for key, value in DASK_CONFIG.items()
         ]
         where = {"interface": self.interface} if self.interface else {"host": host or socket.gethostname()}
         billing = "project" if self.system in ("lsf", "sge") else "account"

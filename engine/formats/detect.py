@@ -66,7 +66,7 @@ def open_run(path: Path, settings: ReadSettings | None = None, is_paired: bool =
         raise InputError.at(path, _SPECTRA)
     if re.search(rb"(?m)^H\s+SQT|^S\s+\d+\s+\d+\s+\d+\s", start):
         return SqtReader(path)
-    for line in first_lines(path, _LINES_SEARCHED):
+    for line in (line for line in first_lines(path, _LINES_SEARCHED) if "protein" in line.casefold()):
         for separator in SEPARATORS:
             if reader := _table_reader(path, split_line(line[:20_000], separator)):
                 return reader

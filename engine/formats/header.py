@@ -31,11 +31,14 @@ class Header:
     sample: list[list[str]]  # the first rows
 
     def holds_text(self, column: int) -> bool:
-        rows = [
-            row for row in self.sample if len(row) >= len(self.names) and "defaultdirection" not in row[0].casefold()
-        ]
-        values = {row[column].casefold() for row in rows} - set(MISSING)
-        return bool(values) and not any(re.match(r"[-+−]?([.,]?\d|inf|∞)|true$|false$", value) for value in values)
+        holds_any = False
+        for row in self.sample:
+            is_data = len(row) >= len(self.names) and "defaultdirection" not in row[0].casefold()
+            if is_data and (value := row[column].casefold()) not in MISSING:
+                if re.match(r"[-+−]?([.,]?\d|inf|∞)|true$|false$", value):
+                    return False
+                holds_any = True
+        return holds_any
 
 
 def plain_name(name: str) -> str:

@@ -18,6 +18,7 @@ from percogrid.engine.version import METHODS_VERSION, VERSION
 from percogrid.nodes.budget import Budget
 from percogrid.nodes.node import ANNOUNCEMENT
 from percogrid.nodes.security import load_security
+from percogrid.nodes.worker import DASK_CONFIG
 from percogrid.scheduler.cluster import ClusterRunner
 from percogrid.scheduler.connect import dashboard_link, smallest_budget
 from percogrid.scheduler.farm import Farm
@@ -94,7 +95,7 @@ def started_pool(
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")
         # A node that is cut off hands its tasks to the others after this long.
-        stack.enter_context(dask.config.set({"distributed.scheduler.worker-ttl": "60s"}))
+        stack.enter_context(dask.config.set({**DASK_CONFIG, "distributed.scheduler.worker-ttl": "60s"}))
         if farm and tls:
             cluster = farm.cluster(tls, _DASHBOARD, port, host)
         else:

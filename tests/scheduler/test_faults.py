@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 
 import percogrid
 from percogrid import ClusterError, Execution
-from percogrid.nodes.worker import WORKER_CONFIG
+from percogrid.nodes.worker import DASK_CONFIG
 from percogrid.scheduler.cluster import ClusterRunner
 from percogrid.scheduler.tasks import Task
 from support import COMMAND, assert_same_tables, percogrid_command, wait_for
@@ -120,7 +120,7 @@ def test_a_second_job_on_one_folder_is_refused(large, start, tmp_path):
 
 
 def test_a_run_that_exhausts_its_worker_is_blamed_alone(study, tmp_path):
-    config = {**WORKER_CONFIG, "distributed.scheduler.allowed-failures": 0}
+    config = {**DASK_CONFIG, "distributed.scheduler.allowed-failures": 0}
     options = {"n_workers": 1, "threads_per_worker": 2, "memory_limit": "500MB", "preload": [GREEDY]}
     with dask.config.set(config), cluster_of(**options) as cluster:
         result = percogrid.run(study, tmp_path / "a", execution=Execution(scheduler=cluster.scheduler_address))
