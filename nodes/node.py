@@ -35,6 +35,7 @@ ANNOUNCEMENT = "percogrid"  # the key under which a server's scheduler says what
 SERVER_FILE = "server.json"
 _RETRY_SECONDS, _TIMEOUT_SECONDS = 1, 10
 _MOST_REFUSALS = 5
+_YIELD = "import os\nos.nice(10)"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +47,7 @@ class Node:
     tls: Path | None = None
     host: str | None = None  # the address at which the server reaches this node
     name: str | None = None
+    is_beside_server: bool = False  # then the workers yield the processor to it, so that pages stay quick
 
     def run(self, stop: threading.Event) -> None:
         """Until `stop` is set and the running tasks are done. Raises UsageError if this node cannot serve."""
@@ -73,6 +75,7 @@ class Node:
                 dashboard=False,
                 local_directory=scratch,
                 security=security,
+                preload=[_YIELD] if self.is_beside_server and hasattr(os, "nice") else [],
                 death_timeout=6 * _TIMEOUT_SECONDS,
                 silence_logs=logging.WARNING if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL,
             )

@@ -164,7 +164,8 @@ class Server:
             if dask_host in _EVERY_INTERFACE and not self.cluster
             else pool.address
         )
-        node, stop = Node(address=address, workers=self.workers, memory_limit=memory, tls=tls), threading.Event()
+        node = Node(address=address, workers=self.workers, memory_limit=memory, tls=tls, is_beside_server=True)
+        stop = threading.Event()
         thread = threading.Thread(target=node.run, args=[stop], name="percogrid-node", daemon=True)
         thread.start()
         stack.callback(thread.join, 10)
