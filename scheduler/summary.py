@@ -125,7 +125,7 @@ def _run_warnings(runs: Sequence[ParsedRun], models: Sequence[Trained], lopsided
             files[f"{model.why_shared}, so a model of all runs with its features takes the place of its own."].append(
                 names[0]
             )
-        if run.name in lopsided and len(runs) > 1:
+        if run.name in lopsided and len(lopsided) < len(runs):  # else the dataset has this warning
             files[
                 "its poor matches are not split between targets and decoys as the decoy ratio says. "
                 "Check that it was not filtered, and that it searched the same database as the others."

@@ -32,7 +32,7 @@ def check_decoy_ratio(counts: ScoreCounts, decoy_ratio: float) -> list[str]:
     effect = "too high" if seen > decoy_ratio else "TOO LOW"
     return [
         f"{found} If the database had that ratio, q-values are {effect}: set --decoy-ratio {seen:.2g}. "
-        "Otherwise check that the input was not filtered."
+        "Otherwise the input was filtered, or a feature tells decoys from wrong targets, and they may be too low."
     ]
 
 
