@@ -79,6 +79,21 @@ def group_starts(ordered: NDArray[Any]) -> Ints:
     return np.flatnonzero(is_first)
 
 
+def rising_steps(sums: Floats, sizes: Floats | Ints) -> Ints:
+    """Isotonic regression: where steps begin, once neighbours are pooled until sum / size rises from each to the next.
+
+    Each pass pools every violation at once, so a few dozen array passes do. SciPy has the same
+    regression, but importing it takes longer than rescoring a whole run.
+    """
+    starts = np.arange(len(sums))
+    while True:
+        shares = sums / sizes
+        kept = np.flatnonzero(np.concatenate([[True], shares[1:] > shares[:-1] * (1 + 1e-12)]))
+        if len(kept) == len(starts):
+            return starts
+        starts, sums, sizes = starts[kept], np.add.reduceat(sums, kept), np.add.reduceat(sizes, kept)
+
+
 class Groups:
     """Rows grouped by key. Groups are numbered in ascending order of their keys."""
 

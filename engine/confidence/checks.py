@@ -11,6 +11,7 @@ from percogrid.engine.confidence.table import ConfidenceTable
 
 _SIGNIFICANT_SIGMAS = 4
 _TOLERATED_RATIO = 1.4
+_TOLERATED_FALSE = 5  # the PEPs of a short list may add up to this many errors more or fewer than were counted
 
 
 def check_decoy_ratio(counts: ScoreCounts, decoy_ratio: float) -> list[str]:
@@ -42,10 +43,10 @@ def check_peps(level: str, table: ConfidenceTable) -> list[str]:
     if targets.any() and table.peps[targets > 0].min() >= 1:
         return [f"Every PEP of the {level} is 1: targets score no better than decoys."]
     accepted = int(np.searchsorted(table.q_values, 0.05, side="right"))
-    if targets[:accepted].sum() < 100:
+    if (count := int(targets[:accepted].sum())) == 0:
         return []
     q = float(table.q_values[accepted - 1])
     mean_pep = float(np.average(table.peps[:accepted], weights=targets[:accepted]))
-    if abs(mean_pep - q) > 0.025:
+    if abs(mean_pep - q) > max(0.025, _TOLERATED_FALSE / count):
         return [f"PEPs and q-values of the {level} disagree: the mean PEP at q ≤ {q:.3f} is {mean_pep:.3f}."]
     return []

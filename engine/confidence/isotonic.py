@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from percogrid.engine.arrays import Floats, Ints
+from percogrid.engine.arrays import Floats, Ints, rising_steps
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.logistic import LEAST_PEP
 
@@ -21,7 +21,7 @@ def isotonic_peps(counts: ScoreCounts, false_above: Floats) -> Floats:
         return np.ones(len(counts.scores))
     scores, targets = counts.scores[has_targets], counts.targets[has_targets]
     false = np.diff(false_above[has_targets], prepend=0)
-    starts = _step_starts(false, targets)
+    starts = rising_steps(false, targets)
     sizes = np.add.reduceat(targets, starts)
     steps = np.add.reduceat(false, starts) / sizes
     centres = np.add.reduceat(scores * targets, starts) / sizes
@@ -38,21 +38,6 @@ def isotonic_peps(counts: ScoreCounts, false_above: Floats) -> Floats:
         log_peps = np.interp(-counts.scores, -centres, log_steps) - decay * np.maximum(counts.scores - edge, 0)
     peps: Floats = np.maximum.accumulate(np.clip(np.exp(np.minimum(log_peps, 0)), LEAST_PEP, 1))
     return peps
-
-
-def _step_starts(false: Floats, targets: Ints) -> Ints:
-    """Pool adjacent violators until the false share rises from each step to the next.
-
-    Each pass pools every violation at once, so a few dozen array passes do. SciPy has the same
-    regression, but importing it takes longer than rescoring a whole run.
-    """
-    starts = np.arange(len(false))
-    while True:
-        shares = false / targets
-        kept = np.flatnonzero(np.concatenate([[True], shares[1:] > shares[:-1] * (1 + 1e-12)]))
-        if len(kept) == len(starts):
-            return starts
-        starts, false, targets = starts[kept], np.add.reduceat(false, kept), np.add.reduceat(targets, kept)
 
 
 def _decay_rate(distances: Floats, weights: Ints, mean: float) -> float:

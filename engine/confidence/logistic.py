@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from percogrid.engine.arrays import Floats, group_starts
+from percogrid.engine.arrays import Floats, group_starts, rising_steps
 from percogrid.engine.confidence.counts import ScoreCounts
 
 BINS = 500
@@ -48,10 +48,11 @@ class Bins:
 
     def peps(self, log_odds: Floats, scores: Floats | None = None) -> Floats:
         """From the fit at each bin: PEPs that never rise with the score, at the bins or at other scores."""
-        log_peps = np.minimum(log_odds + np.log(self.false_per_decoy), 0)
-        # Wiggles are cut off on either side of where the PEP first reaches its peak.
+        fitted, log_peps = (np.minimum(v + np.log(self.false_per_decoy), 0) for v in (log_odds, self._rising(log_odds)))
+        # Where most matches are wrong, a dip is noise, and the PEP stays as high as it has been.
+        is_poor = log_peps > np.log(0.5)
+        log_peps[is_poor] = np.maximum.accumulate(np.maximum(fitted, log_peps)[is_poor])
         peak = int(np.argmax(log_peps))
-        log_peps[peak:] = log_peps[peak]
         slope = (log_peps[peak] - log_peps.min()) / max(self.x[0] - self.x[peak], 1e-9)
         tilt = _LEAST_SLOPE * slope * np.maximum(self.x - self.x[peak], 0)
         log_peps = np.minimum.accumulate((log_peps + tilt)[::-1])[::-1] - tilt
@@ -59,6 +60,14 @@ class Bins:
             x = (scores - self.centre) / self.scale
             log_peps = np.interp(-x, -self.x, log_peps) - slope * np.maximum(x - self.x[0], 0)
         return np.asarray(np.maximum(np.exp(log_peps), LEAST_PEP))
+
+    def _rising(self, log_odds: Floats) -> Floats:
+        """A wiggle is levelled, not cut off, so that the fit still expects as many decoys."""
+        sizes = self.targets + self.decoys + 1e-9
+        decoys, targets = (sizes / (1 + np.exp(sign * log_odds.clip(-100, 100))) for sign in (-1, 1))
+        starts = rising_steps(decoys, sizes)
+        odds = np.add.reduceat(decoys, starts) / np.add.reduceat(targets, starts)
+        return np.repeat(np.log(odds), np.diff(starts, append=len(sizes)))
 
 
 def fit_log_odds(bins: Bins, basis: Floats) -> Floats:

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from scipy.optimize import isotonic_regression
 from scipy.stats import norm
 
+from percogrid.engine.arrays import rising_steps
 from percogrid.engine.confidence.checks import check_decoy_ratio, check_peps
 from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.confidence.counts import ScoreCounts
-from percogrid.engine.confidence.isotonic import _step_starts
 from percogrid.engine.confidence.table import ConfidenceTable
 from percogrid.engine.hashing import combine
 from support import naive_q_values
@@ -47,7 +47,7 @@ def test_estimates_are_probabilities_that_never_rise_with_the_score(rows, method
 @given(st.lists(st.tuples(st.integers(0, 5), st.integers(1, 5)), min_size=1, max_size=60))
 def test_steps_are_those_of_scipys_isotonic_regression(bins):
     false, targets = np.array(bins).T
-    starts = _step_starts(false.astype(float), targets)
+    starts = rising_steps(false.astype(float), targets)
     steps = np.add.reduceat(false, starts) / np.add.reduceat(targets, starts)
     expected = isotonic_regression(false / targets, weights=targets).x
     assert np.repeat(steps, np.diff(starts, append=len(bins))) == pytest.approx(expected)
