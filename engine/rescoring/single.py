@@ -11,9 +11,9 @@ from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.rescoring.sample import Sample, Scaling
 from percogrid.engine.rescoring.threshold import accept, accept_either_sign
 
-# Scores are compared at the first of these at which either accepts anything.
-_FDRS = (0.01, 0.05, 0.1, 0.25, 0.5)
-_LEAST_AT_FIRST = 500  # a smaller count at 1% hangs on a handful of decoys, so the comparison starts at 5%
+# Scores are compared at the first of these levels at which either accepts anything, by the sum over its FDRs.
+_LEVELS = ((0.01,), (0.02, 0.05), (0.1,), (0.25,), (0.5,))
+_LEAST_AT_FIRST = 500  # a smaller count at 1% hangs on a handful of decoys, so the comparison starts at the second
 _FINALISTS = 5
 _KNOTS = 200
 
@@ -40,15 +40,15 @@ class Judge:
 
     def __init__(self, is_decoy: Flags, competition: Competition, decoy_ratio: float) -> None:
         self._is_decoy, self._competition, self.decoy_ratio = is_decoy, competition, decoy_ratio
-        self.fdrs: tuple[float, ...] = _FDRS
+        self.levels: tuple[tuple[float, ...], ...] = _LEVELS
 
     def merit(self, scores: Floats) -> tuple[int, ...]:
         """Greater is better."""
         winners = self._competition.winners(scores)
         won, lost = scores[winners], self._is_decoy[winners]
         accepted: list[int] = []
-        for fdr in self.fdrs:
-            accepted.append(accept(won[~lost], won[lost], fdr * self.decoy_ratio, extra=1)[0])
+        for fdrs in self.levels:
+            accepted.append(sum(accept(won[~lost], won[lost], fdr * self.decoy_ratio, extra=1)[0] for fdr in fdrs))
             if accepted[-1]:
                 break
         return tuple(accepted)
@@ -62,7 +62,7 @@ def best_single_score(
     def values_of(feature: int, sign: int) -> Floats:
         return sign * scaling.finite(feature, sample.features[feature])
 
-    for judge.fdrs in (_FDRS, _FDRS[1:]):
+    for judge.levels in (_LEVELS, _LEVELS[1:]):
         merits = {choice: judge.merit(values_of(*choice)) for choice in _finalists(sample, scaling, among, judge)}
         best = max(merits, key=merits.__getitem__)
         if merits[best][0] >= _LEAST_AT_FIRST:
@@ -77,8 +77,9 @@ def _finalists(sample: Sample, scaling: Scaling, among: list[int], judge: Judge)
         values = scaling.finite(at, sample.features[at]).astype(np.float32)
         split.append((values[: sample.targets], values[sample.targets :]))
     finalists: list[int] = []
-    for fdr in judge.fdrs:
-        accepted = np.ravel([accept_either_sign(*pair, fdr * judge.decoy_ratio, extra=1) for pair in split])
+    for fdrs in judge.levels:
+        found = [[accept_either_sign(*pair, fdr * judge.decoy_ratio, extra=1) for pair in split] for fdr in fdrs]
+        accepted = np.sum(found, axis=0).ravel()
         finalists += [int(at) for at in np.argsort(-accepted, kind="stable")[:_FINALISTS] if accepted[at]]
         if len(set(finalists)) >= _FINALISTS:
             break

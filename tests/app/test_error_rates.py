@@ -151,3 +151,10 @@ def test_a_simulated_study_of_100_runs_is_calibrated_at_all_three_levels(tmp_pat
     errors = true_errors(only(percogrid.run(runs, tmp_path / "out")), tmp_path / "runs")
     assert all(error <= 1.5 * q for (_, q), error in errors.items()), errors
     assert errors["psms", 0.05] > 0.025
+
+
+@pytest.mark.parametrize("name", ["pin/crux_filename_column.pin", "mascot/example_withhtml.dat"])
+def test_a_small_search_has_a_sound_head_and_peps_that_match_it(name, tmp_path):
+    result = next(iter(percogrid.run(data(name), tmp_path).datasets.values()))
+    assert len(result.psms(q=0.02)) > 50
+    assert np.mean(result.psms(q=0.05)["pep"].to_numpy()) == pytest.approx(0.05, abs=0.04)
