@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Floats, Hashes, Ints, bounds_of, owners_of, text_bytes
-from percogrid.engine.features.peptidoform import mod_mass
+from percogrid.engine.arrays import Floats, Hashes, Ints, bounds_of, contiguous, owners_of, text_bytes
+from percogrid.engine.features.peptidoform import bracketed, mod_mass
 from percogrid.engine.hashing import combine, hash_spans
 
 RESIDUES = "ACDEFGHIKLMNPQRSTVWY"
@@ -28,7 +29,7 @@ class Composition:
 
     @classmethod
     def of(cls, peptides: pa.Array | pa.ChunkedArray) -> Composition:
-        data, starts, stops = text_bytes(peptides)
+        data, starts, stops = text_bytes(_respelled(contiguous(peptides)))
         is_flanked = (stops - starts >= 5) & (data[starts + 1] == ord(".")) & (data[stops - 2] == ord("."))
         data[starts[is_flanked]] = data[stops[is_flanked] - 1] = 0
         rows = owners_of(stops - starts)
@@ -79,3 +80,10 @@ class Composition:
     def common_mods(self, most: int) -> Ints:
         masses, counts = np.unique(self.mod_masses, return_counts=True)
         return masses[np.argsort(-counts, kind="stable")[:most]]
+
+
+def _respelled(peptides: pa.Array) -> pa.Array:
+    """The few spellings that need a closer look all have a letter in lower case."""
+    is_odd = pc.match_substring_regex(peptides, "[a-z]")
+    odd = [bracketed(peptide) for peptide in peptides.filter(is_odd).to_pylist()]
+    return pc.replace_with_mask(peptides, is_odd, pa.array(odd, peptides.type)) if odd else peptides

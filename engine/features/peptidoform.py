@@ -39,31 +39,37 @@ RESIDUE_MASSES = {
     "O": 237.147727,
 }
 
-_UNIMOD = {
-    1: 42.010565,
-    4: 57.021464,
-    5: 43.005814,
-    7: 0.984016,
-    21: 79.966331,
-    27: -18.010565,
-    28: -17.026549,
-    34: 14.01565,
-    35: 15.994915,
-    36: 28.0313,
-    39: 45.987721,
-    121: 114.042927,
-    188: 6.020129,
-    214: 144.102063,
-    259: 8.014199,
-    267: 10.008269,
-    385: -17.026549,
-    730: 304.20536,
-    737: 229.162932,
-    2016: 304.207146,
-}
+# Unimod's number, the mass, and the names in use.
+_KNOWN = (
+    (1, 42.010565, "acetyl ac"),
+    (4, 57.021464, "carbamidomethyl cam"),
+    (5, 43.005814, "carbamyl"),
+    (7, 0.984016, "deamidated deamidation de"),
+    (21, 79.966331, "phospho ph"),
+    (27, -18.010565, "glu->pyro-glu"),
+    (28, -17.026549, "gln->pyro-glu"),
+    (34, 14.01565, "methyl"),
+    (35, 15.994915, "oxidation ox"),
+    (36, 28.0313, "dimethyl"),
+    (39, 45.987721, "methylthio"),
+    (121, 114.042927, "gg glygly"),
+    (188, 6.020129, ""),
+    (214, 144.102063, "itraq4plex"),
+    (259, 8.014199, ""),
+    (267, 10.008269, ""),
+    (385, -17.026549, "ammonia-loss"),
+    (730, 304.20536, "itraq8plex"),
+    (737, 229.162932, "tmt6plex"),
+    (2016, 304.207146, "tmtpro"),
+)
+_MASSES_BY_NAME = {name: mass for number, mass, names in _KNOWN for name in (f"unimod:{number}", *names.split())}
 _ON_CYSTEINE = (57.021464, 0, 58.005479, 45.987721, 71.037114, 125.047679)
 _ON_AMINES = (0, 229.162932, 304.207146, 144.102063, 28.0313, 224.152478)
 _TOKEN = re.compile(r"([A-Z])|[\[(]([^\])]*)[\])]")
+_OUTER = re.compile(r"[\[(]((?:[^\[\]()]|\([^\[\]()]*\))*)[\])]")
+_INNER = re.compile(r" ?\([^)]*\)")
+_LOWER_CASE = re.compile(r"[\[(][^\])]*[\])]|^n(?=[\[(])|c(?=[\[(][^\])]*[\])]$)|(oxM|p[STY]|[a-z])")
+_PREFIXED = {"oxM": "M[ox]", "pS": "S[ph]", "pT": "T[ph]", "pY": "Y[ph]"}
 _FLANKED = re.compile(r"^.\.(.+)\..$")
 
 
@@ -79,9 +85,24 @@ def without_flanks(peptide: str) -> str:
     return _FLANKED.sub(r"\1", peptide)
 
 
+def bracketed(peptide: str) -> str:
+    """Without flanks, and with each modification in one pair of brackets.
+
+    Some tools nest them, as in `M(Oxidation (M))`, and some write a modified residue in lower case.
+    """
+
+    def upper(found: re.Match[str]) -> str:
+        return _PREFIXED.get(found[1], f"{found[1].upper()}[{found[1]}]") if found[1] else found[0]
+
+    body = without_flanks(peptide)
+    if body == body.upper():
+        return body
+    return _LOWER_CASE.sub(upper, _OUTER.sub(lambda found: f"[{_INNER.sub('', found[1])}]", body))
+
+
 def parse(peptide: str) -> tuple[str, Mods]:
     """The residues and modifications in any of the usual spellings. An unknown name weighs nothing."""
-    body, residues = without_flanks(peptide), []
+    body, residues = bracketed(peptide), []
     mods: Mods = {}
     for token in _TOKEN.finditer(body):
         if token[1]:
@@ -93,8 +114,8 @@ def parse(peptide: str) -> tuple[str, Mods]:
 
 
 def mod_mass(text: str) -> float:
-    if unimod := re.fullmatch(r"unimod:(\d+)", text, re.IGNORECASE):
-        return _UNIMOD.get(int(unimod[1]), 0.0)
+    if mass := _MASSES_BY_NAME.get(text.lower().partition(" ")[0]):
+        return mass
     parts = text.split(",")
     return sum(map(float, parts)) if all(re.fullmatch(r"[-+]?\d+\.?\d*", part) for part in parts) else 0.0
 

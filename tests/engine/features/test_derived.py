@@ -8,9 +8,12 @@ import percogrid
 from percogrid import Settings
 from percogrid.engine.features import regression
 from percogrid.engine.features.composition import RESIDUES, Composition
+from percogrid.engine.features.peptidoform import parse
 from support import read_rows, write_rows
 
-residues = st.tuples(st.sampled_from(RESIDUES), st.sampled_from(["", "", "[15.99]", "[UNIMOD:21]", "(Ox M)", "*"]))
+residues = st.tuples(
+    st.sampled_from(RESIDUES), st.sampled_from(["", "", "[15.99]", "[UNIMOD:21]", "(Ox M)", "(Phospho (STY))", "*"])
+)
 
 
 @given(
@@ -26,6 +29,26 @@ def test_composition_equals_counting_by_hand(peptides):
         assert found.counts[at].tolist() == [letters.count(residue) for residue in RESIDUES]
         assert [RESIDUES[n] for n in found.ends[at]] == [*letters[:2], *letters[-2:]]
         assert (found.mod_rows == at).sum() == sum(bool(mod) for _, mod in sites) + ("42" in form)
+
+
+@pytest.mark.parametrize(
+    ("peptide", "mods"),
+    [
+        ("K.NAYmEC.R", {4: 0}),
+        ("nAYMEc", {1: 0, 6: 0}),
+        ("n[42]NAYMECc[-1]", {0: 42, 7: -1}),
+        ("NApYoxMEC", {3: 80, 4: 16}),
+        ("_(Acetyl (Protein N-term))NAYM(Oxidation (M))EC_", {0: 42, 4: 16}),
+        ("NAYM(ox)EC[Carbamidomethyl]", {4: 16, 6: 57}),
+        ("NAY[Label:13C(6)15N(2)]MEC", {3: 0}),
+    ],
+)
+def test_every_spelling_keeps_its_residues(peptide, mods):
+    sequence, found = parse(peptide)
+    assert (sequence, {site: round(mass) for site, mass in found.items()}) == ("NAYMEC", mods)
+    composition = Composition.of(pa.array(["NAYMEC", peptide]))
+    assert composition.counts[0].tolist() == composition.counts[1].tolist()
+    assert composition.mod_rows.tolist() == [1] * len(mods)
 
 
 def test_a_peptide_shares_its_fold_with_its_forms_and_its_shuffles():
