@@ -34,6 +34,7 @@ from percogrid.scheduler.plan import PathLike, read_truth, refusal
 __all__ = ["Database", "check_error_rates", "convert", "export", "make_database", "qvality"]
 
 ExportFormat = Literal["tsv", "mzid", "mztab"]
+_OTHER_SUFFIXES = ("csv", "txt", "xls", "xlsx", "xml", "json", "parquet", "pin")  # not meant as names of folders
 
 
 def convert(
@@ -73,6 +74,8 @@ def export(
     chosen = format or {"mzidentml": "mzid"}.get(suffix, suffix if suffix in get_args(ExportFormat) else "tsv")
     if chosen not in get_args(ExportFormat):
         raise UsageError(f"format must be one of {', '.join(get_args(ExportFormat))}, not {chosen!r}")
+    if not format and suffix in _OTHER_SUFFIXES:
+        raise UsageError(f"{path}: percogrid writes no .{suffix}; name a .tsv, .mzid or .mzTab file, or a folder")
     if chosen == "tsv":
         # A name such as table.tsv is that of one file, which gets the first table.
         paths = (

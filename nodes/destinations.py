@@ -21,7 +21,7 @@ def check_destinations(paths: Iterable[Path], inputs: Sequence[Path], overwrite:
         if path.is_file() and any(source.exists() and path.samefile(source) for source in inputs):
             raise UsageError(f"{path}: is an input, and would be overwritten; choose another name")
         if path.is_file() and not overwrite:
-            raise UsageError(f"{path}: exists already. Ask to overwrite it, or choose another name")
+            raise UsageError(f"{path}: exists already. Choose another name, or replace it with --overwrite")
         if path.resolve() in seen and (path.is_file() or not path.exists()):
             raise UsageError(f"{path}: is named for two outputs")
         seen.add(path.resolve())

@@ -82,8 +82,8 @@ def infer(
         warnings.append(f"No peptide reaches q ≤ {_NOISE_Q}, so no protein gets a q-value below the best peptide's.")
     if not graph["decoys"]:
         warnings.append(
-            "There are no decoy proteins, so Fido's parameters were not searched, and the q-values are the decoy-free "
-            "estimate. If there should be decoys, give their table too, or their mark with --decoy-pattern."
+            "No decoy protein has a peptide, so Fido's parameters were not searched, and the q-values are the "
+            "decoy-free estimate. If there should be some, give their table too, or their mark with --decoy-pattern."
         )
     return Proteins(
         stage, {**summary, "fasta": described or None}, {**best, "peps_rounded": coarse, "grid": grid}, warnings

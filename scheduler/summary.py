@@ -58,7 +58,7 @@ def dataset_summary(
 ) -> Facts:
     levels = {"psms": dict(found.psms.summary), "peptides": dict(found.peptides.summary)}
     warnings = [f"Run {run!r} is missing from this dataset: {failed[run]}" for run in sorted(failed)]
-    warnings += _run_warnings(runs, models, found.lopsided_runs)
+    warnings += _run_warnings(runs, models, found.lopsided_runs, saved is not None)
     warnings += [warning for level in levels.values() for warning in level.pop("warnings")]
     if proteins:
         levels["proteins"] = proteins.summary
@@ -109,7 +109,9 @@ def _mean_weights(models: Sequence[Trained]) -> dict[str, list[float]]:
     return {feature: np.mean(folds, axis=0).tolist() for feature, folds in weights.items()}
 
 
-def _run_warnings(runs: Sequence[ParsedRun], models: Sequence[Trained], lopsided: set[str]) -> list[str]:
+def _run_warnings(
+    runs: Sequence[ParsedRun], models: Sequence[Trained], lopsided: set[str], is_saved: bool
+) -> list[str]:
     """Each warning once, with the files that it is about."""
     files = defaultdict(list)
     for run, model in zip(runs, models, strict=True):
@@ -121,7 +123,7 @@ def _run_warnings(runs: Sequence[ParsedRun], models: Sequence[Trained], lopsided
         if run.derivation and run.derivation["unfair"]:
             unfair = ", ".join(run.derivation["unfair"])
             files[f"even wrong targets differ from decoys in {unfair}, so those are not used."].append(names[0])
-        if model.why_shared:
+        if model.why_shared and not model.summary["fallback"]:
             files[f"{model.why_shared}, so a model of all runs with its features takes the place of its own."].append(
                 names[0]
             )
@@ -132,6 +134,7 @@ def _run_warnings(runs: Sequence[ParsedRun], models: Sequence[Trained], lopsided
             ].append(names[0])
         if reason := model.summary["fallback"]:
             feature = model.summary["best_single_feature"]
+            reason = f"when the saved model was trained, {reason}" if is_saved else reason
             files[f"{reason}, so the score falls back to the best single feature, {feature}."].append(names[0])
     return [f"{_listed(names)}: {warning}" for warning, names in files.items()]
 

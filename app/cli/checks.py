@@ -31,7 +31,9 @@ def check(result: str, output: str | None, **options: Any) -> None:
         test = "" if level["calibration"] is None else "passed" if level["calibration"]["passed"] else "failed"
         for q, at in level["at"].items():
             rates = f"{at['error']:.1%}", f"{at['low']:.1%} to {at['high']:.1%}"
-            rows.append([LEVELS[name], q, f"{at['accepted']:,}", f"{at['wrong']:,}", *rates, test])
+            is_tested = at["accepted"] and checked["holds"] is not None
+            found = (*rates, test) if is_tested else ("", "", "")
+            rows.append([LEVELS[name], q, f"{at['accepted']:,}", f"{at['wrong']:,}", *found])
     print_table(rows)
     click.echo(f"{checked['verdict']}\nReport: {Path(output or opened.path, 'entrapment.html')}")
 

@@ -59,7 +59,15 @@ def print_counts(results: Sequence[Result]) -> None:
             rows.append([f"  by Mascot's {name}", f"{found['accepted']['0.01']:,}", *[""] * (len(levels) - 1)])
     print_table(rows)
     for result in results:
+        _explain_zeros(result)
         if result.summary.get("entrapment", {}).get("holds"):
             click.echo(f"{result.name}: {result.summary['entrapment']['verdict']}")
     if len(results) == 1:
         click.echo(f"Results:  {shown(results[0].path)}\nReport:   {shown(results[0].report)}")
+
+
+def _explain_zeros(result: Result) -> None:
+    """Counting decoys needs 100 discoveries to show 1%, so a small search can have none there and many at 5%."""
+    counts = result.summary["counts"]
+    if found := [f"{LEVELS[level]} {n['0.05']:,}" for level, n in counts.items() if n["0.05"] and not n["0.01"]]:
+        click.echo(f"{result.name}: too few to show 1%. At q <= 0.05: {', '.join(found)}.")

@@ -76,12 +76,9 @@ def status(job: int | None, wait: bool, as_json: bool, **options: Any) -> int:
     elif isinstance(found, dict):
         _show(found)
     else:
-        for one in found:
-            click.echo(
-                _printable(
-                    f"{one['id']:>6}  {one['state']:<9}  {one['submitted']}  {one['owner']:<12}  {one['description']}"
-                )
-            )
+        headings = {key: key.capitalize() for key in ("state", "submitted", "owner", "description")} | {"id": "Job"}
+        for one in (headings, *found):
+            click.echo(_printable("{id:>6}  {state:<9}  {submitted:<25}  {owner:<12}  {description}".format_map(one)))
     return FAILED if wait and isinstance(found, dict) and found["state"] != "done" else 0
 
 

@@ -121,6 +121,11 @@ class MatchReader(ABC):
         if leaks := sorted(filter(naming.gives_label_away, seen)):
             self.warnings.append(f"scores that give the label away are not used as features: {', '.join(leaks)}.")
         names = sorted(seen - set(leaks))
+        if leaks and not names:
+            cause = (
+                f"its only scores are those of an earlier rescoring ({', '.join(leaks)}); give the engine's own file"
+            )
+            raise InputError.at(self.path, cause)
         if not 0 < len(names) <= MAX_FEATURES:
             raise InputError.at(
                 self.path, f"its matches have {len(names)} usable scores; 1 to {MAX_FEATURES:,} are needed"

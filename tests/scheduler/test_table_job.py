@@ -36,7 +36,7 @@ def test_probabilities_without_decoys_find_the_known_mixture(tmp_path):
     best = result.proteins().sort_by("pep").to_pylist()[:30]
     assert sum(any(present.intersection(name.split("|")) for name in row["proteins"]) for row in best) >= 27
     assert result.summary["proteins"]["q_value"] == "decoy_free"
-    assert "no decoy proteins" in result.warnings[-1]
+    assert "No decoy protein" in result.warnings[-1]
     assert any("π0" in warning and "simple mixture" in warning for warning in result.warnings)
 
 

@@ -110,7 +110,7 @@ class MascotReader:
             raise InputError.at(self._path, f"the spectrum of query {lost[0]} is missing; export the file again, whole")
         few = (
             f"{sparse:,} spectra with fewer than {self._settings.min_peaks} peaks are left out; "
-            "--min-peaks 0 keeps them"
+            "--min-peaks 0 (in `percogrid mascot`, -nofilter) keeps them"
         )
         if total == 0:
             raise InputError.at(
