@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from percogrid.engine.arrays import contiguous
+from percogrid.engine.arrays import contiguous, to_numpy
 from percogrid.engine.errors import UsageError
 
 DEEPEST_ROW = 1_000_000
@@ -90,7 +90,7 @@ class Browser:
         for at in np.argsort(promises, kind="stable").tolist():
             if promises[at] > bar:
                 break
-            held.append(self._candidates(at))
+            held.append(self._candidates(at, sign, bar))
             if sum(map(len, held)) >= (wanted if bar == np.inf else 2 * wanted):
                 joined = pa.concat_tables(held)
                 held = [joined.take(pc.select_k_unstable(joined, wanted, keys))]
@@ -98,9 +98,14 @@ class Browser:
         best = pa.concat_tables(held).sort_by(keys)[offset:wanted].to_pylist() if held else []
         return self._fetch(best[:limit]), len(best) > limit
 
-    def _candidates(self, at: int) -> pa.Table:
+    def _candidates(self, at: int, sign: int, bar: float) -> pa.Table:
+        """The matching rows of a group that can still reach the page."""
         table = self._groups[at].read(list({self._sort, "q_value", "is_decoy", *self._searched}))
-        places = {"group": np.full(len(table), at), "row": np.arange(len(table))}
+        rows = np.arange(len(table))
+        if bar < np.inf:
+            rows = rows[sign * to_numpy(table[self._sort]) <= bar]
+            table = table.take(rows)
+        places = {"group": np.full(len(rows), at), "row": rows}
         return pa.table({"key": _flat(table[self._sort]), **places}).filter(self._matches(table))
 
     def _matches(self, table: pa.Table) -> pa.ChunkedArray:
