@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import resource
 import shutil
 import subprocess
 import sys
@@ -35,7 +36,7 @@ def measure(*command: object) -> Measured:
         nonlocal peak
         while not ended.wait(0.25):
             with suppress(psutil.Error):
-                peak = max([peak, *(child.memory_info().rss for child in process.children(recursive=True))])
+                peak = max([peak, *(one.memory_info().rss for one in (process, *process.children(recursive=True)))])
 
     threading.Thread(target=watch, daemon=True).start()
     log = process.stderr.read()
@@ -44,7 +45,9 @@ def measure(*command: object) -> Measured:
     ended.set()
     if status:
         raise SystemExit(f"{command} failed:\n{log[-2000:]}")
-    return Measured(seconds, max(peak / 2**20, usage.ru_maxrss / 2**10), log)
+    # A child inherits this process's high-water mark, so the kernel's exact figure is the child's only above that.
+    exact = usage.ru_maxrss if usage.ru_maxrss > resource.getrusage(resource.RUSAGE_SELF).ru_maxrss else 0
+    return Measured(seconds, max(peak / 2**20, exact / 2**10), log)
 
 
 def two_at_a_time(commands: Sequence[Sequence[object]]) -> float:

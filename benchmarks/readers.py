@@ -6,6 +6,7 @@ import gzip
 import re
 import time
 from pathlib import Path
+from statistics import mean, median
 
 from harness import PERCOGRID, Bench, measure
 
@@ -62,7 +63,7 @@ def _seconds_to_read(path: Path) -> float:
 
 
 def linear(bench: Bench) -> None:
-    """How many times longer each reader takes for a file with ten times the matches."""
+    """How many times longer each reader takes for a file with ten times the matches. The median of three."""
     pairs = {"Mascot": [_repeated_dat(bench, times) for times in (1, 10)]}
     for name, (file, first, last) in _FORMATS.items():
         content = (bench.data / file).read_bytes()
@@ -73,5 +74,6 @@ def linear(bench: Bench) -> None:
         for path, times in zip(pairs[name], (usual, 10 * usual), strict=True):
             path.write_text(text[:start] + text[start:stop] * times + text[stop:])
     for name, (small, large) in pairs.items():
-        usual_seconds = min(_seconds_to_read(small) for _ in range(2))
-        bench.report(name, _seconds_to_read(large) / usual_seconds, most=13)
+        # Ten small reads last as long as the large one, so that a change in the machine's speed touches both alike.
+        rounds = [(_seconds_to_read(large), mean(_seconds_to_read(small) for _ in range(10))) for _ in range(3)]
+        bench.report(name, median(long / usual for long, usual in rounds), most=13)

@@ -6,6 +6,7 @@ import gzip
 import re
 import time
 from collections import Counter
+from pathlib import Path
 from statistics import median
 
 from harness import PERCOGRID, Bench, measure, two_at_a_time
@@ -85,7 +86,7 @@ def each(bench: Bench) -> None:
 
 
 def pooled(bench: Bench) -> None:
-    """30 runs as one dataset, with proteins; Percolator with -N 500000 and without."""
+    """30 runs as one dataset, with proteins; Percolator with -N 500000 and without proteins."""
     runs = bench.replicas(30)
     ours = {preset: bench.run(*runs, "--preset", preset).seconds for preset in ("classic", "sensitive")}
     for preset, seconds in ours.items():
@@ -128,18 +129,26 @@ def scale(bench: Bench) -> None:
 
 
 def serial(bench: Bench) -> None:
-    """The time in steps of a single task, for 74 pooled runs. No number of workers shortens those."""
-    spent: Counter[bool] = Counter()
+    """The time outside steps of several tasks, for 37 and 370 pooled runs. No number of workers shortens it."""
+    for count in (37, 370):
+        total, spread = _timed_steps(bench.replicas(count), bench.fresh())
+        bench.report(f"{count} runs, whole job, s", total)
+        for (step, tasks), seconds in spread.items():
+            bench.report(f"  {step}, {tasks} tasks, s", seconds)
+        bench.report(f"{count} runs, serial, s", total - spread.total())
+
+
+def _timed_steps(runs: list[Path], output: Path) -> tuple[float, Counter[tuple[str, int]]]:
+    """The seconds of the whole job, and of each step that has several tasks."""
+    spread: Counter[tuple[str, int]] = Counter()
     began: dict[str, float] = {}
 
     def note(progress: percogrid.Progress) -> None:
         if progress.dataset and progress.done == 0:
             began[progress.step] = time.perf_counter()
-        elif progress.dataset and progress.done == progress.total and progress.step in began:
-            spent[progress.total > 1] += time.perf_counter() - began[progress.step]
+        elif progress.dataset and progress.done == progress.total > 1 and progress.step in began:
+            spread[progress.step, progress.total] += time.perf_counter() - began[progress.step]
 
     start = time.perf_counter()
-    percogrid.run(bench.replicas(74), bench.fresh(), on_progress=note)
-    total = time.perf_counter() - start
-    bench.report("whole job, s", total)
-    bench.report("outside steps of several tasks, s", total - spent[True])
+    percogrid.run(runs, output, on_progress=note)
+    return time.perf_counter() - start, spread
