@@ -55,17 +55,19 @@ def read_arrow(path: Path) -> pa.Table:
         return pa.ipc.open_file(source).read_all()
 
 
-def read_partition(paths: Sequence[Path], key: str, partition: int, partitions: int) -> Iterator[pa.Table]:
-    """From each Arrow file, which is sorted by a hash, the rows in one of equal ranges of that hash."""
+def read_partition(
+    paths: Sequence[Path], key: str, partition: int, partitions: int, span: int = 1
+) -> Iterator[pa.Table]:
+    """From each Arrow file, which is sorted by a hash, the rows in `span` of equal ranges of that hash."""
     for path in paths:
         table = read_arrow(path)
         if partitions == 1:
             yield table
             continue
-        low, high = (min(2**64 * at // partitions, 2**64 - 1) for at in (partition, partition + 1))
+        low, high = (min(2**64 * at // partitions, 2**64 - 1) for at in (partition, partition + span))
         start, stop = np.searchsorted(to_numpy(table[key]), np.array([low, high], np.uint64))
         # A copy, so that the file is unmapped at once and its pages do not count against the worker.
-        yield table.take(np.arange(start, stop if partition + 1 < partitions else len(table)))
+        yield table.take(np.arange(start, stop if partition + span < partitions else len(table)))
 
 
 def save_arrays(value: Any, path: Path) -> None:

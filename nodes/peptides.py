@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Groups, contiguous, owners_of, to_numpy
+from percogrid.engine.arrays import Groups, contiguous, to_numpy
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import THRESHOLDS
 from percogrid.engine.decoys import Marker
@@ -19,6 +19,7 @@ from percogrid.engine.proteins import evidence
 from percogrid.nodes.files import read_arrow, read_partition, write_arrow, write_parquet
 from percogrid.nodes.levels import RAW, RESCORED, load_confidence, save_counts
 from percogrid.nodes.scoring import RAW_WINNERS_FILE, ROWS_FILE, WINNERS_FILE, result_rows
+from percogrid.nodes.shuffle import sorted_by
 from percogrid.nodes.store import Facts, Stage
 
 BEST_FILE, EVIDENCE_FILE, RAW_PROTEINS_FILE = "best.arrow", "evidence.arrow", "raw-proteins.arrow"
@@ -26,32 +27,53 @@ _SIGHTINGS_FILE = "sightings.arrow"
 
 
 @dataclass(frozen=True)
-class ScoredParts:
+class Winners:
+    """Stages that hold winning matches: scored parts, or bundles of them."""
+
     stages: list[Stage]
-    runs: list[int]  # of each stage
-    run_names: list[str]
+    runs: list[int] | None  # of each scored part; in a bundle, each row names its own
+
+    def _pieces(self, name: str, share: range, partitions: int) -> list[pa.Table]:
+        paths = [stage / name for stage in self.stages]
+        return list(read_partition(paths, "peptide_key", share.start, partitions, len(share)))
+
+    def matches(self, share: range, partitions: int) -> pa.Table:
+        pieces = self._pieces(WINNERS_FILE, share, partitions)
+        rows = pa.concat_tables(pieces).combine_chunks()
+        if self.runs is None:
+            return rows
+        return rows.append_column("run", [np.repeat(np.array(self.runs, np.int32), [len(piece) for piece in pieces])])
+
+    def raw_matches(self, share: range, partitions: int) -> pa.Table:
+        return pa.concat_tables(self._pieces(RAW_WINNERS_FILE, share, partitions))
 
 
-def pick_peptides(stage: Stage, scored: ScoredParts, partition: int, partitions: int) -> Facts:
-    def pieces(name: str) -> list[pa.Table]:
-        return list(read_partition([part / name for part in scored.stages], "peptide_key", partition, partitions))
+def bundle_winners(stage: Stage, winners: Winners, share: range, partitions: int) -> Facts:
+    """Merge what some parts hold of neighbouring partitions, so that each of those opens fewer files."""
 
     def write(folder: Path) -> Facts:
-        held = pieces(WINNERS_FILE)
-        runs = np.array(scored.runs, np.int32)[owners_of(np.array([len(piece) for piece in held]))]
-        matches = pa.concat_tables(held).combine_chunks().append_column("run", [runs])
-        del held
-        keys, scores, is_decoy = (to_numpy(matches[name]) for name in ("peptide_key", "score", "is_decoy"))
+        write_arrow(sorted_by(winners.matches(share, partitions), "peptide_key"), folder / WINNERS_FILE)
+        write_arrow(sorted_by(winners.raw_matches(share, partitions), "peptide_key"), folder / RAW_WINNERS_FILE)
+        return {}
+
+    return stage.build(write)
+
+
+def pick_peptides(stage: Stage, winners: Winners, partition: int, partitions: int, run_count: int) -> Facts:
+    def write(folder: Path) -> Facts:
+        share = range(partition, partition + 1)
+        matches = winners.matches(share, partitions)
+        keys, scores, is_decoy, runs = (to_numpy(matches[name]) for name in ("peptide_key", "score", "is_decoy", "run"))
         peptides = Groups(keys)
         best = best_per_peptide(matches, peptides)
         write_arrow(best, folder / BEST_FILE)
 
         # The best score of each target peptide in each run, from which runs get their own counts.
-        seen = (peptides if len(scored.run_names) == 1 else Groups(combine(keys, runs))).best(scores)
+        seen = (peptides if run_count == 1 else Groups(combine(keys, runs))).best(scores)
         seen = seen[~is_decoy[seen]]
         write_arrow(pa.table({"run": runs[seen], "score": scores[seen]}), folder / _SIGHTINGS_FILE)
 
-        raw = pa.concat_tables(pieces(RAW_WINNERS_FILE))
+        raw = winners.raw_matches(share, partitions)
         raw = raw.take(Groups(to_numpy(raw["peptide_key"])).best(to_numpy(raw["score"]), to_numpy(raw["protein_key"])))
         write_arrow(best_per_protein(raw), folder / RAW_PROTEINS_FILE)
         save_counts({RESCORED: counts_of(best), RAW: counts_of(raw)}, folder)

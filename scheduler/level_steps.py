@@ -7,10 +7,13 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from percogrid.engine.arrays import group_starts
 from percogrid.engine.settings import Settings
 from percogrid.nodes.levels import estimate_level, merge_counts
 from percogrid.nodes.parts import ParsedRun
-from percogrid.nodes.peptides import ScoredParts, pick_peptides, write_peptides
+from percogrid.nodes.peptides import Winners, bundle_winners, pick_peptides, write_peptides
 from percogrid.nodes.scoring import score_part, write_psms
 from percogrid.nodes.store import Facts, Stage
 from percogrid.scheduler.steps import Steps
@@ -18,6 +21,16 @@ from percogrid.scheduler.train_steps import Trained
 
 _COUNTS_PER_MERGE = 32
 _BYTES_PER_PSM = 250
+_SMALL_PIECE = 32 * 2**10  # opening a file for fewer bytes costs more than copying them into a bundle
+_LEAST_BUNDLED_PARTITIONS = 16
+
+
+@dataclass(frozen=True)
+class _ScoredParts:
+    stages: list[Stage]
+    runs: list[int]  # of each stage
+    sizes: list[int]  # of each stage's winners, in bytes
+    run_names: list[str]
 
 
 @dataclass(frozen=True)
@@ -38,14 +51,15 @@ class Identified:
 
 def identify(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings) -> Identified:
     settings = settings.for_matches()
-    scored, size = _score(steps, runs, models, settings)
+    scored = _score(steps, runs, models, settings)
     whole = steps.store.stage(steps.dataset, "scored", [stage.key for stage in scored.stages])
-    partitions = count_partitions(steps, size)
+    partitions = count_partitions(steps, sum(scored.sizes))
+    sources = _sources_by_partition(steps, whole, scored, partitions)
     picked = [whole.next("picked", number, partitions) for number in range(partitions)]
 
     psm_level, peptide_level = whole.next("psm-level"), picked[0].next("peptide-level")
     tasks = [steps.task(estimate_level, psm_level, "PSMs", few_counts(steps, scored.stages), settings)]
-    tasks += [steps.task(pick_peptides, stage, scored, at, partitions) for at, stage in enumerate(picked)]
+    tasks += [steps.task(pick_peptides, picked[at], sources[at], at, partitions, len(runs)) for at in range(partitions)]
     psm_summary, *_ = steps.run("Finding each peptide's best match", tasks)
 
     of_run = defaultdict(list)
@@ -90,25 +104,51 @@ def _size(run: ParsedRun) -> int:
     return int(run.facts["psms"]) * _BYTES_PER_PSM // len(run.parts)
 
 
-def _score(
-    steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings
-) -> tuple[ScoredParts, int]:
-    scored, tasks = ScoredParts([], [], [run.name for run in runs]), []
+def _score(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings) -> _ScoredParts:
+    scored, tasks = _ScoredParts([], [], [], [run.name for run in runs]), []
     for number, (run, model) in enumerate(zip(runs, models, strict=True)):
         for part in run.parts:
             stage = model.stage.next("winners", run.identity, part.path.name, settings)
             scored.stages.append(stage)
             scored.runs.append(number)
             tasks.append(steps.task(score_part, stage, part, model.stage, settings, run=run.name, size=_size(run)))
-    return scored, sum(facts["bytes"] for facts in steps.run("Scoring", tasks))
+    scored.sizes.extend(facts["bytes"] for facts in steps.run("Scoring", tasks))
+    return scored
 
 
-def _run_counts(scored: ScoredParts, parts: list[Facts], sightings: list[Facts]) -> list[Facts]:
+def _sources_by_partition(steps: Steps, whole: Stage, scored: _ScoredParts, partitions: int) -> list[Winners]:
+    """Where each partition of the peptides finds its matches.
+
+    If each read from every part, the files opened would grow with the square of the dataset. So a large one is
+    first cut into about √partitions coarse shares, and many parts' rows of a share go into one bundle.
+    """
+    piece_bytes = sum(scored.sizes) / (len(scored.stages) * partitions)
+    if partitions < _LEAST_BUNDLED_PARTITIONS or piece_bytes >= _SMALL_PIECE:
+        return [Winners(scored.stages, scored.runs)] * partitions
+    width = math.isqrt(partitions)
+    # A share of a group of parts is as large as a partition.
+    groups = np.cumsum(scored.sizes) * width // (steps.budget.part_bytes * partitions)
+    starts = group_starts(groups).tolist()
+    spans = list(zip(starts, [*starts[1:], len(groups)], strict=True))
+    sources, tasks = [], []
+    for first in range(0, partitions, width):
+        share = range(first, min(first + width, partitions))
+        bundles = [whole.next("bundle", span, first, share.stop, partitions) for span in spans]
+        for bundle, (start, stop) in zip(bundles, spans, strict=True):
+            parts = Winners(scored.stages[start:stop], scored.runs[start:stop])
+            tasks.append(steps.task(bundle_winners, bundle, parts, share, partitions))
+        sources += [Winners(bundles, None)] * len(share)
+    steps.run("Bundling matches", tasks)
+    return sources
+
+
+def _run_counts(scored: _ScoredParts, parts: list[Facts], sightings: list[Facts]) -> list[Facts]:
     totals: list[dict[str, Counter[str]]] = [defaultdict(Counter) for _ in scored.run_names]
     for run, counts in zip(scored.runs, parts, strict=True):
         for kind, accepted in counts.items():
             totals[run][kind].update(accepted)
-    for partition in sightings:
-        for run, total in enumerate(totals):
-            total["peptides"].update({threshold: counts[run] for threshold, counts in partition.items()})
+    for threshold in sightings[0]:
+        peptides = np.sum([partition[threshold] for partition in sightings], axis=0)
+        for total, count in zip(totals, peptides.tolist(), strict=True):
+            total["peptides"][threshold] = count
     return [{kind: dict(accepted) for kind, accepted in total.items()} for total in totals]

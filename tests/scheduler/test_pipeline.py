@@ -53,13 +53,16 @@ def test_the_summary_agrees_with_the_tables(pooled):
     assert summary["counts"]["psms"]["0.01"] > 2 * summary["psms"]["raw_score"]["accepted"]["0.01"]
 
 
-def test_small_blocks_and_many_parts_change_nothing(study, tmp_path, monkeypatch):
+@pytest.mark.parametrize("bundled", [False, True])
+def test_small_blocks_and_many_parts_change_nothing(study, tmp_path, monkeypatch, bundled):
     settings = Settings(train_size=5000)
     whole = percogrid.run(study, tmp_path / "whole", settings=settings).datasets["pooled"]
     monkeypatch.setattr(Budget, "within", lambda *_: Budget(100_000))
     monkeypatch.setattr(level_steps, "_COUNTS_PER_MERGE", 3)
     monkeypatch.setattr(train_steps, "_PARTS_PER_PIECE", 3)
+    monkeypatch.setattr(level_steps, "_LEAST_BUNDLED_PARTITIONS", 4 if bundled else 1000)
     parts = percogrid.run(study, tmp_path / "parts", settings=settings).datasets["pooled"]
+    assert (len(list(tmp_path.glob("parts/.percogrid/datasets/*/bundle-*"))) > 4) == bundled
     assert len(list((parts.path / "psms.parquet").iterdir())) > 12
     assert len(list((parts.path / "peptides.parquet").iterdir())) > 3
     assert 4500 < parts.summary["model"]["trained_on"] < 5500
