@@ -116,7 +116,7 @@ def _analyse(steps: Steps, runs: list[ParsedRun], fasta: Path | None, recipe: Re
         proteins = infer(steps, peptides, settings, fasta)
         stage = found.picked[0].next("raw-proteins")
         proteins.summary["raw_score"] = steps.one(
-            "Writing proteins", raw_protein_baseline, stage, found.picked, settings
+            "Counting the raw score's proteins", raw_protein_baseline, stage, found.picked, settings
         )
         tables["proteins"] = [proteins.stage]
 
