@@ -6,6 +6,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,7 +31,6 @@ class _ScoredParts:
     stages: list[Stage]
     runs: list[int]  # of each stage
     sizes: list[int]  # of each stage's winners, in bytes
-    run_names: list[str]
 
 
 @dataclass(frozen=True)
@@ -74,15 +74,16 @@ def identify(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained],
         tasks.append(steps.task(write_psms, psm_rows[-1], *arguments, run=name, size=_size(runs[run])))
     peptide_summary, *written = steps.run("Writing PSMs", tasks)
 
-    peptide_rows = [stage.next("peptides", scored.run_names) for stage in picked]
+    run_names = [run.name for run in runs]
+    peptide_rows = [stage.next("peptides", run_names) for stage in picked]
     pairs = zip(peptide_rows, picked, strict=True)
-    tasks = [steps.task(write_peptides, *pair, peptide_level, scored.run_names) for pair in pairs]
+    tasks = [steps.task(write_peptides, *pair, peptide_level, run_names) for pair in pairs]
     sightings = steps.run("Writing peptides", tasks)
     return Identified(
         Level(psm_level, psm_summary, psm_rows),
         Level(peptide_level, peptide_summary, peptide_rows),
         picked,
-        _run_counts(scored, [facts["counts"] for facts in written], sightings),
+        _run_counts(len(runs), scored.runs, [facts["counts"] for facts in written], sightings),
         {runs[run].name for run, facts in zip(scored.runs, written, strict=True) if facts["is_lopsided"]},
     )
 
@@ -105,15 +106,14 @@ def _size(run: ParsedRun) -> int:
 
 
 def _score(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings) -> _ScoredParts:
-    scored, tasks = _ScoredParts([], [], [], [run.name for run in runs]), []
+    stages, owners, tasks = [], [], []
     for number, (run, model) in enumerate(zip(runs, models, strict=True)):
         for part in run.parts:
             stage = model.stage.next("winners", run.identity, part.path.name, settings)
-            scored.stages.append(stage)
-            scored.runs.append(number)
+            stages.append(stage)
+            owners.append(number)
             tasks.append(steps.task(score_part, stage, part, model.stage, settings, run=run.name, size=_size(run)))
-    scored.sizes.extend(facts["bytes"] for facts in steps.run("Scoring", tasks))
-    return scored
+    return _ScoredParts(stages, owners, [facts["bytes"] for facts in steps.run("Scoring", tasks)])
 
 
 def _sources_by_partition(steps: Steps, whole: Stage, scored: _ScoredParts, partitions: int) -> list[Winners]:
@@ -127,24 +127,25 @@ def _sources_by_partition(steps: Steps, whole: Stage, scored: _ScoredParts, part
         return [Winners(scored.stages, scored.runs)] * partitions
     width = math.isqrt(partitions)
     # A share of a group of parts is as large as a partition.
-    groups = np.cumsum(scored.sizes) * width // (steps.budget.part_bytes * partitions)
-    starts = group_starts(groups).tolist()
-    spans = list(zip(starts, [*starts[1:], len(groups)], strict=True))
+    group_of_part = np.cumsum(scored.sizes) * width // (steps.budget.part_bytes * partitions)
+    groups = {
+        (start, stop): Winners(scored.stages[start:stop], scored.runs[start:stop])
+        for start, stop in pairwise([*group_starts(group_of_part).tolist(), len(scored.stages)])
+    }
     sources, tasks = [], []
     for first in range(0, partitions, width):
         share = range(first, min(first + width, partitions))
-        bundles = [whole.next("bundle", span, first, share.stop, partitions) for span in spans]
-        for bundle, (start, stop) in zip(bundles, spans, strict=True):
-            parts = Winners(scored.stages[start:stop], scored.runs[start:stop])
+        bundles = [whole.next("bundle", span, first, share.stop, partitions) for span in groups]
+        for bundle, parts in zip(bundles, groups.values(), strict=True):
             tasks.append(steps.task(bundle_winners, bundle, parts, share, partitions))
         sources += [Winners(bundles, None)] * len(share)
     steps.run("Bundling matches", tasks)
     return sources
 
 
-def _run_counts(scored: _ScoredParts, parts: list[Facts], sightings: list[Facts]) -> list[Facts]:
-    totals: list[dict[str, Counter[str]]] = [defaultdict(Counter) for _ in scored.run_names]
-    for run, counts in zip(scored.runs, parts, strict=True):
+def _run_counts(run_count: int, owners: list[int], parts: list[Facts], sightings: list[Facts]) -> list[Facts]:
+    totals: list[dict[str, Counter[str]]] = [defaultdict(Counter) for _ in range(run_count)]
+    for run, counts in zip(owners, parts, strict=True):
         for kind, accepted in counts.items():
             totals[run][kind].update(accepted)
     for threshold in sightings[0]:
