@@ -6,15 +6,15 @@ import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from percogrid.engine.calibration.simulation import Simulation
 from percogrid.engine.settings import ProteinSettings, Settings
-from percogrid.engine.simulation import Simulation
-from percogrid.nodes.simulated import write_study
 from percogrid.results import JobResult, Result, open_result
-from percogrid.scheduler.execution import Execution
 from percogrid.scheduler.job import run_job
-from percogrid.scheduler.plan import Job, PathLike, Plan, make_plan
-from percogrid.scheduler.steps import Progress
+from percogrid.scheduler.planning.plan import Job, PathLike, Plan, make_plan
+from percogrid.scheduler.runners.execution import Execution
+from percogrid.scheduler.steps.dispatch import Progress
 from percogrid.scheduler.table_job import TableJob, run_table_job
+from percogrid.writing.simulated import write_study
 
 __all__ = ["Execution", "Progress", "Simulation", "infer_proteins", "plan", "run", "simulate"]
 

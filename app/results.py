@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.version import FORMAT_VERSION
-from percogrid.nodes.assemble import REPORT_FILE, table_files
-from percogrid.scheduler.output import read_summary
+from percogrid.nodes.tasks.assemble import REPORT_FILE, table_files
+from percogrid.scheduler.publishing.output import read_summary
 
 
 @dataclass(frozen=True)

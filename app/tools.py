@@ -15,21 +15,21 @@ from numpy.typing import ArrayLike
 from percogrid.engine.calibration.database import Database, extended
 from percogrid.engine.confidence.logistic import BINS
 from percogrid.engine.confidence.qvality import score_table
-from percogrid.engine.decoys import MarkerTally
 from percogrid.engine.errors import InputError, UsageError
-from percogrid.engine.formats.fasta import read_fasta
+from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.writers.mzid import mzid_lines
 from percogrid.engine.formats.writers.mztab import mztab_lines
 from percogrid.engine.formats.writers.tsv import write_tsv
+from percogrid.engine.naming.decoys import MarkerTally
 from percogrid.engine.plots.report import render_check
 from percogrid.engine.settings import PepMethod, Settings
 from percogrid.engine.version import FORMAT_VERSION
-from percogrid.nodes.convert import convert_run
-from percogrid.nodes.destinations import check_destinations, destination, write_text
-from percogrid.nodes.entrapment import check_tables
+from percogrid.nodes.tasks.entrapment import check_tables
 from percogrid.results import Result, open_result
-from percogrid.scheduler.batch import absolute, make_run
-from percogrid.scheduler.plan import PathLike, read_truth, refusal
+from percogrid.scheduler.planning.datasets import absolute, make_run
+from percogrid.scheduler.planning.plan import PathLike, read_truth, refusal
+from percogrid.writing.convert import convert_run
+from percogrid.writing.destinations import check_destinations, destination, write_text
 
 __all__ = ["Database", "check_error_rates", "convert", "export", "make_database", "qvality"]
 

@@ -13,7 +13,7 @@ from scipy import stats
 
 import percogrid
 from percogrid.engine.calibration.entrapment import Truth
-from percogrid.engine.formats.protein_lists import read_present
+from percogrid.engine.formats.tables.protein_lists import read_present
 from percogrid.engine.proteins import evidence
 from percogrid.engine.proteins.fdr import probabilities
 from percogrid.engine.proteins.fido import Fido, Limits

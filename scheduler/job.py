@@ -11,15 +11,15 @@ from functools import partial
 from queue import Empty, SimpleQueue
 
 from percogrid.engine.errors import InputError
-from percogrid.nodes.budget import Budget
-from percogrid.scheduler.batch import Dataset
-from percogrid.scheduler.execution import Executor
-from percogrid.scheduler.output import Output
-from percogrid.scheduler.overview import write_overview
+from percogrid.nodes.store.budget import Budget
 from percogrid.scheduler.pipeline import Outcome, Recipe, process
-from percogrid.scheduler.plan import Plan, refusal, unpacked_bytes
-from percogrid.scheduler.steps import OnProgress, Progress, Steps
-from percogrid.scheduler.tasks import Failure, InlineRunner, Runner, Task
+from percogrid.scheduler.planning.datasets import Dataset
+from percogrid.scheduler.planning.plan import Plan, refusal, unpacked_bytes
+from percogrid.scheduler.publishing.output import Output
+from percogrid.scheduler.publishing.overview import write_overview
+from percogrid.scheduler.runners.execution import Executor
+from percogrid.scheduler.runners.tasks import Failure, InlineRunner, Runner, Task
+from percogrid.scheduler.steps.dispatch import OnProgress, Progress, Steps
 
 log = logging.getLogger("percogrid")
 

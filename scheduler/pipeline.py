@@ -9,22 +9,22 @@ from functools import partial
 from pathlib import Path
 
 from percogrid.engine.calibration.entrapment import Truth
-from percogrid.engine.decoys import Marker
+from percogrid.engine.naming.decoys import Marker
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
-from percogrid.nodes.assemble import Contents, assemble
-from percogrid.nodes.ingest import ingest, is_separate_search
-from percogrid.nodes.parts import ParsedRun
-from percogrid.nodes.proteins import raw_protein_baseline
-from percogrid.nodes.training import MODEL_FILE
-from percogrid.scheduler.batch import Dataset
-from percogrid.scheduler.level_steps import identify
-from percogrid.scheduler.plan import feature_problems, unpacked_bytes
-from percogrid.scheduler.protein_steps import Peptides, infer
-from percogrid.scheduler.steps import DatasetFailed, RunsFailed, Steps
-from percogrid.scheduler.summary import dataset_summary
-from percogrid.scheduler.tasks import Failure, Task
-from percogrid.scheduler.train_steps import models_for, with_derived_features
+from percogrid.nodes.store.parts import ParsedRun
+from percogrid.nodes.tasks.assemble import Contents, assemble
+from percogrid.nodes.tasks.ingest import ingest, is_separate_search
+from percogrid.nodes.tasks.proteins import raw_protein_baseline
+from percogrid.nodes.tasks.training import MODEL_FILE
+from percogrid.scheduler.planning.datasets import Dataset
+from percogrid.scheduler.planning.plan import feature_problems, unpacked_bytes
+from percogrid.scheduler.publishing.summary import dataset_summary
+from percogrid.scheduler.runners.tasks import Failure, Task
+from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
+from percogrid.scheduler.steps.levels import identify
+from percogrid.scheduler.steps.proteins import Peptides, infer
+from percogrid.scheduler.steps.training import models_for, with_derived_features
 
 
 @dataclass(frozen=True)

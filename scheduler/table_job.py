@@ -11,23 +11,23 @@ from functools import partial
 from pathlib import Path
 
 from percogrid.engine.calibration.entrapment import Truth
-from percogrid.engine.decoys import Marker
 from percogrid.engine.errors import InputError, UsageError
-from percogrid.engine.formats.protein_lists import is_protxml
+from percogrid.engine.formats.tables.protein_lists import is_protxml
+from percogrid.engine.naming.decoys import Marker
 from percogrid.engine.settings import Settings
-from percogrid.nodes.assemble import SUMMARY_FILE, Contents, assemble
-from percogrid.nodes.levels import estimate_level
-from percogrid.nodes.store import storage_errors
-from percogrid.nodes.tables import ParsedTable, ingest_table, pick_given
-from percogrid.scheduler.batch import absolute, distinct_files, expand
-from percogrid.scheduler.execution import Execution
-from percogrid.scheduler.level_steps import count_partitions, few_counts
-from percogrid.scheduler.output import Output, delete_result, is_same_result, read_summary
-from percogrid.scheduler.plan import PathLike, check_fasta, read_truth, refusal
-from percogrid.scheduler.protein_steps import Peptides, infer
-from percogrid.scheduler.steps import OnProgress, Steps
-from percogrid.scheduler.summary import heading, settings_record, versions
-from percogrid.scheduler.tasks import Failure, Task
+from percogrid.nodes.store.stages import storage_errors
+from percogrid.nodes.tasks.assemble import SUMMARY_FILE, Contents, assemble
+from percogrid.nodes.tasks.levels import estimate_level
+from percogrid.nodes.tasks.tables import ParsedTable, ingest_table, pick_given
+from percogrid.scheduler.planning.datasets import absolute, distinct_files, expand
+from percogrid.scheduler.planning.plan import PathLike, check_fasta, read_truth, refusal
+from percogrid.scheduler.publishing.output import Output, delete_result, is_same_result, read_summary
+from percogrid.scheduler.publishing.summary import heading, settings_record, versions
+from percogrid.scheduler.runners.execution import Execution
+from percogrid.scheduler.runners.tasks import Failure, Task
+from percogrid.scheduler.steps.dispatch import OnProgress, Steps
+from percogrid.scheduler.steps.levels import count_partitions, few_counts
+from percogrid.scheduler.steps.proteins import Peptides, infer
 
 log = logging.getLogger("percogrid")
 

@@ -60,8 +60,8 @@ def qvality(target: Path, null: Path | None, output_file: Path | None, verbose: 
     With one file, it holds p-values. The flags are qvality's.
     """
     from percogrid import tools
-    from percogrid.engine.formats.score_lists import read_scores
-    from percogrid.nodes.destinations import check_destinations, write_text
+    from percogrid.engine.formats.tables.score_lists import read_scores
+    from percogrid.writing.destinations import check_destinations, write_text
 
     if options.pop("generalized"):
         raise UsageError("-g (--generalized) is not supported")

@@ -16,7 +16,7 @@ from percogrid.engine.errors import InputError
 def _load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
     if path is None:
         return
-    from percogrid.engine.formats.text import read_text
+    from percogrid.engine.formats.text.lines import read_text
 
     try:
         content = tomllib.loads("".join(block.data.decode() for block in read_text(path, 2**20)))

@@ -56,9 +56,9 @@ def mascot(**options: Any) -> None:
     """Rescore a Mascot search, and write OUT.tab.txt, OUT_decoy.tab.txt and OUT.log.txt."""
     from percogrid import api, tools
     from percogrid.cli.pout import PercolatorOutput, emit
-    from percogrid.engine.formats.detect import open_run
-    from percogrid.engine.formats.mascot.reader import MascotReader
-    from percogrid.nodes.destinations import check_destinations
+    from percogrid.engine.formats.searches.detect import open_run
+    from percogrid.engine.formats.searches.mascot.reader import MascotReader
+    from percogrid.writing.destinations import check_destinations
 
     target, decoy = (
         _located(name, options["mascot_data"]) for name in (options["target"], options["decoy"] or options["target"])
@@ -120,8 +120,8 @@ def _settings(options: dict[str, Any]) -> Settings:
 
 
 def _rewritten(result: Result, target: Path, is_pair: bool) -> Iterator[str]:
-    from percogrid.engine.formats.mascot.rewrite import rewritten_lines
-    from percogrid.engine.formats.mascot.sections import read_pieces
+    from percogrid.engine.formats.searches.mascot.rewrite import rewritten_lines
+    from percogrid.engine.formats.searches.mascot.sections import read_pieces
 
     is_integrated = any(piece.section == "decoy_peptides" for piece in read_pieces(target))
     peps = {}
@@ -134,7 +134,7 @@ def _rewritten(result: Result, target: Path, is_pair: bool) -> Iterator[str]:
 
 def _true_sequences(path: Path) -> str:
     """FASTA, or bare sequences a line each."""
-    from percogrid.engine.formats.text import read_lines
+    from percogrid.engine.formats.text.lines import read_lines
 
     lines = [line.strip() for _, line in read_lines(path)]
     joint = "" if any(line.startswith(">") for line in lines) else " "
@@ -146,7 +146,7 @@ def _true_sequences(path: Path) -> str:
 
 
 def _log(result: Result, truth: str | None) -> Iterator[str]:
-    from percogrid.engine.features.peptidoform import parse
+    from percogrid.engine.naming.peptides import parse
 
     yield f"PSMs read: {result.summary['psms_read']:,}"
     counts = {f"{LEVELS[level]}, rescored": accepted for level, accepted in result.summary["counts"].items()}

@@ -36,7 +36,7 @@ def percolator(inputs: tuple[Path, ...], **options: Any) -> None:
     As Percolator does, this replaces the output files that are named.
     """
     from percogrid import api, tools
-    from percogrid.nodes.destinations import check_destinations
+    from percogrid.writing.destinations import check_destinations
 
     notes, is_quiet = notes_on(options), options["verbose"] == 0
     paths = [*inputs, *filter(None, (options["tab_in"], options["xml_in"]))]
@@ -124,11 +124,11 @@ def _fitted_to_input(
     settings: Settings, options: dict[str, Any], plan: Any, scratch: Path
 ) -> tuple[Settings, Path | None, list[str]]:
     """The settings that depend on what the input holds, a static model if any, and the features in the file's order."""
-    from percogrid.engine.formats.text import first_bytes
-    from percogrid.engine.formats.weights import read_weights, static_model
-    from percogrid.nodes.budget import Budget
-    from percogrid.nodes.ingest import ingest, is_separate_search
-    from percogrid.nodes.store import Store
+    from percogrid.engine.formats.tables.weights import read_weights, static_model
+    from percogrid.engine.formats.text.lines import first_bytes
+    from percogrid.nodes.store.budget import Budget
+    from percogrid.nodes.store.stages import Store
+    from percogrid.nodes.tasks.ingest import ingest, is_separate_search
 
     # The job finds these runs parsed already.
     runs = [

@@ -16,10 +16,10 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 
 from percogrid.engine.arrays import Floats, to_numpy
-from percogrid.engine.features.peptidoform import without_flanks
 from percogrid.engine.formats.writers import pout
-from percogrid.nodes.destinations import write_text
+from percogrid.engine.naming.peptides import without_flanks
 from percogrid.results import Result
+from percogrid.writing.destinations import write_text
 
 _ROWS_AT_ONCE = 1_000_000
 

@@ -15,7 +15,7 @@ from percogrid.engine.settings import ProteinSettings
 if TYPE_CHECKING:
     from percogrid.api import Execution
     from percogrid.results import JobResult
-    from percogrid.scheduler.plan import Plan
+    from percogrid.scheduler.planning.plan import Plan
 
 
 @click.command(short_help="Rescore search results and infer proteins.")

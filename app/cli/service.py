@@ -72,9 +72,9 @@ def node(workers: int | None, memory_limit: str | None, **options: Any) -> None:
     The node waits for the server, and joins again after it restarts. On SIGTERM it finishes its
     running tasks and leaves; a second signal ends it at once.
     """
-    from percogrid.nodes.budget import parse_memory
-    from percogrid.nodes.node import Node
-    from percogrid.scheduler.execution import usable_cores
+    from percogrid.nodes.process.node import Node
+    from percogrid.nodes.store.budget import parse_memory
+    from percogrid.scheduler.runners.execution import usable_cores
 
     if not (options["address"] or options["workspace"]):
         raise UsageError("give the server's --workspace, or the ADDRESS of its Dask scheduler")
@@ -98,6 +98,6 @@ def node(workers: int | None, memory_limit: str | None, **options: Any) -> None:
 @guarded
 def certificates(output: Path, hosts: tuple[str, ...]) -> None:
     """Make an authority, and keys for the server and its nodes. Whoever has a key can run code on the farm."""
-    from percogrid.nodes.security import make_certificates
+    from percogrid.nodes.process.tls import make_certificates
 
     click.echo(f"Wrote {', '.join(path.name for path in make_certificates(output, hosts))} to {output}")

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from percogrid.engine.errors import UsageError
-from percogrid.engine.formats.fasta import Protein, cleavage_sites
+from percogrid.engine.formats.tables.fasta import Protein, cleavage_sites
 from percogrid.engine.settings import EnzymeName, check_settings
 
 DecoyKind = Literal["reverse", "shuffle", "none"]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from percogrid.engine.arrays import Floats
-from percogrid.engine.features.peptidoform import ISOTOPE, Mods
+from percogrid.engine.naming.peptides import ISOTOPE, Mods
 
 _CHARGE_FLAGS = 5  # the last stands for that charge and all higher
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Floats, Hashes, Ints, bounds_of, contiguous, owners_of, text_bytes
-from percogrid.engine.features.peptidoform import bracketed, mod_mass
 from percogrid.engine.hashing import combine, hash_spans
+from percogrid.engine.naming.peptides import bracketed, mod_mass
 
 RESIDUES = "ACDEFGHIKLMNPQRSTVWY"
 _OTHER = len(RESIDUES)

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, owners_of
-from percogrid.engine.features.peaks import PeakFinder, Peaks
-from percogrid.engine.features.peptidoform import RESIDUE_MASSES, Mods
+from percogrid.engine.formats.spectra.peaks import PeakFinder, Peaks
+from percogrid.engine.naming.peptides import RESIDUE_MASSES, Mods
 
 _ELEMENTS = {"C": 12.0, "H": 1.007825, "N": 14.003074, "O": 15.994915, "e": 0.000549}
 

@@ -11,10 +11,10 @@ from percogrid.engine.arrays import Floats, Ints, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import Candidate, IonRules, fragment_features
 from percogrid.engine.features.library import SpectrumLibrary
-from percogrid.engine.features.peptidoform import Mods, neutral_mass, parse, with_fixed_mods
-from percogrid.engine.formats.psms import PsmBlock
-from percogrid.engine.formats.spectra import read_spectra
-from percogrid.engine.identity import spectrum_file_names
+from percogrid.engine.formats.searches.records import PsmBlock
+from percogrid.engine.formats.spectra.files import read_spectra
+from percogrid.engine.loading.keys import spectrum_file_names
+from percogrid.engine.naming.peptides import Mods, neutral_mass, parse, with_fixed_mods
 from percogrid.engine.settings import ReadSettings, parse_tolerance
 
 PRECURSOR_SHARE = "PrecursorShare"

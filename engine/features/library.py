@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from percogrid.engine.arrays import Floats, Ints, bounds_of, ranges
-from percogrid.engine.features.peaks import PeakFinder, Peaks
-from percogrid.engine.features.peptidoform import ISOTOPE, PROTON
-from percogrid.engine.formats.spectra import Spectrum
+from percogrid.engine.formats.spectra.files import Spectrum
+from percogrid.engine.formats.spectra.peaks import PeakFinder, Peaks
+from percogrid.engine.naming.peptides import ISOTOPE, PROTON
 
 _SPECTRA_AT_ONCE = 200
 _ISOTOPE_PPM = 20

@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, Hashes, to_numpy
 from percogrid.engine.features.composition import RESIDUES, Composition
-from percogrid.engine.features.peptidoform import ISOTOPE
 from percogrid.engine.features.regression import LeaveOneOutRidge, hats
+from percogrid.engine.naming.peptides import ISOTOPE
 
 LEAST_PEPTIDES = 50
 _KINDS_OF_MOD = 8

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from percogrid.engine.arrays import Floats
-from percogrid.engine.formats.header import plain_name
+from percogrid.engine.formats.text.header import plain_name
 
 # The labels, or what an earlier tool computed from them: a model would read the answer off these.
 _GIVES_LABEL_AWAY = re.compile(

@@ -1,1 +1,1 @@
-"""Readers of search results and scored tables."""
+"""The files that percogrid reads and writes."""

@@ -24,8 +24,8 @@ from percogrid.engine.arrays import (
     owners_of,
     to_numpy,
 )
-from percogrid.engine.decoys import ADDED_MARKER, ADDED_PREFIX, Marker, is_marked
 from percogrid.engine.hashing import combine, hash_text
+from percogrid.engine.naming.decoys import ADDED_MARKER, ADDED_PREFIX, Marker, is_marked
 
 EVIDENCE_SCHEMA = pa.schema(
     [

@@ -15,13 +15,13 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.version import METHODS_VERSION, VERSION
-from percogrid.nodes.budget import Budget
-from percogrid.nodes.node import ANNOUNCEMENT
-from percogrid.nodes.security import load_security
-from percogrid.nodes.worker import DASK_CONFIG
-from percogrid.scheduler.cluster import ClusterRunner
-from percogrid.scheduler.connect import dashboard_link, smallest_budget
-from percogrid.scheduler.farm import Farm
+from percogrid.nodes.process.node import ANNOUNCEMENT
+from percogrid.nodes.process.tls import load_security
+from percogrid.nodes.process.worker import DASK_CONFIG
+from percogrid.nodes.store.budget import Budget
+from percogrid.scheduler.runners.batch_system import Farm
+from percogrid.scheduler.runners.cluster import ClusterRunner
+from percogrid.scheduler.runners.connect import dashboard_link, smallest_budget
 from percogrid.scheduler.service.database import JobDatabase, Record
 from percogrid.scheduler.service.workspace import Workspace
 

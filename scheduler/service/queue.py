@@ -17,17 +17,17 @@ from functools import partial
 from pathlib import Path
 
 from percogrid.engine.errors import PercogridError, UsageError
-from percogrid.nodes.budget import Budget
+from percogrid.nodes.store.budget import Budget
 from percogrid.scheduler.job import run_job
-from percogrid.scheduler.output import read_summary
 from percogrid.scheduler.pipeline import Outcome
-from percogrid.scheduler.plan import Plan, unpacked_bytes
+from percogrid.scheduler.planning.plan import Plan, unpacked_bytes
+from percogrid.scheduler.publishing.output import read_summary
+from percogrid.scheduler.runners.tasks import Cancelled, Runner
 from percogrid.scheduler.service.database import CANCELLED, DONE, FAILED, QUEUED, RUNNING, JobDatabase, Record
 from percogrid.scheduler.service.pool import Pool
 from percogrid.scheduler.service.requests import plan_of
 from percogrid.scheduler.service.workspace import Workspace
-from percogrid.scheduler.steps import Progress
-from percogrid.scheduler.tasks import Cancelled, Runner
+from percogrid.scheduler.steps.dispatch import Progress
 
 log = logging.getLogger("percogrid")
 

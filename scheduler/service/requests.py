@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from percogrid.engine.settings import settings_from
-from percogrid.scheduler.plan import Job, Plan, make_plan
+from percogrid.scheduler.planning.plan import Job, Plan, make_plan
 from percogrid.scheduler.service.database import Record
 from percogrid.scheduler.service.workspace import Workspace
 

@@ -19,16 +19,16 @@ from starlette.exceptions import HTTPException
 
 from percogrid.engine.errors import InputError, PercogridError, UsageError
 from percogrid.engine.version import FORMAT_VERSION, VERSION
-from percogrid.nodes.budget import parse_memory, parse_size
-from percogrid.nodes.node import SERVER_FILE, Node
-from percogrid.nodes.security import AUTHORITY, is_loopback, make_certificates
-from percogrid.nodes.store import whole_file
-from percogrid.scheduler.farm import Farm
-from percogrid.scheduler.service import api, dashboard
-from percogrid.scheduler.service.access import Guard, Keys
+from percogrid.nodes.process.node import SERVER_FILE, Node
+from percogrid.nodes.process.tls import AUTHORITY, is_loopback, make_certificates
+from percogrid.nodes.store.budget import parse_memory, parse_size
+from percogrid.nodes.store.stages import whole_file
+from percogrid.scheduler.runners.batch_system import Farm
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.pool import Pool, started_pool
 from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.web import api, dashboard
+from percogrid.scheduler.service.web.access import Guard, Keys
 from percogrid.scheduler.service.workspace import Workspace
 
 log = logging.getLogger("percogrid")

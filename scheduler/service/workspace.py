@@ -10,9 +10,9 @@ from pathlib import Path
 import locket
 
 from percogrid.engine.errors import UsageError
-from percogrid.nodes.security import write_private
-from percogrid.nodes.store import storage_errors
-from percogrid.scheduler.confinement import Confinement
+from percogrid.nodes.process.tls import write_private
+from percogrid.nodes.store.stages import storage_errors
+from percogrid.scheduler.planning.confinement import Confinement
 
 
 class Workspace:

@@ -32,6 +32,8 @@ def test_an_installed_copy_runs_the_main_job(study, tmp_path, source):
     assert {path.name.partition("-")[0] for path in site.iterdir()} == {"bin", "percogrid"}
 
     options = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(site)}}
-    assert str(site) in call(sys.executable, "-c", "import percogrid.nodes.ingest as m; print(m.__file__)", **options)
+    assert str(site) in call(
+        sys.executable, "-c", "import percogrid.nodes.tasks.ingest as m; print(m.__file__)", **options
+    )
     call(site / "bin" / "percogrid", "run", study[0], "-o", "out", **options)
     assert (tmp_path / "out" / "sim0001" / "report.html").stat().st_size > 10**6

@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from percogrid.engine.decoys import MarkerTally, only_marked
+from percogrid.engine.naming.decoys import MarkerTally, only_marked
 
 TARGETS = ["sp|Q920Q2|REV1_MOUSE", "mimic|Random_1_2", "sp|P04618|REV_HV1H2", "REV1_MOUSE"]
 

@@ -6,10 +6,10 @@ import pytest
 
 from percogrid import InputError, StorageError
 from percogrid.engine.hashing import combine
-from percogrid.nodes.budget import Budget
-from percogrid.nodes.inputs import Inputs
-from percogrid.nodes.shuffle import Shuffle
-from percogrid.nodes.store import Store
+from percogrid.nodes.store.budget import Budget
+from percogrid.nodes.store.inputs import Inputs
+from percogrid.nodes.store.shuffle import Shuffle
+from percogrid.nodes.store.stages import Store
 
 
 def test_a_stage_is_built_once_and_again_if_damaged(tmp_path):

@@ -4,7 +4,7 @@ import pytest
 
 import percogrid
 from percogrid import Settings, UsageError
-from percogrid.engine.outliers import flag_runs
+from percogrid.engine.plots.outliers import flag_runs
 from support import assert_same_tables, read_rows, write_rows
 
 

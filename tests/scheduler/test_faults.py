@@ -11,16 +11,16 @@ from distributed import Client, LocalCluster
 
 import percogrid
 from percogrid import ClusterError, Execution
-from percogrid.nodes.worker import DASK_CONFIG
-from percogrid.scheduler.cluster import ClusterRunner
-from percogrid.scheduler.tasks import Task
+from percogrid.nodes.process.worker import DASK_CONFIG
+from percogrid.scheduler.runners.cluster import ClusterRunner
+from percogrid.scheduler.runners.tasks import Task
 from support import COMMAND, assert_same_tables, percogrid_command, wait_for
 
 # Has one run take more and more memory, until the nanny ends its worker.
 GREEDY = """
 def dask_setup(worker):
     import time
-    from percogrid.nodes import ingest
+    from percogrid.nodes.tasks import ingest
     read = ingest.RunReader
     def greedy(run, *arguments):
         held = []

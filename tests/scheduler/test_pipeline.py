@@ -8,8 +8,9 @@ import pytest
 
 import percogrid
 from percogrid import InputError, Settings, UsageError
-from percogrid.nodes.budget import Budget
-from percogrid.scheduler import level_steps, train_steps
+from percogrid.nodes.store.budget import Budget
+from percogrid.scheduler.steps import levels as level_steps
+from percogrid.scheduler.steps import training as train_steps
 from support import assert_same_tables, naive_q_values, read_rows, write_rows
 
 QUICK = Settings(proteins=None)

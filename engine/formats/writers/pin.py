@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import contiguous, to_numpy
-from percogrid.engine.formats.psms import PsmBlock
+from percogrid.engine.formats.searches.records import PsmBlock
 from percogrid.engine.formats.writers.tsv import as_text, write_lines
 
 # In the order that Percolator reads them.

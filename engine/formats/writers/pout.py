@@ -9,7 +9,7 @@ from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 
-from percogrid.engine.features.peptidoform import without_flanks
+from percogrid.engine.naming.peptides import without_flanks
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.version import VERSION
 

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from percogrid.engine.features.peptidoform import PROTON, Mods, neutral_mass, parse, with_fixed_mods, without_flanks
+from percogrid.engine.naming.peptides import PROTON, Mods, neutral_mass, parse, with_fixed_mods, without_flanks
 
 Row = dict[str, Any]
 

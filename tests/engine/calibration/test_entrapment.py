@@ -10,7 +10,7 @@ import percogrid
 from percogrid import Database, InputError, Settings
 from percogrid.engine.calibration.entrapment import Truth, calibration_test, check_level
 from percogrid.engine.confidence.counts import ScoreCounts
-from percogrid.engine.formats.detect import open_run
+from percogrid.engine.formats.searches.detect import open_run
 from support import data, percogrid_command
 
 MIMIC = Truth("mimic", 9)

@@ -8,7 +8,7 @@ import percogrid
 from percogrid import Settings
 from percogrid.engine.features import regression
 from percogrid.engine.features.composition import RESIDUES, Composition
-from percogrid.engine.features.peptidoform import parse
+from percogrid.engine.naming.peptides import parse
 from support import read_rows, write_rows
 
 residues = st.tuples(

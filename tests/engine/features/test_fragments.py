@@ -4,9 +4,9 @@ from pyteomics import mass
 
 from percogrid.engine.features.fragments import Candidate, IonRules, fragment_features
 from percogrid.engine.features.library import SpectrumLibrary
-from percogrid.engine.features.peaks import Peaks
-from percogrid.engine.features.peptidoform import RESIDUE_MASSES, parse
-from percogrid.engine.formats.spectra import Spectrum
+from percogrid.engine.formats.spectra.files import Spectrum
+from percogrid.engine.formats.spectra.peaks import Peaks
+from percogrid.engine.naming.peptides import RESIDUE_MASSES, parse
 
 
 def ladder(sequence, series, charge):

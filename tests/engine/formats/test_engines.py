@@ -8,9 +8,9 @@ import pytest
 
 import percogrid
 from percogrid import InputError, ReadSettings, Settings
-from percogrid.engine.features.peptidoform import neutral_mass
-from percogrid.engine.formats.detect import open_run
-from percogrid.engine.formats.spectra import read_spectra
+from percogrid.engine.formats.searches.detect import open_run
+from percogrid.engine.formats.spectra.files import read_spectra
+from percogrid.engine.naming.peptides import neutral_mass
 from support import data, read_rows, write_rows
 
 MARK = re.compile(r"(?i)^(decoy_|rev_|xxx_|random_)")

@@ -12,7 +12,7 @@ from scipy.stats import hypergeom
 
 import percogrid
 from percogrid import ProteinSettings
-from percogrid.engine.decoys import Marker, unmarked
+from percogrid.engine.naming.decoys import Marker, unmarked
 from percogrid.engine.proteins import decoy_free, evidence, mayu
 from percogrid.engine.proteins.graph import build_graph
 from percogrid.engine.proteins.picked import pick

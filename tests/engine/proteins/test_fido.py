@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from percogrid import ProteinSettings
-from percogrid.engine.decoys import Marker
+from percogrid.engine.naming.decoys import Marker
 from percogrid.engine.proteins import evidence
 from percogrid.engine.proteins.fdr import Ranking, probabilities
 from percogrid.engine.proteins.fido import Fido, Limits

@@ -15,9 +15,9 @@ import pytest
 
 import percogrid
 from percogrid import InputError, UsageError
-from percogrid.nodes.security import make_certificates
-from percogrid.nodes.worker import complaint
-from percogrid.scheduler.farm import Farm
+from percogrid.nodes.process.tls import make_certificates
+from percogrid.nodes.process.worker import complaint
+from percogrid.scheduler.runners.batch_system import Farm
 from percogrid.scheduler.service.database import JobDatabase
 from servers import TOKEN
 from support import ROOT, assert_same_tables, percogrid_command, wait_for

@@ -1,0 +1,56 @@
+"""The MIME parts of a Mascot result file, as a stream."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.text.lines import read_text
+
+_BLOCK_BYTES = 2**20
+_BOUNDARY = re.compile(r'boundary="?([^"\s]+)', re.IGNORECASE)
+_PART_NAME = re.compile(r'content-type:.*name="?([^"\s]+)', re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some whole lines of one part. A long part comes in several pieces."""
+
+    section: str
+    first_line: int
+    text: str
+
+    def pairs(self) -> Iterator[tuple[int, str, str]]:
+        for line, text in enumerate(self.text.split("\n"), self.first_line):
+            key, equals, value = text.partition("=")
+            if equals:
+                yield line, key.strip(), value.strip()
+
+    def values(self) -> dict[str, str]:
+        return {key: value for _, key, value in self.pairs()}
+
+
+def read_pieces(path: Path) -> Iterator[Piece]:
+    """What surrounds the parts, such as HTML, is skipped. Raises InputError if the closing line never comes."""
+    boundary, section, line = None, None, 1
+    for block in read_text(path, _BLOCK_BYTES):
+        text, line = block.data.decode(), block.first_line
+        if boundary is None:
+            if (found := _BOUNDARY.search(text)) is None:
+                continue
+            boundary, section = re.compile(rf"--{re.escape(found[1])}(--)?[ \t]*\n"), ""
+        for number, part in enumerate(boundary.split(text)):
+            if number % 2:
+                if part:
+                    return
+                section, line = None, line + 1
+                continue
+            if section is None and (name := _PART_NAME.search(part)):
+                section = name[1]
+            if section:
+                yield Piece(section, line, part)
+            line += part.count("\n")
+    raise InputError.at(path, "the Mascot file is cut off before its end; copy or export it again", line - 1)

@@ -1,0 +1,148 @@
+"""mzIdentML 1.1 and 1.2, from MS-GF+, Mascot, Comet and others."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from percogrid.engine.features.common import Enzyme, Match
+from percogrid.engine.formats.searches.match_reader import MatchReader, accession, numbers_in, scan_number
+from percogrid.engine.formats.searches.records import Labels
+from percogrid.engine.formats.text.xml import OfflineVocabulary, listed, xml_stream
+from percogrid.engine.naming.peptides import PROTON, Mods
+
+_NOT_SCORES = {"rank", "chargeState", "experimentalMassToCharge", "calculatedMassToCharge", "calculatedPI"}
+_TIMES = ("scan start time", "retention time", "retention time(s)")
+_SAME_MASS = 0.01
+
+# MS-GF+ leaves out its extra features where no ion matched. Such a match is poor, not average.
+_WITHOUT_IONS = {
+    **dict.fromkeys(("ExplainedIonCurrentRatio", "NTermIonCurrentRatio", "CTermIonCurrentRatio"), 0.0),
+    "NumMatchedMainIons": 0.0,
+}
+
+
+class _Evidence(NamedTuple):
+    protein: str
+    before: str
+    after: str
+    is_decoy: bool
+    peptide: str
+
+
+class MzidReader(MatchReader):
+    kind = "mzIdentML file"
+    labels: Labels = "doubtful"
+
+    def _each(self, element: str) -> Iterator[dict[str, Any]]:
+        from pyteomics.mzid import MzIdentML
+
+        with xml_stream(self.path) as stream:
+            options = {"use_index": False, "retrieve_refs": False, "huge_tree": True}
+            for item in MzIdentML(stream, cv=OfflineVocabulary(), **options).iterfind(element):
+                self.place.record = f"{element} {item.get('id', '')!r}"
+                yield item
+
+    def spectra(self) -> Iterator[list[Match]]:
+        self._read_protocol(next(self._each("SpectrumIdentificationProtocol"), {}))
+        self._files = {
+            data["id"]: re.split(r"[/\\]", data.get("location", ""))[-1]
+            for data in listed(next(self._each("Inputs"), {}).get("SpectraData"))
+        }
+        names = {protein["id"]: accession(protein["accession"]) for protein in self._each("DBSequence")}
+        self._peptides = {peptide["id"]: self._peptide(peptide) for peptide in self._each("Peptide")}
+        self._evidence = {
+            e["id"]: _Evidence(
+                names[e["dBSequence_ref"]],
+                e.get("pre", "-"),
+                e.get("post", "-"),
+                bool(e.get("isDecoy")),
+                e["peptide_ref"],
+            )
+            for e in self._each("PeptideEvidence")
+        }
+        self._has_extras, unplaced = False, 0
+        for number, result in enumerate(self._each("SpectrumIdentificationResult"), 1):
+            items = [(item, self._evidence_of(item)) for item in listed(result.get("SpectrumIdentificationItem"))]
+            unplaced += sum(not evidence for _, evidence in items)
+            yield [self._match(result, item, evidence, number) for item, evidence in items if evidence]
+        if unplaced:
+            self.warnings.append(f"{unplaced:,} matches have no protein, and so no label. They are left out.")
+
+    def _evidence_of(self, item: dict[str, Any]) -> list[_Evidence]:
+        """From version 1.2 on, an item may name only its peptide."""
+        if links := listed(item.get("PeptideEvidenceRef")):
+            return [self._evidence[link["peptideEvidence_ref"]] for link in links]
+        return self._evidence_by_peptide.get(item.get("peptide_ref", ""), [])
+
+    @cached_property
+    def _evidence_by_peptide(self) -> dict[str, list[_Evidence]]:
+        found: dict[str, list[_Evidence]] = {}
+        for evidence in self._evidence.values():
+            found.setdefault(evidence.peptide, []).append(evidence)
+        return found
+
+    def _read_protocol(self, protocol: dict[str, Any]) -> None:
+        enzymes = listed(protocol.get("Enzymes", {}).get("Enzyme"))
+        self.enzyme = Enzyme.named(" ".join(enzymes[0].get("EnzymeName", ())) if enzymes else "")
+        declared = listed(protocol.get("ModificationParams", {}).get("SearchModification"))
+        self._fixed = [(float(mod["massDelta"]), "".join(mod["residues"])) for mod in declared if mod.get("fixedMod")]
+
+    def _peptide(self, peptide: dict[str, Any]) -> tuple[str, Mods, Mods]:
+        residues = list(peptide["PeptideSequence"])
+        for change in listed(peptide.get("SubstitutionModification")):
+            residues[int(change["location"]) - 1] = change["replacementResidue"]
+        sites = f".{''.join(residues)}."
+        # Comet does not list fixed modifications on each peptide.
+        fixed = {at: mass for mass, on in self._fixed for at, residue in enumerate(residues, 1) if residue in on}
+        variable: Mods = {}
+        for mod in listed(peptide.get("Modification")):
+            at, mass = int(mod.get("location", 0)), float(mod.get("monoisotopicMassDelta", mod.get("avgMassDelta", 0)))
+            if any(abs(mass - known) < _SAME_MASS and sites[at] in on for known, on in self._fixed):
+                fixed[at] = mass
+            else:
+                variable[at] = variable.get(at, 0) + mass
+        return sites[1:-1], variable, fixed
+
+    def _match(self, result: dict[str, Any], item: dict[str, Any], evidence: list[_Evidence], number: int) -> Match:
+        sequence, mods, fixed = self._peptides[item.get("peptide_ref") or evidence[0].peptide]
+        scores = {
+            name: value for name, value in numbers_in(item).items() if name not in _NOT_SCORES and name not in _TIMES
+        }
+        if "MS-GF:RawScore" in scores:
+            self._has_extras |= "ExplainedIonCurrentRatio" in scores
+            scores = (_WITHOUT_IONS if self._has_extras else {}) | scores | _msgf_features(scores)
+        scans = (scan_number(result.get(name, "")) for name in ("scan number(s)", "spectrumID", "spectrum title"))
+        charge = int(item["chargeState"])
+        return Match(
+            psm_id=str(item["id"]),
+            spectrum_file=self._files.get(result.get("spectraData_ref"), ""),
+            scan=next((scan for scan in scans if scan is not None), number),
+            charge=charge,
+            measured_mass=(float(item["experimentalMassToCharge"]) - PROTON) * abs(charge),
+            calculated_mass=(float(item.get("calculatedMassToCharge", math.nan)) - PROTON) * abs(charge),
+            retention_time=next((t for name, t in numbers_in(result).items() if name in _TIMES), math.nan),
+            sequence=sequence,
+            mods=mods,
+            fixed_mods=fixed,
+            before=evidence[0].before,
+            after=evidence[0].after,
+            proteins=[entry.protein for entry in evidence],
+            is_decoy=all(entry.is_decoy for entry in evidence),
+            rank=int(item.get("rank", 1)),
+            scores=scores,
+        )
+
+
+def _msgf_features(scores: dict[str, float]) -> dict[str, float]:
+    """The features that Granholm et al. (2014) derive from MS-GF+'s scores."""
+    raw, best = scores["MS-GF:RawScore"], scores.get("MS-GF:DeNovoScore", math.nan)
+    derived = {"Energy": best - raw, "ScoreRatio": max(raw / best, -1) if best > 0 else -1}
+    if "MeanRelErrorTop7" in scores:
+        # Errors from fewer than seven ions are less sure, and are scaled up.
+        ions = min(scores.get("NumMatchedMainIons", 7), 7)
+        derived["ScaledErrorTop7"] = scores.get("MeanErrorTop7", math.nan) * (8 / (1 + ions)) ** 2
+    return derived

@@ -1,0 +1,84 @@
+"""pepXML, from Comet, MSFragger, Tide and others."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from percogrid.engine.features.common import Enzyme, Match
+from percogrid.engine.formats.searches.match_reader import MatchReader, accession, numbers_in
+from percogrid.engine.formats.text.xml import listed, xml_stream
+from percogrid.engine.naming.peptides import HYDROGEN, RESIDUE_MASSES, WATER, Mods
+
+_SAME_MASS = 0.02
+
+
+class PepXmlReader(MatchReader):
+    kind = "pepXML file"
+
+    def spectra(self) -> Iterator[list[Match]]:
+        from pyteomics.pepxml import PepXML
+
+        with xml_stream(self.path) as stream:
+            self._read_search(next(iter(PepXML(stream, use_index=False).iterfind("search_summary")), {}))
+        with xml_stream(self.path) as stream:
+            for query in PepXML(stream, use_index=False, huge_tree=True):
+                self.place.record = f"spectrum {query.get('spectrum')!r}"
+                results = listed(query.get("search_result")) or [query]
+                hits = [hit for result in results for hit in listed(result.get("search_hit"))]
+                yield [self._match(query, hit, number) for number, hit in enumerate(hits, 1)]
+
+    def _read_search(self, summary: dict[str, Any]) -> None:
+        constraint = next(iter(listed(summary.get("enzymatic_search_constraint"))), summary)
+        self.enzyme = Enzyme.named(str(constraint.get("enzyme", "")))
+        # For each residue or terminus: the mass with the modification, its difference, and whether it is fixed.
+        self._declared: dict[str, list[tuple[float, float, bool]]] = {}
+        for mod in listed(summary.get("aminoacid_modification")) + listed(summary.get("terminal_modification")):
+            site = mod.get("aminoacid") or str(mod["terminus"]).lower()
+            is_fixed = mod.get("variable") in ("N", False)
+            self._declared.setdefault(site, []).append((float(mod["mass"]), float(mod["massdiff"]), is_fixed))
+
+    def _mods(self, sequence: str, given: list[dict[str, Any]]) -> tuple[Mods, Mods]:
+        sites = f"n{sequence}c"
+        fixed = {}
+        for at, site in enumerate(sites):
+            for _, added, is_fixed in self._declared.get(site, ()):
+                if is_fixed:
+                    fixed[at] = added
+        variable = {}
+        for mod in given:
+            at = int(mod["position"])
+            plain = {"n": HYDROGEN, "c": WATER - HYDROGEN}.get(sites[at]) or RESIDUE_MASSES.get(sites[at], 0)
+            added = float(mod["mass"]) - plain - fixed.get(at, 0)
+            declared = [mass for _, mass, _ in self._declared.get(sites[at], ()) if abs(mass - added) < _SAME_MASS]
+            if abs(added) > _SAME_MASS:
+                variable[at] = next(iter(declared), added)
+        return variable, fixed
+
+    def _match(self, query: dict[str, Any], hit: dict[str, Any], number: int) -> Match:
+        mods, fixed = self._mods(hit["peptide"], listed(hit.get("modifications")))
+        scores, first = numbers_in(hit.get("search_score", {})), hit["proteins"][0]
+        if hit.get("tot_num_ions") and "num_matched_ions" in hit:
+            scores["IonFraction"] = hit["num_matched_ions"] / hit["tot_num_ions"]
+        if "num_matched_peptides" in hit:
+            scores["candidates"] = float(hit["num_matched_peptides"])
+        name = str(query["spectrum"])
+        return Match(
+            psm_id=f"{name}_{number}",
+            spectrum_file=re.sub(r"\.\d+\.\d+\.\d+$", "", name) if re.search(r"\.\d+\.\d+\.\d+$", name) else "",
+            scan=int(query.get("start_scan") or query["index"]),
+            charge=int(query["assumed_charge"]),
+            measured_mass=float(query["precursor_neutral_mass"]),
+            calculated_mass=float(hit["calc_neutral_pep_mass"]),
+            retention_time=float(query.get("retention_time_sec", math.nan)),
+            sequence=hit["peptide"],
+            mods=mods,
+            fixed_mods=fixed,
+            before=first.get("peptide_prev_aa") or "-",
+            after=first.get("peptide_next_aa") or "-",
+            proteins=[accession(protein["protein"]) for protein in hit["proteins"]],
+            rank=int(hit["hit_rank"]),
+            scores=scores,
+        )

@@ -1,0 +1,97 @@
+"""Percolator's XML input. Like the tab-separated kind, it brings its own features."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from percogrid.engine.errors import InputError
+from percogrid.engine.features.common import Match
+from percogrid.engine.features.scores import gives_label_away
+from percogrid.engine.formats.searches.match_reader import FaultLocator, build_block
+from percogrid.engine.formats.searches.records import MAX_FEATURES, Labels, PsmBlock
+from percogrid.engine.formats.text.xml import xml_stream
+from percogrid.engine.naming.peptides import PROTON, parse
+
+_BYTES_PER_MATCH = 2000
+
+
+class PinXmlReader:
+    labels: Labels = "given"
+    is_quick = True
+
+    def __init__(self, path: Path) -> None:
+        self._place = FaultLocator(path, "Percolator XML input")
+        self.warnings: list[str] = []
+        with self._place.faults():
+            described = [dict(item.attrib) for parent in self._first("featureDescriptions") for item in parent]
+            self._names = [item["name"] for item in described]
+            self.direction = {item["name"]: float(item["initialValue"]) for item in described if "initialValue" in item}
+        usable = {name.casefold(): name for name in self._names if not gives_label_away(name)}
+        self.features = sorted(usable.values(), key=str.casefold)
+        if not 0 < len(self.features) <= MAX_FEATURES:
+            raise InputError.at(
+                path, f"describes {len(self.features)} usable features; 1 to {MAX_FEATURES:,} are needed"
+            )
+
+    def _first(self, name: str) -> Iterator[Any]:
+        for element in self._each(name):
+            yield element
+            return
+
+    def _each(self, name: str) -> Iterator[Any]:
+        from lxml import etree
+
+        with xml_stream(self._place.path) as stream:
+            for _, element in etree.iterparse(stream, tag=f"{{*}}{name}", resolve_entities=False, remove_comments=True):
+                yield element
+                element.clear()
+                while element.getprevious() is not None:
+                    del element.getparent()[0]
+
+    def blocks(self, block_bytes: int) -> Iterator[PsmBlock]:
+        held: list[Match] = []
+        with self._place.faults():
+            for scan in self._each("fragSpectrumScan"):
+                held += [self._match(scan, psm) for psm in scan.iterfind("{*}peptideSpectrumMatch")]
+                if len(held) * _BYTES_PER_MATCH >= block_bytes:
+                    yield self._block(held)
+                    held = []
+            if held:
+                yield self._block(held)
+
+    def _block(self, matches: list[Match]) -> PsmBlock:
+        features = {name: np.array([match.scores[name] for match in matches]) for name in self.features}
+        block = build_block(matches, self.features, features)
+        return PsmBlock(block.psms, block.features)  # fixed modifications are unknown, as in any PIN
+
+    def _match(self, scan: Any, psm: Any) -> Match:
+        self._place.line, given = psm.sourceline, psm.attrib
+        values = [float(feature.text) for feature in psm.iterfind("{*}features/{*}feature")]
+        if len(values) != len(self._names):
+            raise ValueError(f"{len(values)} features where {len(self._names)} are described")
+        sites = ["", *psm.findtext("{*}peptide/{*}peptideSequence").strip(), ""]
+        for mod in psm.iterfind("{*}peptide/{*}modification"):
+            unimod, free = mod.find("{*}uniMod"), mod.find("{*}freeMod")
+            name = f"UNIMOD:{unimod.get('accession')}" if unimod is not None else free.get("moniker")
+            sites[int(mod.attrib["location"])] += f"[{mod.get('monoisotopicMassDelta', name)}]"
+        sequence, mods = parse("".join(sites))
+        proteins = psm.findall("{*}occurence")
+        return Match(
+            psm_id=given["id"],
+            scan=int(scan.attrib["scanNumber"]),
+            charge=int(given.get("chargeState", 0)),
+            measured_mass=float(given.get("experimentalMass", "nan")) - PROTON,
+            calculated_mass=float(given.get("calculatedMass", "nan")) - PROTON,
+            retention_time=float(given.get("observedTime", "nan")),
+            sequence=sequence,
+            mods=mods,
+            before=proteins[0].get("flankN", "-") if proteins else "-",
+            after=proteins[0].get("flankC", "-") if proteins else "-",
+            proteins=[protein.attrib["proteinId"] for protein in proteins],
+            is_decoy={"true": True, "1": True, "false": False, "0": False}[given["isDecoy"].lower()],
+            scores=dict(zip(self._names, values, strict=True)),
+        )

@@ -1,0 +1,83 @@
+"""SQT, from SEQUEST, Crux and Comet."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+from percogrid.engine.errors import InputError
+from percogrid.engine.features.common import Enzyme, Match
+from percogrid.engine.formats.searches.match_reader import MatchReader, accession
+from percogrid.engine.formats.text.lines import read_lines
+from percogrid.engine.naming.peptides import PROTON, RESIDUE_MASSES, parse
+
+_ROUNDED_CARBAMIDOMETHYL = 57.15  # Crux gives the average mass, though it searched the monoisotopic one
+
+
+class SqtReader(MatchReader):
+    kind = "SQT file"
+
+    def spectra(self) -> Iterator[list[Match]]:
+        self._symbols: dict[str, float] = {}
+        self._fixed: dict[str, float] = {}
+        matches: list[Match] = []
+        spectrum: list[str] = []
+        for number, line in read_lines(self.path):
+            self.place.line = number
+            fields = [field.strip() for field in line.split("\t" if "\t" in line else None)] or [""]
+            if fields[0] == "L":
+                matches[-1].proteins.append(accession(fields[1]))
+            elif fields[0] == "M":
+                matches.append(self._match(spectrum, fields, len(matches) + 1))
+            elif fields[0] == "S":
+                yield matches
+                matches, spectrum = [], fields
+                float(spectrum[6])
+            elif fields[0] == "H":
+                self._header(" ".join(fields[1:]))
+            elif any(fields) and not line.startswith("#"):
+                raise InputError.at(self.path, "an SQT line begins with H, S, M or L", self.place.line)
+        if matches and not matches[-1].proteins:
+            raise InputError.at(self.path, "the file is cut off: its last match has no protein", self.place.line)
+        yield matches
+
+    def _header(self, text: str) -> None:
+        if found := re.match(r"DiffMod\s+\w*(\S)=([-+]?[\d.]+)", text):
+            self._symbols[found[1]] = float(found[2])
+        elif (found := re.match(r"StaticMod\s+([A-Z])=([\d.]+)", text)) and found[1] in RESIDUE_MASSES:
+            added = float(found[2]) - RESIDUE_MASSES[found[1]]
+            self._fixed[found[1]] = 57.021464 if abs(added - _ROUNDED_CARBAMIDOMETHYL) < 0.15 else added
+        elif found := re.match(r"Enzyme(?:Name|Spec)\s+(\S+)", text):
+            self.enzyme = Enzyme.named(found[1])
+
+    def _match(self, spectrum: list[str], fields: list[str], position: int) -> Match:
+        peptide = fields[9]
+        is_flanked = len(peptide) > 4 and peptide[1] == peptide[-2] == "."
+        body = peptide[2:-2] if is_flanked else peptide
+        sequence, mods = parse(re.sub(r"\[[^\]]*\]|.", self._spelled_out, body))
+        return Match(
+            psm_id=f"{spectrum[1]}_{spectrum[3]}_{position}",
+            scan=int(spectrum[1]),
+            charge=int(spectrum[3]),
+            measured_mass=float(spectrum[6]) - PROTON,
+            calculated_mass=float(fields[3]) - PROTON,
+            sequence=sequence,
+            mods=mods,
+            fixed_mods={site: self._fixed[r] for site, r in enumerate(sequence, 1) if r in self._fixed},
+            before=peptide[0] if is_flanked else "-",
+            after=peptide[-1] if is_flanked else "-",
+            proteins=[],
+            rank=int(fields[1]),
+            scores={
+                "Xcorr": float(fields[5]),
+                "deltaCn": float(fields[4]),
+                # Comet writes its E-value, in this notation, where SEQUEST has Sp.
+                "expect" if "E" in fields[6] else "Sp": float(fields[6]),
+                "SpRank": float(fields[2]),
+                "IonFraction": float(fields[7]) / max(float(fields[8]), 1),
+                "candidates": float(spectrum[9]) if len(spectrum) > 9 else 0,
+            },
+        )
+
+    def _spelled_out(self, token: re.Match[str]) -> str:
+        return f"[{self._symbols[token[0]]}]" if token[0] in self._symbols else token[0]

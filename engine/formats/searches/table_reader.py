@@ -1,0 +1,71 @@
+"""The base of the readers of engines' own tables, as text or Parquet."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from percogrid.engine.errors import InputError
+from percogrid.engine.features.common import Match
+from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
+from percogrid.engine.formats.tables.scored import is_parquet
+from percogrid.engine.formats.text.header import Roles, find_header, plain_name
+from percogrid.engine.formats.text.rows import Layout, read_rows
+
+_BLOCK_BYTES, _BLOCK_ROWS = 2**20, 4096
+
+
+class TableReader(MatchReader):
+    """Columns that have no role, and that hold numbers, are the engine's scores."""
+
+    has_score_gaps = True
+    is_quick = True
+    roles: Roles
+    required: tuple[str, ...]
+    numeric_roles: tuple[str, ...]
+    ignored: tuple[str, ...]
+
+    @abstractmethod
+    def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
+        """`row` has the values by role, where they are not empty."""
+
+    def spectra(self) -> Iterator[list[Match]]:
+        for roles, scores in self._parquet_rows() if is_parquet(self.path) else self._text_rows():
+            given = {role: value for role, value in roles.items() if value not in (None, "")}
+            if not (match := self.match(given, numbers_in(scores))).sequence:
+                raise ValueError("the peptide has no residues")
+            yield [match]
+
+    def _is_score(self, name: str) -> bool:
+        return bool(name) and all(plain_name(name) not in names for names in (self.ignored, *self.roles.values()))
+
+    def _text_rows(self) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+        header = find_header(self.path, self.roles, self.required, f"a {self.kind}")
+        scores = [at for at, name in enumerate(header.names) if self._is_score(name) and not header.holds_text(at)]
+        self.declared_scores = {header.names[at].lower() for at in scores}
+        numbers = [at for role, at in header.columns.items() if role in self.numeric_roles]
+        texts = [at for at in header.columns.values() if at not in numbers]
+        for rows in read_rows(header, Layout(texts, numbers + scores, header.columns["proteins"]), _BLOCK_BYTES):
+            self.warnings += [warning for warning in rows.warnings if warning not in self.warnings]
+            values = {at: column.to_pylist() for at, column in rows.columns.items()}
+            for row, self.place.line in enumerate(rows.lines.tolist()):
+                by_role = {role: values[at][row] for role, at in header.columns.items()}
+                yield by_role, {header.names[at].lower(): values[at][row] for at in scores}
+
+    def _parquet_rows(self) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+        try:
+            with pq.ParquetFile(self.path) as file:
+                names = file.schema_arrow.names
+                roles = {role: n for role, known in self.roles.items() for n in names if plain_name(n) in known}
+                scores = [name for name in names if self._is_score(name)]
+                self.declared_scores = {n for n in scores if pa.types.is_floating(file.schema_arrow.field(n).type)}
+                rows = (row for batch in file.iter_batches(_BLOCK_ROWS, use_threads=False) for row in batch.to_pylist())
+                for number, row in enumerate(rows, 1):
+                    self.place.record = f"row {number}"
+                    yield {role: row[name] for role, name in roles.items()}, {name: row[name] for name in scores}
+        except (pa.ArrowException, OSError) as error:
+            raise InputError.at(self.path, f"the Parquet file is damaged or cut off ({error})") from error

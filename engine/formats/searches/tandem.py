@@ -1,0 +1,97 @@
+"""X!Tandem's XML."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from percogrid.engine.features.common import Match
+from percogrid.engine.formats.searches.match_reader import MatchReader, accession, numbers_in, scan_number
+from percogrid.engine.formats.text.lines import read_utf8
+from percogrid.engine.formats.text.xml import listed, xml_stream
+from percogrid.engine.naming.peptides import PROTON, Mods, spell
+
+_SCORES = re.compile(r"hyperscore|nextscore|expect|[abcxyz]_score")
+_REFINED = re.compile(rb'label="refine">\s*yes')
+
+
+class TandemReader(MatchReader):
+    kind = "X!Tandem file"
+    has_score_gaps = True
+
+    def spectra(self) -> Iterator[list[Match]]:
+        from pyteomics.tandem import TandemXML
+
+        class EveryDomain(TandemXML):  # type: ignore[misc]
+            _structures_to_flatten = frozenset[str]()  # as it is, pyteomics keeps only a protein's last match
+
+        with xml_stream(self.path) as stream:
+            reader = EveryDomain(stream, huge_tree=True)
+            reader.schema_info = {**reader.schema_info, "lists": {*reader.schema_info["lists"], "domain"}}
+            for group in reader:
+                self.place.record = f"spectrum {group.get('id')}"
+                # A peptide is listed again under each of its proteins.
+                matches: dict[str, Match] = {}
+                for protein in listed(group.get("protein")):
+                    for domain in protein["peptide"]["domain"]:
+                        match = _match(group, domain, len(matches) + 1)
+                        matches.setdefault(spell(match.sequence, match.mods), match).proteins.append(_name(protein))
+                yield list(matches.values())
+        if _was_refined(self.path):
+            self.warnings.append(
+                "the search used refinement, whose second pass sees mostly target proteins. Decoys then undercount "
+                'the errors, and q-values may be TOO LOW. Search with "refine" set to no.'
+            )
+
+
+def _was_refined(path: Path) -> bool:
+    """The search's parameters come after its matches, and pyteomics does not read them."""
+    before = b""
+    for chunk in read_utf8(path, 2**20):
+        if _REFINED.search(before + chunk):
+            return True
+        before = chunk[-100:]
+    return False
+
+
+def _name(protein: dict[str, Any]) -> str:
+    """The label may be cut short, and X!Tandem's own decoys are marked at the end of the description."""
+    description = str(protein.get("note") or protein["label"]).strip()
+    name = accession(description)
+    return f"{name}:reversed" if description.endswith(":reversed") and name != description else name
+
+
+def _match(group: dict[str, Any], domain: dict[str, Any], number: int) -> Match:
+    residues = list(domain["seq"])
+    mods: Mods = {}
+    for mod in listed(domain.get("aa")):
+        site = int(mod["at"]) - int(domain["start"]) + 1
+        mods[site] = mods.get(site, 0) + float(mod["modified"])
+    # The file does not say which modifications are fixed, but this one nearly always is.
+    fixed = {
+        site: mods.pop(site) for site in list(mods) if residues[site - 1] == "C" and abs(mods[site] - 57.02) < 0.01
+    }
+    values = numbers_in(domain)
+    scores = {name: value for name, value in values.items() if _SCORES.fullmatch(name)}
+    scores |= {f"{name}_share": value / len(residues) for name, value in values.items() if name.endswith("_ions")}
+    scores["ScoreGap"] = scores["hyperscore"] - scores.get("nextscore", 0)
+    title = group.get("support", {}).get("fragment ion mass spectrum", {}).get("note", "")
+    time = re.search(r"\d+\.?\d*", str(group.get("rt") or ""))
+    return Match(
+        psm_id=f"{group['id']}_{group['z']}_{number}",
+        scan=scan_number(title) or int(group["id"]),
+        charge=int(group["z"]),
+        measured_mass=float(group["mh"]) - PROTON,
+        calculated_mass=float(domain["mh"]) - PROTON,
+        retention_time=float(time[0]) if time else math.nan,
+        sequence="".join(residues),
+        mods=mods,
+        fixed_mods=fixed,
+        before=str(domain.get("pre", "-"))[-1:].replace("[", "-"),
+        after=str(domain.get("post", "-"))[:1].replace("]", "-"),
+        proteins=[],
+        scores=scores,
+    )

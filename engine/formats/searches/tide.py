@@ -1,0 +1,71 @@
+"""The tab-separated results of Tide and other Crux commands."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+from percogrid.engine.features.common import Enzyme, Match
+from percogrid.engine.formats.searches.match_reader import accession
+from percogrid.engine.formats.searches.records import Labels
+from percogrid.engine.formats.searches.table_reader import TableReader
+from percogrid.engine.naming.peptides import Mods, parse
+
+ROLES = {
+    "scan": ("scan",),
+    "charge": ("charge",),
+    "spectrum neutral mass": ("spectrumneutralmass",),
+    "peptide mass": ("peptidemass",),
+    "sequence": ("sequence",),
+    "proteins": ("proteinid",),
+    "file": ("file",),
+    "time": ("retentiontime",),
+    "modifications": ("modifications",),
+    "enzyme": ("cleavagetype",),
+    "flanks": ("flankingaa",),
+    "label": ("target/decoy",),
+}
+REQUIRED = ("scan", "charge", "spectrum neutral mass", "peptide mass", "sequence", "proteins")
+
+
+class TideReader(TableReader):
+    kind = "Tide table"
+    labels: Labels = "doubtful"
+    roles, required = ROLES, REQUIRED
+    numeric_roles = ("scan", "charge", "spectrum neutral mass", "peptide mass", "time")
+    ignored = ("spectrumprecursorm/z", "originaltargetsequence", "unmodifiedsequence", "decoyindex", "fileidx")
+
+    def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
+        sequence, mods = parse(row["sequence"])
+        fixed: Mods = {}
+        for site, mass, terminus in re.findall(
+            r"(\d+)_S_(-?[\d.]+)(?:_([nc]))?", row.get("modifications", ""), re.IGNORECASE
+        ):
+            fixed[{"n": 0, "c": len(sequence) + 1}.get(terminus.lower(), int(site))] = float(mass)
+        if scores.get("b/y ions total") and "b/y ions matched" in scores:
+            scores["IonFraction"] = scores["b/y ions matched"] / scores["b/y ions total"]
+        if "enzyme" in row:
+            self.enzyme = Enzyme.named(row["enzyme"])
+        flanks, label = row.get("flanks", "--"), row.get("label", "").lower()
+        rank = int(next((scores[name] for name in ("combined p-value rank", "xcorr rank") if name in scores), 1))
+        return Match(
+            psm_id="_".join(filter(None, [label, f"{int(row['scan'])}_{int(row['charge'])}_{rank}"])),
+            spectrum_file=re.split(r"[/\\]", row.get("file", ""))[-1],
+            scan=int(row["scan"]),
+            charge=int(row["charge"]),
+            measured_mass=row["spectrum neutral mass"],
+            calculated_mass=row["peptide mass"],
+            retention_time=row.get("time", math.nan),
+            sequence=sequence,
+            mods=mods,
+            fixed_mods=fixed,
+            before=flanks[:1],
+            after=flanks[1:2],
+            proteins=[
+                re.sub(r"\(\d+\)$", "", accession(name)) for name in re.split("[,;]", row["proteins"]) if name.strip()
+            ],
+            is_decoy=label == "decoy",
+            rank=rank,
+            scores=scores,
+        )

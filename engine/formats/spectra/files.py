@@ -1,0 +1,148 @@
+"""Spectrum files: mzML, MGF and MS2."""
+
+from __future__ import annotations
+
+import io
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.searches.match_reader import FaultLocator, scan_number
+from percogrid.engine.formats.text.lines import read_lines, starts_as_xml
+from percogrid.engine.formats.text.xml import OfflineVocabulary, listed, root_element, xml_stream
+
+SPECTRA_SUFFIXES = (".mzml", ".mgf", ".ms2")
+_USUAL_WINDOW = 3.2  # m/z, where the file does not give the isolation window
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spectrum:
+    mz: Floats
+    intensities: Floats
+    level: int = 2
+    scan: int | None = None
+    time: float = math.nan
+    precursor_mz: float = math.nan
+    charge: int = 0
+    window: tuple[float, float] = (math.nan, math.nan)
+
+
+def read_spectra(path: Path) -> Iterator[Spectrum]:
+    """The format is told from the content."""
+    place = FaultLocator(path, "spectrum file")
+    with place.faults():
+        if starts_as_xml(path):
+            if root_element(path) not in ("mzML", "indexedmzML"):
+                raise InputError.at(path, "is not a spectrum file in mzML, MGF or MS2; convert it with msconvert")
+            yield from _mzml(place)
+            return
+        for _, line in read_lines(path):
+            if line.strip().upper() == "BEGIN IONS":
+                yield from _mgf(place)
+                return
+            if re.match(r"S\s+\d", line):
+                yield from _ms2(place)
+                return
+    raise InputError.at(path, "holds no spectrum in mzML, MGF or MS2; convert it with msconvert")
+
+
+def _mzml(place: FaultLocator) -> Iterator[Spectrum]:
+    import zlib
+
+    from pyteomics.mzml import MzML
+
+    with xml_stream(place.path) as stream:
+        try:
+            for item in MzML(stream, use_index=False, huge_tree=True, cv=OfflineVocabulary()):
+                place.record = f"spectrum {item.get('id')!r}"
+                yield _from_mzml(item)
+        except zlib.error as error:
+            raise ValueError(f"its peaks cannot be unpacked ({error})") from error
+
+
+def _from_mzml(item: dict[str, Any]) -> Spectrum:
+    def first(parent: dict[str, Any], name: str) -> dict[str, Any]:
+        return next(iter(listed(parent.get(f"{name}List", {}).get(name))), {})
+
+    precursor = first(item, "precursor")
+    ion, isolation = first(precursor, "selectedIon"), precursor.get("isolationWindow", {})
+    selected = float(ion.get("selected ion m/z", isolation.get("isolation window target m/z", math.nan)))
+    centre = float(isolation.get("isolation window target m/z", selected))
+    below, above = (
+        float(isolation.get(f"isolation window {s} offset") or _USUAL_WINDOW / 2) for s in ("lower", "upper")
+    )
+    mz, intensities = (np.asarray(item.get(f"{name} array", ()), np.float64) for name in ("m/z", "intensity"))
+    if len(mz) != len(intensities):
+        raise ValueError("its m/z and intensity arrays differ in length")
+    return Spectrum(
+        mz=mz,
+        intensities=intensities,
+        level=int(item.get("ms level", 2 if precursor else 1)),
+        scan=scan_number(item["id"]),
+        time=float(first(item, "scan").get("scan start time", math.nan)),
+        precursor_mz=selected,
+        charge=int(ion.get("charge state", 0)),
+        window=(centre - below, centre + above),
+    )
+
+
+class _Text(io.TextIOBase):
+    """Lines for pyteomics, from a file that may be compressed or in any encoding."""
+
+    def __init__(self, place: FaultLocator) -> None:
+        self._place = place
+        self.seek(0)
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._lines = read_lines(self._place.path)
+        return 0
+
+    def tell(self) -> int:
+        return 0
+
+    def readline(self, size: int = -1) -> str:  # type: ignore[override]
+        self._place.line, line = next(self._lines, (self._place.line or 0, None))
+        return "" if line is None else f"{line}\n"
+
+
+def _text_spectra(kind: Any, place: FaultLocator, **options: Any) -> Iterator[dict[str, Any]]:
+    from pyteomics.auxiliary import PyteomicsError
+
+    try:
+        for item in kind(_Text(place), convert_arrays=1, read_charges=False, **options):
+            if item is None:
+                raise ValueError("the last spectrum has no end")
+            yield item
+    except PyteomicsError as error:
+        raise ValueError("the line is neither a peak nor a known field") from error
+
+
+def _mgf(place: FaultLocator) -> Iterator[Spectrum]:
+    from pyteomics.mgf import MGF
+
+    for item in _text_spectra(MGF, place):
+        given = item["params"]
+        yield Spectrum(
+            mz=item["m/z array"],
+            intensities=item["intensity array"] if len(item["intensity array"]) else np.ones(len(item["m/z array"])),
+            scan=scan_number(given.get("scans", "")) or scan_number(given.get("title", "")),
+            precursor_mz=float(given.get("pepmass", [math.nan])[0]),
+        )
+
+
+def _ms2(place: FaultLocator) -> Iterator[Spectrum]:
+    from pyteomics.ms2 import MS2
+
+    for item in _text_spectra(MS2, place, read_resolutions=False):
+        given = item["params"]
+        mz, intensities = item["m/z array"], item["intensity array"]
+        yield Spectrum(
+            mz=mz, intensities=intensities, scan=int(given["scan"][0]), precursor_mz=float(given["precursor m/z"])
+        )

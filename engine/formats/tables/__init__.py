@@ -1,0 +1,1 @@
+"""Readers of what is no search result: scored tables, protein lists, weights and FASTA."""

@@ -1,0 +1,68 @@
+"""Protein databases in FASTA, and their digestion."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.text.lines import read_lines
+from percogrid.engine.settings import EnzymeName
+
+_PSI_NAMES = {
+    **{"trypsin": "Trypsin", "trypsin/p": "Trypsin/P", "lys-c": "Lys-C", "lys-c/p": "Lys-C/P", "arg-c": "Arg-C"},
+    **{"asp-n": "Asp-N", "glu-c": "glutamyl endopeptidase", "chymotrypsin": "Chymotrypsin", "pepsin": "PepsinA"},
+}
+
+
+@dataclass(frozen=True)
+class Protein:
+    accession: str
+    header: str
+    sequence: str
+
+
+def cleavage_sites(enzyme: EnzymeName) -> re.Pattern[str]:
+    """Matches between the residues where the enzyme cuts."""
+    from pyteomics.parser import psims_rules
+
+    return re.compile("(?=K)" if enzyme == "lys-n" else psims_rules[_PSI_NAMES[enzyme]])
+
+
+def read_fasta(path: Path, warnings: list[str]) -> Iterator[Protein]:
+    """Sequences come in upper case, without spaces, digits, gaps and stops. Of one accession, the first is kept."""
+    seen: set[str] = set()
+    repeats = 0
+    for protein in _entries(path):
+        if protein.accession in seen:
+            repeats += 1
+        else:
+            seen.add(protein.accession)
+            yield protein
+    if not seen:
+        raise InputError.at(
+            path, "holds no protein; expected FASTA, in which each begins with a line of > and its name"
+        )
+    if repeats:
+        warnings.append(f"{path.name}: {repeats:,} entries repeat an accession, and are left out.")
+
+
+def _entries(path: Path) -> Iterator[Protein]:
+    header, lines = None, list[str]()
+    for number, raw in read_lines(path):
+        line = raw.strip()
+        if line.startswith(">"):
+            if header:
+                yield Protein(header.split()[0], header, "".join(lines))
+            header, lines = line[1:].strip(), []
+            if not header:
+                raise InputError.at(path, "the protein has no name", number)
+        elif line and not line.startswith((";", "#")):
+            residues = line if line.isalpha() else re.sub(r"[\s\d*.\-]", "", line)
+            if header is None or not (residues.isascii() and (residues.isalpha() or not residues)):
+                raise InputError.at(path, "is not FASTA: expected a line of > and a name, then one of residues", number)
+            lines.append(residues.upper())
+    if header:
+        yield Protein(header.split()[0], header, "".join(lines))

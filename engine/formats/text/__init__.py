@@ -1,0 +1,1 @@
+"""Bytes to rows: compression, encodings, delimiters, numbers and XML."""

@@ -1,0 +1,193 @@
+"""Read the rows of a delimited table in blocks, when one column may run on over extra fields.
+
+Arrow's CSV parser wants the same number of fields on every line. So NumPy first finds every
+separator, joins the extra fields with `;`, and blanks the lines that are not rows. No step loops
+over rows in Python, except for quoted fields.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+from numpy.typing import NDArray
+
+from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, lists_of, owners_of, ranges, to_numpy
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.text.header import Header, split_line
+from percogrid.engine.formats.text.lines import TextBlock, read_text
+from percogrid.engine.formats.text.numbers import MISSING_AS_WRITTEN, parse_numbers
+
+_TAB, _LF = ord("\t"), ord("\n")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which columns to read, by position."""
+
+    texts: Sequence[int]
+    numbers: Sequence[int]
+    run_on: int  # takes a line's extra fields
+    aside: tuple[int, str] | None = None  # lines with this word in this column are not rows
+
+
+@dataclass
+class Rows:
+    header: Header
+    lines: Ints  # each row's line in the file
+    asides: list[tuple[int, list[str]]]  # line and fields
+    warnings: list[str]
+    columns: dict[int, pa.Array] = field(default_factory=dict)
+
+    def __getitem__(self, role: str) -> pa.Array:
+        return self.columns[self.header.columns[role]]
+
+    def error(self, column: int, row: int, cause: str) -> InputError:
+        return InputError.at(self.header.path, cause, int(self.lines[row]), self.header.names[column])
+
+    def require(self, role: str, is_valid: Flags, complaint: str) -> None:
+        """Refuse the first row that is not valid, quoting its value."""
+        if not is_valid.all():
+            row = int(is_valid.argmin())
+            value = self[role][row].as_py()
+            shown = "an empty value" if value in (None, "") else repr(value)[:60]
+            raise self.error(self.header.columns[role], row, f"{shown} {complaint}")
+
+
+def read_rows(header: Header, layout: Layout, block_bytes: int) -> Iterator[Rows]:
+    """The rows under a header: texts trimmed, numbers as doubles that are null where missing."""
+    for block in read_text(header.path, block_bytes):
+        lines = _Lines(_tab_separated(block, header), block.first_line)
+        rows = _select_rows(lines, header, layout, block.unterminated)
+        if len(rows.lines):
+            lines.join_extra_fields(len(header.names), layout.run_on)
+            _parse(lines.data, rows, layout)
+        yield rows
+
+
+def split_accessions(joined: pa.Array) -> pa.Array:
+    """Lists of trimmed, non-empty accessions from `;`-joined text."""
+    lists = pc.split_pattern(joined, ";")
+    names = pc.utf8_trim_whitespace(lists.flatten())
+    lengths = list_lengths(lists)
+    is_named = to_numpy(pc.binary_length(names)) > 0
+    if not is_named.all():
+        owners = owners_of(lengths)
+        lengths, names = np.bincount(owners[is_named], minlength=len(lists)), names.filter(is_named)
+    return lists_of(lengths, names)
+
+
+def _tab_separated(block: TextBlock, header: Header) -> bytes:
+    data, separator = block.data, header.separator
+    if b'"' not in data:
+        return data if separator == "\t" else data.replace(separator.encode(), b"\t")
+    return "\n".join("\t".join(split_line(line, separator)) for line in data.decode().split("\n")).encode()
+
+
+class _Lines:
+    """A block's bytes, to be edited in place, with the position of every field."""
+
+    def __init__(self, text: bytes, first_line: int) -> None:
+        self.data: NDArray[np.uint8] = np.frombuffer(text, np.uint8).copy()
+        self.field_ends: Ints = np.flatnonzero(self.data <= _LF)
+        kinds = self.data[self.field_ends]
+        if kinds.min() < _TAB:  # other control characters are text
+            self.field_ends, kinds = self.field_ends[kinds >= _TAB], kinds[kinds >= _TAB]
+        last_fields = np.flatnonzero(kinds == _LF)
+        self.widths = np.diff(last_fields, prepend=-1)
+        self.first_fields = last_fields - self.widths + 1
+        self.ends = self.field_ends[last_fields]
+        self.starts = np.concatenate([[0], self.ends[:-1] + 1])
+        self.numbers = first_line + np.arange(len(last_fields))
+
+    def fields(self, line: int) -> list[str]:
+        text = self.data[self.starts[line] : self.ends[line]].tobytes().decode()
+        return [value.strip() for value in text.split("\t")]
+
+    def starting_with(self, column: int, word: str) -> Ints:
+        """The lines on which a column begins with a word, in any letter case."""
+        lines = np.flatnonzero(self.widths > column)
+        at = self.field_ends[self.first_fields[lines] + column - 1] + 1 if column else self.starts[lines]
+        for letter in word.encode():
+            same = np.flatnonzero(self.data.take(at, mode="clip") | 0x20 == letter | 0x20)
+            lines, at = lines[same], at[same] + 1
+        return lines
+
+    def drop(self, lines: Ints) -> None:
+        self.data[ranges(self.starts[lines], self.ends[lines] - self.starts[lines])] = _LF
+        self.widths[lines] = 0
+
+    def join_extra_fields(self, width: int, run_on: int) -> None:
+        lines = np.flatnonzero(self.widths > width)
+        extra = self.widths[lines] - width
+        if run_on < width - 1:
+            # Empty fields at the end of a line are padding; they do not move the later columns.
+            padded, at = np.arange(len(lines)), self.ends[lines] - 1
+            while (is_padding := (extra[padded] > 0) & (self.data[at] == _TAB)).any():
+                padded, at = padded[is_padding], at[is_padding]
+                self.data[at] = ord(" ")
+                extra[padded] -= 1
+                at = at - 1
+        self.data[self.field_ends[ranges(self.first_fields[lines] + run_on, extra)]] = ord(";")
+
+
+def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bool) -> Rows:
+    """Drop the lines that are not rows, and refuse those that are too short to be one."""
+    path, width = header.path, len(header.names)
+    is_row = (lines.numbers > header.line) & (lines.ends - lines.starts >= lines.widths)
+    is_odd = lines.widths < width
+    for column, word in [(0, "#"), (0, " "), (0, header.names[0] or "#"), layout.aside or (0, "#")]:
+        is_odd[lines.starting_with(column, word)] = True
+
+    asides, warnings = [], []
+    names = [name.casefold() for name in header.names]
+    for line in np.flatnonzero(is_row & is_odd).tolist():
+        fields, number = lines.fields(line), int(lines.numbers[line])
+        folded = [value.casefold() for value in fields]
+        if layout.aside and layout.aside[1].casefold() in folded[layout.aside[0] :][:1]:
+            asides.append((number, fields))
+        elif folded[:width] == names:
+            warnings.append(
+                "the header line occurs again, as if files had been joined. Equal scan numbers are taken "
+                "for one spectrum, so give different runs as separate files."
+            )
+        elif any(fields) and not (fields[0].startswith("#") and sum(map(bool, fields)) * 2 <= width):
+            if len(fields) >= width:
+                continue
+            cause = "the file is cut off" if unterminated else "the line is cut off or a field is missing"
+            raise InputError.at(path, f"{len(fields)} fields where {width} are expected: {cause}", number)
+        is_row[line] = False
+
+    if unterminated and is_row[-1]:
+        warnings.append(f"line {lines.numbers[-1]}, the last, has no line end. Check that the file is complete.")
+    lines.drop(np.flatnonzero(~is_row))
+    return Rows(header, lines.numbers[is_row], asides, warnings)
+
+
+def _parse(data: NDArray[np.uint8], rows: Rows, layout: Layout) -> None:
+    def read(number_type: pa.DataType) -> dict[int, pa.Array]:
+        types = {str(at): pa.string() for at in layout.texts} | {str(at): number_type for at in layout.numbers}
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(data)),
+            pyarrow.csv.ReadOptions(
+                use_threads=False,
+                block_size=len(data) + 1,
+                column_names=[str(at) for at in range(len(rows.header.names))],
+            ),
+            pyarrow.csv.ParseOptions(delimiter="\t", quote_char=False),
+            pyarrow.csv.ConvertOptions(
+                column_types=types, include_columns=list(types), null_values=MISSING_AS_WRITTEN, check_utf8=False
+            ),
+        )
+        return {int(name): contiguous(table[name]) for name in types}
+
+    try:
+        rows.columns = read(pa.float64())
+    except pa.ArrowInvalid:
+        rows.columns = read(pa.string())
+        rows.columns |= parse_numbers({at: rows.columns[at] for at in layout.numbers}, rows.error)
+    rows.columns |= {at: pc.utf8_trim_whitespace(rows.columns[at]) for at in layout.texts}

@@ -1,0 +1,188 @@
+"""One run as a stream of PSMs, whether it is one file or a pair, with or without its spectra."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import Flags, Hashes, contiguous, to_numpy
+from percogrid.engine.errors import InputError
+from percogrid.engine.features.from_spectra import SpectrumFeatures
+from percogrid.engine.formats.searches.detect import open_run
+from percogrid.engine.formats.searches.records import PsmBlock
+from percogrid.engine.loading.keys import scan_keys, spectrum_keys
+from percogrid.engine.naming.decoys import Marker, MarkerTally, only_marked, with_decoy_marks
+from percogrid.engine.rescoring.columns import missing_features, shared_features
+from percogrid.engine.settings import ReadSettings
+
+_LEAST_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
+_LEAST_COVERED = 0.9  # spectra of the decoy search, per spectrum of the target search
+_LEAST_MARKED = 0.005  # of the matches; fewer are target proteins that happen to look like decoys
+
+
+@dataclass(frozen=True)
+class Run:
+    """One search of one spectrum file."""
+
+    name: str
+    target: Path
+    decoy: Path | None = None  # a separate decoy search
+    spectra: Path | None = None
+
+    @property
+    def searches(self) -> list[Path]:
+        return [self.target, self.decoy] if self.decoy else [self.target]
+
+    @property
+    def paths(self) -> list[Path]:
+        return [*self.searches, self.spectra] if self.spectra else self.searches
+
+
+class RunReader:
+    """The labels in `blocks` are provisional. Once all are read, `final_labels` gives the true ones."""
+
+    def __init__(self, run: Run, settings: ReadSettings, decoy_pattern: str | None, scratch: Path) -> None:
+        self._run, self._tally = run, MarkerTally(decoy_pattern)
+        self._readers = [open_run(path, settings, run.decoy is not None) for path in run.searches]
+        first, last = self._readers[0].features, self._readers[-1].features
+        if differing := missing_features(first, last) + missing_features(last, first):
+            cause = f"its features differ from those of its target search {run.target.name}: {', '.join(differing)}"
+            raise InputError.at(run.searches[-1], cause)
+        self._spectra = SpectrumFeatures(run.spectra, settings, scratch) if run.spectra else None
+        self.features = shared_features(
+            {"decoy": last, "spectra": self._spectra.names if self._spectra else [], "target": first}
+        )
+        self.fragment_tolerance = self._spectra and self._spectra.tolerance
+        self._notes: list[tuple[int, str]] = []  # by file number, since the same content may come under any name
+        self._spectrum_files: set[str] = set()
+        self._paired: tuple[list[Hashes], list[Hashes]] = [], []  # the spectra of each search of a pair
+
+    @property
+    def is_pair(self) -> bool:
+        return self._run.decoy is not None
+
+    @property
+    def direction(self) -> dict[str, float]:
+        return self._readers[0].direction
+
+    def blocks(self, block_bytes: int) -> Iterator[PsmBlock]:
+        for number, reader in enumerate(self._readers):
+            rows, unnamed, not_finite = 0, 0, np.zeros(len(self.features), np.int64)
+            for read in reader.blocks(block_bytes):
+                block = self._completed(read, reader.features, is_decoy_search=number == 1)
+                self._tally.add(block.psms["proteins"], to_numpy(block.psms["is_decoy"]))
+                if self._run.decoy:
+                    self._paired[number].append(spectrum_keys(block.psms, scan_keys(block.psms)))
+                rows += len(block.psms)
+                unnamed += pc.sum(pc.equal(pc.list_value_length(block.psms["proteins"]), 0)).as_py()
+                not_finite += len(block.psms) - np.count_nonzero(np.isfinite(block.features), axis=1)
+                yield block
+            if rows == 0:
+                raise InputError.at(
+                    self._run.searches[number], "the file is empty but for its header: it holds no matches"
+                )
+            notes = [*reader.warnings, *self._value_notes(not_finite.tolist(), unnamed)]
+            self._notes += [(number, note) for note in notes]
+        self._notes += [(0, note) for note in (self._spectra.check() if self._spectra else ())]
+
+    def _completed(self, block: PsmBlock, names: list[str], is_decoy_search: bool) -> PsmBlock:
+        columns = {name: block.psms[name] for name in block.psms.column_names}
+        files = set(pc.unique(columns["spectrum_file"]).to_pylist()) if self._run.decoy else set()
+        if is_decoy_search:
+            columns["is_decoy"] = pa.repeat(True, len(block.psms))
+            columns["proteins"] = with_decoy_marks(contiguous(columns["proteins"]), self._tally.given)
+            if len(self._spectrum_files) == 1 and len(files) == 1:  # often named after the search
+                columns["spectrum_file"] = pa.repeat(min(self._spectrum_files), len(block.psms))
+        else:
+            self._spectrum_files |= files
+        psms, features = pa.table(columns), block.features
+        if names != self.features:
+            extra = self._spectra.of(replace(block, psms=psms)) if self._spectra else {}
+            given = {name.casefold(): values for name, values in [*extra.items(), *zip(names, features, strict=True)]}
+            features = np.array(
+                [given.get(name.casefold(), np.zeros(len(block.psms))) for name in self.features], np.float32
+            )
+        return PsmBlock(psms, features)
+
+    def _value_notes(self, not_finite: list[int], unnamed: int) -> Iterator[str]:
+        if counts := ", ".join(f"{name} ({n:,})" for name, n in zip(self.features, not_finite, strict=True) if n):
+            yield (
+                f"values are missing or not finite in {counts}. A missing value counts as the feature's mean, "
+                "an infinite one as its largest or smallest value."
+            )
+        if unnamed:
+            yield f"{unnamed:,} PSMs name no protein. They are scored, but support no protein."
+
+    @property
+    def marker(self) -> Marker | None:
+        """What marks the decoy accessions."""
+        if self._tally.decoys or self._tally.given:
+            return self._tally.agreeing_with_labels()
+        marker = self._tally.common()
+        return (
+            marker
+            if marker and self._tally.count(marker).targets_marked >= _LEAST_MARKED * self._tally.targets
+            else None
+        )
+
+    @property
+    def _marks_decide(self) -> bool:
+        return bool(self._tally.given or (self.marker and self._readers[0].labels != "given" and not self._run.decoy))
+
+    def final_labels(self, psms: pa.Table) -> Flags:
+        is_decoy: Flags = to_numpy(psms["is_decoy"])
+        return (
+            is_decoy | only_marked(psms["proteins"], [self.marker]) if self.marker and self._marks_decide else is_decoy
+        )
+
+    def warnings(self) -> list[tuple[int, str]]:
+        has_labels = self._readers[0].labels != "none" or self._run.decoy
+        notes = self._tally.warnings(self.marker, self._marks_decide) if has_labels else []
+        return self._notes + [(0, note) for note in notes]
+
+    def check_pair(self) -> None:
+        if self._run.decoy:
+            targets, decoys = (np.unique(np.concatenate(keys)) for keys in self._paired)
+            shared, smaller = len(np.intersect1d(targets, decoys, assume_unique=True)), min(len(targets), len(decoys))
+            if shared < _LEAST_SHARED_SPECTRA * smaller:
+                cause = (
+                    f"shares only {shared:,} of {smaller:,} spectra with {self._run.target.name}. "
+                    "A target and a decoy search must be of the same spectrum file"
+                )
+                raise InputError.at(self._run.decoy, cause)
+            # No error, because an engine that drops poor matches leaves fewer decoys by right.
+            if len(decoys) < _LEAST_COVERED * len(targets):
+                note = (
+                    f"has matches for {len(decoys):,} spectra, and the target search for {len(targets):,}. "
+                    "If it was cut short, or filtered more strictly than the targets, q-values are TOO LOW."
+                )
+                self._notes.append((1, note))
+
+    def check_labels(self, psms: int, decoys: int) -> None:
+        if decoys == 0:
+            raise InputError.at(
+                self._run.target, f"there are no decoy PSMs, so no error rate can be estimated. {self._why_no_decoys()}"
+            )
+        if decoys == psms:
+            cause = "If this is the decoy search of a pair, give the target search as the input and this with --decoy."
+            if self._tally.given and self._tally.targets:
+                cause = f"Every protein carries {self._tally.given}; give one that only decoys have."
+            raise InputError.at(self._run.target, f"there are no target PSMs. {cause}")
+
+    def _why_no_decoys(self) -> str:
+        if self._tally.given:
+            return f"No label marks one, and no match has only proteins with {self._tally.given}."
+        if marker := self.marker:
+            return (
+                f"Every row is labelled target, yet some proteins carry {marker}: the search engine was probably "
+                f"told another decoy mark. Add --decoy-pattern {marker.text!r}."
+            )
+        return (
+            "Probably the database had no decoys, or they were filtered out. Search again with decoys, give "
+            "a separate decoy search with --decoy, or name the decoys' mark with --decoy-pattern."
+        )

@@ -1,0 +1,1 @@
+"""The node, its workers, and the TLS between them and the server."""

@@ -1,0 +1,84 @@
+"""A parsed run in the store: Parquet parts of bounded size, each holding whole spectra."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from percogrid.engine.arrays import to_numpy
+from percogrid.nodes.store.files import read_arrow, read_parquet
+from percogrid.nodes.store.stages import Facts, Stage
+
+
+def feature_column(name: str) -> str:
+    return f"feature:{name.casefold()}"
+
+
+def part_name(number: int) -> str:
+    return f"part-{number:05}.parquet"
+
+
+@dataclass(frozen=True)
+class Part:
+    path: Path
+    features: tuple[str, ...]
+    salt: int  # tells this run's spectra from those of other runs
+    derived: Stage | None = None  # holds more features, and folds by peptide
+
+    @property
+    def derived_name(self) -> str:
+        return self.path.with_suffix(".arrow").name
+
+    def read(self, columns: Sequence[str], features: Sequence[str]) -> tuple[pa.Table, NDArray[np.float32]]:
+        """Some columns, and features × rows. A feature that the run lacks is 0.
+
+        The column `fold_key` is that of the peptide if the run has derived features, else that of the scan.
+        """
+        found = {}
+        if self.derived:
+            table = read_arrow(self.derived / self.derived_name)
+            found = dict(zip(table.column_names, table.columns, strict=True))
+        wanted = [feature_column(name) for name in features]
+        own = set(wanted).intersection(map(feature_column, self.features))
+        sources = {
+            name: "scan_key" if name == "fold_key" else name for name in [*columns, *sorted(own)] if name not in found
+        }
+        table = read_parquet(self.path, list(dict.fromkeys(sources.values())))
+        found |= {name: table[source] for name, source in sources.items()}
+        matrix = np.zeros((len(wanted), len(table)), np.float32)
+        for values, name in zip(matrix, wanted, strict=True):
+            if name in found:
+                values[:] = to_numpy(found[name])
+        return pa.table({name: found[name] for name in columns}), matrix
+
+
+@dataclass(frozen=True)
+class ParsedRun:
+    name: str
+    stage: Stage
+    facts: Facts
+    inputs: list[Facts]  # path, size and hash of each file
+    copy: int = 0  # how many runs before it in its dataset hold the very same PSMs
+    derived: Stage | None = None
+    derivation: Facts | None = None
+
+    @property
+    def features(self) -> list[str]:
+        return [*self.facts["features"], *(self.derivation["features"] if self.derivation else ())]
+
+    @property
+    def identity(self) -> tuple[str, int]:
+        return (self.derived or self.stage).key, self.copy
+
+    @property
+    def parts(self) -> list[Part]:
+        salt = (self.facts["fingerprint"] + self.copy) % 2**64
+        return [
+            Part(self.stage / part_name(at), tuple(self.features), salt, self.derived)
+            for at in range(self.facts["parts"])
+        ]

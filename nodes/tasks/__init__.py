@@ -1,0 +1,1 @@
+"""The functions that Dask runs, a file for each family."""

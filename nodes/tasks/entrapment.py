@@ -1,0 +1,29 @@
+"""The task that tests result tables against a known truth."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from percogrid.engine.calibration.entrapment import Truth, check_level, verdict
+from percogrid.nodes.store.stages import Facts
+
+_NAMES = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
+_COLUMNS = ("proteins", "is_decoy", "q_value", "score")
+
+
+def check_tables(tables: Mapping[str, Sequence[Path]], truth: Truth) -> Facts:
+    levels = {level: check_level(_batches(paths), truth) for level, paths in tables.items()}
+    holds, sentence = verdict(levels, _NAMES, truth)
+    described = {"pattern": truth.pattern, "ratio": truth.ratio} if truth.pattern else {"present": len(truth.present)}
+    return {**described, "holds": holds, "verdict": sentence, "levels": levels}
+
+
+def _batches(paths: Sequence[Path]) -> Iterator[pa.RecordBatch]:
+    for path in paths:
+        with pq.ParquetFile(path) as file:
+            columns = [name for name in _COLUMNS if name in file.schema_arrow.names]
+            yield from file.iter_batches(2**18, columns=columns, use_threads=False)

@@ -1,0 +1,65 @@
+"""The tasks that merge score counts into the q-values and PEPs of a level: PSMs or peptides."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from percogrid.engine.confidence.baselines import NAMES
+from percogrid.engine.confidence.checks import check_decoy_ratio, check_peps
+from percogrid.engine.confidence.counts import ScoreCounts
+from percogrid.engine.confidence.table import CURVE_Q, ConfidenceTable, accepted_at, at_thresholds, count_q_values
+from percogrid.engine.settings import Settings
+from percogrid.nodes.store.files import load_arrays, save_arrays
+from percogrid.nodes.store.stages import Facts, Stage
+
+# The scores that are counted. The raw one is the best single feature; a Mascot search adds its thresholds.
+RESCORED, RAW = "rescored", "raw"
+_TABLE_FILE = "confidence.arrow"
+
+
+def save_counts(counts: Mapping[str, ScoreCounts], folder: Path) -> None:
+    for score, values in counts.items():
+        save_arrays(values, folder / f"{score}.counts")
+
+
+def merged_counts(stages: Sequence[Stage], score: str = RESCORED) -> ScoreCounts:
+    return ScoreCounts.merge(load_arrays(ScoreCounts, stage / f"{score}.counts") for stage in stages)
+
+
+def _all_merged(stages: Sequence[Stage]) -> dict[str, ScoreCounts]:
+    shared = [
+        score for score in (RESCORED, RAW, *NAMES) if all((stage / f"{score}.counts").exists() for stage in stages)
+    ]
+    return {score: merged_counts(stages, score) for score in shared}
+
+
+def merge_counts(stage: Stage, sources: Sequence[Stage]) -> Facts:
+    def write(folder: Path) -> Facts:
+        save_counts(_all_merged(sources), folder)
+        return {}
+
+    return stage.build(write)
+
+
+def estimate_level(stage: Stage, level: str, sources: Sequence[Stage], settings: Settings) -> Facts:
+    def write(folder: Path) -> Facts:
+        counts = _all_merged(sources)
+        table = ConfidenceTable.estimate(counts[RESCORED], settings.fdr, settings.decoy_ratio, settings.pep_method)
+        save_arrays(table, folder / _TABLE_FILE)
+        warnings = check_peps(level, table)
+        if level == "PSMs" and settings.fdr == "competition":
+            warnings += check_decoy_ratio(counts[RESCORED], settings.decoy_ratio)
+        others = {score: baseline(values, settings) for score, values in counts.items() if score != RESCORED}
+        return {**table.summary(), "raw_score": others.pop(RAW, None), "baselines": others, "warnings": warnings}
+
+    return stage.build(write)
+
+
+def baseline(counts: ScoreCounts, settings: Settings) -> Facts:
+    q = count_q_values(counts, settings.fdr, settings.decoy_ratio)
+    return {"accepted": at_thresholds(q, counts.targets), "curve": accepted_at(q, counts.targets, CURVE_Q)}
+
+
+def load_confidence(stage: Stage) -> ConfidenceTable:
+    return load_arrays(ConfidenceTable, stage / _TABLE_FILE)

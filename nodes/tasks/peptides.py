@@ -1,0 +1,119 @@
+"""The tasks on one partition of the peptides: find each one's best match, then write them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.arrays import Groups, contiguous, to_numpy
+from percogrid.engine.confidence.counts import ScoreCounts
+from percogrid.engine.confidence.peptides import best_per_peptide
+from percogrid.engine.confidence.table import THRESHOLDS
+from percogrid.engine.hashing import combine
+from percogrid.engine.naming.decoys import Marker
+from percogrid.engine.proteins import evidence
+from percogrid.nodes.store.files import read_arrow, read_partition, write_arrow, write_parquet
+from percogrid.nodes.store.shuffle import sorted_by
+from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.tasks.levels import RAW, RESCORED, load_confidence, save_counts
+from percogrid.nodes.tasks.scoring import RAW_WINNERS_FILE, ROWS_FILE, WINNERS_FILE, result_rows
+
+BEST_FILE, EVIDENCE_FILE, RAW_PROTEINS_FILE = "best.arrow", "evidence.arrow", "raw-proteins.arrow"
+_SIGHTINGS_FILE = "sightings.arrow"
+
+
+@dataclass(frozen=True)
+class Winners:
+    """Stages that hold winning matches: scored parts, or bundles of them."""
+
+    stages: list[Stage]
+    runs: list[int] | None  # of each scored part; in a bundle, each row names its own
+
+    def _pieces(self, name: str, share: range, partitions: int) -> list[pa.Table]:
+        paths = [stage / name for stage in self.stages]
+        return list(read_partition(paths, "peptide_key", share.start, partitions, len(share)))
+
+    def matches(self, share: range, partitions: int) -> pa.Table:
+        pieces = self._pieces(WINNERS_FILE, share, partitions)
+        rows = pa.concat_tables(pieces).combine_chunks()
+        if self.runs is None:
+            return rows
+        return rows.append_column("run", [np.repeat(np.array(self.runs, np.int32), [len(piece) for piece in pieces])])
+
+    def raw_matches(self, share: range, partitions: int) -> pa.Table:
+        return pa.concat_tables(self._pieces(RAW_WINNERS_FILE, share, partitions))
+
+
+def bundle_winners(stage: Stage, winners: Winners, share: range, partitions: int) -> Facts:
+    """Merge what some parts hold of neighbouring partitions, so that each of those opens fewer files."""
+
+    def write(folder: Path) -> Facts:
+        write_arrow(sorted_by(winners.matches(share, partitions), "peptide_key"), folder / WINNERS_FILE)
+        write_arrow(sorted_by(winners.raw_matches(share, partitions), "peptide_key"), folder / RAW_WINNERS_FILE)
+        return {}
+
+    return stage.build(write)
+
+
+def pick_peptides(stage: Stage, winners: Winners, partition: int, partitions: int, run_count: int) -> Facts:
+    def write(folder: Path) -> Facts:
+        share = range(partition, partition + 1)
+        matches = winners.matches(share, partitions)
+        keys, scores, is_decoy, runs = (to_numpy(matches[name]) for name in ("peptide_key", "score", "is_decoy", "run"))
+        peptides = Groups(keys)
+        best = best_per_peptide(matches, peptides)
+        write_arrow(best, folder / BEST_FILE)
+
+        # The best score of each target peptide in each run, from which runs get their own counts.
+        seen = (peptides if run_count == 1 else Groups(combine(keys, runs))).best(scores)
+        seen = seen[~is_decoy[seen]]
+        write_arrow(pa.table({"run": runs[seen], "score": scores[seen]}), folder / _SIGHTINGS_FILE)
+
+        raw = winners.raw_matches(share, partitions)
+        raw = raw.take(Groups(to_numpy(raw["peptide_key"])).best(to_numpy(raw["score"]), to_numpy(raw["protein_key"])))
+        write_arrow(best_per_protein(raw), folder / RAW_PROTEINS_FILE)
+        save_counts({RESCORED: counts_of(best), RAW: counts_of(raw)}, folder)
+        return {"peptides": len(best)}
+
+    return stage.build(write)
+
+
+def counts_of(rows: pa.Table) -> ScoreCounts:
+    return ScoreCounts.of(to_numpy(rows["score"]), to_numpy(rows["is_decoy"]))
+
+
+def best_per_protein(raw: pa.Table) -> pa.Table:
+    proteins = Groups(combine(to_numpy(raw["protein_key"]), to_numpy(raw["is_decoy"])))
+    return raw.select(["protein_key", "is_decoy", "score"]).take(proteins.best(to_numpy(raw["score"])))
+
+
+def write_peptides(stage: Stage, picked: Stage, level: Stage, run_names: Sequence[str]) -> Facts:
+    def write(folder: Path) -> Facts:
+        best, table = read_arrow(picked / BEST_FILE), load_confidence(level)
+        named = best.drop_columns("run").append_column("run", pa.array(run_names).take(best["run"]))
+        write_parquet(result_rows(named, *table.look_up(to_numpy(best["score"]))), folder / ROWS_FILE)
+        runs, scores = map(to_numpy, read_arrow(picked / _SIGHTINGS_FILE).columns)
+        passing = {str(t): runs[scores >= table.least_accepted_score(t)] for t in THRESHOLDS}
+        return {t: np.bincount(found, minlength=len(run_names)).tolist() for t, found in passing.items()}
+
+    return stage.build(write)
+
+
+def collect_evidence(
+    stage: Stage, picked: Stage, level: Stage | None, markers: Sequence[Marker], coarse: bool
+) -> Facts:
+    """What a partition says about proteins. Without a `level`, the peptides keep the PEPs they came with."""
+
+    def write(folder: Path) -> Facts:
+        best = read_arrow(picked / BEST_FILE)
+        peps = load_confidence(level).look_up(to_numpy(best["score"]))[1] if level else to_numpy(best["pep"])
+        peps = evidence.coarsen(peps) if coarse else peps
+        found = evidence.collect(contiguous(best["proteins"]), to_numpy(best["is_decoy"]), peps, markers)
+        write_arrow(found, folder / EVIDENCE_FILE)
+        return {}
+
+    return stage.build(write)

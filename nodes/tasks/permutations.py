@@ -1,0 +1,73 @@
+"""The tasks of the decoy-free estimate: learn the scores, score blocks of random graphs, and count."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.tables.protein_lists import read_protein_scores
+from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
+from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.tasks.proteins import DECOY_FREE_FILE, FIDO_FILE, GRAPH_FILE, GROUPS_FILE
+
+_MODEL_FILE, _COUNTS_FILE = "permutations.arrow", "beaten.arrow"
+
+
+def learn_scores(stage: Stage, network: Stage, point: Sequence[float], given: Path | None) -> Facts:
+    """The scores are Fido's, or those in the given file."""
+
+    def write(folder: Path) -> Facts:
+        from percogrid.engine.proteins.decoy_free import Permutations
+        from percogrid.engine.proteins.fdr import probabilities
+        from percogrid.engine.proteins.fido import Fido
+        from percogrid.engine.proteins.graph import ProteinGraph
+
+        if given:
+            known, groups = read_protein_scores(given), read_arrow(network / GROUPS_FILE)["proteins"].to_pylist()
+            scores = np.array(
+                [max((known[name] for name in names if name in known), default=np.nan) for names in groups]
+            )
+            if np.isnan(scores).all():
+                raise InputError.at(
+                    given, f"none of its proteins, such as {next(iter(known), '')!r}, has a peptide in the tables"
+                )
+        else:
+            scores = probabilities(load_arrays(Fido, network / FIDO_FILE).log_odds(np.array([point]))[0])
+            scores = scores.round(4)  # as other tools report them, so that the surest proteins tie at 1
+        model = Permutations.of(load_arrays(ProteinGraph, network / GRAPH_FILE), scores)
+        save_arrays(model, folder / _MODEL_FILE)
+        return {"edges": len(model.edge_groups), "groups": len(scores)}
+
+    return stage.build(write)
+
+
+def score_random_graphs(stage: Stage, learned: Stage, count: int, seed: tuple[int, ...]) -> Facts:
+    def write(folder: Path) -> Facts:
+        from percogrid.engine.proteins.decoy_free import Permutations
+
+        beaten = load_arrays(Permutations, learned / _MODEL_FILE).times_beaten(count, seed)
+        write_arrow(pa.table({"beaten": beaten}), folder / _COUNTS_FILE)
+        return {}
+
+    return stage.build(write)
+
+
+def count_permutations(stage: Stage, learned: Stage, blocks: Sequence[Stage], total: int, groups: int) -> Facts:
+    def write(folder: Path) -> Facts:
+        from percogrid.engine.proteins.decoy_free import Permutations, q_values
+
+        model = load_arrays(Permutations, learned / _MODEL_FILE)
+        beaten = np.zeros(len(model.groups), np.int64)
+        for block in blocks:
+            beaten += read_arrow(block / _COUNTS_FILE)["beaten"].to_numpy()
+        q, scores = np.full((2, groups), np.nan)
+        q[model.groups], pi0, warnings = q_values(beaten, total)
+        scores[model.groups] = model.scores
+        write_arrow(pa.table({"q_value": q, "score": pa.array(scores, from_pandas=True)}), folder / DECOY_FREE_FILE)
+        return {"pi0": pi0, "warnings": warnings}
+
+    return stage.build(write)

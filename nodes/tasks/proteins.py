@@ -1,0 +1,110 @@
+"""The tasks of protein inference: build the graph, try blocks of grid points, write the table.
+
+Fido is imported inside each task, because it loads SciPy and a job without proteins should not wait.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.arrays import Floats
+from percogrid.engine.naming.decoys import Marker, unmarked
+from percogrid.engine.proteins import evidence
+from percogrid.engine.settings import ProteinSettings, Settings
+from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow, write_parquet
+from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.tasks.fasta import protein_sizes
+from percogrid.nodes.tasks.levels import baseline
+from percogrid.nodes.tasks.peptides import EVIDENCE_FILE, RAW_PROTEINS_FILE, best_per_protein, counts_of
+from percogrid.nodes.tasks.scoring import ROWS_FILE
+
+FIDO_FILE, GRAPH_FILE, GROUPS_FILE, DECOY_FREE_FILE = "fido.arrow", "graph.arrow", "groups.arrow", "decoy-free.arrow"
+
+
+def build_network(stage: Stage, sources: Sequence[Stage], settings: ProteinSettings, least_peptide: float) -> Facts:
+    """Peptides less probable than `least_peptide` are left out."""
+
+    def write(folder: Path) -> Facts:
+        from percogrid.engine.proteins.fido import Fido
+        from percogrid.engine.proteins.graph import build_graph
+        from percogrid.engine.proteins.table import describe_groups
+
+        graph, accessions = build_graph(evidence.merge(read_arrow(source / EVIDENCE_FILE) for source in sources))
+        write_arrow(describe_groups(graph, accessions), folder / GROUPS_FILE)
+        save_arrays(graph, folder / GRAPH_FILE)
+        fido = Fido.build(graph.with_peptides_from(least_peptide), settings.grouping, least=settings.least_probability)
+        save_arrays(fido, folder / FIDO_FILE)
+        return {"targets": int((~fido.is_decoy).sum()), "decoys": int(fido.is_decoy.sum()), "cost": fido.cost}
+
+    return stage.build(write)
+
+
+def try_points(stage: Stage, network: Stage, points: Floats, settings: ProteinSettings, decoy_ratio: float) -> Facts:
+    def write(_: Path) -> Facts:
+        from percogrid.engine.proteins.fido import Fido
+        from percogrid.engine.proteins.objective import evaluate
+
+        return {"grid": evaluate(load_arrays(Fido, network / FIDO_FILE), points, decoy_ratio, settings)}
+
+    return stage.build(write)
+
+
+@dataclass(frozen=True)
+class TableRequest:
+    point: Sequence[float]
+    is_picked: bool
+    decoy_ratio: float
+    least_q: float
+    markers: Sequence[Marker]
+
+
+def write_proteins(
+    stage: Stage, network: Stage, request: TableRequest, database: Stage | None, permuted: Stage | None
+) -> Facts:
+    def write(folder: Path) -> Facts:
+        from percogrid.engine.proteins.fido import Fido
+        from percogrid.engine.proteins.graph import ProteinGraph
+        from percogrid.engine.proteins.picked import pick
+        from percogrid.engine.proteins.summary import summarise
+        from percogrid.engine.proteins.table import Estimates, protein_table
+
+        fido, groups = load_arrays(Fido, network / FIDO_FILE), read_arrow(network / GROUPS_FILE)
+        odds, estimates, warnings = fido.log_odds(np.array([request.point]))[0], Estimates(), list[str]()
+        names = zip(groups["proteins"].to_pylist(), fido.is_decoy, strict=True)
+        twins = [[unmarked(name, request.markers) for name in own] if is_decoy else own for own, is_decoy in names]
+        sizes = protein_sizes(database, twins, fido.is_decoy, request.markers, warnings) if database else None
+        estimates.add_ranked(fido, odds, request.decoy_ratio, sizes)
+        chosen, leaders = estimates.strictest(fido), None
+        if fido.is_decoy.any():
+            picked = pick(load_arrays(ProteinGraph, network / GRAPH_FILE), twins, request.decoy_ratio)
+            estimates.q_values["picked"] = picked.counted_once(odds)
+            chosen, leaders = ("picked", picked.leaders) if request.is_picked else (chosen, None)
+        if permuted:
+            tested = read_arrow(permuted / DECOY_FREE_FILE)
+            estimates.q_values["decoy_free"] = tested["q_value"].to_numpy()
+            groups = groups.append_column("decoy_free_score", tested["score"])
+            chosen = chosen if fido.is_decoy.any() else "decoy_free"
+        estimates.q_values = {name: np.maximum(q, request.least_q) for name, q in estimates.q_values.items()}
+        table = protein_table(fido, groups, odds, estimates, chosen, leaders)
+        write_parquet(table, folder / ROWS_FILE)
+        summary, doubts = summarise(table, chosen)
+        return {**summary, "pi0": estimates.pi0, "warnings": warnings + doubts}
+
+    return stage.build(write)
+
+
+def raw_protein_baseline(stage: Stage, picked: Sequence[Stage], settings: Settings) -> Facts:
+    """Proteins ranked by the raw score of their best match, a shared peptide going to one of them."""
+
+    def write(_: Path) -> Facts:
+        best = read_arrow(picked[0] / RAW_PROTEINS_FILE)
+        for source in picked[1:]:
+            best = best_per_protein(pa.concat_tables([best, read_arrow(source / RAW_PROTEINS_FILE)]))
+        return baseline(counts_of(best), replace(settings, fdr="competition"))
+
+    return stage.build(write)

@@ -1,0 +1,95 @@
+"""The tasks that take in tables which are scored already, for protein inference alone."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.arrays import Groups, list_lengths, to_numpy
+from percogrid.engine.confidence.peptides import best_per_peptide
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.tables.scored import read_scored
+from percogrid.engine.loading.keys import peptide_keys
+from percogrid.engine.naming.decoys import Marker, MarkerTally, only_marked
+from percogrid.nodes.store.budget import Budget
+from percogrid.nodes.store.files import read_partition, write_arrow
+from percogrid.nodes.store.inputs import Inputs
+from percogrid.nodes.store.shuffle import Shuffle, sorted_by
+from percogrid.nodes.store.stages import Facts, Stage, Store
+from percogrid.nodes.tasks.levels import RESCORED, save_counts
+from percogrid.nodes.tasks.peptides import BEST_FILE, counts_of
+
+
+@dataclass(frozen=True)
+class ParsedTable:
+    stage: Stage
+    facts: Facts
+    input: Facts
+
+    @property
+    def files(self) -> list[Path]:
+        return [self.stage / f"{number}.arrow" for number in range(self.facts["parts"])]
+
+
+def ingest_table(store: Store, path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget) -> ParsedTable:
+    inputs = Inputs([path])
+    stage = store.run_stage("table", inputs.hashes, all_decoys, decoy_pattern, budget)
+
+    def write(folder: Path) -> Facts:
+        with inputs.unchanged():
+            return _parse(path, all_decoys, decoy_pattern, budget, folder)
+
+    return ParsedTable(stage, stage.build(write), inputs.described[0])
+
+
+def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget, folder: Path) -> Facts:
+    shuffle, tally = Shuffle(folder, "peptide_key", budget.part_bytes), MarkerTally(decoy_pattern)
+    totals: Counter[str] = Counter(rows=0, parts=0, bytes=0, named=0, unscored=0, unlabelled=0)
+    for block in read_scored(path, budget.block_bytes):
+        is_decoy = to_numpy(block["is_decoy"].fill_null(False)) | all_decoys
+        tally.add(block["proteins"], is_decoy)
+        labels = pa.array(is_decoy) if all_decoys else block["is_decoy"]
+        totals.update(rows=len(block), unscored=block["score"].null_count, unlabelled=labels.null_count)
+        totals.update(named=int((list_lengths(block["proteins"]) > 0).sum()))
+        block = block.drop_columns("is_decoy").append_column("is_decoy", labels)
+        shuffle.add(block.append_column("peptide_key", [peptide_keys(block["peptide"], is_decoy)]))
+    if totals["rows"] and not totals["named"]:
+        raise InputError.at(path, "no row names a protein")
+    for number, part in enumerate(shuffle.parts()):
+        write_arrow(sorted_by(part, "peptide_key"), folder / f"{number}.arrow")
+        totals.update(parts=1, bytes=part.nbytes)
+    marker = tally.common() if totals["unlabelled"] else tally.agreeing_with_labels()
+    count = marker and tally.count(marker)
+    marked = count.decoys_marked + count.targets_marked if count else 0
+    return {**totals, "marker": marker and asdict(marker), "marked": marked}
+
+
+def pick_given(
+    stage: Stage, files: Sequence[Path], partition: int, partitions: int, markers: Sequence[Marker], by_score: bool
+) -> Facts:
+    """Each peptide's best row: by score if every table has one, else by PEP."""
+
+    def write(folder: Path) -> Facts:
+        rows = pa.concat_tables(read_partition(files, "peptide_key", partition, partitions)).combine_chunks()
+        peps = to_numpy(rows["pep"]) + 0.0
+        scores = to_numpy(rows["score"]) if by_score else -peps
+        rows = rows.drop_columns("score").append_column("score", [scores]).append_column("tie", [~peps.view(np.uint64)])
+        keys = to_numpy(rows["peptide_key"])
+        peptides = Groups(keys)
+        best = best_per_peptide(rows, peptides)
+        is_marked = only_marked(best["proteins"], markers)
+        if any(marker.place != "pattern" for marker in markers):
+            is_marked &= to_numpy(best["is_decoy"].is_null())  # a mark that was only detected yields to labels
+        is_decoy = to_numpy(best["is_decoy"].fill_null(False)) | is_marked
+        best = best.drop_columns("is_decoy").append_column("is_decoy", [is_decoy])
+        write_arrow(best, folder / BEST_FILE)
+        save_counts({RESCORED: counts_of(best)}, folder)
+        rescored = int((peptides.maximum(scores) > -peptides.maximum(-scores)).sum())
+        return {"peptides": len(best), "decoys": int(is_decoy.sum()), "with_several_scores": rescored}
+
+    return stage.build(write)

@@ -1,0 +1,99 @@
+"""The tasks that train a model: draw a sample, fit each fold, and choose."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from percogrid.engine.arrays import to_numpy
+from percogrid.engine.hashing import combine
+from percogrid.engine.rescoring.folds import FoldFit, train_fold
+from percogrid.engine.rescoring.model import Model
+from percogrid.engine.rescoring.sample import Sample, Scaling, is_sampled
+from percogrid.engine.settings import Settings
+from percogrid.nodes.store.files import load_arrays, save_arrays
+from percogrid.nodes.store.parts import Part
+from percogrid.nodes.store.stages import Facts, Stage
+
+MODEL_FILE = "trained.json"
+_SAMPLE_FILE = "sample.arrow"
+
+
+@dataclass(frozen=True)
+class Training:
+    features: list[str]
+    direction: dict[str, float]  # by feature, in lower case
+    share: float  # of the spectra, in the sample
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class _ScaledSample:
+    sample: Sample
+    scaling: Scaling
+
+
+def draw_piece(stage: Stage, parts: Sequence[Part], training: Training) -> Facts:
+    """The sampled PSMs of some parts."""
+
+    def write(folder: Path) -> Facts:
+        save_arrays(Sample.join([_drawn(part, training) for part in parts]), folder / _SAMPLE_FILE)
+        return {}
+
+    return stage.build(write)
+
+
+def assemble_sample(stage: Stage, sources: Sequence[Part | Stage], training: Training) -> Facts:
+    """The whole sample, straight from a few parts or from the pieces drawn from many."""
+
+    def write(folder: Path) -> Facts:
+        sample = Sample.join(
+            [_drawn(s, training) if isinstance(s, Part) else load_arrays(Sample, s / _SAMPLE_FILE) for s in sources]
+        )
+        save_arrays(_ScaledSample(sample, Scaling.of(sample.features)), folder / _SAMPLE_FILE)
+        return {}
+
+    return stage.build(write)
+
+
+def fit_fold(stage: Stage, sample: Stage, fold: int, training: Training) -> Facts:
+    def write(_: Path) -> Facts:
+        scaled = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
+        direction = np.array([training.direction.get(name.casefold(), 0.0) for name in training.features])
+        if training.settings.direction:  # these weigh the raw features, and a file's own the standardised ones
+            direction *= scaled.scaling.spreads
+        return asdict(train_fold(scaled.sample, scaled.scaling, training.features, direction, fold, training.settings))
+
+    return stage.build(write)
+
+
+def choose_model(stage: Stage, sample: Stage, folds: Sequence[Facts], training: Training) -> Facts:
+    def write(folder: Path) -> Facts:
+        scaled = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
+        fits = [FoldFit(**fit) for fit in folds]
+        return _save(Model.choose(scaled.sample, scaled.scaling, training.features, fits, training.settings), folder)
+
+    return stage.build(write)
+
+
+def keep_model(stage: Stage, model: Model) -> Facts:
+    """Put a saved model where a trained one would be."""
+    return stage.build(lambda folder: _save(model, folder))
+
+
+def _save(model: Model, folder: Path) -> Facts:
+    (folder / MODEL_FILE).write_text(model.to_json())
+    return model.summary()
+
+
+def _drawn(part: Part, training: Training) -> Sample:
+    table, features = part.read(["is_decoy", "fold_key", "spectrum_key", "match_key"], training.features)
+    is_decoy, fold_keys, spectra, matches = map(to_numpy, table.columns)
+    spectra = combine(spectra, part.salt)
+    if training.share == 1:
+        return Sample(features, is_decoy, fold_keys, spectra, matches)
+    rows = np.flatnonzero(is_sampled(spectra, training.share, training.settings.seed))
+    return Sample(features.take(rows, axis=1), is_decoy[rows], fold_keys[rows], spectra[rows], matches[rows])

@@ -1,0 +1,1 @@
+"""From names, manifests and limits to a checked plan. Planning knows no step."""

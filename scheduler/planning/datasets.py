@@ -1,0 +1,195 @@
+"""From the names that a user gives to datasets of runs."""
+
+from __future__ import annotations
+
+import glob
+import logging
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from percogrid.engine.formats.searches.detect import RUN_SUFFIXES
+from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
+from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
+from percogrid.engine.loading.run_reader import Run
+from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
+
+log = logging.getLogger("percogrid")
+
+POOLED = "pooled"
+OVERVIEW = "overview"
+
+_FORBIDDEN = re.compile(r'[\x00-\x1f/\\:*?"<>|\ud800-\udfff]')  # in a folder name, on some system
+_LONGEST_NAME = 200  # bytes
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """The runs that share one set of q-values, PEPs and proteins."""
+
+    name: str
+    runs: tuple[Run, ...]
+    fasta: Path | None = None
+
+    @classmethod
+    def of(cls, name: str, runs: Sequence[Run], fasta: Path | None = None) -> Dataset:
+        return cls(name, tuple(sorted(_distinctly_named(runs), key=lambda run: run.name)), fasta)
+
+
+def absolute(path: str | os.PathLike[str]) -> Path:
+    """Links are not followed, since a link's name is the one that the user knows."""
+    plain = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111
+    if "\0" in str(plain):  # which names no file, and which system calls refuse
+        return plain
+    return (
+        Path(os.path.realpath(plain.parent), plain.name) if ".." in plain.parts[:-1] else Path(os.path.normpath(plain))
+    )
+
+
+def expand(
+    name: str | os.PathLike[str], problems: list[str], folder: Path | None = None, within: Confinement = ANYWHERE
+) -> list[Path]:
+    """The files that a file name, a folder or a glob stands for."""
+    given = (folder or Path()) / os.path.expanduser(name)  # noqa: PTH111  (which leaves an unknown ~name alone)
+    path = absolute(given)
+    if not within.admits(path, problems):
+        return []
+    try:
+        if path.exists() and not (path.is_file() or path.is_dir()):
+            problems.append(f"{path}: is a pipe or a device; save its content to a file first")
+            return []
+        matches = [path] if path.exists() else _matches(os.fspath(name), folder, within)
+        if not matches:
+            confined = "" if within.roots is None else ", or one outside the server's data root"
+            problems.append(
+                f"{path}: {f'matches no file{confined}' if glob.has_magic(os.fspath(name)) else 'does not exist'}"
+            )
+        files = [file for match in matches for file in (_runs_in(match, problems) if match.is_dir() else [match])]
+        return [file for file in files if file.is_file() and within.admits(file, problems)]
+    except (OSError, ValueError) as error:
+        problems.append(f"{path}: cannot be opened: {getattr(error, 'strerror', error)}")
+        return []
+
+
+def _matches(pattern: str, folder: Path | None, within: Confinement) -> list[Path]:
+    """None if any lies outside, so that the answer tells nothing of what is there."""
+    if within.roots is not None and re.search(r"[*?\[].*\.\.[/\\]", pattern):
+        return []
+    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207  (Path.glob takes no absolute pattern)
+    found = [absolute((folder or Path()) / name) for name in sorted(names)]
+    return found if all(map(within.allows, found)) else []
+
+
+def _runs_in(folder: Path, problems: list[str]) -> list[Path]:
+    """The search results in a folder or, if it has none of its own, in the folders below."""
+    found = []
+    for parent, folders, names in os.walk(folder):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        names = [name for name in names if not name.startswith(".")]
+        found += [Path(parent, name) for name in names if _uncompressed(name).lower().endswith(RUN_SUFFIXES)]
+    direct = [path for path in found if path.parent == folder]
+    if not found:
+        problems.append(f"{folder}: holds no search result (a name that ends in {', '.join(RUN_SUFFIXES)})")
+    elif direct and len(direct) < len(found):
+        log.warning("%s: %d search results in its subfolders are left out", folder, len(found) - len(direct))
+    return sorted(direct or found)
+
+
+def distinct_files(paths: Sequence[Path]) -> list[Path]:
+    """Each file once, however often and under whatever path it was given."""
+    return sorted({path.resolve(): path for path in sorted(paths, reverse=True)}.values())
+
+
+def _uncompressed(name: str) -> str:
+    return name.rpartition(".")[0] if name.lower().endswith(COMPRESSED_SUFFIXES) else name
+
+
+def run_name(path: Path) -> str:
+    name = _uncompressed(path.name)
+    suffixes = [suffix for suffix in RUN_SUFFIXES if name.lower().endswith(suffix) and suffix[0] == "."]
+    return folder_name(name[: -max(map(len, suffixes))] if suffixes else Path(name).stem)
+
+
+def folder_name(text: str) -> str:
+    name = _FORBIDDEN.sub("_", text).encode()[: _LONGEST_NAME - 20].decode(errors="ignore").strip(". ") or "run"
+    return name.replace(".", "_") if name_problem(name) else name
+
+
+def name_problem(name: str) -> str | None:
+    """Why a dataset cannot have this name, which becomes that of a folder."""
+    if not name.strip():
+        return "the dataset has no name"
+    if _FORBIDDEN.search(name) or name.startswith(".") or len(name.encode()) > _LONGEST_NAME:
+        return f'the dataset name {name[:60]!r} cannot name a folder; use no leading dot and none of / \\ : * ? " < > |'
+    if name.lower() in (f"{OVERVIEW}.html", f"{OVERVIEW}.tsv"):
+        return f"the dataset name {name!r} is that of the batch overview"
+    return None
+
+
+def _distinctly_named(runs: Sequence[Run]) -> list[Run]:
+    """Runs of one name get as many of their folders as it takes, and failing that a number."""
+    named = sorted(runs, key=lambda run: run.target)
+    for depth in range(max((len(run.target.parents) for run in named), default=0)):
+        counts = Counter(run.name.casefold() for run in named)
+        for name in [name for name, count in counts.items() if count > 1]:
+            twins = [at for at, run in enumerate(named) if run.name.casefold() == name]
+            folders = ["".join(named[at].target.parts[::-1][depth + 1 : depth + 2]) for at in twins]
+            if len(set(folders)) > 1:
+                for at, folder in zip(twins, folders, strict=True):
+                    named[at] = replace(named[at], name=folder_name(f"{folder}_{named[at].name}"))
+    taken: set[str] = set()
+    for at, run in enumerate(named):
+        names = (run.name if number == 1 else f"{run.name}_{number}" for number in range(1, len(named) + 2))
+        named[at] = replace(run, name=next(name for name in names if name.casefold() not in taken))
+        taken.add(named[at].name.casefold())
+    return named
+
+
+def make_run(
+    target: Path, decoy: Path | None, spectra: Path | None, problems: list[str], within: Confinement = ANYWHERE
+) -> Run:
+    """One file given as both searches holds its own decoys. In a folder of spectra, the run's name finds its file."""
+    name = run_name(target)
+    if spectra and not within.admits(spectra, problems):
+        spectra = None
+    elif spectra and spectra.is_dir():
+        files = [path for path in spectra.iterdir() if _uncompressed(path.name).lower().endswith(SPECTRA_SUFFIXES)]
+        own = sorted(path for path in files if f"{name}.".startswith(f"{run_name(path)}."))
+        own = [path for path in own if within.admits(path, problems)]
+        if not own:
+            problems.append(f"{spectra}: holds no spectrum file named after the run {name!r}")
+        spectra = max(own, key=lambda path: (len(run_name(path)), ".mzml" in path.name.lower()), default=None)
+    elif spectra and not spectra.is_file():
+        problems.append(f"{spectra}: does not exist")
+    return Run(name, target, None if decoy and decoy.resolve() == target.resolve() else decoy, spectra)
+
+
+def one_each(runs: Sequence[Run]) -> list[Dataset]:
+    return [Dataset(run.name, (run,)) for run in Dataset.of(POOLED, runs).runs]
+
+
+def from_inputs(
+    inputs: Sequence[str | os.PathLike[str]],
+    decoy: Path | None,
+    spectra: Path | None,
+    each: bool,
+    name: str | None,
+    problems: list[str],
+    within: Confinement,
+) -> list[Dataset]:
+    files = distinct_files([path for given in inputs for path in expand(given, problems, within=within)])
+    if decoy and len(files) > 1:
+        problems.append("--decoy pairs with a single input; list several pairs in a manifest")
+    if name is not None and (problem := "--each names datasets after their runs" if each else name_problem(name)):
+        problems.append(f"--name: {problem}")
+    if spectra and within.allows(spectra) and spectra.is_file() and len(files) > 1:
+        problems.append("--spectra FILE goes with a single input; give a folder of spectrum files, or a manifest")
+    runs = [make_run(path, decoy, spectra, problems, within) for path in files]
+    if each or not runs:
+        return one_each(runs)
+    if name is None and len(inputs) == 1 and absolute(inputs[0]).is_dir():
+        name = folder_name(absolute(inputs[0]).name)
+    return [Dataset.of(name or (runs[0].name if len(runs) == 1 else POOLED), runs)]

@@ -1,0 +1,165 @@
+"""Check a whole batch before any work starts."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from percogrid.engine.calibration.entrapment import Truth
+from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.formats.searches.detect import open_run
+from percogrid.engine.formats.tables.fasta import read_fasta
+from percogrid.engine.formats.tables.protein_lists import read_present
+from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
+from percogrid.engine.loading.run_reader import Run
+from percogrid.engine.rescoring.columns import feature_mismatches, missing_features
+from percogrid.engine.rescoring.model import Model
+from percogrid.engine.settings import Settings
+from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
+from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, from_inputs, one_each
+from percogrid.scheduler.planning.manifest import read_manifest
+from percogrid.scheduler.publishing.output import Output
+
+PathLike = str | os.PathLike[str]
+
+_USUAL_COMPRESSION = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """What to do, as the user put it."""
+
+    inputs: Sequence[PathLike] = ()
+    output: PathLike
+    manifest: PathLike | None = None
+    decoy: PathLike | None = None
+    spectra: PathLike | None = None
+    fasta: PathLike | None = None
+    present: PathLike | None = None
+    each: bool = False
+    name: str | None = None
+    model: PathLike | None = None
+    settings: Settings = field(default_factory=Settings)
+    tsv: bool = False
+    overwrite: bool = False
+    within: Confinement = ANYWHERE
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A job that has been checked."""
+
+    job: Job
+    output: Path
+    datasets: list[Dataset]
+    model: Model | None
+    truth: Truth | None
+    unreadable: dict[Run, str]  # these fail by themselves, and the other runs go on
+
+
+def make_plan(job: Job) -> Plan:
+    """Raises UsageError with every problem that keeps the job from starting."""
+    problems: list[str] = []
+    named = [absolute(path) for path in (job.manifest, job.fasta, job.present, job.model) if path]
+    if not all([job.within.admits(path, problems) for path in named]):  # noqa: C419  (each must add its problem)
+        raise refusal(problems)
+    datasets, model = _datasets(job, problems), _model(job, problems)
+    truth, fasta = read_truth(job.settings, job.present, problems), absolute(job.fasta) if job.fasta else None
+    datasets = [replace(dataset, fasta=dataset.fasta or fasta) for dataset in datasets]
+    for database in {dataset.fasta for dataset in datasets if dataset.fasta}:
+        check_fasta(database, problems)
+    features, unreadable = {}, {}
+    for run in dict.fromkeys(run for dataset in datasets for run in dataset.runs):
+        try:
+            reader, *_ = [open_run(path, job.settings.reading) for path in run.searches]
+            # The features of other runs are compared once they have been read.
+            if reader.is_quick and not run.spectra:
+                features[run] = reader.features
+        except InputError as error:
+            unreadable[run] = str(error)
+    output = Output(absolute(job.output))
+    problems += output.problems() if job.output else ["there is no output folder"]
+    for dataset in datasets:
+        readable = {run.name: features[run] for run in dataset.runs if run in features}
+        problems += [f"dataset {dataset.name!r}: {p}" for p in feature_problems(readable, job.settings, model)]
+        if problem := output.conflict(dataset, job.settings, model, job.overwrite):
+            problems.append(problem)
+    if problems or all(run in unreadable for dataset in datasets for run in dataset.runs):
+        raise refusal([*problems, *unreadable.values()], UsageError if problems else InputError)
+    return Plan(job, output.folder, datasets, model, truth, unreadable)
+
+
+def refusal(problems: Sequence[str], kind: type[UsageError | InputError] = UsageError) -> UsageError | InputError:
+    listed = list(dict.fromkeys(problems))
+    return kind(listed[0] if len(listed) == 1 else "\n  - ".join([f"{len(listed)} problems:", *listed]))
+
+
+def check_fasta(path: Path, problems: list[str]) -> None:
+    try:
+        next(read_fasta(path, []))
+    except InputError as error:
+        problems.append(str(error))
+
+
+def read_truth(settings: Settings, present: PathLike | None, problems: list[str]) -> Truth | None:
+    if settings.entrapment and present:
+        problems.append("give the truth either by --entrapment or by --present")
+    try:
+        if present:
+            return Truth(present=read_present(absolute(present)))
+    except InputError as error:
+        problems.append(str(error))
+    return Truth(settings.entrapment, settings.entrapment_ratio) if settings.entrapment else None
+
+
+def feature_problems(runs: dict[str, list[str]], settings: Settings, model: Model | None) -> list[str]:
+    if model is None:
+        return feature_mismatches(runs) if settings.model_per == "dataset" else []
+    lacking = {run: missing_features(model.features, names) for run, names in runs.items()}
+    return [
+        f"run {run!r} lacks features of the saved model: {', '.join(names)}" for run, names in lacking.items() if names
+    ]
+
+
+def unpacked_bytes(run: Run) -> int:
+    """A guess, for choosing the size of tasks."""
+    try:
+        return sum(p.stat().st_size * (_USUAL_COMPRESSION if p.suffix in COMPRESSED_SUFFIXES else 1) for p in run.paths)
+    except OSError:
+        return 0
+
+
+def _datasets(job: Job, problems: list[str]) -> list[Dataset]:
+    if job.manifest is None:
+        if not job.inputs:
+            problems.append("there is no input; give files, folders or globs, or a --manifest")
+        decoys = expand(job.decoy, problems, within=job.within) if job.decoy else []
+        if len(decoys) > 1:
+            problems.append("--decoy takes one file; list several pairs in a manifest")
+        spectra = absolute(job.spectra) if job.spectra else None
+        return from_inputs(job.inputs, next(iter(decoys), None), spectra, job.each, job.name, problems, job.within)
+    if job.inputs or job.decoy or job.spectra or job.name:
+        problems.append(
+            "a manifest names all inputs and datasets, so give no INPUT, --decoy, --spectra or --name beside it"
+        )
+    datasets = read_manifest(absolute(job.manifest), problems, job.within)
+    if not job.each:
+        return datasets
+    databases = {run.target: dataset.fasta for dataset in datasets for run in dataset.runs}
+    alone = one_each(list({run.target: run for dataset in datasets for run in dataset.runs}.values()))
+    return [replace(dataset, fasta=databases[dataset.runs[0].target]) for dataset in alone]
+
+
+def _model(job: Job, problems: list[str]) -> Model | None:
+    if job.model is None:
+        return None
+    if job.settings.model_per == "run":
+        problems.append("give either --model, to apply a saved model, or --model-per run, to train one for each run")
+    path = absolute(job.model) / "model.json" if absolute(job.model).is_dir() else absolute(job.model)
+    try:
+        return Model.load(path) if job.within.admits(path, problems) else None
+    except InputError as error:
+        problems.append(str(error))
+        return None

@@ -1,0 +1,1 @@
+"""The output folder, a dataset's summary, and the overview of a batch."""

@@ -1,0 +1,180 @@
+"""The output folder: one job at a time, results that appear whole, and none lost unasked."""
+
+from __future__ import annotations
+
+import filecmp
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+import locket
+
+from percogrid.engine.errors import UsageError
+from percogrid.engine.rescoring.model import Model
+from percogrid.engine.settings import Settings
+from percogrid.nodes.store.stages import Facts, Store, key_of, storage_errors
+from percogrid.nodes.tasks.assemble import SUMMARY_FILE
+from percogrid.scheduler.planning.datasets import Dataset
+from percogrid.scheduler.publishing.summary import RESULT_FORMAT, settings_record
+
+SUPERSEDED = ".superseded"
+_USED_FILE = "used.json"
+
+
+def read_summary(folder: Path) -> Facts | None:
+    """The summary of a result folder, or None if the folder is no result."""
+    try:
+        summary = json.loads((folder / SUMMARY_FILE).read_bytes())
+        return dict(summary) if summary["format"] == RESULT_FORMAT else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+class Output:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.store = folder, Store(folder)
+        self.lock_file = self.store.root / "lock"
+
+    def problems(self) -> list[str]:
+        existing = next(path for path in [self.folder, *self.folder.parents] if os.path.lexists(path))
+        if not existing.is_dir():
+            return [f"{existing}: is not a folder, so the output cannot go there"]
+        return [] if os.access(existing, os.W_OK | os.X_OK) else [f"{existing}: there is no permission to write here"]
+
+    def conflict(self, dataset: Dataset, settings: Settings, model: Model | None, overwrite: bool) -> str | None:
+        """Why a dataset may not take its folder. The same job again may, also with more or changed runs."""
+        folder = self.folder / dataset.name
+        if not os.path.lexists(folder) or (folder.is_dir() and not any(folder.iterdir())):
+            return None
+        if any(folder.resolve() in path.resolve().parents for run in dataset.runs for path in run.paths):
+            return f"{folder}: holds the input, and the results would take its place. Choose another -o or --name"
+        if (old := read_summary(folder)) is None:
+            if overwrite and self._was_published(dataset.name):
+                return None
+            return f"{folder}: exists and is not a whole percogrid result. Move it away, or choose another -o"
+        if overwrite:
+            return None
+        advice = "Add --overwrite to replace it, or choose another -o"
+        if changed := changed_settings(old.get("settings", {}), settings_record(settings, model)):
+            return f"{folder}: holds a result with other settings ({', '.join(changed)}). {advice}"
+        names, paths = {run.name for run in dataset.runs}, {str(run.target) for run in dataset.runs}
+        if lost := [r["name"] for r in old["runs"] if r["name"] not in names and r["inputs"][0]["path"] not in paths]:
+            return f"{folder}: holds a result with runs that this job lacks ({', '.join(lost[:5])}). {advice}"
+        return None
+
+    def _was_published(self, dataset: str) -> bool:
+        return (self.store.root / "datasets" / key_of(dataset) / _USED_FILE).exists()
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Hold the folder's lock. The system frees it when a job is killed."""
+        with storage_errors(self.folder):
+            self.store.root.mkdir(parents=True, exist_ok=True)
+            lock = locket.lock_file(str(self.lock_file), timeout=0)
+            try:
+                lock.acquire()
+            except locket.LockError as error:
+                raise UsageError(
+                    f"{self.folder}: another percogrid job is using this folder. Wait for it, or choose another -o"
+                ) from error
+        try:
+            self._clear_scratch()
+            yield
+        finally:
+            self._clear_scratch()
+            lock.release()
+
+    def _clear_scratch(self) -> None:
+        """Moved away first: a task of a stopped job may still be writing, and must not adopt half a draft."""
+        with suppress(OSError):
+            self.store.scratch.rename(self.store.root / f"discarded-{uuid.uuid4().hex}")
+        for folder in self.store.root.glob("discarded-*"):
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def publish(self, dataset: str, draft: Path, overwrite: bool) -> Path | None:
+        """Move a finished result into place. Returns where an earlier one was put, if it was kept."""
+        folder, kept = self.folder / dataset, None
+        with storage_errors(self.folder):
+            if is_same_result(draft, folder):
+                shutil.rmtree(draft)
+                return None
+            _flush(draft)
+            if folder.is_dir() and not any(folder.iterdir()):
+                folder.rmdir()
+            elif folder.exists():
+                kept = self.set_aside(dataset)
+                folder.rename(kept)
+            draft.rename(folder)
+            if kept and overwrite:
+                kept = delete_result(kept)
+        return kept
+
+    def set_aside(self, name: str) -> Path:
+        """A free place for a result that is being replaced."""
+        (self.folder / SUPERSEDED).mkdir(exist_ok=True)
+        return next(path for n in count(1) if not (path := self.folder / SUPERSEDED / f"{name}.{n}").exists())
+
+    def keep_only(self, dataset: str, used: Sequence[Path]) -> None:
+        """Note the stages of a dataset's result, and delete its others."""
+        folder = self.store.root / "datasets" / key_of(dataset)
+        with storage_errors(self.folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            names = {path.name for path in used}
+            for stage in folder.iterdir():
+                if stage.is_dir() and stage.name not in names:
+                    shutil.rmtree(stage, ignore_errors=True)
+            (folder / _USED_FILE).write_text(json.dumps(sorted(names)))
+
+    def drop_unused_runs(self) -> None:
+        """Delete the parsed runs that no result rests on. An unfinished dataset may need any of them."""
+        with suppress(OSError, ValueError):
+            datasets = (self.store.root / "datasets").iterdir()
+            used = {name for folder in datasets for name in json.loads((folder / _USED_FILE).read_bytes())}
+            for run in (self.store.root / "runs").iterdir():
+                if run.name not in used:
+                    shutil.rmtree(run, ignore_errors=True)
+
+
+def changed_settings(old: Facts, new: Facts) -> list[str]:
+    """Neither settings that an older release did not have count, nor those of a check, which alters no table."""
+    changed = []
+    for name, value in new.items():
+        if isinstance(value, dict) and isinstance(old.get(name), dict):
+            changed += changed_settings(old[name], value)
+        elif old.get(name, value) != value and not name.startswith("entrapment"):
+            changed.append(name)
+    return changed
+
+
+def is_same_result(draft: Path, folder: Path) -> bool:
+    files = [path for path in draft.rglob("*") if path.is_file()]
+    twins = [folder / path.relative_to(draft) for path in files]
+    return all(b.is_file() and (a.samefile(b) or filecmp.cmp(a, b, False)) for a, b in zip(files, twins, strict=True))
+
+
+def delete_result(folder: Path) -> Path | None:
+    """Delete what percogrid wrote there. Returns the folder if it holds anything else."""
+    listed = {*(read_summary(folder) or {}).get("files", []), SUMMARY_FILE}
+    for path in sorted(folder.rglob("*"), reverse=True):
+        if path.relative_to(folder).as_posix() in listed:
+            path.unlink()
+        elif path.is_dir():
+            with suppress(OSError):
+                path.rmdir()
+    with suppress(OSError):
+        folder.rmdir()
+        folder.parent.rmdir()
+    return folder if folder.exists() else None
+
+
+def _flush(folder: Path) -> None:
+    """Have the data on disk before the rename is, so that a power cut cannot leave empty tables."""
+    for path in folder.rglob("*"):
+        if path.is_file():
+            with path.open("r+b") as handle:
+                os.fsync(handle.fileno())

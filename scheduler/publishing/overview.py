@@ -1,0 +1,99 @@
+"""The batch overview: a row for each dataset in the output folder and for each of its runs."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+from percogrid.engine.plots.outliers import flag_runs
+from percogrid.engine.plots.report import render_overview
+from percogrid.nodes.store.stages import Facts, storage_errors
+from percogrid.scheduler.pipeline import Outcome
+from percogrid.scheduler.planning.datasets import OVERVIEW
+from percogrid.scheduler.publishing.output import Output, read_summary
+
+COLUMNS = (
+    *("dataset", "run", "status", "psms_read", "spectra", "psms_q01", "peptides_q01", "proteins_q01"),
+    *("psms_q05", "peptides_q05", "proteins_q05", "psms_within_run_q01", "identified_share", "outlier", "note"),
+)
+_OWN_MARKS = {"html": b'<meta name="generator" content="percogrid', "tsv": "\t".join(COLUMNS[:4]).encode()}
+
+
+def write_overview(output: Output, outcomes: Sequence[Outcome]) -> None:
+    with storage_errors(output.folder):
+        rows = overview_rows(output.folder, outcomes)
+        table = io.StringIO()
+        writer = csv.DictWriter(table, COLUMNS, delimiter="\t", lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({name: _not_a_formula(value) for name, value in row.items()} for row in rows)
+        for suffix, content in (("tsv", table.getvalue().encode()), ("html", render_overview(rows))):
+            path = output.folder / f"{OVERVIEW}.{suffix}"
+            old = path.read_bytes() if path.is_file() else None
+            if old == content:
+                continue
+            if path.exists() and _OWN_MARKS[suffix] not in (old or b""):
+                path.rename(output.set_aside(path.name))
+            draft = output.store.new_scratch() / path.name
+            draft.write_bytes(content)
+            draft.replace(path)
+
+
+def _not_a_formula(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value
+
+
+def overview_rows(folder: Path, outcomes: Sequence[Outcome]) -> list[Facts]:
+    summaries = {path.name: summary for path in folder.iterdir() if "runs" in (summary := read_summary(path) or {})}
+    failed = {outcome.dataset: outcome for outcome in outcomes if outcome.error}
+    sections = {name: _result_rows(name, summary) for name, summary in summaries.items() if name not in failed}
+    for name, outcome in failed.items():
+        note = f"{outcome.error}{'; its folder holds an earlier result' if name in summaries else ''}"
+        sections[name] = [{"dataset": name, "run": "", "status": "failed", "note": note}]
+        sections[name] += [_failed_run(name, *failure) for failure in outcome.failed_runs.items()]
+
+    # A run is judged beside the others of its dataset; datasets of one run, beside each other.
+    runs = {name: [row for row in rows[1:] if "spectra" in row] for name, rows in sections.items()}
+    singles = [rows[0] for rows in runs.values() if len(rows) == 1]
+    for peers in [singles, *(rows for rows in runs.values() if len(rows) > 1)]:
+        flags = flag_runs([row["spectra"] for row in peers], [row["psms_within_run_q01"] for row in peers])
+        for row, flag in zip(peers, flags, strict=True):
+            row["outlier"] = flag
+    return [row for name in sorted(sections) for row in sections[name]]
+
+
+def _result_rows(name: str, summary: Facts) -> list[Facts]:
+    runs = [
+        {
+            "dataset": name,
+            "run": run["name"],
+            "status": "done",
+            "psms_within_run_q01": run["counts"]["psms_within_run"]["0.01"],
+            **_figures(run, run["spectra"]),
+        }
+        for run in summary["runs"]
+    ]
+    whole = {
+        "dataset": name,
+        "run": "",
+        "status": "done" if summary["complete"] else "incomplete",
+        "note": f"{len(summary['warnings'])} warning(s)" if summary["warnings"] else "",
+        **_figures(summary, sum(run["spectra"] for run in runs)),
+    }
+    return [whole, *runs, *(_failed_run(name, run["name"], run["error"]) for run in summary["missing_runs"])]
+
+
+def _failed_run(dataset: str, run: str, error: str) -> Facts:
+    return {"dataset": dataset, "run": run, "status": "failed", "note": error}
+
+
+def _figures(record: Facts, spectra: int) -> Facts:
+    counts = record["counts"]
+    accepted = {
+        f"{level}_q{threshold[2:]}": counts[level][threshold]
+        for level in ("psms", "peptides", "proteins")
+        for threshold in counts.get(level, ())
+    }
+    share = round(counts["psms"]["0.01"] / spectra, 4)
+    return {"psms_read": record["psms_read"], "spectra": spectra, "identified_share": share, **accepted}

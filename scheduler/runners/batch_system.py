@@ -1,0 +1,126 @@
+"""Start and scale workers through a batch system, with dask-jobqueue."""
+
+from __future__ import annotations
+
+import re
+import shlex
+import socket
+import tomllib
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.formats.text.lines import read_lines
+from percogrid.nodes.process.tls import load_security
+from percogrid.nodes.process.worker import DASK_CONFIG
+from percogrid.nodes.store.budget import parse_memory
+
+_CLASSES = {"slurm": "SLURMCluster", "lsf": "LSFCluster", "pbs": "PBSCluster", "sge": "SGECluster"}
+_WORD = re.compile(r"[\w.@:+-]+")
+_RETIRE_AT, _STAGGER = 0.9, 0.05  # of the wall time
+
+
+@dataclass(frozen=True, kw_only=True)
+class Farm:
+    """One batch job holds `cores` workers of one thread each."""
+
+    system: str
+    cores: int = 1
+    memory: str = "4GiB"  # for a whole batch job
+    walltime: str = "04:00:00"
+    min_jobs: int = 0
+    max_jobs: int = 4
+    queue: str | None = None
+    account: str | None = None
+    interface: str | None = None  # the network over which workers reach the scheduler
+    python: str | None = None  # on the workers; by default the same as here
+    log_folder: str | None = None
+    directives: tuple[str, ...] = ()  # more lines for the batch system
+    prologue: tuple[str, ...] = ()  # shell commands, such as `module load`
+
+    @classmethod
+    def load(cls, path: Path) -> Farm:
+        try:
+            given = tomllib.loads("\n".join(line for _, line in read_lines(path)))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError.at(path, f"is not valid TOML: {error}") from error
+        kinds = {item.name: {"int": int, "tup": list}.get(str(item.type)[:3], str) for item in fields(cls)}
+        problems = [f"there is no setting {name!r}" for name in given if name not in kinds]
+        problems += [
+            f"{name} must be of type {kind.__name__}"
+            for name, kind in kinds.items()
+            if name in given and type(given[name]) is not kind
+        ]
+        if not problems:
+            values: dict[str, Any] = {k: tuple(map(str, v)) if isinstance(v, list) else v for k, v in given.items()}
+            farm = cls(system=values.pop("system", ""), **values)
+            if not (problems := farm._problems()):
+                return farm
+        raise UsageError("\n".join(f"{path}: {problem}" for problem in problems))
+
+    def _problems(self) -> list[str]:
+        checks = {
+            f"system must be one of {', '.join(_CLASSES)}": self.system in _CLASSES,
+            "cores and max_jobs must be at least 1, and min_jobs from 0 to max_jobs": self.cores > 0
+            and 0 <= self.min_jobs <= self.max_jobs > 0,
+            "walltime must be hours:minutes:seconds": re.fullmatch(r"\d+:[0-5]\d:[0-5]\d", self.walltime),
+            "queue, account and interface must be single words": all(
+                _WORD.fullmatch(word) for word in (self.queue, self.account, self.interface) if word
+            ),
+            "log_folder must have no space or quote": re.fullmatch(r"[\w./+-]*", self.log_folder or ""),
+            "a directive must be one line": not any("\n" in line for line in self.directives),
+        }
+        return [problem for problem, holds in checks.items() if not holds]
+
+    @property
+    def worker_bytes(self) -> int:
+        return parse_memory(self.memory) // self.cores
+
+    def cluster(self, tls: Path, dashboard: str, port: int = 0, host: str | None = None) -> Any:
+        """A scheduler that submits no batch job until it is told to scale."""
+        import dask_jobqueue
+
+        kind, security = getattr(dask_jobqueue, _CLASSES[self.system]), load_security(tls, is_server=True)
+        paths = [self.python, *security.get_tls_config_for_role("worker").values()]
+
+        class QuotedJob(kind.job_cls):  # type: ignore[name-defined,misc]
+            def job_script(self) -> str:
+                """dask-jobqueue puts paths into the script as they are."""
+                script = str(super().job_script())
+                for path in {path for path in paths if isinstance(path, str)}:
+                    script = script.replace(path, shlex.quote(path))
+                return script
+
+        hours, minutes, seconds = map(int, self.walltime.split(":"))
+        total = 3600 * hours + 60 * minutes + seconds
+        exports = [
+            f"export DASK_{key.upper().replace('.', '__').replace('-', '_')}={value}"
+            for key, value in DASK_CONFIG.items()
+        ]
+        where = {"interface": self.interface} if self.interface else {"host": host or socket.gethostname()}
+        billing = "project" if self.system in ("lsf", "sge") else "account"
+        return kind(
+            job_cls=QuotedJob,
+            job_name="percogrid",
+            cores=self.cores,
+            processes=self.cores,
+            memory=f"{parse_memory(self.memory)}B",
+            walltime=f"{hours}:{minutes:02}" if self.system == "lsf" else self.walltime,
+            queue=self.queue,
+            interface=self.interface,
+            python=self.python,
+            log_directory=self.log_folder,
+            job_extra_directives=list(self.directives),
+            job_script_prologue=[*exports, *self.prologue],
+            # Workers retire before the batch system would kill them.
+            worker_extra_args=[
+                *("--lifetime", f"{total * _RETIRE_AT:.0f}s", "--lifetime-stagger", f"{total * _STAGGER:.0f}s"),
+                *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+            ],
+            security=security,
+            protocol="tls://",
+            scheduler_options={"dashboard_address": dashboard, "port": port, **where},
+            **{billing: self.account},
+            **({"use_stdin": True} if self.system == "lsf" else {}),
+        )

@@ -1,0 +1,108 @@
+"""Start a local `distributed` cluster, or join one that exists."""
+
+from __future__ import annotations
+
+import logging
+import os
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask
+from distributed import Client, LocalCluster
+
+from percogrid.engine.errors import ClusterError
+from percogrid.nodes.process.tls import load_security, make_certificates
+from percogrid.nodes.process.worker import DASK_CONFIG
+from percogrid.nodes.store.budget import Budget
+from percogrid.scheduler.runners.batch_system import Farm
+
+log = logging.getLogger("percogrid")
+
+_CONNECT_SECONDS = 10
+_REMIND_SECONDS = 60
+
+
+@contextmanager
+def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Iterator[Client]:
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(DASK_CONFIG))
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Port .* is already in use")
+            try:
+                cluster = LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    memory_limit=memory_limit or "auto",
+                    host="127.0.0.1",
+                    dashboard_address=dashboard,
+                    worker_dashboard_address="127.0.0.1:0",
+                    local_directory=scratch,
+                    silence_logs=logging.WARNING if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL,
+                )
+            except (OSError, RuntimeError, ValueError) as error:
+                raise ClusterError(
+                    f"cannot start local workers: {error.__cause__ or error}. In a Python script, start the job "
+                    "under `if __name__ == '__main__':`."
+                ) from error
+        stack.enter_context(cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+@contextmanager
+def farm_cluster(farm: Farm, shared_folder: Path, dashboard: str) -> Iterator[Client]:
+    """Workers are on other machines, so they get certificates that last for this job."""
+    with tempfile.TemporaryDirectory(prefix="tls-", dir=shared_folder) as tls, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Port .* is already in use")
+        make_certificates(Path(tls))
+        with farm.cluster(Path(tls), dashboard) as cluster, Client(cluster, set_as_default=False) as client:
+            # The first batch job is waited for here, so that a refusal by the batch system is heard.
+            try:
+                cluster.scale(jobs=max(farm.min_jobs, 1))
+                cluster.sync(cluster._correct_state)
+            except (OSError, RuntimeError) as error:
+                raise ClusterError(f"the batch system did not take the job: {error}") from error
+            cluster.adapt(minimum_jobs=max(farm.min_jobs, 1), maximum_jobs=farm.max_jobs, wait_count=30)
+            yield client
+
+
+@contextmanager
+def remote_cluster(address: str, tls: Path | None) -> Iterator[Client]:
+    """`address` is one such as tcp://host:8786, or the path of a Dask scheduler file."""
+    where: dict[str, Any] = {"scheduler_file" if os.path.isfile(address) else "address": address}  # noqa: PTH113
+    try:
+        client = Client(**where, security=tls and load_security(tls), timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise ClusterError(f"cannot reach the Dask scheduler at {address}: {error}") from error
+    with client:
+        yield client
+
+
+def ready_workers(client: Client) -> list[dict[str, Any]]:
+    """The workers, once there is one."""
+    reminded = -float("inf")
+    while not (workers := client.scheduler_info(n_workers=-1).get("workers")):
+        if client.status != "running":
+            raise ClusterError("the Dask scheduler was lost before any worker joined it")
+        if time.monotonic() - reminded > _REMIND_SECONDS:
+            log.info("Waiting for a worker to join the scheduler")
+            reminded = time.monotonic()
+        time.sleep(0.2)
+    return list(workers.values())
+
+
+def smallest_budget(workers: list[dict[str, Any]], memory_limit: int | None) -> Budget:
+    budgets = [Budget.within(memory_limit or worker["memory_limit"], worker["nthreads"]) for worker in workers]
+    return min(budgets, key=lambda budget: budget.part_bytes, default=Budget.within(memory_limit, 1))
+
+
+def dashboard_link(client: Client) -> str:
+    """Dask would name the scheduler's host, though the dashboard may listen only on loopback."""
+    scheduler = getattr(client.cluster, "scheduler", None)
+    host, port = (scheduler.http_server.address, scheduler.http_server.port) if scheduler else ("", 0)
+    return f"http://{host}:{port}/status" if host.startswith("127.") else str(client.dashboard_link or "none")

@@ -1,0 +1,95 @@
+"""Where and with what a job runs. None of this changes a result."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+from percogrid.engine.errors import UsageError
+from percogrid.nodes.store.budget import Budget, parse_memory
+from percogrid.scheduler.runners.batch_system import Farm
+from percogrid.scheduler.runners.tasks import Runner
+
+log = logging.getLogger("percogrid")
+
+_MOST_THREADS = 8  # more only wait for the interpreter lock; use workers
+_BYTES_PER_THREAD = 400 * 2**20
+
+
+class Executor(Protocol):
+    def started(self, shared_file: Path) -> AbstractContextManager[tuple[Runner, Budget]]:
+        """`shared_file` exists in the output folder, and every worker must see it."""
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Execution:
+    """By default tasks run in threads of the calling process."""
+
+    workers: int | None = None  # start this many local worker processes
+    scheduler: str | None = None  # or join this Dask scheduler
+    cluster: str | os.PathLike[str] | None = None  # or have a batch system start workers, as this TOML file says
+    memory_limit: int | str | None = None  # for each process, in bytes or such as "2GiB"
+    dashboard: str = "127.0.0.1:8787"  # where a cluster that is started here serves Dask's dashboard
+    tls: str | os.PathLike[str] | None = None  # the folder of certificates, for a tls:// scheduler
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and (type(self.workers) is not int or self.workers < 1):
+            raise UsageError(f"workers must be a whole number from 1, not {self.workers!r}")
+        if sum(map(bool, (self.workers, self.scheduler, self.cluster))) > 1:
+            raise UsageError("give either --workers or --cluster, to start workers, or --scheduler, to join some")
+        if self.tls and not self.scheduler:
+            raise UsageError("--tls goes with --scheduler; a cluster that is started here makes its own certificates")
+        self.describe()  # which reads the memory limit and the cluster's file
+
+    @property
+    def memory_bytes(self) -> int | None:
+        return None if self.memory_limit is None else parse_memory(self.memory_limit)
+
+    def describe(self) -> str:
+        threads = self._threads()
+        if self.cluster:
+            farm = Farm.load(Path(self.cluster))
+            return f"up to {farm.max_jobs} {farm.system} job(s) of {farm.cores} worker(s)"
+        if self.scheduler:
+            return f"the Dask scheduler at {self.scheduler}"
+        return f"{self.workers} local worker(s)" if self.workers else f"{threads} thread(s) of this process"
+
+    def _threads(self) -> int:
+        affordable = self.memory_bytes // _BYTES_PER_THREAD if self.memory_bytes else _MOST_THREADS
+        return max(1, min(usable_cores(), affordable, _MOST_THREADS))
+
+    @contextmanager
+    def started(self, shared_file: Path) -> Iterator[tuple[Runner, Budget]]:
+        """Each executor is imported only when it is used, since `distributed` is slow to load."""
+        if not (self.workers or self.scheduler or self.cluster):
+            from percogrid.scheduler.runners.threads import embedded
+
+            with embedded(self._threads()) as runner:
+                yield runner, Budget.within(self.memory_bytes, runner.slots)
+            return
+
+        from percogrid.scheduler.runners import connect
+        from percogrid.scheduler.runners.cluster import ClusterRunner
+
+        farm = Farm.load(Path(self.cluster)) if self.cluster else None
+        connection: AbstractContextManager[Any]
+        if farm:
+            connection = connect.farm_cluster(farm, shared_file.parent, self.dashboard)
+        elif self.scheduler:
+            connection = connect.remote_cluster(self.scheduler, Path(self.tls) if self.tls else None)
+        else:
+            connection = connect.local_cluster(self.workers or 1, self.memory_bytes, self.dashboard)
+        with connection as client:
+            log.info("Dask dashboard: %s", connect.dashboard_link(client))
+            workers = connect.ready_workers(client)
+            slots = farm.max_jobs * farm.cores if farm else sum(worker["nthreads"] for worker in workers)
+            yield ClusterRunner(client, slots, shared_file), connect.smallest_budget(workers, self.memory_bytes)

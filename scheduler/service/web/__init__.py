@@ -1,0 +1,1 @@
+"""The server's API, its pages, and who may use them."""

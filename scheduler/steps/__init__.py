@@ -1,0 +1,1 @@
+"""A dataset's steps, each a list of tasks."""

@@ -1,0 +1,93 @@
+"""Run one dataset's tasks step by step, report progress, and note which stages it uses."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from percogrid.engine.errors import PercogridError
+from percogrid.nodes.store.budget import Budget
+from percogrid.nodes.store.stages import Stage, Store
+from percogrid.scheduler.runners.tasks import Failure, Runner, Task
+
+log = logging.getLogger("percogrid")
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a step of a dataset has come. For the job as a whole, `dataset` is None."""
+
+    dataset: str | None
+    step: str
+    done: int
+    total: int
+
+
+OnProgress = Callable[[Progress], None]
+
+
+class DatasetFailed(PercogridError):
+    """The job can go on without this dataset."""
+
+
+class RunsFailed(PercogridError):
+    """The dataset can go on without these runs."""
+
+    def __init__(self, errors: dict[str, str]) -> None:
+        super().__init__("\n".join(errors.values()))
+        self.errors = errors
+
+
+@dataclass
+class Steps:
+    dataset: str
+    store: Store
+    budget: Budget
+    runner: Runner
+    on_progress: OnProgress | None = None
+    used: list[Stage] = field(default_factory=list)
+
+    def task(
+        self, call: Callable[..., Any], stage: Stage, *arguments: Any, run: str | None = None, size: int | None = None
+    ) -> Task:
+        """A task that builds a stage."""
+        self.used.append(stage)
+        return Task(call.__name__, run or self.dataset, partial(call, stage, *arguments), run, size)
+
+    def attempt(self, step: str, tasks: Sequence[Task]) -> list[Any]:
+        """Each task's result or Failure."""
+        done, lock = -1, threading.Lock()
+
+        def on_done() -> None:
+            nonlocal done
+            with lock:
+                done += 1
+                if self.on_progress:
+                    self.on_progress(Progress(self.dataset, step, done, len(tasks)))
+
+        if not tasks:
+            return []
+        on_done()
+        results = self.runner.run(tasks, on_done)
+        for result in results:
+            if isinstance(result, Failure) and result.trace:
+                log.debug("%s", result.trace)
+        return results
+
+    def run(self, step: str, tasks: Sequence[Task]) -> list[Any]:
+        """Each task's result. Raises RunsFailed if only runs are to blame."""
+        results = self.attempt(step, tasks)
+        failed = [(task, result) for task, result in zip(tasks, results, strict=True) if isinstance(result, Failure)]
+        for task, failure in failed:
+            if task.run is None:
+                raise DatasetFailed(f"{step} failed: {failure.message}")
+        if failed:
+            raise RunsFailed({str(task.run): f"{step} failed: {failure.message}" for task, failure in failed})
+        return results
+
+    def one(self, step: str, call: Callable[..., Any], stage: Stage, *arguments: Any) -> Any:
+        return self.run(step, [self.task(call, stage, *arguments)])[0]

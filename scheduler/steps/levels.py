@@ -1,0 +1,155 @@
+"""The steps from a model to PSMs and peptides with q-values and PEPs."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from percogrid.engine.arrays import group_starts
+from percogrid.engine.settings import Settings
+from percogrid.nodes.store.parts import ParsedRun
+from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.tasks.levels import estimate_level, merge_counts
+from percogrid.nodes.tasks.peptides import Winners, bundle_winners, pick_peptides, write_peptides
+from percogrid.nodes.tasks.scoring import score_part, write_psms
+from percogrid.scheduler.steps.dispatch import Steps
+from percogrid.scheduler.steps.training import Trained
+
+_COUNTS_PER_MERGE = 32
+_BYTES_PER_PSM = 250
+_SMALL_PIECE = 32 * 2**10  # opening a file for fewer bytes costs more than copying them into a bundle
+_LEAST_BUNDLED_PARTITIONS = 16
+
+
+@dataclass(frozen=True)
+class _ScoredParts:
+    stages: list[Stage]
+    runs: list[int]  # of each stage
+    sizes: list[int]  # of each stage's winners, in bytes
+
+
+@dataclass(frozen=True)
+class Level:
+    stage: Stage
+    summary: Facts
+    rows: list[Stage]  # the parts of its table
+
+
+@dataclass(frozen=True)
+class Identified:
+    psms: Level
+    peptides: Level
+    picked: list[Stage]  # each partition's best matches
+    run_counts: list[Facts]
+    lopsided_runs: set[str]  # by themselves they contradict the decoy ratio
+
+
+def identify(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings) -> Identified:
+    settings = settings.for_matches()
+    scored = _score(steps, runs, models, settings)
+    whole = steps.store.stage(steps.dataset, "scored", [stage.key for stage in scored.stages])
+    partitions = count_partitions(steps, sum(scored.sizes))
+    sources = _sources_by_partition(steps, whole, scored, partitions)
+    picked = [whole.next("picked", number, partitions) for number in range(partitions)]
+
+    psm_level, peptide_level = whole.next("psm-level"), picked[0].next("peptide-level")
+    tasks = [steps.task(estimate_level, psm_level, "PSMs", few_counts(steps, scored.stages), settings)]
+    tasks += [steps.task(pick_peptides, picked[at], sources[at], at, partitions, len(runs)) for at in range(partitions)]
+    psm_summary, *_ = steps.run("Finding each peptide's best match", tasks)
+
+    of_run = defaultdict(list)
+    for stage, run in zip(scored.stages, scored.runs, strict=True):
+        of_run[run].append(stage)
+    psm_rows = []
+    tasks = [steps.task(estimate_level, peptide_level, "peptides", few_counts(steps, picked), settings)]
+    for stage, run in zip(scored.stages, scored.runs, strict=True):
+        name = runs[run].name
+        psm_rows.append(stage.next("psms", psm_level.key, name))
+        arguments = (name, stage, of_run[run], psm_level, settings)
+        tasks.append(steps.task(write_psms, psm_rows[-1], *arguments, run=name, size=_size(runs[run])))
+    peptide_summary, *written = steps.run("Writing PSMs", tasks)
+
+    run_names = [run.name for run in runs]
+    peptide_rows = [stage.next("peptides", run_names) for stage in picked]
+    pairs = zip(peptide_rows, picked, strict=True)
+    tasks = [steps.task(write_peptides, *pair, peptide_level, run_names) for pair in pairs]
+    sightings = steps.run("Writing peptides", tasks)
+    return Identified(
+        Level(psm_level, psm_summary, psm_rows),
+        Level(peptide_level, peptide_summary, peptide_rows),
+        picked,
+        _run_counts(len(runs), scored.runs, [facts["counts"] for facts in written], sightings),
+        {runs[run].name for run, facts in zip(scored.runs, written, strict=True) if facts["is_lopsided"]},
+    )
+
+
+def count_partitions(steps: Steps, size: int) -> int:
+    return max(1, math.ceil(size / steps.budget.part_bytes))
+
+
+def few_counts(steps: Steps, stages: list[Stage]) -> list[Stage]:
+    """Merge counts in a tree of tasks, until one task can take the rest."""
+    while len(stages) > _COUNTS_PER_MERGE:
+        groups = [stages[at : at + _COUNTS_PER_MERGE] for at in range(0, len(stages), _COUNTS_PER_MERGE)]
+        stages = [group[0].next("counts", [stage.key for stage in group]) for group in groups]
+        steps.run("Merging counts", [steps.task(merge_counts, *pair) for pair in zip(stages, groups, strict=True)])
+    return stages
+
+
+def _size(run: ParsedRun) -> int:
+    return int(run.facts["psms"]) * _BYTES_PER_PSM // len(run.parts)
+
+
+def _score(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings) -> _ScoredParts:
+    stages, owners, tasks = [], [], []
+    for number, (run, model) in enumerate(zip(runs, models, strict=True)):
+        for part in run.parts:
+            stage = model.stage.next("winners", run.identity, part.path.name, settings)
+            stages.append(stage)
+            owners.append(number)
+            tasks.append(steps.task(score_part, stage, part, model.stage, settings, run=run.name, size=_size(run)))
+    return _ScoredParts(stages, owners, [facts["bytes"] for facts in steps.run("Scoring", tasks)])
+
+
+def _sources_by_partition(steps: Steps, whole: Stage, scored: _ScoredParts, partitions: int) -> list[Winners]:
+    """Where each partition of the peptides finds its matches.
+
+    If each read from every part, the files opened would grow with the square of the dataset. So a large one is
+    first cut into about √partitions coarse shares, and many parts' rows of a share go into one bundle.
+    """
+    piece_bytes = sum(scored.sizes) / (len(scored.stages) * partitions)
+    if partitions < _LEAST_BUNDLED_PARTITIONS or piece_bytes >= _SMALL_PIECE:
+        return [Winners(scored.stages, scored.runs)] * partitions
+    width = math.isqrt(partitions)
+    # A share of a group of parts is as large as a partition.
+    group_of_part = np.cumsum(scored.sizes) * width // (steps.budget.part_bytes * partitions)
+    groups = {
+        (start, stop): Winners(scored.stages[start:stop], scored.runs[start:stop])
+        for start, stop in pairwise([*group_starts(group_of_part).tolist(), len(scored.stages)])
+    }
+    sources, tasks = [], []
+    for first in range(0, partitions, width):
+        share = range(first, min(first + width, partitions))
+        bundles = [whole.next("bundle", span, first, share.stop, partitions) for span in groups]
+        for bundle, parts in zip(bundles, groups.values(), strict=True):
+            tasks.append(steps.task(bundle_winners, bundle, parts, share, partitions))
+        sources += [Winners(bundles, None)] * len(share)
+    steps.run("Bundling matches", tasks)
+    return sources
+
+
+def _run_counts(run_count: int, owners: list[int], parts: list[Facts], sightings: list[Facts]) -> list[Facts]:
+    totals: list[dict[str, Counter[str]]] = [defaultdict(Counter) for _ in range(run_count)]
+    for run, counts in zip(owners, parts, strict=True):
+        for kind, accepted in counts.items():
+            totals[run][kind].update(accepted)
+    for threshold in sightings[0]:
+        peptides = np.sum([partition[threshold] for partition in sightings], axis=0)
+        for total, count in zip(totals, peptides.tolist(), strict=True):
+            total["peptides"][threshold] = count
+    return [{kind: dict(accepted) for kind, accepted in total.items()} for total in totals]

@@ -1,0 +1,126 @@
+"""The steps from peptides to proteins."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from percogrid.engine.naming.decoys import Marker
+from percogrid.engine.proteins.evidence import EXACT_UP_TO_PEPTIDES
+from percogrid.engine.proteins.grid import grid_points
+from percogrid.engine.settings import ProteinSettings, Settings
+from percogrid.nodes.store.inputs import Inputs
+from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.tasks.fasta import digest_database
+from percogrid.nodes.tasks.peptides import collect_evidence
+from percogrid.nodes.tasks.permutations import count_permutations, learn_scores, score_random_graphs
+from percogrid.nodes.tasks.proteins import TableRequest, build_network, try_points, write_proteins
+from percogrid.scheduler.runners.tasks import Task
+from percogrid.scheduler.steps.dispatch import Steps
+
+# Both make a task of some tenths of a second.
+_VALUES_PER_BLOCK, _EDGES_PER_BLOCK = 5_000_000, 15_000_000
+_MOST_PERMUTATION_BLOCKS = 500
+_NOISE_Q = 0.05
+_PARAMETERS = ("alpha", "beta", "gamma")
+
+
+@dataclass(frozen=True)
+class Peptides:
+    picked: Sequence[Stage]
+    level: Stage | None  # None where the PEPs were given
+    count: int
+    markers: Sequence[Marker]
+    least_q: float  # of the best peptide
+
+
+@dataclass(frozen=True)
+class Proteins:
+    stage: Stage
+    summary: Facts
+    fido: Facts
+    warnings: list[str]
+
+
+def infer(
+    steps: Steps, peptides: Peptides, settings: Settings, fasta: Path | None, scores: Path | None = None
+) -> Proteins:
+    """`scores` are another tool's, for the decoy-free estimate."""
+    own, coarse, level = settings.proteins or ProteinSettings(), peptides.count > EXACT_UP_TO_PEPTIDES, peptides.level
+    evidence = [stage.next("evidence", level and level.key, peptides.markers) for stage in peptides.picked]
+    pairs = zip(evidence, peptides.picked, strict=True)
+    steps.run("Collecting evidence", [steps.task(collect_evidence, *p, level, peptides.markers, coarse) for p in pairs])
+
+    def network_task(least_peptide: float) -> tuple[Stage, Task]:
+        stage = evidence[0].next("network", own.grouping, own.least_probability, least_peptide)
+        return stage, steps.task(build_network, stage, evidence, own, least_peptide)
+
+    (network, task), (reduced, reduced_task) = network_task(0.0), network_task(own.search_above)
+    tasks = [task, reduced_task] if own.search_above else [task]
+    if fasta:
+        tasks.append(Task("digest", fasta.name, partial(digest_database, steps.store, fasta, own.enzyme)))
+    graph, *others = steps.run("Building the protein graph", tasks)
+    database, described = others[-1] if fasta else (None, Facts())
+    steps.used += [database] if database else []
+
+    best, grid = _search(steps, reduced, graph, own, settings.decoy_ratio)
+    point = [best[name] for name in _PARAMETERS]
+    permuted, tested = None, Facts()
+    if own.decoy_free or scores or not graph["decoys"]:
+        permuted, tested = _permute(steps, network, point, scores, own.permutations, settings.seed)
+
+    # In pure noise a few targets lead by luck, and with a high γ Fido would make proteins of them.
+    least_q = peptides.least_q if peptides.least_q > _NOISE_Q else 0.0
+    request = TableRequest(point, settings.protein_method == "picked", settings.decoy_ratio, least_q, peptides.markers)
+    stage = network.next("proteins", request, database and database.key, permuted and permuted.key)
+    summary = steps.one("Writing proteins", write_proteins, stage, network, request, database, permuted)
+    warnings = [*described.pop("warnings", ()), *summary.pop("warnings"), *tested.get("warnings", ())]
+    summary["pi0"] |= {"decoy_free": tested["pi0"]} if tested else {}
+    if least_q:
+        warnings.append(f"No peptide reaches q ≤ {_NOISE_Q}, so no protein gets a q-value below the best peptide's.")
+    if not graph["decoys"]:
+        warnings.append(
+            "No decoy protein has a peptide, so Fido's parameters were not searched, and the q-values are the "
+            "decoy-free estimate. If there should be some, give their table too, or their mark with --decoy-pattern."
+        )
+    return Proteins(
+        stage, {**summary, "fasta": described or None}, {**best, "peps_rounded": coarse, "grid": grid}, warnings
+    )
+
+
+def _search(
+    steps: Steps, network: Stage, graph: Facts, settings: ProteinSettings, decoy_ratio: float
+) -> tuple[Facts, list[Facts]]:
+    """The best point, and all that were tried."""
+    points = grid_points(settings, graph["decoys"] > 0 and graph["targets"] > 0)
+    if len(points) == 1:
+        return dict(zip(_PARAMETERS, points[0].tolist(), strict=True)), []
+    gammas = len(set(points[:, 2]))
+    step = gammas * max(1, _VALUES_PER_BLOCK // (graph["cost"] * gammas))
+    objective = settings.roc_weight, settings.roc_decoys, settings.mse_threshold, decoy_ratio
+    tasks = [
+        steps.task(try_points, network.next("grid", block.tolist(), objective), network, block, settings, decoy_ratio)
+        for block in (points[start : start + step] for start in range(0, len(points), step))
+    ]
+    grid = [point for block in steps.run("Searching Fido's grid", tasks) for point in block["grid"]]
+    return max(grid, key=lambda point: point["objective"]), grid
+
+
+def _permute(
+    steps: Steps, network: Stage, point: list[float], scores: Path | None, total: int, seed: int
+) -> tuple[Stage, Facts]:
+    learned = network.next("learned", Inputs([scores]).hashes if scores else point)
+    sizes = steps.one("Learning the protein scores", learn_scores, learned, network, point, scores)
+    step = max(_EDGES_PER_BLOCK // max(sizes["edges"], 5000), total // _MOST_PERMUTATION_BLOCKS, 1)
+    shares = {learned.next("graphs", seed, start, min(step, total - start)): start for start in range(0, total, step)}
+    tasks = [
+        steps.task(score_random_graphs, s, learned, min(step, total - start), (seed, start))
+        for s, start in shares.items()
+    ]
+    steps.run("Scoring random graphs", tasks)
+    stage = learned.next("decoy-free", seed, total)
+    return stage, steps.one(
+        "Counting random graphs", count_permutations, stage, learned, list(shares), total, sizes["groups"]
+    )

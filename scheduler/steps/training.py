@@ -1,0 +1,113 @@
+"""The steps that give each run its model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from percogrid.engine.rescoring.columns import essential_features, shared_features
+from percogrid.engine.rescoring.model import Model
+from percogrid.engine.rescoring.sample import FOLDS, count_splits, sample_share
+from percogrid.engine.settings import Settings
+from percogrid.nodes.store.parts import ParsedRun, Part
+from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.tasks.derive import derive_features
+from percogrid.nodes.tasks.training import Training, assemble_sample, choose_model, draw_piece, fit_fold, keep_model
+from percogrid.scheduler.runners.tasks import InlineRunner, Task
+from percogrid.scheduler.steps.dispatch import Steps
+
+_PARTS_PER_PIECE = 8
+
+
+@dataclass(frozen=True)
+class Trained:
+    stage: Stage
+    summary: Facts
+    why_shared: str | None = None  # for a run that was to have a model of its own
+
+
+def with_derived_features(
+    steps: Steps, runs: Sequence[ParsedRun], settings: Settings, saved: Model | None
+) -> list[ParsedRun]:
+    """Each run learns these from itself alone, so they are reused whatever other runs come or go."""
+    if (saved.preset if saved else settings.preset) != "sensitive":
+        return list(runs)
+    used = {
+        name: getattr(settings, name)
+        for name in ("train_fdr", "decoy_ratio", "retention", "recalibration", "peptide_features")
+    }
+    own = Settings(preset="sensitive") if saved else Settings(preset="sensitive", **used)
+    stages = [steps.store.stage(steps.dataset, "derived", run.stage.key, own) for run in runs]
+    tasks = [
+        steps.task(derive_features, stage, run, own, run=run.name) for stage, run in zip(stages, runs, strict=True)
+    ]
+    done = zip(runs, stages, steps.run("Learning each run's retention and masses", tasks), strict=True)
+    return [replace(run, derived=stage, derivation=facts) for run, stage, facts in done]
+
+
+def models_for(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, saved: Model | None) -> list[Trained]:
+    """One for each run, though runs may share it."""
+    if saved:
+        stage = steps.store.stage(steps.dataset, "model", saved.to_json())
+        return [Trained(stage, steps.one("Loading the model", keep_model, stage, saved))] * len(runs)
+    if settings.model_per == "dataset" or len(runs) == 1:
+        return [_train(steps, runs, settings)] * len(runs)
+    inline = Steps(steps.dataset, steps.store, steps.budget, InlineRunner())
+    tasks = [Task("train_run", run.name, partial(_train, inline, [run], settings), run.name) for run in runs]
+    models: list[Trained] = steps.run("Training", tasks)
+    steps.used += [model.stage for model in models]
+    return _shared_where_failed(steps, runs, models, settings)
+
+
+def _shared_where_failed(
+    steps: Steps, runs: Sequence[ParsedRun], models: list[Trained], settings: Settings
+) -> list[Trained]:
+    """A run that cannot train takes a model of all runs with its features.
+
+    Its own best feature would be chosen and scaled by its labels. That puts a lucky target or two of each such
+    run above all decoys, and over a hundred blank runs they add up to discoveries.
+    """
+    kinds = [essential_features(run.features) for run in runs]
+    failed = [model.summary["fallback"] for model in models]
+    for kind in dict.fromkeys(kind for kind, reason in zip(kinds, failed, strict=True) if reason):
+        if len(alike := [at for at, own in enumerate(kinds) if own == kind]) > 1:
+            shared = _train(steps, [runs[at] for at in alike], settings)
+            for at in (at for at in alike if failed[at]):
+                models[at] = replace(shared, why_shared=failed[at])
+    return models
+
+
+def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Trained:
+    # By content, so that neither the names nor the order of runs can change the model.
+    runs = sorted(runs, key=lambda run: (run.facts["fingerprint"], run.copy))
+    features = shared_features({run.name: run.features for run in runs})
+    directions: dict[str, float] = next((run.facts["direction"] for run in runs if run.facts["direction"]), {})
+    training = Training(
+        features,
+        {name.casefold(): weight for name, weight in settings.direction or directions.items()},
+        sample_share(sum(run.facts["psms"] for run in runs), len(features), settings.train_size),
+        replace(settings.for_matches(), model_per="dataset", pep_method="spline"),
+    )
+    sample = steps.store.stage(steps.dataset, "sample", [run.identity for run in runs], training)
+    model = sample.next("model")
+    if (summary := model.finished()) is None:
+        parts = [part for run in runs for part in run.parts]
+        passing = replace(steps, used=[])  # only the model is worth keeping
+        passing.one("Sampling", assemble_sample, sample, _sources(passing, sample, parts, training), training)
+        folds = range(FOLDS * count_splits(sum(run.facts["psms"] for run in runs), settings))
+        tasks = [passing.task(fit_fold, sample.next("fold", fold), sample, fold, training) for fold in folds]
+        summary = passing.one(
+            "Choosing the model", choose_model, model, sample, passing.run("Training", tasks), training
+        )
+    steps.used.append(model)
+    return Trained(model, summary)
+
+
+def _sources(steps: Steps, sample: Stage, parts: list[Part], training: Training) -> Sequence[Part | Stage]:
+    if len(parts) <= _PARTS_PER_PIECE:
+        return parts
+    starts = range(0, len(parts), _PARTS_PER_PIECE)
+    pieces = {sample.next("piece", start): parts[start : start + _PARTS_PER_PIECE] for start in starts}
+    steps.run("Drawing the sample", [steps.task(draw_piece, *piece, training) for piece in pieces.items()])
+    return list(pieces)
