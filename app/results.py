@@ -14,8 +14,7 @@ import pyarrow.parquet as pq
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.version import FORMAT_VERSION
-from percogrid.nodes.tasks.assemble import REPORT_FILE, table_files
-from percogrid.scheduler.publishing.output import read_summary
+from percogrid.nodes.store.results import REPORT_FILE, read_summary, table_files
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.writers.mzid import mzid_lines
 from percogrid.engine.formats.writers.mztab import mztab_lines
 from percogrid.engine.formats.writers.tsv import write_tsv
-from percogrid.engine.naming.decoys import MarkerTally
+from percogrid.engine.naming.decoys import DecoyMarkTally
 from percogrid.engine.plots.report import render_check
 from percogrid.engine.settings import PepMethod, Settings
 from percogrid.engine.version import FORMAT_VERSION
@@ -136,10 +136,10 @@ def make_database(
     source, database, warnings = absolute(fasta), database or Database(), list[str]()
     check_destinations([Path(output)], [source], overwrite)
     targets = [protein for protein in read_fasta(source, warnings) if protein.sequence]
-    tally = MarkerTally(None)
+    tally = DecoyMarkTally(None)
     tally.add(pa.array([[p.accession] for p in targets], pa.list_(pa.string())), np.zeros(len(targets), np.bool_))
-    if (marker := tally.common()) and tally.count(marker).targets_marked > 0.1 * len(targets):
-        raise InputError.at(source, f"holds decoys already, with {marker}; give the targets alone")
+    if (mark := tally.common()) and tally.count(mark).targets_marked > 0.1 * len(targets):
+        raise InputError.at(source, f"holds decoys already, with {mark}; give the targets alone")
 
     def lines() -> Iterator[str]:
         for protein in extended(targets, database):

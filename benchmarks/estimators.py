@@ -12,7 +12,7 @@ from harness import Bench
 from scipy import stats
 
 import percogrid
-from percogrid.engine.calibration.entrapment import Truth
+from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.formats.tables.protein_lists import read_present
 from percogrid.engine.proteins import evidence
 from percogrid.engine.proteins.fdr import probabilities
@@ -74,7 +74,7 @@ def proteins(bench: Bench) -> None:
     for settings, only in kinds:
         yeast = bench.data / "pin/yeast_entrapment.pin"
         [result] = percogrid.run(yeast, bench.fresh(), settings=percogrid.Settings(proteins=settings)).datasets.values()
-        _print_lists(f"yeast entrapment, --method {settings.method}", result, Truth("mimic").is_wrong, only)
+        _print_lists(f"yeast entrapment, --method {settings.method}", result, GroundTruth("mimic").is_wrong, only)
     for sample, pools in (("A", ("_poolA", "_poolB")), ("B", ("_poolB",))):
         tables = sorted(data.glob(f"iprg2016_{sample}.*.psms"))
         names = [
@@ -83,12 +83,15 @@ def proteins(bench: Bench) -> None:
         for settings, only in kinds:
             result = percogrid.infer_proteins(tables, bench.fresh(), fasta=data / "iprg2016.fasta", settings=settings)
             _print_lists(
-                f"iPRG2016 {sample}, --method {settings.method}", result, Truth(present=tuple(names)).is_wrong, only
+                f"iPRG2016 {sample}, --method {settings.method}",
+                result,
+                GroundTruth(present=tuple(names)).is_wrong,
+                only,
             )
     for name, listed in (("18mix", "18mix_reference.csv"), ("Sigma49", "Sigma_49_reference.csv")):
         result = percogrid.infer_proteins(data / f"{name}.identification.tsv", bench.fresh())
         # The 18mix list misspells these two.
-        _print_lists(name, result, Truth(present=(*read_present(data / listed), "P62894", "P02188")).is_wrong)
+        _print_lists(name, result, GroundTruth(present=(*read_present(data / listed), "P62894", "P02188")).is_wrong)
 
 
 def approximation(bench: Bench) -> None:

@@ -10,7 +10,7 @@ from statistics import mean, median
 
 from harness import PERCOGRID, Bench, measure
 
-from percogrid.engine.formats.searches.detect import open_run
+from percogrid.engine.loading.sources import open_run
 
 # For each format: a file, and where the stretch that can be repeated begins and ends.
 _FORMATS = {

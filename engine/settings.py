@@ -28,7 +28,7 @@ _CHOICES = {
     "pep_method": PepMethod,
     "enzyme": EnzymeName,
 }
-MOST_SPLITS = 8
+MAX_SPLITS = 8
 
 # For each number, its range and whether the range includes the lower end.
 _RANGES: dict[str, tuple[float, float, bool]] = {
@@ -37,7 +37,7 @@ _RANGES: dict[str, tuple[float, float, bool]] = {
     "cneg": (0, 1e6, False),
     "train_fdr": (0, 0.5, False),
     "iterations": (0, 1000, True),
-    "splits": (1, MOST_SPLITS, True),
+    "splits": (1, MAX_SPLITS, True),
     "train_size": (1000, 10**9, True),
     "decoy_ratio": (0, 1000, False),
     "rank_delta": (0, 1e6, True),

@@ -12,9 +12,11 @@ from queue import Empty, SimpleQueue
 
 from percogrid.engine.errors import InputError
 from percogrid.nodes.store.budget import Budget
-from percogrid.scheduler.pipeline import Outcome, Recipe, process
+from percogrid.scheduler.pipeline import Recipe, process
+from percogrid.scheduler.planning.conflicts import conflict
 from percogrid.scheduler.planning.datasets import Dataset
 from percogrid.scheduler.planning.plan import Plan, refusal, unpacked_bytes
+from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.publishing.output import Output
 from percogrid.scheduler.publishing.overview import write_overview
 from percogrid.scheduler.runners.execution import Executor
@@ -25,7 +27,7 @@ log = logging.getLogger("percogrid")
 
 _FUSED_UP_TO = 128 * 2**20  # bytes of input
 _TINY = 8 * 2**20  # on a shared cluster such a dataset is one task, even alone
-_OPEN_WHEN_SHARED, _MOST_OPEN_DATASETS = 256, 1024
+_OPEN_WHEN_SHARED, _MAX_OPEN_DATASETS = 256, 1024
 
 
 def run_job(
@@ -42,9 +44,11 @@ def run_job(
     output, job = Output(plan.output), plan.job
     with output.claimed():
         # Another job may have finished here since the plan was made.
-        conflicts = [output.conflict(dataset, job.settings, plan.model, job.overwrite) for dataset in plan.datasets]
+        conflicts = [
+            conflict(plan.output, dataset, job.settings, plan.model, job.overwrite) for dataset in plan.datasets
+        ]
         if any(conflicts):
-            raise refusal([conflict for conflict in conflicts if conflict])
+            raise refusal(list(filter(None, conflicts)))
         with execution.started(output.lock_file) as (runner, budget):
             outcomes = []
             with closing(_outcomes(plan, output, runner, budget, on_progress, is_shared)) as finishing:
@@ -83,7 +87,7 @@ def _outcomes(
     report(Progress(None, "Datasets", 0, total))
     # The threads only wait for tasks. A few more than there are slots keep every slot busy.
     with ThreadPoolExecutor(
-        min(max(2 * runner.slots + 1, _OPEN_WHEN_SHARED * is_shared), _MOST_OPEN_DATASETS), "percogrid-dataset"
+        min(max(2 * runner.slots + 1, _OPEN_WHEN_SHARED * is_shared), _MAX_OPEN_DATASETS), "percogrid-dataset"
     ) as pool:
         try:
             for done, outcome in enumerate(_as_finished([pool.submit(coordinate, d) for d in plan.datasets]), 1):

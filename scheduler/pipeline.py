@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from percogrid.engine.calibration.entrapment import Truth
-from percogrid.engine.naming.decoys import Marker
+from percogrid.engine.calibration.entrapment import GroundTruth
+from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.parts import ParsedRun
-from percogrid.nodes.tasks.assemble import Contents, assemble
+from percogrid.nodes.tasks.assemble import ResultContents, assemble
 from percogrid.nodes.tasks.ingest import ingest, is_separate_search
 from percogrid.nodes.tasks.proteins import raw_protein_baseline
 from percogrid.nodes.tasks.training import MODEL_FILE
 from percogrid.scheduler.planning.datasets import Dataset
 from percogrid.scheduler.planning.plan import feature_problems, unpacked_bytes
+from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.publishing.summary import dataset_summary
 from percogrid.scheduler.runners.tasks import Failure, Task
 from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
@@ -33,18 +34,8 @@ class Recipe:
 
     settings: Settings
     model: Model | None
-    truth: Truth | None
+    truth: GroundTruth | None
     tsv: bool
-
-
-@dataclass
-class Outcome:
-    dataset: str
-    failed_runs: dict[str, str] = field(default_factory=dict)
-    error: str | None = None  # why there is no result
-    draft: Path | None = None
-    used: list[Path] = field(default_factory=list)  # the stages that a later job may want
-    any_read: bool = False
 
 
 def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
@@ -110,9 +101,9 @@ def _analyse(steps: Steps, runs: list[ParsedRun], fasta: Path | None, recipe: Re
 
     proteins = None
     if settings.proteins:
-        markers = sorted({Marker(**run.facts["marker"]) for run in runs if run.facts["marker"]})
+        marks = sorted({DecoyMark(**run.facts["marker"]) for run in runs if run.facts["marker"]})
         count = found.peptides.summary["targets"] + found.peptides.summary["decoys"]
-        peptides = Peptides(found.picked, found.peptides.stage, count, markers, found.peptides.summary["least_q_value"])
+        peptides = Peptides(found.picked, found.peptides.stage, count, marks, found.peptides.summary["least_q_value"])
         proteins = infer(steps, peptides, settings, fasta)
         stage = found.picked[0].next("raw-proteins")
         proteins.summary["raw_score"] = steps.one(
@@ -125,5 +116,5 @@ def _analyse(steps: Steps, runs: list[ParsedRun], fasta: Path | None, recipe: Re
     else:
         files = {f"models/{run.name}.json": model.stage / MODEL_FILE for run, model in zip(runs, models, strict=True)}
     summary = dataset_summary(steps.dataset, settings, recipe.model, runs, failed, models, found, proteins)
-    call = partial(assemble, steps.store, Contents(summary, tables, files, recipe.tsv, recipe.truth))
+    call = partial(assemble, steps.store, ResultContents(summary, tables, files, recipe.tsv, recipe.truth))
     return Path(steps.run("Writing the report", [Task("report", steps.dataset, call)])[0])

@@ -10,19 +10,21 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from percogrid.engine.calibration.entrapment import Truth
+from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.tables.protein_lists import is_protxml
-from percogrid.engine.naming.decoys import Marker
+from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.settings import Settings
-from percogrid.nodes.store.stages import storage_errors
-from percogrid.nodes.tasks.assemble import SUMMARY_FILE, Contents, assemble
+from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.results import SUMMARY_FILE, read_summary, settings_record
+from percogrid.nodes.tasks.assemble import ResultContents, assemble
 from percogrid.nodes.tasks.levels import estimate_level
 from percogrid.nodes.tasks.tables import ParsedTable, ingest_table, pick_given
+from percogrid.scheduler.planning.conflicts import output_problems
 from percogrid.scheduler.planning.datasets import absolute, distinct_files, expand
 from percogrid.scheduler.planning.plan import PathLike, check_fasta, read_truth, refusal
-from percogrid.scheduler.publishing.output import Output, delete_result, is_same_result, read_summary
-from percogrid.scheduler.publishing.summary import heading, settings_record, versions
+from percogrid.scheduler.publishing.output import Output, delete_result, is_same_result
+from percogrid.scheduler.publishing.summary import heading, versions
 from percogrid.scheduler.runners.execution import Execution
 from percogrid.scheduler.runners.tasks import Failure, Task
 from percogrid.scheduler.steps.dispatch import OnProgress, Steps
@@ -34,7 +36,7 @@ log = logging.getLogger("percogrid")
 _NAME = "proteins"
 _WORK_NAME = "/proteins"  # which no dataset can have
 _OWN_FILES = (SUMMARY_FILE, "proteins.parquet", "proteins.tsv", "report.html")
-_LEAST_MARKED = 0.002  # of the rows; fewer are target proteins that happen to look like decoys
+_MIN_MARKED = 0.002  # of the rows; fewer are target proteins that happen to look like decoys
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +55,7 @@ class TableJob:
 
 def run_table_job(job: TableJob, execution: Execution, on_progress: OnProgress | None = None) -> Path:
     output = Output(absolute(job.output))
-    problems = output.problems() if job.tables else ["there is no input; give one or more tables"]
+    problems = output_problems(output.folder) if job.tables else ["there is no input; give one or more tables"]
     tables = dict.fromkeys(_files(job.tables, problems), False) | dict.fromkeys(_files(job.decoys, problems), True)
     if read_summary(output.folder) and "runs" in (read_summary(output.folder) or {}):
         problems.append(f"{output.folder}: holds the result of `percogrid run`; choose another -o")
@@ -103,23 +105,23 @@ def _read(steps: Steps, tables: dict[Path, bool], settings: Settings) -> list[Pa
     return results
 
 
-def _markers(tables: Sequence[ParsedTable]) -> list[Marker]:
-    marked: Counter[Marker] = Counter()
+def _markers(tables: Sequence[ParsedTable]) -> list[DecoyMark]:
+    marked: Counter[DecoyMark] = Counter()
     for table in tables:
         if table.facts["marker"]:
-            marked[Marker(**table.facts["marker"])] += table.facts["marked"]
-    least = _LEAST_MARKED * sum(table.facts["rows"] for table in tables)
-    return sorted(marker for marker, rows in marked.items() if rows >= least or marker.place == "pattern")
+            marked[DecoyMark(**table.facts["marker"])] += table.facts["marked"]
+    least = _MIN_MARKED * sum(table.facts["rows"] for table in tables)
+    return sorted(mark for mark, rows in marked.items() if rows >= least or mark.place == "pattern")
 
 
-def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Truth | None) -> Path:
-    settings, markers = job.settings, _markers(tables)
+def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: GroundTruth | None) -> Path:
+    settings, marks = job.settings, _markers(tables)
     files = [file for table in tables for file in table.files]
     by_score = not job.given_peps and not any(table.facts["unscored"] for table in tables)
     partitions = count_partitions(steps, sum(table.facts["bytes"] for table in tables))
-    whole = steps.store.stage(_WORK_NAME, "tables", sorted(table.stage.key for table in tables), markers, by_score)
+    whole = steps.store.stage(_WORK_NAME, "tables", sorted(table.stage.key for table in tables), marks, by_score)
     picked = [whole.next("picked", number, partitions) for number in range(partitions)]
-    tasks = [steps.task(pick_given, stage, files, at, partitions, markers, by_score) for at, stage in enumerate(picked)]
+    tasks = [steps.task(pick_given, stage, files, at, partitions, marks, by_score) for at, stage in enumerate(picked)]
     totals: Counter[str] = Counter()
     for facts in steps.run("Finding each peptide's best match", tasks):
         totals.update(facts)
@@ -127,12 +129,12 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Trut
         raise InputError.at(tables[0].input["path"], "there are no target peptides; give the table of targets too")
 
     # The best of several PSMs is surer of itself than its peptide should be, so estimate again.
-    level, least_q = None, 0.0
+    level, min_q = None, 0.0
     if by_score and totals["decoys"] and totals["with_several_scores"]:
         level = whole.next("peptide-level", partitions, settings.fdr, settings.decoy_ratio, settings.pep_method)
         sources = few_counts(steps, picked)
-        least_q = steps.one("Estimating PEPs", estimate_level, level, "peptides", sources, settings)["least_q_value"]
-    peptides = Peptides(picked, level, totals["peptides"], markers, least_q)
+        min_q = steps.one("Estimating PEPs", estimate_level, level, "peptides", sources, settings)["least_q_value"]
+    peptides = Peptides(picked, level, totals["peptides"], marks, min_q)
     paths = [Path(table.input["path"]) for table in tables]
     scores = absolute(job.protein_scores) if job.protein_scores else next(filter(is_protxml, paths), None)
     proteins = infer(steps, peptides, settings, absolute(job.fasta) if job.fasta else None, scores)
@@ -150,11 +152,11 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Trut
         },
         "versions": versions(),
         "inputs": [table.input for table in tables],
-        "decoy_marks": [{"text": marker.text, "place": marker.place} for marker in markers],
+        "decoy_marks": [{"text": mark.text, "place": mark.place} for mark in marks],
         "proteins": proteins.summary,
         "fido": proteins.fido,
     }
-    call = partial(assemble, steps.store, Contents(summary, {_NAME: [proteins.stage]}, {}, job.tsv, truth))
+    call = partial(assemble, steps.store, ResultContents(summary, {_NAME: [proteins.stage]}, {}, job.tsv, truth))
     return Path(steps.run("Writing the report", [Task("report", _NAME, call)])[0])
 
 

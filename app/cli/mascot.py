@@ -56,7 +56,7 @@ def mascot(**options: Any) -> None:
     """Rescore a Mascot search, and write OUT.tab.txt, OUT_decoy.tab.txt and OUT.log.txt."""
     from percogrid import api, tools
     from percogrid.cli.pout import PercolatorOutput, emit
-    from percogrid.engine.formats.searches.detect import open_run
+    from percogrid.engine.formats.searches.detect import open_search
     from percogrid.engine.formats.searches.mascot.reader import MascotReader
     from percogrid.writing.destinations import check_destinations
 
@@ -67,7 +67,7 @@ def mascot(**options: Any) -> None:
     endings = [".tab.txt", "_decoy.tab.txt", ".log.txt", *(ending for ending, flag in wanted.items() if options[flag])]
     paths = {ending: Path(options["out"] + ending) for ending in endings}
     check_destinations(paths.values(), [target, decoy], options["overwrite"])
-    if not isinstance(open_run(target), MascotReader):
+    if not isinstance(open_search(target), MascotReader):
         raise InputError.at(target, "is not a Mascot result file; use `percogrid run` for other engines")
     truth, settings = _true_sequences(options["validate"]) if options["validate"] else None, _settings(options)
 

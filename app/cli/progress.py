@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("percogrid")
 
 _SECONDS_BETWEEN_LINES = 10
-_MOST_BARS = 9
+_MAX_BARS = 9
 
 
 class _ToStandardError(logging.Handler):
@@ -87,7 +87,7 @@ def _bars() -> Iterator[Callable[[Progress], None]]:
                     display.remove_task(shown.pop(progress.dataset))
                 return
             if progress.dataset not in shown:
-                if len(shown) >= _MOST_BARS or (progress.dataset is None and progress.total == 1):
+                if len(shown) >= _MAX_BARS or (progress.dataset is None and progress.total == 1):
                     return
                 shown[progress.dataset] = display.add_task("")
             text = f"{progress.dataset}: {progress.step}" if progress.dataset else progress.step

@@ -15,12 +15,14 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.records import PSM_SCHEMA, PsmBlock
 from percogrid.engine.formats.writers.pin import OPTIONAL_COLUMNS, write_pin
 from percogrid.engine.loading.keys import scan_keys, spectrum_keys
-from percogrid.engine.loading.run_reader import Run, RunReader
+from percogrid.engine.loading.run import Run
+from percogrid.engine.loading.run_reader import RunReader
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.budget import Budget
+from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.files import read_arrow, write_arrow
 from percogrid.nodes.store.parts import feature_column
-from percogrid.nodes.store.stages import Facts, storage_errors
+from percogrid.nodes.store.stages import Facts
 from percogrid.writing.destinations import destination
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from percogrid.engine.errors import UsageError
-from percogrid.nodes.store.stages import storage_errors, whole_file
+from percogrid.nodes.store.disk import storage_errors, whole_file
 
 
 def check_destinations(paths: Iterable[Path], inputs: Sequence[Path], overwrite: bool) -> None:

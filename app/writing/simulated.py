@@ -12,8 +12,8 @@ from percogrid.engine.calibration.simulation import Simulation, Study
 from percogrid.engine.errors import UsageError
 from percogrid.engine.formats.writers.tsv import write_lines
 from percogrid.engine.version import FORMAT_VERSION
+from percogrid.nodes.store.disk import storage_errors, whole_file
 from percogrid.nodes.store.files import write_parquet
-from percogrid.nodes.store.stages import storage_errors, whole_file
 
 PSM_TRUTH, PROTEIN_TRUTH = "truth_psms.parquet", "truth_proteins.parquet"
 

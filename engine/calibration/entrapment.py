@@ -19,13 +19,13 @@ from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
 _Z95 = 1.96
 _SIGNIFICANT = 0.001
 # With millions of matches any gap is significant, so it must also be large enough to matter.
-_LEAST_KS, _TAIL, _LEAST_TAIL_EXCESS = 0.03, 0.01, 1.5
-_LEAST_TESTED = 30
+_MIN_KS, _TAIL, _MIN_TAIL_EXCESS = 0.03, 0.01, 1.5
+_MIN_TESTED = 30
 _PLOTTED = 120
 
 
 @dataclass(frozen=True)
-class Truth:
+class GroundTruth:
     """Either a text that marks the entrapment accessions, or the proteins that are truly present."""
 
     pattern: str | None = None
@@ -49,7 +49,7 @@ class Truth:
         return np.asarray((absent == lengths) & (lengths > 0))
 
 
-def check_level(blocks: Iterable[pa.Table | pa.RecordBatch], truth: Truth) -> dict[str, Any]:
+def check_level(blocks: Iterable[pa.Table | pa.RecordBatch], truth: GroundTruth) -> dict[str, Any]:
     """Blocks have `proteins`, `is_decoy`, `q_value` and, where the calibration test applies, `score`."""
     by_q = by_score = ScoreCounts.merge([])
     for block in blocks:
@@ -93,7 +93,7 @@ def calibration_test(counts: ScoreCounts) -> dict[str, Any] | None:
     decide the FDR, so the wrong targets among them are tested too.
     """
     wrong, decoys = counts.total_targets, counts.total_decoys
-    if min(wrong, decoys) < _LEAST_TESTED:
+    if min(wrong, decoys) < _MIN_TESTED:
         return None
     observed, p_values = np.cumsum(counts.targets) / wrong, np.cumsum(counts.decoys) / decoys
     statistic = float(np.abs(observed - p_values).max())
@@ -108,9 +108,9 @@ def calibration_test(counts: ScoreCounts) -> dict[str, Any] | None:
     pooled = (observed[edge] * wrong + p_values[edge] * decoys) / (wrong + decoys)
     sigmas = (observed[edge] - p_values[edge]) / max(math.sqrt(pooled * (1 - pooled) * (1 / wrong + 1 / decoys)), 1e-12)
     excess, tail_p = float(observed[edge] / p_values[edge]), math.erfc(sigmas / math.sqrt(2)) / 2
-    differs = ks_p < _SIGNIFICANT and statistic > _LEAST_KS
-    is_liberal = (differs and (observed - p_values).max() > _LEAST_KS) or (
-        tail_p < _SIGNIFICANT and excess > _LEAST_TAIL_EXCESS
+    differs = ks_p < _SIGNIFICANT and statistic > _MIN_KS
+    is_liberal = (differs and (observed - p_values).max() > _MIN_KS) or (
+        tail_p < _SIGNIFICANT and excess > _MIN_TAIL_EXCESS
     )
 
     ranks = np.unique(np.geomspace(1, wrong, _PLOTTED).round())
@@ -129,7 +129,7 @@ def calibration_test(counts: ScoreCounts) -> dict[str, Any] | None:
     }
 
 
-def verdict(levels: dict[str, dict[str, Any]], names: dict[str, str], truth: Truth) -> tuple[bool | None, str]:
+def verdict(levels: dict[str, dict[str, Any]], names: dict[str, str], truth: GroundTruth) -> tuple[bool | None, str]:
     """Whether the reported error rates hold, and a sentence that says so."""
     if truth.pattern and not any(level["known_wrong"] for level in levels.values()):
         return (

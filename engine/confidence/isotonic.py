@@ -11,7 +11,7 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats, Ints, rising_steps
 from percogrid.engine.confidence.counts import ScoreCounts
-from percogrid.engine.confidence.logistic import LEAST_PEP
+from percogrid.engine.confidence.logistic import MIN_PEP
 
 
 def isotonic_peps(counts: ScoreCounts, false_above: Floats) -> Floats:
@@ -25,7 +25,7 @@ def isotonic_peps(counts: ScoreCounts, false_above: Floats) -> Floats:
     sizes = np.add.reduceat(targets, starts)
     steps = np.add.reduceat(false, starts) / sizes
     centres = np.add.reduceat(scores * targets, starts) / sizes
-    log_steps = np.log(np.maximum(steps, LEAST_PEP))
+    log_steps = np.log(np.maximum(steps, MIN_PEP))
 
     log_peps = np.interp(-counts.scores, -centres, log_steps)
     if len(starts) > 1 and steps[0] < 1:
@@ -36,7 +36,7 @@ def isotonic_peps(counts: ScoreCounts, false_above: Floats) -> Floats:
         decay = _decay_rate(scores[top] - edge, targets[top], np.exp(log_steps[0] - edge_log_pep))
         centres[0], log_steps[0] = edge, edge_log_pep
         log_peps = np.interp(-counts.scores, -centres, log_steps) - decay * np.maximum(counts.scores - edge, 0)
-    peps: Floats = np.maximum.accumulate(np.clip(np.exp(np.minimum(log_peps, 0)), LEAST_PEP, 1))
+    peps: Floats = np.maximum.accumulate(np.clip(np.exp(np.minimum(log_peps, 0)), MIN_PEP, 1))
     return peps
 
 

@@ -13,12 +13,12 @@ from percogrid.engine.arrays import Floats, group_starts, rising_steps
 from percogrid.engine.confidence.counts import ScoreCounts
 
 BINS = 500
-LEAST_PEP = 1e-15
+MIN_PEP = 1e-15
 
 _PENALTIES = 10.0 ** np.arange(4, -5, -1)
 _FREE = 1e-3  # a trace of a penalty on the line, which would be infinitely steep for well-separated scores
-_LEAST_SLOPE = 0.01  # of the mean slope, so that better scores always have distinct PEPs
-_MOST_STEPS, _TOLERANCE = 50, 1e-3
+_MIN_SLOPE = 0.01  # of the mean slope, so that better scores always have distinct PEPs
+_MAX_STEPS, _TOLERANCE = 50, 1e-3
 
 
 @dataclass(frozen=True)
@@ -54,12 +54,12 @@ class Bins:
         log_peps[is_poor] = np.maximum.accumulate(np.maximum(fitted, log_peps)[is_poor])
         peak = int(np.argmax(log_peps))
         slope = (log_peps[peak] - log_peps.min()) / max(self.x[0] - self.x[peak], 1e-9)
-        tilt = _LEAST_SLOPE * slope * np.maximum(self.x - self.x[peak], 0)
+        tilt = _MIN_SLOPE * slope * np.maximum(self.x - self.x[peak], 0)
         log_peps = np.minimum.accumulate((log_peps + tilt)[::-1])[::-1] - tilt
         if scores is not None:
             x = (scores - self.centre) / self.scale
             log_peps = np.interp(-x, -self.x, log_peps) - slope * np.maximum(x - self.x[0], 0)
-        return np.asarray(np.maximum(np.exp(log_peps), LEAST_PEP))
+        return np.asarray(np.maximum(np.exp(log_peps), MIN_PEP))
 
     def _rising(self, log_odds: Floats) -> Floats:
         """A wiggle is levelled, not cut off, so that the fit still expects as many decoys."""
@@ -85,7 +85,7 @@ def fit_log_odds(bins: Bins, basis: Floats) -> Floats:
 
     for penalty in _PENALTIES:
         ridge = np.concatenate([[_FREE, _FREE], np.full(basis.shape[1], penalty)])
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             fitted = design @ weights
             shares = np.exp(-np.logaddexp(0, -fitted))
             variances, residuals = sizes * shares * (1 - shares), bins.decoys - sizes * shares

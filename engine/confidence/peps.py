@@ -10,12 +10,12 @@ from percogrid.engine.confidence.logistic import BINS, Bins
 from percogrid.engine.confidence.spline import spline_log_odds
 from percogrid.engine.settings import PepMethod
 
-_LEAST_FOR_A_CURVE = 10  # targets, decoys and bins; isotonic regression takes any number
+_MIN_FOR_A_CURVE = 10  # targets, decoys and bins; isotonic regression takes any number
 
 
 def estimate_peps(counts: ScoreCounts, false_above: Floats, method: PepMethod, bins: int = BINS) -> Floats:
-    if method != "isotonic" and min(counts.total_targets, counts.total_decoys) >= _LEAST_FOR_A_CURVE:
+    if method != "isotonic" and min(counts.total_targets, counts.total_decoys) >= _MIN_FOR_A_CURVE:
         binned = Bins.of(counts, false_above, bins)
-        if len(binned.x) >= min(_LEAST_FOR_A_CURVE, bins):
+        if len(binned.x) >= min(_MIN_FOR_A_CURVE, bins):
             return binned.peps((spline_log_odds if method == "spline" else kernel_log_odds)(binned), counts.scores)
     return isotonic_peps(counts, false_above)

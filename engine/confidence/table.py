@@ -53,7 +53,7 @@ class ConfidenceTable:
         at = self.counts.positions(scores)
         return self.q_values[at], self.peps[at]
 
-    def least_accepted_score(self, threshold: float) -> float:
+    def min_accepted_score(self, threshold: float) -> float:
         accepted = np.searchsorted(self.q_values, threshold, side="right")
         return float(self.counts.scores[accepted - 1]) if accepted else np.inf
 

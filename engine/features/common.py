@@ -1,69 +1,17 @@
-"""A match as every engine has it, and the features that follow from that alone."""
+"""The features that follow from a match alone, whatever the engine."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from percogrid.engine.arrays import Floats
-from percogrid.engine.naming.peptides import ISOTOPE, Mods
+from percogrid.engine.chemistry.enzymes import Enzyme
+from percogrid.engine.chemistry.masses import ISOTOPE
+from percogrid.engine.formats.searches.records import Match
 
 _CHARGE_FLAGS = 5  # the last stands for that charge and all higher
-
-
-@dataclass(slots=True, kw_only=True)
-class Match:
-    psm_id: str
-    scan: int
-    charge: int
-    measured_mass: float  # neutral, as is the next
-    calculated_mass: float
-    sequence: str
-    proteins: list[str]
-    scores: dict[str, float]
-    mods: Mods = field(default_factory=dict)  # variable ones
-    fixed_mods: Mods = field(default_factory=dict)
-    before: str = "-"
-    after: str = "-"
-    rank: int = 1
-    is_decoy: bool = False
-    spectrum_file: str = ""
-    retention_time: float = math.nan
-    precursor_mz: float = math.nan
-
-
-@dataclass(frozen=True)
-class Enzyme:
-    """Exceptions such as trypsin's before proline are left out: shuffled decoys would break them more often."""
-
-    residues: str = "KR"
-    cuts_after: bool = True
-
-    @classmethod
-    def named(cls, name: str) -> Enzyme:
-        plain = "".join(filter(str.isalpha, name.lower()))
-        return next((enzyme for start, enzyme in _ENZYMES.items() if plain.startswith(start)), cls())
-
-    def cuts(self, left: str, right: str) -> bool:
-        return "-" in (left, right) or (left if self.cuts_after else right) in self.residues
-
-    def missed(self, sequence: str) -> int:
-        return sum(map((sequence[:-1] if self.cuts_after else sequence[1:]).count, self.residues))
-
-
-_ENZYMES = {
-    "lysc": Enzyme("K"),
-    "lysn": Enzyme("K", cuts_after=False),
-    "argc": Enzyme("R"),
-    "aspn": Enzyme("D", cuts_after=False),
-    "gluc": Enzyme("DE"),
-    "glutamyl": Enzyme("DE"),
-    "chymo": Enzyme("FWYL"),
-    "cnbr": Enzyme("M"),
-}
 
 
 def common_features(matches: Sequence[Match], enzyme: Enzyme, charge_flags: bool = True) -> dict[str, Floats]:

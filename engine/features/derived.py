@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints, to_numpy
 from percogrid.engine.features.composition import Composition
 from percogrid.engine.features.run_models import (
-    LEAST_PEPTIDES,
+    MIN_PEPTIDES,
     ChargeModel,
     MassModel,
     Observations,
@@ -29,9 +29,9 @@ COLUMNS = ["peptide", "scan", "retention_time", "precursor_mass", "calculated_ma
 
 RunModel = RetentionModel | MassModel | ChargeModel | PeptideTraits
 
-_ENOUGH_PEPTIDES, _MOST_PEPTIDES = 100, 6000
+_ENOUGH_PEPTIDES, _MAX_PEPTIDES = 100, 6000
 _ROWS_AT_ONCE, _ROWS_CHECKED = 8192, 4000
-_LEAST_WITH_TIME = 0.9  # of the rows; else scan numbers stand for time
+_MIN_WITH_TIME = 0.9  # of the rows; else scan numbers stand for time
 
 
 def _kinds(settings: Settings) -> list[type[RunModel]]:
@@ -63,7 +63,7 @@ def charges_of(names: Sequence[str], features: NDArray[np.float32]) -> Floats:
     return np.sum(flags, axis=0) * 1.0 if flags else found[0][1] if found else np.full(features.shape[1], np.nan)
 
 
-class Deriver:
+class RunFeatureModels:
     def __init__(self, sample: Sample, psms: pa.Table, settings: Settings) -> None:
         """`psms` has COLUMNS and `charge` for the rows of `sample`."""
         self.names = derived_names(settings)
@@ -75,7 +75,7 @@ class Deriver:
         known = known[np.isfinite(to_numpy(psms[self._time])[known])]
         self.peptides = len(known)
         self._models: list[RunModel] = []
-        if len(known) >= LEAST_PEPTIDES:
+        if len(known) >= MIN_PEPTIDES:
             seen = Observations.of(psms.take(known), self._time)
             self._models = [model for kind in _kinds(settings) if (model := kind(seen)).is_supported]
         self.unfair: list[str] = []
@@ -125,7 +125,7 @@ class Deriver:
 
 
 def _is_usable(times: Floats) -> bool:
-    return bool(np.isfinite(times).mean() >= _LEAST_WITH_TIME and np.nanmin(times) < np.nanmax(times))
+    return bool(np.isfinite(times).mean() >= _MIN_WITH_TIME and np.nanmin(times) < np.nanmax(times))
 
 
 def _confident(sample: Sample, scores: Floats, keys: Hashes, settings: Settings) -> Ints:
@@ -138,4 +138,4 @@ def _confident(sample: Sample, scores: Floats, keys: Hashes, settings: Settings)
         count, threshold = accept(scores[targets], scores[decoys], fdr * settings.decoy_ratio, extra=1)
         if count >= _ENOUGH_PEPTIDES:
             break
-    return targets[scores[targets] > threshold][: min(count, _MOST_PEPTIDES)]
+    return targets[scores[targets] > threshold][: min(count, _MAX_PEPTIDES)]

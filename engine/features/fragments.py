@@ -6,16 +6,14 @@ within the tolerance, and a peak counts once however many ions take it.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, owners_of
+from percogrid.engine.chemistry.ions import Candidate, IonRules
 from percogrid.engine.formats.spectra.peaks import PeakFinder, Peaks
-from percogrid.engine.naming.peptides import RESIDUE_MASSES, Mods
-
-_ELEMENTS = {"C": 12.0, "H": 1.007825, "N": 14.003074, "O": 15.994915, "e": 0.000549}
 
 # The atoms that each neutral fragment has besides its residues.
 _SERIES = {
@@ -30,32 +28,6 @@ _SERIES = {
 }
 _LOSSES = {"NH3": ({"N": 1, "H": 3}, b"RKNQ"), "H2O": ({"H": 2, "O": 1}, b"STED")}
 _LONGEST_INTERNAL, _HEAVIEST_INTERNAL = 12, 700
-
-
-@dataclass(frozen=True, kw_only=True)
-class IonRules:
-    tolerance: float
-    in_ppm: bool = False
-    series: tuple[str, ...] = ("b", "y")
-    losses: tuple[tuple[str, str], ...] = (("b", "NH3"), ("b", "H2O"), ("y", "NH3"), ("y", "H2O"))
-    least_precursor_charge: Mapping[int, int] = field(default_factory=lambda: {1: 0, 2: 2})  # by fragment charge
-    immonium: bool = False
-    internal: tuple[str, ...] = ()  # "a" and "b" for the two kinds
-    elements: Mapping[str, float] = field(default_factory=lambda: _ELEMENTS)
-    residues: Mapping[str, float] = field(default_factory=lambda: RESIDUE_MASSES)
-
-    def mass(self, atoms: Mapping[str, int]) -> float:
-        return sum(self.elements[element] * count for element, count in atoms.items())
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A peptide to be matched. A neutral loss counts here as a modification of its site."""
-
-    sequence: str
-    mods: Mods
-    charge: int
-    spectrum: int
 
 
 @dataclass(frozen=True)
@@ -131,7 +103,7 @@ def _ion_groups(candidates: Sequence[Candidate], rules: IonRules) -> Iterator[tu
     for series in rules.series:
         neutral = summed(masses, series) + rules.mass(_SERIES[series])
         lost = []
-        for charge, least in rules.least_precursor_charge.items():
+        for charge, least in rules.min_precursor_charge.items():
             is_expected = precursors >= least
             yield series + "+" * charge, [_Ions(owners, neutral / charge + proton, is_expected, True)]
             for atoms, residues in (_LOSSES[loss] for base, loss in rules.losses if base == series and charge <= 2):

@@ -8,13 +8,15 @@ import numpy as np
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Floats, Ints, to_numpy
+from percogrid.engine.chemistry.ions import Candidate, IonRules
+from percogrid.engine.chemistry.masses import Mods, neutral_mass, with_fixed_mods
 from percogrid.engine.errors import InputError
-from percogrid.engine.features.fragments import Candidate, IonRules, fragment_features
+from percogrid.engine.features.fragments import fragment_features
 from percogrid.engine.features.library import SpectrumLibrary
 from percogrid.engine.formats.searches.records import PsmBlock
 from percogrid.engine.formats.spectra.files import read_spectra
-from percogrid.engine.loading.keys import spectrum_file_names
-from percogrid.engine.naming.peptides import Mods, neutral_mass, parse, with_fixed_mods
+from percogrid.engine.naming.peptides import parse
+from percogrid.engine.naming.spectra import spectrum_file_names
 from percogrid.engine.settings import ReadSettings, parse_tolerance
 
 PRECURSOR_SHARE = "PrecursorShare"
@@ -29,7 +31,7 @@ class SpectrumFeatures:
         self.tolerance = settings.fragment_tolerance or detected
         value, in_ppm = parse_tolerance(self.tolerance)
         charges = {charge: charge * (charge > 1) for charge in range(1, settings.fragment_charge + 1)}
-        self._rules = IonRules(tolerance=value, in_ppm=in_ppm, least_precursor_charge=charges)
+        self._rules = IonRules(tolerance=value, in_ppm=in_ppm, min_precursor_charge=charges)
         self._wanted = settings.fragment_features
         self.names = list(self._features([], np.zeros(0, np.int64)))
         self._found = self._missing = self._unchecked = 0

@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from percogrid.engine.arrays import Floats, Ints, bounds_of, ranges
+from percogrid.engine.chemistry.masses import ISOTOPE, PROTON
 from percogrid.engine.formats.spectra.files import Spectrum
 from percogrid.engine.formats.spectra.peaks import PeakFinder, Peaks
-from percogrid.engine.naming.peptides import ISOTOPE, PROTON
 
 _SPECTRA_AT_ONCE = 200
 _ISOTOPE_PPM = 20
 _ISOTOPE_PEAKS = 6
-_MOST_MASS_GAP = 4.5  # Da; engines correct the isotope that was picked
+_MAX_MASS_GAP = 4.5  # Da; engines correct the isotope that was picked
 _LOW_MASS_IONS = np.array([147.1128, 175.1190])  # y1 of lysine and arginine
 
 
@@ -79,7 +79,7 @@ class SpectrumLibrary:
             at = order[np.searchsorted(numbers[order], scans).clip(max=len(order) - 1)]
             per_charge = np.maximum(self.precursors[usable[at]] - PROTON, 1)
             gaps = np.nan_to_num(np.abs(np.rint(masses / per_charge) * per_charge + PROTON - masses), nan=0).round(1)
-            is_better = (numbers[at] == scans) & (gaps < np.minimum(best, _MOST_MASS_GAP))
+            is_better = (numbers[at] == scans) & (gaps < np.minimum(best, _MAX_MASS_GAP))
             found[is_better], best[is_better] = usable[at[is_better]], gaps[is_better]
         return found
 

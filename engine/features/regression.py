@@ -40,7 +40,7 @@ class LeaveOneOutRidge:
         return predicted
 
 
-def hats(values: Floats, knots: Floats) -> Floats:
+def linear_spline_basis(values: Floats, knots: Floats) -> Floats:
     """The basis of a polyline through the knots, flat beyond them."""
     places = np.interp(values, knots, np.arange(len(knots)))
     return np.asarray(np.maximum(0, 1 - np.abs(places[:, None] - np.arange(len(knots)))))

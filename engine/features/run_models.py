@@ -12,13 +12,13 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, Hashes, to_numpy
+from percogrid.engine.chemistry.masses import ISOTOPE
 from percogrid.engine.features.composition import RESIDUES, Composition
-from percogrid.engine.features.regression import LeaveOneOutRidge, hats
-from percogrid.engine.naming.peptides import ISOTOPE
+from percogrid.engine.features.regression import LeaveOneOutRidge, linear_spline_basis
 
-LEAST_PEPTIDES = 50
+MIN_PEPTIDES = 50
 _KINDS_OF_MOD = 8
-_MOST_UNEXPLAINED = 0.7  # a model's spread, as a share of that of the values; beyond it the model is noise
+_MAX_UNEXPLAINED = 0.7  # a model's spread, as a share of that of the values; beyond it the model is noise
 _END_WEIGHTS = (0.5, 0.3, 0.3, 0.5)  # smaller columns are shrunk more
 _COMMON_MODS = {"Oxidation": [16], "Phospho": [80], "Deamidation": [1], "Acetyl": [42], "Pyro": [-17, -18]}
 
@@ -65,7 +65,7 @@ class RetentionModel:
         self._first = LeaveOneOutRidge(design, times, known.keys, 1)
         self._second = LeaveOneOutRidge(self._bent(design, times - self._first.residuals), times, known.keys, 1)
         self._range = np.quantile(times, [0.002, 0.998])
-        self.is_supported = self._second.spread < _MOST_UNEXPLAINED * _spread(times)
+        self.is_supported = self._second.spread < _MAX_UNEXPLAINED * _spread(times)
 
     def _design(self, peptides: Composition) -> Floats:
         size = np.log(peptides.lengths / 12)[:, None]
@@ -77,7 +77,9 @@ class RetentionModel:
     @staticmethod
     def _bent(design: Floats, first: Floats) -> Floats:
         by_time = 0.2 * design[:, : len(RESIDUES)] * first.clip(-2, 2)[:, None]
-        return np.hstack([0.5 * design, 10 * first[:, None], 2 * hats(first, np.linspace(-3, 3, 7)), by_time])
+        return np.hstack(
+            [0.5 * design, 10 * first[:, None], 2 * linear_spline_basis(first, np.linspace(-3, 3, 7)), by_time]
+        )
 
     def features(self, seen: Observations) -> list[Floats]:
         design = self._design(seen.composition)
@@ -108,7 +110,9 @@ class MassModel:
         return np.abs(steps), (seen.mass_errors - steps * ISOTOPE) / np.maximum(seen.masses, 1) * 1e6
 
     def _design(self, seen: Observations) -> Floats:
-        return np.hstack([hats(seen.times, self._knots[0]), hats(seen.masses, self._knots[1])])
+        return np.hstack(
+            [linear_spline_basis(seen.times, self._knots[0]), linear_spline_basis(seen.masses, self._knots[1])]
+        )
 
     def features(self, seen: Observations) -> list[Floats]:
         steps, errors = self._errors(seen)

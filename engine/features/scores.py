@@ -8,22 +8,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from percogrid.engine.arrays import Floats
-from percogrid.engine.formats.text.header import plain_name
+from percogrid.engine.naming.columns import plain_name
 
-# The labels, or what an earlier tool computed from them: a model would read the answer off these.
-_GIVES_LABEL_AWAY = re.compile(
-    r".*((qval(ue)?|fdr)(score)?|posteriorerror.*|discriminantscore|svmscore|prophet.*|decoy|confidence)"
-    r"|(spectrum|psm|peptide|protein(group)?)q|(.*:|psm|psmlevel|peptide)?((neg)?(ln|log\d*))?pep(score)?"
-    r"|(is)?target|label|(percolator|mokapot|scaffold|peptideshaker).*|(.*:|peptide|psm|psmlevel)?probability"
-    r"|ms:100149[123]"  # Percolator's q-value, score and PEP, as OpenMS names them
-)
 _IS_PROBABILITY = re.compile(r"(?!ln|log|neglog).*(expect|expectationvalue|evalue|pvalue|pval|xpv)")
 _IS_AMOUNT = re.compile(r"(?!ln|log).*(rank|ioncurrent|candidates|matches/spectrum|ms[12]intensity|ioncurrentratio)")
 _MAIN_SCORES = ("xcorr", "xcorrscore", "hyperscore", "rawscore", "ionscore", "ionsscore", "score", "mvh")
-
-
-def gives_label_away(name: str) -> bool:
-    return bool(_GIVES_LABEL_AWAY.fullmatch(plain_name(name)))
 
 
 def feature_name(score: str) -> str:

@@ -11,13 +11,9 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, Hashes, contiguous, list_lengths, owners_of, text_bytes, to_numpy
 from percogrid.engine.hashing import combine, hash_spans, hash_text
+from percogrid.engine.naming.spectra import spectrum_file_names
 
 _MASS_STEPS_PER_DALTON = 10_000
-
-
-def spectrum_file_names(given: pa.Array) -> pa.Array:
-    """Crux gives the name of its target or decoy *result* file; both mean the same spectra."""
-    return pc.replace_substring_regex(given, "(?i)target|decoy", "")
 
 
 def scan_keys(psms: pa.Table) -> Hashes:

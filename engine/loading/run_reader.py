@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,41 +13,24 @@ import pyarrow.compute as pc
 from percogrid.engine.arrays import Flags, Hashes, contiguous, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.from_spectra import SpectrumFeatures
-from percogrid.engine.formats.searches.detect import open_run
 from percogrid.engine.formats.searches.records import PsmBlock
 from percogrid.engine.loading.keys import scan_keys, spectrum_keys
-from percogrid.engine.naming.decoys import Marker, MarkerTally, only_marked, with_decoy_marks
+from percogrid.engine.loading.run import Run
+from percogrid.engine.loading.sources import open_run
+from percogrid.engine.naming.decoys import DecoyMark, DecoyMarkTally, only_marked, with_decoy_marks
 from percogrid.engine.rescoring.columns import missing_features, shared_features
 from percogrid.engine.settings import ReadSettings
 
-_LEAST_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
-_LEAST_COVERED = 0.9  # spectra of the decoy search, per spectrum of the target search
-_LEAST_MARKED = 0.005  # of the matches; fewer are target proteins that happen to look like decoys
-
-
-@dataclass(frozen=True)
-class Run:
-    """One search of one spectrum file."""
-
-    name: str
-    target: Path
-    decoy: Path | None = None  # a separate decoy search
-    spectra: Path | None = None
-
-    @property
-    def searches(self) -> list[Path]:
-        return [self.target, self.decoy] if self.decoy else [self.target]
-
-    @property
-    def paths(self) -> list[Path]:
-        return [*self.searches, self.spectra] if self.spectra else self.searches
+_MIN_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
+_MIN_COVERED = 0.9  # spectra of the decoy search, per spectrum of the target search
+_MIN_MARKED = 0.005  # of the matches; fewer are target proteins that happen to look like decoys
 
 
 class RunReader:
     """The labels in `blocks` are provisional. Once all are read, `final_labels` gives the true ones."""
 
     def __init__(self, run: Run, settings: ReadSettings, decoy_pattern: str | None, scratch: Path) -> None:
-        self._run, self._tally = run, MarkerTally(decoy_pattern)
+        self._run, self._tally = run, DecoyMarkTally(decoy_pattern)
         self._readers = [open_run(path, settings, run.decoy is not None) for path in run.searches]
         first, last = self._readers[0].features, self._readers[-1].features
         if differing := missing_features(first, last) + missing_features(last, first):
@@ -119,44 +102,38 @@ class RunReader:
             yield f"{unnamed:,} PSMs name no protein. They are scored, but support no protein."
 
     @property
-    def marker(self) -> Marker | None:
+    def mark(self) -> DecoyMark | None:
         """What marks the decoy accessions."""
         if self._tally.decoys or self._tally.given:
             return self._tally.agreeing_with_labels()
-        marker = self._tally.common()
-        return (
-            marker
-            if marker and self._tally.count(marker).targets_marked >= _LEAST_MARKED * self._tally.targets
-            else None
-        )
+        mark = self._tally.common()
+        return mark if mark and self._tally.count(mark).targets_marked >= _MIN_MARKED * self._tally.targets else None
 
     @property
     def _marks_decide(self) -> bool:
-        return bool(self._tally.given or (self.marker and self._readers[0].labels != "given" and not self._run.decoy))
+        return bool(self._tally.given or (self.mark and self._readers[0].labels != "given" and not self._run.decoy))
 
     def final_labels(self, psms: pa.Table) -> Flags:
         is_decoy: Flags = to_numpy(psms["is_decoy"])
-        return (
-            is_decoy | only_marked(psms["proteins"], [self.marker]) if self.marker and self._marks_decide else is_decoy
-        )
+        return is_decoy | only_marked(psms["proteins"], [self.mark]) if self.mark and self._marks_decide else is_decoy
 
     def warnings(self) -> list[tuple[int, str]]:
         has_labels = self._readers[0].labels != "none" or self._run.decoy
-        notes = self._tally.warnings(self.marker, self._marks_decide) if has_labels else []
+        notes = self._tally.warnings(self.mark, self._marks_decide) if has_labels else []
         return self._notes + [(0, note) for note in notes]
 
     def check_pair(self) -> None:
         if self._run.decoy:
             targets, decoys = (np.unique(np.concatenate(keys)) for keys in self._paired)
             shared, smaller = len(np.intersect1d(targets, decoys, assume_unique=True)), min(len(targets), len(decoys))
-            if shared < _LEAST_SHARED_SPECTRA * smaller:
+            if shared < _MIN_SHARED_SPECTRA * smaller:
                 cause = (
                     f"shares only {shared:,} of {smaller:,} spectra with {self._run.target.name}. "
                     "A target and a decoy search must be of the same spectrum file"
                 )
                 raise InputError.at(self._run.decoy, cause)
             # No error, because an engine that drops poor matches leaves fewer decoys by right.
-            if len(decoys) < _LEAST_COVERED * len(targets):
+            if len(decoys) < _MIN_COVERED * len(targets):
                 note = (
                     f"has matches for {len(decoys):,} spectra, and the target search for {len(targets):,}. "
                     "If it was cut short, or filtered more strictly than the targets, q-values are TOO LOW."
@@ -177,10 +154,10 @@ class RunReader:
     def _why_no_decoys(self) -> str:
         if self._tally.given:
             return f"No label marks one, and no match has only proteins with {self._tally.given}."
-        if marker := self.marker:
+        if mark := self.mark:
             return (
-                f"Every row is labelled target, yet some proteins carry {marker}: the search engine was probably "
-                f"told another decoy mark. Add --decoy-pattern {marker.text!r}."
+                f"Every row is labelled target, yet some proteins carry {mark}: the search engine was probably "
+                f"told another decoy mark. Add --decoy-pattern {mark.text!r}."
             )
         return (
             "Probably the database had no decoys, or they were filtered out. Search again with decoys, give "

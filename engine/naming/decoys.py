@@ -23,7 +23,7 @@ _SUFFIXES = ("_rev", "_reverse", "_reversed", ":reversed", "_shuffled", "_decoy"
 
 
 @dataclass(frozen=True, order=True)
-class Marker:
+class DecoyMark:
     """A text that marks decoy accessions, in any letter case."""
 
     text: str
@@ -43,42 +43,42 @@ class Marker:
         return to_numpy(pc.match_substring(accessions, text))
 
 
-ADDED_MARKER = Marker(ADDED_PREFIX, "prefix")
+ADDED_MARK = DecoyMark(ADDED_PREFIX, "prefix")
 _KNOWN = (
-    *(Marker(text, "prefix") for text in _PREFIXES),
-    *(Marker(text, "suffix") for text in _SUFFIXES),
-    *(Marker(text, "infix") for text in ("|rev_", "|decoy_", "|xxx_")),
+    *(DecoyMark(text, "prefix") for text in _PREFIXES),
+    *(DecoyMark(text, "suffix") for text in _SUFFIXES),
+    *(DecoyMark(text, "infix") for text in ("|rev_", "|decoy_", "|xxx_")),
 )
 
 
-def is_marked(accessions: pa.Array, markers: Iterable[Marker]) -> Flags:
+def is_marked(accessions: pa.Array, marks: Iterable[DecoyMark]) -> Flags:
     lower = pc.utf8_lower(accessions)
     marked = np.zeros(len(accessions), np.bool_)
-    for marker in markers:
-        marked |= marker.matches_lower(lower)
+    for mark in marks:
+        marked |= mark.matches_lower(lower)
     return marked
 
 
-def only_marked(proteins: pa.Array | pa.ChunkedArray, markers: Iterable[Marker]) -> Flags:
+def only_marked(proteins: pa.Array | pa.ChunkedArray, marks: Iterable[DecoyMark]) -> Flags:
     """Which rows list decoy proteins and no others."""
     lengths = list_lengths(proteins)
-    return _rows_marked(lengths, is_marked(contiguous(proteins).flatten(), markers))[0]
+    return _rows_marked(lengths, is_marked(contiguous(proteins).flatten(), marks))[0]
 
 
-def unmarked(accession: str, markers: Iterable[Marker]) -> str:
+def unmarked(accession: str, marks: Iterable[DecoyMark]) -> str:
     """The accession of a decoy's own target."""
-    for marker in [*markers, ADDED_MARKER]:
-        text = re.escape(marker.text)
-        pattern = {"prefix": f"^{text}_*", "suffix": f"{text}$", "infix": rf"(?<=\|){re.escape(marker.text[1:])}"}
+    for mark in [*marks, ADDED_MARK]:
+        text = re.escape(mark.text)
+        pattern = {"prefix": f"^{text}_*", "suffix": f"{text}$", "infix": rf"(?<=\|){re.escape(mark.text[1:])}"}
         plain, found = re.subn(
-            pattern.get(marker.place, f"^{text}_*|_?{text}$|{text}_?"), "", accession, count=1, flags=re.IGNORECASE
+            pattern.get(mark.place, f"^{text}_*|_?{text}$|{text}_?"), "", accession, count=1, flags=re.IGNORECASE
         )
         if found:
             return plain
     return accession
 
 
-def with_decoy_marks(proteins: pa.Array, given: Marker | None) -> pa.Array:
+def with_decoy_marks(proteins: pa.Array, given: DecoyMark | None) -> pa.Array:
     """The proteins of a decoy search. Those without a mark get one, to differ from the targets."""
     lengths, names = list_lengths(proteins), proteins.flatten()
     has_mark = _rows_marked(lengths, is_marked(names, [given] if given else _KNOWN))[1]
@@ -94,20 +94,20 @@ def _rows_marked(lengths: Ints, marked: Flags) -> tuple[Flags, Flags]:
 
 
 @dataclass
-class MarkerCount:
+class DecoyMarkCount:
     decoys_marked: int = 0  # rows labelled decoy that list a marked accession
     targets_marked: int = 0  # rows labelled target that list only marked accessions
     mixed: int = 0  # rows that list both kinds
     spellings: set[str] = field(default_factory=set)
 
 
-class MarkerTally:
-    """Counts, block by block, how well each known marker agrees with the labels."""
+class DecoyMarkTally:
+    """Counts, block by block, how well each known mark agrees with the labels."""
 
     def __init__(self, pattern: str | None) -> None:
-        self.given = Marker(pattern, "pattern") if pattern else None
+        self.given = DecoyMark(pattern, "pattern") if pattern else None
         self.targets = self.decoys = 0
-        self._counts: dict[Marker, MarkerCount] = {}
+        self._counts: dict[DecoyMark, DecoyMarkCount] = {}
 
     def add(self, proteins: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> None:
         self.decoys += int(is_decoy.sum())
@@ -115,63 +115,63 @@ class MarkerTally:
         lengths = list_lengths(proteins)
         encoded = contiguous(proteins).flatten().dictionary_encode()
         lower = pc.utf8_lower(encoded.dictionary)
-        everything = text_bytes(lower)[0].tobytes()  # one quick search rules most markers out
-        for marker in [self.given] if self.given else [m for m in _KNOWN if m.text.encode() in everything]:
-            marked = marker.matches_lower(lower)
+        everything = text_bytes(lower)[0].tobytes()  # one quick search rules most marks out
+        for mark in [self.given] if self.given else [m for m in _KNOWN if m.text.encode() in everything]:
+            marked = mark.matches_lower(lower)
             if not marked.any():
                 continue
             only, some = _rows_marked(lengths, marked[to_numpy(encoded.indices)])
-            count = self._counts.setdefault(marker, MarkerCount())
+            count = self._counts.setdefault(mark, DecoyMarkCount())
             count.decoys_marked += int((some & is_decoy).sum())
             count.targets_marked += int((only & ~is_decoy).sum())
             count.mixed += int((some & ~only).sum())
             example = encoded.dictionary[int(marked.argmax())].as_py()
-            found = re.search(re.escape(marker.text), example, re.IGNORECASE)
-            count.spellings.add(found.group() if found else marker.text)
+            found = re.search(re.escape(mark.text), example, re.IGNORECASE)
+            count.spellings.add(found.group() if found else mark.text)
 
-    def agreeing_with_labels(self) -> Marker | None:
-        """The given pattern, or else the marker that most decoys and few targets carry."""
+    def agreeing_with_labels(self) -> DecoyMark | None:
+        """The given pattern, or else the mark that most decoys and few targets carry."""
         if self.given:
             return self.given
         fitting = [
-            marker
-            for marker, count in self._counts.items()
+            mark
+            for mark, count in self._counts.items()
             if count.decoys_marked * 2 > self.decoys and count.decoys_marked > count.targets_marked
         ]
         return self._spelled(fitting)
 
-    def common(self) -> Marker | None:
-        """The given pattern, or else the most frequent marker. For rows whose labels say nothing."""
+    def common(self) -> DecoyMark | None:
+        """The given pattern, or else the most frequent mark. For rows whose labels say nothing."""
         return self.given or self._spelled([m for m, c in self._counts.items() if c.targets_marked + c.decoys_marked])
 
-    def count(self, marker: Marker) -> MarkerCount:
-        return self._counts.get(self.given or Marker(marker.text.lower(), marker.place), MarkerCount())
+    def count(self, mark: DecoyMark) -> DecoyMarkCount:
+        return self._counts.get(self.given or DecoyMark(mark.text.lower(), mark.place), DecoyMarkCount())
 
-    def _spelled(self, candidates: Sequence[Marker]) -> Marker | None:
-        def rows(marker: Marker) -> tuple[int, int, Marker]:
-            count = self._counts[marker]
-            return count.decoys_marked + count.targets_marked, len(marker.text), marker
+    def _spelled(self, candidates: Sequence[DecoyMark]) -> DecoyMark | None:
+        def rows(mark: DecoyMark) -> tuple[int, int, DecoyMark]:
+            count = self._counts[mark]
+            return count.decoys_marked + count.targets_marked, len(mark.text), mark
 
         if not candidates:
             return None
         best = max(candidates, key=rows)
-        return Marker(min(self._counts[best].spellings), best.place)
+        return DecoyMark(min(self._counts[best].spellings), best.place)
 
-    def warnings(self, marker: Marker | None, marks_decide: bool) -> list[str]:
+    def warnings(self, mark: DecoyMark | None, marks_decide: bool) -> list[str]:
         """Where labels and accessions disagree."""
-        if marker is None:
+        if mark is None:
             return [
                 "no known mark of decoy accessions was found, so the labels alone tell decoy proteins from "
                 "targets. If the accessions have a mark, give it with --decoy-pattern."
             ]
-        count, found = self.count(marker), []
+        count, found = self.count(mark), []
         if count.targets_marked:
             action = "They count as decoys." if marks_decide else "The labels are kept; --decoy-pattern overrides them."
             found.append(
-                f"{count.targets_marked:,} PSMs are labelled target, but all their proteins carry {marker}. {action}"
+                f"{count.targets_marked:,} PSMs are labelled target, but all their proteins carry {mark}. {action}"
             )
         if unmarked := self.decoys - count.decoys_marked:
             found.append(
-                f"{unmarked:,} PSMs are labelled decoy, but none of their proteins carries {marker}. They stay decoys."
+                f"{unmarked:,} PSMs are labelled decoy, but none of their proteins carries {mark}. They stay decoys."
             )
         return found

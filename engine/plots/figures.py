@@ -10,7 +10,7 @@ Figure = dict[str, Any]
 Summary = dict[str, Any]
 
 LEVEL_NAMES = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
-_MOST_WEIGHTS = 40
+_MAX_WEIGHTS = 40
 
 
 def figures(summary: Summary) -> dict[str, list[Figure]]:
@@ -60,7 +60,7 @@ def _peps(summary: Summary, level: str) -> Figure:
 
 
 def _weights(weights: dict[str, list[float]]) -> list[Figure]:
-    names = sorted(weights, key=lambda name: abs(sum(weights[name])))[-_MOST_WEIGHTS:]
+    names = sorted(weights, key=lambda name: abs(sum(weights[name])))[-_MAX_WEIGHTS:]
     title = "Feature weights" if len(names) == len(weights) else f"The {len(names)} largest of {len(weights)} weights"
     folds = [weights[name] for name in names]
     return [{"kind": "weights", "title": title, "x": "Weight", "names": names, "folds": folds}] if names else []

@@ -8,14 +8,14 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats
 
-_LEAST_PEERS = 3
+_MIN_PEERS = 3
 _ROBUST_SIGMAS = 3.5  # Iglewicz and Hoaglin (1993)
-_LEAST_FACTOR = 1.5  # so that replicates which agree closely do not make a small gap look large
+_MIN_FACTOR = 1.5  # so that replicates which agree closely do not make a small gap look large
 
 
 def flag_runs(spectra: Sequence[int], identified: Sequence[int]) -> list[str]:
     """For each run, what sets it apart; empty for most."""
-    if len(spectra) < _LEAST_PEERS:
+    if len(spectra) < _MIN_PEERS:
         return [""] * len(spectra)
     sizes = np.array(spectra, np.float64)
     measures = {
@@ -31,5 +31,5 @@ def flag_runs(spectra: Sequence[int], identified: Sequence[int]) -> list[str]:
 
 def _sides(values: Floats) -> Floats:
     gaps = values - np.median(values)
-    limit = max(_ROBUST_SIGMAS * 1.4826 * np.median(np.abs(gaps)), np.log(_LEAST_FACTOR))
+    limit = max(_ROBUST_SIGMAS * 1.4826 * np.median(np.abs(gaps)), np.log(_MIN_FACTOR))
     return np.asarray(np.sign(gaps) * (np.abs(gaps) > limit))

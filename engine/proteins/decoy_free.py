@@ -15,11 +15,11 @@ from scipy.sparse.linalg import lsqr
 from percogrid.engine.arrays import Floats, Ints, bounds_of, owners_of, ranges
 from percogrid.engine.proteins.graph import ProteinGraph
 
-LEAST_PEPTIDE_PROBABILITY = 0.05
-_MOST_REPAIRS = 100
+MIN_PEPTIDE_PROBABILITY = 0.05
+_MAX_REPAIRS = 100
 _LAMBDAS = np.arange(1, 19) / 20
 _RELIABLE_FROM_PROTEINS = 1000
-_MOST_PI0_RANGE = 0.3
+_MAX_PI0_RANGE = 0.3
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Permutations:
         """Groups whose score is NaN are left out."""
         is_tested = ~graph.is_decoy & np.isfinite(scores)
         graph = graph.subgraph(is_tested)
-        kept = 1 - graph.entry_peps > LEAST_PEPTIDE_PROBABILITY
+        kept = 1 - graph.entry_peps > MIN_PEPTIDE_PROBABILITY
         entries = np.repeat(np.flatnonzero(kept), graph.entry_counts[kept])  # one for each peptide
         degrees = np.bincount(graph.edge_patterns, minlength=graph.patterns)
         entries = entries[np.argsort(degrees[graph.entry_patterns[entries]] == 1, kind="stable")]
@@ -58,7 +58,7 @@ class Permutations:
     def random_graph(self, rng: np.random.Generator) -> Ints:
         """The group of each edge. Groups only ever change places, so every degree stays as it was."""
         groups, offsets = rng.permuted(self.edge_groups), self.shared_peptides * len(self.groups)
-        for _ in range(_MOST_REPAIRS):
+        for _ in range(_MAX_REPAIRS):
             keys = offsets + groups[: len(offsets)]
             order = np.argsort(keys, kind="stable")
             doubles = order[1:][keys[order[1:]] == keys[order[:-1]]]
@@ -93,7 +93,7 @@ def q_values(beaten: Ints, permutations: int) -> tuple[Floats, float, list[str]]
     doubts = []
     if count < _RELIABLE_FROM_PROTEINS:
         doubts.append(f"there are only {len(beaten):,} protein groups, as in a simple mixture")
-    if np.ptp(np.minimum(estimates, 1)) > _MOST_PI0_RANGE:
+    if np.ptp(np.minimum(estimates, 1)) > _MAX_PI0_RANGE:
         doubts.append(f"it ranges from {estimates.min():.2f} to {min(estimates.max(), 1):.2f} with the cut-off")
     warnings = [
         f"The decoy-free estimate's π0 of {pi0:.2f} is unreliable: {', and '.join(doubts)}. "

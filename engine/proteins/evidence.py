@@ -25,7 +25,7 @@ from percogrid.engine.arrays import (
     to_numpy,
 )
 from percogrid.engine.hashing import combine, hash_text
-from percogrid.engine.naming.decoys import ADDED_MARKER, ADDED_PREFIX, Marker, is_marked
+from percogrid.engine.naming.decoys import ADDED_MARK, ADDED_PREFIX, DecoyMark, is_marked
 
 EVIDENCE_SCHEMA = pa.schema(
     [
@@ -49,13 +49,13 @@ def coarsen(peps: Floats) -> Floats:
     return np.where(peps >= 1, 1, 1 / (1 + np.exp(-log_odds)))
 
 
-def collect(proteins: pa.Array, is_decoy: Flags, peps: Floats, markers: Sequence[Marker]) -> pa.Table:
+def collect(proteins: pa.Array, is_decoy: Flags, peps: Floats, marks: Sequence[DecoyMark]) -> pa.Table:
     """The evidence of distinct peptides. Those that name no protein give none."""
     encoded = proteins.flatten().dictionary_encode()
     names, ids, rows = encoded.dictionary, to_numpy(encoded.indices), owners_of(list_lengths(proteins))
 
     # A target match supports only target proteins and a decoy match only decoys, so no group is both.
-    agrees = is_marked(names, [*markers, ADDED_MARKER])[ids] == is_decoy[rows]
+    agrees = is_marked(names, [*marks, ADDED_MARK])[ids] == is_decoy[rows]
     has_own = np.bincount(rows[agrees], minlength=len(proteins)) > 0
     needs_prefix = (is_decoy & ~has_own)[rows]
     if needs_prefix.any():

@@ -17,7 +17,7 @@ from percogrid.engine.proteins.elimination import Clique, cells, eliminate, fits
 from percogrid.engine.proteins.graph import ProteinGraph
 from percogrid.engine.proteins.junction import JunctionTree, build_tree
 from percogrid.engine.proteins.likelihood import Likelihood
-from percogrid.engine.proteins.propagation import MOST_COUNTED, LooseFactors
+from percogrid.engine.proteins.propagation import MAX_COUNTED, LooseFactors
 
 _PASS_VALUES = 400_000  # rows × points in one pass; about what a processor's cache can serve
 _USUAL_ROUNDS = 20
@@ -128,7 +128,7 @@ def _network(graph: ProteinGraph, groups: Ints, states: Ints, cliques: list[Cliq
     is_loose = np.isin(np.arange(graph.patterns), list(loose))
     members = states[graph.edge_groups] - 1
     widths = np.bincount(graph.edge_patterns, members, graph.patterns).astype(np.int64)
-    lengths = np.where(is_loose, np.minimum(widths, MOST_COUNTED), widths) + 1
+    lengths = np.where(is_loose, np.minimum(widths, MAX_COUNTED), widths) + 1
     firsts = bounds_of(lengths)
 
     factors = [(scope, int(firsts[at])) for at, scope in enumerate(graph.scopes()) if at not in loose]

@@ -51,9 +51,9 @@ def _top_of_ranking(odds: Floats, fido: Fido, decoy_ratio: float, settings: Prot
     return ranked(slice(None))
 
 
-def roc_area(ranking: Ranking, most_decoys: float) -> float:
+def roc_area(ranking: Ranking, max_decoys: float) -> float:
     """The mean number of targets that rank above each of the first decoys."""
-    limit = min(most_decoys, ranking.decoys[-1])
+    limit = min(max_decoys, ranking.decoys[-1])
     return _mean_up_to(limit, ranking.decoys, ranking.targets, squared=False)
 
 

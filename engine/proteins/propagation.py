@@ -14,12 +14,12 @@ from percogrid.engine.arrays import Floats, Ints, bounds_of
 from percogrid.engine.proteins.junction import TINY, JunctionTree
 
 # A loose factor tells no difference between this many present proteins and more, which bounds its cost.
-MOST_COUNTED = 16
+MAX_COUNTED = 16
 
-_MOST_ROUNDS = 60
+_MAX_ROUNDS = 60
 _DAMPING = 0.5
 _TOLERANCE = 1e-3  # on the change of any probability in a round
-_MOST_LOG_ODDS = 30.0
+_MAX_LOG_ODDS = 30.0
 _CHUNK_VALUES = 4_000_000
 
 
@@ -37,7 +37,7 @@ class LooseFactors:
         messages = np.zeros((len(self.variables), fields.shape[1]))
         moving = np.arange(fields.shape[1] if len(self.widths) else 0)
         # Each point stops by itself, so its result does not depend on the others in its block.
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             if len(moving) == 0:
                 break
             before, sent, own_tables = odds[:, moving], messages[:, moving], tables[:, moving]
@@ -49,10 +49,10 @@ class LooseFactors:
         return odds
 
     def _messages(self, tables: Floats, cavities: Floats) -> Floats:
-        present: Floats = 1 / (1 + np.exp(-cavities.clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS)))
+        present: Floats = 1 / (1 + np.exp(-cavities.clip(-_MAX_LOG_ODDS, _MAX_LOG_ODDS)))
         messages, bounds, start = np.empty_like(present), bounds_of(self.widths), 0
         while start < len(self.widths):
-            counted = min(self.widths[start], MOST_COUNTED)
+            counted = min(self.widths[start], MAX_COUNTED)
             room = _CHUNK_VALUES // ((counted + 1) * present.shape[1])
             # A chunk holds factors of about one width, since all of them get the table of its widest.
             similar = np.searchsorted(-self.widths, -(counted // 2), side="left")

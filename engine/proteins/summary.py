@@ -12,7 +12,7 @@ from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
 
 _PREFIX = "q_value_"
 _CALIBRATION_POINTS = 200
-_LEAST_FOR_ONE_PERCENT = 100
+_MIN_FOR_ONE_PERCENT = 100
 _DOUBTFUL_PEP = 0.5
 _WIDE_RATIO, _WIDE_GAP = 1.5, 30  # between the longest and the shortest list at 1%
 
@@ -60,10 +60,10 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
     if (
         summary["q_value"] == "picked"
         and not counts["picked"]
-        and 0 < counts.get("empirical", 0) < _LEAST_FOR_ONE_PERCENT
+        and 0 < counts.get("empirical", 0) < _MIN_FOR_ONE_PERCENT
     ):
         found.append(
-            f"Counting decoys cannot show a protein FDR of 1% among fewer than {_LEAST_FOR_ONE_PERCENT} groups. "
+            f"Counting decoys cannot show a protein FDR of 1% among fewer than {_MIN_FOR_ONE_PERCENT} groups. "
             "For so short a list, see each group's q_value and Fido's probability."
         )
     elif max(counts.values()) > max(_WIDE_RATIO * min(counts.values()), min(counts.values()) + _WIDE_GAP):

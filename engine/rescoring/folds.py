@@ -16,7 +16,7 @@ from percogrid.engine.rescoring.svm import LinearSvms
 from percogrid.engine.rescoring.threshold import accept, accept_either_sign
 from percogrid.engine.settings import Settings
 
-LEAST_POSITIVES = 10
+MIN_POSITIVES = 10
 _POSITIVE_COSTS = (0.1, 1.0, 10.0)
 _COST_RATIOS = (1.0, 3.0, 10.0)
 
@@ -62,7 +62,7 @@ class _Trainer:
         svms = LinearSvms(np.ascontiguousarray(self.columns.T), self.split, costs, weights)
         most = _SENSITIVE_ITERATIONS if self._settings.is_sensitive else self._settings.iterations
         for _ in range(min(self._settings.iterations, most)):
-            if fit.positives[-1] < LEAST_POSITIVES or np.array_equal(is_positive, trained_on):
+            if fit.positives[-1] < MIN_POSITIVES or np.array_equal(is_positive, trained_on):
                 break
             svms.fit(is_positive)
             trained_on, found = is_positive, [self._positives(row) for row in svms.scores]
@@ -113,7 +113,7 @@ def train_fold(
     start_name, start = trainer.best_start(names, direction)
     fit = FoldFit(start_name, [])
     weights, scores, is_positive = trainer.fit(start, fit)
-    if fit.positives[-1] >= LEAST_POSITIVES:
+    if fit.positives[-1] >= MIN_POSITIVES:
         zero = float(scores[: trainer.split][is_positive].min())
         fit.weights = _on_common_scale(weights, zero, scores, float(np.median(scores[trainer.split :])))
     return fit

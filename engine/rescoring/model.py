@@ -14,10 +14,10 @@ from percogrid.engine.arrays import Floats, Hashes
 from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.errors import InputError
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
-from percogrid.engine.rescoring.folds import LEAST_POSITIVES, FoldFit
+from percogrid.engine.rescoring.folds import MIN_POSITIVES, FoldFit
 from percogrid.engine.rescoring.sample import FOLDS, Sample, Scaling, folds_of
-from percogrid.engine.rescoring.single import Judge, SingleScore, best_single_score
-from percogrid.engine.settings import MOST_SPLITS, Preset, Settings
+from percogrid.engine.rescoring.single import ScoreComparison, SingleScore, best_single_score
+from percogrid.engine.settings import MAX_SPLITS, Preset, Settings
 from percogrid.engine.version import FORMAT_VERSION
 
 _SCORE_LIMIT = 1e6  # keeps a wild feature value from overflowing sums of scores
@@ -41,14 +41,14 @@ class Model:
         """Keep the SVMs, unless one failed or their held-out scores lose to the best single feature."""
         competition = Competition(sample.spectra, sample.matches, sample.is_decoy, settings.fdr, settings.seed)
         given = [at for at, name in enumerate(names) if not name.startswith(DERIVED_PREFIX)]
-        judge = Judge(sample.is_decoy, competition, settings.decoy_ratio)
-        single, single_merit = best_single_score(sample, scaling, given, judge)
+        comparison = ScoreComparison(sample.is_decoy, competition, settings.decoy_ratio)
+        single, single_merit = best_single_score(sample, scaling, given, comparison)
         model = cls(names, settings.seed, len(sample.is_decoy), scaling, folds, single, settings.preset, None)
         if failed := sum(not fit.weights for fit in folds):
-            reason = f"{failed} of {len(folds)} folds had fewer than {LEAST_POSITIVES} confident PSMs to train on"
+            reason = f"{failed} of {len(folds)} folds had fewer than {MIN_POSITIVES} confident PSMs to train on"
             return replace(model, fallback=reason)
         held_out = model.score(sample.features, sample.fold_keys)
-        if judge.merit(held_out) < single_merit:
+        if comparison.merit(held_out) < single_merit:
             return replace(model, fallback="the trained model found fewer PSMs than one feature alone")
         return model
 
@@ -112,7 +112,7 @@ class Model:
         folds = [FoldFit(**fit) for fit in content["folds"]]
         if not content["fallback"]:
             _numbers(
-                [fit.weights for fit in folds], FOLDS * min(max(len(folds) // FOLDS, 1), MOST_SPLITS), len(names) + 1
+                [fit.weights for fit in folds], FOLDS * min(max(len(folds) // FOLDS, 1), MAX_SPLITS), len(names) + 1
             )
         if single["feature"] not in range(len(names)) or not (scaling["spreads"] > 0).all() or not single["knots"]:
             raise ValueError("inconsistent model")

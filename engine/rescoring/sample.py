@@ -14,7 +14,7 @@ from percogrid.engine.settings import Settings
 
 FOLDS = 3
 _ROWS_OVER_ALL_SPLITS = 160_000
-_MOST_SAMPLE_VALUES = 25_000_000  # rows × features; bounds the memory of training whatever the width
+_MAX_SAMPLE_VALUES = 25_000_000  # rows × features; bounds the memory of training whatever the width
 
 
 def folds_of(keys: Hashes, seed: int, split: int = 0) -> Ints:
@@ -29,7 +29,7 @@ def count_splits(psms: int, settings: Settings) -> int:
 
 
 def sample_share(psms: int, features: int, train_size: int) -> float:
-    return min(1.0, min(train_size, _MOST_SAMPLE_VALUES // features) / psms)
+    return min(1.0, min(train_size, _MAX_SAMPLE_VALUES // features) / psms)
 
 
 def is_sampled(spectra: Hashes, share: float, seed: int) -> Flags:

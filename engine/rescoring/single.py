@@ -13,7 +13,7 @@ from percogrid.engine.rescoring.threshold import accept, accept_either_sign
 
 # Scores are compared at the first of these levels at which either accepts anything, by the sum over its FDRs.
 _LEVELS = ((0.01,), (0.02, 0.05), (0.1,), (0.25,), (0.5,))
-_LEAST_AT_FIRST = 500  # a smaller count at 1% hangs on a handful of decoys, so the comparison starts at the second
+_MIN_AT_FIRST = 500  # a smaller count at 1% hangs on a handful of decoys, so the comparison starts at the second
 _FINALISTS = 5
 _KNOTS = 200
 
@@ -35,7 +35,7 @@ class SingleScore:
         return np.interp(self.sign * values, self.knots, self.scores)
 
 
-class Judge:
+class ScoreComparison:
     """Compares scores by the targets that they accept after competition."""
 
     def __init__(self, is_decoy: Flags, competition: Competition, decoy_ratio: float) -> None:
@@ -55,30 +55,34 @@ class Judge:
 
 
 def best_single_score(
-    sample: Sample, scaling: Scaling, among: list[int], judge: Judge
+    sample: Sample, scaling: Scaling, among: list[int], comparison: ScoreComparison
 ) -> tuple[SingleScore, tuple[int, ...]]:
-    """The best feature and sign, with its merit. This also settles where the judge starts."""
+    """The best feature and sign, with its merit. This also settles where the comparison starts."""
 
     def values_of(feature: int, sign: int) -> Floats:
         return sign * scaling.finite(feature, sample.features[feature])
 
-    for judge.levels in (_LEVELS, _LEVELS[1:]):
-        merits = {choice: judge.merit(values_of(*choice)) for choice in _finalists(sample, scaling, among, judge)}
+    for comparison.levels in (_LEVELS, _LEVELS[1:]):
+        merits = {
+            choice: comparison.merit(values_of(*choice)) for choice in _finalists(sample, scaling, among, comparison)
+        }
         best = max(merits, key=merits.__getitem__)
-        if merits[best][0] >= _LEAST_AT_FIRST:
+        if merits[best][0] >= _MIN_AT_FIRST:
             break
-    return SingleScore(*best, *_rank_map(values_of(*best), sample.targets, judge.decoy_ratio)), merits[best]
+    return SingleScore(*best, *_rank_map(values_of(*best), sample.targets, comparison.decoy_ratio)), merits[best]
 
 
-def _finalists(sample: Sample, scaling: Scaling, among: list[int], judge: Judge) -> list[tuple[int, int]]:
-    """The few best without competition, which costs several times more to judge."""
+def _finalists(
+    sample: Sample, scaling: Scaling, among: list[int], comparison: ScoreComparison
+) -> list[tuple[int, int]]:
+    """The few best without competition, which costs several times more to evaluate."""
     split = []
     for at in among:
         values = scaling.finite(at, sample.features[at]).astype(np.float32)
         split.append((values[: sample.targets], values[sample.targets :]))
     finalists: list[int] = []
-    for fdrs in judge.levels:
-        found = [[accept_either_sign(*pair, fdr * judge.decoy_ratio, extra=1) for pair in split] for fdr in fdrs]
+    for fdrs in comparison.levels:
+        found = [[accept_either_sign(*pair, fdr * comparison.decoy_ratio, extra=1) for pair in split] for fdr in fdrs]
         accepted = np.sum(found, axis=0).ravel()
         finalists += [int(at) for at in np.argsort(-accepted, kind="stable")[:_FINALISTS] if accepted[at]]
         if len(set(finalists)) >= _FINALISTS:

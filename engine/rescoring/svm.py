@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from percogrid.engine.arrays import Flags, Floats
 
 _FULL_STEPS = 12  # full Newton steps nearly always converge in a few; after these, steps are damped
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 _TOLERANCE = 1e-4  # on the weights of standardised features
 
 
@@ -35,7 +35,7 @@ class LinearSvms:
     def fit(self, is_positive: Flags) -> None:
         """Train on the flagged targets and on all decoys, starting from the last solution."""
         moving = np.arange(len(self._costs))
-        for step in range(_MOST_STEPS):
+        for step in range(_MAX_STEPS):
             changed = [self._update_gram(pair, is_positive) for pair in moving.tolist()]
             if 0 < step <= _FULL_STEPS:
                 moving = moving[changed]  # a full step that keeps its rows has reached the optimum

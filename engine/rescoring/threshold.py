@@ -15,11 +15,11 @@ def accept(targets: Floats, decoys: Floats, decoys_per_target: float, extra: int
     The best cut always lies just above a decoy, and only the top few decoys can be it. So only they
     and the targets among them are sorted.
     """
-    most_decoys = int(decoys_per_target * len(targets))
-    cuts = np.append(_highest(decoys, most_decoys + 1), decoys.dtype.type(-np.inf))[: most_decoys + 1]
+    max_decoys = int(decoys_per_target * len(targets))
+    cuts = np.append(_highest(decoys, max_decoys + 1), decoys.dtype.type(-np.inf))[: max_decoys + 1]
     contenders = targets.compress(targets > cuts[-1])
-    most_decoys = int(decoys_per_target * len(contenders))
-    cuts = cuts[: most_decoys + 1]
+    max_decoys = int(decoys_per_target * len(contenders))
+    cuts = cuts[: max_decoys + 1]
     among = np.sort(contenders.compress(contenders <= cuts[0]))
     above = len(contenders) - np.searchsorted(among, cuts, side="right")
     passing = np.flatnonzero(np.arange(len(cuts)) + extra <= decoys_per_target * above)

@@ -34,7 +34,7 @@ log = logging.getLogger("percogrid")
 ANNOUNCEMENT = "percogrid"  # the key under which a server's scheduler says what it needs of a node
 SERVER_FILE = "server.json"
 _RETRY_SECONDS, _TIMEOUT_SECONDS = 1, 10
-_MOST_REFUSALS = 5
+_MAX_REFUSALS = 5
 _YIELD = "import os\nos.nice(10)"
 
 
@@ -114,7 +114,7 @@ class Node:
             except OSError as error:
                 # A server that is shutting down breaks a handshake too, but not again and again.
                 refusals += isinstance(error, CommClosedError) or "handshake" in str(error)
-                if refusals >= _MOST_REFUSALS:
+                if refusals >= _MAX_REFUSALS:
                     raise UsageError(
                         "the server refused this node; give --tls with the server's certificates"
                     ) from error

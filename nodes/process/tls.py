@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from percogrid.engine.errors import UsageError
-from percogrid.nodes.store.stages import storage_errors
+from percogrid.nodes.store.disk import storage_errors
 
 if TYPE_CHECKING:
     from distributed import Security

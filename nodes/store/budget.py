@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from percogrid.engine.errors import UsageError
 
-_LEAST_MEMORY = 250 * 10**6
+_MIN_MEMORY = 250 * 10**6
 
 _MIB = 2**20
 _INTERPRETER = 160 * _MIB  # Python with NumPy, Arrow and Dask loaded
@@ -24,10 +24,10 @@ def parse_size(size: int | str) -> int:
 
 
 def parse_memory(size: int | str) -> int:
-    if parse_size(size) < _LEAST_MEMORY:
+    if parse_size(size) < _MIN_MEMORY:
         raise UsageError(
             f"a memory limit of {size} is too small: Python and its libraries alone need most of "
-            f"{_LEAST_MEMORY // 10**6}MB. Give a size with a unit, such as 2GiB"
+            f"{_MIN_MEMORY // 10**6}MB. Give a size with a unit, such as 2GiB"
         )
     return parse_size(size)
 

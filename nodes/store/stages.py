@@ -6,24 +6,22 @@ same thing: a task that finds its folder has nothing to do.
 
 from __future__ import annotations
 
-import errno
 import hashlib
 import json
-import os
 import shutil
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, is_dataclass
 from pathlib import Path
 from typing import Any
 
-from percogrid.engine.errors import StorageError
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION
+from percogrid.nodes.store.disk import storage_errors
 
 WORK_FOLDER = ".percogrid"
-_MARKER = "stage.json"
+USED_FILE = "used.json"  # lists the stages that a dataset's published result rests on
+_STAGE_FILE = "stage.json"
 
 Facts = dict[str, Any]  # what a stage tells later ones; small, and fit for JSON
 
@@ -34,20 +32,6 @@ def key_of(*parts: object) -> str:
 
     text = json.dumps([FORMAT_VERSION, METHODS_VERSION, parts], sort_keys=True, default=plain)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
-
-
-@contextmanager
-def storage_errors(folder: Path) -> Iterator[None]:
-    """Readers word their own errors, so what is left of OSError is the fault of the output folder."""
-    try:
-        yield
-    except OSError as error:
-        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        advice = "Free some space" if is_full else "Put that right"
-        raise StorageError(
-            f"cannot write to {folder}: {cause}. {advice} and run the same command again; finished work is kept."
-        ) from error
 
 
 @dataclass(frozen=True)
@@ -71,8 +55,12 @@ class Store:
         """A parsed run, which any dataset of this output folder may use."""
         return Stage(self, self.root / "runs" / key_of(*depends_on))
 
+    def dataset_folder(self, dataset: str) -> Path:
+        return self.root / "datasets" / key_of(dataset)
+
     def stage(self, dataset: str, kind: str, *depends_on: object) -> Stage:
-        return Stage(self, self.root / "datasets" / key_of(dataset) / f"{kind}-{key_of(*depends_on)}")
+        """A stage of one dataset."""
+        return Stage(self, self.dataset_folder(dataset) / f"{kind}-{key_of(*depends_on)}")
 
 
 @dataclass(frozen=True)
@@ -94,9 +82,9 @@ class Stage:
     def finished(self) -> Facts | None:
         """The stage's facts, if all its files are as they were written."""
         try:
-            marker = json.loads((self / _MARKER).read_bytes())
-            is_whole = all(checksum(self / name) == value for name, value in marker["files"].items())
-            return dict(marker["facts"]) if is_whole else None
+            stored = json.loads((self / _STAGE_FILE).read_bytes())
+            is_whole = all(checksum(self / name) == value for name, value in stored["files"].items())
+            return dict(stored["facts"]) if is_whole else None
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return None
 
@@ -109,8 +97,8 @@ class Stage:
             try:
                 facts = json.loads(json.dumps(write(draft)))  # the same types, whether built or reused
                 files = {path.name: checksum(path) for path in draft.iterdir()}
-                marker = {"format_version": FORMAT_VERSION, "facts": facts, "files": files}
-                (draft / _MARKER).write_text(json.dumps(marker))
+                stored = {"format_version": FORMAT_VERSION, "facts": facts, "files": files}
+                (draft / _STAGE_FILE).write_text(json.dumps(stored))
                 return self._adopt(draft) or dict(facts)
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
@@ -135,21 +123,3 @@ def checksum(path: Path) -> str:
         while chunk := handle.read(2**20):
             size, crc = size + len(chunk), zlib.crc32(chunk, crc)
     return f"{size}:{crc:08x}"
-
-
-def link_or_copy(source: Path, target: Path) -> None:
-    try:
-        os.link(source, target)
-    except OSError:  # not every file system has hard links
-        shutil.copyfile(source, target)
-
-
-@contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
-    """A temporary name to write to. The file takes the place of `path` only if all goes well."""
-    draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -11,35 +11,27 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from percogrid.engine.calibration.entrapment import Truth
-from percogrid.engine.errors import InputError
+from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.formats.writers.tsv import write_tsv
 from percogrid.engine.plots.report import render_report
+from percogrid.nodes.store.disk import link_or_copy, storage_errors
 from percogrid.nodes.store.parts import part_name
-from percogrid.nodes.store.stages import Facts, Stage, Store, link_or_copy, storage_errors
+from percogrid.nodes.store.results import REPORT_FILE, SUMMARY_FILE
+from percogrid.nodes.store.stages import Facts, Stage, Store
 from percogrid.nodes.tasks.entrapment import check_tables
 from percogrid.nodes.tasks.scoring import ROWS_FILE
 
-SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
-
 
 @dataclass(frozen=True)
-class Contents:
+class ResultContents:
     summary: Facts
     tables: dict[str, list[Stage]]
     files: dict[str, Path]
     tsv: bool
-    truth: Truth | None
+    truth: GroundTruth | None
 
 
-def table_files(result: Path, level: str) -> list[Path]:
-    path = result / f"{level}.parquet"
-    if not (files := [path] if path.is_file() else sorted(path.glob("part-*.parquet"))):
-        raise InputError.at(result, f"this result has no table of {level}")
-    return files
-
-
-def assemble(store: Store, contents: Contents) -> Path:
+def assemble(store: Store, contents: ResultContents) -> Path:
     with storage_errors(store.output):
         draft = store.new_scratch()
         try:
@@ -50,7 +42,7 @@ def assemble(store: Store, contents: Contents) -> Path:
     return draft
 
 
-def _fill(draft: Path, contents: Contents) -> None:
+def _fill(draft: Path, contents: ResultContents) -> None:
     sources, summary = dict(contents.files), contents.summary
     if contents.truth:
         tables = {level: [stage / ROWS_FILE for stage in stages] for level, stages in contents.tables.items()}

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import to_numpy
-from percogrid.engine.features.derived import COLUMNS, Deriver, charge_features, charges_of
+from percogrid.engine.features.derived import COLUMNS, RunFeatureModels, charge_features, charges_of
 from percogrid.engine.rescoring.sample import Sample, is_sampled, sample_share
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.files import write_arrow
@@ -21,24 +21,24 @@ _KEYS = ["is_decoy", "scan_key", "spectrum_key", "match_key"]
 
 def derive_features(stage: Stage, run: ParsedRun, settings: Settings) -> Facts:
     def write(folder: Path) -> Facts:
-        deriver = _fitted(run, settings)
+        models = _fitted(run, settings)
         for part in run.parts:
             psms, charges = part.read([*COLUMNS, "scan_key"], names := charge_features(run.features))
-            features, keys = deriver.features(psms.append_column("charge", [charges_of(names, charges)]))
+            features, keys = models.features(psms.append_column("charge", [charges_of(names, charges)]))
             columns: dict[str, object] = {feature_column(name): values for name, values in features.items()}
-            columns["fold_key"] = keys if deriver.has_peptides else psms["scan_key"]
+            columns["fold_key"] = keys if models.has_peptides else psms["scan_key"]
             write_arrow(pa.table(columns), folder / part.derived_name)
-        return {"features": deriver.names, "used": deriver.used, "unfair": deriver.unfair, "peptides": deriver.peptides}
+        return {"features": models.names, "used": models.used, "unfair": models.unfair, "peptides": models.peptides}
 
     return stage.build(write)
 
 
-def _fitted(run: ParsedRun, settings: Settings) -> Deriver:
+def _fitted(run: ParsedRun, settings: Settings) -> RunFeatureModels:
     share = sample_share(run.facts["psms"], len(run.features), _SAMPLE_SIZE)
     pieces, tables = zip(*(_drawn(part, share, settings.seed) for part in run.parts), strict=True)
     sample, order = Sample.ordered(pieces)
     psms = pa.concat_tables(tables).take(order)
-    return Deriver(sample, psms.append_column("charge", [charges_of(run.features, sample.features)]), settings)
+    return RunFeatureModels(sample, psms.append_column("charge", [charges_of(run.features, sample.features)]), settings)
 
 
 def _drawn(part: Part, share: float, seed: int) -> tuple[Sample, pa.Table]:

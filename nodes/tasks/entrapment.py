@@ -8,14 +8,14 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from percogrid.engine.calibration.entrapment import Truth, check_level, verdict
+from percogrid.engine.calibration.entrapment import GroundTruth, check_level, verdict
 from percogrid.nodes.store.stages import Facts
 
 _NAMES = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
 _COLUMNS = ("proteins", "is_decoy", "q_value", "score")
 
 
-def check_tables(tables: Mapping[str, Sequence[Path]], truth: Truth) -> Facts:
+def check_tables(tables: Mapping[str, Sequence[Path]], truth: GroundTruth) -> Facts:
     levels = {level: check_level(_batches(paths), truth) for level, paths in tables.items()}
     holds, sentence = verdict(levels, _NAMES, truth)
     described = {"pattern": truth.pattern, "ratio": truth.ratio} if truth.pattern else {"present": len(truth.present)}

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Ints, contiguous
 from percogrid.engine.formats.tables.fasta import cleavage_sites, read_fasta
-from percogrid.engine.naming.decoys import Marker, is_marked
+from percogrid.engine.naming.decoys import DecoyMark, is_marked
 from percogrid.engine.settings import EnzymeName
 from percogrid.nodes.store.files import read_arrow, write_arrow
 from percogrid.nodes.store.inputs import Inputs
@@ -18,7 +18,7 @@ from percogrid.nodes.store.stages import Facts, Stage, Store
 
 _SIZES_FILE = "sizes.arrow"
 _PEPTIDE_LENGTHS = range(6, 51)
-_MOST_UNKNOWN, _NOTED_UNKNOWN = 0.5, 0.01  # of the target groups
+_MAX_UNKNOWN, _NOTED_UNKNOWN = 0.5, 0.01  # of the target groups
 
 
 def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> tuple[Stage, Facts]:
@@ -39,18 +39,18 @@ def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> tuple[Stage
 
 
 def protein_sizes(
-    database: Stage, groups: Sequence[Sequence[str]], is_decoy: Flags, markers: Sequence[Marker], warnings: list[str]
+    database: Stage, groups: Sequence[Sequence[str]], is_decoy: Flags, marks: Sequence[DecoyMark], warnings: list[str]
 ) -> tuple[Ints, Ints] | None:
     """The peptides of each target in the database and of each group. A decoy has the size of its target."""
     table = read_arrow(database / _SIZES_FILE)
-    table = table.filter(~is_marked(contiguous(table["accession"]), markers))
+    table = table.filter(~is_marked(contiguous(table["accession"]), marks))
     sizes = dict(zip(table["accession"].to_pylist(), table["peptides"].to_pylist(), strict=True))
     # Engines may report only the middle of `sp|P02769|ALBU_BOVIN`.
     known = {name.split("|")[1]: size for name, size in sizes.items() if name.count("|") > 1} | sizes
     found = np.array([next((known[name] for name in names if name in known), -1) for names in groups], np.int64)
     unknown = np.flatnonzero((found < 0) & ~is_decoy)
     if len(unknown) > _NOTED_UNKNOWN * (~is_decoy).sum() or not sizes:
-        is_usable = len(unknown) <= _MOST_UNKNOWN * (~is_decoy).sum() and bool(sizes)
+        is_usable = len(unknown) <= _MAX_UNKNOWN * (~is_decoy).sum() and bool(sizes)
         example = f", such as {groups[unknown[0]][0]!r}" if len(unknown) else ""
         warnings.append(
             f"The accessions of the FASTA do not match the results: {len(unknown):,} of {(~is_decoy).sum():,} target "

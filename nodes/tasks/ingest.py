@@ -14,7 +14,8 @@ from percogrid.engine.arrays import Flags, Groups, to_numpy
 from percogrid.engine.formats.searches.records import PsmBlock
 from percogrid.engine.hashing import combine, hash_float_columns, hash_text
 from percogrid.engine.loading.keys import peptide_keys, protein_keys, scan_keys, spectrum_keys
-from percogrid.engine.loading.run_reader import Run, RunReader
+from percogrid.engine.loading.run import Run
+from percogrid.engine.loading.run_reader import RunReader
 from percogrid.engine.settings import ReadSettings
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.files import write_parquet
@@ -23,7 +24,7 @@ from percogrid.nodes.store.parts import ParsedRun, feature_column, part_name
 from percogrid.nodes.store.shuffle import Shuffle
 from percogrid.nodes.store.stages import Facts, Store
 
-_LEAST_IN_STEP = 0.75  # chance gives at most 0.63, at four ranks
+_MIN_IN_STEP = 0.75  # chance gives at most 0.63, at four ranks
 
 
 def ingest(store: Store, run: Run, settings: ReadSettings, decoy_pattern: str | None, budget: Budget) -> ParsedRun:
@@ -55,7 +56,7 @@ def _parse(reader: RunReader, budget: Budget, folder: Path) -> Facts:
         "is_pair": reader.is_pair,
         "features": reader.features,
         "direction": reader.direction,
-        "marker": reader.marker and asdict(reader.marker),
+        "marker": reader.mark and asdict(reader.mark),
         "fragment_tolerance": reader.fragment_tolerance,
         "warnings": reader.warnings(),
     }
@@ -107,5 +108,5 @@ def is_separate_search(facts: Facts) -> bool:
     The top ranks of a concatenated search hold both too, but in any mix. Separate searches give as many of each,
     or a whole number of decoys for each target.
     """
-    is_in_step = facts["is_pair"] or facts["spectra_in_step"] >= _LEAST_IN_STEP * facts["spectra_with_several"]
+    is_in_step = facts["is_pair"] or facts["spectra_in_step"] >= _MIN_IN_STEP * facts["spectra_with_several"]
     return bool(is_in_step and 2 * facts["spectra_with_both"] >= facts["spectra"])

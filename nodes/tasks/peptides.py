@@ -14,7 +14,7 @@ from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.peptides import best_per_peptide
 from percogrid.engine.confidence.table import THRESHOLDS
 from percogrid.engine.hashing import combine
-from percogrid.engine.naming.decoys import Marker
+from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.proteins import evidence
 from percogrid.nodes.store.files import read_arrow, read_partition, write_arrow, write_parquet
 from percogrid.nodes.store.shuffle import sorted_by
@@ -97,14 +97,14 @@ def write_peptides(stage: Stage, picked: Stage, level: Stage, run_names: Sequenc
         named = best.drop_columns("run").append_column("run", pa.array(run_names).take(best["run"]))
         write_parquet(result_rows(named, *table.look_up(to_numpy(best["score"]))), folder / ROWS_FILE)
         runs, scores = map(to_numpy, read_arrow(picked / _SIGHTINGS_FILE).columns)
-        passing = {str(t): runs[scores >= table.least_accepted_score(t)] for t in THRESHOLDS}
+        passing = {str(t): runs[scores >= table.min_accepted_score(t)] for t in THRESHOLDS}
         return {t: np.bincount(found, minlength=len(run_names)).tolist() for t, found in passing.items()}
 
     return stage.build(write)
 
 
 def collect_evidence(
-    stage: Stage, picked: Stage, level: Stage | None, markers: Sequence[Marker], coarse: bool
+    stage: Stage, picked: Stage, level: Stage | None, marks: Sequence[DecoyMark], coarse: bool
 ) -> Facts:
     """What a partition says about proteins. Without a `level`, the peptides keep the PEPs they came with."""
 
@@ -112,7 +112,7 @@ def collect_evidence(
         best = read_arrow(picked / BEST_FILE)
         peps = load_confidence(level).look_up(to_numpy(best["score"]))[1] if level else to_numpy(best["pep"])
         peps = evidence.coarsen(peps) if coarse else peps
-        found = evidence.collect(contiguous(best["proteins"]), to_numpy(best["is_decoy"]), peps, markers)
+        found = evidence.collect(contiguous(best["proteins"]), to_numpy(best["is_decoy"]), peps, marks)
         write_arrow(found, folder / EVIDENCE_FILE)
         return {}
 

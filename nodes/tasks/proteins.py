@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Floats
-from percogrid.engine.naming.decoys import Marker, unmarked
+from percogrid.engine.naming.decoys import DecoyMark, unmarked
 from percogrid.engine.proteins import evidence
 from percogrid.engine.settings import ProteinSettings, Settings
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow, write_parquet
@@ -26,8 +26,10 @@ from percogrid.nodes.tasks.scoring import ROWS_FILE
 FIDO_FILE, GRAPH_FILE, GROUPS_FILE, DECOY_FREE_FILE = "fido.arrow", "graph.arrow", "groups.arrow", "decoy-free.arrow"
 
 
-def build_network(stage: Stage, sources: Sequence[Stage], settings: ProteinSettings, least_peptide: float) -> Facts:
-    """Peptides less probable than `least_peptide` are left out."""
+def build_network(
+    stage: Stage, sources: Sequence[Stage], settings: ProteinSettings, min_peptide_probability: float
+) -> Facts:
+    """Peptides less probable than `min_peptide_probability` are left out."""
 
     def write(folder: Path) -> Facts:
         from percogrid.engine.proteins.fido import Fido
@@ -37,7 +39,9 @@ def build_network(stage: Stage, sources: Sequence[Stage], settings: ProteinSetti
         graph, accessions = build_graph(evidence.merge(read_arrow(source / EVIDENCE_FILE) for source in sources))
         write_arrow(describe_groups(graph, accessions), folder / GROUPS_FILE)
         save_arrays(graph, folder / GRAPH_FILE)
-        fido = Fido.build(graph.with_peptides_from(least_peptide), settings.grouping, least=settings.least_probability)
+        fido = Fido.build(
+            graph.with_peptides_from(min_peptide_probability), settings.grouping, least=settings.least_probability
+        )
         save_arrays(fido, folder / FIDO_FILE)
         return {"targets": int((~fido.is_decoy).sum()), "decoys": int(fido.is_decoy.sum()), "cost": fido.cost}
 
@@ -59,8 +63,8 @@ class TableRequest:
     point: Sequence[float]
     is_picked: bool
     decoy_ratio: float
-    least_q: float
-    markers: Sequence[Marker]
+    min_q: float
+    marks: Sequence[DecoyMark]
 
 
 def write_proteins(
@@ -76,8 +80,8 @@ def write_proteins(
         fido, groups = load_arrays(Fido, network / FIDO_FILE), read_arrow(network / GROUPS_FILE)
         odds, estimates, warnings = fido.log_odds(np.array([request.point]))[0], Estimates(), list[str]()
         names = zip(groups["proteins"].to_pylist(), fido.is_decoy, strict=True)
-        twins = [[unmarked(name, request.markers) for name in own] if is_decoy else own for own, is_decoy in names]
-        sizes = protein_sizes(database, twins, fido.is_decoy, request.markers, warnings) if database else None
+        twins = [[unmarked(name, request.marks) for name in own] if is_decoy else own for own, is_decoy in names]
+        sizes = protein_sizes(database, twins, fido.is_decoy, request.marks, warnings) if database else None
         estimates.add_ranked(fido, odds, request.decoy_ratio, sizes)
         chosen, leaders = estimates.strictest(fido), None
         if fido.is_decoy.any():
@@ -89,7 +93,7 @@ def write_proteins(
             estimates.q_values["decoy_free"] = tested["q_value"].to_numpy()
             groups = groups.append_column("decoy_free_score", tested["score"])
             chosen = chosen if fido.is_decoy.any() else "decoy_free"
-        estimates.q_values = {name: np.maximum(q, request.least_q) for name, q in estimates.q_values.items()}
+        estimates.q_values = {name: np.maximum(q, request.min_q) for name, q in estimates.q_values.items()}
         table = protein_table(fido, groups, odds, estimates, chosen, leaders)
         write_parquet(table, folder / ROWS_FILE)
         summary, doubts = summarise(table, chosen)

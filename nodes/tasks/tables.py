@@ -15,7 +15,7 @@ from percogrid.engine.confidence.peptides import best_per_peptide
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.tables.scored import read_scored
 from percogrid.engine.loading.keys import peptide_keys
-from percogrid.engine.naming.decoys import Marker, MarkerTally, only_marked
+from percogrid.engine.naming.decoys import DecoyMark, DecoyMarkTally, only_marked
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.files import read_partition, write_arrow
 from percogrid.nodes.store.inputs import Inputs
@@ -48,7 +48,7 @@ def ingest_table(store: Store, path: Path, all_decoys: bool, decoy_pattern: str 
 
 
 def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget, folder: Path) -> Facts:
-    shuffle, tally = Shuffle(folder, "peptide_key", budget.part_bytes), MarkerTally(decoy_pattern)
+    shuffle, tally = Shuffle(folder, "peptide_key", budget.part_bytes), DecoyMarkTally(decoy_pattern)
     totals: Counter[str] = Counter(rows=0, parts=0, bytes=0, named=0, unscored=0, unlabelled=0)
     for block in read_scored(path, budget.block_bytes):
         is_decoy = to_numpy(block["is_decoy"].fill_null(False)) | all_decoys
@@ -63,14 +63,14 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
     for number, part in enumerate(shuffle.parts()):
         write_arrow(sorted_by(part, "peptide_key"), folder / f"{number}.arrow")
         totals.update(parts=1, bytes=part.nbytes)
-    marker = tally.common() if totals["unlabelled"] else tally.agreeing_with_labels()
-    count = marker and tally.count(marker)
+    mark = tally.common() if totals["unlabelled"] else tally.agreeing_with_labels()
+    count = mark and tally.count(mark)
     marked = count.decoys_marked + count.targets_marked if count else 0
-    return {**totals, "marker": marker and asdict(marker), "marked": marked}
+    return {**totals, "marker": mark and asdict(mark), "marked": marked}
 
 
 def pick_given(
-    stage: Stage, files: Sequence[Path], partition: int, partitions: int, markers: Sequence[Marker], by_score: bool
+    stage: Stage, files: Sequence[Path], partition: int, partitions: int, marks: Sequence[DecoyMark], by_score: bool
 ) -> Facts:
     """Each peptide's best row: by score if every table has one, else by PEP."""
 
@@ -82,8 +82,8 @@ def pick_given(
         keys = to_numpy(rows["peptide_key"])
         peptides = Groups(keys)
         best = best_per_peptide(rows, peptides)
-        is_marked = only_marked(best["proteins"], markers)
-        if any(marker.place != "pattern" for marker in markers):
+        is_marked = only_marked(best["proteins"], marks)
+        if any(mark.place != "pattern" for mark in marks):
             is_marked &= to_numpy(best["is_decoy"].is_null())  # a mark that was only detected yields to labels
         is_decoy = to_numpy(best["is_decoy"].fill_null(False)) | is_marked
         best = best.drop_columns("is_decoy").append_column("is_decoy", [is_decoy])

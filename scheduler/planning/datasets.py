@@ -14,7 +14,7 @@ from pathlib import Path
 from percogrid.engine.formats.searches.detect import RUN_SUFFIXES
 from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
-from percogrid.engine.loading.run_reader import Run
+from percogrid.engine.loading.run import Run
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
 
 log = logging.getLogger("percogrid")

@@ -10,7 +10,7 @@ from pathlib import Path
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.header import find_header, split_line
 from percogrid.engine.formats.text.lines import is_unicode, read_text
-from percogrid.engine.loading.run_reader import Run
+from percogrid.engine.loading.run import Run
 from percogrid.scheduler.planning.confinement import Confinement
 from percogrid.scheduler.planning.datasets import Dataset, expand, make_run, name_problem
 

@@ -7,20 +7,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from percogrid.engine.calibration.entrapment import Truth
+from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.errors import InputError, UsageError
-from percogrid.engine.formats.searches.detect import open_run
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.tables.protein_lists import read_present
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
-from percogrid.engine.loading.run_reader import Run
+from percogrid.engine.loading.run import Run
+from percogrid.engine.loading.sources import open_run
 from percogrid.engine.rescoring.columns import feature_mismatches, missing_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
+from percogrid.scheduler.planning.conflicts import conflict, output_problems
 from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, from_inputs, one_each
 from percogrid.scheduler.planning.manifest import read_manifest
-from percogrid.scheduler.publishing.output import Output
 
 PathLike = str | os.PathLike[str]
 
@@ -55,7 +55,7 @@ class Plan:
     output: Path
     datasets: list[Dataset]
     model: Model | None
-    truth: Truth | None
+    truth: GroundTruth | None
     unreadable: dict[Run, str]  # these fail by themselves, and the other runs go on
 
 
@@ -79,16 +79,16 @@ def make_plan(job: Job) -> Plan:
                 features[run] = reader.features
         except InputError as error:
             unreadable[run] = str(error)
-    output = Output(absolute(job.output))
-    problems += output.problems() if job.output else ["there is no output folder"]
+    output = absolute(job.output)
+    problems += output_problems(output) if job.output else ["there is no output folder"]
     for dataset in datasets:
         readable = {run.name: features[run] for run in dataset.runs if run in features}
         problems += [f"dataset {dataset.name!r}: {p}" for p in feature_problems(readable, job.settings, model)]
-        if problem := output.conflict(dataset, job.settings, model, job.overwrite):
+        if problem := conflict(output, dataset, job.settings, model, job.overwrite):
             problems.append(problem)
     if problems or all(run in unreadable for dataset in datasets for run in dataset.runs):
         raise refusal([*problems, *unreadable.values()], UsageError if problems else InputError)
-    return Plan(job, output.folder, datasets, model, truth, unreadable)
+    return Plan(job, output, datasets, model, truth, unreadable)
 
 
 def refusal(problems: Sequence[str], kind: type[UsageError | InputError] = UsageError) -> UsageError | InputError:
@@ -103,15 +103,15 @@ def check_fasta(path: Path, problems: list[str]) -> None:
         problems.append(str(error))
 
 
-def read_truth(settings: Settings, present: PathLike | None, problems: list[str]) -> Truth | None:
+def read_truth(settings: Settings, present: PathLike | None, problems: list[str]) -> GroundTruth | None:
     if settings.entrapment and present:
         problems.append("give the truth either by --entrapment or by --present")
     try:
         if present:
-            return Truth(present=read_present(absolute(present)))
+            return GroundTruth(present=read_present(absolute(present)))
     except InputError as error:
         problems.append(str(error))
-    return Truth(settings.entrapment, settings.entrapment_ratio) if settings.entrapment else None
+    return GroundTruth(settings.entrapment, settings.entrapment_ratio) if settings.entrapment else None
 
 
 def feature_problems(runs: dict[str, list[str]], settings: Settings, model: Model | None) -> list[str]:

@@ -15,60 +15,17 @@ from pathlib import Path
 import locket
 
 from percogrid.engine.errors import UsageError
-from percogrid.engine.rescoring.model import Model
-from percogrid.engine.settings import Settings
-from percogrid.nodes.store.stages import Facts, Store, key_of, storage_errors
-from percogrid.nodes.tasks.assemble import SUMMARY_FILE
-from percogrid.scheduler.planning.datasets import Dataset
-from percogrid.scheduler.publishing.summary import RESULT_FORMAT, settings_record
+from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.results import SUMMARY_FILE, read_summary
+from percogrid.nodes.store.stages import USED_FILE, Store
 
 SUPERSEDED = ".superseded"
-_USED_FILE = "used.json"
-
-
-def read_summary(folder: Path) -> Facts | None:
-    """The summary of a result folder, or None if the folder is no result."""
-    try:
-        summary = json.loads((folder / SUMMARY_FILE).read_bytes())
-        return dict(summary) if summary["format"] == RESULT_FORMAT else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
 
 
 class Output:
     def __init__(self, folder: Path) -> None:
         self.folder, self.store = folder, Store(folder)
         self.lock_file = self.store.root / "lock"
-
-    def problems(self) -> list[str]:
-        existing = next(path for path in [self.folder, *self.folder.parents] if os.path.lexists(path))
-        if not existing.is_dir():
-            return [f"{existing}: is not a folder, so the output cannot go there"]
-        return [] if os.access(existing, os.W_OK | os.X_OK) else [f"{existing}: there is no permission to write here"]
-
-    def conflict(self, dataset: Dataset, settings: Settings, model: Model | None, overwrite: bool) -> str | None:
-        """Why a dataset may not take its folder. The same job again may, also with more or changed runs."""
-        folder = self.folder / dataset.name
-        if not os.path.lexists(folder) or (folder.is_dir() and not any(folder.iterdir())):
-            return None
-        if any(folder.resolve() in path.resolve().parents for run in dataset.runs for path in run.paths):
-            return f"{folder}: holds the input, and the results would take its place. Choose another -o or --name"
-        if (old := read_summary(folder)) is None:
-            if overwrite and self._was_published(dataset.name):
-                return None
-            return f"{folder}: exists and is not a whole percogrid result. Move it away, or choose another -o"
-        if overwrite:
-            return None
-        advice = "Add --overwrite to replace it, or choose another -o"
-        if changed := changed_settings(old.get("settings", {}), settings_record(settings, model)):
-            return f"{folder}: holds a result with other settings ({', '.join(changed)}). {advice}"
-        names, paths = {run.name for run in dataset.runs}, {str(run.target) for run in dataset.runs}
-        if lost := [r["name"] for r in old["runs"] if r["name"] not in names and r["inputs"][0]["path"] not in paths]:
-            return f"{folder}: holds a result with runs that this job lacks ({', '.join(lost[:5])}). {advice}"
-        return None
-
-    def _was_published(self, dataset: str) -> bool:
-        return (self.store.root / "datasets" / key_of(dataset) / _USED_FILE).exists()
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -121,34 +78,23 @@ class Output:
 
     def keep_only(self, dataset: str, used: Sequence[Path]) -> None:
         """Note the stages of a dataset's result, and delete its others."""
-        folder = self.store.root / "datasets" / key_of(dataset)
+        folder = self.store.dataset_folder(dataset)
         with storage_errors(self.folder):
             folder.mkdir(parents=True, exist_ok=True)
             names = {path.name for path in used}
             for stage in folder.iterdir():
                 if stage.is_dir() and stage.name not in names:
                     shutil.rmtree(stage, ignore_errors=True)
-            (folder / _USED_FILE).write_text(json.dumps(sorted(names)))
+            (folder / USED_FILE).write_text(json.dumps(sorted(names)))
 
     def drop_unused_runs(self) -> None:
         """Delete the parsed runs that no result rests on. An unfinished dataset may need any of them."""
         with suppress(OSError, ValueError):
             datasets = (self.store.root / "datasets").iterdir()
-            used = {name for folder in datasets for name in json.loads((folder / _USED_FILE).read_bytes())}
+            used = {name for folder in datasets for name in json.loads((folder / USED_FILE).read_bytes())}
             for run in (self.store.root / "runs").iterdir():
                 if run.name not in used:
                     shutil.rmtree(run, ignore_errors=True)
-
-
-def changed_settings(old: Facts, new: Facts) -> list[str]:
-    """Neither settings that an older release did not have count, nor those of a check, which alters no table."""
-    changed = []
-    for name, value in new.items():
-        if isinstance(value, dict) and isinstance(old.get(name), dict):
-            changed += changed_settings(old[name], value)
-        elif old.get(name, value) != value and not name.startswith("entrapment"):
-            changed.append(name)
-    return changed
 
 
 def is_same_result(draft: Path, folder: Path) -> bool:

@@ -9,10 +9,12 @@ from pathlib import Path
 
 from percogrid.engine.plots.outliers import flag_runs
 from percogrid.engine.plots.report import render_overview
-from percogrid.nodes.store.stages import Facts, storage_errors
-from percogrid.scheduler.pipeline import Outcome
+from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.results import read_summary
+from percogrid.nodes.store.stages import Facts
 from percogrid.scheduler.planning.datasets import OVERVIEW
-from percogrid.scheduler.publishing.output import Output, read_summary
+from percogrid.scheduler.publishing.outcome import Outcome
+from percogrid.scheduler.publishing.output import Output
 
 COLUMNS = (
     *("dataset", "run", "status", "psms_read", "spectra", "psms_q01", "peptides_q01", "proteins_q01"),

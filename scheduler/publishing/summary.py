@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 import platform
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -18,18 +15,13 @@ from percogrid.engine.rescoring.sample import FOLDS
 from percogrid.engine.settings import Settings
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION, VERSION
 from percogrid.nodes.store.parts import ParsedRun
+from percogrid.nodes.store.results import RESULT_FORMAT, settings_record
 from percogrid.nodes.store.stages import Facts
 from percogrid.scheduler.steps.levels import Identified
 from percogrid.scheduler.steps.proteins import Proteins
 from percogrid.scheduler.steps.training import Trained
 
-RESULT_FORMAT = "percogrid result"
 _RUNS_NAMED = 5  # in a warning that many runs share
-
-
-def settings_record(settings: Settings, model: Model | None) -> Facts:
-    digest = model and hashlib.sha256(model.to_json().encode()).hexdigest()
-    return dict(json.loads(json.dumps({**asdict(settings), "saved_model": digest})))
 
 
 def heading(dataset: str) -> Facts:

@@ -22,7 +22,7 @@ _RETIRE_AT, _STAGGER = 0.9, 0.05  # of the wall time
 
 
 @dataclass(frozen=True, kw_only=True)
-class Farm:
+class BatchSystem:
     """One batch job holds `cores` workers of one thread each."""
 
     system: str
@@ -40,7 +40,7 @@ class Farm:
     prologue: tuple[str, ...] = ()  # shell commands, such as `module load`
 
     @classmethod
-    def load(cls, path: Path) -> Farm:
+    def load(cls, path: Path) -> BatchSystem:
         try:
             given = tomllib.loads("\n".join(line for _, line in read_lines(path)))
         except tomllib.TOMLDecodeError as error:

@@ -19,7 +19,7 @@ from percogrid.engine.errors import ClusterError
 from percogrid.nodes.process.tls import load_security, make_certificates
 from percogrid.nodes.process.worker import DASK_CONFIG
 from percogrid.nodes.store.budget import Budget
-from percogrid.scheduler.runners.batch_system import Farm
+from percogrid.scheduler.runners.batch_system import BatchSystem
 
 log = logging.getLogger("percogrid")
 
@@ -55,7 +55,7 @@ def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Ite
 
 
 @contextmanager
-def farm_cluster(farm: Farm, shared_folder: Path, dashboard: str) -> Iterator[Client]:
+def farm_cluster(farm: BatchSystem, shared_folder: Path, dashboard: str) -> Iterator[Client]:
     """Workers are on other machines, so they get certificates that last for this job."""
     with tempfile.TemporaryDirectory(prefix="tls-", dir=shared_folder) as tls, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")

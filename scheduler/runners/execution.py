@@ -12,12 +12,12 @@ from typing import Any, Protocol
 
 from percogrid.engine.errors import UsageError
 from percogrid.nodes.store.budget import Budget, parse_memory
-from percogrid.scheduler.runners.batch_system import Farm
+from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.runners.tasks import Runner
 
 log = logging.getLogger("percogrid")
 
-_MOST_THREADS = 8  # more only wait for the interpreter lock; use workers
+_MAX_THREADS = 8  # more only wait for the interpreter lock; use workers
 _BYTES_PER_THREAD = 400 * 2**20
 
 
@@ -57,15 +57,15 @@ class Execution:
     def describe(self) -> str:
         threads = self._threads()
         if self.cluster:
-            farm = Farm.load(Path(self.cluster))
+            farm = BatchSystem.load(Path(self.cluster))
             return f"up to {farm.max_jobs} {farm.system} job(s) of {farm.cores} worker(s)"
         if self.scheduler:
             return f"the Dask scheduler at {self.scheduler}"
         return f"{self.workers} local worker(s)" if self.workers else f"{threads} thread(s) of this process"
 
     def _threads(self) -> int:
-        affordable = self.memory_bytes // _BYTES_PER_THREAD if self.memory_bytes else _MOST_THREADS
-        return max(1, min(usable_cores(), affordable, _MOST_THREADS))
+        affordable = self.memory_bytes // _BYTES_PER_THREAD if self.memory_bytes else _MAX_THREADS
+        return max(1, min(usable_cores(), affordable, _MAX_THREADS))
 
     @contextmanager
     def started(self, shared_file: Path) -> Iterator[tuple[Runner, Budget]]:
@@ -80,7 +80,7 @@ class Execution:
         from percogrid.scheduler.runners import connect
         from percogrid.scheduler.runners.cluster import ClusterRunner
 
-        farm = Farm.load(Path(self.cluster)) if self.cluster else None
+        farm = BatchSystem.load(Path(self.cluster)) if self.cluster else None
         connection: AbstractContextManager[Any]
         if farm:
             connection = connect.farm_cluster(farm, shared_file.parent, self.dashboard)

@@ -153,10 +153,10 @@ class JobDatabase:
         query = f"SELECT * FROM jobs WHERE {wanted} ORDER BY id DESC LIMIT ? OFFSET ?"
         return [_job(row) for row in self._select(query, state, owner, limit, offset)]
 
-    def waiting(self, least_bytes: int, most_bytes: int, limit: int) -> list[Record]:
+    def waiting(self, min_bytes: int, max_bytes: int, limit: int) -> list[Record]:
         """In the order in which they are to start."""
         query = "SELECT * FROM jobs WHERE state = ? AND bytes BETWEEN ? AND ? ORDER BY priority DESC, id LIMIT ?"
-        return [_job(row) for row in self._select(query, QUEUED, least_bytes, most_bytes, limit)]
+        return [_job(row) for row in self._select(query, QUEUED, min_bytes, max_bytes, limit)]
 
     def counts(self) -> dict[str, int]:
         found = self._select("SELECT state, count(*) AS jobs FROM jobs GROUP BY state")

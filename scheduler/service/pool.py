@@ -19,7 +19,7 @@ from percogrid.nodes.process.node import ANNOUNCEMENT
 from percogrid.nodes.process.tls import load_security
 from percogrid.nodes.process.worker import DASK_CONFIG
 from percogrid.nodes.store.budget import Budget
-from percogrid.scheduler.runners.batch_system import Farm
+from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.runners.cluster import ClusterRunner
 from percogrid.scheduler.runners.connect import dashboard_link, smallest_budget
 from percogrid.scheduler.service.database import JobDatabase, Record
@@ -44,7 +44,7 @@ class _NodeLog(SchedulerPlugin):
 
 
 class Pool:
-    def __init__(self, cluster: Any, client: Client, farm: Farm | None, memory_limit: int | None) -> None:
+    def __init__(self, cluster: Any, client: Client, farm: BatchSystem | None, memory_limit: int | None) -> None:
         self._scheduler, self._client = cluster.scheduler, client
         self._memory_limit = memory_limit or (farm.worker_bytes if farm else None)
         self._farm_slots = farm.max_jobs * farm.cores if farm else 0
@@ -88,7 +88,7 @@ def started_pool(
     host: str,
     port: int | None,
     tls: Path | None,
-    farm: Farm | None,
+    farm: BatchSystem | None,
     memory_limit: int | None,
 ) -> Iterator[Pool]:
     port = _free_port(host, port)

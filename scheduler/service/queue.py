@@ -18,10 +18,10 @@ from pathlib import Path
 
 from percogrid.engine.errors import PercogridError, UsageError
 from percogrid.nodes.store.budget import Budget
+from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.job import run_job
-from percogrid.scheduler.pipeline import Outcome
 from percogrid.scheduler.planning.plan import Plan, unpacked_bytes
-from percogrid.scheduler.publishing.output import read_summary
+from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.runners.tasks import Cancelled, Runner
 from percogrid.scheduler.service.database import CANCELLED, DONE, FAILED, QUEUED, RUNNING, JobDatabase, Record
 from percogrid.scheduler.service.pool import Pool
@@ -33,7 +33,7 @@ log = logging.getLogger("percogrid")
 
 _SMALL_BYTES = 128 * 2**20
 _FAR_LARGER, _LARGE_LOOKED_AT = 4, 50
-_LARGE_AT_ONCE, _MOST_SMALL_AT_ONCE = 4, 256
+_LARGE_AT_ONCE, _MAX_SMALL_AT_ONCE = 4, 256
 _SIZE_CLASSES = 100  # more than the bits of any size, so that priority always outranks size
 
 
@@ -126,7 +126,7 @@ class JobQueue:
                 for job in self.database.jobs(RUNNING):
                     if job["id"] not in self._active:
                         self.database.move(job["id"], [RUNNING], QUEUED, "resumed")
-                self._start_waiting(0, _SMALL_BYTES, min(self.pool.slots + 2, _MOST_SMALL_AT_ONCE))
+                self._start_waiting(0, _SMALL_BYTES, min(self.pool.slots + 2, _MAX_SMALL_AT_ONCE))
                 self._start_waiting(_SMALL_BYTES + 1, 2**62, _LARGE_AT_ONCE)
             except Exception as error:  # such as a full disk; the queue must outlive it
                 log.warning("Cannot start a job: %s", error)

@@ -22,8 +22,8 @@ from percogrid.engine.version import FORMAT_VERSION, VERSION
 from percogrid.nodes.process.node import SERVER_FILE, Node
 from percogrid.nodes.process.tls import AUTHORITY, is_loopback, make_certificates
 from percogrid.nodes.store.budget import parse_memory, parse_size
-from percogrid.nodes.store.stages import whole_file
-from percogrid.scheduler.runners.batch_system import Farm
+from percogrid.nodes.store.disk import whole_file
+from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.pool import Pool, started_pool
 from percogrid.scheduler.service.queue import JobQueue
@@ -86,7 +86,10 @@ class Server:
 
     def run(self) -> None:
         """Until SIGINT or SIGTERM. Unfinished jobs go on at the next start."""
-        workspace, farm = Workspace(self.workspace, self.data_roots), Farm.load(self.cluster) if self.cluster else None
+        workspace, farm = (
+            Workspace(self.workspace, self.data_roots),
+            BatchSystem.load(self.cluster) if self.cluster else None,
+        )
         memory, upload_bytes = (
             parse_memory(self.memory_limit) if self.memory_limit else None,
             parse_size(self.upload_limit),

@@ -11,7 +11,7 @@ import locket
 
 from percogrid.engine.errors import UsageError
 from percogrid.nodes.process.tls import write_private
-from percogrid.nodes.store.stages import storage_errors
+from percogrid.nodes.store.disk import storage_errors
 from percogrid.scheduler.planning.confinement import Confinement
 
 

@@ -23,7 +23,7 @@ from percogrid.scheduler.steps.training import Trained
 _COUNTS_PER_MERGE = 32
 _BYTES_PER_PSM = 250
 _SMALL_PIECE = 32 * 2**10  # opening a file for fewer bytes costs more than copying them into a bundle
-_LEAST_BUNDLED_PARTITIONS = 16
+_MIN_BUNDLED_PARTITIONS = 16
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ def _sources_by_partition(steps: Steps, whole: Stage, scored: _ScoredParts, part
     first cut into about √partitions coarse shares, and many parts' rows of a share go into one bundle.
     """
     piece_bytes = sum(scored.sizes) / (len(scored.stages) * partitions)
-    if partitions < _LEAST_BUNDLED_PARTITIONS or piece_bytes >= _SMALL_PIECE:
+    if partitions < _MIN_BUNDLED_PARTITIONS or piece_bytes >= _SMALL_PIECE:
         return [Winners(scored.stages, scored.runs)] * partitions
     width = math.isqrt(partitions)
     # A share of a group of parts is as large as a partition.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from percogrid.engine.naming.decoys import Marker
+from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.proteins.evidence import EXACT_UP_TO_PEPTIDES
 from percogrid.engine.proteins.grid import grid_points
 from percogrid.engine.settings import ProteinSettings, Settings
@@ -22,7 +22,7 @@ from percogrid.scheduler.steps.dispatch import Steps
 
 # Both make a task of some tenths of a second.
 _VALUES_PER_BLOCK, _EDGES_PER_BLOCK = 5_000_000, 15_000_000
-_MOST_PERMUTATION_BLOCKS = 500
+_MAX_PERMUTATION_BLOCKS = 500
 _NOISE_Q = 0.05
 _PARAMETERS = ("alpha", "beta", "gamma")
 
@@ -32,8 +32,8 @@ class Peptides:
     picked: Sequence[Stage]
     level: Stage | None  # None where the PEPs were given
     count: int
-    markers: Sequence[Marker]
-    least_q: float  # of the best peptide
+    marks: Sequence[DecoyMark]
+    min_q: float  # of the best peptide
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,13 @@ def infer(
 ) -> Proteins:
     """`scores` are another tool's, for the decoy-free estimate."""
     own, coarse, level = settings.proteins or ProteinSettings(), peptides.count > EXACT_UP_TO_PEPTIDES, peptides.level
-    evidence = [stage.next("evidence", level and level.key, peptides.markers) for stage in peptides.picked]
+    evidence = [stage.next("evidence", level and level.key, peptides.marks) for stage in peptides.picked]
     pairs = zip(evidence, peptides.picked, strict=True)
-    steps.run("Collecting evidence", [steps.task(collect_evidence, *p, level, peptides.markers, coarse) for p in pairs])
+    steps.run("Collecting evidence", [steps.task(collect_evidence, *p, level, peptides.marks, coarse) for p in pairs])
 
-    def network_task(least_peptide: float) -> tuple[Stage, Task]:
-        stage = evidence[0].next("network", own.grouping, own.least_probability, least_peptide)
-        return stage, steps.task(build_network, stage, evidence, own, least_peptide)
+    def network_task(min_peptide_probability: float) -> tuple[Stage, Task]:
+        stage = evidence[0].next("network", own.grouping, own.least_probability, min_peptide_probability)
+        return stage, steps.task(build_network, stage, evidence, own, min_peptide_probability)
 
     (network, task), (reduced, reduced_task) = network_task(0.0), network_task(own.search_above)
     tasks = [task, reduced_task] if own.search_above else [task]
@@ -72,13 +72,13 @@ def infer(
         permuted, tested = _permute(steps, network, point, scores, own.permutations, settings.seed)
 
     # In pure noise a few targets lead by luck, and with a high γ Fido would make proteins of them.
-    least_q = peptides.least_q if peptides.least_q > _NOISE_Q else 0.0
-    request = TableRequest(point, settings.protein_method == "picked", settings.decoy_ratio, least_q, peptides.markers)
+    min_q = peptides.min_q if peptides.min_q > _NOISE_Q else 0.0
+    request = TableRequest(point, settings.protein_method == "picked", settings.decoy_ratio, min_q, peptides.marks)
     stage = network.next("proteins", request, database and database.key, permuted and permuted.key)
     summary = steps.one("Writing proteins", write_proteins, stage, network, request, database, permuted)
     warnings = [*described.pop("warnings", ()), *summary.pop("warnings"), *tested.get("warnings", ())]
     summary["pi0"] |= {"decoy_free": tested["pi0"]} if tested else {}
-    if least_q:
+    if min_q:
         warnings.append(f"No peptide reaches q ≤ {_NOISE_Q}, so no protein gets a q-value below the best peptide's.")
     if not graph["decoys"]:
         warnings.append(
@@ -113,7 +113,7 @@ def _permute(
 ) -> tuple[Stage, Facts]:
     learned = network.next("learned", Inputs([scores]).hashes if scores else point)
     sizes = steps.one("Learning the protein scores", learn_scores, learned, network, point, scores)
-    step = max(_EDGES_PER_BLOCK // max(sizes["edges"], 5000), total // _MOST_PERMUTATION_BLOCKS, 1)
+    step = max(_EDGES_PER_BLOCK // max(sizes["edges"], 5000), total // _MAX_PERMUTATION_BLOCKS, 1)
     shares = {learned.next("graphs", seed, start, min(step, total - start)): start for start in range(0, total, step)}
     tasks = [
         steps.task(score_random_graphs, s, learned, min(step, total - start), (seed, start))

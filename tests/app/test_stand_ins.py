@@ -11,7 +11,7 @@ from lxml import etree
 import percogrid
 from percogrid import Settings
 from percogrid.cli import pout
-from percogrid.engine.formats.searches.detect import open_run
+from percogrid.engine.loading.sources import open_run
 from support import data, percogrid_command, read_rows
 
 

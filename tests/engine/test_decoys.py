@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from percogrid.engine.naming.decoys import MarkerTally, only_marked
+from percogrid.engine.naming.decoys import DecoyMarkTally, only_marked
 
 TARGETS = ["sp|Q920Q2|REV1_MOUSE", "mimic|Random_1_2", "sp|P04618|REV_HV1H2", "REV1_MOUSE"]
 
@@ -13,14 +13,14 @@ TARGETS = ["sp|Q920Q2|REV1_MOUSE", "mimic|Random_1_2", "sp|P04618|REV_HV1H2", "R
 def test_each_kind_of_mark_is_found_and_spares_lookalikes(form):
     proteins = pa.array([[name] for name in TARGETS] + [[form.format(f"P{n}")] for n in range(4)])
     is_decoy = np.arange(8) >= 4
-    tally = MarkerTally(None)
+    tally = DecoyMarkTally(None)
     tally.add(proteins, is_decoy)
     assert (only_marked(proteins, [tally.agreeing_with_labels()]) == is_decoy).all()
     assert tally.warnings(tally.agreeing_with_labels(), False) == []
 
 
 def test_labels_that_contradict_accessions_are_reported_once():
-    tally = MarkerTally(None)
+    tally = DecoyMarkTally(None)
     for _ in range(2):
         tally.add(pa.array([["A"], ["rev_A"], ["rev_B"], ["rev_C"]]), np.array([False, True, True, False]))
     [warning] = tally.warnings(tally.agreeing_with_labels(), False)

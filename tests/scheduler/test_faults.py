@@ -130,10 +130,10 @@ def test_a_run_that_exhausts_its_worker_is_blamed_alone(study, tmp_path):
     assert_same_tables(healthy, result.datasets["pooled"])
 
 
-@pytest.mark.parametrize("most_bytes", [50_000, 1_000_000])  # too few for a parsed run, and for the report
-def test_a_write_that_finds_no_room_blames_no_run(study, pooled, tmp_path, most_bytes):
+@pytest.mark.parametrize("max_bytes", [50_000, 1_000_000])  # too few for a parsed run, and for the report
+def test_a_write_that_finds_no_room_blames_no_run(study, pooled, tmp_path, max_bytes):
     def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, most_bytes))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (max_bytes, max_bytes))
 
     done = percogrid_command("run", *study, "-o", tmp_path, preexec_fn=limit)
     assert done.returncode == 1

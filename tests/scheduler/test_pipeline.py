@@ -61,7 +61,7 @@ def test_small_blocks_and_many_parts_change_nothing(study, tmp_path, monkeypatch
     monkeypatch.setattr(Budget, "within", lambda *_: Budget(100_000))
     monkeypatch.setattr(level_steps, "_COUNTS_PER_MERGE", 3)
     monkeypatch.setattr(train_steps, "_PARTS_PER_PIECE", 3)
-    monkeypatch.setattr(level_steps, "_LEAST_BUNDLED_PARTITIONS", 4 if bundled else 1000)
+    monkeypatch.setattr(level_steps, "_MIN_BUNDLED_PARTITIONS", 4 if bundled else 1000)
     parts = percogrid.run(study, tmp_path / "parts", settings=settings).datasets["pooled"]
     assert (len(list(tmp_path.glob("parts/.percogrid/datasets/*/bundle-*"))) > 4) == bundled
     assert len(list((parts.path / "psms.parquet").iterdir())) > 12

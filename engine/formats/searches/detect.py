@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches import sage, tide
 from percogrid.engine.formats.searches.mascot.reader import MascotReader
+from percogrid.engine.formats.searches.match_reader import MatchReader
 from percogrid.engine.formats.searches.mzid import MzidReader
 from percogrid.engine.formats.searches.pepxml import PepXmlReader
 from percogrid.engine.formats.searches.pin import PinReader
@@ -19,11 +20,14 @@ from percogrid.engine.formats.searches.pinxml import PinXmlReader
 from percogrid.engine.formats.searches.records import Reader
 from percogrid.engine.formats.searches.sqt import SqtReader
 from percogrid.engine.formats.searches.tandem import TandemReader
-from percogrid.engine.formats.tables.scored import is_parquet
-from percogrid.engine.formats.text.header import SEPARATORS, plain_name, split_line
+from percogrid.engine.formats.text.compression import is_parquet
+from percogrid.engine.formats.text.header import SEPARATORS, split_line
 from percogrid.engine.formats.text.lines import first_bytes, first_lines, starts_as_xml
 from percogrid.engine.formats.text.xml import root_element
+from percogrid.engine.naming.columns import plain_name
 from percogrid.engine.settings import ReadSettings
+
+SearchReader = Reader | MatchReader | MascotReader
 
 # What a folder is searched for. A file that is named outright may have any name.
 RUN_SUFFIXES = (
@@ -34,7 +38,7 @@ KNOWN_FORMATS = (
     "Percolator input (PIN or XML), Mascot .dat, SQT, mzIdentML, pepXML, X!Tandem XML, or a table of Tide or Sage"
 )
 
-_BY_ROOT: dict[str, Callable[[Path], Reader]] = {
+_BY_ROOT: dict[str, Callable[[Path], SearchReader]] = {
     "msms_pipeline_analysis": PepXmlReader,
     "MzIdentML": MzidReader,
     "bioml": TandemReader,
@@ -48,7 +52,7 @@ _OTHER_ROOTS = {
 _LINES_SEARCHED = 50
 
 
-def open_run(path: Path, settings: ReadSettings | None = None, is_paired: bool = False) -> Reader:
+def open_search(path: Path, settings: ReadSettings | None = None, is_paired: bool = False) -> SearchReader:
     """Raises InputError if the file is in no known format."""
     if is_parquet(path):
         return _parquet_reader(path)
@@ -73,14 +77,14 @@ def open_run(path: Path, settings: ReadSettings | None = None, is_paired: bool =
     return PinReader(path, KNOWN_FORMATS)
 
 
-def _table_reader(path: Path, names: list[str]) -> Reader | None:
+def _table_reader(path: Path, names: list[str]) -> SearchReader | None:
     plain = set(map(plain_name, names))
     if {"spectrumneutralmass", "proteinid"} <= plain:
         return tide.TideReader(path)
     return sage.SageReader(path) if {"numproteins", "hyperscore", "scannr"} <= plain and "specid" not in plain else None
 
 
-def _parquet_reader(path: Path) -> Reader:
+def _parquet_reader(path: Path) -> SearchReader:
     try:
         reader = _table_reader(path, pq.read_schema(path).names)
     except (pa.ArrowException, OSError, ValueError) as error:

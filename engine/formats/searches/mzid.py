@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from percogrid.engine.features.common import Enzyme, Match
-from percogrid.engine.formats.searches.match_reader import MatchReader, accession, numbers_in, scan_number
-from percogrid.engine.formats.searches.records import Labels
+from percogrid.engine.chemistry.enzymes import Enzyme
+from percogrid.engine.chemistry.masses import PROTON, Mods
+from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
+from percogrid.engine.formats.searches.records import Labels, Match
 from percogrid.engine.formats.text.xml import OfflineVocabulary, listed, xml_stream
-from percogrid.engine.naming.peptides import PROTON, Mods
+from percogrid.engine.naming.proteins import accession
+from percogrid.engine.naming.spectra import scan_number
 
 _NOT_SCORES = {"rank", "chargeState", "experimentalMassToCharge", "calculatedMassToCharge", "calculatedPI"}
 _TIMES = ("scan start time", "retention time", "retention time(s)")

@@ -7,10 +7,12 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from percogrid.engine.features.common import Enzyme, Match
-from percogrid.engine.formats.searches.match_reader import MatchReader, accession, numbers_in
+from percogrid.engine.chemistry.enzymes import Enzyme
+from percogrid.engine.chemistry.masses import HYDROGEN, RESIDUE_MASSES, WATER, Mods
+from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
+from percogrid.engine.formats.searches.records import Match
 from percogrid.engine.formats.text.xml import listed, xml_stream
-from percogrid.engine.naming.peptides import HYDROGEN, RESIDUE_MASSES, WATER, Mods
+from percogrid.engine.naming.proteins import accession
 
 _SAME_MASS = 0.02
 

@@ -12,11 +12,12 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, text_bytes, to_numpy
 from percogrid.engine.errors import InputError
-from percogrid.engine.features.scores import gives_label_away
 from percogrid.engine.formats.searches.records import MAX_FEATURES, PSM_SCHEMA, Labels, PsmBlock
-from percogrid.engine.formats.text.header import find_header, plain_name
+from percogrid.engine.formats.text.header import find_header
 from percogrid.engine.formats.text.numbers import MISSING, NUMBER, parse_numbers
-from percogrid.engine.formats.text.rows import Layout, Rows, read_rows, split_accessions
+from percogrid.engine.formats.text.rows import Layout, Rows, read_rows
+from percogrid.engine.naming.columns import gives_label_away, plain_name
+from percogrid.engine.naming.proteins import split_accessions
 
 _ROLES = {
     "SpecId": ("specid", "psmid", "spectrumid", "id"),

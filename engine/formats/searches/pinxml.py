@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.errors import InputError
-from percogrid.engine.features.common import Match
-from percogrid.engine.features.scores import gives_label_away
-from percogrid.engine.formats.searches.match_reader import FaultLocator, build_block
-from percogrid.engine.formats.searches.records import MAX_FEATURES, Labels, PsmBlock
+from percogrid.engine.formats.searches.records import MAX_FEATURES, Labels, Match, PsmBlock, build_block
+from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.formats.text.xml import xml_stream
-from percogrid.engine.naming.peptides import PROTON, parse
+from percogrid.engine.naming.columns import gives_label_away
+from percogrid.engine.naming.peptides import parse
 
 _BYTES_PER_MATCH = 2000
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from percogrid.engine.features.common import Match
-from percogrid.engine.formats.searches.match_reader import accession, scan_number
-from percogrid.engine.formats.searches.records import Labels
+from percogrid.engine.formats.searches.records import Labels, Match
 from percogrid.engine.formats.searches.table_reader import TableReader
 from percogrid.engine.naming.peptides import parse
+from percogrid.engine.naming.proteins import accession
+from percogrid.engine.naming.spectra import scan_number
 
 ROLES = {
     **{name: (name,) for name in ("peptide", "proteins", "filename", "scannr", "expmass", "calcmass", "charge")},

@@ -5,11 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
+from percogrid.engine.chemistry.enzymes import Enzyme
+from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES
 from percogrid.engine.errors import InputError
-from percogrid.engine.features.common import Enzyme, Match
-from percogrid.engine.formats.searches.match_reader import MatchReader, accession
+from percogrid.engine.formats.searches.match_reader import MatchReader
+from percogrid.engine.formats.searches.records import Match
 from percogrid.engine.formats.text.lines import read_lines
-from percogrid.engine.naming.peptides import PROTON, RESIDUE_MASSES, parse
+from percogrid.engine.naming.peptides import parse
+from percogrid.engine.naming.proteins import accession
 
 _ROUNDED_CARBAMIDOMETHYL = 57.15  # Crux gives the average mass, though it searched the monoisotopic one
 

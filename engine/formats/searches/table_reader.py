@@ -10,11 +10,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from percogrid.engine.errors import InputError
-from percogrid.engine.features.common import Match
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
-from percogrid.engine.formats.tables.scored import is_parquet
-from percogrid.engine.formats.text.header import Roles, find_header, plain_name
+from percogrid.engine.formats.searches.records import Match
+from percogrid.engine.formats.text.compression import is_parquet
+from percogrid.engine.formats.text.header import Roles, find_header
 from percogrid.engine.formats.text.rows import Layout, read_rows
+from percogrid.engine.naming.columns import plain_name
 
 _BLOCK_BYTES, _BLOCK_ROWS = 2**20, 4096
 

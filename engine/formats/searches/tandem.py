@@ -8,11 +8,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from percogrid.engine.features.common import Match
-from percogrid.engine.formats.searches.match_reader import MatchReader, accession, numbers_in, scan_number
+from percogrid.engine.chemistry.masses import PROTON, Mods
+from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
+from percogrid.engine.formats.searches.records import Match
 from percogrid.engine.formats.text.lines import read_utf8
 from percogrid.engine.formats.text.xml import listed, xml_stream
-from percogrid.engine.naming.peptides import PROTON, Mods, spell
+from percogrid.engine.naming.peptides import spell
+from percogrid.engine.naming.proteins import accession
+from percogrid.engine.naming.spectra import scan_number
 
 _SCORES = re.compile(r"hyperscore|nextscore|expect|[abcxyz]_score")
 _REFINED = re.compile(rb'label="refine">\s*yes')

@@ -6,11 +6,12 @@ import math
 import re
 from typing import Any
 
-from percogrid.engine.features.common import Enzyme, Match
-from percogrid.engine.formats.searches.match_reader import accession
-from percogrid.engine.formats.searches.records import Labels
+from percogrid.engine.chemistry.enzymes import Enzyme
+from percogrid.engine.chemistry.masses import Mods
+from percogrid.engine.formats.searches.records import Labels, Match
 from percogrid.engine.formats.searches.table_reader import TableReader
-from percogrid.engine.naming.peptides import Mods, parse
+from percogrid.engine.naming.peptides import parse
+from percogrid.engine.naming.proteins import accession
 
 ROLES = {
     "scan": ("scan",),

@@ -14,9 +14,10 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.searches.match_reader import FaultLocator, scan_number
+from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.formats.text.lines import read_lines, starts_as_xml
 from percogrid.engine.formats.text.xml import OfflineVocabulary, listed, root_element, xml_stream
+from percogrid.engine.naming.spectra import scan_number
 
 SPECTRA_SUFFIXES = (".mzml", ".mgf", ".ms2")
 _USUAL_WINDOW = 3.2  # m/z, where the file does not give the isolation window

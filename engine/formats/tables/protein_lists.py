@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.searches.match_reader import FaultLocator
+from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.formats.text.header import SEPARATORS, split_line
 from percogrid.engine.formats.text.lines import read_lines, starts_as_xml
 from percogrid.engine.formats.text.xml import listed, root_element, xml_stream

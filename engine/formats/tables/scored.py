@@ -18,9 +18,11 @@ import pyarrow.parquet as pq
 from percogrid.engine.arrays import contiguous, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.tables.protein_lists import is_protxml, read_protxml
+from percogrid.engine.formats.text.compression import is_parquet
 from percogrid.engine.formats.text.header import SEPARATORS, Header, find_header, split_line
 from percogrid.engine.formats.text.lines import first_lines
-from percogrid.engine.formats.text.rows import Layout, Rows, read_rows, split_accessions
+from percogrid.engine.formats.text.rows import Layout, Rows, read_rows
+from percogrid.engine.naming.proteins import split_accessions
 
 # `score` and `is_decoy` are null where the table does not give them.
 SCORED_SCHEMA = pa.schema(
@@ -46,14 +48,6 @@ _EXPECTED = (
     "or rows of peptide, protein and probability"
 )
 _TYPICAL_ROW_BYTES = 200
-
-
-def is_parquet(path: Path) -> bool:
-    try:
-        with path.open("rb") as handle:
-            return handle.read(4) == b"PAR1"
-    except OSError as error:
-        raise InputError.at(path, f"cannot be opened: {error.strerror}") from error
 
 
 def read_scored(path: Path, block_bytes: int) -> Iterator[pa.Table]:

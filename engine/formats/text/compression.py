@@ -96,3 +96,11 @@ def _only_member(path: Path, archive: zipfile.ZipFile) -> IO[bytes]:
         return archive.open(names[0])
     except (RuntimeError, NotImplementedError) as error:
         raise InputError.at(path, "is an encrypted or unusual zip archive; unpack it first") from error
+
+
+def is_parquet(path: Path) -> bool:
+    try:
+        with path.open("rb") as handle:
+            return handle.read(4) == b"PAR1"
+    except OSError as error:
+        raise InputError.at(path, f"cannot be opened: {error.strerror}") from error

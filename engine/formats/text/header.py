@@ -11,6 +11,7 @@ from pathlib import Path
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.lines import MAX_LINE_BYTES, first_lines
 from percogrid.engine.formats.text.numbers import MISSING
+from percogrid.engine.naming.columns import plain_name
 
 SEPARATORS = ("\t", ",", ";", "|")
 _LINES_SEARCHED = 200
@@ -39,11 +40,6 @@ class Header:
                     return False
                 holds_any = True
         return holds_any
-
-
-def plain_name(name: str) -> str:
-    """A column name without letter case, spaces and punctuation."""
-    return re.sub(r"[\s_.#\-]", "", name.casefold())
 
 
 def split_line(line: str, separator: str) -> list[str]:

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, lists_of, owners_of, ranges, to_numpy
+from percogrid.engine.arrays import Flags, Ints, contiguous, ranges
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.header import Header, split_line
 from percogrid.engine.formats.text.lines import TextBlock, read_text
@@ -67,18 +67,6 @@ def read_rows(header: Header, layout: Layout, block_bytes: int) -> Iterator[Rows
             lines.join_extra_fields(len(header.names), layout.run_on)
             _parse(lines.data, rows, layout)
         yield rows
-
-
-def split_accessions(joined: pa.Array) -> pa.Array:
-    """Lists of trimmed, non-empty accessions from `;`-joined text."""
-    lists = pc.split_pattern(joined, ";")
-    names = pc.utf8_trim_whitespace(lists.flatten())
-    lengths = list_lengths(lists)
-    is_named = to_numpy(pc.binary_length(names)) > 0
-    if not is_named.all():
-        owners = owners_of(lengths)
-        lengths, names = np.bincount(owners[is_named], minlength=len(lists)), names.filter(is_named)
-    return lists_of(lengths, names)
 
 
 def _tab_separated(block: TextBlock, header: Header) -> bytes:

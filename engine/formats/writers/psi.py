@@ -6,7 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from percogrid.engine.naming.peptides import PROTON, Mods, neutral_mass, parse, with_fixed_mods, without_flanks
+from percogrid.engine.chemistry.masses import PROTON, Mods, neutral_mass, with_fixed_mods
+from percogrid.engine.naming.peptides import parse, without_flanks
 
 Row = dict[str, Any]
 

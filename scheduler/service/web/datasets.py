@@ -15,9 +15,8 @@ from starlette.exceptions import HTTPException
 from percogrid.engine.arrays import contiguous
 from percogrid.engine.confidence.table import CURVE_Q
 from percogrid.engine.formats.writers.tsv import as_text, write_lines
-from percogrid.nodes.tasks.assemble import table_files
+from percogrid.nodes.store.results import read_summary, table_files
 from percogrid.scheduler.planning.datasets import name_problem
-from percogrid.scheduler.publishing.output import read_summary
 from percogrid.scheduler.service.web.browse import Browser, Query
 from percogrid.scheduler.service.workspace import Workspace
 

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from starlette.datastructures import FormData, UploadFile
 
 from percogrid.engine.errors import UsageError
-from percogrid.nodes.store.stages import storage_errors
+from percogrid.nodes.store.disk import storage_errors
 from percogrid.scheduler.planning.datasets import folder_name
 from percogrid.scheduler.service.database import Record
 from percogrid.scheduler.service.queue import JobQueue

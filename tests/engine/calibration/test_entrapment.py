@@ -8,12 +8,12 @@ from scipy.stats import ks_2samp
 
 import percogrid
 from percogrid import Database, InputError, Settings
-from percogrid.engine.calibration.entrapment import Truth, calibration_test, check_level
+from percogrid.engine.calibration.entrapment import GroundTruth, calibration_test, check_level
 from percogrid.engine.confidence.counts import ScoreCounts
-from percogrid.engine.formats.searches.detect import open_run
+from percogrid.engine.loading.sources import open_run
 from support import data, percogrid_command
 
-MIMIC = Truth("mimic", 9)
+MIMIC = GroundTruth("mimic", 9)
 
 
 def test_the_statistic_is_scipys():

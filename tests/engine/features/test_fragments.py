@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 from pyteomics import mass
 
-from percogrid.engine.features.fragments import Candidate, IonRules, fragment_features
+from percogrid.engine.chemistry.ions import Candidate, IonRules
+from percogrid.engine.chemistry.masses import RESIDUE_MASSES
+from percogrid.engine.features.fragments import fragment_features
 from percogrid.engine.features.library import SpectrumLibrary
 from percogrid.engine.formats.spectra.files import Spectrum
 from percogrid.engine.formats.spectra.peaks import Peaks
-from percogrid.engine.naming.peptides import RESIDUE_MASSES, parse
+from percogrid.engine.naming.peptides import parse
 
 
 def ladder(sequence, series, charge):

@@ -8,9 +8,9 @@ import pytest
 
 import percogrid
 from percogrid import InputError, ReadSettings, Settings
-from percogrid.engine.formats.searches.detect import open_run
+from percogrid.engine.chemistry.masses import neutral_mass
 from percogrid.engine.formats.spectra.files import read_spectra
-from percogrid.engine.naming.peptides import neutral_mass
+from percogrid.engine.loading.sources import open_run
 from support import data, read_rows, write_rows
 
 MARK = re.compile(r"(?i)^(decoy_|rev_|xxx_|random_)")

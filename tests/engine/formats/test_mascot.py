@@ -7,7 +7,7 @@ import pytest
 
 import percogrid
 from percogrid import InputError, ReadSettings, Settings
-from percogrid.engine.formats.searches.detect import open_run
+from percogrid.engine.loading.sources import open_run
 from support import data, percogrid_command, read_rows
 
 EVERY_RANK = ReadSettings(rank_delta=1000, min_peaks=0)

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pytest
 
 from percogrid import InputError
-from percogrid.engine.formats.searches.detect import open_run
 from percogrid.engine.formats.text.lines import read_text
+from percogrid.engine.loading.sources import open_run
 from support import data
 
 HEADER = "SpecId\tLabel\tScanNr\tExpMass\tscore\tdelta\tPeptide\tProteins\n"

@@ -12,13 +12,13 @@ from scipy.stats import hypergeom
 
 import percogrid
 from percogrid import ProteinSettings
-from percogrid.engine.naming.decoys import Marker, unmarked
+from percogrid.engine.naming.decoys import DecoyMark, unmarked
 from percogrid.engine.proteins import decoy_free, evidence, mayu
 from percogrid.engine.proteins.graph import build_graph
 from percogrid.engine.proteins.picked import pick
 from support import data, write_rows
 
-MARK = [Marker("rev_", "prefix")]
+MARK = [DecoyMark("rev_", "prefix")]
 
 
 def graph_of(peptides):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from percogrid import ProteinSettings
-from percogrid.engine.naming.decoys import Marker
+from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.proteins import evidence
 from percogrid.engine.proteins.fdr import Ranking, probabilities
 from percogrid.engine.proteins.fido import Fido, Limits
@@ -102,7 +102,7 @@ def test_a_dense_component_is_held_within_the_limits():
 
 def test_no_group_is_both_target_and_decoy():
     peptides = [(["A", "rev_B"], 0.1), (["A", "rev_C"], 0.2), (["A"], 0.3), ([], 0.1)]
-    graph, accessions = build_graph(collected(peptides, [False, True, True, False], [Marker("rev_", "prefix")]))
+    graph, accessions = build_graph(collected(peptides, [False, True, True, False], [DecoyMark("rev_", "prefix")]))
     assert list(zip(accessions.to_pylist(), graph.is_decoy, strict=True)) == [
         (["A"], False),
         (["decoy_A"], True),

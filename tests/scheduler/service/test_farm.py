@@ -17,7 +17,7 @@ import percogrid
 from percogrid import InputError, UsageError
 from percogrid.nodes.process.tls import make_certificates
 from percogrid.nodes.process.worker import complaint
-from percogrid.scheduler.runners.batch_system import Farm
+from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.service.database import JobDatabase
 from servers import TOKEN
 from support import ROOT, assert_same_tables, percogrid_command, wait_for
@@ -89,7 +89,7 @@ def test_a_newer_database_is_refused(tmp_path):
 @pytest.mark.parametrize(("system", "mark"), [("slurm", "#SBATCH"), ("lsf", "#BSUB"), ("pbs", "#PBS"), ("sge", "#$")])
 def test_each_example_renders_a_job_script_in_which_paths_stay_text(tmp_path, system, mark):
     (path := tmp_path / "farm.toml").write_text((ROOT / "deploy" / f"{system}.toml").read_text() + 'interface = "lo"\n')
-    farm, key = Farm.load(path), make_certificates(tmp_path / "a $(b); c")[-1]
+    farm, key = BatchSystem.load(path), make_certificates(tmp_path / "a $(b); c")[-1]
     with farm.cluster(key.parent, "127.0.0.1:0") as cluster:
         script = cluster.job_script()
     words = shlex.split(script.strip().splitlines()[-1])
@@ -99,7 +99,7 @@ def test_each_example_renders_a_job_script_in_which_paths_stay_text(tmp_path, sy
     assert any(line.startswith(mark) and farm.queue in line for line in script.splitlines())
     path.write_text('system = "slurm"\nqueue = "a\\nrm x"\n')
     with pytest.raises(UsageError, match="single words"):
-        Farm.load(path)
+        BatchSystem.load(path)
 
 
 @pytest.fixture

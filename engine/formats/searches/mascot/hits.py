@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from percogrid.engine.formats.searches.mascot.sections import Piece
-from percogrid.engine.formats.searches.match_reader import FaultLocator
+from percogrid.engine.formats.searches.mascot.sections import SectionText
+from percogrid.engine.formats.text.faults import FaultLocator
 
 HIT_KEY = re.compile(r"q(\d+)_p(\d+)(?:_(\w+))?")
 SCORE_FIELD = 7
@@ -37,7 +37,7 @@ class Hits:
         self.by_query: dict[int, list[Hit]] = {}
         self._open: list[tuple[Hit, str]] = []  # hits whose lead is not known yet
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: SectionText) -> None:
         for self._place.line, key, value in piece.pairs():
             if value == "-1" or not (found := HIT_KEY.fullmatch(key)):
                 continue
@@ -67,7 +67,7 @@ class Summary:
     def __init__(self) -> None:
         self._values: dict[str, dict[int, float]] = {"qexp": {}, "qmatch": {}, "qplughole": {}}
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: SectionText) -> None:
         for name, query, value in _SUMMARY.findall(piece.text):
             self._values[name][int(query)] = float(value.partition(",")[0])
 

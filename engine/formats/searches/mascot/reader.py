@@ -1,4 +1,4 @@
-"""Mascot's matches with the features of Mascot Percolator (Brosch et al. 2009)."""
+"""Mascot's matches, with the peaks of their spectra."""
 
 from __future__ import annotations
 
@@ -15,29 +15,29 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Floats, to_numpy
+from percogrid.engine.arrays import to_numpy
+from percogrid.engine.chemistry.ions import Candidate
+from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.confidence.baselines import OVER_HOMOLOGY, OVER_IDENTITY
 from percogrid.engine.errors import InputError
-from percogrid.engine.features.common import Match, common_features
-from percogrid.engine.features.fragments import Candidate, fragment_features
 from percogrid.engine.formats.searches.mascot.hits import Hit, Hits, Summary, proteins_of, sequence_of
 from percogrid.engine.formats.searches.mascot.search import Search
-from percogrid.engine.formats.searches.mascot.sections import Piece, read_pieces
-from percogrid.engine.formats.searches.match_reader import FaultLocator, build_block, scan_number
-from percogrid.engine.formats.searches.records import Labels, PsmBlock
+from percogrid.engine.formats.searches.mascot.sections import SectionText, read_pieces
+from percogrid.engine.formats.searches.records import Labels, Match
 from percogrid.engine.formats.spectra.peaks import Peaks
+from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.naming.decoys import ADDED_PREFIX
-from percogrid.engine.naming.peptides import PROTON
+from percogrid.engine.naming.spectra import scan_number
 from percogrid.engine.settings import ReadSettings
 
-_SCORES = ("IonsScore", "DeltaScore", OVER_IDENTITY, OVER_HOMOLOGY, "ScoreGapToBest")
+SCORES = ("IonsScore", "DeltaScore", OVER_IDENTITY, OVER_HOMOLOGY, "ScoreGapToBest")
 _HEAD_SECTIONS = ("parameters", "masses", "enzyme")
 _HIGHEST_CHARGE = 100
 _BYTES_PER_MATCH = 2000
 
 
 @dataclass
-class _Batch:
+class Batch:
     """Matches that wait for their features, with the peak lists of their spectra."""
 
     matches: list[Match] = field(default_factory=list)
@@ -49,58 +49,56 @@ class _Batch:
 
 class MascotReader:
     labels: Labels = "none"  # until a decoy part turns up
-    is_quick = True
 
     def __init__(self, path: Path, settings: ReadSettings, is_paired: bool = False) -> None:
         """A file of a pair gives only its main search, though it may hold a decoy search too."""
-        self._path, self._settings, self._place = path, settings, FaultLocator(path, "Mascot file")
+        self._path, self._settings, self.place = path, settings, FaultLocator(path, "Mascot file")
         self._kinds = ("",) if is_paired else ("", "decoy_")
         self.warnings: list[str] = []
-        self.direction: dict[str, float] = {}
-        with self._place.faults():
+        with self.place.faults():
             self.search = self._read_search()
-            self.features = sorted(self._features(_Batch()), key=str.casefold)
 
     def _read_search(self) -> Search:
         head = dict.fromkeys(_HEAD_SECTIONS, "")
         for piece in read_pieces(self._path):
             if piece.section in head:
                 head[piece.section] += piece.text
-                self._place.record = f"the part {piece.section!r}"
+                self.place.record = f"the part {piece.section!r}"
             elif head["masses"] and piece.section.startswith(("summary", "peptides", "query")):
                 break
-        parameters, masses = (Piece(name, 0, head[name]).values() for name in _HEAD_SECTIONS[:2])
+        parameters, masses = (SectionText(name, 0, head[name]).values() for name in _HEAD_SECTIONS[:2])
         if parameters.get("SEARCH", "MIS").upper() == "PMF":
             cause = "is a peptide mass fingerprint, which cannot be rescored; give an MS/MS ion search"
             raise InputError.at(self._path, cause)
         return Search(parameters, masses, head["enzyme"], self._settings.fragment_charge)
 
-    def blocks(self, block_bytes: int) -> Iterator[PsmBlock]:
-        self._hits = {kind: Hits(self._place, self._settings.rank_delta) for kind in self._kinds}
+    def batches(self, block_bytes: int) -> Iterator[Batch]:
+        """The matches in the order of their queries, about `block_bytes` at a time."""
+        self._hits = {kind: Hits(self.place, self._settings.rank_delta) for kind in self._kinds}
         self._summaries: dict[str, Summary] = defaultdict(Summary)
-        self._place.record, batch, sparse, total = None, _Batch(), 0, 0
-        with self._place.faults():
+        self.place.record, batch, sparse, total = None, Batch(), 0, 0
+        with self.place.faults():
             for section, pieces in groupby(read_pieces(self._path), lambda piece: piece.section):
                 if not (query := re.fullmatch(r"query(\d+)", section)):
                     self._read_part(section, pieces)
                     continue
                 first = next(pieces)
-                whole = Piece(section, first.first_line, "".join(piece.text for piece in chain([first], pieces)))
+                whole = SectionText(section, first.first_line, "".join(piece.text for piece in chain([first], pieces)))
                 added = self._add_query(batch, int(query[1]), whole)
                 sparse, total = sparse + (added is None), total + (added or 0)
                 if batch.size >= block_bytes:
-                    yield build_block(batch.matches, self.features, self._features(batch))
-                    batch = _Batch()
+                    yield batch
+                    batch = Batch()
             if batch.matches:
-                yield build_block(batch.matches, self.features, self._features(batch))
+                yield batch
         self._check_end(sparse, total)
 
-    def _read_part(self, section: str, pieces: Iterator[Piece]) -> None:
+    def _read_part(self, section: str, pieces: Iterator[SectionText]) -> None:
         kind = section.removesuffix("peptides").removesuffix("summary")
         if section == "et_peptides":
             self.warnings.append("the error-tolerant second pass is left out, because no decoy search mirrors it.")
         for piece in pieces if kind in self._kinds else ():
-            self._place.line = piece.first_line
+            self.place.line = piece.first_line
             (self._hits if section.endswith("peptides") else self._summaries)[kind].add(piece)
         if section == "decoy_peptides" and kind in self._kinds:
             self.labels = "given"
@@ -119,7 +117,7 @@ class MascotReader:
         if sparse:
             self.warnings.append(f"{few}.")
 
-    def _add_query(self, batch: _Batch, query: int, piece: Piece) -> int | None:
+    def _add_query(self, batch: Batch, query: int, piece: SectionText) -> int | None:
         """How many matches the query has, or None if it has some but too few peaks."""
         hits = {kind: self._hits[kind].by_query.pop(query, []) for kind in self._kinds}
         if not any(hits.values()):
@@ -140,8 +138,8 @@ class MascotReader:
         batch.size += len(peaks) + _BYTES_PER_MATCH * sum(map(len, hits.values()))
         return sum(map(len, hits.values()))
 
-    def _add_match(self, batch: _Batch, query: int, kind: str, hit: Hit, best: float, scan: int, time: float) -> None:
-        self._place.line = hit.line
+    def _add_match(self, batch: Batch, query: int, kind: str, hit: Hit, best: float, scan: int, time: float) -> None:
+        self.place.line = hit.line
         fields, sequence = hit.text.partition(";")[0].split(","), sequence_of(hit)
         variable, changes, losses = self.search.modifications(sequence, fields[6].strip(), hit.notes)
         # A query may have been searched at several charges. Only the match's own mass tells which it has.
@@ -166,25 +164,18 @@ class MascotReader:
             proteins=[(ADDED_PREFIX if kind else "") + name for name in proteins_of(hit)],
             is_decoy=bool(kind),
             rank=hit.rank,
-            scores={**dict(zip(_SCORES, scores, strict=True)), "missed": max(float(fields[0]), 0)},
+            scores={**dict(zip(SCORES, scores, strict=True)), "missed": max(float(fields[0]), 0)},
         )
         batch.matches.append(match)
         sites = {site: changes.get(site, 0) - losses.get(site, 0) for site in changes.keys() | losses.keys()}
         batch.candidates.append(Candidate(sequence, sites, charge, len(batch.peak_lists)))
 
-    def _features(self, batch: _Batch) -> dict[str, Floats]:
-        features = {name: np.array([match.scores[name] for match in batch.matches]) for name in _SCORES}
-        features |= common_features(batch.matches, self.search.enzyme, self._settings.charge_flags)
-        features["MissedCleavages"] = np.array([match.scores["missed"] for match in batch.matches])
-        if self._settings.fragment_features:
-            features |= fragment_features(batch.candidates, self._peaks(batch).strongest(), self.search.rules)
-        return features
-
-    def _peaks(self, batch: _Batch) -> Peaks:
+    def peaks(self, batch: Batch) -> Peaks:
+        """The peaks of a batch's spectra, which are parsed only if they are asked for."""
         try:
             return _parse_peaks(batch.peak_lists)
         except (ValueError, IndexError):
-            for self._place.line, text in zip(batch.lines, batch.peak_lists, strict=True):
+            for self.place.line, text in zip(batch.lines, batch.peak_lists, strict=True):
                 _parse_peaks([text])  # to find the one at fault
             raise
 

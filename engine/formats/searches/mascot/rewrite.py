@@ -9,7 +9,7 @@ from itertools import groupby
 from pathlib import Path
 
 from percogrid.engine.formats.searches.mascot.hits import HIT_KEY, SCORE_FIELD
-from percogrid.engine.formats.searches.mascot.sections import Piece, read_pieces
+from percogrid.engine.formats.searches.mascot.sections import SectionText, read_pieces
 
 _BOUNDARY = "gc0p4Jq0M2Yt08jU534c0p"
 WARNING = "Rescored by percogrid: each score is -10 log10(PEP), and is 0 for a match that was not rescored."
@@ -37,7 +37,7 @@ def rewritten_lines(path: Path, peps: Peps) -> Iterator[str]:
     yield from (f"--{_BOUNDARY}", 'Content-Type: application/x-Mascot; name="index"', "", *index, f"--{_BOUNDARY}--")
 
 
-def _lines(pieces: Iterable[Piece]) -> Iterator[str]:
+def _lines(pieces: Iterable[SectionText]) -> Iterator[str]:
     return (line for piece in pieces for line in piece.text.split("\n")[:-1])
 
 

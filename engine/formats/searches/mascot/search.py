@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, field
 
-from percogrid.engine.features.common import Enzyme
-from percogrid.engine.features.fragments import IonRules
-from percogrid.engine.naming.peptides import Mods
+from percogrid.engine.chemistry.enzymes import Enzyme
+from percogrid.engine.chemistry.ions import IonRules
+from percogrid.engine.chemistry.masses import Mods
 
 _SERIES = {5: "a", 8: "b", 11: "c", 12: "x", 13: "y", 16: "z", 21: "z1", 25: "z2"}
 _LOSSES = {first + step: (_SERIES[first], loss) for first in (5, 8, 13) for step, loss in ((1, "NH3"), (2, "H2O"))}
@@ -59,7 +59,7 @@ class Search:
             in_ppm=in_ppm,
             series=tuple(name for rule, name in _SERIES.items() if rule in chosen),
             losses=tuple(loss for rule, loss in _LOSSES.items() if rule in chosen),
-            least_precursor_charge={charge: least for charge, least in charges.items() if charge <= fragment_charge},
+            min_precursor_charge={charge: least for charge, least in charges.items() if charge <= fragment_charge},
             immonium=4 in chosen,
             internal=tuple(kind for rule, kind in _INTERNAL.items() if rule in chosen),
             elements=self._elements,

@@ -16,7 +16,7 @@ _PART_NAME = re.compile(r'content-type:.*name="?([^"\s]+)', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Piece:
+class SectionText:
     """Some whole lines of one part. A long part comes in several pieces."""
 
     section: str
@@ -33,7 +33,7 @@ class Piece:
         return {key: value for _, key, value in self.pairs()}
 
 
-def read_pieces(path: Path) -> Iterator[Piece]:
+def read_pieces(path: Path) -> Iterator[SectionText]:
     """What surrounds the parts, such as HTML, is skipped. Raises InputError if the closing line never comes."""
     boundary, section, line = None, None, 1
     for block in read_text(path, _BLOCK_BYTES):
@@ -51,6 +51,6 @@ def read_pieces(path: Path) -> Iterator[Piece]:
             if section is None and (name := _PART_NAME.search(part)):
                 section = name[1]
             if section:
-                yield Piece(section, line, part)
+                yield SectionText(section, line, part)
             line += part.count("\n")
     raise InputError.at(path, "the Mascot file is cut off before its end; copy or export it again", line - 1)

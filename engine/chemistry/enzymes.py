@@ -1,0 +1,36 @@
+"""Where the enzyme of a search cuts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Enzyme:
+    """Exceptions such as trypsin's before proline are left out: shuffled decoys would break them more often."""
+
+    residues: str = "KR"
+    cuts_after: bool = True
+
+    @classmethod
+    def named(cls, name: str) -> Enzyme:
+        plain = "".join(filter(str.isalpha, name.lower()))
+        return next((enzyme for start, enzyme in _ENZYMES.items() if plain.startswith(start)), cls())
+
+    def cuts(self, left: str, right: str) -> bool:
+        return "-" in (left, right) or (left if self.cuts_after else right) in self.residues
+
+    def missed(self, sequence: str) -> int:
+        return sum(map((sequence[:-1] if self.cuts_after else sequence[1:]).count, self.residues))
+
+
+_ENZYMES = {
+    "lysc": Enzyme("K"),
+    "lysn": Enzyme("K", cuts_after=False),
+    "argc": Enzyme("R"),
+    "aspn": Enzyme("D", cuts_after=False),
+    "gluc": Enzyme("DE"),
+    "glutamyl": Enzyme("DE"),
+    "chymo": Enzyme("FWYL"),
+    "cnbr": Enzyme("M"),
+}

@@ -1,0 +1,52 @@
+"""Features for the formats that list matches and scores, and no ready features."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import chain, islice
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats
+from percogrid.engine.features.common import common_features, score_gaps, terminus_features
+from percogrid.engine.features.scores import feature_name, feature_values, main_score
+from percogrid.engine.formats.searches.match_reader import MatchReader
+from percogrid.engine.formats.searches.records import Match, PsmBlock, build_block
+
+
+class MatchFeatures:
+    """A `Reader` that adds mass errors, cleavages and score gaps to an engine's own scores."""
+
+    def __init__(self, source: MatchReader) -> None:
+        self._source, self.labels, self.is_quick = source, source.labels, source.is_quick
+        self.direction, self.warnings = source.direction, source.warnings
+
+    @cached_property
+    def features(self) -> list[str]:
+        return sorted({name.casefold(): name for name in self._features([])}.values(), key=str.casefold)
+
+    def blocks(self, block_bytes: int) -> Iterator[PsmBlock]:
+        names = self.features
+        with self._source.place.faults():
+            for spectra in self._source.batches(block_bytes):
+                yield build_block(list(chain(*spectra)), names, self._features(spectra))
+
+    def _features(self, spectra: list[list[Match]]) -> dict[str, Floats]:
+        matches, source = list(chain(*spectra)), self._source
+        own = {
+            score: feature_values(score, np.array([m.scores.get(score, math.nan) for m in matches]))
+            for score in source.scores
+        }
+        features = {feature_name(score): values for score, values in own.items()}
+        features |= common_features(matches, source.enzyme) | terminus_features(matches, source.enzyme)
+        features["lnRank"] = np.log([max(match.rank, 1) for match in matches])
+        if not source.has_score_gaps and (main := main_score(source.scores)):
+            values, gaps, behind = iter(own[main].tolist()), [], []
+            for group in spectra:
+                scores = list(islice(values, len(group)))
+                gaps += score_gaps([match.sequence for match in group], scores)
+                behind += [scores[0] - score for score in scores]
+            features |= {"ScoreGap": np.array(gaps), "ScoreGapToBest": np.array(behind)}
+        return features

@@ -1,0 +1,53 @@
+"""Whether a job may write where it was told to: no result is lost unasked."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from percogrid.engine.rescoring.model import Model
+from percogrid.engine.settings import Settings
+from percogrid.nodes.store.results import read_summary, settings_record
+from percogrid.nodes.store.stages import USED_FILE, Facts, Store
+from percogrid.scheduler.planning.datasets import Dataset
+
+
+def output_problems(output: Path) -> list[str]:
+    """Why nothing could be written there."""
+    existing = next(path for path in [output, *output.parents] if os.path.lexists(path))
+    if not existing.is_dir():
+        return [f"{existing}: is not a folder, so the output cannot go there"]
+    return [] if os.access(existing, os.W_OK | os.X_OK) else [f"{existing}: there is no permission to write here"]
+
+
+def conflict(output: Path, dataset: Dataset, settings: Settings, model: Model | None, overwrite: bool) -> str | None:
+    """Why a dataset may not take its folder. The same job again may, also with more or changed runs."""
+    folder = output / dataset.name
+    if not os.path.lexists(folder) or (folder.is_dir() and not any(folder.iterdir())):
+        return None
+    if any(folder.resolve() in path.resolve().parents for run in dataset.runs for path in run.paths):
+        return f"{folder}: holds the input, and the results would take its place. Choose another -o or --name"
+    if (old := read_summary(folder)) is None:
+        if overwrite and (Store(output).dataset_folder(dataset.name) / USED_FILE).exists():
+            return None
+        return f"{folder}: exists and is not a whole percogrid result. Move it away, or choose another -o"
+    if overwrite:
+        return None
+    advice = "Add --overwrite to replace it, or choose another -o"
+    if changed := changed_settings(old.get("settings", {}), settings_record(settings, model)):
+        return f"{folder}: holds a result with other settings ({', '.join(changed)}). {advice}"
+    names, paths = {run.name for run in dataset.runs}, {str(run.target) for run in dataset.runs}
+    if lost := [r["name"] for r in old["runs"] if r["name"] not in names and r["inputs"][0]["path"] not in paths]:
+        return f"{folder}: holds a result with runs that this job lacks ({', '.join(lost[:5])}). {advice}"
+    return None
+
+
+def changed_settings(old: Facts, new: Facts) -> list[str]:
+    """Neither settings that an older release did not have count, nor those of a check, which alters no table."""
+    changed = []
+    for name, value in new.items():
+        if isinstance(value, dict) and isinstance(old.get(name), dict):
+            changed += changed_settings(old[name], value)
+        elif old.get(name, value) != value and not name.startswith("entrapment"):
+            changed.append(name)
+    return changed

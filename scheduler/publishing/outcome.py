@@ -1,0 +1,16 @@
+"""How the work on a dataset ended."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+
+@dataclass
+class Outcome:
+    dataset: str
+    failed_runs: dict[str, str] = field(default_factory=dict)
+    error: str | None = None  # why there is no result
+    draft: Path | None = None
+    used: list[Path] = field(default_factory=list)  # the stages that a later job may want
+    any_read: bool = False
