@@ -80,6 +80,8 @@ class Result:
 
 @dataclass(frozen=True)
 class JobResult:
+    """What a job wrote, and what of it failed."""
+
     path: Path
     datasets: dict[str, Result]  # those that have a result, though it may lack a run
     failed_datasets: dict[str, str]  # with the cause
@@ -102,4 +104,4 @@ def open_result(path: str | os.PathLike[str]) -> Result:
         raise InputError.at(folder, "is not a percogrid result" if folder.exists() else "does not exist")
     if summary["format_version"] > FORMAT_VERSION:
         raise InputError.at(folder, "was written by a newer percogrid; upgrade to open it")
-    return Result(folder, summary)
+    return Result(folder, dict(summary))

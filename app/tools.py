@@ -126,7 +126,7 @@ def check_error_rates(
         for path, content in files.items():
             with destination(path) as handle:
                 handle.write(content)
-    return checked
+    return dict(checked)
 
 
 def make_database(

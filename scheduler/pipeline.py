@@ -39,6 +39,7 @@ class Recipe:
 
 
 def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
+    """Read and analyse a dataset. A run that fails is left out, and the others are analysed again."""
     outcome = Outcome(dataset.name)
     runs = _read(steps, dataset, recipe.settings, outcome.failed_runs)
     outcome.any_read = bool(runs)
@@ -69,7 +70,7 @@ def _read(steps: Steps, dataset: Dataset, settings: Settings, failed: dict[str, 
             failed[run.name] = result.message if names_file else f"{run.target}: {result.message}"
             continue
         steps.used.append(result.stage)
-        if settings.fdr != "competition" and not is_separate_search(result.facts):
+        if settings.fdr != "competition" and not is_separate_search(result.contents):
             failed[run.name] = (
                 f"{run.target}: spectra do not each have as many decoy as target matches, so this is a search of a "
                 f"concatenated database. The {settings.fdr} estimate is only valid for separate searches; "
@@ -85,8 +86,8 @@ def _numbered(runs: Sequence[ParsedRun]) -> list[ParsedRun]:
     seen: Counter[int] = Counter()
     numbered = []
     for run in runs:
-        numbered.append(replace(run, copy=seen[run.facts["fingerprint"]]))
-        seen[run.facts["fingerprint"]] += 1
+        numbered.append(replace(run, copy=seen[run.contents["fingerprint"]]))
+        seen[run.contents["fingerprint"]] += 1
     return numbered
 
 
@@ -101,7 +102,7 @@ def _analyse(steps: Steps, runs: list[ParsedRun], fasta: Path | None, recipe: Re
 
     proteins = None
     if settings.proteins:
-        marks = sorted({DecoyMark(**run.facts["marker"]) for run in runs if run.facts["marker"]})
+        marks = sorted({DecoyMark(**run.contents["decoy_mark"]) for run in runs if run.contents["decoy_mark"]})
         count = found.peptides.summary["targets"] + found.peptides.summary["decoys"]
         peptides = Peptides(found.picked, found.peptides.stage, count, marks, found.peptides.summary["least_q_value"])
         proteins = infer(steps, peptides, settings, fasta)

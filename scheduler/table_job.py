@@ -5,26 +5,29 @@ from __future__ import annotations
 import logging
 import shutil
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.tables.protein_lists import is_protxml
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.settings import Settings
+from percogrid.engine.summary import Summary
+from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.disk import storage_errors
-from percogrid.nodes.store.results import SUMMARY_FILE, read_summary, settings_record
+from percogrid.nodes.store.results import RESULT_FORMAT, SUMMARY_FILE, read_summary, settings_record
 from percogrid.nodes.tasks.assemble import ResultContents, assemble
 from percogrid.nodes.tasks.levels import estimate_level
 from percogrid.nodes.tasks.tables import ParsedTable, ingest_table, pick_given
 from percogrid.scheduler.planning.conflicts import output_problems
 from percogrid.scheduler.planning.datasets import absolute, distinct_files, expand
 from percogrid.scheduler.planning.plan import PathLike, check_fasta, read_truth, refusal
-from percogrid.scheduler.publishing.output import Output, delete_result, is_same_result
-from percogrid.scheduler.publishing.summary import heading, versions
+from percogrid.scheduler.publishing.output import Output, delete_result, is_same_result, listed_files
+from percogrid.scheduler.publishing.summary import versions
 from percogrid.scheduler.runners.execution import Execution
 from percogrid.scheduler.runners.tasks import Failure, Task
 from percogrid.scheduler.steps.dispatch import OnProgress, Steps
@@ -54,10 +57,11 @@ class TableJob:
 
 
 def run_table_job(job: TableJob, execution: Execution, on_progress: OnProgress | None = None) -> Path:
+    """Infer proteins and publish them. Returns the output folder."""
     output = Output(absolute(job.output))
     problems = output_problems(output.folder) if job.tables else ["there is no input; give one or more tables"]
     tables = dict.fromkeys(_files(job.tables, problems), False) | dict.fromkeys(_files(job.decoys, problems), True)
-    if read_summary(output.folder) and "runs" in (read_summary(output.folder) or {}):
+    if "runs" in (read_summary(output.folder) or ()):
         problems.append(f"{output.folder}: holds the result of `percogrid run`; choose another -o")
     elif any(path.parent == output.folder and path.name in _OWN_FILES for path in tables):
         problems.append(f"{output.folder}: an input has the name of a result file; choose another -o")
@@ -99,32 +103,33 @@ def _read(steps: Steps, tables: dict[Path, bool], settings: Settings) -> list[Pa
     # Going on without one table would do no good: it may be the one with the decoys.
     if errors := [result.message for result in results if isinstance(result, Failure)]:
         raise refusal(errors, InputError)
-    if not any(table.facts["rows"] for table in results):
+    parsed = [result for result in results if not isinstance(result, Failure)]
+    if not any(table.contents["rows"] for table in parsed):
         raise InputError.at(next(iter(tables)), "the table is empty but for its header")
-    steps.used += [table.stage for table in results]
-    return results
+    steps.used += [table.stage for table in parsed]
+    return parsed
 
 
 def _markers(tables: Sequence[ParsedTable]) -> list[DecoyMark]:
     marked: Counter[DecoyMark] = Counter()
     for table in tables:
-        if table.facts["marker"]:
-            marked[DecoyMark(**table.facts["marker"])] += table.facts["marked"]
-    least = _MIN_MARKED * sum(table.facts["rows"] for table in tables)
+        if table.contents["decoy_mark"]:
+            marked[DecoyMark(**table.contents["decoy_mark"])] += table.contents["marked"]
+    least = _MIN_MARKED * sum(table.contents["rows"] for table in tables)
     return sorted(mark for mark, rows in marked.items() if rows >= least or mark.place == "pattern")
 
 
 def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: GroundTruth | None) -> Path:
     settings, marks = job.settings, _markers(tables)
     files = [file for table in tables for file in table.files]
-    by_score = not job.given_peps and not any(table.facts["unscored"] for table in tables)
-    partitions = count_partitions(steps, sum(table.facts["bytes"] for table in tables))
+    by_score = not job.given_peps and not any(table.contents["unscored"] for table in tables)
+    partitions = count_partitions(steps, sum(table.contents["bytes"] for table in tables))
     whole = steps.store.stage(_WORK_NAME, "tables", sorted(table.stage.key for table in tables), marks, by_score)
     picked = [whole.next("picked", number, partitions) for number in range(partitions)]
     tasks = [steps.task(pick_given, stage, files, at, partitions, marks, by_score) for at, stage in enumerate(picked)]
     totals: Counter[str] = Counter()
-    for facts in steps.run("Finding each peptide's best match", tasks):
-        totals.update(facts)
+    for counts in steps.run("Finding each peptide's best match", tasks):
+        totals.update(cast(Mapping[str, int], counts))
     if totals["decoys"] == totals["peptides"]:
         raise InputError.at(tables[0].input["path"], "there are no target peptides; give the table of targets too")
 
@@ -133,16 +138,20 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Grou
     if by_score and totals["decoys"] and totals["with_several_scores"]:
         level = whole.next("peptide-level", partitions, settings.fdr, settings.decoy_ratio, settings.pep_method)
         sources = few_counts(steps, picked)
-        min_q = steps.one("Estimating PEPs", estimate_level, level, "peptides", sources, settings)["least_q_value"]
+        min_q = steps.one("Estimating PEPs", estimate_level, level, "peptides", sources, settings)["summary"][
+            "least_q_value"
+        ]
     peptides = Peptides(picked, level, totals["peptides"], marks, min_q)
     paths = [Path(table.input["path"]) for table in tables]
     scores = absolute(job.protein_scores) if job.protein_scores else next(filter(is_protxml, paths), None)
     proteins = infer(steps, peptides, settings, absolute(job.fasta) if job.fasta else None, scores)
     recorded = settings_record(settings, None)
-    summary = {
-        **heading(_NAME),
+    summary: Summary = {
+        "format": RESULT_FORMAT,
+        "format_version": FORMAT_VERSION,
+        "dataset": _NAME,
         "complete": True,
-        "psms_read": sum(table.facts["rows"] for table in tables),
+        "psms_read": sum(table.contents["rows"] for table in tables),
         "peptides_read": totals["peptides"],
         "peptide_peps": "estimated from the scores" if level else "as given",
         "counts": {"proteins": proteins.summary["accepted"]},
@@ -152,7 +161,7 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Grou
         },
         "versions": versions(),
         "inputs": [table.input for table in tables],
-        "decoy_marks": [{"text": mark.text, "place": mark.place} for mark in marks],
+        "decoy_marks": [mark.record() for mark in marks],
         "proteins": proteins.summary,
         "fido": proteins.fido,
     }
@@ -166,7 +175,7 @@ def _publish(output: Output, draft: Path, overwrite: bool) -> None:
         if is_same_result(draft, output.folder):
             return
         names = [name for name in _OWN_FILES if (draft / name).exists()]
-        listed = (read_summary(output.folder) or {}).get("files", [])
+        listed = listed_files(output.folder)
         old = [name for name in _OWN_FILES if (output.folder / name).exists() and name in {*names, *listed}]
         is_unfinished = SUMMARY_FILE not in old and all(
             (draft / n).read_bytes() == (output.folder / n).read_bytes() for n in old

@@ -17,6 +17,7 @@ LEVELS = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
 
 
 def shown(path: Path) -> Path:
+    """A path as the user would type it."""
     return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
 
@@ -38,6 +39,7 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 
 def print_counts(results: Sequence[Result]) -> None:
+    """The warnings, the accepted targets of each dataset, and where its files are."""
     for result in results:
         errors = tuple(run["error"] for run in result.summary.get("missing_runs", []))
         for warning in result.warnings:

@@ -29,6 +29,8 @@ _DEFAULTS = {**vars(Settings()), **vars(ProteinSettings()), **vars(ReadSettings(
 
 
 def together(*decorators: Decorator) -> Decorator:
+    """Several click options as one decorator."""
+
     def apply(command: Callable[..., Any]) -> Callable[..., Any]:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -46,6 +48,7 @@ def setting(flag: str, kind: Any, text: str, metavar: str | None = None) -> Deco
 
 
 def numbers(text: str) -> tuple[float, ...]:
+    """The values of an option such as `0.01,0.1`."""
     return tuple(float(value) for value in str(text).strip("()[]").split(",") if value.strip())
 
 
@@ -151,6 +154,7 @@ job_options = together(
 
 
 def job_settings(options: dict[str, Any]) -> Settings:
+    """Make the settings from a command's options, and remove those options."""
     inference = take(ProteinSettings, options)
     return take(
         Settings, options, reading=take(ReadSettings, options), proteins=inference if options.pop("proteins") else None

@@ -136,7 +136,9 @@ def _fitted_to_input(
         for run in plan.datasets[0].runs
     ]
     wants_mix_max = not options["post_processing_tdc"] and options["search_input"] != "concatenated"
-    if wants_mix_max and (options["search_input"] == "separate" or all(is_separate_search(run.facts) for run in runs)):
+    if wants_mix_max and (
+        options["search_input"] == "separate" or all(is_separate_search(run.contents) for run in runs)
+    ):
         settings = replace(settings, fdr="mix-max")
 
     model, start, known = None, {}, {name.casefold() for run in runs for name in run.features}

@@ -34,6 +34,8 @@ def emit(path: Path | None, lines: Iterable[str]) -> None:
 
 
 class PercolatorOutput:
+    """The lines of Percolator's tables and XML. `listing` is as for `protein_entries`."""
+
     def __init__(self, result: Result, separator: str = "\t", listing: str = "each", with_files: bool = True) -> None:
         self._result, self._separator, self._listing = result, separator, listing
         names = result.psms(columns=["spectrum_file"])["spectrum_file"] if with_files else pa.array([""])

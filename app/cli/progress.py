@@ -31,6 +31,7 @@ class _ToStandardError(logging.Handler):
 
 @contextmanager
 def logging_to_terminal(quiet: bool = False) -> Iterator[None]:
+    """Show percogrid's log on standard error, and silence its libraries' unless debugging."""
     handler = _ToStandardError()
     log.addHandler(handler)
     log.setLevel(logging.DEBUG if is_debug() else logging.WARNING if quiet else logging.INFO)
@@ -45,6 +46,7 @@ def logging_to_terminal(quiet: bool = False) -> Iterator[None]:
 
 @contextmanager
 def progress_display(quiet: bool) -> Iterator[Callable[[Progress], None]]:
+    """Gives the function to pass as `on_progress`."""
     with logging_to_terminal(quiet):
         if sys.stderr.isatty() and not quiet:
             with _bars() as show:

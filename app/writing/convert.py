@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +23,6 @@ from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.files import read_arrow, write_arrow
 from percogrid.nodes.store.parts import feature_column
-from percogrid.nodes.store.stages import Facts
 from percogrid.writing.destinations import destination
 
 
@@ -48,7 +48,7 @@ class _SpectrumMasses:
         return list(spectrum_keys(psms, scan_keys(psms)).tolist())
 
 
-def convert_run(run: Run, settings: Settings, output: Path) -> Facts:
+def convert_run(run: Run, settings: Settings, output: Path) -> dict[str, Any]:
     """Blocks wait on disk, because labels and the means that fill gaps are known only at the end."""
     with storage_errors(output), TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as scratch:
         reader = RunReader(run, settings.reading, settings.decoy_pattern, Path(scratch))

@@ -14,6 +14,7 @@ from percogrid.nodes.store.disk import storage_errors, whole_file
 
 
 def check_destinations(paths: Iterable[Path], inputs: Sequence[Path], overwrite: bool) -> None:
+    """Refuse, before any work, an output that would replace an input or, unasked, any file."""
     seen = set()
     for path in paths:
         if path.is_dir():

@@ -24,6 +24,7 @@ _TRUTH_SCHEMA = pa.schema(
 
 
 def write_study(folder: Path, simulation: Simulation, overwrite: bool) -> list[Path]:
+    """Write the runs as PIN files and the truth beside them. Returns the runs' paths."""
     paths = [folder / f"sim{number:04}.pin" for number in range(1, simulation.runs + 1)]
     old = [*folder.glob("sim[0-9][0-9][0-9][0-9].pin"), *folder.glob(PSM_TRUTH), *folder.glob(PROTEIN_TRUTH)]
     if old and not overwrite:

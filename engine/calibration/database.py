@@ -22,6 +22,8 @@ _TRIES = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Database:
+    """Which decoy and entrapment sequences `make_database` adds."""
+
     decoys: DecoyKind = "reverse"
     decoy_prefix: str = "decoy_"
     entrapment: int = 0  # sequences for each real one

@@ -34,6 +34,8 @@ _SHIFTS = {"Xcorr": 2.2, "DeltaCn": 1.6, "IonFraction": 1.5, "MatchedIntensity":
 
 @dataclass(frozen=True, kw_only=True)
 class Simulation:
+    """The size and the seed of a simulated study."""
+
     runs: int = 4
     spectra: int = 10_000  # in each run
     proteins: int = 3000  # targets in the database

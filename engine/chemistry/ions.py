@@ -12,6 +12,8 @@ _ELEMENTS = {"C": 12.0, "H": 1.007825, "N": 14.003074, "O": 15.994915, "e": 0.00
 
 @dataclass(frozen=True, kw_only=True)
 class IonRules:
+    """The ions to look for, how near a peak must lie, and the masses to compute them with."""
+
     tolerance: float
     in_ppm: bool = False
     series: tuple[str, ...] = ("b", "y")

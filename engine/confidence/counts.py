@@ -18,6 +18,7 @@ _MERGE_AFTER_ENTRIES = 2_000_000
 
 
 def round_scores(scores: Floats) -> Floats:
+    """To the step at which scores are counted and stored."""
     return np.round(scores.astype(np.float64), SCORE_DECIMALS) + 0.0  # adding zero turns -0.0 into 0.0
 
 

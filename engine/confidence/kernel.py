@@ -18,6 +18,7 @@ _COMPARED_UP_TO = 0.1
 
 
 def kernel_log_odds(bins: Bins) -> Floats:
+    """The fitted log-odds of a decoy in each bin."""
     above = np.cumsum(bins.targets)
     counted = q_values(np.cumsum(bins.decoys) * bins.false_per_decoy, above.astype(np.int64))
     weights = bins.targets * (counted <= max(_COMPARED_UP_TO, counted[0]))

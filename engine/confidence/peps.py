@@ -14,6 +14,7 @@ _MIN_FOR_A_CURVE = 10  # targets, decoys and bins; isotonic regression takes any
 
 
 def estimate_peps(counts: ScoreCounts, false_above: Floats, method: PepMethod, bins: int = BINS) -> Floats:
+    """A PEP for each counted score, given the false targets expected at or above it."""
     if method != "isotonic" and min(counts.total_targets, counts.total_decoys) >= _MIN_FOR_A_CURVE:
         binned = Bins.of(counts, false_above, bins)
         if len(binned.x) >= min(_MIN_FOR_A_CURVE, bins):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from percogrid.engine.confidence.logistic import BINS
 from percogrid.engine.confidence.peps import estimate_peps
 from percogrid.engine.confidence.qvalues import expected_false, q_values
 from percogrid.engine.settings import FdrMethod, PepMethod
+from percogrid.engine.summary import ScoreSummary
 
 THRESHOLDS = (0.01, 0.05)
 CURVE_Q = np.round(np.linspace(0, 0.1, 101), 3)
@@ -20,6 +20,7 @@ _HISTOGRAM_BINS = 60
 
 
 def count_q_values(counts: ScoreCounts, method: FdrMethod, decoy_ratio: float) -> Floats:
+    """The q-value of each counted score."""
     return q_values(expected_false(counts, method, decoy_ratio)[0], np.cumsum(counts.targets))
 
 
@@ -30,11 +31,14 @@ def accepted_at(q: Floats, targets: Ints, thresholds: Floats | tuple[float, ...]
 
 
 def at_thresholds(q: Floats, targets: Ints) -> dict[str, int]:
+    """The targets accepted at 1% and at 5%, as the summary holds them."""
     return dict(zip(map(str, THRESHOLDS), accepted_at(q, targets, THRESHOLDS), strict=True))
 
 
 @dataclass(frozen=True)
 class ConfidenceTable:
+    """The q-value and PEP of each distinct score, from the best."""
+
     counts: ScoreCounts
     q_values: Floats
     peps: Floats
@@ -57,7 +61,7 @@ class ConfidenceTable:
         accepted = np.searchsorted(self.q_values, threshold, side="right")
         return float(self.counts.scores[accepted - 1]) if accepted else np.inf
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> ScoreSummary:
         counts = self.counts
         return {
             "targets": counts.total_targets,

@@ -15,6 +15,7 @@ _CHARGE_FLAGS = 5  # the last stands for that charge and all higher
 
 
 def common_features(matches: Sequence[Match], enzyme: Enzyme, charge_flags: bool = True) -> dict[str, Floats]:
+    """Mass errors, length, modifications, missed cleavages and charge."""
     rows = [
         (m.measured_mass, m.calculated_mass, m.charge, len(m.sequence), len(m.mods), enzyme.missed(m.sequence))
         for m in matches
@@ -43,6 +44,7 @@ def common_features(matches: Sequence[Match], enzyme: Enzyme, charge_flags: bool
 
 
 def terminus_features(matches: Sequence[Match], enzyme: Enzyme) -> dict[str, Floats]:
+    """Whether the enzyme explains each end of the peptide."""
     return {
         "enzN": np.array([enzyme.cuts(m.before, m.sequence[0]) for m in matches], np.float64),
         "enzC": np.array([enzyme.cuts(m.sequence[-1], m.after) for m in matches], np.float64),

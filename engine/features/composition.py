@@ -22,6 +22,8 @@ _UNWEIGHED = 10**6  # a modification that has a symbol or an unknown name gets a
 
 @dataclass(frozen=True)
 class Composition:
+    """The residues and modifications of many peptides, as counts."""
+
     counts: Floats  # peptides × residues
     ends: Ints  # peptides × the first, second, last but one and last residue
     mod_rows: Ints

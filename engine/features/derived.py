@@ -49,6 +49,7 @@ def derived_names(settings: Settings) -> list[str]:
 
 
 def charge_features(names: Sequence[str]) -> list[str]:
+    """Those of a run's features that tell the charge."""
     return [name for name in names if CHARGE_COLUMN.fullmatch(name)]
 
 
@@ -64,6 +65,8 @@ def charges_of(names: Sequence[str], features: NDArray[np.float32]) -> Floats:
 
 
 class RunFeatureModels:
+    """The models that one run teaches, and the features that they give its matches."""
+
     def __init__(self, sample: Sample, psms: pa.Table, settings: Settings) -> None:
         """`psms` has COLUMNS and `charge` for the rows of `sample`."""
         self.names = derived_names(settings)

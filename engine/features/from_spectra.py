@@ -25,6 +25,8 @@ _MATCHES_AT_ONCE = 4000
 
 
 class SpectrumFeatures:
+    """Finds each match's spectrum in one file, and gives its fragment and precursor features."""
+
     def __init__(self, path: Path, settings: ReadSettings, scratch: Path) -> None:
         self._path, self._library = path, SpectrumLibrary(read_spectra(path), scratch)
         detected = _HIGH_RESOLUTION if self._library.is_high_resolution else _LOW_RESOLUTION

@@ -25,6 +25,8 @@ _COMMON_MODS = {"Oxidation": [16], "Phospho": [80], "Deamidation": [1], "Acetyl"
 
 @dataclass(frozen=True)
 class Observations:
+    """What a run's models may know of some matches: no score, no label and no protein."""
+
     composition: Composition
     keys: Hashes
     times: Floats
@@ -121,6 +123,8 @@ class MassModel:
 
 
 class ChargeModel:
+    """The charge to expect, as a linear function of the residues and modifications."""
+
     names = ("ChargeError", "AbsChargeError")
 
     def __init__(self, known: Observations) -> None:

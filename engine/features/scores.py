@@ -16,6 +16,7 @@ _MAIN_SCORES = ("xcorr", "xcorrscore", "hyperscore", "rawscore", "ionscore", "io
 
 
 def feature_name(score: str) -> str:
+    """The score's name without spaces, and with `ln_` if its logarithm is taken."""
     name = re.sub(r"\s+", "_", score.strip())
     return (
         f"ln_{name}"

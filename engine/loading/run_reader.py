@@ -40,7 +40,7 @@ class RunReader:
         self.features = shared_features(
             {"decoy": last, "spectra": self._spectra.names if self._spectra else [], "target": first}
         )
-        self.fragment_tolerance = self._spectra and self._spectra.tolerance
+        self.fragment_tolerance = self._spectra.tolerance if self._spectra else None
         self._notes: list[tuple[int, str]] = []  # by file number, since the same content may come under any name
         self._spectrum_files: set[str] = set()
         self._paired: tuple[list[Hashes], list[Hashes]] = [], []  # the spectra of each search of a pair

@@ -20,4 +20,5 @@ _GIVES_LABEL_AWAY = re.compile(
 
 
 def gives_label_away(name: str) -> bool:
+    """Whether a column of this name is the label, or was computed from the labels by an earlier tool."""
     return bool(_GIVES_LABEL_AWAY.fullmatch(plain_name(name)))

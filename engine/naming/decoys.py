@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, lists_of, owners_of, text_bytes, to_numpy
+from percogrid.engine.summary import DecoyMarkRecord
 
 # Given to the proteins of a decoy match that carry no mark of their own.
 ADDED_PREFIX = "decoy_"
@@ -32,7 +33,11 @@ class DecoyMark:
     def __str__(self) -> str:
         return f"the {self.place} {self.text!r}"
 
+    def record(self) -> DecoyMarkRecord:
+        return {"text": self.text, "place": self.place}
+
     def matches_lower(self, accessions: pa.Array) -> Flags:
+        """Which of the accessions, given in lower case, carry this mark."""
         text = self.text.lower()
         if self.place == "prefix":
             return to_numpy(pc.starts_with(accessions, text))
@@ -52,6 +57,7 @@ _KNOWN = (
 
 
 def is_marked(accessions: pa.Array, marks: Iterable[DecoyMark]) -> Flags:
+    """Which accessions carry any of the marks."""
     lower = pc.utf8_lower(accessions)
     marked = np.zeros(len(accessions), np.bool_)
     for mark in marks:

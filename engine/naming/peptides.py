@@ -81,6 +81,7 @@ def parse(peptide: str) -> tuple[str, Mods]:
 
 
 def mod_mass(text: str) -> float:
+    """The mass of what stands between a modification's brackets, or 0 if it is unknown."""
     if mass := _MASSES_BY_NAME.get(text.lower().partition(" ")[0]):
         return mass
     parts = text.split(",")

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from percogrid.engine.confidence.table import CURVE_Q
 
 Figure = dict[str, Any]
-Summary = dict[str, Any]
+Record = Mapping[str, Any]  # a part of the summary, whose levels are looked up by name
 
 LEVEL_NAMES = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
 _MAX_WEIGHTS = 40
 
 
-def figures(summary: Summary) -> dict[str, list[Figure]]:
+def figures(summary: Record) -> dict[str, list[Figure]]:
     """The plots of each section of the report."""
     levels = [level for level in LEVEL_NAMES if level in summary]
     return {
@@ -33,7 +34,7 @@ def line(name: str, x: list[float], y: list[float], is_reference: bool = False) 
 _DIAGONAL = line("agreement", [0, 0.1], [0, 0.1], is_reference=True)
 
 
-def _identifications(summary: Summary, level: str) -> Figure:
+def _identifications(summary: Record, level: str) -> Figure:
     lines = [line("percogrid", CURVE_Q.tolist(), summary[level]["curve"])]
     if raw := summary[level].get("raw_score"):
         name = (summary.get("model") or {}).get("best_single_feature", "best single feature")
@@ -42,11 +43,11 @@ def _identifications(summary: Summary, level: str) -> Figure:
     return {"kind": "lines", "title": LEVEL_NAMES[level], "x": "q-value", "y": "Accepted targets", "lines": lines}
 
 
-def _histogram(summary: Summary, level: str) -> Figure:
+def _histogram(summary: Record, level: str) -> Figure:
     return {"kind": "histogram", "title": LEVEL_NAMES[level], "x": "Score", "y": "Count", **summary[level]["histogram"]}
 
 
-def _peps(summary: Summary, level: str) -> Figure:
+def _peps(summary: Record, level: str) -> Figure:
     curve = summary[level]["pep_curve"]
     lines = [line("PEP", curve["score"], curve["pep"]), line("q-value", curve["score"], curve["q_value"])]
     return {
@@ -66,7 +67,7 @@ def _weights(weights: dict[str, list[float]]) -> list[Figure]:
     return [{"kind": "weights", "title": title, "x": "Weight", "names": names, "folds": folds}] if names else []
 
 
-def _grid(fido: Summary) -> list[Figure]:
+def _grid(fido: Record) -> list[Figure]:
     """α against γ and against β. A cell holds the best objective over the third parameter."""
     found = []
     for rows, label, other in (("gamma", "γ", "β"), ("beta", "β", "γ")):
@@ -88,7 +89,7 @@ def _grid(fido: Summary) -> list[Figure]:
     return found
 
 
-def _protein_fdr(proteins: Summary) -> list[Figure]:
+def _protein_fdr(proteins: Record) -> list[Figure]:
     found = []
     curves = proteins["calibration"]
     if lines := [line(name, curves["estimated"], q) for name, q in curves.items() if name != "estimated"]:
@@ -101,7 +102,7 @@ def _protein_fdr(proteins: Summary) -> list[Figure]:
     return [*found, {"kind": "lines", "title": "Every estimate of the protein FDR", **labels, "lines": lines}]
 
 
-def entrapment_figures(check: Summary) -> list[Figure]:
+def entrapment_figures(check: Record) -> list[Figure]:
     """For each level: true against reported error, the hidden-decoy and ROC plots, and the Q–Q plot."""
     errors, hidden, rocs, quantiles = (list[Figure]() for _ in range(4))
     for key, level in check["levels"].items():

@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 
 from percogrid.engine.plots.figures import LEVEL_NAMES, entrapment_figures, figures
+from percogrid.engine.summary import EntrapmentCheck, Summary
 from percogrid.engine.version import VERSION
 
 ASSETS = Path(__file__).with_name("assets")
@@ -18,6 +19,7 @@ _SCRIPTS_GO_HERE = b"<!--bokeh-->"
 
 @cache
 def templates() -> jinja2.Environment:
+    """The Jinja environment of the report's parts, which the dashboard shares."""
     pages = jinja2.Environment(
         loader=jinja2.FileSystemLoader(ASSETS),
         autoescape=True,
@@ -47,11 +49,12 @@ def _with_plots(template: str, **values: Any) -> bytes:
     return b"".join([before, b"<script>", bokeh_scripts(), b"</script>", after])
 
 
-def render_report(summary: dict[str, Any]) -> bytes:
+def render_report(summary: Summary) -> bytes:
     return _with_plots("report.html", summary=summary, sections=figures(summary))
 
 
-def render_check(dataset: str, check: dict[str, Any]) -> bytes:
+def render_check(dataset: str, check: EntrapmentCheck) -> bytes:
+    """The page of a test against entrapment."""
     return _with_plots("check.html", dataset=dataset, check=check, figures=entrapment_figures(check))
 
 

@@ -18,6 +18,7 @@ def cells(scope: Scope, states: Sequence[int]) -> int:
 
 
 def fits(scope: Scope, states: Sequence[int], limit: int) -> bool:
+    """Whether a table over these groups has at most `limit` cells."""
     return len(scope) == 1 or (len(scope) <= limit.bit_length() and cells(scope, states) <= limit)
 
 

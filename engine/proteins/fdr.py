@@ -13,6 +13,7 @@ _LARGEST_EXPONENT = 700
 
 
 def probabilities(log_odds: Floats) -> Floats:
+    """The logistic function, safe from overflow."""
     return np.asarray(np.exp(-np.logaddexp(0, -log_odds)))
 
 

@@ -62,6 +62,8 @@ def _prior_log_odds(points: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Fido:
+    """A protein graph prepared for inference, which gives the groups' posteriors at any α, β and γ."""
+
     is_decoy: Flags  # per group
     weights: Ints  # how many times each group counts in an FDR
     lone_groups: Ints

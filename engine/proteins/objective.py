@@ -8,14 +8,15 @@ from percogrid.engine.arrays import Flags, Floats, Ints
 from percogrid.engine.proteins.fdr import Ranking
 from percogrid.engine.proteins.fido import Fido
 from percogrid.engine.settings import ProteinSettings
+from percogrid.engine.summary import GridPoint
 
 _POINTS_AT_ONCE = 45
 _SAMPLE_STEP = 16
 
 
-def evaluate(fido: Fido, points: Floats, decoy_ratio: float, settings: ProteinSettings) -> list[dict[str, float]]:
+def evaluate(fido: Fido, points: Floats, decoy_ratio: float, settings: ProteinSettings) -> list[GridPoint]:
     """Each point with its objective, λ · ROC_N − (1 − λ) · MSE, and the two parts of that."""
-    results, targets = [], int(fido.weights[~fido.is_decoy].sum())
+    results, targets = list[GridPoint](), int(fido.weights[~fido.is_decoy].sum())
     for start in range(0, len(points), _POINTS_AT_ONCE):
         block = points[start : start + _POINTS_AT_ONCE]
         for (alpha, beta, gamma), odds in zip(block.tolist(), fido.log_odds(block), strict=True):
@@ -24,8 +25,8 @@ def evaluate(fido: Fido, points: Floats, decoy_ratio: float, settings: ProteinSe
             roc = roc_area(ranking, settings.roc_decoys or max(within.max(initial=0), 1)) / targets
             mse = calibration_error(ranking, settings.mse_threshold)
             objective = settings.roc_weight * roc - (1 - settings.roc_weight) * mse
-            scores = {"objective": round(objective, 9), "roc": round(roc, 9), "mse": round(mse, 9)}
-            results.append({"alpha": alpha, "beta": beta, "gamma": gamma, **scores})
+            objective, roc, mse = (round(value, 9) for value in (objective, roc, mse))
+            results.append(GridPoint(alpha=alpha, beta=beta, gamma=gamma, objective=objective, roc=roc, mse=mse))
     return results
 
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, to_numpy
 from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
+from percogrid.engine.summary import ProteinSummary
 
 _PREFIX = "q_value_"
 _CALIBRATION_POINTS = 200
@@ -17,7 +16,8 @@ _DOUBTFUL_PEP = 0.5
 _WIDE_RATIO, _WIDE_GAP = 1.5, 30  # between the longest and the shortest list at 1%
 
 
-def summarise(table: pa.Table, chosen: str) -> tuple[dict[str, Any], list[str]]:
+def summarise(table: pa.Table, chosen: str) -> tuple[ProteinSummary, list[str]]:
+    """The summary and the warnings. `chosen` names the estimate that is reported."""
     is_target = ~to_numpy(table["is_decoy"])
     estimates = {
         name.removeprefix(_PREFIX): to_numpy(table[name])[is_target]
@@ -26,7 +26,7 @@ def summarise(table: pa.Table, chosen: str) -> tuple[dict[str, Any], list[str]]:
     }
     accepted = {name: {str(t): int((q <= t).sum()) for t in THRESHOLDS} for name, q in estimates.items()}
     curves = {name: np.searchsorted(np.sort(q), CURVE_Q, side="right").tolist() for name, q in estimates.items()}
-    summary = {
+    summary: ProteinSummary = {
         "targets": int(is_target.sum()),
         "decoys": int((~is_target).sum()),
         "accepted": accepted[chosen],
@@ -49,7 +49,7 @@ def _calibration_curve(estimates: dict[str, Floats]) -> dict[str, list[float]]:
     return {name: estimates[name][order[at[at >= 0]]].round(6).tolist() for name in by_fido}
 
 
-def _warnings(summary: dict[str, Any]) -> list[str]:
+def _warnings(summary: ProteinSummary) -> list[str]:
     found = []
     if summary["approximate"]:
         found.append(

@@ -43,5 +43,6 @@ def feature_mismatches(runs: Mapping[str, Sequence[str]]) -> list[str]:
 
 
 def missing_features(wanted: Sequence[str], present: Sequence[str]) -> list[str]:
+    """The wanted features that a run lacks. Charge flags and derived features do not count."""
     lacking = essential_features(wanted) - essential_features(present)
     return [name for name in wanted if name.casefold() in lacking]

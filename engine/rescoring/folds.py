@@ -27,6 +27,8 @@ _SENSITIVE_ITERATIONS = 5
 
 @dataclass
 class FoldFit:
+    """One fold's SVM, and how its training went."""
+
     start: str
     positives: list[int]  # at the start and after each iteration
     weights: list[float] = field(default_factory=list)  # the bias comes last; empty if training failed

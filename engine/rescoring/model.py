@@ -18,6 +18,7 @@ from percogrid.engine.rescoring.folds import MIN_POSITIVES, FoldFit
 from percogrid.engine.rescoring.sample import FOLDS, Sample, Scaling, folds_of
 from percogrid.engine.rescoring.single import ScoreComparison, SingleScore, best_single_score
 from percogrid.engine.settings import MAX_SPLITS, Preset, Settings
+from percogrid.engine.summary import ModelRecord
 from percogrid.engine.version import FORMAT_VERSION
 
 _SCORE_LIMIT = 1e6  # keeps a wild feature value from overflowing sums of scores
@@ -25,6 +26,8 @@ _SCORE_LIMIT = 1e6  # keeps a wild feature value from overflowing sums of scores
 
 @dataclass(frozen=True)
 class Model:
+    """The folds' SVMs, with the single feature that takes their place if they fail."""
+
     features: list[str]
     seed: int
     trained_on: int
@@ -77,7 +80,7 @@ class Model:
             scores += values
         return scores.clip(-_SCORE_LIMIT, _SCORE_LIMIT)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> ModelRecord:
         usable = [] if self.fallback else self.folds
         return {
             "kind": "single feature" if self.fallback else "linear SVM",

@@ -18,6 +18,7 @@ _MAX_SAMPLE_VALUES = 25_000_000  # rows × features; bounds the memory of traini
 
 
 def folds_of(keys: Hashes, seed: int, split: int = 0) -> Ints:
+    """Each key's fold in one of the splits."""
     return bucket_of(combine(keys, seed, 1 + 10 * split), FOLDS)
 
 
@@ -29,6 +30,7 @@ def count_splits(psms: int, settings: Settings) -> int:
 
 
 def sample_share(psms: int, features: int, train_size: int) -> float:
+    """The share of the spectra to train on."""
     return min(1.0, min(train_size, _MAX_SAMPLE_VALUES // features) / psms)
 
 
@@ -39,6 +41,8 @@ def is_sampled(spectra: Hashes, share: float, seed: int) -> Flags:
 
 @dataclass(frozen=True)
 class Sample:
+    """The features, labels and keys of the PSMs that are trained on."""
+
     features: NDArray[np.float32]  # features × rows
     is_decoy: Flags
     fold_keys: Hashes  # rows with one key share a fold

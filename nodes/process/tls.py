@@ -28,6 +28,7 @@ def is_loopback(host: str) -> bool:
 
 
 def write_private(path: Path, content: bytes) -> None:
+    """Make a new file that only its owner can read."""
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as handle:
         handle.write(content)
 

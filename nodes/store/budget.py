@@ -16,6 +16,7 @@ _LARGEST_PART = 64 * _MIB  # larger parts are no faster
 
 
 def parse_size(size: int | str) -> int:
+    """The bytes in a size such as 800MB or 2GiB."""
     found = re.fullmatch(r"(\d+\.?\d*(?:e\d\d?)?|\.\d+) *(?:([kmgt])(i?))?b?", str(size).strip().lower())
     if found is None:
         raise UsageError(f"{size!r} is not a size such as 800MB or 2GiB")
@@ -24,6 +25,7 @@ def parse_size(size: int | str) -> int:
 
 
 def parse_memory(size: int | str) -> int:
+    """The bytes in a memory limit, which must leave room for Python itself."""
     if parse_size(size) < _MIN_MEMORY:
         raise UsageError(
             f"a memory limit of {size} is too small: Python and its libraries alone need most of "

@@ -51,6 +51,7 @@ def write_arrow(table: pa.Table, path: Path) -> None:
 
 
 def read_arrow(path: Path) -> pa.Table:
+    """The table as a view of the file, so that only what is used is read."""
     with pa.memory_map(str(path)) as source:
         return pa.ipc.open_file(source).read_all()
 

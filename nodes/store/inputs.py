@@ -8,14 +8,16 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
-from percogrid.nodes.store.stages import Facts
+from percogrid.engine.summary import InputFile
 
 
 class Inputs:
+    """Some input files, hashed as they are now."""
+
     def __init__(self, paths: Sequence[Path]) -> None:
         self._stamps = {path: _stamp(path) for path in paths}
         self.described = [_describe(path) for path in paths]
-        self.hashes = [facts["sha256"] for facts in self.described]
+        self.hashes = [file["sha256"] for file in self.described]
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
@@ -42,7 +44,7 @@ def _stamp(path: Path) -> tuple[int, ...] | None:
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _describe(path: Path) -> Facts:
+def _describe(path: Path) -> InputFile:
     try:
         with path.open("rb") as handle:
             digest = hashlib.file_digest(handle, "sha256").hexdigest()

@@ -5,17 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from percogrid.engine.arrays import to_numpy
+from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile
 from percogrid.nodes.store.files import read_arrow, read_parquet
-from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.store.stages import Stage
 
 
 def feature_column(name: str) -> str:
+    """The name under which a part stores a feature."""
     return f"feature:{name.casefold()}"
 
 
@@ -25,6 +28,8 @@ def part_name(number: int) -> str:
 
 @dataclass(frozen=True)
 class Part:
+    """One file of a parsed run, with all that a task needs to read it."""
+
     path: Path
     features: tuple[str, ...]
     salt: int  # tells this run's spectra from those of other runs
@@ -57,19 +62,47 @@ class Part:
         return pa.table({name: found[name] for name in columns}), matrix
 
 
+class RunContents(TypedDict):
+    """What reading a run found."""
+
+    parts: int
+    psms: int
+    decoys: int
+    spectra: int
+    spectra_with_several: int  # matches
+    spectra_with_both: int  # a target and a decoy
+    spectra_in_step: int  # with a whole number of decoys for each target
+    fingerprint: int  # of all matches, whatever their order
+    is_pair: bool
+    features: list[str]
+    direction: dict[str, float]
+    decoy_mark: DecoyMarkRecord | None
+    fragment_tolerance: str | None
+    warnings: list[tuple[int, str]]  # with the number of the file that each is about
+
+
+class Derivation(TypedDict):
+    """What the sensitive preset added to a run."""
+
+    features: list[str]  # all that are stored; those that are switched off are missing values
+    outcome: DerivedFeatures
+
+
 @dataclass(frozen=True)
 class ParsedRun:
+    """A run in the store, under the name that it has in one dataset."""
+
     name: str
     stage: Stage
-    facts: Facts
-    inputs: list[Facts]  # path, size and hash of each file
+    contents: RunContents
+    inputs: list[InputFile]
     copy: int = 0  # how many runs before it in its dataset hold the very same PSMs
     derived: Stage | None = None
-    derivation: Facts | None = None
+    derivation: Derivation | None = None
 
     @property
     def features(self) -> list[str]:
-        return [*self.facts["features"], *(self.derivation["features"] if self.derivation else ())]
+        return [*self.contents["features"], *(self.derivation["features"] if self.derivation else ())]
 
     @property
     def identity(self) -> tuple[str, int]:
@@ -77,8 +110,8 @@ class ParsedRun:
 
     @property
     def parts(self) -> list[Part]:
-        salt = (self.facts["fingerprint"] + self.copy) % 2**64
+        salt = (self.contents["fingerprint"] + self.copy) % 2**64
         return [
             Part(self.stage / part_name(at), tuple(self.features), salt, self.derived)
-            for at in range(self.facts["parts"])
+            for at in range(self.contents["parts"])
         ]

@@ -14,7 +14,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION
 from percogrid.nodes.store.disk import storage_errors
@@ -23,10 +23,12 @@ WORK_FOLDER = ".percogrid"
 USED_FILE = "used.json"  # lists the stages that a dataset's published result rests on
 _STAGE_FILE = "stage.json"
 
-Facts = dict[str, Any]  # what a stage tells later ones; small, and fit for JSON
+Record = TypeVar("Record")  # what a stage tells later ones: small, and plain JSON such as a TypedDict
 
 
 def key_of(*parts: object) -> str:
+    """A hash of settings and other keys, and of the versions that decide results."""
+
     def plain(value: Any) -> object:
         return asdict(value) if is_dataclass(value) and not isinstance(value, type) else str(value)
 
@@ -36,6 +38,8 @@ def key_of(*parts: object) -> str:
 
 @dataclass(frozen=True)
 class Store:
+    """The kept work of one output folder."""
+
     output: Path
 
     @property
@@ -65,6 +69,8 @@ class Store:
 
 @dataclass(frozen=True)
 class Stage:
+    """The place of one task's files, whether or not they are there yet."""
+
     store: Store
     folder: Path
 
@@ -79,38 +85,48 @@ class Stage:
         """A stage of the same dataset that depends on this one."""
         return Stage(self.store, self.folder.with_name(f"{kind}-{key_of(self.key, *depends_on)}"))
 
-    def finished(self) -> Facts | None:
-        """The stage's facts, if all its files are as they were written."""
+    def finished(self) -> Any:
+        """The record that the stage was built with, or None unless all its files are as they were written."""
         try:
             stored = json.loads((self / _STAGE_FILE).read_bytes())
             is_whole = all(checksum(self / name) == value for name, value in stored["files"].items())
-            return dict(stored["facts"]) if is_whole else None
+            return stored["record"] if is_whole else None
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return None
 
-    def build(self, write: Callable[[Path], Facts]) -> Facts:
-        """Have `write` fill a folder, unless the stage is there already."""
-        if (facts := self.finished()) is not None:
-            return facts
+    def build(self, write: Callable[[Path], Record]) -> Record:
+        """Have `write` fill a folder, unless the stage is there already. Either way its record is returned."""
+        record: Record | None = self.finished()
+        if record is not None:
+            return record
         with storage_errors(self.store.output):
             draft = self.store.new_scratch()
             try:
-                facts = json.loads(json.dumps(write(draft)))  # the same types, whether built or reused
+                built: Record = json.loads(json.dumps(write(draft)))  # the same types, whether built or reused
                 files = {path.name: checksum(path) for path in draft.iterdir()}
-                stored = {"format_version": FORMAT_VERSION, "facts": facts, "files": files}
+                stored = {"format_version": FORMAT_VERSION, "record": built, "files": files}
                 (draft / _STAGE_FILE).write_text(json.dumps(stored))
-                return self._adopt(draft) or dict(facts)
+                return self._adopt(draft) or built
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
 
-    def _adopt(self, draft: Path) -> Facts | None:
-        """Move the draft into place. If a twin task got there first, its facts are returned."""
+    def fill(self, write: Callable[[Path], object]) -> None:
+        """Build a stage that has only files to hand on."""
+
+        def without_record(folder: Path) -> bool:
+            write(folder)
+            return True
+
+        self.build(without_record)
+
+    def _adopt(self, draft: Path) -> Any:
+        """Move the draft into place. If a twin task got there first, its record is returned."""
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         try:
             draft.rename(self.folder)
         except OSError:
-            if (facts := self.finished()) is not None:
-                return facts
+            if (record := self.finished()) is not None:
+                return record
             shutil.rmtree(self.folder, ignore_errors=True)
             draft.rename(self.folder)
         return None

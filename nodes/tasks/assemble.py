@@ -14,17 +14,20 @@ import pyarrow.parquet as pq
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.formats.writers.tsv import write_tsv
 from percogrid.engine.plots.report import render_report
+from percogrid.engine.summary import Summary
 from percogrid.nodes.store.disk import link_or_copy, storage_errors
 from percogrid.nodes.store.parts import part_name
 from percogrid.nodes.store.results import REPORT_FILE, SUMMARY_FILE
-from percogrid.nodes.store.stages import Facts, Stage, Store
+from percogrid.nodes.store.stages import Stage, Store
 from percogrid.nodes.tasks.entrapment import check_tables
 from percogrid.nodes.tasks.scoring import ROWS_FILE
 
 
 @dataclass(frozen=True)
 class ResultContents:
-    summary: Facts
+    """What goes into a result folder: each table's stages, and other files by their new names."""
+
+    summary: Summary
     tables: dict[str, list[Stage]]
     files: dict[str, Path]
     tsv: bool
@@ -32,6 +35,7 @@ class ResultContents:
 
 
 def assemble(store: Store, contents: ResultContents) -> Path:
+    """The finished result, in a scratch folder from which it is moved into place."""
     with storage_errors(store.output):
         draft = store.new_scratch()
         try:

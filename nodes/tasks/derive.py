@@ -11,16 +11,19 @@ from percogrid.engine.arrays import to_numpy
 from percogrid.engine.features.derived import COLUMNS, RunFeatureModels, charge_features, charges_of
 from percogrid.engine.rescoring.sample import Sample, is_sampled, sample_share
 from percogrid.engine.settings import Settings
+from percogrid.engine.summary import DerivedFeatures
 from percogrid.nodes.store.files import write_arrow
-from percogrid.nodes.store.parts import ParsedRun, Part, feature_column
-from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.store.parts import Derivation, ParsedRun, Part, feature_column
+from percogrid.nodes.store.stages import Stage
 
 _SAMPLE_SIZE = 100_000
 _KEYS = ["is_decoy", "scan_key", "spectrum_key", "match_key"]
 
 
-def derive_features(stage: Stage, run: ParsedRun, settings: Settings) -> Facts:
-    def write(folder: Path) -> Facts:
+def derive_features(stage: Stage, run: ParsedRun, settings: Settings) -> Derivation:
+    """Fit the run's own models, and store their features beside each of its parts."""
+
+    def write(folder: Path) -> Derivation:
         models = _fitted(run, settings)
         for part in run.parts:
             psms, charges = part.read([*COLUMNS, "scan_key"], names := charge_features(run.features))
@@ -28,13 +31,14 @@ def derive_features(stage: Stage, run: ParsedRun, settings: Settings) -> Facts:
             columns: dict[str, object] = {feature_column(name): values for name, values in features.items()}
             columns["fold_key"] = keys if models.has_peptides else psms["scan_key"]
             write_arrow(pa.table(columns), folder / part.derived_name)
-        return {"features": models.names, "used": models.used, "unfair": models.unfair, "peptides": models.peptides}
+        outcome = DerivedFeatures(used=models.used, unfair=models.unfair, peptides=models.peptides)
+        return {"features": models.names, "outcome": outcome}
 
     return stage.build(write)
 
 
 def _fitted(run: ParsedRun, settings: Settings) -> RunFeatureModels:
-    share = sample_share(run.facts["psms"], len(run.features), _SAMPLE_SIZE)
+    share = sample_share(run.contents["psms"], len(run.features), _SAMPLE_SIZE)
     pieces, tables = zip(*(_drawn(part, share, settings.seed) for part in run.parts), strict=True)
     sample, order = Sample.ordered(pieces)
     psms = pa.concat_tables(tables).take(order)

@@ -9,17 +9,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from percogrid.engine.calibration.entrapment import GroundTruth, check_level, verdict
-from percogrid.nodes.store.stages import Facts
+from percogrid.engine.summary import EntrapmentCheck
 
 _NAMES = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
 _COLUMNS = ("proteins", "is_decoy", "q_value", "score")
 
 
-def check_tables(tables: Mapping[str, Sequence[Path]], truth: GroundTruth) -> Facts:
+def check_tables(tables: Mapping[str, Sequence[Path]], truth: GroundTruth) -> EntrapmentCheck:
+    """The true error of each level's table, and a verdict on the reported ones."""
     levels = {level: check_level(_batches(paths), truth) for level, paths in tables.items()}
     holds, sentence = verdict(levels, _NAMES, truth)
-    described = {"pattern": truth.pattern, "ratio": truth.ratio} if truth.pattern else {"present": len(truth.present)}
-    return {**described, "holds": holds, "verdict": sentence, "levels": levels}
+    if truth.pattern:
+        return {"pattern": truth.pattern, "ratio": truth.ratio, "holds": holds, "verdict": sentence, "levels": levels}
+    return {"present": len(truth.present), "holds": holds, "verdict": sentence, "levels": levels}
 
 
 def _batches(paths: Sequence[Path]) -> Iterator[pa.RecordBatch]:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -12,20 +14,34 @@ from percogrid.engine.arrays import Flags, Ints, contiguous
 from percogrid.engine.formats.tables.fasta import cleavage_sites, read_fasta
 from percogrid.engine.naming.decoys import DecoyMark, is_marked
 from percogrid.engine.settings import EnzymeName
+from percogrid.engine.summary import FastaRecord
 from percogrid.nodes.store.files import read_arrow, write_arrow
 from percogrid.nodes.store.inputs import Inputs
-from percogrid.nodes.store.stages import Facts, Stage, Store
+from percogrid.nodes.store.stages import Stage, Store
 
 _SIZES_FILE = "sizes.arrow"
 _PEPTIDE_LENGTHS = range(6, 51)
 _MAX_UNKNOWN, _NOTED_UNKNOWN = 0.5, 0.01  # of the target groups
 
 
-def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> tuple[Stage, Facts]:
+class _Digest(TypedDict):
+    entries: int
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class DigestedDatabase:
+    stage: Stage
+    record: FastaRecord
+    warnings: list[str]
+
+
+def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> DigestedDatabase:
+    """Count the peptides that each protein of a FASTA could give."""
     inputs = Inputs([path])
     stage = store.run_stage("database", inputs.hashes, enzyme)
 
-    def write(folder: Path) -> Facts:
+    def write(folder: Path) -> _Digest:
         sites, warnings = cleavage_sites(enzyme), list[str]()
         with inputs.unchanged():
             sizes = {
@@ -35,7 +51,8 @@ def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> tuple[Stage
         write_arrow(pa.table({"accession": list(sizes), "peptides": list(sizes.values())}), folder / _SIZES_FILE)
         return {"entries": len(sizes), "warnings": warnings}
 
-    return stage, {**stage.build(write), **inputs.described[0]}
+    digest = stage.build(write)
+    return DigestedDatabase(stage, {"entries": digest["entries"], **inputs.described[0]}, digest["warnings"])
 
 
 def protein_sizes(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -20,25 +19,26 @@ from percogrid.engine.settings import ReadSettings
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.files import write_parquet
 from percogrid.nodes.store.inputs import Inputs
-from percogrid.nodes.store.parts import ParsedRun, feature_column, part_name
+from percogrid.nodes.store.parts import ParsedRun, RunContents, feature_column, part_name
 from percogrid.nodes.store.shuffle import Shuffle
-from percogrid.nodes.store.stages import Facts, Store
+from percogrid.nodes.store.stages import Store
 
 _MIN_IN_STEP = 0.75  # chance gives at most 0.63, at four ranks
 
 
 def ingest(store: Store, run: Run, settings: ReadSettings, decoy_pattern: str | None, budget: Budget) -> ParsedRun:
+    """Read a run into parts of whole spectra. The same content under any name is read only once."""
     inputs = Inputs(run.paths)
     stage = store.run_stage(inputs.hashes, len(run.searches), settings, decoy_pattern, budget)
 
-    def write(folder: Path) -> Facts:
+    def write(folder: Path) -> RunContents:
         with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             return _parse(RunReader(run, settings, decoy_pattern, Path(scratch)), budget, folder)
 
     return ParsedRun(run.name, stage, stage.build(write), inputs.described)
 
 
-def _parse(reader: RunReader, budget: Budget, folder: Path) -> Facts:
+def _parse(reader: RunReader, budget: Budget, folder: Path) -> RunContents:
     shuffle = Shuffle(folder, "spectrum_key", budget.part_bytes)
     for block in reader.blocks(budget.block_bytes):
         shuffle.add(_stored(block, reader.features))
@@ -51,12 +51,18 @@ def _parse(reader: RunReader, budget: Budget, folder: Path) -> Facts:
     reader.check_labels(totals["psms"], totals["decoys"])
     reader.check_pair()
     return {
-        **totals,
+        "parts": totals["parts"],
+        "psms": totals["psms"],
+        "decoys": totals["decoys"],
+        "spectra": totals["spectra"],
+        "spectra_with_several": totals["spectra_with_several"],
+        "spectra_with_both": totals["spectra_with_both"],
+        "spectra_in_step": totals["spectra_in_step"],
         "fingerprint": totals["fingerprint"] % 2**64,
         "is_pair": reader.is_pair,
         "features": reader.features,
         "direction": reader.direction,
-        "marker": reader.mark and asdict(reader.mark),
+        "decoy_mark": reader.mark.record() if reader.mark else None,
         "fragment_tolerance": reader.fragment_tolerance,
         "warnings": reader.warnings(),
     }
@@ -102,11 +108,11 @@ def _count(part: pa.Table, is_decoy: Flags) -> dict[str, int]:
     }
 
 
-def is_separate_search(facts: Facts) -> bool:
+def is_separate_search(contents: RunContents) -> bool:
     """Whether most spectra have both a target and a decoy match, and not by chance.
 
     The top ranks of a concatenated search hold both too, but in any mix. Separate searches give as many of each,
     or a whole number of decoys for each target.
     """
-    is_in_step = facts["is_pair"] or facts["spectra_in_step"] >= _MIN_IN_STEP * facts["spectra_with_several"]
-    return bool(is_in_step and 2 * facts["spectra_with_both"] >= facts["spectra"])
+    is_in_step = contents["is_pair"] or contents["spectra_in_step"] >= _MIN_IN_STEP * contents["spectra_with_several"]
+    return bool(is_in_step and 2 * contents["spectra_with_both"] >= contents["spectra"])

@@ -4,18 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TypedDict
 
 from percogrid.engine.confidence.baselines import NAMES
 from percogrid.engine.confidence.checks import check_decoy_ratio, check_peps
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import CURVE_Q, ConfidenceTable, accepted_at, at_thresholds, count_q_values
 from percogrid.engine.settings import Settings
+from percogrid.engine.summary import Baseline, LevelSummary
 from percogrid.nodes.store.files import load_arrays, save_arrays
-from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.store.stages import Stage
 
 # The scores that are counted. The raw one is the best single feature; a Mascot search adds its thresholds.
 RESCORED, RAW = "rescored", "raw"
 _TABLE_FILE = "confidence.arrow"
+
+
+class LevelEstimate(TypedDict):
+    summary: LevelSummary
+    warnings: list[str]
 
 
 def save_counts(counts: Mapping[str, ScoreCounts], folder: Path) -> None:
@@ -24,6 +31,7 @@ def save_counts(counts: Mapping[str, ScoreCounts], folder: Path) -> None:
 
 
 def merged_counts(stages: Sequence[Stage], score: str = RESCORED) -> ScoreCounts:
+    """The targets and decoys at each value of one score, over all the stages."""
     return ScoreCounts.merge(load_arrays(ScoreCounts, stage / f"{score}.counts") for stage in stages)
 
 
@@ -34,16 +42,19 @@ def _all_merged(stages: Sequence[Stage]) -> dict[str, ScoreCounts]:
     return {score: merged_counts(stages, score) for score in shared}
 
 
-def merge_counts(stage: Stage, sources: Sequence[Stage]) -> Facts:
-    def write(folder: Path) -> Facts:
+def merge_counts(stage: Stage, sources: Sequence[Stage]) -> None:
+    """Add up the counts of some stages, as one node of a tree of merges."""
+
+    def write(folder: Path) -> None:
         save_counts(_all_merged(sources), folder)
-        return {}
 
-    return stage.build(write)
+    stage.fill(write)
 
 
-def estimate_level(stage: Stage, level: str, sources: Sequence[Stage], settings: Settings) -> Facts:
-    def write(folder: Path) -> Facts:
+def estimate_level(stage: Stage, level: str, sources: Sequence[Stage], settings: Settings) -> LevelEstimate:
+    """Turn the counts of the whole dataset into a q-value and a PEP for each score."""
+
+    def write(folder: Path) -> LevelEstimate:
         counts = _all_merged(sources)
         table = ConfidenceTable.estimate(counts[RESCORED], settings.fdr, settings.decoy_ratio, settings.pep_method)
         save_arrays(table, folder / _TABLE_FILE)
@@ -51,15 +62,18 @@ def estimate_level(stage: Stage, level: str, sources: Sequence[Stage], settings:
         if level == "PSMs" and settings.fdr == "competition":
             warnings += check_decoy_ratio(counts[RESCORED], settings.decoy_ratio)
         others = {score: baseline(values, settings) for score, values in counts.items() if score != RESCORED}
-        return {**table.summary(), "raw_score": others.pop(RAW, None), "baselines": others, "warnings": warnings}
+        summary: LevelSummary = {**table.summary(), "raw_score": others.pop(RAW, None), "baselines": others}
+        return {"summary": summary, "warnings": warnings}
 
     return stage.build(write)
 
 
-def baseline(counts: ScoreCounts, settings: Settings) -> Facts:
+def baseline(counts: ScoreCounts, settings: Settings) -> Baseline:
+    """What a score accepts without rescoring."""
     q = count_q_values(counts, settings.fdr, settings.decoy_ratio)
     return {"accepted": at_thresholds(q, counts.targets), "curve": accepted_at(q, counts.targets, CURVE_Q)}
 
 
 def load_confidence(stage: Stage) -> ConfidenceTable:
+    """The table that `estimate_level` stored."""
     return load_arrays(ConfidenceTable, stage / _TABLE_FILE)

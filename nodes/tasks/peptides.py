@@ -18,7 +18,7 @@ from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.proteins import evidence
 from percogrid.nodes.store.files import read_arrow, read_partition, write_arrow, write_parquet
 from percogrid.nodes.store.shuffle import sorted_by
-from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.levels import RAW, RESCORED, load_confidence, save_counts
 from percogrid.nodes.tasks.scoring import RAW_WINNERS_FILE, ROWS_FILE, WINNERS_FILE, result_rows
 
@@ -48,19 +48,20 @@ class Winners:
         return pa.concat_tables(self._pieces(RAW_WINNERS_FILE, share, partitions))
 
 
-def bundle_winners(stage: Stage, winners: Winners, share: range, partitions: int) -> Facts:
+def bundle_winners(stage: Stage, winners: Winners, share: range, partitions: int) -> None:
     """Merge what some parts hold of neighbouring partitions, so that each of those opens fewer files."""
 
-    def write(folder: Path) -> Facts:
+    def write(folder: Path) -> None:
         write_arrow(sorted_by(winners.matches(share, partitions), "peptide_key"), folder / WINNERS_FILE)
         write_arrow(sorted_by(winners.raw_matches(share, partitions), "peptide_key"), folder / RAW_WINNERS_FILE)
-        return {}
 
-    return stage.build(write)
+    stage.fill(write)
 
 
-def pick_peptides(stage: Stage, winners: Winners, partition: int, partitions: int, run_count: int) -> Facts:
-    def write(folder: Path) -> Facts:
+def pick_peptides(stage: Stage, winners: Winners, partition: int, partitions: int, run_count: int) -> None:
+    """Keep the best match of each peptide in one range of hashes, and count their scores."""
+
+    def write(folder: Path) -> None:
         share = range(partition, partition + 1)
         matches = winners.matches(share, partitions)
         keys, scores, is_decoy, runs = (to_numpy(matches[name]) for name in ("peptide_key", "score", "is_decoy", "run"))
@@ -77,22 +78,25 @@ def pick_peptides(stage: Stage, winners: Winners, partition: int, partitions: in
         raw = raw.take(Groups(to_numpy(raw["peptide_key"])).best(to_numpy(raw["score"]), to_numpy(raw["protein_key"])))
         write_arrow(best_per_protein(raw), folder / RAW_PROTEINS_FILE)
         save_counts({RESCORED: counts_of(best), RAW: counts_of(raw)}, folder)
-        return {"peptides": len(best)}
 
-    return stage.build(write)
+    stage.fill(write)
 
 
 def counts_of(rows: pa.Table) -> ScoreCounts:
+    """The targets and decoys at each score of a table."""
     return ScoreCounts.of(to_numpy(rows["score"]), to_numpy(rows["is_decoy"]))
 
 
 def best_per_protein(raw: pa.Table) -> pa.Table:
+    """Each protein's best raw score."""
     proteins = Groups(combine(to_numpy(raw["protein_key"]), to_numpy(raw["is_decoy"])))
     return raw.select(["protein_key", "is_decoy", "score"]).take(proteins.best(to_numpy(raw["score"])))
 
 
-def write_peptides(stage: Stage, picked: Stage, level: Stage, run_names: Sequence[str]) -> Facts:
-    def write(folder: Path) -> Facts:
+def write_peptides(stage: Stage, picked: Stage, level: Stage, run_names: Sequence[str]) -> dict[str, list[int]]:
+    """Returns, for each q-value threshold, how many accepted peptides each run has."""
+
+    def write(folder: Path) -> dict[str, list[int]]:
         best, table = read_arrow(picked / BEST_FILE), load_confidence(level)
         named = best.drop_columns("run").append_column("run", pa.array(run_names).take(best["run"]))
         write_parquet(result_rows(named, *table.look_up(to_numpy(best["score"]))), folder / ROWS_FILE)
@@ -105,15 +109,14 @@ def write_peptides(stage: Stage, picked: Stage, level: Stage, run_names: Sequenc
 
 def collect_evidence(
     stage: Stage, picked: Stage, level: Stage | None, marks: Sequence[DecoyMark], coarse: bool
-) -> Facts:
+) -> None:
     """What a partition says about proteins. Without a `level`, the peptides keep the PEPs they came with."""
 
-    def write(folder: Path) -> Facts:
+    def write(folder: Path) -> None:
         best = read_arrow(picked / BEST_FILE)
         peps = load_confidence(level).look_up(to_numpy(best["score"]))[1] if level else to_numpy(best["pep"])
         peps = evidence.coarsen(peps) if coarse else peps
         found = evidence.collect(contiguous(best["proteins"]), to_numpy(best["is_decoy"]), peps, marks)
         write_arrow(found, folder / EVIDENCE_FILE)
-        return {}
 
-    return stage.build(write)
+    stage.fill(write)

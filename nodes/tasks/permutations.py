@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -11,16 +12,26 @@ import pyarrow as pa
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.tables.protein_lists import read_protein_scores
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
-from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.proteins import DECOY_FREE_FILE, FIDO_FILE, GRAPH_FILE, GROUPS_FILE
 
 _MODEL_FILE, _COUNTS_FILE = "permutations.arrow", "beaten.arrow"
 
 
-def learn_scores(stage: Stage, network: Stage, point: Sequence[float], given: Path | None) -> Facts:
+class GraphSize(TypedDict):
+    edges: int
+    groups: int
+
+
+class DecoyFreeEstimate(TypedDict):
+    pi0: float
+    warnings: list[str]
+
+
+def learn_scores(stage: Stage, network: Stage, point: Sequence[float], given: Path | None) -> GraphSize:
     """The scores are Fido's, or those in the given file."""
 
-    def write(folder: Path) -> Facts:
+    def write(folder: Path) -> GraphSize:
         from percogrid.engine.proteins.decoy_free import Permutations
         from percogrid.engine.proteins.fdr import probabilities
         from percogrid.engine.proteins.fido import Fido
@@ -45,19 +56,24 @@ def learn_scores(stage: Stage, network: Stage, point: Sequence[float], given: Pa
     return stage.build(write)
 
 
-def score_random_graphs(stage: Stage, learned: Stage, count: int, seed: tuple[int, ...]) -> Facts:
-    def write(folder: Path) -> Facts:
+def score_random_graphs(stage: Stage, learned: Stage, count: int, seed: tuple[int, ...]) -> None:
+    """Count how often `count` random graphs score each group at least as well as the real one."""
+
+    def write(folder: Path) -> None:
         from percogrid.engine.proteins.decoy_free import Permutations
 
         beaten = load_arrays(Permutations, learned / _MODEL_FILE).times_beaten(count, seed)
         write_arrow(pa.table({"beaten": beaten}), folder / _COUNTS_FILE)
-        return {}
 
-    return stage.build(write)
+    stage.fill(write)
 
 
-def count_permutations(stage: Stage, learned: Stage, blocks: Sequence[Stage], total: int, groups: int) -> Facts:
-    def write(folder: Path) -> Facts:
+def count_permutations(
+    stage: Stage, learned: Stage, blocks: Sequence[Stage], total: int, groups: int
+) -> DecoyFreeEstimate:
+    """Add up the blocks of random graphs into each group's decoy-free q-value."""
+
+    def write(folder: Path) -> DecoyFreeEstimate:
         from percogrid.engine.proteins.decoy_free import Permutations, q_values
 
         model = load_arrays(Permutations, learned / _MODEL_FILE)

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -16,8 +17,9 @@ from percogrid.engine.arrays import Floats
 from percogrid.engine.naming.decoys import DecoyMark, unmarked
 from percogrid.engine.proteins import evidence
 from percogrid.engine.settings import ProteinSettings, Settings
+from percogrid.engine.summary import Baseline, GridPoint, ProteinSummary
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow, write_parquet
-from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import protein_sizes
 from percogrid.nodes.tasks.levels import baseline
 from percogrid.nodes.tasks.peptides import EVIDENCE_FILE, RAW_PROTEINS_FILE, best_per_protein, counts_of
@@ -26,12 +28,23 @@ from percogrid.nodes.tasks.scoring import ROWS_FILE
 FIDO_FILE, GRAPH_FILE, GROUPS_FILE, DECOY_FREE_FILE = "fido.arrow", "graph.arrow", "groups.arrow", "decoy-free.arrow"
 
 
+class NetworkSize(TypedDict):
+    targets: int
+    decoys: int
+    cost: int  # values computed for one grid point
+
+
+class WrittenProteins(TypedDict):
+    summary: ProteinSummary
+    warnings: list[str]
+
+
 def build_network(
     stage: Stage, sources: Sequence[Stage], settings: ProteinSettings, min_peptide_probability: float
-) -> Facts:
+) -> NetworkSize:
     """Peptides less probable than `min_peptide_probability` are left out."""
 
-    def write(folder: Path) -> Facts:
+    def write(folder: Path) -> NetworkSize:
         from percogrid.engine.proteins.fido import Fido
         from percogrid.engine.proteins.graph import build_graph
         from percogrid.engine.proteins.table import describe_groups
@@ -48,18 +61,24 @@ def build_network(
     return stage.build(write)
 
 
-def try_points(stage: Stage, network: Stage, points: Floats, settings: ProteinSettings, decoy_ratio: float) -> Facts:
-    def write(_: Path) -> Facts:
+def try_points(
+    stage: Stage, network: Stage, points: Floats, settings: ProteinSettings, decoy_ratio: float
+) -> list[GridPoint]:
+    """Fido's objective at a block of grid points."""
+
+    def write(_: Path) -> list[GridPoint]:
         from percogrid.engine.proteins.fido import Fido
         from percogrid.engine.proteins.objective import evaluate
 
-        return {"grid": evaluate(load_arrays(Fido, network / FIDO_FILE), points, decoy_ratio, settings)}
+        return evaluate(load_arrays(Fido, network / FIDO_FILE), points, decoy_ratio, settings)
 
     return stage.build(write)
 
 
 @dataclass(frozen=True)
 class TableRequest:
+    """All that decides the protein table besides the graph. `point` is α, β and γ."""
+
     point: Sequence[float]
     is_picked: bool
     decoy_ratio: float
@@ -69,8 +88,10 @@ class TableRequest:
 
 def write_proteins(
     stage: Stage, network: Stage, request: TableRequest, database: Stage | None, permuted: Stage | None
-) -> Facts:
-    def write(folder: Path) -> Facts:
+) -> WrittenProteins:
+    """Run Fido at the chosen point, make every estimate of the protein FDR, and write the table."""
+
+    def write(folder: Path) -> WrittenProteins:
         from percogrid.engine.proteins.fido import Fido
         from percogrid.engine.proteins.graph import ProteinGraph
         from percogrid.engine.proteins.picked import pick
@@ -97,15 +118,15 @@ def write_proteins(
         table = protein_table(fido, groups, odds, estimates, chosen, leaders)
         write_parquet(table, folder / ROWS_FILE)
         summary, doubts = summarise(table, chosen)
-        return {**summary, "pi0": estimates.pi0, "warnings": warnings + doubts}
+        return {"summary": {**summary, "pi0": estimates.pi0}, "warnings": warnings + doubts}
 
     return stage.build(write)
 
 
-def raw_protein_baseline(stage: Stage, picked: Sequence[Stage], settings: Settings) -> Facts:
+def raw_protein_baseline(stage: Stage, picked: Sequence[Stage], settings: Settings) -> Baseline:
     """Proteins ranked by the raw score of their best match, a shared peptide going to one of them."""
 
-    def write(_: Path) -> Facts:
+    def write(_: Path) -> Baseline:
         best = read_arrow(picked[0] / RAW_PROTEINS_FILE)
         for source in picked[1:]:
             best = best_per_protein(pa.concat_tables([best, read_arrow(source / RAW_PROTEINS_FILE)]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -19,9 +20,10 @@ from percogrid.engine.features.derived import charges_of
 from percogrid.engine.hashing import combine
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
+from percogrid.engine.summary import Counts
 from percogrid.nodes.store.files import read_arrow, write_arrow, write_parquet
 from percogrid.nodes.store.parts import Part
-from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.levels import RAW, RESCORED, load_confidence, merged_counts, save_counts
 from percogrid.nodes.tasks.training import MODEL_FILE
 
@@ -34,8 +36,15 @@ DETAIL_COLUMNS = ["charge", *_STORED_DETAILS]
 _KEYS = ["fold_key", "spectrum_key", "match_key", "peptide_key", "protein_key"]
 
 
-def score_part(stage: Stage, part: Part, trained: Stage, settings: Settings) -> Facts:
-    def write(folder: Path) -> Facts:
+class WrittenPsms(TypedDict):
+    counts: dict[str, Counts]  # psms, psms_within_run and decoy_psms
+    is_lopsided: bool  # the run by itself contradicts the decoy ratio
+
+
+def score_part(stage: Stage, part: Part, trained: Stage, settings: Settings) -> int:
+    """Keep each spectrum's winner by the model's score and by the raw one. Returns the winners' size in bytes."""
+
+    def write(folder: Path) -> int:
         model = Model.load(trained / MODEL_FILE)
         table, features = part.read([*MATCH_COLUMNS, *_STORED_DETAILS, *_KEYS], model.features)
         charges = np.nan_to_num(charges_of(model.features, features)).clip(0, 1000).astype(np.int16)
@@ -66,15 +75,17 @@ def score_part(stage: Stage, part: Part, trained: Stage, settings: Settings) -> 
                 rows = competition.winners(values)
                 counts[name] = ScoreCounts.of(round_scores(values[rows]), is_decoy[rows])
         save_counts(counts, folder)
-        return {"bytes": winners.nbytes}
+        return int(winners.nbytes)
 
     return stage.build(write)
 
 
 def write_psms(
     stage: Stage, run: str, scored: Stage, whole_run: Sequence[Stage], level: Stage, settings: Settings
-) -> Facts:
-    def write(folder: Path) -> Facts:
+) -> WrittenPsms:
+    """Give a part's winners their q-values and PEPs, in the dataset and within their run."""
+
+    def write(folder: Path) -> WrittenPsms:
         winners = read_arrow(scored / WINNERS_FILE)
         winners = winners.take(best_first(to_numpy(winners["score"]), to_numpy(winners["tie"])))
         scores, is_target = to_numpy(winners["score"]), ~to_numpy(winners["is_decoy"])

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -16,38 +17,55 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.tables.scored import read_scored
 from percogrid.engine.loading.keys import peptide_keys
 from percogrid.engine.naming.decoys import DecoyMark, DecoyMarkTally, only_marked
+from percogrid.engine.summary import DecoyMarkRecord, InputFile
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.files import read_partition, write_arrow
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.shuffle import Shuffle, sorted_by
-from percogrid.nodes.store.stages import Facts, Stage, Store
+from percogrid.nodes.store.stages import Stage, Store
 from percogrid.nodes.tasks.levels import RESCORED, save_counts
 from percogrid.nodes.tasks.peptides import BEST_FILE, counts_of
+
+
+class TableContents(TypedDict):
+    rows: int
+    parts: int
+    bytes: int
+    unscored: int  # rows
+    decoy_mark: DecoyMarkRecord | None
+    marked: int  # rows that carry it
+
+
+class PickedPeptides(TypedDict):
+    peptides: int
+    decoys: int
+    with_several_scores: int
 
 
 @dataclass(frozen=True)
 class ParsedTable:
     stage: Stage
-    facts: Facts
-    input: Facts
+    contents: TableContents
+    input: InputFile
 
     @property
     def files(self) -> list[Path]:
-        return [self.stage / f"{number}.arrow" for number in range(self.facts["parts"])]
+        return [self.stage / f"{number}.arrow" for number in range(self.contents["parts"])]
 
 
 def ingest_table(store: Store, path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget) -> ParsedTable:
+    """Read a scored table into files that are sorted by peptide."""
     inputs = Inputs([path])
     stage = store.run_stage("table", inputs.hashes, all_decoys, decoy_pattern, budget)
 
-    def write(folder: Path) -> Facts:
+    def write(folder: Path) -> TableContents:
         with inputs.unchanged():
             return _parse(path, all_decoys, decoy_pattern, budget, folder)
 
     return ParsedTable(stage, stage.build(write), inputs.described[0])
 
 
-def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget, folder: Path) -> Facts:
+def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget, folder: Path) -> TableContents:
     shuffle, tally = Shuffle(folder, "peptide_key", budget.part_bytes), DecoyMarkTally(decoy_pattern)
     totals: Counter[str] = Counter(rows=0, parts=0, bytes=0, named=0, unscored=0, unlabelled=0)
     for block in read_scored(path, budget.block_bytes):
@@ -66,15 +84,22 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
     mark = tally.common() if totals["unlabelled"] else tally.agreeing_with_labels()
     count = mark and tally.count(mark)
     marked = count.decoys_marked + count.targets_marked if count else 0
-    return {**totals, "marker": mark and asdict(mark), "marked": marked}
+    return {
+        "rows": totals["rows"],
+        "parts": totals["parts"],
+        "bytes": totals["bytes"],
+        "unscored": totals["unscored"],
+        "decoy_mark": mark.record() if mark else None,
+        "marked": marked,
+    }
 
 
 def pick_given(
     stage: Stage, files: Sequence[Path], partition: int, partitions: int, marks: Sequence[DecoyMark], by_score: bool
-) -> Facts:
+) -> PickedPeptides:
     """Each peptide's best row: by score if every table has one, else by PEP."""
 
-    def write(folder: Path) -> Facts:
+    def write(folder: Path) -> PickedPeptides:
         rows = pa.concat_tables(read_partition(files, "peptide_key", partition, partitions)).combine_chunks()
         peps = to_numpy(rows["pep"]) + 0.0
         scores = to_numpy(rows["score"]) if by_score else -peps

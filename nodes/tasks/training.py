@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from percogrid.engine.rescoring.folds import FoldFit, train_fold
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import Sample, Scaling, is_sampled
 from percogrid.engine.settings import Settings
+from percogrid.engine.summary import ModelRecord
 from percogrid.nodes.store.files import load_arrays, save_arrays
 from percogrid.nodes.store.parts import Part
-from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.store.stages import Stage
 
 MODEL_FILE = "trained.json"
 _SAMPLE_FILE = "sample.arrow"
@@ -24,6 +26,8 @@ _SAMPLE_FILE = "sample.arrow"
 
 @dataclass(frozen=True)
 class Training:
+    """What every task of one training must know."""
+
     features: list[str]
     direction: dict[str, float]  # by feature, in lower case
     share: float  # of the spectra, in the sample
@@ -36,55 +40,56 @@ class _ScaledSample:
     scaling: Scaling
 
 
-def draw_piece(stage: Stage, parts: Sequence[Part], training: Training) -> Facts:
+def draw_piece(stage: Stage, parts: Sequence[Part], training: Training) -> None:
     """The sampled PSMs of some parts."""
 
-    def write(folder: Path) -> Facts:
+    def write(folder: Path) -> None:
         save_arrays(Sample.join([_drawn(part, training) for part in parts]), folder / _SAMPLE_FILE)
-        return {}
 
-    return stage.build(write)
+    stage.fill(write)
 
 
-def assemble_sample(stage: Stage, sources: Sequence[Part | Stage], training: Training) -> Facts:
+def assemble_sample(stage: Stage, sources: Sequence[Part | Stage], training: Training) -> None:
     """The whole sample, straight from a few parts or from the pieces drawn from many."""
 
-    def write(folder: Path) -> Facts:
+    def write(folder: Path) -> None:
         sample = Sample.join(
             [_drawn(s, training) if isinstance(s, Part) else load_arrays(Sample, s / _SAMPLE_FILE) for s in sources]
         )
         save_arrays(_ScaledSample(sample, Scaling.of(sample.features)), folder / _SAMPLE_FILE)
-        return {}
 
-    return stage.build(write)
+    stage.fill(write)
 
 
-def fit_fold(stage: Stage, sample: Stage, fold: int, training: Training) -> Facts:
-    def write(_: Path) -> Facts:
+def fit_fold(stage: Stage, sample: Stage, fold: int, training: Training) -> FoldFit:
+    """Train one fold's SVM on the sample."""
+
+    def write(_: Path) -> dict[str, Any]:
         scaled = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
         direction = np.array([training.direction.get(name.casefold(), 0.0) for name in training.features])
         if training.settings.direction:  # these weigh the raw features, and a file's own the standardised ones
             direction *= scaled.scaling.spreads
         return asdict(train_fold(scaled.sample, scaled.scaling, training.features, direction, fold, training.settings))
 
-    return stage.build(write)
+    return FoldFit(**stage.build(write))
 
 
-def choose_model(stage: Stage, sample: Stage, folds: Sequence[Facts], training: Training) -> Facts:
-    def write(folder: Path) -> Facts:
+def choose_model(stage: Stage, sample: Stage, fits: list[FoldFit], training: Training) -> ModelRecord:
+    """Join the folds into a model, or fall back to the best single feature."""
+
+    def write(folder: Path) -> ModelRecord:
         scaled = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
-        fits = [FoldFit(**fit) for fit in folds]
         return _save(Model.choose(scaled.sample, scaled.scaling, training.features, fits, training.settings), folder)
 
     return stage.build(write)
 
 
-def keep_model(stage: Stage, model: Model) -> Facts:
+def keep_model(stage: Stage, model: Model) -> ModelRecord:
     """Put a saved model where a trained one would be."""
     return stage.build(lambda folder: _save(model, folder))
 
 
-def _save(model: Model, folder: Path) -> Facts:
+def _save(model: Model, folder: Path) -> ModelRecord:
     (folder / MODEL_FILE).write_text(model.to_json())
     return model.summary()
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import Any
 
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.results import read_summary, settings_record
-from percogrid.nodes.store.stages import USED_FILE, Facts, Store
+from percogrid.nodes.store.stages import USED_FILE, Store
 from percogrid.scheduler.planning.datasets import Dataset
 
 
@@ -42,7 +43,7 @@ def conflict(output: Path, dataset: Dataset, settings: Settings, model: Model | 
     return None
 
 
-def changed_settings(old: Facts, new: Facts) -> list[str]:
+def changed_settings(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Neither settings that an older release did not have count, nor those of a check, which alters no table."""
     changed = []
     for name, value in new.items():

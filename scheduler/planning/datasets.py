@@ -114,6 +114,7 @@ def run_name(path: Path) -> str:
 
 
 def folder_name(text: str) -> str:
+    """The text, changed as little as it takes to name a folder on any system."""
     name = _FORBIDDEN.sub("_", text).encode()[: _LONGEST_NAME - 20].decode(errors="ignore").strip(". ") or "run"
     return name.replace(".", "_") if name_problem(name) else name
 
@@ -168,6 +169,7 @@ def make_run(
 
 
 def one_each(runs: Sequence[Run]) -> list[Dataset]:
+    """A dataset for each run."""
     return [Dataset(run.name, (run,)) for run in Dataset.of(POOLED, runs).runs]
 
 
@@ -180,6 +182,7 @@ def from_inputs(
     problems: list[str],
     within: Confinement,
 ) -> list[Dataset]:
+    """The datasets of a job without a manifest. Every fault goes into `problems`."""
     files = distinct_files([path for given in inputs for path in expand(given, problems, within=within)])
     if decoy and len(files) > 1:
         problems.append("--decoy pairs with a single input; list several pairs in a manifest")

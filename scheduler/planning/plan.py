@@ -92,11 +92,13 @@ def make_plan(job: Job) -> Plan:
 
 
 def refusal(problems: Sequence[str], kind: type[UsageError | InputError] = UsageError) -> UsageError | InputError:
+    """One error that lists each problem once."""
     listed = list(dict.fromkeys(problems))
     return kind(listed[0] if len(listed) == 1 else "\n  - ".join([f"{len(listed)} problems:", *listed]))
 
 
 def check_fasta(path: Path, problems: list[str]) -> None:
+    """Add a problem unless the file begins as FASTA does."""
     try:
         next(read_fasta(path, []))
     except InputError as error:
@@ -104,6 +106,7 @@ def check_fasta(path: Path, problems: list[str]) -> None:
 
 
 def read_truth(settings: Settings, present: PathLike | None, problems: list[str]) -> GroundTruth | None:
+    """What the error rates are to be tested against, if anything."""
     if settings.entrapment and present:
         problems.append("give the truth either by --entrapment or by --present")
     try:
@@ -115,6 +118,7 @@ def read_truth(settings: Settings, present: PathLike | None, problems: list[str]
 
 
 def feature_problems(runs: dict[str, list[str]], settings: Settings, model: Model | None) -> list[str]:
+    """Why these runs, given by name with their features, cannot share a model or take the saved one."""
     if model is None:
         return feature_mismatches(runs) if settings.model_per == "dataset" else []
     lacking = {run: missing_features(model.features, names) for run, names in runs.items()}

@@ -8,6 +8,8 @@ from pathlib import Path
 
 @dataclass
 class Outcome:
+    """A finished result that waits in `draft`, or why there is none."""
+
     dataset: str
     failed_runs: dict[str, str] = field(default_factory=dict)
     error: str | None = None  # why there is no result

@@ -98,14 +98,21 @@ class Output:
 
 
 def is_same_result(draft: Path, folder: Path) -> bool:
+    """Whether the folder already holds every file of the draft, byte for byte."""
     files = [path for path in draft.rglob("*") if path.is_file()]
     twins = [folder / path.relative_to(draft) for path in files]
     return all(b.is_file() and (a.samefile(b) or filecmp.cmp(a, b, False)) for a, b in zip(files, twins, strict=True))
 
 
+def listed_files(folder: Path) -> list[str]:
+    """The files that a folder's summary says percogrid wrote."""
+    summary = read_summary(folder)
+    return summary.get("files", []) if summary else []
+
+
 def delete_result(folder: Path) -> Path | None:
     """Delete what percogrid wrote there. Returns the folder if it holds anything else."""
-    listed = {*(read_summary(folder) or {}).get("files", []), SUMMARY_FILE}
+    listed = {*listed_files(folder), SUMMARY_FILE}
     for path in sorted(folder.rglob("*"), reverse=True):
         if path.relative_to(folder).as_posix() in listed:
             path.unlink()

@@ -6,12 +6,13 @@ import csv
 import io
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from percogrid.engine.plots.outliers import flag_runs
 from percogrid.engine.plots.report import render_overview
+from percogrid.engine.summary import RunRecord, Summary
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.results import read_summary
-from percogrid.nodes.store.stages import Facts
 from percogrid.scheduler.planning.datasets import OVERVIEW
 from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.publishing.output import Output
@@ -20,10 +21,12 @@ COLUMNS = (
     *("dataset", "run", "status", "psms_read", "spectra", "psms_q01", "peptides_q01", "proteins_q01"),
     *("psms_q05", "peptides_q05", "proteins_q05", "psms_within_run_q01", "identified_share", "outlier", "note"),
 )
+Row = dict[str, Any]  # by column; those that do not apply are left out
 _OWN_MARKS = {"html": b'<meta name="generator" content="percogrid', "tsv": "\t".join(COLUMNS[:4]).encode()}
 
 
 def write_overview(output: Output, outcomes: Sequence[Outcome]) -> None:
+    """Write overview.tsv and overview.html, unless they would stay as they are."""
     with storage_errors(output.folder):
         rows = overview_rows(output.folder, outcomes)
         table = io.StringIO()
@@ -46,8 +49,10 @@ def _not_a_formula(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value
 
 
-def overview_rows(folder: Path, outcomes: Sequence[Outcome]) -> list[Facts]:
-    summaries = {path.name: summary for path in folder.iterdir() if "runs" in (summary := read_summary(path) or {})}
+def overview_rows(folder: Path, outcomes: Sequence[Outcome]) -> list[Row]:
+    summaries = {
+        path.name: summary for path in folder.iterdir() if (summary := read_summary(path)) and "runs" in summary
+    }
     failed = {outcome.dataset: outcome for outcome in outcomes if outcome.error}
     sections = {name: _result_rows(name, summary) for name, summary in summaries.items() if name not in failed}
     for name, outcome in failed.items():
@@ -65,8 +70,8 @@ def overview_rows(folder: Path, outcomes: Sequence[Outcome]) -> list[Facts]:
     return [row for name in sorted(sections) for row in sections[name]]
 
 
-def _result_rows(name: str, summary: Facts) -> list[Facts]:
-    runs = [
+def _result_rows(name: str, summary: Summary) -> list[Row]:
+    runs: list[Row] = [
         {
             "dataset": name,
             "run": run["name"],
@@ -86,11 +91,11 @@ def _result_rows(name: str, summary: Facts) -> list[Facts]:
     return [whole, *runs, *(_failed_run(name, run["name"], run["error"]) for run in summary["missing_runs"])]
 
 
-def _failed_run(dataset: str, run: str, error: str) -> Facts:
+def _failed_run(dataset: str, run: str, error: str) -> Row:
     return {"dataset": dataset, "run": run, "status": "failed", "note": error}
 
 
-def _figures(record: Facts, spectra: int) -> Facts:
+def _figures(record: Summary | RunRecord, spectra: int) -> Row:
     counts = record["counts"]
     accepted = {
         f"{level}_q{threshold[2:]}": counts[level][threshold]

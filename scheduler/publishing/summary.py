@@ -13,10 +13,10 @@ import pyarrow as pa
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS
 from percogrid.engine.settings import Settings
+from percogrid.engine.summary import Counts, ModelRecord, RunRecord, Summary
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION, VERSION
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.results import RESULT_FORMAT, settings_record
-from percogrid.nodes.store.stages import Facts
 from percogrid.scheduler.steps.levels import Identified
 from percogrid.scheduler.steps.proteins import Proteins
 from percogrid.scheduler.steps.training import Trained
@@ -24,11 +24,7 @@ from percogrid.scheduler.steps.training import Trained
 _RUNS_NAMED = 5  # in a warning that many runs share
 
 
-def heading(dataset: str) -> Facts:
-    return {"format": RESULT_FORMAT, "format_version": FORMAT_VERSION, "dataset": dataset}
-
-
-def versions() -> Facts:
+def versions() -> dict[str, str | int]:
     return {
         "percogrid": VERSION,
         "methods": METHODS_VERSION,
@@ -47,21 +43,18 @@ def dataset_summary(
     models: Sequence[Trained],
     found: Identified,
     proteins: Proteins | None,
-) -> Facts:
-    levels = {"psms": dict(found.psms.summary), "peptides": dict(found.peptides.summary)}
+) -> Summary:
     warnings = [f"Run {run!r} is missing from this dataset: {failed[run]}" for run in sorted(failed)]
     warnings += _run_warnings(runs, models, found.lopsided_runs, saved is not None)
-    warnings += [warning for level in levels.values() for warning in level.pop("warnings")]
-    if proteins:
-        levels["proteins"] = proteins.summary
-        warnings += proteins.warnings
-    shared = models[0].summary if len({model.stage for model in models}) == 1 else None
-    return {
-        **heading(name),
+    shared = models[0].summary.copy() if len({model.stage for model in models}) == 1 else None
+    summary: Summary = {
+        "format": RESULT_FORMAT,
+        "format_version": FORMAT_VERSION,
+        "dataset": name,
         "complete": not failed,
-        "psms_read": sum(run.facts["psms"] for run in runs),
-        "counts": {level: summary["accepted"] for level, summary in levels.items()},
-        "warnings": warnings,
+        "psms_read": sum(run.contents["psms"] for run in runs),
+        "counts": {"psms": found.psms.summary["accepted"], "peptides": found.peptides.summary["accepted"]},
+        "warnings": warnings + found.psms.warnings + found.peptides.warnings,
         "missing_runs": [{"name": run, "error": failed[run]} for run in sorted(failed)],
         "settings": settings_record(settings, saved),
         "versions": versions(),
@@ -69,27 +62,34 @@ def dataset_summary(
             _run_record(run, counts, None if shared else model.summary)
             for run, counts, model in zip(runs, found.run_counts, models, strict=True)
         ],
-        "model": shared and {key: value for key, value in shared.items() if key != "weights"},
-        "weights": shared["weights"] if shared else _mean_weights(models),
-        **levels,
-        **({"fido": proteins.fido} if proteins else {}),
+        "model": shared,
+        "weights": shared.pop("weights") if shared else _mean_weights(models),
+        "psms": found.psms.summary,
+        "peptides": found.peptides.summary,
     }
+    if proteins:
+        summary["counts"]["proteins"] = proteins.summary["accepted"]
+        summary["warnings"] += proteins.warnings
+        summary["proteins"], summary["fido"] = proteins.summary, proteins.fido
+    return summary
 
 
-def _run_record(run: ParsedRun, counts: Facts, model: Facts | None) -> Facts:
-    facts = run.facts
-    return {
+def _run_record(run: ParsedRun, counts: dict[str, Counts], model: ModelRecord | None) -> RunRecord:
+    contents = run.contents
+    record: RunRecord = {
         "name": run.name,
         "inputs": run.inputs,
-        "psms_read": facts["psms"],
-        "decoys_read": facts["decoys"],
-        "spectra": facts["spectra"],
-        "decoy_mark": facts["marker"],
-        "fragment_tolerance": facts["fragment_tolerance"],
-        "derived_features": run.derivation and {key: run.derivation[key] for key in ("used", "unfair", "peptides")},
+        "psms_read": contents["psms"],
+        "decoys_read": contents["decoys"],
+        "spectra": contents["spectra"],
+        "decoy_mark": contents["decoy_mark"],
+        "fragment_tolerance": contents["fragment_tolerance"],
+        "derived_features": run.derivation["outcome"] if run.derivation else None,
         "counts": counts,
-        **({"model": model} if model else {}),
     }
+    if model:
+        record["model"] = model
+    return record
 
 
 def _mean_weights(models: Sequence[Trained]) -> dict[str, list[float]]:
@@ -107,13 +107,13 @@ def _run_warnings(
     """Each warning once, with the files that it is about."""
     files = defaultdict(list)
     for run, model in zip(runs, models, strict=True):
-        names = [Path(facts["path"]).name for facts in run.inputs]
-        for number, warning in run.facts["warnings"]:
+        names = [Path(file["path"]).name for file in run.inputs]
+        for number, warning in run.contents["warnings"]:
             files[warning].append(names[number])
         if run.copy:
             files["holds the same PSMs as another run of this dataset, and both are counted."].append(names[0])
-        if run.derivation and run.derivation["unfair"]:
-            unfair = ", ".join(run.derivation["unfair"])
+        if run.derivation and run.derivation["outcome"]["unfair"]:
+            unfair = ", ".join(run.derivation["outcome"]["unfair"])
             files[f"even wrong targets differ from decoys in {unfair}, so those are not used."].append(names[0])
         if model.why_shared and not model.summary["fallback"]:
             files[f"{model.why_shared}, so a model of all runs with its features takes the place of its own."].append(

@@ -58,7 +58,7 @@ class ClusterRunner:
         self._gate, self._cancelled = _Gate(), threading.Event()
         self._needs = VERSION, METHODS_VERSION, str(shared_file)
 
-    def run(self, tasks: Sequence[Task], on_done: Callable[[], None]) -> list[Any]:
+    def run(self, tasks: Sequence[Task[Any]], on_done: Callable[[], None]) -> list[Any]:
         with self._gate.entered(alone=False):
             results = self._run_packs(self._packed(tasks), on_done)
         # Dask blames every task on a dead worker. Only one that kills workers by itself is at fault.
@@ -71,9 +71,9 @@ class ClusterRunner:
     def cancel(self) -> None:
         self._cancelled.set()
 
-    def _packed(self, tasks: Sequence[Task]) -> list[list[Task]]:
+    def _packed(self, tasks: Sequence[Task[Any]]) -> list[list[Task[Any]]]:
         limit = min(_PACK_BYTES, sum(task.size or 0 for task in tasks) // (_PACKS_PER_SLOT * self.slots))
-        packs: list[list[Task]] = []
+        packs: list[list[Task[Any]]] = []
         room = 0
         for task in tasks:
             if task.size is None or task.size >= room:
@@ -83,10 +83,10 @@ class ClusterRunner:
             room -= limit if task.size is None else task.size
         return packs
 
-    def _run_packs(self, packs: list[list[Task]], on_done: Callable[[], None]) -> list[Any]:
+    def _run_packs(self, packs: list[list[Task[Any]]], on_done: Callable[[], None]) -> list[Any]:
         self._check()
         finished: SimpleQueue[Future[Any]] = SimpleQueue()
-        futures: dict[Future[Any], list[Task]] = {}
+        futures: dict[Future[Any], list[Task[Any]]] = {}
         results: dict[Future[Any], list[Any]] = {}
         try:
             for pack in packs:
@@ -126,7 +126,7 @@ class ClusterRunner:
 class _Calls:
     """Opaque to Dask, which would otherwise search the arguments for keys."""
 
-    def __init__(self, tasks: Sequence[Task], needs: tuple[str, int, str]) -> None:
+    def __init__(self, tasks: Sequence[Task[Any]], needs: tuple[str, int, str]) -> None:
         self.calls, self.needs = [task.call for task in tasks], needs
 
 

@@ -97,6 +97,7 @@ def ready_workers(client: Client) -> list[dict[str, Any]]:
 
 
 def smallest_budget(workers: list[dict[str, Any]], memory_limit: int | None) -> Budget:
+    """Block sizes that every one of the workers can hold."""
     budgets = [Budget.within(memory_limit or worker["memory_limit"], worker["nthreads"]) for worker in workers]
     return min(budgets, key=lambda budget: budget.part_bytes, default=Budget.within(memory_limit, 1))
 

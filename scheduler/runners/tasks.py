@@ -5,22 +5,26 @@ from __future__ import annotations
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 from percogrid.engine.errors import ClusterError, PercogridError, StorageError
 
+Result = TypeVar("Result", covariant=True)
+
 
 @dataclass(frozen=True)
-class Task:
+class Task(Generic[Result]):
     kind: str  # the Dask dashboard groups tasks by this
     subject: str  # and tells them apart by this
-    call: Callable[[], Any]
+    call: Callable[[], Result]
     run: str | None = None  # the run to blame if the task fails
     size: int | None = None  # bytes of input, where small tasks are worth packing together
 
 
 @dataclass(frozen=True)
 class Failure:
+    """Takes the place of a task's result."""
+
     message: str
     trace: str = ""  # only for what should not have happened
     killed_worker: bool = False
@@ -35,7 +39,7 @@ class Runner(Protocol):
     def slots(self) -> int:
         """How many tasks run at once."""
 
-    def run(self, tasks: Sequence[Task], on_done: Callable[[], None]) -> list[Any]:
+    def run(self, tasks: Sequence[Task[Any]], on_done: Callable[[], None]) -> list[Any]:
         """Each task's result or Failure. Safe to call from several threads."""
 
     def cancel(self) -> None:
@@ -62,7 +66,7 @@ class InlineRunner:
 
     slots = 1
 
-    def run(self, tasks: Sequence[Task], on_done: Callable[[], None]) -> list[Any]:
+    def run(self, tasks: Sequence[Task[Any]], on_done: Callable[[], None]) -> list[Any]:
         results = []
         for task in tasks:
             results.append(attempt(task.call))

@@ -171,12 +171,12 @@ class JobQueue:
             self._changed.set()
 
     def _record(self, number: int, plan: Plan, done: Outcome) -> None:
-        summary = {} if done.error else read_summary(plan.output / done.dataset) or {}
-        counts = {level: accepted["0.01"] for level, accepted in summary.get("counts", {}).items()}
+        summary = None if done.error else read_summary(plan.output / done.dataset)
+        counts = {level: accepted["0.01"] for level, accepted in summary["counts"].items()} if summary else {}
         record = {
             "name": done.dataset,
             "error": done.error,
-            "complete": summary.get("complete", False),
+            "complete": bool(summary and summary["complete"]),
             "counts": counts,
         }
         runs = next(dataset.runs for dataset in plan.datasets if dataset.name == done.dataset)

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar, TypeVarTuple
 
 from percogrid.engine.errors import PercogridError
 from percogrid.nodes.store.budget import Budget
@@ -15,6 +15,10 @@ from percogrid.nodes.store.stages import Stage, Store
 from percogrid.scheduler.runners.tasks import Failure, Runner, Task
 
 log = logging.getLogger("percogrid")
+
+Result = TypeVar("Result")
+Other = TypeVar("Other")
+Arguments = TypeVarTuple("Arguments")
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class RunsFailed(PercogridError):
 
 @dataclass
 class Steps:
+    """Hands one dataset's tasks to a runner. A step is a list of tasks that may run at once."""
+
     dataset: str
     store: Store
     budget: Budget
@@ -52,13 +58,18 @@ class Steps:
     used: list[Stage] = field(default_factory=list)
 
     def task(
-        self, call: Callable[..., Any], stage: Stage, *arguments: Any, run: str | None = None, size: int | None = None
-    ) -> Task:
+        self,
+        call: Callable[[Stage, *Arguments], Result],
+        stage: Stage,
+        *arguments: *Arguments,
+        run: str | None = None,
+        size: int | None = None,
+    ) -> Task[Result]:
         """A task that builds a stage."""
         self.used.append(stage)
         return Task(call.__name__, run or self.dataset, partial(call, stage, *arguments), run, size)
 
-    def attempt(self, step: str, tasks: Sequence[Task]) -> list[Any]:
+    def attempt(self, step: str, tasks: Sequence[Task[Result]]) -> list[Result | Failure]:
         """Each task's result or Failure."""
         done, lock = -1, threading.Lock()
 
@@ -78,7 +89,7 @@ class Steps:
                 log.debug("%s", result.trace)
         return results
 
-    def run(self, step: str, tasks: Sequence[Task]) -> list[Any]:
+    def run(self, step: str, tasks: Sequence[Task[Result]]) -> list[Result]:
         """Each task's result. Raises RunsFailed if only runs are to blame."""
         results = self.attempt(step, tasks)
         failed = [(task, result) for task, result in zip(tasks, results, strict=True) if isinstance(result, Failure)]
@@ -87,7 +98,17 @@ class Steps:
                 raise DatasetFailed(f"{step} failed: {failure.message}")
         if failed:
             raise RunsFailed({str(task.run): f"{step} failed: {failure.message}" for task, failure in failed})
-        return results
+        return [result for result in results if not isinstance(result, Failure)]
 
-    def one(self, step: str, call: Callable[..., Any], stage: Stage, *arguments: Any) -> Any:
+    def run_beside(
+        self, step: str, tasks: Sequence[Task[Result]], others: Sequence[Task[Other]]
+    ) -> tuple[list[Result], list[Other]]:
+        """Tasks of two kinds in one step."""
+        results: list[Any] = self.run(step, [*tasks, *others])
+        return results[: len(tasks)], results[len(tasks) :]
+
+    def one(
+        self, step: str, call: Callable[[Stage, *Arguments], Result], stage: Stage, *arguments: *Arguments
+    ) -> Result:
+        """A step of one task."""
         return self.run(step, [self.task(call, stage, *arguments)])[0]

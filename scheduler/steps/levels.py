@@ -12,8 +12,9 @@ import numpy as np
 
 from percogrid.engine.arrays import group_starts
 from percogrid.engine.settings import Settings
+from percogrid.engine.summary import Counts, LevelSummary
 from percogrid.nodes.store.parts import ParsedRun
-from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.levels import estimate_level, merge_counts
 from percogrid.nodes.tasks.peptides import Winners, bundle_winners, pick_peptides, write_peptides
 from percogrid.nodes.tasks.scoring import score_part, write_psms
@@ -35,21 +36,27 @@ class _ScoredParts:
 
 @dataclass(frozen=True)
 class Level:
+    """The PSMs or the peptides of a dataset, with their error estimates."""
+
     stage: Stage
-    summary: Facts
+    summary: LevelSummary
+    warnings: list[str]
     rows: list[Stage]  # the parts of its table
 
 
 @dataclass(frozen=True)
 class Identified:
+    """All that is known of a dataset before protein inference."""
+
     psms: Level
     peptides: Level
     picked: list[Stage]  # each partition's best matches
-    run_counts: list[Facts]
+    run_counts: list[dict[str, Counts]]
     lopsided_runs: set[str]  # by themselves they contradict the decoy ratio
 
 
 def identify(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings) -> Identified:
+    """Score each run by its model, let matches compete, and estimate the errors of PSMs and of peptides."""
     settings = settings.for_matches()
     scored = _score(steps, runs, models, settings)
     whole = steps.store.stage(steps.dataset, "scored", [stage.key for stage in scored.stages])
@@ -58,37 +65,39 @@ def identify(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained],
     picked = [whole.next("picked", number, partitions) for number in range(partitions)]
 
     psm_level, peptide_level = whole.next("psm-level"), picked[0].next("peptide-level")
-    tasks = [steps.task(estimate_level, psm_level, "PSMs", few_counts(steps, scored.stages), settings)]
-    tasks += [steps.task(pick_peptides, picked[at], sources[at], at, partitions, len(runs)) for at in range(partitions)]
-    psm_summary, *_ = steps.run("Finding each peptide's best match", tasks)
+    [psms], _ = steps.run_beside(
+        "Finding each peptide's best match",
+        [steps.task(estimate_level, psm_level, "PSMs", few_counts(steps, scored.stages), settings)],
+        [steps.task(pick_peptides, picked[at], sources[at], at, partitions, len(runs)) for at in range(partitions)],
+    )
 
     of_run = defaultdict(list)
     for stage, run in zip(scored.stages, scored.runs, strict=True):
         of_run[run].append(stage)
-    psm_rows = []
-    tasks = [steps.task(estimate_level, peptide_level, "peptides", few_counts(steps, picked), settings)]
+    psm_rows, tasks = [], []
     for stage, run in zip(scored.stages, scored.runs, strict=True):
         name = runs[run].name
         psm_rows.append(stage.next("psms", psm_level.key, name))
         arguments = (name, stage, of_run[run], psm_level, settings)
         tasks.append(steps.task(write_psms, psm_rows[-1], *arguments, run=name, size=_size(runs[run])))
-    peptide_summary, *written = steps.run("Writing PSMs", tasks)
+    estimate = steps.task(estimate_level, peptide_level, "peptides", few_counts(steps, picked), settings)
+    [peptides], written = steps.run_beside("Writing PSMs", [estimate], tasks)
 
     run_names = [run.name for run in runs]
     peptide_rows = [stage.next("peptides", run_names) for stage in picked]
     pairs = zip(peptide_rows, picked, strict=True)
-    tasks = [steps.task(write_peptides, *pair, peptide_level, run_names) for pair in pairs]
-    sightings = steps.run("Writing peptides", tasks)
+    sightings = steps.run("Writing peptides", [steps.task(write_peptides, *p, peptide_level, run_names) for p in pairs])
     return Identified(
-        Level(psm_level, psm_summary, psm_rows),
-        Level(peptide_level, peptide_summary, peptide_rows),
+        Level(psm_level, psms["summary"], psms["warnings"], psm_rows),
+        Level(peptide_level, peptides["summary"], peptides["warnings"], peptide_rows),
         picked,
-        _run_counts(len(runs), scored.runs, [facts["counts"] for facts in written], sightings),
-        {runs[run].name for run, facts in zip(scored.runs, written, strict=True) if facts["is_lopsided"]},
+        _run_counts(len(runs), scored.runs, [part["counts"] for part in written], sightings),
+        {runs[run].name for run, part in zip(scored.runs, written, strict=True) if part["is_lopsided"]},
     )
 
 
 def count_partitions(steps: Steps, size: int) -> int:
+    """Into how many ranges of hashes so many bytes must be cut, for a task to hold one."""
     return max(1, math.ceil(size / steps.budget.part_bytes))
 
 
@@ -102,7 +111,7 @@ def few_counts(steps: Steps, stages: list[Stage]) -> list[Stage]:
 
 
 def _size(run: ParsedRun) -> int:
-    return int(run.facts["psms"]) * _BYTES_PER_PSM // len(run.parts)
+    return int(run.contents["psms"]) * _BYTES_PER_PSM // len(run.parts)
 
 
 def _score(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings) -> _ScoredParts:
@@ -113,7 +122,7 @@ def _score(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], s
             stages.append(stage)
             owners.append(number)
             tasks.append(steps.task(score_part, stage, part, model.stage, settings, run=run.name, size=_size(run)))
-    return _ScoredParts(stages, owners, [facts["bytes"] for facts in steps.run("Scoring", tasks)])
+    return _ScoredParts(stages, owners, steps.run("Scoring", tasks))
 
 
 def _sources_by_partition(steps: Steps, whole: Stage, scored: _ScoredParts, partitions: int) -> list[Winners]:
@@ -143,7 +152,9 @@ def _sources_by_partition(steps: Steps, whole: Stage, scored: _ScoredParts, part
     return sources
 
 
-def _run_counts(run_count: int, owners: list[int], parts: list[Facts], sightings: list[Facts]) -> list[Facts]:
+def _run_counts(
+    run_count: int, owners: list[int], parts: list[dict[str, Counts]], sightings: list[dict[str, list[int]]]
+) -> list[dict[str, Counts]]:
     totals: list[dict[str, Counter[str]]] = [defaultdict(Counter) for _ in range(run_count)]
     for run, counts in zip(owners, parts, strict=True):
         for kind, accepted in counts.items():

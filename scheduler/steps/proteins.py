@@ -11,12 +11,13 @@ from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.proteins.evidence import EXACT_UP_TO_PEPTIDES
 from percogrid.engine.proteins.grid import grid_points
 from percogrid.engine.settings import ProteinSettings, Settings
+from percogrid.engine.summary import FidoRecord, GridPoint, ProteinSummary
 from percogrid.nodes.store.inputs import Inputs
-from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import digest_database
 from percogrid.nodes.tasks.peptides import collect_evidence
-from percogrid.nodes.tasks.permutations import count_permutations, learn_scores, score_random_graphs
-from percogrid.nodes.tasks.proteins import TableRequest, build_network, try_points, write_proteins
+from percogrid.nodes.tasks.permutations import DecoyFreeEstimate, count_permutations, learn_scores, score_random_graphs
+from percogrid.nodes.tasks.proteins import NetworkSize, TableRequest, build_network, try_points, write_proteins
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
 
@@ -24,11 +25,12 @@ from percogrid.scheduler.steps.dispatch import Steps
 _VALUES_PER_BLOCK, _EDGES_PER_BLOCK = 5_000_000, 15_000_000
 _MAX_PERMUTATION_BLOCKS = 500
 _NOISE_Q = 0.05
-_PARAMETERS = ("alpha", "beta", "gamma")
 
 
 @dataclass(frozen=True)
 class Peptides:
+    """What protein inference starts from."""
+
     picked: Sequence[Stage]
     level: Stage | None  # None where the PEPs were given
     count: int
@@ -38,9 +40,11 @@ class Peptides:
 
 @dataclass(frozen=True)
 class Proteins:
+    """What protein inference found. `stage` holds the table."""
+
     stage: Stage
-    summary: Facts
-    fido: Facts
+    summary: ProteinSummary
+    fido: FidoRecord
     warnings: list[str]
 
 
@@ -53,21 +57,20 @@ def infer(
     pairs = zip(evidence, peptides.picked, strict=True)
     steps.run("Collecting evidence", [steps.task(collect_evidence, *p, level, peptides.marks, coarse) for p in pairs])
 
-    def network_task(min_peptide_probability: float) -> tuple[Stage, Task]:
+    def network_task(min_peptide_probability: float) -> tuple[Stage, Task[NetworkSize]]:
         stage = evidence[0].next("network", own.grouping, own.least_probability, min_peptide_probability)
         return stage, steps.task(build_network, stage, evidence, own, min_peptide_probability)
 
     (network, task), (reduced, reduced_task) = network_task(0.0), network_task(own.search_above)
     tasks = [task, reduced_task] if own.search_above else [task]
-    if fasta:
-        tasks.append(Task("digest", fasta.name, partial(digest_database, steps.store, fasta, own.enzyme)))
-    graph, *others = steps.run("Building the protein graph", tasks)
-    database, described = others[-1] if fasta else (None, Facts())
+    digests = [Task("digest", fasta.name, partial(digest_database, steps.store, fasta, own.enzyme))] if fasta else []
+    (graph, *_), digested = steps.run_beside("Building the protein graph", tasks, digests)
+    database = digested[0].stage if digested else None
     steps.used += [database] if database else []
 
     best, grid = _search(steps, reduced, graph, own, settings.decoy_ratio)
-    point = [best[name] for name in _PARAMETERS]
-    permuted, tested = None, Facts()
+    point = [best["alpha"], best["beta"], best["gamma"]]
+    permuted, tested = None, None
     if own.decoy_free or scores or not graph["decoys"]:
         permuted, tested = _permute(steps, network, point, scores, own.permutations, settings.seed)
 
@@ -75,9 +78,12 @@ def infer(
     min_q = peptides.min_q if peptides.min_q > _NOISE_Q else 0.0
     request = TableRequest(point, settings.protein_method == "picked", settings.decoy_ratio, min_q, peptides.marks)
     stage = network.next("proteins", request, database and database.key, permuted and permuted.key)
-    summary = steps.one("Writing proteins", write_proteins, stage, network, request, database, permuted)
-    warnings = [*described.pop("warnings", ()), *summary.pop("warnings"), *tested.get("warnings", ())]
-    summary["pi0"] |= {"decoy_free": tested["pi0"]} if tested else {}
+    written = steps.one("Writing proteins", write_proteins, stage, network, request, database, permuted)
+    summary, warnings = written["summary"], [*(digested[0].warnings if digested else ()), *written["warnings"]]
+    summary["fasta"] = digested[0].record if digested else None
+    if tested:
+        summary["pi0"]["decoy_free"] = tested["pi0"]
+        warnings += tested["warnings"]
     if min_q:
         warnings.append(f"No peptide reaches q ≤ {_NOISE_Q}, so no protein gets a q-value below the best peptide's.")
     if not graph["decoys"]:
@@ -85,18 +91,17 @@ def infer(
             "No decoy protein has a peptide, so Fido's parameters were not searched, and the q-values are the "
             "decoy-free estimate. If there should be some, give their table too, or their mark with --decoy-pattern."
         )
-    return Proteins(
-        stage, {**summary, "fasta": described or None}, {**best, "peps_rounded": coarse, "grid": grid}, warnings
-    )
+    return Proteins(stage, summary, {**best, "peps_rounded": coarse, "grid": grid}, warnings)
 
 
 def _search(
-    steps: Steps, network: Stage, graph: Facts, settings: ProteinSettings, decoy_ratio: float
-) -> tuple[Facts, list[Facts]]:
+    steps: Steps, network: Stage, graph: NetworkSize, settings: ProteinSettings, decoy_ratio: float
+) -> tuple[GridPoint, list[GridPoint]]:
     """The best point, and all that were tried."""
     points = grid_points(settings, graph["decoys"] > 0 and graph["targets"] > 0)
     if len(points) == 1:
-        return dict(zip(_PARAMETERS, points[0].tolist(), strict=True)), []
+        alpha, beta, gamma = points[0].tolist()
+        return GridPoint(alpha=alpha, beta=beta, gamma=gamma), []
     gammas = len(set(points[:, 2]))
     step = gammas * max(1, _VALUES_PER_BLOCK // (graph["cost"] * gammas))
     objective = settings.roc_weight, settings.roc_decoys, settings.mse_threshold, decoy_ratio
@@ -104,13 +109,13 @@ def _search(
         steps.task(try_points, network.next("grid", block.tolist(), objective), network, block, settings, decoy_ratio)
         for block in (points[start : start + step] for start in range(0, len(points), step))
     ]
-    grid = [point for block in steps.run("Searching Fido's grid", tasks) for point in block["grid"]]
+    grid = [point for block in steps.run("Searching Fido's grid", tasks) for point in block]
     return max(grid, key=lambda point: point["objective"]), grid
 
 
 def _permute(
     steps: Steps, network: Stage, point: list[float], scores: Path | None, total: int, seed: int
-) -> tuple[Stage, Facts]:
+) -> tuple[Stage, DecoyFreeEstimate]:
     learned = network.next("learned", Inputs([scores]).hashes if scores else point)
     sizes = steps.one("Learning the protein scores", learn_scores, learned, network, point, scores)
     step = max(_EDGES_PER_BLOCK // max(sizes["edges"], 5000), total // _MAX_PERMUTATION_BLOCKS, 1)

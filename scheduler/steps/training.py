@@ -10,8 +10,9 @@ from percogrid.engine.rescoring.columns import essential_features, shared_featur
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS, count_splits, sample_share
 from percogrid.engine.settings import Settings
+from percogrid.engine.summary import ModelRecord
 from percogrid.nodes.store.parts import ParsedRun, Part
-from percogrid.nodes.store.stages import Facts, Stage
+from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.derive import derive_features
 from percogrid.nodes.tasks.training import Training, assemble_sample, choose_model, draw_piece, fit_fold, keep_model
 from percogrid.scheduler.runners.tasks import InlineRunner, Task
@@ -22,8 +23,10 @@ _PARTS_PER_PIECE = 8
 
 @dataclass(frozen=True)
 class Trained:
+    """A model in the store."""
+
     stage: Stage
-    summary: Facts
+    summary: ModelRecord
     why_shared: str | None = None  # for a run that was to have a model of its own
 
 
@@ -43,7 +46,7 @@ def with_derived_features(
         steps.task(derive_features, stage, run, own, run=run.name) for stage, run in zip(stages, runs, strict=True)
     ]
     done = zip(runs, stages, steps.run("Learning each run's retention and masses", tasks), strict=True)
-    return [replace(run, derived=stage, derivation=facts) for run, stage, facts in done]
+    return [replace(run, derived=stage, derivation=derivation) for run, stage, derivation in done]
 
 
 def models_for(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, saved: Model | None) -> list[Trained]:
@@ -80,13 +83,13 @@ def _shared_where_failed(
 
 def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Trained:
     # By content, so that neither the names nor the order of runs can change the model.
-    runs = sorted(runs, key=lambda run: (run.facts["fingerprint"], run.copy))
+    runs = sorted(runs, key=lambda run: (run.contents["fingerprint"], run.copy))
     features = shared_features({run.name: run.features for run in runs})
-    directions: dict[str, float] = next((run.facts["direction"] for run in runs if run.facts["direction"]), {})
+    directions: dict[str, float] = next((run.contents["direction"] for run in runs if run.contents["direction"]), {})
     training = Training(
         features,
         {name.casefold(): weight for name, weight in settings.direction or directions.items()},
-        sample_share(sum(run.facts["psms"] for run in runs), len(features), settings.train_size),
+        sample_share(sum(run.contents["psms"] for run in runs), len(features), settings.train_size),
         replace(settings.for_matches(), model_per="dataset", pep_method="spline"),
     )
     sample = steps.store.stage(steps.dataset, "sample", [run.identity for run in runs], training)
@@ -95,7 +98,7 @@ def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Train
         parts = [part for run in runs for part in run.parts]
         passing = replace(steps, used=[])  # only the model is worth keeping
         passing.one("Sampling", assemble_sample, sample, _sources(passing, sample, parts, training), training)
-        folds = range(FOLDS * count_splits(sum(run.facts["psms"] for run in runs), settings))
+        folds = range(FOLDS * count_splits(sum(run.contents["psms"] for run in runs), settings))
         tasks = [passing.task(fit_fold, sample.next("fold", fold), sample, fold, training) for fold in folds]
         summary = passing.one(
             "Choosing the model", choose_model, model, sample, passing.run("Training", tasks), training

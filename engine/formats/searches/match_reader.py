@@ -20,6 +20,7 @@ _BYTES_PER_MATCH = 1000
 
 
 def numbers_in(values: Mapping[str, Any]) -> dict[str, float]:
+    """The entries whose values are numbers, which are a match's scores."""
     return {str(k): float(v) for k, v in values.items() if isinstance(v, int | float) and not isinstance(v, bool)}
 
 

@@ -14,6 +14,8 @@ _HIGHEST_MZ = 2.0**16
 
 @dataclass(frozen=True)
 class Peaks:
+    """Each spectrum's peaks, one spectrum after the other."""
+
     counts: Ints  # per spectrum
     mz: Floats
     intensities: Floats

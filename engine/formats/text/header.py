@@ -24,6 +24,8 @@ csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
 
 @dataclass(frozen=True)
 class Header:
+    """A table's line of column names, and what was learned from it."""
+
     path: Path
     line: int  # 0 when the table has no header line
     separator: str

@@ -37,6 +37,8 @@ class Layout:
 
 @dataclass
 class Rows:
+    """One block of a table. A column is looked up by its role."""
+
     header: Header
     lines: Ints  # each row's line in the file
     asides: list[tuple[int, list[str]]]  # line and fields

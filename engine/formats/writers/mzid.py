@@ -69,6 +69,7 @@ class _Index:
 
 
 def mzid_lines(name: str, psms: Callable[[], Iterable[Row]], groups: list[Row] | None) -> Iterator[str]:
+    """`psms` is called for each pass. `groups` are the rows of the protein table, if there is one."""
     index = _Index(psms())
     yield '<?xml version="1.0" encoding="UTF-8"?>'
     yield _tag("MzIdentML", xmlns="http://psidev.info/psi/pi/mzIdentML/1.2", id="percogrid", name=name, version="1.2.0")

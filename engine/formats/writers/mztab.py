@@ -27,6 +27,7 @@ def _line(*fields: object) -> str:
 
 
 def mztab_lines(name: str, psms: Callable[[], Iterable[Row]], groups: list[Row] | None) -> Iterator[str]:
+    """`psms` is called for each pass. `groups` are the rows of the protein table, if there is one."""
     sources = {source: number for number, source in enumerate(dict.fromkeys(map(source_of, psms())), 1)}
     metadata = {
         "mzTab-version": "1.0.0",

@@ -29,6 +29,7 @@ def write_pin(
     features: Sequence[str],
     direction: Mapping[str, float],
 ) -> None:
+    """`optional` names those of `OPTIONAL_COLUMNS` that have values."""
     leading = ["SpecId", "Label", "ScanNr", *(OPTIONAL_COLUMNS[name] for name in optional)]
     handle.write(("\t".join([*leading, *features, "Peptide", "Proteins"]) + "\n").encode())
     if direction:

@@ -19,6 +19,7 @@ _NAMESPACE = "http://per-colator.com/percolator_out/15"
 
 
 def match_lines(rows: Iterable[Row], with_files: bool, separator: str = "\t") -> Iterator[str]:
+    """Percolator's table of PSMs or of peptides."""
     yield "\t".join(
         ["PSMId", *["filename"] * with_files, "score", "q-value", "posterior_error_prob", "peptide", "proteinIds"]
     )

@@ -14,6 +14,8 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Ion:
+    """A peptide at a charge, with its flanks and both m/z values where the input gave them."""
+
     sequence: str
     mods: Mods
     before: str

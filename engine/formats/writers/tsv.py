@@ -25,6 +25,7 @@ def write_lines(handle: IO[bytes], columns: list[pa.Array]) -> None:
 
 
 def as_text(column: pa.Array) -> pa.Array:
+    """A column as text that holds no tab and no line end."""
     if pa.types.is_list(column.type):
         column = pc.binary_join(column, ";")
     if pa.types.is_string(column.type):

@@ -24,6 +24,8 @@ _WITH_STATISTICS = ("score", "q_value", "pep")
 
 @dataclass(frozen=True, kw_only=True)
 class Query:
+    """Which rows of a table are wanted, and in what order."""
+
     q: float = 1.0
     decoys: bool = False
     search: str = ""
@@ -57,6 +59,8 @@ def _row_groups(paths: tuple[Path, ...], _written: int) -> list[_RowGroup]:
 
 
 class Browser:
+    """The rows of a table that match a query."""
+
     def __init__(self, paths: Sequence[Path], query: Query) -> None:
         self._query, self.schema = query, pq.read_schema(paths[0])
         everything = _row_groups(tuple(paths), paths[0].stat().st_ctime_ns)

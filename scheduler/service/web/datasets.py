@@ -28,7 +28,7 @@ class ServedDataset:
         self.folder: Path = workspace.results(job) / name
         if name_problem(name) or (summary := read_summary(self.folder)) is None:
             raise HTTPException(404, "there is no such dataset")
-        self.summary = summary
+        self.summary: dict[str, Any] = dict(summary)
 
     def browser(self, level: Level, query: Query) -> Browser:
         if level not in self.summary["counts"]:
@@ -83,6 +83,7 @@ class _Outlet(io.BytesIO):
 
 
 def as_parquet(browser: Browser) -> Iterator[bytes]:
+    """The matching rows as one Parquet file, in pieces to be sent as they come."""
     outlet = _Outlet()
     with pq.ParquetWriter(outlet, browser.schema) as writer:
         for table in browser.filtered():

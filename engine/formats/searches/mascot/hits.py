@@ -63,7 +63,9 @@ class Hits:
             self._open.append((kept[-1], peptide))
 
 
-class Summary:
+class QuerySummary:
+    """Each query's precursor and thresholds, from the part `summary`."""
+
     def __init__(self) -> None:
         self._values: dict[str, dict[int, float]] = {"qexp": {}, "qmatch": {}, "qplughole": {}}
 

@@ -20,7 +20,7 @@ from percogrid.engine.chemistry.ions import Candidate
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.confidence.baselines import OVER_HOMOLOGY, OVER_IDENTITY
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.searches.mascot.hits import Hit, Hits, Summary, proteins_of, sequence_of
+from percogrid.engine.formats.searches.mascot.hits import Hit, Hits, QuerySummary, proteins_of, sequence_of
 from percogrid.engine.formats.searches.mascot.search import Search
 from percogrid.engine.formats.searches.mascot.sections import SectionText, read_pieces
 from percogrid.engine.formats.searches.records import Labels, Match
@@ -75,7 +75,7 @@ class MascotReader:
     def batches(self, block_bytes: int) -> Iterator[Batch]:
         """The matches in the order of their queries, about `block_bytes` at a time."""
         self._hits = {kind: Hits(self.place, self._settings.rank_delta) for kind in self._kinds}
-        self._summaries: dict[str, Summary] = defaultdict(Summary)
+        self._summaries: dict[str, QuerySummary] = defaultdict(QuerySummary)
         self.place.record, batch, sparse, total = None, Batch(), 0, 0
         with self.place.faults():
             for section, pieces in groupby(read_pieces(self._path), lambda piece: piece.section):

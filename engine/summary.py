@@ -1,0 +1,149 @@
+"""The keys of summary.json, as typed records. Later releases add keys and never take one away."""
+
+from __future__ import annotations
+
+from typing import Any, NotRequired, TypedDict
+
+Counts = dict[str, int]  # by q-value threshold: "0.01" and "0.05"
+Curves = dict[str, list[float]]  # columns of equal length, by name
+
+
+class InputFile(TypedDict):
+    path: str
+    bytes: int
+    sha256: str
+
+
+class DecoyMarkRecord(TypedDict):
+    text: str
+    place: str
+
+
+class Baseline(TypedDict):
+    """What a score accepts without rescoring."""
+
+    accepted: Counts
+    curve: list[int]
+
+
+class ScoreSummary(TypedDict):
+    targets: int
+    decoys: int
+    accepted: Counts
+    least_q_value: float
+    pi0: float | None
+    curve: list[int]  # targets accepted at each of `CURVE_Q`
+    histogram: Curves
+    pep_curve: Curves
+
+
+class LevelSummary(ScoreSummary):
+    """Of the PSMs or of the peptides."""
+
+    raw_score: Baseline | None
+    baselines: dict[str, Baseline]
+
+
+class ModelRecord(TypedDict):
+    kind: str
+    fallback: str | None
+    best_single_feature: str
+    trained_on: int
+    folds: list[dict[str, Any]]  # each a `FoldFit` without its weights
+    weights: NotRequired[dict[str, list[float]]]  # by feature, for each fold
+
+
+class DerivedFeatures(TypedDict):
+    used: list[str]
+    unfair: list[str]  # left out, because even wrong targets differ from decoys in them
+    peptides: int  # confident ones, which the run's models learned from
+
+
+class RunRecord(TypedDict):
+    name: str
+    inputs: list[InputFile]
+    psms_read: int
+    decoys_read: int
+    spectra: int
+    decoy_mark: DecoyMarkRecord | None
+    fragment_tolerance: str | None
+    derived_features: DerivedFeatures | None
+    counts: dict[str, Counts]  # psms, psms_within_run, decoy_psms and peptides
+    model: NotRequired[ModelRecord]  # where runs do not share one
+
+
+class MissingRun(TypedDict):
+    name: str
+    error: str
+
+
+class FastaRecord(InputFile):
+    entries: int
+
+
+class ProteinSummary(TypedDict):
+    targets: int
+    decoys: int
+    accepted: Counts
+    q_value: str  # the estimate that is reported
+    accepted_by_estimate: dict[str, Counts]
+    approximate: int
+    curve: list[int]
+    curve_by_estimate: dict[str, list[int]]
+    calibration: Curves
+    pi0: NotRequired[dict[str, float]]
+    fasta: NotRequired[FastaRecord | None]
+    raw_score: NotRequired[Baseline]
+
+
+class GridPoint(TypedDict):
+    alpha: float
+    beta: float
+    gamma: float
+    objective: NotRequired[float]  # these three where the grid was searched
+    roc: NotRequired[float]
+    mse: NotRequired[float]
+
+
+class FidoRecord(GridPoint):
+    peps_rounded: bool
+    grid: list[GridPoint]
+
+
+class EntrapmentCheck(TypedDict):
+    pattern: NotRequired[str]  # with `ratio`, or else `present`
+    ratio: NotRequired[float]
+    present: NotRequired[int]
+    holds: bool | None
+    verdict: str
+    levels: dict[str, dict[str, Any]]  # as `check_level` gives them
+
+
+class Summary(TypedDict):
+    format: str
+    format_version: int
+    dataset: str
+    complete: bool
+    psms_read: int
+    counts: dict[str, Counts]  # by level
+    warnings: list[str]
+    settings: dict[str, Any]  # the fields of `Settings`
+    versions: dict[str, str | int]
+    files: NotRequired[list[str]]
+    entrapment: NotRequired[EntrapmentCheck]
+    proteins: NotRequired[ProteinSummary]
+    fido: NotRequired[FidoRecord]
+
+    # Only from `percogrid run`.
+    runs: NotRequired[list[RunRecord]]
+    missing_runs: NotRequired[list[MissingRun]]
+    model: NotRequired[ModelRecord | None]
+    weights: NotRequired[dict[str, list[float]]]
+    psms: NotRequired[LevelSummary]
+    peptides: NotRequired[LevelSummary]
+
+    # Only from `percogrid proteins`.
+    peptides_read: NotRequired[int]
+    peptide_peps: NotRequired[str]
+    inputs: NotRequired[list[InputFile]]
+    decoy_marks: NotRequired[list[DecoyMarkRecord]]
