@@ -5,7 +5,7 @@ SOURCES := $(shell find app engine nodes scheduler -type f -not -path '*/__pycac
 # The strict editable install links each file, so it is redone when the list of files changes.
 INSTALLED := $(VENV)/installed-$(shell echo $(SOURCES) | cksum | cut -d' ' -f1)
 
-.PHONY: install demo test lint browser namespaces
+.PHONY: install demo quick test lint browser namespaces
 
 install: $(INSTALLED)
 
@@ -18,6 +18,9 @@ $(INSTALLED): pyproject.toml
 demo: install
 	$(BIN)/percogrid simulate -o demo/runs --overwrite
 	$(BIN)/percogrid run demo/runs -o demo/results --name demo --overwrite
+
+quick: lint
+	$(BIN)/python -m pytest --quick --numprocesses auto --dist worksteal --quiet -rfE
 
 test: install browser namespaces
 	$(BIN)/python -m pytest

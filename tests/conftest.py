@@ -4,11 +4,29 @@ import pytest
 from hypothesis import settings
 
 import percogrid
+import support
 from servers import Processes
 from support import read_rows
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
+
+SLOW_FIXTURES = {"browser", "processes", "large"}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="only tests that need no cluster, browser or outside data")
+
+
+def pytest_configure(config):
+    support.IS_QUICK = config.getoption("--quick")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        slow = [item for item in items if item.get_closest_marker("slow") or SLOW_FIXTURES & set(item.fixturenames)]
+        config.hook.pytest_deselected(items=slow)
+        items[:] = [item for item in items if item not in slow]
 
 
 @pytest.fixture(scope="session")

@@ -13,12 +13,15 @@ import pytest
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("PERCOGRID_TEST_DATA", ROOT.parent / "shared" / "data")).absolute()
 COMMAND = [sys.executable, "-m", "percogrid"]
+IS_QUICK = False  # set by --quick
 LEVELS = ("psms", "peptides", "proteins")
 
 
 def data(name):
     """A file of the public test data. CI must have them; elsewhere a test that needs one is skipped."""
     path = DATA / name
+    if IS_QUICK:
+        pytest.skip("--quick uses no outside data")
     if not path.exists():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{path} is missing; set PERCOGRID_TEST_DATA")
     return path

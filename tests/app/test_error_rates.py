@@ -8,6 +8,8 @@ import percogrid
 from percogrid import Settings, Simulation
 from support import data, noisy_copies, read_rows, true_errors, write_rows
 
+pytestmark = pytest.mark.slow
+
 # Peptides at q ≤ 0.01 by Percolator 3.08, the mean of five seeds.
 PERCOLATOR = {
     "yeast_entrapment.pin": 913,

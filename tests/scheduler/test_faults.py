@@ -16,6 +16,8 @@ from percogrid.scheduler.runners.cluster import ClusterRunner
 from percogrid.scheduler.runners.tasks import Task
 from support import COMMAND, assert_same_tables, percogrid_command, wait_for
 
+pytestmark = pytest.mark.slow
+
 # Has one run take more and more memory, until the nanny ends its worker.
 GREEDY = """
 def dask_setup(worker):

@@ -22,6 +22,8 @@ from percogrid.scheduler.service.database import JobDatabase
 from servers import TOKEN
 from support import ROOT, assert_same_tables, percogrid_command, wait_for
 
+pytestmark = pytest.mark.slow
+
 
 def parsed_runs(server):
     return list(server.workspace.glob("results/*/.percogrid/runs/*"))

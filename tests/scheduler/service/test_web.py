@@ -17,6 +17,8 @@ from percogrid import UsageError
 from servers import TOKEN, Processes
 from support import assert_same_tables, data, percogrid_command, read_rows, write_rows
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = "<img src=x onerror=window.ran=1>'); DROP TABLE jobs;--"
 
 
