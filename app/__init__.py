@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from percogrid.api import Execution, Progress, Simulation, infer_proteins, plan, run, simulate
     from percogrid.client import Client
     from percogrid.results import JobResult, Result, open_result
-    from percogrid.tools import Database, check_error_rates, convert, export, make_database, qvality
+    from percogrid.tools import Database, check_error_rates, convert, make_database, qvality
+    from percogrid.writing.export import export
 
 __version__ = VERSION
 __all__ = [

@@ -105,3 +105,8 @@ def open_result(path: str | os.PathLike[str]) -> Result:
     if summary["format_version"] > FORMAT_VERSION:
         raise InputError.at(folder, "was written by a newer percogrid; upgrade to open it")
     return Result(folder, dict(summary))
+
+
+def opened_result(result: Result | str | os.PathLike[str]) -> Result:
+    """For functions that take a result or its folder."""
+    return result if isinstance(result, Result) else open_result(result)

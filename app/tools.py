@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,24 +16,19 @@ from percogrid.engine.confidence.logistic import BINS
 from percogrid.engine.confidence.qvality import score_table
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.tables.fasta import read_fasta
-from percogrid.engine.formats.writers.mzid import mzid_lines
-from percogrid.engine.formats.writers.mztab import mztab_lines
-from percogrid.engine.formats.writers.tsv import write_tsv
 from percogrid.engine.naming.decoys import DecoyMarkTally
 from percogrid.engine.plots.report import render_check
 from percogrid.engine.settings import PepMethod, Settings
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.tasks.entrapment import check_tables
-from percogrid.results import Result, open_result
+from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.datasets import absolute, make_run
 from percogrid.scheduler.planning.plan import PathLike, read_truth, refusal
 from percogrid.writing.convert import convert_run
 from percogrid.writing.destinations import check_destinations, destination, write_text
+from percogrid.writing.export import export
 
 __all__ = ["Database", "check_error_rates", "convert", "export", "make_database", "qvality"]
-
-ExportFormat = Literal["tsv", "mzid", "mztab"]
-_OTHER_SUFFIXES = ("csv", "txt", "xls", "xlsx", "xml", "json", "parquet", "pin")  # not meant as names of folders
 
 
 def convert(
@@ -57,45 +51,6 @@ def convert(
     return convert_run(run, settings or Settings(), Path(output))
 
 
-def export(
-    result: Result | PathLike,
-    output: PathLike,
-    *,
-    format: ExportFormat | None = None,
-    q: float | None = None,
-    overwrite: bool = False,
-) -> list[Path]:
-    """Write a result as mzIdentML, as mzTab, or as a folder of tab-separated tables. Returns the files.
-
-    By default the format goes by the name of `output`. With `q`, only the targets accepted there are written.
-    """
-    opened, path = _opened(result), Path(output)
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix[1:]
-    chosen = format or {"mzidentml": "mzid"}.get(suffix, suffix if suffix in get_args(ExportFormat) else "tsv")
-    if chosen not in get_args(ExportFormat):
-        raise UsageError(f"format must be one of {', '.join(get_args(ExportFormat))}, not {chosen!r}")
-    if not format and suffix in _OTHER_SUFFIXES:
-        raise UsageError(f"{path}: percogrid writes no .{suffix}; name a .tsv, .mzid or .mzTab file, or a folder")
-    if chosen == "tsv":
-        # A name such as table.tsv is that of one file, which gets the first table.
-        paths = (
-            {opened.levels[0]: path} if suffix == "tsv" else {level: path / f"{level}.tsv" for level in opened.levels}
-        )
-        check_destinations(paths.values(), [], overwrite)
-        for level, file in paths.items():
-            with destination(file) as handle:
-                write_tsv(handle, opened.columns(level), opened.batches(level, q))
-        return list(paths.values())
-    if "psms" not in opened.levels or not any(map(len, opened.batches("psms", q))):
-        raise InputError.at(opened.path, "has no PSMs to export, and mzIdentML and mzTab need some; use --format tsv")
-    check_destinations([path], [], overwrite)
-    groups = opened.proteins(q).to_pylist() if "proteins" in opened.levels else None
-    write_text(
-        path, (mzid_lines if chosen == "mzid" else mztab_lines)(opened.name, partial(opened.rows, "psms", q), groups)
-    )
-    return [path]
-
-
 def check_error_rates(
     result: Result | PathLike,
     *,
@@ -109,7 +64,7 @@ def check_error_rates(
 
     With `output`, that folder gets entrapment.json and entrapment.html.
     """
-    opened, problems = _opened(result), list[str]()
+    opened, problems = opened_result(result), list[str]()
     truth = read_truth(Settings(entrapment=entrapment, entrapment_ratio=entrapment_ratio), present, problems)
     if problems or truth is None:
         raise refusal(problems or ["say what is true, by --entrapment or by --present"])
@@ -175,7 +130,3 @@ def qvality(
     settings = Settings(pep_method=method, fdr="competition" if competition else "pi0")
     table, pi0 = score_table(lists[0], next(iter(lists[1:]), None), method, settings.fdr, reverse, include_null, bins)
     return table.replace_schema_metadata({"pi0": str(pi0 or 1)})
-
-
-def _opened(result: Result | PathLike) -> Result:
-    return result if isinstance(result, Result) else open_result(result)

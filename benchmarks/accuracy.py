@@ -96,3 +96,6 @@ def small_runs(bench: Bench) -> None:
                 f"{file}, a model per {scope}",
                 len(_result(bench, folder, model_per=scope, proteins=None).peptides(0.01)),
             )
+
+
+BENCHMARKS = (ideas, entrapment, small_runs)

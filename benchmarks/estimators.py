@@ -113,3 +113,6 @@ def approximation(bench: Bench) -> None:
                 f"{len(compared)} groups: mean gap {gaps.mean():.5f}, largest {gaps.max():.3f}, "
                 f"over 0.05 in {(gaps > 0.05).sum()}"
             )
+
+
+BENCHMARKS = (timing, peps, proteins, approximation)

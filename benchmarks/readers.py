@@ -77,3 +77,6 @@ def linear(bench: Bench) -> None:
         # Ten small reads last as long as the large one, so that a change in the machine's speed touches both alike.
         rounds = [(_seconds_to_read(large), mean(_seconds_to_read(small) for _ in range(10))) for _ in range(3)]
         bench.report(name, median(long / usual for long, usual in rounds), most=13)
+
+
+BENCHMARKS = (mascot, linear)

@@ -15,15 +15,8 @@ import speed
 from harness import Bench
 
 PEERS = {"percolator": "Percolator 3.08", "percolator-fido": "Percolator 3.06.5", "percolator-rs": "percolator-rs"}
-BENCHMARKS = {
-    function.__name__: function
-    for function in (
-        *(speed.single, speed.grid, speed.each, speed.pooled, speed.workers, speed.scale, speed.serial),
-        *(readers.mascot, readers.linear, estimators.timing, service.load, service.paging),
-        *(accuracy.ideas, accuracy.entrapment, accuracy.small_runs, estimators.peps, estimators.proteins),
-        estimators.approximation,
-    )
-}
+MODULES = (speed, readers, service, accuracy, estimators)
+BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 
 def main() -> None:

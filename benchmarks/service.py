@@ -104,3 +104,6 @@ def paging(bench: Bench) -> None:
         bench.report("a search for a common protein, ms", _timed(http, f"{page}?search=VIME_HUMAN"))
         bench.report("a search that finds nothing, ms", _timed(http, f"{page}?search=nothing"))
         bench.report("sorted by peptide, ms", _timed(http, f"{page}?sort=peptide"))
+
+
+BENCHMARKS = (load, paging)

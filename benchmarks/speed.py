@@ -152,3 +152,6 @@ def _timed_steps(runs: list[Path], output: Path) -> tuple[float, Counter[tuple[s
     start = time.perf_counter()
     percogrid.run(runs, output, on_progress=note)
     return time.perf_counter() - start, spread
+
+
+BENCHMARKS = (single, grid, each, pooled, workers, scale, serial)

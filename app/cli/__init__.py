@@ -7,7 +7,7 @@ import sys
 
 import click
 
-from percogrid.cli import checks, files, jobs, mascot, percolator, proteins, run, service, simulate
+from percogrid.cli import checks, export, files, jobs, mascot, percolator, proteins, run, service, simulate
 from percogrid.cli.errors import debug_option
 from percogrid.engine.allocator import keep_freed_memory
 from percogrid.engine.version import VERSION
@@ -26,7 +26,8 @@ def percogrid() -> None:
 
 for _command in (
     *(run.run, proteins.proteins, simulate.simulate, checks.check, checks.qvality),
-    *(files.convert, files.export, files.database, percolator.percolator, mascot.mascot),
+    *files.COMMANDS,
+    *(export.export, percolator.percolator, mascot.mascot),
     *(service.serve, service.node, service.certificates, jobs.submit, jobs.status, jobs.cancel, jobs.retry),
 ):
     percogrid.add_command(_command)

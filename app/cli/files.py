@@ -1,4 +1,4 @@
-"""`percogrid convert`, `export` and `database`: one file in, another out."""
+"""`percogrid convert` and `database`: one file in, another out."""
 
 from __future__ import annotations
 
@@ -36,21 +36,6 @@ def convert(**options: Any) -> None:
     click.echo(f"Wrote {counts} to {options['output']}")
 
 
-@click.command(short_help="Write a result as TSV, mzIdentML or mzTab.")
-@click.argument("result")
-@click.option("-o", "--output", required=True, metavar="PATH", help="A .mzid or .mzTab file, or a folder for TSV.")
-@click.option("--format", type=click.Choice(["tsv", "mzid", "mztab"], False), help="By default from the output's name.")
-@click.option("--q", type=click.FloatRange(0, 1), metavar="Q", help="Only the targets at or under this q-value.")
-@_overwrite
-@guarded
-def export(**options: Any) -> None:
-    """Write the RESULT folder of a dataset in another format."""
-    from percogrid import tools
-
-    for path in tools.export(**options):
-        click.echo(f"Wrote {path}")
-
-
 @click.command(short_help="Add decoy and entrapment sequences to a FASTA.")
 @click.argument("fasta")
 @click.option("-o", "--output", required=True, metavar="OUT.fasta", help="Compressed if it ends in .gz.")
@@ -77,3 +62,6 @@ def database(fasta: str, output: str, overwrite: bool, **options: Any) -> None:
         click.echo(
             f"After the search, add: --entrapment {wanted.entrapment_prefix} --entrapment-ratio {wanted.entrapment}"
         )
+
+
+COMMANDS = (convert, database)
