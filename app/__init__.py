@@ -16,6 +16,7 @@ from percogrid.engine.version import VERSION
 if TYPE_CHECKING:
     from percogrid.api import Execution, Progress, Simulation, infer_proteins, plan, run, simulate
     from percogrid.client import Client
+    from percogrid.inspection import inspect
     from percogrid.results import JobResult, Result, open_result
     from percogrid.tools import Database, check_error_rates, convert, make_database, qvality
     from percogrid.writing.export import export
@@ -41,6 +42,7 @@ __all__ = [
     "convert",
     "export",
     "infer_proteins",
+    "inspect",
     "make_database",
     "open_result",
     "plan",
@@ -49,13 +51,13 @@ __all__ = [
     "simulate",
 ]
 
-_MODULES = ("percogrid.client", "percogrid.results", "percogrid.api", "percogrid.tools")
+_MODULES = ("percogrid.client", "percogrid.results", "percogrid.api", "percogrid.tools", "percogrid.inspection")
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         for module in map(import_module, _MODULES) if name in __all__ else ():
-            if hasattr(module, name):
+            if name in getattr(module, "__all__", vars(module)):
                 return getattr(module, name)
         raise AttributeError(f"module 'percogrid' has no attribute {name!r}")
 

@@ -92,7 +92,7 @@ def plan(
 ) -> Plan:
     """Check what `run` would do with these arguments, and write nothing."""
     job = Job(
-        inputs=_listed(inputs),
+        inputs=listed_paths(inputs),
         output=output,
         manifest=manifest,
         decoy=decoy,
@@ -130,9 +130,9 @@ def infer_proteins(
     PSMs, unless `given_peps` is set. `protein_scores` are another tool's, for the decoy-free estimate.
     """
     job = TableJob(
-        tables=_listed(tables),
+        tables=listed_paths(tables),
         output=output,
-        decoys=_listed(decoy),
+        decoys=listed_paths(decoy),
         fasta=fasta,
         protein_scores=protein_scores,
         present=present,
@@ -149,5 +149,5 @@ def simulate(output: PathLike, simulation: Simulation | None = None, *, overwrit
     return write_study(Path(output), simulation or Simulation(), overwrite)
 
 
-def _listed(paths: Paths) -> list[PathLike]:
+def listed_paths(paths: Paths) -> list[PathLike]:
     return [paths] if isinstance(paths, str | os.PathLike) else list(paths)

@@ -34,6 +34,11 @@ class Result:
         return list(self.summary["counts"])
 
     @property
+    def trusted(self) -> bool | None:
+        """False if a check says that the error rates cannot be relied on. None for a result that was not judged."""
+        return self.summary.get("trusted")
+
+    @property
     def warnings(self) -> list[str]:
         return list(self.summary["warnings"])
 
@@ -89,7 +94,9 @@ class JobResult:
 
     @property
     def ok(self) -> bool:
-        return not (self.failed_datasets or self.failed_runs)
+        """Whether all is done. With `strict` in the settings, every dataset must be trusted too."""
+        refused = [r for r in self.datasets.values() if r.trusted is False and r.summary["settings"].get("strict")]
+        return not (self.failed_datasets or self.failed_runs or refused)
 
 
 def open_result(path: str | os.PathLike[str]) -> Result:

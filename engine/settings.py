@@ -102,13 +102,15 @@ def parse_tolerance(text: str) -> tuple[float, bool]:
 
 @dataclass(frozen=True, kw_only=True)
 class ReadSettings:
-    """How features are made from Mascot files and from spectra."""
+    """How search results are read, and how features are made from Mascot files and from spectra."""
 
     rank_delta: float | None = None  # Mascot: also take the lower ranks that are less than this behind the first
     min_peaks: int = 16  # Mascot: leave out spectra with fewer
     charge_flags: bool = True  # Mascot: a feature for each charge, or else one that holds it
     fragment_features: bool = True  # match each spectrum again
     fragment_charge: int = 2  # the highest that is looked for
+    protein_separator: str | None = None  # between a PIN's proteins, which then stay as given; detected if not given
+    as_given: bool = False  # take rows as Percolator does: none is merged, and scan and mass alone tell the spectrum
     fragment_tolerance: str | None = None  # for spectrum files, such as "20ppm"; detected if not given
 
     def __post_init__(self) -> None:
@@ -163,15 +165,34 @@ class Settings:
     decoy_pattern: str | None = None  # a text that only decoy accessions contain; detected if not given
     entrapment: str | None = None  # a text that only entrapment accessions contain
     entrapment_ratio: float = 1.0  # entrapment sequences per real one
+    ignore_features: tuple[str, ...] = ()  # columns that are not to be used, in any letter case
+    leak_guard: bool = True  # find and leave out the features that tell wrong targets from decoys
+    chimeric: bool = False  # a spectrum may keep several different peptides
+    all_matches: bool = False  # no match loses to another of its spectrum, as in Percolator without -Y
+    allow_same_spectra: bool = False  # count two inputs of a dataset even if they are searches of the same spectra
+    strict: bool = False  # a dataset whose error rates cannot be trusted makes the job fail
     reading: ReadSettings = field(default_factory=ReadSettings)
     proteins: ProteinSettings | None = field(default_factory=ProteinSettings)  # None skips the step
 
     def __post_init__(self) -> None:
         check_settings(self)
+        names: Any = [self.ignore_features] if isinstance(self.ignore_features, str) else self.ignore_features
+        if not (isinstance(names, list | tuple) and all(isinstance(name, str) and name for name in names)):
+            raise UsageError(f"ignore_features must be names of features, not {names!r}")
+        object.__setattr__(self, "ignore_features", tuple(sorted(set(names))))
+        if self.chimeric and self.fdr != "competition":
+            raise UsageError(
+                f"--chimeric goes with --fdr competition, since {self.fdr} counts one match for a spectrum"
+            )
 
     @property
     def is_sensitive(self) -> bool:
         return self.preset == "sensitive"
+
+    @property
+    def has_competition(self) -> bool:
+        """Whether targets and decoys compete, so that the poor winners should be split as the decoy ratio says."""
+        return self.fdr == "competition" and not self.all_matches
 
     @property
     def protein_method(self) -> ProteinMethod:
@@ -182,7 +203,7 @@ class Settings:
 
     def for_matches(self) -> Settings:
         """Without what has no bearing on PSMs and peptides, so that changing it reuses them."""
-        return replace(self, proteins=None, entrapment=None, entrapment_ratio=1.0)
+        return replace(self, proteins=None, entrapment=None, entrapment_ratio=1.0, strict=False)
 
 
 def settings_from(record: dict[str, Any]) -> Settings:

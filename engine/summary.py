@@ -1,4 +1,4 @@
-"""The keys of summary.json, as typed records. Later releases add keys and never take one away."""
+"""The keys of summary.json, as typed records. A later release adds keys, which older results lack, and drops none."""
 
 from __future__ import annotations
 
@@ -59,7 +59,40 @@ class DerivedFeatures(TypedDict):
     peptides: int  # confident ones, which the run's models learned from
 
 
-class RunRecord(TypedDict):
+class Leak(TypedDict):
+    """A feature that was left out, because it tells wrong targets from decoys."""
+
+    feature: str
+    together_with: list[str]  # if it does not by itself
+
+
+class Ledger(TypedDict):
+    """`read` is `kept` and all of `dropped`."""
+
+    read: int
+    kept: int
+    dropped: dict[str, int]  # by reason
+
+
+class Understanding(TypedDict):
+    """How a run's file was read."""
+
+    format: str
+    engine: str | None
+    retention_unit: str | None
+    spectrum_file: str | None  # where the format names it outside the rows
+    spectrum_is: str  # which rows compete
+    decoys_told_by: str
+    has_proteins: bool
+    left_out: dict[str, str]  # the columns that are no features, and why
+
+
+class SkippedInput(TypedDict):
+    path: str
+    reason: str
+
+
+class RunRecord(Understanding):
     name: str
     inputs: list[InputFile]
     psms_read: int
@@ -68,6 +101,8 @@ class RunRecord(TypedDict):
     decoy_mark: DecoyMarkRecord | None
     fragment_tolerance: str | None
     derived_features: DerivedFeatures | None
+    leaks: list[Leak]
+    rows: Ledger
     counts: dict[str, Counts]  # psms, psms_within_run, decoy_psms and peptides
     model: NotRequired[ModelRecord]  # where runs do not share one
 
@@ -123,6 +158,8 @@ class Summary(TypedDict):
     format: str
     format_version: int
     dataset: str
+    trusted: bool
+    doubts: list[str]  # why not; each is among the warnings too
     complete: bool
     psms_read: int
     counts: dict[str, Counts]  # by level
@@ -136,6 +173,7 @@ class Summary(TypedDict):
 
     # Only from `percogrid run`.
     runs: NotRequired[list[RunRecord]]
+    skipped_inputs: NotRequired[list[SkippedInput]]
     missing_runs: NotRequired[list[MissingRun]]
     model: NotRequired[ModelRecord | None]
     weights: NotRequired[dict[str, list[float]]]

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -12,20 +10,21 @@ from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
+from percogrid.engine.summary import SkippedInput
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.tasks.assemble import ResultContents, assemble
-from percogrid.nodes.tasks.ingest import ingest, is_separate_search
 from percogrid.nodes.tasks.proteins import raw_protein_baseline
 from percogrid.nodes.tasks.training import MODEL_FILE
 from percogrid.scheduler.planning.datasets import Dataset
-from percogrid.scheduler.planning.plan import feature_problems, unpacked_bytes
+from percogrid.scheduler.planning.plan import feature_problems, unknown_features
 from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.publishing.summary import dataset_summary
-from percogrid.scheduler.runners.tasks import Failure, Task
+from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
 from percogrid.scheduler.steps.levels import identify
 from percogrid.scheduler.steps.proteins import Peptides, infer
-from percogrid.scheduler.steps.training import models_for, with_derived_features
+from percogrid.scheduler.steps.reading import counted_once, numbered, read_runs
+from percogrid.scheduler.steps.training import train_without_leaks
 
 
 @dataclass(frozen=True)
@@ -41,11 +40,11 @@ class Recipe:
 def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
     """Read and analyse a dataset. A run that fails is left out, and the others are analysed again."""
     outcome = Outcome(dataset.name)
-    runs = _read(steps, dataset, recipe.settings, outcome.failed_runs)
+    runs = read_runs(steps, dataset.runs, recipe.settings, outcome.failed_runs)
     outcome.any_read = bool(runs)
     while runs and not (outcome.draft or outcome.error):
         try:
-            outcome.draft = _analyse(steps, _numbered(runs), dataset.fasta, recipe, outcome.failed_runs)
+            outcome.draft = _analyse(steps, runs, dataset, recipe, outcome.failed_runs)
         except RunsFailed as failure:
             outcome.failed_runs |= failure.errors
             runs = [run for run in runs if run.name not in failure.errors]
@@ -57,55 +56,24 @@ def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
     return outcome
 
 
-def _read(steps: Steps, dataset: Dataset, settings: Settings, failed: dict[str, str]) -> list[ParsedRun]:
-    calls = {
-        run: partial(ingest, steps.store, run, settings.reading, settings.decoy_pattern, steps.budget)
-        for run in dataset.runs
-    }
-    tasks = [Task("read", run.name, call, run.name, unpacked_bytes(run)) for run, call in calls.items()]
-    runs = []
-    for run, result in zip(dataset.runs, steps.attempt("Reading", tasks), strict=True):
-        if isinstance(result, Failure):
-            names_file = any(result.message.startswith(str(path)) for path in run.paths)
-            failed[run.name] = result.message if names_file else f"{run.target}: {result.message}"
-            continue
-        steps.used.append(result.stage)
-        if settings.fdr != "competition" and not is_separate_search(result.contents):
-            failed[run.name] = (
-                f"{run.target}: spectra do not each have as many decoy as target matches, so this is a search of a "
-                f"concatenated database. The {settings.fdr} estimate is only valid for separate searches; "
-                "use --fdr competition"
-            )
-        else:
-            runs.append(result)
-    return runs
-
-
-def _numbered(runs: Sequence[ParsedRun]) -> list[ParsedRun]:
-    """Copies of one run must still be different spectra."""
-    seen: Counter[int] = Counter()
-    numbered = []
-    for run in runs:
-        numbered.append(replace(run, copy=seen[run.contents["fingerprint"]]))
-        seen[run.contents["fingerprint"]] += 1
-    return numbered
-
-
-def _analyse(steps: Steps, runs: list[ParsedRun], fasta: Path | None, recipe: Recipe, failed: dict[str, str]) -> Path:
+def _analyse(steps: Steps, runs: list[ParsedRun], dataset: Dataset, recipe: Recipe, failed: dict[str, str]) -> Path:
     settings = recipe.settings
+    runs, repeats = (runs, []) if settings.allow_same_spectra else counted_once(steps, runs)
+    known = {name.casefold() for run in runs for name in run.contents["features"]}
+    if unknown := unknown_features(settings, known):
+        raise DatasetFailed(unknown)
     if problems := feature_problems({run.name: run.features for run in runs}, settings, recipe.model):
         raise DatasetFailed("; ".join(problems))
-    runs = with_derived_features(steps, runs, settings, recipe.model)
-    models = models_for(steps, runs, settings, recipe.model)
+    runs, models = train_without_leaks(steps, numbered(runs), settings, recipe.model)
     found = identify(steps, runs, models, settings)
     tables = {"psms": found.psms.rows, "peptides": found.peptides.rows}
 
     proteins = None
-    if settings.proteins:
+    if settings.proteins and any(run.contents["understanding"]["has_proteins"] for run in runs):
         marks = sorted({DecoyMark(**run.contents["decoy_mark"]) for run in runs if run.contents["decoy_mark"]})
         count = found.peptides.summary["targets"] + found.peptides.summary["decoys"]
         peptides = Peptides(found.picked, found.peptides.stage, count, marks, found.peptides.summary["least_q_value"])
-        proteins = infer(steps, peptides, settings, fasta)
+        proteins = infer(steps, peptides, settings, dataset.fasta)
         stage = found.picked[0].next("raw-proteins")
         proteins.summary["raw_score"] = steps.one(
             "Counting the raw score's proteins", raw_protein_baseline, stage, found.picked, settings
@@ -116,6 +84,7 @@ def _analyse(steps: Steps, runs: list[ParsedRun], fasta: Path | None, recipe: Re
         files = {"model.json": models[0].stage / MODEL_FILE}
     else:
         files = {f"models/{run.name}.json": model.stage / MODEL_FILE for run, model in zip(runs, models, strict=True)}
-    summary = dataset_summary(steps.dataset, settings, recipe.model, runs, failed, models, found, proteins)
+    skipped = [SkippedInput(path=str(path), reason=reason) for path, reason in dataset.strays] + repeats
+    summary = dataset_summary(steps.dataset, settings, recipe.model, runs, failed, skipped, models, found, proteins)
     call = partial(assemble, steps.store, ResultContents(summary, tables, files, recipe.tsv, recipe.truth))
     return Path(steps.run("Writing the report", [Task("report", steps.dataset, call)])[0])

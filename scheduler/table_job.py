@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import logging
+import re
 import shutil
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import cast
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.tables.protein_lists import is_protxml
+from percogrid.engine.formats.text.lines import ENCODING_GUESSED
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Summary
@@ -39,6 +41,15 @@ log = logging.getLogger("percogrid")
 _NAME = "proteins"
 _WORK_NAME = "/proteins"  # which no dataset can have
 _OWN_FILES = (SUMMARY_FILE, "proteins.parquet", "proteins.tsv", "report.html")
+_NO_DECOYS = (
+    "There are no decoys, and the decoy-free protein FDR can be far too low. If the decoys are in a table of their "
+    "own, give it with --decoy."
+)
+_FEW_DECOYS = (
+    "Only {:,} of the {:,} peptides are decoys, too few to show the error rate. If the tables were filtered by a "
+    "score or an FDR, give the whole ones."
+)
+_MIN_DECOY_SHARE = 0.005
 _MIN_MARKED = 0.002  # of the rows; fewer are target proteins that happen to look like decoys
 
 
@@ -106,8 +117,22 @@ def _read(steps: Steps, tables: dict[Path, bool], settings: Settings) -> list[Pa
     parsed = [result for result in results if not isinstance(result, Failure)]
     if not any(table.contents["rows"] for table in parsed):
         raise InputError.at(next(iter(tables)), "the table is empty but for its header")
+    if problems := [problem for table in parsed for problem in _faults(table, len(parsed))]:
+        raise refusal(problems, InputError)
     steps.used += [table.stage for table in parsed]
     return parsed
+
+
+def _faults(table: ParsedTable, tables: int) -> Iterator[str]:
+    path, contents = Path(table.input["path"]), table.contents
+    is_named_decoy = re.search(r"(?i)(?<![a-z])decoys?(?![a-z])", path.name) and "target" not in path.name.lower()
+    if is_named_decoy and tables > 1 and max(contents["decoys"], contents["marked"]) < _MIN_MARKED * contents["rows"]:
+        yield (
+            f"{path}: is named as a table of decoys, but no label and no mark in its proteins says so, and its rows "
+            "would count as targets. If they are decoys, give it with --decoy; if not, rename it"
+        )
+    if not contents["has_proteins"]:
+        yield f"{path}: names no real proteins, only peptides or placeholders, so none can be inferred from it"
 
 
 def _markers(tables: Sequence[ParsedTable]) -> list[DecoyMark]:
@@ -145,17 +170,27 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Grou
     paths = [Path(table.input["path"]) for table in tables]
     scores = absolute(job.protein_scores) if job.protein_scores else next(filter(is_protxml, paths), None)
     proteins = infer(steps, peptides, settings, absolute(job.fasta) if job.fasta else None, scores)
+    guesses = [
+        f"{path.name}: {ENCODING_GUESSED}"
+        for path, t in zip(paths, tables, strict=True)
+        if t.contents["is_encoding_guessed"]
+    ]
+    doubts = [_NO_DECOYS] if not proteins.summary["decoys"] else []
+    if proteins.summary["decoys"] and totals["decoys"] < _MIN_DECOY_SHARE * settings.decoy_ratio * totals["peptides"]:
+        doubts.append(_FEW_DECOYS.format(totals["decoys"], totals["peptides"]))
     recorded = settings_record(settings, None)
     summary: Summary = {
         "format": RESULT_FORMAT,
         "format_version": FORMAT_VERSION,
         "dataset": _NAME,
+        "trusted": not doubts,
+        "doubts": doubts,
         "complete": True,
         "psms_read": sum(table.contents["rows"] for table in tables),
         "peptides_read": totals["peptides"],
         "peptide_peps": "estimated from the scores" if level else "as given",
         "counts": {"proteins": proteins.summary["accepted"]},
-        "warnings": proteins.warnings,
+        "warnings": doubts + guesses + proteins.warnings,
         "settings": {
             name: recorded[name] for name in ("decoy_pattern", "decoy_ratio", "fdr", "pep_method", "seed", "proteins")
         },

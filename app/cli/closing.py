@@ -40,10 +40,13 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 def print_counts(results: Sequence[Result]) -> None:
     """The warnings, the accepted targets of each dataset, and where its files are."""
+    for result in (result for result in results if result.trusted is False):
+        click.echo(f"NOT TRUSTED: the error rates of {result.name} cannot be relied on.", err=True)
+        click.echo("".join(f"  - {doubt}\n" for doubt in result.summary["doubts"]), err=True, nl=False)
     for result in results:
         errors = tuple(run["error"] for run in result.summary.get("missing_runs", []))
         for warning in result.warnings:
-            if not warning.endswith(errors):  # those are printed as errors
+            if not (warning.endswith(errors) or warning in result.summary["doubts"]):  # those have their own place
                 click.echo(f"Warning: {f'{result.name}: ' if len(results) > 1 else ''}{warning}", err=True)
     if not results:
         return
@@ -51,11 +54,16 @@ def print_counts(results: Sequence[Result]) -> None:
     marks += [mark for result in results for mark in result.summary.get("decoy_marks", [])]
     if named := sorted({f"the {mark['place']} {mark['text']!r}" for mark in marks if mark}):
         click.echo(f"Decoy proteins carry {' or '.join(named)}.")
-    levels = list(results[0].summary["counts"])
+    levels = [level for level in LEVELS if any(level in result.levels for result in results)]
     rows = [["Targets at q <= 0.01", *(LEVELS[level] for level in levels)]]
     for result in results:
-        name = result.name + ("" if result.summary["complete"] else " (incomplete)")
-        rows.append([name, *(f"{result.summary['counts'][level]['0.01']:,}" for level in levels)])
+        name = (
+            result.name
+            + ("" if result.summary["complete"] else " (incomplete)")
+            + " (NOT TRUSTED)" * (result.trusted is False)
+        )
+        counts = result.summary["counts"]
+        rows.append([name, *(f"{counts[level]['0.01']:,}" if level in counts else "" for level in levels)])
     if len(results) == 1:
         for name, found in results[0].summary.get("psms", {}).get("baselines", {}).items():
             rows.append([f"  by Mascot's {name}", f"{found['accepted']['0.01']:,}", *[""] * (len(levels) - 1)])

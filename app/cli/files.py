@@ -8,6 +8,7 @@ import click
 
 from percogrid.cli import options as shared
 from percogrid.cli.errors import guarded
+from percogrid.cli.inspect import inspect
 from percogrid.engine.settings import EnzymeName, ReadSettings, Settings
 
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
@@ -64,4 +65,4 @@ def database(fasta: str, output: str, overwrite: bool, **options: Any) -> None:
         )
 
 
-COMMANDS = (convert, database)
+COMMANDS = (inspect, convert, database)

@@ -79,6 +79,7 @@ reading_options = together(
     setting("--fragment-tolerance", str, "For --spectra, such as 20ppm or 0.5Da. Detected if not given.", "TOL"),
     setting("--fragment-charge", int, "The highest charge of a fragment.", "Z"),
     click.option("--fragment-features/--no-fragment-features", default=True, help="Match each spectrum again."),
+    setting("--protein-separator", str, "Between the proteins of a PIN row. Detected if not given.", "TEXT"),
     setting("--rank-delta", float, "Mascot: also take ranks less than this far behind the first.", "SCORE"),
     setting("--min-peaks", int, "Mascot: leave out spectra with fewer peaks.", "N"),
 )
@@ -101,6 +102,16 @@ rescoring_options = together(
         "--peptide-features/--no-peptide-features", default=True, help="sensitive: add traits of the peptide."
     ),
     setting("--splits", int, "sensitive: average scores over this many splits into folds.", "N"),
+    click.option(
+        "--ignore-feature",
+        "ignore_features",
+        multiple=True,
+        metavar="NAME",
+        help="Leave a column out. May be repeated.",
+    ),
+    click.option("--leak-guard/--no-leak-guard", default=True, help="Leave out features that give the label away."),
+    click.option("--chimeric", is_flag=True, help="A spectrum may keep several different peptides."),
+    click.option("--allow-same-spectra", is_flag=True, help="Count two searches of the same spectra as two runs."),
     setting("--model-per", ModelScope, "Train one model for a dataset, or one for each of its runs."),
 )
 
@@ -131,6 +142,8 @@ fdr_options = together(
     setting("--permutations", int, "Random graphs for the decoy-free estimate.", "N"),
 )
 
+strict_option = click.option("--strict", is_flag=True, help="Exit with 1 if the error rates cannot be trusted.")
+
 truth_options = together(
     setting("--entrapment", str, "A text that only entrapment accessions contain: tests the error rates.", "PATTERN"),
     setting("--entrapment-ratio", float, "Entrapment sequences for each real one.", "R"),
@@ -150,6 +163,7 @@ job_options = together(
     protein_options,
     fdr_options,
     truth_options,
+    strict_option,
 )
 
 

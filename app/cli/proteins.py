@@ -8,7 +8,7 @@ import click
 
 from percogrid.cli import options as shared
 from percogrid.cli.closing import print_counts
-from percogrid.cli.errors import guarded
+from percogrid.cli.errors import FAILED, guarded
 from percogrid.cli.progress import progress_display
 from percogrid.engine.settings import PepMethod, ProteinSettings, Settings
 
@@ -25,13 +25,15 @@ from percogrid.engine.settings import PepMethod, ProteinSettings, Settings
 @shared.fdr_options
 @click.option("--protein-scores", type=click.Path(), metavar="FILE", help="Another tool's, for the decoy-free FDR.")
 @shared.truth_options
+@shared.strict_option
 @shared.execution_options
 @guarded
-def proteins(quiet: bool, **options: Any) -> None:
+def proteins(quiet: bool, **options: Any) -> int:
     """Infer proteins, and write proteins.parquet, summary.json and report.html into DIR.
 
-    Each TABLE is a Percolator result table, a percogrid table or result folder, protXML, or rows of peptide,
-    protein and probability. Give the decoys' table too, if there is one.
+    Each TABLE is a result table of Percolator, mokapot, MS2Rescore or percogrid, FragPipe's psm.tsv, a percogrid
+    result folder, protXML, or rows of peptide, protein and probability.
+    Give the decoys' table too, if there is one.
     """
     from percogrid import api
 
@@ -40,3 +42,4 @@ def proteins(quiet: bool, **options: Any) -> None:
     with progress_display(quiet) as show:
         result = api.infer_proteins(settings=settings, execution=execution, on_progress=show, **options)
     print_counts([result])
+    return FAILED if settings.strict and not result.trusted else 0

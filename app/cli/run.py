@@ -29,7 +29,7 @@ def run(dry_run: bool, quiet: bool, **options: Any) -> int:
     """Rescore search results, estimate q-values and PEPs, and infer proteins.
 
     Each INPUT is a search result, plain or compressed, or a folder or a glob of them: Percolator input,
-    Mascot .dat, SQT, mzIdentML, pepXML, X!Tandem XML, or a table of Tide or Sage.
+    Mascot .dat, SQT, mzIdentML, pepXML, idXML, X!Tandem XML, MaxQuant's msms.txt, or a table of Tide or Sage.
     Each dataset gets a folder in DIR. The same command again does only what is missing or changed.
     """
     from percogrid import api

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -11,88 +12,78 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import to_numpy
+from percogrid.engine.arrays import Floats, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.records import PSM_SCHEMA, PsmBlock
 from percogrid.engine.formats.writers.pin import OPTIONAL_COLUMNS, write_pin
-from percogrid.engine.loading.keys import scan_keys, spectrum_keys
+from percogrid.engine.loading.keys import precursors, spectrum_keys
+from percogrid.engine.loading.loaded_run import LoadedRun
 from percogrid.engine.loading.run import Run
-from percogrid.engine.loading.run_reader import RunReader
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.disk import storage_errors
-from percogrid.nodes.store.files import read_arrow, write_arrow
-from percogrid.nodes.store.parts import feature_column
 from percogrid.writing.destinations import destination
 
 
-class _SpectrumMasses:
-    """One mass for each spectrum that is known by its m/z. In a PIN, only matches of equal mass compete."""
+class _PinSpectra:
+    """In a PIN only matches of equal scan and mass compete. So each spectrum gets a scan, and one mass."""
 
-    def __init__(self) -> None:
-        self._first: dict[int, float] = {}
-
-    def add(self, psms: pa.Table) -> None:
-        if _has_values(psms["precursor_mz"]):
-            for key, mass in zip(self._keys(psms), psms["precursor_mass"].to_pylist(), strict=True):
-                self._first.setdefault(key, mass)
+    def __init__(self, tables: Iterable[pa.Table]) -> None:
+        self._masses: dict[int, float] = {}  # of the spectra that are known by their m/z
+        self._numbers: dict[int, int] = {}
+        self._are_numbered = any(table["scan"].null_count or to_numpy(table["id_key"]).any() for table in tables)
 
     def unified(self, psms: pa.Table) -> pa.Table:
-        if not _has_values(psms["precursor_mz"]):
-            return psms
-        masses = pa.array([self._first[key] for key in self._keys(psms)], pa.float64())
-        return psms.drop_columns("precursor_mass").append_column("precursor_mass", masses)
-
-    @staticmethod
-    def _keys(psms: pa.Table) -> list[int]:
-        return list(spectrum_keys(psms, scan_keys(psms)).tolist())
+        scans, changed = to_numpy(psms["scan_key"]), {}
+        if _has_values(psms["precursor_mz"]):
+            pairs = zip(
+                spectrum_keys(scans, precursors(psms)).tolist(), psms["precursor_mass"].to_pylist(), strict=True
+            )
+            changed["precursor_mass"] = pa.array([self._masses.setdefault(*pair) for pair in pairs], pa.float64())
+        if self._are_numbered:
+            changed["scan"] = pa.array(
+                [self._numbers.setdefault(key, len(self._numbers) + 1) for key in scans.tolist()]
+            )
+        return pa.table({name: changed.get(name, psms[name]) for name in PSM_SCHEMA.names})
 
 
 def convert_run(run: Run, settings: Settings, output: Path) -> dict[str, Any]:
-    """Blocks wait on disk, because labels and the means that fill gaps are known only at the end."""
+    """Write the run with its features. A PIN holds no gaps, so each is filled as a model would fill it."""
     with storage_errors(output), TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as scratch:
-        reader = RunReader(run, settings.reading, settings.decoy_pattern, Path(scratch))
-        names, spilled, filled = [feature_column(name) for name in reader.features], list[Path](), set[str]()
-        sums, counts = np.zeros((2, len(names)))
-        lows, highs = np.full(len(names), np.inf), np.full(len(names), -np.inf)
-        masses = _SpectrumMasses()
-        for block in reader.blocks(Budget().block_bytes):
-            masses.add(block.psms)
-            spilled.append(Path(scratch, f"{len(spilled)}.arrow"))
-            write_arrow(pa.table([*block.psms.columns, *block.features], [*PSM_SCHEMA.names, *names]), spilled[-1])
-            filled |= {name for name in OPTIONAL_COLUMNS if _has_values(block.psms[name])}
-            finite = np.isfinite(block.features)
-            sums, counts = sums + block.features.sum(1, np.float64, where=finite), counts + finite.sum(axis=1)
-            lows = np.minimum(lows, block.features.min(1, where=finite, initial=np.inf))
-            highs = np.maximum(highs, block.features.max(1, where=finite, initial=-np.inf))
-        fills = np.where(counts > 0, [sums / np.maximum(counts, 1), highs, lows], 0).T
-        totals = {"psms": 0, "decoys": 0}
+        sizes = Budget().block_bytes, Budget().part_bytes
+        loaded = LoadedRun(run, settings.reading, settings.decoy_pattern, Path(scratch), sizes)
+        fills, spectra = _fills(loaded.spool, loaded.feature_columns), _PinSpectra(loaded.spool)
+        optional = [name for name in OPTIONAL_COLUMNS if any(_has_values(table[name]) for table in loaded.spool)]
+        totals = Counter(psms=0, decoys=0)
 
         def blocks() -> Iterator[PsmBlock]:
-            for table in map(read_arrow, spilled):
-                is_decoy = reader.final_labels(table)
-                totals.update(psms=totals["psms"] + len(table), decoys=totals["decoys"] + int(is_decoy.sum()))
-                values = [
-                    np.nan_to_num(to_numpy(table[name]), True, *fill) for name, fill in zip(names, fills, strict=True)
-                ]
-                psms = table.select(PSM_SCHEMA.names).drop_columns("is_decoy").append_column("is_decoy", [is_decoy])
-                yield PsmBlock(masses.unified(psms), np.array(values))
+            for table in loaded.tables():
+                totals.update(psms=len(table), decoys=int(to_numpy(table["is_decoy"]).sum()))
+                values = [np.nan_to_num(to_numpy(table[name]), True, *fill) for name, fill in fills.items()]
+                yield PsmBlock(spectra.unified(table), np.array(values))
 
         with destination(output) as handle:
-            write_pin(
-                handle,
-                blocks(),
-                [name for name in OPTIONAL_COLUMNS if name in filled],
-                reader.features,
-                reader.direction,
-            )
-            reader.check_pair()
-    warnings = [f"{run.searches[number].name}: {warning}" for number, warning in reader.warnings()]
+            write_pin(handle, blocks(), optional, loaded.reader.features, loaded.reader.direction)
+            loaded.check_pair()
+    warnings = [f"{run.paths[number].name}: {warning}" for number, warning in [*loaded.doubts, *loaded.warnings]]
     try:
-        reader.check_labels(totals["psms"], totals["decoys"])
+        loaded.reader.check_labels(totals["psms"], totals["decoys"])
     except InputError as error:
         warnings.append(str(error))
-    return {**totals, "features": reader.features, "warnings": warnings}
+    return {**totals, "features": loaded.reader.features, "warnings": warnings}
+
+
+def _fills(tables: Iterable[pa.Table], names: list[str]) -> dict[str, Floats]:
+    """Each feature's mean, largest and smallest finite value."""
+    sums, counts = np.zeros((2, len(names)))
+    lows, highs = np.full(len(names), np.inf), np.full(len(names), -np.inf)
+    for table in tables:
+        features = np.array([to_numpy(table[name]) for name in names])
+        finite = np.isfinite(features)
+        sums, counts = sums + features.sum(1, np.float64, where=finite), counts + finite.sum(axis=1)
+        lows = np.minimum(lows, features.min(1, where=finite, initial=np.inf))
+        highs = np.maximum(highs, features.max(1, where=finite, initial=-np.inf))
+    return dict(zip(names, np.where(counts > 0, [sums / np.maximum(counts, 1), highs, lows], 0).T, strict=True))
 
 
 def _has_values(column: pa.ChunkedArray) -> bool:

@@ -10,6 +10,7 @@ from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import ConfidenceTable
 
 _SIGNIFICANT_SIGMAS = 4
+_MIN_DECOYS, _MIN_DECOY_SHARE = 20, 0.02
 _TOLERATED_RATIO = 1.4
 _TOLERATED_FALSE = 5  # the PEPs of a short list may add up to this many errors more or fewer than were counted
 
@@ -34,6 +35,17 @@ def check_decoy_ratio(counts: ScoreCounts, decoy_ratio: float) -> list[str]:
     return [
         f"{found} If the database had that ratio, q-values are {effect}: set --decoy-ratio {seen:.2g}. "
         "Otherwise the input was filtered, or a feature tells decoys from wrong targets, and they may be too low."
+    ]
+
+
+def check_decoy_count(table: ConfidenceTable, decoy_ratio: float) -> list[str]:
+    """A search that kept its poor matches has many decoys. With a handful, nothing shows that they are all there."""
+    targets, decoys = table.counts.total_targets, table.counts.total_decoys
+    if decoys >= max(_MIN_DECOYS, _MIN_DECOY_SHARE * decoy_ratio * targets) or table.q_values.min(initial=1) > 0.05:
+        return []
+    return [
+        f"There are only {decoys:,} decoys to {targets:,} targets, too few to show the error rate. If the input was "
+        "filtered by a score or an FDR, give the whole search."
     ]
 
 

@@ -19,7 +19,7 @@ def best_per_peptide(matches: pa.Table, peptides: Groups) -> pa.Table:
     order = best_first(scores[best], ties[best])
     places = np.empty(len(order), np.int64)
     places[order] = np.arange(len(order))
-    proteins = _unite(matches["proteins"], places[peptides.of_rows()], len(order))
+    proteins = united_lists(matches["proteins"], places[peptides.of_rows()], len(order))
     at = matches.schema.get_field_index("proteins")
     return matches.remove_column(at).take(best[order]).add_column(at, "proteins", proteins)
 
@@ -35,7 +35,7 @@ def best_first(scores: Floats, ties: Hashes) -> Ints:
     return by_score[np.argsort(keys)]
 
 
-def _unite(lists: pa.ChunkedArray, owners: Ints, count: int) -> pa.Array:
+def united_lists(lists: pa.ChunkedArray, owners: Ints, count: int) -> pa.Array:
     """For each owner, the sorted union of its lists."""
     encoded = contiguous(lists).flatten().dictionary_encode()
     by_name = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.int64)

@@ -6,17 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Floats, Hashes, Ints, bounds_of, contiguous, owners_of, text_bytes
+from percogrid.engine.arrays import Floats, Hashes, Ints, bounds_of, owners_of, text_bytes
 from percogrid.engine.hashing import combine, hash_spans
-from percogrid.engine.naming.peptides import bracketed, mod_mass
+from percogrid.engine.naming.modifications import label_mass
+from percogrid.engine.naming.peptide_columns import parse_peptides
 
 RESIDUES = "ACDEFGHIKLMNPQRSTVWY"
 _OTHER = len(RESIDUES)
 _NUMBERS = np.full(256, _OTHER, np.int64)
 _NUMBERS[list(RESIDUES.encode())] = np.arange(len(RESIDUES))
-_SYMBOLS = list(b"*#@^~$")
 _UNWEIGHED = 10**6  # a modification that has a symbol or an unknown name gets a number from here on
 
 
@@ -31,15 +30,14 @@ class Composition:
 
     @classmethod
     def of(cls, peptides: pa.Array | pa.ChunkedArray) -> Composition:
-        data, starts, stops = text_bytes(_respelled(contiguous(peptides)))
-        is_flanked = (stops - starts >= 5) & (data[starts + 1] == ord(".")) & (data[stops - 2] == ord("."))
-        data[starts[is_flanked]] = data[stops[is_flanked] - 1] = 0
+        """`peptides` are in any notation."""
+        data, starts, stops = text_bytes(parse_peptides(peptides).proforma)
         rows = owners_of(stops - starts)
         text = data[: len(rows)]
 
         # A bracket ends at the next closing one, or with its peptide.
-        opens = np.flatnonzero((text == ord("[")) | (text == ord("(")))
-        closing = np.append(np.flatnonzero((text == ord("]")) | (text == ord(")"))), len(text))
+        opens = np.flatnonzero(text == ord("["))
+        closing = np.append(np.flatnonzero(text == ord("]")), len(text))
         closes = np.minimum(closing[np.searchsorted(closing, opens)], stops[rows[opens]] - 1)
         depth = np.bincount(opens, minlength=len(text) + 1) - np.bincount(closes + 1, minlength=len(text) + 1)
         is_outside = np.cumsum(depth[:-1]) == 0
@@ -58,12 +56,10 @@ class Composition:
         hashes, examples, kinds = np.unique(hash_spans(data, opens, closes + 1), return_index=True, return_inverse=True)
         names = (data[opens[at] + 1 : closes[at]].tobytes().decode(errors="replace") for at in examples)
         masses = [
-            round(min(max(mod_mass(name), -_UNWEIGHED), _UNWEIGHED)) or _UNWEIGHED + int(key) % 1000
+            round(min(max(label_mass(name), -_UNWEIGHED), _UNWEIGHED)) or _UNWEIGHED + int(key) % 1000
             for name, key in zip(names, hashes, strict=True)
         ]
-        symbols = np.flatnonzero(is_outside & np.isin(text, _SYMBOLS))
-        mod_masses = np.concatenate([np.array(masses, np.int64)[kinds], _UNWEIGHED - text[symbols].astype(np.int64)])
-        return cls(counts[:, :_OTHER].astype(np.float64), ends, rows[np.concatenate([opens, symbols])], mod_masses)
+        return cls(counts[:, :_OTHER].astype(np.float64), ends, rows[opens], np.array(masses, np.int64)[kinds])
 
     @property
     def lengths(self) -> Floats:
@@ -82,10 +78,3 @@ class Composition:
     def common_mods(self, most: int) -> Ints:
         masses, counts = np.unique(self.mod_masses, return_counts=True)
         return masses[np.argsort(-counts, kind="stable")[:most]]
-
-
-def _respelled(peptides: pa.Array) -> pa.Array:
-    """The few spellings that need a closer look all have a letter in lower case."""
-    is_odd = pc.match_substring_regex(peptides, "[a-z]")
-    odd = [bracketed(peptide) for peptide in peptides.filter(is_odd).to_pylist()]
-    return pc.replace_with_mask(peptides, is_odd, pa.array(odd, peptides.type)) if odd else peptides

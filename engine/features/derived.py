@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -18,7 +16,6 @@ from percogrid.engine.features.run_models import (
     PeptideTraits,
     RetentionModel,
 )
-from percogrid.engine.rescoring.columns import CHARGE_COLUMN
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX as PREFIX
 from percogrid.engine.rescoring.folds import first_pass
 from percogrid.engine.rescoring.sample import Sample
@@ -31,7 +28,9 @@ RunModel = RetentionModel | MassModel | ChargeModel | PeptideTraits
 
 _ENOUGH_PEPTIDES, _MAX_PEPTIDES = 100, 6000
 _ROWS_AT_ONCE, _ROWS_CHECKED = 8192, 4000
-_MIN_WITH_TIME = 0.9  # of the rows; else scan numbers stand for time
+_MIN_WITH_TIME = 0.9  # of the rows
+_MAX_TIME_GAP = 0.15  # between the distributions of poor targets and decoys, beyond chance
+_MAX_SCORE_CORRELATION = 0.7
 
 
 def _kinds(settings: Settings) -> list[type[RunModel]]:
@@ -48,34 +47,19 @@ def derived_names(settings: Settings) -> list[str]:
     return [PREFIX + name for kind in _kinds(settings) for name in kind.names]
 
 
-def charge_features(names: Sequence[str]) -> list[str]:
-    """Those of a run's features that tell the charge."""
-    return [name for name in names if CHARGE_COLUMN.fullmatch(name)]
-
-
-def charges_of(names: Sequence[str], features: NDArray[np.float32]) -> Floats:
-    """From flags such as Charge2 or from a column of charges; NaN if there is neither."""
-    found = [
-        (match[1], values)
-        for name, values in zip(names, features, strict=True)
-        if (match := CHARGE_COLUMN.fullmatch(name))
-    ]
-    flags = [int(charge) * (values > 0) for charge, values in found if charge]
-    return np.sum(flags, axis=0) * 1.0 if flags else found[0][1] if found else np.full(features.shape[1], np.nan)
-
-
 class RunFeatureModels:
     """The models that one run teaches, and the features that they give its matches."""
 
     def __init__(self, sample: Sample, psms: pa.Table, settings: Settings) -> None:
         """`psms` has COLUMNS and `charge` for the rows of `sample`."""
         self.names = derived_names(settings)
-        self._time = "retention_time" if _is_usable(to_numpy(psms["retention_time"])) else "scan"
         scores, keys = first_pass(sample, settings), Composition.of(psms["peptide"]).keys()
         # Some pipelines give every row one dummy peptide. Folds by peptide would then be one fold.
         self.has_peptides = len(np.unique(keys[:_ROWS_CHECKED])) >= min(20, len(keys) // 4)
         known = _confident(sample, scores, keys, settings)
-        known = known[np.isfinite(to_numpy(psms[self._time])[known])]
+        clocks = (name for name in ("retention_time", "scan") if _is_time(to_numpy(psms[name]), sample, scores))
+        self._time = next(clocks, None)
+        known = known[np.isfinite(to_numpy(psms[self._time])[known])] if self._time else known
         self.peptides = len(known)
         self._models: list[RunModel] = []
         if len(known) >= MIN_PEPTIDES:
@@ -127,8 +111,21 @@ class RunFeatureModels:
         return unfair
 
 
-def _is_usable(times: Floats) -> bool:
-    return bool(np.isfinite(times).mean() >= _MIN_WITH_TIME and np.nanmin(times) < np.nanmax(times))
+def _is_time(values: Floats, sample: Sample, scores: Floats) -> bool:
+    """Whether a column can stand for time. A row number cannot, if the rows were sorted by label or by score."""
+    is_known = np.isfinite(values)
+    if is_known.mean() < _MIN_WITH_TIME or np.nanmin(values) == np.nanmax(values):
+        return False
+    is_poor = is_known & (scores <= np.median(scores[sample.is_decoy]))
+    targets, decoys = (np.sort(values[is_poor & (sample.is_decoy == label)]) for label in (False, True))
+    if min(len(targets), len(decoys)) >= 20:
+        edges = np.quantile(decoys, np.linspace(0, 1, 21))
+        shares = [own.searchsorted(edges, "right") / len(own) for own in (targets, decoys)]
+        if np.abs(shares[0] - shares[1]).max() > _MAX_TIME_GAP + 2.5 * np.sqrt(1 / len(targets) + 1 / len(decoys)):
+            return False
+    rows = np.flatnonzero(is_known & ~sample.is_decoy)[:_ROWS_CHECKED]
+    ranks = [np.argsort(np.argsort(column[rows])) for column in (values, scores)]
+    return len(rows) < 20 or bool(abs(np.asarray(np.corrcoef(ranks))[0, 1]) < _MAX_SCORE_CORRELATION)
 
 
 def _confident(sample: Sample, scores: Floats, keys: Hashes, settings: Settings) -> Ints:

@@ -21,6 +21,7 @@ class MascotFeatures:
 
     def __init__(self, source: MascotReader, settings: ReadSettings) -> None:
         self._source, self._settings, self.warnings = source, settings, source.warnings
+        self.report = source.report
         self.direction: dict[str, float] = {}
         with source.place.faults():
             self.features = sorted(self._features(Batch()), key=str.casefold)

@@ -21,7 +21,7 @@ class MatchFeatures:
 
     def __init__(self, source: MatchReader) -> None:
         self._source, self.labels, self.is_quick = source, source.labels, source.is_quick
-        self.direction, self.warnings = source.direction, source.warnings
+        self.direction, self.warnings, self.report = source.direction, source.warnings, source.report
 
     @cached_property
     def features(self) -> list[str]:

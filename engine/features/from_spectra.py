@@ -43,7 +43,9 @@ class SpectrumFeatures:
         """Missing for a match whose spectrum is not in the file."""
         self._check_one_file(block)
         masses = to_numpy(pc.coalesce(block.psms["precursor_mass"], block.psms["calculated_mass"]))
-        spectra = self._library.find(to_numpy(block.psms["scan"]), masses)
+        spectra = self._library.find(
+            block.psms["spectrum_id"].to_pylist(), to_numpy(block.psms["scan"].fill_null(-2)), masses
+        )
         rows, peptides = np.flatnonzero(spectra >= 0), _peptides(block)
         self._found, self._missing = self._found + len(rows), self._missing + len(spectra) - len(rows)
         if len(unknown := np.flatnonzero(np.isnan(masses))):  # good enough to tell the charge

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 
@@ -22,12 +22,15 @@ _LOW_MASS_IONS = np.array([147.1128, 175.1190])  # y1 of lysine and arginine
 
 class SpectrumLibrary:
     def __init__(self, spectra: Iterable[Spectrum], scratch: Path) -> None:
-        rows, counts, self._low_mass_errors = [], [], list[float]()
+        rows, counts, self._low_mass_errors = [], list[int](), list[float]()
+        self._by_id: dict[str, int] = {}  # -1 for an id that several spectra have
         self._path, spectra = scratch / "peaks.bin", iter(spectra)
         with self._path.open("wb") as handle:
             while batch := list(islice(spectra, _SPECTRA_AT_ONCE)):
                 for spectrum, peaks in zip(batch, self._kept_peaks(batch), strict=True):
                     handle.write(peaks.tobytes())
+                    if spectrum.id and spectrum.level > 1:
+                        self._by_id[spectrum.id] = -1 if spectrum.id in self._by_id else len(counts)
                     counts.append(len(peaks))
                     scan = -1 if spectrum.scan is None else spectrum.scan
                     rows.append(
@@ -67,20 +70,23 @@ class SpectrumLibrary:
         ]
         return Peaks(self._counts[spectra], np.array(rows[:, 0]), np.array(rows[:, 1]))
 
-    def find(self, scans: Ints, masses: Floats) -> Ints:
+    def find(self, ids: Sequence[str | None], scans: Ints, masses: Floats) -> Ints:
         """Each match's spectrum, or -1.
 
-        Engines number spectra by scan, or by position from 1 or 0. The precursor mass settles which.
+        It is found by its id, by its scan, or by its position from 1 or 0. The precursor mass settles which.
         """
         usable = np.flatnonzero(self._levels > 1)
         found, best = np.full(len(scans), -1), np.full(len(scans), np.inf)
+        proposals = [np.array([self._by_id.get(name or "", -1) for name in ids], np.int64)]
         for numbers in (self._scans[usable], usable + 1, usable) if len(usable) else ():
             order = np.argsort(numbers, kind="stable")
             at = order[np.searchsorted(numbers[order], scans).clip(max=len(order) - 1)]
-            per_charge = np.maximum(self.precursors[usable[at]] - PROTON, 1)
+            proposals.append(np.where(numbers[at] == scans, usable[at], -1))
+        for spectra in proposals if len(usable) else ():
+            per_charge = np.maximum(self.precursors[spectra] - PROTON, 1)
             gaps = np.nan_to_num(np.abs(np.rint(masses / per_charge) * per_charge + PROTON - masses), nan=0).round(1)
-            is_better = (numbers[at] == scans) & (gaps < np.minimum(best, _MAX_MASS_GAP))
-            found[is_better], best[is_better] = usable[at[is_better]], gaps[is_better]
+            is_better = (spectra >= 0) & (gaps < np.minimum(best, _MAX_MASS_GAP))
+            found[is_better], best[is_better] = spectra[is_better], gaps[is_better]
         return found
 
     def precursor_shares(self, spectra: Ints) -> Floats:

@@ -35,10 +35,10 @@ class Observations:
     charges: Floats
 
     @classmethod
-    def of(cls, psms: pa.Table, time_column: str) -> Observations:
+    def of(cls, psms: pa.Table, time_column: str | None) -> Observations:
         composition = Composition.of(psms["peptide"])
         names = (time_column, "precursor_mass", "calculated_mass", "charge")
-        numbers = (to_numpy(psms[name]).astype(np.float64) for name in names)
+        numbers = (to_numpy(psms[name]).astype(np.float64) if name else np.zeros(len(psms)) for name in names)
         times, measured, calculated, charges = (np.where(np.abs(x) < 1e15, x, np.nan) for x in numbers)
         return cls(composition, composition.keys(), times, measured, measured - calculated, charges)
 

@@ -9,33 +9,55 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, Hashes, contiguous, list_lengths, owners_of, text_bytes, to_numpy
+from percogrid.engine.arrays import (
+    Flags,
+    Floats,
+    Hashes,
+    contiguous,
+    list_lengths,
+    owners_of,
+    text_bytes,
+    to_numpy,
+)
 from percogrid.engine.hashing import combine, hash_spans, hash_text
 from percogrid.engine.naming.spectra import spectrum_file_names
 
 _MASS_STEPS_PER_DALTON = 10_000
 
 
-def scan_keys(psms: pa.Table) -> Hashes:
-    """One key per spectrum file and scan. Folds keep these together."""
+def file_keys(psms: pa.Table) -> Hashes:
     files = contiguous(psms["spectrum_file"]).dictionary_encode()
-    return combine(to_numpy(psms["scan"]), hash_text(spectrum_file_names(files.dictionary))[to_numpy(files.indices)])
+    keys: Hashes = hash_text(spectrum_file_names(files.dictionary))[to_numpy(files.indices)]
+    return keys
 
 
-def spectrum_keys(psms: pa.Table, scans: Hashes) -> Hashes:
-    """One key per scan and precursor. The matches that share one compete."""
-    masses = np.nan_to_num(
-        to_numpy(pc.coalesce(psms["precursor_mz"], psms["precursor_mass"])), nan=0, posinf=0, neginf=0
-    )
-    return combine(scans, np.rint(masses.clip(-1e12, 1e12) * _MASS_STEPS_PER_DALTON).astype(np.int64))
+def scan_keys(psms: pa.Table) -> Hashes:
+    """One key for each spectrum file and scan, or native id where the scan is not enough."""
+    return combine(to_numpy(psms["scan"].fill_null(0)), file_keys(psms) + to_numpy(psms["id_key"]))
 
 
-def peptide_keys(peptides: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> Hashes:
-    """One key per modified sequence and label. The flanks of `K.PEPTIDE.R` do not count."""
+def precursors(psms: pa.Table) -> Floats:
+    """What tells the precursors of one scan apart: the m/z where it is given, else the mass, else 0."""
+    given = to_numpy(pc.coalesce(psms["precursor_mz"], psms["precursor_mass"]))
+    return np.asarray(np.nan_to_num(given, nan=0, posinf=0, neginf=0).clip(-1e12, 1e12))
+
+
+def spectrum_keys(scans: Hashes, masses: Floats) -> Hashes:
+    """One key for each scan and precursor. The matches that share one compete."""
+    return combine(scans, np.rint(masses * _MASS_STEPS_PER_DALTON).astype(np.int64))
+
+
+def spelling_keys(peptides: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> Hashes:
+    """Of each peptide as the file spells it, without flanks, and its label. Saved models break ties by these."""
     data, starts, ends = text_bytes(peptides)
     dot = ord(".")
     flanked = (ends - starts >= 5) & (data[starts + 1] == dot) & (data[ends - 2] == dot)
     return combine(hash_spans(data, starts + 2 * flanked, ends - 2 * flanked), is_decoy)
+
+
+def peptide_keys(proforma: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> Hashes:
+    """One key for each modified sequence and label."""
+    return combine(hash_text(proforma), is_decoy)
 
 
 def protein_keys(proteins: pa.Array | pa.ChunkedArray) -> tuple[Hashes, Hashes]:

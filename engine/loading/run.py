@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 
@@ -14,6 +14,7 @@ class Run:
     target: Path
     decoy: Path | None = None  # a separate decoy search
     spectra: Path | None = None
+    is_named: bool = field(default=True, compare=False)  # by the user; else a folder or a glob led to it
 
     @property
     def searches(self) -> list[Path]:

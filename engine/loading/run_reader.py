@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -10,19 +11,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, Hashes, contiguous, to_numpy
+from percogrid.engine.arrays import Flags, contiguous, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.from_spectra import SpectrumFeatures
 from percogrid.engine.formats.searches.records import PsmBlock
-from percogrid.engine.loading.keys import scan_keys, spectrum_keys
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.sources import open_run
 from percogrid.engine.naming.decoys import DecoyMark, DecoyMarkTally, only_marked, with_decoy_marks
 from percogrid.engine.rescoring.columns import missing_features, shared_features
 from percogrid.engine.settings import ReadSettings
 
-_MIN_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
-_MIN_COVERED = 0.9  # spectra of the decoy search, per spectrum of the target search
+_MAX_MISLABELLED = 0.05  # of the decoys
 _MIN_MARKED = 0.005  # of the matches; fewer are target proteins that happen to look like decoys
 
 
@@ -43,7 +42,7 @@ class RunReader:
         self.fragment_tolerance = self._spectra.tolerance if self._spectra else None
         self._notes: list[tuple[int, str]] = []  # by file number, since the same content may come under any name
         self._spectrum_files: set[str] = set()
-        self._paired: tuple[list[Hashes], list[Hashes]] = [], []  # the spectra of each search of a pair
+        self.report = self._readers[0].report
 
     @property
     def is_pair(self) -> bool:
@@ -53,18 +52,17 @@ class RunReader:
     def direction(self) -> dict[str, float]:
         return self._readers[0].direction
 
-    def blocks(self, block_bytes: int) -> Iterator[PsmBlock]:
+    def blocks(self, block_bytes: int) -> Iterator[tuple[int, PsmBlock]]:
+        """Each block with the number of its file."""
         for number, reader in enumerate(self._readers):
             rows, unnamed, not_finite = 0, 0, np.zeros(len(self.features), np.int64)
             for read in reader.blocks(block_bytes):
                 block = self._completed(read, reader.features, is_decoy_search=number == 1)
                 self._tally.add(block.psms["proteins"], to_numpy(block.psms["is_decoy"]))
-                if self._run.decoy:
-                    self._paired[number].append(spectrum_keys(block.psms, scan_keys(block.psms)))
                 rows += len(block.psms)
                 unnamed += pc.sum(pc.equal(pc.list_value_length(block.psms["proteins"]), 0)).as_py()
                 not_finite += len(block.psms) - np.count_nonzero(np.isfinite(block.features), axis=1)
-                yield block
+                yield number, block
             if rows == 0:
                 raise InputError.at(
                     self._run.searches[number], "the file is empty but for its header: it holds no matches"
@@ -122,23 +120,23 @@ class RunReader:
         notes = self._tally.warnings(self.mark, self._marks_decide) if has_labels else []
         return self._notes + [(0, note) for note in notes]
 
-    def check_pair(self) -> None:
+    def doubts(self) -> list[tuple[int, str]]:
+        """Why error rates from these files cannot be trusted."""
+        found = [(number, doubt) for number, reader in enumerate(self._readers) for doubt in reader.report.doubts]
+        mislabelled = self._tally.count(self.mark).targets_marked if self.mark and not self._marks_decide else 0
+        if mislabelled > _MAX_MISLABELLED * self._tally.decoys:
+            found.append((0, f"{mislabelled:,} matches to decoy proteins are labelled target; see --decoy-pattern."))
+        return found
+
+    def dropped(self) -> Counter[str]:
+        """The rows that the readers left out, by reason."""
+        return sum((reader.report.dropped for reader in self._readers), Counter[str]())
+
+    @property
+    def decoys_told_by(self) -> str:
         if self._run.decoy:
-            targets, decoys = (np.unique(np.concatenate(keys)) for keys in self._paired)
-            shared, smaller = len(np.intersect1d(targets, decoys, assume_unique=True)), min(len(targets), len(decoys))
-            if shared < _MIN_SHARED_SPECTRA * smaller:
-                cause = (
-                    f"shares only {shared:,} of {smaller:,} spectra with {self._run.target.name}. "
-                    "A target and a decoy search must be of the same spectrum file"
-                )
-                raise InputError.at(self._run.decoy, cause)
-            # No error, because an engine that drops poor matches leaves fewer decoys by right.
-            if len(decoys) < _MIN_COVERED * len(targets):
-                note = (
-                    f"has matches for {len(decoys):,} spectra, and the target search for {len(targets):,}. "
-                    "If it was cut short, or filtered more strictly than the targets, q-values are TOO LOW."
-                )
-                self._notes.append((1, note))
+            return "a separate decoy search"
+        return "their proteins" if self._marks_decide and not self._tally.decoys else "the file's labels"
 
     def check_labels(self, psms: int, decoys: int) -> None:
         if decoys == 0:

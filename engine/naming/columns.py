@@ -3,6 +3,12 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from percogrid.engine.arrays import Floats
 
 
 def plain_name(name: str) -> str:
@@ -22,3 +28,28 @@ _GIVES_LABEL_AWAY = re.compile(
 def gives_label_away(name: str) -> bool:
     """Whether a column of this name is the label, or was computed from the labels by an earlier tool."""
     return bool(_GIVES_LABEL_AWAY.fullmatch(plain_name(name)))
+
+
+def feature_column(name: str) -> str:
+    """The name under which a part stores a feature."""
+    return f"feature:{name.casefold()}"
+
+
+# A column of charges, or a flag for one charge. Engines write a flag for each that a run happens to hold.
+CHARGE_COLUMN = re.compile(r"(?:precursor_?)?(?:charge|z)[ _=]?(\d*)(?:_?or_?more|\+)?", re.IGNORECASE)
+
+
+def charge_features(names: Sequence[str]) -> list[str]:
+    """Those of a run's features that tell the charge."""
+    return [name for name in names if CHARGE_COLUMN.fullmatch(name)]
+
+
+def charges_of(names: Sequence[str], features: NDArray[np.float32]) -> Floats:
+    """From flags such as Charge2 or from a column of charges; NaN if there is neither."""
+    found = [
+        (match[1], values)
+        for name, values in zip(names, features, strict=True)
+        if (match := CHARGE_COLUMN.fullmatch(name))
+    ]
+    flags = [int(charge) * (values > 0) for charge, values in found if charge]
+    return np.sum(flags, axis=0) * 1.0 if flags else found[0][1] if found else np.full(features.shape[1], np.nan)

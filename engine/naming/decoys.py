@@ -19,6 +19,7 @@ ADDED_PREFIX = "decoy_"
 _PREFIXES = (
     *("decoy_", "decoy-", "decoy|", "decoy:", "rev_", "rev-", "rev|", "reverse_", "reverse-", "reversed_"),
     *("xxx_", "xxx.", "shuffled_", "shuffle_", "random_", "rnd_", "###rev###", "###rnd###", "##"),
+    *("decoy", "rev.", "reverse|", "reversed|", "xxx|", "###decoy###", "rrrrr"),
 )
 _SUFFIXES = ("_rev", "_reverse", "_reversed", ":reversed", "_shuffled", "_decoy", "-decoy", ".decoy")
 
@@ -43,6 +44,8 @@ class DecoyMark:
             return to_numpy(pc.starts_with(accessions, text))
         if self.place == "suffix":
             return to_numpy(pc.ends_with(accessions, text))
+        if self.place == "infix" and not text.startswith("|"):  # at the end of any field: `sp|P02769_REVERSED|ALBU`
+            return to_numpy(pc.match_substring_regex(accessions, re.escape(text) + r"(\||$)"))
         if self.place == "infix":  # only after the database tag: `sp|P04618|REV_HV1H2` is a real protein
             return to_numpy(pc.match_substring_regex(accessions, r"^[^|]{0,8}" + re.escape(text)))
         return to_numpy(pc.match_substring(accessions, text))
@@ -52,8 +55,19 @@ ADDED_MARK = DecoyMark(ADDED_PREFIX, "prefix")
 _KNOWN = (
     *(DecoyMark(text, "prefix") for text in _PREFIXES),
     *(DecoyMark(text, "suffix") for text in _SUFFIXES),
-    *(DecoyMark(text, "infix") for text in ("|rev_", "|decoy_", "|xxx_")),
+    *(DecoyMark(text, "infix") for text in ("|rev_", "|decoy_", "|xxx_", "|reverse_", "|reversed_", *_SUFFIXES)),
 )
+_STEMS = ("decoy", "rev", "xxx", "shuffle", "random_", "rnd", "##", "rrrrr")  # each mark holds one
+_ANY_KNOWN = re.compile(
+    rf"^(?:{'|'.join(map(re.escape, sorted(_PREFIXES, key=len, reverse=True)))}|con__|contam_)_*"
+    rf"|(?:{'|'.join(map(re.escape, _SUFFIXES))})$",
+    re.IGNORECASE,
+)
+
+
+def without_known_marks(accession: str) -> str:
+    """Without any usual mark of a decoy or a contaminant at either end."""
+    return _ANY_KNOWN.sub("", accession)
 
 
 def is_marked(accessions: pa.Array, marks: Iterable[DecoyMark]) -> Flags:
@@ -75,7 +89,8 @@ def unmarked(accession: str, marks: Iterable[DecoyMark]) -> str:
     """The accession of a decoy's own target."""
     for mark in [*marks, ADDED_MARK]:
         text = re.escape(mark.text)
-        pattern = {"prefix": f"^{text}_*", "suffix": f"{text}$", "infix": rf"(?<=\|){re.escape(mark.text[1:])}"}
+        inside = rf"(?<=\|){re.escape(mark.text[1:])}" if mark.text.startswith("|") else rf"{text}(?=\||$)"
+        pattern = {"prefix": f"^{text}_*", "suffix": f"{text}$", "infix": inside}
         plain, found = re.subn(
             pattern.get(mark.place, f"^{text}_*|_?{text}$|{text}_?"), "", accession, count=1, flags=re.IGNORECASE
         )
@@ -87,10 +102,19 @@ def unmarked(accession: str, marks: Iterable[DecoyMark]) -> str:
 def with_decoy_marks(proteins: pa.Array, given: DecoyMark | None) -> pa.Array:
     """The proteins of a decoy search. Those without a mark get one, to differ from the targets."""
     lengths, names = list_lengths(proteins), proteins.flatten()
-    has_mark = _rows_marked(lengths, is_marked(names, [given] if given else _KNOWN))[1]
+    encoded = names.dictionary_encode()
+    marks = [given] if given else _possible_marks(pc.utf8_lower(encoded.dictionary))
+    has_mark = _rows_marked(lengths, is_marked(encoded.dictionary, marks)[to_numpy(encoded.indices)])[1]
     return lists_of(
         lengths, pc.if_else(np.repeat(has_mark, lengths), names, pc.binary_join_element_wise(ADDED_PREFIX, names, ""))
     )
+
+
+def _possible_marks(lower: pa.Array) -> list[DecoyMark]:
+    """A few quick searches of all accessions at once rule most marks out."""
+    everything = text_bytes(lower)[0].tobytes()
+    stems = [stem for stem in _STEMS if stem.encode() in everything]
+    return [m for m in _KNOWN if any(stem in m.text for stem in stems) and m.text.encode() in everything]
 
 
 def _rows_marked(lengths: Ints, marked: Flags) -> tuple[Flags, Flags]:
@@ -121,8 +145,7 @@ class DecoyMarkTally:
         lengths = list_lengths(proteins)
         encoded = contiguous(proteins).flatten().dictionary_encode()
         lower = pc.utf8_lower(encoded.dictionary)
-        everything = text_bytes(lower)[0].tobytes()  # one quick search rules most marks out
-        for mark in [self.given] if self.given else [m for m in _KNOWN if m.text.encode() in everything]:
+        for mark in [self.given] if self.given else _possible_marks(lower):
             marked = mark.matches_lower(lower)
             if not marked.any():
                 continue

@@ -1,88 +1,129 @@
-"""How files spell a peptide with its modifications."""
+"""A peptide in any engine's notation, as bare residues and modifications, and as ProForma."""
 
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
+from functools import lru_cache
 
-from percogrid.engine.chemistry.masses import (
-    Mods,
+from percogrid.engine.chemistry.masses import Mods
+from percogrid.engine.naming.modifications import label_mass, standard_labels
+
+UNPLACED = -1  # the site of a modification that ProForma leaves unlocalised
+
+_FLANK = r"(?:[A-Z]*|[-_*@?\[\]nc]|\[[A-Z-]+\])"
+_BOTH_FLANKS = re.compile(rf"{_FLANK}\.(.+)\.{_FLANK}")
+_LONE_FLANK = re.compile(r"^(?:\[[A-Z-]+\])?\.|\.(?:\[[A-Z-]+\])?$")
+_SINGLE_FLANKS = re.compile(r"^.\.(.+)\..$")
+_CHARGE = re.compile(r"(?:/\+?(\d+)(?:\[[^\]]*\])?|(?<=_)\.(\d)|(?<=[A-Z\])_])_?([1-9]))$")
+_LISTED_MODS = re.compile(r"([A-Z]+)#((?:[^;]+:\d+;?)+)")  # PEPMK#Oxidation:4
+_GLOBAL_MOD = re.compile(r"<\[([^>]*)\]@([A-Z,]+)>")
+_END_GROUPS = re.compile(r"(?:NH2|H|([\w ]+?))-(.+)-(?:COOH|OH)")
+_RANGE = re.compile(r"\(\??([A-Z]+)\)(?=\[)")
+_TOKEN = re.compile(
+    r"(?P<residue>[A-Z])"
+    r"|(?P<group>\[(?:[^\[\]]|\[[^\[\]]*\])*\]|\((?:[^()]|\([^()]*\))*\)|<[^<>]*>|\{[^{}]*\})(?P<unplaced>\?)?"
+    r"|(?P<shift>[-+]\d+(?:\.\d+)?)"
+    r"|(?P<terminus>(?:^n|c|[-.])(?=[\[(])|-(?=[A-Z]))"
+    r"|(?P<prefixed>oxM|p[STY])"
+    r"|(?P<lower>[a-z])"
+    r"|(?P<symbol>[*#@^~$%!&])"
 )
-
-# Unimod's number, the mass, and the names in use.
-_KNOWN = (
-    (1, 42.010565, "acetyl ac"),
-    (4, 57.021464, "carbamidomethyl cam"),
-    (5, 43.005814, "carbamyl"),
-    (7, 0.984016, "deamidated deamidation de"),
-    (21, 79.966331, "phospho ph"),
-    (27, -18.010565, "glu->pyro-glu"),
-    (28, -17.026549, "gln->pyro-glu"),
-    (34, 14.01565, "methyl"),
-    (35, 15.994915, "oxidation ox"),
-    (36, 28.0313, "dimethyl"),
-    (39, 45.987721, "methylthio"),
-    (121, 114.042927, "gg glygly"),
-    (188, 6.020129, ""),
-    (214, 144.102063, "itraq4plex"),
-    (259, 8.014199, ""),
-    (267, 10.008269, ""),
-    (385, -17.026549, "ammonia-loss"),
-    (730, 304.20536, "itraq8plex"),
-    (737, 229.162932, "tmt6plex"),
-    (2016, 304.207146, "tmtpro"),
-)
-_MASSES_BY_NAME = {name: mass for number, mass, names in _KNOWN for name in (f"unimod:{number}", *names.split())}
-_TOKEN = re.compile(r"([A-Z])|[\[(]([^\])]*)[\])]")
-_OUTER = re.compile(r"[\[(]((?:[^\[\]()]|\([^\[\]()]*\))*)[\])]")
-_INNER = re.compile(r" ?\([^)]*\)")
-_LOWER_CASE = re.compile(r"[\[(][^\])]*[\])]|^n(?=[\[(])|c(?=[\[(][^\])]*[\])]$)|(oxM|p[STY]|[a-z])")
-_PREFIXED = {"oxM": "M[ox]", "pS": "S[ph]", "pT": "T[ph]", "pY": "Y[ph]"}
-_FLANKED = re.compile(r"^.\.(.+)\..$")
+_SYMBOL_NAMES = {"#": "hash"}  # which has a meaning of its own in ProForma
+_CROSS_LINK = re.compile(r"#XL|XLMOD:|^[^\[(]*[A-Z]{3}.*?(?:(?<=[A-Z\])])(?:_|--|//)|\(\d+\)-)[A-Z][A-Z\[(]")
 
 
-def spell(sequence: str, mods: Mods, before: str = "-", after: str = "-") -> str:
+@dataclass(frozen=True)
+class Peptidoform:
+    sequence: str
+    mods: tuple[tuple[int, str], ...]  # site and standard label, in order; sites are numbered as in `Mods`
+    charge: int | None = None  # if the notation held one; it is no part of the peptide
+
+    @property
+    def proforma(self) -> str:
+        sites, unplaced = ["", *self.sequence, ""], ""
+        for site, label in self.mods:
+            if site == UNPLACED:
+                unplaced += f"[{label}]"
+            else:
+                sites[site] += f"[{label}]"
+        first, *residues, last = sites
+        return "".join([unplaced and f"{unplaced}?", first and f"{first}-", *residues, last and f"-{last}"])
+
+
+@lru_cache(maxsize=2**14)
+def parse_peptide(text: str) -> Peptidoform | None:
+    """None for what is no single peptide, such as a number or two cross-linked ones."""
+    body = text.strip()
+    body = flanked[1] if (flanked := _BOTH_FLANKS.fullmatch(body)) else _LONE_FLANK.sub("", body)
+    if "#XL" in body or "XLMOD:" in body:
+        return None
+    charge = None
+    given: list[tuple[int, str]] = []
+    if listed := _LISTED_MODS.fullmatch(body):
+        body, entries = listed[1], (entry.rpartition(":") for entry in listed[2].split(";") if entry)
+        given = [(min(int(site), len(body) + 1), name) for name, _, site in entries]
+    elif found := _CHARGE.search(body):
+        body, charge = body[: found.start()], int(found[found.lastindex or 0])
+    everywhere, body = _GLOBAL_MOD.findall(body), _GLOBAL_MOD.sub("", body).strip("_")
+    if ends := _END_GROUPS.fullmatch(body):
+        body, given = ends[2], [(0, ends[1])] if ends[1] else []
+    sequence = _read_tokens(_RANGE.sub(r"\1", body.upper() if body.isalpha() and body.islower() else body), given)
+    if not sequence:
+        return None
+    given += [(at, name) for name, on in everywhere for at, residue in enumerate(sequence, 1) if residue in on]
+    sites = f"n{sequence}c"
+    mods = [(at, label) for at, name in given for label in standard_labels(name, "" if at == UNPLACED else sites[at])]
+    return Peptidoform(sequence, tuple(sorted(mods)), charge)
+
+
+def _read_tokens(body: str, given: list[tuple[int, str]]) -> str:
+    """The residues, or nothing if the text holds anything unknown. Modifications are added to `given`."""
+    residues, at, is_at_end = "", 0, False
+    while at < len(body):
+        if (token := _TOKEN.match(body, at)) is None:
+            return ""
+        at, text, kind = token.end(), token[0], token.lastgroup
+        if kind == "terminus":
+            is_at_end = bool(residues)
+        elif kind in ("residue", "prefixed", "lower"):
+            if is_at_end:
+                return ""
+            residues += text[-1].upper()
+            if kind != "residue":
+                given.append((len(residues), text[:-1] or f"INFO:{text}"))
+        elif kind == "unplaced" or (text[0] == "{" and not residues):
+            given.append((UNPLACED, token["group"][1:-1]))
+        else:
+            name = (
+                text[1:-1] if kind == "group" else text if kind == "shift" else f"INFO:{_SYMBOL_NAMES.get(text, text)}"
+            )
+            given.append((len(residues) + is_at_end, name))
+    return residues
+
+
+def is_cross_link(text: str) -> bool:
+    """Whether a text that is no single peptide is two, as pLink, Kojak, Oktoberfest or ProForma join them."""
+    return bool(_CROSS_LINK.search(without_flanks(text)))
+
+
+def parse(peptide: str) -> tuple[str, Mods]:
+    """The residues, and the mass shift at each modified site. A modification of unknown mass weighs nothing."""
+    parsed = parse_peptide(peptide) or Peptidoform("", ())
+    mods: Mods = {}
+    for site, label in parsed.mods:
+        mods[max(site, 0)] = mods.get(max(site, 0), 0) + label_mass(label)
+    return parsed.sequence, mods
+
+
+def spell(sequence: str, mods: Mods, before: str = "-", after: str = "-", fixed: Mods | None = None) -> str:
     """As Percolator input has it: `K.n[42.0106]PEM[15.9949]K.A`."""
     sites = ["", *sequence, ""]
-    for site, mass in mods.items():
+    for site, mass in [*(fixed or {}).items(), *mods.items()]:
         sites[site] = f"{sites[site] or ('c' if site else 'n')}[{mass:.4f}]"
     return f"{before}.{''.join(sites)}.{after}"
 
 
 def without_flanks(peptide: str) -> str:
-    return _FLANKED.sub(r"\1", peptide)
-
-
-def bracketed(peptide: str) -> str:
-    """Without flanks, and with each modification in one pair of brackets.
-
-    Some tools nest them, as in `M(Oxidation (M))`, and some write a modified residue in lower case.
-    """
-
-    def upper(found: re.Match[str]) -> str:
-        return _PREFIXED.get(found[1], f"{found[1].upper()}[{found[1]}]") if found[1] else found[0]
-
-    body = without_flanks(peptide)
-    if body == body.upper():
-        return body
-    return _LOWER_CASE.sub(upper, _OUTER.sub(lambda found: f"[{_INNER.sub('', found[1])}]", body))
-
-
-def parse(peptide: str) -> tuple[str, Mods]:
-    """The residues and modifications in any of the usual spellings. An unknown name weighs nothing."""
-    body, residues = bracketed(peptide), []
-    mods: Mods = {}
-    for token in _TOKEN.finditer(body):
-        if token[1]:
-            residues.append(token[1])
-            continue
-        site = len(residues) + (bool(residues) and body[token.start() - 1] in "c-")
-        mods[site] = mods.get(site, 0) + mod_mass(token[2])
-    return "".join(residues), {min(site, len(residues) + 1): mass for site, mass in mods.items()}
-
-
-def mod_mass(text: str) -> float:
-    """The mass of what stands between a modification's brackets, or 0 if it is unknown."""
-    if mass := _MASSES_BY_NAME.get(text.lower().partition(" ")[0]):
-        return mass
-    parts = text.split(",")
-    return sum(map(float, parts)) if all(re.fullmatch(r"[-+]?\d+\.?\d*", part) for part in parts) else 0.0
+    """`K.PEPTIDE.R` as `PEPTIDE`, with its modifications spelled as they were."""
+    return _SINGLE_FLANKS.sub(r"\1", peptide)

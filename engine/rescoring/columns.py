@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-DERIVED_PREFIX = "run:"  # of the features that the sensitive preset adds
+from percogrid.engine.naming.columns import CHARGE_COLUMN
 
-# A column of charges, or a flag for one charge. Engines write a flag for each that a run happens to hold.
-CHARGE_COLUMN = re.compile(r"(?:precursor_?)?(?:charge|z)[ _=]?(\d*)(?:_?or_?more|\+)?", re.IGNORECASE)
+DERIVED_PREFIX = "run:"  # of the features that the sensitive preset adds
 
 
 def essential_features(names: Sequence[str]) -> frozenset[str]:

@@ -81,9 +81,9 @@ def save_arrays(value: Any, path: Path) -> None:
     write_arrow(pa.table(columns), path)
 
 
-def load_arrays(kind: type[T], path: Path) -> T:
-    """The arrays are read-only views of the file."""
-    row = read_arrow(path)
+def load_arrays(kind: type[T], path: Path, copy: bool = False) -> T:
+    """The arrays are read-only views of the file, unless `copy` is set: only so many files can be mapped at once."""
+    row = pa.ipc.open_file(path.read_bytes()).read_all() if copy else read_arrow(path)
     names = [name for name in row.column_names if not name.endswith(":shape")]
     arrays = {name: to_numpy(row[name][0].values).reshape(row[f"{name}:shape"][0].as_py()) for name in names}
     return _restored(kind, arrays, "")

@@ -12,14 +12,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from percogrid.engine.arrays import to_numpy
-from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile
+from percogrid.engine.naming.columns import feature_column
+from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile, Leak, Understanding
 from percogrid.nodes.store.files import read_arrow, read_parquet
 from percogrid.nodes.store.stages import Stage
 
-
-def feature_column(name: str) -> str:
-    """The name under which a part stores a feature."""
-    return f"feature:{name.casefold()}"
+SKETCH_FILE = "sketch.arrow"
 
 
 def part_name(number: int) -> str:
@@ -78,7 +76,10 @@ class RunContents(TypedDict):
     direction: dict[str, float]
     decoy_mark: DecoyMarkRecord | None
     fragment_tolerance: str | None
+    understanding: Understanding
+    dropped: dict[str, int]  # rows that are not among `psms`, by reason
     warnings: list[tuple[int, str]]  # with the number of the file that each is about
+    doubts: list[tuple[int, str]]
 
 
 class Derivation(TypedDict):
@@ -99,10 +100,15 @@ class ParsedRun:
     copy: int = 0  # how many runs before it in its dataset hold the very same PSMs
     derived: Stage | None = None
     derivation: Derivation | None = None
+    ignored: tuple[str, ...] = ()  # features that the user left out
+    leaks: tuple[Leak, ...] = ()
 
     @property
     def features(self) -> list[str]:
-        return [*self.contents["features"], *(self.derivation["features"] if self.derivation else ())]
+        """Those that a model may use."""
+        unused = {name.casefold() for name in (*self.ignored, *(leak["feature"] for leak in self.leaks))}
+        names = [*self.contents["features"], *(self.derivation["features"] if self.derivation else ())]
+        return [name for name in names if name.casefold() not in unused]
 
     @property
     def identity(self) -> tuple[str, int]:

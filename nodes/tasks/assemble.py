@@ -52,7 +52,8 @@ def _fill(draft: Path, contents: ResultContents) -> None:
         tables = {level: [stage / ROWS_FILE for stage in stages] for level, stages in contents.tables.items()}
         checked = check_tables(tables, contents.truth)
         warnings = summary["warnings"] + ([] if checked["holds"] else [checked["verdict"]])
-        summary = {**summary, "warnings": warnings, "entrapment": checked}
+        doubts = summary["doubts"] + [checked["verdict"]] * (checked["holds"] is False)
+        summary = {**summary, "trusted": not doubts, "doubts": doubts, "warnings": warnings, "entrapment": checked}
     for name, stages in contents.tables.items():
         parts = [stage / ROWS_FILE for stage in stages]
         if len(parts) == 1:

@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import to_numpy
-from percogrid.engine.features.derived import COLUMNS, RunFeatureModels, charge_features, charges_of
+from percogrid.engine.features.derived import COLUMNS, RunFeatureModels
+from percogrid.engine.naming.columns import charge_features, charges_of, feature_column
 from percogrid.engine.rescoring.sample import Sample, is_sampled, sample_share
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import DerivedFeatures
 from percogrid.nodes.store.files import write_arrow
-from percogrid.nodes.store.parts import Derivation, ParsedRun, Part, feature_column
+from percogrid.nodes.store.parts import Derivation, ParsedRun, Part
 from percogrid.nodes.store.stages import Stage
 
 _SAMPLE_SIZE = 100_000

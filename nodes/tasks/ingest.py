@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -10,46 +12,53 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Groups, to_numpy
-from percogrid.engine.formats.searches.records import PsmBlock
-from percogrid.engine.hashing import combine, hash_float_columns, hash_text
-from percogrid.engine.loading.keys import peptide_keys, protein_keys, scan_keys, spectrum_keys
+from percogrid.engine.errors import InputError
+from percogrid.engine.loading.loaded_run import LoadedRun
 from percogrid.engine.loading.run import Run
-from percogrid.engine.loading.run_reader import RunReader
+from percogrid.engine.loading.same_spectra import Sketch, same_spectra
 from percogrid.engine.settings import ReadSettings
 from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.files import write_parquet
+from percogrid.nodes.store.files import load_arrays, save_arrays, write_parquet
 from percogrid.nodes.store.inputs import Inputs
-from percogrid.nodes.store.parts import ParsedRun, RunContents, feature_column, part_name
+from percogrid.nodes.store.parts import SKETCH_FILE, ParsedRun, RunContents, part_name
 from percogrid.nodes.store.shuffle import Shuffle
-from percogrid.nodes.store.stages import Store
+from percogrid.nodes.store.stages import Stage, Store
 
 _MIN_IN_STEP = 0.75  # chance gives at most 0.63, at four ranks
 
 
-def ingest(store: Store, run: Run, settings: ReadSettings, decoy_pattern: str | None, budget: Budget) -> ParsedRun:
+def ingest(
+    store: Store, run: Run, settings: ReadSettings, decoy_pattern: str | None, budget: Budget, needs_decoys: bool = True
+) -> ParsedRun:
     """Read a run into parts of whole spectra. The same content under any name is read only once."""
     inputs = Inputs(run.paths)
-    stage = store.run_stage(inputs.hashes, len(run.searches), settings, decoy_pattern, budget)
+    stage = store.run_stage(inputs.hashes, len(run.searches), settings, decoy_pattern, budget, needs_decoys)
 
     def write(folder: Path) -> RunContents:
         with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
-            return _parse(RunReader(run, settings, decoy_pattern, Path(scratch)), budget, folder)
+            sizes = budget.block_bytes, budget.part_bytes
+            return _store(LoadedRun(run, settings, decoy_pattern, Path(scratch), sizes), budget, folder, needs_decoys)
 
     return ParsedRun(run.name, stage, stage.build(write), inputs.described)
 
 
-def _parse(reader: RunReader, budget: Budget, folder: Path) -> RunContents:
-    shuffle = Shuffle(folder, "spectrum_key", budget.part_bytes)
-    for block in reader.blocks(budget.block_bytes):
-        shuffle.add(_stored(block, reader.features))
-    totals: Counter[str] = Counter()
-    for number, part in enumerate(shuffle.parts()):
-        is_decoy = reader.final_labels(part)
-        part = _with_keys(part, is_decoy)
-        totals.update(_count(part, is_decoy))
+def _store(loaded: LoadedRun, budget: Budget, folder: Path, needs_decoys: bool) -> RunContents:
+    shuffle, reader = Shuffle(folder, "scan_key", budget.part_bytes), loaded.reader
+    for table in loaded.tables():
+        shuffle.add(table)
+    totals, sketches = Counter[str](), list[Sketch]()
+    for number, part in enumerate(map(loaded.with_keys, shuffle.parts())):
+        totals.update(_count(part, to_numpy(part["is_decoy"])))
+        sketches.append(Sketch.of(part, loaded.feature_columns))
         write_parquet(part, folder / part_name(number))
-    reader.check_labels(totals["psms"], totals["decoys"])
-    reader.check_pair()
+    save_arrays(reduce(Sketch.joined, sketches), folder / SKETCH_FILE)
+    try:
+        reader.check_labels(totals["psms"], totals["decoys"])
+    except InputError as error:
+        if needs_decoys:
+            raise
+        loaded.doubts.append((0, str(error).partition(": ")[2]))
+    loaded.check_pair()
     return {
         "parts": totals["parts"],
         "psms": totals["psms"],
@@ -64,31 +73,22 @@ def _parse(reader: RunReader, budget: Budget, folder: Path) -> RunContents:
         "direction": reader.direction,
         "decoy_mark": reader.mark.record() if reader.mark else None,
         "fragment_tolerance": reader.fragment_tolerance,
-        "warnings": reader.warnings(),
+        "understanding": loaded.understanding(),
+        "dropped": dict(loaded.dropped),
+        "warnings": loaded.warnings,
+        "doubts": loaded.doubts,
     }
 
 
-def _stored(block: PsmBlock, features: list[str]) -> pa.Table:
-    psms, scans = block.psms, scan_keys(block.psms)
-    protein_sets, leaders = protein_keys(psms["proteins"])
-    return pa.table(
-        {
-            **{name: psms[name] for name in psms.column_names},
-            "scan_key": scans,
-            "spectrum_key": spectrum_keys(psms, scans),
-            "protein_key": leaders,
-            "match_key": combine(hash_text(psms["psm_id"]), protein_sets, hash_float_columns(block.features)),
-            **dict(zip(map(feature_column, features), block.features, strict=True)),
-        }
-    )
+def find_same_spectra(stage: Stage, runs: Sequence[tuple[Stage, list[str]]]) -> list[tuple[int, int]]:
+    """The pairs of runs, each given with its features, that are searches of the same spectra."""
 
+    def write(_: Path) -> list[tuple[int, int]]:
+        return same_spectra(
+            [load_arrays(Sketch, run / SKETCH_FILE, copy=True) for run, _ in runs], [own for _, own in runs]
+        )
 
-def _with_keys(part: pa.Table, is_decoy: Flags) -> pa.Table:
-    """Add what depends on the final labels."""
-    columns = {name: part[name] for name in part.column_names}
-    peptides = peptide_keys(part["peptide"], is_decoy)
-    matches = combine(to_numpy(part["match_key"]), to_numpy(part["spectrum_key"]), peptides)
-    return pa.table(columns | {"is_decoy": is_decoy, "peptide_key": peptides, "match_key": matches})
+    return stage.build(write)
 
 
 def _count(part: pa.Table, is_decoy: Flags) -> dict[str, int]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypedDict
 
 from percogrid.engine.confidence.baselines import NAMES
-from percogrid.engine.confidence.checks import check_decoy_ratio, check_peps
+from percogrid.engine.confidence.checks import check_decoy_count, check_decoy_ratio, check_peps
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import CURVE_Q, ConfidenceTable, accepted_at, at_thresholds, count_q_values
 from percogrid.engine.settings import Settings
@@ -23,6 +23,7 @@ _TABLE_FILE = "confidence.arrow"
 class LevelEstimate(TypedDict):
     summary: LevelSummary
     warnings: list[str]
+    doubts: list[str]
 
 
 def save_counts(counts: Mapping[str, ScoreCounts], folder: Path) -> None:
@@ -58,12 +59,12 @@ def estimate_level(stage: Stage, level: str, sources: Sequence[Stage], settings:
         counts = _all_merged(sources)
         table = ConfidenceTable.estimate(counts[RESCORED], settings.fdr, settings.decoy_ratio, settings.pep_method)
         save_arrays(table, folder / _TABLE_FILE)
-        warnings = check_peps(level, table)
-        if level == "PSMs" and settings.fdr == "competition":
-            warnings += check_decoy_ratio(counts[RESCORED], settings.decoy_ratio)
+        doubts = check_decoy_count(table, settings.decoy_ratio) if level == "PSMs" else []
+        if level == "PSMs" and settings.has_competition:
+            doubts = check_decoy_ratio(counts[RESCORED], settings.decoy_ratio) or doubts
         others = {score: baseline(values, settings) for score, values in counts.items() if score != RESCORED}
         summary: LevelSummary = {**table.summary(), "raw_score": others.pop(RAW, None), "baselines": others}
-        return {"summary": summary, "warnings": warnings}
+        return {"summary": summary, "warnings": check_peps(level, table), "doubts": doubts}
 
     return stage.build(write)
 

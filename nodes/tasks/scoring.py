@@ -9,14 +9,14 @@ from typing import TypedDict
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, Groups, to_numpy
+from percogrid.engine.arrays import Floats, Groups, Ints, to_numpy
 from percogrid.engine.confidence.baselines import NEEDED, mascot_baselines
 from percogrid.engine.confidence.checks import check_decoy_ratio
 from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.confidence.counts import ScoreCounts, round_scores
 from percogrid.engine.confidence.peptides import best_first
 from percogrid.engine.confidence.table import THRESHOLDS, count_q_values
-from percogrid.engine.features.derived import charges_of
+from percogrid.engine.features.chimeras import distinct_matches
 from percogrid.engine.hashing import combine
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
@@ -30,14 +30,15 @@ from percogrid.nodes.tasks.training import MODEL_FILE
 WINNERS_FILE, RAW_WINNERS_FILE = "winners.arrow", "raw-winners.arrow"  # both sorted by peptide key
 ROWS_FILE = "rows.part"  # Parquet; named so that a search for result tables does not find it
 MATCH_COLUMNS = ["psm_id", "scan", "peptide", "proteins", "is_decoy"]
-_STORED_DETAILS = ["spectrum_file", "precursor_mass", "calculated_mass", "retention_time"]
-DETAIL_COLUMNS = ["charge", *_STORED_DETAILS]
+DETAIL_COLUMNS = ["charge", "spectrum_file", "precursor_mass", "calculated_mass", "retention_time"]
+NAME_COLUMNS = ["spectrum_id", "sequence", "proforma"]
 
 _KEYS = ["fold_key", "spectrum_key", "match_key", "peptide_key", "protein_key"]
 
 
 class WrittenPsms(TypedDict):
     counts: dict[str, Counts]  # psms, psms_within_run and decoy_psms
+    rows: int
     is_lopsided: bool  # the run by itself contradicts the decoy ratio
 
 
@@ -46,23 +47,29 @@ def score_part(stage: Stage, part: Part, trained: Stage, settings: Settings) -> 
 
     def write(folder: Path) -> int:
         model = Model.load(trained / MODEL_FILE)
-        table, features = part.read([*MATCH_COLUMNS, *_STORED_DETAILS, *_KEYS], model.features)
-        charges = np.nan_to_num(charges_of(model.features, features)).clip(0, 1000).astype(np.int16)
-        table = table.append_column("charge", pa.array(charges, mask=charges == 0))
+        table, features = part.read([*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS, *_KEYS], model.features)
+        charges = to_numpy(table["charge"])
+        table = table.drop_columns("charge").append_column("charge", pa.array(charges, mask=charges == 0))
         fold_keys, spectra, matches, peptides, proteins = (to_numpy(table[name]) for name in _KEYS)
         is_decoy = to_numpy(table["is_decoy"])
-        competition = Competition(spectra, combine(matches, part.salt), is_decoy, settings.fdr, settings.seed)
+        rivals = np.arange(len(spectra), dtype=np.uint64) if settings.all_matches else spectra
+        competition = Competition(rivals, combine(matches, part.salt), is_decoy, settings.fdr, settings.seed)
+
+        def winners_by(scores: Floats) -> Ints:
+            if settings.chimeric:
+                return distinct_matches(table["sequence"], rivals, scores, competition.ties)
+            return competition.winners(scores)
 
         scores = model.score(features, fold_keys)
-        won = competition.winners(scores)
+        won = winners_by(scores)
         won = won[np.argsort(peptides[won])]
         scores = round_scores(scores[won])
-        winners = table.select([*MATCH_COLUMNS, *DETAIL_COLUMNS, "peptide_key"]).take(won)
+        winners = table.select([*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS, "peptide_key"]).take(won)
         winners = winners.append_column("score", [scores]).append_column("tie", [competition.ties[won]])
         write_arrow(winners, folder / WINNERS_FILE)
 
         raw = model.single_score(features)
-        raw_won = competition.winners(raw)
+        raw_won = winners_by(raw)
         raw = round_scores(raw[raw_won])
         best = Groups(peptides[raw_won]).best(raw, proteins[raw_won])
         rows = raw_won[best]
@@ -93,11 +100,12 @@ def write_psms(
         counts = merged_counts(whole_run)
         run_q = count_q_values(counts, settings.fdr, settings.decoy_ratio)[counts.positions(scores)]
         rows = result_rows(winners.append_column("run", pa.repeat(run, len(winners))), q, peps)
-        write_parquet(rows.append_column("run_q_value", [run_q]), folder / ROWS_FILE)
+        write_parquet(rows.add_column(rows.num_columns - len(NAME_COLUMNS), "run_q_value", [run_q]), folder / ROWS_FILE)
         kinds = {"psms": q[is_target], "psms_within_run": run_q[is_target], "decoy_psms": q[~is_target]}
         return {
             "counts": {kind: {str(t): int((values <= t).sum()) for t in THRESHOLDS} for kind, values in kinds.items()},
-            "is_lopsided": settings.fdr == "competition" and bool(check_decoy_ratio(counts, settings.decoy_ratio)),
+            "is_lopsided": settings.has_competition and bool(check_decoy_ratio(counts, settings.decoy_ratio)),
+            "rows": len(rows),
         }
 
     return stage.build(write)
@@ -106,4 +114,6 @@ def write_psms(
 def result_rows(matches: pa.Table, q: Floats, peps: Floats) -> pa.Table:
     """The columns that the PSM and peptide tables share."""
     leading = {name: matches[name] for name in ["run", *MATCH_COLUMNS, "score"]}
-    return pa.table({**leading, "q_value": q, "pep": peps, **{name: matches[name] for name in DETAIL_COLUMNS}})
+    return pa.table(
+        {**leading, "q_value": q, "pep": peps, **{name: matches[name] for name in [*DETAIL_COLUMNS, *NAME_COLUMNS]}}
+    )

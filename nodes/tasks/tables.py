@@ -10,13 +10,20 @@ from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Groups, list_lengths, to_numpy
 from percogrid.engine.confidence.peptides import best_per_peptide
 from percogrid.engine.errors import InputError
+from percogrid.engine.formats.searches.records import CROSS_LINKED
 from percogrid.engine.formats.tables.scored import read_scored
+from percogrid.engine.formats.text.lines import guessed_encodings
+from percogrid.engine.hashing import hash_text
 from percogrid.engine.loading.keys import peptide_keys
 from percogrid.engine.naming.decoys import DecoyMark, DecoyMarkTally, only_marked
+from percogrid.engine.naming.peptide_columns import parse_peptides
+from percogrid.engine.naming.peptides import is_cross_link
+from percogrid.engine.naming.proteins import names_real_protein
 from percogrid.engine.summary import DecoyMarkRecord, InputFile
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.files import read_partition, write_arrow
@@ -26,6 +33,8 @@ from percogrid.nodes.store.stages import Stage, Store
 from percogrid.nodes.tasks.levels import RESCORED, save_counts
 from percogrid.nodes.tasks.peptides import BEST_FILE, counts_of
 
+_CHECK_ONE_IN = 8  # of the peptides, for whether their proteins are real
+
 
 class TableContents(TypedDict):
     rows: int
@@ -34,6 +43,9 @@ class TableContents(TypedDict):
     unscored: int  # rows
     decoy_mark: DecoyMarkRecord | None
     marked: int  # rows that carry it
+    decoys: int  # rows that are labelled so
+    has_proteins: bool  # real ones, and not the peptides over again
+    is_encoding_guessed: bool
 
 
 class PickedPeptides(TypedDict):
@@ -68,14 +80,23 @@ def ingest_table(store: Store, path: Path, all_decoys: bool, decoy_pattern: str 
 def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget, folder: Path) -> TableContents:
     shuffle, tally = Shuffle(folder, "peptide_key", budget.part_bytes), DecoyMarkTally(decoy_pattern)
     totals: Counter[str] = Counter(rows=0, parts=0, bytes=0, named=0, unscored=0, unlabelled=0)
-    for block in read_scored(path, budget.block_bytes):
-        is_decoy = to_numpy(block["is_decoy"].fill_null(False)) | all_decoys
-        tally.add(block["proteins"], is_decoy)
-        labels = pa.array(is_decoy) if all_decoys else block["is_decoy"]
-        totals.update(rows=len(block), unscored=block["score"].null_count, unlabelled=labels.null_count)
-        totals.update(named=int((list_lengths(block["proteins"]) > 0).sum()))
-        block = block.drop_columns("is_decoy").append_column("is_decoy", labels)
-        shuffle.add(block.append_column("peptide_key", [peptide_keys(block["peptide"], is_decoy)]))
+    with guessed_encodings() as guessed:
+        for block in read_scored(path, budget.block_bytes):
+            is_decoy, peptides = (
+                to_numpy(block["is_decoy"].fill_null(False)) | all_decoys,
+                parse_peptides(block["peptide"]),
+            )
+            if any(map(is_cross_link, pc.unique(block["peptide"].filter(peptides.sequence.is_null())).to_pylist())):
+                raise InputError.at(path, CROSS_LINKED)
+            tally.add(block["proteins"], is_decoy)
+            labels = pa.array(is_decoy) if all_decoys else block["is_decoy"]
+            totals.update(rows=len(block), unscored=block["score"].null_count, unlabelled=labels.null_count)
+            checked = np.flatnonzero(hash_text(peptides.proforma) % np.uint64(_CHECK_ONE_IN) == 0)
+            is_real = names_real_protein(block["proteins"].take(checked), peptides.sequence.take(checked))
+            totals.update(named=int((list_lengths(block["proteins"]) > 0).sum()), decoys=int(is_decoy.sum()))
+            totals.update(checked=len(checked), real=int(is_real.sum()))
+            block = block.drop_columns("is_decoy").append_column("is_decoy", labels)
+            shuffle.add(block.append_column("peptide_key", [peptide_keys(peptides.proforma, is_decoy)]))
     if totals["rows"] and not totals["named"]:
         raise InputError.at(path, "no row names a protein")
     for number, part in enumerate(shuffle.parts()):
@@ -91,6 +112,9 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
         "unscored": totals["unscored"],
         "decoy_mark": mark.record() if mark else None,
         "marked": marked,
+        "decoys": totals["decoys"],
+        "has_proteins": totals["checked"] < 5 or totals["real"] >= 0.1 * totals["checked"],
+        "is_encoding_guessed": bool(guessed),
     }
 
 

@@ -12,10 +12,11 @@ import numpy as np
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.hashing import combine
 from percogrid.engine.rescoring.folds import FoldFit, train_fold
+from percogrid.engine.rescoring.leaks import find_leaks
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import Sample, Scaling, is_sampled
 from percogrid.engine.settings import Settings
-from percogrid.engine.summary import ModelRecord
+from percogrid.engine.summary import Leak, ModelRecord
 from percogrid.nodes.store.files import load_arrays, save_arrays
 from percogrid.nodes.store.parts import Part
 from percogrid.nodes.store.stages import Stage
@@ -72,6 +73,16 @@ def fit_fold(stage: Stage, sample: Stage, fold: int, training: Training) -> Fold
         return asdict(train_fold(scaled.sample, scaled.scaling, training.features, direction, fold, training.settings))
 
     return FoldFit(**stage.build(write))
+
+
+def guard_against_leaks(stage: Stage, sample: Stage, training: Training) -> list[Leak]:
+    """The features of the sample that tell wrong targets from decoys."""
+
+    def write(_: Path) -> list[Leak]:
+        scaled = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
+        return find_leaks(scaled.sample, scaled.scaling, training.features, training.settings.decoy_ratio)
+
+    return stage.build(write)
 
 
 def choose_model(stage: Stage, sample: Stage, fits: list[FoldFit], training: Training) -> ModelRecord:

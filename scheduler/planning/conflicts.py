@@ -49,6 +49,6 @@ def changed_settings(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     for name, value in new.items():
         if isinstance(value, dict) and isinstance(old.get(name), dict):
             changed += changed_settings(old[name], value)
-        elif old.get(name, value) != value and not name.startswith("entrapment"):
+        elif old.get(name, value) != value and not name.startswith(("entrapment", "strict")):
             changed.append(name)
     return changed

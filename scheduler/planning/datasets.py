@@ -11,7 +11,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from percogrid.engine.formats.searches.detect import RUN_SUFFIXES
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.searches.detect import RUN_SUFFIXES, open_search
+from percogrid.engine.formats.searches.other_files import NoSearchResult
 from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.loading.run import Run
@@ -33,6 +35,7 @@ class Dataset:
     name: str
     runs: tuple[Run, ...]
     fasta: Path | None = None
+    strays: tuple[tuple[Path, str], ...] = ()  # files of its folders that are no search results, and what they are
 
     @classmethod
     def of(cls, name: str, runs: Sequence[Run], fasta: Path | None = None) -> Dataset:
@@ -149,12 +152,26 @@ def _distinctly_named(runs: Sequence[Run]) -> list[Run]:
     return named
 
 
+def _is_stray(path: Path) -> bool:
+    try:
+        open_search(path)
+    except InputError as error:
+        return isinstance(error, NoSearchResult)
+    return False
+
+
 def make_run(
-    target: Path, decoy: Path | None, spectra: Path | None, problems: list[str], within: Confinement = ANYWHERE
+    target: Path,
+    decoy: Path | None,
+    spectra: Path | None,
+    problems: list[str],
+    within: Confinement = ANYWHERE,
+    is_named: bool = True,
 ) -> Run:
     """One file given as both searches holds its own decoys. In a folder of spectra, the run's name finds its file."""
     name = run_name(target)
-    if spectra and not within.admits(spectra, problems):
+    # A stray file needs no spectra, as planning will pass it over.
+    if spectra and ((not is_named and _is_stray(target)) or not within.admits(spectra, problems)):
         spectra = None
     elif spectra and spectra.is_dir():
         files = [path for path in spectra.iterdir() if _uncompressed(path.name).lower().endswith(SPECTRA_SUFFIXES)]
@@ -165,7 +182,7 @@ def make_run(
         spectra = max(own, key=lambda path: (len(run_name(path)), ".mzml" in path.name.lower()), default=None)
     elif spectra and not spectra.is_file():
         problems.append(f"{spectra}: does not exist")
-    return Run(name, target, None if decoy and decoy.resolve() == target.resolve() else decoy, spectra)
+    return Run(name, target, None if decoy and decoy.resolve() == target.resolve() else decoy, spectra, is_named)
 
 
 def one_each(runs: Sequence[Run]) -> list[Dataset]:
@@ -184,13 +201,14 @@ def from_inputs(
 ) -> list[Dataset]:
     """The datasets of a job without a manifest. Every fault goes into `problems`."""
     files = distinct_files([path for given in inputs for path in expand(given, problems, within=within)])
+    named = set(map(absolute, inputs))
     if decoy and len(files) > 1:
         problems.append("--decoy pairs with a single input; list several pairs in a manifest")
     if name is not None and (problem := "--each names datasets after their runs" if each else name_problem(name)):
         problems.append(f"--name: {problem}")
     if spectra and within.allows(spectra) and spectra.is_file() and len(files) > 1:
         problems.append("--spectra FILE goes with a single input; give a folder of spectrum files, or a manifest")
-    runs = [make_run(path, decoy, spectra, problems, within) for path in files]
+    runs = [make_run(path, decoy, spectra, problems, within, path in named) for path in files]
     if each or not runs:
         return one_each(runs)
     if name is None and len(inputs) == 1 and absolute(inputs[0]).is_dir():

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.header import find_header, split_line
-from percogrid.engine.formats.text.lines import is_unicode, read_text
+from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings, read_text
 from percogrid.engine.loading.run import Run
 from percogrid.scheduler.planning.confinement import Confinement
 from percogrid.scheduler.planning.datasets import Dataset, expand, make_run, name_problem
@@ -34,7 +34,9 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
     databases: dict[str, Path] = {}
     known = len(problems)
     try:
-        for line, row in _rows(path, problems):
+        with guessed_encodings() as guessed:
+            rows = list(_rows(path, problems))
+        for line, row in rows:
             name, found = row["dataset"], []
             if problem := name_problem(name):
                 found.append(("dataset", problem))
@@ -48,8 +50,8 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
                 if databases.setdefault(name, fasta) != fasta:
                     found.append(("fasta", f"a dataset has one database, and this one has {databases[name]} already"))
             problems += [str(InputError.at(path, cause, line, column)) for column, cause in found]
-        if not is_unicode(path):
-            log.warning("%s is not UTF-8, and is read as Windows-1252. If a name looks wrong, save it as UTF-8", path)
+        if guessed:
+            log.warning("%s %s", path, ENCODING_GUESSED)
     except InputError as error:
         problems.append(str(error))
     if not runs and len(problems) == known:
@@ -99,6 +101,7 @@ def _runs(row: dict[str, str], folder: Path, found: list[tuple[str, str]], withi
     given = row.get("spectra", "").replace("\\", "/")
     spectra = folder / given if given and (folder / given).is_dir() else next(iter(files("spectra")), None)
     problems: list[str] = []
-    runs = [make_run(target, next(iter(decoys), None), spectra, problems, within) for target in targets]
+    is_named = (folder / row["target"].replace("\\", "/")).is_file()
+    runs = [make_run(target, next(iter(decoys), None), spectra, problems, within, is_named) for target in targets]
     found += [("spectra", problem) for problem in problems]
     return runs

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.features.derived import derived_names
+from percogrid.engine.formats.searches.other_files import NoSearchResult
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.tables.protein_lists import read_present
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.sources import open_run
-from percogrid.engine.rescoring.columns import feature_mismatches, missing_features
+from percogrid.engine.rescoring.columns import essential_features, feature_mismatches, missing_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
 from percogrid.scheduler.planning.conflicts import conflict, output_problems
 from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, from_inputs, one_each
 from percogrid.scheduler.planning.manifest import read_manifest
+
+log = logging.getLogger("percogrid")
 
 PathLike = str | os.PathLike[str]
 
@@ -70,7 +76,8 @@ def make_plan(job: Job) -> Plan:
     datasets = [replace(dataset, fasta=dataset.fasta or fasta) for dataset in datasets]
     for database in {dataset.fasta for dataset in datasets if dataset.fasta}:
         check_fasta(database, problems)
-    features, unreadable = {}, {}
+    features, unreadable, strays = {}, {}, {}
+    ignored = {name.casefold() for name in job.settings.ignore_features}
     for run in dict.fromkeys(run for dataset in datasets for run in dataset.runs):
         try:
             reader, *_ = [open_run(path, job.settings.reading) for path in run.searches]
@@ -78,17 +85,66 @@ def make_plan(job: Job) -> Plan:
             if reader.is_quick and not run.spectra:
                 features[run] = reader.features
         except InputError as error:
-            unreadable[run] = str(error)
+            if isinstance(error, NoSearchResult) and not (run.is_named or run.decoy):
+                strays[run] = str(error)
+            else:
+                unreadable[run] = str(error)
+    datasets = _without_strays(datasets, strays, job.each, problems)
+    if features and all(run in features for dataset in datasets for run in dataset.runs):
+        known = {name.casefold() for names in features.values() for name in names}
+        problems += filter(None, [unknown_features(job.settings, known)])
     output = absolute(job.output)
     problems += output_problems(output) if job.output else ["there is no output folder"]
     for dataset in datasets:
-        readable = {run.name: features[run] for run in dataset.runs if run in features}
-        problems += [f"dataset {dataset.name!r}: {p}" for p in feature_problems(readable, job.settings, model)]
+        quick = [run for run in dataset.runs if run in features]
+        usable = {run.name: [name for name in features[run] if name.casefold() not in ignored] for run in quick}
+        mismatches = feature_problems(usable, job.settings, model)
+        if mismatches and not _may_repeat_spectra(quick, features, job.settings):
+            problems += [f"dataset {dataset.name!r}: {mismatch}" for mismatch in mismatches]
         if problem := conflict(output, dataset, job.settings, model, job.overwrite):
             problems.append(problem)
     if problems or all(run in unreadable for dataset in datasets for run in dataset.runs):
         raise refusal([*problems, *unreadable.values()], UsageError if problems else InputError)
     return Plan(job, output, datasets, model, truth, unreadable)
+
+
+def _without_strays(datasets: list[Dataset], strays: dict[Run, str], each: bool, problems: list[str]) -> list[Dataset]:
+    kept = []
+    for dataset in datasets:
+        runs = tuple(run for run in dataset.runs if run not in strays)
+        notes = tuple((run.target, strays[run].partition(": ")[2]) for run in dataset.runs if run in strays)
+        if runs:
+            kept.append(replace(dataset, runs=runs, strays=notes))
+        elif each and any(run not in strays for other in datasets for run in other.runs):
+            log.warning("Passed over %s", strays[dataset.runs[0]])
+        else:
+            problems += [strays[run] for run in dataset.runs]
+    return kept
+
+
+def _may_repeat_spectra(runs: Sequence[Run], features: dict[Run, list[str]], settings: Settings) -> bool:
+    """Whether runs with different features begin with the same matches, as FragPipe's run.pin and run_edited.pin do.
+
+    Reading settles that, and one of the two is then left out.
+    """
+    kinds: dict[tuple[int | None, str], frozenset[str]] = {}
+    for run in runs if not settings.allow_same_spectra else ():
+        kind = essential_features(features[run])
+        with suppress(InputError, StopIteration):
+            psms = next(open_run(run.target, settings.reading).blocks(2**16)).psms[:50]
+            matches = set(zip(psms["scan"].to_pylist(), psms["sequence"].to_pylist(), strict=True))
+            shared = sum(kinds.setdefault(match, kind) != kind for match in matches)
+            if 2 * shared > len(matches):
+                return True
+    return False
+
+
+def unknown_features(settings: Settings, known: set[str]) -> str | None:
+    """Why --ignore-feature cannot be followed, given the features of all runs in lower case."""
+    derived = {name.casefold() for name in derived_names(settings)}
+    if unknown := [name for name in settings.ignore_features if name.casefold() not in known | derived]:
+        return f"--ignore-feature: no run has a feature {', '.join(map(repr, unknown))}; `percogrid inspect` lists them"
+    return None
 
 
 def refusal(problems: Sequence[str], kind: type[UsageError | InputError] = UsageError) -> UsageError | InputError:

@@ -85,7 +85,8 @@ def _result_rows(name: str, summary: Summary) -> list[Row]:
         "dataset": name,
         "run": "",
         "status": "done" if summary["complete"] else "incomplete",
-        "note": f"{len(summary['warnings'])} warning(s)" if summary["warnings"] else "",
+        "note": "NOT TRUSTED; " * (summary.get("trusted") is False)
+        + (f"{len(summary['warnings'])} warning(s)" if summary["warnings"] else ""),
         **_figures(summary, sum(run["spectra"] for run in runs)),
     }
     return [whole, *runs, *(_failed_run(name, run["name"], run["error"]) for run in summary["missing_runs"])]

@@ -13,15 +13,14 @@ import pyarrow as pa
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS
 from percogrid.engine.settings import Settings
-from percogrid.engine.summary import Counts, ModelRecord, RunRecord, Summary
+from percogrid.engine.summary import Counts, Ledger, ModelRecord, RunRecord, SkippedInput, Summary
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION, VERSION
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.results import RESULT_FORMAT, settings_record
+from percogrid.scheduler.publishing.notes import run_doubts, run_warnings
 from percogrid.scheduler.steps.levels import Identified
 from percogrid.scheduler.steps.proteins import Proteins
 from percogrid.scheduler.steps.training import Trained
-
-_RUNS_NAMED = 5  # in a warning that many runs share
 
 
 def versions() -> dict[str, str | int]:
@@ -40,27 +39,34 @@ def dataset_summary(
     saved: Model | None,
     runs: Sequence[ParsedRun],
     failed: dict[str, str],
+    skipped: list[SkippedInput],
     models: Sequence[Trained],
     found: Identified,
     proteins: Proteins | None,
 ) -> Summary:
-    warnings = [f"Run {run!r} is missing from this dataset: {failed[run]}" for run in sorted(failed)]
-    warnings += _run_warnings(runs, models, found.lopsided_runs, saved is not None)
+    is_general = found.psms.doubts and len(found.lopsided_runs) == len(runs)
+    doubts = found.psms.doubts + run_doubts(runs, set() if is_general else found.lopsided_runs)
+    warnings = doubts + [f"Run {run!r} is missing from this dataset: {failed[run]}" for run in sorted(failed)]
+    warnings += [f"Passed over {Path(file['path']).name}: {file['reason']}." for file in skipped]
+    warnings += run_warnings(runs, models, saved is not None)
     shared = models[0].summary.copy() if len({model.stage for model in models}) == 1 else None
     summary: Summary = {
         "format": RESULT_FORMAT,
         "format_version": FORMAT_VERSION,
         "dataset": name,
+        "trusted": not doubts,
+        "doubts": doubts,
         "complete": not failed,
         "psms_read": sum(run.contents["psms"] for run in runs),
         "counts": {"psms": found.psms.summary["accepted"], "peptides": found.peptides.summary["accepted"]},
         "warnings": warnings + found.psms.warnings + found.peptides.warnings,
         "missing_runs": [{"name": run, "error": failed[run]} for run in sorted(failed)],
+        "skipped_inputs": skipped,
         "settings": settings_record(settings, saved),
         "versions": versions(),
         "runs": [
-            _run_record(run, counts, None if shared else model.summary)
-            for run, counts, model in zip(runs, found.run_counts, models, strict=True)
+            _run_record(run, counts, _ledger(run, kept), None if shared else model.summary)
+            for run, counts, kept, model in zip(runs, found.run_counts, found.run_rows, models, strict=True)
         ],
         "model": shared,
         "weights": shared.pop("weights") if shared else _mean_weights(models),
@@ -74,17 +80,39 @@ def dataset_summary(
     return summary
 
 
-def _run_record(run: ParsedRun, counts: dict[str, Counts], model: ModelRecord | None) -> RunRecord:
-    contents = run.contents
+def _ledger(run: ParsedRun, kept: int) -> Ledger:
+    """The rows read are counted as they are read, and those kept as they are written."""
+    dropped = {**run.contents["dropped"], "lost competition": run.contents["psms"] - kept}
+    read = run.contents["psms"] + sum(run.contents["dropped"].values())
+    return {
+        "read": read,
+        "kept": kept,
+        "dropped": {reason: count for reason, count in sorted(dropped.items()) if count},
+    }
+
+
+def _run_record(run: ParsedRun, counts: dict[str, Counts], rows: Ledger, model: ModelRecord | None) -> RunRecord:
+    contents, read, ignored = run.contents, run.contents["understanding"], set(map(str.casefold, run.ignored))
     record: RunRecord = {
         "name": run.name,
         "inputs": run.inputs,
+        "format": read["format"],
+        "engine": read["engine"],
+        "retention_unit": read["retention_unit"],
+        "spectrum_file": read["spectrum_file"],
+        "spectrum_is": read["spectrum_is"],
+        "decoys_told_by": read["decoys_told_by"],
+        "has_proteins": read["has_proteins"],
+        "left_out": read["left_out"]
+        | {name: "--ignore-feature" for name in contents["features"] if name.casefold() in ignored},
         "psms_read": contents["psms"],
         "decoys_read": contents["decoys"],
         "spectra": contents["spectra"],
         "decoy_mark": contents["decoy_mark"],
         "fragment_tolerance": contents["fragment_tolerance"],
         "derived_features": run.derivation["outcome"] if run.derivation else None,
+        "leaks": list(run.leaks),
+        "rows": rows,
         "counts": counts,
     }
     if model:
@@ -99,38 +127,3 @@ def _mean_weights(models: Sequence[Trained]) -> dict[str, list[float]]:
         for feature, folds in model.summary["weights"].items():
             weights[feature].append(np.reshape(folds, (-1, FOLDS)).mean(axis=0))
     return {feature: np.mean(folds, axis=0).tolist() for feature, folds in weights.items()}
-
-
-def _run_warnings(
-    runs: Sequence[ParsedRun], models: Sequence[Trained], lopsided: set[str], is_saved: bool
-) -> list[str]:
-    """Each warning once, with the files that it is about."""
-    files = defaultdict(list)
-    for run, model in zip(runs, models, strict=True):
-        names = [Path(file["path"]).name for file in run.inputs]
-        for number, warning in run.contents["warnings"]:
-            files[warning].append(names[number])
-        if run.copy:
-            files["holds the same PSMs as another run of this dataset, and both are counted."].append(names[0])
-        if run.derivation and run.derivation["outcome"]["unfair"]:
-            unfair = ", ".join(run.derivation["outcome"]["unfair"])
-            files[f"even wrong targets differ from decoys in {unfair}, so those are not used."].append(names[0])
-        if model.why_shared and not model.summary["fallback"]:
-            files[f"{model.why_shared}, so a model of all runs with its features takes the place of its own."].append(
-                names[0]
-            )
-        if run.name in lopsided and len(lopsided) < len(runs):  # else the dataset has this warning
-            files[
-                "its poor matches are not split between targets and decoys as the decoy ratio says. "
-                "Check that it was not filtered, and that it searched the same database as the others."
-            ].append(names[0])
-        if reason := model.summary["fallback"]:
-            feature = model.summary["best_single_feature"]
-            reason = f"when the saved model was trained, {reason}" if is_saved else reason
-            files[f"{reason}, so the score falls back to the best single feature, {feature}."].append(names[0])
-    return [f"{_listed(names)}: {warning}" for warning, names in files.items()]
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _RUNS_NAMED
-    return ", ".join(names[:_RUNS_NAMED]) + (f" and {more} more" if more > 0 else "")

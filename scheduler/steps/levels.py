@@ -41,6 +41,7 @@ class Level:
     stage: Stage
     summary: LevelSummary
     warnings: list[str]
+    doubts: list[str]
     rows: list[Stage]  # the parts of its table
 
 
@@ -52,6 +53,7 @@ class Identified:
     peptides: Level
     picked: list[Stage]  # each partition's best matches
     run_counts: list[dict[str, Counts]]
+    run_rows: list[int]  # in the table of PSMs
     lopsided_runs: set[str]  # by themselves they contradict the decoy ratio
 
 
@@ -88,10 +90,11 @@ def identify(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained],
     pairs = zip(peptide_rows, picked, strict=True)
     sightings = steps.run("Writing peptides", [steps.task(write_peptides, *p, peptide_level, run_names) for p in pairs])
     return Identified(
-        Level(psm_level, psms["summary"], psms["warnings"], psm_rows),
-        Level(peptide_level, peptides["summary"], peptides["warnings"], peptide_rows),
+        Level(psm_level, psms["summary"], psms["warnings"], psms["doubts"], psm_rows),
+        Level(peptide_level, peptides["summary"], peptides["warnings"], peptides["doubts"], peptide_rows),
         picked,
         _run_counts(len(runs), scored.runs, [part["counts"] for part in written], sightings),
+        np.bincount(scored.runs, [part["rows"] for part in written]).astype(np.int64).tolist(),
         {runs[run].name for run, part in zip(scored.runs, written, strict=True) if part["is_lopsided"]},
     )
 

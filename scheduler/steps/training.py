@@ -6,15 +6,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from percogrid.engine.rescoring.columns import essential_features, shared_features
+from percogrid.engine.rescoring.columns import DERIVED_PREFIX, essential_features, shared_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS, count_splits, sample_share
 from percogrid.engine.settings import Settings
-from percogrid.engine.summary import ModelRecord
+from percogrid.engine.summary import Leak, ModelRecord
 from percogrid.nodes.store.parts import ParsedRun, Part
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.derive import derive_features
-from percogrid.nodes.tasks.training import Training, assemble_sample, choose_model, draw_piece, fit_fold, keep_model
+from percogrid.nodes.tasks.training import (
+    Training,
+    assemble_sample,
+    choose_model,
+    draw_piece,
+    fit_fold,
+    guard_against_leaks,
+    keep_model,
+)
 from percogrid.scheduler.runners.tasks import InlineRunner, Task
 from percogrid.scheduler.steps.dispatch import Steps
 
@@ -27,7 +35,26 @@ class Trained:
 
     stage: Stage
     summary: ModelRecord
+    guard: Stage | None = None
+    leaks: tuple[Leak, ...] = ()  # among its features, so it must not be used
     why_shared: str | None = None  # for a run that was to have a model of its own
+
+
+def train_without_leaks(
+    steps: Steps, runs: Sequence[ParsedRun], settings: Settings, saved: Model | None
+) -> tuple[list[ParsedRun], list[Trained]]:
+    """The runs with their derived features, and a model for each. If a feature leaks, all is redone without it."""
+    while True:
+        derived = with_derived_features(steps, runs, settings, saved)
+        models = models_for(steps, derived, settings, saved)
+        if not any(model.leaks for model in models):
+            return derived, models
+        runs = [replace(run, leaks=run.leaks + _to_drop(model.leaks)) for run, model in zip(runs, models, strict=True)]
+
+
+def _to_drop(leaks: tuple[Leak, ...]) -> tuple[Leak, ...]:
+    """Derived features were learned with the help of the given ones, and may be sound once those are."""
+    return tuple(leak for leak in leaks if not leak["feature"].startswith(DERIVED_PREFIX)) or leaks
 
 
 def with_derived_features(
@@ -41,7 +68,7 @@ def with_derived_features(
         for name in ("train_fdr", "decoy_ratio", "retention", "recalibration", "peptide_features")
     }
     own = Settings(preset="sensitive") if saved else Settings(preset="sensitive", **used)
-    stages = [steps.store.stage(steps.dataset, "derived", run.stage.key, own) for run in runs]
+    stages = [steps.store.stage(steps.dataset, "derived", run.stage.key, run.features, own) for run in runs]
     tasks = [
         steps.task(derive_features, stage, run, own, run=run.name) for stage, run in zip(stages, runs, strict=True)
     ]
@@ -59,7 +86,7 @@ def models_for(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, save
     inline = Steps(steps.dataset, steps.store, steps.budget, InlineRunner())
     tasks = [Task("train_run", run.name, partial(_train, inline, [run], settings), run.name) for run in runs]
     models: list[Trained] = steps.run("Training", tasks)
-    steps.used += [model.stage for model in models]
+    steps.used += [stage for model in models for stage in (model.stage, model.guard) if stage]
     return _shared_where_failed(steps, runs, models, settings)
 
 
@@ -94,17 +121,32 @@ def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Train
     )
     sample = steps.store.stage(steps.dataset, "sample", [run.identity for run in runs], training)
     model = sample.next("model")
-    if (summary := model.finished()) is None:
+    guard = sample.next("leaks")
+    summary, leaks = model.finished(), guard.finished() if settings.leak_guard else []
+    if summary is None or leaks is None:
         parts = [part for run in runs for part in run.parts]
         passing = replace(steps, used=[])  # only the model is worth keeping
         passing.one("Sampling", assemble_sample, sample, _sources(passing, sample, parts, training), training)
         folds = range(FOLDS * count_splits(sum(run.contents["psms"] for run in runs), settings))
         tasks = [passing.task(fit_fold, sample.next("fold", fold), sample, fold, training) for fold in folds]
-        summary = passing.one(
-            "Choosing the model", choose_model, model, sample, passing.run("Training", tasks), training
-        )
-    steps.used.append(model)
-    return Trained(model, summary)
+        guards = [passing.task(guard_against_leaks, guard, sample, training)] if settings.leak_guard else []
+        found, fits = passing.run_beside("Training", guards, tasks)
+        summary = passing.one("Choosing the model", choose_model, model, sample, fits, training)
+        leaks = found[0] if found else []
+    steps.used += [model, guard]
+    return Trained(model, summary, guard, tuple(leaks))
+
+
+def find_given_leaks(steps: Steps, run: ParsedRun, settings: Settings) -> tuple[Leak, ...]:
+    """Among a run's own features, with no training."""
+    if not (settings.leak_guard and run.features):
+        return ()
+    training = Training(
+        run.features, {}, sample_share(run.contents["psms"], len(run.features), settings.train_size), settings
+    )
+    sample = steps.store.stage(steps.dataset, "sample", [run.identity], training)
+    steps.one("Sampling", assemble_sample, sample, _sources(steps, sample, run.parts, training), training)
+    return tuple(steps.one("Looking for leaks", guard_against_leaks, sample.next("leaks"), sample, training))
 
 
 def _sources(steps: Steps, sample: Stage, parts: list[Part], training: Training) -> Sequence[Part | Stage]:

@@ -2,6 +2,7 @@
 
 import json
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -137,9 +138,9 @@ def test_estimates_for_separate_searches_need_separate_searches(rows, tmp_path):
         run_rows(tmp_path, [rows[0], *rows[1::4], *rows[4::4]], settings)
 
 
-def test_files_of_one_name_and_content_are_different_runs(rows, tmp_path):
+def test_files_of_one_name_and_content_are_different_runs_if_asked(rows, tmp_path):
     paths = [write_rows(tmp_path / folder / "run.pin", rows) for folder in "ab"]
-    result = percogrid.run(paths, tmp_path / "out", settings=QUICK).datasets["pooled"]
+    result = percogrid.run(paths, tmp_path / "out", settings=replace(QUICK, allow_same_spectra=True)).datasets["pooled"]
     assert [run["name"] for run in result.summary["runs"]] == ["a_run", "b_run"]
     assert len(result.psms()) == 3000
     assert "the same PSMs as another run" in result.warnings[0]

@@ -10,21 +10,26 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.searches import sage, tide
+from percogrid.engine.formats.searches.idxml import IdXmlReader
 from percogrid.engine.formats.searches.mascot.reader import MascotReader
 from percogrid.engine.formats.searches.match_reader import MatchReader
+from percogrid.engine.formats.searches.maxquant import MaxQuantReader
 from percogrid.engine.formats.searches.mzid import MzidReader
+from percogrid.engine.formats.searches.other_files import ROOTS, SPECTRA, UNSUPPORTED_ROOTS, NoSearchResult, recognised
 from percogrid.engine.formats.searches.pepxml import PepXmlReader
 from percogrid.engine.formats.searches.pin import PinReader
 from percogrid.engine.formats.searches.pinxml import PinXmlReader
 from percogrid.engine.formats.searches.records import Reader
+from percogrid.engine.formats.searches.sage import SageReader
 from percogrid.engine.formats.searches.sqt import SqtReader
 from percogrid.engine.formats.searches.tandem import TandemReader
-from percogrid.engine.formats.text.compression import is_parquet
+from percogrid.engine.formats.searches.tide import TideReader
+from percogrid.engine.formats.text.compression import is_parquet, raw_start
 from percogrid.engine.formats.text.header import SEPARATORS, split_line
-from percogrid.engine.formats.text.lines import first_bytes, first_lines, starts_as_xml
+from percogrid.engine.formats.text.lines import first_bytes, first_lines
 from percogrid.engine.formats.text.xml import root_element
 from percogrid.engine.naming.columns import plain_name
+from percogrid.engine.naming.labels import LABEL_COLUMNS
 from percogrid.engine.settings import ReadSettings
 
 SearchReader = Reader | MatchReader | MascotReader
@@ -33,62 +38,95 @@ SearchReader = Reader | MatchReader | MascotReader
 RUN_SUFFIXES = (
     *(".pin", ".pin.tsv", ".pin.txt", ".pin.csv", ".pin.tab", ".pin.xml", ".dat", ".sqt", ".mzid", ".pep.xml"),
     *(".pepxml", ".t.xml", ".tandem.xml", ".xtan.xml", ".sage.tsv", ".sage.parquet", "tide-search.txt"),
+    *(".idxml", "msms.txt"),
 )
 KNOWN_FORMATS = (
-    "Percolator input (PIN or XML), Mascot .dat, SQT, mzIdentML, pepXML, X!Tandem XML, or a table of Tide or Sage"
+    "Percolator input (PIN or XML), Mascot .dat, SQT, mzIdentML, pepXML, idXML, X!Tandem XML, MaxQuant's msms.txt, "
+    "or a table of Tide or Sage"
 )
 
 _BY_ROOT: dict[str, Callable[[Path], SearchReader]] = {
     "msms_pipeline_analysis": PepXmlReader,
     "MzIdentML": MzidReader,
+    "IdXML": IdXmlReader,
     "bioml": TandemReader,
     "experiment": PinXmlReader,
 }
-_SPECTRA = "holds spectra, not search results; search them first, and give this file with --spectra"
-_OTHER_ROOTS = {
-    **dict.fromkeys(("mzML", "indexedmzML", "mzXML"), _SPECTRA),
-    "percolator_output": "is Percolator's output, which has no features; give the input that it was made from",
+_BY_COLUMNS: dict[str, Callable[[Path], SearchReader]] = {
+    "spectrumneutralmass proteinid": TideReader,
+    "numproteins hyperscore scannr": SageReader,
+    "rawfile scannumber modifiedsequence deltascore": MaxQuantReader,
 }
-_LINES_SEARCHED = 50
+_PIN_COLUMNS = ({"specid", "psmid"}, {"label"}, {"scannr"}, {"peptide"}, {"proteins"})
+_FLANKED_PEPTIDE = re.compile(r"\t\S\.\S+\.\S\t")
+_LINES_SEARCHED = 200
 
 
 def open_search(path: Path, settings: ReadSettings | None = None, is_paired: bool = False) -> SearchReader:
-    """Raises InputError if the file is in no known format."""
+    """Raises InputError if the file is in no known format, and NoSearchResult if it holds something else."""
+    settings = settings or ReadSettings()
     if is_parquet(path):
         return _parquet_reader(path)
     start = first_bytes(path)
     if re.search(rb"(?im)^content-type: *(multipart/mixed|application/x-mascot)", start):
-        return MascotReader(path, settings or ReadSettings(), is_paired)
-    if starts_as_xml(path):
-        root = root_element(path)
-        if root not in _BY_ROOT:
-            raise InputError.at(
-                path, _OTHER_ROOTS.get(root, f"is XML of an unknown kind, <{root}>; expected {KNOWN_FORMATS}")
-            )
-        return _BY_ROOT[root](path)
+        return MascotReader(path, settings, is_paired)
+    if start.lstrip().startswith(b"<"):
+        return _xml_reader(path, start)
     if re.search(rb"(?m)^BEGIN IONS|^Z\s+\d+\s+[\d.]+\s*$", start):
-        raise InputError.at(path, _SPECTRA)
+        raise NoSearchResult.at(path, SPECTRA)
     if re.search(rb"(?m)^H\s+SQT|^S\s+\d+\s+\d+\s+\d+\s", start):
         return SqtReader(path)
-    for line in (line for line in first_lines(path, _LINES_SEARCHED) if "protein" in line.casefold()):
-        for separator in SEPARATORS:
-            if reader := _table_reader(path, split_line(line[:20_000], separator)):
+    if known := recognised(raw_start(path)) or recognised(start):
+        raise known[0].at(path, known[1])
+    if re.search(rb"[\x00-\x08\x0e-\x19]", start[:4096]) and not re.search(rb"(?i)label|peptide", start[:4096]):
+        # Many programs write a binary .dat. Under another name of a search result, it is one that was damaged.
+        is_named_as_run = any(suffix in path.name.lower() for suffix in RUN_SUFFIXES if suffix != ".dat")
+        kind = InputError if is_named_as_run or not start.strip(b"\0") else NoSearchResult
+        raise kind.at(path, f"is a binary file, or was damaged while it was written; expected {KNOWN_FORMATS}")
+    return _text_reader(path, settings)
+
+
+def _xml_reader(path: Path, start: bytes) -> SearchReader:
+    root = "html" if re.match(rb"(?i)\s*<(!doctype )?html", start) else root_element(path)
+    if root in UNSUPPORTED_ROOTS:
+        raise InputError.at(path, UNSUPPORTED_ROOTS[root])
+    if root not in _BY_ROOT:
+        raise NoSearchResult.at(path, ROOTS.get(root, f"is XML of an unknown kind, <{root}>; expected {KNOWN_FORMATS}"))
+    return _BY_ROOT[root](path)
+
+
+def _text_reader(path: Path, settings: ReadSettings) -> SearchReader:
+    lines = [line[:100_000] for line in first_lines(path, _LINES_SEARCHED) if line.strip()]
+    if not lines:
+        raise InputError.at(path, "the file is empty", 1)
+    for line in lines:
+        for separator in (separator for separator in SEPARATORS if separator in line):
+            columns = set(map(plain_name, split_line(line, separator)))
+            if reader := _table_reader(path, columns):
                 return reader
-    return PinReader(path, KNOWN_FORMATS)
+            is_labelled = not columns.isdisjoint(LABEL_COLUMNS)
+            if sum(bool(columns & names) for names in _PIN_COLUMNS) >= 3 - (is_labelled and "peptide" in columns):
+                return PinReader(path, settings)
+    if sum(line.count("\t") >= 5 and bool(_FLANKED_PEPTIDE.search(line)) for line in lines) * 2 > len(lines):
+        raise InputError.at(path, "looks like Percolator input that has lost its header line", 1)
+    first = " ".join(lines[0].split())[:60]
+    raise NoSearchResult.at(path, f"the format is unknown (it begins {first!r}); expected {KNOWN_FORMATS}", 1)
 
 
-def _table_reader(path: Path, names: list[str]) -> SearchReader | None:
-    plain = set(map(plain_name, names))
-    if {"spectrumneutralmass", "proteinid"} <= plain:
-        return tide.TideReader(path)
-    return sage.SageReader(path) if {"numproteins", "hyperscore", "scannr"} <= plain and "specid" not in plain else None
+def _table_reader(path: Path, columns: set[str]) -> SearchReader | None:
+    for names, reader in _BY_COLUMNS.items():
+        if columns.issuperset(names.split()) and "specid" not in columns:
+            return reader(path)
+    if known := recognised(b"", columns):
+        raise known[0].at(path, known[1])
+    return None
 
 
 def _parquet_reader(path: Path) -> SearchReader:
     try:
-        reader = _table_reader(path, pq.read_schema(path).names)
+        reader = _table_reader(path, set(map(plain_name, pq.read_schema(path).names)))
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError.at(path, f"the Parquet file is damaged or cut off ({error})") from error
     if reader is None:
-        raise InputError.at(path, "is a Parquet file, but not Sage's; for scored PSMs, use `percogrid proteins`")
+        raise NoSearchResult.at(path, "is a Parquet file, but not Sage's; for scored PSMs, use `percogrid proteins`")
     return reader

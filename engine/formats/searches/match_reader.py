@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from percogrid.engine.chemistry.enzymes import Enzyme
+from percogrid.engine.chemistry.masses import Mods
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.searches.records import MAX_FEATURES, Labels, Match
+from percogrid.engine.formats.searches.records import CROSS_LINKED, MAX_FEATURES, FileReport, Labels, Match
 from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.naming.columns import gives_label_away
+from percogrid.engine.naming.peptides import is_cross_link, parse
 
 _SPECTRA_SEEN_FIRST = 1000  # the scores that occur in these become the features
 _BYTES_PER_MATCH = 1000
@@ -24,10 +26,20 @@ def numbers_in(values: Mapping[str, Any]) -> dict[str, float]:
     return {str(k): float(v) for k, v in values.items() if isinstance(v, int | float) and not isinstance(v, bool)}
 
 
+def peptide_of(text: str) -> tuple[str, Mods]:
+    """The residues and modifications. Raises ValueError for what is no single peptide."""
+    sequence, mods = parse(text)
+    if not sequence:
+        raise ValueError(f"it {CROSS_LINKED}" if is_cross_link(text) else f"{text[:60]!r} is not a peptide")
+    return sequence, mods
+
+
 class MatchReader(ABC):
     """A format says how to find each spectrum's matches, and this hands them on in batches."""
 
     kind: str  # for messages
+    engine: str | None = None  # where the format has only one
+    retention_unit: str | None = None
     labels: Labels = "none"
     is_quick = False
     has_score_gaps = False  # the engine gives them, so matches need not come grouped by spectrum
@@ -35,6 +47,7 @@ class MatchReader(ABC):
     def __init__(self, path: Path) -> None:
         self.path, self.place = path, FaultLocator(path, self.kind)
         self.enzyme = Enzyme()
+        self.report = FileReport(self.kind.removesuffix(" file"), self.engine, self.retention_unit)
         self.warnings: list[str] = []
         self.direction: dict[str, float] = {}
         self.declared_scores: set[str] = set()  # by a header; features even if the first rows lack them
@@ -57,6 +70,7 @@ class MatchReader(ABC):
         seen = {name for matches in self._first for match in matches for name in match.scores} | self.declared_scores
         if leaks := sorted(filter(gives_label_away, seen)):
             self.warnings.append(f"scores that give the label away are not used as features: {', '.join(leaks)}.")
+        self.report.left_out |= dict.fromkeys(leaks, "gives the label away")
         names = sorted(seen - set(leaks))
         if leaks and not names:
             cause = (

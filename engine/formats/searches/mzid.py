@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import PROTON, Mods
+from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
-from percogrid.engine.formats.searches.records import Labels, Match
+from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
 from percogrid.engine.formats.text.xml import OfflineVocabulary, listed, xml_stream
 from percogrid.engine.naming.proteins import accession
-from percogrid.engine.naming.spectra import scan_number
+from percogrid.engine.naming.spectra import parse_spectrum_id
 
 _NOT_SCORES = {"rank", "chargeState", "experimentalMassToCharge", "calculatedMassToCharge", "calculatedPI"}
 _TIMES = ("scan start time", "retention time", "retention time(s)")
+_UNITS = {"second": "seconds", "minute": "minutes"}
 _SAME_MASS = 0.01
 
 # MS-GF+ leaves out its extra features where no ion matched. Such a match is poor, not average.
@@ -33,6 +35,13 @@ class _Evidence(NamedTuple):
     after: str
     is_decoy: bool
     peptide: str
+
+
+def _evidence(given: dict[str, Any], accessions: dict[str, str]) -> _Evidence:
+    """Comet 2020 spells these attributes in another letter case, and names no peptide here."""
+    own = {name.lower(): value for name, value in given.items()}
+    protein, is_decoy = accessions[own["dbsequence_ref"]], str(own.get("isdecoy")).lower() in ("true", "1")
+    return _Evidence(protein, own.get("pre", "-"), own.get("post", "-"), is_decoy, own.get("peptide_ref", ""))
 
 
 class MzidReader(MatchReader):
@@ -54,18 +63,11 @@ class MzidReader(MatchReader):
             data["id"]: re.split(r"[/\\]", data.get("location", ""))[-1]
             for data in listed(next(self._each("Inputs"), {}).get("SpectraData"))
         }
+        self._only_file: str = next(iter(self._files.values())) if len(self._files) == 1 else ""
         names = {protein["id"]: accession(protein["accession"]) for protein in self._each("DBSequence")}
         self._peptides = {peptide["id"]: self._peptide(peptide) for peptide in self._each("Peptide")}
-        self._evidence = {
-            e["id"]: _Evidence(
-                names[e["dBSequence_ref"]],
-                e.get("pre", "-"),
-                e.get("post", "-"),
-                bool(e.get("isDecoy")),
-                e["peptide_ref"],
-            )
-            for e in self._each("PeptideEvidence")
-        }
+        self._evidence = {e["id"]: _evidence(e, names) for e in self._each("PeptideEvidence")}
+        self.report.engine = next((s.get("name") or s.get("id") for s in self._each("AnalysisSoftware")), None)
         self._has_extras, unplaced = False, 0
         for number, result in enumerate(self._each("SpectrumIdentificationResult"), 1):
             items = [(item, self._evidence_of(item)) for item in listed(result.get("SpectrumIdentificationItem"))]
@@ -73,6 +75,7 @@ class MzidReader(MatchReader):
             yield [self._match(result, item, evidence, number) for item, evidence in items if evidence]
         if unplaced:
             self.warnings.append(f"{unplaced:,} matches have no protein, and so no label. They are left out.")
+            self.report.dropped["no protein, and so no label"] += unplaced
 
     def _evidence_of(self, item: dict[str, Any]) -> list[_Evidence]:
         """From version 1.2 on, an item may name only its peptide."""
@@ -110,6 +113,8 @@ class MzidReader(MatchReader):
         return sites[1:-1], variable, fixed
 
     def _match(self, result: dict[str, Any], item: dict[str, Any], evidence: list[_Evidence], number: int) -> Match:
+        if any("spectrum identification item" in name and "link" in name for name in item):
+            raise InputError.at(self.path, CROSS_LINKED)
         sequence, mods, fixed = self._peptides[item.get("peptide_ref") or evidence[0].peptide]
         scores = {
             name: value for name, value in numbers_in(item).items() if name not in _NOT_SCORES and name not in _TIMES
@@ -117,16 +122,22 @@ class MzidReader(MatchReader):
         if "MS-GF:RawScore" in scores:
             self._has_extras |= "ExplainedIonCurrentRatio" in scores
             scores = (_WITHOUT_IONS if self._has_extras else {}) | scores | _msgf_features(scores)
-        scans = (scan_number(result.get(name, "")) for name in ("scan number(s)", "spectrumID", "spectrum title"))
+        names = [
+            parse_spectrum_id(str(result.get(name, ""))) for name in ("scan number(s)", "spectrumID", "spectrum title")
+        ]
+        time = next((value for name, value in result.items() if name in _TIMES and isinstance(value, float)), math.nan)
+        self.report.retention_unit = _UNITS.get(getattr(time, "unit_info", ""), self.report.retention_unit)
         charge = int(item["chargeState"])
         return Match(
             psm_id=str(item["id"]),
-            spectrum_file=self._files.get(result.get("spectraData_ref"), ""),
-            scan=next((scan for scan in scans if scan is not None), number),
+            spectrum_file=self._files.get(result.get("spectraData_ref", ""), self._only_file),
+            spectrum_id=str(result["spectrumID"]),
+            scan=next((name.scan for name in names if name.scan is not None), number),
+            is_scan_unique=names[1].is_unique,
             charge=charge,
             measured_mass=(float(item["experimentalMassToCharge"]) - PROTON) * abs(charge),
             calculated_mass=(float(item.get("calculatedMassToCharge", math.nan)) - PROTON) * abs(charge),
-            retention_time=next((t for name, t in numbers_in(result).items() if name in _TIMES), math.nan),
+            retention_time=float(time),
             sequence=sequence,
             mods=mods,
             fixed_mods=fixed,

@@ -9,22 +9,29 @@ from typing import Any
 
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import HYDROGEN, RESIDUE_MASSES, WATER, Mods
+from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
-from percogrid.engine.formats.searches.records import Match
+from percogrid.engine.formats.searches.records import CROSS_LINKED, Match
+from percogrid.engine.formats.text.lines import first_bytes
 from percogrid.engine.formats.text.xml import listed, xml_stream
 from percogrid.engine.naming.proteins import accession
+from percogrid.engine.naming.spectra import parse_spectrum_id
 
 _SAME_MASS = 0.02
 
 
 class PepXmlReader(MatchReader):
-    kind = "pepXML file"
+    kind, retention_unit = "pepXML file", "seconds"
 
     def spectra(self) -> Iterator[list[Match]]:
         from pyteomics.pepxml import PepXML
 
         with xml_stream(self.path) as stream:
             self._read_search(next(iter(PepXML(stream, use_index=False).iterfind("search_summary")), {}))
+        if found := re.search(rb"<msms_run_summary\s[^>]*>", first_bytes(self.path)):
+            run = dict(re.findall(r'(\w+)="([^"]*)"', found[0].decode()))
+            name, ending = re.split(r"[/\\]", run.get("base_name", ""))[-1], run.get("raw_data", "").lstrip(".")
+            self.report.spectrum_file = f"{name}.{ending}" if name and ending else None
         with xml_stream(self.path) as stream:
             for query in PepXML(stream, use_index=False, huge_tree=True):
                 self.place.record = f"spectrum {query.get('spectrum')!r}"
@@ -34,6 +41,7 @@ class PepXmlReader(MatchReader):
 
     def _read_search(self, summary: dict[str, Any]) -> None:
         constraint = next(iter(listed(summary.get("enzymatic_search_constraint"))), summary)
+        self.report.engine = summary.get("search_engine")
         self.enzyme = Enzyme.named(str(constraint.get("enzyme", "")))
         # For each residue or terminus: the mass with the modification, its difference, and whether it is fixed.
         self._declared: dict[str, list[tuple[float, float, bool]]] = {}
@@ -60,17 +68,22 @@ class PepXmlReader(MatchReader):
         return variable, fixed
 
     def _match(self, query: dict[str, Any], hit: dict[str, Any], number: int) -> Match:
+        if hit.get("xlink_type", "na") != "na":
+            raise InputError.at(self.path, CROSS_LINKED)
         mods, fixed = self._mods(hit["peptide"], listed(hit.get("modifications")))
         scores, first = numbers_in(hit.get("search_score", {})), hit["proteins"][0]
         if hit.get("tot_num_ions") and "num_matched_ions" in hit:
             scores["IonFraction"] = hit["num_matched_ions"] / hit["tot_num_ions"]
         if "num_matched_peptides" in hit:
             scores["candidates"] = float(hit["num_matched_peptides"])
-        name = str(query["spectrum"])
+        name, native_id = str(query["spectrum"]), str(query.get("spectrumNativeID") or query.get("native_id") or "")
+        named_scan, is_unique = parse_spectrum_id(native_id)
         return Match(
             psm_id=f"{name}_{number}",
             spectrum_file=re.sub(r"\.\d+\.\d+\.\d+$", "", name) if re.search(r"\.\d+\.\d+\.\d+$", name) else "",
-            scan=int(query.get("start_scan") or query["index"]),
+            spectrum_id=native_id,
+            scan=int(query.get("start_scan") or named_scan or query["index"]),
+            is_scan_unique=is_unique or named_scan is None,
             charge=int(query["assumed_charge"]),
             measured_mass=float(query["precursor_neutral_mass"]),
             calculated_mass=float(hit["calc_neutral_pep_mass"]),

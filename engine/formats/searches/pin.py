@@ -12,50 +12,76 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, text_bytes, to_numpy
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.searches.records import MAX_FEATURES, PSM_SCHEMA, Labels, PsmBlock
+from percogrid.engine.formats.searches.pin_spectra import SpectrumColumns
+from percogrid.engine.formats.searches.records import (
+    CROSS_LINKED,
+    MAX_CHARGE,
+    MAX_FEATURES,
+    PSM_SCHEMA,
+    FileReport,
+    Labels,
+    PsmBlock,
+)
 from percogrid.engine.formats.text.header import find_header
-from percogrid.engine.formats.text.numbers import MISSING, NUMBER, parse_numbers
+from percogrid.engine.formats.text.numbers import MISSING, NUMBER
 from percogrid.engine.formats.text.rows import Layout, Rows, read_rows
-from percogrid.engine.naming.columns import gives_label_away, plain_name
-from percogrid.engine.naming.proteins import split_accessions
+from percogrid.engine.naming.columns import charges_of, gives_label_away, plain_name
+from percogrid.engine.naming.labels import LABEL_COLUMNS, decoy_flags
+from percogrid.engine.naming.peptide_columns import parse_peptides
+from percogrid.engine.naming.peptides import is_cross_link
+from percogrid.engine.naming.proteins import FIELD_END, split_proteins
+from percogrid.engine.settings import ReadSettings
 
 _ROLES = {
     "SpecId": ("specid", "psmid", "spectrumid", "id"),
-    "Label": ("label",),
+    "Label": LABEL_COLUMNS,
     "ScanNr": ("scannr", "scan", "scannumber", "scannum"),
     "ExpMass": ("expmass",),
     "CalcMass": ("calcmass",),
     "FileName": ("filename", "spectrafile", "spectrumfile"),
     "RetentionTime": ("retentiontime", "rt", "rettime"),
     "Peptide": ("peptide",),
-    "Proteins": ("proteins", "proteinids", "proteinid1", "proteinid", "protein"),
+    "Proteins": ("proteins", "proteinids", "proteinid1", "proteinid", "protein", "proteinlist"),
 }
-_REQUIRED = ("Label", "ScanNr", "Peptide", "Proteins")
+_REQUIRED = ("Label", "Peptide")
 _EXPECTED = "Percolator input (PIN), with the columns SpecId, Label, ScanNr, the features, Peptide and Proteins"
 
-_LABEL_WORDS = {"true": 1, "target": 1, "false": 0, "decoy": -1}
 _DIRECTION = "DefaultDirection"
+_ENGINES = {  # by a feature that only they write
+    **{"lnexpect": "Comet", "lnnumdsp": "Tide", "refactoredxcorr": "Tide", "log10evalue": "MSFragger"},
+    **{
+        "lnspecevalue": "MS-GF+",
+        "ln(hyperscore)": "Sage",
+        "andromeda": "MaxQuant",
+        "totalmatchingfragmentcount": "MetaMorpheus",
+    },
+}
 
 
 class PinReader:
     labels: Labels = "given"
     is_quick = True
 
-    def __init__(self, path: Path, otherwise: str | None = None) -> None:
-        self._header = find_header(path, _ROLES, _REQUIRED, _EXPECTED, otherwise)
-        self._decoy_labels: set[float] = set()
+    def __init__(self, path: Path, settings: ReadSettings | None = None) -> None:
+        self._header, self._settings = find_header(path, _ROLES, _REQUIRED, _EXPECTED), settings or ReadSettings()
+        self._decoy_labels: set[str] = set()
         self.warnings: list[str] = []
         self.direction: dict[str, float] = {}
+        engine = next(filter(None, (_ENGINES.get(plain_name(name)) for name in self._header.names)), None)
+        self.report = FileReport("Percolator input (PIN)", engine, lists_spectra=False)
         self._feature_columns = self._find_features()
         self.features = [self._header.names[at] for at in self._feature_columns]
+        self._spectra = SpectrumColumns(self._header, _DIRECTION, self._settings.as_given)
 
     def blocks(self, block_bytes: int) -> Iterator[PsmBlock]:
         columns = self._header.columns
         measured = [columns[role] for role in ("ExpMass", "CalcMass", "RetentionTime") if role in columns]
         layout = Layout(
-            texts=[columns[role] for role in ("SpecId", "FileName", *_REQUIRED) if role in columns],
-            numbers=measured + self._feature_columns,
-            run_on=columns["Proteins"],
+            texts=[
+                columns[role] for role in ("SpecId", "FileName", "ScanNr", "Proteins", *_REQUIRED) if role in columns
+            ],
+            numbers=list(dict.fromkeys(measured + self._feature_columns)),
+            run_on=columns.get("Proteins", columns["Peptide"]),
             aside=(columns.get("SpecId", 0), _DIRECTION),
         )
         for rows in read_rows(self._header, layout, block_bytes):
@@ -70,7 +96,12 @@ class PinReader:
         known = {name for names in _ROLES.values() for name in names}
         others = [at for at, name in enumerate(header.names) if name and plain_name(name) not in known]
         # Columns after Proteins are annotations, unless the table has nothing else to offer.
-        candidates = [at for at in others if at < header.columns["Proteins"]] or others
+        last = header.columns.get("Proteins", header.columns["Peptide"])
+        candidates = [at for at in others if at < last] or others
+        # Oktoberfest has a feature called RT. Percolator too takes a time only from before the features.
+        time = header.columns.get("RetentionTime", -1)
+        is_feature = time >= 0 and (self._settings.as_given or plain_name(header.names[time]) == "rt")
+        candidates += [time] if is_feature and min(candidates, default=time) < time < last else []
         if len(candidates) > MAX_FEATURES:
             cause = f"{len(candidates):,} feature columns are more than the limit of {MAX_FEATURES:,}"
             raise InputError.at(header.path, cause, header.line)
@@ -83,6 +114,7 @@ class PinReader:
             if positions:
                 names = ", ".join(header.names[at] for at in positions)
                 self.warnings.append(f"columns that {reason} are not used as features: {names}.")
+                self.report.left_out |= {header.names[at]: reason.replace(" ", "s ", 1) for at in positions}
         features = set(candidates).difference(*unused.values())
         if not features:
             raise InputError.at(header.path, f"there is no feature column; expected {_EXPECTED}", header.line)
@@ -106,50 +138,42 @@ class PinReader:
             for values, at in zip(features, self._feature_columns, strict=True):
                 values[:] = to_numpy(rows.columns[at])
         _check_peptides(rows)
-        is_decoy = self._decoy_flags(rows)
-        columns = [
-            rows["SpecId" if "SpecId" in present else "ScanNr"],
-            rows["FileName"] if "FileName" in present else pa.repeat("", count),
-            _scans(rows),
-            rows["ExpMass"] if "ExpMass" in present else pa.nulls(count),
-            pa.nulls(count),
-            rows["CalcMass"] if "CalcMass" in present else pa.nulls(count),
-            rows["RetentionTime"] if "RetentionTime" in present else pa.nulls(count),
-            rows["Peptide"],
-            split_accessions(rows["Proteins"]),
-            pa.array(is_decoy),
-        ]
-        return PsmBlock(pa.table(columns, PSM_SCHEMA.names).cast(PSM_SCHEMA, safe=False), features)
+        peptides = parse_peptides(rows["Peptide"])
+        unknown = rows["Peptide"].filter(peptides.sequence.is_null()) if peptides.sequence.null_count else pa.array([])
+        if linked := next(filter(is_cross_link, pc.unique(unknown).to_pylist()), None):
+            line = rows.lines[pc.index(rows["Peptide"], linked).as_py()]
+            raise InputError.at(self._header.path, CROSS_LINKED, int(line))
+        charges = np.nan_to_num(charges_of(self.features, features)).clip(0, MAX_CHARGE).astype(np.int16)
+        charges = np.where(charges > 0, charges, peptides.charge)
+        spectra = self._spectra.read(rows, needs_charges=not charges.all())
+        proteins = rows["Proteins"] if "Proteins" in present else pa.repeat("", count)
+        columns = {
+            "psm_id": next((rows[role] for role in ("SpecId", "ScanNr") if role in present), pa.array(rows.lines)),
+            "spectrum_file": rows["FileName"] if "FileName" in present else pa.repeat("", count),
+            "spectrum_id": spectra.ids,
+            "scan": spectra.scans,
+            "id_key": spectra.keys,
+            "charge": np.where(charges > 0, charges, spectra.charges),
+            "precursor_mass": rows["ExpMass"] if "ExpMass" in present else pa.nulls(count),
+            "precursor_mz": pa.nulls(count),
+            "calculated_mass": rows["CalcMass"] if "CalcMass" in present else pa.nulls(count),
+            "retention_time": rows["RetentionTime"] if "RetentionTime" in present else pa.nulls(count),
+            "peptide": rows["Peptide"],
+            "sequence": peptides.sequence,
+            "proforma": peptides.proforma,
+            "proteins": split_proteins(proteins, self._settings.protein_separator),
+            "is_decoy": self._decoy_flags(rows),
+        }
+        return PsmBlock(pa.table(columns).cast(PSM_SCHEMA, safe=False), features)
 
     def _decoy_flags(self, rows: Rows) -> Flags:
-        encoded = rows["Label"].dictionary_encode()
-        labels = np.array([_label_value(word) for word in encoded.dictionary.to_pylist()])
-        values = labels[to_numpy(encoded.indices)]
-        rows.require("Label", np.isin(values, (1, 0, -1)), "is not a label; use 1 and -1, 1 and 0, or true and false")
-        self._decoy_labels.update(labels[labels < 1])
-        if len(self._decoy_labels) > 1:
-            rows.require("Label", values >= 1, "marks a decoy, but the file has both 0 and -1 as labels; use one")
-        return np.asarray(values < 1)
-
-
-def _label_value(word: str) -> float:
-    try:
-        return float(_LABEL_WORDS.get(word.casefold(), word.replace(",", ".").replace("−", "-")))
-    except ValueError:
-        return math.nan
-
-
-def _scans(rows: Rows) -> pa.Array:
-    try:
-        return rows["ScanNr"].cast(pa.int64())
-    except pa.ArrowInvalid:
-        at = rows.header.columns["ScanNr"]
-        # Sage passes on the spectrum's native id.
-        texts = pc.replace_substring_regex(rows["ScanNr"], r"^.*\b(?:scan|scanId|index|spectrum)=(\d+).*$", r"\1")
-        texts = pc.replace_substring_regex(texts, r"^([1-9]\d{0,2})[.,](\d{3})$", r"\1\2")
-        values = to_numpy(parse_numbers({at: texts}, rows.error)[at])
-        rows.require("ScanNr", (np.abs(values) < 2**53) & (values == np.floor(values)), "is not a whole number")
-        return pa.array(values.astype(np.int64))
+        is_decoy, is_label = decoy_flags(self._header.names[self._header.columns["Label"]], rows["Label"])
+        rows.require("Label", is_label, "is not a label; use 1 and -1, 1 and 0, or true and false")
+        spellings = pc.unique(rows["Label"].filter(is_decoy)).to_pylist()
+        self._decoy_labels.update("0" if word.startswith("0") else "-1" for word in spellings if word[:1] in "0-−")
+        if len(self._decoy_labels) > 1:  # then 0 may well mean "unknown"
+            rows.require("Label", ~is_decoy, "marks a decoy, but the file has both 0 and -1 as labels; use one")
+        return is_decoy
 
 
 def _check_peptides(rows: Rows) -> None:
@@ -157,6 +181,9 @@ def _check_peptides(rows: Rows) -> None:
     data, starts, ends = text_bytes(rows["Peptide"])
     rows.require("Peptide", ends > starts, "is not a peptide")
     suspects = np.flatnonzero((data[ends - 1] >= ord("0")) & (data[ends - 1] <= ord("9")))
+    if "Proteins" not in rows.header.columns:
+        is_whole = ~to_numpy(pc.match_substring(rows["Peptide"], FIELD_END))
+        rows.require("Peptide", is_whole, "is not a peptide; the line has a field too many")
     is_number = np.zeros(len(starts), np.bool_)
     is_number[suspects] = to_numpy(pc.match_substring_regex(rows["Peptide"].take(suspects), NUMBER, ignore_case=True))
     if not is_number.all():  # some pipelines number all their peptides

@@ -10,11 +10,12 @@ import numpy as np
 
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.searches.records import MAX_FEATURES, Labels, Match, PsmBlock, build_block
+from percogrid.engine.formats.searches.records import MAX_FEATURES, FileReport, Labels, Match, PsmBlock, build_block
 from percogrid.engine.formats.text.faults import FaultLocator
-from percogrid.engine.formats.text.xml import xml_stream
+from percogrid.engine.formats.text.xml import elements
 from percogrid.engine.naming.columns import gives_label_away
 from percogrid.engine.naming.peptides import parse
+from percogrid.engine.naming.proteins import accession
 
 _BYTES_PER_MATCH = 2000
 
@@ -26,11 +27,13 @@ class PinXmlReader:
     def __init__(self, path: Path) -> None:
         self._place = FaultLocator(path, "Percolator XML input")
         self.warnings: list[str] = []
+        self.report = FileReport("Percolator input (XML)")
         with self._place.faults():
             described = [dict(item.attrib) for parent in self._first("featureDescriptions") for item in parent]
             self._names = [item["name"] for item in described]
             self.direction = {item["name"]: float(item["initialValue"]) for item in described if "initialValue" in item}
         usable = {name.casefold(): name for name in self._names if not gives_label_away(name)}
+        self.report.left_out = dict.fromkeys(filter(gives_label_away, self._names), "gives the label away")
         self.features = sorted(usable.values(), key=str.casefold)
         if not 0 < len(self.features) <= MAX_FEATURES:
             raise InputError.at(
@@ -38,24 +41,14 @@ class PinXmlReader:
             )
 
     def _first(self, name: str) -> Iterator[Any]:
-        for element in self._each(name):
+        for element in elements(self._place.path, name):
             yield element
             return
-
-    def _each(self, name: str) -> Iterator[Any]:
-        from lxml import etree
-
-        with xml_stream(self._place.path) as stream:
-            for _, element in etree.iterparse(stream, tag=f"{{*}}{name}", resolve_entities=False, remove_comments=True):
-                yield element
-                element.clear()
-                while element.getprevious() is not None:
-                    del element.getparent()[0]
 
     def blocks(self, block_bytes: int) -> Iterator[PsmBlock]:
         held: list[Match] = []
         with self._place.faults():
-            for scan in self._each("fragSpectrumScan"):
+            for scan in elements(self._place.path, "fragSpectrumScan"):
                 held += [self._match(scan, psm) for psm in scan.iterfind("{*}peptideSpectrumMatch")]
                 if len(held) * _BYTES_PER_MATCH >= block_bytes:
                     yield self._block(held)
@@ -78,7 +71,7 @@ class PinXmlReader:
             unimod, free = mod.find("{*}uniMod"), mod.find("{*}freeMod")
             name = f"UNIMOD:{unimod.get('accession')}" if unimod is not None else free.get("moniker")
             sites[int(mod.attrib["location"])] += f"[{mod.get('monoisotopicMassDelta', name)}]"
-        sequence, mods = parse("".join(sites))
+        sequence, mods = parse("".join(sites[:-1]) + (f"-{sites[-1]}" if sites[-1] else ""))
         proteins = psm.findall("{*}occurence")
         return Match(
             psm_id=given["id"],
@@ -91,7 +84,7 @@ class PinXmlReader:
             mods=mods,
             before=proteins[0].get("flankN", "-") if proteins else "-",
             after=proteins[0].get("flankC", "-") if proteins else "-",
-            proteins=[protein.attrib["proteinId"] for protein in proteins],
+            proteins=[accession(protein.attrib["proteinId"]) for protein in proteins],
             is_decoy={"true": True, "1": True, "false": False, "0": False}[given["isDecoy"].lower()],
             scores=dict(zip(self._names, values, strict=True)),
         )

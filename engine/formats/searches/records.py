@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
@@ -13,9 +14,15 @@ from numpy.typing import NDArray
 
 from percogrid.engine.arrays import Floats
 from percogrid.engine.chemistry.masses import PROTON, Mods
+from percogrid.engine.hashing import hash_text
+from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import spell
 
-MAX_FEATURES = 2000
+MAX_FEATURES, MAX_CHARGE = 2000, 1000
+CROSS_LINKED = (
+    "holds cross-linked peptides. percogrid does not support them: their error rate must count target-decoy "
+    "and decoy-decoy pairs apart, as xiFDR does"
+)
 
 # Whether a format says which matches are decoys. Unless labels are given, the accessions decide.
 Labels = Literal["given", "doubtful", "none"]
@@ -24,12 +31,17 @@ PSM_SCHEMA = pa.schema(
     [
         ("psm_id", pa.string()),
         ("spectrum_file", pa.string()),  # empty where the format does not say
-        ("scan", pa.int64()),
+        ("spectrum_id", pa.string()),  # the input's own native id or title; null where it has only a number
+        ("scan", pa.int64()),  # null where nothing counts the spectra
+        ("id_key", pa.uint64()),  # a hash of the id where the scan does not tell the spectrum, and else 0
+        ("charge", pa.int16()),  # 0 where it is unknown
         ("precursor_mass", pa.float64()),
         ("precursor_mz", pa.float64()),  # given where the matches of one spectrum may differ in charge
         ("calculated_mass", pa.float64()),
         ("retention_time", pa.float32()),
-        ("peptide", pa.string()),
+        ("peptide", pa.string()),  # as a PIN spells it
+        ("sequence", pa.string()),
+        ("proforma", pa.string()),  # with the fixed modifications too, where the format tells them
         ("proteins", pa.list_(pa.string())),
         ("is_decoy", pa.bool_()),
     ]
@@ -41,7 +53,7 @@ class Match:
     """One peptide for one spectrum, with the engine's scores by name."""
 
     psm_id: str
-    scan: int
+    scan: int | None
     charge: int
     measured_mass: float  # neutral, as is the next
     calculated_mass: float
@@ -55,6 +67,8 @@ class Match:
     rank: int = 1
     is_decoy: bool = False
     spectrum_file: str = ""
+    spectrum_id: str | None = None
+    is_scan_unique: bool = True  # if not, it takes `spectrum_id` to tell the spectrum
     retention_time: float = math.nan
     precursor_mz: float = math.nan
 
@@ -68,12 +82,27 @@ class PsmBlock:
     matches: Sequence[Match] | None = None  # where the format tells every modification
 
 
+@dataclass
+class FileReport:
+    """What a reader has to say of its file. It is complete once all is read."""
+
+    format: str
+    engine: str | None = None
+    retention_unit: str | None = None  # "seconds" or "minutes", where the format states it
+    spectrum_file: str | None = None  # the file that was searched, where the format names it outside the rows
+    lists_spectra: bool = True  # the format says which matches are of one spectrum
+    left_out: dict[str, str] = field(default_factory=dict)  # the columns that are no features, and why
+    dropped: Counter[str] = field(default_factory=Counter)  # rows, by reason
+    doubts: list[str] = field(default_factory=list)  # why error rates from this file cannot be trusted
+
+
 class Reader(Protocol):
     """A search result with features, be they the file's own or computed from its matches. It is read once."""
 
     is_quick: bool  # `features` is known from the top of the file
     direction: dict[str, float]  # the file's own starting weights; complete after `blocks`
     warnings: list[str]  # complete after `blocks`
+    report: FileReport
 
     @property
     def labels(self) -> Labels:
@@ -88,19 +117,27 @@ class Reader(Protocol):
 
 def build_block(matches: Sequence[Match], names: Sequence[str], features: Mapping[str, Floats]) -> PsmBlock:
     """Matches as a table, with the named features in that order."""
-    columns = [
-        [m.psm_id for m in matches],
-        [m.spectrum_file for m in matches],
-        [m.scan for m in matches],
-        [m.measured_mass + PROTON for m in matches],
-        [m.precursor_mz for m in matches],
-        [m.calculated_mass + PROTON for m in matches],
-        [m.retention_time for m in matches],
-        [spell(m.sequence, m.mods, m.before[-1:] or "-", m.after[:1] or "-") for m in matches],
-        [list(dict.fromkeys(m.proteins)) for m in matches],
-        [m.is_decoy for m in matches],
-    ]
-    arrays = [pa.array(values, field.type, from_pandas=True) for values, field in zip(columns, PSM_SCHEMA, strict=True)]
+    complete = parse_peptides(pa.array([spell(m.sequence, m.mods, fixed=m.fixed_mods) for m in matches], pa.string()))
+    ids = pa.array([m.spectrum_id or None for m in matches], pa.string())
+    is_unique = np.array([m.is_scan_unique for m in matches], np.bool_)
+    columns = {
+        "psm_id": [m.psm_id for m in matches],
+        "spectrum_file": [m.spectrum_file for m in matches],
+        "spectrum_id": ids,
+        "scan": [m.scan for m in matches],
+        "id_key": np.where(is_unique, np.uint64(0), hash_text(ids.fill_null(""))),
+        "charge": [min(abs(m.charge), MAX_CHARGE) for m in matches],
+        "precursor_mass": [m.measured_mass + PROTON for m in matches],
+        "precursor_mz": [m.precursor_mz for m in matches],
+        "calculated_mass": [m.calculated_mass + PROTON for m in matches],
+        "retention_time": [m.retention_time for m in matches],
+        "peptide": [spell(m.sequence, m.mods, m.before[-1:] or "-", m.after[:1] or "-") for m in matches],
+        "sequence": complete.sequence,
+        "proforma": complete.proforma,
+        "proteins": [list(dict.fromkeys(m.proteins)) for m in matches],
+        "is_decoy": [m.is_decoy for m in matches],
+    }
+    arrays = [pa.array(columns[field.name], field.type, from_pandas=True) for field in PSM_SCHEMA]
     with np.errstate(over="ignore"):  # beyond single precision counts as infinite
         matrix = np.array([features[name] for name in names], np.float32)
     return PsmBlock(pa.table(arrays, schema=PSM_SCHEMA), matrix, matches)

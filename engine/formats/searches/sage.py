@@ -5,37 +5,38 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from percogrid.engine.formats.searches.match_reader import peptide_of
 from percogrid.engine.formats.searches.records import Labels, Match
 from percogrid.engine.formats.searches.table_reader import TableReader
-from percogrid.engine.naming.peptides import parse
-from percogrid.engine.naming.proteins import accession
-from percogrid.engine.naming.spectra import scan_number
+from percogrid.engine.naming.labels import LABEL_COLUMNS
+from percogrid.engine.naming.proteins import proteins_in
+from percogrid.engine.naming.spectra import parse_spectrum_id
 
 ROLES = {
     **{name: (name,) for name in ("peptide", "proteins", "filename", "scannr", "expmass", "calcmass", "charge")},
     "rank": ("rank",),
     "rt": ("rt",),
-    "label": ("label",),
-    "is_decoy": ("isdecoy",),
+    "label": LABEL_COLUMNS,
     "num_proteins": ("numproteins",),
 }
 REQUIRED = ("peptide", "proteins", "scannr", "expmass", "calcmass", "charge", "num_proteins")
 
 
 class SageReader(TableReader):
-    kind = "Sage table"
+    kind, engine, retention_unit = "Sage table", "Sage", "minutes"
     labels: Labels = "given"
     roles, required = ROLES, REQUIRED
-    numeric_roles = ("expmass", "calcmass", "charge", "rank", "rt", "label")
+    numeric_roles = ("expmass", "calcmass", "charge", "rank", "rt")
     ignored = ("psmid", "strippedpeptide", "peptidelen", "missedcleavages", "numproteingroups", "proteingroups")
 
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
-        sequence, mods = parse(row["peptide"])
-        if (scan := scan_number(row["scannr"])) is None:
-            raise ValueError(f"there is no scan number in {row['scannr']!r}")
-        rank = int(row.get("rank", 1))
+        sequence, mods = peptide_of(row["peptide"])
+        spectrum_id, rank = str(row["scannr"]), int(row.get("rank", 1))
+        scan, is_unique = parse_spectrum_id(spectrum_id)
         return Match(
-            psm_id=f"{row.get('filename', '')}_{scan}_{int(row['charge'])}_{rank}",
+            psm_id=f"{row.get('filename', '')}_{scan if is_unique else spectrum_id}_{int(row['charge'])}_{rank}",
+            spectrum_id=spectrum_id,
+            is_scan_unique=is_unique,
             spectrum_file=row.get("filename", ""),
             scan=scan,
             charge=int(row["charge"]),
@@ -44,8 +45,8 @@ class SageReader(TableReader):
             retention_time=row.get("rt", math.nan),
             sequence=sequence,
             mods=mods,
-            proteins=[accession(name) for name in row["proteins"].split(";") if name.strip()],
-            is_decoy=row["label"] < 1 if "label" in row else str(row["is_decoy"]).lower() in ("true", "1"),
+            proteins=proteins_in(row.get("proteins", "")),
+            is_decoy=self.is_decoy(row),
             rank=rank,
             scores=scores,
         )

@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.searches.match_reader import MatchReader
+from percogrid.engine.formats.searches.match_reader import MatchReader, peptide_of
 from percogrid.engine.formats.searches.records import Match
 from percogrid.engine.formats.text.lines import read_lines
-from percogrid.engine.naming.peptides import parse
 from percogrid.engine.naming.proteins import accession
 
 _ROUNDED_CARBAMIDOMETHYL = 57.15  # Crux gives the average mass, though it searched the monoisotopic one
@@ -50,6 +49,8 @@ class SqtReader(MatchReader):
         elif (found := re.match(r"StaticMod\s+([A-Z])=([\d.]+)", text)) and found[1] in RESIDUE_MASSES:
             added = float(found[2]) - RESIDUE_MASSES[found[1]]
             self._fixed[found[1]] = 57.021464 if abs(added - _ROUNDED_CARBAMIDOMETHYL) < 0.15 else added
+        elif found := re.match(r"SQTGenerator\s+(.+)", text):
+            self.report.engine = found[1]
         elif found := re.match(r"Enzyme(?:Name|Spec)\s+(\S+)", text):
             self.enzyme = Enzyme.named(found[1])
 
@@ -57,7 +58,7 @@ class SqtReader(MatchReader):
         peptide = fields[9]
         is_flanked = len(peptide) > 4 and peptide[1] == peptide[-2] == "."
         body = peptide[2:-2] if is_flanked else peptide
-        sequence, mods = parse(re.sub(r"\[[^\]]*\]|.", self._spelled_out, body))
+        sequence, mods = peptide_of(re.sub(r"\[[^\]]*\]|.", self._spelled_out, body))
         return Match(
             psm_id=f"{spectrum[1]}_{spectrum[3]}_{position}",
             scan=int(spectrum[1]),

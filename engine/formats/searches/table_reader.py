@@ -16,6 +16,7 @@ from percogrid.engine.formats.text.compression import is_parquet
 from percogrid.engine.formats.text.header import Roles, find_header
 from percogrid.engine.formats.text.rows import Layout, read_rows
 from percogrid.engine.naming.columns import plain_name
+from percogrid.engine.naming.labels import is_decoy_label
 
 _BLOCK_BYTES, _BLOCK_ROWS = 2**20, 4096
 
@@ -28,29 +29,37 @@ class TableReader(MatchReader):
     roles: Roles
     required: tuple[str, ...]
     numeric_roles: tuple[str, ...]
-    ignored: tuple[str, ...]
+    ignored: tuple[str, ...] = ()
+    optional = 0  # so many of the last columns may be left off a line
 
     @abstractmethod
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
         """`row` has the values by role, where they are not empty."""
 
+    def is_decoy(self, row: dict[str, Any]) -> bool:
+        """By the column in the role `label`."""
+        if (is_decoy := is_decoy_label(self._label_column, row.get("label", ""))) is None:
+            raise ValueError(f"{row.get('label', '')!r} in the column {self._label_column!r} is not a label")
+        return is_decoy
+
     def spectra(self) -> Iterator[list[Match]]:
         for roles, scores in self._parquet_rows() if is_parquet(self.path) else self._text_rows():
             given = {role: value for role, value in roles.items() if value not in (None, "")}
-            if not (match := self.match(given, numbers_in(scores))).sequence:
-                raise ValueError("the peptide has no residues")
-            yield [match]
+            yield [self.match(given, numbers_in(scores))]
 
-    def _is_score(self, name: str) -> bool:
+    def is_score(self, name: str) -> bool:
         return bool(name) and all(plain_name(name) not in names for names in (self.ignored, *self.roles.values()))
 
     def _text_rows(self) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
         header = find_header(self.path, self.roles, self.required, f"a {self.kind}")
-        scores = [at for at, name in enumerate(header.names) if self._is_score(name) and not header.holds_text(at)]
+        scores = [at for at, name in enumerate(header.names) if self.is_score(name) and not header.holds_text(at)]
+        self._label_column = header.names[header.columns["label"]] if "label" in header.columns else "label"
         self.declared_scores = {header.names[at].lower() for at in scores}
         numbers = [at for role, at in header.columns.items() if role in self.numeric_roles]
         texts = [at for at in header.columns.values() if at not in numbers]
-        for rows in read_rows(header, Layout(texts, numbers + scores, header.columns["proteins"]), _BLOCK_BYTES):
+        for rows in read_rows(
+            header, Layout(texts, numbers + scores, header.columns["proteins"], optional=self.optional), _BLOCK_BYTES
+        ):
             self.warnings += [warning for warning in rows.warnings if warning not in self.warnings]
             values = {at: column.to_pylist() for at, column in rows.columns.items()}
             for row, self.place.line in enumerate(rows.lines.tolist()):
@@ -62,11 +71,12 @@ class TableReader(MatchReader):
             with pq.ParquetFile(self.path) as file:
                 names = file.schema_arrow.names
                 roles = {role: n for role, known in self.roles.items() for n in names if plain_name(n) in known}
-                scores = [name for name in names if self._is_score(name)]
+                self._label_column = roles.get("label", "label")
+                scores = [name for name in names if self.is_score(name)]
                 self.declared_scores = {n for n in scores if pa.types.is_floating(file.schema_arrow.field(n).type)}
                 rows = (row for batch in file.iter_batches(_BLOCK_ROWS, use_threads=False) for row in batch.to_pylist())
                 for number, row in enumerate(rows, 1):
                     self.place.record = f"row {number}"
                     yield {role: row[name] for role, name in roles.items()}, {name: row[name] for name in scores}
         except (pa.ArrowException, OSError) as error:
-            raise InputError.at(self.path, f"the Parquet file is damaged or cut off ({error})") from error
+            raise InputError.at(self.path, f"the Parquet file cannot be read ({error})") from error

@@ -15,14 +15,14 @@ from percogrid.engine.formats.text.lines import read_utf8
 from percogrid.engine.formats.text.xml import listed, xml_stream
 from percogrid.engine.naming.peptides import spell
 from percogrid.engine.naming.proteins import accession
-from percogrid.engine.naming.spectra import scan_number
+from percogrid.engine.naming.spectra import parse_spectrum_id
 
 _SCORES = re.compile(r"hyperscore|nextscore|expect|[abcxyz]_score")
-_REFINED = re.compile(rb'label="refine">\s*yes')
+_PARAMETER = re.compile(rb'label="(refine|spectrum, path)">([^<]*)<')
 
 
 class TandemReader(MatchReader):
-    kind = "X!Tandem file"
+    kind, engine, retention_unit = "X!Tandem file", "X!Tandem", "seconds"
     has_score_gaps = True
 
     def spectra(self) -> Iterator[list[Match]]:
@@ -43,28 +43,28 @@ class TandemReader(MatchReader):
                         match = _match(group, domain, len(matches) + 1)
                         matches.setdefault(spell(match.sequence, match.mods), match).proteins.append(_name(protein))
                 yield list(matches.values())
-        if _was_refined(self.path):
-            self.warnings.append(
+        parameters = _parameters(self.path)
+        self.report.spectrum_file = re.split(r"[/\\]", parameters.get("spectrum, path", ""))[-1] or None
+        if parameters.get("refine") == "yes":
+            self.report.doubts.append(
                 "the search used refinement, whose second pass sees mostly target proteins. Decoys then undercount "
                 'the errors, and q-values may be TOO LOW. Search with "refine" set to no.'
             )
 
 
-def _was_refined(path: Path) -> bool:
+def _parameters(path: Path) -> dict[str, str]:
     """The search's parameters come after its matches, and pyteomics does not read them."""
+    found: dict[str, str] = {}
     before = b""
     for chunk in read_utf8(path, 2**20):
-        if _REFINED.search(before + chunk):
-            return True
-        before = chunk[-100:]
-    return False
+        found |= {name.decode(): value.decode().strip() for name, value in _PARAMETER.findall(before + chunk)}
+        before = chunk[-1000:]
+    return found
 
 
 def _name(protein: dict[str, Any]) -> str:
     """The label may be cut short, and X!Tandem's own decoys are marked at the end of the description."""
-    description = str(protein.get("note") or protein["label"]).strip()
-    name = accession(description)
-    return f"{name}:reversed" if description.endswith(":reversed") and name != description else name
+    return accession(protein.get("note") or protein["label"])
 
 
 def _match(group: dict[str, Any], domain: dict[str, Any], number: int) -> Match:
@@ -82,10 +82,13 @@ def _match(group: dict[str, Any], domain: dict[str, Any], number: int) -> Match:
     scores |= {f"{name}_share": value / len(residues) for name, value in values.items() if name.endswith("_ions")}
     scores["ScoreGap"] = scores["hyperscore"] - scores.get("nextscore", 0)
     title = group.get("support", {}).get("fragment ion mass spectrum", {}).get("note", "")
+    scan, is_unique = parse_spectrum_id(str(title))
     time = re.search(r"\d+\.?\d*", str(group.get("rt") or ""))
     return Match(
         psm_id=f"{group['id']}_{group['z']}_{number}",
-        scan=scan_number(title) or int(group["id"]),
+        spectrum_id=str(title).strip(),
+        scan=scan or int(group["id"]),
+        is_scan_unique=is_unique or not scan,
         charge=int(group["z"]),
         measured_mass=float(group["mh"]) - PROTON,
         calculated_mass=float(domain["mh"]) - PROTON,

@@ -8,10 +8,10 @@ from typing import Any
 
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import Mods
+from percogrid.engine.formats.searches.match_reader import peptide_of
 from percogrid.engine.formats.searches.records import Labels, Match
 from percogrid.engine.formats.searches.table_reader import TableReader
-from percogrid.engine.naming.peptides import parse
-from percogrid.engine.naming.proteins import accession
+from percogrid.engine.naming.proteins import proteins_in
 
 ROLES = {
     "scan": ("scan",),
@@ -31,14 +31,14 @@ REQUIRED = ("scan", "charge", "spectrum neutral mass", "peptide mass", "sequence
 
 
 class TideReader(TableReader):
-    kind = "Tide table"
+    kind, engine = "Tide table", "Crux"
     labels: Labels = "doubtful"
     roles, required = ROLES, REQUIRED
     numeric_roles = ("scan", "charge", "spectrum neutral mass", "peptide mass", "time")
     ignored = ("spectrumprecursorm/z", "originaltargetsequence", "unmodifiedsequence", "decoyindex", "fileidx")
 
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
-        sequence, mods = parse(row["sequence"])
+        sequence, mods = peptide_of(row["sequence"])
         fixed: Mods = {}
         for site, mass, terminus in re.findall(
             r"(\d+)_S_(-?[\d.]+)(?:_([nc]))?", row.get("modifications", ""), re.IGNORECASE
@@ -63,9 +63,7 @@ class TideReader(TableReader):
             fixed_mods=fixed,
             before=flanks[:1],
             after=flanks[1:2],
-            proteins=[
-                re.sub(r"\(\d+\)$", "", accession(name)) for name in re.split("[,;]", row["proteins"]) if name.strip()
-            ],
+            proteins=proteins_in(row.get("proteins", "")),
             is_decoy=label == "decoy",
             rank=rank,
             scores=scores,

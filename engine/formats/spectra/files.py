@@ -14,6 +14,7 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats
 from percogrid.engine.errors import InputError
+from percogrid.engine.formats.spectra.numpress import DECODERS
 from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.formats.text.lines import read_lines, starts_as_xml
 from percogrid.engine.formats.text.xml import OfflineVocabulary, listed, root_element, xml_stream
@@ -28,8 +29,9 @@ class Spectrum:
     mz: Floats
     intensities: Floats
     level: int = 2
+    id: str = ""  # the native id, or an MGF's title
     scan: int | None = None
-    time: float = math.nan
+    time: float = math.nan  # seconds
     precursor_mz: float = math.nan
     charge: int = 0
     window: tuple[float, float] = (math.nan, math.nan)
@@ -59,9 +61,22 @@ def _mzml(place: FaultLocator) -> Iterator[Spectrum]:
 
     from pyteomics.mzml import MzML
 
+    class WithNumpress(MzML):  # type: ignore[misc]
+        compression_type_map = MzML.compression_type_map | DECODERS
+
+        def _determine_compression(self, info: dict[str, Any]) -> str:
+            """Older files name Numpress and zlib as two terms, of which pyteomics would take only one."""
+            terms = {*info, *listed(info.get("name"))}
+            numpress = next((name for name in DECODERS if name in terms), None)
+            if numpress and "zlib compression" in terms and "zlib" not in numpress:
+                for name in (numpress, "zlib compression"):
+                    info.pop(name, None)
+                return f"{numpress} followed by zlib compression"
+            return str(super()._determine_compression(info))
+
     with xml_stream(place.path) as stream:
         try:
-            for item in MzML(stream, use_index=False, huge_tree=True, cv=OfflineVocabulary()):
+            for item in WithNumpress(stream, use_index=False, huge_tree=True, cv=OfflineVocabulary()):
                 place.record = f"spectrum {item.get('id')!r}"
                 yield _from_mzml(item)
         except zlib.error as error:
@@ -82,12 +97,14 @@ def _from_mzml(item: dict[str, Any]) -> Spectrum:
     mz, intensities = (np.asarray(item.get(f"{name} array", ()), np.float64) for name in ("m/z", "intensity"))
     if len(mz) != len(intensities):
         raise ValueError("its m/z and intensity arrays differ in length")
+    start = first(item, "scan").get("scan start time", math.nan)
     return Spectrum(
         mz=mz,
         intensities=intensities,
         level=int(item.get("ms level", 2 if precursor else 1)),
+        id=item["id"],
         scan=scan_number(item["id"]),
-        time=float(first(item, "scan").get("scan start time", math.nan)),
+        time=float(start) * (60 if getattr(start, "unit_info", None) in ("minute", "UO:0000031") else 1),
         precursor_mz=selected,
         charge=int(ion.get("charge state", 0)),
         window=(centre - below, centre + above),
@@ -133,7 +150,10 @@ def _mgf(place: FaultLocator) -> Iterator[Spectrum]:
         yield Spectrum(
             mz=item["m/z array"],
             intensities=item["intensity array"] if len(item["intensity array"]) else np.ones(len(item["m/z array"])),
+            id=str(given.get("title", "")).strip(),
             scan=scan_number(given.get("scans", "")) or scan_number(given.get("title", "")),
+            time=given["rtinseconds"] if isinstance(given.get("rtinseconds"), float) else math.nan,
+            charge=abs(int(charges[0])) if len(charges := given.get("charge") or ()) == 1 else 0,
             precursor_mz=float(given.get("pepmass", [math.nan])[0]),
         )
 
@@ -145,5 +165,9 @@ def _ms2(place: FaultLocator) -> Iterator[Spectrum]:
         given = item["params"]
         mz, intensities = item["m/z array"], item["intensity array"]
         yield Spectrum(
-            mz=mz, intensities=intensities, scan=int(given["scan"][0]), precursor_mz=float(given["precursor m/z"])
+            mz=mz,
+            intensities=intensities,
+            scan=int(given["scan"][0]),
+            precursor_mz=float(given["precursor m/z"]),
+            time=60 * float(given.get("RetTime") or given.get("RTime") or math.nan),
         )

@@ -98,9 +98,14 @@ def _only_member(path: Path, archive: zipfile.ZipFile) -> IO[bytes]:
         raise InputError.at(path, "is an encrypted or unusual zip archive; unpack it first") from error
 
 
-def is_parquet(path: Path) -> bool:
+def raw_start(path: Path) -> bytes:
+    """The first bytes as they are on disk, which tell a binary format."""
     try:
         with path.open("rb") as handle:
-            return handle.read(4) == b"PAR1"
+            return handle.read(64)
     except OSError as error:
         raise InputError.at(path, f"cannot be opened: {error.strerror}") from error
+
+
+def is_parquet(path: Path) -> bool:
+    return raw_start(path).startswith(b"PAR1")

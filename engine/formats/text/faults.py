@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,10 +22,22 @@ class FaultLocator:
     def faults(self) -> Iterator[None]:
         try:
             yield
+        except ImportError as error:
+            raise InputError.at(self.path, f"reading it needs the Python package {error.name}; install that") from error
         except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError) as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
-            cause = "a field is missing" if isinstance(error, IndexError) else cause[:200]
             where = f"at or after {self.record}, " if self.record else ""
-            raise InputError.at(
-                self.path, f"{where}the {self._kind} is damaged or cut off: {cause}", self.line
-            ) from error
+            raise InputError.at(self.path, f"{where}the {self._kind} {_cause(error)}", self.line) from error
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, KeyError):
+        return f"lacks {error}, which percogrid needs"
+    if isinstance(error, IndexError):
+        return "lacks a field, or points to a place that does not exist"
+    if isinstance(error, ValueError | ArithmeticError):
+        number = re.match(r"(?:could not convert string to float|invalid literal for int.*?): (.*)", str(error))
+        return f"has {number[1][:60]} where a number should be" if number else f"cannot be used: {str(error)[:200]}"
+    return (
+        f"is built in a way that percogrid does not know ({str(error)[:200]}). "
+        "If it is as the search engine wrote it, please report this"
+    )

@@ -51,12 +51,10 @@ def split_line(line: str, separator: str) -> list[str]:
     return [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
 
 
-def find_header(
-    path: Path, roles: Roles, required: Sequence[str], expected: str, otherwise: str | None = None
-) -> Header:
+def find_header(path: Path, roles: Roles, required: Sequence[str], expected: str) -> Header:
     """The first line that names every required role. Titles and comments may stand above it.
 
-    `expected` tells the user what the file should have looked like, and `otherwise` does where it is nothing like that.
+    `expected` tells the user what the file should have looked like.
     """
     lines = first_lines(path, _LINES_SEARCHED)
     if not any(line.strip() for line in lines):
@@ -78,7 +76,6 @@ def find_header(
     if len(nearest_missing) == len(required):
         is_binary = any(re.search(r"[\x01-\x08\x0e-\x19]", line) for line in lines)
         cause = "this is a binary file" if is_binary else "the format is unknown"
-        expected = otherwise or expected
     else:
         cause = f"the header has no column {' or '.join(nearest_missing)}"
     raise InputError.at(path, f"{cause}; expected {expected}", nearest_line)

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import codecs
+import re
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -14,6 +17,10 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.compression import DamagedStream, read_chunks
 
 MAX_LINE_BYTES = 16 * 2**20
+ENCODING_GUESSED = "is not UTF-8, and is read as Windows-1252. If a name looks wrong, save it as UTF-8."
+
+_DECLARED_WESTERN = re.compile(rb"encoding=.(?:iso-8859-1|windows-1252|latin-?1)[\"']", re.IGNORECASE)
+_guessed: ContextVar[set[Path] | None] = ContextVar("guessed", default=None)
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKED_ENCODINGS = (
@@ -51,12 +58,12 @@ def read_text(path: Path, block_bytes: int) -> Iterator[TextBlock]:
             end = data.rfind(b"\n") + 1
             data, rest = data[:end], data[end:]
             if data:
-                yield TextBlock(_repaired(data), line)
+                yield TextBlock(_repaired(path, data), line)
                 line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
     except DamagedStream as error:
         raise InputError.at(path, str(error), line) from error
     if rest.strip(b"\x1a"):  # DOS programs end a file with this byte
-        yield TextBlock(_repaired(rest.rstrip(b"\x1a")) + b"\n", line, unterminated=True)
+        yield TextBlock(_repaired(path, rest.rstrip(b"\x1a")) + b"\n", line, unterminated=True)
 
 
 def read_lines(path: Path) -> Iterator[tuple[int, str]]:
@@ -67,15 +74,34 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
 
 def read_utf8(path: Path, chunk_bytes: int) -> Iterator[bytes]:
     """The file as UTF-8, in chunks that need not be whole lines. Raises DamagedStream."""
-    decoder = codecs.getincrementaldecoder("utf-8-sig")("percogrid-western")
+    decoder, is_declared = codecs.getincrementaldecoder("utf-8-sig")(), None
     for chunk in _as_utf8(read_chunks(path, chunk_bytes)):
-        yield decoder.decode(chunk).encode()
+        is_declared = bool(_DECLARED_WESTERN.search(chunk[:200])) if is_declared is None else is_declared
+        state = decoder.getstate()
+        try:
+            text = decoder.decode(chunk)
+        except UnicodeDecodeError:
+            if not is_declared:
+                _note_guess(path)
+            decoder.setstate(state)
+            decoder.errors = "percogrid-western"
+            text = decoder.decode(chunk)
+        yield text.encode()
 
 
-def is_unicode(path: Path) -> bool:
-    """If not, its letters beyond ASCII were read as Western ones, which is a guess. For small files."""
-    content = b"".join(_as_utf8(read_chunks(path, 2**20)))
-    return content.decode(errors="replace").encode() == content
+@contextmanager
+def guessed_encodings() -> Iterator[set[Path]]:
+    """Gathers the files read inside that were not Unicode, and whose letters beyond ASCII are a guess."""
+    token = _guessed.set(paths := set[Path]())
+    try:
+        yield paths
+    finally:
+        _guessed.reset(token)
+
+
+def _note_guess(path: Path) -> None:
+    if (paths := _guessed.get()) is not None:
+        paths.add(path)
 
 
 def first_bytes(path: Path) -> bytes:
@@ -113,10 +139,15 @@ def _check_is_text(path: Path, data: bytes, first_line: int) -> None:
         start = last_end + 1
 
 
-def _repaired(data: bytes) -> bytes:
+def _repaired(path: Path, data: bytes) -> bytes:
     if data.isascii():
         return data
-    return data.decode("utf-8", "percogrid-western").replace("\ufeff", "").encode()
+    try:
+        text = data.decode()
+    except UnicodeDecodeError:
+        _note_guess(path)
+        text = data.decode("utf-8", "percogrid-western")
+    return text.replace("\ufeff", "").encode()
 
 
 def _wide_encoding(start: bytes) -> str | None:

@@ -1,7 +1,7 @@
 """Read the rows of a delimited table in blocks, when one column may run on over extra fields.
 
 Arrow's CSV parser wants the same number of fields on every line. So NumPy first finds every
-separator, joins the extra fields with `;`, and blanks the lines that are not rows. No step loops
+separator, joins the extra fields by a control character, and blanks the lines that are not rows. No step loops
 over rows in Python, except for quoted fields.
 """
 
@@ -21,6 +21,7 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.header import Header, split_line
 from percogrid.engine.formats.text.lines import TextBlock, read_text
 from percogrid.engine.formats.text.numbers import MISSING_AS_WRITTEN, parse_numbers
+from percogrid.engine.naming.proteins import FIELD_END
 
 _TAB, _LF = ord("\t"), ord("\n")
 
@@ -33,6 +34,7 @@ class Layout:
     numbers: Sequence[int]
     run_on: int  # takes a line's extra fields
     aside: tuple[int, str] | None = None  # lines with this word in this column are not rows
+    optional: int = 0  # so many of the last columns may be left off a line
 
 
 @dataclass
@@ -63,11 +65,15 @@ class Rows:
 def read_rows(header: Header, layout: Layout, block_bytes: int) -> Iterator[Rows]:
     """The rows under a header: texts trimmed, numbers as doubles that are null where missing."""
     for block in read_text(header.path, block_bytes):
-        lines = _Lines(_tab_separated(block, header), block.first_line)
+        text = _tab_separated(block, header)
+        lines = _Lines(_padded(text, len(header.names), layout.optional), block.first_line)
         rows = _select_rows(lines, header, layout, block.unterminated)
         if len(rows.lines):
             lines.join_extra_fields(len(header.names), layout.run_on)
             _parse(lines.data, rows, layout)
+            if FIELD_END.encode() in text:  # a quoted tab parts proteins, and is a space in any other field
+                others = set(layout.texts) - {layout.run_on}
+                rows.columns |= {at: pc.replace_substring(rows.columns[at], FIELD_END, " ") for at in others}
         yield rows
 
 
@@ -75,7 +81,15 @@ def _tab_separated(block: TextBlock, header: Header) -> bytes:
     data, separator = block.data, header.separator
     if b'"' not in data:
         return data if separator == "\t" else data.replace(separator.encode(), b"\t")
-    return "\n".join("\t".join(split_line(line, separator)) for line in data.decode().split("\n")).encode()
+    lines = (split_line(line, separator) for line in data.decode().split("\n"))
+    return "\n".join("\t".join(value.replace("\t", FIELD_END) for value in line) for line in lines).encode()
+
+
+def _padded(text: bytes, width: int, optional: int) -> bytes:
+    if not optional:
+        return text
+    lines = ((line, width - 1 - line.count(b"\t")) for line in text.split(b"\n"))
+    return b"\n".join(line + b"\t" * lacking * (lacking <= optional) for line, lacking in lines)
 
 
 class _Lines:
@@ -122,7 +136,7 @@ class _Lines:
                 self.data[at] = ord(" ")
                 extra[padded] -= 1
                 at = at - 1
-        self.data[self.field_ends[ranges(self.first_fields[lines] + run_on, extra)]] = ord(";")
+        self.data[self.field_ends[ranges(self.first_fields[lines] + run_on, extra)]] = ord(FIELD_END)
 
 
 def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bool) -> Rows:
@@ -142,8 +156,8 @@ def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bo
             asides.append((number, fields))
         elif folded[:width] == names:
             warnings.append(
-                "the header line occurs again, as if files had been joined. Equal scan numbers are taken "
-                "for one spectrum, so give different runs as separate files."
+                "the header line occurs again, as if files had been joined. They count as one run; "
+                "give different runs as separate files."
             )
         elif any(fields) and not (fields[0].startswith("#") and sum(map(bool, fields)) * 2 <= width):
             if len(fields) >= width:

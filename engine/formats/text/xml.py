@@ -14,18 +14,29 @@ from xml.parsers import expat
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.compression import DamagedStream
-from percogrid.engine.formats.text.lines import read_utf8
+from percogrid.engine.formats.text.lines import MAX_LINE_BYTES, read_utf8
 
 _CHUNK_BYTES = 2**16
 
 
 def _chunks(path: Path) -> Iterator[bytes]:
-    """The declaration is dropped, because the text is UTF-8 now whatever it says."""
+    """The declaration is dropped, because the text is UTF-8 now whatever it says.
+
+    A long tag is held back until it is whole, since a parser would start on it anew with each chunk.
+    """
+    held, size = list[bytes](), 0
     try:
         for number, chunk in enumerate(read_utf8(path, _CHUNK_BYTES)):
-            yield chunk if number else re.sub(rb"^(\s*)<\?xml\s[^>]*>", rb"\1", chunk)
+            held.append(chunk if number else re.sub(rb"^(\s*)<\?xml\s[^>]*>", rb"\1", chunk))
+            size += len(chunk)
+            if size > MAX_LINE_BYTES:
+                raise InputError.at(path, f"one tag or text is longer than the limit of {MAX_LINE_BYTES // 2**20} MiB")
+            if b"<" in held[-1] and (number or b">" in held[-1]):
+                yield b"".join(held)
+                held, size = [], 0
     except DamagedStream as error:
         raise InputError.at(path, str(error)) from error
+    yield b"".join(held)
 
 
 class _RootFound(Exception):
@@ -52,7 +63,7 @@ def root_element(path: Path) -> str:
         return str(found)
     except expat.ExpatError as error:
         raise InputError.at(
-            path, f"the XML is damaged or cut off: {expat.ErrorString(error.code)}", error.lineno
+            path, f"the XML is malformed or cut off: {expat.ErrorString(error.code)}", error.lineno
         ) from error
     raise InputError.at(path, "the XML is empty")
 
@@ -110,7 +121,7 @@ def xml_stream(path: Path) -> Iterator[io.RawIOBase]:
             yield stream
     except etree.XMLSyntaxError as error:
         cause = re.sub(r", line \d+, column \d+.*", "", str(error.msg), flags=re.DOTALL)
-        raise InputError.at(path, f"the XML is damaged or cut off: {cause}", error.lineno) from error
+        raise InputError.at(path, f"the XML is malformed or cut off: {cause}", error.lineno) from error
     except PyteomicsError as error:
         raise ValueError(error.message.splitlines()[0]) from error
 
@@ -118,3 +129,16 @@ def xml_stream(path: Path) -> Iterator[io.RawIOBase]:
 def listed(value: Any) -> list[Any]:
     """pyteomics gives an element that may repeat as a list, as one item, or not at all."""
     return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def elements(path: Path, *names: str) -> Iterator[Any]:
+    """The lxml elements of these names, each once it is whole. It is freed when the next is asked for."""
+    from lxml import etree
+
+    with xml_stream(path) as stream:
+        tags = [f"{{*}}{name}" for name in names]
+        for _, element in etree.iterparse(stream, tag=tags, resolve_entities=False, remove_comments=True):
+            yield element
+            element.clear()
+            while element.getprevious() is not None:
+                del element.getparent()[0]

@@ -40,7 +40,7 @@ def test_composition_equals_counting_by_hand(peptides):
         ("NApYoxMEC", {3: 80, 4: 16}),
         ("_(Acetyl (Protein N-term))NAYM(Oxidation (M))EC_", {0: 42, 4: 16}),
         ("NAYM(ox)EC[Carbamidomethyl]", {4: 16, 6: 57}),
-        ("NAY[Label:13C(6)15N(2)]MEC", {3: 0}),
+        ("NAY[Label:13C(6)15N(2)]MEC", {3: 8}),
     ],
 )
 def test_every_spelling_keeps_its_residues(peptide, mods):

@@ -80,7 +80,9 @@ def test_a_pair_runs_and_equals_its_conversion(tmp_path, target, decoy):
     counts = [len(proteins_of_each_match(data(name))) for name in (target, decoy)]
     [result] = percogrid.run(data(target), tmp_path / "a", decoy=data(decoy)).datasets.values()
     [run] = result.summary["runs"]
-    assert (run["psms_read"], run["decoys_read"]) == (sum(counts), counts[1])
+    twins = run["rows"]["dropped"].get("repeat of a match", 0)  # a peptide that both databases hold is a target
+    assert (run["rows"]["read"], run["decoys_read"] + twins) == (sum(counts), counts[1])
+    assert twins <= 1
     percogrid.convert(data(target), tmp_path / "run.pin.gz", decoy=data(decoy))
     converted = percogrid.run(tmp_path / "run.pin.gz", tmp_path / "b").datasets["run"]
     if not any("not finite" in warning for warning in result.warnings):
@@ -96,7 +98,7 @@ def test_a_pair_runs_and_equals_its_conversion(tmp_path, target, decoy):
         ("percolator-xml/pout.xml", "Percolator's output"),
         ("bsa/BSA1.mzML.gz", "--spectra"),
         ("sqt/small.ms2", "--spectra"),
-        ("proteins/iprg2016.fasta", "the format is unknown; expected .* Mascot"),
+        ("proteins/iprg2016.fasta", "is a FASTA database"),
     ],
 )
 def test_what_cannot_be_rescored_is_refused_with_the_cause(tmp_path, name, cause):

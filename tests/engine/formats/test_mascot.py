@@ -7,6 +7,7 @@ import pytest
 
 import percogrid
 from percogrid import InputError, ReadSettings, Settings
+from percogrid.engine.formats.searches.detect import open_search
 from percogrid.engine.loading.sources import open_run
 from support import data, percogrid_command, read_rows
 
@@ -73,6 +74,7 @@ def test_features_of_a_match_worked_by_hand(tmp_path):
 def test_every_match_is_read_and_weighs_what_the_file_says(name):
     reader, hits = open_run(dat(name), EVERY_RANK), hits_by_part(dat(name))
     matches = [match for block in reader.blocks(2**20) for match in block.matches]
+    search = open_search(dat(name), EVERY_RANK).search
     decoys = len(hits.get("decoy_peptides", []))
     assert (len(matches), sum(match.is_decoy for match in matches)) == (len(hits["peptides"]) + decoys, decoys)
     codes = {
@@ -83,8 +85,8 @@ def test_every_match_is_read_and_weighs_what_the_file_says(name):
     }
     for match in matches:
         assert (match.precursor_mz - 1.00728) * match.charge == pytest.approx(match.measured_mass, abs=0.02)
-        changes = reader.search.modifications(match.sequence, codes[match.is_decoy, match.psm_id], {})[1]
-        residues, elements = reader.search.rules.residues, reader.search.rules.elements
+        changes = search.modifications(match.sequence, codes[match.is_decoy, match.psm_id], {})[1]
+        residues, elements = search.rules.residues, search.rules.elements
         mass = sum(map(residues.get, match.sequence)) + sum(changes.values()) + 2 * elements["H"] + elements["O"]
         assert mass == pytest.approx(match.calculated_mass, abs=0.002)
 

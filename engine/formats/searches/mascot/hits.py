@@ -35,6 +35,7 @@ class Hits:
     def __init__(self, place: FaultLocator, rank_delta: float | None) -> None:
         self._place, self._rank_delta = place, rank_delta or 0
         self.by_query: dict[int, list[Hit]] = {}
+        self.lower_ranks = 0  # hits that are left out
         self._open: list[tuple[Hit, str]] = []  # hits whose lead is not known yet
 
     def add(self, piece: SectionText) -> None:
@@ -49,6 +50,7 @@ class Hits:
 
     def _add_hit(self, query: int, rank: int, text: str) -> None:
         kept = self.by_query.setdefault(query, [])
+        self.lower_ranks += 1
         if not kept:
             self._open = []
         elif not self._open and rank > len(kept) + 1:
@@ -61,6 +63,7 @@ class Hits:
         if not kept or (rank == len(kept) + 1 and kept[0].score - score < self._rank_delta):
             kept.append(Hit(rank, self._place.line or 0, text, score, score))
             self._open.append((kept[-1], peptide))
+            self.lower_ranks -= 1
 
 
 class QuerySummary:

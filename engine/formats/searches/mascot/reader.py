@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain, groupby
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
@@ -23,15 +24,16 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.mascot.hits import Hit, Hits, QuerySummary, proteins_of, sequence_of
 from percogrid.engine.formats.searches.mascot.search import Search
 from percogrid.engine.formats.searches.mascot.sections import SectionText, read_pieces
-from percogrid.engine.formats.searches.records import Labels, Match
+from percogrid.engine.formats.searches.records import CROSS_LINKED, FileReport, Labels, Match
 from percogrid.engine.formats.spectra.peaks import Peaks
 from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.naming.decoys import ADDED_PREFIX
-from percogrid.engine.naming.spectra import scan_number
+from percogrid.engine.naming.spectra import parse_spectrum_id, scan_number
 from percogrid.engine.settings import ReadSettings
 
 SCORES = ("IonsScore", "DeltaScore", OVER_IDENTITY, OVER_HOMOLOGY, "ScoreGapToBest")
 _HEAD_SECTIONS = ("parameters", "masses", "enzyme")
+_HIT_LINE = re.compile(r"^q\d+_p\d+=(?!-1\s*$)", re.MULTILINE)
 _HIGHEST_CHARGE = 100
 _BYTES_PER_MATCH = 2000
 
@@ -47,6 +49,13 @@ class Batch:
     size: int = 0
 
 
+class _Spectrum(NamedTuple):
+    title: str
+    scan: int
+    is_scan_unique: bool
+    time: float
+
+
 class MascotReader:
     labels: Labels = "none"  # until a decoy part turns up
 
@@ -55,6 +64,7 @@ class MascotReader:
         self._path, self._settings, self.place = path, settings, FaultLocator(path, "Mascot file")
         self._kinds = ("",) if is_paired else ("", "decoy_")
         self.warnings: list[str] = []
+        self.report = FileReport("Mascot .dat", "Mascot", "seconds")
         with self.place.faults():
             self.search = self._read_search()
 
@@ -70,6 +80,9 @@ class MascotReader:
         if parameters.get("SEARCH", "MIS").upper() == "PMF":
             cause = "is a peptide mass fingerprint, which cannot be rescored; give an MS/MS ion search"
             raise InputError.at(self._path, cause)
+        if parameters.get("CROSSLINKING", "None").lower() not in ("", "none"):
+            raise InputError.at(self._path, CROSS_LINKED)
+        self.report.spectrum_file = re.split(r"[/\\]", parameters.get("FILE", ""))[-1] or None
         return Search(parameters, masses, head["enzyme"], self._settings.fragment_charge)
 
     def batches(self, block_bytes: int) -> Iterator[Batch]:
@@ -97,6 +110,9 @@ class MascotReader:
         kind = section.removesuffix("peptides").removesuffix("summary")
         if section == "et_peptides":
             self.warnings.append("the error-tolerant second pass is left out, because no decoy search mirrors it.")
+        if section.endswith("peptides") and kind not in self._kinds:
+            reason = "error-tolerant pass" if kind == "et_" else "integrated decoy of a paired search"
+            self.report.dropped[reason] += sum(len(_HIT_LINE.findall(piece.text)) for piece in pieces)
         for piece in pieces if kind in self._kinds else ():
             self.place.line = piece.first_line
             (self._hits if section.endswith("peptides") else self._summaries)[kind].add(piece)
@@ -106,6 +122,7 @@ class MascotReader:
     def _check_end(self, sparse: int, total: int) -> None:
         if lost := sorted(query for hits in self._hits.values() for query in hits.by_query):
             raise InputError.at(self._path, f"the spectrum of query {lost[0]} is missing; export the file again, whole")
+        self.report.dropped["lower rank"] += sum(hits.lower_ranks for hits in self._hits.values())
         few = (
             f"{sparse:,} spectra with fewer than {self._settings.min_peaks} peaks are left out; "
             "--min-peaks 0 (in `percogrid mascot`, -nofilter) keeps them"
@@ -126,19 +143,22 @@ class MascotReader:
         lists = (re.sub(r"^[a-z]+-", "", values.get(f"Ions{number}", "")).strip(",") for number in (1, 2, 3))
         peaks = ",".join(filter(None, lists))
         if peaks and peaks.count(",") + 1 < self._settings.min_peaks:  # some files were stripped of all peaks
+            self.report.dropped["too few peaks"] += sum(map(len, hits.values()))
             return None
-        scans = (scan_number(text) for text in (values.get("scans", ""), unquote(values.get("title", ""))))
+        title = unquote(values.get("title", ""))
+        named, numbered = parse_spectrum_id(title), scan_number(values.get("scans", ""))
         times = re.findall(r"\d+\.?\d*", values.get("rtinseconds", ""))[:2]
-        scan, time = next(filter(None, scans), query), float(np.mean(np.array(times, float))) if times else math.nan
+        time = float(np.mean(np.array(times, float))) if times else math.nan
+        spectrum = _Spectrum(title, numbered or named.scan or query, named.is_unique or not named.scan, time)
         for kind, found in hits.items():
             for hit in found:
-                self._add_match(batch, query, kind, hit, found[0].score, scan, time)
+                self._add_match(batch, query, kind, hit, found[0].score, spectrum)
         batch.peak_lists.append(peaks)
         batch.lines.append(piece.first_line)
         batch.size += len(peaks) + _BYTES_PER_MATCH * sum(map(len, hits.values()))
         return sum(map(len, hits.values()))
 
-    def _add_match(self, batch: Batch, query: int, kind: str, hit: Hit, best: float, scan: int, time: float) -> None:
+    def _add_match(self, batch: Batch, query: int, kind: str, hit: Hit, best: float, spectrum: _Spectrum) -> None:
         self.place.line = hit.line
         fields, sequence = hit.text.partition(";")[0].split(","), sequence_of(hit)
         variable, changes, losses = self.search.modifications(sequence, fields[6].strip(), hit.notes)
@@ -150,12 +170,14 @@ class MascotReader:
         scores = (hit.score, hit.lead, hit.score - identity, hit.score - homology, best - hit.score)
         match = Match(
             psm_id=f"query:{query};rank:{hit.rank}",
-            scan=scan,
+            spectrum_id=spectrum.title,
+            scan=spectrum.scan,
+            is_scan_unique=spectrum.is_scan_unique,
             charge=charge,
             measured_mass=mass,
             precursor_mz=mz,
             calculated_mass=float(fields[1]),
-            retention_time=time,
+            retention_time=spectrum.time,
             sequence=sequence,
             mods=variable,
             fixed_mods=self.search.fixed_modifications(sequence, variable),

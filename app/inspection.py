@@ -1,0 +1,84 @@
+"""Show how search results are understood, without writing a result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from percogrid.api import Paths, listed_paths
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.searches.other_files import NoSearchResult
+from percogrid.engine.loading.run import Run
+from percogrid.engine.settings import Settings
+from percogrid.nodes.store.budget import Budget
+from percogrid.nodes.store.stages import Store
+from percogrid.nodes.tasks.ingest import ingest, is_separate_search
+from percogrid.scheduler.planning.confinement import ANYWHERE
+from percogrid.scheduler.planning.datasets import absolute, from_inputs
+from percogrid.scheduler.planning.plan import PathLike, refusal
+from percogrid.scheduler.runners.tasks import InlineRunner
+from percogrid.scheduler.steps.dispatch import Steps
+from percogrid.scheduler.steps.training import find_given_leaks
+
+__all__ = ["inspect"]
+
+_SHOWN = ["psm_id", "spectrum_id", "scan", "charge", "peptide", "sequence", "proforma", "proteins", "is_decoy"]
+
+
+def inspect(
+    inputs: Paths,
+    *,
+    decoy: PathLike | None = None,
+    spectra: PathLike | None = None,
+    settings: Settings | None = None,
+    rows: int = 5,
+) -> list[dict[str, Any]]:
+    """For each file: its format and counts, how spectra, decoys and proteins are told, its features and some rows.
+
+    A file that cannot be used has only `path` and `error`, and `is_stray` if it is no search result at all.
+    """
+    problems: list[str] = []
+    pair = [absolute(path) if path else None for path in (decoy, spectra)]
+    datasets = from_inputs(listed_paths(inputs), pair[0], pair[1], True, None, problems, ANYWHERE)
+    if problems or not datasets:
+        raise refusal(problems or ["there is no input; give files, folders or globs"])
+    return [_described(dataset.runs[0], settings or Settings(), rows) for dataset in datasets]
+
+
+def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
+    with TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as scratch:
+        steps = Steps(run.name, Store(Path(scratch)), Budget(), InlineRunner())
+        try:
+            parsed = ingest(
+                steps.store, run, settings.reading, settings.decoy_pattern, steps.budget, needs_decoys=False
+            )
+        except InputError as error:
+            return {
+                "path": str(run.target),
+                "error": str(error),
+                "is_stray": isinstance(error, NoSearchResult) and not run.is_named,
+            }
+        contents, parsed = parsed.contents, replace(parsed, ignored=settings.ignore_features)
+        left_out = {name: "--ignore-feature" for name in contents["features"] if name not in parsed.features}
+        parsed = replace(parsed, leaks=find_given_leaks(steps, parsed, settings))
+        for leak in parsed.leaks:
+            others = f", together with {', '.join(leak['together_with'])}" if leak["together_with"] else ""
+            left_out[leak["feature"]] = f"tells wrong targets from decoys{others}"
+        return {
+            "path": str(run.target),
+            **contents["understanding"],
+            "left_out": contents["understanding"]["left_out"] | left_out,
+            "rows_read": contents["psms"] + sum(contents["dropped"].values()),
+            "dropped": contents["dropped"],
+            "psms": contents["psms"],
+            "decoys": contents["decoys"],
+            "spectra": contents["spectra"],
+            "is_separate_search": is_separate_search(contents),
+            "decoy_mark": contents["decoy_mark"],
+            "features": parsed.features,
+            "doubts": [text for _, text in contents["doubts"]],
+            "warnings": [text for _, text in contents["warnings"]],
+            "rows": parsed.parts[0].read(_SHOWN, [])[0][: max(rows, 0)].to_pylist(),
+        }

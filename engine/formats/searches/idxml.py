@@ -1,0 +1,116 @@
+"""OpenMS's idXML, from any engine that it has an adapter for."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from percogrid.engine.chemistry.enzymes import Enzyme
+from percogrid.engine.chemistry.masses import PROTON, Mods, neutral_mass
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.searches.match_reader import MatchReader, peptide_of
+from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
+from percogrid.engine.formats.text.xml import elements
+from percogrid.engine.naming.labels import is_decoy_label
+from percogrid.engine.naming.proteins import accession
+from percogrid.engine.naming.spectra import parse_spectrum_id
+
+_NOT_SCORES = {"id_merge_index", "map_index", "scan_index", "spectrum_index", "start", "end", "ScanNr", "rank"}
+# OpenMS stores some engines' scores under their accessions. Their names say which enter as logarithms.
+_SCORE_NAMES = {
+    **{"MS:1002252": "xcorr", "MS:1002257": "expect", "MS:1002256": "sprank", "MS:1001330": "E-Value"},
+    **{"MS:1002049": "RawScore", "MS:1002052": "SpecEValue", "MS:1002053": "EValue"},
+    **{"MS:1002054": "QValue", "MS:1002055": "PepQValue"},
+}
+
+
+class IdXmlReader(MatchReader):
+    kind, retention_unit = "idXML file", "seconds"
+    labels: Labels = "doubtful"
+
+    def spectra(self) -> Iterator[list[Match]]:
+        self._accessions: dict[str, str] = {}
+        self._files: list[str] = []
+        self._fixed_residues = ""
+        self._runs = 0
+        for element in elements(self.path, "SearchParameters", "ProteinIdentification", "PeptideIdentification"):
+            self.place.line = element.sourceline
+            if element.tag == "SearchParameters":
+                self.enzyme = Enzyme.named(element.get("enzyme", ""))
+                names = " ".join(mod.get("name", "") for mod in element.iterfind("FixedModification"))
+                self._fixed_residues = "".join(re.findall(r" \(([A-Z]+)\)", names))
+            elif element.tag == "ProteinIdentification":
+                self._start_run(element)
+            else:
+                hits = enumerate(element.iterfind("PeptideHit"), 1)
+                yield [self._match(element, hit, rank) for rank, hit in hits]
+
+    def _start_run(self, proteins: Any) -> None:
+        """A merged file has several runs, or one run with several spectrum files."""
+        self._runs += 1
+        self.report.engine = proteins.getparent().get("search_engine")
+        self._accessions |= {
+            hit.attrib["id"]: accession(hit.get("accession", "")) for hit in proteins.iter("ProteinHit")
+        }
+        paths = _parameters(proteins).get("spectra_data", "").strip("[]").split(",")
+        self._files = [re.split(r"[/\\]", path.strip())[-1] for path in paths]
+        if self._files == [""] and self._runs > 1:
+            self._files = [f"run {self._runs}"]
+
+    def _match(self, spectrum: Any, hit: Any, rank: int) -> Match:
+        given, shared = _parameters(hit), _parameters(spectrum)
+        if "xl_type" in given:
+            raise InputError.at(self.path, CROSS_LINKED)
+        sequence, mods = peptide_of(hit.attrib["sequence"])
+        fixed: Mods = {
+            at: mods.pop(at)
+            for at in list(mods)
+            if 0 < at <= len(sequence) and sequence[at - 1] in self._fixed_residues
+        }
+        charge, mz, time = int(hit.attrib["charge"]), *(float(spectrum.get(name, "nan")) for name in ("MZ", "RT"))
+        # Very old files name a spectrum only by its m/z and its time.
+        native_id = spectrum.get("spectrum_reference") or shared.get("spectrum_reference")
+        scan, is_unique = parse_spectrum_id(native_id or "")
+        file = self._files[int(shared.get("id_merge_index", 0))] if self._files else ""
+        file = re.split(r"[/\\]", shared.get("file_origin", file))[-1]
+        name = native_id or f"{mz}@{time}"
+        return Match(
+            psm_id="_".join(filter(None, [file, str(scan if is_unique else name), str(charge), str(rank)])),
+            spectrum_file=file,
+            spectrum_id=name,
+            scan=scan,
+            is_scan_unique=is_unique,
+            charge=charge,
+            measured_mass=(mz - PROTON) * abs(charge),
+            precursor_mz=mz,
+            calculated_mass=neutral_mass(sequence, mods | fixed),
+            retention_time=time,
+            sequence=sequence,
+            mods=mods,
+            fixed_mods=fixed,
+            before=hit.get("aa_before", "-")[:1].replace("[", "-"),
+            after=hit.get("aa_after", "-")[:1].replace("]", "-"),
+            proteins=[self._accessions[reference] for reference in hit.get("protein_refs", "").split()],
+            is_decoy=bool(is_decoy_label("target_decoy", given.get("target_decoy", "target"))),
+            rank=rank,
+            scores=_scores({spectrum.get("score_type") or "score": hit.attrib["score"], **given}),
+        )
+
+
+def _parameters(element: Any) -> dict[str, str]:
+    return {item.attrib["name"]: item.get("value", "") for item in element.iterfind("UserParam")}
+
+
+def _scores(given: dict[str, str]) -> dict[str, float]:
+    """Adapters store some numbers as text, so the declared type is no guide."""
+    scores = {}
+    for name, text in given.items():
+        try:
+            value = float(text)
+        except ValueError:
+            continue
+        if name not in _NOT_SCORES and not math.isnan(value):
+            scores[_SCORE_NAMES.get(name, name)] = value
+    return scores

@@ -1,0 +1,68 @@
+"""Decoders for MS-Numpress, the lossy compression of mzML's arrays (Teleman et al. 2014).
+
+pynumpress does the same, but needs a compiler on some systems.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats, Ints
+
+_CUT_OFF = "its Numpress data is cut off"
+
+
+def decode_slof(data: bytes) -> Floats:
+    """Short logged floats: two bytes for the scaled logarithm of each value."""
+    return np.asarray(np.expm1(np.frombuffer(data, "<u2", offset=8) / _scale(data)))
+
+
+def decode_pic(data: bytes) -> Floats:
+    """Positive integers."""
+    return _integers(data).astype(np.uint32).astype(np.float64)
+
+
+def decode_linear(data: bytes) -> Floats:
+    """Two scaled values, and then how far each lies from the line through the two before it."""
+    first = np.frombuffer(data[8:16], "<u4").astype(np.int64)
+    steps = np.cumsum(np.concatenate([np.diff(first), _integers(data[16:])]))
+    return np.asarray(np.cumsum(np.concatenate([first[:1], steps])) / _scale(data))
+
+
+def _scale(data: bytes) -> float:
+    if len(data) < 8:
+        raise ValueError(_CUT_OFF)
+    return float(np.frombuffer(data, ">f8", 1)[0]) or 1.0
+
+
+def _integers(data: bytes) -> Ints:
+    """Each is a half-byte that counts its leading half-bytes of 0, or 8 plus those of 15, and then the others."""
+    packed = np.frombuffer(data, np.uint8)
+    halves = np.stack([packed >> 4, packed & 15], axis=1).ravel().astype(np.int64)
+    counts = 8 - np.where(halves <= 8, halves, halves - 8)
+    sizes, starts, at = (counts + 1).tolist(), [], 0
+    while at < len(sizes) and not (at == len(sizes) - 1 and halves[at] == 0):  # a last 0 only fills its byte
+        starts.append(at)
+        at += sizes[at]
+    if at > len(sizes):
+        raise ValueError(_CUT_OFF)
+    heads, places = np.array(starts, np.int64), np.arange(8)
+    given = halves.take(heads[:, None] + 1 + places, mode="clip")
+    digits = np.where(places < counts[heads, None], given, 15 * (halves[heads, None] > 8))
+    return np.asarray((digits << 4 * places).sum(axis=1).astype(np.uint32).view(np.int32).astype(np.int64))
+
+
+def _after_zlib(decode: Callable[[bytes], Floats]) -> Callable[[bytes], Floats]:
+    return lambda data: decode(zlib.decompress(data))
+
+
+_PLAIN = {
+    "MS-Numpress linear prediction compression": decode_linear,
+    "MS-Numpress positive integer compression": decode_pic,
+    "MS-Numpress short logged float compression": decode_slof,
+}
+# By the names of the vocabulary's terms.
+DECODERS = _PLAIN | {f"{name} followed by zlib compression": _after_zlib(decode) for name, decode in _PLAIN.items()}

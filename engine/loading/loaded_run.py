@@ -1,0 +1,139 @@
+"""A run read to its end, so that what only the whole file can tell is known: its labels, spectra and proteins."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.arrays import Hashes, to_numpy
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
+from percogrid.engine.hashing import combine, hash_float_columns, hash_text
+from percogrid.engine.loading.keys import precursors, protein_keys, spectrum_keys, spelling_keys
+from percogrid.engine.loading.precursors import EXACT
+from percogrid.engine.loading.repeats import without_repeats
+from percogrid.engine.loading.run import Run
+from percogrid.engine.loading.run_reader import RunReader
+from percogrid.engine.loading.spectrum_rule import BY_SCAN, choose_rule
+from percogrid.engine.loading.spool import Spool
+from percogrid.engine.naming.columns import feature_column
+from percogrid.engine.naming.proteins import names_real_protein
+from percogrid.engine.settings import ReadSettings
+from percogrid.engine.summary import Understanding
+
+REPEATED = "repeat of a match"
+
+_MIN_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
+_MIN_COVERED = 0.9  # spectra of the decoy search, per spectrum of the target search
+_ROWS_CHECKED, _MIN_REAL_PROTEINS = 300, 0.1
+
+
+class LoadedRun:
+    def __init__(
+        self, run: Run, settings: ReadSettings, decoy_pattern: str | None, scratch: Path, sizes: tuple[int, int]
+    ) -> None:
+        """`sizes` are the bytes to parse at once, and those to hold in memory."""
+        self._run, self._settings, self.spool = run, settings, Spool(scratch, sizes[1])
+        unparsed = 0
+        with guessed_encodings() as guessed:
+            self.reader = RunReader(run, settings, decoy_pattern, scratch)
+            self.feature_columns = [feature_column(name) for name in self.reader.features]
+            for number, block in self.reader.blocks(sizes[0]):
+                more = [hash_float_columns(block.features), np.full(len(block.psms), number == 1)]
+                names = [*block.psms.column_names, "feature_key", "is_decoy_search", *self.feature_columns]
+                self.spool.add(pa.table([*block.psms.columns, *more, *block.features], names))
+                unparsed += block.psms["sequence"].null_count
+        self.warnings = [(at, ENCODING_GUESSED) for at, path in enumerate(run.paths) if path in guessed]
+        self.warnings += self.reader.warnings()
+        self.doubts, self.dropped = self.reader.doubts(), self.reader.dropped()
+        self._paired: tuple[list[Hashes], list[Hashes]] = [], []  # the spectra of each search of a pair
+
+        takes_scans = self.reader.report.lists_spectra or (settings.as_given and self._has_scans())
+        self.rule, sample = choose_rule(self.spool, takes_scans)
+        if takes_scans and settings.as_given:
+            self.rule = BY_SCAN
+        sample = sample.take(np.argsort(hash_text(sample["psm_id"]), kind="stable")[:_ROWS_CHECKED])
+        self.has_proteins = bool(
+            names_real_protein(sample["proteins"], sample["sequence"]).mean() >= _MIN_REAL_PROTEINS
+        )
+        self.warnings += [(0, self.rule.warning)] if self.rule.warning else []
+        if not self.has_proteins:
+            self.warnings = [(at, note) for at, note in self.warnings if "protein" not in note or "feature" in note]
+            note = "names no real proteins, only peptides or placeholders, so it gives no protein result."
+            self.warnings.append((0, note))
+        if unparsed:
+            note = f"{unparsed:,} peptides are in no known notation. They are told apart by their text alone."
+            self.warnings.append((0, note))
+
+    def understanding(self) -> Understanding:
+        report = self.reader.report
+        return {
+            "format": report.format,
+            "engine": report.engine,
+            "retention_unit": report.retention_unit,
+            "spectrum_file": report.spectrum_file,
+            "spectrum_is": self.rule.description,
+            "decoys_told_by": self.reader.decoys_told_by,
+            "has_proteins": self.has_proteins,
+            "left_out": report.left_out,
+        }
+
+    def _has_scans(self) -> bool:
+        return not any(table["scan"].null_count for table in self.spool)
+
+    def tables(self) -> Iterator[pa.Table]:
+        """The rows with their final labels and their `scan_key`, in the file's order. This can be done once."""
+        for table in self.spool.drain():
+            columns = dict(zip(table.column_names, table.columns, strict=True))
+            scans = self.rule.keys(table)
+            columns |= {"is_decoy": self.reader.final_labels(table), "scan_key": scans}
+            if not (self.has_proteins or self._settings.as_given or self._settings.protein_separator):
+                columns["proteins"] = pa.repeat(pa.scalar([], pa.list_(pa.string())), len(table))
+            if self._run.decoy:
+                masses = precursors(table) * (self.rule.tolerance == EXACT)
+                self._paired[table["is_decoy_search"][0].as_py()].append(spectrum_keys(scans, masses))
+            yield pa.table(columns).drop_columns("is_decoy_search")
+
+    def with_keys(self, part: pa.Table) -> pa.Table:
+        """Rows of whole scans as they are stored: one for each match, with its spectrum's, peptide's and own keys."""
+        scans = to_numpy(part["scan_key"])
+        spectra = spectrum_keys(scans, self.rule.tolerance.united(scans, precursors(part)))
+        part = part.append_column("spectrum_key", [spectra]).append_column(
+            "proforma_key", [hash_text(part["proforma"])]
+        )
+        if not self._settings.as_given:
+            rows, part = len(part), without_repeats(part, spectra)
+            self.dropped += Counter({REPEATED: rows - len(part)})
+        is_decoy, (protein_sets, leaders) = to_numpy(part["is_decoy"]), protein_keys(part["proteins"])
+        contents = combine(hash_text(part["psm_id"]), protein_sets, to_numpy(part["feature_key"]))
+        keys = {
+            "peptide_key": combine(to_numpy(part["proforma_key"]), is_decoy),
+            "protein_key": leaders,
+            "match_key": combine(contents, to_numpy(part["spectrum_key"]), spelling_keys(part["peptide"], is_decoy)),
+        }
+        part = part.drop_columns(["feature_key", "proforma_key", "id_key", "precursor_mz"])
+        return pa.table([*part.columns, *keys.values()], [*part.column_names, *keys])
+
+    def check_pair(self) -> None:
+        """Once `tables` is done: refuse a decoy search of other spectra, and doubt one that lacks many."""
+        if not self._run.decoy:
+            return
+        targets, decoys = (np.unique(np.concatenate(keys)) for keys in self._paired)
+        shared, smaller = len(np.intersect1d(targets, decoys, assume_unique=True)), min(len(targets), len(decoys))
+        if shared < _MIN_SHARED_SPECTRA * smaller:
+            cause = (
+                f"shares only {shared:,} of {smaller:,} spectra with {self._run.target.name}. "
+                "A target and a decoy search must be of the same spectrum file"
+            )
+            raise InputError.at(self._run.decoy, cause)
+        # No error, because an engine that drops poor matches leaves fewer decoys by right.
+        if len(decoys) < _MIN_COVERED * len(targets):
+            note = (
+                f"has matches for {len(decoys):,} spectra, and the target search for {len(targets):,}. "
+                "If it was cut short, or filtered more strictly than the targets, q-values are TOO LOW."
+            )
+            self.doubts.append((1, note))

@@ -1,0 +1,72 @@
+"""Decide which masses within a scan are one precursor, where a file's masses belong to its matches.
+
+Some tools correct the precursor's mass for each match's isotope peak, round it differently for decoys, or write the
+peptide's own mass in its place. Matches of unequal mass would then never compete.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from percogrid.engine.arrays import Flags, Floats, Hashes
+from percogrid.engine.chemistry.masses import ISOTOPE
+
+_MIN_ROWS = 10
+_MIN_UNEQUAL = 0.2  # of the near masses; separate precursors of a scan come that near less than half as often
+_MIN_PARTNERED, _BY_CHANCE = 0.85, 0.2  # of the rows that share a scan
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    daltons: float
+    isotopes: int = 0
+
+    def links(self, scans: Hashes, masses: Floats) -> Flags:
+        """For rows in the order of scan and mass: which are of the same precursor as the next."""
+        gaps = np.diff(masses)
+        steps = np.rint(gaps / ISOTOPE).clip(max=self.isotopes)
+        return np.asarray((np.diff(scans) == 0) & (np.abs(gaps - steps * ISOTOPE) <= self.daltons))
+
+    def united(self, scans: Hashes, masses: Floats) -> Floats:
+        """For each row, the least mass of its precursor."""
+        if self == EXACT:
+            return masses
+        order = np.lexsort((masses, scans))
+        starts = np.flatnonzero(np.append(True, ~self.links(scans[order], masses[order])))
+        united = np.empty(len(masses))
+        united[order] = np.repeat(masses[order][starts], np.diff(starts, append=len(order)))
+        return united
+
+
+EXACT, ANY_MASS = Tolerance(0), Tolerance(np.inf)
+_CORRECTED = Tolerance(0.015, 3)
+_SEARCH_WINDOWS = (Tolerance(0.035), Tolerance(0.1, 3), Tolerance(6.0))
+
+
+def for_measured_masses(scans: Hashes, masses: Floats) -> Tolerance:
+    """Exact, unless the near masses of a scan are often unequal."""
+    order = np.lexsort((masses, scans))
+    near, equal = (int(tolerance.links(scans[order], masses[order]).sum()) for tolerance in (_CORRECTED, EXACT))
+    is_numbered = (masses == np.rint(masses)).all()  # some tools put an index there
+    return _CORRECTED if near - equal >= max(_MIN_UNEQUAL * near, _MIN_ROWS) and not is_numbered else EXACT
+
+
+def for_peptide_masses(scans: Hashes, masses: Floats) -> Tolerance:
+    """The narrowest search window that gives nearly every match a rival.
+
+    Where hardly any has one, a scan's matches are of different precursors, as in data-independent acquisition.
+    """
+    order = np.lexsort((masses, scans))
+
+    def with_rivals(tolerance: Tolerance) -> int:
+        links = tolerance.links(scans[order], masses[order])
+        return int((np.append(links, False) | np.append(False, links)).sum())
+
+    shared = with_rivals(ANY_MASS)
+    if shared < _MIN_ROWS:
+        return ANY_MASS
+    if with_rivals(_SEARCH_WINDOWS[-1]) < _BY_CHANCE * shared:
+        return EXACT
+    return next((window for window in _SEARCH_WINDOWS if with_rivals(window) >= _MIN_PARTNERED * shared), ANY_MASS)

@@ -1,0 +1,169 @@
+"""Find the features that tell wrong targets from decoys.
+
+Counting decoys gives a true error rate only if wrong targets look like decoys to the model. To test a feature, take
+the spectra whose best match is poor by another, trusted score: the *anchor*. Nearly all those targets are wrong, so an
+honest feature is spread alike among them and among the decoys, but for the few that are right. How few shows in the
+surplus of poor targets. A feature leaks if it sets apart many more than that, and in the way that marks good matches,
+since a model then rewards it. The best linear mix of the features is tested too, as two may leak only together.
+
+A leak can be the strongest score of all, and with it for an anchor every honest score seems to leak. So several
+anchors are tried, and that one is believed whose poor matches are the most evenly split and the most alike.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats, Groups, Ints
+from percogrid.engine.hashing import combine
+from percogrid.engine.rescoring.sample import Sample, Scaling, is_sampled
+from percogrid.engine.rescoring.threshold import accept, accept_either_sign
+from percogrid.engine.summary import Leak
+
+_MAX_ROWS = 60_000
+_ANCHORS, _ANCHOR_FDR, _MIN_GOOD, _MIN_POOR = 6, 0.05, 30, 50
+_TAILS = np.array([0, 0.003, 0.02, 0.1, 0.3, 0.5])  # shares of the poor decoys, from either end
+_MIN_SIGMAS = 4.5
+_MIN_INFLATION = 0.1  # of the false discoveries, if a model used the feature; a shift of 0.4 σ gives that
+_UNEVEN = math.log(1.4)
+_MARGIN = 0.1  # on the share of poor targets that may be right
+_COST_OF_A_LEAK = 0.1  # beside the logarithm of an anchor's imbalance
+
+
+@dataclass(frozen=True)
+class _Split:
+    """The winners by one anchor: its poor decoys and targets, and its good targets."""
+
+    anchor: int
+    decoys: Ints
+    targets: Ints
+    good: Ints
+    imbalance: float
+    right_share: float  # of the poor targets, at most
+
+    def leak_size(self, values: Floats) -> float:
+        """How much a feature would inflate the false discoveries, or 0 if it is honest as far as can be told."""
+        groups = [np.sort(values[rows]) for rows in (self.decoys, self.targets, self.good)]
+        at = (_TAILS * (len(groups[0]) - 1)).astype(np.int64)
+        lows, highs = groups[0][at], groups[0][-1 - at]
+        decoys, targets, good = (
+            np.concatenate([own.searchsorted(lows), len(own) - own.searchsorted(highs, "right")]) / len(own)
+            for own in groups
+        )
+        # Each tail is tested as the mark of a good match, and so is all the rest.
+        decoys, targets, good = (np.concatenate([shares, 1 - shares]) for shares in (decoys, targets, good))
+        explained = self.right_share * (good - decoys)
+        counts = len(self.decoys), len(self.targets)
+        sigmas = _sigmas(decoys, np.maximum(targets - explained, decoys).clip(max=1), *counts)
+        inflation = (targets - decoys) ** 2 / (decoys * (1 - decoys) + 1 / counts[0])
+        is_leak = (good > decoys) & (sigmas > _MIN_SIGMAS) & (inflation > _MIN_INFLATION)
+        return float(inflation[is_leak].max(initial=0))
+
+
+def _sigmas(first: Floats, second: Floats, first_count: int, second_count: int) -> Floats:
+    """The likelihood-ratio test of two shares, as a normal deviate. It holds for small counts too."""
+    pooled = ((first * first_count + second * second_count) / (first_count + second_count)).clip(1e-12, 1 - 1e-12)
+
+    def divergence(shares: Floats) -> Floats:
+        inside = shares.clip(1e-12, 1 - 1e-12)
+        return np.asarray(inside * np.log(inside / pooled) + (1 - inside) * np.log((1 - inside) / (1 - pooled)))
+
+    return np.asarray(np.sqrt(np.maximum(2 * (first_count * divergence(first) + second_count * divergence(second)), 0)))
+
+
+class _Search:
+    def __init__(self, sample: Sample, scaling: Scaling, decoy_ratio: float) -> None:
+        rows = np.flatnonzero(is_sampled(sample.spectra, min(1, _MAX_ROWS / len(sample.spectra)), 0))
+        self.values = np.empty((len(sample.features), len(rows)), np.float32)
+        for at, column in enumerate(sample.features):
+            self.values[at] = scaling.standardised(at, column[rows])
+        self._is_decoy, self._ties, self._peptides = sample.is_decoy[rows], sample.matches[rows], sample.fold_keys[rows]
+        self._spectra, self._ratio = Groups(sample.spectra[rows]), decoy_ratio
+        split = int(np.count_nonzero(~self._is_decoy))
+        limit = _ANCHOR_FDR * decoy_ratio
+        self._accepted = np.array([accept_either_sign(own[:split], own[split:], limit) for own in self.values])
+
+    def splits(self, among: list[int]) -> list[_Split]:
+        """By the strongest features, the most even first."""
+        strongest = sorted(among, key=lambda at: -self._accepted[at].max())[:_ANCHORS]
+        return sorted(filter(None, map(self._split, strongest)), key=lambda split: split.imbalance)
+
+    def _split(self, anchor: int) -> _Split | None:
+        scores = self.values[anchor] * (1, -1)[int(self._accepted[anchor].argmax())]
+        won = self._spectra.best(scores, self._ties)
+        targets, decoys = won[~self._is_decoy[won]], won[self._is_decoy[won]]
+        if min(len(targets), len(decoys)) < _MIN_POOR:
+            return None
+        count, threshold = accept(scores[targets], scores[decoys], _ANCHOR_FDR * self._ratio, extra=1)
+        good, median = targets[scores[targets] > threshold], np.median(scores[decoys])
+        targets, decoys = targets[scores[targets] <= median], decoys[scores[decoys] <= median]
+        if count < _MIN_GOOD or len(targets) < _MIN_POOR:
+            return None
+        wrong_share = len(decoys) / self._ratio / len(targets)
+        right_share = max(1 - wrong_share, 0) + 2 * math.sqrt(1 / len(targets) + 1 / len(decoys)) + _MARGIN
+        # With too many decoys, their number says nothing of how many targets are right.
+        right_share = max(right_share, 0.5) if math.log(wrong_share) > _UNEVEN else right_share
+        decoys, targets, good = (self._distinct(rows) for rows in (decoys, targets, good))
+        return _Split(anchor, decoys, targets, good, abs(math.log(wrong_share)), right_share)
+
+    def _distinct(self, rows: Ints) -> Ints:
+        """A wrong match recurs from run to run, and is no more evidence for that."""
+        return rows[Groups(self._peptides[rows]).best(self._ties[rows])]
+
+    def leaking(self, split: _Split, among: list[int]) -> dict[int, float]:
+        sizes = {at: split.leak_size(self.values[at]) for at in among if at != split.anchor}
+        return {at: size for at, size in sizes.items() if size}
+
+    def leaking_together(self, split: _Split, among: list[int]) -> list[int]:
+        """The features that carry a leaking mix, the one to leave out first. Each half of the rows fits the other's."""
+        values, is_odd = self.values[among], (combine(self._peptides) & np.uint64(1)).astype(np.bool_)
+        mixed = np.zeros(values.shape[1])
+        for half in (is_odd, ~is_odd):
+            own = [rows[half[rows]] for rows in (split.targets, split.decoys)]
+            if min(map(len, own)) < max(_MIN_POOR, len(among)):
+                return []
+            mixed[~half] = (_discriminant(values, *own)[0].astype(np.float32) @ values)[~half]
+        if not split.leak_size(mixed):
+            return []
+        weights, losses, gaps = _discriminant(values, split.targets, split.decoys)
+        carriers = np.flatnonzero(losses >= 0.6 * losses.max()).tolist()
+        # Of two that cancel each other, the made-up one differs more by itself, or else is higher in targets.
+        noise = 3 * math.sqrt(1 / len(split.targets) + 1 / len(split.decoys))
+        carriers.sort(key=lambda at: (among[at] == split.anchor, -max(abs(float(gaps[at])), noise), weights[at] < 0))
+        return [among[at] for at in carriers]
+
+
+def _discriminant(values: Floats, targets: Ints, decoys: Ints) -> tuple[Floats, Floats, Floats]:
+    """Fisher's weights, how much of the separation is lost without each feature, and each one's own gap in σ."""
+    groups = [values[:, rows].astype(np.float64) for rows in (targets, decoys)]
+    gaps = groups[0].mean(axis=1) - groups[1].mean(axis=1)
+    centred = np.hstack([group - group.mean(axis=1, keepdims=True) for group in groups])
+    covariance = centred @ centred.T / centred.shape[1] + 1e-7 * np.eye(len(values))
+    inverse = np.linalg.inv(covariance)
+    weights = inverse @ gaps
+    return weights, weights**2 / np.diag(inverse), gaps / np.sqrt(np.diag(covariance))
+
+
+def find_leaks(sample: Sample, scaling: Scaling, names: Sequence[str], decoy_ratio: float) -> list[Leak]:
+    """The features to leave out. None is found unless an honest score can stand as the anchor."""
+    among, found = np.flatnonzero(scaling.highs > scaling.lows).tolist(), list[Leak]()
+    if sample.targets in (0, len(sample.is_decoy)):
+        return []
+    search = _Search(sample, scaling, decoy_ratio)
+    while splits := search.splits(among):
+        leaks = search.leaking(best := splits[0], among)
+        if leaks:
+            tried = [(split, search.leaking(split, among)) for split in splits]
+            best, leaks = min(tried, key=lambda pair: pair[0].imbalance + _COST_OF_A_LEAK * len(pair[1]))
+        if not leaks and (other := next((split for split in splits if split is not best), None)):
+            leaks = search.leaking(other, [best.anchor])
+        carriers = [max(leaks, key=leaks.__getitem__)] if leaks else search.leaking_together(best, among)
+        if not carriers:
+            break
+        found.append({"feature": names[carriers[0]], "together_with": [names[at] for at in carriers[1:]]})
+        among.remove(carriers[0])
+    return found
