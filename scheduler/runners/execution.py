@@ -40,10 +40,12 @@ class Execution:
     memory_limit: int | str | None = None  # for each process, in bytes or such as "2GiB"
     dashboard: str = "127.0.0.1:8787"  # where a cluster that is started here serves Dask's dashboard
     tls: str | os.PathLike[str] | None = None  # the folder of certificates, for a tls:// scheduler
+    threads: int | None = None  # without workers: use at most this many threads
 
     def __post_init__(self) -> None:
-        if self.workers is not None and (type(self.workers) is not int or self.workers < 1):
-            raise UsageError(f"workers must be a whole number from 1, not {self.workers!r}")
+        for name, count in (("workers", self.workers), ("threads", self.threads)):
+            if count is not None and (type(count) is not int or count < 1):
+                raise UsageError(f"{name} must be a whole number from 1, not {count!r}")
         if sum(map(bool, (self.workers, self.scheduler, self.cluster))) > 1:
             raise UsageError("give either --workers or --cluster, to start workers, or --scheduler, to join some")
         if self.tls and not self.scheduler:
@@ -65,7 +67,7 @@ class Execution:
 
     def _threads(self) -> int:
         affordable = self.memory_bytes // _BYTES_PER_THREAD if self.memory_bytes else _MAX_THREADS
-        return max(1, min(usable_cores(), affordable, _MAX_THREADS))
+        return max(1, min(usable_cores(), affordable, self.threads or _MAX_THREADS, _MAX_THREADS))
 
     @contextmanager
     def started(self, shared_file: Path) -> Iterator[tuple[Runner, Budget]]:
