@@ -80,6 +80,7 @@ class BatchSystem:
     def cluster(self, tls: Path, dashboard: str, port: int = 0, host: str | None = None) -> Any:
         """A scheduler that submits no batch job until it is told to scale."""
         import dask_jobqueue
+        from distributed import Status
 
         kind, security = getattr(dask_jobqueue, _CLASSES[self.system]), load_security(tls, is_server=True)
         paths = [self.python, *security.get_tls_config_for_role("worker").values()]
@@ -91,6 +92,13 @@ class BatchSystem:
                 for path in {path for path in paths if isinstance(path, str)}:
                     script = script.replace(path, shlex.quote(path))
                 return script
+
+            async def start(self) -> None:
+                try:
+                    await super().start()
+                except (OSError, RuntimeError):
+                    self.status = Status.closed  # or closing the cluster fails, and hides the refusal
+                    raise
 
         hours, minutes, seconds = map(int, self.walltime.split(":"))
         total = 3600 * hours + 60 * minutes + seconds

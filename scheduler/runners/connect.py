@@ -63,12 +63,18 @@ def farm_cluster(farm: BatchSystem, shared_folder: Path, dashboard: str) -> Iter
         with farm.cluster(Path(tls), dashboard) as cluster, Client(cluster, set_as_default=False) as client:
             # The first batch job is waited for here, so that a refusal by the batch system is heard.
             try:
-                cluster.scale(jobs=max(farm.min_jobs, 1))
-                cluster.sync(cluster._correct_state)
+                cluster.sync(_submit_first_jobs, cluster, max(farm.min_jobs, 1))
             except (OSError, RuntimeError) as error:
                 raise ClusterError(f"the batch system did not take the job: {error}") from error
             cluster.adapt(minimum_jobs=max(farm.min_jobs, 1), maximum_jobs=farm.max_jobs, wait_count=30)
             yield client
+
+
+async def _submit_first_jobs(cluster: Any, jobs: int) -> None:
+    """`scale` would submit them in the background, where a refusal is only logged."""
+    for _ in range(jobs):
+        cluster.worker_spec.update(cluster.new_worker_spec())
+    await cluster
 
 
 @contextmanager
@@ -102,8 +108,8 @@ def smallest_budget(workers: list[dict[str, Any]], memory_limit: int | None) -> 
     return min(budgets, key=lambda budget: budget.part_bytes, default=Budget.within(memory_limit, 1))
 
 
-def dashboard_link(client: Client) -> str:
-    """Dask would name the scheduler's host, though the dashboard may listen only on loopback."""
-    scheduler = getattr(client.cluster, "scheduler", None)
-    host, port = (scheduler.http_server.address, scheduler.http_server.port) if scheduler else ("", 0)
-    return f"http://{host}:{port}/status" if host.startswith("127.") else str(client.dashboard_link or "none")
+def dashboard_link(client: Client, address: str | None) -> str:
+    """`address` is where it was told to listen. Dask would name the scheduler's host, even if that is loopback."""
+    host, port = (address or "").rpartition(":")[0], client.scheduler_info().get("services", {}).get("dashboard")
+    is_local = port and (host.startswith("127.") or host == "localhost")
+    return f"http://{host}:{port}/status" if is_local else str(client.dashboard_link or "none")

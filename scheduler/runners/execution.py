@@ -91,7 +91,7 @@ class Execution:
         else:
             connection = connect.local_cluster(self.workers or 1, self.memory_bytes, self.dashboard)
         with connection as client:
-            log.info("Dask dashboard: %s", connect.dashboard_link(client))
+            log.info("Dask dashboard: %s", connect.dashboard_link(client, None if self.scheduler else self.dashboard))
             workers = connect.ready_workers(client)
             slots = farm.max_jobs * farm.cores if farm else sum(worker["nthreads"] for worker in workers)
             yield ClusterRunner(client, slots, shared_file), connect.smallest_budget(workers, self.memory_bytes)
