@@ -20,6 +20,7 @@ from percogrid.nodes.store.results import SUMMARY_FILE, read_summary
 from percogrid.nodes.store.stages import USED_FILE, Store
 
 SUPERSEDED = ".superseded"
+_LOCK_SECONDS = 2  # clearing kept work holds the lock for a moment
 
 
 class Output:
@@ -32,7 +33,7 @@ class Output:
         """Hold the folder's lock. The system frees it when a job is killed."""
         with storage_errors(self.folder):
             self.store.root.mkdir(parents=True, exist_ok=True)
-            lock = locket.lock_file(str(self.lock_file), timeout=0)
+            lock = locket.lock_file(str(self.lock_file), timeout=_LOCK_SECONDS)
             try:
                 lock.acquire()
             except locket.LockError as error:
@@ -50,6 +51,9 @@ class Output:
         """Moved away first: a task of a stopped job may still be writing, and must not adopt half a draft."""
         with suppress(OSError):
             self.store.scratch.rename(self.store.root / f"discarded-{uuid.uuid4().hex}")
+        self.drop_discarded()
+
+    def drop_discarded(self) -> None:
         for folder in self.store.root.glob("discarded-*"):
             shutil.rmtree(folder, ignore_errors=True)
 

@@ -1,0 +1,127 @@
+"""Measure and clear the work that output folders keep for reuse. No result depends on it."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import time
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import locket
+
+from percogrid.engine.errors import StorageError, UsageError
+from percogrid.nodes.store.budget import parse_size
+from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.stages import USED_FILE
+from percogrid.scheduler.publishing.output import Output
+
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 24 * 3600, "w": 7 * 24 * 3600}
+
+
+def parse_age(age: str) -> float:
+    """The seconds in an age such as 12h or 30d."""
+    if not (found := re.fullmatch(rf"(\d+\.?\d*) *({'|'.join(_SECONDS)})", age.strip().lower())):
+        raise UsageError(f"{age!r} is not an age such as 90min, 12h, 30d or 8w")
+    return float(found[1]) * _SECONDS[found[2]]
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What one output folder holds."""
+
+    output: Path
+    result_bytes: int
+    kept_bytes: int  # what clearing would free: a table that a result links to counts with the result
+    last_used: float
+
+
+@dataclass(frozen=True)
+class Limits:
+    """How much work may be kept. None sets no limit."""
+
+    seconds: float | None = None
+    size: int | None = None
+
+    @classmethod
+    def parse(cls, age: str | None, size: str | None) -> Limits:
+        return cls(None if age is None else parse_age(age), None if size is None else parse_size(size))
+
+    def excess(self, folders: Iterable[Usage], spared: Iterable[Path] = ()) -> list[Usage]:
+        """The folders to clear, the longest unused first. The `spared` count towards the size, but stay."""
+        holding = sorted((one for one in folders if one.kept_bytes), key=lambda one: one.last_used)
+        total, excess, needed = sum(one.kept_bytes for one in holding), [], set(spared)
+        for one in holding:
+            is_old = self.seconds is not None and time.time() - one.last_used >= self.seconds
+            if one.output not in needed and (is_old or (self.size is not None and total > self.size)):
+                excess.append(one)
+                total -= one.kept_bytes
+        return excess
+
+
+def files_under(folder: Path) -> Iterator[tuple[str, os.stat_result]]:
+    """No link is followed, and a file that goes meanwhile is left out."""
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            path = os.path.join(parent, name)  # noqa: PTH118  (a Path for each file would double the time)
+            with suppress(OSError):
+                yield path, os.lstat(path)
+
+
+def measure(output: Path) -> Usage:
+    held = Output(output)
+    work, lock = f"{held.store.root}{os.sep}", str(held.lock_file)
+    results, kept, last_used = {}, {}, 0.0
+    for path, status in files_under(output):
+        if not path.startswith(work):
+            results[status.st_ino or path] = status.st_size
+        elif path != lock:
+            last_used = max(last_used, status.st_mtime)
+            if not path.endswith(USED_FILE):
+                kept[status.st_ino or path] = status.st_size
+    return Usage(output, sum(results.values()), sum(kept[file] for file in kept.keys() - results.keys()), last_used)
+
+
+def is_in_use(output: Path) -> bool:
+    try:
+        with storage_errors(output), locket.lock_file(str(Output(output).lock_file), timeout=0):
+            return False
+    except locket.LockError:
+        return True
+
+
+def clear(output: Path) -> bool:
+    """Delete a folder's kept work. False if a job is using the folder."""
+    held = Output(output)
+    root = held.store.root
+    try:
+        # Only renaming happens under the lock, so that a job which starts now is not refused.
+        with storage_errors(output), locket.lock_file(str(held.lock_file), timeout=0):
+            stages = [path for path in root.glob("datasets/*/*") if path.is_dir() and _is_inside(path, root)]
+            for folder in [*stages, *(path for path in root.iterdir() if path.is_dir() and path.name != "datasets")]:
+                if not folder.is_symlink():
+                    folder.rename(root / f"discarded-{uuid.uuid4().hex}")
+    except locket.LockError:
+        return False
+    except StorageError:
+        if root.exists():
+            raise
+        return False  # it was deleted meanwhile
+    held.drop_discarded()
+    return True
+
+
+def _is_inside(path: Path, root: Path) -> bool:
+    return path.resolve().is_relative_to(root.resolve())
+
+
+def delete_folder(folder: Path) -> None:
+    """Delete all of it. Of a link, only the link goes."""
+    with storage_errors(folder):
+        if folder.is_symlink():
+            folder.unlink()
+        shutil.rmtree(folder, ignore_errors=True)  # a task of a cancelled job may still be adding files
