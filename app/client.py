@@ -14,9 +14,9 @@ from contextlib import closing, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlencode, urlsplit
+from urllib.parse import quote, urlencode, urlsplit
 
-from percogrid.engine.errors import ClusterError, UsageError
+from percogrid.engine.errors import ClusterError, StorageError, UsageError
 from percogrid.engine.settings import Settings
 
 __all__ = ["Client"]
@@ -29,6 +29,10 @@ _POLL_SECONDS, _OUTAGE_SECONDS = 0.5, 600
 _SUBMIT_TRIES = 3
 
 
+class _NoRoom(StorageError, ClusterError):
+    """A full disk on the server. Programs written for the first release expect a ClusterError."""
+
+
 class Client:
     """Jobs are dicts, as the server's JSON API gives them."""
 
@@ -39,7 +43,9 @@ class Client:
         if self._url.scheme not in ("http", "https") or not self._url.hostname:
             raise UsageError(f"{server!r} is not the URL of a server, such as http://127.0.0.1:8765")
         if not (self._token and self._token.isascii() and self._token.isprintable()):
-            raise UsageError("set PERCOGRID_TOKEN to the server's token, which is in the file `token` in its workspace")
+            raise UsageError(
+                "set PERCOGRID_TOKEN to your token; the server's own is in the file `token` in its workspace"
+            )
         try:
             self._context = ssl.create_default_context(cafile=ca) if self._url.scheme == "https" else None
         except OSError as error:
@@ -85,9 +91,12 @@ class Client:
             time.sleep(_POLL_SECONDS)
         return dict(self._ask("POST", "/api/jobs", request))
 
-    def jobs(self, *, state: str | None = None, owner: str | None = None, limit: int | None = None) -> list[Record]:
-        """The newest first."""
-        wanted = {name: value for name, value in (("state", state), ("owner", owner), ("limit", limit)) if value}
+    def jobs(
+        self, *, state: str | None = None, owner: str | None = None, limit: int | None = None, search: str | None = None
+    ) -> list[Record]:
+        """The newest first. Each word of `search` must be a job's number, or occur in its names or inputs."""
+        given = {"state": state, "owner": owner, "limit": limit, "search": search}
+        wanted = {name: value for name, value in given.items() if value}
         return list(self._ask("GET", f"/api/jobs?{urlencode(wanted)}"))
 
     def status(self, job: int) -> Record:
@@ -98,6 +107,24 @@ class Client:
 
     def retry(self, job: int) -> Record:
         return dict(self._ask("POST", f"/api/jobs/{job:d}/retry"))
+
+    def delete(self, job: int) -> None:
+        """Delete a job with its results and uploads, for good. A running one is cancelled first."""
+        self._ask("DELETE", f"/api/jobs/{job:d}")
+
+    def disk(self) -> Record:
+        """The size of the workspace's disk, what is free, and what results, kept work and uploads take."""
+        return dict(self._ask("GET", "/api/disk"))
+
+    def add_token(self, name: str, role: str = "submitter") -> str:
+        """A new token of the role admin, submitter or viewer. The server keeps only its hash."""
+        return str(self._ask("POST", "/api/tokens", {"name": name, "role": role})["token"])
+
+    def tokens(self) -> list[Record]:
+        return list(self._ask("GET", "/api/tokens"))
+
+    def revoke_token(self, name: str) -> None:
+        self._ask("DELETE", f"/api/tokens/{quote(name, safe='')}")
 
     def wait(
         self, job: int, *, timeout: float | None = None, on_status: Callable[[Record], None] | None = None
@@ -143,7 +170,7 @@ class Client:
             detail = answer.get("detail") if isinstance(answer, dict) else answer
             faults = detail if isinstance(detail, list) else []
             message = "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in faults) or str(detail)
-            raise (UsageError if status < 500 else ClusterError)(message)
+            raise (UsageError if status < 500 else _NoRoom if status == 507 else ClusterError)(message)
         return answer
 
 

@@ -32,5 +32,9 @@ class StorageError(PercogridError):
     """The output folder cannot be written. No input is to blame."""
 
 
+class DiskFull(StorageError):
+    """There is no room left, or no quota. The work can go on when there is."""
+
+
 class ClusterError(PercogridError):
     """The Dask cluster cannot be reached or cannot do the work. No input is to blame."""

@@ -35,11 +35,12 @@ def run_job(
     execution: Executor,
     on_progress: OnProgress | None = None,
     on_outcome: Callable[[Outcome], None] | None = None,
-    is_shared: bool = False,
+    relay: OnProgress | None = None,
 ) -> list[Outcome]:
     """Each dataset's outcome. Raises InputError if no input at all could be read.
 
-    With `is_shared`, other jobs keep the workers busy too, and workers come and go.
+    A server gives `relay`, which travels with a dataset that is one task and reports its steps from the worker.
+    Other jobs then keep the workers busy too, and workers come and go.
     """
     output, job = Output(plan.output), plan.job
     with output.claimed():
@@ -51,7 +52,7 @@ def run_job(
             raise refusal(list(filter(None, conflicts)))
         with execution.started(output.lock_file) as (runner, budget):
             outcomes = []
-            with closing(_outcomes(plan, output, runner, budget, on_progress, is_shared)) as finishing:
+            with closing(_outcomes(plan, output, runner, budget, on_progress, relay)) as finishing:
                 for outcome in finishing:
                     outcomes.append(outcome)
                     if on_outcome:
@@ -65,10 +66,10 @@ def run_job(
 
 
 def _outcomes(
-    plan: Plan, output: Output, runner: Runner, budget: Budget, on_progress: OnProgress | None, is_shared: bool
+    plan: Plan, output: Output, runner: Runner, budget: Budget, on_progress: OnProgress | None, relay: OnProgress | None
 ) -> Generator[Outcome, None, None]:
     recipe, total = Recipe(plan.job.settings, plan.model, plan.truth, plan.job.tsv), len(plan.datasets)
-    report = on_progress or (lambda _: None)
+    report, is_shared = on_progress or (lambda _: None), relay is not None
 
     def coordinate(dataset: Dataset) -> Outcome:
         steps = Steps(dataset.name, output.store, budget, runner, on_progress)
@@ -76,7 +77,7 @@ def _outcomes(
         if sum(map(unpacked_bytes, dataset.runs)) < (
             _FUSED_UP_TO if total >= max(2, runner.slots) else _TINY * is_shared
         ):
-            outcome = _fused(steps, dataset, recipe)
+            outcome = _fused(steps, dataset, recipe, relay)
         outcome = outcome or process(steps, dataset, recipe)
         if outcome.draft:
             if kept := output.publish(dataset.name, outcome.draft, plan.job.overwrite):
@@ -113,8 +114,8 @@ def _as_finished(futures: list[Future[Outcome]]) -> Iterator[Outcome]:
         yield done.result()
 
 
-def _fused(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome | None:
+def _fused(steps: Steps, dataset: Dataset, recipe: Recipe, relay: OnProgress | None) -> Outcome | None:
     """A whole small dataset as one task. If that kills its worker, going step by step will show why."""
-    inline = replace(steps, runner=InlineRunner(), on_progress=None, used=[])
+    inline = replace(steps, runner=InlineRunner(), on_progress=relay, used=[])
     [result] = steps.attempt("Working", [Task("dataset", dataset.name, partial(process, inline, dataset, recipe))])
     return None if isinstance(result, Failure) else result

@@ -1,16 +1,40 @@
 """Real server and node processes for tests."""
 
+import asyncio
 import json
 import os
+import re
+import shutil
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import httpx
+import psutil
+import pytest
 
 import percogrid
-from support import COMMAND, wait_for
+from support import COMMAND, percogrid_command, wait_for
 
 TOKEN = "a token for tests"
+
+
+def need_root(*programs):
+    if os.geteuid() != 0 or not all(map(shutil.which, programs)):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this needs root and {', '.join(programs)}")
+
+
+def run_async(coroutine):
+    """In a thread, because Playwright keeps an event loop running in this one."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(asyncio.run, coroutine).result()
+
+
+def kill_family(process):
+    """A process that a test started, and its children."""
+    for one in [top := psutil.Process(process.pid), *top.children(recursive=True)]:
+        one.kill()
 
 
 class Processes:
@@ -18,10 +42,12 @@ class Processes:
         self.folder, self.started = folder, []
 
     def start(self, *arguments, prefix=(), token=TOKEN):
+        return self.launch([*prefix, *COMMAND, *map(str, arguments)], token)
+
+    def launch(self, command, token=TOKEN):
         log = self.folder / f"process{len(self.started)}.log"
         environment = {**os.environ, "PERCOGRID_TOKEN": token}
         with log.open("w") as handle:
-            command = [*prefix, *COMMAND, *map(str, arguments)]
             process = subprocess.Popen(command, stdout=handle, stderr=handle, env=environment, cwd=self.folder)
         process.log = log
         self.started.append(process)
@@ -46,10 +72,34 @@ class Served:
         self.process, self.workspace, self.url, self.scheduler = process, workspace, told["url"], told["scheduler"]
         if self.url.startswith("http:"):
             self.client = percogrid.Client(self.url, TOKEN)
-            self.stranger = httpx.Client(base_url=self.url, trust_env=False, timeout=60)
-            self.http = httpx.Client(
-                base_url=self.url, headers={"authorization": f"Bearer {TOKEN}"}, trust_env=False, timeout=60
-            )
+            self.stranger = self._http()
+            self.http = self.http_with(TOKEN)
+
+    def _http(self, **options):
+        # Plain HTTP needs no authorities, and loading them is slow.
+        return httpx.Client(base_url=self.url, trust_env=False, timeout=60, verify=False, **options)
+
+    def http_with(self, token):
+        return self._http(headers={"authorization": f"Bearer {token}"})
+
+    @contextmanager
+    def session(self, token=TOKEN):
+        """A logged-in browser's cookie, and the key in its forms."""
+        with self._http() as browser:
+            assert browser.post("/login", data={"token": token}).status_code == 303
+            yield browser, re.search(r'name="form_key" value="(\w+)"', browser.get("/log").text)[1]
+
+    def log_in(self, page, path="", token=TOKEN):
+        page.goto(self.url + path)
+        page.get_by_label("Token").fill(token)
+        page.get_by_role("button", name="Log in").click()
+
+    def command(self, *arguments, token=TOKEN, **options):
+        return percogrid_command(*arguments, "--server", self.url, "--token", token, **options)
+
+    def until(self, job, condition):
+        """The job, once the condition holds for it."""
+        return wait_for(lambda: time.sleep(0.1) or (condition(found := self.client.status(job)) and found), 200)
 
     def actions(self, kind):
         return [

@@ -7,7 +7,20 @@ import sys
 
 import click
 
-from percogrid.cli import checks, export, files, jobs, mascot, percolator, proteins, run, service, simulate
+from percogrid.cli import (
+    checks,
+    clean,
+    export,
+    files,
+    jobs,
+    mascot,
+    percolator,
+    proteins,
+    run,
+    service,
+    simulate,
+    tokens,
+)
 from percogrid.cli.errors import debug_option
 from percogrid.engine.allocator import keep_freed_memory
 from percogrid.engine.version import VERSION
@@ -28,7 +41,8 @@ for _command in (
     *(run.run, proteins.proteins, simulate.simulate, checks.check, checks.qvality),
     *files.COMMANDS,
     *(export.export, percolator.percolator, mascot.mascot),
-    *(service.serve, service.node, service.certificates, jobs.submit, jobs.status, jobs.cancel, jobs.retry),
+    *(service.serve, service.node, service.certificates, tokens.token, clean.clean),
+    *(jobs.submit, jobs.status, jobs.cancel, jobs.retry, jobs.delete),
 ):
     percogrid.add_command(_command)
 

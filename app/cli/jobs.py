@@ -1,8 +1,9 @@
-"""`percogrid submit`, `status`, `cancel` and `retry`: jobs on a server."""
+"""`percogrid submit`, `status`, `cancel`, `retry` and `delete`: jobs on a server."""
 
 from __future__ import annotations
 
 import json
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -12,8 +13,9 @@ from percogrid.cli.closing import LEVELS, print_table
 from percogrid.cli.config import config_option
 from percogrid.cli.errors import FAILED, INTERRUPTED, guarded
 from percogrid.client import Client, Record
+from percogrid.engine.errors import UsageError
 
-_server_options = shared.together(
+server_options = shared.together(
     click.option(
         "--server",
         envvar="PERCOGRID_SERVER",
@@ -36,13 +38,13 @@ _wait = click.option("--wait", is_flag=True, help="Until the job ends. The exit 
 _job = click.argument("job", type=click.IntRange(1))
 
 
-def _client(options: dict[str, Any]) -> Client:
+def client_from(options: dict[str, Any]) -> Client:
     return Client(options.pop("server"), options.pop("token"), ca=options.pop("ca"))
 
 
 @click.command(short_help="Queue a job on a server.")
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
-@_server_options
+@server_options
 @_wait
 @click.option("--owner", help="[default: your user name]")
 @click.option("--description", default="")
@@ -53,7 +55,7 @@ def _client(options: dict[str, Any]) -> Client:
 @guarded
 def submit(wait: bool, **options: Any) -> int:
     """Queue what `percogrid run` would do. The inputs must lie under the server's data root."""
-    client, settings = _client(options), shared.job_settings(options)
+    client, settings = client_from(options), shared.job_settings(options)
     job = client.submit(settings=settings, **options)
     click.echo(f"Submitted job {job['id']}")
     return _wait_for(client, job["id"]) if wait else 0
@@ -61,46 +63,77 @@ def submit(wait: bool, **options: Any) -> int:
 
 @click.command(short_help="Show a server's jobs, or one of them.")
 @click.argument("job", type=click.IntRange(1), required=False)
-@_server_options
+@server_options
 @_wait
 @click.option("--json", "as_json", is_flag=True, help="Print what the API gives.")
+@click.option("--search", metavar="WORDS", help="Only jobs with these words in their number, names, owner or inputs.")
 @guarded
-def status(job: int | None, wait: bool, as_json: bool, **options: Any) -> int:
+def status(job: int | None, wait: bool, as_json: bool, search: str | None, **options: Any) -> int:
     """Show the latest 50 jobs, or all about one JOB."""
-    client = _client(options)
+    client = client_from(options)
     if job and wait and not as_json:
         return _wait_for(client, job)
-    found = (client.wait if wait else client.status)(job) if job else client.jobs(limit=50)
+    found = (client.wait if wait else client.status)(job) if job else client.jobs(limit=50, search=search)
     if as_json:
         click.echo(json.dumps(found, indent=1))
     elif isinstance(found, dict):
         _show(found)
     else:
-        headings = {key: key.capitalize() for key in ("state", "submitted", "owner", "description")} | {"id": "Job"}
-        for one in (headings, *found):
-            click.echo(_printable("{id:>6}  {state:<9}  {submitted:<25}  {owner:<12}  {description}".format_map(one)))
+        _show_queue(found, client)
     return FAILED if wait and isinstance(found, dict) and found["state"] != "done" else 0
 
 
 @click.command(short_help="Cancel a job on a server.")
 @_job
-@_server_options
+@server_options
 @guarded
 def cancel(job: int, **options: Any) -> None:
     """Cancel a waiting or running JOB. Its finished work is kept for a retry."""
-    click.echo(f"Job {job} is {_client(options).cancel(job)['state']}")
+    click.echo(f"Job {job} is {client_from(options).cancel(job)['state']}")
 
 
 @click.command(short_help="Queue a failed or cancelled job again.")
 @_job
-@_server_options
+@server_options
 @_wait
 @guarded
 def retry(job: int, wait: bool, **options: Any) -> int:
     """Queue a failed or cancelled JOB again. Only what is missing or changed is done."""
-    client = _client(options)
+    client = client_from(options)
     click.echo(f"Job {job} is {client.retry(job)['state']}")
     return _wait_for(client, job) if wait else 0
+
+
+@click.command(short_help="Delete a job from a server, with its results.")
+@_job
+@server_options
+@click.option("-y", "--yes", is_flag=True, help="Do not ask.")
+@guarded
+def delete(job: int, yes: bool, **options: Any) -> int:
+    """Delete JOB with its results and uploads, for good. A running one is cancelled first."""
+    client = client_from(options)
+    if not yes:
+        found = client.status(job)
+        title = found["description"] or ", ".join(found["request"]["inputs"][:3]) or found["request"]["manifest"]
+        try:
+            is_sure = click.confirm(
+                _printable(f"Delete job {job} ({_phase(found)}: {title}) and its results?"), err=True
+            )
+        except click.Abort as error:
+            raise UsageError("nothing was deleted; give --yes to delete without being asked") from error
+        if not is_sure:
+            click.echo("Nothing was deleted", err=True)
+            return FAILED
+    client.delete(job)
+    click.echo(f"Job {job} is deleted")
+    return 0
+
+
+def size_text(size: int) -> str:
+    """As the pages give it."""
+    from jinja2.filters import do_filesizeformat
+
+    return do_filesizeformat(size, binary=True)
 
 
 def _printable(text: str) -> str:
@@ -108,17 +141,47 @@ def _printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text).rstrip()
 
 
+def _phase(job: Record) -> str:
+    """A server of the first release tells only the state."""
+    return str(job.get("phase", job["state"]))
+
+
+def _state_line(job: Record) -> str:
+    return _printable(f"Job {job['id']}: {_phase(job)}. {job.get('status', '')}")
+
+
 def _steps(job: Record) -> str:
     return "; ".join(f"{step['dataset'] or 'all'}: {step['step']}" for step in job["progress"][:3])
 
 
+def _show_queue(jobs: list[Record], client: Client) -> None:
+    row = "{:>6}  {:<9}  {:<25}  {:<12}  {}".format
+    click.echo(row("Job", "State", "Submitted", "Owner", "Description"))
+    for job in jobs:
+        notes = ["[not trusted]" if job.get("warning") else "", job["description"], job.get("status")]
+        owner = job["owner"] or job.get("submitter", "")
+        click.echo(_printable(row(job["id"], _phase(job), job["submitted"], owner, "  ".join(filter(None, notes)))))
+    with suppress(UsageError):  # a server of the first release does not tell
+        disk = client.disk()
+        free, total, results, kept, uploads = (
+            size_text(disk[f"{use}_bytes"]) for use in ("free", "total", "result", "kept", "upload")
+        )
+        click.echo(
+            f"Disk: {free} of {total} are free. Results take {results}, kept work {kept} and uploads {uploads}.",
+            err=True,
+        )
+        if disk["problem"]:
+            click.echo(f"Warning: jobs wait, because {disk['problem']}.", err=True)
+
+
 def _wait_for(client: Client, number: int) -> int:
-    said = {""}
+    said: list[object] = [None]
 
     def say(job: Record) -> None:
-        if (text := _steps(job)) not in said:
-            said.add(text)
-            click.echo(text, err=True)
+        news = job.get("waiting_for"), _steps(job), int(10 * (job.get("share_done") or 0))
+        if job["state"] in ("queued", "running") and news != said[0]:
+            said[0] = news
+            click.echo(_printable(f"{_state_line(job)} {_steps(job)}"), err=True)
 
     try:
         job = client.wait(number, on_status=say)
@@ -132,7 +195,9 @@ def _wait_for(client: Client, number: int) -> int:
 
 
 def _show(job: Record) -> None:
-    click.echo(_printable(f"Job {job['id']}: {job['state']}. {_steps(job)}"))
+    if job.get("warning"):
+        click.echo(_printable(f"Warning: {job['warning']}"))
+    click.echo(_printable(f"{_state_line(job)} {_steps(job)}"))
     if finished := [dataset for dataset in job["datasets"] if dataset["counts"]]:
         rows = [[dataset["name"], *(f"{count:,}" for count in dataset["counts"].values())] for dataset in finished]
         print_table([["Targets at q <= 0.01", *(LEVELS[level] for level in finished[0]["counts"])], *rows])

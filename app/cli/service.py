@@ -45,7 +45,9 @@ _memory_limit = click.option("--memory-limit", metavar="SIZE", help="For each wo
 @click.option("--certificate", type=_PATH, metavar="FILE", help="Serve HTTPS with this certificate.")
 @click.option("--key", type=_PATH, metavar="FILE", help="Its key.")
 @click.option("--upload-limit", metavar="SIZE", help="For the files of one job.  [default: 2GiB]")
-@click.option("--token", envvar="PERCOGRID_TOKEN", show_envvar=True, help="By default one is made, in the workspace.")
+@click.option("--keep-work-for", metavar="AGE", help="Clear a job's kept work this long after it ends, such as 30d.")
+@click.option("--keep-work-size", metavar="SIZE", help="Clear the oldest kept work beyond this, such as 500GB.")
+@click.option("--token", envvar="PERCOGRID_TOKEN", show_envvar=True, help="The admin's. By default one is made.")
 @config_option
 @guarded
 def serve(**options: Any) -> None:

@@ -1,7 +1,8 @@
 """A node: a machine's Dask workers, kept joined to the server.
 
 Dask's workers exit when they lose their scheduler, and never look for it again. So each is started
-anew whenever it ends, however it ended.
+anew whenever it ends, however it ended. While the node lacks storage that the server has, its workers
+stay away, and it tells the server why.
 """
 
 from __future__ import annotations
@@ -15,27 +16,51 @@ import socket
 import tempfile
 import threading
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import dask
-from distributed import Nanny, Security, Status, Worker
+from distributed import Nanny, Security, Status, Worker, rpc
 from distributed.comm.core import CommClosedError
-from distributed.core import rpc
 
 from percogrid.engine.errors import UsageError
+from percogrid.nodes.process.storage import PatientCheck, storage_fault
 from percogrid.nodes.process.tls import is_loopback, load_security
 from percogrid.nodes.process.worker import DASK_CONFIG, complaint
 
 log = logging.getLogger("percogrid")
 
 ANNOUNCEMENT = "percogrid"  # the key under which a server's scheduler says what it needs of a node
+OUT_TOPIC = "percogrid-out"  # of the events in which a node says why it stays away
 SERVER_FILE = "server.json"
-_RETRY_SECONDS, _TIMEOUT_SECONDS = 1, 10
+_RETRY_SECONDS, _WATCH_SECONDS, _TIMEOUT_SECONDS = 1, 3, 10
 _MAX_REFUSALS = 5
+_ENDED = (Status.closing, Status.closed, Status.failed)
 _YIELD = "import os\nos.nice(10)"
+
+
+class Needs(TypedDict):
+    """What a server announces."""
+
+    version: str
+    methods: int
+    paths: list[str]  # a node that starts without one of these is set up wrongly
+    to_see: list[str]  # what the server sees now
+    to_write: list[str]  # where the server can write now
+
+
+@dataclass
+class _Watch:
+    """What a node knows of its server, for all its workers."""
+
+    server: tuple[str, Security] | None = None  # while it answers, and this node suits it
+    problem: str | None = None  # with this node's storage
+    faults: int = 0  # the rounds in a row that have found one
+    rounds: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,16 +83,32 @@ class Node:
         ):
             asyncio.run(self._supervise_all(stop, scratch))
 
-    async def _supervise_all(self, stop: threading.Event, scratch: str) -> None:
-        await asyncio.gather(*(self._supervise(number, stop, scratch) for number in range(self.workers)))
+    @property
+    def _name(self) -> str:
+        return self.name or socket.gethostname()
 
-    async def _supervise(self, number: int, stop: threading.Event, scratch: str) -> None:
+    async def _supervise_all(self, stop: threading.Event, scratch: str) -> None:
+        watch = _Watch()
+        watching = asyncio.create_task(self._keep_watch(watch, stop, scratch))
+        workers = asyncio.gather(*(self._supervise(number, watch, stop, scratch) for number in range(self.workers)))
+        either: list[asyncio.Future[Any]] = [watching, workers]
+        await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+        stop.set()
+        await workers
+        if watching.done():
+            watching.result()
+
+    async def _supervise(self, number: int, watch: _Watch, stop: threading.Event, scratch: str) -> None:
         say = log.info if number == 0 else log.debug
-        while found := await self._find_server(stop, say):
-            address, security = found
+        first_round = 0
+        while not stop.is_set():
+            if not watch.server or watch.faults or watch.rounds < first_round:
+                await asyncio.sleep(0.1)
+                continue
+            address, security = watch.server
             nanny = Nanny(
                 address,
-                name=f"{self.name or socket.gethostname()}/{number}/{uuid.uuid4().hex[:6]}",
+                name=f"{self._name}/{number}/{uuid.uuid4().hex[:6]}",
                 nthreads=1,
                 memory_limit=self.memory_limit or 1 / self.workers,
                 host="127.0.0.1" if is_loopback(_host_of(address)) else self.host,
@@ -82,47 +123,60 @@ class Node:
             try:
                 await nanny.start()
                 say("Joined %s", address)
-                while nanny.status not in (Status.closing, Status.closed, Status.failed) and not stop.is_set():
+                while not (nanny.status in _ENDED or stop.is_set() or watch.problem):
                     await asyncio.sleep(0.2)
                 if stop.is_set():
                     say("Draining: the running tasks finish, and no new one starts")
                     await _drain(nanny)
-                else:
+                elif not watch.problem:
                     say("Lost the server")
             except (OSError, RuntimeError, ValueError) as error:
                 log.warning("A worker ended: %s", error.__cause__ or error)
                 await asyncio.sleep(_RETRY_SECONDS)
             finally:
+                first_round = watch.rounds + 2  # one that began after this worker ended
                 with suppress(OSError, RuntimeError):
                     await asyncio.wait_for(nanny.close(), 3 * _TIMEOUT_SECONDS)
 
-    async def _find_server(self, stop: threading.Event, say: Any) -> tuple[str, Security] | None:
-        """Wait for the server, and check that this node suits it."""
+    async def _keep_watch(self, watch: _Watch, stop: threading.Event, scratch: str) -> None:
+        """Find the server, and go on checking that this node suits it."""
+        storage, where, is_new = PatientCheck(), None, True
         attempts = refusals = 0
         while not stop.is_set():
             try:
-                address, security = self._where()
-                async with rpc(address, connection_args=security.get_connection_args("worker"), timeout=2) as scheduler:
-                    asked = scheduler.get_metadata(keys=[ANNOUNCEMENT], default=None)
-                    needs = await asyncio.wait_for(asked, _TIMEOUT_SECONDS)
-                if needs:
-                    if problem := complaint(needs["version"], needs["methods"], *needs["paths"]):
-                        raise UsageError(f"this node {problem}")
-                    if not os.access(needs["paths"][0], os.W_OK):
-                        raise UsageError(f"this node cannot write to {Path(needs['paths'][0]).parent}")
-                    return address, security
+                where = where or self._where()  # kept, since the workspace that tells it may be what gets lost
+                if needs := await _ask(*where, lambda server: server.get_metadata(keys=[ANNOUNCEMENT], default=None)):
+                    _check_setup(needs, is_new)
+                    problem = await storage.problem(partial(_storage_problem, needs, scratch))
+                    # Working nodes get a second look, by when the server may have found the same fault.
+                    watch.faults = watch.faults + 1 if problem else 0
+                    if watch.faults != 1 or not watch.server:
+                        await self._note_problem(watch, where, problem)
+                    watch.server, is_new, attempts, refusals = where, False, 0, 0
             except OSError as error:
+                watch.server = None
+                with suppress(OSError):
+                    where = self._where()
                 # A server that is shutting down breaks a handshake too, but not again and again.
-                refusals += isinstance(error, CommClosedError) or "handshake" in str(error)
+                is_refusal = isinstance(error, CommClosedError) or "handshake" in str(error)
+                refusals = refusals + 1 if is_refusal else 0
                 if refusals >= _MAX_REFUSALS:
                     raise UsageError(
                         "the server refused this node; give --tls with the server's certificates"
                     ) from error
-            if attempts % 60 == 0:
-                say("Waiting for the server")
+            if not watch.server and attempts % 60 == 0:
+                log.info("Waiting for the server")
             attempts += 1
-            await asyncio.sleep(_RETRY_SECONDS)
-        return None
+            watch.rounds += 1
+            await asyncio.sleep(_WATCH_SECONDS if watch.server else _RETRY_SECONDS)
+
+    async def _note_problem(self, watch: _Watch, where: tuple[str, Security], problem: str | None) -> None:
+        if problem and problem != watch.problem:
+            log.warning("This node %s. It takes no task until that is put right", problem)
+        watch.problem = problem
+        if problem:
+            told = {"node": self._name, "problem": problem}
+            await _ask(*where, lambda server: server.log_event(topic=OUT_TOPIC, msg=told))
 
     def _where(self) -> tuple[str, Security]:
         address, tls = self.address, self.tls
@@ -138,6 +192,24 @@ class Node:
         return address, load_security(tls) if tls else Security()
 
 
+async def _ask(address: str, security: Security, question: Callable[[Any], Any]) -> Any:
+    async with rpc(address, connection_args=security.get_connection_args("worker"), timeout=2) as scheduler:
+        return await asyncio.wait_for(question(scheduler), _TIMEOUT_SECONDS)
+
+
+def _check_setup(needs: Needs, is_new: bool) -> None:
+    if problem := complaint(needs["version"], needs["methods"]) or (is_new and storage_fault(needs["paths"])):
+        raise UsageError(f"this node {problem}")
+    if is_new and not os.access(needs["paths"][0], os.W_OK):
+        raise UsageError(f"this node cannot write to {Path(needs['paths'][0]).parent}")
+
+
+def _storage_problem(needs: Needs, scratch: str) -> object:
+    with suppress(OSError):  # cleaners of temporary files remove it from a node that runs for months
+        Path(scratch).mkdir(mode=0o700, exist_ok=True)
+    return storage_fault(needs.get("to_see", ()), [*needs.get("to_write", ()), scratch])
+
+
 def _host_of(address: str) -> str:
     return address.partition("://")[2].rpartition(":")[0]
 
@@ -148,7 +220,10 @@ def _stop_taking_tasks(dask_worker: Worker) -> int:
 
 
 async def _drain(nanny: Nanny) -> None:
-    """Wait until the worker runs no task, and the server has fetched its results."""
+    """Wait until the worker runs no task, and the server has fetched its results.
+
+    Dask's own retirement drops running tasks, so this uses the worker's inner state. Hence the bound on its version.
+    """
     with suppress(OSError, ValueError):
         while nanny.status == Status.running and nanny.worker_address:
             answer = await nanny.rpc(nanny.worker_address).run(function=pickle.dumps(_stop_taking_tasks), wait=True)

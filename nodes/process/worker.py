@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cache
-from pathlib import Path
 
 import numpy as np  # noqa: F401  (loads the BLAS that is limited below)
 from threadpoolctl import threadpool_limits
@@ -31,11 +30,8 @@ def prepare_process() -> None:
     keep_freed_memory()
 
 
-def complaint(version: str, methods: int, *shared: str) -> str | None:
-    """Why this worker cannot take part in a job, if it cannot."""
+def complaint(version: str, methods: int) -> str | None:
+    """Why this worker cannot take part in a job of that version, if it cannot."""
     if (version, methods) != (VERSION, METHODS_VERSION):
         return f"has percogrid {VERSION} (methods {METHODS_VERSION}), but the job has {version} (methods {methods})"
-    for path in shared:
-        if not Path(path).exists():
-            return f"cannot see {path}; every worker needs the same storage under the same path"
     return None

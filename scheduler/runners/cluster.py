@@ -9,20 +9,22 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, get_worker
 
-from percogrid.engine.errors import ClusterError
+from percogrid.engine.errors import ClusterError, StorageError
 from percogrid.engine.version import METHODS_VERSION, VERSION
+from percogrid.nodes.process.storage import StorageFault, storage_fault
 from percogrid.nodes.process.worker import complaint, prepare_process
 from percogrid.scheduler.runners.tasks import Cancelled, Failure, Task, attempt
 
 _PACK_BYTES = 4 * 2**20
 _PACKS_PER_SLOT = 4
-_POLL_SECONDS = 0.25
+_POLL_SECONDS, _FETCH_SECONDS = 0.25, 10
 _KILLED = Failure(
     "it ended every worker that took it, even when it ran alone. The usual cause is too little memory: "
     "raise --memory-limit",
@@ -53,10 +55,19 @@ class _Gate:
 
 
 class ClusterRunner:
-    def __init__(self, client: Client, slots: int, shared_file: Path, priority: int = 0) -> None:
-        self._client, self.slots, self._priority = client, slots, priority
+    def __init__(
+        self,
+        client: Client,
+        slots: int,
+        shared_file: Path,
+        priority: int = 0,
+        inputs: Sequence[str] = (),
+        take_out: Callable[[str, StorageFault], None] | None = None,
+    ) -> None:
+        """`take_out` removes a worker that lacks the output or the `inputs`. Without it, such a one fails the job."""
+        self._client, self.slots, self._priority, self._take_out = client, slots, priority, take_out
         self._gate, self._cancelled = _Gate(), threading.Event()
-        self._needs = VERSION, METHODS_VERSION, str(shared_file)
+        self._needs = _Needs(VERSION, METHODS_VERSION, shared_file, tuple(inputs))
 
     def run(self, tasks: Sequence[Task[Any]], on_done: Callable[[], None]) -> list[Any]:
         with self._gate.entered(alone=False):
@@ -86,35 +97,57 @@ class ClusterRunner:
     def _run_packs(self, packs: list[list[Task[Any]]], on_done: Callable[[], None]) -> list[Any]:
         self._check()
         finished: SimpleQueue[Future[Any]] = SimpleQueue()
-        futures: dict[Future[Any], list[Task[Any]]] = {}
-        results: dict[Future[Any], list[Any]] = {}
+        running: dict[Future[Any], int] = {}
+        results: dict[int, list[Any]] = {}
+
+        def submit(at: int) -> None:
+            first = packs[at][0]
+            key = (first.kind, re.sub(r"[^\w.]+", "_", first.subject), uuid.uuid4().hex[:8])
+            future = self._client.submit(_run_pack, _Calls(packs[at], self._needs), key=key, priority=self._priority)
+            running[future] = at
+            future.add_done_callback(finished.put)
+
         try:
-            for pack in packs:
-                name = re.sub(r"[^\w.]+", "_", pack[0].subject)
-                key = (pack[0].kind, name, uuid.uuid4().hex[:8])
-                future = self._client.submit(_run_pack, _Calls(pack, self._needs), key=key, priority=self._priority)
-                futures[future] = pack
-                future.add_done_callback(finished.put)
-            while len(results) < len(futures):
+            for at in range(len(packs)):
+                submit(at)
+            while running:
                 self._check()
                 try:
                     future = finished.get(timeout=_POLL_SECONDS)
                 except Empty:
                     continue
+                at = running[future]
                 try:
-                    results[future] = future.result()
+                    answer = future.result(_FETCH_SECONDS)
+                except TimeoutError:  # its worker has left with it, and there may be no other for a long time
+                    finished.put(future)
+                    continue
                 except KilledWorker:
-                    results[future] = [_KILLED] * len(futures[future])
+                    results[at] = [_KILLED] * len(packs[at])
                 else:
-                    for _ in futures[future]:
-                        on_done()
+                    if (accepted := self._accepted(answer)) is None:
+                        submit(at)
+                    else:
+                        results[at] = accepted
+                        for _ in accepted:
+                            on_done()
+                del running[future]
                 future.release()  # so that a worker which is draining holds nothing
         except (CancelledError, OSError) as error:
             raise _lost() from error
         finally:
-            for future in futures:
+            for future in running:
                 future.release()
-        return [result for future in futures for result in results[future]]
+        return [result for at in range(len(packs)) for result in results[at]]
+
+    def _accepted(self, answer: _Answer) -> list[Any] | None:
+        """None if the worker's own storage was at fault, so that the tasks must go to another."""
+        if answer.fault and self._take_out and not answer.fault.holds_here():
+            self._take_out(answer.worker, answer.fault)
+            return None
+        if isinstance(answer.results, Exception):
+            raise answer.results
+        return answer.results
 
     def _check(self) -> None:
         if self._cancelled.is_set():
@@ -123,19 +156,41 @@ class ClusterRunner:
             raise _lost()
 
 
+@dataclass(frozen=True)
+class _Needs:
+    version: str
+    methods: int
+    shared_file: Path
+    inputs: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Answer:
+    worker: str
+    results: list[Any] | StorageError | ClusterError
+    fault: StorageFault | None
+
+
 class _Calls:
     """Opaque to Dask, which would otherwise search the arguments for keys."""
 
-    def __init__(self, tasks: Sequence[Task[Any]], needs: tuple[str, int, str]) -> None:
+    def __init__(self, tasks: Sequence[Task[Any]], needs: _Needs) -> None:
         self.calls, self.needs = [task.call for task in tasks], needs
 
 
-def _run_pack(pack: _Calls) -> list[Any]:
-    # With each task, because workers may join at any time.
-    if problem := complaint(*pack.needs):
-        raise ClusterError(f"a worker on {socket.gethostname()} {problem}")
+def _run_pack(pack: _Calls) -> _Answer:
+    # The checks go with each task, because workers may join, and mounts may go, at any time.
+    needs, worker, here = pack.needs, get_worker().address, f"a worker on {socket.gethostname()}"
+    if problem := complaint(needs.version, needs.methods):
+        raise ClusterError(f"{here} {problem}")
+    if fault := storage_fault([str(needs.shared_file)]):
+        return _Answer(worker, ClusterError(f"{here} {fault}"), fault)
     prepare_process()
-    return [attempt(call) for call in pack.calls]
+    to_see, fault = [str(needs.shared_file), *needs.inputs], storage_fault(needs.inputs)
+    try:
+        return _Answer(worker, [attempt(call) for call in pack.calls], fault or storage_fault(to_see))
+    except StorageError as error:
+        return _Answer(worker, error, storage_fault(to_see, [str(needs.shared_file.parent)]))
 
 
 def _lost() -> ClusterError:

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import logging
+import os
 import socket
+import threading
+import uuid
 import warnings
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster, SchedulerPlugin
+from distributed import Client, LocalCluster
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.version import METHODS_VERSION, VERSION
-from percogrid.nodes.process.node import ANNOUNCEMENT
+from percogrid.nodes.process.node import ANNOUNCEMENT, Needs
+from percogrid.nodes.process.storage import StorageFault, storage_fault
 from percogrid.nodes.process.tls import load_security
 from percogrid.nodes.process.worker import DASK_CONFIG
 from percogrid.nodes.store.budget import Budget
@@ -23,32 +29,40 @@ from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.runners.cluster import ClusterRunner
 from percogrid.scheduler.runners.connect import dashboard_link, smallest_budget
 from percogrid.scheduler.service.database import JobDatabase, Record
+from percogrid.scheduler.service.forgetting import SHORT_MEMORY, drop_long_timing, keep_no_spans
+from percogrid.scheduler.service.roster import Relay, Roster, node_of
 from percogrid.scheduler.service.workspace import Workspace
+from percogrid.scheduler.steps.dispatch import OnProgress
 
 log = logging.getLogger("percogrid")
 
 USUAL_PORT = 8786
-_DASHBOARD = "127.0.0.1:8787"  # it has no login, so it never leaves this machine
-
-
-class _NodeLog(SchedulerPlugin):
-    def __init__(self, database: JobDatabase) -> None:
-        self._database, self._names = database, dict[str, str]()
-
-    def add_worker(self, scheduler: Any, worker: str) -> None:
-        self._names[worker] = str(scheduler.workers[worker].name)
-        self._database.note("node", self._names[worker], "joined", worker)
-
-    def remove_worker(self, scheduler: Any, worker: str, **_: Any) -> None:
-        self._database.note("node", self._names.pop(worker, worker), "left", worker)
+_DASHBOARD = "127.0.0.1:8787"  # it has no login, so it is served only through the web server
+_MISSED_PATHS = 16
+_ROUTES = "distributed.scheduler.http.routes"
+_SCHEDULER_CONFIG = {
+    "distributed.scheduler.worker-ttl": "60s",  # a node that is cut off hands its tasks to the others after this long
+    **SHORT_MEMORY,
+}
 
 
 class Pool:
-    def __init__(self, cluster: Any, client: Client, farm: BatchSystem | None, memory_limit: int | None) -> None:
-        self._scheduler, self._client = cluster.scheduler, client
+    def __init__(
+        self,
+        cluster: Any,
+        client: Client,
+        workspace: Workspace,
+        roster: Roster,
+        farm: BatchSystem | None,
+        memory_limit: int | None,
+    ) -> None:
+        self._scheduler, self._client, self._workspace, self._roster = cluster.scheduler, client, workspace, roster
         self._memory_limit = memory_limit or (farm.worker_bytes if farm else None)
         self._farm_slots = farm.max_jobs * farm.cores if farm else 0
-        self.address, self.dashboard = str(cluster.scheduler_address), dashboard_link(client)
+        self._missed: deque[str] = deque(maxlen=_MISSED_PATHS)
+        self._announced: Needs | None = None
+        self._announcing, self._can_write = threading.Lock(), False
+        self.address, self.dashboard = str(cluster.scheduler_address), dashboard_link(client, _DASHBOARD)
 
     def workers(self) -> list[Record]:
         return [
@@ -58,6 +72,7 @@ class Pool:
                 "state": {"running": "ready", "closing_gracefully": "draining"}.get(
                     worker.status.name, worker.status.name
                 ),
+                "problem": None,
                 "nthreads": worker.nthreads,
                 "tasks": len(worker.processing),
                 "cpu_percent": round(worker.metrics.get("cpu", 0)),
@@ -67,18 +82,84 @@ class Pool:
             for worker in list(self._scheduler.workers.values())
         ]
 
+    def nodes_out(self) -> list[Record]:
+        """With the keys of a worker."""
+        idle = dict.fromkeys(("nthreads", "tasks", "cpu_percent", "memory", "memory_limit"), 0)
+        return [
+            {"name": node, "address": "", "state": "out", "problem": problem, **idle}
+            for node, problem in self._roster.out().items()
+        ]
+
     @property
     def slots(self) -> int:
         return max(sum(worker["nthreads"] for worker in self.workers()), self._farm_slots, 1)
 
     @property
+    def has_worker(self) -> bool:
+        return bool(self._scheduler.workers)
+
+    @property
     def can_take_work(self) -> bool:
         """Block sizes follow from the workers' memory, so a job waits for one. A batch system waits for tasks."""
-        return bool(self._farm_slots or self._scheduler.workers)
+        return bool(self._farm_slots) or self.has_worker
 
-    def runner(self, shared_file: Path, priority: int) -> tuple[ClusterRunner, Budget]:
-        runner = ClusterRunner(self._client, self.slots, shared_file, priority)
+    def runner(self, shared_file: Path, priority: int, inputs: Sequence[str]) -> tuple[ClusterRunner, Budget]:
+        runner = ClusterRunner(self._client, self.slots, shared_file, priority, inputs, self._take_out)
         return runner, smallest_budget(self.workers(), self._memory_limit)
+
+    @contextmanager
+    def relayed(self, on_progress: OnProgress) -> Iterator[OnProgress]:
+        """A function that a task can take to a worker, and that calls `on_progress` here."""
+        relay = Relay(uuid.uuid4().hex)
+        self._roster.listeners[relay.listener] = on_progress
+        try:
+            yield relay
+        finally:
+            del self._roster.listeners[relay.listener]
+
+    def keep_up(self, can_write: bool) -> None:
+        """To be called every second or so."""
+        drop_long_timing(self._scheduler)
+        self._can_write = can_write
+        with self._announcing:
+            self._announce()
+
+    def _announce(self) -> None:
+        """Tell the nodes what storage the server has now, which is what they must have."""
+        workspace = self._workspace
+        paths = [str(path) for path in (workspace.lock_file, *workspace.data_roots)]
+        contents = [entry for root in workspace.data_roots for entry in _first_entry(root)]
+        needs: Needs = {
+            "version": VERSION,
+            "methods": METHODS_VERSION,
+            "paths": paths,
+            "to_see": [path for path in [*paths, *contents, *self._missed] if not storage_fault([path])],
+            "to_write": [str(workspace.folder)] if self._can_write else [],
+        }
+        if needs != self._announced:
+            self._client.set_metadata(ANNOUNCEMENT, needs)
+            self._announced = needs
+
+    def _take_out(self, address: str, fault: StorageFault) -> None:
+        """Dask gives the worker's tasks to the others. Its node stays away until it sees what it missed."""
+        with self._announcing:
+            if not fault.refusal and fault.path not in self._missed:
+                self._missed.append(fault.path)
+                self._announce()
+
+        async def remove() -> None:
+            if worker := self._scheduler.workers.get(address):
+                self._roster.mark_out(node_of(worker.name), str(fault))
+                await self._scheduler.remove_worker(address, stimulus_id="percogrid-storage", expected=True)
+
+        self._client.sync(remove)
+
+
+def _first_entry(folder: Path) -> list[str]:
+    """A lost mount leaves its folder behind, but empty."""
+    with suppress(OSError), os.scandir(folder) as entries:
+        return [entry.path for entry in islice(entries, 1)]
+    return []
 
 
 @contextmanager
@@ -94,8 +175,9 @@ def started_pool(
     port = _free_port(host, port)
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")
-        # A node that is cut off hands its tasks to the others after this long.
-        stack.enter_context(dask.config.set({**DASK_CONFIG, "distributed.scheduler.worker-ttl": "60s"}))
+        # Without Dask's own proxy, through which a viewer could reach any port of a worker's machine.
+        routes = [name for name in dask.config.get(_ROUTES) if name != "distributed.http.proxy"]
+        stack.enter_context(dask.config.set({**DASK_CONFIG, **_SCHEDULER_CONFIG, _ROUTES: routes}))
         if farm and tls:
             cluster = farm.cluster(tls, _DASHBOARD, port, host)
         else:
@@ -106,12 +188,13 @@ def started_pool(
             )
         stack.enter_context(cluster)
         client = stack.enter_context(Client(cluster, set_as_default=False))
-        cluster.scheduler.add_plugin(_NodeLog(database))
-        paths = [str(path) for path in (workspace.lock_file, *workspace.data_roots)]
-        client.set_metadata(ANNOUNCEMENT, {"version": VERSION, "methods": METHODS_VERSION, "paths": paths})
+        keep_no_spans(cluster.scheduler)
+        cluster.scheduler.add_plugin(roster := Roster(database))
         if farm:
             cluster.adapt(minimum_jobs=farm.min_jobs, maximum_jobs=farm.max_jobs, wait_count=30)
-        yield Pool(cluster, client, farm, memory_limit)
+        pool = Pool(cluster, client, workspace, roster, farm, memory_limit)
+        pool.keep_up(can_write=False)  # until the queue has tried
+        yield pool
 
 
 def _free_port(host: str, port: int | None) -> int:

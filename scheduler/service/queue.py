@@ -1,4 +1,4 @@
-"""The queue: takes jobs in, and runs them through the same code as `percogrid run`.
+"""The queue: takes jobs in, starts them in their order, and deletes them.
 
 Small and large jobs wait in lanes of their own, and the tasks of a smaller job go first among those
 of equal priority. So a small job never waits for a huge one.
@@ -11,67 +11,36 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
-from functools import partial
-from pathlib import Path
+from contextlib import contextmanager, suppress
 
-from percogrid.engine.errors import PercogridError, UsageError
-from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.results import read_summary
-from percogrid.scheduler.job import run_job
-from percogrid.scheduler.planning.plan import Plan, unpacked_bytes
-from percogrid.scheduler.publishing.outcome import Outcome
-from percogrid.scheduler.runners.tasks import Cancelled, Runner
+from percogrid.engine.errors import DiskFull, StorageError, UsageError
+from percogrid.scheduler.planning.plan import unpacked_bytes
+from percogrid.scheduler.publishing.kept_work import Limits, delete_folder
+from percogrid.scheduler.runners.tasks import Cancelled
 from percogrid.scheduler.service.database import CANCELLED, DONE, FAILED, QUEUED, RUNNING, JobDatabase, Record
+from percogrid.scheduler.service.housekeeping import Housekeeper
 from percogrid.scheduler.service.pool import Pool
 from percogrid.scheduler.service.requests import plan_of
+from percogrid.scheduler.service.room import Room
+from percogrid.scheduler.service.running_job import RunningJob
+from percogrid.scheduler.service.wording import distrust, status_line
 from percogrid.scheduler.service.workspace import Workspace
-from percogrid.scheduler.steps.dispatch import Progress
 
 log = logging.getLogger("percogrid")
 
 _SMALL_BYTES = 128 * 2**20
 _FAR_LARGER, _LARGE_LOOKED_AT = 4, 50
 _LARGE_AT_ONCE, _MAX_SMALL_AT_ONCE = 4, 256
-_SIZE_CLASSES = 100  # more than the bits of any size, so that priority always outranks size
-
-
-@dataclass
-class _Active:
-    """A running job. It is also the job's executor."""
-
-    job: Record
-    pool: Pool
-    progress: dict[str | None, Progress] = field(default_factory=dict)
-    runner: Runner | None = None
-    is_stopped: bool = False
-
-    @contextmanager
-    def started(self, shared_file: Path) -> Iterator[tuple[Runner, Budget]]:
-        while not (self.pool.can_take_work or self.is_stopped):
-            time.sleep(0.2)
-        priority = self.job["priority"] * _SIZE_CLASSES - self.job["bytes"].bit_length()
-        self.runner, budget = self.pool.runner(shared_file, priority)
-        if self.is_stopped:
-            self.runner.cancel()
-        yield self.runner, budget
-
-    def stop(self) -> None:
-        self.is_stopped = True
-        if self.runner:
-            self.runner.cancel()
-
-    def note(self, progress: Progress) -> None:
-        self.progress[progress.dataset] = progress
-        if progress.step in ("Done", "Failed"):
-            del self.progress[progress.dataset]
+_LOOK_SECONDS, _STOP_SECONDS = 1, 60
 
 
 class JobQueue:
-    def __init__(self, workspace: Workspace, database: JobDatabase, pool: Pool) -> None:
+    def __init__(self, workspace: Workspace, database: JobDatabase, pool: Pool, kept_work: Limits) -> None:
         self.workspace, self.database, self.pool = workspace, database, pool
-        self._active: dict[int, _Active] = {}
+        self.room, self.housekeeper = Room(workspace.folder, database), Housekeeper(workspace, database, kept_work)
+        self._active: dict[int, RunningJob] = {}
+        self._deleting: set[int] = set()
+        self._starting = threading.Lock()  # so that no job starts between being stopped and being deleted
         self._changed, self._closing = threading.Event(), False
 
     @contextmanager
@@ -79,57 +48,116 @@ class JobQueue:
         dispatcher = threading.Thread(target=self._dispatch, name="percogrid-queue", daemon=True)
         dispatcher.start()
         try:
-            yield
+            with self.housekeeper.running():
+                yield
         finally:
             self._closing = True
             self._changed.set()
             dispatcher.join()
-            for active in list(self._active.values()):
+            for active in (stopping := list(self._active.values())):
                 active.stop()
-            while self._active:
-                self._changed.clear()
-                self._changed.wait(0.2)
+            for active in stopping:
+                active.ended.wait()
 
-    def submit(self, request: Record) -> int:
+    def submit(self, request: Record, actor: str) -> int:
+        self.room.require()
         plan = plan_of(request, self.workspace, self.workspace.folder / "results" / uuid.uuid4().hex)
         runs = {(dataset.name, run.name): unpacked_bytes(run) for dataset in plan.datasets for run in dataset.runs}
-        job = self.database.add(request, sum(runs.values()), list(runs))
+        job = self.database.add(request, sum(runs.values()), list(runs), actor)
         self._changed.set()
         return job
 
-    def cancel(self, job: int) -> None:
-        if not self.database.move(job, [QUEUED, RUNNING], CANCELLED, "cancelled"):
+    def cancel(self, job: int, actor: str) -> None:
+        if not self.database.move(job, [QUEUED, RUNNING], CANCELLED, "cancelled", actor=actor):
             raise UsageError(f"job {job} has ended, so it cannot be cancelled")
+        self.room.forget(job)
         if active := self._active.get(job):
             active.stop()
 
-    def retry(self, job: int) -> None:
-        if not self.database.move(job, [FAILED, CANCELLED], QUEUED, "retried"):
+    def retry(self, job: int, actor: str) -> None:
+        if not self.database.move(job, [FAILED, CANCELLED], QUEUED, "retried", actor=actor):
             raise UsageError(f"job {job} has neither failed nor been cancelled, so it cannot be retried")
         self._changed.set()
 
+    def delete(self, job: Record, actor: str) -> None:
+        """The files go before the record, because on a full disk the database cannot be written until they have."""
+        number = job["id"]
+        with self._starting:
+            self._deleting.add(number)
+        try:
+            with suppress(StorageError):
+                self.database.move(number, [QUEUED, RUNNING], CANCELLED, "cancelled", actor=actor)
+            if active := self._active.get(number):
+                active.stop()
+                active.ended.wait(_STOP_SECONDS)
+            delete_folder(self.workspace.results(number))
+            if uploads := job["request"].get("uploads"):
+                delete_folder(self.workspace.uploads(uploads))
+            self.database.delete(job, actor)
+            self.room.forget(number)
+        finally:
+            self._deleting.discard(number)
+            self.housekeeper.wake()
+
     def described(self, job: Record) -> Record:
+        """`state` is as stored. `phase` is "waiting" whenever the job gets no work done, whatever its state."""
         active = self._active.get(job["id"]) if job["state"] == RUNNING else None
-        steps = (
-            [asdict(step) for step in list(active.progress.values()) if step.dataset or step.total > 1]
-            if active
-            else []
-        )
-        return {**job, "output": str(self.workspace.results(job["id"])), "progress": steps}
+        waiting_for = self._waiting_for(job, active) if job["state"] in (QUEUED, RUNNING) else None
+        told = {
+            **job,
+            "output": str(self.workspace.results(job["id"])),
+            "phase": "waiting" if waiting_for else job["state"],
+            "waiting_for": waiting_for,
+            "warning": distrust(job["datasets"]),
+            **(active.progress.described() if active else {"progress": [], "share_done": None, "seconds_left": None}),
+            **({"progress": [], "seconds_left": None} if waiting_for else {}),
+        }
+        return {**told, "status": status_line(told, self.room.problem)}
+
+    def jobs_at_work(self) -> int:
+        return len(self._active) if self.pool.has_worker else 0
+
+    def disk(self) -> Record:
+        return {**self.housekeeper.disk(), "problem": self.room.problem}
+
+    def _waiting_for(self, job: Record, active: RunningJob | None) -> str | None:
+        if self.room.holds(job["id"]) or (self.room.refusal and not active):
+            return "room"
+        if not self.pool.has_worker:
+            return "room" if self.room.refusal else "worker"
+        return "turn" if job["state"] == QUEUED else None
 
     def _dispatch(self) -> None:
+        looked = time.monotonic() - _LOOK_SECONDS
         while not self._closing:
-            self._changed.wait(1)
-            self._changed.clear()
             try:
-                # A job that a kill, a stop or a full disk has cut short goes on from its finished stages.
-                for job in self.database.jobs(RUNNING):
-                    if job["id"] not in self._active:
-                        self.database.move(job["id"], [RUNNING], QUEUED, "resumed")
-                self._start_waiting(0, _SMALL_BYTES, min(self.pool.slots + 2, _MAX_SMALL_AT_ONCE))
-                self._start_waiting(_SMALL_BYTES + 1, 2**62, _LARGE_AT_ONCE)
-            except Exception as error:  # such as a full disk; the queue must outlive it
+                if (passed := time.monotonic() - looked) >= _LOOK_SECONDS:
+                    looked += passed
+                    self._look_around(passed)
+                if not self.room.refusal:
+                    self._start_jobs()
+            except Exception as error:  # the queue must outlive it
                 log.warning("Cannot start a job: %s", error)
+            self._changed.wait(_LOOK_SECONDS)
+            self._changed.clear()
+
+    def _look_around(self, seconds_passed: float) -> None:
+        self.room.review()
+        self.pool.keep_up(can_write=not self.room.refusal)
+        if self.room.problem:
+            self.housekeeper.wake()
+        if not self.pool.has_worker:
+            for active in list(self._active.values()):
+                active.progress.stood_still(seconds_passed)
+
+    def _start_jobs(self) -> None:
+        # A job that a kill, a stop or a full disk has cut short goes on from its finished stages.
+        for job in self.database.numbers(RUNNING):
+            if job not in self._active and job not in self._deleting and not self.room.holds(job):
+                self.database.move(job, [RUNNING], QUEUED, "resumed")
+        if self.pool.can_take_work:
+            self._start_waiting(0, _SMALL_BYTES, min(self.pool.slots + 2, _MAX_SMALL_AT_ONCE))
+            self._start_waiting(_SMALL_BYTES + 1, 2**62, _LARGE_AT_ONCE)
 
     def _start_waiting(self, least: int, most: int, places: int) -> None:
         lane = [active.job for active in list(self._active.values()) if least <= active.job["bytes"] <= most]
@@ -138,48 +166,44 @@ class JobQueue:
             rivals = (
                 other["priority"] >= job["priority"] and other["bytes"] <= _FAR_LARGER * job["bytes"] for other in lane
             )
-            has_place = sum(rivals) < places
-            if has_place and job["id"] not in self._active and not self._closing:
-                self._active[job["id"]] = active = _Active(job, self.pool)
-                is_started = False
-                try:
-                    is_started = self.database.move(job["id"], [QUEUED], RUNNING, "started")
-                finally:
-                    if not is_started:
-                        del self._active[job["id"]]
-                if is_started:
-                    lane.append(job)
-                    threading.Thread(target=self._run, args=[active], name="percogrid-job", daemon=True).start()
+            if sum(rivals) < places and self._start(job):
+                lane.append(job)
 
-    def _run(self, active: _Active) -> None:
-        number, error = active.job["id"], None
+    def _start(self, job: Record) -> bool:
+        with self._starting:
+            if job["id"] in self._active or job["id"] in self._deleting or self._closing:
+                return False
+            self._active[job["id"]] = active = RunningJob(job, self.workspace, self.database, self.pool)
+            is_started = False
+            try:
+                is_started = self.database.move(job["id"], [QUEUED], RUNNING, "started")
+            finally:
+                if is_started:
+                    threading.Thread(target=self._run, args=[active], name="percogrid-job", daemon=True).start()
+                else:
+                    self._end(active)
+        return is_started
+
+    def _run(self, active: RunningJob) -> None:
+        number = active.job["id"]
         try:
             try:
-                plan = plan_of(active.job["request"], self.workspace, self.workspace.results(number))
-                run_job(plan, active, active.note, partial(self._record, number, plan), is_shared=True)
-                runs = self.database.runs(number)
-                if errors := [run["error"] for run in runs if run["error"]]:
-                    error = f"{len(errors)} of {len(runs)} run(s) failed. The first: {errors[0]}"
-            except Cancelled:
-                return  # it is marked as cancelled, or stays running so that the next start resumes it
-            except Exception as failure:
-                log.debug("Job %d failed", number, exc_info=True)
-                error = str(failure) if isinstance(failure, PercogridError) else f"unexpected {failure!r}"
+                error = active.run()
+            except StorageError as failure:
+                if isinstance(failure, DiskFull) or self.room.look():
+                    raise
+                error = str(failure)
             self.database.move(number, [RUNNING], FAILED if error else DONE, FAILED if error else DONE, error)
+        except Cancelled:
+            pass  # it is marked as cancelled, or stays running so that the next start resumes it
+        except StorageError:
+            if not active.is_stopped:
+                self.room.hold(number)
         finally:
-            del self._active[number]
-            self._changed.set()
+            self._end(active)
+            self.housekeeper.wake()
 
-    def _record(self, number: int, plan: Plan, done: Outcome) -> None:
-        summary = None if done.error else read_summary(plan.output / done.dataset)
-        counts = {level: accepted["0.01"] for level, accepted in summary["counts"].items()} if summary else {}
-        record = {
-            "name": done.dataset,
-            "error": done.error,
-            "complete": bool(summary and summary["complete"]),
-            "counts": counts,
-        }
-        runs = next(dataset.runs for dataset in plan.datasets if dataset.name == done.dataset)
-        self.database.record_dataset(
-            number, record, {run.name: done.failed_runs.get(run.name) or done.error for run in runs}
-        )
+    def _end(self, active: RunningJob) -> None:
+        del self._active[active.job["id"]]
+        active.ended.set()
+        self._changed.set()

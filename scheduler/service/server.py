@@ -13,22 +13,20 @@ from pathlib import Path
 from typing import Any
 
 import uvicorn
-from fastapi import FastAPI, Request
-from fastapi.responses import JSONResponse, Response
-from starlette.exceptions import HTTPException
 
-from percogrid.engine.errors import InputError, PercogridError, UsageError
+from percogrid.engine.errors import UsageError
 from percogrid.engine.version import FORMAT_VERSION, VERSION
 from percogrid.nodes.process.node import SERVER_FILE, Node
 from percogrid.nodes.process.tls import AUTHORITY, is_loopback, make_certificates
 from percogrid.nodes.store.budget import parse_memory, parse_size
-from percogrid.nodes.store.disk import whole_file
+from percogrid.nodes.store.disk import storage_errors, whole_file
+from percogrid.scheduler.publishing.kept_work import Limits
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.service.database import JobDatabase
+from percogrid.scheduler.service.people import People
 from percogrid.scheduler.service.pool import Pool, started_pool
 from percogrid.scheduler.service.queue import JobQueue
-from percogrid.scheduler.service.web import api, dashboard
-from percogrid.scheduler.service.web.access import Guard, Keys
+from percogrid.scheduler.service.web.app import web_app
 from percogrid.scheduler.service.workspace import Workspace
 
 log = logging.getLogger("percogrid")
@@ -37,33 +35,12 @@ _EVERY_INTERFACE = ("0.0.0.0", "")
 _KEEP_ALIVE_SECONDS = 75  # clients should drop an idle connection first, or they may reuse one as it closes
 
 
-def web_app(queue: JobQueue, token: str, upload_bytes: int) -> Guard:
-    # Without FastAPI's documentation pages, which load their scripts from the internet.
-    app = FastAPI(title="percogrid", version=VERSION, docs_url=None, redoc_url=None, redirect_slashes=False)
-    keys = Keys(token)
-    pages = dashboard.Pages(keys)
-    for routes in (
-        *(api.job_routes(queue), api.result_routes(queue), api.monitoring_routes(queue)),
-        *(dashboard.login_routes(pages, keys), dashboard.queue_routes(pages, keys, queue, upload_bytes)),
-        dashboard.dataset_routes(pages, queue),
-    ):
-        app.include_router(routes)
-    description = app.openapi()
-    description.setdefault("components", {})["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
-    description["security"] = [{"token": []}]
-
-    def explain(request: Request, error: Exception) -> Response:
-        if isinstance(error, HTTPException):
-            status, detail = error.status_code, error.detail
-        else:
-            status, detail = 400 if isinstance(error, UsageError | InputError) else 500, str(error)
-        if "text/html" in request.headers.get("accept", "") and not request.url.path.startswith("/api/"):
-            return pages.render(request, "error.html", status, error=detail)
-        return JSONResponse({"detail": detail.encode(errors="replace").decode()}, status)
-
-    app.add_exception_handler(HTTPException, explain)
-    app.add_exception_handler(PercogridError, explain)
-    return Guard(app, keys, upload_bytes)
+def _tell(path: Path, text: str) -> None:
+    """Not written again if nothing has changed, so that a server also starts on a full disk."""
+    with storage_errors(path.parent):
+        if not (path.exists() and path.read_text() == text):
+            with whole_file(path) as draft:
+                draft.write_text(text)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +59,8 @@ class Server:
     certificate: Path | None = None  # for HTTPS, in place of the one in `tls`
     key: Path | None = None
     upload_limit: str = "2GiB"
+    keep_work_for: str | None = None  # an age, such as "30d"
+    keep_work_size: str | None = None
     token: str | None = field(default=None, repr=False)
 
     def run(self) -> None:
@@ -94,6 +73,7 @@ class Server:
             parse_memory(self.memory_limit) if self.memory_limit else None,
             parse_size(self.upload_limit),
         )
+        kept_work = Limits.parse(self.keep_work_for, self.keep_work_size)
         dask_host = self.dask_host or ("0.0.0.0" if farm else self.host)
         with ExitStack() as stack:
             listener = stack.enter_context(self._listen())
@@ -106,22 +86,20 @@ class Server:
             if dask_host in _EVERY_INTERFACE and not (farm and farm.interface):
                 address = f"tls://{socket.gethostname()}:{address.rpartition(':')[2]}"
             self._start_local_workers(stack, pool, dask_host, tls, memory)
-            queue = JobQueue(workspace, database, pool)
+            queue = JobQueue(workspace, database, pool, kept_work)
             stack.enter_context(queue.running())
-            app = web_app(queue, self.token or workspace.token(), upload_bytes)
+            app = web_app(queue, People(database, self.token or workspace.token()), upload_bytes)
 
             host = socket.gethostname() if self.host in _EVERY_INTERFACE else self.host
             url = f"{'https' if https else 'http'}://{host}:{listener.getsockname()[1]}"
             told = {"format_version": FORMAT_VERSION, "url": url, "scheduler": address, "tls": tls and str(tls)}
-            with whole_file(workspace.folder / SERVER_FILE) as draft:
-                draft.write_text(json.dumps(told))
+            _tell(workspace.folder / SERVER_FILE, json.dumps(told))
             self._announce(workspace, url, pool, bool(https))
             database.note("server", url, "started", f"percogrid {VERSION}")
             config = uvicorn.Config(
                 app,
                 log_level="error",
                 lifespan="off",
-                ws="none",
                 timeout_graceful_shutdown=3,
                 timeout_keep_alive=_KEEP_ALIVE_SECONDS,
                 **https,
@@ -178,7 +156,7 @@ class Server:
         log.info("Dashboard: %s", url)
         log.info("Token: %s", "as given" if self.token else f"in {workspace.token_file}")
         log.info("Nodes join with: percogrid node --workspace %s", workspace.folder)
-        log.info("Dask scheduler: %s, with its dashboard at %s", pool.address, pool.dashboard)
+        log.info("Dask scheduler: %s, with its dashboard at %s/dask/status", pool.address, url)
         if not workspace.data_roots:
             log.warning("There is no --data-root, so jobs can only be uploaded")
         if not (is_https or is_loopback(self.host)):

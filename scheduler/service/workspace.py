@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -28,6 +29,11 @@ class Workspace:
 
     def results(self, job: int) -> Path:
         return self.folder / "results" / str(job)
+
+    def result_folders(self) -> dict[int, Path]:
+        """By job. One that is a link leads out of the workspace, where nothing is measured or cleared."""
+        folders = (path for path in (self.folder / "results").glob("*") if not path.is_symlink())
+        return {int(path.name): path for path in folders if re.fullmatch(r"[1-9][0-9]{0,17}", path.name)}
 
     def uploads(self, name: str) -> Path:
         return self.folder / "uploads" / name

@@ -1,19 +1,20 @@
-"""Who may ask what: the token, browser sessions, cross-site requests and the size of a request."""
+"""Who may ask what: roles, browser sessions, cross-site requests and the size of a request."""
 
 from __future__ import annotations
 
-import hashlib
 import hmac
-import secrets
-import time
+from typing import Annotated
+from urllib.parse import quote, urlencode
 
+from fastapi import Depends
 from starlette.exceptions import HTTPException
-from starlette.requests import Request
-from starlette.responses import JSONResponse, RedirectResponse, Response
+from starlette.requests import HTTPConnection, Request
+from starlette.responses import RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-COOKIE = "percogrid_session"
-SESSION_SECONDS = 7 * 24 * 3600
+from percogrid.scheduler.service.people import People, Person, Role
+from percogrid.scheduler.service.web.rendering import COOKIE, Pages, form_key, wants_page
+from percogrid.scheduler.service.web.throttle import Throttle, address_of
 
 _OPEN_PATHS = ("/health", "/login")
 _SMALL_BODY, _UPLOAD_PATH = 4 * 2**20, "/submit"
@@ -28,55 +29,70 @@ _HEADERS = {
 }
 
 
-class Keys:
-    """Sessions are signed with the token, so they outlive a restart and end when the token changes."""
+def needed_role(path: str, changes: bool) -> Role:
+    """A route that is added later is open to viewers only if it changes nothing."""
+    if path.startswith("/api/tokens"):
+        return "admin"
+    return "submitter" if (changes and path != "/logout") or path in ("/submit", "/api/files") else "viewer"
 
-    def __init__(self, token: str) -> None:
-        self._token = token.encode()
 
-    def _signed(self, text: str) -> str:
-        return hmac.new(self._token, text.encode(), hashlib.sha256).hexdigest()
+def _person(request: Request) -> Person:
+    person: Person = request.state.person
+    return person
 
-    def is_token(self, text: str) -> bool:
-        return hmac.compare_digest(text.strip().encode(errors="replace"), self._token)
 
-    def new_session(self) -> str:
-        body = f"{int(time.time()) + SESSION_SECONDS}-{secrets.token_hex(8)}"
-        return f"{body}.{self._signed(f'session {body}')}"
+Caller = Annotated[Person, Depends(_person)]
 
-    def is_session(self, cookie: str) -> bool:
-        body, _, signature = cookie.partition(".")
-        is_signed = hmac.compare_digest(signature.encode(), self._signed(f"session {body}").encode())
-        return is_signed and int(body.partition("-")[0]) > time.time()
 
-    def form_key(self, request: Request) -> str:
-        """What a page of this session, and no other site, can put in a form."""
-        return self._signed(f"form {request.cookies.get(COOKIE, '')}")
+def bearer_token(connection: HTTPConnection) -> str:
+    scheme, _, given = connection.headers.get("authorization", "").partition(" ")
+    return given if scheme.lower() == "bearer" else ""
 
-    def check_form(self, request: Request, given: object) -> None:
-        if not (request.state.has_token or hmac.compare_digest(str(given).encode(), self.form_key(request).encode())):
-            raise HTTPException(403, "the form is stale or comes from another site; load the page again")
+
+def is_still_admitted(connection: HTTPConnection, people: People) -> bool:
+    """For a connection that outlasts a logout or a revocation."""
+    return bool(people.with_token(bearer_token(connection)) or people.in_session(connection.cookies.get(COOKIE, "")))
+
+
+def check_form(request: Request, given: object) -> None:
+    is_ours = hmac.compare_digest(str(given).encode(errors="replace"), form_key(request).encode())
+    if not (request.state.has_token or is_ours):
+        raise HTTPException(403, "the form is stale or comes from another site; load the page again")
+
+
+async def checked_form(request: Request) -> None:
+    check_form(request, (await request.form(max_files=0)).get("form_key"))
 
 
 class Guard:
     """Stands before every route, so that none can be left open and no body is read for a stranger."""
 
-    def __init__(self, app: ASGIApp, keys: Keys, upload_bytes: int) -> None:
-        self._app, self._keys, self._upload_bytes = app, keys, upload_bytes
+    def __init__(self, app: ASGIApp, people: People, throttle: Throttle, pages: Pages, upload_bytes: int) -> None:
+        self._app, self._people, self._throttle = app, people, throttle
+        self._pages, self._upload_bytes = pages, upload_bytes
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http":
-            return
+        if scope["type"] == "http":
+            await self._request(scope, receive, send)
+        elif scope["type"] == "websocket":
+            try:
+                await self._admit(HTTPConnection(scope))
+            except HTTPException:
+                await send({"type": "websocket.close"})  # before the handshake, this is status 403
+            else:
+                await self._app(scope, receive, send)
+
+    async def _request(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, received = Request(scope), 0
         limit = self._upload_bytes if scope["path"] == _UPLOAD_PATH else _SMALL_BODY
-        too_large = f"the request is larger than the limit of {limit / 2**20:,.4g} MiB"
+        too_large = HTTPException(413, f"the request is larger than the limit of {limit / 2**20:,.4g} MiB")
 
         async def counted() -> Message:
             nonlocal received
             message = await receive()
             received += len(message.get("body", b""))
             if received > limit:
-                raise HTTPException(413, too_large)
+                raise too_large
             return message
 
         async def hardened(message: Message) -> None:
@@ -88,25 +104,42 @@ class Guard:
                 message = {**message, "headers": [*message["headers"], *added]}
             await send(message)
 
-        refusal = self._refusal(request)
-        if refusal is None and int(request.headers.get("content-length") or 0) > limit:
-            refusal = JSONResponse({"detail": too_large}, 413)
-        await (refusal or self._app)(scope, counted, hardened)
+        answer = self._app
+        try:
+            await self._admit(request)
+            if int(request.headers.get("content-length") or 0) > limit:
+                raise too_large
+        except HTTPException as refusal:
+            answer = self._refused(request, refusal)
+        await answer(scope, counted, hardened)
 
-    def _refusal(self, request: Request) -> Response | None:
-        scheme, _, given = request.headers.get("authorization", "").partition(" ")
-        request.state.has_token = scheme.lower() == "bearer" and self._keys.is_token(given)
-        if request.state.has_token:
-            return None
-        path, changes = request.scope["path"], request.method not in ("GET", "HEAD")
-        origin = request.headers.get("origin")
-        if changes and origin and origin.partition("://")[2] != request.headers.get("host"):
-            return JSONResponse({"detail": "the request comes from another site"}, 403)
-        # The API changes nothing on a cookie alone, since it has no form key to check.
-        has_session = self._keys.is_session(request.cookies.get(COOKIE, ""))
-        if path in _OPEN_PATHS or (has_session and not (changes and path.startswith("/api/"))):
-            return None
-        if not changes and "text/html" in request.headers.get("accept", "") and not path.startswith("/api/"):
-            return RedirectResponse("/login", 303)
-        detail = "the token is missing or wrong; send it as `Authorization: Bearer TOKEN`"
-        return JSONResponse({"detail": detail}, 401, {"www-authenticate": "Bearer"})
+    async def _admit(self, connection: HTTPConnection) -> None:
+        """Note who is asking, or raise why they may not."""
+        path, method = connection.scope["path"], connection.scope.get("method")
+        changes, token = method not in ("GET", "HEAD", None), bearer_token(connection)
+        connection.state.person = None
+        person = await self._throttle.identify(token, address_of(connection)) if token else None
+        connection.state.has_token = bool(person)
+        if not person:
+            # A browser lets any site open a WebSocket, and sends the cookie along.
+            origin = connection.headers.get("origin")
+            if (changes or method is None) and origin and origin.partition("://")[2] != connection.headers.get("host"):
+                raise HTTPException(403, "the request comes from another site")
+            # The API changes nothing on a cookie alone, since it has no form key to check.
+            if not (changes and path.startswith("/api/")):
+                person = self._people.in_session(connection.cookies.get(COOKIE, ""))
+        connection.state.person = person
+        if path in _OPEN_PATHS:
+            return
+        if not person:
+            detail = "the token is missing, wrong or revoked; send it as `Authorization: Bearer TOKEN`"
+            raise HTTPException(401, detail, {"www-authenticate": "Bearer"})
+        if not person.is_at_least(role := needed_role(path, changes)):
+            raise HTTPException(403, f"this needs the role {role}, and {person.name} has the role {person.role}")
+
+    def _refused(self, request: Request, refusal: HTTPException) -> Response:
+        if refusal.status_code == 401 and request.method in ("GET", "HEAD") and wants_page(request):
+            query = request.scope["query_string"].decode("latin-1")
+            wanted = quote(request.scope["path"]) + (f"?{query}" if query else "")
+            return RedirectResponse("/login" if wanted == "/" else f"/login?{urlencode({'next': wanted})}", 303)
+        return self._pages.error(request, refusal.status_code, refusal.detail, refusal.headers)

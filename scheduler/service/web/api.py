@@ -1,4 +1,4 @@
-"""The JSON API, the health check and the metrics."""
+"""The JSON API of jobs and their results."""
 
 import mimetypes
 from typing import Annotated, Any, Literal
@@ -6,18 +6,20 @@ from urllib.parse import quote
 
 from fastapi import APIRouter, Depends, HTTPException, Path
 from fastapi import Query as Parameter
-from fastapi.responses import FileResponse, JSONResponse, PlainTextResponse, Response, StreamingResponse
+from fastapi.responses import FileResponse, JSONResponse, Response, StreamingResponse
 
-from percogrid.engine.version import VERSION
 from percogrid.scheduler.service.database import Record
+from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import JobRequest
+from percogrid.scheduler.service.web.access import Caller
 from percogrid.scheduler.service.web.browse import Query
 from percogrid.scheduler.service.web.datasets import Level, ServedDataset, as_parquet, for_spreadsheets
 
 JobId = Annotated[int, Path(ge=1, lt=2**63)]
 Offset = Annotated[int, Parameter(ge=0, lt=2**63)]
 Limit = Annotated[int, Parameter(ge=1, le=1000)]
+Search = Annotated[str, Parameter(max_length=200, description="Words in a job's number, names, owner or inputs.")]
 State = Literal["queued", "running", "done", "failed", "cancelled"]
 
 
@@ -36,8 +38,17 @@ Selection = Annotated[Query, Depends(_query)]
 
 def found_job(queue: JobQueue, job: int) -> Record:
     if (record := queue.database.job(job)) is None:
-        raise HTTPException(404, f"there is no job {job}")
+        raise HTTPException(
+            404, f"job {job} was deleted" if queue.database.was_deleted(job) else f"there is no job {job}"
+        )
     return {**queue.described(record), "runs": queue.database.runs(job)}
+
+
+def own_job(queue: JobQueue, job: int, caller: Person) -> Record:
+    """A job that the caller may change."""
+    if not caller.may_change(found := found_job(queue, job)):
+        raise HTTPException(403, f"job {job} was submitted by {found['submitter']}; {caller.name} may not change it")
+    return found
 
 
 def _attachment(name: str) -> dict[str, str]:
@@ -53,42 +64,44 @@ def job_routes(queue: JobQueue) -> APIRouter:
         owner: str | None = None,
         limit: Annotated[int | None, Parameter(ge=1, lt=2**63)] = None,
         offset: Offset = 0,
+        search: Search = "",
     ) -> Response:
         """The jobs, newest first."""
-        return JSONResponse([queue.described(job) for job in database.jobs(state, owner, limit or -1, offset)])
+        return JSONResponse([queue.described(job) for job in database.jobs(state, owner, limit or -1, offset, search)])
 
     @routes.post("/api/jobs", status_code=201)
-    def submit_job(request: JobRequest) -> dict[str, Any]:
+    def submit_job(request: JobRequest, caller: Caller) -> dict[str, Any]:
         """Check a job and queue it. A job that cannot start gets status 400, with every problem."""
-        return found_job(queue, queue.submit(request.model_dump()))
+        return found_job(queue, queue.submit(request.model_dump(), caller.name))
 
     @routes.get("/api/jobs/{job}")
     def show_job(job: JobId) -> dict[str, Any]:
         """A job with its progress, datasets and runs."""
         return found_job(queue, job)
 
+    @routes.delete("/api/jobs/{job}")
+    def delete_job(job: JobId, caller: Caller) -> dict[str, Any]:
+        """Delete a job with its results and uploads, for good. A running one is cancelled first."""
+        queue.delete(own_job(queue, job, caller), caller.name)
+        return {"id": job, "state": "deleted"}
+
     @routes.post("/api/jobs/{job}/cancel")
-    def cancel_job(job: JobId) -> dict[str, Any]:
-        queue.cancel(found_job(queue, job)["id"])
+    def cancel_job(job: JobId, caller: Caller) -> dict[str, Any]:
+        queue.cancel(own_job(queue, job, caller)["id"], caller.name)
         return found_job(queue, job)
 
     @routes.post("/api/jobs/{job}/retry")
-    def retry_job(job: JobId) -> dict[str, Any]:
+    def retry_job(job: JobId, caller: Caller) -> dict[str, Any]:
         """Queue a failed or cancelled job again. Its finished work is reused."""
-        queue.retry(found_job(queue, job)["id"])
+        queue.retry(own_job(queue, job, caller)["id"], caller.name)
         return found_job(queue, job)
 
     @routes.get("/api/actions")
     def list_actions(
         job: Annotated[int | None, Parameter(ge=1, lt=2**63)] = None, limit: Limit = 100, offset: Offset = 0
     ) -> list[dict[str, Any]]:
-        """The log of actions on jobs, runs and nodes, newest first."""
+        """The log of actions on jobs, runs, nodes and tokens, newest first. `actor` is who asked for one."""
         return database.actions(job, limit, offset)
-
-    @routes.get("/api/nodes")
-    def list_nodes() -> list[dict[str, Any]]:
-        """Every worker, with its load."""
-        return queue.pool.workers()
 
     return routes
 
@@ -123,34 +136,5 @@ def result_routes(queue: JobQueue) -> APIRouter:
         if not (path := ServedDataset(queue.workspace, job, name).folder / file).is_file():
             raise HTTPException(404, f"this dataset has no {file}")
         return FileResponse(path, media_type=mimetypes.guess_type(file)[0], headers=_attachment(f"{name}.{file}"))
-
-    return routes
-
-
-def monitoring_routes(queue: JobQueue) -> APIRouter:
-    routes = APIRouter(tags=["monitoring"])
-
-    @routes.get("/health")
-    def health() -> dict[str, str]:
-        """Needs no token. Fails if the job database does not answer."""
-        queue.database.counts()
-        return {"status": "ok"}
-
-    @routes.get("/metrics", response_class=PlainTextResponse)
-    def metrics() -> str:
-        """For Prometheus."""
-        workers = queue.pool.workers()
-        gauges = {
-            "info": ("The version.", {f'{{version="{VERSION}"}}': 1}),
-            "jobs": ("Jobs by state.", {f'{{state="{state}"}}': n for state, n in queue.database.counts().items()}),
-            "workers": ("Workers that have joined.", {"": len(workers)}),
-            "tasks": ("Tasks that workers have been given.", {"": sum(worker["tasks"] for worker in workers)}),
-            "worker_memory_bytes": ("Memory in use by all workers.", {"": sum(worker["memory"] for worker in workers)}),
-        }
-        return "".join(
-            f"# HELP percogrid_{name} {text}\n# TYPE percogrid_{name} gauge\n"
-            + "".join(f"percogrid_{name}{labels} {value}\n" for labels, value in values.items())
-            for name, (text, values) in gauges.items()
-        )
 
     return routes

@@ -1,27 +1,21 @@
-"""The pages. They use nothing from outside the server, because farms are offline."""
+"""The pages of the queue, of a job and of its datasets."""
 
-import uuid
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal
-from urllib.parse import quote
 
-import jinja2
 from fastapi import APIRouter, Depends, Request
-from fastapi.concurrency import run_in_threadpool
-from fastapi.responses import HTMLResponse, RedirectResponse, Response
+from fastapi.responses import RedirectResponse, Response
 
-from percogrid.engine.errors import PercogridError
 from percogrid.engine.plots.figures import figures
-from percogrid.engine.plots.report import ASSETS, bokeh_scripts, templates
+from percogrid.engine.plots.report import ASSETS, bokeh_scripts
 from percogrid.scheduler.service.database import FAILED, QUEUED, RUNNING
 from percogrid.scheduler.service.queue import JobQueue
-from percogrid.scheduler.service.web.access import COOKIE, SESSION_SECONDS, Keys
-from percogrid.scheduler.service.web.api import JobId, Offset, Selection, found_job
+from percogrid.scheduler.service.requests import FILES, own_settings
+from percogrid.scheduler.service.web.access import Caller, checked_form
+from percogrid.scheduler.service.web.api import JobId, Offset, Search, Selection, found_job, own_job
 from percogrid.scheduler.service.web.datasets import Level, ServedDataset
-from percogrid.scheduler.service.web.form import submit_form
+from percogrid.scheduler.service.web.rendering import TEMPLATES, Pages
 
-_PAGES = Path(__file__).with_name("pages")
 _JOBS_SHOWN, _ROWS_SHOWN, _ACTIONS_SHOWN = 15, 25, 100
 _MATCH_COLUMNS = ["peptide", "proteins", "score", "q_value", "pep", "run", "scan"]
 _COLUMNS = {
@@ -31,74 +25,29 @@ _COLUMNS = {
 }
 
 
-class Pages:
-    def __init__(self, keys: Keys) -> None:
-        self._keys = keys
-        self._templates = templates().overlay(loader=jinja2.FileSystemLoader([_PAGES, ASSETS]))
-        self._templates.filters["segment"] = lambda name: quote(name, safe="")
-
-    def render(self, request: Request, template: str, status: int = 200, **values: Any) -> Response:
-        def link(**changes: object) -> str:
-            return f"?{request.url.include_query_params(**changes).query}"
-
-        page = self._templates.get_template(template).render(values, form_key=self._keys.form_key(request), link=link)
-        return HTMLResponse(page.encode(errors="replace"), status)
-
-
-def login_routes(pages: Pages, keys: Keys) -> APIRouter:
-    routes = APIRouter(include_in_schema=False)
-
-    @routes.get("/login")
-    def login_page(request: Request) -> Response:
-        return pages.render(request, "login.html")
-
-    @routes.post("/login")
-    async def log_in(request: Request) -> Response:
-        async with request.form(max_files=0) as form:
-            if not keys.is_token(str(form.get("token", ""))):
-                return pages.render(request, "login.html", 401, error="That is not this server's token.")
-        response, is_secure = RedirectResponse("/", 303), request.url.scheme == "https"
-        response.set_cookie(
-            COOKIE, keys.new_session(), SESSION_SECONDS, httponly=True, samesite="lax", secure=is_secure
-        )
-        return response
-
-    @routes.post("/logout")
-    async def log_out(request: Request) -> Response:
-        keys.check_form(request, (await request.form(max_files=0)).get("form_key"))
-        response = RedirectResponse("/login", 303)
-        response.delete_cookie(COOKIE)
-        return response
-
-    return routes
-
-
-def queue_routes(pages: Pages, keys: Keys, queue: JobQueue, upload_bytes: int) -> APIRouter:
+def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
     routes, database = APIRouter(include_in_schema=False), queue.database
 
-    async def checked_form(request: Request) -> None:
-        keys.check_form(request, (await request.form(max_files=0)).get("form_key"))
-
-    def submit_page(request: Request, status: int = 200, **values: Any) -> Response:
-        limits = {"upload_bytes": upload_bytes, "roots": queue.workspace.data_roots, "key": uuid.uuid4().hex}
-        return pages.render(request, "submit.html", status, **limits, **values)
-
     @routes.get("/")
-    def home(request: Request, offset: Offset = 0) -> Response:
+    def home(request: Request, offset: Offset = 0, search: Search = "") -> Response:
+        listed = [queue.described(job) for job in database.jobs(None, None, _JOBS_SHOWN + 1, offset, search.strip())]
+        paging: dict[str, Any] = {"offset": offset, "step": _JOBS_SHOWN, "more": len(listed) > _JOBS_SHOWN}
+        if search.strip():
+            return pages.render(request, "found.html", jobs=listed[:_JOBS_SHOWN], search=search, **paging)
         active = [*database.jobs(RUNNING, limit=_JOBS_SHOWN)[::-1], *database.waiting(0, 2**62, _JOBS_SHOWN)]
-        jobs = [job for job in database.jobs(limit=_JOBS_SHOWN, offset=offset) if job["state"] not in (QUEUED, RUNNING)]
         return pages.render(
             request,
             "home.html",
             counts=database.counts(),
+            at_work=queue.jobs_at_work(),
             active=[queue.described(job) for job in active],
-            ended=jobs,
-            offset=offset,
-            step=_JOBS_SHOWN,
+            ended=[job for job in listed[:_JOBS_SHOWN] if job["state"] not in (QUEUED, RUNNING)],
             failures=database.jobs(FAILED, limit=5),
             workers=queue.pool.workers(),
-            pool=queue.pool,
+            nodes_out=queue.pool.nodes_out(),
+            disk=queue.disk(),
             actions=database.actions(limit=10),
+            **paging,
         )
 
     @routes.get("/log")
@@ -113,25 +62,30 @@ def queue_routes(pages: Pages, keys: Keys, queue: JobQueue, upload_bytes: int) -
 
     @routes.get("/jobs/{job}")
     def job_page(request: Request, job: JobId) -> Response:
-        return pages.render(request, "job.html", job=found_job(queue, job), actions=database.actions(job, 20))
+        found = found_job(queue, job)
+        return pages.render(
+            request,
+            "job.html",
+            job=found,
+            file_roles=FILES,
+            settings=own_settings(found["request"]),
+            usage=queue.housekeeper.usage(job),
+            actions=database.actions(job, 20),
+        )
+
+    @routes.get("/jobs/{job}/delete")
+    def confirmation_page(request: Request, job: JobId, caller: Caller) -> Response:
+        found = own_job(queue, job, caller)
+        return pages.render(request, "delete.html", job=found, usage=queue.housekeeper.usage(job))
 
     @routes.post("/jobs/{job}/{action}", dependencies=[Depends(checked_form)])
-    def act_on_job(job: JobId, action: Literal["cancel", "retry"]) -> Response:
-        (queue.cancel if action == "cancel" else queue.retry)(found_job(queue, job)["id"])
+    def act_on_job(job: JobId, action: Literal["cancel", "retry", "delete"], caller: Caller) -> Response:
+        found = own_job(queue, job, caller)
+        if action == "delete":
+            queue.delete(found, caller.name)
+            return RedirectResponse("/", 303)
+        (queue.cancel if action == "cancel" else queue.retry)(job, caller.name)
         return RedirectResponse(f"/jobs/{job}", 303)
-
-    @routes.get("/submit")
-    def empty_form(request: Request) -> Response:
-        return submit_page(request, form={"proteins": "on"})
-
-    @routes.post("/submit")
-    async def filled_form(request: Request) -> Response:
-        async with request.form() as form:
-            keys.check_form(request, form.get("form_key"))
-            try:
-                return RedirectResponse(f"/jobs/{await run_in_threadpool(submit_form, queue, form)}", 303)
-            except PercogridError as error:
-                return submit_page(request, 400, form=form, error=str(error))
 
     return routes
 
@@ -141,11 +95,11 @@ def dataset_routes(pages: Pages, queue: JobQueue) -> APIRouter:
     scripts = {
         "bokeh.js": bokeh_scripts(),
         "plots.js": (ASSETS / "plots.js").read_bytes(),
-        "live.js": (_PAGES / "live.js").read_bytes(),
+        **{name: (TEMPLATES / name).read_bytes() for name in ("live.js", "picker.js")},
     }
 
     @routes.get("/static/{name}")
-    def script(name: Literal["bokeh.js", "plots.js", "live.js"]) -> Response:
+    def script(name: Literal["bokeh.js", "plots.js", "live.js", "picker.js"]) -> Response:
         return Response(scripts[name], media_type="text/javascript", headers={"cache-control": "private, max-age=3600"})
 
     @routes.get("/jobs/{job}/datasets/{name}")

@@ -10,7 +10,6 @@ import subprocess
 import time
 from contextlib import closing
 
-import psutil
 import pytest
 
 import percogrid
@@ -19,7 +18,7 @@ from percogrid.nodes.process.tls import make_certificates
 from percogrid.nodes.process.worker import complaint
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.service.database import JobDatabase
-from servers import TOKEN
+from servers import TOKEN, kill_family, need_root
 from support import ROOT, assert_same_tables, percogrid_command, wait_for
 
 pytestmark = pytest.mark.slow
@@ -38,7 +37,8 @@ def test_a_node_waits_for_the_server_and_drains_on_sigterm(processes, large):
     node.terminate()
     assert node.wait(60) == 0 and "Draining" in node.log.read_text()
     server.wait_for_workers(0)
-    assert server.client.status(job)["state"] == "running"
+    stalled = server.client.status(job)
+    assert (stalled["state"], stalled["phase"], stalled["waiting_for"]) == ("running", "waiting", "worker")
     assert list(server.workspace.glob("results/*/.percogrid/scratch/*")) == []  # no task was cut short
     processes.start("node", server.scheduler, "--workers", 2)
     assert_same_tables(large[1], percogrid.open_result(server.client.wait(job, timeout=200)["output"]))
@@ -107,8 +107,7 @@ def test_each_example_renders_a_job_script_in_which_paths_stay_text(tmp_path, sy
 @pytest.fixture
 def network():
     """Three hosts, as network namespaces. The server's holds the bridge, so nothing touches this machine's network."""
-    if os.geteuid() != 0 or not shutil.which("ip"):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("network namespaces need root and iproute2")
+    need_root("ip")
     names = [f"percogrid-{os.getpid()}-{number}" for number in (1, 2, 3)]
 
     def ip(host, command):
@@ -155,8 +154,7 @@ def test_a_farm_over_tls_outlives_a_killed_node_a_cut_and_a_killed_server(networ
     remote = ["--server", server.url, "--ca", "tls/ca.pem", "--token", TOKEN]
     submitter = processes.start("submit", *large[0], "--wait", *remote, prefix=hosts[1])
     wait_for(lambda: parsed_runs(server))
-    for process in [top := psutil.Process(nodes[0].pid), *top.children(recursive=True)]:
-        process.kill()
+    kill_family(nodes[0])
     ip(0, "link set to2 down")
     time.sleep(8)
     stalled = len(parsed_runs(server))

@@ -6,7 +6,6 @@ import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
-import httpx
 import psutil
 import pyarrow.parquet as pq
 import pytest
@@ -38,16 +37,8 @@ def server(study, tmp_path_factory):
 
 @pytest.fixture
 def session(server):
-    """A logged-in browser's cookie, and the key in its forms."""
-    with httpx.Client(base_url=server.url, trust_env=False) as browser:
-        assert browser.post("/login", data={"token": TOKEN}).status_code == 303
-        yield browser, re.search(r'name="form_key" value="(\w+)"', browser.get("/submit").text)[1]
-
-
-def log_in(page, server):
-    page.goto(server.url)
-    page.get_by_label("Token").fill(TOKEN)
-    page.get_by_role("button", name="Log in").click()
+    with server.session() as opened:
+        yield opened
 
 
 def test_a_job_gives_the_result_of_run_and_every_action_is_logged(server, pooled):
@@ -96,7 +87,7 @@ def test_pages_and_downloads_hold_the_rows_of_the_table(server, pooled):
 
 
 def test_a_scientist_submits_real_files_and_finds_a_protein(server, page, tmp_path):
-    log_in(page, server)
+    server.log_in(page)
     page.get_by_role("link", name="Submit", exact=True).click()
     page.get_by_label("Upload files").set_input_files([data(f"bsa/BSA{n}.pin") for n in (1, 2, 3)])
     page.get_by_label("Description").fill("Albumin")
@@ -219,7 +210,7 @@ def test_names_stay_text_in_pages_sql_headers_and_downloads(server, page, rows):
     table = list(csv.DictReader(io.StringIO(download.text), delimiter="\t"))
     assert all(row["peptide"].startswith("'-.") and row["proteins"][0] not in "=+-@" for row in table)
     assert float(table[-1]["score"]) < 0
-    log_in(page, server)
+    server.log_in(page)
     for path in ("", f"jobs/{job['id']}", "log", f"{place}/proteins?search={HOSTILE[:12]}"):
         page.goto(f"{server.url}/{path}")
         expect(page.locator("main")).to_contain_text("<img src=x")

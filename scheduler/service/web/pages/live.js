@@ -12,6 +12,7 @@ async function refresh() {
       const response = await fetch(location.href, { headers: { accept: "text/html" } });
       if (response.redirected) return location.assign(response.url);
       const page = new DOMParser().parseFromString(await response.text(), "text/html");
+      if (response.status === 404) return location.reload(); // the job was deleted
       const fresh = page.querySelector("[data-live], #job");
       localTimes(fresh);
       if (!fresh.isEqualNode(live)) live.replaceWith(fresh);

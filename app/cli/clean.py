@@ -1,0 +1,55 @@
+"""`percogrid clean`: free the disk that kept work takes."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from percogrid.cli.errors import guarded
+from percogrid.cli.jobs import size_text
+from percogrid.engine.errors import UsageError
+
+
+@click.command(short_help="Clear the kept work of an output folder or a workspace.")
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--older-than", metavar="AGE", help="Clear the work that no job has used for this long, such as 30d.")
+@click.option("--down-to", metavar="SIZE", help="Clear the longest unused work until this is left, such as 500GB.")
+@click.option("--dry-run", is_flag=True, help="Only say what would be cleared.")
+@guarded
+def clean(folder: Path, older_than: str | None, down_to: str | None, dry_run: bool) -> None:
+    """Clear the work that jobs keep for reuse; by default all of it.
+
+    FOLDER is the output folder of a job, or a server's workspace. Results stay, and so does the work of a job that
+    has not ended. A job that is run again afterwards starts from its inputs.
+    """
+    from percogrid.scheduler.publishing.kept_work import Limits, clear, is_in_use, measure
+
+    limits = Limits(size=0) if older_than is None and down_to is None else Limits.parse(older_than, down_to)
+    outputs, unfinished = _outputs(folder)
+    held = [usage for usage in map(measure, outputs) if usage.kept_bytes]
+    spared = [one.output for one in held if one.output in unfinished or is_in_use(one.output)]
+    cleared = [one for one in limits.excess(held, spared) if dry_run or clear(one.output)]
+    freed = sum(one.kept_bytes for one in cleared)
+    left = sum(one.kept_bytes for one in held) - freed
+    for output in spared:
+        click.echo(f"{output}: left alone, because its job has not ended")
+    click.echo(
+        f"{'Would clear' if dry_run else 'Cleared'} {size_text(freed)} of kept work in {len(cleared)} folder(s), "
+        f"which leaves {size_text(left)}."
+    )
+
+
+def _outputs(folder: Path) -> tuple[list[Path], set[Path]]:
+    """The output folders that are meant, and those of a server's unfinished jobs."""
+    from percogrid.nodes.store.stages import Store
+    from percogrid.scheduler.service.database import unfinished_jobs
+    from percogrid.scheduler.service.workspace import Workspace
+
+    folder = folder.resolve()
+    own, above = Workspace(folder, ()), Workspace(folder.parent.parent, ())
+    if own.database.is_file():
+        return list(own.result_folders().values()), set(map(own.results, unfinished_jobs(own.database)))
+    if not Store(folder).root.is_dir():
+        raise UsageError(f"{folder}: is neither the output folder of a job nor the workspace of a server")
+    return [folder], set(map(above.results, unfinished_jobs(above.database) if above.database.is_file() else ()))

@@ -1,0 +1,117 @@
+"""Who may use the server: named tokens with roles, and the browser sessions that they open."""
+
+from __future__ import annotations
+
+import hashlib
+import secrets
+import threading
+import time
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from percogrid.engine.errors import UsageError
+from percogrid.scheduler.service.database import JobDatabase, Record
+from percogrid.scheduler.service.sqlite_store import now
+
+Role = Literal["viewer", "submitter", "admin"]  # each may do all that those before it may
+
+SESSION_SECONDS = 7 * 24 * 3600
+
+
+@dataclass(frozen=True)
+class Person:
+    name: str
+    role: Role
+    token: int | None = None  # its row; the server's own token has none
+
+    def is_at_least(self, role: Role) -> bool:
+        return get_args(Role).index(self.role) >= get_args(Role).index(role)
+
+    def may_change(self, job: Record) -> bool:
+        return self.role == "admin" or (self.role == "submitter" and job["submitter"] == self.name)
+
+
+ADMIN = Person("admin", "admin")
+
+
+def digest(secret: str) -> str:
+    """A fast hash will do for what is stored: it is long and random, so there is nothing to guess."""
+    return hashlib.sha256(secret.strip().encode(errors="replace")).hexdigest()
+
+
+class People:
+    """Held in memory as well, so that no request waits for the database to learn who sent it."""
+
+    def __init__(self, database: JobDatabase, own_token: str) -> None:
+        self._database, self._own_hash, self._lock = database, digest(own_token), threading.Lock()
+        self._by_hash = {self._own_hash: ADMIN} | {
+            row["hash"]: Person(row["name"], row["role"], row["id"])
+            for row in database.select("SELECT * FROM tokens WHERE revoked IS NULL")
+        }
+        in_force = {person.token: person for person in self._by_hash.values()}
+        self._sessions: dict[str, tuple[Person, float]] = {
+            row["hash"]: (in_force[row["token"]], row["expires"])
+            for row in database.select("SELECT * FROM sessions")
+            if row["token"] in in_force
+        }
+
+    def with_token(self, token: str) -> Person | None:
+        return self._by_hash.get(digest(token))
+
+    def tokens(self) -> list[Record]:
+        return self._database.select("SELECT name, role, created, revoked FROM tokens ORDER BY name, id")
+
+    def add_token(self, name: str, role: Role, actor: str) -> str:
+        """The token itself, which is stored nowhere."""
+        token = secrets.token_hex(24)
+        with self._lock:
+            if any(person.name.casefold() == name.casefold() for person in self._by_hash.values()):
+                raise UsageError(f"there is a token named {name!r} already; revoke it first, or choose another name")
+            with self._database.transaction() as db:
+                query = "INSERT INTO tokens (name, role, hash, created) VALUES (?,?,?,?)"
+                row = db.execute(query, [name, role, digest(token), now()]).lastrowid
+            self._by_hash[digest(token)] = Person(name, role, row)
+        self._database.note("token", name, "added", role, actor)
+        return token
+
+    def revoke_token(self, name: str, actor: str) -> None:
+        """Its sessions end with it."""
+        if name == ADMIN.name:
+            raise UsageError("the server's own token cannot be revoked; start the server with another")
+        with self._lock:
+            kept = {key: person for key, person in self._by_hash.items() if person.name != name}
+            if len(kept) == len(self._by_hash):
+                raise UsageError(f"there is no token named {name!r} in force")
+            with self._database.transaction() as db:
+                db.execute("UPDATE tokens SET revoked = ? WHERE name = ? AND revoked IS NULL", [now(), name])
+            self._by_hash = kept
+            self._sessions = {key: one for key, one in self._sessions.items() if one[0].name != name}
+        self._database.note("token", name, "revoked", "", actor)
+
+    def _session_hash(self, cookie: str) -> str:
+        """With the server's own token in it, so that changing that ends every session."""
+        return digest(f"{self._own_hash} {cookie}")
+
+    def in_session(self, cookie: str) -> Person | None:
+        person, expires = self._sessions.get(self._session_hash(cookie), (None, 0))
+        return person if expires > time.time() else None
+
+    def log_in(self, person: Person, address: str) -> str:
+        """The cookie of a new session."""
+        cookie, start = secrets.token_hex(24), time.time()
+        key, expires = self._session_hash(cookie), start + SESSION_SECONDS
+        with self._lock:
+            self._sessions = {key: one for key, one in self._sessions.items() if one[1] > start}
+            if person in self._by_hash.values():  # unless it was revoked this moment
+                self._sessions[key] = person, expires
+        self._database.write_soon("DELETE FROM sessions WHERE expires < ?", start)
+        self._database.write_soon("INSERT INTO sessions VALUES (?,?,?)", key, person.token, expires)
+        self._database.note("login", address, "logged in", "", person.name)
+        return cookie
+
+    def log_out(self, cookie: str, address: str) -> None:
+        with self._lock:
+            ended = self._sessions.pop(self._session_hash(cookie), None)
+        if ended:
+            self._database.write_soon("DELETE FROM sessions WHERE hash = ?", self._session_hash(cookie))
+            self._database.note("login", address, "logged out", "", ended[0].name)

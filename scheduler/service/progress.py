@@ -1,0 +1,68 @@
+"""How far a running job has come as a whole, and how long the rest may take."""
+
+from __future__ import annotations
+
+import threading
+import time
+from dataclasses import asdict
+
+from percogrid.scheduler.service.database import Record
+from percogrid.scheduler.steps.dispatch import Progress
+
+# The share of a dataset's time that has usually passed when a step begins and ends. Other steps move nothing.
+_SPANS = {
+    "Reading": (0.0, 0.22),
+    "Learning each run's retention and masses": (0.22, 0.55),
+    "Sampling": (0.55, 0.57),
+    "Training": (0.57, 0.72),
+    "Scoring": (0.72, 0.8),
+    "Finding each peptide's best match": (0.8, 0.84),
+    "Writing PSMs": (0.84, 0.9),
+    "Writing peptides": (0.9, 0.92),
+    "Collecting evidence": (0.92, 0.94),
+    "Searching Fido's grid": (0.94, 0.97),
+    "Writing the report": (0.98, 0.99),
+}
+_LEAST_SHARE, _LEAST_SECONDS = 0.03, 1  # before that, a time left would be a guess
+
+
+class JobProgress:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._sizes: dict[str, int] = {}
+        self._shares: dict[str, float] = {}
+        self._steps: dict[str | None, Progress] = {}
+        self._since: float | None = None
+
+    def expect(self, sizes: dict[str, int]) -> None:
+        """Each dataset counts by the bytes of its inputs."""
+        self._sizes = {name: max(size, 1) for name, size in sizes.items()}
+
+    def note(self, progress: Progress) -> None:
+        name = progress.dataset
+        with self._lock:
+            if name is None:
+                self._steps[None] = progress
+            elif progress.step in ("Done", "Failed"):
+                self._shares[name] = 1
+                self._steps.pop(name, None)
+            elif progress.step != "Working" and self._shares.get(name) != 1:  # a worker's word may come late
+                self._steps[name], self._since = progress, self._since or time.monotonic()
+                start, end = _SPANS.get(progress.step, (0, 0))
+                reached = start + (end - start) * progress.done / max(progress.total, 1)
+                self._shares[name] = max(self._shares.get(name, 0), reached)
+
+    def stood_still(self, seconds: float) -> None:
+        """Time without a worker says nothing of the pace."""
+        with self._lock:
+            self._since = self._since and min(self._since + seconds, time.monotonic())
+
+    def described(self) -> Record:
+        with self._lock:
+            done = sum(self._sizes.get(name, 0) * share for name, share in self._shares.items())
+            share = done / max(sum(self._sizes.values()), 1)
+            seconds = time.monotonic() - self._since if self._since else 0
+            steps = [asdict(step) for step in self._steps.values() if step.dataset or step.total > 1]
+        is_known = share >= _LEAST_SHARE and seconds >= _LEAST_SECONDS
+        left = round(seconds * (1 - share) / share) if is_known else None
+        return {"progress": steps, "share_done": round(share, 3), "seconds_left": left}

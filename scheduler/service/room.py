@@ -1,0 +1,71 @@
+"""Whether the workspace's disk has room, and which jobs wait until it has more."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+import time
+from pathlib import Path
+
+from percogrid.engine.errors import DiskFull
+from percogrid.nodes.store.disk import write_refusal
+from percogrid.scheduler.service.database import JobDatabase
+
+log = logging.getLogger("percogrid")
+
+_LEAST_FREE = 2**20
+_TRY_AGAIN_SECONDS = 300  # a quota that was raised does not show as free space
+
+
+class Room:
+    def __init__(self, folder: Path, database: JobDatabase) -> None:
+        self._folder, self._database = folder, database
+        self._held: dict[int, tuple[int, float]] = {}  # for each job, the free bytes and the time when it stopped
+        self._told: str | None = None
+        self.refusal: str | None = None  # why nothing at all can be written, as of the last look
+
+    def _free(self) -> int:
+        try:
+            return shutil.disk_usage(self._folder).free
+        except OSError:
+            return 0
+
+    def look(self) -> str | None:
+        """Try the disk now. Gives `refusal`."""
+        cause = write_refusal(self._folder)
+        if self._folder.is_dir() and self._free() < _LEAST_FREE:
+            self.refusal = "the workspace's disk is full"
+        else:
+            self.refusal = cause and f"the workspace cannot be written to ({cause})"
+        return self.refusal
+
+    @property
+    def problem(self) -> str | None:
+        return self.refusal or ("the workspace's disk is too full for a job to go on" if self._held else None)
+
+    def require(self) -> None:
+        if refusal := self.look():
+            raise DiskFull(f"{refusal}: {self._folder}. Delete jobs or run `percogrid clean` there, then try again")
+
+    def hold(self, job: int) -> None:
+        """A job that found no room has removed its drafts, so some is free again. It needs more than that."""
+        self._held[job] = self._free(), time.monotonic()
+
+    def forget(self, job: int) -> None:
+        self._held.pop(job, None)
+
+    def holds(self, job: int) -> bool:
+        return job in self._held
+
+    def review(self) -> None:
+        """Let the held jobs go when there is more room, and log each change."""
+        if not self.look():
+            free = self._free()
+            for job, (free_then, since) in list(self._held.items()):
+                if free >= free_then + _LEAST_FREE or time.monotonic() - since > _TRY_AGAIN_SECONDS:
+                    self.forget(job)
+            self._database.catch_up()
+        if (problem := self.problem) != self._told:
+            self._told = problem
+            log.warning("%s: %s", self._folder, f"jobs wait, because {problem}" if problem else "there is room again")
+            self._database.note("disk", "", "out of room" if problem else "has room again", problem or "")

@@ -1,0 +1,91 @@
+"""One job from its start to its end, through the same code as `percogrid run`."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from percogrid.engine.errors import PercogridError, StorageError
+from percogrid.nodes.process.storage import witnesses
+from percogrid.nodes.store.budget import Budget
+from percogrid.nodes.store.results import read_summary
+from percogrid.scheduler.job import run_job
+from percogrid.scheduler.planning.plan import Plan, unpacked_bytes
+from percogrid.scheduler.publishing.outcome import Outcome
+from percogrid.scheduler.runners.tasks import Cancelled, Runner
+from percogrid.scheduler.service.database import JobDatabase, Record
+from percogrid.scheduler.service.pool import Pool
+from percogrid.scheduler.service.progress import JobProgress
+from percogrid.scheduler.service.requests import plan_of
+from percogrid.scheduler.service.workspace import Workspace
+
+log = logging.getLogger("percogrid")
+
+_SIZE_CLASSES = 100  # more than the bits of any size, so that priority always outranks size
+
+
+class RunningJob:
+    """It is also the job's executor."""
+
+    def __init__(self, job: Record, workspace: Workspace, database: JobDatabase, pool: Pool) -> None:
+        self.job, self._workspace, self._database, self._pool = job, workspace, database, pool
+        self.progress, self.ended, self._stopped = JobProgress(), threading.Event(), threading.Event()
+        self._runner: Runner | None = None
+        self._inputs: list[str] = []
+
+    def run(self) -> str | None:
+        """Why the job failed, if it did. Raises Cancelled, or StorageError."""
+        number = self.job["id"]
+        try:
+            plan = plan_of(self.job["request"], self._workspace, self._workspace.results(number))
+            self.progress.expect({one.name: sum(map(unpacked_bytes, one.runs)) for one in plan.datasets})
+            files = [path for one in plan.datasets for run in one.runs for path in run.paths]
+            self._inputs = witnesses([*files, *(one.fasta for one in plan.datasets if one.fasta)])
+            with self._pool.relayed(self.progress.note) as relay:
+                run_job(plan, self, self.progress.note, partial(self._record, plan), relay)
+        except (Cancelled, StorageError):
+            raise
+        except Exception as failure:
+            log.debug("Job %d failed", number, exc_info=True)
+            return str(failure) if isinstance(failure, PercogridError) else f"unexpected {failure!r}"
+        runs = self._database.runs(number)
+        if errors := [run["error"] for run in runs if run["error"]]:
+            return f"{len(errors)} of {len(runs)} run(s) failed. The first: {errors[0]}"
+        return None
+
+    @contextmanager
+    def started(self, shared_file: Path) -> Iterator[tuple[Runner, Budget]]:
+        while not (self._pool.can_take_work or self._stopped.wait(0.2)):
+            pass
+        priority = self.job["priority"] * _SIZE_CLASSES - self.job["bytes"].bit_length()
+        self._runner, budget = self._pool.runner(shared_file, priority, self._inputs)
+        if self.is_stopped:
+            self._runner.cancel()
+        yield self._runner, budget
+
+    @property
+    def is_stopped(self) -> bool:
+        return self._stopped.is_set()
+
+    def stop(self) -> None:
+        self._stopped.set()
+        if self._runner:
+            self._runner.cancel()
+
+    def _record(self, plan: Plan, done: Outcome) -> None:
+        summary: Record = dict((None if done.error else read_summary(plan.output / done.dataset)) or {})
+        record = {
+            "name": done.dataset,
+            "error": done.error,
+            "complete": summary.get("complete", False),
+            "counts": {level: accepted["0.01"] for level, accepted in summary.get("counts", {}).items()},
+            "trusted": summary.get("trusted"),
+            "doubts": summary.get("doubts", []),
+        }
+        runs = next(dataset.runs for dataset in plan.datasets if dataset.name == done.dataset)
+        errors = {run.name: done.failed_runs.get(run.name) or done.error for run in runs}
+        self._database.record_dataset(self.job["id"], record, errors)

@@ -1,0 +1,83 @@
+"""Logging in and out, and the API of named tokens."""
+
+import re
+from typing import Any
+
+from fastapi import APIRouter, Depends, Request
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import RedirectResponse, Response
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from percogrid.scheduler.service.people import SESSION_SECONDS, People, Role
+from percogrid.scheduler.service.web.access import Caller, checked_form
+from percogrid.scheduler.service.web.rendering import COOKIE, Pages
+from percogrid.scheduler.service.web.throttle import Throttle, address_of
+
+
+class TokenRequest(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    name: str = Field(description="A person or a program. The log shows it.")
+    role: Role = "submitter"
+
+    @field_validator("name")
+    @classmethod
+    def _is_one_word(cls, name: str) -> str:
+        if not re.fullmatch(r"\w[\w.@-]{0,63}", name):
+            raise ValueError("a name is one word of up to 64 letters and digits, and may hold . @ - and _")
+        return name
+
+
+def _own_page(wanted: object) -> str:
+    """A link to the login must not lead on to another site."""
+    return wanted if isinstance(wanted, str) and re.fullmatch(r"/(?![/\\])[!-~]*", wanted) else "/"
+
+
+def login_routes(pages: Pages, people: People, throttle: Throttle) -> APIRouter:
+    routes = APIRouter(include_in_schema=False)
+
+    @routes.get("/login")
+    def login_page(request: Request) -> Response:
+        return pages.render(request, "login.html", next=_own_page(request.query_params.get("next")))
+
+    @routes.post("/login")
+    async def log_in(request: Request) -> Response:
+        async with request.form(max_files=0) as form:
+            token, wanted = str(form.get("token", "")), _own_page(form.get("next"))
+        if not (person := await throttle.identify(token, address_of(request))):
+            return pages.render(request, "login.html", 401, next=wanted, error="That token is wrong or revoked.")
+        cookie = await run_in_threadpool(people.log_in, person, address_of(request))
+        response, is_secure = RedirectResponse(wanted, 303), request.url.scheme == "https"
+        response.set_cookie(COOKIE, cookie, SESSION_SECONDS, httponly=True, samesite="lax", secure=is_secure)
+        return response
+
+    @routes.post("/logout", dependencies=[Depends(checked_form)])
+    def log_out(request: Request) -> Response:
+        people.log_out(request.cookies.get(COOKIE, ""), address_of(request))
+        response = RedirectResponse("/login", 303)
+        response.delete_cookie(COOKIE)
+        return response
+
+    return routes
+
+
+def token_routes(people: People) -> APIRouter:
+    routes = APIRouter(prefix="/api/tokens", tags=["tokens"])
+
+    @routes.get("")
+    def list_tokens() -> list[dict[str, Any]]:
+        """The named tokens, revoked ones too. For admins, as the other two are."""
+        return people.tokens()
+
+    @routes.post("", status_code=201)
+    def add_token(request: TokenRequest, caller: Caller) -> dict[str, str]:
+        """The answer holds the `token`, which cannot be shown again."""
+        return {**request.model_dump(), "token": people.add_token(request.name, request.role, caller.name)}
+
+    @routes.delete("/{name}")
+    def revoke_token(name: str, caller: Caller) -> dict[str, str]:
+        """Its browser sessions end too."""
+        people.revoke_token(name, caller.name)
+        return {"name": name, "state": "revoked"}
+
+    return routes

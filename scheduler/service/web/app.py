@@ -1,0 +1,66 @@
+"""All routes as one application behind the guard, and the status that each kind of error gets."""
+
+from __future__ import annotations
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse, Response
+from python_multipart.exceptions import FormParserError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from percogrid.engine.errors import DiskFull, InputError, PercogridError, StorageError, UsageError
+from percogrid.engine.version import VERSION
+from percogrid.scheduler.service.people import People
+from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.web import accounts, api, dashboard, dask_proxy, monitoring, submission
+from percogrid.scheduler.service.web.access import Guard
+from percogrid.scheduler.service.web.rendering import Pages, wants_page
+from percogrid.scheduler.service.web.throttle import Throttle
+
+_STATUSES = {UsageError: 400, InputError: 400, DiskFull: 507, StorageError: 503, PercogridError: 500}
+
+
+def web_app(queue: JobQueue, people: People, upload_bytes: int) -> Guard:
+    # Without FastAPI's documentation pages, which load their scripts from the internet.
+    app = FastAPI(title="percogrid", version=VERSION, docs_url=None, redoc_url=None, redirect_slashes=False)
+    pages, throttle = Pages(queue.room), Throttle(people, queue.database)
+    for routes in (
+        *(api.job_routes(queue), api.result_routes(queue), monitoring.monitoring_routes(queue)),
+        *(accounts.login_routes(pages, people, throttle), accounts.token_routes(people)),
+        *(dashboard.queue_routes(pages, queue), dashboard.dataset_routes(pages, queue)),
+        *(submission.form_routes(pages, queue, upload_bytes), submission.file_routes(queue.workspace)),
+        dask_proxy.dask_routes(queue.pool.dashboard, people),
+    ):
+        app.include_router(routes)
+    description = app.openapi()
+    description.setdefault("components", {})["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    description["security"] = [{"token": []}]
+
+    def explain(request: Request, error: Exception) -> Response:
+        if isinstance(error, RequestValidationError):
+            return _invalid(pages, request, error)
+        if isinstance(error, HTTPException):
+            return pages.error(request, error.status_code, error.detail, error.headers)
+        if isinstance(error, FormParserError | ClientDisconnect):
+            return pages.error(request, 400, "the form is damaged or cut short")
+        for kind, status in _STATUSES.items():
+            if isinstance(error, kind):
+                return pages.error(request, status, str(error))
+        return pages.error(request, 500, f"the server met an unexpected {type(error).__name__}; its log has more")
+
+    for kind in (RequestValidationError, HTTPException, FormParserError, ClientDisconnect, PercogridError, Exception):
+        app.add_exception_handler(kind, explain)
+    return Guard(app, people, throttle, pages, upload_bytes)
+
+
+def _invalid(pages: Pages, request: Request, error: RequestValidationError) -> Response:
+    """Without the values that were given, which may be such as JSON cannot hold."""
+
+    def text(value: object) -> object:
+        return value.encode(errors="replace").decode() if isinstance(value, str) else value
+
+    faults = [{"type": f["type"], "loc": list(map(text, f["loc"])), "msg": text(f["msg"])} for f in error.errors()]
+    if wants_page(request):
+        return pages.error(request, 422, "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in faults))
+    return JSONResponse({"detail": faults}, 422)

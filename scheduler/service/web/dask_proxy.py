@@ -1,0 +1,95 @@
+"""Pass Dask's dashboard on under /dask/, live updates included. It has no login of its own."""
+
+import asyncio
+from contextlib import suppress
+from urllib.parse import quote, urlsplit
+
+import httpx
+from fastapi import APIRouter, HTTPException, Request, WebSocket, WebSocketDisconnect
+from fastapi.responses import RedirectResponse, Response
+from starlette.requests import HTTPConnection
+from websockets import Origin, Subprotocol, WebSocketException
+from websockets.asyncio.client import ClientConnection, connect
+
+from percogrid.scheduler.service.people import People
+from percogrid.scheduler.service.web.access import is_still_admitted
+
+_TIMEOUT_SECONDS, _RECHECK_SECONDS = 60, 1
+# Bokeh needs inline scripts and eval. Still, nothing may come from or go to another host.
+_POLICY = (
+    "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; form-action 'self'; frame-ancestors 'self'; "
+    "base-uri 'none'"
+)
+
+
+def dask_routes(dashboard_link: str, people: People) -> APIRouter:
+    """No header of the caller's goes on to Dask, so neither a token nor a cookie does."""
+    routes, place = APIRouter(include_in_schema=False), urlsplit(dashboard_link).netloc
+    http = httpx.AsyncClient(trust_env=False, timeout=_TIMEOUT_SECONDS)
+
+    def inner_url(scheme: str, path: str, connection: HTTPConnection) -> str:
+        query = quote(connection.scope["query_string"], safe="%&=+")
+        return f"{scheme}://{place}/{quote(path)}{'?' if query else ''}{query}"
+
+    @routes.get("/dask")
+    @routes.get("/dask/")
+    def first_page() -> Response:
+        return RedirectResponse("/dask/status", 303)
+
+    @routes.get("/dask/{path:path}")
+    async def page(request: Request, path: str) -> Response:
+        try:
+            answer = await http.get(inner_url("http", path, request))
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            raise HTTPException(502, f"the Dask dashboard does not answer: {error!r}") from error
+        headers = {"content-security-policy": _POLICY}
+        if target := answer.headers.get("location"):
+            headers["location"] = f"/dask{target}" if target.startswith("/") else target
+        if path.startswith(("static/", "statics/")):
+            headers["cache-control"] = "private, max-age=3600"
+        return Response(answer.content, answer.status_code, headers, answer.headers.get("content-type"))
+
+    @routes.websocket("/dask/{path:path}")
+    async def updates(browser: WebSocket, path: str) -> None:
+        # Bokeh names its session in the subprotocols.
+        protocols = [Subprotocol(name) for name in browser.scope["subprotocols"]]
+        with suppress(OSError, ValueError, WebSocketException, WebSocketDisconnect):
+            async with connect(
+                inner_url("ws", path, browser),
+                origin=Origin(f"http://{place}"),
+                subprotocols=protocols or None,
+                proxy=None,
+                compression=None,
+                max_size=None,
+                open_timeout=_TIMEOUT_SECONDS,
+            ) as dask:
+                await browser.accept(dask.subprotocol)
+                await _join(browser, dask, people)
+        with suppress(RuntimeError, WebSocketDisconnect):  # the browser has closed it already
+            await browser.close()
+
+    return routes
+
+
+async def _join(browser: WebSocket, dask: ClientConnection, people: People) -> None:
+    """Until either end closes, or the login ends."""
+
+    async def inwards() -> None:
+        while (message := await browser.receive())["type"] == "websocket.receive":
+            await dask.send(message["bytes"] if message.get("text") is None else message["text"])
+
+    async def outwards() -> None:
+        async for content in dask:
+            await (browser.send_text(content) if isinstance(content, str) else browser.send_bytes(content))
+
+    async def while_admitted() -> None:
+        while is_still_admitted(browser, people):
+            await asyncio.sleep(_RECHECK_SECONDS)
+
+    tasks = [asyncio.create_task(part()) for part in (inwards, outwards, while_admitted)]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)

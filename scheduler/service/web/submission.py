@@ -1,0 +1,110 @@
+"""The routes of the form that submits a job, and of its file picker."""
+
+import os
+import tempfile
+import uuid
+from pathlib import Path
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import RedirectResponse, Response
+
+from percogrid.engine.errors import DiskFull, PercogridError, UsageError
+from percogrid.nodes.store.disk import storage_errors
+from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.web.access import Caller, check_form
+from percogrid.scheduler.service.web.api import found_job
+from percogrid.scheduler.service.web.form import earlier_uploads, fields_of, submit_form
+from percogrid.scheduler.service.web.rendering import Pages
+from percogrid.scheduler.service.workspace import Workspace
+
+_ENTRIES_SHOWN = 2000
+
+Earlier = Annotated[int | None, Query(ge=1, lt=2**63)]
+
+
+def form_routes(pages: Pages, queue: JobQueue, upload_bytes: int) -> APIRouter:
+    """With `like`, the form begins as that job was submitted, and offers its uploads again."""
+    routes = APIRouter(include_in_schema=False)
+
+    def form_page(request: Request, like: int | None, status: int = 200, **values: Any) -> Response:
+        limits = {"upload_bytes": upload_bytes, "roots": queue.workspace.data_roots, "key": uuid.uuid4().hex}
+        return pages.render(request, "submit.html", status, like=like, **limits, **values)
+
+    @routes.get("/submit")
+    def empty_form(request: Request, like: Earlier = None) -> Response:
+        if like is None:
+            return form_page(request, like, form={"proteins": "on"}, uploads={})
+        earlier = found_job(queue, like)["request"]
+        uploads = earlier_uploads(earlier)
+        return form_page(request, like, form=fields_of(earlier), uploads=uploads)
+
+    @routes.post("/submit")
+    async def filled_form(request: Request, caller: Caller, like: Earlier = None) -> Response:
+        with storage_errors(Path(tempfile.gettempdir())):  # where large uploads wait
+            form = await request.form()
+        try:
+            check_form(request, form.get("form_key"))
+            uploads = earlier_uploads((await run_in_threadpool(found_job, queue, like))["request"]) if like else {}
+            try:
+                job = await run_in_threadpool(submit_form, queue, form, uploads, caller.name)
+            except PercogridError as error:
+                status = 507 if isinstance(error, DiskFull) else 400
+                return form_page(request, like, status, form=form, uploads=uploads, error=str(error))
+            return RedirectResponse(f"/jobs/{job}", 303)
+        finally:
+            await form.close()
+
+    return routes
+
+
+def file_routes(workspace: Workspace) -> APIRouter:
+    routes, within = APIRouter(tags=["jobs"]), workspace.confinement(None)
+
+    @routes.get("/api/files")
+    def list_files(
+        folder: Annotated[str, Query(max_length=4096, description="By default the data roots are listed.")] = "",
+        search: Annotated[str, Query(max_length=200, description="Only names that hold this.")] = "",
+    ) -> dict[str, Any]:
+        """What a folder under a data root holds, folders first. `more` says that the list was cut short."""
+        if not folder:
+            roots = [{"name": str(root), "path": str(root), "bytes": None} for root in workspace.data_roots]
+            return {"parent": None, "entries": roots, "more": False}
+        path, problems = Path(*workspace.data_roots[:1], folder), list[str]()
+        if not within.admits(path, problems):
+            raise UsageError(problems[0])
+        try:
+            with os.scandir(path) as entries:
+                found = sorted((not _is_folder(one), one.name) for one in entries if _is_wanted(one.name, search))
+        except OSError as error:
+            raise UsageError(f"{path}: cannot be listed: {error.strerror}") from error
+        allowed = [(path / name, is_file) for is_file, name in found[:_ENTRIES_SHOWN] if within.allows(path / name)]
+        return {
+            "parent": str(path.parent) if within.allows(path.parent) and path != path.parent else "",
+            "entries": [
+                {"name": entry.name, "path": str(entry), "bytes": _size(entry) if is_file else None}
+                for entry, is_file in allowed
+            ],
+            "more": len(found) > _ENTRIES_SHOWN,
+        }
+
+    return routes
+
+
+def _is_wanted(name: str, search: str) -> bool:
+    return name.isprintable() and not name.startswith(".") and search.casefold() in name.casefold()
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    try:
+        return entry.is_dir()
+    except OSError:  # a loop of links
+        return False
+
+
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except OSError:  # a link to nothing
+        return 0

@@ -1,0 +1,37 @@
+"""A job's state in words. The server makes them, so that the pages and the commands say the same."""
+
+from __future__ import annotations
+
+from percogrid.scheduler.service.database import Record
+
+_DATASETS_NAMED = 5
+
+
+def status_line(job: Record, disk_problem: str | None) -> str:
+    match job["waiting_for"]:
+        case "room":
+            return f"Waits for room: {disk_problem}. It goes on by itself when there is some."
+        case "worker":
+            return "Waits for a worker: none is ready."
+        case "turn":
+            return "Waits for its turn."
+    if job["share_done"] is None:
+        return ""
+    left = "" if job["seconds_left"] is None else f", {_rough(job['seconds_left'])} left"
+    return f"{min(int(100 * job['share_done']), 99)}% done{left}."
+
+
+def _rough(seconds: int) -> str:
+    if seconds < 55:
+        return f"about {max(round(seconds, -1), 5)} s"
+    return f"about {round(seconds / 60)} min" if seconds < 5400 else f"about {seconds / 3600:.1f} h"
+
+
+def distrust(datasets: list[Record]) -> str | None:
+    """What must be said before anything else. A result of the first release was not judged, and gets no warning."""
+    if not (doubted := [one for one in datasets if one.get("trusted") is False]):
+        return None
+    names = ", ".join(repr(one["name"]) for one in doubted[:_DATASETS_NAMED])
+    more = f" and {len(doubted) - _DATASETS_NAMED} more" if len(doubted) > _DATASETS_NAMED else ""
+    reasons = doubted[0].get("doubts", []) if len(doubted) == 1 else []
+    return " ".join([f"The error rates of {names}{more} cannot be trusted.", *reasons])
