@@ -2,19 +2,7 @@
 # Runs a job and a server through a real SLURM on this one machine, and compares their results with a local run.
 # Needs root, percogrid on the PATH, and Debian's slurm-wlm and munge. Everything lives in a temporary folder.
 set -euo pipefail
-work=$(mktemp -d)
-chmod 755 "$work"
-cd "$work"
-started=()
-finish() {
-    # The last to start is the first to end, since each needs the ones before it to end well.
-    for ((at = ${#started[@]} - 1; at >= 0; at--)); do
-        kill "${started[at]}" 2>/dev/null || continue
-        timeout 30 tail --pid="${started[at]}" -f /dev/null || kill -9 "${started[at]}"
-    done
-    rm -rf "$work"
-}
-trap finish EXIT
+source "$(dirname "$0")/trial.sh"
 
 export SLURM_CONF=$work/slurm.conf
 mkdir state spool
@@ -55,16 +43,7 @@ walltime = "00:10:00"
 max_jobs = 2
 interface = "lo"
 TOML
-percogrid simulate -o runs --runs 8
-percogrid run runs -o local --quiet
-timeout 300 percogrid run runs -o "on the farm" --cluster farm.toml --quiet
-cmp local/runs/summary.json "on the farm/runs/summary.json"
-
-export PERCOGRID_TOKEN=trial-$RANDOM$RANDOM
-percogrid serve --workspace workspace --data-root runs --port 0 --cluster farm.toml & started+=($!)
-timeout 60 bash -c 'until [ -e workspace/server.json ]; do sleep 1; done'
-timeout 300 percogrid submit runs --wait --server "$(grep -o 'http://[^"]*' workspace/server.json)"
-cmp local/runs/summary.json workspace/results/1/runs/summary.json
+run_jobs
 
 echo "Batch jobs that SLURM ran: $(scontrol -o show jobs | grep -c 'JobName=percogrid.*BatchHost=')"
 kill "${started[-1]}"

@@ -1,0 +1,28 @@
+# What try_slurm.sh and try_sge.sh share: a temporary folder, the ending of what they start, and the jobs.
+work=$(mktemp -d)
+chmod 755 "$work"
+cd "$work"
+started=()
+finish() {
+    # The last to start is the first to end, since each needs the ones before it to end well.
+    for ((at = ${#started[@]} - 1; at >= 0; at--)); do
+        kill "${started[at]}" 2>/dev/null || continue
+        timeout 30 tail --pid="${started[at]}" -f /dev/null || kill -9 "${started[at]}"
+    done
+    rm -rf "$work"
+}
+trap finish EXIT
+
+# Runs a job and a server with farm.toml, and compares their results with a local run.
+run_jobs() {
+    percogrid simulate -o runs --runs 8
+    percogrid run runs -o local --quiet
+    timeout 300 percogrid run runs -o "on the farm" --cluster farm.toml --quiet
+    cmp local/runs/summary.json "on the farm/runs/summary.json"
+
+    export PERCOGRID_TOKEN=trial-$RANDOM$RANDOM
+    percogrid serve --workspace workspace --data-root runs --port 0 --cluster farm.toml & started+=($!)
+    timeout 60 bash -c 'until [ -e workspace/server.json ]; do sleep 1; done'
+    timeout 300 percogrid submit runs --wait --server "$(grep -o 'http://[^"]*' workspace/server.json)"
+    cmp local/runs/summary.json workspace/results/1/runs/summary.json
+}
