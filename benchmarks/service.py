@@ -4,28 +4,32 @@ from __future__ import annotations
 
 import json
 import os
+import random
 import subprocess
 import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import cycle
 from pathlib import Path
 
 import httpx
 import numpy as np
+import psutil
 from harness import PERCOGRID, Bench
 
 import percogrid
+from percogrid.scheduler.publishing.kept_work import files_under
 
 _TOKEN = "benchmark"
 _JOBS, _CLIENTS = 500, 10
+_SOAK_JOBS, _IN_FLIGHT, _JOBS_KEPT, _NODES = 2000, 12, 50, 2
 
 
 @contextmanager
-def _serving(workspace: Path, *options: object) -> Iterator[httpx.Client]:
+def _serving(workspace: Path, *options: object) -> Iterator[tuple[httpx.Client, psutil.Process]]:
     command = [*PERCOGRID, "serve", "--workspace", workspace, "--port", 0, "--dask-port", 0, *options]
     with subprocess.Popen(
         list(map(str, command)), env={**os.environ, "PERCOGRID_TOKEN": _TOKEN}, stderr=subprocess.DEVNULL
@@ -38,9 +42,18 @@ def _serving(workspace: Path, *options: object) -> Iterator[httpx.Client]:
                 base_url=url, headers={"authorization": f"Bearer {_TOKEN}"}, trust_env=False, timeout=300
             ) as http:
                 http.get("/health")
-                yield http
+                yield http, psutil.Process(server.pid)
         finally:
             server.terminate()
+
+
+def _done_once(http: httpx.Client, jobs: int) -> int:
+    """The jobs that the log shows as submitted, started and done, each once."""
+    actions, offset = Counter[tuple[int, str]](), 0
+    while lines := http.get(f"/api/actions?limit=1000&offset={offset}").json():
+        actions.update((line["job"], line["action"]) for line in lines if line["kind"] == "job")
+        offset += len(lines)
+    return sum(all(actions[job, step] == 1 for step in ("submitted", "started", "done")) for job in range(1, jobs + 1))
 
 
 def _timed(http: httpx.Client, path: str, body: object = None) -> float:
@@ -53,7 +66,7 @@ def load(bench: Bench) -> None:
     """500 jobs of 1,000 spectra from 10 clients at once, on two workers, while two more clients read pages."""
     runs = percogrid.simulate(bench.fresh("small"), percogrid.Simulation(runs=_CLIENTS, spectra=1000, proteins=300))
     reads, is_over = list[float](), threading.Event()
-    with _serving(bench.fresh("workspace"), "--data-root", runs[0].parent, "--workers", 2) as http:
+    with _serving(bench.fresh("workspace"), "--data-root", runs[0].parent, "--workers", 2) as (http, _):
 
         def submit(run: Path) -> list[float]:
             return [
@@ -77,15 +90,9 @@ def load(bench: Bench) -> None:
                 time.sleep(1)
             is_over.set()
             [future.result() for future in readers]
-        log = [
-            line
-            for offset in range(0, 5 * _JOBS, 1000)
-            for line in http.get(f"/api/actions?limit=1000&offset={offset}").json()
-        ]
-    actions = Counter((line["job"], line["action"]) for line in log if line["kind"] == "job")
-    once = sum(all(actions[job, step] == 1 for step in ("submitted", "started", "done")) for job in range(1, _JOBS + 1))
+        seconds, once = time.perf_counter() - start, _done_once(http, _JOBS)
     bench.report("jobs done exactly once", once, least=_JOBS)
-    bench.report("all jobs, s", time.perf_counter() - start)
+    bench.report("all jobs, s", seconds)
     bench.report("95th percentile of submissions, ms", np.quantile(submits, 0.95))
     bench.report("95th percentile of pages and reads, ms", np.quantile(reads, 0.95))
     bench.report("95th percentile of all requests, ms", np.quantile(submits + reads, 0.95), most=300)
@@ -97,7 +104,7 @@ def paging(bench: Bench) -> None:
         bench.run(*bench.replicas(370), output="large")
     (workspace := bench.fresh("workspace")).joinpath("results").mkdir(parents=True)
     (workspace / "results" / "1").symlink_to(bench.work / "large")
-    with _serving(workspace) as http:
+    with _serving(workspace) as (http, _):
         page = "/jobs/1/datasets/pooled/psms"
         bench.report("first page, ms", _timed(http, page), most=1000)
         bench.report("page 400, ms", _timed(http, f"{page}?offset=10000"), most=1000)
@@ -106,4 +113,78 @@ def paging(bench: Bench) -> None:
         bench.report("sorted by peptide, ms", _timed(http, f"{page}?sort=peptide"))
 
 
-BENCHMARKS = (load, paging)
+def _kill(node: psutil.Popen) -> None:
+    for process in [node, *node.children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+    node.wait()
+
+
+@contextmanager
+def _unreliable_nodes(workspace: Path, scratch: Path) -> Iterator[list[float]]:
+    """Each is killed with its worker after 5 to 40 s, and started again within 5 s. Gives the times of the kills."""
+    command = [*PERCOGRID, "node", "--workspace", str(workspace), "--workers", "1"]
+    kills, is_over = list[float](), threading.Event()
+    scratch.mkdir()
+
+    def live_and_die(seed: int) -> None:
+        chance = random.Random(seed)
+        while not is_over.wait(chance.uniform(0, 5)):
+            node = psutil.Popen(command, stderr=subprocess.DEVNULL, env={**os.environ, "TMPDIR": str(scratch)})
+            if not is_over.wait(chance.uniform(5, 40)):
+                kills.append(time.perf_counter())
+            _kill(node)
+
+    with ThreadPoolExecutor(_NODES) as pool:
+        lives = [pool.submit(live_and_die, seed) for seed in range(_NODES)]
+        try:
+            yield kills
+        finally:
+            is_over.set()
+        [life.result() for life in lives]
+
+
+def soak(bench: Bench) -> None:
+    """2,000 jobs of 500 spectra, while two nodes are killed and started at random, and all but 50 jobs are deleted."""
+    runs = percogrid.simulate(bench.fresh("tiny"), percogrid.Simulation(runs=10, spectra=500, proteins=100))
+    alone = percogrid.run(runs, bench.fresh("alone"), each=True).datasets
+    workspace, start = bench.fresh("workspace"), time.perf_counter()
+    with (
+        _serving(workspace, "--data-root", runs[0].parent, "--keep-work-size", "5MB") as (http, server),
+        _unreliable_nodes(workspace, bench.fresh("nodes")) as kills,
+    ):
+
+        def submit(job: int) -> None:
+            if job <= _SOAK_JOBS:
+                http.post("/api/jobs", json={"inputs": [str(runs[job % len(runs)])]}).raise_for_status()
+
+        for job in range(1, _IN_FLIGHT + 1):
+            submit(job)
+        right, samples = 0, []
+        for job in range(1, _SOAK_JOBS + 1):
+            while (found := http.get(f"/api/jobs/{job}").json())["state"] in ("queued", "running"):
+                time.sleep(0.1)
+            submit(job + _IN_FLIGHT)
+            if found["state"] == "done":
+                right += percogrid.open_result(found["output"]).psms().equals(alone[runs[job % len(runs)].stem].psms())
+            if job > _JOBS_KEPT:
+                http.delete(f"/api/jobs/{job - _JOBS_KEPT}").raise_for_status()
+            if job % 10 == 0:
+                for page in ("/", "/metrics", f"/jobs/{job}"):
+                    http.get(page).raise_for_status()
+                on_disk = {status.st_ino: status.st_size for _, status in files_under(workspace)}
+                samples.append((server.memory_info().rss / 2**20, server.num_fds(), sum(on_disk.values()) / 2**20))
+        once = _done_once(http, _SOAK_JOBS)
+    bench.report("jobs done exactly once", once, least=_SOAK_JOBS)
+    bench.report("jobs whose PSMs equal those of a local run", right, least=_SOAK_JOBS)
+    bench.report("nodes killed", len(kills))
+    bench.report("all jobs, s", time.perf_counter() - start)
+    # Medians over a tenth of the jobs: the one that ends at a quarter of the way, and the last.
+    tenth, quarter = len(samples) // 10, len(samples) // 4
+    early, late = np.median(samples[quarter - tenth : quarter], axis=0), np.median(samples[-tenth:], axis=0)
+    for what, before, after in zip(("server's memory, MiB", "open files", "workspace, MiB"), early, late, strict=True):
+        bench.report(f"{what}, after a quarter of the jobs", before)
+        bench.report(f"{what}, at the end", after, most=round(1.05 * before, 1))
+
+
+BENCHMARKS = (load, soak, paging)
