@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import re
 import shutil
@@ -124,4 +125,9 @@ def delete_folder(folder: Path) -> None:
     with storage_errors(folder):
         if folder.is_symlink():
             folder.unlink()
-        shutil.rmtree(folder, ignore_errors=True)  # a task of a cancelled job may still be adding files
+        shutil.rmtree(folder, ignore_errors=True)
+        try:
+            shutil.rmtree(folder)  # which names the cause, if something is left
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ENOTEMPTY, errno.EBUSY):  # a last task may still be writing
+                raise

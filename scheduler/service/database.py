@@ -24,11 +24,11 @@ def _job(row: Record) -> Record:
     return {**row, "request": request, "datasets": json.loads(row["datasets"])}
 
 
-def _has_words(search: str, job: int, *columns: str) -> bool:
+def _has_words(search: str, job: int, state: str, *columns: str) -> bool:
     *texts, request, datasets = columns
     asked = json.loads(request)
     names = [*asked["inputs"], asked["manifest"], asked["name"], *(one["name"] for one in json.loads(datasets))]
-    text = "\n".join(filter(None, [*texts, *names])).casefold()
+    text = "\n".join(filter(None, [state, "waiting" if state == QUEUED else "", *texts, *names])).casefold()
     return all(word == str(job) or word in text for word in search.casefold().split())
 
 

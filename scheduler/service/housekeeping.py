@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import shutil
 import threading
 import time
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ from pathlib import Path
 
 from percogrid.nodes.store.stages import Store
 from percogrid.scheduler.publishing.kept_work import Limits, Usage, clear, delete_folder, files_under, measure
-from percogrid.scheduler.service.database import QUEUED, RUNNING, STATES, JobDatabase, Record
+from percogrid.scheduler.service.database import QUEUED, RUNNING, STATES, JobDatabase
 from percogrid.scheduler.service.workspace import Workspace
 
 log = logging.getLogger("percogrid")
@@ -42,12 +41,10 @@ class Housekeeper:
     def wake(self) -> None:
         self._changed.set()
 
-    def disk(self) -> Record:
-        """The disk's own figures are of now, and the workspace's are of the last round."""
-        disk, folders = shutil.disk_usage(self._workspace.folder), [usage for _, usage in self._measured.values()]
+    def totals(self) -> dict[str, int]:
+        """As of the last round."""
+        folders = [usage for _, usage in self._measured.values()]
         return {
-            "total_bytes": disk.total,
-            "free_bytes": disk.free,
             "result_bytes": sum(one.result_bytes for one in folders),
             "kept_bytes": sum(one.kept_bytes for one in folders),
             "upload_bytes": sum(self._upload_bytes.values()),

@@ -13,7 +13,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from percogrid.engine.errors import DiskFull, StorageError, UsageError
+from percogrid.engine.errors import StorageError, UsageError
 from percogrid.scheduler.planning.plan import unpacked_bytes
 from percogrid.scheduler.publishing.kept_work import Limits, delete_folder
 from percogrid.scheduler.runners.tasks import Cancelled
@@ -118,7 +118,7 @@ class JobQueue:
         return len(self._active) if self.pool.has_worker else 0
 
     def disk(self) -> Record:
-        return {**self.housekeeper.disk(), "problem": self.room.problem}
+        return {**self.room.size(), **self.housekeeper.totals(), "problem": self.room.problem}
 
     def _waiting_for(self, job: Record, active: RunningJob | None) -> str | None:
         if self.room.holds(job["id"]) or (self.room.refusal and not active):
@@ -190,14 +190,15 @@ class JobQueue:
             try:
                 error = active.run()
             except StorageError as failure:
-                if isinstance(failure, DiskFull) or self.room.look():
+                if self.room.explains(failure):
                     raise
                 error = str(failure)
             self.database.move(number, [RUNNING], FAILED if error else DONE, FAILED if error else DONE, error)
         except Cancelled:
             pass  # it is marked as cancelled, or stays running so that the next start resumes it
-        except StorageError:
-            if not active.is_stopped:
+        except StorageError as failure:
+            log.warning("Job %d was cut short, and will be resumed: %s", number, failure)
+            if self.room.explains(failure) and not active.is_stopped:
                 self.room.hold(number)
         finally:
             self._end(active)

@@ -7,7 +7,7 @@ import shutil
 import time
 from pathlib import Path
 
-from percogrid.engine.errors import DiskFull
+from percogrid.engine.errors import DiskFull, StorageError
 from percogrid.nodes.store.disk import write_refusal
 from percogrid.scheduler.service.database import JobDatabase
 
@@ -25,15 +25,19 @@ class Room:
         self.refusal: str | None = None  # why nothing at all can be written, as of the last look
 
     def _free(self) -> int:
+        return self.size()["free_bytes"]
+
+    def size(self) -> dict[str, int]:
         try:
-            return shutil.disk_usage(self._folder).free
-        except OSError:
-            return 0
+            disk = shutil.disk_usage(self._folder)
+        except OSError:  # the mount is lost
+            return {"total_bytes": 0, "free_bytes": 0}
+        return {"total_bytes": disk.total, "free_bytes": disk.free}
 
     def look(self) -> str | None:
         """Try the disk now. Gives `refusal`."""
         cause = write_refusal(self._folder)
-        if self._folder.is_dir() and self._free() < _LEAST_FREE:
+        if (size := self.size())["total_bytes"] and size["free_bytes"] < _LEAST_FREE:
             self.refusal = "the workspace's disk is full"
         else:
             self.refusal = cause and f"the workspace cannot be written to ({cause})"
@@ -47,9 +51,12 @@ class Room:
         if refusal := self.look():
             raise DiskFull(f"{refusal}: {self._folder}. Delete jobs or run `percogrid clean` there, then try again")
 
+    def explains(self, failure: StorageError) -> bool:
+        return isinstance(failure, DiskFull) or bool(self.look())
+
     def hold(self, job: int) -> None:
         """A job that found no room has removed its drafts, so some is free again. It needs more than that."""
-        self._held[job] = self._free(), time.monotonic()
+        self._held[job] = 0 if self.look() else self._free(), time.monotonic()
 
     def forget(self, job: int) -> None:
         self._held.pop(job, None)

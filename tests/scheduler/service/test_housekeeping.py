@@ -1,12 +1,23 @@
 """Deleting jobs, and clearing kept work."""
 
+import gc
 import os
 import shutil
+import threading
 import time
+from contextlib import closing
+
+import pytest
+from distributed.scheduler import TaskGroup
 
 import percogrid
+from percogrid.nodes.process.node import Node
 from percogrid.scheduler.publishing.kept_work import Limits, Usage, clear, measure
 from percogrid.scheduler.publishing.output import Output
+from percogrid.scheduler.runners.tasks import Task
+from percogrid.scheduler.service.database import JobDatabase
+from percogrid.scheduler.service.pool import started_pool
+from percogrid.scheduler.service.workspace import Workspace
 from support import assert_same_tables, percogrid_command, wait_for
 
 
@@ -87,3 +98,29 @@ def test_a_server_clears_kept_work_and_deletes_a_running_job(processes, study, l
     for job in (1, 3):
         assert server.command("delete", job, input="y\n").returncode == 0
     wait_for(lambda: [path.name for path in (server.workspace / "results").iterdir()] == ["99"])
+
+
+@pytest.mark.slow
+def test_the_scheduler_keeps_no_record_of_tasks_that_have_ended(tmp_path):
+    def kept():
+        gc.collect()
+        return sum(isinstance(one, TaskGroup) and one.name == "chore" for one in gc.get_objects())
+
+    workspace = Workspace(tmp_path, ())
+    workspace.lock_file.touch()
+    with (
+        closing(JobDatabase(workspace.database)) as database,
+        started_pool(workspace, database, "127.0.0.1", 0, None, None, None) as pool,
+    ):
+        stop = threading.Event()
+        (node := threading.Thread(target=Node(address=pool.address).run, args=[stop])).start()
+        try:
+            runner, _ = pool.runner(workspace.lock_file, 0, ())
+            for _ in range(40):
+                assert runner.run([Task("chore", "any", list)], list) == [[]]
+                wait_for(lambda: not any(worker["tasks"] for worker in pool.workers()))
+                time.sleep(0.02)  # so that Dask ends the group, and makes a new one for the next task
+            assert kept() <= 2
+        finally:
+            stop.set()
+            node.join()

@@ -1,6 +1,7 @@
 """Disks that fill and mounts that go, under a real server with real nodes."""
 
 import os
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -43,8 +44,8 @@ def test_a_full_disk_is_named_everywhere_and_work_goes_on_when_there_is_room(sma
     fill(small_disk, leave=3 * 2**19)  # enough to take a job, but not to finish it
     job = server.client.submit(study)["id"]
     held = server.until(job, lambda found: found["waiting_for"] == "room")
-    assert held["phase"] == "waiting" and "disk is too full" in held["status"]
-    assert server.stranger.get("/health").status_code == 503
+    assert held["phase"] == "waiting" and re.search("disk is (too )?full", held["status"])
+    wait_for(lambda: server.stranger.get("/health").status_code == 503)
 
     fill(small_disk)
     health = server.stranger.get("/health")
