@@ -49,7 +49,7 @@ _FEW_DECOYS = (
     "Only {:,} of the {:,} peptides are decoys, too few to show the error rate. If the tables were filtered by a "
     "score or an FDR, give the whole ones."
 )
-_MIN_DECOY_SHARE = 0.005
+_MIN_DECOY_SHARE = 0.02  # of the peptides
 _MIN_MARKED = 0.002  # of the rows; fewer are target proteins that happen to look like decoys
 
 

@@ -113,3 +113,8 @@ def true_errors(result, study):
             [present.isdisjoint(group) for group in result.proteins(q)["proteins"].to_pylist()]
         )
     return errors
+
+
+def case(name):
+    """One of the inputs that an earlier release got wrong."""
+    return data(f"../cases/{name}")

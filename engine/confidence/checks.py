@@ -10,7 +10,7 @@ from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import ConfidenceTable
 
 _SIGNIFICANT_SIGMAS = 4
-_MIN_DECOYS, _MIN_DECOY_SHARE = 20, 0.02
+_MIN_DECOYS, _MIN_DECOY_SHARE = 20, 0.055  # a list that was cut at an FDR of 5% has fewer
 _TOLERATED_RATIO = 1.4
 _TOLERATED_FALSE = 5  # the PEPs of a short list may add up to this many errors more or fewer than were counted
 

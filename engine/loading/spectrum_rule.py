@@ -59,9 +59,11 @@ def choose_rule(tables: Iterable[pa.Table], lists_spectra: bool) -> tuple[Spectr
         keys = scan_keys(sample)
     is_shared = has_scans and len(np.unique(keys)) < 0.99 * len(keys)
     if not (lists_spectra or is_shared or (has_scans and _ids_name_scans(sample))):
-        for rule in _other_rules(sample):
-            if _holds(rule, *(found := _sample(tables, rule.keys))):
-                return _with_masses(rule, *found), sample
+        tried = [(rule, *_sample(tables, rule.keys)) for rule in _other_rules(sample)]
+        if holding := [own for own in tried if _joins_rivals(*own)] or [
+            own for own in tried if _joins_repeats(*own[1:])
+        ]:
+            return _with_masses(*holding[0]), sample
         return BY_SCAN if has_scans else _EACH_ROW, sample
     if lists_spectra or precursors(sample).any():
         return _with_masses(BY_SCAN, sample, keys, lists_spectra), sample
@@ -172,14 +174,18 @@ def _agreement(sample: pa.Table, pairs: Ints) -> tuple[float, float] | None:
     return float(is_near.mean()), float(np.asarray(np.corrcoef(masses))[0, 1])
 
 
-def _holds(rule: SpectrumRule, sample: pa.Table, keys: Hashes) -> bool:
-    """Whether a rule groups some rows, and those belong together."""
-    if len(keys) - len(np.unique(keys)) < max(_MIN_PAIRS, 0.01 * len(keys)):
-        return False
-    if found := _agreement(sample, _pairs(keys, hash_text(sample["proforma"]))):
-        return found[0] >= (_AGREEING if rule.keys is not _by_id else _UNCLEAR)
-    # The same peptide in each, so they are a match with a row for each protein, or else they tie by chance.
-    return 2 * len(_pairs(keys, protein_keys(sample["proteins"])[0])[0]) > len(keys) - len(np.unique(keys))
+def _joins_rivals(rule: SpectrumRule, sample: pa.Table, keys: Hashes) -> bool:
+    """Whether a rule groups different peptides that could be of one precursor."""
+    pairs = _pairs(keys, hash_text(sample["proforma"]))
+    found = _agreement(sample, pairs) if pairs.shape[1] >= 0.01 * len(keys) else None
+    return found is not None and found[0] >= (_UNCLEAR if rule.keys is _by_id else _AGREEING)
+
+
+def _joins_repeats(sample: pa.Table, keys: Hashes) -> bool:
+    """Whether keys group the rows that one match has for its proteins, and little else."""
+    joined, rivals = len(keys) - len(np.unique(keys)), _pairs(keys, hash_text(sample["proforma"])).shape[1]
+    others = _pairs(keys, protein_keys(sample["proteins"])[0]).shape[1]
+    return joined >= _MIN_PAIRS and 2 * others > joined > 10 * rivals
 
 
 def _by_id(psms: pa.Table, without_last: int = 0) -> Hashes:

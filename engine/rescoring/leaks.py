@@ -7,7 +7,8 @@ surplus of poor targets. A feature leaks if it sets apart many more than that, a
 since a model then rewards it. The best linear mix of the features is tested too, as two may leak only together.
 
 A leak can be the strongest score of all, and with it for an anchor every honest score seems to leak. So several
-anchors are tried, and that one is believed whose poor matches are the most evenly split and the most alike.
+anchors are tried. Of those that other features bear out, that one is believed whose poor matches are the most evenly
+split and the most alike.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from percogrid.engine.arrays import Floats, Groups, Ints
+from percogrid.engine.arrays import Floats, Groups, Hashes, Ints
 from percogrid.engine.hashing import combine
 from percogrid.engine.rescoring.sample import Sample, Scaling, is_sampled
 from percogrid.engine.rescoring.threshold import accept, accept_either_sign
@@ -27,10 +28,14 @@ from percogrid.engine.summary import Leak
 _MAX_ROWS = 60_000
 _ANCHORS, _ANCHOR_FDR, _MIN_GOOD, _MIN_POOR = 6, 0.05, 30, 50
 _TAILS = np.array([0, 0.003, 0.02, 0.1, 0.3, 0.5])  # shares of the poor decoys, from either end
-_MIN_SIGMAS = 4.5
+_MIN_SIGMAS, _MIN_SIGMAS_OF_A_FLAG = 4.5, 3.7
 _MIN_INFLATION = 0.1  # of the false discoveries, if a model used the feature; a shift of 0.4 σ gives that
-_UNEVEN = math.log(1.4)
+_EVEN, _UNEVEN = math.log(1.2), math.log(1.4)
 _MARGIN = 0.1  # on the share of poor targets that may be right
+_RARE, _RARE_RATIO = 0.03, 0.4  # of the unaccepted targets; and of the rate among good ones
+_UNACCEPTED = 0.9  # the quantile of the winning decoys under which a match is far from being accepted
+_MAX_POOR_SHARE = 0.75  # of the decoys; more tie at the median only in a flag or a count
+_CONFIRMING_GAP = 0.5  # σ
 _COST_OF_A_LEAK = 0.1  # beside the logarithm of an anchor's imbalance
 
 
@@ -44,6 +49,9 @@ class _Split:
     good: Ints
     imbalance: float
     right_share: float  # of the poor targets, at most
+    unaccepted: tuple[Ints, Ints]  # far more decoys and targets, winners or not, for a trait that is rare
+    peptides: Hashes  # of all rows
+    is_confirmed: bool  # other features too tell its good targets from its poor ones
 
     def leak_size(self, values: Floats) -> float:
         """How much a feature would inflate the false discoveries, or 0 if it is honest as far as can be told."""
@@ -61,7 +69,21 @@ class _Split:
         sigmas = _sigmas(decoys, np.maximum(targets - explained, decoys).clip(max=1), *counts)
         inflation = (targets - decoys) ** 2 / (decoys * (1 - decoys) + 1 / counts[0])
         is_leak = (good > decoys) & (sigmas > _MIN_SIGMAS) & (inflation > _MIN_INFLATION)
-        return float(inflation[is_leak].max(initial=0))
+        return max(float(inflation[is_leak].max(initial=0)), self._rare_leak_size(values))
+
+    def _rare_leak_size(self, values: Floats) -> float:
+        """A model trusts values that no decoy has. They must be much rarer in unaccepted targets than in good ones."""
+        decoys, targets = (values[rows] for rows in self.unaccepted)
+        # Few features are the same in all decoys, so chance has fewer tries there.
+        size, min_sigmas = 0.0, _MIN_SIGMAS if decoys.min() < decoys.max() else _MIN_SIGMAS_OF_A_FLAG
+        for sign in (1, -1):
+            edge = (sign * decoys).max()
+            is_beyond, good = sign * targets > edge, np.mean(sign * values[self.good] > edge)
+            if _RARE > is_beyond.mean() > max(_RARE_RATIO, self.right_share + 2 * _MARGIN) * good:
+                share = np.array([len(np.unique(self.peptides[self.unaccepted[1][is_beyond]])) / len(targets)])
+                is_significant = _sigmas(np.zeros(1), share, len(decoys), len(targets))[0] > min_sigmas
+                size = max(size, is_significant * max(share[0] ** 2 * len(decoys), _MIN_INFLATION))
+        return float(size)
 
 
 def _sigmas(first: Floats, second: Floats, first_count: int, second_count: int) -> Floats:
@@ -88,11 +110,13 @@ class _Search:
         self._accepted = np.array([accept_either_sign(own[:split], own[split:], limit) for own in self.values])
 
     def splits(self, among: list[int]) -> list[_Split]:
-        """By the strongest features, the most even first."""
+        """By the strongest features: first the evenly split ones from the strongest, and then from the most even."""
         strongest = sorted(among, key=lambda at: -self._accepted[at].max())[:_ANCHORS]
-        return sorted(filter(None, map(self._split, strongest)), key=lambda split: split.imbalance)
+        splits = [split for anchor in strongest if (split := self._split(anchor, strongest))]
+        splits = [split for split in splits if split.is_confirmed] or splits
+        return sorted(splits, key=lambda split: (max(split.imbalance, _EVEN), -len(split.good)))
 
-    def _split(self, anchor: int) -> _Split | None:
+    def _split(self, anchor: int, witnesses: list[int]) -> _Split | None:
         scores = self.values[anchor] * (1, -1)[int(self._accepted[anchor].argmax())]
         won = self._spectra.best(scores, self._ties)
         targets, decoys = won[~self._is_decoy[won]], won[self._is_decoy[won]]
@@ -100,15 +124,21 @@ class _Search:
             return None
         count, threshold = accept(scores[targets], scores[decoys], _ANCHOR_FDR * self._ratio, extra=1)
         good, median = targets[scores[targets] > threshold], np.median(scores[decoys])
+        is_unaccepted, all_decoys = scores <= np.quantile(scores[decoys], _UNACCEPTED), len(decoys)
         targets, decoys = targets[scores[targets] <= median], decoys[scores[decoys] <= median]
-        if count < _MIN_GOOD or len(targets) < _MIN_POOR:
+        if count < _MIN_GOOD or len(targets) < _MIN_POOR or len(decoys) > _MAX_POOR_SHARE * all_decoys:
             return None
         wrong_share = len(decoys) / self._ratio / len(targets)
         right_share = max(1 - wrong_share, 0) + 2 * math.sqrt(1 / len(targets) + 1 / len(decoys)) + _MARGIN
         # With too many decoys, their number says nothing of how many targets are right.
         right_share = max(right_share, 0.5) if math.log(wrong_share) > _UNEVEN else right_share
         decoys, targets, good = (self._distinct(rows) for rows in (decoys, targets, good))
-        return _Split(anchor, decoys, targets, good, abs(math.log(wrong_share)), right_share)
+        wide = np.flatnonzero(is_unaccepted & self._is_decoy), np.flatnonzero(is_unaccepted & ~self._is_decoy)
+        others = self.values[[at for at in witnesses if at != anchor]]
+        gap = float(np.abs(others[:, good].mean(axis=1) - others[:, targets].mean(axis=1)).max(initial=0))
+        is_confirmed = gap > _CONFIRMING_GAP + 3 / math.sqrt(len(good))
+        imbalance = abs(math.log(wrong_share))
+        return _Split(anchor, decoys, targets, good, imbalance, right_share, wide, self._peptides, is_confirmed)
 
     def _distinct(self, rows: Ints) -> Ints:
         """A wrong match recurs from run to run, and is no more evidence for that."""
@@ -117,6 +147,10 @@ class _Search:
     def leaking(self, split: _Split, among: list[int]) -> dict[int, float]:
         sizes = {at: split.leak_size(self.values[at]) for at in among if at != split.anchor}
         return {at: size for at, size in sizes.items() if size}
+
+    def is_outvoted(self, anchor: int, splits: list[_Split]) -> bool:
+        votes = [bool(split.leak_size(self.values[anchor])) for split in splits if split.anchor != anchor]
+        return 2 * sum(votes) > len(votes)
 
     def leaking_together(self, split: _Split, among: list[int]) -> list[int]:
         """The features that carry a leaking mix, the one to leave out first. Each half of the rows fits the other's."""
@@ -133,7 +167,7 @@ class _Search:
         carriers = np.flatnonzero(losses >= 0.6 * losses.max()).tolist()
         # Of two that cancel each other, the made-up one differs more by itself, or else is higher in targets.
         noise = 3 * math.sqrt(1 / len(split.targets) + 1 / len(split.decoys))
-        carriers.sort(key=lambda at: (among[at] == split.anchor, -max(abs(float(gaps[at])), noise), weights[at] < 0))
+        carriers.sort(key=lambda at: (-max(abs(float(gaps[at])), noise), weights[at] < 0))
         return [among[at] for at in carriers]
 
 
@@ -158,9 +192,12 @@ def find_leaks(sample: Sample, scaling: Scaling, names: Sequence[str], decoy_rat
         leaks = search.leaking(best := splits[0], among)
         if leaks:
             tried = [(split, search.leaking(split, among)) for split in splits]
-            best, leaks = min(tried, key=lambda pair: pair[0].imbalance + _COST_OF_A_LEAK * len(pair[1]))
-        if not leaks and (other := next((split for split in splits if split is not best), None)):
-            leaks = search.leaking(other, [best.anchor])
+            best, leaks = min(tried, key=lambda pair: max(pair[0].imbalance, _EVEN) + _COST_OF_A_LEAK * len(pair[1]))
+        # What looks like a real score is left out only on the word of most other real scores.
+        scores = {split.anchor for split in splits if split.is_confirmed}
+        leaks = {at: size for at, size in leaks.items() if at not in scores or search.is_outvoted(at, splits)}
+        if not leaks and len(scores) > 2 and search.is_outvoted(best.anchor, splits):
+            leaks = {best.anchor: 1}
         carriers = [max(leaks, key=leaks.__getitem__)] if leaks else search.leaking_together(best, among)
         if not carriers:
             break

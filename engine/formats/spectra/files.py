@@ -153,7 +153,7 @@ def _mgf(place: FaultLocator) -> Iterator[Spectrum]:
             id=str(given.get("title", "")).strip(),
             scan=scan_number(given.get("scans", "")) or scan_number(given.get("title", "")),
             time=given["rtinseconds"] if isinstance(given.get("rtinseconds"), float) else math.nan,
-            charge=abs(int(charges[0])) if len(charges := given.get("charge") or ()) == 1 else 0,
+            charge=abs(int(charges[0])) if len(charges := given.get("charge") or []) == 1 else 0,
             precursor_mz=float(given.get("pepmass", [math.nan])[0]),
         )
 
