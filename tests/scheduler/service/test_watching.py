@@ -86,13 +86,15 @@ def test_the_dask_dashboard_shows_tasks_move_after_a_login(server, large, page):
     server.log_in(page, "/dask/status")
     page.wait_for_url(f"{server.url}/dask/status")
     page.wait_for_function("() => window.Bokeh?.documents[0]", timeout=120_000)
-    server.client.submit(large[0][:3])  # in case the first is nearly over
-    drawn = len(page.evaluate(TASKS_DRAWN))
-    page.wait_for_function(f"() => ({TASKS_DRAWN})().length > {drawn} + 3", timeout=120_000)
-    assert "read" in page.evaluate(TASKS_DRAWN) and failed == []
+    drawn = page.evaluate(TASKS_DRAWN).count("read")
+    later = server.client.submit(large[0][:8])["id"]  # the first may be over by the time a busy browser is ready
+    reads = f"() => ({TASKS_DRAWN})().filter((name) => name == 'read').length > {drawn}"
+    page.wait_for_function(reads, timeout=120_000)  # with no reload
+    assert failed == []
     page.get_by_role("link", name="Info").click()
     page.wait_for_url(f"{server.url}/dask/info/main/workers.html")
-    server.client.delete(job)
+    for number in (job, later):
+        server.client.delete(number)
 
 
 def test_the_dask_dashboard_gives_nothing_without_a_login(server):
