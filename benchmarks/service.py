@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from itertools import cycle
 from pathlib import Path
 
@@ -147,7 +148,8 @@ def _unreliable_nodes(workspace: Path, scratch: Path) -> Iterator[list[float]]:
 def soak(bench: Bench) -> None:
     """2,000 jobs of 500 spectra, while two nodes are killed and started at random, and all but 50 jobs are deleted."""
     runs = percogrid.simulate(bench.fresh("tiny"), percogrid.Simulation(runs=10, spectra=500, proteins=100))
-    alone = percogrid.run(runs, bench.fresh("alone"), each=True).datasets
+    settings = percogrid.Settings(splits=1, iterations=2)  # every step runs, but the server is what is measured
+    alone = percogrid.run(runs, bench.fresh("alone"), each=True, settings=settings).datasets
     workspace, start = bench.fresh("workspace"), time.perf_counter()
     with (
         _serving(workspace, "--data-root", runs[0].parent, "--keep-work-size", "5MB") as (http, server),
@@ -156,7 +158,8 @@ def soak(bench: Bench) -> None:
 
         def submit(job: int) -> None:
             if job <= _SOAK_JOBS:
-                http.post("/api/jobs", json={"inputs": [str(runs[job % len(runs)])]}).raise_for_status()
+                request = {"inputs": [str(runs[job % len(runs)])], "settings": asdict(settings)}
+                http.post("/api/jobs", json=request).raise_for_status()
 
         for job in range(1, _IN_FLIGHT + 1):
             submit(job)
