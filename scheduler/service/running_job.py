@@ -36,6 +36,7 @@ class RunningJob:
         self.progress, self.ended, self._stopped = JobProgress(), threading.Event(), threading.Event()
         self._runner: Runner | None = None
         self._inputs: list[str] = []
+        self._has_doubts = False
 
     def run(self) -> str | None:
         """Why the job failed, if it did. Raises Cancelled, or StorageError."""
@@ -55,6 +56,8 @@ class RunningJob:
         runs = self._database.runs(number)
         if errors := [run["error"] for run in runs if run["error"]]:
             return f"{len(errors)} of {len(runs)} run(s) failed. The first: {errors[0]}"
+        if plan.job.settings.strict and self._has_doubts:
+            return "The job is strict, so it fails when error rates cannot be trusted. Its results are written."
         return None
 
     @contextmanager
@@ -86,6 +89,7 @@ class RunningJob:
             "trusted": summary.get("trusted"),
             "doubts": summary.get("doubts", []),
         }
+        self._has_doubts |= record["trusted"] is False
         runs = next(dataset.runs for dataset in plan.datasets if dataset.name == done.dataset)
         errors = {run.name: done.failed_runs.get(run.name) or done.error for run in runs}
         self._database.record_dataset(self.job["id"], record, errors)

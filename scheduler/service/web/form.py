@@ -20,7 +20,7 @@ from percogrid.scheduler.service.requests import FILES, JobRequest, own_settings
 
 _TEXTS = (*FILES, "name", "owner", "description", "priority")
 _FLAGS = ("each", "tsv")
-_SETTINGS = ("preset", "fdr", "decoy_pattern", "entrapment", "entrapment_ratio")
+_SETTINGS = ("preset", "fdr", "decoy_pattern", "entrapment", "entrapment_ratio", "strict")
 
 
 def earlier_uploads(request: Record) -> dict[str, Path]:
@@ -82,7 +82,7 @@ def _settings(texts: dict[str, str]) -> Record:
         raise UsageError(f"the other settings are not valid JSON: {error}") from error
     if not isinstance(settings, dict):
         raise UsageError('the other settings must be named values, such as {"seed": 2}')
-    settings = {name: texts[name] for name in _SETTINGS if name in texts} | settings
+    settings = {name: texts[name] for name in _SETTINGS if name in texts} | {"strict": "strict" in texts} | settings
     try:
         settings["entrapment_ratio"] = float(settings.get("entrapment_ratio", 1))
     except (ValueError, TypeError, OverflowError) as error:

@@ -58,6 +58,32 @@ def test_a_manifest_shows_the_steps_of_its_datasets_and_its_share_done(server, l
     assert any(re.fullmatch(r"\d+% done, about \d+ \w+ left\.", found["status"]) for found in running)
 
 
+def test_a_result_that_cannot_be_trusted_says_so_first_and_fails_a_strict_job(server, page):
+    # These proteins are as present as any, so the test against entrapment must fail.
+    doubted = ["submit", "week 3/sim0001.pin", "--entrapment", "SIM0001", "--wait"]
+    done = server.command(*doubted)
+    submitted, first, second = done.stdout.splitlines()[:3]
+    job = server.client.status(int(submitted.split()[-1]))
+    [dataset] = job["datasets"]
+    assert (done.returncode, second, dataset["trusted"]) == (0, f"Job {job['id']}: done.", False)
+    assert first == f"Warning: The error rates of 'sim0001' cannot be trusted. {dataset['doubts'][0]}"
+    assert server.command("status", job["id"]).stdout.startswith(first)
+    assert re.search(rf"(?m)^ +{job['id']} .*not trusted", server.command("status").stdout)
+
+    server.log_in(page, f"/jobs/{job['id']}")
+    expect(page.locator("main p").first).to_have_text(job["warning"])
+    page.get_by_role("link", name="Submit again with changes").click()
+    page.get_by_label("Fail if the error rates").check()
+    page.get_by_role("button", name="Submit", exact=True).click()
+    expect(page.locator("#state")).to_have_text("failed", timeout=120_000)
+    assert "strict" in server.client.status(job["id"] + 1)["error"]
+
+    sound = server.finished("week 3/sim0001.pin", settings=percogrid.Settings(strict=True))
+    assert (sound["state"], sound["warning"], sound["datasets"][0]["trusted"]) == ("done", None, True)
+    page.goto(server.url)
+    expect(page.locator("tr", has_text="not trusted")).to_have_count(2)
+
+
 def test_time_left_follows_the_pace_and_leaves_out_time_without_workers(monkeypatch):
     clock = [100]
     monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: clock[0]}))
