@@ -56,12 +56,12 @@ class Housekeeper:
     def _keep_house(self) -> None:
         while not self._closing.is_set():
             self._changed.clear()
-            start = time.monotonic()
+            start = time.thread_time()
             try:
                 self._round()
             except Exception as error:  # such as lost storage; housekeeping must outlive it
                 log.warning("Cannot tidy the workspace: %s", error)
-            self._closing.wait(max(_LEAST_PAUSE, _PAUSE_PER_SECOND_WORKED * (time.monotonic() - start)))
+            self._closing.wait(max(_LEAST_PAUSE, _PAUSE_PER_SECOND_WORKED * (time.thread_time() - start)))
             self._changed.wait(_LONGEST_PAUSE)
 
     def _round(self) -> None:
