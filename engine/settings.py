@@ -13,7 +13,7 @@ Preset = Literal["classic", "sensitive"]
 FdrMethod = Literal["competition", "mix-max", "pi0"]
 ModelScope = Literal["dataset", "run"]
 ProteinMethod = Literal["fido", "picked"]
-PepMethod = Literal["spline", "klr", "isotonic"]
+PepMethod = Literal["spline", "klr", "isotonic", "ispline"]
 EnzymeName = Literal[
     "trypsin", "trypsin/p", "lys-c", "lys-c/p", "lys-n", "arg-c", "asp-n", "glu-c", "chymotrypsin", "pepsin"
 ]
