@@ -74,11 +74,11 @@ def mascot(**options: Any) -> None:
     with TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as scratch:
         with progress_display(quiet=False) as show:
             result = single_result(api.run(target, scratch, decoy=decoy, settings=settings, on_progress=show))
-        output = PercolatorOutput(result, with_files=False)
+        output = PercolatorOutput.of_matches(result)
         emit(paths[".tab.txt"], output.lines("psms", is_decoy=False))
         emit(paths["_decoy.tab.txt"], output.lines("psms", is_decoy=True))
         if options["xml"]:
-            emit(paths[".xml"], output.xml_lines(result.levels, with_decoys=False))
+            emit(paths[".xml"], output.xml_lines(f"percogrid version {VERSION}", with_decoys=False))
         if options["features"]:
             tools.convert(target, paths[".features.txt"], decoy=decoy, settings=settings, overwrite=True)
         if options["new_dat"]:

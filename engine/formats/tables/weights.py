@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.lines import read_lines
+from percogrid.engine.rescoring.columns import missing_features
 from percogrid.engine.rescoring.folds import FoldFit
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS, Scaling
@@ -17,33 +20,61 @@ from percogrid.engine.rescoring.single import SingleScore
 _WIDEST = 1e6
 
 
-def read_weights(path: Path) -> tuple[dict[str, float], dict[str, float], float]:
-    """The first fold's weights of the standardised features and of the raw ones, and the raw bias."""
-    lines = [(number, line.split()) for number, line in read_lines(path) if line.strip() and not line.startswith("#")][
-        :3
-    ]
-    if len(lines) < 3:
-        raise InputError.at(
-            path, "is cut off: expected feature names, standardised weights and raw weights, a line each"
-        )
-    names, rows = lines[0][1], []
-    for number, fields in lines[1:]:
+@dataclass(frozen=True)
+class Weights:
+    """The first fold's. Features that weigh nothing are left out, so a blank run's file has none."""
+
+    source: str
+    standardised: dict[str, float]
+    raw: dict[str, float]
+    bias: float
+    is_renamed: bool  # the file names other features than the input has, but as many
+
+    @classmethod
+    def read(cls, path: Path, features: Sequence[str] | None) -> Weights:
+        """By name if the input has those features, and otherwise by position, as Percolator always does."""
+        names, (standardised, raw) = _first_fold(path)
+        weighed = [name for name, weight in zip(names, raw[:-1], strict=False) if weight]
+        is_renamed = False
+        if features is not None and len(raw) == len(features) + 1:
+            is_renamed = bool(missing_features(weighed, features))
+            names = [*features, "m0"] if is_renamed or not names else names
+        if len(names) != len(raw) and len(raw) > 1:
+            wanted = "a line of feature names" if features is None else f"{len(features)} features and the bias"
+            raise InputError.at(path, f"has {len(raw)} weights a line; expected {wanted}")
+        kept = [at for at, weight in enumerate(raw[:-1]) if weight]
+        of_standardised, of_raw = ({names[at]: row[at] for at in kept} for row in (standardised, raw))
+        return cls(path.name, of_standardised, of_raw, raw[-1], is_renamed)
+
+    def static_model(self) -> Model:
+        """The raw weights as a model that scores every PSM alike."""
+        names = sorted(self.raw, key=str.casefold)
+        strongest = max(names, key=lambda name: abs(self.standardised[name]))
+        ones, ends = np.ones(len(names)), np.array([-_WIDEST, _WIDEST])
+        single = SingleScore(names.index(strongest), -1 if self.raw[strongest] < 0 else 1, ends, ends)
+        folds = [FoldFit(self.source, [], [*(self.raw[name] for name in names), self.bias])] * FOLDS
+        scaling = Scaling(0 * ones, ones, -_WIDEST * ones, _WIDEST * ones)
+        return Model(names, 1, 0, scaling, folds, single, "classic", None)
+
+
+def _first_fold(path: Path) -> tuple[list[str], list[list[float]]]:
+    """The names, if the file has them, and the two lines of weights."""
+    names: list[str] = []
+    rows: list[list[float]] = []
+    for number, line in read_lines(path):
+        if not line.strip() or line.startswith("#"):
+            continue
         try:
-            rows.append([float(field) for field in fields])
+            rows.append([float(field) for field in line.split()])
         except ValueError as error:
-            raise InputError.at(path, f"a weight is not a number ({error})", number) from error
-        if len(fields) != len(names) or len(names) < 2 or not all(map(math.isfinite, rows[-1])):
-            raise InputError.at(path, f"expected {len(names)} finite weights, the last being the bias", number)
-    standardised, raw = (dict(zip(names[:-1], row, strict=False)) for row in rows)
-    return standardised, raw, rows[1][-1]
-
-
-def static_model(path: Path) -> Model:
-    """The raw weights as a model that scores every PSM alike."""
-    standardised, raw, bias = read_weights(path)
-    names = sorted(raw, key=str.casefold)
-    strongest = max(names, key=lambda name: abs(standardised[name]))
-    ones, ends = np.ones(len(names)), np.array([-_WIDEST, _WIDEST])
-    single = SingleScore(names.index(strongest), -1 if raw[strongest] < 0 else 1, ends, ends)
-    folds = [FoldFit(path.name, [], [*(raw[name] for name in names), bias])] * FOLDS
-    return Model(names, 1, 0, Scaling(0 * ones, ones, -_WIDEST * ones, _WIDEST * ones), folds, single, "classic", None)
+            if names or rows:
+                raise InputError.at(path, f"a weight is not a number ({error})", number) from error
+            names = line.strip().split("\t" if "\t" in line.strip() else None)
+            continue
+        if len(rows[-1]) != len(names or rows[0]) or not all(map(math.isfinite, rows[-1])):
+            raise InputError.at(
+                path, f"expected {len(names or rows[0])} finite weights, the last being the bias", number
+            )
+        if len(rows) == 2:
+            return names, rows
+    raise InputError.at(path, "is cut off: expected feature names, standardised weights and raw weights, a line each")

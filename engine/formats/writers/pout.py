@@ -2,135 +2,150 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+import math
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 
-from percogrid.engine.naming.peptides import without_flanks
 from percogrid.engine.rescoring.model import Model
-from percogrid.engine.version import VERSION
+from percogrid.engine.rescoring.sample import FOLDS
 
 Row = dict[str, Any]
 
+FLANKED = r"^(.?)\.(.+)\.(.?)$"  # psm_utils leaves both flanks empty
+
 _NAMESPACE = "http://per-colator.com/percolator_out/15"
+_SCHEMA = "https://github.com/percolator/percolator/raw/pout-1-5/src/xml/percolator_out.xsd"
 
 
-def match_lines(rows: Iterable[Row], with_files: bool, separator: str = "\t") -> Iterator[str]:
+@dataclass(frozen=True)
+class ProteinEntry:
+    name: str
+    group: int
+    is_decoy: bool
+    q_value: float  # counted from decoys, as Percolator's table has it
+    q_value_estimated: float  # from the PEPs, as its XML has it
+    pep: float
+    peptides: Sequence[str]
+    spectral_counts: tuple[int, ...] = ()  # of its own peptides and of all
+
+
+def match_lines(rows: Iterable[Row], with_files: bool, separator: str, with_times: bool) -> Iterator[str]:
     """Percolator's table of PSMs or of peptides."""
-    yield "\t".join(
-        ["PSMId", *["filename"] * with_files, "score", "q-value", "posterior_error_prob", "peptide", "proteinIds"]
-    )
+    columns = ["score", "q-value", "posterior_error_prob", "peptide", "proteinIds"]
+    yield "\t".join(["PSMId", *["filename"] * with_files, *columns, *["rt"] * with_times])
     for row in rows:
-        numbers = (f"{row[name]:g}" for name in ("score", "q_value", "pep"))
-        yield "\t".join(
-            [
-                row["psm_id"],
-                *[row["spectrum_file"]] * with_files,
-                *numbers,
-                row["peptide"],
-                separator.join(row["proteins"]),
-            ]
-        )
+        fields = [row["psm_id"], *[row["spectrum_file"]] * with_files]
+        fields += [f"{row['score']:g}", f"{row['q_value']:g}", f"{row['pep']:g}"]
+        fields += [row["peptide"], separator.join(row["proteins"])]
+        if with_times:
+            fields.append(f"{math.nan if row['retention_time'] is None else row['retention_time']:g}")
+        yield "\t".join(fields)
 
 
-def peptides_by_protein(peptides: Iterable[Row]) -> dict[tuple[str, bool], list[str]]:
-    found = defaultdict(list)
-    for row in peptides:
-        for name in row["proteins"]:
-            found[name, row["is_decoy"]].append(without_flanks(row["peptide"]))
-    return found
+def protein_lines(entries: Iterable[ProteinEntry], with_counts: bool) -> Iterator[str]:
+    counts = ["spec_count_unique", "spec_count_all"] * with_counts
+    yield "\t".join(["ProteinId", "ProteinGroupId", "q-value", "posterior_error_prob", *counts, "peptideIds"])
+    for entry in entries:
+        numbers = [entry.group, f"{entry.q_value:g}", f"{entry.pep:g}", *entry.spectral_counts]
+        yield "\t".join([entry.name, *map(str, numbers), "".join(f"{peptide} " for peptide in entry.peptides)])
 
 
-def protein_entries(
-    groups: Iterable[Row], peptides: Mapping[tuple[str, bool], list[str]], listing: str
-) -> Iterator[Row]:
-    """`listing` says how a group appears: as `each` of its proteins, as its `first`, or `joined` by commas."""
-    for number, group in enumerate(groups, 0 if listing == "each" else 1):
-        names = group["proteins"]
-        joined = ",".join(name.replace(",", ";") for name in names)
-        for name, shown in zip(names, {"each": names, "first": names[:1], "joined": [joined]}[listing], strict=False):
-            yield {
-                **group,
-                "name": shown,
-                "number": number,
-                "is_picked": listing != "each",
-                "peptides": peptides.get((name, group["is_decoy"]), []),
-            }
+def weight_lines(model: Model | None, order: Sequence[str]) -> Iterator[str]:
+    """Three lines a fold: names, weights of the standardised features, and weights of the raw ones.
 
-
-def protein_lines(entries: Iterable[Row]) -> Iterator[str]:
-    yield "ProteinId\tProteinGroupId\tq-value\tposterior_error_prob\tpeptideIds"
-    for row in entries:
-        yield f"{row['name']}\t{row['number']}\t{row['q_value']:g}\t{row['pep']:g}\t{' '.join(row['peptides'])}"
-
-
-def weight_lines(model: Model, order: Sequence[str]) -> Iterator[str]:
-    """Three lines a fold: names, weights of the standardised features, and weights of the raw ones."""
+    Percolator takes weights by position, so a feature of `order` that the model lacks is there with 0.
+    """
     yield "# The weights of each cross-validation fold, in three lines each:"
     yield "# the feature names, the weights of the standardised features, and those of the raw features."
     yield "# m0 is the bias."
-    columns = [*(model.features.index(name) for name in order), -1]
-    for fit in model.folds:
-        single = np.eye(len(model.features) + 1)[model.single.feature] * model.single.sign
-        weights = single if model.fallback else np.array(fit.weights)
-        raw = weights[:-1] / model.scaling.spreads
-        yield "\t".join([*order, "m0"])
-        for values in (weights, np.append(raw, weights[-1] - raw @ model.scaling.means)):
-            yield "\t".join(f"{value:.7g}" for value in values[columns])
+    used, listed = model.features if model else [], {name.casefold() for name in order}
+    names = [*order, *(name for name in used if name.casefold() not in listed), "m0"]
+    for fold in range(FOLDS):
+        yield "\t".join(names)
+        for values in _both_scales(model, fold) if model else ([0.0], [0.0]):
+            own = dict(zip(map(str.casefold, [*used, "m0"]), values, strict=True))
+            yield "\t".join(f"{own.get(name.casefold(), 0):.7g}" for name in names)
 
 
-def xml_lines(info: Mapping[str, object], levels: Mapping[str, Iterable[Row]], with_decoys: bool) -> Iterator[str]:
-    """PSM and peptide rows need `p_value`, and peptide rows `psm_ids`."""
+def _both_scales(model: Model, fold: int) -> tuple[list[float], list[float]]:
+    single = np.eye(len(model.features) + 1)[model.single.feature] * model.single.sign
+    weights = single if model.fallback else np.array(model.folds[fold].weights)
+    raw = weights[:-1] / model.scaling.spreads
+    return weights.tolist(), [*raw.tolist(), float(weights[-1] - raw @ model.scaling.means)]
+
+
+def xml_lines(
+    version: str,
+    info: Mapping[str, object],
+    matches: Mapping[str, Iterable[Row]],
+    proteins: Iterable[ProteinEntry] | None,
+    with_decoys: bool,
+    with_empirical: bool,
+) -> Iterator[str]:
+    """`matches` has the rows of "psms" and perhaps "peptides". Each needs `p_value`, and a peptide `psm_ids`."""
+
+    def element(kind: str, name: str, is_decoy: bool, content: Iterable[str]) -> Iterator[str]:
+        if with_decoys or not is_decoy:
+            decoy = f' p:decoy="{str(is_decoy).lower()}"' if with_decoys else ""
+            yield f"    <{kind} p:{kind}_id={quoteattr(name)}{decoy}>"
+            yield from (f"      {line}" for line in content)
+            yield f"    </{kind}>"
+
     yield '<?xml version="1.0" encoding="UTF-8"?>'
-    yield (
-        f'<percolator_output xmlns="{_NAMESPACE}" xmlns:p="{_NAMESPACE}" p:majorVersion="3" p:minorVersion="08" '
-        f'p:percolator_version="percogrid version {VERSION}">'
+    yield from ("<percolator_output ", f'xmlns="{_NAMESPACE}" ', f'xmlns:p="{_NAMESPACE}" ')
+    yield from (
+        'xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" ',
+        f'xsi:schemaLocation="{_NAMESPACE} {_SCHEMA}" ',
     )
+    yield f'p:majorVersion="3" p:minorVersion="08" p:percolator_version="{version}">'
     yield "  <process_info>"
     yield from (f"    <{name}>{escape(str(value))}</{name}>" for name, value in info.items())
     yield "  </process_info>"
-    for level, rows in levels.items():
+    for level, rows in matches.items():
         yield f"  <{level}>"
         for row in rows:
-            if with_decoys or not row["is_decoy"]:
-                kind = level[:-1]
-                name = (
-                    row["psm_id"]
-                    if kind == "psm"
-                    else without_flanks(row["peptide"])
-                    if kind == "peptide"
-                    else row["name"]
-                )
-                decoy = f' p:decoy="{str(row["is_decoy"]).lower()}"' if with_decoys else ""
-                yield f"    <{kind} p:{kind}_id={quoteattr(name)}{decoy}>"
-                yield from (f"      {line}" for line in (_protein(row) if kind == "protein" else _match(row, kind)))
-                yield f"    </{kind}>"
+            name = row["psm_id"] if level == "psms" else between_flanks(row["peptide"])
+            yield from element(level[:-1], name, row["is_decoy"], _match(row, is_psm=level == "psms"))
         yield f"  </{level}>"
+    if proteins is not None:
+        yield "  <proteins>"
+        for entry in proteins:
+            yield from element("protein", entry.name, entry.is_decoy, _protein(entry, with_empirical))
+        yield "  </proteins>"
     yield "</percolator_output>"
 
 
-def _match(row: Row, kind: str) -> Iterator[str]:
+def flanks_of(peptide: str) -> tuple[str, str]:
+    return (found[1] or "-", found[3] or "-") if (found := re.match(FLANKED, peptide)) else ("-", "-")
+
+
+def between_flanks(peptide: str) -> str:
+    """What Percolator tells peptides apart by."""
+    return found[2] if (found := re.match(FLANKED, peptide)) else peptide
+
+
+def _match(row: Row, is_psm: bool) -> Iterator[str]:
     yield f"<svm_score>{row['score']:.6f}</svm_score>"
     yield from (f"<{name}>{row[name]:e}</{name}>" for name in ("q_value", "pep"))
     yield f"<exp_mass>{row['precursor_mass'] or 0:.4f}</exp_mass>"
-    yield f"<calc_mass>{row['calculated_mass'] or 0:.4f}</calc_mass>"
-    if kind == "psm":
-        body = without_flanks(row["peptide"])
-        before, after = (row["peptide"][0], row["peptide"][-1]) if body != row["peptide"] else "--"
-        yield f"<peptide_seq n={quoteattr(before)} c={quoteattr(after)} seq={quoteattr(body)}/>"
+    yield f"<calc_mass>{row['calculated_mass'] or 0:.3f}</calc_mass>"
+    if is_psm:
+        before, after, body = map(quoteattr, (*flanks_of(row["peptide"]), between_flanks(row["peptide"])))
+        yield f"<peptide_seq n={before} c={after} seq={body}/>"
     yield from (f"<protein_id>{escape(name)}</protein_id>" for name in row["proteins"])
     yield f"<p_value>{row['p_value']:e}</p_value>"
-    if kind == "peptide":
-        yield "<psm_ids>" + "".join(f"<psm_id>{escape(name)}</psm_id>" for name in row["psm_ids"]) + "</psm_ids>"
+    if not is_psm:
+        yield from ("<psm_ids>", *(f"  <psm_id>{escape(name)}</psm_id>" for name in row["psm_ids"]), "</psm_ids>")
 
 
-def _protein(row: Row) -> Iterator[str]:
-    yield f"<pep>{row['pep']:e}</pep>"
-    if row["is_picked"]:
-        yield f"<q_value>{row['q_value']:e}</q_value>"
-    else:
-        yield f"<q_value>{row['q_value_estimated']:e}</q_value><q_value_emp>{row['q_value']:e}</q_value_emp>"
-    yield from (f"<peptide_seq seq={quoteattr(peptide)}/>" for peptide in row["peptides"])
+def _protein(entry: ProteinEntry, with_empirical: bool) -> Iterator[str]:
+    yield f"<pep>{entry.pep:e}</pep>"
+    yield f"<q_value>{entry.q_value_estimated:e}</q_value>"
+    if with_empirical:
+        yield f"<q_value_emp>{entry.q_value:e}</q_value_emp>"
+    yield from (f"<peptide_seq seq={quoteattr(peptide)}/>" for peptide in entry.peptides)
