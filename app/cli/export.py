@@ -7,18 +7,30 @@ from typing import Any
 import click
 
 from percogrid.cli.errors import guarded
+from percogrid.cli.progress import logging_to_terminal
+
+_FORMATS = ["tsv", "mzid", "mztab", "pepxml", "flashlfq"]
 
 
-@click.command(short_help="Write a result as TSV, mzIdentML or mzTab.")
+@click.command(short_help="Write a result as TSV, mzIdentML, mzTab, pepXML or for FlashLFQ.")
 @click.argument("result")
-@click.option("-o", "--output", required=True, metavar="PATH", help="A .mzid or .mzTab file, or a folder for TSV.")
-@click.option("--format", type=click.Choice(["tsv", "mzid", "mztab"], False), help="By default from the output's name.")
+@click.option(
+    "-o", "--output", required=True, metavar="PATH", help="A .mzid, .mzTab or .pep.xml file, or a folder for TSV."
+)
+@click.option("--format", type=click.Choice(_FORMATS, False), help="By default from the output's name.")
 @click.option("--q", type=click.FloatRange(0, 1), metavar="Q", help="Only the targets at or under this q-value.")
+@click.option("--spectra", metavar="PATH", help="The spectrum file that was searched, or a folder of them.")
+@click.option("--fasta", metavar="FILE", help="The database that was searched.")
+@click.option(
+    "--time-unit", type=click.Choice(["seconds", "minutes"]), help="Of retention times, if the input does not say."
+)
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 @guarded
 def export(**options: Any) -> None:
     """Write the RESULT folder of a dataset in another format."""
     from percogrid import tools
 
-    for path in tools.export(**options):
+    with logging_to_terminal():
+        paths = tools.export(**options)
+    for path in paths:
         click.echo(f"Wrote {path}")

@@ -2,21 +2,44 @@
 
 from __future__ import annotations
 
-from functools import partial
+import logging
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, get_args
 
+import pyarrow.compute as pc
+import pyarrow.dataset as ds
+
 from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.formats.tables.fasta import read_fasta
+from percogrid.engine.formats.writers.flashlfq import flashlfq_lines
 from percogrid.engine.formats.writers.mzid import mzid_lines
 from percogrid.engine.formats.writers.mztab import mztab_lines
+from percogrid.engine.formats.writers.peptides import Row
+from percogrid.engine.formats.writers.pepxml import pepxml_lines
+from percogrid.engine.formats.writers.records import Database, Study
 from percogrid.engine.formats.writers.tsv import write_tsv
+from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.plan import PathLike
+from percogrid.writing import identifications as needs
 from percogrid.writing.destinations import check_destinations, destination, write_text
+from percogrid.writing.identifications import Demands, Gatherer, TimeUnit
 
-ExportFormat = Literal["tsv", "mzid", "mztab"]
+ExportFormat = Literal["tsv", "mzid", "mztab", "pepxml", "flashlfq"]
 
+log = logging.getLogger("percogrid")
+
+_USUAL_Q = 0.01
+_BY_ENDING = {".mzid": "mzid", ".mzidentml": "mzid", ".mztab": "mztab", ".pep.xml": "pepxml", ".pepxml": "pepxml"}
 _OTHER_SUFFIXES = ("csv", "txt", "xls", "xlsx", "xml", "json", "parquet", "pin")  # not meant as names of folders
+_PRECURSOR = (needs.CHARGE, needs.MEASURED_MASS)
+_DEMANDS = {
+    "mzid": Demands("mzIdentML", (needs.SPECTRUM, *_PRECURSOR), is_for_archives=True),
+    "mztab": Demands("mzTab", (), (needs.PLAIN_SPECTRUM, *_PRECURSOR, needs.PLACED_MASSES), is_for_archives=True),
+    "pepxml": Demands("pepXML", needs.PEPXML_NEEDS),
+    "flashlfq": Demands("FlashLFQ", (needs.TIME, needs.CHARGE, needs.CALCULATED_MASS)),
+}
 
 
 def export(
@@ -25,34 +48,105 @@ def export(
     *,
     format: ExportFormat | None = None,
     q: float | None = None,
+    spectra: PathLike | None = None,
+    fasta: PathLike | None = None,
+    time_unit: TimeUnit | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write a result as mzIdentML, as mzTab, or as a folder of tab-separated tables. Returns the files.
+    """Write a result as mzIdentML, mzTab, pepXML, a table for FlashLFQ, or a folder of TSV. Returns the files.
 
-    By default the format goes by the name of `output`. With `q`, only the targets accepted there are written.
+    By default the format goes by the name of `output`. With `q`, only the targets accepted there are written;
+    for FlashLFQ it is 0.01 unless given. `spectra` is the spectrum file that was searched or a folder of them,
+    and `fasta` the database. `time_unit` is that of retention times whose input does not state it.
+    What the input lacks is logged as a warning, or raises InputError if the format cannot do without it.
     """
     opened, path = opened_result(result), Path(output)
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix[1:]
-    chosen = format or {"mzidentml": "mzid"}.get(suffix, suffix if suffix in get_args(ExportFormat) else "tsv")
-    if chosen not in get_args(ExportFormat):
-        raise UsageError(f"format must be one of {', '.join(get_args(ExportFormat))}, not {chosen!r}")
-    if not format and suffix in _OTHER_SUFFIXES:
-        raise UsageError(f"{path}: percogrid writes no .{suffix}; name a .tsv, .mzid or .mzTab file, or a folder")
+    chosen = _format_of(path, format)
+    if time_unit not in (None, *get_args(TimeUnit)):
+        raise UsageError(f"time_unit must be seconds or minutes, not {time_unit!r}")
+    sources = [Path(source) for source in (spectra, fasta) if source]
+    if missing := [source for source in sources if not source.exists()]:
+        raise UsageError(f"{missing[0]}: does not exist")
     if chosen == "tsv":
-        # A name such as table.tsv is that of one file, which gets the first table.
-        paths = (
-            {opened.levels[0]: path} if suffix == "tsv" else {level: path / f"{level}.tsv" for level in opened.levels}
-        )
-        check_destinations(paths.values(), [], overwrite)
-        for level, file in paths.items():
-            with destination(file) as handle:
-                write_tsv(handle, opened.columns(level), opened.batches(level, q))
-        return list(paths.values())
+        if sources or time_unit:
+            raise UsageError(
+                "--spectra, --fasta and --time-unit add nothing to TSV, which has the result's own columns"
+            )
+        return _export_tables(opened, path, q, overwrite)
+    q = _USUAL_Q if q is None and chosen == "flashlfq" else q
     if "psms" not in opened.levels or not any(map(len, opened.batches("psms", q))):
-        raise InputError.at(opened.path, "has no PSMs to export, and mzIdentML and mzTab need some; use --format tsv")
-    check_destinations([path], [], overwrite)
-    groups = opened.proteins(q).to_pylist() if "proteins" in opened.levels else None
-    write_text(
-        path, (mzid_lines if chosen == "mzid" else mztab_lines)(opened.name, partial(opened.rows, "psms", q), groups)
+        at = "" if q is None else f" at q <= {q:g}"
+        raise InputError.at(
+            opened.path, f"has no PSMs{at} to export, and {_DEMANDS[chosen].format} needs some; use --format tsv"
+        )
+    check_destinations([path], sources, overwrite)
+    runs = {run["name"]: run for run in opened.summary["runs"]}
+    database = Database() if chosen == "flashlfq" else _database(opened, fasta)
+    marks = sorted({DecoyMark(**run["decoy_mark"]) for run in runs.values() if run["decoy_mark"]})
+    searched = Path(spectra) if spectra else None
+    gatherer = Gatherer(_DEMANDS[chosen], str(opened.path), runs, database, searched, time_unit, marks)
+    study = Study(
+        opened.name,
+        gatherer.batches(_rows_by_run(opened, q)),
+        opened.proteins(q).to_pylist() if "proteins" in opened.levels else None,
+        database,
+        _USUAL_Q if q is None else q,
+        marks,
     )
+    writers = {"mzid": mzid_lines, "mztab": mztab_lines, "flashlfq": flashlfq_lines}
+    write_text(path, writers[chosen](study) if chosen in writers else pepxml_lines(study, path.name))
+    for warning in gatherer.warnings():
+        log.warning(warning)
     return [path]
+
+
+def _format_of(path: Path, given: str | None) -> str:
+    if given is not None and given not in get_args(ExportFormat):
+        raise UsageError(f"format must be one of {', '.join(get_args(ExportFormat))}, not {given!r}")
+    name = path.name.lower().removesuffix(".gz")
+    chosen = given or next((format for ending, format in _BY_ENDING.items() if name.endswith(ending)), None)
+    if not chosen and (suffix := Path(name).suffix[1:]) in _OTHER_SUFFIXES:
+        raise UsageError(
+            f"{path}: percogrid writes no .{suffix}; name a .tsv, .mzid, .mzTab or .pep.xml file, or a folder"
+        )
+    return chosen or "tsv"
+
+
+def _export_tables(result: Result, path: Path, q: float | None, overwrite: bool) -> list[Path]:
+    """A name such as table.tsv is that of one file, which gets the first table."""
+    is_one_file = path.name.lower().removesuffix(".gz").endswith(".tsv")
+    paths = {result.levels[0]: path} if is_one_file else {level: path / f"{level}.tsv" for level in result.levels}
+    check_destinations(paths.values(), [], overwrite)
+    for level, file in paths.items():
+        with destination(file) as handle:
+            write_tsv(handle, result.columns(level), result.batches(level, q))
+    return list(paths.values())
+
+
+def _rows_by_run(result: Result, q: float | None) -> Iterator[tuple[str, list[Row]]]:
+    """One run at a time, so that a dataset of hundreds need not fit in memory."""
+    table = ds.dataset(result.files("psms"), format="parquet")
+    wanted = pc.scalar(True) if q is None else ~pc.field("is_decoy") & (pc.field("q_value") <= q)
+    for run in (run["name"] for run in result.summary["runs"]):
+        yield (
+            run,
+            table.to_table(filter=wanted & (pc.field("run") == run)).sort_by([("score", "descending")]).to_pylist(),
+        )
+
+
+def _database(result: Result, given: PathLike | None) -> Database:
+    """The FASTA that is given, or else the one that the result was made with, if it is still there."""
+    used = result.summary.get("proteins", {}).get("fasta")
+    if not given and not (used and Path(used["path"]).is_file() and Path(used["path"]).stat().st_size == used["bytes"]):
+        return Database()
+    path, warnings, names = Path(given or used["path"]), list[str](), set[str]()
+    for batch in result.batches("psms"):
+        names.update(pc.unique(batch["proteins"].flatten()).to_pylist())
+    proteins = {protein.accession: protein for protein in read_fasta(path, warnings) if protein.accession in names}
+    if names and not proteins:
+        raise InputError.at(
+            path, f"has none of the result's proteins, such as {min(names)}; give the FASTA that was searched"
+        )
+    for warning in warnings:
+        log.warning(warning)
+    return Database(path.absolute().as_posix(), proteins)

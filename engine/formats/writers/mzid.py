@@ -1,101 +1,208 @@
-"""Write mzIdentML 1.2, in two passes over the PSMs so that they need not fit in memory.
+"""Write mzIdentML 1.2, by PSI's schema and its rules for vocabulary terms.
 
 psims would do this too, but it first fetches vocabularies from the network, which a farm does not have.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from xml.sax.saxutils import quoteattr
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import quote
 
-from percogrid.engine.formats.writers.psi import Ion, Row, source_of
+from percogrid.engine.formats.writers.markup import element, spooled, start
+from percogrid.engine.formats.writers.records import (
+    C_TERMINUS,
+    N_TERMINUS,
+    Identification,
+    Modification,
+    Peptide,
+    Place,
+    SpectrumFile,
+    Study,
+    Term,
+    searched_modifications,
+)
+from percogrid.engine.naming.decoys import unmarked
 from percogrid.engine.version import VERSION
 
-_PASSES_AT = 0.01
-_VOCABULARY = "https://raw.githubusercontent.com/HUPO-PSI/psi-ms-CV/master/psi-ms.obo"
+_VOCABULARIES = (
+    ("PSI-MS", "PSI-MS", "https://raw.githubusercontent.com/HUPO-PSI/psi-ms-CV/master/psi-ms.obo"),
+    ("UNIMOD", "UNIMOD", "http://www.unimod.org/obo/unimod.obo"),
+    (
+        "UO",
+        "UNIT-ONTOLOGY",
+        "https://raw.githubusercontent.com/bio-ontology-research-group/unit-ontology/master/unit.obo",
+    ),
+)
+_SECONDS = {"unitCvRef": "UO", "unitAccession": "UO:0000010", "unitName": "second"}
+_ANY_FORMAT, _NO_ID_FORMAT = (
+    Term("MS:1000560", "mass spectrometer file format"),
+    Term("MS:1000824", "no nativeID format"),
+)
+_TERMINI = {N_TERMINUS: (1001189, "peptide N-term"), C_TERMINUS: (1001190, "peptide C-term")}
 
 
-def _tag(tag: str, closed: bool = False, **attributes: object) -> str:
-    shown = {k: str(v).lower() if isinstance(v, bool) else str(v) for k, v in attributes.items() if v is not None}
-    return f"<{tag}{''.join(f' {name}={quoteattr(value)}' for name, value in shown.items())}{'/' * closed}>"
+def _param(term: Term, value: object = None, **unit: str) -> str:
+    vocabulary = "UNIMOD" if term.accession.startswith("UNIMOD") else "PSI-MS"
+    return element("cvParam", cvRef=vocabulary, accession=term.accession, name=term.name, value=value, **unit)
 
 
-def _term(number: int, name: str, value: object = None) -> str:
-    return _tag("cvParam", True, cvRef="PSI-MS", accession=f"MS:{number}", name=name, value=value)
+def _ms(number: int, name: str, value: object = None, **unit: str) -> str:
+    return _param(Term(f"MS:{number}", name), value, **unit)
+
+
+def _mod_param(mod: Modification) -> str:
+    return _param(mod.term) if mod.term else _ms(1001460, "unknown modification", mod.label)
+
+
+@dataclass
+class _Evidence:
+    id: str
+    peptide: int
+    place: Place
+    is_decoy: bool
+    items: list[int] = field(default_factory=list)
+    passes: bool = False
 
 
 class _Index:
-    """Numbers for the proteins, peptides and spectrum files, and the elements that declare them."""
+    """Numbers for the files, peptides and proteins that the PSMs refer to. It fills as they are written."""
 
-    def __init__(self, psms: Iterable[Row]) -> None:
-        self.proteins: dict[str, int] = {}
-        self.peptides: dict[str, int] = {}
-        self.sources: dict[tuple[str, str], int] = {}
-        self.best: dict[str, tuple[str, int]] = {}  # for each protein, an evidence and a PSM that support it
-        self.declared: list[str] = []
-        self.evidence: dict[str, str] = {}
-        for number, row in enumerate(psms, 1):
-            self.sources.setdefault(source_of(row), len(self.sources) + 1)
-            if row["peptide"] not in self.peptides:
-                self._declare(row["peptide"], Ion.of(row))
-            for name in row["proteins"] or ["unknown"]:
-                self.proteins.setdefault(name, len(self.proteins) + 1)
-                if (key := self.evidence_id(row, name)) not in self.evidence:
-                    ion, refs = (
-                        Ion.of(row),
-                        {
-                            "dBSequence_ref": f"P{self.proteins[name]}",
-                            "peptide_ref": f"S{self.peptides[row['peptide']]}",
-                        },
-                    )
-                    self.evidence[key] = _tag(
-                        "PeptideEvidence", True, id=key, pre=ion.before, post=ion.after, isDecoy=row["is_decoy"], **refs
-                    )
-                self.best.setdefault(name, (key, number))
+    def __init__(self, study: Study) -> None:
+        self._study, self._items, self._results = study, 0, 0
+        self.files: dict[SpectrumFile, int] = {}
+        self.peptides: dict[str, tuple[int, Peptide]] = {}
+        self.evidence: dict[str, dict[tuple[int, bool], _Evidence]] = defaultdict(dict)  # by protein
+        self._evidence_count = 0
 
-    def evidence_id(self, row: Row, protein: str) -> str:
-        return f"E{self.peptides[row['peptide']]}_{self.proteins[protein]}{'d' * row['is_decoy']}"
+    def results(self) -> Iterator[str]:
+        for file, psms in self._study.batches:
+            number, spectra = self.files.setdefault(file, len(self.files) + 1), defaultdict(list)
+            for psm in psms:
+                spectra[psm.spectrum_id].append(psm)
+            for spectrum, matches in spectra.items():
+                self._results += 1
+                yield start(
+                    "SpectrumIdentificationResult",
+                    id=f"R{self._results}",
+                    spectrumID=spectrum,
+                    spectraData_ref=f"F{number}",
+                )
+                yield from (self._item(psm, rank) for rank, psm in enumerate(matches, 1))
+                if title := matches[0].title:
+                    yield _ms(1000796, "spectrum title", title)
+                if (seconds := matches[0].seconds) is not None:
+                    yield _ms(1000016, "scan start time", round(seconds, 3), **_SECONDS)
+                yield "</SpectrumIdentificationResult>"
 
-    def _declare(self, peptide: str, ion: Ion) -> None:
-        self.peptides[peptide] = len(self.peptides) + 1
-        mods = "".join(
-            f"{_tag('Modification', location=site, monoisotopicMassDelta=round(mass, 6))}"
-            f"{_term(1001460, 'unknown modification')}</Modification>"
-            for site, mass in ion.mods.items()
+    def _item(self, psm: Identification, rank: int) -> str:
+        self._items += 1
+        peptide = self.peptides.setdefault(psm.peptide.proforma, (len(self.peptides) + 1, psm.peptide))[0]
+        passes, evidence = (
+            psm.q_value <= self._study.threshold,
+            [self._evidence(psm, peptide, name) for name in psm.proteins],
         )
-        self.declared.append(
-            f'<Peptide id="S{len(self.peptides)}"><PeptideSequence>{ion.sequence}</PeptideSequence>{mods}</Peptide>'
+        for one in evidence:
+            one.items.append(self._items)
+            one.passes |= passes
+        return element(
+            "SpectrumIdentificationItem",
+            *(element("PeptideEvidenceRef", peptideEvidence_ref=one.id) for one in evidence),
+            _ms(1001492, "percolator:score", psm.score),
+            _ms(1001493, "percolator:PEP", psm.pep),
+            _ms(1002354, "PSM-level q-value", psm.q_value),
+            id=f"I{self._items}",
+            name=psm.psm_id,
+            rank=rank,
+            chargeState=psm.charge,
+            experimentalMassToCharge=psm.mz(psm.measured_mass),
+            calculatedMassToCharge=psm.mz(psm.calculated_mass),
+            peptide_ref=f"S{peptide}",
+            passThreshold=passes,
         )
 
+    def _evidence(self, psm: Identification, peptide: int, protein: str) -> _Evidence:
+        own = self.evidence[protein]
+        if (peptide, psm.is_decoy) not in own:
+            self._evidence_count += 1
+            is_decoy = psm.is_decoy or unmarked(protein, self._study.decoy_marks) != protein
+            place = self._study.database.place(psm, protein)
+            own[peptide, psm.is_decoy] = _Evidence(f"E{self._evidence_count}", peptide, place, is_decoy)
+        return own[peptide, psm.is_decoy]
 
-def mzid_lines(name: str, psms: Callable[[], Iterable[Row]], groups: list[Row] | None) -> Iterator[str]:
-    """`psms` is called for each pass. `groups` are the rows of the protein table, if there is one."""
-    index = _Index(psms())
-    yield '<?xml version="1.0" encoding="UTF-8"?>'
-    yield _tag("MzIdentML", xmlns="http://psidev.info/psi/pi/mzIdentML/1.2", id="percogrid", name=name, version="1.2.0")
-    yield f"<cvList>{_tag('cv', True, id='PSI-MS', fullName='PSI-MS', uri=_VOCABULARY)}</cvList>"
-    yield f"<AnalysisSoftwareList>{_tag('AnalysisSoftware', id='software', name='percogrid', version=VERSION)}"
-    yield f"<SoftwareName>{_term(1000799, 'custom unreleased software tool', 'percogrid')}</SoftwareName>"
-    yield "</AnalysisSoftware></AnalysisSoftwareList><SequenceCollection>"
-    for accession, number in index.proteins.items():
-        yield _tag("DBSequence", True, id=f"P{number}", accession=accession, searchDatabase_ref="database")
-    yield from (*index.declared, *index.evidence.values(), "</SequenceCollection>")
-    yield from _protocol(index, groups is not None)
-    yield '<AnalysisData><SpectrumIdentificationList id="psms">'
-    for number, row in enumerate(psms(), 1):
-        yield from _result(index, number, row)
+
+def mzid_lines(study: Study) -> Iterator[str]:
+    index = _Index(study)
+    with spooled(index.results()) as results:
+        numbers = {name: number for number, name in enumerate(index.evidence, 1)}
+        groups = [group for group in study.groups or () if any(name in numbers for name in group["proteins"])]
+        yield '<?xml version="1.0" encoding="UTF-8"?>'
+        yield start(
+            "MzIdentML",
+            xmlns="http://psidev.info/psi/pi/mzIdentML/1.2",
+            id="percogrid",
+            name=study.name,
+            version="1.2.0",
+        )
+        yield element("cvList", *(element("cv", id=key, fullName=name, uri=uri) for key, name, uri in _VOCABULARIES))
+        yield element("AnalysisSoftwareList", _software())
+        yield from ("<SequenceCollection>", *_sequences(study, index, numbers), "</SequenceCollection>")
+        yield from _analyses(study, index, bool(groups))
+        yield from ("<DataCollection>", *_inputs(study, index), '<AnalysisData><SpectrumIdentificationList id="psms">')
+        yield from results
     yield "</SpectrumIdentificationList>"
-    if groups is not None:
-        yield from _proteins(
-            index, [group for group in groups if any(name in index.best for name in group["proteins"])]
-        )
+    if groups:
+        yield '<ProteinDetectionList id="proteins">'
+        for number, group in enumerate(groups, 1):
+            yield from _group(study, index, numbers, number, group)
+        passing = sum(group["q_value"] <= study.threshold for group in groups)
+        yield _ms(1002404, "count of identified proteins", passing) + "</ProteinDetectionList>"
     yield "</AnalysisData></DataCollection></MzIdentML>"
 
 
-def _protocol(index: _Index, has_proteins: bool) -> Iterator[str]:
+def _software() -> str:
+    """PSI's rules want a named program here, and the vocabulary has none nearer to percogrid than its method's."""
+    remark = "percogrid is an independent implementation of the Percolator method, and has no term of its own."
+    name = element("SoftwareName", _ms(1001490, "Percolator", "percogrid"))
+    return element(
+        "AnalysisSoftware", name, element("Customizations", remark), id="software", name="percogrid", version=VERSION
+    )
+
+
+def _sequences(study: Study, index: _Index, numbers: dict[str, int]) -> Iterator[str]:
+    for name, number in numbers.items():
+        protein, description = study.database.proteins.get(name), study.database.description(name)
+        content = [element("Seq", protein.sequence)] if protein else []
+        content += [_ms(1001088, "protein description", description)] if description else []
+        length = len(protein.sequence) if protein else None
+        yield element(
+            "DBSequence", *content, id=f"P{number}", accession=name, length=length, searchDatabase_ref="database"
+        )
+    for number, peptide in index.peptides.values():
+        mods = (
+            element(
+                "Modification", _mod_param(mod), location=at, residues=_residue(mod), monoisotopicMassDelta=mod.mass
+            )
+            for at, mod in peptide.mods
+        )
+        yield element("Peptide", element("PeptideSequence", peptide.sequence), *mods, id=f"S{number}")
+    for name, evidence in index.evidence.items():
+        for one in evidence.values():
+            place = dict(zip(("start", "end", "pre", "post"), one.place, strict=True))
+            references = {"dBSequence_ref": f"P{numbers[name]}", "peptide_ref": f"S{one.peptide}"}
+            yield element("PeptideEvidence", id=one.id, **references, **place, isDecoy=one.is_decoy)
+
+
+def _residue(mod: Modification) -> str | None:
+    return mod.site if len(mod.site) == 1 else None
+
+
+def _analyses(study: Study, index: _Index, has_proteins: bool) -> Iterator[str]:
     yield '<AnalysisCollection><SpectrumIdentification id="rescoring" spectrumIdentificationProtocol_ref="protocol"'
     yield ' spectrumIdentificationList_ref="psms">'
-    yield from (f'<InputSpectra spectraData_ref="F{number}"/>' for number in index.sources.values())
+    yield from (f'<InputSpectra spectraData_ref="F{number}"/>' for number in index.files.values())
     yield '<SearchDatabaseRef searchDatabase_ref="database"/></SpectrumIdentification>'
     if has_proteins:
         yield '<ProteinDetection id="inference" proteinDetectionProtocol_ref="grouping"'
@@ -103,66 +210,67 @@ def _protocol(index: _Index, has_proteins: bool) -> Iterator[str]:
         yield '<InputSpectrumIdentifications spectrumIdentificationList_ref="psms"/></ProteinDetection>'
     yield "</AnalysisCollection><AnalysisProtocolCollection>"
     yield '<SpectrumIdentificationProtocol id="protocol" analysisSoftware_ref="software">'
-    yield f"<SearchType>{_term(1001083, 'ms-ms search')}</SearchType>"
-    yield f"<Threshold>{_term(1002350, 'PSM-level global FDR', _PASSES_AT)}</Threshold>"
+    yield element("SearchType", _ms(1001083, "ms-ms search"))
+    yield element("AdditionalSearchParams", _ms(1002495, "no special processing"))
+    searched = searched_modifications(peptide for _, peptide in index.peptides.values())
+    if declared := [_searched(mod, is_fixed) for mod, is_fixed in searched.items() if mod.mass is not None]:
+        yield element("ModificationParams", *declared)
+    yield element("Threshold", _ms(1002350, "PSM-level global FDR", study.threshold))
     yield "</SpectrumIdentificationProtocol>"
     if has_proteins:
-        yield '<ProteinDetectionProtocol id="grouping" analysisSoftware_ref="software">'
-        yield f"<Threshold>{_term(1002369, 'protein group-level global FDR', _PASSES_AT)}</Threshold>"
-        yield "</ProteinDetectionProtocol>"
-    yield '</AnalysisProtocolCollection><DataCollection><Inputs><SearchDatabase id="database" location="unknown">'
-    yield f"<FileFormat>{_term(1001348, 'FASTA format')}</FileFormat>"
-    yield '<DatabaseName><userParam name="unknown"/></DatabaseName></SearchDatabase>'
-    for (run, file), number in index.sources.items():
-        yield _tag("SpectraData", id=f"F{number}", name=run, location=(file or run).replace(" ", "%20"))
-        yield f"<FileFormat>{_term(1000560, 'mass spectrometer file format')}</FileFormat>"
-        yield f"<SpectrumIDFormat>{_term(1000776, 'scan number only nativeID format')}</SpectrumIDFormat></SpectraData>"
+        threshold = element("Threshold", _ms(1002369, "protein group-level global FDR", study.threshold))
+        yield element("ProteinDetectionProtocol", threshold, id="grouping", analysisSoftware_ref="software")
+    yield "</AnalysisProtocolCollection>"
+
+
+def _searched(mod: Modification, is_fixed: bool) -> str:
+    number, name = _TERMINI.get(mod.site, (0, ""))
+    rules = element("SpecificityRules", _ms(number, f"modification specificity {name}")) if number else ""
+    return element(
+        "SearchModification",
+        rules,
+        _mod_param(mod),
+        fixedMod=is_fixed,
+        massDelta=mod.mass,
+        residues=_residue(mod) or ".",
+    )
+
+
+def _as_uri(location: str) -> str:
+    return quote(location.replace("\\", "/"), safe="/:%")
+
+
+def _inputs(study: Study, index: _Index) -> Iterator[str]:
+    location = study.database.location or "unknown"
+    yield "<Inputs>" + start("SearchDatabase", id="database", location=_as_uri(location))
+    yield element("FileFormat", _ms(1001348, "FASTA format"))
+    yield element("DatabaseName", element("userParam", name=location.rpartition("/")[2])) + "</SearchDatabase>"
+    for file, number in index.files.items():
+        yield start("SpectraData", id=f"F{number}", name=file.stem, location=_as_uri(file.location))
+        yield element("FileFormat", _param(file.format or _ANY_FORMAT))
+        yield element("SpectrumIDFormat", _param(file.id_format or _NO_ID_FORMAT)) + "</SpectraData>"
     yield "</Inputs>"
 
 
-def _result(index: _Index, number: int, row: Row) -> Iterator[str]:
-    ion, source = Ion.of(row), index.sources[source_of(row)]
-    yield _tag(
-        "SpectrumIdentificationResult", id=f"R{number}", spectrumID=f"scan={row['scan']}", spectraData_ref=f"F{source}"
-    )
-    yield _tag(
-        "SpectrumIdentificationItem",
-        id=f"I{number}",
-        name=row["psm_id"],
-        rank=1,
-        chargeState=ion.charge or 0,
-        experimentalMassToCharge=ion.measured_mz or 0,
-        calculatedMassToCharge=ion.calculated_mz,
-        peptide_ref=f"S{index.peptides[row['peptide']]}",
-        passThreshold=row["q_value"] <= _PASSES_AT,
-    )
-    for name in row["proteins"] or ["unknown"]:
-        yield f'<PeptideEvidenceRef peptideEvidence_ref="{index.evidence_id(row, name)}"/>'
-    yield _term(1001492, "percolator:score", row["score"]) + _term(1001493, "percolator:PEP", row["pep"])
-    yield (
-        _term(1002354, "PSM-level q-value", row["q_value"])
-        + "</SpectrumIdentificationItem></SpectrumIdentificationResult>"
-    )
+def _group(study: Study, index: _Index, numbers: dict[str, int], number: int, group: dict[str, Any]) -> Iterator[str]:
+    passes = group["q_value"] <= study.threshold
+    yield start("ProteinAmbiguityGroup", id=f"G{number}")
+    for at, name in enumerate(name for name in group["proteins"] if name in numbers):
+        evidence = list(index.evidence[name].values())
+        yield start(
+            "ProteinDetectionHypothesis", id=f"G{number}_{at}", dBSequence_ref=f"P{numbers[name]}", passThreshold=passes
+        )
+        yield from (
+            element("PeptideHypothesis", *_item_refs(one.items), peptideEvidence_ref=one.id) for one in evidence
+        )
+        yield _ms(1002401, "leading protein") + ("" if at else _ms(1002403, "group representative"))
+        if (share := study.database.coverage(name, (one.place for one in evidence if one.passes))) is not None:
+            yield _ms(1001093, "sequence coverage", round(100 * share, 2))
+        yield "</ProteinDetectionHypothesis>"
+    yield _ms(1002415, "protein group passes threshold", passes)
+    yield _ms(1002373, "protein group-level q-value", group["q_value"])
+    yield _ms(1002376, "protein group-level probability", group["probability"]) + "</ProteinAmbiguityGroup>"
 
 
-def _proteins(index: _Index, groups: list[Row]) -> Iterator[str]:
-    yield '<ProteinDetectionList id="proteins">'
-    for number, group in enumerate(groups, 1):
-        passes = group["q_value"] <= _PASSES_AT
-        yield f'<ProteinAmbiguityGroup id="G{number}">'
-        for name in (name for name in group["proteins"] if name in index.best):
-            protein, (evidence, psm) = index.proteins[name], index.best[name]
-            yield _tag(
-                "ProteinDetectionHypothesis",
-                id=f"G{number}_{protein}",
-                dBSequence_ref=f"P{protein}",
-                passThreshold=passes,
-            )
-            yield f'<PeptideHypothesis peptideEvidence_ref="{evidence}">'
-            yield f'<SpectrumIdentificationItemRef spectrumIdentificationItem_ref="I{psm}"/></PeptideHypothesis>'
-            yield _term(1002401, "leading protein") + "</ProteinDetectionHypothesis>"
-        yield _term(1002415, "protein group passes threshold", passes)
-        yield _term(1002373, "protein group-level q-value", group["q_value"])
-        yield _term(1002470, "protein group-level probability", group["probability"]) + "</ProteinAmbiguityGroup>"
-    count = sum(group["q_value"] <= _PASSES_AT for group in groups)
-    yield _term(1002404, "count of identified proteins", count) + "</ProteinDetectionList>"
+def _item_refs(items: Sequence[int]) -> Iterator[str]:
+    return (f'<SpectrumIdentificationItemRef spectrumIdentificationItem_ref="I{item}"/>' for item in items)

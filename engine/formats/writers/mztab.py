@@ -2,74 +2,138 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+import re
+from collections import defaultdict
+from collections.abc import Iterator
 from urllib.parse import quote
 
-from percogrid.engine.formats.writers.psi import Ion, Row, source_of
+from percogrid.engine.formats.writers.markup import spooled
+from percogrid.engine.formats.writers.records import (
+    Identification,
+    Modification,
+    Peptide,
+    Place,
+    SpectrumFile,
+    Study,
+    Term,
+    searched_modifications,
+)
 from percogrid.engine.version import VERSION
 
 _SOFTWARE = f"[MS, MS:1000799, custom unreleased software tool, percogrid {VERSION}]"
 _PROTEIN_COLUMNS = (
     *("accession", "description", "taxid", "species", "database", "database_version", "search_engine"),
     *("best_search_engine_score[1]", "best_search_engine_score[2]", "ambiguity_members", "modifications"),
-    "opt_global_cv_PRIDE:0000303_decoy_hit",
+    *("protein_coverage", "opt_global_cv_PRIDE:0000303_decoy_hit"),
 )
 _PSM_COLUMNS = (
     *("sequence", "PSM_ID", "accession", "unique", "database", "database_version", "search_engine"),
     *(f"search_engine_score[{number}]" for number in (1, 2, 3)),
     *("modifications", "retention_time", "charge", "exp_mass_to_charge", "calc_mass_to_charge", "spectra_ref"),
     *("pre", "post", "start", "end", "opt_global_cv_MS:1002217_decoy_peptide", "opt_global_psm_id"),
+    "opt_global_cv_MS:1003169_proforma_peptidoform_sequence",
 )
+_NONE_SEARCHED = {
+    "fixed": Term("MS:1002453", "No fixed modifications searched"),
+    "variable": Term("MS:1002454", "No variable modifications searched"),
+}
 
 
 def _line(*fields: object) -> str:
-    return "\t".join("null" if field in (None, "") else str(field) for field in fields)
+    return "\t".join("null" if field in (None, "") else re.sub(r"[\t\r\n]", " ", str(field)) for field in fields)
 
 
-def mztab_lines(name: str, psms: Callable[[], Iterable[Row]], groups: list[Row] | None) -> Iterator[str]:
-    """`psms` is called for each pass. `groups` are the rows of the protein table, if there is one."""
-    sources = {source: number for number, source in enumerate(dict.fromkeys(map(source_of, psms())), 1)}
-    metadata = {
+def _param(term: Term) -> str:
+    name = f'"{term.name}"' if "," in term.name else term.name
+    return f"[{term.accession.partition(':')[0]}, {term.accession}, {name}, ]"
+
+
+def _mod_term(mod: Modification) -> Term:
+    """CHEMMOD is only for what Unimod lacks. One without a mass has no spelling here but in the ProForma column."""
+    return mod.term or Term(f"CHEMMOD:{mod.mass:+.4f}", "unknown modification")
+
+
+def holds_id(spectrum_id: str | None) -> bool:
+    """A colon and a bar part the pieces of a reference."""
+    return spectrum_id is not None and not re.search("[:|]", spectrum_id)
+
+
+class _Psms:
+    """The PSM section, and what the sections before it must say of it."""
+
+    def __init__(self, study: Study) -> None:
+        self._study, self._count = study, 0
+        self.database = study.database.location and study.database.location.rpartition("/")[2]
+        self.files: dict[SpectrumFile, int] = {}
+        self.peptides: dict[str, Peptide] = {}
+        self.places: dict[str, set[Place]] = defaultdict(set)  # of the passing peptides, by protein
+
+    def lines(self) -> Iterator[str]:
+        for file, psms in self._study.batches:
+            run = self.files.setdefault(file, len(self.files) + 1)
+            for psm in psms:
+                yield from self._rows(psm, run)
+
+    def _rows(self, psm: Identification, run: int) -> Iterator[str]:
+        self._count += 1
+        peptide = self.peptides.setdefault(psm.peptide.proforma, psm.peptide)
+        weighed = [(at, mod) for at, mod in peptide.mods if mod.mass is not None]
+        mods = ",".join(f"{'null' if at is None else at}-{_mod_term(mod).accession}" for at, mod in weighed)
+        spectrum = psm.spectrum_id if holds_id(psm.spectrum_id) else psm.numbered_id
+        shared = (
+            *(int(len(psm.proteins) == 1) if psm.proteins else None, self.database, None, _SOFTWARE),
+            *(psm.q_value, psm.pep, psm.score, mods, psm.seconds and round(psm.seconds, 3), psm.charge),
+            *(psm.mz(psm.measured_mass), psm.mz(psm.calculated_mass), spectrum and f"ms_run[{run}]:{spectrum}"),
+        )
+        for name in psm.proteins or [""]:
+            place = self._study.database.place(psm, name) if name else Place(None, None, None, None)
+            if place.start and psm.q_value <= self._study.threshold:
+                self.places[name].add(place)
+            rest = (place.before, place.after, place.start, place.end, int(psm.is_decoy), psm.psm_id, peptide.proforma)
+            yield _line("PSM", peptide.sequence, self._count, name, *shared, *rest)
+
+
+def mztab_lines(study: Study) -> Iterator[str]:
+    psms = _Psms(study)
+    with spooled(psms.lines()) as psm_lines:
+        yield from (_line("MTD", key, value) for key, value in _metadata(study, psms))
+        if study.groups:
+            yield from ("", _line("PRH", *_PROTEIN_COLUMNS))
+        for group in study.groups or ():
+            first, *others = group["proteins"]
+            known = (study.database.description(first), None, None, psms.database, None, _SOFTWARE)
+            coverage = study.database.coverage(first, psms.places.get(first, ()))
+            scores = (group["q_value"], group["probability"])
+            yield _line("PRT", first, *known, *scores, ",".join(others), None, coverage, int(group["is_decoy"]))
+        yield from ("", _line("PSH", *_PSM_COLUMNS))
+        yield from psm_lines
+
+
+def _metadata(study: Study, psms: _Psms) -> Iterator[tuple[str, str]]:
+    yield from {
         "mzTab-version": "1.0.0",
         "mzTab-mode": "Summary",
         "mzTab-type": "Identification",
-        "description": f"{name}, rescored by percogrid",
+        "description": f"{study.name}, rescored by percogrid",
         "software[1]": _SOFTWARE,
         "protein_search_engine_score[1]": "[MS, MS:1002373, protein group-level q-value, ]",
-        "protein_search_engine_score[2]": "[MS, MS:1002470, protein group-level probability, ]",
+        "protein_search_engine_score[2]": "[MS, MS:1002376, protein group-level probability, ]",
         "psm_search_engine_score[1]": "[MS, MS:1002354, PSM-level q-value, ]",
         "psm_search_engine_score[2]": "[MS, MS:1001493, percolator:PEP, ]",
         "psm_search_engine_score[3]": "[MS, MS:1001492, percolator:score, ]",
-        "fixed_mod[1]": "[MS, MS:1001460, unknown modification, ]",
-        "variable_mod[1]": "[MS, MS:1001460, unknown modification, ]",
-        **{f"ms_run[{number}]-location": f"file:///{quote(file or run)}" for (run, file), number in sources.items()},
-    }
-    yield from (_line("MTD", key, value) for key, value in metadata.items())
-    if groups:
-        yield from ("", _line("PRH", *_PROTEIN_COLUMNS))
-        for group in groups:
-            first, *others = group["proteins"]
-            scores = group["q_value"], group["probability"]
-            yield _line("PRT", first, *[None] * 5, _SOFTWARE, *scores, ",".join(others), None, int(group["is_decoy"]))
-    yield from ("", _line("PSH", *_PSM_COLUMNS))
-    for number, row in enumerate(psms(), 1):
-        ion = Ion.of(row)
-        mods = ",".join(f"{site}-CHEMMOD:{mass:+.4f}" for site, mass in ion.mods.items())
-        spectrum = f"ms_run[{sources[source_of(row)]}]:scan={row['scan']}"
-        # The retention time is left out, because mzTab wants seconds and a PIN does not give its unit.
-        shared = (
-            _SOFTWARE,
-            row["q_value"],
-            row["pep"],
-            row["score"],
-            mods,
-            None,
-            ion.charge,
-            ion.measured_mz,
-            ion.calculated_mz,
-        )
-        for accession in row["proteins"] or [None]:
-            place = (spectrum, ion.before, ion.after, None, None, int(row["is_decoy"]), row["psm_id"])
-            yield _line(
-                "PSM", ion.sequence, number, accession, int(len(row["proteins"]) == 1), None, None, *shared, *place
-            )
+    }.items()
+    searched = searched_modifications(psms.peptides.values())
+    for kind, none in _NONE_SEARCHED.items():
+        mods = [mod for mod, is_fixed in searched.items() if is_fixed == (kind == "fixed") and mod.mass is not None]
+        if not mods:
+            yield f"{kind}_mod[1]", _param(none)
+        for number, mod in enumerate(mods, 1):
+            yield f"{kind}_mod[{number}]", _param(_mod_term(mod))
+            if mod.site:
+                yield f"{kind}_mod[{number}]-site", mod.site
+    for file, number in psms.files.items():
+        if file.format and file.id_format:  # neither may stand without the other
+            yield f"ms_run[{number}]-format", _param(file.format)
+            yield f"ms_run[{number}]-id_format", _param(file.id_format)
+        path = quote(file.location.replace("\\", "/"), safe="/:%")
+        yield f"ms_run[{number}]-location", path if re.match(r"\w\w+:/", path) else f"file:///{path.lstrip('/')}"

@@ -1,0 +1,190 @@
+"""The rows of a result as the records of an export, with an account of what they lack."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.writers.mztab import holds_id
+from percogrid.engine.formats.writers.peptides import MassColumns, Row, is_explained, peptide_of
+from percogrid.engine.formats.writers.pepxml import has_placed_masses
+from percogrid.engine.formats.writers.pout import flanks_of
+from percogrid.engine.formats.writers.records import Batch, Database, Identification, SpectrumFile
+from percogrid.engine.naming.decoys import DecoyMark, unmarked
+from percogrid.writing.spectrum_links import (
+    is_spectrum_file,
+    link_by_input,
+    link_by_spectra,
+    named_file,
+    spectrum_file_in,
+    stem_and_suffix,
+)
+
+TimeUnit = Literal["seconds", "minutes"]
+
+_SECONDS = {"seconds": 1, "minutes": 60}
+_LONGEST_RUN_MINUTES = 600
+_MOST_LEFT_OUT = 0.1
+_UNEXPLAINED = "some peptides do not weigh what the input says, as if it left a modification unspelled."
+_BY_SPECTRA = "--spectra supplies it from the file that was searched"
+
+
+@dataclass(frozen=True)
+class Need:
+    what: str
+    is_met: Callable[[Identification], object]
+    remedy: str = _BY_SPECTRA
+
+
+PEPTIDE = Need("a peptide that can be read", bool, "the input must spell its residues")
+SPECTRUM = Need("the id of their spectrum", lambda psm: psm.spectrum_id)
+PLAIN_SPECTRUM = Need("a spectrum id without : and |", lambda psm: holds_id(psm.spectrum_id) or psm.numbered_id)
+SCAN = Need("a scan number", lambda psm: psm.scan is not None)
+CHARGE = Need("a charge", lambda psm: psm.charge)
+MEASURED_MASS = Need("a measured mass", lambda psm: psm.measured_mass)
+TIME = Need("a retention time", lambda psm: psm.seconds is not None)
+CALCULATED_MASS = Need("a calculated mass", lambda psm: psm.calculated_mass, "the input must weigh each modification")
+PLACED_MASSES = Need(
+    "the mass and site of a modification", lambda psm: has_placed_masses(psm.peptide), "mzIdentML and TSV can hold them"
+)
+PEPXML_NEEDS = (SCAN, CHARGE, MEASURED_MASS, CALCULATED_MASS, PLACED_MASSES)
+
+
+@dataclass(frozen=True)
+class Demands:
+    """What a format asks of a PSM."""
+
+    format: str
+    needs: Sequence[Need] = ()  # a PSM that lacks one cannot be written
+    wants: Sequence[Need] = ()  # its place stays empty
+    is_for_archives: bool = False
+
+
+@dataclass
+class Gatherer:
+    demands: Demands
+    source: str  # what errors name
+    runs: Mapping[str, Mapping[str, Any]]  # the summary's record of each
+    database: Database = field(default_factory=Database)
+    spectra: Path | None = None
+    time_unit: TimeUnit | None = None
+    marks: Sequence[DecoyMark] = ()
+    _total: int = 0
+    _lacking: Counter[Need] = field(default_factory=Counter)
+    _remarks: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))  # the runs that each is about
+
+    def batches(self, by_run: Iterable[tuple[str, list[Row]]]) -> Iterator[Batch]:
+        """Each run's rows must come from the best. Raises InputError, at the end, if many cannot be written."""
+        for run, rows in by_run:
+            files = defaultdict(list)
+            for row in rows:
+                files[named_file(row["spectrum_file"], row["psm_id"])].append(row)
+            whole = self.runs.get(run, {}).get("spectrum_file") or ""
+            for named, own in files.items():
+                location = whole if whole and named in ("", stem_and_suffix(whole)[0]) else named
+                file, psms = self._batch(run, location, own)
+                if kept := [psm for psm in psms if self._is_whole(psm)]:
+                    yield file, kept
+        needed = [need for need in (PEPTIDE, *self.demands.needs) if self._lacking[need]]
+        if self.demands.needs and sum(self._lacking[need] for need in needed) > _MOST_LEFT_OUT * self._total:
+            causes = "; ".join(
+                f"{self._count(need)}, which {self.demands.format} demands: {need.remedy}" for need in needed
+            )
+            raise InputError.at(self.source, causes)
+
+    def warnings(self, with_remedies: bool = True) -> Iterator[str]:
+        """Once the batches have been gone through."""
+        for need in (need for need, count in self._lacking.items() if count):
+            outcome = "so that place is empty" if need in self.demands.wants else "and are left out"
+            yield f"{self._count(need)}, {outcome}{f': {need.remedy}' * with_remedies}."
+        for remark, runs in self._remarks.items():
+            names = sorted(runs)
+            yield f"{', '.join(names[:3])}{f' and {len(names) - 3} more' * (len(names) > 3)}: {remark}"
+
+    def _count(self, need: Need) -> str:
+        return f"{self._lacking[need]:,} of {self._total:,} PSMs lack {need.what}"
+
+    def _is_whole(self, psm: Identification) -> bool:
+        unmet = [need for need in (*self.demands.needs, *self.demands.wants) if not need.is_met(psm)]
+        self._lacking.update(unmet)
+        return not any(need in self.demands.needs for need in unmet)
+
+    def _batch(self, run: str, location: str, rows: list[Row]) -> Batch:
+        masses, record = MassColumns.of(rows), self.runs.get(run, {})
+        path = self._spectrum_file(run, location)
+        seconds = self._seconds_per_unit(run, rows, may_guess=TIME in self.demands.needs and not path)
+        psms = [psm for row in rows if (psm := self._identification(run, row, masses, seconds))]
+        self._total += len(rows)
+        self._lacking[PEPTIDE] += len(rows) - len(psms)
+        if path and psms:
+            file = link_by_spectra(psms, path, record.get("engine"))
+            if not all(psm.spectrum_id for psm in psms):
+                self._remarks[f"{path.name} lacks some of its spectra, or has other precursors for them."].add(run)
+        else:
+            file = link_by_input(psms, location or run, record.get("engine"))
+        if self.demands.is_for_archives:
+            self._check_for_archives(run, file, psms)
+        return file, psms
+
+    def _spectrum_file(self, run: str, location: str) -> Path | None:
+        """The one that is given, or else the one that the run was rescored with, if it is still there."""
+        if self.spectra:
+            return spectrum_file_in(self.spectra, location or run, run) if self.spectra.is_dir() else self.spectra
+        used = [(Path(file["path"]), file["bytes"]) for file in self.runs.get(run, {}).get("inputs", ())]
+        return next((path for path, size in used if is_spectrum_file(path) and path.stat().st_size == size), None)
+
+    def _seconds_per_unit(self, run: str, rows: list[Row], may_guess: bool) -> int | None:
+        unit = self.runs.get(run, {}).get("retention_unit") or self.time_unit
+        times = [time for row in rows if (time := row["retention_time"]) is not None and math.isfinite(time)]
+        if not unit and may_guess and times and min(times) >= 0 and max(times) > 1:
+            unit = "seconds" if max(times) > _LONGEST_RUN_MINUTES else "minutes"
+            remark = f"the input does not give the unit of its times, and by their size they are taken as {unit}."
+            self._remarks[f"{remark} If they are not, give --time-unit or --spectra."].add(run)
+        return _SECONDS[unit] if unit else None
+
+    def _identification(self, run: str, row: Row, masses: MassColumns, seconds: int | None) -> Identification | None:
+        calculated, time = masses.calculated(row), row["retention_time"]
+        if (peptide := peptide_of(row, calculated)) is None:
+            return None
+        if is_explained(peptide, calculated):
+            calculated = peptide.mass or calculated
+        else:
+            self._remarks[_UNEXPLAINED].add(run)
+        flanks = flanks_of(row["peptide"])
+        return Identification(
+            **{name: row[name] for name in ("psm_id", "scan", "proteins", "is_decoy", "score", "q_value", "pep")},
+            spectrum_id=row.get("spectrum_id"),
+            is_id_given=bool(row.get("spectrum_id")),
+            peptide=peptide,
+            flanks=flanks
+            if flanks != ("-", "-") and all(flank == "-" or "A" <= flank <= "Z" for flank in flanks)
+            else None,
+            charge=row.get("charge") or None,
+            measured_mass=masses.measured(row),
+            calculated_mass=calculated,
+            seconds=time * seconds if seconds and time is not None and 0 <= time < math.inf else None,
+        )
+
+    def _check_for_archives(self, run: str, file: SpectrumFile, psms: list[Identification]) -> None:
+        """PRIDE opens the spectrum file and looks up each id, and PSI's validator wants each peptide's place."""
+        gaps = {
+            "the spectrum file's name and format": not file.format,
+            "the spectra's native ids": not (file.id_format and all(psm.is_id_given for psm in psms)),
+        }
+        if lacking := " or ".join(what for what, is_lacking in gaps.items() if is_lacking):
+            self._remarks[f"the input does not give {lacking}, which an archive needs; give --spectra."].add(run)
+        if not self.database.location:
+            remark = "the input does not give the database or the peptides' places in it, which an archive needs"
+            self._remarks[f"{remark}; give --fasta."].add(run)
+            return
+        examples = {(psm.peptide.sequence, name): psm for psm in psms for name in psm.proteins}
+        unplaced = [(name, psm) for (_, name), psm in examples.items() if not self.database.place(psm, name).start]
+        for is_decoy in sorted({psm.is_decoy or unmarked(name, self.marks) != name for name, psm in unplaced}):
+            remedy = "give one with the decoys." if is_decoy else "is it the one that was searched?"
+            remark = f"the FASTA lacks some {'decoy' if is_decoy else 'target'} peptides, which have no start and end"
+            self._remarks[f"{remark}; {remedy}"].add(run)

@@ -1,0 +1,107 @@
+"""Which file and which spectrum an exported PSM refers to: as the input tells it, or as the spectrum file does."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from percogrid.engine.chemistry.masses import PROTON
+from percogrid.engine.errors import UsageError
+from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
+from percogrid.engine.formats.spectra.precursors import Precursors, Sought
+from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
+from percogrid.engine.formats.writers.records import Identification, SpectrumFile, Term
+from percogrid.engine.naming.spectra import native_id_format, parse_spectrum_id
+
+_FORMATS = {
+    "mzml": Term("MS:1000584", "mzML format"),
+    "mgf": Term("MS:1001062", "Mascot MGF format"),
+    "ms2": Term("MS:1001466", "MS2 format"),
+    "mzxml": Term("MS:1000566", "ISB mzXML format"),
+    "mzdata": Term("MS:1000564", "PSI mzData format"),
+    "mzmlb": Term("MS:1002838", "mzMLb format"),
+    "mz5": Term("MS:1001881", "mz5 format"),
+    "wiff": Term("MS:1000562", "ABI WIFF format"),
+    "pkl": Term("MS:1000565", "Micromass PKL format"),
+    "dta": Term("MS:1000613", "DTA format"),
+    "apl": Term("MS:1002996", "Andromeda:apl file format"),
+}
+_RAW_FORMATS = {  # several makers end their files in .raw or .d, so the form of the ids must tell
+    ("raw", "MS:1000768"): Term("MS:1000563", "Thermo RAW format"),
+    ("raw", "MS:1000769"): Term("MS:1000526", "Waters raw format"),
+    ("d", "MS:1002818"): Term("MS:1002817", "Bruker TDF format"),
+    ("d", "MS:1001508"): Term("MS:1001509", "Agilent MassHunter format"),
+}
+_ANY_MZML_ID = Term("MS:1001530", "mzML unique identifier")
+_MASCOT_ID = re.compile(r"query:(\d+);rank:\d+")
+_FILE_IN_PSM_ID = re.compile(r"(.+)\.\d+\.\d+\.\d+(?:_\d+)?")  # run.scan.scan.charge, from FragPipe and the TPP
+
+
+def stem_and_suffix(location: str) -> tuple[str, str]:
+    """Of a path on any system. Only an ending that is known counts, since names often hold dots."""
+    name = location.replace("\\", "/").rstrip("/").rpartition("/")[2]
+    name = next((name[: -len(ending)] for ending in COMPRESSED_SUFFIXES if name.lower().endswith(ending)), name)
+    stem, _, suffix = name.rpartition(".")
+    return (stem, suffix.lower()) if stem and suffix.lower() in (*_FORMATS, "raw", "d") else (name, "")
+
+
+def named_file(spectrum_file: str, psm_id: str) -> str:
+    """The spectrum file that a row names in any way, or nothing."""
+    return spectrum_file or (found[1] if (found := _FILE_IN_PSM_ID.fullmatch(psm_id)) else "")
+
+
+def _id_format(psms: Sequence[Identification]) -> Term | None:
+    forms = {native_id_format(psm.spectrum_id) for psm in psms if psm.spectrum_id}
+    return Term(form.accession, form.name) if len(forms) == 1 and (form := forms.pop()) else None
+
+
+def link_by_input(psms: Sequence[Identification], location: str, engine: str | None) -> SpectrumFile:
+    """An id is kept as it is. Without one, a Mascot query or a scan number is all that names the spectrum."""
+    for psm in psms:
+        given, query = psm.spectrum_id, _MASCOT_ID.fullmatch(psm.psm_id)
+        is_scan = psm.scan is not None and (not given or parse_spectrum_id(given).is_unique)
+        psm.numbered_id = f"query={query[1]}" if query else f"scan={psm.scan}" if is_scan else None
+        if not given:
+            psm.spectrum_id = psm.numbered_id
+        elif query or not (native_id_format(given) or given.isdecimal()):
+            psm.title = given
+    (stem, suffix), id_format = stem_and_suffix(location), _id_format(psms)
+    format = _FORMATS.get(suffix) or (id_format and _RAW_FORMATS.get((suffix, id_format.accession)))
+    return SpectrumFile(location, stem, format, id_format, engine)
+
+
+def link_by_spectra(psms: Sequence[Identification], path: Path, engine: str | None) -> SpectrumFile:
+    """Also gives each PSM its spectrum's m/z and time. One whose spectrum is not there is left without an id."""
+    precursors = Precursors(path)
+    sought = [Sought(psm.spectrum_id, psm.scan, psm.measured_mass or psm.calculated_mass, psm.charge) for psm in psms]
+    for psm, match, found in zip(psms, sought, precursors.find(sought), strict=True):
+        psm.spectrum_id, psm.is_id_given = found.id if found else None, True
+        if found:
+            psm.title, psm.charge = found.title, found.charge_for(match)
+            psm.scan = found.position + 1 if psm.scan is None else psm.scan
+            psm.measured_mass = (found.mz - PROTON) * psm.charge
+            psm.seconds = psm.seconds if math.isnan(found.seconds) else found.seconds
+    location, id_format = path.absolute().as_posix(), _id_format(psms) or _ANY_MZML_ID
+    return SpectrumFile(location, stem_and_suffix(location)[0], _FORMATS[precursors.format], id_format, engine)
+
+
+def is_spectrum_file(path: Path) -> bool:
+    return f".{stem_and_suffix(path.name)[1]}" in SPECTRA_SUFFIXES and path.is_file()
+
+
+def spectrum_file_in(folder: Path, location: str, run: str) -> Path:
+    """The one that is named as the input names it, or else as the run is."""
+    files = sorted(filter(is_spectrum_file, folder.iterdir()))
+    wanted = [stem_and_suffix(location), (stem_and_suffix(location)[0], None), (run, None)]
+    for stem, suffix in wanted:
+        named = [(path, *stem_and_suffix(path.name)) for path in files]
+        found = [path for path, own, ending in named if own.casefold() == stem.casefold() and suffix in (None, ending)]
+        if len(found) > 1:
+            raise UsageError(
+                f"{folder}: holds both {found[0].name} and {found[1].name}; keep the one that was searched"
+            )
+        if found:
+            return found[0]
+    raise UsageError(f"{folder}: holds no mzML, MGF or MS2 file named {wanted[0][0]}, for run {run!r}")

@@ -1,0 +1,31 @@
+"""Pieces of XML as text, and lines that must wait for those that go before them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from tempfile import TemporaryFile
+from xml.sax.saxutils import quoteattr
+
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def start(tag: str, /, **attributes: object) -> str:
+    """An attribute that is None is left out."""
+    shown = {k: str(v).lower() if isinstance(v, bool) else str(v) for k, v in attributes.items() if v is not None}
+    return _NOT_XML.sub(" ", f"<{tag}{''.join(f' {name}={quoteattr(value)}' for name, value in shown.items())}>")
+
+
+def element(tag: str, /, *content: str, **attributes: object) -> str:
+    opening = start(tag, **attributes)
+    return f"{opening}{''.join(content)}</{tag}>" if any(content) else f"{opening[:-1]}/>"
+
+
+@contextmanager
+def spooled(lines: Iterable[str]) -> Iterator[Iterator[str]]:
+    """Goes through the lines now, and gives them again later. They wait on disk."""
+    with TemporaryFile("w+", encoding="utf-8", newline="\n") as file:
+        file.writelines(f"{line}\n" for line in lines)
+        file.seek(0)
+        yield (line[:-1] for line in file)

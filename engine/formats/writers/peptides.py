@@ -1,0 +1,121 @@
+"""A result's peptides and masses as the exchange formats want them: with Unimod's terms, and neutral."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from statistics import median
+from typing import Any
+
+from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES, neutral_mass, with_fixed_mods
+from percogrid.engine.formats.writers.records import C_TERMINUS, N_TERMINUS, Modification, Peptide, Term
+from percogrid.engine.naming.modifications import label_mass
+from percogrid.engine.naming.peptides import UNPLACED, Peptidoform, parse_peptide
+from percogrid.engine.naming.unimod_terms import unimod_term
+
+Row = dict[str, Any]
+
+_SAME_MASS, _FITS, _NEAR = 0.03, 0.1, 3.5  # Da: two calculated masses, a measured one, and one at another isotope
+_SAMPLE = 300
+_AVERAGE_EXCESS = 0.0008  # at most this share more does a peptide weigh on average
+
+# From a mass as a PIN gives it, and the charge, to the neutral mass. The first is Percolator's own convention.
+_READINGS: tuple[Callable[[float, int | None], float | None], ...] = (
+    lambda mass, _: mass - PROTON,
+    lambda mass, _: mass,
+    lambda mz, charge: (mz - PROTON) * charge if charge else None,
+)
+
+
+def peptide_of(row: Row, calculated: float | None) -> Peptide | None:
+    """With the common fixed modifications that a PIN leaves unspelled, if they explain its calculated mass."""
+    spelled = parse_peptide(row["peptide"])
+    given = parse_peptide(row["proforma"]) if row.get("proforma") else spelled
+    if given is None:
+        return None
+    peptide = _described(given, spelled or given)
+    if calculated is None or peptide.mass is None or abs(calculated - peptide.mass) < _SAME_MASS:
+        return peptide
+    shifts = {at: mod.mass or 0 for at, mod in peptide.mods if at is not None}
+    added = with_fixed_mods(given.sequence, shifts, calculated).items()
+    labels = [(at, f"{mass:+.4f}") for at, mass in added if mass and at not in shifts]
+    complete = _described(Peptidoform(given.sequence, tuple(sorted([*given.mods, *labels]))), spelled or given)
+    return complete if abs(calculated - (complete.mass or 0)) < _SAME_MASS else peptide
+
+
+@lru_cache(maxsize=2**16)
+def _described(complete: Peptidoform, spelled: Peptidoform) -> Peptide:
+    mods = tuple(
+        (None if at == UNPLACED else at, _modification(complete.sequence, at, label)) for at, label in complete.mods
+    )
+    fixed = frozenset(mod for given, (_, mod) in zip(complete.mods, mods, strict=True) if given not in spelled.mods)
+    is_weighed = set(complete.sequence) <= RESIDUE_MASSES.keys() and all(mod.mass is not None for _, mod in mods)
+    mass = neutral_mass(complete.sequence, dict(enumerate(mod.mass or 0 for _, mod in mods)))
+    return Peptide(complete.sequence, complete.proforma, mods, fixed, mass if is_weighed else None)
+
+
+def _modification(sequence: str, at: int, label: str) -> Modification:
+    shift, last = label_mass(label), len(sequence)
+    if at == UNPLACED:
+        return Modification("", shift or None, None, label)
+    site = [N_TERMINUS, *sequence, C_TERMINUS][at]
+    found = unimod_term(shift, sequence[min(max(at, 1), last) - 1], at <= 1, at >= last) if shift else None
+    if found is None:
+        return Modification(site, shift or None, None, label)
+    return Modification(site, found.mass, Term(f"UNIMOD:{found.number}", found.name), f"{found.mass:+.4f}")
+
+
+def is_explained(peptide: Peptide, calculated: float | None) -> bool:
+    """Whether the peptide as it is spelled weighs what the input says, be that its average mass."""
+    if calculated is None or peptide.mass is None:
+        return True
+    return -_FITS < calculated - peptide.mass < _FITS + _AVERAGE_EXCESS * peptide.mass
+
+
+@dataclass(frozen=True)
+class MassColumns:
+    """What a file's two masses are. Engines fill a PIN's with M+H, M or m/z, and some with no mass at all."""
+
+    reading: Callable[[float, int | None], float | None] | None
+    is_measured: bool  # `precursor_mass` is what its name says
+
+    @classmethod
+    def of(cls, best_first: Sequence[Row]) -> MassColumns:
+        """Told from how the masses of the best matches fit their peptides."""
+        rows = best_first[:_SAMPLE]
+        has_calculated = any(row["calculated_mass"] for row in rows)
+        gaps = [
+            _gaps(rows, reading, "calculated_mass" if has_calculated else "precursor_mass") for reading in _READINGS
+        ]
+        fits = [sum(gap < _FITS for gap in own) for own in gaps]
+        if max(fits) > len(rows) / 10:
+            reading = _READINGS[fits.index(max(fits))]
+        elif has_calculated or (gaps[0] and median(gaps[0]) < _NEAR):  # average masses, or low resolution
+            reading = _READINGS[0]
+        else:
+            return cls(None, False)
+        if not has_calculated:
+            return cls(reading, True)
+        errors = [
+            abs(row["precursor_mass"] - row["calculated_mass"])
+            for row in rows
+            if row["precursor_mass"] and row["calculated_mass"]
+        ]
+        is_copy = len(errors) > 10 and not any(errors)
+        return cls(reading, sum(error < _NEAR for error in errors) > len(errors) / 10 and not is_copy)
+
+    def measured(self, row: Row) -> float | None:
+        return self._neutral(row["precursor_mass"], row) if self.is_measured else None
+
+    def calculated(self, row: Row) -> float | None:
+        return self._neutral(row["calculated_mass"], row)
+
+    def _neutral(self, mass: float | None, row: Row) -> float | None:
+        return self.reading(mass, row.get("charge")) if self.reading and mass and 0 < mass < 1e9 else None
+
+
+def _gaps(rows: Sequence[Row], reading: Callable[[float, int | None], float | None], column: str) -> list[float]:
+    masses = [(row, reading(row[column], row.get("charge"))) for row in rows if row[column]]
+    peptides = [(peptide_of(row, mass if column == "calculated_mass" else None), mass) for row, mass in masses]
+    return [abs(mass - peptide.mass) for peptide, mass in peptides if mass and peptide and peptide.mass]

@@ -1,0 +1,129 @@
+"""What an export says of PSMs, spectrum files and proteins, whatever its format. What is not known is None."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from percogrid.engine.chemistry.masses import PROTON
+from percogrid.engine.formats.tables.fasta import Protein
+from percogrid.engine.naming.decoys import DecoyMark
+
+N_TERMINUS, C_TERMINUS = "N-term", "C-term"
+_SITES_TO_BE_FIXED = 20  # with fewer, a variable modification may be on all of them by chance
+
+
+class Term(NamedTuple):
+    accession: str
+    name: str
+
+
+class Modification(NamedTuple):
+    site: str  # the residue, N_TERMINUS or C_TERMINUS; empty if it is not placed
+    mass: float | None
+    term: Term | None  # Unimod's
+    label: str  # as ProForma has it
+
+
+@dataclass(frozen=True)
+class Peptide:
+    sequence: str
+    proforma: str
+    mods: tuple[tuple[int | None, Modification], ...]  # by position: 0 is the N-terminus
+    fixed: frozenset[Modification]  # those that the input leaves unspelled, as it does with fixed ones
+    mass: float | None  # neutral and monoisotopic
+
+
+@dataclass(frozen=True)
+class SpectrumFile:
+    location: str
+    stem: str
+    format: Term | None
+    id_format: Term | None  # None if its spectra are named by title
+    engine: str | None
+
+
+@dataclass(slots=True, kw_only=True)
+class Identification:
+    psm_id: str
+    spectrum_id: str | None
+    is_id_given: bool  # by the input or the spectrum file; otherwise it is made of a number
+    numbered_id: str | None = None  # for formats that cannot hold a title
+    title: str | None = None
+    scan: int | None
+    peptide: Peptide
+    flanks: tuple[str, str] | None  # in the first protein
+    proteins: Sequence[str]
+    is_decoy: bool
+    charge: int | None
+    measured_mass: float | None  # neutral, as is the next
+    calculated_mass: float | None
+    seconds: float | None
+    score: float
+    q_value: float
+    pep: float
+
+    def mz(self, mass: float | None) -> float | None:
+        return round(mass / self.charge + PROTON, 6) if mass and self.charge else None
+
+
+Batch = tuple[SpectrumFile, list[Identification]]  # all of one file, from the best
+
+
+class Place(NamedTuple):
+    """Of a peptide in a protein."""
+
+    start: int | None
+    end: int | None
+    before: str | None
+    after: str | None
+
+
+@dataclass(frozen=True)
+class Database:
+    location: str | None = None
+    proteins: Mapping[str, Protein] = field(default_factory=dict)
+
+    def description(self, accession: str) -> str | None:
+        protein = self.proteins.get(accession)
+        return (protein and protein.header.removeprefix(accession).strip()) or None
+
+    def place(self, psm: Identification, accession: str) -> Place:
+        """Where it occurs twice, the place with the input's flanks. Engines do not tell I from L."""
+        flanks = psm.flanks if accession == psm.proteins[0] else None
+        protein = self.proteins.get(accession)
+        padded, wanted = f"-{protein.sequence if protein else ''}-", psm.peptide.sequence.replace("I", "L")
+        plain = padded.replace("I", "L")
+        at = (plain.find(wanted.join(flanks).replace("I", "L")) + 1 if flanks else 0) or plain.find(wanted)
+        if at < 1:
+            return Place(None, None, *(flanks or (None, None)))
+        return Place(at, at + len(wanted) - 1, padded[at - 1], padded[at + len(wanted)])
+
+    def coverage(self, accession: str, places: Iterable[Place]) -> float | None:
+        covered = {at for place in places if place.start and place.end for at in range(place.start, place.end + 1)}
+        protein = self.proteins.get(accession)
+        return round(len(covered) / len(protein.sequence), 4) if protein and protein.sequence else None
+
+
+@dataclass(frozen=True)
+class Study:
+    """All that is exported. `batches` can be gone through once."""
+
+    name: str
+    batches: Iterable[Batch]
+    groups: list[dict[str, Any]] | None  # the rows of the protein table
+    database: Database
+    threshold: float  # the q-value at which a PSM or a group passes
+    decoy_marks: Sequence[DecoyMark] = ()
+
+
+def searched_modifications(peptides: Iterable[Peptide]) -> dict[Modification, bool]:
+    """Each that occurs, and whether it is fixed. A result holds no search settings, so the peptides must tell."""
+    found, sites, fixed = Counter[Modification](), Counter[str](), set[Modification]()
+    for peptide in peptides:
+        found.update(mod for _, mod in peptide.mods)
+        sites.update([N_TERMINUS, *peptide.sequence, C_TERMINUS])
+        fixed |= peptide.fixed
+    return {mod: mod in fixed or count == sites[mod.site] >= _SITES_TO_BE_FIXED for mod, count in found.items()}

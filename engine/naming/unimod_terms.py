@@ -1,0 +1,62 @@
+"""The Unimod entry that a mass shift at a site stands for."""
+
+from __future__ import annotations
+
+import html
+from collections import defaultdict
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+from percogrid.engine.chemistry.unimod import unimod_rows
+
+_AT_N_TERMINUS, _AT_C_TERMINUS = ("3", "5"), ("4", "6")  # Unimod's positions, of any peptide and of a protein
+_SUBSTITUTION = "15"
+_FINEST = 3e-4  # Da; engines take element masses from different tables
+
+
+class UnimodTerm(NamedTuple):
+    number: int
+    name: str
+    mass: float
+
+
+class _Use(NamedTuple):
+    term: UnimodTerm
+    average_mass: float
+    position: str
+    rarity: int  # 0 for those that Unimod lists by default, 1 for the others, 2 for substitutions
+
+
+@cache
+def _uses_by_site() -> dict[str, list[_Use]]:
+    entries, uses = {row["record_id"]: row for row in unimod_rows("modifications")}, defaultdict(list)
+    for row in unimod_rows("specificity"):
+        if entry := entries.get(row["mod_key"]):
+            name = html.unescape(entry.get("ex_code_name") or entry["code_name"])
+            term = UnimodTerm(int(entry["record_id"]), name, float(entry["mono_mass"]))
+            rarity = 2 if row["classifications_key"] == _SUBSTITUTION else int(row["hidden"])
+            uses[row["one_letter"]].append(_Use(term, float(entry["avge_mass"]), row["position_key"], rarity))
+    return uses
+
+
+@lru_cache(maxsize=2**14)
+def unimod_term(shift: float, residue: str, is_first: bool, is_last: bool) -> UnimodTerm | None:
+    """None if no entry fits, or if several of different mass fit equally well.
+
+    The shift counts to as many decimals as it has. Engines put a modification of the terminus on the residue there,
+    and the other way round, so at an end of the peptide both are looked at.
+    """
+    decimals = next((places for places in range(4) if round(shift, places) == shift), 4)
+    reach = min(max(10**-decimals, _FINEST), 0.5)
+    sites = [residue, *["N-term"] * is_first, *["C-term"] * is_last]
+    possible = [
+        use
+        for site in sites
+        for use in _uses_by_site().get(site, ())
+        if (is_first or use.position not in _AT_N_TERMINUS) and (is_last or use.position not in _AT_C_TERMINUS)
+    ]
+    fitting = [use for use in possible if abs(use.term.mass - shift) <= reach]
+    fitting = fitting or [use for use in possible if abs(use.average_mass - shift) <= reach and not use.rarity]
+    least = min((use.rarity for use in fitting), default=0)
+    terms = sorted({use.term for use in fitting if use.rarity == least})  # of isomers, the oldest is the usual one
+    return terms[0] if terms and all(abs(term.mass - terms[0].mass) < 1e-5 for term in terms) else None
