@@ -74,9 +74,13 @@ class Bench:
     def run(self, *arguments: object, command: str = "run", output: str = "out") -> Measured:
         return measure(*PERCOGRID, command, *arguments, "-o", self.fresh(output))
 
-    def peer(self, name: str) -> list[object] | None:
-        if not (path := self.peers[name]):
+    def program(self, name: str) -> Path | None:
+        if not self.peers[name]:
             print(f"  {name} was not found, so nothing is compared with it; give --{name}")
+        return self.peers[name]
+
+    def peer(self, name: str) -> list[object] | None:
+        if not (path := self.program(name)):
             return None
         return [path] if name == "percolator-rs" else [path, "--no-analytics", "-Y"]
 

@@ -9,13 +9,24 @@ from pathlib import Path
 
 import accuracy
 import estimators
+import exports
 import readers
 import service
 import speed
+import stand_in
 from harness import Bench
 
-PEERS = {"percolator": "Percolator 3.08", "percolator-fido": "Percolator 3.06.5", "percolator-rs": "percolator-rs"}
-MODULES = (speed, readers, service, accuracy, estimators)
+PEERS = {
+    "percolator": "the program of Percolator 3.08",
+    "percolator-fido": "the program of Percolator 3.06.5",
+    "percolator-rs": "the program of percolator-rs",
+    "percolator-adapter": "OpenMS's PercolatorAdapter",
+    "ms2rescore-python": "the Python of an environment with MS2Rescore 3.1.5",
+    "msstitch": "the program of msstitch",
+    "readers-python": "the Python of an environment with pyteomics, psm_utils and pyOpenMS",
+    "psi-mapping": "mzIdentML-mapping_1.2.0.xml, from the repository HUPO-PSI/mzIdentML",
+}
+MODULES = (speed, readers, service, accuracy, estimators, stand_in, exports)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 
@@ -25,8 +36,8 @@ def main() -> None:
     parser.add_argument("--work", type=Path, required=True, help="a scratch folder with room for 25 GB")
     parser.add_argument("--data", type=Path, default=os.environ.get("PERCOGRID_TEST_DATA", "../shared/data"))
     parser.add_argument("--peer-runs", type=int, default=30, help="how many of the 30 runs Percolator gets in `each`")
-    for name, program in PEERS.items():
-        parser.add_argument(f"--{name}", type=Path, help=f"the program of {program}")
+    for name, what in PEERS.items():
+        parser.add_argument(f"--{name}", type=lambda text: Path(text).absolute(), help=what)
     options = vars(parser.parse_args())
     if unknown := set(options["names"]) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {', '.join(unknown)}")

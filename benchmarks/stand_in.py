@@ -1,0 +1,173 @@
+"""The stand-in beside Percolator 3.08: under pipelines' command lines, and under the pipelines themselves."""
+
+from __future__ import annotations
+
+import gzip
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from harness import Bench
+from lxml import etree
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+import callers
+
+STAND_IN = Path(sys.executable).with_name("percogrid-percolator")
+OUTSIDE = Path(__file__).parent / "outside"
+
+Counts = dict[str, int]
+
+
+def command_lines(bench: Bench) -> None:
+    """Status, files, columns and counts under each pipeline's command line"""
+    if not (real := bench.program("percolator")):
+        return
+    ours, theirs = (callers.shapes(program, bench.data.joinpath) for program in ([STAND_IN], [real, "--no-analytics"]))
+    for name in callers.CASES:
+        for line in (found := callers.differences(ours[name], theirs[name])):
+            print(f"    {line}")
+        gaps = [abs(own / other - 1) for own, other in callers.count_pairs(ours[name], theirs[name]) if other]
+        bench.report(f"{name}: differences (counts within {max(gaps, default=0):.1%})", len(found), most=0)
+    stale = callers.differences(json.loads(callers.RECORDED.read_text()), theirs)
+    bench.report("differences between the shapes that the tests hold and this Percolator's", len(stale), most=0)
+
+
+def same_weights(bench: Bench) -> None:
+    """q-values, PEPs and picked proteins when both programs apply one file of weights, written by either"""
+    if not (real := bench.program("percolator")):
+        return
+    pin, fasta = (
+        _unpacked(bench, name) for name in ("../cases/control_base.pin.gz", "fasta/human_target_decoy.fasta.gz")
+    )
+    weights = bench.work / "model.weights"
+    for writer, path, flags in (
+        ("Percolator", real, ["-Y", "-f", fasta, "-g", "-c"]),
+        ("percogrid", None, ["-y", "-f", "auto"]),
+    ):
+        _Call(bench.fresh("client"), path, 1)("percolator", "-w", weights, pin)
+        tables = []
+        for program in (None, real):
+            call = _Call(bench.fresh("client"), program, 1)
+            call("percolator", "--static", "-W", weights, *flags, "-m", "PSMs", "-r", "peptides", "-l", "proteins", pin)
+            tables.append({name: _confidence(call.folder / name) for name in ("PSMs", "peptides", "proteins")})
+        for name, (ours, theirs) in {name: [own[name] for own in tables] for name in tables[0]}.items():
+            what, shared = f"{writer}'s weights, {flags[0]}, {name}", ours.keys() & theirs.keys()
+            bench.report(f"{what}: share that only one lists", 1 - len(shared) / len(ours | theirs), most=0.001)
+            q, pep = np.abs(np.array([ours[key] for key in shared]) - [theirs[key] for key in shared]).mean(axis=0)
+            bench.report(f"{what}: mean gap in q-value", q, most=0.005)
+            bench.report(f"{what}: mean gap in PEP", pep, most=0.02)
+
+
+def _confidence(path: Path) -> dict[str, tuple[float, float]]:
+    rows = [line.split("\t") for line in path.read_text().splitlines()[1:]]
+    return {row[0]: (float(row[2]), float(row[3])) for row in rows}
+
+
+def clients(bench: Bench) -> None:
+    """OpenMS, MS2Rescore and msstitch, each calling the stand-in and Percolator through a link named percolator"""
+    pin, fasta, idxml = (
+        _unpacked(bench, name)
+        for name in ("../cases/control_base.pin.gz", "fasta/human_target_decoy.fasta.gz", "../cases/msfragger.idXML.gz")
+    )
+    if adapter := bench.program("percolator-adapter"):
+        for level in ("PSM", "peptide", "protein"):
+            _compare(
+                bench, f"OpenMS, {level} level", lambda call, level=level: _openms(call, adapter, idxml, level), seeds=5
+            )
+    if python := bench.program("ms2rescore-python"):
+        for name, files in (("without", [pin]), ("with", [pin, fasta])):
+            script = [python, OUTSIDE / "ms2rescore_engine.py", *files]
+            _compare(
+                bench,
+                f"MS2Rescore, {name} a FASTA",
+                lambda call, script=script: json.loads(call(*script).splitlines()[-1]),
+            )
+    if msstitch := bench.program("msstitch"):
+        _compare(bench, "msstitch splitperco", lambda call: _msstitch(call, msstitch, pin))
+
+
+def _unpacked(bench: Bench, name: str) -> Path:
+    (path := bench.work / Path(name).stem).write_bytes(gzip.decompress((bench.data / name).read_bytes()))
+    return path
+
+
+class _Call:
+    """Runs commands in an empty folder, with one program on the PATH as `percolator`."""
+
+    def __init__(self, folder: Path, real: Path | None, seed: int) -> None:
+        self.folder, self.seed, self.percolator = folder, seed, folder / "bin" / "percolator"
+        self.percolator.parent.mkdir(parents=True)
+        if real:
+            self.percolator.write_text(f'#!/bin/sh\nexec "{real.absolute()}" --no-analytics "$@"\n')
+            self.percolator.chmod(0o755)
+        else:
+            self.percolator.symlink_to(STAND_IN)
+
+    def __call__(self, *command: object) -> str:
+        own = {
+            "PATH": f"{self.percolator.parent}{os.pathsep}{os.environ['PATH']}",
+            "OPENMS_HOME_PATH": str(self.folder),
+        }
+        environment = {**os.environ, **own, "OPENMS_DISABLE_UPDATE_CHECK": "ON"}
+        done = subprocess.run(list(map(str, command)), cwd=self.folder, env=environment, capture_output=True, text=True)
+        if done.returncode:
+            raise SystemExit(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+        return done.stdout
+
+
+def _compare(bench: Bench, name: str, client: Callable[[_Call], Counts], seeds: int = 1) -> None:
+    """The counts of a small input differ by several percent between seeds, so there their means are compared."""
+
+    def mean_counts(real: Path | None) -> dict[str, float]:
+        found = [client(_Call(bench.fresh("client"), real, seed)) for seed in range(1, seeds + 1)]
+        return {what: sum(counts[what] for counts in found) / seeds for what in found[0]}
+
+    ours, theirs = mean_counts(None), mean_counts(real) if (real := bench.program("percolator")) else {}
+    for what, count in ours.items():
+        bench.report(f"{name}: {what}", count, least=1)
+        if theirs:
+            gap = abs(count / theirs[what] - 1)
+            bench.report(
+                f"{name}: {what}, share by which Percolator's {theirs[what]:,.0f} differ", gap, most=callers.TOLERANCE
+            )
+
+
+def _openms(call: _Call, adapter: Path, idxml: Path, level: str) -> Counts:
+    flags = {
+        "PSM": [],
+        "peptide": ["-peptide_level_fdrs"],
+        "protein": ["-protein_level_fdrs", "-decoy_pattern", "rev_"],
+    }
+    call(
+        adapter,
+        "-in",
+        idxml,
+        "-out",
+        "out.idXML",
+        "-percolator_executable",
+        call.percolator,
+        "-seed",
+        call.seed,
+        *flags[level],
+    )
+    hits = etree.parse(call.folder / "out.idXML").iter("ProteinHit" if level == "protein" else "PeptideHit")
+    targets = [hit for hit in hits if not hit.xpath("UserParam[@name='target_decoy' and @value='decoy']")]
+    return {"hits at q <= 0.01": sum(float(hit.get("score")) <= 0.01 for hit in targets)}
+
+
+def _msstitch(call: _Call, msstitch: Path, pin: Path) -> Counts:
+    call("percolator", "-j", pin, "-X", "out.xml", "-N", 500_000, "--decoy-xml-output", "-Y")
+    call(msstitch, "splitperco", "-i", "out.xml", "--protheaders", r"known:^sp\|", "^decoy_")
+    trees = [etree.parse(path) for path in sorted(call.folder.glob("out.xml_*"))]
+    return {
+        "files": len(trees),
+        **{f"{kind}s in the first": len(trees[0].findall(f".//{{*}}{kind}")) for kind in ("psm", "peptide")},
+    }
+
+
+BENCHMARKS = (command_lines, same_weights, clients)
