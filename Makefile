@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)/lowest
 SOURCES := $(shell find app engine nodes scheduler -type f -not -path '*/__pycache__/*' | sort)
 # The strict editable install links each file, so it is redone when the list of files changes.
 INSTALLED := $(VENV)/installed-$(shell echo $(SOURCES) | cksum | cut -d' ' -f1)
 
-.PHONY: install demo quick test lint browser namespaces
+.PHONY: install demo quick lowest test lint browser namespaces
 
 install: $(INSTALLED)
 
@@ -21,6 +22,16 @@ demo: install
 
 quick: lint
 	$(BIN)/python -m pytest --quick --numprocesses auto --dist worksteal --quiet -rfE
+
+# The quick tests, with each dependency at the lowest version that pyproject.toml allows.
+# setuptools is removed, because from Python 3.12 an environment has none, and an old library may count on it.
+lowest: install
+	$(PYTHON) -m venv $(LOWEST)
+	sed -n 's/^    "\([a-z0-9-]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(LOWEST)/versions.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check --constraint $(LOWEST)/versions.txt \
+		-e '.[dev]' --config-settings editable_mode=strict
+	$(LOWEST)/bin/python -m pip uninstall --quiet --yes setuptools
+	$(LOWEST)/bin/python -m pytest --quick --numprocesses auto --dist worksteal --quiet -rfE
 
 test: install browser namespaces
 	$(BIN)/python -m pytest
