@@ -6,9 +6,9 @@ import shutil
 from functools import cache
 
 import pytest
-from leaks import entrapment_error
 
 import percogrid
+from leaks import entrapment_error
 from percogrid import InputError, Settings
 from support import case, data, percogrid_command
 

@@ -1,9 +1,10 @@
 """The same search gives the same identifications, however it is written."""
 
 import pytest
-from dialects import LABELS, LISTS, MARKS, MODIFIED, SPECTRA, Dialect, identifications
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+from dialects import LABELS, LISTS, MARKS, MODIFIED, SPECTRA, Dialect, identifications
 
 pytestmark = pytest.mark.slow
 

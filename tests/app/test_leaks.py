@@ -1,9 +1,9 @@
 """The guard against features that tell wrong targets from decoys."""
 
 import pytest
-from leaks import PLANTS, entrapment_error, planted_in_yeast
 
 import percogrid
+from leaks import PLANTS, entrapment_error, planted_in_yeast
 from percogrid import Settings
 from support import data, percogrid_command
 
