@@ -17,7 +17,7 @@ from lxml import etree
 
 import percogrid
 
-# Each search with what completes its export, and the q-value that leaves some PSMs.
+# Each search with what completes its export.
 _SEARCHES = {
     "bsa/BSA1.pin": {"spectra": "bsa/BSA1.mzML.gz", "fasta": "bsa/targets.fasta.gz"},
     "spectra/tmt_f13.pin.gz": {"spectra": "spectra/tmt_f13.mgf.gz"},
@@ -28,53 +28,47 @@ _SEARCHES = {
     "tandem/combined.t.xml": {},
 }
 _ENDINGS = {"mzid": ".mzid", "mztab": ".mzTab", "pepxml": ".pep.xml", "flashlfq": ".tsv"}
-_Q = 0.2
+_Q, _QUICKLY = 0.2, percogrid.Settings(preset="classic")
 
 
 def exports(bench: Bench) -> None:
     """Whether pyteomics, psm_utils and pyOpenMS find every PSM of each export, and whether PSI's rules hold"""
-    python, mapping = bench.program("readers-python"), bench.program("psi-mapping")
+    python, mapping, folder = bench.program("readers-python"), bench.program("psi-mapping"), bench.fresh("exports")
+    expected: dict[Path, list[str]] = {}
     for search, more in _SEARCHES.items():
-        [result] = percogrid.run(bench.data / search, bench.fresh()).datasets.values()
-        expected, given = (
-            sorted(result.psms(_Q)["sequence"].to_pylist()),
-            {key: bench.data / name for key, name in more.items()},
-        )
+        [result] = percogrid.run(bench.data / search, bench.fresh(), settings=_QUICKLY).datasets.values()
+        given = {key: bench.data / name for key, name in more.items()}
         for format, ending in _ENDINGS.items():
+            path = folder / format / f"{Path(search).name}{ending}"
             try:
-                [path] = percogrid.export(
-                    result, bench.work / f"export{ending}", format=format, q=_Q, overwrite=True, **given
-                )
+                percogrid.export(result, path, format=format, q=_Q, **given)
             except percogrid.InputError as error:
                 print(f"  {search}, {format}: refused: {error}")
                 continue
-            if python:
-                failures = [
-                    name for name, found in _load(python, format, path).items() if not _is_same(name, found, expected)
-                ]
-                bench.report(
-                    f"{search}, {format}: readers that do not find its {len(expected):,} PSMs", len(failures), most=0
-                )
+            expected[path] = sorted(result.psms(_Q)["sequence"].to_pylist())
             if mapping and format == "mzid":
                 broken = sorted(set(broken_rules(path, mapping)))
                 # Without the spectra, an input may not tell their format, and the export says so.
-                bench.report(
-                    f"{search}: PSI's rules that are broken {broken or ''}", len(broken), most=0 if more else None
-                )
+                bench.report(f"{search}: PSI's rules that are broken {broken}", len(broken), most=0 if more else None)
+    for name, by_reader in _load(python, list(expected)).items() if python else ():
+        wanted = expected[Path(name)]
+        failures = {reader: found for reader, found in by_reader.items() if found != wanted}
+        for reader, found in failures.items():
+            print(f"    {reader}: {found if isinstance(found, str) else f'{len(found):,} PSMs'}")
+        bench.report(
+            f"{Path(name).name}: of {', '.join(by_reader)}, those that miss any of {len(wanted):,} PSMs",
+            len(failures),
+            most=0,
+        )
 
 
-def _is_same(reader: str, found: list[str] | str, expected: list[str]) -> bool:
-    if found != expected:
-        print(f"    {reader}: {found if isinstance(found, str) else f'{len(found):,} PSMs'}")
-    return found == expected
-
-
-def _load(python: Path, format: str, path: Path) -> dict[str, list[str] | str]:
+def _load(python: Path, paths: list[Path]) -> dict[str, dict[str, list[str] | str]]:
     script = Path(__file__).parent / "outside" / "load_export.py"
     environment = {**os.environ, "OPENMS_DISABLE_UPDATE_CHECK": "ON"}
-    done = subprocess.run([python, script, format, path], capture_output=True, text=True, env=environment)
-    found = re.search(r"(?m)^found (.*)", done.stdout)
-    return json.loads(found[1]) if found else {"a reader crashed": done.stderr[-1000:]}
+    done = subprocess.run([python, script, *paths], capture_output=True, text=True, env=environment)
+    if not (found := re.search(r"(?m)^found (.*)", done.stdout)):
+        raise SystemExit(f"a reader crashed:\n{done.stderr[-2000:]}")
+    return json.loads(found[1])
 
 
 def _ancestors() -> dict[str, set[str]]:

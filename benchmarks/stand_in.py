@@ -77,7 +77,10 @@ def clients(bench: Bench) -> None:
     if adapter := bench.program("percolator-adapter"):
         for level in ("PSM", "peptide", "protein"):
             _compare(
-                bench, f"OpenMS, {level} level", lambda call, level=level: _openms(call, adapter, idxml, level), seeds=5
+                bench,
+                f"OpenMS, {level} level",
+                lambda call, level=level: _openms(call, adapter, idxml, level),
+                seeds=20 if level == "protein" else 5,
             )
     if python := bench.program("ms2rescore-python"):
         for name, files in (("without", [pin]), ("with", [pin, fasta])):

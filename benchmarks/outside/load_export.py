@@ -1,6 +1,10 @@
-"""For a Python with pyteomics, psm_utils and pyOpenMS 3.6: print the peptides that each finds in an export."""
+"""For a Python with pyteomics, psm_utils and pyOpenMS 3.6: print the peptides that each finds in some exports.
+
+Each export is in a folder that is named after its format.
+"""
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -21,17 +25,20 @@ def by_psm_utils(kind):
 
 
 def mztab_by_pyopenms():
-    """It has no access to the rows, so it writes them out again."""
-    pyopenms.MzTabFile().store(f"{path}.again.mzTab", pyopenms.MzTabFile().load(path))
-    return mztab_sequences(f"{path}.again.mzTab")
-
-
-def mztab_sequences(name):
-    rows = [line.split("\t") for line in Path(name).read_text().splitlines()]
+    """It gives no access to what it loads but by writing it out again, and its writer takes one score for a PSM."""
+    pyopenms.MzTabFile().load(path)
+    rows = [
+        line.split("\t") for line in Path(path).read_text().splitlines() if not re.match(r"MTD\tpsm.*\[[23]\]\t", line)
+    ]
+    narrow = Path(f"{path}.narrow.mzTab")
+    narrow.write_text(
+        "".join("\t".join(row[:9] + row[11:] if row[0] in ("PSH", "PSM") else row) + "\n" for row in rows)
+    )
+    pyopenms.MzTabFile().store(str(narrow), pyopenms.MzTabFile().load(str(narrow)))
+    rows = [line.split("\t") for line in narrow.read_text().splitlines()]
     return list({row[2]: row[1] for row in rows if row[0] == "PSM"}.values())
 
 
-format, path = sys.argv[1:]
 READERS = {
     "mzid": {
         "pyteomics": lambda: [
@@ -52,9 +59,10 @@ READERS = {
     "flashlfq": {"psm_utils": lambda: by_psm_utils("flashlfq")},
 }
 found = {}
-for name, read in READERS[format].items():
-    try:
-        found[name] = sorted(read())
-    except Exception as error:
-        found[name] = repr(error)
+for path in sys.argv[1:]:
+    for name, read in READERS[Path(path).parent.name].items():
+        try:
+            found.setdefault(path, {})[name] = sorted(read())
+        except Exception as error:
+            found.setdefault(path, {})[name] = repr(error)
 print("\nfound " + json.dumps(found))
