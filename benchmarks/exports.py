@@ -23,7 +23,7 @@ _SEARCHES = {
     "spectra/tmt_f13.pin.gz": {"spectra": "spectra/tmt_f13.mgf.gz"},
     "pin/msfragger_trailing_tabs.pin": {},
     "pepxml/msfragger.pepXML.gz": {},
-    "mzid/QC_Shew_msgfplus.mzid.gz": {},
+    "mzid/msgf_combined.mzid": {},
     "mascot/F015264.dat": {},
     "tandem/combined.t.xml": {},
 }

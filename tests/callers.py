@@ -102,7 +102,12 @@ CASES = {
 }
 
 
-def shape_of(case, program, folder, data):
+def by_program(*program):
+    """A way to run a command line in a folder."""
+    return lambda arguments, folder: subprocess.run([*program, *arguments], cwd=folder, capture_output=True, text=True)
+
+
+def shape_of(case, run, folder, data):
     """Run a case in an empty folder. `data` gives the path of a file of the public data."""
     for name, source in (("in.pin", case.source), ("db.fasta", case.fasta)):
         if source:
@@ -111,7 +116,7 @@ def shape_of(case, program, folder, data):
             names = [case.renamed.get(column, column) for column in header.decode().split("\t")]
             (folder / name).write_bytes("\t".join(names).encode() + b"\n" + rest)
     for command in case.commands:
-        done = subprocess.run([*program, *command.split()], cwd=folder, capture_output=True, text=True, timeout=600)
+        done = run(command.split(), folder)
     if done.returncode:
         return {"succeeds": False}
     shape = {"succeeds": True, "log": [name for name, line in _LOG_LINES.items() if re.search(line, done.stderr)]}
@@ -178,7 +183,7 @@ def shapes(program, data):
         seeded = []
         for seed in range(1, case.seeds + 1):
             with tempfile.TemporaryDirectory() as folder:
-                seeded.append(shape_of(case, [*program, "-S", str(seed)], Path(folder), data))
+                seeded.append(shape_of(case, by_program(*program, "-S", str(seed)), Path(folder), data))
         for file, shape in seeded[0].get("files", {}).items():
             shape |= {key: mean(own["files"][file][key] for own in seeded) for key in _COUNTS if key in shape}
         found[name] = seeded[0]

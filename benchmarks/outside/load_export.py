@@ -52,7 +52,9 @@ READERS = {
         "pyOpenMS": mztab_by_pyopenms,
     },
     "pepxml": {
-        "pyteomics": lambda: [hit["peptide"] for query in pepxml.read(path) for hit in query["search_hit"]],
+        "pyteomics": lambda: [
+            hit["peptide"] for query in pepxml.PepXML(path, use_index=False) for hit in query["search_hit"]
+        ],
         "psm_utils": lambda: by_psm_utils("pepxml"),
         "pyOpenMS": lambda: by_pyopenms(pyopenms.PepXMLFile().load),
     },

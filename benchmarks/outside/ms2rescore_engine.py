@@ -9,10 +9,13 @@ from pathlib import Path
 
 import offline  # noqa: F401
 from ms2rescore.rescoring_engines.percolator import rescore
+from psm_utils import PSMList
 from psm_utils.io import read_file
 
 pin, *fasta = sys.argv[1:]
 psms = read_file(pin, filetype="percolator")
+# psm_utils writes no flanks, and Percolator's proteins then fail on a peptide whose last residue is modified.
+psms = PSMList(psm_list=[psm for psm in psms if not psm.peptidoform.parsed_sequence[-1][1]])
 for psm in psms:
     psm.run = "run"
     psm.rescoring_features = {

@@ -58,6 +58,15 @@ def mztab_psms(result, folder, **options):
     return [dict(zip(header, row, strict=True)) for row in rows if row[0] == "PSM"]
 
 
+def top_rows(path):
+    return [line.split("\t") for line in text_of(path).splitlines()[:1000]]
+
+
+def pepxml_queries(path):
+    """Through an index, pyteomics takes a hundred times as long."""
+    return list(pepxml.PepXML(io.BytesIO(text_of(path).encode()), use_index=False))
+
+
 def found(pattern):
     return lambda text: set(re.findall(pattern, text))
 
@@ -86,8 +95,10 @@ INPUTS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", INPUTS)
 def test_each_exported_spectrum_id_is_one_of_the_inputs(name, tmp_path):
-    decoy = {"decoy": data(name.replace("target", "decoy"))} if "target" in name else {}
-    result, given = rescored(data(name), tmp_path, **decoy), INPUTS[name](text_of(data(name)))
+    target, decoy = data(name), data(name.replace("target", "decoy")) if "target" in name else None
+    if name.startswith("tide"):  # its top is enough, and much quicker
+        target, decoy = (write_rows(tmp_path / path.stem, top_rows(path)) for path in (target, decoy))
+    result, given = rescored(target, tmp_path, decoy=decoy), INPUTS[name](text_of(target))
     tree = mzid(result, tmp_path, q=0.5)
     ids = {spectrum.get("spectrumID") for spectrum in tree.iterfind(".//{*}SpectrumIdentificationResult")}
     items = tree.findall(".//{*}SpectrumIdentificationItem")
@@ -160,6 +171,7 @@ def test_with_its_spectra_and_fasta_an_export_is_complete(bsa, bsa_precursors, t
     assert 0.2 < float(albumin[header.index("protein_coverage")]) < 0.9
 
 
+@pytest.mark.slow
 def test_an_mgfs_spectra_are_named_by_index_and_the_wrong_file_is_refused(tmp_path):
     result, mgf = rescored(data("spectra/hcd_slices.pin.gz"), tmp_path), data("spectra/hcd_slices.mgf.gz")
     precursors = [float(mz) for mz in re.findall(r"PEPMASS=([\d.]+)", text_of(mgf))]
@@ -173,6 +185,7 @@ def test_an_mgfs_spectra_are_named_by_index_and_the_wrong_file_is_refused(tmp_pa
     assert not (tmp_path / "wrong.mzid").exists()
 
 
+@pytest.mark.slow
 def test_the_command_says_what_an_archive_would_miss(single, tmp_path):
     done = percogrid_command("export", single.path, "-o", tmp_path / "r.mzTab", "--q", 0.2)
     assert done.returncode == 0 and "give --spectra" in done.stderr and "give --fasta" in done.stderr
@@ -216,6 +229,7 @@ def test_a_pins_masses_may_be_neutral_or_per_charge(tmp_path, kind):
     assert len(found) > 100 and found == pytest.approx({name: expected[name] for name in found})
 
 
+@pytest.mark.slow
 def test_the_matches_of_one_spectrum_share_its_result_and_are_ranked(study, tmp_path):
     result = rescored(study[0], tmp_path, Settings(preset="classic", fdr="mix-max"))
     spectra = mzid(result, tmp_path).findall(".//{*}SpectrumIdentificationResult")
@@ -231,9 +245,9 @@ def test_pepxml_and_flashlfq_have_the_masses_and_times_of_the_search(tmp_path):
     source = data("bsa/BSA1.pep.xml.gz")
     result, queries = (
         rescored(source, tmp_path),
-        {q["spectrum"]: q for q in pepxml.read(io.BytesIO(text_of(source).encode()))},
+        {q["spectrum"]: q for q in pepxml_queries(source)},
     )
-    exported = list(pepxml.read(str(percogrid.export(result, tmp_path / "x.pep.xml", q=0.3)[0])))
+    exported = pepxml_queries(percogrid.export(result, tmp_path / "x.pep.xml", q=0.3)[0])
     assert sorted(q["search_hit"][0]["search_score"]["percolator_PEP"] for q in exported) == sorted(
         result.psms(0.3)["pep"].to_pylist()
     )
@@ -274,7 +288,7 @@ def test_a_result_of_the_first_release_exports_in_every_format(tmp_path):
     liver = percogrid.open_result(ROOT / "tests/fixtures/format-1/workspace/results/2/liver")
     assert "proforma" not in liver.columns("psms")
     assert len(mzid(liver, tmp_path).findall(".//{*}SpectrumIdentificationItem")) == len(liver.psms())
-    assert len(list(pepxml.read(str(percogrid.export(liver, tmp_path / "x.pepXML")[0])))) == len(liver.psms())
+    assert len(pepxml_queries(percogrid.export(liver, tmp_path / "x.pepXML")[0])) == len(liver.psms())
     assert (
         len(read_rows(percogrid.export(liver, tmp_path / "x.tsv", format="flashlfq", q=0.1)[0]))
         == len(liver.psms(0.1)) + 1
