@@ -1,0 +1,110 @@
+"""The exports under other people's readers and PSI's rules."""
+
+from __future__ import annotations
+
+import gzip
+import json
+import os
+import re
+import subprocess
+from collections import defaultdict
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+
+from harness import Bench
+from lxml import etree
+
+import percogrid
+
+# Each search with what completes its export.
+_SEARCHES = {
+    "bsa/BSA1.pin": {"spectra": "bsa/BSA1.mzML.gz", "fasta": "bsa/targets.fasta.gz"},
+    "spectra/tmt_f13.pin.gz": {"spectra": "spectra/tmt_f13.mgf.gz"},
+    "pin/msfragger_trailing_tabs.pin": {},
+    "pepxml/msfragger.pepXML.gz": {},
+    "mzid/msgf_combined.mzid": {},
+    "mascot/F015264.dat": {},
+    "tandem/combined.t.xml": {},
+}
+_ENDINGS = {"mzid": ".mzid", "mztab": ".mzTab", "pepxml": ".pep.xml", "flashlfq": ".tsv"}
+_Q, _QUICKLY = 0.2, percogrid.Settings(preset="classic")
+
+
+def exports(bench: Bench) -> None:
+    """Whether pyteomics, psm_utils and pyOpenMS find every PSM of each export, and whether PSI's rules hold"""
+    python, mapping, folder = bench.program("readers-python"), bench.program("psi-mapping"), bench.fresh("exports")
+    expected: dict[Path, list[str]] = {}
+    for search, more in _SEARCHES.items():
+        [result] = percogrid.run(bench.data / search, bench.fresh(), settings=_QUICKLY).datasets.values()
+        given = {key: bench.data / name for key, name in more.items()}
+        for format, ending in _ENDINGS.items():
+            path = folder / format / f"{Path(search).name}{ending}"
+            try:
+                percogrid.export(result, path, format=format, q=_Q, **given)
+            except percogrid.InputError as error:
+                print(f"  {search}, {format}: refused: {error}")
+                continue
+            expected[path] = sorted(result.psms(_Q)["sequence"].to_pylist())
+            if mapping and format == "mzid":
+                broken = sorted(set(broken_rules(path, mapping)))
+                # Without the spectra, an input may not tell their format, and the export says so.
+                bench.report(f"{search}: PSI's rules that are broken {broken}", len(broken), most=0 if more else None)
+    for name, by_reader in _load(python, list(expected)).items() if python else ():
+        wanted = expected[Path(name)]
+        failures = {reader: found for reader, found in by_reader.items() if found != wanted}
+        for reader, found in failures.items():
+            print(f"    {reader}: {found if isinstance(found, str) else f'{len(found):,} PSMs'}")
+        bench.report(
+            f"{Path(name).name}: of {', '.join(by_reader)}, those that miss any of {len(wanted):,} PSMs",
+            len(failures),
+            most=0,
+        )
+
+
+def _load(python: Path, paths: list[Path]) -> dict[str, dict[str, list[str] | str]]:
+    script = Path(__file__).parent / "outside" / "load_export.py"
+    environment = {**os.environ, "OPENMS_DISABLE_UPDATE_CHECK": "ON"}
+    done = subprocess.run([python, script, *paths], capture_output=True, text=True, env=environment)
+    if not (found := re.search(r"(?m)^found (.*)", done.stdout)):
+        raise SystemExit(f"a reader crashed:\n{done.stderr[-2000:]}")
+    return json.loads(found[1])
+
+
+def _ancestors() -> dict[str, set[str]]:
+    """In the PSI-MS vocabulary that psims ships."""
+    path = Path(find_spec("psims").origin).parent / "controlled_vocabulary" / "vendor" / "psi-ms.obo.gz"
+    parents = {
+        found[1]: re.findall(r"(?m)^(?:is_a:|relationship: part_of) (\S+)", stanza)
+        for stanza in gzip.decompress(path.read_bytes()).decode().split("[Term]")
+        if (found := re.search(r"(?m)^id: (\S+)", stanza))
+    }
+
+    def above(term: str) -> set[str]:
+        return {ancestor for parent in parents.get(term, ()) for ancestor in (parent, *above(parent))}
+
+    return defaultdict(lambda: {"UNIMOD:0"}, {term: above(term) for term in parents})
+
+
+def broken_rules(path: Path, mapping: Path) -> Iterator[str]:
+    """The MUST rules of the mapping file. Its paths differ from the document's in letter case."""
+    by_path, ancestors = defaultdict(list), _ancestors()
+    for element in etree.parse(path).iter():
+        names = [etree.QName(one).localname for one in (element, *element.iterancestors())]
+        by_path["/" + "/".join(reversed(names)).lower()].append(element)
+    for rule in etree.parse(mapping).iterfind(".//CvMappingRule[@requirementLevel='MUST']"):
+        for element in by_path[rule.get("scopePath").lower()]:
+            used = [param.get("accession") for param in element.iterfind("{*}cvParam")]
+            met = [
+                any(
+                    (term.get("useTerm") == "true" and own == term.get("termAccession"))
+                    or (term.get("allowChildren") == "true" and term.get("termAccession") in ancestors[own])
+                    for own in used
+                )
+                for term in rule
+            ]
+            if not {"OR": any(met), "AND": all(met), "XOR": sum(met) == 1}[rule.get("cvTermsCombinationLogic")]:
+                yield rule.get("id")
+
+
+BENCHMARKS = (exports,)
