@@ -17,6 +17,7 @@ PepMethod = Literal["spline", "klr", "isotonic"]
 EnzymeName = Literal[
     "trypsin", "trypsin/p", "lys-c", "lys-c/p", "lys-n", "arg-c", "asp-n", "glu-c", "chymotrypsin", "pepsin"
 ]
+Predictor = Literal["builtin", "deeplc", "none"]
 GridName = Literal["quick", "default", "full"]
 
 _CHOICES = {
@@ -27,6 +28,7 @@ _CHOICES = {
     "grid": GridName,
     "pep_method": PepMethod,
     "enzyme": EnzymeName,
+    "predictor": Predictor,
 }
 MAX_SPLITS = 8
 
@@ -155,6 +157,8 @@ class Settings:
     train_size: int = 250_000  # a larger dataset is trained on a sample of about this many PSMs
     direction: tuple[tuple[str, float], ...] = ()  # features and their raw weights, to start training from
     retention: bool = True  # sensitive: learn when each run's peptides elute
+    predictor: Predictor = "builtin"  # sensitive: of retention times; "none" leaves the model that each run learns
+    intensities: bool = True  # sensitive, with spectra: learn how strong each fragment should be
     recalibration: bool = True  # sensitive: learn how each run's precursor masses drift
     peptide_features: bool = True  # sensitive: modifications, cleavage and the charge to expect
     splits: int | None = None  # sensitive: scores are averaged over 3 to 8 splits into folds, by size

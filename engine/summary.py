@@ -53,9 +53,15 @@ class ModelRecord(TypedDict):
     weights: NotRequired[dict[str, list[float]]]  # by feature, for each fold
 
 
+class RetentionFit(TypedDict):
+    predicted: bool  # by the calibrated predictor; if not, by the run's own model
+    unexplained: float  # the spread of its errors, as a share of that of the times
+
+
 class DerivedFeatures(TypedDict):
     used: list[str]
     unfair: list[str]  # left out, because even wrong targets differ from decoys in them
+    retention: list[RetentionFit]  # one for each spectrum file
     peptides: int  # confident ones, which the run's models learned from
 
 

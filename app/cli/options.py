@@ -15,6 +15,7 @@ from percogrid.engine.settings import (
     GridName,
     ModelScope,
     PepMethod,
+    Predictor,
     Preset,
     ProteinMethod,
     ProteinSettings,
@@ -97,6 +98,8 @@ rescoring_options = together(
     setting("--iterations", int, "The most rounds of training.", "N"),
     setting("--train-size", int, "A larger dataset is trained on a sample of this many PSMs.", "N"),
     click.option("--retention/--no-retention", default=True, help="sensitive: learn when each run's peptides elute."),
+    setting("--predictor", Predictor, "sensitive: what predicts retention times. deeplc needs the extra of that name."),
+    click.option("--intensities/--no-intensities", default=True, help="sensitive: learn fragment intensities."),
     click.option("--recalibration/--no-recalibration", default=True, help="sensitive: learn how masses drift."),
     click.option(
         "--peptide-features/--no-peptide-features", default=True, help="sensitive: add traits of the peptide."
