@@ -15,6 +15,7 @@ from percogrid.engine.settings import (
     GridName,
     ModelScope,
     PepMethod,
+    Predictor,
     Preset,
     ProteinMethod,
     ProteinSettings,
@@ -79,6 +80,7 @@ reading_options = together(
     setting("--fragment-tolerance", str, "For --spectra, such as 20ppm or 0.5Da. Detected if not given.", "TOL"),
     setting("--fragment-charge", int, "The highest charge of a fragment.", "Z"),
     click.option("--fragment-features/--no-fragment-features", default=True, help="Match each spectrum again."),
+    setting("--protein-separator", str, "Between the proteins of a PIN row. Detected if not given.", "TEXT"),
     setting("--rank-delta", float, "Mascot: also take ranks less than this far behind the first.", "SCORE"),
     setting("--min-peaks", int, "Mascot: leave out spectra with fewer peaks.", "N"),
 )
@@ -96,11 +98,23 @@ rescoring_options = together(
     setting("--iterations", int, "The most rounds of training.", "N"),
     setting("--train-size", int, "A larger dataset is trained on a sample of this many PSMs.", "N"),
     click.option("--retention/--no-retention", default=True, help="sensitive: learn when each run's peptides elute."),
+    setting("--predictor", Predictor, "sensitive: what predicts retention times. deeplc needs the extra of that name."),
+    click.option("--intensities/--no-intensities", default=True, help="sensitive: learn fragment intensities."),
     click.option("--recalibration/--no-recalibration", default=True, help="sensitive: learn how masses drift."),
     click.option(
         "--peptide-features/--no-peptide-features", default=True, help="sensitive: add traits of the peptide."
     ),
     setting("--splits", int, "sensitive: average scores over this many splits into folds.", "N"),
+    click.option(
+        "--ignore-feature",
+        "ignore_features",
+        multiple=True,
+        metavar="NAME",
+        help="Leave a column out. May be repeated.",
+    ),
+    click.option("--leak-guard/--no-leak-guard", default=True, help="Leave out features that give the label away."),
+    click.option("--chimeric", is_flag=True, help="A spectrum may keep several different peptides."),
+    click.option("--allow-same-spectra", is_flag=True, help="Count two searches of the same spectra as two runs."),
     setting("--model-per", ModelScope, "Train one model for a dataset, or one for each of its runs."),
 )
 
@@ -131,6 +145,8 @@ fdr_options = together(
     setting("--permutations", int, "Random graphs for the decoy-free estimate.", "N"),
 )
 
+strict_option = click.option("--strict", is_flag=True, help="Exit with 1 if the error rates cannot be trusted.")
+
 truth_options = together(
     setting("--entrapment", str, "A text that only entrapment accessions contain: tests the error rates.", "PATTERN"),
     setting("--entrapment-ratio", float, "Entrapment sequences for each real one.", "R"),
@@ -150,6 +166,7 @@ job_options = together(
     protein_options,
     fdr_options,
     truth_options,
+    strict_option,
 )
 
 
