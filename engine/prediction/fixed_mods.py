@@ -1,0 +1,36 @@
+"""The fixed modifications of a run, which Percolator input does not spell out."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+
+import pyarrow as pa
+
+from percogrid.engine.arrays import Floats
+from percogrid.engine.chemistry.masses import with_fixed_mods
+from percogrid.engine.naming.peptides import parse
+from percogrid.engine.prediction.sites import Sites
+
+FixedMods = dict[str, float]  # by residue, or `n` for the N-terminus
+
+VOTERS = 300
+
+
+def infer_fixed_mods(proforma: pa.Array | pa.ChunkedArray, masses: Floats) -> FixedMods:
+    """Those that explain the masses of most of these peptides."""
+    votes: dict[str, Counter[float]] = defaultdict(Counter)
+    for text, mass in zip(proforma.to_pylist(), masses.tolist(), strict=True):
+        sequence, mods = parse(text)
+        for site, shift in with_fixed_mods(sequence, mods, mass).items():
+            if site not in mods:
+                votes[f"n{sequence}"[site]][shift] += 1
+    chosen = {letter: votes[letter].most_common(1)[0][0] for letter in sorted(votes)}
+    return {letter: shift for letter, shift in chosen.items() if shift}
+
+
+def complete_sites(proforma: pa.Array | pa.ChunkedArray, fixed: FixedMods) -> Sites:
+    """A site that is modified already gets no fixed modification."""
+    sites = Sites.of(proforma)
+    for letter, shift in fixed.items():
+        sites.shifts[(sites.letters == ord(letter)) & (sites.shifts == 0)] = shift
+    return sites

@@ -1,0 +1,92 @@
+"""The built-in predictor: a small network that places a peptide in a space in which every gradient is nearly linear.
+
+A window of five tokens and two dilated convolutions describe each site. Their sum and their maximum, the counts of
+the tokens and the tokens at both ends then pass three dense layers. training/train.py makes the weights.
+
+Weights and activations are whole numbers, small enough that floating point holds every sum exactly. A peptide's
+result therefore depends neither on the others in its batch nor on the BLAS library.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from percogrid.engine.arrays import Groups, Ints, text_bytes
+
+WEIGHTS_FILE = "retention.npz"
+WINDOW, DILATIONS, END = 5, (3, 4), 4  # END counts the sites at each end, with the terminus
+UNIT = 256  # stands for 1 in an activation or in a weight of a convolution
+DENSE_UNIT = 4096  # the same in a weight of a dense layer
+CEILING = 8  # no activation of a site exceeds it, which bounds the sums
+POOLED_SITES = 16  # sums over sites are divided by this
+
+_SITES_AT_ONCE = 2048  # stay in the processor's cache
+
+Weights = Mapping[str, NDArray[np.floating]]
+
+
+@cache
+def shipped_weights() -> Weights:
+    with files(__package__).joinpath(WEIGHTS_FILE).open("rb") as handle, np.load(handle) as stored:
+        return as_weights(stored)
+
+
+def as_weights(stored: Mapping[str, NDArray[np.integer]]) -> Weights:
+    return {name: values.astype(np.float32 if "site" in name else np.float64) for name, values in stored.items()}
+
+
+def predict_coordinates(peptides: pa.Array, weights: Weights | None = None) -> NDArray[np.float32]:
+    """Tokenised peptides × coordinates. The first is hydrophobicity; the others tell how columns differ."""
+    weights = weights or shipped_weights()
+    tokens, starts, stops = text_bytes(peptides)
+    coordinates = np.zeros((len(starts), weights["output"].shape[1]), np.float32)
+    by_size = Groups(stops - starts)
+    for alike in np.split(by_size.order, by_size.starts[1:]) if len(starts) else ():
+        size = int(stops[alike[0]] - starts[alike[0]])
+        for rows in np.array_split(alike, -(-len(alike) * size // (16 * _SITES_AT_ONCE))):
+            coordinates[rows] = _whole(tokens[starts[rows] + np.arange(size)[:, None]].astype(np.intp), weights)
+    return coordinates
+
+
+def end_sites(size: int) -> list[int]:
+    return [min(max(at, 0), size - 1) for at in (*range(END), *range(size - END, size))]
+
+
+def _whole(tokens: Ints, weights: Weights) -> NDArray[np.floating]:
+    """`tokens` are sites × peptides of one length."""
+    (size, count), kinds = tokens.shape, len(weights["counts"])
+    step = _SITES_AT_ONCE // size
+    pooled = np.concatenate([_pooled(tokens[:, at : at + step], weights) for at in range(0, count, step)])
+    counts = np.bincount((tokens + kinds * np.arange(count)).ravel(), minlength=count * kinds).reshape(count, kinds)
+    state = np.rint((pooled @ weights["pooled"] + counts @ weights["counts"] * UNIT) / DENSE_UNIT)
+    for table, site in zip(weights["ends"], end_sites(size), strict=True):
+        state += table.take(tokens[site], axis=0)
+    state = state.clip(min=0)
+    for matrix, bias in zip(weights["dense"], weights["dense_bias"], strict=True):
+        state += np.rint(state @ matrix / DENSE_UNIT + bias).clip(min=0)
+    return np.asarray((state @ weights["output"] / UNIT + weights["output_bias"]) / DENSE_UNIT)
+
+
+def _pooled(tokens: Ints, weights: Weights) -> NDArray[np.floating]:
+    tables, half = weights["site_window"], WINDOW // 2
+    state = tables[half].take(tokens, axis=0)
+    for gap in range(1, half + 1):
+        state[gap:] += tables[half - gap].take(tokens[:-gap], axis=0)
+        state[:-gap] += tables[half + gap].take(tokens[gap:], axis=0)
+    state.clip(0, CEILING * UNIT, out=state)
+    for gap, taps, bias in zip(DILATIONS, weights["site_taps"], weights["site_bias"], strict=True):
+        flat, reach = state.reshape(-1, state.shape[2]), gap * state.shape[1]
+        change = flat @ taps[1]
+        change[reach:] += flat[:-reach] @ taps[0]
+        change[:-reach] += flat[reach:] @ taps[2]
+        change *= np.float32(1 / UNIT)
+        np.rint(change, out=change)
+        change += bias
+        flat += change.clip(0, CEILING * UNIT, out=change)
+    return np.hstack([state.sum(axis=0) / POOLED_SITES, state.max(axis=0)], dtype=np.float64)
