@@ -10,10 +10,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, owners_of
 from percogrid.engine.chemistry.ions import Candidate, IonRules
 from percogrid.engine.formats.spectra.peaks import PeakFinder, Peaks
+from percogrid.engine.prediction.intensities import IONS_PER_BOND
+
+IONS_COLUMN = "ions"  # for each bond, the root intensities of its ions, a byte for each
+FULL_INTENSITY = 255  # of a spectrum's strongest peak
 
 # The atoms that each neutral fragment has besides its residues.
 _SERIES = {
@@ -38,8 +43,10 @@ class _Ions:
     is_ladder: bool  # neighbours are consecutive ions
 
 
-def fragment_features(candidates: Sequence[Candidate], peaks: Peaks, rules: IonRules) -> dict[str, Floats]:
-    """`peaks` are those that `Peaks.strongest` has kept."""
+def match_fragments(
+    candidates: Sequence[Candidate], peaks: Peaks, rules: IonRules
+) -> tuple[dict[str, Floats], pa.Array]:
+    """The features, and each match's entry in IONS_COLUMN. `peaks` are those that `Peaks.strongest` has kept."""
     count, finder = len(candidates), PeakFinder(peaks)
     spectra = np.array([candidate.spectrum for candidate in candidates], np.int64)
     totals = np.bincount(owners_of(peaks.counts), peaks.intensities, len(peaks.counts))[spectra].astype(np.float64)
@@ -50,6 +57,8 @@ def fragment_features(candidates: Sequence[Candidate], peaks: Peaks, rules: IonR
         owners, matched = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], stride)
         return np.bincount(owners, peaks.intensities[matched], count).astype(np.float64)
 
+    bonds = np.array([max(len(candidate.sequence) - 1, 0) for candidate in candidates], np.int64)
+    shown, columns = np.zeros((bonds.sum(), IONS_PER_BOND)), _main_ions(rules)
     features: dict[str, Floats] = {}
     all_pairs: list[Ints] = [np.zeros(0, np.int64)]
     all_errors: list[Floats] = [np.zeros(0)]
@@ -60,6 +69,8 @@ def fragment_features(candidates: Sequence[Candidate], peaks: Peaks, rules: IonR
             found = ions.is_expected & (np.abs(errors) < rules.tolerance * (ions.mz * 1e-6 if rules.in_ppm else 1))
             pairs.append(ions.owners[found] * stride + nearest[found])
             all_errors.append(errors[found])
+            if name in columns:
+                shown[found, columns[name]] = peaks.intensities[nearest[found]]
             expected += np.bincount(ions.owners[ions.is_expected], minlength=count)
             longest = np.maximum(longest, _longest_run(ions.owners, found, count))
         all_pairs += pairs
@@ -80,7 +91,23 @@ def fragment_features(candidates: Sequence[Candidate], peaks: Peaks, rules: IonR
         low, middle, high = _quartiles(joined // stride, values, count)
         features[f"FragmentErrorMedian{unit}"] = np.nan_to_num(middle)
         features[f"FragmentErrorIqr{unit}"] = np.nan_to_num(high - low, nan=spread)
-    return features
+    strongest = np.full(len(peaks.counts), 1e-30)
+    np.maximum.at(strongest, owners_of(peaks.counts), peaks.intensities)
+    return features, _as_bytes(shown / np.repeat(strongest[spectra], bonds)[:, None], bonds)
+
+
+def _main_ions(rules: IonRules) -> dict[str, int]:
+    """The place of each among a bond's ions. Where a search looks for no b or y ions, others stand in."""
+    orders = (("b", "c", "a"), ("y", "z1", "z", "z2", "x"))
+    ends = [next((series for series in order if series in rules.series), order[0]) for order in orders]
+    return {series + "+" * charge: 2 * (charge - 1) + at for at, series in enumerate(ends) for charge in (1, 2)}
+
+
+def _as_bytes(shares: Floats, bonds: Ints) -> pa.Array:
+    values, bounds = np.ceil(FULL_INTENSITY * np.sqrt(shares)).astype(np.uint8), bounds_of(IONS_PER_BOND * bonds)
+    return pa.Array.from_buffers(
+        pa.binary(), len(bonds), [None, *map(pa.py_buffer, (bounds.astype(np.int32), values.ravel()))]
+    )
 
 
 def _ion_groups(candidates: Sequence[Candidate], rules: IonRules) -> Iterator[tuple[str, list[_Ions]]]:

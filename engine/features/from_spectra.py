@@ -5,13 +5,14 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Floats, Ints, to_numpy
 from percogrid.engine.chemistry.ions import Candidate, IonRules
 from percogrid.engine.chemistry.masses import Mods, neutral_mass, with_fixed_mods
 from percogrid.engine.errors import InputError
-from percogrid.engine.features.fragments import fragment_features
+from percogrid.engine.features.fragments import match_fragments
 from percogrid.engine.features.library import SpectrumLibrary
 from percogrid.engine.formats.searches.records import PsmBlock
 from percogrid.engine.formats.spectra.files import read_spectra
@@ -35,12 +36,12 @@ class SpectrumFeatures:
         charges = {charge: charge * (charge > 1) for charge in range(1, settings.fragment_charge + 1)}
         self._rules = IonRules(tolerance=value, in_ppm=in_ppm, min_precursor_charge=charges)
         self._wanted = settings.fragment_features
-        self.names = list(self._features([], np.zeros(0, np.int64)))
+        self.names = list(self._features([], np.zeros(0, np.int64))[0])
         self._found = self._missing = self._unchecked = 0
         self._files: set[str] = set()
 
-    def of(self, block: PsmBlock) -> dict[str, Floats]:
-        """Missing for a match whose spectrum is not in the file."""
+    def of(self, block: PsmBlock) -> tuple[dict[str, Floats], pa.Array]:
+        """The features and the ions' intensities. Both are missing for a match whose spectrum is not in the file."""
         self._check_one_file(block)
         masses = to_numpy(pc.coalesce(block.psms["precursor_mass"], block.psms["calculated_mass"]))
         spectra = self._library.find(
@@ -53,6 +54,7 @@ class SpectrumFeatures:
             masses[unknown] = [neutral_mass(*peptides[row]) for row in unknown]
             self._unchecked += len(unknown)
         features: dict[str, Floats] = {name: np.full(len(spectra), np.nan) for name in self.names}
+        ions = [pa.nulls(1, pa.binary())]
         for start in range(0, len(rows), _MATCHES_AT_ONCE):
             some = rows[start : start + _MATCHES_AT_ONCE]
             distinct, numbers = np.unique(spectra[some], return_inverse=True)
@@ -63,9 +65,11 @@ class SpectrumFeatures:
                 Candidate(peptides[row][0], peptides[row][1], int(z), int(at))
                 for row, z, at in zip(some, charges, numbers, strict=True)
             ]
-            for name, values in self._features(candidates, distinct).items():
+            found, shown = self._features(candidates, distinct)
+            ions.append(shown)
+            for name, values in found.items():
                 features[name][some] = values
-        return features
+        return features, pa.concat_arrays(ions).take(np.cumsum(spectra >= 0) * (spectra >= 0))
 
     def _check_one_file(self, block: PsmBlock) -> None:
         self._files.update(spectrum_file_names(pc.unique(block.psms["spectrum_file"])).to_pylist())
@@ -76,12 +80,14 @@ class SpectrumFeatures:
             )
             raise InputError.at(self._path, cause)
 
-    def _features(self, candidates: list[Candidate], spectra: Ints) -> dict[str, Floats]:
-        features = fragment_features(candidates, self._library.peaks(spectra), self._rules) if self._wanted else {}
+    def _features(self, candidates: list[Candidate], spectra: Ints) -> tuple[dict[str, Floats], pa.Array]:
+        features, ions = dict[str, Floats](), pa.nulls(len(candidates), pa.binary())
+        if self._wanted:
+            features, ions = match_fragments(candidates, self._library.peaks(spectra), self._rules)
         if self._library.has_survey_scans:
             numbers = np.array([candidate.spectrum for candidate in candidates], np.int64)
             features[PRECURSOR_SHARE] = self._library.precursor_shares(spectra)[numbers]
-        return features
+        return features, ions
 
     def check(self) -> list[str]:
         """Once all matches have been seen: refuse the wrong file, and warn of a few missing spectra."""

@@ -18,8 +18,8 @@ class LeaveOneOutRidge:
     Leaving one out has a closed form (Allen 1974), so it costs no second fit.
     """
 
-    def __init__(self, design: Floats, values: Floats, keys: Hashes, penalty: float) -> None:
-        """`keys` are distinct and ascending."""
+    def __init__(self, design: Floats, values: Floats, keys: Hashes | None, penalty: float) -> None:
+        """`keys` are distinct and ascending. They may be left out if none of them is going to be predicted."""
         weights, ridge = np.ones(len(values)), penalty * np.eye(design.shape[1])
         for _ in range(_REWEIGHTINGS + 1):
             weighted = design * weights[:, None]
@@ -30,13 +30,15 @@ class LeaveOneOutRidge:
             typical = float(np.median(np.abs(self.residuals))) + 1e-9
             weights = 1 / (1 + (self.residuals / (_CAUCHY_SCALE * typical)) ** 2)
         self.spread = _MAD_TO_SIGMA * typical
-        self._keys, self._changes = keys, influence * self.residuals[:, None]
+        self._left_out = None if keys is None else (keys, influence * self.residuals[:, None])
 
     def predict(self, design: Floats, keys: Hashes) -> Floats:
         predicted: Floats = design @ self._coefficients
-        at = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
-        known = np.flatnonzero(self._keys[at] == keys)
-        predicted[known] -= np.einsum("ij,ij->i", design[known], self._changes[at[known]])
+        if self._left_out:
+            own, changes = self._left_out
+            at = np.searchsorted(own, keys).clip(max=len(own) - 1)
+            known = np.flatnonzero(own[at] == keys)
+            predicted[known] -= np.einsum("ij,ij->i", design[known], changes[at[known]])
         return predicted
 
 
@@ -44,3 +46,13 @@ def linear_spline_basis(values: Floats, knots: Floats) -> Floats:
     """The basis of a polyline through the knots, flat beyond them."""
     places = np.interp(values, knots, np.arange(len(knots)))
     return np.asarray(np.maximum(0, 1 - np.abs(places[:, None] - np.arange(len(knots)))))
+
+
+def spread_of(values: Floats) -> float:
+    """A standard deviation that outliers do not move."""
+    return float(np.subtract(*np.quantile(values, [0.75, 0.25])) / 1.349)
+
+
+def surprise_of(deviations: Floats) -> Floats:
+    """Minus the log-density of a Student t with four degrees of freedom, but for constants."""
+    return np.log1p(deviations**2 / 4)

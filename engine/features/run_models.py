@@ -1,4 +1,4 @@
-"""What a run's confident peptides teach about it: when a peptide elutes, how masses drift, what charge to expect.
+"""What a run's confident peptides teach about it: how masses drift, and what charge to expect.
 
 Each model gives features that say how unlike the confident ones a match is. None sees a label or a
 protein when it predicts, and `is_supported` is false where the run cannot bear it out.
@@ -14,12 +14,9 @@ import pyarrow as pa
 from percogrid.engine.arrays import Floats, Hashes, to_numpy
 from percogrid.engine.chemistry.masses import ISOTOPE
 from percogrid.engine.features.composition import RESIDUES, Composition
-from percogrid.engine.features.regression import LeaveOneOutRidge, linear_spline_basis
+from percogrid.engine.features.regression import LeaveOneOutRidge, linear_spline_basis, spread_of, surprise_of
 
-MIN_PEPTIDES = 50
-_KINDS_OF_MOD = 8
-_MAX_UNEXPLAINED = 0.7  # a model's spread, as a share of that of the values; beyond it the model is noise
-_END_WEIGHTS = (0.5, 0.3, 0.3, 0.5)  # smaller columns are shrunk more
+KINDS_OF_MOD = 8
 _COMMON_MODS = {"Oxidation": [16], "Phospho": [80], "Deamidation": [1], "Acetyl": [42], "Pyro": [-17, -18]}
 
 
@@ -27,67 +24,23 @@ _COMMON_MODS = {"Oxidation": [16], "Phospho": [80], "Deamidation": [1], "Acetyl"
 class Observations:
     """What a run's models may know of some matches: no score, no label and no protein."""
 
+    psms: pa.Table
     composition: Composition
     keys: Hashes
     times: Floats
     masses: Floats
     mass_errors: Floats
     charges: Floats
+    coordinates: Floats  # by the predictor of retention; no columns if there is none
 
     @classmethod
-    def of(cls, psms: pa.Table, time_column: str | None) -> Observations:
+    def of(cls, psms: pa.Table, time_column: str | None, coordinates: Floats) -> Observations:
         composition = Composition.of(psms["peptide"])
         names = (time_column, "precursor_mass", "calculated_mass", "charge")
         numbers = (to_numpy(psms[name]).astype(np.float64) if name else np.zeros(len(psms)) for name in names)
         times, measured, calculated, charges = (np.where(np.abs(x) < 1e15, x, np.nan) for x in numbers)
-        return cls(composition, composition.keys(), times, measured, measured - calculated, charges)
-
-
-def _spread(values: Floats) -> float:
-    return float(np.subtract(*np.quantile(values, [0.75, 0.25])) / 1.349)
-
-
-def _surprise(deviations: Floats) -> Floats:
-    """Minus the log-density of a Student t with four degrees of freedom, but for constants."""
-    return np.log1p(deviations**2 / 4)
-
-
-class RetentionModel:
-    """Linear in the residues, and then again with terms that let the gradient bend."""
-
-    names = ("RetentionSurprise", "RetentionError")
-
-    def __init__(self, known: Observations) -> None:
-        self.is_supported = bool(np.isfinite(known.times).all() and _spread(known.times) > 0)
-        if not self.is_supported:
-            return
-        self._mods = known.composition.common_mods(_KINDS_OF_MOD)
-        self._centre, self._scale = known.times.mean(), known.times.std()
-        times, design = (known.times - self._centre) / self._scale, self._design(known.composition)
-        self._first = LeaveOneOutRidge(design, times, known.keys, 1)
-        self._second = LeaveOneOutRidge(self._bent(design, times - self._first.residuals), times, known.keys, 1)
-        self._range = np.quantile(times, [0.002, 0.998])
-        self.is_supported = self._second.spread < _MAX_UNEXPLAINED * _spread(times)
-
-    def _design(self, peptides: Composition) -> Floats:
-        size = np.log(peptides.lengths / 12)[:, None]
-        flags = np.eye(len(RESIDUES) + 1)[:, :-1]
-        ends = [(weight * flags)[residues] for residues, weight in zip(peptides.ends.T, _END_WEIGHTS, strict=True)]
-        whole = [peptides.mod_counts(self._mods), 3 * size, np.full_like(size, 10)]
-        return np.hstack([peptides.counts, 0.7 * size * peptides.counts, *ends, *whole])
-
-    @staticmethod
-    def _bent(design: Floats, first: Floats) -> Floats:
-        by_time = 0.2 * design[:, : len(RESIDUES)] * first.clip(-2, 2)[:, None]
-        return np.hstack(
-            [0.5 * design, 10 * first[:, None], 2 * linear_spline_basis(first, np.linspace(-3, 3, 7)), by_time]
-        )
-
-    def features(self, seen: Observations) -> list[Floats]:
-        design = self._design(seen.composition)
-        expected = self._second.predict(self._bent(design, self._first.predict(design, seen.keys)), seen.keys)
-        errors = ((seen.times - self._centre) / self._scale - expected.clip(*self._range)) / self._second.spread
-        return [_surprise(errors), errors.clip(-6, 6)]
+        keys, errors = composition.keys(), measured - calculated
+        return cls(psms, composition, keys, times, measured, errors, charges, coordinates.astype(np.float64))
 
 
 class MassModel:
@@ -97,7 +50,7 @@ class MassModel:
 
     def __init__(self, known: Observations) -> None:
         errors = self._errors(known)[1]
-        self.is_supported = bool(np.isfinite(errors + known.times).all() and _spread(errors) > 0)
+        self.is_supported = bool(np.isfinite(errors + known.times).all() and spread_of(errors) > 0)
         if self.is_supported:
             self._knots = (
                 np.quantile(known.times, np.linspace(0, 1, 6)),
@@ -119,7 +72,7 @@ class MassModel:
     def features(self, seen: Observations) -> list[Floats]:
         steps, errors = self._errors(seen)
         errors = errors - self._centre - self._drift.predict(self._design(seen), seen.keys)
-        return [_surprise(errors / self._drift.spread), steps.clip(max=1), steps.clip(max=3)]
+        return [surprise_of(errors / self._drift.spread), steps.clip(max=1), steps.clip(max=3)]
 
 
 class ChargeModel:
@@ -130,7 +83,7 @@ class ChargeModel:
     def __init__(self, known: Observations) -> None:
         self.is_supported = bool(np.isfinite(known.charges).all() and known.charges.std() > 0)
         if self.is_supported:
-            self._mods = known.composition.common_mods(_KINDS_OF_MOD)
+            self._mods = known.composition.common_mods(KINDS_OF_MOD)
             self._fit = LeaveOneOutRidge(self._design(known.composition), known.charges, known.keys, 1)
 
     def _design(self, peptides: Composition) -> Floats:
@@ -145,10 +98,6 @@ class PeptideTraits:
     """Counts that need no fitting. Few enough that a model cannot tell one peptide from another by them."""
 
     names = ("BasicResidues", "EndsInK", "EndsInR", "lnLength", *_COMMON_MODS, "OtherMods")
-    is_supported = True
-
-    def __init__(self, _: Observations) -> None:
-        pass
 
     def features(self, seen: Observations) -> list[Floats]:
         peptides, (lysine, arginine) = seen.composition, map(RESIDUES.index, "KR")

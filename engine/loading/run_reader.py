@@ -11,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, contiguous, to_numpy
+from percogrid.engine.arrays import Flags, Floats, contiguous, to_numpy
 from percogrid.engine.errors import InputError
+from percogrid.engine.features.fragments import IONS_COLUMN
 from percogrid.engine.features.from_spectra import SpectrumFeatures
 from percogrid.engine.formats.searches.records import PsmBlock
 from percogrid.engine.loading.run import Run
@@ -81,14 +82,16 @@ class RunReader:
                 columns["spectrum_file"] = pa.repeat(min(self._spectrum_files), len(block.psms))
         else:
             self._spectrum_files |= files
-        psms, features = pa.table(columns), block.features
+        features, extra = block.features, dict[str, Floats]()
+        if self._spectra:
+            extra, ions = self._spectra.of(replace(block, psms=pa.table(columns)))
+            columns.setdefault(IONS_COLUMN, ions)
         if names != self.features:
-            extra = self._spectra.of(replace(block, psms=psms)) if self._spectra else {}
             given = {name.casefold(): values for name, values in [*extra.items(), *zip(names, features, strict=True)]}
             features = np.array(
                 [given.get(name.casefold(), np.zeros(len(block.psms))) for name in self.features], np.float32
             )
-        return PsmBlock(psms, features)
+        return PsmBlock(pa.table(columns), features)
 
     def _value_notes(self, not_finite: list[int], unnamed: int) -> Iterator[str]:
         if counts := ", ".join(f"{name} ({n:,})" for name, n in zip(self.features, not_finite, strict=True) if n):

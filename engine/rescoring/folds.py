@@ -6,7 +6,7 @@ and the scale on which folds are merged. The held-out labels therefore stay a fa
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,7 +21,8 @@ _POSITIVE_COSTS = (0.1, 1.0, 10.0)
 _COST_RATIOS = (1.0, 3.0, 10.0)
 
 # The sensitive preset fits three times as many folds. A search of costs gains it nothing, nor do more rounds.
-_SENSITIVE_COST = 0.1
+_SENSITIVE_COST = 0.3
+_FIRST_PASS_COST = 0.1  # saved models rely on it, through the features that their runs derive
 _SENSITIVE_ITERATIONS = 5
 
 
@@ -125,6 +126,7 @@ def first_pass(sample: Sample, settings: Settings) -> Floats:
     """Scores from a model that has seen all rows. Good for finding examples, and for no error rate."""
     if sample.targets in (0, len(sample.is_decoy)):
         return np.zeros(len(sample.is_decoy))
+    settings = replace(settings, cpos=_FIRST_PASS_COST)
     trainer = _Trainer(sample, Scaling.of(sample.features), np.arange(len(sample.is_decoy)), settings)
     return trainer.fit(trainer.best_start([""] * len(sample.features), None)[1], FoldFit("", []))[1]
 

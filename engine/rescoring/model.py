@@ -17,7 +17,7 @@ from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.folds import MIN_POSITIVES, FoldFit
 from percogrid.engine.rescoring.sample import FOLDS, Sample, Scaling, folds_of
 from percogrid.engine.rescoring.single import ScoreComparison, SingleScore, best_single_score
-from percogrid.engine.settings import MAX_SPLITS, Preset, Settings
+from percogrid.engine.settings import MAX_SPLITS, Predictor, Preset, Settings
 from percogrid.engine.summary import ModelRecord
 from percogrid.engine.version import FORMAT_VERSION
 
@@ -36,6 +36,7 @@ class Model:
     single: SingleScore
     preset: Preset
     fallback: str | None  # why the single feature is the score, if it is
+    predictor: Predictor | None = None  # behind its derived features; None if the first release derived them
 
     @classmethod
     def choose(
@@ -47,6 +48,7 @@ class Model:
         comparison = ScoreComparison(sample.is_decoy, competition, settings.decoy_ratio)
         single, single_merit = best_single_score(sample, scaling, given, comparison)
         model = cls(names, settings.seed, len(sample.is_decoy), scaling, folds, single, settings.preset, None)
+        model = replace(model, predictor=settings.predictor) if settings.is_sensitive else model
         if failed := sum(not fit.weights for fit in folds):
             reason = f"{failed} of {len(folds)} folds had fewer than {MIN_POSITIVES} confident PSMs to train on"
             return replace(model, fallback=reason)
@@ -129,6 +131,7 @@ class Model:
             SingleScore(int(single["feature"]), int(single["sign"]), knots, scores),
             get_args(Preset)[get_args(Preset).index(content["preset"])],
             content["fallback"],
+            content.get("predictor") and get_args(Predictor)[get_args(Predictor).index(content["predictor"])],
         )
 
 

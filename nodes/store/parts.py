@@ -72,6 +72,7 @@ class RunContents(TypedDict):
     spectra_in_step: int  # with a whole number of decoys for each target
     fingerprint: int  # of all matches, whatever their order
     is_pair: bool
+    has_ions: bool  # the intensities of each match's fragments are stored
     features: list[str]
     direction: dict[str, float]
     decoy_mark: DecoyMarkRecord | None

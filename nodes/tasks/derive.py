@@ -2,53 +2,62 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from percogrid.engine.arrays import to_numpy
-from percogrid.engine.features.derived import COLUMNS, RunFeatureModels
-from percogrid.engine.naming.columns import charge_features, charges_of, feature_column
-from percogrid.engine.rescoring.sample import Sample, is_sampled, sample_share
-from percogrid.engine.settings import Settings
+from percogrid.engine.arrays import Flags, to_numpy
+from percogrid.engine.features.derived import MASS_SURPRISE, Derived, FeatureRecipe, RunFeatureModels
+from percogrid.engine.features.forms import is_outweighed
+from percogrid.engine.features.similarity import Similarity
+from percogrid.engine.hashing import hash_text
+from percogrid.engine.naming.columns import feature_column
+from percogrid.engine.prediction.fixed_mods import FixedMods
 from percogrid.engine.summary import DerivedFeatures
 from percogrid.nodes.store.files import write_arrow
-from percogrid.nodes.store.parts import Derivation, ParsedRun, Part
+from percogrid.nodes.store.parts import Derivation, ParsedRun
 from percogrid.nodes.store.stages import Stage
+from percogrid.nodes.tasks.examples import FoundExamples, load_factors, read_observed
+from percogrid.nodes.tasks.predict import coordinates_of
 
-_SAMPLE_SIZE = 100_000
-_KEYS = ["is_decoy", "scan_key", "spectrum_key", "match_key"]
+
+@dataclass(frozen=True)
+class Learned:
+    """What earlier tasks found out for a run."""
+
+    examples: FoundExamples
+    fixed_mods: FixedMods
+    predicted: list[Stage]  # of the whole dataset, as is the next
+    intensities: Stage | None
 
 
-def derive_features(stage: Stage, run: ParsedRun, settings: Settings) -> Derivation:
+def derive_features(stage: Stage, run: ParsedRun, learned: Learned, recipe: FeatureRecipe) -> Derivation:
     """Fit the run's own models, and store their features beside each of its parts."""
 
     def write(folder: Path) -> Derivation:
-        models = _fitted(run, settings)
+        examples, fixed = learned.examples.load(), learned.fixed_mods
+        similarity = Similarity(load_factors(learned.intensities), fixed) if learned.intensities else None
+        models = RunFeatureModels(examples, coordinates_of(examples.psms, fixed, learned.predicted), recipe, similarity)
         for part in run.parts:
-            psms, charges = part.read([*COLUMNS, "scan_key"], names := charge_features(run.features))
-            features, keys = models.features(psms.append_column("charge", [charges_of(names, charges)]))
-            columns: dict[str, object] = {feature_column(name): values for name, values in features.items()}
-            columns["fold_key"] = keys if models.has_peptides else psms["scan_key"]
+            psms = read_observed(run, part, recipe, ["sequence", "is_decoy", "scan_key", "spectrum_key"])
+            derived = models.features(psms, coordinates_of(psms, fixed, learned.predicted))
+            columns: dict[str, object] = {feature_column(name): values for name, values in derived.features.items()}
+            columns["fold_key"] = derived.keys if examples.has_peptides else psms["scan_key"]
+            chooses_forms = MASS_SURPRISE in models.used and examples.has_peptides and not recipe.is_first_release
+            columns["is_wrong_form"] = _is_wrong_form(psms, derived) if chooses_forms else np.zeros(len(psms), np.bool_)
             write_arrow(pa.table(columns), folder / part.derived_name)
-        outcome = DerivedFeatures(used=models.used, unfair=models.unfair, peptides=models.peptides)
+        outcome = DerivedFeatures(
+            used=models.used, unfair=models.unfair, peptides=len(examples.known), retention=models.retention_fits
+        )
         return {"features": models.names, "outcome": outcome}
 
     return stage.build(write)
 
 
-def _fitted(run: ParsedRun, settings: Settings) -> RunFeatureModels:
-    share = sample_share(run.contents["psms"], len(run.features), _SAMPLE_SIZE)
-    pieces, tables = zip(*(_drawn(part, share, settings.seed) for part in run.parts), strict=True)
-    sample, order = Sample.ordered(pieces)
-    psms = pa.concat_tables(tables).take(order)
-    return RunFeatureModels(sample, psms.append_column("charge", [charges_of(run.features, sample.features)]), settings)
-
-
-def _drawn(part: Part, share: float, seed: int) -> tuple[Sample, pa.Table]:
-    table, features = part.read([*_KEYS, *COLUMNS], part.features)
-    if share < 1:
-        rows = np.flatnonzero(is_sampled(to_numpy(table["spectrum_key"]), share, seed))
-        table, features = table.take(rows), features.take(rows, axis=1)
-    return Sample(features, *(to_numpy(table[name]) for name in _KEYS)), table.select(COLUMNS)
+def _is_wrong_form(psms: pa.Table, derived: Derived) -> Flags:
+    spectra, is_decoy = to_numpy(psms["spectrum_key"]), to_numpy(psms["is_decoy"])
+    sequences = hash_text(pc.coalesce(psms["sequence"], psms["proforma"]))
+    return derived.is_isotope_peak | is_outweighed(spectra, sequences, is_decoy, derived.features[MASS_SURPRISE])

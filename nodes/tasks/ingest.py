@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Groups, to_numpy
 from percogrid.engine.errors import InputError
+from percogrid.engine.features.fragments import IONS_COLUMN
 from percogrid.engine.loading.loaded_run import LoadedRun
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.same_spectra import Sketch, same_spectra
@@ -69,6 +70,7 @@ def _store(loaded: LoadedRun, budget: Budget, folder: Path, needs_decoys: bool) 
         "spectra_in_step": totals["spectra_in_step"],
         "fingerprint": totals["fingerprint"] % 2**64,
         "is_pair": reader.is_pair,
+        "has_ions": totals["with_ions"] > 0,
         "features": reader.features,
         "direction": reader.direction,
         "decoy_mark": reader.mark.record() if reader.mark else None,
@@ -98,6 +100,7 @@ def _count(part: pa.Table, is_decoy: Flags) -> dict[str, int]:
     has_both = (targets > 0) & (decoys > 0)
     return {
         "parts": 1,
+        "with_ions": len(part) - part[IONS_COLUMN].null_count if IONS_COLUMN in part.column_names else 0,
         "psms": len(part),
         "decoys": int(decoys.sum()),
         "spectra": len(spectra.starts),

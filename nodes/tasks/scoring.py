@@ -34,6 +34,7 @@ DETAIL_COLUMNS = ["charge", "spectrum_file", "precursor_mass", "calculated_mass"
 NAME_COLUMNS = ["spectrum_id", "sequence", "proforma"]
 
 _KEYS = ["fold_key", "spectrum_key", "match_key", "peptide_key", "protein_key"]
+_MEDIAN_DECOY = -1.0  # on the scale of every model
 
 
 class WrittenPsms(TypedDict):
@@ -61,7 +62,12 @@ def score_part(stage: Stage, part: Part, trained: Stage, settings: Settings) -> 
             return competition.winners(scores)
 
         scores = model.score(features, fold_keys)
-        won = winners_by(scores)
+        if part.derived:
+            is_wrong_form = to_numpy(part.read(["is_wrong_form"], [])[0]["is_wrong_form"])
+            won = winners_by(np.where(is_wrong_form, -np.inf, scores))
+            scores = np.where(is_wrong_form, np.minimum(scores, _MEDIAN_DECOY), scores)  # for one without a rival
+        else:
+            won = winners_by(scores)
         won = won[np.argsort(peptides[won])]
         scores = round_scores(scores[won])
         winners = table.select([*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS, "peptide_key"]).take(won)

@@ -13,7 +13,6 @@ from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Leak, ModelRecord
 from percogrid.nodes.store.parts import ParsedRun, Part
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.derive import derive_features
 from percogrid.nodes.tasks.training import (
     Training,
     assemble_sample,
@@ -24,6 +23,7 @@ from percogrid.nodes.tasks.training import (
     keep_model,
 )
 from percogrid.scheduler.runners.tasks import InlineRunner, Task
+from percogrid.scheduler.steps.deriving import with_derived_features
 from percogrid.scheduler.steps.dispatch import Steps
 
 _PARTS_PER_PIECE = 8
@@ -55,25 +55,6 @@ def train_without_leaks(
 def _to_drop(leaks: tuple[Leak, ...]) -> tuple[Leak, ...]:
     """Derived features were learned with the help of the given ones, and may be sound once those are."""
     return tuple(leak for leak in leaks if not leak["feature"].startswith(DERIVED_PREFIX)) or leaks
-
-
-def with_derived_features(
-    steps: Steps, runs: Sequence[ParsedRun], settings: Settings, saved: Model | None
-) -> list[ParsedRun]:
-    """Each run learns these from itself alone, so they are reused whatever other runs come or go."""
-    if (saved.preset if saved else settings.preset) != "sensitive":
-        return list(runs)
-    used = {
-        name: getattr(settings, name)
-        for name in ("train_fdr", "decoy_ratio", "retention", "recalibration", "peptide_features")
-    }
-    own = Settings(preset="sensitive") if saved else Settings(preset="sensitive", **used)
-    stages = [steps.store.stage(steps.dataset, "derived", run.stage.key, run.features, own) for run in runs]
-    tasks = [
-        steps.task(derive_features, stage, run, own, run=run.name) for stage, run in zip(stages, runs, strict=True)
-    ]
-    done = zip(runs, stages, steps.run("Learning each run's retention and masses", tasks), strict=True)
-    return [replace(run, derived=stage, derivation=derivation) for run, stage, derivation in done]
 
 
 def models_for(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, saved: Model | None) -> list[Trained]:

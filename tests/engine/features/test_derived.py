@@ -8,6 +8,7 @@ import percogrid
 from percogrid import Settings
 from percogrid.engine.features import regression
 from percogrid.engine.features.composition import RESIDUES, Composition
+from percogrid.engine.features.run_models import PeptideTraits
 from percogrid.engine.naming.peptides import parse
 from support import read_rows, write_rows
 
@@ -83,7 +84,14 @@ def test_retention_is_used_only_where_it_predicts(run, tmp_path):
         row[rows[0].index("RetentionTime")] = str(int(row[2]) * 7919 % 1000)
     used = derived(tmp_path, rows)["used"]
     assert "run:RetentionSurprise" not in used and "run:MassSurprise" in used
-    assert derived(tmp_path, rows[:101])["used"] == []
+
+
+def test_a_run_too_small_for_models_keeps_its_traits_and_is_flagged(run, tmp_path):
+    small = write_rows(tmp_path / "small.pin", read_rows(run)[:101])
+    pooled = percogrid.run([small, run], tmp_path / "out", settings=Settings(proteins=None)).datasets["pooled"].summary
+    used = {own["name"]: own["derived_features"]["used"] for own in pooled["runs"]}["small"]
+    assert used == [f"run:{name}" for name in PeptideTraits.names]
+    assert all(pooled["weights"]["run:WithoutModels"])
 
 
 def test_a_feature_that_tells_decoys_by_their_build_is_switched_off(run, tmp_path):

@@ -4,7 +4,7 @@ from pyteomics import mass
 
 from percogrid.engine.chemistry.ions import Candidate, IonRules
 from percogrid.engine.chemistry.masses import RESIDUE_MASSES
-from percogrid.engine.features.fragments import fragment_features
+from percogrid.engine.features.fragments import match_fragments
 from percogrid.engine.features.library import SpectrumLibrary
 from percogrid.engine.formats.spectra.files import Spectrum
 from percogrid.engine.formats.spectra.peaks import Peaks
@@ -32,7 +32,7 @@ def test_features_equal_a_naive_matching(seed):
         candidates.append(Candidate(sequence, {}, int(rng.integers(1, 4)), number))
         spectra.append((np.sort(mz), rng.random(35)))
     peaks = Peaks(np.full(6, 35), *map(np.concatenate, zip(*spectra, strict=True)))
-    found = fragment_features(candidates, peaks, IonRules(tolerance=0.02, series=series, losses=()))
+    found, _ = match_fragments(candidates, peaks, IonRules(tolerance=0.02, series=series, losses=()))
     for at, (candidate, (mz, intensities)) in enumerate(zip(candidates, spectra, strict=True)):
         used, errors = set(), []
         for kind in series:
@@ -53,7 +53,7 @@ def test_features_equal_a_naive_matching(seed):
 
 def test_a_fragment_loses_water_only_if_it_has_a_residue_that_can():
     mz = np.sort(np.array(ladder("GSA", "b", 1)) - 18.010565)
-    found = fragment_features(
+    found, _ = match_fragments(
         [Candidate("GSA", {}, 1, 0)], Peaks(np.array([2]), mz, np.array([1.0, 3.0])), IonRules(tolerance=0.01)
     )
     assert (found["Matched_b_losses"][0], found["Intensity_b_losses"][0]) == (1, 0.75)

@@ -1,0 +1,76 @@
+"""Fit elution times to what describes a peptide: linearly, and then again with terms that let the gradient bend."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats, Hashes
+from percogrid.engine.features.composition import RESIDUES
+from percogrid.engine.features.regression import LeaveOneOutRidge, linear_spline_basis, spread_of
+from percogrid.engine.features.run_models import KINDS_OF_MOD, Observations
+
+_END_WEIGHTS = (0.5, 0.3, 0.3, 0.5)  # smaller columns are shrunk more
+
+
+class ResidueTerms:
+    """The run's own model, of the residues and where they stand. It suits any column."""
+
+    def __init__(self, known: Observations) -> None:
+        self._mods = known.composition.common_mods(KINDS_OF_MOD)
+
+    def design(self, seen: Observations) -> Floats:
+        peptides = seen.composition
+        size, flags = np.log(peptides.lengths / 12)[:, None], np.eye(len(RESIDUES) + 1)[:, :-1]
+        ends = [(weight * flags)[residues] for residues, weight in zip(peptides.ends.T, _END_WEIGHTS, strict=True)]
+        whole = [peptides.mod_counts(self._mods), 3 * size, np.full_like(size, 10)]
+        return np.hstack([peptides.counts, 0.7 * size * peptides.counts, *ends, *whole])
+
+    def knots(self, _: Floats) -> Floats:
+        return np.linspace(-3, 3, 7)
+
+    def bent(self, design: Floats, first: Floats, knots: Floats) -> Floats:
+        by_time = 0.2 * design[:, : len(RESIDUES)] * first.clip(-2, 2)[:, None]
+        return np.hstack([0.5 * design, 10 * first[:, None], 2 * linear_spline_basis(first, knots), by_time])
+
+
+class PredictedTerms:
+    """A predictor's coordinates. Counts of residues and modifications adapt it to what it does not know of the run."""
+
+    def __init__(self, known: Observations) -> None:
+        self._mods, self._centre = known.composition.common_mods(KINDS_OF_MOD), known.coordinates.mean(axis=0)
+        self._freedom = min(3 * np.sqrt(len(known.keys)), 100)  # few peptides must stay close to the predictor
+
+    def design(self, seen: Observations) -> Floats:
+        peptides, size = seen.composition, np.log(seen.composition.lengths / 12)[:, None]
+        own = [0.3 * peptides.counts, peptides.mod_counts(self._mods), size, np.full_like(size, 10)]
+        return np.hstack([self._freedom * (seen.coordinates - self._centre), *own])
+
+    def knots(self, first: Floats) -> Floats:
+        return np.quantile(first, np.linspace(0.002, 0.998, int(np.clip(np.sqrt(len(first)) / 2, 4, 16))))
+
+    def bent(self, design: Floats, first: Floats, knots: Floats) -> Floats:
+        by_time = 0.05 * design[:, 1:16] * first.clip(-2, 2)[:, None]
+        return np.hstack([0.3 * design, 10 * first[:, None], 5 * linear_spline_basis(first, knots), by_time])
+
+
+class ElutionFit:
+    """Times are standardised by those that it is fitted to. With `keys`, each of those is predicted as if left out."""
+
+    def __init__(
+        self, terms: ResidueTerms | PredictedTerms, design: Floats, times: Floats, keys: Hashes | None
+    ) -> None:
+        self._terms, self._centre, self._scale = terms, times.mean(), times.std() or 1
+        times = self.standardised(times)
+        self._first = LeaveOneOutRidge(design, times, keys, 1)
+        first = times - self._first.residuals
+        self._knots, self._range = terms.knots(first), np.quantile(times, [0.002, 0.998])
+        self._second = LeaveOneOutRidge(terms.bent(design, first, self._knots), times, keys, 1)
+        self.spread, self.unexplained = self._second.spread, self._second.spread / max(spread_of(times), 1e-9)
+        self.left_out: Floats = (times - self._second.residuals).clip(*self._range)
+
+    def standardised(self, times: Floats) -> Floats:
+        return np.asarray((times - self._centre) / self._scale)
+
+    def expected(self, design: Floats, keys: Hashes) -> Floats:
+        bent = self._terms.bent(design, self._first.predict(design, keys), self._knots)
+        return self._second.predict(bent, keys).clip(*self._range)

@@ -1,0 +1,37 @@
+"""Let the precursor mass decide among a spectrum's forms of one sequence.
+
+A deamidated peptide weighs 19 mDa less than the ¹³C peak of the plain one, and has nearly the same fragments. Scores
+hardly tell them apart, and training cannot learn to, since both forms are targets.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, to_numpy
+from percogrid.engine.features.run_models import MassModel, Observations
+from percogrid.engine.hashing import combine
+
+_DEAMIDATION, _DEAMIDATED = 0.984016, r"[NQR]\[\+0\.98"
+
+# Differences in surprise. An instrument that cannot tell two forms apart stays below them.
+_TWICE_AS_LIKELY, _FIVE_TIMES_AS_LIKELY = 0.28, 0.64
+
+
+def is_outweighed(spectra: Hashes, sequences: Hashes, is_decoy: Flags, mass_surprises: Floats) -> Flags:
+    """Whether another match of the same spectrum, sequence and label fits the precursor mass clearly better."""
+    forms = Groups(combine(spectra, sequences, is_decoy))
+    best = -forms.maximum(np.nan_to_num(-mass_surprises, nan=-np.inf))
+    return np.asarray(mass_surprises > best[forms.of_rows()] + _TWICE_AS_LIKELY)
+
+
+def is_isotope_peak(seen: Observations, model: MassModel) -> Flags:
+    """Whether a match with one deamidation fewer would fit far better, though the engine may not have listed it."""
+    flags: Flags = to_numpy(pc.match_substring_regex(seen.psms["proforma"], _DEAMIDATED))
+    if not flags.any():
+        return flags
+    as_plain = model.features(replace(seen, mass_errors=seen.mass_errors + _DEAMIDATION))[0]
+    return flags & (model.features(seen)[0] > as_plain + _FIVE_TIMES_AS_LIKELY)

@@ -1,0 +1,105 @@
+"""How far a match is from the time at which its peptide should elute in its spectrum file."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats, Hashes, Ints
+from percogrid.engine.features.elution import ElutionFit, PredictedTerms, ResidueTerms
+from percogrid.engine.features.regression import LeaveOneOutRidge, linear_spline_basis, spread_of, surprise_of
+from percogrid.engine.features.run_models import Observations
+from percogrid.engine.hashing import bucket_of, combine
+from percogrid.engine.summary import RetentionFit
+
+_MAX_UNEXPLAINED = 0.7  # a model's spread, as a share of that of the times; beyond it the model is noise
+_KNOWN_COLUMN = 0.12  # a calibrated predictor that leaves less is beyond the reach of a run's own model
+_SMALL_ERROR = 0.2  # in spreads; keeps the logarithm of an error from running away
+_MANY_PEPTIDES = 3000
+
+
+def _has_times(known: Observations) -> bool:
+    return bool(np.isfinite(known.times).all() and spread_of(known.times) > 0)
+
+
+class Retention:
+    """By the calibrated predictor, or by the run's own model where that is better.
+
+    Each peptide is judged by the fold that held no peptide of its residues. Its error is measured by those that are
+    usual at its time, for its length and for its modifications.
+    """
+
+    names = ("RetentionSurprise", "RetentionError", "RetentionSpread")
+
+    def __init__(self, known: Observations) -> None:
+        self._count = 3 if len(known.keys) >= _MANY_PEPTIDES else 6
+        folds = self._folds_of(known.keys)
+        self.is_supported = _has_times(known) and np.bincount(folds).max() < 0.9 * len(folds)
+        if not self.is_supported:
+            return
+        tried = []
+        for kind in (PredictedTerms, ResidueTerms) if known.coordinates.size else (ResidueTerms,):
+            design = (terms := kind(known)).design(known)
+            tried.append((ElutionFit(terms, design[folds != 0], known.times[folds != 0], None), terms, design))
+            if tried[-1][0].unexplained < _KNOWN_COLUMN:
+                break
+        first, self._terms, design = min(tried, key=lambda entry: entry[0].unexplained)
+
+        self._mods, self._folds = known.composition.common_mods(4), list[_Fold]()
+        traits = self._traits(known)
+        for fold in range(self._count):
+            rows = folds != fold
+            fit = ElutionFit(self._terms, design[rows], known.times[rows], None) if fold else first
+            self._folds.append(_Fold(fit, known.times[rows], traits[rows]))
+        unexplained = float(np.median([fold.fit.unexplained for fold in self._folds]))
+        self.record = RetentionFit(predicted=isinstance(self._terms, PredictedTerms), unexplained=round(unexplained, 4))
+        self.is_supported = unexplained < _MAX_UNEXPLAINED
+
+    def _folds_of(self, keys: Hashes) -> Ints:
+        return bucket_of(combine(keys, 4), self._count)
+
+    def _traits(self, seen: Observations) -> Floats:
+        size = np.log(seen.composition.lengths / 12)[:, None]
+        return np.hstack([seen.composition.mod_counts(self._mods), size, np.ones_like(size)])
+
+    def features(self, seen: Observations) -> list[Floats]:
+        design, traits, folds = self._terms.design(seen), self._traits(seen), self._folds_of(seen.keys)
+        errors, widths = np.empty((2, len(folds)))
+        for at, fold in enumerate(self._folds):
+            rows = np.flatnonzero(folds == at)
+            errors[rows], widths[rows] = fold.errors(design[rows], traits[rows], seen.times[rows], seen.keys[rows])
+        return [surprise_of(errors), errors.clip(-6, 6), widths]
+
+
+class _Fold:
+    """A fit of the times, and one of the logarithm of its errors."""
+
+    def __init__(self, fit: ElutionFit, times: Floats, traits: Floats) -> None:
+        self.fit, self._knots = fit, np.quantile(fit.left_out, np.linspace(0, 1, 8))
+        sizes = np.log(np.abs(fit.standardised(times) - fit.left_out) / fit.spread + _SMALL_ERROR)
+        self._widths = LeaveOneOutRidge(self._design(fit.left_out, traits), sizes - sizes.mean(), None, 5)
+
+    def _design(self, expected: Floats, traits: Floats) -> Floats:
+        return np.hstack([linear_spline_basis(expected, self._knots), traits])
+
+    def errors(self, design: Floats, traits: Floats, times: Floats, keys: Hashes) -> tuple[Floats, Floats]:
+        expected = self.fit.expected(design, keys)
+        widths = self._widths.predict(self._design(expected, traits), keys).clip(-2, 2)
+        return (self.fit.standardised(times) - expected) / (self.fit.spread * np.exp(widths)), widths
+
+
+class FirstReleaseRetention:
+    """The run's own model, in one fit that leaves each peptide out. Models that the first release saved expect it."""
+
+    names = ("RetentionSurprise", "RetentionError")
+
+    def __init__(self, known: Observations) -> None:
+        self.is_supported = _has_times(known)
+        if self.is_supported:
+            self._terms = ResidueTerms(known)
+            self._fit = ElutionFit(self._terms, self._terms.design(known), known.times, known.keys)
+            self.is_supported = self._fit.unexplained < _MAX_UNEXPLAINED
+
+    def features(self, seen: Observations) -> list[Floats]:
+        expected = self._fit.expected(self._terms.design(seen), seen.keys)
+        errors = (self._fit.standardised(seen.times) - expected) / self._fit.spread
+        return [surprise_of(errors), errors.clip(-6, 6)]
