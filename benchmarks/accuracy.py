@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import gzip
+import shutil
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from few_peaks import SETS, searched_again
 from harness import Bench
+from hidden_decoys import DECOY_RATIO, count_hidden, hide_decoys
 
 import percogrid
 from percogrid import Settings
+from percogrid.engine.chemistry.masses import ISOTOPE
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from support import noisy_copies, true_errors
@@ -23,19 +28,25 @@ BEST_PEER = {
     "scope2_FP97AA.pin.gz": 2860,
     "scope2_FP97AB.pin.gz": 2351,
 }
+# The same by ristretto 0.4 with two features from DeepLC 4.5, the mean of three seeds.
+WITH_DEEPLC = dict(zip(BEST_PEER, (1121, 20_551, 3257, 2698), strict=True))
+_SEEDS = (1, 2, 3)
+_DEAMIDATION = 0.984016
 _BARE = {"retention": False, "recalibration": False, "peptide_features": False}
 _STEPS: dict[str, dict[str, Any]] = {
     "classic": {"preset": "classic"},
     "competition in training": {**_BARE, "splits": 1},
     "+ several splits": _BARE,
-    "+ retention": {"recalibration": False, "peptide_features": False},
-    "+ recalibration": {"peptide_features": False},
-    "+ peptide features": {},
+    "+ retention": {"recalibration": False, "peptide_features": False, "predictor": "none"},
+    "+ recalibration": {"peptide_features": False, "predictor": "none"},
+    "+ peptide features": {"predictor": "none"},
+    "+ predictor": {},
 }
 
 
-def _result(bench: Bench, inputs: Any, **settings: Any) -> percogrid.Result:
-    job = percogrid.run(inputs, bench.work / "accuracy", name="x", settings=Settings(**settings), overwrite=True)
+def _result(bench: Bench, inputs: Any, spectra: Path | None = None, **settings: Any) -> percogrid.Result:
+    options = {"name": "x", "spectra": spectra, "settings": Settings(**settings), "overwrite": True}
+    job = percogrid.run(inputs, bench.work / "accuracy", **options)
     return job.datasets["x"]
 
 
@@ -45,7 +56,7 @@ def ideas(bench: Bench) -> None:
         file: [
             [
                 len(_result(bench, bench.data / "pin" / file, seed=seed, proteins=None, **step).peptides(0.01))
-                for seed in (1, 2, 3)
+                for seed in _SEEDS
             ]
             for step in _STEPS.values()
         ]
@@ -61,6 +72,83 @@ def ideas(bench: Bench) -> None:
     bench.report(
         "widest gap between seeds, %", 100 * (table[:, -1].max(axis=1) / table[:, -1].min(axis=1) - 1).max(), most=3
     )
+
+
+def predictors(bench: Bench) -> None:
+    """Peptides at q ≤ 0.01 over three seeds with each predictor, beside ristretto with DeepLC."""
+    for predictor, least_mean in (("builtin", 0), ("deeplc", 2)):
+        if predictor == "deeplc" and not find_spec("deeplc"):
+            print("  deeplc is not installed, so it is not measured")
+            continue
+        gains, gaps = [], []
+        for file, peer in WITH_DEEPLC.items():
+            path, options = bench.data / "pin" / file, {"predictor": predictor, "proteins": None}
+            counts = [len(_result(bench, path, seed=seed, **options).peptides(0.01)) for seed in _SEEDS]
+            gains.append(100 * (np.mean(counts) / peer - 1))
+            gaps.append(100 * (max(counts) / min(counts) - 1))
+            print(f"  {predictor}, {file}: {counts}, {gains[-1]:+.1f}%", flush=True)
+        bench.report(f"{predictor}, least gain, %", min(gains), least=-2)
+        bench.report(f"{predictor}, mean gain, %", np.mean(gains), least=least_mean)
+        bench.report(f"{predictor}, widest gap between seeds, %", max(gaps), most=2)
+
+
+def intensities(bench: Bench) -> None:
+    """Peptides at q ≤ 0.01, 0.02 and 0.05, the mean of three seeds, without and with learned intensities."""
+    spectra = bench.data / "spectra"
+    sets = {name: (spectra / f"{name}.pin.gz", spectra / f"{name}.mgf.gz") for name in SETS}
+    sets |= {name: (bench.data / "mascot" / f"{name}.dat", None) for name in ("F015264", "F016528", "example_withhtml")}
+    if comet := shutil.which("comet-ms") or shutil.which("comet"):
+        sets |= {
+            f"{name}, 12 peaks": searched_again(comet, bench.data, name, bench.work / "few-peaks") for name in SETS
+        }
+    else:
+        print("  Comet was not found, so no spectra are cut and searched again")
+
+    def counts(files: tuple[Path, Path | None], seed: int, learned: bool) -> list[int]:
+        result = _result(bench, *files, seed=seed, intensities=learned, proteins=None)
+        return [len(result.peptides(q)) for q in (0.01, 0.02, 0.05)]
+
+    for name, files in sets.items():
+        before, after = (
+            np.mean([counts(files, seed, learned) for seed in _SEEDS], axis=0) for learned in (False, True)
+        )
+        print(f"  {name}: {before.round().tolist()} to {after.round().tolist()}")
+        # No peptide can reach 1% until a hundred lead every decoy, so the smallest sets are judged at 5%.
+        at = 0 if before[0] >= 100 else 2
+        gain = 100 * (after[at] / before[at] - 1)
+        bench.report(f"{name}, gain at {('1%', '2%', '5%')[at]}, %", gain, least=5 if "peaks" in name else -5)
+
+
+def deamidation(bench: Bench) -> None:
+    """The accepted deamidated peptides whose precursor fits the ¹³C peak of the plain peptide better."""
+    for file in ("scope2_FP97AA.pin.gz", "scope2_FP97AB.pin.gz"):
+        found = _result(bench, bench.data / "pin" / file, proteins=None).peptides(0.01)
+        measured, calculated = (found[name].to_numpy() for name in ("precursor_mass", "calculated_mass"))
+        is_deamidated = np.array(["[0.98]" in peptide for peptide in found["peptide"].to_pylist()])
+        gaps = measured - calculated + np.array([[0], [_DEAMIDATION]])
+        errors = (gaps - np.rint(gaps / ISOTOPE) * ISOTOPE) / measured
+        as_given, as_plain = np.abs(errors - np.median(errors[0, ~is_deamidated]))[:, is_deamidated]
+        bench.report(f"{file}, of {is_deamidated.sum()}, %", 100 * (as_plain < as_given).mean(), most=25)
+
+
+def hidden_decoys(bench: Bench) -> None:
+    """Hidden decoy peptides for each visible one at q ≤ 0.05, summed over files and over draws of the hidden half."""
+    large = [(bench.data / "pin" / file, None) for file in BEST_PEER]
+    small = [(bench.data / "spectra" / f"{name}.pin.gz", bench.data / "spectra" / f"{name}.mgf.gz") for name in SETS]
+    options = {"decoy_ratio": DECOY_RATIO, "proteins": None}
+    for name, files, draws, leak in (
+        ("large", large, 4, 0),
+        ("with spectra", small, 30, 0),
+        ("planted", large, 1, 0.5),
+    ):
+        counts = []
+        for source, spectra in files:
+            for draw in range(draws):
+                copy = hide_decoys(source, bench.work / "hidden.pin", draw, leak)
+                counts.append(count_hidden(_result(bench, copy, spectra, leak_guard=not leak, **options), 0.05))
+        hidden, visible = np.sum(counts, axis=0)
+        limit = {"least": 1.1} if leak else {"most": 1.1}  # the planted leak shows that this test can fail
+        bench.report(f"{name}, {hidden} for {visible}", hidden / visible, **limit)
 
 
 def entrapment(bench: Bench) -> None:
@@ -98,4 +186,4 @@ def small_runs(bench: Bench) -> None:
             )
 
 
-BENCHMARKS = (ideas, entrapment, small_runs)
+BENCHMARKS = (ideas, predictors, intensities, deamidation, hidden_decoys, entrapment, small_runs)

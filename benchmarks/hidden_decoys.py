@@ -1,0 +1,41 @@
+"""Relabel half of a PIN's decoy sequences as targets. An honest model accepts them as often as the other half."""
+
+from __future__ import annotations
+
+import gzip
+import hashlib
+import random
+import re
+from pathlib import Path
+
+import percogrid
+
+DECOY_RATIO = 1 / 3  # a half of the decoys, for the targets and the other half
+_MARK = "hidden_"
+
+
+def hide_decoys(source: Path, copy: Path, draw: int, leak: float = 0) -> Path:
+    """`leak` plants a feature that is so many standard deviations higher in every row labelled target."""
+    text = source.read_bytes()
+    header, *lines = (gzip.decompress(text) if source.suffix == ".gz" else text).decode().splitlines()
+    rows, at = (
+        [line.split("\t") for line in lines if not line.startswith("Default")],
+        header.split("\t").index("Peptide"),
+    )
+    noise = random.Random(draw)
+    for row in rows:
+        sequence = re.sub(r"\[.*?\]", "", row[at][2:-2]).replace("I", "L")
+        if row[1] == "-1" and hashlib.sha256(f"{draw} {sequence}".encode()).digest()[0] % 2:
+            row[1], row[at + 1 :] = "1", [_MARK + name.removeprefix("decoy_") for name in row[at + 1 :]]
+        if leak:
+            row.insert(at, f"{noise.gauss(leak * (row[1] == '1'), 1):.3f}")
+    header = header.replace("\tPeptide", "\tPlanted\tPeptide") if leak else header
+    copy.write_text("\n".join([header, *map("\t".join, rows), ""]))
+    return copy
+
+
+def count_hidden(result: percogrid.Result, q: float) -> tuple[int, int]:
+    """The hidden and the visible decoy peptides that reach a q-value."""
+    rows = result.peptides().select(["q_value", "is_decoy", "proteins"]).to_pylist()
+    accepted = [row for row in rows if row["q_value"] <= q]
+    return sum(row["proteins"][0].startswith(_MARK) for row in accepted), sum(row["is_decoy"] for row in accepted)
