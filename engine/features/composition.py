@@ -16,6 +16,7 @@ RESIDUES = "ACDEFGHIKLMNPQRSTVWY"
 _OTHER = len(RESIDUES)
 _NUMBERS = np.full(256, _OTHER, np.int64)
 _NUMBERS[list(RESIDUES.encode())] = np.arange(len(RESIDUES))
+_KEY_WEIGHTS = np.append(combine(np.array(list(RESIDUES.replace("I", "L").encode()))), np.uint64(0))
 _UNWEIGHED = 10**6  # a modification that has a symbol or an unknown name gets a number from here on
 
 
@@ -67,8 +68,7 @@ class Composition:
 
     def keys(self) -> Hashes:
         """Equal for peptides of the same residues: a peptide, its modified forms, and a decoy shuffled from it."""
-        weights = combine(np.array(list(RESIDUES.replace("I", "L").encode())))
-        return combine(self.counts.astype(np.uint64) @ weights)
+        return combine(self.counts.astype(np.uint64) @ _KEY_WEIGHTS[:_OTHER])
 
     def mod_counts(self, masses: Ints) -> Floats:
         """Peptides × the given kinds of modification."""
@@ -78,3 +78,12 @@ class Composition:
     def common_mods(self, most: int) -> Ints:
         masses, counts = np.unique(self.mod_masses, return_counts=True)
         return masses[np.argsort(-counts, kind="stable")[:most]]
+
+
+def composition_keys(psms: pa.Table) -> Hashes:
+    """The `keys` of each row's composition, in a fraction of the time where every row has its bare sequence."""
+    if psms["sequence"].null_count:
+        return Composition.of(psms["peptide"]).keys()
+    data, starts, stops = text_bytes(psms["sequence"])
+    running = np.cumsum(np.append(np.uint64(0), _KEY_WEIGHTS[_NUMBERS].take(data)))
+    return combine(running[stops] - running[starts])

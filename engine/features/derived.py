@@ -9,8 +9,6 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints, group_starts
-from percogrid.engine.features.composition import Composition
-from percogrid.engine.features.detectability import Detectability
 from percogrid.engine.features.examples import Examples, file_keys
 from percogrid.engine.features.forms import is_isotope_peak
 from percogrid.engine.features.retention import FirstReleaseRetention, Retention
@@ -21,7 +19,7 @@ from percogrid.engine.settings import Settings
 from percogrid.engine.summary import RetentionFit
 
 COLUMNS = [
-    *("peptide", "proforma", "charge", "precursor_mass", "calculated_mass"),
+    *("peptide", "sequence", "proforma", "charge", "precursor_mass", "calculated_mass"),
     *("spectrum_file", "scan", "retention_time"),
 ]
 MASS_SURPRISE = PREFIX + MassModel.names[0]
@@ -61,7 +59,6 @@ class FeatureRecipe:
         names = [name for kind in self.kinds for name in kind.names]
         names += [_UNFITTED] if names and not self.is_first_release else []
         names += PeptideTraits.names if self.settings.peptide_features else ()
-        names += Detectability.names if self.settings.peptide_features and not self.is_first_release else ()
         names += Similarity.names if has_intensities else ()
         return [PREFIX + name for name in names]
 
@@ -102,10 +99,7 @@ class RunFeatureModels:
                     self._of_file[int(files[rows[0]])] = fitted(rows)
 
         traits = [PeptideTraits()] if recipe.settings.peptide_features else []
-        others: list[PeptideTraits | Detectability | Similarity] = [*traits, *([similarity] if similarity else [])]
-        groups = examples.known, np.concatenate([examples.poor_targets, examples.poor_decoys])
-        if traits and not recipe.is_first_release and min(map(len, groups)) >= Detectability.min_peptides:
-            others.append(Detectability(*(Composition.of(examples.psms["peptide"].take(rows)) for rows in groups)))
+        others: list[PeptideTraits | Similarity] = [*traits, *([similarity] if similarity else [])]
         self._others = [] if recipe.is_first_release and len(examples.known) < _MIN_PEPTIDES else others
         self.unfair: list[str] = []
         self.unfair = self._unfair(examples, coordinates)

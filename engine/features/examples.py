@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, contiguous, group_starts, ranges, to_numpy
-from percogrid.engine.features.composition import Composition
+from percogrid.engine.features.composition import composition_keys
 from percogrid.engine.hashing import combine, hash_text
 from percogrid.engine.naming.spectra import spectrum_file_names
 from percogrid.engine.rescoring.folds import first_pass
@@ -45,7 +45,7 @@ class Examples:
     @classmethod
     def find(cls, sample: Sample, psms: pa.Table, settings: Settings) -> Examples:
         """`psms` are the rows of `sample`."""
-        scores, keys = first_pass(sample, settings), Composition.of(psms["peptide"]).keys()
+        scores, keys = first_pass(sample, settings), composition_keys(psms)
         time = next(
             (name for name in ("retention_time", "scan") if _is_time(to_numpy(psms[name]), sample, scores)), None
         )

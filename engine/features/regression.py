@@ -53,6 +53,6 @@ def spread_of(values: Floats) -> float:
     return float(np.subtract(*np.quantile(values, [0.75, 0.25])) / 1.349)
 
 
-def surprise_of(deviations: Floats) -> Floats:
-    """Minus the log-density of a Student t with four degrees of freedom, but for constants."""
-    return np.log1p(deviations**2 / 4)
+def surprise_of(deviations: Floats, freedom: float = 4) -> Floats:
+    """Minus the log-density of a Student t with so many degrees of freedom, but for constants."""
+    return np.log1p(deviations**2 / freedom)

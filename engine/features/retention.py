@@ -14,6 +14,7 @@ from percogrid.engine.summary import RetentionFit
 _MAX_UNEXPLAINED = 0.7  # a model's spread, as a share of that of the times; beyond it the model is noise
 _KNOWN_COLUMN = 0.12  # a calibrated predictor that leaves less is beyond the reach of a run's own model
 _SMALL_ERROR = 0.2  # in spreads; keeps the logarithm of an error from running away
+_FREEDOM = 3  # of Student's t; abundant peptides trail far behind their peak, so the tails are heavy
 _MANY_PEPTIDES = 3000
 
 
@@ -28,7 +29,7 @@ class Retention:
     usual at its time, for its length and for its modifications.
     """
 
-    names = ("RetentionSurprise", "RetentionError", "RetentionSpread")
+    names = ("RetentionSurprise", "RetentionSpread")
 
     def __init__(self, known: Observations) -> None:
         self._count = 3 if len(known.keys) >= _MANY_PEPTIDES else 6
@@ -67,7 +68,7 @@ class Retention:
         for at, fold in enumerate(self._folds):
             rows = np.flatnonzero(folds == at)
             errors[rows], widths[rows] = fold.errors(design[rows], traits[rows], seen.times[rows], seen.keys[rows])
-        return [surprise_of(errors), errors.clip(-6, 6), widths]
+        return [surprise_of(errors, _FREEDOM), widths]
 
 
 class _Fold:

@@ -13,7 +13,7 @@ from percogrid.engine.prediction.sites import Sites
 
 FixedMods = dict[str, float]  # by residue, or `n` for the N-terminus
 
-VOTERS = 300
+VOTERS = 200
 
 
 def infer_fixed_mods(proforma: pa.Array | pa.ChunkedArray, masses: Floats) -> FixedMods:

@@ -21,7 +21,7 @@ _POSITIVE_COSTS = (0.1, 1.0, 10.0)
 _COST_RATIOS = (1.0, 3.0, 10.0)
 
 # The sensitive preset fits three times as many folds. A search of costs gains it nothing, nor do more rounds.
-_SENSITIVE_COST = 0.3
+_SENSITIVE_COST = 0.12
 _FIRST_PASS_COST = 0.1  # saved models rely on it, through the features that their runs derive
 _SENSITIVE_ITERATIONS = 5
 
@@ -45,7 +45,7 @@ class _Trainer:
         for at, column in enumerate(sample.features):
             self.columns[at] = scaling.standardised(at, column[rows])
         self._spectra = Groups(sample.spectra[rows]) if settings.is_sensitive else None
-        self._ties = sample.matches[rows]
+        self._ties, self._peptides = sample.matches[rows], sample.fold_keys[rows[: self.split]]
 
     def _positives(self, scores: Floats) -> Flags:
         """The confident targets. In the sensitive preset only a spectrum's best match counts."""
@@ -61,7 +61,7 @@ class _Trainer:
         weights, scores = start, start.astype(np.float32) @ self.columns
         is_positive, trained_on = self._positives(scores), np.zeros(0, np.bool_)
         fit.positives.append(int(is_positive.sum()))
-        costs = self._cost_pairs()
+        costs = self._cost_pairs(is_positive)
         svms = LinearSvms(np.ascontiguousarray(self.columns.T), self.split, costs, weights)
         most = _SENSITIVE_ITERATIONS if self._settings.is_sensitive else self._settings.iterations
         for _ in range(min(self._settings.iterations, most)):
@@ -88,10 +88,13 @@ class _Trainer:
         weights[feature] = -1 if is_reversed else 1
         return f"{'-' if is_reversed else ''}{names[feature]}", weights
 
-    def _cost_pairs(self) -> Floats:
+    def _cost_pairs(self, is_positive: Flags) -> Floats:
         cpos, cneg = self._settings.cpos, self._settings.cneg
         if self._settings.is_sensitive:
-            return np.array([(cpos or _SENSITIVE_COST, cneg or cpos or _SENSITIVE_COST)])
+            # A peptide that is matched again and again is no new evidence, so its repeats do not weaken the penalty.
+            positives = self._peptides[is_positive]
+            cpos = cpos or _SENSITIVE_COST * max(len(np.unique(positives)), 1) / max(len(positives), 1)
+            return np.array([(cpos, cneg or cpos)])
         balance = self.split / (self.columns.shape[1] - self.split)
         return np.array(
             [

@@ -42,7 +42,7 @@ def derive_features(stage: Stage, run: ParsedRun, learned: Learned, recipe: Feat
         similarity = Similarity(load_factors(learned.intensities), fixed) if learned.intensities else None
         models = RunFeatureModels(examples, coordinates_of(examples.psms, fixed, learned.predicted), recipe, similarity)
         for part in run.parts:
-            psms = read_observed(run, part, recipe, ["sequence", "is_decoy", "scan_key", "spectrum_key"])
+            psms = read_observed(run, part, recipe, ["is_decoy", "scan_key", "spectrum_key"])
             derived = models.features(psms, coordinates_of(psms, fixed, learned.predicted))
             columns: dict[str, object] = {feature_column(name): values for name, values in derived.features.items()}
             columns["fold_key"] = derived.keys if examples.has_peptides else psms["scan_key"]

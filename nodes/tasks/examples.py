@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, Ints, to_numpy
-from percogrid.engine.features.composition import Composition
+from percogrid.engine.features.composition import composition_keys
 from percogrid.engine.features.derived import COLUMNS, FeatureRecipe
 from percogrid.engine.features.examples import Examples, file_keys
 from percogrid.engine.features.fragments import IONS_COLUMN
@@ -108,7 +108,7 @@ def fit_intensities(stage: Stage, runs: Sequence[tuple[FoundExamples, FixedMods]
             examples = found.load()
             # Rows are stored in the order of a hash, so the first are a random draw.
             psms = examples.psms.take(np.sort(examples.known)[: math.ceil(MAX_MATCHES / len(runs))])
-            pieces.append((Fragments.of(psms, fixed), Composition.of(psms["peptide"]).keys()))
+            pieces.append((Fragments.of(psms, fixed), composition_keys(psms)))
         if (factors := learn_intensities(pieces)) is not None:
             save_arrays(_Factors(factors), folder / _FACTORS_FILE)
         return {"is_learned": factors is not None}

@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 import percogrid
 from percogrid import Settings
 from percogrid.engine.features import regression
-from percogrid.engine.features.composition import RESIDUES, Composition
-from percogrid.engine.features.detectability import Detectability
-from percogrid.engine.features.run_models import Observations, PeptideTraits
+from percogrid.engine.features.composition import RESIDUES, Composition, composition_keys
+from percogrid.engine.features.run_models import PeptideTraits
 from percogrid.engine.naming.peptides import parse
 from support import read_rows, write_rows
 
@@ -56,6 +55,7 @@ def test_every_spelling_keeps_its_residues(peptide, mods):
 def test_a_peptide_shares_its_fold_with_its_forms_and_its_shuffles():
     keys = Composition.of(pa.array(["K.PEMLK.A", "PEM[16]IK", "R.LMEPK.-", "PEMLR"])).keys()
     assert keys[0] == keys[1] == keys[2] != keys[3]
+    assert np.array_equal(composition_keys(pa.table({"sequence": ["PEMLK", "PEMIK", "LMEPK", "PEXMLR"]})), keys)
 
 
 def test_leaving_one_out_equals_fitting_without_it(monkeypatch):
@@ -111,16 +111,3 @@ def test_proteins_have_no_bearing_on_scores(run, tmp_path):
         job = percogrid.run(write_rows(tmp_path / f"{name}.pin", table), tmp_path, settings=Settings(proteins=None))
         scores.append(np.sort(job.datasets[name].psms()["score"].to_numpy()))
     assert scores[0] == pytest.approx(scores[1], abs=0.002)
-
-
-def test_a_residue_that_confident_peptides_lack_counts_against_a_match_in_any_order():
-    rng = np.random.default_rng(0)
-
-    def drawn(residues):
-        return Composition.of(pa.array(["".join(rng.choice(list(residues), 12)) for _ in range(400)]))
-
-    peptides = pa.array(["ACDEFGHIK", "AIHGFEDCK", "ASDEFGHIK"])
-    psms = pa.table({"peptide": peptides, **dict.fromkeys(("precursor_mass", "calculated_mass", "charge"), [1] * 3)})
-    model = Detectability(drawn(RESIDUES.replace("C", "")), drawn(RESIDUES))
-    [(target, decoy, without)] = model.features(Observations.of(psms, None, np.zeros((3, 0))))
-    assert target == decoy < without - 1
