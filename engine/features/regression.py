@@ -55,4 +55,4 @@ def spread_of(values: Floats) -> float:
 
 def surprise_of(deviations: Floats, freedom: float = 4) -> Floats:
     """Minus the log-density of a Student t with so many degrees of freedom, but for constants."""
-    return np.log1p(deviations**2 / freedom)
+    return np.asarray(np.log1p(deviations**2 / freedom))
