@@ -54,7 +54,7 @@ def lists_of(lengths: Ints, values: pa.Array) -> pa.Array:
     return pa.ListArray.from_arrays(pa.array(bounds_of(lengths).astype(np.int32)), values)
 
 
-def bounds_of(lengths: Ints) -> Ints:
+def bounds_of(lengths: Ints | Flags) -> Ints:
     """Where consecutive segments begin, and where the last one ends."""
     bounds = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=bounds[1:])
@@ -77,6 +77,27 @@ def group_starts(ordered: NDArray[Any]) -> Ints:
     is_first = np.ones(len(ordered), np.bool_)
     is_first[1:] = ordered[1:] != ordered[:-1]
     return np.flatnonzero(is_first)
+
+
+def distinct(values: NDArray[Any]) -> NDArray[Any]:
+    """As `np.unique`, which is many times slower on whole numbers since it hashes them."""
+    ordered = np.sort(values)
+    return ordered[group_starts(ordered)]
+
+
+def components(nodes: int, left: Ints, right: Ints) -> Ints:
+    """For each node of a graph with these edges, the lowest node that it is connected to.
+
+    SciPy has this too, but importing it takes longer than a run's whole protein inference.
+    """
+    heads = np.arange(nodes)
+    while len(left):
+        low, high = np.minimum(heads[left], heads[right]), np.maximum(heads[left], heads[right])
+        left, right = low[low != high], high[low != high]
+        np.minimum.at(heads, right, left)
+        while (heads != (higher := heads[heads])).any():
+            heads = higher
+    return heads
 
 
 def rising_steps(sums: Floats, sizes: Floats | Ints) -> Ints:

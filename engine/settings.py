@@ -54,6 +54,7 @@ _RANGES: dict[str, tuple[float, float, bool]] = {
     "search_above": (0, 0.999999, True),
     "least_probability": (0, 0.999999, True),
     "permutations": (1, 10**7, True),
+    "min_peptides": (0, 1000, True),
     "entrapment_ratio": (0, 10**6, False),
 }
 
@@ -136,9 +137,10 @@ class ProteinSettings:
     roc_decoys: int = 50  # its N; 0 takes the decoys at an estimated q-value of `mse_threshold`
     mse_threshold: float = 0.05  # estimated and empirical q-values are compared up to this
     search_above: float = 0.0  # the search sees only the peptides that are at least this probable
-    enzyme: EnzymeName = "trypsin"  # digests the FASTA, for MAYU
+    enzyme: EnzymeName = "trypsin"  # digests the FASTA
     decoy_free: bool = False  # make this estimate even if there are decoys
     permutations: int = 10_000
+    min_peptides: int = 0  # a group needs this many accepted peptides of its own; the FDR is that of those left
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -165,6 +167,7 @@ class Settings:
     model_per: ModelScope = "dataset"
     fdr: FdrMethod = "competition"
     pep_method: PepMethod = "spline"
+    fdr_groups: str | None = None  # "modification", "length", "charge", or a text in accessions; see `group_q_value`
     decoy_ratio: float = 1.0  # decoy sequences searched per target sequence
     decoy_pattern: str | None = None  # a text that only decoy accessions contain; detected if not given
     entrapment: str | None = None  # a text that only entrapment accessions contain

@@ -37,11 +37,32 @@ class ScoreSummary(TypedDict):
     pep_curve: Curves
 
 
+class FdrGroup(TypedDict):
+    """One class of `--fdr-groups`. `accepted` goes by `group_q_value`."""
+
+    name: str
+    targets: int
+    decoys: int
+    accepted: Counts
+
+
+class PeptideClass(TypedDict):
+    """The accepted peptides of one class, and the error rate that its decoys show."""
+
+    kind: str  # length, charge, modification or missed cleavages
+    name: str
+    targets: int
+    decoys: int
+    rate: float
+    flagged: bool  # well above the threshold, and beyond chance
+
+
 class LevelSummary(ScoreSummary):
     """Of the PSMs or of the peptides."""
 
     raw_score: Baseline | None
     baselines: dict[str, Baseline]
+    groups: NotRequired[list[FdrGroup]]
 
 
 class ModelRecord(TypedDict):
@@ -185,6 +206,7 @@ class Summary(TypedDict):
     weights: NotRequired[dict[str, list[float]]]
     psms: NotRequired[LevelSummary]
     peptides: NotRequired[LevelSummary]
+    classes: NotRequired[list[PeptideClass]]
 
     # Only from `percogrid proteins`.
     peptides_read: NotRequired[int]

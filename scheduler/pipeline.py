@@ -13,6 +13,7 @@ from percogrid.engine.settings import Settings
 from percogrid.engine.summary import SkippedInput
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.tasks.assemble import ResultContents, assemble
+from percogrid.nodes.tasks.fasta import SearchedDatabase
 from percogrid.nodes.tasks.proteins import raw_protein_baseline
 from percogrid.nodes.tasks.training import MODEL_FILE
 from percogrid.scheduler.planning.datasets import Dataset
@@ -22,7 +23,7 @@ from percogrid.scheduler.publishing.summary import dataset_summary
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
 from percogrid.scheduler.steps.levels import identify
-from percogrid.scheduler.steps.proteins import Peptides, infer
+from percogrid.scheduler.steps.proteins import Peptides, infer, read_database
 from percogrid.scheduler.steps.reading import counted_once, numbered, read_runs
 from percogrid.scheduler.steps.training import train_without_leaks
 
@@ -65,15 +66,17 @@ def _analyse(steps: Steps, runs: list[ParsedRun], dataset: Dataset, recipe: Reci
     if problems := feature_problems({run.name: run.features for run in runs}, settings, recipe.model):
         raise DatasetFailed("; ".join(problems))
     runs, models = train_without_leaks(steps, numbered(runs), settings, recipe.model)
-    found = identify(steps, runs, models, settings)
+    marks = sorted({DecoyMark(**run.contents["decoy_mark"]) for run in runs if run.contents["decoy_mark"]})
+    database = read_database(steps, dataset.fasta, settings)
+    found = identify(steps, runs, models, settings, SearchedDatabase(database.stage, marks) if database else None)
     tables = {"psms": found.psms.rows, "peptides": found.peptides.rows}
 
     proteins = None
     if settings.proteins and any(run.contents["understanding"]["has_proteins"] for run in runs):
-        marks = sorted({DecoyMark(**run.contents["decoy_mark"]) for run in runs if run.contents["decoy_mark"]})
         count = found.peptides.summary["targets"] + found.peptides.summary["decoys"]
-        peptides = Peptides(found.picked, found.peptides.stage, count, marks, found.peptides.summary["least_q_value"])
-        proteins = infer(steps, peptides, settings, dataset.fasta)
+        min_q = found.peptides.summary["least_q_value"]
+        peptides = Peptides(found.picked, found.peptides.stage, count, marks, min_q, found.peptides.min_score)
+        proteins = infer(steps, peptides, settings, database)
         stage = found.picked[0].next("raw-proteins")
         proteins.summary["raw_score"] = steps.one(
             "Counting the raw score's proteins", raw_protein_baseline, stage, found.picked, settings

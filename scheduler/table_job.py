@@ -23,8 +23,9 @@ from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.results import RESULT_FORMAT, SUMMARY_FILE, read_summary, settings_record
 from percogrid.nodes.tasks.assemble import ResultContents, assemble
+from percogrid.nodes.tasks.fasta import SearchedDatabase
 from percogrid.nodes.tasks.levels import estimate_level
-from percogrid.nodes.tasks.tables import ParsedTable, ingest_table, pick_given
+from percogrid.nodes.tasks.tables import ParsedTable, given_threshold, ingest_table, pick_given
 from percogrid.scheduler.planning.conflicts import output_problems
 from percogrid.scheduler.planning.datasets import absolute, distinct_files, expand
 from percogrid.scheduler.planning.plan import PathLike, check_fasta, read_truth, refusal
@@ -34,7 +35,7 @@ from percogrid.scheduler.runners.execution import Execution
 from percogrid.scheduler.runners.tasks import Failure, Task
 from percogrid.scheduler.steps.dispatch import OnProgress, Steps
 from percogrid.scheduler.steps.levels import count_partitions, few_counts
-from percogrid.scheduler.steps.proteins import Peptides, infer
+from percogrid.scheduler.steps.proteins import Peptides, infer, read_database
 
 log = logging.getLogger("percogrid")
 
@@ -150,8 +151,13 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Grou
     by_score = not job.given_peps and not any(table.contents["unscored"] for table in tables)
     partitions = count_partitions(steps, sum(table.contents["bytes"] for table in tables))
     whole = steps.store.stage(_WORK_NAME, "tables", sorted(table.stage.key for table in tables), marks, by_score)
-    picked = [whole.next("picked", number, partitions) for number in range(partitions)]
-    tasks = [steps.task(pick_given, stage, files, at, partitions, marks, by_score) for at, stage in enumerate(picked)]
+    database = read_database(steps, absolute(job.fasta) if job.fasta else None, settings)
+    searched = SearchedDatabase(database.stage, marks) if database else None
+    picked = [whole.next("picked", number, partitions, searched and searched.key) for number in range(partitions)]
+    tasks = [
+        steps.task(pick_given, stage, files, at, partitions, marks, by_score, searched)
+        for at, stage in enumerate(picked)
+    ]
     totals: Counter[str] = Counter()
     for counts in steps.run("Finding each peptide's best match", tasks):
         totals.update(cast(Mapping[str, int], counts))
@@ -159,17 +165,18 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Grou
         raise InputError.at(tables[0].input["path"], "there are no target peptides; give the table of targets too")
 
     # The best of several PSMs is surer of itself than its peptide should be, so estimate again.
-    level, min_q = None, 0.0
+    level, min_q, sources = None, 0.0, few_counts(steps, picked)
     if by_score and totals["decoys"] and totals["with_several_scores"]:
         level = whole.next("peptide-level", partitions, settings.fdr, settings.decoy_ratio, settings.pep_method)
-        sources = few_counts(steps, picked)
         min_q = steps.one("Estimating PEPs", estimate_level, level, "peptides", sources, settings)["summary"][
             "least_q_value"
         ]
-    peptides = Peptides(picked, level, totals["peptides"], marks, min_q)
+    stage = whole.next("threshold", settings.fdr, settings.decoy_ratio)
+    min_score = steps.one("Finding the accepted peptides", given_threshold, stage, sources, picked, settings)
+    peptides = Peptides(picked, level, totals["peptides"], marks, min_q, min_score)
     paths = [Path(table.input["path"]) for table in tables]
     scores = absolute(job.protein_scores) if job.protein_scores else next(filter(is_protxml, paths), None)
-    proteins = infer(steps, peptides, settings, absolute(job.fasta) if job.fasta else None, scores)
+    proteins = infer(steps, peptides, settings, database, scores)
     guesses = [
         f"{path.name}: {ENCODING_GUESSED}"
         for path, t in zip(paths, tables, strict=True)

@@ -91,6 +91,12 @@ rescoring_options = together(
     ),
     setting("--fdr", FdrMethod, "How q-values are estimated. mix-max and pi0 need separate searches."),
     setting("--pep-method", PepMethod, "How PEPs are estimated."),
+    setting(
+        "--fdr-groups",
+        str,
+        "Add q-values within each class: modification, length, charge, or a text in accessions.",
+        "KIND",
+    ),
     setting("--seed", int, "Decides folds, samples and ties.", "N"),
     setting("--cpos", float, "The SVM's cost for positives. Searched for if not given.", "C"),
     setting("--cneg", float, "The SVM's cost for decoys. Searched for if not given.", "C"),
@@ -134,12 +140,18 @@ protein_options = together(
 )
 
 fdr_options = together(
+    setting("--min-peptides", int, "A protein group needs this many accepted peptides of its own.", "N"),
     setting("--least-probability", float, "A protein with no peptide this probable has probability 0.", "P"),
     setting("--roc-weight", float, "The weight (lambda) of the ROC area in the search's objective.", "W"),
     setting("--roc-decoys", int, "The decoys that the ROC area spans; 0 for those at --mse-threshold.", "N"),
     setting("--mse-threshold", float, "Estimated and empirical q-values are compared up to this.", "Q"),
     setting("--search-above", float, "Search on a reduced graph, of the peptides this probable.", "P"),
-    click.option("--fasta", type=click.Path(), metavar="FILE", help="The database that was searched: adds MAYU's FDR."),
+    click.option(
+        "--fasta",
+        type=click.Path(),
+        metavar="FILE",
+        help="The database that was searched: adds genes, coverage and MAYU's FDR.",
+    ),
     setting("--enzyme", EnzymeName, "Digests the FASTA.", "NAME"),
     click.option("--decoy-free", is_flag=True, help="Add the decoy-free protein FDR, though there are decoys."),
     setting("--permutations", int, "Random graphs for the decoy-free estimate.", "N"),

@@ -33,6 +33,7 @@ _COMMON = (
     (2016, 304.207146, "nKS", "tmtpro"),
 )
 _BY_NAME = {name: mass for number, mass, _, names in _COMMON for name in (f"unimod:{number}", *names.split())}
+_NAMES = {f"{mass:+.4f}": names.split()[0] for _, mass, _, names in reversed(_COMMON) if names}
 _UNMODIFIED = RESIDUE_MASSES | {"n": HYDROGEN, "c": WATER - HYDROGEN}
 _NUMBER = re.compile(r"[-+]?\d+(?:\.(\d*))?")
 _SINGLE_PRECISION = 1e-4  # of a mass that went through a float
@@ -97,3 +98,8 @@ def _named_mass(name: str) -> float | None:
         return None
     masses = unimod_masses()
     return next((masses[spelling] for spelling in spellings if spelling in masses), None)
+
+
+def label_name(label: str) -> str:
+    """The usual name of a common modification, and any other label as it is."""
+    return _NAMES.get(label, label)

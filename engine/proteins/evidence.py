@@ -1,7 +1,7 @@
 """What the peptides say about proteins, in a form that stays small and merges across partitions.
 
 Inference does not care which peptide is which. It needs, for each set of proteins that peptides
-point to (a *pattern*), how many peptides there are at each PEP.
+point to (a *pattern*), how many peptides there are at each PEP, and how many of them are accepted.
 """
 
 from __future__ import annotations
@@ -34,6 +34,7 @@ EVIDENCE_SCHEMA = pa.schema(
         ("is_decoy", pa.bool_()),
         ("peps", pa.list_(pa.float64())),
         ("counts", pa.list_(pa.int64())),
+        ("accepted", pa.int64()),
     ]
 )
 
@@ -49,7 +50,9 @@ def coarsen(peps: Floats) -> Floats:
     return np.where(peps >= 1, 1, 1 / (1 + np.exp(-log_odds)))
 
 
-def collect(proteins: pa.Array, is_decoy: Flags, peps: Floats, marks: Sequence[DecoyMark]) -> pa.Table:
+def collect(
+    proteins: pa.Array, is_decoy: Flags, peps: Floats, marks: Sequence[DecoyMark], is_accepted: Flags | None = None
+) -> pa.Table:
     """The evidence of distinct peptides. Those that name no protein give none."""
     encoded = proteins.flatten().dictionary_encode()
     names, ids, rows = encoded.dictionary, to_numpy(encoded.indices), owners_of(list_lengths(proteins))
@@ -74,7 +77,9 @@ def collect(proteins: pa.Array, is_decoy: Flags, peps: Floats, marks: Sequence[D
     lists = lists_of(lengths, pa.array(ids)).take(first)
     accessions = lists_of(lengths[first], names.take(lists.flatten()))
     patterns = keys[groups.order[groups.starts]]
-    return _table(patterns, accessions, is_decoy[first], groups.of_rows(), peps[named], np.ones(len(named), np.int64))
+    owners = groups.of_rows()
+    accepted = np.bincount(owners[:0] if is_accepted is None else owners[is_accepted[named]], minlength=len(patterns))
+    return _table(patterns, accessions, is_decoy[first], accepted, owners, peps[named], np.ones(len(named), np.int64))
 
 
 def merge(parts: Iterable[pa.Table]) -> pa.Table:
@@ -96,17 +101,20 @@ def _joined(parts: list[pa.Table]) -> pa.Table:
         to_numpy(first["pattern"]),
         contiguous(first["proteins"]),
         to_numpy(first["is_decoy"]),
+        np.add.reduceat(to_numpy(table["accepted"])[groups.order], groups.starts),
         np.repeat(groups.of_rows(), list_lengths(table["peps"])),
         to_numpy(contiguous(table["peps"]).flatten()),
         to_numpy(contiguous(table["counts"]).flatten()),
     )
 
 
-def _table(keys: Hashes, proteins: pa.Array, is_decoy: Flags, patterns: Ints, peps: Floats, counts: Ints) -> pa.Table:
+def _table(
+    keys: Hashes, proteins: pa.Array, is_decoy: Flags, accepted: Ints, patterns: Ints, peps: Floats, counts: Ints
+) -> pa.Table:
     values, ranks = np.unique(peps, return_inverse=True)
     entries = Groups(patterns * len(values) + ranks)
     first = entries.order[entries.starts]
     lengths = np.bincount(patterns[first], minlength=len(keys))
     sums = np.add.reduceat(counts[entries.order], entries.starts)
     columns = [keys, proteins, is_decoy, lists_of(lengths, pa.array(peps[first])), lists_of(lengths, pa.array(sums))]
-    return pa.table(columns, schema=EVIDENCE_SCHEMA)
+    return pa.table([*columns, accepted], schema=EVIDENCE_SCHEMA)

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from percogrid.engine.arrays import (
     Flags,
@@ -16,7 +14,9 @@ from percogrid.engine.arrays import (
     Groups,
     Ints,
     bounds_of,
+    components,
     contiguous,
+    distinct,
     list_lengths,
     lists_of,
     owners_of,
@@ -36,6 +36,7 @@ class ProteinGraph:
     entry_patterns: Ints  # ascending; an entry is some peptides of one pattern with one PEP
     entry_peps: Floats
     entry_counts: Ints
+    accepted: Ints  # per pattern, its peptides at q ≤ 0.01
 
     def scopes(self) -> list[list[int]]:
         """The groups of each pattern."""
@@ -68,12 +69,24 @@ class ProteinGraph:
         np.minimum.at(of_groups, self.edge_groups, of_patterns[self.edge_patterns])
         return of_groups
 
+    def accepted_by_row(self, rows: Ints) -> tuple[Ints, Ints]:
+        """For each group, the accepted peptides of its row of the table, and those that no other row has.
+
+        Groups with the same number in `rows` make one row.
+        """
+        count = len(self.members)
+        patterns, owners = np.divmod(distinct(self.edge_patterns * count + rows[self.edge_groups]), max(count, 1))
+        is_own = np.bincount(patterns, minlength=self.patterns)[patterns] == 1
+        peptides = self.accepted[patterns]
+        every, own = (np.bincount(owners, values, count) for values in (peptides, peptides * is_own))
+        return every.astype(np.int64)[rows], own.astype(np.int64)[rows]
+
     def components(self) -> Ints:
         """Each group's connected component. Components are independent of each other."""
-        groups, nodes = len(self.members), len(self.members) + self.patterns
-        edges = (np.ones(len(self.edge_groups), np.bool_), (self.edge_groups, groups + self.edge_patterns))
-        labels: Ints = connected_components(coo_array(edges, (nodes, nodes)), directed=False)[1]
-        return labels[:groups]
+        first_groups = self.edge_groups[np.searchsorted(self.edge_patterns, self.edge_patterns)]
+        heads = components(len(self.members), self.edge_groups, first_groups)
+        numbers: Ints = np.cumsum(heads == np.arange(len(heads))) - 1
+        return numbers[heads]
 
     def with_peptides_from(self, probability: float) -> ProteinGraph:
         """Without the less probable peptides, and without the edges that only they made."""
@@ -89,6 +102,7 @@ class ProteinGraph:
             numbers[self.entry_patterns[kept]],
             self.entry_peps[kept],
             self.entry_counts[kept],
+            self.accepted[is_used],
         )
 
     def subgraph(self, kept: Flags) -> ProteinGraph:
@@ -105,6 +119,7 @@ class ProteinGraph:
             numbers[self.entry_patterns[entries]],
             self.entry_peps[entries],
             self.entry_counts[entries],
+            self.accepted[is_used],
         )
 
 
@@ -135,5 +150,6 @@ def build_graph(evidence: pa.Table) -> tuple[ProteinGraph, pa.Array]:
         owners_of(list_lengths(evidence["peps"])),
         to_numpy(contiguous(evidence["peps"]).flatten()),
         to_numpy(contiguous(evidence["counts"]).flatten()),
+        to_numpy(evidence["accepted"]),
     )
     return graph, lists_of(members, accessions)

@@ -4,6 +4,9 @@ A protein whose peptides all belong to another is set aside, and a peptide that 
 share counts for none of them. So each group needs evidence of its own, and is scored by the best of
 it. Then each target competes with its own decoy, and the winners are counted.
 
+Close relatives, such as histones, may share every peptide among them although none has all. One of them
+must be present, so such a *family* becomes one group.
+
 Wrong peptides would split groups that the right ones cannot tell apart. A first pass therefore finds
 the PEP at 1% protein FDR, and the second groups by the peptides that are at least that good.
 """
@@ -16,12 +19,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from percogrid.engine.arrays import Flags, Floats, Groups, Ints
+from percogrid.engine.arrays import Flags, Floats, Groups, Ints, components, distinct
 from percogrid.engine.confidence.counts import ScoreCounts
-from percogrid.engine.confidence.table import count_q_values
+from percogrid.engine.confidence.table import ConfidenceTable
 from percogrid.engine.proteins.graph import ProteinGraph
 
 _GROUPING_FDR = 0.01
+_MIN_PEP = 1e-300
 _GROUPING_PEP = 0.01  # where the first pass accepts nothing
 
 
@@ -31,6 +35,7 @@ class Picked:
 
     leaders: Ints  # the first group that it cannot be told from; often itself
     q_values: Floats  # NaN for one that is dropped
+    peps: Floats
 
     def counted_once(self, odds: Floats) -> Floats:
         """The q-values, kept only for the likeliest of the groups that share a leader."""
@@ -38,36 +43,87 @@ class Picked:
         return np.where(np.isin(np.arange(len(odds)), likeliest), self.q_values, np.nan)
 
 
-def pick(graph: ProteinGraph, twins: Sequence[Sequence[str]], decoy_ratio: float) -> Picked:
+def pick(graph: ProteinGraph, twins: Sequence[Sequence[str]], decoy_ratio: float, min_peptides: int = 0) -> Picked:
     """`twins` has each group's accessions without their decoy marks."""
     peps = graph.pattern_peps()
-    first, scores = _pass(graph, peps, np.ones(graph.patterns, np.bool_), twins, decoy_ratio)
-    accepted = scores[first.q_values <= _GROUPING_FDR]
-    return _pass(graph, peps, peps <= (accepted.max() if len(accepted) else _GROUPING_PEP), twins, decoy_ratio)[0]
+    first, scores = _pass(graph, peps, np.ones(graph.patterns, np.bool_), twins, decoy_ratio, 0)
+    accepted = scores[first.leaders[first.q_values <= _GROUPING_FDR]]
+    is_good = peps <= (accepted.max() if len(accepted) else _GROUPING_PEP)
+    return _pass(graph, peps, is_good, twins, decoy_ratio, min_peptides)[0]
 
 
 def _pass(
-    graph: ProteinGraph, peps: Floats, is_good: Flags, twins: Sequence[Sequence[str]], decoy_ratio: float
+    graph: ProteinGraph,
+    peps: Floats,
+    is_good: Flags,
+    twins: Sequence[Sequence[str]],
+    decoy_ratio: float,
+    min_peptides: int,
 ) -> tuple[Picked, Floats]:
     count, patterns, groups = len(graph.members), graph.edge_patterns, graph.edge_groups
     leaders = np.full(count, -1)
     _lead(leaders, patterns[is_good[patterns]], groups[is_good[patterns]])
+    _unite_families(leaders, graph, is_good)
     # Groups without a good peptide go by their other ones, where no group that has one claims them.
     is_claimed = np.bincount(patterns, leaders[groups] >= 0, graph.patterns) > 0
     rest = ~is_claimed[patterns] & (graph.per_group(is_good * 1.0) == 0)[groups]
     _lead(leaders, patterns[rest], groups[rest])
+    if min_peptides:
+        _take_in_subsets(leaders, graph, is_good, min_peptides)
 
-    led = leaders[groups] >= 0
-    patterns, owners = np.divmod(np.unique(patterns[led] * count + leaders[groups[led]]), max(count, 1))
-    is_own = np.bincount(patterns, minlength=graph.patterns)[patterns] == 1
+    patterns, owners, is_own = _edges_of_leaders(graph, leaders)
     scores = np.full(count, np.inf)
     np.minimum.at(scores, owners[is_own], peps[patterns[is_own]])
+    rows = _rows(leaders)
+    has_enough = graph.accepted_by_row(rows)[1] >= min_peptides if min_peptides else True
+    entrants = np.flatnonzero((scores < np.inf) & has_enough)
+    winners = _compete(entrants, scores, leaders, graph.is_decoy, twins, decoy_ratio)
+    q, group_peps = np.full((2, count + 1), np.nan)
+    if len(winners):
+        strengths = -np.log(np.maximum(scores[winners], _MIN_PEP))
+        counts = ScoreCounts.of(strengths, graph.is_decoy[winners])
+        # Isotonic PEPs add up to the decoys that were counted, however few those are.
+        table = ConfidenceTable.estimate(counts, "competition", decoy_ratio, "isotonic")
+        q[winners], group_peps[winners] = table.look_up(strengths)
+    return Picked(rows, q[leaders], group_peps[leaders]), scores
 
-    winners = _compete(np.flatnonzero(scores < np.inf), scores, leaders, graph.is_decoy, twins, decoy_ratio)
-    counts = ScoreCounts.of(-scores[winners], graph.is_decoy[winners])
-    q = np.full(count + 1, np.nan)
-    q[winners] = count_q_values(counts, "competition", decoy_ratio)[counts.positions(-scores[winners])]
-    return Picked(np.where(leaders < 0, np.arange(count), leaders), q[leaders]), scores
+
+def _rows(leaders: Ints) -> Ints:
+    """Each group's row of the table, where one that is set aside has its own."""
+    return np.where(leaders < 0, np.arange(len(leaders)), leaders)
+
+
+def _take_in_subsets(leaders: Ints, graph: ProteinGraph, is_good: Flags, min_peptides: int) -> None:
+    """A leader with too few peptides that its subsets lack cannot be told from them, and they join its group.
+
+    One wrong peptide is enough to set a present protein aside for an absent relative.
+    """
+    is_short = graph.accepted_by_row(_rows(leaders))[1] < min_peptides
+    patterns, owners, is_own = _edges_of_leaders(graph, leaders)
+    taken = is_own & is_good[patterns] & is_short[owners]
+    takers = np.full(graph.patterns, -1)
+    takers[patterns[taken]] = owners[taken]
+    is_aside = leaders[graph.edge_groups] < 0
+    np.maximum.at(leaders, graph.edge_groups[is_aside], takers[graph.edge_patterns[is_aside]])
+
+
+def _edges_of_leaders(graph: ProteinGraph, leaders: Ints) -> tuple[Ints, Ints, Flags]:
+    """Each pair of a pattern and a leader once, and whether the pattern has no other leader."""
+    count, owners = len(leaders), leaders[graph.edge_groups]
+    patterns, owners = np.divmod(distinct((graph.edge_patterns * count + owners)[owners >= 0]), max(count, 1))
+    return patterns, owners, np.bincount(patterns, minlength=graph.patterns)[patterns] == 1
+
+
+def _unite_families(leaders: Ints, graph: ProteinGraph, is_good: Flags) -> None:
+    """Join the leaders that have no good peptide of their own, where a good one points to such leaders alone."""
+    patterns, owners, is_own = _edges_of_leaders(graph, leaders)
+    stands_alone = np.bincount(owners, is_own & is_good[patterns], len(leaders)) > 0
+    is_explained = np.bincount(patterns, stands_alone[owners], graph.patterns) > 0
+    joins = is_good[patterns] & ~is_explained[patterns]
+    if joins.any():
+        patterns, owners = patterns[joins], owners[joins]
+        heads = components(len(leaders), owners, owners[np.searchsorted(patterns, patterns)])
+        leaders[leaders >= 0] = heads[leaders[leaders >= 0]]
 
 
 def _lead(leaders: Ints, patterns: Ints, groups: Ints) -> None:

@@ -7,12 +7,13 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, to_numpy
 from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
+from percogrid.engine.proteins.table import DOUBTFUL_PEP
 from percogrid.engine.summary import ProteinSummary
 
 _PREFIX = "q_value_"
 _CALIBRATION_POINTS = 200
 _MIN_FOR_ONE_PERCENT = 100
-_DOUBTFUL_PEP = 0.5
+_HIGH_PROBABILITY, _NOTED_SHARE = 0.9, 0.02
 _WIDE_RATIO, _WIDE_GAP = 1.5, 30  # between the longest and the shortest list at 1%
 
 
@@ -37,7 +38,9 @@ def summarise(table: pa.Table, chosen: str) -> tuple[ProteinSummary, list[str]]:
         "curve_by_estimate": curves,
         "calibration": _calibration_curve(estimates),
     }
-    return summary, _warnings(summary) + ([] if chosen == "picked" else _borrowed_evidence(table))
+    return summary, _warnings(summary) + (
+        (chosen != "picked" and _borrowed_evidence(table)) or _borrowed_probability(table)
+    )
 
 
 def _calibration_curve(estimates: dict[str, Floats]) -> dict[str, list[float]]:
@@ -79,7 +82,7 @@ def _borrowed_evidence(table: pa.Table) -> list[str]:
     """Fido lets an absent protein borrow from a present relative, and no decoy can show that."""
     for q in THRESHOLDS:
         accepted = (to_numpy(table["q_value"]) <= q) & ~to_numpy(table["is_decoy"])
-        borrowing = int((to_numpy(table["best_unique_pep"])[accepted] > _DOUBTFUL_PEP).sum())
+        borrowing = int((to_numpy(table["best_unique_pep"])[accepted] > DOUBTFUL_PEP).sum())
         if borrowing > 2 * q * accepted.sum():
             return [
                 f"{borrowing:,} of the {accepted.sum():,} protein groups at q ≤ {q} have no good peptide of their "
@@ -87,3 +90,16 @@ def _borrowed_evidence(table: pa.Table) -> list[str]:
                 "See the column best_unique_pep, or use --method picked with decoys."
             ]
     return []
+
+
+def _borrowed_probability(table: pa.Table) -> list[str]:
+    """The list may be sound while the column `probability` is not."""
+    is_likely = (to_numpy(table["probability"]) >= _HIGH_PROBABILITY) & ~to_numpy(table["is_decoy"])
+    borrowing = int(to_numpy(table["rests_on_shared"])[is_likely].sum())
+    if borrowing <= _NOTED_SHARE * is_likely.sum():
+        return []
+    return [
+        f"{borrowing:,} of the {is_likely.sum():,} protein groups with a probability of {_HIGH_PROBABILITY} or more "
+        "owe it to peptides that they share with other groups, and may be absent. The column rests_on_shared marks "
+        "them. Judge a group by its q_value and pep_picked."
+    ]

@@ -8,13 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Floats, Groups, Ints, contiguous, list_lengths, lists_of, owners_of, to_numpy
+from percogrid.engine.arrays import Flags, Floats, Groups, Ints, contiguous, list_lengths, lists_of, owners_of, to_numpy
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.qvalues import estimate_pi0, q_values
 from percogrid.engine.proteins import mayu
 from percogrid.engine.proteins.fdr import Ranking, probabilities
 from percogrid.engine.proteins.fido import Fido
 from percogrid.engine.proteins.graph import ProteinGraph
+
+DOUBTFUL_PEP = 0.5
 
 
 def describe_groups(graph: ProteinGraph, accessions: pa.Array) -> pa.Table:
@@ -38,23 +40,34 @@ class Estimates:
     q_values: dict[str, Floats] = field(default_factory=dict)
     pi0: dict[str, float] = field(default_factory=dict)
 
-    def add_ranked(self, fido: Fido, odds: Floats, decoy_ratio: float, sizes: tuple[Ints, Ints] | None) -> None:
-        """Those that go by Fido's order. `sizes` are those of the database's proteins and of the groups."""
-        ranking = Ranking.of(odds, fido.is_decoy, fido.weights, decoy_ratio)
+    def add_ranked(
+        self, fido: Fido, odds: Floats, is_kept: Flags, decoy_ratio: float, sizes: tuple[Ints, Ints] | None
+    ) -> None:
+        """Those that go by Fido's order, among the kept groups. `sizes` are those of the database and of the groups."""
+        weights = fido.weights * is_kept
+        ranking = Ranking.of(odds, fido.is_decoy, weights, decoy_ratio)
         ranks = ranking.positions(odds)
-        self.q_values["estimated"] = ranking.estimated()[ranks]
-        if fido.is_decoy.all() or not fido.is_decoy.any():
-            return
-        self.q_values["empirical"] = ranking.empirical()[ranks]
-        self.pi0["empirical"] = estimate_pi0(
-            ScoreCounts.of(np.repeat(-ranks, fido.weights), np.repeat(fido.is_decoy, fido.weights))
-        )
-        false = self.pi0["empirical"] * ranking.targets[-1] * ranking.decoys / ranking.decoys[-1]
-        self.q_values["pi0"] = q_values(false, ranking.targets)[ranks]
-        if sizes:
-            entries, bins = mayu.size_bins(*sizes)
-            false = mayu.false_above(ranks, bins, entries, fido.is_decoy, fido.weights, decoy_ratio)
-            self.q_values["mayu"] = q_values(false, ranking.targets)[ranks]
+        found = {"estimated": ranking.estimated()}
+        if fido.is_decoy.any() and not fido.is_decoy.all():
+            found["empirical"] = ranking.empirical()
+            counts = ScoreCounts.of(np.repeat(-ranks, weights), np.repeat(fido.is_decoy, weights))
+            self.pi0["empirical"] = pi0 = estimate_pi0(counts)
+            share_above = ranking.decoys / (ranking.decoys[-1] or 1)
+            found["pi0"] = q_values(pi0 * ranking.targets[-1] * share_above, ranking.targets)
+            if sizes:
+                entries, bins = mayu.size_bins(*sizes)
+                false = mayu.false_above(ranks, bins, entries, fido.is_decoy, weights, decoy_ratio)
+                found["mayu"] = q_values(false, ranking.targets)
+        self.q_values |= {name: np.where(is_kept, q[ranks], np.nan) for name, q in found.items()}
+
+    def add_decoy_free(self, q: Floats, is_kept: Flags) -> None:
+        """Random graphs know of no filter, so all the false groups that they expect are taken to have passed it."""
+        if not is_kept.all():
+            ordered = np.sort(q)
+            false = ordered * np.searchsorted(ordered, ordered, side="right")
+            kept_above = np.searchsorted(np.sort(q[is_kept]), ordered, side="right")
+            q = np.where(is_kept, q_values(false, kept_above)[np.searchsorted(ordered, q)], np.nan)
+        self.q_values["decoy_free"] = q
 
     def strictest(self, fido: Fido) -> str:
         """Of Fido's own two. The estimated one knows of shared peptides, and the empirical one checks the model."""
@@ -80,6 +93,7 @@ def protein_table(
         "group": np.arange(count),
         **{name: groups[name] for name in groups.column_names[1:]},
         "approximate": np.isin(np.arange(count), fido.approximate.groups),
+        "rests_on_shared": (odds > 0) & (to_numpy(groups["best_unique_pep"]) > DOUBTFUL_PEP),
     }
     table = pa.table(columns)
     if leaders is not None:

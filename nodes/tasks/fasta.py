@@ -1,25 +1,32 @@
-"""The task that digests a protein database, and the sizes that MAYU takes from it."""
+"""The task that digests a protein database, and what peptides and proteins take from it."""
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Flags, Ints, contiguous
+from percogrid.engine.arrays import Flags, Ints, contiguous, group_starts, list_lengths, owners_of, to_numpy
 from percogrid.engine.formats.tables.fasta import cleavage_sites, read_fasta
 from percogrid.engine.naming.decoys import DecoyMark, is_marked
+from percogrid.engine.proteins.sequences import Places, Sequences, complete_proteins, coverage, entries_of
 from percogrid.engine.settings import EnzymeName
 from percogrid.engine.summary import FastaRecord
-from percogrid.nodes.store.files import read_arrow, write_arrow
+from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.stages import Stage, Store
 
-_SIZES_FILE = "sizes.arrow"
+PLACES_FILE = "places.arrow"
+_ENTRIES_FILE, _SEQUENCES_FILE = "entries.arrow", "sequences.arrow"
+_ENTRIES = pa.schema(
+    {"accession": pa.string(), "description": pa.string(), "gene": pa.string(), "peptides": pa.int64()}
+)
 _PEPTIDE_LENGTHS = range(6, 51)
 _MAX_UNKNOWN, _NOTED_UNKNOWN = 0.5, 0.01  # of the target groups
 
@@ -37,37 +44,99 @@ class DigestedDatabase:
 
 
 def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> DigestedDatabase:
-    """Count the peptides that each protein of a FASTA could give."""
+    """Store the proteins of a FASTA, with where the enzyme cuts them and how many peptides each could give."""
     inputs = Inputs([path])
     stage = store.run_stage("database", inputs.hashes, enzyme)
 
     def write(folder: Path) -> _Digest:
-        sites, warnings = cleavage_sites(enzyme), list[str]()
+        rule, warnings = cleavage_sites(enzyme), list[str]()
+        rows, residues, bounds, cuts = [], bytearray(), array("q", [0]), array("q")
         with inputs.unchanged():
-            sizes = {
-                protein.accession: sum(len(peptide) in _PEPTIDE_LENGTHS for peptide in sites.split(protein.sequence))
-                for protein in read_fasta(path, warnings)
-            }
-        write_arrow(pa.table({"accession": list(sizes), "peptides": list(sizes.values())}), folder / _SIZES_FILE)
-        return {"entries": len(sizes), "warnings": warnings}
+            for protein in read_fasta(path, warnings):
+                lengths = list(map(len, rule.split(protein.sequence)))
+                size = sum(length in _PEPTIDE_LENGTHS for length in lengths)
+                rows.append((protein.accession, protein.description, protein.gene, size))
+                cuts.extend(accumulate(lengths, initial=len(residues)))
+                cuts.append(len(residues) + protein.sequence.startswith("M"))  # which is often cut off
+                residues += protein.sequence.encode()
+                bounds.append(len(residues))
+        write_arrow(pa.table(list(zip(*rows, strict=True)), schema=_ENTRIES), folder / _ENTRIES_FILE)
+        residues += bytes(8)
+        is_site = np.zeros(len(residues), np.bool_)
+        is_site[np.asarray(cuts)] = True
+        sequences = Sequences(np.frombuffer(residues, np.uint8), np.asarray(bounds), np.packbits(is_site))
+        save_arrays(sequences, folder / _SEQUENCES_FILE)
+        return {"entries": len(rows), "warnings": warnings}
 
     digest = stage.build(write)
     return DigestedDatabase(stage, {"entries": digest["entries"], **inputs.described[0]}, digest["warnings"])
+
+
+def load_database(database: Stage) -> tuple[pa.Table, Sequences]:
+    """Each protein's accession, description, gene and number of peptides; and the sequences."""
+    return read_arrow(database / _ENTRIES_FILE), load_arrays(Sequences, database / _SEQUENCES_FILE)
+
+
+@dataclass(frozen=True)
+class SearchedDatabase:
+    """A stored FASTA, and how to tell its decoys."""
+
+    stage: Stage
+    marks: Sequence[DecoyMark]
+
+    @property
+    def key(self) -> tuple[str, Sequence[DecoyMark]]:
+        return self.stage.key, self.marks
+
+
+def with_all_proteins(best: pa.Table, sequences: pa.Array, database: SearchedDatabase, folder: Path) -> pa.Table:
+    """Complete the proteins of some peptides from the FASTA, and keep where the peptides stand."""
+    entries, residues = load_database(database.stage)
+    accessions, named, is_decoy = (
+        contiguous(entries["accession"]),
+        contiguous(best["proteins"]),
+        to_numpy(best["is_decoy"]),
+    )
+    proteins, places = complete_proteins(
+        sequences, named, is_decoy, residues, accessions, is_marked(accessions, database.marks)
+    )
+    save_arrays(places, folder / PLACES_FILE)
+    return best.set_column(best.schema.get_field_index("proteins"), "proteins", proteins)
+
+
+def annotated(table: pa.Table, database: Stage, evidence: Sequence[Stage]) -> pa.Table:
+    """A protein table with the description, gene and coverage of each target row's first protein in the FASTA."""
+    entries, sequences = load_database(database)
+    shares = coverage((load_arrays(Places, stage / PLACES_FILE) for stage in evidence), sequences)
+    first = _first_entries(contiguous(table["proteins"]), contiguous(entries["accession"]))
+    found = entries.append_column("coverage", [shares]).take(
+        pa.array(first, mask=(first < 0) | to_numpy(table["is_decoy"]))
+    )
+    for name in ("description", "gene", "coverage"):
+        table = table.append_column(name, found[name])
+    return table
+
+
+def _first_entries(groups: pa.Array, accessions: pa.Array) -> Ints:
+    """The place of each group's first protein that is among the accessions, or -1."""
+    entries, owners = entries_of(groups.flatten(), accessions)[0], owners_of(list_lengths(groups))
+    entries, owners = entries[entries >= 0], owners[entries >= 0]
+    first, starts = np.full(len(groups), -1), group_starts(owners)
+    first[owners[starts]] = entries[starts]
+    return first
 
 
 def protein_sizes(
     database: Stage, groups: Sequence[Sequence[str]], is_decoy: Flags, marks: Sequence[DecoyMark], warnings: list[str]
 ) -> tuple[Ints, Ints] | None:
     """The peptides of each target in the database and of each group. A decoy has the size of its target."""
-    table = read_arrow(database / _SIZES_FILE)
+    table = read_arrow(database / _ENTRIES_FILE)
     table = table.filter(~is_marked(contiguous(table["accession"]), marks))
-    sizes = dict(zip(table["accession"].to_pylist(), table["peptides"].to_pylist(), strict=True))
-    # Engines may report only the middle of `sp|P02769|ALBU_BOVIN`.
-    known = {name.split("|")[1]: size for name, size in sizes.items() if name.count("|") > 1} | sizes
-    found = np.array([next((known[name] for name in names if name in known), -1) for names in groups], np.int64)
+    sizes = to_numpy(table["peptides"])
+    found = _first_entries(pa.array(groups, pa.list_(pa.string())), contiguous(table["accession"]))
     unknown = np.flatnonzero((found < 0) & ~is_decoy)
-    if len(unknown) > _NOTED_UNKNOWN * (~is_decoy).sum() or not sizes:
-        is_usable = len(unknown) <= _MAX_UNKNOWN * (~is_decoy).sum() and bool(sizes)
+    if len(unknown) > _NOTED_UNKNOWN * (~is_decoy).sum() or not len(sizes):
+        is_usable = len(unknown) <= _MAX_UNKNOWN * (~is_decoy).sum() and len(sizes) > 0
         example = f", such as {groups[unknown[0]][0]!r}" if len(unknown) else ""
         warnings.append(
             f"The accessions of the FASTA do not match the results: {len(unknown):,} of {(~is_decoy).sum():,} target "
@@ -75,10 +144,10 @@ def protein_sizes(
             + (
                 "MAYU gives them the median size."
                 if is_usable
-                else "There is no MAYU estimate; give the database that was searched."
+                else "They have no gene or coverage, and there is no MAYU estimate. "
+                "Give the database that was searched."
             )
         )
         if not is_usable:
             return None
-    in_database = np.array(list(sizes.values()))
-    return in_database, np.where(found < 0, int(np.median(in_database)), found)
+    return sizes, np.where(found < 0, int(np.median(sizes)), sizes[found])

@@ -4,26 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TypedDict
+from typing import TypedDict, cast
 
+import pyarrow as pa
+
+from percogrid.engine.confidence import groups
 from percogrid.engine.confidence.baselines import NAMES
 from percogrid.engine.confidence.checks import check_decoy_count, check_decoy_ratio, check_peps
 from percogrid.engine.confidence.counts import ScoreCounts
-from percogrid.engine.confidence.table import CURVE_Q, ConfidenceTable, accepted_at, at_thresholds, count_q_values
+from percogrid.engine.confidence.table import (
+    CURVE_Q,
+    THRESHOLDS,
+    ConfidenceTable,
+    accepted_at,
+    at_thresholds,
+    count_q_values,
+)
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Baseline, LevelSummary
-from percogrid.nodes.store.files import load_arrays, save_arrays
+from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.stages import Stage
 
 # The scores that are counted. The raw one is the best single feature; a Mascot search adds its thresholds.
 RESCORED, RAW = "rescored", "raw"
-_TABLE_FILE = "confidence.arrow"
+_TABLE_FILE, _GROUPS_FILE = "confidence.arrow", "fdr-groups.arrow"
 
 
 class LevelEstimate(TypedDict):
     summary: LevelSummary
     warnings: list[str]
     doubts: list[str]
+    min_score: float  # of an accepted row
 
 
 def save_counts(counts: Mapping[str, ScoreCounts], folder: Path) -> None:
@@ -48,6 +59,8 @@ def merge_counts(stage: Stage, sources: Sequence[Stage]) -> None:
 
     def write(folder: Path) -> None:
         save_counts(_all_merged(sources), folder)
+        if (sources[0] / _GROUPS_FILE).exists():
+            write_arrow(_merged_groups(sources), folder / _GROUPS_FILE)
 
     stage.fill(write)
 
@@ -63,8 +76,14 @@ def estimate_level(stage: Stage, level: str, sources: Sequence[Stage], settings:
         if level == "PSMs" and settings.has_competition:
             doubts = check_decoy_ratio(counts[RESCORED], settings.decoy_ratio) or doubts
         others = {score: baseline(values, settings) for score, values in counts.items() if score != RESCORED}
-        summary: LevelSummary = {**table.summary(), "raw_score": others.pop(RAW, None), "baselines": others}
-        return {"summary": summary, "warnings": check_peps(level, table), "doubts": doubts}
+        summary = cast(LevelSummary, {**table.summary(), "raw_score": others.pop(RAW, None), "baselines": others})
+        warnings = check_peps(level, table)
+        if settings.fdr_groups and (sources[0] / _GROUPS_FILE).exists():
+            estimated, summary["groups"] = groups.estimate(_merged_groups(sources), table, settings)
+            write_arrow(estimated, folder / _GROUPS_FILE)
+            warnings += groups.check(summary["groups"], settings.fdr_groups) if level == "PSMs" else []
+        min_score = table.min_accepted_score(THRESHOLDS[0])
+        return {"summary": summary, "warnings": warnings, "doubts": doubts, "min_score": min_score}
 
     return stage.build(write)
 
@@ -78,3 +97,17 @@ def baseline(counts: ScoreCounts, settings: Settings) -> Baseline:
 def load_confidence(stage: Stage) -> ConfidenceTable:
     """The table that `estimate_level` stored."""
     return load_arrays(ConfidenceTable, stage / _TABLE_FILE)
+
+
+def save_group_counts(rows: pa.Table, kind: str | None, folder: Path) -> None:
+    """Count scores by group too, if `--fdr-groups` asks for it."""
+    if kind:
+        write_arrow(groups.count(rows, kind), folder / _GROUPS_FILE)
+
+
+def _merged_groups(stages: Sequence[Stage]) -> pa.Table:
+    return groups.merge(read_arrow(stage / _GROUPS_FILE) for stage in stages)
+
+
+def with_group_q_values(rows: pa.Table, kind: str | None, level: Stage) -> pa.Table:
+    return groups.with_q_values(rows, kind, read_arrow(level / _GROUPS_FILE)) if kind else rows

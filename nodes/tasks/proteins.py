@@ -20,7 +20,7 @@ from percogrid.engine.settings import ProteinSettings, Settings
 from percogrid.engine.summary import Baseline, GridPoint, ProteinSummary
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow, write_parquet
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.fasta import protein_sizes
+from percogrid.nodes.tasks.fasta import annotated, protein_sizes
 from percogrid.nodes.tasks.levels import baseline
 from percogrid.nodes.tasks.peptides import EVIDENCE_FILE, RAW_PROTEINS_FILE, best_per_protein, counts_of
 from percogrid.nodes.tasks.scoring import ROWS_FILE
@@ -84,10 +84,16 @@ class TableRequest:
     decoy_ratio: float
     min_q: float
     marks: Sequence[DecoyMark]
+    min_peptides: int
 
 
 def write_proteins(
-    stage: Stage, network: Stage, request: TableRequest, database: Stage | None, permuted: Stage | None
+    stage: Stage,
+    network: Stage,
+    request: TableRequest,
+    database: Stage | None,
+    sources: Sequence[Stage],
+    permuted: Stage | None,
 ) -> WrittenProteins:
     """Run Fido at the chosen point, make every estimate of the protein FDR, and write the table."""
 
@@ -103,19 +109,27 @@ def write_proteins(
         names = zip(groups["proteins"].to_pylist(), fido.is_decoy, strict=True)
         twins = [[unmarked(name, request.marks) for name in own] if is_decoy else own for own, is_decoy in names]
         sizes = protein_sizes(database, twins, fido.is_decoy, request.marks, warnings) if database else None
-        estimates.add_ranked(fido, odds, request.decoy_ratio, sizes)
-        chosen, leaders = estimates.strictest(fido), None
-        if fido.is_decoy.any():
-            picked = pick(load_arrays(ProteinGraph, network / GRAPH_FILE), twins, request.decoy_ratio)
-            estimates.q_values["picked"] = picked.counted_once(odds)
-            chosen, leaders = ("picked", picked.leaders) if request.is_picked else (chosen, None)
+        graph, has_decoys = load_arrays(ProteinGraph, network / GRAPH_FILE), fido.is_decoy.any()
+        picked = pick(graph, twins, request.decoy_ratio, request.min_peptides) if has_decoys else None
+        listed = picked if request.is_picked else None
+        every, own = graph.accepted_by_row(listed.leaders if listed else np.arange(len(odds)))
+        own = own * (fido.weights == 1)  # without grouping, the proteins of a group are rows that share all
+        groups = groups.append_column("n_accepted_peptides", [every]).append_column("n_accepted_unique_peptides", [own])
+        is_kept = own >= request.min_peptides
+        estimates.add_ranked(fido, odds, is_kept, request.decoy_ratio, sizes)
+        chosen = "picked" if listed else estimates.strictest(fido)
+        if picked:
+            estimates.q_values["picked"] = q = picked.counted_once(odds)
+            peps = np.where(np.isnan(q), np.nan, np.maximum(picked.peps, request.min_q))
+            groups = groups.append_column("pep_picked", pa.array(peps, from_pandas=True))
         if permuted:
             tested = read_arrow(permuted / DECOY_FREE_FILE)
-            estimates.q_values["decoy_free"] = tested["q_value"].to_numpy()
+            estimates.add_decoy_free(tested["q_value"].to_numpy(), is_kept)
             groups = groups.append_column("decoy_free_score", tested["score"])
-            chosen = chosen if fido.is_decoy.any() else "decoy_free"
+            chosen = chosen if has_decoys else "decoy_free"
         estimates.q_values = {name: np.maximum(q, request.min_q) for name, q in estimates.q_values.items()}
-        table = protein_table(fido, groups, odds, estimates, chosen, leaders)
+        table = protein_table(fido, groups, odds, estimates, chosen, listed.leaders if listed else None)
+        table = annotated(table, database, sources) if database else table
         write_parquet(table, folder / ROWS_FILE)
         summary, doubts = summarise(table, chosen)
         return {"summary": {**summary, "pi0": estimates.pi0}, "warnings": warnings + doubts}

@@ -24,7 +24,15 @@ from percogrid.engine.summary import Counts
 from percogrid.nodes.store.files import read_arrow, write_arrow, write_parquet
 from percogrid.nodes.store.parts import Part
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.levels import RAW, RESCORED, load_confidence, merged_counts, save_counts
+from percogrid.nodes.tasks.levels import (
+    RAW,
+    RESCORED,
+    load_confidence,
+    merged_counts,
+    save_counts,
+    save_group_counts,
+    with_group_q_values,
+)
 from percogrid.nodes.tasks.training import MODEL_FILE
 
 WINNERS_FILE, RAW_WINNERS_FILE = "winners.arrow", "raw-winners.arrow"  # both sorted by peptide key
@@ -73,6 +81,7 @@ def score_part(stage: Stage, part: Part, trained: Stage, settings: Settings) -> 
         winners = table.select([*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS, "peptide_key"]).take(won)
         winners = winners.append_column("score", [scores]).append_column("tie", [competition.ties[won]])
         write_arrow(winners, folder / WINNERS_FILE)
+        save_group_counts(winners, settings.fdr_groups, folder)
 
         raw = model.single_score(features)
         raw_won = winners_by(raw)
@@ -106,7 +115,8 @@ def write_psms(
         counts = merged_counts(whole_run)
         run_q = count_q_values(counts, settings.fdr, settings.decoy_ratio)[counts.positions(scores)]
         rows = result_rows(winners.append_column("run", pa.repeat(run, len(winners))), q, peps)
-        write_parquet(rows.add_column(rows.num_columns - len(NAME_COLUMNS), "run_q_value", [run_q]), folder / ROWS_FILE)
+        rows = rows.add_column(rows.num_columns - len(NAME_COLUMNS), "run_q_value", [run_q])
+        write_parquet(with_group_q_values(rows, settings.fdr_groups, level), folder / ROWS_FILE)
         kinds = {"psms": q[is_target], "psms_within_run": run_q[is_target], "decoy_psms": q[~is_target]}
         return {
             "counts": {kind: {str(t): int((values <= t).sum()) for t in THRESHOLDS} for kind, values in kinds.items()},

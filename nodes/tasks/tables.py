@@ -14,6 +14,8 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Groups, list_lengths, to_numpy
 from percogrid.engine.confidence.peptides import best_per_peptide
+from percogrid.engine.confidence.qvalues import q_values
+from percogrid.engine.confidence.table import THRESHOLDS, count_q_values
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.records import CROSS_LINKED
 from percogrid.engine.formats.tables.scored import read_scored
@@ -24,13 +26,15 @@ from percogrid.engine.naming.decoys import DecoyMark, DecoyMarkTally, only_marke
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import is_cross_link
 from percogrid.engine.naming.proteins import names_real_protein
+from percogrid.engine.settings import Settings
 from percogrid.engine.summary import DecoyMarkRecord, InputFile
 from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.files import read_partition, write_arrow
+from percogrid.nodes.store.files import read_arrow, read_partition, write_arrow
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.shuffle import Shuffle, sorted_by
 from percogrid.nodes.store.stages import Stage, Store
-from percogrid.nodes.tasks.levels import RESCORED, save_counts
+from percogrid.nodes.tasks.fasta import SearchedDatabase, with_all_proteins
+from percogrid.nodes.tasks.levels import RESCORED, merged_counts, save_counts
 from percogrid.nodes.tasks.peptides import BEST_FILE, counts_of
 
 _CHECK_ONE_IN = 8  # of the peptides, for whether their proteins are real
@@ -119,7 +123,13 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
 
 
 def pick_given(
-    stage: Stage, files: Sequence[Path], partition: int, partitions: int, marks: Sequence[DecoyMark], by_score: bool
+    stage: Stage,
+    files: Sequence[Path],
+    partition: int,
+    partitions: int,
+    marks: Sequence[DecoyMark],
+    by_score: bool,
+    database: SearchedDatabase | None,
 ) -> PickedPeptides:
     """Each peptide's best row: by score if every table has one, else by PEP."""
 
@@ -136,9 +146,28 @@ def pick_given(
             is_marked &= to_numpy(best["is_decoy"].is_null())  # a mark that was only detected yields to labels
         is_decoy = to_numpy(best["is_decoy"].fill_null(False)) | is_marked
         best = best.drop_columns("is_decoy").append_column("is_decoy", [is_decoy])
+        if database:
+            best = with_all_proteins(best, parse_peptides(best["peptide"]).sequence, database, folder)
         write_arrow(best, folder / BEST_FILE)
         save_counts({RESCORED: counts_of(best)}, folder)
         rescored = int((peptides.maximum(scores) > -peptides.maximum(-scores)).sum())
         return {"peptides": len(best), "decoys": int(is_decoy.sum()), "with_several_scores": rescored}
 
     return stage.build(write)
+
+
+def given_threshold(stage: Stage, counts: Sequence[Stage], picked: Sequence[Stage], settings: Settings) -> float:
+    """The lowest score of an accepted peptide: by the decoys, or without any by the mean of the given PEPs."""
+
+    def write(_: Path) -> list[float]:
+        merged = merged_counts(counts)
+        if merged.total_decoys:
+            q = count_q_values(merged, settings.fdr, settings.decoy_ratio)
+        else:
+            false = np.zeros(len(merged.scores))
+            for best in (read_arrow(source / BEST_FILE) for source in picked):
+                np.add.at(false, merged.positions(to_numpy(best["score"])), to_numpy(best["pep"]))
+            q = q_values(np.cumsum(false), np.cumsum(merged.targets))
+        return [float(merged.scores[q <= THRESHOLDS[0]].min(initial=np.inf))]
+
+    return stage.build(write)[0]

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from percogrid.engine.confidence.classes import class_warnings
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS
 from percogrid.engine.settings import Settings
@@ -59,7 +60,10 @@ def dataset_summary(
         "complete": not failed,
         "psms_read": sum(run.contents["psms"] for run in runs),
         "counts": {"psms": found.psms.summary["accepted"], "peptides": found.peptides.summary["accepted"]},
-        "warnings": warnings + found.psms.warnings + found.peptides.warnings,
+        "warnings": warnings
+        + found.psms.warnings
+        + found.peptides.warnings
+        + class_warnings(found.classes, settings.fdr_groups),
         "missing_runs": [{"name": run, "error": failed[run]} for run in sorted(failed)],
         "skipped_inputs": skipped,
         "settings": settings_record(settings, saved),
@@ -72,6 +76,7 @@ def dataset_summary(
         "weights": shared.pop("weights") if shared else _mean_weights(models),
         "psms": found.psms.summary,
         "peptides": found.peptides.summary,
+        "classes": found.classes,
     }
     if proteins:
         summary["counts"]["proteins"] = proteins.summary["accepted"]

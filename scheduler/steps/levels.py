@@ -11,11 +11,13 @@ from itertools import pairwise
 import numpy as np
 
 from percogrid.engine.arrays import group_starts
-from percogrid.engine.settings import Settings
-from percogrid.engine.summary import Counts, LevelSummary
+from percogrid.engine.confidence.classes import class_rates
+from percogrid.engine.settings import ProteinSettings, Settings
+from percogrid.engine.summary import Counts, LevelSummary, PeptideClass
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.levels import estimate_level, merge_counts
+from percogrid.nodes.tasks.fasta import SearchedDatabase
+from percogrid.nodes.tasks.levels import LevelEstimate, estimate_level, merge_counts
 from percogrid.nodes.tasks.peptides import Winners, bundle_winners, pick_peptides, write_peptides
 from percogrid.nodes.tasks.scoring import score_part, write_psms
 from percogrid.scheduler.steps.dispatch import Steps
@@ -42,7 +44,12 @@ class Level:
     summary: LevelSummary
     warnings: list[str]
     doubts: list[str]
+    min_score: float  # of an accepted row
     rows: list[Stage]  # the parts of its table
+
+    @classmethod
+    def of(cls, stage: Stage, estimate: LevelEstimate, rows: list[Stage]) -> Level:
+        return cls(stage, estimate["summary"], estimate["warnings"], estimate["doubts"], estimate["min_score"], rows)
 
 
 @dataclass(frozen=True)
@@ -55,22 +62,32 @@ class Identified:
     run_counts: list[dict[str, Counts]]
     run_rows: list[int]  # in the table of PSMs
     lopsided_runs: set[str]  # by themselves they contradict the decoy ratio
+    classes: list[PeptideClass]
 
 
-def identify(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings) -> Identified:
+def identify(
+    steps: Steps,
+    runs: Sequence[ParsedRun],
+    models: Sequence[Trained],
+    settings: Settings,
+    database: SearchedDatabase | None,
+) -> Identified:
     """Score each run by its model, let matches compete, and estimate the errors of PSMs and of peptides."""
-    settings = settings.for_matches()
+    enzyme, settings = (settings.proteins or ProteinSettings()).enzyme, settings.for_matches()
     scored = _score(steps, runs, models, settings)
     whole = steps.store.stage(steps.dataset, "scored", [stage.key for stage in scored.stages])
     partitions = count_partitions(steps, sum(scored.sizes))
     sources = _sources_by_partition(steps, whole, scored, partitions)
-    picked = [whole.next("picked", number, partitions) for number in range(partitions)]
+    picked = [whole.next("picked", number, partitions, database and database.key) for number in range(partitions)]
 
     psm_level, peptide_level = whole.next("psm-level"), picked[0].next("peptide-level")
     [psms], _ = steps.run_beside(
         "Finding each peptide's best match",
         [steps.task(estimate_level, psm_level, "PSMs", few_counts(steps, scored.stages), settings)],
-        [steps.task(pick_peptides, picked[at], sources[at], at, partitions, len(runs)) for at in range(partitions)],
+        [
+            steps.task(pick_peptides, picked[at], sources[at], at, partitions, len(runs), database, settings.fdr_groups)
+            for at in range(partitions)
+        ],
     )
 
     of_run = defaultdict(list)
@@ -86,16 +103,24 @@ def identify(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained],
     [peptides], written = steps.run_beside("Writing PSMs", [estimate], tasks)
 
     run_names = [run.name for run in runs]
-    peptide_rows = [stage.next("peptides", run_names) for stage in picked]
+    peptide_rows = [stage.next("peptides", run_names, enzyme) for stage in picked]
     pairs = zip(peptide_rows, picked, strict=True)
-    sightings = steps.run("Writing peptides", [steps.task(write_peptides, *p, peptide_level, run_names) for p in pairs])
+    tasks_of_peptides = [
+        steps.task(write_peptides, rows, best, peptide_level, run_names, enzyme, settings.fdr_groups)
+        for rows, best in pairs
+    ]
+    partial_counts = steps.run("Writing peptides", tasks_of_peptides)
+    sightings = [part["by_run"] for part in partial_counts]
     return Identified(
-        Level(psm_level, psms["summary"], psms["warnings"], psms["doubts"], psm_rows),
-        Level(peptide_level, peptides["summary"], peptides["warnings"], peptides["doubts"], peptide_rows),
+        Level.of(psm_level, psms, psm_rows),
+        Level.of(peptide_level, peptides, peptide_rows),
         picked,
         _run_counts(len(runs), scored.runs, [part["counts"] for part in written], sightings),
         np.bincount(scored.runs, [part["rows"] for part in written]).astype(np.int64).tolist(),
         {runs[run].name for run, part in zip(scored.runs, written, strict=True) if part["is_lopsided"]},
+        class_rates((count for part in partial_counts for count in part["classes"]), settings.decoy_ratio)
+        if settings.has_competition
+        else [],
     )
 
 

@@ -14,7 +14,7 @@ from percogrid.engine.settings import ProteinSettings, Settings
 from percogrid.engine.summary import FidoRecord, GridPoint, ProteinSummary
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.fasta import digest_database
+from percogrid.nodes.tasks.fasta import DigestedDatabase, digest_database
 from percogrid.nodes.tasks.peptides import collect_evidence
 from percogrid.nodes.tasks.permutations import DecoyFreeEstimate, count_permutations, learn_scores, score_random_graphs
 from percogrid.nodes.tasks.proteins import NetworkSize, TableRequest, build_network, try_points, write_proteins
@@ -36,6 +36,7 @@ class Peptides:
     count: int
     marks: Sequence[DecoyMark]
     min_q: float  # of the best peptide
+    min_score: float  # of the accepted ones
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,26 @@ class Proteins:
     warnings: list[str]
 
 
+def read_database(steps: Steps, fasta: Path | None, settings: Settings) -> DigestedDatabase | None:
+    if not (fasta and settings.proteins):
+        return None
+    task = Task("digest", fasta.name, partial(digest_database, steps.store, fasta, settings.proteins.enzyme))
+    [database] = steps.run("Reading the FASTA", [task])
+    steps.used.append(database.stage)
+    return database
+
+
 def infer(
-    steps: Steps, peptides: Peptides, settings: Settings, fasta: Path | None, scores: Path | None = None
+    steps: Steps, peptides: Peptides, settings: Settings, digested: DigestedDatabase | None, scores: Path | None = None
 ) -> Proteins:
     """`scores` are another tool's, for the decoy-free estimate."""
     own, coarse, level = settings.proteins or ProteinSettings(), peptides.count > EXACT_UP_TO_PEPTIDES, peptides.level
-    evidence = [stage.next("evidence", level and level.key, peptides.marks) for stage in peptides.picked]
+    given = peptides.min_score, peptides.marks, coarse
+    evidence = [stage.next("evidence", level and level.key, given) for stage in peptides.picked]
     pairs = zip(evidence, peptides.picked, strict=True)
-    steps.run("Collecting evidence", [steps.task(collect_evidence, *p, level, peptides.marks, coarse) for p in pairs])
+    steps.run(
+        "Collecting evidence", [steps.task(collect_evidence, stage, best, level, *given) for stage, best in pairs]
+    )
 
     def network_task(min_peptide_probability: float) -> tuple[Stage, Task[NetworkSize]]:
         stage = evidence[0].next("network", own.grouping, own.least_probability, min_peptide_probability)
@@ -63,10 +76,8 @@ def infer(
 
     (network, task), (reduced, reduced_task) = network_task(0.0), network_task(own.search_above)
     tasks = [task, reduced_task] if own.search_above else [task]
-    digests = [Task("digest", fasta.name, partial(digest_database, steps.store, fasta, own.enzyme))] if fasta else []
-    (graph, *_), digested = steps.run_beside("Building the protein graph", tasks, digests)
-    database = digested[0].stage if digested else None
-    steps.used += [database] if database else []
+    graph = steps.run("Building the protein graph", tasks)[0]
+    database = digested.stage if digested else None
 
     best, grid = _search(steps, reduced, graph, own, settings.decoy_ratio)
     point = [best["alpha"], best["beta"], best["gamma"]]
@@ -76,11 +87,13 @@ def infer(
 
     # In pure noise a few targets lead by luck, and with a high γ Fido would make proteins of them.
     min_q = peptides.min_q if peptides.min_q > _NOISE_Q else 0.0
-    request = TableRequest(point, settings.protein_method == "picked", settings.decoy_ratio, min_q, peptides.marks)
+    request = TableRequest(
+        point, settings.protein_method == "picked", settings.decoy_ratio, min_q, peptides.marks, own.min_peptides
+    )
     stage = network.next("proteins", request, database and database.key, permuted and permuted.key)
-    written = steps.one("Writing proteins", write_proteins, stage, network, request, database, permuted)
-    summary, warnings = written["summary"], [*(digested[0].warnings if digested else ()), *written["warnings"]]
-    summary["fasta"] = digested[0].record if digested else None
+    written = steps.one("Writing proteins", write_proteins, stage, network, request, database, evidence, permuted)
+    summary, warnings = written["summary"], [*(digested.warnings if digested else ()), *written["warnings"]]
+    summary["fasta"] = digested.record if digested else None
     if tested:
         summary["pi0"]["decoy_free"] = tested["pi0"]
         warnings += tested["warnings"]

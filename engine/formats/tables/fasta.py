@@ -15,6 +15,13 @@ _PSI_NAMES = {
     **{"trypsin": "Trypsin", "trypsin/p": "Trypsin/P", "lys-c": "Lys-C", "lys-c/p": "Lys-C/P", "arg-c": "Arg-C"},
     **{"asp-n": "Asp-N", "glu-c": "glutamyl endopeptidase", "chymotrypsin": "Chymotrypsin", "pepsin": "PepsinA"},
 }
+_TAGS = re.compile(r"\s(?:OS|OX|GN|PE|SV)=.*")
+_TAGGED_DESCRIPTION = re.compile(r"(?:\sdescription:|\[protein=|\\PName=)([^\[\]\\]*)")
+# UniProt, Ensembl, NCBI, IPI, PEFF and WormBase by their tags; GENCODE and TAIR by their places.
+_GENE = re.compile(
+    r"(?:\sGN=|\sgene_symbol:|\[gene=|[\s|]Gene_Symbol=|\\GName=|\slocus=)([^\s\];]+)"
+    r"|^ENS\w*P[^|]*(?:\|[^|]*){5}\|([^|]+)\||\| Symbols: ([^\s,|]+)"
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,18 @@ class Protein:
     accession: str
     header: str
     sequence: str
+
+    @property
+    def description(self) -> str | None:
+        """The header's words for people, without the accession and the tags of UniProt and Ensembl."""
+        rest = self.header.removeprefix(self.accession)
+        found = _TAGGED_DESCRIPTION.search(rest)
+        return (found[1] if found else _TAGS.sub("", rest)).strip() or None
+
+    @property
+    def gene(self) -> str | None:
+        found = _GENE.search(self.header)
+        return next(filter(None, found.groups()), None) if found else None
 
 
 def cleavage_sites(enzyme: EnzymeName) -> re.Pattern[str]:
