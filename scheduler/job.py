@@ -79,10 +79,10 @@ def _outcomes(
         ):
             outcome = _fused(steps, dataset, recipe, relay)
         outcome = outcome or process(steps, dataset, recipe)
-        if outcome.draft:
-            if kept := output.publish(dataset.name, outcome.draft, plan.job.overwrite):
-                log.info("%s: what the folder held before is kept in %s", dataset.name, kept)
-            output.keep_only(dataset.name, outcome.used)
+        if outcome.draft and (aside := output.publish(dataset.name, outcome.draft, plan.job.overwrite)):
+            log.info("%s: what the folder held before is kept in %s", dataset.name, aside)
+        if not outcome.error:
+            output.keep_only(dataset.name, outcome.kept)
         return outcome
 
     report(Progress(None, "Datasets", 0, total))
@@ -92,7 +92,7 @@ def _outcomes(
     ) as pool:
         try:
             for done, outcome in enumerate(_as_finished([pool.submit(coordinate, d) for d in plan.datasets]), 1):
-                report(Progress(outcome.dataset, "Done" if outcome.draft else "Failed", 1, 1))
+                report(Progress(outcome.dataset, "Failed" if outcome.error else "Done", 1, 1))
                 report(Progress(None, "Datasets", done, total))
                 yield outcome
         except BaseException:
@@ -116,6 +116,6 @@ def _as_finished(futures: list[Future[Outcome]]) -> Iterator[Outcome]:
 
 def _fused(steps: Steps, dataset: Dataset, recipe: Recipe, relay: OnProgress | None) -> Outcome | None:
     """A whole small dataset as one task. If that kills its worker, going step by step will show why."""
-    inline = replace(steps, runner=InlineRunner(), on_progress=relay, used=[])
+    inline = replace(steps, runner=InlineRunner(), on_progress=relay, kept=[])
     [result] = steps.attempt("Working", [Task("dataset", dataset.name, partial(process, inline, dataset, recipe))])
     return None if isinstance(result, Failure) else result

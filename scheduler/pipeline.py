@@ -12,14 +12,16 @@ from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import SkippedInput
 from percogrid.nodes.store.parts import ParsedRun
+from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.assemble import ResultContents, assemble
-from percogrid.nodes.tasks.fasta import SearchedDatabase
+from percogrid.nodes.tasks.fasta import DigestedDatabase, SearchedDatabase
 from percogrid.nodes.tasks.proteins import raw_protein_baseline
+from percogrid.nodes.tasks.receipt import check_receipt, write_receipt
 from percogrid.nodes.tasks.training import MODEL_FILE
 from percogrid.scheduler.planning.datasets import Dataset
 from percogrid.scheduler.planning.plan import feature_problems, unknown_features
 from percogrid.scheduler.publishing.outcome import Outcome
-from percogrid.scheduler.publishing.summary import dataset_summary
+from percogrid.scheduler.publishing.summary import dataset_summary, versions
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
 from percogrid.scheduler.steps.levels import identify
@@ -43,21 +45,48 @@ def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
     outcome = Outcome(dataset.name)
     runs = read_runs(steps, dataset.runs, recipe.settings, outcome.failed_runs)
     outcome.any_read = bool(runs)
-    while runs and not (outcome.draft or outcome.error):
+    while runs:
         try:
-            outcome.draft = _analyse(steps, runs, dataset, recipe, outcome.failed_runs)
+            outcome.draft = _unless_published(steps, runs, dataset, recipe, outcome.failed_runs)
+            break
         except RunsFailed as failure:
             outcome.failed_runs |= failure.errors
             runs = [run for run in runs if run.name not in failure.errors]
         except DatasetFailed as failure:
             outcome.error = str(failure)
+            break
     if not runs:
         outcome.error = "none of its runs could be used"
-    outcome.used = [stage.folder for stage in steps.used]
+    outcome.kept = [stage.folder for stage in steps.kept]
     return outcome
 
 
-def _analyse(steps: Steps, runs: list[ParsedRun], dataset: Dataset, recipe: Recipe, failed: dict[str, str]) -> Path:
+def _unless_published(
+    steps: Steps, runs: list[ParsedRun], dataset: Dataset, recipe: Recipe, failed: dict[str, str]
+) -> Path | None:
+    """The draft of the result, or None if this very result is in the output folder already."""
+    database = read_database(steps, dataset.fasta, recipe.settings)
+    inputs = [(run.name, run.stage.key, run.inputs) for run in runs], database and database.record, dataset.strays
+    options = recipe.settings, recipe.model and recipe.model.to_json(), recipe.truth, recipe.tsv
+    receipt = steps.store.stage(steps.dataset, "receipt", inputs, options, failed, versions())
+    published, draft = steps.store.output / steps.dataset, None
+    if receipt.folder.exists() and (kept := steps.one("Checking the result", check_receipt, receipt, published)):
+        steps.kept += [Stage(steps.store, steps.store.root / path) for path in kept]
+    else:
+        draft = _analyse(steps, runs, dataset, recipe, database, failed)
+        steps.one("Noting the result", write_receipt, receipt, draft, steps.kept)
+    steps.kept.append(receipt)
+    return draft
+
+
+def _analyse(
+    steps: Steps,
+    runs: list[ParsedRun],
+    dataset: Dataset,
+    recipe: Recipe,
+    database: DigestedDatabase | None,
+    failed: dict[str, str],
+) -> Path:
     settings = recipe.settings
     runs, repeats = (runs, []) if settings.allow_same_spectra else counted_once(steps, runs)
     known = {name.casefold() for run in runs for name in run.contents["features"]}
@@ -67,7 +96,6 @@ def _analyse(steps: Steps, runs: list[ParsedRun], dataset: Dataset, recipe: Reci
         raise DatasetFailed("; ".join(problems))
     runs, models = train_without_leaks(steps, numbered(runs), settings, recipe.model)
     marks = sorted({DecoyMark(**run.contents["decoy_mark"]) for run in runs if run.contents["decoy_mark"]})
-    database = read_database(steps, dataset.fasta, settings)
     found = identify(steps, runs, models, settings, SearchedDatabase(database.stage, marks) if database else None)
     tables = {"psms": found.psms.rows, "peptides": found.peptides.rows}
 

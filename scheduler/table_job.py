@@ -22,10 +22,18 @@ from percogrid.engine.summary import Summary
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.results import RESULT_FORMAT, SUMMARY_FILE, read_summary, settings_record
+from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.assemble import ResultContents, assemble
 from percogrid.nodes.tasks.fasta import SearchedDatabase
 from percogrid.nodes.tasks.levels import estimate_level
-from percogrid.nodes.tasks.tables import ParsedTable, given_threshold, ingest_table, pick_given
+from percogrid.nodes.tasks.tables import (
+    BUNDLE_FILE,
+    ParsedTable,
+    bundle_rows,
+    given_threshold,
+    ingest_table,
+    pick_given,
+)
 from percogrid.scheduler.planning.conflicts import output_problems
 from percogrid.scheduler.planning.datasets import absolute, distinct_files, expand
 from percogrid.scheduler.planning.plan import PathLike, check_fasta, read_truth, refusal
@@ -33,8 +41,9 @@ from percogrid.scheduler.publishing.output import Output, delete_result, is_same
 from percogrid.scheduler.publishing.summary import versions
 from percogrid.scheduler.runners.execution import Execution
 from percogrid.scheduler.runners.tasks import Failure, Task
+from percogrid.scheduler.steps.bundling import bundle, count_partitions
 from percogrid.scheduler.steps.dispatch import OnProgress, Steps
-from percogrid.scheduler.steps.levels import count_partitions, few_counts
+from percogrid.scheduler.steps.levels import few_counts
 from percogrid.scheduler.steps.proteins import Peptides, infer, read_database
 
 log = logging.getLogger("percogrid")
@@ -89,7 +98,7 @@ def run_table_job(job: TableJob, execution: Execution, on_progress: OnProgress |
             steps = Steps(_NAME, output.store, budget, runner, on_progress)
             draft = _analyse(steps, _read(steps, tables, job.settings), job, truth)
         _publish(output, draft, job.overwrite)
-        output.keep_only(_WORK_NAME, [stage.folder for stage in steps.used])
+        output.keep_only(_WORK_NAME, [stage.folder for stage in steps.kept])
         output.drop_unused_runs()
     return output.folder
 
@@ -120,7 +129,7 @@ def _read(steps: Steps, tables: dict[Path, bool], settings: Settings) -> list[Pa
         raise InputError.at(next(iter(tables)), "the table is empty but for its header")
     if problems := [problem for table in parsed for problem in _faults(table, len(parsed))]:
         raise refusal(problems, InputError)
-    steps.used += [table.stage for table in parsed]
+    steps.kept += [table.stage for table in parsed]
     return parsed
 
 
@@ -147,16 +156,16 @@ def _markers(tables: Sequence[ParsedTable]) -> list[DecoyMark]:
 
 def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: GroundTruth | None) -> Path:
     settings, marks = job.settings, _markers(tables)
-    files = [file for table in tables for file in table.files]
+    tables_by_content = sorted(tables, key=lambda table: table.stage.key)
     by_score = not job.given_peps and not any(table.contents["unscored"] for table in tables)
-    partitions = count_partitions(steps, sum(table.contents["bytes"] for table in tables))
-    whole = steps.store.stage(_WORK_NAME, "tables", sorted(table.stage.key for table in tables), marks, by_score)
+    partitions = count_partitions(steps, sum(sum(table.contents["part_bytes"]) for table in tables))
+    whole = steps.store.stage(_WORK_NAME, "tables", [table.stage.key for table in tables_by_content], marks, by_score)
     database = read_database(steps, absolute(job.fasta) if job.fasta else None, settings)
     searched = SearchedDatabase(database.stage, marks) if database else None
     picked = [whole.next("picked", number, partitions, searched and searched.key) for number in range(partitions)]
     tasks = [
-        steps.task(pick_given, stage, files, at, partitions, marks, by_score, searched)
-        for at, stage in enumerate(picked)
+        steps.task(pick_given, picked[at], files, at, partitions, marks, by_score, searched)
+        for at, files in enumerate(_files_by_partition(steps, whole, tables_by_content, partitions))
     ]
     totals: Counter[str] = Counter()
     for counts in steps.run("Finding each peptide's best match", tasks):
@@ -209,6 +218,16 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Grou
     }
     call = partial(assemble, steps.store, ResultContents(summary, {_NAME: [proteins.stage]}, {}, job.tsv, truth))
     return Path(steps.run("Writing the report", [Task("report", _NAME, call)])[0])
+
+
+def _files_by_partition(steps: Steps, whole: Stage, tables: list[ParsedTable], partitions: int) -> list[list[Path]]:
+    files = [file for table in tables for file in table.files]
+
+    def task_for(stage: Stage, some: slice, share: range) -> Task[None]:
+        return steps.task(bundle_rows, stage, files[some], share, partitions)
+
+    bundles = bundle(steps, whole, [size for table in tables for size in table.contents["part_bytes"]], task_for)
+    return [[stage / BUNDLE_FILE for stage in own] for own in bundles] if bundles else [files] * partitions
 
 
 def _publish(output: Output, draft: Path, overwrite: bool) -> None:

@@ -18,6 +18,7 @@ from percogrid.engine.arrays import (
     Groups,
     Hashes,
     Ints,
+    bounds_of,
     contiguous,
     list_lengths,
     lists_of,
@@ -93,7 +94,18 @@ def merge(parts: Iterable[pa.Table]) -> pa.Table:
     return _joined(held)
 
 
+def outline(part: pa.Table) -> pa.Table:
+    """As if each peptide had its pattern's best PEP. That keeps the graph's shape, in a fraction of the size."""
+    starts, ones = bounds_of(list_lengths(part["peps"]))[:-1], np.ones(len(part), np.int64)
+    peps, counts = (to_numpy(contiguous(part[name]).flatten()) for name in ("peps", "counts"))
+    for name, values in (("peps", peps[starts]), ("counts", np.add.reduceat(counts, starts))):
+        part = part.set_column(part.schema.get_field_index(name), name, lists_of(ones, pa.array(values)))
+    return part
+
+
 def _joined(parts: list[pa.Table]) -> pa.Table:
+    if len(filled := [part for part in parts if len(part)]) == 1:
+        return filled[0]
     table = pa.concat_tables(parts)
     groups = Groups(to_numpy(table["pattern"]))
     first = table.select(["pattern", "proteins", "is_decoy"]).take(groups.order[groups.starts])

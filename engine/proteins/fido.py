@@ -7,10 +7,14 @@ and the rest, which are approximated.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, ranges
 from percogrid.engine.proteins.elimination import Clique, cells, eliminate, fits, loosen
@@ -28,7 +32,7 @@ class Limits:
     """Bounds on time and memory, in joint states."""
 
     exact_clique: int = 2**18
-    exact_total: int = 2**20  # over all components, besides the allowance of each group
+    exact_total: int = 2**20  # over all components of a share, besides the allowance of each group
     per_group: int = 16
     approximate_clique: int = 2**8
 
@@ -109,6 +113,36 @@ class Fido:
         for network in (self.exact, self.approximate):
             odds[:, network.groups] = network.log_odds(points).T
         return odds.round(9)  # proteins in symmetric places must tie, whatever the order of sums
+
+
+@dataclass(frozen=True)
+class SplitFido:
+    """A whole graph, prepared in shares. Each holds whole components, so no share bears on another."""
+
+    shares: Sequence[Fido]
+    owners: Ints  # each group's share
+
+    def _joined(self, columns: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        return columns[0] if len(columns) == 1 else np.concatenate(columns, axis=-1).take(self._places, axis=-1)
+
+    @cached_property
+    def _places(self) -> Ints:
+        return np.argsort(np.argsort(self.owners, kind="stable"))
+
+    @cached_property
+    def is_decoy(self) -> Flags:
+        return self._joined([share.is_decoy for share in self.shares])
+
+    @cached_property
+    def weights(self) -> Ints:
+        return self._joined([share.weights for share in self.shares])
+
+    @property
+    def is_approximate(self) -> Flags:
+        return self._joined([np.isin(np.arange(len(own.weights)), own.approximate.groups) for own in self.shares])
+
+    def log_odds(self, points: Floats) -> Floats:
+        return self._joined([share.log_odds(points) for share in self.shares])
 
 
 def _plan_exact(graph: ProteinGraph, states: Ints, limits: Limits) -> tuple[Flags, list[Clique]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -87,6 +87,19 @@ class ProteinGraph:
         heads = components(len(self.members), self.edge_groups, first_groups)
         numbers: Ints = np.cumsum(heads == np.arange(len(heads))) - 1
         return numbers[heads]
+
+    def shares(self, count: int) -> Ints:
+        """Each group's share, of at most so many. They hold whole components, and about as many peptides each."""
+        component = self.components()
+        sizes = np.bincount(component, self.per_group(self.per_pattern(self.entry_counts)))
+        shares = (np.cumsum(sizes) - sizes) * count // max(sizes.sum(), 1)
+        return np.asarray(np.unique(shares, return_inverse=True)[1][component])
+
+    def with_entries(self, evidence: pa.Table) -> ProteinGraph:
+        """With the peptides of this evidence, which has a row for each of the graph's patterns."""
+        peps, counts = (to_numpy(contiguous(evidence[name]).flatten()) for name in ("peps", "counts"))
+        patterns = owners_of(list_lengths(evidence["peps"]))
+        return replace(self, entry_patterns=patterns, entry_peps=peps, entry_counts=counts)
 
     def with_peptides_from(self, probability: float) -> ProteinGraph:
         """Without the less probable peptides, and without the edges that only they made."""

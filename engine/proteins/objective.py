@@ -6,7 +6,7 @@ import numpy as np
 
 from percogrid.engine.arrays import Flags, Floats, Ints
 from percogrid.engine.proteins.fdr import Ranking
-from percogrid.engine.proteins.fido import Fido
+from percogrid.engine.proteins.fido import SplitFido
 from percogrid.engine.settings import ProteinSettings
 from percogrid.engine.summary import GridPoint
 
@@ -14,7 +14,7 @@ _POINTS_AT_ONCE = 45
 _SAMPLE_STEP = 16
 
 
-def evaluate(fido: Fido, points: Floats, decoy_ratio: float, settings: ProteinSettings) -> list[GridPoint]:
+def evaluate(fido: SplitFido, points: Floats, decoy_ratio: float, settings: ProteinSettings) -> list[GridPoint]:
     """Each point with its objective, λ · ROC_N − (1 − λ) · MSE, and the two parts of that."""
     results, targets = list[GridPoint](), int(fido.weights[~fido.is_decoy].sum())
     for start in range(0, len(points), _POINTS_AT_ONCE):
@@ -30,7 +30,7 @@ def evaluate(fido: Fido, points: Floats, decoy_ratio: float, settings: ProteinSe
     return results
 
 
-def _top_of_ranking(odds: Floats, fido: Fido, decoy_ratio: float, settings: ProteinSettings) -> Ranking:
+def _top_of_ranking(odds: Floats, fido: SplitFido, decoy_ratio: float, settings: ProteinSettings) -> Ranking:
     """The objective looks only at the best groups. A sample shows how many are worth sorting."""
 
     def ranked(rows: Ints | slice) -> Ranking:

@@ -13,7 +13,7 @@ from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.qvalues import estimate_pi0, q_values
 from percogrid.engine.proteins import mayu
 from percogrid.engine.proteins.fdr import Ranking, probabilities
-from percogrid.engine.proteins.fido import Fido
+from percogrid.engine.proteins.fido import SplitFido
 from percogrid.engine.proteins.graph import ProteinGraph
 
 DOUBTFUL_PEP = 0.5
@@ -41,7 +41,7 @@ class Estimates:
     pi0: dict[str, float] = field(default_factory=dict)
 
     def add_ranked(
-        self, fido: Fido, odds: Floats, is_kept: Flags, decoy_ratio: float, sizes: tuple[Ints, Ints] | None
+        self, fido: SplitFido, odds: Floats, is_kept: Flags, decoy_ratio: float, sizes: tuple[Ints, Ints] | None
     ) -> None:
         """Those that go by Fido's order, among the kept groups. `sizes` are those of the database and of the groups."""
         weights = fido.weights * is_kept
@@ -69,7 +69,7 @@ class Estimates:
             q = np.where(is_kept, q_values(false, kept_above)[np.searchsorted(ordered, q)], np.nan)
         self.q_values["decoy_free"] = q
 
-    def strictest(self, fido: Fido) -> str:
+    def strictest(self, fido: SplitFido) -> str:
         """Of Fido's own two. The estimated one knows of shared peptides, and the empirical one checks the model."""
 
         def accepted(name: str) -> list[int]:
@@ -79,7 +79,7 @@ class Estimates:
 
 
 def protein_table(
-    fido: Fido, groups: pa.Table, odds: Floats, estimates: Estimates, chosen: str, leaders: Ints | None
+    fido: SplitFido, groups: pa.Table, odds: Floats, estimates: Estimates, chosen: str, leaders: Ints | None
 ) -> pa.Table:
     """The rows from the best. Groups that share a leader become one row, with the figures of the likeliest."""
     count = len(odds)
@@ -92,7 +92,7 @@ def protein_table(
         **{f"q_value_{name}": pa.array(q, from_pandas=True) for name, q in estimates.q_values.items()},
         "group": np.arange(count),
         **{name: groups[name] for name in groups.column_names[1:]},
-        "approximate": np.isin(np.arange(count), fido.approximate.groups),
+        "approximate": fido.is_approximate,
         "rests_on_shared": (odds > 0) & (to_numpy(groups["best_unique_pep"]) > DOUBTFUL_PEP),
     }
     table = pa.table(columns)

@@ -1,16 +1,20 @@
-"""Regroup a stream of rows by a hash, in bounded memory."""
+"""Regroup a stream of rows by a hash, in bounded memory and in time that grows in line with the rows.
+
+Rows that do not fit are appended to one of a fixed number of files, by the leading bits of their hash. A file that is
+too large for one part is split again by the next bits. So no file is opened once for each part.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import to_numpy
-from percogrid.nodes.store.files import read_partition, write_arrow
+from percogrid.engine.arrays import Groups, to_numpy
+
+_BITS = 6  # of the hash, at each level
 
 
 def sorted_by(table: pa.Table, key: str) -> pa.Table:
@@ -20,11 +24,11 @@ def sorted_by(table: pa.Table, key: str) -> pa.Table:
 class Shuffle:
     """Holds rows in memory while they fit one part, and spills them to `folder` when they do not."""
 
-    def __init__(self, folder: Path, key: str, part_bytes: int) -> None:
-        self._folder, self._key, self._part_bytes = folder, key, part_bytes
+    def __init__(self, folder: Path, key: str, part_bytes: int, level: int = 1) -> None:
+        self._folder, self._key, self._part_bytes, self._level = folder, key, part_bytes, level
         self._held: list[pa.Table] = []
-        self._spilled: list[Path] = []
-        self._held_bytes = self._total_bytes = 0
+        self._held_bytes = 0
+        self._spilled: dict[int, int] = {}  # the bytes of each bucket
 
     def add(self, rows: pa.Table) -> None:
         size = rows.nbytes
@@ -32,27 +36,53 @@ class Shuffle:
             self._spill()
         self._held.append(rows)
         self._held_bytes += size
-        self._total_bytes += size
 
     def parts(self) -> Iterator[pa.Table]:
         """Tables that are not empty. Rows with one key are in one table."""
-        if not self._spilled:
-            if self._held:
-                yield self._take_held()
-            return
-        self._spill()
-        count = math.ceil(self._total_bytes / self._part_bytes)
-        for number in range(count):
-            pieces = read_partition(self._spilled, self._key, number, count)
-            if len(part := pa.concat_tables(pieces, promote_options="default").combine_chunks()):
-                yield part
-        for path in self._spilled:
-            path.unlink()
+        if self._spilled:
+            self._spill()
+            for bucket in self._buckets():
+                if self._held and self._held_bytes + bucket.nbytes > self._part_bytes:
+                    yield self._take_held()
+                self._held.append(bucket)
+                self._held_bytes += bucket.nbytes
+        if self._held:
+            yield self._take_held()
+
+    def _buckets(self) -> Iterator[pa.Table]:
+        for bucket, size in sorted(self._spilled.items()):
+            if size <= self._part_bytes or (self._level + 1) * _BITS > 64:  # then it is all one key, or nearly
+                yield _joined(list(self._drain(bucket)))
+                continue
+            deeper = Shuffle(self._folder, self._key, self._part_bytes, self._level + 1)
+            for rows in self._drain(bucket):
+                deeper.add(rows)
+            deeper._spill()
+            yield from deeper._buckets()
 
     def _take_held(self) -> pa.Table:
         held, self._held, self._held_bytes = self._held, [], 0
-        return pa.concat_tables(held, promote_options="default").combine_chunks()
+        return _joined(held).combine_chunks()
+
+    def _path(self, bucket: int) -> Path:
+        return self._folder / f"spill-{self._level}-{bucket}.arrows"
 
     def _spill(self) -> None:
-        self._spilled.append(self._folder / f"spill-{len(self._spilled)}.arrow")
-        write_arrow(sorted_by(self._take_held(), self._key), self._spilled[-1])
+        rows = self._take_held()
+        buckets = (to_numpy(rows[self._key]) >> np.uint64(64 - self._level * _BITS)) % np.uint64(2**_BITS)
+        groups = Groups(buckets)
+        for own in np.split(groups.order, groups.starts[1:]) if len(rows) else ():
+            bucket, piece = int(buckets[own[0]]), rows.take(own)
+            with self._path(bucket).open("ab") as file, pa.ipc.new_stream(file, piece.schema) as writer:
+                writer.write_table(piece)
+            self._spilled[bucket] = self._spilled.get(bucket, 0) + piece.nbytes
+
+    def _drain(self, bucket: int) -> Iterator[pa.Table]:
+        with pa.OSFile(str(self._path(bucket))) as file:
+            while file.tell() < file.size():
+                yield pa.ipc.open_stream(file).read_all()
+        self._path(bucket).unlink()
+
+
+def _joined(tables: list[pa.Table]) -> pa.Table:
+    return pa.concat_tables(tables, promote_options="default")

@@ -11,7 +11,7 @@ import json
 import shutil
 import uuid
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,7 +20,7 @@ from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION
 from percogrid.nodes.store.disk import storage_errors
 
 WORK_FOLDER = ".percogrid"
-USED_FILE = "used.json"  # lists the stages that a dataset's published result rests on
+USED_FILE = "used.json"  # lists the stages that are kept with a dataset's published result
 _STAGE_FILE = "stage.json"
 
 Record = TypeVar("Record")  # what a stage tells later ones: small, and plain JSON such as a TypedDict
@@ -89,8 +89,7 @@ class Stage:
         """The record that the stage was built with, or None unless all its files are as they were written."""
         try:
             stored = json.loads((self / _STAGE_FILE).read_bytes())
-            is_whole = all(checksum(self / name) == value for name, value in stored["files"].items())
-            return stored["record"] if is_whole else None
+            return stored["record"] if has_checksums(self.folder, stored["files"]) else None
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return None
 
@@ -139,3 +138,10 @@ def checksum(path: Path) -> str:
         while chunk := handle.read(2**20):
             size, crc = size + len(chunk), zlib.crc32(chunk, crc)
     return f"{size}:{crc:08x}"
+
+
+def has_checksums(folder: Path, files: Mapping[str, str]) -> bool:
+    try:
+        return all(checksum(folder / name) == value for name, value in files.items())
+    except OSError:
+        return False

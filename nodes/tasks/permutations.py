@@ -13,7 +13,8 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.tables.protein_lists import read_protein_scores
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.proteins import DECOY_FREE_FILE, FIDO_FILE, GRAPH_FILE, GROUPS_FILE
+from percogrid.nodes.tasks.protein_graph import GROUPS_FILE, Network, whole_graph
+from percogrid.nodes.tasks.proteins import DECOY_FREE_FILE
 
 _MODEL_FILE, _COUNTS_FILE = "permutations.arrow", "beaten.arrow"
 
@@ -28,17 +29,20 @@ class DecoyFreeEstimate(TypedDict):
     warnings: list[str]
 
 
-def learn_scores(stage: Stage, network: Stage, point: Sequence[float], given: Path | None) -> GraphSize:
+def learn_scores(
+    stage: Stage, network: Network, sources: Sequence[Stage], point: Sequence[float], given: Path | None
+) -> GraphSize:
     """The scores are Fido's, or those in the given file."""
 
     def write(folder: Path) -> GraphSize:
         from percogrid.engine.proteins.decoy_free import Permutations
         from percogrid.engine.proteins.fdr import probabilities
-        from percogrid.engine.proteins.fido import Fido
-        from percogrid.engine.proteins.graph import ProteinGraph
 
         if given:
-            known, groups = read_protein_scores(given), read_arrow(network / GROUPS_FILE)["proteins"].to_pylist()
+            known, groups = (
+                read_protein_scores(given),
+                read_arrow(network.outline / GROUPS_FILE)["proteins"].to_pylist(),
+            )
             scores = np.array(
                 [max((known[name] for name in names if name in known), default=np.nan) for names in groups]
             )
@@ -47,9 +51,9 @@ def learn_scores(stage: Stage, network: Stage, point: Sequence[float], given: Pa
                     given, f"none of its proteins, such as {next(iter(known), '')!r}, has a peptide in the tables"
                 )
         else:
-            scores = probabilities(load_arrays(Fido, network / FIDO_FILE).log_odds(np.array([point]))[0])
+            scores = probabilities(network.load().log_odds(np.array([point]))[0])
             scores = scores.round(4)  # as other tools report them, so that the surest proteins tie at 1
-        model = Permutations.of(load_arrays(ProteinGraph, network / GRAPH_FILE), scores)
+        model = Permutations.of(whole_graph(network.outline, sources), scores)
         save_arrays(model, folder / _MODEL_FILE)
         return {"edges": len(model.edge_groups), "groups": len(scores)}
 

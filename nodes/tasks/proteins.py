@@ -1,6 +1,6 @@
-"""The tasks of protein inference: build the graph, try blocks of grid points, write the table.
+"""The tasks of protein inference: try blocks of grid points, and write the table.
 
-Fido is imported inside each task, because it loads SciPy and a job without proteins should not wait.
+Fido is imported inside each task, because a job without proteins should not wait for it.
 """
 
 from __future__ import annotations
@@ -15,23 +15,18 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Floats
 from percogrid.engine.naming.decoys import DecoyMark, unmarked
-from percogrid.engine.proteins import evidence
+from percogrid.engine.proteins.graph import ProteinGraph
 from percogrid.engine.settings import ProteinSettings, Settings
 from percogrid.engine.summary import Baseline, GridPoint, ProteinSummary
-from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow, write_parquet
+from percogrid.nodes.store.files import load_arrays, read_arrow, write_parquet
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import annotated, protein_sizes
 from percogrid.nodes.tasks.levels import baseline
-from percogrid.nodes.tasks.peptides import EVIDENCE_FILE, RAW_PROTEINS_FILE, best_per_protein, counts_of
+from percogrid.nodes.tasks.peptides import RAW_PROTEINS_FILE, best_per_protein, counts_of
+from percogrid.nodes.tasks.protein_graph import GRAPH_FILE, GROUPS_FILE, Network
 from percogrid.nodes.tasks.scoring import ROWS_FILE
 
-FIDO_FILE, GRAPH_FILE, GROUPS_FILE, DECOY_FREE_FILE = "fido.arrow", "graph.arrow", "groups.arrow", "decoy-free.arrow"
-
-
-class NetworkSize(TypedDict):
-    targets: int
-    decoys: int
-    cost: int  # values computed for one grid point
+DECOY_FREE_FILE = "decoy-free.arrow"
 
 
 class WrittenProteins(TypedDict):
@@ -39,38 +34,15 @@ class WrittenProteins(TypedDict):
     warnings: list[str]
 
 
-def build_network(
-    stage: Stage, sources: Sequence[Stage], settings: ProteinSettings, min_peptide_probability: float
-) -> NetworkSize:
-    """Peptides less probable than `min_peptide_probability` are left out."""
-
-    def write(folder: Path) -> NetworkSize:
-        from percogrid.engine.proteins.fido import Fido
-        from percogrid.engine.proteins.graph import build_graph
-        from percogrid.engine.proteins.table import describe_groups
-
-        graph, accessions = build_graph(evidence.merge(read_arrow(source / EVIDENCE_FILE) for source in sources))
-        write_arrow(describe_groups(graph, accessions), folder / GROUPS_FILE)
-        save_arrays(graph, folder / GRAPH_FILE)
-        fido = Fido.build(
-            graph.with_peptides_from(min_peptide_probability), settings.grouping, least=settings.least_probability
-        )
-        save_arrays(fido, folder / FIDO_FILE)
-        return {"targets": int((~fido.is_decoy).sum()), "decoys": int(fido.is_decoy.sum()), "cost": fido.cost}
-
-    return stage.build(write)
-
-
 def try_points(
-    stage: Stage, network: Stage, points: Floats, settings: ProteinSettings, decoy_ratio: float
+    stage: Stage, network: Network, points: Floats, settings: ProteinSettings, decoy_ratio: float
 ) -> list[GridPoint]:
     """Fido's objective at a block of grid points."""
 
     def write(_: Path) -> list[GridPoint]:
-        from percogrid.engine.proteins.fido import Fido
         from percogrid.engine.proteins.objective import evaluate
 
-        return evaluate(load_arrays(Fido, network / FIDO_FILE), points, decoy_ratio, settings)
+        return evaluate(network.load(), points, decoy_ratio, settings)
 
     return stage.build(write)
 
@@ -89,7 +61,7 @@ class TableRequest:
 
 def write_proteins(
     stage: Stage,
-    network: Stage,
+    network: Network,
     request: TableRequest,
     database: Stage | None,
     sources: Sequence[Stage],
@@ -98,18 +70,16 @@ def write_proteins(
     """Run Fido at the chosen point, make every estimate of the protein FDR, and write the table."""
 
     def write(folder: Path) -> WrittenProteins:
-        from percogrid.engine.proteins.fido import Fido
-        from percogrid.engine.proteins.graph import ProteinGraph
         from percogrid.engine.proteins.picked import pick
         from percogrid.engine.proteins.summary import summarise
         from percogrid.engine.proteins.table import Estimates, protein_table
 
-        fido, groups = load_arrays(Fido, network / FIDO_FILE), read_arrow(network / GROUPS_FILE)
+        fido, groups = network.load(), read_arrow(network.outline / GROUPS_FILE)
         odds, estimates, warnings = fido.log_odds(np.array([request.point]))[0], Estimates(), list[str]()
         names = zip(groups["proteins"].to_pylist(), fido.is_decoy, strict=True)
         twins = [[unmarked(name, request.marks) for name in own] if is_decoy else own for own, is_decoy in names]
         sizes = protein_sizes(database, twins, fido.is_decoy, request.marks, warnings) if database else None
-        graph, has_decoys = load_arrays(ProteinGraph, network / GRAPH_FILE), fido.is_decoy.any()
+        graph, has_decoys = load_arrays(ProteinGraph, network.outline / GRAPH_FILE), fido.is_decoy.any()
         picked = pick(graph, twins, request.decoy_ratio, request.min_peptides) if has_decoys else None
         listed = picked if request.is_picked else None
         every, own = graph.accepted_by_row(listed.leaders if listed else np.arange(len(odds)))

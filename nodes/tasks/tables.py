@@ -37,13 +37,13 @@ from percogrid.nodes.tasks.fasta import SearchedDatabase, with_all_proteins
 from percogrid.nodes.tasks.levels import RESCORED, merged_counts, save_counts
 from percogrid.nodes.tasks.peptides import BEST_FILE, counts_of
 
+BUNDLE_FILE = "rows.arrow"
 _CHECK_ONE_IN = 8  # of the peptides, for whether their proteins are real
 
 
 class TableContents(TypedDict):
     rows: int
-    parts: int
-    bytes: int
+    part_bytes: list[int]
     unscored: int  # rows
     decoy_mark: DecoyMarkRecord | None
     marked: int  # rows that carry it
@@ -66,7 +66,7 @@ class ParsedTable:
 
     @property
     def files(self) -> list[Path]:
-        return [self.stage / f"{number}.arrow" for number in range(self.contents["parts"])]
+        return [self.stage / f"{number}.arrow" for number in range(len(self.contents["part_bytes"]))]
 
 
 def ingest_table(store: Store, path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget) -> ParsedTable:
@@ -83,7 +83,7 @@ def ingest_table(store: Store, path: Path, all_decoys: bool, decoy_pattern: str 
 
 def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget, folder: Path) -> TableContents:
     shuffle, tally = Shuffle(folder, "peptide_key", budget.part_bytes), DecoyMarkTally(decoy_pattern)
-    totals: Counter[str] = Counter(rows=0, parts=0, bytes=0, named=0, unscored=0, unlabelled=0)
+    totals: Counter[str] = Counter(rows=0, named=0, unscored=0, unlabelled=0)
     with guessed_encodings() as guessed:
         for block in read_scored(path, budget.block_bytes):
             is_decoy, peptides = (
@@ -103,16 +103,16 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
             shuffle.add(block.append_column("peptide_key", [peptide_keys(peptides.proforma, is_decoy)]))
     if totals["rows"] and not totals["named"]:
         raise InputError.at(path, "no row names a protein")
+    part_bytes = []
     for number, part in enumerate(shuffle.parts()):
         write_arrow(sorted_by(part, "peptide_key"), folder / f"{number}.arrow")
-        totals.update(parts=1, bytes=part.nbytes)
+        part_bytes.append(part.nbytes)
     mark = tally.common() if totals["unlabelled"] else tally.agreeing_with_labels()
     count = mark and tally.count(mark)
     marked = count.decoys_marked + count.targets_marked if count else 0
     return {
         "rows": totals["rows"],
-        "parts": totals["parts"],
-        "bytes": totals["bytes"],
+        "part_bytes": part_bytes,
         "unscored": totals["unscored"],
         "decoy_mark": mark.record() if mark else None,
         "marked": marked,
@@ -120,6 +120,16 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
         "has_proteins": totals["checked"] < 5 or totals["real"] >= 0.1 * totals["checked"],
         "is_encoding_guessed": bool(guessed),
     }
+
+
+def bundle_rows(stage: Stage, files: Sequence[Path], share: range, partitions: int) -> None:
+    """Merge what some files hold of neighbouring partitions, so that each of those opens fewer."""
+
+    def write(folder: Path) -> None:
+        rows = pa.concat_tables(read_partition(files, "peptide_key", share.start, partitions, len(share)))
+        write_arrow(sorted_by(rows.combine_chunks(), "peptide_key"), folder / BUNDLE_FILE)
+
+    stage.fill(write)
 
 
 def pick_given(

@@ -8,11 +8,11 @@ from pathlib import Path
 
 @dataclass
 class Outcome:
-    """A finished result that waits in `draft`, or why there is none."""
+    """A finished result, or why there is none."""
 
     dataset: str
     failed_runs: dict[str, str] = field(default_factory=dict)
     error: str | None = None  # why there is no result
-    draft: Path | None = None
-    used: list[Path] = field(default_factory=list)  # the stages that a later job may want
+    draft: Path | None = None  # where the result waits, unless it is in its place already
+    kept: list[Path] = field(default_factory=list)  # the stages that a later job may want
     any_read: bool = False

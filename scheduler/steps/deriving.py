@@ -13,7 +13,7 @@ from percogrid.engine.prediction.fixed_mods import FixedMods
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Predictor, Settings
-from percogrid.nodes.store.parts import ParsedRun
+from percogrid.nodes.store.parts import Derivation, ParsedRun
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.derive import Learned, derive_features
 from percogrid.nodes.tasks.examples import FoundExamples, find_examples, fit_intensities
@@ -22,6 +22,7 @@ from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
 
 _SETTINGS = ("train_fdr", "decoy_ratio", "retention", "recalibration", "peptide_features", "predictor", "intensities")
+_CHECKED_BYTES = 2**18  # as if a check read so much, which lets a cluster pack some into one task
 _PSMS_OF_A_RUN, _PSMS_OF_ALL_RUNS = 40_000, 250_000  # in a partition, at most; the runs share many peptides
 
 
@@ -31,24 +32,42 @@ def with_derived_features(
     """Each run is calibrated by itself. Predictions and fragment intensities are made once for all."""
     if (saved.preset if saved else settings.preset) != "sensitive":
         return list(runs)
-    recipe, store, dataset = _recipe(settings, saved), steps.store, steps.dataset
-    has_ions = [recipe.learns_intensities and run.contents["has_ions"] for run in runs]
+    recipe = _recipe(settings, saved)
+    # What is learned from all runs together. The built-in predictor gives a peptide the same bits in any dataset.
+    is_shared = recipe.predicts_retention and recipe.settings.predictor != "builtin"
+    teachers = [run for run in runs if recipe.learns_intensities and run.contents["has_ions"]]
+    predicted_with = sorted(run.stage.key for run in runs if is_shared)
+    taught_by = sorted(_examples_stage(steps, run, recipe).key for run in teachers)
+    stages = [
+        _examples_stage(steps, run, recipe).next("derived", predicted_with, run.contents["has_ions"] and taught_by)
+        for run in runs
+    ]
+    steps.kept += stages
+    there = [stage for stage in stages if stage.folder.exists()]
+    checks = [steps.task(Stage.finished, stage, size=_CHECKED_BYTES) for stage in there]
+    done: dict[Stage, Derivation | None] = dict(zip(there, steps.run("Checking kept work", checks), strict=True))
+    if not all(map(done.get, stages)):
+        due = [(run, own) for run, own in zip(runs, stages, strict=True) if is_shared or teachers or not done.get(own)]
+        done |= zip((stage for _, stage in due), _derive(steps, due, recipe), strict=True)
+    return [replace(run, derived=stage, derivation=done[stage]) for run, stage in zip(runs, stages, strict=True)]
 
-    lists = [store.stage(dataset, "peptide-list", run.stage.key) for run in runs]
+
+def _examples_stage(steps: Steps, run: ParsedRun, recipe: FeatureRecipe) -> Stage:
+    return steps.store.stage(steps.dataset, "examples", run.stage.key, run.features, recipe)
+
+
+def _derive(steps: Steps, due: Sequence[tuple[ParsedRun, Stage]], recipe: FeatureRecipe) -> list[Derivation]:
+    runs = [run for run, _ in due]
+    has_ions = [recipe.learns_intensities and run.contents["has_ions"] for run in runs]
+    lists = [steps.store.stage(steps.dataset, "peptide-list", run.stage.key) for run in runs]
     fixed: list[FixedMods] = [{} for _ in runs]
     if recipe.predicts_retention or any(has_ions):
         tasks = [steps.task(list_peptides, own, run.parts, run=run.name) for own, run in zip(lists, runs, strict=True)]
         fixed = steps.run("Listing peptides", tasks)
     predicting = _predicting(steps, runs, lists, recipe.settings.predictor) if recipe.predicts_retention else {}
+    steps.kept += predicting if recipe.settings.predictor == "deeplc" else ()
     finding = [
-        steps.task(
-            find_examples,
-            store.stage(dataset, "examples", run.stage.key, run.features, recipe),
-            run,
-            recipe,
-            run=run.name,
-        )
-        for run in runs
+        steps.task(find_examples, _examples_stage(steps, run, recipe), run, recipe, run=run.name) for run in runs
     ]
     step = "Predicting retention" if predicting else "Finding confident peptides"
     examples, _ = steps.run_beside(step, finding, list(predicting.values()))
@@ -56,15 +75,11 @@ def with_derived_features(
     teaching = sorted(compress(range(len(runs)), has_ions), key=lambda at: runs[at].contents["fingerprint"])
     intensities = _intensities(steps, [(examples[at], fixed[at]) for at in teaching])
 
-    # The built-in predictor gives a peptide the same bits in any dataset, so a run's features outlast other runs.
-    shared = [stage.key for stage in predicting if recipe.settings.predictor != "builtin"]
-    stages, deriving = [], []
-    for run, found, mods, has in zip(runs, examples, fixed, has_ions, strict=True):
+    deriving = []
+    for (run, stage), found, mods, has in zip(due, examples, fixed, has_ions, strict=True):
         learned = Learned(found, mods, list(predicting), intensities if has else None)
-        stages.append(found.stage.next("derived", shared, learned.intensities and learned.intensities.key))
-        deriving.append(steps.task(derive_features, stages[-1], run, learned, recipe, run=run.name))
-    done = zip(runs, stages, steps.run("Learning each run's retention and masses", deriving), strict=True)
-    return [replace(run, derived=stage, derivation=derivation) for run, stage, derivation in done]
+        deriving.append(steps.task(derive_features, stage, run, learned, recipe, run=run.name))
+    return steps.run("Learning each run's retention and masses", deriving)
 
 
 def _recipe(settings: Settings, saved: Model | None) -> FeatureRecipe:

@@ -1,4 +1,4 @@
-"""Run one dataset's tasks step by step, report progress, and note which stages it uses."""
+"""Run one dataset's tasks step by step, report progress, and note which stages are worth keeping."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class Steps:
     budget: Budget
     runner: Runner
     on_progress: OnProgress | None = None
-    used: list[Stage] = field(default_factory=list)
+    kept: list[Stage] = field(default_factory=list)  # dear to build and small; the others go once the result is there
 
     def task(
         self,
@@ -66,7 +66,6 @@ class Steps:
         size: int | None = None,
     ) -> Task[Result]:
         """A task that builds a stage."""
-        self.used.append(stage)
         return Task(call.__name__, run or self.dataset, partial(call, stage, *arguments), run, size)
 
     def attempt(self, step: str, tasks: Sequence[Task[Result]]) -> list[Result | Failure]:

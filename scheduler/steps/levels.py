@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
-from percogrid.engine.arrays import group_starts
 from percogrid.engine.confidence.classes import class_rates
 from percogrid.engine.settings import ProteinSettings, Settings
 from percogrid.engine.summary import Counts, LevelSummary, PeptideClass
@@ -20,13 +17,13 @@ from percogrid.nodes.tasks.fasta import SearchedDatabase
 from percogrid.nodes.tasks.levels import LevelEstimate, estimate_level, merge_counts
 from percogrid.nodes.tasks.peptides import Winners, bundle_winners, pick_peptides, write_peptides
 from percogrid.nodes.tasks.scoring import score_part, write_psms
+from percogrid.scheduler.runners.tasks import Task
+from percogrid.scheduler.steps.bundling import bundle, count_partitions
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.training import Trained
 
 _COUNTS_PER_MERGE = 32
 _BYTES_PER_PSM = 250
-_SMALL_PIECE = 32 * 2**10  # opening a file for fewer bytes costs more than copying them into a bundle
-_MIN_BUNDLED_PARTITIONS = 16
 
 
 @dataclass(frozen=True)
@@ -124,11 +121,6 @@ def identify(
     )
 
 
-def count_partitions(steps: Steps, size: int) -> int:
-    """Into how many ranges of hashes so many bytes must be cut, for a task to hold one."""
-    return max(1, math.ceil(size / steps.budget.part_bytes))
-
-
 def few_counts(steps: Steps, stages: list[Stage]) -> list[Stage]:
     """Merge counts in a tree of tasks, until one task can take the rest."""
     while len(stages) > _COUNTS_PER_MERGE:
@@ -154,30 +146,14 @@ def _score(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], s
 
 
 def _sources_by_partition(steps: Steps, whole: Stage, scored: _ScoredParts, partitions: int) -> list[Winners]:
-    """Where each partition of the peptides finds its matches.
+    """Where each partition of the peptides finds its matches."""
 
-    If each read from every part, the files opened would grow with the square of the dataset. So a large one is
-    first cut into about √partitions coarse shares, and many parts' rows of a share go into one bundle.
-    """
-    piece_bytes = sum(scored.sizes) / (len(scored.stages) * partitions)
-    if partitions < _MIN_BUNDLED_PARTITIONS or piece_bytes >= _SMALL_PIECE:
-        return [Winners(scored.stages, scored.runs)] * partitions
-    width = math.isqrt(partitions)
-    # A share of a group of parts is as large as a partition.
-    group_of_part = np.cumsum(scored.sizes) * width // (steps.budget.part_bytes * partitions)
-    groups = {
-        (start, stop): Winners(scored.stages[start:stop], scored.runs[start:stop])
-        for start, stop in pairwise([*group_starts(group_of_part).tolist(), len(scored.stages)])
-    }
-    sources, tasks = [], []
-    for first in range(0, partitions, width):
-        share = range(first, min(first + width, partitions))
-        bundles = [whole.next("bundle", span, first, share.stop, partitions) for span in groups]
-        for bundle, parts in zip(bundles, groups.values(), strict=True):
-            tasks.append(steps.task(bundle_winners, bundle, parts, share, partitions))
-        sources += [Winners(bundles, None)] * len(share)
-    steps.run("Bundling matches", tasks)
-    return sources
+    def task_for(stage: Stage, parts: slice, share: range) -> Task[None]:
+        return steps.task(bundle_winners, stage, Winners(scored.stages[parts], scored.runs[parts]), share, partitions)
+
+    if bundles := bundle(steps, whole, scored.sizes, task_for):
+        return [Winners(own, None) for own in bundles]
+    return [Winners(scored.stages, scored.runs)] * partitions
 
 
 def _run_counts(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,13 +18,15 @@ from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import DigestedDatabase, digest_database
 from percogrid.nodes.tasks.peptides import collect_evidence
 from percogrid.nodes.tasks.permutations import DecoyFreeEstimate, count_permutations, learn_scores, score_random_graphs
-from percogrid.nodes.tasks.proteins import NetworkSize, TableRequest, build_network, try_points, write_proteins
+from percogrid.nodes.tasks.protein_graph import GraphOutline, Network, outline_graph, prepare_share
+from percogrid.nodes.tasks.proteins import TableRequest, try_points, write_proteins
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
 
 # Both make a task of some tenths of a second.
 _VALUES_PER_BLOCK, _EDGES_PER_BLOCK = 5_000_000, 15_000_000
 _MAX_PERMUTATION_BLOCKS = 500
+_PEPTIDES_PER_SHARE, _MAX_SHARES = 400_000, 64  # by the data alone, since each share has its own limits of exactness
 _NOISE_Q = 0.05
 
 
@@ -54,7 +57,7 @@ def read_database(steps: Steps, fasta: Path | None, settings: Settings) -> Diges
         return None
     task = Task("digest", fasta.name, partial(digest_database, steps.store, fasta, settings.proteins.enzyme))
     [database] = steps.run("Reading the FASTA", [task])
-    steps.used.append(database.stage)
+    steps.kept.append(database.stage)
     return database
 
 
@@ -70,20 +73,18 @@ def infer(
         "Collecting evidence", [steps.task(collect_evidence, stage, best, level, *given) for stage, best in pairs]
     )
 
-    def network_task(min_peptide_probability: float) -> tuple[Stage, Task[NetworkSize]]:
-        stage = evidence[0].next("network", own.grouping, own.least_probability, min_peptide_probability)
-        return stage, steps.task(build_network, stage, evidence, own, min_peptide_probability)
-
-    (network, task), (reduced, reduced_task) = network_task(0.0), network_task(own.search_above)
-    tasks = [task, reduced_task] if own.search_above else [task]
-    graph = steps.run("Building the protein graph", tasks)[0]
+    count = min(math.ceil(peptides.count / _PEPTIDES_PER_SHARE), _MAX_SHARES)
+    outline = evidence[0].next("graph", count)
+    graph = steps.one("Building the protein graph", outline_graph, outline, evidence, count)
+    network, cost = _prepare(steps, outline, graph, evidence, own, 0.0)
+    reduced = _prepare(steps, outline, graph, evidence, own, own.search_above)[0] if own.search_above else network
     database = digested.stage if digested else None
 
-    best, grid = _search(steps, reduced, graph, own, settings.decoy_ratio)
+    best, grid = _search(steps, reduced, graph, cost, own, settings.decoy_ratio)
     point = [best["alpha"], best["beta"], best["gamma"]]
     permuted, tested = None, None
     if own.decoy_free or scores or not graph["decoys"]:
-        permuted, tested = _permute(steps, network, point, scores, own.permutations, settings.seed)
+        permuted, tested = _permute(steps, network, evidence, point, scores, own.permutations, settings.seed)
 
     # In pure noise a few targets lead by luck, and with a high γ Fido would make proteins of them.
     min_q = peptides.min_q if peptides.min_q > _NOISE_Q else 0.0
@@ -107,8 +108,18 @@ def infer(
     return Proteins(stage, summary, {**best, "peps_rounded": coarse, "grid": grid}, warnings)
 
 
+def _prepare(
+    steps: Steps, outline: Stage, graph: GraphOutline, evidence: list[Stage], settings: ProteinSettings, least: float
+) -> tuple[Network, int]:
+    """With the peptides of at least this probability. The second value is the cost of one grid point."""
+    key = settings.grouping, settings.least_probability, least
+    shares = [outline.next("network", at, key) for at in range(graph["shares"])]
+    tasks = [steps.task(prepare_share, own, outline, evidence, at, settings, least) for at, own in enumerate(shares)]
+    return Network(outline, shares), sum(steps.run("Preparing the graph's components", tasks))
+
+
 def _search(
-    steps: Steps, network: Stage, graph: NetworkSize, settings: ProteinSettings, decoy_ratio: float
+    steps: Steps, network: Network, graph: GraphOutline, cost: int, settings: ProteinSettings, decoy_ratio: float
 ) -> tuple[GridPoint, list[GridPoint]]:
     """The best point, and all that were tried."""
     points = grid_points(settings, graph["decoys"] > 0 and graph["targets"] > 0)
@@ -116,7 +127,7 @@ def _search(
         alpha, beta, gamma = points[0].tolist()
         return GridPoint(alpha=alpha, beta=beta, gamma=gamma), []
     gammas = len(set(points[:, 2]))
-    step = gammas * max(1, _VALUES_PER_BLOCK // (graph["cost"] * gammas))
+    step = gammas * max(1, _VALUES_PER_BLOCK // (cost * gammas))
     objective = settings.roc_weight, settings.roc_decoys, settings.mse_threshold, decoy_ratio
     tasks = [
         steps.task(try_points, network.next("grid", block.tolist(), objective), network, block, settings, decoy_ratio)
@@ -127,10 +138,16 @@ def _search(
 
 
 def _permute(
-    steps: Steps, network: Stage, point: list[float], scores: Path | None, total: int, seed: int
+    steps: Steps,
+    network: Network,
+    evidence: list[Stage],
+    point: list[float],
+    scores: Path | None,
+    total: int,
+    seed: int,
 ) -> tuple[Stage, DecoyFreeEstimate]:
     learned = network.next("learned", Inputs([scores]).hashes if scores else point)
-    sizes = steps.one("Learning the protein scores", learn_scores, learned, network, point, scores)
+    sizes = steps.one("Learning the protein scores", learn_scores, learned, network, evidence, point, scores)
     step = max(_EDGES_PER_BLOCK // max(sizes["edges"], 5000), total // _MAX_PERMUTATION_BLOCKS, 1)
     shares = {learned.next("graphs", seed, start, min(step, total - start)): start for start in range(0, total, step)}
     tasks = [

@@ -29,7 +29,7 @@ def read_runs(steps: Steps, runs: Sequence[Run], settings: Settings, failed: dic
             names_file = any(result.message.startswith(str(path)) for path in run.paths)
             failed[run.name] = result.message if names_file else f"{run.target}: {result.message}"
             continue
-        steps.used.append(result.stage)
+        steps.kept.append(result.stage)
         usable = replace(result, ignored=settings.ignore_features)
         if settings.fdr != "competition" and not is_separate_search(result.contents):
             failed[run.name] = (

@@ -67,7 +67,7 @@ def models_for(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, save
     inline = Steps(steps.dataset, steps.store, steps.budget, InlineRunner())
     tasks = [Task("train_run", run.name, partial(_train, inline, [run], settings), run.name) for run in runs]
     models: list[Trained] = steps.run("Training", tasks)
-    steps.used += [stage for model in models for stage in (model.stage, model.guard) if stage]
+    steps.kept += [stage for model in models for stage in (model.stage, model.guard) if stage]
     return _shared_where_failed(steps, runs, models, settings)
 
 
@@ -106,15 +106,14 @@ def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Train
     summary, leaks = model.finished(), guard.finished() if settings.leak_guard else []
     if summary is None or leaks is None:
         parts = [part for run in runs for part in run.parts]
-        passing = replace(steps, used=[])  # only the model is worth keeping
-        passing.one("Sampling", assemble_sample, sample, _sources(passing, sample, parts, training), training)
+        steps.one("Sampling", assemble_sample, sample, _sources(steps, sample, parts, training), training)
         folds = range(FOLDS * count_splits(sum(run.contents["psms"] for run in runs), settings))
-        tasks = [passing.task(fit_fold, sample.next("fold", fold), sample, fold, training) for fold in folds]
-        guards = [passing.task(guard_against_leaks, guard, sample, training)] if settings.leak_guard else []
-        found, fits = passing.run_beside("Training", guards, tasks)
-        summary = passing.one("Choosing the model", choose_model, model, sample, fits, training)
+        tasks = [steps.task(fit_fold, sample.next("fold", fold), sample, fold, training) for fold in folds]
+        guards = [steps.task(guard_against_leaks, guard, sample, training)] if settings.leak_guard else []
+        found, fits = steps.run_beside("Training", guards, tasks)
+        summary = steps.one("Choosing the model", choose_model, model, sample, fits, training)
         leaks = found[0] if found else []
-    steps.used += [model, guard]
+    steps.kept += [model, guard]
     return Trained(model, summary, guard, tuple(leaks))
 
 

@@ -1,0 +1,30 @@
+"""The tasks that note what a result consists of, so that the same job again can see that it has nothing to do."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypedDict
+
+from percogrid.nodes.store.stages import Stage, checksum, has_checksums
+
+
+class _Receipt(TypedDict):
+    files: dict[str, str]  # of the result, with their checksums
+    kept: list[str]  # stages, by their paths in the work folder
+
+
+def write_receipt(stage: Stage, draft: Path, kept: Sequence[Stage]) -> None:
+    def write(_: Path) -> _Receipt:
+        files = {path.relative_to(draft).as_posix(): checksum(path) for path in draft.rglob("*") if path.is_file()}
+        return {"files": files, "kept": sorted({own.folder.relative_to(stage.store.root).as_posix() for own in kept})}
+
+    shutil.rmtree(stage.folder, ignore_errors=True)  # one that is there did not hold
+    stage.build(write)
+
+
+def check_receipt(stage: Stage, result: Path) -> list[str] | None:
+    """The stages that were kept with the result, or None unless all its files are as they were written."""
+    receipt: _Receipt | None = stage.finished()
+    return receipt["kept"] if receipt and has_checksums(result, receipt["files"]) else None
