@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
-SOURCES := $(shell find app engine nodes scheduler -type f -not -path '*/__pycache__/*' | sort)
+SOURCES := $(shell find app engine nodes scheduler -type f -not -path '*/__pycache__/*' -not -name '*.so' | sort)
 # The strict editable install links each file, so it is redone when the list of files changes.
 INSTALLED := $(VENV)/installed-$(shell echo $(SOURCES) | cksum | cut -d' ' -f1)
 
@@ -10,9 +10,10 @@ INSTALLED := $(VENV)/installed-$(shell echo $(SOURCES) | cksum | cut -d' ' -f1)
 
 install: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml
+$(INSTALLED): pyproject.toml $(wildcard engine/kernels/*.[ch])
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.[dev]' --config-settings editable_mode=strict
+	$(BIN)/python -m compileall -q build/__editable__*
 	rm -f $(VENV)/installed-*
 	touch $@
 

@@ -1,8 +1,9 @@
-"""Tune the C library's allocator, in processes that are percogrid's own."""
+"""Tune the management of memory, in processes that are percogrid's own."""
 
 from __future__ import annotations
 
 import ctypes
+import gc
 import sys
 from contextlib import suppress
 
@@ -13,7 +14,9 @@ def keep_freed_memory() -> None:
     """Have glibc reuse freed arrays instead of asking the kernel for fresh pages each time.
 
     Dask's nanny sets it to give back every 64 KiB, which makes tasks a third slower.
+    Python's search for cycles is made rarer too: arrays have none, and imports would start it hundreds of times.
     """
+    gc.set_threshold(50_000)
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
             libc = ctypes.CDLL(None)

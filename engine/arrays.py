@@ -45,6 +45,11 @@ def text_bytes(strings: pa.Array | pa.ChunkedArray) -> tuple[NDArray[np.uint8], 
     return data, bounds[:-1], bounds[1:]
 
 
+def strings_of(data: NDArray[np.uint8], bounds: Ints) -> pa.Array:
+    """The strings between successive bounds."""
+    return pa.StringArray.from_buffers(len(bounds) - 1, pa.py_buffer(bounds.astype(np.int32)), pa.py_buffer(data))
+
+
 def list_lengths(lists: pa.Array | pa.ChunkedArray) -> Ints:
     return np.diff(to_numpy(contiguous(lists).offsets))
 

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from percogrid.engine import kernels
 from percogrid.engine.arrays import Hashes, Ints, text_bytes
 
 _LOW_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
@@ -39,6 +40,10 @@ def combine(first: NDArray[Any], *others: NDArray[Any] | int) -> Hashes:
 
 def hash_spans(data: NDArray[np.uint8], starts: Ints, ends: Ints) -> Hashes:
     """Hash each span of bytes, eight at a time. `data` must end in eight spare bytes."""
+    if kernels.library:
+        hashes = np.empty(len(starts), np.uint64)
+        kernels.library.hash_spans(data, *np.array([starts, ends], np.int64), len(starts), hashes)
+        return hashes
     words: Hashes = np.ndarray((len(data) - 7,), "<u8", data, strides=(1,))
     left = ends - starts
     hashes = combine(left)

@@ -1,10 +1,12 @@
 import shutil
+from collections import Counter
 
 import pytest
 from hypothesis import settings
 
 import percogrid
 import support
+from percogrid.nodes.store.stages import Stage
 from servers import Processes
 from support import read_rows
 
@@ -56,6 +58,24 @@ def runs(study, tmp_path):
     """Copies of the runs, to be edited."""
     (tmp_path / "runs").mkdir()
     return [shutil.copy(path, tmp_path / "runs") and tmp_path / "runs" / path.name for path in study]
+
+
+@pytest.fixture
+def built(monkeypatch):
+    """Runs a job in this process, and counts the stages of each kind that it built."""
+    kinds, adopt = [], Stage._adopt
+
+    def noting(stage, draft):
+        kinds.append("run" if stage.folder.parent.name == "runs" else stage.key.rpartition("-")[0])
+        return adopt(stage, draft)
+
+    def count(job, *arguments, **options):
+        kinds.clear()
+        job(*arguments, **options)
+        return Counter(kinds)
+
+    monkeypatch.setattr(Stage, "_adopt", noting)
+    return count
 
 
 @pytest.fixture(scope="session")

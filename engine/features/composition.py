@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, Hashes, Ints, bounds_of, owners_of, text_bytes
-from percogrid.engine.hashing import combine, hash_spans
+from percogrid.engine.arrays import Floats, Hashes, Ints, text_bytes
+from percogrid.engine.hashing import combine
 from percogrid.engine.naming.modifications import label_mass
 from percogrid.engine.naming.peptide_columns import parse_peptides
+from percogrid.engine.naming.peptide_scan import scan_brackets
 
 RESIDUES = "ACDEFGHIKLMNPQRSTVWY"
 _OTHER = len(RESIDUES)
@@ -32,37 +34,20 @@ class Composition:
     @classmethod
     def of(cls, peptides: pa.Array | pa.ChunkedArray) -> Composition:
         """`peptides` are in any notation."""
-        data, starts, stops = text_bytes(parse_peptides(peptides).proforma)
-        rows = owners_of(stops - starts)
-        text = data[: len(rows)]
-
-        # A bracket ends at the next closing one, or with its peptide.
-        opens = np.flatnonzero(text == ord("["))
-        closing = np.append(np.flatnonzero(text == ord("]")), len(text))
-        closes = np.minimum(closing[np.searchsorted(closing, opens)], stops[rows[opens]] - 1)
-        depth = np.bincount(opens, minlength=len(text) + 1) - np.bincount(closes + 1, minlength=len(text) + 1)
-        is_outside = np.cumsum(depth[:-1]) == 0
-
-        letters = np.flatnonzero(is_outside & (text >= ord("A")) & (text <= ord("Z")))
-        residues, owners = _NUMBERS[text[letters]], rows[letters]
-        counts = np.bincount(owners * (_OTHER + 1) + residues, minlength=len(starts) * (_OTHER + 1)).reshape(
-            -1, _OTHER + 1
-        )
-        lengths = counts.sum(axis=1)
-        places = bounds_of(lengths)[:-1, None] + np.stack(
-            [0 * lengths, 0 * lengths + 1, lengths - 2, lengths - 1], axis=1
-        )
+        scan = scan_brackets(parse_peptides(peptides).proforma)
+        residues, lengths, kinds = _NUMBERS.take(scan.residues), np.diff(scan.bounds), _OTHER + 1
+        cells = np.repeat(np.arange(0, kinds * len(lengths), kinds), lengths) + residues
+        counts = np.bincount(cells, minlength=len(lengths) * kinds).reshape(-1, kinds)
+        places = np.stack([scan.bounds[:-1], scan.bounds[:-1] + 1, scan.bounds[1:] - 2, scan.bounds[1:] - 1], axis=1)
         ends = np.where(lengths[:, None] >= 2, np.append(residues, _OTHER).take(places, mode="clip"), _OTHER)
-
-        hashes, examples, kinds = np.unique(hash_spans(data, opens, closes + 1), return_index=True, return_inverse=True)
-        names = (data[opens[at] + 1 : closes[at]].tobytes().decode(errors="replace") for at in examples)
+        names, hashes, named = scan.labels()
         masses = [
             round(min(max(label_mass(name), -_UNWEIGHED), _UNWEIGHED)) or _UNWEIGHED + int(key) % 1000
             for name, key in zip(names, hashes, strict=True)
         ]
-        return cls(counts[:, :_OTHER].astype(np.float64), ends, rows[opens], np.array(masses, np.int64)[kinds])
+        return cls(counts[:, :_OTHER].astype(np.float64), ends, scan.rows, np.array(masses, np.int64)[named])
 
-    @property
+    @cached_property
     def lengths(self) -> Floats:
         return np.asarray(np.maximum(self.counts.sum(axis=1), 1))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, contiguous, group_starts, ranges, to_numpy
+from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, contiguous, distinct, group_starts, ranges, to_numpy
 from percogrid.engine.features.composition import composition_keys
 from percogrid.engine.hashing import combine, hash_text
 from percogrid.engine.naming.spectra import spectrum_file_names
@@ -58,7 +58,7 @@ class Examples:
             return rows[np.isfinite(to_numpy(psms[time])[rows])] if time else rows
 
         by_file = good[:0]
-        if (count := len(np.unique(files))) > 1:
+        if (count := len(distinct(files))) > 1:
             by_file = good[Groups(combine(keys[good], files[good])).best(scores[good], sample.matches[good])]
             by_file = timed(by_file[np.lexsort((keys[by_file], files[by_file]))])
             starts = group_starts(files[by_file])
@@ -67,9 +67,9 @@ class Examples:
         is_poor = scores <= np.median(scores[sample.is_decoy])
         poor = (np.flatnonzero(is_poor & (sample.is_decoy == label))[:_ROWS_CHECKED] for label in (False, True))
         groups = [timed(best_of_each(good)[:_MOST_OF_A_FILE]), by_file, *poor]
-        kept = np.unique(np.concatenate(groups))
+        kept = distinct(np.concatenate(groups))
         # Some pipelines give every row one dummy peptide. Folds by peptide would then be one fold.
-        has_peptides = len(np.unique(keys[:_ROWS_CHECKED])) >= min(20, len(keys) // 4)
+        has_peptides = len(distinct(keys[:_ROWS_CHECKED])) >= min(20, len(keys) // 4)
         known, by_file, targets, decoys = (np.searchsorted(kept, rows) for rows in groups)
         return cls(psms.take(kept), known, by_file, targets, decoys, time, has_peptides)
 

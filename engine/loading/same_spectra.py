@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, Hashes, Ints, owners_of, to_numpy
+from percogrid.engine.arrays import Floats, Hashes, Ints, distinct, owners_of, to_numpy
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.hashing import combine, hash_text
 
@@ -64,8 +64,8 @@ class Sketch:
 
 def _least(keys: Hashes) -> Hashes:
     """The least distinct keys. Few rows of a large run can hold one, so the others are not sorted."""
-    few = np.unique(keys[keys <= np.uint64(min(64 * _SIZE * 2**64 // max(len(keys), 1), 2**64 - 1))])
-    return (few if len(few) >= _SIZE else np.unique(keys))[:_SIZE]
+    few = distinct(keys[keys <= np.uint64(min(16 * _SIZE * 2**64 // max(len(keys), 1), 2**64 - 1))])
+    return (few if len(few) >= _SIZE else distinct(keys))[:_SIZE]
 
 
 def same_spectra(sketches: Sequence[Sketch], feature_sets: Sequence[Sequence[str]]) -> list[tuple[int, int]]:
@@ -88,9 +88,9 @@ def _shared(sets: Sequence[Hashes]) -> Any:
     """A sparse matrix of how many hashes each pair of sets shares."""
     from scipy.sparse import csr_array
 
-    distinct, columns = np.unique(np.concatenate(sets), return_inverse=True)
+    hashes, columns = np.unique(np.concatenate(sets), return_inverse=True)
     rows = owners_of(np.array([len(own) for own in sets]))
-    members = csr_array((np.ones(len(rows), np.int32), (rows, columns)), (len(sets), max(len(distinct), 1)))
+    members = csr_array((np.ones(len(rows), np.int32), (rows, columns)), (len(sets), max(len(hashes), 1)))
     return members @ members.T
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, Floats, Hashes, Ints, contiguous, to_numpy
+from percogrid.engine.arrays import Flags, Floats, Hashes, Ints, contiguous, distinct, to_numpy
 from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES
 from percogrid.engine.features.composition import RESIDUES, Composition
 from percogrid.engine.hashing import combine, hash_text
@@ -53,11 +53,11 @@ BY_SCAN = SpectrumRule("the rows with one scan number or native id, and one prec
 def choose_rule(tables: Iterable[pa.Table], lists_spectra: bool) -> tuple[SpectrumRule, pa.Table]:
     """The rule, and a sample of rows. `tables` is read several times, and has the PSMs and `feature_key`."""
     sample, keys = _sample(tables, scan_keys)
-    has_scans = 0 < len(keys) <= _MAX_ROWS_PER_SCAN * len(np.unique(keys)) and _are_named(tables)
+    has_scans = 0 < len(keys) <= _MAX_ROWS_PER_SCAN * len(distinct(keys)) and _are_named(tables)
     sample = sample if len(sample) else _sample(tables, _by_row)[0]
     if not len(keys):
         keys = scan_keys(sample)
-    is_shared = has_scans and len(np.unique(keys)) < 0.99 * len(keys)
+    is_shared = has_scans and len(distinct(keys)) < 0.99 * len(keys)
     if not (lists_spectra or is_shared or (has_scans and _ids_name_scans(sample))):
         tried = [(rule, *_sample(tables, rule.keys)) for rule in _other_rules(sample)]
         if holding := [own for own in tried if _joins_rivals(*own)] or [
@@ -79,7 +79,7 @@ def _with_masses(rule: SpectrumRule, sample: pa.Table, keys: Hashes, are_measure
         remark = ", whose mass may differ by an isotope peak" * (tolerance != EXACT)
         return replace(rule, description=rule.description + remark, tolerance=tolerance)
     tolerance = for_peptide_masses(keys, masses)
-    if len(np.unique(keys)) == len(keys):
+    if len(distinct(keys)) == len(keys):
         return rule
     if tolerance == EXACT:
         rivals = "A scan's peptides differ widely in mass, so they count as different precursors and do not compete."
@@ -183,7 +183,7 @@ def _joins_rivals(rule: SpectrumRule, sample: pa.Table, keys: Hashes) -> bool:
 
 def _joins_repeats(sample: pa.Table, keys: Hashes) -> bool:
     """Whether keys group the rows that one match has for its proteins, and little else."""
-    joined, rivals = len(keys) - len(np.unique(keys)), _pairs(keys, hash_text(sample["proforma"])).shape[1]
+    joined, rivals = len(keys) - len(distinct(keys)), _pairs(keys, hash_text(sample["proforma"])).shape[1]
     others = _pairs(keys, protein_keys(sample["proteins"])[0]).shape[1]
     return joined >= _MIN_PAIRS and 2 * others > joined > 10 * rivals
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
@@ -88,15 +89,18 @@ def only_marked(proteins: pa.Array | pa.ChunkedArray, marks: Iterable[DecoyMark]
 def unmarked(accession: str, marks: Iterable[DecoyMark]) -> str:
     """The accession of a decoy's own target."""
     for mark in [*marks, ADDED_MARK]:
-        text = re.escape(mark.text)
-        inside = rf"(?<=\|){re.escape(mark.text[1:])}" if mark.text.startswith("|") else rf"{text}(?=\||$)"
-        pattern = {"prefix": f"^{text}_*", "suffix": f"{text}$", "infix": inside}
-        plain, found = re.subn(
-            pattern.get(mark.place, f"^{text}_*|_?{text}$|{text}_?"), "", accession, count=1, flags=re.IGNORECASE
-        )
+        plain, found = _to_remove(mark).subn("", accession, count=1)
         if found:
             return plain
     return accession
+
+
+@cache
+def _to_remove(mark: DecoyMark) -> re.Pattern[str]:
+    text = re.escape(mark.text)
+    inside = rf"(?<=\|){re.escape(mark.text[1:])}" if mark.text.startswith("|") else rf"{text}(?=\||$)"
+    pattern = {"prefix": f"^{text}_*", "suffix": f"{text}$", "infix": inside}
+    return re.compile(pattern.get(mark.place, f"^{text}_*|_?{text}$|{text}_?"), re.IGNORECASE)
 
 
 def with_decoy_marks(proteins: pa.Array, given: DecoyMark | None) -> pa.Array:

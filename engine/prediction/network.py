@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from percogrid.engine import kernels
 from percogrid.engine.arrays import Groups, Ints, text_bytes
 
 WEIGHTS_FILE = "retention.npz"
@@ -43,15 +44,35 @@ def as_weights(stored: Mapping[str, NDArray[np.integer]]) -> Weights:
 
 def predict_coordinates(peptides: pa.Array, weights: Weights | None = None) -> NDArray[np.float32]:
     """Tokenised peptides × coordinates. The first is hydrophobicity; the others tell how columns differ."""
-    weights = weights or shipped_weights()
+    is_shipped, weights = weights is None, weights or shipped_weights()
     tokens, starts, stops = text_bytes(peptides)
-    coordinates = np.zeros((len(starts), weights["output"].shape[1]), np.float32)
-    by_size = Groups(stops - starts)
-    for alike in np.split(by_size.order, by_size.starts[1:]) if len(starts) else ():
+    coordinates, is_done = (
+        np.zeros((len(starts), weights["output"].shape[1]), np.float32),
+        np.zeros(len(starts), np.bool_),
+    )
+    if kernels.library and is_shipped and tokens.max() < len(weights["counts"]):
+        (packed, max_square), bounds = _for_the_kernel(), np.append(starts, stops[-1:])
+        kernels.library.predict_coordinates(
+            packed, len(packed), max_square, tokens, bounds, len(starts), coordinates, is_done
+        )
+    left = np.flatnonzero(~is_done)
+    by_size = Groups((stops - starts)[left])
+    for alike in np.split(left[by_size.order], by_size.starts[1:]) if len(left) else ():
         size = int(stops[alike[0]] - starts[alike[0]])
         for rows in np.array_split(alike, -(-len(alike) * size // (16 * _SITES_AT_ONCE))):
             coordinates[rows] = _whole(tokens[starts[rows] + np.arange(size)[:, None]].astype(np.intp), weights)
     return coordinates
+
+
+@cache
+def _for_the_kernel() -> tuple[NDArray[np.int16], int]:
+    """The weights as kernels/network.c lays them out, and the squared length of inputs that overflow no sum."""
+    weights = dict(shipped_weights())
+    longest = max(np.square(weights[name]).sum(axis=-2).max() for name in ("pooled", "dense", "output"))
+    for name in ("site_taps", "pooled", "dense", "output"):
+        weights[name] = weights[name].reshape(-1, 2, weights[name].shape[-1]).transpose(0, 2, 1)
+    order = "site_window site_taps site_bias pooled counts ends dense dense_bias output output_bias"
+    return np.concatenate([weights[name].ravel() for name in order.split()]).astype(np.int16), int(2**60 / longest)
 
 
 def end_sites(size: int) -> list[int]:

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from percogrid.engine.arrays import Floats, Ints, bounds_of, owners_of, ranges, text_bytes
+from percogrid.engine.arrays import Floats, Ints, bounds_of, owners_of, to_numpy
 from percogrid.engine.chemistry.masses import RESIDUE_MASSES
-from percogrid.engine.hashing import hash_spans
 from percogrid.engine.naming.modifications import label_mass
+from percogrid.engine.naming.peptide_scan import scan_brackets
 
 N_TERMINUS, C_TERMINUS = b"nc"
 _MASSES = np.array([RESIDUE_MASSES.get(chr(code), 0.0) for code in range(256)])
@@ -29,30 +30,17 @@ class Sites:
     @classmethod
     def of(cls, proforma: pa.Array | pa.ChunkedArray) -> Sites:
         """From spellings such as `[+42.0106]-PEM[+15.9949]K`. An unknown name weighs nothing."""
-        data, starts, stops = text_bytes(proforma)
-        owners = owners_of(stops - starts)
-        text = data[: len(owners)]
+        scan = scan_brackets(proforma)
+        bounds = scan.bounds + 2 * np.arange(len(scan.bounds))
+        letters, is_residue = np.full(bounds[-1], C_TERMINUS, np.uint8), np.ones(bounds[-1], np.bool_)
+        letters[bounds[:-1]], is_residue[bounds[:-1]], is_residue[bounds[1:] - 1] = N_TERMINUS, False, False
+        letters[is_residue] = scan.residues
 
-        # A bracket ends at the next closing one, or with its peptide.
-        opens = np.flatnonzero(text == ord("["))
-        closing = np.append(np.flatnonzero(text == ord("]")), len(text))
-        closes = np.minimum(closing[np.searchsorted(closing, opens)], stops[owners[opens]] - 1)
-        is_residue = (text >= ord("A")) & (text <= ord("Z"))
-        is_residue[ranges(opens, closes - opens + 1)] = False
-        residues = np.flatnonzero(is_residue)
-
-        sizes = np.bincount(owners[residues], minlength=len(starts)) + 2
-        bounds = bounds_of(sizes)
-        letters = np.full(bounds[-1], C_TERMINUS, np.uint8)
-        letters[bounds[:-1]] = N_TERMINUS
-        letters[np.arange(len(residues)) + 2 * owners[residues] + 1] = text[residues]
-
-        _, examples, kinds = np.unique(hash_spans(data, opens, closes + 1), return_index=True, return_inverse=True)
-        names = (data[opens[at] + 1 : closes[at]].tobytes().decode(errors="replace") for at in examples)
+        names, _, kinds = scan.labels()
         masses = np.array([label_mass(name) for name in names], np.float64).clip(-_HEAVIEST, _HEAVIEST)
-        places = np.searchsorted(residues, opens) + 2 * owners[opens]
-        places += (opens > starts[owners[opens]]) & (data[opens - 1] == ord("-"))
-        return cls(sizes, letters, np.bincount(places, masses[kinds], len(letters)).astype(np.float64))
+        is_first = scan.starts == bounds_of(to_numpy(pc.binary_length(proforma)))[scan.rows]
+        places = scan.places + 2 * scan.rows + (~is_first & (scan.data[scan.starts - 1] == ord("-")))
+        return cls(np.diff(bounds), letters, np.bincount(places, masses[kinds], len(letters)).astype(np.float64))
 
     @property
     def owners(self) -> Ints:

@@ -12,7 +12,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -39,7 +38,7 @@ class JunctionTree:
         return int(self.downward.width)
 
     @cached_property
-    def _stages(self) -> list[tuple[slice, slice, slice, Any, Any]]:
+    def _stages(self) -> list[tuple[slice, slice, slice, SparseRows, SparseRows]]:
         stages, first_cell = [], 0
         for at, states in enumerate(self.stage_states):
             cliques = slice(*self.stage_bounds[at : at + 2])
@@ -76,7 +75,7 @@ class JunctionTree:
         for states, stage in zip(self.stage_states[::-1], self._stages[::-1], strict=True):
             cliques, separators, cells, _, downward = stage
             joint = beliefs[cells].reshape(states, -1, points)
-            is_root = np.diff(downward.indptr) == 0
+            is_root = np.diff(downward.bounds) == 0
             joint *= downward @ beliefs + is_root[:, None]
             marginals = np.add.reduceat(joint, self.separator_bounds[cliques] - separators.start, axis=1)
             shares = np.linspace(0, 1, states)[:, None, None]

@@ -57,11 +57,11 @@ class Likelihood:
 
     def at(self, points: Floats) -> Iterator[Floats]:
         """The rows at each point. γ touches only the prior, so neighbours mostly share them."""
-        matrix, pair, values = self.rows.rows(), None, np.zeros(0)
+        pair, values = None, np.zeros(0)
         if_emitted, if_silent = (1 - self.peps) / PEPTIDE_PRIOR, self.peps / (1 - PEPTIDE_PRIOR)
         for alpha, beta, _ in points:
             if (alpha, beta) != pair:
                 silent = ((1 - beta) * (1 - alpha) ** np.arange(self.parents.max(initial=0) + 1))[self.parents]
                 factors = (1 - silent) * if_emitted + silent * if_silent
-                pair, values = (alpha, beta), matrix @ np.log(np.maximum(factors, TINY))
+                pair, values = (alpha, beta), self.rows @ np.log(np.maximum(factors, TINY))
             yield values

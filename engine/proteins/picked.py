@@ -150,12 +150,12 @@ def _compete(
     if decoy_ratio != 1:  # then a target has no one decoy of its own
         return entrants
     names: dict[int, list[str]] = defaultdict(list)
-    for group in np.flatnonzero(leaders >= 0).tolist():
-        names[leaders[group]] += twins[group]
+    for leader, own in zip(leaders.tolist(), twins, strict=True):
+        names[leader] += own
     taken: tuple[set[str], set[str]] = set(), set()
-    winners = []
+    winners, labels = [], is_decoy.tolist()
     for group in entrants[np.lexsort((~is_decoy[entrants], scores[entrants]))].tolist():  # a tie goes to the decoy
-        label = int(is_decoy[group])
+        label = labels[group]
         if taken[1 - label].isdisjoint(names[group]):
             winners.append(group)
             taken[label].update(names[group])

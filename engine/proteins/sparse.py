@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
 
-from percogrid.engine.arrays import Floats, Ints
+from percogrid.engine import kernels
+from percogrid.engine.arrays import Floats, Groups, Ints, bounds_of
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,27 @@ class SparseRows:
 
     @classmethod
     def of(cls, rows: Ints, columns: Ints, values: Floats | Ints, shape: tuple[int, int]) -> SparseRows:
-        at = (rows.astype(np.int32), columns.astype(np.int32))
-        matrix = coo_array((values.astype(np.float64), at), shape).tocsr()
-        return cls(matrix.indptr, matrix.indices, matrix.data, shape[1])
+        """The values are whole numbers, and those of one cell are added up."""
+        cells = Groups(rows.astype(np.int64) * shape[1] + columns)
+        first, sums = cells.order[cells.starts], np.add.reduceat(values[cells.order], cells.starts, dtype=np.float64)
+        bounds = bounds_of(np.bincount(rows[first], minlength=shape[0]))
+        return cls(bounds.astype(np.int32), columns[first].astype(np.int32), sums, shape[1])
 
-    def rows(self, start: int = 0, stop: int | None = None) -> Any:
-        """Some rows as a SciPy matrix."""
-        bounds = self.bounds[start : None if stop is None else stop + 1]
+    def rows(self, start: int, stop: int) -> SparseRows:
+        bounds = self.bounds[start : stop + 1]
         inside = slice(bounds[0], bounds[-1])
-        return csr_array((self.values[inside], self.columns[inside], bounds - bounds[0]), (len(bounds) - 1, self.width))
+        return SparseRows(bounds - bounds[0], self.columns[inside], self.values[inside], self.width)
+
+    def __matmul__(self, dense: Floats) -> Floats:
+        if not kernels.library or len(dense) != self.width:
+            return np.asarray(self._in_scipy @ dense)
+        product, width = np.zeros((len(self.bounds) - 1, *dense.shape[1:])), dense.shape[1] if dense.ndim > 1 else 1
+        dense = np.ascontiguousarray(dense)
+        kernels.library.sparse_product(self.bounds, len(product), self.columns, self.values, dense, width, product)
+        return product
+
+    @cached_property
+    def _in_scipy(self) -> Any:
+        from scipy.sparse import csr_array  # which takes longer to load than a run's proteins take to infer
+
+        return csr_array((self.values, self.columns, self.bounds), (len(self.bounds) - 1, self.width))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from percogrid.engine.arrays import Flags, Floats, Groups, Ints
+from percogrid.engine.arrays import Flags, Floats, Groups, Ints, distinct
 from percogrid.engine.rescoring.sample import FOLDS, Sample, Scaling, folds_of
 from percogrid.engine.rescoring.svm import LinearSvms
 from percogrid.engine.rescoring.threshold import accept, accept_either_sign
@@ -62,7 +62,7 @@ class _Trainer:
         is_positive, trained_on = self._positives(scores), np.zeros(0, np.bool_)
         fit.positives.append(int(is_positive.sum()))
         costs = self._cost_pairs(is_positive)
-        svms = LinearSvms(np.ascontiguousarray(self.columns.T), self.split, costs, weights)
+        svms = LinearSvms(self.columns.T, self.split, costs, weights)
         most = _SENSITIVE_ITERATIONS if self._settings.is_sensitive else self._settings.iterations
         for _ in range(min(self._settings.iterations, most)):
             if fit.positives[-1] < MIN_POSITIVES or np.array_equal(is_positive, trained_on):
@@ -93,7 +93,7 @@ class _Trainer:
         if self._settings.is_sensitive:
             # A peptide that is matched again and again is no new evidence, so its repeats do not weaken the penalty.
             positives = self._peptides[is_positive]
-            cpos = cpos or _SENSITIVE_COST * max(len(np.unique(positives)), 1) / max(len(positives), 1)
+            cpos = cpos or _SENSITIVE_COST * max(len(distinct(positives)), 1) / max(len(positives), 1)
             return np.array([(cpos, cneg or cpos)])
         balance = self.split / (self.columns.shape[1] - self.split)
         return np.array(

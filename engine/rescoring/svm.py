@@ -11,7 +11,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from percogrid.engine.arrays import Flags, Floats
+from percogrid.engine import kernels
+from percogrid.engine.arrays import Flags, Floats, Ints
 
 _FULL_STEPS = 12  # full Newton steps nearly always converge in a few; after these, steps are damped
 _MAX_STEPS = 100
@@ -23,7 +24,7 @@ class LinearSvms:
 
     def __init__(self, rows: NDArray[np.float32], first_negative: int, costs: Floats, start: Floats) -> None:
         """`rows` has targets before decoys and ends in a column of ones; `costs` has a row per pair."""
-        self._rows = rows
+        self._rows = np.ascontiguousarray(rows)
         self._first_negative = first_negative
         self._costs = costs
         pairs, width = len(costs), rows.shape[1]
@@ -35,6 +36,9 @@ class LinearSvms:
     def fit(self, is_positive: Flags) -> None:
         """Train on the flagged targets and on all decoys, starting from the last solution."""
         moving = np.arange(len(self._costs))
+        if not self._inside.any() and (self.weights == self.weights[0]).all():  # all pairs start from the same rows
+            self._update_gram(0, is_positive)
+            self._inside[1:], self._grams[1:] = self._inside[0], self._grams[0]
         for step in range(_MAX_STEPS):
             changed = [self._update_gram(pair, is_positive) for pair in moving.tolist()]
             if 0 < step <= _FULL_STEPS:
@@ -54,18 +58,33 @@ class LinearSvms:
         return weights.astype(np.float32) @ self._rows.T
 
     def _update_gram(self, pair: int, is_positive: Flags) -> bool:
-        split, scores, was_inside = self._first_negative, self.scores[pair], self._inside[pair]
-        inside = np.concatenate([(scores[:split] < 1) & is_positive, scores[split:] > -1])
-        changed = np.flatnonzero(inside != was_inside)
+        changed = self._margin_changes(self.scores[pair], is_positive, self._inside[pair])
         if len(changed) == 0:
             return False
-        rows = self._rows.take(changed, axis=0).astype(np.float64)
-        signed = rows * np.where(inside[changed], 1.0, -1.0)[:, None]
-        cut = np.searchsorted(changed, split)
+        rows, signed = self._signed_rows(changed, self._inside[pair])
+        cut = changed.searchsorted(self._first_negative)
         self._grams[pair, 0] += signed[:cut].T @ rows[:cut]
         self._grams[pair, 1] += signed[cut:].T @ rows[cut:]
-        self._inside[pair] = inside
         return True
+
+    def _margin_changes(self, scores: Floats, is_positive: Flags, inside: Flags) -> Ints:
+        """The rows that have entered or left the margin. `inside` is brought up to date."""
+        split = self._first_negative
+        if kernels.library:
+            changed = np.empty(len(scores), np.int64)
+            return changed[: kernels.library.margin_changes(scores, is_positive, split, len(scores), inside, changed)]
+        changed = np.flatnonzero(np.concatenate([(scores[:split] < 1) & is_positive, scores[split:] > -1]) != inside)
+        inside[changed] ^= True
+        return changed
+
+    def _signed_rows(self, chosen: Ints, inside: Flags) -> tuple[Floats, Floats]:
+        """Some rows as doubles, and again with a minus sign where they are outside the margin."""
+        if kernels.library:
+            rows, signed = np.empty((2, len(chosen), self._rows.shape[1]))
+            kernels.library.signed_rows(self._rows, self._rows.shape[1], chosen, len(chosen), inside, rows, signed)
+            return rows, signed
+        rows = self._rows.take(chosen, axis=0).astype(np.float64)
+        return rows, rows * np.where(inside[chosen], 1.0, -1.0)[:, None]
 
     def _solve(self, pairs: NDArray[np.int64]) -> Floats:
         weighted = self._grams[pairs] * self._costs[pairs, :, None, None]

@@ -19,28 +19,42 @@ T = TypeVar("T")
 
 _VERSION = {"percogrid.format_version": str(FORMAT_VERSION)}
 _ROW_GROUP = 16_384  # small, so that a page of a table reads little
+_QUICK_ZSTD, _SAMPLED = -1, 256
 _REPETITIVE = ("run", "spectrum_file")
 _FILTERED_ON = ("is_decoy", "score", "q_value", "pep")
 
 
-def write_parquet(table: pa.Table, path: Path) -> None:
-    """Only text is compressed: measured numbers and hashes hardly shrink, and trying takes time."""
+def write_parquet(table: pa.Table, path: Path, is_kept_work: bool = False) -> None:
+    """Measured numbers and hashes are not compressed: they hardly shrink, and trying takes time."""
     names = table.column_names
-    texts = [field.name for field in table.schema if pa.types.is_string(field.type)]
-    texts += [f"{field.name}.list.element" for field in table.schema if pa.types.is_list(field.type)]
+    packed = [field.name for field in table.schema if pa.types.is_string(field.type)]
+    packed += [f"{field.name}.list.element" for field in table.schema if pa.types.is_list(field.type)]
+    if is_kept_work:
+        packed += [name for name in names if _has_few_values(table[name])]
+        fields = (field.with_nullable(table[field.name].null_count > 0) for field in table.schema)
+        table = pa.Table.from_arrays(table.columns, schema=pa.schema(fields))  # spares a flag for each value
     pq.write_table(
         table.replace_schema_metadata(_VERSION),
         path,
         row_group_size=_ROW_GROUP,
-        compression=dict.fromkeys(names, "none") | dict.fromkeys(texts, "snappy"),
+        write_batch_size=_ROW_GROUP,
+        compression=dict.fromkeys(names, "none") | dict.fromkeys(packed, "zstd" if is_kept_work else "snappy"),
+        compression_level=dict.fromkeys(packed, _QUICK_ZSTD) if is_kept_work else None,
         use_dictionary=[name for name in _REPETITIVE if name in names],
         write_statistics=[name for name in _FILTERED_ON if name in names],
     )
 
 
+def _has_few_values(column: pa.ChunkedArray) -> bool:
+    is_number = pa.types.is_floating(column.type) or pa.types.is_signed_integer(column.type)
+    return bool(is_number and 2 * len(column[:_SAMPLED].unique()) < _SAMPLED)
+
+
 def read_parquet(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
+    """Of the columns that are named, those that the file has."""
     with pq.ParquetFile(path) as file:
-        return file.read(columns, use_threads=False)
+        table = file.read(columns, use_threads=False)
+    return pa.table(table.columns, table.column_names) if table.columns else table  # where any column may have nulls
 
 
 def write_arrow(table: pa.Table, path: Path) -> None:

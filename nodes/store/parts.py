@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile, Leak, Understanding
-from percogrid.nodes.store.files import read_arrow, read_parquet
+from percogrid.nodes.store.files import read_parquet
 from percogrid.nodes.store.stages import Stage
 
 SKETCH_FILE = "sketch.arrow"
@@ -33,20 +33,15 @@ class Part:
     salt: int  # tells this run's spectra from those of other runs
     derived: Stage | None = None  # holds more features, and folds by peptide
 
-    @property
-    def derived_name(self) -> str:
-        return self.path.with_suffix(".arrow").name
-
     def read(self, columns: Sequence[str], features: Sequence[str]) -> tuple[pa.Table, NDArray[np.float32]]:
         """Some columns, and features × rows. A feature that the run lacks is 0.
 
         The column `fold_key` is that of the peptide if the run has derived features, else that of the scan.
         """
-        found = {}
+        wanted, found = [feature_column(name) for name in features], {}
         if self.derived:
-            table = read_arrow(self.derived / self.derived_name)
+            table = read_parquet(self.derived / self.path.name, [*columns, *wanted])
             found = dict(zip(table.column_names, table.columns, strict=True))
-        wanted = [feature_column(name) for name in features]
         own = set(wanted).intersection(map(feature_column, self.features))
         sources = {
             name: "scan_key" if name == "fold_key" else name for name in [*columns, *sorted(own)] if name not in found

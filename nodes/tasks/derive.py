@@ -17,7 +17,7 @@ from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.prediction.fixed_mods import FixedMods
 from percogrid.engine.summary import DerivedFeatures
-from percogrid.nodes.store.files import write_arrow
+from percogrid.nodes.store.files import write_parquet
 from percogrid.nodes.store.parts import Derivation, ParsedRun
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.examples import FoundExamples, load_factors, read_observed
@@ -48,7 +48,7 @@ def derive_features(stage: Stage, run: ParsedRun, learned: Learned, recipe: Feat
             columns["fold_key"] = derived.keys if examples.has_peptides else psms["scan_key"]
             chooses_forms = MASS_SURPRISE in models.used and examples.has_peptides and not recipe.is_first_release
             columns["is_wrong_form"] = _is_wrong_form(psms, derived) if chooses_forms else np.zeros(len(psms), np.bool_)
-            write_arrow(pa.table(columns), folder / part.derived_name)
+            write_parquet(pa.table(columns), folder / part.path.name, is_kept_work=True)
         outcome = DerivedFeatures(
             used=models.used, unfair=models.unfair, peptides=len(examples.known), retention=models.retention_fits
         )

@@ -51,7 +51,7 @@ def _store(loaded: LoadedRun, budget: Budget, folder: Path, needs_decoys: bool) 
     for number, part in enumerate(map(loaded.with_keys, shuffle.parts())):
         totals.update(_count(part, to_numpy(part["is_decoy"])))
         sketches.append(Sketch.of(part, loaded.feature_columns))
-        write_parquet(part, folder / part_name(number))
+        write_parquet(part, folder / part_name(number), is_kept_work=True)
     save_arrays(reduce(Sketch.joined, sketches), folder / SKETCH_FILE)
     try:
         reader.check_labels(totals["psms"], totals["decoys"])

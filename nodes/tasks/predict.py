@@ -30,6 +30,10 @@ class _Predictions:
     coordinates: Floats
 
 
+def list_name(part: Part) -> str:
+    return part.path.with_suffix(".arrow").name
+
+
 def list_peptides(stage: Stage, parts: Sequence[Part]) -> FixedMods:
     """Store each part's distinct peptides as a predictor sees them, sorted by hash."""
 
@@ -39,7 +43,7 @@ def list_peptides(stage: Stage, parts: Sequence[Part]) -> FixedMods:
         fixed = infer_fixed_mods(voters["proforma"], to_numpy(masses))
         for part in parts:
             tokens = _tokens(part.read(["proforma"], [])[0], fixed)
-            write_arrow(_distinct(pa.table({"key": hash_text(tokens), "tokens": tokens})), folder / part.derived_name)
+            write_arrow(_distinct(pa.table({"key": hash_text(tokens), "tokens": tokens})), folder / list_name(part))
         return fixed
 
     return stage.build(write)

@@ -14,6 +14,7 @@ from typing import Any
 
 import dask
 from distributed import Client, LocalCluster
+from tornado.web import Application
 
 from percogrid.engine.errors import ClusterError
 from percogrid.nodes.process.tls import load_security, make_certificates
@@ -25,6 +26,22 @@ log = logging.getLogger("percogrid")
 
 _CONNECT_SECONDS = 10
 _REMIND_SECONDS = 60
+
+
+class _DashboardOnDemand(Application):
+    """Sets Dask's dashboard up when a page of it is first asked for, since that takes as long as two runs."""
+
+    def __init__(self, scheduler: Any) -> None:
+        super().__init__()
+        self._scheduler = scheduler
+
+    def find_handler(self, request: Any, **options: Any) -> Any:
+        from distributed.dashboard.scheduler import connect
+
+        # Dask then goes on to the application that this adds.
+        if (scheduler := self._scheduler).http_application.applications[-1] is self:
+            connect(scheduler.http_application, scheduler.http_server, scheduler)
+        return super().find_handler(request, **options)
 
 
 @contextmanager
@@ -41,7 +58,7 @@ def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Ite
                     memory_limit=memory_limit or "auto",
                     host="127.0.0.1",
                     dashboard_address=dashboard,
-                    worker_dashboard_address="127.0.0.1:0",
+                    scheduler_kwargs={"dashboard": False},
                     local_directory=scratch,
                     silence_logs=logging.WARNING if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL,
                 )
@@ -51,6 +68,8 @@ def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Ite
                     "under `if __name__ == '__main__':`."
                 ) from error
         stack.enter_context(cluster)
+        scheduler: Any = cluster.scheduler
+        scheduler.http_application.add_application(_DashboardOnDemand(scheduler))
         yield stack.enter_context(Client(cluster, set_as_default=False))
 
 

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from typing import Any
 
-import dask.local
 from threadpoolctl import threadpool_limits
 
 from percogrid.scheduler.runners.tasks import Cancelled, Task, attempt
@@ -21,6 +21,10 @@ class EmbeddedRunner:
         self._cancelled = threading.Event()
 
     def run(self, tasks: Sequence[Task[Any]], on_done: Callable[[], None]) -> list[Any]:
+        if len(tasks) == 1:  # which needs no scheduler, so a job reads its first run while Dask loads
+            return [self._pool.submit(self._run_one, tasks[0], on_done).result()]
+        import dask.local
+
         graph = {(task.kind, at): (partial(self._run_one, task, on_done),) for at, task in enumerate(tasks)}
         return list(dask.local.get_async(self._pool.submit, self.slots, graph, list(graph)))
 
@@ -40,4 +44,5 @@ def embedded(threads: int) -> Iterator[EmbeddedRunner]:
     """A runner on threads of this process."""
     # Tasks are the unit of parallel work, and one BLAS thread gives the same sums on every machine.
     with threadpool_limits(1), ThreadPoolExecutor(threads, "percogrid-task") as pool:
+        pool.submit(import_module, "dask.local")
         yield EmbeddedRunner(pool, threads)

@@ -17,7 +17,7 @@ from percogrid.nodes.store.parts import Derivation, ParsedRun
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.derive import Learned, derive_features
 from percogrid.nodes.tasks.examples import FoundExamples, find_examples, fit_intensities
-from percogrid.nodes.tasks.predict import list_peptides, predict_retention
+from percogrid.nodes.tasks.predict import list_name, list_peptides, predict_retention
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
 
@@ -96,7 +96,7 @@ def _predicting(steps: Steps, runs: Sequence[ParsedRun], lists: list[Stage], by:
     sizes = [run.contents["psms"] for run in runs]
     # Not by the memory limit, since DeepLC's last bits depend on its batches.
     count = math.ceil(max(max(sizes) / _PSMS_OF_A_RUN, sum(sizes) / _PSMS_OF_ALL_RUNS))
-    paths = [own / part.derived_name for own, run in zip(lists, runs, strict=True) for part in run.parts]
+    paths = [own / list_name(part) for own, run in zip(lists, runs, strict=True) for part in run.parts]
     whole = steps.store.stage(steps.dataset, "peptides", sorted(own.key for own in lists), by)
     stages = [whole.next("predicted", at, count) for at in range(count)]
     return {stage: steps.task(predict_retention, stage, paths, at, count, by) for at, stage in enumerate(stages)}

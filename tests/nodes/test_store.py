@@ -1,4 +1,5 @@
 import errno
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -53,6 +54,25 @@ def test_a_shuffle_keeps_keys_together_in_bounded_parts(tmp_path):
     assert sum(len(set(part["key"].to_pylist())) for part in parts) == 3001
     assert max(part.nbytes for part in parts) < 20_000
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_shuffle_opens_files_in_line_with_its_size_and_copes_with_one_huge_key(tmp_path, monkeypatch):
+    opened, open_file = [], Path.open
+    monkeypatch.setattr(Path, "open", lambda path, *more: opened.append(path) or open_file(path, *more))
+
+    def files_opened(count):
+        opened.clear()
+        shuffle = Shuffle(tmp_path, "key", 16_000)
+        for rows in np.arange(count).reshape(-1, 500):
+            shuffle.add(pa.table({"key": combine(np.where(rows < 3000, 0, rows)), "row": rows}))
+        parts = list(shuffle.parts())
+        assert np.array_equal(np.sort(np.concatenate([part["row"] for part in parts])), np.arange(count))
+        assert sum(len(part["key"].unique()) for part in parts) == count - 2999
+        assert [len(part) for part in parts if part.nbytes > 16_000] == [3000]
+        assert list(tmp_path.iterdir()) == []
+        return len(opened)
+
+    assert files_opened(300_000) < 3.5 * files_opened(100_000)
 
 
 def test_block_sizes_follow_the_memory_limit():

@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 import percogrid
 from percogrid import ClusterError, Execution
 from percogrid.nodes.process.worker import DASK_CONFIG
+from percogrid.scheduler.runners import connect
 from percogrid.scheduler.runners.cluster import ClusterRunner
 from percogrid.scheduler.runners.tasks import Task
 from support import COMMAND, assert_same_tables, percogrid_command, wait_for
@@ -109,6 +110,17 @@ def test_a_job_that_is_ended_leaves_no_result_and_resumes(large, start, tmp_path
     parsed = {path: path.stat().st_mtime_ns for path in tmp_path.glob(".percogrid/runs/*/stage.json")}
     assert_same_tables(large[1], percogrid.run(large[0], tmp_path).datasets["pooled"])
     assert parsed and parsed == {path: path.stat().st_mtime_ns for path in parsed}
+
+
+@pytest.mark.slow
+def test_local_workers_listen_on_loopback_and_their_dashboard_opens(page):
+    with connect.local_cluster(1, None, "127.0.0.1:0") as client:
+        [worker] = client.run(lambda dask_worker: dask_worker.http_server.address).values()
+        assert worker == "127.0.0.1"
+        for _ in range(2):
+            page.goto(connect.dashboard_link(client, "127.0.0.1:0"))
+            page.wait_for_function("window.Bokeh && Bokeh.documents.length && Bokeh.documents[0].roots().length")
+            assert "Dask" in page.title()
 
 
 def test_a_second_job_on_one_folder_is_refused(large, start, tmp_path):

@@ -1,53 +1,72 @@
 """Reuse of finished work, and the promise that no result is lost unasked."""
 
+import gzip
 import shutil
 
 import pytest
 
 import percogrid
 from percogrid import ProteinSettings, Settings, UsageError
-from support import assert_same_tables, read_rows, write_rows
+from support import assert_same_tables, data, read_rows, write_rows
 
 
-def stages(output):
-    """When each stage was built."""
-    return {path.parent: path.stat().st_mtime_ns for path in output.rglob("stage.json")}
-
-
-def rebuilt(output, job):
-    before = stages(output)
-    job()
-    new = [folder for folder, time in stages(output).items() if before.get(folder) != time]
-    return sorted("run" if folder.parent.name == "runs" else folder.name.rpartition("-")[0] for folder in new)
-
-
-def test_the_same_job_again_builds_and_touches_nothing(runs, tmp_path):
+def test_the_same_job_again_builds_and_touches_nothing(runs, tmp_path, built):
     output = tmp_path / "out"
     report = percogrid.run(runs, output).datasets["pooled"].report
     written = report.stat().st_mtime_ns
     runs[0].touch()
-    assert rebuilt(output, lambda: percogrid.run(runs[::-1], output)) == []
+    assert built(percogrid.run, runs[::-1], output) == {}
     assert report.stat().st_mtime_ns == written
 
 
-def test_added_or_changed_runs_alone_are_parsed_and_the_old_result_is_kept(runs, pooled, tmp_path):
+def test_added_or_changed_runs_alone_are_parsed_and_the_old_result_is_kept(runs, pooled, tmp_path, built):
     output = tmp_path / "out"
     percogrid.run(runs[:3], output)
-    assert rebuilt(output, lambda: percogrid.run(runs, output)).count("run") == 1
+    assert built(percogrid.run, runs, output).items() >= {"run": 1, "examples": 1, "derived": 1}.items()
     assert_same_tables(pooled, percogrid.open_result(output))
     assert len(percogrid.open_result(output / ".superseded" / "pooled.1").summary["runs"]) == 3
     write_rows(runs[0], read_rows(runs[0])[:-2])
-    assert rebuilt(output, lambda: percogrid.run(runs, output)).count("run") == 1
+    assert built(percogrid.run, runs, output).items() >= {"run": 1, "examples": 1, "derived": 1}.items()
     assert percogrid.open_result(output).summary["psms_read"] == 11_998
     assert len(list((output / ".percogrid" / "runs").iterdir())) == 4
 
 
-def test_new_protein_settings_do_not_retrain(runs, tmp_path):
+def test_new_protein_settings_do_not_retrain(runs, tmp_path, built):
     output, settings = tmp_path / "out", Settings(proteins=ProteinSettings(alpha=0.1, beta=0.01, gamma=0.5))
     percogrid.run(runs, output)
-    assert rebuilt(output, lambda: percogrid.run(runs, output, settings=settings, overwrite=True)) == ["proteins"]
+    kinds = built(percogrid.run, runs, output, settings=settings, overwrite=True)
+    assert kinds["proteins"] == 1
+    assert kinds.keys().isdisjoint({"run", "predicted", "examples", "derived", "sample", "fold", "model", "leaks"})
     assert percogrid.open_result(output).summary["fido"]["grid"] == []
     assert not (output / ".superseded").exists()
+
+
+def test_the_work_that_is_kept_is_smaller_than_the_input(tmp_path):
+    path = data("pin/phospho_rep1.pin.gz")
+    percogrid.run(path, tmp_path)
+    kept = sum(file.stat().st_size for file in (tmp_path / ".percogrid").rglob("*") if file.is_file())
+    assert 0 < kept < len(gzip.decompress(path.read_bytes()))
+
+
+@pytest.mark.parametrize("change", ["tsv", "fasta", "present", "report", "kept features"])
+def test_whatever_bears_on_a_result_makes_it_anew(runs, tmp_path, built, change):
+    output, fasta, present = tmp_path / "out", tmp_path / "db.fasta", tmp_path / "present.txt"
+    names = sorted({name for row in read_rows(runs[0])[1:] for name in row[-1:] if "decoy" not in name.lower()})
+    fasta.write_text("".join(f">{name} first\nMAAAAAAAKPEPTIDER\n" for name in names))
+    present.write_text("\n".join(names))
+    options = {"fasta": fasta, "present": present, "overwrite": True}
+    report = percogrid.run(runs[0], output, **options).datasets["sim0001"].report
+    if change == "fasta":
+        fasta.write_text(fasta.read_text().replace("first", "other"))
+    elif change == "present":
+        present.write_text("\n".join(names[1:]))
+    elif change == "report":
+        report.write_bytes(report.read_bytes().swapcase())
+    elif change == "kept features":
+        next(output.glob(".percogrid/datasets/*/derived-*/part-*")).write_bytes(b"damaged")
+    kinds = built(percogrid.run, runs[0], output, **options, tsv=change in ("tsv", "kept features"))
+    assert (kinds["receipt"], kinds["derived"]) == (1, change == "kept features")
+    assert report.read_bytes().startswith(b"<!")
 
 
 def test_a_damaged_table_or_a_lost_work_folder_is_made_good(runs, pooled, tmp_path):

@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 import percogrid
-from percogrid import InputError, Settings, UsageError
+from percogrid import InputError, ProteinSettings, Settings, UsageError
 from percogrid.nodes.store.budget import Budget
+from percogrid.scheduler.steps import bundling
 from percogrid.scheduler.steps import levels as level_steps
+from percogrid.scheduler.steps import proteins as protein_steps
 from percogrid.scheduler.steps import training as train_steps
 from support import assert_same_tables, naive_q_values, read_rows, write_rows
 
@@ -56,20 +58,33 @@ def test_the_summary_agrees_with_the_tables(pooled):
 
 
 @pytest.mark.parametrize("bundled", [False, True])
-def test_small_blocks_and_many_parts_change_nothing(study, tmp_path, monkeypatch, bundled):
+def test_small_blocks_and_many_parts_change_nothing(study, tmp_path, monkeypatch, built, bundled):
     settings = Settings(train_size=5000)
     whole = percogrid.run(study, tmp_path / "whole", settings=settings).datasets["pooled"]
     monkeypatch.setattr(Budget, "within", lambda *_: Budget(100_000))
     monkeypatch.setattr(level_steps, "_COUNTS_PER_MERGE", 3)
     monkeypatch.setattr(train_steps, "_PARTS_PER_PIECE", 3)
-    monkeypatch.setattr(level_steps, "_MIN_BUNDLED_PARTITIONS", 4 if bundled else 1000)
-    parts = percogrid.run(study, tmp_path / "parts", settings=settings).datasets["pooled"]
-    assert (len(list(tmp_path.glob("parts/.percogrid/datasets/*/bundle-*"))) > 4) == bundled
+    monkeypatch.setattr(bundling, "_MIN_BUNDLED_PARTITIONS", 4 if bundled else 1000)
+    assert (built(percogrid.run, study, tmp_path / "parts", settings=settings)["bundle"] > 4) == bundled
+    parts = percogrid.open_result(tmp_path / "parts")
     assert len(list((parts.path / "psms.parquet").iterdir())) > 12
     assert len(list((parts.path / "peptides.parquet").iterdir())) > 3
     assert 4500 < parts.summary["model"]["trained_on"] < 5500
     assert_same_tables(whole, parts)
     assert {**whole.summary, "files": None} == {**parts.summary, "files": None}
+
+
+@pytest.mark.parametrize(
+    "own", [{}, {"grouping": False}, {"decoy_free": True, "permutations": 50}, {"search_above": 0.3}]
+)
+def test_a_protein_graph_in_shares_gives_the_same_proteins(study, tmp_path, monkeypatch, built, own):
+    settings = Settings(preset="classic", proteins=ProteinSettings(**own))
+    whole = percogrid.run(study[0], tmp_path / "whole", settings=settings).datasets["sim0001"]
+    monkeypatch.setattr(protein_steps, "_PEPTIDES_PER_SHARE", 200)
+    assert built(percogrid.run, study[0], tmp_path / "shares", settings=settings)["network"] > 4
+    shares = percogrid.open_result(tmp_path / "shares")
+    assert_same_tables(whole, shares)
+    assert whole.summary == shares.summary
 
 
 def test_the_order_of_rows_and_columns_changes_nothing(single, rows, tmp_path):

@@ -2,10 +2,13 @@
 
 import csv
 
+import pyarrow.parquet as pq
 import pytest
 
 import percogrid
 from percogrid import InputError, ProteinSettings, UsageError
+from percogrid.nodes.store import files
+from percogrid.nodes.store.budget import Budget
 from support import data, read_rows, write_rows
 
 FIXED = ProteinSettings(alpha=0.032, beta=0.001, gamma=0.5)
@@ -71,3 +74,18 @@ def test_a_bad_probability_is_named(tmp_path):
     rows[40][2] = "1.5"
     with pytest.raises(InputError, match=r"t.tsv, line 41, column 'probability': 1.5 is not a probability"):
         percogrid.infer_proteins(write_rows(tmp_path / "t.tsv", rows), tmp_path / "out")
+
+
+def test_many_tables_are_bundled_so_that_the_files_opened_stay_few(pooled, tmp_path, monkeypatch, built):
+    psms, tables = pooled.psms().select(["peptide", "proteins", "is_decoy", "score", "pep"]), []
+    for at in range(60):
+        tables.append(tmp_path / f"table{at}.parquet")
+        pq.write_table(psms.take(list(range(at, len(psms), 60))), tables[-1])
+    whole = percogrid.infer_proteins(tables, tmp_path / "whole")
+    opened, read = [], files.read_arrow
+    monkeypatch.setattr(Budget, "within", lambda *_: Budget(10_000))
+    monkeypatch.setattr(files, "read_arrow", lambda path: opened.append(path) or read(path))
+    kinds = built(percogrid.infer_proteins, tables, tmp_path / "bundled")
+    assert kinds["picked"] > 30
+    assert sum(path.parent.parent.name == "runs" for path in opened) < len(tables) * kinds["picked"] / 4
+    assert percogrid.open_result(tmp_path / "bundled").proteins() == whole.proteins()

@@ -16,7 +16,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from percogrid.engine.arrays import Flags, Ints, contiguous, ranges
+from percogrid.engine import kernels
+from percogrid.engine.arrays import Flags, Ints, bounds_of, contiguous, ranges, strings_of
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.header import Header, split_line
 from percogrid.engine.formats.text.lines import TextBlock, read_text
@@ -190,8 +191,26 @@ def _parse(data: NDArray[np.uint8], rows: Rows, layout: Layout) -> None:
         return {int(name): contiguous(table[name]) for name in types}
 
     try:
-        rows.columns = read(pa.float64())
+        rows.columns = _plain_columns(data, len(rows.lines), len(rows.header.names), layout) or read(pa.float64())
     except pa.ArrowInvalid:
         rows.columns = read(pa.string())
         rows.columns |= parse_numbers({at: rows.columns[at] for at in layout.numbers}, rows.error)
     rows.columns |= {at: pc.utf8_trim_whitespace(rows.columns[at]) for at in layout.texts}
+
+
+def _plain_columns(data: NDArray[np.uint8], count: int, width: int, layout: Layout) -> dict[int, pa.Array] | None:
+    """By the kernel, which is several times faster than Arrow but knows only plain decimal numbers."""
+    if not kernels.library:
+        return None
+    numbered, texts = sorted(set(layout.numbers)), sorted(set(layout.texts) - set(layout.numbers))
+    slots = np.full((2, width), -1, np.int64)
+    slots[0, numbered], slots[1, texts] = np.arange(len(numbered)), np.arange(len(texts))
+    numbers, spans = np.empty((len(numbered), count)), np.empty((2, len(texts), count), np.int64)
+    if not kernels.library.read_fields(data, len(data), count, width, *slots, numbers, *spans):
+        return None
+    columns = {at: pa.array(values) for at, values in zip(numbered, numbers, strict=True)}
+    for at, starts, ends in zip(texts, *spans, strict=True):
+        copy = np.empty((bounds := bounds_of(ends - starts))[-1], np.uint8)
+        kernels.library.copy_spans(data, starts, ends, count, copy)
+        columns[at] = strings_of(copy, bounds)
+    return columns

@@ -1,0 +1,45 @@
+"""Loops in C, for where a profile asks for them. They are built at installation if there is a compiler.
+
+Each has a twin in NumPy, Arrow or SciPy beside its caller, which gives the very same bits. So a machine without
+them is only slower, and a farm may mix both kinds.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from importlib.util import find_spec
+
+from numpy.ctypeslib import ndpointer
+
+_VERSION = 1  # as in module.c
+_SIGNATURES = {  # an array's type as NumPy spells it, or `n` for a whole number
+    "hash_spans": "u1 i8 i8 n u8",
+    "read_fields": "u1 n n n i8 i8 f8 i8 i8",
+    "copy_spans": "u1 i8 i8 n u1",
+    "scan_gaps": "u1 i8 i8 n u1 i8 ? i8 i8 i8 i8",
+    "scan_brackets": "u1 i8 i8 n u1 i8 i8 i8 i8 i8",
+    "margin_changes": "f4 ? n n ? i8",
+    "signed_rows": "f4 n i8 n ? f8 f8",
+    "sparse_product": "i4 n i4 f8 f8 n f8",
+    "predict_coordinates": "i2 n n u1 i8 n f4 ?",
+}
+
+
+def _load() -> ctypes.CDLL | None:
+    """None if the library was not built, or was built from other sources."""
+    if not ((spec := find_spec(f"{__name__}._library")) and spec.origin):
+        return None
+    try:
+        loaded = ctypes.CDLL(spec.origin)
+    except OSError:
+        return None
+    if loaded.kernels_version() != _VERSION:
+        return None
+    for name, signature in _SIGNATURES.items():
+        kernel = getattr(loaded, name)
+        kernel.argtypes = [ctypes.c_int64 if kind == "n" else ndpointer(kind, flags="C") for kind in signature.split()]
+        kernel.restype = ctypes.c_int64
+    return loaded
+
+
+library = _load()
