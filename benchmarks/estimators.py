@@ -80,10 +80,10 @@ def proteins(bench: Bench) -> None:
         names = [
             line[1:].strip() for line in (data / "iprg2016.fasta").read_text().splitlines() if line.endswith(pools)
         ]
-        for settings, only in kinds:
+        for settings, only in (*kinds, (replace(fido, method="picked", min_peptides=2), "picked")):
             result = percogrid.infer_proteins(tables, bench.fresh(), fasta=data / "iprg2016.fasta", settings=settings)
             _print_lists(
-                f"iPRG2016 {sample}, --method {settings.method}",
+                f"iPRG2016 {sample}, --method {settings.method} --min-peptides {settings.min_peptides}",
                 result,
                 GroundTruth(present=tuple(names)).is_wrong,
                 only,

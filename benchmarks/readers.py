@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gzip
 import re
+import sys
 import time
 from pathlib import Path
 from statistics import mean, median
@@ -23,6 +24,10 @@ _FORMATS = {
     "Percolator XML": ("percolator-xml/pin.xml", "<fragSpectrumScan ", "</experiment>"),
     "Sage": ("sage/sage_output.tsv", r"\n", r"\n\Z"),
 }
+_READ = (
+    *("pin/phospho_rep1.pin.gz", "pin/scope2_FP97AA.pin.gz", "pin/yeast_entrapment.pin"),
+    *("mascot/F015264.dat", "bsa/BSA1.pep.xml.gz", "bsa/BSA1.sqt"),
+)
 
 
 def _repeated_dat(bench: Bench, times: int) -> Path:
@@ -79,4 +84,13 @@ def linear(bench: Bench) -> None:
         bench.report(name, median(long / usual for long, usual in rounds), most=13)
 
 
-BENCHMARKS = (mascot, linear)
+def reading(bench: Bench) -> None:
+    """The time to read a file into the store, as a share of the first release's."""
+    if python := bench.program("release-python"):
+        script = Path(__file__).parent / "outside" / "time_reading.py"
+        for file in _READ:
+            now, then = (float(measure(own, script, bench.data / file).log) for own in (sys.executable, python))
+            bench.report(f"{file}, {now:.3f} s for {then:.3f} s", now / then, most=1)
+
+
+BENCHMARKS = (mascot, linear, reading)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import compileall
 import os
 import sys
 from pathlib import Path
@@ -10,23 +11,27 @@ from pathlib import Path
 import accuracy
 import estimators
 import exports
+import growth
 import readers
 import service
 import speed
 import stand_in
 from harness import Bench
 
+import percogrid
+
 PEERS = {
     "percolator": "the program of Percolator 3.08",
     "percolator-fido": "the program of Percolator 3.06.5",
     "percolator-rs": "the program of percolator-rs",
+    "release-python": "the Python of an environment with percogrid's first release",
     "percolator-adapter": "OpenMS's PercolatorAdapter",
     "ms2rescore-python": "the Python of an environment with MS2Rescore 3.1.5",
     "msstitch": "the program of msstitch",
     "readers-python": "the Python of an environment with pyteomics, psm_utils and pyOpenMS",
     "psi-mapping": "mzIdentML-mapping_1.2.0.xml, from the repository HUPO-PSI/mzIdentML",
 }
-MODULES = (speed, readers, service, accuracy, estimators, stand_in, exports)
+MODULES = (speed, growth, readers, service, accuracy, estimators, stand_in, exports)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 
@@ -43,6 +48,7 @@ def main() -> None:
         parser.error(f"there is no benchmark {', '.join(unknown)}")
     peers = {name: path if (path := options[name.replace("-", "_")]) and path.is_file() else None for name in PEERS}
     bench = Bench(options["data"].absolute(), options["work"].absolute(), peers, options["peer_runs"])
+    compileall.compile_dir(Path(percogrid.__file__).parent, quiet=1)  # as any installation but an editable one does
     bench.work.mkdir(parents=True, exist_ok=True)
     for name in options["names"] or BENCHMARKS:
         print(f"{name}: {BENCHMARKS[name].__doc__}", flush=True)

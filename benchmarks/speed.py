@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import gzip
 import re
-import time
-from collections import Counter
+import sys
 from pathlib import Path
 from statistics import median
 
 from harness import PERCOGRID, Bench, measure, two_at_a_time
-
-import percogrid
 
 CLASSIC = ("--preset", "classic")
 
@@ -44,8 +41,8 @@ def single(bench: Bench) -> None:
     bench.report("sensitive, s", sensitive)
     for seconds in theirs:
         bench.report("Percolator, s", seconds)
-        bench.report("classic, times faster", seconds / classic, least=4)
-        bench.report("sensitive, times faster", seconds / sensitive, least=3)
+        bench.report("classic, times faster", seconds / classic, least=7)
+        bench.report("sensitive, times faster", seconds / sensitive, least=4.5)
 
 
 def grid(bench: Bench) -> None:
@@ -63,26 +60,41 @@ def grid(bench: Bench) -> None:
 def each(bench: Bench) -> None:
     """30 runs as separate datasets, classic and without proteins. Peers take two runs at a time."""
     runs = bench.replicas(30)
-    searched = bench.run(*runs, "--each", *CLASSIC, "--no-proteins").seconds / 30
-    bench.report("s a run", searched)
-    if peer := bench.peer("percolator"):
-        some = runs[: bench.peer_runs]
-        theirs = two_at_a_time([[*peer, "--num-threads", 1, *_tables(bench, run.stem), run] for run in some]) / len(
-            some
-        )
-        bench.report(f"Percolator over {len(some)} runs, s a run", theirs)
-        bench.report("times its throughput", theirs / searched, least=10)
-    ours, rust, peer = [], [], bench.peer("percolator-rs")
-    for _ in range(2):
-        ours.append(bench.run(*runs, "--each", *CLASSIC, "--no-proteins", "--cpos", 1, "--cneg", 4).seconds / 30)
-        if peer:
-            rust.append(
-                two_at_a_time([[*peer, "--num-threads", 1, *_tables(bench, run.stem), run] for run in runs]) / 30
-            )
-    bench.report("fixed costs, s a run", min(ours))
-    if rust:
-        bench.report("percolator-rs, s a run", min(rust))
-        bench.report("times the throughput of percolator-rs", min(rust) / min(ours), least=1)
+    executors = {"threads": (), "workers": ("--workers", 2)}
+
+    def ours(*flags: object) -> float:
+        return bench.run(*runs, "--each", *CLASSIC, "--no-proteins", *flags).seconds / len(runs)
+
+    def theirs(peer: list[object], some: list[Path]) -> float:
+        return two_at_a_time([[*peer, "--num-threads", 1, *_tables(bench, run.stem), run] for run in some]) / len(some)
+
+    for name, flags, count, rounds, least in (
+        ("percolator", (), bench.peer_runs, 1, 25),
+        ("percolator-rs", ("--cpos", 1, "--cneg", 4), len(runs), 3, 1.25),
+    ):
+        peer, label = bench.peer(name), "fixed costs" if flags else "searched costs"
+        seconds = [
+            [*(ours(*flags, *own) for own in executors.values()), *([theirs(peer, runs[:count])] if peer else [])]
+            for _ in range(rounds)
+        ]
+        medians = [median(column) for column in zip(*seconds, strict=True)]
+        for who, value in zip([*executors, f"{name} over {count} runs"], medians, strict=False):
+            bench.report(f"{label}, {who}, s a run", value)
+        for executor, value in zip(executors if peer else (), medians, strict=False):
+            bench.report(f"{executor}, times the throughput of {name}", medians[-1] / value, least=least)
+
+
+def beside_release(bench: Bench) -> None:
+    """37 runs as one dataset on two workers, with the default settings of each version. The median of three."""
+    if python := bench.program("release-python"):
+        arguments = ("-m", "percogrid", "run", *bench.replicas(37), "--workers", 2, "-o")
+        rounds = [
+            [measure(own, *arguments, bench.fresh()).seconds for own in (sys.executable, python)] for _ in range(3)
+        ]
+        now, then = map(median, zip(*rounds, strict=True))
+        bench.report("this version, s", now)
+        bench.report("the first release, s", then)
+        bench.report("times its speed", then / now, least=1.25)
 
 
 def pooled(bench: Bench) -> None:
@@ -118,40 +130,4 @@ def workers(bench: Bench) -> None:
     bench.report("share of that gain", median(by_workers) / median(by_processes), least=0.85)
 
 
-def scale(bench: Bench) -> None:
-    """37 and 370 runs (20 million PSMs) as one dataset, with the default preset and proteins."""
-    runs = bench.replicas(370)
-    small, large = bench.run(*runs[:37]), bench.run(*runs, output="large")
-    bench.report("37 runs, s", small.seconds)
-    bench.report("370 runs, s", large.seconds)
-    bench.report("times as long", large.seconds / small.seconds, most=11)
-    bench.report("peak memory, MiB", large.peak_mib, most=2048)
-
-
-def serial(bench: Bench) -> None:
-    """The time outside steps of several tasks, for 37 and 370 pooled runs. No number of workers shortens it."""
-    for count in (37, 370):
-        total, spread = _timed_steps(bench.replicas(count), bench.fresh())
-        bench.report(f"{count} runs, whole job, s", total)
-        for (step, tasks), seconds in spread.items():
-            bench.report(f"  {step}, {tasks} tasks, s", seconds)
-        bench.report(f"{count} runs, serial, s", total - spread.total())
-
-
-def _timed_steps(runs: list[Path], output: Path) -> tuple[float, Counter[tuple[str, int]]]:
-    """The seconds of the whole job, and of each step that has several tasks."""
-    spread: Counter[tuple[str, int]] = Counter()
-    began: dict[str, float] = {}
-
-    def note(progress: percogrid.Progress) -> None:
-        if progress.dataset and progress.done == 0:
-            began[progress.step] = time.perf_counter()
-        elif progress.dataset and progress.done == progress.total > 1 and progress.step in began:
-            spread[progress.step, progress.total] += time.perf_counter() - began[progress.step]
-
-    start = time.perf_counter()
-    percogrid.run(runs, output, on_progress=note)
-    return time.perf_counter() - start, spread
-
-
-BENCHMARKS = (single, grid, each, pooled, workers, scale, serial)
+BENCHMARKS = (single, grid, each, beside_release, pooled, workers)

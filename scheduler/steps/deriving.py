@@ -19,10 +19,12 @@ from percogrid.nodes.tasks.derive import Learned, derive_features
 from percogrid.nodes.tasks.examples import FoundExamples, find_examples, fit_intensities
 from percogrid.nodes.tasks.predict import list_name, list_peptides, predict_retention
 from percogrid.scheduler.runners.tasks import Task
+from percogrid.scheduler.steps.bundling import count_partitions
 from percogrid.scheduler.steps.dispatch import Steps
 
 _SETTINGS = ("train_fdr", "decoy_ratio", "retention", "recalibration", "peptide_features", "predictor", "intensities")
 _CHECKED_BYTES = 2**18  # as if a check read so much, which lets a cluster pack some into one task
+_PSMS_WORTH_A_TASK, _BYTES_PER_PEPTIDE = 20_000, 50
 _PSMS_OF_A_RUN, _PSMS_OF_ALL_RUNS = 40_000, 250_000  # in a partition, at most; the runs share many peptides
 
 
@@ -94,8 +96,11 @@ def _recipe(settings: Settings, saved: Model | None) -> FeatureRecipe:
 
 def _predicting(steps: Steps, runs: Sequence[ParsedRun], lists: list[Stage], by: Predictor) -> dict[Stage, Task[None]]:
     sizes = [run.contents["psms"] for run in runs]
-    # Not by the memory limit, since DeepLC's last bits depend on its batches.
-    count = math.ceil(max(max(sizes) / _PSMS_OF_A_RUN, sum(sizes) / _PSMS_OF_ALL_RUNS))
+    if by == "builtin":  # few, since each run looks into each
+        sharing = min(steps.runner.slots, math.ceil(sum(sizes) / _PSMS_WORTH_A_TASK))
+        count = math.ceil(count_partitions(steps, sum(sizes) * _BYTES_PER_PEPTIDE) / sharing) * sharing
+    else:  # not by the executor, since DeepLC's last bits depend on its batches
+        count = math.ceil(max(max(sizes) / _PSMS_OF_A_RUN, sum(sizes) / _PSMS_OF_ALL_RUNS))
     paths = [own / list_name(part) for own, run in zip(lists, runs, strict=True) for part in run.parts]
     whole = steps.store.stage(steps.dataset, "peptides", sorted(own.key for own in lists), by)
     stages = [whole.next("predicted", at, count) for at in range(count)]
