@@ -67,7 +67,9 @@ class _Split:
         explained = self.right_share * (good - decoys)
         counts = len(self.decoys), len(self.targets)
         sigmas = _sigmas(decoys, np.maximum(targets - explained, decoys).clip(max=1), *counts)
-        inflation = (targets - decoys) ** 2 / (decoys * (1 - decoys) + 1 / counts[0])
+        # A trait that some decoys have and hardly a target is worse than its variance among decoys suggests.
+        variances = np.minimum(decoys * (1 - decoys), (decoys * (1 - decoys) + targets * (1 - targets)) / 2)
+        inflation = (targets - decoys) ** 2 / (variances + 1 / counts[0])
         is_leak = (good > decoys) & (sigmas > _MIN_SIGMAS) & (inflation > _MIN_INFLATION)
         return max(float(inflation[is_leak].max(initial=0)), self._rare_leak_size(values))
 

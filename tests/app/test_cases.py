@@ -115,7 +115,8 @@ def test_two_engines_files_of_one_search_are_counted_once_and_other_runs_are_not
 def test_peptides_are_not_reported_as_proteins(rescored):
     result = rescored("peptide_as_protein.pin.gz")
     assert result.levels == ["psms", "peptides"]
-    assert result.warnings == [w for w in result.warnings if "no real proteins" in w] != []
+    [warning] = [warning for warning in result.warnings if "protein" in warning.partition(": ")[2]]
+    assert "no real proteins" in warning
     assert count(result) == count(rescored("control_base.pin.gz"))
 
 

@@ -24,14 +24,14 @@ GREEDY = """
 def dask_setup(worker):
     import time
     from percogrid.nodes.tasks import ingest
-    read = ingest.RunReader
+    read = ingest.LoadedRun
     def greedy(run, *arguments):
         held = []
         while run.name == "sim0002":
             held.append(b"x" * 2**25)
             time.sleep(0.02)
         return read(run, *arguments)
-    ingest.RunReader = greedy
+    ingest.LoadedRun = greedy
 """
 
 
