@@ -90,6 +90,14 @@ def distinct(values: NDArray[Any]) -> NDArray[Any]:
     return ordered[group_starts(ordered)]
 
 
+def kinds_of(values: NDArray[Any]) -> tuple[Ints, Ints]:
+    """A row of each distinct value, and which of them each row has. Quicker than sorting where they are few."""
+    encoded = pa.array(values).dictionary_encode()
+    examples, kinds = np.empty(len(encoded.dictionary), np.int64), to_numpy(encoded.indices)
+    examples[kinds] = np.arange(len(kinds))
+    return examples, kinds
+
+
 def components(nodes: int, left: Ints, right: Ints) -> Ints:
     """For each node of a graph with these edges, the lowest node that it is connected to.
 

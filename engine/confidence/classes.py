@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Ints, bounds_of, contiguous, distinct, text_bytes, to_numpy
+from percogrid.engine.arrays import Ints, bounds_of, contiguous, distinct, kinds_of, text_bytes, to_numpy
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.confidence.table import THRESHOLDS
 from percogrid.engine.hashing import hash_spans
@@ -57,7 +57,7 @@ def by_charge(rows: pa.Table) -> Classes:
 
 def by_missed_cleavages(rows: pa.Table, enzyme: Enzyme) -> Classes:
     data, starts, ends = text_bytes(rows["sequence"].fill_null(""))
-    before = bounds_of(np.isin(data, list(enzyme.residues.encode())))
+    before = bounds_of(np.isin(np.arange(256), list(enzyme.residues.encode())).take(data))
     starts, ends = (starts, ends - 1) if enzyme.cuts_after else (starts + 1, ends)
     return _one_each(_MISSED, before[np.maximum(ends, starts)] - before[starts])
 
@@ -66,7 +66,7 @@ def by_modification(rows: pa.Table) -> Classes:
     """A peptide is in the class of each modification that it has. The classes are in the order of their names."""
     data, _, ends = text_bytes(pc.if_else(rows["sequence"].is_valid(), rows["proforma"], ""))
     opens, closes = np.flatnonzero(data == ord("[")) + 1, np.flatnonzero(data == ord("]"))
-    _, examples, kinds = np.unique(hash_spans(data, opens, closes), return_index=True, return_inverse=True)
+    examples, kinds = kinds_of(hash_spans(data, opens, closes))
     labels = [data[opens[at] : closes[at]].tobytes().decode() for at in examples.tolist()]
     is_counted = (data[opens - 2] != ord("C")) | np.array([label != _ALKYLATION for label in labels], np.bool_)[kinds]
     spelled = list(map(_modification_name, labels))

@@ -34,7 +34,16 @@ class Composition:
     @classmethod
     def of(cls, peptides: pa.Array | pa.ChunkedArray) -> Composition:
         """`peptides` are in any notation."""
-        scan = scan_brackets(parse_peptides(peptides).proforma)
+        return cls._of_proforma(parse_peptides(peptides).proforma)
+
+    @classmethod
+    def of_rows(cls, psms: pa.Table) -> Composition:
+        """Of the column `peptide`, which lacks fixed modifications. It may be left out where `proforma` does too."""
+        return cls.of(psms["peptide"]) if "peptide" in psms.column_names else cls._of_proforma(psms["proforma"])
+
+    @classmethod
+    def _of_proforma(cls, proforma: pa.Array | pa.ChunkedArray) -> Composition:
+        scan = scan_brackets(proforma)
         residues, lengths, kinds = _NUMBERS.take(scan.residues), np.diff(scan.bounds), _OTHER + 1
         cells = np.repeat(np.arange(0, kinds * len(lengths), kinds), lengths) + residues
         counts = np.bincount(cells, minlength=len(lengths) * kinds).reshape(-1, kinds)
@@ -68,7 +77,7 @@ class Composition:
 def composition_keys(psms: pa.Table) -> Hashes:
     """The `keys` of each row's composition, in a fraction of the time where every row has its bare sequence."""
     if psms["sequence"].null_count:
-        return Composition.of(psms["peptide"]).keys()
+        return Composition.of_rows(psms).keys()
     data, starts, stops = text_bytes(psms["sequence"])
     running = np.cumsum(np.append(np.uint64(0), _KEY_WEIGHTS[_NUMBERS].take(data)))
     return combine(running[stops] - running[starts])

@@ -35,7 +35,7 @@ class Observations:
 
     @classmethod
     def of(cls, psms: pa.Table, time_column: str | None, coordinates: Floats) -> Observations:
-        composition = Composition.of(psms["peptide"])
+        composition = Composition.of_rows(psms)
         names = (time_column, "precursor_mass", "calculated_mass", "charge")
         numbers = (to_numpy(psms[name]).astype(np.float64) if name else np.zeros(len(psms)) for name in names)
         times, measured, calculated, charges = (np.where(np.abs(x) < 1e15, x, np.nan) for x in numbers)

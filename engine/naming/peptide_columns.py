@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from percogrid.engine.arrays import Flags, bounds_of, contiguous, strings_of, text_bytes, to_numpy
+from percogrid.engine.arrays import Flags, bounds_of, contiguous, kinds_of, strings_of, text_bytes, to_numpy
 from percogrid.engine.hashing import combine, hash_spans
 from percogrid.engine.naming.peptide_scan import scan_gaps
 from percogrid.engine.naming.peptides import parse_peptide
@@ -35,9 +35,7 @@ def parse_peptides(peptides: pa.Array | pa.ChunkedArray) -> ParsedPeptides:
     (data, residues, bounds, gap_starts, gap_ends, rows, places), is_odd = scan_gaps(texts)
     is_first, is_last = places == bounds[rows], places == bounds[rows + 1]
     before = np.where(is_first, 0, data[gap_starts - 1])
-    _, examples, gap_kinds = np.unique(
-        combine(hash_spans(data, gap_starts, gap_ends), before, is_last), return_index=True, return_inverse=True
-    )
+    examples, gap_kinds = kinds_of(combine(hash_spans(data, gap_starts, gap_ends), before, is_last))
     answers = [
         _standard_gap(data[gap_starts[at] : gap_ends[at]].tobytes(), int(before[at]), bool(is_last[at]))
         for at in examples.tolist()

@@ -9,7 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from percogrid.engine import kernels
-from percogrid.engine.arrays import Flags, Hashes, Ints, bounds_of, owners_of, ranges, text_bytes
+from percogrid.engine.arrays import Flags, Hashes, Ints, bounds_of, kinds_of, owners_of, ranges, text_bytes
 from percogrid.engine.hashing import hash_spans
 
 _RESIDUE, _OPENS, _CLOSES = 1, 2, 3
@@ -29,9 +29,9 @@ class Scan(NamedTuple):
     def labels(self) -> tuple[list[str], Hashes, Ints]:
         """Of spans that are brackets: the distinct texts inside them, a hash of each, and which one each span holds."""
         hashes = hash_spans(self.data, self.starts, self.ends)
-        hashes, examples, kinds = np.unique(hashes, return_index=True, return_inverse=True)
+        examples, kinds = kinds_of(hashes)
         texts = (self.data[self.starts[at] + 1 : self.ends[at] - 1] for at in examples)
-        return [text.tobytes().decode(errors="replace") for text in texts], hashes, kinds
+        return [text.tobytes().decode(errors="replace") for text in texts], hashes[examples], kinds
 
 
 def scan_gaps(peptides: pa.Array) -> tuple[Scan, Flags]:

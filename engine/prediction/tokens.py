@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import bounds_of
+from percogrid.engine.arrays import bounds_of, kinds_of
 from percogrid.engine.prediction.sites import N_TERMINUS, Sites
 
 LONGEST = 60  # residues; a longer peptide loses its middle
@@ -75,8 +75,8 @@ def tokenise(sites: Sites) -> pa.Array:
 
     tokens, modified = _PLAIN_TOKENS[sites.letters], np.flatnonzero(shifts)
     forms = np.rint(shifts[modified] * 1e4).astype(np.int64) * 256 + sites.letters[modified]
-    forms, kinds = np.unique(forms, return_inverse=True)
-    steps, letters = np.divmod(forms, 256)
+    examples, kinds = kinds_of(forms)
+    steps, letters = np.divmod(forms[examples], 256)
     gaps = np.where(letters[:, None] == _KNOWN_LETTERS, np.abs(steps[:, None] / 1e4 - _KNOWN_MASSES), np.inf)
     chosen = np.where(gaps.min(axis=1) < _TOLERANCE, _KNOWN_TOKENS[gaps.argmin(axis=1)], _PLAIN_TOKENS[letters])
     tokens[modified] = chosen[kinds]

@@ -29,11 +29,12 @@ class Ranking:
     @classmethod
     def of(cls, log_odds: Floats, is_decoy: Flags, weights: Ints, decoy_ratio: float) -> Ranking:
         order = np.argsort(-log_odds)
-        starts = group_starts(log_odds[order])
-        distinct = log_odds[order[starts]]
-        targets, decoys = (np.add.reduceat((weights * flags)[order], starts) for flags in (~is_decoy, is_decoy))
-        false = np.cumsum(targets / (1 + np.exp(np.minimum(distinct, _LARGEST_EXPONENT))))
-        return cls(distinct, np.cumsum(targets), np.cumsum(decoys) / decoy_ratio, false)
+        ordered, weights = log_odds.take(order), weights.take(order)
+        lasts = np.append(group_starts(ordered)[1:], len(order))[: len(order)] - 1
+        decoys = np.cumsum(weights * is_decoy.take(order)).take(lasts)
+        distinct, targets = ordered.take(lasts), np.cumsum(weights).take(lasts) - decoys
+        false = np.cumsum(np.diff(targets, prepend=0) / (1 + np.exp(np.minimum(distinct, _LARGEST_EXPONENT))))
+        return cls(distinct, targets, decoys / decoy_ratio, false)
 
     def estimated(self) -> Floats:
         """The mean PEP of the targets at or above each posterior."""

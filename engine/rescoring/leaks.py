@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from percogrid.engine.arrays import Floats, Groups, Hashes, Ints
+from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, group_starts
 from percogrid.engine.hashing import combine
 from percogrid.engine.rescoring.sample import Sample, Scaling, is_sampled
 from percogrid.engine.rescoring.threshold import accept, accept_either_sign
@@ -55,7 +55,7 @@ class _Split:
 
     def leak_size(self, values: Floats) -> float:
         """How much a feature would inflate the false discoveries, or 0 if it is honest as far as can be told."""
-        groups = [np.sort(values[rows]) for rows in (self.decoys, self.targets, self.good)]
+        groups = [np.sort(values.take(rows)) for rows in (self.decoys, self.targets, self.good)]
         at = (_TAILS * (len(groups[0]) - 1)).astype(np.int64)
         lows, highs = groups[0][at], groups[0][-1 - at]
         decoys, targets, good = (
@@ -75,12 +75,14 @@ class _Split:
 
     def _rare_leak_size(self, values: Floats) -> float:
         """A model trusts values that no decoy has. They must be much rarer in unaccepted targets than in good ones."""
-        decoys, targets = (values[rows] for rows in self.unaccepted)
+        decoys, targets = map(values.take, self.unaccepted)
         # Few features are the same in all decoys, so chance has fewer tries there.
         size, min_sigmas = 0.0, _MIN_SIGMAS if decoys.min() < decoys.max() else _MIN_SIGMAS_OF_A_FLAG
         for sign in (1, -1):
             edge = (sign * decoys).max()
-            is_beyond, good = sign * targets > edge, np.mean(sign * values[self.good] > edge)
+            if not (is_beyond := sign * targets > edge).any():
+                continue
+            good = np.mean(sign * values.take(self.good) > edge)
             if _RARE > is_beyond.mean() > max(_RARE_RATIO, self.right_share + 2 * _MARGIN) * good:
                 share = np.array([len(np.unique(self.peptides[self.unaccepted[1][is_beyond]])) / len(targets)])
                 is_significant = _sigmas(np.zeros(1), share, len(decoys), len(targets))[0] > min_sigmas
@@ -107,6 +109,10 @@ class _Search:
             self.values[at] = scaling.standardised(at, column[rows])
         self._is_decoy, self._ties, self._peptides = sample.is_decoy[rows], sample.matches[rows], sample.fold_keys[rows]
         self._spectra, self._ratio = Groups(sample.spectra[rows]), decoy_ratio
+        by_tie = np.argsort(~self._ties)
+        self._by_peptide = by_tie[
+            np.argsort(Groups(self._peptides).of_rows()[by_tie] * len(rows) + np.arange(len(rows)))
+        ]
         split = int(np.count_nonzero(~self._is_decoy))
         limit = _ANCHOR_FDR * decoy_ratio
         self._accepted = np.array([accept_either_sign(own[:split], own[split:], limit) for own in self.values])
@@ -137,14 +143,17 @@ class _Search:
         decoys, targets, good = (self._distinct(rows) for rows in (decoys, targets, good))
         wide = np.flatnonzero(is_unaccepted & self._is_decoy), np.flatnonzero(is_unaccepted & ~self._is_decoy)
         others = self.values[[at for at in witnesses if at != anchor]]
-        gap = float(np.abs(others[:, good].mean(axis=1) - others[:, targets].mean(axis=1)).max(initial=0))
+        gap = float(np.abs(others.take(good, 1).mean(axis=1) - others.take(targets, 1).mean(axis=1)).max(initial=0))
         is_confirmed = gap > _CONFIRMING_GAP + 3 / math.sqrt(len(good))
         imbalance = abs(math.log(wrong_share))
         return _Split(anchor, decoys, targets, good, imbalance, right_share, wide, self._peptides, is_confirmed)
 
     def _distinct(self, rows: Ints) -> Ints:
         """A wrong match recurs from run to run, and is no more evidence for that."""
-        return rows[Groups(self._peptides[rows]).best(self._ties[rows])]
+        is_among = np.zeros(len(self._ties), np.bool_)
+        is_among[rows] = True
+        rows = self._by_peptide[is_among[self._by_peptide]]
+        return rows[group_starts(self._peptides[rows])]
 
     def leaking(self, split: _Split, among: list[int]) -> dict[int, float]:
         sizes = {at: split.leak_size(self.values[at]) for at in among if at != split.anchor}

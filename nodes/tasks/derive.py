@@ -21,7 +21,7 @@ from percogrid.nodes.store.files import write_parquet
 from percogrid.nodes.store.parts import Derivation, ParsedRun
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.examples import FoundExamples, load_factors, read_observed
-from percogrid.nodes.tasks.predict import coordinates_of
+from percogrid.nodes.tasks.predict import coordinates_of, coordinates_of_part
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Learned:
 
     examples: FoundExamples
     fixed_mods: FixedMods
+    listed: Stage
     predicted: list[Stage]  # of the whole dataset, as is the next
     intensities: Stage | None
 
@@ -43,7 +44,7 @@ def derive_features(stage: Stage, run: ParsedRun, learned: Learned, recipe: Feat
         models = RunFeatureModels(examples, coordinates_of(examples.psms, fixed, learned.predicted), recipe, similarity)
         for part in run.parts:
             psms = read_observed(run, part, recipe, ["is_decoy", "scan_key", "spectrum_key"])
-            derived = models.features(psms, coordinates_of(psms, fixed, learned.predicted))
+            derived = models.features(psms, coordinates_of_part(part, len(psms), learned.listed, learned.predicted))
             columns: dict[str, object] = {feature_column(name): values for name, values in derived.features.items()}
             columns["fold_key"] = derived.keys if examples.has_peptides else psms["scan_key"]
             chooses_forms = MASS_SURPRISE in models.used and examples.has_peptides and not recipe.is_first_release

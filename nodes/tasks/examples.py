@@ -17,6 +17,7 @@ from percogrid.engine.features.derived import COLUMNS, FeatureRecipe
 from percogrid.engine.features.examples import Examples, file_keys
 from percogrid.engine.features.fragments import IONS_COLUMN
 from percogrid.engine.features.similarity import MAX_MATCHES, Fragments, learn_intensities
+from percogrid.engine.formats.searches.pin import PIN_FORMAT
 from percogrid.engine.naming.columns import charge_features, charges_of
 from percogrid.engine.prediction.fixed_mods import FixedMods
 from percogrid.engine.rescoring.sample import Sample, is_sampled, sample_share
@@ -64,7 +65,9 @@ def read_observed(run: ParsedRun, part: Part, recipe: FeatureRecipe, more: Seque
     if recipe.is_first_release:  # which knew the charge from the features alone
         psms, flags = part.read([*COLUMNS, *more], names := charge_features(run.features))
         return psms.drop_columns("charge").append_column("charge", [charges_of(names, flags)])
-    return part.read([*COLUMNS, *more, *([IONS_COLUMN] if run.contents["has_ions"] else [])], [])[0]
+    is_pin = run.contents["understanding"]["format"] == PIN_FORMAT  # whose `proforma` is `peptide`, parsed already
+    columns = [name for name in COLUMNS if not (is_pin and name == "peptide")]
+    return part.read([*columns, *more, *([IONS_COLUMN] if run.contents["has_ions"] else [])], [])[0]
 
 
 def find_examples(stage: Stage, run: ParsedRun, recipe: FeatureRecipe) -> FoundExamples:

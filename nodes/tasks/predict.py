@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Floats, Hashes, contiguous, to_numpy
+from percogrid.engine.arrays import Floats, Groups, Hashes, contiguous, to_numpy
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.prediction import deeplc, network
 from percogrid.engine.prediction.fixed_mods import VOTERS, FixedMods, complete_sites, infer_fixed_mods
 from percogrid.engine.prediction.tokens import tokenise
 from percogrid.engine.settings import Predictor
-from percogrid.nodes.store.files import load_arrays, read_partition, save_arrays, write_arrow
+from percogrid.nodes.store.files import load_arrays, read_arrow, read_partition, save_arrays, write_arrow
 from percogrid.nodes.store.parts import Part
 from percogrid.nodes.store.stages import Stage
 
@@ -34,8 +34,12 @@ def list_name(part: Part) -> str:
     return part.path.with_suffix(".arrow").name
 
 
+def _keys_name(part: Part) -> str:
+    return part.path.with_suffix(".keys").name
+
+
 def list_peptides(stage: Stage, parts: Sequence[Part]) -> FixedMods:
-    """Store each part's distinct peptides as a predictor sees them, sorted by hash."""
+    """Store each part's distinct peptides as a predictor sees them, sorted by hash, and the hash of each row."""
 
     def write(folder: Path) -> FixedMods:
         voters = _lowest(pa.concat_tables(_lowest(_masses(part)) for part in parts))
@@ -43,7 +47,9 @@ def list_peptides(stage: Stage, parts: Sequence[Part]) -> FixedMods:
         fixed = infer_fixed_mods(voters["proforma"], to_numpy(masses))
         for part in parts:
             tokens = _tokens(part.read(["proforma"], [])[0], fixed)
-            write_arrow(_distinct(pa.table({"key": hash_text(tokens), "tokens": tokens})), folder / list_name(part))
+            rows = pa.table({"key": hash_text(tokens), "tokens": tokens})
+            write_arrow(_distinct(rows), folder / list_name(part))
+            write_arrow(rows.select(["key"]), folder / _keys_name(part))
         return fixed
 
     return stage.build(write)
@@ -67,9 +73,18 @@ def predict_retention(stage: Stage, lists: Sequence[Path], partition: int, parti
 
 def coordinates_of(psms: pa.Table, fixed: FixedMods, predicted: Sequence[Stage]) -> Floats:
     """Look up each row's peptide. Without predictions there are no columns."""
+    return _looked_up(hash_text(_tokens(psms, fixed)), predicted) if predicted else np.zeros((len(psms), 0))
+
+
+def coordinates_of_part(part: Part, rows: int, listed: Stage, predicted: Sequence[Stage]) -> Floats:
+    """The same for all rows of a part that `list_peptides` has seen."""
     if not predicted:
-        return np.zeros((len(psms), 0))
-    keys, rows = np.unique(hash_text(_tokens(psms, fixed)), return_inverse=True)
+        return np.zeros((rows, 0))
+    return _looked_up(to_numpy(read_arrow(listed / _keys_name(part))["key"]), predicted)
+
+
+def _looked_up(wanted: Hashes, predicted: Sequence[Stage]) -> Floats:
+    keys, rows = np.unique(wanted, return_inverse=True)
     pieces = []
     for stage in predicted:
         stored = load_arrays(_Predictions, stage / _PREDICTIONS_FILE)
@@ -78,8 +93,8 @@ def coordinates_of(psms: pa.Table, fixed: FixedMods, predicted: Sequence[Stage])
             if len(stored.keys)
             else keys[:0]
         )
-        pieces.append(stored.coordinates[stored.keys.searchsorted(own)])
-    return np.asarray(np.concatenate(pieces)[rows])
+        pieces.append(stored.coordinates.take(stored.keys.searchsorted(own), axis=0))
+    return np.asarray(np.concatenate(pieces).take(rows, axis=0))
 
 
 def _tokens(psms: pa.Table, fixed: FixedMods) -> pa.Array:
@@ -90,7 +105,7 @@ def _tokens(psms: pa.Table, fixed: FixedMods) -> pa.Array:
 
 
 def _distinct(peptides: pa.Table) -> pa.Table:
-    return peptides.take(np.unique(to_numpy(peptides["key"]), return_index=True)[1])
+    return peptides.take(Groups(to_numpy(peptides["key"])).best())
 
 
 def _masses(part: Part) -> pa.Table:

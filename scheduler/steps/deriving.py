@@ -78,8 +78,8 @@ def _derive(steps: Steps, due: Sequence[tuple[ParsedRun, Stage]], recipe: Featur
     intensities = _intensities(steps, [(examples[at], fixed[at]) for at in teaching])
 
     deriving = []
-    for (run, stage), found, mods, has in zip(due, examples, fixed, has_ions, strict=True):
-        learned = Learned(found, mods, list(predicting), intensities if has else None)
+    for (run, stage), found, mods, listed, has in zip(due, examples, fixed, lists, has_ions, strict=True):
+        learned = Learned(found, mods, listed, list(predicting), intensities if has else None)
         deriving.append(steps.task(derive_features, stage, run, learned, recipe, run=run.name))
     return steps.run("Learning each run's retention and masses", deriving)
 

@@ -32,6 +32,7 @@ from percogrid.engine.naming.peptides import is_cross_link
 from percogrid.engine.naming.proteins import FIELD_END, split_proteins
 from percogrid.engine.settings import ReadSettings
 
+PIN_FORMAT = "Percolator input (PIN)"
 _ROLES = {
     "SpecId": ("specid", "psmid", "spectrumid", "id"),
     "Label": LABEL_COLUMNS,
@@ -68,7 +69,7 @@ class PinReader:
         self.warnings: list[str] = []
         self.direction: dict[str, float] = {}
         engine = next(filter(None, (_ENGINES.get(plain_name(name)) for name in self._header.names)), None)
-        self.report = FileReport("Percolator input (PIN)", engine, lists_spectra=False)
+        self.report = FileReport(PIN_FORMAT, engine, lists_spectra=False)
         self._feature_columns = self._find_features()
         self.features = [self._header.names[at] for at in self._feature_columns]
         self._spectra = SpectrumColumns(self._header, _DIRECTION, self._settings.as_given)
