@@ -64,7 +64,7 @@ class TideReader(TableReader):
             before=flanks[:1],
             after=flanks[1:2],
             proteins=proteins_in(row.get("proteins", "")),
-            is_decoy=label == "decoy",
+            is_decoy=bool(label) and self.is_decoy(row),
             rank=rank,
             scores=scores,
         )
