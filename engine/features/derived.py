@@ -113,8 +113,18 @@ class RunFeatureModels:
     @property
     def retention_fits(self) -> list[RetentionFit]:
         """One for each spectrum file that has a model of its own, or else the run's."""
+        return [model.record for model in self._retention]
+
+    @property
+    def elution(self) -> pa.Table:
+        """Observed and expected times of some confident peptides. The first column is named for its source."""
+        observed, expected = np.hstack([np.zeros((2, 0)), *(model.shown for model in self._retention)])
+        return pa.table({self._time or "scan": observed, "expected": expected})
+
+    @property
+    def _retention(self) -> list[Retention]:
         fitted = [model for models in self._of_file.values() or [self._of_run] for model in models]
-        return [model.record for model in fitted if isinstance(model, Retention)]
+        return [model for model in fitted if isinstance(model, Retention)]
 
     def features(self, psms: pa.Table, coordinates: Floats) -> Derived:
         features = {name: np.full(len(psms), np.nan, np.float32) for name in self.names}

@@ -71,6 +71,9 @@ class ElutionFit:
     def standardised(self, times: Floats) -> Floats:
         return np.asarray((times - self._centre) / self._scale)
 
+    def in_own_unit(self, standardised: Floats) -> Floats:
+        return np.asarray(standardised * self._scale + self._centre)
+
     def expected(self, design: Floats, keys: Hashes) -> Floats:
         bent = self._terms.bent(design, self._first.predict(design, keys), self._knots)
         return self._second.predict(bent, keys).clip(*self._range)

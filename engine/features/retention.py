@@ -16,6 +16,7 @@ _KNOWN_COLUMN = 0.12  # a calibrated predictor that leaves less is beyond the re
 _SMALL_ERROR = 0.2  # in spreads; keeps the logarithm of an error from running away
 _FREEDOM = 3  # of Student's t; abundant peptides trail far behind their peak, so the tails are heavy
 _MANY_PEPTIDES = 3000
+_SHOWN = 1000
 
 
 def _has_times(known: Observations) -> bool:
@@ -54,6 +55,10 @@ class Retention:
         unexplained = float(np.median([fold.fit.unexplained for fold in self._folds]))
         self.record = RetentionFit(predicted=isinstance(self._terms, PredictedTerms), unexplained=round(unexplained, 4))
         self.is_supported = unexplained < _MAX_UNEXPLAINED
+        # For the report: observed and expected times of peptides that the first fit has not seen.
+        unseen = np.flatnonzero(folds == 0)
+        unseen = unseen[np.argsort(known.keys[unseen], kind="stable")[:_SHOWN]]
+        self.shown = known.times[unseen], first.in_own_unit(first.expected(design[unseen], known.keys[unseen]))
 
     def _folds_of(self, keys: Hashes) -> Ints:
         return bucket_of(combine(keys, 4), self._count)

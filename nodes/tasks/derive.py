@@ -23,6 +23,8 @@ from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.examples import FoundExamples, load_factors, read_observed
 from percogrid.nodes.tasks.predict import coordinates_of
 
+ELUTION_FILE = "elution.arrow"
+
 
 @dataclass(frozen=True)
 class Learned:
@@ -49,6 +51,7 @@ def derive_features(stage: Stage, run: ParsedRun, learned: Learned, recipe: Feat
             chooses_forms = MASS_SURPRISE in models.used and examples.has_peptides and not recipe.is_first_release
             columns["is_wrong_form"] = _is_wrong_form(psms, derived) if chooses_forms else np.zeros(len(psms), np.bool_)
             write_arrow(pa.table(columns), folder / part.derived_name)
+        write_arrow(models.elution, folder / ELUTION_FILE)
         outcome = DerivedFeatures(
             used=models.used, unfair=models.unfair, peptides=len(examples.known), retention=models.retention_fits
         )
