@@ -98,6 +98,18 @@ class SkippedInput(TypedDict):
     reason: str
 
 
+class RunMeasures(TypedDict):
+    """Of a run's accepted matches. None where the input does not tell."""
+
+    psms: int  # that the measures rest on
+    mass_error_ppm: float | None  # the median
+    mass_spread_ppm: float | None  # between the quartiles
+    retention_error: float | None  # the median gap from the expected time, in per cent of the span of the times
+    missed_cleavage_share: float | None
+    peptides: NotRequired[int]  # its rows in peptide_runs
+    peptides_alone: NotRequired[int]  # those that no other run has
+
+
 class RunRecord(Understanding):
     name: str
     inputs: list[InputFile]
@@ -109,7 +121,9 @@ class RunRecord(Understanding):
     derived_features: DerivedFeatures | None
     leaks: list[Leak]
     rows: Ledger
-    counts: dict[str, Counts]  # psms, psms_within_run, decoy_psms and peptides
+    counts: dict[str, Counts]  # psms, psms_within_run, decoy_psms and peptides; proteins at 0.01 only
+    quality: NotRequired[RunMeasures]
+    outlier: NotRequired[list[str]]  # what sets it apart from the dataset's other runs
     model: NotRequired[ModelRecord]  # where runs do not share one
 
 
@@ -181,6 +195,7 @@ class Summary(TypedDict):
     runs: NotRequired[list[RunRecord]]
     skipped_inputs: NotRequired[list[SkippedInput]]
     missing_runs: NotRequired[list[MissingRun]]
+    overlap: NotRequired[dict[str, list[int]]]  # by level: the accepted rows that 1, 2, 3… runs have
     model: NotRequired[ModelRecord | None]
     weights: NotRequired[dict[str, list[float]]]
     psms: NotRequired[LevelSummary]

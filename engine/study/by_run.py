@@ -1,0 +1,88 @@
+"""Count the accepted matches of each peptide and protein group in each run.
+
+Every count is a sum over peptides, so shares of the peptides are counted apart and then added up.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import Flags, Groups, Hashes, Ints, bounds_of, contiguous, ranges, to_numpy
+from percogrid.engine.hashing import combine
+from percogrid.engine.study.groups import ReportedGroups
+
+ACCEPTED_Q = 0.01
+GROUP_COUNTS = ("n_psms", "n_peptides", "n_unique_psms", "n_unique_peptides")
+
+_CELLS_AT_ONCE = 2**20
+
+
+def is_accepted(rows: pa.Table | pa.RecordBatch, q: float = ACCEPTED_Q) -> Flags:
+    return to_numpy(pc.and_not(pc.less_equal(rows["q_value"], q), rows["is_decoy"]))
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """A row for each peptide and each run that has it, in the order of the peptides and then of the runs."""
+
+    peptides: Ints
+    runs: Ints
+    psms: Ints
+
+    @classmethod
+    def of(cls, peptide_keys: Hashes, keys: Hashes, runs: Ints, psms: Ints, run_count: int) -> Sightings:
+        """From tallies of matches by key and run. Those of other peptides are passed over."""
+        order = np.argsort(peptide_keys)
+        at = np.searchsorted(peptide_keys[order], keys)
+        known = np.flatnonzero(at < len(order))
+        known = known[peptide_keys[order[at[known]]] == keys[known]]
+        cells, [sums] = _added_up(order[at[known]] * run_count + runs[known], [psms[known]])
+        return cls(cells // run_count, cells % run_count, sums)
+
+    def shared(self, is_sampled: Flags, run_count: int) -> Ints:
+        """Runs × runs: how many of the sampled peptides both have."""
+        peptides, runs = self.peptides[is_sampled[self.peptides]], self.runs[is_sampled[self.peptides]]
+        rows = np.cumsum(np.diff(peptides, prepend=peptides[:1]) > 0)
+        total, step = np.zeros((run_count, run_count), np.int64), _CELLS_AT_ONCE // run_count
+        for first in range(0, int(rows[-1]) + 1 if len(rows) else 0, step):
+            start, stop = np.searchsorted(rows, [first, first + step])
+            block = np.zeros((rows[stop - 1] - first + 1, run_count), np.float32)  # exact, under 2²⁴ rows
+            block[rows[start:stop] - first, runs[start:stop]] = 1
+            total += (block.T @ block).astype(np.int64)
+        return total
+
+
+def is_in_sample(keys: Hashes, share: float) -> Flags:
+    """The same peptides in any order and any partition."""
+    return np.asarray(combine(keys, 1) >> np.uint64(32) < share * 2**32)
+
+
+def group_cells(seen: Sightings, proteins: pa.ChunkedArray, groups: ReportedGroups, run_count: int) -> pa.Table:
+    """GROUP_COUNTS by `cell`, which numbers the runs of each group in turn. `proteins` are those of each peptide."""
+    peptides, owners = groups.matched_by(contiguous(proteins))
+    is_own = np.bincount(peptides, minlength=len(proteins)) == 1
+    peptides, owners = peptides[groups.is_accepted[owners]], owners[groups.is_accepted[owners]]
+    sizes = np.bincount(seen.peptides, minlength=len(proteins))
+    rows = ranges(bounds_of(sizes)[peptides], sizes[peptides])
+    psms, own = seen.psms[rows], is_own[seen.peptides[rows]].astype(np.int64)
+    cells = np.repeat(owners, sizes[peptides]) * run_count + seen.runs[rows]
+    return _table(*_added_up(cells, [psms, np.ones_like(psms), psms * own, own]))
+
+
+def merged_cells(tables: list[pa.Table]) -> pa.Table:
+    whole = pa.concat_tables(tables)
+    return _table(*_added_up(to_numpy(whole["cell"]), [to_numpy(whole[name]) for name in GROUP_COUNTS]))
+
+
+def _table(cells: Ints, counts: list[Ints]) -> pa.Table:
+    return pa.table({"cell": cells, **{n: c.astype(np.int32) for n, c in zip(GROUP_COUNTS, counts, strict=True)}})
+
+
+def _added_up(cells: Ints, columns: list[Ints]) -> tuple[Ints, list[Ints]]:
+    equal = Groups(cells)
+    sums = [np.add.reduceat(values[equal.order], equal.starts, dtype=np.int64) for values in columns]
+    return cells[equal.order[equal.starts]].astype(np.int64), sums

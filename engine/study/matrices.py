@@ -1,0 +1,37 @@
+"""A table by run as a wide matrix: a row for each accepted peptide or group, and a column for each run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import contiguous, to_numpy
+
+_CELLS_AT_ONCE = 2**20
+
+
+def widened(
+    labels: Iterable[pa.Table], counts: Iterable[pa.RecordBatch], runs: Sequence[str], value: str
+) -> Iterator[pa.Table]:
+    """Each row of `labels` with its `value` in each run, or 0.
+
+    The first column of `labels` names the rows of `counts`, and both are in one order. So neither is ever held whole.
+    """
+    waiting, names, step = iter(counts), pa.array(runs, pa.string()), max(_CELLS_AT_ONCE // len(runs), 1)
+    batch = next(waiting, None)
+    for rows in (table[at : at + step] for table in labels for at in range(0, max(len(table), 1), step)):
+        cells, keys = np.zeros((len(runs), len(rows)), np.int32), contiguous(rows.column(0))
+        while batch is not None:
+            places = pc.index_in(batch[rows.column_names[0]], keys)
+            own = len(places) - places.null_count
+            cells[to_numpy(pc.index_in(batch["run"][:own], names)), to_numpy(places[:own])] = batch[value][:own]
+            if own < len(batch):
+                batch = batch[own:]
+                break
+            batch = next(waiting, None)
+        yield pa.Table.from_arrays([*rows.columns, *map(pa.array, cells)], [*rows.column_names, *runs])
+    if batch is not None:
+        raise ValueError("the table by run does not follow the accepted rows")

@@ -1,0 +1,62 @@
+"""The tasks that store what the dashboard looks things up in: a search index, and the sequences of proteins."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import bounds_of, contiguous, ranges
+from percogrid.engine.proteins.sequences import entries_of
+from percogrid.engine.study.search_index import INDEXED_COLUMNS, PartIndex
+from percogrid.nodes.store.files import read_arrow, read_parquet, save_arrays, write_arrow, write_parquet
+from percogrid.nodes.store.stages import Stage
+from percogrid.nodes.tasks.fasta import load_database
+from percogrid.nodes.tasks.scoring import ROWS_FILE
+
+INDEX_FILE = "index.arrow"
+_SEQUENCES_UP_TO_Q, _LEAST_SEQUENCES = 0.05, 500
+
+
+def list_accessions(stage: Stage, peptides: Sequence[Stage]) -> None:
+    """Every accession of the dataset, since a peptide names the proteins of all its matches."""
+
+    def write(folder: Path) -> None:
+        names = pa.array([], pa.string())
+        for part in peptides:
+            own = pc.list_flatten(read_parquet(part / ROWS_FILE, ["proteins"])["proteins"])
+            names = pc.unique(pa.chunked_array([names, *own.chunks]))
+        write_arrow(pa.table({"accession": names.sort()}), folder / INDEX_FILE)
+
+    stage.fill(write)
+
+
+def index_part(stage: Stage, part: Stage, listed: Stage) -> None:
+    def write(folder: Path) -> None:
+        accessions = contiguous(read_arrow(listed / INDEX_FILE)["accession"])
+        save_arrays(PartIndex.of(read_parquet(part / ROWS_FILE, INDEXED_COLUMNS), accessions), folder / INDEX_FILE)
+
+    stage.fill(write)
+
+
+def write_sequences(stage: Stage, proteins: Stage, database: Stage) -> None:
+    """Of the target groups that someone may look at: the accepted ones, and the best of a short list."""
+
+    def write(folder: Path) -> None:
+        table = read_parquet(proteins / ROWS_FILE, ["proteins", "is_decoy", "q_value"])
+        table = table.filter(pc.invert(table["is_decoy"]))
+        table = table[: max(pc.sum(pc.less_equal(table["q_value"], _SEQUENCES_UP_TO_Q)).as_py() or 0, _LEAST_SEQUENCES)]
+        entries, known = load_database(database)
+        names = contiguous(table["proteins"]).flatten()
+        found = entries_of(names, contiguous(entries["accession"]))[0]
+        names, found = names.filter(found >= 0), found[found >= 0]
+        lengths = np.diff(known.bounds)[found]
+        buffers = bounds_of(lengths).astype(np.int32), known.residues[ranges(known.bounds[found], lengths)]
+        sequences = pa.StringArray.from_buffers(len(found), *map(pa.py_buffer, buffers))
+        described = {name: entries[name].take(found) for name in ("gene", "description")}
+        write_parquet(pa.table({"accession": names, **described, "sequence": sequences}), folder / ROWS_FILE)
+
+    stage.fill(write)
