@@ -19,12 +19,13 @@ from percogrid.nodes.tasks.training import MODEL_FILE
 from percogrid.scheduler.planning.datasets import Dataset
 from percogrid.scheduler.planning.plan import feature_problems, unknown_features
 from percogrid.scheduler.publishing.outcome import Outcome
-from percogrid.scheduler.publishing.summary import dataset_summary
+from percogrid.scheduler.publishing.summary import add_study, dataset_summary
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
 from percogrid.scheduler.steps.levels import identify
 from percogrid.scheduler.steps.proteins import Peptides, infer, read_database
 from percogrid.scheduler.steps.reading import counted_once, numbered, read_runs
+from percogrid.scheduler.steps.study import study_runs
 from percogrid.scheduler.steps.training import train_without_leaks
 
 
@@ -89,5 +90,8 @@ def _analyse(steps: Steps, runs: list[ParsedRun], dataset: Dataset, recipe: Reci
         files = {f"models/{run.name}.json": model.stage / MODEL_FILE for run, model in zip(runs, models, strict=True)}
     skipped = [SkippedInput(path=str(path), reason=reason) for path, reason in dataset.strays] + repeats
     summary = dataset_summary(steps.dataset, settings, recipe.model, runs, failed, skipped, models, found, proteins)
-    call = partial(assemble, steps.store, ResultContents(summary, tables, files, recipe.tsv, recipe.truth))
+    study = study_runs(steps, runs, found, tables.get("proteins"), database.stage if database else None, settings)
+    add_study(summary, study)
+    contents = ResultContents(summary, tables | study.tables, files | study.files, recipe.tsv, recipe.truth)
+    call = partial(assemble, steps.store, contents)
     return Path(steps.run("Writing the report", [Task("report", steps.dataset, call)])[0])

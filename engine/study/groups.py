@@ -31,9 +31,8 @@ class ReportedGroups:
     owners: Ints  # of each accession
 
     @classmethod
-    def of(cls, proteins: pa.Table, estimate: str, q: float) -> ReportedGroups:
-        """A group to which the reported `estimate` gives no q-value was set aside, and shares no peptide."""
-        rows = one_row_each(proteins.filter(pc.and_not(proteins[f"q_value_{estimate}"].is_valid(), proteins["is_decoy"])))
+    def of(cls, proteins: pa.Table, q: float) -> ReportedGroups:
+        rows = one_row_each(proteins.filter(pc.invert(proteins["is_decoy"])))
         names = contiguous(rows["proteins"])
         return cls(
             to_numpy(rows["group"]), to_numpy(rows["q_value"]) <= q, names.flatten(), owners_of(list_lengths(names))

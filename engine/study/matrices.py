@@ -24,7 +24,7 @@ def widened(
     batch = next(waiting, None)
     for rows in (table[at : at + step] for table in labels for at in range(0, max(len(table), 1), step)):
         cells, keys = np.zeros((len(runs), len(rows)), np.int32), contiguous(rows.column(0))
-        while batch is not None:
+        while batch is not None and len(rows):
             places = pc.index_in(batch[rows.column_names[0]], keys)
             own = len(places) - places.null_count
             cells[to_numpy(pc.index_in(batch["run"][:own], names)), to_numpy(places[:own])] = batch[value][:own]

@@ -18,9 +18,31 @@ _MIN_PPM = 3
 _MIN_PSMS = 100  # a median or a share of fewer says little
 
 
-def run_figures(run: Mapping[str, Any]) -> dict[str, Any]:
-    """What a run is judged by, from its record in a summary of any release."""
-    return {"spectra": run["spectra"], "identified": run["counts"]["psms_within_run"]["0.01"], **run.get("quality", {})}
+def run_figures(summary: Mapping[str, Any]) -> list[Figures]:
+    """What each run is judged by, from a summary of any release."""
+    return [
+        {
+            "name": run["name"],
+            "spectra": run["spectra"],
+            "identified": run["counts"]["psms_within_run"]["0.01"],
+            **run.get("quality", {}),
+        }
+        for run in summary.get("runs", [])
+    ]
+
+
+def standing_out(datasets: Mapping[str, Sequence[Figures]]) -> dict[str, dict[str, list[str]]]:
+    """By dataset and run, what sets it apart. Only the runs that stand out are named.
+
+    A run is judged beside the others of its dataset; datasets of one run, beside each other.
+    """
+    singles = [name for name, runs in datasets.items() if len(runs) == 1]
+    flags = {name: flag_runs(runs) for name, runs in datasets.items()}
+    flags |= {name: [own] for name, own in zip(singles, flag_runs([datasets[n][0] for n in singles]), strict=True)}
+    return {
+        name: {run["name"]: words for run, words in zip(runs, flags[name], strict=True) if words}
+        for name, runs in datasets.items()
+    }
 
 
 def flag_runs(runs: Sequence[Figures]) -> list[list[str]]:

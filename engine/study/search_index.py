@@ -1,7 +1,7 @@
 """An index of one part of a table, from which a search learns its rows without unpacking any text.
 
 It holds each row's residues as plain bytes and its proteins as numbers. Of the other searched columns it holds only
-which pairs of characters occur in them, and that rules them out for nearly every sequence and accession.
+which characters stand side by side in them, and that rules them out for nearly every sequence and accession.
 """
 
 from __future__ import annotations
@@ -14,24 +14,33 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from percogrid.engine.arrays import Flags, Ints, bounds_of, contiguous, list_lengths, text_bytes
+from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, contiguous, list_lengths, text_bytes, to_numpy
+from percogrid.engine.study.by_run import ACCEPTED_Q
 
-INDEXED_COLUMNS = ["sequence", "peptide", "proforma", "proteins", "run", "psm_id"]
+INDEXED_COLUMNS = ["sequence", "peptide", "proforma", "proteins", "run", "psm_id", "score", "q_value"]
+
+Bytes = NDArray[np.uint8]
 
 # Letters that are no residues: the name of a modification, a mark in lower case, or a long flank.
 _OTHER_LETTERS = r"[a-z]|[\[({<][^\])}>]*[A-Z]|^[A-Z]{2,}\.|\.[A-Z]{2,}$"
-_UPPER = np.frombuffer(bytes(range(256)).upper(), np.uint8).astype(np.uint16)
+_SIX_BITS = np.frombuffer(bytes(range(256)).upper(), np.uint8).astype(np.uint32) & 63  # tells ASCII's capitals apart
+_SPELLING_GRAM, _ID_GRAM = 2, 3  # an id has few letters, but every pair of digits
+_ROWS_PER_SCORE = 16
 
 
 @dataclass(frozen=True)
 class PartIndex:
-    letters: NDArray[np.uint8]  # each row's sequence; where its spelling has other letters, that follows
+    """The rows of the part must be in order from the best."""
+
+    letters: Bytes  # each row's sequence; where its spelling has other letters, that follows
     lengths: Ints
     accessions: Ints  # by their place in the dataset's list
     accession_counts: Ints
-    spelling_pairs: Ints
-    run_pairs: Ints
-    id_pairs: Ints
+    spelling_grams: Bytes
+    id_grams: Bytes
+    run_names: Bytes
+    scores: Floats  # of every so many rows
+    accepted: int  # rows, with the decoys among them
 
     @classmethod
     def of(cls, rows: pa.Table, accessions: pa.Array) -> PartIndex:
@@ -43,14 +52,25 @@ class PartIndex:
             text = pc.if_else(has_more, pc.ascii_upper(whole), text)
         data, starts, ends = text_bytes(text)
         proteins = contiguous(rows["proteins"])
-        numbers = pc.index_in(proteins.flatten(), accessions).to_numpy()
         return cls(
-            data,
-            *map(_narrowed, (ends - starts, numbers, list_lengths(proteins))),
-            np.union1d(_pairs(spelled), _pairs(proforma)),
-            _pairs(pc.unique(rows["run"])),
-            _pairs(rows["psm_id"]),
+            letters=data,
+            lengths=_narrowed(ends - starts),
+            accessions=_narrowed(pc.index_in(proteins.flatten(), accessions).to_numpy()),
+            accession_counts=_narrowed(list_lengths(proteins)),
+            spelling_grams=_gram_set(spelled, _SPELLING_GRAM) | _gram_set(proforma, _SPELLING_GRAM),
+            id_grams=_gram_set(rows["psm_id"], _ID_GRAM),
+            run_names=np.frombuffer("\0".join(pc.unique(rows["run"]).to_pylist()).encode(), np.uint8),
+            scores=to_numpy(rows["score"])[::_ROWS_PER_SCORE],
+            accepted=int((to_numpy(rows["q_value"]) <= ACCEPTED_Q).sum()),
         )
+
+    @property
+    def runs(self) -> list[str]:
+        return self.run_names.tobytes().decode().split("\0")
+
+    def best_score(self, row: int) -> float:
+        """No row from this one on scores higher."""
+        return float(self.scores[row // _ROWS_PER_SCORE])
 
     def with_letters(self, letters: str) -> Flags:
         """The rows whose sequence or spelling holds two or more letters, in any case."""
@@ -71,12 +91,12 @@ class PartIndex:
             flags[np.searchsorted(np.cumsum(self.accession_counts, dtype=np.int64), at, side="right")] = True
         return flags
 
-    def may_hold(self, column: str, text: str) -> bool:
-        """False only if no row has the ASCII text in that column, in any case."""
-        known = {"run": self.run_pairs, "psm_id": self.id_pairs}.get(column, self.spelling_pairs)
-        data = np.frombuffer(text.upper().encode(), np.uint8).astype(np.uint16)
-        wanted = data[:-1] | data[1:] << 8
-        return bool((np.searchsorted(known, wanted, side="right") > np.searchsorted(known, wanted)).all())
+    def may_be_spelled(self, text: str) -> bool:
+        """False only if no row's peptide has the ASCII text, in any case."""
+        return _has_grams(self.spelling_grams, text, _SPELLING_GRAM)
+
+    def may_be_in_ids(self, text: str) -> bool:
+        return _has_grams(self.id_grams, text, _ID_GRAM)
 
     def sequences(self, rows: Ints) -> list[str]:
         starts = bounds_of(self.lengths)[rows]
@@ -89,12 +109,24 @@ def longest_letters(text: str) -> str:
     return max(re.findall("[A-Za-z]+", text), key=len, default="")
 
 
-def _pairs(texts: pa.Array | pa.ChunkedArray) -> Ints:
-    """Neighbouring bytes, in upper case. Those across two rows do no harm."""
-    data, occurs = text_bytes(texts)[0], np.zeros(2**16, np.bool_)
-    occurs[np.ndarray((len(data) - 1,), "<u2", data, strides=(1,))] = True
-    found = np.flatnonzero(occurs)
-    return np.unique(_UPPER[found & 255] | _UPPER[found >> 8] << 8)
+def _grams(data: Bytes, width: int) -> Ints:
+    codes = _SIX_BITS.take(data)
+    grams = codes[width - 1 :].copy()
+    for back in range(1, width):
+        grams |= codes[width - 1 - back :][: len(grams)] << 6 * back
+    return grams
+
+
+def _gram_set(texts: pa.Array | pa.ChunkedArray, width: int) -> Bytes:
+    """A bit for each run of so many characters. Those across two rows do no harm."""
+    occurs = np.zeros(64**width, np.bool_)
+    occurs[_grams(text_bytes(texts)[0], width)] = True
+    return np.packbits(occurs, bitorder="little")
+
+
+def _has_grams(known: Bytes, text: str, width: int) -> bool:
+    wanted = _grams(np.frombuffer(text.encode(), np.uint8), width)
+    return bool((known[wanted >> 3] >> (wanted & 7) & 1).all())
 
 
 def _narrowed(values: Ints) -> Ints:

@@ -38,6 +38,20 @@ def write_parquet(table: pa.Table, path: Path) -> None:
     )
 
 
+def write_counts(table: pa.Table, path: Path) -> None:
+    """A table of names and small numbers, which repeat. Its first column can be filtered on, if it is a number."""
+    first = table.column_names[0]
+    is_number = pa.types.is_integer(table.schema.types[0])
+    pq.write_table(
+        table.replace_schema_metadata(_VERSION),
+        path,
+        row_group_size=4 * _ROW_GROUP,
+        compression="zstd",
+        use_dictionary=table.column_names[1:],
+        write_statistics=[first] * is_number,
+    )
+
+
 def read_parquet(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
     with pq.ParquetFile(path) as file:
         return file.read(columns, use_threads=False)

@@ -12,9 +12,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from percogrid.engine.arrays import to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
+from percogrid.engine.study.by_run import ACCEPTED_Q, is_accepted
+from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.summary import Summary
 
 SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
@@ -44,6 +47,35 @@ def table_batches(files: Sequence[Path], columns: Sequence[str] | None = None) -
     for path in files:
         with pq.ParquetFile(path) as file:
             yield from file.iter_batches(columns=columns, use_threads=False)
+
+
+def accepted_rows(path: Path, columns: Sequence[str], q: float = ACCEPTED_Q) -> Iterator[pa.Table]:
+    """The accepted targets of a table's part, in at least one piece. Row groups without any are not read."""
+    wanted = [*columns, "q_value", "is_decoy"]
+    with pq.ParquetFile(path) as file:
+        yield file.schema_arrow.empty_table().select(wanted)
+        for number in range(file.num_row_groups):
+            if (kept := is_accepted(file.read_row_group(number, wanted[-2:], use_threads=False), q)).any():
+                yield file.read_row_group(number, wanted, use_threads=False).filter(kept)
+
+
+def rows_between(files: Sequence[Path], low: int, high: int) -> pa.Table:
+    """Of a table of counts: the rows whose first column is from `low` up to and with `high`."""
+    pieces = []
+    for path in files:
+        with pq.ParquetFile(path) as file:
+            spans = [file.metadata.row_group(at).column(0).statistics for at in range(file.num_row_groups)]
+            wanted = [at for at, span in enumerate(spans) if span and span.min <= high and span.max >= low]
+            rows = file.read_row_groups(wanted, use_threads=False)
+        keys = to_numpy(rows.column(0))
+        pieces.append(rows.filter((keys >= low) & (keys <= high)))
+    return pa.concat_tables(pieces)
+
+
+def read_quality(result: Path) -> StudyQuality | None:
+    """None for a result of the first release, or of `percogrid proteins`."""
+    path = result / QUALITY_FILE
+    return json.loads(path.read_bytes()) if path.is_file() else None
 
 
 RESULT_FORMAT = "percogrid result"

@@ -50,6 +50,7 @@ def _fill(draft: Path, contents: ResultContents) -> None:
     sources, summary = dict(contents.files), contents.summary
     if contents.truth:
         tables = {level: [stage / ROWS_FILE for stage in stages] for level, stages in contents.tables.items()}
+        tables = {level: tables[level] for level in summary["counts"]}
         checked = check_tables(tables, contents.truth)
         warnings = summary["warnings"] + ([] if checked["holds"] else [checked["verdict"]])
         doubts = summary["doubts"] + [checked["verdict"]] * (checked["holds"] is False)

@@ -16,14 +16,13 @@ from percogrid.engine.study.by_run import ACCEPTED_Q, GROUP_COUNTS, Sightings, g
 from percogrid.engine.study.groups import ReportedGroups
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.version import FORMAT_VERSION
-from percogrid.nodes.store.files import read_arrow, read_parquet, write_arrow, write_parquet
-from percogrid.nodes.store.results import QUALITY_FILE
+from percogrid.nodes.store.files import read_arrow, read_parquet, write_arrow, write_counts
+from percogrid.nodes.store.results import QUALITY_FILE, accepted_rows, rows_between
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.proteins import REPORTED_FILE
 from percogrid.nodes.tasks.scoring import ROWS_FILE
-from percogrid.nodes.tasks.survey import accepted_rows, load_quality, peptide_hashes, tally_file
+from percogrid.nodes.tasks.survey import load_quality, peptide_hashes, tally_file
 
-_CELLS_FILE, _SHARED_FILE = "cells.arrow", "shared.arrow"
+_CELLS_FILE, _SHARED_FILE = "cells.part", "shared.arrow"
 
 
 @dataclass(frozen=True)
@@ -68,14 +67,14 @@ def write_peptide_runs(
             "proforma": contiguous(rows["proforma"]).take(seen.peptides),
             "run": pa.array(tallies.names).take(seen.runs),
         }
-        write_parquet(pa.table({**names, "n_psms": seen.psms.astype(np.int32)}), folder / ROWS_FILE)
+        write_counts(pa.table({**names, "n_psms": seen.psms.astype(np.int32)}), folder / ROWS_FILE)
         if sampled:
             shared = seen.shared(is_in_sample(keys, sampled), count).astype(np.int32)
             write_arrow(pa.table({"shared": shared.ravel()}), folder / _SHARED_FILE)
         if proteins is None:
             return _presence(seen.peptides, seen.runs, count)
         cells = group_cells(seen, rows["proteins"], _groups(proteins), count)
-        write_arrow(cells, folder / _CELLS_FILE)
+        write_counts(cells, folder / _CELLS_FILE)
         return {**_presence(seen.peptides, seen.runs, count), "cells": len(cells)}
 
     return stage.build(write)
@@ -92,13 +91,13 @@ def write_protein_runs(
         low, high = (accepted * at // parts * count for at in (part, part + 1))
         held: list[pa.Table] = []
         for source in counted:
-            held.append(_between(source / _CELLS_FILE, low, high - 1))
+            held.append(rows_between([source / _CELLS_FILE], low, high - 1))
             if sum(map(len, held)) > 2 * (high - low):
                 held = [merged_cells(held)]
         cells = merged_cells(held)
         owners, runs = np.divmod(to_numpy(cells["cell"]), count)
         names = {"group": groups.ids[owners], "run": pa.array(run_names).take(runs)}
-        write_parquet(pa.table({**names, **{name: cells[name] for name in GROUP_COUNTS}}), folder / ROWS_FILE)
+        write_counts(pa.table({**names, **{name: cells[name] for name in GROUP_COUNTS}}), folder / ROWS_FILE)
         return _presence(owners, runs, count)
 
     return stage.build(write)
@@ -124,7 +123,7 @@ def write_quality(stage: Stage, surveys: Sequence[Stage], counted: Sequence[Stag
 
 def _groups(proteins: Stage) -> ReportedGroups:
     table = read_parquet(proteins / ROWS_FILE, ["proteins", "group", "is_decoy", "q_value"])
-    return ReportedGroups.of(table, to_numpy(read_arrow(proteins / REPORTED_FILE)["is_reported"]), ACCEPTED_Q)
+    return ReportedGroups.of(table, ACCEPTED_Q)
 
 
 def _between(path: Path, low: int, high: int) -> pa.Table:

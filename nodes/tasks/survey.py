@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from percogrid.engine.arrays import Hashes, group_starts
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.loading.keys import peptide_keys
-from percogrid.engine.study.by_run import ACCEPTED_Q, is_accepted
+from percogrid.engine.study.by_run import is_accepted
 from percogrid.engine.study.quality import QUALITY_COLUMNS, QualityTally, RunQuality, measures_of
 from percogrid.engine.summary import RunMeasures
 from percogrid.nodes.store.files import read_arrow, write_arrow
+from percogrid.nodes.store.results import accepted_rows
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.derive import ELUTION_FILE
 from percogrid.nodes.tasks.scoring import ROWS_FILE
@@ -46,7 +46,7 @@ def survey_run(stage: Stage, parts: Sequence[Stage], derived: Stage | None, enzy
         quality, tallied = QualityTally(enzyme, q), 0
         for number, part in enumerate(parts):
             hashes = [np.zeros(0, np.uint64)]
-            for rows in accepted_rows(part / ROWS_FILE, QUALITY_COLUMNS, q):
+            for rows in filter(len, accepted_rows(part / ROWS_FILE, QUALITY_COLUMNS, q)):
                 quality.add(rows)
                 hashes.append(peptide_hashes(rows["proforma"])[is_accepted(rows)])
             keys = np.sort(np.concatenate(hashes))
@@ -64,13 +64,3 @@ def survey_run(stage: Stage, parts: Sequence[Stage], derived: Stage | None, enzy
 def load_quality(survey: Stage) -> RunQuality:
     quality: RunQuality = json.loads((survey / _QUALITY_FILE).read_bytes())
     return quality
-
-
-def accepted_rows(path: Path, columns: Sequence[str], q: float = ACCEPTED_Q) -> Iterator[pa.Table]:
-    """The accepted targets of a table's part, in at least one piece. Row groups without any are not read."""
-    wanted = [*columns, "q_value", "is_decoy"]
-    with pq.ParquetFile(path) as file:
-        yield file.schema_arrow.empty_table().select(wanted)
-        for number in range(file.num_row_groups):
-            if (kept := is_accepted(file.read_row_group(number, wanted[-2:], use_threads=False), q)).any():
-                yield file.read_row_group(number, wanted, use_threads=False).filter(kept)

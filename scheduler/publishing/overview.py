@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from percogrid.engine.plots.outliers import flag_runs
 from percogrid.engine.plots.report import render_overview
+from percogrid.engine.study.outliers import run_figures, standing_out
 from percogrid.engine.summary import RunRecord, Summary
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.results import read_summary
@@ -60,13 +60,10 @@ def overview_rows(folder: Path, outcomes: Sequence[Outcome]) -> list[Row]:
         sections[name] = [{"dataset": name, "run": "", "status": "failed", "note": note}]
         sections[name] += [_failed_run(name, *failure) for failure in outcome.failed_runs.items()]
 
-    # A run is judged beside the others of its dataset; datasets of one run, beside each other.
-    runs = {name: [row for row in rows[1:] if "spectra" in row] for name, rows in sections.items()}
-    singles = [rows[0] for rows in runs.values() if len(rows) == 1]
-    for peers in [singles, *(rows for rows in runs.values() if len(rows) > 1)]:
-        flags = flag_runs([row["spectra"] for row in peers], [row["psms_within_run_q01"] for row in peers])
-        for row, flag in zip(peers, flags, strict=True):
-            row["outlier"] = flag
+    flags = standing_out({name: run_figures(own) for name, own in summaries.items() if name not in failed})
+    for name, own in flags.items():
+        for row in sections[name][1:]:
+            row["outlier"] = "; ".join(own.get(row["run"], []))
     return [row for name in sorted(sections) for row in sections[name]]
 
 

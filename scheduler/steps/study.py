@@ -45,11 +45,12 @@ def study_runs(
     steps: Steps,
     runs: Sequence[ParsedRun],
     found: Identified,
-    proteins: Stage | None,
+    protein_rows: Sequence[Stage] | None,
     database: Stage | None,
     settings: Settings,
 ) -> Study:
-    """`proteins` holds their table, and `database` is the digested FASTA."""
+    """`database` is the digested FASTA."""
+    proteins = protein_rows[0] if protein_rows else None
     tallies, surveys = _survey(steps, runs, found, Enzyme.named((settings.proteins or ProteinSettings()).enzyme))
     accepted, parts = found.peptides.summary["accepted"]["0.01"], found.peptides.rows
     sampled = min(_PAIRED_PEPTIDES / max(accepted, 1), 1.0) if 1 < len(runs) <= _PAIRED_RUNS else 0.0
