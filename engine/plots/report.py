@@ -2,19 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import pyarrow as pa
 
-from percogrid.engine.plots.figures import LEVEL_NAMES, entrapment_figures, figures
+from percogrid.engine.plots.figures import LEVEL_NAMES, entrapment_figures
+from percogrid.engine.plots.protein_list import protein_list
+from percogrid.engine.plots.views import result_view
+from percogrid.engine.study.quality import StudyQuality
+from percogrid.engine.study.wording import NOUNS, telling_q, zeros_note
 from percogrid.engine.summary import EntrapmentCheck, Summary
 from percogrid.engine.version import VERSION
 
 ASSETS = Path(__file__).with_name("assets")
-_SCRIPTS_GO_HERE = b"<!--bokeh-->"
+_SCRIPTS_GO_HERE, _PROTEINS_GO_HERE = b"<!--bokeh-->", b"<!--proteins-->"
+_MOST_BYTES, _MOST_RUNS = 4_950_000, 800  # of a report, so that it can be mailed
+
+
+@dataclass(frozen=True)
+class Listed:
+    """The rows that a report shows."""
+
+    proteins: pa.Table | None  # the accepted groups, or else the best
+    runs_of_group: Mapping[int, int]  # how many runs have each
+    peptides: pa.Table | None  # the best, where none is accepted at 1%
 
 
 @cache
@@ -28,7 +45,8 @@ def templates() -> jinja2.Environment:
         auto_reload=False,
     )
     pages.filters["count"] = lambda value: f"{value:,}" if isinstance(value, int) else ""
-    pages.globals.update(version=VERSION, level_names=LEVEL_NAMES)
+    pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    pages.globals.update(version=VERSION, level_names=LEVEL_NAMES, nouns=NOUNS, telling_q=telling_q, zeros_note=zeros_note)
     return pages
 
 
@@ -43,14 +61,18 @@ def bokeh_scripts() -> bytes:
 
 
 def _with_plots(template: str, **values: Any) -> bytes:
-    before, _, after = (
+    before, mark, after = (
         templates().get_template(template).render(values).encode(errors="replace").partition(_SCRIPTS_GO_HERE)
     )
-    return b"".join([before, b"<script>", bokeh_scripts(), b"</script>", after])
+    return b"".join([before, b"<script>", bokeh_scripts(), b"</script>", after]) if mark else before
 
 
-def render_report(summary: Summary) -> bytes:
-    return _with_plots("report.html", summary=summary, sections=figures(summary))
+def render_report(summary: Summary, quality: StudyQuality | None, listed: Listed) -> bytes:
+    """The list of proteins takes the room that the rest leaves."""
+    page = _with_plots("report.html", listed=listed, **result_view(summary, quality, _MOST_RUNS))
+    if listed.proteins is None:
+        return page
+    return page.replace(_PROTEINS_GO_HERE, protein_list(listed.proteins, listed.runs_of_group, _MOST_BYTES - len(page)))
 
 
 def render_check(dataset: str, check: EntrapmentCheck) -> bytes:
@@ -58,5 +80,6 @@ def render_check(dataset: str, check: EntrapmentCheck) -> bytes:
     return _with_plots("check.html", dataset=dataset, check=check, figures=entrapment_figures(check))
 
 
-def render_overview(rows: list[dict[str, Any]]) -> bytes:
-    return templates().get_template("overview.html").render(rows=rows).encode(errors="replace")
+def render_overview(rows: list[dict[str, Any]], batch: dict[str, Any]) -> bytes:
+    """`batch` is what `batch_view` gives."""
+    return _with_plots("overview.html", rows=rows, **batch)

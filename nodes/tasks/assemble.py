@@ -4,23 +4,30 @@ from __future__ import annotations
 
 import json
 import shutil
-from collections.abc import Iterator, Sequence
+from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.formats.writers.tsv import write_tsv
-from percogrid.engine.plots.report import render_report
+from percogrid.engine.plots.protein_list import LISTED_COLUMNS
+from percogrid.engine.plots.report import Listed, render_report
+from percogrid.engine.study.wording import telling_q
 from percogrid.engine.summary import Summary
 from percogrid.nodes.store.disk import link_or_copy, storage_errors
+from percogrid.nodes.store.matrices import MATRICES, matrix_lines
 from percogrid.nodes.store.parts import part_name
-from percogrid.nodes.store.results import REPORT_FILE, SUMMARY_FILE
+from percogrid.nodes.store.results import REPORT_FILE, SUMMARY_FILE, accepted_rows, has_table, read_quality, table_batches, table_files
 from percogrid.nodes.store.stages import Stage, Store
 from percogrid.nodes.tasks.entrapment import check_tables
 from percogrid.nodes.tasks.scoring import ROWS_FILE
+
+_BEST_ROWS = 30  # that the report lists where none is accepted
 
 
 @dataclass(frozen=True)
@@ -63,16 +70,38 @@ def _fill(draft: Path, contents: ResultContents) -> None:
             sources |= {f"{name}.parquet/{part_name(at)}": part for at, part in enumerate(parts)}
         if contents.tsv:
             with (draft / f"{name}.tsv").open("wb") as handle:
-                write_tsv(handle, pq.read_schema(parts[0]).names, _batches(parts))
+                write_tsv(handle, pq.read_schema(parts[0]).names, table_batches(parts))
     for name, source in sources.items():
         (draft / name).parent.mkdir(exist_ok=True)
         link_or_copy(source, draft / name)
-    (draft / REPORT_FILE).write_bytes(render_report(summary))
+    for matrix in (name for name, table in MATRICES.items() if contents.tsv and table in contents.tables):
+        with (draft / f"{matrix}.tsv").open("wb") as handle:
+            handle.writelines(matrix_lines(draft, matrix, [run["name"] for run in summary["runs"]]))
+    (draft / REPORT_FILE).write_bytes(render_report(summary, read_quality(draft), _listed(draft, summary)))
     files = sorted(path.relative_to(draft).as_posix() for path in draft.rglob("*") if path.is_file())
     (draft / SUMMARY_FILE).write_text(json.dumps({**summary, "files": files}, indent=1, allow_nan=False) + "\n")
 
 
-def _batches(parts: Sequence[Path]) -> Iterator[pa.RecordBatch]:
-    for part in parts:
-        with pq.ParquetFile(part) as file:
-            yield from file.iter_batches(use_threads=False)
+def _listed(result: Path, summary: Summary) -> Listed:
+    counts, runs = summary["counts"], Counter[int]()
+    proteins = peptides = None
+    if "proteins" in counts:
+        q = telling_q(counts["proteins"])
+        proteins = _best(result, "proteins", LISTED_COLUMNS, q, _BEST_ROWS if q == 1 else None)
+    if "peptides" in counts and not counts["peptides"]["0.01"]:
+        peptides = _best(result, "peptides", ["proforma", "proteins", "run", "score", "pep"], 1, _BEST_ROWS)
+    if len(summary.get("runs", [])) > 1 and has_table(result, "protein_runs"):
+        for batch in table_batches(table_files(result, "protein_runs"), ["group"]):
+            runs.update(dict(zip(*(own.to_pylist() for own in pc.value_counts(batch["group"]).flatten()), strict=True)))
+    return Listed(proteins, runs, peptides)
+
+
+def _best(result: Path, level: str, wanted: list[str], q: float, most: int | None) -> pa.Table:
+    files = table_files(result, level)
+    stored = pq.read_schema(files[0]).names
+    columns = [name for name in wanted if name in stored]
+    # A part begins with its best rows, so for a few of them its first row group will do.
+    rows = pa.concat_tables(piece for path in files for piece in islice(accepted_rows(path, columns, q), most and 2))
+    if level == "peptides":
+        rows = rows.sort_by([("score", "descending"), ("proforma", "ascending")])
+    return rows[:most]

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import csv
 import io
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
+from urllib.parse import quote
 
 from percogrid.engine.plots.report import render_overview
+from percogrid.engine.plots.views import batch_view
 from percogrid.engine.study.outliers import run_figures, standing_out
 from percogrid.engine.summary import RunRecord, Summary
 from percogrid.nodes.store.disk import storage_errors
-from percogrid.nodes.store.results import read_summary
+from percogrid.nodes.store.results import REPORT_FILE, read_quality, read_summary
 from percogrid.scheduler.planning.datasets import OVERVIEW
 from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.publishing.output import Output
@@ -28,12 +29,19 @@ _OWN_MARKS = {"html": b'<meta name="generator" content="percogrid', "tsv": "\t".
 def write_overview(output: Output, outcomes: Sequence[Outcome]) -> None:
     """Write overview.tsv and overview.html, unless they would stay as they are."""
     with storage_errors(output.folder):
-        rows = overview_rows(output.folder, outcomes)
+        found = {path.name: own for path in output.folder.iterdir() if (own := read_summary(path)) and "runs" in own}
+        rows = overview_rows(found, outcomes)
+        failed = {outcome.dataset for outcome in outcomes if outcome.error}
+        batch = batch_view(
+            {name: summary for name, summary in found.items() if name not in failed},
+            lambda name: read_quality(output.folder / name),
+            lambda name: f"./{quote(name, safe='')}/{REPORT_FILE}",
+        )
         table = io.StringIO()
         writer = csv.DictWriter(table, COLUMNS, delimiter="\t", lineterminator="\n")
         writer.writeheader()
         writer.writerows({name: _not_a_formula(value) for name, value in row.items()} for row in rows)
-        for suffix, content in (("tsv", table.getvalue().encode()), ("html", render_overview(rows))):
+        for suffix, content in (("tsv", table.getvalue().encode()), ("html", render_overview(rows, batch))):
             path = output.folder / f"{OVERVIEW}.{suffix}"
             old = path.read_bytes() if path.is_file() else None
             if old == content:
@@ -49,10 +57,7 @@ def _not_a_formula(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value
 
 
-def overview_rows(folder: Path, outcomes: Sequence[Outcome]) -> list[Row]:
-    summaries = {
-        path.name: summary for path in folder.iterdir() if (summary := read_summary(path)) and "runs" in summary
-    }
+def overview_rows(summaries: Mapping[str, Summary], outcomes: Sequence[Outcome]) -> list[Row]:
     failed = {outcome.dataset: outcome for outcome in outcomes if outcome.error}
     sections = {name: _result_rows(name, summary) for name, summary in summaries.items() if name not in failed}
     for name, outcome in failed.items():

@@ -1,4 +1,4 @@
-// Draws the figures that figures.py describes, with BokehJS.
+// Draws the figures that figures.py and runs.py describe, with BokehJS.
 const percogridPlots = (() => {
   const COLOURS = ["#1f6fb2", "#d9730d", "#2a9161", "#9b51b5", "#c2364b", "#7a6a1f"];
   const GREY = "#7b8794";
@@ -6,9 +6,13 @@ const percogridPlots = (() => {
   const table = (data) => new Bokeh.ColumnDataSource({ data });
   const field = (name) => ({ field: name });
 
+  const ODD = "#e8a213";
+  const RUNS = JSON.parse(document.getElementById("run-data")?.textContent ?? "[]");
+  const NAMED_RUNS = 12; // an axis has room for so many names
+
   function frame(spec, options = {}) {
     const plot = Bokeh.Plotting.figure({
-      height: 300,
+      height: 260,
       sizing_mode: "stretch_width",
       tools: "box_zoom,reset,save",
       toolbar_location: "above",
@@ -34,7 +38,138 @@ const percogridPlots = (() => {
     Object.assign(plot.legend, { location, border_line_color: null, label_text_font_size: "12px" });
   }
 
+  function legendAbove(plot, items) {
+    const legend = new Bokeh.Legend({
+      items: items.map(([name, drawn]) => new Bokeh.LegendItem({ label: { value: name }, renderers: [drawn] })),
+      ...{ orientation: "horizontal", ncols: Math.min(items.length, items.some(([name]) => name.length > 9) ? 3 : 6) },
+      ...{ location: "left", border_line_color: null, label_text_font_size: "11px", padding: 0, margin: 2 },
+      ...{ glyph_width: 10, glyph_height: 10, label_height: 12, spacing: 6 },
+    });
+    plot.add_layout(legend, "above");
+  }
+
+  function wholeNumbers(axis) {
+    axis.ticker = new Bokeh.BasicTicker({ min_interval: 1, desired_num_ticks: 5 });
+  }
+
+  // Runs stand at 1, 2, 3… A few are named, by the part in which their names differ.
+  function runAxis(axis, isTurned) {
+    if (RUNS.length > NAMED_RUNS) return wholeNumbers(axis);
+    let same = 0;
+    while (RUNS.every(({ name }) => same < name.length - 8 && name[same] === RUNS[0].name[same])) same++;
+    const names = RUNS.map(({ name }) => (same ? "…" : "") + name.slice(same, same + 12) + (name.length > same + 12 ? "…" : ""));
+    axis.ticker = new Bokeh.FixedTicker({ ticks: RUNS.map((_, at) => at + 1) });
+    axis.major_label_overrides = new Map(names.map((name, at) => [at + 1, name.replaceAll(/[$\\]/g, "_")])); // or it is taken for TeX
+    axis.axis_label = "";
+    if (isTurned && RUNS.length > 3) axis.major_label_orientation = 0.8;
+  }
+
+  const span = (start, end) => new Bokeh.Range1d({ start, end });
+  const numbers = (values) => values.map((value) => value ?? NaN);
+
   const kinds = {
+    byRun(spec) {
+      const plot = frame(spec, { x_range: span(0.4, RUNS.length + 0.6) });
+      const x = RUNS.map((_, at) => at + 1);
+      const isCrowded = RUNS.length > 60;
+      const strip = { x0: field("x0"), x1: field("x1") };
+      const edges = (places) => ({ x0: places.map((at) => at - 0.5), x1: places.map((at) => at + 0.5) });
+      const odd = table(edges(x.filter((at) => RUNS[at - 1].flags)));
+      plot.vstrip({ ...strip, source: odd, fill_color: ODD, fill_alpha: 0.22, line_color: ODD, line_alpha: isCrowded ? 0.5 : 0, line_width: 2 });
+      if (spec.low) {
+        const source = table({ x, low: numbers(spec.low), high: numbers(spec.high) });
+        plot.segment({ source, x0: field("x"), x1: field("x"), y0: field("low"), y1: field("high"), line_color: HEAT[3], line_width: isCrowded ? 1 : 3 });
+      }
+      let bottom = x.map(() => 0);
+      const items = spec.series.map(({ name, values }, at) => {
+        const color = COLOURS[at % COLOURS.length];
+        if (spec.style === "dots" || (spec.style === "bars" && isCrowded)) {
+          const source = table({ x, y: numbers(values) });
+          return [name, plot.scatter(field("x"), field("y"), { source, color, size: isCrowded ? 3.5 : 8 })];
+        }
+        const source = table({ x, bottom, top: (bottom = bottom.map((under, run) => under + (values[run] ?? 0))) });
+        const bar = { x: field("x"), bottom: field("bottom"), top: field("top"), width: isCrowded ? 1 : 0.7 };
+        return [name, plot.vbar({ ...bar, source, fill_color: color, line_color: isCrowded ? color : null, line_width: 0.5 })];
+      });
+      if (!spec.low) Object.assign(plot.y_range, { start: 0, end: 1.08 * Math.max(...bottom, ...spec.series.flatMap(({ values }) => values)) });
+      if (spec.y === "% of PSMs") legendAbove(plot, items);
+      // A run answers to the pointer anywhere in its column, since one among hundreds is too thin to hit.
+      const shown = Object.fromEntries(spec.series.map(({ values }, at) => [`v${at}`, numbers(values)]));
+      const source = table({ ...edges(x), ...shown, run: RUNS.map(({ name, flags }) => (flags ? `${name}: ${flags}` : name)) });
+      const columns = plot.vstrip({ ...strip, source, fill_alpha: 0, line_alpha: 0 });
+      columns.selection_glyph = columns.nonselection_glyph = null;
+      hover(plot, [columns], [["Run", "@run"], ...spec.series.map(({ name }, at) => [name, `@v${at}{0,0.[00]}`])]);
+      plot.add_tools(new Bokeh.TapTool({ renderers: [columns] }));
+      source.selected.properties.indices.change.connect(() => {
+        if (source.selected.indices.length) location.href = RUNS[source.selected.indices[0]].link;
+      });
+      plot.xgrid.grid_line_color = null;
+      runAxis(plot.xaxis, true);
+      return plot;
+    },
+
+    pairs(spec) {
+      const count = RUNS.length;
+      const cells = Float32Array.from(atob(spec.cells), (cell, at) => (at % (count + 1) ? cell.charCodeAt(0) : NaN));
+      const known = cells.filter((cell) => cell >= 0);
+      const [low, high] = [Math.min, Math.max].map((pick) => known.reduce((a, b) => pick(a, b)));
+      const color_mapper = new Bokeh.LinearColorMapper({ palette: HEAT, low, high: Math.max(high, low + 1), nan_color: "white" });
+      const plot = frame(spec, { x_range: span(0.5, count + 0.5), y_range: span(0.5, count + 0.5) });
+      const source = table({ image: [Bokeh.require("core/util/ndarray").ndarray(cells, { dtype: "float32", shape: [count, count] })] });
+      const image = plot.image({ source, image: field("image"), x: 0.5, y: 0.5, dw: count, dh: count, color_mapper });
+      plot.add_layout(new Bokeh.ColorBar({ color_mapper, width: 10, padding: 4 }), "right");
+      hover(plot, [image], [["Runs", "$x{0} and $y{0}"], ["Shared", "@image{0}%"]]);
+      runAxis(plot.xaxis, true);
+      runAxis(plot.yaxis, false);
+      return plot;
+    },
+
+    columns(spec) {
+      const { low, high, counts } = spec;
+      const plot = frame(spec, spec.log ? { y_axis_type: "log" } : {});
+      const [width, bottom] = [(high - low) / counts.length, spec.log ? 0.5 : 0];
+      const source = table({ x: counts.map((_, at) => low + (at + 0.5) * width), top: counts.map((count) => count || NaN) });
+      const bar = { x: field("x"), top: field("top"), bottom, width: width * (counts.length > 60 ? 1 : 0.85) };
+      const bars = plot.vbar({ ...bar, source, color: COLOURS[0] });
+      hover(plot, [bars], [[spec.x, "@x{0,0.[00]}"], [spec.y, "@top{0,0}"]]);
+      plot.y_range.start = bottom;
+      if (spec.whole) wholeNumbers(plot.xaxis);
+      return plot;
+    },
+
+    classes(spec) {
+      const names = spec.counts.map(([name]) => name);
+      const plot = frame(spec, { y_range: [...names].reverse(), height: 170 });
+      const source = table({ names, counts: spec.counts.map(([, count]) => count) });
+      const bars = plot.hbar({ source, y: field("names"), right: field("counts"), height: 0.7, color: COLOURS[0] });
+      hover(plot, [bars], [[spec.title, "@names"], [spec.x, "@counts{0,0}"]]);
+      plot.x_range.start = 0;
+      plot.ygrid.grid_line_color = null;
+      return plot;
+    },
+
+    points(spec) {
+      const plot = frame(spec);
+      plot.add_layout(new Bokeh.Slope({ gradient: 1, y_intercept: 0, line_color: GREY, line_dash: "dashed" }));
+      plot.scatter(field("x"), field("y"), { source: table({ x: spec.xs, y: spec.ys }), size: 4, color: COLOURS[0], alpha: 0.5 });
+      return plot;
+    },
+
+    spectrum(spec) {
+      const plot = frame(spec, { height: 380 });
+      for (const [series, color] of [["", "#b4bdc6"], ["b", COLOURS[0]], ["y", COLOURS[4]]]) {
+        const peaks = spec.peaks.filter(([, , ion]) => ion.slice(0, 1) === series);
+        const source = table({ mz: peaks.map(([mz]) => mz), height: peaks.map(([, height]) => height), ion: peaks.map(([, , ion]) => ion) });
+        const stick = { x0: field("mz"), x1: field("mz"), y0: 0, y1: field("height") };
+        const sticks = plot.segment({ ...stick, source, line_color: color, line_width: series ? 2 : 1 });
+        hover(plot, [sticks], [["m/z", "@mz{0.0000}"], ["Ion", "@ion"]]);
+        plot.text({ source, x: field("mz"), y: field("height"), text: field("ion"), text_color: color, text_align: "center", text_font_size: "12px", y_offset: -2 });
+      }
+      Object.assign(plot.y_range, { start: 0, end: 110 });
+      if (matchMedia("(pointer: fine)").matches) plot.toolbar.active_drag = "auto";
+      return plot;
+    },
+
     lines(spec) {
       const plot = frame(spec, spec.log ? { x_axis_type: "log", y_axis_type: "log" } : {});
       let colour = 0;
@@ -109,12 +244,52 @@ const percogridPlots = (() => {
     },
   };
 
-  async function drawAll() {
-    for (const target of document.querySelectorAll("[data-figure]")) {
-      const spec = JSON.parse(target.dataset.figure);
-      await Bokeh.Plotting.show(kinds[spec.kind](spec), target);
-      target.classList.add("drawn");
+  async function draw(spec, target) {
+    const view = await Bokeh.Plotting.show(kinds[spec.kind](spec), target);
+    target.classList.add("drawn");
+    return view;
+  }
+
+  // One run's charts. The address names the run, so that other pages can lead to it.
+  const chooser = document.getElementById("run-choice");
+  const runViews = [];
+  let lastDrawing = Promise.resolve();
+
+  async function drawRun(at) {
+    const { name, flags, charts = [] } = RUNS[at];
+    const place = document.getElementById("run-charts");
+    for (const view of runViews.splice(0)) view.remove();
+    place.replaceChildren();
+    chooser.selectedIndex = at;
+    Object.assign(document.getElementById("run-flags"), { textContent: flags, hidden: !flags });
+    for (const link of document.querySelectorAll("[data-of-run]")) link.search = new URLSearchParams({ run: name });
+    const targets = charts.map(({ title }) => {
+      const figure = place.appendChild(document.createElement("figure"));
+      figure.appendChild(document.createElement("figcaption")).textContent = title;
+      return Object.assign(figure.appendChild(document.createElement("div")), { className: "chart" });
+    });
+    for (const [number, spec] of charts.entries()) {
+      targets[number].dataset.figure = "";
+      runViews.push(await draw(spec, targets[number]));
     }
+  }
+
+  function showRun() {
+    const asked = RUNS.findIndex(({ link }) => link === location.hash);
+    if (asked < 0 && runViews.length) return lastDrawing;
+    lastDrawing = lastDrawing.then(() => drawRun(asked < 0 ? Math.max(RUNS.findIndex(({ flags }) => flags), 0) : asked));
+    if (asked >= 0) document.getElementById("run").scrollIntoView();
+    return lastDrawing;
+  }
+
+  async function drawAll() {
+    const targets = [...document.querySelectorAll("[data-figure]")];
+    if (chooser) {
+      chooser.addEventListener("change", () => (location.hash = RUNS[chooser.selectedIndex].link));
+      addEventListener("hashchange", showRun);
+      await showRun();
+    }
+    for (const target of targets) await draw(JSON.parse(target.dataset.figure), target);
   }
   return { drawAll };
 })();

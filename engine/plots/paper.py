@@ -1,0 +1,139 @@
+"""The paragraph of methods that an author can paste into a paper, made from what a result says was done."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from percogrid.engine.plots.figures import Record
+from percogrid.engine.study.wording import NOUNS, telling_q
+
+_SOURCES = {
+    "Käll et al. 2007": "Käll L, Canterbury JD, Weston J, Noble WS, MacCoss MJ (2007). Semi-supervised learning for "
+    "peptide identification from shotgun proteomics datasets. Nat Methods 4, 923–925.",
+    "Bouwmeester et al. 2021": "Bouwmeester R, Gabriels R, Hulstaert N, Martens L, Degroeve S (2021). DeepLC can "
+    "predict retention times for peptides that carry as-yet unseen modifications. Nat Methods 18, 1363–1369.",
+    "Elias and Gygi 2007": "Elias JE, Gygi SP (2007). Target-decoy search strategy for increased confidence in "
+    "large-scale protein identifications by mass spectrometry. Nat Methods 4, 207–214.",
+    "Käll et al. 2008": "Käll L, Storey JD, MacCoss MJ, Noble WS (2008). Assigning significance to peptides "
+    "identified by tandem mass spectrometry using decoy databases. J Proteome Res 7, 29–34.",
+    "Keich et al. 2015": "Keich U, Kertesz-Farkas A, Noble WS (2015). Improved false discovery rate estimation "
+    "procedure for shotgun proteomics. J Proteome Res 14, 3148–3161.",
+    "Serang et al. 2010": "Serang O, MacCoss MJ, Noble WS (2010). Efficient marginalization to compute protein "
+    "posterior probabilities from shotgun mass spectrometry data. J Proteome Res 9, 5346–5357.",
+    "The et al. 2022": "The M, Samaras P, Kuster B, Wilhelm M (2022). Reanalysis of ProteomicsDB using an accurate, "
+    "sensitive, and scalable false discovery rate estimation approach for protein groups. Mol Cell Proteomics 21, "
+    "100437.",
+    "Teng et al. 2014": "Teng B, Huang T, He Z (2014). Decoy-free protein-level false discovery rate estimation. "
+    "Bioinformatics 30, 675–681.",
+}
+_FDR = {
+    "competition": "target-decoy competition (Elias and Gygi 2007)",
+    "pi0": "counting the decoys of a separate search, scaled by the share of wrong targets (Käll et al. 2008)",
+    "mix-max": "the mix-max procedure (Keich et al. 2015)",
+}
+_PEPS = {
+    "spline": "spline regression",
+    "klr": "kernel logistic regression",
+    "isotonic": "isotonic regression",
+    "ispline": "monotone spline regression",
+}
+_PROTEIN_FDR = {
+    "estimated": "from its posterior probabilities",
+    "empirical": "by counting decoy groups",
+    "decoy_free": "without decoys, by permutation (Teng et al. 2014)",
+}
+_LEARNED = {"run:RetentionSurprise": "retention time", "run:MassSurprise": "mass error", "run:ChargeError": "charge"}
+
+
+@dataclass(frozen=True)
+class Methods:
+    text: str
+    references: list[str]  # those that the text cites
+
+
+def methods_paragraph(summary: Record) -> Methods:
+    program = f"percogrid {summary['versions']['percogrid']}"
+    if "runs" in summary:
+        sentences = [*_rescoring(summary, program), *_error_rates(summary["settings"])]
+    else:
+        sentences = [f"{summary['peptides_read']:,} scored peptides were analysed with {program}."]
+    text = " ".join([*sentences, *_proteins(summary), *_outcome(summary)])
+    return Methods(text, [source for key, source in _SOURCES.items() if key in text])
+
+
+def _rescoring(summary: Record, program: str) -> Iterator[str]:
+    runs, settings = summary["runs"], summary["settings"]
+    engines = _listed(sorted({run["engine"] for run in runs if run.get("engine")}))
+    yield (
+        f"The {f'{engines} ' if engines else ''}search results of "
+        f"{'one run' if len(runs) == 1 else f'{len(runs):,} runs'} were analysed with {program} "
+        f"(preset {settings['preset']}, seed {settings['seed']})."
+    )
+    models = [summary["model"]] if summary["model"] else [run["model"] for run in runs]
+    if all(model["fallback"] for model in models):
+        score = _listed(sorted({model["best_single_feature"] for model in models}))
+        yield f"Peptide-spectrum matches (PSMs) were ranked by the best single feature ({score})."
+        return
+    trained = "trained on the dataset" if summary["model"] else "trained on each run"
+    how = "trained on an earlier dataset" if settings.get("saved_model") else f"{trained} with cross-validation"
+    yield (
+        "Peptide-spectrum matches (PSMs) were rescored by a semi-supervised linear support vector machine, as in "
+        f"Percolator (Käll et al. 2007), {how}."
+    )
+    derived = [run["derived_features"] for run in runs if run.get("derived_features")]
+    used = {name for features in derived for name in features["used"]}
+    if learned := [words for name, words in _LEARNED.items() if name in used]:
+        yield f"Added features measured how well each match's {_listed(learned)} agreed with those of its run."
+    if any(fit["predicted"] for features in derived for fit in features.get("retention", [])):
+        is_deeplc = settings["predictor"] == "deeplc"
+        predictor = "DeepLC (Bouwmeester et al. 2021)" if is_deeplc else "percogrid's built-in neural network"
+        yield f"Retention times were predicted by {predictor} and calibrated to each run."
+    tolerances = sorted({run["fragment_tolerance"] for run in runs if run["fragment_tolerance"]})
+    if tolerances and settings["reading"]["fragment_features"]:
+        yield f"Fragment ions were matched to the spectra within {_listed(tolerances)} to give further features."
+    if leaks := sorted({leak["feature"] for run in runs for leak in run.get("leaks", [])}):
+        yield f"Features that told wrong targets from decoys were left out ({', '.join(leaks)})."
+
+
+def _error_rates(settings: Record) -> Iterator[str]:
+    method = _FDR[settings["fdr"]]
+    if settings.get("all_matches") and settings["fdr"] == "competition":
+        method = "counting decoys among all matches (Elias and Gygi 2007)"
+    ratio = f", with {settings['decoy_ratio']:g} decoys per target" * (settings["decoy_ratio"] != 1)
+    yield (
+        f"For PSMs and for peptides, q-values were estimated over the whole dataset by {method}{ratio}, and "
+        f"posterior error probabilities by {_PEPS[settings['pep_method']]}."
+    )
+    if settings.get("chimeric"):
+        yield "A spectrum could keep several different peptides."
+    if kind := settings.get("fdr_groups"):
+        yield f"Further q-values were estimated within groups of matches, formed by “{kind}”."
+
+
+def _proteins(summary: Record) -> Iterator[str]:
+    if "proteins" not in summary:
+        return
+    estimate, fido = summary["proteins"]["q_value"], summary["fido"]
+    if estimate == "picked":
+        yield "Proteins were grouped, and their q-values estimated, as picked protein groups (The et al. 2022)."
+    else:
+        yield (
+            f"Proteins were inferred with Fido (Serang et al. 2010; α = {fido['alpha']:g}, β = {fido['beta']:g}, "
+            f"γ = {fido['gamma']:g}), and their q-values estimated {_PROTEIN_FDR[estimate]}."
+        )
+    if least := summary["settings"]["proteins"].get("min_peptides"):
+        yield f"A group needed at least {least} accepted peptide{'s' * (least > 1)} of its own."
+
+
+def _outcome(summary: Record) -> Iterator[str]:
+    for q in (0.01, 0.05):
+        counts = summary["counts"].items()
+        if found := [f"{own[str(q)]:,} {NOUNS[level]}" for level, own in counts if telling_q(own) == q]:
+            yield f"At a false discovery rate of {q:.0%}, {_listed(found)} were accepted."
+    if summary.get("trusted") is False:
+        yield "These error rates failed percogrid's checks, and cannot be relied on."
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

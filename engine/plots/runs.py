@@ -1,0 +1,179 @@
+"""The charts that set runs side by side, and those of each run alone. `assets/plots.js` draws them."""
+
+from __future__ import annotations
+
+import base64
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from percogrid.engine.confidence.classes import UNMODIFIED
+from percogrid.engine.plots.figures import LEVEL_NAMES, Figure, Record
+from percogrid.engine.study.quality import RunQuality, StudyQuality
+
+_MODIFICATIONS_SHOWN = 6
+_POINTS_IN_ALL = 25_000  # of observed against predicted retention; runs that stand out get more of them
+_POINTS_IF_ODD = 300
+_AXES = {"retention_time": "retention time", "scan": "scan"}
+
+
+@dataclass(frozen=True)
+class ShownRun:
+    number: int  # its place in its dataset, from 1
+    dataset: str
+    record: Record  # from the summary
+    quality: RunQuality | None
+    flags: Sequence[str]  # what sets it apart
+    page: str  # where its dataset is shown; empty on that page itself
+
+    @property
+    def name(self) -> str:
+        return str(self.record["name"])
+
+    @property
+    def link(self) -> str:
+        return f"{self.page}#run-{self.number}"
+
+    def accepted(self, level: str, q: str) -> int | None:
+        count: int | None = self.record["counts"].get(level, {}).get(q)
+        return count
+
+
+def shown_runs(
+    summary: Record, quality: StudyQuality | None, flags: Mapping[str, Sequence[str]], page: str = ""
+) -> list[ShownRun]:
+    return [
+        ShownRun(at + 1, summary["dataset"], run, quality["runs"][at] if quality else None, flags.get(run["name"], ()), page)
+        for at, run in enumerate(summary.get("runs", []))
+    ]
+
+
+def at_most(runs: Sequence[ShownRun], count: int) -> list[ShownRun]:
+    """Those that stand out, and of the others an even sample."""
+    odd = [at for at, run in enumerate(runs) if run.flags][:count]
+    usual = [at for at, run in enumerate(runs) if not run.flags]
+    room = min(count - len(odd), len(usual))
+    return [runs[at] for at in sorted(odd + [usual[step * len(usual) // room] for step in range(room)])]
+
+
+def side_by_side(runs: Sequence[ShownRun]) -> list[Figure]:
+    """A chart for each measure that any of the runs has."""
+    q = "0.01" if any(run.accepted("psms", "0.01") for run in runs) else "0.05"
+
+    def chart(title: str, unit: str, style: str, **series: Sequence[float | None]) -> Figure:
+        rows = [{"name": name, "values": values} for name, values in series.items()]
+        return {"kind": "byRun", "title": title, "x": "Run", "y": unit, "style": style, "series": rows}
+
+    def measured(part: str, value: Callable[[Any], float]) -> list[float | None]:
+        return [value(found) if (found := (run.quality or {}).get(part)) else None for run in runs]
+
+    def quantile(at: int) -> list[float | None]:
+        return measured("mass_errors", lambda errors: errors["quantiles"][at])
+
+    def shares(title: str, part: str, style: str, names: Sequence[str]) -> Figure:
+        rows = [{"name": name, "values": [_share(run.quality, part, name) for run in runs]} for name in names]
+        return {**chart(title, "% of PSMs", style), "series": rows}
+
+    identified = [round(100 * (run.accepted("psms", q) or 0) / run.record["spectra"], 1) for run in runs]
+    modifications = [name for name, _ in _totals(runs, "modifications").most_common() if name != UNMODIFIED]
+    charges = sorted(_totals(runs, "charges"))
+    charts = [
+        *(
+            chart(f"{name} by run", f"At q ≤ {q}", "bars", Accepted=[run.accepted(level, q) for run in runs])
+            for level, name in list(LEVEL_NAMES.items())[1:]
+        ),
+        chart("Spectra identified", f"% at q ≤ {q}", "bars", Identified=identified),
+        {**chart("Mass error: median and quartiles", "ppm", "dots", Median=quantile(2)), "low": quantile(1), "high": quantile(3)},
+        chart("Gap from the predicted retention", "Median, in % of the run", "dots", Gap=measured("elution", lambda fit: fit["error"])),
+        shares("Charges by run", "charges", "stack", charges if charges != ["unknown"] else []),
+        shares("Missed cleavages by run", "missed_cleavages", "stack", sorted(_totals(runs, "missed_cleavages"))),
+        shares("Modifications by run", "modifications", "dots", modifications[:_MODIFICATIONS_SHOWN]),
+    ]
+    return [chart for chart in charts if any(any(series["values"]) for series in chart["series"])]
+
+
+def _totals(runs: Sequence[ShownRun], part: str) -> Counter[str]:
+    totals = Counter[str]()
+    for run in runs:
+        totals.update(dict[str, Any](run.quality or {}).get(part))
+    return totals
+
+
+def _share(quality: Record | None, part: str, name: str) -> float | None:
+    return round(100 * quality[part].get(name, 0) / quality["psms"], 1) if quality and quality["psms"] else None
+
+
+def overlaps(summary: Record, quality: StudyQuality | None) -> list[Figure]:
+    """In how many runs the accepted rows were found, and what each pair of runs has in common."""
+    charts: list[Figure] = [
+        {
+            "kind": "columns",
+            "title": f"{LEVEL_NAMES[level]}, by the runs that have them",
+            "x": "Found in so many runs",
+            "y": LEVEL_NAMES[level],
+            "low": 0.5,
+            "high": len(counts) + 0.5,
+            "counts": counts,
+            "whole": True,
+            "log": len(counts) > 20,  # the few that many runs have would vanish beside those of one run
+        }
+        for level, counts in summary.get("overlap", {}).items()
+        if any(counts)
+    ]
+    if charts and quality and quality["shared"] and len(quality["shared"]) > 2:
+        both = np.array(quality["shared"])
+        either = np.maximum(both.diagonal()[:, None] + both.diagonal() - both, 1)
+        cells = base64.b64encode(np.rint(100 * both / either).astype(np.uint8).tobytes()).decode()
+        title = "Peptides that two runs share, in % of all that they have"
+        charts.append({"kind": "pairs", "title": title, "x": "Run", "y": "Run", "cells": cells})
+    return charts
+
+
+def run_data(runs: Sequence[ShownRun], with_charts: bool) -> list[dict[str, Any]]:
+    """What the page's script knows of each run."""
+    odd = sum(bool(run.flags) for run in runs)
+    points = _POINTS_IN_ALL // max(len(runs), 1)
+    points_if_odd = max(points, min(_POINTS_IF_ODD, _POINTS_IN_ALL // max(2 * odd, 1)))
+    return [
+        {"name": run.name, "link": run.link, "flags": ", ".join(run.flags)}
+        | ({"charts": _alone(run.quality, points_if_odd if run.flags else points)} if with_charts and run.quality else {})
+        for run in runs
+    ]
+
+
+def _alone(quality: RunQuality, points: int) -> list[Figure]:
+    charts: list[Figure] = []
+    if timeline := quality["timeline"]:
+        axis = _AXES.get(timeline["column"], "time").capitalize()
+        charts.append(_columns("PSMs along the run", axis, timeline))
+    if errors := quality["mass_errors"]:
+        charts.append(_columns("Mass error", "ppm", errors))
+    if elution := quality["elution"]:
+        axis, step = _AXES.get(elution["column"], "time"), -(-len(elution["observed"]) // points)
+        charts.append(
+            {
+                "kind": "points",
+                "title": "Observed against predicted retention",
+                "x": f"Predicted {axis}",
+                "y": f"Observed {axis}",
+                "xs": elution["expected"][::step],
+                "ys": elution["observed"][::step],
+            }
+        )
+    modifications = dict(list(quality["modifications"].items())[:_MODIFICATIONS_SHOWN])
+    for title, counts in (
+        ("Charges", quality["charges"]),
+        ("Missed cleavages", quality["missed_cleavages"]),
+        ("Modifications", modifications),
+    ):
+        if set(counts) - {"unknown"}:
+            charts.append({"kind": "classes", "title": title, "x": "PSMs", "counts": list(counts.items())})
+    return charts
+
+
+def _columns(title: str, axis: str, histogram: Record) -> Figure:
+    bins = {name: histogram[name] for name in ("low", "high", "counts")}
+    return {"kind": "columns", "title": title, "x": axis, "y": "PSMs", **bins}

@@ -1,0 +1,57 @@
+"""The values behind the parts that the report, the overview and the dashboard share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from percogrid.engine.plots.figures import Record, figures
+from percogrid.engine.plots.paper import methods_paragraph
+from percogrid.engine.plots.runs import at_most, overlaps, run_data, shown_runs, side_by_side
+from percogrid.engine.study.outliers import run_figures, standing_out
+from percogrid.engine.study.quality import StudyQuality
+from percogrid.engine.study.wording import gain_note
+
+
+def result_view(
+    summary: Record,
+    quality: StudyQuality | None,
+    most_runs: int | None = None,
+    beside_others: Mapping[str, Sequence[str]] | None = None,
+) -> dict[str, Any]:
+    """For result.html. `beside_others` is what sets a single run apart from the other datasets of its job."""
+    flags = beside_others or standing_out({"": run_figures(summary)})[""]
+    every = shown_runs(summary, quality, flags)
+    runs = at_most(every, most_runs or len(every))
+    return {
+        "summary": summary,
+        "sections": figures(summary),
+        "gain": gain_note(summary),
+        "methods": methods_paragraph(summary),
+        "runs": runs,
+        "odd_runs": [run for run in every if run.flags],
+        "run_data": run_data(runs, with_charts=True),
+        "run_charts": side_by_side(runs) if len(runs) > 1 else [],
+        "overlaps": overlaps(summary, quality) if len(every) > 1 and runs == every else [],
+    }
+
+
+def batch_view(
+    summaries: Mapping[str, Record], quality_of: Callable[[str], StudyQuality | None], page_of: Callable[[str], str]
+) -> dict[str, Any]:
+    """For batch.html: the runs of several datasets. Both functions take a dataset's name."""
+    flags = standing_out({name: run_figures(summary) for name, summary in summaries.items()})
+    has_charts = sum(len(summary["runs"]) for summary in summaries.values()) > 1
+    runs = [
+        run
+        for name, summary in sorted(summaries.items())
+        for run in shown_runs(summary, quality_of(name) if has_charts else None, flags[name], page_of(name))
+    ]
+    return {
+        "summaries": dict(sorted(summaries.items())),
+        "page_of": page_of,
+        "runs": runs,
+        "odd_runs": [run for run in runs if run.flags],
+        "run_data": run_data(runs, with_charts=False),
+        "run_charts": side_by_side(runs) if has_charts else [],
+    }

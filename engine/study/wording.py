@@ -1,0 +1,62 @@
+"""What a result comes to, in words that the commands and the pages share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from percogrid.engine.summary import Counts
+
+NOUNS = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
+
+_RUNS_NAMED = 10
+
+
+def telling_q(accepted: Counts) -> float:
+    """The strictest threshold at which there is anything to see; 1 stands for the best rows, whatever their error."""
+    return next((float(q) for q in ("0.01", "0.05") if accepted.get(q)), 1.0)
+
+
+def zeros_note(counts: Mapping[str, Counts]) -> str | None:
+    """Why a count at 1% is 0. `counts` are those of a summary."""
+    if not (empty := {level: accepted["0.05"] for level, accepted in counts.items() if not accepted["0.01"]}):
+        return None
+    if not any(accepted["0.05"] for accepted in counts.values()):
+        return "Nothing reaches q <= 0.05: the search found too few matches to show even 5%, or none."
+    found = ", ".join(f"{count:,} {NOUNS[level]}" for level, count in empty.items())
+    return f"A 0 here means too few to show 1%, which takes about 100 discoveries. At q <= 0.05: {found}."
+
+
+def gain_note(summary: Mapping[str, Any]) -> str | None:
+    """The dataset's counts against those of the engine's best score alone."""
+    if "psms" not in summary or (q := telling_q(summary["counts"]["psms"])) == 1:
+        return None
+    best = (summary.get("model") or {}).get("best_single_feature")
+    alone = f"the search engine's best score{f' ({best})' if best else ''} alone"
+    changes = []
+    for level in ("psms", "peptides"):
+        if not (raw := summary[level].get("raw_score")):
+            return None
+        changes.append((summary["counts"][level][str(q)], raw["accepted"][str(q)], NOUNS[level]))
+    if all(ours == theirs for ours, theirs, _ in changes):
+        return f"At {q:.0%} FDR, rescoring finds no more than {alone}."
+    theirs_alone = " and ".join(f"{theirs:,} {noun}" for _, theirs, noun in changes)
+    gains = " and ".join(_change(*change) for change in changes)
+    return f"At {q:.0%} FDR, rescoring finds {gains} than {alone}, which finds {theirs_alone}."
+
+
+def _change(ours: int, theirs: int, noun: str) -> str:
+    gap = abs(ours - theirs)
+    size = f"{gap / theirs:.0%}" if theirs >= 100 and gap >= theirs / 100 else f"{gap:,}" if gap else "no"
+    return f"{size} {'fewer' if ours < theirs else 'more'} {noun}"
+
+
+def outlier_lines(flags: Mapping[str, Mapping[str, Sequence[str]]]) -> list[str]:
+    """For a terminal, from what `standing_out` gives."""
+    lines = [
+        f"Stands out: run {run}{f' of {dataset}' if len(flags) > 1 and run != dataset else ''}: {', '.join(words)}."
+        for dataset, runs in sorted(flags.items())
+        for run, words in runs.items()
+    ]
+    more = len(lines) - _RUNS_NAMED
+    return lines[:_RUNS_NAMED] + [f"{more:,} more runs stand out; the overview names them."] * (more > 0)
