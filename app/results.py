@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from percogrid.engine.errors import InputError
+from percogrid.engine.study.by_run import is_accepted
 from percogrid.engine.version import FORMAT_VERSION
-from percogrid.nodes.store.results import REPORT_FILE, read_summary, table_files
+from percogrid.nodes.store.matrices import matrix_pieces
+from percogrid.nodes.store.results import REPORT_FILE, read_summary, table_batches, table_files
 
 
 @dataclass(frozen=True)
@@ -58,15 +59,30 @@ class Result:
         """The protein groups; with `q`, only the targets at or under that q-value."""
         return self._table("proteins", q, columns)
 
+    @property
+    def runs(self) -> list[str]:
+        return [run["name"] for run in self.summary.get("runs", [])]
+
+    def peptide_runs(self) -> pa.Table:
+        """The target PSMs at q ≤ 0.01 of each peptide at q ≤ 0.01, with a row for each run that has any."""
+        return self._table("peptide_runs", None, None)
+
+    def protein_runs(self) -> pa.Table:
+        """The same for each accepted protein group, with its peptides. `group` is that of `proteins()`."""
+        return self._table("protein_runs", None, None)
+
+    def peptide_matrix(self) -> pa.Table:
+        """A row for each accepted peptide, and a column of PSMs for each run."""
+        return pa.concat_tables(matrix_pieces(self.path, "peptide_matrix", self.runs))
+
+    def protein_matrix(self, value: str = "n_psms") -> pa.Table:
+        """A row for each accepted group, and a column for each run. `value` is any count of `protein_runs()`."""
+        return pa.concat_tables(matrix_pieces(self.path, "protein_matrix", self.runs, value))
+
     def batches(self, level: str, q: float | None = None) -> Iterator[pa.RecordBatch]:
         """A table of any size, a piece at a time."""
-        for path in self.files(level):
-            with pq.ParquetFile(path) as file:
-                for batch in file.iter_batches(use_threads=False):
-                    is_accepted = pc.and_(
-                        pc.invert(batch["is_decoy"]), pc.less_equal(batch["q_value"], 1.0 if q is None else q)
-                    )
-                    yield batch if q is None else batch.filter(is_accepted)
+        for batch in table_batches(self.files(level)):
+            yield batch if q is None else batch.filter(is_accepted(batch, q))
 
     def rows(self, level: str, q: float | None = None) -> Iterator[dict[str, Any]]:
         return (row for batch in self.batches(level, q) for row in batch.to_pylist())

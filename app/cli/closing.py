@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING
 import click
 
 from percogrid.engine.errors import InputError, PercogridError
+from percogrid.engine.study.wording import gain_note, outlier_lines, zeros_note
 
 if TYPE_CHECKING:
     from percogrid.results import JobResult, Result
 
 LEVELS = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
+_GROUPS_SHOWN = 12
 
 
 def shown(path: Path) -> Path:
@@ -68,16 +70,31 @@ def print_counts(results: Sequence[Result]) -> None:
         for name, found in results[0].summary.get("psms", {}).get("baselines", {}).items():
             rows.append([f"  by Mascot's {name}", f"{found['accepted']['0.01']:,}", *[""] * (len(levels) - 1)])
     print_table(rows)
+    if len(results) == 1 and results[0].trusted and (gain := gain_note(results[0].summary)):
+        click.echo(gain)
+    _print_outliers(results)
     for result in results:
-        _explain_zeros(result)
+        _print_groups(result)
+        if note := zeros_note(result.summary["counts"]):
+            click.echo(f"{result.name}: {note} The report lists the best rows.")
         if result.summary.get("entrapment", {}).get("holds"):
             click.echo(f"{result.name}: {result.summary['entrapment']['verdict']}")
     if len(results) == 1:
         click.echo(f"Results:  {shown(results[0].path)}\nReport:   {shown(results[0].report)}")
 
 
-def _explain_zeros(result: Result) -> None:
-    """Counting decoys needs 100 discoveries to show 1%, so a small search can have none there and many at 5%."""
-    counts = result.summary["counts"]
-    if found := [f"{LEVELS[level]} {n['0.05']:,}" for level, n in counts.items() if n["0.05"] and not n["0.01"]]:
-        click.echo(f"{result.name}: too few to show 1%. At q <= 0.05: {', '.join(found)}.")
+def _print_outliers(results: Sequence[Result]) -> None:
+    from percogrid.engine.study.outliers import run_figures, standing_out
+
+    for line in outlier_lines(standing_out({result.name: run_figures(result.summary) for result in results})):
+        click.echo(line)
+
+
+def _print_groups(result: Result) -> None:
+    """What each group of --fdr-groups accepts by its own q-values, from the largest."""
+    levels = [result.summary.get(level, {}).get("groups", []) for level in ("psms", "peptides")]
+    psms, peptides = ({group["name"]: f"{group['accepted']['0.01']:,}" for group in own} for own in levels)
+    if rows := [[f"  {name}", count, peptides.get(name, "")] for name, count in psms.items()]:
+        print_table([[f"{result.name}, at group_q_value <= 0.01", "PSMs", "Peptides"], *rows[:_GROUPS_SHOWN]])
+    if len(rows) > _GROUPS_SHOWN:
+        click.echo(f"  and {len(rows) - _GROUPS_SHOWN:,} more groups, which summary.json lists")

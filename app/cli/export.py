@@ -9,13 +9,17 @@ import click
 from percogrid.cli.errors import guarded
 from percogrid.cli.progress import logging_to_terminal
 
-_FORMATS = ["tsv", "mzid", "mztab", "pepxml", "flashlfq"]
+_FORMATS = ["tsv", "mzid", "mztab", "pepxml", "flashlfq", "matrices"]
 
 
 @click.command(short_help="Write a result as TSV, mzIdentML, mzTab, pepXML or for FlashLFQ.")
 @click.argument("result")
 @click.option(
-    "-o", "--output", required=True, metavar="PATH", help="A .mzid, .mzTab or .pep.xml file, or a folder for TSV."
+    "-o",
+    "--output",
+    required=True,
+    metavar="PATH",
+    help="A .mzid, .mzTab or .pep.xml file, or a folder for TSV and matrices.",
 )
 @click.option("--format", type=click.Choice(_FORMATS, False), help="By default from the output's name.")
 @click.option("--q", type=click.FloatRange(0, 1), metavar="Q", help="Only the targets at or under this q-value.")

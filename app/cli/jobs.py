@@ -14,6 +14,7 @@ from percogrid.cli.config import config_option
 from percogrid.cli.errors import FAILED, INTERRUPTED, guarded
 from percogrid.client import Client, Record
 from percogrid.engine.errors import UsageError
+from percogrid.engine.study.wording import outlier_lines, zeros_note
 
 server_options = shared.together(
     click.option(
@@ -158,7 +159,13 @@ def _show_queue(jobs: list[Record], client: Client) -> None:
     row = "{:>6}  {:<9}  {:<25}  {:<12}  {}".format
     click.echo(row("Job", "State", "Submitted", "Owner", "Description"))
     for job in jobs:
-        notes = ["[not trusted]" if job.get("warning") else "", job["description"], job.get("status")]
+        odd = sum(len(dataset.get("outliers", ())) for dataset in job["datasets"])
+        notes = [
+            "[not trusted]" if job.get("warning") else "",
+            f"[{odd} standing out]" if odd else "",
+            job["description"],
+            job.get("status"),
+        ]
         owner = job["owner"] or job.get("submitter", "")
         click.echo(_printable(row(job["id"], _phase(job), job["submitted"], owner, "  ".join(filter(None, notes)))))
     with suppress(UsageError):  # a server of the first release does not tell
@@ -201,6 +208,14 @@ def _show(job: Record) -> None:
     if finished := [dataset for dataset in job["datasets"] if dataset["counts"]]:
         rows = [[dataset["name"], *(f"{count:,}" for count in dataset["counts"].values())] for dataset in finished]
         print_table([["Targets at q <= 0.01", *(LEVELS[level] for level in finished[0]["counts"])], *rows])
+        for dataset in (dataset for dataset in finished if "counts_q05" in dataset):  # the first release lacks them
+            counts = {
+                level: {"0.01": n, "0.05": dataset["counts_q05"][level]} for level, n in dataset["counts"].items()
+            }
+            if note := zeros_note(counts):
+                click.echo(_printable(f"{dataset['name']}: {note} The dataset's page leads to the best rows."))
+        for line in outlier_lines({dataset["name"]: dataset.get("outliers", {}) for dataset in finished}):
+            click.echo(_printable(line))
         click.echo(f"Results: {job['output']}")
     errors = [f"run {run['run']!r} failed: {run['error']}" for run in job["runs"] if run["error"]]
     for error in errors or filter(None, [job["error"]]):

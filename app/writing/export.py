@@ -20,13 +20,15 @@ from percogrid.engine.formats.writers.pepxml import pepxml_lines
 from percogrid.engine.formats.writers.records import Database, Study
 from percogrid.engine.formats.writers.tsv import write_tsv
 from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.nodes.store.matrices import MATRICES, matrix_lines
+from percogrid.nodes.store.results import has_table
 from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.plan import PathLike
 from percogrid.writing import identifications as needs
 from percogrid.writing.destinations import check_destinations, destination, write_text
 from percogrid.writing.identifications import Demands, Gatherer, TimeUnit
 
-ExportFormat = Literal["tsv", "mzid", "mztab", "pepxml", "flashlfq"]
+ExportFormat = Literal["tsv", "mzid", "mztab", "pepxml", "flashlfq", "matrices"]
 
 log = logging.getLogger("percogrid")
 
@@ -55,6 +57,7 @@ def export(
 ) -> list[Path]:
     """Write a result as mzIdentML, mzTab, pepXML, a table for FlashLFQ, or a folder of TSV. Returns the files.
 
+    The format `matrices` is a folder with the accepted peptides and proteins by run, as long and as wide tables.
     By default the format goes by the name of `output`. With `q`, only the targets accepted there are written;
     for FlashLFQ it is 0.01 unless given. `spectra` is the spectrum file that was searched or a folder of them,
     and `fasta` the database. `time_unit` is that of retention times whose input does not state it.
@@ -67,6 +70,12 @@ def export(
     sources = [Path(source) for source in (spectra, fasta) if source]
     if missing := [source for source in sources if not source.exists()]:
         raise UsageError(f"{missing[0]}: does not exist")
+    if chosen == "matrices":
+        if sources or time_unit or q not in (None, _USUAL_Q):
+            raise UsageError(
+                "the matrices count matches at q <= 0.01, and take no --q, --spectra, --fasta or --time-unit"
+            )
+        return _export_matrices(opened, path, overwrite)
     if chosen == "tsv":
         if sources or time_unit:
             raise UsageError(
@@ -120,6 +129,19 @@ def _export_tables(result: Result, path: Path, q: float | None, overwrite: bool)
     for level, file in paths.items():
         with destination(file) as handle:
             write_tsv(handle, result.columns(level), result.batches(level, q))
+    return list(paths.values())
+
+
+def _export_matrices(result: Result, folder: Path, overwrite: bool) -> list[Path]:
+    result.files("peptide_runs")  # which raises if there is none
+    tables = {matrix: table for matrix, table in MATRICES.items() if has_table(result.path, table)}
+    paths = {name: folder / f"{name}.tsv" for pair in tables.items() for name in pair}
+    check_destinations(paths.values(), [], overwrite)
+    for matrix, table in tables.items():
+        with destination(paths[matrix]) as handle:
+            handle.writelines(matrix_lines(result.path, matrix, result.runs))
+        with destination(paths[table]) as handle:
+            write_tsv(handle, result.columns(table), result.batches(table))
     return list(paths.values())
 
 

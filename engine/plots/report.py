@@ -46,7 +46,9 @@ def templates() -> jinja2.Environment:
     )
     pages.filters["count"] = lambda value: f"{value:,}" if isinstance(value, int) else ""
     pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    pages.globals.update(version=VERSION, level_names=LEVEL_NAMES, nouns=NOUNS, telling_q=telling_q, zeros_note=zeros_note)
+    pages.globals.update(
+        version=VERSION, level_names=LEVEL_NAMES, nouns=NOUNS, telling_q=telling_q, zeros_note=zeros_note
+    )
     return pages
 
 

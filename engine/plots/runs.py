@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
@@ -22,7 +23,6 @@ _AXES = {"retention_time": "retention time", "scan": "scan"}
 
 @dataclass(frozen=True)
 class ShownRun:
-    number: int  # its place in its dataset, from 1
     dataset: str
     record: Record  # from the summary
     quality: RunQuality | None
@@ -35,7 +35,7 @@ class ShownRun:
 
     @property
     def link(self) -> str:
-        return f"{self.page}#run-{self.number}"
+        return f"{self.page}#run={quote(self.name, safe='')}"
 
     def accepted(self, level: str, q: str) -> int | None:
         count: int | None = self.record["counts"].get(level, {}).get(q)
@@ -46,7 +46,7 @@ def shown_runs(
     summary: Record, quality: StudyQuality | None, flags: Mapping[str, Sequence[str]], page: str = ""
 ) -> list[ShownRun]:
     return [
-        ShownRun(at + 1, summary["dataset"], run, quality["runs"][at] if quality else None, flags.get(run["name"], ()), page)
+        ShownRun(summary["dataset"], run, quality["runs"][at] if quality else None, flags.get(run["name"], ()), page)
         for at, run in enumerate(summary.get("runs", []))
     ]
 
@@ -86,8 +86,17 @@ def side_by_side(runs: Sequence[ShownRun]) -> list[Figure]:
             for level, name in list(LEVEL_NAMES.items())[1:]
         ),
         chart("Spectra identified", f"% at q ≤ {q}", "bars", Identified=identified),
-        {**chart("Mass error: median and quartiles", "ppm", "dots", Median=quantile(2)), "low": quantile(1), "high": quantile(3)},
-        chart("Gap from the predicted retention", "Median, in % of the run", "dots", Gap=measured("elution", lambda fit: fit["error"])),
+        {
+            **chart("Mass error: median and quartiles", "ppm", "dots", Median=quantile(2)),
+            "low": quantile(1),
+            "high": quantile(3),
+        },
+        chart(
+            "Gap from the predicted retention",
+            "Median, in % of the run",
+            "dots",
+            Gap=measured("elution", lambda fit: fit["error"]),
+        ),
         shares("Charges by run", "charges", "stack", charges if charges != ["unknown"] else []),
         shares("Missed cleavages by run", "missed_cleavages", "stack", sorted(_totals(runs, "missed_cleavages"))),
         shares("Modifications by run", "modifications", "dots", modifications[:_MODIFICATIONS_SHOWN]),
@@ -138,8 +147,12 @@ def run_data(runs: Sequence[ShownRun], with_charts: bool) -> list[dict[str, Any]
     points = _POINTS_IN_ALL // max(len(runs), 1)
     points_if_odd = max(points, min(_POINTS_IF_ODD, _POINTS_IN_ALL // max(2 * odd, 1)))
     return [
-        {"name": run.name, "link": run.link, "flags": ", ".join(run.flags)}
-        | ({"charts": _alone(run.quality, points_if_odd if run.flags else points)} if with_charts and run.quality else {})
+        {"name": run.name, "page": run.page, "flags": ", ".join(run.flags)}
+        | (
+            {"charts": _alone(run.quality, points_if_odd if run.flags else points)}
+            if with_charts and run.quality
+            else {}
+        )
         for run in runs
     ]
 

@@ -34,7 +34,8 @@ def table_files(result: Path, level: str) -> list[Path]:
     """The Parquet files of a table, which is one file or a folder of parts."""
     path = result / f"{level}.parquet"
     if not (files := [path] if path.is_file() else sorted(path.glob("part-*.parquet"))):
-        raise InputError.at(result, f"this result has no table of {level}")
+        remedy = "; `percogrid run` of this release writes it" * (level == "peptide_runs")
+        raise InputError.at(result, f"this result has no table of {level}{remedy}")
     return files
 
 

@@ -22,7 +22,15 @@ from percogrid.engine.summary import Summary
 from percogrid.nodes.store.disk import link_or_copy, storage_errors
 from percogrid.nodes.store.matrices import MATRICES, matrix_lines
 from percogrid.nodes.store.parts import part_name
-from percogrid.nodes.store.results import REPORT_FILE, SUMMARY_FILE, accepted_rows, has_table, read_quality, table_batches, table_files
+from percogrid.nodes.store.results import (
+    REPORT_FILE,
+    SUMMARY_FILE,
+    accepted_rows,
+    has_table,
+    read_quality,
+    table_batches,
+    table_files,
+)
 from percogrid.nodes.store.stages import Stage, Store
 from percogrid.nodes.tasks.entrapment import check_tables
 from percogrid.nodes.tasks.scoring import ROWS_FILE

@@ -113,6 +113,15 @@ class JobDatabase(SqliteStore):
                 db.execute("INSERT INTO runs VALUES (?,?,?,?,?)", [job, dataset["name"], run, state, _storable(error)])
                 self._note("run", job, f"{dataset['name']}/{run}", state, error)
 
+    def note_outliers(self, job: int, flags: dict[str, dict[str, list[str]]]) -> None:
+        """What sets runs apart, by dataset, where that is known only once all datasets have ended."""
+        with self.transaction() as db:
+            for (known,) in db.execute("SELECT datasets FROM jobs WHERE id = ?", [job]).fetchall():
+                datasets = [
+                    one | {"outliers": flags[one["name"]]} if one["name"] in flags else one for one in json.loads(known)
+                ]
+                db.execute("UPDATE jobs SET datasets = ? WHERE id = ?", [json.dumps(datasets), job])
+
     def delete(self, job: Record, actor: str) -> None:
         """The log keeps what happened to the job, though not to each of its runs. Its number is never used again."""
         with self.transaction() as db:

@@ -20,7 +20,9 @@ _SPANS = {
     "Writing PSMs": (0.84, 0.9),
     "Writing peptides": (0.9, 0.92),
     "Collecting evidence": (0.92, 0.94),
-    "Searching Fido's grid": (0.94, 0.97),
+    "Searching Fido's grid": (0.94, 0.95),
+    "Judging each run": (0.95, 0.97),
+    "Indexing for search": (0.97, 0.98),
     "Writing the report": (0.98, 0.99),
 }
 _LEAST_SHARE, _LEAST_SECONDS = 0.03, 1  # before that, a time left would be a guess

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from percogrid.engine.errors import PercogridError, StorageError
+from percogrid.engine.study.outliers import Figures, run_figures, standing_out
 from percogrid.nodes.process.storage import witnesses
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.results import read_summary
@@ -37,6 +38,7 @@ class RunningJob:
         self._runner: Runner | None = None
         self._inputs: list[str] = []
         self._has_doubts = False
+        self._single_runs: dict[str, list[Figures]] = {}  # of datasets that have one, and are judged beside each other
 
     def run(self) -> str | None:
         """Why the job failed, if it did. Raises Cancelled, or StorageError."""
@@ -53,6 +55,8 @@ class RunningJob:
         except Exception as failure:
             log.debug("Job %d failed", number, exc_info=True)
             return str(failure) if isinstance(failure, PercogridError) else f"unexpected {failure!r}"
+        if flags := {name: own for name, own in standing_out(self._single_runs).items() if own}:
+            self._database.note_outliers(number, flags)
         runs = self._database.runs(number)
         if errors := [run["error"] for run in runs if run["error"]]:
             return f"{len(errors)} of {len(runs)} run(s) failed. The first: {errors[0]}"
@@ -86,9 +90,13 @@ class RunningJob:
             "error": done.error,
             "complete": summary.get("complete", False),
             "counts": {level: accepted["0.01"] for level, accepted in summary.get("counts", {}).items()},
+            "counts_q05": {level: accepted["0.05"] for level, accepted in summary.get("counts", {}).items()},
+            "outliers": {run["name"]: run["outlier"] for run in summary.get("runs", []) if run["outlier"]},
             "trusted": summary.get("trusted"),
             "doubts": summary.get("doubts", []),
         }
+        if len(figures := run_figures(summary)) == 1:
+            self._single_runs[done.dataset] = figures
         self._has_doubts |= record["trusted"] is False
         runs = next(dataset.runs for dataset in plan.datasets if dataset.name == done.dataset)
         errors = {run.name: done.failed_runs.get(run.name) or done.error for run in runs}

@@ -4,7 +4,6 @@ import pytest
 
 import percogrid
 from percogrid import Settings, UsageError
-from percogrid.engine.plots.outliers import flag_runs
 from support import assert_same_tables, read_rows, write_rows
 
 
@@ -70,7 +69,3 @@ def test_the_overview_has_every_dataset_and_run_and_flags_an_outlier(runs, tmp_p
     ]
     assert [name for name, row in rows.items() if "few spectra" in row["outlier"]] == ["sim0003"]
     assert int(rows[""]["psms_q01"]) == sum(int(rows[path.stem]["psms_q01"]) for path in runs)
-
-
-def test_only_a_run_far_from_its_peers_is_flagged():
-    assert flag_runs([10_000] * 5, [4000, 4010, 3500, 4005, 500]) == ["", "", "", "", "low identification rate"]

@@ -14,7 +14,7 @@ from percogrid.engine.formats.text.lines import first_bytes, starts_as_xml
 
 SpectraFormat = Literal["mzml", "mgf", "ms2"]
 
-_SAME_MASS, _MAX_MASS_GAP = 0.05, 4.5  # Da; engines correct the isotope that was picked
+_SAME_MASS, MAX_MASS_GAP = 0.05, 4.5  # Da; engines correct the isotope that was picked
 
 
 class Sought(NamedTuple):
@@ -45,12 +45,14 @@ class Precursor:
         return (self.mz - PROTON) * self.charge_for(sought) - (sought.mass or float("nan"))
 
 
+def spectra_format(path: Path) -> SpectraFormat:
+    return "mzml" if starts_as_xml(path) else "mgf" if b"BEGIN IONS" in first_bytes(path).upper() else "ms2"
+
+
 class Precursors:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.format: SpectraFormat = (
-            "mzml" if starts_as_xml(path) else "mgf" if b"BEGIN IONS" in first_bytes(path).upper() else "ms2"
-        )
+        self.format = spectra_format(path)
         self.spectra: list[Precursor] = []
         for at, one in enumerate(read_spectra(path)):
             if one.level > 1 and one.precursor_mz > 0:
@@ -76,12 +78,12 @@ class Precursors:
 
         def merit(way: list[Precursor | None]) -> tuple[int, int]:
             gaps = [abs(one.gap(match)) for one, match in zip(way, matches, strict=True) if one]
-            near = [gap for gap in gaps if gap < _MAX_MASS_GAP]
+            near = [gap for gap in gaps if gap < MAX_MASS_GAP]
             return len(near) + sum(abs(gap - round(gap) * ISOTOPE) < _SAME_MASS for gap in near), len(gaps)
 
         best = max(ways, key=merit)
         found = [
-            one if one and abs(one.gap(match)) < _MAX_MASS_GAP else None
+            one if one and abs(one.gap(match)) < MAX_MASS_GAP else None
             for one, match in zip(best, matches, strict=True)
         ]
         if 2 * (count := sum(map(bool, found))) < len(matches):

@@ -8,6 +8,7 @@ const percogridPlots = (() => {
 
   const ODD = "#e8a213";
   const RUNS = JSON.parse(document.getElementById("run-data")?.textContent ?? "[]");
+  const linkTo = ({ page, name }) => `${page}#run=${encodeURIComponent(name)}`;
   const NAMED_RUNS = 12; // an axis has room for so many names
 
   function frame(spec, options = {}) {
@@ -101,7 +102,7 @@ const percogridPlots = (() => {
       hover(plot, [columns], [["Run", "@run"], ...spec.series.map(({ name }, at) => [name, `@v${at}{0,0.[00]}`])]);
       plot.add_tools(new Bokeh.TapTool({ renderers: [columns] }));
       source.selected.properties.indices.change.connect(() => {
-        if (source.selected.indices.length) location.href = RUNS[source.selected.indices[0]].link;
+        if (source.selected.indices.length) location.href = linkTo(RUNS[source.selected.indices[0]]);
       });
       plot.xgrid.grid_line_color = null;
       runAxis(plot.xaxis, true);
@@ -275,7 +276,7 @@ const percogridPlots = (() => {
   }
 
   function showRun() {
-    const asked = RUNS.findIndex(({ link }) => link === location.hash);
+    const asked = RUNS.findIndex(({ name }) => name === new URLSearchParams(location.hash.slice(1)).get("run"));
     if (asked < 0 && runViews.length) return lastDrawing;
     lastDrawing = lastDrawing.then(() => drawRun(asked < 0 ? Math.max(RUNS.findIndex(({ flags }) => flags), 0) : asked));
     if (asked >= 0) document.getElementById("run").scrollIntoView();
@@ -285,7 +286,7 @@ const percogridPlots = (() => {
   async function drawAll() {
     const targets = [...document.querySelectorAll("[data-figure]")];
     if (chooser) {
-      chooser.addEventListener("change", () => (location.hash = RUNS[chooser.selectedIndex].link));
+      chooser.addEventListener("change", () => (location.hash = linkTo(RUNS[chooser.selectedIndex])));
       addEventListener("hashchange", showRun);
       await showRun();
     }

@@ -14,7 +14,7 @@ from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import JobRequest
 from percogrid.scheduler.service.web.access import Caller
 from percogrid.scheduler.service.web.browse import Query
-from percogrid.scheduler.service.web.datasets import Level, ServedDataset, as_parquet, for_spreadsheets
+from percogrid.scheduler.service.web.datasets import Level, ServedDataset, TableByRun, as_parquet, for_spreadsheets
 
 JobId = Annotated[int, Path(ge=1, lt=2**63)]
 Offset = Annotated[int, Parameter(ge=0, lt=2**63)]
@@ -26,11 +26,21 @@ State = Literal["queued", "running", "done", "failed", "cancelled"]
 def _query(
     q: Annotated[float, Parameter(ge=0, le=1, description="Only rows at or under this q-value.")] = 1,
     decoys: bool = False,
-    search: Annotated[str, Parameter(max_length=200, description="In peptides, proteins, runs and ids.")] = "",
+    search: Annotated[
+        str,
+        Parameter(max_length=200, description="In peptides, sequences, proteins, genes, descriptions, runs and ids."),
+    ] = "",
     sort: Annotated[str | None, Parameter(description="A column. By default the best rows come first.")] = None,
     descending: bool = False,
+    run: Annotated[str, Parameter(description="Only what this run has a match of, within the q-value.")] = "",
+    protein: Annotated[str, Parameter(description="An accession. Only the rows of its protein group.")] = "",
+    peptide: Annotated[str, Parameter(description="In ProForma. Only the rows of this peptide.")] = "",
+    shared_with: Annotated[str, Parameter(description="JOB/NAME. Only what that dataset accepts too.")] = "",
+    absent_from: Annotated[str, Parameter(description="JOB/NAME. Only what that dataset does not accept.")] = "",
 ) -> Query:
-    return Query(q=q, decoys=decoys, search=search.strip(), sort=sort or None, descending=descending)
+    order: dict[str, Any] = {"sort": sort or None, "descending": descending}
+    named = {"run": run, "protein": protein, "peptide": peptide, "shared_with": shared_with, "absent_from": absent_from}
+    return Query(q=q, decoys=decoys, search=search.strip(), **order | named)
 
 
 Selection = Annotated[Query, Depends(_query)]
@@ -51,7 +61,7 @@ def own_job(queue: JobQueue, job: int, caller: Person) -> Record:
     return found
 
 
-def _attachment(name: str) -> dict[str, str]:
+def attachment(name: str) -> dict[str, str]:
     return {"content-disposition": f"attachment; filename*=UTF-8''{quote(name, safe='')}"}
 
 
@@ -123,18 +133,26 @@ def result_routes(queue: JobQueue) -> APIRouter:
 
     @routes.get("/tables/{level}/{format}")
     def download_table(
-        job: JobId, name: str, level: Level, format: Literal["tsv", "parquet"], query: Selection
+        job: JobId, name: str, level: Literal[Level, TableByRun], format: Literal["tsv", "parquet"], query: Selection
     ) -> Response:
-        """All matching rows, as stored. In the TSV, text that would be a formula begins with an apostrophe."""
-        browser = ServedDataset(queue.workspace, job, name).browser(level, query)
-        content = for_spreadsheets(browser) if format == "tsv" else as_parquet(browser)
+        """All matching rows, as stored. In the TSV, a name that a spreadsheet would change begins with an apostrophe.
+
+        Of the filters, the tables by run take only `run`.
+        """
+        dataset = ServedDataset(queue.workspace, job, name)
+        if level == "peptide_runs" or level == "protein_runs":
+            schema, tables = dataset.by_run(level, query.run)
+        else:
+            browser = dataset.browser(level, query)
+            schema, tables = browser.schema, browser.filtered()
+        content = (for_spreadsheets if format == "tsv" else as_parquet)(schema, tables)
         kind = "text/tab-separated-values" if format == "tsv" else "application/vnd.apache.parquet"
-        return StreamingResponse(content, media_type=kind, headers=_attachment(f"{name}.{level}.{format}"))
+        return StreamingResponse(content, media_type=kind, headers=attachment(f"{name}.{level}.{format}"))
 
     @routes.get("/files/{file}")
     def download_file(job: JobId, name: str, file: Literal["report.html", "summary.json", "model.json"]) -> Response:
         if not (path := ServedDataset(queue.workspace, job, name).folder / file).is_file():
             raise HTTPException(404, f"this dataset has no {file}")
-        return FileResponse(path, media_type=mimetypes.guess_type(file)[0], headers=_attachment(f"{name}.{file}"))
+        return FileResponse(path, media_type=mimetypes.guess_type(file)[0], headers=attachment(f"{name}.{file}"))
 
     return routes

@@ -13,7 +13,16 @@ from percogrid.engine.errors import DiskFull, InputError, PercogridError, Storag
 from percogrid.engine.version import VERSION
 from percogrid.scheduler.service.people import People
 from percogrid.scheduler.service.queue import JobQueue
-from percogrid.scheduler.service.web import accounts, api, dashboard, dask_proxy, monitoring, submission
+from percogrid.scheduler.service.web import (
+    accounts,
+    api,
+    dashboard,
+    dask_proxy,
+    exports,
+    monitoring,
+    result_pages,
+    submission,
+)
 from percogrid.scheduler.service.web.access import Guard
 from percogrid.scheduler.service.web.rendering import Pages, wants_page
 from percogrid.scheduler.service.web.throttle import Throttle
@@ -28,7 +37,11 @@ def web_app(queue: JobQueue, people: People, upload_bytes: int) -> Guard:
     for routes in (
         *(api.job_routes(queue), api.result_routes(queue), monitoring.monitoring_routes(queue)),
         *(accounts.login_routes(pages, people, throttle), accounts.token_routes(people)),
-        *(dashboard.queue_routes(pages, queue), dashboard.dataset_routes(pages, queue)),
+        *(
+            dashboard.queue_routes(pages, queue),
+            exports.export_routes(queue.workspace),
+            result_pages.result_routes(pages, queue),
+        ),
         *(submission.form_routes(pages, queue, upload_bytes), submission.file_routes(queue.workspace)),
         dask_proxy.dask_routes(queue.pool.dashboard, people),
     ):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from percogrid.engine.arrays import contiguous, to_numpy
+from percogrid.engine.arrays import Flags, Ints, contiguous, to_numpy
 from percogrid.engine.errors import UsageError
+from percogrid.scheduler.service.web.conditions import Condition, SearchIndex, searched_for
 
 DEEPEST_ROW = 1_000_000
-_SEARCHED = ("peptide", "proteins", "run", "psm_id")
 _WITH_STATISTICS = ("score", "q_value", "pep")
 
 
@@ -31,6 +31,11 @@ class Query:
     search: str = ""
     sort: str | None = None  # by default the best rows come first
     descending: bool = False
+    run: str = ""  # only what this run holds
+    protein: str = ""  # an accession, which stands for its group
+    peptide: str = ""  # in ProForma
+    shared_with: str = ""  # another dataset, as JOB/NAME, that accepts the row too
+    absent_from: str = ""  # one that does not
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,12 @@ class _RowGroup:
     metadata: Any
     number: int
     ranges: dict[str, tuple[float, float]]
+    rows: Ints | None = None  # the only ones that can match, where an index tells
+    untested: Sequence[Condition] = ()
+
+    @property
+    def size(self) -> int:
+        return int(self.metadata.row_group(self.number).num_rows)
 
     def read(self, columns: Sequence[str] | None = None) -> pa.Table:
         with pq.ParquetFile(self.path, metadata=self.metadata) as file:
@@ -46,35 +57,71 @@ class _RowGroup:
 
 
 @lru_cache(maxsize=32)
-def _row_groups(paths: tuple[Path, ...], _written: int) -> list[_RowGroup]:
-    groups = []
-    for path in paths:
+def _row_groups(paths: tuple[Path, ...], _written: int) -> list[list[_RowGroup]]:
+    """Of each part."""
+    parts: list[list[_RowGroup]] = [[] for _ in paths]
+    for path, groups in zip(paths, parts, strict=True):
         metadata = pq.read_metadata(path)
         columns = {name: at for at, name in enumerate(metadata.schema.names) if name in _WITH_STATISTICS}
         for number in range(metadata.num_row_groups):
             statistics = {name: metadata.row_group(number).column(at).statistics for name, at in columns.items()}
             ranges = {name: (known.min, known.max) for name, known in statistics.items() if known and known.has_min_max}
             groups.append(_RowGroup(path, metadata, number, ranges))
-    return groups
+    return parts
+
+
+def _narrowed(parts: list[list[_RowGroup]], conditions: list[Condition], index: SearchIndex) -> Iterator[_RowGroup]:
+    """The row groups in which the index leaves any row, each with the best score that those can have."""
+    for groups, part in zip(parts, index.parts(len(parts)), strict=True):
+        hits, start = [condition.in_index(part) for condition in conditions], 0
+        possible = np.ones(len(part.lengths), np.bool_)
+        for _, may in hits:
+            possible &= may
+        for group in groups if possible.any() else ():
+            own, start = slice(start, start + group.size), start + group.size
+            if len(rows := np.flatnonzero(possible[own])):
+                is_sure = [sure if isinstance(sure, bool) else sure[own][rows].all() for sure, _ in hits]
+                yield replace(
+                    group,
+                    ranges=group.ranges | {"score": (group.ranges["score"][0], part.best_score(own.start + rows[0]))},
+                    rows=rows if len(rows) < group.size else None,
+                    untested=[condition for condition, sure in zip(conditions, is_sure, strict=True) if not sure],
+                )
 
 
 class Browser:
     """The rows of a table that match a query."""
 
-    def __init__(self, paths: Sequence[Path], query: Query) -> None:
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        query: Query,
+        conditions: Sequence[Condition] = (),
+        index: SearchIndex | None = None,
+        named: pa.Array | None = None,
+    ) -> None:
+        """`conditions` stand for all of the query that other tables decide. `named` is as for `searched_for`."""
         self._query, self.schema = query, pq.read_schema(paths[0])
-        everything = _row_groups(tuple(paths), paths[0].stat().st_ctime_ns)
+        parts = _row_groups(tuple(paths), paths[0].stat().st_ctime_ns)
+        wanted = [*conditions, *([searched_for(query.search, named, index)] if query.search else [])]
+        everything = (
+            _narrowed(parts, wanted, index)
+            if index and wanted
+            else (replace(group, untested=wanted) if wanted else group for part in parts for group in part)
+        )
         self._groups = [group for group in everything if group.ranges.get("q_value", (0, 1))[0] <= query.q]
         has_scores = "score" in self.schema.names
         self._sort = query.sort or ("score" if has_scores else "q_value")
         self._descending = query.descending if query.sort else has_scores
         if self._sort not in self.schema.names:
             raise UsageError(f"there is no column {self._sort!r} to sort by")
-        self._searched = [name for name in _SEARCHED if name in self.schema.names and query.search]
 
-    def filtered(self) -> Iterator[pa.Table]:
-        """All matching rows, in the order in which they are stored."""
-        return (table.filter(self._matches(table)) for table in map(_RowGroup.read, self._groups))
+    def filtered(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+        """All matching rows, in the order in which they are stored, with at least those columns."""
+        for group in self._groups:
+            table = group.read(columns and self._needed(group, columns))
+            table = table if group.rows is None else table.take(group.rows)
+            yield table.filter(self._matches(group, table))
 
     def page(self, offset: int, limit: int) -> tuple[list[dict[str, Any]], bool]:
         """The rows, and whether more follow. Statistics spare most row groups when the sort column has them."""
@@ -104,21 +151,26 @@ class Browser:
 
     def _candidates(self, at: int, sign: int, bar: float) -> pa.Table:
         """The matching rows of a group that can still reach the page."""
-        table = self._groups[at].read(list({self._sort, "q_value", "is_decoy", *self._searched}))
-        rows = np.arange(len(table))
+        group = self._groups[at]
+        table = group.read(self._needed(group, [self._sort]))
+        rows = np.arange(len(table)) if group.rows is None else group.rows
         if bar < np.inf:
-            rows = rows[sign * to_numpy(table[self._sort]) <= bar]
-            table = table.take(rows)
+            rows = rows[sign * to_numpy(table[self._sort])[rows] <= bar]
+        table = table.take(rows) if len(rows) < len(table) else table
         places = {"group": np.full(len(rows), at), "row": rows}
-        return pa.table({"key": _flat(table[self._sort]), **places}).filter(self._matches(table))
+        return pa.table({"key": _flat(table[self._sort]), **places}).filter(self._matches(group, table))
 
-    def _matches(self, table: pa.Table) -> pa.ChunkedArray:
-        matches = pc.less_equal(table["q_value"], self._query.q)
-        matches = matches if self._query.decoys else pc.and_not(matches, table["is_decoy"])
-        found = pa.scalar(not self._searched)
-        for name in self._searched:
-            found = pc.or_(found, pc.match_substring(_flat(table[name]), self._query.search, ignore_case=True))
-        return pc.and_(matches, found)
+    def _needed(self, group: _RowGroup, columns: Sequence[str]) -> list[str]:
+        wanted = {*columns, "q_value", "is_decoy", *(name for own in group.untested for name in own.columns)}
+        if wanted & {"sequence", "proforma"} and "proforma" not in self.schema.names:
+            wanted.add("peptide")
+        return [name for name in self.schema.names if name in wanted]
+
+    def _matches(self, group: _RowGroup, table: pa.Table) -> Flags:
+        matches = (to_numpy(table["q_value"]) <= self._query.q) & (self._query.decoys | ~to_numpy(table["is_decoy"]))
+        for condition in group.untested if len(table) else ():
+            matches &= condition.holds(table)
+        return np.asarray(matches)
 
     def _fetch(self, places: list[dict[str, Any]]) -> list[dict[str, Any]]:
         by_group = defaultdict(list)

@@ -1,32 +1,34 @@
-"""The pages of the queue, of a job and of its datasets."""
+"""The pages of the queue and of a job, and the scripts of all pages."""
 
-from dataclasses import replace
 from typing import Any, Literal
+from urllib.parse import quote
 
 from fastapi import APIRouter, Depends, Request
 from fastapi.responses import RedirectResponse, Response
 
-from percogrid.engine.plots.figures import figures
 from percogrid.engine.plots.report import ASSETS, bokeh_scripts
 from percogrid.scheduler.service.database import FAILED, QUEUED, RUNNING
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import FILES, own_settings
 from percogrid.scheduler.service.web.access import Caller, checked_form
-from percogrid.scheduler.service.web.api import JobId, Offset, Search, Selection, found_job, own_job
-from percogrid.scheduler.service.web.datasets import Level, ServedDataset
+from percogrid.scheduler.service.web.api import JobId, Offset, Search, found_job, own_job
+from percogrid.scheduler.service.web.datasets import dataset_address
 from percogrid.scheduler.service.web.rendering import TEMPLATES, Pages
 
-_JOBS_SHOWN, _ROWS_SHOWN, _ACTIONS_SHOWN = 15, 25, 100
-_MATCH_COLUMNS = ["peptide", "proteins", "score", "q_value", "pep", "run", "scan"]
-_COLUMNS = {
-    "psms": _MATCH_COLUMNS,
-    "peptides": _MATCH_COLUMNS,
-    "proteins": ["proteins", "q_value", "probability", "n_peptides", "n_unique_peptides", "best_unique_pep"],
-}
+_JOBS_SHOWN, _ACTIONS_SHOWN = 15, 100
 
 
 def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
     routes, database = APIRouter(include_in_schema=False), queue.database
+    scripts = {
+        "bokeh.js": bokeh_scripts(),
+        "plots.js": (ASSETS / "plots.js").read_bytes(),
+        **{name: (TEMPLATES / name).read_bytes() for name in ("live.js", "picker.js")},
+    }
+
+    @routes.get("/static/{name}")
+    def script(name: Literal["bokeh.js", "plots.js", "live.js", "picker.js"]) -> Response:
+        return Response(scripts[name], media_type="text/javascript", headers={"cache-control": "private, max-age=3600"})
 
     @routes.get("/")
     def home(request: Request, offset: Offset = 0, search: Search = "") -> Response:
@@ -63,9 +65,17 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
     @routes.get("/jobs/{job}")
     def job_page(request: Request, job: JobId) -> Response:
         found = found_job(queue, job)
+        flags = {dataset["name"]: dataset.get("outliers", {}) for dataset in found["datasets"]}
+        outliers = [
+            {"name": run, "flags": words, "link": f"{dataset_address(job, name)}#run={quote(run, safe='')}"}
+            for name, runs in flags.items()
+            for run, words in runs.items()
+        ]
         return pages.render(
             request,
             "job.html",
+            flags=flags,
+            outliers=outliers,
             job=found,
             file_roles=FILES,
             settings=own_settings(found["request"]),
@@ -86,43 +96,5 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
             return RedirectResponse("/", 303)
         (queue.cancel if action == "cancel" else queue.retry)(job, caller.name)
         return RedirectResponse(f"/jobs/{job}", 303)
-
-    return routes
-
-
-def dataset_routes(pages: Pages, queue: JobQueue) -> APIRouter:
-    routes = APIRouter(include_in_schema=False)
-    scripts = {
-        "bokeh.js": bokeh_scripts(),
-        "plots.js": (ASSETS / "plots.js").read_bytes(),
-        **{name: (TEMPLATES / name).read_bytes() for name in ("live.js", "picker.js")},
-    }
-
-    @routes.get("/static/{name}")
-    def script(name: Literal["bokeh.js", "plots.js", "live.js", "picker.js"]) -> Response:
-        return Response(scripts[name], media_type="text/javascript", headers={"cache-control": "private, max-age=3600"})
-
-    @routes.get("/jobs/{job}/datasets/{name}")
-    def dataset_page(request: Request, job: JobId, name: str) -> Response:
-        summary = ServedDataset(queue.workspace, job, name).summary
-        return pages.render(request, "dataset.html", job=job, summary=summary, sections=figures(summary))
-
-    @routes.get("/jobs/{job}/datasets/{name}/{level}")
-    def table_page(
-        request: Request, job: JobId, name: str, level: Level, query: Selection, offset: Offset = 0
-    ) -> Response:
-        dataset = ServedDataset(queue.workspace, job, name)
-        query = query if "q" in request.query_params else replace(query, q=0.01)
-        totals = {
-            other: dataset.total(other, replace(query, search="", decoys=False)) for other in dataset.summary["counts"]
-        }
-        values: dict[str, Any] = {
-            "page": dataset.page(level, query, offset, _ROWS_SHOWN),
-            "columns": _COLUMNS[level],
-            "step": _ROWS_SHOWN,
-        }
-        return pages.render(
-            request, "table.html", job=job, summary=dataset.summary, level=level, query=query, totals=totals, **values
-        )
 
     return routes

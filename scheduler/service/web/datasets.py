@@ -3,42 +3,101 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
+from urllib.parse import quote
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from starlette.exceptions import HTTPException
 
-from percogrid.engine.arrays import contiguous
+from percogrid.engine.arrays import Hashes, contiguous
 from percogrid.engine.confidence.table import CURVE_Q
-from percogrid.engine.formats.writers.tsv import as_text, write_lines
-from percogrid.nodes.store.results import read_summary, table_files
+from percogrid.engine.errors import UsageError
+from percogrid.engine.formats.writers.spreadsheet import spreadsheet_lines
+from percogrid.engine.hashing import hash_text
+from percogrid.engine.study.by_run import ACCEPTED_Q
+from percogrid.nodes.store.files import read_parquet
+from percogrid.nodes.store.results import SEQUENCES_FILE, has_table, read_summary, table_batches, table_files
 from percogrid.scheduler.planning.datasets import name_problem
+from percogrid.scheduler.service.web import conditions
 from percogrid.scheduler.service.web.browse import Browser, Query
+from percogrid.scheduler.service.web.conditions import Condition, SearchIndex, spelled
 from percogrid.scheduler.service.workspace import Workspace
 
 Level = Literal["psms", "peptides", "proteins"]
+TableByRun = Literal["peptide_runs", "protein_runs"]
+Row = dict[str, Any]
+
+_BEST_FIRST = Query()
+_GROUPS_SHOWN = 25
+
+
+def dataset_address(job: int, name: str) -> str:
+    return f"/jobs/{job}/datasets/{quote(name, safe='')}"
 
 
 class ServedDataset:
     def __init__(self, workspace: Workspace, job: int, name: str) -> None:
+        self.workspace, self.job, self.name = workspace, job, name
         self.folder: Path = workspace.results(job) / name
         if name_problem(name) or (summary := read_summary(self.folder)) is None:
             raise HTTPException(404, "there is no such dataset")
         self.summary: dict[str, Any] = dict(summary)
+        self._groups: dict[str, Row | None] = {}
 
-    def browser(self, level: Level, query: Query) -> Browser:
-        if level not in self.summary["counts"]:
-            raise HTTPException(404, f"this dataset has no {level}")
-        return Browser(table_files(self.folder, level), query)
+    @property
+    def address(self) -> str:
+        return dataset_address(self.job, self.name)
+
+    @property
+    def place(self) -> str:
+        """How a query names it."""
+        return f"{self.job}/{self.name}"
+
+    @cached_property
+    def runs(self) -> dict[str, Row]:
+        return {run["name"]: run for run in self.summary["runs"]}
+
+    def other(self, place: str) -> ServedDataset:
+        """The dataset that JOB/NAME stands for."""
+        job, _, name = place.partition("/")
+        if not (job.isascii() and job.isdigit() and len(job) < 19):
+            raise UsageError(f"a dataset is named by its job and its name, such as 3/liver, not {place!r}")
+        return ServedDataset(self.workspace, int(job), name)
+
+    def has(self, table: str) -> bool:
+        return has_table(self.folder, table)
+
+    def spectrum_file(self, run: str) -> Path | None:
+        """If one was given, it is the run's last input."""
+        return Path(self.runs[run]["inputs"][-1]["path"]) if self.runs[run]["fragment_tolerance"] else None
+
+    def check_readable(self, path: Path) -> None:
+        """An input is checked again whenever it is read, for a link may have taken its place."""
+        if path.exists() and not self.workspace.confinement(None).allows(path):
+            raise UsageError(f"{path} lies outside the server's data root")
+
+    def files(self, table: str) -> list[Path]:
+        if not self.has(table):
+            raise HTTPException(404, f"this dataset has no {table}")
+        return table_files(self.folder, table)
+
+    def browser(self, level: Level, query: Query, *more: Condition) -> Browser:
+        files, index = self.files(level), SearchIndex.of(self.folder, level)
+        return Browser(files, query, [*self._conditions(level, query, index), *more], index, self._named(query.search))
 
     def total(self, level: Level, query: Query) -> int | None:
         """The matching rows, where the summary tells it without a scan."""
         own = self.summary[level]
-        if query.search or (query.decoys and query.q < 1):
+        is_narrowed = replace(query, q=1, decoys=False, sort=None, descending=False) != _BEST_FIRST
+        if is_narrowed or (query.decoys and query.q < 1):
             return None
         if query.q >= 1:
             return int(own["targets"] + own["decoys"] * query.decoys)
@@ -51,19 +110,96 @@ class ServedDataset:
         total = offset + len(rows) if not more and (rows or not offset) else self.total(level, query)
         return {"rows": rows, "offset": offset, "more": more, "total": total}
 
+    def best(self, level: Level, query: Query, *more: Condition) -> Row | None:
+        return next(iter(self.browser(level, query, *more).page(0, 1)[0]), None)
 
-def for_spreadsheets(browser: Browser) -> Iterator[bytes]:
-    """Tab-separated text in which no name can be taken for a formula: such a one gets a leading apostrophe."""
-    yield ("\t".join(browser.schema.names) + "\n").encode()
-    for table in browser.filtered():
-        columns = [as_text(contiguous(column)) for column in table.columns]
-        is_text = [pa.types.is_string(field.type) or pa.types.is_list(field.type) for field in table.schema]
-        safe = [
-            pc.replace_substring_regex(c, r'^(\s*[=+\-@"])', r"'\1") if text else c
-            for c, text in zip(columns, is_text, strict=True)
-        ]
-        write_lines(buffer := io.BytesIO(), safe)
-        yield buffer.getvalue()
+    def group_of(self, accession: str) -> Row | None:
+        if accession not in self._groups:
+            self._groups[accession] = next(iter(self.groups_with([accession])), None)
+        return self._groups[accession]
+
+    def groups_with(self, accessions: list[str]) -> list[Row]:
+        """The rows of the protein table that have any of them, from the best."""
+        if not (accessions and self.has("proteins")):
+            return []
+        wanted = conditions.of_proteins(pa.array(accessions))
+        return self.browser("proteins", Query(decoys=True), wanted).page(0, _GROUPS_SHOWN)[0]
+
+    def accessions_with(self, accession: str) -> pa.Array:
+        """Those of its group."""
+        return pa.array((self.group_of(accession) or {}).get("proteins", [accession]))
+
+    def accepted(self, level: Level, q: float) -> Hashes | pa.Array:
+        """The hashes of the accepted peptides, in order; or the accessions of the accepted groups."""
+        files = tuple(self.files(level))
+        return _accepted(files, level, q, files[0].stat().st_ctime_ns)
+
+    def by_run(self, table: TableByRun, run: str = "") -> tuple[pa.Schema, Iterator[pa.Table]]:
+        """A table by run, or one run's rows of it."""
+        files = self.files(table)
+        pieces = (pa.table(batch) for batch in table_batches(files))
+        return pq.read_schema(files[0]), (rows.filter(pc.equal(rows["run"], run)) if run else rows for rows in pieces)
+
+    def _conditions(self, level: Level, query: Query, index: SearchIndex | None) -> Iterator[Condition]:
+        if query.run:
+            yield self._held_by(query.run, level, query)
+        if query.protein:
+            yield conditions.of_proteins(self.accessions_with(query.protein), index)
+        if query.peptide:
+            if level == "proteins":
+                raise UsageError("protein groups cannot be filtered by a peptide; see the peptide's own row")
+            yield conditions.of_peptide(query.peptide)
+        among = conditions.of_proteins if level == "proteins" else conditions.among_peptides
+        theirs: Level = "proteins" if level == "proteins" else "peptides"
+        if query.shared_with:
+            yield among(self.other(query.shared_with).accepted(theirs, query.q))
+        if query.absent_from:
+            yield conditions.negated(among(self.other(query.absent_from).accepted(theirs, query.q)))
+
+    def _held_by(self, run: str, level: Level, query: Query) -> Condition:
+        """A run holds a peptide or a group if one of its own matches of it is within the q-value."""
+        if run not in self.runs:
+            raise HTTPException(404, f"this dataset has no run {run!r}")
+        if level == "psms":
+            return conditions.of_run(run)
+        if level == "proteins" and query.q == ACCEPTED_Q and not query.decoys and self.has("protein_runs"):
+            return conditions.one_of("group", _joined(rows["group"] for rows in self.by_run("protein_runs", run)[1]))
+        matches = self.browser("psms", Query(q=query.q, decoys=query.decoys, run=run))
+        return (conditions.of_proteins if level == "proteins" else conditions.among_peptides)(_keys(matches, level))
+
+    def _named(self, text: str) -> pa.Array | None:
+        """The accessions whose own gene or description has the text, or that of their group."""
+        if not (text and (self.folder / SEQUENCES_FILE).is_file()):
+            return None
+        found = []
+        for path, names in ((self.files("proteins")[0], "proteins"), (self.folder / SEQUENCES_FILE, "accession")):
+            rows = read_parquet(path, [names, "gene", "description"])
+            gene, description = (pc.match_substring(own, text, ignore_case=True) for own in rows.columns[1:])
+            own = rows[names].filter(pc.or_kleene(gene, description))
+            found.append(pc.list_flatten(own) if names == "proteins" else own)
+        return _joined(found)
+
+
+@lru_cache(maxsize=4)
+def _accepted(files: tuple[Path, ...], level: Level, q: float, _written: int) -> Hashes | pa.Array:
+    return _keys(Browser(files, Query(q=q)), level)
+
+
+def _keys(browser: Browser, level: Level) -> Hashes | pa.Array:
+    if level == "proteins":
+        return _joined(pc.list_flatten(rows["proteins"]) for rows in browser.filtered(["proteins"]))
+    hashes = (hash_text(spelled(rows, "proforma")) for rows in browser.filtered(["proforma"]))
+    return np.sort(np.concatenate([np.zeros(0, np.uint64), *hashes]))
+
+
+def _joined(columns: Iterable[pa.ChunkedArray]) -> pa.Array:
+    """Their distinct values."""
+    pieces = [pc.unique(contiguous(column)) for column in columns]
+    return pc.unique(pa.concat_arrays(pieces)) if pieces else pa.nulls(0)
+
+
+def for_spreadsheets(schema: pa.Schema, tables: Iterable[pa.Table]) -> Iterator[bytes]:
+    return spreadsheet_lines(chain([schema.empty_table()], tables))
 
 
 class _Outlet(io.BytesIO):
@@ -82,11 +218,11 @@ class _Outlet(io.BytesIO):
         return content
 
 
-def as_parquet(browser: Browser) -> Iterator[bytes]:
-    """The matching rows as one Parquet file, in pieces to be sent as they come."""
+def as_parquet(schema: pa.Schema, tables: Iterable[pa.Table]) -> Iterator[bytes]:
+    """The rows as one Parquet file, in pieces to be sent as they come."""
     outlet = _Outlet()
-    with pq.ParquetWriter(outlet, browser.schema) as writer:
-        for table in browser.filtered():
+    with pq.ParquetWriter(outlet, schema) as writer:
+        for table in tables:
             writer.write_table(table)
             yield outlet.drained()
     yield outlet.drained()

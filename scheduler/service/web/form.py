@@ -20,7 +20,7 @@ from percogrid.scheduler.service.requests import FILES, JobRequest, own_settings
 
 _TEXTS = (*FILES, "name", "owner", "description", "priority")
 _FLAGS = ("each", "tsv")
-_SETTINGS = ("preset", "fdr", "decoy_pattern", "entrapment", "entrapment_ratio", "strict")
+_SETTINGS = ("preset", "fdr", "decoy_pattern", "entrapment", "entrapment_ratio", "strict", "predictor", "fdr_groups")
 
 
 def earlier_uploads(request: Record) -> dict[str, Path]:
@@ -38,6 +38,9 @@ def fields_of(request: Record) -> Record:
     fields["inputs"] = "\n".join(name for name in request["inputs"] if Path(name) not in uploads.values())
     fields["decoy"] = None if "again_decoy" in uploads else request["decoy"]
     fields["proteins"] = settings.get("proteins", {}) is not None
+    if fields["proteins"] and "min_peptides" in settings.get("proteins", {}):
+        fields["min_peptides"] = settings["proteins"].pop("min_peptides")
+        settings = {name: value for name, value in settings.items() if name != "proteins" or value}
     others = {name: value for name, value in settings.items() if fields["proteins"] or name != "proteins"}
     fields["settings"] = json.dumps(others) if others else None
     return {name: value for name, value in fields.items() if value}
@@ -87,6 +90,10 @@ def _settings(texts: dict[str, str]) -> Record:
         settings["entrapment_ratio"] = float(settings.get("entrapment_ratio", 1))
     except (ValueError, TypeError, OverflowError) as error:
         raise UsageError("the entrapment ratio must be a number") from error
+    if "min_peptides" in texts and isinstance(proteins := settings.setdefault("proteins", {}), dict):
+        if not re.fullmatch(r"[0-9]{1,9}", texts["min_peptides"]):
+            raise UsageError("the peptides that a protein group needs must be a whole number")
+        proteins.setdefault("min_peptides", int(texts["min_peptides"]))
     return settings | ({} if "proteins" in texts else {"proteins": None})
 
 

@@ -31,6 +31,9 @@ LEAST_ROLE = {
     **dict.fromkeys([f"GET {DATASET}", f"GET {DATASET}/{{level}}", f"GET /api{DATASET}"], "viewer"),
     **dict.fromkeys([f"GET /api{DATASET}/files/{{file}}", f"GET /api{DATASET}/tables/{{level}}"], "viewer"),
     **dict.fromkeys([f"GET /api{DATASET}/tables/{{level}}/{{format}}", "GET /openapi.json"], "viewer"),
+    **dict.fromkeys([f"GET {DATASET}/{page}" for page in ("protein", "peptide", "match", "compare")], "viewer"),
+    **dict.fromkeys([f"GET {DATASET}/exports/{{export}}", f"GET /api{DATASET}/exports/{{export}}"], "viewer"),
+    "GET /jobs/{job}/overview": "viewer",
     **dict.fromkeys(["GET /api/jobs", "GET /api/jobs/{job}", "GET /api/actions", "GET /api/nodes"], "viewer"),
     **dict.fromkeys(["GET /api/disk", "GET /metrics", "GET /dask", "GET /dask/", "GET /dask/{path:path}"], "viewer"),
     **dict.fromkeys(["GET /submit", "POST /submit", "GET /api/files", "POST /api/jobs"], "submitter"),
@@ -70,7 +73,7 @@ def test_each_role_against_each_route(server, role):
         method, path = route.split()
         job = owner.submit("sim0001.pin")["id"] if "{job}" in path else None
         names = {"job": job, "action": action, "level": "psms", "format": "tsv", "file": "model.json"}
-        url = path.replace(":path", "").format(**names, name="live.js", path="status")
+        url = path.replace(":path", "").format(**names, export="mzid", name="live.js", path="status")
         return client.request(method, url, data={"token": TOKEN, **form} if method == "POST" else None).status_code
 
     for route, least in LEAST_ROLE.items():

@@ -1,0 +1,145 @@
+"""What a row must meet to be shown. Each condition can test stored rows, and most can ask a search index first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import Flags, Hashes, contiguous, list_lengths, owners_of, to_numpy
+from percogrid.engine.hashing import hash_text
+from percogrid.engine.naming.peptide_columns import parse_peptides
+from percogrid.engine.naming.peptides import parse
+from percogrid.engine.study.search_index import PartIndex, longest_letters
+from percogrid.nodes.store.files import load_arrays, read_arrow
+from percogrid.nodes.store.results import ACCESSIONS_FILE, index_file
+
+Hits = tuple[Flags | bool, Flags | bool]  # the rows of a part that surely meet a condition, and those that may
+
+_SEARCHED = ("peptide", "sequence", "proforma", "run", "psm_id", "gene", "description")
+
+
+@dataclass(frozen=True)
+class SearchIndex:
+    """Of one table of a large result."""
+
+    result: Path
+    level: str
+
+    @classmethod
+    def of(cls, result: Path, level: str) -> SearchIndex | None:
+        return cls(result, level) if (result / index_file(level, 0)).is_file() else None
+
+    @cached_property
+    def accessions(self) -> pa.Array:
+        return contiguous(read_arrow(self.result / ACCESSIONS_FILE)["accession"])
+
+    def parts(self, count: int) -> Iterator[PartIndex]:
+        return (load_arrays(PartIndex, self.result / index_file(self.level, number)) for number in range(count))
+
+
+@dataclass(frozen=True)
+class Condition:
+    columns: tuple[str, ...]  # a table may lack some
+    holds: Callable[[pa.Table], Flags]
+    in_index: Callable[[PartIndex], Hits] = lambda _: (False, True)
+
+
+def spelled(rows: pa.Table, column: str) -> pa.Array:
+    """`sequence` or `proforma`, which results of the first release lack."""
+    if column in rows.column_names:
+        return contiguous(rows[column])
+    return getattr(parse_peptides(rows["peptide"]), column) if len(rows) else pa.array([], pa.string())
+
+
+def searched_for(text: str, named: pa.Array | None, index: SearchIndex | None) -> Condition:
+    """The text in any case, in any name that a row has. `named` are the proteins whose gene or description has it."""
+    is_letters = text.isascii() and text.isalpha()
+
+    def has_text(names: pa.Array) -> Flags:
+        return to_numpy(pc.match_substring(names, text, ignore_case=True).fill_null(False))
+
+    def is_meant(accessions: pa.Array) -> Flags:
+        return has_text(accessions) | (to_numpy(pc.is_in(accessions, named)) if named else False)
+
+    def holds(rows: pa.Table) -> Flags:
+        columns = [rows[name] for name in _SEARCHED if name in rows.column_names]
+        if is_letters and "peptide" in rows.column_names and "sequence" not in rows.column_names:
+            columns.append(spelled(rows, "sequence"))
+        return np.asarray(np.any([_any_protein(rows, is_meant), *map(has_text, columns)], axis=0))
+
+    if not (index and text.isascii() and len(text) > 1):
+        return Condition((*_SEARCHED, "proteins"), holds)
+    meant, letters = is_meant(index.accessions), longest_letters(text)
+    is_any_meant = bool(meant.any())
+
+    def in_index(part: PartIndex) -> Hits:
+        if all(in_runs := [text.lower() in run.lower() for run in part.runs]):
+            return True, True
+        sure = part.with_accessions(meant) if is_any_meant else False
+        if is_letters:
+            sure = sure | part.with_letters(text)
+        if any(in_runs) or part.may_be_in_ids(text):
+            return sure, True
+        if is_letters or not part.may_be_spelled(text):
+            return sure, sure
+        return sure, sure | part.with_letters(letters) if len(letters) > 1 else True
+
+    return Condition((*_SEARCHED, "proteins"), holds, in_index)
+
+
+def of_proteins(accessions: pa.Array, index: SearchIndex | None = None) -> Condition:
+    """Any of the row's proteins is among these."""
+
+    def is_meant(names: pa.Array) -> Flags:
+        return to_numpy(pc.is_in(names, accessions))
+
+    def in_index(part: PartIndex) -> Hits:
+        return (rows := part.with_accessions(meant)), rows
+
+    if not index:
+        return Condition(("proteins",), lambda rows: _any_protein(rows, is_meant))
+    meant = is_meant(index.accessions)
+    return Condition(("proteins",), lambda rows: _any_protein(rows, is_meant), in_index)
+
+
+def of_peptide(proforma: str) -> Condition:
+    sequence = parse(proforma)[0]
+    return Condition(
+        ("proforma",),
+        lambda rows: to_numpy(pc.equal(spelled(rows, "proforma"), proforma)),
+        lambda part: (False, part.with_letters(sequence) if len(sequence) > 1 else True),
+    )
+
+
+def among_peptides(hashes: Hashes) -> Condition:
+    """`hashes` are those of ProForma, in order."""
+
+    def holds(rows: pa.Table) -> Flags:
+        own = hash_text(spelled(rows, "proforma"))
+        return np.asarray(np.searchsorted(hashes, own, side="right") > np.searchsorted(hashes, own))
+
+    return Condition(("proforma",), holds)
+
+
+def of_run(run: str) -> Condition:
+    return Condition(("run",), one_of("run", [run]).holds, lambda part: (part.runs == [run], run in part.runs))
+
+
+def one_of(column: str, values: pa.Array | list[str] | list[bool]) -> Condition:
+    return Condition((column,), lambda rows: to_numpy(pc.is_in(rows[column], pa.array(values))))
+
+
+def negated(condition: Condition) -> Condition:
+    return Condition(condition.columns, lambda rows: ~condition.holds(rows))
+
+
+def _any_protein(rows: pa.Table, is_meant: Callable[[pa.Array], Flags]) -> Flags:
+    proteins = contiguous(rows["proteins"])
+    owners = owners_of(list_lengths(proteins))[is_meant(proteins.flatten())]
+    return np.asarray(np.bincount(owners, minlength=len(rows)) > 0)

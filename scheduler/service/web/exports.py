@@ -1,0 +1,79 @@
+"""A dataset in the formats of other programs, made when it is asked for."""
+
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Literal
+
+from fastapi import APIRouter, HTTPException
+from fastapi.responses import Response, StreamingResponse
+
+from percogrid.engine.errors import PercogridError, UsageError
+from percogrid.nodes.store.matrices import MATRICES, matrix_lines
+from percogrid.scheduler.service.web.api import JobId, attachment
+from percogrid.scheduler.service.web.datasets import ServedDataset
+from percogrid.scheduler.service.workspace import Workspace
+
+Export = Literal["mzid", "mztab", "pepxml", "flashlfq", "peptide_matrix", "protein_matrix"]
+
+_TEXT, _XML = "text/tab-separated-values", "application/xml"
+_FILES = {
+    "mzid": ("mzid", _XML),
+    "mztab": ("mzTab", _TEXT),
+    "pepxml": ("pep.xml", _XML),
+    "flashlfq": ("flashlfq.tsv", _TEXT),
+}
+_AT_ONCE = 2
+_REFUSED = 2  # the command's status for input that will not do
+
+
+def export_routes(workspace: Workspace) -> APIRouter:
+    routes, places = APIRouter(tags=["results"]), threading.BoundedSemaphore(_AT_ONCE)
+
+    @routes.get("/jobs/{job}/datasets/{name}/exports/{export}", include_in_schema=False)  # a refusal is a page there
+    @routes.get("/api/jobs/{job}/datasets/{name}/exports/{export}")
+    def download_export(job: JobId, name: str, export: Export) -> Response:
+        """What `percogrid export` writes, or a matrix of PSMs by run. Status 400 says what the input lacks."""
+        dataset = ServedDataset(workspace, job, name)
+        if export in MATRICES:
+            dataset.files(MATRICES[export])
+            content, (ending, kind) = matrix_lines(dataset.folder, export, list(dataset.runs)), (f"{export}.tsv", _TEXT)
+        elif not places.acquire(blocking=False):
+            raise HTTPException(429, "the server is writing other exports; try again shortly", {"retry-after": "30"})
+        else:
+            try:
+                ending, kind = _FILES[export]
+                content = _exported(dataset, export, f"{name}.{ending}")
+            finally:
+                places.release()
+        return StreamingResponse(content, media_type=kind, headers=attachment(f"{name}.{ending}"))
+
+    return routes
+
+
+def _exported(dataset: ServedDataset, format: str, name: str) -> Iterator[bytes]:
+    """By the command, in a process of its own: a large export takes minutes, and must not slow the server."""
+    fasta = dataset.summary.get("proteins", {}).get("fasta")
+    for path in filter(None, [fasta and Path(fasta["path"]), *map(dataset.spectrum_file, dataset.runs)]):
+        dataset.check_readable(path)
+    scratch = TemporaryDirectory(prefix="export-", dir=dataset.folder.parent)
+    path = Path(scratch.name) / name
+    command = [sys.executable, "-m", "percogrid", "export", str(dataset.folder), "--format", format, "-o", str(path)]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL)
+    if done.returncode:
+        scratch.cleanup()
+        cause = done.stderr.strip().removeprefix("Error: ").replace(f"{dataset.folder}: ", "")
+        failure = UsageError if done.returncode == _REFUSED else PercogridError
+        raise failure(
+            f"{name} cannot be written: {cause}\nThe options are those of `percogrid export {dataset.folder}`."
+        )
+
+    def pieces() -> Iterator[bytes]:
+        with scratch, path.open("rb") as handle:
+            while piece := handle.read(2**20):
+                yield piece
+
+    return pieces()

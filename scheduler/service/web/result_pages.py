@@ -1,0 +1,127 @@
+"""The pages of a job's results: its runs side by side, a dataset, its tables, and single rows of them."""
+
+from dataclasses import replace
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, HTTPException, Request
+from fastapi import Query as Parameter
+from fastapi.responses import Response
+
+from percogrid.engine.naming.peptides import parse
+from percogrid.engine.plots.views import batch_view, result_view
+from percogrid.engine.study.wording import telling_q
+from percogrid.nodes.store.results import read_quality, read_summary
+from percogrid.scheduler.publishing.overview import overview_rows
+from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.web import details
+from percogrid.scheduler.service.web.api import JobId, Offset, Selection, found_job
+from percogrid.scheduler.service.web.browse import Query
+from percogrid.scheduler.service.web.conditions import one_of
+from percogrid.scheduler.service.web.datasets import Level, ServedDataset, dataset_address
+from percogrid.scheduler.service.web.rendering import Pages
+
+Threshold = Annotated[float | None, Parameter(ge=0, le=1)]
+
+_ROWS_SHOWN, _JOBS_OFFERED = 25, 100
+_DATASET = "/jobs/{job}/datasets/{name}"
+
+
+def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
+    routes = APIRouter(include_in_schema=False)
+
+    def opened(job: JobId, name: str) -> ServedDataset:
+        return ServedDataset(queue.workspace, job, name)
+
+    Dataset = Annotated[ServedDataset, Depends(opened)]
+
+    def render(request: Request, template: str, dataset: ServedDataset, **values: Any) -> Response:
+        shared = {"dataset": dataset, "summary": dataset.summary, "base": dataset.address, "step": _ROWS_SHOWN}
+        return pages.render(request, template, 200, **shared | values)
+
+    def flags_of(dataset: ServedDataset) -> dict[str, list[str]]:
+        """As the job noted them, since a dataset of one run is judged beside the job's others."""
+        records = (queue.database.job(dataset.job) or {}).get("datasets", [])
+        return next((record.get("outliers", {}) for record in records if record["name"] == dataset.name), {})
+
+    @routes.get("/jobs/{job}/overview")
+    def overview_page(request: Request, job: JobId) -> Response:
+        folder, names = (
+            queue.workspace.results(job),
+            [own["name"] for own in found_job(queue, job)["datasets"] if own["counts"]],
+        )
+        summaries = {name: summary for name in names if (summary := read_summary(folder / name))}
+        batch = batch_view(summaries, lambda name: read_quality(folder / name), lambda name: dataset_address(job, name))
+        return pages.render(request, "runs.html", job=job, rows=overview_rows(summaries, []), **batch)
+
+    @routes.get(_DATASET)
+    def dataset_page(request: Request, dataset: Dataset) -> Response:
+        view = result_view(dataset.summary, read_quality(dataset.folder), None, flags_of(dataset))
+        return render(request, "dataset.html", dataset, **view)
+
+    @routes.get(f"{_DATASET}/protein")
+    def protein_page(
+        request: Request, dataset: Dataset, accession: str, q: Threshold = None, offset: Offset = 0
+    ) -> Response:
+        group = dataset.group_of(accession)
+        is_decoy = bool(group and group["is_decoy"])
+        # Without a choice, the strictest threshold at which the protein has a peptide.
+        for threshold in (0.01, 0.05, 1.0) if q is None else (q,):
+            query = Query(q=threshold, protein=accession, decoys=is_decoy or not group)
+            if (page := dataset.page("peptides", query, offset, _ROWS_SHOWN))["rows"]:
+                break
+        if not (group or page["rows"] or q is not None):
+            raise HTTPException(404, f"this dataset has no protein {accession!r}")
+        views = details.sequence_view(dataset, accession, query.q) | details.counts_view(
+            dataset, group, flags_of(dataset)
+        )
+        return render(
+            request, "protein.html", dataset, accession=accession, group=group, query=query, page=page, **views
+        )
+
+    @routes.get(f"{_DATASET}/peptide")
+    def peptide_page(
+        request: Request, dataset: Dataset, proforma: str, decoy: bool = False, offset: Offset = 0
+    ) -> Response:
+        query = Query(peptide=proforma, decoys=decoy)
+        if not (proforma and (row := dataset.best("peptides", query, one_of("is_decoy", [decoy])))):
+            raise HTTPException(404, f"this dataset has no peptide {proforma!r}")
+        page = dataset.page("psms", query, offset, _ROWS_SHOWN)
+        values: dict[str, Any] = {
+            "proforma": proforma,
+            "sequence": parse(proforma)[0],
+            "groups": dataset.groups_with(row["proteins"]),
+        }
+        return render(request, "peptide.html", dataset, row=row, query=query, page=page, **values)
+
+    @routes.get(f"{_DATASET}/match")
+    def match_page(request: Request, dataset: Dataset, run: str, psm_id: str, proforma: str) -> Response:
+        if not (row := dataset.best("psms", Query(run=run, peptide=proforma, decoys=True), one_of("psm_id", [psm_id]))):
+            raise HTTPException(404, "this dataset has no such match")
+        return render(request, "match.html", dataset, row=row, **details.spectrum_view(dataset, row))
+
+    @routes.get(f"{_DATASET}/compare")
+    def comparison_page(
+        request: Request, dataset: Dataset, other: str = "", q: Annotated[float, Parameter(ge=0, le=1)] = 0.01
+    ) -> Response:
+        jobs = {
+            job["id"]: job
+            for job in (queue.database.job(dataset.job), *queue.database.jobs(limit=_JOBS_OFFERED))
+            if job
+        }
+        values: dict[str, Any] = {"jobs": jobs.values(), "other": other, "q": q}
+        if other:
+            theirs = dataset.other(other)
+            if q == 0.01 and not all(own.summary["counts"]["peptides"]["0.01"] for own in (dataset, theirs)):
+                values |= {"q": 0.05, "is_loosened": True}
+            values["levels"] = details.comparison(dataset, theirs, values["q"])
+        return render(request, "compare.html", dataset, **values)
+
+    @routes.get(f"{_DATASET}/{{level}}")
+    def table_page(request: Request, dataset: Dataset, level: Level, query: Selection, offset: Offset = 0) -> Response:
+        dataset.files(level)
+        if "q" not in request.query_params:
+            query = replace(query, q=telling_q(dataset.summary["counts"][level]))
+        page = dataset.page(level, query, offset, _ROWS_SHOWN)
+        return render(request, "table.html", dataset, level=level, query=query, page=page)
+
+    return routes
