@@ -10,6 +10,7 @@ from pathlib import Path
 import accuracy
 import estimators
 import exports
+import lookups
 import readers
 import service
 import speed
@@ -26,7 +27,7 @@ PEERS = {
     "readers-python": "the Python of an environment with pyteomics, psm_utils and pyOpenMS",
     "psi-mapping": "mzIdentML-mapping_1.2.0.xml, from the repository HUPO-PSI/mzIdentML",
 }
-MODULES = (speed, readers, service, accuracy, estimators, stand_in, exports)
+MODULES = (speed, readers, service, lookups, accuracy, estimators, stand_in, exports)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 

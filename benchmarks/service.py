@@ -57,7 +57,7 @@ def _done_once(http: httpx.Client, jobs: int) -> int:
     return sum(all(actions[job, step] == 1 for step in ("submitted", "started", "done")) for job in range(1, jobs + 1))
 
 
-def _timed(http: httpx.Client, path: str, body: object = None) -> float:
+def timed(http: httpx.Client, path: str, body: object = None) -> float:
     start = time.perf_counter()
     http.request("POST" if body else "GET", path, json=body).raise_for_status()
     return 1000 * (time.perf_counter() - start)
@@ -71,14 +71,14 @@ def load(bench: Bench) -> None:
 
         def submit(run: Path) -> list[float]:
             return [
-                _timed(http, "/api/jobs", {"inputs": [str(run)], "owner": run.stem}) for _ in range(_JOBS // _CLIENTS)
+                timed(http, "/api/jobs", {"inputs": [str(run)], "owner": run.stem}) for _ in range(_JOBS // _CLIENTS)
             ]
 
         def read() -> None:
             for path in cycle(["/", "/api/jobs", "/jobs/1", "/api/jobs/1", "/log", "/api/nodes", "/metrics"]):
                 if is_over.wait(0.2):
                     return
-                reads.append(_timed(http, path))
+                reads.append(timed(http, path))
 
         start = time.perf_counter()
         with ThreadPoolExecutor(_CLIENTS + 2) as pool:
@@ -99,19 +99,24 @@ def load(bench: Bench) -> None:
     bench.report("95th percentile of all requests, ms", np.quantile(submits + reads, 0.95), most=300)
 
 
-def paging(bench: Bench) -> None:
-    """Pages of the 20-million-PSM dataset that `scale` leaves behind. The first is asked of a fresh server."""
+@contextmanager
+def serving_large(bench: Bench) -> Iterator[httpx.Client]:
+    """A fresh server whose job 1 is the dataset that `scale` leaves behind."""
     if not (bench.work / "large" / "pooled").exists():
-        bench.run(*bench.replicas(370), output="large")
+        bench.run(*bench.replicas(370), "--allow-same-spectra", output="large")
     (workspace := bench.fresh("workspace")).joinpath("results").mkdir(parents=True)
     (workspace / "results" / "1").symlink_to(bench.work / "large")
     with _serving(workspace) as (http, _):
+        yield http
+
+
+def paging(bench: Bench) -> None:
+    """Pages of the 20-million-PSM dataset that `scale` leaves behind. The first is asked of a fresh server."""
+    with serving_large(bench) as http:
         page = "/jobs/1/datasets/pooled/psms"
-        bench.report("first page, ms", _timed(http, page), most=1000)
-        bench.report("page 400, ms", _timed(http, f"{page}?offset=10000"), most=1000)
-        bench.report("a search for a common protein, ms", _timed(http, f"{page}?search=VIME_HUMAN"))
-        bench.report("a search that finds nothing, ms", _timed(http, f"{page}?search=nothing"))
-        bench.report("sorted by peptide, ms", _timed(http, f"{page}?sort=peptide"))
+        bench.report("first page, ms", timed(http, page), most=1000)
+        bench.report("page 400, ms", timed(http, f"{page}?offset=10000"), most=1000)
+        bench.report("sorted by peptide, ms", timed(http, f"{page}?sort=peptide"))
 
 
 def _kill(node: psutil.Popen) -> None:

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import click
 
 from percogrid.engine.errors import InputError, PercogridError
-from percogrid.engine.study.wording import gain_note, outlier_lines, zeros_note
+from percogrid.engine.study.wording import LEVEL_NAMES, gain_note, outlier_lines, zero_lines
 
 if TYPE_CHECKING:
     from percogrid.results import JobResult, Result
 
-LEVELS = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
+LEVELS = LEVEL_NAMES
 _GROUPS_SHOWN = 12
 
 
@@ -72,11 +72,11 @@ def print_counts(results: Sequence[Result]) -> None:
     print_table(rows)
     if len(results) == 1 and results[0].trusted and (gain := gain_note(results[0].summary)):
         click.echo(gain)
+    for line in zero_lines({result.name: result.summary["counts"] for result in results}, "in the report"):
+        click.echo(line)
     _print_outliers(results)
     for result in results:
         _print_groups(result)
-        if note := zeros_note(result.summary["counts"]):
-            click.echo(f"{result.name}: {note} The report lists the best rows.")
         if result.summary.get("entrapment", {}).get("holds"):
             click.echo(f"{result.name}: {result.summary['entrapment']['verdict']}")
     if len(results) == 1:

@@ -14,7 +14,7 @@ from percogrid.cli.config import config_option
 from percogrid.cli.errors import FAILED, INTERRUPTED, guarded
 from percogrid.client import Client, Record
 from percogrid.engine.errors import UsageError
-from percogrid.engine.study.wording import outlier_lines, zeros_note
+from percogrid.engine.study.wording import outlier_lines, zero_lines
 
 server_options = shared.together(
     click.option(
@@ -208,13 +208,13 @@ def _show(job: Record) -> None:
     if finished := [dataset for dataset in job["datasets"] if dataset["counts"]]:
         rows = [[dataset["name"], *(f"{count:,}" for count in dataset["counts"].values())] for dataset in finished]
         print_table([["Targets at q <= 0.01", *(LEVELS[level] for level in finished[0]["counts"])], *rows])
-        for dataset in (dataset for dataset in finished if "counts_q05" in dataset):  # the first release lacks them
-            counts = {
-                level: {"0.01": n, "0.05": dataset["counts_q05"][level]} for level, n in dataset["counts"].items()
-            }
-            if note := zeros_note(counts):
-                click.echo(_printable(f"{dataset['name']}: {note} The dataset's page leads to the best rows."))
-        for line in outlier_lines({dataset["name"]: dataset.get("outliers", {}) for dataset in finished}):
+        counts = {
+            own["name"]: {level: {"0.01": own["counts"][level], "0.05": n} for level, n in own["counts_q05"].items()}
+            for own in finished
+            if "counts_q05" in own  # a job of the first release lacks them
+        }
+        flags = {dataset["name"]: dataset.get("outliers", {}) for dataset in finished}
+        for line in zero_lines(counts, "on the dataset's page") + outlier_lines(flags):
             click.echo(_printable(line))
         click.echo(f"Results: {job['output']}")
     errors = [f"run {run['run']!r} failed: {run['error']}" for run in job["runs"] if run["error"]]

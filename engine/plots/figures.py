@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from percogrid.engine.confidence.table import CURVE_Q
+from percogrid.engine.study.wording import LEVEL_NAMES
 
 Figure = dict[str, Any]
 Record = Mapping[str, Any]  # a part of the summary, whose levels are looked up by name
 
-LEVEL_NAMES = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
 _MAX_WEIGHTS = 40
 
 

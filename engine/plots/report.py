@@ -12,11 +12,11 @@ from typing import Any
 import jinja2
 import pyarrow as pa
 
-from percogrid.engine.plots.figures import LEVEL_NAMES, entrapment_figures
+from percogrid.engine.plots.figures import entrapment_figures
 from percogrid.engine.plots.protein_list import protein_list
 from percogrid.engine.plots.views import result_view
 from percogrid.engine.study.quality import StudyQuality
-from percogrid.engine.study.wording import NOUNS, telling_q, zeros_note
+from percogrid.engine.study.wording import LEVEL_NAMES, NOUNS, WHY_ZERO, telling_q
 from percogrid.engine.summary import EntrapmentCheck, Summary
 from percogrid.engine.version import VERSION
 
@@ -45,9 +45,10 @@ def templates() -> jinja2.Environment:
         auto_reload=False,
     )
     pages.filters["count"] = lambda value: f"{value:,}" if isinstance(value, int) else ""
+    pages.filters["telling_q"] = telling_q
     pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     pages.globals.update(
-        version=VERSION, level_names=LEVEL_NAMES, nouns=NOUNS, telling_q=telling_q, zeros_note=zeros_note
+        version=VERSION, level_names=LEVEL_NAMES, nouns=NOUNS, why_zero=WHY_ZERO
     )
     return pages
 

@@ -12,8 +12,9 @@ from urllib.parse import quote
 import numpy as np
 
 from percogrid.engine.confidence.classes import UNMODIFIED
-from percogrid.engine.plots.figures import LEVEL_NAMES, Figure, Record
+from percogrid.engine.plots.figures import Figure, Record
 from percogrid.engine.study.quality import RunQuality, StudyQuality
+from percogrid.engine.study.wording import LEVEL_NAMES
 
 _MODIFICATIONS_SHOWN = 6
 _POINTS_IN_ALL = 25_000  # of observed against predicted retention; runs that stand out get more of them

@@ -7,7 +7,9 @@ from typing import Any
 
 from percogrid.engine.summary import Counts
 
+LEVEL_NAMES = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
 NOUNS = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
+WHY_ZERO = "Counting decoys takes 100 discoveries to show an error rate of 1%, and 20 to show 5%."
 
 _RUNS_NAMED = 10
 
@@ -17,14 +19,13 @@ def telling_q(accepted: Counts) -> float:
     return next((float(q) for q in ("0.01", "0.05") if accepted.get(q)), 1.0)
 
 
-def zeros_note(counts: Mapping[str, Counts]) -> str | None:
-    """Why a count at 1% is 0. `counts` are those of a summary."""
-    if not (empty := {level: accepted["0.05"] for level, accepted in counts.items() if not accepted["0.01"]}):
-        return None
-    if not any(accepted["0.05"] for accepted in counts.values()):
-        return "Nothing reaches q <= 0.05: the search found too few matches to show even 5%, or none."
-    found = ", ".join(f"{count:,} {NOUNS[level]}" for level, count in empty.items())
-    return f"A 0 here means too few to show 1%, which takes about 100 discoveries. At q <= 0.05: {found}."
+def zero_lines(datasets: Mapping[str, Mapping[str, Counts]], best_rows_are: str) -> list[str]:
+    """For a terminal: why counts at 1% are 0, and what there is at 5%. Each dataset has the counts of its summary."""
+    lines = []
+    for name, counts in datasets.items():
+        if empty := [f"{LEVEL_NAMES[level]} {own['0.05']:,}" for level, own in counts.items() if not own["0.01"]]:
+            lines.append(f"{name}: too few to show 1%. At q <= 0.05: {', '.join(empty)}.")
+    return lines + [f"{WHY_ZERO} The best rows are {best_rows_are}."] * bool(lines)
 
 
 def gain_note(summary: Mapping[str, Any]) -> str | None:
