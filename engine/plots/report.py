@@ -47,9 +47,7 @@ def templates() -> jinja2.Environment:
     pages.filters["count"] = lambda value: f"{value:,}" if isinstance(value, int) else ""
     pages.filters["telling_q"] = telling_q
     pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    pages.globals.update(
-        version=VERSION, level_names=LEVEL_NAMES, nouns=NOUNS, why_zero=WHY_ZERO
-    )
+    pages.globals.update(version=VERSION, level_names=LEVEL_NAMES, nouns=NOUNS, why_zero=WHY_ZERO)
     return pages
 
 

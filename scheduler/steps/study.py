@@ -20,8 +20,9 @@ from percogrid.nodes.tasks.lookup import INDEX_FILE, index_part, list_accessions
 from percogrid.nodes.tasks.scoring import ROWS_FILE
 from percogrid.nodes.tasks.survey import Survey, survey_run
 from percogrid.scheduler.runners.tasks import Task
+from percogrid.scheduler.steps.bundling import count_partitions
 from percogrid.scheduler.steps.dispatch import Steps
-from percogrid.scheduler.steps.levels import Identified, count_partitions
+from percogrid.scheduler.steps.levels import Identified
 
 INDEXED_FROM = 300_000  # PSMs; a smaller table is scanned quickly enough
 
