@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import bounds_of, contiguous, ranges
 from percogrid.engine.proteins.sequences import entries_of
-from percogrid.engine.study.search_index import INDEXED_COLUMNS, PartIndex
+from percogrid.engine.study.search_index import INDEXED_COLUMNS, SPELLING_COLUMNS, PartIndex
 from percogrid.nodes.store.files import read_arrow, read_parquet, save_arrays, write_arrow, write_parquet
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import load_database
@@ -34,10 +34,11 @@ def list_accessions(stage: Stage, peptides: Sequence[Stage]) -> None:
     stage.fill(write)
 
 
-def index_part(stage: Stage, part: Stage, listed: Stage) -> None:
+def index_part(stage: Stage, part: Stage, listed: Stage, is_of_peptides: bool) -> None:
     def write(folder: Path) -> None:
         accessions = contiguous(read_arrow(listed / INDEX_FILE)["accession"])
-        save_arrays(PartIndex.of(read_parquet(part / ROWS_FILE, INDEXED_COLUMNS), accessions), folder / INDEX_FILE)
+        rows = read_parquet(part / ROWS_FILE, INDEXED_COLUMNS + SPELLING_COLUMNS * is_of_peptides)
+        save_arrays(PartIndex.of(rows, accessions), folder / INDEX_FILE)
 
     stage.fill(write)
 

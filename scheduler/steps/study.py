@@ -113,6 +113,6 @@ def _index(steps: Steps, found: Identified) -> dict[str, Path]:
         for number, part in enumerate(parts):
             stage = part.next("index", listed.key)
             files[index_file(level, number)] = stage / INDEX_FILE
-            tasks.append(steps.task(index_part, stage, part, listed))
+            tasks.append(steps.task(index_part, stage, part, listed, level == "peptides"))
     steps.run("Indexing for search", tasks)
     return files

@@ -72,9 +72,9 @@ def _row_groups(paths: tuple[Path, ...], _written: int) -> list[list[_RowGroup]]
 
 def _narrowed(parts: list[list[_RowGroup]], conditions: list[Condition], index: SearchIndex) -> Iterator[_RowGroup]:
     """The row groups in which the index leaves any row, each with the best score that those can have."""
-    for groups, part in zip(parts, index.parts(len(parts)), strict=True):
+    for groups, part in zip(parts, index.parts(), strict=True):
         hits, start = [condition.in_index(part) for condition in conditions], 0
-        possible = np.ones(len(part.lengths), np.bool_)
+        possible = np.ones(len(part.keys), np.bool_)
         for _, may in hits:
             possible &= may
         for group in groups if possible.any() else ():

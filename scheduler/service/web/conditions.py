@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +14,9 @@ import pyarrow.compute as pc
 from percogrid.engine.arrays import Flags, Hashes, contiguous, list_lengths, owners_of, to_numpy
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.peptide_columns import parse_peptides
-from percogrid.engine.naming.peptides import parse
-from percogrid.engine.study.search_index import PartIndex, longest_letters
+from percogrid.engine.study.search_index import KeySet, PartIndex, keys_of, longest_letters
 from percogrid.nodes.store.files import load_arrays, read_arrow
-from percogrid.nodes.store.results import ACCESSIONS_FILE, index_file
+from percogrid.nodes.store.results import ACCESSIONS_FILE, index_file, table_files
 
 Hits = tuple[Flags | bool, Flags | bool]  # the rows of a part that surely meet a condition, and those that may
 
@@ -39,7 +38,8 @@ class SearchIndex:
     def accessions(self) -> pa.Array:
         return contiguous(read_arrow(self.result / ACCESSIONS_FILE)["accession"])
 
-    def parts(self, count: int) -> Iterator[PartIndex]:
+    def parts(self) -> Iterator[PartIndex]:
+        count = len(table_files(self.result, self.level))
         return (load_arrays(PartIndex, self.result / index_file(self.level, number)) for number in range(count))
 
 
@@ -78,17 +78,29 @@ def searched_for(text: str, named: pa.Array | None, index: SearchIndex | None) -
     meant, letters = is_meant(index.accessions), longest_letters(text)
     is_any_meant = bool(meant.any())
 
+    def may_be_spelled(peptides: PartIndex) -> Flags | bool:
+        if not (is_letters or peptides.may_be_spelled(text)):
+            return False
+        return peptides.with_letters(letters) if len(letters) > 1 else True
+
+    if index.level == "psms":  # whose index knows only which peptide each has
+        keys = [
+            part.keys[rows]
+            for part in SearchIndex(index.result, "peptides").parts()
+            if (rows := may_be_spelled(part)) is not False
+        ]
+        peptides = KeySet(np.concatenate([np.zeros(0, np.uint32), *map(np.ravel, keys)]))
+
     def in_index(part: PartIndex) -> Hits:
         if all(in_runs := [text.lower() in run.lower() for run in part.runs]):
             return True, True
         sure = part.with_accessions(meant) if is_any_meant else False
-        if is_letters:
-            sure = sure | part.with_letters(text)
         if any(in_runs) or part.may_be_in_ids(text):
             return sure, True
-        if is_letters or not part.may_be_spelled(text):
-            return sure, sure
-        return sure, sure | part.with_letters(letters) if len(letters) > 1 else True
+        if index.level == "psms":
+            return sure, sure | peptides.may_have(part.keys)
+        possible = sure | may_be_spelled(part)
+        return possible if is_letters else sure, possible
 
     return Condition((*_SEARCHED, "proteins"), holds, in_index)
 
@@ -109,12 +121,7 @@ def of_proteins(accessions: pa.Array, index: SearchIndex | None = None) -> Condi
 
 
 def of_peptide(proforma: str) -> Condition:
-    sequence = parse(proforma)[0]
-    return Condition(
-        ("proforma",),
-        lambda rows: to_numpy(pc.equal(spelled(rows, "proforma"), proforma)),
-        lambda part: (False, part.with_letters(sequence) if len(sequence) > 1 else True),
-    )
+    return among_peptides(hash_text(pa.array([proforma])))
 
 
 def among_peptides(hashes: Hashes) -> Condition:
@@ -124,7 +131,8 @@ def among_peptides(hashes: Hashes) -> Condition:
         own = hash_text(spelled(rows, "proforma"))
         return np.asarray(np.searchsorted(hashes, own, side="right") > np.searchsorted(hashes, own))
 
-    return Condition(("proforma",), holds)
+    keys = cache(lambda: KeySet(keys_of(hashes)))
+    return Condition(("proforma",), holds, lambda part: (False, keys().may_have(part.keys)))
 
 
 def of_run(run: str) -> Condition:

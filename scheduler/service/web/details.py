@@ -39,10 +39,9 @@ def sequence_view(dataset: ServedDataset, accession: str, q: float) -> dict[str,
 def _sequences(dataset: ServedDataset, accession: str, q: float) -> set[str]:
     if q == ACCEPTED_Q and (index := SearchIndex.of(dataset.folder, "peptides")):
         wanted = to_numpy(pc.is_in(index.accessions, dataset.accessions_with(accession)))
-        parts = index.parts(len(dataset.files("peptides")))
         return {
             own
-            for part in parts
+            for part in index.parts()
             for own in part.sequences(np.flatnonzero(part.with_accessions(wanted)[: part.accepted]))
         }
     pieces = dataset.browser("peptides", Query(q=q, protein=accession)).filtered(["sequence"])
