@@ -12,6 +12,7 @@ import accuracy
 import estimators
 import exports
 import growth
+import lookups
 import readers
 import service
 import speed
@@ -31,7 +32,7 @@ PEERS = {
     "readers-python": "the Python of an environment with pyteomics, psm_utils and pyOpenMS",
     "psi-mapping": "mzIdentML-mapping_1.2.0.xml, from the repository HUPO-PSI/mzIdentML",
 }
-MODULES = (speed, growth, readers, service, accuracy, estimators, stand_in, exports)
+MODULES = (speed, growth, readers, service, lookups, accuracy, estimators, stand_in, exports)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 
