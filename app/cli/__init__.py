@@ -26,8 +26,27 @@ from percogrid.engine.allocator import keep_freed_memory
 from percogrid.engine.version import VERSION
 
 
+def _print_version(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
+    if is_asked:
+        from percogrid.engine import kernels
+
+        click.echo(f"percogrid, version {VERSION}")
+        if not kernels.library:
+            click.echo(
+                "The compiled kernels are missing, so jobs are slower. Install again with a C compiler.", err=True
+            )
+        context.exit()
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
-@click.version_option(VERSION, prog_name="percogrid")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_version,
+    help="Show the version and exit.",
+)
 @debug_option
 def percogrid() -> None:
     """Rescore search results, infer proteins, and report q-values, PEPs and protein FDR.

@@ -298,5 +298,5 @@ def test_spectra_for_a_pin_without_masses_or_of_several_files(tmp_path):
 def test_a_tide_label_that_is_neither_target_nor_decoy_is_refused(tmp_path):
     header, first, second, *_ = gzip.decompress(data("tide/decoy.txt.gz").read_bytes()).decode().splitlines()
     misspelled = second.replace("\tdecoy\t", "\tdecoi\t")
-    with pytest.raises(InputError, match="line 3.*'decoi' in the column 'target/decoy' is not a label"):
+    with pytest.raises(InputError, match=r"line 3.*'decoi' in the column 'target/decoy' is not a label"):
         read(tmp_path, "\n".join([header, first, misspelled, ""]).encode())
