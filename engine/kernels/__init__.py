@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import ctypes
 from importlib.util import find_spec
+from typing import Any
 
-from numpy.ctypeslib import ndpointer
+import numpy as np
+from numpy.typing import NDArray
 
 _VERSION = 1  # as in module.c
 _SIGNATURES = {  # an array's type as NumPy spells it, or `n` for a whole number
@@ -25,6 +27,18 @@ _SIGNATURES = {  # an array's type as NumPy spells it, or `n` for a whole number
 }
 
 
+class _Array:
+    """An argument that is an array of one type. NumPy's `ndpointer` takes longer than some kernels do."""
+
+    def __init__(self, kind: str) -> None:
+        self._dtype = np.dtype(kind)
+
+    def from_param(self, array: NDArray[Any]) -> ctypes.c_void_p:
+        if array.dtype != self._dtype or not array.flags.c_contiguous:
+            raise TypeError(f"a kernel needs a contiguous array of {self._dtype}")
+        return ctypes.c_void_p(array.ctypes.data)
+
+
 def _load() -> ctypes.CDLL | None:
     """None if the library was not built, or was built from other sources."""
     if not ((spec := find_spec(f"{__name__}._library")) and spec.origin):
@@ -37,7 +51,7 @@ def _load() -> ctypes.CDLL | None:
         return None
     for name, signature in _SIGNATURES.items():
         kernel = getattr(loaded, name)
-        kernel.argtypes = [ctypes.c_int64 if kind == "n" else ndpointer(kind, flags="C") for kind in signature.split()]
+        kernel.argtypes = [ctypes.c_int64 if kind == "n" else _Array(kind) for kind in signature.split()]
         kernel.restype = ctypes.c_int64
     return loaded
 

@@ -3,28 +3,38 @@
 
 #include "kernels.h"
 
+enum { BLOCK = 1024 };
+
+/* Few rows change, so eight are compared at a time. */
+static inline int64_t note_changes(const uint8_t *now, int64_t start, int size, uint8_t *inside, int64_t *changed) {
+    int64_t found = 0;
+    for (int first = 0; first < size; first += 8) {
+        if (first + 8 <= size && !memcmp(now + first, inside + start + first, 8)) continue;
+        for (int at = first; at < first + 8 && at < size; at++) {
+            changed[found] = start + at;
+            found += now[at] != inside[start + at];
+            inside[start + at] = now[at];
+        }
+    }
+    return found;
+}
+
 /* List the rows that have entered or left the margin, and note that in `inside`. Returns their number.
  *
  * Rows before `split` are targets. `changed` has room for all rows.
  */
 KERNEL int64_t margin_changes(const float *scores, const uint8_t *is_positive, int64_t split, int64_t count,
                               uint8_t *inside, int64_t *changed) {
-    enum { BLOCK = 32 };
     int64_t found = 0;
-    for (int64_t start = 0, stop; start < count; start = stop) {
-        int64_t limit = start < split ? split : count;
-        uint8_t now[BLOCK];
-        stop = start + BLOCK < limit ? start + BLOCK : limit;
+    uint8_t now[BLOCK];
+    for (int64_t start = 0, size; start < count; start += size) {
+        size = (start < split ? split : count) - start;
+        size = size < BLOCK ? size : BLOCK;
         if (start < split)
-            for (int64_t at = start; at < stop; at++) now[at - start] = (scores[at] < 1) & is_positive[at];
+            for (int64_t at = 0; at < size; at++) now[at] = (scores[start + at] < 1) & is_positive[start + at];
         else
-            for (int64_t at = start; at < stop; at++) now[at - start] = scores[at] > -1;
-        if (!memcmp(now, inside + start, stop - start)) continue;
-        for (int64_t at = start; at < stop; at++) {
-            changed[found] = at;
-            found += now[at - start] != inside[at];
-            inside[at] = now[at - start];
-        }
+            for (int64_t at = 0; at < size; at++) now[at] = scores[start + at] > -1;
+        found += note_changes(now, start, size, inside, changed + found);
     }
     return found;
 }

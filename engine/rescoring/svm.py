@@ -24,7 +24,7 @@ class LinearSvms:
 
     def __init__(self, rows: NDArray[np.float32], first_negative: int, costs: Floats, start: Floats) -> None:
         """`rows` has targets before decoys and ends in a column of ones; `costs` has a row per pair."""
-        self._rows = np.ascontiguousarray(rows)
+        self._rows, self._columns = np.ascontiguousarray(rows), rows.T
         self._first_negative = first_negative
         self._costs = costs
         pairs, width = len(costs), rows.shape[1]
@@ -55,7 +55,8 @@ class LinearSvms:
             moving = moving[np.abs(new - old).max(axis=1) > _TOLERANCE]
 
     def _score(self, weights: Floats) -> NDArray[np.float32]:
-        return weights.astype(np.float32) @ self._rows.T
+        # One pair is a product with a vector, which BLAS rounds by the layout. Saved models rely on that of rows.
+        return weights.astype(np.float32) @ (self._columns if len(weights) > 1 else self._rows.T)
 
     def _update_gram(self, pair: int, is_positive: Flags) -> bool:
         changed = self._margin_changes(self.scores[pair], is_positive, self._inside[pair])
