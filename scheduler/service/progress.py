@@ -12,7 +12,9 @@ from percogrid.scheduler.steps.dispatch import Progress
 # The share of a dataset's time that has usually passed when a step begins and ends. Other steps move nothing.
 _SPANS = {
     "Reading": (0.0, 0.22),
-    "Learning each run's retention and masses": (0.22, 0.55),
+    "Listing peptides": (0.22, 0.26),
+    "Predicting retention": (0.26, 0.4),
+    "Learning each run's retention and masses": (0.4, 0.55),
     "Sampling": (0.55, 0.57),
     "Training": (0.57, 0.72),
     "Scoring": (0.72, 0.8),
