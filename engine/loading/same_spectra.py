@@ -18,7 +18,7 @@ from percogrid.engine.arrays import Floats, Hashes, Ints, distinct, owners_of, t
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.hashing import combine, hash_text
 
-_SIZE, _VALUED = 512, 64  # hashes of each kind, and matches whose features are kept
+_SIZE, _VALUED = 512, 256  # hashes of each kind, and matches whose features are kept
 _MIN_SHARED = 8
 _SAME_SPECTRA, _SAME_MATCHES, _SAME_VALUES = 0.5, 0.25, 0.25  # shares
 
