@@ -22,14 +22,17 @@ from percogrid.engine.arrays import (
     Ints,
     bounds_of,
     contiguous,
+    distinct,
+    group_starts,
     list_lengths,
+    owners_of,
     text_bytes,
     to_numpy,
 )
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.study.by_run import ACCEPTED_Q
 
-INDEXED_COLUMNS = ["proforma", "proteins", "run", "psm_id", "score", "q_value"]
+INDEXED_COLUMNS = ["proforma", "proteins", "run", "psm_id", "score", "q_value", "is_decoy"]
 SPELLING_COLUMNS = ["sequence", "peptide"]
 
 Bytes = NDArray[np.uint8]
@@ -37,8 +40,11 @@ Keys = NDArray[np.uint32]  # of peptides; so short that two may have the same
 
 # Letters that are no residues: the name of a modification, a mark in lower case, or a long flank.
 _OTHER_LETTERS = r"[a-z]|[\[({<][^\])}>]*[A-Z]|^[A-Z]{2,}\.|\.[A-Z]{2,}$"
+_MASS_BETWEEN_RESIDUES = re.compile(r"(?<=[A-Z])(?:\[[-+.\d]+\]|\([-+.\d]+\)|[*#@])(?=[A-Z])")
 _SPELLING_GRAM, _ID_GRAM = 2, 3  # an id has few letters, but every pair of digits
-_ROWS_PER_SCORE = 16
+_EXACT_ROWS, _ROWS_PER_MARK = 256, 16  # the best scores lie far apart, and the others close together
+_SLOTS, _CONFIRMED = 2**20, 300  # where more pass, a page is full before the others are reached
+_FEW = 16  # so few numbers are quicker compared than looked up
 
 
 def keys_of(hashes: Hashes) -> Keys:
@@ -47,21 +53,41 @@ def keys_of(hashes: Hashes) -> Keys:
 
 
 class KeySet:
-    """Tests millions of keys by a table of their low bits, and only those that pass against the keys themselves."""
+    """Tests millions of keys by a table of their low bits, and the first that pass against the keys themselves."""
 
     def __init__(self, keys: Keys) -> None:
-        self._keys, self._mask = np.sort(keys), np.uint32(2**20 - 1 if len(keys) < 2**16 else 2**24 - 1)
-        self._is_possible = np.zeros(int(self._mask) + 1, np.bool_)
-        self._is_possible[keys & self._mask] = True
+        self._keys = distinct(keys)
+        self._is_possible = np.zeros(_SLOTS, np.bool_)
+        self._is_possible[keys % _SLOTS] = True
 
     def may_have(self, keys: Keys) -> Flags:
-        if not len(self._keys):
-            return np.zeros(len(keys), np.bool_)
-        flags: Flags = self._is_possible.take(keys & self._mask)
-        if len(self._keys) < 2**16:  # of more, so many rows match that a few others do not matter
-            at = np.flatnonzero(flags)
-            flags[at] = self._keys.take(np.searchsorted(self._keys, keys[at]), mode="clip") == keys[at]
+        if len(self._keys) <= _FEW:
+            return _among_few(keys, self._keys.tolist())
+        flags: Flags = self._is_possible.take(np.bitwise_and(keys, _SLOTS - 1, dtype=np.intp))
+        at = np.flatnonzero(flags)[:_CONFIRMED]
+        flags[at] = self._keys.take(np.searchsorted(self._keys, keys[at]), mode="clip") == keys[at]
         return flags
+
+
+class AccessionSet:
+    """Some of a dataset's accessions, made from a flag for each."""
+
+    def __init__(self, is_wanted: Flags) -> None:
+        self._is_wanted, self.numbers = np.append(is_wanted, False), np.flatnonzero(is_wanted).tolist()
+
+    def has(self, numbers: Ints) -> Flags:
+        return _among_few(numbers, self.numbers) if len(self.numbers) <= _FEW else self._is_wanted.take(numbers)
+
+
+def _among_few(values: Ints, wanted: list[int]) -> Flags:
+    flags = np.zeros(len(values), np.bool_)
+    for value in wanted:
+        flags |= values == value
+    return flags
+
+
+def _marks(rows: int) -> Ints:
+    return np.append(np.arange(min(rows, _EXACT_ROWS)), np.arange(_EXACT_ROWS, rows, _ROWS_PER_MARK))
 
 
 @dataclass(frozen=True)
@@ -69,12 +95,15 @@ class PartIndex:
     """The rows of the part must be in order from the best."""
 
     keys: Keys
-    accessions: Ints  # by their place in the dataset's list
-    accession_counts: Ints
+    is_decoy: Bytes  # a bit for each row
+    first_accessions: Ints  # by their place in the dataset's list; its length stands for none
+    other_accessions: Ints
+    other_rows: Ints  # of those
     id_grams: Ints
     run_names: Bytes
-    scores: Floats  # of every so many rows
-    accepted: int  # rows, with the decoys among them
+    scores: Floats  # of the marked rows
+    q_values: Floats
+    accepted: Ints  # one number: the rows at q ≤ 0.01, with the decoys among them
     # These are empty in an index of PSMs.
     letters: Bytes  # each row's sequence; where its spelling has other letters, that follows
     lengths: Ints
@@ -93,14 +122,21 @@ class PartIndex:
             text = pc.if_else(has_more, pc.ascii_upper(whole), text)
         data, starts, ends = text_bytes(text)
         proteins = contiguous(rows["proteins"])
+        numbers, counts = to_numpy(pc.index_in(proteins.flatten(), accessions)), list_lengths(proteins)
+        owners, firsts, marks = owners_of(counts), np.full(len(rows), len(accessions)), _marks(len(rows))
+        leading = group_starts(owners)
+        firsts[counts > 0] = numbers[leading]
         return cls(
             keys=keys_of(hash_text(rows["proforma"])),
-            accessions=_narrowed(pc.index_in(proteins.flatten(), accessions).to_numpy()),
-            accession_counts=_narrowed(list_lengths(proteins)),
+            is_decoy=np.packbits(to_numpy(rows["is_decoy"])),
+            first_accessions=_narrowed(firsts),
+            other_accessions=_narrowed(np.delete(numbers, leading)),
+            other_rows=_narrowed(np.delete(owners, leading)),
             id_grams=_grams([rows["psm_id"]], _ID_GRAM),
             run_names=np.frombuffer("\0".join(pc.unique(rows["run"]).to_pylist()).encode(), np.uint8),
-            scores=to_numpy(rows["score"])[::_ROWS_PER_SCORE],
-            accepted=int((to_numpy(rows["q_value"]) <= ACCEPTED_Q).sum()),
+            scores=to_numpy(rows["score"])[marks],
+            q_values=to_numpy(rows["q_value"])[marks],
+            accepted=np.searchsorted(to_numpy(rows["q_value"]), [ACCEPTED_Q], side="right"),
             letters=data,
             lengths=_narrowed(ends - starts),
             spelling_grams=_grams([spelled, proforma], _SPELLING_GRAM),
@@ -112,13 +148,25 @@ class PartIndex:
 
     def best_score(self, row: int) -> float:
         """No row from this one on scores higher."""
-        return float(self.scores[row // _ROWS_PER_SCORE])
+        return float(self.scores[min(row, _EXACT_ROWS) + max(row - _EXACT_ROWS, 0) // _ROWS_PER_MARK])
+
+    def within(self, q: float, with_decoys: bool) -> Flags:
+        """The rows whose q-value may be at most `q`."""
+        count, beyond = len(self.keys), int(np.searchsorted(self.q_values, q, side="right"))
+        flags = np.ones(count, np.bool_) if with_decoys else np.unpackbits(~self.is_decoy, count=count).view(np.bool_)
+        flags[min(beyond, _EXACT_ROWS) + max(beyond - _EXACT_ROWS, 0) * _ROWS_PER_MARK :] = False
+        return flags
 
     def with_letters(self, letters: str) -> Flags:
-        """The rows whose sequence or spelling holds two or more letters, in any case."""
+        """The rows whose sequence or spelling holds the letters, in any case."""
         wanted, data, flags = letters.upper().encode(), self.letters, np.zeros(len(self.lengths), np.bool_)
-        at = np.flatnonzero((data[:-1] == wanted[0]) & (data[1:] == wanted[1]))
-        for step, letter in enumerate(wanted[2:], 2):
+        # Wherever the letters stand, they fill one whole word of this width, which is quick to look for.
+        width = 4 if len(wanted) >= 7 else 2 if len(wanted) >= 3 else 1
+        words = data[: len(data) // width * width].view(f"<u{width}")
+        pieces = [int.from_bytes(wanted[skip : skip + width], "little") for skip in range(width)]
+        at = np.concatenate([np.flatnonzero(words == piece) * width - skip for skip, piece in enumerate(pieces)])
+        at = at[at >= 0]
+        for step, letter in enumerate(wanted):
             if not len(at := at[data[at + step] == letter]):  # zeros end the text, so this stays inside it
                 return flags
         ends = np.cumsum(self.lengths, dtype=np.int64)
@@ -126,11 +174,9 @@ class PartIndex:
         flags[rows[at + len(wanted) <= ends[rows]]] = True
         return flags
 
-    def with_accessions(self, is_wanted: Flags) -> Flags:
-        """`is_wanted` has a flag for each accession of the dataset."""
-        flags = np.zeros(len(self.keys), np.bool_)
-        if len(at := np.flatnonzero(is_wanted.take(self.accessions))):
-            flags[np.searchsorted(np.cumsum(self.accession_counts, dtype=np.int64), at, side="right")] = True
+    def with_accessions(self, wanted: AccessionSet) -> Flags:
+        flags = wanted.has(self.first_accessions)
+        flags[self.other_rows[wanted.has(self.other_accessions)]] = True
         return flags
 
     def may_be_spelled(self, text: str) -> bool:
@@ -147,8 +193,8 @@ class PartIndex:
 
 
 def longest_letters(text: str) -> str:
-    """The longest stretch of letters, which a row's `letters` must hold if its spelling holds the text."""
-    return max(re.findall("[A-Za-z]+", text), key=len, default="")
+    """The longest stretch of letters that a row's `letters` must hold if its spelling holds the text."""
+    return max(re.findall("[A-Za-z]+", _MASS_BETWEEN_RESIDUES.sub("", text)), key=len, default="")
 
 
 def _codes(data: Bytes, width: int) -> Ints:

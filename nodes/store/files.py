@@ -81,7 +81,7 @@ def write_arrow(table: pa.Table, path: Path) -> None:
 def read_arrow(path: Path) -> pa.Table:
     """The table as a view of the file, so that only what is used is read."""
     with pa.memory_map(str(path)) as source:
-        return pa.ipc.open_file(source).read_all()
+        return pa.ipc.open_file(source.read_buffer()).read_all()  # from a buffer, it waits for no other thread
 
 
 def read_partition(

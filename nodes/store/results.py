@@ -18,7 +18,9 @@ from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.engine.study.by_run import ACCEPTED_Q, is_accepted
 from percogrid.engine.study.quality import StudyQuality
+from percogrid.engine.study.search_index import PartIndex
 from percogrid.engine.summary import Summary
+from percogrid.nodes.store.files import read_arrow
 
 SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
 QUALITY_FILE, SEQUENCES_FILE = "quality.json", "sequences.parquet"
@@ -28,6 +30,12 @@ ACCESSIONS_FILE = "search-index/accessions.arrow"
 def index_file(level: str, part: int) -> str:
     """Of a large dataset: the search index of one part of a table."""
     return f"search-index/{level}-{part:05}.arrow"
+
+
+def read_index(result: Path, level: str, part: int) -> PartIndex:
+    """Much quicker than `load_arrays`, since every array is flat. A search opens hundreds."""
+    row = read_arrow(result / index_file(level, part))
+    return PartIndex(*(column.chunk(0).values.to_numpy() for column in row.columns[::2]))
 
 
 def table_files(result: Path, level: str) -> list[Path]:

@@ -16,9 +16,11 @@ import pyarrow.parquet as pq
 
 from percogrid.engine.arrays import Flags, Ints, contiguous, to_numpy
 from percogrid.engine.errors import UsageError
+from percogrid.engine.study.search_index import PartIndex
 from percogrid.scheduler.service.web.conditions import Condition, SearchIndex, searched_for
 
 DEEPEST_ROW = 1_000_000
+_SHORT = 200  # so few rows are quicker sorted again than another row group is read
 _WITH_STATISTICS = ("score", "q_value", "pep")
 
 
@@ -44,16 +46,18 @@ class _RowGroup:
     metadata: Any
     number: int
     ranges: dict[str, tuple[float, float]]
-    rows: Ints | None = None  # the only ones that can match, where an index tells
+    size: int
+    possible: Flags | None = None  # the rows that can match, where an index tells
     untested: Sequence[Condition] = ()
 
-    @property
-    def size(self) -> int:
-        return int(self.metadata.row_group(self.number).num_rows)
+    def rows(self) -> Ints:
+        return np.arange(self.size) if self.possible is None else np.flatnonzero(self.possible)
 
-    def read(self, columns: Sequence[str] | None = None) -> pa.Table:
-        with pq.ParquetFile(self.path, metadata=self.metadata) as file:
-            return file.read_row_group(self.number, columns, use_threads=False)
+    def read(self, columns: Sequence[str] | None, rows: Ints) -> pa.Table:
+        """It is unpacked only as far as the last of the rows, and the best ones come first."""
+        with pq.ParquetFile(self.path, metadata=self.metadata, pre_buffer=False) as file:
+            batch = next(file.iter_batches(int(rows.max(initial=0)) + 1, [self.number], columns, use_threads=False))
+        return pa.Table.from_batches([batch.take(rows)])
 
 
 @lru_cache(maxsize=32)
@@ -66,27 +70,35 @@ def _row_groups(paths: tuple[Path, ...], _written: int) -> list[list[_RowGroup]]
         for number in range(metadata.num_row_groups):
             statistics = {name: metadata.row_group(number).column(at).statistics for name, at in columns.items()}
             ranges = {name: (known.min, known.max) for name, known in statistics.items() if known and known.has_min_max}
-            groups.append(_RowGroup(path, metadata, number, ranges))
+            if size := metadata.row_group(number).num_rows:
+                groups.append(_RowGroup(path, metadata, number, ranges, size))
     return parts
 
 
-def _narrowed(parts: list[list[_RowGroup]], conditions: list[Condition], index: SearchIndex) -> Iterator[_RowGroup]:
-    """The row groups in which the index leaves any row, each with the best score that those can have."""
-    for groups, part in zip(parts, index.parts(), strict=True):
-        hits, start = [condition.in_index(part) for condition in conditions], 0
-        possible = np.ones(len(part.keys), np.bool_)
-        for _, may in hits:
-            possible &= may
-        for group in groups if possible.any() else ():
-            own, start = slice(start, start + group.size), start + group.size
-            if len(rows := np.flatnonzero(possible[own])):
-                is_sure = [sure if isinstance(sure, bool) else sure[own][rows].all() for sure, _ in hits]
-                yield replace(
-                    group,
-                    ranges=group.ranges | {"score": (group.ranges["score"][0], part.best_score(own.start + rows[0]))},
-                    rows=rows if len(rows) < group.size else None,
-                    untested=[condition for condition, sure in zip(conditions, is_sure, strict=True) if not sure],
-                )
+def _narrowed(
+    groups: list[_RowGroup], part: PartIndex, conditions: list[Condition], query: Query
+) -> Iterator[_RowGroup]:
+    """The row groups of a part in which its index leaves any row, each with the best score that those can have."""
+    hits, start = [condition.in_index(part) for condition in conditions], 0
+    possible = part.within(query.q, query.decoys)
+    for own in hits:
+        if own.possible is False:
+            return
+        possible = possible if own.possible is True else possible & own.possible
+    tests = [
+        replace(condition, columns=own.columns or condition.columns)
+        for condition, own in zip(conditions, hits, strict=True)
+    ]
+    for group in groups:
+        rows, start = slice(start, start + group.size), start + group.size
+        if possible[first := rows.start + int(possible[rows].argmax())]:
+            untested = [
+                test
+                for test, own in zip(tests, hits, strict=True)
+                if not (own.sure if isinstance(own.sure, bool) else (own.sure[rows] >= possible[rows]).all())
+            ]
+            ranges = group.ranges | {"score": (group.ranges["score"][0], part.best_score(first))}
+            yield _RowGroup(group.path, group.metadata, group.number, ranges, group.size, possible[rows], untested)
 
 
 class Browser:
@@ -104,11 +116,11 @@ class Browser:
         self._query, self.schema = query, pq.read_schema(paths[0])
         parts = _row_groups(tuple(paths), paths[0].stat().st_ctime_ns)
         wanted = [*conditions, *([searched_for(query.search, named, index)] if query.search else [])]
-        everything = (
-            _narrowed(parts, wanted, index)
-            if index and wanted
-            else (replace(group, untested=wanted) if wanted else group for part in parts for group in part)
-        )
+        if index and wanted:
+            pairs = zip(parts, index.parts(), strict=True)
+            everything = [group for groups, part in pairs for group in _narrowed(groups, part, wanted, query)]
+        else:
+            everything = [replace(group, untested=wanted) if wanted else group for part in parts for group in part]
         self._groups = [group for group in everything if group.ranges.get("q_value", (0, 1))[0] <= query.q]
         has_scores = "score" in self.schema.names
         self._sort = query.sort or ("score" if has_scores else "q_value")
@@ -119,11 +131,10 @@ class Browser:
     def filtered(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
         """All matching rows, in the order in which they are stored, with at least those columns."""
         for group in self._groups:
-            table = group.read(columns and self._needed(group, columns))
-            table = table if group.rows is None else table.take(group.rows)
+            table = group.read(columns and self._needed(group, columns), group.rows())
             yield table.filter(self._matches(group, table))
 
-    def page(self, offset: int, limit: int) -> tuple[list[dict[str, Any]], bool]:
+    def page(self, offset: int, limit: int, columns: Sequence[str] | None = None) -> tuple[list[dict[str, Any]], bool]:
         """The rows, and whether more follow. Statistics spare most row groups when the sort column has them."""
         if offset + limit > DEEPEST_ROW:
             raise UsageError(f"pages end at row {DEEPEST_ROW:,}; narrow the search, or download the table")
@@ -142,23 +153,24 @@ class Browser:
             if promises[at] > bar:
                 break
             held.append(self._candidates(at, sign, bar))
-            if sum(map(len, held)) >= (wanted if bar == np.inf else 2 * wanted):
+            if sum(map(len, held)) >= (wanted if bar == np.inf or wanted < _SHORT else 2 * wanted):
                 joined = pa.concat_tables(held)
                 held = [joined.take(pc.select_k_unstable(joined, wanted, keys))]
                 bar = sign * held[0]["key"][-1].as_py() if self._sort in _WITH_STATISTICS else np.inf
         best = pa.concat_tables(held).sort_by(keys)[offset:wanted].to_pylist() if held else []
-        return self._fetch(best[:limit]), len(best) > limit
+        return self._fetch(best[:limit], columns and [name for name in self.schema.names if name in columns]), len(
+            best
+        ) > limit
 
     def _candidates(self, at: int, sign: int, bar: float) -> pa.Table:
         """The matching rows of a group that can still reach the page."""
-        group = self._groups[at]
-        table = group.read(self._needed(group, [self._sort]))
-        rows = np.arange(len(table)) if group.rows is None else group.rows
-        if bar < np.inf:
-            rows = rows[sign * to_numpy(table[self._sort])[rows] <= bar]
-        table = table.take(rows) if len(rows) < len(table) else table
+        rows = (group := self._groups[at]).rows()
+        if bar < np.inf and group.untested:  # numbers are read far quicker than the text that is to be tested
+            rows = rows[sign * to_numpy(group.read([self._sort], rows)[self._sort]) <= bar]
+        table = group.read(self._needed(group, [self._sort]), rows)
+        is_near = sign * to_numpy(table[self._sort]) <= bar if bar < np.inf else True
         places = {"group": np.full(len(rows), at), "row": rows}
-        return pa.table({"key": _flat(table[self._sort]), **places}).filter(self._matches(group, table))
+        return pa.table({"key": _flat(table[self._sort]), **places}).filter(is_near & self._matches(group, table))
 
     def _needed(self, group: _RowGroup, columns: Sequence[str]) -> list[str]:
         wanted = {*columns, "q_value", "is_decoy", *(name for own in group.untested for name in own.columns)}
@@ -172,11 +184,11 @@ class Browser:
             matches &= condition.holds(table)
         return np.asarray(matches)
 
-    def _fetch(self, places: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    def _fetch(self, places: list[dict[str, Any]], columns: Sequence[str] | None) -> list[dict[str, Any]]:
         by_group = defaultdict(list)
         for place in places:
             by_group[place["group"]].append(place["row"])
-        found = {at: iter(self._groups[at].read().take(rows).to_pylist()) for at, rows in by_group.items()}
+        found = {at: iter(self._groups[at].read(columns, np.array(rows)).to_pylist()) for at, rows in by_group.items()}
         return [next(found[place["group"]]) for place in places]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,11 +15,9 @@ import pyarrow.compute as pc
 from percogrid.engine.arrays import Flags, Hashes, contiguous, list_lengths, owners_of, to_numpy
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.peptide_columns import parse_peptides
-from percogrid.engine.study.search_index import KeySet, PartIndex, keys_of, longest_letters
-from percogrid.nodes.store.files import load_arrays, read_arrow
-from percogrid.nodes.store.results import ACCESSIONS_FILE, index_file, table_files
-
-Hits = tuple[Flags | bool, Flags | bool]  # the rows of a part that surely meet a condition, and those that may
+from percogrid.engine.study.search_index import AccessionSet, KeySet, PartIndex, keys_of, longest_letters
+from percogrid.nodes.store.files import read_arrow
+from percogrid.nodes.store.results import ACCESSIONS_FILE, index_file, read_index, table_files
 
 _SEARCHED = ("peptide", "sequence", "proforma", "run", "psm_id", "gene", "description")
 
@@ -40,14 +39,22 @@ class SearchIndex:
 
     def parts(self) -> Iterator[PartIndex]:
         count = len(table_files(self.result, self.level))
-        return (load_arrays(PartIndex, self.result / index_file(self.level, number)) for number in range(count))
+        return (read_index(self.result, self.level, number) for number in range(count))
+
+
+class Hits(NamedTuple):
+    """What an index says of a part's rows."""
+
+    sure: Flags | bool
+    possible: Flags | bool
+    columns: tuple[str, ...] | None = None  # that settle the rest, if fewer will do than the condition has
 
 
 @dataclass(frozen=True)
 class Condition:
     columns: tuple[str, ...]  # a table may lack some
     holds: Callable[[pa.Table], Flags]
-    in_index: Callable[[PartIndex], Hits] = lambda _: (False, True)
+    in_index: Callable[[PartIndex], Hits] = lambda _: Hits(False, True)
 
 
 def spelled(rows: pa.Table, column: str) -> pa.Array:
@@ -71,12 +78,14 @@ def searched_for(text: str, named: pa.Array | None, index: SearchIndex | None) -
         columns = [rows[name] for name in _SEARCHED if name in rows.column_names]
         if is_letters and "peptide" in rows.column_names and "sequence" not in rows.column_names:
             columns.append(spelled(rows, "sequence"))
-        return np.asarray(np.any([_any_protein(rows, is_meant), *map(has_text, columns)], axis=0))
+        of_proteins = [_any_protein(rows, is_meant)] if "proteins" in rows.column_names else []
+        return np.asarray(np.any([*of_proteins, *map(has_text, columns)], axis=0))
 
     if not (index and text.isascii() and len(text) > 1):
         return Condition((*_SEARCHED, "proteins"), holds)
-    meant, letters = is_meant(index.accessions), longest_letters(text)
-    is_any_meant = bool(meant.any())
+    meant, letters = AccessionSet(is_meant(index.accessions)), longest_letters(text)
+    telling: tuple[str, ...] = ("sequence", "peptide") if is_letters else ("peptide", "proforma")
+    telling += ("proteins",) * bool(meant.numbers)
 
     def may_be_spelled(peptides: PartIndex) -> Flags | bool:
         if not (is_letters or peptides.may_be_spelled(text)):
@@ -93,14 +102,14 @@ def searched_for(text: str, named: pa.Array | None, index: SearchIndex | None) -
 
     def in_index(part: PartIndex) -> Hits:
         if all(in_runs := [text.lower() in run.lower() for run in part.runs]):
-            return True, True
-        sure = part.with_accessions(meant) if is_any_meant else False
+            return Hits(True, True)
+        sure = part.with_accessions(meant) if meant.numbers else False
         if any(in_runs) or part.may_be_in_ids(text):
-            return sure, True
+            return Hits(sure, True)
         if index.level == "psms":
-            return sure, sure | peptides.may_have(part.keys)
-        possible = sure | may_be_spelled(part)
-        return possible if is_letters else sure, possible
+            return Hits(sure, _either(sure, peptides.may_have(part.keys)), telling)
+        possible = _either(sure, may_be_spelled(part))
+        return Hits(possible if is_letters else sure, possible, telling)
 
     return Condition((*_SEARCHED, "proteins"), holds, in_index)
 
@@ -112,11 +121,11 @@ def of_proteins(accessions: pa.Array, index: SearchIndex | None = None) -> Condi
         return to_numpy(pc.is_in(names, accessions))
 
     def in_index(part: PartIndex) -> Hits:
-        return (rows := part.with_accessions(meant)), rows
+        return Hits(rows := part.with_accessions(meant), rows)
 
     if not index:
         return Condition(("proteins",), lambda rows: _any_protein(rows, is_meant))
-    meant = is_meant(index.accessions)
+    meant = AccessionSet(is_meant(index.accessions))
     return Condition(("proteins",), lambda rows: _any_protein(rows, is_meant), in_index)
 
 
@@ -132,11 +141,11 @@ def among_peptides(hashes: Hashes) -> Condition:
         return np.asarray(np.searchsorted(hashes, own, side="right") > np.searchsorted(hashes, own))
 
     keys = cache(lambda: KeySet(keys_of(hashes)))
-    return Condition(("proforma",), holds, lambda part: (False, keys().may_have(part.keys)))
+    return Condition(("proforma",), holds, lambda part: Hits(False, keys().may_have(part.keys)))
 
 
 def of_run(run: str) -> Condition:
-    return Condition(("run",), one_of("run", [run]).holds, lambda part: (part.runs == [run], run in part.runs))
+    return Condition(("run",), one_of("run", [run]).holds, lambda part: Hits(part.runs == [run], run in part.runs))
 
 
 def one_of(column: str, values: pa.Array | list[str] | list[bool]) -> Condition:
@@ -145,6 +154,11 @@ def one_of(column: str, values: pa.Array | list[str] | list[bool]) -> Condition:
 
 def negated(condition: Condition) -> Condition:
     return Condition(condition.columns, lambda rows: ~condition.holds(rows))
+
+
+def _either(first: Flags | bool, second: Flags | bool) -> Flags | bool:
+    """NumPy is many times slower with a single flag than with two arrays."""
+    return second if first is False else first if second is False else first | second
 
 
 def _any_protein(rows: pa.Table, is_meant: Callable[[pa.Array], Flags]) -> Flags:

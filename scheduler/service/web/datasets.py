@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import chain
@@ -103,8 +103,10 @@ class ServedDataset:
             return int(own["targets"] + own["decoys"] * query.decoys)
         return dict[float, int](zip(CURVE_Q.tolist(), own["curve"], strict=True)).get(query.q)
 
-    def page(self, level: Level, query: Query, offset: int, limit: int) -> dict[str, Any]:
-        rows, more = self.browser(level, query).page(offset, limit)
+    def page(
+        self, level: Level, query: Query, offset: int, limit: int, columns: Sequence[str] | None = None
+    ) -> dict[str, Any]:
+        rows, more = self.browser(level, query).page(offset, limit, columns)
         # JSON has no NaN or infinity.
         rows = [{k: None if isinstance(v, float) and v - v != 0 else v for k, v in row.items()} for row in rows]
         total = offset + len(rows) if not more and (rows or not offset) else self.total(level, query)

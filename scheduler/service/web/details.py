@@ -17,6 +17,7 @@ from percogrid.engine.plots.coverage import cover
 from percogrid.engine.plots.runs import run_data, shown_runs
 from percogrid.engine.plots.spectrum import annotate
 from percogrid.engine.study.by_run import ACCEPTED_Q
+from percogrid.engine.study.search_index import AccessionSet
 from percogrid.nodes.store.files import read_parquet
 from percogrid.nodes.store.results import SEQUENCES_FILE, rows_between
 from percogrid.scheduler.service.web.browse import Query
@@ -38,11 +39,11 @@ def sequence_view(dataset: ServedDataset, accession: str, q: float) -> dict[str,
 
 def _sequences(dataset: ServedDataset, accession: str, q: float) -> set[str]:
     if q == ACCEPTED_Q and (index := SearchIndex.of(dataset.folder, "peptides")):
-        wanted = to_numpy(pc.is_in(index.accessions, dataset.accessions_with(accession)))
+        wanted = AccessionSet(to_numpy(pc.is_in(index.accessions, dataset.accessions_with(accession))))
         return {
             own
             for part in index.parts()
-            for own in part.sequences(np.flatnonzero(part.with_accessions(wanted)[: part.accepted]))
+            for own in part.sequences(np.flatnonzero(part.with_accessions(wanted)[: part.accepted[0]]))
         }
     pieces = dataset.browser("peptides", Query(q=q, protein=accession)).filtered(["sequence"])
     return {own for rows in pieces for own in spelled(rows, "sequence").drop_null().to_pylist()}

@@ -23,6 +23,10 @@ from percogrid.scheduler.service.web.rendering import Pages
 Threshold = Annotated[float | None, Parameter(ge=0, le=1)]
 
 _ROWS_SHOWN, _JOBS_OFFERED = 25, 100
+_COLUMNS = [  # of matches, as far as the pages show them
+    *("peptide", "proforma", "proteins", "is_decoy", "score", "q_value", "pep"),
+    *("run", "psm_id", "scan", "charge", "fdr_group", "group_q_value"),
+]
 _DATASET = "/jobs/{job}/datasets/{name}"
 
 
@@ -67,7 +71,7 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
         # Without a choice, the strictest threshold at which the protein has a peptide.
         for threshold in (0.01, 0.05, 1.0) if q is None else (q,):
             query = Query(q=threshold, protein=accession, decoys=is_decoy or not group)
-            if (page := dataset.page("peptides", query, offset, _ROWS_SHOWN))["rows"]:
+            if (page := dataset.page("peptides", query, offset, _ROWS_SHOWN, _COLUMNS))["rows"]:
                 break
         if not (group or page["rows"] or q is not None):
             raise HTTPException(404, f"this dataset has no protein {accession!r}")
@@ -85,7 +89,7 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
         query = Query(peptide=proforma, decoys=decoy)
         if not (proforma and (row := dataset.best("peptides", query, one_of("is_decoy", [decoy])))):
             raise HTTPException(404, f"this dataset has no peptide {proforma!r}")
-        page = dataset.page("psms", query, offset, _ROWS_SHOWN)
+        page = dataset.page("psms", query, offset, _ROWS_SHOWN, _COLUMNS)
         values: dict[str, Any] = {
             "proforma": proforma,
             "sequence": parse(proforma)[0],
@@ -121,7 +125,7 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
         dataset.files(level)
         if "q" not in request.query_params:
             query = replace(query, q=telling_q(dataset.summary["counts"][level]))
-        page = dataset.page(level, query, offset, _ROWS_SHOWN)
+        page = dataset.page(level, query, offset, _ROWS_SHOWN, None if level == "proteins" else _COLUMNS)
         return render(request, "table.html", dataset, level=level, query=query, page=page)
 
     return routes
