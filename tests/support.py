@@ -51,6 +51,11 @@ def assert_same_tables(first, second, without=()):
     for level in ours:
         assert len(ours[level]) > 0
         assert ours[level].equals(theirs[level]), level
+    if not without and all((result.path / "quality.json").exists() for result in (first, second)):
+        assert first.summary["overlap"] == second.summary["overlap"]
+        for table in ("peptide_runs", "protein_runs")[: len(ours) - 1]:
+            rows = [sorted(tuple(row.values()) for row in result.rows(table)) for result in (first, second)]
+            assert rows[0] == rows[1], table
 
 
 def naive_q_values(scores, is_decoy, ratio=1):

@@ -130,7 +130,7 @@ def _outcome(summary: Record) -> Iterator[str]:
     for q in (0.01, 0.05):
         counts = summary["counts"].items()
         if found := [f"{own[str(q)]:,} {NOUNS[level]}" for level, own in counts if telling_q(own) == q]:
-            yield f"At a false discovery rate of {q:.0%}, {_listed(found)} were accepted."
+            yield f"In all, {_listed(found)} were accepted at a false discovery rate of {q:.0%}."
     if summary.get("trusted") is False:
         yield "These error rates failed percogrid's checks, and cannot be relied on."
 

@@ -49,5 +49,22 @@ def test_a_server_opens_a_stored_workspace(processes, tmp_path):
     assert server.actions("run") == ["failed", "done", "done", "done"]
     for page in ("/", "/log", "/jobs/2", "/jobs/2/datasets/liver", "/jobs/3/datasets/sim0002/peptides"):
         assert server.http.get(page).status_code == 200
+    liver, best = (
+        "/jobs/2/datasets/liver",
+        percogrid.open_result(STORED / "workspace/results/2/liver").psms(0.05).to_pylist()[0],
+    )
+    bare, protein = best["peptide"][2:-2], best["proteins"][0]
+    for page, text in {
+        "/jobs/3/overview": "sim0002",
+        f"{liver}/peptides?search={bare.lower()}&run={best['run']}": best["peptide"],
+        f"{liver}/proteins?run={best['run']}&search={protein}": f">{protein}<",
+        f"{liver}/protein?accession={protein}&q=1": best["peptide"],
+        f"{liver}/peptide?proforma={bare}": best["psm_id"],
+        f"{liver}/match?proforma={bare}&run={best['run']}&psm_id={best['psm_id']}": "No spectra were given",
+        f"{liver}/compare?other=3/sim0002": "In both",
+        f"{liver}/exports/mztab": "\nPSM\t",
+    }.items():
+        assert text in server.http.get(page).raise_for_status().text, page
+    assert server.http.get(f"{liver}/exports/protein_matrix").status_code == 404
     table = server.http.get("/api/jobs/2/datasets/liver/tables/psms/tsv", params={"q": 0.05})
     assert len(table.text.splitlines()) == 1 + 425

@@ -57,8 +57,8 @@ const percogridPlots = (() => {
   function runAxis(axis, isTurned) {
     if (RUNS.length > NAMED_RUNS) return wholeNumbers(axis);
     let same = 0;
-    while (RUNS.every(({ name }) => same < name.length - 8 && name[same] === RUNS[0].name[same])) same++;
-    const names = RUNS.map(({ name }) => (same ? "…" : "") + name.slice(same, same + 12) + (name.length > same + 12 ? "…" : ""));
+    while (RUNS.every(({ name }) => same < name.length - 13 && name[same] === RUNS[0].name[same])) same++;
+    const names = RUNS.map(({ name }) => (same ? "…" : "") + name.slice(same, same + 13) + (name.length > same + 13 ? "…" : ""));
     axis.ticker = new Bokeh.FixedTicker({ ticks: RUNS.map((_, at) => at + 1) });
     axis.major_label_overrides = new Map(names.map((name, at) => [at + 1, name.replaceAll(/[$\\]/g, "_")])); // or it is taken for TeX
     axis.axis_label = "";
@@ -92,7 +92,7 @@ const percogridPlots = (() => {
         const bar = { x: field("x"), bottom: field("bottom"), top: field("top"), width: isCrowded ? 1 : 0.7 };
         return [name, plot.vbar({ ...bar, source, fill_color: color, line_color: isCrowded ? color : null, line_width: 0.5 })];
       });
-      if (!spec.low) Object.assign(plot.y_range, { start: 0, end: 1.08 * Math.max(...bottom, ...spec.series.flatMap(({ values }) => values)) });
+      if (!spec.low) plot.y_range = span(0, 1.06 * Math.max(...bottom, ...spec.series.map(({ values }) => Math.max(...values))));
       if (spec.y === "% of PSMs") legendAbove(plot, items);
       // A run answers to the pointer anywhere in its column, since one among hundreds is too thin to hit.
       const shown = Object.fromEntries(spec.series.map(({ values }, at) => [`v${at}`, numbers(values)]));
@@ -133,7 +133,7 @@ const percogridPlots = (() => {
       const bar = { x: field("x"), top: field("top"), bottom, width: width * (counts.length > 60 ? 1 : 0.85) };
       const bars = plot.vbar({ ...bar, source, color: COLOURS[0] });
       hover(plot, [bars], [[spec.x, "@x{0,0.[00]}"], [spec.y, "@top{0,0}"]]);
-      plot.y_range.start = bottom;
+      plot.y_range = span(bottom, Math.max(...counts) * (spec.log ? 1.5 : 1.06));
       if (spec.whole) wholeNumbers(plot.xaxis);
       return plot;
     },
@@ -144,7 +144,7 @@ const percogridPlots = (() => {
       const source = table({ names, counts: spec.counts.map(([, count]) => count) });
       const bars = plot.hbar({ source, y: field("names"), right: field("counts"), height: 0.7, color: COLOURS[0] });
       hover(plot, [bars], [[spec.title, "@names"], [spec.x, "@counts{0,0}"]]);
-      plot.x_range.start = 0;
+      plot.x_range = span(0, 1.06 * Math.max(...source.data.counts));
       plot.ygrid.grid_line_color = null;
       return plot;
     },
@@ -166,7 +166,7 @@ const percogridPlots = (() => {
         hover(plot, [sticks], [["m/z", "@mz{0.0000}"], ["Ion", "@ion"]]);
         plot.text({ source, x: field("mz"), y: field("height"), text: field("ion"), text_color: color, text_align: "center", text_font_size: "12px", y_offset: -2 });
       }
-      Object.assign(plot.y_range, { start: 0, end: 110 });
+      plot.y_range = span(0, 110);
       if (matchMedia("(pointer: fine)").matches) plot.toolbar.active_drag = "auto";
       return plot;
     },

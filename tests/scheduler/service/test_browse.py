@@ -1,11 +1,21 @@
+import shutil
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import percogrid
+from percogrid.nodes.store import files
+from percogrid.nodes.store.budget import Budget
+from percogrid.scheduler.service.web import details
 from percogrid.scheduler.service.web.browse import Browser, Query, _RowGroup
+from percogrid.scheduler.service.web.datasets import ServedDataset
+from percogrid.scheduler.service.workspace import Workspace
+from percogrid.scheduler.steps import study as study_steps
+from support import read_rows, write_rows
 
 
 @pytest.fixture(scope="module")
@@ -44,3 +54,89 @@ def test_the_first_page_reads_few_row_groups(table, monkeypatch):
     monkeypatch.setattr(_RowGroup, "read", lambda self, *a: touched.add((self.path, self.number)) or read(self, *a))
     Browser(table[0], Query()).page(0, 10)
     assert 0 < len(touched) <= 5  # of 32
+
+
+@pytest.fixture(scope="module")
+def indexed(study, tmp_path_factory):
+    """Two runs with modified peptides, in many parts and row groups: job 1 has a search index, and job 2 has none."""
+    folder, sequences = tmp_path_factory.mktemp("indexed"), {}
+    for path, mass in zip(study, ("[15.99]", "[Oxidation]"), strict=False):
+        header, *rows = read_rows(path)
+        for row in rows:
+            peptide, *proteins = row[(at := header.index("Peptide")) :]
+            row[at] = peptide.replace("M", f"M{mass}", 1 if path == study[0] else int("W" in peptide))
+            for name in proteins:
+                sequences.setdefault(name, set()).add(peptide[2:-2])
+        write_rows(folder / "runs" / path.name, [header, *rows])
+    entries = (
+        f">{name} Kinase {name[-2:]} GN=G{name[-3:]}\n{''.join(sorted(own))}\n" for name, own in sequences.items()
+    )
+    (folder / "db.fasta").write_text("".join(entries))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(study_steps, "INDEXED_FROM", 0)
+        patch.setattr(files, "_ROW_GROUP", 300)
+        patch.setattr(Budget, "within", lambda *_: Budget(2**18))
+        result = percogrid.run(folder / "runs", folder / "results" / "1", fasta=folder / "db.fasta").datasets["runs"]
+    shutil.copytree(result.path, folder / "results" / "2" / "runs", ignore=shutil.ignore_patterns("search-index"))
+    assert len(result.files("peptides")) > 1 and len(list(result.path.glob("search-index/psms-*"))) > 2
+    return result, [ServedDataset(Workspace(folder, []), job, "runs") for job in (1, 2)]
+
+
+@settings(max_examples=120)
+@given(data=st.data(), level=st.sampled_from(["psms", "peptides"]), offset=st.sampled_from([0, 0, 30]))
+def test_a_search_finds_what_reading_every_row_finds(indexed, data, level, offset):
+    result, datasets = indexed
+    rows, matches = list(result.rows(level)), list(result.rows("psms"))
+    example = rows[data.draw(st.integers(0, len(rows) - 1))]
+    texts = [example[name] for name in ("sequence", "peptide", "proforma", "psm_id", "run")]
+    text = data.draw(
+        st.sampled_from([*texts, *example["proteins"], f"g{example['proteins'][0][-3:]}", "kinase 1", "é"])
+    )
+    start, width = data.draw(st.integers(0, 5)), data.draw(st.sampled_from([0, 1, 2, 3, 6, 7, 9, 99]))
+    query = Query(
+        search=data.draw(st.sampled_from([text, text[start : start + width], text.lower(), f"{text}W"])),
+        q=data.draw(st.sampled_from([0.01, 0.2, 1])),
+        decoys=data.draw(st.booleans()),
+        run=data.draw(st.sampled_from(["", "", "sim0002"])),
+        peptide=data.draw(st.sampled_from(["", "", "", example["proforma"]])),
+    )
+
+    def passes(row):
+        return row["q_value"] <= query.q and (query.decoys or not row["is_decoy"])
+
+    def has_text(*names):
+        return any(query.search.lower() in (name or "").lower() for name in names)
+
+    named = {
+        name for row in result.rows("proteins") if has_text(row["gene"], row["description"]) for name in row["proteins"]
+    }
+    entries = pq.read_table(result.path / "sequences.parquet").to_pylist()
+    named |= {row["accession"] for row in entries if has_text(row["gene"], row["description"])}
+    held = {row["proforma"] for row in matches if passes(row) and row["run"] == query.run}
+    expected = [
+        row
+        for row in sorted(filter(passes, rows), key=lambda row: -row["score"])
+        if has_text(*row["proteins"], *(row[name] for name in ("sequence", "peptide", "proforma", "psm_id", "run")))
+        or not named.isdisjoint(row["proteins"])
+        if not query.run or (row["run"] == query.run if level == "psms" else row["proforma"] in held)
+        if query.peptide in ("", row["proforma"])
+    ]
+    for dataset in datasets:
+        browser = dataset.browser(level, query)
+        assert browser.page(offset, 20) == (expected[offset : offset + 20], len(expected) > offset + 20)
+        assert sum(map(len, browser.filtered(["score"]))) == len(expected)
+
+
+def test_with_an_index_a_search_that_finds_nothing_reads_no_rows(indexed, monkeypatch):
+    monkeypatch.setattr(_RowGroup, "read", lambda *_: pytest.fail("a row group was read"))
+    for text in ("WWHHMMCCK", "sp|P02769|ALBU_BOVIN", "Q9Y6K9"):
+        assert indexed[1][0].page("psms", Query(search=text), 0, 25)["rows"] == []
+
+
+def test_the_coverage_on_a_protein_page_is_that_of_the_table(indexed):
+    result, datasets = indexed
+    for group in result.proteins(0.01).to_pylist()[::15]:
+        for dataset in datasets:
+            shown = details.sequence_view(dataset, group["proteins"][0], 0.01)["coverage"]
+            marked = sum(len(letters) for block in shown.blocks for is_covered, letters in block if is_covered)
+            assert marked / shown.length == shown.share == pytest.approx(group["coverage"])

@@ -1,0 +1,122 @@
+"""The tables by run and each run's quality, against plain counts of the tables of PSMs, peptides and proteins."""
+
+import csv
+import json
+from collections import Counter, defaultdict
+from statistics import median
+
+import pytest
+
+import percogrid
+from percogrid import ProteinSettings, Settings
+from percogrid.nodes.store.budget import Budget
+from support import ROOT, assert_same_tables, data, percogrid_command, read_rows, write_rows
+
+
+def naive_counts(result):
+    """By peptide and run; and by group and run, the PSMs and peptides and then those of its own peptides."""
+    proteins_of = {row["proforma"]: row["proteins"] for row in result.rows("peptides", 0.01)}
+    seen = Counter((row["proforma"], row["run"]) for row in result.rows("psms", 0.01) if row["proforma"] in proteins_of)
+    group_of = {name: row["group"] for row in result.rows("proteins", 1) for name in row["proteins"]}
+    accepted, cells = {row["group"] for row in result.rows("proteins", 0.01)}, defaultdict(lambda: [0] * 4)
+    for (peptide, run), psms in seen.items():
+        groups = {group_of[name] for name in proteins_of[peptide] if name in group_of}
+        for group in groups & accepted:
+            for at, count in enumerate([psms, 1] * (2 if len(groups) == 1 else 1)):
+                cells[group, run][at] += count
+    return seen, cells
+
+
+def assert_counted_naively(result):
+    seen, cells = naive_counts(result)
+    assert len(cells) > 100
+    assert sorted(tuple(row.values()) for row in result.rows("peptide_runs")) == sorted(
+        (*key, n) for key, n in seen.items()
+    )
+    assert sorted(tuple(row.values()) for row in result.rows("protein_runs")) == sorted(
+        (*key, *n) for key, n in cells.items()
+    )
+    for matrix, level, key, counts in (
+        (result.peptide_matrix(), "peptides", "proforma", seen),
+        (result.protein_matrix("n_unique_peptides"), "proteins", "group", {at: n[3] for at, n in cells.items()}),
+    ):
+        assert matrix[key].to_pylist() == list(dict.fromkeys(row[key] for row in result.rows(level, 0.01)))
+        assert all(row[run] == counts.get((row[key], run), 0) for row in matrix.to_pylist() for run in result.runs)
+
+    held = [{peptide for peptide, own in seen if own == run} for run in result.runs]
+    quality = json.loads((result.path / "quality.json").read_text())
+    assert quality["shared"] in (None, [[len(first & second) for second in held] for first in held])
+    for level, keys in (("peptides", seen), ("proteins", cells)):
+        in_runs = Counter(Counter(key for key, _ in keys).values())
+        assert result.summary["overlap"][level] == [in_runs[n + 1] for n in range(len(held))]
+    groups = Counter(run for _, run in cells)
+    assert {run["name"]: run["counts"]["proteins"]["0.01"] for run in result.summary["runs"]} == groups
+
+
+def test_the_tables_by_run_equal_a_naive_count_whatever_the_memory(study, pooled, tmp_path, monkeypatch):
+    assert_counted_naively(pooled)
+    monkeypatch.setattr(Budget, "within", lambda *_: Budget(2**15))
+    small = percogrid.run(study, tmp_path).datasets["pooled"]
+    assert all(len(small.files(table)) > 1 for table in ("peptide_runs", "protein_runs"))
+    assert len(small.files("psms")) > len(study)
+    assert_counted_naively(small)
+    assert_same_tables(small, pooled)
+    assert (small.path / "quality.json").read_bytes() == (pooled.path / "quality.json").read_bytes()
+
+
+def test_without_grouping_the_proteins_of_a_group_are_counted_once(study, tmp_path):
+    header, *rows = read_rows(study[0])
+    twins = write_rows(tmp_path / "twins.pin", [header, *([*row, f"{row[-1]}-2"] for row in rows)])
+    settings = Settings(preset="classic", proteins=ProteinSettings(grouping=False, grid="quick"))
+    result = percogrid.run([twins, study[1]], tmp_path / "out", settings=settings).datasets["pooled"]
+    assert len(result.protein_matrix()) < len(result.proteins(0.01))
+    assert_counted_naively(result)
+
+
+def test_in_one_run_a_group_has_the_accepted_peptides_of_the_protein_table(single):
+    groups = {row["group"]: row for row in single.rows("proteins", 0.01)}
+    assert len(single.peptide_runs()) == len(single.peptides(0.01))
+    for row in single.rows("protein_runs"):
+        own = groups[row["group"]]
+        assert (row["n_peptides"], row["n_unique_peptides"]) == (
+            own["n_accepted_peptides"],
+            own["n_accepted_unique_peptides"],
+        )
+
+
+def test_the_quality_of_a_real_run_equals_a_naive_count(tmp_path):
+    settings = Settings(preset="classic", proteins=None)
+    [result] = percogrid.run(data("spectra/hcd_slices.pin.gz"), tmp_path, settings=settings).datasets.values()
+    rows, [quality] = list(result.rows("psms", 0.01)), json.loads((result.path / "quality.json").read_text())["runs"]
+    assert quality["charges"] == Counter(str(row["charge"]) if row["charge"] < 5 else "5 or more" for row in rows)
+    missed = [sum(residue in "KR" for residue in row["sequence"][:-1]) for row in rows]
+    assert quality["missed_cleavages"] == Counter(str(count) if count < 2 else "2 or more" for count in missed)
+    assert quality["modifications"]["oxidation"] == sum("M[" in row["proforma"] for row in rows) > 0
+    gaps = [(row["precursor_mass"] - row["calculated_mass"], row["calculated_mass"]) for row in rows]
+    ppm = median(1e6 * (gap - round(gap) * 1.003355) / mass for gap, mass in gaps)
+    assert result.summary["runs"][0]["quality"]["mass_error_ppm"] == pytest.approx(ppm, abs=0.011)
+
+
+def test_the_matrices_open_as_text_with_tsv_and_by_export(rows, study, tmp_path):
+    names = sorted({name for row in rows[1:] for name in row[len(rows[0]) - 1 :]})
+    genes = ["SEPT2", "MARCH1", "2310009E13", "=1+1", "ALB"]
+    entries = (f'>{name} @SUM(A1) "the" 5\'-end GN={genes[at % 5]}\nMK\n' for at, name in enumerate(names))
+    (tmp_path / "db.fasta").write_text("".join(entries))
+    runs = [write_rows(tmp_path / "=run.pin", rows), study[1]]
+    result = percogrid.run(runs, tmp_path / "out", fasta=tmp_path / "db.fasta", tsv=True).datasets["pooled"]
+    with (result.path / "protein_matrix.tsv").open() as handle:
+        table = [row for row in csv.DictReader(handle, delimiter="\t") if row["gene"]]
+    assert {row["gene"] for row in table} == {"'SEPT2", "'MARCH1", "'2310009E13", "'=1+1", "ALB"}
+    assert {row["description"] for row in table} == {"'@SUM(A1) \"the\" 5'-end"}
+    matrix = [row for row in result.protein_matrix().to_pylist() if row["gene"]]
+    assert [int(row["'=run"]) for row in table] == [row["=run"] for row in matrix]
+    assert {row["gene"] for row in matrix} == set(genes)
+
+    assert percogrid_command("export", result.path, "--format", "matrices", "-o", tmp_path / "wide").returncode == 0
+    assert len(written := list((tmp_path / "wide").iterdir())) == 4
+    assert all(path.read_bytes() == (result.path / path.name).read_bytes() for path in written)
+
+
+def test_a_result_without_tables_by_run_says_how_to_get_them(tmp_path):
+    with pytest.raises(percogrid.InputError, match="`percogrid run` of this release"):
+        percogrid.export(ROOT / "tests/fixtures/format-1/workspace/results/2/liver", tmp_path, format="matrices")
