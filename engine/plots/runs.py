@@ -62,7 +62,10 @@ def at_most(runs: Sequence[ShownRun], count: int) -> list[ShownRun]:
 
 def side_by_side(runs: Sequence[ShownRun]) -> list[Figure]:
     """A chart for each measure that any of the runs has."""
-    q = "0.01" if any(run.accepted("psms", "0.01") for run in runs) else "0.05"
+
+    def counts(level: str) -> tuple[str, list[int | None]]:
+        q = "0.01" if any(run.accepted(level, "0.01") for run in runs) else "0.05"
+        return q, [run.accepted(level, q) for run in runs]
 
     def chart(title: str, unit: str, style: str, **series: Sequence[float | None]) -> Figure:
         rows = [{"name": name, "values": values} for name, values in series.items()]
@@ -78,13 +81,14 @@ def side_by_side(runs: Sequence[ShownRun]) -> list[Figure]:
         rows = [{"name": name, "values": [_share(run.quality, part, name) for run in runs]} for name in names]
         return {**chart(title, "% of PSMs", style), "series": rows}
 
-    identified = [round(100 * (run.accepted("psms", q) or 0) / run.record["spectra"], 1) for run in runs]
+    q, psms = counts("psms")
+    identified = [round(100 * (count or 0) / run.record["spectra"], 1) for run, count in zip(runs, psms, strict=True)]
     modifications = [name for name, _ in _totals(runs, "modifications").most_common() if name != UNMODIFIED]
     charges = sorted(_totals(runs, "charges"))
     charts = [
         *(
-            chart(f"{name} by run", f"At q ≤ {q}", "bars", Accepted=[run.accepted(level, q) for run in runs])
-            for level, name in list(LEVEL_NAMES.items())[1:]
+            chart(f"{name} by run", f"At q ≤ {own_q}", "bars", Accepted=accepted)
+            for name, (own_q, accepted) in ((LEVEL_NAMES[level], counts(level)) for level in ("peptides", "proteins"))
         ),
         chart("Spectra identified", f"% at q ≤ {q}", "bars", Identified=identified),
         {

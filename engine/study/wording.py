@@ -30,15 +30,15 @@ def zero_lines(datasets: Mapping[str, Mapping[str, Counts]], best_rows_are: str)
 
 def gain_note(summary: Mapping[str, Any]) -> str | None:
     """The dataset's counts against those of the engine's best score alone."""
-    if "psms" not in summary or (q := telling_q(summary["counts"]["psms"])) == 1:
+    levels = {NOUNS[level]: summary[level] for level in ("psms", "peptides") if summary.get(level, {}).get("raw_score")}
+    lists = [own for level in levels.values() for own in (level["accepted"], level["raw_score"]["accepted"])]
+    # A list just short of 100 has none at 1%, which would make a small gain look huge.
+    q = 0.01 if all(own["0.01"] for own in lists) else 0.05
+    changes = [(own["accepted"][str(q)], own["raw_score"]["accepted"][str(q)], noun) for noun, own in levels.items()]
+    if not any(ours for ours, _, _ in changes):
         return None
     best = (summary.get("model") or {}).get("best_single_feature")
     alone = f"the search engine's best score{f' ({best})' if best else ''} alone"
-    changes = []
-    for level in ("psms", "peptides"):
-        if not (raw := summary[level].get("raw_score")):
-            return None
-        changes.append((summary["counts"][level][str(q)], raw["accepted"][str(q)], NOUNS[level]))
     if all(ours == theirs for ours, theirs, _ in changes):
         return f"At {q:.0%} FDR, rescoring finds no more than {alone}."
     theirs_alone = " and ".join(f"{theirs:,} {noun}" for _, theirs, noun in changes)

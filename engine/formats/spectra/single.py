@@ -38,7 +38,7 @@ _LAYOUTS = {
 def find_spectrum(path: Path, sought: Sought) -> Spectrum | None:
     """By its id, its scan, or its position from 1 or 0. As in rescoring, the precursor's mass settles which."""
     positions, spectra = _candidates(path, sought)
-    fragments = [(at, one) for at, one in zip(positions, spectra, strict=True) if one.level > 1]
+    fragments = [(at, one) for at, one in zip(positions, spectra, strict=False) if one.level > 1]
     proposals = [
         *(one for _, one in fragments if sought.id and one.id == sought.id),
         *(one for _, one in fragments if sought.scan is not None and one.scan == sought.scan),

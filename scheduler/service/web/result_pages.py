@@ -22,7 +22,7 @@ from percogrid.scheduler.service.web.rendering import Pages
 
 Threshold = Annotated[float | None, Parameter(ge=0, le=1)]
 
-_ROWS_SHOWN, _JOBS_OFFERED = 25, 100
+_ROWS_SHOWN, _BEST_GROUPS, _JOBS_OFFERED = 25, 5, 100
 _COLUMNS = [  # of matches, as far as the pages show them
     *("peptide", "proforma", "proteins", "is_decoy", "score", "q_value", "pep"),
     *("run", "psm_id", "scan", "charge", "fdr_group", "group_q_value"),
@@ -60,7 +60,8 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
     @routes.get(_DATASET)
     def dataset_page(request: Request, dataset: Dataset) -> Response:
         view = result_view(dataset.summary, read_quality(dataset.folder), None, flags_of(dataset))
-        return render(request, "dataset.html", dataset, **view)
+        best = dataset.page("proteins", Query(), 0, _BEST_GROUPS)["rows"] if dataset.has("proteins") else []
+        return render(request, "dataset.html", dataset, best_groups=best, **view)
 
     @routes.get(f"{_DATASET}/protein")
     def protein_page(

@@ -25,7 +25,7 @@ def test_one_spectrum_is_the_one_that_reading_the_whole_file_gives(name):
 
 
 @pytest.mark.parametrize(
-    "form", ["S\t{0}\t{0}\t{1}\r\n{0} 5\r\n", "BEGIN IONS\nSCANS={0}\nPEPMASS={1}\n{0} 5\nEND IONS\n"]
+    "form", ["S\t{0}\t{0}\t{1}\r\nZ\t2\t999\r\n{0} 5\r\n", "BEGIN IONS\nSCANS={0}\nPEPMASS={1}\n{0} 5\nEND IONS\n"]
 )
 @pytest.mark.parametrize("chunk", [7, 50, 10_000])
 def test_every_spectrum_is_found_wherever_the_chunks_end(tmp_path, monkeypatch, form, chunk):

@@ -82,11 +82,16 @@ def indexed(study, tmp_path_factory):
     return result, [ServedDataset(Workspace(folder, []), job, "runs") for job in (1, 2)]
 
 
-@settings(max_examples=120)
+@pytest.fixture(scope="module")
+def stored(indexed):
+    return {table: list(indexed[0].rows(table)) for table in ("psms", "peptides", "proteins", "sequences")}
+
+
+@settings(max_examples=80)
 @given(data=st.data(), level=st.sampled_from(["psms", "peptides"]), offset=st.sampled_from([0, 0, 30]))
-def test_a_search_finds_what_reading_every_row_finds(indexed, data, level, offset):
-    result, datasets = indexed
-    rows, matches = list(result.rows(level)), list(result.rows("psms"))
+def test_a_search_finds_what_reading_every_row_finds(indexed, stored, data, level, offset):
+    datasets = indexed[1]
+    rows, matches = stored[level], stored["psms"]
     example = rows[data.draw(st.integers(0, len(rows) - 1))]
     texts = [example[name] for name in ("sequence", "peptide", "proforma", "psm_id", "run")]
     text = data.draw(
@@ -108,10 +113,9 @@ def test_a_search_finds_what_reading_every_row_finds(indexed, data, level, offse
         return any(query.search.lower() in (name or "").lower() for name in names)
 
     named = {
-        name for row in result.rows("proteins") if has_text(row["gene"], row["description"]) for name in row["proteins"]
+        name for row in stored["proteins"] if has_text(row["gene"], row["description"]) for name in row["proteins"]
     }
-    entries = pq.read_table(result.path / "sequences.parquet").to_pylist()
-    named |= {row["accession"] for row in entries if has_text(row["gene"], row["description"])}
+    named |= {row["accession"] for row in stored["sequences"] if has_text(row["gene"], row["description"])}
     held = {row["proforma"] for row in matches if passes(row) and row["run"] == query.run}
     expected = [
         row

@@ -96,7 +96,7 @@ def test_a_scientist_submits_real_files_and_finds_a_protein(server, page, tmp_pa
     page.get_by_role("link", name="pooled", exact=True).click()
     expect(page.locator("figcaption").last).to_have_text("Every estimate of the protein FDR")
     expect(page.locator("[data-figure].drawn")).to_have_count(page.locator("figure").count(), timeout=60_000)
-    page.get_by_role("link", name="Protein groups").click()
+    page.get_by_role("link", name="Protein groups", exact=True).click()
     page.get_by_label("Search").fill("albu_bovin")
     page.get_by_label("q-value up to").fill("1")
     page.get_by_role("button", name="Show").click()
