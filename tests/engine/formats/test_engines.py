@@ -293,3 +293,10 @@ def test_spectra_for_a_pin_without_masses_or_of_several_files(tmp_path):
     named = [[*row[:3], f"file{at % 2}" if at else "FileName", *row[3:]] for at, row in enumerate([header, *rows])]
     with pytest.raises(InputError, match="come from several"):
         percogrid.convert(write_rows(tmp_path / "two.pin", named), out, spectra=spectra, overwrite=True)
+
+
+def test_a_tide_label_that_is_neither_target_nor_decoy_is_refused(tmp_path):
+    header, first, second, *_ = gzip.decompress(data("tide/decoy.txt.gz").read_bytes()).decode().splitlines()
+    misspelled = second.replace("\tdecoy\t", "\tdecoi\t")
+    with pytest.raises(InputError, match=r"line 3.*'decoi' in the column 'target/decoy' is not a label"):
+        read(tmp_path, "\n".join([header, first, misspelled, ""]).encode())
