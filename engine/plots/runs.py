@@ -78,13 +78,13 @@ def side_by_side(runs: Sequence[ShownRun]) -> list[Figure]:
         return measured("mass_errors", lambda errors: errors["quantiles"][at])
 
     def shares(title: str, part: str, style: str, names: Sequence[str]) -> Figure:
+        names = names if len(names) > 1 or style != "stack" else []  # one class is all of every run
         rows = [{"name": name, "values": [_share(run.quality, part, name) for run in runs]} for name in names]
         return {**chart(title, "% of PSMs", style), "series": rows}
 
     q, psms = counts("psms")
     identified = [round(100 * (count or 0) / run.record["spectra"], 1) for run, count in zip(runs, psms, strict=True)]
     modifications = [name for name, _ in _totals(runs, "modifications").most_common() if name != UNMODIFIED]
-    charges = sorted(_totals(runs, "charges"))
     charts = [
         *(
             chart(f"{name} by run", f"At q ≤ {own_q}", "bars", Accepted=accepted)
@@ -102,7 +102,7 @@ def side_by_side(runs: Sequence[ShownRun]) -> list[Figure]:
             "dots",
             Gap=measured("elution", lambda fit: fit["error"]),
         ),
-        shares("Charges by run", "charges", "stack", charges if charges != ["unknown"] else []),
+        shares("Charges by run", "charges", "stack", sorted(_totals(runs, "charges"))),
         shares("Missed cleavages by run", "missed_cleavages", "stack", sorted(_totals(runs, "missed_cleavages"))),
         shares("Modifications by run", "modifications", "dots", modifications[:_MODIFICATIONS_SHOWN]),
     ]
@@ -125,14 +125,15 @@ def overlaps(summary: Record, quality: StudyQuality | None) -> list[Figure]:
     charts: list[Figure] = [
         {
             "kind": "columns",
-            "title": f"{LEVEL_NAMES[level]}, by the runs that have them",
+            "title": f"{LEVEL_NAMES[level]} by number of runs",
             "x": "Found in so many runs",
             "y": LEVEL_NAMES[level],
             "low": 0.5,
             "high": len(counts) + 0.5,
             "counts": counts,
             "whole": True,
-            "log": len(counts) > 20,  # the few that many runs have would vanish beside those of one run
+            "log": len(counts) > 20
+            and max(counts) > 1000,  # the few that many runs have would vanish beside those of one run
         }
         for level, counts in summary.get("overlap", {}).items()
         if any(counts)
@@ -141,7 +142,7 @@ def overlaps(summary: Record, quality: StudyQuality | None) -> list[Figure]:
         both = np.array(quality["shared"])
         either = np.maximum(both.diagonal()[:, None] + both.diagonal() - both, 1)
         cells = base64.b64encode(np.rint(100 * both / either).astype(np.uint8).tobytes()).decode()
-        title = "Peptides that two runs share, in % of all that they have"
+        title = "Peptides that two runs share, in %"
         charts.append({"kind": "pairs", "title": title, "x": "Run", "y": "Run", "cells": cells})
     return charts
 
@@ -168,7 +169,7 @@ def _alone(quality: RunQuality, points: int) -> list[Figure]:
         axis = _AXES.get(timeline["column"], "time").capitalize()
         charts.append(_columns("PSMs along the run", axis, timeline))
     if errors := quality["mass_errors"]:
-        charts.append(_columns("Mass error", "ppm", errors))
+        charts.append(_columns("Mass error", "ppm", errors) | {"zero": True})
     if elution := quality["elution"]:
         axis, step = _AXES.get(elution["column"], "time"), -(-len(elution["observed"]) // points)
         charts.append(

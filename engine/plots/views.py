@@ -20,7 +20,8 @@ def result_view(
     beside_others: Mapping[str, Sequence[str]] | None = None,
 ) -> dict[str, Any]:
     """For result.html. `beside_others` is what sets a single run apart from the other datasets of its job."""
-    flags = beside_others or standing_out({"": run_figures(summary)})[""]
+    figures_of_runs = run_figures(summary)
+    flags = (beside_others or {}) if len(figures_of_runs) == 1 else standing_out({"": figures_of_runs})[""]
     every = shown_runs(summary, quality, flags)
     runs = at_most(every, most_runs or len(every))
     return {

@@ -24,7 +24,7 @@ def run_figures(summary: Mapping[str, Any]) -> list[Figures]:
         {
             "name": run["name"],
             "spectra": run["spectra"],
-            "identified": run["counts"]["psms_within_run"]["0.01"],
+            "identified": run["counts"]["psms"]["0.05"],  # at 1%, a few decoys move the count of a small run far
             **run.get("quality", {}),
         }
         for run in summary.get("runs", [])

@@ -19,6 +19,7 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 _BINS = 40
 _KINDS_OF_MOD = 30
+_TELLING_POINTS = 100  # a fit on fewer is poor by chance
 _NEAR = 3.5  # Da; a column that is mostly further from the calculated mass holds something else
 
 
@@ -105,7 +106,7 @@ def measures_of(quality: RunQuality) -> RunMeasures:
         "psms": quality["psms"],
         "mass_error_ppm": errors["quantiles"][2] if errors else None,
         "mass_spread_ppm": round(errors["quantiles"][3] - errors["quantiles"][1], 2) if errors else None,
-        "retention_error": elution["error"] if elution else None,
+        "retention_error": elution["error"] if elution and len(elution["observed"]) >= _TELLING_POINTS else None,
         "missed_cleavage_share": round(1 - missed.get("0", 0) / sum(missed.values()), 4) if missed else None,
     }
 

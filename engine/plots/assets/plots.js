@@ -70,7 +70,7 @@ const percogridPlots = (() => {
 
   const kinds = {
     byRun(spec) {
-      const plot = frame(spec, { x_range: span(0.4, RUNS.length + 0.6) });
+      const plot = frame(spec, { x_range: span(0.4 - RUNS.length / 100, 1.01 * RUNS.length + 0.6) });
       const x = RUNS.map((_, at) => at + 1);
       const isCrowded = RUNS.length > 60;
       const strip = { x0: field("x0"), x1: field("x1") };
@@ -134,6 +134,7 @@ const percogridPlots = (() => {
       const bars = plot.vbar({ ...bar, source, color: COLOURS[0] });
       hover(plot, [bars], [[spec.x, "@x{0,0.[00]}"], [spec.y, "@top{0,0}"]]);
       plot.y_range = span(bottom, Math.max(...counts) * (spec.log ? 1.5 : 1.06));
+      if (spec.zero) plot.line([0, 0], [0, plot.y_range.end], { line_color: GREY, line_dash: "dashed", line_width: 2 });
       if (spec.whole) wholeNumbers(plot.xaxis);
       return plot;
     },

@@ -149,7 +149,7 @@ def of_run(run: str) -> Condition:
 
 
 def one_of(column: str, values: pa.Array | list[str] | list[bool]) -> Condition:
-    return Condition((column,), lambda rows: to_numpy(pc.is_in(rows[column], pa.array(values))))
+    return Condition((column,), lambda rows: to_numpy(pc.is_in(rows[column], pa.array(values).cast(rows[column].type))))
 
 
 def negated(condition: Condition) -> Condition:

@@ -197,7 +197,7 @@ def _keys(browser: Browser, level: Level) -> Hashes | pa.Array:
 def _joined(columns: Iterable[pa.ChunkedArray]) -> pa.Array:
     """Their distinct values."""
     pieces = [pc.unique(contiguous(column)) for column in columns]
-    return pc.unique(pa.concat_arrays(pieces)) if pieces else pa.nulls(0)
+    return pc.unique(pa.concat_arrays(pieces)) if pieces else pa.array([], pa.string())
 
 
 def for_spreadsheets(schema: pa.Schema, tables: Iterable[pa.Table]) -> Iterator[bytes]:

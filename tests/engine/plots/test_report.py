@@ -72,7 +72,7 @@ def test_a_report_stays_under_5_mb(pooled, runs, groups, is_whole):
     listed = json.loads(re.search(rb'id="protein-data">(.*?)</script>', page)[1])
     assert len(page) < 5e6
     assert (listed["total"], len(listed["rows"]) == groups) == (groups, is_whole)
-    assert len(listed["rows"]) >= 15_000 and listed["shortened"] == (runs > 4)
+    assert len(listed["rows"]) >= 15_000 and listed["shortened"] == (not is_whole)
 
 
 def test_the_paragraph_for_a_paper_follows_the_settings(study, single, tmp_path):
