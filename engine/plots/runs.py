@@ -72,7 +72,7 @@ def side_by_side(runs: Sequence[ShownRun]) -> list[Figure]:
         return {"kind": "byRun", "title": title, "x": "Run", "y": unit, "style": style, "series": rows}
 
     def measured(part: str, value: Callable[[Any], float]) -> list[float | None]:
-        return [value(found) if (found := (run.quality or {}).get(part)) else None for run in runs]
+        return [value(found) if (found := dict[str, Any](run.quality or {}).get(part)) else None for run in runs]
 
     def quantile(at: int) -> list[float | None]:
         return measured("mass_errors", lambda errors: errors["quantiles"][at])

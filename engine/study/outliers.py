@@ -56,7 +56,7 @@ def flag_runs(runs: Sequence[Figures]) -> list[list[str]]:
     sizes, identified = (np.array([run[name] for run in runs], np.float64) for name in ("spectra", "identified"))
     # Ten are added, because counts this small come and go by chance. The other sums do likewise.
     rates, spreads = identified / sizes + 10 / np.median(sizes), measured("mass_spread_ppm")
-    usual_spread = np.nanmedian(spreads) if np.isfinite(spreads).any() else 0
+    usual_spread = float(np.nanmedian(spreads)) if np.isfinite(spreads).any() else 0
     shifts = _sides(measured("mass_error_ppm"), max(_MIN_PPM, usual_spread))
     shared = 1.05 - measured("peptides_alone") / np.maximum(measured("peptides"), 1)
     sides = {

@@ -39,7 +39,13 @@ def _query(
     absent_from: Annotated[str, Parameter(description="JOB/NAME. Only what that dataset does not accept.")] = "",
 ) -> Query:
     order: dict[str, Any] = {"sort": sort or None, "descending": descending}
-    named = {"run": run, "protein": protein, "peptide": peptide, "shared_with": shared_with, "absent_from": absent_from}
+    named: dict[str, Any] = {
+        "run": run,
+        "protein": protein,
+        "peptide": peptide,
+        "shared_with": shared_with,
+        "absent_from": absent_from,
+    }
     return Query(q=q, decoys=decoys, search=search.strip(), **order | named)
 
 

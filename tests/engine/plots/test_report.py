@@ -88,7 +88,8 @@ def test_the_paragraph_for_a_paper_follows_the_settings(study, single, tmp_path)
 def test_a_small_search_gives_its_counts_at_5_percent_and_its_best_rows(page, tmp_path):
     said = percogrid_command("run", data("bsa/BSA2.pin"), "-o", tmp_path).stdout
     result = percogrid.open_result(tmp_path)
-    assert len(result.psms(0.01)) == 0 < (at_five := len(result.psms(0.05)))
+    at_five = len(result.psms(0.05))
+    assert len(result.psms(0.01)) == 0 < at_five
     assert f"too few to show 1%. At q <= 0.05: PSMs {at_five}," in said
     page.goto((tmp_path / "overview.html").as_uri())
     expect(page.locator("#overview .dataset")).to_contain_text(f"too few for 1%; {at_five} at 5%")

@@ -65,8 +65,8 @@ def test_from_a_batch_with_one_bad_run_to_its_charts(server, page):
     expect(page.locator("#run-charts")).to_be_in_viewport()
     # What Bokeh has drawn: the bars of the second chart, weighed by their heights.
     middle = """() => {
-        const plot = Bokeh.index.roots.filter((view) => view.model.renderers && view.el.closest("#run-charts"))[1].model;
-        const { x, top } = plot.renderers[0].data_source.data;
+        const views = Bokeh.index.roots.filter((view) => view.model.renderers && view.el.closest("#run-charts"));
+        const { x, top } = views[1].model.renderers[0].data_source.data;
         return x.reduce((sum, at, n) => sum + at * (top[n] || 0), 0) / top.reduce((sum, n) => sum + (n || 0), 0);
     }"""
     assert page.evaluate(middle) == pytest.approx(15, abs=3)
