@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
@@ -11,6 +12,7 @@ from typing import Any
 
 import jinja2
 import pyarrow as pa
+from jinja2.bccache import Bucket
 
 from percogrid.engine.plots.figures import entrapment_figures
 from percogrid.engine.plots.protein_list import protein_list
@@ -34,6 +36,19 @@ class Listed:
     peptides: pa.Table | None  # the best, where none is accepted at 1%
 
 
+class _CompiledTemplates(jinja2.FileSystemBytecodeCache):
+    """Compiling the templates takes longer than filling them. As with modules, it is kept where that is possible."""
+
+    def load_bytecode(self, bucket: Bucket) -> None:
+        with suppress(OSError, EOFError, ValueError):
+            super().load_bytecode(bucket)
+
+    def dump_bytecode(self, bucket: Bucket) -> None:
+        with suppress(OSError):
+            Path(self.directory).mkdir(exist_ok=True)
+            super().dump_bytecode(bucket)
+
+
 @cache
 def templates() -> jinja2.Environment:
     """The Jinja environment of the report's parts, which the dashboard shares."""
@@ -43,6 +58,9 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
         auto_reload=False,
+        bytecode_cache=_CompiledTemplates(
+            str(ASSETS.with_name("__pycache__")), f"%s.percogrid-{VERSION}.jinja-{jinja2.__version__}"
+        ),
     )
     pages.filters["count"] = lambda value: f"{value:,}" if isinstance(value, int) else ""
     pages.filters["telling_q"] = telling_q

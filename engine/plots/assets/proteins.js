@@ -8,14 +8,15 @@
   const number = (value) => value.toLocaleString("en");
   let found = [];
 
-  for (const [at, head] of heads.entries()) head.hidden = rows.length > 0 && rows.every((row) => row[at] === "");
+  for (const [at, head] of heads.entries()) head.hidden = rows.length > 0 && rows.every((row) => row[at] === null || row[at] === "");
 
   function addRows() {
     const body = table.tBodies[0];
     for (const row of found.slice(body.rows.length, body.rows.length + ROWS_AT_ONCE)) {
-      const [accessions, gene, description, peptides, own, runs, coverage, q, probability, isBorrowed] = row;
+      const [accessions, gene, description, peptides, own, runs, coverage, q, perMille, isBorrowed] = row;
+      const probability = perMille / 1000;
       const names = accessions.slice(0, 2).join(", ") + (accessions.length > 2 ? ` and ${accessions.length - 2} more` : "");
-      const values = [names, gene, description, peptides, own, runs, coverage === "" ? "" : `${coverage}%`, q, probability];
+      const values = [names, gene, description, peptides, own, runs, coverage === null ? "" : `${coverage}%`, q, probability];
       const line = body.insertRow();
       for (const [at, textContent] of values.entries()) {
         Object.assign(line.insertCell(), { textContent, hidden: heads[at].hidden, className: ["names", "", "words"][at] ?? "number" });
@@ -27,7 +28,7 @@
 
   function show() {
     const wanted = search.value.trim().toLowerCase();
-    const isGene = (row) => wanted !== "" && row[1].toLowerCase() === wanted;
+    const isGene = (row) => wanted !== "" && row[1]?.toLowerCase() === wanted;
     found = rows.filter((_, at) => texts[at].includes(wanted)).sort((a, b) => isGene(b) - isGene(a));
     table.tBodies[0].replaceChildren();
     addRows();
