@@ -16,8 +16,8 @@ from support import data, percogrid_command, write_rows
 
 
 def expect_all_drawn(page):
-    expect(page.locator("figure").first).to_be_visible()
-    expect(page.locator("[data-figure]:not(.drawn)")).to_have_count(0, timeout=60_000)
+    expect(page.locator("[data-figure]").last).to_have_class(re.compile("drawn"), timeout=60_000)
+    expect(page.locator("[data-figure]:not(.drawn)")).to_have_count(0)
 
 
 def test_the_report_draws_every_plot_offline_and_finds_proteins(page, pooled):
