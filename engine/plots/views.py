@@ -51,6 +51,7 @@ def batch_view(
     return {
         "summaries": dict(sorted(summaries.items())),
         "page_of": page_of,
+        "alone": {name: flags[name].get(name, []) for name, summary in summaries.items() if len(summary["runs"]) == 1},
         "runs": runs,
         "odd_runs": [run for run in runs if run.flags],
         "run_data": run_data(runs, with_charts=False),

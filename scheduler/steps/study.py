@@ -24,7 +24,7 @@ from percogrid.scheduler.steps.bundling import count_partitions
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.levels import Identified
 
-INDEXED_FROM = 300_000  # PSMs; a smaller table is scanned quickly enough
+INDEXED_FROM = 500_000  # PSMs; a smaller table is scanned quickly enough
 
 _FEW_PSMS = 20  # a run with fewer at 1% is described by those at 5%
 _BYTES_PER_TALLY, _BYTES_PER_PEPTIDE, _BYTES_PER_CELL = 50, 100, 50
