@@ -49,7 +49,7 @@ def _sequences(dataset: ServedDataset, accession: str, q: float) -> set[str]:
     return {own for rows in pieces for own in spelled(rows, "sequence").drop_null().to_pylist()}
 
 
-def counts_view(dataset: ServedDataset, group: Row | None, flags: dict[str, list[str]]) -> dict[str, Any]:
+def counts_view(dataset: ServedDataset, group: Row | None) -> dict[str, Any]:
     """An accepted group's counts in each run, and their charts."""
     if not (group and dataset.has("protein_runs")):
         return {}
@@ -63,7 +63,9 @@ def counts_view(dataset: ServedDataset, group: Row | None, flags: dict[str, list
         for noun, column in (("PSMs", "n_psms"), ("Peptides", "n_peptides"))
         if counts and len(dataset.runs) > 1
     ]
-    runs = shown_runs(dataset.summary, None, flags, dataset.address)
+    runs = shown_runs(
+        dataset.summary, None, {}, dataset.address
+    )  # a shaded run without the group would look like a bar
     return {"by_run": counts, "charts": charts, "run_data": run_data(runs, with_charts=False)}
 
 

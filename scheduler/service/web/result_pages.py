@@ -76,9 +76,7 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
                 break
         if not (group or page["rows"] or q is not None):
             raise HTTPException(404, f"this dataset has no protein {accession!r}")
-        views = details.sequence_view(dataset, accession, query.q) | details.counts_view(
-            dataset, group, flags_of(dataset)
-        )
+        views = details.sequence_view(dataset, accession, query.q) | details.counts_view(dataset, group)
         return render(
             request, "protein.html", dataset, accession=accession, group=group, query=query, page=page, **views
         )

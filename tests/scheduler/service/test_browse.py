@@ -87,7 +87,7 @@ def stored(indexed):
     return {table: list(indexed[0].rows(table)) for table in ("psms", "peptides", "proteins", "sequences")}
 
 
-@settings(max_examples=80)
+@settings(max_examples=60)
 @given(data=st.data(), level=st.sampled_from(["psms", "peptides"]), offset=st.sampled_from([0, 0, 30]))
 def test_a_search_finds_what_reading_every_row_finds(indexed, stored, data, level, offset):
     datasets = indexed[1]

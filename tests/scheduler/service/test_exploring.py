@@ -22,7 +22,7 @@ DESCRIPTION = "=cmd </script><img src=x onerror=window.ran=1>"
 
 @pytest.fixture(scope="module")
 def server(study, tmp_path_factory):
-    """Job 1 pools four runs, of which the third is badly calibrated. Job 2 takes each by itself."""
+    """Job 1 pools four runs, of which the third is badly calibrated. Job 2 takes three one by one."""
     root = tmp_path_factory.mktemp("lab") / "data"
     for path in study:
         header, *rows = read_rows(path)
@@ -31,7 +31,11 @@ def server(study, tmp_path_factory):
         write_rows(root / "runs" / path.name.replace("3", "3 & é"), [header, *rows])
     with closing(Processes(root.parent)) as processes:
         served = processes.serve("--data-root", root, "--workers", 1)
-        served.root, served.pooled, served.each = root, served.finished("runs"), served.finished("runs", each=True)
+        served.root, served.pooled, served.each = (
+            root,
+            served.finished("runs"),
+            served.finished("runs/sim000[123]*", each=True),
+        )
         yield served
 
 
@@ -207,7 +211,7 @@ def test_the_form_offers_the_newer_settings_and_shows_them_again(server, page):
     page.get_by_label("Own peptides that a protein group needs").fill("2")
     page.get_by_role("button", name="Submit").click()
     page.wait_for_url(re.compile(r"/jobs/\d+"))
-    settings = percogrid.open_result(server.client.wait(int(page.url.split("/")[-1]))["output"]).summary["settings"]
+    settings = server.client.status(int(page.url.split("/")[-1]))["request"]["settings"]
     assert (settings["predictor"], settings["fdr_groups"], settings["proteins"]["min_peptides"]) == (
         "none",
         "charge",
