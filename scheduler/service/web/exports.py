@@ -61,7 +61,8 @@ def _exported(dataset: ServedDataset, format: str, name: str) -> Iterator[bytes]
         dataset.check_readable(path)
     scratch = TemporaryDirectory(prefix="export-", dir=dataset.folder.parent)
     path = Path(scratch.name) / name
-    command = [sys.executable, "-m", "percogrid", "export", str(dataset.folder), "--format", format, "-o", str(path)]
+    program = [sys.executable, "-P", "-m", "percogrid"]  # -P: no module is taken from the working folder
+    command = [*program, "export", str(dataset.folder), "--format", format, "-o", str(path)]
     done = subprocess.run(command, capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL)
     if done.returncode:
         scratch.cleanup()
