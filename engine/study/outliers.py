@@ -58,7 +58,8 @@ def flag_runs(runs: Sequence[Figures]) -> list[list[str]]:
     rates, spreads = identified / sizes + 10 / np.median(sizes), measured("mass_spread_ppm")
     usual_spread = float(np.nanmedian(spreads)) if np.isfinite(spreads).any() else 0
     shifts = _sides(measured("mass_error_ppm"), max(_MIN_PPM, usual_spread))
-    shared = 1.05 - measured("peptides_alone") / np.maximum(measured("peptides"), 1)
+    held = measured("peptides")
+    shared = 1.05 - measured("peptides_alone") / np.where(held >= _MIN_PSMS, held, np.nan)
     sides = {
         ("few spectra", "many spectra"): _by_factor(sizes),
         ("low identification rate", "high identification rate"): _by_factor(rates),

@@ -23,7 +23,9 @@ def zero_lines(datasets: Mapping[str, Mapping[str, Counts]], best_rows_are: str)
     """For a terminal: why counts at 1% are 0, and what there is at 5%. Each dataset has the counts of its summary."""
     lines = []
     for name, counts in datasets.items():
-        if empty := [f"{LEVEL_NAMES[level]} {own['0.05']:,}" for level, own in counts.items() if not own["0.01"]]:
+        if not any(own["0.05"] for own in counts.values()):
+            lines.append(f"{name}: nothing reaches q <= 0.05, so the search found very little or nothing.")
+        elif empty := [f"{LEVEL_NAMES[level]} {own['0.05']:,}" for level, own in counts.items() if not own["0.01"]]:
             lines.append(f"{name}: too few to show 1%. At q <= 0.05: {', '.join(empty)}.")
     return lines + [f"{WHY_ZERO} The best rows are {best_rows_are}."] * bool(lines)
 

@@ -81,7 +81,9 @@ class ServedDataset:
 
     def check_readable(self, path: Path) -> None:
         """An input is checked again whenever it is read, for a link may have taken its place."""
-        if path.exists() and not self.workspace.confinement(None).allows(path):
+        is_upload = path.is_relative_to(uploads := self.workspace.uploads(""))
+        within = self.workspace.confinement(path.relative_to(uploads).parts[0] if is_upload else None)
+        if path.exists() and not within.allows(path):
             raise UsageError(f"{path} lies outside the server's data root")
 
     def files(self, table: str) -> list[Path]:

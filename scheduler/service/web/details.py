@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,9 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.chemistry.masses import neutral_mass, with_fixed_mods
-from percogrid.engine.errors import PercogridError
+from percogrid.engine.errors import PercogridError, UsageError
+from percogrid.engine.formats.searches.mascot.query import read_query
+from percogrid.engine.formats.spectra.files import Spectrum
 from percogrid.engine.formats.spectra.precursors import Sought
 from percogrid.engine.formats.spectra.single import find_spectrum
 from percogrid.engine.naming.peptides import parse
@@ -24,7 +28,8 @@ from percogrid.scheduler.service.web.browse import Query
 from percogrid.scheduler.service.web.conditions import SearchIndex, spelled
 from percogrid.scheduler.service.web.datasets import Level, Row, ServedDataset
 
-_ROWS_COMPARED = 10
+_ROWS_COMPARED, _HIGHEST_CHARGE = 10, 6
+_MASCOT_QUERY = re.compile(r"query:(\d+);rank:\d+")
 
 
 def sequence_view(dataset: ServedDataset, accession: str, q: float) -> dict[str, Any]:
@@ -71,26 +76,43 @@ def counts_view(dataset: ServedDataset, group: Row | None) -> dict[str, Any]:
 
 def spectrum_view(dataset: ServedDataset, match: Row) -> dict[str, Any]:
     """The match's annotated spectrum, or `lacking`, which says why there is none."""
-    if not (path := dataset.spectrum_file(match["run"])):
-        return {"lacking": "No spectra were given for this run. Submit it with its mzML, MGF or MS2 file to see them."}
-    run = dataset.runs[match["run"]]
-    measured, calculated = (match[name] or np.nan for name in ("precursor_mass", "calculated_mass"))
-    sequence, mods = parse(match.get("proforma") or match["peptide"])
-    mods = with_fixed_mods(sequence, mods, calculated)
-    mass = next((mass for mass in (measured, calculated) if np.isfinite(mass)), None)
     try:
-        dataset.check_readable(path)
-        if not path.is_file() or path.stat().st_size != run["inputs"][-1]["bytes"]:
-            return {"lacking": f"The spectrum file {path} was moved or changed since the job ran."}
-        spectrum = find_spectrum(path, Sought(match.get("spectrum_id"), match["scan"], mass, match["charge"]))
+        spectrum, tolerance, file = _spectrum(dataset, match)
     except PercogridError as error:
-        return {"lacking": f"The spectrum cannot be shown: {error}."}
-    if spectrum is None:
-        return {"lacking": f"{path.name} has no spectrum with this scan and precursor."}
+        return {"lacking": str(error)}
+    sequence, mods = parse(match.get("proforma") or match["peptide"])
+    mods = with_fixed_mods(sequence, mods, match["calculated_mass"] or np.nan)
     implied = round(neutral_mass(sequence, mods) / spectrum.precursor_mz) if spectrum.precursor_mz > 0 else 2
-    annotated = annotate(spectrum, sequence, mods, min(match["charge"] or implied, 6), run["fragment_tolerance"])
-    modified = {min(max(site, 1), len(sequence)) for site, shift in mods.items() if shift}
-    return {"spectrum": spectrum, "annotated": annotated, "sequence": sequence, "modified": modified, "file": path.name}
+    return {
+        "spectrum": spectrum,
+        "annotated": annotate(spectrum, sequence, mods, min(match["charge"] or implied, _HIGHEST_CHARGE), tolerance),
+        "sequence": sequence,
+        "modified": {min(max(site, 1), len(sequence)) for site, shift in mods.items() if shift},
+        "file": file,
+        "tolerance": tolerance,
+    }
+
+
+def _spectrum(dataset: ServedDataset, match: Row) -> tuple[Spectrum, str, str]:
+    """With the fragment tolerance and the file's name. A Mascot file holds its own peaks."""
+    run, query = dataset.runs[match["run"]], _MASCOT_QUERY.fullmatch(match["psm_id"])
+    is_given = bool(dataset.spectrum_file(match["run"]))
+    if not (is_given or (query and run.get("format", "").startswith("Mascot"))):
+        raise UsageError("No spectra were given for this run. Submit it with its mzML, MGF or MS2 file to see them.")
+    source = run["inputs"][-1 if is_given or match["is_decoy"] else 0]
+    dataset.check_readable(path := Path(source["path"]))
+    if not path.is_file() or path.stat().st_size != source["bytes"]:
+        raise UsageError(f"The file {path} was moved or changed since the job ran.")
+    if query and not is_given:
+        spectrum, tolerance = read_query(path, int(query[1]))
+    else:
+        masses = (match[name] for name in ("precursor_mass", "calculated_mass"))
+        mass = next((mass for mass in masses if mass and np.isfinite(mass)), None)
+        sought = Sought(match.get("spectrum_id"), match["scan"], mass, match["charge"])
+        spectrum, tolerance = find_spectrum(path, sought), run["fragment_tolerance"]
+    if spectrum is None:
+        raise UsageError(f"{path.name} has no peaks for this scan and precursor.")
+    return spectrum, tolerance, path.name
 
 
 def comparison(ours: ServedDataset, theirs: ServedDataset, q: float) -> dict[Level, list[dict[str, Any]]]:

@@ -27,6 +27,7 @@ def replicates(count):
         ({"retention_error": 5}, ["irregular retention"]),
         ({"missed_cleavage_share": 0.5}, ["many missed cleavages"]),
         ({"peptides_alone": 2700}, ["few peptides in common"]),
+        ({"peptides": 3, "peptides_alone": 3}, []),
         ({"mass_spread_ppm": 0.1, "retention_error": None}, []),
         ({"mass_error_ppm": -6, "psms": 30}, []),
     ],

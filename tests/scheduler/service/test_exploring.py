@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import json
 import re
 import shutil
 from contextlib import closing
@@ -156,6 +157,23 @@ def test_a_spectrum_file_is_not_read_once_it_lies_outside_the_data_root(server, 
         assert server.http.get(f"{base}/exports/mzid").status_code == 400
     finally:
         outside.replace(inside)
+
+
+def test_an_uploaded_mascot_file_shows_its_own_peaks(server):
+    content = data("mascot/F004129.dat").read_bytes()
+    with server.session() as (browser, key):
+        job = browser.post("/submit", data={"form_key": key}, files={"files": ("tiny.dat", content)}).headers[
+            "location"
+        ]
+    result = percogrid.open_result(server.client.wait(int(job.split("/")[-1]))["output"])
+    row = result.psms(1).to_pylist()[0]
+    match = {name: row[name] for name in ("run", "psm_id", "proforma")}
+    shown = server.http.get(f"{job}/datasets/tiny/match", params=match).text
+    peaks = json.loads(re.search("data-figure='(.*?)'", shown)[1])["peaks"]
+    query = content.decode().partition(f'name="query{row["psm_id"][6]}"')[2]
+    given = re.search(r"Ions1=(\S+)", query)[1].split(",")
+    assert [mz for mz, _, _ in peaks] == [round(float(peak.partition(":")[0]), 4) for peak in given]
+    assert any(name for _, _, name in peaks)
 
 
 def test_two_datasets_are_compared_as_sets_are(server, page):

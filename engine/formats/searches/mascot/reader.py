@@ -195,14 +195,14 @@ class MascotReader:
     def peaks(self, batch: Batch) -> Peaks:
         """The peaks of a batch's spectra, which are parsed only if they are asked for."""
         try:
-            return _parse_peaks(batch.peak_lists)
+            return parse_peaks(batch.peak_lists)
         except (ValueError, IndexError):
             for self.place.line, text in zip(batch.lines, batch.peak_lists, strict=True):
-                _parse_peaks([text])  # to find the one at fault
+                parse_peaks([text])  # to find the one at fault
             raise
 
 
-def _parse_peaks(lists: list[str]) -> Peaks:
+def parse_peaks(lists: list[str]) -> Peaks:
     """A peak is `mz:intensity`, `mz:intensity:charge` or just `mz`."""
     counts = np.array([text.count(",") + bool(text) for text in lists], np.int64)
     peaks = pc.split_pattern(pc.split_pattern(pa.array(filter(None, lists), pa.string()), ",").flatten(), ":")

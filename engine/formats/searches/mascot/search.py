@@ -53,9 +53,9 @@ class Search:
         chosen = {int(rule) for rule in (parameters.get("RULES") or _DEFAULT_RULES).split(",") if rule.strip()}
         charges = {1: 0} | ({2: 2} if 2 in chosen else {2: 3} if 3 in chosen else {})
         charges |= {charge: charge for charge in range(3, fragment_charge + 1)}
-        factor, in_ppm = _TOLERANCE_UNITS[(parameters.get("ITOLU") or "Da").lower()]
+        tolerance, in_ppm = fragment_tolerance(parameters)
         return IonRules(
-            tolerance=float(parameters["ITOL"]) * factor,
+            tolerance=tolerance,
             in_ppm=in_ppm,
             series=tuple(name for rule, name in _SERIES.items() if rule in chosen),
             losses=tuple(loss for rule, loss in _LOSSES.items() if rule in chosen),
@@ -94,6 +94,12 @@ class Search:
     def fixed_modifications(self, sequence: str, variable: Mods) -> Mods:
         sites = enumerate(["N_term", *sequence, "C_term"])
         return {at: self._fixed[site].mass for at, site in sites if site in self._fixed and at not in variable}
+
+
+def fragment_tolerance(parameters: dict[str, str]) -> tuple[float, bool]:
+    """Its size, and whether that is in ppm."""
+    factor, in_ppm = _TOLERANCE_UNITS[(parameters.get("ITOLU") or "Da").lower()]
+    return float(parameters["ITOL"]) * factor, in_ppm
 
 
 def _enzyme(section: str, name: str) -> Enzyme:
