@@ -55,7 +55,7 @@ def assert_counted_naively(result):
 
 def test_the_tables_by_run_equal_a_naive_count_whatever_the_memory(study, pooled, tmp_path, monkeypatch):
     assert_counted_naively(pooled)
-    monkeypatch.setattr(Budget, "within", lambda *_: Budget(2**17))
+    monkeypatch.setattr(Budget, "within", lambda *_: Budget(2**16))
     small = percogrid.run(study, tmp_path).datasets["pooled"]
     assert all(len(small.files(table)) > 1 for table in ("peptide_runs", "protein_runs"))
     assert len(small.files("psms")) > len(study)

@@ -172,7 +172,7 @@ def test_an_uploaded_mascot_file_shows_its_own_peaks(server):
     peaks = json.loads(re.search("data-figure='(.*?)'", shown)[1])["peaks"]
     query = content.decode().partition(f'name="query{row["psm_id"][6]}"')[2]
     given = re.search(r"Ions1=(\S+)", query)[1].split(",")
-    assert [mz for mz, _, _ in peaks] == [round(float(peak.partition(":")[0]), 4) for peak in given]
+    assert [mz for mz, _, _ in peaks] == pytest.approx([float(peak.partition(":")[0]) for peak in given], abs=1e-4)
     assert any(name for _, _, name in peaks)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from pathlib import Path
 
-from percogrid.engine.formats.searches.mascot.reader import parse_peaks
+from percogrid.engine.formats.searches.mascot.reader import parse_peaks, peak_list
 from percogrid.engine.formats.searches.mascot.search import fragment_tolerance
 from percogrid.engine.formats.searches.mascot.sections import read_pieces
 from percogrid.engine.formats.spectra.files import Spectrum
@@ -20,7 +20,6 @@ def read_query(path: Path, number: int) -> tuple[Spectrum | None, str]:
             if piece.section in ("parameters", f"query{number}"):
                 values[piece.section] |= piece.values()
         width, in_ppm = fragment_tolerance(values["parameters"])
-        lists = (values[f"query{number}"].get(f"Ions{kind}") for kind in "123")
-        peaks = parse_peaks([",".join(filter(None, lists))])
+        peaks = parse_peaks([peak_list(values[f"query{number}"])])
     spectrum = Spectrum(mz=peaks.mz, intensities=peaks.intensities) if len(peaks.mz) else None
     return spectrum, f"{width:g}{'ppm' if in_ppm else 'Da'}"

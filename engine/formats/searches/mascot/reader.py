@@ -140,8 +140,7 @@ class MascotReader:
         if not any(hits.values()):
             return 0
         values = piece.values()
-        lists = (re.sub(r"^[a-z]+-", "", values.get(f"Ions{number}", "")).strip(",") for number in (1, 2, 3))
-        peaks = ",".join(filter(None, lists))
+        peaks = peak_list(values)
         if peaks and peaks.count(",") + 1 < self._settings.min_peaks:  # some files were stripped of all peaks
             self.report.dropped["too few peaks"] += sum(map(len, hits.values()))
             return None
@@ -200,6 +199,12 @@ class MascotReader:
             for self.place.line, text in zip(batch.lines, batch.peak_lists, strict=True):
                 parse_peaks([text])  # to find the one at fault
             raise
+
+
+def peak_list(query: dict[str, str]) -> str:
+    """A query's peaks as one text. Each of its lists may begin with the name of an ion series."""
+    lists = (re.sub(r"^[a-z]+-", "", query.get(f"Ions{number}", "")).strip(",") for number in (1, 2, 3))
+    return ",".join(filter(None, lists))
 
 
 def parse_peaks(lists: list[str]) -> Peaks:
