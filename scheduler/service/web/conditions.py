@@ -133,12 +133,17 @@ def of_peptide(proforma: str) -> Condition:
     return among_peptides(hash_text(pa.array([proforma])))
 
 
+def is_among(hashes: Hashes, ordered: Hashes) -> Flags:
+    if not len(ordered):
+        return np.zeros(len(hashes), np.bool_)
+    return np.asarray(ordered.take(np.searchsorted(ordered, hashes), mode="clip") == hashes)
+
+
 def among_peptides(hashes: Hashes) -> Condition:
     """`hashes` are those of ProForma, in order."""
 
     def holds(rows: pa.Table) -> Flags:
-        own = hash_text(spelled(rows, "proforma"))
-        return np.asarray(np.searchsorted(hashes, own, side="right") > np.searchsorted(hashes, own))
+        return is_among(hash_text(spelled(rows, "proforma")), hashes)
 
     keys = cache(lambda: KeySet(keys_of(hashes)))
     return Condition(("proforma",), holds, lambda part: Hits(False, keys().may_have(part.keys)))

@@ -25,7 +25,7 @@ from percogrid.engine.study.search_index import AccessionSet
 from percogrid.nodes.store.files import read_parquet
 from percogrid.nodes.store.results import SEQUENCES_FILE, rows_between
 from percogrid.scheduler.service.web.browse import Query
-from percogrid.scheduler.service.web.conditions import SearchIndex, spelled
+from percogrid.scheduler.service.web.conditions import SearchIndex, is_among, spelled
 from percogrid.scheduler.service.web.datasets import Level, Row, ServedDataset
 
 _ROWS_COMPARED, _HIGHEST_CHARGE = 10, 6
@@ -129,7 +129,7 @@ def _side(own: ServedDataset, other: ServedDataset, level: Level, q: float) -> d
     query = Query(q=q, absent_from=other.place)
     if level == "peptides":
         hashes = own.accepted(level, q)
-        total, alone = len(hashes), int(np.isin(hashes, other.accepted(level, q), invert=True).sum())
+        total, alone = len(hashes), int((~is_among(hashes, other.accepted(level, q))).sum())
     else:
         total, alone = (sum(map(len, own.browser(level, one).filtered(["group"]))) for one in (Query(q=q), query))
     rows = own.page(level, query, 0, _ROWS_COMPARED)["rows"] if alone else []
