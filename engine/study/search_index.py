@@ -94,6 +94,7 @@ def _marks(rows: int) -> Ints:
 class PartIndex:
     """The rows of the part must be in order from the best."""
 
+    group_sizes: Ints  # the rows of each row group, so that a search opens only the files that it reads
     keys: Keys
     is_decoy: Bytes  # a bit for each row
     first_accessions: Ints  # by their place in the dataset's list; its length stands for none
@@ -110,7 +111,7 @@ class PartIndex:
     spelling_grams: Ints
 
     @classmethod
-    def of(cls, rows: pa.Table, accessions: pa.Array) -> PartIndex:
+    def of(cls, rows: pa.Table, accessions: pa.Array, group_sizes: list[int]) -> PartIndex:
         """`accessions` must hold all that the rows name. Rows of peptides come with SPELLING_COLUMNS."""
         if "sequence" in rows.column_names:
             text, spelled, proforma = (contiguous(rows[name]) for name in (*SPELLING_COLUMNS, "proforma"))
@@ -127,6 +128,7 @@ class PartIndex:
         leading = group_starts(owners)
         firsts[counts > 0] = numbers[leading]
         return cls(
+            group_sizes=np.array(group_sizes, np.int64),
             keys=keys_of(hash_text(rows["proforma"])),
             is_decoy=np.packbits(to_numpy(rows["is_decoy"])),
             first_accessions=_narrowed(firsts),
@@ -146,9 +148,10 @@ class PartIndex:
     def runs(self) -> list[str]:
         return self.run_names.tobytes().decode().split("\0")
 
-    def best_score(self, row: int) -> float:
-        """No row from this one on scores higher."""
-        return float(self.scores[min(row, _EXACT_ROWS) + max(row - _EXACT_ROWS, 0) // _ROWS_PER_MARK])
+    def best_from(self, row: int) -> tuple[float, float]:
+        """No row from this one on has a higher score, or a lower q-value."""
+        mark = min(row, _EXACT_ROWS) + max(row - _EXACT_ROWS, 0) // _ROWS_PER_MARK
+        return float(self.scores[mark]), float(self.q_values[mark])
 
     def within(self, q: float, with_decoys: bool) -> Flags:
         """The rows whose q-value may be at most `q`."""

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from percogrid.engine.arrays import bounds_of, contiguous, ranges
 from percogrid.engine.proteins.sequences import entries_of
@@ -38,7 +39,9 @@ def index_part(stage: Stage, part: Stage, listed: Stage, is_of_peptides: bool) -
     def write(folder: Path) -> None:
         accessions = contiguous(read_arrow(listed / INDEX_FILE)["accession"])
         rows = read_parquet(part / ROWS_FILE, INDEXED_COLUMNS + SPELLING_COLUMNS * is_of_peptides)
-        save_arrays(PartIndex.of(rows, accessions), folder / INDEX_FILE)
+        stored = pq.read_metadata(part / ROWS_FILE)
+        sizes = [stored.row_group(number).num_rows for number in range(stored.num_row_groups)]
+        save_arrays(PartIndex.of(rows, accessions, sizes), folder / INDEX_FILE)
 
     stage.fill(write)
 

@@ -43,7 +43,7 @@ class Query:
 @dataclass(frozen=True)
 class _RowGroup:
     path: Path
-    metadata: Any
+    metadata: Any  # the file's, if it has been read
     number: int
     ranges: dict[str, tuple[float, float]]
     size: int
@@ -61,10 +61,9 @@ class _RowGroup:
 
 
 @lru_cache(maxsize=32)
-def _row_groups(paths: tuple[Path, ...], _written: int) -> list[list[_RowGroup]]:
-    """Of each part."""
-    parts: list[list[_RowGroup]] = [[] for _ in paths]
-    for path, groups in zip(paths, parts, strict=True):
+def _row_groups(paths: tuple[Path, ...], _written: int) -> list[_RowGroup]:
+    groups = []
+    for path in paths:
         metadata = pq.read_metadata(path)
         columns = {name: at for at, name in enumerate(metadata.schema.names) if name in _WITH_STATISTICS}
         for number in range(metadata.num_row_groups):
@@ -72,12 +71,10 @@ def _row_groups(paths: tuple[Path, ...], _written: int) -> list[list[_RowGroup]]
             ranges = {name: (known.min, known.max) for name, known in statistics.items() if known and known.has_min_max}
             if size := metadata.row_group(number).num_rows:
                 groups.append(_RowGroup(path, metadata, number, ranges, size))
-    return parts
+    return groups
 
 
-def _narrowed(
-    groups: list[_RowGroup], part: PartIndex, conditions: list[Condition], query: Query
-) -> Iterator[_RowGroup]:
+def _narrowed(path: Path, part: PartIndex, conditions: list[Condition], query: Query) -> Iterator[_RowGroup]:
     """The row groups of a part in which its index leaves any row, each with the best score that those can have."""
     hits, start = [condition.in_index(part) for condition in conditions], 0
     possible = part.within(query.q, query.decoys)
@@ -89,16 +86,17 @@ def _narrowed(
         replace(condition, columns=own.columns or condition.columns)
         for condition, own in zip(conditions, hits, strict=True)
     ]
-    for group in groups:
-        rows, start = slice(start, start + group.size), start + group.size
-        if possible[first := rows.start + int(possible[rows].argmax())]:
+    for number, size in enumerate(part.group_sizes.tolist()):
+        rows, start = slice(start, start + size), start + size
+        if size and possible[first := rows.start + int(possible[rows].argmax())]:
             untested = [
                 test
                 for test, own in zip(tests, hits, strict=True)
                 if not (own.sure if isinstance(own.sure, bool) else (own.sure[rows] >= possible[rows]).all())
             ]
-            ranges = group.ranges | {"score": (group.ranges["score"][0], part.best_score(first))}
-            yield _RowGroup(group.path, group.metadata, group.number, ranges, group.size, possible[rows], untested)
+            score, q = part.best_from(first)
+            ranges = {"score": (-np.inf, score), "q_value": (q, 1.0)}
+            yield _RowGroup(path, None, number, ranges, size, possible[rows], untested)
 
 
 class Browser:
@@ -114,13 +112,13 @@ class Browser:
     ) -> None:
         """`conditions` stand for all of the query that other tables decide. `named` is as for `searched_for`."""
         self._query, self.schema = query, pq.read_schema(paths[0])
-        parts = _row_groups(tuple(paths), paths[0].stat().st_ctime_ns)
         wanted = [*conditions, *([searched_for(query.search, named, index)] if query.search else [])]
         if index and wanted:
-            pairs = zip(parts, index.parts(), strict=True)
-            everything = [group for groups, part in pairs for group in _narrowed(groups, part, wanted, query)]
+            pairs = zip(paths, index.parts(), strict=True)
+            everything = [group for path, part in pairs for group in _narrowed(path, part, wanted, query)]
         else:
-            everything = [replace(group, untested=wanted) if wanted else group for part in parts for group in part]
+            stored = _row_groups(tuple(paths), paths[0].stat().st_ctime_ns)
+            everything = [replace(group, untested=wanted) for group in stored] if wanted else stored
         self._groups = [group for group in everything if group.ranges.get("q_value", (0, 1))[0] <= query.q]
         has_scores = "score" in self.schema.names
         self._sort = query.sort or ("score" if has_scores else "q_value")

@@ -87,7 +87,7 @@ def stored(indexed):
     return {table: list(indexed[0].rows(table)) for table in ("psms", "peptides", "proteins", "sequences")}
 
 
-@settings(max_examples=60)
+@settings(max_examples=120)
 @given(data=st.data(), level=st.sampled_from(["psms", "peptides"]), offset=st.sampled_from([0, 0, 30]))
 def test_a_search_finds_what_reading_every_row_finds(indexed, stored, data, level, offset):
     datasets = indexed[1]
@@ -102,6 +102,8 @@ def test_a_search_finds_what_reading_every_row_finds(indexed, stored, data, leve
         search=data.draw(st.sampled_from([text, text[start : start + width], text.lower(), f"{text}W"])),
         q=data.draw(st.sampled_from([0.01, 0.2, 1])),
         decoys=data.draw(st.booleans()),
+        sort=data.draw(st.sampled_from([None, None, "score", "q_value", "pep"])),
+        descending=data.draw(st.booleans()),
         run=data.draw(st.sampled_from(["", "", "sim0002"])),
         peptide=data.draw(st.sampled_from(["", "", "", example["proforma"]])),
     )
@@ -119,7 +121,9 @@ def test_a_search_finds_what_reading_every_row_finds(indexed, stored, data, leve
     held = {row["proforma"] for row in matches if passes(row) and row["run"] == query.run}
     expected = [
         row
-        for row in sorted(filter(passes, rows), key=lambda row: -row["score"])
+        for row in sorted(
+            filter(passes, rows), key=lambda row: row[query.sort or "score"], reverse=query.descending or not query.sort
+        )
         if has_text(*row["proteins"], *(row[name] for name in ("sequence", "peptide", "proforma", "psm_id", "run")))
         or not named.isdisjoint(row["proteins"])
         if not query.run or (row["run"] == query.run if level == "psms" else row["proforma"] in held)
