@@ -57,10 +57,8 @@ def write_peptide_runs(
     """The rows follow the peptides' own. What each pair of runs shares is counted on a share of them, if on any."""
 
     def write(folder: Path) -> Presence:
-        count = len(tallies.names)
-        rows = pa.concat_tables(
-            piece for part in parts for piece in accepted_rows(part / ROWS_FILE, ["proforma", "proteins"])
-        )
+        count, columns = len(tallies.names), ["proforma", "proteins"] if proteins else ["proforma"]
+        rows = pa.concat_tables(piece for part in parts for piece in accepted_rows(part / ROWS_FILE, columns))
         keys = peptide_hashes(rows["proforma"])
         seen = tallies.of(keys)
         names = {
