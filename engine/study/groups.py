@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,3 +45,13 @@ class ReportedGroups:
         lists, width = owners_of(list_lengths(proteins))[found >= 0], max(len(self.ids), 1)
         pairs = np.sort(lists * width + self.owners[found[found >= 0]])
         return np.divmod(pairs[group_starts(pairs)], width)
+
+
+def count_peptides(groups: Sequence[Sequence[str]], peptides: Iterable[pa.Table]) -> list[int]:
+    """For each group, the peptides that match any of its proteins."""
+    names, counts = pa.array(groups, pa.list_(pa.string())), np.zeros(len(groups), np.int64)
+    numbers = np.arange(len(groups))
+    listed = ReportedGroups(numbers, numbers >= 0, names.flatten(), owners_of(list_lengths(names)))
+    for rows in filter(len, peptides):
+        counts += np.bincount(listed.matched_by(contiguous(rows["proteins"]))[1], minlength=len(groups))
+    return list(counts.tolist())

@@ -17,6 +17,7 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.engine.study.by_run import ACCEPTED_Q, is_accepted
+from percogrid.engine.study.groups import count_peptides
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.search_index import PartIndex
 from percogrid.engine.summary import Summary
@@ -66,6 +67,12 @@ def accepted_rows(path: Path, columns: Sequence[str], q: float = ACCEPTED_Q) -> 
         for number in range(file.num_row_groups):
             if (kept := is_accepted(file.read_row_group(number, wanted[-2:], use_threads=False), q)).any():
                 yield file.read_row_group(number, wanted, use_threads=False).filter(kept)
+
+
+def peptides_at_five_percent(result: Path, groups: Sequence[Sequence[str]]) -> list[int]:
+    """Of some protein groups, for a dataset too small to accept any peptide at 1%."""
+    files = table_files(result, "peptides")
+    return count_peptides(groups, (rows for path in files for rows in accepted_rows(path, ["proteins"], 0.05)))
 
 
 def rows_between(files: Sequence[Path], low: int, high: int) -> pa.Table:

@@ -27,6 +27,7 @@ from percogrid.nodes.store.results import (
     SUMMARY_FILE,
     accepted_rows,
     has_table,
+    peptides_at_five_percent,
     read_quality,
     table_batches,
     table_files,
@@ -35,6 +36,7 @@ from percogrid.nodes.store.stages import Stage, Store
 from percogrid.nodes.tasks.entrapment import check_tables
 from percogrid.nodes.tasks.scoring import ROWS_FILE
 
+_AT_ONE_PERCENT = ("n_accepted_peptides", "n_accepted_unique_peptides", "coverage")
 _BEST_ROWS = 30  # that the report lists where none is accepted
 
 
@@ -98,6 +100,10 @@ def _listed(result: Path, summary: Summary) -> Listed:
         proteins = _best(result, "proteins", LISTED_COLUMNS, q, _BEST_ROWS if q == 1 else None)
     if "peptides" in counts and not counts["peptides"]["0.01"]:
         peptides = _best(result, "peptides", ["proforma", "proteins", "run", "score", "pep"], 1, _BEST_ROWS)
+        if proteins:  # whose counts at 1% would all be 0
+            at_five = peptides_at_five_percent(result, proteins["proteins"].to_pylist())
+            proteins = proteins.drop_columns([name for name in _AT_ONE_PERCENT if name in proteins.column_names])
+            proteins = proteins.append_column("n_accepted_peptides", [at_five])
     if len(summary.get("runs", [])) > 1 and has_table(result, "protein_runs"):
         for batch in table_batches(table_files(result, "protein_runs"), ["group"]):
             runs.update(dict(zip(*(own.to_pylist() for own in pc.value_counts(batch["group"]).flatten()), strict=True)))

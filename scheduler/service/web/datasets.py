@@ -24,7 +24,14 @@ from percogrid.engine.formats.writers.spreadsheet import spreadsheet_lines
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.nodes.store.files import read_parquet
-from percogrid.nodes.store.results import SEQUENCES_FILE, has_table, read_summary, table_batches, table_files
+from percogrid.nodes.store.results import (
+    SEQUENCES_FILE,
+    has_table,
+    peptides_at_five_percent,
+    read_summary,
+    table_batches,
+    table_files,
+)
 from percogrid.scheduler.planning.datasets import name_problem
 from percogrid.scheduler.service.web import conditions
 from percogrid.scheduler.service.web.browse import Browser, Query
@@ -127,7 +134,14 @@ class ServedDataset:
         if not (accessions and self.has("proteins")):
             return []
         wanted = conditions.of_proteins(pa.array(accessions))
-        return self.browser("proteins", Query(decoys=True), wanted).page(0, _GROUPS_SHOWN)[0]
+        return self.for_display(self.browser("proteins", Query(decoys=True), wanted).page(0, _GROUPS_SHOWN)[0])
+
+    def for_display(self, groups: list[Row]) -> list[Row]:
+        """Where no peptide is accepted at 1%, rows of the protein table get their counts at 5% in place of zeros."""
+        if self.summary["counts"]["peptides"]["0.01"] or not groups:
+            return groups
+        counts = peptides_at_five_percent(self.folder, [row["proteins"] for row in groups])
+        return [row | {"peptides_q05": count} for row, count in zip(groups, counts, strict=True)]
 
     def accessions_with(self, accession: str) -> pa.Array:
         """Those of its group."""

@@ -61,7 +61,7 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
     def dataset_page(request: Request, dataset: Dataset) -> Response:
         view = result_view(dataset.summary, read_quality(dataset.folder), None, flags_of(dataset))
         best = dataset.page("proteins", Query(), 0, _BEST_GROUPS)["rows"] if dataset.has("proteins") else []
-        return render(request, "dataset.html", dataset, best_groups=best, **view)
+        return render(request, "dataset.html", dataset, best_groups=dataset.for_display(best), **view)
 
     @routes.get(f"{_DATASET}/protein")
     def protein_page(
@@ -125,6 +125,7 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
         if "q" not in request.query_params:
             query = replace(query, q=telling_q(dataset.summary["counts"][level]))
         page = dataset.page(level, query, offset, _ROWS_SHOWN, None if level == "proteins" else _COLUMNS)
+        page["rows"] = dataset.for_display(page["rows"]) if level == "proteins" else page["rows"]
         return render(request, "table.html", dataset, level=level, query=query, page=page)
 
     return routes

@@ -95,7 +95,9 @@ def test_a_small_search_gives_its_counts_at_5_percent_and_its_best_rows(page, tm
     expect(page.locator("#overview .dataset")).to_contain_text(f"too few for 1%; {at_five} at 5%")
     page.get_by_role("link", name="best rows").first.click()
     expect(page.locator(".counts .card").first).to_contain_text(f"PSMs at q ≤ 0.05 {at_five}")
-    expect(page.locator("#protein-list tbody tr").first).to_contain_text("ALBU_BOVIN")
+    albumin = sum("P02769|ALBU_BOVIN" in row["proteins"] for row in result.rows("peptides", 0.05))
+    assert page.locator("#protein-list td:visible").all_inner_texts()[:2] == ["P02769|ALBU_BOVIN", str(albumin)]
+    assert albumin > 10
     expect(page.locator("#peptide-list tbody tr").first).to_contain_text(result.peptides(1)["proforma"][0].as_py())
 
 

@@ -101,6 +101,7 @@ def test_a_scientist_submits_real_files_and_finds_a_protein(server, page, tmp_pa
     page.get_by_label("q-value up to").fill("1")
     page.get_by_role("button", name="Show").click()
     expect(page.locator("#rows tbody tr").first).to_contain_text("ALBU_BOVIN")
+    expect(page.locator("#rows thead")).to_contain_text("Peptides at q ≤ 0.05")  # since none is accepted at 1%
     with page.expect_download() as download:
         page.get_by_role("link", name="TSV").click()
     _, *rows = read_rows(download.value.path())
