@@ -62,29 +62,33 @@ def at_most(runs: Sequence[ShownRun], count: int) -> list[ShownRun]:
 
 def side_by_side(runs: Sequence[ShownRun]) -> list[Figure]:
     """A chart for each measure that any of the runs has."""
-    q = "0.01" if any(run.accepted("psms", "0.01") for run in runs) else "0.05"
+
+    def counts(level: str) -> tuple[str, list[int | None]]:
+        q = "0.01" if any(run.accepted(level, "0.01") for run in runs) else "0.05"
+        return q, [run.accepted(level, q) for run in runs]
 
     def chart(title: str, unit: str, style: str, **series: Sequence[float | None]) -> Figure:
         rows = [{"name": name, "values": values} for name, values in series.items()]
         return {"kind": "byRun", "title": title, "x": "Run", "y": unit, "style": style, "series": rows}
 
     def measured(part: str, value: Callable[[Any], float]) -> list[float | None]:
-        return [value(found) if (found := (run.quality or {}).get(part)) else None for run in runs]
+        return [value(found) if (found := dict[str, Any](run.quality or {}).get(part)) else None for run in runs]
 
     def quantile(at: int) -> list[float | None]:
         return measured("mass_errors", lambda errors: errors["quantiles"][at])
 
     def shares(title: str, part: str, style: str, names: Sequence[str]) -> Figure:
+        names = names if len(names) > 1 or style != "stack" else []  # one class is all of every run
         rows = [{"name": name, "values": [_share(run.quality, part, name) for run in runs]} for name in names]
         return {**chart(title, "% of PSMs", style), "series": rows}
 
-    identified = [round(100 * (run.accepted("psms", q) or 0) / run.record["spectra"], 1) for run in runs]
+    q, psms = counts("psms")
+    identified = [round(100 * (count or 0) / run.record["spectra"], 1) for run, count in zip(runs, psms, strict=True)]
     modifications = [name for name, _ in _totals(runs, "modifications").most_common() if name != UNMODIFIED]
-    charges = sorted(_totals(runs, "charges"))
     charts = [
         *(
-            chart(f"{name} by run", f"At q ≤ {q}", "bars", Accepted=[run.accepted(level, q) for run in runs])
-            for level, name in list(LEVEL_NAMES.items())[1:]
+            chart(f"{name} by run", f"At q ≤ {own_q}", "bars", Accepted=accepted)
+            for name, (own_q, accepted) in ((LEVEL_NAMES[level], counts(level)) for level in ("peptides", "proteins"))
         ),
         chart("Spectra identified", f"% at q ≤ {q}", "bars", Identified=identified),
         {
@@ -98,7 +102,7 @@ def side_by_side(runs: Sequence[ShownRun]) -> list[Figure]:
             "dots",
             Gap=measured("elution", lambda fit: fit["error"]),
         ),
-        shares("Charges by run", "charges", "stack", charges if charges != ["unknown"] else []),
+        shares("Charges by run", "charges", "stack", sorted(_totals(runs, "charges"))),
         shares("Missed cleavages by run", "missed_cleavages", "stack", sorted(_totals(runs, "missed_cleavages"))),
         shares("Modifications by run", "modifications", "dots", modifications[:_MODIFICATIONS_SHOWN]),
     ]
@@ -121,14 +125,15 @@ def overlaps(summary: Record, quality: StudyQuality | None) -> list[Figure]:
     charts: list[Figure] = [
         {
             "kind": "columns",
-            "title": f"{LEVEL_NAMES[level]}, by the runs that have them",
+            "title": f"{LEVEL_NAMES[level]} by number of runs",
             "x": "Found in so many runs",
             "y": LEVEL_NAMES[level],
             "low": 0.5,
             "high": len(counts) + 0.5,
             "counts": counts,
             "whole": True,
-            "log": len(counts) > 20,  # the few that many runs have would vanish beside those of one run
+            "log": len(counts) > 20
+            and max(counts) > 1000,  # the few that many runs have would vanish beside those of one run
         }
         for level, counts in summary.get("overlap", {}).items()
         if any(counts)
@@ -137,7 +142,7 @@ def overlaps(summary: Record, quality: StudyQuality | None) -> list[Figure]:
         both = np.array(quality["shared"])
         either = np.maximum(both.diagonal()[:, None] + both.diagonal() - both, 1)
         cells = base64.b64encode(np.rint(100 * both / either).astype(np.uint8).tobytes()).decode()
-        title = "Peptides that two runs share, in % of all that they have"
+        title = "Peptides that two runs share, in %"
         charts.append({"kind": "pairs", "title": title, "x": "Run", "y": "Run", "cells": cells})
     return charts
 
@@ -164,7 +169,7 @@ def _alone(quality: RunQuality, points: int) -> list[Figure]:
         axis = _AXES.get(timeline["column"], "time").capitalize()
         charts.append(_columns("PSMs along the run", axis, timeline))
     if errors := quality["mass_errors"]:
-        charts.append(_columns("Mass error", "ppm", errors))
+        charts.append(_columns("Mass error", "ppm", errors) | {"zero": True})
     if elution := quality["elution"]:
         axis, step = _AXES.get(elution["column"], "time"), -(-len(elution["observed"]) // points)
         charts.append(

@@ -24,7 +24,7 @@ def run_figures(summary: Mapping[str, Any]) -> list[Figures]:
         {
             "name": run["name"],
             "spectra": run["spectra"],
-            "identified": run["counts"]["psms_within_run"]["0.01"],
+            "identified": run["counts"]["psms"]["0.05"],  # at 1%, a few decoys move the count of a small run far
             **run.get("quality", {}),
         }
         for run in summary.get("runs", [])
@@ -56,9 +56,10 @@ def flag_runs(runs: Sequence[Figures]) -> list[list[str]]:
     sizes, identified = (np.array([run[name] for run in runs], np.float64) for name in ("spectra", "identified"))
     # Ten are added, because counts this small come and go by chance. The other sums do likewise.
     rates, spreads = identified / sizes + 10 / np.median(sizes), measured("mass_spread_ppm")
-    usual_spread = np.nanmedian(spreads) if np.isfinite(spreads).any() else 0
+    usual_spread = float(np.nanmedian(spreads)) if np.isfinite(spreads).any() else 0
     shifts = _sides(measured("mass_error_ppm"), max(_MIN_PPM, usual_spread))
-    shared = 1.05 - measured("peptides_alone") / np.maximum(measured("peptides"), 1)
+    held = measured("peptides")
+    shared = 1.05 - measured("peptides_alone") / np.where(held >= _MIN_PSMS, held, np.nan)
     sides = {
         ("few spectra", "many spectra"): _by_factor(sizes),
         ("low identification rate", "high identification rate"): _by_factor(rates),

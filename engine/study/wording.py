@@ -23,22 +23,24 @@ def zero_lines(datasets: Mapping[str, Mapping[str, Counts]], best_rows_are: str)
     """For a terminal: why counts at 1% are 0, and what there is at 5%. Each dataset has the counts of its summary."""
     lines = []
     for name, counts in datasets.items():
-        if empty := [f"{LEVEL_NAMES[level]} {own['0.05']:,}" for level, own in counts.items() if not own["0.01"]]:
+        if not any(own["0.05"] for own in counts.values()):
+            lines.append(f"{name}: nothing reaches q <= 0.05, so the search found very little or nothing.")
+        elif empty := [f"{LEVEL_NAMES[level]} {own['0.05']:,}" for level, own in counts.items() if not own["0.01"]]:
             lines.append(f"{name}: too few to show 1%. At q <= 0.05: {', '.join(empty)}.")
     return lines + [f"{WHY_ZERO} The best rows are {best_rows_are}."] * bool(lines)
 
 
 def gain_note(summary: Mapping[str, Any]) -> str | None:
     """The dataset's counts against those of the engine's best score alone."""
-    if "psms" not in summary or (q := telling_q(summary["counts"]["psms"])) == 1:
+    levels = {NOUNS[level]: summary[level] for level in ("psms", "peptides") if summary.get(level, {}).get("raw_score")}
+    lists = [own for level in levels.values() for own in (level["accepted"], level["raw_score"]["accepted"])]
+    # A list just short of 100 has none at 1%, which would make a small gain look huge.
+    q = 0.01 if all(own["0.01"] for own in lists) else 0.05
+    changes = [(own["accepted"][str(q)], own["raw_score"]["accepted"][str(q)], noun) for noun, own in levels.items()]
+    if not any(ours for ours, _, _ in changes):
         return None
     best = (summary.get("model") or {}).get("best_single_feature")
     alone = f"the search engine's best score{f' ({best})' if best else ''} alone"
-    changes = []
-    for level in ("psms", "peptides"):
-        if not (raw := summary[level].get("raw_score")):
-            return None
-        changes.append((summary["counts"][level][str(q)], raw["accepted"][str(q)], NOUNS[level]))
     if all(ours == theirs for ours, theirs, _ in changes):
         return f"At {q:.0%} FDR, rescoring finds no more than {alone}."
     theirs_alone = " and ".join(f"{theirs:,} {noun}" for _, theirs, noun in changes)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import chain
@@ -24,7 +24,14 @@ from percogrid.engine.formats.writers.spreadsheet import spreadsheet_lines
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.nodes.store.files import read_parquet
-from percogrid.nodes.store.results import SEQUENCES_FILE, has_table, read_summary, table_batches, table_files
+from percogrid.nodes.store.results import (
+    SEQUENCES_FILE,
+    has_table,
+    peptides_at_five_percent,
+    read_summary,
+    table_batches,
+    table_files,
+)
 from percogrid.scheduler.planning.datasets import name_problem
 from percogrid.scheduler.service.web import conditions
 from percogrid.scheduler.service.web.browse import Browser, Query
@@ -81,7 +88,9 @@ class ServedDataset:
 
     def check_readable(self, path: Path) -> None:
         """An input is checked again whenever it is read, for a link may have taken its place."""
-        if path.exists() and not self.workspace.confinement(None).allows(path):
+        is_upload = path.is_relative_to(uploads := self.workspace.uploads(""))
+        within = self.workspace.confinement(path.relative_to(uploads).parts[0] if is_upload else None)
+        if path.exists() and not within.allows(path):
             raise UsageError(f"{path} lies outside the server's data root")
 
     def files(self, table: str) -> list[Path]:
@@ -103,8 +112,10 @@ class ServedDataset:
             return int(own["targets"] + own["decoys"] * query.decoys)
         return dict[float, int](zip(CURVE_Q.tolist(), own["curve"], strict=True)).get(query.q)
 
-    def page(self, level: Level, query: Query, offset: int, limit: int) -> dict[str, Any]:
-        rows, more = self.browser(level, query).page(offset, limit)
+    def page(
+        self, level: Level, query: Query, offset: int, limit: int, columns: Sequence[str] | None = None
+    ) -> dict[str, Any]:
+        rows, more = self.browser(level, query).page(offset, limit, columns)
         # JSON has no NaN or infinity.
         rows = [{k: None if isinstance(v, float) and v - v != 0 else v for k, v in row.items()} for row in rows]
         total = offset + len(rows) if not more and (rows or not offset) else self.total(level, query)
@@ -123,7 +134,14 @@ class ServedDataset:
         if not (accessions and self.has("proteins")):
             return []
         wanted = conditions.of_proteins(pa.array(accessions))
-        return self.browser("proteins", Query(decoys=True), wanted).page(0, _GROUPS_SHOWN)[0]
+        return self.for_display(self.browser("proteins", Query(decoys=True), wanted).page(0, _GROUPS_SHOWN)[0])
+
+    def for_display(self, groups: list[Row]) -> list[Row]:
+        """Where no peptide is accepted at 1%, rows of the protein table get their counts at 5% in place of zeros."""
+        if self.summary["counts"]["peptides"]["0.01"] or not groups:
+            return groups
+        counts = peptides_at_five_percent(self.folder, [row["proteins"] for row in groups])
+        return [row | {"peptides_q05": count} for row, count in zip(groups, counts, strict=True)]
 
     def accessions_with(self, accession: str) -> pa.Array:
         """Those of its group."""
@@ -195,7 +213,7 @@ def _keys(browser: Browser, level: Level) -> Hashes | pa.Array:
 def _joined(columns: Iterable[pa.ChunkedArray]) -> pa.Array:
     """Their distinct values."""
     pieces = [pc.unique(contiguous(column)) for column in columns]
-    return pc.unique(pa.concat_arrays(pieces)) if pieces else pa.nulls(0)
+    return pc.unique(pa.concat_arrays(pieces)) if pieces else pa.array([], pa.string())
 
 
 def for_spreadsheets(schema: pa.Schema, tables: Iterable[pa.Table]) -> Iterator[bytes]:

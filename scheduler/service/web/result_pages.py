@@ -22,7 +22,11 @@ from percogrid.scheduler.service.web.rendering import Pages
 
 Threshold = Annotated[float | None, Parameter(ge=0, le=1)]
 
-_ROWS_SHOWN, _JOBS_OFFERED = 25, 100
+_ROWS_SHOWN, _BEST_GROUPS, _JOBS_OFFERED = 25, 5, 100
+_COLUMNS = [  # of matches, as far as the pages show them
+    *("peptide", "proforma", "proteins", "is_decoy", "score", "q_value", "pep"),
+    *("run", "psm_id", "scan", "charge", "fdr_group", "group_q_value"),
+]
 _DATASET = "/jobs/{job}/datasets/{name}"
 
 
@@ -56,7 +60,8 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
     @routes.get(_DATASET)
     def dataset_page(request: Request, dataset: Dataset) -> Response:
         view = result_view(dataset.summary, read_quality(dataset.folder), None, flags_of(dataset))
-        return render(request, "dataset.html", dataset, **view)
+        best = dataset.page("proteins", Query(), 0, _BEST_GROUPS)["rows"] if dataset.has("proteins") else []
+        return render(request, "dataset.html", dataset, best_groups=dataset.for_display(best), **view)
 
     @routes.get(f"{_DATASET}/protein")
     def protein_page(
@@ -67,13 +72,11 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
         # Without a choice, the strictest threshold at which the protein has a peptide.
         for threshold in (0.01, 0.05, 1.0) if q is None else (q,):
             query = Query(q=threshold, protein=accession, decoys=is_decoy or not group)
-            if (page := dataset.page("peptides", query, offset, _ROWS_SHOWN))["rows"]:
+            if (page := dataset.page("peptides", query, offset, _ROWS_SHOWN, _COLUMNS))["rows"]:
                 break
         if not (group or page["rows"] or q is not None):
             raise HTTPException(404, f"this dataset has no protein {accession!r}")
-        views = details.sequence_view(dataset, accession, query.q) | details.counts_view(
-            dataset, group, flags_of(dataset)
-        )
+        views = details.sequence_view(dataset, accession, query.q) | details.counts_view(dataset, group)
         return render(
             request, "protein.html", dataset, accession=accession, group=group, query=query, page=page, **views
         )
@@ -85,7 +88,7 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
         query = Query(peptide=proforma, decoys=decoy)
         if not (proforma and (row := dataset.best("peptides", query, one_of("is_decoy", [decoy])))):
             raise HTTPException(404, f"this dataset has no peptide {proforma!r}")
-        page = dataset.page("psms", query, offset, _ROWS_SHOWN)
+        page = dataset.page("psms", query, offset, _ROWS_SHOWN, _COLUMNS)
         values: dict[str, Any] = {
             "proforma": proforma,
             "sequence": parse(proforma)[0],
@@ -121,7 +124,8 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
         dataset.files(level)
         if "q" not in request.query_params:
             query = replace(query, q=telling_q(dataset.summary["counts"][level]))
-        page = dataset.page(level, query, offset, _ROWS_SHOWN)
+        page = dataset.page(level, query, offset, _ROWS_SHOWN, None if level == "proteins" else _COLUMNS)
+        page["rows"] = dataset.for_display(page["rows"]) if level == "proteins" else page["rows"]
         return render(request, "table.html", dataset, level=level, query=query, page=page)
 
     return routes
