@@ -10,6 +10,7 @@ import sqlite3
 import sys
 import tempfile
 from contextlib import closing
+from importlib.metadata import distribution
 from pathlib import Path
 
 import click
@@ -23,13 +24,16 @@ PAGES = [
     *("/", "/login", "/log", "/submit", "/jobs/1", "/jobs/1/datasets/pooled", "/jobs/1/datasets/pooled/psms"),
     *(f"/api/jobs/1/datasets/pooled/files/{name}" for name in ("report.html", "summary.json", "model.json")),
     *(f"/api/jobs/1/datasets/pooled/tables/peptides/{kind}" for kind in ("tsv", "parquet")),
-    *("/metrics", "/openapi.json"),
+    *(f"/api/jobs/1/datasets/pooled/tables/{table}/tsv" for table in ("peptide_runs", "protein_runs")),
+    *(f"/api/jobs/1/datasets/pooled/exports/{name}" for name in ("mztab", "peptide_matrix", "protein_matrix")),
+    *("/jobs/1/overview", "/dask/status", "/metrics", "/openapi.json"),
 ]
 RECORDS = [
     *("/api/jobs", "/api/jobs/1", "/api/jobs/1/datasets/pooled/tables/proteins"),
-    *("/api/nodes", "/api/actions", "/health"),
+    *("/api/nodes", "/api/disk", "/api/actions", "/health"),
 ]
 FORMS = ["/login", "/submit", "/jobs/1/cancel", "/jobs/1/retry", "/logout"]
+NOT_PUBLIC = ("quality.json", "sequences.parquet", "search-index")
 
 
 def python_lines():
@@ -56,6 +60,7 @@ def _signature(name, function):
 
 
 def command_lines():
+    yield from (f"program {name}" for name in sorted(distribution("percogrid").entry_points.names))
     for name, command in {"": command_line, **command_line.commands}.items():
         name = f"percogrid {name}".strip()
         yield f"{name} requires {[parameter.opts[-1] for parameter in command.params if parameter.required]}"
@@ -85,14 +90,16 @@ def stored_lines(folder):
     fasta = folder / "proteins.fasta"
     fasta.write_text("".join(f">SIM{number:06}\n{'PEPTIDEK' * (1 + number % 9)}\n" for number in range(300)))
     inference = percogrid.ProteinSettings(decoy_free=True, permutations=50)
-    settings = percogrid.Settings(entrapment="SIM0002", proteins=inference)
+    settings = percogrid.Settings(entrapment="SIM0002", fdr_groups="charge", proteins=inference)
     job = percogrid.run(runs, folder / "out", fasta=fasta, settings=settings, tsv=True)
     rescored = job.datasets["pooled"]
     for kind, result in {"run": rescored, "proteins": percogrid.infer_proteins(rescored.path, folder / "p")}.items():
-        yield from (f"{kind}: {path.name}" for path in result.path.glob("[!.]*"))
+        yield from (f"{kind}: {path.name}" for path in result.path.glob("[!.]*") if path.name not in NOT_PUBLIC)
         yield from _key_paths(result.summary, f"{kind}: summary")
         for level in result.levels:
             yield from (f"{kind}: {level}.{f.name} is {f.type}" for f in pq.read_schema(result.files(level)[0]))
+    for table in ("peptide_runs", "protein_runs"):
+        yield from (f"run: {table}.{f.name} is {f.type}" for f in getattr(rescored, table)().schema)
     yield from _key_paths(json.loads((rescored.path / "model.json").read_text()), "model")
     yield from (f"overview.{name}" for name in (job.path / "overview.tsv").read_text().split("\n")[0].split("\t"))
     plan = percogrid.plan(runs, folder / "planned")

@@ -1,4 +1,4 @@
-"""What format version 1 stored must open in every later release. Never make these files again."""
+"""What a release stored must open in every later one. Never make these files again."""
 
 import shutil
 
@@ -68,3 +68,38 @@ def test_a_server_opens_a_stored_workspace(processes, tmp_path):
     assert server.http.get(f"{liver}/exports/protein_matrix").status_code == 404
     table = server.http.get("/api/jobs/2/datasets/liver/tables/psms/tsv", params={"q": 0.05})
     assert len(table.text.splitlines()) == 1 + 425
+
+
+SECOND = ROOT / "tests" / "fixtures" / "release-2"
+
+
+def test_the_second_releases_results_open_whole(tmp_path):
+    liver = percogrid.open_result(SECOND / "workspace/results/1/liver")
+    assert [len(getattr(liver, level)(0.05)) for level in liver.levels] == [447, 279, 71]
+    assert sum(liver.peptide_runs()["n_psms"].to_pylist()) > 300
+    assert liver.protein_matrix().column_names[-2:] == liver.runs == ["sim0001", "sim0002"]
+    assert {"fdr_group", "group_q_value", "proforma"} <= set(liver.columns("peptides"))
+    assert liver.proteins(0.05)["gene"][0].as_py().startswith("Sim")
+    assert len(percogrid.open_result(SECOND / "proteins").proteins(0.05)) == 44
+    percogrid.export(liver, tmp_path / "liver.mzTab")
+    assert (tmp_path / "liver.mzTab").read_text().count("\nPSM\t") >= 447
+
+
+def test_the_second_releases_model_gives_the_scores_that_it_gave(tmp_path):
+    liver = percogrid.open_result(SECOND / "workspace/results/1/liver")
+    [found] = percogrid.run(SECOND / "sim0001.pin.gz", tmp_path, model=liver.path).datasets.values()
+    then = {row["psm_id"]: row["score"] for row in liver.psms().to_pylist() if row["run"] == "sim0001"}
+    assert {row["psm_id"]: row["score"] for row in found.psms().to_pylist()} == pytest.approx(then, abs=2e-4)
+
+
+def test_a_server_opens_the_second_releases_workspace(processes, tmp_path):
+    shutil.copytree(SECOND / "workspace", tmp_path / "workspace")
+    server = processes.serve()
+    assert [(job["id"], job["state"], job["description"]) for job in server.client.jobs()] == [
+        (1, "done", "Liver, week 3")
+    ]
+    assert "core-lab" in [token["name"] for token in server.client.tokens()]
+    assert "deleted" in server.actions("job")
+    [best] = percogrid.open_result(SECOND / "workspace/results/1/liver").proteins(0.05)["proteins"][0].as_py()[:1]
+    for page in ("/", "/jobs/1", "/jobs/1/datasets/liver", f"/jobs/1/datasets/liver/protein?accession={best}"):
+        assert server.http.get(page).status_code == 200
