@@ -11,6 +11,7 @@ from statistics import median
 from harness import PERCOGRID, Bench, measure, two_at_a_time
 
 CLASSIC = ("--preset", "classic")
+_WITHOUT_KERNELS = "from percogrid import cli; from percogrid.engine import kernels; kernels.library = None; cli.main()"
 
 
 def _tables(bench: Bench, name: str) -> list[object]:
@@ -37,6 +38,11 @@ def single(bench: Bench) -> None:
         for _ in range(3)
     ]
     classic, sensitive, *theirs = (median(one.seconds for one in column) for column in zip(*rounds, strict=True))
+    for preset in ("classic", "sensitive"):
+        command = (sys.executable, "-c", _WITHOUT_KERNELS, "run", packed, "--preset", preset, "-o")
+        bench.report(
+            f"{preset}, without the kernels, s", median(measure(*command, bench.fresh()).seconds for _ in range(3))
+        )
     bench.report("classic, s", classic)
     bench.report("sensitive, s", sensitive)
     for seconds in theirs:
