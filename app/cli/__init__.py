@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import sys
 
@@ -72,4 +74,6 @@ def main() -> None:
         os.environ.setdefault(name, "1")
     os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "warning" if "--debug" in sys.argv else "critical")
     keep_freed_memory()
+    sys.setswitchinterval(0.0002)  # a thread that is back from NumPy would otherwise wait 5 ms for the interpreter
+    atexit.register(gc.freeze)  # the last search for cycles takes as long as writing a report
     percogrid(prog_name="percogrid")

@@ -127,7 +127,8 @@ def _search(
         alpha, beta, gamma = points[0].tolist()
         return GridPoint(alpha=alpha, beta=beta, gamma=gamma), []
     gammas = len(set(points[:, 2]))
-    step = gammas * max(1, _VALUES_PER_BLOCK // (cost * gammas))
+    pairs = min(_VALUES_PER_BLOCK // (cost * gammas), math.ceil(len(points) / gammas / min(steps.runner.slots, 4)))
+    step = gammas * max(1, pairs)
     objective = settings.roc_weight, settings.roc_decoys, settings.mse_threshold, decoy_ratio
     tasks = [
         steps.task(try_points, network.next("grid", block.tolist(), objective), network, block, settings, decoy_ratio)

@@ -46,7 +46,7 @@ def test_clean_frees_what_it_says_and_touches_neither_results_nor_a_running_job(
     assert "Cleared 0 Bytes" in percogrid_command("clean", output, "--older-than", "1d").stdout
     for path in (output / ".percogrid").rglob("*"):
         os.utime(path, (0, time.time() - 2 * 24 * 3600))
-    size = f"{usage.kept_bytes / 2**20:.1f} MiB"
+    size = f"{usage.kept_bytes / 2**10:.1f} KiB"
     assert f"Would clear {size}" in percogrid_command("clean", output, "--dry-run").stdout
     assert measure(output).kept_bytes == usage.kept_bytes
     assert f"Cleared {size}" in percogrid_command("clean", output, "--older-than", "1d").stdout
