@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import json
+import sys
 import time
-from collections import Counter
 from functools import partial
 from pathlib import Path
 
-import psutil
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -37,7 +37,18 @@ def _again(bench: Bench, runs: list[Path], output: Path, first: float) -> None:
 def scale(bench: Bench) -> None:
     """37 and 370 runs (20 million PSMs) as one dataset, with the default preset and proteins."""
     runs, output = bench.replicas(370), bench.work / "large"
-    small, large = bench.run(*runs[:37]), bench.run(*runs, output=output.name)
+    command = (sys.executable, Path(__file__).parent / "outside" / "time_steps.py", "run")
+    small, large = (
+        measure(*command, *runs[:37], "-o", bench.fresh()),
+        measure(*command, *runs, "-o", bench.fresh("large")),
+    )
+    for count, done in ((37, small), (370, large)):
+        timed = json.loads(done.log.splitlines()[-1])
+        for step, tasks, seconds in timed["steps"] if done is large else ():
+            bench.report(f"  {step}, {tasks} task(s), s", seconds)
+        bench.report(f"{count} runs, steps of one task, s", sum(own for _, tasks, own in timed["steps"] if tasks == 1))
+        bench.report(f"{count} runs, written, GB", timed["written"] / 1e9)
+    bench.report("runs that were used", len(percogrid.open_result(output).runs), least=370)
     bench.report("37 runs, s", small.seconds)
     bench.report("370 runs, s", large.seconds)
     bench.report("times as long", large.seconds / small.seconds, most=11)
@@ -118,26 +129,4 @@ def _sleep(run: object) -> str:
     return run.name
 
 
-def serial(bench: Bench) -> None:
-    """The time of each step of several tasks, and the rest, for 370 pooled runs. No number of workers shortens that."""
-    spread: Counter[tuple[str, int]] = Counter()
-    began: dict[str, float] = {}
-
-    def note(progress: percogrid.Progress) -> None:
-        if progress.dataset and progress.done == 0:
-            began[progress.step] = time.perf_counter()
-        elif progress.dataset and progress.done == progress.total > 0 and progress.step in began:
-            spread[progress.step, progress.total] += time.perf_counter() - began[progress.step]
-
-    runs, output, written = bench.replicas(370), bench.fresh(), psutil.Process().io_counters().write_chars
-    start = time.perf_counter()
-    percogrid.run(runs, output, on_progress=note)
-    total = time.perf_counter() - start
-    bench.report("whole job, s", total)
-    for (step, tasks), seconds in spread.items():
-        bench.report(f"  {step}, {tasks} task(s), s", seconds)
-    bench.report("serial, s", total - sum(seconds for (_, tasks), seconds in spread.items() if tasks > 1))
-    bench.report("written, GB", (psutil.Process().io_counters().write_chars - written) / 1e9)
-
-
-BENCHMARKS = (scale, serial, many_small, many_tables, huge_file, scheduler)
+BENCHMARKS = (scale, many_small, many_tables, huge_file, scheduler)
