@@ -12,6 +12,7 @@ import shutil
 import uuid
 import zlib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -138,6 +139,16 @@ def checksum(path: Path) -> str:
         while chunk := handle.read(2**20):
             size, crc = size + len(chunk), zlib.crc32(chunk, crc)
     return f"{size}:{crc:08x}"
+
+
+def checksums_by_file(stages: Path) -> dict[int, str]:
+    """Those that the stages in a folder were built with, by each file's number, which its hard links have too."""
+    known = {}
+    for path in stages.glob(f"*/{_STAGE_FILE}"):
+        with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+            for name, value in json.loads(path.read_bytes())["files"].items():
+                known[(path.parent / name).stat().st_ino] = value
+    return {number: value for number, value in known.items() if number}  # some file systems number none
 
 
 def has_checksums(folder: Path, files: Mapping[str, str]) -> bool:

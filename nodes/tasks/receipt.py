@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TypedDict
 
-from percogrid.nodes.store.stages import Stage, checksum, has_checksums
+from percogrid.nodes.store.stages import Stage, checksum, checksums_by_file, has_checksums
 
 
 class _Receipt(TypedDict):
@@ -17,7 +17,12 @@ class _Receipt(TypedDict):
 
 def write_receipt(stage: Stage, draft: Path, kept: Sequence[Stage]) -> None:
     def write(_: Path) -> _Receipt:
-        files = {path.relative_to(draft).as_posix(): checksum(path) for path in draft.rglob("*") if path.is_file()}
+        known = checksums_by_file(stage.folder.parent)  # so that the tables need not be read again
+        files = {
+            path.relative_to(draft).as_posix(): known.get(path.stat().st_ino) or checksum(path)
+            for path in draft.rglob("*")
+            if path.is_file()
+        }
         return {"files": files, "kept": sorted({own.folder.relative_to(stage.store.root).as_posix() for own in kept})}
 
     shutil.rmtree(stage.folder, ignore_errors=True)  # one that is there did not hold
