@@ -165,7 +165,7 @@ def _openms(call: _Call, adapter: Path, idxml: Path, level: str) -> Counts:
 
 def _msstitch(call: _Call, msstitch: Path, pin: Path) -> Counts:
     call("percolator", "-j", pin, "-X", "out.xml", "-N", 500_000, "--decoy-xml-output", "-Y")
-    call(msstitch, "splitperco", "-i", "out.xml", "--protheaders", r"known:^sp\|", "^decoy_")
+    call(msstitch, "splitperco", "-i", "out.xml", "--protheaders", "known:^sp", "^decoy_")
     trees = [etree.parse(path) for path in sorted(call.folder.glob("out.xml_*"))]
     return {
         "files": len(trees),
