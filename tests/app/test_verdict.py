@@ -25,6 +25,7 @@ def test_a_clean_run_is_trusted_and_its_rows_add_up(single):
 
 
 @pytest.mark.parametrize("kept", ["a third of the decoys", "the best matches"])
+@pytest.mark.slow
 def test_filtered_input_is_not_trusted_and_says_so_first(rows, tmp_path, kept):
     header, *body = winners(rows)
     if kept == "the best matches":

@@ -56,6 +56,7 @@ def test_a_shuffle_keeps_keys_together_in_bounded_parts(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_a_shuffle_opens_files_in_line_with_its_size_and_copes_with_one_huge_key(tmp_path, monkeypatch):
     opened, open_file = [], Path.open
     monkeypatch.setattr(Path, "open", lambda path, *more: opened.append(path) or open_file(path, *more))

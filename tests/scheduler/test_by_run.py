@@ -54,6 +54,7 @@ def assert_counted_naively(result):
     assert {run["name"]: run["counts"]["proteins"]["0.01"] for run in result.summary["runs"]} == groups
 
 
+@pytest.mark.slow
 def test_the_tables_by_run_equal_a_naive_count_whatever_the_memory(study, pooled, tmp_path, monkeypatch):
     assert_counted_naively(pooled)
     monkeypatch.setattr(Budget, "within", lambda *_: Budget(2**17))

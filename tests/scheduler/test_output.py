@@ -19,6 +19,7 @@ def test_the_same_job_again_builds_and_touches_nothing(runs, tmp_path, built):
     assert report.stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 def test_added_or_changed_runs_alone_are_parsed_and_the_old_result_is_kept(runs, pooled, tmp_path, built):
     output = tmp_path / "out"
     percogrid.run(runs[:3], output)
@@ -49,6 +50,7 @@ def test_the_work_that_is_kept_is_smaller_than_the_input(tmp_path):
 
 
 @pytest.mark.parametrize("change", ["tsv", "fasta", "present", "report", "kept features"])
+@pytest.mark.slow
 def test_whatever_bears_on_a_result_makes_it_anew(runs, tmp_path, built, change):
     output, fasta, present = tmp_path / "out", tmp_path / "db.fasta", tmp_path / "present.txt"
     names = sorted({name for row in read_rows(runs[0])[1:] for name in row[-1:] if "decoy" not in name.lower()})
@@ -69,6 +71,7 @@ def test_whatever_bears_on_a_result_makes_it_anew(runs, tmp_path, built, change)
     assert report.read_bytes().startswith(b"<!")
 
 
+@pytest.mark.slow
 def test_a_damaged_table_or_a_lost_work_folder_is_made_good(runs, pooled, tmp_path):
     result = percogrid.run(runs, tmp_path / "out").datasets["pooled"]
     (result.path / "peptides.parquet").write_bytes(b"damaged")

@@ -58,6 +58,7 @@ def test_the_summary_agrees_with_the_tables(pooled):
 
 
 @pytest.mark.parametrize("bundled", [False, True])
+@pytest.mark.slow
 def test_small_blocks_and_many_parts_change_nothing(study, tmp_path, monkeypatch, built, bundled):
     settings = Settings(train_size=5000)
     whole = percogrid.run(study, tmp_path / "whole", settings=settings).datasets["pooled"]
@@ -77,6 +78,7 @@ def test_small_blocks_and_many_parts_change_nothing(study, tmp_path, monkeypatch
 @pytest.mark.parametrize(
     "own", [{}, {"grouping": False}, {"decoy_free": True, "permutations": 50}, {"search_above": 0.3}]
 )
+@pytest.mark.slow
 def test_a_protein_graph_in_shares_gives_the_same_proteins(study, tmp_path, monkeypatch, built, own):
     settings = Settings(preset="classic", proteins=ProteinSettings(**own))
     whole = percogrid.run(study[0], tmp_path / "whole", settings=settings).datasets["sim0001"]
@@ -193,6 +195,7 @@ def test_runs_must_share_their_features_but_for_charge_flags(runs, tmp_path):
         percogrid.run(runs, tmp_path / "b")
 
 
+@pytest.mark.slow
 def test_runs_of_very_different_size_can_have_a_model_each(tmp_path):
     runs = [
         percogrid.simulate(tmp_path / str(spectra), percogrid.Simulation(runs=1, spectra=spectra))[0]

@@ -28,6 +28,7 @@ def test_fido_matches_percolators(tmp_path):
 
 
 @pytest.mark.parametrize("table", ["", "peptides.parquet", "psms.parquet", "peptides.tsv", "psms.tsv"])
+@pytest.mark.slow
 def test_our_own_tables_give_the_proteins_of_the_run(study, pooled, tmp_path, table):
     source = percogrid.run(study, tmp_path / "run", tsv=True).datasets["pooled"] if "tsv" in table else pooled
     assert percogrid.infer_proteins(source.path / table, tmp_path / "out").proteins().equals(pooled.proteins())

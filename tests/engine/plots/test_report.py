@@ -58,6 +58,7 @@ def test_names_stay_text_and_the_overview_leads_to_the_report(page, rows, runs, 
 @pytest.mark.parametrize(
     ("runs", "groups", "is_whole"), [(4, 15_000, True), (500, 15_000, True), (5000, 90_000, False)]
 )
+@pytest.mark.slow
 def test_a_report_stays_under_5_mb(pooled, runs, groups, is_whole):
     summary, quality = deepcopy(pooled.summary), read_quality(pooled.path)
     summary["runs"] = [{**summary["runs"][at % 4], "name": f"2024_05_12_Exploris_liver_{at}"} for at in range(runs)]

@@ -89,6 +89,7 @@ def stored(indexed):
 
 @settings(max_examples=120)
 @given(data=st.data(), level=st.sampled_from(["psms", "peptides"]), offset=st.sampled_from([0, 0, 30]))
+@pytest.mark.slow
 def test_a_search_finds_what_reading_every_row_finds(indexed, stored, data, level, offset):
     datasets = indexed[1]
     rows, matches = stored[level], stored["psms"]

@@ -37,6 +37,7 @@ def test_the_longest_unused_work_goes_first_and_what_is_needed_stays(tmp_path):
     assert cleared(None, "200", [tmp_path / "40"]) == ["20", "10"]
 
 
+@pytest.mark.slow
 def test_clean_frees_what_it_says_and_touches_neither_results_nor_a_running_job(study, single, tmp_path):
     percogrid.run(study[0], output := tmp_path / "out")
     results, usage = results_of(output), measure(output)
