@@ -19,16 +19,10 @@ from percogrid.engine.arrays import (
     text_bytes,
     to_numpy,
 )
+from percogrid.engine.features.examples import file_keys
 from percogrid.engine.hashing import combine, hash_spans, hash_text
-from percogrid.engine.naming.spectra import spectrum_file_names
 
 _MASS_STEPS_PER_DALTON = 10_000
-
-
-def file_keys(psms: pa.Table) -> Hashes:
-    files = contiguous(psms["spectrum_file"]).dictionary_encode()
-    keys: Hashes = hash_text(spectrum_file_names(files.dictionary))[to_numpy(files.indices)]
-    return keys
 
 
 def scan_keys(psms: pa.Table) -> Hashes:
