@@ -15,8 +15,8 @@ import percogrid
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.formats.tables.protein_lists import read_present
 from percogrid.engine.proteins import evidence
-from percogrid.engine.proteins.fdr import probabilities
-from percogrid.engine.proteins.fido import Fido, Limits
+from percogrid.engine.proteins.estimates.ranking import probabilities
+from percogrid.engine.proteins.fido.model import Fido, Limits
 from percogrid.engine.proteins.graph import build_graph
 
 METHODS = ("spline", "klr", "isotonic")

@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 from percogrid.engine.arrays import Flags, Floats, Groups, Ints, contiguous, list_lengths, lists_of, owners_of, to_numpy
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.qvalues import estimate_pi0, q_values
-from percogrid.engine.proteins import mayu
-from percogrid.engine.proteins.fdr import Ranking, probabilities
-from percogrid.engine.proteins.fido import SplitFido
+from percogrid.engine.proteins.estimates import mayu
+from percogrid.engine.proteins.estimates.ranking import Ranking, probabilities
+from percogrid.engine.proteins.fido.model import SplitFido
 from percogrid.engine.proteins.graph import ProteinGraph
 
 DOUBTFUL_PEP = 0.5

@@ -35,8 +35,8 @@ def learn_scores(
     """The scores are Fido's, or those in the given file."""
 
     def write(folder: Path) -> GraphSize:
-        from percogrid.engine.proteins.decoy_free import Permutations
-        from percogrid.engine.proteins.fdr import probabilities
+        from percogrid.engine.proteins.estimates.decoy_free import Permutations
+        from percogrid.engine.proteins.estimates.ranking import probabilities
 
         if given:
             known, groups = (
@@ -64,7 +64,7 @@ def score_random_graphs(stage: Stage, learned: Stage, count: int, seed: tuple[in
     """Count how often `count` random graphs score each group at least as well as the real one."""
 
     def write(folder: Path) -> None:
-        from percogrid.engine.proteins.decoy_free import Permutations
+        from percogrid.engine.proteins.estimates.decoy_free import Permutations
 
         beaten = load_arrays(Permutations, learned / _MODEL_FILE).times_beaten(count, seed)
         write_arrow(pa.table({"beaten": beaten}), folder / _COUNTS_FILE)
@@ -78,7 +78,7 @@ def count_permutations(
     """Add up the blocks of random graphs into each group's decoy-free q-value."""
 
     def write(folder: Path) -> DecoyFreeEstimate:
-        from percogrid.engine.proteins.decoy_free import Permutations, q_values
+        from percogrid.engine.proteins.estimates.decoy_free import Permutations, q_values
 
         model = load_arrays(Permutations, learned / _MODEL_FILE)
         beaten = np.zeros(len(model.groups), np.int64)

@@ -21,7 +21,7 @@ from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.peptides import EVIDENCE_FILE
 
 if TYPE_CHECKING:
-    from percogrid.engine.proteins.fido import SplitFido
+    from percogrid.engine.proteins.fido.model import SplitFido
 
 GRAPH_FILE, GROUPS_FILE = "graph.arrow", "groups.arrow"
 _FIDO_FILE, _SHARES_FILE = "fido.arrow", "shares.arrow"
@@ -51,7 +51,7 @@ class Network:
         return self.shares[0].next(kind, *depends_on)
 
     def load(self) -> SplitFido:
-        from percogrid.engine.proteins.fido import Fido, SplitFido
+        from percogrid.engine.proteins.fido.model import Fido, SplitFido
 
         owners = load_arrays(_Shares, self.outline / _SHARES_FILE).of_groups
         return SplitFido([load_arrays(Fido, share / _FIDO_FILE) for share in self.shares], owners)
@@ -87,7 +87,7 @@ def prepare_share(
     """Peptides less probable than `min_probability` are left out. Returns the values computed for one grid point."""
 
     def write(folder: Path) -> int:
-        from percogrid.engine.proteins.fido import Fido
+        from percogrid.engine.proteins.fido.model import Fido
 
         graph = whole_graph(outline, sources, share).with_peptides_from(min_probability)
         fido = Fido.build(graph, settings.grouping, least=settings.least_probability)

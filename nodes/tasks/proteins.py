@@ -40,7 +40,7 @@ def try_points(
     """Fido's objective at a block of grid points."""
 
     def write(_: Path) -> list[GridPoint]:
-        from percogrid.engine.proteins.objective import evaluate
+        from percogrid.engine.proteins.fido.objective import evaluate
 
         return evaluate(network.load(), points, decoy_ratio, settings)
 
@@ -70,7 +70,7 @@ def write_proteins(
     """Run Fido at the chosen point, make every estimate of the protein FDR, and write the table."""
 
     def write(folder: Path) -> WrittenProteins:
-        from percogrid.engine.proteins.picked import pick
+        from percogrid.engine.proteins.estimates.picked import pick
         from percogrid.engine.proteins.summary import summarise
         from percogrid.engine.proteins.table import Estimates, protein_table
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.proteins.evidence import EXACT_UP_TO_PEPTIDES
-from percogrid.engine.proteins.grid import grid_points
+from percogrid.engine.proteins.fido.grid import grid_points
 from percogrid.engine.settings import ProteinSettings, Settings
 from percogrid.engine.summary import FidoRecord, GridPoint, ProteinSummary
 from percogrid.nodes.store.inputs import Inputs

@@ -17,7 +17,7 @@ from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptide_scan import scan_brackets
 from percogrid.engine.prediction import network
-from percogrid.engine.proteins.sparse import SparseRows
+from percogrid.engine.proteins.fido.sparse import SparseRows
 from support import assert_same_tables
 
 pytestmark = pytest.mark.skipif(not (kernels.library or shutil.which("cc")), reason="there is no C compiler")

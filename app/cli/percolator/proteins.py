@@ -21,8 +21,14 @@ from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.writers.pout import ProteinEntry, flanks_of
 from percogrid.engine.naming.decoys import DecoyMark, is_marked, unmarked
 from percogrid.engine.naming.peptides import parse
-from percogrid.engine.proteins.best_peptide import Group, ScoredPeptide, group_proteins, pick_groups, spectral_counts
-from percogrid.engine.proteins.contained import ENZYMES, Container, Digest, find_containers
+from percogrid.engine.proteins.estimates.best_peptide import (
+    Group,
+    ScoredPeptide,
+    group_proteins,
+    pick_groups,
+    spectral_counts,
+)
+from percogrid.engine.proteins.estimates.contained import ENZYMES, Container, Digest, find_containers
 
 
 def check_protein_flags(options: Options, log: Log) -> None:

@@ -13,9 +13,10 @@ from scipy.stats import hypergeom
 import percogrid
 from percogrid import ProteinSettings
 from percogrid.engine.naming.decoys import DecoyMark, unmarked
-from percogrid.engine.proteins import decoy_free, evidence, mayu
+from percogrid.engine.proteins import evidence
+from percogrid.engine.proteins.estimates import decoy_free, mayu
+from percogrid.engine.proteins.estimates.picked import pick
 from percogrid.engine.proteins.graph import build_graph
-from percogrid.engine.proteins.picked import pick
 from support import data, write_rows
 
 MARK = [DecoyMark("rev_", "prefix")]

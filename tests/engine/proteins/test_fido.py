@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from percogrid import ProteinSettings
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.proteins import evidence
-from percogrid.engine.proteins.fdr import Ranking, probabilities
-from percogrid.engine.proteins.fido import Fido, Limits
+from percogrid.engine.proteins.estimates.ranking import Ranking, probabilities
+from percogrid.engine.proteins.fido.model import Fido, Limits
+from percogrid.engine.proteins.fido.objective import calibration_error, evaluate, roc_area
 from percogrid.engine.proteins.graph import build_graph
-from percogrid.engine.proteins.objective import calibration_error, evaluate, roc_area
 
 POINTS = np.array([[0.03, 0.001, 0.5], [0.03, 0.001, 0.1], [0.6, 0, 0.9], [0.2, 0.3, 0.3]])
 NO_ROOM = Limits(exact_clique=2, exact_total=0, per_group=0, approximate_clique=2)

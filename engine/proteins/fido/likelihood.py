@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from percogrid.engine.arrays import Floats, Ints, ranges
+from percogrid.engine.proteins.fido.junction import TINY
+from percogrid.engine.proteins.fido.sparse import SparseRows
 from percogrid.engine.proteins.graph import ProteinGraph
-from percogrid.engine.proteins.junction import TINY
-from percogrid.engine.proteins.sparse import SparseRows
 
 PEPTIDE_PRIOR = 0.1
 

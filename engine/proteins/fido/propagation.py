@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from percogrid.engine.arrays import Floats, Ints, bounds_of
-from percogrid.engine.proteins.junction import TINY, JunctionTree
+from percogrid.engine.proteins.fido.junction import TINY, JunctionTree
 
 # A loose factor tells no difference between this many present proteins and more, which bounds its cost.
 MAX_COUNTED = 16

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from percogrid.engine.arrays import Flags, Floats, Ints
-from percogrid.engine.proteins.fdr import Ranking
-from percogrid.engine.proteins.fido import SplitFido
+from percogrid.engine.proteins.estimates.ranking import Ranking
+from percogrid.engine.proteins.fido.model import SplitFido
 from percogrid.engine.settings import ProteinSettings
 from percogrid.engine.summary import GridPoint
 

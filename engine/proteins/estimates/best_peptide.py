@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from percogrid.engine.proteins.contained import Container
+from percogrid.engine.proteins.estimates.contained import Container
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, ranges
-from percogrid.engine.proteins.elimination import Clique, cells, eliminate, fits, loosen
+from percogrid.engine.proteins.fido.elimination import Clique, cells, eliminate, fits, loosen
+from percogrid.engine.proteins.fido.junction import JunctionTree, build_tree
+from percogrid.engine.proteins.fido.likelihood import Likelihood
+from percogrid.engine.proteins.fido.propagation import MAX_COUNTED, LooseFactors
 from percogrid.engine.proteins.graph import ProteinGraph
-from percogrid.engine.proteins.junction import JunctionTree, build_tree
-from percogrid.engine.proteins.likelihood import Likelihood
-from percogrid.engine.proteins.propagation import MAX_COUNTED, LooseFactors
 
 _PASS_VALUES = 400_000  # rows × points in one pass; about what a processor's cache can serve
 _USUAL_ROUNDS = 20

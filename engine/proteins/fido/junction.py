@@ -16,8 +16,8 @@ from functools import cached_property
 import numpy as np
 
 from percogrid.engine.arrays import Floats, Ints, bounds_of, group_starts, owners_of, ranges
-from percogrid.engine.proteins.elimination import Clique, Scope
-from percogrid.engine.proteins.sparse import SparseRows
+from percogrid.engine.proteins.fido.elimination import Clique, Scope
+from percogrid.engine.proteins.fido.sparse import SparseRows
 
 TINY = 1e-300
 

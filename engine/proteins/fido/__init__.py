@@ -1,0 +1,1 @@
+"""Fido: the posterior of each protein group, and the search for its parameters."""
