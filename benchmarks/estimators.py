@@ -14,10 +14,6 @@ from scipy import stats
 import percogrid
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.formats.tables.protein_lists import read_present
-from percogrid.engine.proteins import evidence
-from percogrid.engine.proteins.estimates.ranking import probabilities
-from percogrid.engine.proteins.fido.model import Fido, Limits
-from percogrid.engine.proteins.graph import build_graph
 
 METHODS = ("spline", "klr", "isotonic")
 
@@ -94,25 +90,4 @@ def proteins(bench: Bench) -> None:
         _print_lists(name, result, GroundTruth(present=(*read_present(data / listed), "P62894", "P02188")).is_wrong)
 
 
-def approximation(bench: Bench) -> None:
-    """Fido's approximation against its exact answer, when every linked component is made to use it."""
-    for file in ("phospho_rep1.pin.gz", "scope2_FP97AA.pin.gz"):
-        [result] = percogrid.run(bench.data / "pin" / file, bench.fresh()).datasets.values()
-        rows = result.peptides().combine_chunks()
-        graph, _ = build_graph(
-            evidence.collect(rows["proteins"].chunk(0), rows["is_decoy"].to_numpy(), rows["pep"].to_numpy(), [])
-        )
-        point = np.array([[result.summary["fido"][name] for name in ("alpha", "beta", "gamma")]])
-        exact = Fido.build(graph, True)
-        for clique in (Limits().approximate_clique, 4):
-            rough = Fido.build(graph, True, Limits(exact_clique=2, approximate_clique=clique))
-            compared = np.setdiff1d(rough.approximate.groups, exact.approximate.groups)
-            gaps = np.abs(probabilities(exact.log_odds(point)[0]) - probabilities(rough.log_odds(point)[0]))[compared]
-            print(
-                f"  {file}, tables of {clique} states, {len(rough.approximate.loose.widths)} loose factors, "
-                f"{len(compared)} groups: mean gap {gaps.mean():.5f}, largest {gaps.max():.3f}, "
-                f"over 0.05 in {(gaps > 0.05).sum()}"
-            )
-
-
-BENCHMARKS = (timing, peps, proteins, approximation)
+BENCHMARKS = (timing, peps, proteins)

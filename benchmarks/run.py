@@ -17,6 +17,7 @@ import readers
 import service
 import speed
 import stand_in
+import study
 from harness import Bench
 
 import percogrid
@@ -25,14 +26,14 @@ PEERS = {
     "percolator": "the program of Percolator 3.08",
     "percolator-fido": "the program of Percolator 3.06.5",
     "percolator-rs": "the program of percolator-rs",
-    "release-python": "the Python of an environment with percogrid's first release",
+    "release-python": "the Python of an environment with percogrid's release 347d2ec",
     "percolator-adapter": "OpenMS's PercolatorAdapter",
     "ms2rescore-python": "the Python of an environment with MS2Rescore 3.1.5",
     "msstitch": "the program of msstitch",
     "readers-python": "the Python of an environment with pyteomics, psm_utils and pyOpenMS",
     "psi-mapping": "mzIdentML-mapping_1.2.0.xml, from the repository HUPO-PSI/mzIdentML",
 }
-MODULES = (speed, growth, readers, service, lookups, accuracy, estimators, stand_in, exports)
+MODULES = (study, speed, growth, readers, service, lookups, accuracy, estimators, stand_in, exports)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gzip
-import re
 import sys
 from pathlib import Path
 from statistics import median
@@ -51,18 +50,6 @@ def single(bench: Bench) -> None:
         bench.report("sensitive, times faster", seconds / sensitive, least=4.5)
 
 
-def grid(bench: Bench) -> None:
-    """The whole `proteins --grid full` command over its 2,448 points, against Percolator's search alone over its 45."""
-    bench.run(bench.data / "pin/phospho_rep1.pin.gz", *CLASSIC, "--no-proteins", output="scored")
-    ours = bench.run(bench.work / "scored" / "phospho_rep1", "--grid", "full", command="proteins").seconds / 2448
-    bench.report("ms a point", 1000 * ours)
-    if peer := bench.peer("percolator-fido"):
-        log = measure(*peer, "-A", "-d", 2, "-P", "decoy_", "-p", 1, "-n", 3, _plain_phospho(bench)).log
-        theirs = float(re.findall(r"Estimating the parameters took\D*([\d.]+)", log)[0]) / 45
-        bench.report("Percolator, ms a point", 1000 * theirs)
-        bench.report("times faster", theirs / ours, least=100)
-
-
 def each(bench: Bench) -> None:
     """30 runs as separate datasets, classic and without proteins. Peers take two runs at a time."""
     runs = bench.replicas(30)
@@ -99,8 +86,8 @@ def beside_release(bench: Bench) -> None:
         ]
         now, then = map(median, zip(*rounds, strict=True))
         bench.report("this version, s", now)
-        bench.report("the first release, s", then)
-        bench.report("times its speed", then / now, least=1.25)
+        bench.report("the release, s", then)
+        bench.report("times its speed", then / now, least=1.5)
 
 
 def pooled(bench: Bench) -> None:
@@ -136,4 +123,4 @@ def workers(bench: Bench) -> None:
     bench.report("share of that gain", median(by_workers) / median(by_processes), least=0.85)
 
 
-BENCHMARKS = (single, grid, each, beside_release, pooled, workers)
+BENCHMARKS = (single, each, beside_release, pooled, workers)

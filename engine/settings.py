@@ -136,6 +136,7 @@ class ProteinSettings:
     roc_weight: float = 0.15  # the objective's λ
     roc_decoys: int = 50  # its N; 0 takes the decoys at an estimated q-value of `mse_threshold`
     mse_threshold: float = 0.05  # estimated and empirical q-values are compared up to this
+    calibrate: bool = True  # the search answers to the decoys at all probabilities; else it is Percolator's
     search_above: float = 0.0  # the search sees only the peptides that are at least this probable
     enzyme: EnzymeName = "trypsin"  # digests the FASTA
     decoy_free: bool = False  # make this estimate even if there are decoys

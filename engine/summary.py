@@ -176,13 +176,15 @@ class GridPoint(TypedDict):
     alpha: float
     beta: float
     gamma: float
-    objective: NotRequired[float]  # these three where the grid was searched
+    objective: NotRequired[float]  # these four where the grid was searched
     roc: NotRequired[float]
     mse: NotRequired[float]
+    overconfidence: NotRequired[float]
 
 
 class FidoRecord(GridPoint):
     peps_rounded: bool
+    undecided: bool  # the search could not tell the points apart, so these are the cautious values
     grid: list[GridPoint]
 
 

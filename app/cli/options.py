@@ -145,6 +145,11 @@ fdr_options = together(
     setting("--roc-weight", float, "The weight (lambda) of the ROC area in the search's objective.", "W"),
     setting("--roc-decoys", int, "The decoys that the ROC area spans; 0 for those at --mse-threshold.", "N"),
     setting("--mse-threshold", float, "Estimated and empirical q-values are compared up to this.", "Q"),
+    click.option(
+        "--calibrate/--no-calibrate",
+        default=True,
+        help="Hold Fido's probabilities against the decoys over their whole range, or search as Percolator does.",
+    ),
     setting("--search-above", float, "Search on a reduced graph, of the peptides this probable.", "P"),
     click.option(
         "--fasta",

@@ -1,7 +1,7 @@
 """Loops in C, for where a profile asks for them. They are built at installation if there is a compiler.
 
-Each has a twin in NumPy, Arrow or SciPy beside its caller, which gives the very same bits. So a machine without
-them is only slower, and a farm may mix both kinds.
+Each has a twin in NumPy, Arrow or SciPy beside its caller, so a machine without them is only slower. Fido's agree with
+their twins within rounding, and the others to the bit.
 """
 
 from __future__ import annotations
@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_VERSION = 1  # as in module.c
+LANES = 8  # the grid points that a kernel works on at once, as in lanes.h
+
+_VERSION = 2  # as in module.c
 _SIGNATURES = {  # an array's type as NumPy spells it, or `n` for a whole number
     "hash_spans": "u1 i8 i8 n u8",
     "read_fields": "u1 n n n i8 i8 f8 i8 i8",
@@ -22,7 +24,9 @@ _SIGNATURES = {  # an array's type as NumPy spells it, or `n` for a whole number
     "scan_brackets": "u1 i8 i8 n u1 i8 i8 i8 i8 i8",
     "margin_changes": "f4 ? n n ? i8",
     "signed_rows": "f4 n i8 n ? f8 f8",
-    "sparse_product": "i4 n i4 f8 f8 n f8",
+    "fido_tables": "i8 n i8 f8 i8 f8 f8",
+    "fido_slopes": "n i8 i8 i8 f8 f8 f8 f8",
+    "fido_infer": "n" + " i8" * 14 + " f8" * 5,
     "predict_coordinates": "i2 n n u1 i8 n f4 ?",
 }
 

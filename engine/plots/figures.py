@@ -75,7 +75,7 @@ def _grid(fido: Record) -> list[Figure]:
         for point in fido["grid"]:
             cell = point["alpha"], point[rows]
             cells[cell] = max(cells.get(cell, point["objective"]), point["objective"])
-        if cells:
+        if cells and not fido.get("undecided"):
             found.append(
                 {
                     "kind": "heatmap",

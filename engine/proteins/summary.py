@@ -7,13 +7,15 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, to_numpy
 from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
-from percogrid.engine.proteins.table import DOUBTFUL_PEP
+from percogrid.engine.proteins.estimates.ranking import CHECKED_PROBABILITIES, Ranking
+from percogrid.engine.proteins.table import has_only_shared_evidence
 from percogrid.engine.summary import ProteinSummary
 
 _PREFIX = "q_value_"
 _CALIBRATION_POINTS = 200
 _MIN_FOR_ONE_PERCENT = 100
 _HIGH_PROBABILITY, _NOTED_SHARE = 0.9, 0.02
+_NOTED_OVERCONFIDENCE, _NOTED_DECOYS = 0.5, 10
 _WIDE_RATIO, _WIDE_GAP = 1.5, 30  # between the longest and the shortest list at 1%
 
 
@@ -41,6 +43,19 @@ def summarise(table: pa.Table, chosen: str) -> tuple[ProteinSummary, list[str]]:
     return summary, _warnings(summary) + (
         (chosen != "picked" and _borrowed_evidence(table)) or _borrowed_probability(table)
     )
+
+
+def refuted_probabilities(ranking: Ranking) -> list[str]:
+    """A warning if the decoys show many more errors than Fido's probabilities allow for."""
+    targets, decoys, expected = ranking.lists_above(CHECKED_PROBABILITIES)
+    excess = ranking.overconfidence() * (decoys >= _NOTED_DECOYS)
+    if excess[worst := excess.argmax()] < _NOTED_OVERCONFIDENCE:
+        return []
+    return [
+        f"Fido's probabilities are too high. They allow for {expected[worst]:,.0f} wrong groups among the "
+        f"{targets[worst]:,.0f} with a probability of {CHECKED_PROBABILITIES[worst]:g} or more, and the decoys show "
+        f"{decoys[worst]:,.0f}. Judge a group by its q-value. A lower γ would fit better."
+    ]
 
 
 def _calibration_curve(estimates: dict[str, Floats]) -> dict[str, list[float]]:
@@ -82,7 +97,7 @@ def _borrowed_evidence(table: pa.Table) -> list[str]:
     """Fido lets an absent protein borrow from a present relative, and no decoy can show that."""
     for q in THRESHOLDS:
         accepted = (to_numpy(table["q_value"]) <= q) & ~to_numpy(table["is_decoy"])
-        borrowing = int((to_numpy(table["best_unique_pep"])[accepted] > DOUBTFUL_PEP).sum())
+        borrowing = int(has_only_shared_evidence(table)[accepted].sum())
         if borrowing > 2 * q * accepted.sum():
             return [
                 f"{borrowing:,} of the {accepted.sum():,} protein groups at q ≤ {q} have no good peptide of their "

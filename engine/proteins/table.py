@@ -13,10 +13,10 @@ from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.qvalues import estimate_pi0, q_values
 from percogrid.engine.proteins.estimates import mayu
 from percogrid.engine.proteins.estimates.ranking import Ranking, probabilities
-from percogrid.engine.proteins.fido.model import SplitFido
+from percogrid.engine.proteins.fido.shares import SplitFido
 from percogrid.engine.proteins.graph import ProteinGraph
 
-DOUBTFUL_PEP = 0.5
+_DOUBTFUL_PEP = 0.5
 
 
 def describe_groups(graph: ProteinGraph, accessions: pa.Array) -> pa.Table:
@@ -30,6 +30,13 @@ def describe_groups(graph: ProteinGraph, accessions: pa.Array) -> pa.Table:
             "best_peptide_pep": graph.best_peps(),
             "best_unique_pep": graph.best_peps(unique_only=True),
         }
+    )
+
+
+def has_only_shared_evidence(groups: pa.Table) -> Flags:
+    """Which groups have a peptide that is more likely right than wrong, but none of their own."""
+    return (to_numpy(groups["best_peptide_pep"]) <= _DOUBTFUL_PEP) & (
+        to_numpy(groups["best_unique_pep"]) > _DOUBTFUL_PEP
     )
 
 
@@ -93,7 +100,7 @@ def protein_table(
         "group": np.arange(count),
         **{name: groups[name] for name in groups.column_names[1:]},
         "approximate": fido.is_approximate,
-        "rests_on_shared": (odds > 0) & (to_numpy(groups["best_unique_pep"]) > DOUBTFUL_PEP),
+        "rests_on_shared": (odds > 0) & has_only_shared_evidence(groups),
     }
     table = pa.table(columns)
     if leaders is not None:

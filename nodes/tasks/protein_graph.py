@@ -21,7 +21,8 @@ from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.peptides import EVIDENCE_FILE
 
 if TYPE_CHECKING:
-    from percogrid.engine.proteins.fido.model import SplitFido
+    from percogrid.engine.proteins.fido.model import Fido
+    from percogrid.engine.proteins.fido.shares import SplitFido
 
 GRAPH_FILE, GROUPS_FILE = "graph.arrow", "groups.arrow"
 _FIDO_FILE, _SHARES_FILE = "fido.arrow", "shares.arrow"
@@ -51,10 +52,16 @@ class Network:
         return self.shares[0].next(kind, *depends_on)
 
     def load(self) -> SplitFido:
-        from percogrid.engine.proteins.fido.model import Fido, SplitFido
+        from percogrid.engine.proteins.fido.shares import SplitFido
 
         owners = load_arrays(_Shares, self.outline / _SHARES_FILE).of_groups
-        return SplitFido([load_arrays(Fido, share / _FIDO_FILE) for share in self.shares], owners)
+        return SplitFido([load_share(share) for share in self.shares], owners)
+
+
+def load_share(share: Stage) -> Fido:
+    from percogrid.engine.proteins.fido.model import Fido
+
+    return load_arrays(Fido, share / _FIDO_FILE)
 
 
 def outline_graph(stage: Stage, sources: Sequence[Stage], max_shares: int) -> GraphOutline:
@@ -81,16 +88,19 @@ def prepare_share(
     outline: Stage,
     sources: Sequence[Stage],
     share: int,
+    shares: int,
     settings: ProteinSettings,
     min_probability: float,
 ) -> int:
     """Peptides less probable than `min_probability` are left out. Returns the values computed for one grid point."""
 
     def write(folder: Path) -> int:
-        from percogrid.engine.proteins.fido.model import Fido
+        from percogrid.engine.proteins.fido.model import Fido, Limits
 
         graph = whole_graph(outline, sources, share).with_peptides_from(min_probability)
-        fido = Fido.build(graph, settings.grouping, least=settings.least_probability)
+        fido = Fido.build(
+            graph, settings.grouping, Limits(exact_total=Limits.exact_total // shares), settings.least_probability
+        )
         save_arrays(fido, folder / _FIDO_FILE)
         return fido.cost
 

@@ -1,6 +1,6 @@
-"""The tasks of protein inference: try blocks of grid points, and write the table.
+"""The task that writes the protein table.
 
-Fido is imported inside each task, because a job without proteins should not wait for it.
+Fido is imported inside the task, because a job without proteins should not wait for it.
 """
 
 from __future__ import annotations
@@ -13,11 +13,10 @@ from typing import TypedDict
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats
 from percogrid.engine.naming.decoys import DecoyMark, unmarked
 from percogrid.engine.proteins.graph import ProteinGraph
-from percogrid.engine.settings import ProteinSettings, Settings
-from percogrid.engine.summary import Baseline, GridPoint, ProteinSummary
+from percogrid.engine.settings import Settings
+from percogrid.engine.summary import Baseline, ProteinSummary
 from percogrid.nodes.store.files import load_arrays, read_arrow, write_parquet
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import annotated, protein_sizes
@@ -32,19 +31,6 @@ DECOY_FREE_FILE = "decoy-free.arrow"
 class WrittenProteins(TypedDict):
     summary: ProteinSummary
     warnings: list[str]
-
-
-def try_points(
-    stage: Stage, network: Network, points: Floats, settings: ProteinSettings, decoy_ratio: float
-) -> list[GridPoint]:
-    """Fido's objective at a block of grid points."""
-
-    def write(_: Path) -> list[GridPoint]:
-        from percogrid.engine.proteins.fido.objective import evaluate
-
-        return evaluate(network.load(), points, decoy_ratio, settings)
-
-    return stage.build(write)
 
 
 @dataclass(frozen=True)
@@ -71,7 +57,8 @@ def write_proteins(
 
     def write(folder: Path) -> WrittenProteins:
         from percogrid.engine.proteins.estimates.picked import pick
-        from percogrid.engine.proteins.summary import summarise
+        from percogrid.engine.proteins.estimates.ranking import Ranking
+        from percogrid.engine.proteins.summary import refuted_probabilities, summarise
         from percogrid.engine.proteins.table import Estimates, protein_table
 
         fido, groups = network.load(), read_arrow(network.outline / GROUPS_FILE)
@@ -102,6 +89,7 @@ def write_proteins(
         table = annotated(table, database, sources) if database else table
         write_parquet(table, folder / ROWS_FILE)
         summary, doubts = summarise(table, chosen)
+        doubts += refuted_probabilities(Ranking.of(odds, fido.is_decoy, fido.weights, request.decoy_ratio))
         return {"summary": {**summary, "pi0": estimates.pi0}, "warnings": warnings + doubts}
 
     return stage.build(write)

@@ -10,23 +10,22 @@ from pathlib import Path
 
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.proteins.evidence import EXACT_UP_TO_PEPTIDES
-from percogrid.engine.proteins.fido.grid import grid_points
 from percogrid.engine.settings import ProteinSettings, Settings
-from percogrid.engine.summary import FidoRecord, GridPoint, ProteinSummary
+from percogrid.engine.summary import FidoRecord, ProteinSummary
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import DigestedDatabase, digest_database
 from percogrid.nodes.tasks.peptides import collect_evidence
 from percogrid.nodes.tasks.permutations import DecoyFreeEstimate, count_permutations, learn_scores, score_random_graphs
 from percogrid.nodes.tasks.protein_graph import GraphOutline, Network, outline_graph, prepare_share
-from percogrid.nodes.tasks.proteins import TableRequest, try_points, write_proteins
+from percogrid.nodes.tasks.proteins import TableRequest, write_proteins
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
+from percogrid.scheduler.steps.grid import search_grid
 
-# Both make a task of some tenths of a second.
-_VALUES_PER_BLOCK, _EDGES_PER_BLOCK = 5_000_000, 15_000_000
+_EDGES_PER_BLOCK = 15_000_000  # a task of some tenths of a second
 _MAX_PERMUTATION_BLOCKS = 500
-_PEPTIDES_PER_SHARE, _MAX_SHARES = 400_000, 64  # by the data alone, since each share has its own limits of exactness
+_PEPTIDES_PER_SHARE, _MAX_SHARES = 60_000, 64  # by the data alone, since each share has its own limits of exactness
 _NOISE_Q = 0.05
 
 
@@ -73,15 +72,16 @@ def infer(
         "Collecting evidence", [steps.task(collect_evidence, stage, best, level, *given) for stage, best in pairs]
     )
 
-    count = min(math.ceil(peptides.count / _PEPTIDES_PER_SHARE), _MAX_SHARES)
+    # Percolator's search ranks each group, where the tallies of shares only have bins.
+    count = min(math.ceil(peptides.count / _PEPTIDES_PER_SHARE), _MAX_SHARES) if own.calibrate else 1
     outline = evidence[0].next("graph", count)
     graph = steps.one("Building the protein graph", outline_graph, outline, evidence, count)
     network, cost = _prepare(steps, outline, graph, evidence, own, 0.0)
     reduced = _prepare(steps, outline, graph, evidence, own, own.search_above)[0] if own.search_above else network
     database = digested.stage if digested else None
 
-    best, grid = _search(steps, reduced, graph, cost, own, settings.decoy_ratio)
-    point = [best["alpha"], best["beta"], best["gamma"]]
+    found = search_grid(steps, reduced, cost, graph["decoys"] > 0 and graph["targets"] > 0, own, settings.decoy_ratio)
+    point = [found.chosen["alpha"], found.chosen["beta"], found.chosen["gamma"]]
     permuted, tested = None, None
     if own.decoy_free or scores or not graph["decoys"]:
         permuted, tested = _permute(steps, network, evidence, point, scores, own.permutations, settings.seed)
@@ -105,37 +105,26 @@ def infer(
             "No decoy protein has a peptide, so Fido's parameters were not searched, and the q-values are the "
             "decoy-free estimate. If there should be some, give their table too, or their mark with --decoy-pattern."
         )
-    return Proteins(stage, summary, {**best, "peps_rounded": coarse, "grid": grid}, warnings)
+    if found.is_undecided:
+        warnings.append(
+            "Too few proteins are identified for the decoys to choose Fido's parameters, so its probabilities come "
+            "from cautious ones: α = {:g}, β = {:g}, γ = {:g}.".format(*point)
+        )
+    fido: FidoRecord = {**found.chosen, "peps_rounded": coarse, "undecided": found.is_undecided, "grid": found.grid}
+    return Proteins(stage, summary, fido, warnings)
 
 
 def _prepare(
     steps: Steps, outline: Stage, graph: GraphOutline, evidence: list[Stage], settings: ProteinSettings, least: float
 ) -> tuple[Network, int]:
-    """With the peptides of at least this probability. The second value is the cost of one grid point."""
+    """With the peptides of at least this probability. The second value is the cost of a point on the dearest share."""
     key = settings.grouping, settings.least_probability, least
     shares = [outline.next("network", at, key) for at in range(graph["shares"])]
-    tasks = [steps.task(prepare_share, own, outline, evidence, at, settings, least) for at, own in enumerate(shares)]
-    return Network(outline, shares), sum(steps.run("Preparing the graph's components", tasks))
-
-
-def _search(
-    steps: Steps, network: Network, graph: GraphOutline, cost: int, settings: ProteinSettings, decoy_ratio: float
-) -> tuple[GridPoint, list[GridPoint]]:
-    """The best point, and all that were tried."""
-    points = grid_points(settings, graph["decoys"] > 0 and graph["targets"] > 0)
-    if len(points) == 1:
-        alpha, beta, gamma = points[0].tolist()
-        return GridPoint(alpha=alpha, beta=beta, gamma=gamma), []
-    gammas = len(set(points[:, 2]))
-    pairs = min(_VALUES_PER_BLOCK // (cost * gammas), math.ceil(len(points) / gammas / min(steps.runner.slots, 4)))
-    step = gammas * max(1, pairs)
-    objective = settings.roc_weight, settings.roc_decoys, settings.mse_threshold, decoy_ratio
     tasks = [
-        steps.task(try_points, network.next("grid", block.tolist(), objective), network, block, settings, decoy_ratio)
-        for block in (points[start : start + step] for start in range(0, len(points), step))
+        steps.task(prepare_share, own, outline, evidence, at, len(shares), settings, least)
+        for at, own in enumerate(shares)
     ]
-    grid = [point for block in steps.run("Searching Fido's grid", tasks) for point in block]
-    return max(grid, key=lambda point: point["objective"]), grid
+    return Network(outline, shares), max(steps.run("Preparing the graph's components", tasks))
 
 
 def _permute(

@@ -1,4 +1,4 @@
-"""Each compiled kernel against its twin in NumPy, Arrow or SciPy. They must agree to the bit."""
+"""Each compiled kernel against its twin in NumPy, Arrow or SciPy. All but Fido's must agree to the bit."""
 
 import shutil
 
@@ -17,8 +17,11 @@ from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptide_scan import scan_brackets
 from percogrid.engine.prediction import network
-from percogrid.engine.proteins.fido.sparse import SparseRows
-from support import assert_same_tables
+from percogrid.engine.proteins import evidence
+from percogrid.engine.proteins.fido.model import Fido, Limits
+from percogrid.engine.proteins.fido.propagation import MAX_COUNTED
+from percogrid.engine.proteins.graph import build_graph
+from support import tables
 
 pytestmark = pytest.mark.skipif(not (kernels.library or shutil.which("cc")), reason="there is no C compiler")
 
@@ -85,18 +88,21 @@ def test_plain_numbers_are_rounded_as_python_rounds_them(tmp_path, monkeypatch):
     assert block.columns[0].to_pylist() == list(map(float, texts))
 
 
-@pytest.mark.parametrize("width", [(), (1,), (7,)])
-def test_sparse_products(width):
+@pytest.mark.parametrize("grouping", [True, False])
+def test_fido_on_exact_loose_and_weak_factors_within_rounding(grouping):
     rng = np.random.default_rng(2)
-    rows, columns, values = rng.integers(0, 40, 900), rng.integers(0, 30, 900), rng.integers(-3, 9, 900)
-    matrix, dense, naive = (
-        SparseRows.of(rows, columns, values, (45, 30)),
-        rng.normal(size=(30, *width)),
-        np.zeros((45, 30)),
-    )
-    np.add.at(naive, (rows, columns), values)
-    assert matrix.rows(5, 43) @ dense == pytest.approx(naive[5:43] @ dense)
-    assert_twins(lambda: (matrix @ dense).tolist())
+    sets = [rng.choice(12, rng.integers(1, 6)) + 12 * family for family in range(12) for _ in range(20)]
+    sets += [rng.choice(100, size) for size in (2, 2, 3, 5, 9, 70)]
+    lists = pa.array([[f"P{n}{twin}" for n in own for twin in "ab"[: 1 + (n % 9 == 0)]] for own in sets] * 2)
+    peps = np.resize([1e-200, 0.01, 0.3, 0.9, 0.97, 0.97, 1], len(lists))[rng.permutation(len(lists))]
+    peps[-1] = 0.01  # so that the widest is no weak one
+    graph, _ = build_graph(evidence.collect(lists, np.zeros(len(lists), bool), peps, []))
+    fido = Fido.build(graph, grouping, Limits(exact_clique=2**13, approximate_clique=16))
+    assert fido.exact.tree.cells and len(fido.weak.variables) and np.diff(fido.loopy.loose.bounds).max() > MAX_COUNTED
+    assert graph.entry_counts.max() > 1
+    points = np.array([[0.01, 0, 0.5], [0.1, 0.01, 0.1], [0.7, 0.3, 0.9]])
+    assert fido.log_odds(points) == pytest.approx(without_kernels(fido.log_odds, points), abs=1e-6)
+    assert (fido.log_odds(points[1:2]) == fido.log_odds(points)[1]).all()  # whatever is in the other lanes
 
 
 def test_the_network_on_any_tokens_and_where_its_numbers_would_overflow():
@@ -112,5 +118,11 @@ def test_a_whole_job(study, tmp_path, preset):
         return percogrid.run(study[0], tmp_path / name, settings=percogrid.Settings(preset=preset)).datasets["sim0001"]
 
     compiled, plain = run("compiled"), without_kernels(run, "plain")
-    assert_same_tables(compiled, plain)
-    assert compiled.summary == plain.summary
+    for level in ("psms", "peptides"):
+        assert tables(compiled)[level].equals(tables(plain)[level])
+    ours, twins = (tables(result)["proteins"] for result in (compiled, plain))
+    assert ours["proteins"].equals(twins["proteins"])
+    for name in ("probability", "q_value"):
+        assert ours[name].to_numpy() == pytest.approx(twins[name].to_numpy(), abs=1e-8)
+    rounded = dict.fromkeys(("fido", "proteins"))
+    assert compiled.summary | rounded == plain.summary | rounded

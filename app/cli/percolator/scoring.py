@@ -15,7 +15,7 @@ from percogrid.engine.errors import UsageError
 from percogrid.engine.formats.tables.weights import Weights
 from percogrid.engine.rescoring.columns import missing_features
 from percogrid.engine.rescoring.model import Model
-from percogrid.engine.settings import PepMethod, ProteinSettings, ReadSettings, Settings
+from percogrid.engine.settings import GridName, PepMethod, ProteinSettings, ReadSettings, Settings
 from percogrid.results import Result
 
 _ALL_ROWS, _FEWEST_ROWS = 10**9, 1000
@@ -79,7 +79,8 @@ def _fido_settings(options: Options) -> ProteinSettings:
     given = {name: _NEAR_ONE if value == 1 else value for name, value in given.items()}
     given |= {name: _NEAR_ZERO for name in ("alpha", "gamma") if given.get(name) == 0}
     given |= _given(mse_threshold=options["fido_gridsearch_mse_threshold"])
-    return ProteinSettings(method="fido", grid="default" if options["fido_gridsearch_depth"] else "quick", **given)
+    grid: GridName = "default" if options["fido_gridsearch_depth"] else "quick"
+    return ProteinSettings(method="fido", grid=grid, calibrate=False, **given)
 
 
 @dataclass(frozen=True)

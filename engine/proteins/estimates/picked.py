@@ -19,12 +19,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from percogrid.engine.arrays import Flags, Floats, Groups, Ints, components, distinct
+from percogrid.engine.arrays import (
+    Flags,
+    Floats,
+    Groups,
+    Ints,
+    bounds_of,
+    components,
+    distinct,
+    group_starts,
+    owners_of,
+    ranges,
+)
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import ConfidenceTable
 from percogrid.engine.proteins.graph import ProteinGraph
 
 _GROUPING_FDR = 0.01
+_CHECKS_AT_ONCE = 2_000_000
 _MIN_PEP = 1e-300
 _GROUPING_PEP = 0.01  # where the first pass accepts nothing
 
@@ -128,19 +140,23 @@ def _unite_families(leaders: Ints, graph: ProteinGraph, is_good: Flags) -> None:
 
 def _lead(leaders: Ints, patterns: Ints, groups: Ints) -> None:
     """Give a leader to each group whose patterns are no strict subset of another's."""
-    is_shared = np.bincount(patterns)[patterns] > 1
-    has_own = np.zeros(len(leaders), np.bool_)
-    has_own[groups[~is_shared]] = True
-    leaders[has_own] = np.flatnonzero(has_own)
-    patterns_of, groups_of = defaultdict(set), defaultdict(set)
-    for pattern, group in zip(patterns[is_shared].tolist(), groups[is_shared].tolist(), strict=True):
-        patterns_of[group].add(pattern)
-        groups_of[pattern].add(group)
-    for group, own in patterns_of.items():
-        if not has_own[group]:
-            covering = set.intersection(*sorted((groups_of[pattern] for pattern in own), key=len))
-            if all(len(patterns_of[other]) == len(own) and not has_own[other] for other in covering):
-                leaders[group] = min(covering)
+    count, widths = len(leaders), np.bincount(patterns)
+    degrees, firsts = np.bincount(groups, minlength=count), bounds_of(widths)
+    edges = np.lexsort((widths[patterns], groups))  # by group, from its narrowest pattern
+    starts, known = bounds_of(degrees), np.sort(groups * len(widths) + patterns)
+    listed = np.flatnonzero(degrees)
+    narrowest = patterns[edges[starts[listed]]]
+    # Only a group of that pattern can have all the others. Batches bound the pairs of a very wide one.
+    batches = np.cumsum(widths[narrowest] * degrees[listed]) // _CHECKS_AT_ONCE
+    for batch in np.split(np.arange(len(listed)), group_starts(batches)[1:]):
+        sizes = widths[narrowest[batch]]
+        own, other = np.repeat(listed[batch], sizes), groups[ranges(firsts[narrowest[batch]], sizes)]
+        leaders[listed[batch]] = listed[batch]
+        own, other = own[is_rival := (degrees[other] >= degrees[own]) & (other != own)], other[is_rival]
+        wanted = np.repeat(other, degrees[own]) * len(widths) + patterns[edges[ranges(starts[own], degrees[own])]]
+        is_missing = known[np.searchsorted(known, wanted).clip(max=len(known) - 1)] != wanted
+        covers = np.bincount(owners_of(degrees[own]), is_missing, len(own)) == 0
+        np.minimum.at(leaders, own[covers], np.where(degrees[other] > degrees[own], -1, other)[covers])
 
 
 def _compete(

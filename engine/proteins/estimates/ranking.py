@@ -10,6 +10,8 @@ from percogrid.engine.arrays import Flags, Floats, Ints, group_starts
 from percogrid.engine.confidence.qvalues import q_values
 
 _LARGEST_EXPONENT = 700
+CHECKED_PROBABILITIES = np.arange(1, 10) / 10
+_NOTED_SHARE = 0.05  # of a list; an excess of decoys is measured against at least so many errors
 
 
 def probabilities(log_odds: Floats) -> Floats:
@@ -32,9 +34,12 @@ class Ranking:
         ordered, weights = log_odds.take(order), weights.take(order)
         lasts = np.append(group_starts(ordered)[1:], len(order))[: len(order)] - 1
         decoys = np.cumsum(weights * is_decoy.take(order)).take(lasts)
-        distinct, targets = ordered.take(lasts), np.cumsum(weights).take(lasts) - decoys
-        false = np.cumsum(np.diff(targets, prepend=0) / (1 + np.exp(np.minimum(distinct, _LARGEST_EXPONENT))))
-        return cls(distinct, targets, decoys / decoy_ratio, false)
+        return cls.of_totals(ordered.take(lasts), np.cumsum(weights).take(lasts) - decoys, decoys / decoy_ratio)
+
+    @classmethod
+    def of_totals(cls, log_odds: Floats, targets: Ints, decoys: Floats) -> Ranking:
+        false = np.cumsum(np.diff(targets, prepend=0) / (1 + np.exp(np.minimum(log_odds, _LARGEST_EXPONENT))))
+        return cls(log_odds, targets, decoys, false)
 
     def estimated(self) -> Floats:
         """The mean PEP of the targets at or above each posterior."""
@@ -46,3 +51,17 @@ class Ranking:
 
     def positions(self, log_odds: Floats) -> Ints:
         return np.searchsorted(-self.log_odds, -log_odds)
+
+    def lists_above(self, probabilities: Floats) -> tuple[Floats, Floats, Floats]:
+        """For the groups of at least each probability: the targets, the decoys, and the errors that Fido expects."""
+        ends = np.searchsorted(-self.log_odds, np.log(1 / probabilities - 1), side="right")
+        targets, decoys, expected = (
+            np.append(0, own)[ends] for own in (self.targets, self.decoys, self.expected_false)
+        )
+        return targets, decoys, expected
+
+    def overconfidence(self) -> Floats:
+        """For each of `CHECKED_PROBABILITIES`, by what share the decoys exceed the expected errors, beyond chance."""
+        targets, decoys, expected = self.lists_above(CHECKED_PROBABILITIES)
+        excess = np.maximum(decoys - expected - np.sqrt(expected + 1), 0)
+        return np.asarray(excess / np.maximum(expected, _NOTED_SHARE * targets + 1))

@@ -1,75 +1,121 @@
-"""Plan inference: an order in which to sum variables out, within a limit on the tables it needs."""
+"""Plan inference: an order in which to sum variables out, within a limit on the tables that it needs."""
 
 from __future__ import annotations
 
-import heapq
 import math
-from collections import defaultdict
-from collections.abc import Sequence
+from dataclasses import dataclass
 
-# A variable, then the variables that are still its neighbours when it is summed out.
-Clique = list[int]
-Scope = Sequence[int]
+import numpy as np
 
+from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, components, distinct, owners_of, ranges
 
-def cells(scope: Scope, states: Sequence[int]) -> int:
-    """The joint states of some variables."""
-    return math.prod([states[variable] for variable in scope])
+_SLACK = 1e-9  # sizes are sums of logarithms
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def fits(scope: Scope, states: Sequence[int], limit: int) -> bool:
-    """Whether a table over these groups has at most `limit` cells."""
-    return len(scope) == 1 or (len(scope) <= limit.bit_length() and cells(scope, states) <= limit)
+@dataclass(frozen=True)
+class Scopes:
+    """The variables of each factor, as edges."""
+
+    factors: Ints  # ascending
+    variables: Ints
+
+    def of(self, is_kept: Flags) -> Scopes:
+        """Some of the factors, under the numbers that they have."""
+        edges = is_kept[self.factors]
+        return Scopes(self.factors[edges], self.variables[edges])
+
+    def components(self, variables: int) -> Ints:
+        """For each variable, the lowest one that these factors tie it to."""
+        return components(variables, self.variables, self.variables[np.searchsorted(self.factors, self.factors)])
+
+    def too_wide(self, states: Ints, limit: int, count: int) -> Flags:
+        """Which of `count` factors tie variables together in a table of over `limit` cells."""
+        bits = np.bincount(self.factors, np.log2(states)[self.variables], count)
+        return (bits > math.log2(limit) + _SLACK) & (np.bincount(self.factors, minlength=count) > 1)
 
 
-def eliminate(scopes: Sequence[Scope], states: Sequence[int], limit: int) -> tuple[list[Clique], set[int]]:
-    """Always take the variable with the smallest table. Returns the cliques, and the variables left over."""
-    linked = {variable: {variable} for variable in range(len(states))}
-    for scope in scopes:
-        for variable in scope:
-            linked[variable].update(scope)
+@dataclass(frozen=True)
+class Cliques:
+    """Each is a variable, then those that are still its neighbours when it is summed out."""
 
-    def cost(variable: int) -> float:
-        clique = list(linked[variable]) if len(linked[variable]) <= limit.bit_length() else None
-        return cells(clique, states) if clique and fits(clique, states, limit) else math.inf
+    sizes: Ints
+    members: Ints
+    rounds: Ints  # the cliques of one round do not wait for each other
 
-    costs = {variable: cost(variable) for variable in linked}
-    queue = sorted((size, variable) for variable, size in costs.items() if size < math.inf)
-    cliques = []
-    while queue:
-        size, variable = heapq.heappop(queue)
-        if variable not in linked or size != costs[variable]:
-            continue
-        others = linked.pop(variable) - {variable}
-        cliques.append([variable, *sorted(others)])
-        for other in others:
-            linked[other] |= others
-            linked[other].remove(variable)
-            costs[other] = cost(other)
-            if costs[other] < math.inf:
-                heapq.heappush(queue, (costs[other], other))
-    return cliques, set(linked)
+    @classmethod
+    def joined(cls, parts: list[Cliques]) -> Cliques:
+        columns = zip([np.zeros(0, np.int64)] * 3, *((p.sizes, p.members, p.rounds) for p in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    @property
+    def variables(self) -> Ints:
+        return self.members[bounds_of(self.sizes)[:-1]]
+
+    def cells(self, states: Ints) -> Ints:
+        bits = np.bincount(owners_of(self.sizes), np.log2(states)[self.members], len(self.sizes))
+        return np.asarray(np.rint(np.exp2(bits)), np.int64)
+
+    def take(self, cliques: Ints) -> Cliques:
+        members = self.members[ranges(bounds_of(self.sizes)[cliques], self.sizes[cliques])]
+        return Cliques(self.sizes[cliques], members, self.rounds[cliques])
+
+    def of(self, is_kept: Flags) -> Cliques:
+        """Those that sum out one of these variables."""
+        return self.take(np.flatnonzero(is_kept[self.variables]))
 
 
-def loosen(
-    scopes: Sequence[Scope], strengths: Sequence[float], states: Sequence[int], components: Sequence[int], limit: int
-) -> tuple[list[Clique], set[int]]:
-    """Set weak factors aside until the rest can be eliminated. Returns the cliques and those factors."""
-    loose = {at for at, scope in enumerate(scopes) if not fits(scope, states, limit)}
+def eliminate(scopes: Scopes, states: Ints, limit: int) -> tuple[Cliques, Flags]:
+    """The cliques, and the variables of the scopes that are left over.
+
+    Each round takes every variable whose table is smaller than those of its neighbours.
+    """
+    count, bits = len(states), np.log2(states)
+    is_left = np.bincount(scopes.variables, minlength=count) > 0
+    # Ties that went by the variables' numbers would take a chain apart one link in each round.
+    tie_breaks = np.arange(count) * _GOLDEN % 1 * 1e-4
+    links, found = distinct(_pairs(scopes.factors, scopes.variables, count)), list[Cliques]()
     while True:
-        kept = [at for at, scope in enumerate(scopes) if at not in loose and len(scope) > 1]
-        cliques, left = eliminate([scopes[at] for at in kept], states, limit)
-        if not left:
-            return cliques, loose
+        own, other = np.divmod(links, max(count, 1))
+        degrees, sizes = np.bincount(own, minlength=count), bits + np.bincount(own, bits[other], count)
+        is_taken = is_left & ((sizes <= math.log2(limit) + _SLACK) | (degrees == 0))
+        costs = np.where(is_taken, sizes.round(3) + tie_breaks, np.inf)
+        is_taken[own[costs[other] <= costs[own]]] = False
+        if not len(taken := np.flatnonzero(is_taken)):
+            return Cliques.joined(found), is_left
+        is_left[taken], leaving = False, is_taken[own]
+        members = np.insert(other[leaving], bounds_of(degrees[taken])[:-1], taken)
+        found.append(Cliques(degrees[taken] + 1, members, np.full(len(taken), len(found))))
+        fill = _pairs(own[leaving], other[leaving], count)
+        links = distinct(np.concatenate([links[~leaving & ~is_taken[other]], fill]))
+
+
+def _pairs(sets: Ints, variables: Ints, count: int) -> Ints:
+    """Each ordered pair of two variables in one set, as one number."""
+    sizes = np.bincount(sets)
+    left, right = np.repeat(variables, sizes[sets]), variables[ranges(bounds_of(sizes)[sets], sizes[sets])]
+    return np.asarray((left * count + right)[left != right])
+
+
+def loosen(scopes: Scopes, strengths: Floats, states: Ints, limit: int) -> tuple[Cliques, Flags]:
+    """Set the weakest factors aside until the rest can be eliminated. Returns the cliques and those factors."""
+    count, found = len(strengths), list[Cliques]()
+    is_loose, widths = scopes.too_wide(states, limit, count), np.bincount(scopes.factors, minlength=count)
+    while len((scopes := scopes.of(~is_loose)).factors):
+        cliques, is_left = eliminate(scopes, states, limit)
+        heads = scopes.components(len(states))
+        is_stuck = np.isin(heads, heads[is_left])
+        found.append(cliques.of(~is_stuck))
+        homes = np.zeros(count, np.int64)
+        homes[scopes.factors] = heads[scopes.variables]
+        scopes = scopes.of(np.bincount(scopes.factors, is_stuck[scopes.variables], count) > 0)
         # Prefer the factors that tie left-over variables together, then those that touch one.
-        candidates: dict[int, list[list[int]]] = defaultdict(lambda: [[], []])
-        for at in kept:
-            if touched := len(left.intersection(scopes[at])):
-                candidates[components[scopes[at][0]]][touched == 1].append(at)
-        stuck = {components[variable] for variable in left}
-        for at in kept:
-            if (component := components[scopes[at][0]]) in stuck and component not in candidates:
-                loose.add(at)
-        for tying, touching in candidates.values():
-            weakest = sorted(tying or touching, key=lambda at: strengths[at] / len(scopes[at]))
-            loose.update(weakest[: len(weakest) // 3 + 1])
+        touched = np.minimum(np.bincount(scopes.factors, is_left[scopes.variables], count), 2) * (widths > 1)
+        most = np.ones(len(states))
+        np.maximum.at(most, homes, touched)
+        candidates = np.flatnonzero(touched == most[homes])
+        candidates = candidates[np.lexsort((strengths[candidates] / widths[candidates], homes[candidates]))]
+        rivals = np.bincount(homes[candidates])
+        places = np.arange(len(candidates)) - bounds_of(rivals)[homes[candidates]]
+        is_loose[candidates[places <= rivals[homes[candidates]] // 3]] = True
+    return Cliques.joined(found), is_loose

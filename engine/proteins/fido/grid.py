@@ -8,11 +8,14 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from percogrid.engine.arrays import Floats
+from percogrid.engine.arrays import Floats, Ints
+from percogrid.engine.kernels import LANES
 from percogrid.engine.settings import ProteinSettings
 
 # The search needs decoys. These are Fido's customary values.
 WITHOUT_DECOYS = (0.1, 0.01, 0.5)
+# For a list that is too short to search on. Most proteins with a match are then absent, and one peptide proves little.
+_CAUTIOUS = (0.1, 0.01, 0.1)
 
 _GRIDS: dict[str, Sequence[ArrayLike]] = {
     "quick": ((0.008, 0.032, 0.128), (0.001,), (0.5,)),
@@ -30,3 +33,19 @@ def grid_points(settings: ProteinSettings, has_decoys: bool) -> Floats:
         for axis, value in zip(grid, given, strict=True)
     ]
     return np.array(list(product(*(axis if has_decoys else axis[:1] for axis in axes))))
+
+
+def cautious_point(settings: ProteinSettings) -> Floats:
+    """Where values are given for a parameter, the one that is nearest by its ratio."""
+    given = (settings.alpha, settings.beta, settings.gamma)
+    axes = [np.ravel(own if values is None else values) for own, values in zip(_CAUTIOUS, given, strict=True)]
+    return np.array(
+        [axis[np.argmin(axis / own + own / (axis + 1e-9))] for axis, own in zip(axes, _CAUTIOUS, strict=True)]
+    )
+
+
+def blocks_of(points: Floats, units: int) -> list[Ints]:
+    """The points' numbers in blocks of so many units. A unit fills the lanes with pairs of α and β, at one γ."""
+    pairs, gammas = (np.unique(own, axis=0, return_inverse=True)[1].ravel() for own in (points[:, :2], points[:, 2]))
+    blocks = np.unique(pairs // LANES * len(points) + gammas, return_inverse=True)[1] // units
+    return [np.flatnonzero(blocks == block) for block in range(blocks.max() + 1)]

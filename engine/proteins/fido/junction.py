@@ -1,177 +1,154 @@
-"""Exact marginals of all components and many parameter points at once.
+"""Exact marginals of many families of variables, at several parameter points at once.
 
-This is bucket-tree elimination (Kask et al. 2005) laid flat. A variable counts how many of its
-members are present, and a factor depends only on the sum of its variables. Every joint state of
-every clique is a *cell*, one row of a tall array whose columns are parameter points. Cliques of one
-height in the tree form a *stage*, so each stage is one sparse product however many cliques it has.
+This is bucket-tree elimination (Kask et al. 2005) laid flat. A variable counts how many of its members are present,
+and a factor depends only on the sum of its variables. A joint state of a clique is a *cell*. Cells are laid out as
+own state × *separator* state, the separator being the clique's other variables.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from percogrid.engine.arrays import Floats, Ints, bounds_of, group_starts, owners_of, ranges
-from percogrid.engine.proteins.fido.elimination import Clique, Scope
-from percogrid.engine.proteins.fido.sparse import SparseRows
+from percogrid.engine.arrays import Floats, Groups, Ints, bounds_of, owners_of, ranges
+from percogrid.engine.proteins.fido.elimination import Cliques, Scopes
 
 TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class JunctionTree:
-    """Cliques are sorted by stage. A stage's cells are laid out as own state × separator state."""
+    """Cliques are sorted by family, and then in the order of elimination.
 
-    variables: Ints  # the one that each clique sums out
-    separator_bounds: Ints  # per clique, among all separator states
-    stage_bounds: Ints  # among the cliques
-    stage_states: Ints
-    upward: SparseRows  # cells × sources: table entries, then fields, then messages
-    downward: SparseRows  # separator states × the parent's cells
+    A *lookup* adds a factor's table, or a child's message, to each cell of a clique.
+    """
+
+    rounds: Ints  # per clique
+    member_bounds: Ints
+    members: Ints
+    member_states: Ints
+    cell_bounds: Ints
+    separator_bounds: Ints
+    lookup_bounds: Ints
+    sources: Ints  # per lookup: its first row of the tables, or the complement of its first separator state
+    step_bounds: Ints
+    steps: Ints  # per lookup and member of its clique: how many rows that member's state moves it on
+
+    @classmethod
+    def build(cls, cliques: Cliques, states: Ints, scopes: Scopes, first_rows: Ints) -> JunctionTree:
+        """`first_rows` has each factor's place in the tables."""
+        count, member_bounds, owners = len(cliques.sizes), bounds_of(cliques.sizes), owners_of(cliques.sizes)
+        members, cells = cliques.members, cliques.cells(states)
+        turns = np.zeros(len(states), np.int64)
+        turns[cliques.variables] = np.arange(count)
+        bits = np.cumsum(np.log2(states)[members])
+        strides = np.rint(np.exp2(bits[member_bounds[owners + 1] - 1] - bits)).astype(np.int64)
+        separator_bounds = bounds_of(cells // states[cliques.variables])
+
+        # The lookups are the factors, then the messages. Each belongs to the clique that first sums out a variable.
+        is_sent = np.arange(len(members)) > member_bounds[owners]
+        names = np.concatenate([scopes.factors, len(first_rows) + owners[is_sent]])
+        variables = np.concatenate([scopes.variables, members[is_sent]])
+        names, starts, lookups = np.unique(names, return_index=True, return_inverse=True)
+        homes = np.minimum.reduceat(turns[variables], starts)
+        order = np.argsort(homes, kind="stable")
+        step_bounds = bounds_of(cliques.sizes[homes[order]])
+        keys = owners * len(states) + members
+        by_key = np.argsort(keys)
+        places = by_key[np.searchsorted(keys[by_key], homes[lookups] * len(states) + variables)]
+        steps = np.zeros(step_bounds[-1], np.int64)
+        steps[step_bounds[np.argsort(order)[lookups]] + places - member_bounds[homes[lookups]]] = np.concatenate(
+            [np.ones(len(scopes.factors), np.int64), strides[is_sent]]
+        )
+        sources = np.concatenate([first_rows, ~separator_bounds])[names[order]]
+        bounds = bounds_of(cells), separator_bounds, bounds_of(np.bincount(homes, minlength=count))
+        return cls(cliques.rounds, member_bounds, members, states[members], *bounds, sources, step_bounds, steps)
 
     @property
     def cells(self) -> int:
-        return int(self.downward.width)
+        return int(self.cell_bounds[-1])
 
-    @cached_property
-    def _stages(self) -> list[tuple[slice, slice, slice, SparseRows, SparseRows]]:
-        stages, first_cell = [], 0
-        for at, states in enumerate(self.stage_states):
-            cliques = slice(*self.stage_bounds[at : at + 2])
-            low, high = self.separator_bounds[[cliques.start, cliques.stop]]
-            cells = slice(first_cell, first_cell + states * (high - low))
-            matrices = self.upward.rows(cells.start, cells.stop), self.downward.rows(low, high)
-            stages.append((cliques, slice(low, high), cells, *matrices))
-            first_cell = cells.stop
-        return stages
+    @property
+    def variables(self) -> Ints:
+        return self.members[self.member_bounds[:-1]]
 
-    def log_odds(self, tables: Floats, fields: Floats) -> Floats:
-        """The log-odds that one member of each variable is present.
+    def infer(self, tables: Floats, fields: Floats, odds: Floats) -> None:
+        """Fill in, for the tree's variables, the log-odds that one member is present. The twin of fido_families.c.
 
-        `tables` holds the factors' logarithms and `fields` the log-odds of a member without them.
+        `tables` holds the factors' logarithms, and `fields` the log-odds of a member without them.
         """
         points = fields.shape[1]
-        sources = np.empty((self.upward.width, points))
-        np.concatenate([tables, fields], out=sources[: len(tables) + len(fields)])
-        messages = sources[len(tables) + len(fields) :]
-        beliefs = np.empty((self.cells, points))
-        for states, (_, separators, cells, upward, _) in zip(self.stage_states, self._stages, strict=True):
-            terms = (upward @ sources).reshape(states, -1, points)
-            if states > 2:
-                terms += _log_binomials(states - 1)[:, None, None]
+        messages, beliefs = np.zeros((self.separator_bounds[-1], points)), []
+        for stage in self._stages:
+            terms = (stage.of_tables(tables) + stage.of_messages @ messages).reshape(stage.states, -1, points)
+            terms += np.arange(stage.states)[:, None, None] * fields[np.repeat(stage.variables, stage.widths)]
+            terms += _log_binomials(stage.states - 1)[:, None, None]
             peak = terms.max(axis=0)
             terms -= peak
             # Clipped above the denormal range, in which arithmetic is many times slower.
             np.exp(np.maximum(terms, math.log(TINY), out=terms), out=terms)
             total = terms.sum(axis=0)
-            np.divide(terms, total, out=beliefs[cells].reshape(terms.shape))
-            messages[separators] = peak + np.log(total)
+            beliefs.append(np.divide(terms, total, out=terms))
+            messages[stage.separators] = peak + np.log(total)
 
-        odds = np.empty_like(fields)
-        for states, stage in zip(self.stage_states[::-1], self._stages[::-1], strict=True):
-            cliques, separators, cells, _, downward = stage
-            joint = beliefs[cells].reshape(states, -1, points)
-            is_root = np.diff(downward.bounds) == 0
-            joint *= downward @ beliefs + is_root[:, None]
-            marginals = np.add.reduceat(joint, self.separator_bounds[cliques] - separators.start, axis=1)
-            shares = np.linspace(0, 1, states)[:, None, None]
+        chances = np.zeros_like(messages)
+        for stage, joint in zip(self._stages[::-1], beliefs[::-1], strict=True):
+            joint *= chances[stage.separators] + np.repeat(stage.widths == 1, stage.widths)[:, None]
+            chances[stage.children] += stage.to_children @ joint.reshape(-1, points)
+            marginals = np.add.reduceat(joint, bounds_of(stage.widths)[:-1], axis=1)
+            shares = np.linspace(0, 1, stage.states)[:, None, None]
             present, absent = (marginals * shares).sum(axis=0), (marginals * (1 - shares)).sum(axis=0)
-            odds[self.variables[cliques]] = np.log(present + TINY) - np.log(absent + TINY)
-        return odds
+            odds[stage.variables] = np.log(present + TINY) - np.log(absent + TINY)
+
+    @cached_property
+    def _stages(self) -> list[_Stage]:
+        states = self.member_states[self.member_bounds[:-1]]
+        alike = Groups(self.rounds * (states.max(initial=0) + 1) + states)
+        return [_Stage(self, cliques) for cliques in np.split(alike.order, alike.starts[1:]) if len(cliques)]
+
+
+class _Stage:
+    """Cliques of one round and one number of own states, whose lookups are then two sparse products."""
+
+    def __init__(self, tree: JunctionTree, cliques: Ints) -> None:
+        from scipy.sparse import csr_array  # which takes longer to load than the kernels take for a run's proteins
+
+        self.states = int(tree.member_states[tree.member_bounds[cliques[0]]])
+        self.variables, self.widths = tree.variables[cliques], np.diff(tree.separator_bounds)[cliques]
+        self.separators = ranges(tree.separator_bounds[cliques], self.widths)
+
+        counts = np.diff(tree.lookup_bounds)[cliques]
+        lookups, homes = ranges(tree.lookup_bounds[cliques], counts), owners_of(counts)
+        cells, sizes = self.states * self.widths[homes], np.diff(tree.member_bounds)[cliques[homes]]
+        rest = ranges(np.zeros_like(cells), cells)
+        state, separator = np.divmod(rest, np.repeat(self.widths[homes], cells))
+        rows = state * len(self.separators) + np.repeat(bounds_of(self.widths)[homes], cells) + separator
+        sources = tree.sources[lookups]
+        is_table, columns = np.repeat(sources >= 0, cells), np.repeat(np.maximum(sources, ~sources), cells)
+        for back in range(1, sizes.max(initial=0) + 1):
+            position = np.maximum(sizes - back, 0)  # past the first member nothing is left of `rest`
+            rest, digit = np.divmod(
+                rest, np.repeat(tree.member_states[tree.member_bounds[cliques[homes]] + position], cells)
+            )
+            columns += digit * np.repeat(tree.steps[tree.step_bounds[lookups] + position], cells)
+
+        def matrix(kept: Any, width: int) -> Any:
+            shape = self.states * len(self.separators), width
+            return csr_array((np.ones(kept.sum()), (rows[kept], columns[kept])), shape)
+
+        self._tables = matrix(is_table, int(columns[is_table].max(initial=0)) + 1)
+        self.of_messages = matrix(~is_table, int(tree.separator_bounds[-1]))
+        self.children = np.unique(columns[~is_table])
+        self.to_children = self.of_messages.T.tocsr()[self.children]
+
+    def of_tables(self, tables: Floats) -> Floats:
+        return np.asarray(self._tables @ tables[: self._tables.shape[1]])
 
 
 def _log_binomials(members: int) -> Floats:
     counts = np.arange(1, members + 1)
     return np.concatenate([[0], np.cumsum(np.log((members - counts + 1) / counts))])
-
-
-def build_tree(
-    cliques: Sequence[Clique], states: Sequence[int], factors: Sequence[tuple[Scope, int]], table_entries: int
-) -> JunctionTree:
-    """Lay out cliques that are in elimination order. A factor is its scope and its first table entry."""
-    turn = {clique[0]: at for at, clique in enumerate(cliques)}
-    parents = [min((turn[variable] for variable in clique[1:]), default=-1) for clique in cliques]
-    heights = [0] * len(cliques)
-    for at, parent in enumerate(parents):
-        if parent >= 0:
-            heights[parent] = max(heights[parent], heights[at] + 1)
-    strides = [_strides(clique, states) for clique in cliques]
-    variables = np.array([clique[0] for clique in cliques], np.int64)
-    own_states = np.array(states, np.int64)[variables]
-    separators = np.array([strides[at][clique[0]] for at, clique in enumerate(cliques)], np.int64)
-
-    stage_keys = np.array(heights, np.int64) * (max(states, default=0) + 1) + own_states
-    order = np.argsort(stage_keys, kind="stable")
-    places = np.argsort(order)
-    stage_bounds = np.append(group_starts(stage_keys[order]), len(order))
-    separator_bounds = bounds_of(separators[order])
-    stage_states, stage_widths = own_states[order[stage_bounds[:-1]]], np.diff(separator_bounds[stage_bounds])
-    stages = owners_of(np.diff(stage_bounds))[places]
-    first_separators = separator_bounds[places]
-    cell_bounds = bounds_of(stage_states * stage_widths)
-    first_cells = cell_bounds[stages] + first_separators - separator_bounds[stage_bounds[stages]]
-
-    def cell_rows(homes: Ints, local: Ints) -> Ints:
-        state, separator = np.divmod(local, separators[homes])
-        return np.asarray(first_cells[homes] + state * stage_widths[stages[homes]] + separator)
-
-    first_message = table_entries + len(states)
-    lookups = [(min(turn[v] for v in scope), first, dict.fromkeys(scope, 1)) for scope, first in factors]
-    for at, parent in enumerate(parents):
-        if parent >= 0:
-            steps = {variable: strides[at][variable] for variable in cliques[at][1:]}
-            lookups.append((parent, first_message + int(first_separators[at]), steps))
-    homes, local, sources = _expand(lookups, strides, states, own_states * separators)
-    rows = cell_rows(homes, local)
-
-    # A variable's field counts once for each of its members that is present.
-    field_homes = owners_of((own_states - 1) * separators)
-    field_local = ranges(separators, (own_states - 1) * separators)
-    upward = SparseRows.of(
-        np.concatenate([rows, cell_rows(field_homes, field_local)]),
-        np.concatenate([sources, table_entries + variables[field_homes]]),
-        np.concatenate([np.ones(len(rows), np.int64), field_local // separators[field_homes]]),
-        (cell_bounds[-1], first_message + separator_bounds[-1]),
-    )
-    is_message = sources >= first_message
-    downward = SparseRows.of(
-        sources[is_message] - first_message,
-        rows[is_message],
-        np.ones(is_message.sum()),
-        (separator_bounds[-1], cell_bounds[-1]),
-    )
-    return JunctionTree(variables[order], separator_bounds, stage_bounds, stage_states, upward, downward)
-
-
-def _strides(clique: Clique, states: Sequence[int]) -> dict[int, int]:
-    """The place value of each variable in a clique's states. The one summed out has the highest."""
-    strides, stride = {}, 1
-    for variable in reversed(clique):
-        strides[variable] = stride
-        stride *= states[variable]
-    return strides
-
-
-def _expand(
-    lookups: list[tuple[int, int, dict[int, int]]], strides: list[dict[int, int]], states: Sequence[int], sizes: Ints
-) -> tuple[Ints, Ints, Ints]:
-    """For each lookup and each state of its clique: the clique, the state, and the source row to add.
-
-    A lookup is a clique, a first source row, and how many rows each variable's state moves it on.
-    """
-    lookups.sort(key=lambda lookup: -len(lookup[2]))
-    homes = np.array([lookup[0] for lookup in lookups], np.int64)
-    terms = [[(strides[home][v], states[v], step) for v, step in steps.items()] for home, _, steps in lookups]
-    counts = sizes[homes]
-    local = ranges(np.zeros(len(homes), np.int64), counts).astype(np.int32)
-    sources = np.repeat(np.array([lookup[1] for lookup in lookups], np.int32), counts)
-    for position in range(len(terms[0]) if terms else 0):
-        terms = [listed for listed in terms if len(listed) > position]
-        columns = np.array([listed[position] for listed in terms], np.int32).T
-        stride, base, step = np.repeat(columns, counts[: len(terms)], axis=1)
-        sources[: len(step)] += local[: len(step)] // stride % base * step
-    return np.repeat(homes, counts), local, sources

@@ -1,4 +1,4 @@
-"""The peptide factors of Fido's model, summed over each pattern's peptides.
+"""The peptide factors of Fido's model, multiplied over each pattern's peptides.
 
 A peptide with n present parents is emitted with probability e = 1 − (1 − β)(1 − α)ⁿ, and one of
 probability p contributes the factor e · p / π + (1 − e)(1 − p) / (1 − π), where π is the peptide prior.
@@ -6,62 +6,65 @@ probability p contributes the factor e · p / π + (1 − e)(1 − p) / (1 − �
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from percogrid.engine.arrays import Floats, Ints, ranges
+from percogrid.engine import kernels
+from percogrid.engine.arrays import Floats, Ints, bounds_of
 from percogrid.engine.proteins.fido.junction import TINY
-from percogrid.engine.proteins.fido.sparse import SparseRows
 from percogrid.engine.proteins.graph import ProteinGraph
 
 PEPTIDE_PRIOR = 0.1
 
+_USUAL_ALPHA, _USUAL_BETA = 0.25, 0.001
+
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Rows that are sums of *terms*: the logarithm of the factor of one PEP at one n."""
+    """A table for each pattern: the logarithm of its factor at n = 0, 1 and so on."""
 
-    peps: Floats
-    parents: Ints
-    rows: SparseRows
-
-    @classmethod
-    def of_tables(cls, graph: ProteinGraph, firsts: Ints) -> Likelihood:
-        """For each pattern a row for n = 0, 1 and so on, from its entry in `firsts` to the next."""
-        lengths = np.diff(firsts)[graph.entry_patterns]
-        parents = ranges(np.zeros_like(lengths), lengths)
-        rows = np.repeat(firsts[graph.entry_patterns], lengths) + parents
-        entries = np.repeat(np.arange(len(lengths)), lengths)
-        return cls._of(graph, entries, parents, rows, graph.entry_counts[entries], firsts[-1])
+    row_bounds: Ints  # per pattern
+    entry_bounds: Ints
+    peps: Floats  # per entry
+    counts: Ints
 
     @classmethod
-    def of_lone_groups(cls, graph: ProteinGraph) -> Likelihood:
-        """For groups that share no peptide: a row each, the log-ratio of n = 1 to n = 0."""
-        entries, parents = np.divmod(np.arange(2 * len(graph.entry_peps)), 2)
-        rows = graph.edge_groups[graph.entry_patterns[entries]]
-        return cls._of(
-            graph, entries, parents, rows, graph.entry_counts[entries] * (2 * parents - 1), len(graph.members)
-        )
+    def of(cls, graph: ProteinGraph, most_present: Ints) -> Likelihood:
+        entry_bounds = bounds_of(np.bincount(graph.entry_patterns, minlength=graph.patterns))
+        return cls(bounds_of(most_present + 1), entry_bounds, graph.entry_peps, graph.entry_counts)
 
-    @classmethod
-    def _of(
-        cls, graph: ProteinGraph, entries: Ints, parents: Ints, rows: Ints, counts: Ints, height: int
-    ) -> Likelihood:
-        peps, ranks = np.unique(graph.entry_peps, return_inverse=True)
-        codes = parents * len(peps) + ranks[entries]
-        terms, columns = np.unique(codes, return_inverse=True)
-        term_parents, term_ranks = np.divmod(terms, max(len(peps), 1))
-        return cls(peps[term_ranks], term_parents, SparseRows.of(rows, columns, counts, (height, len(terms))))
+    def tables(self, pairs: Floats) -> Floats:
+        """Rows × lanes, for a pair of α and β in each lane."""
+        heights, (alpha, beta) = np.diff(self.row_bounds), pairs.T
+        silent = np.cumprod([1 - beta, *[1 - alpha] * heights.max(initial=0)], axis=0)
+        tables = np.empty((self.row_bounds[-1], len(pairs)))
+        if kernels.library:
+            given = self.entry_bounds, self.peps, self.counts
+            kernels.library.fido_tables(self.row_bounds, len(heights), *given, silent, tables)
+            return tables
+        sizes, peps, counts = np.diff(self.entry_bounds), self.peps, self.counts
+        firsts = self.row_bounds[:-1]
+        for present in range(heights.max(initial=0)):
+            is_kept = heights > present
+            entries = np.repeat(is_kept, sizes)
+            peps, counts = peps[entries], counts[entries]
+            heights, sizes, firsts = heights[is_kept], sizes[is_kept], firsts[is_kept]
+            terms = counts * _log_factors(peps, silent[present, :, None])
+            tables[firsts + present] = np.add.reduceat(terms, bounds_of(sizes)[:-1], axis=1).T
+        return tables
 
-    def at(self, points: Floats) -> Iterator[Floats]:
-        """The rows at each point. γ touches only the prior, so neighbours mostly share them."""
-        pair, values = None, np.zeros(0)
-        if_emitted, if_silent = (1 - self.peps) / PEPTIDE_PRIOR, self.peps / (1 - PEPTIDE_PRIOR)
-        for alpha, beta, _ in points:
-            if (alpha, beta) != pair:
-                silent = ((1 - beta) * (1 - alpha) ** np.arange(self.parents.max(initial=0) + 1))[self.parents]
-                factors = (1 - silent) * if_emitted + silent * if_silent
-                pair, values = (alpha, beta), self.rows @ np.log(np.maximum(factors, TINY))
-            yield values
+
+def _log_factors(peps: Floats, silent: Floats | float) -> Floats:
+    factors = (1 - silent) * ((1 - peps) / PEPTIDE_PRIOR) + silent * (peps / (1 - PEPTIDE_PRIOR))
+    return np.asarray(np.log(np.maximum(factors, TINY)))
+
+
+def ties(graph: ProteinGraph) -> Floats:
+    """How strongly each pattern ties its groups together: by how much one present parent changes another's log-odds.
+
+    A good peptide needs one parent and no second. A wrong one counts against each parent nearly alike, whatever the
+    others do, so it hardly ties them.
+    """
+    none, one, two = (_log_factors(graph.entry_peps, (1 - _USUAL_BETA) * (1 - _USUAL_ALPHA) ** n) for n in range(3))
+    return graph.per_pattern(graph.entry_counts * np.abs(2 * one - none - two))

@@ -1,30 +1,29 @@
 """Fido's protein posteriors (Serang, MacCoss and Noble 2010).
 
-A protein is present with prior γ, and `likelihood.py` says what its peptides add. The graph falls into
-three kinds of component: lone groups, which have a closed form; those that an exact tree can hold;
-and the rest, which are approximated.
+A protein is present with prior γ, and `likelihood.py` says what its peptides add. A component of the graph is solved
+exactly if a tree can hold it. A larger one is mostly held together by wrong peptides, which hardly tie their proteins.
+Without those weak factors it falls into *families*, which are solved one by one while the weak factors' messages stand
+still. A few such passes settle them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, ranges
-from percogrid.engine.proteins.fido.elimination import Clique, cells, eliminate, fits, loosen
-from percogrid.engine.proteins.fido.junction import JunctionTree, build_tree
-from percogrid.engine.proteins.fido.likelihood import Likelihood
-from percogrid.engine.proteins.fido.propagation import MAX_COUNTED, LooseFactors
+from percogrid.engine import kernels
+from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, distinct
+from percogrid.engine.proteins.fido.elimination import Cliques, Scopes, eliminate, loosen
+from percogrid.engine.proteins.fido.junction import JunctionTree
+from percogrid.engine.proteins.fido.likelihood import Likelihood, ties
+from percogrid.engine.proteins.fido.propagation import MAX_COUNTED, Factors, Families, factors_of
 from percogrid.engine.proteins.graph import ProteinGraph
 
-_PASS_VALUES = 400_000  # rows × points in one pass; about what a processor's cache can serve
-_USUAL_ROUNDS = 20
+_PASSES = {0.15: 6, 0.05: 3, 0.0: 2}  # by the α that is exceeded, since a weak factor bends by about α²
+_USUAL_PASSES, _USUAL_ROUNDS = 4, 25  # the rounds are those of belief propagation, over all passes
 
 
 @dataclass(frozen=True)
@@ -32,36 +31,10 @@ class Limits:
     """Bounds on time and memory, in joint states."""
 
     exact_clique: int = 2**18
-    exact_total: int = 2**20  # over all components of a share, besides the allowance of each group
+    exact_total: int = 2**20  # over all components, besides the allowance of each group
     per_group: int = 16
-    approximate_clique: int = 2**8
-
-
-@dataclass(frozen=True)
-class Network:
-    """Some components, ready for inference."""
-
-    groups: Ints  # each variable's group in the whole graph
-    likelihood: Likelihood
-    tree: JunctionTree
-    loose: LooseFactors
-
-    @property
-    def rows(self) -> int:
-        return self.tree.cells + len(self.likelihood.rows.bounds) + len(self.loose.variables)
-
-    def log_odds(self, points: Floats) -> Floats:
-        odds = np.empty((len(self.groups), len(points)))
-        step, tables = max(1, _PASS_VALUES // self.rows), self.likelihood.at(points)
-        for start in range(0, len(points) if len(self.groups) else 0, step):
-            priors = np.tile(_prior_log_odds(points[start : start + step]), (len(self.groups), 1))
-            columns = np.array(list(islice(tables, step))).T
-            odds[:, start : start + step] = self.loose.log_odds(self.tree, columns, priors)
-        return odds
-
-
-def _prior_log_odds(points: Floats) -> Floats:
-    return np.asarray(np.log(points[:, 2] / (1 - points[:, 2])))
+    approximate_clique: int = 2**6
+    weak_tie: float = 0.1  # as of one peptide with a probability of 0.2
 
 
 @dataclass(frozen=True)
@@ -70,109 +43,150 @@ class Fido:
 
     is_decoy: Flags  # per group
     weights: Ints  # how many times each group counts in an FDR
-    lone_groups: Ints
-    lone: Likelihood
-    exact: Network
-    approximate: Network
+    is_approximate: Flags
+    groups: Ints  # of each variable; the others are absent
+    likelihood: Likelihood
+    own: Factors  # of one protein or group each, which need no tree
+    exact: Families
+    settled: Families  # approximate, but without loose factors
+    loopy: Families
+    weak: Factors
 
     @classmethod
-    def build(cls, graph: ProteinGraph, grouping: bool, limits: Limits | None = None, least: float = 0.01) -> Fido:
+    def build(cls, whole: ProteinGraph, grouping: bool, limits: Limits | None = None, least: float = 0.01) -> Fido:
         """With `grouping` a group is present or absent as one; without, each of its proteins is.
 
         A group with no peptide of at least the probability `least` is absent.
         """
         limits = limits or Limits()
-        weights = np.ones_like(graph.members) if grouping else graph.members
-        is_credible = (1 - graph.best_peps() >= least) & (graph.per_group(np.ones(graph.patterns)) > 0)
-        credible, groups = graph.subgraph(is_credible), np.flatnonzero(is_credible)
-        is_lone = (credible.per_group(credible.is_shared() * 1.0) == 0) & (weights[groups] == 1)
-        lone = groups[is_lone], Likelihood.of_lone_groups(credible.subgraph(is_lone))
+        weights = np.ones_like(whole.members) if grouping else whole.members
+        is_credible = (1 - whole.best_peps() >= least) & (whole.per_group(np.ones(whole.patterns)) > 0)
+        graph, groups = whole.subgraph(is_credible), np.flatnonzero(is_credible)
+        members, scopes = weights[groups], Scopes(graph.edge_patterns, graph.edge_groups)
+        widths = np.bincount(scopes.factors, members[scopes.variables], graph.patterns).astype(np.int64)
 
-        linked, groups = credible.subgraph(~is_lone), groups[~is_lone]
-        states = weights[groups] + 1
-        is_exact, cliques = _plan_exact(linked, states, limits)
-        exact = _network(linked.subgraph(is_exact), groups[is_exact], states[is_exact], cliques, set())
+        cliques, is_rough = _plan_exact(scopes.of(widths > 1), members + 1, graph.patterns, limits)
+        is_wide = (np.bincount(scopes.factors, is_rough[scopes.variables], graph.patterns) > 0) & (widths > 1)
+        strengths = ties(graph)
+        is_weak = is_wide & graph.is_shared() & (strengths < limits.weak_tie)
+        others, is_loose = loosen(scopes.of(is_wide & ~is_weak), strengths, members + 1, limits.approximate_clique)
 
-        wide = linked.subgraph(~is_exact)
-        strengths = wide.per_pattern(wide.entry_counts * (1 - wide.entry_peps)).tolist()
-        plan = loosen(
-            wide.scopes(), strengths, states[~is_exact].tolist(), wide.components().tolist(), limits.approximate_clique
+        likelihood = Likelihood.of(graph, np.where(is_loose, np.minimum(widths, MAX_COUNTED), widths))
+        plan = _Plan(scopes, members, likelihood.row_bounds[:-1], (widths > 1) & ~is_weak, is_loose)
+        cliques, is_loopy = Cliques.joined([cliques, others]), plan.is_loopy()
+        is_approximate = np.zeros(len(weights), np.bool_)
+        is_approximate[groups[is_rough]] = True
+        return cls(
+            whole.is_decoy,
+            weights,
+            is_approximate,
+            groups,
+            likelihood,
+            plan.factors(np.flatnonzero(widths == 1)),
+            plan.families(cliques, ~is_rough),
+            plan.families(cliques, is_rough & ~is_loopy),
+            plan.families(cliques, is_loopy),
+            plan.factors(np.flatnonzero(is_weak)),
         )
-        return cls(graph.is_decoy, weights, *lone, exact, _network(wide, groups[~is_exact], states[~is_exact], *plan))
 
     @property
     def cost(self) -> int:
         """Roughly the values computed for one point."""
-        return self.exact.rows + _USUAL_ROUNDS * self.approximate.rows + len(self.is_decoy)
+        loopy = self.loopy.tree.cells + MAX_COUNTED // 4 * len(self.loopy.loose.variables)
+        passed = self.settled.tree.cells + len(self.weak.variables)
+        return self.exact.tree.cells + _USUAL_PASSES * passed + _USUAL_ROUNDS * loopy + len(self.is_decoy)
 
     def log_odds(self, points: Floats) -> Floats:
         """Points × groups, for points given as rows of α, β and γ."""
-        odds = np.full((len(points), len(self.is_decoy)), -np.inf)
-        for row, ratios, prior in zip(odds, self.lone.at(points), _prior_log_odds(points), strict=True):
-            row[self.lone_groups] = ratios + prior
-        for network in (self.exact, self.approximate):
-            odds[:, network.groups] = network.log_odds(points).T
-        return odds.round(9)  # proteins in symmetric places must tie, whatever the order of sums
+        odds = np.empty((len(points), len(self.is_decoy)))
+        for at, values in self.each_point(points):
+            odds[at] = values
+        return odds
+
+    def each_point(self, points: Floats) -> Iterator[tuple[int, Floats]]:
+        """Each point's number and its groups' log-odds, in an order that suits the computation.
+
+        γ touches only the prior, so the lanes hold pairs of α and β, whose tables serve every γ.
+        """
+        pairs, kinds = np.unique(points[:, :2], axis=0, return_inverse=True)
+        blocks, lanes = np.divmod(kinds.ravel(), kernels.LANES)
+        for block in range(blocks.max(initial=-1) + 1):
+            own = pairs[block * kernels.LANES : (block + 1) * kernels.LANES]
+            own = np.resize(own, (kernels.LANES, 2)) if kernels.library else own
+            tables = self.likelihood.tables(own)
+            ratios = tables[self.own.first_rows + 1] - tables[self.own.first_rows]
+            evidence = self.own.added(ratios, np.zeros((len(self.groups), len(own))))
+            passes = np.select([own[:, 0] > alpha for alpha in _PASSES], list(_PASSES.values()))
+            for gamma in np.unique(points[blocks == block, 2]):
+                # Proteins in symmetric places must tie, whatever the order of sums.
+                found = self._infer(tables, evidence + np.log(gamma / (1 - gamma)), passes).round(9)
+                for at in np.flatnonzero((blocks == block) & (points[:, 2] == gamma)).tolist():
+                    odds = np.full(len(self.is_decoy), -np.inf)
+                    odds[self.groups] = found[:, lanes[at]]
+                    yield at, odds
+
+    def _infer(self, tables: Floats, alone: Floats, passes: Ints) -> Floats:
+        """`alone` are the log-odds without the shared peptides. Each lane makes its own number of passes."""
+        odds, none = alone.copy(), np.zeros((0, len(passes)))
+        messages = np.zeros((len(self.loopy.loose.variables), len(passes)))
+        for done in range(passes.max() if self.is_approximate.any() else 0):
+            before, fields = odds, self.weak.with_slopes(tables, odds, alone)
+            odds = fields.copy()
+            self.settled.infer(tables, fields, none, odds)
+            self.loopy.infer(tables, fields, messages, odds)
+            odds[:, passes <= done] = before[:, passes <= done]
+        self.exact.infer(tables, alone, none, odds)
+        return odds
 
 
 @dataclass(frozen=True)
-class SplitFido:
-    """A whole graph, prepared in shares. Each holds whole components, so no share bears on another."""
+class _Plan:
+    """What becomes of each factor."""
 
-    shares: Sequence[Fido]
-    owners: Ints  # each group's share
+    scopes: Scopes
+    members: Ints  # per variable
+    first_rows: Ints  # per factor
+    is_strong: Flags  # in a tree, or loose
+    is_loose: Flags
 
-    def _joined(self, columns: Sequence[NDArray[Any]]) -> NDArray[Any]:
-        return columns[0] if len(columns) == 1 else np.concatenate(columns, axis=-1).take(self._places, axis=-1)
-
-    @cached_property
-    def _places(self) -> Ints:
-        return np.argsort(np.argsort(self.owners, kind="stable"))
-
-    @cached_property
-    def is_decoy(self) -> Flags:
-        return self._joined([share.is_decoy for share in self.shares])
+    def factors(self, chosen: Ints) -> Factors:
+        return factors_of(chosen, (self.scopes.factors, self.scopes.variables), self.members, self.first_rows)
 
     @cached_property
-    def weights(self) -> Ints:
-        return self._joined([share.weights for share in self.shares])
+    def _heads(self) -> Ints:
+        return self.scopes.of(self.is_strong).components(len(self.members))
 
-    @property
-    def is_approximate(self) -> Flags:
-        return self._joined([np.isin(np.arange(len(own.weights)), own.approximate.groups) for own in self.shares])
+    def is_loopy(self) -> Flags:
+        """Which variables are in a family with a loose factor."""
+        return np.isin(self._heads, self._heads[self.scopes.of(self.is_loose).variables])
 
-    def log_odds(self, points: Floats) -> Floats:
-        return self._joined([share.log_odds(points) for share in self.shares])
+    def families(self, cliques: Cliques, is_kept: Flags) -> Families:
+        """Those of the kept variables."""
+        heads, count = self._heads, len(self.first_rows)
+        is_inside = self.is_strong & (np.bincount(self.scopes.factors, is_kept[self.scopes.variables], count) > 0)
+        loose = self.scopes.of(is_inside & self.is_loose)
+        bare = distinct(loose.variables[~np.isin(loose.variables, cliques.variables)])  # of loose factors alone
+        cliques = Cliques.joined([cliques.of(is_kept), Cliques(np.ones_like(bare), bare, np.zeros_like(bare))])
+        cliques = cliques.take(np.lexsort((cliques.rounds, heads[cliques.variables])))
+        tree = JunctionTree.build(
+            cliques, self.members + 1, self.scopes.of(is_inside & ~self.is_loose), self.first_rows
+        )
+        names, sizes = np.unique(heads[cliques.variables], return_counts=True)
+        chosen, firsts = np.unique(loose.factors, return_index=True)
+        homes = np.searchsorted(names, heads[loose.variables[firsts]])
+        factor_bounds = bounds_of(np.bincount(homes, minlength=len(names)))
+        return Families(bounds_of(sizes), factor_bounds, tree, self.factors(chosen[np.argsort(homes, kind="stable")]))
 
 
-def _plan_exact(graph: ProteinGraph, states: Ints, limits: Limits) -> tuple[Flags, list[Clique]]:
-    """The groups whose components fit the limits, cheapest first, and their cliques."""
-    components, sizes, scopes = graph.components(), states.tolist(), graph.scopes()
-    fitting = [fits(scope, sizes, limits.exact_clique) for scope in scopes]
-    cliques, left = eliminate([s for s, ok in zip(scopes, fitting, strict=True) if ok], sizes, limits.exact_clique)
-    owners = components[[clique[0] for clique in cliques]]
-    excess = [cells(clique, sizes) - limits.per_group if len(clique) > 1 else 0 for clique in cliques]
-    costs = np.maximum(np.bincount(owners, excess, components.max(initial=-1) + 1), 0).astype(np.float64)
-    costs[components[[*left, *(s[0] for s, ok in zip(scopes, fitting, strict=True) if not ok)]]] = np.inf
+def _plan_exact(scopes: Scopes, states: Ints, factors: int, limits: Limits) -> tuple[Cliques, Flags]:
+    """The cliques of the components that fit the limits, cheapest first, and the variables of the others."""
+    heads, count = scopes.components(len(states)), len(states)
+    is_rough = np.isin(heads, heads[scopes.of(scopes.too_wide(states, limits.exact_clique, factors)).variables])
+    fitting = scopes.of(np.bincount(scopes.factors, is_rough[scopes.variables], factors) == 0)
+    cliques, is_left = eliminate(fitting, states, limits.exact_clique)
+    excess = (cliques.cells(states) - limits.per_group) * (cliques.sizes > 1)
+    costs = np.maximum(np.bincount(heads[cliques.variables], excess, count), 0).astype(np.float64)
+    costs[heads[is_left | is_rough]] = np.inf
     order = np.argsort(costs, kind="stable")
-    is_exact = np.isin(components, order[np.cumsum(costs[order]) <= limits.exact_total])
-    numbers, kept = (np.cumsum(is_exact) - 1).tolist(), is_exact.tolist()
-    return is_exact, [[numbers[variable] for variable in clique] for clique in cliques if kept[clique[0]]]
-
-
-def _network(graph: ProteinGraph, groups: Ints, states: Ints, cliques: list[Clique], loose: set[int]) -> Network:
-    is_loose = np.isin(np.arange(graph.patterns), list(loose))
-    members = states[graph.edge_groups] - 1
-    widths = np.bincount(graph.edge_patterns, members, graph.patterns).astype(np.int64)
-    lengths = np.where(is_loose, np.minimum(widths, MAX_COUNTED), widths) + 1
-    firsts = bounds_of(lengths)
-
-    factors = [(scope, int(firsts[at])) for at, scope in enumerate(graph.scopes()) if at not in loose]
-    tree = build_tree(cliques, states.tolist(), factors, int(firsts[-1]))
-
-    widest = np.flatnonzero(is_loose)[np.argsort(-widths[is_loose], kind="stable")]
-    edge_counts = np.bincount(graph.edge_patterns, minlength=graph.patterns)
-    edges = ranges(bounds_of(edge_counts)[widest], edge_counts[widest])
-    edges = np.repeat(edges, members[edges])
-    loose_factors = LooseFactors(firsts[widest], widths[widest], graph.edge_groups[edges], 1 / members[edges])
-    return Network(groups, Likelihood.of_tables(graph, firsts), tree, loose_factors)
+    is_rough = np.isin(heads, order[np.cumsum(costs[order]) > limits.exact_total])
+    return cliques.of(~is_rough), is_rough

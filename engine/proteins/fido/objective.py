@@ -1,55 +1,73 @@
-"""How well a point of Fido's grid does: the objective of Serang et al. (2010)."""
+"""How well a point of Fido's grid does, and which one is chosen.
+
+The objective of Serang et al. (2010) looks only at the head of the ranking. A point can do well there and still give
+thousands of decoys a probability of 0.7, so a third term holds the rest of the range against the decoys.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import TypedDict
+
 import numpy as np
 
-from percogrid.engine.arrays import Flags, Floats, Ints
+from percogrid.engine.arrays import Floats, Ints
 from percogrid.engine.proteins.estimates.ranking import Ranking
-from percogrid.engine.proteins.fido.model import SplitFido
+from percogrid.engine.proteins.fido.model import Fido
+from percogrid.engine.proteins.fido.tallies import Tallies
 from percogrid.engine.settings import ProteinSettings
 from percogrid.engine.summary import GridPoint
 
-_POINTS_AT_ONCE = 45
-_SAMPLE_STEP = 16
+_CONFIDENT_Q = 0.05
 
 
-def evaluate(fido: SplitFido, points: Floats, decoy_ratio: float, settings: ProteinSettings) -> list[GridPoint]:
-    """Each point with its objective, λ · ROC_N − (1 − λ) · MSE, and the two parts of that."""
-    results, targets = list[GridPoint](), int(fido.weights[~fido.is_decoy].sum())
-    for start in range(0, len(points), _POINTS_AT_ONCE):
-        block = points[start : start + _POINTS_AT_ONCE]
-        for (alpha, beta, gamma), odds in zip(block.tolist(), fido.log_odds(block), strict=True):
-            ranking = _top_of_ranking(odds, fido, decoy_ratio, settings)
-            within = ranking.decoys[ranking.estimated() <= settings.mse_threshold]
-            roc = roc_area(ranking, settings.roc_decoys or max(within.max(initial=0), 1)) / targets
-            mse = calibration_error(ranking, settings.mse_threshold)
-            objective = settings.roc_weight * roc - (1 - settings.roc_weight) * mse
-            objective, roc, mse = (round(value, 9) for value in (objective, roc, mse))
-            results.append(GridPoint(alpha=alpha, beta=beta, gamma=gamma, objective=objective, roc=roc, mse=mse))
-    return results
+class Trial(TypedDict):
+    point: GridPoint
+    has_evidence: bool  # decoys can show a list at an FDR of 5%, which takes 20 groups
+    has_decoys: bool  # in the range of the MSE, which otherwise says nothing
 
 
-def _top_of_ranking(odds: Floats, fido: SplitFido, decoy_ratio: float, settings: ProteinSettings) -> Ranking:
-    """The objective looks only at the best groups. A sample shows how many are worth sorting."""
+def evaluate(fido: Fido, points: Floats, decoy_ratio: float, settings: ProteinSettings) -> list[Trial]:
+    """For a graph of one share."""
+    if settings.calibrate:
+        return judge(Tallies.of(fido, points), points, decoy_ratio, settings)
+    trials = {
+        at: _trial(Ranking.of(odds, fido.is_decoy, fido.weights, decoy_ratio), points[at], settings)
+        for at, odds in fido.each_point(points)
+    }
+    return [trials[at] for at in range(len(points))]
 
-    def ranked(rows: Ints | slice) -> Ranking:
-        return Ranking.of(odds[rows], fido.is_decoy[rows], fido.weights[rows], decoy_ratio)
 
-    def reaches(ranking: Ranking, errors: float, decoys: float) -> Flags:
-        return (ranking.expected_false > errors * ranking.targets) & (ranking.decoys >= max(decoys, 1e-9))
+def judge(tallies: Tallies, points: Floats, decoy_ratio: float, settings: ProteinSettings) -> list[Trial]:
+    return [_trial(*pair, settings) for pair in zip(tallies.rankings(decoy_ratio), points, strict=True)]
 
-    if len(odds) > 100 * _SAMPLE_STEP:
-        sample = ranked(slice(None, None, _SAMPLE_STEP))
-        floors = sample.log_odds[reaches(sample, 1.5 * settings.mse_threshold, 2 * settings.roc_decoys / _SAMPLE_STEP)]
-        if (
-            len(floors)
-            and reaches(top := ranked(np.flatnonzero(odds >= floors[0])), settings.mse_threshold, settings.roc_decoys)[
-                -1
-            ]
-        ):
-            return top
-    return ranked(slice(None))
+
+def _trial(ranking: Ranking, point: Floats, settings: ProteinSettings) -> Trial:
+    """The objective is λ · ROC_N − (1 − λ) · (MSE + overconfidence)."""
+    decoys = ranking.decoys[ranking.estimated() <= settings.mse_threshold].max(initial=0)
+    roc = roc_area(ranking, settings.roc_decoys or max(decoys, 1)) / ranking.targets[-1]
+    mse, excess = calibration_error(ranking, settings.mse_threshold), ranking.overconfidence().max()
+    objective = settings.roc_weight * roc - (1 - settings.roc_weight) * (mse + excess * settings.calibrate)
+    objective, roc, mse, excess = (round(float(value), 9) for value in (objective, roc, mse, excess))
+    alpha, beta, gamma = point.tolist()
+    return Trial(
+        point=GridPoint(
+            alpha=alpha, beta=beta, gamma=gamma, objective=objective, roc=roc, mse=mse, overconfidence=excess
+        ),
+        has_evidence=bool((ranking.decoys + 1 <= _CONFIDENT_Q * ranking.targets).any()),
+        has_decoys=bool(decoys),
+    )
+
+
+def choose(grid: Sequence[Trial], cautious: Trial | None, settings: ProteinSettings) -> tuple[GridPoint, bool]:
+    """The point, and whether it is the cautious one because the data cannot decide.
+
+    On a short list all points do about equally well, and the best is the one that luck favours.
+    """
+    best = max(grid, key=lambda trial: trial["point"]["objective"])
+    if cautious and not (cautious["has_evidence"] and (best["has_decoys"] or settings.roc_weight == 1)):
+        return cautious["point"], True
+    return best["point"], False
 
 
 def roc_area(ranking: Ranking, max_decoys: float) -> float:

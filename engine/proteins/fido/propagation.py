@@ -1,68 +1,128 @@
-"""Belief propagation for the factors that an exact tree has no room for.
+"""The factors that an exact tree has no room for. Each sends its proteins a message, which adds to their log-odds.
 
-Such a factor sends each of its proteins a log-odds message, computed as if the others were
-independent. The tree takes the messages as part of the prior, and the two take turns.
+The message of a *loose* factor is that of belief propagation, exact if the other proteins are independent. The tree
+takes the messages as part of the prior, and the two take turns. A *weak* factor is nearly a straight line in the number
+of present proteins, so it just sends its slope at the number that is expected.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from percogrid.engine.arrays import Floats, Ints, bounds_of
+from percogrid.engine import kernels
+from percogrid.engine.arrays import Floats, Ints, bounds_of, owners_of
 from percogrid.engine.proteins.fido.junction import TINY, JunctionTree
 
 # A loose factor tells no difference between this many present proteins and more, which bounds its cost.
-MAX_COUNTED = 16
+MAX_COUNTED = 32
 
-_MAX_ROUNDS = 60
+# The kernels have these too.
+_MAX_ROUNDS = 20
 _DAMPING = 0.5
 _TOLERANCE = 1e-3  # on the change of any probability in a round
 _MAX_LOG_ODDS = 30.0
-_CHUNK_VALUES = 4_000_000
 
 
 @dataclass(frozen=True)
-class LooseFactors:
-    """Sorted from the widest. A variable stands in a factor once for each of its members."""
+class Factors:
+    """A variable has an edge to a factor for each of its members."""
 
-    first_entries: Ints
-    widths: Ints
-    variables: Ints
-    shares: Floats  # one over the members of each of `variables`
+    first_rows: Ints  # in the tables
+    bounds: Ints  # among the edges
+    variables: Ints  # per edge
+    shares: Floats  # one over the variable's members
 
-    def log_odds(self, tree: JunctionTree, tables: Floats, fields: Floats) -> Floats:
-        odds = tree.log_odds(tables, fields)
-        messages = np.zeros((len(self.variables), fields.shape[1]))
-        moving = np.arange(fields.shape[1] if len(self.widths) else 0)
-        # Each point stops by itself, so its result does not depend on the others in its block.
-        for _ in range(_MAX_ROUNDS):
-            if len(moving) == 0:
-                break
-            before, sent, own_tables = odds[:, moving], messages[:, moving], tables[:, moving]
-            sent += (1 - _DAMPING) * (self._messages(own_tables, before[self.variables] - sent) - sent)
-            received = [np.bincount(self.variables, column * self.shares, len(fields)) for column in sent.T]
-            after = tree.log_odds(own_tables, fields[:, moving] + np.transpose(received))
-            odds[:, moving], messages[:, moving] = after, sent
-            moving = moving[np.abs(np.tanh(after / 2) - np.tanh(before / 2)).max(axis=0) > 2 * _TOLERANCE]
-        return odds
+    def arguments(self) -> list[Ints | Floats]:
+        return [getattr(self, item.name) for item in fields(self)]
 
-    def _messages(self, tables: Floats, cavities: Floats) -> Floats:
-        present: Floats = 1 / (1 + np.exp(-cavities.clip(-_MAX_LOG_ODDS, _MAX_LOG_ODDS)))
-        messages, bounds, start = np.empty_like(present), bounds_of(self.widths), 0
-        while start < len(self.widths):
-            counted = min(self.widths[start], MAX_COUNTED)
-            room = _CHUNK_VALUES // ((counted + 1) * present.shape[1])
-            # A chunk holds factors of about one width, since all of them get the table of its widest.
-            similar = np.searchsorted(-self.widths, -(counted // 2), side="left")
-            stop = max(start + 1, int(min(similar, np.searchsorted(bounds, bounds[start] + room) - 1)))
-            widths = self.widths[start:stop]
-            logs = tables[self.first_entries[start:stop] + np.minimum(np.arange(counted + 1)[:, None], widths)]
+    def added(self, messages: Floats, to: Floats) -> Floats:
+        """The fields, with each variable's messages."""
+        received = [np.bincount(self.variables, column * self.shares, len(to)) for column in messages.T]
+        return np.ascontiguousarray(to + np.transpose(received))
+
+    def with_slopes(self, tables: Floats, odds: Floats, to: Floats) -> Floats:
+        """The fields, with the messages that these factors send as weak ones."""
+        if kernels.library:
+            total = to.copy()
+            kernels.library.fido_slopes(len(self.first_rows), *self.arguments(), tables, odds, total)
+            return total
+        present, widths = _chances(odds[self.variables]), np.diff(self.bounds)
+        expected, lanes = np.add.reduceat(present, self.bounds[:-1]), np.arange(odds.shape[1])
+
+        def slope(others: Floats) -> Floats:
+            low = np.clip(others.astype(np.int64), 0, widths[:, None] - 2)
+            first, second, third = (tables[self.first_rows[:, None] + low + step, lanes] for step in range(3))
+            return np.repeat(second - first + (others - low) * (third - 2 * second + first), widths, axis=0)
+
+        # A protein is itself among those expected, by its own chance.
+        return self.added((1 - present) * slope(expected) + present * slope(expected - 1), to)
+
+    def messages(self, tables: Floats, cavities: Floats) -> Floats:
+        """Those that these factors send as loose ones. `cavities` are the log-odds of each edge without its own."""
+        present, widths = _chances(cavities), np.diff(self.bounds)
+        messages, classes = np.empty_like(present), np.ceil(np.log2(widths))
+        for kind in np.unique(classes):  # of about one width, since all of them get the table of the widest
+            own = np.flatnonzero(classes == kind)
+            own = own[np.argsort(-widths[own], kind="stable")]
+            counts = np.arange(min(widths[own[0]], MAX_COUNTED) + 1)[:, None]
+            logs = tables[self.first_rows[own] + np.minimum(counts, widths[own])]
             values = np.exp(np.maximum(logs - logs.max(axis=0), np.log(TINY) / 2))
-            _leave_one_out(values, bounds[start:stop], widths, present, messages)
-            start = stop
+            _leave_one_out(values, self.bounds[own], widths[own], present, messages)
         return messages
+
+
+@dataclass(frozen=True)
+class Families:
+    """Sets of variables that only weak factors tie to each other, with their trees and their loose factors."""
+
+    clique_bounds: Ints  # per family
+    factor_bounds: Ints
+    tree: JunctionTree
+    loose: Factors
+
+    def infer(self, tables: Floats, priors: Floats, messages: Floats, odds: Floats) -> None:
+        """Fill in their `odds`. `messages` has those of the loose factors to start from, and is brought up to date.
+
+        Each family stops by itself at each point, so no result depends on what else is computed with it.
+        """
+        tree, loose = self.tree, self.loose
+        if not tree.cells:
+            return
+        if kernels.library:
+            layout = [getattr(tree, item.name) for item in fields(tree)[1:]]
+            families = len(self.clique_bounds) - 1, self.clique_bounds, self.factor_bounds
+            summed = priors.copy() if len(messages) else priors  # the kernel adds the messages to them
+            if kernels.library.fido_infer(*families, *layout, *loose.arguments(), tables, summed, messages, odds):
+                raise MemoryError
+            return
+        tree.infer(tables, loose.added(messages, priors), odds)
+        of_edges = owners_of(np.diff(loose.bounds[self.factor_bounds]))
+        is_moving = np.repeat(np.diff(self.factor_bounds)[:, None] > 0, odds.shape[1], axis=1)
+        for _ in range(_MAX_ROUNDS):
+            if not is_moving.any():
+                break
+            before, news = _chances(odds[tree.variables]), loose.messages(tables, odds[loose.variables] - messages)
+            messages += is_moving[of_edges] * (1 - _DAMPING) * (news - messages)
+            tree.infer(tables, loose.added(messages, priors), odds)
+            changes = np.abs(_chances(odds[tree.variables]) - before)
+            is_moving &= np.maximum.reduceat(changes, self.clique_bounds[:-1]) > _TOLERANCE
+
+
+def factors_of(chosen: Ints, edges: tuple[Ints, Ints], members: Ints, first_rows: Ints) -> Factors:
+    """Some factors, in the order given. `edges` are the factors and the variables of all."""
+    places = np.full(len(first_rows), -1)
+    places[chosen] = np.arange(len(chosen))
+    factors, variables = (values[places[edges[0]] >= 0] for values in edges)
+    order = np.argsort(places[factors], kind="stable")
+    order = np.repeat(order, members[variables[order]])
+    bounds = bounds_of(np.bincount(places[factors[order]], minlength=len(chosen)))
+    return Factors(first_rows[chosen], bounds, variables[order], 1 / members[variables[order]])
+
+
+def _chances(odds: Floats) -> Floats:
+    return np.asarray(1 / (1 + np.exp(-odds.clip(-_MAX_LOG_ODDS, _MAX_LOG_ODDS))))
 
 
 def _leave_one_out(values: Floats, firsts: Ints, widths: Ints, present: Floats, messages: Floats) -> None:

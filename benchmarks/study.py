@@ -1,0 +1,134 @@
+"""A real study of 48 runs: the whole job, Fido's grid, and Fido's approximation."""
+
+from __future__ import annotations
+
+import gzip
+import re
+import time
+from pathlib import Path
+from statistics import median
+
+import gibbs
+import numpy as np
+from harness import Bench, measure
+
+import percogrid
+from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.proteins import evidence
+from percogrid.engine.proteins.estimates.ranking import probabilities
+from percogrid.engine.proteins.fido.model import Fido, Limits
+from percogrid.engine.proteins.graph import build_graph
+
+WORKERS = ("--workers", 2)
+_SCANS_OF_A_RUN = 1_000_000
+_POINTS = ((0.032, 0.001, 0.5), (0.1, 0.01, 0.1), (0.256, 0.001, 0.1), (0.512, 0.01, 0.9))
+_SWEEPS = 2000
+
+
+def unpacked(bench: Bench) -> Path:
+    if not (folder := bench.work / "study").exists():
+        folder.mkdir()
+        for path in (bench.data / "study").glob("*.pin.gz"):
+            (folder / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
+    return folder
+
+
+def _joined(bench: Bench) -> Path:
+    """Percolator takes one file, so each run's scans are moved apart."""
+    with (path := bench.work / "joined.pin").open("w") as joined:
+        for number, run in enumerate(sorted(unpacked(bench).glob("*.pin"))):
+            header, *lines = run.read_text().splitlines(keepends=True)
+            joined.write(header * (number == 0))
+            for name, label, scan, rest in (line.split("\t", 3) for line in lines):
+                joined.write(f"{name}\t{label}\t{int(scan) + number * _SCANS_OF_A_RUN}\t{rest}")
+    return path
+
+
+def _tables(bench: Bench) -> list[object]:
+    return [part for flag in "mrl" for part in (f"-{flag}", bench.work / f"peer-study.{flag}")]
+
+
+def study(bench: Bench) -> None:
+    """The default job, with proteins and report, beside Percolator with picked proteins. Ours: the median of three."""
+    folder = unpacked(bench)
+    kinds = {"two workers": WORKERS, "no proteins": (*WORKERS, "--no-proteins"), "plain command": ()}
+    rounds = [[bench.run(folder, *flags) for flags in kinds.values()] for _ in range(3)]
+    counts = percogrid.open_result(next((bench.work / "out").glob("*/summary.json")).parent).summary["counts"]
+    ours, without, plain = (median(one.seconds for one in column) for column in zip(*rounds, strict=True))
+    full = bench.run(folder, *WORKERS, "--grid", "full")
+    for name, seconds in zip([*kinds, "--grid full"], (ours, without, plain, full.seconds), strict=True):
+        bench.report(f"{name}, s", seconds)
+    bench.report("peptides", counts["peptides"]["0.01"], least=109_500)
+    bench.report("groups, off 6,925 by", abs(counts["proteins"]["0.01"] / 6925 - 1), most=0.03)
+    bench.report("largest process, MiB", max(full.peak_mib, *(own[0].peak_mib for own in rounds)), most=1024)
+    bench.report("plain command, MiB", max(own[2].peak_mib for own in rounds))
+    bench.report("what proteins add", ours / without - 1, most=0.5)
+    bench.report("plain command over two workers", plain / ours, most=1.2)
+    if peer := bench.peer("percolator"):
+        flags = ("--num-threads", 2, "-N", 500_000, "-f", "auto", "-P", "XXX_")
+        theirs = measure(*peer, *flags, *_tables(bench), _joined(bench))
+        bench.report("Percolator, s", theirs.seconds)
+        bench.report("Percolator, MiB", theirs.peak_mib)
+        bench.report("times faster", theirs.seconds / ours, least=6)
+        bench.report("--grid full, times faster", theirs.seconds / full.seconds, least=1)
+
+
+def _scored(bench: Bench) -> Path:
+    bench.run(unpacked(bench), *WORKERS, "--no-proteins", "--name", "study", output="scored")
+    return bench.work / "scored" / "study"
+
+
+def grid(bench: Bench) -> None:
+    """The whole `proteins --grid full` command on one worker, against Percolator's search alone over 3 points."""
+    ours = bench.run(_scored(bench), "--grid", "full", "--workers", 1, command="proteins").seconds / 2448
+    bench.report("ms a point", 1000 * ours)
+    if peer := bench.peer("percolator-fido"):
+        flags = ("-A", "-d", 0, "-P", "XXX_", "-p", 1, "-n", 3, "-N", 100_000)
+        log = measure(*peer, *flags, *_tables(bench), _joined(bench)).log
+        theirs = float(re.findall(r"Estimating the parameters took\D*([\d.]+)", log)[0]) / 3
+        bench.report("Percolator, ms a point", 1000 * theirs)
+        bench.report("times faster", theirs / ours, least=100)
+
+
+def _print_gaps(what: str, gaps: np.ndarray) -> None:
+    print(
+        f"    {what}, {len(gaps):,} groups: mean gap {gaps.mean():.5f}, largest {gaps.max():.3f}, "
+        f"over 0.05 in {(gaps > 0.05).sum()}",
+        flush=True,
+    )
+
+
+def approximation(bench: Bench) -> None:
+    """The posteriors that the command writes, against larger exact tables, Gibbs sampling and the release."""
+    scored, python = _scored(bench), bench.program("release-python")
+    rows = percogrid.open_result(scored).peptides().combine_chunks()
+    given = rows["proteins"].chunk(0), rows["is_decoy"].to_numpy(), rows["pep"].to_numpy()
+    graph, _ = build_graph(evidence.collect(*given, [DecoyMark("XXX_", "prefix")]))
+    largest = Fido.build(graph, True, Limits(exact_clique=2**21, exact_total=2**26))
+    forced = Fido.build(graph, True, Limits(exact_clique=2, exact_total=0))
+    is_exact = ~largest.is_approximate
+    is_rest = largest.is_approximate & np.isin(np.arange(len(is_exact)), largest.groups)
+
+    def written(column: str) -> np.ndarray:
+        return percogrid.open_result(bench.work / "out").proteins().sort_by("group")[column].to_numpy()
+
+    for point in _POINTS:
+        print(f"  α, β, γ = {point}")
+        flags = [part for pair in zip(("--alpha", "--beta", "--gamma"), point, strict=True) for part in pair]
+        bench.run(scored, *flags, command="proteins")
+        ours, is_flagged, exact = written("probability"), written("approximate"), largest.log_odds(np.array([point]))[0]
+        _print_gaps("flagged, but exact in larger tables", np.abs(ours - probabilities(exact))[is_flagged & is_exact])
+        gaps = np.abs(probabilities(forced.log_odds(np.array([point]))[0]) - probabilities(exact))
+        _print_gaps("exact components made to use the approximation", gaps[is_exact & forced.is_approximate])
+        start, chains = time.perf_counter(), gibbs.posteriors(graph.subgraph(is_rest), np.array(point), _SWEEPS)
+        halves = chains.reshape(len(chains), 2, -1).mean(axis=2)
+        _print_gaps(f"Gibbs ({time.perf_counter() - start:.0f} s)", np.abs(ours[is_rest] - chains.mean(axis=1)))
+        _print_gaps("half of its chains against the others", np.abs(halves[:, 0] - halves[:, 1]))
+        if python:
+            measure(python, "-m", "percogrid", "proteins", scored, *flags, "-o", bench.fresh())
+            _print_gaps("the release against Gibbs", np.abs(written("probability")[is_rest] - chains.mean(axis=1)))
+            moved = np.abs(ours - written("probability")) > 0.05
+            bench.report("  share that moved by over 0.05 from the release", moved.mean(), most=0.01)
+
+
+BENCHMARKS = (study, grid, approximation)

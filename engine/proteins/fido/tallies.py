@@ -1,0 +1,45 @@
+"""The ranking at each grid point as counts in fine bins of log-odds, which add up over the shares of a graph."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats, Ints
+from percogrid.engine.proteins.estimates.ranking import Ranking
+from percogrid.engine.proteins.fido.model import Fido
+
+# A bin is the leading bits of 1 + |log-odds| as a 32-bit float. So bins are 1/64 wide around even odds, and grow.
+_DROPPED_BITS, _ONE = 17, 0x3F800000
+_LOWEST, _HIGHEST = -15, 1023
+_BELOW, _ABOVE = 4 * 64, 10 * 64
+
+
+@dataclass(frozen=True)
+class Tallies:
+    counts: Ints  # points × bins from the worst × targets and decoys
+
+    @classmethod
+    def of(cls, fido: Fido, points: Floats) -> Tallies:
+        bins, weights = _BELOW + _ABOVE + 1, None if (fido.weights == 1).all() else fido.weights
+        counts = np.zeros((len(points), bins, 2), np.min_scalar_type(fido.weights.sum()))
+        for at, odds in fido.each_point(points):
+            clipped = odds.astype(np.float32).clip(_LOWEST, _HIGHEST)
+            steps = ((1 + np.abs(clipped)).view(np.int32) - _ONE + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
+            places = _BELOW + np.where(clipped < 0, -steps, steps)
+            counts[at] = np.bincount(2 * places + fido.is_decoy, weights, 2 * bins).reshape(bins, 2)
+        return cls(counts)
+
+    def __add__(self, other: Tallies) -> Tallies:
+        return Tallies(self.counts.astype(np.int64) + other.counts)
+
+    def rankings(self, decoy_ratio: float) -> list[Ranking]:
+        steps = np.arange(_ABOVE, -_BELOW - 1, -1, dtype=np.int32)
+        odds = np.sign(steps) * (((np.abs(steps) << _DROPPED_BITS) + _ONE).view(np.float32).astype(np.float64) - 1)
+        rankings = []
+        for counts in self.counts[:, ::-1]:
+            filled = np.flatnonzero(counts[:, 0] | counts[:, 1])
+            targets, decoys = np.cumsum(counts[filled], axis=0, dtype=np.int64).T
+            rankings.append(Ranking.of_totals(odds[filled], targets, decoys / decoy_ratio))
+        return rankings

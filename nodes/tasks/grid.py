@@ -1,0 +1,62 @@
+"""The tasks that search Fido's grid. Each takes a block of points, and at most one share of the graph.
+
+Fido is imported inside each task, because a job without proteins should not wait for it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from percogrid.engine.arrays import Floats
+from percogrid.engine.settings import ProteinSettings
+from percogrid.nodes.store.files import load_arrays, save_arrays
+from percogrid.nodes.store.stages import Stage
+from percogrid.nodes.tasks.protein_graph import load_share
+
+if TYPE_CHECKING:
+    from percogrid.engine.proteins.fido.objective import Trial
+
+_TALLIES_FILE = "tallies.arrow"
+
+
+def try_points(
+    stage: Stage, share: Stage, points: Floats, decoy_ratio: float, settings: ProteinSettings
+) -> list[Trial]:
+    """The objective, where one share is the whole graph."""
+
+    def write(_: Path) -> list[Trial]:
+        from percogrid.engine.proteins.fido.objective import evaluate
+
+        return evaluate(load_share(share), points, decoy_ratio, settings)
+
+    return stage.build(write)
+
+
+def tally_points(stage: Stage, share: Stage, points: Floats) -> None:
+    """How one share of several ranks its targets and decoys."""
+
+    def write(folder: Path) -> None:
+        from percogrid.engine.proteins.fido.tallies import Tallies
+
+        save_arrays(Tallies.of(load_share(share), points), folder / _TALLIES_FILE)
+
+    stage.fill(write)
+
+
+def judge_points(
+    stage: Stage, tallied: Sequence[Stage], points: Floats, decoy_ratio: float, settings: ProteinSettings
+) -> list[Trial]:
+    """The objective, from the tallies of all shares."""
+
+    def write(_: Path) -> list[Trial]:
+        from percogrid.engine.proteins.fido.objective import judge
+        from percogrid.engine.proteins.fido.tallies import Tallies
+
+        tallies = reduce(add, (load_arrays(Tallies, own / _TALLIES_FILE) for own in tallied))
+        return judge(tallies, points, decoy_ratio, settings)
+
+    return stage.build(write)
