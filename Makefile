@@ -6,7 +6,7 @@ SOURCES := $(shell find app engine nodes scheduler -type f -not -path '*/__pycac
 # The strict editable install links each file, so it is redone when the list of files changes.
 INSTALLED := $(VENV)/installed-$(shell echo $(SOURCES) | cksum | cut -d' ' -f1)
 
-.PHONY: install demo quick lowest test lint browser namespaces
+.PHONY: install demo quick lowest test lint browser programs
 
 install: $(INSTALLED)
 
@@ -34,7 +34,7 @@ lowest: install
 	$(LOWEST)/bin/python -m pip uninstall --quiet --yes setuptools
 	$(LOWEST)/bin/python -m pytest --quick --numprocesses auto --dist worksteal --quiet -rfE
 
-test: install browser namespaces
+test: install browser programs
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: install
@@ -50,6 +50,7 @@ browser: install
 	|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq chromium >/dev/null; } \
 	|| $(BIN)/playwright install chromium
 
-# As root, the tests put a farm into network namespaces.
-namespaces:
-	@[ "$$(id -u)" != 0 ] || command -v ip >/dev/null || { apt-get update -qq && apt-get install -y -qq iproute2 >/dev/null; }
+# As root, the tests put a farm into network namespaces, give its hosts caches of their own, and put a proxy before it.
+programs:
+	@[ "$$(id -u)" != 0 ] || { command -v ip && command -v bindfs && command -v nginx; } >/dev/null \
+	|| { apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq iproute2 bindfs nginx-light >/dev/null; }

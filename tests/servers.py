@@ -111,3 +111,35 @@ class Served:
 
     def finished(self, *inputs, **options):
         return self.client.wait(self.client.submit(inputs, **options)["id"], timeout=200)
+
+
+class CachingHosts:
+    """Hosts that share the folder `path`. Each has a kernel cache of its own for it, as NFS clients have.
+
+    The caches never expire within a test, so a step that waits for one fails. `truth` is the same folder, uncached.
+    """
+
+    _MOUNT = (
+        'bindfs -f --multithreaded --enable-lock-forwarding -o "$3" "$1" "$2" & '
+        'until mountpoint -q "$2"; do sleep 0.02; done; echo mounted; wait'
+    )
+    _CACHE = "attr_timeout=3600,entry_timeout=3600,negative_timeout=3600"
+
+    def __init__(self, processes):
+        need_root("bindfs", "unshare", "nsenter")
+        self.processes, self.path, self.truth = processes, processes.folder / "shared", processes.folder / "truth"
+        self.path.mkdir()
+        self.truth.mkdir()
+        self._holders = []
+
+    def add(self):
+        """The words to put before a command, so that it runs on a new host."""
+        mount = ["unshare", "--mount", "sh", "-c", self._MOUNT, "sh", self.truth, self.path, self._CACHE]
+        self._holders.append(holder := self.processes.launch(mount))
+        wait_for(lambda: holder.log.read_text())
+        assert holder.log.read_text() == "mounted\n"
+        return ["nsenter", "--mount", "--target", str(holder.pid), f"--wd={self.processes.folder}"]
+
+    def close(self):
+        for holder in self._holders:
+            kill_family(holder)

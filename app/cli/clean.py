@@ -42,12 +42,14 @@ def clean(folder: Path, older_than: str | None, down_to: str | None, dry_run: bo
 
 def _outputs(folder: Path) -> tuple[list[Path], set[Path]]:
     """The output folders that are meant, and those of a server's unfinished jobs."""
+    from percogrid.nodes.store.fresh import refresh_all
     from percogrid.nodes.store.stages import Store
     from percogrid.scheduler.service.database import unfinished_jobs
     from percogrid.scheduler.service.workspace import Workspace
 
     folder = folder.resolve()
     own, above = Workspace(folder, ()), Workspace(folder.parent.parent, ())
+    refresh_all([own.database, above.database, Store(folder).root])
     if own.database.is_file():
         return list(own.result_folders().values()), set(map(own.results, unfinished_jobs(own.database)))
     if not Store(folder).root.is_dir():

@@ -31,6 +31,7 @@ from percogrid.engine.errors import UsageError
 from percogrid.nodes.process.storage import PatientCheck, storage_fault
 from percogrid.nodes.process.tls import is_loopback, load_security
 from percogrid.nodes.process.worker import DASK_CONFIG, complaint
+from percogrid.nodes.store.fresh import fresh
 
 log = logging.getLogger("percogrid")
 
@@ -181,7 +182,7 @@ class Node:
     def _where(self) -> tuple[str, Security]:
         address, tls = self.address, self.tls
         if address is None:
-            told = json.loads((Path(self.workspace or "") / SERVER_FILE).read_bytes())
+            told = json.loads(fresh(Path(self.workspace or "") / SERVER_FILE).read_bytes())
             address, tls = str(told["scheduler"]), tls or (told["tls"] and Path(told["tls"]))
         scheme = "tls" if tls else "tcp"
         address = address if "://" in address else f"{scheme}://{address}"

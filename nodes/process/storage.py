@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from percogrid.nodes.store.disk import write_refusal
+from percogrid.nodes.store.fresh import fresh
 
 _HUNG_SECONDS = 60
 
@@ -29,15 +30,17 @@ class StorageFault:
 
     def holds_here(self) -> bool:
         """If it holds on the server too, no node is to blame."""
+        fresh(Path(self.path))  # it may have been deleted from a third machine
         return bool(storage_fault((), [self.path]) if self.refusal else storage_fault([self.path]))
 
 
 def storage_fault(to_see: Iterable[str], to_write: Iterable[str] = ()) -> StorageFault | None:
     for path in to_see:
-        if not os.path.exists(path):  # noqa: PTH110  (Path.exists raises on a stale mount)
+        # Path.exists would raise on a stale mount.
+        if not (os.path.exists(path) or os.path.exists(fresh(Path(path)))):  # noqa: PTH110
             return StorageFault(path)
     for folder in to_write:
-        if refusal := write_refusal(Path(folder)):
+        if refusal := write_refusal(fresh(Path(folder))):
             return StorageFault(folder, refusal)
     return None
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from percogrid.engine.errors import UsageError
 from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.fresh import refresh_all
 
 if TYPE_CHECKING:
     from distributed import Security
@@ -90,6 +91,7 @@ def load_security(folder: Path, is_server: bool = False) -> Security:
         for kind, suffix in (("cert", "pem"), ("key", "key"))
     }
     files["tls_ca_file"] = folder / AUTHORITY
+    refresh_all(files.values())
     if missing := sorted({path.name for path in files.values() if not os.access(path, os.R_OK)}):
         raise UsageError(f"{folder}: cannot read {', '.join(missing)}; make them with `percogrid certificates`")
     return Security(require_encryption=True, **{option: str(path.absolute()) for option, path in files.items()})

@@ -5,16 +5,20 @@ from __future__ import annotations
 import errno
 import os
 import shutil
+import sys
 import tempfile
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from percogrid.engine.errors import DiskFull, StorageError
+from percogrid.nodes.store.fresh import fresh, fresh_tree
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _PROBE_BYTES = 2**16
+_BUSY_PAUSES = (0.01, 0.05, 0.2, 0.5, 1, 2) if sys.platform == "win32" else ()
 
 
 @contextmanager
@@ -41,6 +45,30 @@ def write_refusal(folder: Path) -> str | None:
     return None
 
 
+def move(source: Path, target: Path) -> None:
+    """Rename, over a file but not over a folder that holds any.
+
+    Windows refuses while a file is open, and its virus scanner and its indexer open each new one for a moment.
+    """
+    for pause in _BUSY_PAUSES:
+        try:
+            source.replace(target)
+        except PermissionError:
+            if target.is_dir():
+                raise
+            time.sleep(pause)
+        else:
+            return
+    source.replace(target)
+
+
+def delete_tree(folder: Path) -> None:
+    """Delete as much of a folder as can be."""
+    shutil.rmtree(fresh(folder), ignore_errors=True)
+    if os.path.lexists(folder):  # this machine may have missed some of its names before
+        shutil.rmtree(fresh_tree(folder), ignore_errors=True)
+
+
 def link_or_copy(source: Path, target: Path) -> None:
     try:
         os.link(source, target)
@@ -54,6 +82,6 @@ def whole_file(path: Path) -> Iterator[Path]:
     draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
     try:
         yield draft
-        draft.replace(path)
+        move(draft, path)
     finally:
         draft.unlink(missing_ok=True)

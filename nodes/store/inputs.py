@@ -9,6 +9,7 @@ from pathlib import Path
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.summary import InputFile
+from percogrid.nodes.store.fresh import fresh
 
 
 class Inputs:
@@ -38,7 +39,7 @@ class Inputs:
 
 def _stamp(path: Path) -> tuple[int, ...] | None:
     try:
-        status = path.stat()
+        status = fresh(path).stat()  # by a size that this machine remembers, a file would be read only in part
     except OSError:
         return None
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns

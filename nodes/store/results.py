@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from percogrid.engine.arrays import to_numpy
-from percogrid.engine.errors import InputError
+from percogrid.engine.errors import InputError, StorageError
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.engine.study.by_run import ACCEPTED_Q, is_accepted
@@ -22,6 +22,7 @@ from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.search_index import PartIndex
 from percogrid.engine.summary import Summary
 from percogrid.nodes.store.files import read_arrow
+from percogrid.nodes.store.fresh import View, fresh
 
 SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
 QUALITY_FILE, SEQUENCES_FILE = "quality.json", "sequences.parquet"
@@ -49,7 +50,7 @@ def table_files(result: Path, level: str) -> list[Path]:
 
 
 def has_table(result: Path, name: str) -> bool:
-    return (result / f"{name}.parquet").exists()
+    return fresh(result / f"{name}.parquet").exists()
 
 
 def table_batches(files: Sequence[Path], columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
@@ -90,7 +91,7 @@ def rows_between(files: Sequence[Path], low: int, high: int) -> pa.Table:
 
 def read_quality(result: Path) -> StudyQuality | None:
     """None for a result of the first release, or of `percogrid proteins`."""
-    path = result / QUALITY_FILE
+    path = fresh(result / QUALITY_FILE)
     return json.loads(path.read_bytes()) if path.is_file() else None
 
 
@@ -104,9 +105,29 @@ def settings_record(settings: Settings, model: Model | None) -> dict[str, Any]:
 
 
 def read_summary(folder: Path) -> Summary | None:
-    """The summary of a result folder, or None if the folder is no result."""
+    """The summary of a result folder, or None if the folder is no result.
+
+    Every reader begins here, so this is where a result that another machine has replaced is looked up afresh.
+    """
+    view = View()
     try:
+        view.refresh(folder / SUMMARY_FILE)
         summary: Summary = json.loads((folder / SUMMARY_FILE).read_bytes())
-        return summary if summary["format"] == RESULT_FORMAT else None
+        if summary["format"] != RESULT_FORMAT:
+            return None
+        view.refresh_sealed(folder, summary.get("files", []))
     except (OSError, ValueError, KeyError, TypeError):
         return None
+    return summary
+
+
+def draft_files(draft: Path) -> list[str]:
+    """All files of a result that is not yet published. Raises StorageError unless this machine sees every one."""
+    summary = read_summary(draft)
+    names = [*(summary["files"] if summary else ()), SUMMARY_FILE]
+    if not summary or not all((draft / name).is_file() for name in names):
+        raise StorageError(
+            f"{draft}: the finished result is not all there, so it was not published. Something else has deleted in "
+            "the output folder, or its storage is not shared. Run the same command again; finished work is kept."
+        )
+    return names

@@ -2,27 +2,32 @@
 
 A stage is built under a temporary name and renamed when whole, so retry, resume and reuse are all the
 same thing: a task that finds its folder has nothing to do.
+
+Any machine may have built or deleted a stage, so each look at one here is a fresh one. A worker also looks up every
+path that a task brings with it, which is why a task need not care where its inputs were written.
 """
 
 from __future__ import annotations
 
 import hashlib
 import json
-import shutil
 import uuid
 import zlib
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import asdict, dataclass, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION
-from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.disk import delete_tree, move, storage_errors
+from percogrid.nodes.store.fresh import View, fresh, refresh_all
 
 WORK_FOLDER = ".percogrid"
 USED_FILE = "used.json"  # lists the stages that are kept with a dataset's published result
 _STAGE_FILE = "stage.json"
+_task_view: ContextVar[View | None] = ContextVar("task_view", default=None)
 
 Record = TypeVar("Record")  # what a stage tells later ones: small, and plain JSON such as a TypedDict
 
@@ -35,6 +40,22 @@ def key_of(*parts: object) -> str:
 
     text = json.dumps([FORMAT_VERSION, METHODS_VERSION, parts], sort_keys=True, default=plain)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+@contextmanager
+def caught_up(paths: Iterable[Path]) -> Iterator[None]:
+    """For a task on a worker: it sees these paths as they are now, and any other stage whose files it names."""
+    view = View()
+    for path in paths:
+        if WORK_FOLDER in path.parts[:-1]:
+            view.refresh_sealed(path)
+        else:
+            view.refresh(path)
+    outer = _task_view.set(view)
+    try:
+        yield
+    finally:
+        _task_view.reset(outer)
 
 
 @dataclass(frozen=True)
@@ -52,9 +73,18 @@ class Store:
         return self.root / "scratch"
 
     def new_scratch(self) -> Path:
-        folder = self.scratch / uuid.uuid4().hex
+        folder = fresh(self.scratch) / uuid.uuid4().hex
         folder.mkdir(parents=True)
         return folder
+
+    def discard(self, folder: Path) -> None:
+        """Delete a stage, if it is there. It loses its name first, so that no machine finds half of it."""
+        aside = self.root / f"discarded-{uuid.uuid4().hex}"
+        try:
+            fresh(folder).rename(aside)
+        except OSError:  # it is gone, or the disk has no room for a name
+            aside = folder
+        delete_tree(aside)
 
     def run_stage(self, *depends_on: object) -> Stage:
         """A parsed run, which any dataset of this output folder may use."""
@@ -80,7 +110,13 @@ class Stage:
         return self.folder.name
 
     def __truediv__(self, name: str) -> Path:
+        if view := _task_view.get():
+            view.refresh_sealed(self.folder)
         return self.folder / name
+
+    def exists(self) -> bool:
+        """Quicker than `finished`, but says nothing of its files."""
+        return fresh(self.folder).exists()
 
     def next(self, kind: str, *depends_on: object) -> Stage:
         """A stage of the same dataset that depends on this one."""
@@ -89,7 +125,7 @@ class Stage:
     def finished(self) -> Any:
         """The record that the stage was built with, or None unless all its files are as they were written."""
         try:
-            stored = json.loads((self / _STAGE_FILE).read_bytes())
+            stored = json.loads(fresh(self.folder / _STAGE_FILE).read_bytes())
             return stored["record"] if has_checksums(self.folder, stored["files"]) else None
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return None
@@ -103,12 +139,13 @@ class Stage:
             draft = self.store.new_scratch()
             try:
                 built: Record = json.loads(json.dumps(write(draft)))  # the same types, whether built or reused
-                files = {path.name: checksum(path) for path in draft.iterdir()}
+                files = {name: checksum(draft / name) for name in _written(draft)}
                 stored = {"format_version": FORMAT_VERSION, "record": built, "files": files}
                 (draft / _STAGE_FILE).write_text(json.dumps(stored))
-                return self._adopt(draft) or built
+                twin: Record | None = self._adopt(draft)
+                return built if twin is None else twin
             finally:
-                shutil.rmtree(draft, ignore_errors=True)
+                delete_tree(draft)
 
     def fill(self, write: Callable[[Path], object]) -> None:
         """Build a stage that has only files to hand on."""
@@ -121,15 +158,25 @@ class Stage:
 
     def _adopt(self, draft: Path) -> Any:
         """Move the draft into place. If a twin task got there first, its record is returned."""
+        # If the job has ended meanwhile, the draft was moved away and is being deleted. It must not be found there.
+        refresh_all([draft, self.folder])
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.rename(self.folder)
+            move(draft, self.folder)
         except OSError:
             if (record := self.finished()) is not None:
                 return record
-            shutil.rmtree(self.folder, ignore_errors=True)
-            draft.rename(self.folder)
+            if not draft.is_dir():
+                raise
+            self.store.discard(self.folder)
+            move(draft, self.folder)
         return None
+
+
+def _written(draft: Path) -> list[str]:
+    """Without files that were deleted while open, which shared storage keeps under a hidden name until they close."""
+    files = (path for path in draft.rglob("*") if not path.name.startswith((".nfs", ".fuse_hidden")))
+    return [path.relative_to(draft).as_posix() for path in files if not path.is_dir()]
 
 
 def checksum(path: Path) -> str:
@@ -143,15 +190,17 @@ def checksum(path: Path) -> str:
 
 def checksums_by_file(stages: Path) -> dict[int, str]:
     """Those that the stages in a folder were built with, by each file's number, which its hard links have too."""
-    known = {}
-    for path in stages.glob(f"*/{_STAGE_FILE}"):
+    known, view = {}, View()
+    for folder in fresh(stages).glob("*"):
+        view.refresh_sealed(folder)
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
-            for name, value in json.loads(path.read_bytes())["files"].items():
-                known[(path.parent / name).stat().st_ino] = value
+            for name, value in json.loads((folder / _STAGE_FILE).read_bytes())["files"].items():
+                known[(folder / name).stat().st_ino] = value
     return {number: value for number, value in known.items() if number}  # some file systems number none
 
 
 def has_checksums(folder: Path, files: Mapping[str, str]) -> bool:
+    refresh_all(folder / name for name in files)
     try:
         return all(checksum(folder / name) == value for name, value in files.items())
     except OSError:

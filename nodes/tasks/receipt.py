@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypedDict
 
+from percogrid.nodes.store.results import draft_files
 from percogrid.nodes.store.stages import Stage, checksum, checksums_by_file, has_checksums
 
 
@@ -18,14 +18,10 @@ class _Receipt(TypedDict):
 def write_receipt(stage: Stage, draft: Path, kept: Sequence[Stage]) -> None:
     def write(_: Path) -> _Receipt:
         known = checksums_by_file(stage.folder.parent)  # so that the tables need not be read again
-        files = {
-            path.relative_to(draft).as_posix(): known.get(path.stat().st_ino) or checksum(path)
-            for path in draft.rglob("*")
-            if path.is_file()
-        }
+        files = {name: known.get((draft / name).stat().st_ino) or checksum(draft / name) for name in draft_files(draft)}
         return {"files": files, "kept": sorted({own.folder.relative_to(stage.store.root).as_posix() for own in kept})}
 
-    shutil.rmtree(stage.folder, ignore_errors=True)  # one that is there did not hold
+    stage.store.discard(stage.folder)  # one that is there did not hold
     stage.build(write)
 
 

@@ -17,7 +17,8 @@ import locket
 
 from percogrid.engine.errors import StorageError, UsageError
 from percogrid.nodes.store.budget import parse_size
-from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.disk import delete_tree, storage_errors
+from percogrid.nodes.store.fresh import fresh, fresh_tree
 from percogrid.nodes.store.stages import USED_FILE
 from percogrid.scheduler.publishing.output import Output
 
@@ -77,7 +78,7 @@ def measure(output: Path) -> Usage:
     held = Output(output)
     work, lock = f"{held.store.root}{os.sep}", str(held.lock_file)
     results, kept, last_used = {}, {}, 0.0
-    for path, status in files_under(output):
+    for path, status in files_under(fresh_tree(output)):
         if not path.startswith(work):
             results[status.st_ino or path] = status.st_size
         elif path != lock:
@@ -89,7 +90,7 @@ def measure(output: Path) -> Usage:
 
 def is_in_use(output: Path) -> bool:
     try:
-        with storage_errors(output), locket.lock_file(str(Output(output).lock_file), timeout=0):
+        with storage_errors(output), locket.lock_file(str(fresh(Output(output).lock_file)), timeout=0):
             return False
     except locket.LockError:
         return True
@@ -101,7 +102,8 @@ def clear(output: Path) -> bool:
     root = held.store.root
     try:
         # Only renaming happens under the lock, so that a job which starts now is not refused.
-        with storage_errors(output), locket.lock_file(str(held.lock_file), timeout=0):
+        with storage_errors(output), locket.lock_file(str(fresh(held.lock_file)), timeout=0):
+            fresh_tree(root)
             stages = [path for path in root.glob("datasets/*/*") if path.is_dir() and _is_inside(path, root)]
             for folder in [*stages, *(path for path in root.iterdir() if path.is_dir() and path.name != "datasets")]:
                 if not folder.is_symlink():
@@ -123,9 +125,9 @@ def _is_inside(path: Path, root: Path) -> bool:
 def delete_folder(folder: Path) -> None:
     """Delete all of it. Of a link, only the link goes."""
     with storage_errors(folder):
-        if folder.is_symlink():
+        if fresh(folder).is_symlink():
             folder.unlink()
-        shutil.rmtree(folder, ignore_errors=True)
+        delete_tree(folder)
         try:
             shutil.rmtree(folder)  # which names the cause, if something is left
         except OSError as error:

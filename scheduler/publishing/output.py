@@ -5,7 +5,6 @@ from __future__ import annotations
 import filecmp
 import json
 import os
-import shutil
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -15,8 +14,9 @@ from pathlib import Path
 import locket
 
 from percogrid.engine.errors import UsageError
-from percogrid.nodes.store.disk import storage_errors
-from percogrid.nodes.store.results import SUMMARY_FILE, read_summary
+from percogrid.nodes.store.disk import delete_tree, move, storage_errors
+from percogrid.nodes.store.fresh import fresh, fresh_tree, refresh_all
+from percogrid.nodes.store.results import SUMMARY_FILE, draft_files, read_summary
 from percogrid.nodes.store.stages import USED_FILE, Store
 
 SUPERSEDED = ".superseded"
@@ -32,7 +32,7 @@ class Output:
     def claimed(self) -> Iterator[None]:
         """Hold the folder's lock. The system frees it when a job is killed."""
         with storage_errors(self.folder):
-            self.store.root.mkdir(parents=True, exist_ok=True)
+            fresh(self.lock_file).parent.mkdir(parents=True, exist_ok=True)
             lock = locket.lock_file(str(self.lock_file), timeout=_LOCK_SECONDS)
             try:
                 lock.acquire()
@@ -50,62 +50,71 @@ class Output:
     def _clear_scratch(self) -> None:
         """Moved away first: a task of a stopped job may still be writing, and must not adopt half a draft."""
         with suppress(OSError):
-            self.store.scratch.rename(self.store.root / f"discarded-{uuid.uuid4().hex}")
+            fresh(self.store.scratch).rename(self.store.root / f"discarded-{uuid.uuid4().hex}")
         self.drop_discarded()
 
     def drop_discarded(self) -> None:
         for folder in self.store.root.glob("discarded-*"):
-            shutil.rmtree(folder, ignore_errors=True)
+            delete_tree(folder)
 
     def publish(self, dataset: str, draft: Path, overwrite: bool) -> Path | None:
         """Move a finished result into place. Returns where an earlier one was put, if it was kept."""
         folder, kept = self.folder / dataset, None
         with storage_errors(self.folder):
             if is_same_result(draft, folder):
-                shutil.rmtree(draft)
+                delete_tree(draft)
                 return None
             _flush(draft)
             if folder.is_dir() and not any(folder.iterdir()):
                 folder.rmdir()
             elif folder.exists():
                 kept = self.set_aside(dataset)
-                folder.rename(kept)
-            draft.rename(folder)
+                move(folder, kept)
+            try:
+                move(draft, folder)
+            except OSError:
+                if kept:
+                    move(kept, folder)
+                raise
             if kept and overwrite:
                 kept = delete_result(kept)
         return kept
 
     def set_aside(self, name: str) -> Path:
         """A free place for a result that is being replaced."""
-        (self.folder / SUPERSEDED).mkdir(exist_ok=True)
-        return next(path for n in count(1) if not (path := self.folder / SUPERSEDED / f"{name}.{n}").exists())
+        (folder := fresh(self.folder / SUPERSEDED)).mkdir(exist_ok=True)
+        return next(path for n in count(1) if not (path := fresh(folder / f"{name}.{n}")).exists())
 
     def keep_only(self, dataset: str, used: Sequence[Path]) -> None:
         """Note the stages of a dataset's result, and delete its others."""
         folder = self.store.dataset_folder(dataset)
         with storage_errors(self.folder):
-            folder.mkdir(parents=True, exist_ok=True)
+            fresh(folder / USED_FILE).parent.mkdir(parents=True, exist_ok=True)
             names = {path.name for path in used}
-            for stage in folder.iterdir():
-                if stage.is_dir() and stage.name not in names:
-                    shutil.rmtree(stage, ignore_errors=True)
+            for stage in list(folder.iterdir()):
+                if stage.name not in names and stage.name != USED_FILE:
+                    self.store.discard(stage)
             (folder / USED_FILE).write_text(json.dumps(sorted(names)))
 
     def drop_unused_runs(self) -> None:
         """Delete the parsed runs that no result rests on. An unfinished dataset may need any of them."""
         with suppress(OSError, ValueError):
-            datasets = (self.store.root / "datasets").iterdir()
-            used = {name for folder in datasets for name in json.loads((folder / USED_FILE).read_bytes())}
-            for run in (self.store.root / "runs").iterdir():
+            datasets = fresh(self.store.root / "datasets").iterdir()
+            used = {name for folder in datasets for name in json.loads(fresh(folder / USED_FILE).read_bytes())}
+            for run in list(fresh(self.store.root / "runs").iterdir()):
                 if run.name not in used:
-                    shutil.rmtree(run, ignore_errors=True)
+                    self.store.discard(run)
 
 
 def is_same_result(draft: Path, folder: Path) -> bool:
-    """Whether the folder already holds every file of the draft, byte for byte."""
-    files = [path for path in draft.rglob("*") if path.is_file()]
-    twins = [folder / path.relative_to(draft) for path in files]
-    return all(b.is_file() and (a.samefile(b) or filecmp.cmp(a, b, False)) for a, b in zip(files, twins, strict=True))
+    """Whether the folder already holds every file of the draft, byte for byte. A draft in part is a StorageError."""
+    pairs = [(draft / name, folder / name) for name in draft_files(draft)]
+    refresh_all(old for _, old in pairs)
+    return all(old.is_file() and (_is_linked(new, old) or filecmp.cmp(new, old, False)) for new, old in pairs)
+
+
+def _is_linked(first: Path, second: Path) -> bool:
+    return bool(first.stat().st_ino) and first.samefile(second)  # some file systems number no file
 
 
 def listed_files(folder: Path) -> list[str]:
@@ -117,7 +126,7 @@ def listed_files(folder: Path) -> list[str]:
 def delete_result(folder: Path) -> Path | None:
     """Delete what percogrid wrote there. Returns the folder if it holds anything else."""
     listed = {*listed_files(folder), SUMMARY_FILE}
-    for path in sorted(folder.rglob("*"), reverse=True):
+    for path in sorted(fresh_tree(folder).rglob("*"), reverse=True):
         if path.relative_to(folder).as_posix() in listed:
             path.unlink()
         elif path.is_dir():
@@ -129,9 +138,8 @@ def delete_result(folder: Path) -> Path | None:
     return folder if folder.exists() else None
 
 
-def _flush(folder: Path) -> None:
+def _flush(draft: Path) -> None:
     """Have the data on disk before the rename is, so that a power cut cannot leave empty tables."""
-    for path in folder.rglob("*"):
-        if path.is_file():
-            with path.open("r+b") as handle:
-                os.fsync(handle.fileno())
+    for name in draft_files(draft):
+        with (draft / name).open("r+b") as handle:
+            os.fsync(handle.fileno())

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import pickle
 import re
 import socket
 import threading
@@ -14,12 +16,14 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
+import cloudpickle
 from distributed import Client, Future, KilledWorker, get_worker
 
 from percogrid.engine.errors import ClusterError, StorageError
 from percogrid.engine.version import METHODS_VERSION, VERSION
 from percogrid.nodes.process.storage import StorageFault, storage_fault
 from percogrid.nodes.process.worker import complaint, prepare_process
+from percogrid.nodes.store.stages import caught_up
 from percogrid.scheduler.runners.tasks import Cancelled, Failure, Task, attempt
 
 _PACK_BYTES = 4 * 2**20
@@ -175,7 +179,22 @@ class _Calls:
     """Opaque to Dask, which would otherwise search the arguments for keys."""
 
     def __init__(self, tasks: Sequence[Task[Any]], needs: _Needs) -> None:
-        self.calls, self.needs = [task.call for task in tasks], needs
+        pickler = _PathFinder(pickled := io.BytesIO())
+        pickler.dump([task.call for task in tasks])
+        self.pickled, self.paths, self.needs = pickled.getvalue(), list(pickler.paths), needs
+
+
+class _PathFinder(cloudpickle.Pickler):  # type: ignore[misc]
+    """Notes every path that a task takes with it, however deep in its arguments."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.paths: set[str] = set()
+
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, Path):
+            self.paths.add(str(value))
+        return super().reducer_override(value)
 
 
 def _run_pack(pack: _Calls) -> _Answer:
@@ -188,7 +207,9 @@ def _run_pack(pack: _Calls) -> _Answer:
     prepare_process()
     to_see, fault = [str(needs.shared_file), *needs.inputs], storage_fault(needs.inputs)
     try:
-        return _Answer(worker, [attempt(call) for call in pack.calls], fault or storage_fault(to_see))
+        with caught_up(map(Path, pack.paths)):
+            results = [attempt(call) for call in pickle.loads(pack.pickled)]
+        return _Answer(worker, results, fault or storage_fault(to_see))
     except StorageError as error:
         return _Answer(worker, error, storage_fault(to_see, [str(needs.shared_file.parent)]))
 

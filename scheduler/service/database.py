@@ -9,6 +9,7 @@ from contextlib import closing
 from pathlib import Path
 
 from percogrid.engine.errors import InputError, UsageError
+from percogrid.nodes.store.fresh import fresh
 from percogrid.scheduler.service.sqlite_store import Record as Record
 from percogrid.scheduler.service.sqlite_store import SqliteStore, now
 
@@ -40,7 +41,7 @@ def _storable(text: str | None) -> str | None:
 def unfinished_jobs(path: Path) -> list[int]:
     """For a process other than the server, which only reads."""
     try:
-        with closing(sqlite3.connect(path, timeout=30)) as reader:
+        with closing(sqlite3.connect(fresh(path), timeout=30)) as reader:
             return [job for (job,) in reader.execute("SELECT id FROM jobs WHERE state IN (?,?)", [QUEUED, RUNNING])]
     except sqlite3.DatabaseError as error:
         raise InputError.at(path, f"cannot be opened as a job database: {error}") from error

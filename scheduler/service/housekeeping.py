@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.stages import Store
 from percogrid.scheduler.publishing.kept_work import Limits, Usage, clear, delete_folder, files_under, measure
 from percogrid.scheduler.service.database import QUEUED, RUNNING, STATES, JobDatabase
@@ -95,6 +96,6 @@ class Housekeeper:
 
 def _stamp(folder: Path) -> int:
     try:
-        return folder.stat().st_mtime_ns
+        return fresh(folder).stat().st_mtime_ns
     except OSError:
         return 0

@@ -25,6 +25,7 @@ from percogrid.nodes.process.storage import StorageFault, storage_fault
 from percogrid.nodes.process.tls import load_security
 from percogrid.nodes.process.worker import DASK_CONFIG
 from percogrid.nodes.store.budget import Budget
+from percogrid.nodes.store.fresh import refresh_all
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.runners.cluster import ClusterRunner
 from percogrid.scheduler.runners.connect import dashboard_link, smallest_budget
@@ -129,6 +130,7 @@ class Pool:
         workspace = self._workspace
         paths = [str(path) for path in (workspace.lock_file, *workspace.data_roots)]
         contents = [entry for root in workspace.data_roots for entry in _first_entry(root)]
+        refresh_all([*paths, *contents, *self._missed])
         needs: Needs = {
             "version": VERSION,
             "methods": METHODS_VERSION,

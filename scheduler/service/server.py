@@ -20,6 +20,7 @@ from percogrid.nodes.process.node import SERVER_FILE, Node
 from percogrid.nodes.process.tls import AUTHORITY, is_loopback, make_certificates
 from percogrid.nodes.store.budget import parse_memory, parse_size
 from percogrid.nodes.store.disk import storage_errors, whole_file
+from percogrid.nodes.store.fresh import fresh
 from percogrid.scheduler.publishing.kept_work import Limits
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.service.database import JobDatabase
@@ -38,7 +39,7 @@ _KEEP_ALIVE_SECONDS = 75  # clients should drop an idle connection first, or the
 def _tell(path: Path, text: str) -> None:
     """Not written again if nothing has changed, so that a server also starts on a full disk."""
     with storage_errors(path.parent):
-        if not (path.exists() and path.read_text() == text):
+        if not (fresh(path).exists() and path.read_text() == text):
             with whole_file(path) as draft:
                 draft.write_text(text)
 
@@ -119,7 +120,7 @@ class Server:
     def _certificates(self, workspace: Workspace, dask_host: str) -> Path:
         if self.tls:
             return self.tls.absolute()
-        if not (workspace.certificates / AUTHORITY).exists():
+        if not fresh(workspace.certificates / AUTHORITY).exists():
             make_certificates(workspace.certificates, [h for h in (self.host, dask_host) if h not in _EVERY_INTERFACE])
         return workspace.certificates
 

@@ -13,6 +13,7 @@ import locket
 from percogrid.engine.errors import UsageError
 from percogrid.nodes.process.tls import write_private
 from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.fresh import fresh, refresh_all
 from percogrid.scheduler.planning.confinement import Confinement
 
 
@@ -32,7 +33,9 @@ class Workspace:
 
     def result_folders(self) -> dict[int, Path]:
         """By job. One that is a link leads out of the workspace, where nothing is measured or cleared."""
-        folders = (path for path in (self.folder / "results").glob("*") if not path.is_symlink())
+        listed = list(fresh(self.folder / "results").glob("*"))
+        refresh_all(listed)
+        folders = (path for path in listed if not path.is_symlink())
         return {int(path.name): path for path in folders if re.fullmatch(r"[1-9][0-9]{0,17}", path.name)}
 
     def uploads(self, name: str) -> Path:
@@ -51,6 +54,7 @@ class Workspace:
     @contextmanager
     def claimed(self) -> Iterator[None]:
         with storage_errors(self.folder):
+            refresh_all([self.lock_file, self.database, self.token_file])  # the last server may have been elsewhere
             self.folder.mkdir(parents=True, exist_ok=True)
             lock = locket.lock_file(str(self.lock_file), timeout=0)
             try:

@@ -6,7 +6,8 @@ import shutil
 import pytest
 
 import percogrid
-from percogrid import ProteinSettings, Settings, UsageError
+from percogrid import ProteinSettings, Settings, StorageError, UsageError
+from percogrid.scheduler.publishing.output import Output
 from support import assert_same_tables, data, read_rows, write_rows
 
 
@@ -102,3 +103,15 @@ def test_a_folder_that_is_no_result_is_never_replaced(runs, tmp_path):
         percogrid.run(runs[0].parent, tmp_path, overwrite=True)
     with pytest.raises(UsageError, match="is not a folder"):
         percogrid.run(runs, runs[0])
+
+
+@pytest.mark.parametrize("lost", ["*", "psms.parquet", "summary.json"])
+def test_a_draft_that_is_not_all_there_neither_counts_as_published_nor_replaces_a_result(single, tmp_path, lost):
+    output = Output(tmp_path)
+    shutil.copytree(single.path, tmp_path / "dataset")
+    shutil.copytree(single.path, draft := output.store.new_scratch(), dirs_exist_ok=True)
+    for path in list(draft.glob(lost)):
+        path.unlink()
+    with pytest.raises(StorageError, match="not all there"):
+        output.publish("dataset", draft, overwrite=True)
+    assert_same_tables(single, percogrid.open_result(tmp_path / "dataset"))

@@ -24,6 +24,7 @@ from percogrid.engine.formats.writers.spreadsheet import spreadsheet_lines
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.nodes.store.files import read_parquet
+from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import (
     SEQUENCES_FILE,
     has_table,
@@ -90,7 +91,7 @@ class ServedDataset:
         """An input is checked again whenever it is read, for a link may have taken its place."""
         is_upload = path.is_relative_to(uploads := self.workspace.uploads(""))
         within = self.workspace.confinement(path.relative_to(uploads).parts[0] if is_upload else None)
-        if path.exists() and not within.allows(path):
+        if fresh(path).exists() and not within.allows(path):
             raise UsageError(f"{path} lies outside the server's data root")
 
     def files(self, table: str) -> list[Path]:

@@ -12,6 +12,7 @@ from fastapi.responses import RedirectResponse, Response
 
 from percogrid.engine.errors import DiskFull, PercogridError, UsageError
 from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.fresh import fresh, refresh_all
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.web.access import Caller, check_form
 from percogrid.scheduler.service.web.api import found_job
@@ -75,10 +76,11 @@ def file_routes(workspace: Workspace) -> APIRouter:
         if not within.admits(path, problems):
             raise UsageError(problems[0])
         try:
-            with os.scandir(path) as entries:
+            with os.scandir(fresh(path)) as entries:
                 found = sorted((not _is_folder(one), one.name) for one in entries if _is_wanted(one.name, search))
         except OSError as error:
             raise UsageError(f"{path}: cannot be listed: {error.strerror}") from error
+        refresh_all(path / name for _, name in found[:_ENTRIES_SHOWN])
         allowed = [(path / name, is_file) for is_file, name in found[:_ENTRIES_SHOWN] if within.allows(path / name)]
         return {
             "parent": str(path.parent) if within.allows(path.parent) and path != path.parent else "",
