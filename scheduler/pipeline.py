@@ -71,7 +71,7 @@ def _unless_published(
     options = recipe.settings, recipe.model and recipe.model.to_json(), recipe.truth, recipe.tsv
     receipt = steps.store.stage(steps.dataset, "receipt", inputs, options, failed, versions())
     published, draft = steps.store.output / steps.dataset, None
-    if receipt.folder.exists() and (kept := steps.one("Checking the result", check_receipt, receipt, published)):
+    if receipt.exists() and (kept := steps.one("Checking the result", check_receipt, receipt, published)):
         steps.kept += [Stage(steps.store, steps.store.root / path) for path in kept]
     else:
         draft = _analyse(steps, runs, dataset, recipe, database, failed)

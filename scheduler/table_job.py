@@ -21,6 +21,7 @@ from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Summary
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import RESULT_FORMAT, SUMMARY_FILE, read_summary, settings_record
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.assemble import ResultContents, assemble
@@ -237,7 +238,7 @@ def _publish(output: Output, draft: Path, overwrite: bool) -> None:
             return
         names = [name for name in _OWN_FILES if (draft / name).exists()]
         listed = listed_files(output.folder)
-        old = [name for name in _OWN_FILES if (output.folder / name).exists() and name in {*names, *listed}]
+        old = [name for name in _OWN_FILES if fresh(output.folder / name).exists() and name in {*names, *listed}]
         is_unfinished = SUMMARY_FILE not in old and all(
             (draft / n).read_bytes() == (output.folder / n).read_bytes() for n in old
         )

@@ -8,6 +8,7 @@ from typing import Any
 
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
+from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import read_summary, settings_record
 from percogrid.nodes.store.stages import USED_FILE, Store
 from percogrid.scheduler.planning.datasets import Dataset
@@ -15,7 +16,7 @@ from percogrid.scheduler.planning.datasets import Dataset
 
 def output_problems(output: Path) -> list[str]:
     """Why nothing could be written there."""
-    existing = next(path for path in [output, *output.parents] if os.path.lexists(path))
+    existing = next(path for path in [fresh(output), *output.parents] if os.path.lexists(path))
     if not existing.is_dir():
         return [f"{existing}: is not a folder, so the output cannot go there"]
     return [] if os.access(existing, os.W_OK | os.X_OK) else [f"{existing}: there is no permission to write here"]
@@ -23,13 +24,13 @@ def output_problems(output: Path) -> list[str]:
 
 def conflict(output: Path, dataset: Dataset, settings: Settings, model: Model | None, overwrite: bool) -> str | None:
     """Why a dataset may not take its folder. The same job again may, also with more or changed runs."""
-    folder = output / dataset.name
+    folder = fresh(output / dataset.name)
     if not os.path.lexists(folder) or (folder.is_dir() and not any(folder.iterdir())):
         return None
     if any(folder.resolve() in path.resolve().parents for run in dataset.runs for path in run.paths):
         return f"{folder}: holds the input, and the results would take its place. Choose another -o or --name"
     if (old := read_summary(folder)) is None:
-        if overwrite and (Store(output).dataset_folder(dataset.name) / USED_FILE).exists():
+        if overwrite and fresh(Store(output).dataset_folder(dataset.name) / USED_FILE).exists():
             return None
         return f"{folder}: exists and is not a whole percogrid result. Move it away, or choose another -o"
     if overwrite:

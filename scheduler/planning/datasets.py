@@ -17,6 +17,7 @@ from percogrid.engine.formats.searches.other_files import NoSearchResult
 from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.loading.run import Run
+from percogrid.nodes.store.fresh import fresh, refresh_all, refresh_matches
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
 
 log = logging.getLogger("percogrid")
@@ -61,7 +62,7 @@ def expand(
     if not within.admits(path, problems):
         return []
     try:
-        if path.exists() and not (path.is_file() or path.is_dir()):
+        if fresh(path).exists() and not (path.is_file() or path.is_dir()):
             problems.append(f"{path}: is a pipe or a device; save its content to a file first")
             return []
         matches = [path] if path.exists() else _matches(os.fspath(name), folder, within)
@@ -71,6 +72,7 @@ def expand(
                 f"{path}: {f'matches no file{confined}' if glob.has_magic(os.fspath(name)) else 'does not exist'}"
             )
         files = [file for match in matches for file in (_runs_in(match, problems) if match.is_dir() else [match])]
+        refresh_all(files)
         return [file for file in files if file.is_file() and within.admits(file, problems)]
     except (OSError, ValueError) as error:
         problems.append(f"{path}: cannot be opened: {getattr(error, 'strerror', error)}")
@@ -81,6 +83,7 @@ def _matches(pattern: str, folder: Path | None, within: Confinement) -> list[Pat
     """None if any lies outside, so that the answer tells nothing of what is there."""
     if within.roots is not None and re.search(r"[*?\[].*\.\.[/\\]", pattern):
         return []
+    refresh_matches(pattern, folder)
     names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207  (Path.glob takes no absolute pattern)
     found = [absolute((folder or Path()) / name) for name in sorted(names)]
     return found if all(map(within.allows, found)) else []
@@ -91,6 +94,7 @@ def _runs_in(folder: Path, problems: list[str]) -> list[Path]:
     found = []
     for parent, folders, names in os.walk(folder):
         folders[:] = [name for name in folders if not name.startswith(".")]
+        refresh_all(Path(parent, name) for name in folders)
         names = [name for name in names if not name.startswith(".")]
         found += [Path(parent, name) for name in names if _uncompressed(name).lower().endswith(RUN_SUFFIXES)]
     direct = [path for path in found if path.parent == folder]
@@ -173,7 +177,7 @@ def make_run(
     # A stray file needs no spectra, as planning will pass it over.
     if spectra and ((not is_named and _is_stray(target)) or not within.admits(spectra, problems)):
         spectra = None
-    elif spectra and spectra.is_dir():
+    elif spectra and fresh(spectra).is_dir():
         files = [path for path in spectra.iterdir() if _uncompressed(path.name).lower().endswith(SPECTRA_SUFFIXES)]
         own = sorted(path for path in files if f"{name}.".startswith(f"{run_name(path)}."))
         own = [path for path in own if within.admits(path, problems)]

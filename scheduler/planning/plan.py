@@ -21,6 +21,7 @@ from percogrid.engine.loading.sources import open_run
 from percogrid.engine.rescoring.columns import essential_features, feature_mismatches, missing_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
+from percogrid.nodes.store.fresh import refresh_all
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
 from percogrid.scheduler.planning.conflicts import conflict, output_problems
 from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, from_inputs, one_each
@@ -71,6 +72,7 @@ def make_plan(job: Job) -> Plan:
     named = [absolute(path) for path in (job.manifest, job.fasta, job.present, job.model) if path]
     if not all([job.within.admits(path, problems) for path in named]):  # noqa: C419  (each must add its problem)
         raise refusal(problems)
+    refresh_all(named)
     datasets, model = _datasets(job, problems), _model(job, problems)
     truth, fasta = read_truth(job.settings, job.present, problems), absolute(job.fasta) if job.fasta else None
     datasets = [replace(dataset, fasta=dataset.fasta or fasta) for dataset in datasets]

@@ -12,7 +12,8 @@ from percogrid.engine.plots.report import render_overview
 from percogrid.engine.plots.views import batch_view
 from percogrid.engine.study.outliers import run_figures, standing_out
 from percogrid.engine.summary import RunRecord, Summary
-from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.disk import move, storage_errors
+from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import REPORT_FILE, read_quality, read_summary
 from percogrid.scheduler.planning.datasets import OVERVIEW
 from percogrid.scheduler.publishing.outcome import Outcome
@@ -42,7 +43,7 @@ def write_overview(output: Output, outcomes: Sequence[Outcome]) -> None:
         writer.writeheader()
         writer.writerows({name: _not_a_formula(value) for name, value in row.items()} for row in rows)
         for suffix, content in (("tsv", table.getvalue().encode()), ("html", render_overview(rows, batch))):
-            path = output.folder / f"{OVERVIEW}.{suffix}"
+            path = fresh(output.folder / f"{OVERVIEW}.{suffix}")
             old = path.read_bytes() if path.is_file() else None
             if old == content:
                 continue
@@ -50,7 +51,7 @@ def write_overview(output: Output, outcomes: Sequence[Outcome]) -> None:
                 path.rename(output.set_aside(path.name))
             draft = output.store.new_scratch() / path.name
             draft.write_bytes(content)
-            draft.replace(path)
+            move(draft, path)
 
 
 def _not_a_formula(value: object) -> object:

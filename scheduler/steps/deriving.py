@@ -45,7 +45,7 @@ def with_derived_features(
         for run in runs
     ]
     steps.kept += stages
-    there = [stage for stage in stages if stage.folder.exists()]
+    there = [stage for stage in stages if stage.exists()]
     checks = [steps.task(Stage.finished, stage, size=_CHECKED_BYTES) for stage in there]
     done: dict[Stage, Derivation | None] = dict(zip(there, steps.run("Checking kept work", checks), strict=True))
     if not all(map(done.get, stages)):
