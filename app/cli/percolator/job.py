@@ -23,6 +23,7 @@ from percogrid.cli.percolator.levels import (
 from percogrid.cli.percolator.log import BANNER, Log
 from percogrid.cli.percolator.proteins import ProteinLists, check_protein_flags
 from percogrid.cli.percolator.scoring import Scoring, decoy_pattern, pep_method, protein_separator, settings_of
+from percogrid.cli.percolator.weights import fold_weights
 from percogrid.cli.pout import PercolatorOutput, best_first, emit
 from percogrid.engine.confidence.as_percolator import Estimator
 from percogrid.engine.errors import InputError
@@ -75,7 +76,7 @@ def stand_in(last: Sequence[Path], options: Options) -> None:
             options["pepxml_output"], output.matches["psms"], settings.train_fdr, result, _marks(result, options), log
         )
     if options["weights"]:
-        emit(options["weights"], weight_lines(model, inputs.features or []))
+        emit(options["weights"], weight_lines(fold_weights(model), inputs.features or []))
     _report(output, is_mix_max, options, log)
 
 

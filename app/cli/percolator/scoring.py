@@ -10,9 +10,9 @@ from percogrid import api
 from percogrid.cli.closing import single_result
 from percogrid.cli.percolator.flags import Options
 from percogrid.cli.percolator.log import Log
+from percogrid.cli.percolator.weights import Weights
 from percogrid.cli.progress import progress_display
 from percogrid.engine.errors import UsageError
-from percogrid.engine.formats.tables.weights import Weights
 from percogrid.engine.rescoring.columns import missing_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import GridName, PepMethod, ProteinSettings, ReadSettings, Settings

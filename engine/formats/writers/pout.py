@@ -9,10 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 from xml.sax.saxutils import escape, quoteattr
 
-import numpy as np
-
-from percogrid.engine.rescoring.model import Model
-from percogrid.engine.rescoring.sample import FOLDS
+from percogrid.engine.formats.tables.weights import FoldWeights
 
 Row = dict[str, Any]
 
@@ -55,7 +52,7 @@ def protein_lines(entries: Iterable[ProteinEntry], with_counts: bool) -> Iterato
         yield "\t".join([entry.name, *map(str, numbers), "".join(f"{peptide} " for peptide in entry.peptides)])
 
 
-def weight_lines(model: Model | None, order: Sequence[str]) -> Iterator[str]:
+def weight_lines(folds: Sequence[FoldWeights], order: Sequence[str]) -> Iterator[str]:
     """Three lines a fold: names, weights of the standardised features, and weights of the raw ones.
 
     Percolator takes weights by position, so a feature of `order` that the model lacks is there with 0.
@@ -63,20 +60,13 @@ def weight_lines(model: Model | None, order: Sequence[str]) -> Iterator[str]:
     yield "# The weights of each cross-validation fold, in three lines each:"
     yield "# the feature names, the weights of the standardised features, and those of the raw features."
     yield "# m0 is the bias."
-    used, listed = model.features if model else [], {name.casefold() for name in order}
-    names = [*order, *(name for name in used if name.casefold() not in listed), "m0"]
-    for fold in range(FOLDS):
+    listed = {name.casefold() for name in order}
+    for fold in folds:
+        names = [*order, *(name for name in fold.names[:-1] if name.casefold() not in listed), "m0"]
         yield "\t".join(names)
-        for values in _both_scales(model, fold) if model else ([0.0], [0.0]):
-            own = dict(zip(map(str.casefold, [*used, "m0"]), values, strict=True))
+        for values in (fold.standardised, fold.raw):
+            own = dict(zip(map(str.casefold, fold.names), values, strict=True))
             yield "\t".join(f"{own.get(name.casefold(), 0):.7g}" for name in names)
-
-
-def _both_scales(model: Model, fold: int) -> tuple[list[float], list[float]]:
-    single = np.eye(len(model.features) + 1)[model.single.feature] * model.single.sign
-    weights = single if model.fallback else np.array(model.folds[fold].weights)
-    raw = weights[:-1] / model.scaling.spreads
-    return weights.tolist(), [*raw.tolist(), float(weights[-1] - raw @ model.scaling.means)]
 
 
 def xml_lines(
