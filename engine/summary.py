@@ -112,6 +112,7 @@ class Understanding(TypedDict):
     decoys_told_by: str
     has_proteins: bool
     left_out: dict[str, str]  # the columns that are no features, and why
+    adjustments: list[str]  # what was cleaned up or inferred, for `inspect`
 
 
 class SkippedInput(TypedDict):
