@@ -1,1 +1,1 @@
-"""Features of matches: from the engine's scores, the peptide, the spectrum and the run."""
+"""Features of one match: from the engine's scores, the peptide and the spectrum."""

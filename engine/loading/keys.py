@@ -19,8 +19,8 @@ from percogrid.engine.arrays import (
     text_bytes,
     to_numpy,
 )
-from percogrid.engine.features.examples import file_keys
 from percogrid.engine.hashing import combine, hash_spans, hash_text
+from percogrid.engine.run_models.examples import file_keys
 
 _MASS_STEPS_PER_DALTON = 10_000
 

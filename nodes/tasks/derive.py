@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, to_numpy
-from percogrid.engine.features.derived import MASS_SURPRISE, Derived, FeatureRecipe, RunFeatureModels
-from percogrid.engine.features.forms import is_outweighed
-from percogrid.engine.features.similarity import Similarity
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.prediction.fixed_mods import FixedMods
+from percogrid.engine.run_models.derived import MASS_SURPRISE, Derived, FeatureRecipe, RunFeatureModels
+from percogrid.engine.run_models.forms import is_outweighed
+from percogrid.engine.run_models.similarity import Similarity
 from percogrid.engine.summary import DerivedFeatures
 from percogrid.nodes.store.files import write_arrow, write_parquet
 from percogrid.nodes.store.parts import Derivation, ParsedRun

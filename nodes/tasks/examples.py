@@ -13,14 +13,14 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, Ints, to_numpy
 from percogrid.engine.features.composition import composition_keys
-from percogrid.engine.features.derived import COLUMNS, FeatureRecipe
-from percogrid.engine.features.examples import Examples, file_keys
 from percogrid.engine.features.fragments import IONS_COLUMN
-from percogrid.engine.features.similarity import MAX_MATCHES, Fragments, learn_intensities
 from percogrid.engine.formats.searches.pin import PIN_FORMAT
 from percogrid.engine.naming.columns import charge_features, charges_of
 from percogrid.engine.prediction.fixed_mods import FixedMods
 from percogrid.engine.rescoring.sample import Sample, is_sampled, sample_share
+from percogrid.engine.run_models.derived import COLUMNS, FeatureRecipe
+from percogrid.engine.run_models.examples import Examples, file_keys
+from percogrid.engine.run_models.similarity import MAX_MATCHES, Fragments, learn_intensities
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.parts import ParsedRun, Part
 from percogrid.nodes.store.stages import Stage

@@ -11,7 +11,6 @@ from pathlib import Path
 
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.errors import InputError, UsageError
-from percogrid.engine.features.derived import derived_names
 from percogrid.engine.formats.searches.other_files import NoSearchResult
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.tables.protein_lists import read_present
@@ -20,6 +19,7 @@ from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.sources import open_run
 from percogrid.engine.rescoring.columns import essential_features, feature_mismatches, missing_features
 from percogrid.engine.rescoring.model import Model
+from percogrid.engine.run_models.derived import derived_names
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.fresh import refresh_all
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement

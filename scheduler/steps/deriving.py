@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 
-from percogrid.engine.features.derived import FeatureRecipe
-from percogrid.engine.features.similarity import Similarity
 from percogrid.engine.prediction.fixed_mods import FixedMods
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.model import Model
+from percogrid.engine.run_models.derived import FeatureRecipe
+from percogrid.engine.run_models.similarity import Similarity
 from percogrid.engine.settings import Predictor, Settings
 from percogrid.nodes.store.parts import Derivation, ParsedRun
 from percogrid.nodes.store.stages import Stage

@@ -6,8 +6,8 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats, Hashes
 from percogrid.engine.features.composition import RESIDUES
-from percogrid.engine.features.regression import LeaveOneOutRidge, linear_spline_basis, spread_of
-from percogrid.engine.features.run_models import KINDS_OF_MOD, Observations
+from percogrid.engine.run_models.observations import KINDS_OF_MOD, Observations
+from percogrid.engine.run_models.regression import LeaveOneOutRidge, linear_spline_basis, spread_of
 
 _END_WEIGHTS = (0.5, 0.3, 0.3, 0.5)  # smaller columns are shrunk more
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 from percogrid.engine.arrays import Floats, Hashes, to_numpy
 from percogrid.engine.chemistry.masses import ISOTOPE
 from percogrid.engine.features.composition import RESIDUES, Composition
-from percogrid.engine.features.regression import LeaveOneOutRidge, linear_spline_basis, spread_of, surprise_of
+from percogrid.engine.run_models.regression import LeaveOneOutRidge, linear_spline_basis, spread_of, surprise_of
 
 KINDS_OF_MOD = 8
 _COMMON_MODS = {"Oxidation": [16], "Phospho": [80], "Deamidation": [1], "Acetyl": [42], "Pyro": [-17, -18]}

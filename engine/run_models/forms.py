@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, to_numpy
-from percogrid.engine.features.run_models import MassModel, Observations
 from percogrid.engine.hashing import combine
+from percogrid.engine.run_models.observations import MassModel, Observations
 
 _DEAMIDATION, _DEAMIDATED = 0.984016, r"[NQR]\[\+0\.98"
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from percogrid.engine.arrays import Floats, Hashes, Ints
-from percogrid.engine.features.elution import ElutionFit, PredictedTerms, ResidueTerms
-from percogrid.engine.features.regression import LeaveOneOutRidge, linear_spline_basis, spread_of, surprise_of
-from percogrid.engine.features.run_models import Observations
 from percogrid.engine.hashing import bucket_of, combine
+from percogrid.engine.run_models.elution import ElutionFit, PredictedTerms, ResidueTerms
+from percogrid.engine.run_models.observations import Observations
+from percogrid.engine.run_models.regression import LeaveOneOutRidge, linear_spline_basis, spread_of, surprise_of
 from percogrid.engine.summary import RetentionFit
 
 _MAX_UNEXPLAINED = 0.7  # a model's spread, as a share of that of the times; beyond it the model is noise

@@ -4,7 +4,7 @@ import pytest
 import percogrid
 from percogrid import Settings
 from percogrid.engine.chemistry.masses import ISOTOPE
-from percogrid.engine.features.forms import is_outweighed
+from percogrid.engine.run_models.forms import is_outweighed
 from support import read_rows, write_rows
 
 DEAMIDATION = 0.984016

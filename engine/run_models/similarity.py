@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, Floats, Hashes, Ints, owners_of, text_bytes, to_numpy
 from percogrid.engine.features.fragments import FULL_INTENSITY, IONS_COLUMN
-from percogrid.engine.features.run_models import Observations
 from percogrid.engine.hashing import bucket_of, combine
 from percogrid.engine.prediction.fixed_mods import FixedMods, complete_sites
 from percogrid.engine.prediction.intensities import IONS_PER_BOND, Bonds, fit_factors, predict_intensities
+from percogrid.engine.run_models.observations import Observations
 
 MIN_MATCHES, MAX_MATCHES = 50, 12_000
 _FOLDS = 5

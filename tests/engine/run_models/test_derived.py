@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 import percogrid
 from percogrid import Settings
-from percogrid.engine.features import regression
 from percogrid.engine.features.composition import RESIDUES, Composition, composition_keys
-from percogrid.engine.features.run_models import PeptideTraits
 from percogrid.engine.naming.peptides import parse
+from percogrid.engine.run_models import regression
+from percogrid.engine.run_models.observations import PeptideTraits
 from support import read_rows, write_rows
 
 residues = st.tuples(

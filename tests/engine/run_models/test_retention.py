@@ -10,11 +10,11 @@ import pytest
 import percogrid
 from percogrid import Settings
 from percogrid.engine.features.composition import RESIDUES, Composition
-from percogrid.engine.features.retention import Retention
-from percogrid.engine.features.run_models import Observations
 from percogrid.engine.prediction import deeplc, network
 from percogrid.engine.prediction.sites import Sites
 from percogrid.engine.prediction.tokens import tokenise
+from percogrid.engine.run_models.observations import Observations
+from percogrid.engine.run_models.retention import Retention
 from support import ROOT, assert_same_tables, data, read_rows, write_rows
 
 

@@ -9,12 +9,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints, group_starts
-from percogrid.engine.features.examples import Examples, file_keys
-from percogrid.engine.features.forms import is_isotope_peak
-from percogrid.engine.features.retention import FirstReleaseRetention, Retention
-from percogrid.engine.features.run_models import ChargeModel, MassModel, Observations, PeptideTraits
-from percogrid.engine.features.similarity import Similarity
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX as PREFIX
+from percogrid.engine.run_models.examples import Examples, file_keys
+from percogrid.engine.run_models.forms import is_isotope_peak
+from percogrid.engine.run_models.observations import ChargeModel, MassModel, Observations, PeptideTraits
+from percogrid.engine.run_models.retention import FirstReleaseRetention, Retention
+from percogrid.engine.run_models.similarity import Similarity
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import RetentionFit
 

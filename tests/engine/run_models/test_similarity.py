@@ -9,9 +9,9 @@ import percogrid
 from percogrid import Settings
 from percogrid.engine.chemistry.ions import Candidate, IonRules
 from percogrid.engine.features.fragments import match_fragments
-from percogrid.engine.features.run_models import Observations
-from percogrid.engine.features.similarity import MIN_MATCHES, Fragments, Similarity, learn_intensities
 from percogrid.engine.formats.spectra.peaks import Peaks
+from percogrid.engine.run_models.observations import Observations
+from percogrid.engine.run_models.similarity import MIN_MATCHES, Fragments, Similarity, learn_intensities
 from percogrid.nodes.store.budget import Budget
 from support import assert_same_tables, data
 
