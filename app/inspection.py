@@ -20,7 +20,7 @@ from percogrid.scheduler.planning.datasets import absolute, from_inputs
 from percogrid.scheduler.planning.plan import PathLike, refusal
 from percogrid.scheduler.runners.tasks import InlineRunner
 from percogrid.scheduler.steps.dispatch import Steps
-from percogrid.scheduler.steps.training import find_given_leaks
+from percogrid.scheduler.steps.train import find_given_leaks
 
 __all__ = ["inspect"]
 

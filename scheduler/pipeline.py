@@ -17,18 +17,18 @@ from percogrid.nodes.tasks.assemble import ResultContents, assemble
 from percogrid.nodes.tasks.fasta import DigestedDatabase, SearchedDatabase
 from percogrid.nodes.tasks.proteins import raw_protein_baseline
 from percogrid.nodes.tasks.receipt import check_receipt, write_receipt
-from percogrid.nodes.tasks.training import MODEL_FILE
+from percogrid.nodes.tasks.train import MODEL_FILE
 from percogrid.scheduler.planning.datasets import Dataset
 from percogrid.scheduler.planning.plan import feature_problems, unknown_features
 from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.publishing.summary import add_study, dataset_summary, versions
 from percogrid.scheduler.runners.tasks import Task
+from percogrid.scheduler.steps.by_run import study_runs
 from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
 from percogrid.scheduler.steps.levels import identify
+from percogrid.scheduler.steps.prepare import counted_once, numbered, read_runs
 from percogrid.scheduler.steps.proteins import Peptides, infer, read_database
-from percogrid.scheduler.steps.reading import counted_once, numbered, read_runs
-from percogrid.scheduler.steps.study import study_runs
-from percogrid.scheduler.steps.training import train_without_leaks
+from percogrid.scheduler.steps.train import train_without_leaks
 
 
 @dataclass(frozen=True)

@@ -42,8 +42,8 @@ from percogrid.scheduler.publishing.output import Output, delete_result, is_same
 from percogrid.scheduler.publishing.summary import versions
 from percogrid.scheduler.runners.execution import Execution
 from percogrid.scheduler.runners.tasks import Failure, Task
-from percogrid.scheduler.steps.bundling import bundle, count_partitions
 from percogrid.scheduler.steps.dispatch import OnProgress, Steps
+from percogrid.scheduler.steps.exchange import bundle, count_partitions
 from percogrid.scheduler.steps.levels import few_counts
 from percogrid.scheduler.steps.proteins import Peptides, infer, read_database
 

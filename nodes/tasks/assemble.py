@@ -34,7 +34,7 @@ from percogrid.nodes.store.results import (
 )
 from percogrid.nodes.store.stages import Stage, Store
 from percogrid.nodes.tasks.entrapment import check_tables
-from percogrid.nodes.tasks.scoring import ROWS_FILE
+from percogrid.nodes.tasks.score import ROWS_FILE
 
 _AT_ONE_PERCENT = ("n_accepted_peptides", "n_accepted_unique_peptides", "coverage")
 _BEST_ROWS = 30  # that the report lists where none is accepted

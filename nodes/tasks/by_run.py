@@ -19,8 +19,8 @@ from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.files import read_arrow, read_parquet, write_arrow, write_counts
 from percogrid.nodes.store.results import QUALITY_FILE, accepted_rows, rows_between
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.scoring import ROWS_FILE
-from percogrid.nodes.tasks.survey import load_quality, peptide_hashes, tally_file
+from percogrid.nodes.tasks.publish import load_quality, peptide_hashes, tally_file
+from percogrid.nodes.tasks.score import ROWS_FILE
 
 _CELLS_FILE, _SHARED_FILE = "cells.part", "shared.arrow"
 

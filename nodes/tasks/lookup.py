@@ -16,7 +16,7 @@ from percogrid.engine.study.search_index import INDEXED_COLUMNS, SPELLING_COLUMN
 from percogrid.nodes.store.files import read_arrow, read_parquet, save_arrays, write_arrow, write_parquet
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import load_database
-from percogrid.nodes.tasks.scoring import ROWS_FILE
+from percogrid.nodes.tasks.score import ROWS_FILE
 
 INDEX_FILE = "index.arrow"
 _SEQUENCES_UP_TO_Q, _LEAST_SEQUENCES = 0.05, 500

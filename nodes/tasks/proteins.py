@@ -20,10 +20,10 @@ from percogrid.engine.summary import Baseline, ProteinSummary
 from percogrid.nodes.store.files import load_arrays, read_arrow, write_parquet
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import annotated, protein_sizes
+from percogrid.nodes.tasks.gather import RAW_PROTEINS_FILE, best_per_protein, counts_of
 from percogrid.nodes.tasks.levels import baseline
-from percogrid.nodes.tasks.peptides import RAW_PROTEINS_FILE, best_per_protein, counts_of
 from percogrid.nodes.tasks.protein_graph import GRAPH_FILE, GROUPS_FILE, Network
-from percogrid.nodes.tasks.scoring import ROWS_FILE
+from percogrid.nodes.tasks.score import ROWS_FILE
 
 DECOY_FREE_FILE = "decoy-free.arrow"
 

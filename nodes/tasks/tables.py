@@ -34,8 +34,8 @@ from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.shuffle import Shuffle, sorted_by
 from percogrid.nodes.store.stages import Stage, Store
 from percogrid.nodes.tasks.fasta import SearchedDatabase, with_all_proteins
+from percogrid.nodes.tasks.gather import BEST_FILE, counts_of
 from percogrid.nodes.tasks.levels import RESCORED, merged_counts, save_counts
-from percogrid.nodes.tasks.peptides import BEST_FILE, counts_of
 
 BUNDLE_FILE = "rows.arrow"
 _CHECK_ONE_IN = 8  # of the peptides, for whether their proteins are real

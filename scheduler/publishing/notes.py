@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from percogrid.nodes.store.parts import ParsedRun
-from percogrid.scheduler.steps.training import Trained
+from percogrid.scheduler.steps.train import Trained
 
 Note = tuple[int, str]  # the number of the run's file that it is about, and the text
 

@@ -20,10 +20,10 @@ from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION, VERSION
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.results import RESULT_FORMAT, settings_record
 from percogrid.scheduler.publishing.notes import run_doubts, run_warnings
+from percogrid.scheduler.steps.by_run import Study
 from percogrid.scheduler.steps.levels import Identified
 from percogrid.scheduler.steps.proteins import Proteins
-from percogrid.scheduler.steps.study import Study
-from percogrid.scheduler.steps.training import Trained
+from percogrid.scheduler.steps.train import Trained
 
 
 def versions() -> dict[str, str | int]:

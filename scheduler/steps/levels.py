@@ -14,13 +14,13 @@ from percogrid.engine.summary import Counts, LevelSummary, PeptideClass
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import SearchedDatabase
+from percogrid.nodes.tasks.gather import Winners, bundle_winners, pick_peptides, write_peptides
 from percogrid.nodes.tasks.levels import LevelEstimate, estimate_level, merge_counts
-from percogrid.nodes.tasks.peptides import Winners, bundle_winners, pick_peptides, write_peptides
-from percogrid.nodes.tasks.scoring import score_part, write_psms
+from percogrid.nodes.tasks.score import score_part, write_psms
 from percogrid.scheduler.runners.tasks import Task
-from percogrid.scheduler.steps.bundling import bundle, count_partitions
 from percogrid.scheduler.steps.dispatch import Steps
-from percogrid.scheduler.steps.training import Trained
+from percogrid.scheduler.steps.exchange import bundle, count_partitions
+from percogrid.scheduler.steps.train import Trained
 
 _COUNTS_PER_MERGE = 32
 _BYTES_PER_PSM = 250

@@ -15,7 +15,7 @@ from percogrid.engine.summary import FidoRecord, ProteinSummary
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import DigestedDatabase, digest_database
-from percogrid.nodes.tasks.peptides import collect_evidence
+from percogrid.nodes.tasks.gather import collect_evidence
 from percogrid.nodes.tasks.permutations import DecoyFreeEstimate, count_permutations, learn_scores, score_random_graphs
 from percogrid.nodes.tasks.protein_graph import GraphOutline, Network, outline_graph, prepare_share
 from percogrid.nodes.tasks.proteins import TableRequest, write_proteins

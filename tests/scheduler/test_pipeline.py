@@ -10,7 +10,7 @@ import pytest
 import percogrid
 from percogrid import InputError, ProteinSettings, Settings, UsageError
 from percogrid.nodes.store.budget import Budget
-from percogrid.scheduler.steps import bundling
+from percogrid.scheduler.steps import exchange as bundling
 from percogrid.scheduler.steps import levels as level_steps
 from percogrid.scheduler.steps import proteins as protein_steps
 from percogrid.scheduler.steps import training as train_steps

@@ -20,7 +20,7 @@ from percogrid.nodes.store.files import read_arrow, write_arrow
 from percogrid.nodes.store.results import accepted_rows
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.derive import ELUTION_FILE
-from percogrid.nodes.tasks.scoring import ROWS_FILE
+from percogrid.nodes.tasks.score import ROWS_FILE
 
 _QUALITY_FILE = "quality.json"
 

@@ -33,7 +33,7 @@ from percogrid.nodes.tasks.levels import (
     save_group_counts,
     with_group_q_values,
 )
-from percogrid.nodes.tasks.training import MODEL_FILE
+from percogrid.nodes.tasks.train import MODEL_FILE
 
 WINNERS_FILE, RAW_WINNERS_FILE = "winners.arrow", "raw-winners.arrow"  # both sorted by peptide key
 ROWS_FILE = "rows.part"  # Parquet; named so that a search for result tables does not find it

@@ -13,7 +13,7 @@ from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Leak, ModelRecord
 from percogrid.nodes.store.parts import ParsedRun, Part
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.training import (
+from percogrid.nodes.tasks.train import (
     Training,
     assemble_sample,
     choose_model,
@@ -23,7 +23,7 @@ from percogrid.nodes.tasks.training import (
     keep_model,
 )
 from percogrid.scheduler.runners.tasks import InlineRunner, Task
-from percogrid.scheduler.steps.deriving import with_derived_features
+from percogrid.scheduler.steps.derive import with_derived_features
 from percogrid.scheduler.steps.dispatch import Steps
 
 _PARTS_PER_PIECE = 8

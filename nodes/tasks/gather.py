@@ -32,7 +32,7 @@ from percogrid.nodes.tasks.levels import (
     save_group_counts,
     with_group_q_values,
 )
-from percogrid.nodes.tasks.scoring import RAW_WINNERS_FILE, ROWS_FILE, WINNERS_FILE, result_rows
+from percogrid.nodes.tasks.score import RAW_WINNERS_FILE, ROWS_FILE, WINNERS_FILE, result_rows
 
 BEST_FILE, EVIDENCE_FILE, RAW_PROTEINS_FILE = "best.arrow", "evidence.arrow", "raw-proteins.arrow"
 _SIGHTINGS_FILE = "sightings.arrow"

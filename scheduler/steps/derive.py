@@ -19,8 +19,8 @@ from percogrid.nodes.tasks.derive import Learned, derive_features
 from percogrid.nodes.tasks.examples import FoundExamples, find_examples, fit_intensities
 from percogrid.nodes.tasks.predict import list_name, list_peptides, predict_retention
 from percogrid.scheduler.runners.tasks import Task
-from percogrid.scheduler.steps.bundling import count_partitions
 from percogrid.scheduler.steps.dispatch import Steps
+from percogrid.scheduler.steps.exchange import count_partitions
 
 _SETTINGS = ("train_fdr", "decoy_ratio", "retention", "recalibration", "peptide_features", "predictor", "intensities")
 _CHECKED_BYTES = 2**18  # as if a check read so much, which lets a cluster pack some into one task

@@ -17,11 +17,11 @@ from percogrid.nodes.store.results import ACCESSIONS_FILE, QUALITY_FILE, SEQUENC
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.by_run import Presence, Tallies, write_peptide_runs, write_protein_runs, write_quality
 from percogrid.nodes.tasks.lookup import INDEX_FILE, index_part, list_accessions, write_sequences
-from percogrid.nodes.tasks.scoring import ROWS_FILE
-from percogrid.nodes.tasks.survey import Survey, survey_run
+from percogrid.nodes.tasks.publish import Survey, survey_run
+from percogrid.nodes.tasks.score import ROWS_FILE
 from percogrid.scheduler.runners.tasks import Task
-from percogrid.scheduler.steps.bundling import count_partitions
 from percogrid.scheduler.steps.dispatch import Steps
+from percogrid.scheduler.steps.exchange import count_partitions
 from percogrid.scheduler.steps.levels import Identified
 
 INDEXED_FROM = 500_000  # PSMs; a smaller table is scanned quickly enough
