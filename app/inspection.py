@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,6 +12,7 @@ from percogrid.api import Paths, listed_paths
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.other_files import NoSearchResult
 from percogrid.engine.loading.run import Run
+from percogrid.engine.loading.spectrum_files import plain_name
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.stages import Store
@@ -51,18 +53,19 @@ def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
     with TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as scratch:
         steps = Steps(run.name, Store(Path(scratch)), Budget(), InlineRunner())
         try:
-            parsed = ingest(
-                steps.store, run, settings.reading, settings.decoy_pattern, steps.budget, needs_decoys=False
-            )
+            runs = ingest(steps.store, run, settings.reading, settings.decoy_pattern, steps.budget, needs_decoys=False)
         except InputError as error:
             return {
                 "path": str(run.target),
                 "error": str(error),
                 "is_stray": isinstance(error, NoSearchResult) and not run.is_named,
             }
-        contents, parsed = parsed.contents, replace(parsed, ignored=settings.ignore_features)
+        runs = [replace(own, ignored=settings.ignore_features) for own in runs]
+        parsed, contents, whole = runs[0], runs[0].contents, [own.contents for own in runs]
+        dropped = dict(sum((Counter(own["dropped"]) for own in whole), Counter()))
+        psms = sum(own["psms"] for own in whole)
         left_out = {name: "--ignore-feature" for name in contents["features"] if name not in parsed.features}
-        parsed = replace(parsed, leaks=find_given_leaks(steps, parsed, settings))
+        parsed = replace(parsed, leaks=find_given_leaks(steps, runs, settings))
         for leak in parsed.leaks:
             others = f", together with {', '.join(leak['together_with'])}" if leak["together_with"] else ""
             left_out[leak["feature"]] = f"tells wrong targets from decoys{others}"
@@ -70,12 +73,13 @@ def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
             "path": str(run.target),
             **contents["understanding"],
             "left_out": contents["understanding"]["left_out"] | left_out,
-            "rows_read": contents["psms"] + sum(contents["dropped"].values()),
-            "dropped": contents["dropped"],
-            "psms": contents["psms"],
-            "decoys": contents["decoys"],
-            "spectra": contents["spectra"],
-            "is_separate_search": is_separate_search(contents),
+            "runs": [plain_name(own["spectrum_file"]) or run.name for own in whole] if len(runs) > 1 else [run.name],
+            "rows_read": psms + sum(dropped.values()),
+            "dropped": dropped,
+            "psms": psms,
+            "decoys": sum(own["decoys"] for own in whole),
+            "spectra": sum(own["spectra"] for own in whole),
+            "is_separate_search": is_separate_search(runs),
             "decoy_mark": contents["decoy_mark"],
             "features": parsed.features,
             "doubts": [text for _, text in contents["doubts"]],

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -11,23 +11,30 @@ from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import SkippedInput
+from percogrid.nodes.store.memory import place_in_memory
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.assemble import ResultContents, assemble
 from percogrid.nodes.tasks.fasta import DigestedDatabase, SearchedDatabase
-from percogrid.nodes.tasks.proteins import raw_protein_baseline
+from percogrid.nodes.tasks.prepare import Preparation
 from percogrid.nodes.tasks.receipt import check_receipt, write_receipt
+from percogrid.nodes.tasks.rows import ROWS_FILE
 from percogrid.nodes.tasks.train import MODEL_FILE
 from percogrid.scheduler.planning.datasets import Dataset
-from percogrid.scheduler.planning.plan import feature_problems, unknown_features
+from percogrid.scheduler.planning.plan import feature_problems, unknown_features, unpacked_bytes
 from percogrid.scheduler.publishing.outcome import Outcome
-from percogrid.scheduler.publishing.summary import add_study, dataset_summary, versions
-from percogrid.scheduler.runners.tasks import Task
+from percogrid.scheduler.publishing.summary import Identified, add_study, dataset_summary, versions
+from percogrid.scheduler.runners.tasks import InlineRunner, Task
+from percogrid.scheduler.runners.threads import EmbeddedRunner
 from percogrid.scheduler.steps.by_run import study_runs
+from percogrid.scheduler.steps.derive import feature_recipe
 from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
-from percogrid.scheduler.steps.levels import identify
-from percogrid.scheduler.steps.prepare import counted_once, numbered, read_runs
+from percogrid.scheduler.steps.gather import gather_runs
+from percogrid.scheduler.steps.prepare import counted_once, numbered, prepare_runs
 from percogrid.scheduler.steps.proteins import Peptides, infer, read_database
+from percogrid.scheduler.steps.publish import publish_runs
+from percogrid.scheduler.steps.reduce import reduce_runs
+from percogrid.scheduler.steps.score import score_runs
 from percogrid.scheduler.steps.train import train_without_leaks
 
 
@@ -43,8 +50,17 @@ class Recipe:
 
 def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
     """Read and analyse a dataset. A run that fails is left out, and the others are analysed again."""
-    outcome = Outcome(dataset.name)
-    runs = read_runs(steps, dataset.runs, recipe.settings, outcome.failed_runs)
+    is_small = sum(map(unpacked_bytes, dataset.runs)) <= steps.budget.part_bytes
+    with place_in_memory() as memory:
+        is_here = isinstance(steps.runner, InlineRunner | EmbeddedRunner)
+        return _process(replace(steps, memory=memory) if is_small and is_here else steps, dataset, recipe)
+
+
+def _process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
+    outcome, settings = Outcome(dataset.name), recipe.settings
+    trains, features = not recipe.model and settings.model_per == "dataset", feature_recipe(settings, recipe.model)
+    plan = Preparation(steps.store, steps.dataset, steps.budget, settings, features, trains, bool(steps.memory))
+    runs = prepare_runs(steps, dataset.runs, plan, outcome.failed_runs)
     outcome.any_read = bool(runs)
     while runs:
         try:
@@ -67,7 +83,7 @@ def _unless_published(
 ) -> Path | None:
     """The draft of the result, or None if this very result is in the output folder already."""
     database = read_database(steps, dataset.fasta, recipe.settings)
-    inputs = [(run.name, run.stage.key, run.inputs) for run in runs], database and database.record, dataset.strays
+    inputs = [(run.name, run.key, run.inputs) for run in runs], database and database.record, dataset.strays
     options = recipe.settings, recipe.model and recipe.model.to_json(), recipe.truth, recipe.tsv
     receipt = steps.store.stage(steps.dataset, "receipt", inputs, options, failed, versions())
     published, draft = steps.store.output / steps.dataset, None
@@ -97,28 +113,30 @@ def _analyse(
         raise DatasetFailed("; ".join(problems))
     runs, models = train_without_leaks(steps, numbered(runs), settings, recipe.model)
     marks = sorted({DecoyMark(**run.contents["decoy_mark"]) for run in runs if run.contents["decoy_mark"]})
-    found = identify(steps, runs, models, settings, SearchedDatabase(database.stage, marks) if database else None)
-    tables = {"psms": found.psms.rows, "peptides": found.peptides.rows}
+    scored = score_runs(steps, runs, models, settings.for_matches())
+    reduced = reduce_runs(steps, scored, settings.for_matches())
+    published = publish_runs(steps, runs, scored, reduced, settings)
+    has_proteins = settings.proteins and any(run.contents["understanding"]["has_proteins"] for run in runs)
+    searched = SearchedDatabase(database.stage, marks) if database else None
+    gathered = gather_runs(
+        steps, [run.name for run in runs], published, reduced, marks if has_proteins else None, searched
+    )
+    tables = {"psms": published.files(ROWS_FILE), "peptides": [stage / ROWS_FILE for stage in gathered.stages]}
 
     proteins = None
-    if settings.proteins and any(run.contents["understanding"]["has_proteins"] for run in runs):
-        count = found.peptides.summary["targets"] + found.peptides.summary["decoys"]
-        min_q = found.peptides.summary["least_q_value"]
-        peptides = Peptides(found.picked, found.peptides.stage, count, marks, min_q, found.peptides.min_score)
-        proteins = infer(steps, peptides, settings, database)
-        stage = found.picked[0].next("raw-proteins")
-        proteins.summary["raw_score"] = steps.one(
-            "Counting the raw score's proteins", raw_protein_baseline, stage, found.picked, settings
-        )
-        tables["proteins"] = [proteins.stage]
+    if rule := gathered.plan.evidence:
+        sizes, min_q = [own["evidence_bytes"] for own in gathered.ranges], gathered.level.summary["least_q_value"]
+        proteins = infer(steps, Peptides(gathered.stages, sizes, rule, min_q), settings, database)
+        proteins.summary["raw_score"], tables["proteins"] = reduced.raw_proteins, [proteins.stage / ROWS_FILE]
 
     if len({model.stage for model in models}) == 1:
         files = {"model.json": models[0].stage / MODEL_FILE}
     else:
         files = {f"models/{run.name}.json": model.stage / MODEL_FILE for run, model in zip(runs, models, strict=True)}
     skipped = [SkippedInput(path=str(path), reason=reason) for path, reason in dataset.strays] + repeats
-    summary = dataset_summary(steps.dataset, settings, recipe.model, runs, failed, skipped, models, found, proteins)
-    study = study_runs(steps, runs, found, tables.get("proteins"), database.stage if database else None, settings)
+    found = Identified(reduced.psms, gathered, published.runs, proteins)
+    summary = dataset_summary(steps.dataset, settings, recipe.model, runs, failed, skipped, models, found)
+    study = study_runs(steps, published, gathered, proteins.stage if proteins else None)
     add_study(summary, study)
     contents = ResultContents(summary, tables | study.tables, files | study.files, recipe.tsv, recipe.truth)
     call = partial(assemble, steps.store, contents)

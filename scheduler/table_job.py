@@ -23,14 +23,14 @@ from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import RESULT_FORMAT, SUMMARY_FILE, read_summary, settings_record
-from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.assemble import ResultContents, assemble
+from percogrid.nodes.tasks.evidence import EvidenceRule
 from percogrid.nodes.tasks.fasta import SearchedDatabase
 from percogrid.nodes.tasks.levels import estimate_level
+from percogrid.nodes.tasks.rows import ROWS_FILE
 from percogrid.nodes.tasks.tables import (
-    BUNDLE_FILE,
     ParsedTable,
-    bundle_rows,
+    collect_evidence,
     given_threshold,
     ingest_table,
     pick_given,
@@ -43,8 +43,7 @@ from percogrid.scheduler.publishing.summary import versions
 from percogrid.scheduler.runners.execution import Execution
 from percogrid.scheduler.runners.tasks import Failure, Task
 from percogrid.scheduler.steps.dispatch import OnProgress, Steps
-from percogrid.scheduler.steps.exchange import bundle, count_partitions
-from percogrid.scheduler.steps.levels import few_counts
+from percogrid.scheduler.steps.exchange import count_partitions, exchange, few_counts
 from percogrid.scheduler.steps.proteins import Peptides, infer, read_database
 
 log = logging.getLogger("percogrid")
@@ -164,10 +163,8 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Grou
     database = read_database(steps, absolute(job.fasta) if job.fasta else None, settings)
     searched = SearchedDatabase(database.stage, marks) if database else None
     picked = [whole.next("picked", number, partitions, searched and searched.key) for number in range(partitions)]
-    tasks = [
-        steps.task(pick_given, picked[at], files, at, partitions, marks, by_score, searched)
-        for at, files in enumerate(_files_by_partition(steps, whole, tables_by_content, partitions))
-    ]
+    ranges = exchange(steps, whole, [file for table in tables_by_content for file in table.files], partitions)
+    tasks = [steps.task(pick_given, *own, marks, by_score, searched) for own in zip(picked, ranges, strict=True)]
     totals: Counter[str] = Counter()
     for counts in steps.run("Finding each peptide's best match", tasks):
         totals.update(cast(Mapping[str, int], counts))
@@ -183,7 +180,10 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Grou
         ]
     stage = whole.next("threshold", settings.fdr, settings.decoy_ratio)
     min_score = steps.one("Finding the accepted peptides", given_threshold, stage, sources, picked, settings)
-    peptides = Peptides(picked, level, totals["peptides"], marks, min_q, min_score)
+    rule = EvidenceRule(marks, totals["peptides"], min_score)
+    evidence = [own.next("evidence", level and level.key, rule) for own in picked]
+    collecting = [steps.task(collect_evidence, *own, level, rule) for own in zip(evidence, picked, strict=True)]
+    peptides = Peptides(evidence, steps.run("Collecting evidence", collecting), rule, min_q)
     paths = [Path(table.input["path"]) for table in tables]
     scores = absolute(job.protein_scores) if job.protein_scores else next(filter(is_protxml, paths), None)
     proteins = infer(steps, peptides, settings, database, scores)
@@ -217,18 +217,10 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Grou
         "proteins": proteins.summary,
         "fido": proteins.fido,
     }
-    call = partial(assemble, steps.store, ResultContents(summary, {_NAME: [proteins.stage]}, {}, job.tsv, truth))
+    call = partial(
+        assemble, steps.store, ResultContents(summary, {_NAME: [proteins.stage / ROWS_FILE]}, {}, job.tsv, truth)
+    )
     return Path(steps.run("Writing the report", [Task("report", _NAME, call)])[0])
-
-
-def _files_by_partition(steps: Steps, whole: Stage, tables: list[ParsedTable], partitions: int) -> list[list[Path]]:
-    files = [file for table in tables for file in table.files]
-
-    def task_for(stage: Stage, some: slice, share: range) -> Task[None]:
-        return steps.task(bundle_rows, stage, files[some], share, partitions)
-
-    bundles = bundle(steps, whole, [size for table in tables for size in table.contents["part_bytes"]], task_for)
-    return [[stage / BUNDLE_FILE for stage in own] for own in bundles] if bundles else [files] * partitions
 
 
 def _publish(output: Output, draft: Path, overwrite: bool) -> None:

@@ -6,6 +6,7 @@ from hypothesis import settings
 
 import percogrid
 import support
+from percogrid.nodes.store.memory import HeldStage
 from percogrid.nodes.store.stages import Stage
 from servers import Processes
 from support import read_rows
@@ -63,18 +64,22 @@ def runs(study, tmp_path):
 @pytest.fixture
 def built(monkeypatch):
     """Runs a job in this process, and counts the stages of each kind that it built."""
-    kinds, adopt = [], Stage._adopt
+    kinds = []
 
-    def noting(stage, draft):
-        kinds.append("run" if stage.folder.parent.name == "runs" else stage.key.rpartition("-")[0])
-        return adopt(stage, draft)
+    def noting(build):
+        def noted(stage, write):
+            kind = "run" if stage.folder.parent.name == "runs" else stage.key.rpartition("-")[0]
+            return build(stage, lambda folder: kinds.append(kind) or write(folder))
+
+        return noted
 
     def count(job, *arguments, **options):
         kinds.clear()
         job(*arguments, **options)
         return Counter(kinds)
 
-    monkeypatch.setattr(Stage, "_adopt", noting)
+    for kind in (Stage, HeldStage):
+        monkeypatch.setattr(kind, "build", noting(kind.build))
     return count
 
 

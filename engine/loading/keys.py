@@ -20,9 +20,15 @@ from percogrid.engine.arrays import (
     to_numpy,
 )
 from percogrid.engine.hashing import combine, hash_spans, hash_text
-from percogrid.engine.run_models.examples import file_keys
+from percogrid.engine.naming.spectra import spectrum_file_names
 
 _MASS_STEPS_PER_DALTON = 10_000
+
+
+def file_keys(psms: pa.Table) -> Hashes:
+    """One key for each spectrum file."""
+    files = contiguous(psms["spectrum_file"]).dictionary_encode()
+    return hash_text(spectrum_file_names(files.dictionary)).take(to_numpy(files.indices))
 
 
 def scan_keys(psms: pa.Table) -> Hashes:

@@ -113,6 +113,7 @@ class LoadedRun:
         keys = {
             "peptide_key": combine(to_numpy(part["proforma_key"]), is_decoy),
             "protein_key": leaders,
+            "proteins_key": protein_sets.astype(np.uint32),
             "match_key": combine(contents, to_numpy(part["spectrum_key"]), spelling_keys(part["peptide"], is_decoy)),
         }
         part = part.drop_columns(["feature_key", "proforma_key", "id_key", "precursor_mz"])

@@ -20,10 +20,9 @@ from percogrid.engine.arrays import Flags, Floats, Hashes, Ints, contiguous, dis
 from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES
 from percogrid.engine.features.composition import RESIDUES, Composition
 from percogrid.engine.hashing import combine, hash_text
-from percogrid.engine.loading.keys import precursors, protein_keys, scan_keys
+from percogrid.engine.loading.keys import file_keys, precursors, protein_keys, scan_keys
 from percogrid.engine.loading.precursors import ANY_MASS, EXACT, Tolerance, for_measured_masses, for_peptide_masses
 from percogrid.engine.naming.spectra import spectrum_file_names
-from percogrid.engine.run_models.examples import file_keys
 
 Keys = Callable[[pa.Table], Hashes]
 

@@ -7,27 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, contiguous, distinct, group_starts, ranges, to_numpy
+from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, distinct, to_numpy
 from percogrid.engine.features.composition import composition_keys
-from percogrid.engine.hashing import combine, hash_text
-from percogrid.engine.naming.spectra import spectrum_file_names
 from percogrid.engine.rescoring.folds import first_pass
 from percogrid.engine.rescoring.sample import Sample
 from percogrid.engine.rescoring.threshold import accept
 from percogrid.engine.settings import Settings
 
 _ENOUGH_PEPTIDES = 100
-_MOST_OF_A_FILE, _MOST_OF_A_RUN = 6000, 24_000
+_MOST_PEPTIDES = 6000
 _ROWS_CHECKED = 4000
 _MIN_WITH_TIME = 0.9  # of the rows
 _MAX_TIME_GAP = 0.15  # between the distributions of poor targets and decoys, beyond chance
 _MAX_SCORE_CORRELATION = 0.7
-
-
-def file_keys(psms: pa.Table) -> Hashes:
-    """One key for each spectrum file."""
-    files = contiguous(psms["spectrum_file"]).dictionary_encode()
-    return hash_text(spectrum_file_names(files.dictionary)).take(to_numpy(files.indices))
 
 
 @dataclass(frozen=True)
@@ -36,7 +28,6 @@ class Examples:
 
     psms: pa.Table
     known: Ints  # one match for each confident peptide, in the order of their keys
-    known_by_file: Ints  # the same for one spectrum file after the other; empty if there is only one
     poor_targets: Ints
     poor_decoys: Ints
     time: str | None  # the column that stands for it
@@ -49,29 +40,21 @@ class Examples:
         time = next(
             (name for name in ("retention_time", "scan") if _is_time(to_numpy(psms[name]), sample, scores)), None
         )
-        good, files = _confident(sample, scores, keys, settings), file_keys(psms)
-
-        def best_of_each(rows: Ints) -> Ints:
-            return rows[Groups(keys[rows]).best(scores[rows], sample.matches[rows])]
-
-        def timed(rows: Ints) -> Ints:
-            return rows[np.isfinite(to_numpy(psms[time])[rows])] if time else rows
-
-        by_file = good[:0]
-        if (count := len(distinct(files))) > 1:
-            by_file = good[Groups(combine(keys[good], files[good])).best(scores[good], sample.matches[good])]
-            by_file = timed(by_file[np.lexsort((keys[by_file], files[by_file]))])
-            starts = group_starts(files[by_file])
-            most = min(_MOST_OF_A_FILE, max(_MOST_OF_A_RUN // count, _ENOUGH_PEPTIDES))
-            by_file = by_file[ranges(starts, np.diff(starts, append=len(by_file)).clip(max=most))]
-        is_poor = scores <= np.median(scores[sample.is_decoy])
+        good = _confident(sample, scores, keys, settings)
+        known = good[Groups(keys[good]).best(scores[good], sample.matches[good])][:_MOST_PEPTIDES]
+        is_poor = scores <= _median_decoy(sample, scores)
         poor = (np.flatnonzero(is_poor & (sample.is_decoy == label))[:_ROWS_CHECKED] for label in (False, True))
-        groups = [timed(best_of_each(good)[:_MOST_OF_A_FILE]), by_file, *poor]
+        groups = [known[np.isfinite(to_numpy(psms[time])[known])] if time else known, *poor]
         kept = distinct(np.concatenate(groups))
         # Some pipelines give every row one dummy peptide. Folds by peptide would then be one fold.
         has_peptides = len(distinct(keys[:_ROWS_CHECKED])) >= min(20, len(keys) // 4)
-        known, by_file, targets, decoys = (np.searchsorted(kept, rows) for rows in groups)
-        return cls(psms.take(kept), known, by_file, targets, decoys, time, has_peptides)
+        known, targets, decoys = (np.searchsorted(kept, rows) for rows in groups)
+        return cls(psms.take(kept), known, targets, decoys, time, has_peptides)
+
+
+def _median_decoy(sample: Sample, scores: Floats) -> float:
+    """A failed injection within a larger table may have no decoy."""
+    return float(np.median(scores[sample.is_decoy])) if sample.is_decoy.any() else -np.inf
 
 
 def _confident(sample: Sample, scores: Floats, keys: Hashes, settings: Settings) -> Ints:
@@ -92,7 +75,7 @@ def _is_time(values: Floats, sample: Sample, scores: Floats) -> bool:
     is_known = np.isfinite(values)
     if is_known.mean() < _MIN_WITH_TIME or np.nanmin(values) == np.nanmax(values):
         return False
-    is_poor = is_known & (scores <= np.median(scores[sample.is_decoy]))
+    is_poor = is_known & (scores <= _median_decoy(sample, scores))
     targets, decoys = (np.sort(values[is_poor & (sample.is_decoy == label)]) for label in (False, True))
     if min(len(targets), len(decoys)) >= 20:
         edges = np.quantile(decoys, np.linspace(0, 1, 21))

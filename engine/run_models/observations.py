@@ -7,6 +7,7 @@ protein when it predicts, and `is_supported` is false where the run cannot bear 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -46,7 +47,7 @@ class Observations:
 class MassModel:
     """The precursor error in ppm, as a smooth function of time and of mass."""
 
-    names = ("MassSurprise", "IsIsotope", "IsotopeSteps")
+    names: ClassVar[tuple[str, ...]] = ("MassSurprise", "IsIsotope", "IsotopeSteps")
 
     def __init__(self, known: Observations) -> None:
         errors = self._errors(known)[1]
@@ -78,7 +79,7 @@ class MassModel:
 class ChargeModel:
     """The charge to expect, as a linear function of the residues and modifications."""
 
-    names = ("ChargeError", "AbsChargeError")
+    names: ClassVar[tuple[str, ...]] = ("ChargeError", "AbsChargeError")
 
     def __init__(self, known: Observations) -> None:
         self.is_supported = bool(np.isfinite(known.charges).all() and known.charges.std() > 0)

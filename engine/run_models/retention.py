@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from percogrid.engine.arrays import Floats, Hashes, Ints
@@ -11,7 +13,7 @@ from percogrid.engine.run_models.observations import Observations
 from percogrid.engine.run_models.regression import LeaveOneOutRidge, linear_spline_basis, spread_of, surprise_of
 from percogrid.engine.summary import RetentionFit
 
-_MAX_UNEXPLAINED = 0.7  # a model's spread, as a share of that of the times; beyond it the model is noise
+MAX_UNEXPLAINED = 0.7  # a model's spread, as a share of that of the times; beyond it the model is noise
 _KNOWN_COLUMN = 0.12  # a calibrated predictor that leaves less is beyond the reach of a run's own model
 _SMALL_ERROR = 0.2  # in spreads; keeps the logarithm of an error from running away
 _FREEDOM = 3  # of Student's t; abundant peptides trail far behind their peak, so the tails are heavy
@@ -19,7 +21,7 @@ _MANY_PEPTIDES = 3000
 _SHOWN = 1000
 
 
-def _has_times(known: Observations) -> bool:
+def has_times(known: Observations) -> bool:
     return bool(np.isfinite(known.times).all() and spread_of(known.times) > 0)
 
 
@@ -30,12 +32,12 @@ class Retention:
     usual at its time, for its length and for its modifications.
     """
 
-    names = ("RetentionSurprise", "RetentionSpread")
+    names: ClassVar[tuple[str, ...]] = ("RetentionSurprise", "RetentionSpread")
 
     def __init__(self, known: Observations) -> None:
         self._count = 3 if len(known.keys) >= _MANY_PEPTIDES else 6
         folds = self._folds_of(known.keys)
-        self.is_supported = _has_times(known) and np.bincount(folds).max() < 0.9 * len(folds)
+        self.is_supported = has_times(known) and np.bincount(folds).max() < 0.9 * len(folds)
         if not self.is_supported:
             return
         tried = []
@@ -54,7 +56,7 @@ class Retention:
             self._folds.append(_Fold(fit, known.times[rows], traits[rows]))
         unexplained = float(np.median([fold.fit.unexplained for fold in self._folds]))
         self.record = RetentionFit(predicted=isinstance(self._terms, PredictedTerms), unexplained=round(unexplained, 4))
-        self.is_supported = unexplained < _MAX_UNEXPLAINED
+        self.is_supported = unexplained < MAX_UNEXPLAINED
         # For the report: observed and expected times of peptides that the first fit has not seen.
         unseen = np.flatnonzero(folds == 0)
         unseen = unseen[np.argsort(known.keys[unseen], kind="stable")[:_SHOWN]]
@@ -91,21 +93,3 @@ class _Fold:
         expected = self.fit.expected(design, keys)
         widths = self._widths.predict(self._design(expected, traits), keys).clip(-2, 2)
         return (self.fit.standardised(times) - expected) / (self.fit.spread * np.exp(widths)), widths
-
-
-class FirstReleaseRetention:
-    """The run's own model, in one fit that leaves each peptide out. Models that the first release saved expect it."""
-
-    names = ("RetentionSurprise", "RetentionError")
-
-    def __init__(self, known: Observations) -> None:
-        self.is_supported = _has_times(known)
-        if self.is_supported:
-            self._terms = ResidueTerms(known)
-            self._fit = ElutionFit(self._terms, self._terms.design(known), known.times, known.keys)
-            self.is_supported = self._fit.unexplained < _MAX_UNEXPLAINED
-
-    def features(self, seen: Observations) -> list[Floats]:
-        expected = self._fit.expected(self._terms.design(seen), seen.keys)
-        errors = (self._fit.standardised(seen.times) - expected) / self._fit.spread
-        return [surprise_of(errors), errors.clip(-6, 6)]

@@ -41,7 +41,7 @@ class Sightings:
         known = np.flatnonzero(at < len(order))
         known = known[peptide_keys[order[at[known]]] == keys[known]]
         cells, [sums] = _added_up(order[at[known]] * run_count + runs[known], [psms[known]])
-        return cls(cells // run_count, cells % run_count, sums)
+        return cls(*(values.astype(np.int32) for values in (*np.divmod(cells, run_count), sums)))
 
     def shared(self, is_sampled: Flags, run_count: int) -> Ints:
         """Runs × runs: how many of the sampled peptides both have."""
@@ -69,12 +69,11 @@ def group_cells(seen: Sightings, proteins: pa.ChunkedArray, groups: ReportedGrou
     sizes = np.bincount(seen.peptides, minlength=len(proteins))
     rows = ranges(bounds_of(sizes)[peptides], sizes[peptides])
     psms, own = seen.psms[rows], is_own[seen.peptides[rows]].astype(np.int64)
-    cells = np.repeat(owners, sizes[peptides]) * run_count + seen.runs[rows]
+    cells = np.repeat(owners.astype(np.int64), sizes[peptides]) * run_count + seen.runs[rows]
     return _table(*_added_up(cells, [psms, np.ones_like(psms), psms * own, own]))
 
 
-def merged_cells(tables: list[pa.Table]) -> pa.Table:
-    whole = pa.concat_tables(tables)
+def merged_cells(whole: pa.Table) -> pa.Table:
     return _table(*_added_up(to_numpy(whole["cell"]), [to_numpy(whole[name]) for name in GROUP_COUNTS]))
 
 

@@ -1,8 +1,8 @@
 """An index of one part of a table, from which a search learns its rows without unpacking any text.
 
-It holds each row's peptide as a hash and its proteins as numbers. The residues are held once for a dataset, as plain
-bytes in the index of its peptides. Of the other searched columns it holds only which characters stand side by side in
-them, and that rules them out for nearly every sequence and accession.
+It holds each row's peptide as a hash, and its proteins as numbers in a list of hashes. The residues are held once for
+a dataset, as plain bytes in the index of its peptides. Of the other searched columns it holds only which characters
+stand side by side in them, and that rules them out for nearly every sequence and accession.
 """
 
 from __future__ import annotations
@@ -72,11 +72,19 @@ class KeySet:
 class AccessionSet:
     """Some of a dataset's accessions, made from a flag for each."""
 
-    def __init__(self, is_wanted: Flags) -> None:
-        self._is_wanted, self.numbers = np.append(is_wanted, False), np.flatnonzero(is_wanted).tolist()
+    def __init__(self, accessions: pa.Array, is_wanted: Flags) -> None:
+        self._is_wanted, self._hashes = is_wanted, np.sort(hash_text(accessions.filter(is_wanted)))
 
-    def has(self, numbers: Ints) -> Flags:
-        return _among_few(numbers, self.numbers) if len(self.numbers) <= _FEW else self._is_wanted.take(numbers)
+    def __len__(self) -> int:
+        return len(self._hashes)
+
+    def among(self, hashes: Hashes | None) -> Flags:
+        """Which of a part's accessions are wanted. Without hashes they are those of the dataset."""
+        if hashes is None:
+            return self._is_wanted
+        if len(self) <= _FEW:
+            return _among_few(hashes, self._hashes.tolist())
+        return np.asarray(self._hashes.take(np.searchsorted(self._hashes, hashes), mode="clip") == hashes)
 
 
 def _among_few(values: Ints, wanted: list[int]) -> Flags:
@@ -97,7 +105,7 @@ class PartIndex:
     group_sizes: Ints  # the rows of each row group, so that a search opens only the files that it reads
     keys: Keys
     is_decoy: Bytes  # a bit for each row
-    first_accessions: Ints  # by their place in the dataset's list; its length stands for none
+    first_accessions: Ints  # by their place in `accessions`; its length stands for none
     other_accessions: Ints
     other_rows: Ints  # of those
     id_grams: Ints
@@ -109,10 +117,11 @@ class PartIndex:
     letters: Bytes  # each row's sequence; where its spelling has other letters, that follows
     lengths: Ints
     spelling_grams: Ints
+    accessions: Hashes | None = None  # an index that lacks them numbers them by the dataset's list
 
     @classmethod
-    def of(cls, rows: pa.Table, accessions: pa.Array, group_sizes: list[int]) -> PartIndex:
-        """`accessions` must hold all that the rows name. Rows of peptides come with SPELLING_COLUMNS."""
+    def of(cls, rows: pa.Table, group_sizes: list[int]) -> PartIndex:
+        """Rows of peptides come with SPELLING_COLUMNS."""
         if "sequence" in rows.column_names:
             text, spelled, proforma = (contiguous(rows[name]) for name in (*SPELLING_COLUMNS, "proforma"))
         else:
@@ -123,7 +132,8 @@ class PartIndex:
             text = pc.if_else(has_more, pc.ascii_upper(whole), text)
         data, starts, ends = text_bytes(text)
         proteins = contiguous(rows["proteins"])
-        numbers, counts = to_numpy(pc.index_in(proteins.flatten(), accessions)), list_lengths(proteins)
+        encoded = proteins.flatten().dictionary_encode()
+        accessions, numbers, counts = encoded.dictionary, to_numpy(encoded.indices), list_lengths(proteins)
         owners, firsts, marks = owners_of(counts), np.full(len(rows), len(accessions)), _marks(len(rows))
         leading = group_starts(owners)
         firsts[counts > 0] = numbers[leading]
@@ -142,6 +152,7 @@ class PartIndex:
             letters=data,
             lengths=_narrowed(ends - starts),
             spelling_grams=_grams([spelled, proforma], _SPELLING_GRAM),
+            accessions=hash_text(accessions),
         )
 
     @property
@@ -178,8 +189,13 @@ class PartIndex:
         return flags
 
     def with_accessions(self, wanted: AccessionSet) -> Flags:
-        flags = wanted.has(self.first_accessions)
-        flags[self.other_rows[wanted.has(self.other_accessions)]] = True
+        is_wanted = np.append(wanted.among(self.accessions), False)
+        numbers = np.flatnonzero(is_wanted)
+        flags, others = (
+            _among_few(own, numbers.tolist()) if len(numbers) <= _FEW else is_wanted.take(own)
+            for own in (self.first_accessions, self.other_accessions)
+        )
+        flags[self.other_rows[others]] = True
         return flags
 
     def may_be_spelled(self, text: str) -> bool:

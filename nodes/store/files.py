@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
@@ -12,8 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from percogrid.engine.arrays import to_numpy
+from percogrid.engine.arrays import contiguous, to_numpy
 from percogrid.engine.version import FORMAT_VERSION
+from percogrid.nodes.store.disk import link_or_copy
+from percogrid.nodes.store.memory import held_files
 
 T = TypeVar("T")
 
@@ -24,25 +28,69 @@ _REPETITIVE = ("run", "spectrum_file")
 _FILTERED_ON = ("is_decoy", "score", "q_value", "pep")
 
 
+@contextmanager
+def _sink(path: Path) -> Iterator[pa.NativeFile]:
+    if (held := held_files(path)) is None:
+        with pa.OSFile(str(path), "wb") as file:
+            yield file
+    else:
+        yield (stream := pa.BufferOutputStream())
+        held[path] = stream.getvalue()
+
+
+def _source(path: Path) -> Path | pa.BufferReader:
+    return path if (held := held_files(path)) is None else pa.BufferReader(held[path])
+
+
+def has_file(path: Path) -> bool:
+    return path.exists() if (held := held_files(path)) is None else path in held
+
+
+def put_on_disk(path: Path, target: Path) -> None:
+    """Give a file of the store a second name, or write it there if it is in memory."""
+    if (held := held_files(path)) is None:
+        link_or_copy(path, target)
+    elif isinstance(held[path], pa.Table):
+        write_arrow(held[path], target)
+    else:
+        target.write_bytes(held[path])
+
+
+def write_json(value: object, path: Path) -> None:
+    with _sink(path) as file:
+        file.write(json.dumps(value, allow_nan=False, separators=(",", ":")).encode() + b"\n")
+
+
+def read_json(path: Path) -> Any:
+    source = _source(path)
+    return json.loads(source.read_bytes() if isinstance(source, Path) else source.read())
+
+
+def row_groups(rows: int) -> list[int]:
+    """Their sizes, in a file that `write_parquet` wrote."""
+    return [min(_ROW_GROUP, rows - start) for start in range(0, max(rows, 1), _ROW_GROUP)]
+
+
 def write_parquet(table: pa.Table, path: Path, is_kept_work: bool = False) -> None:
     """Measured numbers and hashes are not compressed: they hardly shrink, and trying takes time."""
     names = table.column_names
     packed = [field.name for field in table.schema if pa.types.is_string(field.type)]
     packed += [f"{field.name}.list.element" for field in table.schema if pa.types.is_list(field.type)]
+    packed += [name for name in names if _has_few_values(table[name])]
     if is_kept_work:
-        packed += [name for name in names if _has_few_values(table[name])]
         fields = (field.with_nullable(table[field.name].null_count > 0) for field in table.schema)
         table = pa.Table.from_arrays(table.columns, schema=pa.schema(fields))  # spares a flag for each value
-    pq.write_table(
-        table.replace_schema_metadata(_VERSION),
-        path,
-        row_group_size=_ROW_GROUP,
-        write_batch_size=_ROW_GROUP,
-        compression=dict.fromkeys(names, "none") | dict.fromkeys(packed, "zstd" if is_kept_work else "snappy"),
-        compression_level=dict.fromkeys(packed, _QUICK_ZSTD) if is_kept_work else None,
-        use_dictionary=[name for name in _REPETITIVE if name in names],
-        write_statistics=[name for name in _FILTERED_ON if name in names],
-    )
+    with _sink(path) as file:
+        pq.write_table(
+            table.replace_schema_metadata(_VERSION),
+            file,
+            row_group_size=_ROW_GROUP,
+            write_batch_size=_ROW_GROUP,
+            compression=dict.fromkeys(names, "none") | dict.fromkeys(packed, "zstd"),
+            compression_level=dict.fromkeys(packed, _QUICK_ZSTD),
+            use_dictionary=[name for name in _REPETITIVE if name in names],
+            write_statistics=[name for name in _FILTERED_ON if name in names],
+        )
 
 
 def _has_few_values(column: pa.ChunkedArray) -> bool:
@@ -54,19 +102,20 @@ def write_counts(table: pa.Table, path: Path) -> None:
     """A table of names and small numbers, which repeat. Its first column can be filtered on, if it is a number."""
     first = table.column_names[0]
     is_number = pa.types.is_integer(table.schema.types[0])
-    pq.write_table(
-        table.replace_schema_metadata(_VERSION),
-        path,
-        row_group_size=4 * _ROW_GROUP,
-        compression="zstd",
-        use_dictionary=table.column_names[1:],
-        write_statistics=[first] * is_number,
-    )
+    with _sink(path) as file:
+        pq.write_table(
+            table.replace_schema_metadata(_VERSION),
+            file,
+            row_group_size=4 * _ROW_GROUP,
+            compression="zstd",
+            use_dictionary=table.column_names[1:],
+            write_statistics=[first] * is_number,
+        )
 
 
 def read_parquet(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
     """Of the columns that are named, those that the file has."""
-    with pq.ParquetFile(path) as file:
+    with pq.ParquetFile(_source(path)) as file:
         table = file.read(columns, use_threads=False)
     return pa.table(table.columns, table.column_names) if table.columns else table  # where any column may have nulls
 
@@ -74,29 +123,38 @@ def read_parquet(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
 def write_arrow(table: pa.Table, path: Path) -> None:
     """An Arrow file of one batch, from which a range of rows can be read without the rest."""
     table = table.combine_chunks().replace_schema_metadata(_VERSION)
-    with pa.OSFile(str(path), "wb") as sink, pa.ipc.new_file(sink, table.schema) as writer:
+    if (held := held_files(path)) is not None:
+        held[path] = table
+        return
+    with _sink(path) as file, pa.ipc.new_file(file, table.schema) as writer:
         writer.write_table(table)
+
+
+def write_pieces(pieces: Sequence[pa.Table], path: Path) -> None:
+    """A compressed Arrow file, of which each piece can be read without the rest."""
+    if held_files(path) is not None:
+        write_arrow(pa.concat_tables(pieces), path)
+        return
+    schema = pieces[0].schema.with_metadata(_VERSION)
+    options = pa.ipc.IpcWriteOptions(compression=pa.Codec("zstd", _QUICK_ZSTD), use_threads=False)
+    with _sink(path) as file, pa.ipc.new_file(file, schema, options=options) as writer:
+        for piece in pieces:
+            writer.write_batch(pa.record_batch(list(map(contiguous, piece.columns)), schema=schema))
 
 
 def read_arrow(path: Path) -> pa.Table:
     """The table as a view of the file, so that only what is used is read."""
+    return read_pieces(path, range)
+
+
+def read_pieces(path: Path, wanted: Callable[[int], Sequence[int]]) -> pa.Table:
+    """`wanted` says which, of so many."""
+    if (held := held_files(path)) is not None:
+        return held[path]
     with pa.memory_map(str(path)) as source:
-        return pa.ipc.open_file(source.read_buffer()).read_all()  # from a buffer, it waits for no other thread
-
-
-def read_partition(
-    paths: Sequence[Path], key: str, partition: int, partitions: int, span: int = 1
-) -> Iterator[pa.Table]:
-    """From each Arrow file, which is sorted by a hash, the rows in `span` of equal ranges of that hash."""
-    for path in paths:
-        table = read_arrow(path)
-        if partitions == 1:
-            yield table
-            continue
-        low, high = (min(2**64 * at // partitions, 2**64 - 1) for at in (partition, partition + span))
-        start, stop = np.searchsorted(to_numpy(table[key]), np.array([low, high], np.uint64))
-        # A copy, so that the file is unmapped at once and its pages do not count against the worker.
-        yield table.take(np.arange(start, stop if partition + span < partitions else len(table)))
+        # From a buffer, it waits for no other thread.
+        file = pa.ipc.open_file(source.read_buffer(), options=pa.ipc.IpcReadOptions(use_threads=False))
+        return pa.Table.from_batches(map(file.get_batch, wanted(file.num_record_batches)), file.schema)
 
 
 def save_arrays(value: Any, path: Path) -> None:

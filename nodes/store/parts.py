@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypedDict
 
@@ -17,7 +17,11 @@ from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile
 from percogrid.nodes.store.files import read_parquet
 from percogrid.nodes.store.stages import Stage
 
-SKETCH_FILE = "sketch.arrow"
+_BYTES_PER_PSM = 80  # keys, masses and other numbers
+
+
+def sketch_name(run: int) -> str:
+    return f"sketch-{run}.arrow"
 
 
 def part_name(number: int) -> str:
@@ -32,33 +36,45 @@ class Part:
     features: tuple[str, ...]
     salt: int  # tells this run's spectra from those of other runs
     derived: Stage | None = None  # holds more features, and folds by peptide
+    held: pa.Table | None = field(default=None, compare=False)  # all its columns, where they need not be read
 
-    def read(self, columns: Sequence[str], features: Sequence[str]) -> tuple[pa.Table, NDArray[np.float32]]:
+    def read(self, columns: Sequence[str], features: Sequence[str] = ()) -> tuple[pa.Table, NDArray[np.float32]]:
         """Some columns, and features × rows. A feature that the run lacks is 0.
 
         The column `fold_key` is that of the peptide if the run has derived features, else that of the scan.
         """
-        wanted, found = [feature_column(name) for name in features], {}
-        if self.derived:
-            table = read_parquet(self.derived / self.path.name, [*columns, *wanted])
-            found = dict(zip(table.column_names, table.columns, strict=True))
-        own = set(wanted).intersection(map(feature_column, self.features))
-        sources = {
-            name: "scan_key" if name == "fold_key" else name for name in [*columns, *sorted(own)] if name not in found
-        }
-        table = read_parquet(self.path, list(dict.fromkeys(sources.values())))
-        found |= {name: table[source] for name, source in sources.items()}
+        own = set(map(feature_column, self.features))
+        wanted = [column if column in own else None for column in map(feature_column, features)]
+        sources = {name: "scan_key" if name == "fold_key" and not self.derived else name for name in columns}
+        table = self._columns(list(dict.fromkeys([*sources.values(), *filter(None, wanted)])))
         matrix = np.zeros((len(wanted), len(table)), np.float32)
         for values, name in zip(matrix, wanted, strict=True):
-            if name in found:
-                values[:] = to_numpy(found[name])
-        return pa.table({name: found[name] for name in columns}), matrix
+            if name:
+                values[:] = to_numpy(table[name])
+        return pa.table({name: table[source] for name, source in sources.items()}), matrix
+
+    def _columns(self, names: list[str]) -> pa.Table:
+        if self.held is not None:
+            return self.held
+        derived = read_parquet(self.derived / self.path.name, names) if self.derived else pa.table({})
+        return side_by_side(
+            derived, read_parquet(self.path, [name for name in names if name not in derived.column_names])
+        )
+
+
+def side_by_side(left: pa.Table, right: pa.Table) -> pa.Table:
+    """Where both have a column, it is the left one's."""
+    return pa.table({name: table[name] for table in (right, left) for name in table.column_names})
 
 
 class RunContents(TypedDict):
     """What reading a run found."""
 
-    parts: int
+    number: int  # among the runs of its input
+    spectrum_file: str  # as the input spells it, if it does
+    is_cut: bool  # from an input of several
+    parts: list[int]
+    text_bytes: int  # of its matches
     psms: int
     decoys: int
     spectra: int
@@ -98,6 +114,14 @@ class ParsedRun:
     derivation: Derivation | None = None
     ignored: tuple[str, ...] = ()  # features that the user left out
     leaks: tuple[Leak, ...] = ()
+    drawn: tuple[Stage, float] | None = None  # rows from which the training sample can be taken, and their share
+    # The columns of its only part and their derived ones, for as long as it stays in the process that made them.
+    held: pa.Table | None = field(default=None, compare=False)
+    held_derived: pa.Table | None = field(default=None, compare=False)
+
+    @property
+    def key(self) -> str:
+        return f"{self.stage.key}-{self.contents['number']}"
 
     @property
     def features(self) -> list[str]:
@@ -108,12 +132,21 @@ class ParsedRun:
 
     @property
     def identity(self) -> tuple[str, int]:
-        return (self.derived or self.stage).key, self.copy
+        return self.derived.key if self.derived else self.key, self.copy
 
     @property
     def parts(self) -> list[Part]:
-        salt = (self.contents["fingerprint"] + self.copy) % 2**64
-        return [
-            Part(self.stage / part_name(at), tuple(self.features), salt, self.derived)
-            for at in range(self.contents["parts"])
-        ]
+        salt, held = (self.contents["fingerprint"] + self.copy) % 2**64, self.held
+        if self.derived and held is not None:
+            held = None if self.held_derived is None else side_by_side(self.held_derived, held)
+        features = tuple(self.features)
+        return [Part(self.stage / part_name(at), features, salt, self.derived, held) for at in self.contents["parts"]]
+
+    def released(self) -> ParsedRun:
+        """Without its tables, so that it can leave the process."""
+        return replace(self, held=None, held_derived=None)
+
+
+def bytes_of(run: ParsedRun) -> int:
+    """Roughly, as a table in memory or as text."""
+    return run.contents["text_bytes"] + run.contents["psms"] * (_BYTES_PER_PSM + 4 * len(run.contents["features"]))

@@ -17,10 +17,6 @@ from percogrid.engine.arrays import Groups, to_numpy
 _BITS = 6  # of the hash, at each level
 
 
-def sorted_by(table: pa.Table, key: str) -> pa.Table:
-    return table.take(np.argsort(to_numpy(table[key])))
-
-
 class Shuffle:
     """Holds rows in memory while they fit one part, and spills them to `folder` when they do not."""
 

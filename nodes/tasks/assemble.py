@@ -19,7 +19,8 @@ from percogrid.engine.plots.protein_list import LISTED_COLUMNS
 from percogrid.engine.plots.report import Listed, render_report
 from percogrid.engine.study.wording import telling_q
 from percogrid.engine.summary import Summary
-from percogrid.nodes.store.disk import link_or_copy, storage_errors
+from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.files import put_on_disk
 from percogrid.nodes.store.matrices import MATRICES, matrix_lines
 from percogrid.nodes.store.parts import part_name
 from percogrid.nodes.store.results import (
@@ -32,9 +33,8 @@ from percogrid.nodes.store.results import (
     table_batches,
     table_files,
 )
-from percogrid.nodes.store.stages import Stage, Store
+from percogrid.nodes.store.stages import Store
 from percogrid.nodes.tasks.entrapment import check_tables
-from percogrid.nodes.tasks.score import ROWS_FILE
 
 _AT_ONE_PERCENT = ("n_accepted_peptides", "n_accepted_unique_peptides", "coverage")
 _BEST_ROWS = 30  # that the report lists where none is accepted
@@ -42,10 +42,10 @@ _BEST_ROWS = 30  # that the report lists where none is accepted
 
 @dataclass(frozen=True)
 class ResultContents:
-    """What goes into a result folder: each table's stages, and other files by their new names."""
+    """What goes into a result folder: each table's parts, and other files by their new names."""
 
     summary: Summary
-    tables: dict[str, list[Stage]]
+    tables: dict[str, list[Path]]
     files: dict[str, Path]
     tsv: bool
     truth: GroundTruth | None
@@ -65,25 +65,22 @@ def assemble(store: Store, contents: ResultContents) -> Path:
 
 def _fill(draft: Path, contents: ResultContents) -> None:
     sources, summary = dict(contents.files), contents.summary
+    for name, parts in contents.tables.items():
+        names = [f"{name}.parquet/{part_name(at)}" for at in range(len(parts))]
+        sources |= zip(names if len(parts) > 1 else [f"{name}.parquet"], parts, strict=True)
+    for folder in {name.rpartition("/")[0] for name in sources}:
+        (draft / folder).mkdir(exist_ok=True)
+    for name, source in sources.items():
+        put_on_disk(source, draft / name)
     if contents.truth:
-        tables = {level: [stage / ROWS_FILE for stage in stages] for level, stages in contents.tables.items()}
-        tables = {level: tables[level] for level in summary["counts"]}
-        checked = check_tables(tables, contents.truth)
+        checked = check_tables({level: table_files(draft, level) for level in summary["counts"]}, contents.truth)
         warnings = summary["warnings"] + ([] if checked["holds"] else [checked["verdict"]])
         doubts = summary["doubts"] + [checked["verdict"]] * (checked["holds"] is False)
         summary = {**summary, "trusted": not doubts, "doubts": doubts, "warnings": warnings, "entrapment": checked}
-    for name, stages in contents.tables.items():
-        parts = [stage / ROWS_FILE for stage in stages]
-        if len(parts) == 1:
-            sources[f"{name}.parquet"] = parts[0]
-        else:
-            sources |= {f"{name}.parquet/{part_name(at)}": part for at, part in enumerate(parts)}
-        if contents.tsv:
-            with (draft / f"{name}.tsv").open("wb") as handle:
-                write_tsv(handle, pq.read_schema(parts[0]).names, table_batches(parts))
-    for name, source in sources.items():
-        (draft / name).parent.mkdir(exist_ok=True)
-        link_or_copy(source, draft / name)
+    for name in contents.tables if contents.tsv else ():
+        parts = table_files(draft, name)
+        with (draft / f"{name}.tsv").open("wb") as handle:
+            write_tsv(handle, pq.read_schema(parts[0]).names, table_batches(parts))
     for matrix in (name for name, table in MATRICES.items() if contents.tsv and table in contents.tables):
         with (draft / f"{matrix}.tsv").open("wb") as handle:
             handle.writelines(matrix_lines(draft, matrix, [run["name"] for run in summary["runs"]]))

@@ -1,8 +1,9 @@
-"""The task that adds the sensitive preset's features to one run."""
+"""Add the sensitive preset's features to one run."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,56 +13,81 @@ import pyarrow.compute as pc
 from percogrid.engine.arrays import Flags, to_numpy
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.columns import feature_column
-from percogrid.engine.prediction.fixed_mods import FixedMods
 from percogrid.engine.run_models.derived import MASS_SURPRISE, Derived, FeatureRecipe, RunFeatureModels
 from percogrid.engine.run_models.forms import is_outweighed
 from percogrid.engine.run_models.similarity import Similarity
 from percogrid.engine.summary import DerivedFeatures
+from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.files import write_arrow, write_parquet
-from percogrid.nodes.store.parts import Derivation, ParsedRun
-from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.examples import FoundExamples, load_factors, read_observed
-from percogrid.nodes.tasks.predict import coordinates_of, coordinates_of_part
+from percogrid.nodes.store.parts import Derivation, ParsedRun, Part
+from percogrid.nodes.store.ranges import KeyRange
+from percogrid.nodes.store.stages import Stage, Store
+from percogrid.nodes.tasks.examples import StoredExamples, find_examples, load_factors, read_observed
+from percogrid.nodes.tasks.predict import coordinates_of, fixed_mods, predictor_for
 
 ELUTION_FILE = "elution.arrow"
 
 
 @dataclass(frozen=True)
 class Learned:
-    """What earlier tasks found out for a run."""
+    """What steps for the whole dataset have found out for a run."""
 
-    examples: FoundExamples
-    fixed_mods: FixedMods
-    listed: Stage
-    predicted: list[Stage]  # of the whole dataset, as is the next
+    examples: StoredExamples
+    predicted: KeyRange | None  # by DeepLC
     intensities: Stage | None
 
 
-def derive_features(stage: Stage, run: ParsedRun, learned: Learned, recipe: FeatureRecipe) -> Derivation:
-    """Fit the run's own models, and store their features beside each of its parts."""
+@dataclass(frozen=True)
+class Derivations:
+    """How the runs of a dataset get their features."""
 
-    def write(folder: Path) -> Derivation:
-        examples, fixed = learned.examples.load(), learned.fixed_mods
-        similarity = Similarity(load_factors(learned.intensities), fixed) if learned.intensities else None
-        models = RunFeatureModels(examples, coordinates_of(examples.psms, fixed, learned.predicted), recipe, similarity)
+    store: Store
+    dataset: str
+    recipe: FeatureRecipe
+    budget: Budget
+
+    def needs_others(self, run: ParsedRun) -> bool:
+        """Intensities are learned from all runs, and DeepLC is too slow to predict a peptide twice."""
+        return self.recipe.predictor == "deeplc" or self.teaches(run)
+
+    def teaches(self, run: ParsedRun) -> bool:
+        return self.recipe.settings.intensities and run.contents["has_ions"]
+
+    def stage(self, kind: str, run: ParsedRun, *depends_on: object) -> Stage:
+        return self.store.stage(self.dataset, kind, run.key, run.features, self.recipe, *depends_on)
+
+    def derive(self, run: ParsedRun, stage: Stage | None = None, learned: Learned | None = None) -> ParsedRun:
+        """Fit the run's own models, and store their features beside each of its parts."""
+        stage, held = stage or self.stage("derived", run), list[pa.Table]()
+        derivation = stage.build(partial(self._write, run, learned, held))
+        return replace(run, derived=stage, derivation=derivation, held_derived=next(iter(held), None))
+
+    def _write(self, run: ParsedRun, learned: Learned | None, held: list[pa.Table], folder: Path) -> Derivation:
+        recipe, similarity = self.recipe, None
+        if learned:
+            examples, fixed = learned.examples.load(), learned.examples.fixed_mods
+            similarity = Similarity(load_factors(learned.intensities), fixed) if learned.intensities else None
+        else:
+            examples, fixed = find_examples(run, recipe), fixed_mods(run.parts) if recipe.predictor != "none" else {}
+        predict = predictor_for(recipe.predictor, self.budget, learned.predicted if learned else None)
+        models = RunFeatureModels(examples, coordinates_of(examples.psms, fixed, predict), recipe, similarity)
+        chooses_forms = MASS_SURPRISE in models.used and examples.has_peptides and recipe.chooses_forms
         for part in run.parts:
-            psms = read_observed(run, part, recipe, ["is_decoy", "scan_key", "spectrum_key"])
-            derived = models.features(psms, coordinates_of_part(part, len(psms), learned.listed, learned.predicted))
+            psms = read_observed(run, part, recipe)
+            derived = models.features(psms, coordinates_of(psms, fixed, predict))
             columns: dict[str, object] = {feature_column(name): values for name, values in derived.features.items()}
-            columns["fold_key"] = derived.keys if examples.has_peptides else psms["scan_key"]
-            chooses_forms = MASS_SURPRISE in models.used and examples.has_peptides and not recipe.is_first_release
-            columns["is_wrong_form"] = _is_wrong_form(psms, derived) if chooses_forms else np.zeros(len(psms), np.bool_)
-            write_parquet(pa.table(columns), folder / part.path.name, is_kept_work=True)
+            columns["fold_key"] = derived.keys if examples.has_peptides else part.read(["scan_key"])[0]["scan_key"]
+            is_wrong = _is_wrong_form(part, psms, derived) if chooses_forms else np.zeros(len(psms), np.bool_)
+            write_parquet(table := pa.table({**columns, "is_wrong_form": is_wrong}), folder / part.path.name, True)
+            held += [table] * (run.held is not None)
         write_arrow(models.elution, folder / ELUTION_FILE)
         outcome = DerivedFeatures(
             used=models.used, unfair=models.unfair, peptides=len(examples.known), retention=models.retention_fits
         )
         return {"features": models.names, "outcome": outcome}
 
-    return stage.build(write)
 
-
-def _is_wrong_form(psms: pa.Table, derived: Derived) -> Flags:
-    spectra, is_decoy = to_numpy(psms["spectrum_key"]), to_numpy(psms["is_decoy"])
+def _is_wrong_form(part: Part, psms: pa.Table, derived: Derived) -> Flags:
+    spectra, is_decoy = map(to_numpy, part.read(["spectrum_key", "is_decoy"])[0].columns)
     sequences = hash_text(pc.coalesce(psms["sequence"], psms["proforma"]))
     return derived.is_isotope_peak | is_outweighed(spectra, sequences, is_decoy, derived.features[MASS_SURPRISE])

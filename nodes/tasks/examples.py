@@ -1,4 +1,4 @@
-"""The tasks that find each run's confident matches, and learn fragment intensities from those of all runs."""
+"""Find a run's confident matches, and learn fragment intensities from those of all runs."""
 
 from __future__ import annotations
 
@@ -15,17 +15,18 @@ from percogrid.engine.arrays import Floats, Ints, to_numpy
 from percogrid.engine.features.composition import composition_keys
 from percogrid.engine.features.fragments import IONS_COLUMN
 from percogrid.engine.formats.searches.pin import PIN_FORMAT
-from percogrid.engine.naming.columns import charge_features, charges_of
 from percogrid.engine.prediction.fixed_mods import FixedMods
 from percogrid.engine.rescoring.sample import Sample, is_sampled, sample_share
-from percogrid.engine.run_models.derived import COLUMNS, FeatureRecipe
-from percogrid.engine.run_models.examples import Examples, file_keys
+from percogrid.engine.run_models.derived import FeatureRecipe
+from percogrid.engine.run_models.examples import Examples
 from percogrid.engine.run_models.similarity import MAX_MATCHES, Fragments, learn_intensities
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
-from percogrid.nodes.store.parts import ParsedRun, Part
+from percogrid.nodes.store.parts import ParsedRun, Part, side_by_side
 from percogrid.nodes.store.stages import Stage
+from percogrid.nodes.tasks.predict import fixed_mods, list_peptides
 
-_SAMPLE_SIZE, _SAMPLE_SIZE_FOR_SEVERAL_FILES = 100_000, 250_000
+PEPTIDES_FILE = "peptides.arrow"
+_SAMPLE_SIZE = 100_000
 _KEYS = ["is_decoy", "scan_key", "spectrum_key", "match_key"]
 _PSMS_FILE, _ROWS_FILE, _FACTORS_FILE = "examples.arrow", "rows.arrow", "factors.arrow"
 
@@ -33,12 +34,13 @@ _PSMS_FILE, _ROWS_FILE, _FACTORS_FILE = "examples.arrow", "rows.arrow", "factors
 class _Record(TypedDict):
     time: str | None
     has_peptides: bool
+    fixed_mods: FixedMods
+    listed_bytes: int
 
 
 @dataclass(frozen=True)
 class _Rows:
     known: Ints
-    known_by_file: Ints
     poor_targets: Ints
     poor_decoys: Ints
 
@@ -49,49 +51,45 @@ class _Factors:
 
 
 @dataclass(frozen=True)
-class FoundExamples:
-    """A run's examples in the store."""
-
+class StoredExamples:
     stage: Stage
     record: _Record
 
+    @property
+    def fixed_mods(self) -> FixedMods:
+        return self.record["fixed_mods"]
+
     def load(self) -> Examples:
-        rows = load_arrays(_Rows, self.stage / _ROWS_FILE)
-        return Examples(read_arrow(self.stage / _PSMS_FILE), **vars(rows), **self.record)
+        psms, rows = read_arrow(self.stage / _PSMS_FILE), load_arrays(_Rows, self.stage / _ROWS_FILE)
+        return Examples(psms, **vars(rows), time=self.record["time"], has_peptides=self.record["has_peptides"])
 
 
-def read_observed(run: ParsedRun, part: Part, recipe: FeatureRecipe, more: Sequence[str] = ()) -> pa.Table:
+def read_observed(run: ParsedRun, part: Part, recipe: FeatureRecipe) -> pa.Table:
     """The columns that features are derived from."""
-    if recipe.is_first_release:  # which knew the charge from the features alone
-        psms, flags = part.read([*COLUMNS, *more], names := charge_features(run.features))
-        return psms.drop_columns("charge").append_column("charge", [charges_of(names, flags)])
-    is_pin = run.contents["understanding"]["format"] == PIN_FORMAT  # whose `proforma` is `peptide`, parsed already
-    columns = [name for name in COLUMNS if not (is_pin and name == "peptide")]
-    return part.read([*columns, *more, *([IONS_COLUMN] if run.contents["has_ions"] else [])], [])[0]
+    psms = recipe.observed(part.read, run.features, run.contents["understanding"]["format"] == PIN_FORMAT)
+    return side_by_side(psms, part.read([IONS_COLUMN])[0]) if run.contents["has_ions"] else psms
 
 
-def find_examples(stage: Stage, run: ParsedRun, recipe: FeatureRecipe) -> FoundExamples:
+def find_examples(run: ParsedRun, recipe: FeatureRecipe) -> Examples:
     """From a sample of the run."""
+    share = sample_share(run.contents["psms"], len(run.features), _SAMPLE_SIZE)
+    drawn = (_drawn(part, read_observed(run, part, recipe), share, recipe.settings.seed) for part in run.parts)
+    pieces, tables = zip(*drawn, strict=True)
+    sample, order = Sample.ordered(pieces)
+    return Examples.find(sample, pa.concat_tables(tables).take(order), recipe.settings)
+
+
+def store_examples(stage: Stage, run: ParsedRun, recipe: FeatureRecipe, address: int | None) -> StoredExamples:
+    """For the steps of the whole dataset. With an `address`, the run's peptides are listed for DeepLC too."""
 
     def write(folder: Path) -> _Record:
-        size = _SAMPLE_SIZE
-        if run.contents["psms"] > size and not recipe.is_first_release and _has_several_files(run):
-            size = _SAMPLE_SIZE_FOR_SEVERAL_FILES
-        share = sample_share(run.contents["psms"], len(run.features), size)
-        drawn = (_drawn(part, read_observed(run, part, recipe), share, recipe.settings.seed) for part in run.parts)
-        pieces, tables = zip(*drawn, strict=True)
-        sample, order = Sample.ordered(pieces)
-        found = Examples.find(sample, pa.concat_tables(tables).take(order), recipe.settings)
+        found, fixed = find_examples(run, recipe), fixed_mods(run.parts)
         write_arrow(found.psms, folder / _PSMS_FILE)
-        save_arrays(_Rows(found.known, found.known_by_file, found.poor_targets, found.poor_decoys), folder / _ROWS_FILE)
-        return {"time": found.time, "has_peptides": found.has_peptides}
+        save_arrays(_Rows(found.known, found.poor_targets, found.poor_decoys), folder / _ROWS_FILE)
+        size = 0 if address is None else list_peptides(run.parts, fixed, address, folder / PEPTIDES_FILE)
+        return {"time": found.time, "has_peptides": found.has_peptides, "fixed_mods": fixed, "listed_bytes": size}
 
-    return FoundExamples(stage, stage.build(write))
-
-
-def _has_several_files(run: ParsedRun) -> bool:
-    files = [np.unique(file_keys(part.read(["spectrum_file"], [])[0])) for part in run.parts]
-    return len(np.unique(np.concatenate(files))) > 1
+    return StoredExamples(stage, stage.build(write))
 
 
 def _drawn(part: Part, psms: pa.Table, share: float, seed: int) -> tuple[Sample, pa.Table]:
@@ -102,16 +100,16 @@ def _drawn(part: Part, psms: pa.Table, share: float, seed: int) -> tuple[Sample,
     return Sample(features, *map(to_numpy, keys.columns)), psms
 
 
-def fit_intensities(stage: Stage, runs: Sequence[tuple[FoundExamples, FixedMods]]) -> bool:
+def fit_intensities(stage: Stage, runs: Sequence[StoredExamples]) -> bool:
     """Each run gives at most an equal share of the matches. Returns whether there was enough to learn from."""
 
     def write(folder: Path) -> dict[str, bool]:
         pieces = []
-        for found, fixed in runs:
+        for found in runs:
             examples = found.load()
             # Rows are stored in the order of a hash, so the first are a random draw.
             psms = examples.psms.take(np.sort(examples.known)[: math.ceil(MAX_MATCHES / len(runs))])
-            pieces.append((Fragments.of(psms, fixed), composition_keys(psms)))
+            pieces.append((Fragments.of(psms, found.fixed_mods), composition_keys(psms)))
         if (factors := learn_intensities(pieces)) is not None:
             save_arrays(_Factors(factors), folder / _FACTORS_FILE)
         return {"is_learned": factors is not None}

@@ -89,8 +89,8 @@ class SearchedDatabase:
         return self.stage.key, self.marks
 
 
-def with_all_proteins(best: pa.Table, sequences: pa.Array, database: SearchedDatabase, folder: Path) -> pa.Table:
-    """Complete the proteins of some peptides from the FASTA, and keep where the peptides stand."""
+def with_all_proteins(best: pa.Table, sequences: pa.Array, database: SearchedDatabase) -> tuple[pa.Table, Places]:
+    """Some peptides with their proteins completed from the FASTA, and where they stand in those."""
     entries, residues = load_database(database.stage)
     accessions, named, is_decoy = (
         contiguous(entries["accession"]),
@@ -100,8 +100,7 @@ def with_all_proteins(best: pa.Table, sequences: pa.Array, database: SearchedDat
     proteins, places = complete_proteins(
         sequences, named, is_decoy, residues, accessions, is_marked(accessions, database.marks)
     )
-    save_arrays(places, folder / PLACES_FILE)
-    return best.set_column(best.schema.get_field_index("proteins"), "proteins", proteins)
+    return best.set_column(best.schema.get_field_index("proteins"), "proteins", proteins), places
 
 
 def annotated(table: pa.Table, database: Stage, evidence: Sequence[Stage]) -> pa.Table:

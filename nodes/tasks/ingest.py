@@ -1,9 +1,9 @@
-"""The task that parses one run into the store."""
+"""Parse one input into the store, as a run for each spectrum file that it holds."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,57 +11,101 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Flags, Groups, to_numpy
+from percogrid.engine.arrays import Flags, Groups, group_starts, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import IONS_COLUMN
-from percogrid.engine.loading.loaded_run import LoadedRun
+from percogrid.engine.loading.loaded_run import REPEATED, LoadedRun
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.same_spectra import Sketch, same_spectra
+from percogrid.engine.loading.spectrum_files import SpectrumFiles
 from percogrid.engine.settings import ReadSettings
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.files import load_arrays, save_arrays, write_parquet
 from percogrid.nodes.store.inputs import Inputs
-from percogrid.nodes.store.parts import SKETCH_FILE, ParsedRun, RunContents, part_name
+from percogrid.nodes.store.parts import ParsedRun, RunContents, part_name, sketch_name
 from percogrid.nodes.store.shuffle import Shuffle
 from percogrid.nodes.store.stages import Stage, Store
 
 _MIN_IN_STEP = 0.75  # chance gives at most 0.63, at four ranks
+_PLACE = "place_key"
+_TEXTS = ["psm_id", "peptide", "sequence", "proforma", "proteins", "spectrum_file", "spectrum_id"]
 
 
 def ingest(
     store: Store, run: Run, settings: ReadSettings, decoy_pattern: str | None, budget: Budget, needs_decoys: bool = True
-) -> ParsedRun:
-    """Read a run into parts of whole spectra. The same content under any name is read only once."""
-    inputs = Inputs(run.paths)
+) -> list[ParsedRun]:
+    """Read an input into parts of whole spectra. The same content under any name is read only once.
+
+    The runs all have the input's name. If it was read just now and is one part, its run holds the table.
+    """
+    inputs, held = Inputs(run.paths), list[pa.Table]()
     stage = store.run_stage(inputs.hashes, len(run.searches), settings, decoy_pattern, budget, needs_decoys)
 
-    def write(folder: Path) -> RunContents:
+    def write(folder: Path) -> list[RunContents]:
         with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
-            sizes = budget.block_bytes, budget.part_bytes
-            return _store(LoadedRun(run, settings, decoy_pattern, Path(scratch), sizes), budget, folder, needs_decoys)
+            loaded = LoadedRun(run, settings, decoy_pattern, Path(scratch), (budget.block_bytes, budget.part_bytes))
+            files = SpectrumFiles.of(loaded.spool)
+            tallies = [_Tally() for _ in files.given]
+            for number, (owner, rows) in enumerate(_parts(loaded, files, budget, folder)):
+                held[:] = [part := loaded.with_keys(rows)][: number == 0]
+                tallies[owner].add(number, part, len(rows), loaded.feature_columns)
+                write_parquet(part, folder / part_name(number), is_kept_work=True)
+            for number, tally in enumerate(tallies):
+                save_arrays(reduce(Sketch.joined, tally.sketches), folder / sketch_name(number))
+            _check(loaded, sum((tally.totals for tally in tallies), Counter()), needs_decoys)
+            return [_contents(loaded, files, number, tally) for number, tally in enumerate(tallies)]
 
-    return ParsedRun(run.name, stage, stage.build(write), inputs.described)
+    return [
+        ParsedRun(run.name, stage, own, inputs.described, held=next(iter(held), None)) for own in stage.build(write)
+    ]
 
 
-def _store(loaded: LoadedRun, budget: Budget, folder: Path, needs_decoys: bool) -> RunContents:
-    shuffle, reader = Shuffle(folder, "scan_key", budget.part_bytes), loaded.reader
+def _parts(loaded: LoadedRun, files: SpectrumFiles, budget: Budget, folder: Path) -> Iterator[tuple[int, pa.Table]]:
+    """Rows of whole scans and of one spectrum file, with the number of that file."""
+    shuffle = Shuffle(folder, _PLACE, budget.part_bytes)
     for table in loaded.tables():
-        shuffle.add(table)
-    totals, sketches = Counter[str](), list[Sketch]()
-    for number, part in enumerate(map(loaded.with_keys, shuffle.parts())):
-        totals.update(_count(part, to_numpy(part["is_decoy"])))
-        sketches.append(Sketch.of(part, loaded.feature_columns))
-        write_parquet(part, folder / part_name(number), is_kept_work=True)
-    save_arrays(reduce(Sketch.joined, sketches), folder / SKETCH_FILE)
+        shuffle.add(table.append_column(_PLACE, [files.keys(table)]))
+    for table in (own.drop_columns(_PLACE) for own in shuffle.parts()):
+        if len(files.given) == 1:
+            yield 0, table
+            continue
+        order = np.argsort(numbers := files.numbers(table), kind="stable")
+        for rows in np.split(order, group_starts(numbers[order])[1:]):
+            yield int(numbers[rows[0]]), table.take(rows)
+
+
+class _Tally:
+    """Of one run's parts."""
+
+    def __init__(self) -> None:
+        self.totals, self.parts, self.sketches = Counter[str](), list[int](), list[Sketch]()
+
+    def add(self, number: int, part: pa.Table, rows_before: int, features: Sequence[str]) -> None:
+        self.totals.update(_count(part, to_numpy(part["is_decoy"])), repeats=rows_before - len(part))
+        self.parts.append(number)
+        self.sketches.append(Sketch.of(part, features))
+
+
+def _check(loaded: LoadedRun, totals: Counter[str], needs_decoys: bool) -> None:
     try:
-        reader.check_labels(totals["psms"], totals["decoys"])
+        loaded.reader.check_labels(totals["psms"], totals["decoys"])
     except InputError as error:
         if needs_decoys:
             raise
         loaded.doubts.append((0, str(error).partition(": ")[2]))
     loaded.check_pair()
+
+
+def _contents(loaded: LoadedRun, files: SpectrumFiles, number: int, tally: _Tally) -> RunContents:
+    reader, totals, is_cut = loaded.reader, tally.totals, len(files.given) > 1
+    # A reader does not tell which spectrum file a row that it drops is of, so the first run's ledger has them all.
+    dropped = {**(loaded.dropped if number == 0 else {}), REPEATED: totals["repeats"]}
     return {
-        "parts": totals["parts"],
+        "number": number,
+        "spectrum_file": files.given[number],
+        "is_cut": is_cut,
+        "parts": tally.parts,
+        "text_bytes": totals["text_bytes"],
         "psms": totals["psms"],
         "decoys": totals["decoys"],
         "spectra": totals["spectra"],
@@ -76,19 +120,17 @@ def _store(loaded: LoadedRun, budget: Budget, folder: Path, needs_decoys: bool) 
         "decoy_mark": reader.mark.record() if reader.mark else None,
         "fragment_tolerance": reader.fragment_tolerance,
         "understanding": loaded.understanding(),
-        "dropped": dict(loaded.dropped),
+        "dropped": {reason: count for reason, count in dropped.items() if count},
         "warnings": loaded.warnings,
         "doubts": loaded.doubts,
     }
 
 
-def find_same_spectra(stage: Stage, runs: Sequence[tuple[Stage, list[str]]]) -> list[tuple[int, int]]:
-    """The pairs of runs, each given with its features, that are searches of the same spectra."""
+def find_same_spectra(stage: Stage, runs: Sequence[tuple[Path, list[str]]]) -> list[tuple[int, int]]:
+    """The pairs of runs, each given by its sketch and its features, that are searches of the same spectra."""
 
     def write(_: Path) -> list[tuple[int, int]]:
-        return same_spectra(
-            [load_arrays(Sketch, run / SKETCH_FILE, copy=True) for run, _ in runs], [own for _, own in runs]
-        )
+        return same_spectra([load_arrays(Sketch, path, copy=True) for path, _ in runs], [own for _, own in runs])
 
     return stage.build(write)
 
@@ -99,7 +141,7 @@ def _count(part: pa.Table, is_decoy: Flags) -> dict[str, int]:
     targets = spectra.sizes - decoys
     has_both = (targets > 0) & (decoys > 0)
     return {
-        "parts": 1,
+        "text_bytes": part.select(_TEXTS).nbytes,
         "with_ions": len(part) - part[IONS_COLUMN].null_count if IONS_COLUMN in part.column_names else 0,
         "psms": len(part),
         "decoys": int(decoys.sum()),
@@ -111,11 +153,17 @@ def _count(part: pa.Table, is_decoy: Flags) -> dict[str, int]:
     }
 
 
-def is_separate_search(contents: RunContents) -> bool:
-    """Whether most spectra have both a target and a decoy match, and not by chance.
+def is_separate_search(runs: Sequence[ParsedRun]) -> bool:
+    """Whether most spectra of an input have both a target and a decoy match, and not by chance.
 
     The top ranks of a concatenated search hold both too, but in any mix. Separate searches give as many of each,
     or a whole number of decoys for each target.
     """
-    is_in_step = contents["is_pair"] or contents["spectra_in_step"] >= _MIN_IN_STEP * contents["spectra_with_several"]
-    return bool(is_in_step and 2 * contents["spectra_with_both"] >= contents["spectra"])
+    in_step, several, both, spectra = np.sum(
+        [
+            (own["spectra_in_step"], own["spectra_with_several"], own["spectra_with_both"], own["spectra"])
+            for own in (run.contents for run in runs)
+        ],
+        axis=0,
+    )
+    return bool((runs[0].contents["is_pair"] or in_step >= _MIN_IN_STEP * several) and 2 * both >= spectra)

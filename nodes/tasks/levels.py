@@ -8,6 +8,7 @@ from typing import TypedDict, cast
 
 import pyarrow as pa
 
+from percogrid.engine.arrays import to_numpy
 from percogrid.engine.confidence import groups
 from percogrid.engine.confidence.baselines import NAMES
 from percogrid.engine.confidence.checks import check_decoy_count, check_decoy_ratio, check_peps
@@ -22,7 +23,7 @@ from percogrid.engine.confidence.table import (
 )
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Baseline, LevelSummary
-from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
+from percogrid.nodes.store.files import has_file, load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.stages import Stage
 
 # The scores that are counted. The raw one is the best single feature; a Mascot search adds its thresholds.
@@ -37,6 +38,11 @@ class LevelEstimate(TypedDict):
     min_score: float  # of an accepted row
 
 
+def counts_of(rows: pa.Table) -> ScoreCounts:
+    """The targets and decoys at each score of a table."""
+    return ScoreCounts.of(to_numpy(rows["score"]), to_numpy(rows["is_decoy"]))
+
+
 def save_counts(counts: Mapping[str, ScoreCounts], folder: Path) -> None:
     for score, values in counts.items():
         save_arrays(values, folder / f"{score}.counts")
@@ -49,7 +55,7 @@ def merged_counts(stages: Sequence[Stage], score: str = RESCORED) -> ScoreCounts
 
 def _all_merged(stages: Sequence[Stage]) -> dict[str, ScoreCounts]:
     shared = [
-        score for score in (RESCORED, RAW, *NAMES) if all((stage / f"{score}.counts").exists() for stage in stages)
+        score for score in (RESCORED, RAW, *NAMES) if all(has_file(stage / f"{score}.counts") for stage in stages)
     ]
     return {score: merged_counts(stages, score) for score in shared}
 
@@ -59,14 +65,16 @@ def merge_counts(stage: Stage, sources: Sequence[Stage]) -> None:
 
     def write(folder: Path) -> None:
         save_counts(_all_merged(sources), folder)
-        if (sources[0] / _GROUPS_FILE).exists():
+        if has_file(sources[0] / _GROUPS_FILE):
             write_arrow(_merged_groups(sources), folder / _GROUPS_FILE)
 
     stage.fill(write)
 
 
-def estimate_level(stage: Stage, level: str, sources: Sequence[Stage], settings: Settings) -> LevelEstimate:
-    """Turn the counts of the whole dataset into a q-value and a PEP for each score."""
+def estimate_level(
+    stage: Stage, level: str, sources: Sequence[Stage], settings: Settings, grouped: Sequence[Stage] = ()
+) -> LevelEstimate:
+    """Turn the counts of the whole dataset into a q-value and a PEP for each score. `grouped` has those by group."""
 
     def write(folder: Path) -> LevelEstimate:
         counts = _all_merged(sources)
@@ -78,8 +86,8 @@ def estimate_level(stage: Stage, level: str, sources: Sequence[Stage], settings:
         others = {score: baseline(values, settings) for score, values in counts.items() if score != RESCORED}
         summary = cast(LevelSummary, {**table.summary(), "raw_score": others.pop(RAW, None), "baselines": others})
         warnings = check_peps(level, table)
-        if settings.fdr_groups and (sources[0] / _GROUPS_FILE).exists():
-            estimated, summary["groups"] = groups.estimate(_merged_groups(sources), table, settings)
+        if settings.fdr_groups and grouped:
+            estimated, summary["groups"] = groups.estimate(_merged_groups(grouped), table, settings)
             write_arrow(estimated, folder / _GROUPS_FILE)
             warnings += groups.check(summary["groups"], settings.fdr_groups) if level == "PSMs" else []
         min_score = table.min_accepted_score(THRESHOLDS[0])
@@ -99,10 +107,10 @@ def load_confidence(stage: Stage) -> ConfidenceTable:
     return load_arrays(ConfidenceTable, stage / _TABLE_FILE)
 
 
-def save_group_counts(rows: pa.Table, kind: str | None, folder: Path) -> None:
-    """Count scores by group too, if `--fdr-groups` asks for it."""
-    if kind:
-        write_arrow(groups.count(rows, kind), folder / _GROUPS_FILE)
+def save_group_counts(counts: Sequence[pa.Table], folder: Path) -> None:
+    """Those by group, if `--fdr-groups` has asked for any."""
+    if counts:
+        write_arrow(groups.merge(counts), folder / _GROUPS_FILE)
 
 
 def _merged_groups(stages: Sequence[Stage]) -> pa.Table:

@@ -1,4 +1,4 @@
-"""The tasks that store what the dashboard looks things up in: a search index, and the sequences of proteins."""
+"""The tasks that store what the dashboard looks things up in: the accessions, and their sequences."""
 
 from __future__ import annotations
 
@@ -8,40 +8,26 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from percogrid.engine.arrays import bounds_of, contiguous, ranges
 from percogrid.engine.proteins.sequences import entries_of
-from percogrid.engine.study.search_index import INDEXED_COLUMNS, SPELLING_COLUMNS, PartIndex
-from percogrid.nodes.store.files import read_arrow, read_parquet, save_arrays, write_arrow, write_parquet
+from percogrid.nodes.store.files import read_arrow, read_parquet, write_arrow, write_parquet
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import load_database
-from percogrid.nodes.tasks.score import ROWS_FILE
+from percogrid.nodes.tasks.rows import ROWS_FILE
 
-INDEX_FILE = "index.arrow"
+NAMED_FILE = "accessions.arrow"
 _SEQUENCES_UP_TO_Q, _LEAST_SEQUENCES = 0.05, 500
 
 
-def list_accessions(stage: Stage, peptides: Sequence[Stage]) -> None:
+def list_accessions(stage: Stage, gathered: Sequence[Stage]) -> None:
     """Every accession of the dataset, since a peptide names the proteins of all its matches."""
 
     def write(folder: Path) -> None:
         names = pa.array([], pa.string())
-        for part in peptides:
-            own = pc.list_flatten(read_parquet(part / ROWS_FILE, ["proteins"])["proteins"])
-            names = pc.unique(pa.chunked_array([names, *own.chunks]))
-        write_arrow(pa.table({"accession": names.sort()}), folder / INDEX_FILE)
-
-    stage.fill(write)
-
-
-def index_part(stage: Stage, part: Stage, listed: Stage, is_of_peptides: bool) -> None:
-    def write(folder: Path) -> None:
-        accessions = contiguous(read_arrow(listed / INDEX_FILE)["accession"])
-        rows = read_parquet(part / ROWS_FILE, INDEXED_COLUMNS + SPELLING_COLUMNS * is_of_peptides)
-        stored = pq.read_metadata(part / ROWS_FILE)
-        sizes = [stored.row_group(number).num_rows for number in range(stored.num_row_groups)]
-        save_arrays(PartIndex.of(rows, accessions, sizes), folder / INDEX_FILE)
+        for source in gathered:
+            names = pc.unique(pa.chunked_array([names, *read_arrow(source / NAMED_FILE)["accession"].chunks]))
+        write_arrow(pa.table({"accession": names.sort()}), folder / NAMED_FILE)
 
     stage.fill(write)
 

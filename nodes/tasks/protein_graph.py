@@ -18,7 +18,7 @@ from percogrid.engine.proteins.graph import ProteinGraph, build_graph
 from percogrid.engine.settings import ProteinSettings
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.gather import EVIDENCE_FILE
+from percogrid.nodes.tasks.evidence import EVIDENCE_FILE
 
 if TYPE_CHECKING:
     from percogrid.engine.proteins.fido.model import Fido

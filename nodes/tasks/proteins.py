@@ -6,7 +6,7 @@ Fido is imported inside the task, because a job without proteins should not wait
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypedDict
 
@@ -15,15 +15,12 @@ import pyarrow as pa
 
 from percogrid.engine.naming.decoys import DecoyMark, unmarked
 from percogrid.engine.proteins.graph import ProteinGraph
-from percogrid.engine.settings import Settings
-from percogrid.engine.summary import Baseline, ProteinSummary
+from percogrid.engine.summary import ProteinSummary
 from percogrid.nodes.store.files import load_arrays, read_arrow, write_parquet
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import annotated, protein_sizes
-from percogrid.nodes.tasks.gather import RAW_PROTEINS_FILE, best_per_protein, counts_of
-from percogrid.nodes.tasks.levels import baseline
 from percogrid.nodes.tasks.protein_graph import GRAPH_FILE, GROUPS_FILE, Network
-from percogrid.nodes.tasks.score import ROWS_FILE
+from percogrid.nodes.tasks.rows import ROWS_FILE
 
 DECOY_FREE_FILE = "decoy-free.arrow"
 
@@ -91,17 +88,5 @@ def write_proteins(
         summary, doubts = summarise(table, chosen)
         doubts += refuted_probabilities(Ranking.of(odds, fido.is_decoy, fido.weights, request.decoy_ratio))
         return {"summary": {**summary, "pi0": estimates.pi0}, "warnings": warnings + doubts}
-
-    return stage.build(write)
-
-
-def raw_protein_baseline(stage: Stage, picked: Sequence[Stage], settings: Settings) -> Baseline:
-    """Proteins ranked by the raw score of their best match, a shared peptide going to one of them."""
-
-    def write(_: Path) -> Baseline:
-        best = read_arrow(picked[0] / RAW_PROTEINS_FILE)
-        for source in picked[1:]:
-            best = best_per_protein(pa.concat_tables([best, read_arrow(source / RAW_PROTEINS_FILE)]))
-        return baseline(counts_of(best), replace(settings, fdr="competition"))
 
     return stage.build(write)

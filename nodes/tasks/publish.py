@@ -1,66 +1,149 @@
-"""The task that goes through a run's accepted matches once, to judge its quality and to tally its peptides."""
+"""The third pass over a run: write its PSMs, judge its quality, and hand on what the peptides need of it."""
 
 from __future__ import annotations
 
-import json
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Hashes, group_starts
+from percogrid.engine.arrays import Hashes, Ints, distinct, group_starts, to_numpy
 from percogrid.engine.chemistry.enzymes import Enzyme
-from percogrid.engine.loading.keys import peptide_keys
+from percogrid.engine.confidence.checks import check_decoy_ratio
+from percogrid.engine.confidence.peptides import best_first
+from percogrid.engine.confidence.table import THRESHOLDS, at_thresholds, count_q_values
+from percogrid.engine.hashing import combine
+from percogrid.engine.settings import Settings
 from percogrid.engine.study.by_run import is_accepted
-from percogrid.engine.study.quality import QUALITY_COLUMNS, QualityTally, RunQuality, measures_of
-from percogrid.engine.summary import RunMeasures
-from percogrid.nodes.store.files import read_arrow, write_arrow
-from percogrid.nodes.store.results import accepted_rows
+from percogrid.engine.study.quality import QUALITY_COLUMNS, QualityTally, measures_of
+from percogrid.engine.summary import Counts, RunMeasures
+from percogrid.nodes.store.files import read_arrow, write_json, write_parquet
+from percogrid.nodes.store.parts import Part, side_by_side
+from percogrid.nodes.store.ranges import KEY, KeyRange, write_sorted
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.derive import ELUTION_FILE
-from percogrid.nodes.tasks.score import ROWS_FILE
+from percogrid.nodes.tasks.levels import load_confidence, merged_counts, with_group_q_values
+from percogrid.nodes.tasks.rows import (
+    DETAIL_COLUMNS,
+    INDEX_FILE,
+    MATCH_COLUMNS,
+    NAME_COLUMNS,
+    ROWS_FILE,
+    result_rows,
+    write_index,
+)
+from percogrid.nodes.tasks.score import winners_file
 
-_QUALITY_FILE = "quality.json"
+BEST_FILE, TALLY_FILE, RUN_QUALITY_FILE = "best.arrow", "tally.arrow", "quality.json"
+_FEW_PSMS = 20  # a run with fewer at 1% is described by those at 5%
 
 
-class Survey(TypedDict):
+def of_part(part: int, name: str) -> str:
+    return f"{part}-{name}"
+
+
+@dataclass(frozen=True)
+class Publication:
+    """What the third pass must know besides its run."""
+
+    psm_level: Stage
+    peptide_level: Stage
+    settings: Settings
+    enzyme: str
+    is_indexed: bool
+    pieces: int  # in which the rows for the peptides will be read
+
+
+@dataclass(frozen=True)
+class ScoredRun:
+    name: str
+    number: int  # in the dataset
+    parts: Sequence[Part]
+    scored: Stage
+    wanted: Sequence[KeyRange]  # for each part; its range begins at the part's address
+
+
+class PublishedRun(TypedDict):
+    counts: dict[str, Counts]
+    rows: int
+    is_lopsided: bool  # the run by itself contradicts the decoy ratio
     measures: RunMeasures
-    tallied: int  # rows in all its tallies
+    best_bytes: list[int]  # for each part, as is the next
+    tally_bytes: list[int]
 
 
-def tally_file(part: int) -> str:
-    return f"tally-{part}.arrow"
+def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun:
+    """Give the winners their text, and their q-values and PEPs in the dataset and within their run."""
 
+    def write(folder: Path) -> PublishedRun:
+        settings, level, counts = plan.settings, load_confidence(plan.psm_level), merged_counts([run.scored])
+        q, run_q = level.look_up(counts.scores)[0], count_q_values(counts, settings.fdr, settings.decoy_ratio)
+        found = {
+            "psms": at_thresholds(q, counts.targets),
+            "psms_within_run": at_thresholds(run_q, counts.targets),
+            "decoy_psms": at_thresholds(q, counts.decoys),
+        }
+        telling_q = THRESHOLDS[found["psms"]["0.01"] < _FEW_PSMS]
+        quality, sizes = QualityTally(Enzyme.named(plan.enzyme), telling_q), []
+        floors = {str(t): load_confidence(plan.peptide_level).min_accepted_score(t) for t in THRESHOLDS}
+        peptides = {name: np.zeros(0, np.uint64) for name in floors}
+        for number, (part, wanted) in enumerate(zip(run.parts, run.wanted, strict=True)):
+            winners, is_wanted = _winners(part, run.scored / winners_file(number), wanted, settings.seed)
+            keys, scores, is_decoy = (to_numpy(winners[name]) for name in (KEY, "score", "is_decoy"))
+            rows = result_rows(winners, pa.repeat(run.name, len(winners)), *level.look_up(scores))
+            rows = rows.add_column(
+                rows.num_columns - len(NAME_COLUMNS), "run_q_value", [run_q[counts.positions(scores)]]
+            )
+            write_parquet(
+                with_group_q_values(rows, settings.fdr_groups, plan.psm_level), folder / of_part(number, ROWS_FILE)
+            )
+            if plan.is_indexed:
+                write_index(rows, False, folder / of_part(number, INDEX_FILE))
+            if (is_telling := is_accepted(rows, telling_q)).any():
+                quality.add(rows.select(QUALITY_COLUMNS).filter(is_telling))
+            for name, floor in floors.items():
+                peptides[name] = distinct(np.concatenate([peptides[name], keys[(scores >= floor) & ~is_decoy]]))
 
-def peptide_hashes(proforma: pa.ChunkedArray) -> Hashes:
-    """Those by which the table of peptides was cut into parts, so that a part needs one range of a tally."""
-    return peptide_keys(proforma, np.zeros(len(proforma), np.bool_))
-
-
-def survey_run(stage: Stage, parts: Sequence[Stage], derived: Stage | None, enzyme: Enzyme, q: float) -> Survey:
-    """The quality is that of the matches at `q`. Each part's tally has the accepted matches of each peptide's hash."""
-
-    def write(folder: Path) -> Survey:
-        quality, tallied = QualityTally(enzyme, q), 0
-        for number, part in enumerate(parts):
-            hashes = [np.zeros(0, np.uint64)]
-            for rows in filter(len, accepted_rows(part / ROWS_FILE, QUALITY_COLUMNS, q)):
-                quality.add(rows)
-                hashes.append(peptide_hashes(rows["proforma"])[is_accepted(rows)])
-            keys = np.sort(np.concatenate(hashes))
-            starts = group_starts(keys)
-            counts = np.diff(starts, append=len(keys)).astype(np.int32)
-            write_arrow(pa.table({"key": keys[starts], "psms": counts}), folder / tally_file(number))
-            tallied += len(starts)
-        found = quality.result(read_arrow(derived / ELUTION_FILE) if derived else None)
-        (folder / _QUALITY_FILE).write_text(json.dumps(found, allow_nan=False))
-        return {"measures": measures_of(found), "tallied": tallied}
+            best = winners.take(is_wanted[np.argsort(keys[is_wanted])])
+            best = best.append_column("run", [np.full(len(best), run.number, np.int32)])
+            write_sorted(best, folder / of_part(number, BEST_FILE), pieces=plan.pieces)
+            write_sorted(tally := _tally(keys[is_accepted(rows)], run.number), folder / of_part(number, TALLY_FILE))
+            sizes.append((best.nbytes, tally.nbytes))
+        derived = run.parts[0].derived
+        judged = quality.result(read_arrow(derived / ELUTION_FILE) if derived else None)
+        write_json(judged, folder / RUN_QUALITY_FILE)
+        return {
+            "counts": {**found, "peptides": {name: len(keys) for name, keys in peptides.items()}},
+            "rows": counts.total_targets + counts.total_decoys,
+            "is_lopsided": settings.has_competition and bool(check_decoy_ratio(counts, settings.decoy_ratio)),
+            "measures": measures_of(judged),
+            "best_bytes": [best for best, _ in sizes],
+            "tally_bytes": [tally for _, tally in sizes],
+        }
 
     return stage.build(write)
 
 
-def load_quality(survey: Stage) -> RunQuality:
-    quality: RunQuality = json.loads((survey / _QUALITY_FILE).read_bytes())
-    return quality
+def _winners(part: Part, path: Path, wanted: KeyRange, seed: int) -> tuple[pa.Table, Ints]:
+    """A part's winners with their text, from the best; and which of them the peptides want."""
+    narrow, address = read_arrow(path), np.uint64(wanted.low)
+    table = part.read([*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS, "match_key"])[0]
+    rows, scores = (to_numpy(narrow["address"]) - address).astype(np.int64), to_numpy(narrow["score"])
+    ties = combine(combine(to_numpy(table["match_key"])[rows], part.salt), seed)
+    order, is_wanted = best_first(scores, ties), np.zeros(len(table), np.bool_)
+    is_wanted[to_numpy(wanted.read()[KEY]) - address] = True
+    table = table.drop_columns("match_key").take(rows[order])
+    charges = to_numpy(table["charge"])
+    columns = {"charge": pa.array(charges, mask=charges == 0), "score": scores[order], "tie": ties[order]}
+    winners = side_by_side(pa.table({**columns, KEY: to_numpy(narrow[KEY])[order]}), table)
+    return winners, np.flatnonzero(is_wanted[rows[order]])
+
+
+def _tally(accepted: Hashes, run: int) -> pa.Table:
+    """The accepted matches of each peptide."""
+    starts = group_starts(keys := np.sort(accepted))
+    psms = np.diff(starts, append=len(keys)).astype(np.int32)
+    return pa.table({KEY: keys[starts], "run": np.full(len(starts), run, np.int32), "psms": psms})

@@ -26,18 +26,20 @@ from percogrid.engine.naming.decoys import DecoyMark, DecoyMarkTally, only_marke
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import is_cross_link
 from percogrid.engine.naming.proteins import names_real_protein
+from percogrid.engine.proteins.sequences import Places
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import DecoyMarkRecord, InputFile
 from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.files import read_arrow, read_partition, write_arrow
+from percogrid.nodes.store.files import has_file, load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.inputs import Inputs
-from percogrid.nodes.store.shuffle import Shuffle, sorted_by
+from percogrid.nodes.store.ranges import KEY, KeyRange, write_sorted
+from percogrid.nodes.store.shuffle import Shuffle
 from percogrid.nodes.store.stages import Stage, Store
-from percogrid.nodes.tasks.fasta import SearchedDatabase, with_all_proteins
-from percogrid.nodes.tasks.gather import BEST_FILE, counts_of
-from percogrid.nodes.tasks.levels import RESCORED, merged_counts, save_counts
+from percogrid.nodes.tasks.evidence import EvidenceRule, write_evidence
+from percogrid.nodes.tasks.fasta import PLACES_FILE, SearchedDatabase, with_all_proteins
+from percogrid.nodes.tasks.levels import RESCORED, counts_of, load_confidence, merged_counts, save_counts
 
-BUNDLE_FILE = "rows.arrow"
+_BEST_FILE = "best.arrow"
 _CHECK_ONE_IN = 8  # of the peptides, for whether their proteins are real
 
 
@@ -65,8 +67,8 @@ class ParsedTable:
     input: InputFile
 
     @property
-    def files(self) -> list[Path]:
-        return [self.stage / f"{number}.arrow" for number in range(len(self.contents["part_bytes"]))]
+    def files(self) -> list[tuple[Path, int]]:
+        return [(self.stage / f"{number}.arrow", size) for number, size in enumerate(self.contents["part_bytes"])]
 
 
 def ingest_table(store: Store, path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget) -> ParsedTable:
@@ -82,7 +84,7 @@ def ingest_table(store: Store, path: Path, all_decoys: bool, decoy_pattern: str 
 
 
 def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget, folder: Path) -> TableContents:
-    shuffle, tally = Shuffle(folder, "peptide_key", budget.part_bytes), DecoyMarkTally(decoy_pattern)
+    shuffle, tally = Shuffle(folder, KEY, budget.part_bytes), DecoyMarkTally(decoy_pattern)
     totals: Counter[str] = Counter(rows=0, named=0, unscored=0, unlabelled=0)
     with guessed_encodings() as guessed:
         for block in read_scored(path, budget.block_bytes):
@@ -100,12 +102,12 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
             totals.update(named=int((list_lengths(block["proteins"]) > 0).sum()), decoys=int(is_decoy.sum()))
             totals.update(checked=len(checked), real=int(is_real.sum()))
             block = block.drop_columns("is_decoy").append_column("is_decoy", labels)
-            shuffle.add(block.append_column("peptide_key", [peptide_keys(peptides.proforma, is_decoy)]))
+            shuffle.add(block.append_column(KEY, [peptide_keys(peptides.proforma, is_decoy)]))
     if totals["rows"] and not totals["named"]:
         raise InputError.at(path, "no row names a protein")
     part_bytes = []
     for number, part in enumerate(shuffle.parts()):
-        write_arrow(sorted_by(part, "peptide_key"), folder / f"{number}.arrow")
+        write_sorted(part, folder / f"{number}.arrow")
         part_bytes.append(part.nbytes)
     mark = tally.common() if totals["unlabelled"] else tally.agreeing_with_labels()
     count = mark and tally.count(mark)
@@ -122,33 +124,17 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
     }
 
 
-def bundle_rows(stage: Stage, files: Sequence[Path], share: range, partitions: int) -> None:
-    """Merge what some files hold of neighbouring partitions, so that each of those opens fewer."""
-
-    def write(folder: Path) -> None:
-        rows = pa.concat_tables(read_partition(files, "peptide_key", share.start, partitions, len(share)))
-        write_arrow(sorted_by(rows.combine_chunks(), "peptide_key"), folder / BUNDLE_FILE)
-
-    stage.fill(write)
-
-
 def pick_given(
-    stage: Stage,
-    files: Sequence[Path],
-    partition: int,
-    partitions: int,
-    marks: Sequence[DecoyMark],
-    by_score: bool,
-    database: SearchedDatabase | None,
+    stage: Stage, given: KeyRange, marks: Sequence[DecoyMark], by_score: bool, database: SearchedDatabase | None
 ) -> PickedPeptides:
     """Each peptide's best row: by score if every table has one, else by PEP."""
 
     def write(folder: Path) -> PickedPeptides:
-        rows = pa.concat_tables(read_partition(files, "peptide_key", partition, partitions)).combine_chunks()
+        rows = given.read()
         peps = to_numpy(rows["pep"]) + 0.0
         scores = to_numpy(rows["score"]) if by_score else -peps
         rows = rows.drop_columns("score").append_column("score", [scores]).append_column("tie", [~peps.view(np.uint64)])
-        keys = to_numpy(rows["peptide_key"])
+        keys = to_numpy(rows[KEY])
         peptides = Groups(keys)
         best = best_per_peptide(rows, peptides)
         is_marked = only_marked(best["proteins"], marks)
@@ -157,8 +143,9 @@ def pick_given(
         is_decoy = to_numpy(best["is_decoy"].fill_null(False)) | is_marked
         best = best.drop_columns("is_decoy").append_column("is_decoy", [is_decoy])
         if database:
-            best = with_all_proteins(best, parse_peptides(best["peptide"]).sequence, database, folder)
-        write_arrow(best, folder / BEST_FILE)
+            best, places = with_all_proteins(best, parse_peptides(best["peptide"]).sequence, database)
+            save_arrays(places, folder / PLACES_FILE)
+        write_arrow(best, folder / _BEST_FILE)
         save_counts({RESCORED: counts_of(best)}, folder)
         rescored = int((peptides.maximum(scores) > -peptides.maximum(-scores)).sum())
         return {"peptides": len(best), "decoys": int(is_decoy.sum()), "with_several_scores": rescored}
@@ -175,9 +162,21 @@ def given_threshold(stage: Stage, counts: Sequence[Stage], picked: Sequence[Stag
             q = count_q_values(merged, settings.fdr, settings.decoy_ratio)
         else:
             false = np.zeros(len(merged.scores))
-            for best in (read_arrow(source / BEST_FILE) for source in picked):
+            for best in (read_arrow(source / _BEST_FILE) for source in picked):
                 np.add.at(false, merged.positions(to_numpy(best["score"])), to_numpy(best["pep"]))
             q = q_values(np.cumsum(false), np.cumsum(merged.targets))
         return [float(merged.scores[q <= THRESHOLDS[0]].min(initial=np.inf))]
 
     return stage.build(write)[0]
+
+
+def collect_evidence(stage: Stage, picked: Stage, level: Stage | None, rule: EvidenceRule) -> int:
+    """Without a `level`, the peptides keep the PEPs that they came with."""
+
+    def write(folder: Path) -> int:
+        best = read_arrow(picked / _BEST_FILE)
+        peps = load_confidence(level).look_up(to_numpy(best["score"]))[1] if level else to_numpy(best["pep"])
+        places = load_arrays(Places, picked / PLACES_FILE) if has_file(picked / PLACES_FILE) else None
+        return write_evidence(best, peps, places, rule, folder)
+
+    return stage.build(write)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +11,22 @@ import numpy as np
 
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.hashing import combine
+from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.rescoring.folds import FoldFit, train_fold
 from percogrid.engine.rescoring.leaks import find_leaks
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import Sample, Scaling, is_sampled
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Leak, ModelRecord
-from percogrid.nodes.store.files import load_arrays, save_arrays
+from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.parts import Part
 from percogrid.nodes.store.stages import Stage
 
 MODEL_FILE = "trained.json"
 _SAMPLE_FILE = "sample.arrow"
+_KEYS = ["is_decoy", "fold_key", "spectrum_key", "match_key"]
+
+Source = tuple[Part, Stage | None] | Stage  # a part, with the rows drawn ahead if they suffice; or a piece
 
 
 @dataclass(frozen=True)
@@ -41,22 +45,31 @@ class _ScaledSample:
     scaling: Scaling
 
 
-def draw_piece(stage: Stage, parts: Sequence[Part], training: Training) -> None:
-    """The sampled PSMs of some parts."""
+def draw_ahead(stage: Stage, part: Part, share: float, seed: int) -> None:
+    """The rows of a part that any sample of up to this share will take."""
 
     def write(folder: Path) -> None:
-        save_arrays(Sample.join([_drawn(part, training) for part in parts]), folder / _SAMPLE_FILE)
+        table = part.read([*_KEYS, "scan_key", *map(feature_column, part.features)])[0]
+        rows = is_sampled(combine(to_numpy(table["spectrum_key"]), part.salt), share, seed)
+        write_arrow(table.take(np.flatnonzero(rows)), folder / _SAMPLE_FILE)
 
     stage.fill(write)
 
 
-def assemble_sample(stage: Stage, sources: Sequence[Part | Stage], training: Training) -> None:
-    """The whole sample, straight from a few parts or from the pieces drawn from many."""
+def draw_piece(stage: Stage, sources: Sequence[Source], training: Training) -> None:
+    """The sampled PSMs of some parts."""
 
     def write(folder: Path) -> None:
-        sample = Sample.join(
-            [_drawn(s, training) if isinstance(s, Part) else load_arrays(Sample, s / _SAMPLE_FILE) for s in sources]
-        )
+        save_arrays(Sample.join([_drawn(source, training) for source in sources]), folder / _SAMPLE_FILE)
+
+    stage.fill(write)
+
+
+def assemble_sample(stage: Stage, sources: Sequence[Source], training: Training) -> None:
+    """The whole sample."""
+
+    def write(folder: Path) -> None:
+        sample = Sample.join([_drawn(source, training) for source in sources])
         save_arrays(_ScaledSample(sample, Scaling.of(sample.features)), folder / _SAMPLE_FILE)
 
     stage.fill(write)
@@ -105,8 +118,12 @@ def _save(model: Model, folder: Path) -> ModelRecord:
     return model.summary()
 
 
-def _drawn(part: Part, training: Training) -> Sample:
-    table, features = part.read(["is_decoy", "fold_key", "spectrum_key", "match_key"], training.features)
+def _drawn(source: Source, training: Training) -> Sample:
+    if isinstance(source, Stage):
+        return load_arrays(Sample, source / _SAMPLE_FILE)
+    part, drawn = source
+    part = replace(part, held=read_arrow(drawn / _SAMPLE_FILE)) if drawn else part
+    table, features = part.read(_KEYS, training.features)
     is_decoy, fold_keys, spectra, matches = map(to_numpy, table.columns)
     spectra = combine(spectra, part.salt)
     if training.share == 1:

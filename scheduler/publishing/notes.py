@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -51,11 +51,17 @@ def _warnings(run: ParsedRun, model: Trained, is_saved: bool) -> Iterator[Note]:
 
 def _merged(runs: Sequence[ParsedRun], notes: Iterable[Iterable[Note]]) -> list[str]:
     """Each text once, with the files that it is about."""
-    files = defaultdict(list)
+    about, sizes = defaultdict[str, dict[str, list[str]]](dict), Counter(run.inputs[0]["path"] for run in runs)
     for run, own in zip(runs, notes, strict=True):
         for number, text in own:
-            files[text].append(Path(run.inputs[number]["path"]).name)
-    return [f"{_listed(names)}: {text}" for text, names in files.items()]
+            about[text].setdefault(run.inputs[number]["path"], []).append(run.name)
+
+    def named(path: str, own: list[str]) -> list[str]:
+        """A table of several runs is named as a whole, unless the text is about only some of them."""
+        name = Path(path).name
+        return [f"{name} ({run})" for run in own] if len(set(own)) < sizes[path] else [name]
+
+    return [f"{_listed([n for file in files.items() for n in named(*file)])}: {text}" for text, files in about.items()]
 
 
 def _listed(names: list[str]) -> str:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import platform
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.confidence.classes import class_warnings
+from percogrid.engine.confidence.classes import class_rates, class_warnings
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS
 from percogrid.engine.settings import Settings
@@ -19,11 +20,23 @@ from percogrid.engine.summary import Counts, Ledger, ModelRecord, RunRecord, Ski
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION, VERSION
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.results import RESULT_FORMAT, settings_record
+from percogrid.nodes.tasks.publish import PublishedRun
 from percogrid.scheduler.publishing.notes import run_doubts, run_warnings
 from percogrid.scheduler.steps.by_run import Study
-from percogrid.scheduler.steps.levels import Identified
+from percogrid.scheduler.steps.gather import Gathered
 from percogrid.scheduler.steps.proteins import Proteins
+from percogrid.scheduler.steps.reduce import Level
 from percogrid.scheduler.steps.train import Trained
+
+
+@dataclass(frozen=True)
+class Identified:
+    """What the passes over a dataset have found."""
+
+    psms: Level
+    peptides: Gathered
+    runs: list[PublishedRun]
+    proteins: Proteins | None
 
 
 def versions() -> dict[str, str | int]:
@@ -45,10 +58,13 @@ def dataset_summary(
     skipped: list[SkippedInput],
     models: Sequence[Trained],
     found: Identified,
-    proteins: Proteins | None,
 ) -> Summary:
-    is_general = found.psms.doubts and len(found.lopsided_runs) == len(runs)
-    doubts = found.psms.doubts + run_doubts(runs, set() if is_general else found.lopsided_runs)
+    peptides, proteins, counted = found.peptides.level, found.proteins, found.peptides.ranges
+    classes = class_rates((own for part in counted for own in part["classes"]), settings.decoy_ratio)
+    classes = classes if settings.has_competition else []
+    lopsided = {run.name for run, own in zip(runs, found.runs, strict=True) if own["is_lopsided"]}
+    is_general = found.psms.doubts and len(lopsided) == len(runs)
+    doubts = found.psms.doubts + run_doubts(runs, set() if is_general else lopsided)
     warnings = doubts + [f"Run {run!r} is missing from this dataset: {failed[run]}" for run in sorted(failed)]
     warnings += [f"Passed over {Path(file['path']).name}: {file['reason']}." for file in skipped]
     warnings += run_warnings(runs, models, saved is not None)
@@ -61,24 +77,21 @@ def dataset_summary(
         "doubts": doubts,
         "complete": not failed,
         "psms_read": sum(run.contents["psms"] for run in runs),
-        "counts": {"psms": found.psms.summary["accepted"], "peptides": found.peptides.summary["accepted"]},
-        "warnings": warnings
-        + found.psms.warnings
-        + found.peptides.warnings
-        + class_warnings(found.classes, settings.fdr_groups),
+        "counts": {"psms": found.psms.summary["accepted"], "peptides": peptides.summary["accepted"]},
+        "warnings": warnings + found.psms.warnings + peptides.warnings + class_warnings(classes, settings.fdr_groups),
         "missing_runs": [{"name": run, "error": failed[run]} for run in sorted(failed)],
         "skipped_inputs": skipped,
         "settings": settings_record(settings, saved),
         "versions": versions(),
         "runs": [
-            _run_record(run, counts, _ledger(run, kept), None if shared else model.summary)
-            for run, counts, kept, model in zip(runs, found.run_counts, found.run_rows, models, strict=True)
+            _run_record(run, own["counts"], _ledger(run, own["rows"]), None if shared else model.summary)
+            for run, own, model in zip(runs, found.runs, models, strict=True)
         ],
         "model": shared,
         "weights": shared.pop("weights") if shared else _mean_weights(models),
         "psms": found.psms.summary,
-        "peptides": found.peptides.summary,
-        "classes": found.classes,
+        "peptides": peptides.summary,
+        "classes": classes,
     }
     if proteins:
         summary["counts"]["proteins"] = proteins.summary["accepted"]
@@ -117,7 +130,7 @@ def _run_record(run: ParsedRun, counts: dict[str, Counts], rows: Ledger, model: 
         "format": read["format"],
         "engine": read["engine"],
         "retention_unit": read["retention_unit"],
-        "spectrum_file": read["spectrum_file"],
+        "spectrum_file": contents["spectrum_file"] if contents["is_cut"] else read["spectrum_file"],
         "spectrum_is": read["spectrum_is"],
         "decoys_told_by": read["decoys_told_by"],
         "has_proteins": read["has_proteins"],

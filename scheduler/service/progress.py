@@ -11,20 +11,16 @@ from percogrid.scheduler.steps.dispatch import Progress
 
 # The share of a dataset's time that has usually passed when a step begins and ends. Other steps move nothing.
 _SPANS = {
-    "Reading": (0.0, 0.22),
-    "Listing peptides": (0.22, 0.26),
-    "Predicting retention": (0.26, 0.4),
-    "Learning each run's retention and masses": (0.4, 0.55),
+    "Reading": (0.0, 0.55),
+    "Preparing each spectrum file": (0.3, 0.55),
     "Sampling": (0.55, 0.57),
-    "Training": (0.57, 0.72),
-    "Scoring": (0.72, 0.8),
-    "Finding each peptide's best match": (0.8, 0.84),
-    "Writing PSMs": (0.84, 0.9),
-    "Writing peptides": (0.9, 0.92),
-    "Collecting evidence": (0.92, 0.94),
-    "Searching Fido's grid": (0.94, 0.95),
-    "Judging each run": (0.95, 0.97),
-    "Indexing for search": (0.97, 0.98),
+    "Training": (0.57, 0.65),
+    "Scoring": (0.65, 0.7),
+    "Finding each peptide's best match": (0.7, 0.72),
+    "Writing PSMs": (0.72, 0.82),
+    "Writing peptides": (0.82, 0.88),
+    "Searching Fido's grid": (0.9, 0.95),
+    "Comparing the runs": (0.96, 0.98),
     "Writing the report": (0.98, 0.99),
 }
 _LEAST_SHARE, _LEAST_SECONDS = 0.03, 1  # before that, a time left would be a guess

@@ -1,50 +1,92 @@
-"""Plan how the partitions of a hash find their rows in many files, each of which is sorted by that hash.
+"""Plan how tasks, each with one range of keys, find their rows in many files that are sorted by that key.
 
-If each partition read from every file, the files opened would grow with the square of the dataset. So a large one is
-first cut into about √partitions coarse shares, and many files' rows of a share go into one bundle.
+If each task read from every file, the files opened would grow with the square of the dataset. So where both are many,
+the files are first merged into bundles, each of a coarser range. No file is then read by more than `FAN_OUT` tasks,
+unless those tasks open no more than that many files each.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice, pairwise
+from pathlib import Path
 
 import numpy as np
 
 from percogrid.engine.arrays import group_starts
+from percogrid.nodes.store.ranges import BUNDLE_FILE, KEY, KeyRange, bundle_range, first_key
 from percogrid.nodes.store.stages import Stage
-from percogrid.scheduler.runners.tasks import Task
+from percogrid.nodes.tasks.levels import merge_counts
 from percogrid.scheduler.steps.dispatch import Steps
 
-_SMALL_PIECE = 64 * 2**10  # opening a file for fewer bytes costs more than copying them into a bundle
-_MIN_BUNDLED_PARTITIONS = 16
+FAN_OUT = 32
+_COUNTS_PER_MERGE = 128
+_SMALL_PARTITION, _SMALL_PARTITIONS = 16 * 2**20, 16
 
 
 def count_partitions(steps: Steps, size: int) -> int:
-    """Into how many ranges of hashes so many bytes must be cut, for a task to hold one."""
-    return max(1, math.ceil(size / steps.budget.part_bytes))
+    """Into how many ranges so many bytes are cut: for a task to hold one, and for some workers to have one each."""
+    return max(1, math.ceil(size / steps.budget.part_bytes), min(size // _SMALL_PARTITION, _SMALL_PARTITIONS))
 
 
-def bundle(
-    steps: Steps, whole: Stage, sizes: Sequence[int], task_for: Callable[[Stage, slice, range], Task[None]]
-) -> list[list[Stage]] | None:
-    """Each partition's bundles, or None if it can just as well read the files, which have these sizes.
+@dataclass(frozen=True)
+class _Share:
+    """Some neighbouring partitions, and the files that hold their rows, with their sizes."""
 
-    `task_for` makes the task that fills a bundle from some of the files, with some of the partitions.
-    """
-    partitions = count_partitions(steps, sum(sizes))
-    if partitions < _MIN_BUNDLED_PARTITIONS or sum(sizes) >= _SMALL_PIECE * len(sizes) * partitions:
-        return None
-    width = math.isqrt(partitions)
-    # A share of a group of files is as large as a partition.
-    group_of_file = np.cumsum(sizes) * width // (steps.budget.part_bytes * partitions)
-    groups = list(pairwise([*group_starts(group_of_file).tolist(), len(sizes)]))
-    sources, tasks = list[list[Stage]](), list[Task[None]]()
-    for first in range(0, partitions, width):
-        share = range(first, min(first + width, partitions))
-        bundles = [whole.next("bundle", span, first, share.stop, partitions) for span in groups]
-        tasks += [task_for(stage, slice(*span), share) for stage, span in zip(bundles, groups, strict=True)]
-        sources += [bundles] * len(share)
-    steps.run("Bundling matches", tasks)
-    return sources
+    partitions: range
+    files: Sequence[tuple[Path, int]]
+
+    @property
+    def is_crowded(self) -> bool:
+        return min(len(self.partitions), len(self.files)) > FAN_OUT
+
+
+def exchange(
+    steps: Steps, whole: Stage, files: Sequence[tuple[Path, int]], partitions: int, key: str = KEY
+) -> list[KeyRange]:
+    """What each partition must read. The files come with their sizes in memory, and `whole` stands for them all."""
+
+    def rows_of(some: range, files: Sequence[tuple[Path, int]]) -> KeyRange:
+        ends = (first_key(at, partitions) for at in (some.start, some.stop))
+        return KeyRange([path for path, _ in files], key, *ends)
+
+    done, shares = list[_Share](), [_Share(range(partitions), files)]
+    while True:
+        done += [share for share in shares if not share.is_crowded]
+        if not (shares := [share for share in shares if share.is_crowded]):
+            break
+        bundles = {
+            some: {whole.next("bundle", some, partitions, at): rows_of(some, own) for at, own in enumerate(groups)}
+            for share in shares
+            for narrower, groups in [_split(share, steps.budget.part_bytes)]
+            for some in narrower
+        }
+        tasks = [steps.task(bundle_range, *bundle) for own in bundles.values() for bundle in own.items()]
+        sizes = iter(steps.run("Bundling rows", tasks))
+        shares = [
+            _Share(some, list(zip([stage / BUNDLE_FILE for stage in own], islice(sizes, len(own)), strict=True)))
+            for some, own in bundles.items()
+        ]
+    done.sort(key=lambda share: share.partitions.start)
+    return [rows_of(range(at, at + 1), share.files) for share in done for at in share.partitions]
+
+
+def _split(share: _Share, part_bytes: int) -> tuple[list[range], list[Sequence[tuple[Path, int]]]]:
+    """Narrower shares, and groups of files of which a task can hold one such share."""
+    count = min(FAN_OUT, math.ceil(math.sqrt(len(share.partitions))))
+    narrower = [
+        share.partitions[slice(*(len(share.partitions) * n // count for n in (at, at + 1)))] for at in range(count)
+    ]
+    groups = np.cumsum([size for _, size in share.files]) // (count * part_bytes)
+    return narrower, [share.files[start:stop] for start, stop in pairwise([*group_starts(groups), len(groups)])]
+
+
+def few_counts(steps: Steps, stages: list[Stage]) -> list[Stage]:
+    """Merge counts in a tree of tasks, until one task can take the rest."""
+    while len(stages) > _COUNTS_PER_MERGE:
+        groups = [stages[at : at + _COUNTS_PER_MERGE] for at in range(0, len(stages), _COUNTS_PER_MERGE)]
+        stages = [group[0].next("counts", [stage.key for stage in group]) for group in groups]
+        steps.run("Merging counts", [steps.task(merge_counts, *pair) for pair in zip(stages, groups, strict=True)])
+    return stages

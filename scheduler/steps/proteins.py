@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from percogrid.engine.naming.decoys import DecoyMark
-from percogrid.engine.proteins.evidence import EXACT_UP_TO_PEPTIDES
 from percogrid.engine.settings import ProteinSettings, Settings
 from percogrid.engine.summary import FidoRecord, ProteinSummary
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.stages import Stage
+from percogrid.nodes.tasks.evidence import EVIDENCE_FILE, EvidenceRule, merge_evidence
 from percogrid.nodes.tasks.fasta import DigestedDatabase, digest_database
-from percogrid.nodes.tasks.gather import collect_evidence
 from percogrid.nodes.tasks.permutations import DecoyFreeEstimate, count_permutations, learn_scores, score_random_graphs
 from percogrid.nodes.tasks.protein_graph import GraphOutline, Network, outline_graph, prepare_share
 from percogrid.nodes.tasks.proteins import TableRequest, write_proteins
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
+from percogrid.scheduler.steps.exchange import count_partitions, exchange
 from percogrid.scheduler.steps.grid import search_grid
 
 _EDGES_PER_BLOCK = 15_000_000  # a task of some tenths of a second
 _MAX_PERMUTATION_BLOCKS = 500
 _PEPTIDES_PER_SHARE, _MAX_SHARES = 60_000, 64  # by the data alone, since each share has its own limits of exactness
+_UNMERGED_RANGES = 8
 _NOISE_Q = 0.05
 
 
@@ -33,12 +32,10 @@ _NOISE_Q = 0.05
 class Peptides:
     """What protein inference starts from."""
 
-    picked: Sequence[Stage]
-    level: Stage | None  # None where the PEPs were given
-    count: int
-    marks: Sequence[DecoyMark]
+    evidence: list[Stage]
+    sizes: list[int]  # of each
+    rule: EvidenceRule
     min_q: float  # of the best peptide
-    min_score: float  # of the accepted ones
 
 
 @dataclass(frozen=True)
@@ -64,16 +61,9 @@ def infer(
     steps: Steps, peptides: Peptides, settings: Settings, digested: DigestedDatabase | None, scores: Path | None = None
 ) -> Proteins:
     """`scores` are another tool's, for the decoy-free estimate."""
-    own, coarse, level = settings.proteins or ProteinSettings(), peptides.count > EXACT_UP_TO_PEPTIDES, peptides.level
-    given = peptides.min_score, peptides.marks, coarse
-    evidence = [stage.next("evidence", level and level.key, given) for stage in peptides.picked]
-    pairs = zip(evidence, peptides.picked, strict=True)
-    steps.run(
-        "Collecting evidence", [steps.task(collect_evidence, stage, best, level, *given) for stage, best in pairs]
-    )
-
+    own, evidence = settings.proteins or ProteinSettings(), _merged(steps, peptides)
     # Percolator's search ranks each group, where the tallies of shares only have bins.
-    count = min(math.ceil(peptides.count / _PEPTIDES_PER_SHARE), _MAX_SHARES) if own.calibrate else 1
+    count = min(math.ceil(peptides.rule.peptides / _PEPTIDES_PER_SHARE), _MAX_SHARES) if own.calibrate else 1
     outline = evidence[0].next("graph", count)
     graph = steps.one("Building the protein graph", outline_graph, outline, evidence, count)
     network, cost = _prepare(steps, outline, graph, evidence, own, 0.0)
@@ -89,10 +79,12 @@ def infer(
     # In pure noise a few targets lead by luck, and with a high γ Fido would make proteins of them.
     min_q = peptides.min_q if peptides.min_q > _NOISE_Q else 0.0
     request = TableRequest(
-        point, settings.protein_method == "picked", settings.decoy_ratio, min_q, peptides.marks, own.min_peptides
+        point, settings.protein_method == "picked", settings.decoy_ratio, min_q, peptides.rule.marks, own.min_peptides
     )
     stage = network.next("proteins", request, database and database.key, permuted and permuted.key)
-    written = steps.one("Writing proteins", write_proteins, stage, network, request, database, evidence, permuted)
+    written = steps.one(
+        "Writing proteins", write_proteins, stage, network, request, database, peptides.evidence, permuted
+    )
     summary, warnings = written["summary"], [*(digested.warnings if digested else ()), *written["warnings"]]
     summary["fasta"] = digested.record if digested else None
     if tested:
@@ -110,8 +102,25 @@ def infer(
             "Too few proteins are identified for the decoys to choose Fido's parameters, so its probabilities come "
             "from cautious ones: α = {:g}, β = {:g}, γ = {:g}.".format(*point)
         )
-    fido: FidoRecord = {**found.chosen, "peps_rounded": coarse, "undecided": found.is_undecided, "grid": found.grid}
+    fido: FidoRecord = {
+        **found.chosen,
+        "peps_rounded": peptides.rule.rounds_peps,
+        "undecided": found.is_undecided,
+        "grid": found.grid,
+    }
     return Proteins(stage, summary, fido, warnings)
+
+
+def _merged(steps: Steps, peptides: Peptides) -> list[Stage]:
+    """Every range of the peptides names most patterns. Where ranges are many, each pattern is first summed up."""
+    if len(peptides.evidence) <= _UNMERGED_RANGES:
+        return peptides.evidence
+    whole, count = peptides.evidence[0].next("patterns"), count_partitions(steps, sum(peptides.sizes))
+    files = [(stage / EVIDENCE_FILE, size) for stage, size in zip(peptides.evidence, peptides.sizes, strict=True)]
+    ranges = exchange(steps, whole, files, count, "pattern")
+    stages = [whole.next("merged", at, count) for at in range(count)]
+    steps.run("Merging evidence", [steps.task(merge_evidence, *own) for own in zip(stages, ranges, strict=True)])
+    return stages
 
 
 def _prepare(

@@ -14,6 +14,7 @@ from percogrid.engine.summary import Leak, ModelRecord
 from percogrid.nodes.store.parts import ParsedRun, Part
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.train import (
+    Source,
     Training,
     assemble_sample,
     choose_model,
@@ -23,10 +24,10 @@ from percogrid.nodes.tasks.train import (
     keep_model,
 )
 from percogrid.scheduler.runners.tasks import InlineRunner, Task
-from percogrid.scheduler.steps.derive import with_derived_features
+from percogrid.scheduler.steps.derive import feature_recipe, with_derived_features
 from percogrid.scheduler.steps.dispatch import Steps
 
-_PARTS_PER_PIECE = 8
+_PARTS_PER_PIECE, _DRAWS_PER_PART = 8, 32  # rows that were drawn ahead are that much quicker to read
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,16 @@ def train_without_leaks(
 ) -> tuple[list[ParsedRun], list[Trained]]:
     """The runs with their derived features, and a model for each. If a feature leaks, all is redone without it."""
     while True:
-        derived = with_derived_features(steps, runs, settings, saved)
-        models = models_for(steps, derived, settings, saved)
+        runs = with_derived_features(steps, runs, feature_recipe(settings, saved))
+        models = models_for(steps, runs, settings, saved)
         if not any(model.leaks for model in models):
-            return derived, models
-        runs = [replace(run, leaks=run.leaks + _to_drop(model.leaks)) for run, model in zip(runs, models, strict=True)]
+            return runs, models
+        runs = [_without(run, _to_drop(model.leaks)) for run, model in zip(runs, models, strict=True)]
+
+
+def _without(run: ParsedRun, leaks: tuple[Leak, ...]) -> ParsedRun:
+    """The run as it was read, so that its features are derived afresh."""
+    return replace(run, leaks=run.leaks + leaks, derived=None, derivation=None, drawn=None) if leaks else run
 
 
 def _to_drop(leaks: tuple[Leak, ...]) -> tuple[Leak, ...]:
@@ -64,7 +70,7 @@ def models_for(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, save
         return [Trained(stage, steps.one("Loading the model", keep_model, stage, saved))] * len(runs)
     if settings.model_per == "dataset" or len(runs) == 1:
         return [_train(steps, runs, settings)] * len(runs)
-    inline = Steps(steps.dataset, steps.store, steps.budget, InlineRunner())
+    inline = Steps(steps.dataset, steps.store, steps.budget, InlineRunner(), memory=steps.memory)
     tasks = [Task("train_run", run.name, partial(_train, inline, [run], settings), run.name) for run in runs]
     models: list[Trained] = steps.run("Training", tasks)
     steps.kept += [stage for model in models for stage in (model.stage, model.guard) if stage]
@@ -100,13 +106,11 @@ def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Train
         sample_share(sum(run.contents["psms"] for run in runs), len(features), settings.train_size),
         replace(settings.for_matches(), model_per="dataset", pep_method="spline"),
     )
-    sample = steps.store.stage(steps.dataset, "sample", [run.identity for run in runs], training)
-    model = sample.next("model")
-    guard = sample.next("leaks")
+    sample = steps.stage("sample", [run.identity for run in runs], training)
+    model, guard = steps.stored(sample.next("model")), steps.stored(sample.next("leaks"))
     summary, leaks = model.finished(), guard.finished() if settings.leak_guard else []
     if summary is None or leaks is None:
-        parts = [part for run in runs for part in run.parts]
-        steps.one("Sampling", assemble_sample, sample, _sources(steps, sample, parts, training), training)
+        steps.one("Sampling", assemble_sample, sample, _sources(steps, sample, runs, training), training)
         folds = range(FOLDS * count_splits(sum(run.contents["psms"] for run in runs), settings))
         tasks = [steps.task(fit_fold, sample.next("fold", fold), sample, fold, training) for fold in folds]
         guards = [steps.task(guard_against_leaks, guard, sample, training)] if settings.leak_guard else []
@@ -117,22 +121,31 @@ def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Train
     return Trained(model, summary, guard, tuple(leaks))
 
 
-def find_given_leaks(steps: Steps, run: ParsedRun, settings: Settings) -> tuple[Leak, ...]:
-    """Among a run's own features, with no training."""
-    if not (settings.leak_guard and run.features):
+def find_given_leaks(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> tuple[Leak, ...]:
+    """Among the features that some runs of one input came with. Nothing is trained."""
+    if not (settings.leak_guard and (features := runs[0].features)):
         return ()
-    training = Training(
-        run.features, {}, sample_share(run.contents["psms"], len(run.features), settings.train_size), settings
-    )
-    sample = steps.store.stage(steps.dataset, "sample", [run.identity], training)
-    steps.one("Sampling", assemble_sample, sample, _sources(steps, sample, run.parts, training), training)
+    share = sample_share(sum(run.contents["psms"] for run in runs), len(features), settings.train_size)
+    training = Training(features, {}, share, settings)
+    sample = steps.stage("sample", [run.identity for run in runs], training)
+    steps.one("Sampling", assemble_sample, sample, _sources(steps, sample, runs, training), training)
     return tuple(steps.one("Looking for leaks", guard_against_leaks, sample.next("leaks"), sample, training))
 
 
-def _sources(steps: Steps, sample: Stage, parts: list[Part], training: Training) -> Sequence[Part | Stage]:
-    if len(parts) <= _PARTS_PER_PIECE:
-        return parts
-    starts = range(0, len(parts), _PARTS_PER_PIECE)
-    pieces = {sample.next("piece", start): parts[start : start + _PARTS_PER_PIECE] for start in starts}
-    steps.run("Drawing the sample", [steps.task(draw_piece, *piece, training) for piece in pieces.items()])
-    return list(pieces)
+def _sources(steps: Steps, sample: Stage, runs: Sequence[ParsedRun], training: Training) -> Sequence[Source]:
+    """The parts themselves if one task can soon read them, and else pieces that are drawn from them side by side."""
+    pieces, cost = [list[tuple[Part, Stage | None]]()], 0.0
+    for run in runs:
+        drawn = run.drawn[0] if run.drawn and run.drawn[1] >= training.share and not run.copy else None
+        for part in run.parts:
+            if cost >= _PARTS_PER_PIECE:
+                pieces, cost = [*pieces, []], 0
+            pieces[-1].append((part, drawn))
+            cost += 1 / _DRAWS_PER_PART if drawn else 1
+    if len(pieces) == 1:
+        return pieces[0]
+    stages = [sample.next("piece", [(own[0].path.name, own[0].salt) for own in piece]) for piece in pieces]
+    steps.run(
+        "Drawing the sample", [steps.task(draw_piece, *own, training) for own in zip(stages, pieces, strict=True)]
+    )
+    return stages

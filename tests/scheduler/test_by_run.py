@@ -10,7 +10,7 @@ import pytest
 import percogrid
 from percogrid import ProteinSettings, Settings
 from percogrid.nodes.store.budget import Budget
-from percogrid.scheduler.steps import study as study_steps
+from percogrid.scheduler.steps import by_run as study_steps
 from support import ROOT, assert_same_tables, data, percogrid_command, read_rows, write_rows
 
 
@@ -58,7 +58,7 @@ def assert_counted_naively(result):
 def test_the_tables_by_run_equal_a_naive_count_whatever_the_memory(study, pooled, tmp_path, monkeypatch):
     assert_counted_naively(pooled)
     monkeypatch.setattr(Budget, "within", lambda *_: Budget(2**17))
-    monkeypatch.setattr(study_steps, "_BYTES_PER_CELL", 500)  # as if there were ten times the groups
+    monkeypatch.setattr(study_steps, "count_partitions", lambda *_: 3)  # as if there were many more groups
     small = percogrid.run(study, tmp_path).datasets["pooled"]
     assert all(len(small.files(table)) > 1 for table in ("peptide_runs", "protein_runs"))
     assert len(small.files("psms")) > len(study)

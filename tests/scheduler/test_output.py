@@ -24,11 +24,11 @@ def test_the_same_job_again_builds_and_touches_nothing(runs, tmp_path, built):
 def test_added_or_changed_runs_alone_are_parsed_and_the_old_result_is_kept(runs, pooled, tmp_path, built):
     output = tmp_path / "out"
     percogrid.run(runs[:3], output)
-    assert built(percogrid.run, runs, output).items() >= {"run": 1, "examples": 1, "derived": 1}.items()
+    assert built(percogrid.run, runs, output).items() >= {"run": 1, "derived": 1}.items()
     assert_same_tables(pooled, percogrid.open_result(output))
     assert len(percogrid.open_result(output / ".superseded" / "pooled.1").summary["runs"]) == 3
     write_rows(runs[0], read_rows(runs[0])[:-2])
-    assert built(percogrid.run, runs, output).items() >= {"run": 1, "examples": 1, "derived": 1}.items()
+    assert built(percogrid.run, runs, output).items() >= {"run": 1, "derived": 1}.items()
     assert percogrid.open_result(output).summary["psms_read"] == 11_998
     assert len(list((output / ".percogrid" / "runs").iterdir())) == 4
 

@@ -10,10 +10,9 @@ import pytest
 import percogrid
 from percogrid import InputError, ProteinSettings, Settings, UsageError
 from percogrid.nodes.store.budget import Budget
-from percogrid.scheduler.steps import exchange as bundling
-from percogrid.scheduler.steps import levels as level_steps
+from percogrid.scheduler.steps import exchange
 from percogrid.scheduler.steps import proteins as protein_steps
-from percogrid.scheduler.steps import training as train_steps
+from percogrid.scheduler.steps import train as train_steps
 from support import assert_same_tables, naive_q_values, read_rows, write_rows
 
 QUICK = Settings(proteins=None)
@@ -63,9 +62,9 @@ def test_small_blocks_and_many_parts_change_nothing(study, tmp_path, monkeypatch
     settings = Settings(train_size=5000)
     whole = percogrid.run(study, tmp_path / "whole", settings=settings).datasets["pooled"]
     monkeypatch.setattr(Budget, "within", lambda *_: Budget(100_000))
-    monkeypatch.setattr(level_steps, "_COUNTS_PER_MERGE", 3)
+    monkeypatch.setattr(exchange, "_COUNTS_PER_MERGE", 3)
     monkeypatch.setattr(train_steps, "_PARTS_PER_PIECE", 3)
-    monkeypatch.setattr(bundling, "_MIN_BUNDLED_PARTITIONS", 4 if bundled else 1000)
+    monkeypatch.setattr(exchange, "FAN_OUT", 2 if bundled else 1000)
     assert (built(percogrid.run, study, tmp_path / "parts", settings=settings)["bundle"] > 4) == bundled
     parts = percogrid.open_result(tmp_path / "parts")
     assert len(list((parts.path / "psms.parquet").iterdir())) > 12

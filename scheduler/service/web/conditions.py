@@ -83,9 +83,9 @@ def searched_for(text: str, named: pa.Array | None, index: SearchIndex | None) -
 
     if not (index and text.isascii() and len(text) > 1):
         return Condition((*_SEARCHED, "proteins"), holds)
-    meant, letters = AccessionSet(is_meant(index.accessions)), longest_letters(text)
+    meant, letters = AccessionSet(index.accessions, is_meant(index.accessions)), longest_letters(text)
     telling: tuple[str, ...] = ("sequence", "peptide") if is_letters else ("peptide", "proforma")
-    telling += ("proteins",) * bool(meant.numbers)
+    telling += ("proteins",) * bool(meant)
 
     def may_be_spelled(peptides: PartIndex) -> Flags | bool:
         if not (is_letters or peptides.may_be_spelled(text)):
@@ -103,7 +103,7 @@ def searched_for(text: str, named: pa.Array | None, index: SearchIndex | None) -
     def in_index(part: PartIndex) -> Hits:
         if all(in_runs := [text.lower() in run.lower() for run in part.runs]):
             return Hits(True, True)
-        sure = part.with_accessions(meant) if meant.numbers else False
+        sure = part.with_accessions(meant) if meant else False
         if any(in_runs) or part.may_be_in_ids(text):
             return Hits(sure, True)
         if index.level == "psms":
@@ -125,7 +125,7 @@ def of_proteins(accessions: pa.Array, index: SearchIndex | None = None) -> Condi
 
     if not index:
         return Condition(("proteins",), lambda rows: _any_protein(rows, is_meant))
-    meant = AccessionSet(is_meant(index.accessions))
+    meant = AccessionSet(index.accessions, is_meant(index.accessions))
     return Condition(("proteins",), lambda rows: _any_protein(rows, is_meant), in_index)
 
 

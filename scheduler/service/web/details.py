@@ -44,7 +44,9 @@ def sequence_view(dataset: ServedDataset, accession: str, q: float) -> dict[str,
 
 def _sequences(dataset: ServedDataset, accession: str, q: float) -> set[str]:
     if q == ACCEPTED_Q and (index := SearchIndex.of(dataset.folder, "peptides")):
-        wanted = AccessionSet(to_numpy(pc.is_in(index.accessions, dataset.accessions_with(accession))))
+        wanted = AccessionSet(
+            index.accessions, to_numpy(pc.is_in(index.accessions, dataset.accessions_with(accession)))
+        )
         return {
             own
             for part in index.parts()

@@ -11,10 +11,13 @@ import percogrid
 from percogrid import Settings
 from percogrid.engine.features.composition import RESIDUES, Composition
 from percogrid.engine.prediction import deeplc, network
+from percogrid.engine.prediction.cache import PredictionCache, stored_precision
 from percogrid.engine.prediction.sites import Sites
 from percogrid.engine.prediction.tokens import tokenise
 from percogrid.engine.run_models.observations import Observations
 from percogrid.engine.run_models.retention import Retention
+from percogrid.nodes.tasks import predict as predicting
+from percogrid.scheduler.steps import derive, exchange
 from support import ROOT, assert_same_tables, data, read_rows, write_rows
 
 
@@ -88,18 +91,38 @@ def test_each_spectrum_file_of_one_input_has_its_own_calibration(study, tmp_path
         for name, rows in (("filename", [header]), ("a", first), ("b", second))
         for row in rows
     ]
-    fits = run(write_rows(tmp_path / "x.pin", named), tmp_path / "out").summary["runs"][0]["derived_features"][
-        "retention"
-    ]
+    runs = run(write_rows(tmp_path / "x.pin", named), tmp_path / "out").summary["runs"]
+    fits = [fit for own in runs for fit in own["derived_features"]["retention"]]
     assert len(fits) == 2 and all(fit["unexplained"] < 0.35 for fit in fits)
 
 
-def test_a_peptide_is_predicted_once_for_all_runs(study, tmp_path, monkeypatch):
+@pytest.mark.parametrize("predictor", ["builtin", "deeplc"])
+def test_a_peptide_is_predicted_about_once_for_all_runs(study, tmp_path, monkeypatch, predictor):
     asked, predict = [], network.predict_coordinates
-    monkeypatch.setattr(network, "predict_coordinates", lambda own: asked.extend(own.to_pylist()) or predict(own))
-    run(study, tmp_path / "out")
+    for module in (network, deeplc):
+        monkeypatch.setattr(module, "predict_coordinates", lambda own: asked.extend(own.to_pylist()) or predict(own))
+    predicting._cache_of_process.cache_clear()
+    settings, execution = Settings(predictor=predictor, proteins=None), percogrid.Execution(threads=1)
+    percogrid.run(study, tmp_path, settings=settings, execution=execution)
     listed = [{row[rows[0].index("Peptide")] for row in rows[1:]} for rows in map(read_rows, study)]
-    assert len(asked) == len(set().union(*listed)) < 0.8 * sum(map(len, listed))
+    distinct = len(set().union(*listed))
+    assert distinct <= len(asked) <= distinct * (1.02 if predictor == "builtin" else 1) < 0.8 * sum(map(len, listed))
+
+
+def test_a_cache_that_is_far_too_small_gives_the_same_predictions():
+    rng, cache = np.random.default_rng(0), PredictionCache(7)
+    known = pa.array([rng.integers(2, 20, 9, np.uint8).tobytes() for _ in range(40)], pa.binary())
+    for _ in range(5):
+        tokens = known.take(rng.integers(40, size=30))
+        assert (cache.coordinates(tokens) == stored_precision(network.predict_coordinates(tokens))).all()
+
+
+def test_deeplcs_answers_find_their_runs_through_bundles(study, pooled, tmp_path, monkeypatch):
+    monkeypatch.setattr(deeplc, "predict_coordinates", network.predict_coordinates)
+    monkeypatch.setattr(derive, "_PSMS_OF_A_RUN", 600)
+    monkeypatch.setattr(exchange, "FAN_OUT", 2)
+    result = percogrid.run(study, tmp_path, settings=Settings(predictor="deeplc")).datasets["pooled"]
+    assert_same_tables(pooled, result)
 
 
 def test_without_its_extra_deeplc_says_how_to_install_it(study, tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ from percogrid.scheduler.service.web import details
 from percogrid.scheduler.service.web.browse import Browser, Query, _RowGroup
 from percogrid.scheduler.service.web.datasets import ServedDataset
 from percogrid.scheduler.service.workspace import Workspace
-from percogrid.scheduler.steps import study as study_steps
+from percogrid.scheduler.steps import publish
 from support import read_rows, write_rows
 
 
@@ -73,7 +73,7 @@ def indexed(study, tmp_path_factory):
     )
     (folder / "db.fasta").write_text("".join(entries))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(study_steps, "INDEXED_FROM", 0)
+        patch.setattr(publish, "INDEXED_FROM", 0)
         patch.setattr(files, "_ROW_GROUP", 300)
         patch.setattr(Budget, "within", lambda *_: Budget(2**18))
         result = percogrid.run(folder / "runs", folder / "results" / "1", fasta=folder / "db.fasta").datasets["runs"]

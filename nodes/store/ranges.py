@@ -1,0 +1,80 @@
+"""Files that are sorted by a 64-bit key, so that a task can take one range of keys from each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.arrays import Hashes, Ints, to_numpy
+from percogrid.nodes.store.files import read_pieces, write_arrow, write_pieces
+from percogrid.nodes.store.stages import Stage
+
+KEY = "key"
+BUNDLE_FILE = "bundle.arrow"
+
+
+def first_key(partition: int, partitions: int) -> int:
+    """Where one of equal ranges of keys begins."""
+    return 2**64 * partition // partitions
+
+
+def spread(numbers: Ints, count: int) -> Hashes:
+    """Keys for the numbers below `count`, so that equal ranges of keys hold equal ranges of them."""
+    return numbers.astype(np.uint64) * np.uint64((2**64 - 1) // max(count, 1))
+
+
+def write_sorted(table: pa.Table, path: Path, key: str = KEY, pieces: int = 0) -> None:
+    """With `pieces` the file is compressed, in so many ranges of keys that can be read alone."""
+    keys = to_numpy(table[key])
+    if (keys[1:] < keys[:-1]).any():
+        table, keys = table.take(order := np.argsort(keys)), keys[order]
+    if not pieces:
+        write_arrow(table, path)
+        return
+    cuts = np.searchsorted(keys, np.array([first_key(at, pieces) for at in range(pieces)], np.uint64))
+    write_pieces([table[start:stop] for start, stop in pairwise([*cuts, len(keys)])], path)
+
+
+@dataclass(frozen=True)
+class KeyRange:
+    """The rows of some sorted files whose keys are from `low` up to, but without, `high`."""
+
+    paths: Sequence[Path]
+    key: str = KEY
+    low: int = 0
+    high: int = 2**64
+
+    def read(self) -> pa.Table:
+        return pa.concat_tables(self.pieces()).combine_chunks()
+
+    def pieces(self) -> Iterator[pa.Table]:
+        return map(self._of, self.paths)
+
+    def _of(self, path: Path) -> pa.Table:
+        def wanted(pieces: int) -> list[int]:
+            return [
+                at for at in range(pieces) if first_key(at, pieces) < self.high and first_key(at + 1, pieces) > self.low
+            ]
+
+        table = read_pieces(path, wanted)
+        if self.high - self.low == 2**64:
+            return table
+        keys = to_numpy(table[self.key])
+        start, stop = keys.searchsorted(np.uint64(self.low)), keys.searchsorted(np.uint64(self.high - 1), "right")
+        # A copy, so that the file is unmapped at once and its pages do not count against the worker.
+        return table.take(np.arange(start, stop))
+
+
+def bundle_range(stage: Stage, rows: KeyRange) -> int:
+    """Merge a range of many files into one. Returns its size in memory."""
+
+    def write(folder: Path) -> int:
+        write_sorted(table := rows.read(), folder / BUNDLE_FILE, rows.key)
+        return int(table.nbytes)
+
+    return stage.build(write)

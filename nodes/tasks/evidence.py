@@ -1,0 +1,47 @@
+"""Store what a range of the peptides says about proteins, and merge that of many ranges."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+
+from percogrid.engine.arrays import Floats, contiguous, to_numpy
+from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.proteins import evidence
+from percogrid.engine.proteins.sequences import Places
+from percogrid.nodes.store.files import save_arrays, write_arrow
+from percogrid.nodes.store.ranges import KeyRange
+from percogrid.nodes.store.stages import Stage
+from percogrid.nodes.tasks.fasta import PLACES_FILE
+
+EVIDENCE_FILE = "evidence.arrow"  # sorted by pattern
+
+
+@dataclass(frozen=True)
+class EvidenceRule:
+    marks: Sequence[DecoyMark]
+    peptides: int  # of the whole dataset
+    min_score: float  # of the accepted ones
+
+    @property
+    def rounds_peps(self) -> bool:
+        return self.peptides > evidence.EXACT_UP_TO_PEPTIDES
+
+
+def write_evidence(best: pa.Table, peps: Floats, places: Places | None, rule: EvidenceRule, folder: Path) -> int:
+    """Returns its size. `places` are those of the peptides in the FASTA."""
+    is_accepted, is_decoy = to_numpy(best["score"]) >= rule.min_score, to_numpy(best["is_decoy"])
+    peps = evidence.coarsen(peps) if rule.rounds_peps else peps
+    found = evidence.collect(contiguous(best["proteins"]), is_decoy, peps, rule.marks, is_accepted)
+    write_arrow(found, folder / EVIDENCE_FILE)
+    if places:
+        save_arrays(places.where((is_accepted & ~is_decoy)[places.peptides]), folder / PLACES_FILE)
+    return int(found.nbytes)
+
+
+def merge_evidence(stage: Stage, patterns: KeyRange) -> None:
+    """Each pattern of a range once, so that what the graph is built from grows with the database alone."""
+    stage.fill(lambda folder: write_arrow(evidence.merge(patterns.pieces()), folder / EVIDENCE_FILE))

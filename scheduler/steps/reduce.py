@@ -1,0 +1,70 @@
+"""The steps between the second pass and the third: q-values and PEPs, and each peptide's best match."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from percogrid.engine.settings import Settings
+from percogrid.engine.summary import Baseline, LevelSummary
+from percogrid.nodes.store.ranges import KeyRange
+from percogrid.nodes.store.stages import Stage
+from percogrid.nodes.tasks.levels import LevelEstimate, estimate_level
+from percogrid.nodes.tasks.reduce import WANTED_FILE, raw_protein_baseline, reduce_peptides
+from percogrid.nodes.tasks.score import raw_winners_file, winners_file
+from percogrid.scheduler.steps.dispatch import Steps
+from percogrid.scheduler.steps.exchange import count_partitions, exchange, few_counts
+from percogrid.scheduler.steps.score import Scored
+
+
+@dataclass(frozen=True)
+class Level:
+    """The error estimates of a dataset's PSMs, or of its peptides."""
+
+    stage: Stage
+    summary: LevelSummary
+    warnings: list[str]
+    doubts: list[str]
+    min_score: float  # of an accepted row
+
+    @classmethod
+    def of(cls, stage: Stage, estimate: LevelEstimate) -> Level:
+        return cls(stage, estimate["summary"], estimate["warnings"], estimate["doubts"], estimate["min_score"])
+
+
+@dataclass(frozen=True)
+class Reduced:
+    psms: Level
+    peptides: Level
+    peptide_counts: list[Stage]
+    raw_proteins: Baseline
+    wanted: list[KeyRange]  # for each part, the addresses of the matches whose text the peptides need
+    wanted_rows: int
+
+
+def reduce_runs(steps: Steps, scored: Scored, settings: Settings) -> Reduced:
+    whole, files = scored.whole, scored.files(winners_file)
+    partitions = count_partitions(steps, 2 * sum(size for _, size in files))  # with the raw winners
+    winners = exchange(steps, whole, files, partitions)
+    raw = exchange(steps, whole.next("raw"), scored.files(raw_winners_file), partitions)
+    stages = [whole.next("reduced", at, partitions) for at in range(partitions)]
+    psm_level, peptide_level, counts = (
+        whole.next("psm-level"),
+        stages[0].next("peptide-level"),
+        few_counts(steps, scored.stages),
+    )
+    [psms], rows = steps.run_beside(
+        "Finding each peptide's best match",
+        [steps.task(estimate_level, psm_level, "PSMs", counts, settings, counts)],
+        [steps.task(reduce_peptides, *own) for own in zip(stages, winners, raw, strict=True)],
+    )
+    counts = few_counts(steps, stages)
+    [peptides], [raw_proteins] = steps.run_beside(
+        "Estimating the peptides' errors",
+        [steps.task(estimate_level, peptide_level, "peptides", counts, settings, ())],
+        [steps.task(raw_protein_baseline, stages[0].next("raw-proteins"), stages, settings)],
+    )
+    addresses = [(stage / WANTED_FILE, 8 * count) for stage, count in zip(stages, rows, strict=True)]
+    wanted = exchange(steps, stages[0].next("wanted"), addresses, scored.parts[-1].stop)
+    return Reduced(
+        Level.of(psm_level, psms), Level.of(peptide_level, peptides), counts, raw_proteins, wanted, sum(rows)
+    )

@@ -1,0 +1,38 @@
+"""The second pass over a dataset's runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from pathlib import Path
+
+from percogrid.engine.settings import Settings
+from percogrid.nodes.store.parts import ParsedRun, bytes_of
+from percogrid.nodes.store.ranges import first_key
+from percogrid.nodes.store.stages import Stage
+from percogrid.nodes.tasks.score import score_run
+from percogrid.scheduler.steps.dispatch import Steps
+from percogrid.scheduler.steps.train import Trained
+
+
+@dataclass(frozen=True)
+class Scored:
+    whole: Stage  # stands for them all in the keys of later stages
+    stages: list[Stage]  # of each run, as are the next
+    parts: list[range]  # their numbers in the dataset
+    sizes: list[list[int]]  # of each part's winners
+
+    def files(self, name_of: Callable[[int], str]) -> list[tuple[Path, int]]:
+        runs = zip(self.stages, self.sizes, strict=True)
+        return [(stage / name_of(part), size) for stage, sizes in runs for part, size in enumerate(sizes)]
+
+
+def score_runs(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings) -> Scored:
+    parts = [range(*ends) for ends in pairwise(accumulate((len(run.contents["parts"]) for run in runs), initial=0))]
+    common, stages, tasks = steps.stage("winners", settings, parts[-1].stop), [], []
+    for run, model, own in zip(runs, models, parts, strict=True):
+        stages.append(common.next("winners", model.stage.key, run.identity, own.start))
+        given = run.parts, [first_key(part, parts[-1].stop) for part in own], model.stage, settings
+        tasks.append(steps.task(score_run, stages[-1], *given, run=run.name, size=bytes_of(run)))
+    return Scored(steps.stage("scored", [own.key for own in stages]), stages, parts, steps.run("Scoring", tasks))
