@@ -11,7 +11,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from harness import PERCOGRID, Bench, measure
+import replay
+from harness import PERCOGRID, Bench, Measured, measure
 
 import percogrid
 from percogrid.engine.loading.run import Run
@@ -28,36 +29,73 @@ def _bytes_in(folder: Path) -> int:
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 
 
-def _again(bench: Bench, runs: list[Path], output: Path, first: float) -> None:
-    seconds = measure(*PERCOGRID, "run", *runs, "-o", output).seconds
+def _again(bench: Bench, arguments: list[object], output: Path, first: float, most: float | None = None) -> None:
+    seconds = measure(*PERCOGRID, "run", *arguments, "-o", output).seconds
     bench.report("the same command again, s", seconds)
-    bench.report("share of the first time, %", 100 * seconds / first, most=5 if len(runs) == 370 else None)
+    bench.report("share of the first time, %", 100 * seconds / first, most=most)
+
+
+def _recorded(bench: Bench, count: int, python: object = sys.executable) -> tuple[Measured, dict]:
+    """So many copies as one dataset on two workers, with the default preset and proteins."""
+    script = Path(__file__).parent / "outside" / "record_tasks.py"
+    done = measure(python, script, "run", *bench.replicas(count), "--workers", 2, "-o", bench.fresh())
+    return done, json.loads(next(line for line in done.log.splitlines() if line.startswith('{"start"')))
+
+
+def _costs(bench: Bench, count: int, job: dict, who: str = "", targets: tuple[float | None, ...] = (None,) * 3) -> None:
+    steps, given = job["steps"], sum(run.stat().st_size for run in bench.replicas(count))
+    span = steps[-1]["end"] - steps[0]["start"]
+    figures = {
+        "Dask tasks for each run": sum(step["dask_tasks"] for step in steps) / count,
+        "bytes that the workers write, over the input's": sum(step["written"] for step in steps) / given,
+        "time with fewer than two tasks due, %": 100 * (1 - sum(step["crowded"] for step in steps) / span),
+    }
+    for (what, value), most in zip(figures.items(), targets, strict=True):
+        bench.report(f"{who}{count} runs, {what}", value, most=most)
+    bench.report(f"{who}{count} runs, before the first task and after the last, s", job["end"] - job["start"] - span)
+
+
+def passes(bench: Bench) -> None:
+    """What 96 copies cost in tasks, bytes and waiting."""
+    job = _recorded(bench, 96)[1]
+    for step in job["steps"]:
+        seconds, written = step["end"] - step["start"], step["written"] / 1e6
+        print(f"    {step['kind']}: {len(step['seconds'])} task(s), {seconds:.2f} s, {written:.0f} MB")
+    _costs(bench, 96, job, targets=(4.5, 2, 5))
+    if python := bench.program("release-python"):
+        _costs(bench, 96, _recorded(bench, 96, python)[1], "the release, ")
 
 
 def scale(bench: Bench) -> None:
-    """37 and 370 runs (20 million PSMs) as one dataset, with the default preset and proteins."""
-    runs, output = bench.replicas(370), bench.work / "large"
-    command = (sys.executable, Path(__file__).parent / "outside" / "time_steps.py", "run")
-    small, large = (
-        measure(*command, *runs[:37], "-o", bench.fresh()),
-        measure(*command, *runs, "-o", bench.fresh("large")),
-    )
-    for count, done in ((37, small), (370, large)):
-        timed = json.loads(done.log.splitlines()[-1])
-        for step, tasks, seconds in timed["steps"] if done is large else ():
-            bench.report(f"  {step}, {tasks} task(s), s", seconds)
-        bench.report(f"{count} runs, steps of one task, s", sum(own for _, tasks, own in timed["steps"] if tasks == 1))
-        bench.report(f"{count} runs, written, GB", timed["written"] / 1e9)
+    """37 and 370 copies (20 million PSMs), and their tasks replayed on a simulated farm."""
+    (small, few), (large, many), output = _recorded(bench, 37), _recorded(bench, 370), bench.work / "out"
+    (bench.work / "recorded.json").write_text(json.dumps([few, many]))
+    for count, done, job in ((37, small, few), (370, large, many)):
+        bench.report(f"{count} runs, s", done.seconds)
+        _costs(bench, count, job)
     bench.report("runs that were used", len(percogrid.open_result(output).runs), least=370)
-    bench.report("37 runs, s", small.seconds)
-    bench.report("370 runs, s", large.seconds)
-    bench.report("times as long", large.seconds / small.seconds, most=11)
-    bench.report("peak memory, MiB", large.peak_mib, most=2048)
-    given, kept = sum(run.stat().st_size for run in runs), _bytes_in(output / WORK_FOLDER)
+    bench.report("times as long", large.seconds / small.seconds, most=10.5)
+    bench.report("peak memory, MB", large.peak_mib * 2**20 / 1e6, most=506)
+    given, kept = sum(run.stat().st_size for run in bench.replicas(370)), _bytes_in(output / WORK_FOLDER)
     bench.report("input, GB", given / 1e9)
     bench.report("results, GB", (_bytes_in(output) - kept) / 1e9)
     bench.report("kept work, as a share of the input", kept / given, most=1)
-    _again(bench, runs, output, large.seconds)
+    _again(bench, [*bench.replicas(370), "--workers", 2], output, large.seconds, most=5)
+
+
+def farm(bench: Bench) -> None:
+    """A simulation: the tasks that `scale` has recorded, on more workers, at the measured cost of the scheduler."""
+    if not (path := bench.work / "recorded.json").exists():
+        scale(bench)
+    (few, many), cost = map(replay.steps_of, json.loads(path.read_text())), scheduler(bench)
+    for runs, steps in ((370, many), (18_000, replay.grown(few, many, (37, 370), 18_000))):
+        for workers in (2, 16, 160, 400, 1600):
+            seconds = [replay.duration(step, workers, cost) for step in steps]
+            bench.report(
+                f"{runs:,} runs on {workers:,} workers, s", sum(seconds), most=300 if workers == 1600 else None
+            )
+        longest = sorted(zip(seconds, (step.kind for step in steps), strict=True), reverse=True)[:8]
+        print("    longest there: " + ", ".join(f"{kind} {own:.1f} s" for own, kind in longest))
 
 
 def many_small(bench: Bench) -> None:
@@ -105,10 +143,10 @@ def _ten_times(bench: Bench, small: float, large: float) -> None:
     bench.report("times as long", large / small, most=12)
 
 
-def scheduler(bench: Bench) -> None:
+def scheduler(bench: Bench) -> float:
     """Steps of 5,000 tasks on 64 workers. Each task carries a real run's record, and only sleeps."""
     store = Store(bench.fresh())
-    parsed = ingest(store, Run("one", bench.replicas(1)[0]), percogrid.ReadSettings(), None, Budget())
+    parsed = ingest(store, Run("one", bench.replicas(1)[0]), percogrid.ReadSettings(), None, Budget())[0].released()
     tasks = [Task("sleep", f"run{at}", partial(_sleep, parsed), f"run{at}") for at in range(_RUNS)]
     execution = percogrid.Execution(workers=_WORKERS, memory_limit="1GiB", dashboard="127.0.0.1:0")
     with execution.started(store.root) as (runner, _):
@@ -122,6 +160,7 @@ def scheduler(bench: Bench) -> None:
     )
     bench.report("processor time of the client and the scheduler, ms a task", 1000 * used / (_STEPS * _RUNS))
     bench.report("tasks a second that one core can hand out", _STEPS * _RUNS / used)
+    return used / (_STEPS * _RUNS)
 
 
 def _sleep(run: object) -> str:
@@ -129,4 +168,4 @@ def _sleep(run: object) -> str:
     return run.name
 
 
-BENCHMARKS = (scale, many_small, many_tables, huge_file, scheduler)
+BENCHMARKS = (passes, scale, farm, many_small, many_tables, huge_file)

@@ -46,8 +46,8 @@ def single(bench: Bench) -> None:
     bench.report("sensitive, s", sensitive)
     for seconds in theirs:
         bench.report("Percolator, s", seconds)
-        bench.report("classic, times faster", seconds / classic, least=7)
-        bench.report("sensitive, times faster", seconds / sensitive, least=4.5)
+        bench.report("classic, times faster", seconds / classic, least=8)
+        bench.report("sensitive, times faster", seconds / sensitive, least=6)
 
 
 def each(bench: Bench) -> None:

@@ -73,6 +73,26 @@ def study(bench: Bench) -> None:
         bench.report("--grid full, times faster", theirs.seconds / full.seconds, least=1)
 
 
+def one_table(bench: Bench) -> None:
+    """The study as 48 files and as one table, both with a column that names the spectrum file. The median of three."""
+    (folder := bench.fresh("named")).mkdir()
+    with (table := bench.work / "one-table.pin").open("w") as joined:
+        for number, run in enumerate(sorted(unpacked(bench).glob("*.pin"))):
+            header, *lines = run.read_text().splitlines(keepends=True)
+            header, text = f"FileName\t{header}", "".join(f"{run.stem}.mzML\t{line}" for line in lines)
+            (folder / run.name).write_text(header + text)
+            joined.write(header * (number == 0) + text)
+    given = {"files": folder, "table": table}
+    rounds = [[bench.run(path, *WORKERS, "--name", "x", output=name) for name, path in given.items()] for _ in range(3)]
+    files, whole = (median(one.seconds for one in column) for column in zip(*rounds, strict=True))
+    bench.report("48 files, s", files)
+    bench.report("one table, times as long", whole / files, most=1.5)
+    bench.report("one table, MiB", max(own[1].peak_mib for own in rounds), most=1024)
+    results = [percogrid.open_result(bench.work / name / "x") for name in given]
+    ids = [set(result.psms(0.01)["psm_id"].to_pylist()) for result in results]
+    bench.report("accepted PSMs that only one has", len(ids[0] ^ ids[1]), most=0)
+
+
 def _scored(bench: Bench) -> Path:
     bench.run(unpacked(bench), *WORKERS, "--no-proteins", "--name", "study", output="scored")
     return bench.work / "scored" / "study"
@@ -131,4 +151,4 @@ def approximation(bench: Bench) -> None:
             bench.report("  share that moved by over 0.05 from the release", moved.mean(), most=0.01)
 
 
-BENCHMARKS = (study, grid, approximation)
+BENCHMARKS = (study, one_table, grid, approximation)

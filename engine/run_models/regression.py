@@ -21,16 +21,18 @@ class LeaveOneOutRidge:
     def __init__(self, design: Floats, values: Floats, keys: Hashes | None, penalty: float) -> None:
         """`keys` are distinct and ascending. They may be left out if none of them is going to be predicted."""
         weights, ridge = np.ones(len(values)), penalty * np.eye(design.shape[1])
+        rough = design.astype(np.float32) if keys is None else design  # will do for leverages that only weigh rows
         for _ in range(_REWEIGHTINGS + 1):
-            weighted = design * weights[:, None]
-            influence = weighted @ np.linalg.inv(weighted.T @ design + ridge)
-            self._coefficients = values @ influence
-            leverage = (influence * design).sum(axis=1)
+            scaled = design * np.sqrt(weights)[:, None]
+            whitening = np.linalg.inv(np.linalg.cholesky(scaled.T @ scaled + ridge)).T
+            self._coefficients = whitening @ ((weights * values) @ design @ whitening)
+            whitened = rough @ whitening.astype(rough.dtype)
+            leverage = weights * np.einsum("ij,ij->i", whitened, whitened)
             self.residuals: Floats = (values - design @ self._coefficients) / np.maximum(1 - leverage, 1e-6)
-            typical = float(np.median(np.abs(self.residuals))) + 1e-9
+            typical, used = float(np.median(np.abs(self.residuals))) + 1e-9, weights
             weights = 1 / (1 + (self.residuals / (_CAUCHY_SCALE * typical)) ** 2)
         self.spread = _MAD_TO_SIGMA * typical
-        self._left_out = None if keys is None else (keys, influence * self.residuals[:, None])
+        self._left_out = None if keys is None else (keys, (whitened * (used * self.residuals)[:, None]) @ whitening.T)
 
     def predict(self, design: Floats, keys: Hashes) -> Floats:
         predicted: Floats = design @ self._coefficients

@@ -22,9 +22,11 @@ from percogrid.nodes.store.memory import held_files
 T = TypeVar("T")
 
 _VERSION = {"percogrid.format_version": str(FORMAT_VERSION)}
+_LABELS = b"percogrid.pieces"
 _ROW_GROUP = 16_384  # small, so that a page of a table reads little
-_QUICK_ZSTD, _SAMPLED = -1, 256
+_QUICK_ZSTD, _SAMPLED = 1, 256  # the levels below it skip the entropy coder, which halves a peptide for nothing
 _REPETITIVE = ("run", "spectrum_file")
+_SHRINKING = ("score", "pep", "scan")  # sorted or small, so that their leading bytes repeat
 _FILTERED_ON = ("is_decoy", "score", "q_value", "pep")
 
 
@@ -76,7 +78,7 @@ def write_parquet(table: pa.Table, path: Path, is_kept_work: bool = False) -> No
     names = table.column_names
     packed = [field.name for field in table.schema if pa.types.is_string(field.type)]
     packed += [f"{field.name}.list.element" for field in table.schema if pa.types.is_list(field.type)]
-    packed += [name for name in names if _has_few_values(table[name])]
+    packed += [name for name in names if name in _SHRINKING or _has_few_values(table[name])]
     if is_kept_work:
         fields = (field.with_nullable(table[field.name].null_count > 0) for field in table.schema)
         table = pa.Table.from_arrays(table.columns, schema=pa.schema(fields))  # spares a flag for each value
@@ -130,31 +132,28 @@ def write_arrow(table: pa.Table, path: Path) -> None:
         writer.write_table(table)
 
 
-def write_pieces(pieces: Sequence[pa.Table], path: Path) -> None:
-    """A compressed Arrow file, of which each piece can be read without the rest."""
+def write_pieces(pieces: Mapping[int, pa.Table], path: Path) -> None:
+    """A compressed Arrow file, of which each piece can be read without the rest. Each has a number as its label."""
     if held_files(path) is not None:
-        write_arrow(pa.concat_tables(pieces), path)
+        write_arrow(pa.concat_tables(pieces.values()), path)
         return
-    schema = pieces[0].schema.with_metadata(_VERSION)
+    schema = next(iter(pieces.values())).schema.with_metadata({**_VERSION, _LABELS.decode(): json.dumps(list(pieces))})
     options = pa.ipc.IpcWriteOptions(compression=pa.Codec("zstd", _QUICK_ZSTD), use_threads=False)
     with _sink(path) as file, pa.ipc.new_file(file, schema, options=options) as writer:
-        for piece in pieces:
+        for piece in pieces.values():
             writer.write_batch(pa.record_batch(list(map(contiguous, piece.columns)), schema=schema))
 
 
-def read_arrow(path: Path) -> pa.Table:
-    """The table as a view of the file, so that only what is used is read."""
-    return read_pieces(path, range)
-
-
-def read_pieces(path: Path, wanted: Callable[[int], Sequence[int]]) -> pa.Table:
-    """`wanted` says which, of so many."""
+def read_arrow(path: Path, choose: Callable[[list[int]], Sequence[int]] | None = None) -> pa.Table:
+    """The table as a view of the file, so that only what is used is read. `choose` picks pieces, given their labels."""
     if (held := held_files(path)) is not None:
         return held[path]
     with pa.memory_map(str(path)) as source:
         # From a buffer, it waits for no other thread.
         file = pa.ipc.open_file(source.read_buffer(), options=pa.ipc.IpcReadOptions(use_threads=False))
-        return pa.Table.from_batches(map(file.get_batch, wanted(file.num_record_batches)), file.schema)
+        if choose and (labels := file.schema.metadata.get(_LABELS)):
+            return pa.Table.from_batches(map(file.get_batch, choose(json.loads(labels))), file.schema)
+        return file.read_all()
 
 
 def save_arrays(value: Any, path: Path) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Hashes, Ints, to_numpy
-from percogrid.nodes.store.files import read_pieces, write_arrow, write_pieces
+from percogrid.nodes.store.files import read_arrow, write_arrow, write_pieces
 from percogrid.nodes.store.stages import Stage
 
 KEY = "key"
@@ -28,16 +29,16 @@ def spread(numbers: Ints, count: int) -> Hashes:
     return numbers.astype(np.uint64) * np.uint64((2**64 - 1) // max(count, 1))
 
 
-def write_sorted(table: pa.Table, path: Path, key: str = KEY, pieces: int = 0) -> None:
-    """With `pieces` the file is compressed, in so many ranges of keys that can be read alone."""
+def write_sorted(table: pa.Table, path: Path, key: str = KEY, starts: Sequence[int] = ()) -> None:
+    """With the keys at which its readers will start, the file is compressed, in a piece for each."""
     keys = to_numpy(table[key])
     if (keys[1:] < keys[:-1]).any():
         table, keys = table.take(order := np.argsort(keys)), keys[order]
-    if not pieces:
+    if not starts:
         write_arrow(table, path)
         return
-    cuts = np.searchsorted(keys, np.array([first_key(at, pieces) for at in range(pieces)], np.uint64))
-    write_pieces([table[start:stop] for start, stop in pairwise([*cuts, len(keys)])], path)
+    spans = pairwise([*np.searchsorted(keys, np.array(starts, np.uint64)), len(keys)])
+    write_pieces({start: table[slice(*span)] for start, span in zip(starts, spans, strict=True)}, path)
 
 
 @dataclass(frozen=True)
@@ -56,12 +57,9 @@ class KeyRange:
         return map(self._of, self.paths)
 
     def _of(self, path: Path) -> pa.Table:
-        def wanted(pieces: int) -> list[int]:
-            return [
-                at for at in range(pieces) if first_key(at, pieces) < self.high and first_key(at + 1, pieces) > self.low
-            ]
-
-        table = read_pieces(path, wanted)
+        table = read_arrow(
+            path, lambda starts: range(bisect_right(starts, self.low) - 1, bisect_left(starts, self.high))
+        )
         if self.high - self.low == 2**64:
             return table
         keys = to_numpy(table[self.key])
@@ -70,11 +68,11 @@ class KeyRange:
         return table.take(np.arange(start, stop))
 
 
-def bundle_range(stage: Stage, rows: KeyRange) -> int:
+def bundle_range(stage: Stage, rows: KeyRange, starts: Sequence[int]) -> int:
     """Merge a range of many files into one. Returns its size in memory."""
 
     def write(folder: Path) -> int:
-        write_sorted(table := rows.read(), folder / BUNDLE_FILE, rows.key)
+        write_sorted(table := rows.read(), folder / BUNDLE_FILE, rows.key, starts)
         return int(table.nbytes)
 
     return stage.build(write)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypedDict, cast
 
+import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import to_numpy
@@ -45,12 +47,15 @@ def counts_of(rows: pa.Table) -> ScoreCounts:
 
 def save_counts(counts: Mapping[str, ScoreCounts], folder: Path) -> None:
     for score, values in counts.items():
+        if values.total_targets + values.total_decoys < 2**31:
+            values = replace(values, targets=values.targets.astype(np.int32), decoys=values.decoys.astype(np.int32))
         save_arrays(values, folder / f"{score}.counts")
 
 
 def merged_counts(stages: Sequence[Stage], score: str = RESCORED) -> ScoreCounts:
     """The targets and decoys at each value of one score, over all the stages."""
-    return ScoreCounts.merge(load_arrays(ScoreCounts, stage / f"{score}.counts") for stage in stages)
+    merged = ScoreCounts.merge(load_arrays(ScoreCounts, stage / f"{score}.counts") for stage in stages)
+    return replace(merged, targets=merged.targets.astype(np.int64), decoys=merged.decoys.astype(np.int64))
 
 
 def _all_merged(stages: Sequence[Stage]) -> dict[str, ScoreCounts]:

@@ -54,7 +54,7 @@ class Publication:
     settings: Settings
     enzyme: str
     is_indexed: bool
-    pieces: int  # in which the rows for the peptides will be read
+    starts: Sequence[int]  # the keys at which the rows for the peptides will be read
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
 
             best = winners.take(is_wanted[np.argsort(keys[is_wanted])])
             best = best.append_column("run", [np.full(len(best), run.number, np.int32)])
-            write_sorted(best, folder / of_part(number, BEST_FILE), pieces=plan.pieces)
+            write_sorted(best, folder / of_part(number, BEST_FILE), starts=plan.starts)
             write_sorted(tally := _tally(keys[is_accepted(rows)], run.number), folder / of_part(number, TALLY_FILE))
             sizes.append((best.nbytes, tally.nbytes))
         derived = run.parts[0].derived

@@ -36,6 +36,11 @@ _KILLED = Failure(
 )
 
 
+def most_packs(slots: int) -> int:
+    """Of a step. The scheduler takes milliseconds for each, so beyond these it would keep the workers waiting."""
+    return max(1024, slots)
+
+
 class _Gate:
     """Lets any number of threads through together, or one alone."""
 
@@ -87,7 +92,10 @@ class ClusterRunner:
         self._cancelled.set()
 
     def _packed(self, tasks: Sequence[Task[Any]]) -> list[list[Task[Any]]]:
-        limit = min(_PACK_BYTES, sum(task.size or 0 for task in tasks) // (_PACKS_PER_SLOT * self.slots))
+        total = sum(task.size or 0 for task in tasks)
+        limit = min(_PACK_BYTES, total // (_PACKS_PER_SLOT * self.slots))
+        if len(tasks) > most_packs(self.slots):  # one more, because a pack ends before it is full
+            limit = max(limit, total // most_packs(self.slots) + total // len(tasks))
         packs: list[list[Task[Any]]] = []
         room = 0
         for task in tasks:

@@ -38,15 +38,34 @@ class _Share:
     partitions: range
     files: Sequence[tuple[Path, int]]
 
-    @property
-    def is_crowded(self) -> bool:
-        return min(len(self.partitions), len(self.files)) > FAN_OUT
+
+def _is_crowded(partitions: range, files: int) -> bool:
+    return min(len(partitions), files) > FAN_OUT
+
+
+def _narrower(partitions: range) -> list[range]:
+    count = min(FAN_OUT, math.ceil(math.sqrt(len(partitions))))
+    return [partitions[len(partitions) * at // count : len(partitions) * (at + 1) // count] for at in range(count)]
+
+
+def reading_starts(some: range, partitions: int, files: int) -> list[int]:
+    """The keys at which tasks will begin to read each of so many files, which hold some of the partitions."""
+    starts = [own.start for own in _narrower(some)] if _is_crowded(some, files) else some
+    return [first_key(at, partitions) for at in starts]
 
 
 def exchange(
-    steps: Steps, whole: Stage, files: Sequence[tuple[Path, int]], partitions: int, key: str = KEY
+    steps: Steps,
+    whole: Stage,
+    files: Sequence[tuple[Path, int]],
+    partitions: int,
+    key: str = KEY,
+    is_text: bool = False,
 ) -> list[KeyRange]:
-    """What each partition must read. The files come with their sizes in memory, and `whole` stands for them all."""
+    """What each partition must read. The files come with their sizes in memory, and `whole` stands for them all.
+
+    Text is worth compressing on its way.
+    """
 
     def rows_of(some: range, files: Sequence[tuple[Path, int]]) -> KeyRange:
         ends = (first_key(at, partitions) for at in (some.start, some.stop))
@@ -54,16 +73,17 @@ def exchange(
 
     done, shares = list[_Share](), [_Share(range(partitions), files)]
     while True:
-        done += [share for share in shares if not share.is_crowded]
-        if not (shares := [share for share in shares if share.is_crowded]):
+        done += [share for share in shares if not _is_crowded(share.partitions, len(share.files))]
+        if not (shares := [share for share in shares if _is_crowded(share.partitions, len(share.files))]):
             break
-        bundles = {
-            some: {whole.next("bundle", some, partitions, at): rows_of(some, own) for at, own in enumerate(groups)}
-            for share in shares
-            for narrower, groups in [_split(share, steps.budget.part_bytes)]
-            for some in narrower
-        }
-        tasks = [steps.task(bundle_range, *bundle) for own in bundles.values() for bundle in own.items()]
+        bundles, tasks = dict[range, list[Stage]](), []
+        for share in shares:
+            groups = _grouped(share, steps.budget.part_bytes)
+            for some in _narrower(share.partitions):
+                bundles[some] = [whole.next("bundle", some, partitions, at) for at in range(len(groups))]
+                starts = reading_starts(some, partitions, len(groups)) if is_text else []
+                pairs = zip(bundles[some], groups, strict=True)
+                tasks += [steps.task(bundle_range, stage, rows_of(some, own), starts) for stage, own in pairs]
         sizes = iter(steps.run("Bundling rows", tasks))
         shares = [
             _Share(some, list(zip([stage / BUNDLE_FILE for stage in own], islice(sizes, len(own)), strict=True)))
@@ -73,14 +93,10 @@ def exchange(
     return [rows_of(range(at, at + 1), share.files) for share in done for at in share.partitions]
 
 
-def _split(share: _Share, part_bytes: int) -> tuple[list[range], list[Sequence[tuple[Path, int]]]]:
-    """Narrower shares, and groups of files of which a task can hold one such share."""
-    count = min(FAN_OUT, math.ceil(math.sqrt(len(share.partitions))))
-    narrower = [
-        share.partitions[slice(*(len(share.partitions) * n // count for n in (at, at + 1)))] for at in range(count)
-    ]
-    groups = np.cumsum([size for _, size in share.files]) // (count * part_bytes)
-    return narrower, [share.files[start:stop] for start, stop in pairwise([*group_starts(groups), len(groups)])]
+def _grouped(share: _Share, part_bytes: int) -> list[Sequence[tuple[Path, int]]]:
+    """Groups of the files, so that a task can hold what one group has of a narrower share."""
+    groups = np.cumsum([size for _, size in share.files]) // (len(_narrower(share.partitions)) * part_bytes)
+    return [share.files[start:stop] for start, stop in pairwise([*group_starts(groups), len(groups)])]
 
 
 def few_counts(steps: Steps, stages: list[Stage]) -> list[Stage]:

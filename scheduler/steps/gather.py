@@ -43,7 +43,7 @@ def gather_runs(
         published.files(TALLY_FILE), (size for run in published.runs for size in run["tally_bytes"]), strict=True
     )
     matches, tallies = (
-        exchange(steps, whole, list(best), count),
+        exchange(steps, whole, list(best), count, is_text=True),
         exchange(steps, whole.next("tally"), list(tally), count),
     )
     whole, level, settings = (

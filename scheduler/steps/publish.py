@@ -11,7 +11,7 @@ from percogrid.nodes.store.parts import ParsedRun, bytes_of
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.publish import Publication, PublishedRun, ScoredRun, of_part, publish_run
 from percogrid.scheduler.steps.dispatch import Steps
-from percogrid.scheduler.steps.exchange import FAN_OUT, count_partitions
+from percogrid.scheduler.steps.exchange import count_partitions, reading_starts
 from percogrid.scheduler.steps.reduce import Reduced
 from percogrid.scheduler.steps.score import Scored
 
@@ -40,7 +40,13 @@ def publish_runs(
     size = reduced.wanted_rows * (text + _NUMBERS_OF_A_MATCH) + psms["accepted"]["0.01"] * _BYTES_PER_TALLY
     partitions, is_indexed = count_partitions(steps, size), psms["targets"] + psms["decoys"] >= INDEXED_FROM
     levels = reduced.psms.stage, reduced.peptides.stage
-    plan = Publication(*levels, settings.for_matches(), enzyme, is_indexed, min(partitions, FAN_OUT))
+    plan = Publication(
+        *levels,
+        settings.for_matches(),
+        enzyme,
+        is_indexed,
+        reading_starts(range(partitions), partitions, scored.parts[-1].stop),
+    )
     common, stages, tasks = reduced.peptides.stage.next("published", enzyme, is_indexed), [], []
     for number, (run, stage, parts) in enumerate(zip(runs, scored.stages, scored.parts, strict=True)):
         stages.append(common.next("published", number, run.name))

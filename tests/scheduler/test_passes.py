@@ -53,12 +53,12 @@ def costs(monkeypatch):
 
 @pytest.mark.slow
 def test_each_further_run_costs_three_tasks_and_a_fixed_number_of_files_and_bytes(tmp_path, monkeypatch, costs):
-    runs = percogrid.simulate(tmp_path / "runs", percogrid.Simulation(runs=48, spectra=1500, proteins=500))
+    runs = percogrid.simulate(tmp_path / "runs", percogrid.Simulation(runs=32, spectra=1500, proteins=500))
     monkeypatch.setattr(Budget, "within", lambda *_: Budget(2**20))
     monkeypatch.setattr(exchange, "FAN_OUT", 4)  # so that these few runs are many
     settings = Settings(train_size=5000)
-    small, middle, large = (costs(runs[:n], tmp_path / str(n), settings=settings) for n in (12, 24, 48))
-    for fewer, more, added in ((small, middle, 12), (middle, large, 24)):
+    small, middle, large = (costs(runs[:n], tmp_path / str(n), settings=settings) for n in (8, 16, 32))
+    for fewer, more, added in ((small, middle, 8), (middle, large, 16)):
         assert more["parts_opened"] - fewer["parts_opened"] == 2 * added  # in the second pass and in the third
         assert (more["tasks"] - fewer["tasks"]) / added <= 4.5
         assert (more["opened"] - fewer["opened"]) / added <= 40
@@ -77,15 +77,19 @@ def test_a_small_dataset_stores_only_what_a_later_job_can_reuse(study, tmp_path,
 def test_an_exchange_gives_each_partition_its_rows_and_opens_few_files(
     tmp_path, monkeypatch, count, partitions, pieces
 ):
-    rng, opened, read = np.random.default_rng(0), [], files.read_pieces
+    rng, opened, read = np.random.default_rng(0), [], files.read_arrow
     keys = rng.integers(2**64, size=(count, 60), dtype=np.uint64)
     keys[0, :2] = 0, 2**64 - 1
     for at, own in enumerate(keys):
-        ranges.write_sorted(pa.table({"key": own}), tmp_path / str(at), pieces=pieces)
+        ranges.write_sorted(
+            pa.table({"key": own}), tmp_path / str(at), starts=[ranges.first_key(n, pieces) for n in range(pieces)]
+        )
     monkeypatch.setattr(exchange, "FAN_OUT", 4)
-    monkeypatch.setattr(ranges, "read_pieces", lambda path, wanted: opened.append(path) or read(path, wanted))
+    monkeypatch.setattr(ranges, "read_arrow", lambda path, wanted: opened.append(path) or read(path, wanted))
     steps = Steps("a", Store(tmp_path), Budget(keys.nbytes // partitions), InlineRunner())
-    found = exchange.exchange(steps, steps.stage("all"), [(tmp_path / str(at), 480) for at in range(count)], partitions)
+    found = exchange.exchange(
+        steps, steps.stage("all"), [(tmp_path / str(at), 480) for at in range(count)], partitions, is_text=bool(pieces)
+    )
     everything = sorted(keys.ravel().tolist())
     for at, rows in enumerate(found):
         low, high = (2**64 * edge // partitions for edge in (at, at + 1))

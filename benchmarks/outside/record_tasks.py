@@ -1,0 +1,53 @@
+"""Run a percogrid command on workers, and then print as JSON its steps, with each task's time and the bytes it wrote."""
+
+import json
+import sys
+import time
+from dataclasses import replace
+from functools import partial
+
+import psutil
+
+from percogrid.cli import main
+from percogrid.scheduler.runners.cluster import ClusterRunner
+
+steps, run = [], ClusterRunner.run
+
+
+def watched(call):
+    start, written = time.perf_counter(), psutil.Process().io_counters().write_chars
+    result = call()
+    return result, time.perf_counter() - start, psutil.Process().io_counters().write_chars - written
+
+
+def recorded(runner, tasks, on_done):
+    start, ends = time.time(), []
+
+    def note():
+        ends.append(time.time())
+        on_done()
+
+    results, seconds, written = zip(
+        *run(runner, [replace(t, call=partial(watched, t.call)) for t in tasks], note), strict=True
+    )
+    steps.append(
+        {
+            "kind": tasks[-1].kind,
+            "start": start,
+            "end": time.time(),
+            "crowded": sorted(ends)[-2] - start if len(ends) > 1 else 0,  # with at least two tasks due
+            "seconds": seconds,
+            "written": sum(written),
+            "are_packed": tasks[-1].size is not None,
+            "dask_tasks": len(runner._packed(tasks)),
+        }
+    )
+    return list(results)
+
+
+if __name__ == "__main__":
+    ClusterRunner.run, began = recorded, psutil.Process().create_time()
+    try:
+        main()
+    finally:
+        print(json.dumps({"start": began, "end": time.time(), "steps": steps}), file=sys.stderr)
