@@ -1,4 +1,4 @@
-"""Run a percogrid command on workers, and then print as JSON its steps, with each task's time and the bytes it wrote."""
+"""Run a percogrid command on workers, and print as JSON its steps, with each task's time and the bytes written."""
 
 import json
 import sys

@@ -106,11 +106,11 @@ class _ScoredPart:
         )
 
     def raw_winners(self) -> pa.Table:
-        """Each peptide's best."""
+        """Each peptide's best. They are only counted, and for that seven digits will do."""
         best = Groups(self._peptides[self._raw_won]).best(self._raw, self._proteins[self._raw_won])
         rows = self._raw_won[best]
         keys = {KEY: self._peptides[rows], "protein_key": self._proteins[rows]}
-        return pa.table({**keys, "is_decoy": self._is_decoy[rows], "score": self._raw[best]})
+        return pa.table({**keys, "is_decoy": self._is_decoy[rows], "score": self._raw[best].astype(np.float32)})
 
     def counts(self) -> dict[str, ScoreCounts]:
         found = {RESCORED: (self.scores, self.won), RAW: (self._raw, self._raw_won)}

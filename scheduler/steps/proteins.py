@@ -23,7 +23,7 @@ from percogrid.scheduler.steps.grid import search_grid
 
 _EDGES_PER_BLOCK = 15_000_000  # a task of some tenths of a second
 _MAX_PERMUTATION_BLOCKS = 500
-_PEPTIDES_PER_SHARE, _MAX_SHARES = 60_000, 64  # by the data alone, since each share has its own limits of exactness
+_PEPTIDES_PER_SHARE, _EARLY_SHARES, _LATE_PEPTIDES, _MAX_SHARES = 60_000, 8, 500_000, 64
 _UNMERGED_RANGES = 8
 _NOISE_Q = 0.05
 
@@ -63,7 +63,7 @@ def infer(
     """`scores` are another tool's, for the decoy-free estimate."""
     own, evidence = settings.proteins or ProteinSettings(), _merged(steps, peptides)
     # Percolator's search ranks each group, where the tallies of shares only have bins.
-    count = min(math.ceil(peptides.rule.peptides / _PEPTIDES_PER_SHARE), _MAX_SHARES) if own.calibrate else 1
+    count = _count_shares(peptides.rule.peptides) if own.calibrate else 1
     outline = evidence[0].next("graph", count)
     graph = steps.one("Building the protein graph", outline_graph, outline, evidence, count)
     network, cost = _prepare(steps, outline, graph, evidence, own, 0.0)
@@ -109,6 +109,11 @@ def infer(
         "grid": found.grid,
     }
     return Proteins(stage, summary, fido, warnings)
+
+
+def _count_shares(peptides: int) -> int:
+    """By the data alone, since each share has its own limits of exactness. Late peptides add few groups."""
+    return min(math.ceil(peptides / _PEPTIDES_PER_SHARE), _EARLY_SHARES + peptides // _LATE_PEPTIDES, _MAX_SHARES)
 
 
 def _merged(steps: Steps, peptides: Peptides) -> list[Stage]:
