@@ -70,6 +70,12 @@ class SpectrumLibrary:
         ]
         return Peaks(self._counts[spectra], np.array(rows[:, 0]), np.array(rows[:, 1]))
 
+    def precursors_of(self, scan: int) -> list[float]:
+        """The m/z of the fragment spectra that a number may mean: a scan, or a position from 1 or 0."""
+        positions = np.arange(len(self._scans))
+        is_meant = (self._scans == scan) | (positions == scan - 1) | (positions == scan)
+        return [float(mz) for mz in self.precursors[is_meant & (self._levels > 1)]]
+
     def find(self, ids: Sequence[str | None], scans: Ints, masses: Floats) -> Ints:
         """Each match's spectrum, or -1.
 
