@@ -14,6 +14,7 @@ from typing import cast
 
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.formats.searches.idparquet import is_idparquet
 from percogrid.engine.formats.tables.protein_lists import is_protxml
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED
 from percogrid.engine.naming.decoys import DecoyMark
@@ -109,7 +110,7 @@ def _files(names: Sequence[PathLike], problems: list[str]) -> list[Path]:
     for name in names:
         path = absolute(name)
         path = path / "peptides.parquet" if read_summary(path) else path
-        if not path.is_dir():
+        if not path.is_dir() or is_idparquet(path):
             files += expand(path if path.exists() else name, problems)
         elif parts := sorted(path.glob("*.parquet")):
             files += parts

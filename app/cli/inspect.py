@@ -71,6 +71,7 @@ def _lines(file: dict[str, Any]) -> Iterator[str]:
         ("Proteins", "accessions, as shown below" if file["has_proteins"] else "none that are real"),
         ("Features", ", ".join(file["features"])),
         ("Left out", ", ".join(f"{name} ({why})" for name, why in file["left_out"].items()) or "none"),
+        *(("Adjusted", text) for text in file["adjustments"]),
         *(("Not trusted", text) for text in file["doubts"]),
         *(("Warning", text) for text in file["warnings"]),
     ]

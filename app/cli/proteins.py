@@ -32,7 +32,7 @@ def proteins(quiet: bool, **options: Any) -> int:
     """Infer proteins, and write proteins.parquet, summary.json and report.html into DIR.
 
     Each TABLE is a result table of Percolator, mokapot, MS2Rescore or percogrid, FragPipe's psm.tsv, a percogrid
-    result folder, protXML, or rows of peptide, protein and probability.
+    result folder, protXML, rows of peptide, protein and probability, or Sage's table, idXML or idparquet with PEPs.
     Give the decoys' table too, if there is one.
     """
     from percogrid import api

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -16,6 +17,17 @@ class Enzyme:
     def named(cls, name: str) -> Enzyme:
         plain = "".join(filter(str.isalpha, name.lower()))
         return next((enzyme for start, enzyme in _ENZYMES.items() if plain.startswith(start)), cls())
+
+    @classmethod
+    def cutting(cls, bonds: Sequence[tuple[str, str]]) -> Enzyme:
+        """The most specific one that explains most of these peptide ends, or else trypsin."""
+        known = sorted(
+            {cls(), *_ENZYMES.values()}, key=lambda enzyme: (len(enzyme.residues), enzyme.residues, enzyme.cuts_after)
+        )
+        shares = [sum(enzyme.cuts(*bond) for bond in bonds) / max(len(bonds), 1) for enzyme in known]
+        return next(
+            (one for one, share in zip(known, shares, strict=True) if share > max(0.95 * max(shares), 0.5)), cls()
+        )
 
     def cuts(self, left: str, right: str) -> bool:
         return "-" in (left, right) or (left if self.cuts_after else right) in self.residues

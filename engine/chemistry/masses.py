@@ -1,10 +1,6 @@
-"""What residues, peptides and common fixed modifications weigh."""
+"""What residues and peptides weigh."""
 
 from __future__ import annotations
-
-from itertools import product
-
-import numpy as np
 
 # Mass differences by site: 0 is the N-terminus, 1 to n the residues, and n + 1 the C-terminus.
 Mods = dict[int, float]
@@ -38,27 +34,6 @@ RESIDUE_MASSES = {
     "O": 237.147727,
 }
 
-_ON_CYSTEINE = (57.021464, 0, 58.005479, 45.987721, 71.037114, 125.047679)
-
-_ON_AMINES = (0, 229.162932, 304.207146, 144.102063, 28.0313, 224.152478)
-
 
 def neutral_mass(sequence: str, mods: Mods) -> float:
     return sum(RESIDUE_MASSES.get(residue, 0) for residue in sequence) + sum(mods.values()) + WATER
-
-
-def with_fixed_mods(sequence: str, mods: Mods, calculated_mass: float) -> Mods:
-    """Add the common fixed modifications that explain a calculated mass, be that neutral or protonated.
-
-    Percolator input does not spell them out. If none fit, cysteines are taken to be carbamidomethylated.
-    """
-    cysteines = [site for site, residue in enumerate(sequence, 1) if residue == "C" and site not in mods]
-    amines = [site for site, residue in enumerate("K" + sequence) if residue == "K" and site not in mods]
-    missing = calculated_mass - neutral_mass(sequence, mods)
-    on_cysteine, on_amines = _ON_CYSTEINE[0], 0.0
-    for label, alkyl in product(_ON_AMINES, _ON_CYSTEINE) if np.isfinite(missing) else ():
-        rest = missing - alkyl * len(cysteines) - label * len(amines)
-        if min(abs(rest), abs(rest - PROTON)) < 0.1:
-            on_cysteine, on_amines = alkyl, label
-            break
-    return mods | dict.fromkeys(cysteines, on_cysteine) | dict.fromkeys(amines, on_amines)

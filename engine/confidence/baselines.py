@@ -1,8 +1,9 @@
-"""Mascot's own ways to accept a match, as scores that rescoring can be compared with (Brosch et al. 2008)."""
+"""What rescoring is compared with: the engine's own scores, and Mascot's thresholds (Brosch et al. 2008)."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -15,6 +16,22 @@ NAMES = ("ions score", "identity threshold", "homology threshold", "adjusted thr
 _FILTERS_PPM = (3, 5, 10, 25, 50)
 _KEPT_BY_FILTER = 0.9  # of the matches above the identity threshold
 _REJECTED = -1000.0
+# What percogrid computes from a match and from its spectrum.
+_FROM_MATCH = re.compile(
+    r"Mass|(Abs)?(MassError|CorrectedError)(Ppm)?|AbsIsotopeShift|PepLen|Modifications|MissedCleavages|Charge\d?"
+    r"|enz[NC]|lnRank|ScoreGap(ToBest)?|SecondPeptide"
+)
+_FROM_SPECTRUM = re.compile(r"(Matched|Intensity|Longest)_.+|ln(Total|Matched)Intensity|FragmentError.+|PrecursorShare")
+
+
+def engine_scores(features: Sequence[str]) -> set[str]:
+    """Those of a run's features that came from its search engine. A PIN's own may bear the same names as ours."""
+    added = [
+        own
+        for own, sign in ((_FROM_MATCH, "AbsIsotopeShift"), (_FROM_SPECTRUM, "lnTotalIntensity"))
+        if sign in features
+    ]
+    return {name for name in features if not any(own.fullmatch(name) for own in added)}
 
 
 def mascot_baselines(features: Mapping[str, Floats]) -> dict[str, Floats]:

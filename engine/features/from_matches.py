@@ -11,7 +11,7 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats
 from percogrid.engine.features.common import common_features, score_gaps, terminus_features
-from percogrid.engine.features.scores import feature_name, feature_values, main_score
+from percogrid.engine.features.scores import ScoreFeature, main_score, score_features
 from percogrid.engine.formats.searches.match_reader import MatchReader
 from percogrid.engine.formats.searches.records import Match, PsmBlock, build_block
 
@@ -20,8 +20,14 @@ class MatchFeatures:
     """A `Reader` that adds mass errors, cleavages and score gaps to an engine's own scores."""
 
     def __init__(self, source: MatchReader) -> None:
-        self._source, self.labels, self.is_quick = source, source.labels, source.is_quick
+        self.source, self.labels, self.is_quick = source, source.labels, source.is_quick
         self.direction, self.warnings, self.report = source.direction, source.warnings, source.report
+
+    @cached_property
+    def own_features(self) -> dict[str, list[ScoreFeature]]:
+        """By score. The decoy search of a pair is given those of its target search, or they could tell the label."""
+        source = self.source
+        return {score: score_features(score, np.array(source.first_values(score))) for score in source.scores}
 
     @cached_property
     def features(self) -> list[str]:
@@ -29,17 +35,17 @@ class MatchFeatures:
 
     def blocks(self, block_bytes: int) -> Iterator[PsmBlock]:
         names = self.features
-        with self._source.place.faults():
-            for spectra in self._source.batches(block_bytes):
+        with self.source.place.faults():
+            for spectra in self.source.batches(block_bytes):
                 yield build_block(list(chain(*spectra)), names, self._features(spectra))
 
     def _features(self, spectra: list[list[Match]]) -> dict[str, Floats]:
-        matches, source = list(chain(*spectra)), self._source
-        own = {
-            score: feature_values(score, np.array([m.scores.get(score, math.nan) for m in matches]))
-            for score in source.scores
-        }
-        features = {feature_name(score): values for score, values in own.items()}
+        matches, source = list(chain(*spectra)), self.source
+        features, own = dict[str, Floats](), dict[str, Floats]()
+        for score in source.scores:
+            given = np.array([match.scores.get(score, math.nan) for match in matches])
+            made = {one.name: one.of(given) for one in self.own_features.get(score, [ScoreFeature(score)])}
+            features, own[score] = features | made, next(iter(made.values()))
         features |= common_features(matches, source.enzyme) | terminus_features(matches, source.enzyme)
         features["lnRank"] = np.log([max(match.rank, 1) for match in matches])
         if not source.has_score_gaps and (main := main_score(source.scores)):

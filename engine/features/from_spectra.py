@@ -10,11 +10,12 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Floats, Ints, to_numpy
 from percogrid.engine.chemistry.ions import Candidate, IonRules
-from percogrid.engine.chemistry.masses import Mods, neutral_mass, with_fixed_mods
+from percogrid.engine.chemistry.labels import summed, with_fixed_mods
+from percogrid.engine.chemistry.masses import Mods, neutral_mass
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import match_fragments
 from percogrid.engine.features.library import SpectrumLibrary
-from percogrid.engine.formats.searches.records import PsmBlock
+from percogrid.engine.formats.searches.records import Match, PsmBlock
 from percogrid.engine.formats.spectra.files import read_spectra
 from percogrid.engine.naming.peptides import parse
 from percogrid.engine.naming.spectra import spectrum_file_names
@@ -39,6 +40,9 @@ class SpectrumFeatures:
         self.names = list(self._features([], np.zeros(0, np.int64))[0])
         self._found = self._missing = self._unchecked = 0
         self._files: set[str] = set()
+
+    def precursors_of(self, scan: int) -> list[float]:
+        return self._library.precursors_of(scan)
 
     def of(self, block: PsmBlock) -> tuple[dict[str, Floats], pa.Array]:
         """The features and the ions' intensities. Both are missing for a match whose spectrum is not in the file."""
@@ -105,10 +109,18 @@ class SpectrumFeatures:
         return [note for note, count in notes.items() if count]
 
 
+def _all_mods(match: Match) -> Mods:
+    """A modification that has only a name weighs what the others leave of the calculated mass."""
+    mods = summed(match.mods, match.fixed_mods)
+    if len({name for _, name in match.unweighed}) == 1 and match.calculated_mass > 0:
+        each = (match.calculated_mass - neutral_mass(match.sequence, mods)) / len(match.unweighed)
+        return summed(mods, {at: each for at, _ in match.unweighed})
+    return mods
+
+
 def _peptides(block: PsmBlock) -> list[tuple[str, Mods]]:
     if block.matches is not None:
-        sites = [{s: m.mods.get(s, 0) + m.fixed_mods.get(s, 0) for s in m.mods | m.fixed_mods} for m in block.matches]
-        return [(match.sequence, mods) for match, mods in zip(block.matches, sites, strict=True)]
+        return [(match.sequence, _all_mods(match)) for match in block.matches]
     parsed = map(parse, block.psms["peptide"].to_pylist())
     masses = to_numpy(block.psms["calculated_mass"]).tolist()
     return [(text, with_fixed_mods(text, mods, mass)) for (text, mods), mass in zip(parsed, masses, strict=True)]

@@ -1,9 +1,11 @@
-"""What to do with a search engine's score, going by its name."""
+"""What to do with a search engine's score, going by its name and by its values."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -12,24 +14,45 @@ from percogrid.engine.naming.columns import plain_name
 
 _IS_PROBABILITY = re.compile(r"(?!ln|log|neglog).*(expect|expectationvalue|evalue|pvalue|pval|xpv)")
 _IS_AMOUNT = re.compile(r"(?!ln|log).*(rank|ioncurrent|candidates|matches/spectrum|ms[12]intensity|ioncurrentratio)")
+# At the start of a word, as in `COMET:lnExpect`, `-10lgP` and `NegLog10PValue`, but not in `homolog_evalue`.
+_SAYS_LOGARITHM = re.compile(r"(?<![A-Za-z])(?i:(neg|minus|n|m)?(ln|log|lg))|(?<=[a-z])(Ln|Log)(?![a-z])")
 _MAIN_SCORES = ("xcorr", "xcorrscore", "hyperscore", "rawscore", "ionscore", "ionsscore", "score", "mvh")
+_MIN_VALUES, _MIN_NEGATIVES = 50, 3  # distinct ones; a single negative value stands for "none"
+_WIDE_RANGE = 1e6  # between the lowest and the highest hundredth
 
 
-def feature_name(score: str) -> str:
-    """The score's name without spaces, and with `ln_` if its logarithm is taken."""
-    name = re.sub(r"\s+", "_", score.strip())
-    return (
-        f"ln_{name}"
-        if _IS_PROBABILITY.fullmatch(plain_name(score)) or _IS_AMOUNT.fullmatch(plain_name(score))
-        else name
-    )
+@dataclass(frozen=True)
+class ScoreFeature:
+    """A feature made of one score. Scores that span orders of magnitude suit a linear model only as logarithms."""
+
+    score: str
+    scale: Literal["as it is", "probability", "amount"] = "as it is"
+
+    @property
+    def name(self) -> str:
+        return "ln_" * (self.scale != "as it is") + re.sub(r"\s+", "_", self.score.strip())
+
+    def of(self, values: Floats) -> Floats:
+        if self.scale == "probability":  # a negative one would pass for the best of all, so it counts as missing
+            return np.asarray(np.log(np.where(values < 0, np.nan, np.maximum(values, 1e-300))))
+        return np.asarray(np.log(np.maximum(values, 0) + 1e-4)) if self.scale == "amount" else values
 
 
-def feature_values(score: str, values: Floats) -> Floats:
-    """Scores that span orders of magnitude suit a linear model only as logarithms."""
-    if _IS_PROBABILITY.fullmatch(plain_name(score)):
-        return np.asarray(np.log(np.maximum(values, 1e-300)))
-    return np.asarray(np.log(np.maximum(values, 0) + 1e-4)) if _IS_AMOUNT.fullmatch(plain_name(score)) else values
+def score_features(score: str, values: Floats) -> list[ScoreFeature]:
+    """From a score's first values. Where only they call for the logarithm, the score stays a feature beside it."""
+    plain, distinct = plain_name(score), np.unique(values[np.isfinite(values)])
+    if _SAYS_LOGARITHM.search(score) or (distinct < 0).sum() >= _MIN_NEGATIVES:
+        return [ScoreFeature(score)]
+    if _IS_PROBABILITY.fullmatch(plain):
+        is_p_value = re.search(r"pval(ue)?$", plain) is not None
+        is_logarithm = is_p_value and 2 * (distinct > 1).sum() > len(distinct) >= _MIN_VALUES
+        return [ScoreFeature(score, "as it is" if is_logarithm else "probability")]
+    if _IS_AMOUNT.fullmatch(plain):
+        return [ScoreFeature(score, "amount")]
+    positive = distinct[distinct > 0]
+    tail = len(positive) // 100
+    is_wide = len(positive) >= _MIN_VALUES and positive[-1 - tail] > _WIDE_RANGE * positive[tail]
+    return [ScoreFeature(score), *[ScoreFeature(score, "probability")] * bool(is_wide)]
 
 
 def main_score(names: Iterable[str]) -> str | None:

@@ -14,13 +14,16 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
 from percogrid.engine.hashing import combine, hash_float_columns, hash_text
 from percogrid.engine.loading.keys import precursors, protein_keys, spectrum_keys, spelling_keys
+from percogrid.engine.loading.mass_check import MassCheck
 from percogrid.engine.loading.precursors import EXACT
 from percogrid.engine.loading.repeats import without_repeats
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.run_reader import RunReader
 from percogrid.engine.loading.spectrum_rule import BY_SCAN, choose_rule
 from percogrid.engine.loading.spool import Spool
+from percogrid.engine.loading.unweighed import UnweighedMods
 from percogrid.engine.naming.columns import feature_column
+from percogrid.engine.naming.protein_names import FIELDS_COLUMN
 from percogrid.engine.naming.proteins import names_real_protein
 from percogrid.engine.settings import ReadSettings
 from percogrid.engine.summary import Understanding
@@ -30,6 +33,7 @@ REPEATED = "repeat of a match"
 _MIN_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
 _MIN_COVERED = 0.9  # spectra of the decoy search, per spectrum of the target search
 _ROWS_CHECKED, _MIN_REAL_PROTEINS = 300, 0.1
+_MASSES_CHECKED = 2000
 
 
 class LoadedRun:
@@ -38,7 +42,7 @@ class LoadedRun:
     ) -> None:
         """`sizes` are the bytes to parse at once, and those to hold in memory."""
         self._run, self._settings, self.spool = run, settings, Spool(scratch, sizes[1])
-        unparsed = 0
+        unparsed, self._unweighed = 0, UnweighedMods()
         with guessed_encodings() as guessed:
             self.reader = RunReader(run, settings, decoy_pattern, scratch)
             self.feature_columns = [feature_column(name) for name in self.reader.features]
@@ -47,6 +51,8 @@ class LoadedRun:
                 names = [*block.psms.column_names, "feature_key", "is_decoy_search", *self.feature_columns]
                 self.spool.add(pa.table([*block.psms.columns, *more, *block.features], names))
                 unparsed += block.psms["sequence"].null_count
+                self._unweighed.add(block.psms)
+        self.reader.settle_names(self.spool)
         self.warnings = [(at, ENCODING_GUESSED) for at, path in enumerate(run.paths) if path in guessed]
         self.warnings += self.reader.warnings()
         self.doubts, self.dropped = self.reader.doubts(), self.reader.dropped()
@@ -56,7 +62,10 @@ class LoadedRun:
         self.rule, sample = choose_rule(self.spool, takes_scans)
         if takes_scans and settings.as_given:
             self.rule = BY_SCAN
-        sample = sample.take(np.argsort(hash_text(sample["psm_id"]), kind="stable")[:_ROWS_CHECKED])
+        sample = sample.take(np.argsort(hash_text(sample["psm_id"]), kind="stable")[:_MASSES_CHECKED])
+        masses, sample = MassCheck(sample, self.reader.report), sample[:_ROWS_CHECKED]
+        self._unweighed.weigh(masses.reading)
+        self._adjustments = [*self.reader.adjustments(), *masses.notes, *self._unweighed.notes]
         self.has_proteins = bool(
             names_real_protein(sample["proteins"], sample["sequence"]).mean() >= _MIN_REAL_PROTEINS
         )
@@ -65,6 +74,7 @@ class LoadedRun:
             self.warnings = [(at, note) for at, note in self.warnings if "protein" not in note or "feature" in note]
             note = "names no real proteins, only peptides or placeholders, so it gives no protein result."
             self.warnings.append((0, note))
+        self.warnings += [(0, note) for note in (*masses.warnings, *self._unweighed.warnings)]
         if unparsed:
             note = f"{unparsed:,} peptides are in no known notation. They are told apart by their text alone."
             self.warnings.append((0, note))
@@ -80,23 +90,26 @@ class LoadedRun:
             "decoys_told_by": self.reader.decoys_told_by,
             "has_proteins": self.has_proteins,
             "left_out": report.left_out,
+            "adjustments": self._adjustments,
         }
 
     def _has_scans(self) -> bool:
         return not any(table["scan"].null_count for table in self.spool)
 
     def tables(self) -> Iterator[pa.Table]:
-        """The rows with their final labels and their `scan_key`, in the file's order. This can be done once."""
+        """The rows as the whole file shows them, with their `scan_key`, in its order. This can be done once."""
         for table in self.spool.drain():
             columns = dict(zip(table.column_names, table.columns, strict=True))
-            scans = self.rule.keys(table)
-            columns |= {"is_decoy": self.reader.final_labels(table), "scan_key": scans}
+            scans, is_decoy_search = self.rule.keys(table), table["is_decoy_search"][0].as_py()
+            columns["proteins"] = self.reader.final_proteins(table, is_decoy_search)
+            labels = self.reader.final_labels(columns["is_decoy"], columns["proteins"])
+            columns |= {"is_decoy": labels, "proforma": self._unweighed.weighed(table), "scan_key": scans}
             if not (self.has_proteins or self._settings.as_given or self._settings.protein_separator):
                 columns["proteins"] = pa.repeat(pa.scalar([], pa.list_(pa.string())), len(table))
             if self._run.decoy:
                 masses = precursors(table) * (self.rule.tolerance == EXACT)
-                self._paired[table["is_decoy_search"][0].as_py()].append(spectrum_keys(scans, masses))
-            yield pa.table(columns).drop_columns("is_decoy_search")
+                self._paired[is_decoy_search].append(spectrum_keys(scans, masses))
+            yield pa.table(columns).drop_columns(["is_decoy_search", FIELDS_COLUMN])
 
     def with_keys(self, part: pa.Table) -> pa.Table:
         """Rows of whole scans as they are stored: one for each match, with its spectrum's, peptide's and own keys."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,11 +14,13 @@ import pyarrow.compute as pc
 from percogrid.engine.arrays import Flags, Floats, contiguous, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import IONS_COLUMN
+from percogrid.engine.features.from_matches import MatchFeatures
 from percogrid.engine.features.from_spectra import SpectrumFeatures
 from percogrid.engine.formats.searches.records import PsmBlock
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.sources import open_run
 from percogrid.engine.naming.decoys import DecoyMark, DecoyMarkTally, only_marked, with_decoy_marks
+from percogrid.engine.naming.protein_names import FIELDS_COLUMN, ProteinNames
 from percogrid.engine.rescoring.columns import missing_features, shared_features
 from percogrid.engine.settings import ReadSettings
 
@@ -27,16 +29,21 @@ _MIN_MARKED = 0.005  # of the matches; fewer are target proteins that happen to 
 
 
 class RunReader:
-    """The labels in `blocks` are provisional. Once all are read, `final_labels` gives the true ones."""
+    """The labels and proteins in `blocks` are provisional. The `final_` methods give the true ones."""
 
     def __init__(self, run: Run, settings: ReadSettings, decoy_pattern: str | None, scratch: Path) -> None:
-        self._run, self._tally = run, DecoyMarkTally(decoy_pattern)
-        self._readers = [open_run(path, settings, run.decoy is not None) for path in run.searches]
+        self._run, self._readers = run, [open_run(path, settings, run.decoy is not None) for path in run.searches]
+        self._tally = DecoyMarkTally(decoy_pattern, has_labels=self._readers[0].labels != "none" and not run.decoy)
+        self._names = [ProteinNames(reader.report.protein_fields) for reader in self._readers]
+        self._spectra = SpectrumFeatures(run.spectra, settings, scratch) if run.spectra else None
+        own = [reader for reader in self._readers if isinstance(reader, MatchFeatures)]
+        for reader in own:
+            reader.source.precursors_of = self._spectra.precursors_of if self._spectra else None
+            reader.own_features = own[0].own_features
         first, last = self._readers[0].features, self._readers[-1].features
         if differing := missing_features(first, last) + missing_features(last, first):
             cause = f"its features differ from those of its target search {run.target.name}: {', '.join(differing)}"
             raise InputError.at(run.searches[-1], cause)
-        self._spectra = SpectrumFeatures(run.spectra, settings, scratch) if run.spectra else None
         self.features = shared_features(
             {"decoy": last, "spectra": self._spectra.names if self._spectra else [], "target": first}
         )
@@ -74,6 +81,11 @@ class RunReader:
 
     def _completed(self, block: PsmBlock, names: list[str], is_decoy_search: bool) -> PsmBlock:
         columns = {name: block.psms[name] for name in block.psms.column_names}
+        fields = contiguous(columns["proteins"])
+        names_of_file = self._names[is_decoy_search]
+        columns["proteins"] = names_of_file.provisional(fields, columns["peptide"], to_numpy(columns["is_decoy"]))
+        is_as_given = columns["proteins"] is fields and not is_decoy_search
+        columns[FIELDS_COLUMN] = pa.nulls(len(fields), fields.type) if is_as_given else fields
         files = set(pc.unique(columns["spectrum_file"]).to_pylist()) if self._run.decoy else set()
         if is_decoy_search:
             columns["is_decoy"] = pa.repeat(True, len(block.psms))
@@ -102,6 +114,23 @@ class RunReader:
         if unnamed:
             yield f"{unnamed:,} PSMs name no protein. They are scored, but support no protein."
 
+    def settle_names(self, tables: Iterable[pa.Table]) -> None:
+        """`tables` are all blocks again, with the column `is_decoy_search`. They are gone through only in doubt."""
+        for number, names in enumerate(self._names):
+            names.settle(_fields(table) for table in tables if table["is_decoy_search"][0].as_py() == number)
+
+    def final_proteins(self, psms: pa.Table, is_decoy_search: bool) -> pa.Array | pa.ChunkedArray:
+        if not (names := self._names[is_decoy_search]).is_revised:
+            return psms["proteins"]
+        proteins = names.final(_fields(psms))
+        return with_decoy_marks(proteins, self._tally.given) if is_decoy_search else proteins
+
+    def adjustments(self) -> list[str]:
+        notes = [*self.report.adjustments, *self._names[0].notes]
+        if self.mark and self.mark.is_learned:
+            notes.append(f"The labels show that decoy proteins carry {self.mark}.")
+        return notes
+
     @property
     def mark(self) -> DecoyMark | None:
         """What marks the decoy accessions."""
@@ -112,11 +141,12 @@ class RunReader:
 
     @property
     def _marks_decide(self) -> bool:
-        return bool(self._tally.given or (self.mark and self._readers[0].labels != "given" and not self._run.decoy))
+        is_known = self.mark and not self.mark.is_learned
+        return bool(self._tally.given or (is_known and self._readers[0].labels != "given" and not self._run.decoy))
 
-    def final_labels(self, psms: pa.Table) -> Flags:
-        is_decoy: Flags = to_numpy(psms["is_decoy"])
-        return is_decoy | only_marked(psms["proteins"], [self.mark]) if self.mark and self._marks_decide else is_decoy
+    def final_labels(self, labels: pa.ChunkedArray, proteins: pa.Array | pa.ChunkedArray) -> Flags:
+        is_decoy: Flags = to_numpy(labels)
+        return is_decoy | only_marked(proteins, [self.mark]) if self.mark and self._marks_decide else is_decoy
 
     def warnings(self) -> list[tuple[int, str]]:
         has_labels = self._readers[0].labels != "none" or self._run.decoy
@@ -164,3 +194,8 @@ class RunReader:
             "Probably the database had no decoys, or they were filtered out. Search again with decoys, give "
             "a separate decoy search with --decoy, or name the decoys' mark with --decoy-pattern."
         )
+
+
+def _fields(psms: pa.Table) -> pa.Array:
+    """Of one block, whose fields are all kept or all null."""
+    return contiguous(psms["proteins" if psms[FIELDS_COLUMN].null_count else FIELDS_COLUMN])

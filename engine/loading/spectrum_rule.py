@@ -29,7 +29,7 @@ Keys = Callable[[pa.Table], Hashes]
 _SAMPLE_ROWS = 16_000
 _SAMPLED = (
     *("psm_id", "spectrum_file", "scan", "id_key", "precursor_mass", "precursor_mz", "calculated_mass"),
-    *("retention_time", "sequence", "proforma", "proteins", "is_decoy"),
+    *("retention_time", "sequence", "proforma", "proteins", "is_decoy", "charge"),
 )
 _MIN_PAIRS = 5
 _MAX_ROWS_PER_SCAN = 300  # on average; beyond that the number is a placeholder

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, lists_of, owners_of, text_bytes, to_numpy
+from percogrid.engine.naming.learned_marks import LabelledLists
 from percogrid.engine.summary import DecoyMarkRecord
 
 # Given to the proteins of a decoy match that carry no mark of their own.
@@ -27,7 +28,7 @@ _SUFFIXES = ("_rev", "_reverse", "_reversed", ":reversed", "_shuffled", "_decoy"
 
 @dataclass(frozen=True, order=True)
 class DecoyMark:
-    """A text that marks decoy accessions, in any letter case."""
+    """A text that marks decoy accessions."""
 
     text: str
     place: str  # "prefix", "suffix", "infix", or "pattern" for one that the user gave
@@ -38,9 +39,14 @@ class DecoyMark:
     def record(self) -> DecoyMarkRecord:
         return {"text": self.text, "place": self.place}
 
-    def matches_lower(self, accessions: pa.Array) -> Flags:
-        """Which of the accessions, given in lower case, carry this mark."""
-        text = self.text.lower()
+    @property
+    def is_learned(self) -> bool:
+        """Found from a file's labels. Only then does letter case count, so that `rev` spares `REV1_HUMAN`."""
+        return self.place != "pattern" and DecoyMark(self.text.lower(), self.place) not in _KNOWN
+
+    def matches(self, given: pa.Array, lower: pa.Array) -> Flags:
+        """Which of the accessions, which come in lower case too, carry this mark."""
+        accessions, text = (given, self.text) if self.is_learned else (lower, self.text.lower())
         if self.place == "prefix":
             return to_numpy(pc.starts_with(accessions, text))
         if self.place == "suffix":
@@ -76,7 +82,7 @@ def is_marked(accessions: pa.Array, marks: Iterable[DecoyMark]) -> Flags:
     lower = pc.utf8_lower(accessions)
     marked = np.zeros(len(accessions), np.bool_)
     for mark in marks:
-        marked |= mark.matches_lower(lower)
+        marked |= mark.matches(accessions, lower)
     return marked
 
 
@@ -100,7 +106,7 @@ def _to_remove(mark: DecoyMark) -> re.Pattern[str]:
     text = re.escape(mark.text)
     inside = rf"(?<=\|){re.escape(mark.text[1:])}" if mark.text.startswith("|") else rf"{text}(?=\||$)"
     pattern = {"prefix": f"^{text}_*", "suffix": f"{text}$", "infix": inside}
-    return re.compile(pattern.get(mark.place, f"^{text}_*|_?{text}$|{text}_?"), re.IGNORECASE)
+    return re.compile(pattern.get(mark.place, f"^{text}_*|_?{text}$|{text}_?"), 0 if mark.is_learned else re.IGNORECASE)
 
 
 def with_decoy_marks(proteins: pa.Array, given: DecoyMark | None) -> pa.Array:
@@ -138,19 +144,25 @@ class DecoyMarkCount:
 class DecoyMarkTally:
     """Counts, block by block, how well each known mark agrees with the labels."""
 
-    def __init__(self, pattern: str | None) -> None:
+    def __init__(self, pattern: str | None, has_labels: bool = True) -> None:
         self.given = DecoyMark(pattern, "pattern") if pattern else None
         self.targets = self.decoys = 0
         self._counts: dict[DecoyMark, DecoyMarkCount] = {}
+        self._unexplained = LabelledLists() if has_labels and not pattern else None  # while no known mark fits
 
     def add(self, proteins: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> None:
         self.decoys += int(is_decoy.sum())
         self.targets += int((~is_decoy).sum())
+        self._count(contiguous(proteins), is_decoy, self.given)
+        if self._unexplained and not self._fitting():
+            self._unexplained.add(contiguous(proteins), is_decoy)
+
+    def _count(self, proteins: pa.Array, is_decoy: Flags, only_mark: DecoyMark | None) -> None:
         lengths = list_lengths(proteins)
-        encoded = contiguous(proteins).flatten().dictionary_encode()
+        encoded = proteins.flatten().dictionary_encode()
         lower = pc.utf8_lower(encoded.dictionary)
-        for mark in [self.given] if self.given else _possible_marks(lower):
-            marked = mark.matches_lower(lower)
+        for mark in [only_mark] if only_mark else _possible_marks(lower):
+            marked = mark.matches(encoded.dictionary, lower)
             if not marked.any():
                 continue
             only, some = _rows_marked(lengths, marked[to_numpy(encoded.indices)])
@@ -160,25 +172,34 @@ class DecoyMarkTally:
             count.mixed += int((some & ~only).sum())
             example = encoded.dictionary[int(marked.argmax())].as_py()
             found = re.search(re.escape(mark.text), example, re.IGNORECASE)
-            count.spellings.add(found.group() if found else mark.text)
+            count.spellings.add(found.group() if found and not mark.is_learned else mark.text)
 
     def agreeing_with_labels(self) -> DecoyMark | None:
-        """The given pattern, or else the mark that most decoys and few targets carry."""
+        """The given pattern, or else the mark that most decoys and few targets carry, be it a known one or not."""
         if self.given:
             return self.given
-        fitting = [
+        if self._unexplained and self.decoys and not self._fitting():
+            lists, self._unexplained = self._unexplained, None
+            if learned := lists.mark():
+                for proteins, is_decoy in lists.rows():
+                    self._count(proteins, is_decoy, DecoyMark(*learned))
+        return self._spelled(self._fitting())
+
+    def _fitting(self) -> list[DecoyMark]:
+        return [
             mark
             for mark, count in self._counts.items()
             if count.decoys_marked * 2 > self.decoys and count.decoys_marked > count.targets_marked
         ]
-        return self._spelled(fitting)
 
     def common(self) -> DecoyMark | None:
         """The given pattern, or else the most frequent mark. For rows whose labels say nothing."""
         return self.given or self._spelled([m for m, c in self._counts.items() if c.targets_marked + c.decoys_marked])
 
     def count(self, mark: DecoyMark) -> DecoyMarkCount:
-        return self._counts.get(self.given or DecoyMark(mark.text.lower(), mark.place), DecoyMarkCount())
+        return self._counts.get(
+            self.given or (mark if mark.is_learned else DecoyMark(mark.text.lower(), mark.place)), DecoyMarkCount()
+        )
 
     def _spelled(self, candidates: Sequence[DecoyMark]) -> DecoyMark | None:
         def rows(mark: DecoyMark) -> tuple[int, int, DecoyMark]:

@@ -70,21 +70,35 @@ def _shown(mass: float) -> str:
 def _shift(number: str, site: str) -> float:
     """The common modification that a number is a rounding of, or else the number itself.
 
-    With under two decimals several would fit, so the site must be a usual one too. An unsigned number may
-    be the mass of the whole residue, as in `M[147]`.
+    An unsigned number may be the mass of the whole residue, as in `M[147]`.
     """
     value, decimals = float(number), len(number.partition(".")[2])
-    readings = [value] if number[0] in "+-" or site not in _UNMODIFIED else [value, value - _UNMODIFIED[site]]
+    shift = _common_shift(value, decimals, site, on_any_site=decimals >= 2)
+    if shift is None and number[0] not in "+-" and site in _UNMODIFIED:
+        shift = _common_shift(value - _UNMODIFIED[site], decimals, site, on_any_site=False)
+    return value if shift is None else shift
+
+
+def shift_of_whole(number: str, site: str) -> float:
+    """The shift where a number is known to be the mass of the whole residue or terminus."""
+    value, decimals = float(number) - _UNMODIFIED.get(site, 0), len(number.partition(".")[2])
+    return _common_shift(value, decimals, site, on_any_site=decimals >= 2) or value
+
+
+def _common_shift(value: float, decimals: int, site: str, on_any_site: bool) -> float | None:
+    """With under two decimals several would fit, so the site must be a usual one too."""
     reach = 0.5 * 10**-decimals + _SINGLE_PRECISION
-    for is_shift, reading in zip((True, False), readings, strict=False):
-        near = [
-            (site not in sites, abs(mass - reading), mass)
-            for _, mass, sites, _ in _COMMON
-            if abs(mass - reading) <= reach and (site in sites or (is_shift and decimals >= 2))
-        ]
-        if near:
-            return min(near)[2]
-    return value
+    near = [
+        (site not in sites, abs(mass - value), mass)
+        for _, mass, sites, _ in _COMMON
+        if abs(mass - value) <= reach and (site in sites or on_any_site)
+    ]
+    return min(near)[2] if near else None
+
+
+def is_of_amines(shift: float) -> bool:
+    """Whether a shift is that of a common modification of the N-terminus and of lysine, such as acetyl or TMT."""
+    return any(abs(mass - shift) < 0.005 for _, mass, sites, _ in _COMMON if sites.startswith("nK"))
 
 
 def _named_mass(name: str) -> float | None:

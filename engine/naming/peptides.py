@@ -11,6 +11,8 @@ from percogrid.engine.naming.modifications import label_mass, standard_labels
 
 UNPLACED = -1  # the site of a modification that ProForma leaves unlocalised
 
+Unweighed = tuple[tuple[int, str], ...]  # the site and the name of each modification whose mass is not known
+
 _FLANK = r"(?:[A-Z]*|[-_*@?\[\]nc]|\[[A-Z-]+\])"
 _BOTH_FLANKS = re.compile(rf"{_FLANK}\.(.+)\.{_FLANK}")
 _LONE_FLANK = re.compile(r"^(?:\[[A-Z-]+\])?\.|\.(?:\[[A-Z-]+\])?$")
@@ -109,18 +111,30 @@ def is_cross_link(text: str) -> bool:
 
 def parse(peptide: str) -> tuple[str, Mods]:
     """The residues, and the mass shift at each modified site. A modification of unknown mass weighs nothing."""
+    return parse_with_names(peptide)[:2]
+
+
+def parse_with_names(peptide: str) -> tuple[str, Mods, Unweighed]:
+    """As `parse`, with the names of the modifications that weigh nothing there."""
     parsed = parse_peptide(peptide) or Peptidoform("", ())
     mods: Mods = {}
+    unweighed: Unweighed = ()
     for site, label in parsed.mods:
-        mods[max(site, 0)] = mods.get(max(site, 0), 0) + label_mass(label)
-    return parsed.sequence, mods
+        mods[max(site, 0)] = mods.get(max(site, 0), 0) + (mass := label_mass(label))
+        unweighed += () if mass else ((max(site, 0), label),)
+    return parsed.sequence, mods, unweighed
 
 
-def spell(sequence: str, mods: Mods, before: str = "-", after: str = "-", fixed: Mods | None = None) -> str:
-    """As Percolator input has it: `K.n[42.0106]PEM[15.9949]K.A`."""
+def spell(
+    sequence: str, mods: Mods, before: str = "-", after: str = "-", fixed: Mods | None = None, unweighed: Unweighed = ()
+) -> str:
+    """As Percolator input has it: `K.n[42.0106]PEM[15.9949]K[gl].A`."""
     sites = ["", *sequence, ""]
     for site, mass in [*(fixed or {}).items(), *mods.items()]:
-        sites[site] = f"{sites[site] or ('c' if site else 'n')}[{mass:.4f}]"
+        if mass or not unweighed:
+            sites[site] = f"{sites[site] or ('c' if site else 'n')}[{mass:.4f}]"
+    for site, name in unweighed:
+        sites[site] = f"{sites[site] or ('c' if site else 'n')}[{name}]"
     return f"{before}.{''.join(sites)}.{after}"
 
 

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, contiguous, list_lengths, lists_of, owners_of, text_bytes, to_numpy
+from percogrid.engine.arrays import Flags, contiguous, list_lengths, lists_of, owners_of, to_numpy
 from percogrid.engine.naming.decoys import without_known_marks
 from percogrid.engine.naming.peptide_columns import parse_peptides
 
 FIELD_END = "\x1f"  # stands for the table's own separator, where proteins run on over extra fields
 
-_IS_SPECIAL = np.zeros(256, np.bool_)
-_IS_SPECIAL[[*b" ,;[](){}<>'\"\x01", 0xC2]] = True  # the last begins a no-break space
 _LIST_TEXT = re.compile(r"(?:c?\(|[\[{])\s*(?:(?:['\"]|np\.str_).*)?[)\]}]", re.DOTALL)
 _QUOTED = re.compile(r"'([^']*)'|\"([^\"]*)\"")
 _ALWAYS_PARTS = re.compile(r"\|\|\||\x01|<:>")
-_POSITION = re.compile(r"\((?:\d+|pre=.,post=.)\)")  # of the peptide, from Crux and MS-GF+
+_FLANKS = re.compile(r"\(pre=.,post=.\)")  # of the peptide, from MS-GF+
+_POSITION = re.compile(r"\(\d+\)(?=[\s,;]|$)")  # of the peptide, from Crux
+_POSITION_BETWEEN = re.compile(r"\(\d+\)[,;]")  # which shows where a name ends
+_SEMICOLON = re.compile(r";(?![-_]|\w+=)")
+_STAND_INS = {",": "\ue000", ";": "\ue001"}  # while a field is split
 _TAGGED = re.compile(r"[^|=\s]{1,40}\|[^|\s]")  # as in sp|P02769
 _UNIPROT = re.compile(r"([OPQ]\d[A-Z\d]{3}\d|[A-NR-Z]\d([A-Z][A-Z\d]{2}\d){1,2})(?![A-Z\d])")
 _MARKED_AT_END = re.compile(r"(:reversed|_reversed?|_decoy)$", re.IGNORECASE)
@@ -34,22 +37,58 @@ def accession(text: object) -> str:
     return first + mark[0] if mark and mark[0] not in first else first
 
 
+@dataclass(frozen=True)
+class Cleaning:
+    """What a file's fields hold besides names."""
+
+    is_list: bool = True  # or else one protein
+    positions: bool = False  # `P1(12)`
+    brackets: bool = False  # `[P1, P2]`
+    kept: str = ""  # those of `,` and `;` that part nothing
+
+
+def ends_in_position(field: str) -> bool:
+    return _POSITION.search(field) is not None
+
+
+def is_bracketed(field: str) -> bool:
+    is_enclosed = field[:1] + field[-1:] == "[]" and not re.search(r"[\[\]]", field[1:-1])
+    return is_enclosed and not _LIST_TEXT.fullmatch(field)
+
+
+def is_database_accession(word: str) -> bool:
+    name = without_known_marks(word)
+    return bool(_TAGGED.match(name) or _UNIPROT.match(name))
+
+
 @lru_cache(maxsize=2**16)
-def accessions_in(field: str) -> tuple[str, ...]:
-    """The proteins that one field names."""
+def entries_in(field: str, cleaning: Cleaning) -> tuple[str, ...]:
+    """The proteins that one field names, each with any description that it has."""
     text = field.strip()
-    if _LIST_TEXT.fullmatch(text):
+    if not cleaning.is_list:
+        entries = [text]
+    elif _LIST_TEXT.fullmatch(text):
         entries = [single or double for single, double in _QUOTED.findall(text)]
     else:
-        if text[:1] + text[-1:] == "[]" and not re.search(r"[\[\]]", text[1:-1]):
-            text = text[1:-1]
-        entries = [entry for part in _ALWAYS_PARTS.split(_POSITION.sub("", text)) for entry in _entries(part.strip())]
-    return tuple(dict.fromkeys(filter(None, map(accession, entries))))
+        text = _FLANKS.sub("", text[1:-1] if cleaning.brackets and is_bracketed(text) else text)
+        text = _POSITION.sub("", _POSITION_BETWEEN.sub("\x01", text)) if cleaning.positions else text
+        for sign in cleaning.kept:
+            text = text.replace(sign, _STAND_INS[sign])
+        entries = [entry for part in _ALWAYS_PARTS.split(text) for entry in _entries(part.strip())]
+        for sign in cleaning.kept:
+            entries = [entry.replace(_STAND_INS[sign], sign) for entry in entries]
+    return tuple(filter(None, (" ".join(entry.strip().removeprefix(">").split()) for entry in entries)))
 
 
-def proteins_in(text: str) -> list[str]:
-    """The proteins of one row, whose field may have run on over others."""
-    return [name for field in text.split(FIELD_END) for name in accessions_in(field)]
+@lru_cache(maxsize=2**16)
+def names_in(field: str, cleaning: Cleaning) -> tuple[str, ...]:
+    """The accessions that one field names."""
+    return tuple(dict.fromkeys(accession(entry) if " " in entry else entry for entry in entries_in(field, cleaning)))
+
+
+def at_semicolons(text: str) -> list[str]:
+    """The fields of one row from an engine that parts proteins so."""
+    return [field for part in text.split(FIELD_END) for field in _SEMICOLON.split(part) if field]
 
 
 def _entries(text: str) -> list[str]:
@@ -58,16 +97,17 @@ def _entries(text: str) -> list[str]:
     if len(pieces) > 1 and all(map(_is_name, pieces)):
         return pieces
     if len(words := text.split()) < 2:
-        return [entry for piece in re.split(r";(?![-_]|\w+=)", text) for entry in _at_commas(piece)]
-    if len(pieces) == 1 and all(_are_alike(words[0], word) for word in words[1:]):
+        return [entry for piece in _SEMICOLON.split(text) for entry in _at_commas(piece)]
+    if len(pieces) == 1 and all(are_alike(words[0], word) for word in words[1:]):
         return words
-    return [piece for at, piece in enumerate(pieces) if at == 0 or _are_alike(words[0], piece.split()[0])]
+    starts = [found.end() for found in re.finditer(r"[;,](?=\s*([^\s;,]+))", text) if are_alike(words[0], found[1])]
+    return [text[start:stop].strip(" ;,") for start, stop in zip([0, *starts], [*starts, None], strict=True)]
 
 
 def _at_commas(text: str) -> list[str]:
     """Some tools take the spaces out of a header, and leave its commas."""
     first, *others = text.split(",")
-    starts = [at for at, piece in enumerate(others, 1) if _are_alike(first, piece)]
+    starts = [at for at, piece in enumerate(others, 1) if are_alike(first, piece)]
     pieces = [first, *others]
     return [",".join(pieces[start:stop]) for start, stop in zip([0, *starts], [*starts, None], strict=True)]
 
@@ -78,7 +118,7 @@ def _is_name(text: str) -> bool:
     return not (is_wordy or re.search(r"[\s=]", text) or text.count("(") != text.count(")"))
 
 
-def _are_alike(first: str, other: str) -> bool:
+def are_alike(first: str, other: str) -> bool:
     """Whether two words are accessions from the same kind of database."""
     names = [without_known_marks(word.removeprefix(">")) for word in (first, other)]
     if all(map(_TAGGED.match, names)) or all(map(_UNIPROT.match, names)):
@@ -87,29 +127,17 @@ def _are_alike(first: str, other: str) -> bool:
     return bool(stems[0] and stems[1] and stems[0][0] == stems[1][0] and "=" not in other)
 
 
-def split_proteins(fields: pa.Array, separator: str | None = None) -> pa.Array:
-    """A list of accessions for each row. With a `separator`, only that parts proteins, and each stays as it is."""
+def split_fields(texts: pa.Array, separator: str | None = None) -> pa.Array:
+    """Each row's protein fields that are not empty. They end at the table's own separator, and at a given one."""
     if separator not in (None, "\t"):
-        fields = pc.replace_substring(fields, separator, FIELD_END)
-    lists = pc.split_pattern(fields, FIELD_END)
-    lengths, names = list_lengths(lists), lists.flatten()
-    if separator is None and _has_special_bytes(names):
-        encoded = names.dictionary_encode()
-        parsed = pa.array(map(accessions_in, encoded.dictionary.to_pylist()), pa.list_(pa.string())).take(
-            encoded.indices
-        )
-        lengths, names = np.add.reduceat(list_lengths(parsed), to_numpy(lists.offsets)[:-1]), parsed.flatten()
-    elif separator:
-        names = pc.utf8_trim_whitespace(names)
-    is_named = to_numpy(pc.binary_length(names)) > 0
+        texts = pc.replace_substring(texts, separator, FIELD_END)
+    lists = pc.split_pattern(texts, FIELD_END)
+    lengths, fields = list_lengths(lists), lists.flatten()
+    fields = pc.utf8_trim_whitespace(fields) if separator or len(fields) > len(lists) else fields
+    is_named = to_numpy(pc.binary_length(fields)) > 0
     if not is_named.all():
-        lengths, names = np.bincount(owners_of(lengths)[is_named], minlength=len(lists)), names.filter(is_named)
-    return lists_of(lengths, names)
-
-
-def _has_special_bytes(names: pa.Array) -> bool:
-    data = text_bytes(names)[0]
-    return bool(_IS_SPECIAL.take(data).any()) or b"|||" in data.tobytes()
+        lengths, fields = np.bincount(owners_of(lengths)[is_named], minlength=len(lists)), fields.filter(is_named)
+    return lists_of(lengths, fields)
 
 
 def names_real_protein(proteins: pa.Array | pa.ChunkedArray, sequences: pa.Array | pa.ChunkedArray) -> Flags:

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 import pyarrow as pa
 
 from percogrid.engine.arrays import Floats
-from percogrid.engine.chemistry.masses import with_fixed_mods
+from percogrid.engine.chemistry.labels import with_fixed_mods
 from percogrid.engine.naming.peptides import parse
 from percogrid.engine.prediction.sites import Sites
 
@@ -21,9 +21,10 @@ def infer_fixed_mods(proforma: pa.Array | pa.ChunkedArray, masses: Floats) -> Fi
     votes: dict[str, Counter[float]] = defaultdict(Counter)
     for text, mass in zip(proforma.to_pylist(), masses.tolist(), strict=True):
         sequence, mods = parse(text)
-        for site, shift in with_fixed_mods(sequence, mods, mass).items():
-            if site not in mods:
-                votes[f"n{sequence}"[site]][shift] += 1
+        complete = with_fixed_mods(sequence, mods, mass)
+        for site, letter in enumerate(f"n{sequence}"):
+            if letter in "nCKR" and site not in mods:
+                votes[letter][complete.get(site, 0)] += 1
     chosen = {letter: votes[letter].most_common(1)[0][0] for letter in sorted(votes)}
     return {letter: shift for letter, shift in chosen.items() if shift}
 

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.detect import RUN_SUFFIXES, open_search
+from percogrid.engine.formats.searches.idparquet import PSMS_FILE, is_idparquet
 from percogrid.engine.formats.searches.other_files import NoSearchResult
 from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
@@ -91,18 +92,29 @@ def _matches(pattern: str, folder: Path | None, within: Confinement) -> list[Pat
 
 def _runs_in(folder: Path, problems: list[str]) -> list[Path]:
     """The search results in a folder or, if it has none of its own, in the folders below."""
+    if is_idparquet(folder):
+        if not (folder / PSMS_FILE).is_file():
+            problems.append(f"{folder}: holds no {PSMS_FILE}")
+        return [folder / PSMS_FILE]
     found = []
     for parent, folders, names in os.walk(folder):
         folders[:] = [name for name in folders if not name.startswith(".")]
         refresh_all(Path(parent, name) for name in folders)
         names = [name for name in names if not name.startswith(".")]
-        found += [Path(parent, name) for name in names if _uncompressed(name).lower().endswith(RUN_SUFFIXES)]
+        found += [Path(parent, name) for name in names if _is_run_name(name, names)]
+        found += [Path(parent, name) for name in folders if is_idparquet(Path(name))]
     direct = [path for path in found if path.parent == folder]
     if not found:
         problems.append(f"{folder}: holds no search result (a name that ends in {', '.join(RUN_SUFFIXES)})")
     elif direct and len(direct) < len(found):
         log.warning("%s: %d search results in its subfolders are left out", folder, len(found) - len(direct))
-    return sorted(direct or found)
+    return sorted(file for path in direct or found for file in (_runs_in(path, problems) if path.is_dir() else [path]))
+
+
+def _is_run_name(name: str, beside: Sequence[str]) -> bool:
+    """`percogrid mascot` leaves OUT.features.txt beside OUT.tab.txt, and that is no run of EncyclopeDIA."""
+    is_own_output = name.endswith(".features.txt") and f"{name.removesuffix('.features.txt')}.tab.txt" in beside
+    return _uncompressed(name).lower().endswith(RUN_SUFFIXES) and not is_own_output
 
 
 def distinct_files(paths: Sequence[Path]) -> list[Path]:
@@ -115,7 +127,7 @@ def _uncompressed(name: str) -> str:
 
 
 def run_name(path: Path) -> str:
-    name = _uncompressed(path.name)
+    name = path.parent.name if path.name == PSMS_FILE and is_idparquet(path.parent) else _uncompressed(path.name)
     suffixes = [suffix for suffix in RUN_SUFFIXES if name.lower().endswith(suffix) and suffix[0] == "."]
     return folder_name(name[: -max(map(len, suffixes))] if suffixes else Path(name).stem)
 
@@ -205,7 +217,7 @@ def from_inputs(
 ) -> list[Dataset]:
     """The datasets of a job without a manifest. Every fault goes into `problems`."""
     files = distinct_files([path for given in inputs for path in expand(given, problems, within=within)])
-    named = set(map(absolute, inputs))
+    named = {path / PSMS_FILE if is_idparquet(path) else path for path in map(absolute, inputs)}
     if decoy and len(files) > 1:
         problems.append("--decoy pairs with a single input; list several pairs in a manifest")
     if name is not None and (problem := "--each names datasets after their runs" if each else name_problem(name)):
@@ -215,6 +227,6 @@ def from_inputs(
     runs = [make_run(path, decoy, spectra, problems, within, path in named) for path in files]
     if each or not runs:
         return one_each(runs)
-    if name is None and len(inputs) == 1 and absolute(inputs[0]).is_dir():
+    if name is None and len(inputs) == 1 and absolute(inputs[0]).is_dir() and not is_idparquet(absolute(inputs[0])):
         name = folder_name(absolute(inputs[0]).name)
     return [Dataset.of(name or (runs[0].name if len(runs) == 1 else POOLED), runs)]

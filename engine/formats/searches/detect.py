@@ -10,6 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from percogrid.engine.errors import InputError
+from percogrid.engine.formats.searches.encyclopedia import EncyclopediaReader
+from percogrid.engine.formats.searches.idparquet import FOLDER_SUFFIX, IdParquetReader
 from percogrid.engine.formats.searches.idxml import IdXmlReader
 from percogrid.engine.formats.searches.mascot.reader import MascotReader
 from percogrid.engine.formats.searches.match_reader import MatchReader
@@ -38,11 +40,11 @@ SearchReader = Reader | MatchReader | MascotReader
 RUN_SUFFIXES = (
     *(".pin", ".pin.tsv", ".pin.txt", ".pin.csv", ".pin.tab", ".pin.xml", ".dat", ".sqt", ".mzid", ".pep.xml"),
     *(".pepxml", ".t.xml", ".tandem.xml", ".xtan.xml", ".sage.tsv", ".sage.parquet", "tide-search.txt"),
-    *(".idxml", "msms.txt"),
+    *(".idxml", FOLDER_SUFFIX, "msms.txt", ".features.txt"),
 )
 KNOWN_FORMATS = (
-    "Percolator input (PIN or XML), Mascot .dat, SQT, mzIdentML, pepXML, idXML, X!Tandem XML, MaxQuant's msms.txt, "
-    "or a table of Tide or Sage"
+    "Percolator input (PIN or XML), Mascot .dat, SQT, mzIdentML, pepXML, idXML, idparquet, X!Tandem XML, "
+    "MaxQuant's msms.txt, or a table of Tide, Sage or EncyclopeDIA"
 )
 
 _BY_ROOT: dict[str, Callable[[Path], SearchReader]] = {
@@ -56,6 +58,7 @@ _BY_COLUMNS: dict[str, Callable[[Path], SearchReader]] = {
     "spectrumneutralmass proteinid": TideReader,
     "numproteins hyperscore scannr": SageReader,
     "rawfile scannumber modifiedsequence deltascore": MaxQuantReader,
+    "peptidoform precursorcharge observedmz psmmetavalues": IdParquetReader,
 }
 _PIN_COLUMNS = ({"specid", "psmid"}, {"label"}, {"scannr"}, {"peptide"}, {"proteins"})
 _FLANKED_PEPTIDE = re.compile(r"\t\S\.\S+\.\S\t")
@@ -104,6 +107,8 @@ def _text_reader(path: Path, settings: ReadSettings) -> SearchReader:
             columns = set(map(plain_name, split_line(line, separator)))
             if reader := _table_reader(path, columns):
                 return reader
+            if columns >= {"td", "scannr", "sequence"}:
+                return EncyclopediaReader(path, settings)
             is_labelled = not columns.isdisjoint(LABEL_COLUMNS)
             if sum(bool(columns & names) for names in _PIN_COLUMNS) >= 3 - (is_labelled and "peptide" in columns):
                 return PinReader(path, settings)
@@ -128,5 +133,7 @@ def _parquet_reader(path: Path) -> SearchReader:
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError.at(path, f"the Parquet file is damaged or cut off ({error})") from error
     if reader is None:
-        raise NoSearchResult.at(path, "is a Parquet file, but not Sage's; for scored PSMs, use `percogrid proteins`")
+        raise NoSearchResult.at(
+            path, "is a Parquet file, but not Sage's or OpenMS's; for scored PSMs, use `percogrid proteins`"
+        )
     return reader

@@ -14,7 +14,7 @@ from percogrid.engine.formats.searches.match_reader import MatchReader, peptide_
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
 from percogrid.engine.formats.text.xml import elements
 from percogrid.engine.naming.labels import is_decoy_label
-from percogrid.engine.naming.proteins import accession
+from percogrid.engine.naming.modifications import shift_of_whole
 from percogrid.engine.naming.spectra import parse_spectrum_id
 
 _NOT_SCORES = {"id_merge_index", "map_index", "scan_index", "spectrum_index", "start", "end", "ScanNr", "rank"}
@@ -24,11 +24,13 @@ _SCORE_NAMES = {
     **{"MS:1002049": "RawScore", "MS:1002052": "SpecEValue", "MS:1002053": "EValue"},
     **{"MS:1002054": "QValue", "MS:1002055": "PepQValue"},
 }
+_WHOLE_MASS = re.compile(r"(^[.n]?|[A-Z.c)\]])\[(\d+(?:\.\d*)?)\]")
 
 
 class IdXmlReader(MatchReader):
     kind, retention_unit = "idXML file", "seconds"
     labels: Labels = "doubtful"
+    calculates_masses = False
 
     def spectra(self) -> Iterator[list[Match]]:
         self._accessions: dict[str, str] = {}
@@ -51,11 +53,9 @@ class IdXmlReader(MatchReader):
         """A merged file has several runs, or one run with several spectrum files."""
         self._runs += 1
         self.report.engine = proteins.getparent().get("search_engine")
-        self._accessions |= {
-            hit.attrib["id"]: accession(hit.get("accession", "")) for hit in proteins.iter("ProteinHit")
-        }
+        self._accessions |= {hit.attrib["id"]: hit.get("accession", "") for hit in proteins.iter("ProteinHit")}
         paths = _parameters(proteins).get("spectra_data", "").strip("[]").split(",")
-        self._files = [re.split(r"[/\\]", path.strip())[-1] for path in paths]
+        self._files = [file_name(path.strip()) for path in paths]
         if self._files == [""] and self._runs > 1:
             self._files = [f"run {self._runs}"]
 
@@ -63,47 +63,67 @@ class IdXmlReader(MatchReader):
         given, shared = _parameters(hit), _parameters(spectrum)
         if "xl_type" in given:
             raise InputError.at(self.path, CROSS_LINKED)
-        sequence, mods = peptide_of(hit.attrib["sequence"])
+        sequence, mods, unweighed = peptide_of(with_shifts(hit.attrib["sequence"]))
         fixed: Mods = {
             at: mods.pop(at)
             for at in list(mods)
-            if 0 < at <= len(sequence) and sequence[at - 1] in self._fixed_residues
+            if 0 < at <= len(sequence) and sequence[at - 1] in self._fixed_residues and mods[at]
         }
         charge, mz, time = int(hit.attrib["charge"]), *(float(spectrum.get(name, "nan")) for name in ("MZ", "RT"))
-        # Very old files name a spectrum only by its m/z and its time.
         native_id = spectrum.get("spectrum_reference") or shared.get("spectrum_reference")
-        scan, is_unique = parse_spectrum_id(native_id or "")
         file = self._files[int(shared.get("id_merge_index", 0))] if self._files else ""
-        file = re.split(r"[/\\]", shared.get("file_origin", file))[-1]
-        name = native_id or f"{mz}@{time}"
         return Match(
-            psm_id="_".join(filter(None, [file, str(scan if is_unique else name), str(charge), str(rank)])),
-            spectrum_file=file,
-            spectrum_id=name,
-            scan=scan,
-            is_scan_unique=is_unique,
-            charge=charge,
-            measured_mass=(mz - PROTON) * abs(charge),
-            precursor_mz=mz,
-            calculated_mass=neutral_mass(sequence, mods | fixed),
-            retention_time=time,
+            **spectrum_fields(file_name(shared.get("file_origin", file)), native_id, charge, mz, time, rank),
+            calculated_mass=math.nan if unweighed else neutral_mass(sequence, mods | fixed),
             sequence=sequence,
             mods=mods,
             fixed_mods=fixed,
+            unweighed=unweighed,
             before=hit.get("aa_before", "-")[:1].replace("[", "-"),
             after=hit.get("aa_after", "-")[:1].replace("]", "-"),
             proteins=[self._accessions[reference] for reference in hit.get("protein_refs", "").split()],
             is_decoy=bool(is_decoy_label("target_decoy", given.get("target_decoy", "target"))),
-            rank=rank,
-            scores=_scores({spectrum.get("score_type") or "score": hit.attrib["score"], **given}),
+            is_labelled="target_decoy" in given,
+            scores=scores_in({spectrum.get("score_type") or "score": hit.attrib["score"], **given}),
         )
+
+
+def file_name(path: str) -> str:
+    return re.split(r"[/\\]", path)[-1]
+
+
+def spectrum_fields(file: str, native_id: str | None, charge: int, mz: float, time: float, rank: int) -> dict[str, Any]:
+    """Those of a `Match` that OpenMS's spectrum gives. Very old files name one only by its m/z and its time."""
+    (scan, is_unique), name = parse_spectrum_id(native_id or ""), native_id or f"{mz}@{time}"
+    return {
+        "psm_id": "_".join(filter(None, [file, str(scan if is_unique else name), str(charge), str(rank)])),
+        "spectrum_file": file,
+        "spectrum_id": name,
+        "scan": scan,
+        "is_scan_unique": is_unique,
+        "charge": charge,
+        "measured_mass": (mz - PROTON) * abs(charge),
+        "precursor_mz": mz,
+        "retention_time": time,
+        "rank": rank,
+    }
+
+
+def with_shifts(sequence: str) -> str:
+    """In OpenMS's notation a mass without a sign is that of the whole residue or terminus."""
+
+    def signed(found: re.Match[str]) -> str:
+        site = found[1] if found[1].isupper() else "c" if found.start() else "n"
+        return f"{found[1]}[{shift_of_whole(found[2], site):+.4f}]"
+
+    return _WHOLE_MASS.sub(signed, sequence) if "[" in sequence else sequence
 
 
 def _parameters(element: Any) -> dict[str, str]:
     return {item.attrib["name"]: item.get("value", "") for item in element.iterfind("UserParam")}
 
 
-def _scores(given: dict[str, str]) -> dict[str, float]:
+def scores_in(given: dict[str, Any]) -> dict[str, float]:
     """Adapters store some numbers as text, so the declared type is no guide."""
     scores = {}
     for name, text in given.items():

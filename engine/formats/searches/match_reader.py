@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
@@ -15,7 +15,8 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.records import CROSS_LINKED, MAX_FEATURES, FileReport, Labels, Match
 from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.naming.columns import gives_label_away
-from percogrid.engine.naming.peptides import is_cross_link, parse
+from percogrid.engine.naming.peptides import Unweighed, is_cross_link, parse_with_names
+from percogrid.engine.naming.protein_names import FieldKind
 
 _SPECTRA_SEEN_FIRST = 1000  # the scores that occur in these become the features
 _BYTES_PER_MATCH = 1000
@@ -26,12 +27,11 @@ def numbers_in(values: Mapping[str, Any]) -> dict[str, float]:
     return {str(k): float(v) for k, v in values.items() if isinstance(v, int | float) and not isinstance(v, bool)}
 
 
-def peptide_of(text: str) -> tuple[str, Mods]:
+def peptide_of(text: str) -> tuple[str, Mods, Unweighed]:
     """The residues and modifications. Raises ValueError for what is no single peptide."""
-    sequence, mods = parse(text)
-    if not sequence:
+    if not (parsed := parse_with_names(text))[0]:
         raise ValueError(f"it {CROSS_LINKED}" if is_cross_link(text) else f"{text[:60]!r} is not a peptide")
-    return sequence, mods
+    return parsed
 
 
 class MatchReader(ABC):
@@ -43,11 +43,16 @@ class MatchReader(ABC):
     labels: Labels = "none"
     is_quick = False
     has_score_gaps = False  # the engine gives them, so matches need not come grouped by spectrum
+    lists_fixed_mods = calculates_masses = True
+    protein_fields: FieldKind = "header"
+    precursors_of: Callable[[int], list[float]] | None = None  # the m/z that a scan may mean, if spectra are given
 
     def __init__(self, path: Path) -> None:
         self.path, self.place = path, FaultLocator(path, self.kind)
         self.enzyme = Enzyme()
         self.report = FileReport(self.kind.removesuffix(" file"), self.engine, self.retention_unit)
+        self.report.lists_fixed_mods, self.report.calculates_masses = self.lists_fixed_mods, self.calculates_masses
+        self.report.protein_fields = self.protein_fields
         self.warnings: list[str] = []
         self.direction: dict[str, float] = {}
         self.declared_scores: set[str] = set()  # by a header; features even if the first rows lack them
@@ -82,6 +87,9 @@ class MatchReader(ABC):
                 self.path, f"its matches have {len(names)} usable scores; 1 to {MAX_FEATURES:,} are needed"
             )
         return names
+
+    def first_values(self, score: str) -> list[float]:
+        return [match.scores[score] for matches in self._first for match in matches if score in match.scores]
 
     def batches(self, block_bytes: int) -> Iterator[list[list[Match]]]:
         """Spectra whose matches fill about `block_bytes`. Each spectrum's are in rank order."""

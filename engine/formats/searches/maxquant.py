@@ -1,16 +1,29 @@
-"""MaxQuant's msms.txt."""
+"""MaxQuant's msms.txt. Its sequences show neither fixed modifications nor labels, so its masses must."""
 
 from __future__ import annotations
 
 import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
-from percogrid.engine.chemistry.masses import with_fixed_mods
+from percogrid.engine.chemistry.labels import ON_CYSTEINE, UNLABELLED, Label, explaining, fixed_on, summed
+from percogrid.engine.chemistry.masses import PROTON, Mods, neutral_mass
 from percogrid.engine.formats.searches.match_reader import peptide_of
+from percogrid.engine.formats.searches.maxquant_labels import (
+    BY_CHANNELS,
+    Sighting,
+    count_channels,
+    fragment_sightings,
+    precursor_sighting,
+    seen_label,
+)
 from percogrid.engine.formats.searches.records import Labels, Match
 from percogrid.engine.formats.searches.table_reader import TableReader
+from percogrid.engine.formats.text.header import Header
 from percogrid.engine.naming.columns import plain_name
-from percogrid.engine.naming.proteins import proteins_in
+from percogrid.engine.naming.proteins import at_semicolons
 
 ROLES = {
     "Raw file": ("rawfile",),
@@ -18,11 +31,13 @@ ROLES = {
     "Modified sequence": ("modifiedsequence",),
     "Charge": ("charge",),
     "Mass": ("mass",),
+    "m/z": ("m/z",),
     "proteins": ("proteins",),
     "error": ("masserror[ppm]",),
     "simple error": ("simplemasserror[ppm]",),
     "time": ("retentiontime",),
     "type": ("type",),
+    "state": ("labelingstate",),
     "label": ("reverse", "decoy"),
     "groups": ("proteingroupids",),
 }
@@ -30,6 +45,9 @@ REQUIRED = ("Raw file", "Scan number", "Modified sequence", "Charge", "Mass", "p
 
 # The other numbers are row ids, reporter ions, or come from MaxQuant's own validation.
 _SCORES = ("score", "deltascore", "numberofmatches", "intensitycoverage", "peakcoverage", "pif")
+_ERROR_LIMITS = (("error", 0.5), ("simple error", 6.0), ("error", 6.0))  # Da; the simple one includes isotopes
+_LEAST_LABEL = 3.5  # Da
+_SIGHTINGS = 100
 
 
 class MaxQuantReader(TableReader):
@@ -37,19 +55,95 @@ class MaxQuantReader(TableReader):
     labels: Labels = "given"
     roles, required = ROLES, REQUIRED
     optional = 3  # empty site ids, which editors trim
-    numeric_roles = ("Scan number", "Charge", "Mass", "error", "simple error", "time")
+    numeric_roles = ("Scan number", "Charge", "Mass", "m/z", "error", "simple error", "time")
+
+    _usual: tuple[float, Label] = ON_CYSTEINE[0], UNLABELLED  # for a row whose own mass does not tell
+    _hidden: dict[str, Label]  # what no mass of the file includes, by labelling state
+    _inferred: set[Label]
 
     def is_score(self, name: str) -> bool:
         return plain_name(name) in _SCORES
 
+    def spectra(self) -> Iterator[list[Match]]:
+        self._hidden, self._inferred = {}, set()
+        yield from super().spectra()
+        if names := sorted(label.name for label in self._inferred - {UNLABELLED}):
+            self.report.adjustments.append(f"Labels that the sequences leave out are added: {', '.join(names)}.")
+
+    def study_top(self, header: Header) -> None:
+        names, rows, votes = list(map(plain_name, header.names)), [], Counter[tuple[float, Label]]()
+        for fields in header.sample:
+            with suppress(ValueError, LookupError):  # a bad row is reported when it is read, with its line
+                row: dict[str, Any] = {
+                    role: fields[at] for role, at in header.columns.items() if at < len(fields) and fields[at]
+                }
+                row |= {role: float(row[role].replace(",", ".")) for role in self.numeric_roles if role in row}
+                match = self.match(row, {})
+                rows.append((row.get("state", ""), match, dict(zip(names, fields, strict=False))))
+                if not match.unweighed and (found := explaining(match.sequence, match.mods, row["Mass"])):
+                    votes[found] += 1 + 1000 * ("C" in match.sequence)
+        self._usual = max(votes, key=votes.__getitem__, default=self._usual)
+        sightings = defaultdict[str, list[Sighting]](list)
+        for state, match, texts in rows:
+            if not match.unweighed and len(sightings[state]) < _SIGHTINGS:
+                sightings[state] += self._sightings(match, texts)
+        self._find_hidden(sightings, count_channels(header.names))
+
+    def _sightings(self, match: Match, texts: dict[str, str]) -> list[Sighting]:
+        if self.precursors_of and (precursors := self.precursors_of(match.scan or 0)):
+            return [precursor_sighting(match, precursors)]
+        try:
+            return list(fragment_sightings(match, texts.get("matches", ""), texts.get("masses", "")))
+        except ValueError:  # nothing else depends on these columns
+            return []
+
+    def _find_hidden(self, sightings: dict[str, list[Sighting]], channels: int) -> None:
+        is_in_masses, by_channels = bool(self._inferred - {UNLABELLED}), BY_CHANNELS.get(channels)
+        for state, own in sorted(sightings.items()):
+            if label := seen_label(own, by_channels):
+                self._hidden[state] = label
+            elif is_in_masses:
+                continue
+            elif by_channels:
+                self._hidden[state] = by_channels
+                self.warnings.append(
+                    f"its masses leave the label out. By its {channels} reporter ions it is taken to be "
+                    f"{by_channels.name}; with --spectra, the precursors would tell."
+                )
+            elif channels or state not in ("", "0", "-1"):
+                self.warnings.append(
+                    "its peptides are labelled, but neither its masses nor its fragments tell with what, so exports "
+                    "will lack the label. With --spectra, the precursors would tell."
+                )
+
+    def _completed(self, row: dict[str, Any], sequence: str, mods: Mods, is_weighed: bool) -> tuple[Mods, float]:
+        """The fixed modifications with the label, and the calculated mass with both."""
+        mass, by_mz = row.get("Mass", math.nan), (row.get("m/z", math.nan) - PROTON) * row["Charge"]
+        mass = by_mz if math.isnan(mass) else mass
+        on_cysteine, label = (is_weighed and explaining(sequence, mods, mass)) or self._usual
+        fixed = fixed_on(sequence, mods, on_cysteine, label)
+        if math.isnan(mass) and is_weighed:
+            mass = neutral_mass(sequence, summed(mods, fixed))
+        if label is UNLABELLED:
+            label = self._hidden.get(row.get("state", ""), UNLABELLED)
+            if by_mz - mass > _LEAST_LABEL:  # `Mass` is the light peptide's, and `m/z` that of the labelled one
+                taken = mods | fixed
+                label = (explaining(sequence, taken, neutral_mass(sequence, taken) + by_mz - mass) or (0, label))[1]
+            if label is not UNLABELLED:
+                added = label.on(sequence, mods)
+                fixed, mass = fixed | added, mass + sum(added.values())
+        self._inferred.add(label)
+        return fixed, mass
+
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
-        sequence, mods = peptide_of(row["Modified sequence"])
-        complete = with_fixed_mods(sequence, mods, row["Mass"])
+        sequence, mods, unweighed = peptide_of(row["Modified sequence"])
+        fixed, mass = self._completed(row, sequence, mods, not unweighed)
         scan, charge, is_decoy = int(row["Scan number"]), int(row["Charge"]), self.is_decoy(row)
         # A second peptide has a precursor of its own, so it does not compete with the first.
         is_second = "SECPEP" in row.get("type", "")
-        errors = (row[name] for name in ("error", "simple error") if math.isfinite(row.get(name, math.nan)))
-        proteins = proteins_in(row.get("proteins", ""))
+        # Some versions count a label into the first error, and some write no error at all into the second.
+        errors = (row[name] for name, limit in _ERROR_LIMITS if abs(row.get(name, math.nan)) * mass < limit * 1e6)
+        proteins = at_semicolons(row.get("proteins", ""))
         if is_decoy and not proteins:  # MaxQuant leaves the field empty, but numbers their groups
             proteins = [f"REV__group{number}" for number in row.get("groups", "").split(";") if number]
         return Match(
@@ -57,12 +151,13 @@ class MaxQuantReader(TableReader):
             spectrum_file=row["Raw file"],
             scan=scan,
             charge=charge,
-            measured_mass=row["Mass"] * (1 + next(errors, 0) * 1e-6),
-            calculated_mass=row["Mass"],
+            measured_mass=mass * (1 + next(errors, 0) * 1e-6),
+            calculated_mass=mass,
             retention_time=row.get("time", math.nan),
             sequence=sequence,
             mods=mods,
-            fixed_mods={site: mass for site, mass in complete.items() if mass and site not in mods},
+            fixed_mods=fixed,
+            unweighed=unweighed,
             proteins=proteins,
             is_decoy=is_decoy,
             scores=scores | {"SecondPeptide": float(is_second)},

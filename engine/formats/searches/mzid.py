@@ -14,13 +14,15 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
 from percogrid.engine.formats.text.xml import OfflineVocabulary, listed, xml_stream
-from percogrid.engine.naming.proteins import accession
+from percogrid.engine.naming.modifications import label_mass, standard_labels
+from percogrid.engine.naming.peptides import Unweighed
 from percogrid.engine.naming.spectra import parse_spectrum_id
 
 _NOT_SCORES = {"rank", "chargeState", "experimentalMassToCharge", "calculatedMassToCharge", "calculatedPI"}
 _TIMES = ("scan start time", "retention time", "retention time(s)")
 _UNITS = {"second": "seconds", "minute": "minutes"}
 _SAME_MASS = 0.01
+_MOD_ATTRIBUTES = ("location", "residues", "monoisotopicMassDelta", "avgMassDelta")
 
 # MS-GF+ leaves out its extra features where no ion matched. Such a match is poor, not average.
 _WITHOUT_IONS = {
@@ -64,8 +66,9 @@ class MzidReader(MatchReader):
             for data in listed(next(self._each("Inputs"), {}).get("SpectraData"))
         }
         self._only_file: str = next(iter(self._files.values())) if len(self._files) == 1 else ""
-        names = {protein["id"]: accession(protein["accession"]) for protein in self._each("DBSequence")}
+        names = {protein["id"]: str(protein["accession"]) for protein in self._each("DBSequence")}
         self._peptides = {peptide["id"]: self._peptide(peptide) for peptide in self._each("Peptide")}
+        self._add_unlisted_fixed()
         self._evidence = {e["id"]: _evidence(e, names) for e in self._each("PeptideEvidence")}
         self.report.engine = next((s.get("name") or s.get("id") for s in self._each("AnalysisSoftware")), None)
         self._has_extras, unplaced = False, 0
@@ -94,28 +97,50 @@ class MzidReader(MatchReader):
         enzymes = listed(protocol.get("Enzymes", {}).get("Enzyme"))
         self.enzyme = Enzyme.named(" ".join(enzymes[0].get("EnzymeName", ())) if enzymes else "")
         declared = listed(protocol.get("ModificationParams", {}).get("SearchModification"))
-        self._fixed = [(float(mod["massDelta"]), "".join(mod["residues"])) for mod in declared if mod.get("fixedMod")]
+        fixed = [mod for mod in declared if mod.get("fixedMod")]
+        self._fixed = [(float(mod["massDelta"]), "".join(mod["residues"])) for mod in fixed]
+        self._fixed_ends = [str(mod.get("SpecificityRules", "")) for mod in fixed]
 
-    def _peptide(self, peptide: dict[str, Any]) -> tuple[str, Mods, Mods]:
+    def _unlisted_fixed(self, sequence: str) -> Mods:
+        """Comet does not list fixed modifications on each peptide. One of a protein's end cannot be told here."""
+        fixed: Mods = {}
+        for (mass, on), end in zip(self._fixed, self._fixed_ends, strict=True):
+            if not end:
+                fixed |= {at: mass for at, residue in enumerate(sequence, 1) if residue in on}
+            elif "protein" not in end and on == ".":
+                fixed[0 if "N-term" in end else len(sequence) + 1] = mass
+        return fixed
+
+    def _peptide(self, peptide: dict[str, Any]) -> tuple[str, Mods, Mods, Unweighed]:
         residues = list(peptide["PeptideSequence"])
         for change in listed(peptide.get("SubstitutionModification")):
             residues[int(change["location"]) - 1] = change["replacementResidue"]
         sites = f".{''.join(residues)}."
-        # Comet does not list fixed modifications on each peptide.
-        fixed = {at: mass for mass, on in self._fixed for at, residue in enumerate(residues, 1) if residue in on}
-        variable: Mods = {}
+        fixed, variable, unweighed = Mods(), Mods(), list[tuple[int, str]]()
         for mod in listed(peptide.get("Modification")):
             at, mass = int(mod.get("location", 0)), float(mod.get("monoisotopicMassDelta", mod.get("avgMassDelta", 0)))
+            if not mass and "monoisotopicMassDelta" not in mod:
+                for label in standard_labels(_name_of(mod), sites[at]):
+                    mass += label_mass(label)
+                    unweighed += [] if label_mass(label) else [(at, label)]
             if any(abs(mass - known) < _SAME_MASS and sites[at] in on for known, on in self._fixed):
                 fixed[at] = mass
             else:
                 variable[at] = variable.get(at, 0) + mass
-        return sites[1:-1], variable, fixed
+        return sites[1:-1], variable, fixed, tuple(unweighed)
+
+    def _add_unlisted_fixed(self) -> None:
+        """An engine that lists a fixed modification leaves it out only where a variable one has replaced it."""
+        listed_masses = {round(mass, 2) for _, _, fixed, _ in self._peptides.values() for mass in fixed.values()}
+        for sequence, variable, fixed, _ in self._peptides.values():
+            for at, mass in self._unlisted_fixed(sequence).items():
+                if not (at in variable and round(mass, 2) in listed_masses):
+                    fixed.setdefault(at, mass)
 
     def _match(self, result: dict[str, Any], item: dict[str, Any], evidence: list[_Evidence], number: int) -> Match:
         if any("spectrum identification item" in name and "link" in name for name in item):
             raise InputError.at(self.path, CROSS_LINKED)
-        sequence, mods, fixed = self._peptides[item.get("peptide_ref") or evidence[0].peptide]
+        sequence, mods, fixed, unweighed = self._peptides[item.get("peptide_ref") or evidence[0].peptide]
         scores = {
             name: value for name, value in numbers_in(item).items() if name not in _NOT_SCORES and name not in _TIMES
         }
@@ -141,6 +166,7 @@ class MzidReader(MatchReader):
             sequence=sequence,
             mods=mods,
             fixed_mods=fixed,
+            unweighed=unweighed,
             before=evidence[0].before,
             after=evidence[0].after,
             proteins=[entry.protein for entry in evidence],
@@ -148,6 +174,16 @@ class MzidReader(MatchReader):
             rank=int(item.get("rank", 1)),
             scores=scores,
         )
+
+
+def _name_of(mod: dict[str, Any]) -> str:
+    """pyteomics gives a term without a value as `name`, and one with a value under its own name."""
+    named = [
+        mod.get("unknown modification"),
+        *listed(mod.get("name")),
+        *(key for key in mod if key not in _MOD_ATTRIBUTES),
+    ]
+    return str(next(filter(None, named), "unknown modification"))
 
 
 def _msgf_features(scores: dict[str, float]) -> dict[str, float]:

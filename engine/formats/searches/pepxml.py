@@ -14,7 +14,6 @@ from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Match
 from percogrid.engine.formats.text.lines import first_bytes
 from percogrid.engine.formats.text.xml import listed, xml_stream
-from percogrid.engine.naming.proteins import accession
 from percogrid.engine.naming.spectra import parse_spectrum_id
 
 _SAME_MASS = 0.02
@@ -47,7 +46,10 @@ class PepXmlReader(MatchReader):
         self._declared: dict[str, list[tuple[float, float, bool]]] = {}
         for mod in listed(summary.get("aminoacid_modification")) + listed(summary.get("terminal_modification")):
             site = mod.get("aminoacid") or str(mod["terminus"]).lower()
-            is_fixed = mod.get("variable") in ("N", False)
+            # One that is fixed only at an end of the peptide or the protein is listed where it occurs.
+            end = mod.get("peptide_terminus") if "aminoacid" in mod else None
+            is_limited = end or mod.get("protein_terminus") in (("n", "c") if "aminoacid" in mod else ("Y", True))
+            is_fixed = mod.get("variable") in ("N", False) and not is_limited
             self._declared.setdefault(site, []).append((float(mod["mass"]), float(mod["massdiff"]), is_fixed))
 
     def _mods(self, sequence: str, given: list[dict[str, Any]]) -> tuple[Mods, Mods]:
@@ -93,7 +95,7 @@ class PepXmlReader(MatchReader):
             fixed_mods=fixed,
             before=first.get("peptide_prev_aa") or "-",
             after=first.get("peptide_next_aa") or "-",
-            proteins=[accession(protein["protein"]) for protein in hit["proteins"]],
+            proteins=[str(protein["protein"]) for protein in hit["proteins"]],
             rank=int(hit["hit_rank"]),
             scores=scores,
         )

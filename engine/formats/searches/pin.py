@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -22,14 +23,14 @@ from percogrid.engine.formats.searches.records import (
     Labels,
     PsmBlock,
 )
-from percogrid.engine.formats.text.header import find_header
+from percogrid.engine.formats.text.header import Roles, find_header
 from percogrid.engine.formats.text.numbers import MISSING, NUMBER
 from percogrid.engine.formats.text.rows import Layout, Rows, read_rows
 from percogrid.engine.naming.columns import charges_of, gives_label_away, plain_name
 from percogrid.engine.naming.labels import LABEL_COLUMNS, decoy_flags
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import is_cross_link
-from percogrid.engine.naming.proteins import FIELD_END, split_proteins
+from percogrid.engine.naming.proteins import FIELD_END, split_fields
 from percogrid.engine.settings import ReadSettings
 
 PIN_FORMAT = "Percolator input (PIN)"
@@ -57,19 +58,23 @@ _ENGINES = {  # by a feature that only they write
         "totalmatchingfragmentcount": "MetaMorpheus",
     },
 }
+_SIMULATED = {"MatchedIntensity", "AbsPpm", "IonFraction"}  # features of `percogrid simulate`
 
 
 class PinReader:
     labels: Labels = "given"
     is_quick = True
+    roles: Roles = _ROLES
 
     def __init__(self, path: Path, settings: ReadSettings | None = None) -> None:
-        self._header, self._settings = find_header(path, _ROLES, _REQUIRED, _EXPECTED), settings or ReadSettings()
+        self._header, self._settings = find_header(path, self.roles, _REQUIRED, _EXPECTED), settings or ReadSettings()
         self._decoy_labels: set[str] = set()
         self.warnings: list[str] = []
         self.direction: dict[str, float] = {}
         engine = next(filter(None, (_ENGINES.get(plain_name(name)) for name in self._header.names)), None)
-        self.report = FileReport(PIN_FORMAT, engine, lists_spectra=False)
+        self.report = FileReport(PIN_FORMAT, engine, lists_spectra=False, lists_fixed_mods=False)
+        self.report.protein_fields = "name" if self._settings.protein_separator else "list"
+        self.report.is_simulated = _SIMULATED.issubset(self._header.names)
         self._feature_columns = self._find_features()
         self.features = [self._header.names[at] for at in self._feature_columns]
         self._spectra = SpectrumColumns(self._header, _DIRECTION, self._settings.as_given)
@@ -94,7 +99,7 @@ class PinReader:
 
     def _find_features(self) -> list[int]:
         header = self._header
-        known = {name for names in _ROLES.values() for name in names}
+        known = {name for names in self.roles.values() for name in names}
         others = [at for at, name in enumerate(header.names) if name and plain_name(name) not in known]
         # Columns after Proteins are annotations, unless the table has nothing else to offer.
         last = header.columns.get("Proteins", header.columns["Peptide"])
@@ -162,10 +167,14 @@ class PinReader:
             "peptide": rows["Peptide"],
             "sequence": peptides.sequence,
             "proforma": peptides.proforma,
-            "proteins": split_proteins(proteins, self._settings.protein_separator),
+            "proteins": split_fields(proteins, self._settings.protein_separator),
             "is_decoy": self._decoy_flags(rows),
         }
-        return PsmBlock(pa.table(columns).cast(PSM_SCHEMA, safe=False), features)
+        return PsmBlock(pa.table(self.completed(columns, rows)).cast(PSM_SCHEMA, safe=False), features)
+
+    def completed(self, columns: dict[str, Any], rows: Rows) -> dict[str, Any]:
+        """With what an engine's own layout says beyond a PIN's."""
+        return columns
 
     def _decoy_flags(self, rows: Rows) -> Flags:
         is_decoy, is_label = decoy_flags(self._header.names[self._header.columns["Label"]], rows["Label"])

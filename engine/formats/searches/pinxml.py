@@ -14,8 +14,7 @@ from percogrid.engine.formats.searches.records import MAX_FEATURES, FileReport, 
 from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.formats.text.xml import elements
 from percogrid.engine.naming.columns import gives_label_away
-from percogrid.engine.naming.peptides import parse
-from percogrid.engine.naming.proteins import accession
+from percogrid.engine.naming.peptides import parse_with_names
 
 _BYTES_PER_MATCH = 2000
 
@@ -27,7 +26,7 @@ class PinXmlReader:
     def __init__(self, path: Path) -> None:
         self._place = FaultLocator(path, "Percolator XML input")
         self.warnings: list[str] = []
-        self.report = FileReport("Percolator input (XML)")
+        self.report = FileReport("Percolator input (XML)", lists_fixed_mods=False)
         with self._place.faults():
             described = [dict(item.attrib) for parent in self._first("featureDescriptions") for item in parent]
             self._names = [item["name"] for item in described]
@@ -71,7 +70,7 @@ class PinXmlReader:
             unimod, free = mod.find("{*}uniMod"), mod.find("{*}freeMod")
             name = f"UNIMOD:{unimod.get('accession')}" if unimod is not None else free.get("moniker")
             sites[int(mod.attrib["location"])] += f"[{mod.get('monoisotopicMassDelta', name)}]"
-        sequence, mods = parse("".join(sites[:-1]) + (f"-{sites[-1]}" if sites[-1] else ""))
+        sequence, mods, unweighed = parse_with_names("".join(sites[:-1]) + (f"-{sites[-1]}" if sites[-1] else ""))
         proteins = psm.findall("{*}occurence")
         return Match(
             psm_id=given["id"],
@@ -82,9 +81,10 @@ class PinXmlReader:
             retention_time=float(given.get("observedTime", "nan")),
             sequence=sequence,
             mods=mods,
+            unweighed=unweighed,
             before=proteins[0].get("flankN", "-") if proteins else "-",
             after=proteins[0].get("flankC", "-") if proteins else "-",
-            proteins=[accession(protein.attrib["proteinId"]) for protein in proteins],
+            proteins=[protein.attrib["proteinId"] for protein in proteins],
             is_decoy={"true": True, "1": True, "false": False, "0": False}[given["isDecoy"].lower()],
             scores=dict(zip(self._names, values, strict=True)),
         )

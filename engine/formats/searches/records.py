@@ -16,7 +16,8 @@ from percogrid.engine.arrays import Floats
 from percogrid.engine.chemistry.masses import PROTON, Mods
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.peptide_columns import parse_peptides
-from percogrid.engine.naming.peptides import spell
+from percogrid.engine.naming.peptides import Unweighed, spell
+from percogrid.engine.naming.protein_names import FieldKind
 
 MAX_FEATURES, MAX_CHARGE = 2000, 1000
 CROSS_LINKED = (
@@ -42,7 +43,7 @@ PSM_SCHEMA = pa.schema(
         ("peptide", pa.string()),  # as a PIN spells it
         ("sequence", pa.string()),
         ("proforma", pa.string()),  # with the fixed modifications too, where the format tells them
-        ("proteins", pa.list_(pa.string())),
+        ("proteins", pa.list_(pa.string())),  # from a reader, the file's fields; `ProteinNames` makes them accessions
         ("is_decoy", pa.bool_()),
     ]
 )
@@ -62,10 +63,12 @@ class Match:
     scores: dict[str, float]
     mods: Mods = field(default_factory=dict)  # variable ones
     fixed_mods: Mods = field(default_factory=dict)
+    unweighed: Unweighed = ()  # their sites are among `mods` too
     before: str = "-"
     after: str = "-"
     rank: int = 1
     is_decoy: bool = False
+    is_labelled: bool = True  # OpenMS labels its matches in a step of its own, which may not have been run
     spectrum_file: str = ""
     spectrum_id: str | None = None
     is_scan_unique: bool = True  # if not, it takes `spectrum_id` to tell the spectrum
@@ -91,6 +94,11 @@ class FileReport:
     retention_unit: str | None = None  # "seconds" or "minutes", where the format states it
     spectrum_file: str | None = None  # the file that was searched, where the format names it outside the rows
     lists_spectra: bool = True  # the format says which matches are of one spectrum
+    lists_fixed_mods: bool = True
+    calculates_masses: bool = True  # any calculated masses are the engine's own, and not the reader's
+    is_simulated: bool = False
+    protein_fields: FieldKind = "header"
+    adjustments: list[str] = field(default_factory=list)  # what the reader inferred
     left_out: dict[str, str] = field(default_factory=dict)  # the columns that are no features, and why
     dropped: Counter[str] = field(default_factory=Counter)  # rows, by reason
     doubts: list[str] = field(default_factory=list)  # why error rates from this file cannot be trusted
@@ -117,7 +125,8 @@ class Reader(Protocol):
 
 def build_block(matches: Sequence[Match], names: Sequence[str], features: Mapping[str, Floats]) -> PsmBlock:
     """Matches as a table, with the named features in that order."""
-    complete = parse_peptides(pa.array([spell(m.sequence, m.mods, fixed=m.fixed_mods) for m in matches], pa.string()))
+    spelled = [spell(m.sequence, m.mods, "-", "-", m.fixed_mods, m.unweighed) for m in matches]
+    complete = parse_peptides(pa.array(spelled, pa.string()))
     ids = pa.array([m.spectrum_id or None for m in matches], pa.string())
     is_unique = np.array([m.is_scan_unique for m in matches], np.bool_)
     columns = {
@@ -131,7 +140,9 @@ def build_block(matches: Sequence[Match], names: Sequence[str], features: Mappin
         "precursor_mz": [m.precursor_mz for m in matches],
         "calculated_mass": [m.calculated_mass + PROTON for m in matches],
         "retention_time": [m.retention_time for m in matches],
-        "peptide": [spell(m.sequence, m.mods, m.before[-1:] or "-", m.after[:1] or "-") for m in matches],
+        "peptide": [
+            spell(m.sequence, m.mods, m.before[-1:] or "-", m.after[:1] or "-", None, m.unweighed) for m in matches
+        ],
         "sequence": complete.sequence,
         "proforma": complete.proforma,
         "proteins": [list(dict.fromkeys(m.proteins)) for m in matches],

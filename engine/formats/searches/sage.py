@@ -9,7 +9,7 @@ from percogrid.engine.formats.searches.match_reader import peptide_of
 from percogrid.engine.formats.searches.records import Labels, Match
 from percogrid.engine.formats.searches.table_reader import TableReader
 from percogrid.engine.naming.labels import LABEL_COLUMNS
-from percogrid.engine.naming.proteins import proteins_in
+from percogrid.engine.naming.proteins import at_semicolons
 from percogrid.engine.naming.spectra import parse_spectrum_id
 
 ROLES = {
@@ -30,7 +30,7 @@ class SageReader(TableReader):
     ignored = ("psmid", "strippedpeptide", "peptidelen", "missedcleavages", "numproteingroups", "proteingroups")
 
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
-        sequence, mods = peptide_of(row["peptide"])
+        sequence, mods, unweighed = peptide_of(row["peptide"])
         spectrum_id, rank = str(row["scannr"]), int(row.get("rank", 1))
         scan, is_unique = parse_spectrum_id(spectrum_id)
         return Match(
@@ -45,7 +45,8 @@ class SageReader(TableReader):
             retention_time=row.get("rt", math.nan),
             sequence=sequence,
             mods=mods,
-            proteins=proteins_in(row.get("proteins", "")),
+            unweighed=unweighed,
+            proteins=at_semicolons(row.get("proteins", "")),
             is_decoy=self.is_decoy(row),
             rank=rank,
             scores=scores,

@@ -11,13 +11,13 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.match_reader import MatchReader, peptide_of
 from percogrid.engine.formats.searches.records import Match
 from percogrid.engine.formats.text.lines import read_lines
-from percogrid.engine.naming.proteins import accession
 
 _ROUNDED_CARBAMIDOMETHYL = 57.15  # Crux gives the average mass, though it searched the monoisotopic one
 
 
 class SqtReader(MatchReader):
     kind = "SQT file"
+    lists_fixed_mods = False  # only where its header has them
 
     def spectra(self) -> Iterator[list[Match]]:
         self._symbols: dict[str, float] = {}
@@ -28,7 +28,7 @@ class SqtReader(MatchReader):
             self.place.line = number
             fields = [field.strip() for field in line.split("\t" if "\t" in line else None)] or [""]
             if fields[0] == "L":
-                matches[-1].proteins.append(accession(fields[1]))
+                matches[-1].proteins.append(fields[1])
             elif fields[0] == "M":
                 matches.append(self._match(spectrum, fields, len(matches) + 1))
             elif fields[0] == "S":
@@ -58,7 +58,7 @@ class SqtReader(MatchReader):
         peptide = fields[9]
         is_flanked = len(peptide) > 4 and peptide[1] == peptide[-2] == "."
         body = peptide[2:-2] if is_flanked else peptide
-        sequence, mods = peptide_of(re.sub(r"\[[^\]]*\]|.", self._spelled_out, body))
+        sequence, mods, unweighed = peptide_of(re.sub(r"\[[^\]]*\]|.", self._spelled_out, body))
         return Match(
             psm_id=f"{spectrum[1]}_{spectrum[3]}_{position}",
             scan=int(spectrum[1]),
@@ -67,6 +67,7 @@ class SqtReader(MatchReader):
             calculated_mass=float(fields[3]) - PROTON,
             sequence=sequence,
             mods=mods,
+            unweighed=unweighed,
             fixed_mods={site: self._fixed[r] for site, r in enumerate(sequence, 1) if r in self._fixed},
             before=peptide[0] if is_flanked else "-",
             after=peptide[-1] if is_flanked else "-",

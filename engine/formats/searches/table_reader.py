@@ -13,7 +13,7 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
 from percogrid.engine.formats.searches.records import Match
 from percogrid.engine.formats.text.compression import is_parquet
-from percogrid.engine.formats.text.header import Roles, find_header
+from percogrid.engine.formats.text.header import Header, Roles, find_header
 from percogrid.engine.formats.text.rows import Layout, read_rows
 from percogrid.engine.naming.columns import plain_name
 from percogrid.engine.naming.labels import is_decoy_label
@@ -45,7 +45,17 @@ class TableReader(MatchReader):
     def spectra(self) -> Iterator[list[Match]]:
         for roles, scores in self._parquet_rows() if is_parquet(self.path) else self._text_rows():
             given = {role: value for role, value in roles.items() if value not in (None, "")}
-            yield [self.match(given, numbers_in(scores))]
+            try:
+                match = self.match(given, numbers_in(scores))
+            except KeyError as error:
+                if (role := error.args[0]) not in roles:
+                    raise
+                cause = f"the value{f' in {self.place.record}' if self.place.record else ''} is empty, and is needed"
+                raise InputError.at(self.path, cause, self.place.line, role) from error
+            yield [match]
+
+    def study_top(self, header: Header) -> None:
+        """Learn what the first rows of a text table tell of all rows."""
 
     def is_score(self, name: str) -> bool:
         return bool(name) and all(plain_name(name) not in names for names in (self.ignored, *self.roles.values()))
@@ -55,6 +65,7 @@ class TableReader(MatchReader):
         scores = [at for at, name in enumerate(header.names) if self.is_score(name) and not header.holds_text(at)]
         self._label_column = header.names[header.columns["label"]] if "label" in header.columns else "label"
         self.declared_scores = {header.names[at].lower() for at in scores}
+        self.study_top(header)
         numbers = [at for role, at in header.columns.items() if role in self.numeric_roles]
         texts = [at for at in header.columns.values() if at not in numbers]
         for rows in read_rows(

@@ -13,11 +13,12 @@ from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_
 from percogrid.engine.formats.searches.records import Match
 from percogrid.engine.formats.text.lines import read_utf8
 from percogrid.engine.formats.text.xml import listed, xml_stream
+from percogrid.engine.naming.modifications import is_of_amines
 from percogrid.engine.naming.peptides import spell
-from percogrid.engine.naming.proteins import accession
 from percogrid.engine.naming.spectra import parse_spectrum_id
 
 _SCORES = re.compile(r"hyperscore|nextscore|expect|[abcxyz]_score")
+_ACETYL = 42.010565
 _PARAMETER = re.compile(rb'label="(refine|spectrum, path)">([^<]*)<')
 
 
@@ -64,18 +65,24 @@ def _parameters(path: Path) -> dict[str, str]:
 
 def _name(protein: dict[str, Any]) -> str:
     """The label may be cut short, and X!Tandem's own decoys are marked at the end of the description."""
-    return accession(protein.get("note") or protein["label"])
+    return str(protein.get("note") or protein["label"])
 
 
 def _match(group: dict[str, Any], domain: dict[str, Any], number: int) -> Match:
     residues = list(domain["seq"])
     mods: Mods = {}
     for mod in listed(domain.get("aa")):
-        site = int(mod["at"]) - int(domain["start"]) + 1
-        mods[site] = mods.get(site, 0) + float(mod["modified"])
+        site, shift = int(mod["at"]) - int(domain["start"]) + 1, float(mod["modified"])
+        # The format has no place for the N-terminus but the first residue. A lysine there has its own amine too.
+        if site == 1 and 0 not in mods and is_of_amines(shift):
+            starts_protein = int(domain["start"]) <= 3 and abs(shift - _ACETYL) < 0.005
+            site = int(residues[0] == "K" and 1 not in mods and not starts_protein)
+        mods[site] = mods.get(site, 0) + shift
     # The file does not say which modifications are fixed, but this one nearly always is.
     fixed = {
-        site: mods.pop(site) for site in list(mods) if residues[site - 1] == "C" and abs(mods[site] - 57.02) < 0.01
+        site: mods.pop(site)
+        for site in list(mods)
+        if site and residues[site - 1] == "C" and abs(mods[site] - 57.02) < 0.01
     }
     values = numbers_in(domain)
     scores = {name: value for name, value in values.items() if _SCORES.fullmatch(name)}

@@ -11,7 +11,7 @@ from percogrid.engine.chemistry.masses import Mods
 from percogrid.engine.formats.searches.match_reader import peptide_of
 from percogrid.engine.formats.searches.records import Labels, Match
 from percogrid.engine.formats.searches.table_reader import TableReader
-from percogrid.engine.naming.proteins import proteins_in
+from percogrid.engine.naming.proteins import FIELD_END
 
 ROLES = {
     "scan": ("scan",),
@@ -33,12 +33,13 @@ REQUIRED = ("scan", "charge", "spectrum neutral mass", "peptide mass", "sequence
 class TideReader(TableReader):
     kind, engine = "Tide table", "Crux"
     labels: Labels = "doubtful"
+    lists_fixed_mods, protein_fields = False, "list"  # older versions have no column for the first
     roles, required = ROLES, REQUIRED
     numeric_roles = ("scan", "charge", "spectrum neutral mass", "peptide mass", "time")
     ignored = ("spectrumprecursorm/z", "originaltargetsequence", "unmodifiedsequence", "decoyindex", "fileidx")
 
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
-        sequence, mods = peptide_of(row["sequence"])
+        sequence, mods, unweighed = peptide_of(row["sequence"])
         fixed: Mods = {}
         for site, mass, terminus in re.findall(
             r"(\d+)_S_(-?[\d.]+)(?:_([nc]))?", row.get("modifications", ""), re.IGNORECASE
@@ -60,10 +61,11 @@ class TideReader(TableReader):
             retention_time=row.get("time", math.nan),
             sequence=sequence,
             mods=mods,
+            unweighed=unweighed,
             fixed_mods=fixed,
             before=flanks[:1],
             after=flanks[1:2],
-            proteins=proteins_in(row.get("proteins", "")),
+            proteins=[field for field in row.get("proteins", "").split(FIELD_END) if field],
             is_decoy=bool(label) and self.is_decoy(row),
             rank=rank,
             scores=scores,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import io
 import math
 import re
@@ -14,7 +15,7 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.spectra.numpress import DECODERS
+from percogrid.engine.formats.spectra.arrays import compression_among, decoded
 from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.formats.text.lines import read_lines, starts_as_xml
 from percogrid.engine.formats.text.xml import OfflineVocabulary, listed, root_element, xml_stream
@@ -57,30 +58,24 @@ def read_spectra(path: Path) -> Iterator[Spectrum]:
 
 
 def _mzml(place: FaultLocator) -> Iterator[Spectrum]:
-    import zlib
-
     from pyteomics.mzml import MzML
 
-    class WithNumpress(MzML):  # type: ignore[misc]
-        compression_type_map = MzML.compression_type_map | DECODERS
+    class EveryCompression(MzML):  # type: ignore[misc]
+        """pyteomics takes a compression that it does not know for none."""
 
         def _determine_compression(self, info: dict[str, Any]) -> str:
-            """Older files name Numpress and zlib as two terms, of which pyteomics would take only one."""
-            terms = {*info, *listed(info.get("name"))}
-            numpress = next((name for name in DECODERS if name in terms), None)
-            if numpress and "zlib compression" in terms and "zlib" not in numpress:
-                for name in (numpress, "zlib compression"):
-                    info.pop(name, None)
-                return f"{numpress} followed by zlib compression"
-            return str(super()._determine_compression(info))
+            name = compression_among({*info, *listed(info.get("name"))})
+            for term in [term for term in info if term.endswith("compression")]:
+                del info[term]  # what is left names the array
+            return name
+
+        def decode_data_array(self, source: str, compression_type: str, dtype: Any = None) -> Floats:
+            return decoded(base64.b64decode(source), compression_type, dtype)
 
     with xml_stream(place.path) as stream:
-        try:
-            for item in WithNumpress(stream, use_index=False, huge_tree=True, cv=OfflineVocabulary()):
-                place.record = f"spectrum {item.get('id')!r}"
-                yield _from_mzml(item)
-        except zlib.error as error:
-            raise ValueError(f"its peaks cannot be unpacked ({error})") from error
+        for item in EveryCompression(stream, use_index=False, huge_tree=True, cv=OfflineVocabulary()):
+            place.record = f"spectrum {item.get('id')!r}"
+            yield _from_mzml(item)
 
 
 def _from_mzml(item: dict[str, Any]) -> Spectrum:

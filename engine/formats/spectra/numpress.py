@@ -5,7 +5,6 @@ pynumpress does the same, but needs a compiler on some systems.
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Callable
 
 import numpy as np
@@ -55,14 +54,9 @@ def _integers(data: bytes) -> Ints:
     return np.asarray((digits << 4 * places).sum(axis=1).astype(np.uint32).view(np.int32).astype(np.int64))
 
 
-def _after_zlib(decode: Callable[[bytes], Floats]) -> Callable[[bytes], Floats]:
-    return lambda data: decode(zlib.decompress(data))
-
-
-_PLAIN = {
+# By the names of the vocabulary's terms.
+DECODERS: dict[str, Callable[[bytes], Floats]] = {
     "MS-Numpress linear prediction compression": decode_linear,
     "MS-Numpress positive integer compression": decode_pic,
     "MS-Numpress short logged float compression": decode_slof,
 }
-# By the names of the vocabulary's terms.
-DECODERS = _PLAIN | {f"{name} followed by zlib compression": _after_zlib(decode) for name, decode in _PLAIN.items()}

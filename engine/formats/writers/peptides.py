@@ -8,7 +8,8 @@ from functools import lru_cache
 from statistics import median
 from typing import Any
 
-from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES, neutral_mass, with_fixed_mods
+from percogrid.engine.chemistry.labels import with_fixed_mods
+from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES, neutral_mass
 from percogrid.engine.formats.writers.records import C_TERMINUS, N_TERMINUS, Modification, Peptide, Term
 from percogrid.engine.naming.modifications import label_mass
 from percogrid.engine.naming.peptides import UNPLACED, Peptidoform, parse_peptide

@@ -9,7 +9,7 @@ from percogrid.engine.naming.decoys import DecoyMarkTally, only_marked, unmarked
 from percogrid.engine.naming.labels import is_decoy_label
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import is_cross_link, parse_peptide
-from percogrid.engine.naming.proteins import accessions_in, names_real_protein, split_proteins
+from percogrid.engine.naming.proteins import Cleaning, names_in, names_real_protein, split_fields
 from percogrid.engine.naming.spectra import native_id_format, numbers_in_psm_ids, parse_spectrum_id, psm_id_form
 
 NOTATIONS = {
@@ -135,7 +135,7 @@ A, B = "sp|P02769|ALBU_BOVIN", "rev_tr|A9G1G9|A9G1G9_SORC5"
     ],
 )
 def test_any_list_of_proteins(names, layout):
-    assert accessions_in(layout.format(*names)) == names
+    assert names_in(layout.format(*names), Cleaning(positions=True, brackets=True)) == names
 
 
 @pytest.mark.parametrize(
@@ -148,13 +148,13 @@ def test_any_list_of_proteins(names, layout):
     ],
 )
 def test_punctuation_inside_one_name_parts_nothing(name):
-    assert accessions_in(name) == (name,)
+    assert names_in(name, Cleaning()) == (name,)
 
 
 def test_a_given_separator_keeps_the_rest_as_it_is():
     fields = pa.array(["A1;B2 x\x1fC3", ""])
-    assert split_proteins(fields, "\t").to_pylist() == [["A1;B2 x", "C3"], []]
-    assert split_proteins(fields, ";").to_pylist() == [["A1", "B2 x", "C3"], []]
+    assert split_fields(fields, "\t").to_pylist() == [["A1;B2 x", "C3"], []]
+    assert split_fields(fields, ";").to_pylist() == [["A1", "B2 x", "C3"], []]
 
 
 def test_peptides_and_placeholders_are_no_proteins():

@@ -64,7 +64,7 @@ class MascotReader:
         self._path, self._settings, self.place = path, settings, FaultLocator(path, "Mascot file")
         self._kinds = ("",) if is_paired else ("", "decoy_")
         self.warnings: list[str] = []
-        self.report = FileReport("Mascot .dat", "Mascot", "seconds")
+        self.report = FileReport("Mascot .dat", "Mascot", "seconds", protein_fields="name")
         with self.place.faults():
             self.search = self._read_search()
 

@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.ions import IonRules
-from percogrid.engine.chemistry.masses import Mods
+from percogrid.engine.chemistry.masses import HYDROGEN, RESIDUE_MASSES, WATER, Mods
+from percogrid.engine.naming.modifications import label_mass, standard_labels
 
 _SERIES = {5: "a", 8: "b", 11: "c", 12: "x", 13: "y", 16: "z", 21: "z1", 25: "z2"}
 _LOSSES = {first + step: (_SERIES[first], loss) for first in (5, 8, 13) for step, loss in ((1, "NH3"), (2, "H2O"))}
 _INTERNAL = {17: "b", 18: "a"}
 _ELEMENTS = {"Carbon": "C", "Hydrogen": "H", "Nitrogen": "N", "Oxygen": "O"}
+_AVERAGE_GAP = 0.5  # Da, at most, between a site's average and monoisotopic mass
 _DEFAULT_RULES = "1,2,5,6,8,9,13,14"
 _TOLERANCE_UNITS = {"da": (1, False), "mmu": (1e-3, False), "ppm": (1, True), "%": (1e4, True)}
 
@@ -32,6 +34,8 @@ class Search:
         self._variable: dict[str, _Modification] = {}
         self._fixed: dict[str, _Modification] = {}
         self._read_modifications()
+        if not self._fixed:
+            self._infer_fixed(parameters.get("MODS", ""))
         self.enzyme = _enzyme(enzyme, parameters.get("CLE", ""))
         self.rules = self._rules(parameters, fragment_charge)
 
@@ -48,6 +52,15 @@ class Search:
                 loss = float(self._masses.get(f"FixedModNeutralLoss{found[1]}", "0").split(",")[0])
                 for site in [sites] if sites.endswith("_term") else sites:
                     self._fixed[site] = _Modification(float(value.split(",")[0]), [loss])
+
+    def _infer_fixed(self, names: str) -> None:
+        """Old versions name the fixed modifications, and count them into the masses of their sites."""
+        named = [label_mass(label) for name in names.split(",") for label in standard_labels(name, "")]
+        for site, plain in (RESIDUE_MASSES | {"N_term": HYDROGEN, "C_term": WATER - HYDROGEN}).items():
+            shift = float(self._masses.get(site, plain)) - plain
+            if named and site not in "JOU" and abs(shift) > _AVERAGE_GAP:
+                known = (mass for mass in named if abs(mass - shift) < _AVERAGE_GAP)
+                self._fixed[site] = _Modification(next(known, shift))
 
     def _rules(self, parameters: dict[str, str], fragment_charge: int) -> IonRules:
         chosen = {int(rule) for rule in (parameters.get("RULES") or _DEFAULT_RULES).split(",") if rule.strip()}

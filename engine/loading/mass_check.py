@@ -1,0 +1,171 @@
+"""Compare what each peptide weighs as it was read with the mass that its file gives.
+
+A modification that was lost or misread shows here, whatever the cause. A PIN says neither whether its masses are M+H,
+M or m/z, nor which modifications were fixed, so the reading that explains most peptides is found first.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.arrays import Flags, Floats, to_numpy
+from percogrid.engine.chemistry.labels import LABELS, ON_CYSTEINE, UNLABELLED, USUAL_LABELS, Label
+from percogrid.engine.chemistry.masses import PROTON
+from percogrid.engine.formats.searches.records import FileReport
+from percogrid.engine.naming.peptide_masses import PeptideMasses, has_unweighed
+
+_SAME, _ISOTOPES = 0.1, 4.5  # Da, for a calculated mass and for a measured one
+_AVERAGE_EXCESS, _AVERAGE_SPREAD = 6.4e-4, 3e-4  # of the monoisotopic mass; they vary with the peptide's elements
+_MANY, _ENOUGH_ROWS = 0.01, 3
+_A_CHANNEL = 0.05  # of the peptides
+_UNRELATED = 0.3  # a correlation
+
+
+@dataclass(frozen=True)
+class MassReading:
+    """How a file's masses come from its peptides."""
+
+    is_measured: bool  # it has no calculated ones
+    unit: str = "M+H"  # or "M" or "m/z"
+    on_cysteine: float = 0.0
+    label: Label = UNLABELLED
+    is_average: bool = False
+    error: float = 1e-3  # Da, within which most of its masses fit
+
+    def neutral(self, psms: pa.Table) -> Floats:
+        """The file's masses, neutral and monoisotopic. NaN where it has none."""
+        given = to_numpy(psms["precursor_mass" if self.is_measured else "calculated_mass"])
+        masses = np.where((given > 0) & (given < 1e9), given, np.nan) - PROTON * (self.unit != "M")
+        if self.unit == "m/z":
+            masses *= np.where((charges := to_numpy(psms["charge"])) > 0, charges, np.nan)
+        return masses / (1 + _AVERAGE_EXCESS) if self.is_average else masses
+
+    def expected(self, peptides: PeptideMasses) -> Floats:
+        return np.asarray(
+            peptides.masses + self.on_cysteine * peptides.free_cysteines + peptides.sites @ self.label.shifts
+        )
+
+    def fits(self, given: Floats, peptides: PeptideMasses) -> Flags:
+        reach = _ISOTOPES if self.is_measured else _SAME + _AVERAGE_SPREAD * given * self.is_average
+        return np.asarray(np.abs(given - self.expected(peptides)) <= reach)
+
+
+class MassCheck:
+    def __init__(self, sample: pa.Table, report: FileReport) -> None:
+        """`sample` has some of a run's rows."""
+        is_measured = not (report.calculates_masses and (to_numpy(sample["calculated_mass"]) > 0).any())
+        self.reading = MassReading(is_measured, on_cysteine=0 if report.lists_fixed_mods else ON_CYSTEINE[0])
+        self.warnings: list[str] = []
+        self.notes: list[str] = []
+        is_known = to_numpy(sample["sequence"].is_valid()) & ~has_unweighed(sample["proforma"])
+        rows = sample.select(["psm_id", "proforma", "charge", "precursor_mass", "calculated_mass"])
+        self._rows = rows.filter(is_known & np.isfinite(self.reading.neutral(rows)))
+        self._peptides = PeptideMasses.of(self._rows["proforma"])
+        self._is_checked = np.isfinite(self._peptides.masses)
+        if not self._is_checked.any():
+            return
+        self._choose_reading(report)
+        given = self.reading.neutral(self._rows)
+        gaps, fits = given - self.reading.expected(self._peptides), self.reading.fits(given, self._peptides)
+        if fits.any():
+            self.reading = replace(self.reading, error=float(np.sort(np.abs(gaps[fits]))[int(0.8 * fits.sum())]))
+        if not (is_measured or report.lists_fixed_mods):
+            fits = self._with_channels(given, fits)
+        is_wrong = self._unexplained(self._is_checked & ~fits)
+        if not is_wrong.any():
+            self._note_fixed()
+        elif report.is_simulated and not self._are_related(given):
+            self.notes.append("The masses of a simulated run are not those of its peptides, and are not checked.")
+        else:
+            self._warn(is_wrong, given, gaps)
+
+    def _choose_reading(self, report: FileReport) -> None:
+        """The plainest of those that fit most. The rarer ones are tried only while some peptides are unexplained."""
+        units = ("M+H",) if report.lists_spectra and report.lists_fixed_mods else ("M+H", "M", "m/z")
+        kinds = [(unit, False) for unit in units] + [(unit, True) for unit in units if not self.reading.is_measured]
+        on_cysteine, labels = (
+            ((0.0, ON_CYSTEINE[0]), (UNLABELLED,)) if report.lists_fixed_mods else (ON_CYSTEINE, LABELS)
+        )
+        best, enough = 0.0, (1 - _MANY) * self._is_checked.sum()
+        for some in (labels[: len(USUAL_LABELS)], labels[len(USUAL_LABELS) :]):
+            for (unit, is_average), shift in ((kind, shift) for shift, kind in product(on_cysteine, kinds) if some):
+                plain = MassReading(self.reading.is_measured, unit, shift, UNLABELLED, is_average)
+                given = plain.neutral(self._rows)
+                gaps = np.abs(
+                    given
+                    - plain.expected(self._peptides)
+                    - np.array([label.shifts for label in some]) @ self._peptides.sites.T
+                )
+                counts = self._merits(gaps, given, plain)
+                if counts.max() > best + _MANY * enough * (best > 0):
+                    best, self.reading = counts.max(), replace(plain, label=some[int(counts.argmax())])
+                if best >= enough and (not plain.is_measured or unit != "M+H"):
+                    return
+
+    @staticmethod
+    def _merits(gaps: Floats, given: Floats, reading: MassReading) -> Floats:
+        if reading.is_measured:  # the close ones tell M from M+H
+            return np.asarray((gaps <= _ISOTOPES).sum(axis=1) + 0.5 * (gaps <= _SAME).sum(axis=1))
+        return np.asarray((gaps <= _SAME + _AVERAGE_SPREAD * given * reading.is_average).sum(axis=1))
+
+    def _with_channels(self, given: Floats, fits: Flags) -> Flags:
+        """A search of light and heavy peptides has each label on some of them."""
+        if self.reading.label.is_channel and (self._is_checked & ~fits).sum() >= _A_CHANNEL * len(fits):
+            others = [replace(self.reading, label=own).fits(given, self._peptides) for own in LABELS if own.is_channel]
+            while (best := max(others, key=lambda own: (own & ~fits).sum()) & ~fits).sum() >= max(
+                _A_CHANNEL * len(fits), _ENOUGH_ROWS
+            ):
+                fits = fits | best
+        return fits
+
+    def _unexplained(self, is_off: Flags) -> Flags:
+        """The rows that disagree, if they are many.
+
+        A measured mass is off by right in an open search. So it takes most rows, or nearly all with one modification.
+        """
+        checked, peptides = int(self._is_checked.sum()), self._peptides
+        if not self.reading.is_measured:
+            return is_off & bool(is_off.sum() >= max(_MANY * checked, min(_ENOUGH_ROWS, 0.2 * checked)))
+        if is_off.sum() > 0.9 * checked:
+            return is_off
+        for kind in range(len(peptides.labels)):
+            has = np.zeros(len(is_off), np.bool_)
+            has[peptides.label_rows[peptides.label_kinds == kind]] = True
+            others = self._is_checked & ~has
+            if (is_off & has).sum() >= max(0.9 * has.sum(), _ENOUGH_ROWS) and is_off[
+                others
+            ].sum() <= 0.2 * others.sum():
+                return is_off & has
+        return np.zeros(len(is_off), np.bool_)
+
+    def _are_related(self, given: Floats) -> bool:
+        pairs = np.stack([given, self._peptides.masses])[:, self._is_checked & np.isfinite(given)]
+        return bool(
+            pairs.shape[1] > 2 and pairs.std(axis=1).all() and np.asarray(np.corrcoef(pairs))[0, 1] > _UNRELATED
+        )
+
+    def _note_fixed(self) -> None:
+        has_cysteines = self.reading.on_cysteine and self._peptides.free_cysteines.any()
+        found = [f"{self.reading.on_cysteine:+.4f} on C"] * bool(has_cysteines)
+        found += [self.reading.label.name] * (self.reading.label is not UNLABELLED)
+        if found:
+            self.notes.append(f"The masses show fixed modifications that the peptides do not: {' and '.join(found)}.")
+
+    def _warn(self, is_wrong: Flags, given: Floats, gaps: Floats) -> None:
+        """The example has the most frequent gap."""
+        rows = np.flatnonzero(is_wrong)
+        _, kinds, counts = np.unique(np.rint(gaps[rows]), return_inverse=True, return_counts=True)
+        row = int(rows[counts[kinds].argmax()])
+        kind, unless = (
+            ("measured", " Unless the search was an open one, a") if self.reading.is_measured else ("calculated", " A")
+        )
+        self.warnings.append(
+            f"{len(rows):,} of {self._is_checked.sum():,} peptides that were checked do not have the {kind} mass that "
+            f"the file gives. For example, {self._rows['proforma'][row]} of the match {self._rows['psm_id'][row]} "
+            f"weighs {given[row] - gaps[row]:.4f}, and the file says {given[row]:.4f} ({gaps[row]:+.4f}).{unless} "
+            "modification is missing or misread, so exports may have wrong masses."
+        )
