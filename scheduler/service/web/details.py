@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import to_numpy
-from percogrid.engine.chemistry.masses import neutral_mass, with_fixed_mods
+from percogrid.engine.chemistry.labels import with_fixed_mods
+from percogrid.engine.chemistry.masses import neutral_mass
 from percogrid.engine.errors import PercogridError, UsageError
 from percogrid.engine.formats.searches.mascot.query import read_query
 from percogrid.engine.formats.spectra.files import Spectrum
