@@ -134,6 +134,7 @@ def _run_record(run: ParsedRun, counts: dict[str, Counts], rows: Ledger, model: 
         "spectrum_is": read["spectrum_is"],
         "decoys_told_by": read["decoys_told_by"],
         "has_proteins": read["has_proteins"],
+        "adjustments": read["adjustments"],
         "left_out": read["left_out"]
         | {name: "--ignore-feature" for name in contents["features"] if name.casefold() in ignored},
         "psms_read": contents["psms"],
