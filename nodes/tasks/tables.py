@@ -18,13 +18,14 @@ from percogrid.engine.confidence.qvalues import q_values
 from percogrid.engine.confidence.table import THRESHOLDS, count_q_values
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.records import CROSS_LINKED
-from percogrid.engine.formats.tables.scored import read_scored
+from percogrid.engine.formats.tables.scored import read_scored, settled
 from percogrid.engine.formats.text.lines import guessed_encodings
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.loading.keys import peptide_keys
 from percogrid.engine.naming.decoys import DecoyMark, DecoyMarkTally, only_marked
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import is_cross_link
+from percogrid.engine.naming.protein_names import ProteinNames
 from percogrid.engine.naming.proteins import names_real_protein
 from percogrid.engine.proteins.sequences import Places
 from percogrid.engine.settings import Settings
@@ -86,8 +87,9 @@ def ingest_table(store: Store, path: Path, all_decoys: bool, decoy_pattern: str 
 def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget, folder: Path) -> TableContents:
     shuffle, tally = Shuffle(folder, KEY, budget.part_bytes), DecoyMarkTally(decoy_pattern)
     totals: Counter[str] = Counter(rows=0, named=0, unscored=0, unlabelled=0)
+    names = ProteinNames("list")
     with guessed_encodings() as guessed:
-        for block in read_scored(path, budget.block_bytes):
+        for block in read_scored(path, budget.block_bytes, names):
             is_decoy, peptides = (
                 to_numpy(block["is_decoy"].fill_null(False)) | all_decoys,
                 parse_peptides(block["peptide"]),
@@ -106,7 +108,7 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
     if totals["rows"] and not totals["named"]:
         raise InputError.at(path, "no row names a protein")
     part_bytes = []
-    for number, part in enumerate(shuffle.parts()):
+    for number, part in enumerate(settled(part, names) for part in shuffle.parts()):
         write_sorted(part, folder / f"{number}.arrow")
         part_bytes.append(part.nbytes)
     mark = tally.common() if totals["unlabelled"] else tally.agreeing_with_labels()
