@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from percogrid.engine.arrays import Floats, Hashes
+from percogrid.engine.confidence.baselines import engine_scores
 from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.errors import InputError
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
@@ -45,6 +46,8 @@ class Model:
         """Keep the SVMs, unless one failed or their held-out scores lose to the best single feature."""
         competition = Competition(sample.spectra, sample.matches, sample.is_decoy, settings.fdr, settings.seed)
         given = [at for at, name in enumerate(names) if not name.startswith(DERIVED_PREFIX)]
+        own = engine_scores(names)
+        given = [at for at in given if names[at] in own] or given
         comparison = ScoreComparison(sample.is_decoy, competition, settings.decoy_ratio)
         single, single_merit = best_single_score(sample, scaling, given, comparison)
         model = cls(names, settings.seed, len(sample.is_decoy), scaling, folds, single, settings.preset, None)
