@@ -7,7 +7,7 @@ import json
 import os
 import re
 import subprocess
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,6 +16,8 @@ from harness import Bench
 from lxml import etree
 
 import percogrid
+
+Shifts = tuple[str, list[float]]  # a sequence, and the shift at its N-terminus, each residue and its C-terminus
 
 # Each search with what completes its export.
 _SEARCHES = {
@@ -26,31 +28,49 @@ _SEARCHES = {
     "mzid/msgf_combined.mzid": {},
     "mascot/F015264.dat": {},
     "tandem/combined.t.xml": {},
+    "maxquant/hela_msms.txt.gz": {},
+    "pin/msgf_default_direction.pin": {},
+    "../cases/erwinia_comet.idXML.gz": {},
+    "../cases/unknown_mod_msms.txt": {},
 }
 _ENDINGS = {"mzid": ".mzid", "mztab": ".mzTab", "pepxml": ".pep.xml", "flashlfq": ".tsv"}
 _Q, _QUICKLY = 0.2, percogrid.Settings(preset="classic")
 
 
 def exports(bench: Bench) -> None:
-    """Whether pyteomics, psm_utils and pyOpenMS find every PSM of each export, and whether PSI's rules hold"""
+    """Whether pyteomics, psm_utils and pyOpenMS find every PSM and modification, and whether PSI's rules hold"""
     python, mapping, folder = bench.program("readers-python"), bench.program("psi-mapping"), bench.fresh("exports")
     expected: dict[Path, list[str]] = {}
+    modified: dict[Path, list[Shifts]] = {}
     for search, more in _SEARCHES.items():
         [result] = percogrid.run(bench.data / search, bench.fresh(), settings=_QUICKLY).datasets.values()
+        q = _Q if len(result.psms(_Q)) else 1
         given = {key: bench.data / name for key, name in more.items()}
         for format, ending in _ENDINGS.items():
             path = folder / format / f"{Path(search).name}{ending}"
             try:
-                percogrid.export(result, path, format=format, q=_Q, **given)
+                percogrid.export(result, path, format=format, q=q, **given)
             except percogrid.InputError as error:
                 print(f"  {search}, {format}: refused: {error}")
                 continue
-            expected[path] = sorted(result.psms(_Q)["sequence"].to_pylist())
+            expected[path] = sorted(result.psms(q)["sequence"].to_pylist())
+            if format == "mzid":
+                modified[path] = modified[folder / "pepxml" / f"{Path(search).name}.pep.xml"] = _written_shifts(path)
             if mapping and format == "mzid":
                 broken = sorted(set(broken_rules(path, mapping)))
                 # Without the spectra, an input may not tell their format, and the export says so.
                 bench.report(f"{search}: PSI's rules that are broken {broken}", len(broken), most=0 if more else None)
-    for name, by_reader in _load(python, list(expected)).items() if python else ():
+    found_by_file, loaded = _load(python, list(expected)) if python else ({}, {})
+    for name, shifts in loaded.items():
+        written = modified[Path(name)]
+        lost = Counter(map(_rounded, written)) - Counter(map(_rounded, shifts))
+        for (sequence, sites), _ in lost.most_common(3):
+            print(f"    {sequence}: {sites}")
+        count = sum(any(sites) for _, sites in written)
+        bench.report(
+            f"{Path(name).name}: of {count:,} modified PSMs, those that pyOpenMS loads otherwise", lost.total(), most=0
+        )
+    for name, by_reader in found_by_file.items():
         wanted = expected[Path(name)]
         failures = {reader: found for reader, found in by_reader.items() if found != wanted}
         for reader, found in failures.items():
@@ -62,7 +82,21 @@ def exports(bench: Bench) -> None:
         )
 
 
-def _load(python: Path, paths: list[Path]) -> dict[str, dict[str, list[str] | str]]:
+def _written_shifts(mzid: Path) -> list[Shifts]:
+    tree, peptides = etree.parse(mzid), {}
+    for peptide in tree.iterfind(".//{*}Peptide"):
+        sites = [0.0] * (len(sequence := peptide.findtext("{*}PeptideSequence")) + 2)
+        for mod in peptide.iterfind("{*}Modification"):
+            sites[int(mod.get("location"))] += float(mod.get("monoisotopicMassDelta"))
+        peptides[peptide.get("id")] = sequence, sites
+    return [peptides[item.get("peptide_ref")] for item in tree.iterfind(".//{*}SpectrumIdentificationItem")]
+
+
+def _rounded(peptide: Shifts) -> tuple[str, tuple[tuple[int, float], ...]]:
+    return peptide[0], tuple((at, round(shift, 2)) for at, shift in enumerate(peptide[1]) if shift)
+
+
+def _load(python: Path, paths: list[Path]) -> tuple[dict[str, dict[str, list[str] | str]], dict[str, list[Shifts]]]:
     script = Path(__file__).parent / "outside" / "load_export.py"
     environment = {**os.environ, "OPENMS_DISABLE_UPDATE_CHECK": "ON"}
     done = subprocess.run([python, script, *paths], capture_output=True, text=True, env=environment)

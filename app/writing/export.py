@@ -13,8 +13,10 @@ import pyarrow.dataset as ds
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.writers.flashlfq import flashlfq_lines
+from percogrid.engine.formats.writers.gathering import Gatherer, TimeUnit
 from percogrid.engine.formats.writers.mzid import mzid_lines
 from percogrid.engine.formats.writers.mztab import mztab_lines
+from percogrid.engine.formats.writers.needs import DEMANDS
 from percogrid.engine.formats.writers.peptides import Row
 from percogrid.engine.formats.writers.pepxml import pepxml_lines
 from percogrid.engine.formats.writers.records import Database, Study
@@ -24,9 +26,7 @@ from percogrid.nodes.store.matrices import MATRICES, matrix_lines
 from percogrid.nodes.store.results import has_table
 from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.plan import PathLike
-from percogrid.writing import identifications as needs
 from percogrid.writing.destinations import check_destinations, destination, write_text
-from percogrid.writing.identifications import Demands, Gatherer, TimeUnit
 
 ExportFormat = Literal["tsv", "mzid", "mztab", "pepxml", "flashlfq", "matrices"]
 
@@ -35,13 +35,6 @@ log = logging.getLogger("percogrid")
 _USUAL_Q = 0.01
 _BY_ENDING = {".mzid": "mzid", ".mzidentml": "mzid", ".mztab": "mztab", ".pep.xml": "pepxml", ".pepxml": "pepxml"}
 _OTHER_SUFFIXES = ("csv", "txt", "xls", "xlsx", "xml", "json", "parquet", "pin")  # not meant as names of folders
-_PRECURSOR = (needs.CHARGE, needs.MEASURED_MASS)
-_DEMANDS = {
-    "mzid": Demands("mzIdentML", (needs.SPECTRUM, *_PRECURSOR), is_for_archives=True),
-    "mztab": Demands("mzTab", (), (needs.PLAIN_SPECTRUM, *_PRECURSOR, needs.PLACED_MASSES), is_for_archives=True),
-    "pepxml": Demands("pepXML", needs.PEPXML_NEEDS),
-    "flashlfq": Demands("FlashLFQ", (needs.TIME, needs.CHARGE, needs.CALCULATED_MASS)),
-}
 
 
 def export(
@@ -82,18 +75,18 @@ def export(
                 "--spectra, --fasta and --time-unit add nothing to TSV, which has the result's own columns"
             )
         return _export_tables(opened, path, q, overwrite)
-    q = _USUAL_Q if q is None and chosen == "flashlfq" else q
+    q = DEMANDS[chosen].usual_q if q is None else q
     if "psms" not in opened.levels or not any(map(len, opened.batches("psms", q))):
         at = "" if q is None else f" at q <= {q:g}"
         raise InputError.at(
-            opened.path, f"has no PSMs{at} to export, and {_DEMANDS[chosen].format} needs some; use --format tsv"
+            opened.path, f"has no PSMs{at} to export, and {DEMANDS[chosen].format} needs some; use --format tsv"
         )
     check_destinations([path], sources, overwrite)
     runs = {run["name"]: run for run in opened.summary["runs"]}
     database = Database() if chosen == "flashlfq" else _database(opened, fasta)
     marks = sorted({DecoyMark(**run["decoy_mark"]) for run in runs.values() if run["decoy_mark"]})
     searched = Path(spectra) if spectra else None
-    gatherer = Gatherer(_DEMANDS[chosen], str(opened.path), runs, database, searched, time_unit, marks)
+    gatherer = Gatherer(DEMANDS[chosen], str(opened.path), runs, database, searched, time_unit, marks)
     study = Study(
         opened.name,
         gatherer.batches(_rows_by_run(opened, q)),

@@ -1,4 +1,5 @@
-"""For a Python with pyteomics, psm_utils and pyOpenMS 3.6: print the peptides that each finds in some exports.
+"""For a Python with pyteomics, psm_utils and pyOpenMS 3.6: print the peptides that each finds in some exports,
+and the modifications that pyOpenMS finds on them.
 
 Each export is in a folder that is named after its format.
 """
@@ -17,7 +18,16 @@ from pyteomics import mzid, mztab, pepxml
 def by_pyopenms(load):
     proteins, peptides = [], pyopenms.PeptideIdentificationList()
     load(path, proteins, peptides)
-    return [hit.getSequence().toUnmodifiedString() for spectrum in peptides for hit in spectrum.getHits()]
+    sequences = [hit.getSequence() for spectrum in peptides for hit in spectrum.getHits()]
+    shifts[path] = [[sequence.toUnmodifiedString(), shifts_of(sequence)] for sequence in sequences]
+    return [sequence.toUnmodifiedString() for sequence in sequences]
+
+
+def shifts_of(sequence):
+    """At the N-terminus, at each residue and at the C-terminus."""
+    residues = (sequence.getResidue(at).getModification() for at in range(sequence.size()))
+    mods = [sequence.getNTerminalModification(), *residues, sequence.getCTerminalModification()]
+    return [mod.getDiffMonoMass() if mod else 0 for mod in mods]
 
 
 def by_psm_utils(kind):
@@ -60,11 +70,11 @@ READERS = {
     },
     "flashlfq": {"psm_utils": lambda: by_psm_utils("flashlfq")},
 }
-found = {}
+found, shifts = {}, {}
 for path in sys.argv[1:]:
     for name, read in READERS[Path(path).parent.name].items():
         try:
             found.setdefault(path, {})[name] = sorted(read())
         except Exception as error:
             found.setdefault(path, {})[name] = repr(error)
-print("\nfound " + json.dumps(found))
+print("\nfound " + json.dumps([found, shifts]))

@@ -46,6 +46,20 @@ def unimod_term(shift: float, residue: str, is_first: bool, is_last: bool) -> Un
     The shift counts to as many decimals as it has. Engines put a modification of the terminus on the residue there,
     and the other way round, so at an end of the peptide both are looked at.
     """
+    fitting = _fitting(shift, residue, is_first, is_last)
+    least = min((use.rarity for use in fitting), default=0)
+    terms = sorted({use.term for use in fitting if use.rarity == least})  # of isomers, the oldest is the usual one
+    return terms[0] if terms and all(abs(term.mass - terms[0].mass) < 1e-5 for term in terms) else None
+
+
+@lru_cache(maxsize=2**14)
+def is_only_terminal(shift: float, residue: str, is_first: bool) -> bool:
+    """Whether Unimod has a shift at that end of a peptide, and not on such a residue elsewhere."""
+    inside, at_end = _fitting(shift, residue, False, False), _fitting(shift, residue, is_first, not is_first)
+    return not any(use.rarity < 2 for use in inside) and any(use.rarity < 2 for use in at_end)
+
+
+def _fitting(shift: float, residue: str, is_first: bool, is_last: bool) -> list[_Use]:
     decimals = next((places for places in range(4) if round(shift, places) == shift), 4)
     reach = min(max(10**-decimals, _FINEST), 0.5)
     sites = [residue, *["N-term"] * is_first, *["C-term"] * is_last]
@@ -56,7 +70,4 @@ def unimod_term(shift: float, residue: str, is_first: bool, is_last: bool) -> Un
         if (is_first or use.position not in _AT_N_TERMINUS) and (is_last or use.position not in _AT_C_TERMINUS)
     ]
     fitting = [use for use in possible if abs(use.term.mass - shift) <= reach]
-    fitting = fitting or [use for use in possible if abs(use.average_mass - shift) <= reach and not use.rarity]
-    least = min((use.rarity for use in fitting), default=0)
-    terms = sorted({use.term for use in fitting if use.rarity == least})  # of isomers, the oldest is the usual one
-    return terms[0] if terms and all(abs(term.mass - terms[0].mass) < 1e-5 for term in terms) else None
+    return fitting or [use for use in possible if abs(use.average_mass - shift) <= reach and not use.rarity]

@@ -9,12 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.cli.percolator.log import Log
+from percogrid.engine.formats.writers.gathering import Gatherer
+from percogrid.engine.formats.writers.needs import PEPXML_NEEDS, Demands
 from percogrid.engine.formats.writers.pepxml import pepxml_lines
 from percogrid.engine.formats.writers.records import Database, Study
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.results import Result
 from percogrid.writing.destinations import write_text
-from percogrid.writing.identifications import PEPXML_NEEDS, Demands, Gatherer
 
 
 def write_pepxml(

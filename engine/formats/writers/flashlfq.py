@@ -17,8 +17,8 @@ def flashlfq_lines(study: Study) -> Iterator[str]:
     yield "\t".join(_COLUMNS)
     masses: dict[str, str] = {}  # FlashLFQ drops a row whose mass is not exactly that of the peptide's first
     for file, psms in study.batches:
-        # FlashLFQ cuts a name at its last dot, so one that has a dot of its own keeps its ending.
-        name = file.location.replace("\\", "/").rpartition("/")[2] if "." in file.stem else file.stem
+        # FlashLFQ cuts a name at its last dot, so one that has a dot of its own needs an ending. Any will do.
+        name = file.stem + (file.ending or ".raw") * ("." in file.stem)
         for psm in psms:
             peptide, minutes = psm.peptide, f"{(psm.seconds or 0) / 60:.5f}"
             mass = masses.setdefault(peptide.proforma, f"{psm.calculated_mass:.5f}")

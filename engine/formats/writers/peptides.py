@@ -8,12 +8,12 @@ from functools import lru_cache
 from statistics import median
 from typing import Any
 
-from percogrid.engine.chemistry.labels import with_fixed_mods
-from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES, neutral_mass
+from percogrid.engine.chemistry.labels import explaining, fixed_on
+from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES, Mods, neutral_mass
 from percogrid.engine.formats.writers.records import C_TERMINUS, N_TERMINUS, Modification, Peptide, Term
-from percogrid.engine.naming.modifications import label_mass
+from percogrid.engine.naming.modifications import is_of_amines, label_mass
 from percogrid.engine.naming.peptides import UNPLACED, Peptidoform, parse_peptide
-from percogrid.engine.naming.unimod_terms import unimod_term
+from percogrid.engine.naming.unimod_terms import is_only_terminal, unimod_term
 
 Row = dict[str, Any]
 
@@ -38,32 +38,55 @@ def peptide_of(row: Row, calculated: float | None) -> Peptide | None:
     peptide = _described(given, spelled or given)
     if calculated is None or peptide.mass is None or abs(calculated - peptide.mass) < _SAME_MASS:
         return peptide
-    shifts = {at: mod.mass or 0 for at, mod in peptide.mods if at is not None}
-    added = with_fixed_mods(given.sequence, shifts, calculated).items()
-    labels = [(at, f"{mass:+.4f}") for at, mass in added if mass and at not in shifts]
+    shifts: Mods = {}
+    for at, label in given.mods:
+        shifts[at] = shifts.get(at, 0) + label_mass(label)
+    if (found := explaining(given.sequence, shifts, calculated)) is None:
+        return peptide
+    labels = [(at, f"{mass:+.4f}") for at, mass in fixed_on(given.sequence, shifts, *found).items()]
     complete = _described(Peptidoform(given.sequence, tuple(sorted([*given.mods, *labels]))), spelled or given)
     return complete if abs(calculated - (complete.mass or 0)) < _SAME_MASS else peptide
 
 
 @lru_cache(maxsize=2**16)
 def _described(complete: Peptidoform, spelled: Peptidoform) -> Peptide:
-    mods = tuple(
-        (None if at == UNPLACED else at, _modification(complete.sequence, at, label)) for at, label in complete.mods
-    )
-    fixed = frozenset(mod for given, (_, mod) in zip(complete.mods, mods, strict=True) if given not in spelled.mods)
-    is_weighed = set(complete.sequence) <= RESIDUE_MASSES.keys() and all(mod.mass is not None for _, mod in mods)
-    mass = neutral_mass(complete.sequence, dict(enumerate(mod.mass or 0 for _, mod in mods)))
-    return Peptide(complete.sequence, complete.proforma, mods, fixed, mass if is_weighed else None)
+    """`spelled` is as the input has it: without fixed modifications, and with the names of those that were weighed."""
+    sequence, names = complete.sequence, {at: label for at, label in spelled.mods if not label_mass(label)}
+    placed, fixed = [], set()
+    for (given_at, label), at in zip(complete.mods, _true_sites(complete), strict=True):
+        is_added = (given_at, label) not in spelled.mods
+        mod = _modification(sequence, at, label, names.get(given_at) if is_added else None)
+        placed.append((at, label, mod))
+        if is_added and given_at not in names:
+            fixed.add(mod)
+    placed.sort(key=lambda entry: entry[:2])
+    mods = tuple((None if at == UNPLACED else at, mod) for at, _, mod in placed)
+    is_weighed = set(sequence) <= RESIDUE_MASSES.keys() and all(mod.mass is not None for _, mod in mods)
+    mass = neutral_mass(sequence, dict(enumerate(mod.mass or 0 for _, mod in mods)))
+    proforma = Peptidoform(sequence, tuple(entry[:2] for entry in placed)).proforma
+    return Peptide(sequence, proforma, mods, frozenset(fixed), mass if is_weighed else None)
 
 
-def _modification(sequence: str, at: int, label: str) -> Modification:
+def _true_sites(form: Peptidoform) -> list[int]:
+    """Some engines write a modification of a terminus on the residue there. It moves, if that terminus is free."""
+    sites, last = [at for at, _ in form.mods], len(form.sequence)
+    for number, (at, label) in enumerate(form.mods):
+        for residue, end in ((1, 0), (last, last + 1)):
+            if sites[number] == residue and end not in sites and (shift := label_mass(label)):
+                is_second = form.mods.count((at, label)) > 1 and end == 0 and is_of_amines(shift)
+                if is_second or is_only_terminal(shift, form.sequence[at - 1], end == 0):
+                    sites[number] = end
+    return sites
+
+
+def _modification(sequence: str, at: int, label: str, name: str | None) -> Modification:
     shift, last = label_mass(label), len(sequence)
     if at == UNPLACED:
         return Modification("", shift or None, None, label)
     site = [N_TERMINUS, *sequence, C_TERMINUS][at]
     found = unimod_term(shift, sequence[min(max(at, 1), last) - 1], at <= 1, at >= last) if shift else None
     if found is None:
-        return Modification(site, shift or None, None, label)
+        return Modification(site, shift or None, None, name or label)
     return Modification(site, found.mass, Term(f"UNIMOD:{found.number}", found.name), f"{found.mass:+.4f}")
 
 

@@ -1,17 +1,21 @@
-"""Write pepXML. One minus the PEP stands where tools such as iProphet and Skyline look for PeptideProphet's result."""
+"""Write pepXML. One minus the PEP stands where Skyline, Philosopher and iProphet look for PeptideProphet's result.
+
+Skyline and Philosopher take a query's probability from its last hit, so each hit has a query of its own.
+"""
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterator
 from datetime import datetime
 
+from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import HYDROGEN, RESIDUE_MASSES, WATER
-from percogrid.engine.formats.writers.markup import element, start
+from percogrid.engine.formats.writers.markup import element, spooled, start
 from percogrid.engine.formats.writers.records import (
     C_TERMINUS,
     N_TERMINUS,
     Identification,
+    Modification,
     Peptide,
     SpectrumFile,
     Study,
@@ -20,35 +24,48 @@ from percogrid.engine.formats.writers.records import (
 from percogrid.engine.version import VERSION
 
 _UNMODIFIED = RESIDUE_MASSES | {N_TERMINUS: HYDROGEN, C_TERMINUS: WATER - HYDROGEN}
-_MOSTLY = 0.8
+_MOSTLY, _TRYPSIN = 0.8, Enzyme()
 _ENGINES = {"Mascot": "MASCOT", "X!Tandem": "X! Tandem"}  # as the schema spells them
 
 
 def pepxml_lines(study: Study, name: str) -> Iterator[str]:
     """`name` is the file's own."""
-    now, count = datetime.now().isoformat(timespec="seconds"), 0
-    yield '<?xml version="1.0" encoding="UTF-8"?>'
-    yield start(
-        "msms_pipeline_analysis", xmlns="http://regis-web.systemsbiology.net/pepXML", date=now, summary_xml=name
-    )
-    yield element("analysis_summary", analysis="peptideprophet", time=now, version=f"percogrid {VERSION}")
+    now, files = datetime.now().isoformat(timespec="seconds"), list[SpectrumFile]()
+    with spooled(_runs(study, now, files)) as runs:
+        yield '<?xml version="1.0" encoding="UTF-8"?>'
+        yield start(
+            "msms_pipeline_analysis", xmlns="http://regis-web.systemsbiology.net/pepXML", date=now, summary_xml=name
+        )
+        # Without this summary, Skyline goes by the search engine's name and ignores the probabilities.
+        inputs, version = (element("inputfile", name=file.location) for file in files), f"percogrid {VERSION}"
+        summary = element("peptideprophet_summary", *inputs, version=version, author="percogrid", min_prob=0)
+        yield element("analysis_summary", summary, analysis="peptideprophet", time=now, version=version)
+        yield from runs
+    yield "</msms_pipeline_analysis>"
+
+
+def _runs(study: Study, now: str, files: list[SpectrumFile]) -> Iterator[str]:
+    """Adds each spectrum file to `files`."""
+    count, has_ids = 0, False
     for file, psms in study.batches:
-        folder, stem, suffix = file.location.rpartition(file.stem)
-        base = folder + stem
-        yield start("msms_run_summary", base_name=base, raw_data_type="raw", raw_data=suffix)
-        yield element("sample_enzyme", name=_enzyme(psms))
-        yield from _search_summary(study, file, base, psms)
+        files.append(file)
+        has_ids |= any(map(_native_id, psms))  # once Skyline has seen one, it demands one of every query
+        yield start("msms_run_summary", base_name=file.base, raw_data_type="raw", raw_data=file.ending)
+        yield element("sample_enzyme", name=(enzyme := _enzyme(psms)))
+        yield from _search_summary(study, file, psms)
         yield element("analysis_timestamp", analysis="peptideprophet", time=now, id=1)
-        queries = defaultdict(list)
         for psm in sorted(psms, key=lambda psm: psm.scan or 0):
-            queries[psm.spectrum_id or psm.psm_id, psm.charge].append(psm)
-        for hits in queries.values():
             count += 1
-            yield _query(file, hits[0], count) + "<search_result>"
-            yield from (_hit(study, psm, rank) for rank, psm in enumerate(hits, 1))
+            native_id = (_native_id(psm) or psm.numbered_id or psm.spectrum_id) if has_ids else None
+            yield _query(file, psm, count, native_id) + "<search_result>"
+            yield _hit(study, psm, enzyme == "trypsin")
             yield "</search_result></spectrum_query>"
         yield "</msms_run_summary>"
-    yield "</msms_pipeline_analysis>"
+
+
+def _native_id(psm: Identification) -> str | None:
+    """A bare number is none, and a reader that looked it up as one would find no spectrum."""
+    return psm.spectrum_id if psm.is_id_given and not (psm.spectrum_id or "").isdecimal() else None
 
 
 def _enzyme(psms: list[Identification]) -> str:
@@ -57,15 +74,19 @@ def _enzyme(psms: list[Identification]) -> str:
     return "trypsin" if tryptic >= _MOSTLY * len(psms) else "nonspecific"
 
 
-def _search_summary(study: Study, file: SpectrumFile, base: str, psms: list[Identification]) -> Iterator[str]:
+def _search_summary(study: Study, file: SpectrumFile, psms: list[Identification]) -> Iterator[str]:
     engine = _ENGINES.get(file.engine or "", file.engine or "unknown")
     kinds = dict.fromkeys(("precursor_mass_type", "fragment_mass_type"), "monoisotopic")
-    yield start("search_summary", base_name=base, search_engine=engine, **kinds, search_id=1)
+    yield start("search_summary", base_name=file.base, search_engine=engine, **kinds, search_id=1)
     if study.database.location:
         yield element("search_database", local_path=study.database.location, type="AA")
-    searched = searched_modifications({psm.peptide for psm in psms})
+    peptides = {psm.peptide for psm in psms}
+    searched = searched_modifications(peptides)
+    # Philosopher finds a site's modification among these by its mass, so several on one site are declared as one.
+    stacked = (mods for peptide in peptides for mods in _by_site(peptide).values() if len(mods) > 1)
+    searched |= {Modification(mods[0].site, sum(mod.mass or 0 for mod in mods), None, ""): False for mods in stacked}
     for mod, is_fixed in sorted(
-        searched.items(), key=lambda entry: (len(entry[0].site), entry[0].site, entry[0].label)
+        searched.items(), key=lambda entry: (len(entry[0].site), entry[0].site, entry[0].mass or 0)
     ):
         if mod.mass is not None and mod.site in _UNMODIFIED:
             said = {"massdiff": f"{mod.mass:.6f}", "mass": f"{_UNMODIFIED[mod.site] + mod.mass:.6f}"}
@@ -79,12 +100,12 @@ def _search_summary(study: Study, file: SpectrumFile, base: str, psms: list[Iden
     yield "</search_summary>"
 
 
-def _query(file: SpectrumFile, psm: Identification, index: int) -> str:
+def _query(file: SpectrumFile, psm: Identification, index: int, native_id: str | None) -> str:
     is_numbered = psm.scan is not None and psm.charge
     return start(
         "spectrum_query",
         spectrum=f"{file.stem}.{psm.scan:05}.{psm.scan:05}.{psm.charge}" if is_numbered else psm.psm_id,
-        spectrumNativeID=psm.spectrum_id if psm.is_id_given else None,
+        spectrumNativeID=native_id,
         start_scan=psm.scan,
         end_scan=psm.scan,
         precursor_neutral_mass=psm.measured_mass and f"{psm.measured_mass:.6f}",
@@ -94,10 +115,15 @@ def _query(file: SpectrumFile, psm: Identification, index: int) -> str:
     )
 
 
-def _hit(study: Study, psm: Identification, rank: int) -> str:
+def _hit(study: Study, psm: Identification, is_tryptic: bool) -> str:
     place = study.database.place(psm, psm.proteins[0]) if psm.proteins else None
     scores = {"percolator_score": psm.score, "percolator_qvalue": psm.q_value, "percolator_PEP": psm.pep}
-    measured, calculated = psm.measured_mass, psm.calculated_mass
+    measured, calculated, sequence = psm.measured_mass, psm.calculated_mass, psm.peptide.sequence
+    ends = (
+        [(place.before, sequence[0]), (sequence[-1], place.after)]
+        if is_tryptic and place and place.before and place.after
+        else []
+    )
     return element(
         "search_hit",
         *(element("alternative_protein", protein=name) for name in psm.proteins[1:]),
@@ -106,12 +132,14 @@ def _hit(study: Study, psm: Identification, rank: int) -> str:
         element(
             "analysis_result", element("peptideprophet_result", probability=1 - psm.pep), analysis="peptideprophet"
         ),
-        hit_rank=rank,
+        hit_rank=1,
         peptide=psm.peptide.sequence,
         peptide_prev_aa=place and place.before,
         peptide_next_aa=place and place.after,
         protein=psm.proteins[0] if psm.proteins else "",
         num_tot_proteins=len(psm.proteins),
+        num_tol_term=sum(_TRYPSIN.cuts(*bond) for bond in ends) if ends else None,
+        num_missed_cleavages=_TRYPSIN.missed(sequence) if is_tryptic else None,
         calc_neutral_pep_mass=calculated and f"{calculated:.6f}",
         massdiff=f"{measured - calculated:.6f}" if measured and calculated else None,
     )
@@ -122,14 +150,24 @@ def has_placed_masses(peptide: Peptide) -> bool:
     return all(mod.mass is not None and mod.site in _UNMODIFIED for _, mod in peptide.mods)
 
 
-def _modification_info(peptide: Peptide) -> str:
-    masses: dict[int | None, float] = {}
+def _by_site(peptide: Peptide) -> dict[int, list[Modification]]:
+    found: dict[int, list[Modification]] = {}
     for at, mod in peptide.mods:
-        if mod.mass is not None and mod.site in _UNMODIFIED:
-            masses[at] = masses.get(at, _UNMODIFIED[mod.site]) + mod.mass
+        if at is not None and mod.mass is not None and mod.site in _UNMODIFIED:
+            found.setdefault(at, []).append(mod)
+    return found
+
+
+def _modification_info(peptide: Peptide) -> str:
+    masses = {
+        at: _UNMODIFIED[mods[0].site] + sum(mod.mass or 0 for mod in mods) for at, mods in _by_site(peptide).items()
+    }
     if not masses:
         return ""
+    # As the TPP spells it, `n[43]PEM[147]K`. It is Philosopher's only source of the modified sequence.
+    sites = ["n" * (0 in masses), *peptide.sequence, "c" * (len(peptide.sequence) + 1 in masses)]
+    spelled = "".join(f"{site}[{masses[at]:.0f}]" if at in masses else site for at, site in enumerate(sites))
     shown = {at: f"{mass:.6f}" for at, mass in masses.items()}
     ends = {"mod_nterm_mass": shown.pop(0, None), "mod_cterm_mass": shown.pop(len(peptide.sequence) + 1, None)}
     residues = (element("mod_aminoacid_mass", position=at, mass=mass) for at, mass in shown.items())
-    return element("modification_info", *residues, **ends)
+    return element("modification_info", *residues, **ends, modified_peptide=spelled)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.formats.tables.fasta import Protein
+from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.naming.decoys import DecoyMark
 
 N_TERMINUS, C_TERMINUS = "N-term", "C-term"
@@ -24,7 +25,7 @@ class Modification(NamedTuple):
     site: str  # the residue, N_TERMINUS or C_TERMINUS; empty if it is not placed
     mass: float | None
     term: Term | None  # Unimod's
-    label: str  # as ProForma has it
+    label: str  # the input's name for one that Unimod lacks, or else as ProForma has it
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,18 @@ class SpectrumFile:
     format: Term | None
     id_format: Term | None  # None if its spectra are named by title
     engine: str | None
+
+    @property
+    def base(self) -> str:
+        """Its location without the ending."""
+        folder = self.location.replace("\\", "/").rstrip("/").rfind("/") + 1
+        return self.location[:folder] + self.stem
+
+    @property
+    def ending(self) -> str:
+        """With its dot, and without that of a compression."""
+        ending = self.location.removeprefix(self.base).rstrip("/\\")
+        return ending.rpartition(".")[0] if ending.lower().endswith(COMPRESSED_SUFFIXES) else ending
 
 
 @dataclass(slots=True, kw_only=True)

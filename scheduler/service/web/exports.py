@@ -1,5 +1,6 @@
 """A dataset in the formats of other programs, made when it is asked for."""
 
+import json
 import subprocess
 import sys
 import threading
@@ -15,6 +16,7 @@ from percogrid.engine.errors import PercogridError, UsageError
 from percogrid.nodes.store.matrices import MATRICES, matrix_lines
 from percogrid.scheduler.service.web.api import JobId, attachment
 from percogrid.scheduler.service.web.datasets import ServedDataset
+from percogrid.scheduler.service.web.export_offers import note_written
 from percogrid.scheduler.service.workspace import Workspace
 
 Export = Literal["mzid", "mztab", "pepxml", "flashlfq", "peptide_matrix", "protein_matrix"]
@@ -36,8 +38,11 @@ def export_routes(workspace: Workspace) -> APIRouter:
     @routes.get("/jobs/{job}/datasets/{name}/exports/{export}", include_in_schema=False)  # a refusal is a page there
     @routes.get("/api/jobs/{job}/datasets/{name}/exports/{export}")
     def download_export(job: JobId, name: str, export: Export) -> Response:
-        """What `percogrid export` writes, or a matrix of PSMs by run. Status 400 says what the input lacks."""
-        dataset = ServedDataset(workspace, job, name)
+        """What `percogrid export` writes, or a matrix of PSMs by run. Status 400 says what the input lacks.
+
+        The header `Export-Warnings` has the export's warnings as a JSON list.
+        """
+        dataset, warnings = ServedDataset(workspace, job, name), list[str]()
         if export in MATRICES:
             dataset.files(MATRICES[export])
             content, (ending, kind) = matrix_lines(dataset.folder, export, list(dataset.runs)), (f"{export}.tsv", _TEXT)
@@ -46,15 +51,20 @@ def export_routes(workspace: Workspace) -> APIRouter:
         else:
             try:
                 ending, kind = _FILES[export]
-                content = _exported(dataset, export, f"{name}.{ending}")
+                content, warnings = _exported(dataset, export, f"{name}.{ending}")
+                note_written(dataset, export, warnings)
             finally:
                 places.release()
-        return StreamingResponse(content, media_type=kind, headers=attachment(f"{name}.{ending}"))
+        headers = {
+            **attachment(f"{name}.{ending}"),
+            "export-warnings": json.dumps([text[:300] for text in warnings[:10]]),
+        }
+        return StreamingResponse(content, media_type=kind, headers=headers)
 
     return routes
 
 
-def _exported(dataset: ServedDataset, format: str, name: str) -> Iterator[bytes]:
+def _exported(dataset: ServedDataset, format: str, name: str) -> tuple[Iterator[bytes], list[str]]:
     """By the command, in a process of its own: a large export takes minutes, and must not slow the server."""
     fasta = dataset.summary.get("proteins", {}).get("fasta")
     for path in filter(None, [fasta and Path(fasta["path"]), *map(dataset.spectrum_file, dataset.runs)]):
@@ -77,4 +87,6 @@ def _exported(dataset: ServedDataset, format: str, name: str) -> Iterator[bytes]
             while piece := handle.read(2**20):
                 yield piece
 
-    return pieces()
+    return pieces(), [
+        line.removeprefix("Warning: ") for line in done.stderr.splitlines() if line.startswith("Warning: ")
+    ]

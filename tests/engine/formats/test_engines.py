@@ -5,6 +5,7 @@ import random
 import re
 
 import pytest
+from loaded import Loaded
 
 import percogrid
 from percogrid import InputError, ReadSettings, Settings
@@ -168,7 +169,7 @@ def read(tmp_path, content):
 @pytest.mark.parametrize("kind", SMALL)
 def test_a_small_file_is_told_by_its_content_however_it_was_saved(tmp_path, kind):
     features, rows = read(tmp_path, SMALL[kind].encode())
-    assert (rows[0]["scan"], rows[0]["proteins"][0]) == (7, "P1")
+    assert (rows[0]["scan"], Loaded(tmp_path / "search")["proteins"][0][0]) == (7, "P1")
     assert re.fullmatch(r".\.PEM\[15\.99\d\d\]K\..", rows[0]["peptide"])
     assert kind != "pepxml" or ("novel" in features and "q-value" not in features)
     for content in (SMALL[kind].replace("\n", "\r\n").encode("utf-16"), gzip.compress(SMALL[kind].encode("utf-8-sig"))):

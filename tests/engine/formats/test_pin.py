@@ -12,6 +12,7 @@ import pytest
 from percogrid import InputError
 from percogrid.engine.formats.text.lines import read_text
 from percogrid.engine.loading.sources import open_run
+from percogrid.engine.naming.proteins import Cleaning, names_in
 from support import data
 
 HEADER = "SpecId\tLabel\tScanNr\tExpMass\tscore\tdelta\tPeptide\tProteins\n"
@@ -23,7 +24,8 @@ CLEAN = (
 def read(path, block_bytes=2**20):
     reader = open_run(path)
     blocks = list(reader.blocks(block_bytes))
-    psms = pa.concat_tables(block.psms for block in blocks).to_pylist()
+    psms, names = pa.concat_tables(block.psms for block in blocks).to_pylist(), Cleaning()
+    psms = [row | {"proteins": [name for field in row["proteins"] for name in names_in(field, names)]} for row in psms]
     return [name.lower() for name in reader.features], psms, np.hstack([b.features for b in blocks]).tolist()
 
 

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.writers.mztab import holds_id
+from percogrid.engine.formats.writers.needs import PEPTIDE, TIME, Demands, Need
 from percogrid.engine.formats.writers.peptides import MassColumns, Row, is_explained, peptide_of
-from percogrid.engine.formats.writers.pepxml import has_placed_masses
 from percogrid.engine.formats.writers.pout import flanks_of
 from percogrid.engine.formats.writers.records import Batch, Database, Identification, SpectrumFile
-from percogrid.engine.naming.decoys import DecoyMark, unmarked
-from percogrid.writing.spectrum_links import (
+from percogrid.engine.formats.writers.spectrum_links import (
     is_spectrum_file,
     link_by_input,
     link_by_spectra,
@@ -24,6 +22,7 @@ from percogrid.writing.spectrum_links import (
     spectrum_file_in,
     stem_and_suffix,
 )
+from percogrid.engine.naming.decoys import DecoyMark, unmarked
 
 TimeUnit = Literal["seconds", "minutes"]
 
@@ -31,38 +30,6 @@ _SECONDS = {"seconds": 1, "minutes": 60}
 _LONGEST_RUN_MINUTES = 600
 _MOST_LEFT_OUT = 0.1
 _UNEXPLAINED = "some peptides do not weigh what the input says, as if it left a modification unspelled."
-_BY_SPECTRA = "--spectra supplies it from the file that was searched"
-
-
-@dataclass(frozen=True)
-class Need:
-    what: str
-    is_met: Callable[[Identification], object]
-    remedy: str = _BY_SPECTRA
-
-
-PEPTIDE = Need("a peptide that can be read", bool, "the input must spell its residues")
-SPECTRUM = Need("the id of their spectrum", lambda psm: psm.spectrum_id)
-PLAIN_SPECTRUM = Need("a spectrum id without : and |", lambda psm: holds_id(psm.spectrum_id) or psm.numbered_id)
-SCAN = Need("a scan number", lambda psm: psm.scan is not None)
-CHARGE = Need("a charge", lambda psm: psm.charge)
-MEASURED_MASS = Need("a measured mass", lambda psm: psm.measured_mass)
-TIME = Need("a retention time", lambda psm: psm.seconds is not None)
-CALCULATED_MASS = Need("a calculated mass", lambda psm: psm.calculated_mass, "the input must weigh each modification")
-PLACED_MASSES = Need(
-    "the mass and site of a modification", lambda psm: has_placed_masses(psm.peptide), "mzIdentML and TSV can hold them"
-)
-PEPXML_NEEDS = (SCAN, CHARGE, MEASURED_MASS, CALCULATED_MASS, PLACED_MASSES)
-
-
-@dataclass(frozen=True)
-class Demands:
-    """What a format asks of a PSM."""
-
-    format: str
-    needs: Sequence[Need] = ()  # a PSM that lacks one cannot be written
-    wants: Sequence[Need] = ()  # its place stays empty
-    is_for_archives: bool = False
 
 
 @dataclass
@@ -74,6 +41,7 @@ class Gatherer:
     spectra: Path | None = None
     time_unit: TimeUnit | None = None
     marks: Sequence[DecoyMark] = ()
+    is_trial: bool = False  # no file is opened, and any spectra and database are trusted to supply what they can
     _total: int = 0
     _lacking: Counter[Need] = field(default_factory=Counter)
     _remarks: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))  # the runs that each is about
@@ -121,15 +89,25 @@ class Gatherer:
         psms = [psm for row in rows if (psm := self._identification(run, row, masses, seconds))]
         self._total += len(rows)
         self._lacking[PEPTIDE] += len(rows) - len(psms)
-        if path and psms:
+        self._check_accessions(run, psms)
+        if path and self.is_trial:
+            for psm in psms:
+                psm.spectrum_id, psm.scan, psm.charge, psm.measured_mass, psm.seconds = "scan=1", 1, 1, 1.0, 1.0
+            file = link_by_input(psms, path.name, record.get("engine"))
+        elif path and psms:
             file = link_by_spectra(psms, path, record.get("engine"))
             if not all(psm.spectrum_id for psm in psms):
                 self._remarks[f"{path.name} lacks some of its spectra, or has other precursors for them."].add(run)
         else:
             file = link_by_input(psms, location or run, record.get("engine"))
         if self.demands.is_for_archives:
-            self._check_for_archives(run, file, psms)
+            self._check_for_archives(run, file, psms, has_spectra=path is not None)
         return file, psms
+
+    def _check_accessions(self, run: str, psms: list[Identification]) -> None:
+        sign = self.demands.protein_separator
+        if sign and any(sign in name for psm in psms for name in psm.proteins):
+            self._remarks[f"some accessions hold a {sign!r}, at which {self.demands.format} parts proteins."].add(run)
 
     def _spectrum_file(self, run: str, location: str) -> Path | None:
         """The one that is given, or else the one that the run was rescored with, if it is still there."""
@@ -170,17 +148,19 @@ class Gatherer:
             seconds=time * seconds if seconds and time is not None and 0 <= time < math.inf else None,
         )
 
-    def _check_for_archives(self, run: str, file: SpectrumFile, psms: list[Identification]) -> None:
+    def _check_for_archives(self, run: str, file: SpectrumFile, psms: list[Identification], has_spectra: bool) -> None:
         """PRIDE opens the spectrum file and looks up each id, and PSI's validator wants each peptide's place."""
         gaps = {
             "the spectrum file's name and format": not file.format,
             "the spectra's native ids": not (file.id_format and all(psm.is_id_given for psm in psms)),
         }
-        if lacking := " or ".join(what for what, is_lacking in gaps.items() if is_lacking):
+        if lacking := " or ".join(what for what, is_lacking in gaps.items() if is_lacking and not has_spectra):
             self._remarks[f"the input does not give {lacking}, which an archive needs; give --spectra."].add(run)
         if not self.database.location:
             remark = "the input does not give the database or the peptides' places in it, which an archive needs"
             self._remarks[f"{remark}; give --fasta."].add(run)
+            return
+        if self.is_trial:
             return
         examples = {(psm.peptide.sequence, name): psm for psm in psms for name in psm.proteins}
         unplaced = [(name, psm) for (_, name), psm in examples.items() if not self.database.place(psm, name).start]

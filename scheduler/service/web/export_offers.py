@@ -1,0 +1,79 @@
+"""Which exports a dataset can make, and what each warns of.
+
+An export of a large dataset takes minutes, so the page goes by a sample of its PSMs until one has been written.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import pyarrow.parquet as pq
+
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.writers.gathering import Gatherer
+from percogrid.engine.formats.writers.needs import DEMANDS, Demands
+from percogrid.engine.formats.writers.records import Database
+from percogrid.nodes.store.results import SUMMARY_FILE
+from percogrid.scheduler.service.web.datasets import Row, ServedDataset
+
+_ROWS, _FILES, _DATASETS_HELD = 600, 12, 256
+
+
+@dataclass(frozen=True)
+class Offer:
+    name: str
+    obstacle: str | None = None  # why it cannot be made
+    warnings: tuple[str, ...] = ()
+    is_sampled: bool = True
+
+
+_offers: dict[tuple[Path, int], dict[str, Offer]] = {}
+_lock = threading.Lock()
+
+
+def export_offers(dataset: ServedDataset) -> dict[str, Offer]:
+    """By format."""
+    key = dataset.folder, (dataset.folder / SUMMARY_FILE).stat().st_mtime_ns
+    if (offers := _offers.get(key)) is None:
+        sample = _sample(dataset)
+        offers = {format: _offer(dataset, demands, sample) for format, demands in DEMANDS.items()}
+        with _lock:
+            offers = _offers.setdefault(key, offers)
+            if len(_offers) > _DATASETS_HELD:
+                del _offers[next(iter(_offers))]
+    return offers
+
+
+def note_written(dataset: ServedDataset, format: str, warnings: list[str]) -> None:
+    """What a real export said takes the place of what the sample foretold."""
+    offers = export_offers(dataset)
+    offers[format] = replace(offers[format], obstacle=None, warnings=tuple(warnings), is_sampled=False)
+
+
+def _sample(dataset: ServedDataset) -> dict[str, list[Row]]:
+    """Rows from files all over the table, by run and from the best."""
+    files, by_run = dataset.files("psms"), defaultdict(list)
+    files = files[:: -(-len(files) // _FILES) or 1]
+    for path in files:
+        with pq.ParquetFile(path) as file:
+            for batch in file.iter_batches(use_threads=False):
+                for row in batch.take(list(range(0, len(batch), max(len(batch) * len(files) // _ROWS, 1)))).to_pylist():
+                    by_run[row["run"]].append(row)
+                break
+    return {run: sorted(rows, key=lambda row: -row["score"]) for run, rows in by_run.items()}
+
+
+def _offer(dataset: ServedDataset, demands: Demands, sample: dict[str, list[Row]]) -> Offer:
+    if demands.usual_q and not dataset.summary["counts"]["psms"][str(demands.usual_q)]:
+        return Offer(demands.format, f"no PSM is accepted at q ≤ {demands.usual_q}")
+    fasta = dataset.summary.get("proteins", {}).get("fasta")
+    gatherer = Gatherer(demands, "", dataset.runs, Database(fasta and fasta["path"]), is_trial=True)
+    try:
+        for _ in gatherer.batches(sample.items()):
+            pass
+    except InputError as error:
+        return Offer(demands.format, f"in a sample, {str(error).removeprefix(': ')}")
+    return Offer(demands.format, None, tuple(gatherer.warnings()))

@@ -1,0 +1,23 @@
+"""A search result as a run stores it, once the whole file has settled its names and masses."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pyarrow as pa
+
+from percogrid import ReadSettings
+from percogrid.engine.loading.loaded_run import LoadedRun
+from percogrid.engine.loading.run import Run
+
+
+class Loaded:
+    def __init__(self, path, decoy=None, spectra=None, block_bytes=2**20):
+        with TemporaryDirectory() as scratch:
+            run = LoadedRun(Run("run", path, decoy, spectra), ReadSettings(), None, Path(scratch), (block_bytes, 2**28))
+            self.table = pa.concat_tables(run.tables())
+        self.rows, self.features, self.mark = self.table.to_pylist(), run.reader.features, run.reader.mark
+        self.warnings = " ".join(text for _, text in run.warnings)
+        self.adjustments = " ".join(run.understanding()["adjustments"])
+
+    def __getitem__(self, column):
+        return self.table[column].to_pylist()
