@@ -18,6 +18,7 @@ from percogrid.scheduler.service.web.api import JobId, Offset, Selection, found_
 from percogrid.scheduler.service.web.browse import Query
 from percogrid.scheduler.service.web.conditions import one_of
 from percogrid.scheduler.service.web.datasets import Level, ServedDataset, dataset_address
+from percogrid.scheduler.service.web.export_offers import export_offers
 from percogrid.scheduler.service.web.rendering import Pages
 
 Threshold = Annotated[float | None, Parameter(ge=0, le=1)]
@@ -61,6 +62,7 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
     def dataset_page(request: Request, dataset: Dataset) -> Response:
         view = result_view(dataset.summary, read_quality(dataset.folder), None, flags_of(dataset))
         best = dataset.page("proteins", Query(), 0, _BEST_GROUPS)["rows"] if dataset.has("proteins") else []
+        view["exports"] = export_offers(dataset)
         return render(request, "dataset.html", dataset, best_groups=dataset.for_display(best), **view)
 
     @routes.get(f"{_DATASET}/protein")
