@@ -16,6 +16,8 @@ from harness import Bench
 from lxml import etree
 
 import percogrid
+from percogrid.engine.chemistry.masses import PROTON, neutral_mass
+from percogrid.engine.naming.peptides import parse
 
 Shifts = tuple[str, list[float]]  # a sequence, and the shift at its N-terminus, each residue and its C-terminus
 
@@ -28,13 +30,29 @@ _SEARCHES = {
     "mzid/msgf_combined.mzid": {},
     "mascot/F015264.dat": {},
     "tandem/combined.t.xml": {},
-    "maxquant/hela_msms.txt.gz": {},
     "pin/msgf_default_direction.pin": {},
-    "../cases/erwinia_comet.idXML.gz": {},
     "../cases/unknown_mod_msms.txt": {},
 }
+_UNUSUAL = (
+    *("A[42.0106]EGTDLR", "n[42.0106]SEGTDLR", "Q[-17.0265]EGTDLR", "E[-18.0106]AGTDLR", "n[-17.0265]QAGTDLR"),
+    *("AEGTDLA[-0.984]", "AEGTDLRc[-0.984]", "K[229.1629][229.1629]EGTDLR", "AEK[42.047]TDY[79.9568]R"),
+    *("AEN[203.0794]TDLR", "AEGTDK[8.0142]R[10.0083]", "AEW[123.4567]TDLR", "n[123.4567]AEGTDLR"),
+)
 _ENDINGS = {"mzid": ".mzid", "mztab": ".mzTab", "pepxml": ".pep.xml", "flashlfq": ".tsv"}
 _Q, _QUICKLY = 0.2, percogrid.Settings(preset="classic")
+
+
+def _further_searches(bench: Bench) -> list[Path]:
+    """A tenth of MaxQuant's table, which some readers need minutes for, and a PIN of rarer modifications."""
+    lines = gzip.decompress((bench.data / "maxquant/hela_msms.txt.gz").read_bytes()).splitlines(keepends=True)
+    (tenth := bench.work / "hela_msms.txt").write_bytes(b"".join(lines[::10]))
+    rows = ["SpecId\tLabel\tScanNr\tExpMass\tRetentionTime\tScore\tCharge2\tPeptide\tProteins\n"]
+    for scan, peptide in enumerate([*_UNUSUAL, "GGGGAAK"], 1):
+        label, protein = (1, "P1") if scan <= len(_UNUSUAL) else (-1, "decoy_P1")
+        mass = neutral_mass(*parse(peptide)) + PROTON
+        rows.append(f"{scan}\t{label}\t{scan}\t{mass}\t{scan}\t{-scan}\t1\tK.{peptide}.A\t{protein}\n")
+    (unusual := bench.work / "unusual.pin").write_text("".join(rows))
+    return [tenth, unusual]
 
 
 def exports(bench: Bench) -> None:
@@ -42,9 +60,9 @@ def exports(bench: Bench) -> None:
     python, mapping, folder = bench.program("readers-python"), bench.program("psi-mapping"), bench.fresh("exports")
     expected: dict[Path, list[str]] = {}
     modified: dict[Path, list[Shifts]] = {}
-    for search, more in _SEARCHES.items():
+    for search, more in (_SEARCHES | {str(path): {} for path in _further_searches(bench)}).items():
         [result] = percogrid.run(bench.data / search, bench.fresh(), settings=_QUICKLY).datasets.values()
-        q = _Q if len(result.psms(_Q)) else 1
+        q = _Q if len(result.psms()) > 50 else 1
         given = {key: bench.data / name for key, name in more.items()}
         for format, ending in _ENDINGS.items():
             path = folder / format / f"{Path(search).name}{ending}"

@@ -25,7 +25,7 @@ from percogrid.engine.naming.peptides import UNPLACED, Peptidoform, parse_peptid
 from percogrid.engine.naming.unimod_terms import unimod_term
 
 _COLUMNS = ["proforma", "charge", "precursor_mass", "calculated_mass"]
-_SAME, _LEAST = 0.02, 0.5  # Da
+_SAME, _LEAST, _MEASURED_REACH = 0.02, 0.5, 0.005  # Da
 _MOST_MEANINGS, _SUPPORT, _MIN_MEASURED = 4, 0.25, 3
 _MOST_COMBINATIONS, _NAMES_SHOWN = 256, 8
 
@@ -65,7 +65,8 @@ class UnweighedMods:
     def weigh(self, reading: MassReading) -> None:
         if not self._rows:
             return
-        self._reading, rows = reading, Counter(self._excesses(pa.concat_tables(self._rows)))
+        self._reading = reading
+        rows = Counter(self._excesses(pa.concat_tables(self._rows)))
         peptides = [(_uses(text), excess) for text, excess in rows if excess is not None and not reading.is_average]
         while found := self._next_masses(peptides):
             self._masses |= found
@@ -118,9 +119,9 @@ class UnweighedMods:
 
     def _exact(self, use: _Use, mass: float) -> float:
         """Unimod's mass where one fits as closely as the file's masses do, so that all runs spell it alike."""
-        fewest = 2 if self._reading.is_measured or self._reading.error > 2e-3 else 3
-        for decimals in range(4, fewest - 1, -1):
-            if term := unimod_term(round(mass, decimals), use.residue, use.terminus == "n", use.terminus == "c"):
+        widest = _MEASURED_REACH if self._reading.is_measured else min(max(3 * self._reading.error, 5e-4), _SAME / 2)
+        for reach in (widest / 4, widest / 2, widest):
+            if term := unimod_term(mass, use.residue, use.terminus == "n", use.terminus == "c", reach):
                 return round(term.mass, 4)
         return round(mass, 4)
 

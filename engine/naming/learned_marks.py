@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Iterator
+from string import digits
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,7 @@ from percogrid.engine.arrays import Flags, Ints, to_numpy
 
 _JOINT = "\x1f"
 _MIN_NAMES, _MIN_PAIRED, _MIN_UNPAIRED_LENGTH, _LONGEST = 5, 3, 3, 24
-_OF_DECOYS, _OF_TARGETS = 0.98, 0.01  # the least and the most that carry a mark
+_NEARLY_ALL, _OF_TARGETS = 0.98, 0.01  # the decoys, and the most targets, that carry a mark
 _BLOCKS_HELD = 16
 
 
@@ -57,30 +58,28 @@ class LabelledLists:
         return (suffix[::-1], "suffix") if suffix else None
 
 
-def _prefix(targets: Collection[str], decoys: Collection[str]) -> str | None:
-    """Of `revECA0001`, the mark is `rev`: the cut that leaves the names of targets, or else how they begin."""
+def _shared_start(names: Collection[str]) -> str:
+    """The longest text that nearly all of them begin with."""
     shared = ""
     for length in range(1, _LONGEST + 1):
-        text, count = Counter(name[:length] for name in decoys).most_common(1)[0]
-        if count < _OF_DECOYS * len(decoys) or len(text) < length:
+        text, count = Counter(name[:length] for name in names).most_common(1)[0]
+        if count < _NEARLY_ALL * len(names) or len(text) < length:
             break
         shared = text
+    return shared
+
+
+def _prefix(targets: Collection[str], decoys: Collection[str]) -> str | None:
+    """Of `revECA0001`, the mark is `rev`: the cut that leaves the names of targets, or else how they begin."""
+    shared = _shared_start(decoys)
     paired = {
         text: sum(name[len(text) :] in targets for name in decoys)
         for text in (shared[:length] for length in range(1, len(shared) + 1))
     }
     best = max(paired, key=paired.__getitem__, default="")
     if not best or paired[best] < _MIN_PAIRED:
-        first = min(targets)
-        usual = first[
-            : next((at for at, pair in enumerate(zip(first, max(targets), strict=False)) if pair[0] != pair[1]), None)
-        ]
-        cuts = (
-            at
-            for at in range(1, len(shared))
-            if usual and (usual.startswith(shared[at:]) or shared[at:].startswith(usual))
-        )
-        best = shared[: next(cuts, len(shared))].rstrip("0123456789")
+        usual = _shared_start(targets).rstrip(digits)
+        best = shared.rstrip(digits).removesuffix(usual)
         if len(best) < _MIN_UNPAIRED_LENGTH:
             return None
     return best if sum(name.startswith(best) for name in targets) <= _OF_TARGETS * len(targets) else None

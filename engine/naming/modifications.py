@@ -53,7 +53,8 @@ def standard_labels(text: str, site: str) -> tuple[str, ...]:
     for name in filter(None, names):
         if _NUMBER.fullmatch(name := re.sub(r"(?i)^obs:", "", name)):
             return standard_labels(name, site)
-        if (mass := _named_mass(name.lower())) is not None:
+        is_other_de = name == "de" and site not in "NQR"  # MaxQuant shortens Dehydrated to that too
+        if not is_other_de and (mass := _named_mass(name.lower())) is not None:
             return (_shown(mass),)
     return (names[0].replace("[", "(").replace("]", ")"),) if names[0] else ()
 

@@ -40,13 +40,13 @@ def _uses_by_site() -> dict[str, list[_Use]]:
 
 
 @lru_cache(maxsize=2**14)
-def unimod_term(shift: float, residue: str, is_first: bool, is_last: bool) -> UnimodTerm | None:
+def unimod_term(shift: float, residue: str, is_first: bool, is_last: bool, reach: float = 0) -> UnimodTerm | None:
     """None if no entry fits, or if several of different mass fit equally well.
 
-    The shift counts to as many decimals as it has. Engines put a modification of the terminus on the residue there,
-    and the other way round, so at an end of the peptide both are looked at.
+    Without a `reach`, the shift counts to as many decimals as it has. Engines put a modification of the terminus on
+    the residue there, and the other way round, so at an end of the peptide both are looked at.
     """
-    fitting = _fitting(shift, residue, is_first, is_last)
+    fitting = _fitting(shift, residue, is_first, is_last, reach)
     least = min((use.rarity for use in fitting), default=0)
     terms = sorted({use.term for use in fitting if use.rarity == least})  # of isomers, the oldest is the usual one
     return terms[0] if terms and all(abs(term.mass - terms[0].mass) < 1e-5 for term in terms) else None
@@ -54,14 +54,16 @@ def unimod_term(shift: float, residue: str, is_first: bool, is_last: bool) -> Un
 
 @lru_cache(maxsize=2**14)
 def is_only_terminal(shift: float, residue: str, is_first: bool) -> bool:
-    """Whether Unimod has a shift at that end of a peptide, and not on such a residue elsewhere."""
+    """Whether Unimod has a shift at that end of a peptide and not elsewhere, or as pyro-Glu for just that residue."""
     inside, at_end = _fitting(shift, residue, False, False), _fitting(shift, residue, is_first, not is_first)
+    if any(not use.rarity and use not in inside and use in _uses_by_site()[residue] for use in at_end):
+        return True
     return not any(use.rarity < 2 for use in inside) and any(use.rarity < 2 for use in at_end)
 
 
-def _fitting(shift: float, residue: str, is_first: bool, is_last: bool) -> list[_Use]:
+def _fitting(shift: float, residue: str, is_first: bool, is_last: bool, reach: float = 0) -> list[_Use]:
     decimals = next((places for places in range(4) if round(shift, places) == shift), 4)
-    reach = min(max(10**-decimals, _FINEST), 0.5)
+    reach = reach or min(max(10**-decimals, _FINEST), 0.5)
     sites = [residue, *["N-term"] * is_first, *["C-term"] * is_last]
     possible = [
         use

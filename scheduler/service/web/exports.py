@@ -1,6 +1,7 @@
 """A dataset in the formats of other programs, made when it is asked for."""
 
 import json
+import re
 import subprocess
 import sys
 import threading
@@ -87,6 +88,4 @@ def _exported(dataset: ServedDataset, format: str, name: str) -> tuple[Iterator[
             while piece := handle.read(2**20):
                 yield piece
 
-    return pieces(), [
-        line.removeprefix("Warning: ") for line in done.stderr.splitlines() if line.startswith("Warning: ")
-    ]
+    return pieces(), re.findall(r"(?m)^\S+ Warning: (.*)", done.stderr)
