@@ -129,6 +129,8 @@ def spell(
     sequence: str, mods: Mods, before: str = "-", after: str = "-", fixed: Mods | None = None, unweighed: Unweighed = ()
 ) -> str:
     """As Percolator input has it: `K.n[42.0106]PEM[15.9949]K[gl].A`."""
+    if not (mods or fixed):
+        return f"{before}.{sequence}.{after}"
     sites = ["", *sequence, ""]
     for site, mass in [*(fixed or {}).items(), *mods.items()]:
         if mass or not unweighed:

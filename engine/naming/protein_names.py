@@ -9,8 +9,7 @@ from __future__ import annotations
 import heapq
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import replace
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Literal
 from zlib import crc32
 
@@ -51,7 +50,7 @@ FIELDS_COLUMN = "protein_fields"  # beside provisional proteins: the fields as g
 _SPECIAL_BYTES = {"header": b" \t\n>\xc2", "list": b" ,;[({<>'\"\x01\xc2"}  # C2 begins a no-break space
 _NEARLY_ALL, _OFTEN = 0.9, 0.02  # of the fields
 _MOST_STARTS_PER_PLACE, _START_RESIDUES = 1.1, 5
-_FIELDS_STUDIED = 100
+_FIELDS_STUDIED = 40
 
 
 class ProteinNames:
@@ -61,6 +60,7 @@ class ProteinNames:
         self._kind, self._cleaning = kind, Cleaning(is_list=kind == "list")
         self._used: set[Cleaning] = set()
         self._fields: set[str] = set()  # those of the blocks that may need a clean-up
+        self._lists: set[str] = set()  # those of them that seemed to name several proteins
         self._counts = Counter[str]()  # of fields
         self._starts: list[tuple[Hashes, Hashes]] = []  # fields with a position, alone and with their peptide's start
         self._whole: set[str] = set()  # headers whose first word does not tell them apart
@@ -81,16 +81,19 @@ class ProteinNames:
         given, kinds = encoded.dictionary.to_pylist(), to_numpy(encoded.indices)
         self._fields.update(given)
         if self._kind == "list":
-            signs = {"(": ends_in_position, "[": is_bracketed, ",": _holds(","), ";": _holds(";")}
+            signs = {"(": ends_in_position, "[": is_bracketed}
             shown = {s: np.array(list(map(test, given)))[kinds] for s, test in signs.items() if s.encode() in data}
             self._counts.update({sign: int(flags.sum()) for sign, flags in shown.items()})
+            self._counts.update({s: pc.match_substring(texts, s).true_count for s in ",;" if s.encode() in data})
             if "(" in shown and shown["("].any():
                 rows = owners_of(lengths)
                 is_checked = shown["("] & ~is_decoy[rows]  # several decoys may be made of one place
                 self._note_starts(texts.filter(is_checked), peptides.take(rows[is_checked]))
-            self._cleaning = replace(self._cleaning, positions=self._is_usual("("), brackets=self._is_usual("["))
+            self._cleaning = self._cleaning._replace(positions=self._is_usual("("), brackets=self._is_usual("["))
         self._used.add(self._cleaning)
-        return _expanded(lengths, [names_in(text, self._cleaning) for text in given], encoded.indices)
+        names = [names_in(text, self._cleaning) for text in given]
+        self._lists.update(text for text, own in zip(given, names, strict=True) if len(own) > 1)
+        return _expanded(lengths, names, encoded.indices)
 
     def _is_usual(self, sign: str) -> bool:
         return self._counts[sign] >= max(_NEARLY_ALL * self._counts["all"], 1)
@@ -114,22 +117,19 @@ class ProteinNames:
             return
         if self._kind == "list":
             self._cleaning = Cleaning(positions=self._are_positions(), brackets=self._is_usual("["))
-            self._cleaning = replace(self._cleaning, kept=self._no_separators(blocks))
+            self._cleaning = self._cleaning._replace(kept=self._no_separators(blocks))
         self._note_headers()
         examples = {
             "A number in brackets after each protein is taken as the peptide's position, and left off": (
                 ends_in_position if self._cleaning.positions else None
             ),
-            "The flanking residues after a protein are left off": _holds("(pre=") if self._kind == "list" else None,
+            "The flanking residues after a protein are left off": _holds("(pre=") if "(" in self._counts else None,
             "The brackets around each list of proteins are left off": is_bracketed if self._cleaning.brackets else None,
         }
         for what, test in examples.items():
             self._note(what, filter(test, self._fields) if test else ())
-        if self._kind == "list":
-            self._note("A field that lists several proteins is split", filter(self._is_split, self._fields))
-
-    def _is_split(self, text: str) -> bool:
-        return len(names_in(text, self._cleaning)) > 1
+        lists = (text for text in sorted(self._lists) if len(names_in(text, self._cleaning)) > 1)
+        self._note("A field that lists several proteins is split", islice(lists, 1))
 
     def _note(self, what: str, examples: Iterable[str]) -> None:
         if example := min(examples, key=lambda text: (len(text), text), default=None):
@@ -150,7 +150,7 @@ class ProteinNames:
 
         doubtful, alone, kept = [sign for sign in split if not is_plain(sign)], set[str](), ""
         for fields in blocks if doubtful else ():
-            cleaning = replace(self._cleaning, kept="".join(doubtful))
+            cleaning = self._cleaning._replace(kept="".join(doubtful))
             alone.update(name for text in pc.unique(fields.flatten()).to_pylist() for name in names_in(text, cleaning))
         for sign in doubtful:  # each protein of a true list tends to have matches of its own too
             if not _mostly(len(alone.intersection(names)) >= 2 for names in split[sign].values()):
@@ -160,14 +160,14 @@ class ProteinNames:
 
     def _split_by(self, sign: str) -> dict[str, tuple[str, ...]]:
         """Some fields in which the sign would part proteins, with those."""
-        some = heapq.nsmallest(_FIELDS_STUDIED, filter(_holds(sign), self._fields), lambda text: crc32(text.encode()))
-        lists, without = {text: names_in(text, self._cleaning) for text in some}, replace(self._cleaning, kept=sign)
+        some = heapq.nsmallest(_FIELDS_STUDIED, filter(_holds(sign), self._lists), lambda text: crc32(text.encode()))
+        lists, without = {text: names_in(text, self._cleaning) for text in some}, self._cleaning._replace(kept=sign)
         return {text: names for text, names in lists.items() if names != names_in(text, without)}
 
     def _note_headers(self) -> None:
         """Find the headers that share their first word. An engine may have cut a description short."""
         headers = defaultdict(set)
-        for text in filter(_holds(" "), self._fields):
+        for text in [text for text in self._fields if " " in text]:
             for entry in entries_in(text, self._cleaning):
                 if " " in entry:
                     headers[accession(entry)].add(entry)

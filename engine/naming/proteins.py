@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, contiguous, list_lengths, lists_of, owners_of, to_numpy
 from percogrid.engine.naming.decoys import without_known_marks
-from percogrid.engine.naming.peptide_columns import parse_peptides
+from percogrid.engine.naming.peptides import parse_peptide
 
 FIELD_END = "\x1f"  # stands for the table's own separator, where proteins run on over extra fields
 
@@ -27,7 +27,7 @@ _STAND_INS = {",": "\ue000", ";": "\ue001"}  # while a field is split
 _TAGGED = re.compile(r"[^|=\s]{1,40}\|[^|\s]")  # as in sp|P02769
 _UNIPROT = re.compile(r"([OPQ]\d[A-Z\d]{3}\d|[A-NR-Z]\d([A-Z][A-Z\d]{2}\d){1,2})(?![A-Z\d])")
 _MARKED_AT_END = re.compile(r"(:reversed|_reversed?|_decoy)$", re.IGNORECASE)
-_PLACEHOLDERS = pa.array(["", "-", "?", "na", "n/a", "nan", "none", "null", "unknown", "protein", "target", "decoy"])
+_PLACEHOLDERS = {"", "-", "?", "na", "n/a", "nan", "none", "null", "unknown", "protein", "target", "decoy"}
 
 
 def accession(text: object) -> str:
@@ -37,8 +37,7 @@ def accession(text: object) -> str:
     return first + mark[0] if mark and mark[0] not in first else first
 
 
-@dataclass(frozen=True)
-class Cleaning:
+class Cleaning(NamedTuple):
     """What a file's fields hold besides names."""
 
     is_list: bool = True  # or else one protein
@@ -145,7 +144,14 @@ def names_real_protein(proteins: pa.Array | pa.ChunkedArray, sequences: pa.Array
     lists = contiguous(proteins)
     is_real = list_lengths(lists) > 0
     firsts = lists.values.take(to_numpy(lists.offsets)[:-1][is_real]).to_pylist()
-    names = pa.array([without_known_marks(name).removeprefix("PEP_") for name in firsts], pa.string())
-    repeats = pc.equal(parse_peptides(names).sequence, contiguous(sequences).filter(is_real)).fill_null(False)
-    is_real[is_real] = ~to_numpy(pc.or_(repeats, pc.is_in(pc.utf8_lower(names), _PLACEHOLDERS)))
+    names = [without_known_marks(name).removeprefix("PEP_") for name in firsts]
+    peptides = contiguous(sequences).filter(is_real).to_pylist()
+    # Parsing an accession as a peptide is slow, and few have all the letters.
+    repeats = [
+        bool(
+            peptide and set(peptide) <= set(name.upper()) and (form := parse_peptide(name)) and form.sequence == peptide
+        )
+        for name, peptide in zip(names, peptides, strict=True)
+    ]
+    is_real[is_real] = [not (same or name.lower() in _PLACEHOLDERS) for name, same in zip(names, repeats, strict=True)]
     return is_real

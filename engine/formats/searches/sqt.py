@@ -58,7 +58,7 @@ class SqtReader(MatchReader):
         peptide = fields[9]
         is_flanked = len(peptide) > 4 and peptide[1] == peptide[-2] == "."
         body = peptide[2:-2] if is_flanked else peptide
-        sequence, mods, unweighed = peptide_of(re.sub(r"\[[^\]]*\]|.", self._spelled_out, body))
+        sequence, mods, unweighed = peptide_of(re.sub(r"\[[^\]]*\]|[^A-Z]", self._spelled_out, body))
         return Match(
             psm_id=f"{spectrum[1]}_{spectrum[3]}_{position}",
             scan=int(spectrum[1]),

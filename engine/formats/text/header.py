@@ -47,7 +47,7 @@ class Header:
 def split_line(line: str, separator: str) -> list[str]:
     """The trimmed fields of one line, which may be quoted as spreadsheets do it."""
     if '"' not in line:
-        return [field.strip() for field in line.split(separator)]
+        return list(map(str.strip, line.split(separator)))
     return [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
 
 
