@@ -60,13 +60,19 @@ class MaxQuantReader(TableReader):
     _usual: tuple[float, Label] = ON_CYSTEINE[0], UNLABELLED  # for a row whose own mass does not tell
     _hidden: dict[str, Label]  # what no mass of the file includes, by labelling state
     _inferred: set[Label]
+    _unknown_gaps: list[float]  # between `m/z` and `Mass`
 
     def is_score(self, name: str) -> bool:
         return plain_name(name) in _SCORES
 
     def spectra(self) -> Iterator[list[Match]]:
-        self._hidden, self._inferred = {}, set()
+        self._hidden, self._inferred, self._unknown_gaps = {}, set(), []
         yield from super().spectra()
+        if gaps := self._unknown_gaps:
+            self.warnings.append(
+                f"in {len(gaps):,} rows the m/z is that of a heavier peptide than `Mass`, for example by {gaps[0]:.4f} "
+                "Da. No known label explains that, so exports will lack it."
+            )
         if names := sorted(label.name for label in self._inferred - {UNLABELLED}):
             self.report.adjustments.append(f"Labels that the sequences leave out are added: {', '.join(names)}.")
 
@@ -83,6 +89,7 @@ class MaxQuantReader(TableReader):
                 if not match.unweighed and (found := explaining(match.sequence, match.mods, row["Mass"])):
                     votes[found] += 1 + 1000 * ("C" in match.sequence)
         self._usual = max(votes, key=votes.__getitem__, default=self._usual)
+        self._unknown_gaps.clear()  # these rows are read again
         sightings = defaultdict[str, list[Sighting]](list)
         for state, match, texts in rows:
             if not match.unweighed and len(sightings[state]) < _SIGHTINGS:
@@ -128,7 +135,9 @@ class MaxQuantReader(TableReader):
             label = self._hidden.get(row.get("state", ""), UNLABELLED)
             if by_mz - mass > _LEAST_LABEL:  # `Mass` is the light peptide's, and `m/z` that of the labelled one
                 taken = mods | fixed
-                label = (explaining(sequence, taken, neutral_mass(sequence, taken) + by_mz - mass) or (0, label))[1]
+                found = explaining(sequence, taken, neutral_mass(sequence, taken) + by_mz - mass)
+                label = found[1] if found else label
+                self._unknown_gaps += [] if found else [by_mz - mass]
             if label is not UNLABELLED:
                 added = label.on(sequence, mods)
                 fixed, mass = fixed | added, mass + sum(added.values())

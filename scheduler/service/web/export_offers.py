@@ -8,10 +8,13 @@ from __future__ import annotations
 import threading
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
+import numpy as np
 import pyarrow.parquet as pq
 
+from percogrid.engine.arrays import to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.writers.gathering import Gatherer
 from percogrid.engine.formats.writers.needs import DEMANDS, Demands
@@ -59,10 +62,13 @@ def _sample(dataset: ServedDataset) -> dict[str, list[Row]]:
     files = files[:: -(-len(files) // _FILES) or 1]
     for path in files:
         with pq.ParquetFile(path) as file:
-            for batch in file.iter_batches(use_threads=False):
-                for row in batch.take(list(range(0, len(batch), max(len(batch) * len(files) // _ROWS, 1)))).to_pylist():
-                    by_run[row["run"]].append(row)
-                break
+            batches = list(islice(file.iter_batches(use_threads=False), 1))
+        for batch in batches:
+            # The best rows show what the masses mean, and the others how many rows lack something.
+            count = _ROWS // len(files) // 2
+            best = np.argsort(-to_numpy(batch["score"]))[:count]
+            for row in batch.take(np.union1d(best, np.arange(0, len(batch), max(len(batch) // count, 1)))).to_pylist():
+                by_run[row["run"]].append(row)
     return {run: sorted(rows, key=lambda row: -row["score"]) for run, rows in by_run.items()}
 
 

@@ -5,6 +5,7 @@ import random
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import searches
 from loaded import Loaded
@@ -13,6 +14,7 @@ from searches import PROTON
 
 from percogrid import InputError
 from percogrid.engine.formats.searches.idxml import with_shifts
+from percogrid.engine.hashing import hash_float_columns
 from percogrid.engine.naming.peptides import parse_peptide
 from support import write_rows
 
@@ -139,6 +141,7 @@ def test_maxquants_silac_is_told_by_the_mz_or_by_the_fragments_of_each_state(tmp
         *labelled(plain[80:], 0, 8.014199, 10.008269),
     ]
     assert_labelled(msms(tmp_path, psms, **{"m/z": lambda psm: f"{psm.mz:.5f}"}), psms)
+    assert "in 120 rows the m/z" in msms(tmp_path, psms, **{"m/z": lambda psm: psm.mz + 300}).warnings
     psms = psms[:40] + psms[80:]
     state = {"Labeling state": lambda psm: int(bool(psm.mods))}
     assert_labelled(msms(tmp_path, psms, **state, Matches=lambda _: "b2;y1", Masses=b2_and_y1), psms)
@@ -181,6 +184,12 @@ LOGS = [random.Random(number).uniform(-30, 5) for number in range(120)]
 def test_a_score_is_a_logarithm_once(tmp_path, name, values, feature, expected):
     run = loaded(tmp_path, with_score(name, values))
     assert run[f"feature:{feature.lower()}"] == pytest.approx(list(expected), abs=1e-5, nan_ok=True)
+
+
+def test_a_scores_second_form_leaves_the_keys_of_saved_models_alone(tmp_path):
+    run = loaded(tmp_path, with_score("novel", map(math.exp, LOGS)))
+    earlier = [run[f"feature:{name.lower()}"] for name in run.features if name != "ln_novel"]
+    assert run["feature_key"] == hash_float_columns(np.array(earlier, np.float32)).tolist()
 
 
 def test_a_decoy_search_gets_the_scale_of_its_target_search(tmp_path):
