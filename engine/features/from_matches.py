@@ -11,7 +11,7 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats
 from percogrid.engine.features.common import common_features, score_gaps, terminus_features
-from percogrid.engine.features.scores import ScoreFeature, main_score, score_features
+from percogrid.engine.features.scores import ScoreFeature, main_score, score_feature
 from percogrid.engine.formats.searches.match_reader import MatchReader
 from percogrid.engine.formats.searches.records import Match, PsmBlock, build_block
 
@@ -24,10 +24,10 @@ class MatchFeatures:
         self.direction, self.warnings, self.report = source.direction, source.warnings, source.report
 
     @cached_property
-    def own_features(self) -> dict[str, list[ScoreFeature]]:
+    def own_features(self) -> dict[str, ScoreFeature]:
         """By score. The decoy search of a pair is given those of its target search, or they could tell the label."""
         source = self.source
-        return {score: score_features(score, np.array(source.first_values(score))) for score in source.scores}
+        return {score: score_feature(score, np.array(source.first_values(score))) for score in source.scores}
 
     @cached_property
     def features(self) -> list[str]:
@@ -41,11 +41,9 @@ class MatchFeatures:
 
     def _features(self, spectra: list[list[Match]]) -> dict[str, Floats]:
         matches, source = list(chain(*spectra)), self.source
-        features, own = dict[str, Floats](), dict[str, Floats]()
-        for score in source.scores:
-            given = np.array([match.scores.get(score, math.nan) for match in matches])
-            made = {one.name: one.of(given) for one in self.own_features.get(score, [ScoreFeature(score)])}
-            features, own[score] = features | made, next(iter(made.values()))
+        made = {score: self.own_features.get(score, ScoreFeature(score)) for score in source.scores}
+        own = {score: made[score].of(np.array([m.scores.get(score, math.nan) for m in matches])) for score in made}
+        features = {made[score].name: values for score, values in own.items()}
         features |= common_features(matches, source.enzyme) | terminus_features(matches, source.enzyme)
         features["lnRank"] = np.log([max(match.rank, 1) for match in matches])
         if not source.has_score_gaps and (main := main_score(source.scores)):

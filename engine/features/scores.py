@@ -18,7 +18,6 @@ _IS_AMOUNT = re.compile(r"(?!ln|log).*(rank|ioncurrent|candidates|matches/spectr
 _SAYS_LOGARITHM = re.compile(r"(?<![A-Za-z])(?i:(neg|minus|n|m)?(ln|log|lg))|(?<=[a-z])(Ln|Log)(?![a-z])")
 _MAIN_SCORES = ("xcorr", "xcorrscore", "hyperscore", "rawscore", "ionscore", "ionsscore", "score", "mvh")
 _MIN_VALUES, _MIN_NEGATIVES = 50, 3  # distinct ones; a single negative value stands for "none"
-_WIDE_RANGE = 1e6  # between the lowest and the highest hundredth
 
 
 @dataclass(frozen=True)
@@ -38,21 +37,15 @@ class ScoreFeature:
         return np.asarray(np.log(np.maximum(values, 0) + 1e-4)) if self.scale == "amount" else values
 
 
-def score_features(score: str, values: Floats) -> list[ScoreFeature]:
-    """From a score's first values. Where only they call for the logarithm, the score stays a feature beside it."""
+def score_feature(score: str, values: Floats) -> ScoreFeature:
+    """The name tells which scores may need a logarithm, and their first values whether they are one already."""
     plain, distinct = plain_name(score), np.unique(values[np.isfinite(values)])
-    if _SAYS_LOGARITHM.search(score) or (distinct < 0).sum() >= _MIN_NEGATIVES:
-        return [ScoreFeature(score)]
+    is_no_p_value = re.search(r"pval(ue)?$", plain) and 2 * (distinct > 1).sum() > len(distinct) >= _MIN_VALUES
+    if _SAYS_LOGARITHM.search(score) or (distinct < 0).sum() >= _MIN_NEGATIVES or is_no_p_value:
+        return ScoreFeature(score)
     if _IS_PROBABILITY.fullmatch(plain):
-        is_p_value = re.search(r"pval(ue)?$", plain) is not None
-        is_logarithm = is_p_value and 2 * (distinct > 1).sum() > len(distinct) >= _MIN_VALUES
-        return [ScoreFeature(score, "as it is" if is_logarithm else "probability")]
-    if _IS_AMOUNT.fullmatch(plain):
-        return [ScoreFeature(score, "amount")]
-    positive = distinct[distinct > 0]
-    tail = len(positive) // 100
-    is_wide = len(positive) >= _MIN_VALUES and positive[-1 - tail] > _WIDE_RANGE * positive[tail]
-    return [ScoreFeature(score), *[ScoreFeature(score, "probability")] * bool(is_wide)]
+        return ScoreFeature(score, "probability")
+    return ScoreFeature(score, "amount" if _IS_AMOUNT.fullmatch(plain) else "as it is")
 
 
 def main_score(names: Iterable[str]) -> str | None:

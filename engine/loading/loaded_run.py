@@ -48,7 +48,7 @@ class LoadedRun:
             self.feature_columns = [feature_column(name) for name in self.reader.features]
             for number, block in self.reader.blocks(sizes[0]):
                 more = [
-                    hash_float_columns(block.features[self.reader.keyed_features]),
+                    hash_float_columns(block.features),
                     np.full(len(block.psms), number == 1),
                 ]
                 names = [*block.psms.column_names, "feature_key", "is_decoy_search", *self.feature_columns]

@@ -47,11 +47,6 @@ class RunReader:
         self.features = shared_features(
             {"decoy": last, "spectra": self._spectra.names if self._spectra else [], "target": first}
         )
-        twins = {one.name for reader in own for made in reader.own_features.values() for one in made[1:]}
-        # A score's second form tells no two matches apart, and must not change the keys that a saved model goes by.
-        self.keyed_features = (
-            [at for at, name in enumerate(self.features) if name not in twins] if twins else slice(None)
-        )
         self.fragment_tolerance = self._spectra.tolerance if self._spectra else None
         self._notes: list[tuple[int, str]] = []  # by file number, since the same content may come under any name
         self._spectrum_files: set[str] = set()

@@ -84,7 +84,7 @@ def test_a_logarithm_stays_one_and_a_bare_prefix_is_found(tmp_path):
 
 def test_the_gain_is_over_the_engines_own_score(tmp_path):
     summary = rescored(case("omssa.idXML.gz"), tmp_path).summary
-    assert "OMSSA" in summary["model"]["best_single_feature"]
+    assert summary["model"]["best_single_feature"] == "-OMSSA"
     assert summary["psms"]["raw_score"]["accepted"]["0.01"] == 271
 
 

@@ -5,7 +5,6 @@ import random
 import re
 from dataclasses import replace
 
-import numpy as np
 import pytest
 import searches
 from loaded import Loaded
@@ -14,7 +13,6 @@ from searches import PROTON
 
 from percogrid import InputError
 from percogrid.engine.formats.searches.idxml import with_shifts
-from percogrid.engine.hashing import hash_float_columns
 from percogrid.engine.naming.peptides import parse_peptide
 from support import write_rows
 
@@ -176,7 +174,7 @@ LOGS = [random.Random(number).uniform(-30, 5) for number in range(120)]
         ("X:lnExpect", map(abs, LOGS), "X:lnExpect", map(abs, LOGS)),
         ("NegLog10PValue", map(abs, LOGS), "NegLog10PValue", map(abs, LOGS)),
         ("pvalue", map(abs, LOGS), "pvalue", map(abs, LOGS)),
-        ("novel", map(math.exp, LOGS), "ln_novel", LOGS),
+        ("homolog_evalue", map(math.exp, LOGS), "ln_homolog_evalue", LOGS),
         ("expect", [-1, *map(math.exp, LOGS[1:])], "ln_expect", [math.nan, *LOGS[1:]]),
     ],
     ids=range(7),
@@ -186,13 +184,7 @@ def test_a_score_is_a_logarithm_once(tmp_path, name, values, feature, expected):
     assert run[f"feature:{feature.lower()}"] == pytest.approx(list(expected), abs=1e-5, nan_ok=True)
 
 
-def test_a_scores_second_form_leaves_the_keys_of_saved_models_alone(tmp_path):
-    run = loaded(tmp_path, with_score("novel", map(math.exp, LOGS)))
-    earlier = [run[f"feature:{name.lower()}"] for name in run.features if name != "ln_novel"]
-    assert run["feature_key"] == hash_float_columns(np.array(earlier, np.float32)).tolist()
-
-
 def test_a_decoy_search_gets_the_scale_of_its_target_search(tmp_path):
-    (decoy := tmp_path / "decoy").write_text(with_score("novel", [2.0] * 120), encoding="utf-8")
-    run = loaded(tmp_path, with_score("novel", map(math.exp, LOGS)), decoy=decoy)
-    assert run["feature:ln_novel"] == pytest.approx(LOGS + [math.log(2)] * 120, abs=1e-5)
+    (decoy := tmp_path / "decoy").write_text(with_score("expect", [2.0] * 120), encoding="utf-8")
+    run = loaded(tmp_path, with_score("expect", LOGS), decoy=decoy)
+    assert run["feature:expect"] == pytest.approx(LOGS + [2] * 120, abs=1e-5)
