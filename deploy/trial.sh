@@ -13,16 +13,18 @@ finish() {
 }
 trap finish EXIT
 
-# Runs a job and a server with farm.toml, and compares their results with a local run.
+# Runs a job and a server with farm.toml, and compares their results with a local run. After each, the arguments run.
 run_jobs() {
     percogrid simulate -o runs --runs 8
     percogrid run runs -o local --quiet
-    timeout 300 percogrid run runs -o "on the farm" --cluster farm.toml --quiet
-    cmp local/runs/summary.json "on the farm/runs/summary.json"
+    timeout 900 percogrid run runs -o "on the farm" --cluster farm.toml
+    diff -rq local/runs "on the farm/runs"
+    "$@"
 
     export PERCOGRID_TOKEN=trial-$RANDOM$RANDOM
     percogrid serve --workspace workspace --data-root runs --port 0 --cluster farm.toml & started+=($!)
     timeout 60 bash -c 'until [ -e workspace/server.json ]; do sleep 1; done'
-    timeout 300 percogrid submit runs --wait --server "$(grep -o 'http://[^"]*' workspace/server.json)"
-    cmp local/runs/summary.json workspace/results/1/runs/summary.json
+    timeout 900 percogrid submit runs --wait --server "$(grep -o 'http://[^"]*' workspace/server.json)"
+    diff -rq local/runs workspace/results/1/runs
+    "$@"
 }

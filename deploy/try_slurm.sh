@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Runs a job and a server through a real SLURM on this one machine, and compares their results with a local run.
+# A batch job has two cores and one minute, and the work is slowed so that it needs several in turn.
 # Needs root, percogrid on the PATH, and Debian's slurm-wlm and munge. Everything lives in a temporary folder.
 set -euo pipefail
 source "$(dirname "$0")/trial.sh"
@@ -24,6 +25,7 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
 ReturnToService=2
+MinJobAge=3600
 NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000
 PartitionName=trial Nodes=ALL Default=YES State=UP
 CONF
@@ -35,17 +37,34 @@ slurmctld -D > slurmctld.log 2>&1 & started+=($!)
 slurmd -D > slurmd.log 2>&1 & started+=($!)
 timeout 60 bash -c 'until sinfo -h -o %T 2>/dev/null | grep -qx idle; do sleep 1; done' || { tail slurm*.log; exit 1; }
 
+cat > slowly.py <<PYTHON
+def dask_setup(worker):
+    import time
+    from percogrid.nodes.store.stages import Stage
+    adopt = Stage._adopt
+    Stage._adopt = lambda stage, draft: time.sleep(3) or adopt(stage, draft)
+PYTHON
 cat > farm.toml <<TOML
 system = "slurm"
 queue = "trial"
-memory = "1GiB"
-walltime = "00:10:00"
-max_jobs = 2
+cores = 2
+memory = "2GiB"
+walltime = "00:01:00"
+max_jobs = 1
 interface = "lo"
+prologue = ["""export DASK_DISTRIBUTED__WORKER__PRELOAD='["$work/slowly.py"]'"""]
 TOML
-run_jobs
 
-echo "Batch jobs that SLURM ran: $(scontrol -o show jobs | grep -c 'JobName=percogrid.*BatchHost=')"
+counted=0
+needed_three() {
+    local all
+    all=$(scontrol -o show jobs | grep -c 'JobName=percogrid.*BatchHost=')
+    echo "Batch jobs that SLURM ran for it: $((all - counted))"
+    ((all - counted >= 3))
+    counted=$all
+}
+run_jobs needed_three
+
 kill "${started[-1]}"
 timeout 60 bash -c 'while [ -n "$(squeue -h)" ]; do sleep 1; done'
 echo "Both results equal the local one."

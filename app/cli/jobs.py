@@ -185,7 +185,7 @@ def _wait_for(client: Client, number: int) -> int:
     said: list[object] = [None]
 
     def say(job: Record) -> None:
-        news = job.get("waiting_for"), _steps(job), int(10 * (job.get("share_done") or 0))
+        news = job.get("waiting_for") and job.get("status"), _steps(job), int(10 * (job.get("share_done") or 0))
         if job["state"] in ("queued", "running") and news != said[0]:
             said[0] = news
             click.echo(_printable(f"{_state_line(job)} {_steps(job)}"), err=True)

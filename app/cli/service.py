@@ -47,6 +47,10 @@ _memory_limit = click.option("--memory-limit", metavar="SIZE", help="For each wo
 @click.option("--upload-limit", metavar="SIZE", help="For the files of one job.  [default: 2GiB]")
 @click.option("--keep-work-for", metavar="AGE", help="Clear a job's kept work this long after it ends, such as 30d.")
 @click.option("--keep-work-size", metavar="SIZE", help="Clear the oldest kept work beyond this, such as 500GB.")
+@click.option("--root-path", metavar="PREFIX", help="Serve under this path, such as /percogrid, behind a proxy.")
+@click.option(
+    "--alert-after", metavar="AGE", help="/health fails once jobs have had no worker for this long.  [default: 5min]"
+)
 @click.option("--token", envvar="PERCOGRID_TOKEN", show_envvar=True, help="The admin's. By default one is made.")
 @config_option
 @guarded

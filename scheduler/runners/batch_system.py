@@ -1,7 +1,8 @@
-"""Start and scale workers through a batch system, with dask-jobqueue."""
+"""The file that describes a batch system, and the scheduler and job script that dask-jobqueue makes of it."""
 
 from __future__ import annotations
 
+import math
 import re
 import shlex
 import socket
@@ -64,7 +65,10 @@ class BatchSystem:
             f"system must be one of {', '.join(_CLASSES)}": self.system in _CLASSES,
             "cores and max_jobs must be at least 1, and min_jobs from 0 to max_jobs": self.cores > 0
             and 0 <= self.min_jobs <= self.max_jobs > 0,
-            "walltime must be hours:minutes:seconds": re.fullmatch(r"\d+:[0-5]\d:[0-5]\d", self.walltime),
+            "walltime must be hours:minutes:seconds, and more than 0": re.fullmatch(
+                r"\d+:[0-5]\d:[0-5]\d", self.walltime
+            )
+            and self.seconds > 0,
             "queue, account and interface must be single words": all(
                 _WORD.fullmatch(word) for word in (self.queue, self.account, self.interface) if word
             ),
@@ -77,10 +81,15 @@ class BatchSystem:
     def worker_bytes(self) -> int:
         return parse_memory(self.memory) // self.cores
 
+    @property
+    def seconds(self) -> int:
+        """The wall time."""
+        hours, minutes, seconds = map(int, self.walltime.split(":"))
+        return 3600 * hours + 60 * minutes + seconds
+
     def cluster(self, tls: Path, dashboard: str, port: int = 0, host: str | None = None) -> Any:
-        """A scheduler that submits no batch job until it is told to scale."""
+        """A scheduler. It submits no batch job itself."""
         import dask_jobqueue
-        from distributed import Status
 
         kind, security = getattr(dask_jobqueue, _CLASSES[self.system]), load_security(tls, is_server=True)
         paths = [self.python, *security.get_tls_config_for_role("worker").values()]
@@ -93,15 +102,7 @@ class BatchSystem:
                     script = script.replace(path, shlex.quote(path))
                 return script
 
-            async def start(self) -> None:
-                try:
-                    await super().start()
-                except (OSError, RuntimeError):
-                    self.status = Status.closed  # or closing the cluster fails, and hides the refusal
-                    raise
-
-        hours, minutes, seconds = map(int, self.walltime.split(":"))
-        total = 3600 * hours + 60 * minutes + seconds
+        total, minutes = self.seconds, math.ceil(self.seconds / 60)
         exports = [
             f"export DASK_{key.upper().replace('.', '__').replace('-', '_')}={value}"
             for key, value in DASK_CONFIG.items()
@@ -114,7 +115,7 @@ class BatchSystem:
             cores=self.cores,
             processes=self.cores,
             memory=f"{parse_memory(self.memory)}B",
-            walltime=f"{hours}:{minutes:02}" if self.system == "lsf" else self.walltime,
+            walltime=f"{minutes // 60}:{minutes % 60:02}" if self.system == "lsf" else self.walltime,
             queue=self.queue,
             interface=self.interface,
             python=self.python,

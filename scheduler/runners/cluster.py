@@ -24,15 +24,17 @@ from percogrid.engine.version import METHODS_VERSION, VERSION
 from percogrid.nodes.process.storage import StorageFault, storage_fault
 from percogrid.nodes.process.worker import complaint, prepare_process
 from percogrid.nodes.store.stages import caught_up
+from percogrid.scheduler.runners.batch_keeper import BatchKeeper
 from percogrid.scheduler.runners.tasks import Cancelled, Failure, Task, attempt
+from percogrid.scheduler.runners.wall_time import Cut
 
 _PACK_BYTES = 4 * 2**20
 _PACKS_PER_SLOT = 4
 _POLL_SECONDS, _FETCH_SECONDS = 0.25, 10
-_KILLED = Failure(
-    "it ended every worker that took it, even when it ran alone. The usual cause is too little memory: "
-    "raise --memory-limit",
-    killed_worker=True,
+_KILLED = "it ended every worker that took it, even when it ran alone. The usual cause is too little memory: raise {}"
+_TOO_LONG = (
+    "it outlasts the wall time of a batch job, {}, and was cut short again and again. Raise `walltime` in the "
+    "cluster's file and run it again; finished work is kept"
 )
 
 
@@ -72,8 +74,18 @@ class ClusterRunner:
         priority: int = 0,
         inputs: Sequence[str] = (),
         take_out: Callable[[str, StorageFault], None] | None = None,
+        keeper: BatchKeeper | None = None,
+        is_patient: bool = False,
     ) -> None:
-        """`take_out` removes a worker that lacks the output or the `inputs`. Without it, such a one fails the job."""
+        """`take_out` removes a worker that lacks the output or the `inputs`. Without it, such a one fails the job.
+
+        With a `keeper`, a batch system starts the workers. Only a patient job waits on while its jobs fail.
+        """
+        self._keeper, self._is_patient = keeper, is_patient
+        self._killed = Failure(
+            _KILLED.format("`memory` in the cluster's file" if keeper else "--memory-limit"), killed_worker=True
+        )
+        self._too_long = Failure(_TOO_LONG.format(keeper and keeper.farm.walltime))
         self._client, self.slots, self._priority, self._take_out = client, slots, priority, take_out
         self._gate, self._cancelled = _Gate(), threading.Event()
         self._needs = _Needs(VERSION, METHODS_VERSION, shared_file, tuple(inputs))
@@ -82,7 +94,7 @@ class ClusterRunner:
         with self._gate.entered(alone=False):
             results = self._run_packs(self._packed(tasks), on_done)
         # Dask blames every task on a dead worker. Only one that kills workers by itself is at fault.
-        for at in [at for at, result in enumerate(results) if result is _KILLED]:
+        for at in [at for at, result in enumerate(results) if result is self._killed]:
             with self._gate.entered(alone=True):
                 [results[at]] = self._run_packs([[tasks[at]]], lambda: None)
             on_done()
@@ -111,6 +123,8 @@ class ClusterRunner:
         finished: SimpleQueue[Future[Any]] = SimpleQueue()
         running: dict[Future[Any], int] = {}
         results: dict[int, list[Any]] = {}
+        cuts: dict[int, list[Cut]] = {}
+        wall_time = self._keeper and self._keeper.wall_time
 
         def submit(at: int) -> None:
             first = packs[at][0]
@@ -119,14 +133,30 @@ class ClusterRunner:
             running[future] = at
             future.add_done_callback(finished.put)
 
+        def is_too_long(future: Future[Any]) -> bool:
+            if not (wall_time and (new := wall_time.cuts.pop(future.key, None))):
+                return False
+            cuts.setdefault(running[future], []).extend(new)
+            return wall_time.is_outlasted(cuts[running[future]])
+
+        def give_up(future: Future[Any]) -> None:
+            pack = packs[at := running.pop(future)]
+            future.release()
+            # The tasks of a pack may each be short enough.
+            results[at] = self._run_packs([[task] for task in pack], on_done) if len(pack) > 1 else [self._too_long]
+
         try:
             for at in range(len(packs)):
                 submit(at)
             while running:
                 self._check()
+                for future in [own for own in running if is_too_long(own)] if wall_time and wall_time.cuts else ():
+                    give_up(future)
                 try:
                     future = finished.get(timeout=_POLL_SECONDS)
                 except Empty:
+                    continue
+                if future not in running:  # it was given up
                     continue
                 at = running[future]
                 try:
@@ -134,8 +164,14 @@ class ClusterRunner:
                 except TimeoutError:  # its worker has left with it, and there may be no other for a long time
                     finished.put(future)
                     continue
-                except KilledWorker:
-                    results[at] = [_KILLED] * len(packs[at])
+                except KilledWorker as death:
+                    if not (wall_time and wall_time.has_ended(death.last_worker.name)):
+                        results[at] = [self._killed] * len(packs[at])
+                    elif is_too_long(future):
+                        give_up(future)
+                        continue
+                    else:
+                        submit(at)
                 else:
                     if (accepted := self._accepted(answer)) is None:
                         submit(at)
@@ -166,6 +202,8 @@ class ClusterRunner:
             raise Cancelled("the job was cancelled")
         if self._client.status != "running":
             raise _lost()
+        if self._keeper and not self._is_patient:
+            self._keeper.check()
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from percogrid.engine.errors import ClusterError
 from percogrid.nodes.process.tls import load_security, make_certificates
 from percogrid.nodes.process.worker import DASK_CONFIG
 from percogrid.nodes.store.budget import Budget
+from percogrid.scheduler.runners.batch_keeper import BatchKeeper
 from percogrid.scheduler.runners.batch_system import BatchSystem
 
 log = logging.getLogger("percogrid")
@@ -74,26 +75,16 @@ def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Ite
 
 
 @contextmanager
-def farm_cluster(farm: BatchSystem, shared_folder: Path, dashboard: str) -> Iterator[Client]:
+def farm_cluster(farm: BatchSystem, shared_folder: Path, dashboard: str) -> Iterator[tuple[Client, BatchKeeper]]:
     """Workers are on other machines, so they get certificates that last for this job."""
-    with tempfile.TemporaryDirectory(prefix="tls-", dir=shared_folder) as tls, warnings.catch_warnings():
+    scratch = tempfile.TemporaryDirectory(prefix="tls-", dir=shared_folder, ignore_cleanup_errors=True)
+    with scratch as tls, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")
         make_certificates(Path(tls))
         with farm.cluster(Path(tls), dashboard) as cluster, Client(cluster, set_as_default=False) as client:
-            # The first batch job is waited for here, so that a refusal by the batch system is heard.
-            try:
-                cluster.sync(_submit_first_jobs, cluster, max(farm.min_jobs, 1))
-            except (OSError, RuntimeError) as error:
-                raise ClusterError(f"the batch system did not take the job: {error}") from error
-            cluster.adapt(minimum_jobs=max(farm.min_jobs, 1), maximum_jobs=farm.max_jobs, wait_count=30)
-            yield client
-
-
-async def _submit_first_jobs(cluster: Any, jobs: int) -> None:
-    """`scale` would submit them in the background, where a refusal is only logged."""
-    for _ in range(jobs):
-        cluster.worker_spec.update(cluster.new_worker_spec())
-    await cluster
+            least = max(farm.min_jobs, 1)
+            with BatchKeeper(farm, cluster, least, Path(tls)).running(at_once=least) as keeper:
+                yield client, keeper
 
 
 @contextmanager
@@ -108,13 +99,15 @@ def remote_cluster(address: str, tls: Path | None) -> Iterator[Client]:
         yield client
 
 
-def ready_workers(client: Client) -> list[dict[str, Any]]:
+def ready_workers(client: Client, keeper: BatchKeeper | None = None) -> list[dict[str, Any]]:
     """The workers, once there is one."""
     reminded = -float("inf")
     while not (workers := client.scheduler_info(n_workers=-1).get("workers")):
         if client.status != "running":
             raise ClusterError("the Dask scheduler was lost before any worker joined it")
-        if time.monotonic() - reminded > _REMIND_SECONDS:
+        if keeper:  # which says itself what it waits for
+            keeper.check()
+        elif time.monotonic() - reminded > _REMIND_SECONDS:
             log.info("Waiting for a worker to join the scheduler")
             reminded = time.monotonic()
         time.sleep(0.2)

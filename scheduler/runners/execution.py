@@ -5,10 +5,10 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 from percogrid.engine.errors import UsageError
 from percogrid.nodes.store.budget import Budget, parse_memory
@@ -83,15 +83,19 @@ class Execution:
         from percogrid.scheduler.runners.cluster import ClusterRunner
 
         farm = BatchSystem.load(Path(self.cluster)) if self.cluster else None
-        connection: AbstractContextManager[Any]
-        if farm:
-            connection = connect.farm_cluster(farm, shared_file.parent, self.dashboard)
-        elif self.scheduler:
-            connection = connect.remote_cluster(self.scheduler, Path(self.tls) if self.tls else None)
-        else:
-            connection = connect.local_cluster(self.workers or 1, self.memory_bytes, self.dashboard)
-        with connection as client:
+        with ExitStack() as stack:
+            keeper = None
+            if farm:
+                client, keeper = stack.enter_context(connect.farm_cluster(farm, shared_file.parent, self.dashboard))
+            elif self.scheduler:
+                tls = Path(self.tls) if self.tls else None
+                client = stack.enter_context(connect.remote_cluster(self.scheduler, tls))
+            else:
+                client = stack.enter_context(
+                    connect.local_cluster(self.workers or 1, self.memory_bytes, self.dashboard)
+                )
             log.info("Dask dashboard: %s", connect.dashboard_link(client, None if self.scheduler else self.dashboard))
-            workers = connect.ready_workers(client)
+            workers = connect.ready_workers(client, keeper)
             slots = farm.max_jobs * farm.cores if farm else sum(worker["nthreads"] for worker in workers)
-            yield ClusterRunner(client, slots, shared_file), connect.smallest_budget(workers, self.memory_bytes)
+            budget = connect.smallest_budget(workers, self.memory_bytes)
+            yield ClusterRunner(client, slots, shared_file, keeper=keeper), budget

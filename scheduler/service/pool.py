@@ -25,7 +25,9 @@ from percogrid.nodes.process.storage import StorageFault, storage_fault
 from percogrid.nodes.process.tls import load_security
 from percogrid.nodes.process.worker import DASK_CONFIG
 from percogrid.nodes.store.budget import Budget
+from percogrid.nodes.store.disk import delete_tree
 from percogrid.nodes.store.fresh import refresh_all
+from percogrid.scheduler.runners.batch_keeper import BatchKeeper, BatchState
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.runners.cluster import ClusterRunner
 from percogrid.scheduler.runners.connect import dashboard_link, smallest_budget
@@ -54,9 +56,10 @@ class Pool:
         client: Client,
         workspace: Workspace,
         roster: Roster,
-        farm: BatchSystem | None,
+        keeper: BatchKeeper | None,
         memory_limit: int | None,
     ) -> None:
+        self._keeper, farm = keeper, keeper.farm if keeper else None
         self._scheduler, self._client, self._workspace, self._roster = cluster.scheduler, client, workspace, roster
         self._memory_limit = memory_limit or (farm.worker_bytes if farm else None)
         self._farm_slots = farm.max_jobs * farm.cores if farm else 0
@@ -91,6 +94,9 @@ class Pool:
             for node, problem in self._roster.out().items()
         ]
 
+    def batch_jobs(self) -> BatchState | None:
+        return self._keeper.state() if self._keeper else None
+
     @property
     def slots(self) -> int:
         return max(sum(worker["nthreads"] for worker in self.workers()), self._farm_slots, 1)
@@ -105,7 +111,9 @@ class Pool:
         return bool(self._farm_slots) or self.has_worker
 
     def runner(self, shared_file: Path, priority: int, inputs: Sequence[str]) -> tuple[ClusterRunner, Budget]:
-        runner = ClusterRunner(self._client, self.slots, shared_file, priority, inputs, self._take_out)
+        runner = ClusterRunner(
+            self._client, self.slots, shared_file, priority, inputs, self._take_out, self._keeper, is_patient=True
+        )
         return runner, smallest_budget(self.workers(), self._memory_limit)
 
     @contextmanager
@@ -152,6 +160,8 @@ class Pool:
         async def remove() -> None:
             if worker := self._scheduler.workers.get(address):
                 self._roster.mark_out(node_of(worker.name), str(fault))
+                if self._keeper:
+                    self._keeper.dismiss(worker.name, str(fault))
                 await self._scheduler.remove_worker(address, stimulus_id="percogrid-storage", expected=True)
 
         self._client.sync(remove)
@@ -192,9 +202,11 @@ def started_pool(
         client = stack.enter_context(Client(cluster, set_as_default=False))
         keep_no_spans(cluster.scheduler)
         cluster.scheduler.add_plugin(roster := Roster(database))
+        keeper = None
         if farm:
-            cluster.adapt(minimum_jobs=farm.min_jobs, maximum_jobs=farm.max_jobs, wait_count=30)
-        pool = Pool(cluster, client, workspace, roster, farm, memory_limit)
+            delete_tree(workspace.batch_logs)  # of a server that was killed
+            keeper = stack.enter_context(BatchKeeper(farm, cluster, farm.min_jobs, workspace.batch_logs).running())
+        pool = Pool(cluster, client, workspace, roster, keeper, memory_limit)
         pool.keep_up(can_write=False)  # until the queue has tried
         yield pool
 

@@ -42,6 +42,7 @@ class JobQueue:
         self._deleting: set[int] = set()
         self._starting = threading.Lock()  # so that no job starts between being stopped and being deleted
         self._changed, self._closing = threading.Event(), False
+        self.seconds_without_worker = 0.0  # while there has been work
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -112,7 +113,7 @@ class JobQueue:
             **(active.progress.described() if active else {"progress": [], "share_done": None, "seconds_left": None}),
             **({"progress": [], "seconds_left": None} if waiting_for else {}),
         }
-        return {**told, "status": status_line(told, self.room.problem)}
+        return {**told, "status": status_line(told, self.room.problem, self.pool.batch_jobs())}
 
     def jobs_at_work(self) -> int:
         return len(self._active) if self.pool.has_worker else 0
@@ -146,7 +147,9 @@ class JobQueue:
         self.pool.keep_up(can_write=not self.room.refusal)
         if self.room.problem:
             self.housekeeper.wake()
-        if not self.pool.has_worker:
+        is_starved = not self.pool.has_worker and bool(self._active or self.database.numbers(QUEUED))
+        self.seconds_without_worker = self.seconds_without_worker + seconds_passed if is_starved else 0
+        if is_starved:
             for active in list(self._active.values()):
                 active.progress.stood_still(seconds_passed)
 

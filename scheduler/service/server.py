@@ -21,13 +21,14 @@ from percogrid.nodes.process.tls import AUTHORITY, is_loopback, make_certificate
 from percogrid.nodes.store.budget import parse_memory, parse_size
 from percogrid.nodes.store.disk import storage_errors, whole_file
 from percogrid.nodes.store.fresh import fresh
-from percogrid.scheduler.publishing.kept_work import Limits
+from percogrid.scheduler.publishing.kept_work import Limits, parse_age
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.people import People
 from percogrid.scheduler.service.pool import Pool, started_pool
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.web.app import web_app
+from percogrid.scheduler.service.web.prefix import parse_prefix
 from percogrid.scheduler.service.workspace import Workspace
 
 log = logging.getLogger("percogrid")
@@ -62,6 +63,8 @@ class Server:
     upload_limit: str = "2GiB"
     keep_work_for: str | None = None  # an age, such as "30d"
     keep_work_size: str | None = None
+    root_path: str = ""  # a prefix, such as "/percogrid"
+    alert_after: str = "5min"  # of work without a worker
     token: str | None = field(default=None, repr=False)
 
     def run(self) -> None:
@@ -75,6 +78,7 @@ class Server:
             parse_size(self.upload_limit),
         )
         kept_work = Limits.parse(self.keep_work_for, self.keep_work_size)
+        prefix, patience = parse_prefix(self.root_path), parse_age(self.alert_after)
         dask_host = self.dask_host or ("0.0.0.0" if farm else self.host)
         with ExitStack() as stack:
             listener = stack.enter_context(self._listen())
@@ -89,10 +93,10 @@ class Server:
             self._start_local_workers(stack, pool, dask_host, tls, memory)
             queue = JobQueue(workspace, database, pool, kept_work)
             stack.enter_context(queue.running())
-            app = web_app(queue, People(database, self.token or workspace.token()), upload_bytes)
+            app = web_app(queue, People(database, self.token or workspace.token()), upload_bytes, patience, prefix)
 
             host = socket.gethostname() if self.host in _EVERY_INTERFACE else self.host
-            url = f"{'https' if https else 'http'}://{host}:{listener.getsockname()[1]}"
+            url = f"{'https' if https else 'http'}://{host}:{listener.getsockname()[1]}{prefix}"
             told = {"format_version": FORMAT_VERSION, "url": url, "scheduler": address, "tls": tls and str(tls)}
             _tell(workspace.folder / SERVER_FILE, json.dumps(told))
             self._announce(workspace, url, pool, bool(https))

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from percogrid.scheduler.runners.batch_keeper import BatchState, waiting_words
 from percogrid.scheduler.service.database import Record
 
 _DATASETS_NAMED = 5
 
 
-def status_line(job: Record, disk_problem: str | None) -> str:
+def status_line(job: Record, disk_problem: str | None, batch_jobs: BatchState | None = None) -> str:
     match job["waiting_for"]:
         case "room":
             return f"Waits for room: {disk_problem}. It goes on by itself when there is some."
         case "worker":
-            return "Waits for a worker: none is ready."
+            return f"Waits for a worker: {waiting_words(batch_jobs) if batch_jobs else 'none is ready.'}"
         case "turn":
             return "Waits for its turn."
     if job["share_done"] is None:

@@ -22,6 +22,7 @@ class Workspace:
         self.folder, self.data_roots = folder.resolve(), tuple(root.resolve() for root in data_roots)
         self.database, self.lock_file = self.folder / "jobs.sqlite", self.folder / "lock"
         self.token_file, self.certificates = self.folder / "token", self.folder / "tls"
+        self.batch_logs = self.folder / "batch-logs"
         for root in self.data_roots:
             if not root.is_dir():
                 raise UsageError(f"{root}: the data root is not a folder")

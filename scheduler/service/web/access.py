@@ -13,6 +13,7 @@ from starlette.responses import RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from percogrid.scheduler.service.people import People, Person, Role
+from percogrid.scheduler.service.web.prefix import is_own_origin
 from percogrid.scheduler.service.web.rendering import COOKIE, Pages, form_key, wants_page
 from percogrid.scheduler.service.web.throttle import Throttle, address_of
 
@@ -123,7 +124,7 @@ class Guard:
         if not person:
             # A browser lets any site open a WebSocket, and sends the cookie along.
             origin = connection.headers.get("origin")
-            if (changes or method is None) and origin and origin.partition("://")[2] != connection.headers.get("host"):
+            if (changes or method is None) and origin and not is_own_origin(connection, origin):
                 raise HTTPException(403, "the request comes from another site")
             # The API changes nothing on a cookie alone, since it has no form key to check.
             if not (changes and path.startswith("/api/")):

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from percogrid.scheduler.service.people import SESSION_SECONDS, People, Role
 from percogrid.scheduler.service.web.access import Caller, checked_form
+from percogrid.scheduler.service.web.prefix import prefix_of
 from percogrid.scheduler.service.web.rendering import COOKIE, Pages
 from percogrid.scheduler.service.web.throttle import Throttle, address_of
 
@@ -48,14 +49,15 @@ def login_routes(pages: Pages, people: People, throttle: Throttle) -> APIRouter:
             return pages.render(request, "login.html", 401, next=wanted, error="That token is wrong or revoked.")
         cookie = await run_in_threadpool(people.log_in, person, address_of(request))
         response, is_secure = RedirectResponse(wanted, 303), request.url.scheme == "https"
-        response.set_cookie(COOKIE, cookie, SESSION_SECONDS, httponly=True, samesite="lax", secure=is_secure)
+        path = prefix_of(request) or "/"  # so that the site's other services are not sent it
+        response.set_cookie(COOKIE, cookie, SESSION_SECONDS, path=path, httponly=True, samesite="lax", secure=is_secure)
         return response
 
     @routes.post("/logout", dependencies=[Depends(checked_form)])
     def log_out(request: Request) -> Response:
         people.log_out(request.cookies.get(COOKIE, ""), address_of(request))
         response = RedirectResponse("/login", 303)
-        response.delete_cookie(COOKIE)
+        response.delete_cookie(COOKIE, prefix_of(request) or "/")
         return response
 
     return routes

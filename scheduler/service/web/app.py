@@ -8,6 +8,7 @@ from fastapi.responses import JSONResponse, Response
 from python_multipart.exceptions import FormParserError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp
 
 from percogrid.engine.errors import DiskFull, InputError, PercogridError, StorageError, UsageError
 from percogrid.engine.version import VERSION
@@ -24,18 +25,19 @@ from percogrid.scheduler.service.web import (
     submission,
 )
 from percogrid.scheduler.service.web.access import Guard
+from percogrid.scheduler.service.web.prefix import UnderPrefix
 from percogrid.scheduler.service.web.rendering import Pages, wants_page
 from percogrid.scheduler.service.web.throttle import Throttle
 
 _STATUSES = {UsageError: 400, InputError: 400, DiskFull: 507, StorageError: 503, PercogridError: 500}
 
 
-def web_app(queue: JobQueue, people: People, upload_bytes: int) -> Guard:
+def web_app(queue: JobQueue, people: People, upload_bytes: int, patience: float, prefix: str) -> ASGIApp:
     # Without FastAPI's documentation pages, which load their scripts from the internet.
     app = FastAPI(title="percogrid", version=VERSION, docs_url=None, redoc_url=None, redirect_slashes=False)
     pages, throttle = Pages(queue.room), Throttle(people, queue.database)
     for routes in (
-        *(api.job_routes(queue), api.result_routes(queue), monitoring.monitoring_routes(queue)),
+        *(api.job_routes(queue), api.result_routes(queue), monitoring.monitoring_routes(queue, patience)),
         *(accounts.login_routes(pages, people, throttle), accounts.token_routes(people)),
         *(
             dashboard.queue_routes(pages, queue),
@@ -49,6 +51,8 @@ def web_app(queue: JobQueue, people: People, upload_bytes: int) -> Guard:
     description = app.openapi()
     description.setdefault("components", {})["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     description["security"] = [{"token": []}]
+    if prefix:
+        description["servers"] = [{"url": prefix}]
 
     def explain(request: Request, error: Exception) -> Response:
         if isinstance(error, RequestValidationError):
@@ -64,7 +68,8 @@ def web_app(queue: JobQueue, people: People, upload_bytes: int) -> Guard:
 
     for kind in (RequestValidationError, HTTPException, FormParserError, ClientDisconnect, PercogridError, Exception):
         app.add_exception_handler(kind, explain)
-    return Guard(app, people, throttle, pages, upload_bytes)
+    guarded = Guard(app, people, throttle, pages, upload_bytes)
+    return UnderPrefix(guarded, prefix) if prefix else guarded
 
 
 def _invalid(pages: Pages, request: Request, error: RequestValidationError) -> Response:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import pyarrow.compute as pc
@@ -71,9 +72,8 @@ def counts_view(dataset: ServedDataset, group: Row | None) -> dict[str, Any]:
         for noun, column in (("PSMs", "n_psms"), ("Peptides", "n_peptides"))
         if counts and len(dataset.runs) > 1
     ]
-    runs = shown_runs(
-        dataset.summary, None, {}, dataset.address
-    )  # a shaded run without the group would look like a bar
+    # No run is shaded, as it would look like a bar. The link is relative, since the chart knows of no prefix.
+    runs = shown_runs(dataset.summary, None, {}, f"../{quote(dataset.name, safe='')}")
     return {"by_run": counts, "charts": charts, "run_data": run_data(runs, with_charts=False)}
 
 

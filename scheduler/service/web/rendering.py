@@ -15,6 +15,7 @@ from percogrid.engine.naming.peptides import parse_peptide
 from percogrid.engine.plots.report import ASSETS, templates
 from percogrid.scheduler.service.people import digest
 from percogrid.scheduler.service.room import Room
+from percogrid.scheduler.service.web.prefix import prefix_of, with_prefix
 
 COOKIE = "percogrid_session"
 TEMPLATES = Path(__file__).with_name("pages")
@@ -47,7 +48,7 @@ class Pages:
 
         shared = {"form_key": form_key(request), "person": request.state.person, "disk_problem": self._room.problem}
         page = self._templates.get_template(template).render(values, link=link, **shared)
-        return HTMLResponse(page.encode(errors="replace"), status)
+        return HTMLResponse(with_prefix(page, prefix_of(request)).encode(errors="replace"), status)
 
     def error(self, request: Request, status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
         """A page for a browser, and JSON for a program."""

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from typing import Annotated, Any
+from urllib.parse import quote
 
 from fastapi import APIRouter, Depends, HTTPException, Request
 from fastapi import Query as Parameter
@@ -17,7 +18,7 @@ from percogrid.scheduler.service.web import details
 from percogrid.scheduler.service.web.api import JobId, Offset, Selection, found_job
 from percogrid.scheduler.service.web.browse import Query
 from percogrid.scheduler.service.web.conditions import one_of
-from percogrid.scheduler.service.web.datasets import Level, ServedDataset, dataset_address
+from percogrid.scheduler.service.web.datasets import Level, ServedDataset
 from percogrid.scheduler.service.web.export_offers import export_offers
 from percogrid.scheduler.service.web.rendering import Pages
 
@@ -55,7 +56,10 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
             [own["name"] for own in found_job(queue, job)["datasets"] if own["counts"]],
         )
         summaries = {name: summary for name in names if (summary := read_summary(folder / name))}
-        batch = batch_view(summaries, lambda name: read_quality(folder / name), lambda name: dataset_address(job, name))
+        # The links are relative, because a chart follows them too, and knows of no prefix.
+        batch = batch_view(
+            summaries, lambda name: read_quality(folder / name), lambda name: f"datasets/{quote(name, safe='')}"
+        )
         return pages.render(request, "runs.html", job=job, rows=overview_rows(summaries, []), **batch)
 
     @routes.get(_DATASET)

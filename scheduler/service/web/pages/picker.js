@@ -34,7 +34,7 @@ function row({ name, path, bytes }) {
 async function show() {
   const asked = ++latest;
   try {
-    const response = await fetch(`/api/files?${new URLSearchParams({ folder, search: search.value })}`);
+    const response = await fetch(`api/files?${new URLSearchParams({ folder, search: search.value })}`);
     const answer = await response.json();
     if (asked !== latest) return;
     if (!response.ok) throw new Error(answer.detail);
