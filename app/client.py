@@ -177,8 +177,8 @@ class Client:
 def _for_server(path: PathLike) -> str:
     """A relative path means what it does here, if it means anything; else it starts at the server's data root."""
     given = Path(path).expanduser()
-    is_here = given.is_absolute() or given.exists() or any(Path().glob(str(given)))
-    return str(given.absolute() if is_here else given)
+    is_here = given.is_absolute() or given.exists() or (not given.anchor and any(Path().glob(str(given))))
+    return str(given.absolute()) if is_here else given.as_posix()  # from Windows, /srv/searches is the server's
 
 
 def _user() -> str:

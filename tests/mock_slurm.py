@@ -61,13 +61,13 @@ class MockSlurm:
         wait_for((folder := self.jobs / str(number)).exists)
         return folder
 
-    def end(self, number, ending=signal.SIGKILL, state=None):
+    def end(self, number, ending=None, state=None):
         """With a `state`, the queue goes on listing it."""
         group = int((self.job(number) / "group").read_text())
         listed = self.job(number) / "state"
         listed.write_text(state) if state else listed.unlink(missing_ok=True)
         with suppress(ProcessLookupError):
-            os.killpg(group, ending)
+            os.killpg(group, ending or signal.SIGKILL)
 
     def close(self):
         for number in self.live():

@@ -21,7 +21,7 @@ TOKEN = "a token for tests"
 
 
 def need_root(*programs):
-    if os.geteuid() != 0 or not all(map(shutil.which, programs)):
+    if not hasattr(os, "geteuid") or os.geteuid() != 0 or not all(map(shutil.which, programs)):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this needs root and {', '.join(programs)}")
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import gc
+import io
 import os
 import sys
 
@@ -68,7 +69,17 @@ for _command in (
     percogrid.add_command(_command)
 
 
+def _write_any_letter() -> None:
+    """Into a pipe or a file Windows writes its old code page, and a name outside that would end the command."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            is_code_page = sys.platform == "win32" and "PYTHONIOENCODING" not in os.environ
+            errors = "backslashreplace" if stream.errors == "strict" else stream.errors
+            stream.reconfigure(encoding="utf-8" if is_code_page else None, errors=errors)
+
+
 def main() -> None:
+    _write_any_letter()
     # Tasks use one BLAS thread each. Said before NumPy loads, this also saves starting a pool of them.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")

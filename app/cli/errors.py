@@ -15,6 +15,8 @@ import click
 from percogrid.engine.errors import InputError, PercogridError, UsageError
 
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
+# Batch systems end a job with SIGTERM. On Windows nothing can catch that, and programs send Ctrl-Break instead.
+ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 _DEBUG = "percogrid.debug"
 
 
@@ -37,7 +39,8 @@ def guarded(command: Callable[..., int | None]) -> Callable[..., None]:
     @debug_option
     @wraps(command)
     def wrapper(**options: Any) -> None:
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # batch systems end a job with this
+        for ending in ENDINGS:
+            signal.signal(ending, signal.default_int_handler)
         try:
             status = command(**options)
         except KeyboardInterrupt:

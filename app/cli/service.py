@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from percogrid.cli.config import config_option
-from percogrid.cli.errors import guarded
+from percogrid.cli.errors import ENDINGS, guarded
 from percogrid.cli.options import take
 from percogrid.cli.progress import logging_to_terminal
 from percogrid.engine.errors import UsageError
@@ -91,7 +91,7 @@ def node(workers: int | None, memory_limit: str | None, **options: Any) -> None:
             raise KeyboardInterrupt
         stop.set()
 
-    for ending in (signal.SIGTERM, signal.SIGINT):
+    for ending in (*ENDINGS, signal.SIGINT):
         signal.signal(ending, drain)
     with logging_to_terminal():
         memory = parse_memory(memory_limit) if memory_limit else None

@@ -17,6 +17,7 @@ from percogrid.engine.errors import DiskFull, StorageError
 from percogrid.nodes.store.fresh import fresh, fresh_tree
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_IN_USE = (5, 32)  # Windows's numbers for "access is denied" and "used by another process"
 _PROBE_BYTES = 2**16
 _BUSY_PAUSES = (0.01, 0.05, 0.2, 0.5, 1, 2) if sys.platform == "win32" else ()
 
@@ -30,6 +31,8 @@ def storage_errors(folder: Path) -> Iterator[None]:
         is_full = error.errno in _NO_ROOM
         cause = os.strerror(error.errno) if error.errno else str(error)
         advice = "Free some space" if is_full else "Put that right"
+        if getattr(error, "winerror", None) in _IN_USE:
+            advice = "If another program has a file of it open, close that,"
         raise (DiskFull if is_full else StorageError)(
             f"cannot write to {folder}: {cause}. {advice} and run the same command again; finished work is kept."
         ) from error

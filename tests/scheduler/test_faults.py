@@ -1,6 +1,5 @@
 """Real clusters and real kills."""
 
-import resource
 import signal
 import subprocess
 
@@ -97,13 +96,13 @@ def test_a_killed_worker_changes_nothing(large, start, tmp_path):
 
 
 @pytest.mark.parametrize("options", [(), ("--workers", "2")])
-@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("ending", ["SIGKILL", "SIGINT"])
 def test_a_job_that_is_ended_leaves_no_result_and_resumes(large, start, tmp_path, ending, options):
     job = start(*options)
     children = descendants(job)
-    job.send_signal(ending)
+    job.send_signal(getattr(signal, ending))
     output, _ = job.communicate(timeout=100)
-    if ending == signal.SIGINT:
+    if ending == "SIGINT":
         assert (job.returncode, "Traceback" in output) == (130, False), output
     wait_for(lambda: all(map(is_gone, children)))
     assert not (tmp_path / "pooled").exists()
@@ -146,6 +145,8 @@ def test_a_run_that_exhausts_its_worker_is_blamed_alone(study, tmp_path):
 
 @pytest.mark.parametrize("max_bytes", [50_000, 1_000_000])  # too few for a parsed run, and for the report
 def test_a_write_that_finds_no_room_blames_no_run(study, pooled, tmp_path, max_bytes):
+    import resource  # which Windows lacks
+
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (max_bytes, max_bytes))
 
