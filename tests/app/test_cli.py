@@ -1,5 +1,4 @@
 import os
-import pty
 import subprocess
 
 import pytest
@@ -13,7 +12,8 @@ def test_simulate_then_run_as_in_the_readme(tmp_path):
     done = percogrid_command("run", "runs", "-o", "out", "--tsv", cwd=tmp_path)
     assert done.returncode == 0
     result = percogrid.open_result(tmp_path / "out" / "runs")
-    assert f"{len(result.peptides(0.01)):,}" in done.stdout and "out/runs/report.html" in done.stdout
+    assert f"{len(result.peptides(0.01)):,}" in done.stdout
+    assert "out/runs/report.html" in done.stdout.replace(os.sep, "/")
     assert "runs: Training" in done.stderr and "\x1b" not in done.stderr
     for level in ("psms", "peptides", "proteins"):
         header, *rows = read_rows(result.path / f"{level}.tsv")
@@ -31,7 +31,7 @@ def test_the_simulator_is_seeded_and_overwrites_nothing_unasked(study, tmp_path)
 
 
 def test_a_terminal_gets_a_progress_display(study, tmp_path):
-    ours, theirs = pty.openpty()
+    ours, theirs = pytest.importorskip("pty").openpty()
     command, shown = [*COMMAND, "run", *study, "-o", tmp_path], b""
     with subprocess.Popen(command, stdout=theirs, stderr=theirs, env={**os.environ, "TERM": "xterm"}) as job:
         while b"Overview" not in shown and b"Error" not in shown:

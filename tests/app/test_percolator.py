@@ -2,8 +2,10 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,7 @@ from percogrid.cli import percogrid as command_line
 from percogrid.cli.percolator.flags import FOLLOWED, NOTED
 from support import ROOT, data, naive_q_values, read_rows, write_rows
 
-EXECUTABLE = Path(sys.executable).with_name("percogrid-percolator")
+EXECUTABLE = Path(sysconfig.get_path("scripts"), f"percogrid-percolator{sysconfig.get_config_var('EXE')}")
 
 # From the help of Percolator 3.08 and 3.06.5.
 SHORT_FLAGS = "X Q e Z p n t F i N x J j k K w W V v o u R O S r B m M U y Y I s f l L P z c g RT h A a b G q d T C E H"
@@ -44,7 +46,8 @@ def call(tmp_path, monkeypatch):
 
 @pytest.fixture
 def link(tmp_path_factory):
-    (path := tmp_path_factory.mktemp("bin") / "percolator").symlink_to(EXECUTABLE)
+    path = tmp_path_factory.mktemp("bin") / f"percolator{EXECUTABLE.suffix}"
+    shutil.copy(EXECUTABLE, path) if sys.platform == "win32" else path.symlink_to(EXECUTABLE)
     return path
 
 
