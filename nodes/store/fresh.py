@@ -15,6 +15,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+_ONLY_A_FOLDER = getattr(os, "O_DIRECTORY", 0)
 _REMEMBERED = 20_000
 _MOST_LINKS = 4  # one after another
 _listed: dict[str, tuple[int, int]] = {}  # folders whose contents this process has looked up, with their stamps then
@@ -75,7 +76,7 @@ class View:
             self._opened.add(parent)
             # NFS asks its server about a folder that is opened, and forgets the names in it if it has changed.
             with suppress(OSError, ValueError):
-                os.close(os.open(parent, os.O_RDONLY | os.O_DIRECTORY))
+                os.close(os.open(parent, os.O_RDONLY | _ONLY_A_FOLDER))
         # Linux trusts no cache about a name that is to be made. No link to the root can be, so nothing is written.
         with suppress(OSError, ValueError):
             os.link("/", name)
