@@ -52,6 +52,7 @@ def _lines(file: dict[str, Any]) -> Iterator[str]:
     facts = [
         ("Format", file["format"]),
         ("Engine", file["engine"] or "not named in the file"),
+        *[("Runs", f"{len(file['runs']):,} spectrum files: {', '.join(file['runs'])}")] * (len(file["runs"]) > 1),
         ("Rows", f"{file['rows_read']:,} read{dropped}"),
         (
             "Matches",

@@ -80,7 +80,7 @@ class SpectrumFeatures:
         if len(self._files) > 1:
             cause = (
                 f"is one spectrum file, but the matches come from several ({', '.join(sorted(self._files)[:3])}). "
-                "Split the search result by file, or leave out --spectra"
+                "Give --spectra a folder that holds them all under those names"
             )
             raise InputError.at(self._path, cause)
 

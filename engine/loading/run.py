@@ -1,4 +1,4 @@
-"""The files of one run."""
+"""The files of one input."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from pathlib import Path
 
 @dataclass(frozen=True)
 class Run:
-    """One search of one spectrum file."""
+    """One search. Where it is of several spectrum files, reading makes a run of each."""
 
     name: str
     target: Path
     decoy: Path | None = None  # a separate decoy search
     spectra: Path | None = None
     is_named: bool = field(default=True, compare=False)  # by the user; else a folder or a glob led to it
+    spectra_choices: tuple[Path, ...] = ()  # without `spectra`: the files among which its rows name theirs
 
     @property
     def searches(self) -> list[Path]:

@@ -6,6 +6,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -59,3 +60,10 @@ class SpectrumFiles:
 def plain_name(spectrum_file: str) -> str:
     """Without folder and ending. Only known endings go, since MaxQuant's names have none and may hold a dot."""
     return _ENDINGS.sub("", re.split(r"[/\\]", spectrum_file.rstrip("/\\"))[-1])
+
+
+def find_file(spectrum_file: str, choices: Iterable[Path]) -> Path | None:
+    """The one of that name, whatever its ending and letter case. An mzML has more than the others."""
+    name = plain_name(spectrum_file)
+    found = sorted(path for path in choices if plain_name(path.name).casefold() == name.casefold())
+    return max(found, key=lambda path: (plain_name(path.name) == name, ".mzml" in path.name.lower()), default=None)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.loading.run import Run
@@ -13,6 +15,7 @@ from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.stages import Store
 from percogrid.nodes.tasks.derive import Derivations
 from percogrid.nodes.tasks.ingest import ingest, is_separate_search
+from percogrid.nodes.tasks.spectra import with_spectra
 from percogrid.nodes.tasks.train import draw_ahead
 
 _SPARE = 1.25  # in the draw, since the dataset's size is only guessed
@@ -44,11 +47,14 @@ def prepare_input(plan: Preparation, given: Run, share_of_bytes: float) -> list[
         raise InputError.at(given.target, cause)
     if not runs[0].features:
         raise InputError.at(given.target, "--ignore-feature leaves it no feature")
-    return runs if len(runs) > 1 else [prepare_run(plan, runs[0], round(runs[0].contents["psms"] / share_of_bytes))]
+    if len(runs) > 1:
+        return runs
+    return [prepare_run(plan, runs[0], given.spectra_choices, round(runs[0].contents["psms"] / share_of_bytes))]
 
 
-def prepare_run(plan: Preparation, run: ParsedRun, expected_psms: int) -> ParsedRun:
+def prepare_run(plan: Preparation, run: ParsedRun, spectra: Sequence[Path], expected_psms: int) -> ParsedRun:
     """All that needs no other run. `expected_psms` are those of the whole dataset."""
+    run = with_spectra(run, spectra, plan.settings.reading) if spectra else run
     derivations = plan.recipe and Derivations(plan.store, plan.dataset, plan.recipe, plan.budget)
     is_complete = not (derivations and derivations.needs_others(run))
     if derivations and is_complete:

@@ -8,6 +8,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,6 +19,8 @@ from percogrid.engine.formats.searches.other_files import NoSearchResult
 from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.loading.run import Run
+from percogrid.engine.loading.sources import open_run
+from percogrid.engine.loading.spectrum_files import find_file
 from percogrid.nodes.store.fresh import fresh, refresh_all, refresh_matches
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
 
@@ -27,6 +30,7 @@ POOLED = "pooled"
 OVERVIEW = "overview"
 
 _FORBIDDEN = re.compile(r'[\x00-\x1f/\\:*?"<>|\ud800-\udfff]')  # in a folder name, on some system
+_PEEKED_BYTES = 2**18
 _LONGEST_NAME = 200  # bytes
 
 
@@ -184,8 +188,11 @@ def make_run(
     within: Confinement = ANYWHERE,
     is_named: bool = True,
 ) -> Run:
-    """One file given as both searches holds its own decoys. In a folder of spectra, the run's name finds its file."""
-    name = run_name(target)
+    """One file given as both searches holds its own decoys. In a folder of spectra, the run's name finds its file.
+
+    Failing that, the names in its rows do.
+    """
+    name, choices = run_name(target), list[Path]()
     # A stray file needs no spectra, as planning will pass it over.
     if spectra and ((not is_named and _is_stray(target)) or not within.admits(spectra, problems)):
         spectra = None
@@ -193,12 +200,23 @@ def make_run(
         files = [path for path in spectra.iterdir() if _uncompressed(path.name).lower().endswith(SPECTRA_SUFFIXES)]
         own = sorted(path for path in files if f"{name}.".startswith(f"{run_name(path)}."))
         own = [path for path in own if within.admits(path, problems)]
-        if not own:
+        if not own and _names_any(target, files):
+            choices = sorted(path for path in files if within.allows(path))
+        if not (own or choices):
             problems.append(f"{spectra}: holds no spectrum file named after the run {name!r}")
         spectra = max(own, key=lambda path: (len(run_name(path)), ".mzml" in path.name.lower()), default=None)
     elif spectra and not spectra.is_file():
         problems.append(f"{spectra}: does not exist")
-    return Run(name, target, None if decoy and decoy.resolve() == target.resolve() else decoy, spectra, is_named)
+    decoy = None if decoy and decoy.resolve() == target.resolve() else decoy
+    return Run(name, target, decoy, spectra, is_named, tuple(choices))
+
+
+def _names_any(search: Path, spectra: Sequence[Path]) -> bool:
+    """Whether the first rows of a search say that they are of one of these spectrum files."""
+    with suppress(InputError, StopIteration):
+        named = next(iter(open_run(search).blocks(_PEEKED_BYTES))).psms["spectrum_file"].unique()
+        return any(find_file(name, spectra) for name in named.to_pylist())
+    return False
 
 
 def one_each(runs: Sequence[Run]) -> list[Dataset]:

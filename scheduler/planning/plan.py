@@ -84,7 +84,7 @@ def make_plan(job: Job) -> Plan:
         try:
             reader, *_ = [open_run(path, job.settings.reading) for path in run.searches]
             # The features of other runs are compared once they have been read.
-            if reader.is_quick and not run.spectra:
+            if reader.is_quick and not (run.spectra or run.spectra_choices):
                 features[run] = reader.features
         except InputError as error:
             if isinstance(error, NoSearchResult) and not (run.is_named or run.decoy):

@@ -46,7 +46,9 @@ class RunningJob:
         try:
             plan = plan_of(self.job["request"], self._workspace, self._workspace.results(number))
             self.progress.expect({one.name: sum(map(unpacked_bytes, one.runs)) for one in plan.datasets})
-            files = [path for one in plan.datasets for run in one.runs for path in run.paths]
+            files = [
+                path for one in plan.datasets for run in one.runs for path in (*run.paths, *run.spectra_choices[:1])
+            ]
             self._inputs = witnesses([*files, *(one.fasta for one in plan.datasets if one.fasta)])
             with self._pool.relayed(self.progress.note) as relay:
                 run_job(plan, self, self.progress.note, partial(self._record, plan), relay)
@@ -100,4 +102,8 @@ class RunningJob:
         self._has_doubts |= record["trusted"] is False
         runs = next(dataset.runs for dataset in plan.datasets if dataset.name == done.dataset)
         errors = {run.name: done.failed_runs.get(run.name) or done.error for run in runs}
+        if summary:  # whose runs are the spectrum files, where the plan knew only the tables that hold them
+            used = {run["inputs"][0]["path"] for run in summary["runs"]}
+            errors = {run.name: errors[run.name] for run in runs if str(run.target) not in used}
+            errors |= {run["name"]: None for run in summary["runs"]} | done.failed_runs
         self._database.record_dataset(self.job["id"], record, errors)

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count
+from pathlib import Path
 
 from percogrid.engine.loading.run import Run
-from percogrid.engine.loading.spectrum_files import plain_name
+from percogrid.engine.loading.spectrum_files import find_file, plain_name
 from percogrid.engine.summary import SkippedInput
 from percogrid.nodes.store.parts import ParsedRun, bytes_of, sketch_name
 from percogrid.nodes.tasks.ingest import find_same_spectra
@@ -34,15 +35,25 @@ def prepare_runs(steps: Steps, inputs: Sequence[Run], plan: Preparation, failed:
             failed[given.name] = result.message if names_file else f"{given.target}: {result.message}"
         else:
             runs += result
+    spectra = {str(given.target): given.spectra_choices for given in inputs}
     runs = _named(runs, {given.name for given in inputs})
     steps.kept += dict.fromkeys(run.stage for run in runs)
+    prepared = _prepare_cut(steps, runs, spectra, plan, failed)
+    steps.kept += [run.stage for run in prepared if run.contents["is_cut"]]
+    return prepared
 
-    psms, cut = sum(run.contents["psms"] for run in runs), [run for run in runs if run.contents["is_cut"]]
-    tasks_of_cut = [
-        Task("prepare", run.name, partial(prepare_run, plan, run, psms), run.name, bytes_of(run)) for run in cut
-    ]
+
+def _prepare_cut(
+    steps: Steps, runs: list[ParsedRun], spectra: dict[str, tuple[Path, ...]], plan: Preparation, failed: dict[str, str]
+) -> list[ParsedRun]:
+    """One task has read each table. The rest of the first pass takes its runs side by side."""
+    psms, cut, tasks = sum(run.contents["psms"] for run in runs), [run for run in runs if run.contents["is_cut"]], []
+    for run in cut:
+        choices = spectra[run.inputs[0]["path"]]
+        choices = choices and (find_file(run.contents["spectrum_file"], choices) or choices[0],)
+        tasks.append(Task("prepare", run.name, partial(prepare_run, plan, run, choices, psms), run.name, bytes_of(run)))
     prepared = {run.name: run for run in runs}
-    for run, outcome in zip(cut, steps.attempt("Preparing each spectrum file", tasks_of_cut), strict=True):
+    for run, outcome in zip(cut, steps.attempt("Preparing each spectrum file", tasks), strict=True):
         if isinstance(outcome, Failure):
             failed[run.name] = f"{prepared.pop(run.name).inputs[0]['path']}: {outcome.message}"
         else:

@@ -1,6 +1,8 @@
 """A run is one spectrum file, also where one table holds a whole study."""
 
 import gzip
+import json
+import shutil
 from dataclasses import replace
 
 import pytest
@@ -9,7 +11,13 @@ import percogrid
 from percogrid import Settings
 from percogrid.engine.loading.spectrum_files import plain_name
 from percogrid.nodes.store.budget import Budget
-from support import assert_same_tables, case, read_rows, write_rows
+from support import assert_same_tables, case, data, read_rows, write_rows
+
+CLASSIC = Settings(preset="classic", proteins=None)
+
+
+def lines_of(path):
+    return [line.split("\t") for line in gzip.decompress(path.read_bytes()).decode().splitlines()]
 
 
 def with_file(rows, name):
@@ -44,9 +52,7 @@ def test_one_table_gives_the_result_of_its_files(named, tmp_path, monkeypatch, p
 
 
 def test_a_failed_injection_in_a_table_of_sage_stands_out(tmp_path):
-    header, *rows = (
-        line.split("\t") for line in gzip.decompress(case("eight_files.sage.tsv.gz").read_bytes()).decode().splitlines()
-    )
+    header, *rows = lines_of(case("eight_files.sage.tsv.gz"))
     names = [plain_name(row[header.index("filename")]) for row in rows]
     paths = [
         write_rows(tmp_path / f"{name}.sage.tsv", [header, *(r for r, n in zip(rows, names, strict=True) if n == name)])
@@ -106,3 +112,26 @@ def test_inspect_lists_the_runs_and_counts_the_whole_table(named, tmp_path):
     header, runs = named
     [found] = percogrid.inspect(write_rows(tmp_path / "x.pin", header + runs["sim0001"] + runs["sim0002"]))
     assert (found["runs"], found["psms"], found["spectra"]) == (["sim0001", "sim0002"], 6000, 3000)
+
+
+@pytest.mark.slow
+def test_a_folder_of_spectra_gives_each_run_of_a_table_its_file(tmp_path):
+    (folder := tmp_path / "spectra").mkdir()
+    table, alone = [], {}
+    for name in ("hcd_slices", "tmt_f13"):
+        header, *rows = lines_of(data(f"spectra/{name}.pin.gz"))
+        table += with_file(rows, f"/raw/{name.upper()}.raw")
+        spectra = shutil.copy(data(f"spectra/{name}.mgf.gz"), folder)
+        alone[name.upper()] = one(data(f"spectra/{name}.pin.gz"), tmp_path / name, spectra=spectra, settings=CLASSIC)
+    path = write_rows(tmp_path / "x.pin", [*with_file([header], "FileName"), *table, *with_file(rows[:9], "lost.raw")])
+    job = percogrid.run(path, tmp_path / "out", spectra=folder, settings=replace(CLASSIC, model_per="run"))
+    assert "holds no spectrum file named after the run 'lost'" in job.failed_runs["x", "lost"]
+    for run in job.datasets["x"].summary["runs"]:
+        expected = alone.pop(run["name"]).summary
+        assert run["inputs"][-1]["sha256"] == expected["runs"][0]["inputs"][-1]["sha256"]
+        models = job.datasets["x"].path / "models" / f"{run['name']}.json", tmp_path / run["name"].lower()
+        ours, theirs = (json.loads(path.read_text()) for path in (models[0], next(models[1].glob("*/model.json"))))
+        assert ours["features"] == theirs["features"]
+        assert ours["scaling"]["means"] == pytest.approx(theirs["scaling"]["means"], rel=0.01)
+        assert run["counts"]["psms_within_run"]["0.05"] == pytest.approx(expected["counts"]["psms"]["0.05"], rel=0.15)
+    assert not alone

@@ -1,0 +1,60 @@
+"""Add the features of its spectra to a run whose spectrum file is known only once its table has been read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.errors import InputError
+from percogrid.engine.features.fragments import IONS_COLUMN
+from percogrid.engine.features.from_spectra import SpectrumFeatures
+from percogrid.engine.formats.searches.records import PsmBlock
+from percogrid.engine.loading.spectrum_files import find_file, plain_name
+from percogrid.engine.naming.columns import feature_column
+from percogrid.engine.rescoring.columns import shared_features
+from percogrid.engine.settings import ReadSettings
+from percogrid.nodes.store.files import put_on_disk, read_parquet, write_parquet
+from percogrid.nodes.store.inputs import Inputs
+from percogrid.nodes.store.parts import ParsedRun, RunContents, side_by_side, sketch_name
+
+
+def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings) -> ParsedRun:
+    """The run in a stage of its own. `choices` are the spectrum files of a folder."""
+    if (path := find_file(run.contents["spectrum_file"], choices)) is None:
+        name = plain_name(run.contents["spectrum_file"])
+        raise InputError.at(choices[0].parent, f"holds no spectrum file named after the run {name!r}")
+    inputs, before = Inputs([path]), run.contents
+    stage = run.stage.store.run_stage(run.key, inputs.hashes)
+
+    def write(folder: Path) -> RunContents:
+        with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
+            spectra, has_ions = SpectrumFeatures(path, settings, Path(scratch)), before["has_ions"]
+            for part in run.parts:
+                psms = read_parquet(part.path)
+                # ProForma spells the fixed modifications too, where the input's own spelling may not.
+                block = PsmBlock(
+                    side_by_side(pa.table({"peptide": psms["proforma"]}), psms), np.zeros((0, 0), np.float32)
+                )
+                features, ions = spectra.of(block)
+                added = {feature_column(name): values.astype(np.float32) for name, values in features.items()}
+                write_parquet(side_by_side(psms, pa.table({**added, IONS_COLUMN: ions})), folder / part.path.name, True)
+                has_ions |= ions.null_count < len(ions)
+            notes = [(0, note) for note in spectra.check()]
+            features_now = shared_features({"spectra": spectra.names, "search": before["features"]})
+            tolerance = spectra.tolerance
+            del spectra  # which maps files of the scratch folder
+        put_on_disk(run.stage / (sketch := sketch_name(before["number"])), folder / sketch)
+        return {
+            **before,
+            "features": features_now,
+            "has_ions": has_ions,
+            "fragment_tolerance": tolerance,
+            "warnings": [*before["warnings"], *notes],
+        }
+
+    return replace(run, stage=stage, contents=stage.build(write), inputs=run.inputs + inputs.described, held=None)
