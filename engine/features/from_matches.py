@@ -27,7 +27,7 @@ class MatchFeatures:
     def own_features(self) -> dict[str, ScoreFeature]:
         """By score. The decoy search of a pair is given those of its target search, or they could tell the label."""
         source = self.source
-        return {score: score_feature(score, np.array(source.first_values(score))) for score in source.scores}
+        return {score: score_feature(score, source.first_values) for score in source.scores}
 
     @cached_property
     def features(self) -> list[str]:

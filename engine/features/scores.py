@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -37,15 +37,17 @@ class ScoreFeature:
         return np.asarray(np.log(np.maximum(values, 0) + 1e-4)) if self.scale == "amount" else values
 
 
-def score_feature(score: str, values: Floats) -> ScoreFeature:
+def score_feature(score: str, first_values: Callable[[str], Sequence[float]]) -> ScoreFeature:
     """The name tells which scores may need a logarithm, and their first values whether they are one already."""
-    plain, distinct = plain_name(score), np.unique(values[np.isfinite(values)])
-    is_no_p_value = re.search(r"pval(ue)?$", plain) and 2 * (distinct > 1).sum() > len(distinct) >= _MIN_VALUES
-    if _SAYS_LOGARITHM.search(score) or (distinct < 0).sum() >= _MIN_NEGATIVES or is_no_p_value:
+    plain = plain_name(score)
+    is_probability = _IS_PROBABILITY.fullmatch(plain)
+    if _SAYS_LOGARITHM.search(score) or not (is_probability or _IS_AMOUNT.fullmatch(plain)):
         return ScoreFeature(score)
-    if _IS_PROBABILITY.fullmatch(plain):
-        return ScoreFeature(score, "probability")
-    return ScoreFeature(score, "amount" if _IS_AMOUNT.fullmatch(plain) else "as it is")
+    distinct = np.unique(first_values(score))
+    is_no_p_value = re.search(r"pval(ue)?$", plain) and 2 * (distinct > 1).sum() > len(distinct) >= _MIN_VALUES
+    if is_no_p_value or (distinct < 0).sum() >= _MIN_NEGATIVES:
+        return ScoreFeature(score)
+    return ScoreFeature(score, "probability" if is_probability else "amount")
 
 
 def main_score(names: Iterable[str]) -> str | None:

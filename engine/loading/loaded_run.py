@@ -33,7 +33,7 @@ REPEATED = "repeat of a match"
 _MIN_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
 _MIN_COVERED = 0.9  # spectra of the decoy search, per spectrum of the target search
 _ROWS_CHECKED, _MIN_REAL_PROTEINS = 300, 0.1
-_MASSES_CHECKED = 2000
+_MASSES_CHECKED = 1000
 
 
 class LoadedRun:

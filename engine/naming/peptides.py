@@ -117,6 +117,8 @@ def parse(peptide: str) -> tuple[str, Mods]:
 def parse_with_names(peptide: str) -> tuple[str, Mods, Unweighed]:
     """As `parse`, with the names of the modifications that weigh nothing there."""
     parsed = parse_peptide(peptide) or Peptidoform("", ())
+    if not parsed.mods:
+        return parsed.sequence, {}, ()
     mods: Mods = {}
     unweighed: Unweighed = ()
     for site, label in parsed.mods:

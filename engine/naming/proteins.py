@@ -87,6 +87,8 @@ def names_in(field: str, cleaning: Cleaning) -> tuple[str, ...]:
 
 def at_semicolons(text: str) -> list[str]:
     """The fields of one row from an engine that parts proteins so."""
+    if ";" not in text and FIELD_END not in text:
+        return [text] if text else []
     return [field for part in text.split(FIELD_END) for field in _SEMICOLON.split(part) if field]
 
 

@@ -106,7 +106,8 @@ def parse_spectrum_ids(ids: pa.Array) -> tuple[pa.Array, Hashes]:
 
 def psm_id_form(examples: Sequence[str]) -> str | None:
     """The pattern of a scan and a charge that all these PSM ids end in, if any."""
-    return next((form for form in _PSM_IDS if examples and all(re.search(form, text) for text in examples)), None)
+    ends = [text[-48:] for text in examples]
+    return next((form for form in _PSM_IDS if ends and all(map(re.compile(form).search, ends))), None)
 
 
 def numbers_in_psm_ids(ids: pa.Array, form: str) -> tuple[pa.Array, pa.Array]:

@@ -20,11 +20,12 @@ from percogrid.engine.naming.protein_names import FieldKind
 
 _SPECTRA_SEEN_FIRST = 1000  # the scores that occur in these become the features
 _BYTES_PER_MATCH = 1000
+_NUMBERS = (int, float)  # `int | float` would be built anew for each value
 
 
 def numbers_in(values: Mapping[str, Any]) -> dict[str, float]:
     """The entries whose values are numbers, which are a match's scores."""
-    return {str(k): float(v) for k, v in values.items() if isinstance(v, int | float) and not isinstance(v, bool)}
+    return {str(k): float(v) for k, v in values.items() if isinstance(v, _NUMBERS) and not isinstance(v, bool)}
 
 
 def peptide_of(text: str) -> tuple[str, Mods, Unweighed]:
