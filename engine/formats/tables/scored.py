@@ -244,6 +244,7 @@ def _from_batch(path: Path, batch: pa.RecordBatch, names: dict[str, str], rows_b
     for role, is_valid in checks.items():
         if not is_valid.all():
             row = rows_before + int(is_valid.argmin()) + 1
-            raise InputError.at(path, f"the value in row {row} is missing or out of range", column=names[role])
+            fault = _NO_LOG_PEP if role == "log_pep" else "is missing or out of range"
+            raise InputError.at(path, f"the value in row {row} {fault}", column=names[role])
     table = pa.table({name: columns.get(name, pa.nulls(len(batch))) for name in SCORED_SCHEMA.names})
     return table.cast(SCORED_SCHEMA), not is_text
