@@ -46,6 +46,7 @@ queue = "trial.q"
 memory = "1GiB"
 walltime = "00:10:00"
 max_jobs = 2
+interface = "lo"
 TOML
 run_jobs
 

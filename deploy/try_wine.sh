@@ -42,7 +42,8 @@ C
 mkdir source
 git -C "$root" ls-files -z --cached --others --exclude-standard | tar -C "$root" --null -T - -c | tar -C source -x
 # It finds no MSVC, and installs without kernels.
-windows -m pip install -q --no-index --no-deps --no-build-isolation --force-reinstall --no-warn-script-location ./source
+windows -m pip install -q --no-index --no-deps --no-build-isolation --force-reinstall ./source > pip.log \
+    || { cat pip.log; exit 1; }
 mapfile -t kernels < <(listed "[word for key in ('extra-compile-args', 'sources') for word in toml['tool']['setuptools']['ext-modules'][0][key]]")
 (cd source && x86_64-w64-mingw32-gcc -shared -static-libgcc -Wall -Werror -Wno-missing-braces -DMS_WIN64 "${kernels[@]}" \
     -I "$kept/python/include" -L "$kept/python/libs" -lpython3 -o "$packages/percogrid/engine/kernels/_library.pyd")

@@ -11,13 +11,13 @@ from support import wait_for
 _SBATCH = """#!/bin/sh
 cd "$(dirname "$0")"
 number=$(($(ls jobs | wc -l) + 1))
-mkdir new && cp "$1" new/script && echo PD > new/state
+mkdir new && cp "$1" new/script && echo PD > new/state && exec 5> new/output
 setsid sh -c '
     until [ -d jobs/$0 ] && [ ! -e hold ]; do sleep 0.05; done
     echo R > jobs/$0/state
     JOB=$PWD/jobs/$0 timeout --foreground -s KILL "$(cat limit)" bash jobs/$0/script
     rm jobs/$0/state
-    kill -KILL 0' $number > new/output 2>&1 < /dev/null &
+    kill -KILL 0' $number >&5 2>&1 < /dev/null &
 echo $! > new/group
 mv new jobs/$number
 echo "Submitted batch job $number"

@@ -12,7 +12,7 @@ import pytest
 
 import percogrid
 from mock_slurm import MockSlurm
-from percogrid.scheduler.runners import connect
+from percogrid.scheduler.runners import batch_keeper, connect
 from percogrid.scheduler.runners.batch_job import listed_jobs
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.runners.cluster import ClusterRunner
@@ -34,6 +34,14 @@ def dask_setup(worker):
         return adopt(stage, draft)
     Stage._adopt = sticking
 """
+# The workers of a job that starts while the file `blind` is there see no lock file, as if a mount were missing.
+BLIND = """
+def dask_setup(worker):
+    import os
+    if os.path.exists("blind"):
+        os.path.exists = lambda path, exists=os.path.exists: not str(path).endswith("lock") and exists(path)
+"""
+PRELOAD = """export DASK_DISTRIBUTED__WORKER__PRELOAD='["preload.py"]'"""
 BROKEN = "[ ! -e broken ] || { echo no module named python/3.11 >&2; exit 7; }"
 
 
@@ -47,8 +55,8 @@ def slurm(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_job_outlives_each_way_in_which_a_batch_job_ends(slurm, processes, study, pooled, tmp_path):
-    (slurm.folder / "sticky.py").write_text(STICKY)
-    farm = slurm.farm(prologue=[BROKEN, """export DASK_DISTRIBUTED__WORKER__PRELOAD='["sticky.py"]'"""])
+    (slurm.folder / "preload.py").write_text(STICKY)
+    farm = slurm.farm(prologue=[BROKEN, PRELOAD])
     hold, broken, mute = (slurm.folder / name for name in ("hold", "broken", "mute"))
     hold.touch()
     job = processes.start("run", *study, "-o", "out", "--cluster", farm, "--dashboard", "127.0.0.1:0")
@@ -99,6 +107,19 @@ def test_a_task_that_outlasts_the_wall_time_is_told_from_one_that_takes_too_much
     assert slurm.live() == []
 
 
+@pytest.mark.slow
+def test_batch_jobs_are_submitted_as_tasks_come_and_given_back_when_they_go(slurm, tmp_path, monkeypatch):
+    monkeypatch.setattr(batch_keeper, "_SURPLUS_SECONDS", 0)
+    (slurm.folder / "hold").touch()
+    with connect.farm_cluster(BatchSystem.load(slurm.farm(max_jobs=3)), tmp_path, "127.0.0.1:0") as (client, keeper):
+        assert slurm.live() == [1]
+        futures = client.map(abs, range(500))
+        wait_for(lambda: keeper.state()["queued"] == 3)
+        client.cancel(futures)
+        wait_for(lambda: slurm.live() == [1])
+    assert (slurm.submitted, slurm.live()) == (3, [])
+
+
 def test_a_task_is_not_given_up_for_beginning_late_in_a_few_jobs():
     wall_time = WallTime(100, lambda _: True)
     assert not wall_time.is_outlasted([Cut(90, True), *[Cut(40, False)] * 7])
@@ -123,7 +144,9 @@ def test_a_script_that_always_fails_ends_the_job_with_its_own_error(slurm, study
 def test_a_server_says_what_its_jobs_wait_for_and_fails_its_health_check(slurm, processes, study, single):
     hold, broken = slurm.folder / "hold", slurm.folder / "broken"
     hold.touch()
-    options = ["--cluster", slurm.farm(prologue=[BROKEN]), "--dask-host", "127.0.0.1", "--alert-after", "2s"]
+    (slurm.folder / "preload.py").write_text(BLIND)
+    farm = slurm.farm(prologue=[BROKEN, PRELOAD], cores=1)
+    options = ["--cluster", farm, "--dask-host", "127.0.0.1", "--alert-after", "2s"]
     server = processes.serve("--data-root", study[0].parent, *options)
     assert server.stranger.get("/health").json() == {"status": "ok"} and slurm.submitted == 0
     job = server.client.submit(study[0])["id"]
@@ -137,7 +160,10 @@ def test_a_server_says_what_its_jobs_wait_for_and_fails_its_health_check(slurm, 
     hold.unlink()
     server.until(job, lambda found: "no module named python/3.11" in found["status"])
     assert re.search("batch_failures [1-9]", server.http.get("/metrics").text)
+    (slurm.folder / "blind").touch()
     broken.unlink()
+    server.until(job, lambda found: "was ended, because its node cannot see" in found["status"])
+    (slurm.folder / "blind").unlink()
     assert_same_tables(single, percogrid.open_result(server.client.wait(job, timeout=200)["output"]))
     wait_for(lambda: server.stranger.get("/health").status_code == 200)
     server.process.terminate()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, Response
@@ -32,7 +34,9 @@ from percogrid.scheduler.service.web.throttle import Throttle
 _STATUSES = {UsageError: 400, InputError: 400, DiskFull: 507, StorageError: 503, PercogridError: 500}
 
 
-def web_app(queue: JobQueue, people: People, upload_bytes: int, patience: float, prefix: str) -> ASGIApp:
+def web_app(
+    queue: JobQueue, people: People, upload_bytes: int, patience: float = math.inf, prefix: str = ""
+) -> ASGIApp:
     # Without FastAPI's documentation pages, which load their scripts from the internet.
     app = FastAPI(title="percogrid", version=VERSION, docs_url=None, redoc_url=None, redirect_slashes=False)
     pages, throttle = Pages(queue.room), Throttle(people, queue.database)

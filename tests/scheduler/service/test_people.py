@@ -26,7 +26,7 @@ ROLES = ["stranger", "viewer", "submitter", "owner", "admin"]  # the owner is th
 DATASET = "/jobs/{job}/datasets/{name}"
 # For each route, the first of ROLES that may use it.
 LEAST_ROLE = {
-    **dict.fromkeys(["GET /health", "GET /login", "POST /login"], "stranger"),
+    **dict.fromkeys(["GET /health", "HEAD /health", "GET /login", "POST /login"], "stranger"),
     **dict.fromkeys(["GET /", "GET /log", "GET /jobs/{job}", "GET /static/{name}", "POST /logout"], "viewer"),
     **dict.fromkeys([f"GET {DATASET}", f"GET {DATASET}/{{level}}", f"GET /api{DATASET}"], "viewer"),
     **dict.fromkeys([f"GET /api{DATASET}/files/{{file}}", f"GET /api{DATASET}/tables/{{level}}"], "viewer"),
