@@ -37,7 +37,14 @@ def _show_help(context: click.Context, option: click.Parameter, is_given: bool) 
 
 def _is_one_stream() -> bool:
     try:
-        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+        streams = sys.stdout.fileno(), sys.stderr.fileno()
+        if sys.platform == "win32":  # where pipes have no numbers, so that any two would be the same
+            import ctypes
+            import msvcrt
+
+            handles = (ctypes.c_void_p(msvcrt.get_osfhandle(stream)) for stream in streams)
+            return all(map(os.isatty, streams)) or bool(ctypes.windll.kernelbase.CompareObjectHandles(*handles))
+        return os.path.sameopenfile(*streams)
     except OSError:
         return False
 
