@@ -12,7 +12,7 @@ import numpy as np
 from percogrid.engine.arrays import Floats
 from percogrid.engine.naming.columns import plain_name
 
-_IS_PROBABILITY = re.compile(r"(?!ln|log|neglog).*(expect|expectationvalue|evalue|pvalue|pval|xpv)")
+IS_PROBABILITY = re.compile(r"(?!ln|log|neglog).*(expect|expectationvalue|evalue|pvalue|pval|xpv)")
 _IS_AMOUNT = re.compile(r"(?!ln|log).*(rank|ioncurrent|candidates|matches/spectrum|ms[12]intensity|ioncurrentratio)")
 # At the start of a word, as in `COMET:lnExpect`, `-10lgP` and `NegLog10PValue`, but not in `homolog_evalue`.
 _SAYS_LOGARITHM = re.compile(r"(?<![A-Za-z])(?i:(neg|minus|n|m)?(ln|log|lg))|(?<=[a-z])(Ln|Log)(?![a-z])")
@@ -40,7 +40,7 @@ class ScoreFeature:
 def score_feature(score: str, first_values: Callable[[str], Sequence[float]]) -> ScoreFeature:
     """The name tells which scores may need a logarithm, and their first values whether they are one already."""
     plain = plain_name(score)
-    is_probability = _IS_PROBABILITY.fullmatch(plain)
+    is_probability = IS_PROBABILITY.fullmatch(plain)
     if _SAYS_LOGARITHM.search(score) or not (is_probability or _IS_AMOUNT.fullmatch(plain)):
         return ScoreFeature(score)
     distinct = np.unique(first_values(score))
@@ -53,7 +53,7 @@ def score_feature(score: str, first_values: Callable[[str], Sequence[float]]) ->
 def main_score(names: Iterable[str]) -> str | None:
     """The score whose gaps between ranks say most."""
     short = {plain_name(name).rpartition(":")[2]: name for name in names}
-    probabilities = [name for name in short if _IS_PROBABILITY.fullmatch(name)]
+    probabilities = [name for name in short if IS_PROBABILITY.fullmatch(name)]
     return next(
         (short[name] for name in (*_MAIN_SCORES, *sorted(probabilities), *sorted(short)) if name in short), None
     )

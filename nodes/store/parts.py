@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.naming.columns import feature_column
+from percogrid.engine.run_models.older_releases import logged_as_then, once_logged
 from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile, Leak, Understanding
 from percogrid.nodes.store.files import read_parquet
 from percogrid.nodes.store.stages import Stage
@@ -44,13 +45,15 @@ class Part:
         The column `fold_key` is that of the peptide if the run has derived features, else that of the scan.
         """
         own = set(map(feature_column, self.features))
-        wanted = [column if column in own else None for column in map(feature_column, features)]
+        logged = once_logged(features, self.features)
+        wanted = [feature_column(logged.get(name, name)) for name in features]
         sources = {name: "scan_key" if name == "fold_key" and not self.derived else name for name in columns}
-        table = self._columns(list(dict.fromkeys([*sources.values(), *filter(None, wanted)])))
+        table = self._columns(list(dict.fromkeys([*sources.values(), *sorted(own.intersection(wanted))])))
         matrix = np.zeros((len(wanted), len(table)), np.float32)
-        for values, name in zip(matrix, wanted, strict=True):
-            if name:
-                values[:] = to_numpy(table[name])
+        for values, name, column in zip(matrix, features, wanted, strict=True):
+            if column in own:
+                stored = to_numpy(table[column])
+                values[:] = logged_as_then(logged[name], stored) if name in logged else stored
         return pa.table({name: table[source] for name, source in sources.items()}), matrix
 
     def _columns(self, names: list[str]) -> pa.Table:

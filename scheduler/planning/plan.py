@@ -20,6 +20,7 @@ from percogrid.engine.loading.sources import open_run
 from percogrid.engine.rescoring.columns import essential_features, feature_mismatches, missing_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.run_models.derived import derived_names
+from percogrid.engine.run_models.older_releases import once_logged
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.fresh import refresh_all
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
@@ -179,7 +180,10 @@ def feature_problems(runs: dict[str, list[str]], settings: Settings, model: Mode
     """Why these runs, given by name with their features, cannot share a model or take the saved one."""
     if model is None:
         return feature_mismatches(runs) if settings.model_per == "dataset" else []
-    lacking = {run: missing_features(model.features, names) for run, names in runs.items()}
+    lacking = {
+        run: missing_features(model.features, [*names, *once_logged(model.features, names)])
+        for run, names in runs.items()
+    }
     return [
         f"run {run!r} lacks features of the saved model: {', '.join(names)}" for run, names in lacking.items() if names
     ]

@@ -10,7 +10,7 @@ from functools import partial
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.run_models.derived import FeatureRecipe
-from percogrid.engine.run_models.first_release import FirstReleaseRecipe
+from percogrid.engine.run_models.older_releases import FirstReleaseRecipe
 from percogrid.engine.run_models.similarity import Similarity
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.parts import ParsedRun, bytes_of

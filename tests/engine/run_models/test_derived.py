@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -10,7 +12,7 @@ from percogrid.engine.features.composition import RESIDUES, Composition, composi
 from percogrid.engine.naming.peptides import parse
 from percogrid.engine.run_models import regression
 from percogrid.engine.run_models.observations import PeptideTraits
-from support import read_rows, write_rows
+from support import case, read_rows, write_rows
 
 residues = st.tuples(
     st.sampled_from(RESIDUES), st.sampled_from(["", "", "[15.99]", "[UNIMOD:21]", "(Ox M)", "(Phospho (STY))", "*"])
@@ -111,3 +113,16 @@ def test_proteins_have_no_bearing_on_scores(run, tmp_path):
         job = percogrid.run(write_rows(tmp_path / f"{name}.pin", table), tmp_path, settings=Settings(proteins=None))
         scores.append(np.sort(job.datasets[name].psms()["score"].to_numpy()))
     assert scores[0] == pytest.approx(scores[1], abs=0.002)
+
+
+def test_a_model_that_holds_the_logarithm_of_a_logarithm_still_applies(tmp_path):
+    path = case("erwinia_comet.idXML.gz")
+    settings = Settings(preset="classic", proteins=None)
+    [trained] = percogrid.run(path, tmp_path / "trained", settings=settings).datasets.values()
+    model = json.loads((trained.path / "model.json").read_text())
+    at = model["features"].index("COMET:lnExpect")
+    model["features"][at], model["fallback"] = "ln_COMET:lnExpect", "so that the score is this feature"
+    model["single"] = {"feature": at, "sign": 1, "knots": [-700, 700], "scores": [-700, 700]}
+    (tmp_path / "old.json").write_text(json.dumps(model))
+    [applied] = percogrid.run(path, tmp_path / "out", model=tmp_path / "old.json", settings=settings).datasets.values()
+    assert min(applied.psms()["score"].to_pylist()) == pytest.approx(np.log(1e-300), abs=1e-3)
