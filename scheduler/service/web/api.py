@@ -13,8 +13,14 @@ from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import JobRequest
 from percogrid.scheduler.service.web.access import Caller
-from percogrid.scheduler.service.web.browse import Query
-from percogrid.scheduler.service.web.datasets import Level, ServedDataset, TableByRun, as_parquet, for_spreadsheets
+from percogrid.scheduler.service.web.tables.browse import Query
+from percogrid.scheduler.service.web.tables.datasets import (
+    Level,
+    ServedDataset,
+    TableByRun,
+    as_parquet,
+    for_spreadsheets,
+)
 
 JobId = Annotated[int, Path(ge=1, lt=2**63)]
 Offset = Annotated[int, Parameter(ge=0, lt=2**63)]

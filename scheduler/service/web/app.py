@@ -16,19 +16,12 @@ from percogrid.engine.errors import DiskFull, InputError, PercogridError, Storag
 from percogrid.engine.version import VERSION
 from percogrid.scheduler.service.people import People
 from percogrid.scheduler.service.queue import JobQueue
-from percogrid.scheduler.service.web import (
-    accounts,
-    api,
-    dashboard,
-    dask_proxy,
-    exports,
-    monitoring,
-    result_pages,
-    submission,
-)
+from percogrid.scheduler.service.web import api
 from percogrid.scheduler.service.web.access import Guard
+from percogrid.scheduler.service.web.farm import accounts, dashboard, dask_proxy, monitoring, submission
 from percogrid.scheduler.service.web.prefix import UnderPrefix
 from percogrid.scheduler.service.web.rendering import Pages, wants_page
+from percogrid.scheduler.service.web.result import exports, result_pages
 from percogrid.scheduler.service.web.throttle import Throttle
 
 _STATUSES = {UsageError: 400, InputError: 400, DiskFull: 507, StorageError: 503, PercogridError: 500}

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import percogrid
 from percogrid.nodes.store import files
 from percogrid.nodes.store.budget import Budget
-from percogrid.scheduler.service.web import details
-from percogrid.scheduler.service.web.browse import Browser, Query, _RowGroup
-from percogrid.scheduler.service.web.datasets import ServedDataset
+from percogrid.scheduler.service.web.result import details
+from percogrid.scheduler.service.web.tables.browse import Browser, Query, _RowGroup
+from percogrid.scheduler.service.web.tables.datasets import ServedDataset
 from percogrid.scheduler.service.workspace import Workspace
 from percogrid.scheduler.steps import publish
 from support import read_rows, write_rows

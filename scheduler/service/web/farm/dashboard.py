@@ -12,8 +12,8 @@ from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import FILES, own_settings
 from percogrid.scheduler.service.web.access import Caller, checked_form
 from percogrid.scheduler.service.web.api import JobId, Offset, Search, found_job, own_job
-from percogrid.scheduler.service.web.datasets import dataset_address
 from percogrid.scheduler.service.web.rendering import TEMPLATES, Pages
+from percogrid.scheduler.service.web.tables.datasets import dataset_address
 
 _JOBS_SHOWN, _ACTIONS_SHOWN = 15, 100
 

@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from percogrid.engine.arrays import Flags, Ints, contiguous, to_numpy
 from percogrid.engine.errors import UsageError
 from percogrid.engine.study.search_index import PartIndex
-from percogrid.scheduler.service.web.conditions import Condition, SearchIndex, searched_for
+from percogrid.scheduler.service.web.tables.conditions import Condition, SearchIndex, searched_for
 
 DEEPEST_ROW = 1_000_000
 _SHORT = 200  # so few rows are quicker sorted again than another row group is read

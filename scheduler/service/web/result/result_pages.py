@@ -14,13 +14,13 @@ from percogrid.engine.study.wording import telling_q
 from percogrid.nodes.store.results import read_quality, read_summary
 from percogrid.scheduler.publishing.overview import overview_rows
 from percogrid.scheduler.service.queue import JobQueue
-from percogrid.scheduler.service.web import details
 from percogrid.scheduler.service.web.api import JobId, Offset, Selection, found_job
-from percogrid.scheduler.service.web.browse import Query
-from percogrid.scheduler.service.web.conditions import one_of
-from percogrid.scheduler.service.web.datasets import Level, ServedDataset
-from percogrid.scheduler.service.web.export_offers import export_offers
 from percogrid.scheduler.service.web.rendering import Pages
+from percogrid.scheduler.service.web.result import details
+from percogrid.scheduler.service.web.result.export_offers import export_offers
+from percogrid.scheduler.service.web.tables.browse import Query
+from percogrid.scheduler.service.web.tables.conditions import one_of
+from percogrid.scheduler.service.web.tables.datasets import Level, ServedDataset
 
 Threshold = Annotated[float | None, Parameter(ge=0, le=1)]
 

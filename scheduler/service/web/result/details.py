@@ -26,9 +26,9 @@ from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.engine.study.search_index import AccessionSet
 from percogrid.nodes.store.files import read_parquet
 from percogrid.nodes.store.results import SEQUENCES_FILE, rows_between
-from percogrid.scheduler.service.web.browse import Query
-from percogrid.scheduler.service.web.conditions import SearchIndex, is_among, spelled
-from percogrid.scheduler.service.web.datasets import Level, Row, ServedDataset
+from percogrid.scheduler.service.web.tables.browse import Query
+from percogrid.scheduler.service.web.tables.conditions import SearchIndex, is_among, spelled
+from percogrid.scheduler.service.web.tables.datasets import Level, Row, ServedDataset
 
 _ROWS_COMPARED, _HIGHEST_CHARGE = 10, 6
 _MASCOT_QUERY = re.compile(r"query:(\d+);rank:\d+")

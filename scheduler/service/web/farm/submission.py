@@ -16,7 +16,7 @@ from percogrid.nodes.store.fresh import fresh, refresh_all
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.web.access import Caller, check_form
 from percogrid.scheduler.service.web.api import found_job
-from percogrid.scheduler.service.web.form import earlier_uploads, fields_of, submit_form
+from percogrid.scheduler.service.web.farm.form import earlier_uploads, fields_of, submit_form
 from percogrid.scheduler.service.web.rendering import Pages
 from percogrid.scheduler.service.workspace import Workspace
 

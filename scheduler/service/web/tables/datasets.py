@@ -34,9 +34,9 @@ from percogrid.nodes.store.results import (
     table_files,
 )
 from percogrid.scheduler.planning.datasets import name_problem
-from percogrid.scheduler.service.web import conditions
-from percogrid.scheduler.service.web.browse import Browser, Query
-from percogrid.scheduler.service.web.conditions import Condition, SearchIndex, spelled
+from percogrid.scheduler.service.web.tables import conditions
+from percogrid.scheduler.service.web.tables.browse import Browser, Query
+from percogrid.scheduler.service.web.tables.conditions import Condition, SearchIndex, spelled
 from percogrid.scheduler.service.workspace import Workspace
 
 Level = Literal["psms", "peptides", "proteins"]

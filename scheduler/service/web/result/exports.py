@@ -16,8 +16,8 @@ from fastapi.responses import Response, StreamingResponse
 from percogrid.engine.errors import PercogridError, UsageError
 from percogrid.nodes.store.matrices import MATRICES, matrix_lines
 from percogrid.scheduler.service.web.api import JobId, attachment
-from percogrid.scheduler.service.web.datasets import ServedDataset
-from percogrid.scheduler.service.web.export_offers import note_written
+from percogrid.scheduler.service.web.result.export_offers import note_written
+from percogrid.scheduler.service.web.tables.datasets import ServedDataset
 from percogrid.scheduler.service.workspace import Workspace
 
 Export = Literal["mzid", "mztab", "pepxml", "flashlfq", "peptide_matrix", "protein_matrix"]

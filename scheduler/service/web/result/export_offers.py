@@ -20,7 +20,7 @@ from percogrid.engine.formats.writers.gathering import Gatherer
 from percogrid.engine.formats.writers.needs import DEMANDS, Demands
 from percogrid.engine.formats.writers.records import Database
 from percogrid.nodes.store.results import SUMMARY_FILE
-from percogrid.scheduler.service.web.datasets import Row, ServedDataset
+from percogrid.scheduler.service.web.tables.datasets import Row, ServedDataset
 
 _ROWS, _FILES, _DATASETS_HELD = 600, 12, 256
 

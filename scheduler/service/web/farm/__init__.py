@@ -1,0 +1,1 @@
+"""The pages of the farm: its jobs, nodes and people."""

@@ -1,0 +1,1 @@
+"""Find rows in the tables of a stored result."""
