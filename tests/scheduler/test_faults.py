@@ -79,7 +79,7 @@ def test_a_joined_cluster_gives_the_same_result_under_readable_task_names(study,
         execution = Execution(scheduler=cluster.scheduler_address)
         assert_same_tables(pooled, percogrid.run(study, tmp_path, execution=execution).datasets["pooled"])
         assert_same_tables(single, percogrid.run(study, tmp_path, each=True, execution=execution).datasets["sim0001"])
-        assert {"read", "fit_fold", "score_part", "try_points", "dataset"} <= set(cluster.scheduler.task_prefixes)
+        assert {"prepare", "fit_fold", "score_run", "try_points", "dataset"} <= set(cluster.scheduler.task_prefixes)
         with pytest.raises(ClusterError, match="cannot see"):
             ClusterRunner(client, 1, tmp_path / "elsewhere").run([Task("any", "task", list)], list)
 

@@ -112,9 +112,9 @@ def test_the_dask_dashboard_shows_tasks_move_after_a_login(server, large, page):
     server.log_in(page, "/dask/status")
     page.wait_for_url(f"{server.url}/dask/status")
     page.wait_for_function("() => window.Bokeh?.documents[0]", timeout=120_000)
-    drawn = page.evaluate(TASKS_DRAWN).count("read")
+    drawn = page.evaluate(TASKS_DRAWN).count("prepare")
     later = server.client.submit(large[0][:8])["id"]  # the first may be over by the time a busy browser is ready
-    reads = f"() => ({TASKS_DRAWN})().filter((name) => name == 'read').length > {drawn}"
+    reads = f"() => ({TASKS_DRAWN})().filter((name) => name == 'prepare').length > {drawn}"
     page.wait_for_function(reads, timeout=120_000)  # with no reload
     assert failed == []
     page.get_by_role("link", name="Info").click()
