@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -36,6 +37,8 @@ from percogrid.scheduler.steps.publish import publish_runs
 from percogrid.scheduler.steps.reduce import reduce_runs
 from percogrid.scheduler.steps.score import score_runs
 from percogrid.scheduler.steps.train import train_without_leaks
+
+_RUNS_PER_CHECK, _MOST_CHECKS = 16, 256  # of a result that may be there already
 
 
 @dataclass(frozen=True)
@@ -87,8 +90,10 @@ def _unless_published(
     options = recipe.settings, recipe.model and recipe.model.to_json(), recipe.truth, recipe.tsv
     receipt = steps.store.stage(steps.dataset, "receipt", inputs, options, failed, versions())
     published, draft = steps.store.output / steps.dataset, None
-    if receipt.exists() and (kept := steps.one("Checking the result", check_receipt, receipt, published)):
-        steps.kept += [Stage(steps.store, steps.store.root / path) for path in kept]
+    shares = min(math.ceil(len(runs) / _RUNS_PER_CHECK), _MOST_CHECKS)
+    checks = [steps.task(check_receipt, receipt, published, at, shares) for at in range(shares)]
+    if receipt.exists() and None not in (kept := steps.run("Checking the result", checks)):
+        steps.kept += [Stage(steps.store, steps.store.root / path) for path in kept[0] or ()]
     else:
         draft = _analyse(steps, runs, dataset, recipe, database, failed)
         steps.one("Noting the result", write_receipt, receipt, draft, steps.kept)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 from typing import TypedDict
 
@@ -32,6 +33,7 @@ from percogrid.nodes.tasks.rows import ROWS_FILE
 
 PEPTIDE_RUNS_FILE, CELLS_FILE = "peptide-runs.part", "cells.arrow"
 _SEEN_FILE, _PROTEINS_FILE, _SHARED_FILE = "seen.arrow", "accepted-proteins.arrow", "shared.arrow"
+_NAMES_FILE, _PRESENCE_FILE = "names.arrow", "presence.arrow"
 
 
 class Presence(TypedDict):
@@ -42,14 +44,21 @@ class Presence(TypedDict):
     in_runs: list[int]  # how many are held by 1, 2, 3… runs
 
 
-def write_peptide_runs(
-    accepted: pa.Table, tallies: pa.Table, names: Sequence[str], paired: float, folder: Path
-) -> Presence:
+def store_names(stage: Stage, names: Sequence[str]) -> None:
+    """Once, so that the names of thousands of runs do not travel with every task."""
+    stage.fill(lambda folder: write_arrow(pa.table({"name": names}), folder / _NAMES_FILE))
+
+
+def load_names(stage: Stage) -> pa.Array:
+    return contiguous(read_arrow(stage / _NAMES_FILE)["name"])
+
+
+def write_peptide_runs(accepted: pa.Table, tallies: pa.Table, names: pa.Array, paired: float, folder: Path) -> None:
     """The rows follow the peptides' own. What each pair of runs shares is counted on a share of them, if on any."""
     keys = to_numpy(accepted[KEY])
     tallied, runs, psms = map(to_numpy, tallies.columns)
     seen = Sightings.of(keys, tallied, runs, psms, len(names))
-    texts = {"proforma": contiguous(accepted["proforma"]).take(seen.peptides), "run": pa.array(names).take(seen.runs)}
+    texts = {"proforma": contiguous(accepted["proforma"]).take(seen.peptides), "run": names.take(seen.runs)}
     write_counts(pa.table({**texts, "n_psms": seen.psms}), folder / PEPTIDE_RUNS_FILE)
     if paired:
         shared = seen.shared(is_in_sample(keys, paired), len(names)).astype(np.int32)
@@ -57,7 +66,7 @@ def write_peptide_runs(
     if "proteins" in accepted.column_names:
         save_arrays(seen, folder / _SEEN_FILE)
         write_arrow(accepted.select(["proteins"]), folder / _PROTEINS_FILE)
-    return _presence(seen.peptides, seen.runs, len(names))
+    _write_presence(seen.peptides, seen.runs, len(names), folder)
 
 
 def count_cells(stage: Stage, gathered: Stage, proteins: Stage, run_count: int) -> int:
@@ -75,17 +84,17 @@ def count_cells(stage: Stage, gathered: Stage, proteins: Stage, run_count: int) 
     return stage.build(write)
 
 
-def write_protein_runs(stage: Stage, counted: KeyRange, proteins: Stage, names: Sequence[str]) -> Presence:
+def write_protein_runs(stage: Stage, counted: KeyRange, proteins: Stage, named: Stage) -> None:
     """The rows follow the groups' own."""
 
-    def write(folder: Path) -> Presence:
-        cells = merged_cells(counted.read())
+    def write(folder: Path) -> None:
+        cells, names = merged_cells(counted.read()), load_names(named)
         owners, runs = np.divmod(to_numpy(cells["cell"]), len(names))
-        texts = {"group": _groups(proteins).ids[owners], "run": pa.array(names).take(runs)}
+        texts = {"group": _groups(proteins).ids[owners], "run": names.take(runs)}
         write_counts(pa.table({**texts, **{name: cells[name] for name in GROUP_COUNTS}}), folder / ROWS_FILE)
-        return _presence(owners, runs, len(names))
+        _write_presence(owners, runs, len(names), folder)
 
-    return stage.build(write)
+    stage.fill(write)
 
 
 def write_quality(stage: Stage, published: Sequence[Stage], gathered: Sequence[Stage], paired: float) -> None:
@@ -111,10 +120,22 @@ def _groups(proteins: Stage) -> ReportedGroups:
     return ReportedGroups.of(table, ACCEPTED_Q)
 
 
-def _presence(owners: Ints, runs: Ints, run_count: int) -> Presence:
+def _write_presence(owners: Ints, runs: Ints, run_count: int, folder: Path) -> None:
     in_runs = np.bincount(owners)
-    return {
-        "held": np.bincount(runs, minlength=run_count).tolist(),
-        "alone": np.bincount(runs[in_runs[owners] == 1], minlength=run_count).tolist(),
-        "in_runs": np.bincount(in_runs, minlength=run_count + 1)[1:].tolist(),
+    columns = {
+        "held": np.bincount(runs, minlength=run_count),
+        "alone": np.bincount(runs[in_runs[owners] == 1], minlength=run_count),
+        "in_runs": np.bincount(in_runs, minlength=run_count + 1)[1:],
     }
+    write_arrow(pa.table(columns), folder / _PRESENCE_FILE)
+
+
+def add_presence(stage: Stage, sources: Sequence[Stage]) -> Presence:
+    """Of all ranges of the peptides, or of the groups."""
+
+    def write(_: Path) -> Presence:
+        each = (np.array(list(map(to_numpy, read_arrow(own / _PRESENCE_FILE).columns))) for own in sources)
+        held, alone, in_runs = reduce(np.add, each).tolist()
+        return {"held": held, "alone": alone, "in_runs": in_runs}
+
+    return stage.build(write)

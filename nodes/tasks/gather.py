@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypedDict
@@ -22,7 +21,7 @@ from percogrid.engine.study.by_run import is_accepted
 from percogrid.nodes.store.files import write_arrow, write_parquet
 from percogrid.nodes.store.ranges import KEY, KeyRange
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.by_run import Presence, write_peptide_runs
+from percogrid.nodes.tasks.by_run import load_names, write_peptide_runs
 from percogrid.nodes.tasks.evidence import EvidenceRule, write_evidence
 from percogrid.nodes.tasks.fasta import SearchedDatabase, with_all_proteins
 from percogrid.nodes.tasks.levels import load_confidence, save_group_counts, with_group_q_values
@@ -35,7 +34,7 @@ class Gathering:
     """What each range of the peptides must know besides its rows."""
 
     level: Stage
-    run_names: Sequence[str]
+    run_names: Stage
     enzyme: str
     fdr_groups: str | None
     database: SearchedDatabase | None
@@ -46,7 +45,6 @@ class Gathering:
 
 class GatheredPeptides(TypedDict):
     classes: list[ClassCount]
-    presence: Presence
     evidence_bytes: int
 
 
@@ -59,15 +57,16 @@ def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: Ga
     def write(folder: Path) -> GatheredPeptides:
         best, places = _best(matches, plan.database)
         q, peps = load_confidence(plan.level).look_up(to_numpy(best["score"]))
-        rows = result_rows(best, pa.array(plan.run_names).take(best["run"]), q, peps)
+        names = load_names(plan.run_names)
+        rows = result_rows(best, names.take(best["run"]), q, peps)
         write_parquet(with_group_q_values(rows, plan.fdr_groups, plan.level), folder / ROWS_FILE)
         if plan.is_indexed:
             write_index(rows, True, folder / INDEX_FILE)
             write_arrow(pa.table({"accession": pc.unique(pc.list_flatten(rows["proteins"]))}), folder / NAMED_FILE)
         accepted = best.select([KEY, "proforma", *["proteins"] * bool(plan.evidence)]).filter(is_accepted(rows))
+        write_peptide_runs(accepted, tallies.read(), names, plan.paired, folder)
         return {
             "classes": count_classes(best[: np.count_nonzero(q <= THRESHOLDS[0])], Enzyme.named(plan.enzyme)),
-            "presence": write_peptide_runs(accepted, tallies.read(), plan.run_names, plan.paired, folder),
             "evidence_bytes": write_evidence(best, peps, places, plan.evidence, folder) if plan.evidence else 0,
         }
 

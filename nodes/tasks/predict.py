@@ -26,7 +26,7 @@ Predict = Callable[[pa.Array], Floats]  # from tokens
 
 PREDICTIONS_FILE = "predictions.arrow"
 _ROWS_AT_ONCE = 16_384
-_BYTES_PER_SLOT = 64  # of the cache
+_BUDGET_PER_SLOT = 128  # so that the cache takes about half of what a table may
 
 _cache_of_process = lru_cache(1)(PredictionCache)
 
@@ -41,7 +41,7 @@ def fixed_mods(parts: Sequence[Part]) -> FixedMods:
 
 def predictor_for(name: Predictor, budget: Budget, predicted: KeyRange | None) -> Predict | None:
     if predicted is None:
-        return _cache_of_process(budget.part_bytes // _BYTES_PER_SLOT).coordinates if name == "builtin" else None
+        return _cache_of_process(budget.part_bytes // _BUDGET_PER_SLOT).coordinates if name == "builtin" else None
     rows = predicted.read().sort_by("peptide")
     keys, coordinates = to_numpy(rows["peptide"]), to_numpy(contiguous(rows["coordinates"]).flatten())
     return lambda tokens: coordinates.reshape(len(keys), -1)[keys.searchsorted(hash_text(tokens))]

@@ -25,7 +25,9 @@ def write_receipt(stage: Stage, draft: Path, kept: Sequence[Stage]) -> None:
     stage.build(write)
 
 
-def check_receipt(stage: Stage, result: Path) -> list[str] | None:
-    """The stages that were kept with the result, or None unless all its files are as they were written."""
+def check_receipt(stage: Stage, result: Path, share: int, shares: int) -> list[str] | None:
+    """None unless one share of the result's files is as it was written. The first gives the stages that were kept."""
     receipt: _Receipt | None = stage.finished()
-    return receipt["kept"] if receipt and has_checksums(result, receipt["files"]) else None
+    if not (receipt and has_checksums(result, dict(list(receipt["files"].items())[share::shares]))):
+        return None
+    return receipt["kept"] if share == 0 else []

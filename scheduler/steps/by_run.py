@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from percogrid.engine.summary import RunMeasures
 from percogrid.nodes.store.results import ACCESSIONS_FILE, QUALITY_FILE, SEQUENCES_FILE, index_file
@@ -14,7 +12,7 @@ from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.by_run import (
     CELLS_FILE,
     PEPTIDE_RUNS_FILE,
-    Presence,
+    add_presence,
     count_cells,
     write_protein_runs,
     write_quality,
@@ -40,27 +38,31 @@ class Study:
 
 
 def study_runs(steps: Steps, published: Published, gathered: Gathered, proteins: Stage | None) -> Study:
-    of_peptides, names = _added_up([own["presence"] for own in gathered.ranges]), gathered.plan.run_names
+    files, others = _for_pages(steps, published, gathered, proteins)
+    counted = [proteins.next("cells", stage.key) for stage in gathered.stages] if proteins else []
+    counting = [
+        steps.task(count_cells, stage, source, proteins, len(published.runs))
+        for stage, source in zip(counted, gathered.stages, strict=False)
+        if proteins
+    ]
+    adding = steps.task(add_presence, gathered.stages[0].next("presence"), gathered.stages)
+    tasks: list[Task[Any]] = [adding, *others]
+    (of_peptides, *_), sizes = steps.run_beside("Comparing the runs", tasks, counting)
     measures: list[RunMeasures] = [
         {**run["measures"], "peptides": held, "peptides_alone": alone}
         for run, held, alone in zip(published.runs, of_peptides["held"], of_peptides["alone"], strict=True)
     ]
-    files, others = _for_pages(steps, published, gathered, proteins)
     tables = {"peptide_runs": [stage / PEPTIDE_RUNS_FILE for stage in gathered.stages]}
     study = Study(measures, tables, {"peptides": of_peptides["in_runs"]}, files)
-    if not proteins:
-        steps.run("Comparing the runs", others)
-        return study
-    counted = [proteins.next("cells", stage.key) for stage in gathered.stages]
-    tasks = [steps.task(count_cells, *own, proteins, len(names)) for own in zip(counted, gathered.stages, strict=True)]
-    sizes = steps.run_beside("Comparing the runs", others, tasks)[1]
-    cells, count = [stage / CELLS_FILE for stage in counted], count_partitions(steps, 2 * sum(sizes))
-    ranges = exchange(steps, counted[0], list(zip(cells, sizes, strict=True)), count)
-    stages = [counted[0].next("protein-runs", at, count) for at in range(count)]
-    writing = [steps.task(write_protein_runs, *own, proteins, names) for own in zip(stages, ranges, strict=True)]
-    of_groups = _added_up(steps.run("Counting proteins by run", writing))
-    tables["protein_runs"] = [stage / ROWS_FILE for stage in stages]
-    study.overlap["proteins"], study.run_proteins = of_groups["in_runs"], of_groups["held"]
+    if proteins:
+        cells, count = [stage / CELLS_FILE for stage in counted], count_partitions(steps, 2 * sum(sizes))
+        ranges = exchange(steps, counted[0], list(zip(cells, sizes, strict=True)), count)
+        stages, names = [counted[0].next("protein-runs", at, count) for at in range(count)], gathered.plan.run_names
+        writing = [steps.task(write_protein_runs, *own, proteins, names) for own in zip(stages, ranges, strict=True)]
+        steps.run("Counting proteins by run", writing)
+        of_groups = steps.one("Comparing the runs' proteins", add_presence, stages[0].next("presence"), stages)
+        tables["protein_runs"] = [stage / ROWS_FILE for stage in stages]
+        study.overlap["proteins"], study.run_proteins = of_groups["in_runs"], of_groups["held"]
     return study
 
 
@@ -82,8 +84,3 @@ def _for_pages(
         files |= {index_file("psms", at): path for at, path in enumerate(published.files(INDEX_FILE))}
         files |= {index_file("peptides", at): stage / INDEX_FILE for at, stage in enumerate(gathered.stages)}
     return files, tasks
-
-
-def _added_up(shares: Sequence[Presence]) -> Presence:
-    held, alone, in_runs = np.sum([(own["held"], own["alone"], own["in_runs"]) for own in shares], axis=0).tolist()
-    return {"held": held, "alone": alone, "in_runs": in_runs}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.nodes.store.stages import Stage
+from percogrid.nodes.tasks.by_run import store_names
 from percogrid.nodes.tasks.evidence import EvidenceRule
 from percogrid.nodes.tasks.fasta import SearchedDatabase
 from percogrid.nodes.tasks.gather import GatheredPeptides, Gathering, count_groups, gather_peptides
@@ -37,7 +38,9 @@ def gather_runs(
     database: SearchedDatabase | None,
 ) -> Gathered:
     """`marks` are those of the decoy proteins, or None if no proteins are to be inferred."""
-    whole, count = published.stages[0].next("published", list(names)), published.partitions
+    whole = named = published.stages[0].next("names", list(names))
+    steps.one("Listing the runs", store_names, named, names)
+    count = published.partitions
     best = zip(published.files(BEST_FILE), (size for run in published.runs for size in run["best_bytes"]), strict=True)
     tally = zip(
         published.files(TALLY_FILE), (size for run in published.runs for size in run["tally_bytes"]), strict=True
@@ -61,7 +64,7 @@ def gather_runs(
     summary = level.summary
     rule = None if marks is None else EvidenceRule(marks, summary["targets"] + summary["decoys"], level.min_score)
     paired = min(_PAIRED_PEPTIDES / max(summary["accepted"]["0.01"], 1), 1.0) if 1 < len(names) <= _PAIRED_RUNS else 0.0
-    plan = Gathering(level.stage, names, published.plan.enzyme, kind, database, rule, published.plan.is_indexed, paired)
+    plan = Gathering(level.stage, named, published.plan.enzyme, kind, database, rule, published.plan.is_indexed, paired)
     stages = [whole.next("gathered", at, rule) for at in range(count)]
     tasks = [steps.task(gather_peptides, *own, plan) for own in zip(stages, matches, tallies, strict=True)]
     return Gathered(plan, level, stages, steps.run("Writing peptides", tasks))

@@ -7,6 +7,7 @@ import pytest
 
 import percogrid
 from percogrid import ProteinSettings, Settings, StorageError, UsageError
+from percogrid.scheduler import pipeline
 from percogrid.scheduler.publishing.output import Output
 from support import assert_same_tables, data, read_rows, write_rows
 
@@ -80,6 +81,18 @@ def test_a_damaged_table_or_a_lost_work_folder_is_made_good(runs, pooled, tmp_pa
     shutil.rmtree(tmp_path / "out" / ".percogrid")
     assert_same_tables(pooled, result)
     assert_same_tables(pooled, percogrid.run(runs, tmp_path / "out").datasets["pooled"])
+
+
+def test_damage_is_found_in_any_share_of_a_results_files(runs, tmp_path, monkeypatch, built):
+    monkeypatch.setattr(pipeline, "_RUNS_PER_CHECK", 2)
+    settings = Settings(preset="classic", proteins=None)
+    result = percogrid.run(runs, tmp_path / "out", settings=settings).datasets["pooled"]
+    assert built(percogrid.run, runs, tmp_path / "out", settings=settings) == {}
+    for name in result.summary["files"][:2]:
+        whole = (result.path / name).read_bytes()
+        (result.path / name).unlink()
+        percogrid.run(runs, tmp_path / "out", settings=settings)
+        assert (result.path / name).read_bytes() == whole
 
 
 def test_other_settings_or_fewer_runs_need_overwrite_which_spares_the_users_files(runs, tmp_path):
