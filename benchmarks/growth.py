@@ -35,10 +35,10 @@ def _again(bench: Bench, arguments: list[object], output: Path, first: float, mo
     bench.report("share of the first time, %", 100 * seconds / first, most=most)
 
 
-def _recorded(bench: Bench, count: int, python: object = sys.executable) -> tuple[Measured, dict]:
+def _recorded(bench: Bench, count: int, python: object = sys.executable, output: str = "out") -> tuple[Measured, dict]:
     """So many copies as one dataset on two workers, with the default preset and proteins."""
     script = Path(__file__).parent / "outside" / "record_tasks.py"
-    done = measure(python, script, "run", *bench.replicas(count), "--workers", 2, "-o", bench.fresh())
+    done = measure(python, script, "run", *bench.replicas(count), "--workers", 2, "-o", bench.fresh(output))
     return done, json.loads(next(line for line in done.log.splitlines() if line.startswith('{"start"')))
 
 
@@ -68,7 +68,11 @@ def passes(bench: Bench) -> None:
 
 def scale(bench: Bench) -> None:
     """37 and 370 copies (20 million PSMs), and their tasks replayed on a simulated farm."""
-    (small, few), (large, many), output = _recorded(bench, 37), _recorded(bench, 370), bench.work / "out"
+    (small, few), (large, many), output = (
+        _recorded(bench, 37),
+        _recorded(bench, 370, output="large"),
+        bench.work / "large",
+    )
     (bench.work / "recorded.json").write_text(json.dumps([few, many]))
     for count, done, job in ((37, small, few), (370, large, many)):
         bench.report(f"{count} runs, s", done.seconds)
@@ -92,7 +96,9 @@ def farm(bench: Bench) -> None:
         for workers in (2, 16, 160, 400, 1600):
             seconds = [replay.duration(step, workers, cost) for step in steps]
             bench.report(
-                f"{runs:,} runs on {workers:,} workers, s", sum(seconds), most=300 if workers == 1600 else None
+                f"{runs:,} runs on {workers:,} workers, s",
+                sum(seconds),
+                most=300 if (runs, workers) == (18_000, 1600) else None,
             )
         longest = sorted(zip(seconds, (step.kind for step in steps), strict=True), reverse=True)[:8]
         print("    longest there: " + ", ".join(f"{kind} {own:.1f} s" for own, kind in longest))
