@@ -72,12 +72,12 @@ def naive_q_values(scores, is_decoy, ratio=1):
 
 
 def read_rows(path):
-    return [line.split("\t") for line in Path(path).read_text().splitlines()]
+    return [line.split("\t") for line in Path(path).read_text("utf-8").splitlines()]
 
 
 def write_rows(path, rows, separator="\t"):
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text("".join(separator.join(row) + "\n" for row in rows))
+    path.write_text("".join(separator.join(row) + "\n" for row in rows), "utf-8")
     return path
 
 
