@@ -68,6 +68,7 @@ class Client:
         owner: str | None = None,
         description: str = "",
         priority: int = 0,
+        project: str | None = None,
     ) -> Record:
         """Queue what `run` would do. The files stay where they are, so the server must see them too."""
         files = {
@@ -83,6 +84,7 @@ class Client:
             **{role: _for_server(path) for role, path in files.items() if path},
             **{"each": each, "name": name, "tsv": tsv, "settings": asdict(settings or Settings())},
             **{"owner": _user() if owner is None else owner, "description": description, "priority": priority},
+            **({"project": project} if project is not None else {}),
             "key": uuid.uuid4().hex,  # so that sending it again after a lost answer adds no second job
         }
         for _ in range(_SUBMIT_TRIES - 1):
@@ -94,7 +96,7 @@ class Client:
     def jobs(
         self, *, state: str | None = None, owner: str | None = None, limit: int | None = None, search: str | None = None
     ) -> list[Record]:
-        """The newest first. Each word of `search` must be a job's number, or occur in its names or inputs."""
+        """The newest first. Each word of `search` must be a job's number, or occur in its names, runs or inputs."""
         given = {"state": state, "owner": owner, "limit": limit, "search": search}
         wanted = {name: value for name, value in given.items() if value}
         return list(self._ask("GET", f"/api/jobs?{urlencode(wanted)}"))
@@ -116,9 +118,17 @@ class Client:
         """The size of the workspace's disk, what is free, and what results, kept work and uploads take."""
         return dict(self._ask("GET", "/api/disk"))
 
-    def add_token(self, name: str, role: str = "submitter") -> str:
-        """A new token of the role admin, submitter or viewer. The server keeps only its hash."""
-        return str(self._ask("POST", "/api/tokens", {"name": name, "role": role})["token"])
+    def add_token(
+        self, name: str, role: str = "submitter", *, projects: str | Iterable[str] = (), expires: str | None = None
+    ) -> str:
+        """A new token of the role admin, submitter or viewer. The server keeps only its hash.
+
+        With `projects` it sees only their jobs. `expires` is an age such as "90d", or a date such as "2030-06-30".
+        """
+        request: Record = {"name": name, "role": role} | ({} if expires is None else {"expires": expires})
+        if listed := [projects] if isinstance(projects, str) else list(projects):
+            request["projects"] = listed
+        return str(self._ask("POST", "/api/tokens", request)["token"])
 
     def tokens(self) -> list[Record]:
         return list(self._ask("GET", "/api/tokens"))

@@ -9,6 +9,7 @@ import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from unittest.mock import MagicMock
 
 import httpx
 import psutil
@@ -29,6 +30,13 @@ def run_async(coroutine):
     """In a thread, because Playwright keeps an event loop running in this one."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(asyncio.run, coroutine).result()
+
+
+def app_routes():
+    """Every route that the server has."""
+    from percogrid.scheduler.service.web.app import web_app
+
+    return web_app(MagicMock(**{"pool.dashboard": ""}), MagicMock(), 1).routes
 
 
 def kill_family(process):

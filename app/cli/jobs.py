@@ -47,6 +47,7 @@ def client_from(options: dict[str, Any]) -> Client:
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @server_options
 @_wait
+@click.option("--project", metavar="NAME", help="Whose tokens see the job.  [default: your token's, if it has one]")
 @click.option("--owner", help="[default: your user name]")
 @click.option("--description", default="")
 @click.option("--priority", type=int, default=0, help="From -100 to 100; higher goes first.")
@@ -67,7 +68,7 @@ def submit(wait: bool, **options: Any) -> int:
 @server_options
 @_wait
 @click.option("--json", "as_json", is_flag=True, help="Print what the API gives.")
-@click.option("--search", metavar="WORDS", help="Only jobs with these words in their number, names, owner or inputs.")
+@click.option("--search", metavar="WORDS", help="Only jobs with these words in their number, names, runs or inputs.")
 @guarded
 def status(job: int | None, wait: bool, as_json: bool, search: str | None, **options: Any) -> int:
     """Show the latest 50 jobs, or all about one JOB."""
@@ -163,6 +164,7 @@ def _show_queue(jobs: list[Record], client: Client) -> None:
         notes = [
             "[not trusted]" if job.get("warning") else "",
             f"[{odd} standing out]" if odd else "",
+            f"[project {job['project']}]" if job.get("project") else "",
             job["description"],
             job.get("status"),
         ]
@@ -171,12 +173,10 @@ def _show_queue(jobs: list[Record], client: Client) -> None:
     with suppress(UsageError):  # a server of the first release does not tell
         disk = client.disk()
         free, total, results, kept, uploads = (
-            size_text(disk[f"{use}_bytes"]) for use in ("free", "total", "result", "kept", "upload")
+            size_text(disk[f"{use}_bytes"] or 0) for use in ("free", "total", "result", "kept", "upload")
         )
-        click.echo(
-            f"Disk: {free} of {total} are free. Results take {results}, kept work {kept} and uploads {uploads}.",
-            err=True,
-        )
+        room = "" if disk["total_bytes"] is None else f"{free} of {total} are free. "  # a project is not told
+        click.echo(f"Disk: {room}Results take {results}, kept work {kept} and uploads {uploads}.", err=True)
         if disk["problem"]:
             click.echo(f"Warning: jobs wait, because {disk['problem']}.", err=True)
 

@@ -22,23 +22,32 @@ def token() -> None:
     type=click.Choice(["admin", "submitter", "viewer"]),
     default="submitter",
     show_default=True,
-    help="A viewer sees everything. A submitter also adds jobs and changes their own. An admin may do all.",
+    help="A viewer reads. A submitter also adds jobs and changes their own. An admin may do all.",
 )
+@click.option(
+    "--project",
+    "projects",
+    multiple=True,
+    metavar="NAME",
+    help="See only this project's jobs and folders. May be repeated.  [default: see everything]",
+)
+@click.option("--expires", metavar="WHEN", help="An age such as 90d, or a date such as 2030-06-30.  [default: never]")
 @server_options
 @guarded
-def add(name: str, role: str, **options: Any) -> None:
+def add(name: str, role: str, projects: tuple[str, ...], expires: str | None, **options: Any) -> None:
     """Make a token for NAME, and print it. It cannot be shown again."""
-    click.echo(client_from(options).add_token(name, role))
+    click.echo(client_from(options).add_token(name, role, projects=projects, expires=expires))
 
 
 @token.command("list")
 @server_options
 @guarded
 def list_tokens(**options: Any) -> None:
-    """Show each token's name, role and dates."""
-    headings = {key: key.capitalize() for key in ("name", "role", "created", "revoked")}
-    for one in (headings, *client_from(options).tokens()):
-        click.echo(f"{one['name']:<20}  {one['role']:<9}  {one['created']:<25}  {one['revoked'] or ''}".rstrip())
+    """Show each token's name, role, dates and projects."""
+    row, keys = "{:<20}  {:<9}  {:<25}  {:<25}  {:<25}  {}".format, ("name", "role", "created", "revoked", "expires")
+    click.echo(row(*map(str.capitalize, keys), "Projects"))
+    for one in client_from(options).tokens():
+        click.echo(row(*(one.get(key) or "" for key in keys), ", ".join(one.get("projects", ()))).rstrip())
 
 
 @token.command()

@@ -72,7 +72,7 @@ def expand(
             return []
         matches = [path] if path.exists() else _matches(os.fspath(name), folder, within)
         if not matches:
-            confined = "" if within.roots is None else ", or one outside the server's data root"
+            confined = "" if within.roots is None else f", or one outside {within.name}"
             problems.append(
                 f"{path}: {f'matches no file{confined}' if glob.has_magic(os.fspath(name)) else 'does not exist'}"
             )
@@ -88,6 +88,9 @@ def _matches(pattern: str, folder: Path | None, within: Confinement) -> list[Pat
     """None if any lies outside, so that the answer tells nothing of what is there."""
     if within.roots is not None and re.search(r"[*?\[].*\.\.[/\\]", pattern):
         return []
+    if within.roots is not None and (up := re.match(r".*(^|[/\\])\.\.[/\\]", pattern, re.DOTALL)):
+        # Nor may the answer depend on whether the folders exist that a .. leads back out of.
+        pattern, folder = pattern[up.end() :], Path(os.path.realpath(Path(folder or "", up[0])))
     refresh_matches(pattern, folder)
     names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207  (Path.glob takes no absolute pattern)
     found = [absolute((folder or Path()) / name) for name in sorted(names)]

@@ -12,7 +12,7 @@ from percogrid.engine.formats.text.header import find_header, split_line
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings, read_text
 from percogrid.engine.loading.run import Run
 from percogrid.scheduler.planning.confinement import Confinement
-from percogrid.scheduler.planning.datasets import Dataset, expand, make_run, name_problem
+from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, make_run, name_problem
 
 log = logging.getLogger("percogrid")
 
@@ -99,7 +99,8 @@ def _runs(row: dict[str, str], folder: Path, found: list[tuple[str, str]], withi
     if decoys and max(len(targets), len(decoys)) > 1:
         found.append(("decoy", "a pair is one target file and one decoy file; give each pair a row"))
     given = row.get("spectra", "").replace("\\", "/")
-    spectra = folder / given if given and (folder / given).is_dir() else next(iter(files("spectra")), None)
+    place = absolute(folder / given)
+    spectra = place if given and within.allows(place) and place.is_dir() else next(iter(files("spectra")), None)
     problems: list[str] = []
     is_named = (folder / row["target"].replace("\\", "/")).is_file()
     runs = [make_run(target, next(iter(decoys), None), spectra, problems, within, is_named) for target in targets]

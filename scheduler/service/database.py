@@ -10,19 +10,30 @@ from pathlib import Path
 
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.nodes.store.fresh import fresh
+from percogrid.scheduler.service.projects import EVERYTHING, Projects
 from percogrid.scheduler.service.sqlite_store import Record as Record
 from percogrid.scheduler.service.sqlite_store import SqliteStore, now
 
 QUEUED, RUNNING, DONE, FAILED, CANCELLED = STATES = ("queued", "running", "done", "failed", "cancelled")
 
-_NOTE = "INSERT INTO actions (time, kind, job, name, action, detail, actor) VALUES (?,?,?,?,?,?,?)"
-_SEARCHED = "id, state, owner, submitter, description, request, datasets"
+_NOTE = "INSERT INTO actions (time, kind, job, name, action, detail, actor, project) VALUES (?,?,?,?,?,?,?,{})"
+_RUN_NAMES = "(SELECT group_concat(run, char(10)) FROM runs WHERE job = jobs.id)"
+_SEARCHED = f"id, state, owner, submitter, project, description, {_RUN_NAMES}, request, datasets"
+
+
+class NoSuchJob(UsageError):
+    """It never was, it was deleted, or it is another project's."""
+
+
+def _among(projects: Projects) -> tuple[str, Sequence[str]]:
+    """A test of a row's project, with its values."""
+    return ("1", ()) if projects is None else (f"project IN ({', '.join('?' * len(projects))})", projects)
 
 
 def _job(row: Record) -> Record:
     # The first release stored a NaN that a request held, which is not JSON.
     request = json.loads(row["request"], parse_constant=lambda _: None)
-    return {**row, "request": request, "datasets": json.loads(row["datasets"])}
+    return {**row, "key": request.get("key"), "request": request, "datasets": json.loads(row["datasets"])}
 
 
 def _has_words(search: str, job: int, state: str, *columns: str) -> bool:
@@ -48,29 +59,38 @@ def unfinished_jobs(path: Path) -> list[int]:
 
 
 class JobDatabase(SqliteStore):
-    """A change and its line in the log are one transaction. An `actor` is the name of the token that asked for it."""
+    """A change and its line in the log are one transaction. An `actor` is the name of the token that asked for it.
+
+    Whatever gives jobs or lines of the log must be told whose `projects` it is for.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._db.create_function("has_words", -1, _has_words)
 
     def _note(self, kind: str, job: int | None, name: str, action: str, detail: str | None, actor: str = "") -> None:
-        self._db.execute(_NOTE, (now(), kind, job, name, action, _storable(detail) or "", actor))
+        statement = _NOTE.format("(SELECT project FROM jobs WHERE id = ?)")
+        self._db.execute(statement, (now(), kind, job, name, action, _storable(detail) or "", actor, job))
 
-    def note(self, kind: str, name: str, action: str, detail: str = "", actor: str = "") -> None:
+    def note(
+        self, kind: str, name: str, action: str, detail: str = "", actor: str = "", project: str | None = None
+    ) -> None:
         """Log what concerns no job."""
-        self.write_soon(_NOTE, now(), kind, None, _storable(name), action, _storable(detail), actor)
+        self.write_soon(
+            _NOTE.format("?"), now(), kind, None, _storable(name), action, _storable(detail), actor, project
+        )
 
     def add(self, request: Record, size: int, runs: Sequence[tuple[str, str]], actor: str) -> int:
-        """A request whose key is known already adds nothing, and gets the earlier job."""
+        """A request whose key is known already in its project adds nothing, and gets the earlier job."""
+        key = f"{request['project']}/{request['key']}" if request["project"] and request["key"] else request["key"]
         with self.transaction() as db:
-            if known := db.execute("SELECT id, submitter FROM jobs WHERE key = ?", [request["key"]]).fetchone():
+            if known := db.execute("SELECT id, submitter FROM jobs WHERE key = ?", [key]).fetchone():
                 if known["submitter"] != actor:
                     raise UsageError("someone else's job has this key; choose another")
                 return int(known["id"])
-            values = {name: request[name] for name in ("owner", "description", "priority", "key")}
+            values = {name: request[name] for name in ("owner", "description", "priority", "project")}
             values |= {"state": QUEUED, "bytes": size, "request": json.dumps(request)}
-            values |= {"submitted": now(), "submitter": actor}
+            values |= {"submitted": now(), "submitter": actor, "key": key}
             query = f"INSERT INTO jobs ({', '.join(values)}) VALUES ({', '.join('?' * len(values))})"
             job = int(db.execute(query, list(values.values())).lastrowid or 0)
             detail = f"{len(runs)} run(s), by {request['owner'] or 'an unnamed owner'}"
@@ -126,43 +146,77 @@ class JobDatabase(SqliteStore):
     def delete(self, job: Record, actor: str) -> None:
         """The log keeps what happened to the job, though not to each of its runs. Its number is never used again."""
         with self.transaction() as db:
-            if db.execute("DELETE FROM jobs WHERE id = ?", [job["id"]]).rowcount:
+            if db.execute("SELECT 1 FROM jobs WHERE id = ?", [job["id"]]).fetchone():
+                self._note("job", job["id"], "", "deleted", job["description"], actor)
+                db.execute("DELETE FROM jobs WHERE id = ?", [job["id"]])
                 db.execute("DELETE FROM runs WHERE job = ?", [job["id"]])
                 db.execute("DELETE FROM actions WHERE job = ? AND kind = 'run'", [job["id"]])
-                self._note("job", job["id"], "", "deleted", job["description"], actor)
 
-    def was_deleted(self, job: int) -> bool:
-        return bool(self.select("SELECT 1 FROM actions WHERE job = ? AND action = 'deleted'", job))
+    def number_after(self, last: int) -> None:
+        """Have new jobs get higher numbers. A database that was restored alone knows nothing of the newest results."""
+        if last > max(
+            (row["seq"] for row in self.select("SELECT seq FROM sqlite_sequence WHERE name = 'jobs'")), default=0
+        ):
+            self.write_soon("DELETE FROM sqlite_sequence WHERE name = 'jobs'")
+            self.write_soon("INSERT INTO sqlite_sequence VALUES ('jobs', ?)", last)
 
-    def job(self, job: int) -> Record | None:
-        return next(map(_job, self.select("SELECT * FROM jobs WHERE id = ?", job)), None)
+    def was_deleted(self, job: int, projects: Projects) -> bool:
+        test, names = _among(projects)
+        return bool(self.select(f"SELECT 1 FROM actions WHERE job = ? AND action = 'deleted' AND {test}", job, *names))
+
+    def job(self, job: int, projects: Projects) -> Record | None:
+        test, names = _among(projects)
+        return next(map(_job, self.select(f"SELECT * FROM jobs WHERE id = ? AND {test}", job, *names)), None)
+
+    def required_job(self, job: int, projects: Projects) -> Record:
+        if (found := self.job(job, projects)) is None:
+            raise NoSuchJob(f"job {job} was deleted" if self.was_deleted(job, projects) else f"there is no job {job}")
+        return found
 
     def jobs(
-        self, state: str | None = None, owner: str | None = None, limit: int = -1, offset: int = 0, search: str = ""
+        self, projects: Projects, state: str | None, owner: str | None, limit: int, offset: int, search: str
     ) -> list[Record]:
-        """The newest first. Each word of `search` must be the job's number, or occur in its names or inputs."""
+        """The newest first. Each word of `search` must be the job's number, or occur in its names, runs or inputs."""
+        test, names = _among(projects)
         tests = {"state = ?": state, "owner = ?": owner, f"has_words(?, {_SEARCHED})": search or None}
         given = {test: value for test, value in tests.items() if value is not None}
-        query = f"SELECT * FROM jobs WHERE {' AND '.join(given) or 1} ORDER BY id DESC LIMIT ? OFFSET ?"
-        return [_job(row) for row in self.select(query, *given.values(), limit, offset)]
+        query = f"SELECT * FROM jobs WHERE {' AND '.join([test, *given])} ORDER BY id DESC LIMIT ? OFFSET ?"
+        return [_job(row) for row in self.select(query, *names, *given.values(), limit, offset)]
 
-    def numbers(self, *states: str) -> set[int]:
-        query = f"SELECT id FROM jobs WHERE state IN ({', '.join('?' * len(states))})"
-        return {row["id"] for row in self.select(query, *states)}
+    def numbers(self, *states: str, projects: Projects = EVERYTHING) -> set[int]:
+        test, names = _among(projects)
+        query = f"SELECT id FROM jobs WHERE state IN ({', '.join('?' * len(states))}) AND {test}"
+        return {row["id"] for row in self.select(query, *states, *names)}
 
-    def waiting(self, min_bytes: int, max_bytes: int, limit: int) -> list[Record]:
+    def waiting(self, projects: Projects, min_bytes: int, max_bytes: int, limit: int) -> list[Record]:
         """In the order in which they are to start."""
-        query = "SELECT * FROM jobs WHERE state = ? AND bytes BETWEEN ? AND ? ORDER BY priority DESC, id LIMIT ?"
-        return [_job(row) for row in self.select(query, QUEUED, min_bytes, max_bytes, limit)]
+        test, names = _among(projects)
+        query = f"SELECT * FROM jobs WHERE state = ? AND bytes BETWEEN ? AND ? AND {test} ORDER BY priority DESC, id"
+        return [_job(row) for row in self.select(f"{query} LIMIT ?", QUEUED, min_bytes, max_bytes, *names, limit)]
 
-    def counts(self) -> dict[str, int]:
-        found = self.select("SELECT state, count(*) AS jobs FROM jobs GROUP BY state")
+    def counts(self, projects: Projects) -> dict[str, int]:
+        test, names = _among(projects)
+        found = self.select(f"SELECT state, count(*) AS jobs FROM jobs WHERE {test} GROUP BY state", *names)
         return dict.fromkeys(STATES, 0) | {row["state"]: row["jobs"] for row in found}
+
+    def uploads(self, projects: Projects) -> set[str]:
+        """The folders of uploads that jobs need."""
+        test, names = _among(projects)
+        rows = self.select(f"SELECT request FROM jobs WHERE {test}", *names)
+        return set(filter(None, (json.loads(row["request"]).get("uploads") for row in rows)))
+
+    def projects(self) -> set[str]:
+        """All that a job or a token has."""
+        of_jobs = self.select("SELECT DISTINCT project FROM jobs WHERE project IS NOT NULL")
+        of_tokens = self.select("SELECT DISTINCT projects FROM tokens")
+        return {row["project"] for row in of_jobs}.union(*(json.loads(row["projects"]) for row in of_tokens))
 
     def runs(self, job: int) -> list[Record]:
         return self.select("SELECT dataset, run, state, error FROM runs WHERE job = ? ORDER BY dataset, run", job)
 
-    def actions(self, job: int | None = None, limit: int = 100, offset: int = 0) -> list[Record]:
+    def actions(self, projects: Projects, job: int | None, limit: int, offset: int) -> list[Record]:
         """The newest first."""
-        where = "WHERE job = ?" if job else "WHERE ? IS NULL"
-        return self.select(f"SELECT * FROM actions {where} ORDER BY id DESC LIMIT ? OFFSET ?", job, limit, offset)
+        test, names = _among(projects)
+        where = f"{'job = ?' if job else '? IS NULL'} AND {test}"
+        query = f"SELECT * FROM actions WHERE {where} ORDER BY id DESC LIMIT ? OFFSET ?"
+        return self.select(query, job, *names, limit, offset)

@@ -13,6 +13,7 @@ from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.stages import Store
 from percogrid.scheduler.publishing.kept_work import Limits, Usage, clear, delete_folder, files_under, measure
 from percogrid.scheduler.service.database import QUEUED, RUNNING, STATES, JobDatabase
+from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.workspace import Workspace
 
 log = logging.getLogger("percogrid")
@@ -25,7 +26,7 @@ class Housekeeper:
     def __init__(self, workspace: Workspace, database: JobDatabase, limits: Limits) -> None:
         self._workspace, self._database, self._limits = workspace, database, limits
         self._measured: dict[int, tuple[object, Usage]] = {}
-        self._upload_bytes: dict[Path, int] = {}
+        self._upload_bytes: dict[str, int] = {}
         self._changed, self._closing = threading.Event(), threading.Event()
 
     @contextmanager
@@ -42,13 +43,15 @@ class Housekeeper:
     def wake(self) -> None:
         self._changed.set()
 
-    def totals(self) -> dict[str, int]:
-        """As of the last round."""
-        folders = [usage for _, usage in self._measured.values()]
+    def totals(self, jobs: set[int] | None = None, uploads: set[str] | None = None) -> dict[str, int]:
+        """As of the last round: of everything, or of some jobs and their uploads."""
+        folders = [usage for job, (_, usage) in self._measured.items() if jobs is None or job in jobs]
         return {
             "result_bytes": sum(one.result_bytes for one in folders),
             "kept_bytes": sum(one.kept_bytes for one in folders),
-            "upload_bytes": sum(self._upload_bytes.values()),
+            "upload_bytes": sum(
+                size for name, size in self._upload_bytes.items() if uploads is None or name in uploads
+            ),
         }
 
     def usage(self, job: int) -> Usage | None:
@@ -69,7 +72,7 @@ class Housekeeper:
         folders = self._workspace.result_folders()
         known, unfinished = self._database.numbers(*STATES), self._database.numbers(QUEUED, RUNNING)
         for job in folders.keys() - known:
-            if self._database.was_deleted(job):  # and a task that was running has written there since
+            if self._database.was_deleted(job, EVERYTHING):  # and a task that was running has written there since
                 delete_folder(folders.pop(job))
         self._measure(folders, unfinished)
         spared = [self._workspace.results(job) for job in self._database.numbers(QUEUED, RUNNING)]
@@ -89,7 +92,7 @@ class Housekeeper:
             measured[job] = known if known and stamp is not None and known[0] == stamp else (stamp, measure(folder))
         self._measured = measured
         self._upload_bytes = {
-            folder: sum(status.st_size for _, status in files_under(folder))
+            folder.name: sum(status.st_size for _, status in files_under(folder))
             for folder in self._workspace.uploads("").glob("*")
         }
 

@@ -1,17 +1,22 @@
-"""Who may use the server: named tokens with roles, and the browser sessions that they open."""
+"""Who may use the server: named tokens with roles and projects, and the browser sessions that they open."""
 
 from __future__ import annotations
 
 import hashlib
+import json
 import secrets
 import threading
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from typing import Literal, get_args
 
 from percogrid.engine.errors import UsageError
+from percogrid.scheduler.publishing.kept_work import parse_age
 from percogrid.scheduler.service.database import JobDatabase, Record
-from percogrid.scheduler.service.sqlite_store import now
+from percogrid.scheduler.service.projects import EVERYTHING, Projects, check_spelling
+from percogrid.scheduler.service.sqlite_store import now, time_text
 
 Role = Literal["viewer", "submitter", "admin"]  # each may do all that those before it may
 
@@ -23,6 +28,12 @@ class Person:
     name: str
     role: Role
     token: int | None = None  # its row; the server's own token has none
+    projects: Projects = EVERYTHING
+    expires: str | None = None
+
+    @property
+    def has_expired(self) -> bool:
+        return self.expires is not None and self.expires <= now()
 
     def is_at_least(self, role: Role) -> bool:
         return get_args(Role).index(self.role) >= get_args(Role).index(role)
@@ -39,13 +50,30 @@ def digest(secret: str) -> str:
     return hashlib.sha256(secret.strip().encode(errors="replace")).hexdigest()
 
 
+def parse_expiry(given: str) -> str:
+    """The time at which a token ends, from an age or a date. A date without a zone is in UTC."""
+    try:
+        try:
+            moment = datetime.now(UTC) + timedelta(seconds=parse_age(given))
+        except UsageError:
+            moment = datetime.fromisoformat(given)
+        expires = time_text(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
+    except (ValueError, OverflowError) as error:
+        raise UsageError(f"{given!r} is neither an age such as 90d nor a date such as 2030-06-30") from error
+    if expires <= now():
+        raise UsageError(f"the token would have expired already, at {expires}")
+    return expires
+
+
 class People:
     """Held in memory as well, so that no request waits for the database to learn who sent it."""
 
     def __init__(self, database: JobDatabase, own_token: str) -> None:
         self._database, self._own_hash, self._lock = database, digest(own_token), threading.Lock()
         self._by_hash = {self._own_hash: ADMIN} | {
-            row["hash"]: Person(row["name"], row["role"], row["id"])
+            row["hash"]: Person(
+                row["name"], row["role"], row["id"], tuple(json.loads(row["projects"])) or EVERYTHING, row["expires"]
+            )
             for row in database.select("SELECT * FROM tokens WHERE revoked IS NULL")
         }
         in_force = {person.token: person for person in self._by_hash.values()}
@@ -56,22 +84,30 @@ class People:
         }
 
     def with_token(self, token: str) -> Person | None:
-        return self._by_hash.get(digest(token))
+        person = self._by_hash.get(digest(token))
+        return None if person is None or person.has_expired else person
 
     def tokens(self) -> list[Record]:
-        return self._database.select("SELECT name, role, created, revoked FROM tokens ORDER BY name, id")
+        query = "SELECT name, role, projects, created, expires, revoked FROM tokens ORDER BY name, id"
+        return [row | {"projects": json.loads(row["projects"])} for row in self._database.select(query)]
 
-    def add_token(self, name: str, role: Role, actor: str) -> str:
-        """The token itself, which is stored nowhere."""
+    def add_token(
+        self, name: str, role: Role, actor: str, projects: Sequence[str] = (), expires: str | None = None
+    ) -> str:
+        """The token itself, which is stored nowhere. It may take the name of one that has expired."""
         token = secrets.token_hex(24)
+        if any(person.name == name and person.has_expired for person in list(self._by_hash.values())):
+            self.revoke_token(name, actor)
         with self._lock:
+            check_spelling(projects, self._database.projects())
             if any(person.name.casefold() == name.casefold() for person in self._by_hash.values()):
                 raise UsageError(f"there is a token named {name!r} already; revoke it first, or choose another name")
             with self._database.transaction() as db:
-                query = "INSERT INTO tokens (name, role, hash, created) VALUES (?,?,?,?)"
-                row = db.execute(query, [name, role, digest(token), now()]).lastrowid
-            self._by_hash[digest(token)] = Person(name, role, row)
-        self._database.note("token", name, "added", role, actor)
+                query = "INSERT INTO tokens (name, role, hash, created, projects, expires) VALUES (?,?,?,?,?,?)"
+                row = db.execute(query, [name, role, digest(token), now(), json.dumps(projects), expires]).lastrowid
+            self._by_hash[digest(token)] = Person(name, role, row, tuple(projects) or EVERYTHING, expires)
+        detail = role + (f" of {', '.join(projects)}" if projects else "") + (f", until {expires}" if expires else "")
+        self._database.note("token", name, "added", detail, actor)
         return token
 
     def revoke_token(self, name: str, actor: str) -> None:
@@ -94,7 +130,7 @@ class People:
 
     def in_session(self, cookie: str) -> Person | None:
         person, expires = self._sessions.get(self._session_hash(cookie), (None, 0))
-        return person if expires > time.time() else None
+        return person if person and expires > time.time() and not person.has_expired else None
 
     def log_in(self, person: Person, address: str) -> str:
         """The cookie of a new session."""

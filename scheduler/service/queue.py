@@ -19,7 +19,9 @@ from percogrid.scheduler.publishing.kept_work import Limits, delete_folder
 from percogrid.scheduler.runners.tasks import Cancelled
 from percogrid.scheduler.service.database import CANCELLED, DONE, FAILED, QUEUED, RUNNING, JobDatabase, Record
 from percogrid.scheduler.service.housekeeping import Housekeeper
+from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.pool import Pool
+from percogrid.scheduler.service.projects import EVERYTHING, check_spelling, project_for
 from percogrid.scheduler.service.requests import plan_of
 from percogrid.scheduler.service.room import Room
 from percogrid.scheduler.service.running_job import RunningJob
@@ -60,11 +62,14 @@ class JobQueue:
             for active in stopping:
                 active.ended.wait()
 
-    def submit(self, request: Record, actor: str) -> int:
+    def submit(self, request: Record, person: Person) -> int:
         self.room.require()
+        project = project_for(request["project"], person.projects)
+        check_spelling([project] if project and person.projects is None else [], self.database.projects())
+        request = request | {"project": project, "confined_to": person.projects}
         plan = plan_of(request, self.workspace, self.workspace.folder / "results" / uuid.uuid4().hex)
         runs = {(dataset.name, run.name): unpacked_bytes(run) for dataset in plan.datasets for run in dataset.runs}
-        job = self.database.add(request, sum(runs.values()), list(runs), actor)
+        job = self.database.add(request, sum(runs.values()), list(runs), person.name)
         self._changed.set()
         return job
 
@@ -100,7 +105,7 @@ class JobQueue:
             self._deleting.discard(number)
             self.housekeeper.wake()
 
-    def described(self, job: Record) -> Record:
+    def described(self, job: Record, tells_of_batch_jobs: bool) -> Record:
         """`state` is as stored. `phase` is "waiting" whenever the job gets no work done, whatever its state."""
         active = self._active.get(job["id"]) if job["state"] == RUNNING else None
         waiting_for = self._waiting_for(job, active) if job["state"] in (QUEUED, RUNNING) else None
@@ -113,13 +118,11 @@ class JobQueue:
             **(active.progress.described() if active else {"progress": [], "share_done": None, "seconds_left": None}),
             **({"progress": [], "seconds_left": None} if waiting_for else {}),
         }
-        return {**told, "status": status_line(told, self.room.problem, self.pool.batch_jobs())}
+        batch_jobs = self.pool.batch_jobs() if tells_of_batch_jobs else None  # whose logs may name any job's files
+        return {**told, "status": status_line(told, self.room.problem, batch_jobs)}
 
-    def jobs_at_work(self) -> int:
-        return len(self._active) if self.pool.has_worker else 0
-
-    def disk(self) -> Record:
-        return {**self.room.size(), **self.housekeeper.totals(), "problem": self.room.problem}
+    def jobs_at_work(self) -> set[int]:
+        return set(self._active) if self.pool.has_worker else set()
 
     def _waiting_for(self, job: Record, active: RunningJob | None) -> str | None:
         if self.room.holds(job["id"]) or (self.room.refusal and not active):
@@ -164,7 +167,7 @@ class JobQueue:
 
     def _start_waiting(self, least: int, most: int, places: int) -> None:
         lane = [active.job for active in list(self._active.values()) if least <= active.job["bytes"] <= most]
-        for job in self.database.waiting(least, most, _LARGE_LOOKED_AT if least else places):
+        for job in self.database.waiting(EVERYTHING, least, most, _LARGE_LOOKED_AT if least else places):
             # A job needs no free place among those of lower priority, nor among far larger ones.
             rivals = (
                 other["priority"] >= job["priority"] and other["bytes"] <= _FAR_LARGER * job["bytes"] for other in lane

@@ -11,8 +11,10 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.settings import Settings, settings_from
+from percogrid.scheduler.planning.confinement import Confinement
 from percogrid.scheduler.planning.plan import Job, Plan, make_plan
 from percogrid.scheduler.service.database import Record
+from percogrid.scheduler.service.projects import ProjectName
 from percogrid.scheduler.service.workspace import Workspace
 
 FILES = ("manifest", "decoy", "spectra", "fasta", "present", "model")
@@ -35,6 +37,7 @@ class JobRequest(BaseModel):
     name: str | None = None
     tsv: bool = False
     settings: dict[str, Any] = Field({}, description="As in a result's summary.json; any may be left out.")
+    project: ProjectName | None = Field(None, description="By default the token's own, if it has just one.")
     owner: str = Field("", max_length=100)
     description: str = Field("", max_length=1000)
     priority: int = Field(0, ge=-100, le=100, description="Higher goes first.")
@@ -76,13 +79,23 @@ def _changes(given: Record, defaults: Record) -> Record:
 
 
 def plan_of(request: Record, workspace: Workspace, output: Path) -> Plan:
-    """Raises UsageError or InputError. `uploads` in a stored request names the job's own folder of uploads."""
+    """Raises UsageError or InputError.
+
+    In a stored request, `uploads` names the job's own folder of uploads, and `confined_to` its submitter's projects.
+    """
     try:
         return _plan_of(request, workspace, output)
     except OverflowError as error:
         raise UsageError("a number in the settings is too large") from error
     except OSError as error:  # such as a name that is too long for the system
         raise UsageError(f"{str(error.filename)[:200]}: cannot be opened: {error.strerror}") from error
+
+
+def confinement_of(request: Record, workspace: Workspace) -> Confinement:
+    projects, project, uploads = (request.get(name) for name in ("confined_to", "project", "uploads"))
+    return workspace.confinement(
+        projects and tuple(projects), [uploads] if uploads else [], [project] if project else []
+    )
 
 
 def _plan_of(request: Record, workspace: Workspace, output: Path) -> Plan:
@@ -92,7 +105,7 @@ def _plan_of(request: Record, workspace: Workspace, output: Path) -> Plan:
         inputs=[base / name for name in request["inputs"]],
         output=output,
         settings=settings_from(request["settings"]),
-        within=workspace.confinement(request.get("uploads")),
+        within=confinement_of(request, workspace),
         overwrite=True,  # the folder is this job's alone, and a retry replaces what it left
         **{name: request[name] for name in ("each", "name", "tsv")},
         **files,  # type: ignore[arg-type]

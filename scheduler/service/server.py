@@ -84,6 +84,7 @@ class Server:
             listener = stack.enter_context(self._listen())
             stack.enter_context(workspace.claimed())
             database = stack.enter_context(closing(JobDatabase(workspace.database)))
+            database.number_after(max(workspace.result_folders(), default=0))
             tls = self._certificates(workspace, dask_host) if self.tls or farm or not is_loopback(dask_host) else None
             https = self._https(workspace, dask_host)
             pool = stack.enter_context(started_pool(workspace, database, dask_host, self.dask_port, tls, farm, memory))

@@ -48,11 +48,24 @@ _MIGRATIONS = [
     CREATE UNIQUE INDEX tokens_in_force ON tokens (name) WHERE revoked IS NULL;
     CREATE TABLE sessions (hash TEXT PRIMARY KEY, token INTEGER REFERENCES tokens, expires REAL NOT NULL);
     """,
+    """
+    ALTER TABLE jobs ADD COLUMN project TEXT;
+    ALTER TABLE actions ADD COLUMN project TEXT;
+    ALTER TABLE tokens ADD COLUMN projects TEXT NOT NULL DEFAULT '[]';
+    ALTER TABLE tokens ADD COLUMN expires TEXT;
+    CREATE INDEX jobs_by_project ON jobs (project);
+    CREATE INDEX actions_by_project ON actions (project);
+    """,
 ]
 
 
+def time_text(moment: datetime) -> str:
+    """As times are stored, so that they can be compared as text."""
+    return moment.astimezone(UTC).isoformat(timespec="seconds")
+
+
 def now() -> str:
-    return datetime.now(UTC).isoformat(timespec="seconds")
+    return time_text(datetime.now(UTC))
 
 
 class SqliteStore:

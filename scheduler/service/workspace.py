@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import locket
@@ -15,6 +16,7 @@ from percogrid.nodes.process.tls import write_private
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.fresh import fresh, refresh_all
 from percogrid.scheduler.planning.confinement import Confinement
+from percogrid.scheduler.service.projects import Projects
 
 
 class Workspace:
@@ -42,8 +44,20 @@ class Workspace:
     def uploads(self, name: str) -> Path:
         return self.folder / "uploads" / name
 
-    def confinement(self, uploads: str | None) -> Confinement:
-        return Confinement((*self.data_roots, *([self.uploads(uploads)] if uploads else ())), self.folder)
+    def folders_of(self, projects: Projects) -> tuple[Path, ...]:
+        """Where their inputs lie: in each data root, the folder of each one's name. That is never the workspace."""
+        if projects is None:
+            return self.data_roots
+        return tuple(root / name for root in self.data_roots for name in projects if root / name != self.folder)
+
+    def confinement(self, projects: Projects, uploads: Iterable[str] = (), sealed: Sequence[str] = ()) -> Confinement:
+        """No link may lead out of the folders of `projects`, or else of the `sealed` ones."""
+        roots, closed = (*self.folders_of(projects), *map(self.uploads, uploads)), projects or tuple(sealed)
+        within = Confinement(roots, self.folder, self.folders_of(closed))
+        if not closed:
+            return within
+        own = f"the folder of the project {' or '.join(closed)}"
+        return replace(within, name=f"{own} in {within.name}" if projects else f"{within.name}, or links out of {own}")
 
     def token(self) -> str:
         """Made once, so that a restart logs nobody out."""

@@ -1,19 +1,25 @@
-"""Who may ask what: roles, browser sessions, cross-site requests and the size of a request."""
+"""Who may ask what: roles, projects, browser sessions, cross-site requests and the size of a request."""
 
 from __future__ import annotations
 
 import hmac
+from collections.abc import Sequence
 from typing import Annotated
 from urllib.parse import quote, urlencode
 
 from fastapi import Depends
+from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection, Request
 from starlette.responses import RedirectResponse, Response
+from starlette.routing import BaseRoute
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from percogrid.scheduler.service.people import People, Person, Role
+from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.sight import Sight
 from percogrid.scheduler.service.web.prefix import is_own_origin
+from percogrid.scheduler.service.web.project_routes import admit_to_route
 from percogrid.scheduler.service.web.rendering import COOKIE, Pages, form_key, wants_page
 from percogrid.scheduler.service.web.throttle import Throttle, address_of
 
@@ -42,7 +48,13 @@ def _person(request: Request) -> Person:
     return person
 
 
+def _sight(request: Request) -> Sight:
+    sight: Sight = request.state.sight
+    return sight
+
+
 Caller = Annotated[Person, Depends(_person)]
+Seen = Annotated[Sight, Depends(_sight)]
 
 
 def bearer_token(connection: HTTPConnection) -> str:
@@ -51,7 +63,7 @@ def bearer_token(connection: HTTPConnection) -> str:
 
 
 def is_still_admitted(connection: HTTPConnection, people: People) -> bool:
-    """For a connection that outlasts a logout or a revocation."""
+    """For a connection that outlasts a logout, a revocation or an expiry."""
     return bool(people.with_token(bearer_token(connection)) or people.in_session(connection.cookies.get(COOKIE, "")))
 
 
@@ -68,8 +80,17 @@ async def checked_form(request: Request) -> None:
 class Guard:
     """Stands before every route, so that none can be left open and no body is read for a stranger."""
 
-    def __init__(self, app: ASGIApp, people: People, throttle: Throttle, pages: Pages, upload_bytes: int) -> None:
-        self._app, self._people, self._throttle = app, people, throttle
+    def __init__(
+        self,
+        app: ASGIApp,
+        routes: Sequence[BaseRoute],
+        queue: JobQueue,
+        people: People,
+        throttle: Throttle,
+        pages: Pages,
+        upload_bytes: int,
+    ) -> None:
+        self._app, self.routes, self._queue, self._people, self._throttle = app, routes, queue, people, throttle
         self._pages, self._upload_bytes = pages, upload_bytes
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -133,10 +154,13 @@ class Guard:
         if path in _OPEN_PATHS:
             return
         if not person:
-            detail = "the token is missing, wrong or revoked; send it as `Authorization: Bearer TOKEN`"
+            detail = "the token is missing, wrong, expired or revoked; send it as `Authorization: Bearer TOKEN`"
             raise HTTPException(401, detail, {"www-authenticate": "Bearer"})
         if not person.is_at_least(role := needed_role(path, changes)):
             raise HTTPException(403, f"this needs the role {role}, and {person.name} has the role {person.role}")
+        connection.state.sight = sight = Sight(self._queue, person)
+        if person.projects is not None:
+            await run_in_threadpool(admit_to_route, self.routes, connection.scope, sight)
 
     def _refused(self, request: Request, refusal: HTTPException) -> Response:
         if refusal.status_code == 401 and request.method in ("GET", "HEAD") and wants_page(request):

@@ -9,10 +9,10 @@ from fastapi import Query as Parameter
 from fastapi.responses import FileResponse, JSONResponse, Response, StreamingResponse
 
 from percogrid.scheduler.service.database import Record
-from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import JobRequest
-from percogrid.scheduler.service.web.access import Caller
+from percogrid.scheduler.service.sight import Sight
+from percogrid.scheduler.service.web.access import Seen
 from percogrid.scheduler.service.web.tables.browse import Query
 from percogrid.scheduler.service.web.tables.datasets import (
     Level,
@@ -25,7 +25,9 @@ from percogrid.scheduler.service.web.tables.datasets import (
 JobId = Annotated[int, Path(ge=1, lt=2**63)]
 Offset = Annotated[int, Parameter(ge=0, lt=2**63)]
 Limit = Annotated[int, Parameter(ge=1, le=1000)]
-Search = Annotated[str, Parameter(max_length=200, description="Words in a job's number, names, owner or inputs.")]
+Search = Annotated[
+    str, Parameter(max_length=200, description="Words in a job's number, names, owner, project, runs or inputs.")
+]
 State = Literal["queued", "running", "done", "failed", "cancelled"]
 
 
@@ -58,18 +60,11 @@ def _query(
 Selection = Annotated[Query, Depends(_query)]
 
 
-def found_job(queue: JobQueue, job: int) -> Record:
-    if (record := queue.database.job(job)) is None:
-        raise HTTPException(
-            404, f"job {job} was deleted" if queue.database.was_deleted(job) else f"there is no job {job}"
-        )
-    return {**queue.described(record), "runs": queue.database.runs(job)}
-
-
-def own_job(queue: JobQueue, job: int, caller: Person) -> Record:
+def own_job(sight: Sight, job: int) -> Record:
     """A job that the caller may change."""
-    if not caller.may_change(found := found_job(queue, job)):
-        raise HTTPException(403, f"job {job} was submitted by {found['submitter']}; {caller.name} may not change it")
+    if not sight.person.may_change(found := sight.job(job)):
+        detail = f"job {job} was submitted by {found['submitter']}; {sight.person.name} may not change it"
+        raise HTTPException(403, detail)
     return found
 
 
@@ -78,10 +73,11 @@ def attachment(name: str) -> dict[str, str]:
 
 
 def job_routes(queue: JobQueue) -> APIRouter:
-    routes, database = APIRouter(tags=["jobs"]), queue.database
+    routes = APIRouter(tags=["jobs"])
 
     @routes.get("/api/jobs")
     def list_jobs(
+        sight: Seen,
         state: State | None = None,
         owner: str | None = None,
         limit: Annotated[int | None, Parameter(ge=1, lt=2**63)] = None,
@@ -89,69 +85,77 @@ def job_routes(queue: JobQueue) -> APIRouter:
         search: Search = "",
     ) -> Response:
         """The jobs, newest first."""
-        return JSONResponse([queue.described(job) for job in database.jobs(state, owner, limit or -1, offset, search)])
+        return JSONResponse(sight.jobs(state, owner, limit or -1, offset, search))
 
     @routes.post("/api/jobs", status_code=201)
-    def submit_job(request: JobRequest, caller: Caller) -> dict[str, Any]:
+    def submit_job(request: JobRequest, sight: Seen) -> dict[str, Any]:
         """Check a job and queue it. A job that cannot start gets status 400, with every problem."""
-        return found_job(queue, queue.submit(request.model_dump(), caller.name))
+        return sight.job(queue.submit(request.model_dump(), sight.person))
 
     @routes.get("/api/jobs/{job}")
-    def show_job(job: JobId) -> dict[str, Any]:
+    def show_job(job: JobId, sight: Seen) -> dict[str, Any]:
         """A job with its progress, datasets and runs."""
-        return found_job(queue, job)
+        return sight.job(job)
 
     @routes.delete("/api/jobs/{job}")
-    def delete_job(job: JobId, caller: Caller) -> dict[str, Any]:
+    def delete_job(job: JobId, sight: Seen) -> dict[str, Any]:
         """Delete a job with its results and uploads, for good. A running one is cancelled first."""
-        queue.delete(own_job(queue, job, caller), caller.name)
+        queue.delete(own_job(sight, job), sight.person.name)
         return {"id": job, "state": "deleted"}
 
     @routes.post("/api/jobs/{job}/cancel")
-    def cancel_job(job: JobId, caller: Caller) -> dict[str, Any]:
-        queue.cancel(own_job(queue, job, caller)["id"], caller.name)
-        return found_job(queue, job)
+    def cancel_job(job: JobId, sight: Seen) -> dict[str, Any]:
+        queue.cancel(own_job(sight, job)["id"], sight.person.name)
+        return sight.job(job)
 
     @routes.post("/api/jobs/{job}/retry")
-    def retry_job(job: JobId, caller: Caller) -> dict[str, Any]:
+    def retry_job(job: JobId, sight: Seen) -> dict[str, Any]:
         """Queue a failed or cancelled job again. Its finished work is reused."""
-        queue.retry(own_job(queue, job, caller)["id"], caller.name)
-        return found_job(queue, job)
+        queue.retry(own_job(sight, job)["id"], sight.person.name)
+        return sight.job(job)
 
     @routes.get("/api/actions")
     def list_actions(
-        job: Annotated[int | None, Parameter(ge=1, lt=2**63)] = None, limit: Limit = 100, offset: Offset = 0
+        sight: Seen,
+        job: Annotated[int | None, Parameter(ge=1, lt=2**63)] = None,
+        limit: Limit = 100,
+        offset: Offset = 0,
     ) -> list[dict[str, Any]]:
         """The log of actions on jobs, runs, nodes and tokens, newest first. `actor` is who asked for one."""
-        return database.actions(job, limit, offset)
+        return sight.actions(job, limit, offset)
 
     return routes
 
 
-def result_routes(queue: JobQueue) -> APIRouter:
+def result_routes() -> APIRouter:
     routes = APIRouter(prefix="/api/jobs/{job}/datasets/{name}", tags=["results"])
 
     @routes.get("")
-    def show_summary(job: JobId, name: str) -> Response:
+    def show_summary(sight: Seen, job: JobId, name: str) -> Response:
         """The dataset's summary.json."""
-        return JSONResponse(ServedDataset(queue.workspace, job, name).summary)
+        return JSONResponse(ServedDataset(sight, job, name).summary)
 
     @routes.get("/tables/{level}")
     def page_of_table(
-        job: JobId, name: str, level: Level, query: Selection, offset: Offset = 0, limit: Limit = 50
+        sight: Seen, job: JobId, name: str, level: Level, query: Selection, offset: Offset = 0, limit: Limit = 50
     ) -> Response:
         """`rows`; `more`, if others follow; and `total`, where it is known without reading the whole table."""
-        return JSONResponse(ServedDataset(queue.workspace, job, name).page(level, query, offset, limit))
+        return JSONResponse(ServedDataset(sight, job, name).page(level, query, offset, limit))
 
     @routes.get("/tables/{level}/{format}")
     def download_table(
-        job: JobId, name: str, level: Literal[Level, TableByRun], format: Literal["tsv", "parquet"], query: Selection
+        sight: Seen,
+        job: JobId,
+        name: str,
+        level: Literal[Level, TableByRun],
+        format: Literal["tsv", "parquet"],
+        query: Selection,
     ) -> Response:
         """All matching rows, as stored. In the TSV, a name that a spreadsheet would change begins with an apostrophe.
 
         Of the filters, the tables by run take only `run`.
         """
-        dataset = ServedDataset(queue.workspace, job, name)
+        dataset = ServedDataset(sight, job, name)
         if level == "peptide_runs" or level == "protein_runs":
             schema, tables = dataset.by_run(level, query.run)
         else:
@@ -162,8 +166,10 @@ def result_routes(queue: JobQueue) -> APIRouter:
         return StreamingResponse(content, media_type=kind, headers=attachment(f"{name}.{level}.{format}"))
 
     @routes.get("/files/{file}")
-    def download_file(job: JobId, name: str, file: Literal["report.html", "summary.json", "model.json"]) -> Response:
-        if not (path := ServedDataset(queue.workspace, job, name).folder / file).is_file():
+    def download_file(
+        sight: Seen, job: JobId, name: str, file: Literal["report.html", "summary.json", "model.json"]
+    ) -> Response:
+        if not (path := ServedDataset(sight, job, name).folder / file).is_file():
             raise HTTPException(404, f"this dataset has no {file}")
         return FileResponse(path, media_type=mimetypes.guess_type(file)[0], headers=attachment(f"{name}.{file}"))
 

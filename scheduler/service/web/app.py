@@ -14,6 +14,7 @@ from starlette.types import ASGIApp
 
 from percogrid.engine.errors import DiskFull, InputError, PercogridError, StorageError, UsageError
 from percogrid.engine.version import VERSION
+from percogrid.scheduler.service.database import NoSuchJob
 from percogrid.scheduler.service.people import People
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.web import api
@@ -24,7 +25,7 @@ from percogrid.scheduler.service.web.rendering import Pages, wants_page
 from percogrid.scheduler.service.web.result import exports, result_pages
 from percogrid.scheduler.service.web.throttle import Throttle
 
-_STATUSES = {UsageError: 400, InputError: 400, DiskFull: 507, StorageError: 503, PercogridError: 500}
+_STATUSES = {NoSuchJob: 404, UsageError: 400, InputError: 400, DiskFull: 507, StorageError: 503, PercogridError: 500}
 
 
 def web_app(
@@ -33,18 +34,20 @@ def web_app(
     # Without FastAPI's documentation pages, which load their scripts from the internet.
     app = FastAPI(title="percogrid", version=VERSION, docs_url=None, redoc_url=None, redirect_slashes=False)
     pages, throttle = Pages(queue.room), Throttle(people, queue.database)
-    for routes in (
-        *(api.job_routes(queue), api.result_routes(queue), monitoring.monitoring_routes(queue, patience)),
+    routes = list(app.routes)
+    for router in (
+        *(api.job_routes(queue), api.result_routes(), monitoring.monitoring_routes(queue, patience)),
         *(accounts.login_routes(pages, people, throttle), accounts.token_routes(people)),
         *(
             dashboard.queue_routes(pages, queue),
-            exports.export_routes(queue.workspace),
-            result_pages.result_routes(pages, queue),
+            exports.export_routes(),
+            result_pages.result_routes(pages),
         ),
         *(submission.form_routes(pages, queue, upload_bytes), submission.file_routes(queue.workspace)),
         dask_proxy.dask_routes(queue.pool.dashboard, people),
     ):
-        app.include_router(routes)
+        app.include_router(router)
+        routes += router.routes
     description = app.openapi()
     description.setdefault("components", {})["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     description["security"] = [{"token": []}]
@@ -65,7 +68,7 @@ def web_app(
 
     for kind in (RequestValidationError, HTTPException, FormParserError, ClientDisconnect, PercogridError, Exception):
         app.add_exception_handler(kind, explain)
-    guarded = Guard(app, people, throttle, pages, upload_bytes)
+    guarded = Guard(app, routes, queue, people, throttle, pages, upload_bytes)
     return UnderPrefix(guarded, prefix) if prefix else guarded
 
 

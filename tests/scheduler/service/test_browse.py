@@ -1,4 +1,5 @@
 import shutil
+from unittest.mock import Mock
 
 import numpy as np
 import pyarrow as pa
@@ -79,7 +80,7 @@ def indexed(study, tmp_path_factory):
         result = percogrid.run(folder / "runs", folder / "results" / "1", fasta=folder / "db.fasta").datasets["runs"]
     shutil.copytree(result.path, folder / "results" / "2" / "runs", ignore=shutil.ignore_patterns("search-index"))
     assert len(result.files("peptides")) > 1 and len(list(result.path.glob("search-index/psms-*"))) > 2
-    return result, [ServedDataset(Workspace(folder, []), job, "runs") for job in (1, 2)]
+    return result, [ServedDataset(Mock(workspace=Workspace(folder, [])), job, "runs") for job in (1, 2)]
 
 
 @pytest.fixture(scope="module")

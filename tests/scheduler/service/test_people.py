@@ -17,8 +17,8 @@ from percogrid import Settings, UsageError
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.people import ADMIN, People
 from percogrid.scheduler.service.requests import JobRequest
-from percogrid.scheduler.service.web import app, throttle
-from servers import TOKEN, Processes, run_async
+from percogrid.scheduler.service.web import throttle
+from servers import TOKEN, Processes, app_routes, run_async
 
 pytestmark = pytest.mark.slow
 
@@ -53,16 +53,9 @@ def server(study, tmp_path_factory):
         yield served
 
 
-def test_the_table_of_roles_has_every_route(monkeypatch):
-    routes, include = {"GET /openapi.json"}, app.FastAPI.include_router
-
-    def note(self, router):
-        routes.update(f"{method} {route.path}" for route in router.routes for method in getattr(route, "methods", ()))
-        include(self, router)
-
-    monkeypatch.setattr(app.FastAPI, "include_router", note)
-    app.web_app(MagicMock(**{"pool.dashboard": ""}), MagicMock(), 1)
-    assert routes == set(LEAST_ROLE)
+def test_the_table_of_roles_has_every_route():
+    routes = {f"{method} {route.path}" for route in app_routes() for method in getattr(route, "methods", ())}
+    assert routes - {"HEAD /openapi.json"} == set(LEAST_ROLE)
 
 
 @pytest.mark.parametrize("role", ROLES)

@@ -6,9 +6,10 @@ from typing import Any
 from fastapi import APIRouter, Depends, Request
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse, Response
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field
 
-from percogrid.scheduler.service.people import SESSION_SECONDS, People, Role
+from percogrid.scheduler.service.people import SESSION_SECONDS, People, Role, parse_expiry
+from percogrid.scheduler.service.projects import ProjectName, Word
 from percogrid.scheduler.service.web.access import Caller, checked_form
 from percogrid.scheduler.service.web.prefix import prefix_of
 from percogrid.scheduler.service.web.rendering import COOKIE, Pages
@@ -18,15 +19,10 @@ from percogrid.scheduler.service.web.throttle import Throttle, address_of
 class TokenRequest(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    name: str = Field(description="A person or a program. The log shows it.")
+    name: Word = Field(description="A person or a program. The log shows it.")
     role: Role = "submitter"
-
-    @field_validator("name")
-    @classmethod
-    def _is_one_word(cls, name: str) -> str:
-        if not re.fullmatch(r"\w[\w.@-]{0,63}", name):
-            raise ValueError("a name is one word of up to 64 letters and digits, and may hold . @ - and _")
-        return name
+    projects: list[ProjectName] = Field([], max_length=500, description="Without any, the token sees everything.")
+    expires: str | None = Field(None, max_length=50, description="An age such as 90d, or a date such as 2030-06-30.")
 
 
 def _own_page(wanted: object) -> str:
@@ -46,7 +42,9 @@ def login_routes(pages: Pages, people: People, throttle: Throttle) -> APIRouter:
         async with request.form(max_files=0) as form:
             token, wanted = str(form.get("token", "")), _own_page(form.get("next"))
         if not (person := await throttle.identify(token, address_of(request))):
-            return pages.render(request, "login.html", 401, next=wanted, error="That token is wrong or revoked.")
+            return pages.render(
+                request, "login.html", 401, next=wanted, error="That token is wrong, expired or revoked."
+            )
         cookie = await run_in_threadpool(people.log_in, person, address_of(request))
         response, is_secure = RedirectResponse(wanted, 303), request.url.scheme == "https"
         path = prefix_of(request) or "/"  # so that the site's other services are not sent it
@@ -72,9 +70,12 @@ def token_routes(people: People) -> APIRouter:
         return people.tokens()
 
     @routes.post("", status_code=201)
-    def add_token(request: TokenRequest, caller: Caller) -> dict[str, str]:
-        """The answer holds the `token`, which cannot be shown again."""
-        return {**request.model_dump(), "token": people.add_token(request.name, request.role, caller.name)}
+    def add_token(request: TokenRequest, caller: Caller) -> dict[str, Any]:
+        """The answer holds the `token`, which cannot be shown again. It does not outlast the token that makes it."""
+        wished = None if request.expires is None else parse_expiry(request.expires)
+        expires, projects = min(filter(None, [wished, caller.expires]), default=None), sorted(set(request.projects))
+        token = people.add_token(request.name, request.role, caller.name, projects, expires)
+        return {**request.model_dump(), "projects": projects, "expires": expires, "token": token}
 
     @routes.delete("/{name}")
     def revoke_token(name: str, caller: Caller) -> dict[str, str]:

@@ -10,8 +10,8 @@ from percogrid.engine.plots.report import ASSETS, bokeh_scripts
 from percogrid.scheduler.service.database import FAILED, QUEUED, RUNNING
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import FILES, own_settings
-from percogrid.scheduler.service.web.access import Caller, checked_form
-from percogrid.scheduler.service.web.api import JobId, Offset, Search, found_job, own_job
+from percogrid.scheduler.service.web.access import Seen, checked_form
+from percogrid.scheduler.service.web.api import JobId, Offset, Search, own_job
 from percogrid.scheduler.service.web.rendering import TEMPLATES, Pages
 from percogrid.scheduler.service.web.tables.datasets import dataset_address
 
@@ -19,7 +19,7 @@ _JOBS_SHOWN, _ACTIONS_SHOWN = 15, 100
 
 
 def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
-    routes, database = APIRouter(include_in_schema=False), queue.database
+    routes = APIRouter(include_in_schema=False)
     scripts = {
         "bokeh.js": bokeh_scripts(),
         "plots.js": (ASSETS / "plots.js").read_bytes(),
@@ -31,40 +31,39 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
         return Response(scripts[name], media_type="text/javascript", headers={"cache-control": "private, max-age=3600"})
 
     @routes.get("/")
-    def home(request: Request, offset: Offset = 0, search: Search = "") -> Response:
-        listed = [queue.described(job) for job in database.jobs(None, None, _JOBS_SHOWN + 1, offset, search.strip())]
+    def home(request: Request, sight: Seen, offset: Offset = 0, search: Search = "") -> Response:
+        listed = sight.jobs(None, None, _JOBS_SHOWN + 1, offset, search.strip())
         paging: dict[str, Any] = {"offset": offset, "step": _JOBS_SHOWN, "more": len(listed) > _JOBS_SHOWN}
         if search.strip():
             return pages.render(request, "found.html", jobs=listed[:_JOBS_SHOWN], search=search, **paging)
-        active = [*database.jobs(RUNNING, limit=_JOBS_SHOWN)[::-1], *database.waiting(0, 2**62, _JOBS_SHOWN)]
         return pages.render(
             request,
             "home.html",
-            counts=database.counts(),
-            at_work=queue.jobs_at_work(),
-            active=[queue.described(job) for job in active],
+            counts=sight.counts(),
+            at_work=sight.jobs_at_work(),
+            active=sight.unfinished(_JOBS_SHOWN),
             ended=[job for job in listed[:_JOBS_SHOWN] if job["state"] not in (QUEUED, RUNNING)],
-            failures=database.jobs(FAILED, limit=5),
-            workers=queue.pool.workers(),
-            nodes_out=queue.pool.nodes_out(),
-            disk=queue.disk(),
-            actions=database.actions(limit=10),
+            failures=sight.jobs(FAILED, limit=5),
+            workers=sight.workers(),
+            nodes_out=sight.nodes_out(),
+            disk=sight.disk(),
+            actions=sight.actions(limit=10),
             **paging,
         )
 
     @routes.get("/log")
-    def action_log(request: Request, offset: Offset = 0) -> Response:
+    def action_log(request: Request, sight: Seen, offset: Offset = 0) -> Response:
         return pages.render(
             request,
             "log.html",
-            actions=database.actions(None, _ACTIONS_SHOWN, offset),
+            actions=sight.actions(None, _ACTIONS_SHOWN, offset),
             offset=offset,
             step=_ACTIONS_SHOWN,
         )
 
     @routes.get("/jobs/{job}")
-    def job_page(request: Request, job: JobId) -> Response:
-        found = found_job(queue, job)
+    def job_page(request: Request, sight: Seen, job: JobId) -> Response:
+        found = sight.job(job)
         flags = {dataset["name"]: dataset.get("outliers", {}) for dataset in found["datasets"]}
         outliers = [
             {"name": run, "flags": words, "link": f"{dataset_address(job, name)}#run={quote(run, safe='')}"}
@@ -80,21 +79,21 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
             file_roles=FILES,
             settings=own_settings(found["request"]),
             usage=queue.housekeeper.usage(job),
-            actions=database.actions(job, 20),
+            actions=sight.actions(job, 20),
         )
 
     @routes.get("/jobs/{job}/delete")
-    def confirmation_page(request: Request, job: JobId, caller: Caller) -> Response:
-        found = own_job(queue, job, caller)
+    def confirmation_page(request: Request, job: JobId, sight: Seen) -> Response:
+        found = own_job(sight, job)
         return pages.render(request, "delete.html", job=found, usage=queue.housekeeper.usage(job))
 
     @routes.post("/jobs/{job}/{action}", dependencies=[Depends(checked_form)])
-    def act_on_job(job: JobId, action: Literal["cancel", "retry", "delete"], caller: Caller) -> Response:
-        found = own_job(queue, job, caller)
+    def act_on_job(job: JobId, action: Literal["cancel", "retry", "delete"], sight: Seen) -> Response:
+        found = own_job(sight, job)
         if action == "delete":
-            queue.delete(found, caller.name)
+            queue.delete(found, sight.person.name)
             return RedirectResponse("/", 303)
-        (queue.cancel if action == "cancel" else queue.retry)(job, caller.name)
+        (queue.cancel if action == "cancel" else queue.retry)(job, sight.person.name)
         return RedirectResponse(f"/jobs/{job}", 303)
 
     return routes

@@ -15,10 +15,11 @@ from percogrid.engine.errors import UsageError
 from percogrid.nodes.store.disk import link_or_copy, storage_errors
 from percogrid.scheduler.planning.datasets import folder_name
 from percogrid.scheduler.service.database import Record
+from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import FILES, JobRequest, own_settings
 
-_TEXTS = (*FILES, "name", "owner", "description", "priority")
+_TEXTS = (*FILES, "name", "project", "owner", "description", "priority")
 _FLAGS = ("each", "tsv")
 _SETTINGS = ("preset", "fdr", "decoy_pattern", "entrapment", "entrapment_ratio", "strict", "predictor", "fdr_groups")
 
@@ -33,7 +34,7 @@ def earlier_uploads(request: Record) -> dict[str, Path]:
 def fields_of(request: Record) -> Record:
     """The form that would submit this request again."""
     settings, uploads = own_settings(request), earlier_uploads(request)
-    fields = {name: request[name] for name in (*_TEXTS, *_FLAGS)} | dict.fromkeys(uploads, True)
+    fields = {name: request.get(name) for name in (*_TEXTS, *_FLAGS)} | dict.fromkeys(uploads, True)
     fields |= {name: settings.pop(name) for name in _SETTINGS if name in settings}
     fields["inputs"] = "\n".join(name for name in request["inputs"] if Path(name) not in uploads.values())
     fields["decoy"] = None if "again_decoy" in uploads else request["decoy"]
@@ -46,7 +47,7 @@ def fields_of(request: Record) -> Record:
     return {name: value for name, value in fields.items() if value}
 
 
-def submit_form(queue: JobQueue, form: FormData, earlier: dict[str, Path], actor: str) -> int:
+def submit_form(queue: JobQueue, form: FormData, earlier: dict[str, Path], person: Person) -> int:
     """Uploads are kept only if they make a new job. It gets its own links to `earlier` ones, which may be deleted."""
     uploads, is_used = uuid.uuid4().hex, False
     folder = queue.workspace.uploads(uploads)
@@ -58,8 +59,8 @@ def submit_form(queue: JobQueue, form: FormData, earlier: dict[str, Path], actor
             decoys = [*_saved(form, "decoy_file", folder), request["decoy"], again.pop("again_decoy", None)]
             request["inputs"] += [*again.values(), *_saved(form, "files", folder)]
             request["decoy"] = next(filter(None, decoys), None)
-        job = queue.submit({**request, "uploads": uploads}, actor)
-        stored = queue.database.job(job)
+        job = queue.submit({**request, "uploads": uploads}, person)
+        stored = queue.database.job(job, person.projects)
         is_used = bool(stored and stored["request"].get("uploads") == uploads)
         return job
     finally:

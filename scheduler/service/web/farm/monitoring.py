@@ -7,7 +7,11 @@ from fastapi.responses import JSONResponse, PlainTextResponse, Response
 
 from percogrid.engine.errors import StorageError
 from percogrid.engine.version import VERSION
+from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.web.access import Seen
+
+Gauges = dict[str, tuple[str, dict[str, int]]]  # by name: what it is, and its values by their labels
 
 
 def monitoring_routes(queue: JobQueue, patience: float) -> APIRouter:
@@ -22,14 +26,14 @@ def monitoring_routes(queue: JobQueue, patience: float) -> APIRouter:
         return f"jobs have waited {seconds:.0f} s for a worker" if seconds > patience else None
 
     @routes.get("/api/nodes")
-    def list_nodes() -> list[dict[str, Any]]:
+    def list_nodes(sight: Seen) -> list[dict[str, Any]]:
         """Every worker with its load, and every node that is out with its `problem`."""
-        return [*queue.pool.workers(), *queue.pool.nodes_out()]
+        return [*sight.workers(), *sight.nodes_out()]
 
     @routes.get("/api/disk")
-    def show_disk() -> dict[str, Any]:
+    def show_disk(sight: Seen) -> dict[str, Any]:
         """The size of the workspace's disk, what is free, and what results, kept work and uploads take."""
-        return queue.disk()
+        return sight.disk()
 
     @routes.head("/health", include_in_schema=False)
     @routes.get("/health")
@@ -37,7 +41,7 @@ def monitoring_routes(queue: JobQueue, patience: float) -> APIRouter:
         """Needs no token. Status 503 if there is no room, no answer from the job database, or long no worker."""
         problem = queue.room.look() or queue.room.problem
         try:
-            queue.database.counts()
+            queue.database.counts(EVERYTHING)
         except StorageError:
             problem = problem or "the job database does not answer"
         problem = problem or lack_of_workers()
@@ -46,24 +50,18 @@ def monitoring_routes(queue: JobQueue, patience: float) -> APIRouter:
         )
 
     @routes.get("/metrics", response_class=PlainTextResponse)
-    def metrics() -> str:
-        """For Prometheus."""
-        workers, disk = queue.pool.workers(), queue.disk()
-        uses = {f'{{use="{key.removesuffix("_bytes")}"}}': n for key, n in disk.items() if key.endswith("_bytes")}
-        batch = queue.pool.batch_jobs()
-        states = {'{state="queued"}': batch["queued"], '{state="running"}': batch["running"]} if batch else {}
-        gauges = {
-            "info": ("The version.", {f'{{version="{VERSION}"}}': 1}),
-            "jobs": ("Jobs by state.", {f'{{state="{state}"}}': n for state, n in queue.database.counts().items()}),
+    def metrics(sight: Seen) -> str:
+        """For Prometheus. A token with projects gets their jobs and bytes, and nothing of the farm's load."""
+        workers, disk = sight.workers(), sight.disk()
+        sizes = {key.removesuffix("_bytes"): n for key, n in disk.items() if key.endswith("_bytes") and n is not None}
+        gauges: Gauges = {
+            "info": ("The version.", _labelled("version", {VERSION: 1})),
+            "jobs": ("Jobs by state.", _labelled("state", sight.counts())),
             "workers": ("Workers that have joined.", {"": len(workers)}),
-            "tasks": ("Tasks that workers have been given.", {"": sum(worker["tasks"] for worker in workers)}),
-            "worker_memory_bytes": ("Memory in use by all workers.", {"": sum(worker["memory"] for worker in workers)}),
-            "seconds_without_worker": ("While jobs have waited for one.", {"": round(queue.seconds_without_worker)}),
-            "batch_jobs": ("Batch jobs by state.", states),
-            "batch_failures": ("Batch jobs that have failed in a row.", {"": batch["failures"] if batch else 0}),
-            "nodes_out": ("Nodes that have lost their storage.", {"": len(queue.pool.nodes_out())}),
-            "disk_bytes": ("The workspace's disk, and what the workspace holds.", uses),
+            "nodes_out": ("Nodes that have lost their storage.", {"": len(sight.nodes_out())}),
+            "disk_bytes": ("The workspace's disk, and what the workspace holds.", _labelled("use", sizes)),
             "disk_full": ("1 while jobs wait for room.", {"": int(bool(disk["problem"]))}),
+            **(_load(queue, workers) if sight.projects is None else {}),
         }
         return "".join(
             f"# HELP percogrid_{name} {text}\n# TYPE percogrid_{name} gauge\n"
@@ -72,3 +70,19 @@ def monitoring_routes(queue: JobQueue, patience: float) -> APIRouter:
         )
 
     return routes
+
+
+def _labelled(label: str, values: dict[str, int]) -> dict[str, int]:
+    return {f'{{{label}="{name}"}}': value for name, value in values.items()}
+
+
+def _load(queue: JobQueue, workers: list[dict[str, Any]]) -> Gauges:
+    batch = queue.pool.batch_jobs()
+    states = {"queued": batch["queued"], "running": batch["running"]} if batch else {}
+    return {
+        "tasks": ("Tasks that workers have been given.", {"": sum(worker["tasks"] for worker in workers)}),
+        "worker_memory_bytes": ("Memory in use by all workers.", {"": sum(worker["memory"] for worker in workers)}),
+        "seconds_without_worker": ("While jobs have waited for one.", {"": round(queue.seconds_without_worker)}),
+        "batch_jobs": ("Batch jobs by state.", _labelled("state", states)),
+        "batch_failures": ("Batch jobs that have failed in a row.", {"": batch["failures"] if batch else 0}),
+    }

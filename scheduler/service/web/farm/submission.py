@@ -13,9 +13,9 @@ from fastapi.responses import RedirectResponse, Response
 from percogrid.engine.errors import DiskFull, PercogridError, UsageError
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.fresh import fresh, refresh_all
+from percogrid.scheduler.planning.datasets import absolute
 from percogrid.scheduler.service.queue import JobQueue
-from percogrid.scheduler.service.web.access import Caller, check_form
-from percogrid.scheduler.service.web.api import found_job
+from percogrid.scheduler.service.web.access import Seen, check_form
 from percogrid.scheduler.service.web.farm.form import earlier_uploads, fields_of, submit_form
 from percogrid.scheduler.service.web.rendering import Pages
 from percogrid.scheduler.service.workspace import Workspace
@@ -30,26 +30,27 @@ def form_routes(pages: Pages, queue: JobQueue, upload_bytes: int) -> APIRouter:
     routes = APIRouter(include_in_schema=False)
 
     def form_page(request: Request, like: int | None, status: int = 200, **values: Any) -> Response:
-        limits = {"upload_bytes": upload_bytes, "roots": queue.workspace.data_roots, "key": uuid.uuid4().hex}
+        roots = queue.workspace.folders_of(request.state.person.projects)
+        limits = {"upload_bytes": upload_bytes, "roots": roots, "key": uuid.uuid4().hex}
         return pages.render(request, "submit.html", status, like=like, **limits, **values)
 
     @routes.get("/submit")
-    def empty_form(request: Request, like: Earlier = None) -> Response:
+    def empty_form(request: Request, sight: Seen, like: Earlier = None) -> Response:
         if like is None:
             return form_page(request, like, form={"proteins": "on"}, uploads={})
-        earlier = found_job(queue, like)["request"]
+        earlier = sight.stored(like)["request"]
         uploads = earlier_uploads(earlier)
         return form_page(request, like, form=fields_of(earlier), uploads=uploads)
 
     @routes.post("/submit")
-    async def filled_form(request: Request, caller: Caller, like: Earlier = None) -> Response:
+    async def filled_form(request: Request, sight: Seen, like: Earlier = None) -> Response:
         with storage_errors(Path(tempfile.gettempdir())):  # where large uploads wait
             form = await request.form()
         try:
             check_form(request, form.get("form_key"))
-            uploads = earlier_uploads((await run_in_threadpool(found_job, queue, like))["request"]) if like else {}
+            uploads = earlier_uploads((await run_in_threadpool(sight.stored, like))["request"]) if like else {}
             try:
-                job = await run_in_threadpool(submit_form, queue, form, uploads, caller.name)
+                job = await run_in_threadpool(submit_form, queue, form, uploads, sight.person)
             except PercogridError as error:
                 status = 507 if isinstance(error, DiskFull) else 400
                 return form_page(request, like, status, form=form, uploads=uploads, error=str(error))
@@ -61,18 +62,21 @@ def form_routes(pages: Pages, queue: JobQueue, upload_bytes: int) -> APIRouter:
 
 
 def file_routes(workspace: Workspace) -> APIRouter:
-    routes, within = APIRouter(tags=["jobs"]), workspace.confinement(None)
+    routes = APIRouter(tags=["jobs"])
 
     @routes.get("/api/files")
     def list_files(
+        sight: Seen,
         folder: Annotated[str, Query(max_length=4096, description="By default the data roots are listed.")] = "",
         search: Annotated[str, Query(max_length=200, description="Only names that hold this.")] = "",
     ) -> dict[str, Any]:
         """What a folder under a data root holds, folders first. `more` says that the list was cut short."""
+        within = workspace.confinement(sight.projects)
         if not folder:
-            roots = [{"name": str(root), "path": str(root), "bytes": None} for root in workspace.data_roots]
+            own = (root for root in workspace.folders_of(sight.projects) if fresh(root).is_dir())
+            roots = [{"name": str(root), "path": str(root), "bytes": None} for root in own]
             return {"parent": None, "entries": roots, "more": False}
-        path, problems = Path(*workspace.data_roots[:1], folder), list[str]()
+        path, problems = absolute(Path(*workspace.data_roots[:1], folder)), list[str]()
         if not within.admits(path, problems):
             raise UsageError(problems[0])
         try:

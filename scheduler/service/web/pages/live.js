@@ -1,6 +1,6 @@
 // Keeps the part of a page that is marked data-live up to date, and shows times in the reader's zone.
 function localTimes(root) {
-  const format = { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", hour12: false };
+  const format = { year: "numeric", month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", hour12: false };
   for (const time of root.querySelectorAll("time")) time.textContent = new Date(time.dateTime).toLocaleString([], format);
 }
 

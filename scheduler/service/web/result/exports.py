@@ -15,10 +15,10 @@ from fastapi.responses import Response, StreamingResponse
 
 from percogrid.engine.errors import PercogridError, UsageError
 from percogrid.nodes.store.matrices import MATRICES, matrix_lines
+from percogrid.scheduler.service.web.access import Seen
 from percogrid.scheduler.service.web.api import JobId, attachment
 from percogrid.scheduler.service.web.result.export_offers import note_written
 from percogrid.scheduler.service.web.tables.datasets import ServedDataset
-from percogrid.scheduler.service.workspace import Workspace
 
 Export = Literal["mzid", "mztab", "pepxml", "flashlfq", "peptide_matrix", "protein_matrix"]
 
@@ -33,17 +33,17 @@ _AT_ONCE = 2
 _REFUSED = 2  # the command's status for input that will not do
 
 
-def export_routes(workspace: Workspace) -> APIRouter:
+def export_routes() -> APIRouter:
     routes, places = APIRouter(tags=["results"]), threading.BoundedSemaphore(_AT_ONCE)
 
     @routes.get("/jobs/{job}/datasets/{name}/exports/{export}", include_in_schema=False)  # a refusal is a page there
     @routes.get("/api/jobs/{job}/datasets/{name}/exports/{export}")
-    def download_export(job: JobId, name: str, export: Export) -> Response:
+    def download_export(sight: Seen, job: JobId, name: str, export: Export) -> Response:
         """What `percogrid export` writes, or a matrix of PSMs by run. Status 400 says what the input lacks.
 
         The header `Export-Warnings` has the export's warnings as a JSON list.
         """
-        dataset, warnings = ServedDataset(workspace, job, name), list[str]()
+        dataset, warnings = ServedDataset(sight, job, name), list[str]()
         if export in MATRICES:
             dataset.files(MATRICES[export])
             content, (ending, kind) = matrix_lines(dataset.folder, export, list(dataset.runs)), (f"{export}.tsv", _TEXT)

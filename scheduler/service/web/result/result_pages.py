@@ -13,8 +13,8 @@ from percogrid.engine.plots.views import batch_view, result_view
 from percogrid.engine.study.wording import telling_q
 from percogrid.nodes.store.results import read_quality, read_summary
 from percogrid.scheduler.publishing.overview import overview_rows
-from percogrid.scheduler.service.queue import JobQueue
-from percogrid.scheduler.service.web.api import JobId, Offset, Selection, found_job
+from percogrid.scheduler.service.web.access import Seen
+from percogrid.scheduler.service.web.api import JobId, Offset, Selection
 from percogrid.scheduler.service.web.rendering import Pages
 from percogrid.scheduler.service.web.result import details
 from percogrid.scheduler.service.web.result.export_offers import export_offers
@@ -32,11 +32,11 @@ _COLUMNS = [  # of matches, as far as the pages show them
 _DATASET = "/jobs/{job}/datasets/{name}"
 
 
-def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
+def result_routes(pages: Pages) -> APIRouter:
     routes = APIRouter(include_in_schema=False)
 
-    def opened(job: JobId, name: str) -> ServedDataset:
-        return ServedDataset(queue.workspace, job, name)
+    def opened(sight: Seen, job: JobId, name: str) -> ServedDataset:
+        return ServedDataset(sight, job, name)
 
     Dataset = Annotated[ServedDataset, Depends(opened)]
 
@@ -46,14 +46,14 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
 
     def flags_of(dataset: ServedDataset) -> dict[str, list[str]]:
         """As the job noted them, since a dataset of one run is judged beside the job's others."""
-        records = (queue.database.job(dataset.job) or {}).get("datasets", [])
+        records = dataset.sight.stored(dataset.job)["datasets"]
         return next((record.get("outliers", {}) for record in records if record["name"] == dataset.name), {})
 
     @routes.get("/jobs/{job}/overview")
-    def overview_page(request: Request, job: JobId) -> Response:
+    def overview_page(request: Request, sight: Seen, job: JobId) -> Response:
         folder, names = (
-            queue.workspace.results(job),
-            [own["name"] for own in found_job(queue, job)["datasets"] if own["counts"]],
+            sight.workspace.results(job),
+            [own["name"] for own in sight.stored(job)["datasets"] if own["counts"]],
         )
         summaries = {name: summary for name in names if (summary := read_summary(folder / name))}
         # The links are relative, because a chart follows them too, and knows of no prefix.
@@ -112,11 +112,7 @@ def result_routes(pages: Pages, queue: JobQueue) -> APIRouter:
     def comparison_page(
         request: Request, dataset: Dataset, other: str = "", q: Annotated[float, Parameter(ge=0, le=1)] = 0.01
     ) -> Response:
-        jobs = {
-            job["id"]: job
-            for job in (queue.database.job(dataset.job), *queue.database.jobs(limit=_JOBS_OFFERED))
-            if job
-        }
+        jobs = {job["id"]: job for job in (dataset.sight.stored(dataset.job), *dataset.sight.jobs(limit=_JOBS_OFFERED))}
         values: dict[str, Any] = {"jobs": jobs.values(), "other": other, "q": q}
         if other:
             theirs = dataset.other(other)

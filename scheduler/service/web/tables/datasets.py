@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -34,10 +35,11 @@ from percogrid.nodes.store.results import (
     table_files,
 )
 from percogrid.scheduler.planning.datasets import name_problem
+from percogrid.scheduler.service.projects import EVERYTHING
+from percogrid.scheduler.service.sight import Sight
 from percogrid.scheduler.service.web.tables import conditions
 from percogrid.scheduler.service.web.tables.browse import Browser, Query
 from percogrid.scheduler.service.web.tables.conditions import Condition, SearchIndex, spelled
-from percogrid.scheduler.service.workspace import Workspace
 
 Level = Literal["psms", "peptides", "proteins"]
 TableByRun = Literal["peptide_runs", "protein_runs"]
@@ -52,10 +54,10 @@ def dataset_address(job: int, name: str) -> str:
 
 
 class ServedDataset:
-    def __init__(self, workspace: Workspace, job: int, name: str) -> None:
-        self.workspace, self.job, self.name = workspace, job, name
-        self.folder: Path = workspace.results(job) / name
-        if name_problem(name) or (summary := read_summary(self.folder)) is None:
+    def __init__(self, sight: Sight, job: int, name: str) -> None:
+        self.sight, self.workspace, self.job, self.name = sight, sight.workspace, job, name
+        self.folder: Path = self.workspace.results(job) / name
+        if name_problem(name) or not sight.has(job) or (summary := read_summary(self.folder)) is None:
             raise HTTPException(404, "there is no such dataset")
         self.summary: dict[str, Any] = dict(summary)
         self._groups: dict[str, Row | None] = {}
@@ -78,7 +80,7 @@ class ServedDataset:
         job, _, name = place.partition("/")
         if not (job.isascii() and job.isdigit() and len(job) < 19):
             raise UsageError(f"a dataset is named by its job and its name, such as 3/liver, not {place!r}")
-        return ServedDataset(self.workspace, int(job), name)
+        return ServedDataset(self.sight, int(job), name)
 
     def has(self, table: str) -> bool:
         return has_table(self.folder, table)
@@ -89,10 +91,11 @@ class ServedDataset:
 
     def check_readable(self, path: Path) -> None:
         """An input is checked again whenever it is read, for a link may have taken its place."""
-        is_upload = path.is_relative_to(uploads := self.workspace.uploads(""))
-        within = self.workspace.confinement(path.relative_to(uploads).parts[0] if is_upload else None)
-        if fresh(path).exists() and not within.allows(path):
-            raise UsageError(f"{path} lies outside the server's data root")
+        uploads = self.workspace.uploads("")
+        own = path.relative_to(uploads).parts[:1] if path.is_relative_to(uploads) else ()
+        within = self.workspace.confinement(EVERYTHING, own, self.sight.projects or ())
+        if os.path.lexists(fresh(path)) and not within.allows(path):
+            raise UsageError(f"{path} lies outside {within.name}")
 
     def files(self, table: str) -> list[Path]:
         if not self.has(table):

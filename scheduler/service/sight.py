@@ -1,0 +1,72 @@
+"""The server as one person may see it. Routes learn of jobs, nodes and the disk only through this."""
+
+from __future__ import annotations
+
+from percogrid.scheduler.service.database import RUNNING, STATES, Record
+from percogrid.scheduler.service.people import Person
+from percogrid.scheduler.service.queue import JobQueue
+
+_LOAD = ("tasks", "cpu_percent", "memory")  # of a worker, which is that of everyone's jobs
+
+
+class Sight:
+    """To a token with projects, a job of another project is one that never was."""
+
+    def __init__(self, queue: JobQueue, person: Person) -> None:
+        self.workspace, self.person, self.projects = queue.workspace, person, person.projects
+        self._queue, self._database = queue, queue.database
+
+    def has(self, job: int) -> bool:
+        return self.projects is None or self._database.job(job, self.projects) is not None
+
+    def stored(self, job: int) -> Record:
+        """Raises NoSuchJob."""
+        return self._database.required_job(job, self.projects)
+
+    def job(self, job: int) -> Record:
+        """With its progress and its runs. Raises NoSuchJob."""
+        return {**self._described(self.stored(job)), "runs": self._database.runs(job)}
+
+    def jobs(
+        self, state: str | None = None, owner: str | None = None, limit: int = -1, offset: int = 0, search: str = ""
+    ) -> list[Record]:
+        return list(map(self._described, self._database.jobs(self.projects, state, owner, limit, offset, search)))
+
+    def unfinished(self, limit: int) -> list[Record]:
+        """Running jobs from the oldest, then waiting ones in their order."""
+        waiting = self._database.waiting(self.projects, 0, 2**62, limit)
+        return [*self.jobs(RUNNING, limit=limit)[::-1], *map(self._described, waiting)]
+
+    def counts(self) -> dict[str, int]:
+        return self._database.counts(self.projects)
+
+    def jobs_at_work(self) -> int:
+        return len(self._queue.jobs_at_work() & self._database.numbers(RUNNING, projects=self.projects))
+
+    def actions(self, job: int | None = None, limit: int = 100, offset: int = 0) -> list[Record]:
+        return self._database.actions(self.projects, job, limit, offset)
+
+    def workers(self) -> list[Record]:
+        workers = self._queue.pool.workers()
+        return workers if self.projects is None else list(map(_without_load, workers))
+
+    def nodes_out(self) -> list[Record]:
+        """A node's own words may name any job's file."""
+        nodes = self._queue.pool.nodes_out()
+        if self.projects is None:
+            return nodes
+        return [_without_load(node) | {"problem": "has lost its storage"} for node in nodes]
+
+    def disk(self) -> Record:
+        room, housekeeper = self._queue.room, self._queue.housekeeper
+        if self.projects is None:
+            return {**room.size(), **housekeeper.totals(), "problem": room.problem}
+        jobs, uploads = self._database.numbers(*STATES, projects=self.projects), self._database.uploads(self.projects)
+        return {**dict.fromkeys(room.size()), **housekeeper.totals(jobs, uploads), "problem": room.problem}
+
+    def _described(self, job: Record) -> Record:
+        return self._queue.described(job, tells_of_batch_jobs=self.projects is None)
+
+
+def _without_load(worker: Record) -> Record:
+    return worker | dict.fromkeys(_LOAD) | {"address": ""}
