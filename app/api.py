@@ -29,6 +29,7 @@ def run(
     decoy: PathLike | None = None,
     spectra: PathLike | None = None,
     fasta: PathLike | None = None,
+    samples: PathLike | None = None,
     present: PathLike | None = None,
     each: bool = False,
     name: str | None = None,
@@ -45,6 +46,7 @@ def run(
     run; a `manifest` lists datasets instead. `decoy` is the separate decoy search of a single input,
     `spectra` its spectrum file or a folder of them, and `model` a saved model to apply without training.
     `fasta` adds MAYU's protein FDR, and `present`, a list of the proteins truly present, tests the error rates.
+    `samples` describes the runs: an SDRF file, or a table with a column `run`.
 
     A run or dataset that fails is reported in the result while the others finish. Raises UsageError
     if the job cannot start, and InputError if no input could be read. `on_progress` is called from
@@ -57,6 +59,7 @@ def run(
         decoy=decoy,
         spectra=spectra,
         fasta=fasta,
+        samples=samples,
         present=present,
         each=each,
         name=name,
@@ -82,6 +85,7 @@ def plan(
     decoy: PathLike | None = None,
     spectra: PathLike | None = None,
     fasta: PathLike | None = None,
+    samples: PathLike | None = None,
     present: PathLike | None = None,
     each: bool = False,
     name: str | None = None,
@@ -98,6 +102,7 @@ def plan(
         decoy=decoy,
         spectra=spectra,
         fasta=fasta,
+        samples=samples,
         present=present,
         each=each,
         name=name,

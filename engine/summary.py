@@ -145,8 +145,14 @@ class RunRecord(Understanding):
     rows: Ledger
     counts: dict[str, Counts]  # psms, psms_within_run, decoy_psms and peptides; proteins at 0.01 only
     quality: NotRequired[RunMeasures]
+    sample: NotRequired[dict[str, str]]  # its row of the table of samples, or of the manifest
     outlier: NotRequired[list[str]]  # what sets it apart from the dataset's other runs
     model: NotRequired[ModelRecord]  # where runs do not share one
+
+
+class SampleSource(TypedDict):
+    path: str | None  # of the table of samples
+    warnings: list[str]  # of what did not fit; each is among the summary's too
 
 
 class MissingRun(TypedDict):
@@ -219,6 +225,7 @@ class Summary(TypedDict):
     runs: NotRequired[list[RunRecord]]
     skipped_inputs: NotRequired[list[SkippedInput]]
     missing_runs: NotRequired[list[MissingRun]]
+    samples: NotRequired[SampleSource]
     overlap: NotRequired[dict[str, list[int]]]  # by level: the accepted rows that 1, 2, 3… runs have
     model: NotRequired[ModelRecord | None]
     weights: NotRequired[dict[str, list[float]]]

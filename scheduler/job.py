@@ -12,10 +12,12 @@ from queue import Empty, SimpleQueue
 
 from percogrid.engine.errors import InputError
 from percogrid.nodes.store.budget import Budget
+from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.pipeline import Recipe, process
 from percogrid.scheduler.planning.conflicts import conflict
 from percogrid.scheduler.planning.datasets import Dataset
 from percogrid.scheduler.planning.plan import Plan, refusal, unpacked_bytes
+from percogrid.scheduler.planning.samples import left_over
 from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.publishing.output import Output
 from percogrid.scheduler.publishing.overview import write_overview
@@ -60,6 +62,9 @@ def run_job(
         outcomes.sort(key=lambda outcome: outcome.dataset)
         if not any(outcome.any_read for outcome in outcomes):
             raise refusal([error for outcome in outcomes for error in outcome.failed_runs.values()], InputError)
+        finished = (read_summary(plan.output / outcome.dataset) for outcome in outcomes if not outcome.error)
+        for warning in left_over(plan.datasets, filter(None, finished)):
+            log.warning("%s", warning)
         write_overview(output, outcomes)
         output.drop_unused_runs()
     return outcomes

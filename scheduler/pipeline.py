@@ -14,8 +14,9 @@ from percogrid.engine.settings import Settings
 from percogrid.engine.summary import SkippedInput
 from percogrid.nodes.store.memory import place_in_memory
 from percogrid.nodes.store.parts import ParsedRun
+from percogrid.nodes.store.results import has_text_tables
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.assemble import ResultContents, assemble
+from percogrid.nodes.tasks.assemble import ResultContents, assemble, renew
 from percogrid.nodes.tasks.fasta import DigestedDatabase, SearchedDatabase
 from percogrid.nodes.tasks.prepare import Preparation
 from percogrid.nodes.tasks.receipt import check_receipt, write_receipt
@@ -87,15 +88,18 @@ def _unless_published(
     """The draft of the result, or None if this very result is in the output folder already."""
     database = read_database(steps, dataset.fasta, recipe.settings)
     inputs = [(run.name, run.key, run.inputs) for run in runs], database and database.record, dataset.strays
-    options = recipe.settings, recipe.model and recipe.model.to_json(), recipe.truth, recipe.tsv
+    options = recipe.settings, recipe.model and recipe.model.to_json(), recipe.truth
     receipt = steps.store.stage(steps.dataset, "receipt", inputs, options, failed, versions())
     published, draft = steps.store.output / steps.dataset, None
     shares = min(math.ceil(len(runs) / _RUNS_PER_CHECK), _MOST_CHECKS)
     checks = [steps.task(check_receipt, receipt, published, at, shares) for at in range(shares)]
     if receipt.exists() and None not in (kept := steps.run("Checking the result", checks)):
         steps.kept += [Stage(steps.store, steps.store.root / path) for path in kept[0] or ()]
+        renewal = partial(renew, steps.store, published, dataset.samples, recipe.tsv)
+        [draft] = steps.run("Checking the report", [Task("report", steps.dataset, renewal)])
     else:
         draft = _analyse(steps, runs, dataset, recipe, database, failed)
+    if draft:
         steps.one("Noting the result", write_receipt, receipt, draft, steps.kept)
     steps.kept.append(receipt)
     return draft
@@ -143,6 +147,7 @@ def _analyse(
     summary = dataset_summary(steps.dataset, settings, recipe.model, runs, failed, skipped, models, found)
     study = study_runs(steps, published, gathered, proteins.stage if proteins else None)
     add_study(summary, study)
-    contents = ResultContents(summary, tables | study.tables, files | study.files, recipe.tsv, recipe.truth)
+    tsv = recipe.tsv or has_text_tables(steps.store.output / steps.dataset)
+    contents = ResultContents(summary, tables | study.tables, files | study.files, tsv, recipe.truth, dataset.samples)
     call = partial(assemble, steps.store, contents)
     return Path(steps.run("Writing the report", [Task("report", steps.dataset, call)])[0])

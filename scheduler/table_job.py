@@ -23,7 +23,7 @@ from percogrid.engine.summary import Summary
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.fresh import fresh
-from percogrid.nodes.store.results import RESULT_FORMAT, SUMMARY_FILE, read_summary, settings_record
+from percogrid.nodes.store.results import RESULT_FORMAT, SUMMARY_FILE, has_text_tables, read_summary, settings_record
 from percogrid.nodes.tasks.assemble import ResultContents, assemble
 from percogrid.nodes.tasks.evidence import EvidenceRule
 from percogrid.nodes.tasks.fasta import SearchedDatabase
@@ -218,9 +218,8 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Grou
         "proteins": proteins.summary,
         "fido": proteins.fido,
     }
-    call = partial(
-        assemble, steps.store, ResultContents(summary, {_NAME: [proteins.stage / ROWS_FILE]}, {}, job.tsv, truth)
-    )
+    parts, tsv = {_NAME: [proteins.stage / ROWS_FILE]}, job.tsv or has_text_tables(steps.store.output)
+    call = partial(assemble, steps.store, ResultContents(summary, parts, {}, tsv, truth))
     return Path(steps.run("Writing the report", [Task("report", _NAME, call)])[0])
 
 

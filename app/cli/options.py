@@ -162,6 +162,10 @@ fdr_options = together(
     setting("--permutations", int, "Random graphs for the decoy-free estimate.", "N"),
 )
 
+samples_option = click.option(
+    "--samples", type=click.Path(), metavar="FILE", help="SDRF, or a table with a column `run`: describes the runs."
+)
+
 strict_option = click.option("--strict", is_flag=True, help="Exit with 1 if the error rates cannot be trusted.")
 
 truth_options = together(

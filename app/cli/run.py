@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @shared.output_options
 @click.option("--dry-run", is_flag=True, help="Check the batch and show the plan, but do nothing.")
+@shared.samples_option
 @shared.job_options
 @shared.execution_options
 @guarded
@@ -56,6 +57,9 @@ def _print_plan(plan: Plan, execution: Execution) -> int:
         "Settings: " + ", ".join(f"{name}={value}" for name, value in settings.items() if value not in (None, ()))
     )
     click.echo(f"Tasks would run on {execution.describe()}. Nothing was written.")
+    told = [part for dataset in plan.datasets for part in (dataset.samples, dataset.samples.table) if part]
+    for warning in dict.fromkeys(warning for part in told for warning in part.warnings):
+        click.echo(f"Warning: {warning}", err=True)
     for run, error in plan.unreadable.items():
         click.echo(f"Error: run {run.name!r} would fail: {error}", err=True)
     return FAILED if plan.unreadable else 0

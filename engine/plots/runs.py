@@ -14,11 +14,13 @@ import numpy as np
 from percogrid.engine.confidence.classes import UNMODIFIED
 from percogrid.engine.plots.figures import Figure, Record
 from percogrid.engine.study.quality import RunQuality, StudyQuality
+from percogrid.engine.study.sample_columns import dividing_columns, in_natural_order, readable
 from percogrid.engine.study.wording import LEVEL_NAMES
 
 _MODIFICATIONS_SHOWN = 6
 _POINTS_IN_ALL = 25_000  # of observed against predicted retention; runs that stand out get more of them
 _POINTS_IF_ODD = 300
+_LONGEST_VALUE = 60  # of a sample's column
 _AXES = {"retention_time": "retention time", "scan": "scan"}
 
 
@@ -147,12 +149,12 @@ def overlaps(summary: Record, quality: StudyQuality | None) -> list[Figure]:
     return charts
 
 
-def run_data(runs: Sequence[ShownRun], with_charts: bool) -> list[dict[str, Any]]:
-    """What the page's script knows of each run."""
+def run_data(runs: Sequence[ShownRun], with_charts: bool) -> dict[str, Any]:
+    """What the page's script knows of each run, and the columns by which it can colour and order them."""
     odd = sum(bool(run.flags) for run in runs)
     points = _POINTS_IN_ALL // max(len(runs), 1)
     points_if_odd = max(points, min(_POINTS_IF_ODD, _POINTS_IN_ALL // max(2 * odd, 1)))
-    return [
+    described = [
         {"name": run.name, "page": run.page, "flags": ", ".join(run.flags)}
         | (
             {"charts": _alone(run.quality, points_if_odd if run.flags else points)}
@@ -161,6 +163,18 @@ def run_data(runs: Sequence[ShownRun], with_charts: bool) -> list[dict[str, Any]
         )
         for run in runs
     ]
+    samples = [run.record.get("sample", {}) for run in runs]
+    columns = [_column(name, [own.get(name, "") for own in samples]) for name in dividing_columns(samples)]
+    return {"runs": described, "columns": columns}
+
+
+def _column(name: str, texts: Sequence[str]) -> dict[str, Any]:
+    """Its values in order, and for each run the number of its own. Runs without one come last."""
+    values = in_natural_order(set(texts) - {""}) + [""] * ("" in texts)
+    numbers = {value: at for at, value in enumerate(values)}
+    labels = [readable(value) or "not given" for value in values]
+    labels = [own if len(own) <= _LONGEST_VALUE else f"{own[:35]}…{own[36 - _LONGEST_VALUE :]}" for own in labels]
+    return {"name": name, "labels": labels, "ofRun": [numbers[text] for text in texts]}
 
 
 def _alone(quality: RunQuality, points: int) -> list[Figure]:

@@ -14,6 +14,11 @@ WHY_ZERO = "Counting decoys takes 100 discoveries to show an error rate of 1%, a
 _RUNS_NAMED = 10
 
 
+def some_of(names: Sequence[str], most: int = 5) -> str:
+    more = len(names) - most
+    return ", ".join(names[:most]) + (f" and {more:,} more" if more > 0 else "")
+
+
 def telling_q(accepted: Counts) -> float:
     """The strictest threshold at which there is anything to see; 1 stands for the best rows, whatever their error."""
     return next((float(q) for q in ("0.01", "0.05") if accepted.get(q)), 1.0)

@@ -121,6 +121,12 @@ def read_summary(folder: Path) -> Summary | None:
     return summary
 
 
+def has_text_tables(folder: Path) -> bool:
+    """Whether a result was written with `--tsv`. Whatever takes its place keeps them, so that none vanishes."""
+    summary = read_summary(folder)
+    return any(name.endswith(".tsv") for name in summary.get("files", [])) if summary else False
+
+
 def draft_files(draft: Path) -> list[str]:
     """All files of a result that is not yet published. Raises StorageError unless this machine sees every one."""
     summary = read_summary(draft)

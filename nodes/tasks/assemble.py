@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 import shutil
 from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -14,9 +16,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from percogrid.engine.calibration.entrapment import GroundTruth
+from percogrid.engine.errors import StorageError
 from percogrid.engine.formats.writers.tsv import write_tsv
 from percogrid.engine.plots.protein_list import LISTED_COLUMNS
 from percogrid.engine.plots.report import Listed, render_report
+from percogrid.engine.study.samples import Samples, with_samples
 from percogrid.engine.study.wording import telling_q
 from percogrid.engine.summary import Summary
 from percogrid.nodes.store.disk import storage_errors
@@ -28,8 +32,10 @@ from percogrid.nodes.store.results import (
     SUMMARY_FILE,
     accepted_rows,
     has_table,
+    has_text_tables,
     peptides_at_five_percent,
     read_quality,
+    read_summary,
     table_batches,
     table_files,
 )
@@ -49,39 +55,61 @@ class ResultContents:
     files: dict[str, Path]
     tsv: bool
     truth: GroundTruth | None
+    samples: Samples | None = None  # None where there are no runs
 
 
 def assemble(store: Store, contents: ResultContents) -> Path:
     """The finished result, in a scratch folder from which it is moved into place."""
-    with storage_errors(store.output):
-        draft = store.new_scratch()
-        try:
-            _fill(draft, contents)
-        except BaseException:
-            shutil.rmtree(draft, ignore_errors=True)
-            raise
-    return draft
-
-
-def _fill(draft: Path, contents: ResultContents) -> None:
     sources, summary = dict(contents.files), contents.summary
     for name, parts in contents.tables.items():
         names = [f"{name}.parquet/{part_name(at)}" for at in range(len(parts))]
         sources |= zip(names if len(parts) > 1 else [f"{name}.parquet"], parts, strict=True)
-    for folder in {name.rpartition("/")[0] for name in sources}:
-        (draft / folder).mkdir(exist_ok=True)
-    for name, source in sources.items():
-        put_on_disk(source, draft / name)
-    if contents.truth:
-        checked = check_tables({level: table_files(draft, level) for level in summary["counts"]}, contents.truth)
-        warnings = summary["warnings"] + ([] if checked["holds"] else [checked["verdict"]])
-        doubts = summary["doubts"] + [checked["verdict"]] * (checked["holds"] is False)
-        summary = {**summary, "trusted": not doubts, "doubts": doubts, "warnings": warnings, "entrapment": checked}
-    for name in contents.tables if contents.tsv else ():
+    with _draft(store, sources) as draft:
+        if contents.truth:
+            checked = check_tables({level: table_files(draft, level) for level in summary["counts"]}, contents.truth)
+            warnings = summary["warnings"] + ([] if checked["holds"] else [checked["verdict"]])
+            doubts = summary["doubts"] + [checked["verdict"]] * (checked["holds"] is False)
+            summary = {**summary, "trusted": not doubts, "doubts": doubts, "warnings": warnings, "entrapment": checked}
+        _present(draft, with_samples(summary, contents.samples) if contents.samples else summary, contents.tsv)
+    return draft
+
+
+def renew(store: Store, published: Path, samples: Samples, tsv: bool) -> Path | None:
+    """A draft of a published result's tables with other samples, or also as text. None if nothing would change."""
+    if (old := read_summary(published)) is None:
+        raise StorageError(f"{published}: was deleted while the job ran. Run the same command again")
+    summary, lacks_text = with_samples(old, samples), tsv and not has_text_tables(published)
+    if json.dumps(summary) == json.dumps(old) and not lacks_text:
+        return None
+    with _draft(store, {name: published / name for name in old["files"] if name != REPORT_FILE}) as draft:
+        _present(draft, summary, lacks_text)
+    return draft
+
+
+@contextmanager
+def _draft(store: Store, sources: Mapping[str, Path]) -> Iterator[Path]:
+    """A new folder with these files, which is deleted if it cannot be finished."""
+    with storage_errors(store.output):
+        draft = store.new_scratch()
+        try:
+            for folder in {name.rpartition("/")[0] for name in sources}:
+                (draft / folder).mkdir(exist_ok=True)
+            for name, source in sources.items():
+                put_on_disk(source, draft / name)
+            yield draft
+        except BaseException:
+            shutil.rmtree(draft, ignore_errors=True)
+            raise
+
+
+def _present(draft: Path, summary: Summary, tsv: bool) -> None:
+    """Add what people read: the tables as text, the report and the summary."""
+    tables = [name for name in (*summary["counts"], *MATRICES.values()) if tsv and has_table(draft, name)]
+    for name in tables:
         parts = table_files(draft, name)
         with (draft / f"{name}.tsv").open("wb") as handle:
             write_tsv(handle, pq.read_schema(parts[0]).names, table_batches(parts))
-    for matrix in (name for name, table in MATRICES.items() if contents.tsv and table in contents.tables):
+    for matrix in (name for name, table in MATRICES.items() if table in tables):
         with (draft / f"{matrix}.tsv").open("wb") as handle:
             handle.writelines(matrix_lines(draft, matrix, [run["name"] for run in summary["runs"]]))
     (draft / REPORT_FILE).write_bytes(render_report(summary, read_quality(draft), _listed(draft, summary)))

@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
@@ -21,6 +21,7 @@ from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.sources import open_run
 from percogrid.engine.loading.spectrum_files import find_file
+from percogrid.engine.study.samples import Samples
 from percogrid.nodes.store.fresh import fresh, refresh_all, refresh_matches
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
 
@@ -42,6 +43,7 @@ class Dataset:
     runs: tuple[Run, ...]
     fasta: Path | None = None
     strays: tuple[tuple[Path, str], ...] = ()  # files of its folders that are no search results, and what they are
+    samples: Samples = field(default=Samples(), compare=False)
 
     @classmethod
     def of(cls, name: str, runs: Sequence[Run], fasta: Path | None = None) -> Dataset:

@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import logging
+import re
+from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
+from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.text.header import find_header, split_line
-from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings, read_text
+from percogrid.engine.formats.text.header import Header, find_header
+from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
+from percogrid.engine.formats.text.sheets import sheet_rows
 from percogrid.engine.loading.run import Run
+from percogrid.engine.naming.columns import plain_name
+from percogrid.engine.study.sample_columns import Sample
+from percogrid.engine.study.samples import Samples
 from percogrid.scheduler.planning.confinement import Confinement
 from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, make_run, name_problem
 
@@ -23,6 +31,10 @@ _ROLES = {
     "spectra": ("spectra", "spectrumfile", "spectrafile"),
     "fasta": ("fasta", "fastafile", "database"),
 }
+_FILES_OF = {
+    "spectra": re.compile(r"\.(mzml|mgf|ms2)(\.gz)?$", re.IGNORECASE),
+    "fasta": re.compile(r"\.(fasta|faa?)(\.gz)?$", re.IGNORECASE),
+}
 _EXPECTED = "a manifest with the columns dataset and target, and optionally decoy, spectra and fasta"
 
 
@@ -32,11 +44,16 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
     spellings: dict[str, str] = {}
     first_lines: dict[tuple[str, Path], int] = {}
     databases: dict[str, Path] = {}
-    known = len(problems)
+    samples = defaultdict[str, dict[str, Sample]](dict)
+    known, warnings = len(problems), tuple[str, ...]()
     try:
         with guessed_encodings() as guessed:
-            rows = list(_rows(path, problems))
-        for line, row in rows:
+            header = find_header(path, _ROLES, ("dataset", "target"), _EXPECTED)
+            rows = list(sheet_rows(header, problems))
+        further = {name: at for at, name in enumerate(header.names) if name and at not in header.columns.values()}
+        warnings = tuple(_misspelt(header, {name: [row[at] for _, row in rows] for name, at in further.items()}))
+        for line, fields in rows:
+            row = {role: fields[at] for role, at in header.columns.items()}
             name, found = row["dataset"], []
             if problem := name_problem(name):
                 found.append(("dataset", problem))
@@ -46,6 +63,7 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
                 if (first := first_lines.setdefault((name, run.target.resolve()), line)) != line:
                     found.append(("target", f"{run.target} is in this dataset already, on line {first}"))
                 runs.setdefault(name, []).append(run)
+                samples[name][str(run.target)] = {column: fields[at] for column, at in further.items()}
             for fasta in _files(row, "fasta", path.parent, found, within):
                 if databases.setdefault(name, fasta) != fasta:
                     found.append(("fasta", f"a dataset has one database, and this one has {databases[name]} already"))
@@ -56,26 +74,24 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
         problems.append(str(error))
     if not runs and len(problems) == known:
         problems.append(str(InputError.at(path, "the manifest is empty but for its header")))
-    return [Dataset.of(name, runs[name], databases.get(name)) for name in sorted(runs) if not name_problem(name)]
+    return [
+        replace(Dataset.of(name, runs[name], databases.get(name)), samples=Samples(None, samples[name], warnings))
+        for name in sorted(runs)
+        if not name_problem(name)
+    ]
 
 
-def _rows(path: Path, problems: list[str]) -> Iterator[tuple[int, dict[str, str]]]:
-    header = find_header(path, _ROLES, ("dataset", "target"), _EXPECTED)
-    for block in read_text(path, 2**20):
-        for line, text in enumerate(block.data.decode().split("\n")[:-1], block.first_line):
-            fields = split_line(text, header.separator)
-            if line <= header.line or not any(fields) or fields[: len(header.names)] == header.names:
-                continue
-            row = {role: "".join(fields[at : at + 1]) for role, at in header.columns.items()}
-            if fields[0].startswith("#"):
-                continue
-            if any(fields[len(header.names) :]):
-                cause = (
-                    f"{len(fields)} fields where {len(header.names)} are expected; quote a name that holds a separator"
+def _misspelt(header: Header, further: dict[str, list[str]]) -> Iterator[str]:
+    """A further column only describes the sample, which is a loss if it was meant to name files."""
+    for column, texts in further.items():
+        for role in (role for role in _ROLES if role not in header.columns):
+            names_files = role in _FILES_OF and any(_FILES_OF[role].search(text) for text in texts)
+            if names_files or get_close_matches(plain_name(column), _ROLES[role], cutoff=0.75):
+                yield (
+                    f"{header.path.name}: the column “{column}” is kept as a description of the samples, and no file "
+                    f"in it is read. If it means “{role}”, rename it."
                 )
-                problems.append(str(InputError.at(path, cause, line)))
-            else:
-                yield line, row
+                break
 
 
 def _files(

@@ -27,6 +27,7 @@ from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
 from percogrid.scheduler.planning.conflicts import conflict, output_problems
 from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, from_inputs, one_each
 from percogrid.scheduler.planning.manifest import read_manifest
+from percogrid.scheduler.planning.samples import described
 
 log = logging.getLogger("percogrid")
 
@@ -45,6 +46,7 @@ class Job:
     decoy: PathLike | None = None
     spectra: PathLike | None = None
     fasta: PathLike | None = None
+    samples: PathLike | None = None
     present: PathLike | None = None
     each: bool = False
     name: str | None = None
@@ -70,7 +72,7 @@ class Plan:
 def make_plan(job: Job) -> Plan:
     """Raises UsageError with every problem that keeps the job from starting."""
     problems: list[str] = []
-    named = [absolute(path) for path in (job.manifest, job.fasta, job.present, job.model) if path]
+    named = [absolute(path) for path in (job.manifest, job.fasta, job.samples, job.present, job.model) if path]
     if not all([job.within.admits(path, problems) for path in named]):  # noqa: C419  (each must add its problem)
         raise refusal(problems)
     refresh_all(named)
@@ -96,6 +98,7 @@ def make_plan(job: Job) -> Plan:
     if features and all(run in features for dataset in datasets for run in dataset.runs):
         known = {name.casefold() for names in features.values() for name in names}
         problems += filter(None, [unknown_features(job.settings, known)])
+    datasets = described(datasets, absolute(job.samples), problems) if job.samples else datasets
     output = absolute(job.output)
     problems += output_problems(output) if job.output else ["there is no output folder"]
     for dataset in datasets:
@@ -213,9 +216,9 @@ def _datasets(job: Job, problems: list[str]) -> list[Dataset]:
     datasets = read_manifest(absolute(job.manifest), problems, job.within)
     if not job.each:
         return datasets
-    databases = {run.target: dataset.fasta for dataset in datasets for run in dataset.runs}
+    origins = {run.target: dataset for dataset in datasets for run in dataset.runs}
     alone = one_each(list({run.target: run for dataset in datasets for run in dataset.runs}.values()))
-    return [replace(dataset, fasta=databases[dataset.runs[0].target]) for dataset in alone]
+    return [replace(origins[one.runs[0].target], name=one.name, runs=one.runs) for one in alone]
 
 
 def _model(job: Job, problems: list[str]) -> Model | None:

@@ -15,7 +15,6 @@ from percogrid.engine.confidence.classes import class_rates, class_warnings
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS
 from percogrid.engine.settings import Settings
-from percogrid.engine.study.outliers import flag_runs, run_figures
 from percogrid.engine.summary import Counts, Ledger, ModelRecord, RunRecord, SkippedInput, Summary
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION, VERSION
 from percogrid.nodes.store.parts import ParsedRun
@@ -101,13 +100,11 @@ def dataset_summary(
 
 
 def add_study(summary: Summary, study: Study) -> None:
-    """Each run's quality and proteins, what sets it apart, and how the runs overlap."""
+    """Each run's quality and proteins, and how the runs overlap."""
     for at, run in enumerate(summary["runs"]):
         run["quality"] = study.measures[at]
         if study.run_proteins:
             run["counts"]["proteins"] = {"0.01": study.run_proteins[at]}
-    for run, words in zip(summary["runs"], flag_runs(run_figures(summary)), strict=True):
-        run["outlier"] = words
     summary["overlap"] = study.overlap
 
 

@@ -62,13 +62,13 @@ def test_whatever_bears_on_a_result_makes_it_anew(runs, tmp_path, built, change)
     report = percogrid.run(runs[0], output, **options).datasets["sim0001"].report
     if change == "fasta":
         fasta.write_text(fasta.read_text().replace("first", "other"))
-    elif change == "present":
+    elif change in ("present", "kept features"):
         present.write_text("\n".join(names[1:]))
     elif change == "report":
         report.write_bytes(report.read_bytes().swapcase())
-    elif change == "kept features":
+    if change == "kept features":
         next(output.glob(".percogrid/datasets/*/derived-*/part-*")).write_bytes(b"damaged")
-    kinds = built(percogrid.run, runs[0], output, **options, tsv=change in ("tsv", "kept features"))
+    kinds = built(percogrid.run, runs[0], output, **options, tsv=change == "tsv")
     assert (kinds["receipt"], kinds["derived"]) == (1, change == "kept features")
     assert report.read_bytes().startswith(b"<!")
 

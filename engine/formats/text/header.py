@@ -51,10 +51,10 @@ def split_line(line: str, separator: str) -> list[str]:
     return [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
 
 
-def find_header(path: Path, roles: Roles, required: Sequence[str], expected: str) -> Header:
+def find_header(path: Path, roles: Roles, required: Sequence[str], expected: str, may_repeat: str = "") -> Header:
     """The first line that names every required role. Titles and comments may stand above it.
 
-    `expected` tells the user what the file should have looked like.
+    `expected` tells the user what the file should have looked like. Names of the pattern `may_repeat` may occur twice.
     """
     lines = first_lines(path, _LINES_SEARCHED)
     if not any(line.strip() for line in lines):
@@ -68,7 +68,7 @@ def find_header(path: Path, roles: Roles, required: Sequence[str], expected: str
             if not missing:
                 while not names[-1]:
                     names.pop()
-                _check_distinct(path, number, names)
+                _check_distinct(path, number, [name for name in names if not re.fullmatch(may_repeat, name.lower())])
                 sample = [split_line(row, separator) for row in lines[number:] if row.strip()]
                 return Header(path, number, separator, names, columns, sample)
             if len(missing) < len(nearest_missing):

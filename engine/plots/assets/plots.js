@@ -7,9 +7,23 @@ const percogridPlots = (() => {
   const field = (name) => ({ field: name });
 
   const ODD = "#e8a213";
-  const RUNS = JSON.parse(document.getElementById("run-data")?.textContent ?? "[]");
+  const { runs: RUNS = [], columns: COLUMNS } = JSON.parse(document.getElementById("run-data")?.textContent ?? "{}");
+  const SAMPLE_COLOURS = [...COLOURS.slice(0, 5), "#17a2b8", "#8c564b", "#e377c2", "#8a9a1b", "#34495e"];
+  const CLASS_COLOURS = ["#48545f", "#a9b4bf", "#b59a5a", "#6fa8a0", "#c9a0b4", "#1b2530"]; // unlike those of samples
+  const grouping = document.getElementById("run-grouping");
   const linkTo = ({ page, name }) => `${page}#run=${encodeURIComponent(name)}`;
   const NAMED_RUNS = 12; // an axis has room for so many names
+  const MOST_IN_LEGEND = 24;
+
+  // The runs in the order of the chosen column of their samples, each with its number in RUNS.
+  function arranged() {
+    const column = COLUMNS[grouping?.selectedIndex];
+    const runs = RUNS.map((run, number) => {
+      const group = column?.ofRun[number] ?? 0;
+      return { ...run, number, group, label: column?.labels[group], colour: SAMPLE_COLOURS[group % SAMPLE_COLOURS.length] };
+    });
+    return { column, runs: runs.sort((a, b) => a.group - b.group) };
+  }
 
   function frame(spec, options = {}) {
     const plot = Bokeh.Plotting.figure({
@@ -53,65 +67,76 @@ const percogridPlots = (() => {
     axis.ticker = new Bokeh.BasicTicker({ min_interval: 1, desired_num_ticks: 5 });
   }
 
-  // Runs stand at 1, 2, 3… A few are named, by the part in which their names differ.
-  function runAxis(axis, isTurned) {
-    if (RUNS.length > NAMED_RUNS) return wholeNumbers(axis);
+  // Runs stand at 1, 2, 3… A few are named, by the part in which their names differ. Of more, the groups are.
+  function runAxis(axis, isTurned, { column, runs }) {
+    const isByGroup = column && runs.length > NAMED_RUNS;
+    const groups = isByGroup ? column.labels.map((label, group) => [label, runs.findIndex((run) => run.group === group), runs.findLastIndex((run) => run.group === group)]) : runs.map(({ name }, at) => [name, at, at]);
+    const named = groups.filter((_, at) => at % Math.ceil(groups.length / NAMED_RUNS) === 0);
     let same = 0;
-    while (RUNS.every(({ name }) => same < name.length - 13 && name[same] === RUNS[0].name[same])) same++;
-    const names = RUNS.map(({ name }) => (same ? "…" : "") + name.slice(same, same + 13) + (name.length > same + 13 ? "…" : ""));
-    axis.ticker = new Bokeh.FixedTicker({ ticks: RUNS.map((_, at) => at + 1) });
-    axis.major_label_overrides = new Map(names.map((name, at) => [at + 1, name.replaceAll(/[$\\]/g, "_")])); // or it is taken for TeX
-    axis.axis_label = "";
-    if (isTurned && RUNS.length > 3) axis.major_label_orientation = 0.8;
+    while (named.every(([name]) => same < name.length - 13 && name[same] === named[0][0][same])) same++;
+    const short = (name) => (same ? "…" : "") + name.slice(same, same + 13) + (name.length > same + 13 ? "…" : "");
+    const labels = new Map(named.map(([name, first, last]) => [(first + last) / 2 + 1, short(name).replaceAll(/[$\\]/g, "_")])); // or it is taken for TeX
+    axis.ticker = new Bokeh.FixedTicker({ ticks: [...labels.keys()] });
+    axis.major_label_overrides = labels;
+    axis.axis_label = isByGroup ? column.name.replaceAll(/[$\\]/g, "_") : "";
+    if (isTurned && [...labels.values()].join("").length > 28) axis.major_label_orientation = 0.8;
   }
 
   const span = (start, end) => new Bokeh.Range1d({ start, end });
-  const numbers = (values) => values.map((value) => value ?? NaN);
 
   const kinds = {
     byRun(spec) {
       const plot = frame(spec, { x_range: span(0.4 - RUNS.length / 100, 1.01 * RUNS.length + 0.6) });
-      const x = RUNS.map((_, at) => at + 1);
+      const { column, runs } = arranged();
+      const x = runs.map((_, at) => at + 1);
+      const colour = runs.map((run) => run.colour);
+      const ordered = (values) => runs.map(({ number }) => values[number] ?? NaN);
+      const isOfClasses = spec.y === "% of PSMs"; // whose colours are taken, so that a band below shows the samples'
       const isCrowded = RUNS.length > 60;
       const strip = { x0: field("x0"), x1: field("x1") };
       const edges = (places) => ({ x0: places.map((at) => at - 0.5), x1: places.map((at) => at + 0.5) });
-      const odd = table(edges(x.filter((at) => RUNS[at - 1].flags)));
+      const odd = table(edges(x.filter((at) => runs[at - 1].flags)));
       plot.vstrip({ ...strip, source: odd, fill_color: ODD, fill_alpha: 0.22, line_color: ODD, line_alpha: isCrowded ? 0.5 : 0, line_width: 2 });
       if (spec.low) {
-        const source = table({ x, low: numbers(spec.low), high: numbers(spec.high) });
-        plot.segment({ source, x0: field("x"), x1: field("x"), y0: field("low"), y1: field("high"), line_color: HEAT[3], line_width: isCrowded ? 1 : 3 });
+        const source = table({ x, low: ordered(spec.low), high: ordered(spec.high), colour });
+        plot.segment({ source, x0: field("x"), x1: field("x"), y0: field("low"), y1: field("high"), line_color: field("colour"), line_alpha: 0.45, line_width: isCrowded ? 1 : 3 });
       }
       let bottom = x.map(() => 0);
       const items = spec.series.map(({ name, values }, at) => {
-        const color = COLOURS[at % COLOURS.length];
+        const color = !isOfClasses ? field("colour") : (column ? CLASS_COLOURS : COLOURS)[at % COLOURS.length];
         if (spec.style === "dots" || (spec.style === "bars" && isCrowded)) {
-          const source = table({ x, y: numbers(values) });
+          const source = table({ x, y: ordered(values), colour });
           return [name, plot.scatter(field("x"), field("y"), { source, color, size: isCrowded ? 3.5 : 8 })];
         }
-        const source = table({ x, bottom, top: (bottom = bottom.map((under, run) => under + (values[run] ?? 0))) });
+        const source = table({ x, colour, bottom, top: (bottom = bottom.map((under, place) => under + (values[runs[place].number] ?? 0))) });
         const bar = { x: field("x"), bottom: field("bottom"), top: field("top"), width: isCrowded ? 1 : 0.7 };
         return [name, plot.vbar({ ...bar, source, fill_color: color, line_color: isCrowded ? color : null, line_width: 0.5 })];
       });
-      if (!spec.low) plot.y_range = span(0, 1.06 * Math.max(...bottom, ...spec.series.map(({ values }) => Math.max(...values))));
-      if (spec.y === "% of PSMs") legendAbove(plot, items);
+      const highest = Math.max(...bottom, ...spec.series.map(({ values }) => Math.max(...values)));
+      const band = isOfClasses && column ? -0.07 * highest : 0;
+      if (band) plot.vbar({ source: table({ x, colour }), x: field("x"), width: 1, bottom: band, top: 0.4 * band, color: field("colour") });
+      if (!spec.low) plot.y_range = span(band, 1.06 * highest);
+      if (isOfClasses) legendAbove(plot, items);
       // A run answers to the pointer anywhere in its column, since one among hundreds is too thin to hit.
-      const shown = Object.fromEntries(spec.series.map(({ values }, at) => [`v${at}`, numbers(values)]));
-      const source = table({ ...edges(x), ...shown, run: RUNS.map(({ name, flags }) => (flags ? `${name}: ${flags}` : name)) });
+      const shown = Object.fromEntries(spec.series.map(({ values }, at) => [`v${at}`, ordered(values)]));
+      const source = table({ ...edges(x), ...shown, run: runs.map(({ name, label, flags }) => name + (label ? ` (${label})` : "") + (flags ? `: ${flags}` : "")) });
       const columns = plot.vstrip({ ...strip, source, fill_alpha: 0, line_alpha: 0 });
       columns.selection_glyph = columns.nonselection_glyph = null;
       hover(plot, [columns], [["Run", "@run"], ...spec.series.map(({ name }, at) => [name, `@v${at}{0,0.[00]}`])]);
       plot.add_tools(new Bokeh.TapTool({ renderers: [columns] }));
       source.selected.properties.indices.change.connect(() => {
-        if (source.selected.indices.length) location.href = linkTo(RUNS[source.selected.indices[0]]);
+        if (source.selected.indices.length) location.href = linkTo(runs[source.selected.indices[0]]);
       });
       plot.xgrid.grid_line_color = null;
-      runAxis(plot.xaxis, true);
+      runAxis(plot.xaxis, true, { column, runs });
       return plot;
     },
 
     pairs(spec) {
       const count = RUNS.length;
-      const cells = Float32Array.from(atob(spec.cells), (cell, at) => (at % (count + 1) ? cell.charCodeAt(0) : NaN));
+      const { column, runs } = arranged();
+      const stored = atob(spec.cells);
+      const cells = Float32Array.from(runs.flatMap((row) => runs.map((own) => (own === row ? NaN : stored.charCodeAt(row.number * count + own.number)))));
       const known = cells.filter((cell) => cell >= 0);
       const [low, high] = [Math.min, Math.max].map((pick) => known.reduce((a, b) => pick(a, b)));
       const color_mapper = new Bokeh.LinearColorMapper({ palette: HEAT, low, high: Math.max(high, low + 1), nan_color: "white" });
@@ -119,9 +144,11 @@ const percogridPlots = (() => {
       const source = table({ image: [Bokeh.require("core/util/ndarray").ndarray(cells, { dtype: "float32", shape: [count, count] })] });
       const image = plot.image({ source, image: field("image"), x: 0.5, y: 0.5, dw: count, dh: count, color_mapper });
       plot.add_layout(new Bokeh.ColorBar({ color_mapper, width: 10, padding: 4 }), "right");
-      hover(plot, [image], [["Runs", "$x{0} and $y{0}"], ["Shared", "@image{0}%"]]);
-      runAxis(plot.xaxis, true);
-      runAxis(plot.yaxis, false);
+      const name = new Bokeh.CustomJSHover({ args: { names: runs.map((run) => run.name) }, code: "return names[Math.round(value) - 1]" });
+      const formatters = new Map([["$x", name], ["$y", name]]);
+      plot.add_tools(new Bokeh.HoverTool({ renderers: [image], formatters, tooltips: [["Runs", "$x{name} and $y{name}"], ["Shared", "@image{0}%"]] }));
+      runAxis(plot.xaxis, true, { column, runs });
+      runAxis(plot.yaxis, false, { column, runs });
       return plot;
     },
 
@@ -284,14 +311,51 @@ const percogridPlots = (() => {
     return lastDrawing;
   }
 
+  // The charts that set runs side by side follow the chosen column.
+  const groupedViews = new Map();
+
+  async function drawFigure(target) {
+    const spec = JSON.parse(target.dataset.figure);
+    groupedViews.get(target)?.remove();
+    const view = await draw(spec, target);
+    if (["byRun", "pairs"].includes(spec.kind)) groupedViews.set(target, view);
+  }
+
+  function showGrouping() {
+    const { column, runs } = arranged();
+    const items = (column?.labels ?? []).slice(0, MOST_IN_LEGEND).map((label, group) => {
+      const item = Object.assign(document.createElement("span"), { textContent: label });
+      item.insertBefore(document.createElement("i"), item.firstChild).style.background = runs.find((run) => run.group === group).colour;
+      return item;
+    });
+    const more = column?.labels.length - items.length;
+    document.getElementById("run-legend").replaceChildren(...items, more ? `and ${more} more` : "");
+    for (const cell of document.querySelectorAll("[data-sample]")) {
+      Object.assign(cell, { hidden: !column, textContent: column?.labels[column.ofRun[cell.dataset.sample]] ?? column?.name });
+    }
+  }
+
+  async function drawEach(targets) {
+    for (const target of targets) await drawFigure(target);
+  }
+
   async function drawAll() {
     const targets = [...document.querySelectorAll("[data-figure]")];
+    let drawing = Promise.resolve();
     if (chooser) {
       chooser.addEventListener("change", () => (location.hash = linkTo(RUNS[chooser.selectedIndex])));
       addEventListener("hashchange", showRun);
-      await showRun();
+      drawing = showRun();
     }
-    for (const target of targets) await draw(JSON.parse(target.dataset.figure), target);
+    drawing = drawing.then(() => drawEach(targets));
+    if (grouping) {
+      showGrouping();
+      grouping.addEventListener("change", () => {
+        showGrouping();
+        for (const target of groupedViews.keys()) target.classList.remove("drawn");
+        drawing = drawing.then(() => drawEach([...groupedViews.keys()]));
+      });
+    }
   }
   return { drawAll };
 })();

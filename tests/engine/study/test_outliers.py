@@ -36,6 +36,37 @@ def test_of_500_runs_only_the_one_far_from_its_peers_is_flagged(change, words):
     assert flag_runs([*replicates(499), USUAL | change]) == [[]] * 499 + [words]
 
 
+POOR = {"identified": 500}
+
+
+def flagged(samples, changes):
+    runs = [run | {"sample": sample} for run, sample in zip(replicates(len(samples)), samples, strict=True)]
+    words = flag_runs([run | changes.get(at, {}) for at, run in enumerate(runs)])
+    return {at: own for at, own in enumerate(words) if own}
+
+
+@pytest.mark.parametrize("blank", [{"condition": "Blank"}, {"source name": "blank_02"}, {"Sample type": "IgG control"}])
+def test_a_blank_is_no_outlier_but_a_failed_sample_is(blank):
+    samples = [blank, *[dict.fromkeys(blank, "liver")] * 9]
+    assert flagged(samples, {0: POOR, 4: POOR}) == {4: ["low identification rate"]}
+
+
+@pytest.mark.parametrize("plexes", [1, 2, 3])
+def test_a_fraction_is_compared_with_the_same_fraction_of_other_samples(plexes):
+    samples = [{"plex": f"S{p}", "comment[fraction identifier]": str(f)} for p in range(plexes) for f in range(12)]
+    first_fractions = dict.fromkeys(range(0, len(samples), 12), POOR)
+    assert flagged([{}] * len(samples), first_fractions).keys() == first_fractions.keys()
+    found = flagged(samples, first_fractions | {5: POOR, 7: {"mass_error_ppm": 9}})
+    assert found == {7: ["shifted mass error"]} | ({5: ["low identification rate"]} if plexes > 1 else {})
+
+
+@pytest.mark.parametrize(("column", "expected"), [("tissue", set()), ("batch", {0, 1, 2})])
+def test_runs_that_share_a_trait_may_differ_together_but_a_batch_may_not(column, expected):
+    samples = [{column: "a" if at < 3 else "b"} for at in range(20)]
+    assert flagged(samples, dict.fromkeys(range(3), POOR)).keys() == expected
+    assert flagged(samples, {0: POOR, 1: POOR}).keys() == {0, 1}
+
+
 def test_datasets_of_one_run_are_judged_beside_each_other_and_two_runs_not_at_all():
     poor = USUAL | {"name": "poor", "identified": 100}
     datasets = {run["name"]: [run] for run in [*replicates(3), poor]} | {"pair": [*replicates(1), poor]}

@@ -1,0 +1,81 @@
+"""A table of samples: SDRF-Proteomics, or a plain one with a column `run`.
+
+SDRF has a row for each pair of a sample and a data file, so a multiplexed run has several. It may also repeat a
+column, as it does for each modification. See github.com/bigbio/proteomics-sample-metadata.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from percogrid.engine.errors import InputError
+from percogrid.engine.formats.text.header import Header, find_header
+from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
+from percogrid.engine.formats.text.sheets import sheet_rows
+from percogrid.engine.naming.columns import plain_name
+
+_DATA_FILE = "comment[datafile]"
+_ROLES = {"run": (_DATA_FILE, "run", "runs", "runname", "rawfile", "datafile", "spectrumfile", "filename", "file")}
+_CHANNELS = ("channel", "label", "tag", "tmtchannel", "tmtlabel")
+_EXPECTED = "SDRF with its column comment[data file], or a table with a column run"
+
+
+@dataclass(frozen=True)
+class SampleRow:
+    line: int
+    run: str  # as the table spells it
+    cells: tuple[tuple[str, str], ...]  # by the column's name, which may repeat
+
+
+@dataclass(frozen=True)
+class SampleTable:
+    path: Path
+    rows: tuple[SampleRow, ...]
+    is_multiplexed: bool  # a run may hold several samples, each with a row
+    warnings: tuple[str, ...]
+
+
+def read_samples(path: Path, problems: list[str]) -> SampleTable | None:
+    """Every fault goes into `problems`."""
+    known = len(problems)
+    try:
+        with guessed_encodings() as guessed:
+            header = find_header(path, _ROLES, ("run",), _EXPECTED, may_repeat=r".*\[.*\]|protocol ref|term source.*")
+            rows = tuple(_rows(header, problems))
+    except InputError as error:
+        problems.append(str(error))
+        return None
+    is_multiplexed = any(plain_name(name) in (_DATA_FILE, *_CHANNELS) for name in header.names)
+    if len(problems) == known and not (rows and rows[0].cells):
+        cause = "has no column besides that of the runs" if rows else "the table is empty but for its header"
+        problems.append(str(InputError.at(path, cause, header.line)))
+    problems += [] if is_multiplexed else _contradictions(path, rows)
+    return SampleTable(path, rows, is_multiplexed, (f"{path.name} {ENCODING_GUESSED}",) * bool(guessed))
+
+
+def _rows(header: Header, problems: list[str]) -> list[SampleRow]:
+    key, rows = header.columns["run"], []
+    spellings = {name.casefold(): name for name in reversed(header.names)}
+    columns = [(at, spellings[name.casefold()]) for at, name in enumerate(header.names) if name and at != key]
+    for line, fields in sheet_rows(header, problems):
+        if fields[key]:
+            rows.append(SampleRow(line, fields[key], tuple((name, fields[at]) for at, name in columns)))
+        else:
+            problems.append(str(InputError.at(header.path, "no run is named", line, header.names[key])))
+    return rows
+
+
+def _contradictions(path: Path, rows: tuple[SampleRow, ...]) -> list[str]:
+    """A column `dataset` may tell two runs of one name apart."""
+    found, earlier = [], defaultdict[tuple[str, ...], list[SampleRow]](list)
+    for row in rows:
+        (same := earlier[row.run, *(text for name, text in row.cells if plain_name(name) == "dataset")]).append(row)
+        for column, _ in [cell for cell, first in zip(row.cells, same[0].cells, strict=True) if cell != first][:1]:
+            cause = (
+                f"line {same[0].line} says otherwise of the run {row.run!r}. Give a run one row, or add a column "
+                "`channel` if it holds several samples"
+            )
+            found.append(str(InputError.at(path, cause, row.line, column)))
+    return found

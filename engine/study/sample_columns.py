@@ -1,0 +1,93 @@
+"""What the columns of the runs' samples mean, and how they divide the runs."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+from percogrid.engine.errors import UsageError
+
+Sample = dict[str, str]  # text by the column's name
+
+SEVERAL = "; "  # between the values of a run that holds several samples
+
+_SDRF_NAME = re.compile(r"\s*(?:characteristics|comment|factor ?value)\s*\[(.*)\]\s*", re.IGNORECASE)
+_SDRF_TERM = re.compile(r"(?:^|;)\s*NT=([^;]*)", re.IGNORECASE)
+_UNKNOWN = ("", "not available", "not applicable", "na", "n/a", "#n/a")
+_FRACTION_OR_TYPE = re.compile(r"frac|fraction ?(identifier|id|number|no|nr)?|((sample|run) ?)?(type|kind|role)")
+_NO_SAMPLE = re.compile(r"(?<![a-z])(blank|wash|qc|quality control)s?(?![a-z])|^(buffer|empty|solvent)$")
+_CIRCUMSTANCE = re.compile(r"\b(batch|date|order|operator|plate|replicate|rep|injection|dataset)\b")
+_CONDITION = re.compile(r"condition|group|treatment")
+
+
+def in_natural_order(texts: Iterable[str]) -> list[str]:
+    """Numbers by their value, so that F2 comes before F10."""
+
+    def key(text: str) -> tuple[list[tuple[float, str]], str]:
+        pieces = re.findall(r"((?:^-)?\d+(?:\.\d+)?)|(\D+)", text.casefold(), re.ASCII)
+        return [(float(number or "inf"), letters) for number, letters in pieces], text
+
+    return sorted(texts, key=key)
+
+
+def column_names(samples: Iterable[Mapping[str, str]]) -> list[str]:
+    return list(dict.fromkeys(name for sample in samples for name in sample))
+
+
+def _short_name(column: str) -> str:
+    """`disease` for `factor value[disease]`."""
+    inner = _SDRF_NAME.fullmatch(column)
+    return " ".join(re.sub(r"[_.]", " ", inner[1] if inner else column).casefold().split())
+
+
+def readable(text: str) -> str:
+    """`Trypsin` for SDRF's `NT=Trypsin;AC=MS:1001251`."""
+    return SEVERAL.join(term[1] if (term := _SDRF_TERM.search(own)) else own for own in text.split(SEVERAL))
+
+
+def find_column(samples: Sequence[Mapping[str, str]], wanted: str) -> str:
+    """By its name in any case, or by the part in SDRF's brackets."""
+    names = column_names(samples)
+    if not names:
+        raise UsageError(f"the runs have no column {wanted!r}, because they have no samples; run with --samples")
+    found = [name for name in names if name.casefold() == wanted.casefold()]
+    found = found or [name for name in names if _short_name(name) == _short_name(wanted)]
+    if not found:
+        raise UsageError(f"the samples have no column {wanted!r}; they have {', '.join(map(repr, names))}")
+    if any(sample.get(name) != sample.get(found[0]) for name in found for sample in samples):
+        raise UsageError(f"{wanted!r} may mean {' or '.join(map(repr, found))}, which differ; give the whole name")
+    return found[0]
+
+
+def dividing_columns(samples: Sequence[Mapping[str, str]]) -> list[str]:
+    """Those in which the runs differ, from the one that a reader most likely wants."""
+    counts = {name: len({sample.get(name, "") for sample in samples}) for name in column_names(samples)}
+
+    def rank(name: str) -> tuple[bool, bool, int]:
+        is_condition = name.casefold().startswith("factor") or bool(_CONDITION.fullmatch(_short_name(name)))
+        return not is_condition, counts[name] == len(samples), 0 if is_condition else counts[name]
+
+    return sorted((name for name, count in counts.items() if count > 1), key=rank)
+
+
+def kind_of(sample: Mapping[str, str]) -> tuple[str, ...]:
+    """What is meant to set a run apart: being a blank or the like, its fraction, and its type of sample."""
+    texts = {name: text.casefold() for name, text in sorted(sample.items())}
+    for name, text in texts.items():
+        is_label = len(text.split()) <= 2 and SEVERAL not in text and "/" not in text  # and no remark or address
+        if is_label and not _CIRCUMSTANCE.search(_short_name(name)) and (found := _NO_SAMPLE.search(text)):
+            return (found[1] or found[2],)
+    return tuple(
+        f"{name}={text}"
+        for name, text in texts.items()
+        if _FRACTION_OR_TYPE.fullmatch(_short_name(name)) and text not in _UNKNOWN
+    )
+
+
+def traits_of(sample: Mapping[str, str]) -> list[tuple[str, str]]:
+    """What may explain why a run differs. A batch or a date is no excuse."""
+    return [
+        (name, text.casefold())
+        for name, text in sample.items()
+        if text.casefold() not in _UNKNOWN and not _CIRCUMSTANCE.search(_short_name(name))
+    ]

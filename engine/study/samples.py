@@ -1,0 +1,172 @@
+"""Give each run its rows of a table of samples, and say what does not fit."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from percogrid.engine.formats.tables.samples import SampleRow, SampleTable
+from percogrid.engine.loading.spectrum_files import plain_name
+from percogrid.engine.naming import columns
+from percogrid.engine.study.outliers import flag_runs, run_figures
+from percogrid.engine.study.sample_columns import SEVERAL, Sample, in_natural_order
+from percogrid.engine.study.wording import some_of
+from percogrid.engine.summary import RunRecord, Summary
+
+# What search engines and converters append to the name of a spectrum file, as in x.comet.pep.xml or x_edited.pin.
+_APPENDED = re.compile(
+    r"(\.(pep|t|xml|pepxml|mzid|idxml|sqt|dat|sage|parquet|csv|tab|scan|target|comet|msgf|msgfplus|tandem|xtan"
+    r"|msfragger|mascot|tide-search|features)|_edited|_calibrated|_uncalibrated)$"
+)
+
+
+@dataclass(frozen=True)
+class Samples:
+    """All that a job was told of one dataset's samples."""
+
+    table: SampleTable | None = None
+    by_input: Mapping[str, Sample] = field(default_factory=dict)  # a manifest's further columns, by the search's path
+    warnings: tuple[str, ...] = ()
+    is_shared: bool = False  # the table describes other datasets too, so rows may be left over
+
+
+@dataclass(frozen=True)
+class KnownRun:
+    """The names by which a row can mean a run."""
+
+    dataset: str
+    name: str
+    files: tuple[str, ...]  # that are its own
+
+    @classmethod
+    def all_of(cls, summary: Mapping[str, Any]) -> list[KnownRun]:
+        """Its runs in their order, and then those that failed."""
+        runs = [
+            cls(
+                summary["dataset"], run["name"], (*(file["path"] for file in run["inputs"]), run["spectrum_file"] or "")
+            )
+            for run in summary["runs"]
+        ]
+        return runs + [cls(summary["dataset"], run["name"], ()) for run in summary["missing_runs"]]
+
+
+def _stem(name: str) -> str:
+    stem = name.casefold()
+    while (shorter := _APPENDED.sub("", plain_name(stem))) != stem:
+        stem = shorter
+    return stem
+
+
+def _folders(path: str) -> list[str]:
+    return [part for part in re.split(r"[/\\]", path.casefold().rstrip("/\\"))[:-1] if part not in ("", ".")]
+
+
+def runs_meant(rows: Iterable[SampleRow], runs: Sequence[KnownRun]) -> dict[SampleRow, list[int]]:
+    """For each row, the runs that it fits best: by their very name, or else by a file's name in any case and ending."""
+    by_stem = defaultdict[str, dict[int, None]](dict)
+    for at, run in enumerate(runs):
+        for name in filter(None, (run.name, *run.files)):
+            by_stem[_stem(name)][at] = None
+
+    def closeness(row: SampleRow, run: KnownRun) -> tuple[bool, ...]:
+        folders, stem = _folders(row.run), _stem(row.run)
+        own = [_folders(file) for file in run.files if _stem(file) == stem]
+        return (
+            any(columns.plain_name(name) == "dataset" and text == run.dataset for name, text in row.cells),
+            run.name == row.run,
+            bool(folders) and any(path[-len(folders) :] == folders for path in own),
+            run.name == plain_name(row.run),
+        )
+
+    meant = {}
+    for row in rows:
+        fits = {at: closeness(row, runs[at]) for at in by_stem.get(_stem(row.run), ())}
+        best = max(fits.values(), default=None)
+        meant[row] = [at for at, fit in fits.items() if fit == best]
+    return meant
+
+
+def with_samples(summary: Summary, samples: Samples) -> Summary:
+    """The summary with these samples in place of any that it had, and with the runs that then stand out."""
+    warnings, runs = list(samples.warnings), summary["runs"]
+    described = [
+        {
+            name: text
+            for file in reversed(run["inputs"])
+            for name, text in samples.by_input.get(file["path"], {}).items()
+        }
+        for run in runs
+    ]
+    if samples.table:
+        listed = _from_table(summary, samples.table, samples.is_shared, warnings)
+        overruled = {
+            name
+            for own, row in zip(described, listed, strict=True)
+            for name, text in row.items()
+            if own.get(name) and own[name] != text
+        }
+        if overruled:
+            warnings.append(
+                f"The manifest and {samples.table.path.name} disagree in {some_of(sorted(overruled))}. "
+                "The sample table is followed."
+            )
+        described = [own | row for own, row in zip(described, listed, strict=True)]
+    records: list[RunRecord] = [{**run, "sample": own} for run, own in zip(runs, described, strict=True)]
+    for run, words in zip(records, flag_runs(run_figures({"runs": records})), strict=True):
+        run["outlier"] = words
+    earlier = summary["samples"]["warnings"] if "samples" in summary else []
+    return {
+        **summary,
+        "warnings": [warning for warning in summary["warnings"] if warning not in earlier] + warnings,
+        "runs": records,
+        "samples": {"path": str(samples.table.path) if samples.table else None, "warnings": warnings},
+    }
+
+
+def _from_table(summary: Summary, table: SampleTable, is_shared: bool, warnings: list[str]) -> list[Sample]:
+    runs, file = KnownRun.all_of(summary), table.path.name
+    meant, own = runs_meant(table.rows, runs), defaultdict[int, list[SampleRow]](list)
+    for row, found in meant.items():
+        if len(found) == 1:
+            own[found[0]].append(row)
+    warnings += table.warnings
+    unsure = {row.run: found for row, found in meant.items() if len(found) > 1}
+    if unsure:
+        fits = [f"{name} ({some_of([runs[at].name for at in found])})" for name, found in unsure.items()]
+        warnings.append(
+            f"{file}: rows that fit several runs are used for none of them: {some_of(fits)}. "
+            "Name each run as the result does."
+        )
+    rivals = {at: rows for at, rows in own.items() if not _is_one_run(rows, table.is_multiplexed)}
+    if rivals:
+        lines = [f"{runs[at].name} (lines {some_of([str(row.line) for row in rows])})" for at, rows in rivals.items()]
+        warnings.append(f"{file}: runs that several differing rows fit have no sample: {some_of(lines)}.")
+    count, doubtful = len(summary["runs"]), {at for found in unsure.values() for at in found}
+    if bare := [runs[at].name for at in range(count) if at not in own and at not in doubtful]:
+        warnings.append(f"{file} has no row for {len(bare):,} of the {count:,} runs: {some_of(bare)}.")
+    if not is_shared:
+        warnings += unused_rows(table, meant)
+    return [_merged(own[at]) if at not in rivals else {} for at in range(count)]
+
+
+def unused_rows(table: SampleTable, meant: Mapping[SampleRow, list[int]]) -> list[str]:
+    names = list(dict.fromkeys(row.run for row, found in meant.items() if not found))
+    runs = "a run that is" if len(names) == 1 else f"{len(names):,} runs that are"
+    return [f"{table.path.name} names {runs} not in the result: {some_of(names)}."] * bool(names)
+
+
+def _is_one_run(rows: Sequence[SampleRow], is_multiplexed: bool) -> bool:
+    """The channels of one file are, but a/x.raw and b/x.raw are two files."""
+    return len({row.cells for row in rows}) == 1 or (is_multiplexed and len({row.run.casefold() for row in rows}) == 1)
+
+
+def _merged(rows: Iterable[SampleRow]) -> Sample:
+    """A column holds each of its values once."""
+    values = defaultdict[str, set[str]](set)
+    for row in rows:
+        for name, text in row.cells:
+            values[name].add(text)
+    return {name: SEVERAL.join(in_natural_order(texts - {""})) for name, texts in values.items()}

@@ -1,0 +1,54 @@
+"""One table of samples for all datasets of a job."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from percogrid.engine.formats.tables.samples import SampleRow, SampleTable, read_samples
+from percogrid.engine.study.samples import KnownRun, runs_meant, unused_rows
+from percogrid.engine.study.wording import some_of
+from percogrid.engine.summary import Summary
+from percogrid.scheduler.planning.datasets import Dataset
+
+
+def described(datasets: Sequence[Dataset], path: Path, problems: list[str]) -> list[Dataset]:
+    """Each dataset with the rows that can mean its runs. Some runs get their names only when a table is cut."""
+    if (table := read_samples(path, problems)) is None:
+        return list(datasets)
+    runs = [KnownRun(one.name, run.name, tuple(map(str, run.paths))) for one in datasets for run in one.runs]
+    rows, unsure = defaultdict[str, list[SampleRow]](list), defaultdict[str, list[str]](list)
+    for row, found in runs_meant(table.rows, runs).items():
+        owners = {runs[at].dataset for at in found}
+        if len(owners) > 1 and len({runs[at].files[0] for at in found}) > 1:
+            for owner in owners:
+                unsure[owner].append(row.run)
+        else:
+            for owner in owners or [""]:
+                rows[owner].append(row)
+
+    def share_of(dataset: str) -> SampleTable:
+        names = list(dict.fromkeys(unsure[dataset]))
+        warning = (
+            f"{path.name}: rows that fit runs of several datasets are used for none of them: {some_of(names)}. "
+            "Give each run a row, with its dataset's name in a column headed “dataset”."
+        )
+        own = sorted(rows[dataset] + rows[""], key=lambda row: row.line)
+        return replace(table, rows=tuple(own), warnings=table.warnings + (warning,) * bool(names))
+
+    return [
+        replace(one, samples=replace(one.samples, table=share_of(one.name), is_shared=len(datasets) > 1))
+        for one in datasets
+    ]
+
+
+def left_over(datasets: Sequence[Dataset], summaries: Iterable[Summary]) -> list[str]:
+    """A warning of the rows that no dataset of the job has a run for. A lone dataset says that itself."""
+    tables = [one.samples.table for one in datasets if one.samples.table and one.samples.is_shared]
+    if not tables:
+        return []
+    runs = [KnownRun(one.name, run.name, tuple(map(str, run.paths))) for one in datasets for run in one.runs]
+    runs += [run for summary in summaries for run in KnownRun.all_of(summary)]
+    return unused_rows(tables[0], runs_meant({row: None for table in tables for row in table.rows}, runs))
