@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.study.by_run import is_accepted
+from percogrid.engine.study.remarks import method_notes
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.matrices import matrix_pieces
 from percogrid.nodes.store.results import REPORT_FILE, read_summary, table_batches, table_files
@@ -42,6 +43,11 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         return list(self.summary["warnings"])
+
+    @property
+    def notes(self) -> list[str]:
+        """Remarks that bear on no reported number, such as those on Fido beside a list of picked groups."""
+        return method_notes(self.summary)
 
     @property
     def report(self) -> Path:

@@ -7,6 +7,15 @@ from typing import Any, NotRequired, TypedDict
 Counts = dict[str, int]  # by q-value threshold: "0.01" and "0.05"
 Curves = dict[str, list[float]]  # columns of equal length, by name
 
+ESTIMATE_NAMES = {  # of the protein FDR: the keys of `accepted_by_estimate`, in words
+    "picked": "picked groups",
+    "estimated": "Fido's probabilities",
+    "empirical": "Fido with decoys",
+    "pi0": "Fido with decoys and π0",
+    "mayu": "MAYU",
+    "decoy_free": "decoy-free",
+}
+
 
 class InputFile(TypedDict):
     path: str
@@ -214,6 +223,7 @@ class Summary(TypedDict):
     psms_read: int
     counts: dict[str, Counts]  # by level
     warnings: list[str]
+    notes: NotRequired[list[str]]  # remarks that bear on no reported number, or hold for nearly every dataset
     settings: dict[str, Any]  # the fields of `Settings`
     versions: dict[str, str | int]
     files: NotRequired[list[str]]

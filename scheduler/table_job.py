@@ -209,6 +209,7 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Grou
         "peptide_peps": "estimated from the scores" if level else "as given",
         "counts": {"proteins": proteins.summary["accepted"]},
         "warnings": doubts + guesses + proteins.warnings,
+        "notes": proteins.notes,
         "settings": {
             name: recorded[name] for name in ("decoy_pattern", "decoy_ratio", "fdr", "pep_method", "seed", "proteins")
         },

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import click
 
 from percogrid.engine.errors import InputError, PercogridError
-from percogrid.engine.study.wording import LEVEL_NAMES, gain_note, outlier_lines, zero_lines
+from percogrid.engine.study.remarks import shown_warnings
+from percogrid.engine.study.wording import LEVEL_NAMES, gain_note, outlier_lines, warning_lines, zero_lines
 
 if TYPE_CHECKING:
     from percogrid.results import JobResult, Result
@@ -45,11 +46,8 @@ def print_counts(results: Sequence[Result]) -> None:
     for result in (result for result in results if result.trusted is False):
         click.echo(f"NOT TRUSTED: the error rates of {result.name} cannot be relied on.", err=True)
         click.echo("".join(f"  - {doubt}\n" for doubt in result.summary["doubts"]), err=True, nl=False)
-    for result in results:
-        errors = tuple(run["error"] for run in result.summary.get("missing_runs", []))
-        for warning in result.warnings:
-            if not (warning.endswith(errors) or warning in result.summary["doubts"]):  # those have their own place
-                click.echo(f"Warning: {f'{result.name}: ' if len(results) > 1 else ''}{warning}", err=True)
+    for line in warning_lines({result.name: shown_warnings(result.summary) for result in results}):
+        click.echo(line, err=True)
     if not results:
         return
     marks = [run["decoy_mark"] for result in results for run in result.summary.get("runs", [])]

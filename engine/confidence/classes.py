@@ -30,6 +30,7 @@ _CHARGES = ("unknown", "1", "2", "3", "4", "5 or more")
 _MISSED = ("0", "1", "2 or more")
 _ALKYLATION = "+57.0215"  # of cysteine; engines differ in whether they spell it, so it makes no class
 _WELL_ABOVE, _BY_CHANCE = 2, 0.02
+_UNUSUAL, _UNUSUAL_IF_SHORT = 0.05, 0.15
 _MAX_MODIFICATIONS = 20  # an open search has thousands
 _GROUPS_BY_KIND = ("length", "charge", "modification")
 
@@ -146,6 +147,11 @@ def _chance(count: int, expected: float) -> float:
     return sum(math.exp(k * log_mean - expected - math.lgamma(k + 1)) for k in range(count, count + 30))
 
 
+def is_unusual(one: PeptideClass) -> bool:
+    """In nearly every search the errors gather somewhat in some class, and above all among the shortest peptides."""
+    return one["rate"] >= (_UNUSUAL_IF_SHORT if one["kind"] == "length" else _UNUSUAL)
+
+
 def class_warnings(classes: list[PeptideClass], controlled: str | None) -> list[str]:
     flagged = [one for one in classes if one["flagged"] and one["kind"] != (controlled or "").lower()]
     if not flagged:
@@ -153,4 +159,6 @@ def class_warnings(classes: list[PeptideClass], controlled: str | None) -> list[
     listed = "; ".join(f"{one['kind']} {one['name']}, {one['rate']:.1%} of {one['targets']:,}" for one in flagged[:5])
     kinds = [one["kind"] for one in flagged if one["kind"] in _GROUPS_BY_KIND]
     advice = f" If they matter to you, add --fdr-groups {kinds[0]} and filter by group_q_value." if kinds else ""
-    return [f"Some classes of the accepted peptides are wrong well over 1% of the time: {listed}.{advice}"]
+    return [
+        f"The 1% of errors in the list of peptides is not spread evenly. These classes have more: {listed}.{advice}"
+    ]

@@ -7,6 +7,7 @@ from typing import Any
 
 from percogrid.engine.confidence.table import CURVE_Q
 from percogrid.engine.study.wording import LEVEL_NAMES
+from percogrid.engine.summary import ESTIMATE_NAMES
 
 Figure = dict[str, Any]
 Record = Mapping[str, Any]  # a part of the summary, whose levels are looked up by name
@@ -92,12 +93,16 @@ def _grid(fido: Record) -> list[Figure]:
 def _protein_fdr(proteins: Record) -> list[Figure]:
     found = []
     curves = proteins["calibration"]
-    if lines := [line(name, curves["estimated"], q) for name, q in curves.items() if name != "estimated"]:
+    if lines := [
+        line(ESTIMATE_NAMES[name], curves["estimated"], q) for name, q in curves.items() if name != "estimated"
+    ]:
         labels = {"x": "Estimated q-value (from Fido)", "y": "q-value from decoys", "legend": "top_left"}
         found.append(
             {"kind": "lines", "title": "Fido's estimate against the decoys", **labels, "lines": [*lines, _DIAGONAL]}
         )
-    lines = [line(name, CURVE_Q.tolist(), counts) for name, counts in proteins["curve_by_estimate"].items()]
+    lines = [
+        line(ESTIMATE_NAMES[name], CURVE_Q.tolist(), counts) for name, counts in proteins["curve_by_estimate"].items()
+    ]
     labels = {"x": "q-value", "y": "Accepted groups"}
     return [*found, {"kind": "lines", "title": "Every estimate of the protein FDR", **labels, "lines": lines}]
 

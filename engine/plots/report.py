@@ -18,8 +18,9 @@ from percogrid.engine.plots.figures import entrapment_figures
 from percogrid.engine.plots.protein_list import protein_list
 from percogrid.engine.plots.views import result_view
 from percogrid.engine.study.quality import StudyQuality
+from percogrid.engine.study.remarks import in_plain_words
 from percogrid.engine.study.wording import LEVEL_NAMES, NOUNS, WHY_ZERO, telling_q
-from percogrid.engine.summary import EntrapmentCheck, Summary
+from percogrid.engine.summary import ESTIMATE_NAMES, EntrapmentCheck, Summary
 from percogrid.engine.version import VERSION
 
 ASSETS = Path(__file__).with_name("assets")
@@ -64,8 +65,11 @@ def templates() -> jinja2.Environment:
     )
     pages.filters["count"] = lambda value: f"{value:,}" if isinstance(value, int) else ""
     pages.filters["telling_q"] = telling_q
+    pages.filters["plain"] = in_plain_words
     pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    pages.globals.update(version=VERSION, level_names=LEVEL_NAMES, nouns=NOUNS, why_zero=WHY_ZERO)
+    pages.globals.update(
+        version=VERSION, level_names=LEVEL_NAMES, nouns=NOUNS, why_zero=WHY_ZERO, estimates=ESTIMATE_NAMES
+    )
     return pages
 
 

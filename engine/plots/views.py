@@ -10,6 +10,7 @@ from percogrid.engine.plots.paper import methods_paragraph
 from percogrid.engine.plots.runs import at_most, overlaps, run_data, shown_runs, side_by_side
 from percogrid.engine.study.outliers import run_figures, standing_out
 from percogrid.engine.study.quality import StudyQuality
+from percogrid.engine.study.remarks import method_notes, shown_warnings
 from percogrid.engine.study.wording import gain_note
 
 
@@ -27,6 +28,8 @@ def result_view(
     return {
         "summary": summary,
         "sections": figures(summary),
+        "warnings": shown_warnings(summary),
+        "notes": method_notes(summary),
         "gain": gain_note(summary),
         "methods": methods_paragraph(summary),
         "runs": runs,

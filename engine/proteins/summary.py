@@ -5,22 +5,22 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, to_numpy
+from percogrid.engine.arrays import Flags, Floats, to_numpy
 from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
 from percogrid.engine.proteins.estimates.ranking import CHECKED_PROBABILITIES, Ranking
 from percogrid.engine.proteins.table import has_only_shared_evidence
-from percogrid.engine.summary import ProteinSummary
+from percogrid.engine.summary import ESTIMATE_NAMES, ProteinSummary
 
 _PREFIX = "q_value_"
 _CALIBRATION_POINTS = 200
 _MIN_FOR_ONE_PERCENT = 100
-_HIGH_PROBABILITY, _NOTED_SHARE = 0.9, 0.02
+_NOTED_SHARE = 0.02
 _NOTED_OVERCONFIDENCE, _NOTED_DECOYS = 0.5, 10
 _WIDE_RATIO, _WIDE_GAP = 1.5, 30  # between the longest and the shortest list at 1%
 
 
 def summarise(table: pa.Table, chosen: str) -> tuple[ProteinSummary, list[str]]:
-    """The summary and the warnings. `chosen` names the estimate that is reported."""
+    """The summary, and remarks on Fido and the other estimates. `chosen` names the estimate that is reported."""
     is_target = ~to_numpy(table["is_decoy"])
     estimates = {
         name.removeprefix(_PREFIX): to_numpy(table[name])[is_target]
@@ -40,9 +40,8 @@ def summarise(table: pa.Table, chosen: str) -> tuple[ProteinSummary, list[str]]:
         "curve_by_estimate": curves,
         "calibration": _calibration_curve(estimates),
     }
-    return summary, _warnings(summary) + (
-        (chosen != "picked" and _borrowed_evidence(table)) or _borrowed_probability(table)
-    )
+    borrowed = (chosen != "picked" and _borrowed_evidence(table)) or _borrowed_probability(table)
+    return summary, _approximations(table) + _disagreement(summary) + borrowed
 
 
 def refuted_probabilities(ranking: Ranking) -> list[str]:
@@ -67,30 +66,34 @@ def _calibration_curve(estimates: dict[str, Floats]) -> dict[str, list[float]]:
     return {name: estimates[name][order[at[at >= 0]]].round(6).tolist() for name in by_fido}
 
 
-def _warnings(summary: ProteinSummary) -> list[str]:
-    found = []
-    if summary["approximate"]:
-        found.append(
-            f"{summary['approximate']:,} protein groups share peptides too widely for exact inference. "
-            "Their probabilities are approximate, and the column `approximate` marks them."
-        )
+def _listed(table: pa.Table) -> tuple[Flags, str]:
+    """The groups that a reader is shown, which are those that a remark must count, and words for them."""
+    q_values, is_target = to_numpy(table["q_value"]), ~to_numpy(table["is_decoy"])
+    q = next((q for q in THRESHOLDS if (q_values[is_target] <= q).any()), THRESHOLDS[-1])
+    listed = is_target & (q_values <= q)
+    return listed, f"the {listed.sum():,} protein groups at q ≤ {q}"
+
+
+def _approximations(table: pa.Table) -> list[str]:
+    listed, words = _listed(table)
+    count = int(to_numpy(table["approximate"])[listed].sum())
+    return [
+        f"{count:,} of {words} share peptides too widely for exact inference, so Fido's probabilities for them are "
+        "approximate. The column `approximate` marks them."
+    ] * bool(count)
+
+
+def _disagreement(summary: ProteinSummary) -> list[str]:
     counts = {name: accepted["0.01"] for name, accepted in summary["accepted_by_estimate"].items()}
-    if (
-        summary["q_value"] == "picked"
-        and not counts["picked"]
-        and 0 < counts.get("empirical", 0) < _MIN_FOR_ONE_PERCENT
-    ):
-        found.append(
-            f"Counting decoys cannot show a protein FDR of 1% among fewer than {_MIN_FOR_ONE_PERCENT} groups. "
-            "For so short a list, see each group's q_value and Fido's probability."
-        )
-    elif max(counts.values()) > max(_WIDE_RATIO * min(counts.values()), min(counts.values()) + _WIDE_GAP):
-        listed = ", ".join(f"{name} {count:,}" for name, count in counts.items())
-        found.append(
-            f"The estimates of protein FDR disagree widely. Groups at q ≤ 0.01: {listed}. "
-            f"The {summary['q_value']} one is reported."
-        )
-    return found
+    if summary["q_value"] == "picked" and not counts["picked"] and counts.get("empirical", 0) < _MIN_FOR_ONE_PERCENT:
+        return []  # too few to show 1%, which is said with the counts
+    if max(counts.values()) <= max(_WIDE_RATIO * min(counts.values()), min(counts.values()) + _WIDE_GAP):
+        return []
+    listed = ", ".join(f"{ESTIMATE_NAMES[name]} {count:,}" for name, count in counts.items())
+    return [
+        f"The estimates of protein FDR disagree widely. Groups at q ≤ 0.01: {listed}. "
+        f"The one reported is “{ESTIMATE_NAMES[summary['q_value']]}”."
+    ]
 
 
 def _borrowed_evidence(table: pa.Table) -> list[str]:
@@ -109,12 +112,11 @@ def _borrowed_evidence(table: pa.Table) -> list[str]:
 
 def _borrowed_probability(table: pa.Table) -> list[str]:
     """The list may be sound while the column `probability` is not."""
-    is_likely = (to_numpy(table["probability"]) >= _HIGH_PROBABILITY) & ~to_numpy(table["is_decoy"])
-    borrowing = int(to_numpy(table["rests_on_shared"])[is_likely].sum())
-    if borrowing <= _NOTED_SHARE * is_likely.sum():
+    listed, words = _listed(table)
+    borrowing = int(to_numpy(table["rests_on_shared"])[listed].sum())
+    if borrowing <= _NOTED_SHARE * listed.sum():
         return []
     return [
-        f"{borrowing:,} of the {is_likely.sum():,} protein groups with a probability of {_HIGH_PROBABILITY} or more "
-        "owe it to peptides that they share with other groups, and may be absent. The column rests_on_shared marks "
-        "them. Judge a group by its q_value and pep_picked."
+        f"For {borrowing:,} of {words}, Fido's probability rests on peptides that they share with other groups, and "
+        "may be too high. The column rests_on_shared marks them."
     ]

@@ -105,7 +105,10 @@ def protein_table(
     table = pa.table(columns)
     if leaders is not None:
         table = _merged(table, leaders, odds)
-    table = table.take(np.lexsort((-odds[to_numpy(table["group"])], to_numpy(table["q_value"]))))
+    ties = [-odds[to_numpy(table["group"])]]
+    if chosen == "picked":
+        ties += [-to_numpy(table["n_accepted_unique_peptides"]), to_numpy(table["pep_picked"].fill_null(np.inf))]
+    table = table.take(np.lexsort((*ties, to_numpy(table["q_value"]))))
     if (fido.weights > 1).any():
         names = contiguous(table["proteins"])
         table = table.take(owners_of(list_lengths(names)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -57,6 +58,15 @@ def _change(ours: int, theirs: int, noun: str) -> str:
     gap = abs(ours - theirs)
     size = f"{gap / theirs:.0%}" if theirs >= 100 and gap >= theirs / 100 else f"{gap:,}" if gap else "no"
     return f"{size} {'fewer' if ours < theirs else 'more'} {noun}"
+
+
+def warning_lines(datasets: Mapping[str, Sequence[str]]) -> list[str]:
+    """For a terminal, from what `shown_warnings` gives for each dataset. One that several have is said once."""
+    about = defaultdict[str, list[str]](list)
+    for name, warnings in datasets.items():
+        for warning in warnings:
+            about[warning].append(name)
+    return [f"Warning: {f'{some_of(names)}: ' * (len(datasets) > 1)}{warning}" for warning, names in about.items()]
 
 
 def outlier_lines(flags: Mapping[str, Mapping[str, Sequence[str]]]) -> list[str]:

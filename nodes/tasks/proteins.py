@@ -13,6 +13,7 @@ from typing import TypedDict
 import numpy as np
 import pyarrow as pa
 
+from percogrid.engine.naming.contaminants import is_contaminant
 from percogrid.engine.naming.decoys import DecoyMark, unmarked
 from percogrid.engine.proteins.graph import ProteinGraph
 from percogrid.engine.summary import ProteinSummary
@@ -28,6 +29,7 @@ DECOY_FREE_FILE = "decoy-free.arrow"
 class WrittenProteins(TypedDict):
     summary: ProteinSummary
     warnings: list[str]
+    of_fido: list[str]  # remarks on it and on the other estimates
 
 
 @dataclass(frozen=True)
@@ -84,9 +86,10 @@ def write_proteins(
         estimates.q_values = {name: np.maximum(q, request.min_q) for name, q in estimates.q_values.items()}
         table = protein_table(fido, groups, odds, estimates, chosen, listed.leaders if listed else None)
         table = annotated(table, database, sources) if database else table
+        table = table.append_column("is_contaminant", [is_contaminant(table["proteins"], request.marks)])
         write_parquet(table, folder / ROWS_FILE)
-        summary, doubts = summarise(table, chosen)
-        doubts += refuted_probabilities(Ranking.of(odds, fido.is_decoy, fido.weights, request.decoy_ratio))
-        return {"summary": {**summary, "pi0": estimates.pi0}, "warnings": warnings + doubts}
+        summary, of_fido = summarise(table, chosen)
+        of_fido += refuted_probabilities(Ranking.of(odds, fido.is_decoy, fido.weights, request.decoy_ratio))
+        return {"summary": {**summary, "pi0": estimates.pi0}, "warnings": warnings, "of_fido": of_fido}
 
     return stage.build(write)

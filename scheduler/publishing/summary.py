@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.confidence.classes import class_rates, class_warnings
+from percogrid.engine.confidence.classes import class_rates, class_warnings, is_unusual
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS
 from percogrid.engine.settings import Settings
@@ -61,6 +61,7 @@ def dataset_summary(
     peptides, proteins, counted = found.peptides.level, found.proteins, found.peptides.ranges
     classes = class_rates((own for part in counted for own in part["classes"]), settings.decoy_ratio)
     classes = classes if settings.has_competition else []
+    unusual = list(filter(is_unusual, classes))
     lopsided = {run.name for run, own in zip(runs, found.runs, strict=True) if own["is_lopsided"]}
     is_general = found.psms.doubts and len(lopsided) == len(runs)
     doubts = found.psms.doubts + run_doubts(runs, set() if is_general else lopsided)
@@ -77,7 +78,8 @@ def dataset_summary(
         "complete": not failed,
         "psms_read": sum(run.contents["psms"] for run in runs),
         "counts": {"psms": found.psms.summary["accepted"], "peptides": peptides.summary["accepted"]},
-        "warnings": warnings + found.psms.warnings + peptides.warnings + class_warnings(classes, settings.fdr_groups),
+        "warnings": warnings + found.psms.warnings + peptides.warnings + class_warnings(unusual, settings.fdr_groups),
+        "notes": class_warnings([one for one in classes if one not in unusual], settings.fdr_groups),
         "missing_runs": [{"name": run, "error": failed[run]} for run in sorted(failed)],
         "skipped_inputs": skipped,
         "settings": settings_record(settings, saved),
@@ -95,6 +97,7 @@ def dataset_summary(
     if proteins:
         summary["counts"]["proteins"] = proteins.summary["accepted"]
         summary["warnings"] += proteins.warnings
+        summary["notes"] += proteins.notes
         summary["proteins"], summary["fido"] = proteins.summary, proteins.fido
     return summary
 

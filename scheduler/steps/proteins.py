@@ -46,6 +46,7 @@ class Proteins:
     summary: ProteinSummary
     fido: FidoRecord
     warnings: list[str]
+    notes: list[str]
 
 
 def read_database(steps: Steps, fasta: Path | None, settings: Settings) -> DigestedDatabase | None:
@@ -97,8 +98,9 @@ def infer(
             "No decoy protein has a peptide, so Fido's parameters were not searched, and the q-values are the "
             "decoy-free estimate. If there should be some, give their table too, or their mark with --decoy-pattern."
         )
+    of_fido = written["of_fido"]
     if found.is_undecided:
-        warnings.append(
+        of_fido.append(
             "Too few proteins are identified for the decoys to choose Fido's parameters, so its probabilities come "
             "from cautious ones: α = {:g}, β = {:g}, γ = {:g}.".format(*point)
         )
@@ -108,7 +110,9 @@ def infer(
         "undecided": found.is_undecided,
         "grid": found.grid,
     }
-    return Proteins(stage, summary, fido, warnings)
+    if summary["q_value"] == "picked":  # whose list owes nothing to Fido
+        return Proteins(stage, summary, fido, warnings, of_fido)
+    return Proteins(stage, summary, fido, of_fido + warnings, [])
 
 
 def _count_shares(peptides: int) -> int:

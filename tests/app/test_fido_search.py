@@ -12,7 +12,11 @@ from support import data, write_rows
 
 
 def has_warning(result, text):
-    return any(text in warning for warning in result.warnings)
+    """Beside a list of picked groups, a remark on Fido is only a note."""
+    return any(
+        text in warning
+        for warning in (result.warnings if result.summary["proteins"]["q_value"] != "picked" else result.notes)
+    )
 
 
 @pytest.mark.parametrize("preset", ["classic", "sensitive"])

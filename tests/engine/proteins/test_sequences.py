@@ -164,4 +164,7 @@ def test_iprg2016_with_its_fasta(tmp_path, sample, pools, min_peptides, least, m
     groups = result.proteins(0.01)["proteins"].to_pylist()
     present = sum(any(name.endswith(pools) for name in group) for group in groups)
     assert present >= least and len(groups) - present <= most
-    assert sample == "A" or any("rests_on_shared" in warning for warning in result.warnings)
+    assert not any("Fido" in warning for warning in result.warnings)
+    borrowing = sum(result.proteins(0.01)["rests_on_shared"].to_pylist())
+    counted = [note.partition(" protein groups")[0] for note in result.notes if "rests_on_shared" in note]
+    assert counted == [f"For {borrowing} of the {len(groups)}"] * (borrowing > 0.02 * len(groups))
