@@ -27,6 +27,7 @@ Record = dict[str, Any]
 _TIMEOUT_SECONDS = 300  # a server checks every file of a batch before it answers
 _POLL_SECONDS, _OUTAGE_SECONDS = 0.5, 600
 _SUBMIT_TRIES = 3
+_DELETED_AT_ONCE = 500  # a proxy takes no longer address
 
 
 class _NoRoom(StorageError, ClusterError):
@@ -59,32 +60,49 @@ class Client:
         decoy: PathLike | None = None,
         spectra: PathLike | None = None,
         fasta: PathLike | None = None,
+        samples: PathLike | None = None,
         present: PathLike | None = None,
         each: bool = False,
         name: str | None = None,
         model: PathLike | None = None,
-        settings: Settings | None = None,
+        settings: Settings | Record | None = None,
         tsv: bool = False,
         owner: str | None = None,
         description: str = "",
         priority: int = 0,
         project: str | None = None,
+        add_to: int | None = None,
+        skip_missing: bool = False,
+        model_of: int | str | None = None,
     ) -> Record:
-        """Queue what `run` would do. The files stay where they are, so the server must see them too."""
+        """Queue what `run` would do. The files stay where they are, so the server must see them too.
+
+        With `add_to`, the job also has that job's runs, and whatever else is not given here. `settings` may then be
+        a dict of only those that change. `model_of` is JOB or "JOB/DATASET", whose model is applied.
+        """
+        settings = settings or ({} if add_to else Settings())
+        newer = {"project": project, "add_to": add_to, "model_of": None if model_of is None else str(model_of)}
+        newer |= {"skip_missing": skip_missing or None}
         files = {
             "manifest": manifest,
             "decoy": decoy,
             "spectra": spectra,
             "fasta": fasta,
+            "samples": samples,
             "present": present,
             "model": model,
         }
         request = {
             "inputs": [_for_server(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)],
             **{role: _for_server(path) for role, path in files.items() if path},
-            **{"each": each, "name": name, "tsv": tsv, "settings": asdict(settings or Settings())},
-            **{"owner": _user() if owner is None else owner, "description": description, "priority": priority},
-            **({"project": project} if project is not None else {}),
+            **{"each": each, "name": name, "tsv": tsv},
+            "settings": asdict(settings) if isinstance(settings, Settings) else settings,
+            **{
+                "owner": ("" if add_to else _user()) if owner is None else owner,
+                "description": description,
+                "priority": priority,
+            },
+            **{name: value for name, value in newer.items() if value is not None},  # which an older server refuses
             "key": uuid.uuid4().hex,  # so that sending it again after a lost answer adds no second job
         }
         for _ in range(_SUBMIT_TRIES - 1):
@@ -110,9 +128,14 @@ class Client:
     def retry(self, job: int) -> Record:
         return dict(self._ask("POST", f"/api/jobs/{job:d}/retry"))
 
-    def delete(self, job: int) -> None:
-        """Delete a job with its results and uploads, for good. A running one is cancelled first."""
-        self._ask("DELETE", f"/api/jobs/{job:d}")
+    def delete(self, job: int | Iterable[int]) -> None:
+        """Delete a job, or several, with results and uploads, for good. A running one is cancelled first."""
+        jobs = list(job) if isinstance(job, Iterable) else [job]
+        if len(jobs) == 1:
+            self._ask("DELETE", f"/api/jobs/{jobs[0]:d}")
+            return
+        for start in range(0, len(jobs), _DELETED_AT_ONCE):
+            self._ask("DELETE", f"/api/jobs?{urlencode({'job': jobs[start : start + _DELETED_AT_ONCE]}, doseq=True)}")
 
     def disk(self) -> Record:
         """The size of the workspace's disk, what is free, and what results, kept work and uploads take."""

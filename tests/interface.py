@@ -66,7 +66,8 @@ def command_lines():
         yield f"{name} requires {[parameter.opts[-1] for parameter in command.params if parameter.required]}"
         arguments = [parameter for parameter in command.params if isinstance(parameter, click.Argument)]
         for position, argument in enumerate(arguments):
-            yield f"{name} takes {'several' if argument.nargs < 0 else 'one'} at position {position}"
+            for count in ("one", "several")[: 1 + (argument.nargs < 0)]:
+                yield f"{name} takes {count} at position {position}"
         for option in (parameter for parameter in command.params if isinstance(parameter, click.Option)):
             for flag in [*option.opts, *option.secondary_opts]:
                 yield f"{name} {flag}{'' if option.is_flag else ' VALUE'}"

@@ -63,7 +63,7 @@ for _command in (
     *(run.run, proteins.proteins, simulate.simulate, checks.check, checks.qvality),
     *files.COMMANDS,
     *(export.export, percolator.percolator, mascot.mascot),
-    *(service.serve, service.node, service.certificates, tokens.token, clean.clean),
+    *(service.serve, service.node, service.certificates, service.backup, tokens.token, clean.clean),
     *(jobs.submit, jobs.status, jobs.cancel, jobs.retry, jobs.delete),
 ):
     percogrid.add_command(_command)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import json
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from percogrid.cli import options as shared
 from percogrid.cli.closing import LEVELS, print_table
@@ -14,7 +16,7 @@ from percogrid.cli.config import config_option
 from percogrid.cli.errors import FAILED, INTERRUPTED, guarded
 from percogrid.client import Client, Record
 from percogrid.engine.errors import UsageError
-from percogrid.engine.study.wording import outlier_lines, zero_lines
+from percogrid.engine.study.wording import outlier_lines, warning_lines, zero_lines
 
 server_options = shared.together(
     click.option(
@@ -47,20 +49,37 @@ def client_from(options: dict[str, Any]) -> Client:
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @server_options
 @_wait
+@click.option(
+    "--add-to", type=click.IntRange(1), metavar="JOB", help="Also take that job's runs, and its settings and project."
+)
+@click.option("--skip-missing", is_flag=True, help="With --add-to: leave out earlier runs whose files are gone.")
+@click.option("--model-of", metavar="JOB[/DATASET]", help="Apply the model of an earlier job.")
 @click.option("--project", metavar="NAME", help="Whose tokens see the job.  [default: your token's, if it has one]")
 @click.option("--owner", help="[default: your user name]")
 @click.option("--description", default="")
 @click.option("--priority", type=int, default=0, help="From -100 to 100; higher goes first.")
 @click.option("--tsv", is_flag=True, help="Also write each table as tab-separated text.")
 @config_option
+@shared.samples_option
 @shared.job_options
 @guarded
 def submit(wait: bool, **options: Any) -> int:
     """Queue what `percogrid run` would do. The inputs must lie under the server's data root."""
     client, settings = client_from(options), shared.job_settings(options)
-    job = client.submit(settings=settings, **options)
+    job = client.submit(settings=_given(asdict(settings)) if options["add_to"] else settings, **options)
     click.echo(f"Submitted job {job['id']}")
     return _wait_for(client, job["id"]) if wait else 0
+
+
+def _given(settings: Record) -> Record:
+    """Those that a flag or the --config file has set."""
+    source, given = click.get_current_context().get_parameter_source, dict[str, Any]()
+    for name, value in settings.items():
+        is_set = source(name) not in (None, ParameterSource.DEFAULT)
+        value = _given(value) if isinstance(value, dict) else value
+        if is_set or (isinstance(value, dict) and value):
+            given[name] = value
+    return given
 
 
 @click.command(short_help="Show a server's jobs, or one of them.")
@@ -106,29 +125,34 @@ def retry(job: int, wait: bool, **options: Any) -> int:
     return _wait_for(client, job) if wait else 0
 
 
-@click.command(short_help="Delete a job from a server, with its results.")
-@_job
+@click.command(short_help="Delete jobs from a server, with their results.")
+@click.argument("job", type=click.IntRange(1), nargs=-1, required=True)
 @server_options
 @click.option("-y", "--yes", is_flag=True, help="Do not ask.")
 @guarded
-def delete(job: int, yes: bool, **options: Any) -> int:
-    """Delete JOB with its results and uploads, for good. A running one is cancelled first."""
-    client = client_from(options)
+def delete(job: tuple[int, ...], yes: bool, **options: Any) -> int:
+    """Delete each JOB with its results and uploads, for good. A running one is cancelled first."""
+    client, numbers = client_from(options), list(dict.fromkeys(job))
     if not yes:
-        found = client.status(job)
-        title = found["description"] or ", ".join(found["request"]["inputs"][:3]) or found["request"]["manifest"]
+        named = [
+            _printable(f"job {found['id']} ({_phase(found)}: {_title(found)})") for found in map(client.status, numbers)
+        ]
+        several = "".join(f"  {name}\n" for name in named) + f"Delete these {len(named)} jobs and their results?"
         try:
-            is_sure = click.confirm(
-                _printable(f"Delete job {job} ({_phase(found)}: {title}) and its results?"), err=True
-            )
+            is_sure = click.confirm(several if len(named) > 1 else f"Delete {named[0]} and its results?", err=True)
         except click.Abort as error:
             raise UsageError("nothing was deleted; give --yes to delete without being asked") from error
         if not is_sure:
             click.echo("Nothing was deleted", err=True)
             return FAILED
-    client.delete(job)
-    click.echo(f"Job {job} is deleted")
+    client.delete(numbers)
+    click.echo("\n".join(f"Job {number} is deleted" for number in numbers))
     return 0
+
+
+def _title(job: Record) -> str:
+    request = job["request"]
+    return str(job["description"] or ", ".join(request["inputs"][:3]) or request["manifest"] or request["name"] or "")
 
 
 def size_text(size: int) -> str:
@@ -204,8 +228,15 @@ def _wait_for(client: Client, number: int) -> int:
 def _show(job: Record) -> None:
     if job.get("warning"):
         click.echo(_printable(f"Warning: {job['warning']}"))
+    if len(doubted := [dataset for dataset in job["datasets"] if dataset.get("trusted") is False]) > 1:
+        for line in (f"  - {dataset['name']}: {doubt}" for dataset in doubted for doubt in dataset["doubts"]):
+            click.echo(_printable(line))
+    finished = [dataset for dataset in job["datasets"] if dataset["counts"]]
+    warned = {dataset["name"]: dataset.get("warnings", ()) for dataset in finished}  # an older server tells none
+    for line in warning_lines({"": job.get("warnings", ())}) + warning_lines(warned):
+        click.echo(_printable(line))
     click.echo(_printable(f"{_state_line(job)} {_steps(job)}"))
-    if finished := [dataset for dataset in job["datasets"] if dataset["counts"]]:
+    if finished:
         rows = [[dataset["name"], *(f"{count:,}" for count in dataset["counts"].values())] for dataset in finished]
         print_table([["Targets at q <= 0.01", *(LEVELS[level] for level in finished[0]["counts"])], *rows])
         counts = {
@@ -216,7 +247,7 @@ def _show(job: Record) -> None:
         flags = {dataset["name"]: dataset.get("outliers", {}) for dataset in finished}
         for line in zero_lines(counts, "on the dataset's page") + outlier_lines(flags):
             click.echo(_printable(line))
-        click.echo(f"Results: {job['output']}")
+        click.echo(f"Results: {job['output']}" + (f", kept until {job['expires']}" if job.get("expires") else ""))
     errors = [f"run {run['run']!r} failed: {run['error']}" for run in job["runs"] if run["error"]]
     for error in errors or filter(None, [job["error"]]):
         click.echo(_printable(f"Error: {error}"), err=True)

@@ -1,4 +1,4 @@
-"""`percogrid serve`, `node` and `certificates`: the farm's own processes."""
+"""`percogrid serve`, `node`, `backup` and `certificates`: the farm's own processes."""
 
 from __future__ import annotations
 
@@ -47,6 +47,17 @@ _memory_limit = click.option("--memory-limit", metavar="SIZE", help="For each wo
 @click.option("--upload-limit", metavar="SIZE", help="For the files of one job.  [default: 2GiB]")
 @click.option("--keep-work-for", metavar="AGE", help="Clear a job's kept work this long after it ends, such as 30d.")
 @click.option("--keep-work-size", metavar="SIZE", help="Clear the oldest kept work beyond this, such as 500GB.")
+@click.option("--keep-results-for", metavar="AGE", help="Delete a job, with its results, this long after it ends.")
+@click.option("--keep-log-for", metavar="AGE", help="Delete the log's lines at this age.")
+@click.option(
+    "--watch",
+    type=_PATH,
+    multiple=True,
+    metavar="FOLDER",
+    help="Submit each search that arrives there. Each subfolder is a study that grows.",
+)
+@click.option("--settle", metavar="AGE", help="A watched file must not have changed for this long.  [default: 15s]")
+@click.option("--notify", metavar="URL", help="Post the end of each job, with its verdict, to this address.")
 @click.option("--root-path", metavar="PREFIX", help="Serve under this path, such as /percogrid, behind a proxy.")
 @click.option(
     "--alert-after", metavar="AGE", help="/health fails once jobs have had no worker for this long.  [default: 5min]"
@@ -96,6 +107,20 @@ def node(workers: int | None, memory_limit: str | None, **options: Any) -> None:
     with logging_to_terminal():
         memory = parse_memory(memory_limit) if memory_limit else None
         take(Node, options, workers=workers or usable_cores(), memory_limit=memory).run(stop)
+
+
+@click.command(short_help="Copy a server's workspace, also while it runs.")
+@click.argument("workspace", type=_PATH)
+@click.option("-o", "--output", type=_PATH, required=True, metavar="DIR", help="The folder to make.")
+@guarded
+def backup(workspace: Path, output: Path) -> None:
+    """Copy the jobs, results, uploads, tokens and certificates of WORKSPACE, but not its kept work.
+
+    To restore it, stop the server and put the copy in the workspace's place.
+    """
+    from percogrid.scheduler.service.backup import back_up
+
+    click.echo(f"Copied {back_up(workspace, output):,} job(s) to {output}")
 
 
 @click.command(short_help="Make the TLS certificates of a farm.")

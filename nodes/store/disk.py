@@ -79,6 +79,10 @@ def link_or_copy(source: Path, target: Path) -> None:
         shutil.copyfile(source, target)
 
 
+def link_tree(source: Path, target: Path) -> None:
+    shutil.copytree(source, target, copy_function=lambda *pair: link_or_copy(*map(Path, pair)))
+
+
 @contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
     """A temporary name to write to. The file takes the place of `path` only if all goes well."""

@@ -45,7 +45,7 @@ class DigestedDatabase:
 
 def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> DigestedDatabase:
     """Store the proteins of a FASTA, with where the enzyme cuts them and how many peptides each could give."""
-    inputs = Inputs([path])
+    inputs = Inputs([path], store)
     stage = store.run_stage("database", inputs.hashes, enzyme)
 
     def write(folder: Path) -> _Digest:

@@ -38,7 +38,7 @@ def ingest(
 
     The runs all have the input's name. If it was read just now and is one part, its run holds the table.
     """
-    inputs, held = Inputs(run.paths), list[pa.Table]()
+    inputs, held = Inputs(run.paths, store), list[pa.Table]()
     stage = store.run_stage(inputs.hashes, len(run.searches), settings, decoy_pattern, budget, needs_decoys)
 
     def write(folder: Path) -> list[RunContents]:

@@ -28,7 +28,7 @@ def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings
     if (path := find_file(run.contents["spectrum_file"], choices)) is None:
         name = plain_name(run.contents["spectrum_file"])
         raise InputError.at(choices[0].parent, f"holds no spectrum file named after the run {name!r}")
-    inputs, before = Inputs([path]), run.contents
+    inputs, before = Inputs([path], run.stage.store), run.contents
     stage = run.stage.store.run_stage(run.key, inputs.hashes)
 
     def write(folder: Path) -> RunContents:

@@ -110,7 +110,7 @@ def _runs_in(folder: Path, problems: list[str]) -> list[Path]:
         folders[:] = [name for name in folders if not name.startswith(".")]
         refresh_all(Path(parent, name) for name in folders)
         names = [name for name in names if not name.startswith(".")]
-        found += [Path(parent, name) for name in names if _is_run_name(name, names)]
+        found += [Path(parent, name) for name in names if is_run_name(name, names)]
         found += [Path(parent, name) for name in folders if is_idparquet(Path(name))]
     direct = [path for path in found if path.parent == folder]
     if not found:
@@ -120,7 +120,7 @@ def _runs_in(folder: Path, problems: list[str]) -> list[Path]:
     return sorted(file for path in direct or found for file in (_runs_in(path, problems) if path.is_dir() else [path]))
 
 
-def _is_run_name(name: str, beside: Sequence[str]) -> bool:
+def is_run_name(name: str, beside: Sequence[str]) -> bool:
     """`percogrid mascot` leaves OUT.features.txt beside OUT.tab.txt, and that is no run of EncyclopeDIA."""
     is_own_output = name.endswith(".features.txt") and f"{name.removesuffix('.features.txt')}.tab.txt" in beside
     return _uncompressed(name).lower().endswith(RUN_SUFFIXES) and not is_own_output
@@ -177,7 +177,7 @@ def _distinctly_named(runs: Sequence[Run]) -> list[Run]:
     return named
 
 
-def _is_stray(path: Path) -> bool:
+def is_stray(path: Path) -> bool:
     try:
         open_search(path)
     except InputError as error:
@@ -199,7 +199,7 @@ def make_run(
     """
     name, choices = run_name(target), list[Path]()
     # A stray file needs no spectra, as planning will pass it over.
-    if spectra and ((not is_named and _is_stray(target)) or not within.admits(spectra, problems)):
+    if spectra and ((not is_named and is_stray(target)) or not within.admits(spectra, problems)):
         spectra = None
     elif spectra and fresh(spectra).is_dir():
         files = [path for path in spectra.iterdir() if _uncompressed(path.name).lower().endswith(SPECTRA_SUFFIXES)]

@@ -26,6 +26,7 @@ from percogrid.nodes.store.fresh import refresh_all
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
 from percogrid.scheduler.planning.conflicts import conflict, output_problems
 from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, from_inputs, one_each
+from percogrid.scheduler.planning.earlier import Earlier, joined
 from percogrid.scheduler.planning.manifest import read_manifest
 from percogrid.scheduler.planning.samples import described
 
@@ -55,6 +56,7 @@ class Job:
     tsv: bool = False
     overwrite: bool = False
     within: Confinement = ANYWHERE
+    earlier: Earlier | None = None  # the runs of a job that this one adds to
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,8 @@ def make_plan(job: Job) -> Plan:
     features, unreadable, strays = {}, {}, {}
     ignored = {name.casefold() for name in job.settings.ignore_features}
     for run in dict.fromkeys(run for dataset in datasets for run in dataset.runs):
+        if job.earlier and job.earlier.vouches_for(run):
+            continue
         try:
             reader, *_ = [open_run(path, job.settings.reading) for path in run.searches]
             # The features of other runs are compared once they have been read.
@@ -201,6 +205,10 @@ def unpacked_bytes(run: Run) -> int:
 
 
 def _datasets(job: Job, problems: list[str]) -> list[Dataset]:
+    if job.earlier:
+        has_new = job.inputs or job.manifest or job.decoy or not job.earlier.datasets
+        new = _datasets(replace(job, earlier=None), problems) if has_new else []
+        return joined(job.earlier, new, job.each, job.within, problems)
     if job.manifest is None:
         if not job.inputs:
             problems.append("there is no input; give files, folders or globs, or a --manifest")

@@ -8,6 +8,7 @@ import re
 import shutil
 import time
 import uuid
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -77,15 +78,18 @@ def files_under(folder: Path) -> Iterator[tuple[str, os.stat_result]]:
 def measure(output: Path) -> Usage:
     held = Output(output)
     work, lock = f"{held.store.root}{os.sep}", str(held.lock_file)
-    results, kept, last_used = {}, {}, 0.0
+    results, kept, sizes, last_used = set(), set(), defaultdict[int | str, float](float), 0.0
     for path, status in files_under(fresh_tree(output)):
+        # A file that several jobs link to counts with each in part, so that their sum is right.
+        sizes[status.st_ino or path] += status.st_size / max(status.st_nlink, 1)
         if not path.startswith(work):
-            results[status.st_ino or path] = status.st_size
+            results.add(status.st_ino or path)
         elif path != lock:
             last_used = max(last_used, status.st_mtime)
             if not path.endswith(USED_FILE):
-                kept[status.st_ino or path] = status.st_size
-    return Usage(output, sum(results.values()), sum(kept[file] for file in kept.keys() - results.keys()), last_used)
+                kept.add(status.st_ino or path)
+    result_bytes, kept_bytes = (round(sum(sizes[file] for file in files)) for files in (results, kept - results))
+    return Usage(output, result_bytes, kept_bytes, last_used)
 
 
 def is_in_use(output: Path) -> bool:

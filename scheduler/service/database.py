@@ -7,22 +7,39 @@ import sqlite3
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.nodes.store.fresh import fresh
+from percogrid.scheduler.service.holdings import Holdings
 from percogrid.scheduler.service.projects import EVERYTHING, Projects
 from percogrid.scheduler.service.sqlite_store import Record as Record
 from percogrid.scheduler.service.sqlite_store import SqliteStore, now
 
 QUEUED, RUNNING, DONE, FAILED, CANCELLED = STATES = ("queued", "running", "done", "failed", "cancelled")
+ENDED = DONE, FAILED, CANCELLED
 
 _NOTE = "INSERT INTO actions (time, kind, job, name, action, detail, actor, project) VALUES (?,?,?,?,?,?,?,{})"
+_UNFINISHED = f"state IN ('{QUEUED}', '{RUNNING}')"
+_WAITING = f"SELECT * FROM jobs WHERE state = '{QUEUED}' AND {{}} ORDER BY priority DESC, id LIMIT ?"
 _RUN_NAMES = "(SELECT group_concat(run, char(10)) FROM runs WHERE job = jobs.id)"
 _SEARCHED = f"id, state, owner, submitter, project, description, {_RUN_NAMES}, request, datasets"
 
 
 class NoSuchJob(UsageError):
     """It never was, it was deleted, or it is another project's."""
+
+
+class WatchedFile(NamedTuple):
+    path: str
+    study: str  # its folder, or nothing for a search that stands alone
+    stamp: str
+    sha256: str
+
+
+def uploads_of(request: Record) -> list[str]:
+    """The folders of uploads that a stored request needs: its own, and those of the jobs that it adds to."""
+    return list(filter(None, [request.get("uploads"), *request.get("earlier_uploads", ())]))
 
 
 def _among(projects: Projects) -> tuple[str, Sequence[str]]:
@@ -33,7 +50,8 @@ def _among(projects: Projects) -> tuple[str, Sequence[str]]:
 def _job(row: Record) -> Record:
     # The first release stored a NaN that a request held, which is not JSON.
     request = json.loads(row["request"], parse_constant=lambda _: None)
-    return {**row, "key": request.get("key"), "request": request, "datasets": json.loads(row["datasets"])}
+    lists = {name: json.loads(row[name]) for name in ("datasets", "warnings")}
+    return {**row, "key": request.get("key"), "request": request, **lists}
 
 
 def _has_words(search: str, job: int, state: str, *columns: str) -> bool:
@@ -64,8 +82,10 @@ class JobDatabase(SqliteStore):
     Whatever gives jobs or lines of the log must be told whose `projects` it is for.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, keeps_notices: bool = False) -> None:
+        """With `keeps_notices`, each end of a job is noted in the table `notices`, until someone has been told."""
         super().__init__(path)
+        self._keeps_notices = keeps_notices
         self._db.create_function("has_words", -1, _has_words)
 
     def _note(self, kind: str, job: int | None, name: str, action: str, detail: str | None, actor: str = "") -> None:
@@ -80,8 +100,21 @@ class JobDatabase(SqliteStore):
             _NOTE.format("?"), now(), kind, None, _storable(name), action, _storable(detail), actor, project
         )
 
-    def add(self, request: Record, size: int, runs: Sequence[tuple[str, str]], actor: str) -> int:
-        """A request whose key is known already in its project adds nothing, and gets the earlier job."""
+    def add(
+        self,
+        request: Record,
+        size: int,
+        runs: Sequence[tuple[str, str]],
+        actor: str,
+        holdings: Holdings,
+        family: int | None,
+        watched: Sequence[WatchedFile],
+    ) -> int:
+        """A request whose key is known already in its project adds nothing, and gets the earlier job.
+
+        `family` is the first of the jobs that it adds to. The `watched` files count as submitted in the same
+        transaction, so that no crash can lose one or have it submitted twice.
+        """
         key = f"{request['project']}/{request['key']}" if request["project"] and request["key"] else request["key"]
         with self.transaction() as db:
             if known := db.execute("SELECT id, submitter FROM jobs WHERE key = ?", [key]).fetchone():
@@ -91,10 +124,14 @@ class JobDatabase(SqliteStore):
             values = {name: request[name] for name in ("owner", "description", "priority", "project")}
             values |= {"state": QUEUED, "bytes": size, "request": json.dumps(request)}
             values |= {"submitted": now(), "submitter": actor, "key": key}
+            values |= {"added_to": request["add_to"], "family": family}
             query = f"INSERT INTO jobs ({', '.join(values)}) VALUES ({', '.join('?' * len(values))})"
             job = int(db.execute(query, list(values.values())).lastrowid or 0)
             detail = f"{len(runs)} run(s), by {request['owner'] or 'an unnamed owner'}"
+            detail += f", adding to job {request['add_to']}" if request["add_to"] else ""
             self._note("job", job, "", "submitted", detail, actor)
+            db.execute("INSERT INTO holdings VALUES (?,?)", [job, json.dumps(holdings)])
+            db.executemany("REPLACE INTO watched VALUES (?,?,?,?,?)", [(*file, job) for file in watched])
             db.executemany("INSERT INTO runs VALUES (?,?,?,?,NULL)", [(job, *run, QUEUED) for run in runs])
         return job
 
@@ -119,6 +156,8 @@ class JobDatabase(SqliteStore):
                 [state, job, *open_states],
             )
             self._note("job", job, "", action, error, actor)
+            if self._keeps_notices and state in ENDED:
+                db.execute("INSERT INTO notices (job) VALUES (?)", [json.dumps(self.job(job, EVERYTHING))])
         return True
 
     def record_dataset(self, job: int, dataset: Record, errors: dict[str, str | None]) -> None:
@@ -134,6 +173,17 @@ class JobDatabase(SqliteStore):
                 db.execute("INSERT INTO runs VALUES (?,?,?,?,?)", [job, dataset["name"], run, state, _storable(error)])
                 self._note("run", job, f"{dataset['name']}/{run}", state, error)
 
+    def holdings(self, job: int) -> Holdings | None:
+        rows = self.select("SELECT record FROM holdings WHERE job = ?", job)
+        return json.loads(rows[0]["record"]) if rows else None
+
+    def note_findings(self, job: int, holdings: Holdings, warnings: list[str]) -> None:
+        """What a running job holds, and the warnings that are of no single dataset."""
+        with self.transaction() as db:
+            text = json.dumps(list(map(_storable, warnings)))
+            if db.execute("UPDATE jobs SET warnings = ? WHERE id = ?", [text, job]).rowcount:
+                db.execute("REPLACE INTO holdings VALUES (?,?)", [job, json.dumps(holdings)])
+
     def note_outliers(self, job: int, flags: dict[str, dict[str, list[str]]]) -> None:
         """What sets runs apart, by dataset, where that is known only once all datasets have ended."""
         with self.transaction() as db:
@@ -143,13 +193,14 @@ class JobDatabase(SqliteStore):
                 ]
                 db.execute("UPDATE jobs SET datasets = ? WHERE id = ?", [json.dumps(datasets), job])
 
-    def delete(self, job: Record, actor: str) -> None:
+    def delete(self, job: Record, actor: str, detail: str) -> None:
         """The log keeps what happened to the job, though not to each of its runs. Its number is never used again."""
         with self.transaction() as db:
             if db.execute("SELECT 1 FROM jobs WHERE id = ?", [job["id"]]).fetchone():
-                self._note("job", job["id"], "", "deleted", job["description"], actor)
+                self._note("job", job["id"], "", "deleted", detail, actor)
                 db.execute("DELETE FROM jobs WHERE id = ?", [job["id"]])
                 db.execute("DELETE FROM runs WHERE job = ?", [job["id"]])
+                db.execute("DELETE FROM holdings WHERE job = ?", [job["id"]])
                 db.execute("DELETE FROM actions WHERE job = ? AND kind = 'run'", [job["id"]])
 
     def number_after(self, last: int) -> None:
@@ -188,22 +239,47 @@ class JobDatabase(SqliteStore):
         query = f"SELECT id FROM jobs WHERE state IN ({', '.join('?' * len(states))}) AND {test}"
         return {row["id"] for row in self.select(query, *states, *names)}
 
-    def waiting(self, projects: Projects, min_bytes: int, max_bytes: int, limit: int) -> list[Record]:
+    def waiting(self, projects: Projects, limit: int) -> list[Record]:
         """In the order in which they are to start."""
         test, names = _among(projects)
-        query = f"SELECT * FROM jobs WHERE state = ? AND bytes BETWEEN ? AND ? AND {test} ORDER BY priority DESC, id"
-        return [_job(row) for row in self.select(f"{query} LIMIT ?", QUEUED, min_bytes, max_bytes, *names, limit)]
+        return [_job(row) for row in self.select(_WAITING.format(test), *names, limit)]
+
+    def ready(self, min_bytes: int, max_bytes: int, limit: int) -> list[Record]:
+        """The waiting ones that may start. A job waits for the one that it adds to, whose work it needs."""
+        test = f"bytes BETWEEN ? AND ? AND coalesce(added_to, 0) NOT IN (SELECT id FROM jobs WHERE {_UNFINISHED})"
+        return [_job(row) for row in self.select(_WAITING.format(test), min_bytes, max_bytes, limit)]
+
+    def in_use(self) -> set[int]:
+        """The unfinished jobs, and those that they add to."""
+        rows = self.select(f"SELECT id, added_to FROM jobs WHERE {_UNFINISHED}")
+        return {job for row in rows for job in row.values() if job}
+
+    def families(self) -> dict[int, int]:
+        """For each job that adds to another, the first one of its line."""
+        return {row["id"]: row["family"] for row in self.select("SELECT id, family FROM jobs WHERE family")}
+
+    def ended_before(self, time: str) -> list[int]:
+        return [row["id"] for row in self.select(f"SELECT id FROM jobs WHERE finished < ? AND NOT {_UNFINISHED}", time)]
+
+    def trim_log(self, before: str, most: int) -> None:
+        """Delete the lines before a time, and of those that are about no existing job all but the `most` newest."""
+        loose = "coalesce(job, 0) NOT IN (SELECT id FROM jobs)"
+        last = f"SELECT id FROM actions WHERE {loose} ORDER BY id DESC LIMIT 1 OFFSET ?"
+        excess = f"FROM actions WHERE time < ? OR (id <= ({last}) AND {loose})"
+        if self.select(f"SELECT 1 {excess} LIMIT 1", before, most):
+            with self.transaction() as db:
+                db.execute(f"DELETE {excess}", [before, most])
 
     def counts(self, projects: Projects) -> dict[str, int]:
         test, names = _among(projects)
         found = self.select(f"SELECT state, count(*) AS jobs FROM jobs WHERE {test} GROUP BY state", *names)
         return dict.fromkeys(STATES, 0) | {row["state"]: row["jobs"] for row in found}
 
-    def uploads(self, projects: Projects) -> set[str]:
+    def uploads(self, projects: Projects, but_for: int | None = None) -> set[str]:
         """The folders of uploads that jobs need."""
         test, names = _among(projects)
-        rows = self.select(f"SELECT request FROM jobs WHERE {test}", *names)
-        return set(filter(None, (json.loads(row["request"]).get("uploads") for row in rows)))
+        query = f"SELECT request FROM jobs WHERE id IS NOT ? AND instr(request, 'uploads') AND {test}"
+        return {name for row in self.select(query, but_for, *names) for name in uploads_of(json.loads(row["request"]))}
 
     def projects(self) -> set[str]:
         """All that a job or a token has."""

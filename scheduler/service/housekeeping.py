@@ -1,12 +1,15 @@
-"""Measure what the workspace holds, and clear the kept work that is over the server's limits."""
+"""Measure what the workspace holds, and delete what is over the server's limits."""
 
 from __future__ import annotations
 
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from percogrid.nodes.store.fresh import fresh
@@ -14,17 +17,45 @@ from percogrid.nodes.store.stages import Store
 from percogrid.scheduler.publishing.kept_work import Limits, Usage, clear, delete_folder, files_under, measure
 from percogrid.scheduler.service.database import QUEUED, RUNNING, STATES, JobDatabase
 from percogrid.scheduler.service.projects import EVERYTHING
+from percogrid.scheduler.service.sqlite_store import time_text
+from percogrid.scheduler.service.uploads import Uploads
 from percogrid.scheduler.service.workspace import Workspace
 
 log = logging.getLogger("percogrid")
 
 _LEAST_PAUSE, _LONGEST_PAUSE = 2, 60
 _PAUSE_PER_SECOND_WORKED = 20  # so that a workspace of any size costs a twentieth of a core at most
+_MOST_LOOSE_LINES = 100_000  # of the log, about nodes, logins and jobs that are gone
+_FOR_EVER = 500 * 365 * 24 * 3600  # longer would leave the calendar
+
+
+@dataclass(frozen=True)
+class Retention:
+    """What a server keeps. The ages are in seconds, and None is for ever."""
+
+    kept_work: Limits
+    results: float | None
+    log: float | None
+
+    def expiry(self, finished: str | None) -> str | None:
+        """When a job that has ended will be deleted."""
+        if finished is None or self.results is None:
+            return None
+        return time_text(datetime.fromisoformat(finished) + timedelta(seconds=min(self.results, _FOR_EVER)))
 
 
 class Housekeeper:
-    def __init__(self, workspace: Workspace, database: JobDatabase, limits: Limits) -> None:
-        self._workspace, self._database, self._limits = workspace, database, limits
+    def __init__(
+        self,
+        workspace: Workspace,
+        database: JobDatabase,
+        uploads: Uploads,
+        retention: Retention,
+        expire: Callable[[int, str], None],
+    ) -> None:
+        """`expire` deletes a job that ended before a time."""
+        self._workspace, self._database, self._uploads = workspace, database, uploads
+        self._retention, self._expire = retention, expire
         self._measured: dict[int, tuple[object, Usage]] = {}
         self._upload_bytes: dict[str, int] = {}
         self._changed, self._closing = threading.Event(), threading.Event()
@@ -58,38 +89,49 @@ class Housekeeper:
         return self._measured.get(job, (None, None))[1]
 
     def _keep_house(self) -> None:
+        ages = [_LONGEST_PAUSE if age is None else age / 2 for age in (self._retention.results, self._retention.log)]
         while not self._closing.is_set():
             self._changed.clear()
             start = time.thread_time()
-            try:
+            with _outliving("tidy the workspace"):
                 self._round()
-            except Exception as error:  # such as lost storage; housekeeping must outlive it
-                log.warning("Cannot tidy the workspace: %s", error)
             self._closing.wait(max(_LEAST_PAUSE, _PAUSE_PER_SECOND_WORKED * (time.thread_time() - start)))
-            self._changed.wait(_LONGEST_PAUSE)
+            self._changed.wait(min(_LONGEST_PAUSE, *ages))
 
     def _round(self) -> None:
+        retention = self._retention
+        for job in self._database.ended_before(before := _ago(retention.results)):
+            if not self._closing.is_set():
+                with _outliving(f"delete the expired job {job}"):
+                    self._expire(job, before)
+        with _outliving("sweep the uploads"):
+            self._uploads.sweep()
         folders = self._workspace.result_folders()
-        known, unfinished = self._database.numbers(*STATES), self._database.numbers(QUEUED, RUNNING)
-        for job in folders.keys() - known:
+        for job in folders.keys() - self._database.numbers(*STATES):
             if self._database.was_deleted(job, EVERYTHING):  # and a task that was running has written there since
                 delete_folder(folders.pop(job))
-        self._measure(folders, unfinished)
-        spared = [self._workspace.results(job) for job in self._database.numbers(QUEUED, RUNNING)]
-        excess = self._limits.excess([usage for _, usage in self._measured.values()], spared)
+        self._measure(folders)
+        spared = map(self._workspace.results, self._database.in_use())
+        excess = retention.kept_work.excess([usage for _, usage in self._measured.values()], spared)
         if cleared := [one for one in excess if not self._closing.is_set() and clear(one.output)]:
             freed = sum(one.kept_bytes for one in cleared)
             self._database.note("disk", "", "cleared kept work", f"{freed / 2**20:,.1f} MiB of {len(cleared)} job(s)")
-            self._measure(folders, unfinished)
+            self._measure(folders)
+            self.wake()  # what they shared with other jobs now counts with those
+        self._database.trim_log(_ago(retention.log), _MOST_LOOSE_LINES)
 
-    def _measure(self, folders: dict[int, Path], unfinished: set[int]) -> None:
-        """A folder is walked again only if a job or a cleaner has been in it."""
-        measured = {}
+    def _measure(self, folders: dict[int, Path]) -> None:
+        """A folder is walked again only if a job or a cleaner has been in it, or in one that it shares files with."""
+        unfinished, first = self._database.numbers(QUEUED, RUNNING), self._database.families()
+        stamps, measured = defaultdict[int, dict[int, int | None]](dict), {}
+        for job, folder in folders.items():
+            stamps[first.get(job, job)][job] = None if job in unfinished else _stamp(Store(folder).root)
         for job, folder in folders.items():
             if self._closing.is_set():
                 return
-            stamp, known = None if job in unfinished else _stamp(Store(folder).root), self._measured.get(job)
-            measured[job] = known if known and stamp is not None and known[0] == stamp else (stamp, measure(folder))
+            stamp, known = stamps[first.get(job, job)], self._measured.get(job)
+            is_known = known and job not in unfinished and known[0] == stamp
+            measured[job] = known if known and is_known else (stamp, measure(folder))
         self._measured = measured
         self._upload_bytes = {
             folder.name: sum(status.st_size for _, status in files_under(folder))
@@ -102,3 +144,17 @@ def _stamp(folder: Path) -> int:
         return fresh(folder).stat().st_mtime_ns
     except OSError:
         return 0
+
+
+def _ago(seconds: float | None) -> str:
+    """A time before any that is stored, if there is no limit."""
+    return "" if seconds is None else time_text(datetime.now(UTC) - timedelta(seconds=min(seconds, _FOR_EVER)))
+
+
+@contextmanager
+def _outliving(chore: str) -> Iterator[None]:
+    """Such as lost storage; housekeeping must outlive it."""
+    try:
+        yield
+    except Exception as error:
+        log.warning("Cannot %s: %s", chore, error)

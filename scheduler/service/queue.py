@@ -1,4 +1,4 @@
-"""The queue: takes jobs in, starts them in their order, and deletes them.
+"""The queue: starts jobs in their order, and deletes them.
 
 Small and large jobs wait in lanes of their own, and the tasks of a smaller job go first among those
 of equal priority. So a small job never waits for a huge one.
@@ -9,22 +9,32 @@ from __future__ import annotations
 import logging
 import threading
 import time
-import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from percogrid.engine.errors import StorageError, UsageError
-from percogrid.scheduler.planning.plan import unpacked_bytes
-from percogrid.scheduler.publishing.kept_work import Limits, delete_folder
+from percogrid.scheduler.publishing.kept_work import delete_folder
 from percogrid.scheduler.runners.tasks import Cancelled
-from percogrid.scheduler.service.database import CANCELLED, DONE, FAILED, QUEUED, RUNNING, JobDatabase, Record
-from percogrid.scheduler.service.housekeeping import Housekeeper
+from percogrid.scheduler.service.database import (
+    CANCELLED,
+    DONE,
+    ENDED,
+    FAILED,
+    QUEUED,
+    RUNNING,
+    JobDatabase,
+    Record,
+    WatchedFile,
+    uploads_of,
+)
+from percogrid.scheduler.service.housekeeping import Housekeeper, Retention
+from percogrid.scheduler.service.intake import Intake
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.pool import Pool
-from percogrid.scheduler.service.projects import EVERYTHING, check_spelling, project_for
-from percogrid.scheduler.service.requests import plan_of
+from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.room import Room
 from percogrid.scheduler.service.running_job import RunningJob
+from percogrid.scheduler.service.uploads import Uploads
 from percogrid.scheduler.service.wording import distrust, status_line
 from percogrid.scheduler.service.workspace import Workspace
 
@@ -37,9 +47,11 @@ _LOOK_SECONDS, _STOP_SECONDS = 1, 60
 
 
 class JobQueue:
-    def __init__(self, workspace: Workspace, database: JobDatabase, pool: Pool, kept_work: Limits) -> None:
+    def __init__(self, workspace: Workspace, database: JobDatabase, pool: Pool, retention: Retention) -> None:
         self.workspace, self.database, self.pool = workspace, database, pool
-        self.room, self.housekeeper = Room(workspace.folder, database), Housekeeper(workspace, database, kept_work)
+        self.room, self.uploads = Room(workspace.folder, database), Uploads(workspace, database)
+        self.housekeeper = Housekeeper(workspace, database, self.uploads, retention, self._expire)
+        self._intake, self._retention = Intake(workspace, database, self.uploads), retention
         self._active: dict[int, RunningJob] = {}
         self._deleting: set[int] = set()
         self._starting = threading.Lock()  # so that no job starts between being stopped and being deleted
@@ -62,14 +74,9 @@ class JobQueue:
             for active in stopping:
                 active.ended.wait()
 
-    def submit(self, request: Record, person: Person) -> int:
+    def submit(self, request: Record, person: Person, watched: Sequence[WatchedFile] = ()) -> int:
         self.room.require()
-        project = project_for(request["project"], person.projects)
-        check_spelling([project] if project and person.projects is None else [], self.database.projects())
-        request = request | {"project": project, "confined_to": person.projects}
-        plan = plan_of(request, self.workspace, self.workspace.folder / "results" / uuid.uuid4().hex)
-        runs = {(dataset.name, run.name): unpacked_bytes(run) for dataset in plan.datasets for run in dataset.runs}
-        job = self.database.add(request, sum(runs.values()), list(runs), person.name)
+        job = self._intake.submit(request, person, watched)
         self._changed.set()
         return job
 
@@ -81,15 +88,30 @@ class JobQueue:
             active.stop()
 
     def retry(self, job: int, actor: str) -> None:
-        if not self.database.move(job, [FAILED, CANCELLED], QUEUED, "retried", actor=actor):
+        with self._starting:
+            sources = [] if job in self._deleting else [FAILED, CANCELLED]
+            is_queued = self.database.move(job, sources, QUEUED, "retried", actor=actor)
+        if not is_queued:
             raise UsageError(f"job {job} has neither failed nor been cancelled, so it cannot be retried")
         self._changed.set()
 
     def delete(self, job: Record, actor: str) -> None:
+        with self._starting:
+            self._deleting.add(job["id"])
+        self._delete(job, actor, job["description"])
+
+    def _expire(self, number: int, before: str) -> None:
+        """Unless it has been retried, or added to, since it was found."""
+        with self._starting:
+            job = self.database.job(number, EVERYTHING)
+            if not (job and job["state"] in ENDED and job["finished"] < before) or number in self.database.in_use():
+                return
+            self._deleting.add(number)
+        self._delete(job, "", f"expired: {job['description']}".removesuffix(": "))
+
+    def _delete(self, job: Record, actor: str, detail: str) -> None:
         """The files go before the record, because on a full disk the database cannot be written until they have."""
         number = job["id"]
-        with self._starting:
-            self._deleting.add(number)
         try:
             with suppress(StorageError):
                 self.database.move(number, [QUEUED, RUNNING], CANCELLED, "cancelled", actor=actor)
@@ -97,9 +119,8 @@ class JobQueue:
                 active.stop()
                 active.ended.wait(_STOP_SECONDS)
             delete_folder(self.workspace.results(number))
-            if uploads := job["request"].get("uploads"):
-                delete_folder(self.workspace.uploads(uploads))
-            self.database.delete(job, actor)
+            self.uploads.drop(uploads_of(job["request"]), leaving=number)
+            self.database.delete(job, actor, detail)
             self.room.forget(number)
         finally:
             self._deleting.discard(number)
@@ -114,6 +135,7 @@ class JobQueue:
             "output": str(self.workspace.results(job["id"])),
             "phase": "waiting" if waiting_for else job["state"],
             "waiting_for": waiting_for,
+            "expires": self._retention.expiry(job["finished"]),
             "warning": distrust(job["datasets"]),
             **(active.progress.described() if active else {"progress": [], "share_done": None, "seconds_left": None}),
             **({"progress": [], "seconds_left": None} if waiting_for else {}),
@@ -167,7 +189,7 @@ class JobQueue:
 
     def _start_waiting(self, least: int, most: int, places: int) -> None:
         lane = [active.job for active in list(self._active.values()) if least <= active.job["bytes"] <= most]
-        for job in self.database.waiting(EVERYTHING, least, most, _LARGE_LOOKED_AT if least else places):
+        for job in self.database.ready(least, most, _LARGE_LOOKED_AT if least else places):
             # A job needs no free place among those of lower priority, nor among far larger ones.
             rivals = (
                 other["priority"] >= job["priority"] and other["bytes"] <= _FAR_LARGER * job["bytes"] for other in lane

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,15 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.settings import Settings, settings_from
-from percogrid.scheduler.planning.confinement import Confinement
+from percogrid.scheduler.planning.datasets import absolute
 from percogrid.scheduler.planning.plan import Job, Plan, make_plan
-from percogrid.scheduler.service.database import Record
-from percogrid.scheduler.service.projects import ProjectName
+from percogrid.scheduler.service.database import Record, uploads_of
+from percogrid.scheduler.service.holdings import Holdings, Review
+from percogrid.scheduler.service.projects import EVERYTHING, ProjectName
 from percogrid.scheduler.service.workspace import Workspace
 
-FILES = ("manifest", "decoy", "spectra", "fasta", "present", "model")
+OF_ALL_RUNS = ("fasta", "samples", "present", "model")
+FILES = ("manifest", "decoy", "spectra", *OF_ALL_RUNS)
 _MAX_DEPTH = 8
 
 
@@ -31,8 +33,16 @@ class JobRequest(BaseModel):
     decoy: str | None = None
     spectra: str | None = None
     fasta: str | None = None
+    samples: str | None = None
     present: str | None = None
     model: str | None = None
+    model_of: str | None = Field(
+        None, pattern=r"^[0-9]{1,18}(/.+)?$", description="JOB or JOB/DATASET: apply that earlier result's model."
+    )
+    add_to: int | None = Field(
+        None, ge=1, lt=2**63, description="A job whose runs this one has too. What is not given here is as it is there."
+    )
+    skip_missing: bool = Field(False, description="With `add_to`: leave out earlier files that are gone.")
     each: bool = False
     name: str | None = None
     tsv: bool = False
@@ -78,36 +88,45 @@ def _changes(given: Record, defaults: Record) -> Record:
     return changes
 
 
-def plan_of(request: Record, workspace: Workspace, output: Path) -> Plan:
-    """Raises UsageError or InputError.
+def overlaid(settings: Record, changes: Record) -> Record:
+    """The settings with some of them changed."""
+    inner = {
+        name for name, value in changes.items() if isinstance(value, dict) and isinstance(settings.get(name), dict)
+    }
+    return settings | changes | {name: overlaid(settings[name], changes[name]) for name in inner}
 
-    In a stored request, `uploads` names the job's own folder of uploads, and `confined_to` its submitter's projects.
-    """
+
+def review_of(request: Record, workspace: Workspace, holdings: Holdings) -> Review:
+    return Review(holdings, workspace.confinement(EVERYTHING, uploads_of(request)))
+
+
+def plan_of(request: Record, workspace: Workspace, output: Path, earlier: Review | None) -> Plan:
+    """Of a stored request, in which `confined_to` has its submitter's projects. Raises UsageError or InputError."""
     try:
-        return _plan_of(request, workspace, output)
+        return make_plan(_job(request, workspace, output, earlier))
     except OverflowError as error:
         raise UsageError("a number in the settings is too large") from error
     except OSError as error:  # such as a name that is too long for the system
         raise UsageError(f"{str(error.filename)[:200]}: cannot be opened: {error.strerror}") from error
 
 
-def confinement_of(request: Record, workspace: Workspace) -> Confinement:
-    projects, project, uploads = (request.get(name) for name in ("confined_to", "project", "uploads"))
-    return workspace.confinement(
-        projects and tuple(projects), [uploads] if uploads else [], [project] if project else []
-    )
-
-
-def _plan_of(request: Record, workspace: Workspace, output: Path) -> Plan:
-    base = workspace.data_roots[0] if workspace.data_roots else workspace.folder
-    files = {name: base / request[name] if request.get(name) else None for name in FILES}
-    job = Job(
-        inputs=[base / name for name in request["inputs"]],
+def _job(request: Record, workspace: Workspace, output: Path, review: Review | None) -> Job:
+    files = {name: workspace.path(request[name]) if request.get(name) else None for name in FILES}
+    projects, project = request.get("confined_to"), request.get("project")
+    within = workspace.confinement(projects and tuple(projects), uploads_of(request), [project] if project else [])
+    earlier = review.earlier(request["skip_missing"]) if review else None
+    if review and earlier:
+        # The facility may have given the earlier job a FASTA that its customer cannot name. That very file may stay.
+        named = [*(files[name] for name in OF_ALL_RUNS), *(dataset.fasta for dataset in earlier.datasets)]
+        held = (review.held_for_all_runs(absolute(path)) for path in named if path)
+        within = replace(within, roots=(*(within.roots or ()), *set(filter(None, held))))
+    return Job(
+        inputs=[workspace.path(name) for name in request["inputs"]],
         output=output,
         settings=settings_from(request["settings"]),
-        within=confinement_of(request, workspace),
+        within=within,
+        earlier=earlier,
         overwrite=True,  # the folder is this job's alone, and a retry replaces what it left
         **{name: request[name] for name in ("each", "name", "tsv")},
         **files,  # type: ignore[arg-type]
     )
-    return make_plan(job)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from percogrid.engine.errors import PercogridError, StorageError
 from percogrid.engine.study.outliers import Figures, run_figures, standing_out
+from percogrid.engine.study.remarks import shown_warnings
 from percogrid.nodes.process.storage import witnesses
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.results import read_summary
@@ -19,6 +20,8 @@ from percogrid.scheduler.planning.plan import Plan, unpacked_bytes
 from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.runners.tasks import Cancelled, Runner
 from percogrid.scheduler.service.database import JobDatabase, Record
+from percogrid.scheduler.service.holdings import files_read, holdings_of, with_hashes
+from percogrid.scheduler.service.lineage import Lineage
 from percogrid.scheduler.service.pool import Pool
 from percogrid.scheduler.service.progress import JobProgress
 from percogrid.scheduler.service.requests import plan_of
@@ -29,6 +32,23 @@ log = logging.getLogger("percogrid")
 _SIZE_CLASSES = 100  # more than the bits of any size, so that priority always outranks size
 
 
+@contextmanager
+def _logged_warnings() -> Iterator[list[str]]:
+    """Those that this thread logs, which `run` would show on the terminal."""
+    warnings, thread = list[str](), threading.get_ident()
+
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.thread == thread:
+                warnings.append(record.getMessage())
+
+    log.addHandler(collector := Collector(logging.WARNING))
+    try:
+        yield warnings
+    finally:
+        log.removeHandler(collector)
+
+
 class RunningJob:
     """It is also the job's executor."""
 
@@ -37,6 +57,7 @@ class RunningJob:
         self.progress, self.ended, self._stopped = JobProgress(), threading.Event(), threading.Event()
         self._runner: Runner | None = None
         self._inputs: list[str] = []
+        self._hashes: dict[str, str] = {}  # of the files that were read
         self._has_doubts = False
         self._single_runs: dict[str, list[Figures]] = {}  # of datasets that have one, and are judged beside each other
 
@@ -44,14 +65,8 @@ class RunningJob:
         """Why the job failed, if it did. Raises Cancelled, or StorageError."""
         number = self.job["id"]
         try:
-            plan = plan_of(self.job["request"], self._workspace, self._workspace.results(number))
-            self.progress.expect({one.name: sum(map(unpacked_bytes, one.runs)) for one in plan.datasets})
-            files = [
-                path for one in plan.datasets for run in one.runs for path in (*run.paths, *run.spectra_choices[:1])
-            ]
-            self._inputs = witnesses([*files, *(one.fasta for one in plan.datasets if one.fasta)])
-            with self._pool.relayed(self.progress.note) as relay:
-                run_job(plan, self, self.progress.note, partial(self._record, plan), relay)
+            with _logged_warnings() as warnings:
+                plan = self._run(warnings)
         except (Cancelled, StorageError):
             raise
         except Exception as failure:
@@ -65,6 +80,23 @@ class RunningJob:
         if plan.job.settings.strict and self._has_doubts:
             return "The job is strict, so it fails when error rates cannot be trusted. Its results are written."
         return None
+
+    def _run(self, warnings: list[str]) -> Plan:
+        number, request = self.job["id"], self.job["request"]
+        lineage = Lineage(self.job, self._workspace, self._database)
+        plan = plan_of(request, self._workspace, self._workspace.results(number), lineage.review)
+        holdings = holdings_of(plan, lineage.known_files)
+        warnings += lineage.left_out()
+        self._database.note_findings(number, holdings, warnings)
+        lineage.pass_work_on(plan, holdings)
+        self.progress.expect({one.name: sum(map(unpacked_bytes, one.runs)) for one in plan.datasets})
+        files = [path for one in plan.datasets for run in one.runs for path in (*run.paths, *run.spectra_choices[:1])]
+        self._inputs = witnesses([*files, *(one.fasta for one in plan.datasets if one.fasta)])
+        with self._pool.relayed(self.progress.note) as relay:
+            run_job(plan, self, self.progress.note, partial(self._record, plan), relay)
+        warnings += lineage.changed(self._hashes)
+        self._database.note_findings(number, with_hashes(holdings, self._hashes), warnings)
+        return plan
 
     @contextmanager
     def started(self, shared_file: Path) -> Iterator[tuple[Runner, Budget]]:
@@ -86,7 +118,9 @@ class RunningJob:
             self._runner.cancel()
 
     def _record(self, plan: Plan, done: Outcome) -> None:
-        summary: Record = dict((None if done.error else read_summary(plan.output / done.dataset)) or {})
+        stored = None if done.error else read_summary(plan.output / done.dataset)
+        summary: Record = dict(stored or {})
+        self._hashes |= {file["path"]: file["sha256"] for file in files_read(stored)} if stored else {}
         record = {
             "name": done.dataset,
             "error": done.error,
@@ -96,6 +130,7 @@ class RunningJob:
             "outliers": {run["name"]: run["outlier"] for run in summary.get("runs", []) if run["outlier"]},
             "trusted": summary.get("trusted"),
             "doubts": summary.get("doubts", []),
+            "warnings": shown_warnings(summary) if summary else [],
         }
         if len(figures := run_figures(summary)) == 1:
             self._single_runs[done.dataset] = figures

@@ -24,9 +24,12 @@ from percogrid.nodes.store.fresh import fresh
 from percogrid.scheduler.publishing.kept_work import Limits, parse_age
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.service.database import JobDatabase
+from percogrid.scheduler.service.housekeeping import Retention
+from percogrid.scheduler.service.notifier import Notifier, checked_address
 from percogrid.scheduler.service.people import People
 from percogrid.scheduler.service.pool import Pool, started_pool
 from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.watcher import Watcher, with_watched
 from percogrid.scheduler.service.web.app import web_app
 from percogrid.scheduler.service.web.prefix import parse_prefix
 from percogrid.scheduler.service.workspace import Workspace
@@ -63,6 +66,11 @@ class Server:
     upload_limit: str = "2GiB"
     keep_work_for: str | None = None  # an age, such as "30d"
     keep_work_size: str | None = None
+    keep_results_for: str | None = None
+    keep_log_for: str | None = None
+    notify: str | None = field(default=None, repr=False)  # a URL, which may hold a secret
+    watch: Sequence[Path] = ()
+    settle: str = "15s"  # for which a watched file must not have changed
     root_path: str = ""  # a prefix, such as "/percogrid"
     alert_after: str = "5min"  # of work without a worker
     token: str | None = field(default=None, repr=False)
@@ -70,20 +78,22 @@ class Server:
     def run(self) -> None:
         """Until SIGINT or SIGTERM. Unfinished jobs go on at the next start."""
         workspace, farm = (
-            Workspace(self.workspace, self.data_roots),
+            Workspace(self.workspace, with_watched(self.data_roots, self.watch, self.workspace)),
             BatchSystem.load(self.cluster) if self.cluster else None,
         )
         memory, upload_bytes = (
             parse_memory(self.memory_limit) if self.memory_limit else None,
             parse_size(self.upload_limit),
         )
-        kept_work = Limits.parse(self.keep_work_for, self.keep_work_size)
+        ages = (None if age is None else parse_age(age) for age in (self.keep_results_for, self.keep_log_for))
+        retention = Retention(Limits.parse(self.keep_work_for, self.keep_work_size), *ages)
+        notify, settle = None if self.notify is None else checked_address(self.notify), parse_age(self.settle)
         prefix, patience = parse_prefix(self.root_path), parse_age(self.alert_after)
         dask_host = self.dask_host or ("0.0.0.0" if farm else self.host)
         with ExitStack() as stack:
             listener = stack.enter_context(self._listen())
             stack.enter_context(workspace.claimed())
-            database = stack.enter_context(closing(JobDatabase(workspace.database)))
+            database = stack.enter_context(closing(JobDatabase(workspace.database, keeps_notices=bool(notify))))
             database.number_after(max(workspace.result_folders(), default=0))
             tls = self._certificates(workspace, dask_host) if self.tls or farm or not is_loopback(dask_host) else None
             https = self._https(workspace, dask_host)
@@ -92,7 +102,7 @@ class Server:
             if dask_host in _EVERY_INTERFACE and not (farm and farm.interface):
                 address = f"tls://{socket.gethostname()}:{address.rpartition(':')[2]}"
             self._start_local_workers(stack, pool, dask_host, tls, memory)
-            queue = JobQueue(workspace, database, pool, kept_work)
+            queue = JobQueue(workspace, database, pool, retention)
             stack.enter_context(queue.running())
             app = web_app(queue, People(database, self.token or workspace.token()), upload_bytes, patience, prefix)
 
@@ -102,6 +112,10 @@ class Server:
             _tell(workspace.folder / SERVER_FILE, json.dumps(told))
             self._announce(workspace, url, pool, bool(https))
             database.note("server", url, "started", f"percogrid {VERSION}")
+            if notify:
+                stack.enter_context(Notifier(database, notify, url).running())
+            if self.watch:
+                stack.enter_context(Watcher(queue, self.watch, settle).running())
             config = uvicorn.Config(
                 app,
                 log_level="error",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from percogrid.engine.study.remarks import shown_warnings
+from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.service.database import RUNNING, STATES, Record
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.queue import JobQueue
@@ -25,7 +27,11 @@ class Sight:
 
     def job(self, job: int) -> Record:
         """With its progress and its runs. Raises NoSuchJob."""
-        return {**self._described(self.stored(job)), "runs": self._database.runs(job)}
+        found = self._described(self.stored(job))
+        for dataset in (dataset for dataset in found["datasets"] if "warnings" not in dataset):  # of an older release
+            summary = read_summary(self.workspace.results(job) / dataset["name"])
+            dataset["warnings"] = shown_warnings(summary) if summary else []
+        return {**found, "runs": self._database.runs(job)}
 
     def jobs(
         self, state: str | None = None, owner: str | None = None, limit: int = -1, offset: int = 0, search: str = ""
@@ -34,7 +40,7 @@ class Sight:
 
     def unfinished(self, limit: int) -> list[Record]:
         """Running jobs from the oldest, then waiting ones in their order."""
-        waiting = self._database.waiting(self.projects, 0, 2**62, limit)
+        waiting = self._database.waiting(self.projects, limit)
         return [*self.jobs(RUNNING, limit=limit)[::-1], *map(self._described, waiting)]
 
     def counts(self) -> dict[str, int]:

@@ -56,6 +56,19 @@ _MIGRATIONS = [
     CREATE INDEX jobs_by_project ON jobs (project);
     CREATE INDEX actions_by_project ON actions (project);
     """,
+    """
+    ALTER TABLE jobs ADD COLUMN added_to INTEGER;
+    ALTER TABLE jobs ADD COLUMN family INTEGER;
+    ALTER TABLE jobs ADD COLUMN warnings TEXT NOT NULL DEFAULT '[]';
+    CREATE TABLE holdings (job INTEGER PRIMARY KEY REFERENCES jobs, record TEXT NOT NULL);
+    CREATE TABLE watched (
+        path TEXT PRIMARY KEY, study TEXT NOT NULL, stamp TEXT NOT NULL, sha256 TEXT NOT NULL, job INTEGER NOT NULL
+    );
+    CREATE TABLE notices (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, job TEXT NOT NULL, tries INTEGER NOT NULL DEFAULT 0,
+        due REAL NOT NULL DEFAULT 0
+    );
+    """,
 ]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from percogrid.engine.study.wording import warning_lines
 from percogrid.scheduler.runners.batch_keeper import BatchState, waiting_words
 from percogrid.scheduler.service.database import Record
 
@@ -26,6 +27,14 @@ def _rough(seconds: int) -> str:
     if seconds < 55:
         return f"about {max(round(seconds, -1), 5)} s"
     return f"about {round(seconds / 60)} min" if seconds < 5400 else f"about {seconds / 3600:.1f} h"
+
+
+def job_warnings(job: Record) -> list[str]:
+    """As `run` words them."""
+    own = warning_lines(
+        {dataset["name"]: dataset.get("warnings", ()) for dataset in job["datasets"] if dataset["counts"]}
+    )
+    return [*job["warnings"], *(line.removeprefix("Warning: ") for line in own)]
 
 
 def distrust(datasets: list[Record]) -> str | None:

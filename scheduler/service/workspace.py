@@ -44,6 +44,18 @@ class Workspace:
     def uploads(self, name: str) -> Path:
         return self.folder / "uploads" / name
 
+    def upload_of(self, path: Path) -> str | None:
+        """The name of the folder of uploads that holds the path, if one does."""
+        return (
+            next(iter(path.relative_to(self.uploads("")).parts), None)
+            if path.is_relative_to(self.uploads(""))
+            else None
+        )
+
+    def path(self, given: str) -> Path:
+        """What a path in a request stands for."""
+        return (self.data_roots[0] if self.data_roots else self.folder) / given
+
     def folders_of(self, projects: Projects) -> tuple[Path, ...]:
         """Where their inputs lie: in each data root, the folder of each one's name. That is never the workspace."""
         if projects is None:

@@ -7,7 +7,9 @@ from urllib.parse import quote
 from fastapi import APIRouter, Depends, HTTPException, Path
 from fastapi import Query as Parameter
 from fastapi.responses import FileResponse, JSONResponse, Response, StreamingResponse
+from pydantic import Field
 
+from percogrid.engine.errors import UsageError
 from percogrid.scheduler.service.database import Record
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import JobRequest
@@ -23,6 +25,7 @@ from percogrid.scheduler.service.web.tables.datasets import (
 )
 
 JobId = Annotated[int, Path(ge=1, lt=2**63)]
+JobIds = Annotated[list[Annotated[int, Field(ge=1, lt=2**63)]] | None, Parameter(alias="job", description="Repeated.")]
 Offset = Annotated[int, Parameter(ge=0, lt=2**63)]
 Limit = Annotated[int, Parameter(ge=1, le=1000)]
 Search = Annotated[
@@ -68,6 +71,13 @@ def own_job(sight: Sight, job: int) -> Record:
     return found
 
 
+def own_jobs(sight: Sight, jobs: list[int]) -> list[Record]:
+    """All are checked before any is changed."""
+    if not jobs:
+        raise UsageError("no job was chosen")
+    return [own_job(sight, job) for job in sorted(set(jobs), reverse=True)]
+
+
 def attachment(name: str) -> dict[str, str]:
     return {"content-disposition": f"attachment; filename*=UTF-8''{quote(name, safe='')}"}
 
@@ -91,6 +101,13 @@ def job_routes(queue: JobQueue) -> APIRouter:
     def submit_job(request: JobRequest, sight: Seen) -> dict[str, Any]:
         """Check a job and queue it. A job that cannot start gets status 400, with every problem."""
         return sight.job(queue.submit(request.model_dump(), sight.person))
+
+    @routes.delete("/api/jobs")
+    def delete_jobs(sight: Seen, jobs: JobIds = None) -> list[dict[str, Any]]:
+        """Delete several jobs for good. If one of them is unknown or not yours, none is deleted."""
+        for job in (found := own_jobs(sight, jobs or [])):
+            queue.delete(job, sight.person.name)
+        return [{"id": job["id"], "state": "deleted"} for job in found]
 
     @routes.get("/api/jobs/{job}")
     def show_job(job: JobId, sight: Seen) -> dict[str, Any]:

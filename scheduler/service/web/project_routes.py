@@ -25,6 +25,7 @@ OPEN_TO_PROJECTS = frozenset(
         *("GET /jobs/{job}", "GET /jobs/{job}/overview", "GET /jobs/{job}/delete", "POST /jobs/{job}/{action}"),
         *("GET /api/jobs", "POST /api/jobs", "GET /api/jobs/{job}", "DELETE /api/jobs/{job}"),
         *("POST /api/jobs/{job}/cancel", "POST /api/jobs/{job}/retry"),
+        *("GET /jobs/delete", "POST /jobs/delete", "DELETE /api/jobs"),
         *(f"GET {_DATASET}{page}" for page in ("", "/protein", "/peptide", "/match", "/compare", "/{level}")),
         *(f"GET /api{_DATASET}{part}" for part in ("", "/tables/{level}", "/tables/{level}/{format}", "/files/{file}")),
         *(f"GET {_DATASET}/exports/{{export}}", f"GET /api{_DATASET}/exports/{{export}}"),

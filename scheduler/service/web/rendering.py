@@ -41,6 +41,7 @@ class Pages:
         self._templates = templates().overlay(loader=jinja2.FileSystemLoader([TEMPLATES, ASSETS]))
         self._templates.filters["segment"] = lambda name: quote(name, safe="")
         self._templates.filters["proforma"] = _proforma
+        self._templates.tests["changeable_by"] = lambda job, person: person.may_change(job)
 
     def render(self, request: Request, template: str, status: int = 200, **values: Any) -> Response:
         def link(**changes: object) -> str:

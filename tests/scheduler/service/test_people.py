@@ -37,6 +37,7 @@ LEAST_ROLE = {
     **dict.fromkeys(["GET /api/jobs", "GET /api/jobs/{job}", "GET /api/actions", "GET /api/nodes"], "viewer"),
     **dict.fromkeys(["GET /api/disk", "GET /metrics", "GET /dask", "GET /dask/", "GET /dask/{path:path}"], "viewer"),
     **dict.fromkeys(["GET /submit", "POST /submit", "GET /api/files", "POST /api/jobs"], "submitter"),
+    **dict.fromkeys(["GET /jobs/delete", "POST /jobs/delete", "DELETE /api/jobs"], "owner"),
     **dict.fromkeys(["POST /api/jobs/{job}/cancel", "POST /api/jobs/{job}/retry", "DELETE /api/jobs/{job}"], "owner"),
     **dict.fromkeys(["GET /jobs/{job}/delete", "POST /jobs/{job}/{action}"], "owner"),
     **dict.fromkeys(["GET /api/tokens", "POST /api/tokens", "DELETE /api/tokens/{name}"], "admin"),
@@ -64,6 +65,7 @@ def test_each_role_against_each_route(server, role):
 
     def status(client, route, action, **form):
         method, path = route.split()
+        path += "?job={job}" * (route.endswith(" /jobs/delete") or route == "DELETE /api/jobs")
         job = owner.submit("sim0001.pin")["id"] if "{job}" in path else None
         names = {"job": job, "action": action, "level": "psms", "format": "tsv", "file": "model.json"}
         url = path.replace(":path", "").format(**names, export="mzid", name="live.js", path="status")

@@ -18,7 +18,7 @@ from percogrid import UsageError
 from percogrid.scheduler.service import people as people_module
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.people import People, Person, digest
-from percogrid.scheduler.service.requests import FILES
+from percogrid.scheduler.service.requests import FILES, JobRequest
 from percogrid.scheduler.service.sight import Sight
 from percogrid.scheduler.service.web import app
 from percogrid.scheduler.service.web.project_routes import OPEN_TO_PROJECTS
@@ -28,7 +28,7 @@ from support import ROOT, wait_for, write_rows
 pytestmark = pytest.mark.slow
 
 SECRET = "zebra"  # is in every name, path and protein of the other project
-THEIRS, NEVER = 987651, 987659  # numbers of jobs that occur nowhere by chance
+THEIRS, NEVER = 987655, 987650  # numbers of jobs that occur nowhere by chance
 PLACEHOLDERS = {"name": "study", "level": "peptides", "format": "tsv", "file": "summary.json", "path": "status"}
 PLACEHOLDERS |= {"export": "peptide_matrix", "action": "retry"}
 
@@ -76,13 +76,16 @@ def requests_naming(route, job, own):
                 yield url.format(job=own, **PLACEHOLDERS), {name: value}
 
 
+def without_numbers(text):
+    """Without the form's random key, the bytes as last measured, and a job's number where it is merely repeated."""
+    return re.sub(r'(?s)name="key" value="\w+"|id="disk">.*?</p>|98765\d', "", text)
+
+
 def test_no_route_tells_another_projects_job_from_one_that_never_was(server):
     def answer(http, method, url, query):
         given = http.request(method, url, params=query)
         assert SECRET not in given.text.lower() and given.status_code < 500, (method, url, query)
-        # Without the form's random key, the bytes as last measured, and the number where it is merely repeated.
-        text = re.sub(r'name="key" value="\w+"|98765\d', "", given.text)
-        return given.status_code, re.sub(r'id="disk">.*?</p>', "", text, flags=re.DOTALL)
+        return given.status_code, without_numbers(given.text)
 
     compared = 0
     with server.session(server.token) as (browser, _):
@@ -213,6 +216,41 @@ def test_a_link_that_a_customer_plants_misleads_neither_the_facility_nor_an_expo
     fasta.unlink()
     fasta.symlink_to(server.root / SECRET / f"{SECRET}.fasta")
     assert "lies outside" in server.as_ann.get(f"/api/jobs/{job}/datasets/own/exports/mzid").json()["detail"]
+
+
+def test_a_body_cannot_name_another_projects_job(server):
+    """Every field of a request is tried, also one that is added later."""
+
+    def answers(job):
+        found = []
+        for field in JobRequest.model_fields.keys() - {"name", "owner", "description", "key"}:
+            for value in (job, str(job), f"{job}/study", f"workspace/results/{job}/study"):
+                request = {"inputs": ["acme/own.pin"], field: value}
+                found += [server.as_ann.post("/api/jobs", json=request)]
+                if field not in ("add_to", "each", "tsv", "skip_missing"):  # which are no texts in the form
+                    found += [server.as_ann.post("/submit", data=request, headers={"accept": "text/html"})]
+        return [(given.status_code, without_numbers(given.text)) for given in found]
+
+    expected = answers(NEVER)
+    assert {status for status, _ in expected} == {400, 404, 422}
+    for job in server.others:
+        assert answers(job) == expected
+
+
+def test_adding_to_the_facilitys_job_opens_none_of_the_facilitys_files(server, study):
+    common, own = server.root / "common", "acme/own.pin"
+    search, fasta = shutil.copy(study[2], common / "given.pin"), shutil.copy(common / "all.fasta", common / "b.fasta")
+    job = server.client.submit(search, fasta=fasta, project="acme")["id"]
+    grown = server.ann.wait(server.ann.submit(own, add_to=job)["id"], timeout=200)
+    assert [(run["run"], run["state"]) for run in grown["runs"]] == [("given", "done"), ("own", "done")]
+    for named in ({"inputs": ["common"]}, {"inputs": [own], "fasta": "common/all.fasta"}):
+        assert "outside" in refusal(server.as_ann, {"add_to": job, **named})
+    assert "projects: acme" in refusal(server.as_ann, {"add_to": job, "project": SECRET})
+    shutil.copy(server.root / SECRET / f"{SECRET}.fasta", fasta)  # the facility uses the names again
+    assert "b.fasta: lies outside" in refusal(server.as_ann, {"add_to": job})
+    shutil.copy(server.root / SECRET / f"{SECRET}1.pin", search)
+    shutil.copy(common / "all.fasta", server.root / "acme")
+    assert "given.pin: lies outside" in refusal(server.as_ann, {"add_to": job, "fasta": "acme/all.fasta"})
 
 
 def test_a_job_goes_to_a_project_of_its_token(server):

@@ -11,9 +11,10 @@ from percogrid.scheduler.service.database import FAILED, QUEUED, RUNNING
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import FILES, own_settings
 from percogrid.scheduler.service.web.access import Seen, checked_form
-from percogrid.scheduler.service.web.api import JobId, Offset, Search, own_job
+from percogrid.scheduler.service.web.api import JobId, JobIds, Offset, Search, own_job, own_jobs
 from percogrid.scheduler.service.web.rendering import TEMPLATES, Pages
 from percogrid.scheduler.service.web.tables.datasets import dataset_address
+from percogrid.scheduler.service.wording import job_warnings
 
 _JOBS_SHOWN, _ACTIONS_SHOWN = 15, 100
 
@@ -61,6 +62,20 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
             step=_ACTIONS_SHOWN,
         )
 
+    def confirmation(request: Request, sight: Seen, numbers: list[int]) -> Response:
+        jobs, sizes = own_jobs(sight, numbers), filter(None, map(queue.housekeeper.usage, set(numbers)))
+        return pages.render(request, "delete.html", jobs=jobs, size=sum(u.result_bytes + u.kept_bytes for u in sizes))
+
+    @routes.get("/jobs/delete")
+    def confirmation_of_several(request: Request, sight: Seen, jobs: JobIds = None) -> Response:
+        return confirmation(request, sight, jobs or [])
+
+    @routes.post("/jobs/delete", dependencies=[Depends(checked_form)])
+    def delete_several(sight: Seen, jobs: JobIds = None) -> Response:
+        for job in own_jobs(sight, jobs or []):
+            queue.delete(job, sight.person.name)
+        return RedirectResponse("/", 303)
+
     @routes.get("/jobs/{job}")
     def job_page(request: Request, sight: Seen, job: JobId) -> Response:
         found = sight.job(job)
@@ -76,6 +91,7 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
             flags=flags,
             outliers=outliers,
             job=found,
+            warnings=job_warnings(found),
             file_roles=FILES,
             settings=own_settings(found["request"]),
             usage=queue.housekeeper.usage(job),
@@ -84,8 +100,7 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
 
     @routes.get("/jobs/{job}/delete")
     def confirmation_page(request: Request, job: JobId, sight: Seen) -> Response:
-        found = own_job(sight, job)
-        return pages.render(request, "delete.html", job=found, usage=queue.housekeeper.usage(job))
+        return confirmation(request, sight, [job])
 
     @routes.post("/jobs/{job}/{action}", dependencies=[Depends(checked_form)])
     def act_on_job(job: JobId, action: Literal["cancel", "retry", "delete"], sight: Seen) -> Response:

@@ -5,39 +5,41 @@ from __future__ import annotations
 import json
 import re
 import shutil
-import uuid
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from pydantic import ValidationError
 from starlette.datastructures import FormData, UploadFile
 
 from percogrid.engine.errors import UsageError
-from percogrid.nodes.store.disk import link_or_copy, storage_errors
+from percogrid.engine.settings import settings_from
+from percogrid.nodes.store.disk import link_or_copy, link_tree, storage_errors
 from percogrid.scheduler.planning.datasets import folder_name
 from percogrid.scheduler.service.database import Record
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import FILES, JobRequest, own_settings
 
-_TEXTS = (*FILES, "name", "project", "owner", "description", "priority")
-_FLAGS = ("each", "tsv")
+_TEXTS = (*FILES, "model_of", "name", "project", "owner", "description", "priority")
+_FLAGS = ("each", "tsv", "skip_missing")
+_UPLOADED = ("decoy", "fasta", "samples")  # one file each
 _SETTINGS = ("preset", "fdr", "decoy_pattern", "entrapment", "entrapment_ratio", "strict", "predictor", "fdr_groups")
 
 
 def earlier_uploads(request: Record) -> dict[str, Path]:
     """The files that were uploaded for a job, each under the name of its box in the form."""
-    named = {f"again{at}": name for at, name in enumerate(request["inputs"])} | {"again_decoy": request["decoy"]}
-    folder = ("uploads", request.get("uploads"))
-    return {box: Path(name) for box, name in named.items() if name and Path(name).parts[-4:-2] == folder}
+    named = {f"again{at}": name for at, name in enumerate(request["inputs"])}
+    named |= {f"again_{role}": request.get(role) for role in FILES}
+    return {box: Path(name) for box, name in named.items() if name and request.get("uploads") in Path(name).parts}
 
 
 def fields_of(request: Record) -> Record:
     """The form that would submit this request again."""
     settings, uploads = own_settings(request), earlier_uploads(request)
-    fields = {name: request.get(name) for name in (*_TEXTS, *_FLAGS)} | dict.fromkeys(uploads, True)
+    fields = {name: request.get(name) for name in (*_TEXTS, *_FLAGS) if f"again_{name}" not in uploads}
+    fields |= dict.fromkeys(uploads, True) | {"model_of": None}  # the model itself is among the uploads
     fields |= {name: settings.pop(name) for name in _SETTINGS if name in settings}
     fields["inputs"] = "\n".join(name for name in request["inputs"] if Path(name) not in uploads.values())
-    fields["decoy"] = None if "again_decoy" in uploads else request["decoy"]
     fields["proteins"] = settings.get("proteins", {}) is not None
     if fields["proteins"] and "min_peptides" in settings.get("proteins", {}):
         fields["min_peptides"] = settings["proteins"].pop("min_peptides")
@@ -47,25 +49,52 @@ def fields_of(request: Record) -> Record:
     return {name: value for name, value in fields.items() if value}
 
 
-def submit_form(queue: JobQueue, form: FormData, earlier: dict[str, Path], person: Person) -> int:
-    """Uploads are kept only if they make a new job. It gets its own links to `earlier` ones, which may be deleted."""
-    uploads, is_used = uuid.uuid4().hex, False
-    folder = queue.workspace.uploads(uploads)
-    try:
-        request = _request(form)
-        queue.room.require()
+@dataclass(frozen=True)
+class Beginning:
+    """What the form starts from: nothing, a job to submit again, or a job to add to."""
+
+    like: Record | None = None
+    grows: Record | None = None
+
+    @classmethod
+    def of(cls, like: Record | None, add_to: Record | None) -> Beginning:
+        """A job that has grown is submitted again by adding nothing to it, since its request lacks the earlier runs."""
+        return cls(None, add_to) if add_to else cls(like, like if like and like["added_to"] else None)
+
+    @property
+    def uploads(self) -> dict[str, Path]:
+        return earlier_uploads(self.like["request"]) if self.like and not self.grows else {}
+
+    @property
+    def shows_settings(self) -> bool:
+        return bool(self.like or not self.grows)
+
+    def fields(self) -> Record:
+        if not (job := self.like or self.grows):
+            return {"proteins": "on"}
+        inherited = ("inputs", "name", *FILES) if self.grows else ()
+        return {name: value for name, value in fields_of(job["request"]).items() if name not in inherited}
+
+
+def submit_form(queue: JobQueue, form: FormData, beginning: Beginning, person: Person) -> int:
+    """Uploads are kept only if they make a new job. It gets its own links to earlier ones, which may be deleted."""
+    request = _request(form)
+    if beginning.grows:  # to which only what is given makes a change
+        settings = asdict(settings_from(request["settings"])) if beginning.shows_settings else {}
+        request |= {"add_to": beginning.grows["id"], "settings": settings}
+    queue.room.require()
+    with queue.uploads.new() as uploads:
+        folder = queue.workspace.uploads(uploads)
         with storage_errors(queue.workspace.folder):
-            again = {box: _linked(path, folder / box) for box, path in earlier.items() if box in form}
-            decoys = [*_saved(form, "decoy_file", folder), request["decoy"], again.pop("again_decoy", None)]
+            again = {box: _linked(path, folder / box) for box, path in beginning.uploads.items() if box in form}
+            before = {role: again.pop(f"again_{role}", None) for role in FILES}
             request["inputs"] += [*again.values(), *_saved(form, "files", folder)]
-            request["decoy"] = next(filter(None, decoys), None)
-        job = queue.submit({**request, "uploads": uploads}, person)
-        stored = queue.database.job(job, person.projects)
-        is_used = bool(stored and stored["request"].get("uploads") == uploads)
-        return job
-    finally:
-        if not is_used:
-            shutil.rmtree(folder, ignore_errors=True)
+            saved = {role: next(iter(_saved(form, f"{role}_file", folder)), None) for role in _UPLOADED}
+            saved["spectra"] = _saved_spectra(form, folder / "spectra", is_single=len(request["inputs"]) == 1)
+        request |= {role: saved.get(role) or request[role] or before[role] for role in FILES}
+        if request["model_of"] and request["model"] == before["model"]:
+            request["model"] = None
+        return queue.submit({**request, "uploads": uploads}, person)
 
 
 def _request(form: FormData) -> Record:
@@ -99,21 +128,34 @@ def _settings(texts: dict[str, str]) -> Record:
 
 
 def _linked(source: Path, folder: Path) -> str:
-    if not source.is_file():
+    """A file, or a folder of spectra."""
+    if not source.exists():
         raise UsageError(f"the earlier upload {source.name} is gone; upload it again")
     folder.mkdir(parents=True)
-    link_or_copy(source, folder / source.name)
+    (link_tree if source.is_dir() else link_or_copy)(source, folder / source.name)
     return str(folder / source.name)
 
 
+def _chosen(form: FormData, field: str) -> list[UploadFile]:
+    return [upload for upload in form.getlist(field) if isinstance(upload, UploadFile) and upload.filename]
+
+
+def _save(upload: UploadFile, folder: Path) -> str:
+    path = folder / folder_name(re.split(r"[/\\]", upload.filename or "")[-1])
+    if path.exists():
+        raise UsageError(f"two uploads are named {path.name}")
+    folder.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as handle:
+        shutil.copyfileobj(upload.file, handle)
+    return str(path)
+
+
 def _saved(form: FormData, field: str, folder: Path) -> list[str]:
-    paths = []
-    for number, upload in enumerate(form.getlist(field)):
-        if isinstance(upload, UploadFile) and upload.filename:
-            # A folder each, since two uploads may have one name.
-            path = folder / f"{field}{number}" / folder_name(re.split(r"[/\\]", upload.filename)[-1])
-            path.parent.mkdir(parents=True)
-            with path.open("wb") as handle:
-                shutil.copyfileobj(upload.file, handle)
-            paths.append(str(path))
-    return paths
+    """A folder each, since two searches may have one name."""
+    return [_save(upload, folder / f"{field}{number}") for number, upload in enumerate(_chosen(form, field))]
+
+
+def _saved_spectra(form: FormData, folder: Path, is_single: bool) -> str | None:
+    """Their folder, where each run finds its own by name. One file for one search may have any name."""
+    paths = [_save(upload, folder) for upload in _chosen(form, "spectra_files")]
+    return paths[0] if is_single and len(paths) == 1 else str(folder) if paths else None

@@ -6,7 +6,7 @@ import uuid
 from pathlib import Path
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Query, Request
+from fastapi import APIRouter, Depends, Query, Request
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse, Response
 
@@ -15,8 +15,8 @@ from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.fresh import fresh, refresh_all
 from percogrid.scheduler.planning.datasets import absolute
 from percogrid.scheduler.service.queue import JobQueue
-from percogrid.scheduler.service.web.access import Seen, check_form
-from percogrid.scheduler.service.web.farm.form import earlier_uploads, fields_of, submit_form
+from percogrid.scheduler.service.web.access import Caller, Seen, check_form
+from percogrid.scheduler.service.web.farm.form import Beginning, submit_form
 from percogrid.scheduler.service.web.rendering import Pages
 from percogrid.scheduler.service.workspace import Workspace
 
@@ -25,35 +25,37 @@ _ENTRIES_SHOWN = 2000
 Earlier = Annotated[int | None, Query(ge=1, lt=2**63)]
 
 
+def _beginning(sight: Seen, like: Earlier = None, add_to: Earlier = None) -> Beginning:
+    return Beginning.of(*(sight.job(job) if job else None for job in (like, add_to)))
+
+
+Begun = Annotated[Beginning, Depends(_beginning)]
+
+
 def form_routes(pages: Pages, queue: JobQueue, upload_bytes: int) -> APIRouter:
-    """With `like`, the form begins as that job was submitted, and offers its uploads again."""
+    """With `like`, the form begins as that job was submitted. With `add_to`, it asks only for what is new."""
     routes = APIRouter(include_in_schema=False)
 
-    def form_page(request: Request, like: int | None, status: int = 200, **values: Any) -> Response:
+    def form_page(request: Request, beginning: Beginning, status: int = 200, **values: Any) -> Response:
         roots = queue.workspace.folders_of(request.state.person.projects)
         limits = {"upload_bytes": upload_bytes, "roots": roots, "key": uuid.uuid4().hex}
-        return pages.render(request, "submit.html", status, like=like, **limits, **values)
+        return pages.render(request, "submit.html", status, beginning=beginning, **limits, **values)
 
     @routes.get("/submit")
-    def empty_form(request: Request, sight: Seen, like: Earlier = None) -> Response:
-        if like is None:
-            return form_page(request, like, form={"proteins": "on"}, uploads={})
-        earlier = sight.stored(like)["request"]
-        uploads = earlier_uploads(earlier)
-        return form_page(request, like, form=fields_of(earlier), uploads=uploads)
+    def empty_form(request: Request, beginning: Begun) -> Response:
+        return form_page(request, beginning, form=beginning.fields())
 
     @routes.post("/submit")
-    async def filled_form(request: Request, sight: Seen, like: Earlier = None) -> Response:
+    async def filled_form(request: Request, caller: Caller, beginning: Begun) -> Response:
         with storage_errors(Path(tempfile.gettempdir())):  # where large uploads wait
             form = await request.form()
         try:
             check_form(request, form.get("form_key"))
-            uploads = earlier_uploads((await run_in_threadpool(sight.stored, like))["request"]) if like else {}
             try:
-                job = await run_in_threadpool(submit_form, queue, form, uploads, sight.person)
+                job = await run_in_threadpool(submit_form, queue, form, beginning, caller)
             except PercogridError as error:
                 status = 507 if isinstance(error, DiskFull) else 400
-                return form_page(request, like, status, form=form, uploads=uploads, error=str(error))
+                return form_page(request, beginning, status, form=form, error=str(error))
             return RedirectResponse(f"/jobs/{job}", 303)
         finally:
             await form.close()

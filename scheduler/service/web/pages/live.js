@@ -4,18 +4,20 @@ function localTimes(root) {
   for (const time of root.querySelectorAll("time")) time.textContent = new Date(time.dateTime).toLocaleString([], format);
 }
 
+const isInUse = (live) => !getSelection().isCollapsed || live.querySelector("input:checked");
+
 async function refresh() {
   const live = document.querySelector("[data-live]");
   if (!live) return;
   try {
-    if (!document.hidden && getSelection().isCollapsed) {
+    if (!document.hidden && !isInUse(live)) {
       const response = await fetch(location.href, { headers: { accept: "text/html" } });
       if (response.redirected) return location.assign(response.url);
       const page = new DOMParser().parseFromString(await response.text(), "text/html");
       if (response.status === 404) return location.reload(); // the job was deleted
       const fresh = page.querySelector("[data-live], #job");
       localTimes(fresh);
-      if (!fresh.isEqualNode(live)) live.replaceWith(fresh);
+      if (!fresh.isEqualNode(live) && !isInUse(live)) live.replaceWith(fresh);
       document.body.classList.remove("offline");
     }
   } catch {

@@ -91,8 +91,7 @@ class ServedDataset:
 
     def check_readable(self, path: Path) -> None:
         """An input is checked again whenever it is read, for a link may have taken its place."""
-        uploads = self.workspace.uploads("")
-        own = path.relative_to(uploads).parts[:1] if path.is_relative_to(uploads) else ()
+        own = filter(None, [self.workspace.upload_of(path)])
         within = self.workspace.confinement(EVERYTHING, own, self.sight.projects or ())
         if os.path.lexists(fresh(path)) and not within.allows(path):
             raise UsageError(f"{path} lies outside {within.name}")

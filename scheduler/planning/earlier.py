@@ -1,0 +1,55 @@
+"""Join the runs of an earlier job with new ones, into the datasets that a fresh job on all of them would have."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from percogrid.engine.loading.run import Run
+from percogrid.scheduler.planning.confinement import Confinement
+from percogrid.scheduler.planning.datasets import Dataset, one_each, run_name
+
+
+@dataclass(frozen=True)
+class Earlier:
+    datasets: Sequence[Dataset] = ()
+    unchanged: frozenset[Run] = frozenset()  # as `unnamed` gives them: they were checked then, and are not opened now
+
+    def vouches_for(self, run: Run) -> bool:
+        return bool(self.unchanged) and unnamed(run) in self.unchanged
+
+
+def unnamed(run: Run) -> Run:
+    """Under the name that it has alone. Among others it may need that of its folder too."""
+    return replace(run, name=run_name(run.target))
+
+
+def joined(
+    earlier: Earlier, new: Sequence[Dataset], each: bool, within: Confinement, problems: list[str]
+) -> list[Dataset]:
+    """Datasets of one name become one. A search that is given again takes the place of the earlier run."""
+    for dataset in earlier.datasets:
+        changed = (run for run in dataset.runs if not earlier.vouches_for(run))
+        for path in [dataset.fasta, *(path for run in changed for path in (*run.paths, *run.spectra_choices))]:
+            if path:
+                within.admits(path, problems)
+    runs, origins = defaultdict[str, dict[Path, Run]](dict), dict[str, Dataset]()
+    of_search = dict[Path, Dataset]()
+    for dataset in (*earlier.datasets, *new):
+        origins[dataset.name] = _merged(origins.get(dataset.name, dataset), dataset)
+        for run in dataset.runs:
+            runs["" if each else dataset.name][run.target.resolve()] = unnamed(run)
+            of_search[run.target] = dataset
+    if each:
+        alone = one_each(list(runs[""].values()))
+        return [replace(of_search[one.runs[0].target], name=one.name, runs=one.runs) for one in alone]
+    if len({name.casefold() for name in runs}) < len(runs):
+        problems.append("a dataset's name differs from an earlier one only in letter case; spell them alike")
+    return [replace(origins[name], runs=Dataset.of(name, list(runs[name].values())).runs) for name in sorted(runs)]
+
+
+def _merged(earlier: Dataset, new: Dataset) -> Dataset:
+    samples = replace(new.samples, by_input={**earlier.samples.by_input, **new.samples.by_input})
+    return replace(new, fasta=new.fasta or earlier.fasta, samples=samples)

@@ -1,0 +1,92 @@
+"""Copy a workspace, also while its server runs. The copy is a workspace itself."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sqlite3
+import uuid
+from contextlib import closing, suppress
+from pathlib import Path
+
+from percogrid.engine.errors import InputError, UsageError
+from percogrid.nodes.store.disk import delete_tree, link_or_copy, move, storage_errors
+from percogrid.nodes.store.fresh import fresh
+from percogrid.scheduler.service.database import ENDED, JobDatabase
+from percogrid.scheduler.service.projects import EVERYTHING
+from percogrid.scheduler.service.workspace import Workspace
+
+
+def back_up(workspace: Path, output: Path) -> int:
+    """The number of jobs in the copy. It has no kept work, so its unfinished jobs will start from their inputs."""
+    source = Workspace(workspace, ())
+    if not fresh(source.database).is_file():
+        raise UsageError(f"{workspace}: is not the workspace of a server")
+    if os.path.lexists(fresh(output)) or output.resolve().is_relative_to(source.folder):
+        raise UsageError(f"{output}: must be a new folder outside the workspace")
+    draft = Workspace(output.absolute().with_name(f".{output.name}.{uuid.uuid4().hex[:8]}.partial"), ())
+    try:
+        with storage_errors(output):
+            draft.folder.parent.mkdir(parents=True, exist_ok=True)
+            draft.folder.mkdir(mode=0o700)  # it will hold the admin's token
+            jobs = _copy(source, draft)
+            move(draft.folder, output)
+    finally:
+        delete_tree(draft.folder)
+    return jobs
+
+
+def _copy(source: Workspace, draft: Workspace) -> int:
+    """The database goes first, so the files that are copied afterwards are at least all that it knows of."""
+    _copy_database(source.database, draft.database)
+    copier = _Copier(source.folder, draft.folder)
+    with closing(JobDatabase(draft.database)) as database:
+        for path in (source.token_file, source.certificates, *map(source.uploads, database.uploads(EVERYTHING))):
+            copier.copy(path)
+        for job in sorted(database.numbers(*ENDED)):
+            copier.copy(source.results(job))
+        known, jobs = _numbers(source.database), database.jobs(EVERYTHING, None, None, -1, 0, "")
+        for deleted in (job for job in jobs if job["id"] not in known):  # meanwhile, so its files may be there in part
+            database.delete(deleted, "", deleted["description"])
+            delete_tree(draft.results(deleted["id"]))
+        return sum(job["id"] in known for job in jobs)
+
+
+def _copy_database(source: Path, target: Path) -> None:
+    try:
+        with closing(sqlite3.connect(source, timeout=30)) as reader, closing(sqlite3.connect(target)) as writer:
+            reader.backup(writer)
+    except sqlite3.DatabaseError as error:
+        raise InputError.at(source, f"cannot be copied as a job database: {error}") from error
+
+
+def _numbers(database: Path) -> set[int]:
+    with closing(sqlite3.connect(fresh(database), timeout=30)) as reader:
+        return {job for (job,) in reader.execute("SELECT id FROM jobs")}
+
+
+class _Copier:
+    """What several jobs link to is copied once."""
+
+    def __init__(self, source: Path, target: Path) -> None:
+        self._source, self._target, self._copied = source, target, dict[tuple[int, ...], Path]()
+
+    def copy(self, path: Path) -> None:
+        with suppress(FileNotFoundError):  # it never was, or its job is being deleted
+            if not fresh(path).is_dir():
+                self._copy_file(path)
+                return
+            is_result = path.is_relative_to(self._source / "results")
+            for inner in list(path.iterdir()):
+                if not (is_result and inner.name.startswith(".")):  # kept work, and files that are being written
+                    self.copy(inner)
+
+    def _copy_file(self, path: Path) -> None:
+        status, target = path.stat(), self._target / path.relative_to(self._source)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        identity = status.st_dev, status.st_ino, status.st_mtime_ns
+        if status.st_ino and identity in self._copied:
+            link_or_copy(self._copied[identity], target)
+        else:
+            shutil.copy2(path, target)
+            self._copied |= {identity: target} if status.st_nlink > 1 else {}

@@ -1,0 +1,144 @@
+"""Take a request in: complete it from the jobs that it names, check it, and store it as a job."""
+
+from __future__ import annotations
+
+import re
+import uuid
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from percogrid.engine.errors import InputError, UsageError
+from percogrid.nodes.store.disk import link_or_copy, storage_errors
+from percogrid.nodes.store.fresh import fresh
+from percogrid.nodes.store.results import read_summary
+from percogrid.scheduler.planning.datasets import POOLED, absolute, run_name
+from percogrid.scheduler.planning.plan import Plan, refusal, unpacked_bytes
+from percogrid.scheduler.service.database import DONE, JobDatabase, Record, WatchedFile
+from percogrid.scheduler.service.holdings import Holdings, Review, holdings_from, holdings_of
+from percogrid.scheduler.service.people import Person
+from percogrid.scheduler.service.projects import check_spelling, project_for
+from percogrid.scheduler.service.requests import OF_ALL_RUNS, overlaid, plan_of, review_of
+from percogrid.scheduler.service.uploads import Uploads
+from percogrid.scheduler.service.workspace import Workspace
+
+_MODEL_FILE = "model.json"
+
+
+class Intake:
+    def __init__(self, workspace: Workspace, database: JobDatabase, uploads: Uploads) -> None:
+        self._workspace, self._database, self._uploads = workspace, database, uploads
+
+    def submit(self, request: Record, person: Person, watched: Sequence[WatchedFile]) -> int:
+        with ExitStack() as stack:
+            if place := self._model_place(request, person):
+                uploads = request.get("uploads") or stack.enter_context(self._uploads.new())
+                model = self._linked_model(place, person, self._workspace.uploads(uploads) / "model")
+                request = request | {"uploads": uploads, "model": str(model), "model_of": place}
+            earlier, family = None, None
+            if request["add_to"]:
+                before = self._database.required_job(request["add_to"], person.projects)
+                request, earlier = self._grown(request, before)
+                family = before["family"] or before["id"]
+                stack.enter_context(self._uploads.held(request["earlier_uploads"]))
+            project = project_for(request["project"], person.projects)
+            check_spelling([project] if project and person.projects is None else [], self._database.projects())
+            request = request | {"project": project, "confined_to": person.projects}
+            review = earlier and review_of(request, self._workspace, earlier)
+            if review and request["skip_missing"]:
+                request = self._without_missing(request, review)
+            plan = plan_of(request, self._workspace, self._workspace.folder / "results" / uuid.uuid4().hex, review)
+            if earlier and not watched:  # where nobody would see the refusal, the job fails and says so
+                _check_new_runs(plan, earlier)
+            holdings = holdings_of(plan, earlier["files"] if earlier else {})
+            runs = {(one.name, run.name): unpacked_bytes(run) for one in plan.datasets for run in one.runs}
+            return self._database.add(request, sum(runs.values()), list(runs), person.name, holdings, family, watched)
+
+    def holdings(self, job: Record) -> Holdings:
+        """Those of an older release's job are in its results, or else follow from its request."""
+        if noted := self._database.holdings(job["id"]):
+            return noted
+        folder = self._workspace.results(job["id"])
+        summaries = [summary for one in job["datasets"] if (summary := read_summary(folder / one["name"]))]
+        if job["state"] == DONE and summaries and len(summaries) == len(job["datasets"]):
+            found = holdings_from(summaries)
+            if not job["request"]["manifest"]:  # then the FASTA is the job's, which a new one may replace
+                found["datasets"] = [{**one, "fasta": None} for one in found["datasets"]]
+            self._database.note_findings(job["id"], found, [])
+            return found
+        return holdings_of(plan_of(job["request"], self._workspace, folder, None), {})
+
+    def _grown(self, request: Record, before: Record) -> tuple[Record, Holdings]:
+        """The request with all that it leaves to the earlier job, and that job's holdings."""
+        if request["spectra"] and not request["inputs"]:
+            raise UsageError("--spectra is for the searches that are given with it; give the earlier ones again too")
+        then, earlier = before["request"], self.holdings(before)
+        kept = (*OF_ALL_RUNS, "project", "owner", "description", "each", "tsv")
+        grown = request | {name: request[name] or then.get(name, request[name]) for name in kept}
+        grown["settings"] = overlaid(then["settings"], request["settings"])
+        if not request["model"]:
+            grown["model_of"] = then.get("model_of")
+        if not (request["spectra"] or request["manifest"]) and then["spectra"]:
+            is_folder = fresh(self._workspace.path(then["spectra"])).is_dir()
+            grown["spectra"] = then["spectra"] if is_folder else None
+        if not (grown["each"] or request["manifest"]):
+            grown["name"], earlier = _dataset_to_grow(request, before, earlier)
+        needed = [
+            *earlier["files"],
+            *(grown[name] for name in (*OF_ALL_RUNS, "spectra") if grown[name] == then.get(name)),
+        ]
+        folders = {self._workspace.upload_of(Path(path)) for path in needed if path}
+        grown["earlier_uploads"] = sorted(folders & {then.get("uploads"), *then.get("earlier_uploads", ())} - {None})
+        return grown, earlier
+
+    def _without_missing(self, request: Record, review: Review) -> Record:
+        paths = {role: str(absolute(self._workspace.path(request[role]))) for role in OF_ALL_RUNS if request[role]}
+        lost = {role: path for role, path in paths.items() if path in review.gone}
+        return request | dict.fromkeys(lost) | {"left_out": [*review.lacking(), *lost.values()]}
+
+    def _model_place(self, request: Record, person: Person) -> str | None:
+        """JOB or JOB/NAME. The path of a result that the person may see means the same."""
+        if request["model_of"]:
+            if request["model"]:
+                raise UsageError("give either --model or --model-of")
+            return str(request["model_of"])
+        path, results = absolute(self._workspace.path(request["model"] or "")), self._workspace.folder / "results"
+        inner = path.relative_to(results).as_posix() if path.is_relative_to(results) else ""
+        found = re.fullmatch(rf"(([1-9][0-9]{{0,17}})(/[^/]+)??)(/{re.escape(_MODEL_FILE)})?", inner)
+        return found[1] if found and self._database.job(int(found[2]), person.projects) else None
+
+    def _linked_model(self, place: str, person: Person, folder: Path) -> Path:
+        """The new job gets its own link to the model, since the earlier one may be deleted."""
+        number, _, wished = place.partition("/")
+        job = self._database.required_job(int(number), person.projects)
+        results = self._workspace.results(job["id"])
+        names = [one["name"] for one in job["datasets"] if fresh(results / one["name"] / _MODEL_FILE).is_file()]
+        if len(fitting := [name for name in names if wished in (name, "")]) != 1:
+            choices = f"choose one of {', '.join(f'{number}/{name}' for name in names[:10])}"
+            lack = "it has not ended, has failed, or trained one for each run"
+            raise UsageError(f"{place} does not name one model: {choices if names else lack}")
+        with storage_errors(self._workspace.folder):
+            folder.mkdir(parents=True)
+            link_or_copy(results / fitting[0] / _MODEL_FILE, folder / _MODEL_FILE)
+        return folder / _MODEL_FILE
+
+
+def _dataset_to_grow(request: Record, before: Record, earlier: Holdings) -> tuple[str | None, Holdings]:
+    """The name of the dataset that takes the new runs, and the holdings with a lone dataset under that name."""
+    first, *others = earlier["datasets"]
+    if others:
+        if request["inputs"] and not request["name"]:
+            names = ", ".join(one["name"] for one in earlier["datasets"][:10])
+            raise UsageError(f"job {before['id']} has several datasets; say by --name which takes the runs: {names}")
+        return request["name"], earlier
+    is_chosen = before["request"]["name"] or before["request"]["manifest"]
+    is_named_after_run = not is_chosen and [run_name(Path(run["target"])) for run in first["runs"]] == [first["name"]]
+    name = request["name"] or (POOLED if is_named_after_run and request["inputs"] else first["name"])
+    return name, {**earlier, "datasets": [{**first, "name": name}]}
+
+
+def _check_new_runs(plan: Plan, earlier: Holdings) -> None:
+    """As a fresh job is refused when none of its runs can be read."""
+    new = [run for one in plan.datasets for run in one.runs if str(run.target) not in earlier["files"]]
+    if new and all(run in plan.unreadable for run in new):
+        raise refusal([plan.unreadable[run] for run in new], InputError)

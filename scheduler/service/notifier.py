@@ -1,0 +1,102 @@
+"""Post the end of each job to the administrator's address. What is not delivered yet outlasts a restart."""
+
+from __future__ import annotations
+
+import html
+import json
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import httpx
+
+from percogrid.engine.errors import UsageError
+from percogrid.nodes.process.tls import is_loopback
+from percogrid.scheduler.service.database import JobDatabase, Record
+from percogrid.scheduler.service.wording import distrust
+
+log = logging.getLogger("percogrid")
+
+_LOOK_SECONDS, _TIMEOUT_SECONDS = 0.5, 10
+_LONGEST_PAUSE, _MOST_TRIES = 900, 106  # with pauses that double from 1 s, that is a day
+_OF_JOB = ("state", "project", "description", "owner", "submitter", "added_to", "finished", "error", "warnings")
+_OF_DATASET = ("name", "error", "counts", "trusted", "doubts", "warnings")
+
+
+def checked_address(given: str) -> httpx.URL:
+    """The address is never shown, since that of a webhook is its secret."""
+    try:
+        address = httpx.URL(given.strip())
+        if address.scheme in ("http", "https") and address.host and (address.port or 0) < 2**16:
+            return address
+    except httpx.InvalidURL:
+        pass
+    raise UsageError("--notify needs a URL that begins with http:// or https://")
+
+
+def notice(number: int, job: Record, server: str) -> Record:
+    """`trusted` is None if there is no result to judge. `text` is what a chat's webhook shows."""
+    verdicts = [one.get("trusted") for one in job["datasets"] if one["counts"]]
+    trusted, url = all(verdicts) if verdicts else None, f"{server}/jobs/{job['id']}"
+    title = f"Job {job['id']}" + (f" ({job['description']})" if job["description"] else "")
+    words = [f"{title}: {job['state']}.", distrust(job["datasets"]), job["error"], url]
+    text = html.escape(" ".join(filter(None, words)), quote=False)  # or a description could call a whole chat
+    return {
+        **{"notice": number, "id": job["id"], "url": url, "text": text, "trusted": trusted},
+        **{name: job[name] for name in _OF_JOB},
+        "datasets": [{name: one.get(name) for name in _OF_DATASET} for one in job["datasets"]],
+    }
+
+
+class Notifier:
+    def __init__(self, database: JobDatabase, address: httpx.URL, server: str) -> None:
+        self._database, self._address, self._server = database, address, server
+        self._closing = threading.Event()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        # The site's proxy and its authorities are for addresses outside. No redirect is followed.
+        with httpx.Client(timeout=_TIMEOUT_SECONDS, trust_env=not is_loopback(self._address.host)) as http:
+            thread = threading.Thread(target=self._keep_telling, args=[http], name="percogrid-notify", daemon=True)
+            thread.start()
+            try:
+                yield
+            finally:
+                self._closing.set()
+                thread.join(_TIMEOUT_SECONDS)
+
+    def _keep_telling(self, http: httpx.Client) -> None:
+        while not self._closing.wait(_LOOK_SECONDS):
+            try:
+                self.tell_due(http)
+            except Exception as error:  # such as lost storage
+                log.warning("Cannot send notices: %s", error)
+                self._closing.wait(_TIMEOUT_SECONDS)
+
+    def tell_due(self, http: httpx.Client) -> None:
+        for row in self._database.select("SELECT * FROM notices WHERE due <= ? ORDER BY id LIMIT 100", time.time()):
+            if self._closing.is_set():
+                return
+            job, tries = json.loads(row["job"]), row["tries"] + 1
+            fault = self._post(http, notice(row["id"], job, self._server))
+            is_over = not fault or tries >= _MOST_TRIES
+            with self._database.transaction() as db:
+                if is_over:
+                    db.execute("DELETE FROM notices WHERE id = ?", [row["id"]])
+                else:
+                    due = time.time() + min(2 ** row["tries"], _LONGEST_PAUSE)
+                    db.execute("UPDATE notices SET tries = ?, due = ? WHERE id = ?", [tries, due, row["id"]])
+            if is_over or tries == 1:
+                action = "sent" if not fault else "given up" if is_over else "will be tried again"
+                self._database.note("notice", f"of job {job['id']}", action, fault or "")
+
+    def _post(self, http: httpx.Client, body: Record) -> str | None:
+        """Why it was not taken, if it was not. The answer's body is not read."""
+        content, headers = json.dumps(body), {"content-type": "application/json"}
+        try:
+            with http.stream("POST", self._address, content=content, headers=headers) as answer:
+                return None if answer.is_success else f"HTTP status {answer.status_code}"
+        except httpx.HTTPError as error:
+            return type(error).__name__

@@ -1,0 +1,206 @@
+"""Submit each search that arrives in a folder, once it has stopped changing. Each subfolder is a study that grows.
+
+The folders are listed again and again, since no system tells of a change that another machine makes to a share.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.formats.searches.idparquet import PSMS_FILE, is_idparquet
+from percogrid.nodes.store.fresh import fresh, refresh_all
+from percogrid.nodes.store.inputs import Inputs, stamp_of
+from percogrid.scheduler.planning.datasets import folder_name, is_run_name, is_stray
+from percogrid.scheduler.service.database import Record, WatchedFile
+from percogrid.scheduler.service.people import Person
+from percogrid.scheduler.service.projects import EVERYTHING, Projects
+from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.requests import JobRequest
+
+log = logging.getLogger("percogrid")
+
+_SUBMITTER = "(watcher)"  # which no token can be named
+_BESIDE_SEARCHES = {
+    "fasta": ("*.fasta", "*.fa", "*.faa", "*.fasta.gz", "*.fa.gz"),
+    "samples": ("samples.tsv", "samples.csv", "*sdrf.tsv"),
+}
+_LONGEST_PAUSE, _PAUSE_PER_SECOND_WORKED = 2, 10
+_PATIENCE = 4  # settling times for which a search waits for others of its study, so that they make one job
+
+Stamps = dict[Path, str]
+
+
+def with_watched(data_roots: Sequence[Path], watched: Sequence[Path], workspace: Path) -> list[Path]:
+    """The data roots, and as further ones the watched folders that lie outside them."""
+    roots = list(data_roots)
+    for folder in watched:
+        if not fresh(folder).is_dir():
+            raise UsageError(f"{folder}: --watch needs a folder")
+        if folder.resolve() == workspace.resolve():
+            raise UsageError("--watch cannot be given the workspace")
+        is_private = folder.resolve().is_relative_to(workspace.resolve())
+        if is_private or not any(folder.resolve().is_relative_to(root.resolve()) for root in roots):
+            roots.append(folder)
+    return roots
+
+
+class Watcher:
+    def __init__(self, queue: JobQueue, folders: Sequence[Path], settle: float) -> None:
+        self._queue, self._database, self._settle = queue, queue.database, settle
+        self._folders, self._closing = sorted({folder.resolve() for folder in folders}), threading.Event()
+        self._since: dict[Path, tuple[str, float]] = {}  # each file's stamp, and when it was first seen with it
+        self._submitted: dict[Path, Record] = {}
+        self._tried: dict[Path, Stamps] = {}  # what a study held when all that could be submitted had been
+        self._refused: dict[Path, str] = {}
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        thread = threading.Thread(target=self._keep_watch, name="percogrid-watcher", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            self._closing.set()
+            thread.join()
+
+    def _keep_watch(self) -> None:
+        pause, told = 0.0, ""
+        while not self._closing.wait(pause):
+            start = time.thread_time()
+            try:
+                self.look()
+                told = ""
+            except Exception as error:  # such as a full disk; the searches wait
+                if str(error) != told:
+                    log.warning("Cannot submit the watched searches: %s", told := str(error))
+            least = min(max(self._settle / 4, 0.1), _LONGEST_PAUSE)
+            pause = max(least, _PAUSE_PER_SECOND_WORKED * (time.thread_time() - start))
+
+    def look(self) -> None:
+        studies = defaultdict[Path, Stamps](dict)  # a search that lies in no subfolder is a study of its own
+        for folder in self._folders:
+            for path in self._files(folder):
+                if (stamp := stamp_of(path)) and stamp[0]:
+                    studies[folder / path.relative_to(folder).parts[0]][path] = str(stamp)
+        now = time.monotonic()
+        self._since = {
+            path: self._since[path] if self._since.get(path, ("",))[0] == stamp else (stamp, now)
+            for files in studies.values()
+            for path, stamp in files.items()
+        }
+        self._tried = {study: files for study, files in self._tried.items() if study in studies}
+        due = [study for study, files in studies.items() if self._tried.get(study) != files]
+        if due:
+            self._submitted = {Path(row["path"]): row for row in self._database.select("SELECT * FROM watched")}
+        for study in sorted(due):
+            if not self._closing.is_set():
+                self._tend(study, studies[study], now)
+
+    def _files(self, folder: Path) -> Iterator[Path]:
+        """Hidden names are passed over, since programs copy a file under one. No link to a folder is followed."""
+        closed = {self._queue.workspace.folder, *self._folders}
+        for parent, folders, names in os.walk(fresh(folder)):
+            folders[:] = [name for name in folders if name[0] != "." and Path(parent, name) not in closed]
+            refresh_all(Path(parent, name) for name in folders)
+            for path in (Path(parent, name) for name in names if name[0] != "."):
+                if is_idparquet(path.parent):
+                    yield from [path] * (path.name == PSMS_FILE)
+                elif is_run_name(path.name, names) or (path.parent.parent == folder and _role(path)):
+                    yield path
+
+    def _tend(self, study: Path, files: Stamps, now: float) -> None:
+        quiet = {path: now - self._since[path][1] for path in files}
+        new = [path for path, stamp in files.items() if self._submitted.get(path, {}).get("stamp") != stamp]
+        settled = [path for path in new if quiet[path] >= self._settle and not _role(path)]
+        if changing := [path for path in new if quiet[path] < self._settle]:
+            is_needed = any(path in self._submitted or _role(path) for path in changing)  # a job would read it now
+            settled = [path for path in settled if self._refused.get(path) != files[path]]
+            if is_needed or not any(quiet[path] >= (1 + _PATIENCE) * self._settle for path in settled):
+                return
+        projects = self._projects_of(study)
+        arrived = [file for path in sorted(settled) if (file := self._arrival(study, path, files[path], projects))]
+        if arrived and self._submit(study, arrived, files, projects) and len(arrived) > 1:
+            for file in arrived:  # one bad search must not hold the others back
+                self._submit(study, [file], files, projects)
+        if not changing:
+            self._tried[study] = files
+
+    def _projects_of(self, study: Path) -> Projects:
+        """What arrives in a project's folder is that project's."""
+        folders_of = self._queue.workspace.folders_of
+        names = [name for name in self._database.projects() if any(map(study.is_relative_to, folders_of((name,))))]
+        return (min(names),) if names else EVERYTHING
+
+    def _arrival(self, study: Path, path: Path, stamp: str, projects: Projects) -> WatchedFile | None:
+        """None for what is no search, or has only been touched or copied back."""
+        within = self._queue.workspace.confinement(projects)
+        try:
+            if not (within.allows(path) and path.is_file()):
+                raise InputError.at(path, f"is no file in {within.name}")
+            with (inputs := Inputs([path])).unchanged():
+                if is_stray(path):
+                    return None
+        except InputError as error:
+            self._refuse(path, stamp, str(error), projects)
+            return None
+        if str(stamp_of(path)) != stamp:
+            return None
+        if self._submitted.get(path, {}).get("sha256") == inputs.hashes[0]:
+            self._database.write_soon("UPDATE watched SET stamp = ? WHERE path = ?", stamp, str(path))
+            return None
+        return WatchedFile(str(path), "" if _stands_alone(study, path) else str(study), stamp, inputs.hashes[0])
+
+    def _submit(self, study: Path, arrived: list[WatchedFile], files: Stamps, projects: Projects) -> bool:
+        """Whether it was refused."""
+        try:
+            request = JobRequest(**self._request(study, arrived, files), owner="watch folder").model_dump()
+            job = self._queue.submit(request, Person(_SUBMITTER, "submitter", projects=projects), arrived)
+        except (UsageError, InputError, ValidationError) as error:
+            if len(arrived) == 1:
+                cause = "its name is not valid Unicode" if isinstance(error, ValidationError) else str(error)
+                self._refuse(Path(arrived[0].path), arrived[0].stamp, cause, projects)
+            return True
+        self._submitted |= {Path(file.path): {**file._asdict(), "job": job} for file in arrived}
+        return False
+
+    def _request(self, study: Path, arrived: list[WatchedFile], files: Stamps) -> Record:
+        inputs = [file.path for file in arrived]
+        if not arrived[0].study:
+            return {"inputs": inputs}
+        query = "SELECT max(job) AS job FROM watched WHERE study = ? AND job IN (SELECT id FROM jobs)"
+        latest = self._database.select(query, str(study))[0]["job"]
+        held = latest and self._database.holdings(latest)
+        # The searches of a job that was deleted, or has expired, still belong to the study.
+        inputs += [str(path) for path in files if path in self._submitted and not (held and str(path) in held["files"])]
+        request = {"inputs": sorted(set(inputs)), "name": folder_name(study.name), "add_to": latest}
+        for role in _BESIDE_SEARCHES:
+            if len(found := sorted(path for path in files if _role(path) == role)) > 1:
+                raise UsageError(f"{study}: holds {' and '.join(path.name for path in found)}; keep one of them")
+            request[role] = str(found[0]) if found else None
+        return request | {"skip_missing": True}
+
+    def _refuse(self, path: Path, stamp: str, cause: str, projects: Projects) -> None:
+        """It is tried again when anything in its study changes, and at the next start."""
+        if self._refused.get(path) != stamp:
+            self._refused[path] = stamp
+            log.warning("%s was not submitted: %s", path, cause.removeprefix(f"{path}: "))
+            self._database.note("watch", str(path), "refused", cause, _SUBMITTER, projects[0] if projects else None)
+
+
+def _role(path: Path) -> str | None:
+    name = Path(path.name.lower())
+    return next((role for role, patterns in _BESIDE_SEARCHES.items() if any(map(name.match, patterns))), None)
+
+
+def _stands_alone(study: Path, path: Path) -> bool:
+    return study == path or is_idparquet(study)

@@ -1,0 +1,265 @@
+"""A server that nobody attends: it watches a folder, tells of each job's end, tidies up, and can be restored."""
+
+import json
+import shutil
+import sqlite3
+import threading
+from contextlib import closing
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from unittest.mock import MagicMock
+
+import httpx
+import pytest
+
+import percogrid
+from percogrid import StorageError, UsageError
+from percogrid.scheduler.publishing.kept_work import Limits
+from percogrid.scheduler.service import notifier, watcher
+from percogrid.scheduler.service.database import CANCELLED, QUEUED, JobDatabase
+from percogrid.scheduler.service.housekeeping import Retention
+from percogrid.scheduler.service.people import ADMIN, People
+from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.requests import JobRequest
+from percogrid.scheduler.service.workspace import Workspace
+from servers import kill_family
+from support import assert_same_tables, percogrid_command, read_rows, wait_for, write_rows
+
+SETTLE = 10
+
+
+class Site:
+    """A real queue and database without workers, whose watcher looks when it is told to, by a clock that is set."""
+
+    def __init__(self, folder, monkeypatch):
+        self.inbox, self.time = folder / "inbox", 0
+        self.inbox.mkdir()
+        (folder / "workspace").mkdir()
+        self.workspace = Workspace(folder / "workspace", [self.inbox])
+        self.database = JobDatabase(self.workspace.database, keeps_notices=True)
+        self.queue = JobQueue(self.workspace, self.database, MagicMock(), Retention(Limits(), None, None))
+        monkeypatch.setattr(watcher, "time", MagicMock(monotonic=lambda: self.time))
+        self.restart()
+
+    def restart(self):
+        self.watcher = watcher.Watcher(self.queue, [self.inbox], SETTLE)
+
+    def put(self, source, name):
+        (self.inbox / name).parent.mkdir(parents=True, exist_ok=True)
+        return shutil.copy(source, self.inbox / name)
+
+    def after(self, seconds=SETTLE):
+        """The jobs that are submitted if nothing changes for so long: what each adds to, and its runs."""
+        known = self.database.numbers(QUEUED, CANCELLED)
+        self.watcher.look()
+        self.time += seconds
+        self.watcher.look()
+        new = [self.database.job(job, None) for job in sorted(self.database.numbers(QUEUED) - known)]
+        return [(job["added_to"], [run["run"] for run in self.database.runs(job["id"])]) for job in new]
+
+    def log(self, kind):
+        return [line for line in self.database.actions(None, None, 1000, 0)[::-1] if line["kind"] == kind]
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    with closing((made := Site(tmp_path.resolve(), monkeypatch)).database):
+        yield made
+
+
+def test_a_search_is_submitted_once_it_has_stopped_changing_and_only_once(site, study):
+    content, path = study[0].read_bytes(), site.inbox / "a.pin"
+    for size in (0, 10_000, 20_000, len(content)):
+        path.write_bytes(content[:size])
+        assert site.after(SETTLE - 1) == []
+    assert site.after(1) == [(None, ["a"])]
+    site.restart()
+    assert site.after() == []
+    path.write_bytes(content)  # as a restore from a backup does
+    site.put(study[1], ".a.pin.part"), site.put(study[1], "notes.txt"), (site.inbox / "junk.dat").write_text("words")
+    site.queue.delete(site.database.job(1, None), "admin")
+    assert site.after() == [] and site.log("watch") == []
+    site.put(study[1], "a.pin")  # searched again
+    assert site.after() == [(None, ["a"])]
+
+
+def test_each_subfolder_is_a_study_that_grows(site, study):
+    site.put(study[0], "liver/a.pin"), site.put(study[1], "liver/day 2/b.pin"), site.put(study[0], "lung/a.pin")
+    assert site.after() == [(None, ["a", "b"]), (None, ["a"])]
+    table = write_rows(site.inbox / "liver" / "samples.tsv", [["run", "day"], ["a", "1"]])
+    site.put(study[2], "liver/c.pin")
+    assert site.after() == [(1, ["a", "b", "c"])]
+    assert site.database.job(3, None)["request"]["samples"] == str(table)
+    table.unlink(), (site.inbox / "liver" / "a.pin").unlink(), site.put(study[3], "liver/d.pin")
+    assert site.after() == [(3, ["b", "c", "d"])]
+    for job in (3, 4):
+        site.queue.delete(site.database.job(job, None), "admin")
+    site.put(study[0], "liver/e.pin")
+    assert site.after() == [(1, ["b", "c", "d", "e"])]
+
+
+def test_a_search_waits_only_so_long_for_another_that_keeps_changing(site, study):
+    site.put(study[0], "liver/a.pin")
+    submitted = []
+    for size in range(1, 8):
+        (site.inbox / "liver" / "b.pin").write_bytes(study[1].read_bytes()[: 1000 * size])
+        submitted.append(site.after(SETTLE - 1))
+    assert submitted == [[], [], [], [], [], [(None, ["a"])], []]
+
+
+def test_a_bad_search_is_logged_once_and_holds_no_other_back(site, study, rows):
+    write_rows(site.inbox / "liver" / "a.pin", rows[2:])
+    assert site.after() == site.after() == []
+    assert ["lost its header" in line["detail"] for line in site.log("watch")] == [True]
+    site.put(study[0], "liver/a.pin"), site.put(study[2], "liver/c.pin")
+    write_rows(
+        site.inbox / "liver" / "b.pin", [[*row[:6], *row[7:]] for row in read_rows(study[1])]
+    )  # which lacks a feature
+    assert site.after() == [(None, ["a"]), (1, ["a", "b"]), (2, ["a", "b", "c"])]
+
+
+def test_what_arrives_in_a_projects_folder_is_its_own_and_no_link_leads_out(site, study):
+    People(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
+    site.put(study[0], "acme/a.pin")
+    (site.inbox / "acme" / "link.pin").symlink_to(site.put(study[1], "other/b.pin"))
+    assert site.after() == [(None, ["a"]), (None, ["b"])]
+    assert [site.database.job(job, None)["project"] for job in (1, 2)] == ["acme", None]
+    assert [(line["action"], line["project"]) for line in site.log("watch")] == [("refused", "acme")]
+
+
+def test_a_crash_while_a_search_is_submitted_leaves_neither_its_job_nor_its_mark(site, study):
+    site.put(study[0], "a.pin")
+    with site.database.transaction() as db:  # the last write of a submission fails
+        db.execute("CREATE TRIGGER crash BEFORE INSERT ON runs BEGIN SELECT * FROM nowhere; END")
+    with pytest.raises(StorageError):
+        site.after()
+    with site.database.transaction() as db:
+        db.execute("DROP TRIGGER crash")
+    site.restart()
+    assert site.after() == [(None, ["a"])] and site.database.counts(None)[QUEUED] == 1
+
+
+@pytest.fixture
+def listener():
+    """On loopback. It answers with its `status`, and keeps what it was sent."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = json.loads(self.rfile.read(int(self.headers["content-length"])))
+            self.server.posts.append((status := self.server.status, self.path, body))
+            self.send_response(status)
+            self.send_header("location", "/elsewhere")
+            self.end_headers()
+
+        def log_message(self, *_):
+            pass
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.posts, server.status, server.url = [], 200, f"http://127.0.0.1:{server.server_port}/hush"
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def test_a_notice_is_tried_ever_less_often_for_a_day_and_follows_no_redirect(site, study, listener, monkeypatch):
+    request = JobRequest(inputs=[str(site.put(study[0], "a.pin"))], description="<!channel>").model_dump()
+    site.queue.cancel(site.queue.submit(request, ADMIN), "admin")
+    listener.status, clock = 307, [0]
+    monkeypatch.setattr(notifier, "time", MagicMock(time=lambda: clock[-1]))
+    with httpx.Client(trust_env=False) as http:
+        while due := site.database.select("SELECT due FROM notices"):
+            clock.append(due[0]["due"])
+            notifier.Notifier(site.database, httpx.URL(listener.url), "").tell_due(http)
+    assert clock[1:6] == [0, 1, 3, 7, 15] and clock[-1] == pytest.approx(24 * 3600, rel=0.01)
+    assert {path for _, path, _ in listener.posts} == {"/hush"} and "<" not in listener.posts[0][2]["text"]
+    assert [line["action"] for line in site.log("notice")] == ["will be tried again", "given up"]
+    for address in ("", "example", "file:///tmp/x", "http://", "http://127.0.0.1:99999"):
+        with pytest.raises(UsageError, match="--notify needs"):
+            notifier.checked_address(address)
+
+
+def test_a_watched_study_grows_and_is_told_of_across_a_kill(processes, study, listener, tmp_path):
+    (liver := tmp_path / "inbox" / "liver").mkdir(parents=True)
+    options = ["--watch", liver.parent, "--settle", "0.5s", "--notify", listener.url, "--workers", 1]
+    listener.status = 503
+    shutil.copy(study[0], liver)
+    server = processes.serve(*options)
+    wait_for(lambda: len(listener.posts) >= 2)
+    assert server.http.post("/api/jobs", json={"inputs": ["liver"], "notify": listener.url}).status_code == 422
+    kill_family(server.process), server.process.wait()
+    listener.status = 200
+    shutil.copy(study[1], liver)
+    server = processes.serve(*options)
+    wait_for(lambda: server.actions("notice").count("sent") == 2)
+    second, first = server.client.jobs()
+    taken = [body for status, _, body in listener.posts if status == 200]
+    assert sorted((body["id"], body["state"], body["trusted"]) for body in taken) == [
+        (1, "done", True),
+        (2, "done", True),
+    ]
+    assert (first["request"]["inputs"], second["added_to"]) == ([str(liver.resolve() / study[0].name)], 1)
+    fresh = percogrid.run(liver, tmp_path / "out").datasets["liver"]
+    assert_same_tables(fresh, percogrid.open_result(second["output"]))
+    assert "hush" not in server.http.get("/api/actions").text + server.process.log.read_text()
+
+
+def test_the_log_is_trimmed_but_keeps_what_happened_to_existing_jobs(site, study):
+    request = JobRequest(inputs=[str(site.put(study[0], "a.pin"))]).model_dump()
+    site.queue.submit(request, ADMIN)
+    for number in range(5):
+        site.database.note("node", str(number), "joined")
+    site.database.trim_log("", 2)
+    assert [line["name"] for line in site.log("node")] == ["3", "4"] and len(site.log("job")) == 1
+    site.database.trim_log("2999", 2)
+    assert site.log("node") == site.log("job") == []
+
+
+def test_an_upload_is_swept_only_if_no_job_has_it_or_is_about_to(site, study):
+    with site.queue.uploads.new() as name:
+        for folder in (name, "cut-off"):
+            site.workspace.uploads(folder).mkdir(parents=True)
+        upload = shutil.copy(study[0], site.workspace.uploads(name))
+        site.queue.uploads.sweep()
+        site.queue.submit(JobRequest(inputs=[upload]).model_dump() | {"uploads": name}, ADMIN)
+    site.queue.uploads.sweep()
+    assert [path.name for path in site.workspace.uploads("").iterdir()] == [name]
+
+
+def test_a_backup_restores_the_server_and_old_results_expire(processes, study, tmp_path):
+    """The steps are those of docs/farm.md."""
+    server, backup = processes.serve("--data-root", study[0].parent, "--workers", 1), tmp_path / "backups" / "monday"
+    token = server.client.add_token("ann", projects="acme")
+    form = {"proteins": "on", "preset": "classic"}
+    server.http_with(token).post("/submit", data=form, files={"files": ("up.pin", study[0].read_bytes())})
+    table = (
+        server.client.wait(1, timeout=200) and server.http.get("/api/jobs/1/datasets/up/tables/proteins/tsv").content
+    )
+    server.client.submit(study[1], add_to=1)
+    assert "Copied 2 job(s)" in percogrid_command("backup", server.workspace, "-o", backup).stdout
+    assert not list(backup.rglob(".percogrid"))
+    assert "must be a new folder" in percogrid_command("backup", server.workspace, "-o", backup).stderr
+    lost = server.client.wait(2, timeout=200)
+    kill_family(server.process), server.process.wait()
+
+    server.workspace.rename(tmp_path / "damaged")
+    shutil.copytree(backup, server.workspace)
+    server = processes.serve("--data-root", study[0].parent, "--workers", 1)
+    assert server.http_with(token).get("/api/jobs/1/datasets/up/tables/proteins/tsv").content == table
+    assert percogrid.Client(server.url, token).wait(2, timeout=200)["datasets"] == lost["datasets"]
+    more = [server.client.submit(study[0], settings={"proteins": None})["id"] for _ in range(2)]
+    assert (
+        "there is no job 99" in server.command("delete", *more, 99, "--yes").stderr and len(server.client.jobs()) == 4
+    )
+    assert server.command("delete", *more, input="y\n").stdout.count("is deleted") == 2
+    kill_family(server.process), server.process.wait()
+
+    with closing(sqlite3.connect(server.workspace / "jobs.sqlite")) as database, database:
+        database.execute("UPDATE jobs SET finished = '2001-01-01T00:00:00+00:00' WHERE id = 1")
+    server.workspace.joinpath("uploads", "cut-off").mkdir()
+    server = processes.serve("--keep-results-for", "30d")
+    wait_for(lambda: "swept uploads" in server.actions("disk"))
+    [left] = server.client.jobs()
+    assert (
+        left["id"] == 2 and left["expires"] > left["finished"] and "will be deleted" in server.http.get("/jobs/2").text
+    )
+    assert [path.name for path in server.workspace.glob("results/*")] == ["2"]
+    assert [path.name for path in server.workspace.glob("uploads/*/*/*")] == ["up.pin"]  # which job 2 has too
