@@ -63,6 +63,12 @@ _BY_COLUMNS: dict[str, Callable[[Path], SearchReader]] = {
 _PIN_COLUMNS = ({"specid", "psmid"}, {"label"}, {"scannr"}, {"peptide"}, {"proteins"})
 _FLANKED_PEPTIDE = re.compile(r"\t\S\.\S+\.\S\t")
 _LINES_SEARCHED = 200
+_SENTENCE = re.compile(rb"[^\t]*?\w+ \w+ \w+ \w+[^\t]*")
+_MASCOT_START = b"mime-version:"
+
+
+class _UnknownFormat(NoSearchResult):
+    pass
 
 
 def open_search(path: Path, settings: ReadSettings | None = None, is_paired: bool = False) -> SearchReader:
@@ -83,16 +89,36 @@ def open_search(path: Path, settings: ReadSettings | None = None, is_paired: boo
         raise known[0].at(path, known[1])
     if re.search(rb"[\x00-\x08\x0e-\x19]", start[:4096]) and not re.search(rb"(?i)label|peptide", start[:4096]):
         # Many programs write a binary .dat. Under another name of a search result, it is one that was damaged.
-        is_named_as_run = any(suffix in path.name.lower() for suffix in RUN_SUFFIXES if suffix != ".dat")
-        kind = InputError if is_named_as_run or not start.strip(b"\0") else NoSearchResult
+        kind = InputError if _is_named_as_run(path) or not start.strip(b"\0") else NoSearchResult
         raise kind.at(path, f"is a binary file, or was damaged while it was written; expected {KNOWN_FORMATS}")
-    return _text_reader(path, settings)
+    try:
+        return _text_reader(path, settings)
+    except _UnknownFormat as error:
+        if _is_cut_off(path, start):
+            raise InputError.at(path, "the file is cut off within its header, and holds no matches") from error
+        raise
+
+
+def _is_named_as_run(path: Path) -> bool:
+    return any(suffix in path.name.lower() for suffix in RUN_SUFFIXES if suffix != ".dat")
+
+
+def _is_cut_off(path: Path, start: bytes) -> bool:
+    """Whether a file that is too short to tell its format is the beginning of a search result."""
+    lines = list(filter(None, start.strip().lower().splitlines())) or [b""]
+    if _MASCOT_START.startswith(lines[0]) or lines[0].startswith(_MASCOT_START):
+        return len(lines) < 3
+    # Under the name of a run, a line that is no sentence is taken for the names of columns.
+    names = [line for line in lines if not line.startswith((b"#", b"sep="))]
+    return _is_named_as_run(path) and len(names) <= 1 and not any(map(_SENTENCE.fullmatch, names))
 
 
 def _xml_reader(path: Path, start: bytes) -> SearchReader:
     root = "html" if re.match(rb"(?i)\s*<(!doctype )?html", start) else root_element(path)
     if root in UNSUPPORTED_ROOTS:
         raise InputError.at(path, UNSUPPORTED_ROOTS[root])
+    if root == "html" and b"mascot" in start.lower() and b"</html" not in start.lower():
+        raise InputError.at(path, "is a Mascot search in a web page that is cut off within its header")
     if root not in _BY_ROOT:
         raise NoSearchResult.at(path, ROOTS.get(root, f"is XML of an unknown kind, <{root}>; expected {KNOWN_FORMATS}"))
     return _BY_ROOT[root](path)
@@ -115,7 +141,7 @@ def _text_reader(path: Path, settings: ReadSettings) -> SearchReader:
     if sum(line.count("\t") >= 5 and bool(_FLANKED_PEPTIDE.search(line)) for line in lines) * 2 > len(lines):
         raise InputError.at(path, "looks like Percolator input that has lost its header line", 1)
     first = " ".join(lines[0].split())[:60]
-    raise NoSearchResult.at(path, f"the format is unknown (it begins {first!r}); expected {KNOWN_FORMATS}", 1)
+    raise _UnknownFormat.at(path, f"the format is unknown (it begins {first!r}); expected {KNOWN_FORMATS}", 1)
 
 
 def _table_reader(path: Path, columns: set[str]) -> SearchReader | None:
