@@ -7,6 +7,7 @@ over rows in Python, except for quoted fields.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -25,6 +26,7 @@ from percogrid.engine.formats.text.numbers import MISSING_AS_WRITTEN, parse_numb
 from percogrid.engine.naming.proteins import FIELD_END
 
 _TAB, _LF = ord("\t"), ord("\n")
+_TOTALS = ("total", "totals", "grand total", "sum")
 
 
 @dataclass(frozen=True)
@@ -167,10 +169,19 @@ def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bo
             raise InputError.at(path, f"{len(fields)} fields where {width} are expected: {cause}", number)
         is_row[line] = False
 
+    if len(last := np.flatnonzero(is_row)[-1:]) and _is_total(lines.fields(last[0])):
+        warnings.append(f"line {lines.numbers[last[0]]} holds the totals of the columns, and is left out.")
+        is_row[last] = False
     if unterminated and is_row[-1]:
         warnings.append(f"line {lines.numbers[-1]}, the last, has no line end. Check that the file is complete.")
     lines.drop(np.flatnonzero(~is_row))
     return Rows(header, lines.numbers[is_row], asides, warnings)
+
+
+def _is_total(fields: list[str]) -> bool:
+    """As a spreadsheet adds it: one word, with sums under the columns of numbers and nothing under the others."""
+    words = [value for value in fields if re.search(r"[^\W\d_eE]", value)]
+    return "" in fields and len(words) == 1 and words[0].casefold().rstrip(":") in _TOTALS
 
 
 def _parse(data: NDArray[np.uint8], rows: Rows, layout: Layout) -> None:
