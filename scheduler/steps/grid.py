@@ -1,21 +1,26 @@
-"""The steps that search Fido's grid, by block of points and by share of the graph."""
+"""The steps that search Fido's grid, by block of points and by share of the graph.
+
+Fido is imported where it is used, because a job without proteins should not wait for it.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from percogrid.engine.arrays import Floats
 from percogrid.engine.kernels import LANES
-from percogrid.engine.proteins.fido.grid import blocks_of, cautious_point, grid_points
-from percogrid.engine.proteins.fido.objective import Trial, choose
 from percogrid.engine.settings import ProteinSettings
 from percogrid.engine.summary import GridPoint
 from percogrid.nodes.tasks.grid import judge_points, tally_points, try_points
 from percogrid.nodes.tasks.protein_graph import Network
 from percogrid.scheduler.steps.dispatch import Steps
+
+if TYPE_CHECKING:
+    from percogrid.engine.proteins.fido.objective import Trial
 
 _STEP = "Searching Fido's grid"
 _MOST_VALUES, _FEWEST_VALUES = 400_000_000, 10_000_000  # in a task: about a second, and what its own cost is worth
@@ -32,6 +37,9 @@ def search_grid(
     steps: Steps, network: Network, cost: int, has_decoys: bool, settings: ProteinSettings, decoy_ratio: float
 ) -> Search:
     """`cost` is that of one point on the dearest share."""
+    from percogrid.engine.proteins.fido.grid import blocks_of, cautious_point, grid_points
+    from percogrid.engine.proteins.fido.objective import choose
+
     grid = grid_points(settings, has_decoys)
     if len(grid) == 1:
         alpha, beta, gamma = grid[0].tolist()
