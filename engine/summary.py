@@ -157,6 +157,20 @@ class RunRecord(Understanding):
     sample: NotRequired[dict[str, str]]  # its row of the table of samples, or of the manifest
     outlier: NotRequired[list[str]]  # what sets it apart from the dataset's other runs
     model: NotRequired[ModelRecord]  # where runs do not share one
+    searches: NotRequired[dict[str, dict[str, Any]]]  # if combined: such a record of each, by the PSMs' `search`
+
+
+class SearchRecord(TypedDict):
+    """One of several searches that were combined."""
+
+    name: str
+    engine: str | None
+    inputs: list[str]  # as the PSMs' column `search` has them
+    runs: int
+    spectra: int
+    alone: dict[str, Counts]  # the psms and peptides that it finds by itself
+    psms: Counts  # the accepted ones that come from it
+    psms_only: Counts  # those of them for which no other search likes the same sequence best
 
 
 class SampleSource(TypedDict):
@@ -233,6 +247,7 @@ class Summary(TypedDict):
 
     # Only from `percogrid run`.
     runs: NotRequired[list[RunRecord]]
+    searches: NotRequired[list[SearchRecord]]
     skipped_inputs: NotRequired[list[SkippedInput]]
     missing_runs: NotRequired[list[MissingRun]]
     samples: NotRequired[SampleSource]

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from percogrid.engine.calibration.entrapment import GroundTruth
-from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import SkippedInput
@@ -22,22 +22,24 @@ from percogrid.nodes.tasks.prepare import Preparation
 from percogrid.nodes.tasks.receipt import check_receipt, write_receipt
 from percogrid.nodes.tasks.rows import ROWS_FILE
 from percogrid.nodes.tasks.train import MODEL_FILE
-from percogrid.scheduler.planning.datasets import Dataset
+from percogrid.scheduler.planning.datasets import Dataset, folder_name
 from percogrid.scheduler.planning.plan import feature_problems, unknown_features, unpacked_bytes
 from percogrid.scheduler.publishing.outcome import Outcome
+from percogrid.scheduler.publishing.searches import add_searches, by_input, doubts_of
 from percogrid.scheduler.publishing.summary import Identified, add_study, dataset_summary, versions
-from percogrid.scheduler.runners.tasks import InlineRunner, Task
-from percogrid.scheduler.runners.threads import EmbeddedRunner
+from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.by_run import study_runs
+from percogrid.scheduler.steps.combine import combine_runs, contributions, marks_of, train_searches
 from percogrid.scheduler.steps.derive import feature_recipe
 from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
 from percogrid.scheduler.steps.gather import gather_runs
-from percogrid.scheduler.steps.prepare import counted_once, numbered, prepare_runs
+from percogrid.scheduler.steps.prepare import prepare_runs
 from percogrid.scheduler.steps.proteins import Peptides, infer, read_database
 from percogrid.scheduler.steps.publish import publish_runs
 from percogrid.scheduler.steps.reduce import reduce_runs
 from percogrid.scheduler.steps.score import score_runs
-from percogrid.scheduler.steps.train import train_without_leaks
+from percogrid.scheduler.steps.searches import Lineup, line_up
+from percogrid.scheduler.steps.train import Trained
 
 _RUNS_PER_CHECK, _MOST_CHECKS = 16, 256  # of a result that may be there already
 
@@ -56,8 +58,8 @@ def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
     """Read and analyse a dataset. A run that fails is left out, and the others are analysed again."""
     is_small = sum(map(unpacked_bytes, dataset.runs)) <= steps.budget.part_bytes
     with place_in_memory() as memory:
-        is_here = isinstance(steps.runner, InlineRunner | EmbeddedRunner)
-        return _process(replace(steps, memory=memory) if is_small and is_here else steps, dataset, recipe)
+        is_held = is_small and steps.runner.is_in_process
+        return _process(replace(steps, memory=memory) if is_held else steps, dataset, recipe)
 
 
 def _process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
@@ -98,7 +100,11 @@ def _unless_published(
         renewal = partial(renew, steps.store, published, dataset.samples, recipe.tsv)
         [draft] = steps.run("Checking the report", [Task("report", steps.dataset, renewal)])
     else:
-        draft = _analyse(steps, runs, dataset, recipe, database, failed)
+        lineup = line_up(steps, runs, recipe.settings.allow_same_spectra)
+        try:
+            draft = _analyse(steps, lineup, dataset, recipe, database, failed)
+        except RunsFailed as failure:
+            raise RunsFailed(lineup.blamed(failure.errors)) from failure
     if draft:
         steps.one("Noting the result", write_receipt, receipt, draft, steps.kept)
     steps.kept.append(receipt)
@@ -107,25 +113,26 @@ def _unless_published(
 
 def _analyse(
     steps: Steps,
-    runs: list[ParsedRun],
+    lineup: Lineup,
     dataset: Dataset,
     recipe: Recipe,
     database: DigestedDatabase | None,
     failed: dict[str, str],
 ) -> Path:
     settings = recipe.settings
-    runs, repeats = (runs, []) if settings.allow_same_spectra else counted_once(steps, runs)
-    known = {name.casefold() for run in runs for name in run.contents["features"]}
+    known = {name.casefold() for run in lineup.runs for name in run.contents["features"]}
     if unknown := unknown_features(settings, known):
         raise DatasetFailed(unknown)
-    if problems := feature_problems({run.name: run.features for run in runs}, settings, recipe.model):
+    features = ({lineup.runs[at].name: lineup.runs[at].features for at in own} for own in lineup.searches.values())
+    if problems := [problem for own in features for problem in feature_problems(own, settings, recipe.model)]:
         raise DatasetFailed("; ".join(problems))
-    runs, models = train_without_leaks(steps, numbered(runs), settings, recipe.model)
-    marks = sorted({DecoyMark(**run.contents["decoy_mark"]) for run in runs if run.contents["decoy_mark"]})
-    scored = score_runs(steps, runs, models, settings.for_matches())
-    reduced = reduce_runs(steps, scored, settings.for_matches())
+    lineup, models = train_searches(steps, lineup, settings, recipe.model)
+    runs, marks = lineup.leaders, marks_of(lineup.runs)
+    combination = combine_runs(steps, lineup, models, settings.for_matches()) if lineup.is_combined else None
+    scored = combination.scored if combination else score_runs(steps, runs, models, settings.for_matches())
+    has_proteins = bool(settings.proteins) and any(run.contents["understanding"]["has_proteins"] for run in lineup.runs)
+    reduced = reduce_runs(steps, scored, settings.for_matches(), has_proteins)
     published = publish_runs(steps, runs, scored, reduced, settings)
-    has_proteins = settings.proteins and any(run.contents["understanding"]["has_proteins"] for run in runs)
     searched = SearchedDatabase(database.stage, marks) if database else None
     gathered = gather_runs(
         steps, [run.name for run in runs], published, reduced, marks if has_proteins else None, searched
@@ -136,18 +143,36 @@ def _analyse(
     if rule := gathered.plan.evidence:
         sizes, min_q = [own["evidence_bytes"] for own in gathered.ranges], gathered.level.summary["least_q_value"]
         proteins = infer(steps, Peptides(gathered.stages, sizes, rule, min_q), settings, database)
-        proteins.summary["raw_score"], tables["proteins"] = reduced.raw_proteins, [proteins.stage / ROWS_FILE]
+        tables["proteins"] = [proteins.stage / ROWS_FILE]
+        if reduced.raw_proteins:
+            proteins.summary["raw_score"] = reduced.raw_proteins
 
-    if len({model.stage for model in models}) == 1:
-        files = {"model.json": models[0].stage / MODEL_FILE}
-    else:
-        files = {f"models/{run.name}.json": model.stage / MODEL_FILE for run, model in zip(runs, models, strict=True)}
-    skipped = [SkippedInput(path=str(path), reason=reason) for path, reason in dataset.strays] + repeats
+    files = _model_files(lineup, models, settings)
+    skipped = [SkippedInput(path=str(path), reason=reason) for path, reason in dataset.strays] + lineup.skipped
     found = Identified(reduced.psms, gathered, published.runs, proteins)
-    summary = dataset_summary(steps.dataset, settings, recipe.model, runs, failed, skipped, models, found)
+    describe = partial(dataset_summary, steps.dataset, settings, recipe.model)
+    if combination:
+        shares = contributions(steps, lineup, models, scored, reduced.psms, settings.for_matches())
+        psms = replace(reduced.psms, doubts=doubts_of(lineup, shares))
+        found = replace(found, psms=psms, runs=by_input(combination, published.runs))
+        add_searches(summary := describe(lineup.runs, failed, skipped, models, found), lineup, combination, shares)
+    else:
+        summary = describe(runs, failed, skipped, models, found)
     study = study_runs(steps, published, gathered, proteins.stage if proteins else None)
     add_study(summary, study)
     tsv = recipe.tsv or has_text_tables(steps.store.output / steps.dataset)
     contents = ResultContents(summary, tables | study.tables, files | study.files, tsv, recipe.truth, dataset.samples)
     call = partial(assemble, steps.store, contents)
     return Path(steps.run("Writing the report", [Task("report", steps.dataset, call)])[0])
+
+
+def _model_files(lineup: Lineup, models: Sequence[Trained], settings: Settings) -> dict[str, Path]:
+    if len({model.stage for model in models}) == 1:
+        return {"model.json": models[0].stage / MODEL_FILE}
+    if settings.model_per == "run":
+        owners = {
+            lineup.runs[at].name if len(own) > 1 else name: at for name, own in lineup.files.items() for at in own
+        }
+    else:
+        owners = {folder_name(name): own[0] for name, own in lineup.searches.items()}
+    return {f"models/{name}.json": models[at].stage / MODEL_FILE for name, at in owners.items()}

@@ -68,6 +68,7 @@ class LoadedRun:
         sample = sample.take(np.argsort(hash_text(sample["psm_id"]), kind="stable")[:_MASSES_CHECKED])
         masses, sample = MassCheck(sample, self.reader.report), sample[:_ROWS_CHECKED]
         self._unweighed.weigh(masses.reading)
+        self.unspelled = masses.unspelled
         self._adjustments = [*self.reader.adjustments(), *masses.notes, *self._unweighed.notes]
         self.has_proteins = bool(
             names_real_protein(sample["proteins"], sample["sequence"]).mean() >= _MIN_REAL_PROTEINS

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +24,14 @@ _AVERAGE_EXCESS, _AVERAGE_SPREAD = 6.4e-4, 3e-4  # of the monoisotopic mass; the
 _MANY, _ENOUGH_ROWS = 0.01, 3
 _A_CHANNEL = 0.05  # of the peptides
 _UNRELATED = 0.3  # a correlation
+
+
+class Unspelled(TypedDict):
+    """What a file's masses show, and its text does not."""
+
+    unit: str
+    on_cysteine: float
+    label: str
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,7 @@ class MassCheck:
         """`sample` has some of a run's rows."""
         is_measured = not (report.calculates_masses and (to_numpy(sample["calculated_mass"]) > 0).any())
         self.reading = MassReading(is_measured, on_cysteine=0 if report.lists_fixed_mods else ON_CYSTEINE[0])
+        self.unspelled = Unspelled(unit="M+H", on_cysteine=self.reading.on_cysteine, label=UNLABELLED.name)
         self.warnings: list[str] = []
         self.notes: list[str] = []
         is_known = to_numpy(sample["sequence"].is_valid()) & ~has_unweighed(sample["proforma"])
@@ -71,6 +81,9 @@ class MassCheck:
         self._choose_reading(report)
         given = self.reading.neutral(self._rows)
         gaps, fits = given - self.reading.expected(self._peptides), self.reading.fits(given, self._peptides)
+        if 2 * fits.sum() > self._is_checked.sum():
+            on_cysteine = self.reading.on_cysteine * bool(self._peptides.free_cysteines.any())
+            self.unspelled = Unspelled(unit=self.reading.unit, on_cysteine=on_cysteine, label=self.reading.label.name)
         if fits.any():
             self.reading = replace(self.reading, error=float(np.sort(np.abs(gaps[fits]))[int(0.8 * fits.sum())]))
         if not (is_measured or report.lists_fixed_mods):

@@ -39,6 +39,7 @@ class RunReader:
         own = [reader for reader in self._readers if isinstance(reader, MatchFeatures)]
         for reader in own:
             reader.source.precursors_of = self._spectra.precursors_of if self._spectra else None
+            reader.source.only_search = run.search
             reader.own_features = own[0].own_features
         first, last = self._readers[0].features, self._readers[-1].features
         if differing := missing_features(first, last) + missing_features(last, first):

@@ -1,109 +1,157 @@
 """Find the runs that are searches of the same spectra, from a small sketch of each.
 
-A sketch holds the least hashes of a run's spectra (scan and mass) and of its matches (scan and peptide). Two runs of
-the same spectra share most of one kind or the other. One engine gives the same match the same scores, though, so runs
-with the same features but other values in them are of different spectra after all.
+A sketch holds the matches of the scans with the least hashes, so any two runs are compared on the same scans. Hashes of
+those pick the few pairs that are worth a closer look.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import combinations, product
 
 import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, Hashes, Ints, distinct, owners_of, to_numpy
 from percogrid.engine.chemistry.masses import PROTON
-from percogrid.engine.hashing import combine, hash_text
+from percogrid.engine.hashing import combine
+from percogrid.engine.loading.spectrum_evidence import MIN_SHARED, Renumbering, Sightings, share_scans
+from percogrid.engine.rescoring.columns import essential_features
 
-_SIZE, _VALUED = 512, 256  # hashes of each kind, and matches whose features are kept
-_MIN_SHARED = 8
-_SAME_SPECTRA, _SAME_MATCHES, _SAME_VALUES = 0.5, 0.25, 0.25  # shares
+_SCANS, _SEQUENCES, _VALUED = 512, 1024, 256  # the last are the matches whose features are kept
+_NEARLY_THE_SAME = 0.97  # a correlation
 
 
 @dataclass(frozen=True)
 class Sketch:
-    spectra: Hashes
-    matches: Hashes
-    features: Floats  # features × the first matches
+    by_scan: Sightings  # all matches of some scans
+    features: Floats  # features × the first of those
+    by_sequence: Sightings  # the first scan of some sequences
+    tallies: Floats  # the rows; the decoys; the rows again if masses are windows, and times the chance of the same mass
 
     @classmethod
     def of(cls, psms: pa.Table, features: Sequence[str]) -> Sketch:
-        scans, masses = to_numpy(psms["scan"].fill_null(0)), np.nan_to_num(to_numpy(psms["precursor_mass"]))
-        is_known = (masses > 0) & (masses < 1e9)
-        # Much the same for a neutral mass as for a protonated one, and for two decimals as for six.
-        coarse, fine = masses[is_known] // 25, masses[is_known] % PROTON // 0.1
-        spectra = _least(combine(scans[is_known], coarse.astype(np.int64), fine.astype(np.int64)))
-        keys = combine(scans, hash_text(psms["sequence"].fill_null("")))
-        matches = _least(keys)
-        rows = np.flatnonzero(keys <= matches[:_VALUED][-1])
-        rows = rows[np.lexsort((to_numpy(psms["match_key"])[rows], keys[rows]))]
-        rows = rows[np.unique(keys[rows], return_index=True)[1]]
-        return cls(spectra, matches, np.array([to_numpy(psms[name])[rows] for name in features]))
+        whole = Sightings.of(psms)
+        rows = _least(combine(whole.scans), _SCANS)
+        some, values = whole.take(rows), np.array([to_numpy(psms[name])[rows] for name in features], np.float32)
+        values = values.reshape(len(features), len(rows))
+        order = np.lexsort((*values, some.masses, some.sequences, combine(some.scans)))
+        peptides = whole.take(_least(whole.sequences, _SEQUENCES))
+        shares = np.array([1, whole.is_decoy.mean(), whole.has_windows(), peptides.chance_of_same_mass()])
+        return cls(some.take(order), values[:, order[:_VALUED]], peptides.take(peptides.first_rows), shares * len(psms))
 
     def joined(self, other: Sketch) -> Sketch:
-        valued = np.concatenate([self.matches[:_VALUED], other.matches[:_VALUED]])
-        features = np.hstack([self.features, other.features])[:, np.unique(valued, return_index=True)[1][:_VALUED]]
-        spectra, matches = (
-            _least(np.concatenate(p)) for p in ((self.spectra, other.spectra), (self.matches, other.matches))
-        )
-        return Sketch(spectra, matches, features)
-
-    def value_hashes(self) -> tuple[Hashes, int]:
-        """Of each match's measured features to four digits, and how many of those features there are."""
-        rows = [at for at, values in enumerate(self.features) if 2 * len(np.unique(values)) > len(values)]
-        mantissas, exponents = np.frexp(np.nan_to_num(self.features[rows].astype(np.float64), posinf=0, neginf=0))
-        digits = np.rint(mantissas * 2**12).astype(np.int64) * 4096 + exponents
-        matches = np.tile(self.matches[:_VALUED], len(rows))
-        return np.unique(combine(matches, np.repeat(np.array(rows, np.int64), digits.shape[1]), digits.ravel())), len(
-            rows
+        """With that of other scans."""
+        both = Sightings.joined(self.by_scan, other.by_scan)
+        rows = _least(hashes := combine(both.scans), _SCANS)
+        rows = rows[np.argsort(hashes[rows], kind="stable")]
+        places = np.where(rows < len(self.by_scan), rows, rows - len(self.by_scan) + self.features.shape[1])
+        features = np.hstack([self.features, other.features])[:, places[:_VALUED]]
+        peptides = Sightings.joined(self.by_sequence, other.by_sequence)
+        return Sketch(
+            both.take(rows), features, peptides.take(peptides.first_rows[:_SEQUENCES]), self.tallies + other.tallies
         )
 
+    @property
+    def has_windows(self) -> bool:
+        return bool(2 * self.tallies[2] > self.tallies[0])
 
-def _least(keys: Hashes) -> Hashes:
-    """The least distinct keys. Few rows of a large run can hold one, so the others are not sorted."""
-    few = distinct(keys[keys <= np.uint64(min(16 * _SIZE * 2**64 // max(len(keys), 1), 2**64 - 1))])
-    return (few if len(few) >= _SIZE else distinct(keys))[:_SIZE]
+    @property
+    def chance_of_same_mass(self) -> float:
+        return float(self.tallies[3] / self.tallies[0])
+
+    def clues(self) -> Hashes:
+        """Of each scan with its peptides, and with its mass: much the same for M as for M+H, and however rounded."""
+        own = self.by_scan
+        is_known = np.isfinite(own.masses) & (not self.has_windows)
+        coarse, fine = own.masses[is_known] // 25, own.masses[is_known] % PROTON // 0.1
+        precursors = combine(own.scans[is_known], coarse.astype(np.int64), fine.astype(np.int64))
+        return distinct(np.concatenate([precursors, own.match_keys]))
+
+
+def _least(keys: Hashes, count: int) -> Ints:
+    """The rows of the least distinct keys. Few rows of a large run can hold one, so the others are not sorted."""
+    few = distinct(keys[keys <= np.uint64(min(16 * count * 2**64 // max(len(keys), 1), 2**64 - 1))])
+    return np.flatnonzero(keys <= (few if len(few) >= count else distinct(keys))[:count][-1])
 
 
 def same_spectra(sketches: Sequence[Sketch], feature_sets: Sequence[Sequence[str]]) -> list[tuple[int, int]]:
-    """The pairs of runs, by their positions, that hold the same spectra."""
-    spectra, matches = ([getattr(sketch, kind) for sketch in sketches] for kind in ("spectra", "matches"))
-    pairs = np.union1d(_overlapping(spectra, _SAME_SPECTRA), _overlapping(matches, _SAME_MATCHES))
-    if not len(pairs):
+    """Pairs of runs, by their positions, that hold the same spectra."""
+    kinds = [essential_features(names) for names in feature_sets]
+    compared, pairs = _without_imitations(sketches, kinds)
+    for left, right in _sharing([sketches[at].clues() for at in compared]):
+        first, second = sketches[at := compared[left]], sketches[other := compared[right]]
+        by_mass = not (first.has_windows or second.has_windows)
+        if share_scans(first.by_scan, second.by_scan, by_mass, kinds[at] == kinds[other]):
+            pairs.append((at, other))
+    return sorted(pairs + list(_renumbered(sketches, kinds, compared, pairs)))
+
+
+def _without_imitations(
+    sketches: Sequence[Sketch], kinds: Sequence[frozenset[str]]
+) -> tuple[list[int], list[tuple[int, int]]]:
+    """The runs that must be compared, and the pairs of exact copies.
+
+    Studies for tests of speed are made from one run, by adding noise to its features. Those count as different runs.
+    """
+    compared, copies, originals = [], [], dict[object, Sketch]()
+    seen: dict[object, int] = {}
+    for at, (own, kind) in enumerate(zip(sketches, kinds, strict=True)):
+        outline = kind, own.features.shape, *np.rint(own.tallies[:2]).tolist(), hash(own.by_scan.scans.tobytes())
+        twin = seen.setdefault((outline, hash(own.features.tobytes()), hash(own.by_scan.sequences.tobytes())), at)
+        if twin != at:
+            copies.append((twin, at))
+        elif (original := originals.setdefault(outline, own)) is own or not _is_imitation(original, own):
+            compared.append(at)
+    return compared, copies
+
+
+def _is_imitation(original: Sketch, other: Sketch) -> bool:
+    """Whatever its settings, an engine gives a match the same mass error. Here no measured value is just the same."""
+    keys = [own.by_scan.match_keys[:_VALUED] for own in (original, other)]
+    _, left, right = np.intersect1d(keys[0], keys[1], return_indices=True)
+    correlations = []
+    for ours, theirs in zip(original.features[:, left], other.features[:, right], strict=True):
+        if np.isfinite(ours + theirs).all() and 2 * min(len(distinct(ours)), len(distinct(theirs))) > len(left) > 2:
+            if np.mean(ours == theirs) > 0.5:
+                return False
+            correlations.append(np.asarray(np.corrcoef(ours, theirs))[0, 1])
+    return bool(correlations and np.median(correlations) > _NEARLY_THE_SAME)
+
+
+def _sharing(sets: Sequence[Hashes]) -> list[tuple[int, int]]:
+    """The pairs of sets that have some hashes in common."""
+    ordered = np.sort(np.concatenate(sets))
+    if np.count_nonzero(ordered[1:] == ordered[:-1]) < MIN_SHARED:  # as a rule, which spares loading SciPy
         return []
-    first, second = np.divmod(pairs, len(sketches))
-    kinds = np.unique(["\t".join(names).casefold() for names in feature_sets], return_inverse=True)[1]
-    values, widths = zip(*(sketch.value_hashes() for sketch in sketches), strict=True)
-    shared_matches = _shared([own[:_VALUED] for own in matches])[first, second]
-    expected = shared_matches * np.minimum(np.take(widths, first), np.take(widths, second))
-    differ = (shared_matches >= _MIN_SHARED) & (_shared(values)[first, second] < _SAME_VALUES * expected)
-    is_same = ~(differ & (kinds[first] == kinds[second]))
-    return list(zip(first[is_same].tolist(), second[is_same].tolist(), strict=True))
-
-
-def _shared(sets: Sequence[Hashes]) -> Any:
-    """A sparse matrix of how many hashes each pair of sets shares."""
+    if len(sets) == 2:
+        return [(0, 1)]
     from scipy.sparse import csr_array
 
     hashes, columns = np.unique(np.concatenate(sets), return_inverse=True)
     rows = owners_of(np.array([len(own) for own in sets]))
-    members = csr_array((np.ones(len(rows), np.int32), (rows, columns)), (len(sets), max(len(hashes), 1)))
-    return members @ members.T
+    members = csr_array((np.ones(len(rows), np.int32), (rows, columns)), (len(sets), len(hashes)))
+    shared = (members @ members.T).tocoo()
+    is_found = (shared.row < shared.col) & (shared.data >= MIN_SHARED)
+    return list(zip(shared.row[is_found].tolist(), shared.col[is_found].tolist(), strict=True))
 
 
-def _overlapping(sets: Sequence[Hashes], share: float) -> Ints:
-    """The pairs that share so much of the smaller run, each as one number."""
-    ordered = np.sort(np.concatenate(sets))
-    if np.count_nonzero(ordered[1:] == ordered[:-1]) < _MIN_SHARED:  # as a rule, which spares loading SciPy
-        return np.zeros(0, np.int64)
-    shared = _shared(sets).tocoo()
-    first, second = shared.row.astype(np.int64), shared.col.astype(np.int64)
-    # Two sketches can be compared only up to the lower of their bounds.
-    bounds = np.array([float(own[-1]) if len(own) == _SIZE else 2.0**64 for own in sets])
-    densities = np.array([len(own) for own in sets]) / bounds
-    comparable = np.minimum(densities[first], densities[second]) * np.minimum(bounds[first], bounds[second])
-    is_found = (first < second) & (shared.data >= np.maximum(share * comparable, _MIN_SHARED))
-    return np.asarray((first * len(sets) + second)[is_found])
+def _renumbered(
+    sketches: Sequence[Sketch], kinds: Sequence[frozenset[str]], compared: list[int], known: list[tuple[int, int]]
+) -> Iterator[tuple[int, int]]:
+    """Two engines may number one file's spectra differently: by scan, by position, or from 0."""
+    partners, by_kind = defaultdict(set), defaultdict[frozenset[str], list[int]](list)
+    for first, second in known:
+        partners[first].add(kinds[second])
+        partners[second].add(kinds[first])
+    for at in compared:
+        by_kind[kinds[at]] += [at] * (not sketches[at].has_windows)
+    for ours, theirs in combinations(by_kind, 2):
+        left = [at for at in by_kind[ours] if theirs not in partners[at]]
+        right = [at for at in by_kind[theirs] if ours not in partners[at]]
+        for first, second in map(sorted, product(left, right)):
+            chance = min(sketches[at].chance_of_same_mass for at in (first, second))
+            if Renumbering.of(sketches[first].by_sequence, sketches[second].by_sequence, chance):
+                yield first, second

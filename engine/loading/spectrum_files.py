@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -55,6 +55,14 @@ class SpectrumFiles:
         return (
             self.numbers(psms).astype(np.uint64) << np.uint64(64 - bits) | scans >> np.uint64(bits) if bits else scans
         )
+
+
+def by_spectrum_file(tables: Sequence[pa.Table]) -> Iterator[pa.Table]:
+    """The rows of each, for an input that fits in memory."""
+    if tables:
+        psms = pa.concat_tables(tables)
+        numbers = SpectrumFiles.of(tables).numbers(psms)
+        yield from (psms.filter(numbers == number) for number in np.unique(numbers))
 
 
 def plain_name(spectrum_file: str) -> str:

@@ -25,7 +25,7 @@ _VERSION = {"percogrid.format_version": str(FORMAT_VERSION)}
 _LABELS = b"percogrid.pieces"
 _ROW_GROUP = 16_384  # small, so that a page of a table reads little
 _QUICK_ZSTD, _SAMPLED = 1, 256  # the levels below it skip the entropy coder, which halves a peptide for nothing
-_REPETITIVE = ("run", "spectrum_file")
+_REPETITIVE = ("run", "spectrum_file", "search")
 _SHRINKING = ("score", "pep", "scan")  # sorted or small, so that their leading bytes repeat
 _FILTERED_ON = ("is_decoy", "score", "q_value", "pep")
 

@@ -12,13 +12,16 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from percogrid.engine.arrays import to_numpy
+from percogrid.engine.loading.mass_check import Unspelled
 from percogrid.engine.naming.columns import feature_column
+from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.run_models.older_releases import logged_as_then, once_logged
 from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile, Leak, Understanding
 from percogrid.nodes.store.files import read_parquet
 from percogrid.nodes.store.stages import Stage
 
 _BYTES_PER_PSM = 80  # keys, masses and other numbers
+_DERIVED = feature_column(DERIVED_PREFIX)
 
 
 def sketch_name(run: int) -> str:
@@ -45,7 +48,8 @@ class Part:
         The column `fold_key` is that of the peptide if the run has derived features, else that of the scan.
         """
         own = set(map(feature_column, self.features))
-        logged = once_logged(features, self.features)
+        lacking = [name for name in features if feature_column(name) not in own]
+        logged = once_logged(lacking, self.features) if lacking else {}
         wanted = [feature_column(logged.get(name, name)) for name in features]
         sources = {name: "scan_key" if name == "fold_key" and not self.derived else name for name in columns}
         table = self._columns(list(dict.fromkeys([*sources.values(), *sorted(own.intersection(wanted))])))
@@ -59,10 +63,11 @@ class Part:
     def _columns(self, names: list[str]) -> pa.Table:
         if self.held is not None:
             return self.held
-        derived = read_parquet(self.derived / self.path.name, names) if self.derived else pa.table({})
-        return side_by_side(
-            derived, read_parquet(self.path, [name for name in names if name not in derived.column_names])
-        )
+        stored = read_parquet(self.path, [name for name in names if not (self.derived and name.startswith(_DERIVED))])
+        lacking = [name for name in names if name not in stored.column_names]
+        if not (self.derived and lacking):
+            return stored
+        return side_by_side(read_parquet(self.derived / self.path.name, lacking), stored)
 
 
 def side_by_side(left: pa.Table, right: pa.Table) -> pa.Table:
@@ -76,6 +81,8 @@ class RunContents(TypedDict):
     number: int  # among the runs of its input
     spectrum_file: str  # as the input spells it, if it does
     is_cut: bool  # from an input of several
+    search: int  # among those of its input
+    searches: list[str]  # the engine of each, if the input holds several
     parts: list[int]
     text_bytes: int  # of its matches
     psms: int
@@ -86,10 +93,12 @@ class RunContents(TypedDict):
     spectra_in_step: int  # with a whole number of decoys for each target
     fingerprint: int  # of all matches, whatever their order
     is_pair: bool
+    has_windows: bool  # its precursor masses are a fixed list
     has_ions: bool  # the intensities of each match's fragments are stored
     features: list[str]
     direction: dict[str, float]
     decoy_mark: DecoyMarkRecord | None
+    unspelled: Unspelled
     fragment_tolerance: str | None
     understanding: Understanding
     dropped: dict[str, int]  # rows that are not among `psms`, by reason

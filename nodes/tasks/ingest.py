@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from dataclasses import replace
+from functools import cached_property, partial, reduce
+from itertools import groupby
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,15 +18,15 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import IONS_COLUMN
 from percogrid.engine.loading.loaded_run import REPEATED, LoadedRun
 from percogrid.engine.loading.run import Run
-from percogrid.engine.loading.same_spectra import Sketch, same_spectra
+from percogrid.engine.loading.same_spectra import Sketch
 from percogrid.engine.loading.spectrum_files import SpectrumFiles
 from percogrid.engine.settings import ReadSettings
 from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.files import load_arrays, save_arrays, write_parquet
+from percogrid.nodes.store.files import save_arrays, write_parquet
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.parts import ParsedRun, RunContents, part_name, sketch_name
 from percogrid.nodes.store.shuffle import Shuffle
-from percogrid.nodes.store.stages import Stage, Store
+from percogrid.nodes.store.stages import Store
 
 _MIN_IN_STEP = 0.75  # chance gives at most 0.63, at four ranks
 _PLACE = "place_key"
@@ -38,8 +40,28 @@ def ingest(
 
     The runs all have the input's name. If it was read just now and is one part, its run holds the table.
     """
-    inputs, held = Inputs(run.paths, store), list[pa.Table]()
-    stage = store.run_stage(inputs.hashes, len(run.searches), settings, decoy_pattern, budget, needs_decoys)
+    read = partial(_ingest_search, store, Inputs(run.paths, store), settings, decoy_pattern, budget, needs_decoys)
+    runs = read(replace(run, search=0))
+    others = range(1, len(runs[0].contents["searches"]))
+    return runs + [own for number in others for own in read(replace(run, search=number))]
+
+
+def by_search(runs: Sequence[ParsedRun]) -> list[list[ParsedRun]]:
+    """The runs of one input, for each search that it holds."""
+    return [list(own) for _, own in groupby(runs, key=lambda run: run.contents["search"])]
+
+
+def _ingest_search(
+    store: Store,
+    inputs: Inputs,
+    settings: ReadSettings,
+    decoy_pattern: str | None,
+    budget: Budget,
+    needs_decoys: bool,
+    run: Run,
+) -> list[ParsedRun]:
+    held = list[pa.Table]()
+    stage = store.run_stage(inputs.hashes, len(run.searches), run.search, settings, decoy_pattern, budget, needs_decoys)
 
     def write(folder: Path) -> list[RunContents]:
         with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
@@ -51,9 +73,9 @@ def ingest(
                 tallies[owner].add(number, part, len(rows), loaded.feature_columns)
                 write_parquet(part, folder / part_name(number), is_kept_work=True)
             for number, tally in enumerate(tallies):
-                save_arrays(reduce(Sketch.joined, tally.sketches), folder / sketch_name(number))
+                save_arrays(tally.sketch, folder / sketch_name(number))
             _check(loaded, sum((tally.totals for tally in tallies), Counter()), needs_decoys)
-            return [_contents(loaded, files, number, tally) for number, tally in enumerate(tallies)]
+            return [_contents(loaded, files, run.search or 0, number, tally) for number, tally in enumerate(tallies)]
 
     return [
         ParsedRun(run.name, stage, own, inputs.described, held=next(iter(held), None)) for own in stage.build(write)
@@ -85,6 +107,10 @@ class _Tally:
         self.parts.append(number)
         self.sketches.append(Sketch.of(part, features))
 
+    @cached_property
+    def sketch(self) -> Sketch:
+        return reduce(Sketch.joined, self.sketches)
+
 
 def _check(loaded: LoadedRun, totals: Counter[str], needs_decoys: bool) -> None:
     try:
@@ -96,7 +122,7 @@ def _check(loaded: LoadedRun, totals: Counter[str], needs_decoys: bool) -> None:
     loaded.check_pair()
 
 
-def _contents(loaded: LoadedRun, files: SpectrumFiles, number: int, tally: _Tally) -> RunContents:
+def _contents(loaded: LoadedRun, files: SpectrumFiles, search: int, number: int, tally: _Tally) -> RunContents:
     reader, totals, is_cut = loaded.reader, tally.totals, len(files.given) > 1
     # A reader does not tell which spectrum file a row that it drops is of, so the first run's ledger has them all.
     dropped = {**(loaded.dropped if number == 0 else {}), REPEATED: totals["repeats"]}
@@ -104,6 +130,8 @@ def _contents(loaded: LoadedRun, files: SpectrumFiles, number: int, tally: _Tall
         "number": number,
         "spectrum_file": files.given[number],
         "is_cut": is_cut,
+        "search": search,
+        "searches": reader.report.searches if len(reader.report.searches) > 1 else [],
         "parts": tally.parts,
         "text_bytes": totals["text_bytes"],
         "psms": totals["psms"],
@@ -114,25 +142,18 @@ def _contents(loaded: LoadedRun, files: SpectrumFiles, number: int, tally: _Tall
         "spectra_in_step": totals["spectra_in_step"],
         "fingerprint": totals["fingerprint"] % 2**64,
         "is_pair": reader.is_pair,
+        "has_windows": tally.sketch.has_windows,
         "has_ions": totals["with_ions"] > 0,
         "features": reader.features,
         "direction": reader.direction,
         "decoy_mark": reader.mark.record() if reader.mark else None,
+        "unspelled": loaded.unspelled,
         "fragment_tolerance": reader.fragment_tolerance,
         "understanding": loaded.understanding(),
         "dropped": {reason: count for reason, count in dropped.items() if count},
         "warnings": loaded.warnings,
         "doubts": loaded.doubts,
     }
-
-
-def find_same_spectra(stage: Stage, runs: Sequence[tuple[Path, list[str]]]) -> list[tuple[int, int]]:
-    """The pairs of runs, each given by its sketch and its features, that are searches of the same spectra."""
-
-    def write(_: Path) -> list[tuple[int, int]]:
-        return same_spectra([load_arrays(Sketch, path, copy=True) for path, _ in runs], [own for _, own in runs])
-
-    return stage.build(write)
 
 
 def _count(part: pa.Table, is_decoy: Flags) -> dict[str, int]:

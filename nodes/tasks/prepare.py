@@ -14,11 +14,12 @@ from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.stages import Store
 from percogrid.nodes.tasks.derive import Derivations
-from percogrid.nodes.tasks.ingest import ingest, is_separate_search
+from percogrid.nodes.tasks.ingest import by_search, ingest, is_separate_search
 from percogrid.nodes.tasks.spectra import with_spectra
 from percogrid.nodes.tasks.train import draw_ahead
 
 _SPARE = 1.25  # in the draw, since the dataset's size is only guessed
+_MANY = 0.2  # of the spectra
 
 
 @dataclass(frozen=True)
@@ -39,22 +40,22 @@ def prepare_input(plan: Preparation, given: Run, share_of_bytes: float) -> list[
     settings = plan.settings
     runs = ingest(plan.store, given, settings.reading, settings.decoy_pattern, plan.budget)
     runs = [replace(run, ignored=settings.ignore_features) for run in runs]
-    if settings.fdr != "competition" and not is_separate_search(runs):
+    if settings.fdr != "competition" and not all(map(is_separate_search, by_search(runs))):
         cause = (
             "spectra do not each have as many decoy as target matches, so this is a search of a concatenated "
             f"database. The {settings.fdr} estimate is only valid for separate searches; use --fdr competition"
         )
         raise InputError.at(given.target, cause)
-    if not runs[0].features:
+    if not all(run.features for run in runs):
         raise InputError.at(given.target, "--ignore-feature leaves it no feature")
-    if len(runs) > 1:
-        return runs
-    return [prepare_run(plan, runs[0], given.spectra_choices, round(runs[0].contents["psms"] / share_of_bytes))]
+    expected = round(sum(run.contents["psms"] for run in runs) / share_of_bytes)
+    return [run if run.contents["is_cut"] else prepare_run(plan, run, given.spectra_choices, expected) for run in runs]
 
 
 def prepare_run(plan: Preparation, run: ParsedRun, spectra: Sequence[Path], expected_psms: int) -> ParsedRun:
     """All that needs no other run. `expected_psms` are those of the whole dataset."""
     run = with_spectra(run, spectra, plan.settings.reading) if spectra else run
+    run = _with_advice(run, plan.settings)
     derivations = plan.recipe and Derivations(plan.store, plan.dataset, plan.recipe, plan.budget)
     is_complete = not (derivations and derivations.needs_others(run))
     if derivations and is_complete:
@@ -66,3 +67,15 @@ def prepare_run(plan: Preparation, run: ParsedRun, spectra: Sequence[Path], expe
         draw_ahead(stage, run.parts[0], share, plan.settings.seed)
         run = replace(run, drawn=(stage, share))
     return run if plan.holds else run.released()
+
+
+def _with_advice(run: ParsedRun, settings: Settings) -> ParsedRun:
+    own = run.contents
+    is_chimeric = own["has_windows"] and own["spectra_with_several"] > _MANY * own["spectra"] and not own["is_pair"]
+    if not is_chimeric or settings.chimeric or not settings.has_competition:
+        return run
+    note = (
+        "its precursor masses are a fixed cycle of isolation windows, as in data-independent acquisition, yet only "
+        "the best match of each is kept. With --chimeric, a spectrum may keep several peptides."
+    )
+    return replace(run, contents={**own, "warnings": [*own["warnings"], (0, note)]})

@@ -13,9 +13,9 @@ import pyarrow as pa
 from percogrid.engine.arrays import Hashes, Ints, distinct, group_starts, to_numpy
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.confidence.checks import check_decoy_ratio
+from percogrid.engine.confidence.competition import tie_breakers
 from percogrid.engine.confidence.peptides import best_first
 from percogrid.engine.confidence.table import THRESHOLDS, at_thresholds, count_q_values
-from percogrid.engine.hashing import combine
 from percogrid.engine.settings import Settings
 from percogrid.engine.study.by_run import is_accepted
 from percogrid.engine.study.quality import QUALITY_COLUMNS, QualityTally, measures_of
@@ -32,6 +32,7 @@ from percogrid.nodes.tasks.rows import (
     MATCH_COLUMNS,
     NAME_COLUMNS,
     ROWS_FILE,
+    SEARCH_COLUMN,
     result_rows,
     write_index,
 )
@@ -54,6 +55,7 @@ class Publication:
     settings: Settings
     enzyme: str
     is_indexed: bool
+    is_combined: bool  # the rows say which search they come from
     starts: Sequence[int]  # the keys at which the rows for the peptides will be read
 
 
@@ -88,15 +90,17 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
         }
         telling_q = THRESHOLDS[found["psms"]["0.01"] < _FEW_PSMS]
         quality, sizes = QualityTally(Enzyme.named(plan.enzyme), telling_q), []
-        floors = {str(t): load_confidence(plan.peptide_level).min_accepted_score(t) for t in THRESHOLDS}
+        peptide_level = load_confidence(plan.peptide_level)
+        floors = {str(t): peptide_level.min_accepted_score(t) for t in THRESHOLDS}
         peptides = {name: np.zeros(0, np.uint64) for name in floors}
         for number, (part, wanted) in enumerate(zip(run.parts, run.wanted, strict=True)):
-            winners, is_wanted = _winners(part, run.scored / winners_file(number), wanted, settings.seed)
+            winners, is_wanted = _winners(part, run.scored / winners_file(number), wanted, plan)
             keys, scores, is_decoy = (to_numpy(winners[name]) for name in (KEY, "score", "is_decoy"))
             rows = result_rows(winners, pa.repeat(run.name, len(winners)), *level.look_up(scores))
             rows = rows.add_column(
                 rows.num_columns - len(NAME_COLUMNS), "run_q_value", [run_q[counts.positions(scores)]]
             )
+            rows = rows.append_column(SEARCH_COLUMN, winners[SEARCH_COLUMN]) if plan.is_combined else rows
             write_parquet(
                 with_group_q_values(rows, settings.fdr_groups, plan.psm_level), folder / of_part(number, ROWS_FILE)
             )
@@ -127,12 +131,14 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
     return stage.build(write)
 
 
-def _winners(part: Part, path: Path, wanted: KeyRange, seed: int) -> tuple[pa.Table, Ints]:
+def _winners(part: Part, path: Path, wanted: KeyRange, plan: Publication) -> tuple[pa.Table, Ints]:
     """A part's winners with their text, from the best; and which of them the peptides want."""
     narrow, address = read_arrow(path), np.uint64(wanted.low)
-    table = part.read([*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS, "match_key"])[0]
+    table = part.read(
+        [*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS, "match_key", *[SEARCH_COLUMN] * plan.is_combined]
+    )[0]
     rows, scores = (to_numpy(narrow["address"]) - address).astype(np.int64), to_numpy(narrow["score"])
-    ties = combine(combine(to_numpy(table["match_key"])[rows], part.salt), seed)
+    ties = tie_breakers(to_numpy(table["match_key"])[rows], plan.settings.seed, part.salt)
     order, is_wanted = best_first(scores, ties), np.zeros(len(table), np.bool_)
     is_wanted[to_numpy(wanted.read()[KEY]) - address] = True
     table = table.drop_columns("match_key").take(rows[order])

@@ -13,6 +13,7 @@ from percogrid.nodes.store.files import row_groups, save_arrays
 MATCH_COLUMNS = ["psm_id", "scan", "peptide", "proteins", "is_decoy"]
 DETAIL_COLUMNS = ["charge", "spectrum_file", "precursor_mass", "calculated_mass", "retention_time"]
 NAME_COLUMNS = ["spectrum_id", "sequence", "proforma"]
+SEARCH_COLUMN = "search"
 
 ROWS_FILE = "rows.part"  # Parquet; named so that a search for result tables does not find it
 INDEX_FILE = "index.arrow"

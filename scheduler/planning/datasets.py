@@ -170,11 +170,14 @@ def _distinctly_named(runs: Sequence[Run]) -> list[Run]:
                 for at, folder in zip(twins, folders, strict=True):
                     named[at] = replace(named[at], name=folder_name(f"{folder}_{named[at].name}"))
     taken: set[str] = set()
-    for at, run in enumerate(named):
-        names = (run.name if number == 1 else f"{run.name}_{number}" for number in range(1, len(named) + 2))
-        named[at] = replace(run, name=next(name for name in names if name.casefold() not in taken))
-        taken.add(named[at].name.casefold())
-    return named
+    return [replace(run, name=free_name(run.name, taken)) for run in named]
+
+
+def free_name(wish: str, taken: set[str]) -> str:
+    """The name, if need be with a number. It joins those that are taken, which are in lower case."""
+    names = (wish if number == 1 else f"{wish}_{number}" for number in range(1, len(taken) + 2))
+    taken.add((name := next(name for name in names if name.casefold() not in taken)).casefold())
+    return name
 
 
 def is_stray(path: Path) -> bool:

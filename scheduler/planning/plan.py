@@ -16,7 +16,9 @@ from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.tables.protein_lists import read_present
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.loading.run import Run
+from percogrid.engine.loading.same_spectra import Sketch, same_spectra
 from percogrid.engine.loading.sources import open_run
+from percogrid.engine.loading.spectrum_files import by_spectrum_file
 from percogrid.engine.rescoring.columns import essential_features, feature_mismatches, missing_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.run_models.derived import derived_names
@@ -35,6 +37,7 @@ log = logging.getLogger("percogrid")
 PathLike = str | os.PathLike[str]
 
 _USUAL_COMPRESSION = 4
+_READ_AHEAD_BYTES = 8 * 2**20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,20 +136,22 @@ def _without_strays(datasets: list[Dataset], strays: dict[Run, str], each: bool,
 
 
 def _may_repeat_spectra(runs: Sequence[Run], features: dict[Run, list[str]], settings: Settings) -> bool:
-    """Whether runs with different features begin with the same matches, as FragPipe's run.pin and run_edited.pin do.
+    """Whether runs with different features may be searches of the same spectra, which need not share a model.
 
-    Reading settles that, and one of the two is then left out.
+    A few small files are read to tell. Of others, the first pass will.
     """
-    kinds: dict[tuple[int | None, str], frozenset[str]] = {}
-    for run in runs if not settings.allow_same_spectra else ():
-        kind = essential_features(features[run])
-        with suppress(InputError, StopIteration):
-            psms = next(open_run(run.target, settings.reading).blocks(2**16)).psms[:50]
-            matches = set(zip(psms["scan"].to_pylist(), psms["sequence"].to_pylist(), strict=True))
-            shared = sum(kinds.setdefault(match, kind) != kind for match in matches)
-            if 2 * shared > len(matches):
-                return True
-    return False
+    if settings.allow_same_spectra or len({essential_features(features[run]) for run in runs}) < 2:
+        return False
+    if sum(map(unpacked_bytes, runs)) > _READ_AHEAD_BYTES:
+        return True
+    sketches, names = [], []
+    for run in runs:
+        with suppress(InputError):
+            blocks = [block.psms for block in open_run(run.target, settings.reading).blocks(_READ_AHEAD_BYTES)]
+            for psms in by_spectrum_file(blocks):
+                sketches.append(Sketch.of(psms, []))
+                names.append(features[run])
+    return len(sketches) > 1 and bool(same_spectra(sketches, names))
 
 
 def unknown_features(settings: Settings, known: set[str]) -> str | None:

@@ -66,6 +66,8 @@ class _Gate:
 
 
 class ClusterRunner:
+    is_in_process = False
+
     def __init__(
         self,
         client: Client,

@@ -35,6 +35,8 @@ class Cancelled(PercogridError):
 
 
 class Runner(Protocol):
+    is_in_process: bool  # its tasks share the caller's memory
+
     @property
     def slots(self) -> int:
         """How many tasks run at once."""
@@ -64,7 +66,7 @@ def attempt(call: Callable[[], Any]) -> Any:
 class InlineRunner:
     """Runs the steps of a small dataset inside one Dask task."""
 
-    slots = 1
+    slots, is_in_process = 1, True
 
     def run(self, tasks: Sequence[Task[Any]], on_done: Callable[[], None]) -> list[Any]:
         results = []

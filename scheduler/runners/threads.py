@@ -16,6 +16,8 @@ from percogrid.scheduler.runners.tasks import Cancelled, Task, attempt
 
 
 class EmbeddedRunner:
+    is_in_process = True
+
     def __init__(self, pool: ThreadPoolExecutor, slots: int) -> None:
         self._pool, self.slots = pool, slots
         self._cancelled = threading.Event()

@@ -138,7 +138,7 @@ class RunningJob:
         runs = next(dataset.runs for dataset in plan.datasets if dataset.name == done.dataset)
         errors = {run.name: done.failed_runs.get(run.name) or done.error for run in runs}
         if summary:  # whose runs are the spectrum files, where the plan knew only the tables that hold them
-            used = {run["inputs"][0]["path"] for run in summary["runs"]}
+            used = {file["path"] for run in summary["runs"] for file in run["inputs"]}
             errors = {run.name: errors[run.name] for run in runs if str(run.target) not in used}
             errors |= {run["name"]: None for run in summary["runs"]} | done.failed_runs
         self._database.record_dataset(self.job["id"], record, errors)

@@ -1,4 +1,4 @@
-"""The first pass over a dataset's runs, and the check that no spectrum is counted twice."""
+"""The first pass over a dataset's runs."""
 
 from __future__ import annotations
 
@@ -6,17 +6,15 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import count
 from pathlib import Path
 
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.spectrum_files import find_file, plain_name
-from percogrid.engine.summary import SkippedInput
-from percogrid.nodes.store.parts import ParsedRun, bytes_of, sketch_name
-from percogrid.nodes.tasks.ingest import find_same_spectra
+from percogrid.nodes.store.parts import ParsedRun, bytes_of
 from percogrid.nodes.tasks.prepare import Preparation, prepare_input, prepare_run
-from percogrid.scheduler.planning.datasets import folder_name
+from percogrid.scheduler.planning.datasets import folder_name, free_name
 from percogrid.scheduler.planning.plan import unpacked_bytes
+from percogrid.scheduler.planning.search_names import search_in_file
 from percogrid.scheduler.runners.tasks import Failure, Task
 from percogrid.scheduler.steps.dispatch import Steps
 
@@ -62,56 +60,16 @@ def _prepare_cut(
 
 
 def _named(runs: list[ParsedRun], inputs: set[str]) -> list[ParsedRun]:
-    """A run that was cut from a table is named for its spectrum file, and if need be for the table too."""
-    wishes = {
-        at: folder_name(plain_name(run.contents["spectrum_file"]) or run.name)
-        for at, run in enumerate(runs)
-        if run.contents["is_cut"]
-    }
+    """A run that was cut from an input is named for its spectrum file and its search, and if need be for the input."""
+    wishes = {}
+    for at, run in enumerate(runs):
+        if run.contents["is_cut"] or run.contents["searches"]:
+            file = plain_name(run.contents["spectrum_file"]) if run.contents["is_cut"] else ""
+            wishes[at] = folder_name("_".join(filter(None, [file or run.name, search_in_file(run)])))
     taken = {name.casefold() for name in inputs - {runs[at].name for at in wishes}}
     rivals, named = Counter(name.casefold() for name in wishes.values()), list(runs)
     for at, wish in wishes.items():
         is_free = rivals[wish.casefold()] == 1 and wish.casefold() not in taken
         wish = wish if is_free else folder_name(f"{runs[at].name}_{wish}")
-        name = next(own for n in count(1) if (own := wish if n == 1 else f"{wish}_{n}").casefold() not in taken)
-        taken.add(name.casefold())
-        named[at] = replace(runs[at], name=name)
+        named[at] = replace(runs[at], name=free_name(wish, taken))
     return named
-
-
-def counted_once(steps: Steps, runs: list[ParsedRun]) -> tuple[list[ParsedRun], list[SkippedInput]]:
-    """Of several searches of the same spectra, only the one with the most spectra, and then features, is kept."""
-    if len(runs) < 2:
-        return runs, []
-    ranked = sorted(runs, key=lambda run: (-run.contents["spectra"], -len(run.features), run.name))
-    stage = steps.stage("same-spectra", [run.key for run in ranked])
-    described = [(run.stage / sketch_name(run.contents["number"]), run.contents["features"]) for run in ranked]
-    repeats: dict[int, int] = {}
-    for first, second in sorted(steps.one("Comparing the runs' spectra", find_same_spectra, stage, described)):
-        if first not in repeats:
-            repeats.setdefault(second, first)
-    skipped = [
-        SkippedInput(
-            path=ranked[second].inputs[0]["path"],
-            reason=f"{_within(ranked[second], 'its run {} ')}holds the same spectra as "
-            f"{_within(ranked[first], 'the run {} of ')}{ranked[first].inputs[0]['path']}, so it is left out and they "
-            "are counted once. Give only one of the two, or count both with --allow-same-spectra",
-        )
-        for second, first in sorted(repeats.items())
-    ]
-    names = {ranked[at].name for at in repeats}
-    return [run for run in runs if run.name not in names], skipped
-
-
-def _within(run: ParsedRun, words: str) -> str:
-    return words.format(run.name) if run.contents["is_cut"] else ""
-
-
-def numbered(runs: Sequence[ParsedRun]) -> list[ParsedRun]:
-    """Copies of one run, where they are allowed, must still be different spectra."""
-    seen: Counter[int] = Counter()
-    copies = []
-    for run in runs:
-        copies.append(replace(run, copy=seen[run.contents["fingerprint"]]))
-        seen[run.contents["fingerprint"]] += 1
-    return copies

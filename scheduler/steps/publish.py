@@ -45,11 +45,12 @@ def publish_runs(
         settings.for_matches(),
         enzyme,
         is_indexed,
+        scored.is_combined,
         reading_starts(range(partitions), partitions, scored.parts[-1].stop),
     )
     common, stages, tasks = reduced.peptides.stage.next("published", enzyme, is_indexed), [], []
     for number, (run, stage, parts) in enumerate(zip(runs, scored.stages, scored.parts, strict=True)):
         stages.append(common.next("published", number, run.name))
-        own = ScoredRun(run.name, number, run.parts, stage, reduced.wanted[parts.start : parts.stop])
+        own = ScoredRun(run.name, number, scored.texts[number], stage, reduced.wanted[parts.start : parts.stop])
         tasks.append(steps.task(publish_run, stages[-1], own, plan, run=run.name, size=bytes_of(run)))
     return Published(plan, stages, steps.run("Writing PSMs", tasks), partitions)

@@ -36,12 +36,12 @@ class Reduced:
     psms: Level
     peptides: Level
     peptide_counts: list[Stage]
-    raw_proteins: Baseline
+    raw_proteins: Baseline | None
     wanted: list[KeyRange]  # for each part, the addresses of the matches whose text the peptides need
     wanted_rows: int
 
 
-def reduce_runs(steps: Steps, scored: Scored, settings: Settings) -> Reduced:
+def reduce_runs(steps: Steps, scored: Scored, settings: Settings, has_proteins: bool) -> Reduced:
     whole, files = scored.whole, scored.files(winners_file)
     partitions = count_partitions(steps, 2 * sum(size for _, size in files))  # with the raw winners
     winners = exchange(steps, whole, files, partitions)
@@ -58,13 +58,12 @@ def reduce_runs(steps: Steps, scored: Scored, settings: Settings) -> Reduced:
         [steps.task(reduce_peptides, *own) for own in zip(stages, winners, raw, strict=True)],
     )
     counts = few_counts(steps, stages)
-    [peptides], [raw_proteins] = steps.run_beside(
+    [peptides], baselines = steps.run_beside(
         "Estimating the peptides' errors",
         [steps.task(estimate_level, peptide_level, "peptides", counts, settings, ())],
-        [steps.task(raw_protein_baseline, stages[0].next("raw-proteins"), stages, settings)],
+        [steps.task(raw_protein_baseline, stages[0].next("raw-proteins"), stages, settings)] * has_proteins,
     )
     addresses = [(stage / WANTED_FILE, 8 * count) for stage, count in zip(stages, rows, strict=True)]
     wanted = exchange(steps, stages[0].next("wanted"), addresses, scored.parts[-1].stop)
-    return Reduced(
-        Level.of(psm_level, psms), Level.of(peptide_level, peptides), counts, raw_proteins, wanted, sum(rows)
-    )
+    levels = Level.of(psm_level, psms), Level.of(peptide_level, peptides)
+    return Reduced(*levels, counts, next(iter(baselines), None), wanted, sum(rows))

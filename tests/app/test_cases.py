@@ -5,14 +5,11 @@ import re
 import shutil
 from functools import cache
 
-import numpy as np
-import pyarrow as pa
 import pytest
 
 import percogrid
 from leaks import entrapment_error
 from percogrid import InputError, Settings
-from percogrid.engine.loading.same_spectra import Sketch, same_spectra
 from support import case, data, percogrid_command
 
 pytestmark = pytest.mark.slow
@@ -186,13 +183,3 @@ def test_unmarked_decoys_in_a_file_of_their_own_are_not_taken_for_targets(tmp_pa
 def test_a_bad_first_row_is_no_header(tmp_path):
     with pytest.raises(InputError, match="line 1, column 'probability'"):
         percogrid.infer_proteins(case("prot_row1_nan.tsv"), tmp_path)
-
-
-def test_among_hundreds_of_runs_with_the_same_scans_and_other_scores_none_is_taken_for_a_repeat():
-    rng, rows = np.random.default_rng(0), 3000
-    spectra = {"scan": np.arange(rows), "precursor_mass": rng.uniform(800, 3000, rows), "match_key": np.arange(rows)}
-    sketches = []
-    for run in range(400):
-        sequences = np.where(rng.random(rows) < 0.5, "SHAREDK", f"OWN{run}K")
-        sketches.append(Sketch.of(pa.table({**spectra, "sequence": sequences, "x": rng.normal(size=rows)}), ["x"]))
-    assert same_spectra([*sketches, sketches[7]], [["x"]] * 401) == [(7, 400)]

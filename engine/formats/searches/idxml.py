@@ -36,28 +36,32 @@ class IdXmlReader(MatchReader):
         self._accessions: dict[str, str] = {}
         self._files: list[str] = []
         self._fixed_residues = ""
-        self._runs = 0
+        self._runs, is_wanted = 0, True
+        parameters: dict[str | None, tuple[Enzyme, str]] = {}
         for element in elements(self.path, "SearchParameters", "ProteinIdentification", "PeptideIdentification"):
             self.place.line = element.sourceline
             if element.tag == "SearchParameters":
-                self.enzyme = Enzyme.named(element.get("enzyme", ""))
                 names = " ".join(mod.get("name", "") for mod in element.iterfind("FixedModification"))
-                self._fixed_residues = "".join(re.findall(r" \(([A-Z]+)\)", names))
+                own = Enzyme.named(element.get("enzyme", "")), "".join(re.findall(r" \(([A-Z]+)\)", names))
+                self.enzyme, self._fixed_residues = parameters[element.get("id")] = own
             elif element.tag == "ProteinIdentification":
-                self._start_run(element)
-            else:
+                used = parameters.get(element.getparent().get("search_parameters_ref"))
+                if (is_wanted := self._start_run(element)) and used:
+                    self.enzyme, self._fixed_residues = used
+            elif is_wanted:
                 hits = enumerate(element.iterfind("PeptideHit"), 1)
                 yield [self._match(element, hit, rank) for rank, hit in hits]
 
-    def _start_run(self, proteins: Any) -> None:
-        """A merged file has several runs, or one run with several spectrum files."""
+    def _start_run(self, proteins: Any) -> bool:
+        """A merged file has several runs, or one run with several spectrum files. Returns whether it is to be read."""
         self._runs += 1
-        self.report.engine = proteins.getparent().get("search_engine")
         self._accessions |= {hit.attrib["id"]: hit.get("accession", "") for hit in proteins.iter("ProteinHit")}
         paths = _parameters(proteins).get("spectra_data", "").strip("[]").split(",")
         self._files = [file_name(path.strip()) for path in paths]
+        is_wanted = self.enters(proteins.getparent().get("search_engine"), self._files)
         if self._files == [""] and self._runs > 1:
             self._files = [f"run {self._runs}"]
+        return is_wanted
 
     def _match(self, spectrum: Any, hit: Any, rank: int) -> Match:
         given, shared = _parameters(hit), _parameters(spectrum)

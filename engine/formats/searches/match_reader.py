@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
@@ -47,6 +47,7 @@ class MatchReader(ABC):
     lists_fixed_mods = calculates_masses = True
     protein_fields: FieldKind = "header"
     precursors_of: Callable[[int], list[float]] | None = None  # the m/z that a scan may mean, if spectra are given
+    only_search: int | None = None  # of a file that holds several
 
     def __init__(self, path: Path) -> None:
         self.path, self.place = path, FaultLocator(path, self.kind)
@@ -57,11 +58,25 @@ class MatchReader(ABC):
         self.warnings: list[str] = []
         self.direction: dict[str, float] = {}
         self.declared_scores: set[str] = set()  # by a header; features even if the first rows lack them
+        self._searched: list[tuple[str, set[str]]] = []  # each search's engine and spectrum files
         self._spectra = filter(None, self.spectra())
 
     @abstractmethod
     def spectra(self) -> Iterator[list[Match]]:
         """Each spectrum's matches."""
+
+    def enters(self, engine: str | None, files: Iterable[str]) -> bool:
+        """Whether the section that begins is to be read. Another engine, or a file over again, is another search."""
+        name, named = engine or "", set(filter(None, files))
+        number = next((at for at, own in enumerate(self._searched) if own[0] == name and not own[1] & named), None)
+        if number is None:
+            number = len(self._searched)
+            self._searched.append((name, set()))
+            self.report.searches.append(name)
+        self._searched[number][1].update(named)
+        if is_wanted := self.only_search in (None, number):
+            self.report.engine = engine
+        return is_wanted
 
     @cached_property
     def _first(self) -> list[list[Match]]:

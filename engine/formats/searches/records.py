@@ -98,6 +98,7 @@ class FileReport:
     calculates_masses: bool = True  # any calculated masses are the engine's own, and not the reader's
     is_simulated: bool = False
     protein_fields: FieldKind = "header"
+    searches: list[str] = field(default_factory=list)  # the engine of each, where the format can hold several
     adjustments: list[str] = field(default_factory=list)  # what the reader inferred
     left_out: dict[str, str] = field(default_factory=dict)  # the columns that are no features, and why
     dropped: Counter[str] = field(default_factory=Counter)  # rows, by reason

@@ -53,7 +53,7 @@ def _described(complete: Peptidoform, spelled: Peptidoform) -> Peptide:
     """`spelled` is as the input has it: without fixed modifications, and with the names of those that were weighed."""
     sequence, names = complete.sequence, {at: label for at, label in spelled.mods if not label_mass(label)}
     placed, fixed = [], set()
-    for (given_at, label), at in zip(complete.mods, _true_sites(complete), strict=True):
+    for (given_at, label), at in zip(complete.mods, true_sites(complete), strict=True):
         is_added = (given_at, label) not in spelled.mods
         mod = _modification(sequence, at, label, names.get(given_at) if is_added else None)
         placed.append((at, label, mod))
@@ -67,7 +67,7 @@ def _described(complete: Peptidoform, spelled: Peptidoform) -> Peptide:
     return Peptide(sequence, proforma, mods, frozenset(fixed), mass if is_weighed else None)
 
 
-def _true_sites(form: Peptidoform) -> list[int]:
+def true_sites(form: Peptidoform) -> list[int]:
     """Some engines write a modification of a terminus on the residue there. It moves, if that terminus is free."""
     sites, last = [at for at, _ in form.mods], len(form.sequence)
     for number, (at, label) in enumerate(form.mods):

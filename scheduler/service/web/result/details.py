@@ -100,6 +100,7 @@ def _spectrum(dataset: ServedDataset, match: Row) -> tuple[Spectrum, str, str]:
     """With the fragment tolerance and the file's name. A Mascot file holds its own peaks."""
     run, query = dataset.runs[match["run"]], _MASCOT_QUERY.fullmatch(match["psm_id"])
     is_given = bool(dataset.spectrum_file(match["run"]))
+    run = run if is_given else run.get("searches", {}).get(match.get("search"), run)
     if not (is_given or (query and run.get("format", "").startswith("Mascot"))):
         raise UsageError("No spectra were given for this run. Submit it with its mzML, MGF or MS2 file to see them.")
     source = run["inputs"][-1 if is_given or match["is_decoy"] else 0]

@@ -1,0 +1,1 @@
+"""Several searches of the same spectra, made into one."""

@@ -1,0 +1,143 @@
+"""One spelling of each peptide and each protein, for searches that spell them differently."""
+
+from __future__ import annotations
+
+import re
+from bisect import bisect_left, insort
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import contiguous, list_lengths, lists_of, owners_of, to_numpy
+from percogrid.engine.chemistry.labels import LABELS, UNLABELLED, fixed_on
+from percogrid.engine.formats.writers.peptides import true_sites
+from percogrid.engine.loading.mass_check import Unspelled
+from percogrid.engine.naming.decoys import ADDED_MARK, DecoyMark, is_marked, unmarked
+from percogrid.engine.naming.modifications import label_mass
+from percogrid.engine.naming.peptides import parse_peptide
+
+_SHIFT = re.compile(r"\[([-+]\d+\.\d{4})\]")
+_SAME_SHIFT = 0.002  # Da; some formats give a residue's whole mass, rounded
+_UNIPROT = re.compile(r"(?:sp|tr)\|")
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The words of one search."""
+
+    shifts: set[str]
+    accessions: set[str]
+    marks: set[DecoyMark]
+
+
+def shifts_in(proforma: pa.Array | pa.ChunkedArray) -> set[str]:
+    return set(_SHIFT.findall("".join(pc.unique(proforma).to_pylist())))
+
+
+def united_shifts(searches: Sequence[Vocabulary]) -> dict[str, str]:
+    """A mass shift that one search gives is replaced by a finer one of another, if it is a rounding of that."""
+    users = _users(own.shifts for own in searches)
+    kept, replaced = list[tuple[float, str]](), {}
+    for shift in sorted(users, key=lambda shift: (-_decimals(shift), shift)):
+        mass, reach = float(shift), max(0.5 * 10 ** -_decimals(shift), _SAME_SHIFT)
+        near = kept[bisect_left(kept, (mass - reach, "")) : bisect_left(kept, (mass + reach, "~"))]
+        if others := [(abs(own - mass), text) for own, text in near if users[text].isdisjoint(users[shift])]:
+            replaced[shift] = min(others)[1]
+        else:
+            insort(kept, (mass, shift))
+    return replaced
+
+
+def _decimals(shift: str) -> int:
+    return len(shift.partition(".")[2].rstrip("0"))
+
+
+def _users(words: Iterable[Iterable[str]]) -> dict[str, set[int]]:
+    users = defaultdict(set)
+    for search, own in enumerate(words):
+        for word in own:
+            users[word].add(search)
+    return dict(users)
+
+
+def united_mark(marks: Iterable[DecoyMark]) -> DecoyMark:
+    """That of all decoy proteins: the searches' own if they agree, else a prefix."""
+    given = sorted(set(marks))
+    prefixes = [mark for mark in given if mark.place == "prefix" and not mark.is_learned]
+    return given[0] if len(given) == 1 else next(iter(prefixes), ADDED_MARK)
+
+
+def united_accessions(searches: Sequence[Vocabulary]) -> dict[str, str]:
+    """Those that change. `P02769` becomes another search's `sp|P02769|ALBU_BOVIN`, and decoys get one mark."""
+    targets, decoys = list[set[str]](), dict[str, str]()
+    for own in searches:
+        names = sorted(own.accessions)
+        is_decoy = is_marked(pa.array(names, pa.string()), [*own.marks, ADDED_MARK]).tolist()
+        twins = {name: _twin(name, own.marks) for name, marked in zip(names, is_decoy, strict=True) if marked}
+        targets.append({twins.get(name, name) for name in names})
+        decoys |= twins
+    longer = _longer_names(_users(targets))
+    mark = united_mark(mark for own in searches for mark in own.marks)
+    has_one_mark = all(own.marks == {mark} for own in searches)
+    changed = dict(longer)
+    for name, twin in decoys.items():
+        if mark.place == "prefix" and not (has_one_mark and twin not in longer):
+            changed[name] = mark.text + longer.get(twin, twin)
+        elif twin in longer:
+            changed[name] = name.replace(twin, longer[twin]) if twin in name else name
+    return {given: name for given, name in changed.items() if given != name}
+
+
+def _twin(decoy: str, marks: Iterable[DecoyMark]) -> str:
+    """SearchGUI marks some accessions twice, as in `sp|K1HA_HUMAN_REVERSED|_REVERSED`."""
+    twin = unmarked(decoy, marks)
+    return unmarked(twin, marks) if any(mark.place == "infix" for mark in marks) else twin
+
+
+def _longer_names(users: Mapping[str, set[int]]) -> dict[str, str]:
+    """For a name that is some of the fields of just one other, which no search has beside it."""
+    wholes = defaultdict(list)
+    for name in users:
+        fields = name.split("|")
+        spans = {"|".join(fields[start:stop]) for stop in range(len(fields) + 1) for start in range(stop)}
+        for span in (spans - {name}) & users.keys():
+            wholes[span].append(name)
+    longer = {}
+    for short, names in wholes.items():
+        # An entrapment protein is named after a real one, and must not be taken for it.
+        names = [name for name in names if _UNIPROT.match(name)] or names
+        names = [name for name in names if name not in wholes]
+        if len(names) == 1 and users[short].isdisjoint(users[names[0]]):
+            longer[short] = names[0]
+    return longer
+
+
+def renamed(proteins: pa.Array | pa.ChunkedArray, given: pa.Array, united: pa.Array) -> pa.Array:
+    """Each list with its accessions replaced, and each of them once."""
+    names, rows = contiguous(proteins).flatten(), owners_of(list_lengths(proteins))
+    names = pc.coalesce(united.take(pc.index_in(names, given)), names)
+    numbers = to_numpy(names.dictionary_encode().indices)
+    kept = np.sort(np.unique(rows * len(names) + numbers, return_index=True)[1])
+    return lists_of(np.bincount(rows[kept], minlength=len(proteins)), names.take(kept))
+
+
+def respelled(proforma: pa.Array | pa.ChunkedArray, unspelled: Unspelled | None, shifts: Mapping[str, str]) -> pa.Array:
+    """With the fixed modifications that the search left out, and with those of a terminus on that terminus."""
+    on_cysteine = unspelled["on_cysteine"] if unspelled else 0.0
+    label = next((own for own in LABELS if unspelled and own.name == unspelled["label"]), UNLABELLED)
+
+    def spelled(text: str) -> str:
+        may_change = label is not UNLABELLED or "[" in text or (on_cysteine and "C" in text)
+        if not (may_change and (form := parse_peptide(text))):
+            return text
+        form = replace(form, mods=tuple((at, shifts.get(shift, shift)) for at, shift in form.mods))
+        mods = [(at, shift) for at, (_, shift) in zip(true_sites(form), form.mods, strict=True)]
+        fixed = fixed_on(form.sequence, {at: label_mass(shift) for at, shift in mods}, on_cysteine, label)
+        return replace(form, mods=tuple(sorted(mods + [(at, f"{mass:+.4f}") for at, mass in fixed.items()]))).proforma
+
+    encoded = contiguous(proforma).dictionary_encode()
+    return pa.array(map(spelled, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)

@@ -1,0 +1,175 @@
+"""What shows that two searches are of the same spectra: their precursors, their peptides, or their clock."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints, distinct, group_starts, ranges, to_numpy
+from percogrid.engine.hashing import combine, hash_text
+
+MIN_SHARED = 8  # scans or peptides; fewer show nothing
+MASS_STEP = 1.005  # between an isotope peak and a proton, by which M+H and M differ
+
+_STEPS, _ROUNDING = 4, 0.06
+_SAME_MASSES, _SAME_PEPTIDES = 0.5, 0.25  # of the scans that both have
+_WINDOW_SCANS = 3  # a mass that so many scans have may be an isolation window
+_SAME_MASS, _SAME_SECONDS = 3e-4, 0.11  # closer than two measurements come, as a rule
+_MIN_ANCHORS, _MOST_ANCHORS, _ABOVE_CHANCE = 20, 0.5, 0.3
+_FIRST_ID = 2**61
+_TIME_UNITS = (1.0, 60.0, 1 / 60)
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """Some matches of a search: where each was seen, and what it was taken for."""
+
+    scans: Ints  # a hash of the id where no number counts the spectra
+    masses: Floats  # NaN where unknown, as is the next
+    times: Floats
+    sequences: Hashes
+    is_decoy: Flags
+
+    @classmethod
+    def of(cls, psms: pa.Table) -> Sightings:
+        scans = to_numpy(psms["scan"].fill_null(0))
+        if psms["scan"].null_count:
+            ids = (hash_text(psms["spectrum_id"].fill_null("")) >> np.uint64(2)).astype(np.int64) | _FIRST_ID
+            scans = np.where(to_numpy(psms["scan"].is_null()), ids, scans)
+        masses, times = (to_numpy(psms[name]).astype(np.float64) for name in ("precursor_mass", "retention_time"))
+        masses = np.where((masses > 0) & (masses < 1e9), masses, np.nan)
+        if not (masses % 1 > 0).any():  # some tools put an index there
+            masses[:] = np.nan
+        times[~np.isfinite(times)] = np.nan
+        return cls(scans, masses, times, hash_text(psms["sequence"].fill_null("")), to_numpy(psms["is_decoy"]))
+
+    @classmethod
+    def joined(cls, *several: Sightings) -> Sightings:
+        return cls(*(np.concatenate([getattr(own, item.name) for own in several]) for item in fields(cls)))
+
+    def take(self, rows: Ints) -> Sightings:
+        return Sightings(*(getattr(self, item.name)[rows] for item in fields(self)))
+
+    def __len__(self) -> int:
+        return len(self.scans)
+
+    @cached_property
+    def match_keys(self) -> Hashes:
+        return combine(self.scans, self.sequences)
+
+    @cached_property
+    def first_rows(self) -> Ints:
+        """Each sequence's first scan, in the order of the sequences."""
+        return Groups(self.sequences).best(-self.scans, np.nan_to_num(self.masses))
+
+    def has_windows(self) -> bool:
+        """Whether the masses are a fixed list, as in data-independent or targeted acquisition."""
+        is_known = np.isfinite(self.masses)
+        masses, scans = self.masses[is_known], self.scans[is_known]
+        if not len(masses):
+            return False
+        groups = Groups(combine(scans, masses.view(np.uint64)))
+        sizes = Groups(masses[groups.order[groups.starts]]).sizes
+        return bool(2 * sizes[sizes >= _WINDOW_SCANS].sum() > sizes.sum())
+
+    def chance_of_same_mass(self) -> float:
+        """How often two scans of one peptide give it the very same mass. Rounding makes that common."""
+        order = np.lexsort((self.masses, self.scans, self.sequences))
+        is_pair = (np.diff(self.sequences[order]) == 0) & (np.diff(self.scans[order]) != 0)
+        gaps = np.abs(np.diff(self.masses[order]))[is_pair]
+        gaps = gaps[gaps < 0.5]
+        return float(np.mean(gaps <= _SAME_MASS)) if len(gaps) >= MIN_SHARED else 1.0
+
+
+def pairs_within(left: Floats | Ints, right: Floats | Ints, reach: float = 0) -> tuple[Ints, Ints]:
+    """All pairs of positions whose values are this near."""
+    order, known = np.argsort(right, kind="stable"), np.flatnonzero(np.isfinite(left))
+    starts = np.searchsorted(right[order], left[known] - reach)
+    counts = np.searchsorted(right[order], left[known] + reach, side="right") - starts
+    return np.repeat(known, counts), order[ranges(starts, counts)]
+
+
+def are_one_precursor(first: Floats, second: Floats) -> Flags:
+    """But for rounding, the isotope peak and a proton."""
+    gaps = np.abs(first - second)
+    return np.asarray(np.abs(gaps - np.rint(gaps / MASS_STEP).clip(max=_STEPS) * MASS_STEP) <= _ROUNDING)
+
+
+def share_scans(first: Sightings, second: Sightings, by_mass: bool, is_one_engine: bool) -> bool:
+    """Whether the scan numbers that both have mean the same spectra.
+
+    Without measured masses only the peptides can tell. Two injections find many right ones in the same scans, if
+    their cycle is fixed, so one engine must agree with itself on the decoys too.
+    """
+    enough = len(common := np.intersect1d(first.scans, second.scans))
+    if (common >= _FIRST_ID).any():  # an id may be made of the m/z and the time, which two runs share by chance
+        hashes = [distinct(combine(own.scans)) for own in (first, second)]
+        bound = min(hashes[0][-1], hashes[1][-1])  # up to which two samples can be compared
+        enough = max(enough, min(int(np.sum(own <= bound)) for own in hashes) // 2)
+    if by_mass:
+        ours, theirs = _precursors(first), _precursors(second)
+        left, right = pairs_within(ours.scans, theirs.scans)
+        agreeing = ours.scans[left][are_one_precursor(ours.masses[left], theirs.masses[right])]
+        if len(distinct(agreeing)) >= max(MIN_SHARED, _SAME_MASSES * enough):
+            return True
+    is_shared = np.isin(first.match_keys, second.match_keys)
+    if len(distinct(first.scans[is_shared])) < max(MIN_SHARED, _SAME_PEPTIDES * enough):
+        return False
+    with_decoys = np.intersect1d(first.scans[first.is_decoy], second.scans[second.is_decoy])
+    return not is_one_engine or len(distinct(first.scans[is_shared & first.is_decoy])) >= _SAME_PEPTIDES * len(
+        with_decoys
+    )
+
+
+def _precursors(sightings: Sightings) -> Sightings:
+    order = np.argsort(keys := combine(sightings.scans, sightings.masses.view(np.uint64)))
+    return sightings.take(order[group_starts(keys[order])])
+
+
+@dataclass(frozen=True)
+class Renumbering:
+    """How two searches that number the same spectra differently correspond. None stands for what does not."""
+
+    scan_offset: int | None  # from the first to the second, as are the others
+    time_factor: float | None
+    time_reach: float
+    mass_shift: float
+    mass_reach: float
+    anchors: tuple[Ints, Ints]  # the scans of some spectra in each
+
+    @classmethod
+    def of(cls, first: Sightings, second: Sightings, chance_of_same_mass: float) -> Renumbering | None:
+        """From the peptides that both found. Two injections share many, but measure their times and masses anew."""
+        first, second = (own.take(own.first_rows) for own in (first, second))
+        _, left, right = np.intersect1d(first.sequences, second.sequences, assume_unique=True, return_indices=True)
+        if len(left) < _MIN_ANCHORS:
+            return None
+        first, second = first.take(left), second.take(right)
+        offsets, counts = np.unique(second.scans - first.scans, return_counts=True)
+        offset = int(offsets[counts.argmax()]) if counts.max() >= _MOST_ANCHORS * len(left) else None
+        factor, time_reach = _clock(first.times, second.times)
+        gaps = second.masses - first.masses
+        shift = float(np.median(gaps[np.isfinite(gaps)])) if np.isfinite(gaps).any() else 0.0
+        gaps = np.abs(gaps - shift)
+        is_anchor = gaps <= _SAME_MASS
+        if factor:
+            is_anchor = np.abs(first.times * factor - second.times) <= time_reach
+        elif offset is None and is_anchor.mean() < max(_MOST_ANCHORS, chance_of_same_mass + _ABOVE_CHANCE):
+            return None
+        mass_reach = _ROUNDING if factor else 2 * _SAME_MASS
+        return cls(offset, factor, time_reach, shift, mass_reach, (first.scans[is_anchor], second.scans[is_anchor]))
+
+
+def _clock(first: Floats, second: Floats) -> tuple[float | None, float]:
+    """The factor that makes most of these times equal, and how near they then are."""
+    if len(distinct(first[np.isfinite(first)])) < _MOST_ANCHORS * len(first):
+        return None, 0
+    for factor in _TIME_UNITS:
+        # A run lasts over ten minutes, and under ten hours.
+        reach = _SAME_SECONDS / (1 if factor > 1 or (factor == 1 and np.nanmax(first) > 600) else 60)
+        if np.mean(np.abs(first * factor - second) <= reach) >= _MOST_ANCHORS:
+            return factor, reach
+    return None, 0

@@ -1,0 +1,59 @@
+"""Names for the searches of one spectrum file, and for the run that they make together."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from percogrid.engine.loading.spectrum_files import plain_name
+from percogrid.nodes.store.parts import ParsedRun
+from percogrid.scheduler.planning.datasets import folder_name, run_name
+
+_WORD = re.compile(r"[^\W_]+")
+
+
+def input_of(run: ParsedRun) -> Path:
+    return Path(run.inputs[0]["path"])
+
+
+def search_in_file(run: ParsedRun) -> str:
+    """Its engine, if its input holds several searches."""
+    engines, at = run.contents["searches"], run.contents["search"]
+    if not engines:
+        return ""
+    return engines[at] if engines[at] and engines.count(engines[at]) == 1 else f"{engines[at] or 'search'} {at + 1}"
+
+
+def input_names(runs: Sequence[ParsedRun]) -> list[str]:
+    """The name of each one's file, with as many folders as tell it from the others."""
+    paths, depth = [input_of(run) for run in runs], 1
+    while len({path.parts[-depth:] for path in paths}) < len(set(paths)):
+        depth += 1
+    names = ["/".join(path.parts[-depth:]) for path in paths]
+    return [f"{name} ({own})" if (own := search_in_file(run)) else name for name, run in zip(names, runs, strict=True)]
+
+
+def words_of(run: ParsedRun) -> list[str]:
+    return _WORD.findall(" ".join([*input_of(run).parent.parts, run_name(input_of(run)), search_in_file(run)]))
+
+
+def own_words(runs: Sequence[ParsedRun]) -> list[tuple[str, ...]]:
+    """What sets each one's path apart, as `heavy` does in heavy/liver.pin or in liver_heavy.pin."""
+    words = [words_of(run) for run in runs]
+    return [tuple(word for word in own if len({other.count(word) for other in words}) > 1) for own in words]
+
+
+def name_together(runs: Sequence[ParsedRun]) -> str:
+    """That of the spectrum file, as far as the inputs tell it."""
+    if cut := [run for run in runs if run.contents["is_cut"]]:
+        return folder_name(min(plain_name(run.contents["spectrum_file"]) or run.name for run in cut))
+    stems = sorted((run_name(input_of(run)) for run in runs), key=lambda stem: (len(stem), stem))
+    shared = [word for word in _WORD.finditer(stems[0]) if all(word[0] in _WORD.findall(stem) for stem in stems)]
+    if len(set(stems)) == 1:
+        return stems[0]
+    if shared:
+        span = stems[0][shared[0].start() : shared[-1].end()]
+        return span if all(span in stem for stem in stems) else "_".join(word[0] for word in shared)
+    named = (run.contents["spectrum_file"] or run.contents["understanding"]["spectrum_file"] for run in runs)
+    return folder_name(min(map(plain_name, filter(None, named)), default="") or "+".join(sorted(stems)))
