@@ -14,6 +14,7 @@ from percogrid.cli import options as shared
 from percogrid.cli.closing import LEVELS, print_table
 from percogrid.cli.config import config_option
 from percogrid.cli.errors import FAILED, INTERRUPTED, guarded
+from percogrid.cli.help import GroupedCommand
 from percogrid.client import Client, Record
 from percogrid.engine.errors import UsageError
 from percogrid.engine.study.wording import outlier_lines, warning_lines, zero_lines
@@ -45,7 +46,7 @@ def client_from(options: dict[str, Any]) -> Client:
     return Client(options.pop("server"), options.pop("token"), ca=options.pop("ca"))
 
 
-@click.command(short_help="Queue a job on a server.")
+@click.command(cls=GroupedCommand, short_help="Queue a job on a server.")
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @server_options
 @_wait

@@ -9,11 +9,12 @@ import click
 from percogrid.cli import options as shared
 from percogrid.cli.closing import print_counts
 from percogrid.cli.errors import FAILED, guarded
+from percogrid.cli.help import GroupedCommand
 from percogrid.cli.progress import progress_display
 from percogrid.engine.settings import PepMethod, ProteinSettings, Settings
 
 
-@click.command(short_help="Infer proteins from scored PSMs or peptides.")
+@click.command(cls=GroupedCommand, short_help="Infer proteins from scored PSMs or peptides.")
 @click.argument("tables", nargs=-1, required=True, metavar="TABLE...")
 @shared.output_options
 @click.option("--decoy", type=click.Path(), multiple=True, metavar="FILE", help="A table whose rows are all decoys.")

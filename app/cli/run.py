@@ -9,6 +9,7 @@ import click
 from percogrid.cli import options as shared
 from percogrid.cli.closing import print_counts, shown
 from percogrid.cli.errors import FAILED, guarded
+from percogrid.cli.help import GroupedCommand
 from percogrid.cli.progress import progress_display
 from percogrid.engine.settings import ProteinSettings
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from percogrid.scheduler.planning.plan import Plan
 
 
-@click.command(short_help="Rescore search results and infer proteins.")
+@click.command(cls=GroupedCommand, short_help="Rescore search results and infer proteins.")
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @shared.output_options
 @click.option("--dry-run", is_flag=True, help="Check the batch and show the plan, but do nothing.")

@@ -1,9 +1,11 @@
 import os
+import re
 import subprocess
 
 import pytest
 
 import percogrid
+from percogrid.cli.run import run
 from support import COMMAND, percogrid_command, read_rows
 
 
@@ -76,3 +78,11 @@ def test_a_dry_run_shows_settings_from_a_file_under_those_of_the_command_line(st
     done = percogrid_command("run", *study, "-o", tmp_path / "out", "--config", config)
     assert done.returncode == 2
     assert "did you mean 'seed'" in done.stderr and "cpos: 'high'" in done.stderr and "iterations: '2.5'" in done.stderr
+
+
+def test_the_help_of_run_lists_each_option_once_and_the_main_ones_first():
+    sections = re.split(r"(?m)^(?=\w[\w ]*:$)", percogrid_command("run", "--help").stdout)[1:]
+    flags = [re.findall(r"(?m)^  (?:-\w, )?(--[a-z-]+)", section) for section in sections]
+    assert flags[0][:3] == ["--output", "--fasta", "--samples"] and max(map(len, flags)) <= 16
+    every = [max(option.opts, key=len) for option in run.params[1:] if not option.hidden]
+    assert sorted(flag for own in flags for flag in own) == sorted([*every, "--help"])
