@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -15,8 +16,10 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.study.by_run import is_accepted
 from percogrid.engine.study.remarks import method_notes
 from percogrid.engine.version import FORMAT_VERSION
-from percogrid.nodes.store.matrices import matrix_pieces
+from percogrid.nodes.store.matrices import Matrices
 from percogrid.nodes.store.results import REPORT_FILE, read_summary, table_batches, table_files
+
+log = logging.getLogger("percogrid")
 
 
 @dataclass(frozen=True)
@@ -77,13 +80,21 @@ class Result:
         """The same for each accepted protein group, with its peptides. `group` is that of `proteins()`."""
         return self._table("protein_runs", None, None)
 
-    def peptide_matrix(self) -> pa.Table:
-        """A row for each accepted peptide, and a column of PSMs for each run."""
-        return pa.concat_tables(matrix_pieces(self.path, "peptide_matrix", self.runs))
+    @property
+    def samples(self) -> dict[str, dict[str, str]]:
+        """By run, its row of the table of samples or of the manifest. Empty for a run that has none."""
+        return {run["name"]: run.get("sample", {}) for run in self.summary.get("runs", [])}
 
-    def protein_matrix(self, value: str = "n_psms") -> pa.Table:
-        """A row for each accepted group, and a column for each run. `value` is any count of `protein_runs()`."""
-        return pa.concat_tables(matrix_pieces(self.path, "protein_matrix", self.runs, value))
+    def peptide_matrix(self, *, q: float = 0.01, by: str | None = None) -> pa.Table:
+        """A row for each peptide accepted at `q`, and a column of PSMs for each run.
+
+        `by` names a column of `samples`, and the runs that agree in it then share a column.
+        """
+        return self._matrix("peptide_matrix", "n_psms", q, by)
+
+    def protein_matrix(self, value: str = "n_psms", *, q: float = 0.01, by: str | None = None) -> pa.Table:
+        """The same for the protein groups. `value` is any count of `protein_runs()`."""
+        return self._matrix("protein_matrix", value, q, by)
 
     def batches(self, level: str, q: float | None = None) -> Iterator[pa.RecordBatch]:
         """A table of any size, a piece at a time."""
@@ -99,6 +110,12 @@ class Result:
     def files(self, level: str) -> list[Path]:
         """The Parquet files of a table."""
         return table_files(self.path, level)
+
+    def _matrix(self, matrix: str, value: str, q: float, by: str | None) -> pa.Table:
+        matrices = Matrices.of(self.path, self.summary, q, by)
+        for warning in matrices.warnings:
+            log.warning("%s", warning)
+        return pa.concat_tables(matrices.wide(matrix, value))
 
     def _table(self, level: str, q: float | None, columns: Sequence[str] | None) -> pa.Table:
         filters = None if q is None else [("is_decoy", "=", False), ("q_value", "<=", q)]

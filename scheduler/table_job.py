@@ -39,7 +39,7 @@ from percogrid.nodes.tasks.tables import (
 from percogrid.scheduler.planning.conflicts import output_problems
 from percogrid.scheduler.planning.datasets import absolute, distinct_files, expand
 from percogrid.scheduler.planning.plan import PathLike, check_fasta, read_truth, refusal
-from percogrid.scheduler.publishing.output import Output, delete_result, is_same_result, listed_files
+from percogrid.scheduler.publishing.output import Output, delete_result, is_same_file, is_same_result, listed_files
 from percogrid.scheduler.publishing.summary import versions
 from percogrid.scheduler.runners.execution import Execution
 from percogrid.scheduler.runners.tasks import Failure, Task
@@ -232,9 +232,7 @@ def _publish(output: Output, draft: Path, overwrite: bool) -> None:
         names = [name for name in _OWN_FILES if (draft / name).exists()]
         listed = listed_files(output.folder)
         old = [name for name in _OWN_FILES if fresh(output.folder / name).exists() and name in {*names, *listed}]
-        is_unfinished = SUMMARY_FILE not in old and all(
-            (draft / n).read_bytes() == (output.folder / n).read_bytes() for n in old
-        )
+        is_unfinished = SUMMARY_FILE not in old and all(is_same_file(draft / n, output.folder / n) for n in old)
         if old and not (overwrite or is_unfinished):
             raise UsageError(
                 f"{output.folder}: holds another result ({', '.join(old)}). Add --overwrite to replace it, "

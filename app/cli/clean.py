@@ -1,4 +1,4 @@
-"""`percogrid clean`: free the disk that kept work takes."""
+"""`percogrid clean`: free the disk that kept work and superseded results take."""
 
 from __future__ import annotations
 
@@ -11,32 +11,42 @@ from percogrid.cli.jobs import size_text
 from percogrid.engine.errors import UsageError
 
 
-@click.command(short_help="Clear the kept work of an output folder or a workspace.")
+@click.command(short_help="Clear the kept work and the superseded results of a folder.")
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--older-than", metavar="AGE", help="Clear the work that no job has used for this long, such as 30d.")
 @click.option("--down-to", metavar="SIZE", help="Clear the longest unused work until this is left, such as 500GB.")
 @click.option("--dry-run", is_flag=True, help="Only say what would be cleared.")
 @guarded
 def clean(folder: Path, older_than: str | None, down_to: str | None, dry_run: bool) -> None:
-    """Clear the work that jobs keep for reuse; by default all of it.
+    """Clear the work that jobs keep for reuse, and the older results in .superseded; by default all of both.
 
-    FOLDER is the output folder of a job, or a server's workspace. Results stay, and so does the work of a job that
-    has not ended. A job that is run again afterwards starts from its inputs.
+    FOLDER is the output folder of a job, or a server's workspace. Current results stay, and so do your own files and
+    the work of a job that has not ended. A job that is run again afterwards starts from its inputs.
     """
     from percogrid.scheduler.publishing.kept_work import Limits, clear, is_in_use, measure
+    from percogrid.scheduler.publishing.superseded import delete_superseded, superseded_results
 
     limits = Limits(size=0) if older_than is None and down_to is None else Limits.parse(older_than, down_to)
     outputs, unfinished = _outputs(folder)
-    held = [usage for usage in map(measure, outputs) if usage.kept_bytes]
-    spared = [one.output for one in held if one.output in unfinished or is_in_use(one.output)]
-    cleared = [one for one in limits.excess(held, spared) if dry_run or clear(one.output)]
-    freed = sum(one.kept_bytes for one in cleared)
-    left = sum(one.kept_bytes for one in held) - freed
-    for output in spared:
+    work = [usage for usage in map(measure, outputs) if usage.kept_bytes]
+    older = {usage: output for output in outputs for usage in superseded_results(output)}
+    holding = sorted({*(one.output for one in work), *older.values()})
+    busy = [output for output in holding if output in unfinished or is_in_use(output)]
+    spared = [*busy, *(one.output for one, output in older.items() if output in busy)]
+    excess = limits.excess([*work, *older], spared)
+    cleared = [one for one in excess if one not in older and (dry_run or clear(one.output))]
+    deleted = [one for one in excess if one in older and (dry_run or delete_superseded(one.output))]
+    freed, of_results = (sum(one.kept_bytes for one in own) for own in (cleared, deleted))
+    left = sum(one.kept_bytes for one in (*work, *older)) - freed - of_results
+    for output in busy:
         click.echo(f"{output}: left alone, because its job has not ended")
+    for one in deleted:
+        if not dry_run and one.output.exists():
+            click.echo(f"{one.output}: the files that percogrid did not write stay")
+    results = f" and {size_text(of_results)} in {len(deleted)} superseded result(s)" * bool(older)
     click.echo(
-        f"{'Would clear' if dry_run else 'Cleared'} {size_text(freed)} of kept work in {len(cleared)} folder(s), "
-        f"which leaves {size_text(left)}."
+        f"{'Would clear' if dry_run else 'Cleared'} {size_text(freed)} of kept work in {len(cleared)} folder(s)"
+        f"{results}, which leaves {size_text(left)}."
     )
 
 

@@ -12,7 +12,7 @@ from percogrid.cli.progress import logging_to_terminal
 _FORMATS = ["tsv", "mzid", "mztab", "pepxml", "flashlfq", "matrices"]
 
 
-@click.command(short_help="Write a result as TSV, mzIdentML, mzTab, pepXML or for FlashLFQ.")
+@click.command(short_help="Write a result as TSV, mzIdentML, mzTab, pepXML, matrices or for FlashLFQ.")
 @click.argument("result")
 @click.option(
     "-o",
@@ -23,6 +23,7 @@ _FORMATS = ["tsv", "mzid", "mztab", "pepxml", "flashlfq", "matrices"]
 )
 @click.option("--format", type=click.Choice(_FORMATS, False), help="By default from the output's name.")
 @click.option("--q", type=click.FloatRange(0, 1), metavar="Q", help="Only the targets at or under this q-value.")
+@click.option("--by", metavar="COLUMN", help="Matrices: add up the runs that agree in this column of their samples.")
 @click.option("--spectra", metavar="PATH", help="The spectrum file that was searched, or a folder of them.")
 @click.option("--fasta", metavar="FILE", help="The database that was searched.")
 @click.option(

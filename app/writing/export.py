@@ -22,11 +22,10 @@ from percogrid.engine.formats.writers.pepxml import pepxml_lines
 from percogrid.engine.formats.writers.records import Database, Study
 from percogrid.engine.formats.writers.tsv import write_tsv
 from percogrid.engine.naming.decoys import DecoyMark
-from percogrid.nodes.store.matrices import MATRICES, matrix_lines
-from percogrid.nodes.store.results import has_table
 from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.plan import PathLike
 from percogrid.writing.destinations import check_destinations, destination, write_text
+from percogrid.writing.matrices import export_matrices
 
 ExportFormat = Literal["tsv", "mzid", "mztab", "pepxml", "flashlfq", "matrices"]
 
@@ -43,6 +42,7 @@ def export(
     *,
     format: ExportFormat | None = None,
     q: float | None = None,
+    by: str | None = None,
     spectra: PathLike | None = None,
     fasta: PathLike | None = None,
     time_unit: TimeUnit | None = None,
@@ -50,10 +50,12 @@ def export(
 ) -> list[Path]:
     """Write a result as mzIdentML, mzTab, pepXML, a table for FlashLFQ, or a folder of TSV. Returns the files.
 
-    The format `matrices` is a folder with the accepted peptides and proteins by run, as long and as wide tables.
+    The format `matrices` is a folder with the accepted peptides and proteins by run, as long and as wide tables;
+    `by` names a column of the runs' samples, and adds up the runs that agree in it.
     By default the format goes by the name of `output`. With `q`, only the targets accepted there are written;
-    for FlashLFQ it is 0.01 unless given. `spectra` is the spectrum file that was searched or a folder of them,
-    and `fasta` the database. `time_unit` is that of retention times whose input does not state it.
+    for FlashLFQ and the matrices it is 0.01 unless given.
+    `spectra` is the spectrum file that was searched or a folder of them, and `fasta` the database.
+    `time_unit` is that of retention times whose input does not state it.
     What the input lacks is logged as a warning, or raises InputError if the format cannot do without it.
     """
     opened, path = opened_result(result), Path(output)
@@ -64,11 +66,11 @@ def export(
     if missing := [source for source in sources if not source.exists()]:
         raise UsageError(f"{missing[0]}: does not exist")
     if chosen == "matrices":
-        if sources or time_unit or q not in (None, _USUAL_Q):
-            raise UsageError(
-                "the matrices count matches at q <= 0.01, and take no --q, --spectra, --fasta or --time-unit"
-            )
-        return _export_matrices(opened, path, overwrite)
+        if sources or time_unit:
+            raise UsageError("--spectra, --fasta and --time-unit add nothing to the matrices")
+        return export_matrices(opened, path, q, by, overwrite)
+    if by is not None:
+        raise UsageError("--by adds up the runs of a sample in the matrices, so it goes with --format matrices")
     if chosen == "tsv":
         if sources or time_unit:
             raise UsageError(
@@ -122,19 +124,6 @@ def _export_tables(result: Result, path: Path, q: float | None, overwrite: bool)
     for level, file in paths.items():
         with destination(file) as handle:
             write_tsv(handle, result.columns(level), result.batches(level, q))
-    return list(paths.values())
-
-
-def _export_matrices(result: Result, folder: Path, overwrite: bool) -> list[Path]:
-    result.files("peptide_runs")  # which raises if there is none
-    tables = {matrix: table for matrix, table in MATRICES.items() if has_table(result.path, table)}
-    paths = {name: folder / f"{name}.tsv" for pair in tables.items() for name in pair}
-    check_destinations(paths.values(), [], overwrite)
-    for matrix, table in tables.items():
-        with destination(paths[matrix]) as handle:
-            handle.writelines(matrix_lines(result.path, matrix, result.runs))
-        with destination(paths[table]) as handle:
-            write_tsv(handle, result.columns(table), result.batches(table))
     return list(paths.values())
 
 

@@ -19,7 +19,7 @@ def figures(summary: Record) -> dict[str, list[Figure]]:
     """The plots of each section of the report."""
     levels = [level for level in LEVEL_NAMES if level in summary]
     return {
-        "identifications": [_identifications(summary, level) for level in levels],
+        "identifications": [_identifications(summary, level) for level in levels if any(summary[level]["curve"])],
         "scores": [_histogram(summary, level) for level in levels if "histogram" in summary[level]],
         "peps": [_peps(summary, level) for level in levels if "pep_curve" in summary[level]],
         "weights": _weights(summary.get("weights", {})),

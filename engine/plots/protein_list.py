@@ -12,13 +12,17 @@ import pyarrow.compute as pc
 
 LISTED_COLUMNS = [
     *("group", "proteins", "gene", "description", "n_accepted_peptides", "n_accepted_unique_peptides"),
-    *("coverage", "probability", "rests_on_shared"),
+    *("coverage", "pep", "pep_picked", "probability", "rests_on_shared", "is_contaminant"),
 ]
+_AT_ONE_PERCENT = ("n_accepted_peptides", "n_accepted_unique_peptides", "coverage")
 _FEW_ACCESSIONS = 3
 
 
 def protein_list(groups: pa.Table, runs_of_group: Mapping[int, int], room: int) -> bytes:
-    """JSON of at most `room` bytes. What does not fit goes in this order: descriptions, accessions, the last rows."""
+    """JSON of at most `room` bytes. What does not fit goes in this order: descriptions, accessions, the last rows.
+
+    `groups` are as `as_reported` gives them.
+    """
     columns = _columns(groups, runs_of_group)
 
     def written(count: int | None, is_shortened: bool) -> bytes:
@@ -36,7 +40,7 @@ def protein_list(groups: pa.Table, runs_of_group: Mapping[int, int], room: int) 
 
 
 def _columns(groups: pa.Table, runs: Mapping[int, int]) -> dict[str, list[Any]]:
-    """In the order of the table's heads. Shares are whole numbers, which are short and quick to write."""
+    """In the order of the table's heads, and then the marks. Shares are whole numbers, which are short."""
 
     def stored(name: str, scale: int | None = None) -> list[Any]:
         if name not in groups.column_names:
@@ -44,15 +48,26 @@ def _columns(groups: pa.Table, runs: Mapping[int, int]) -> dict[str, list[Any]]:
         values = pc.round(pc.multiply(groups[name], scale)).cast(pa.int64()) if scale else groups[name]
         return list(values.to_pylist())
 
-    q_values = stored("q_value")
-    rounded = {q: float(f"{q:.2g}") for q in set(q_values)}
+    def rounded(name: str) -> list[float | None]:
+        values = stored(name)
+        short = {value: value and float(f"{value:.2g}") for value in set(values)}
+        return [short[value] for value in values]
+
+    if is_small := "peptides_q05" in groups.column_names:  # whose counts at 1% say little, or are all 0
+        groups = groups.drop_columns([name for name in _AT_ONE_PERCENT if name in groups.column_names])
     return {
-        **{name: stored(name) for name in LISTED_COLUMNS[1:6]},
+        **{name: stored(name) for name in LISTED_COLUMNS[1:4]},
+        "peptides": stored("peptides_q05" if is_small else "n_accepted_peptides"),
+        "own": stored("n_accepted_unique_peptides"),
         "runs": [runs.get(group, 0) for group in stored("group")] if runs else [None] * len(groups),
         "coverage": stored("coverage", 100),
-        "q_value": [rounded[q] for q in q_values],
+        "q_value": rounded("q_value"),
+        "pep": rounded("pep_picked" if "pep_picked" in groups.column_names else "pep"),
         "probability": stored("probability", 1000),
-        "rests_on_shared": list(map(int, stored("rests_on_shared"))),
+        "marks": [
+            bool(is_contaminant) + 2 * bool(is_borrowed)
+            for is_contaminant, is_borrowed in zip(stored("is_contaminant"), stored("rests_on_shared"), strict=True)
+        ],
     }
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,6 +19,7 @@ from jinja2.bccache import Bucket
 from percogrid.engine.plots.figures import entrapment_figures
 from percogrid.engine.plots.protein_list import protein_list
 from percogrid.engine.plots.views import result_view
+from percogrid.engine.study.protein_rows import as_reported
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.remarks import in_plain_words
 from percogrid.engine.study.wording import LEVEL_NAMES, NOUNS, WHY_ZERO, telling_q
@@ -66,6 +69,7 @@ def templates() -> jinja2.Environment:
     pages.filters["count"] = lambda value: f"{value:,}" if isinstance(value, int) else ""
     pages.filters["telling_q"] = telling_q
     pages.filters["plain"] = in_plain_words
+    pages.filters["file_name"] = lambda path: re.split(r"[/\\]", path)[-1]
     pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     pages.globals.update(
         version=VERSION, level_names=LEVEL_NAMES, nouns=NOUNS, why_zero=WHY_ZERO, estimates=ESTIMATE_NAMES
@@ -92,10 +96,17 @@ def _with_plots(template: str, **values: Any) -> bytes:
 
 def render_report(summary: Summary, quality: StudyQuality | None, listed: Listed) -> bytes:
     """The list of proteins takes the room that the rest leaves."""
-    page = _with_plots("report.html", listed=listed, **result_view(summary, quality, _MOST_RUNS))
+    made = datetime.now(UTC).astimezone().date().isoformat()
+    page = _with_plots("report.html", listed=listed, made=made, **result_view(summary, quality, _MOST_RUNS))
     if listed.proteins is None:
         return page
-    return page.replace(_PROTEINS_GO_HERE, protein_list(listed.proteins, listed.runs_of_group, _MOST_BYTES - len(page)))
+    groups = as_reported(listed.proteins, summary)
+    return page.replace(_PROTEINS_GO_HERE, protein_list(groups, listed.runs_of_group, _MOST_BYTES - len(page)))
+
+
+def undated(report: bytes) -> bytes:
+    """The day on which it was made is all that tells two reports of one result apart."""
+    return re.sub(rb'<time id="made">[^<]*</time>', b"", report, count=1)
 
 
 def render_check(dataset: str, check: EntrapmentCheck) -> bytes:

@@ -10,7 +10,7 @@ from percogrid.engine.plots.paper import methods_paragraph
 from percogrid.engine.plots.runs import at_most, overlaps, run_data, shown_runs, side_by_side
 from percogrid.engine.study.outliers import run_figures, standing_out
 from percogrid.engine.study.quality import StudyQuality
-from percogrid.engine.study.remarks import method_notes, shown_warnings
+from percogrid.engine.study.remarks import is_by_fido, method_notes, shown_warnings
 from percogrid.engine.study.wording import gain_note
 
 
@@ -30,6 +30,8 @@ def result_view(
         "sections": figures(summary),
         "warnings": shown_warnings(summary),
         "notes": method_notes(summary),
+        "inputs": _inputs(summary),
+        "by_fido": is_by_fido(summary),
         "gain": gain_note(summary),
         "methods": methods_paragraph(summary),
         "runs": runs,
@@ -38,6 +40,11 @@ def result_view(
         "run_charts": side_by_side(runs) if len(runs) > 1 else [],
         "overlaps": overlaps(summary, quality) if len(every) > 1 and runs == every else [],
     }
+
+
+def _inputs(summary: Record) -> list[str]:
+    files = [*summary.get("inputs", []), *(file for run in summary.get("runs", []) for file in run["inputs"])]
+    return list(dict.fromkeys(file["path"] for file in files))
 
 
 def batch_view(

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from percogrid.engine.errors import UsageError
+from percogrid.engine.study.wording import some_of
 
 Sample = dict[str, str]  # text by the column's name
 
@@ -57,6 +58,22 @@ def find_column(samples: Sequence[Mapping[str, str]], wanted: str) -> str:
     if any(sample.get(name) != sample.get(found[0]) for name in found for sample in samples):
         raise UsageError(f"{wanted!r} may mean {' or '.join(map(repr, found))}, which differ; give the whole name")
     return found[0]
+
+
+def sample_of_each(runs: Mapping[str, Mapping[str, str]], wanted: str) -> tuple[list[str], list[str], list[str]]:
+    """By one column: each run's sample, the samples in order, and warnings. A run without a value stays apart."""
+    column = find_column(list(runs.values()), wanted)
+    given = {run: text for run, sample in runs.items() if (text := sample.get(column, "")).casefold() not in _UNKNOWN}
+    values, warnings = set(given.values()), []
+    alone = {run: f"{run} (run)" if run in values else run for run in runs if run not in given}
+    if alone:
+        warnings.append(f"Runs with no value for “{column}” keep a column each: {some_of(list(alone))}.")
+    if mixed := [run for run, text in given.items() if SEVERAL in text]:
+        warnings.append(
+            f"Runs with several values for “{column}”, as multiplexed runs have, are counted under all of them "
+            f"together, since a match has no channel: {some_of(mixed)}."
+        )
+    return [given.get(run) or alone[run] for run in runs], [*in_natural_order(values), *alone.values()], warnings
 
 
 def dividing_columns(samples: Sequence[Mapping[str, str]]) -> list[str]:

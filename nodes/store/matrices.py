@@ -1,17 +1,26 @@
-"""The wide matrices of a result folder, made from its tables as they are read."""
+"""The tables by run of a result folder, long and wide: as they are stored, or counted again from its matches."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from percogrid.engine.arrays import contiguous, to_numpy
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.writers.spreadsheet import spreadsheet_lines
-from percogrid.engine.study.groups import one_row_each
+from percogrid.engine.hashing import hash_text
+from percogrid.engine.study.by_run import ACCEPTED_Q, GROUP_COUNTS, Sightings, group_cells
+from percogrid.engine.study.groups import ReportedGroups, one_row_each
 from percogrid.engine.study.matrices import widened
+from percogrid.engine.study.sample_columns import sample_of_each
 from percogrid.nodes.store.results import accepted_rows, table_batches, table_files
 
 MATRICES = {"peptide_matrix": "peptide_runs", "protein_matrix": "protein_runs"}  # with the table that each widens
@@ -21,21 +30,111 @@ _LABELS = {  # the table whose rows a matrix has, and the columns that it takes 
 }
 
 
-def matrix_pieces(result: Path, matrix: str, runs: Sequence[str], value: str = "n_psms") -> Iterator[pa.Table]:
-    """At least one piece, though it may have no rows."""
-    counts, (level, wanted) = table_files(result, MATRICES[matrix]), _LABELS[matrix]
-    if value not in (known := pq.read_schema(counts[0]).names[2:]):
-        raise UsageError(f"value must be one of {', '.join(known)}, not {value!r}")
-    files = table_files(result, level)
-    labels = [name for name in wanted if name in pq.read_schema(files[0]).names]
-    rows: Iterator[pa.Table] = (piece.select(labels) for path in files for piece in accepted_rows(path, labels))
-    if level == "proteins":
-        rows = iter([one_row_each(pa.concat_tables(rows))])
-    try:
-        yield from widened(rows, table_batches(counts), runs, value)
-    except ValueError as error:
-        raise InputError.at(result, f"{error}; one of its tables was changed") from error
+@dataclass(frozen=True)
+class Matrices:
+    """Of the matches, peptides and groups within one q-value, with a column for each run or for each sample."""
 
+    result: Path
+    runs: Sequence[str]
+    q: float = ACCEPTED_Q
+    samples: Sequence[str] | None = None  # for each run, the column that it is added to
+    columns: Sequence[str] = ()  # with `samples`: each of them once, in order
+    warnings: Sequence[str] = ()
 
-def matrix_lines(result: Path, matrix: str, runs: Sequence[str]) -> Iterator[bytes]:
-    return spreadsheet_lines(matrix_pieces(result, matrix, runs), quotes=True)
+    @classmethod
+    def of(cls, result: Path, summary: Any, q: float | None = None, by: str | None = None) -> Matrices:
+        """`by` is a column of the runs' samples."""
+        table_files(result, "peptide_runs")  # which raises if there is none
+        if q is not None and not 0 <= q <= 1:
+            raise UsageError(f"q must be from 0 to 1, not {q}")
+        runs = {run["name"]: run.get("sample", {}) for run in summary["runs"]}
+        return cls(result, list(runs), ACCEPTED_Q if q is None else q, *(sample_of_each(runs, by) if by else ()))
+
+    def long(self, table: str) -> Iterator[pa.RecordBatch]:
+        """`peptide_runs` or `protein_runs`, in at least one piece. By sample, the second column is called so."""
+        files = table_files(self.result, table)
+        if self.q == ACCEPTED_Q and self.samples is None:
+            yield pa.RecordBatch.from_pylist([], pq.read_schema(files[0]))
+            yield from table_batches(files)
+        elif table == "peptide_runs":
+            peptides, seen = self._sightings
+            yield self._rows(
+                {"proforma": contiguous(peptides["proforma"]).take(seen.peptides)}, seen.runs, n_psms=seen.psms
+            )
+        else:
+            yield self._group_counts(self._groups)
+
+    def wide(self, matrix: str, value: str = "n_psms") -> Iterator[pa.Table]:
+        """At least one piece, though it may have no rows."""
+        files = table_files(self.result, MATRICES[matrix])
+        if value not in (known := pq.read_schema(files[0]).names[2:]):
+            raise UsageError(f"value must be one of {', '.join(known)}, not {value!r}")
+        level, wanted = _LABELS[matrix]
+        rows = self._accepted(level, wanted)
+        rows = [one_row_each(pa.concat_tables(rows))] if level == "proteins" else rows
+        try:
+            yield from widened(rows, self.long(MATRICES[matrix]), self._names, value)
+        except ValueError as error:
+            raise InputError.at(self.result, f"{error}; one of its tables was changed") from error
+
+    def lines(self, matrix: str) -> Iterator[bytes]:
+        return spreadsheet_lines(self.wide(matrix), quotes=True)
+
+    def beside(self, groups: pa.Table) -> pa.Table:
+        """Some rows of the protein table, accepted or not, each with its PSMs in every column."""
+        every = self._groups
+        wanted = ReportedGroups(
+            every.ids, np.isin(every.ids, to_numpy(groups["group"])), every.accessions, every.owners
+        )
+        counts = self._group_counts(wanted)
+        counts = counts.take(pc.sort_indices(pc.index_in(counts["group"], contiguous(groups["group"]))))
+        return pa.concat_tables(widened([groups], [counts], self._names, "n_psms"))
+
+    @property
+    def _names(self) -> Sequence[str]:
+        return self.columns or self.runs
+
+    def _accepted(self, level: str, wanted: Sequence[str]) -> Iterable[pa.Table]:
+        files = table_files(self.result, level)
+        stored = [name for name in wanted if name in pq.read_schema(files[0]).names]
+        return (piece.select(stored) for path in files for piece in accepted_rows(path, stored, self.q))
+
+    @cached_property
+    def _sightings(self) -> tuple[pa.Table, Sightings]:
+        """The accepted peptides, and where each was seen. A sample's peptides are no sum of those of its runs."""
+        peptides = pa.concat_tables(self._accepted("peptides", ["proforma", "proteins"]))
+        tallies: Iterable[pa.Table] = (
+            map(pa.table, table_batches(table_files(self.result, "peptide_runs")))
+            if self.q == ACCEPTED_Q
+            else (
+                rows.append_column("n_psms", [np.ones(len(rows), np.int32)])
+                for rows in self._accepted("psms", ["proforma", "run"])
+            )
+        )
+        names = pa.array(self.runs, pa.string())
+        columns = to_numpy(pc.index_in(pa.array(self.samples or self.runs), pa.array(self._names)))
+        pieces = [(np.zeros(0, np.uint64), np.zeros(0, np.int32), np.zeros(0, np.int32))] + [
+            (
+                hash_text(contiguous(rows["proforma"])),
+                columns[to_numpy(pc.index_in(rows["run"], names))],
+                to_numpy(rows["n_psms"]),
+            )
+            for rows in filter(len, tallies)
+        ]
+        keys, runs, psms = map(np.concatenate, zip(*pieces, strict=True))
+        return peptides, Sightings.of(hash_text(contiguous(peptides["proforma"])), keys, runs, psms, len(self._names))
+
+    @cached_property
+    def _groups(self) -> ReportedGroups:
+        [path] = table_files(self.result, "proteins")
+        return ReportedGroups.of(pq.read_table(path, columns=["proteins", "group", "is_decoy", "q_value"]), self.q)
+
+    def _group_counts(self, groups: ReportedGroups) -> pa.RecordBatch:
+        peptides, seen = self._sightings
+        cells = group_cells(seen, peptides["proteins"], groups, len(self._names))
+        owners, columns = np.divmod(to_numpy(cells["cell"]), len(self._names))
+        return self._rows({"group": groups.ids[owners]}, columns, **{n: to_numpy(cells[n]) for n in GROUP_COUNTS})
+
+    def _rows(self, keys: dict[str, Any], columns: Any, **counts: Any) -> pa.RecordBatch:
+        names = pa.array(self._names, pa.string()).take(columns)
+        return pa.record_batch({**keys, "sample" if self.samples else "run": names, **counts})

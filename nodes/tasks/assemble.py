@@ -8,10 +8,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 
-import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
@@ -23,17 +21,16 @@ from percogrid.engine.plots.report import Listed, render_report
 from percogrid.engine.study.samples import Samples, with_samples
 from percogrid.engine.study.wording import telling_q
 from percogrid.engine.summary import Summary
+from percogrid.nodes.store.best_rows import accepted_groups, best_groups, best_peptides
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.files import put_on_disk
-from percogrid.nodes.store.matrices import MATRICES, matrix_lines
+from percogrid.nodes.store.matrices import MATRICES, Matrices
 from percogrid.nodes.store.parts import part_name
 from percogrid.nodes.store.results import (
     REPORT_FILE,
     SUMMARY_FILE,
-    accepted_rows,
     has_table,
     has_text_tables,
-    peptides_at_five_percent,
     read_quality,
     read_summary,
     table_batches,
@@ -41,9 +38,6 @@ from percogrid.nodes.store.results import (
 )
 from percogrid.nodes.store.stages import Store
 from percogrid.nodes.tasks.entrapment import check_tables
-
-_AT_ONE_PERCENT = ("n_accepted_peptides", "n_accepted_unique_peptides", "coverage")
-_BEST_ROWS = 30  # that the report lists where none is accepted
 
 
 @dataclass(frozen=True)
@@ -111,7 +105,7 @@ def _present(draft: Path, summary: Summary, tsv: bool) -> None:
             write_tsv(handle, pq.read_schema(parts[0]).names, table_batches(parts))
     for matrix in (name for name, table in MATRICES.items() if table in tables):
         with (draft / f"{matrix}.tsv").open("wb") as handle:
-            handle.writelines(matrix_lines(draft, matrix, [run["name"] for run in summary["runs"]]))
+            handle.writelines(Matrices.of(draft, summary).lines(matrix))
     (draft / REPORT_FILE).write_bytes(render_report(summary, read_quality(draft), _listed(draft, summary)))
     files = sorted(path.relative_to(draft).as_posix() for path in draft.rglob("*") if path.is_file())
     (draft / SUMMARY_FILE).write_text(json.dumps({**summary, "files": files}, indent=1, allow_nan=False) + "\n")
@@ -119,28 +113,15 @@ def _present(draft: Path, summary: Summary, tsv: bool) -> None:
 
 def _listed(result: Path, summary: Summary) -> Listed:
     counts, runs = summary["counts"], Counter[int]()
-    proteins = peptides = None
+    proteins = None
     if "proteins" in counts:
         q = telling_q(counts["proteins"])
-        proteins = _best(result, "proteins", LISTED_COLUMNS, q, _BEST_ROWS if q == 1 else None)
-    if "peptides" in counts and not counts["peptides"]["0.01"]:
-        peptides = _best(result, "peptides", ["proforma", "proteins", "run", "score", "pep"], 1, _BEST_ROWS)
-        if proteins:  # whose counts at 1% would all be 0
-            at_five = peptides_at_five_percent(result, proteins["proteins"].to_pylist())
-            proteins = proteins.drop_columns([name for name in _AT_ONE_PERCENT if name in proteins.column_names])
-            proteins = proteins.append_column("n_accepted_peptides", [at_five])
+        if q == 1 or not counts.get("peptides", counts["proteins"])["0.01"]:
+            proteins = best_groups(result, summary, q)
+        else:
+            proteins = accepted_groups(result, LISTED_COLUMNS, q)
     if len(summary.get("runs", [])) > 1 and has_table(result, "protein_runs"):
         for batch in table_batches(table_files(result, "protein_runs"), ["group"]):
             runs.update(dict(zip(*(own.to_pylist() for own in pc.value_counts(batch["group"]).flatten()), strict=True)))
-    return Listed(proteins, runs, peptides)
-
-
-def _best(result: Path, level: str, wanted: list[str], q: float, most: int | None) -> pa.Table:
-    files = table_files(result, level)
-    stored = pq.read_schema(files[0]).names
-    columns = [name for name in wanted if name in stored]
-    # A part begins with its best rows, so for a few of them its first row group will do.
-    rows = pa.concat_tables(piece for path in files for piece in islice(accepted_rows(path, columns, q), most and 2))
-    if level == "peptides":
-        rows = rows.sort_by([("score", "descending"), ("proforma", "ascending")])
-    return rows[:most]
+    has_no_peptides = "peptides" in counts and not counts["peptides"]["0.01"]
+    return Listed(proteins, runs, best_peptides(result) if has_no_peptides else None)

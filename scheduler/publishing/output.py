@@ -14,9 +14,10 @@ from pathlib import Path
 import locket
 
 from percogrid.engine.errors import UsageError
+from percogrid.engine.plots.report import undated
 from percogrid.nodes.store.disk import delete_tree, move, storage_errors
 from percogrid.nodes.store.fresh import fresh, fresh_tree, refresh_all
-from percogrid.nodes.store.results import SUMMARY_FILE, draft_files, read_summary
+from percogrid.nodes.store.results import REPORT_FILE, SUMMARY_FILE, draft_files, read_summary
 from percogrid.nodes.store.stages import USED_FILE, Store
 
 SUPERSEDED = ".superseded"
@@ -70,6 +71,8 @@ class Output:
             elif folder.exists():
                 kept = self.set_aside(dataset)
                 move(folder, kept)
+                with suppress(OSError):
+                    os.utime(kept)  # `clean` counts its age from now
             try:
                 move(draft, folder)
             except OSError:
@@ -107,10 +110,17 @@ class Output:
 
 
 def is_same_result(draft: Path, folder: Path) -> bool:
-    """Whether the folder already holds every file of the draft, byte for byte. A draft in part is a StorageError."""
+    """Whether the folder already holds every file of the draft. A draft in part is a StorageError."""
     pairs = [(draft / name, folder / name) for name in draft_files(draft)]
     refresh_all(old for _, old in pairs)
-    return all(old.is_file() and (_is_linked(new, old) or filecmp.cmp(new, old, False)) for new, old in pairs)
+    return all(old.is_file() and is_same_file(new, old) for new, old in pairs)
+
+
+def is_same_file(new: Path, old: Path) -> bool:
+    """Byte for byte, but for the date of a report."""
+    if new.name == REPORT_FILE:
+        return undated(new.read_bytes()) == undated(old.read_bytes())
+    return _is_linked(new, old) or filecmp.cmp(new, old, False)
 
 
 def _is_linked(first: Path, second: Path) -> bool:

@@ -14,12 +14,14 @@ from percogrid.scheduler.steps import by_run as study_steps
 from support import ROOT, assert_same_tables, data, percogrid_command, read_rows, write_rows
 
 
-def naive_counts(result):
+def naive_counts(result, q=0.01, column_of=lambda run: run):
     """By peptide and run; and by group and run, the PSMs and peptides and then those of its own peptides."""
-    proteins_of = {row["proforma"]: row["proteins"] for row in result.rows("peptides", 0.01)}
-    seen = Counter((row["proforma"], row["run"]) for row in result.rows("psms", 0.01) if row["proforma"] in proteins_of)
+    proteins_of = {row["proforma"]: row["proteins"] for row in result.rows("peptides", q)}
+    seen = Counter(
+        (row["proforma"], column_of(row["run"])) for row in result.rows("psms", q) if row["proforma"] in proteins_of
+    )
     group_of = {name: row["group"] for row in result.rows("proteins", 1) for name in row["proteins"]}
-    accepted, cells = {row["group"] for row in result.rows("proteins", 0.01)}, defaultdict(lambda: [0] * 4)
+    accepted, cells = {row["group"] for row in result.rows("proteins", q)}, defaultdict(lambda: [0] * 4)
     for (peptide, run), psms in seen.items():
         groups = {group_of[name] for name in proteins_of[peptide] if name in group_of}
         for group in groups & accepted:
@@ -118,6 +120,47 @@ def test_the_matrices_open_as_text_with_tsv_and_by_export(rows, study, tmp_path)
     assert percogrid_command("export", result.path, "--format", "matrices", "-o", tmp_path / "wide").returncode == 0
     assert len(written := list((tmp_path / "wide").iterdir())) == 4
     assert all(path.read_bytes() == (result.path / path.name).read_bytes() for path in written)
+
+
+@pytest.mark.parametrize(("q", "by"), [(0.05, None), (0.01, "Tissue"), (0.05, "factor value[tissue]")])
+def test_matrices_at_any_q_and_by_sample_equal_a_naive_count(pooled, tmp_path, caplog, q, by):
+    tissues = {"sim0001": "t10", "sim0002": "t2", "sim0003": "t10", "sim0004": "not available"}
+    runs = [run | {"sample": {"factor value[tissue]": tissues[run["name"]]}} for run in pooled.summary["runs"]]
+    result = percogrid.Result(pooled.path, pooled.summary | {"runs": runs})
+    seen, cells = naive_counts(result, q, lambda run: tissues[run] if by and run != "sim0004" else run)
+    percogrid.export(result, tmp_path, format="matrices", q=q, by=by)
+    assert ("keep a column each: sim0004" in caplog.text) == bool(by)
+    header, *rows = read_rows(tmp_path / "peptide_matrix.tsv")
+    assert header[3:] == (["t2", "t10", "sim0004"] if by else result.runs)
+    assert len(rows) == len(result.peptides(q))
+    assert {
+        (row[0], name): int(n) for row in rows for name, n in zip(header[3:], row[3:], strict=True) if int(n)
+    } == seen
+    _, *rows = read_rows(tmp_path / "protein_runs.tsv")
+    assert {(int(group), name): list(map(int, counts)) for group, name, *counts in rows} == cells
+    matrix = result.protein_matrix("n_peptides", q=q, by=by).to_pylist()
+    assert len(matrix) == len(result.proteins(q))
+    assert all(row[name] == cells[row["group"], name][1] for row in matrix for name in header[3:])
+    with pytest.raises(percogrid.UsageError, match="no column 'organ'; they have 'factor value"):
+        result.peptide_matrix(by="organ")
+
+
+def test_a_small_sample_has_matrices_at_5_percent_and_its_best_proteins(tmp_path):
+    result = percogrid.run(data("bsa/BSA2.pin"), tmp_path / "out").datasets["BSA2"]
+    export = ["export", result.path, "--format", "matrices", "--overwrite", "-o", tmp_path]
+    assert "Try --q 0.05" in percogrid_command(*export).stderr
+    assert percogrid_command(*export, "--q", 0.05).returncode == 0
+    assert len(read_rows(tmp_path / "peptide_matrix.tsv")) - 1 == len(result.peptides(0.05)) > 10
+    header, *rows = read_rows(tmp_path / "best_proteins.tsv")
+    best = [dict(zip(header, row, strict=True)) for row in rows]
+    albumin = {row["proforma"] for row in result.rows("peptides", 0.05) if "P02769|ALBU_BOVIN" in row["proteins"]}
+    psms = sum(row["proforma"] in albumin for row in result.rows("psms", 0.05))
+    assert [best[0][name] for name in ("proteins", "peptides_q05", "BSA2")] == [
+        "P02769|ALBU_BOVIN",
+        str(len(albumin)),
+        str(psms),
+    ]
+    assert (counts := [int(row["peptides_q05"]) for row in best]) == sorted(counts, reverse=True)
 
 
 def test_a_result_without_tables_by_run_says_how_to_get_them(tmp_path):

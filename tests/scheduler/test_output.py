@@ -1,6 +1,8 @@
 """Reuse of finished work, and the promise that no result is lost unasked."""
 
 import gzip
+import os
+import re
 import shutil
 
 import pytest
@@ -9,7 +11,7 @@ import percogrid
 from percogrid import ProteinSettings, Settings, StorageError, UsageError
 from percogrid.scheduler import pipeline
 from percogrid.scheduler.publishing.output import Output
-from support import assert_same_tables, data, read_rows, write_rows
+from support import assert_same_tables, data, percogrid_command, read_rows, write_rows
 
 
 def test_the_same_job_again_builds_and_touches_nothing(runs, tmp_path, built):
@@ -106,6 +108,32 @@ def test_other_settings_or_fewer_runs_need_overwrite_which_spares_the_users_file
     assert percogrid.open_result(output).summary == first.summary
     assert len(percogrid.run(runs[:3], output, overwrite=True).datasets["pooled"].summary["runs"]) == 3
     assert [path.name for path in (output / ".superseded").rglob("*.*") if path.is_file()] == ["notes.txt"]
+
+
+def test_clean_deletes_superseded_results_by_age_and_spares_the_users_files(runs, tmp_path):
+    output, settings = tmp_path / "out", Settings(preset="classic", proteins=None)
+    for count in (1, 2, 3):
+        result = percogrid.run(runs[:count], output, name="a", settings=settings).datasets["a"]
+        if count == 2:
+            (result.path / "notes.txt").write_text("mine")
+    first, second = sorted((output / ".superseded").iterdir())
+    os.utime(first, (0, 0))
+    assert "in 2 superseded result(s)" in percogrid_command("clean", output, "--dry-run").stdout
+    percogrid_command("clean", output, "--older-than", "30d")
+    assert not first.exists() and len(percogrid.open_result(second).psms()) > 0
+    assert "did not write stay" in percogrid_command("clean", output).stdout
+    assert [path.name for path in second.iterdir()] == ["notes.txt"]
+    assert len(percogrid.open_result(output).psms()) == len(result.psms()) > 0
+
+
+def test_the_same_result_on_another_day_replaces_nothing(runs, tmp_path, built):
+    report = percogrid.run(runs[0], tmp_path / "out").datasets["sim0001"].report
+    earlier, count = re.subn(rb'(id="made">)\d{4}-\d\d-\d\d', rb"\g<1>2020-01-02", report.read_bytes())
+    report.write_bytes(earlier)
+    shutil.rmtree(tmp_path / "out" / ".percogrid")
+    percogrid.run(runs[0], tmp_path / "out")
+    assert built(percogrid.run, runs[0], tmp_path / "out") == {}
+    assert count == 1 and report.read_bytes() == earlier and not (tmp_path / "out" / ".superseded").exists()
 
 
 def test_a_folder_that_is_no_result_is_never_replaced(runs, tmp_path):

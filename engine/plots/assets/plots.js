@@ -42,6 +42,7 @@ const percogridPlots = (() => {
     plot.axis.axis_label_text_font_style = "normal";
     plot.axis.minor_tick_line_color = null;
     plot.grid.grid_line_color = "#eef1f4";
+    if (/^(Accepted|Count|At q)/.test(spec.y)) plot.yaxis.formatter = new Bokeh.NumeralTickFormatter({ format: "0,0.[0]" }); // not 6.000e+5
     return plot;
   }
 
@@ -83,6 +84,32 @@ const percogridPlots = (() => {
   }
 
   const span = (start, end) => new Bokeh.Range1d({ start, end });
+
+  // The strongest ions are named first. A name that meets another is lifted, or left to the tooltip until one zooms in.
+  function labelPeaks(plot, ions) {
+    const [HEIGHT, LIFTS] = [13, 5];
+    const pen = Object.assign(document.createElement("canvas").getContext("2d"), { font: "12px sans-serif" });
+    const peaks = ions.toSorted((a, b) => b[1] - a[1]).map(([mz, top, ion]) => ({ mz, top, ion, half: pen.measureText(ion).width / 2 + 1 }));
+    const column = (value) => peaks.map(value);
+    const source = table({ mz: column(({ mz }) => mz), top: column(({ top }) => top), foot: column(() => NaN), ion: column(({ ion }) => ion), colour: column(({ ion }) => COLOURS[ion[0] === "b" ? 0 : 4]) });
+    const [x, color] = [field("mz"), field("colour")];
+    plot.segment({ source, x0: x, x1: x, y0: field("top"), y1: field("foot"), line_color: color, line_alpha: 0.5, line_dash: "dotted" });
+    plot.text({ source, x, y: field("foot"), text: field("ion"), text_color: color, text_align: "center", text_font: "sans-serif", text_font_size: "12px" });
+    const place = () => {
+      const [across, up] = [[plot.x_range, plot.inner_width], [plot.y_range, plot.inner_height]].map(([{ start, end }, size]) => size / (end - start));
+      const placed = [];
+      for (const { mz, top, half } of peaks) {
+        const near = placed.filter((other) => other.foot >= 0 && Math.abs(other.mz - mz) * across < other.half + half);
+        const lowest = Math.max(top, ...peaks.filter((other) => Math.abs(other.mz - mz) * across < half).map((other) => other.top));
+        const isFree = (foot) => foot >= lowest && near.every((other) => Math.abs(other.foot - foot) * up >= HEIGHT);
+        const foot = Math.min(...[lowest, ...near.map((other) => other.foot + (HEIGHT + 0.1) / up)].filter(isFree));
+        const fits = (foot - top) * up <= LIFTS * HEIGHT && (plot.y_range.end - foot) * up >= HEIGHT;
+        placed.push({ mz, half, foot: fits ? foot : NaN });
+      }
+      source.data = { ...source.data, foot: placed.map(({ foot }) => foot) };
+    };
+    for (const changing of [plot.x_range, plot.y_range, plot.properties.inner_width]) changing.change.connect(place);
+  }
 
   const kinds = {
     byRun(spec) {
@@ -144,7 +171,8 @@ const percogridPlots = (() => {
       const source = table({ image: [Bokeh.require("core/util/ndarray").ndarray(cells, { dtype: "float32", shape: [count, count] })] });
       const image = plot.image({ source, image: field("image"), x: 0.5, y: 0.5, dw: count, dh: count, color_mapper });
       plot.add_layout(new Bokeh.ColorBar({ color_mapper, width: 10, padding: 4 }), "right");
-      const name = new Bokeh.CustomJSHover({ args: { names: runs.map((run) => run.name) }, code: "return names[Math.round(value) - 1]" });
+      const name = new Bokeh.CustomJSHover();
+      name.format = (place) => runs[Math.round(place) - 1]?.name ?? ""; // not as its `code`, since the dashboard forbids eval
       const formatters = new Map([["$x", name], ["$y", name]]);
       plot.add_tools(new Bokeh.HoverTool({ renderers: [image], formatters, tooltips: [["Runs", "$x{name} and $y{name}"], ["Shared", "@image{0}%"]] }));
       runAxis(plot.xaxis, true, { column, runs });
@@ -185,16 +213,18 @@ const percogridPlots = (() => {
     },
 
     spectrum(spec) {
-      const plot = frame(spec, { height: 380 });
+      const [lowest, highest] = [Math.min, Math.max].map((pick) => pick(...spec.peaks.map(([mz]) => mz)));
+      const margin = 0.05 * (highest - lowest) + 1;
+      const plot = frame(spec, { height: 380, x_range: span(lowest - margin, highest + margin) });
       for (const [series, color] of [["", "#b4bdc6"], ["b", COLOURS[0]], ["y", COLOURS[4]]]) {
         const peaks = spec.peaks.filter(([, , ion]) => ion.slice(0, 1) === series);
         const source = table({ mz: peaks.map(([mz]) => mz), height: peaks.map(([, height]) => height), ion: peaks.map(([, , ion]) => ion) });
         const stick = { x0: field("mz"), x1: field("mz"), y0: 0, y1: field("height") };
         const sticks = plot.segment({ ...stick, source, line_color: color, line_width: series ? 2 : 1 });
         hover(plot, [sticks], [["m/z", "@mz{0.0000}"], ["Ion", "@ion"]]);
-        plot.text({ source, x: field("mz"), y: field("height"), text: field("ion"), text_color: color, text_align: "center", text_font_size: "12px", y_offset: -2 });
       }
-      plot.y_range = span(0, 110);
+      plot.y_range = span(0, 115);
+      labelPeaks(plot, spec.peaks.filter(([, , ion]) => ion));
       if (matchMedia("(pointer: fine)").matches) plot.toolbar.active_drag = "auto";
       return plot;
     },

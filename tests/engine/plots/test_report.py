@@ -36,6 +36,18 @@ def test_the_report_draws_every_plot_offline_and_finds_proteins(page, pooled):
     runs = sum(row["group"] == last["group"] for row in pooled.rows("protein_runs"))
     cells = page.locator("#protein-list td:visible").all_inner_texts()
     assert cells[1:4] == list(map(str, [last["n_accepted_peptides"], last["n_accepted_unique_peptides"], runs]))
+    assert list(map(float, cells[4:])) == [float(f"{last[name]:.2g}") for name in ("q_value", "pep_picked")]
+    page.get_by_label("Find a protein").fill("")
+    peptides = sorted(pooled.proteins(0.01)["n_accepted_peptides"].to_pylist())
+    for expected in (peptides[::-1], peptides):
+        page.get_by_role("button", name="Peptides").click()
+        assert list(map(int, page.locator("#protein-list td:nth-child(4)").all_inner_texts())) == expected[:100]
+    expect(page.locator("#about")).to_contain_text(re.compile(r"\d{4}-\d\d-\d\d, by percogrid .*4 files", re.DOTALL))
+    for link in page.get_by_role("navigation").get_by_role("link").all()[1:]:
+        expect(page.locator(link.get_attribute("href"))).to_be_visible()
+    above_methods = page.locator("main").inner_text().rpartition("For your paper")[0]
+    assert not re.search(r"Fido|Probability|--\w|q_value", above_methods)
+    page.evaluate("scrollTo(0, 0)")
     page.set_viewport_size({"width": 380, "height": 800})
     page.wait_for_function("document.documentElement.scrollWidth <= 380")
     assert page.locator(".counts").bounding_box()["y"] < 100
@@ -100,6 +112,16 @@ def test_a_small_search_gives_its_counts_at_5_percent_and_its_best_rows(page, tm
     assert page.locator("#protein-list td:visible").all_inner_texts()[:2] == ["P02769|ALBU_BOVIN", str(albumin)]
     assert albumin > 10
     expect(page.locator("#peptide-list tbody tr").first).to_contain_text(result.peptides(1)["proforma"][0].as_py())
+
+
+def test_contaminants_are_marked_in_the_table_and_the_report(page, single, rows, tmp_path):
+    name = single.proteins(0.01)["proteins"][0][0].as_py()
+    marked = write_rows(tmp_path / "a.pin", [[f"CON__{name}" if own == name else own for own in row] for row in rows])
+    result = percogrid.run(marked, tmp_path / "out").datasets["a"]
+    [group] = [row["proteins"] for row in result.rows("proteins") if row["is_contaminant"]]
+    assert f"CON__{name}" in group
+    page.goto(result.report.as_uri())
+    expect(page.locator("#protein-list td:has(.contaminant)")).to_contain_text([name])
 
 
 def test_not_trusted_comes_first_and_the_groups_are_counted(page, rows, tmp_path):

@@ -7,6 +7,7 @@ import json
 import re
 import shutil
 from contextlib import closing
+from itertools import combinations
 
 import pytest
 from playwright.sync_api import expect
@@ -123,6 +124,18 @@ def test_from_a_gene_to_its_protein_a_peptide_and_a_spectrum(server, real, page)
         assert any([round(mz, 4) for mz in one["m/z array"]] == [peak[0] for peak in peaks] for one in mgf.MGF(handle))
 
     page.set_viewport_size({"width": 380, "height": 800})
+    labels = """() => {
+        const view = [...Bokeh.index].find(({ model }) => model.renderers), { x_scale, y_scale } = view.frame;
+        const { mz, foot, ion } = view.model.renderers.at(-1).data_source.data;
+        const boxes = ion.map((name, at) => [x_scale.compute(mz[at]), y_scale.compute(foot[at]), 3.2 * name.length]);
+        return boxes.filter(([, y]) => y >= 0);
+    }"""
+    page.reload()
+    expect(page.locator(".spectrum.drawn")).to_be_visible(timeout=60_000)
+    boxes = page.evaluate(labels)
+    assert len(boxes) > len(marked) / 2
+    for (x, y, half), (other_x, other_y, other_half) in combinations(boxes, 2):
+        assert abs(x - other_x) >= half + other_half or abs(y - other_y) >= 12
     for address in (page.url, peptide_page, protein_page, result.report.as_uri()):
         page.goto(address)
         assert page.evaluate("document.documentElement.scrollWidth") <= 380
@@ -193,14 +206,20 @@ def test_two_datasets_are_compared_as_sets_are(server, page):
     assert {row["proforma"] for row in rows} == theirs - ours != set()
 
 
-def test_a_probability_that_rests_on_shared_peptides_is_marked(server, page):
-    [row, *_] = [
-        row for row in percogrid.open_result(server.pooled["output"]).rows("proteins", 1) if row["rests_on_shared"]
-    ]
-    server.log_in(page, f"/jobs/{server.pooled['id']}/datasets/runs/proteins?q=1&search={row['proteins'][0]}")
-    expect(page.locator("#rows tbody td").last).to_contain_text("⚠")
+@pytest.mark.parametrize("method", ["picked", "fido"])
+def test_a_protein_has_the_figures_of_the_reported_method(server, page, method):
+    settings = percogrid.Settings(proteins=percogrid.ProteinSettings(method="fido", grid="quick"))
+    job = server.pooled if method == "picked" else server.finished("runs/sim0001.pin", name="runs", settings=settings)
+    rows = percogrid.open_result(job["output"]).rows("proteins", 1)
+    row = next(row for row in rows if row["rests_on_shared"] == (method == "fido"))
+    server.log_in(page, f"/jobs/{job['id']}/datasets/runs/proteins?q=1&search={row['proteins'][0]}")
+    heads = ["q-value", "PEP", "Probability"][: 2 + (method == "fido")]
+    expect(page.locator("#rows th").last).to_have_text(heads[-1])
+    shown = page.locator("#rows tbody tr").first.locator("td").all_inner_texts()[-len(heads) :]
+    assert shown[:2] == [f"{row[name]:.2g}" for name in ("q_value", "pep" if method == "fido" else "pep_picked")]
     page.get_by_role("link", name=row["proteins"][0]).click()
-    expect(page.locator(".facts")).to_contain_text("⚠")
+    expect(page.locator(".facts")).to_contain_text(shown[1])
+    assert ("⚠" in shown[-1]) == ("⚠" in page.locator(".facts").inner_text()) == (method == "fido")
 
 
 def test_wrong_addresses_get_a_reason(server):

@@ -8,19 +8,21 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Literal
+from typing import Annotated, Literal
 
-from fastapi import APIRouter, HTTPException
+from fastapi import APIRouter, HTTPException, Query
 from fastapi.responses import Response, StreamingResponse
 
 from percogrid.engine.errors import PercogridError, UsageError
-from percogrid.nodes.store.matrices import MATRICES, matrix_lines
+from percogrid.engine.formats.writers.spreadsheet import spreadsheet_lines
+from percogrid.nodes.store.best_rows import best_protein_matrix
+from percogrid.nodes.store.matrices import MATRICES, Matrices
 from percogrid.scheduler.service.web.access import Seen
 from percogrid.scheduler.service.web.api import JobId, attachment
 from percogrid.scheduler.service.web.result.export_offers import note_written
 from percogrid.scheduler.service.web.tables.datasets import ServedDataset
 
-Export = Literal["mzid", "mztab", "pepxml", "flashlfq", "peptide_matrix", "protein_matrix"]
+Export = Literal["mzid", "mztab", "pepxml", "flashlfq", "peptide_matrix", "protein_matrix", "best_proteins"]
 
 _TEXT, _XML = "text/tab-separated-values", "application/xml"
 _FILES = {
@@ -38,15 +40,31 @@ def export_routes() -> APIRouter:
 
     @routes.get("/jobs/{job}/datasets/{name}/exports/{export}", include_in_schema=False)  # a refusal is a page there
     @routes.get("/api/jobs/{job}/datasets/{name}/exports/{export}")
-    def download_export(sight: Seen, job: JobId, name: str, export: Export) -> Response:
+    def download_export(
+        sight: Seen,
+        job: JobId,
+        name: str,
+        export: Export,
+        q: Annotated[float | None, Query(ge=0, le=1)] = None,
+        by: str = "",
+    ) -> Response:
         """What `percogrid export` writes, or a matrix of PSMs by run. Status 400 says what the input lacks.
 
+        A matrix takes a q-value, and `by`, a column of the samples whose runs it adds up.
         The header `Export-Warnings` has the export's warnings as a JSON list.
         """
         dataset, warnings = ServedDataset(sight, job, name), list[str]()
-        if export in MATRICES:
-            dataset.files(MATRICES[export])
-            content, (ending, kind) = matrix_lines(dataset.folder, export, list(dataset.runs)), (f"{export}.tsv", _TEXT)
+        if export not in _FILES:
+            dataset.files(MATRICES.get(export, "protein_runs"))
+            matrices = Matrices.of(dataset.folder, dataset.summary, q, by)
+            content = (
+                matrices.lines(export)
+                if export in MATRICES
+                else spreadsheet_lines([best_protein_matrix(matrices, dataset.summary)], quotes=True)
+            )
+            ending, kind, warnings = f"{export}.tsv", _TEXT, list(matrices.warnings)
+        elif q is not None or by:
+            raise UsageError("only the matrices take q and by")
         elif not places.acquire(blocking=False):
             raise HTTPException(429, "the server is writing other exports; try again shortly", {"retry-after": "30"})
         else:

@@ -11,6 +11,7 @@ from fastapi.responses import Response
 from percogrid.engine.naming.peptides import parse
 from percogrid.engine.plots.views import batch_view, result_view
 from percogrid.engine.study.wording import telling_q
+from percogrid.nodes.store.best_rows import best_groups
 from percogrid.nodes.store.results import read_quality, read_summary
 from percogrid.scheduler.publishing.overview import overview_rows
 from percogrid.scheduler.service.web.access import Seen
@@ -20,7 +21,7 @@ from percogrid.scheduler.service.web.result import details
 from percogrid.scheduler.service.web.result.export_offers import export_offers
 from percogrid.scheduler.service.web.tables.browse import Query
 from percogrid.scheduler.service.web.tables.conditions import one_of
-from percogrid.scheduler.service.web.tables.datasets import Level, ServedDataset
+from percogrid.scheduler.service.web.tables.datasets import Level, Row, ServedDataset
 
 Threshold = Annotated[float | None, Parameter(ge=0, le=1)]
 
@@ -30,6 +31,14 @@ _COLUMNS = [  # of matches, as far as the pages show them
     *("run", "psm_id", "scan", "charge", "fdr_group", "group_q_value"),
 ]
 _DATASET = "/jobs/{job}/datasets/{name}"
+
+
+def _best(dataset: ServedDataset) -> list[Row]:
+    if not dataset.has("proteins"):
+        return []
+    if telling_q(dataset.summary["counts"]["proteins"]) < 1:
+        return list(dataset.page("proteins", Query(), 0, _BEST_GROUPS)["rows"])
+    return list(best_groups(dataset.folder, dataset.summary)[: 2 * _BEST_GROUPS].to_pylist())
 
 
 def result_routes(pages: Pages) -> APIRouter:
@@ -65,9 +74,9 @@ def result_routes(pages: Pages) -> APIRouter:
     @routes.get(_DATASET)
     def dataset_page(request: Request, dataset: Dataset) -> Response:
         view = result_view(dataset.summary, read_quality(dataset.folder), None, flags_of(dataset))
-        best = dataset.page("proteins", Query(), 0, _BEST_GROUPS)["rows"] if dataset.has("proteins") else []
         view["exports"] = export_offers(dataset)
-        return render(request, "dataset.html", dataset, best_groups=dataset.for_display(best), **view)
+        view["made"] = (dataset.sight.stored(dataset.job)["finished"] or "")[:10]
+        return render(request, "dataset.html", dataset, best_groups=dataset.for_display(_best(dataset)), **view)
 
     @routes.get(f"{_DATASET}/protein")
     def protein_page(

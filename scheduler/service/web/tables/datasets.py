@@ -24,6 +24,7 @@ from percogrid.engine.errors import UsageError
 from percogrid.engine.formats.writers.spreadsheet import spreadsheet_lines
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.study.by_run import ACCEPTED_Q
+from percogrid.engine.study.protein_rows import as_reported
 from percogrid.nodes.store.files import read_parquet
 from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import (
@@ -140,11 +141,19 @@ class ServedDataset:
         return self.for_display(self.browser("proteins", Query(decoys=True), wanted).page(0, _GROUPS_SHOWN)[0])
 
     def for_display(self, groups: list[Row]) -> list[Row]:
-        """Where no peptide is accepted at 1%, rows of the protein table get their counts at 5% in place of zeros."""
-        if self.summary["counts"]["peptides"]["0.01"] or not groups:
+        """Rows of the protein table, with the figures of the reported method.
+
+        `fido` has each row as it is stored.
+        Where no peptide is accepted at 1%, they get their counts at 5% in place of zeros.
+        """
+        if not groups:
             return groups
+        shown = as_reported(pa.Table.from_pylist(groups), self.summary).to_pylist()
+        shown = [row | {"fido": stored} for row, stored in zip(shown, groups, strict=True)]
+        if self.summary["counts"]["peptides"]["0.01"]:
+            return shown
         counts = peptides_at_five_percent(self.folder, [row["proteins"] for row in groups])
-        return [row | {"peptides_q05": count} for row, count in zip(groups, counts, strict=True)]
+        return [row | {"peptides_q05": count} for row, count in zip(shown, counts, strict=True)]
 
     def accessions_with(self, accession: str) -> pa.Array:
         """Those of its group."""

@@ -1,0 +1,68 @@
+"""The rows that a reader is shown first: the accepted ones or, in a small sample, those with the most evidence."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from percogrid.engine.study.groups import one_row_each
+from percogrid.engine.study.protein_rows import as_reported, pep_column
+from percogrid.nodes.store.matrices import Matrices
+from percogrid.nodes.store.results import accepted_rows, peptides_at_five_percent, table_files
+
+BEST_ROWS = 30  # that are listed where none is accepted
+
+
+def accepted_groups(result: Path, wanted: list[str] | None, q: float) -> pa.Table:
+    [path] = table_files(result, "proteins")
+    columns = [name for name in pq.read_schema(path).names if name in (wanted or [name])]
+    return pa.concat_tables(accepted_rows(path, [name for name in columns if name not in ("q_value", "is_decoy")], q))
+
+
+def best_groups(result: Path, summary: Mapping[str, Any], q: float = 1) -> pa.Table:
+    """The groups within `q` in the order of their peptides at q ≤ 0.05, which `peptides_q05` counts.
+
+    So short a list has few decoys, and its q-values tie. A group that the method has set aside for another comes last.
+    At 1, only the first few are given, and none without such a peptide unless all are.
+    """
+    groups = one_row_each(accepted_groups(result, None, q))
+    most = BEST_ROWS if q == 1 else len(groups)
+    if "peptides" not in summary["counts"]:
+        return groups[:most]
+    counts = pa.array(peptides_at_five_percent(result, groups["proteins"].to_pylist()), pa.int64())
+    pep = pep_column(summary)
+    is_aside = groups[pep].is_null() if pep in groups.column_names else pc.equal(groups["q_value"], 1)
+    keys = pa.table({"is_aside": is_aside, "peptides": counts})
+    order = pc.sort_indices(keys, [("is_aside", "ascending"), ("peptides", "descending")])
+    best = groups.append_column("peptides_q05", counts).take(order[:most])
+    supported = best.filter(pc.greater(best["peptides_q05"], 0))
+    return supported if q == 1 and len(supported) else best
+
+
+def best_protein_matrix(matrices: Matrices, summary: Mapping[str, Any]) -> pa.Table:
+    """The best groups with their error estimates, and their accepted PSMs by run or by sample."""
+    groups = as_reported(best_groups(matrices.result, summary), summary)
+    wanted = [
+        "group",
+        "proteins",
+        "gene",
+        "description",
+        "is_contaminant",
+        "q_value",
+        pep_column(summary),
+        "peptides_q05",
+    ]
+    return matrices.beside(groups.select([name for name in wanted if name in groups.column_names]))
+
+
+def best_peptides(result: Path) -> pa.Table:
+    files, columns = table_files(result, "peptides"), ["proforma", "proteins", "run", "score", "pep"]
+    # A part begins with its best rows, so for a few of them its first row group will do.
+    rows = pa.concat_tables(piece for path in files for piece in islice(accepted_rows(path, columns, 1), 2))
+    return rows.sort_by([("score", "descending"), ("proforma", "ascending")])[:BEST_ROWS]

@@ -1,0 +1,44 @@
+"""Measure and delete the results that later ones have replaced."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import locket
+
+from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.fresh import fresh
+from percogrid.nodes.store.results import SUMMARY_FILE
+from percogrid.scheduler.publishing.kept_work import Usage, files_under
+from percogrid.scheduler.publishing.output import SUPERSEDED, Output, delete_result, listed_files
+
+
+def superseded_results(output: Path) -> list[Usage]:
+    """Each with what deleting it would free: no file of the user's, and no table that a newer result links to."""
+    aside = fresh(output / SUPERSEDED)
+    if aside.is_symlink() or not aside.is_dir():
+        return []
+    inside = f"{aside}{os.sep}"
+    counted = {status.st_ino for path, status in files_under(output) if not path.startswith(inside)} - {0}
+    found = []
+    for folder in sorted(aside.iterdir(), key=lambda folder: -folder.lstat().st_mtime):
+        if not folder.is_symlink() and (listed := listed_files(folder)):
+            written = {str(folder / name) for name in (*listed, SUMMARY_FILE)}
+            own = [status for path, status in files_under(folder) if path in written and status.st_ino not in counted]
+            counted |= {status.st_ino for status in own} - {0}
+            found.append(Usage(folder, 0, sum(status.st_size for status in own), folder.stat().st_mtime))
+    return found
+
+
+def delete_superseded(folder: Path) -> bool:
+    """Delete what percogrid wrote there. False if a job is using the output folder."""
+    lock_file = Output(folder.parent.parent).lock_file
+    try:
+        with storage_errors(folder):
+            fresh(lock_file).parent.mkdir(exist_ok=True)
+            with locket.lock_file(str(lock_file), timeout=0):
+                delete_result(folder)
+    except locket.LockError:
+        return False
+    return True
