@@ -30,7 +30,7 @@ _CHARGES = ("unknown", "1", "2", "3", "4", "5 or more")
 _MISSED = ("0", "1", "2 or more")
 _ALKYLATION = "+57.0215"  # of cysteine; engines differ in whether they spell it, so it makes no class
 _WELL_ABOVE, _BY_CHANCE = 2, 0.02
-_UNUSUAL, _UNUSUAL_IF_SHORT = 0.05, 0.15
+_UNUSUAL, _UNUSUAL_IF_SHORT, _UNUSUAL_DECOYS = 0.05, 0.15, 5
 _MAX_MODIFICATIONS = 20  # an open search has thousands
 _GROUPS_BY_KIND = ("length", "charge", "modification")
 
@@ -149,7 +149,8 @@ def _chance(count: int, expected: float) -> float:
 
 def is_unusual(one: PeptideClass) -> bool:
     """In nearly every search the errors gather somewhat in some class, and above all among the shortest peptides."""
-    return one["rate"] >= (_UNUSUAL_IF_SHORT if one["kind"] == "length" else _UNUSUAL)
+    least = _UNUSUAL_IF_SHORT if one["kind"] == "length" else _UNUSUAL
+    return one["rate"] >= least and one["decoys"] >= _UNUSUAL_DECOYS
 
 
 def class_warnings(classes: list[PeptideClass], controlled: str | None) -> list[str]:
