@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 from percogrid.engine.errors import UsageError
@@ -44,6 +46,17 @@ def _short_name(column: str) -> str:
 def readable(text: str) -> str:
     """`Trypsin` for SDRF's `NT=Trypsin;AC=MS:1001251`."""
     return SEVERAL.join(term[1] if (term := _SDRF_TERM.search(own)) else own for own in text.split(SEVERAL))
+
+
+def near_twins(samples: Sequence[Mapping[str, str]]) -> list[str]:
+    """A warning of values that a slip of the hand may have parted. They stay apart, as the genotypes Aa and aa must."""
+    spellings = defaultdict[tuple[str, str], set[str]](set)
+    for name, text in {(name, text) for sample in samples for name, text in sample.items()}:
+        spellings[name, re.sub(r"\.0*$| ", "", unicodedata.normalize("NFKC", text).casefold())].add(text)
+    twins = [
+        f"“{'” and “'.join(sorted(own))}” in {name}" for (name, _), own in sorted(spellings.items()) if len(own) > 1
+    ]
+    return [f"Some values of the samples are nearly the same, and count as different: {some_of(twins)}."] * bool(twins)
 
 
 def find_column(samples: Sequence[Mapping[str, str]], wanted: str) -> str:

@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from percogrid.engine.formats.tables.samples import SampleRow, SampleTable
+from percogrid.engine.formats.text.sheets import tidied
 from percogrid.engine.loading.spectrum_files import plain_name
 from percogrid.engine.naming import columns
 from percogrid.engine.study.outliers import flag_runs, run_figures
-from percogrid.engine.study.sample_columns import SEVERAL, Sample, in_natural_order
+from percogrid.engine.study.sample_columns import SEVERAL, Sample, in_natural_order, near_twins
 from percogrid.engine.study.wording import some_of
 from percogrid.engine.summary import RunRecord, Summary
 
@@ -54,7 +55,7 @@ class KnownRun:
 
 
 def _stem(name: str) -> str:
-    stem = name.casefold()
+    stem = tidied(name).casefold()
     while (shorter := _APPENDED.sub("", plain_name(stem))) != stem:
         stem = shorter
     return stem
@@ -114,6 +115,7 @@ def with_samples(summary: Summary, samples: Samples) -> Summary:
                 "The sample table is followed."
             )
         described = [own | row for own, row in zip(described, listed, strict=True)]
+    warnings += near_twins(described)
     records: list[RunRecord] = [{**run, "sample": own} for run, own in zip(runs, described, strict=True)]
     for run, words in zip(records, flag_runs(run_figures({"runs": records})), strict=True):
         run["outlier"] = words

@@ -14,7 +14,7 @@ from pathlib import Path
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.header import Header, find_header
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
-from percogrid.engine.formats.text.sheets import sheet_rows
+from percogrid.engine.formats.text.sheets import sheet_rows, tidied
 from percogrid.engine.loading.run import Run
 from percogrid.engine.naming.columns import plain_name
 from percogrid.engine.study.sample_columns import Sample
@@ -63,7 +63,7 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
                 if (first := first_lines.setdefault((name, run.target.resolve()), line)) != line:
                     found.append(("target", f"{run.target} is in this dataset already, on line {first}"))
                 runs.setdefault(name, []).append(run)
-                samples[name][str(run.target)] = {column: fields[at] for column, at in further.items()}
+                samples[name][str(run.target)] = {column: tidied(fields[at]) for column, at in further.items()}
             for fasta in _files(row, "fasta", path.parent, found, within):
                 if databases.setdefault(name, fasta) != fasta:
                     found.append(("fasta", f"a dataset has one database, and this one has {databases[name]} already"))

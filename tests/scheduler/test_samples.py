@@ -81,6 +81,14 @@ def test_what_does_not_fit_is_said_and_never_guessed(tmp_path):
     assert described(tmp_path, "run,n\nb/x.raw,1\na_x,2\n", *runs[:2]) == ([{"n": "2"}, {"n": "1"}], "")
 
 
+def test_values_that_look_alike_are_one_or_else_are_named(tmp_path):
+    rows = "a,Müller 1\nb,Mu\u0308ller\u00a01\nc,MÜLLER 1\n"
+    assert described(tmp_path, f"comment[data file],n\n{rows}", *"abc") == ([{"n": "Müller 1"}] * 3, "")
+    samples, warnings = described(tmp_path, f"run,n\n{rows}", *"abc")
+    assert [own["n"] for own in samples] == ["Müller 1", "Müller 1", "MÜLLER 1"]
+    assert warnings.endswith("count as different: “MÜLLER 1” and “Müller 1” in n.")
+
+
 def test_other_samples_or_text_tables_renew_the_result_without_analysing_again(study, tmp_path, built):
     output, table = tmp_path / "out", write_rows(tmp_path / "samples.csv", CONDITIONS[:-1], ",")
     job = {"settings": QUICK, "samples": table}

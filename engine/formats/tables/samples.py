@@ -13,7 +13,7 @@ from pathlib import Path
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.header import Header, find_header
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
-from percogrid.engine.formats.text.sheets import sheet_rows
+from percogrid.engine.formats.text.sheets import sheet_rows, tidied
 from percogrid.engine.naming.columns import plain_name
 
 _DATA_FILE = "comment[datafile]"
@@ -59,9 +59,16 @@ def _rows(header: Header, problems: list[str]) -> list[SampleRow]:
     key, rows = header.columns["run"], []
     spellings = {name.casefold(): name for name in reversed(header.names)}
     columns = [(at, spellings[name.casefold()]) for at, name in enumerate(header.names) if name and at != key]
+    is_sdrf, first_spellings = plain_name(header.names[key]) == _DATA_FILE, dict[tuple[str, str], str]()
+
+    def value(column: str, cell: str) -> str:
+        """In SDRF the letter case of a value means nothing."""
+        text = tidied(cell)
+        return first_spellings.setdefault((column, text.casefold()), text) if is_sdrf else text
+
     for line, fields in sheet_rows(header, problems):
         if fields[key]:
-            rows.append(SampleRow(line, fields[key], tuple((name, fields[at]) for at, name in columns)))
+            rows.append(SampleRow(line, fields[key], tuple((name, value(name, fields[at])) for at, name in columns)))
         else:
             problems.append(str(InputError.at(header.path, "no run is named", line, header.names[key])))
     return rows

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import unicodedata
 from collections.abc import Iterator
 
 from percogrid.engine.errors import InputError
@@ -21,6 +22,11 @@ def sheet_rows(header: Header, problems: list[str]) -> Iterator[tuple[int, list[
             problems.append(str(InputError.at(header.path, cause, line)))
         else:
             yield line, (fields + [""] * width)[:width]
+
+
+def tidied(cell: str) -> str:
+    """A description in one spelling of its accents and spaces, so that what looks equal is equal."""
+    return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
 def _records(header: Header) -> Iterator[tuple[int, list[str]]]:
