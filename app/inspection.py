@@ -40,13 +40,19 @@ def inspect(
     """For each file: its format and counts, how spectra, decoys and proteins are told, its features and some rows.
 
     A file that cannot be used has only `path` and `error`, and `is_stray` if it is no search result at all.
+    One that holds several searches has an entry for each.
     """
     problems: list[str] = []
     pair = [absolute(path) if path else None for path in (decoy, spectra)]
     datasets = from_inputs(listed_paths(inputs), pair[0], pair[1], True, None, problems, ANYWHERE)
     if problems or not datasets:
         raise refusal(problems or ["there is no input; give files, folders or globs"])
-    return [_described(dataset.runs[0], settings or Settings(), rows) for dataset in datasets]
+    described = []
+    for run in (dataset.runs[0] for dataset in datasets):
+        described.append(first := _described(replace(run, search=0), settings or Settings(), rows))
+        others = range(1, len(first.get("searches", ())))
+        described += [_described(replace(run, search=at), settings or Settings(), rows) for at in others]
+    return described
 
 
 def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
@@ -74,6 +80,7 @@ def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
             **contents["understanding"],
             "left_out": contents["understanding"]["left_out"] | left_out,
             "runs": [plain_name(own["spectrum_file"]) or run.name for own in whole] if len(runs) > 1 else [run.name],
+            "searches": contents["searches"],
             "rows_read": psms + sum(dropped.values()),
             "dropped": dropped,
             "psms": psms,

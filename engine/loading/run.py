@@ -16,7 +16,7 @@ class Run:
     spectra: Path | None = None
     is_named: bool = field(default=True, compare=False)  # by the user; else a folder or a glob led to it
     spectra_choices: tuple[Path, ...] = ()  # without `spectra`: the files among which its rows name theirs
-    search: int | None = None  # which to read, of a file that holds several; None takes them as one
+    search: int | None = None  # which to read, of a file that holds several; by default all
 
     @property
     def searches(self) -> list[Path]:

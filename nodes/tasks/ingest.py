@@ -41,8 +41,8 @@ def ingest(
     The runs all have the input's name. If it was read just now and is one part, its run holds the table.
     """
     read = partial(_ingest_search, store, Inputs(run.paths, store), settings, decoy_pattern, budget, needs_decoys)
-    runs = read(replace(run, search=0))
-    others = range(1, len(runs[0].contents["searches"]))
+    runs = read(replace(run, search=run.search or 0))
+    others = range(1, len(runs[0].contents["searches"])) if run.search is None else ()
     return runs + [own for number in others for own in read(replace(run, search=number))]
 
 

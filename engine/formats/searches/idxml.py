@@ -36,7 +36,8 @@ class IdXmlReader(MatchReader):
         self._accessions: dict[str, str] = {}
         self._files: list[str] = []
         self._fixed_residues = ""
-        self._runs, is_wanted = 0, True
+        self._runs, section, is_wanted = 0, None, True
+        self._named_files: list[str] = []
         parameters: dict[str | None, tuple[Enzyme, str]] = {}
         for element in elements(self.path, "SearchParameters", "ProteinIdentification", "PeptideIdentification"):
             self.place.line = element.sourceline
@@ -45,23 +46,23 @@ class IdXmlReader(MatchReader):
                 own = Enzyme.named(element.get("enzyme", "")), "".join(re.findall(r" \(([A-Z]+)\)", names))
                 self.enzyme, self._fixed_residues = parameters[element.get("id")] = own
             elif element.tag == "ProteinIdentification":
-                used = parameters.get(element.getparent().get("search_parameters_ref"))
-                if (is_wanted := self._start_run(element)) and used:
+                self._start_run(element)
+            elif element.getparent() is not section:  # a run of protein inference has no matches, and is no search
+                is_wanted = self.enters((section := element.getparent()).get("search_engine"), self._named_files)
+                if is_wanted and (used := parameters.get(section.get("search_parameters_ref"))):
                     self.enzyme, self._fixed_residues = used
-            elif is_wanted:
+            if element.tag == "PeptideIdentification" and is_wanted:
                 hits = enumerate(element.iterfind("PeptideHit"), 1)
                 yield [self._match(element, hit, rank) for rank, hit in hits]
 
-    def _start_run(self, proteins: Any) -> bool:
-        """A merged file has several runs, or one run with several spectrum files. Returns whether it is to be read."""
+    def _start_run(self, proteins: Any) -> None:
+        """A merged file has several runs, or one run with several spectrum files."""
         self._runs += 1
         self._accessions |= {hit.attrib["id"]: hit.get("accession", "") for hit in proteins.iter("ProteinHit")}
         paths = _parameters(proteins).get("spectra_data", "").strip("[]").split(",")
-        self._files = [file_name(path.strip()) for path in paths]
-        is_wanted = self.enters(proteins.getparent().get("search_engine"), self._files)
+        self._files = self._named_files = [file_name(path.strip()) for path in paths]
         if self._files == [""] and self._runs > 1:
             self._files = [f"run {self._runs}"]
-        return is_wanted
 
     def _match(self, spectrum: Any, hit: Any, rank: int) -> Match:
         given, shared = _parameters(hit), _parameters(spectrum)

@@ -13,7 +13,7 @@ from percogrid.engine.chemistry.masses import PROTON, Mods
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
-from percogrid.engine.formats.text.xml import OfflineVocabulary, listed, xml_stream
+from percogrid.engine.formats.text.xml import OfflineVocabulary, as_record, elements, listed, xml_stream
 from percogrid.engine.naming.modifications import label_mass, standard_labels
 from percogrid.engine.naming.peptides import Unweighed
 from percogrid.engine.naming.spectra import parse_spectrum_id
@@ -23,6 +23,13 @@ _TIMES = ("scan start time", "retention time", "retention time(s)")
 _UNITS = {"second": "seconds", "minute": "minutes"}
 _SAME_MASS = 0.01
 _MOD_ATTRIBUTES = ("location", "residues", "monoisotopicMassDelta", "avgMassDelta")
+_OPTIONS = {"use_index": False, "retrieve_refs": False, "huge_tree": True}
+_RESULT = "SpectrumIdentificationResult"
+_REFERRING = {
+    "SpectrumIdentification": ("spectrumIdentificationList_ref", "spectrumIdentificationProtocol_ref"),
+    "SpectrumIdentificationProtocol": ("id", "analysisSoftware_ref"),
+}
+_BULKY = ("DBSequence", "Peptide", "PeptideEvidence", "ProteinAmbiguityGroup")  # asked for only to be freed
 
 # MS-GF+ leaves out its extra features where no ion matched. Such a match is poor, not average.
 _WITHOUT_IONS = {
@@ -54,8 +61,7 @@ class MzidReader(MatchReader):
         from pyteomics.mzid import MzIdentML
 
         with xml_stream(self.path) as stream:
-            options = {"use_index": False, "retrieve_refs": False, "huge_tree": True}
-            for item in MzIdentML(stream, cv=OfflineVocabulary(), **options).iterfind(element):
+            for item in MzIdentML(stream, cv=OfflineVocabulary(), **_OPTIONS).iterfind(element):
                 self.place.record = f"{element} {item.get('id', '')!r}"
                 yield item
 
@@ -70,15 +76,35 @@ class MzidReader(MatchReader):
         self._peptides = {peptide["id"]: self._peptide(peptide) for peptide in self._each("Peptide")}
         self._add_unlisted_fixed()
         self._evidence = {e["id"]: _evidence(e, names) for e in self._each("PeptideEvidence")}
-        self.report.engine = next((s.get("name") or s.get("id") for s in self._each("AnalysisSoftware")), None)
         self._has_extras, unplaced = False, 0
-        for number, result in enumerate(self._each("SpectrumIdentificationResult"), 1):
+        for number, result in enumerate(self._results(), 1):
             items = [(item, self._evidence_of(item)) for item in listed(result.get("SpectrumIdentificationItem"))]
             unplaced += sum(not evidence for _, evidence in items)
             yield [self._match(result, item, evidence, number) for item, evidence in items if evidence]
         if unplaced:
             self.warnings.append(f"{unplaced:,} matches have no protein, and so no label. They are left out.")
             self.report.dropped["no protein, and so no label"] += unplaced
+
+    def _results(self) -> Iterator[dict[str, Any]]:
+        """Those of the search that is to be read. A list of results names its engine by way of its protocol."""
+        from pyteomics.mzid import MzIdentML
+
+        engines: dict[str, str] = {}
+        references: dict[str, str] = {}
+        with xml_stream(self.path) as stream:
+            reader, section, is_wanted = MzIdentML(stream, cv=OfflineVocabulary(), **_OPTIONS), None, True
+            for element in elements(self.path, _RESULT, "AnalysisSoftware", *_REFERRING, *_BULKY, huge_tree=True):
+                if (tag := element.tag.rpartition("}")[2]) == "AnalysisSoftware":
+                    engines[element.get("id", "")] = as_record(reader, element).get("name") or element.get("id")
+                elif tag in _REFERRING:
+                    references[element.get(_REFERRING[tag][0])] = element.get(_REFERRING[tag][1])
+                elif tag == _RESULT and element.getparent() is not section:
+                    software = references.get(references.get((section := element.getparent()).get("id"), ""), "")
+                    engine = engines.get(software) or next(iter(engines.values()), None)
+                    is_wanted = self.enters(engine, [self._files.get(element.get("spectraData_ref"), "")])
+                if tag == _RESULT and is_wanted:
+                    self.place.record = f"{tag} {element.get('id', '')!r}"
+                    yield as_record(reader, element)
 
     def _evidence_of(self, item: dict[str, Any]) -> list[_Evidence]:
         """From version 1.2 on, an item may name only its peptide."""

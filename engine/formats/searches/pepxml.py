@@ -13,7 +13,7 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Match
 from percogrid.engine.formats.text.lines import first_bytes
-from percogrid.engine.formats.text.xml import listed, xml_stream
+from percogrid.engine.formats.text.xml import as_record, elements, listed, xml_stream
 from percogrid.engine.naming.spectra import parse_spectrum_id
 
 _SAME_MASS = 0.02
@@ -25,22 +25,31 @@ class PepXmlReader(MatchReader):
     def spectra(self) -> Iterator[list[Match]]:
         from pyteomics.pepxml import PepXML
 
-        with xml_stream(self.path) as stream:
-            self._read_search(next(iter(PepXML(stream, use_index=False).iterfind("search_summary")), {}))
         if found := re.search(rb"<msms_run_summary\s[^>]*>", first_bytes(self.path)):
             run = dict(re.findall(r'(\w+)="([^"]*)"', found[0].decode()))
             name, ending = re.split(r"[/\\]", run.get("base_name", ""))[-1], run.get("raw_data", "").lstrip(".")
             self.report.spectrum_file = f"{name}.{ending}" if name and ending else None
         with xml_stream(self.path) as stream:
-            for query in PepXML(stream, use_index=False, huge_tree=True):
-                self.place.record = f"spectrum {query.get('spectrum')!r}"
-                results = listed(query.get("search_result")) or [query]
-                hits = [hit for result in results for hit in listed(result.get("search_hit"))]
-                yield [self._match(query, hit, number) for number, hit in enumerate(hits, 1)]
+            reader, section, is_wanted = PepXML(stream, use_index=False, huge_tree=True), None, True
+            summaries: dict[object, dict[str, Any]] = {}  # the first of each section
+            for element in elements(self.path, "search_summary", "spectrum_query", huge_tree=True):
+                if element.tag.endswith("search_summary"):
+                    summaries.setdefault(element.getparent(), as_record(reader, element))
+                    continue
+                if element.getparent() is not section:
+                    summary = summaries.get(section := element.getparent()) or next(iter(summaries.values()), {})
+                    file = _file_of(element.get("spectrum", "")) or section.get("base_name", "")
+                    if is_wanted := self.enters(summary.get("search_engine"), [file]):
+                        self._read_search(summary)
+                if is_wanted:
+                    query = as_record(reader, element)
+                    self.place.record = f"spectrum {query.get('spectrum')!r}"
+                    results = listed(query.get("search_result")) or [query]
+                    hits = [hit for result in results for hit in listed(result.get("search_hit"))]
+                    yield [self._match(query, hit, number) for number, hit in enumerate(hits, 1)]
 
     def _read_search(self, summary: dict[str, Any]) -> None:
         constraint = next(iter(listed(summary.get("enzymatic_search_constraint"))), summary)
-        self.report.engine = summary.get("search_engine")
         self.enzyme = Enzyme.named(str(constraint.get("enzyme", "")))
         # For each residue or terminus: the mass with the modification, its difference, and whether it is fixed.
         self._declared: dict[str, list[tuple[float, float, bool]]] = {}
@@ -82,7 +91,7 @@ class PepXmlReader(MatchReader):
         named_scan, is_unique = parse_spectrum_id(native_id)
         return Match(
             psm_id=f"{name}_{number}",
-            spectrum_file=re.sub(r"\.\d+\.\d+\.\d+$", "", name) if re.search(r"\.\d+\.\d+\.\d+$", name) else "",
+            spectrum_file=_file_of(name),
             spectrum_id=native_id,
             scan=int(query.get("start_scan") or named_scan or query["index"]),
             is_scan_unique=is_unique or named_scan is None,
@@ -99,3 +108,8 @@ class PepXmlReader(MatchReader):
             rank=int(hit["hit_rank"]),
             scores=scores,
         )
+
+
+def _file_of(spectrum: str) -> str:
+    """In a name such as run.scan.scan.charge."""
+    return spectrum[: found.start()] if (found := re.search(r"\.\d+\.\d+\.\d+$", spectrum)) else ""

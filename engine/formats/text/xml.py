@@ -131,13 +131,20 @@ def listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
-def elements(path: Path, *names: str) -> Iterator[Any]:
+def as_record(reader: Any, element: Any) -> dict[str, Any]:
+    """An element as a reader of pyteomics gives it. Its own iterators do not tell in which section that lies."""
+    record: dict[str, Any] = reader._get_info_smart(element)
+    return record
+
+
+def elements(path: Path, *names: str, huge_tree: bool = False) -> Iterator[Any]:
     """The lxml elements of these names, each once it is whole. It is freed when the next is asked for."""
     from lxml import etree
 
     with xml_stream(path) as stream:
         tags = [f"{{*}}{name}" for name in names]
-        for _, element in etree.iterparse(stream, tag=tags, resolve_entities=False, remove_comments=True):
+        options = {"resolve_entities": False, "remove_comments": True, "huge_tree": huge_tree}
+        for _, element in etree.iterparse(stream, tag=tags, **options):
             yield element
             element.clear()
             while element.getprevious() is not None:
