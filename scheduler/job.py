@@ -73,7 +73,10 @@ def run_job(
 def _outcomes(
     plan: Plan, output: Output, runner: Runner, budget: Budget, on_progress: OnProgress | None, relay: OnProgress | None
 ) -> Generator[Outcome, None, None]:
-    recipe, total = Recipe(plan.job.settings, plan.model, plan.truth, plan.job.tsv), len(plan.datasets)
+    recipe, total = (
+        Recipe(plan.job.settings, plan.model, plan.truth, plan.job.tsv, plan.search_models),
+        len(plan.datasets),
+    )
     report, is_shared = on_progress or (lambda _: None), relay is not None
 
     def coordinate(dataset: Dataset) -> Outcome:

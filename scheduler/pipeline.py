@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -23,13 +23,13 @@ from percogrid.nodes.tasks.receipt import check_receipt, write_receipt
 from percogrid.nodes.tasks.rows import ROWS_FILE
 from percogrid.nodes.tasks.train import MODEL_FILE
 from percogrid.scheduler.planning.datasets import Dataset, folder_name
-from percogrid.scheduler.planning.plan import feature_problems, unknown_features, unpacked_bytes
+from percogrid.scheduler.planning.plan import unknown_features, unpacked_bytes
 from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.publishing.searches import add_searches, by_input, doubts_of
 from percogrid.scheduler.publishing.summary import Identified, add_study, dataset_summary, versions
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.by_run import study_runs
-from percogrid.scheduler.steps.combine import combine_runs, contributions, marks_of, train_searches
+from percogrid.scheduler.steps.combine import combine_runs, contributions, marks_of, saved_models, train_searches
 from percogrid.scheduler.steps.derive import feature_recipe
 from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
 from percogrid.scheduler.steps.gather import gather_runs
@@ -52,6 +52,7 @@ class Recipe:
     model: Model | None
     truth: GroundTruth | None
     tsv: bool
+    search_models: dict[str, Model] = field(default_factory=dict)
 
 
 def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
@@ -90,7 +91,11 @@ def _unless_published(
     """The draft of the result, or None if this very result is in the output folder already."""
     database = read_database(steps, dataset.fasta, recipe.settings)
     inputs = [(run.name, run.key, run.inputs) for run in runs], database and database.record, dataset.strays
-    options = recipe.settings, recipe.model and recipe.model.to_json(), recipe.truth
+    options = (
+        recipe.settings,
+        [model.to_json() for model in (recipe.model, *recipe.search_models.values()) if model],
+        recipe.truth,
+    )
     receipt = steps.store.stage(steps.dataset, "receipt", inputs, options, failed, versions())
     published, draft = steps.store.output / steps.dataset, None
     shares = min(math.ceil(len(runs) / _RUNS_PER_CHECK), _MOST_CHECKS)
@@ -123,10 +128,10 @@ def _analyse(
     known = {name.casefold() for run in lineup.runs for name in run.contents["features"]}
     if unknown := unknown_features(settings, known):
         raise DatasetFailed(unknown)
-    features = ({lineup.runs[at].name: lineup.runs[at].features for at in own} for own in lineup.searches.values())
-    if problems := [problem for own in features for problem in feature_problems(own, settings, recipe.model)]:
-        raise DatasetFailed("; ".join(problems))
-    lineup, models = train_searches(steps, lineup, settings, recipe.model)
+    saved = (
+        saved_models(lineup, recipe.search_models) if recipe.search_models else [recipe.model] * len(lineup.searches)
+    )
+    lineup, models = train_searches(steps, lineup, settings, saved)
     runs, marks = lineup.leaders, marks_of(lineup.runs)
     combination = combine_runs(steps, lineup, models, settings.for_matches()) if lineup.is_combined else None
     scored = combination.scored if combination else score_runs(steps, runs, models, settings.for_matches())

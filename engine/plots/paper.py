@@ -70,12 +70,15 @@ def _rescoring(summary: Record, program: str) -> Iterator[str]:
         f"{'one run' if len(runs) == 1 else f'{len(runs):,} runs'} were analysed with {program} "
         f"(preset {settings['preset']}, seed {settings['seed']})."
     )
+    if searches := summary.get("searches"):
+        yield f"The matches of {len(searches)} searches of the same spectra competed for each spectrum once rescored."
     models = [summary["model"]] if summary["model"] else [run["model"] for run in runs]
     if all(model["fallback"] for model in models):
         score = _listed(sorted({model["best_single_feature"] for model in models}))
         yield f"Peptide-spectrum matches (PSMs) were ranked by the best single feature ({score})."
         return
     trained = "trained on the dataset" if summary["model"] else "trained on each run"
+    trained = "trained on each search" if searches and settings["model_per"] != "run" else trained
     how = "trained on an earlier dataset" if settings.get("saved_model") else f"{trained} with cross-validation"
     yield (
         "Peptide-spectrum matches (PSMs) were rescored by a semi-supervised linear support vector machine, as in "

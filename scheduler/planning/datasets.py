@@ -31,6 +31,7 @@ POOLED = "pooled"
 OVERVIEW = "overview"
 
 _FORBIDDEN = re.compile(r'[\x00-\x1f/\\:*?"<>|\ud800-\udfff]')  # in a folder name, on some system
+_MOST_SEARCHES = 8  # of one spectrum file; reading refuses a search of other spectra
 _PEEKED_BYTES = 2**18
 _LONGEST_NAME = 200  # bytes
 
@@ -248,8 +249,8 @@ def from_inputs(
         problems.append("--decoy pairs with a single input; list several pairs in a manifest")
     if name is not None and (problem := "--each names datasets after their runs" if each else name_problem(name)):
         problems.append(f"--name: {problem}")
-    if spectra and within.allows(spectra) and spectra.is_file() and len(files) > 1:
-        problems.append("--spectra FILE goes with a single input; give a folder of spectrum files, or a manifest")
+    if spectra and within.allows(spectra) and spectra.is_file() and len(files) > _MOST_SEARCHES:
+        problems.append("--spectra FILE goes with the searches of that file; give a folder of them, or a manifest")
     runs = [make_run(path, decoy, spectra, problems, within, path in named) for path in files]
     if each or not runs:
         return one_each(runs)

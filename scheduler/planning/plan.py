@@ -25,6 +25,7 @@ from percogrid.engine.run_models.derived import derived_names
 from percogrid.engine.run_models.older_releases import once_logged
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.fresh import refresh_all
+from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
 from percogrid.scheduler.planning.conflicts import conflict, output_problems
 from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, from_inputs, one_each
@@ -72,6 +73,7 @@ class Plan:
     model: Model | None
     truth: GroundTruth | None
     unreadable: dict[Run, str]  # these fail by themselves, and the other runs go on
+    search_models: dict[str, Model] = field(default_factory=dict)  # saved from a combination; `model` is the first
 
 
 def make_plan(job: Job) -> Plan:
@@ -81,7 +83,8 @@ def make_plan(job: Job) -> Plan:
     if not all([job.within.admits(path, problems) for path in named]):  # noqa: C419  (each must add its problem)
         raise refusal(problems)
     refresh_all(named)
-    datasets, model = _datasets(job, problems), _model(job, problems)
+    datasets, models = _datasets(job, problems), _models(job, problems)
+    model, search_models = next(iter(models.values()), None), models if len(models) > 1 else {}
     truth, fasta = read_truth(job.settings, job.present, problems), absolute(job.fasta) if job.fasta else None
     datasets = [replace(dataset, fasta=dataset.fasta or fasta) for dataset in datasets]
     for database in {dataset.fasta for dataset in datasets if dataset.fasta}:
@@ -111,14 +114,14 @@ def make_plan(job: Job) -> Plan:
     for dataset in datasets:
         quick = [run for run in dataset.runs if run in features]
         usable = {run.name: [name for name in features[run] if name.casefold() not in ignored] for run in quick}
-        mismatches = feature_problems(usable, job.settings, model)
+        mismatches = [] if search_models else feature_problems(usable, job.settings, model)
         if mismatches and not _may_repeat_spectra(quick, features, job.settings):
             problems += [f"dataset {dataset.name!r}: {mismatch}" for mismatch in mismatches]
         if problem := conflict(output, dataset, job.settings, model, job.overwrite):
             problems.append(problem)
     if problems or all(run in unreadable for dataset in datasets for run in dataset.runs):
         raise refusal([*problems, *unreadable.values()], UsageError if problems else InputError)
-    return Plan(job, output, datasets, model, truth, unreadable)
+    return Plan(job, output, datasets, model, truth, unreadable, search_models)
 
 
 def _without_strays(datasets: list[Dataset], strays: dict[Run, str], each: bool, problems: list[str]) -> list[Dataset]:
@@ -234,14 +237,18 @@ def _datasets(job: Job, problems: list[str]) -> list[Dataset]:
     return [replace(origins[one.runs[0].target], name=one.name, runs=one.runs) for one in alone]
 
 
-def _model(job: Job, problems: list[str]) -> Model | None:
+def _models(job: Job, problems: list[str]) -> dict[str, Model]:
+    """By the names of their files. A result of several searches has one for each."""
     if job.model is None:
-        return None
+        return {}
     if job.settings.model_per == "run":
         problems.append("give either --model, to apply a saved model, or --model-per run, to train one for each run")
-    path = absolute(job.model) / "model.json" if absolute(job.model).is_dir() else absolute(job.model)
+    given = absolute(job.model)
+    paths = [given / "model.json" if given.is_dir() else given]
+    if given.is_dir() and (saved := read_summary(given)) and saved["settings"].get("model_per") == "dataset":
+        paths = [given / name for name in saved.get("files", ()) if name.startswith("models/")] or paths
     try:
-        return Model.load(path) if job.within.admits(path, problems) else None
+        return {path.stem: Model.load(path) for path in paths if job.within.admits(path, problems)}
     except InputError as error:
         problems.append(str(error))
-        return None
+        return {}

@@ -44,6 +44,12 @@ def own_words(runs: Sequence[ParsedRun]) -> list[tuple[str, ...]]:
     return [tuple(word for word in own if len({other.count(word) for other in words}) > 1) for own in words]
 
 
+def shared_words(name: str, search: str, run: ParsedRun) -> int:
+    """How many words of a name are also in that of a search, or in the path of its run."""
+    known = {word.casefold() for word in (*_WORD.findall(search), *words_of(run))}
+    return len(known.intersection(_WORD.findall(name.casefold())))
+
+
 def name_together(runs: Sequence[ParsedRun]) -> str:
     """That of the spectrum file, as far as the inputs tell it."""
     if cut := [run for run in runs if run.contents["is_cut"]]:

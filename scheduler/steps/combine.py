@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.rescoring.columns import essential_features, missing_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Counts
@@ -13,8 +14,9 @@ from percogrid.nodes.store.parts import ParsedRun, Part, bytes_of, part_name
 from percogrid.nodes.store.ranges import first_key
 from percogrid.nodes.tasks.combine import Combined, Entrant, Spelling, combine_searches, count_shares
 from percogrid.nodes.tasks.compare import list_words, unite_words
-from percogrid.scheduler.planning.search_names import input_names
-from percogrid.scheduler.steps.dispatch import Steps
+from percogrid.scheduler.planning.plan import feature_problems
+from percogrid.scheduler.planning.search_names import input_names, shared_words
+from percogrid.scheduler.steps.dispatch import DatasetFailed, Steps
 from percogrid.scheduler.steps.reduce import Level, Reduced, reduce_runs
 from percogrid.scheduler.steps.score import Scored, numbers_of_parts, score_runs
 from percogrid.scheduler.steps.searches import Lineup
@@ -39,15 +41,39 @@ class Contribution:
 
 
 def train_searches(
-    steps: Steps, lineup: Lineup, settings: Settings, saved: Model | None
+    steps: Steps, lineup: Lineup, settings: Settings, saved: Sequence[Model | None]
 ) -> tuple[Lineup, list[Trained]]:
-    """The lineup with derived features, and the model of each of its runs."""
+    """The lineup with derived features, and the model of each of its runs. `saved` has an entry for each search."""
+    searches = list(zip(lineup.searches.values(), saved, strict=True))
+    features = [({lineup.runs[at].name: lineup.runs[at].features for at in own}, model) for own, model in searches]
+    if problems := [problem for own, model in features for problem in feature_problems(own, settings, model)]:
+        raise DatasetFailed("; ".join(problems))
     trained: dict[int, tuple[ParsedRun, Trained]] = {}
-    for own in lineup.searches.values():
-        runs, models = train_without_leaks(steps, [lineup.runs[at] for at in own], settings, saved)
+    for own, model in searches:
+        runs, models = train_without_leaks(steps, [lineup.runs[at] for at in own], settings, model)
         trained |= dict(zip(own, zip(runs, models, strict=True), strict=True))
     pairs = [trained[at] for at in range(len(trained))]
     return replace(lineup, runs=[run for run, _ in pairs]), [model for _, model in pairs]
+
+
+def saved_models(lineup: Lineup, models: Mapping[str, Model]) -> list[Model | None]:
+    """For each search, of the models whose features it has, the one that is named most like it."""
+    chosen: list[Model | None] = []
+    for search, own in lineup.searches.items():
+        run = lineup.runs[own[0]]
+        fits = {
+            name: (shared_words(name, search, run), len(essential_features(model.features)))
+            for name, model in models.items()
+            if not missing_features(model.features, run.features)
+        }
+        if len(best := [name for name, fit in fits.items() if fit == max(fits.values())]) != 1:
+            cause = "several fit its features and its name alike" if best else "it lacks features of each"
+            raise DatasetFailed(
+                f"none of the saved models ({', '.join(models)}) can be chosen for run {run.name!r}: {cause}. "
+                "Name the searches as those that were saved, or give one file of the folder `models`"
+            )
+        chosen.append(models[best[0]])
+    return chosen
 
 
 def marks_of(runs: Sequence[ParsedRun]) -> list[DecoyMark]:
