@@ -12,6 +12,7 @@ import percogrid
 
 DECOY_RATIO = 1 / 3  # a half of the decoys, for the targets and the other half
 _MARK = "hidden_"
+_DECOY = re.compile(r"^(decoy_|rev_?|xxx_)|_reversed", re.IGNORECASE)
 
 
 def hide_decoys(source: Path, copy: Path, draw: int, leak: float = 0) -> Path:
@@ -26,7 +27,7 @@ def hide_decoys(source: Path, copy: Path, draw: int, leak: float = 0) -> Path:
     for row in rows:
         sequence = re.sub(r"\[.*?\]", "", row[at][2:-2]).replace("I", "L")
         if row[1] == "-1" and hashlib.sha256(f"{draw} {sequence}".encode()).digest()[0] % 2:
-            row[1], row[at + 1 :] = "1", [_MARK + name.removeprefix("decoy_") for name in row[at + 1 :]]
+            row[1], row[at + 1 :] = "1", [_MARK + _DECOY.sub("", name) for name in row[at + 1 :]]
         if leak:
             row.insert(at, f"{noise.gauss(leak * (row[1] == '1'), 1):.3f}")
     header = header.replace("\tPeptide", "\tPlanted\tPeptide") if leak else header

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import accuracy
+import combining
 import estimators
 import exports
 import growth
@@ -33,7 +34,7 @@ PEERS = {
     "readers-python": "the Python of an environment with pyteomics, psm_utils and pyOpenMS",
     "psi-mapping": "mzIdentML-mapping_1.2.0.xml, from the repository HUPO-PSI/mzIdentML",
 }
-MODULES = (study, speed, growth, readers, service, lookups, accuracy, estimators, stand_in, exports)
+MODULES = (study, speed, growth, readers, service, lookups, accuracy, combining, estimators, stand_in, exports)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 

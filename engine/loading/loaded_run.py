@@ -58,6 +58,8 @@ class LoadedRun:
         self.reader.settle_names(self.spool)
         self.warnings = [(at, ENCODING_GUESSED) for at, path in enumerate(run.paths) if path in guessed]
         self.warnings += self.reader.warnings()
+        if run.search is None and len(self.reader.report.searches) > 1:
+            self.warnings.append((0, "holds several searches, which are taken as one. `percogrid run` combines them."))
         self.doubts, self.dropped = self.reader.doubts(), self.reader.dropped()
         self._paired: tuple[list[Hashes], list[Hashes]] = [], []  # the spectra of each search of a pair
 

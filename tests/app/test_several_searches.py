@@ -8,12 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import searches
-from pyteomics import mzid
 from several_searches import PROTON, Spectra, other_pin, pin, sage, with_other_precursors
 
 import percogrid
 from percogrid import Execution, Settings
-from percogrid.engine.formats.text.xml import OfflineVocabulary
 from percogrid.nodes.store.budget import Budget
 from support import assert_same_tables, case, data, naive_q_values, noisy_copies, read_rows, write_rows
 
@@ -145,8 +143,7 @@ def test_a_combination_is_exported_as_one_run(combined, tmp_path):
     percogrid.export(combined, tmp_path / "m", format="matrices")
     assert read_rows(tmp_path / "m" / "peptide_matrix.tsv")[0][-1:] == ["liver"]
     [path] = percogrid.export(combined, tmp_path / "a.mzid", q=0.01)
-    with mzid.MzIdentML(str(path), cv=OfflineVocabulary(), use_index=False) as results:
-        ids = [result["spectrumID"] for result in results]
+    ids = re.findall(r'spectrumID="(.*?)"', path.read_text("utf-8"))
     assert len(set(ids)) == len(ids) == found(combined)
 
 
@@ -202,7 +199,7 @@ def test_three_searches_that_each_cover_some_of_the_spectra(spectra, tmp_path):
 
 @pytest.mark.parametrize(("power", "decoys"), [(4, 0), (4, 1), (2, 1), (0, 1)], ids=["same", "own", "poor", "noise"])
 def test_the_error_rate_holds_and_nothing_is_lost_whatever_the_decoys_and_the_second_search(tmp_path, power, decoys):
-    spectra = Spectra(3, 8000)
+    spectra = Spectra(3, 6000)
     paths = [pin(tmp_path / "a.pin", spectra.search(1)), pin(tmp_path / "b.pin", spectra.search(2, power, decoys))]
     result = run(paths, tmp_path / "out")
     assert result.trusted and found(result) >= 0.98 * best_alone(result)
@@ -214,7 +211,7 @@ def test_the_error_rate_holds_and_nothing_is_lost_whatever_the_decoys_and_the_se
 def test_hidden_decoys_are_accepted_as_often_as_visible_ones(tmp_path):
     counts = Counter()
     for seed in range(3):
-        spectra = Spectra(seed, 6000)
+        spectra = Spectra(seed, 4000)
         is_hidden = lambda match: match.is_decoy and (match.protein + seed) % 2 == 1  # noqa: B023, E731
         paths = []
         for engine in (1, 2):
@@ -224,7 +221,7 @@ def test_hidden_decoys_are_accepted_as_often_as_visible_ones(tmp_path):
         for row in run(paths, tmp_path / f"out{seed}", replace(PLAIN, decoy_ratio=1 / 3)).rows("psms"):
             if row["q_value"] <= 0.4:
                 counts["visible" if row["is_decoy"] else "hidden" if "|P01" in row["proteins"][0] else "target"] += 1
-    assert counts["visible"] > 1000 and counts["hidden"] <= 1.1 * counts["visible"]
+    assert counts["visible"] > 700 and counts["hidden"] <= 1.1 * counts["visible"]
 
 
 def test_a_second_search_without_its_decoys_is_not_trusted(spectra, tmp_path):

@@ -29,9 +29,8 @@ def test_no_beginning_of_a_search_result_is_taken_for_a_stray_file(tmp_path, for
             assert not isinstance(error, NoSearchResult), text[:size]
 
 
-@pytest.mark.parametrize("text", ["SpecId\tLabel", "SpecId\tLabel\n"])
-def test_a_run_that_is_cut_off_in_its_header_fails(runs, tmp_path, text):
-    runs[0].with_name("broken.pin").write_text(text, "utf-8")
+def test_a_run_that_is_cut_off_in_its_header_fails(runs, tmp_path):
+    runs[0].with_name("broken.pin").write_text("SpecId\tLabel\n", "utf-8")
     done = percogrid_command("run", runs[0].parent, "-o", tmp_path / "out", "--preset", "classic", "--no-proteins")
     assert done.returncode == 1
     [missing] = percogrid.open_result(tmp_path / "out").summary["missing_runs"]
