@@ -7,7 +7,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -15,6 +15,7 @@ from pathlib import Path
 from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.stages import Store
 from percogrid.scheduler.publishing.kept_work import Limits, Usage, clear, delete_folder, files_under, measure
+from percogrid.scheduler.service.background import in_background
 from percogrid.scheduler.service.database import QUEUED, RUNNING, STATES, JobDatabase
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.sqlite_store import time_text
@@ -60,16 +61,8 @@ class Housekeeper:
         self._upload_bytes: dict[str, int] = {}
         self._changed, self._closing = threading.Event(), threading.Event()
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        thread = threading.Thread(target=self._keep_house, name="percogrid-housekeeping", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            self._closing.set()
-            self.wake()
-            thread.join()
+    def running(self) -> AbstractContextManager[None]:
+        return in_background("housekeeping", self._keep_house, self._closing, self._changed)
 
     def wake(self) -> None:
         self._changed.set()

@@ -138,7 +138,12 @@ def _dataset_to_grow(request: Record, before: Record, earlier: Holdings) -> tupl
 
 
 def _check_new_runs(plan: Plan, earlier: Holdings) -> None:
-    """As a fresh job is refused when none of its runs can be read."""
+    """Refuse what a fresh job would be refused for, or what could only fail."""
     new = [run for one in plan.datasets for run in one.runs if str(run.target) not in earlier["files"]]
     if new and all(run in plan.unreadable for run in new):
         raise refusal([plan.unreadable[run] for run in new], InputError)
+    settings = plan.job.settings
+    for dataset in plan.datasets if settings.model_per == "dataset" and settings.reading.fragment_features else ():
+        bare = [run for run in dataset.runs if not (run.spectra or run.spectra_choices)]
+        if 0 < len(bare) < len(dataset.runs) and set(new).issuperset(bare) and not plan.model:
+            raise UsageError(f"the earlier runs have their spectra, so give those of {bare[0].target.name} too")

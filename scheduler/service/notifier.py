@@ -7,13 +7,13 @@ import json
 import logging
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 import httpx
 
 from percogrid.engine.errors import UsageError
 from percogrid.nodes.process.tls import is_loopback
+from percogrid.scheduler.service.background import in_background
 from percogrid.scheduler.service.database import JobDatabase, Record
 from percogrid.scheduler.service.wording import distrust
 
@@ -55,22 +55,16 @@ class Notifier:
         self._database, self._address, self._server = database, address, server
         self._closing = threading.Event()
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        # The site's proxy and its authorities are for addresses outside. No redirect is followed.
-        with httpx.Client(timeout=_TIMEOUT_SECONDS, trust_env=not is_loopback(self._address.host)) as http:
-            thread = threading.Thread(target=self._keep_telling, args=[http], name="percogrid-notify", daemon=True)
-            thread.start()
-            try:
-                yield
-            finally:
-                self._closing.set()
-                thread.join(_TIMEOUT_SECONDS)
+    def running(self) -> AbstractContextManager[None]:
+        return in_background("notifier", self._keep_telling, self._closing)
 
-    def _keep_telling(self, http: httpx.Client) -> None:
-        while not self._closing.wait(_LOOK_SECONDS):
+    def _keep_telling(self) -> None:
+        while not self._closing.is_set():
             try:
-                self.tell_due(http)
+                # The site's proxy and its authorities are for addresses outside. No redirect is followed.
+                with httpx.Client(timeout=_TIMEOUT_SECONDS, trust_env=not is_loopback(self._address.host)) as http:
+                    while not self._closing.wait(_LOOK_SECONDS):
+                        self.tell_due(http)
             except Exception as error:  # such as lost storage
                 log.warning("Cannot send notices: %s", error)
                 self._closing.wait(_TIMEOUT_SECONDS)

@@ -11,7 +11,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -21,6 +21,7 @@ from percogrid.engine.formats.searches.idparquet import PSMS_FILE, is_idparquet
 from percogrid.nodes.store.fresh import fresh, refresh_all
 from percogrid.nodes.store.inputs import Inputs, stamp_of
 from percogrid.scheduler.planning.datasets import folder_name, is_run_name, is_stray
+from percogrid.scheduler.service.background import in_background
 from percogrid.scheduler.service.database import Record, WatchedFile
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.projects import EVERYTHING, Projects
@@ -63,15 +64,8 @@ class Watcher:
         self._tried: dict[Path, Stamps] = {}  # what a study held when all that could be submitted had been
         self._refused: dict[Path, str] = {}
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        thread = threading.Thread(target=self._keep_watch, name="percogrid-watcher", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            self._closing.set()
-            thread.join()
+    def running(self) -> AbstractContextManager[None]:
+        return in_background("watcher", self._keep_watch, self._closing)
 
     def _keep_watch(self) -> None:
         pause, told = 0.0, ""
@@ -163,7 +157,8 @@ class Watcher:
     def _submit(self, study: Path, arrived: list[WatchedFile], files: Stamps, projects: Projects) -> bool:
         """Whether it was refused."""
         try:
-            request = JobRequest(**self._request(study, arrived, files), owner="watch folder").model_dump()
+            asked = self._request(study, arrived, files, projects)
+            request = JobRequest(**asked, owner="watch folder", description=study.name).model_dump()
             job = self._queue.submit(request, Person(_SUBMITTER, "submitter", projects=projects), arrived)
         except (UsageError, InputError, ValidationError) as error:
             if len(arrived) == 1:
@@ -173,14 +168,14 @@ class Watcher:
         self._submitted |= {Path(file.path): {**file._asdict(), "job": job} for file in arrived}
         return False
 
-    def _request(self, study: Path, arrived: list[WatchedFile], files: Stamps) -> Record:
+    def _request(self, study: Path, arrived: list[WatchedFile], files: Stamps, projects: Projects) -> Record:
         inputs = [file.path for file in arrived]
         if not arrived[0].study:
             return {"inputs": inputs}
-        query = "SELECT max(job) AS job FROM watched WHERE study = ? AND job IN (SELECT id FROM jobs)"
-        latest = self._database.select(query, str(study))[0]["job"]
+        jobs = {row["job"] for row in self._submitted.values() if row["study"] == str(study)}
+        latest = next((job for job in sorted(jobs, reverse=True) if self._database.job(job, projects)), None)
         held = latest and self._database.holdings(latest)
-        # The searches of a job that was deleted, or has expired, still belong to the study.
+        # The searches of a job that is gone, or is from before the folder was a project's, still belong to the study.
         inputs += [str(path) for path in files if path in self._submitted and not (held and str(path) in held["files"])]
         request = {"inputs": sorted(set(inputs)), "name": folder_name(study.name), "add_to": latest}
         for role in _BESIDE_SEARCHES:

@@ -8,6 +8,7 @@ import sqlite3
 import struct
 import sys
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect
@@ -35,7 +36,7 @@ def server(tmp_path_factory):
 @pytest.fixture(scope="module")
 def small(server):
     """101 runs in the data root."""
-    return percogrid.simulate(server.root / "small", percogrid.Simulation(runs=101, spectra=300, proteins=200))
+    return percogrid.simulate(server.root / "small", percogrid.Simulation(runs=101, spectra=200, proteins=100))
 
 
 def copies(runs, folder):
@@ -124,8 +125,8 @@ def test_an_input_that_has_changed_is_read_again_and_one_that_is_gone_is_named(s
         f"{runs[2]} of job {first} is gone, and is left out.",
         f"{runs[0]} has changed since job {first}, and was read again.",
     ]
-    runs[2].write_text("no search")
-    with pytest.raises(UsageError, match="format is unknown"):
+    runs[2].write_text("no search\n")
+    with pytest.raises(UsageError, match=r"sim0003\.pin"):
         server.client.submit(runs[2], add_to=grown["id"])
 
 
@@ -151,6 +152,23 @@ def test_an_earlier_jobs_model_is_applied_and_outlasts_that_job(server, small, s
     server.client.delete(trained["id"])
     assert_same_tables(fresh, result_of(server.client.wait(by_path["id"])))
     assert_same_tables(fresh, result_of(server.finished(small[1], add_to=by_number["id"])))
+
+
+def test_uploaded_spectra_are_found_by_name_and_a_new_run_needs_its_own(server, study):
+    def submitted(query, searches, spectra):
+        files = [("files", (path.name, path.read_bytes())) for path in searches]
+        files += [("spectra_files", (name, b"BEGIN IONS\nEND IONS\n")) for name in spectra]
+        given = server.http.post(f"/submit{query}", files=files, headers={"accept": "text/html"})
+        return given.text if given.is_error else server.client.status(int(given.headers["location"].rpartition("/")[2]))
+
+    assert "two uploads are named a.mgf" in submitted("", study[:2], ["a.mgf", "a.mgf"])
+    assert "no spectrum file named after the run &#39;sim0002" in submitted("", study[:2], ["sim0001.mgf"])
+    both = submitted("", study[:2], ["sim0002.mgf", "sim0001.mgf"])
+    assert sorted(path.name for path in Path(both["request"]["spectra"]).iterdir()) == ["sim0001.mgf", "sim0002.mgf"]
+    single = submitted("", study[:1], ["any name.mgf"])
+    assert "so give those of sim0002.pin too" in submitted(f"?add_to={single['id']}", study[1:2], [])
+    grown = submitted(f"?add_to={single['id']}", study[1:2], ["other.mgf"])
+    server.client.delete([both["id"], single["id"], grown["id"]])
 
 
 def test_status_and_the_jobs_page_warn_as_run_does(server, small, tmp_path):

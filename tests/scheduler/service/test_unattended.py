@@ -126,6 +126,14 @@ def test_what_arrives_in_a_projects_folder_is_its_own_and_no_link_leads_out(site
     assert [(line["action"], line["project"]) for line in site.log("watch")] == [("refused", "acme")]
 
 
+def test_a_study_goes_on_when_its_folder_becomes_a_projects(site, study):
+    site.put(study[0], "acme/a.pin")
+    assert site.after() == [(None, ["a"])]
+    People(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
+    site.put(study[1], "acme/b.pin")
+    assert site.after() == [(None, ["a", "b"])] and site.database.job(2, ("acme",))
+
+
 def test_a_crash_while_a_search_is_submitted_leaves_neither_its_job_nor_its_mark(site, study):
     site.put(study[0], "a.pin")
     with site.database.transaction() as db:  # the last write of a submission fails
