@@ -30,11 +30,11 @@ def joined(
     earlier: Earlier, new: Sequence[Dataset], each: bool, within: Confinement, problems: list[str]
 ) -> list[Dataset]:
     """Datasets of one name become one. A search that is given again takes the place of the earlier run."""
-    for dataset in earlier.datasets:
-        changed = (run for run in dataset.runs if not earlier.vouches_for(run))
-        for path in [dataset.fasta, *(path for run in changed for path in (*run.paths, *run.spectra_choices))]:
-            if path:
-                within.admits(path, problems)
+    changed = [run for dataset in earlier.datasets for run in dataset.runs if not earlier.vouches_for(run)]
+    paths = [path for run in changed for path in (*run.paths, *run.spectra_choices)]
+    paths += [dataset.fasta for dataset in earlier.datasets if dataset.fasta]
+    if [path for path in paths if not within.admits(path, problems)]:
+        return []  # or planning would open them, and its errors would quote them
     runs, origins = defaultdict[str, dict[Path, Run]](dict), dict[str, Dataset]()
     of_search = dict[Path, Dataset]()
     for dataset in (*earlier.datasets, *new):

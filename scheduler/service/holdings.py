@@ -113,7 +113,13 @@ class Review:
     def __init__(self, holdings: Holdings, readable: Confinement) -> None:
         """`readable` is where the server may read at all."""
         now = {name: _as_now(Path(name)) for name in holdings["files"]}
-        self._holdings, self.gone = holdings, {name for name, file in now.items() if not file["stamp"]}
+        self._holdings = holdings
+        # One that has become a link is not gone but changed, so that nobody learns whether its target exists.
+        self.gone = {
+            name
+            for name, file in holdings["files"].items()
+            if not now[name]["stamp"] and file["real"] == now[name]["real"]
+        }
         self.unchanged = {
             name: file
             for name, file in holdings["files"].items()
@@ -182,5 +188,8 @@ def holdings_from(summaries: list[Summary]) -> Holdings:
         datasets.append(
             {"name": summary["dataset"], "fasta": fasta["path"] if fasta else None, "runs": [*runs.values()]}
         )
-        files |= {file["path"]: {"real": "", "stamp": [], "sha256": file["sha256"]} for file in files_read(summary)}
+        files |= {
+            file["path"]: {"real": os.path.realpath(file["path"]), "stamp": [], "sha256": file["sha256"]}
+            for file in files_read(summary)
+        }
     return {"datasets": datasets, "files": files}

@@ -4,6 +4,7 @@ import re
 import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 from unittest.mock import MagicMock
 
 import httpx
@@ -251,6 +252,22 @@ def test_adding_to_the_facilitys_job_opens_none_of_the_facilitys_files(server, s
     shutil.copy(server.root / SECRET / f"{SECRET}1.pin", search)
     shutil.copy(common / "all.fasta", server.root / "acme")
     assert "given.pin: lies outside" in refusal(server.as_ann, {"add_to": job, "fasta": "acme/all.fasta"})
+
+
+def test_an_earlier_input_that_became_a_link_is_not_opened_even_to_say_what_is_wrong_with_it(server, study):
+    (folder := server.root / "acme" / "swapped").mkdir()
+    (note := server.root / SECRET / "note.txt").write_text(f"{SECRET} is no search\n" * 3)
+    run, fasta = shutil.copy(study[0], folder / "a.pin"), shutil.copy(server.root / "common" / "all.fasta", folder)
+    manifest = write_rows(folder / "list.tsv", [["dataset", "target", "fasta"], ["A", "a.pin", "all.fasta"]])
+    server.ann.cancel(job := server.ann.submit(manifest=manifest)["id"])
+    for path in map(Path, (fasta, run)):
+        told = set()
+        for target in (note, note.with_name("absent")):
+            path.unlink()
+            path.symlink_to(target)
+            told.add(refusal(server.as_ann, {"add_to": job, "inputs": ["acme/own.pin"]}))
+        [text] = told
+        assert f"{path}: lies outside" in text and SECRET not in text
 
 
 def test_a_job_goes_to_a_project_of_its_token(server):
