@@ -10,7 +10,7 @@ import click
 
 from percogrid.engine.errors import InputError, PercogridError
 from percogrid.engine.study.remarks import shown_warnings
-from percogrid.engine.study.wording import LEVEL_NAMES, gain_note, outlier_lines, warning_lines, zero_lines
+from percogrid.engine.study.wording import LEVEL_NAMES, gain_note, outlier_lines, telling_q, warning_lines, zero_lines
 
 if TYPE_CHECKING:
     from percogrid.results import JobResult, Result
@@ -72,6 +72,8 @@ def print_counts(results: Sequence[Result]) -> None:
         click.echo(gain)
     for line in zero_lines({result.name: result.summary["counts"] for result in results}, "in the report"):
         click.echo(line)
+    if len(results) == 1 and telling_q(results[0].summary["counts"].get("peptides", {})) == 0.05:
+        click.echo(f"For tables at 5%: percogrid export {shown(results[0].path)} --format matrices --q 0.05 -o FOLDER")
     _print_outliers(results)
     for result in results:
         _print_groups(result)

@@ -103,7 +103,7 @@ def test_a_small_search_gives_its_counts_at_5_percent_and_its_best_rows(page, tm
     result = percogrid.open_result(tmp_path)
     at_five = len(result.psms(0.05))
     assert len(result.psms(0.01)) == 0 < at_five
-    assert f"too few to show 1%. At q <= 0.05: PSMs {at_five}," in said
+    assert f"too few to show 1%. At q <= 0.05: PSMs {at_five}," in said and "--format matrices --q 0.05" in said
     page.goto((tmp_path / "overview.html").as_uri())
     expect(page.locator("#overview .dataset")).to_contain_text(f"too few for 1%; {at_five} at 5%")
     page.get_by_role("link", name="best rows").first.click()
