@@ -11,7 +11,6 @@ from typing import Any
 from percogrid.engine.formats.tables.samples import SampleRow, SampleTable
 from percogrid.engine.formats.text.sheets import tidied
 from percogrid.engine.loading.spectrum_files import plain_name
-from percogrid.engine.naming import columns
 from percogrid.engine.study.outliers import flag_runs, run_figures
 from percogrid.engine.study.sample_columns import SEVERAL, Sample, in_natural_order, near_twins
 from percogrid.engine.study.wording import some_of
@@ -76,15 +75,19 @@ def runs_meant(rows: Iterable[SampleRow], runs: Sequence[KnownRun]) -> dict[Samp
         folders, stem = _folders(row.run), _stem(row.run)
         own = [_folders(file) for file in run.files if _stem(file) == stem]
         return (
-            any(columns.plain_name(name) == "dataset" and text == run.dataset for name, text in row.cells),
             run.name == row.run,
             bool(folders) and any(path[-len(folders) :] == folders for path in own),
             run.name == plain_name(row.run),
         )
 
-    meant = {}
+    meant, datasets = {}, {run.dataset for run in runs}
     for row in rows:
-        fits = {at: closeness(row, runs[at]) for at in by_stem.get(_stem(row.run), ())}
+        named = by_stem.get(_stem(row.run), ())
+        fits = {
+            at: closeness(row, runs[at])
+            for at in named
+            if row.dataset not in datasets or row.dataset == runs[at].dataset
+        }
         best = max(fits.values(), default=None)
         meant[row] = [at for at, fit in fits.items() if fit == best]
     return meant

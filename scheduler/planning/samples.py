@@ -20,8 +20,9 @@ def described(datasets: Sequence[Dataset], path: Path, problems: list[str]) -> l
         return list(datasets)
     runs = [KnownRun(one.name, run.name, tuple(map(str, run.paths))) for one in datasets for run in one.runs]
     rows, unsure = defaultdict[str, list[SampleRow]](list), defaultdict[str, list[str]](list)
+    known = {one.name for one in datasets}
     for row, found in runs_meant(table.rows, runs).items():
-        owners = {runs[at].dataset for at in found}
+        owners = {row.dataset} if row.dataset in known else {runs[at].dataset for at in found}
         if len(owners) > 1 and len({runs[at].files[0] for at in found}) > 1:
             for owner in owners:
                 unsure[owner].append(row.run)

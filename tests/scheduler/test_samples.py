@@ -130,6 +130,10 @@ def test_one_table_serves_several_datasets(runs, tmp_path, caplog):
     rows = [["run", "n", "dataset"], ["sim0001", "1", "A"], ["sim0001", "2", "B"], ["gone", "3", "B"]]
     assert run(*rows) == [("1", 0), ("2", 0)]
     assert caplog.messages.count("s.tsv names a run that is not in the result: gone.") == 1
+    assert run(rows[0], rows[2]) == [(None, 1), ("2", 0)]
+    write_rows(manifest, [["dataset", "target"], ["A", str(runs[0])], ["B", str(runs[2])]])
+    shutil.rmtree(tmp_path / "out")
+    assert run(rows[0], rows[2]) == [(None, 1), (None, 1)]
 
 
 def test_the_runs_of_one_table_get_their_rows_and_a_blank_stands_out_no_more(tmp_path):

@@ -28,6 +28,11 @@ class SampleRow:
     run: str  # as the table spells it
     cells: tuple[tuple[str, str], ...]  # by the column's name, which may repeat
 
+    @property
+    def dataset(self) -> str:
+        """Which may tell two runs of one name apart."""
+        return next((text for name, text in self.cells if plain_name(name) == "dataset"), "")
+
 
 @dataclass(frozen=True)
 class SampleTable:
@@ -75,10 +80,9 @@ def _rows(header: Header, problems: list[str]) -> list[SampleRow]:
 
 
 def _contradictions(path: Path, rows: tuple[SampleRow, ...]) -> list[str]:
-    """A column `dataset` may tell two runs of one name apart."""
-    found, earlier = [], defaultdict[tuple[str, ...], list[SampleRow]](list)
+    found, earlier = [], defaultdict[tuple[str, str], list[SampleRow]](list)
     for row in rows:
-        (same := earlier[row.run, *(text for name, text in row.cells if plain_name(name) == "dataset")]).append(row)
+        (same := earlier[row.run, row.dataset]).append(row)
         for column, _ in [cell for cell, first in zip(row.cells, same[0].cells, strict=True) if cell != first][:1]:
             cause = (
                 f"line {same[0].line} says otherwise of the run {row.run!r}. Give a run one row, or add a column "
