@@ -21,6 +21,7 @@ from percogrid.engine.loading.spectrum_evidence import (
 )
 
 ALIGNED_BY = ["spectrum_key", "scan", "spectrum_id", "precursor_mass", "retention_time", "sequence", "is_decoy"]
+ALIGNED_BY += ["calculated_mass", "proforma"]  # for a search without measured masses
 
 _CHARGE_RATIOS = (2 / 3, 3 / 2, 3 / 4, 4 / 3, 1 / 2, 2)
 _SAME_MZ = 2e-3  # as a share, which allows for a proton and an isotope peak
@@ -80,7 +81,7 @@ def _by_scan(first: SearchedSpectra, second: SearchedSpectra, offset: int) -> Li
     is_alike = are_one_precursor(ours, theirs) | shares_peptide
     is_possible = is_alone | is_alike | _may_be_other_charge(ours, theirs)
     distances = np.nan_to_num(np.abs(ours - theirs)) + 1e6 * ~is_alike
-    is_linked = np.isnan(ours - theirs)  # a search without masses has one spectrum for the whole scan
+    is_linked = np.isnan(ours - theirs)  # where nothing tells the precursors of a scan apart
     is_linked[np.flatnonzero(is_possible)[_mutual(left[is_possible], right[is_possible], distances[is_possible])]] = (
         True
     )

@@ -21,6 +21,8 @@ from percogrid.engine.loading.spectrum_evidence import MIN_SHARED, Renumbering, 
 from percogrid.engine.rescoring.columns import essential_features
 
 _SCANS, _SEQUENCES, _VALUED = 512, 1024, 256  # the last are the matches whose features are kept
+_FEW_RUNS = 24  # are compared sooner than SciPy loads
+_SHARED_IN_A_CYCLE = 32  # any two injections with a fixed cycle may share fewer matches
 _NEARLY_THE_SAME = 0.97  # a correlation
 
 
@@ -81,9 +83,11 @@ def same_spectra(sketches: Sequence[Sketch], feature_sets: Sequence[Sequence[str
     """Pairs of runs, by their positions, that hold the same spectra."""
     kinds = [essential_features(names) for names in feature_sets]
     compared, pairs = _without_imitations(sketches, kinds)
-    for left, right in _sharing([sketches[at].clues() for at in compared]):
+    for left, right, shared in _sharing([sketches[at].clues() for at in compared]):
         first, second = sketches[at := compared[left]], sketches[other := compared[right]]
         by_mass = not (first.has_windows or second.has_windows)
+        if not by_mass and shared < _SHARED_IN_A_CYCLE:
+            continue
         if share_scans(first.by_scan, second.by_scan, by_mass, kinds[at] == kinds[other]):
             pairs.append((at, other))
     return sorted(pairs + list(_renumbered(sketches, kinds, compared, pairs)))
@@ -113,21 +117,27 @@ def _is_imitation(original: Sketch, other: Sketch) -> bool:
     keys = [own.by_scan.match_keys[:_VALUED] for own in (original, other)]
     _, left, right = np.intersect1d(keys[0], keys[1], return_indices=True)
     correlations = []
-    for ours, theirs in zip(original.features[:, left], other.features[:, right], strict=True):
-        if np.isfinite(ours + theirs).all() and 2 * min(len(distinct(ours)), len(distinct(theirs))) > len(left) > 2:
-            if np.mean(ours == theirs) > 0.5:
-                return False
+    for measured, others in zip(original.features, other.features, strict=True):
+        ours, theirs = measured[left], others[right]
+        if (
+            len(left) < MIN_SHARED
+            or 2 * len(distinct(measured)) <= len(measured)
+            or not np.isfinite([ours, theirs]).all()
+        ):
+            continue
+        if np.mean(ours == theirs) > 0.5:
+            return False
+        if ours.std() and theirs.std():
             correlations.append(np.asarray(np.corrcoef(ours, theirs))[0, 1])
-    return bool(correlations and np.median(correlations) > _NEARLY_THE_SAME)
+    return bool(correlations and np.quantile(correlations, 0.75) > _NEARLY_THE_SAME)
 
 
-def _sharing(sets: Sequence[Hashes]) -> list[tuple[int, int]]:
-    """The pairs of sets that have some hashes in common."""
-    ordered = np.sort(np.concatenate(sets))
-    if np.count_nonzero(ordered[1:] == ordered[:-1]) < MIN_SHARED:  # as a rule, which spares loading SciPy
-        return []
-    if len(sets) == 2:
-        return [(0, 1)]
+def _sharing(sets: Sequence[Hashes]) -> list[tuple[int, int, int]]:
+    """The pairs of sets that have some hashes in common, and how many."""
+    if len(sets) <= _FEW_RUNS:
+        pairs = combinations(range(len(sets)), 2)
+        counts = ((*pair, len(np.intersect1d(sets[pair[0]], sets[pair[1]], assume_unique=True))) for pair in pairs)
+        return [own for own in counts if own[2] >= MIN_SHARED]
     from scipy.sparse import csr_array
 
     hashes, columns = np.unique(np.concatenate(sets), return_inverse=True)
@@ -135,7 +145,7 @@ def _sharing(sets: Sequence[Hashes]) -> list[tuple[int, int]]:
     members = csr_array((np.ones(len(rows), np.int32), (rows, columns)), (len(sets), len(hashes)))
     shared = (members @ members.T).tocoo()
     is_found = (shared.row < shared.col) & (shared.data >= MIN_SHARED)
-    return list(zip(shared.row[is_found].tolist(), shared.col[is_found].tolist(), strict=True))
+    return list(zip(*(own[is_found].tolist() for own in (shared.row, shared.col, shared.data)), strict=True))
 
 
 def _renumbered(

@@ -10,12 +10,14 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints, distinct, group_starts, ranges, to_numpy
 from percogrid.engine.hashing import combine, hash_text
+from percogrid.engine.loading.spectrum_rule import masses_of_peptides
 
 MIN_SHARED = 8  # scans or peptides; fewer show nothing
 MASS_STEP = 1.005  # between an isotope peak and a proton, by which M+H and M differ
 
 _STEPS, _ROUNDING = 4, 0.06
 _SAME_MASSES, _SAME_PEPTIDES = 0.5, 0.25  # of the scans that both have
+_CONTRAST = 4
 _WINDOW_SCANS = 3  # a mass that so many scans have may be an isolation window
 _SAME_MASS, _SAME_SECONDS = 3e-4, 0.11  # closer than two measurements come, as a rule
 _MIN_ANCHORS, _MOST_ANCHORS, _ABOVE_CHANCE = 20, 0.5, 0.3
@@ -41,8 +43,8 @@ class Sightings:
             scans = np.where(to_numpy(psms["scan"].is_null()), ids, scans)
         masses, times = (to_numpy(psms[name]).astype(np.float64) for name in ("precursor_mass", "retention_time"))
         masses = np.where((masses > 0) & (masses < 1e9), masses, np.nan)
-        if not (masses % 1 > 0).any():  # some tools put an index there
-            masses[:] = np.nan
+        if not (masses % 1 > 0).any():  # some tools put an index there; a candidate weighs about the same
+            masses = masses_of_peptides(psms).astype(np.float64)
         times[~np.isfinite(times)] = np.nan
         return cls(scans, masses, times, hash_text(psms["sequence"].fill_null("")), to_numpy(psms["is_decoy"]))
 
@@ -109,12 +111,8 @@ def share_scans(first: Sightings, second: Sightings, by_mass: bool, is_one_engin
         hashes = [distinct(combine(own.scans)) for own in (first, second)]
         bound = min(hashes[0][-1], hashes[1][-1])  # up to which two samples can be compared
         enough = max(enough, min(int(np.sum(own <= bound)) for own in hashes) // 2)
-    if by_mass:
-        ours, theirs = _precursors(first), _precursors(second)
-        left, right = pairs_within(ours.scans, theirs.scans)
-        agreeing = ours.scans[left][are_one_precursor(ours.masses[left], theirs.masses[right])]
-        if len(distinct(agreeing)) >= max(MIN_SHARED, _SAME_MASSES * enough):
-            return True
+    if by_mass and _share_precursors(_precursors(first), _precursors(second), enough):
+        return True
     is_shared = np.isin(first.match_keys, second.match_keys)
     if len(distinct(first.scans[is_shared])) < max(MIN_SHARED, _SAME_PEPTIDES * enough):
         return False
@@ -122,6 +120,17 @@ def share_scans(first: Sightings, second: Sightings, by_mass: bool, is_one_engin
     return not is_one_engine or len(distinct(first.scans[is_shared & first.is_decoy])) >= _SAME_PEPTIDES * len(
         with_decoys
     )
+
+
+def _share_precursors(first: Sightings, second: Sightings, scans: int) -> bool:
+    """Peptides of one isolation window often weigh the same but for some daltons. One gap must stand out."""
+    left, right = pairs_within(first.scans, second.scans)
+    is_alike = are_one_precursor(ours := first.masses[left], theirs := second.masses[right])
+    steps, agreeing = np.rint((ours - theirs)[is_alike] / MASS_STEP), first.scans[left][is_alike]
+    counts = {step: len(distinct(agreeing[steps == step])) for step in range(-_STEPS, _STEPS + 1)}
+    usual = max((0, -1, 1), key=counts.__getitem__)
+    by_chance = (counts[usual - 2] + counts[usual + 2]) / 2
+    return len(distinct(agreeing)) >= max(MIN_SHARED, _SAME_MASSES * scans) and counts[usual] > _CONTRAST * by_chance
 
 
 def _precursors(sightings: Sightings) -> Sightings:

@@ -150,8 +150,8 @@ def _pairs(keys: Hashes, differing: Hashes) -> Ints:
     return pairs[:, np.equal(*keys[pairs]) & np.not_equal(*differing[pairs])]
 
 
-def _masses(sample: pa.Table) -> Floats:
-    """Of the peptides. Fixed modifications that a PIN does not spell are missing from one that is computed."""
+def masses_of_peptides(sample: pa.Table) -> Floats:
+    """Fixed modifications that a PIN does not spell are missing from one that is computed."""
     calculated = to_numpy(sample["calculated_mass"])
     if (calculated > 0).all():
         return calculated
@@ -164,7 +164,7 @@ def _masses(sample: pa.Table) -> Floats:
 
 def _agreement(sample: pa.Table, pairs: Ints) -> tuple[float, float] | None:
     """The share of the pairs that could be of one precursor, and the correlation of their masses."""
-    masses = _masses(sample)[pairs]
+    masses = masses_of_peptides(sample)[pairs]
     masses = masses[:, (masses > 0).all(axis=0)]
     if masses.shape[1] < _MIN_PAIRS or not masses.std(axis=1).all():
         return None

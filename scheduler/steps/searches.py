@@ -51,7 +51,7 @@ def line_up(steps: Steps, runs: list[ParsedRun], allows_same_spectra: bool) -> L
     runs = sorted(runs, key=lambda run: (-run.contents["spectra"], run.contents["fingerprint"], run.name))
     groups = [[run] for run in runs] if allows_same_spectra or len(runs) < 2 else _by_spectra(steps, runs)
     kept, skipped = _without_repeats(steps, groups)
-    wishes = [name_together(group) if len(group) > 1 else group[0].name for group in groups]
+    wishes = [name_together(own) if len(group) > 1 else own[0].name for own, group in zip(kept, groups, strict=True)]
     rivals, taken = Counter(map(str.casefold, wishes)), {run.name.casefold() for group in kept for run in group}
     named = {}
     for wish, group in sorted(zip(wishes, kept, strict=True), key=lambda pair: min(run.name for run in pair[1])):
