@@ -25,7 +25,7 @@ _SECOND_SEARCHES: dict[str, dict[str, object]] = {
     "heavy labels, which the sample lacks": {"add_K_lysine": 8.014199, "add_R_arginine": 10.008269},
 }
 _ENTRAPMENT = {"entrapment": "entrapment_", "entrapment_ratio": 3}
-_ENOUGH_DECOYS = 1500  # for a ratio within 4%
+_ENOUGH_DECOYS = 1000  # for a standard error of under 5%
 
 
 def _combined(bench: Bench, inputs: list[Path], **options: Any) -> percogrid.Result:
@@ -108,6 +108,8 @@ def hidden_in_combinations(bench: Bench) -> None:
             if counts[1] >= _ENOUGH_DECOYS:
                 break
         bench.report(f"{name}, {counts[0]} for {counts[1]}", counts[0] / counts[1], most=1.1)
+        # A list ends just before a visible decoy, which is why its FDR counts one more. In a short list that shows.
+        bench.report(f"{name}, with that one more in each of {draw + 1} lists", counts[0] / (counts[1] + draw + 1))
 
 
 BENCHMARKS = (combinations, hidden_in_combinations)

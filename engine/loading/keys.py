@@ -60,6 +60,11 @@ def peptide_keys(proforma: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> Hashe
     return combine(hash_text(proforma), is_decoy)
 
 
+def sequence_keys(sequences: pa.Array | pa.ChunkedArray) -> Hashes:
+    """One key for each bare sequence. I and L are one, since engines settle such a tie differently."""
+    return hash_text(pc.replace_substring(sequences.fill_null(""), "I", "L"))
+
+
 def protein_keys(proteins: pa.Array | pa.ChunkedArray) -> tuple[Hashes, Hashes]:
     """For each list of proteins, a key of the whole set and one of a single member that stands for it."""
     hashes, owners = hash_text(contiguous(proteins).flatten()), owners_of(list_lengths(proteins))

@@ -12,15 +12,11 @@ from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from percogrid.engine.arrays import (
-    Flags,
     Floats,
     Groups,
-    Hashes,
     Ints,
-    bounds_of,
     contiguous,
     distinct,
     owners_of,
@@ -33,8 +29,8 @@ from percogrid.engine.combining.spellings import renamed, respelled
 from percogrid.engine.confidence.checks import check_decoy_ratio
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import at_thresholds
-from percogrid.engine.hashing import bucket_of, combine, hash_text
-from percogrid.engine.loading.keys import peptide_keys, protein_keys
+from percogrid.engine.hashing import bucket_of, combine
+from percogrid.engine.loading.keys import peptide_keys, protein_keys, sequence_keys
 from percogrid.engine.loading.mass_check import Unspelled
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
@@ -82,57 +78,70 @@ def combine_searches(
 
     def write(folder: Path) -> Combined:
         tables = [_scored(entrant, settings) for entrant in entrants]
-        spectra = united_spectra([SearchedSpectra.of(table) for table in tables])
-        searches, keys = owners_of(np.array([len(table) for table in tables])), np.concatenate(spectra)
-        matches = pa.concat_tables(tables)
-        is_decoy, sequences = to_numpy(matches["is_decoy"]), _sequence_keys(matches)
-        changed = {
-            name: handicapped(to_numpy(matches[name]), searches, keys, is_decoy, settings.decoy_ratio, settings.seed)
-            for name in ("score", "raw_score")
-        }
-        matches = side_by_side(pa.table({**changed, "spectrum_key": keys}), matches)
-        contest = Contest(matches, 0, settings)
-        has_second = _is_seconded(keys, sequences, searches, changed["score"])
-
-        rows = np.union1d(contest.won, contest.raw_won)
-        if settings.all_matches:  # but a match that two searches have is still one
-            rows = np.sort(Groups(combine(keys, sequences, is_decoy)).best(changed["score"], -searches))
-        starts = bounds_of(np.array([len(table) for table in tables]))
-        texts = [
-            _text(entrant, rows[searches[rows] == at] - starts[at], spelling) for at, entrant in enumerate(entrants)
-        ]
-        names = spectrum_names(list(zip(spectra, tables, strict=True)), keys[rows])
-        narrow = matches.select([*SCORES, "spectrum_key", "match_key"]).take(rows)
-        winners = side_by_side(side_by_side(pa.table(names), narrow), pa.concat_tables(texts))
-
-        buckets, parts = bucket_of(keys[rows], len(addresses)), []
+        field = _Field(tables, settings)
+        rows = field.candidates()
+        winners = field.with_text(rows, entrants, spelling)
+        buckets, parts = bucket_of(field.spectra[rows], len(addresses)), []
         for number in range(len(addresses)):
             write_parquet(own := winners.filter(buckets == number), folder / part_name(number), is_kept_work=True)
             parts.append((Part(folder / part_name(number), (), 0, held=own), own, dict[str, Floats]()))
         sizes = keep_winners(parts, addresses, settings, folder)
 
-        final = Contest(winners, 0, settings)
-        won = rows[final.won]
-        for at in range(len(entrants)):
-            shares = {_WON: searches[won] == at, _ONLY: (searches[won] == at) & ~has_second[won]}
-            save_counts(
-                {
-                    name.format(at): ScoreCounts.of(final.scores[own], is_decoy[won][own])
-                    for name, own in shares.items()
-                },
-                folder,
-            )
-        kept = np.bincount(searches[won], minlength=len(entrants)).tolist()
+        contest = Contest(winners, 0, settings)
+        save_counts(field.shares(rows[contest.won], contest.scores), folder)
+        kept = np.bincount(field.searches[rows[contest.won]], minlength=len(entrants)).tolist()
         timed = (at for at, table in enumerate(tables) if table["retention_time"].null_count < len(table))
         return {
             "sizes": sizes,
             "kept": kept,
             "lopsided": [settings.has_competition and _is_lopsided(table, settings) for table in tables],
-            "spectra": len(distinct(keys)),
+            "spectra": len(distinct(field.spectra)),
             "timed_by": next(timed, 0),
         }
 
     return stage.build(write)
+
+
+class _Field:
+    """The matches of all searches, one search after the other, with united spectra and comparable scores."""
+
+    def __init__(self, tables: Sequence[pa.Table], settings: Settings) -> None:
+        self._tables, self._settings, matches = tables, settings, pa.concat_tables(tables)
+        self._own_spectra = united_spectra([SearchedSpectra.of(table) for table in tables])
+        self.spectra = np.concatenate(self._own_spectra)
+        self.searches = owners_of(np.array([len(table) for table in tables]))
+        self._is_decoy, self._sequences = to_numpy(matches["is_decoy"]), sequence_keys(matches["sequence"])
+        given = self.searches, self.spectra, self._is_decoy, settings.decoy_ratio, settings.seed
+        self._scores, raw = (handicapped(to_numpy(matches[name]), *given) for name in ("score", "raw_score"))
+        changed = pa.table({"score": self._scores, "raw_score": raw, "spectrum_key": self.spectra})
+        self._matches = side_by_side(changed, matches)
+
+    def candidates(self) -> Ints:
+        """The rows that win by either score."""
+        if self._settings.all_matches:  # but a match that two searches have is still one
+            same = Groups(combine(self.spectra, self._sequences, self._is_decoy))
+            leaders = self.searches[same.best(self._scores, -self.searches)]
+            return np.flatnonzero(self.searches == leaders[same.of_rows()])
+        contest = Contest(self._matches, 0, self._settings)
+        return np.union1d(contest.won, contest.raw_won)
+
+    def with_text(self, rows: Ints, entrants: Sequence[Entrant], spelling: Spelling) -> pa.Table:
+        places = rows - np.searchsorted(self.searches, self.searches[rows])
+        texts = [_text(entrant, places[self.searches[rows] == at], spelling) for at, entrant in enumerate(entrants)]
+        names = spectrum_names(list(zip(self._own_spectra, self._tables, strict=True)), self.spectra[rows])
+        narrow = self._matches.select([*SCORES, "spectrum_key", "match_key"]).take(rows)
+        return side_by_side(side_by_side(pa.table(names), narrow), pa.concat_tables(texts))
+
+    def shares(self, won: Ints, scores: Floats) -> dict[str, ScoreCounts]:
+        """The winners of each search, and those of them whose sequence no other search likes best."""
+        keys, counts = combine(self.spectra, self._sequences), {}
+        best = Groups(combine(self.spectra, self.searches)).best(self._scores, self._sequences)
+        for search in range(len(self._tables)):
+            is_own = self.searches[won] == search
+            is_only = is_own & ~np.isin(keys[won], keys[best[self.searches[best] != search]])
+            for name, rows in ((_WON, is_own), (_ONLY, is_only)):
+                counts[name.format(search)] = ScoreCounts.of(scores[rows], self._is_decoy[won][rows])
+        return counts
 
 
 def _scored(entrant: Entrant, settings: Settings) -> pa.Table:
@@ -146,19 +155,6 @@ def _scored(entrant: Entrant, settings: Settings) -> pa.Table:
 
 def _is_lopsided(matches: pa.Table, settings: Settings) -> bool:
     return bool(check_decoy_ratio(Contest(matches, 0, settings).counts({})[RESCORED], settings.decoy_ratio))
-
-
-def _sequence_keys(matches: pa.Table) -> Hashes:
-    return hash_text(pc.replace_substring(matches["sequence"].fill_null(""), "I", "L"))
-
-
-def _is_seconded(spectra: Hashes, sequences: Hashes, searches: Ints, scores: Floats) -> Flags:
-    """Which matches have the sequence that another search likes best for their spectrum."""
-    best, keys = Groups(combine(spectra, searches)).best(scores, sequences), combine(spectra, sequences)
-    is_seconded = np.zeros(len(keys), np.bool_)
-    for search in range(searches.max() + 1):
-        is_seconded |= (searches != search) & np.isin(keys, keys[best[searches[best] == search]])
-    return is_seconded
 
 
 def _text(entrant: Entrant, rows: Ints, spelling: Spelling) -> pa.Table:

@@ -14,7 +14,7 @@ from percogrid.engine.arrays import Hashes, contiguous, distinct, to_numpy
 from percogrid.engine.combining.alignment import ALIGNED_BY, SearchedSpectra, united_spectra
 from percogrid.engine.combining.one_search import Listing, is_one_search
 from percogrid.engine.combining.spellings import Vocabulary, shifts_in, united_accessions, united_shifts
-from percogrid.engine.hashing import hash_text
+from percogrid.engine.loading.keys import sequence_keys
 from percogrid.engine.loading.same_spectra import Sketch, same_spectra
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.rescoring.columns import essential_features
@@ -61,7 +61,7 @@ def find_repeats(stage: Stage, runs: Sequence[ParsedRun]) -> Pairs:
 
 
 def _listing(run: ParsedRun, spectra: Hashes, bound: np.uint64) -> Listing:
-    """The matches of the spectra with the least keys. Formats may settle a tie of I and L differently."""
+    """The matches of the spectra with the least keys."""
     tables, features, start = [], [], 0
     for part in run.parts:
         table, values = part.read(["sequence", "is_decoy"], run.contents["features"])
@@ -69,7 +69,7 @@ def _listing(run: ParsedRun, spectra: Hashes, bound: np.uint64) -> Listing:
         tables.append(table.take(rows))
         features.append(values[:, rows])
     matches = pa.concat_tables(tables)
-    sequences = hash_text(pc.replace_substring(matches["sequence"].fill_null(""), "I", "L"))
+    sequences = sequence_keys(matches["sequence"])
     return Listing(spectra[spectra <= bound], sequences, to_numpy(matches["is_decoy"]), np.hstack(features))
 
 

@@ -39,7 +39,9 @@ def conflict(output: Path, dataset: Dataset, settings: Settings, model: Model | 
     if changed := changed_settings(old.get("settings", {}), settings_record(settings, model)):
         return f"{folder}: holds a result with other settings ({', '.join(changed)}). {advice}"
     names, paths = {run.name for run in dataset.runs}, {str(run.target) for run in dataset.runs}
-    if lost := [r["name"] for r in old["runs"] if r["name"] not in names and r["inputs"][0]["path"] not in paths]:
+    lost = [r["name"] for r in old["runs"] if r["name"] not in names and r["inputs"][0]["path"] not in paths]
+    searches = [pair for run in old["runs"] for pair in run.get("searches", {}).items()]
+    if lost := lost or [name for name, search in searches if search["inputs"][0]["path"] not in paths]:
         return f"{folder}: holds a result with runs that this job lacks ({', '.join(lost[:5])}). {advice}"
     return None
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import searches
-from several_searches import PROTON, Spectra, other_pin, pin, sage, with_other_precursors
+from several_searches import MASSES, PEPTIDES, PROTON, Spectra, other_pin, pin, sage, with_other_precursors
 
 import percogrid
 from percogrid import Execution, Settings
@@ -88,9 +88,9 @@ def test_a_fixed_cycle_of_windows_is_no_evidence_of_the_same_spectra(tmp_path):
 def test_of_fragpipes_files_msboosters_is_used(tmp_path):
     result = run(case("fragpipe_folder"), tmp_path / "all", Settings(proteins=None))
     alone = run(case("fragpipe_folder/run1_edited.pin.gz"), tmp_path / "one", Settings(proteins=None))
-    assert_same_tables(result, alone, without=["run"])
+    assert_same_tables(result, alone)
     assert found(result) == pytest.approx(1301, rel=0.01)
-    assert result.runs == ["run1"] and len(result.summary["skipped_inputs"]) == 2
+    assert result.runs == ["run1_edited"] and len(result.summary["skipped_inputs"]) == 2
 
 
 def test_of_several_formats_that_is_used_which_the_other_runs_have(tmp_path):
@@ -264,6 +264,13 @@ def test_where_a_spectrum_keeps_several_matches_none_is_there_twice(engines, tmp
     assert 1500 < len(rows) == len({(row["scan"], row["sequence"]) for row in rows})
 
 
+def test_a_combination_is_not_replaced_unasked_by_one_of_its_searches(engines, tmp_path):
+    run(engines, tmp_path, name="liver")
+    for kept in engines:
+        with pytest.raises(percogrid.UsageError, match="runs that this job lacks"):
+            run(kept, tmp_path, name="liver")
+
+
 def test_searches_stay_apart_on_request(engines, tmp_path):
     both = run(engines, tmp_path / "a", replace(PLAIN, allow_same_spectra=True, model_per="run"))
     assert len(both.runs) == 2 and len(both.psms()) == 3000 and "search" not in both.columns("psms")
@@ -289,6 +296,30 @@ def test_runs_made_by_adding_noise_to_one_stay_different_runs_but_a_copy_of_one_
     shutil.copy(folder / "copy7.pin", folder / "twin.pin")
     result = run(folder, tmp_path / "out")
     assert (len(result.runs), len(result.summary["skipped_inputs"])) == (12, 1)
+
+
+def test_labelled_searches_without_any_masses_are_matched_by_their_peptides_weight(tmp_path):
+    spectra, paths = Spectra(2, heavy=0.5), []
+    for label in ("light", "heavy"):
+        rows = read_rows(pin(tmp_path / f"{label}.pin", spectra.search(1, heavy=label == "heavy")))
+        rows = [[*row[:3], *row[5:]] for row in rows]
+        for row in rows if label == "heavy" else ():
+            row[-2] = row[-2].replace("K.A", "K[8.0142].A") if row[-2].endswith("K.A") else row[-2]
+        paths.append(write_rows(tmp_path / f"{label}.pin", rows))
+    assert_each_spectrum_once(run(paths, tmp_path / "out"), 1500)
+
+
+def test_fractions_with_one_cycle_of_windows_differ_though_their_peptides_weigh_alike(spectra, tmp_path):
+    template, paths, by_mass = spectra.search(1)[0], [], np.argsort(MASSES)
+    for fraction in range(2):
+        rng, matches = np.random.default_rng(fraction), []
+        for scan in range(600):
+            for at in by_mass[1000 + 100 * (scan % 30) + rng.choice(80, 6, replace=False)]:
+                masses, scores = {"mass": MASSES[at], "calculated": MASSES[at]}, tuple(rng.normal(size=3))
+                own = {"scan": scan, "sequence": f"{PEPTIDES[at]}{'AG'[fraction]}", "is_decoy": rng.random() < 0.5}
+                matches.append(replace(template, **own, **masses, scores=scores))
+        paths.append(pin(tmp_path / f"fraction{fraction}.pin", matches))
+    assert len(run(paths, tmp_path / "out").runs) == 2
 
 
 def test_two_injections_that_two_engines_searched_are_different_spectra(spectra, tmp_path):
