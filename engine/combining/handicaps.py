@@ -2,8 +2,8 @@
 
 Each search puts its own 1% threshold at 0. But where it finds little that the others lack, its errors add to theirs,
 and the combination would accept less than the best search alone. So its scores are lowered by as much as serves the
-combination best. Each fold of the spectra gets the handicaps that the other folds choose, so no match is helped by
-its own label.
+combination best. Each fold of the peptides gets the handicaps that the other folds choose, so no match is helped by
+its own label, even where a wrong peptide recurs.
 """
 
 from __future__ import annotations
@@ -16,13 +16,15 @@ from percogrid.engine.hashing import bucket_of, combine
 _FOLDS = 10
 _STEPS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.8, 1.2, 2.0)  # the median decoy lies 1 below the threshold
 _FDRS = (0.01, 0.02, 0.04)
-_WORTHWHILE, _FEWEST_GAINED = 1.005, 2  # a smaller gain is noise
+_WORTHWHILE, _FEWEST_GAINED = 1.005, 8  # a smaller gain is luck with a few decoys
 _AS_GOOD = 0.999
 _GRID = np.linspace(2, -2, 201)  # scores are counted at these
 _BLUR = 0.1  # and spread over their neighbours, so that no single decoy decides
 
 
-def handicapped(scores: Floats, searches: Ints, spectra: Hashes, is_decoy: Flags, ratio: float, seed: int) -> Floats:
+def handicapped(
+    scores: Floats, searches: Ints, spectra: Hashes, sequences: Hashes, is_decoy: Flags, ratio: float, seed: int
+) -> Floats:
     """The scores of all matches of one spectrum file, ready to compete."""
     if not searches.any():
         return scores
@@ -31,7 +33,7 @@ def handicapped(scores: Floats, searches: Ints, spectra: Hashes, is_decoy: Flags
     best = Groups(combine(owners, searches)).best(scores, is_decoy)
     # The spectra that only one search has are another matter than those it shares, and have a handicap of their own.
     classes = 2 * searches + (np.bincount(owners[best]) == 1)[owners]
-    folds = bucket_of(combine(spectra, seed), _FOLDS)
+    folds = bucket_of(combine(sequences, seed), _FOLDS)
     trials = _Trials(scores[best], classes[best], owners[best], is_decoy[best], folds[best], ratio)
     return np.asarray(scores - np.array([trials.chosen_for(fold) for fold in range(_FOLDS)])[folds, classes])
 

@@ -111,7 +111,7 @@ class _Field:
         self.spectra = np.concatenate(self._own_spectra)
         self.searches = owners_of(np.array([len(table) for table in tables]))
         self._is_decoy, self._sequences = to_numpy(matches["is_decoy"]), sequence_keys(matches["sequence"])
-        given = self.searches, self.spectra, self._is_decoy, settings.decoy_ratio, settings.seed
+        given = self.searches, self.spectra, self._sequences, self._is_decoy, settings.decoy_ratio, settings.seed
         self._scores, raw = (handicapped(to_numpy(matches[name]), *given) for name in ("score", "raw_score"))
         changed = pa.table({"score": self._scores, "raw_score": raw, "spectrum_key": self.spectra})
         self._matches = side_by_side(changed, matches)
