@@ -68,7 +68,8 @@ def check_error_rates(
     truth = read_truth(Settings(entrapment=entrapment, entrapment_ratio=entrapment_ratio), present, problems)
     if problems or truth is None:
         raise refusal(problems or ["say what is true, by --entrapment or by --present"])
-    checked = check_tables({level: opened.files(level) for level in opened.levels}, truth)
+    ratio = opened.summary["settings"].get("decoy_ratio", 1)
+    checked = check_tables({level: opened.files(level) for level in opened.levels}, truth, ratio)
     if output is not None:
         record = json.dumps({"format_version": FORMAT_VERSION, **checked}, indent=1).encode()
         files = {

@@ -40,7 +40,9 @@ def convert(**options: Any) -> None:
 @click.command(short_help="Add decoy and entrapment sequences to a FASTA.")
 @click.argument("fasta")
 @click.option("-o", "--output", required=True, metavar="OUT.fasta", help="Compressed if it ends in .gz.")
-@click.option("--decoys", type=click.Choice(["reverse", "shuffle", "none"]), help="[default: reverse]")
+@click.option(
+    "--decoys", type=click.Choice(["reverse", "shuffle", "none"]), help="[default: reverse; shuffle with --entrapment]"
+)
 @click.option("--decoy-prefix", metavar="TEXT", help="[default: decoy_]")
 @click.option("--entrapment", type=int, metavar="R", help="Entrapment sequences for each real one.  [default: 0]")
 @click.option("--entrapment-prefix", metavar="TEXT", help="[default: entrapment_]")

@@ -2,6 +2,9 @@
 
 Shuffling moves residues only within a peptide, and a peptide is shuffled the same way wherever it
 occurs. Masses, lengths and the peptides that proteins share are so all conserved, as Mimic does it.
+
+Entrapment tests the decoys only if both are made alike. A reversed protein has other peptides, of other masses and
+ends, so a database with entrapment has shuffled decoys unless told otherwise.
 """
 
 from __future__ import annotations
@@ -10,6 +13,7 @@ import random
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Literal
 
 from percogrid.engine.errors import UsageError
@@ -18,13 +22,14 @@ from percogrid.engine.settings import EnzymeName, check_settings
 
 DecoyKind = Literal["reverse", "shuffle", "none"]
 _TRIES = 10
+_SHORT = 9  # residues; longer peptides have so many orders that two shuffles do not meet
 
 
 @dataclass(frozen=True, kw_only=True)
 class Database:
     """Which decoy and entrapment sequences `make_database` adds."""
 
-    decoys: DecoyKind = "reverse"
+    decoys: DecoyKind | None = None  # "shuffle" with entrapment, and else "reverse"
     decoy_prefix: str = "decoy_"
     entrapment: int = 0  # sequences for each real one
     entrapment_prefix: str = "entrapment_"
@@ -37,44 +42,57 @@ class Database:
             raise UsageError(f"entrapment must be a whole number from 0 up to 100, not {self.entrapment!r}")
         if re.search(r"\s", self.decoy_prefix + self.entrapment_prefix) or self.decoy_prefix == self.entrapment_prefix:
             raise UsageError("the two prefixes must differ, and hold no space")
+        object.__setattr__(self, "decoys", self.decoys or ("shuffle" if self.entrapment else "reverse"))
 
 
 class _Shuffler:
+    """Makes one copy of a database after another, in which each peptide has an order that none had before.
+
+    A short peptide runs out of orders. It then keeps that of this shuffler's last copy.
+    """
+
     def __init__(self, sites: re.Pattern[str], taken: set[str], seed: str) -> None:
         self._sites, self._taken, self._random = sites, taken, random.Random(seed).random
-        self._done: dict[str, str] = {}
+        self._orders: dict[str, str] = {}
 
-    def __call__(self, sequence: str) -> str:
-        return "".join([self._done.get(peptide) or self._shuffled(peptide) for peptide in self._sites.split(sequence)])
+    def copy(self, proteins: Sequence[Protein], prefix: str) -> list[Protein]:
+        pieces = [self._sites.split(protein.sequence) for protein in proteins]
+        for peptide in dict.fromkeys(chain.from_iterable(pieces)):
+            self._orders[peptide] = self._new_order(peptide) or self._orders.get(peptide, peptide)
+        sequences = ("".join(map(self._orders.__getitem__, own)) for own in pieces)
+        return [_renamed(protein, prefix, own) for protein, own in zip(proteins, sequences, strict=True)]
 
-    def _shuffled(self, peptide: str) -> str:
-        """Both ends stay, so cuts stay. A try that adds a cut or hits a real peptide is redone."""
-        result = peptide
+    def _new_order(self, peptide: str) -> str | None:
+        """Both ends stay, so cuts stay. An order that adds a cut is the last resort."""
+        found = None
         for _ in range(_TRIES if len(peptide) > 3 else 0):
             attempt = peptide[0] + "".join(sorted(peptide[1:-1], key=lambda _: self._random())) + peptide[-1]
             if attempt.replace("I", "L") not in self._taken:
-                result = attempt
-                if self._sites.split(attempt).count("") + 1 == len(self._sites.split(attempt)):
+                found = attempt
+                if len([piece for piece in self._sites.split(attempt) if piece]) == 1:
                     break
-        self._done[peptide] = result
-        return result
+        if found and len(found) <= _SHORT:
+            self._taken.add(found.replace("I", "L"))
+        return found
+
+
+def _renamed(protein: Protein, prefix: str, sequence: str) -> Protein:
+    return Protein(prefix + protein.accession, prefix + protein.accession, sequence)
 
 
 def extended(targets: Sequence[Protein], database: Database) -> Iterator[Protein]:
     """The targets, then their entrapment copies, then a decoy of each of those."""
     sites = cleavage_sites(database.enzyme)
     taken = {peptide.replace("I", "L") for protein in targets for peptide in sites.split(protein.sequence)}
-    searched = list(targets)
-    for copy in range(1, database.entrapment + 1):
-        shuffle = _Shuffler(sites, taken, f"{database.seed} {copy}")
-        names = (f"{database.entrapment_prefix}{copy}_{protein.accession}" for protein in targets)
-        searched += [
-            Protein(name, name, shuffle(protein.sequence)) for name, protein in zip(names, targets, strict=True)
-        ]
-    yield from searched
-    if database.decoys == "shuffle":
-        taken |= {peptide.replace("I", "L") for p in searched[len(targets) :] for peptide in sites.split(p.sequence)}
-    shuffle = _Shuffler(sites, taken, f"{database.seed} decoy")
-    for protein in searched if database.decoys != "none" else ():
-        name = database.decoy_prefix + protein.accession
-        yield Protein(name, name, protein.sequence[::-1] if database.decoys == "reverse" else shuffle(protein.sequence))
+    entrapping, decoying = (_Shuffler(sites, taken, f"{database.seed} {use}") for use in ("entrapment", "decoy"))
+    decoys = []
+    # In turns, so that the few orders of a short peptide are dealt evenly to targets and decoys.
+    for copy in range(database.entrapment + 1):
+        prefix = f"{database.entrapment_prefix}{copy}_" if copy else ""
+        searched = entrapping.copy(targets, prefix) if copy else targets
+        yield from searched
+        if database.decoys == "shuffle":
+            decoys += decoying.copy(targets, database.decoy_prefix + prefix)
+        elif database.decoys == "reverse":
+            decoys += [_renamed(protein, database.decoy_prefix, protein.sequence[::-1]) for protein in searched]
+    yield from decoys

@@ -12,12 +12,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, Floats, Ints, contiguous, list_lengths, owners_of, to_numpy
+from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, contiguous, list_lengths, owners_of, to_numpy
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
+from percogrid.engine.hashing import hash_text
 
 _Z95 = 1.96
-_SIGNIFICANT = 0.001
+_SIGNIFICANT, _SIGNIFICANT_EXCESS = 0.001, 0.01
 # With millions of matches any gap is significant, so it must also be large enough to matter.
 _MIN_KS, _TAIL, _MIN_TAIL_EXCESS = 0.03, 0.01, 1.5
 _MIN_TESTED = 30
@@ -49,36 +50,71 @@ class GroundTruth:
         return np.asarray((absent == lengths) & (lengths > 0))
 
 
-def check_level(blocks: Iterable[pa.Table | pa.RecordBatch], truth: GroundTruth) -> dict[str, Any]:
-    """Blocks have `proteins`, `is_decoy`, `q_value` and, where the calibration test applies, `score`."""
+def check_level(
+    blocks: Iterable[pa.Table | pa.RecordBatch], truth: GroundTruth, decoy_ratio: float = 1
+) -> dict[str, Any]:
+    """Blocks have `proteins`, `is_decoy` and `q_value`; `score` where the calibration test applies; and `proforma`
+    where a peptide can recur.
+    """
     by_q = by_score = ScoreCounts.merge([])
+    peptides = [np.zeros(0, np.uint64)]
     for block in blocks:
-        is_decoy, is_wrong = to_numpy(block["is_decoy"]), truth.is_wrong(block["proteins"])
-        by_q = ScoreCounts.merge([by_q, ScoreCounts.of(-to_numpy(block["q_value"])[~is_decoy], is_wrong[~is_decoy])])
+        is_decoy, is_wrong, q = (
+            to_numpy(block["is_decoy"]),
+            truth.is_wrong(block["proteins"]),
+            to_numpy(block["q_value"]),
+        )
+        by_q, null = ScoreCounts.merge([by_q, ScoreCounts.of(-q[~is_decoy], is_wrong[~is_decoy])]), is_decoy | is_wrong
         if "score" in block.column_names:
-            null = is_decoy | is_wrong
             by_score = ScoreCounts.merge([by_score, ScoreCounts.of(to_numpy(block["score"])[null], is_decoy[null])])
+        if "proforma" in block.column_names:
+            peptides.append(hash_text(block["proforma"].filter(null & (q <= max(THRESHOLDS))).drop_null()))
+    repeats = _repeats(np.concatenate(peptides))
     # In `by_q` the known wrong matches take the place of decoys; in `by_score`, that of targets.
     wrong, accepted = (np.concatenate([[0], np.cumsum(n)]) for n in (by_q.decoys, by_q.targets + by_q.decoys))
 
     def at(thresholds: Iterable[float]) -> dict[str, list[float]]:
         rows = np.searchsorted(-by_q.scores, list(thresholds), side="right")
-        shares = (wrong[rows] / np.maximum(accepted[rows], 1), *_wilson(wrong[rows], accepted[rows]))
+        shares = (
+            wrong[rows] / np.maximum(accepted[rows], 1),
+            *_wilson(wrong[rows] / repeats, accepted[rows] / repeats),
+        )
         rates = {
             name: np.minimum(v * truth.false_per_hit, 1).round(6).tolist()
             for name, v in zip(("error", "low", "high"), shares, strict=True)
         }
         return {"accepted": accepted[rows].tolist(), "wrong": wrong[rows].tolist(), **rates}
 
+    lists = {q: {name: values[0] for name, values in at([q]).items()} for q in THRESHOLDS}
+    for level, own in lists.items():
+        decoys = max(math.floor(level * own["accepted"] * decoy_ratio), 1)
+        own["p_value"] = _chance_of(own["wrong"] / repeats, decoys / repeats, 1 / truth.false_per_hit / decoy_ratio)
     return {
         "known_wrong": int(wrong[-1]),
-        "at": {str(q): {name: values[0] for name, values in at([q]).items()} for q in THRESHOLDS},
+        "repeats": round(repeats, 3),
+        "at": {str(q): own for q, own in lists.items()},
         "curve": at(CURVE_Q),
-        "calibration": calibration_test(by_score),
+        "calibration": calibration_test(by_score, repeats),
     }
 
 
-def _wilson(hits: Ints, trials: Ints) -> tuple[Floats, Floats]:
+def _repeats(peptides: Hashes) -> float:
+    """The wrong matches that count as one, since those of a peptide stand or fall together (Kish's design effect)."""
+    return float(np.sum(Groups(peptides).sizes ** 2) / len(peptides)) if len(peptides) else 1.0
+
+
+def _chance_of(wrong: float, decoys: float, odds: float) -> float:
+    """That so many known wrong matches, or more, come before the decoy that ends the list.
+
+    The threshold rests on a count of decoys that is as noisy as the count of wrong matches. Each wrong match of either
+    kind is a known wrong target with the given odds, which makes their number negative binomial.
+    """
+    from scipy.special import betainc
+
+    return float(betainc(wrong, decoys, odds / (1 + odds))) if wrong else 1.0
+
+
+def _wilson(hits: Floats, trials: Floats) -> tuple[Floats, Floats]:
     """The 95% interval of a share."""
     half = _Z95 * np.sqrt(hits * (trials - hits) / np.maximum(trials, 1) + _Z95**2 / 4)
     return np.maximum(hits + _Z95**2 / 2 - half, 0) / (trials + _Z95**2), (hits + _Z95**2 / 2 + half) / (
@@ -86,7 +122,7 @@ def _wilson(hits: Ints, trials: Ints) -> tuple[Floats, Floats]:
     )
 
 
-def calibration_test(counts: ScoreCounts) -> dict[str, Any] | None:
+def calibration_test(counts: ScoreCounts, repeats: float = 1) -> dict[str, Any] | None:
     """Wrong targets should score as decoys do, so that their p-values are uniform.
 
     Kolmogorov and Smirnov's statistic tests the whole range. It is blind to the few best scores, which
@@ -97,7 +133,7 @@ def calibration_test(counts: ScoreCounts) -> dict[str, Any] | None:
         return None
     observed, p_values = np.cumsum(counts.targets) / wrong, np.cumsum(counts.decoys) / decoys
     statistic = float(np.abs(observed - p_values).max())
-    scaled = statistic * math.sqrt(wrong * decoys / (wrong + decoys))
+    scaled = statistic * math.sqrt(pairs := wrong * decoys / (wrong + decoys) / repeats)
     ks_p = (
         min(1.0, 2 * sum((-1) ** (k - 1) * math.exp(-2 * (k * scaled) ** 2) for k in range(1, 100)))
         if scaled > 0.1
@@ -106,7 +142,7 @@ def calibration_test(counts: ScoreCounts) -> dict[str, Any] | None:
 
     edge = int(np.searchsorted(p_values, _TAIL))
     pooled = (observed[edge] * wrong + p_values[edge] * decoys) / (wrong + decoys)
-    sigmas = (observed[edge] - p_values[edge]) / max(math.sqrt(pooled * (1 - pooled) * (1 / wrong + 1 / decoys)), 1e-12)
+    sigmas = (observed[edge] - p_values[edge]) / max(math.sqrt(pooled * (1 - pooled) / pairs), 1e-12)
     excess, tail_p = float(observed[edge] / p_values[edge]), math.erfc(sigmas / math.sqrt(2)) / 2
     differs = ks_p < _SIGNIFICANT and statistic > _MIN_KS
     is_liberal = (differs and (observed - p_values).max() > _MIN_KS) or (
@@ -140,7 +176,7 @@ def verdict(levels: dict[str, dict[str, Any]], names: dict[str, str], truth: Gro
         return None, "Nothing is accepted at q ≤ 0.05, so there is no error rate to test."
     faults = []
     for key, level in levels.items():
-        if over := [(float(q), rates["error"]) for q, rates in level["at"].items() if rates["low"] > float(q)]:
+        if over := [(q, own["error"]) for q, own in level["at"].items() if own["p_value"] < _SIGNIFICANT_EXCESS]:
             faults.append(f"{over[0][1]:.1%} of the {names[key]} at q ≤ {over[0][0]} are wrong")
         elif level["calibration"] and level["calibration"]["direction"] == "liberal":
             faults.append(f"wrong {names[key]} score better than decoys do")

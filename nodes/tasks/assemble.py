@@ -60,7 +60,8 @@ def assemble(store: Store, contents: ResultContents) -> Path:
         sources |= zip(names if len(parts) > 1 else [f"{name}.parquet"], parts, strict=True)
     with _draft(store, sources) as draft:
         if contents.truth:
-            checked = check_tables({level: table_files(draft, level) for level in summary["counts"]}, contents.truth)
+            tables = {level: table_files(draft, level) for level in summary["counts"]}
+            checked = check_tables(tables, contents.truth, summary["settings"].get("decoy_ratio", 1))
             warnings = summary["warnings"] + ([] if checked["holds"] else [checked["verdict"]])
             doubts = summary["doubts"] + [checked["verdict"]] * (checked["holds"] is False)
             summary = {**summary, "trusted": not doubts, "doubts": doubts, "warnings": warnings, "entrapment": checked}

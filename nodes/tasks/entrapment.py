@@ -12,12 +12,12 @@ from percogrid.engine.calibration.entrapment import GroundTruth, check_level, ve
 from percogrid.engine.summary import EntrapmentCheck
 
 _NAMES = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
-_COLUMNS = ("proteins", "is_decoy", "q_value", "score")
+_COLUMNS = ("proteins", "is_decoy", "q_value", "score", "proforma")
 
 
-def check_tables(tables: Mapping[str, Sequence[Path]], truth: GroundTruth) -> EntrapmentCheck:
+def check_tables(tables: Mapping[str, Sequence[Path]], truth: GroundTruth, decoy_ratio: float) -> EntrapmentCheck:
     """The true error of each level's table, and a verdict on the reported ones."""
-    levels = {level: check_level(_batches(paths), truth) for level, paths in tables.items()}
+    levels = {level: check_level(_batches(paths), truth, decoy_ratio) for level, paths in tables.items()}
     holds, sentence = verdict(levels, _NAMES, truth)
     if truth.pattern:
         return {"pattern": truth.pattern, "ratio": truth.ratio, "holds": holds, "verdict": sentence, "levels": levels}

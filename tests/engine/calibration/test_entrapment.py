@@ -8,7 +8,7 @@ from scipy.stats import ks_2samp
 
 import percogrid
 from percogrid import Database, InputError, Settings
-from percogrid.engine.calibration.entrapment import GroundTruth, calibration_test, check_level
+from percogrid.engine.calibration.entrapment import GroundTruth, calibration_test, check_level, verdict
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.loading.sources import open_run
 from support import data, percogrid_command
@@ -64,10 +64,46 @@ def test_a_list_of_present_proteins_shows_plain_fido_too_kind(tmp_path):
     assert "too low" in result.warnings[-1]
 
 
+def listed(wrong, copies=1, accepted=1000):
+    """Peptides at q = 0.01, of which some are entrapment, and each is matched so many times."""
+    names = [["mimic" if at < wrong else "real"] for at in range(accepted)] * copies
+    peptides = [f"P{at}" for at in range(accepted)] * copies
+    columns = {"is_decoy": np.zeros(len(names), bool), "q_value": np.full(len(names), 0.01)}
+    return check_level([pa.table({"proteins": names, "proforma": peptides, **columns})], MIMIC)
+
+
+def test_the_verdict_allows_for_the_noise_of_the_decoys_and_for_repeats():
+    rng = np.random.default_rng(0)
+    is_trapped = rng.random((100_000, 80)) < 0.9 / 1.9  # of the wrong matches that are entrapment or decoys
+    before_tenth_decoy = (is_trapped & (np.cumsum(~is_trapped, axis=1) < 10)).sum(axis=1)
+    for wrong in (9, 17, 24):
+        expected = np.mean(before_tenth_decoy >= wrong)
+        assert listed(wrong)["at"]["0.01"]["p_value"] == pytest.approx(expected, rel=0.15)
+        assert listed(wrong, copies=20)["at"]["0.01"]["p_value"] == pytest.approx(expected, rel=0.15)
+    holds = [verdict({"psms": listed(wrong, 20)}, {"psms": "PSMs"}, MIMIC)[0] for wrong in (17, 30)]
+    assert holds == [True, False]
+
+
+def test_with_entrapment_the_decoys_are_made_alike_and_are_as_many(tmp_path):
+    rng = np.random.default_rng(0)
+    proteins = ("".join(rng.choice(list("ACDEFGHILMNQSTVWYKKR"), 300)) for _ in range(100))
+    (tmp_path / "in.fasta").write_text("".join(f">P{at}\n{own}\n" for at, own in enumerate(proteins)))
+    percogrid.make_database(tmp_path / "in.fasta", tmp_path / "out", Database(entrapment=9))
+    targets, decoys = set(), set()
+    for name, sequence in re.findall(r">(\S+).*\n([^>]+)", (tmp_path / "out").read_text()):
+        peptides = re.findall(".*?[KR]", sequence.replace("\n", "").replace("I", "L"))
+        (decoys if name.startswith("decoy_") else targets).update(own for own in peptides if len(own) >= 6)
+    assert {"".join(sorted(own)) + own[-1] for own in decoys} == {"".join(sorted(own)) + own[-1] for own in targets}
+    for length in (6, 7, 12):
+        counts = [sum(len(peptide) == length for peptide in own) for own in (targets, decoys - targets)]
+        assert counts[1] == pytest.approx(counts[0], rel=0.04)
+    assert (Database().decoys, Database(entrapment=1).decoys) == ("reverse", "shuffle")
+
+
 def test_entrapment_conserves_masses_and_shared_peptides(tmp_path):
     shared, own = "SAMPLEDWITHCAREK", ["MNQSTVWYAGR", "GFEDCHILMNK"]
     (tmp_path / "in.fasta").write_text(f">A first\n{own[0]}{shared}\n>B\n{shared}{own[1]}\n")
-    wanted = Database(entrapment=2)
+    wanted = Database(entrapment=2, decoys="reverse")
     for name in ("out", "again"):
         assert percogrid.make_database(tmp_path / "in.fasta", tmp_path / name, wanted)["decoys"] == 6
     text = (tmp_path / "out").read_text()
