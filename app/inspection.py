@@ -20,9 +20,10 @@ from percogrid.nodes.tasks.ingest import ingest, is_separate_search
 from percogrid.scheduler.planning.confinement import ANYWHERE
 from percogrid.scheduler.planning.datasets import absolute, from_inputs
 from percogrid.scheduler.planning.plan import PathLike, refusal
+from percogrid.scheduler.publishing.notes import unfair_notes
 from percogrid.scheduler.runners.tasks import InlineRunner
 from percogrid.scheduler.steps.dispatch import Steps
-from percogrid.scheduler.steps.train import find_given_leaks
+from percogrid.scheduler.steps.train import guard_given
 
 __all__ = ["inspect"]
 
@@ -71,7 +72,9 @@ def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
         dropped = dict(sum((Counter(own["dropped"]) for own in whole), Counter()))
         psms = sum(own["psms"] for own in whole)
         left_out = {name: "--ignore-feature" for name in contents["features"] if name not in parsed.features}
-        parsed = replace(parsed, leaks=find_given_leaks(steps, runs, settings))
+        findings = guard_given(steps, runs, settings)
+        parsed = replace(parsed, leaks=tuple(findings["leaks"]))
+        doubts, warnings = unfair_notes(findings["unfair"], parsed.leaks)
         for leak in parsed.leaks:
             others = f", together with {', '.join(leak['together_with'])}" if leak["together_with"] else ""
             left_out[leak["feature"]] = f"tells wrong targets from decoys{others}"
@@ -89,7 +92,7 @@ def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
             "is_separate_search": is_separate_search(runs),
             "decoy_mark": contents["decoy_mark"],
             "features": parsed.features,
-            "doubts": [text for _, text in contents["doubts"]],
-            "warnings": [text for _, text in contents["warnings"]],
+            "doubts": [text for _, text in contents["doubts"]] + doubts,
+            "warnings": [text for _, text in contents["warnings"]] + warnings,
             "rows": parsed.parts[0].read(_SHOWN, [])[0][: max(rows, 0)].to_pylist(),
         }

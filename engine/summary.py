@@ -72,6 +72,7 @@ class LevelSummary(ScoreSummary):
     raw_score: Baseline | None
     baselines: dict[str, Baseline]
     groups: NotRequired[list[FdrGroup]]
+    decoy_ratio_shown: NotRequired[float | None]  # where the poor matches contradict the given one
 
 
 class ModelRecord(TypedDict):
@@ -100,6 +101,21 @@ class Leak(TypedDict):
 
     feature: str
     together_with: list[str]  # if it does not by itself
+    carries_trait: NotRequired[bool]  # one in which the decoys are built unlike the targets
+
+
+class UnfairTrait(TypedDict):
+    kind: str  # ends, missed cleavages, length or composition
+    peptides: str  # what they have, such as "end in K or R"
+    targets: float  # the share of the poorly matched ones that do
+    decoys: float
+
+
+class UnfairDecoys(TypedDict):
+    """How a run's decoy peptides are built unlike its target ones."""
+
+    traits: list[UnfairTrait]
+    affects_engine: bool  # its own score seems to favour wrong targets too
 
 
 class Ledger(TypedDict):
@@ -151,6 +167,7 @@ class RunRecord(Understanding):
     fragment_tolerance: str | None
     derived_features: DerivedFeatures | None
     leaks: list[Leak]
+    unfair_decoys: NotRequired[UnfairDecoys]
     rows: Ledger
     counts: dict[str, Counts]  # psms, psms_within_run, decoy_psms and peptides; proteins at 0.01 only
     quality: NotRequired[RunMeasures]

@@ -6,4 +6,4 @@ VERSION = "0.1.0"
 FORMAT_VERSION = 1
 
 # Part of the key of all cached work. Raise it with any change that alters a result.
-METHODS_VERSION = 6
+METHODS_VERSION = 7

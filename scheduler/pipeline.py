@@ -65,7 +65,7 @@ def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
 
 def _process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
     outcome, settings = Outcome(dataset.name), recipe.settings
-    trains, features = not recipe.model and settings.model_per == "dataset", feature_recipe(settings, recipe.model)
+    trains, features = bool(recipe.model) or settings.model_per == "dataset", feature_recipe(settings, recipe.model)
     plan = Preparation(steps.store, steps.dataset, steps.budget, settings, features, trains, bool(steps.memory))
     runs = prepare_runs(steps, dataset.runs, plan, outcome.failed_runs)
     outcome.any_read = bool(runs)

@@ -1,9 +1,11 @@
 """What many tests need: data, the command, and naive versions of the statistics."""
 
+import gzip
 import os
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -123,3 +125,20 @@ def true_errors(result, study):
 def case(name):
     """One of the inputs that an earlier release got wrong."""
     return data(f"../cases/{name}")
+
+
+def wrong_among(table, mark):
+    """The rows whose proteins all bear the mark."""
+    return sum(all(mark in name for name in names) for names in table["proteins"].to_pylist())
+
+
+def slices(source, folder, sizes):
+    """For each size, a PIN of so many spectra that are drawn from a larger one."""
+    content = Path(source).read_bytes()
+    header, *lines = (gzip.decompress(content) if source.suffix == ".gz" else content).decode().splitlines()
+    top, scans = [[header]], defaultdict(list)
+    for line in lines:
+        (top if line.startswith("DefaultDirection") else scans[line.split("\t", 3)[2]]).append([line])
+    for number, size in enumerate(sizes):
+        drawn = np.random.default_rng([number, size]).permutation(sorted(scans))[:size]
+        yield write_rows(folder / f"slice{number}.pin", [*top, *(row for scan in drawn for row in scans[scan])])

@@ -3,39 +3,101 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import ConfidenceTable
 
-_SIGNIFICANT_SIGMAS = 4
+LOPSIDED_SIGMAS = 4
 _MIN_DECOYS, _MIN_DECOY_SHARE = 20, 0.055  # a list that was cut at an FDR of 5% has fewer
 _TOLERATED_RATIO = 1.4
+# A ratio over 1 lowers every q-value, so the data must bear it out. The engine's score has more right matches among
+# its poor ones, but no leak can bend it.
+_SIGMAS_OF_A_CLAIM, _TOLERATED_CLAIM, _TOLERATED_CLAIM_BY_ENGINE = 3, 1.3, 2
+_MOST_DECOYS_PER_TARGET = 10
+_SAME_RATIO, _MOST_NOISE = math.log(1.2), 0.2
 _TOLERATED_FALSE = 5  # the PEPs of a short list may add up to this many errors more or fewer than were counted
 
 
-def check_decoy_ratio(counts: ScoreCounts, decoy_ratio: float) -> list[str]:
-    """Under the median decoy nearly all matches are wrong, so they show the decoys per target."""
-    if counts.total_decoys == 0:
+@dataclass(frozen=True)
+class _Split:
+    """The matches in a range of scores."""
+
+    decoys: int
+    targets: int
+
+    @classmethod
+    def among(cls, counts: ScoreCounts, low: float = 0, high: float = 0.5) -> _Split:
+        """Between two quantiles of the decoys. Under their median nearly all matches are wrong."""
+        ranks = [(1 - high) * counts.total_decoys, (1 - low) * counts.total_decoys]
+        start, stop = np.searchsorted(np.cumsum(counts.decoys), ranks).tolist()
+        rows = slice(start, stop if low else None)
+        return cls(int(counts.decoys[rows].sum()), int(counts.targets[rows].sum()))
+
+    @property
+    def ratio(self) -> float:
+        return max(self.decoys, 0.5) / max(self.targets, 1)
+
+    @property
+    def noise(self) -> float:
+        """Of the ratio's logarithm."""
+        return math.sqrt(1 / max(self.decoys, 1) + 1 / max(self.targets, 1))
+
+    def sigmas_from(self, ratio: float, tolerated: float) -> float:
+        """Negative for too few decoys, and 0 where the gap is too small to matter."""
+        if not self.decoys or 1 / tolerated < self.ratio / ratio < tolerated:
+            return 0.0
+        share, count = ratio / (1 + ratio), self.decoys + self.targets
+        return (self.decoys - share * count) / math.sqrt(count * share * (1 - share))
+
+
+def lopsidedness(counts: ScoreCounts, decoy_ratio: float) -> float:
+    """By how many standard deviations the poor matches contradict the decoy ratio."""
+    return abs(_Split.among(counts).sigmas_from(decoy_ratio, _TOLERATED_RATIO))
+
+
+def check_decoy_ratio(counts: ScoreCounts, raw: ScoreCounts, decoy_ratio: float) -> list[str]:
+    """The poor matches show the decoys per target. `raw` has the counts by the engine's own score."""
+    claims = (_Split.among(counts), _TOLERATED_CLAIM), (_Split.among(raw), _TOLERATED_CLAIM_BY_ENGINE)
+    refuting = [split for split, most in claims if -split.sigmas_from(decoy_ratio, most) > _SIGMAS_OF_A_CLAIM]
+    is_refuted = decoy_ratio > 1 and bool(refuting)
+    if not (is_refuted or lopsidedness(counts, decoy_ratio) > LOPSIDED_SIGMAS):
         return []
-    start = int(np.searchsorted(np.cumsum(counts.decoys), counts.total_decoys / 2))
-    decoys, targets = int(counts.decoys[start:].sum()), int(counts.targets[start:].sum())
-    share = decoy_ratio / (1 + decoy_ratio)
-    sigmas = abs(decoys - share * (decoys + targets)) / math.sqrt((decoys + targets) * share * (1 - share))
-    seen = decoys / max(targets, 1)
-    if sigmas < _SIGNIFICANT_SIGMAS or 1 / _TOLERATED_RATIO < seen / decoy_ratio < _TOLERATED_RATIO:
-        return []
-    found = f"Among poor matches there are {decoys:,} decoys to {targets:,} targets, not {decoy_ratio:g} per target."
-    if seen > 20 * decoy_ratio:
+    poor = refuting[0] if is_refuted else claims[0][0]
+    found = (
+        f"Among poor matches there are {poor.decoys:,} decoys to {poor.targets:,} targets, "
+        f"not {decoy_ratio:g} per target."
+    )
+    if is_refuted:
+        return [f"{found} The data do not bear out the given decoy ratio, so the q-values are TOO LOW."]
+    if poor.ratio > decoy_ratio:
         return [
-            f"{found} Either the input was filtered or a feature gives the label away, so do not trust the error rates."
+            f"{found} A feature may give the label away, targets may have been filtered out, or the database has more "
+            "decoys than that."
         ]
-    effect = "too high" if seen > decoy_ratio else "TOO LOW"
     return [
-        f"{found} If the database had that ratio, q-values are {effect}: set --decoy-ratio {seen:.2g}. "
-        "Otherwise the input was filtered, or a feature tells decoys from wrong targets, and they may be too low."
+        f"{found} The input may have been filtered, by a score or of its decoys; then give the whole search. If not, "
+        "the database has too few decoys or unfair ones, and the q-values are TOO LOW."
     ]
+
+
+def ratio_shown(counts: ScoreCounts, raw: ScoreCounts) -> float | None:
+    """The decoys per target, if the evidence is that of a database which was built so.
+
+    That gives a whole number or its inverse, at every poor score, by the model and by the engine alike. After a filter
+    the ratio falls as the score rises, and a leak bends only the model's.
+    """
+    lowest = _Split.among(counts, 0, 0.35)
+    for other in (_Split.among(counts, 0.35, 0.7), _Split.among(raw, 0, 0.35)):
+        noise = math.hypot(lowest.noise, other.noise)
+        if noise > _MOST_NOISE or abs(math.log(lowest.ratio / other.ratio)) > _SAME_RATIO + noise:
+            return None
+    whole = round(max(lowest.ratio, 1 / lowest.ratio))
+    ratio = whole if lowest.ratio > 1 else 1 / whole
+    is_near = abs(math.log(lowest.ratio / ratio)) < _SAME_RATIO / 2 + 2 * lowest.noise
+    return ratio if is_near and whole <= _MOST_DECOYS_PER_TARGET else None
 
 
 def check_decoy_count(table: ConfidenceTable, decoy_ratio: float) -> list[str]:

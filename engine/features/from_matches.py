@@ -21,7 +21,15 @@ class MatchFeatures:
 
     def __init__(self, source: MatchReader) -> None:
         self.source, self.labels, self.is_quick = source, source.labels, source.is_quick
-        self.direction, self.warnings, self.report = source.direction, source.warnings, source.report
+        self.warnings, self.report = source.warnings, source.report
+
+    @property
+    def direction(self) -> dict[str, float]:
+        return {
+            self.own_features[score].name: sign
+            for score, sign in self.source.direction.items()
+            if score in self.own_features
+        }
 
     @cached_property
     def own_features(self) -> dict[str, ScoreFeature]:

@@ -2,6 +2,9 @@
 
 Everything here sees only the fold's training part: the start, the positives, the choice of costs
 and the scale on which folds are merged. The held-out labels therefore stay a fair test.
+
+The sensitive preset leans on the engine's own score as far as the evidence is thin. The number of examples alone
+decides how far, never which of the two did better.
 """
 
 from __future__ import annotations
@@ -11,9 +14,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from percogrid.engine.arrays import Flags, Floats, Groups, Ints, distinct
+from percogrid.engine.rescoring.columns import DERIVED_PREFIX
+from percogrid.engine.rescoring.main_score import MainScore
 from percogrid.engine.rescoring.sample import FOLDS, Sample, Scaling, folds_of
 from percogrid.engine.rescoring.svm import LinearSvms
-from percogrid.engine.rescoring.threshold import accept, accept_either_sign
+from percogrid.engine.rescoring.threshold import accept, accept_either_sign, steady_threshold
 from percogrid.engine.settings import Settings
 
 MIN_POSITIVES = 10
@@ -24,6 +29,13 @@ _COST_RATIOS = (1.0, 3.0, 10.0)
 _SENSITIVE_COST = 0.12
 _FIRST_PASS_COST = 0.1  # saved models rely on it, through the features that their runs derive
 _SENSITIVE_ITERATIONS = 5
+
+# Evidence is counted in examples: 1 / (1 / confident peptides + 1 / decoys), so the scarcer kind decides.
+_FULL_EVIDENCE, _PRIOR_EVIDENCE = 500, 200  # the SVM has all the weight from the first on, and half at 110
+_DECOYS_PER_PEPTIDE = 8  # that teach it as much, since most decoys lie far from the threshold
+_AMPLE_EVIDENCE = 150  # from which the SVM can tell for itself what a derived feature is worth
+_SPECTRA_TO_SCALE_A_FOLD = 1200
+_MIN_PEPTIDES_FOR_DERIVED, _MIN_SIGMAS_FOR_DERIVED = 30, 3
 
 
 @dataclass
@@ -36,6 +48,10 @@ class FoldFit:
     cpos: float | None = None
     cneg: float | None = None
 
+    @property
+    def is_trained(self) -> bool:
+        return bool(self.weights) and self.positives[-1] >= MIN_POSITIVES
+
 
 class _Trainer:
     def __init__(self, sample: Sample, scaling: Scaling, rows: Ints, settings: Settings) -> None:
@@ -47,19 +63,29 @@ class _Trainer:
         self._spectra = Groups(sample.spectra[rows]) if settings.is_sensitive else None
         self._ties, self._peptides = sample.matches[rows], sample.fold_keys[rows[: self.split]]
 
-    def _positives(self, scores: Floats) -> Flags:
+    def _of_winners(self, scores: Floats) -> Floats:
+        if not self._spectra or len(self._spectra.starts) == len(scores):
+            return scores
+        winners, own = self._spectra.best(scores, self._ties), np.full_like(scores, -np.inf)
+        own[winners] = scores[winners]
+        return own
+
+    def on_common_scale(self, weights: Floats) -> list[float]:
+        scores = weights.astype(np.float32) @ self.columns
+        targets, decoys = (own[np.isfinite(own)] for own in np.split(self._of_winners(scores), [self.split]))
+        zero = steady_threshold(targets, decoys, self._limit)
+        return _on_common_scale(weights, zero, scores, float(np.median(scores[self.split :])))
+
+    def positives(self, scores: Floats) -> Flags:
         """The confident targets. In the sensitive preset only a spectrum's best match counts."""
-        if self._spectra and len(self._spectra.starts) < len(scores):
-            winners = self._spectra.best(scores, self._ties)
-            scores, all_scores = np.full_like(scores, -np.inf), scores
-            scores[winners] = all_scores[winners]
+        scores = self._of_winners(scores)
         count, threshold = accept(scores[: self.split], scores[self.split :], self._limit)
         return (scores[: self.split] > threshold) & (count > 0)
 
     def fit(self, start: Floats, fit: FoldFit) -> tuple[Floats, Floats, Flags]:
         """The weights, the scores and the positives. Progress is noted in `fit`."""
         weights, scores = start, start.astype(np.float32) @ self.columns
-        is_positive, trained_on = self._positives(scores), np.zeros(0, np.bool_)
+        is_positive, trained_on = self.positives(scores), np.zeros(0, np.bool_)
         fit.positives.append(int(is_positive.sum()))
         costs = self._cost_pairs(is_positive)
         svms = LinearSvms(self.columns.T, self.split, costs, weights)
@@ -68,7 +94,7 @@ class _Trainer:
             if fit.positives[-1] < MIN_POSITIVES or np.array_equal(is_positive, trained_on):
                 break
             svms.fit(is_positive)
-            trained_on, found = is_positive, [self._positives(row) for row in svms.scores]
+            trained_on, found = is_positive, [self.positives(row) for row in svms.scores]
             best = int(np.argmax([np.count_nonzero(flags) for flags in found]))
             is_positive, scores, weights = found[best], svms.scores[best].copy(), svms.weights[best].copy()
             fit.positives.append(int(is_positive.sum()))
@@ -88,6 +114,33 @@ class _Trainer:
         weights[feature] = -1 if is_reversed else 1
         return f"{'-' if is_reversed else ''}{names[feature]}", weights
 
+    def evidence(self, is_positive: Flags, per_peptide: float = 1) -> float:
+        peptides, decoys = per_peptide * len(distinct(self._peptides[is_positive])), self.columns.shape[1] - self.split
+        return peptides * decoys / (peptides + decoys)
+
+    def has_full_evidence(self, main: MainScore) -> bool:
+        is_positive = self.positives(main.sign * self.columns[main.feature])
+        return (
+            self.evidence(is_positive, _DECOYS_PER_PEPTIDE) >= _FULL_EVIDENCE
+            and self.evidence(is_positive) >= _AMPLE_EVIDENCE
+        )
+
+    def leave_out_unproven(self, features: list[int], is_positive: Flags) -> None:
+        """Of these features, only those stay that tell the confident peptides from the decoys beyond chance."""
+        if (evidence := self.evidence(is_positive)) >= _AMPLE_EVIDENCE:
+            return
+        has_enough = len(distinct(self._peptides[is_positive])) >= _MIN_PEPTIDES_FOR_DERIVED
+        for values in (self.columns[at] for at in features):
+            good, decoys = values[: self.split][is_positive], values[self.split :]
+            least = _MIN_SIGMAS_FOR_DERIVED * np.append(good, decoys).std() / np.sqrt(evidence or 1)
+            values *= has_enough and abs(good.mean() - decoys.mean()) > least
+
+    def standardised(self, weights: Floats) -> Floats:
+        """With scores of mean 0 and spread 1. No label enters, so folds agree better than by their thresholds."""
+        scores = weights.astype(np.float32) @ self.columns
+        mean, spread = float(scores.mean(dtype=np.float64)), float(scores.std(dtype=np.float64))
+        return np.append(weights[:-1], weights[-1] - mean) / (spread or 1)
+
     def _cost_pairs(self, is_positive: Flags) -> Floats:
         cpos, cneg = self._settings.cpos, self._settings.cneg
         if self._settings.is_sensitive:
@@ -106,7 +159,13 @@ class _Trainer:
 
 
 def train_fold(
-    sample: Sample, scaling: Scaling, names: list[str], direction: Floats | None, fold: int, settings: Settings
+    sample: Sample,
+    scaling: Scaling,
+    names: list[str],
+    main: MainScore,
+    direction: Floats | None,
+    fold: int,
+    settings: Settings,
 ) -> FoldFit:
     """Weights on standardised features, scaled so that the FDR threshold is 0 and the median decoy -1.
 
@@ -116,6 +175,10 @@ def train_fold(
     if sample.is_decoy[rows].all() or not sample.is_decoy[rows].any():
         return FoldFit("nothing", [0])
     trainer = _Trainer(sample, scaling, rows, settings)
+    is_scaled = scales_each_fold(sample, settings)
+    if settings.is_sensitive and not (is_scaled and trainer.has_full_evidence(main)):
+        fit = _leaning_on(main, trainer, names, direction, settings)
+        return replace(fit, weights=trainer.on_common_scale(np.array(fit.weights))) if is_scaled else fit
     start_name, start = trainer.best_start(names, direction)
     fit = FoldFit(start_name, [])
     weights, scores, is_positive = trainer.fit(start, fit)
@@ -123,6 +186,34 @@ def train_fold(
         zero = float(scores[: trainer.split][is_positive].min())
         fit.weights = _on_common_scale(weights, zero, scores, float(np.median(scores[trainer.split :])))
     return fit
+
+
+def _leaning_on(
+    main: MainScore, trainer: _Trainer, names: list[str], direction: Floats | None, settings: Settings
+) -> FoldFit:
+    """A fold that cannot train gets the engine's score alone."""
+    own: Floats = np.zeros(len(trainer.columns))
+    own[main.feature] = main.sign
+    name, start = main.name(names), own
+    is_positive = trainer.positives(main.sign * trainer.columns[main.feature])
+    if settings.direction or is_positive.sum() < MIN_POSITIVES:
+        name, start = trainer.best_start(names, direction)
+        is_positive = trainer.positives(start.astype(np.float32) @ trainer.columns)
+    trainer.leave_out_unproven([at for at, name in enumerate(names) if name.startswith(DERIVED_PREFIX)], is_positive)
+    weights, _, is_positive = trainer.fit(start, fit := FoldFit(name, []))
+    evidence = trainer.evidence(is_positive, _DECOYS_PER_PEPTIDE) * (fit.positives[-1] >= MIN_POSITIVES)
+    share = min(evidence / (evidence + _PRIOR_EVIDENCE) * (1 + _PRIOR_EVIDENCE / _FULL_EVIDENCE), 1)
+    fit.weights = (share * trainer.standardised(weights) + (1 - share) * trainer.standardised(own)).tolist()
+    return fit
+
+
+def scales_each_fold(sample: Sample, settings: Settings) -> bool:
+    """In a small search the folds' thresholds are so noisy that the sensitive preset scales them only once joined.
+
+    Models of single runs cannot wait: each would be scaled by its own held-out labels, and that luck adds up.
+    """
+    is_large = len(distinct(sample.spectra[: 20 * _SPECTRA_TO_SCALE_A_FOLD])) >= _SPECTRA_TO_SCALE_A_FOLD
+    return is_large or settings.model_per == "run" or not settings.is_sensitive
 
 
 def first_pass(sample: Sample, settings: Settings) -> Floats:

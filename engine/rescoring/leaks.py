@@ -20,6 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, group_starts
+from percogrid.engine.confidence.chance import sigmas_among, sigmas_between
 from percogrid.engine.hashing import combine
 from percogrid.engine.rescoring.sample import Sample, Scaling, is_sampled
 from percogrid.engine.rescoring.threshold import accept, accept_either_sign
@@ -32,6 +33,7 @@ _MIN_SIGMAS, _MIN_SIGMAS_OF_A_FLAG = 4.5, 3.7
 _MIN_INFLATION = 0.1  # of the false discoveries, if a model used the feature; a shift of 0.4 σ gives that
 _EVEN, _UNEVEN = math.log(1.2), math.log(1.4)
 _MARGIN = 0.1  # on the share of poor targets that may be right
+_MIN_WRONG_SHARE = 0.4
 _RARE, _RARE_RATIO = 0.03, 0.4  # of the unaccepted targets; and of the rate among good ones
 _UNACCEPTED = 0.9  # the quantile of the winning decoys under which a match is far from being accepted
 _MAX_POOR_SHARE = 0.75  # of the decoys; more tie at the median only in a flag or a count
@@ -52,6 +54,7 @@ class _Split:
     unaccepted: tuple[Ints, Ints]  # far more decoys and targets, winners or not, for a trait that is rare
     peptides: Hashes  # of all rows
     is_confirmed: bool  # other features too tell its good targets from its poor ones
+    tries: int  # the number of such searches in the job
 
     def leak_size(self, values: Floats) -> float:
         """How much a feature would inflate the false discoveries, or 0 if it is honest as far as can be told."""
@@ -66,18 +69,19 @@ class _Split:
         decoys, targets, good = (np.concatenate([shares, 1 - shares]) for shares in (decoys, targets, good))
         explained = self.right_share * (good - decoys)
         counts = len(self.decoys), len(self.targets)
-        sigmas = _sigmas(decoys, np.maximum(targets - explained, decoys).clip(max=1), *counts)
+        sigmas = sigmas_between(decoys, np.maximum(targets - explained, decoys).clip(max=1), *counts)
         # A trait that some decoys have and hardly a target is worse than its variance among decoys suggests.
         variances = np.minimum(decoys * (1 - decoys), (decoys * (1 - decoys) + targets * (1 - targets)) / 2)
         inflation = (targets - decoys) ** 2 / (variances + 1 / counts[0])
-        is_leak = (good > decoys) & (sigmas > _MIN_SIGMAS) & (inflation > _MIN_INFLATION)
+        is_leak = (good > decoys) & (sigmas > sigmas_among(_MIN_SIGMAS, self.tries)) & (inflation > _MIN_INFLATION)
         return max(float(inflation[is_leak].max(initial=0)), self._rare_leak_size(values))
 
     def _rare_leak_size(self, values: Floats) -> float:
         """A model trusts values that no decoy has. They must be much rarer in unaccepted targets than in good ones."""
         decoys, targets = map(values.take, self.unaccepted)
         # Few features are the same in all decoys, so chance has fewer tries there.
-        size, min_sigmas = 0.0, _MIN_SIGMAS if decoys.min() < decoys.max() else _MIN_SIGMAS_OF_A_FLAG
+        size, is_flag = 0.0, decoys.min() == decoys.max()
+        min_sigmas = sigmas_among(_MIN_SIGMAS_OF_A_FLAG if is_flag else _MIN_SIGMAS, self.tries)
         for sign in (1, -1):
             edge = (sign * decoys).max()
             if not (is_beyond := sign * targets > edge).any():
@@ -85,30 +89,19 @@ class _Split:
             good = np.mean(sign * values.take(self.good) > edge)
             if _RARE > is_beyond.mean() > max(_RARE_RATIO, self.right_share + 2 * _MARGIN) * good:
                 share = np.array([len(np.unique(self.peptides[self.unaccepted[1][is_beyond]])) / len(targets)])
-                is_significant = _sigmas(np.zeros(1), share, len(decoys), len(targets))[0] > min_sigmas
+                is_significant = sigmas_between(np.zeros(1), share, len(decoys), len(targets))[0] > min_sigmas
                 size = max(size, is_significant * max(share[0] ** 2 * len(decoys), _MIN_INFLATION))
         return float(size)
 
 
-def _sigmas(first: Floats, second: Floats, first_count: int, second_count: int) -> Floats:
-    """The likelihood-ratio test of two shares, as a normal deviate. It holds for small counts too."""
-    pooled = ((first * first_count + second * second_count) / (first_count + second_count)).clip(1e-12, 1 - 1e-12)
-
-    def divergence(shares: Floats) -> Floats:
-        inside = shares.clip(1e-12, 1 - 1e-12)
-        return np.asarray(inside * np.log(inside / pooled) + (1 - inside) * np.log((1 - inside) / (1 - pooled)))
-
-    return np.asarray(np.sqrt(np.maximum(2 * (first_count * divergence(first) + second_count * divergence(second)), 0)))
-
-
 class _Search:
-    def __init__(self, sample: Sample, scaling: Scaling, decoy_ratio: float) -> None:
+    def __init__(self, sample: Sample, scaling: Scaling, decoy_ratio: float, tries: int) -> None:
         rows = np.flatnonzero(is_sampled(sample.spectra, min(1, _MAX_ROWS / len(sample.spectra)), 0))
         self.values = np.empty((len(sample.features), len(rows)), np.float32)
         for at, column in enumerate(sample.features):
             self.values[at] = scaling.standardised(at, column[rows])
         self._is_decoy, self._ties, self._peptides = sample.is_decoy[rows], sample.matches[rows], sample.fold_keys[rows]
-        self._spectra, self._ratio = Groups(sample.spectra[rows]), decoy_ratio
+        self._spectra, self._ratio, self._tries = Groups(sample.spectra[rows]), decoy_ratio, tries
         by_tie = np.argsort(~self._ties)
         self._by_peptide = by_tie[
             np.argsort(Groups(self._peptides).of_rows()[by_tie] * len(rows) + np.arange(len(rows)))
@@ -137,6 +130,8 @@ class _Search:
         if count < _MIN_GOOD or len(targets) < _MIN_POOR or len(decoys) > _MAX_POOR_SHARE * all_decoys:
             return None
         wrong_share = len(decoys) / self._ratio / len(targets)
+        if wrong_share < _MIN_WRONG_SHARE:  # the search was filtered by a score, so even these targets are right
+            return None
         right_share = max(1 - wrong_share, 0) + 2 * math.sqrt(1 / len(targets) + 1 / len(decoys)) + _MARGIN
         # With too many decoys, their number says nothing of how many targets are right.
         right_share = max(right_share, 0.5) if math.log(wrong_share) > _UNEVEN else right_share
@@ -146,7 +141,9 @@ class _Search:
         gap = float(np.abs(others.take(good, 1).mean(axis=1) - others.take(targets, 1).mean(axis=1)).max(initial=0))
         is_confirmed = gap > _CONFIRMING_GAP + 3 / math.sqrt(len(good))
         imbalance = abs(math.log(wrong_share))
-        return _Split(anchor, decoys, targets, good, imbalance, right_share, wide, self._peptides, is_confirmed)
+        return _Split(
+            anchor, decoys, targets, good, imbalance, right_share, wide, self._peptides, is_confirmed, self._tries
+        )
 
     def _distinct(self, rows: Ints) -> Ints:
         """A wrong match recurs from run to run, and is no more evidence for that."""
@@ -193,12 +190,14 @@ def _discriminant(values: Floats, targets: Ints, decoys: Ints) -> tuple[Floats, 
     return weights, weights**2 / np.diag(inverse), gaps / np.sqrt(np.diag(covariance))
 
 
-def find_leaks(sample: Sample, scaling: Scaling, names: Sequence[str], decoy_ratio: float) -> list[Leak]:
+def find_leaks(
+    sample: Sample, scaling: Scaling, names: Sequence[str], decoy_ratio: float, tries: int = 1
+) -> list[Leak]:
     """The features to leave out. None is found unless an honest score can stand as the anchor."""
     among, found = np.flatnonzero(scaling.highs > scaling.lows).tolist(), list[Leak]()
     if sample.targets in (0, len(sample.is_decoy)):
         return []
-    search = _Search(sample, scaling, decoy_ratio)
+    search = _Search(sample, scaling, decoy_ratio, tries)
     while splits := search.splits(among):
         leaks = search.leaking(best := splits[0], among)
         if leaks:

@@ -11,23 +11,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from percogrid.engine.arrays import Floats, Hashes
-from percogrid.engine.confidence.baselines import engine_scores
-from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.errors import InputError
-from percogrid.engine.rescoring.columns import DERIVED_PREFIX
-from percogrid.engine.rescoring.folds import MIN_POSITIVES, FoldFit
+from percogrid.engine.rescoring.folds import MIN_POSITIVES, FoldFit, scales_each_fold
+from percogrid.engine.rescoring.main_score import MainScore, is_clearly_more
 from percogrid.engine.rescoring.sample import FOLDS, Sample, Scaling, folds_of
-from percogrid.engine.rescoring.single import ScoreComparison, SingleScore, best_single_score
+from percogrid.engine.rescoring.single import ScoreComparison, SingleScore
 from percogrid.engine.settings import MAX_SPLITS, Predictor, Preset, Settings
 from percogrid.engine.summary import ModelRecord
 from percogrid.engine.version import FORMAT_VERSION
 
 _SCORE_LIMIT = 1e6  # keeps a wild feature value from overflowing sums of scores
+_BEYOND_LUCK = 2000  # PSMs at 1%; so long a list rests on twenty decoys
 
 
 @dataclass(frozen=True)
 class Model:
-    """The folds' SVMs, with the single feature that takes their place if they fail."""
+    """The folds' SVMs, with the engine's own score, which takes their place if they fail."""
 
     features: list[str]
     seed: int
@@ -41,28 +40,44 @@ class Model:
 
     @classmethod
     def choose(
-        cls, sample: Sample, scaling: Scaling, names: list[str], folds: list[FoldFit], settings: Settings
+        cls,
+        sample: Sample,
+        scaling: Scaling,
+        names: list[str],
+        main: MainScore,
+        folds: list[FoldFit],
+        settings: Settings,
     ) -> Model:
-        """Keep the SVMs, unless one failed or their held-out scores lose to the best single feature."""
-        competition = Competition(sample.spectra, sample.matches, sample.is_decoy, settings.fdr, settings.seed)
-        given = [at for at, name in enumerate(names) if not name.startswith(DERIVED_PREFIX)]
-        own = engine_scores(names)
-        given = [at for at in given if names[at] in own] or given
-        comparison = ScoreComparison(sample.is_decoy, competition, settings.decoy_ratio)
-        single, single_merit = best_single_score(sample, scaling, given, comparison)
+        """Keep the SVMs, unless they could not train or their held-out scores lose to the engine's own.
+
+        The sensitive preset has leant on that score already. It gives way only to a loss that luck cannot explain.
+        """
+        comparison, raw = ScoreComparison(sample, settings), main.values(sample, scaling)
+        single = SingleScore.of(main.feature, main.sign, raw, comparison)
         model = cls(names, settings.seed, len(sample.is_decoy), scaling, folds, single, settings.preset, None)
         model = replace(model, predictor=settings.predictor) if settings.is_sensitive else model
-        if failed := sum(not fit.weights for fit in folds):
+        failed = sum(not fit.is_trained for fit in folds)
+        if 2 * failed > len(folds) or not all(fit.weights for fit in folds):
             reason = f"{failed} of {len(folds)} folds had fewer than {MIN_POSITIVES} confident PSMs to train on"
             return replace(model, fallback=reason)
         held_out = model.score(sample.features, sample.fold_keys)
-        if comparison.merit(held_out) < single_merit:
-            return replace(model, fallback="the trained model found fewer PSMs than one feature alone")
-        return model
+        merit, own_merit = comparison.merit(held_out), comparison.merit(raw)
+        loses = merit < own_merit
+        if settings.is_sensitive:
+            loses = loses if own_merit[0] >= _BEYOND_LUCK else is_clearly_more(own_merit[1], merit[1])
+        if not scales_each_fold(sample, settings):
+            model = model._rescaled(*comparison.common_scale(held_out))
+        return replace(model, fallback="the trained model found fewer PSMs than one feature alone") if loses else model
+
+    def _rescaled(self, zero: float, unit: float) -> Model:
+        weights = np.array([fit.weights for fit in self.folds])
+        weights[:, -1] -= zero
+        folds = [replace(fit, weights=own) for fit, own in zip(self.folds, (weights / unit).tolist(), strict=True)]
+        return replace(self, folds=folds)
 
     @property
     def single_name(self) -> str:
-        return f"{'-' if self.single.sign < 0 else ''}{self.features[self.single.feature]}"
+        return MainScore(self.single.feature, self.single.sign).name(self.features)
 
     def single_score(self, features: NDArray[np.float32]) -> Floats:
         return self.single.score(self.scaling.finite(self.single.feature, features[self.single.feature]))

@@ -50,10 +50,6 @@ class Sample:
     matches: Hashes
 
     @classmethod
-    def join(cls, parts: Sequence[Sample]) -> Sample:
-        return cls.ordered(parts)[0]
-
-    @classmethod
     def ordered(cls, parts: Sequence[Sample]) -> tuple[Sample, Ints]:
         """Targets first, each label in hash order: sums then come out the same for any input order."""
         joined = {

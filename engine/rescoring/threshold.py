@@ -7,6 +7,7 @@ import numpy as np
 from percogrid.engine.arrays import Floats
 
 _SAMPLE_STEP = 32
+_TAIL = 20  # decoys
 
 
 def accept(targets: Floats, decoys: Floats, decoys_per_target: float, extra: int = 0) -> tuple[int, float]:
@@ -33,6 +34,24 @@ def accept_either_sign(targets: Floats, decoys: Floats, decoys_per_target: float
     """The targets accepted when high scores are good, and when low ones are."""
     high = accept(targets, decoys, decoys_per_target, extra)[0]
     return high, accept(-targets, -decoys, decoys_per_target, extra)[0]
+
+
+def steady_threshold(targets: Floats, decoys: Floats, decoys_per_target: float) -> float:
+    """The score at one FDR, for a scale on which models are merged.
+
+    A cut just above the best decoy hangs on that one match. So where few decoys reach the cut, an exponential tail is
+    fitted to the best of them.
+    """
+    count, cut = accept(targets, decoys, decoys_per_target)
+    if count * decoys_per_target >= _TAIL and np.isfinite(cut):
+        return cut
+    *best, edge = _highest(decoys, _TAIL + 1).tolist() or [float(targets.min(initial=0))]
+    if not best or (decay := float(np.mean(best)) - edge) <= 0:
+        return float(edge)
+    contenders = np.sort(targets[targets > edge])[::-1]
+    expected = len(best) * np.exp((edge - contenders) / decay)
+    accepted = np.flatnonzero(expected <= decoys_per_target * np.arange(1, len(contenders) + 1)).max(initial=0) + 1
+    return float(edge + decay * max(np.log(len(best) / (decoys_per_target * accepted)), 0))
 
 
 def _highest(values: Floats, count: int) -> Floats:

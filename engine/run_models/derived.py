@@ -27,7 +27,7 @@ COLUMNS = [
 MASS_SURPRISE = PREFIX + MassModel.names[0]
 
 _MIN_PEPTIDES = 50
-_ROWS_AT_ONCE, _ROWS_CHECKED = 8192, 4000
+_ROWS_AT_ONCE = 8192
 _UNFITTED = "WithoutModels"
 
 ReadColumns = Callable[[Sequence[str], Sequence[str]], tuple[pa.Table, NDArray[np.float32]]]  # columns and features
@@ -104,13 +104,11 @@ class RunFeatureModels:
         others: list[PeptideTraits | Similarity] = [*traits, *([similarity] if similarity else [])]
         self._others = others if has_enough or recipe.serves_small_runs else []
         self._retention = [model for model in self._fitted if isinstance(model, Retention)]
-        self.unfair: list[str] = []
-        self.unfair = self._unfair(examples, coordinates)
 
     @property
     def used(self) -> list[str]:
         given = {PREFIX + name for model in (*self._fitted, *self._others) for name in model.names}
-        return [name for name in self.names if name in given and name not in self.unfair]
+        return [name for name in self.names if name in given]
 
     @property
     def retention_fits(self) -> list[RetentionFit]:
@@ -130,31 +128,10 @@ class RunFeatureModels:
             keys[rows] = seen.keys
             for model in (*self._fitted, *self._others):
                 for name, values in zip(model.names, model.features(seen), strict=True):
-                    if PREFIX + name not in self.unfair:
-                        features[PREFIX + name][rows] = values
+                    features[PREFIX + name][rows] = values
                 if isinstance(model, MassModel):
                     is_isotope[rows] = is_isotope_peak(seen, model)
         if PREFIX + _UNFITTED in features:
             # Missing values count as means, which are poor for a right match. This can make up for that.
             features[PREFIX + _UNFITTED][:] = not self._fitted
         return Derived(features, keys, is_isotope)
-
-    def _unfair(self, examples: Examples, coordinates: Floats) -> list[str]:
-        """The features that set even the worst targets apart from decoys. Those targets are wrong too.
-
-        That happens where decoys are built unlike targets, say with lysine at the other end.
-        """
-        groups = [examples.poor_decoys, examples.poor_targets, examples.known[:_ROWS_CHECKED]]
-        if min(map(len, groups[:2])) < 2 or not (used := self.used):
-            return []
-        rows, unfair = np.concatenate(groups), []
-        features = self.features(examples.psms.take(rows), coordinates[rows]).features
-        for name in used:
-            decoys, poor, good = np.split(np.nan_to_num(features[name]), np.cumsum([len(own) for own in groups[:2]]))
-            spread = np.sqrt((decoys.var() + poor.var()) / 2)
-            least = max(4 * np.sqrt(decoys.var() / len(decoys) + poor.var() / len(poor)), 0.1 * spread)
-            # Some poor targets are right, which explains a small part of the gap that good ones show.
-            gap, expected = poor.mean() - decoys.mean(), good.mean() - decoys.mean() if len(good) else 0
-            if abs(gap) > max(least, 0.5 * abs(expected) if gap * expected > 0 else 0):
-                unfair.append(name)
-        return unfair

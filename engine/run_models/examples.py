@@ -1,4 +1,4 @@
-"""A first pass over a sample of a run finds the matches that its models learn from, and are checked on."""
+"""A first pass over a sample of a run finds the matches that its models learn from."""
 
 from __future__ import annotations
 
@@ -24,12 +24,10 @@ _MAX_SCORE_CORRELATION = 0.7
 
 @dataclass(frozen=True)
 class Examples:
-    """Some matches of a run, and which rows of them serve what."""
+    """A run's confident peptides."""
 
-    psms: pa.Table
-    known: Ints  # one match for each confident peptide, in the order of their keys
-    poor_targets: Ints
-    poor_decoys: Ints
+    psms: pa.Table  # one match for each, in the order of the sample
+    known: Ints  # those rows in the order of their keys
     time: str | None  # the column that stands for it
     has_peptides: bool
 
@@ -42,14 +40,11 @@ class Examples:
         )
         good = _confident(sample, scores, keys, settings)
         known = good[Groups(keys[good]).best(scores[good], sample.matches[good])][:_MOST_PEPTIDES]
-        is_poor = scores <= _median_decoy(sample, scores)
-        poor = (np.flatnonzero(is_poor & (sample.is_decoy == label))[:_ROWS_CHECKED] for label in (False, True))
-        groups = [known[np.isfinite(to_numpy(psms[time])[known])] if time else known, *poor]
-        kept = distinct(np.concatenate(groups))
+        known = known[np.isfinite(to_numpy(psms[time])[known])] if time else known
         # Some pipelines give every row one dummy peptide. Folds by peptide would then be one fold.
         has_peptides = len(distinct(keys[:_ROWS_CHECKED])) >= min(20, len(keys) // 4)
-        known, targets, decoys = (np.searchsorted(kept, rows) for rows in groups)
-        return cls(psms.take(kept), known, targets, decoys, time, has_peptides)
+        kept = np.sort(known)
+        return cls(psms.take(kept), np.searchsorted(kept, known), time, has_peptides)
 
 
 def _median_decoy(sample: Sample, scores: Floats) -> float:

@@ -26,7 +26,7 @@ from percogrid.engine.combining.alignment import ALIGNED_BY, SearchedSpectra, un
 from percogrid.engine.combining.handicaps import handicapped
 from percogrid.engine.combining.rows import NAMED_BY, as_protonated, spectrum_names
 from percogrid.engine.combining.spellings import renamed, respelled
-from percogrid.engine.confidence.checks import check_decoy_ratio
+from percogrid.engine.confidence.checks import lopsidedness
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import at_thresholds
 from percogrid.engine.hashing import bucket_of, combine
@@ -66,7 +66,7 @@ class Spelling:
 class Combined(TypedDict):
     sizes: list[int]  # of each part's winners
     kept: list[int]  # each search's winners
-    lopsided: list[bool]  # whether each by itself contradicts the decoy ratio
+    lopsided: list[float]  # whether each by itself contradicts the decoy ratio
     spectra: int
     timed_by: int  # the search in whose unit the retention times are
 
@@ -94,7 +94,7 @@ def combine_searches(
         return {
             "sizes": sizes,
             "kept": kept,
-            "lopsided": [settings.has_competition and _is_lopsided(table, settings) for table in tables],
+            "lopsided": [settings.has_competition * _lopsidedness(table, settings) for table in tables],
             "spectra": len(distinct(field.spectra)),
             "timed_by": next(timed, 0),
         }
@@ -153,8 +153,8 @@ def _scored(entrant: Entrant, settings: Settings) -> pa.Table:
     return side_by_side(pa.table({**changed, "match_key": keys}), table).select(sorted(table.column_names))
 
 
-def _is_lopsided(matches: pa.Table, settings: Settings) -> bool:
-    return bool(check_decoy_ratio(Contest(matches, 0, settings).counts({})[RESCORED], settings.decoy_ratio))
+def _lopsidedness(matches: pa.Table, settings: Settings) -> float:
+    return lopsidedness(Contest(matches, 0, settings).counts({})[RESCORED], settings.decoy_ratio)
 
 
 def _text(entrant: Entrant, rows: Ints, spelling: Spelling) -> pa.Table:

@@ -82,7 +82,7 @@ class Derivations:
             held += [table] * (run.held is not None)
         write_arrow(models.elution, folder / ELUTION_FILE)
         outcome = DerivedFeatures(
-            used=models.used, unfair=models.unfair, peptides=len(examples.known), retention=models.retention_fits
+            used=models.used, unfair=[], peptides=len(examples.known), retention=models.retention_fits
         )
         return {"features": models.names, "outcome": outcome}
 

@@ -41,8 +41,6 @@ class _Record(TypedDict):
 @dataclass(frozen=True)
 class _Rows:
     known: Ints
-    poor_targets: Ints
-    poor_decoys: Ints
 
 
 @dataclass(frozen=True)
@@ -85,7 +83,7 @@ def store_examples(stage: Stage, run: ParsedRun, recipe: FeatureRecipe, address:
     def write(folder: Path) -> _Record:
         found, fixed = find_examples(run, recipe), fixed_mods(run.parts)
         write_arrow(found.psms, folder / _PSMS_FILE)
-        save_arrays(_Rows(found.known, found.poor_targets, found.poor_decoys), folder / _ROWS_FILE)
+        save_arrays(_Rows(found.known), folder / _ROWS_FILE)
         size = 0 if address is None else list_peptides(run.parts, fixed, address, folder / PEPTIDES_FILE)
         return {"time": found.time, "has_peptides": found.has_peptides, "fixed_mods": fixed, "listed_bytes": size}
 

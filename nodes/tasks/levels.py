@@ -13,7 +13,7 @@ import pyarrow as pa
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.confidence import groups
 from percogrid.engine.confidence.baselines import NAMES
-from percogrid.engine.confidence.checks import check_decoy_count, check_decoy_ratio, check_peps
+from percogrid.engine.confidence.checks import check_decoy_count, check_decoy_ratio, check_peps, ratio_shown
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import (
     CURVE_Q,
@@ -86,10 +86,12 @@ def estimate_level(
         table = ConfidenceTable.estimate(counts[RESCORED], settings.fdr, settings.decoy_ratio, settings.pep_method)
         save_arrays(table, folder / _TABLE_FILE)
         doubts = check_decoy_count(table, settings.decoy_ratio) if level == "PSMs" else []
-        if level == "PSMs" and settings.has_competition:
-            doubts = check_decoy_ratio(counts[RESCORED], settings.decoy_ratio) or doubts
         others = {score: baseline(values, settings) for score, values in counts.items() if score != RESCORED}
         summary = cast(LevelSummary, {**table.summary(), "raw_score": others.pop(RAW, None), "baselines": others})
+        if level == "PSMs" and settings.has_competition:
+            both = counts[RESCORED], counts.get(RAW, counts[RESCORED])
+            if uneven := check_decoy_ratio(*both, settings.decoy_ratio):
+                doubts, summary["decoy_ratio_shown"] = uneven, ratio_shown(*both)
         warnings = check_peps(level, table)
         if settings.fdr_groups and grouped:
             estimated, summary["groups"] = groups.estimate(_merged_groups(grouped), table, settings)

@@ -31,7 +31,7 @@ class Preparation:
     budget: Budget
     settings: Settings
     recipe: FeatureRecipe | None
-    trains: bool  # one model on the whole dataset
+    trains: bool  # one model on the whole dataset, or guards a saved one
     holds: bool  # later steps run in this process, so a run keeps its tables in memory
 
 

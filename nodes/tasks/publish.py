@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Hashes, Ints, distinct, group_starts, to_numpy
 from percogrid.engine.chemistry.enzymes import Enzyme
-from percogrid.engine.confidence.checks import check_decoy_ratio
+from percogrid.engine.confidence.checks import lopsidedness
 from percogrid.engine.confidence.competition import tie_breakers
 from percogrid.engine.confidence.peptides import best_first
 from percogrid.engine.confidence.table import THRESHOLDS, at_thresholds, count_q_values
@@ -71,7 +71,7 @@ class ScoredRun:
 class PublishedRun(TypedDict):
     counts: dict[str, Counts]
     rows: int
-    is_lopsided: bool  # the run by itself contradicts the decoy ratio
+    lopsided: float  # by so many standard deviations the run by itself contradicts the decoy ratio
     measures: RunMeasures
     best_bytes: list[int]  # for each part, as is the next
     tally_bytes: list[int]
@@ -122,7 +122,7 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
         return {
             "counts": {**found, "peptides": {name: len(keys) for name, keys in peptides.items()}},
             "rows": counts.total_targets + counts.total_decoys,
-            "is_lopsided": settings.has_competition and bool(check_decoy_ratio(counts, settings.decoy_ratio)),
+            "lopsided": lopsidedness(counts, settings.decoy_ratio) if settings.has_competition else 0.0,
             "measures": measures_of(judged),
             "best_bytes": [best for best, _ in sizes],
             "tally_bytes": [tally for _, tally in sizes],

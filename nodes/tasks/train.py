@@ -5,26 +5,30 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.hashing import combine
 from percogrid.engine.naming.columns import feature_column
+from percogrid.engine.rescoring.builds import Builds
 from percogrid.engine.rescoring.folds import FoldFit, train_fold
 from percogrid.engine.rescoring.leaks import find_leaks
+from percogrid.engine.rescoring.main_score import MainScore, find_main_score
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import Sample, Scaling, is_sampled
+from percogrid.engine.rescoring.single import ScoreComparison
+from percogrid.engine.rescoring.unfair import find_unfair_decoys
 from percogrid.engine.settings import Settings
-from percogrid.engine.summary import Leak, ModelRecord
+from percogrid.engine.summary import Leak, ModelRecord, UnfairDecoys
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.parts import Part
 from percogrid.nodes.store.stages import Stage
 
 MODEL_FILE = "trained.json"
 _SAMPLE_FILE = "sample.arrow"
-_KEYS = ["is_decoy", "fold_key", "spectrum_key", "match_key"]
+_KEYS = ["is_decoy", "fold_key", "spectrum_key", "match_key", "sequence"]
 
 Source = tuple[Part, Stage | None] | Stage  # a part, with the rows drawn ahead if they suffice; or a piece
 
@@ -37,12 +41,35 @@ class Training:
     direction: dict[str, float]  # by feature, in lower case
     share: float  # of the spectra, in the sample
     settings: Settings
+    models: int = 1  # that are trained and guarded like this one, each for a run
+
+
+class Findings(TypedDict):
+    """Of the guard."""
+
+    leaks: list[Leak]
+    unfair: UnfairDecoys | None
+    odd_runs: list[int]  # the salts of those with such decoys, unless it is all of them
+
+
+@dataclass(frozen=True)
+class _Piece:
+    sample: Sample
+    builds: Builds
+
+    @classmethod
+    def drawn(cls, sources: Sequence[Source], training: Training) -> _Piece:
+        pieces = [_drawn(source, training) for source in sources]
+        sample, order = Sample.ordered([piece.sample for piece in pieces])
+        return cls(sample, Builds.join([piece.builds for piece in pieces]).take(order))
 
 
 @dataclass(frozen=True)
 class _ScaledSample:
     sample: Sample
+    builds: Builds
     scaling: Scaling
+    main: MainScore
 
 
 def draw_ahead(stage: Stage, part: Part, share: float, seed: int) -> None:
@@ -60,7 +87,7 @@ def draw_piece(stage: Stage, sources: Sequence[Source], training: Training) -> N
     """The sampled PSMs of some parts."""
 
     def write(folder: Path) -> None:
-        save_arrays(Sample.join([_drawn(source, training) for source in sources]), folder / _SAMPLE_FILE)
+        save_arrays(_Piece.drawn(sources, training), folder / _SAMPLE_FILE)
 
     stage.fill(write)
 
@@ -69,8 +96,11 @@ def assemble_sample(stage: Stage, sources: Sequence[Source], training: Training)
     """The whole sample."""
 
     def write(folder: Path) -> None:
-        sample = Sample.join([_drawn(source, training) for source in sources])
-        save_arrays(_ScaledSample(sample, Scaling.of(sample.features)), folder / _SAMPLE_FILE)
+        sample = (piece := _Piece.drawn(sources, training)).sample
+        scaling, comparison = Scaling.of(sample.features), ScoreComparison(sample, training.settings)
+        named = {} if training.settings.direction else training.direction
+        main = find_main_score(sample, scaling, training.features, named, comparison)
+        save_arrays(_ScaledSample(sample, piece.builds, scaling, main), folder / _SAMPLE_FILE)
 
     stage.fill(write)
 
@@ -83,17 +113,25 @@ def fit_fold(stage: Stage, sample: Stage, fold: int, training: Training) -> Fold
         direction = np.array([training.direction.get(name.casefold(), 0.0) for name in training.features])
         if training.settings.direction:  # these weigh the raw features, and a file's own the standardised ones
             direction *= scaled.scaling.spreads
-        return asdict(train_fold(scaled.sample, scaled.scaling, training.features, direction, fold, training.settings))
+        return asdict(
+            train_fold(
+                scaled.sample, scaled.scaling, training.features, scaled.main, direction, fold, training.settings
+            )
+        )
 
     return FoldFit(**stage.build(write))
 
 
-def guard_against_leaks(stage: Stage, sample: Stage, training: Training) -> list[Leak]:
-    """The features of the sample that tell wrong targets from decoys."""
+def guard_against_leaks(stage: Stage, sample: Stage, training: Training) -> Findings:
+    """Whether the sample's decoys are built like its targets, and the features that tell wrong targets from decoys."""
 
-    def write(_: Path) -> list[Leak]:
-        scaled = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
-        return find_leaks(scaled.sample, scaled.scaling, training.features, training.settings.decoy_ratio)
+    def write(_: Path) -> Findings:
+        own, ratio = load_arrays(_ScaledSample, sample / _SAMPLE_FILE), training.settings.decoy_ratio
+        unfair = find_unfair_decoys(own.sample, own.scaling, own.builds, own.main, ratio, training.models)
+        carriers = [training.features[at] for at in unfair.carriers] if unfair else []
+        leaks = [Leak(feature=name, together_with=[], carries_trait=True) for name in carriers]
+        leaks = leaks or find_leaks(own.sample, own.scaling, training.features, ratio, training.models)
+        return {"leaks": leaks, "unfair": unfair.record if unfair else None, "odd_runs": unfair.runs if unfair else []}
 
     return stage.build(write)
 
@@ -103,7 +141,9 @@ def choose_model(stage: Stage, sample: Stage, fits: list[FoldFit], training: Tra
 
     def write(folder: Path) -> ModelRecord:
         scaled = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
-        return _save(Model.choose(scaled.sample, scaled.scaling, training.features, fits, training.settings), folder)
+        return _save(
+            Model.choose(scaled.sample, scaled.scaling, training.features, scaled.main, fits, training.settings), folder
+        )
 
     return stage.build(write)
 
@@ -118,15 +158,15 @@ def _save(model: Model, folder: Path) -> ModelRecord:
     return model.summary()
 
 
-def _drawn(source: Source, training: Training) -> Sample:
+def _drawn(source: Source, training: Training) -> _Piece:
     if isinstance(source, Stage):
-        return load_arrays(Sample, source / _SAMPLE_FILE)
+        return load_arrays(_Piece, source / _SAMPLE_FILE)
     part, drawn = source
     part = replace(part, held=read_arrow(drawn / _SAMPLE_FILE)) if drawn else part
     table, features = part.read(_KEYS, training.features)
-    is_decoy, fold_keys, spectra, matches = map(to_numpy, table.columns)
-    spectra = combine(spectra, part.salt)
-    if training.share == 1:
-        return Sample(features, is_decoy, fold_keys, spectra, matches)
-    rows = np.flatnonzero(is_sampled(spectra, training.share, training.settings.seed))
-    return Sample(features.take(rows, axis=1), is_decoy[rows], fold_keys[rows], spectra[rows], matches[rows])
+    spectra = combine(to_numpy(table["spectrum_key"]), part.salt)
+    if training.share < 1:
+        rows = np.flatnonzero(is_sampled(spectra, training.share, training.settings.seed))
+        table, features, spectra = table.take(rows), features.take(rows, axis=1), spectra[rows]
+    is_decoy, fold_keys, matches = (to_numpy(table[name]) for name in ("is_decoy", "fold_key", "match_key"))
+    return _Piece(Sample(features, is_decoy, fold_keys, spectra, matches), Builds.of(table["sequence"], part.salt))

@@ -17,9 +17,9 @@ _OF_THE_RUN = ("counts", "name")  # and not of each search
 def by_input(combination: Combination, published: Sequence[PublishedRun]) -> list[PublishedRun]:
     """What was published of each spectrum file, for each of its searches."""
     return [
-        {**own, "rows": kept, "is_lopsided": is_lopsided}
+        {**own, "rows": kept, "lopsided": lopsided}
         for file, own in zip(combination.files, published, strict=True)
-        for kept, is_lopsided in zip(file["kept"], file["lopsided"], strict=True)
+        for kept, lopsided in zip(file["kept"], file["lopsided"], strict=True)
     ]
 
 

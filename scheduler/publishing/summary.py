@@ -15,12 +15,12 @@ from percogrid.engine.confidence.classes import class_rates, class_warnings, is_
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS
 from percogrid.engine.settings import Settings
-from percogrid.engine.summary import Counts, Ledger, ModelRecord, RunRecord, SkippedInput, Summary
+from percogrid.engine.summary import Counts, DerivedFeatures, Ledger, RunRecord, SkippedInput, Summary
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION, VERSION
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.results import RESULT_FORMAT, settings_record
 from percogrid.nodes.tasks.publish import PublishedRun
-from percogrid.scheduler.publishing.notes import run_doubts, run_warnings
+from percogrid.scheduler.publishing.notes import dataset_doubts, run_warnings
 from percogrid.scheduler.steps.by_run import Study
 from percogrid.scheduler.steps.gather import Gathered
 from percogrid.scheduler.steps.proteins import Proteins
@@ -62,9 +62,7 @@ def dataset_summary(
     classes = class_rates((own for part in counted for own in part["classes"]), settings.decoy_ratio)
     classes = classes if settings.has_competition else []
     unusual = list(filter(is_unusual, classes))
-    lopsided = {run.name for run, own in zip(runs, found.runs, strict=True) if own["is_lopsided"]}
-    is_general = found.psms.doubts and len(lopsided) == len(runs)
-    doubts = found.psms.doubts + run_doubts(runs, set() if is_general else lopsided)
+    doubts = dataset_doubts(found.psms, runs, models, [own["lopsided"] for own in found.runs])
     warnings = doubts + [f"Run {run!r} is missing from this dataset: {failed[run]}" for run in sorted(failed)]
     warnings += [f"Passed over {Path(file['path']).name}: {file['reason']}." for file in skipped]
     warnings += run_warnings(runs, models, saved is not None)
@@ -85,7 +83,7 @@ def dataset_summary(
         "settings": settings_record(settings, saved),
         "versions": versions(),
         "runs": [
-            _run_record(run, own["counts"], _ledger(run, own["rows"]), None if shared else model.summary)
+            _run_record(run, own["counts"], _ledger(run, own["rows"]), model, not shared)
             for run, own, model in zip(runs, found.runs, models, strict=True)
         ],
         "model": shared,
@@ -122,7 +120,7 @@ def _ledger(run: ParsedRun, kept: int) -> Ledger:
     }
 
 
-def _run_record(run: ParsedRun, counts: dict[str, Counts], rows: Ledger, model: ModelRecord | None) -> RunRecord:
+def _run_record(run: ParsedRun, counts: dict[str, Counts], rows: Ledger, model: Trained, is_own: bool) -> RunRecord:
     contents, read, ignored = run.contents, run.contents["understanding"], set(map(str.casefold, run.ignored))
     record: RunRecord = {
         "name": run.name,
@@ -142,13 +140,15 @@ def _run_record(run: ParsedRun, counts: dict[str, Counts], rows: Ledger, model: 
         "spectra": contents["spectra"],
         "decoy_mark": contents["decoy_mark"],
         "fragment_tolerance": contents["fragment_tolerance"],
-        "derived_features": run.derivation["outcome"] if run.derivation else None,
+        "derived_features": _derived_features(run),
         "leaks": list(run.leaks),
         "rows": rows,
         "counts": counts,
     }
-    if model:
-        record["model"] = model
+    if is_own:
+        record["model"] = model.summary
+    if unfair := model.unfair_decoys(run):
+        record["unfair_decoys"] = unfair
     return record
 
 
@@ -159,3 +159,11 @@ def _mean_weights(models: Sequence[Trained]) -> dict[str, list[float]]:
         for feature, folds in model.summary["weights"].items():
             weights[feature].append(np.reshape(folds, (-1, FOLDS)).mean(axis=0))
     return {feature: np.mean(folds, axis=0).tolist() for feature, folds in weights.items()}
+
+
+def _derived_features(run: ParsedRun) -> DerivedFeatures | None:
+    if run.derivation is None:
+        return None
+    outcome, unfair = run.derivation["outcome"], {leak["feature"] for leak in run.leaks}
+    used = [name for name in outcome["used"] if name not in unfair]
+    return {**outcome, "used": used, "unfair": [name for name in outcome["used"] if name in unfair]}

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from statistics import median
 
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX, essential_features, shared_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS, count_splits, sample_share
 from percogrid.engine.settings import Settings
-from percogrid.engine.summary import Leak, ModelRecord
+from percogrid.engine.summary import Leak, ModelRecord, UnfairDecoys
 from percogrid.nodes.store.parts import ParsedRun, Part
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.train import (
+    Findings,
     Source,
     Training,
     assemble_sample,
@@ -28,6 +30,11 @@ from percogrid.scheduler.steps.derive import feature_recipe, with_derived_featur
 from percogrid.scheduler.steps.dispatch import Steps
 
 _PARTS_PER_PIECE, _DRAWS_PER_PART = 8, 32  # rows that were drawn ahead are that much quicker to read
+_FEWEST_FOR_OWN_MODEL = 60
+
+
+def _nothing_found() -> Findings:
+    return {"leaks": [], "unfair": None, "odd_runs": []}
 
 
 @dataclass(frozen=True)
@@ -36,9 +43,18 @@ class Trained:
 
     stage: Stage
     summary: ModelRecord
-    guard: Stage | None = None
-    leaks: tuple[Leak, ...] = ()  # among its features, so it must not be used
+    guard: Stage | None
+    findings: Findings
     why_shared: str | None = None  # for a run that was to have a model of its own
+
+    @property
+    def leaks(self) -> tuple[Leak, ...]:
+        """Among its features. Only a saved model is used in spite of them."""
+        return tuple(self.findings["leaks"])
+
+    def unfair_decoys(self, run: ParsedRun) -> UnfairDecoys | None:
+        odd = self.findings["odd_runs"]
+        return None if odd and run.parts[0].salt not in odd else self.findings["unfair"]
 
 
 def train_without_leaks(
@@ -48,7 +64,7 @@ def train_without_leaks(
     while True:
         runs = with_derived_features(steps, runs, feature_recipe(settings, saved))
         models = models_for(steps, runs, settings, saved)
-        if not any(model.leaks for model in models):
+        if saved or not any(model.leaks for model in models):
             return runs, models
         runs = [_without(run, _to_drop(model.leaks)) for run, model in zip(runs, models, strict=True)]
 
@@ -67,11 +83,12 @@ def models_for(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, save
     """One for each run, though runs may share it."""
     if saved:
         stage = steps.store.stage(steps.dataset, "model", saved.to_json())
-        return [Trained(stage, steps.one("Loading the model", keep_model, stage, saved))] * len(runs)
+        summary = steps.one("Loading the model", keep_model, stage, saved)
+        return [Trained(stage, summary, None, _guarded_saved(steps, runs, settings, saved))] * len(runs)
     if settings.model_per == "dataset" or len(runs) == 1:
         return [_train(steps, runs, settings)] * len(runs)
     inline = Steps(steps.dataset, steps.store, steps.budget, InlineRunner(), memory=steps.memory)
-    tasks = [Task("train_run", run.name, partial(_train, inline, [run], settings), run.name) for run in runs]
+    tasks = [Task("train_run", run.name, partial(_train, inline, [run], settings, len(runs)), run.name) for run in runs]
     models: list[Trained] = steps.run("Training", tasks)
     steps.kept += [stage for model in models for stage in (model.stage, model.guard) if stage]
     return _shared_where_failed(steps, runs, models, settings)
@@ -86,7 +103,7 @@ def _shared_where_failed(
     run above all decoys, and over a hundred blank runs they add up to discoveries.
     """
     kinds = [essential_features(run.features) for run in runs]
-    failed = [model.summary["fallback"] for model in models]
+    failed = [model.summary["fallback"] or _too_thin(model.summary, settings) for model in models]
     for kind in dict.fromkeys(kind for kind, reason in zip(kinds, failed, strict=True) if reason):
         if len(alike := [at for at, own in enumerate(kinds) if own == kind]) > 1:
             shared = _train(steps, [runs[at] for at in alike], settings)
@@ -95,41 +112,73 @@ def _shared_where_failed(
     return models
 
 
-def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Trained:
-    # By content, so that neither the names nor the order of runs can change the model.
-    runs = sorted(runs, key=lambda run: (run.contents["fingerprint"], run.copy))
-    features = shared_features({run.name: run.features for run in runs})
-    directions: dict[str, float] = next((run.contents["direction"] for run in runs if run.contents["direction"]), {})
-    training = Training(
-        features,
-        {name.casefold(): weight for name, weight in settings.direction or directions.items()},
-        sample_share(sum(run.contents["psms"] for run in runs), len(features), settings.train_size),
-        replace(settings.for_matches(), model_per="dataset", pep_method="spline"),
+def _too_thin(model: ModelRecord, settings: Settings) -> str | None:
+    """Such a model is mostly the engine's score, and one of all runs is far better."""
+    is_thin = median(fold["positives"][-1] for fold in model["folds"]) < _FEWEST_FOR_OWN_MODEL
+    return (
+        f"its folds had fewer than {_FEWEST_FOR_OWN_MODEL} confident PSMs"
+        if is_thin and settings.is_sensitive
+        else None
     )
+
+
+def _training(runs: Sequence[ParsedRun], features: list[str], settings: Settings, models: int = 1) -> Training:
+    directions = (run.contents["direction"] for run in runs if run.contents["direction"])
+    return Training(
+        features,
+        {name.casefold(): weight for name, weight in settings.direction or next(directions, {}).items()},
+        sample_share(sum(run.contents["psms"] for run in runs), len(features), settings.train_size),
+        replace(settings.for_matches(), model_per="run" if models > 1 else "dataset", pep_method="spline"),
+        models,
+    )
+
+
+def _by_content(runs: Sequence[ParsedRun]) -> list[ParsedRun]:
+    """So that neither the names nor the order of runs can change a model."""
+    return sorted(runs, key=lambda run: (run.contents["fingerprint"], run.copy))
+
+
+def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, models: int = 1) -> Trained:
+    runs = _by_content(runs)
+    training = _training(runs, shared_features({run.name: run.features for run in runs}), settings, models)
     sample = steps.stage("sample", [run.identity for run in runs], training)
     model, guard = steps.stored(sample.next("model")), steps.stored(sample.next("leaks"))
-    summary, leaks = model.finished(), guard.finished() if settings.leak_guard else []
-    if summary is None or leaks is None:
+    summary, findings = model.finished(), guard.finished() if settings.leak_guard else _nothing_found()
+    if summary is None or findings is None:
         steps.one("Sampling", assemble_sample, sample, _sources(steps, sample, runs, training), training)
         folds = range(FOLDS * count_splits(sum(run.contents["psms"] for run in runs), settings))
         tasks = [steps.task(fit_fold, sample.next("fold", fold), sample, fold, training) for fold in folds]
         guards = [steps.task(guard_against_leaks, guard, sample, training)] if settings.leak_guard else []
         found, fits = steps.run_beside("Training", guards, tasks)
         summary = steps.one("Choosing the model", choose_model, model, sample, fits, training)
-        leaks = found[0] if found else []
+        findings = found[0] if found else _nothing_found()
     steps.kept += [model, guard]
-    return Trained(model, summary, guard, tuple(leaks))
+    return Trained(model, summary, guard, findings)
 
 
-def find_given_leaks(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> tuple[Leak, ...]:
-    """Among the features that some runs of one input came with. Nothing is trained."""
-    if not (settings.leak_guard and (features := runs[0].features)):
-        return ()
-    share = sample_share(sum(run.contents["psms"] for run in runs), len(features), settings.train_size)
-    training = Training(features, {}, share, settings)
+def _guarded(steps: Steps, runs: Sequence[ParsedRun], training: Training) -> Findings:
+    """Nothing is trained."""
+    if not training.settings.leak_guard:
+        return _nothing_found()
     sample = steps.stage("sample", [run.identity for run in runs], training)
-    steps.one("Sampling", assemble_sample, sample, _sources(steps, sample, runs, training), training)
-    return tuple(steps.one("Looking for leaks", guard_against_leaks, sample.next("leaks"), sample, training))
+    steps.kept.append(guard := steps.stored(sample.next("leaks")))
+    findings: Findings | None = guard.finished()
+    if findings is None:
+        steps.one("Sampling", assemble_sample, sample, _sources(steps, sample, runs, training), training)
+        findings = steps.one("Looking for leaks", guard_against_leaks, guard, sample, training)
+    return findings
+
+
+def _guarded_saved(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, saved: Model) -> Findings:
+    """A model of fair decoys learned honestly what these decoys may lack, say an end in K or R."""
+    main, runs = saved.features[saved.single.feature], _by_content(runs)
+    training = _training(runs, [main] if saved.fallback else saved.features, replace(settings, direction=()))
+    return _guarded(steps, runs, replace(training, direction={main.casefold(): saved.single.sign}))
+
+
+def guard_given(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> Findings:
+    """For the features that some runs of one input came with."""
+    return _guarded(steps, runs, _training(runs, runs[0].features, settings)) if runs[0].features else _nothing_found()
 
 
 def _sources(steps: Steps, sample: Stage, runs: Sequence[ParsedRun], training: Training) -> Sequence[Source]:

@@ -83,8 +83,9 @@ def stand_in(last: Sequence[Path], options: Options) -> None:
 def _pass_on_warnings(result: Result, options: Options, log: Log) -> None:
     """These files have just one estimate of the protein FDR, and picked proteins check the decoy mark themselves."""
     beside_the_point = ["disagree widely", *["no known mark of decoy"] * (not options["fido_protein"])]
+    log.distrust([doubt.replace("--decoy-pattern", "-P") for doubt in result.summary["doubts"]])
     for warning in result.warnings:
-        if not any(text in warning for text in beside_the_point):
+        if warning not in result.summary["doubts"] and not any(text in warning for text in beside_the_point):
             log.warn(warning.replace("--decoy-pattern", "-P"))
 
 

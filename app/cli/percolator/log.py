@@ -26,3 +26,9 @@ class Log:
     def warn(self, text: str) -> None:
         """Even when quiet, since Percolator's files have no place to say it."""
         click.echo(f"Warning: {text}", err=True)
+
+    def distrust(self, doubts: list[str]) -> None:
+        if doubts:
+            self.warn("NOT TRUSTED: the error rates of this search cannot be relied on.")
+        for doubt in doubts:
+            self.warn(doubt)

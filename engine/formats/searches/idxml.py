@@ -52,6 +52,9 @@ class IdXmlReader(MatchReader):
                 if is_wanted and (used := parameters.get(section.get("search_parameters_ref"))):
                     self.enzyme, self._fixed_residues = used
             if element.tag == "PeptideIdentification" and is_wanted:
+                self.direction = self.direction or main_score_of(
+                    element.get("score_type"), element.get("higher_score_better")
+                )
                 hits = enumerate(element.iterfind("PeptideHit"), 1)
                 yield [self._match(element, hit, rank) for rank, hit in hits]
 
@@ -126,6 +129,11 @@ def with_shifts(sequence: str) -> str:
 
 def _parameters(element: Any) -> dict[str, str]:
     return {item.attrib["name"]: item.get("value", "") for item in element.iterfind("UserParam")}
+
+
+def main_score_of(name: str | None, is_higher_better: object) -> dict[str, float]:
+    sign = {"true": 1.0, "1": 1.0, "false": -1.0, "0": -1.0}.get(str(is_higher_better).lower())
+    return dict.fromkeys(scores_in({name: 0}), sign) if name and sign else {}
 
 
 def scores_in(given: dict[str, Any]) -> dict[str, float]:

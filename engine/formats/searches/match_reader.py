@@ -56,7 +56,7 @@ class MatchReader(ABC):
         self.report.lists_fixed_mods, self.report.calculates_masses = self.lists_fixed_mods, self.calculates_masses
         self.report.protein_fields = self.protein_fields
         self.warnings: list[str] = []
-        self.direction: dict[str, float] = {}
+        self.direction: dict[str, float] = {}  # the main score that the file names: 1 if high is good, or else -1
         self.declared_scores: set[str] = set()  # by a header; features even if the first rows lack them
         self._searched: list[tuple[str, set[str]]] = []  # each search's engine and spectrum files
         self._spectra = filter(None, self.spectra())

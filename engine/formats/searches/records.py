@@ -109,9 +109,12 @@ class Reader(Protocol):
     """A search result with features, be they the file's own or computed from its matches. It is read once."""
 
     is_quick: bool  # `features` is known from the top of the file
-    direction: dict[str, float]  # the file's own starting weights; complete after `blocks`
     warnings: list[str]  # complete after `blocks`
     report: FileReport
+
+    @property
+    def direction(self) -> dict[str, float]:
+        """The file's own starting weights, or its main score alone; complete after `blocks`."""
 
     @property
     def labels(self) -> Labels:

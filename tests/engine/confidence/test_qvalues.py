@@ -6,7 +6,7 @@ from scipy.optimize import isotonic_regression
 from scipy.stats import norm
 
 from percogrid.engine.arrays import rising_steps
-from percogrid.engine.confidence.checks import check_decoy_ratio, check_peps
+from percogrid.engine.confidence.checks import check_decoy_ratio, check_peps, ratio_shown
 from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import ConfidenceTable
@@ -95,8 +95,22 @@ def test_a_tie_between_a_target_and_its_decoy_is_a_fair_coin():
 
 def test_three_decoys_per_target_are_noticed_unless_declared():
     counts = ScoreCounts.of(np.random.default_rng(3).standard_normal(8000), np.arange(8000) % 4 > 0)
-    assert "--decoy-ratio 3" in check_decoy_ratio(counts, 1)[0]
-    assert check_decoy_ratio(counts, 3) == []
+    assert "not 1 per target" in check_decoy_ratio(counts, counts, 1)[0]
+    assert ratio_shown(counts, counts) == 3
+    assert check_decoy_ratio(counts, counts, 3) == []
+    assert "TOO LOW" in check_decoy_ratio(counts, counts, 4.1)[0]
+
+
+def test_no_ratio_is_read_off_a_filtered_search_or_off_a_model_that_the_engine_contradicts():
+    rng, is_decoy = np.random.default_rng(3), np.arange(60_000) < 20_000
+    scores = np.append(rng.standard_normal(40_000), rng.normal(3, 1.5, 20_000))
+    for cut in (1, 1.5, 2, 2.5):
+        counts = ScoreCounts.of(scores[scores > cut], is_decoy[scores > cut])
+        assert ratio_shown(counts, counts) in (None, 1)
+    bent = ScoreCounts.of(rng.standard_normal(8000), np.arange(8000) % 4 > 0)
+    honest = ScoreCounts.of(scores, is_decoy)
+    assert ratio_shown(bent, honest) is None
+    assert "TOO LOW" in check_decoy_ratio(bent, honest, 3)[0]
 
 
 def test_peps_that_are_all_one_or_disagree_with_q_values_are_reported():

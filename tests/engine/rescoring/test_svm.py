@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 
 from percogrid.engine.hashing import combine
 from percogrid.engine.rescoring.folds import train_fold
+from percogrid.engine.rescoring.main_score import MainScore
 from percogrid.engine.rescoring.sample import Sample, Scaling, folds_of
 from percogrid.engine.rescoring.svm import LinearSvms
 from percogrid.engine.rescoring.threshold import accept
@@ -57,7 +58,7 @@ def test_a_fold_learns_nothing_from_the_rows_that_it_will_score():
 
     def weights(values, fold):
         sample = Sample(values, np.arange(6000) >= 3000, keys, keys, keys)
-        return train_fold(sample, scaling, list("abcd"), None, fold, Settings()).weights
+        return train_fold(sample, scaling, list("abcd"), MainScore(0, 1), None, fold, Settings()).weights
 
     spoiled = np.where(folds_of(keys, 1) == 0, np.float32(99), features)
     assert weights(features, 0) == weights(spoiled, 0) != []

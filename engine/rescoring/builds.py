@@ -1,0 +1,82 @@
+"""How the peptides of a sample are built, in a few bytes each. The test of the decoy database reads these."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from percogrid.engine.arrays import Flags, Hashes, Ints, owners_of, text_bytes
+from percogrid.engine.hashing import hash_text
+
+ENDS, MISSED_CLEAVAGES, LENGTH, COMPOSITION = "ends", "missed cleavages", "length", "composition"
+
+_RESIDUES = "ACDEFGHKLMNPQRSTVWY"  # no search tells I from L
+_NUMBERS = np.full(256, len(_RESIDUES), np.uint8)
+_NUMBERS[list(_RESIDUES.encode())] = np.arange(len(_RESIDUES))
+_NUMBERS[ord("I")] = _NUMBERS[ord("L")]
+# Where enzymes cut. Other residues are not tested: every reversed database has too few peptides that begin with M.
+_FIRST, _LAST = ("KR", "K", "R", "DE"), ("KR", "K", "R", "DE", "FWYL")
+_LENGTHS = (7, 8, 10, 13, 17, 22, 30)
+
+
+@dataclass(frozen=True)
+class Trait:
+    """Something that a peptide has or lacks."""
+
+    kind: str
+    words: str  # that follow "the peptides"
+    flags: Flags
+
+
+@dataclass(frozen=True)
+class Builds:
+    """Rows are the last axis. A match whose peptide could not be read has length 0."""
+
+    inner: NDArray[np.uint8]  # residues × rows: how often each stands between the ends
+    ends: NDArray[np.uint8]  # the first and the last residue × rows
+    lengths: NDArray[np.uint8]
+    sequences: Hashes
+    runs: Hashes
+
+    @classmethod
+    def of(cls, sequences: pa.Array | pa.ChunkedArray, run: int) -> Builds:
+        data, starts, stops = text_bytes(sequences := sequences.fill_null(""))
+        residues, lengths, kinds = _NUMBERS.take(data), stops - starts, len(_RESIDUES) + 1
+        places = np.stack([starts, np.maximum(stops - 1, starts)])
+        ends = residues.take(places)
+        residues[places] = len(_RESIDUES)
+        cells = owners_of(lengths) * kinds + residues[: lengths.sum()]
+        inner = np.bincount(cells, minlength=len(lengths) * kinds).reshape(-1, kinds).T[:-1]
+        runs = np.full(len(lengths), run, np.uint64)
+        return cls(_small(inner), ends, _small(lengths), hash_text(sequences), runs)
+
+    @classmethod
+    def join(cls, parts: Sequence[Builds]) -> Builds:
+        return cls(*(np.concatenate([getattr(part, item.name) for part in parts], axis=-1) for item in fields(cls)))
+
+    def take(self, rows: Ints) -> Builds:
+        return Builds(*(getattr(self, item.name).take(rows, axis=-1) for item in fields(self)))
+
+    def traits(self) -> Iterator[Trait]:
+        for verb, residues, sets in (("end in", self.ends[1], _LAST), ("begin with", self.ends[0], _FIRST)):
+            for letters in sets:
+                yield Trait(ENDS, f"{verb} {' or '.join(letters)}", np.isin(residues, _numbers(letters)))
+        sites = self.inner[_numbers("KR")].sum(axis=0)
+        yield Trait(MISSED_CLEAVAGES, "have K or R inside", sites >= 1)
+        yield Trait(MISSED_CLEAVAGES, "have K or R inside twice or more", sites >= 2)
+        for least in _LENGTHS:
+            yield Trait(LENGTH, f"have {least} residues or more", self.lengths >= least)
+        for residue, counts in zip(_RESIDUES, self.inner, strict=True):
+            yield Trait(COMPOSITION, f"hold {residue}", counts > 0)
+
+
+def _numbers(letters: str) -> list[int]:
+    return [_RESIDUES.index(letter) for letter in letters]
+
+
+def _small(counts: Ints) -> NDArray[np.uint8]:
+    return counts.clip(max=255).astype(np.uint8)

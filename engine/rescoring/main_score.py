@@ -1,0 +1,100 @@
+"""The search engine's own score: the baseline in reports, and what a small search leans on.
+
+Among twenty features, one does best in a small search by luck. So the choice goes by what the file says and by names,
+and the labels overrule a name only where they leave no doubt.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from percogrid.engine.arrays import Floats
+from percogrid.engine.confidence.baselines import engine_scores
+from percogrid.engine.naming.columns import plain_name
+from percogrid.engine.rescoring.columns import DERIVED_PREFIX
+from percogrid.engine.rescoring.sample import Sample, Scaling
+from percogrid.engine.rescoring.single import ScoreComparison
+from percogrid.engine.rescoring.threshold import accept_either_sign
+
+# What engines call their final scores. Those that mean the same in every spectrum come first.
+_KNOWN = [
+    re.compile(rf"(.*:)?(neg)?(ln|log\d*)?({names})")
+    for names in (
+        "combined?pvalue",
+        "specevalue",
+        "expect|evalue|expectationvalue",
+        "(exact|resev)?pvalue|tailor(score)?",
+        "hyperscore|(refactored)?xcorr(score)?|ions?score|mvh",
+        "(raw)?score|primary",
+    )
+]
+_FINALISTS = 5
+_SIGMAS = 3
+
+
+@dataclass(frozen=True)
+class MainScore:
+    """A feature, and whether high values (1) or low ones (-1) are good."""
+
+    feature: int
+    sign: int
+
+    def name(self, names: Sequence[str]) -> str:
+        return f"{'-' if self.sign < 0 else ''}{names[self.feature]}"
+
+    def values(self, sample: Sample, scaling: Scaling) -> Floats:
+        return self.sign * scaling.finite(self.feature, sample.features[self.feature])
+
+
+def find_main_score(
+    sample: Sample, scaling: Scaling, names: Sequence[str], direction: Mapping[str, float], comparison: ScoreComparison
+) -> MainScore:
+    """A `direction` that weighs one feature alone names it as the main score. Its keys are in lower case."""
+    given = [at for at, name in enumerate(names) if not name.startswith(DERIVED_PREFIX)] or list(range(len(names)))
+    given = [at for at in given if scaling.highs[at] > scaling.lows[at]] or given
+    weighed = {name: weight for name, weight in direction.items() if weight}
+    for at in given if len(weighed) == 1 else ():
+        if weight := weighed.get(names[at].casefold()):
+            return MainScore(at, 1 if weight > 0 else -1)
+
+    own = engine_scores(names)
+    given = [at for at in given if names[at] in own] or given
+    known = [at for pattern in _KNOWN for at in given if pattern.fullmatch(plain_name(names[at]))]
+    by_name = [MainScore(at, _sign(sample, scaling, at)) for at in known[:_FINALISTS]]
+    merits = {choice: comparison.merit(choice.values(sample, scaling)) for choice in by_name}
+    if not any(merit[0] or merit[1] for merit in merits.values()):  # no name is known, or those scores find nothing
+        merits |= {own: comparison.merit(own.values(sample, scaling)) for own in _finalists(sample, scaling, given)}
+    best = max(merits, key=merits.__getitem__)
+    if by_name and not merits[best][0] and not is_clearly_more(merits[best][1], merits[by_name[0]][1]):
+        return by_name[0]
+    return best
+
+
+def is_clearly_more(count: int, other: int) -> bool:
+    """Whether two counts of discoveries differ by more than luck."""
+    return count - other > _SIGMAS * math.sqrt(count + other)
+
+
+def _sign(sample: Sample, scaling: Scaling, feature: int) -> int:
+    """Right matches make a surplus of targets at the good end. `lnEValue`, say, is written with either sign."""
+    values = scaling.finite(feature, sample.features[feature])
+    low, high = np.quantile(values, [0.1, 0.9])
+    return 1 if sample.is_decoy[values >= high].mean() <= sample.is_decoy[values <= low].mean() else -1
+
+
+def _finalists(sample: Sample, scaling: Scaling, among: list[int]) -> list[MainScore]:
+    """The few best without competition, which costs several times more to evaluate."""
+    columns = (scaling.finite(at, sample.features[at]).astype(np.float32) for at in among)
+    split = [(values[: sample.targets], values[sample.targets :]) for values in columns]
+    finalists: list[int] = []
+    for limit in (0.01, 0.05, 0.1, 0.25, 0.5):
+        accepted = np.ravel([accept_either_sign(*pair, limit, extra=1) for pair in split])
+        finalists += [int(at) for at in np.argsort(-accepted, kind="stable")[:_FINALISTS] if accepted[at]]
+        if len(set(finalists)) >= _FINALISTS:
+            break
+    return [MainScore(among[at // 2], -1 if at % 2 else 1) for at in dict.fromkeys(finalists or [0])]
