@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import gzip
-import shutil
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import comet
 import numpy as np
 from few_peaks import SETS, searched_again
 from harness import Bench
@@ -44,7 +44,7 @@ _STEPS: dict[str, dict[str, Any]] = {
 }
 
 
-def _result(bench: Bench, inputs: Any, spectra: Path | None = None, **settings: Any) -> percogrid.Result:
+def result_of(bench: Bench, inputs: Any, spectra: Path | None = None, **settings: Any) -> percogrid.Result:
     options = {"name": "x", "spectra": spectra, "settings": Settings(**settings), "overwrite": True}
     job = percogrid.run(inputs, bench.work / "accuracy", **options)
     return job.datasets["x"]
@@ -55,7 +55,7 @@ def ideas(bench: Bench) -> None:
     counts = {
         file: [
             [
-                len(_result(bench, bench.data / "pin" / file, seed=seed, proteins=None, **step).peptides(0.01))
+                len(result_of(bench, bench.data / "pin" / file, seed=seed, proteins=None, **step).peptides(0.01))
                 for seed in _SEEDS
             ]
             for step in _STEPS.values()
@@ -83,7 +83,7 @@ def predictors(bench: Bench) -> None:
         gains, gaps = [], []
         for file, peer in WITH_DEEPLC.items():
             path, options = bench.data / "pin" / file, {"predictor": predictor, "proteins": None}
-            counts = [len(_result(bench, path, seed=seed, **options).peptides(0.01)) for seed in _SEEDS]
+            counts = [len(result_of(bench, path, seed=seed, **options).peptides(0.01)) for seed in _SEEDS]
             gains.append(100 * (np.mean(counts) / peer - 1))
             gaps.append(100 * (max(counts) / min(counts) - 1))
             print(f"  {predictor}, {file}: {counts}, {gains[-1]:+.1f}%", flush=True)
@@ -97,15 +97,13 @@ def intensities(bench: Bench) -> None:
     spectra = bench.data / "spectra"
     sets = {name: (spectra / f"{name}.pin.gz", spectra / f"{name}.mgf.gz") for name in SETS}
     sets |= {name: (bench.data / "mascot" / f"{name}.dat", None) for name in ("F015264", "F016528", "example_withhtml")}
-    if comet := shutil.which("comet-ms") or shutil.which("comet"):
+    if program := comet.program():
         sets |= {
-            f"{name}, 12 peaks": searched_again(comet, bench.data, name, bench.work / "few-peaks") for name in SETS
+            f"{name}, 12 peaks": searched_again(program, bench.data, name, bench.work / "few-peaks") for name in SETS
         }
-    else:
-        print("  Comet was not found, so no spectra are cut and searched again")
 
     def counts(files: tuple[Path, Path | None], seed: int, learned: bool) -> list[int]:
-        result = _result(bench, *files, seed=seed, intensities=learned, proteins=None)
+        result = result_of(bench, *files, seed=seed, intensities=learned, proteins=None)
         return [len(result.peptides(q)) for q in (0.01, 0.02, 0.05)]
 
     for name, files in sets.items():
@@ -122,7 +120,7 @@ def intensities(bench: Bench) -> None:
 def deamidation(bench: Bench) -> None:
     """The accepted deamidated peptides whose precursor fits the ¹³C peak of the plain peptide better."""
     for file in ("scope2_FP97AA.pin.gz", "scope2_FP97AB.pin.gz"):
-        found = _result(bench, bench.data / "pin" / file, proteins=None).peptides(0.01)
+        found = result_of(bench, bench.data / "pin" / file, proteins=None).peptides(0.01)
         measured, calculated = (found[name].to_numpy() for name in ("precursor_mass", "calculated_mass"))
         is_deamidated = np.array(["[0.98]" in peptide for peptide in found["peptide"].to_pylist()])
         gaps = measured - calculated + np.array([[0], [_DEAMIDATION]])
@@ -145,7 +143,7 @@ def hidden_decoys(bench: Bench) -> None:
         for source, spectra in files:
             for draw in range(draws):
                 copy = hide_decoys(source, bench.work / "hidden.pin", draw, leak)
-                counts.append(count_hidden(_result(bench, copy, spectra, leak_guard=not leak, **options), 0.05))
+                counts.append(count_hidden(result_of(bench, copy, spectra, leak_guard=not leak, **options), 0.05))
         hidden, visible = np.sum(counts, axis=0)
         limit = {"least": 1.1} if leak else {"most": 1.1}  # the planted leak shows that this test can fail
         bench.report(f"{name}, {hidden} for {visible}", hidden / visible, **limit)
@@ -156,7 +154,7 @@ def entrapment(bench: Bench) -> None:
     yeast = bench.data / "pin" / "yeast_entrapment.pin"
     for name, inputs in (("yeast", yeast), ("eight copies", noisy_copies(yeast, bench.fresh("copies"), 8))):
         for preset in ("classic", "sensitive"):
-            levels = _result(bench, inputs, preset=preset, entrapment="mimic", entrapment_ratio=9).summary[
+            levels = result_of(bench, inputs, preset=preset, entrapment="mimic", entrapment_ratio=9).summary[
                 "entrapment"
             ]["levels"]
             for level, found in levels.items():
@@ -165,7 +163,7 @@ def entrapment(bench: Bench) -> None:
                     bench.report(f"{name}, {preset}, {level} at {q}", 100 * found["at"][q]["error"], most=limit)
     runs = percogrid.simulate(bench.fresh("study"), percogrid.Simulation(runs=100, spectra=2000, proteins=20_000))
     for preset in ("classic", "sensitive"):
-        for (level, q), error in true_errors(_result(bench, runs, preset=preset), runs[0].parent).items():
+        for (level, q), error in true_errors(result_of(bench, runs, preset=preset), runs[0].parent).items():
             bench.report(
                 f"simulated, {preset}, {level} at {q}", 100 * error, most=150 * q if preset == "sensitive" else None
             )
@@ -182,7 +180,7 @@ def small_runs(bench: Bench) -> None:
         for scope in ("dataset", "run"):
             bench.report(
                 f"{file}, a model per {scope}",
-                len(_result(bench, folder, model_per=scope, proteins=None).peptides(0.01)),
+                len(result_of(bench, folder, model_per=scope, proteins=None).peptides(0.01)),
             )
 
 

@@ -19,6 +19,7 @@ import service
 import speed
 import stand_in
 import study
+import verdicts
 from harness import Bench
 
 import percogrid
@@ -34,7 +35,20 @@ PEERS = {
     "readers-python": "the Python of an environment with pyteomics, psm_utils and pyOpenMS",
     "psi-mapping": "mzIdentML-mapping_1.2.0.xml, from the repository HUPO-PSI/mzIdentML",
 }
-MODULES = (study, speed, growth, readers, service, lookups, accuracy, combining, estimators, stand_in, exports)
+MODULES = (
+    study,
+    speed,
+    growth,
+    readers,
+    service,
+    lookups,
+    accuracy,
+    verdicts,
+    combining,
+    estimators,
+    stand_in,
+    exports,
+)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 
