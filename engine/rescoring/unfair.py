@@ -11,6 +11,7 @@ Where they disagree, a model would learn the trait from any feature that follows
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,7 @@ from percogrid.engine.arrays import Flags, Floats, Groups, Ints
 from percogrid.engine.confidence.chance import sigmas_among, sigmas_between
 from percogrid.engine.hashing import combine
 from percogrid.engine.rescoring.builds import COMPOSITION, ENDS, Builds, Trait
+from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.main_score import MainScore
 from percogrid.engine.rescoring.sample import Sample, Scaling
 from percogrid.engine.rescoring.threshold import accept
@@ -44,7 +46,7 @@ _DECOY, _TARGET, _GOOD, _BEST_DECOY, _OTHER = range(5)
 class Unfairness:
     record: UnfairDecoys
     runs: list[int]  # that have such decoys, unless it shows in all together
-    carriers: list[int]
+    carriers: list[str]
 
 
 @dataclass(frozen=True)
@@ -168,13 +170,18 @@ def _carriers(values: Floats, trait: Floats, inflation: float, main: int) -> tup
             break
         losses = np.where(np.array(kept) == main, -1, weights**2 / np.diag(inverse))
         del kept[int(losses.argmax())]
-    return set(range(len(values))) - set(kept), bool(
-        alone[main] > max(math.sqrt(least), _REWARDED_SIGMAS / math.sqrt(rows))
-    )
+    is_rewarded = alone[main] > max(math.sqrt(least), _REWARDED_SIGMAS / math.sqrt(rows))
+    return set(range(len(values))) - set(kept), bool(is_rewarded)
 
 
 def find_unfair_decoys(
-    sample: Sample, scaling: Scaling, builds: Builds, main: MainScore, decoy_ratio: float, tries: int = 1
+    sample: Sample,
+    scaling: Scaling,
+    builds: Builds,
+    names: Sequence[str],
+    main: MainScore,
+    decoy_ratio: float,
+    tries: int,
 ) -> Unfairness | None:
     """Of all runs together, or else of single ones. `tries` is the number of such tests in the job."""
     test, runs = _Test(sample, builds, main.values(sample, scaling), decoy_ratio), Groups(builds.runs)
@@ -202,5 +209,7 @@ def find_unfair_decoys(
             affects_engine |= is_rewarded or _lifts_decoys(trait.flags, roles)
             targets, decoys = (round(float(trait.flags[roles == role].mean()), 4) for role in (_TARGET, _DECOY))
             shown[trait.kind] = UnfairTrait(kind=trait.kind, peptides=trait.words, targets=targets, decoys=decoys)
+    if set(shown) - {ENDS}:  # what is predicted from other residues differs in ways that no correlation shows
+        carriers |= {at for at, name in enumerate(names) if name.startswith(DERIVED_PREFIX) and at != main.feature}
     record = UnfairDecoys(traits=list(shown.values()), affects_engine=affects_engine)
-    return Unfairness(record, odd_runs.tolist(), sorted(carriers))
+    return Unfairness(record, odd_runs.tolist(), [names[at] for at in sorted(carriers)])

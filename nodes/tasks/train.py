@@ -127,8 +127,10 @@ def guard_against_leaks(stage: Stage, sample: Stage, training: Training) -> Find
 
     def write(_: Path) -> Findings:
         own, ratio = load_arrays(_ScaledSample, sample / _SAMPLE_FILE), training.settings.decoy_ratio
-        unfair = find_unfair_decoys(own.sample, own.scaling, own.builds, own.main, ratio, training.models)
-        carriers = [training.features[at] for at in unfair.carriers] if unfair else []
+        unfair = find_unfair_decoys(
+            own.sample, own.scaling, own.builds, training.features, own.main, ratio, training.models
+        )
+        carriers = unfair.carriers if unfair else []
         leaks = [Leak(feature=name, together_with=[], carries_trait=True) for name in carriers]
         leaks = leaks or find_leaks(own.sample, own.scaling, training.features, ratio, training.models)
         return {"leaks": leaks, "unfair": unfair.record if unfair else None, "odd_runs": unfair.runs if unfair else []}

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from percogrid.engine.confidence.chance import sigmas_among
 from percogrid.engine.confidence.checks import LOPSIDED_SIGMAS
+from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.summary import Leak, UnfairDecoys
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.scheduler.steps.reduce import Level
@@ -61,7 +62,9 @@ def unfair_notes(unfair: UnfairDecoys | None, leaks: Sequence[Leak]) -> tuple[li
         f"{first['targets']:.0%} of the target peptides {first['peptides']}, but {first['decoys']:.0%} of the decoys."
     )
     if carriers := [leak["feature"] for leak in leaks if leak.get("carries_trait")]:
-        text += f" The features that carry this are left out: {', '.join(carriers)}."
+        given = [name for name in carriers if not name.startswith(DERIVED_PREFIX)]
+        derived = [f"{len(carriers) - len(given)} that percogrid derives"] * (given != carriers)
+        text += f" The features that carry this are left out: {', '.join(given + derived)}."
     advice = "Search again with decoys that are shuffled within each peptide and keep both its ends."
     if unfair["affects_engine"]:
         return [

@@ -60,6 +60,8 @@ def test_unfair_decoys_end_near_the_stated_error_or_not_trusted(tmp_path, kind):
         assert error_at(result) <= 0.1 or not result.trusted
     assert result.trusted and error_at(result, 0.01) <= 0.02
     assert "decoys are unfair" in result.warnings[0]
+    if kind in ("shorter", "even residues"):
+        assert not any(name.startswith("run:") for name in result.summary["weights"])
 
 
 def test_such_decoys_would_ruin_the_result_without_the_guard(tmp_path):
