@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import signal
 import threading
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,11 @@ import click
 
 from percogrid.cli.config import config_option
 from percogrid.cli.errors import ENDINGS, guarded
-from percogrid.cli.options import take
+from percogrid.cli.jobs import submit
+from percogrid.cli.options import job_settings, take
 from percogrid.cli.progress import logging_to_terminal
 from percogrid.engine.errors import UsageError
+from percogrid.engine.settings import ProteinSettings, ReadSettings, Settings
 
 _PATH = click.Path(path_type=Path)
 _PORT = click.IntRange(0, 65535)
@@ -54,7 +57,8 @@ _memory_limit = click.option("--memory-limit", metavar="SIZE", help="For each wo
     type=_PATH,
     multiple=True,
     metavar="FOLDER",
-    help="Submit each search that arrives there. Each subfolder is a study that grows.",
+    help="Submit each search that arrives there. Each subfolder is a study that grows. "
+    "Settings come from a percogrid.toml in either.",
 )
 @click.option("--settle", metavar="AGE", help="A watched file must not have changed for this long.  [default: 15s]")
 @click.option("--notify", metavar="URL", help="Post the end of each job, with its verdict, to this address.")
@@ -70,7 +74,19 @@ def serve(**options: Any) -> None:
     from percogrid.scheduler.service.server import Server
 
     with logging_to_terminal():
-        take(Server, options).run()
+        take(Server, options, read_settings=watched_settings).run()
+
+
+def watched_settings(path: Path) -> dict[str, Any]:
+    """The part of a request that a watched folder's file gives. It is read as `submit --config` reads one."""
+    allowed = {item.name for kind in (Settings, ReadSettings, ProteinSettings) for item in fields(kind)}
+    allowed |= {"config", "fasta", "tsv"}
+    command = click.Command("watch", params=[option for option in submit.params if option.name in allowed])
+    try:
+        options = command.make_context("watch", ["--config", str(path)]).params
+    except click.UsageError as error:
+        raise UsageError(error.message) from error
+    return {"settings": asdict(job_settings(options)), **options}
 
 
 @click.command(short_help="Lend this machine's cores to a server.")

@@ -79,8 +79,8 @@ class Intake:
         if not request["model"]:
             grown["model_of"] = then.get("model_of")
         if not (request["spectra"] or request["manifest"]) and then["spectra"]:
-            is_of_one_run = str(absolute(self._workspace.path(then["spectra"]))) in earlier["files"]
-            grown["spectra"] = None if is_of_one_run else then["spectra"]  # a folder serves the new runs too
+            is_folder = fresh(absolute(self._workspace.path(then["spectra"]))).is_dir()
+            grown["spectra"] = then["spectra"] if is_folder else None  # a folder serves the new runs too
         if not (grown["each"] or request["manifest"]):
             grown["name"], earlier = _dataset_to_grow(request, before, earlier)
         needed = [

@@ -29,6 +29,7 @@ from percogrid.scheduler.service.notifier import Notifier, checked_address
 from percogrid.scheduler.service.people import People
 from percogrid.scheduler.service.pool import Pool, started_pool
 from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.study_folder import SettingsReader
 from percogrid.scheduler.service.watcher import Watcher, with_watched
 from percogrid.scheduler.service.web.app import web_app
 from percogrid.scheduler.service.web.prefix import parse_prefix
@@ -71,6 +72,7 @@ class Server:
     notify: str | None = field(default=None, repr=False)  # a URL, which may hold a secret
     watch: Sequence[Path] = ()
     settle: str = "15s"  # for which a watched file must not have changed
+    read_settings: SettingsReader  # of a watched folder, which are named as the command line's options
     root_path: str = ""  # a prefix, such as "/percogrid"
     alert_after: str = "5min"  # of work without a worker
     token: str | None = field(default=None, repr=False)
@@ -115,7 +117,7 @@ class Server:
             if notify:
                 stack.enter_context(Notifier(database, notify, url).running())
             if self.watch:
-                stack.enter_context(Watcher(queue, self.watch, settle).running())
+                stack.enter_context(Watcher(queue, self.watch, settle, self.read_settings).running())
             config = uvicorn.Config(
                 app,
                 log_level="error",

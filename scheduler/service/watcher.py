@@ -27,14 +27,11 @@ from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.projects import EVERYTHING, Projects
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import JobRequest
+from percogrid.scheduler.service.study_folder import SETTINGS_FILE, SettingsReader, described_by, role_in
 
 log = logging.getLogger("percogrid")
 
 _SUBMITTER = "(watcher)"  # which no token can be named
-_BESIDE_SEARCHES = {
-    "fasta": ("*.fasta", "*.fa", "*.faa", "*.fasta.gz", "*.fa.gz"),
-    "samples": ("samples.tsv", "samples.csv", "*sdrf.tsv"),
-}
 _LONGEST_PAUSE, _PAUSE_PER_SECOND_WORKED = 2, 10
 _PATIENCE = 4  # settling times for which a search waits for others of its study, so that they make one job
 
@@ -56,13 +53,13 @@ def with_watched(data_roots: Sequence[Path], watched: Sequence[Path], workspace:
 
 
 class Watcher:
-    def __init__(self, queue: JobQueue, folders: Sequence[Path], settle: float) -> None:
-        self._queue, self._database, self._settle = queue, queue.database, settle
+    def __init__(self, queue: JobQueue, folders: Sequence[Path], settle: float, read_settings: SettingsReader) -> None:
+        self._queue, self._database, self._settle, self._read_settings = queue, queue.database, settle, read_settings
         self._folders, self._closing = sorted({folder.resolve() for folder in folders}), threading.Event()
         self._since: dict[Path, tuple[str, float]] = {}  # each file's stamp, and when it was first seen with it
         self._submitted: dict[Path, Record] = {}
         self._tried: dict[Path, Stamps] = {}  # what a study held when all that could be submitted had been
-        self._refused: dict[Path, str] = {}
+        self._refused: dict[Path, tuple[str, str]] = {}  # each search's stamp, and the cause
 
     def running(self) -> AbstractContextManager[None]:
         return in_background("watcher", self._keep_watch, self._closing)
@@ -84,8 +81,10 @@ class Watcher:
         studies = defaultdict[Path, Stamps](dict)  # a search that lies in no subfolder is a study of its own
         for folder in self._folders:
             for path in self._files(folder):
-                if (stamp := stamp_of(path)) and stamp[0]:
-                    studies[folder / path.relative_to(folder).parts[0]][path] = str(stamp)
+                studies[_study_of(folder, path)] |= _stamped(path)
+        for study, files in studies.items():
+            if not any(role_in(study, path) == "settings" for path in files):
+                files |= _stamped(study.parent / SETTINGS_FILE)
         now = time.monotonic()
         self._since = {
             path: self._since[path] if self._since.get(path, ("",))[0] == stamp else (stamp, now)
@@ -109,16 +108,18 @@ class Watcher:
             for path in (Path(parent, name) for name in names if name[0] != "."):
                 if is_idparquet(path.parent):
                     yield from [path] * (path.name == PSMS_FILE)
-                elif is_run_name(path.name, names) or (path.parent.parent == folder and _role(path)):
+                elif is_run_name(path.name, names) or (
+                    path.parent != folder and role_in(_study_of(folder, path), path)
+                ):
                     yield path
 
     def _tend(self, study: Path, files: Stamps, now: float) -> None:
         quiet = {path: now - self._since[path][1] for path in files}
         new = [path for path, stamp in files.items() if self._submitted.get(path, {}).get("stamp") != stamp]
-        settled = [path for path in new if quiet[path] >= self._settle and not _role(path)]
+        settled = [path for path in new if quiet[path] >= self._settle and not role_in(study, path)]
         if changing := [path for path in new if quiet[path] < self._settle]:
-            is_needed = any(path in self._submitted or _role(path) for path in changing)  # a job would read it now
-            settled = [path for path in settled if self._refused.get(path) != files[path]]
+            is_needed = any(path in self._submitted or role_in(study, path) for path in changing)  # a job would read it
+            settled = [path for path in settled if self._refused.get(path, ("",))[0] != files[path]]
             if is_needed or not any(quiet[path] >= (1 + _PATIENCE) * self._settle for path in settled):
                 return
         projects = self._projects_of(study)
@@ -169,32 +170,38 @@ class Watcher:
         return False
 
     def _request(self, study: Path, arrived: list[WatchedFile], files: Stamps, projects: Projects) -> Record:
-        inputs = [file.path for file in arrived]
+        request, inputs = described_by(study, files, self._settings_in), {file.path for file in arrived}
         if not arrived[0].study:
-            return {"inputs": inputs}
-        jobs = {row["job"] for row in self._submitted.values() if row["study"] == str(study)}
-        latest = next((job for job in sorted(jobs, reverse=True) if self._database.job(job, projects)), None)
-        held = latest and self._database.holdings(latest)
-        # The searches of a job that is gone, or is from before the folder was a project's, still belong to the study.
-        inputs += [str(path) for path in files if path in self._submitted and not (held and str(path) in held["files"])]
-        request = {"inputs": sorted(set(inputs)), "name": folder_name(study.name), "add_to": latest}
-        for role in _BESIDE_SEARCHES:
-            if len(found := sorted(path for path in files if _role(path) == role)) > 1:
-                raise UsageError(f"{study}: holds {' and '.join(path.name for path in found)}; keep one of them")
-            request[role] = str(found[0]) if found else None
-        return request | {"skip_missing": True}
+            return request | {"inputs": sorted(inputs)}
+        numbers = {row["job"] for row in self._submitted.values() if row["study"] == str(study)}
+        latest = next(filter(None, (self._database.job(job, projects) for job in sorted(numbers, reverse=True))), None)
+        # Earlier searches are given again if their job is gone, is not the project's, or had other spectra.
+        held = latest and latest["request"]["spectra"] == request["spectra"] and self._database.holdings(latest["id"])
+        inputs |= {str(path) for path in files if path in self._submitted and not (held and str(path) in held["files"])}
+        grown = {"name": folder_name(study.name), "add_to": latest and latest["id"], "skip_missing": True}
+        return request | grown | {"inputs": sorted(inputs)}
+
+    def _settings_in(self, path: Path) -> Record:
+        """Checked first, since an error would quote the file that a link leads to."""
+        if not self._queue.workspace.confinement(self._projects_of(path)).admits(path, problems := list[str]()):
+            raise UsageError(problems[0])
+        return self._read_settings(path)
 
     def _refuse(self, path: Path, stamp: str, cause: str, projects: Projects) -> None:
         """It is tried again when anything in its study changes, and at the next start."""
-        if self._refused.get(path) != stamp:
-            self._refused[path] = stamp
+        if self._refused.get(path) != (stamp, cause):
+            self._refused[path] = stamp, cause
             log.warning("%s was not submitted: %s", path, cause.removeprefix(f"{path}: "))
             self._database.note("watch", str(path), "refused", cause, _SUBMITTER, projects[0] if projects else None)
 
 
-def _role(path: Path) -> str | None:
-    name = Path(path.name.lower())
-    return next((role for role, patterns in _BESIDE_SEARCHES.items() if any(map(name.match, patterns))), None)
+def _study_of(folder: Path, path: Path) -> Path:
+    return folder / path.relative_to(folder).parts[0]
+
+
+def _stamped(path: Path) -> Stamps:
+    """Nothing for a file that is gone or still empty."""
+    return {path: str(stamp)} if (stamp := stamp_of(path)) and stamp[0] else {}
 
 
 def _stands_alone(study: Path, path: Path) -> bool:

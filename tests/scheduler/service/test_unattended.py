@@ -13,6 +13,8 @@ import pytest
 
 import percogrid
 from percogrid import StorageError, UsageError
+from percogrid.cli.service import watched_settings
+from percogrid.engine.settings import settings_from
 from percogrid.scheduler.publishing.kept_work import Limits
 from percogrid.scheduler.service import notifier, watcher
 from percogrid.scheduler.service.database import CANCELLED, QUEUED, JobDatabase
@@ -41,7 +43,7 @@ class Site:
         self.restart()
 
     def restart(self):
-        self.watcher = watcher.Watcher(self.queue, [self.inbox], SETTLE)
+        self.watcher = watcher.Watcher(self.queue, [self.inbox], SETTLE, watched_settings)
 
     def put(self, source, name):
         (self.inbox / name).parent.mkdir(parents=True, exist_ok=True)
@@ -55,6 +57,9 @@ class Site:
         self.watcher.look()
         new = [self.database.job(job, None) for job in sorted(self.database.numbers(QUEUED) - known)]
         return [(job["added_to"], [run["run"] for run in self.database.runs(job["id"])]) for job in new]
+
+    def asked(self, job):
+        return self.database.job(job, None)["request"]
 
     def log(self, kind):
         return [line for line in self.database.actions(None, None, 1000, 0)[::-1] if line["kind"] == kind]
@@ -95,6 +100,49 @@ def test_each_subfolder_is_a_study_that_grows(site, study):
         site.queue.delete(site.database.job(job, None), "admin")
     site.put(study[0], "liver/e.pin")
     assert site.after() == [(1, ["b", "c", "d", "e"])]
+
+
+def test_a_watched_job_has_the_settings_of_its_study_or_else_of_the_watched_folder(site, study):
+    (site.inbox / "percogrid.toml").write_text('preset = "classic"\nfasta = "all.fasta"')
+    (site.inbox / "all.fasta").write_text(">P\nPEPTIDEK\n")
+    site.put(study[0], "a.pin"), site.put(study[0], "liver/a.pin"), site.put(study[0], "lung/a.pin")
+    (own := site.inbox / "lung" / "percogrid.toml").write_text("seed = 7\nno-proteins = true")
+    assert len(site.after()) == 3
+    own.unlink(), site.put(study[1], "lung/b.pin")
+    assert site.after() == [(3, ["a", "b"])]
+    general = percogrid.Settings(preset="classic"), str(site.inbox / "all.fasta")
+    used = [(settings_from(asked["settings"]), asked["fasta"]) for asked in map(site.asked, (1, 2, 3, 4))]
+    assert used == [general, general, (percogrid.Settings(seed=7, proteins=None), None), general]
+
+
+def test_a_search_waits_until_the_settings_are_mended_and_each_fault_is_logged(site, study):
+    People(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
+    site.put(study[0], "acme/a.pin")
+    (private := site.inbox.parent / "private.toml").write_text("hush = 1")
+    (settings := site.inbox / "acme" / "percogrid.toml").symlink_to(private)
+    faults = {"sead = 1": "did you mean 'seed'", "project = 'other'": "no setting 'project'", "= 1": "not valid TOML"}
+    for text in (*faults, "fasta = '../../private.toml'", "seed = 2"):
+        assert site.after() == []
+        settings.unlink(), settings.write_text(text)
+    assert site.after() == [(None, ["a"])]
+    causes = ["lies outside", *faults.values(), "lies outside"]
+    assert all(cause in line["detail"] for cause, line in zip(causes, site.log("watch"), strict=True))
+
+
+def test_a_study_with_a_folder_of_spectra_has_those_of_every_run(site, study):
+    def spectra_of(job):
+        return [run["spectra"] for run in site.database.holdings(job)["datasets"][0]["runs"]]
+
+    site.put(study[0], "liver/a.pin")
+    assert site.after() == [(None, ["a"])]
+    (folder := site.inbox / "liver" / "spectra").mkdir()
+    (a := folder / "a.mgf").write_text("BEGIN IONS"), site.put(study[1], "liver/b.pin")
+    assert site.after() == [] and "no spectrum file named after the run 'b'" in site.log("watch")[0]["detail"]
+    (b := folder / "b.mzML.gz").write_text("begun")
+    assert site.after(SETTLE - 1) == []
+    assert site.after(1) == [(1, ["a", "b"])] and spectra_of(2) == [str(a), str(b)]
+    shutil.rmtree(folder), site.put(study[2], "liver/c.pin")
+    assert site.after() == [(2, ["a", "b", "c"])] and spectra_of(3) == [None] * 3
 
 
 def test_a_search_waits_only_so_long_for_another_that_keeps_changing(site, study):
@@ -190,6 +238,7 @@ def test_a_watched_study_grows_and_is_told_of_across_a_kill(processes, study, li
     options = ["--watch", liver.parent, "--settle", "0.5s", "--notify", listener.url, "--workers", 1]
     listener.status = 503
     shutil.copy(study[0], liver)
+    (liver / "percogrid.toml").write_text('preset = "classic"')
     server = processes.serve(*options)
     wait_for(lambda: len(listener.posts) >= 2)
     assert server.http.post("/api/jobs", json={"inputs": ["liver"], "notify": listener.url}).status_code == 422
@@ -205,7 +254,7 @@ def test_a_watched_study_grows_and_is_told_of_across_a_kill(processes, study, li
         (2, "done", True),
     ]
     assert (first["request"]["inputs"], second["added_to"]) == ([str(liver.resolve() / study[0].name)], 1)
-    fresh = percogrid.run(liver, tmp_path / "out").datasets["liver"]
+    fresh = percogrid.run(liver, tmp_path / "out", settings=percogrid.Settings(preset="classic")).datasets["liver"]
     assert_same_tables(fresh, percogrid.open_result(second["output"]))
     assert "hush" not in server.http.get("/api/actions").text + server.process.log.read_text()
 
