@@ -73,7 +73,8 @@ class Watcher:
                 told = ""
             except Exception as error:  # such as a full disk; the searches wait
                 if str(error) != told:
-                    log.warning("Cannot submit the watched searches: %s", told := str(error))
+                    where = "".join(f" in {study}" for study in getattr(error, "__notes__", ()))
+                    log.warning("Cannot submit the watched searches%s: %s", where, told := str(error))
             least = min(max(self._settle / 4, 0.1), _LONGEST_PAUSE)
             pause = max(least, _PAUSE_PER_SECOND_WORKED * (time.thread_time() - start))
 
@@ -95,9 +96,16 @@ class Watcher:
         due = [study for study, files in studies.items() if self._tried.get(study) != files]
         if due:
             self._submitted = {Path(row["path"]): row for row in self._database.select("SELECT * FROM watched")}
+        faults = []
         for study in sorted(due):
-            if not self._closing.is_set():
-                self._tend(study, studies[study], now)
+            try:
+                if not self._closing.is_set():
+                    self._tend(study, studies[study], now)
+            except Exception as fault:  # one customer's folder must not hold the others back
+                fault.add_note(str(study))
+                faults.append(fault)
+        if faults:
+            raise faults[0]
 
     def _files(self, folder: Path) -> Iterator[Path]:
         """Hidden names are passed over, since programs copy a file under one. No link to a folder is followed."""

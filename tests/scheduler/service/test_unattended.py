@@ -165,6 +165,16 @@ def test_a_bad_search_is_logged_once_and_holds_no_other_back(site, study, rows):
     assert site.after() == [(None, ["a"]), (1, ["a", "b"]), (2, ["a", "b", "c"])]
 
 
+def test_an_unforeseen_fault_in_one_study_holds_no_other_back(site, study):
+    site.put(study[0], "liver/a.pin"), site.put(study[1], "lung/b.pin")
+    (settings := site.inbox / "liver" / "percogrid.toml").write_text("seed = " + "[" * 5000)
+    with pytest.raises(RecursionError):
+        site.after()
+    assert site.asked(1)["name"] == "lung"
+    settings.unlink()
+    assert site.after() == [(None, ["a"])]
+
+
 def test_what_arrives_in_a_projects_folder_is_its_own_and_no_link_leads_out(site, study):
     People(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
     site.put(study[0], "acme/a.pin")
