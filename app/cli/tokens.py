@@ -45,8 +45,9 @@ def add(name: str, role: str, projects: tuple[str, ...], expires: str | None, **
 def list_tokens(**options: Any) -> None:
     """Show each token's name, role, dates and projects."""
     row, keys = "{:<20}  {:<9}  {:<25}  {:<25}  {:<25}  {}".format, ("name", "role", "created", "revoked", "expires")
+    tokens = client_from(options).tokens()
     click.echo(row(*map(str.capitalize, keys), "Projects"))
-    for one in client_from(options).tokens():
+    for one in tokens:
         click.echo(row(*(one.get(key) or "" for key in keys), ", ".join(one.get("projects", ()))).rstrip())
 
 

@@ -278,6 +278,7 @@ def test_a_job_goes_to_a_project_of_its_token(server):
     done = server.command("submit", "acme/own.pin", "--fasta", "common/all.fasta", "--project", "common", token=token)
     assert server.as_ann.get(f"/api/jobs/{done.stdout.split()[-1]}").status_code == 404
     assert re.search(r"(?m)^both +submitter .* acme, common$", server.command("token", "list").stdout)
+    assert server.command("token", "list", token=token).stdout == ""
     again = server.as_ann.post("/api/jobs", json={"inputs": ["acme/own.pin"], "key": "weekly"}).json()
     assert (again["project"], again["key"]) == ("acme", "weekly")  # though the other project has used that key
     for name, cause in {
