@@ -171,16 +171,17 @@ def test_uploaded_spectra_are_found_by_name_and_a_new_run_needs_its_own(server, 
     server.client.delete([both["id"], single["id"], grown["id"]])
 
 
-def test_status_and_the_jobs_page_warn_as_run_does(server, small, tmp_path):
-    folder = server.root / "warned"
+@pytest.mark.parametrize("datasets", [[], ["--each"]], ids=["one", "several"])
+def test_status_and_the_jobs_page_warn_as_run_does(server, small, tmp_path, datasets):
+    folder = server.root / f"warned{len(datasets)}"
     copies(small[:2], folder), copies(small[2:3], folder / "deeper")
     table = write_rows(server.root / "short.tsv", [["run", "condition"], ["sim0001", "A"], ["sim0009", "B"]])
-    options = [folder, "--samples", table, "--preset", "classic", "--no-proteins"]
+    options = [folder, "--samples", table, "--preset", "classic", "--no-proteins", *datasets]
     by_run = re.findall(r"Warning: (.*)", percogrid_command("run", *options, "-o", tmp_path).stderr)
     shown = server.command("submit", *options, "--wait").stdout
     assert len(by_run) >= 3 and re.findall(r"Warning: (?!The error rates of)(.*)", shown) == by_run
     page = server.http.get(f"/jobs/{shown.split()[2]}").text.replace("&#39;", "'")
-    assert all(f"<li>{warning}</li>" in page for warning in by_run)
+    assert all(f"<li>{warning}</li>" in page for warning in by_run) and "not in the result: sim0009" in page
 
 
 def test_a_scientist_uploads_a_search_adds_a_run_and_finds_the_charts_by_condition(server, study, page, tmp_path):
