@@ -118,12 +118,10 @@ class _Trainer:
         peptides, decoys = per_peptide * len(distinct(self._peptides[is_positive])), self.columns.shape[1] - self.split
         return peptides * decoys / (peptides + decoys)
 
-    def has_full_evidence(self, main: MainScore) -> bool:
-        is_positive = self.positives(main.sign * self.columns[main.feature])
-        return (
-            self.evidence(is_positive, _DECOYS_PER_PEPTIDE) >= _FULL_EVIDENCE
-            and self.evidence(is_positive) >= _AMPLE_EVIDENCE
-        )
+    def has_full_evidence(self, weights: Floats) -> bool:
+        is_positive = self.positives(weights.astype(np.float32) @ self.columns)
+        is_ample = self.evidence(is_positive) >= _AMPLE_EVIDENCE
+        return is_ample and self.evidence(is_positive, _DECOYS_PER_PEPTIDE) >= _FULL_EVIDENCE
 
     def leave_out_unproven(self, features: list[int], is_positive: Flags) -> None:
         """Of these features, only those stay that tell the confident peptides from the decoys beyond chance."""
@@ -176,9 +174,13 @@ def train_fold(
         return FoldFit("nothing", [0])
     trainer = _Trainer(sample, scaling, rows, settings)
     is_scaled = scales_each_fold(sample, settings)
-    if settings.is_sensitive and not (is_scaled and trainer.has_full_evidence(main)):
+    if settings.is_sensitive and not (is_scaled and trainer.has_full_evidence(main.weights(len(names)))):
         fit = _leaning_on(main, trainer, names, direction, settings)
-        return replace(fit, weights=trainer.on_common_scale(np.array(fit.weights))) if is_scaled else fit
+        if not is_scaled:
+            return fit
+        if not trainer.has_full_evidence(np.array(fit.weights)):
+            return replace(fit, weights=trainer.on_common_scale(np.array(fit.weights)))
+        trainer = _Trainer(sample, scaling, rows, settings)  # a weak engine only hid the evidence
     start_name, start = trainer.best_start(names, direction)
     fit = FoldFit(start_name, [])
     weights, scores, is_positive = trainer.fit(start, fit)
@@ -192,8 +194,7 @@ def _leaning_on(
     main: MainScore, trainer: _Trainer, names: list[str], direction: Floats | None, settings: Settings
 ) -> FoldFit:
     """A fold that cannot train gets the engine's score alone."""
-    own: Floats = np.zeros(len(trainer.columns))
-    own[main.feature] = main.sign
+    own = main.weights(len(names))
     name, start = main.name(names), own
     is_positive = trainer.positives(main.sign * trainer.columns[main.feature])
     if settings.direction or is_positive.sum() < MIN_POSITIVES:

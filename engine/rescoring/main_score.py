@@ -33,6 +33,8 @@ _KNOWN = [
         "(raw)?score|primary",
     )
 ]
+_LOW_IS_GOOD = re.compile(r"(?!.*neg).*(expect|[ep]value|expectationvalue)")
+_NEGATED = ("lnEValue", "lnSpecEValue")  # by MS-GF+, in its PIN
 _FINALISTS = 5
 _SIGMAS = 3
 
@@ -46,6 +48,10 @@ class MainScore:
 
     def name(self, names: Sequence[str]) -> str:
         return f"{'-' if self.sign < 0 else ''}{names[self.feature]}"
+
+    def weights(self, features: int) -> Floats:
+        """As a linear model, with its bias last."""
+        return np.where(np.arange(features + 1) == self.feature, float(self.sign), 0.0)
 
     def values(self, sample: Sample, scaling: Scaling) -> Floats:
         return self.sign * scaling.finite(self.feature, sample.features[self.feature])
@@ -65,8 +71,8 @@ def find_main_score(
     own = engine_scores(names)
     given = [at for at in given if names[at] in own] or given
     known = [at for pattern in _KNOWN for at in given if pattern.fullmatch(plain_name(names[at]))]
-    by_name = [MainScore(at, _sign(sample, scaling, at)) for at in known[:_FINALISTS]]
-    merits = {choice: comparison.merit(choice.values(sample, scaling)) for choice in by_name}
+    merits = dict(_signed(sample, scaling, at, names[at], comparison) for at in known[:_FINALISTS])
+    by_name = list(merits)
     if not any(merit[0] or merit[1] for merit in merits.values()):  # no name is known, or those scores find nothing
         merits |= {own: comparison.merit(own.values(sample, scaling)) for own in _finalists(sample, scaling, given)}
     best = max(merits, key=merits.__getitem__)
@@ -80,11 +86,16 @@ def is_clearly_more(count: int, other: int) -> bool:
     return count - other > _SIGMAS * math.sqrt(count + other)
 
 
-def _sign(sample: Sample, scaling: Scaling, feature: int) -> int:
-    """Right matches make a surplus of targets at the good end. `lnEValue`, say, is written with either sign."""
-    values = scaling.finite(feature, sample.features[feature])
-    low, high = np.quantile(values, [0.1, 0.9])
-    return 1 if sample.is_decoy[values >= high].mean() <= sample.is_decoy[values <= low].mean() else -1
+def _signed(
+    sample: Sample, scaling: Scaling, feature: int, name: str, comparison: ScoreComparison
+) -> tuple[MainScore, tuple[int, ...]]:
+    """With the sign that its name implies, unless only the other finds anything; and its merit."""
+    implied = MainScore(feature, -1 if _LOW_IS_GOOD.fullmatch(plain_name(name)) and name not in _NEGATED else 1)
+    if not any((merit := comparison.merit(implied.values(sample, scaling)))[:2]):
+        other = MainScore(feature, -implied.sign)
+        if any((other_merit := comparison.merit(other.values(sample, scaling)))[:2]):
+            return other, other_merit
+    return implied, merit
 
 
 def _finalists(sample: Sample, scaling: Scaling, among: list[int]) -> list[MainScore]:

@@ -59,8 +59,8 @@ def test_given_values_hold_on_a_short_list_and_the_decoys_objection_is_told(tmp_
         return [result.summary["fido"][name] for name in ("alpha", "beta", "gamma")]
 
     assert point(run(alpha=0.3, gamma=(0.2, 0.8))) == [0.3, 0.01, 0.2]
-    for result in (run(alpha=0.016, beta=0.01, gamma=0.9), run(calibrate=False)):
-        assert point(result) == [0.016, 0.01, 0.9] and not result.summary["fido"]["undecided"]
+    for result in (run(alpha=0.008, beta=0.01, gamma=0.9), run(calibrate=False)):
+        assert point(result) == [0.008, 0.01, 0.9] and not result.summary["fido"]["undecided"]
         assert has_warning(result, "probabilities are too high") and not has_warning(result, "they share")
 
 

@@ -63,3 +63,8 @@ def test_the_main_score_that_a_file_names_is_the_baseline(tmp_path):
     (path := tmp_path / "two.idXML").write_text(text, "utf-8")
     summary = summary_of(path, tmp_path, leak_guard=False)
     assert ("hyperscore" in summary["weights"], summary["model"]["best_single_feature"]) == (True, "-OMSSA")
+
+
+def test_the_sign_of_a_known_score_is_not_read_off_noise(tmp_path):
+    for run in percogrid.simulate(tmp_path / "runs", Simulation(runs=6, spectra=300, correct=0)):
+        assert summary_of(run, tmp_path, splits=1)["model"]["best_single_feature"] == "Xcorr"
