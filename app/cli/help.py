@@ -8,7 +8,7 @@ import click
 
 _GROUPS = {
     "Main options": "output fasta samples decoy each manifest name tsv overwrite workers dry-run help",
-    "Server": "server token ca wait add-to project owner description priority",
+    "Server": "server token ca wait add-to skip-missing model-of project owner description priority",
     "Reading the searches": "decoy-pattern decoy-ratio protein-separator allow-same-spectra chimeric rank-delta "
     "min-peaks ignore-feature given-peps",
     "Spectra": "spectra fragment-tolerance fragment-charge fragment-features intensities",

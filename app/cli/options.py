@@ -176,7 +176,7 @@ truth_options = together(
 
 # What describes a job, whether it runs here or on a server.
 job_options = together(
-    click.option("--each", is_flag=True, help="Every run is its own dataset. By default all inputs form one."),
+    click.option("--each", is_flag=True, help="Each input file is its own dataset. By default all form one."),
     click.option("--manifest", type=click.Path(), metavar="FILE", help="A table of datasets and their runs."),
     click.option("--name", help="The dataset's name. By default that of the file or folder, or 'pooled'."),
     reading_options,
