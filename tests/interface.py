@@ -15,10 +15,13 @@ from pathlib import Path
 
 import click
 import pyarrow.parquet as pq
+from several_searches import Spectra, other_pin, pin
+from unfair import search
 
 import percogrid
 from percogrid.cli import percogrid as command_line
 from servers import Processes
+from support import write_rows
 
 PAGES = [
     *("/", "/login", "/log", "/submit", "/jobs/1", "/jobs/1/datasets/pooled", "/jobs/1/datasets/pooled/psms"),
@@ -59,10 +62,15 @@ def _signature(name, function):
             yield f"{name} takes {parameter.name} at position {position}"
 
 
+def _commands(name, command):
+    yield name, command
+    for word, inner in getattr(command, "commands", {}).items():
+        yield from _commands(f"{name} {word}", inner)
+
+
 def command_lines():
     yield from (f"program {name}" for name in sorted(distribution("percogrid").entry_points.names))
-    for name, command in {"": command_line, **command_line.commands}.items():
-        name = f"percogrid {name}".strip()
+    for name, command in _commands("percogrid", command_line):
         yield f"{name} requires {[parameter.opts[-1] for parameter in command.params if parameter.required]}"
         arguments = [parameter for parameter in command.params if isinstance(parameter, click.Argument)]
         for position, argument in enumerate(arguments):
@@ -103,8 +111,22 @@ def stored_lines(folder):
         yield from (f"run: {table}.{f.name} is {f.type}" for f in getattr(rescored, table)().schema)
     yield from _key_paths(json.loads((rescored.path / "model.json").read_text()), "model")
     yield from (f"overview.{name}" for name in (job.path / "overview.tsv").read_text().split("\n")[0].split("\t"))
+    yield from _described_and_combined(folder)
     plan = percogrid.plan(runs, folder / "planned")
     yield f"a plan has {plan.output.name}, {plan.datasets[0].name} and {len(plan.datasets[0].runs)} runs"
+
+
+def _described_and_combined(folder):
+    """What only some results have: samples, several searches, and unfair decoys."""
+    spectra, settings = Spectra(1, 600), percogrid.Settings(splits=1)
+    both = [pin(folder / "both" / "a.pin", spectra.search(1)), other_pin(folder / "both" / "b.pin", spectra.search(2))]
+    combined = percogrid.run(both, folder / "combined", name="x", settings=settings).datasets["x"]
+    yield from _key_paths({"searches": combined.summary["searches"]}, "combined: summary")
+    yield f"combined: psms.search is {combined.psms().schema.field('search').type}"
+    unfair = search(folder / "unfair.pin", "reversed whole", 300, 1)
+    samples = write_rows(folder / "samples.tsv", [["run", "condition"], ["unfair", "treated"]])
+    [run] = percogrid.run(unfair, folder / "u", samples=samples, settings=settings).datasets["unfair"].summary["runs"]
+    yield from _key_paths({key: run[key] for key in ("sample", "unfair_decoys", "leaks")}, "run: summary.runs[]")
 
 
 def server_lines(folder):
@@ -134,5 +156,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
         parts = {"python": python_lines(), "commands": command_lines()}
         parts |= {"stored": stored_lines(Path(first)), "server": server_lines(Path(second))}
+        Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
         for part, lines in parts.items():
             Path(sys.argv[1], f"{part}.txt").write_text("".join(f"{line}\n" for line in dict.fromkeys(lines)))

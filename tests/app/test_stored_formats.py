@@ -1,6 +1,7 @@
 """What a release stored must open in every later one. Never make these files again."""
 
 import shutil
+from collections import Counter
 
 import pytest
 
@@ -103,3 +104,39 @@ def test_a_server_opens_the_second_releases_workspace(processes, tmp_path):
     [best] = percogrid.open_result(SECOND / "workspace/results/1/liver").proteins(0.05)["proteins"][0].as_py()[:1]
     for page in ("/", "/jobs/1", "/jobs/1/datasets/liver", f"/jobs/1/datasets/liver/protein?accession={best}"):
         assert server.http.get(page).status_code == 200
+
+
+THIRD = ROOT / "tests" / "fixtures" / "release-3"
+
+
+def test_the_third_releases_results_open_whole(tmp_path):
+    liver = percogrid.open_result(THIRD / "workspace/results/2/liver")
+    assert [len(getattr(liver, level)(0.05)) for level in liver.levels] == [441, 282, 70]
+    assert [run["sample"]["condition"] for run in liver.summary["runs"]] == ["fed", "fasted"]
+    assert "is_contaminant" in liver.columns("proteins")
+    percogrid.export(liver, tmp_path / "matrices", format="matrices", q=0.05, by="condition")
+    header = (tmp_path / "matrices" / "protein_matrix.tsv").read_text("utf-8").splitlines()[0]
+    assert {"fed", "fasted"} <= set(header.split("\t"))
+    combined = percogrid.open_result(THIRD / "combined")
+    assert sorted(Counter(combined.psms(0.05)["search"].to_pylist()).values()) == [61, 187]
+    assert len(combined.summary["searches"]) == 2
+
+
+def test_the_third_releases_model_gives_the_scores_that_it_gave(tmp_path):
+    liver = percogrid.open_result(THIRD / "workspace/results/2/liver")
+    [found] = percogrid.run(THIRD / "sim0001.pin.gz", tmp_path, model=liver.path).datasets.values()
+    then = {row["psm_id"]: row["score"] for row in liver.psms().to_pylist() if row["run"] == "sim0001"}
+    assert {row["psm_id"]: row["score"] for row in found.psms().to_pylist()} == pytest.approx(then, abs=2e-4)
+
+
+def test_a_server_opens_the_third_releases_workspace_with_its_projects(processes, tmp_path):
+    shutil.copytree(THIRD / "workspace", tmp_path / "workspace")
+    server = processes.serve()
+    assert sorted((job["id"], job["project"]) for job in server.client.jobs()) == [
+        (1, "hepatology"),
+        (2, "hepatology"),
+        (3, None),
+    ]
+    customer = server.http_with("token-of-the-fixture")
+    assert [customer.get(f"/jobs/{job}").status_code for job in (1, 2, 3)] == [200, 200, 404]
+    assert "fasted" in customer.get("/jobs/2/datasets/liver").text
