@@ -19,7 +19,10 @@ class Sight:
         self._queue, self._database = queue, queue.database
 
     def has(self, job: int) -> bool:
-        return self.projects is None or self._database.job(job, self.projects) is not None
+        return self.projects is None or self.found(job) is not None
+
+    def found(self, job: int) -> Record | None:
+        return self._database.job(job, self.projects)
 
     def stored(self, job: int) -> Record:
         """Raises NoSuchJob."""

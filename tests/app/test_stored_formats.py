@@ -140,3 +140,11 @@ def test_a_server_opens_the_third_releases_workspace_with_its_projects(processes
     customer = server.http_with("token-of-the-fixture")
     assert [customer.get(f"/jobs/{job}").status_code for job in (1, 2, 3)] == [200, 200, 404]
     assert "fasted" in customer.get("/jobs/2/datasets/liver").text
+
+
+def test_results_whose_job_is_not_in_the_database_are_shown_but_to_no_project(processes, tmp_path):
+    shutil.copytree(THIRD / "workspace" / "results", tmp_path / "workspace" / "results")
+    server = processes.serve()
+    customer = server.http_with(server.client.add_token("ann", projects="hepatology"))
+    for page in ("/jobs/2/datasets/liver", "/jobs/2/datasets/liver/compare"):
+        assert [http.get(page).status_code for http in (server.http, customer)] == [200, 404]

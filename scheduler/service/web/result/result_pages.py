@@ -55,7 +55,7 @@ def result_routes(pages: Pages) -> APIRouter:
 
     def flags_of(dataset: ServedDataset) -> dict[str, list[str]]:
         """As the job noted them, since a dataset of one run is judged beside the job's others."""
-        records = dataset.sight.stored(dataset.job)["datasets"]
+        records = (dataset.sight.found(dataset.job) or {}).get("datasets", [])
         return next((record.get("outliers", {}) for record in records if record["name"] == dataset.name), {})
 
     @routes.get("/jobs/{job}/overview")
@@ -75,7 +75,7 @@ def result_routes(pages: Pages) -> APIRouter:
     def dataset_page(request: Request, dataset: Dataset) -> Response:
         view = result_view(dataset.summary, read_quality(dataset.folder), None, flags_of(dataset))
         view["exports"] = export_offers(dataset)
-        view["made"] = (dataset.sight.stored(dataset.job)["finished"] or "")[:10]
+        view["made"] = ((dataset.sight.found(dataset.job) or {}).get("finished") or "")[:10]
         return render(request, "dataset.html", dataset, best_groups=dataset.for_display(_best(dataset)), **view)
 
     @routes.get(f"{_DATASET}/protein")
@@ -121,7 +121,8 @@ def result_routes(pages: Pages) -> APIRouter:
     def comparison_page(
         request: Request, dataset: Dataset, other: str = "", q: Annotated[float, Parameter(ge=0, le=1)] = 0.01
     ) -> Response:
-        jobs = {job["id"]: job for job in (dataset.sight.stored(dataset.job), *dataset.sight.jobs(limit=_JOBS_OFFERED))}
+        offered = dataset.sight.found(dataset.job), *dataset.sight.jobs(limit=_JOBS_OFFERED)
+        jobs = {job["id"]: job for job in offered if job}
         values: dict[str, Any] = {"jobs": jobs.values(), "other": other, "q": q}
         if other:
             theirs = dataset.other(other)
