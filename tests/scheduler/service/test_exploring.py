@@ -179,7 +179,7 @@ def test_an_uploaded_mascot_file_shows_its_own_peaks(server):
             "location"
         ]
     result = percogrid.open_result(server.client.wait(int(job.split("/")[-1]))["output"])
-    row = result.psms(1).to_pylist()[0]
+    row = result.psms().to_pylist()[0]  # by Mascot's score, decoys win both spectra
     match = {name: row[name] for name in ("run", "psm_id", "proforma")}
     shown = server.http.get(f"{job}/datasets/tiny/match", params=match).text
     peaks = json.loads(re.search("data-figure='(.*?)'", shown)[1])["peaks"]
