@@ -82,6 +82,8 @@ def write_parquet(table: pa.Table, path: Path, is_kept_work: bool = False) -> No
     if is_kept_work:
         fields = (field.with_nullable(table[field.name].null_count > 0) for field in table.schema)
         table = pa.Table.from_arrays(table.columns, schema=pa.schema(fields))  # spares a flag for each value
+    elif any(pa.types.is_list(field.type) for field in table.schema):
+        table = pa.Table.from_arrays(table.columns, schema=pa.schema(map(_as_read_back, table.schema)))
     with _sink(path) as file:
         pq.write_table(
             table.replace_schema_metadata(_VERSION),
@@ -93,6 +95,12 @@ def write_parquet(table: pa.Table, path: Path, is_kept_work: bool = False) -> No
             use_dictionary=[name for name in _REPETITIVE if name in names],
             write_statistics=[name for name in _FILTERED_ON if name in names],
         )
+
+
+def _as_read_back(field: pa.Field) -> pa.Field:
+    """Parquet renames a list's items. Without this, rows that were held and rows that were read give other bytes."""
+    is_list = pa.types.is_list(field.type)
+    return field.with_type(pa.list_(field.type.value_field.with_name("element"))) if is_list else field
 
 
 def _has_few_values(column: pa.ChunkedArray) -> bool:

@@ -8,6 +8,7 @@ import pytest
 from percogrid import InputError, StorageError
 from percogrid.engine.hashing import combine
 from percogrid.nodes.store.budget import Budget
+from percogrid.nodes.store.files import read_parquet, write_parquet
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.shuffle import Shuffle
 from percogrid.nodes.store.stages import Store
@@ -79,3 +80,9 @@ def test_a_shuffle_opens_files_in_line_with_its_size_and_copes_with_one_huge_key
 def test_block_sizes_follow_the_memory_limit():
     sizes = [Budget.within(limit * 2**20, 1).part_bytes for limit in (250, 500, 2000)]
     assert sizes[0] < sizes[1] < sizes[2] == Budget.within(None, 1).part_bytes
+
+
+def test_rows_that_were_read_back_are_written_as_the_same_bytes(tmp_path):
+    write_parquet(pa.table({"proteins": [["a", "b"], ["c"]]}), tmp_path / "held")
+    write_parquet(read_parquet(tmp_path / "held"), tmp_path / "read")
+    assert (tmp_path / "held").read_bytes() == (tmp_path / "read").read_bytes()
