@@ -39,6 +39,8 @@ def _identifications(summary: Record, level: str) -> Figure:
     lines = [line("percogrid", CURVE_Q.tolist(), summary[level]["curve"])]
     if raw := summary[level].get("raw_score"):
         name = (summary.get("model") or {}).get("best_single_feature", "best single feature")
+        # Isoforms are not grouped there, so its count of proteins is no count of groups.
+        name += ", ungrouped" * (level == "proteins")
         lines.append(line(f"raw score ({name})", CURVE_Q.tolist(), raw["curve"], is_reference=True))
     lines += [line(name, CURVE_Q.tolist(), b["curve"]) for name, b in summary[level].get("baselines", {}).items()]
     return {"kind": "lines", "title": LEVEL_NAMES[level], "x": "q-value", "y": "Accepted targets", "lines": lines}
