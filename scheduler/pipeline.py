@@ -25,7 +25,7 @@ from percogrid.nodes.tasks.train import MODEL_FILE
 from percogrid.scheduler.planning.datasets import Dataset, folder_name
 from percogrid.scheduler.planning.plan import unknown_features, unpacked_bytes
 from percogrid.scheduler.publishing.outcome import Outcome
-from percogrid.scheduler.publishing.searches import add_searches, by_input, doubts_of
+from percogrid.scheduler.publishing.searches import add_searches, by_input, judged_by_searches
 from percogrid.scheduler.publishing.summary import Identified, add_study, dataset_summary, versions
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.by_run import study_runs
@@ -158,7 +158,7 @@ def _analyse(
     describe = partial(dataset_summary, steps.dataset, settings, recipe.model)
     if combination:
         shares = contributions(steps, lineup, models, scored, reduced.psms, settings.for_matches())
-        psms = replace(reduced.psms, doubts=doubts_of(lineup, shares))
+        psms = judged_by_searches(reduced.psms, lineup, shares)
         found = replace(found, psms=psms, runs=by_input(combination, published.runs))
         add_searches(summary := describe(lineup.runs, failed, skipped, models, found), lineup, combination, shares)
     else:

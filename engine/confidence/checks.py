@@ -83,8 +83,8 @@ def check_decoy_ratio(counts: ScoreCounts, raw: ScoreCounts, decoy_ratio: float)
     ]
 
 
-def ratio_shown(counts: ScoreCounts, raw: ScoreCounts) -> float | None:
-    """The decoys per target, if the evidence is that of a database which was built so.
+def ratio_shown(counts: ScoreCounts, raw: ScoreCounts, given: float) -> float | None:
+    """Another number of decoys per target than the given one, if the evidence is that of a database which was built so.
 
     That gives a whole number or its inverse, at every poor score, by the model and by the engine alike. After a filter
     the ratio falls as the score rises, and a leak bends only the model's.
@@ -97,7 +97,9 @@ def ratio_shown(counts: ScoreCounts, raw: ScoreCounts) -> float | None:
     whole = round(max(lowest.ratio, 1 / lowest.ratio))
     ratio = whole if lowest.ratio > 1 else 1 / whole
     is_near = abs(math.log(lowest.ratio / ratio)) < _SAME_RATIO / 2 + 2 * lowest.noise
-    return ratio if is_near and whole <= _MOST_DECOYS_PER_TARGET else None
+    return (
+        ratio if is_near and whole <= _MOST_DECOYS_PER_TARGET and abs(math.log(ratio / given)) > _SAME_RATIO else None
+    )
 
 
 def check_decoy_count(table: ConfidenceTable, decoy_ratio: float) -> list[str]:

@@ -91,7 +91,7 @@ def estimate_level(
         if level == "PSMs" and settings.has_competition:
             both = counts[RESCORED], counts.get(RAW, counts[RESCORED])
             if uneven := check_decoy_ratio(*both, settings.decoy_ratio):
-                doubts, summary["decoy_ratio_shown"] = uneven, ratio_shown(*both)
+                doubts, summary["decoy_ratio_shown"] = uneven, ratio_shown(*both, settings.decoy_ratio)
         warnings = check_peps(level, table)
         if settings.fdr_groups and grouped:
             estimated, summary["groups"] = groups.estimate(_merged_groups(grouped), table, settings)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 from percogrid.engine.combining.spellings import united_mark
 from percogrid.engine.summary import RunRecord, SearchRecord, Summary
 from percogrid.nodes.tasks.publish import PublishedRun
 from percogrid.scheduler.steps.combine import Combination, Contribution, marks_of
+from percogrid.scheduler.steps.reduce import Level
 from percogrid.scheduler.steps.searches import Lineup
 
 _OF_THE_RUN = ("counts", "name")  # and not of each search
@@ -23,9 +25,13 @@ def by_input(combination: Combination, published: Sequence[PublishedRun]) -> lis
     ]
 
 
-def doubts_of(lineup: Lineup, shares: Sequence[Contribution]) -> list[str]:
-    pairs = zip(lineup.searches, shares, strict=True)
-    return [f"In the search {name}: {doubt}" for name, own in pairs for doubt in own.alone.psms.doubts]
+def judged_by_searches(psms: Level, lineup: Lineup, shares: Sequence[Contribution]) -> Level:
+    """The checks of each search by itself. Searches whose decoys differ skew those of the combination."""
+    alone = [share.alone.psms for share in shares]
+    pairs = zip(lineup.searches, alone, strict=True)
+    doubts = [f"In the search {name}: {doubt}" for name, own in pairs for doubt in own.doubts]
+    ratio, *others = {own.summary.get("decoy_ratio_shown") for own in alone}
+    return replace(psms, doubts=doubts, summary={**psms.summary, "decoy_ratio_shown": None if others else ratio})
 
 
 def add_searches(summary: Summary, lineup: Lineup, combination: Combination, shares: Sequence[Contribution]) -> None:

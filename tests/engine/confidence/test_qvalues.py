@@ -96,7 +96,7 @@ def test_a_tie_between_a_target_and_its_decoy_is_a_fair_coin():
 def test_three_decoys_per_target_are_noticed_unless_declared():
     counts = ScoreCounts.of(np.random.default_rng(3).standard_normal(8000), np.arange(8000) % 4 > 0)
     assert "not 1 per target" in check_decoy_ratio(counts, counts, 1)[0]
-    assert ratio_shown(counts, counts) == 3
+    assert (ratio_shown(counts, counts, 1), ratio_shown(counts, counts, 3)) == (3, None)
     assert check_decoy_ratio(counts, counts, 3) == []
     assert "TOO LOW" in check_decoy_ratio(counts, counts, 4.1)[0]
 
@@ -106,10 +106,10 @@ def test_no_ratio_is_read_off_a_filtered_search_or_off_a_model_that_the_engine_c
     scores = np.append(rng.standard_normal(40_000), rng.normal(3, 1.5, 20_000))
     for cut in (1, 1.5, 2, 2.5):
         counts = ScoreCounts.of(scores[scores > cut], is_decoy[scores > cut])
-        assert ratio_shown(counts, counts) in (None, 1)
+        assert ratio_shown(counts, counts, 1) is None
     bent = ScoreCounts.of(rng.standard_normal(8000), np.arange(8000) % 4 > 0)
     honest = ScoreCounts.of(scores, is_decoy)
-    assert ratio_shown(bent, honest) is None
+    assert ratio_shown(bent, honest, 1) is None
     assert "TOO LOW" in check_decoy_ratio(bent, honest, 3)[0]
 
 
