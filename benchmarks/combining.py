@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import gzip
 import re
-import shutil
 import subprocess
 from pathlib import Path
 from typing import Any
 
+import comet
 import numpy as np
 from harness import PERCOGRID, Bench
 from hidden_decoys import DECOY_RATIO, count_hidden, hide_decoys
@@ -44,8 +44,7 @@ def _published(bench: Bench) -> dict[str, list[Path]]:
 
 def _searched_again(bench: Bench) -> dict[str, list[Path]]:
     """The spectra of pyrococcus, by Comet."""
-    if not (comet := shutil.which("comet-ms")):
-        print("  comet-ms was not found, so no further searches are made")
+    if not (program := comet.program()):
         return {}
     source, folder = bench.data / "pyrococcus", bench.work / "comet"
     searches = [{}, *_SECOND_SEARCHES.values()]
@@ -65,7 +64,7 @@ def _searched_again(bench: Bench) -> dict[str, list[Path]]:
             for name, value in changes.items():
                 text = re.sub(rf"(?m)^{name} =.*", f"{name} = {value}", text)
             (folder / "comet.params").write_text(text)
-            subprocess.run([comet, f"-N{path.stem}", "spectra.mgf"], cwd=folder, check=True, capture_output=True)
+            subprocess.run([program, f"-N{path.stem}", "spectra.mgf"], cwd=folder, check=True, capture_output=True)
     return {name: [paths[0], path] for name, path in zip(_SECOND_SEARCHES, paths[1:], strict=True)}
 
 
