@@ -50,7 +50,8 @@ class Model:
     ) -> Model:
         """Keep the SVMs, unless they could not train or their held-out scores lose to the engine's own.
 
-        The sensitive preset has leant on that score already. It gives way only to a loss that luck cannot explain.
+        The sensitive preset has leant on that score already. In a short list it gives way only to a loss that luck
+        cannot explain.
         """
         comparison, raw = ScoreComparison(sample, settings), main.values(sample, scaling)
         single = SingleScore.of(main.feature, main.sign, raw, comparison)
