@@ -9,7 +9,14 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from percogrid.engine.errors import ClusterError, InputError, PercogridError, StorageError, UsageError
+from percogrid.engine.errors import (
+    ClusterError,
+    InputError,
+    PercogridError,
+    StorageError,
+    UnsoundResultError,
+    UsageError,
+)
 from percogrid.engine.settings import ProteinSettings, ReadSettings, Settings
 from percogrid.engine.version import VERSION
 
@@ -37,6 +44,7 @@ __all__ = [
     "Settings",
     "Simulation",
     "StorageError",
+    "UnsoundResultError",
     "UsageError",
     "check_error_rates",
     "convert",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from percogrid.engine.calibration.simulation import Simulation
@@ -35,6 +36,7 @@ def run(
     name: str | None = None,
     model: PathLike | None = None,
     settings: Settings | None = None,
+    strict: bool | None = None,
     tsv: bool = False,
     overwrite: bool = False,
     execution: Execution | None = None,
@@ -48,7 +50,8 @@ def run(
     `fasta` adds MAYU's protein FDR, and `present`, a list of the proteins truly present, tests the error rates.
     `samples` describes the runs: an SDRF file, or a table with a column `run`.
 
-    A run or dataset that fails is reported in the result while the others finish. Raises UsageError
+    A run or dataset that fails is reported in the result while the others finish. The result is then not `ok`,
+    nor is it if a dataset is not trusted, unless `strict` is False here or in the settings. Raises UsageError
     if the job cannot start, and InputError if no input could be read. `on_progress` is called from
     several threads.
     """
@@ -65,13 +68,15 @@ def run(
         name=name,
         model=model,
         settings=settings,
+        strict=strict,
         tsv=tsv,
         overwrite=overwrite,
     )
     outcomes = run_job(checked, execution or Execution(), on_progress)
+    finished = [done.dataset for done in outcomes if not done.error]
     return JobResult(
         checked.output,
-        {done.dataset: open_result(checked.output / done.dataset) for done in outcomes if not done.error},
+        {name: open_result(checked.output / name, strict=checked.job.settings.strict) for name in finished},
         {done.dataset: done.error for done in outcomes if done.error},
         {(done.dataset, run): error for done in outcomes for run, error in done.failed_runs.items()},
     )
@@ -91,6 +96,7 @@ def plan(
     name: str | None = None,
     model: PathLike | None = None,
     settings: Settings | None = None,
+    strict: bool | None = None,
     tsv: bool = False,
     overwrite: bool = False,
 ) -> Plan:
@@ -107,7 +113,7 @@ def plan(
         each=each,
         name=name,
         model=model,
-        settings=settings or Settings(),
+        settings=_with_strict(settings or Settings(), strict),
         tsv=tsv,
         overwrite=overwrite,
     )
@@ -124,6 +130,7 @@ def infer_proteins(
     present: PathLike | None = None,
     settings: Settings | ProteinSettings | None = None,
     given_peps: bool = False,
+    strict: bool | None = None,
     tsv: bool = False,
     overwrite: bool = False,
     execution: Execution | None = None,
@@ -133,7 +140,10 @@ def infer_proteins(
 
     Every row of a `decoy` table is a decoy. Peptide PEPs are estimated afresh from the scores of
     PSMs, unless `given_peps` is set. `protein_scores` are another tool's, for the decoy-free estimate.
+    The result is not `ok` if it, or a result whose tables it is made from, is not trusted or is incomplete.
     """
+    if isinstance(settings, ProteinSettings):
+        settings = Settings(proteins=settings)
     job = TableJob(
         tables=listed_paths(tables),
         output=output,
@@ -141,17 +151,21 @@ def infer_proteins(
         fasta=fasta,
         protein_scores=protein_scores,
         present=present,
-        settings=Settings(proteins=settings) if isinstance(settings, ProteinSettings) else settings or Settings(),
+        settings=_with_strict(settings or Settings(), strict),
         given_peps=given_peps,
         tsv=tsv,
         overwrite=overwrite,
     )
-    return open_result(run_table_job(job, execution or Execution(), on_progress))
+    return open_result(run_table_job(job, execution or Execution(), on_progress), strict=job.settings.strict)
 
 
 def simulate(output: PathLike, simulation: Simulation | None = None, *, overwrite: bool = False) -> list[Path]:
     """Write simulated runs as PIN files, with their truth beside them. Returns the runs' paths."""
     return write_study(Path(output), simulation or Simulation(), overwrite)
+
+
+def _with_strict(settings: Settings, strict: bool | None) -> Settings:
+    return settings if strict is None else replace(settings, strict=strict)
 
 
 def listed_paths(paths: Paths) -> list[PathLike]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from percogrid.api import Paths, listed_paths
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.searches.other_files import NoSearchResult
+from percogrid.engine.findings import of_severity, text_of
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.spectrum_files import plain_name
 from percogrid.engine.settings import Settings
@@ -18,9 +18,9 @@ from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.stages import Store
 from percogrid.nodes.tasks.ingest import ingest, is_separate_search
 from percogrid.scheduler.planning.confinement import ANYWHERE
-from percogrid.scheduler.planning.datasets import absolute, from_inputs
+from percogrid.scheduler.planning.datasets import absolute, from_inputs, may_be_passed_over
 from percogrid.scheduler.planning.plan import PathLike, refusal
-from percogrid.scheduler.publishing.notes import unfair_notes
+from percogrid.scheduler.publishing.run_findings import unfair_decoys
 from percogrid.scheduler.runners.tasks import InlineRunner
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.train import guard_given
@@ -65,16 +65,18 @@ def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
             return {
                 "path": str(run.target),
                 "error": str(error),
-                "is_stray": isinstance(error, NoSearchResult) and not run.is_named,
+                "is_stray": may_be_passed_over(run.target, error) and not run.is_named,
             }
         runs = [replace(own, ignored=settings.ignore_features) for own in runs]
         parsed, contents, whole = runs[0], runs[0].contents, [own.contents for own in runs]
         dropped = dict(sum((Counter(own["dropped"]) for own in whole), Counter()))
         psms = sum(own["psms"] for own in whole)
         left_out = {name: "--ignore-feature" for name in contents["features"] if name not in parsed.features}
-        findings = guard_given(steps, runs, settings)
-        parsed = replace(parsed, leaks=tuple(findings["leaks"]))
-        doubts, warnings = unfair_notes(findings["unfair"], parsed.leaks)
+        guarded = guard_given(steps, runs, settings)
+        parsed = replace(parsed, leaks=tuple(guarded["leaks"]))
+        findings = [finding for _, finding in contents["findings"]]
+        if guarded["unfair"]:
+            findings.append(unfair_decoys(guarded["unfair"], parsed.leaks))
         for leak in parsed.leaks:
             others = f", together with {', '.join(leak['together_with'])}" if leak["together_with"] else ""
             left_out[leak["feature"]] = f"tells wrong targets from decoys{others}"
@@ -92,7 +94,8 @@ def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
             "is_separate_search": is_separate_search(runs),
             "decoy_mark": contents["decoy_mark"],
             "features": parsed.features,
-            "doubts": [text for _, text in contents["doubts"]] + doubts,
-            "warnings": [text for _, text in contents["warnings"]] + warnings,
+            "findings": findings,
+            "doubts": [text_of(finding) for finding in of_severity(findings, "failure")],
+            "warnings": [text_of(finding) for finding in of_severity(findings, "warning")],
             "rows": parsed.parts[0].read(_SHOWN, [])[0][: max(rows, 0)].to_pylist(),
         }

@@ -15,6 +15,7 @@ from percogrid.engine.calibration.database import Database, extended
 from percogrid.engine.confidence.logistic import BINS
 from percogrid.engine.confidence.qvality import score_table
 from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.findings import Finding, text_of
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.naming.decoys import DecoyMarkTally
 from percogrid.engine.plots.report import render_check
@@ -68,7 +69,7 @@ def check_error_rates(
     truth = read_truth(Settings(entrapment=entrapment, entrapment_ratio=entrapment_ratio), present, problems)
     if problems or truth is None:
         raise refusal(problems or ["say what is true, by --entrapment or by --present"])
-    ratio = opened.summary["settings"].get("decoy_ratio", 1)
+    ratio = opened.summary["settings"]["decoy_ratio"]
     checked = check_tables({level: opened.files(level) for level in opened.levels}, truth, ratio)
     if output is not None:
         record = json.dumps({"format_version": FORMAT_VERSION, **checked}, indent=1).encode()
@@ -89,9 +90,11 @@ def make_database(
     fasta: PathLike, output: PathLike, database: Database | None = None, *, overwrite: bool = False
 ) -> dict[str, Any]:
     """Write a FASTA with decoy and entrapment sequences added. Returns its counts and warnings."""
-    source, database, warnings = absolute(fasta), database or Database(), list[str]()
+    source = absolute(fasta)
+    database = database or Database()
+    findings: list[Finding] = []
     check_destinations([Path(output)], [source], overwrite)
-    targets = [protein for protein in read_fasta(source, warnings) if protein.sequence]
+    targets = [protein for protein in read_fasta(source, findings) if protein.sequence]
     tally = DecoyMarkTally(None)
     tally.add(pa.array([[p.accession] for p in targets], pa.list_(pa.string())), np.zeros(len(targets), np.bool_))
     if (mark := tally.common()) and tally.count(mark).targets_marked > 0.1 * len(targets):
@@ -105,6 +108,7 @@ def make_database(
     write_text(Path(output), lines())
     searched = len(targets) * (1 + database.entrapment)
     decoys = searched * (database.decoys != "none")
+    warnings = [text_of(finding) for finding in findings]
     return {"targets": len(targets), "entrapment": searched - len(targets), "decoys": decoys, "warnings": warnings}
 
 

@@ -38,3 +38,14 @@ class DiskFull(StorageError):
 
 class ClusterError(PercogridError):
     """The Dask cluster cannot be reached or cannot do the work. No input is to blame."""
+
+
+class UnsoundResultError(PercogridError):
+    """A result is not trusted or is incomplete, and the user has not said to take it all the same."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message)
+        self.status = status  # with which a command exits
+
+    def __reduce__(self) -> tuple[type[UnsoundResultError], tuple[str, int]]:
+        return type(self), (str(self), self.status)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, get_args
 
 from percogrid.engine.errors import UsageError
+from percogrid.engine.findings import CODES
 
 Preset = Literal["classic", "sensitive"]
 FdrMethod = Literal["competition", "mix-max", "pi0"]
@@ -178,20 +179,29 @@ class Settings:
     chimeric: bool = False  # a spectrum may keep several different peptides
     all_matches: bool = False  # no match loses to another of its spectrum, as in Percolator without -Y
     allow_same_spectra: bool = False  # count two inputs of a dataset even if they are searches of the same spectra
-    strict: bool = False  # a dataset whose error rates cannot be trusted makes the job fail
+    strict: bool = True  # a dataset whose error rates cannot be trusted makes the job fail
+    fail_on: tuple[str, ...] = ()  # the codes of findings that count as failures
     reading: ReadSettings = field(default_factory=ReadSettings)
     proteins: ProteinSettings | None = field(default_factory=ProteinSettings)  # None skips the step
 
     def __post_init__(self) -> None:
         check_settings(self)
-        names: Any = [self.ignore_features] if isinstance(self.ignore_features, str) else self.ignore_features
-        if not (isinstance(names, list | tuple) and all(isinstance(name, str) and name for name in names)):
-            raise UsageError(f"ignore_features must be names of features, not {names!r}")
-        object.__setattr__(self, "ignore_features", tuple(sorted(set(names))))
+        self._keep_as_names("ignore_features", "names of features")
+        self._keep_as_names("fail_on", "codes of findings")
+        if unknown := [code for code in self.fail_on if code not in CODES]:
+            raise UsageError(f"fail_on: no finding has the code {unknown[0]!r}. The codes are {', '.join(CODES)}")
         if self.chimeric and self.fdr != "competition":
             raise UsageError(
                 f"--chimeric goes with --fdr competition, since {self.fdr} counts one match for a spectrum"
             )
+
+    def _keep_as_names(self, setting: str, meaning: str) -> None:
+        """One name or several become a sorted tuple, so that equal settings share cached work."""
+        given = getattr(self, setting)
+        names = [given] if isinstance(given, str) else given
+        if not (isinstance(names, list | tuple) and all(isinstance(name, str) and name for name in names)):
+            raise UsageError(f"{setting} must be {meaning}, not {names!r}")
+        object.__setattr__(self, setting, tuple(sorted(set(names))))
 
     @property
     def is_sensitive(self) -> bool:
@@ -211,7 +221,7 @@ class Settings:
 
     def for_matches(self) -> Settings:
         """Without what has no bearing on PSMs and peptides, so that changing it reuses them."""
-        return replace(self, proteins=None, entrapment=None, entrapment_ratio=1.0, strict=False)
+        return replace(self, proteins=None, entrapment=None, entrapment_ratio=1.0, strict=True, fail_on=())
 
 
 def settings_from(record: dict[str, Any]) -> Settings:

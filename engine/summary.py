@@ -1,8 +1,10 @@
-"""The keys of summary.json, as typed records. A later release adds keys, which older results lack, and drops none."""
+"""The keys of summary.json, as typed records. `nodes/store/format_1.py` brings an older summary into this form."""
 
 from __future__ import annotations
 
 from typing import Any, NotRequired, TypedDict
+
+from percogrid.engine.findings import Finding
 
 Counts = dict[str, int]  # by q-value threshold: "0.01" and "0.05"
 Curves = dict[str, list[float]]  # columns of equal length, by name
@@ -192,7 +194,6 @@ class SearchRecord(TypedDict):
 
 class SampleSource(TypedDict):
     path: str | None  # of the table of samples
-    warnings: list[str]  # of what did not fit; each is among the summary's too
 
 
 class MissingRun(TypedDict):
@@ -247,17 +248,21 @@ class EntrapmentCheck(TypedDict):
 class Summary(TypedDict):
     format: str
     format_version: int
+    upgraded_from: NotRequired[int]  # the format of the files, if that is an earlier one
     dataset: str
-    trusted: bool
-    doubts: list[str]  # why not; each is among the warnings too
+    findings: list[Finding]
+    trusted: bool | None  # this and the next four follow from the findings; None if no release has judged it
+    doubts: list[str]  # the failures
+    warnings: list[str]  # the failures and the warnings
+    notes: list[str]
     complete: bool
+    missing_runs: list[MissingRun]
     psms_read: int
     counts: dict[str, Counts]  # by level
-    warnings: list[str]
-    notes: NotRequired[list[str]]  # remarks that bear on no reported number, or hold for nearly every dataset
     settings: dict[str, Any]  # the fields of `Settings`
     versions: dict[str, str | int]
     files: NotRequired[list[str]]
+    checksums: NotRequired[dict[str, str]]  # of those files as they were written
     entrapment: NotRequired[EntrapmentCheck]
     proteins: NotRequired[ProteinSummary]
     fido: NotRequired[FidoRecord]
@@ -266,7 +271,6 @@ class Summary(TypedDict):
     runs: NotRequired[list[RunRecord]]
     searches: NotRequired[list[SearchRecord]]
     skipped_inputs: NotRequired[list[SkippedInput]]
-    missing_runs: NotRequired[list[MissingRun]]
     samples: NotRequired[SampleSource]
     overlap: NotRequired[dict[str, list[int]]]  # by level: the accepted rows that 1, 2, 3… runs have
     model: NotRequired[ModelRecord | None]

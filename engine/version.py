@@ -1,9 +1,9 @@
 """Versions of the program and of what it stores."""
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"
 
 # Of result folders and saved models. Later releases must still open every earlier one.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Part of the key of all cached work. Raise it with any change that alters a result.
-METHODS_VERSION = 7
+METHODS_VERSION = 8

@@ -9,11 +9,12 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from queue import Empty, SimpleQueue
+from typing import TypeVar
 
 from percogrid.engine.errors import InputError
+from percogrid.engine.study.samples import KnownRun
 from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.results import read_summary
-from percogrid.scheduler.pipeline import Recipe, process
+from percogrid.scheduler.pipeline import Recipe, process, runs_as_read
 from percogrid.scheduler.planning.conflicts import conflict
 from percogrid.scheduler.planning.datasets import Dataset
 from percogrid.scheduler.planning.plan import Plan, refusal, unpacked_bytes
@@ -26,6 +27,8 @@ from percogrid.scheduler.runners.tasks import Failure, InlineRunner, Runner, Tas
 from percogrid.scheduler.steps.dispatch import OnProgress, Progress, Steps
 
 log = logging.getLogger("percogrid")
+
+Done = TypeVar("Done")
 
 _FUSED_UP_TO = 128 * 2**20  # bytes of input
 _TINY = 8 * 2**20  # on a shared cluster such a dataset is one task, even alone
@@ -62,9 +65,6 @@ def run_job(
         outcomes.sort(key=lambda outcome: outcome.dataset)
         if not any(outcome.any_read for outcome in outcomes):
             raise refusal([error for outcome in outcomes for error in outcome.failed_runs.values()], InputError)
-        finished = (read_summary(plan.output / outcome.dataset) for outcome in outcomes if not outcome.error)
-        for warning in left_over(plan.datasets, filter(None, finished)):
-            log.warning("%s", warning)
         write_overview(output, outcomes)
         output.drop_unused_runs()
     return outcomes
@@ -93,13 +93,21 @@ def _outcomes(
             output.keep_only(dataset.name, outcome.kept)
         return outcome
 
+    def read_names(dataset: Dataset) -> list[KnownRun]:
+        return runs_as_read(Steps(dataset.name, output.store, budget, runner, on_progress), dataset, recipe)
+
     report(Progress(None, "Datasets", 0, total))
     # The threads only wait for tasks. A few more than there are slots keep every slot busy.
     with ThreadPoolExecutor(
         min(max(2 * runner.slots + 1, _OPEN_WHEN_SHARED * is_shared), _MAX_OPEN_DATASETS), "percogrid-dataset"
     ) as pool:
         try:
-            for done, outcome in enumerate(_as_finished([pool.submit(coordinate, d) for d in plan.datasets]), 1):
+            datasets = plan.datasets
+            if left_over(datasets):  # rows of the sample table may still mean runs that only reading will name
+                read = _as_finished([pool.submit(read_names, dataset) for dataset in datasets])
+                unused = left_over(datasets, [run for runs in read for run in runs])
+                datasets = [replace(dataset, findings=(*dataset.findings, *unused)) for dataset in datasets]
+            for done, outcome in enumerate(_as_finished([pool.submit(coordinate, d) for d in datasets]), 1):
                 report(Progress(outcome.dataset, "Failed" if outcome.error else "Done", 1, 1))
                 report(Progress(None, "Datasets", done, total))
                 yield outcome
@@ -109,9 +117,9 @@ def _outcomes(
             raise
 
 
-def _as_finished(futures: list[Future[Outcome]]) -> Iterator[Outcome]:
+def _as_finished(futures: list[Future[Done]]) -> Iterator[Done]:
     """Waits in short spells, because Ctrl-C does not end an endless wait on every system."""
-    finished: SimpleQueue[Future[Outcome]] = SimpleQueue()
+    finished: SimpleQueue[Future[Done]] = SimpleQueue()
     for future in futures:
         future.add_done_callback(finished.put)
     for _ in futures:

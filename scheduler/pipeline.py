@@ -11,6 +11,7 @@ from pathlib import Path
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
+from percogrid.engine.study.samples import KnownRun
 from percogrid.engine.summary import SkippedInput
 from percogrid.nodes.store.memory import place_in_memory
 from percogrid.nodes.store.parts import ParsedRun
@@ -63,11 +64,35 @@ def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
         return _process(replace(steps, memory=memory) if is_held else steps, dataset, recipe)
 
 
+def runs_as_read(steps: Steps, dataset: Dataset, recipe: Recipe) -> list[KnownRun]:
+    """The names of a dataset's runs, of which some are known only from its files' rows. The reading is kept."""
+    return [
+        KnownRun(
+            dataset.name,
+            run.name,
+            (run.contents["spectrum_file"], run.contents["understanding"]["spectrum_file"] or ""),
+        )
+        for run in _first_pass(steps, dataset, recipe, {})
+    ]
+
+
+def _first_pass(steps: Steps, dataset: Dataset, recipe: Recipe, failed: dict[str, str]) -> list[ParsedRun]:
+    settings = recipe.settings
+    preparation = Preparation(
+        store=steps.store,
+        dataset=steps.dataset,
+        budget=steps.budget,
+        settings=settings,
+        recipe=feature_recipe(settings, recipe.model),
+        trains=bool(recipe.model) or settings.model_per == "dataset",
+        holds=bool(steps.memory),
+    )
+    return prepare_runs(steps, dataset.runs, preparation, failed)
+
+
 def _process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
-    outcome, settings = Outcome(dataset.name), recipe.settings
-    trains, features = bool(recipe.model) or settings.model_per == "dataset", feature_recipe(settings, recipe.model)
-    plan = Preparation(steps.store, steps.dataset, steps.budget, settings, features, trains, bool(steps.memory))
-    runs = prepare_runs(steps, dataset.runs, plan, outcome.failed_runs)
+    outcome = Outcome(dataset.name)
+    runs = _first_pass(steps, dataset, recipe, outcome.failed_runs)
     outcome.any_read = bool(runs)
     while runs:
         try:
@@ -102,7 +127,7 @@ def _unless_published(
     checks = [steps.task(check_receipt, receipt, published, at, shares) for at in range(shares)]
     if receipt.exists() and None not in (kept := steps.run("Checking the result", checks)):
         steps.kept += [Stage(steps.store, steps.store.root / path) for path in kept[0] or ()]
-        renewal = partial(renew, steps.store, published, dataset.samples, recipe.tsv)
+        renewal = partial(renew, steps.store, published, dataset.samples, dataset.findings, recipe.tsv)
         [draft] = steps.run("Checking the report", [Task("report", steps.dataset, renewal)])
     else:
         lineup = line_up(steps, runs, recipe.settings.allow_same_spectra)
@@ -155,18 +180,20 @@ def _analyse(
     files = _model_files(lineup, models, settings)
     skipped = [SkippedInput(path=str(path), reason=reason) for path, reason in dataset.strays] + lineup.skipped
     found = Identified(reduced.psms, gathered, published.runs, proteins)
-    describe = partial(dataset_summary, steps.dataset, settings, recipe.model)
+    describe = partial(dataset_summary, steps.dataset, settings, recipe.model, lineup, failed, skipped, models)
     if combination:
         shares = contributions(steps, lineup, models, scored, reduced.psms, settings.for_matches())
         psms = judged_by_searches(reduced.psms, lineup, shares)
         found = replace(found, psms=psms, runs=by_input(combination, published.runs))
-        add_searches(summary := describe(lineup.runs, failed, skipped, models, found), lineup, combination, shares)
+        add_searches(summary := describe(found), lineup, combination, shares)
     else:
-        summary = describe(runs, failed, skipped, models, found)
+        summary = describe(found)
     study = study_runs(steps, published, gathered, proteins.stage if proteins else None)
     add_study(summary, study)
     tsv = recipe.tsv or has_text_tables(steps.store.output / steps.dataset)
-    contents = ResultContents(summary, tables | study.tables, files | study.files, tsv, recipe.truth, dataset.samples)
+    contents = ResultContents(
+        summary, tables | study.tables, files | study.files, tsv, recipe.truth, dataset.samples, dataset.findings
+    )
     call = partial(assemble, steps.store, contents)
     return Path(steps.run("Writing the report", [Task("report", steps.dataset, call)])[0])
 

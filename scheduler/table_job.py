@@ -7,23 +7,22 @@ import re
 import shutil
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import cast
 
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.findings import about
 from percogrid.engine.formats.searches.idparquet import is_idparquet
 from percogrid.engine.formats.tables.protein_lists import is_protxml
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.settings import Settings
-from percogrid.engine.summary import Summary
-from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.fresh import fresh
-from percogrid.nodes.store.results import RESULT_FORMAT, SUMMARY_FILE, has_text_tables, read_summary, settings_record
+from percogrid.nodes.store.results import SUMMARY_FILE, has_text_tables, read_summary, settings_record
 from percogrid.nodes.tasks.assemble import ResultContents, assemble
 from percogrid.nodes.tasks.evidence import EvidenceRule
 from percogrid.nodes.tasks.fasta import SearchedDatabase
@@ -31,16 +30,17 @@ from percogrid.nodes.tasks.levels import estimate_level
 from percogrid.nodes.tasks.rows import ROWS_FILE
 from percogrid.nodes.tasks.tables import (
     ParsedTable,
+    accept_given,
     collect_evidence,
-    given_threshold,
     ingest_table,
     pick_given,
 )
 from percogrid.scheduler.planning.conflicts import output_problems
 from percogrid.scheduler.planning.datasets import absolute, distinct_files, expand
 from percogrid.scheduler.planning.plan import PathLike, check_fasta, read_truth, refusal
+from percogrid.scheduler.publishing.inheritance import Inheritance, inheritance_of
 from percogrid.scheduler.publishing.output import Output, delete_result, is_same_file, is_same_result, listed_files
-from percogrid.scheduler.publishing.summary import versions
+from percogrid.scheduler.publishing.summary import new_summary
 from percogrid.scheduler.runners.execution import Execution
 from percogrid.scheduler.runners.tasks import Failure, Task
 from percogrid.scheduler.steps.dispatch import OnProgress, Steps
@@ -52,15 +52,16 @@ log = logging.getLogger("percogrid")
 _NAME = "proteins"
 _WORK_NAME = "/proteins"  # which no dataset can have
 _OWN_FILES = (SUMMARY_FILE, "proteins.parquet", "proteins.tsv", "report.html")
-_NO_DECOYS = (
-    "There are no decoys, and the decoy-free protein FDR can be far too low. If the decoys are in a table of their "
-    "own, give it with --decoy."
-)
-_FEW_DECOYS = (
-    "Only {:,} of the {:,} peptides are decoys, too few to show the error rate. If the tables were filtered by a "
-    "score or an FDR, give the whole ones."
-)
-_MIN_DECOY_SHARE = 0.02  # of the peptides
+_SETTINGS = (
+    "decoy_pattern",
+    "decoy_ratio",
+    "fdr",
+    "pep_method",
+    "seed",
+    "strict",
+    "fail_on",
+    "proteins",
+)  # that it uses
 _MIN_MARKED = 0.002  # of the rows; fewer are target proteins that happen to look like decoys
 
 
@@ -97,11 +98,24 @@ def run_table_job(job: TableJob, execution: Execution, on_progress: OnProgress |
     with output.claimed():
         with execution.started(output.lock_file) as (runner, budget):
             steps = Steps(_NAME, output.store, budget, runner, on_progress)
-            draft = _analyse(steps, _read(steps, tables, job.settings), job, truth)
+            parsed = _read(steps, tables, job.settings)
+            inherited = inheritance_of(tables)
+            job = replace(job, settings=_with_ratio(job.settings, inherited.decoy_ratios))
+            draft = _analyse(steps, parsed, job, truth, inherited)
         _publish(output, draft, job.overwrite)
         output.keep_only(_WORK_NAME, [stage.folder for stage in steps.kept])
         output.drop_unused_runs()
     return output.folder
+
+
+def _with_ratio(settings: Settings, ratios: set[float]) -> Settings:
+    """The tables of a result keep its decoy ratio, unless another is given."""
+    if settings.decoy_ratio != Settings().decoy_ratio or not ratios:
+        return settings
+    if len(ratios) > 1:
+        listed = " and ".join(f"{ratio:g}" for ratio in sorted(ratios))
+        raise UsageError(f"the results have different decoy ratios ({listed}), so their decoys cannot be pooled")
+    return replace(settings, decoy_ratio=min(ratios))
 
 
 def _files(names: Sequence[PathLike], problems: list[str]) -> list[Path]:
@@ -155,7 +169,9 @@ def _markers(tables: Sequence[ParsedTable]) -> list[DecoyMark]:
     return sorted(mark for mark, rows in marked.items() if rows >= least or mark.place == "pattern")
 
 
-def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: GroundTruth | None) -> Path:
+def _analyse(
+    steps: Steps, tables: list[ParsedTable], job: TableJob, truth: GroundTruth | None, inherited: Inheritance
+) -> Path:
     settings, marks = job.settings, _markers(tables)
     tables_by_content = sorted(tables, key=lambda table: table.stage.key)
     by_score = not job.given_peps and not any(table.contents["unscored"] for table in tables)
@@ -180,40 +196,32 @@ def _analyse(steps: Steps, tables: list[ParsedTable], job: TableJob, truth: Grou
             "least_q_value"
         ]
     stage = whole.next("threshold", settings.fdr, settings.decoy_ratio)
-    min_score = steps.one("Finding the accepted peptides", given_threshold, stage, sources, picked, settings)
-    rule = EvidenceRule(marks, totals["peptides"], min_score)
+    accepted = steps.one("Finding the accepted peptides", accept_given, stage, sources, picked, settings)
+    rule = EvidenceRule(marks, totals["peptides"], accepted["min_score"])
     evidence = [own.next("evidence", level and level.key, rule) for own in picked]
     collecting = [steps.task(collect_evidence, *own, level, rule) for own in zip(evidence, picked, strict=True)]
     peptides = Peptides(evidence, steps.run("Collecting evidence", collecting), rule, min_q)
     paths = [Path(table.input["path"]) for table in tables]
     scores = absolute(job.protein_scores) if job.protein_scores else next(filter(is_protxml, paths), None)
     proteins = infer(steps, peptides, settings, database, scores)
-    guesses = [
-        f"{path.name}: {ENCODING_GUESSED}"
-        for path, t in zip(paths, tables, strict=True)
-        if t.contents["is_encoding_guessed"]
+    findings = [*inherited.findings, *accepted["findings"], *proteins.findings]
+    findings += [
+        about(path.name, ENCODING_GUESSED)
+        for path, table in zip(paths, tables, strict=True)
+        if table.contents["is_encoding_guessed"]
     ]
-    doubts = [_NO_DECOYS] if not proteins.summary["decoys"] else []
-    if proteins.summary["decoys"] and totals["decoys"] < _MIN_DECOY_SHARE * settings.decoy_ratio * totals["peptides"]:
-        doubts.append(_FEW_DECOYS.format(totals["decoys"], totals["peptides"]))
     recorded = settings_record(settings, None)
-    summary: Summary = {
-        "format": RESULT_FORMAT,
-        "format_version": FORMAT_VERSION,
-        "dataset": _NAME,
-        "trusted": not doubts,
-        "doubts": doubts,
-        "complete": True,
-        "psms_read": sum(table.contents["rows"] for table in tables),
+    summary = new_summary(
+        _NAME,
+        findings,
+        missing_runs=inherited.missing_runs,
+        psms_read=sum(table.contents["rows"] for table in tables),
+        counts={"proteins": proteins.summary["accepted"]},
+        settings={name: recorded[name] for name in _SETTINGS},
+    )
+    summary |= {
         "peptides_read": totals["peptides"],
         "peptide_peps": "estimated from the scores" if level else "as given",
-        "counts": {"proteins": proteins.summary["accepted"]},
-        "warnings": doubts + guesses + proteins.warnings,
-        "notes": proteins.notes,
-        "settings": {
-            name: recorded[name] for name in ("decoy_pattern", "decoy_ratio", "fdr", "pep_method", "seed", "proteins")
-        },
-        "versions": versions(),
         "inputs": [table.input for table in tables],
         "decoy_marks": [mark.record() for mark in marks],
         "proteins": proteins.summary,

@@ -54,8 +54,8 @@ def _print_version(context: click.Context, _: click.Parameter, is_asked: bool) -
 def percogrid() -> None:
     """Rescore search results, infer proteins, and report q-values, PEPs and protein FDR.
 
-    Exit status: 0 when all is done, 1 when some run or dataset failed, and 2 for wrong usage or when
-    no input could be read.
+    Exit status: 0 for a sound and complete result, 1 when some run or dataset failed, 2 for wrong usage
+    or input, and 3 for a result whose error rates cannot be trusted.
     """
 
 

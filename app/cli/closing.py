@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import click
 
 from percogrid.engine.errors import InputError, PercogridError
-from percogrid.engine.study.remarks import shown_warnings
 from percogrid.engine.study.wording import LEVEL_NAMES, gain_note, outlier_lines, telling_q, warning_lines, zero_lines
+from percogrid.engine.verdict import Verdict
 
 if TYPE_CHECKING:
     from percogrid.results import JobResult, Result
@@ -41,13 +41,22 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
         click.echo("  ".join([name.ljust(widths[0]), *cells]).rstrip())
 
 
-def print_counts(results: Sequence[Result]) -> None:
-    """The warnings, the accepted targets of each dataset, and where its files are."""
-    for result in (result for result in results if result.trusted is False):
-        click.echo(f"NOT TRUSTED: the error rates of {result.name} cannot be relied on.", err=True)
-        click.echo("".join(f"  - {doubt}\n" for doubt in result.summary["doubts"]), err=True, nl=False)
-    for line in warning_lines({result.name: shown_warnings(result.summary) for result in results}):
+def print_verdict(verdict: Verdict) -> None:
+    if not verdict.is_sound:
+        click.echo("\n  - ".join(verdict.lines), err=True)
+
+
+def print_findings(results: Sequence[Result]) -> None:
+    """The verdicts and the warnings, on standard error."""
+    for result in results:
+        print_verdict(result.verdict)
+    for line in warning_lines({result.name: result.findings for result in results}):
         click.echo(line, err=True)
+
+
+def print_counts(results: Sequence[Result]) -> None:
+    """The findings, the accepted targets of each dataset, and where its files are."""
+    print_findings(results)
     if not results:
         return
     marks = [run["decoy_mark"] for result in results for run in result.summary.get("runs", [])]
@@ -57,11 +66,7 @@ def print_counts(results: Sequence[Result]) -> None:
     levels = [level for level in LEVELS if any(level in result.levels for result in results)]
     rows = [["Targets at q <= 0.01", *(LEVELS[level] for level in levels)]]
     for result in results:
-        name = (
-            result.name
-            + ("" if result.summary["complete"] else " (incomplete)")
-            + " (NOT TRUSTED)" * (result.trusted is False)
-        )
+        name = result.name if result.verdict.is_sound else f"{result.name} ({result.verdict.label})"
         counts = result.summary["counts"]
         rows.append([name, *(f"{counts[level]['0.01']:,}" if level in counts else "" for level in levels)])
     if len(results) == 1:

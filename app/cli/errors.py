@@ -12,9 +12,10 @@ from typing import Any
 
 import click
 
-from percogrid.engine.errors import InputError, PercogridError, UsageError
+from percogrid.cli.outcome import print_outcome
+from percogrid.engine.errors import InputError, PercogridError, UnsoundResultError, UsageError
+from percogrid.engine.statuses import FAILED, INTERRUPTED, WRONG_USAGE
 
-FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 # Batch systems end a job with SIGTERM. On Windows nothing can catch that, and programs send Ctrl-Break instead.
 ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 _DEBUG = "percogrid.debug"
@@ -49,19 +50,21 @@ def guarded(command: Callable[..., int | None]) -> Callable[..., None]:
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
         except Exception as error:
-            status = _explain(error)
+            status, message = _explained(error)
+            click.echo(f"Error: {message}", err=True)
+            if options.get("prints_outcome"):
+                print_outcome(status, error=message)
         sys.exit(status or 0)
 
     return wrapper
 
 
-def _explain(error: Exception) -> int:
+def _explained(error: Exception) -> tuple[int, str]:
+    """The exit status and the message."""
     if is_debug():
         traceback.print_exc()
+    if isinstance(error, UnsoundResultError):
+        return error.status, str(error)
     if isinstance(error, PercogridError):
-        click.echo(f"Error: {error}", err=True)
-        return WRONG_USAGE if isinstance(error, UsageError | InputError) else FAILED
-    click.echo(
-        f"Error: unexpected {type(error).__name__}: {error}. Please report this, with the output of --debug.", err=True
-    )
-    return FAILED
+        return WRONG_USAGE if isinstance(error, UsageError | InputError) else FAILED, str(error)
+    return FAILED, f"unexpected {type(error).__name__}: {error}. Please report this, with the output of --debug."

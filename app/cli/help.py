@@ -14,7 +14,7 @@ _GROUPS = {
     "Spectra": "spectra fragment-tolerance fragment-charge fragment-features intensities",
     "Rescoring": "preset model model-per seed retention predictor recalibration peptide-features leak-guard splits "
     "train-size train-fdr iterations cpos cneg",
-    "Error rates": "fdr pep-method fdr-groups strict entrapment entrapment-ratio present",
+    "Error rates": "fdr pep-method fdr-groups strict fail-on entrapment entrapment-ratio present",
     "Proteins": "proteins method min-peptides enzyme decoy-free permutations protein-scores",
     "Fido": "grid alpha beta gamma grouping least-probability calibrate roc-weight roc-decoys mse-threshold "
     "search-above",

@@ -10,8 +10,9 @@ from typing import Any
 import click
 
 from percogrid.cli import options as shared
-from percogrid.cli.errors import FAILED, WRONG_USAGE, guarded
+from percogrid.cli.errors import guarded
 from percogrid.engine.settings import ReadSettings, Settings
+from percogrid.engine.statuses import FAILED, WRONG_USAGE
 
 _WIDTH, _PROTEINS_SHOWN = 110, 2
 

@@ -13,10 +13,11 @@ from click.core import ParameterSource
 from percogrid.cli import options as shared
 from percogrid.cli.closing import LEVELS, print_table
 from percogrid.cli.config import config_option
-from percogrid.cli.errors import FAILED, INTERRUPTED, guarded
+from percogrid.cli.errors import guarded
 from percogrid.cli.help import GroupedCommand
 from percogrid.client import Client, Record
 from percogrid.engine.errors import UsageError
+from percogrid.engine.statuses import FAILED, INTERRUPTED
 from percogrid.engine.study.wording import outlier_lines, warning_lines, zero_lines
 
 server_options = shared.together(

@@ -12,9 +12,11 @@ import click
 
 from percogrid.cli.closing import LEVELS, single_result
 from percogrid.cli.errors import guarded
+from percogrid.cli.options import stand_in_strict_option
 from percogrid.cli.progress import progress_display
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.settings import Preset, ReadSettings, Settings
+from percogrid.engine.study.wording import warning_lines
 from percogrid.engine.version import VERSION
 
 if TYPE_CHECKING:
@@ -51,11 +53,12 @@ _HIGHEST_FRAGMENT_CHARGE = 5
     "--decoy-pattern", metavar="TEXT", help="The decoys' mark in a concatenated database. Detected if not given."
 )
 @click.option("--preset", type=click.Choice(get_args(Preset)), default="sensitive", show_default=True)
+@stand_in_strict_option
 @guarded
 def mascot(**options: Any) -> None:
     """Rescore a Mascot search, and write OUT.tab.txt, OUT_decoy.tab.txt and OUT.log.txt."""
     from percogrid import api, tools
-    from percogrid.cli.pout import PercolatorOutput, emit
+    from percogrid.cli.pout import PercolatorOutput, emit, mark_files
     from percogrid.engine.formats.searches.detect import open_search
     from percogrid.engine.formats.searches.mascot.reader import MascotReader
     from percogrid.writing.destinations import check_destinations
@@ -74,11 +77,16 @@ def mascot(**options: Any) -> None:
     with TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as scratch:
         with progress_display(quiet=False) as show:
             result = single_result(api.run(target, scratch, decoy=decoy, settings=settings, on_progress=show))
+        result.verdict.require(options["strict"], "give --no-strict, or set PERCOGRID_STRICT=0")
+        mark_files([path for ending, path in paths.items() if ending != ".log.txt"], result.verdict)
         output = PercolatorOutput.of_matches(result)
         emit(paths[".tab.txt"], output.lines("psms", is_decoy=False))
         emit(paths["_decoy.tab.txt"], output.lines("psms", is_decoy=True))
         if options["xml"]:
-            emit(paths[".xml"], output.xml_lines(f"percogrid version {VERSION}", with_decoys=False))
+            emit(
+                paths[".xml"],
+                output.xml_lines(f"percogrid version {VERSION}", with_decoys=False, verdict=result.verdict),
+            )
         if options["features"]:
             tools.convert(target, paths[".features.txt"], decoy=decoy, settings=settings, overwrite=True)
         if options["new_dat"]:
@@ -115,7 +123,7 @@ def _settings(options: dict[str, Any]) -> Settings:
         charge_flags=not options["chargefeature"],
         fragment_charge=_HIGHEST_FRAGMENT_CHARGE if options["highcharge"] else defaults.fragment_charge,
     )
-    own = {name: options[name] for name in ("preset", "decoy_pattern")}
+    own = {name: options[name] for name in ("preset", "decoy_pattern", "strict")}
     return Settings(**own, retention=options["rt"], reading=reading, proteins=None)
 
 
@@ -148,6 +156,7 @@ def _true_sequences(path: Path) -> str:
 def _log(result: Result, truth: str | None) -> Iterator[str]:
     from percogrid.engine.naming.peptides import parse
 
+    yield from result.verdict.lines
     yield f"PSMs read: {result.summary['psms_read']:,}"
     counts = {f"{LEVELS[level]}, rescored": accepted for level, accepted in result.summary["counts"].items()}
     counts |= {f"PSMs, by {name}": found["accepted"] for name, found in result.summary["psms"]["baselines"].items()}
@@ -157,4 +166,4 @@ def _log(result: Result, truth: str | None) -> Iterator[str]:
         peptides = result.psms(q)["peptide"].to_pylist()
         wrong = sum(parse(peptide)[0].replace("I", "L") not in (truth or "") for peptide in peptides)
         yield f"Validation at q <= {q}: {wrong:,} of {len(peptides):,} PSMs are not in the true sequences"
-    yield from (f"Warning: {warning}" for warning in result.warnings)
+    yield from warning_lines({result.name: result.findings})

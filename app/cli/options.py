@@ -166,7 +166,26 @@ samples_option = click.option(
     "--samples", type=click.Path(), metavar="FILE", help="SDRF, or a table with a column `run`: describes the runs."
 )
 
-strict_option = click.option("--strict", is_flag=True, help="Exit with 1 if the error rates cannot be trusted.")
+strict_option = click.option(
+    "--strict/--no-strict",
+    default=True,
+    show_default=True,
+    help="Fail if the result is not trusted, or go on and mark it.",
+)
+
+stand_in_strict_option = click.option(
+    "--strict/--no-strict",
+    default=True,
+    envvar="PERCOGRID_STRICT",
+    show_envvar=True,
+    help="Write nothing if the error rates cannot be trusted, or write the files and a warning beside them.",
+)
+
+fail_on_option = click.option(
+    "--fail-on", multiple=True, metavar="CODE", help="Treat the finding of this code as a failure. May be repeated."
+)
+
+json_option = click.option("--json", "prints_outcome", is_flag=True, help="Print the outcome as JSON, for programs.")
 
 truth_options = together(
     setting("--entrapment", str, "A text that only entrapment accessions contain: tests the error rates.", "PATTERN"),
@@ -188,6 +207,7 @@ job_options = together(
     fdr_options,
     truth_options,
     strict_option,
+    fail_on_option,
 )
 
 

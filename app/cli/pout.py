@@ -1,4 +1,4 @@
-"""Findings in Percolator's files, for the two commands that stand in for other programs."""
+"""Results in Percolator's files, for the two commands that stand in for other programs."""
 
 from __future__ import annotations
 
@@ -15,8 +15,12 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.formats.writers import pout
+from percogrid.engine.verdict import Verdict
+from percogrid.nodes.store.disk import storage_errors
 from percogrid.results import Result
 from percogrid.writing.destinations import write_text
+
+_MARK_ENDING = ".NOT-TRUSTED.txt"
 
 
 def emit(path: Path | None, lines: Iterable[str]) -> None:
@@ -26,6 +30,22 @@ def emit(path: Path | None, lines: Iterable[str]) -> None:
     else:
         sys.stdout.buffer.writelines(f"{line}\n".encode() for line in lines)
         sys.stdout.flush()
+
+
+def mark_files(paths: Iterable[Path], verdict: Verdict) -> None:
+    """Other programs read these files by name and by column, so the verdict on each goes into a file beside it.
+
+    The mark of an earlier call goes, since the file that it was about is replaced.
+    """
+    for path in paths:
+        if path.exists() and not path.is_file():  # a pipe or a device
+            continue
+        mark = path.with_name(f"{path.name}{_MARK_ENDING}")
+        if verdict.is_sound:
+            with storage_errors(mark):
+                mark.unlink(missing_ok=True)
+        else:
+            write_text(mark, verdict.lines)
 
 
 def best_first(table: pa.Table) -> pa.Table:
@@ -75,8 +95,11 @@ class PercolatorOutput:
         table = self.matches[level].select(columns).filter(pc.equal(self.matches[level]["is_decoy"], is_decoy))
         return pout.match_lines(rows_of(table), self.with_files, self.separator, self.with_times)
 
-    def xml_lines(self, version: str, with_decoys: bool) -> Iterator[str]:
-        info: dict[str, object] = {"command_line": shlex.join(["percogrid", *sys.argv[1:]]), "other_command_line": ""}
+    def xml_lines(self, version: str, with_decoys: bool, verdict: Verdict) -> Iterator[str]:
+        info: dict[str, object] = {
+            "command_line": shlex.join(["percogrid", *sys.argv[1:]]),
+            "other_command_line": " ".join(verdict.lines),  # the only free text that Percolator's schema allows
+        }
         info |= {f"pi_0_{level}": f"{pi0:g}" for level, pi0 in self.pi0.items()} | self.fido
         info |= {f"{level}_qlevel": self.accepted(level, 0.01) for level in self.levels}
         psm_ids: dict[tuple[str, bool], list[str]] = defaultdict(list)

@@ -7,9 +7,10 @@ from typing import Any
 import click
 
 from percogrid.cli import options as shared
-from percogrid.cli.closing import print_counts
-from percogrid.cli.errors import FAILED, guarded
+from percogrid.cli.closing import print_counts, print_findings
+from percogrid.cli.errors import guarded
 from percogrid.cli.help import GroupedCommand
+from percogrid.cli.outcome import print_outcome
 from percogrid.cli.progress import progress_display
 from percogrid.engine.settings import PepMethod, ProteinSettings, Settings
 
@@ -27,9 +28,11 @@ from percogrid.engine.settings import PepMethod, ProteinSettings, Settings
 @click.option("--protein-scores", type=click.Path(), metavar="FILE", help="Another tool's, for the decoy-free FDR.")
 @shared.truth_options
 @shared.strict_option
+@shared.fail_on_option
+@shared.json_option
 @shared.execution_options
 @guarded
-def proteins(quiet: bool, **options: Any) -> int:
+def proteins(quiet: bool, prints_outcome: bool, **options: Any) -> int:
     """Infer proteins, and write proteins.parquet, summary.json and report.html into DIR.
 
     Each TABLE is a result table of Percolator, mokapot, MS2Rescore or percogrid, FragPipe's psm.tsv, a percogrid
@@ -42,5 +45,10 @@ def proteins(quiet: bool, **options: Any) -> int:
     execution = shared.take(api.Execution, options)
     with progress_display(quiet) as show:
         result = api.infer_proteins(settings=settings, execution=execution, on_progress=show, **options)
-    print_counts([result])
-    return FAILED if settings.strict and not result.trusted else 0
+    status = result.verdict.status(result.strict)
+    if prints_outcome:
+        print_findings([result])
+        print_outcome(status, result.path, [result])
+    else:
+        print_counts([result])
+    return status

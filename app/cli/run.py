@@ -7,15 +7,20 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from percogrid.cli import options as shared
-from percogrid.cli.closing import print_counts, shown
-from percogrid.cli.errors import FAILED, guarded
+from percogrid.cli.closing import print_counts, print_findings, shown
+from percogrid.cli.errors import guarded
 from percogrid.cli.help import GroupedCommand
+from percogrid.cli.outcome import print_job, print_outcome
 from percogrid.cli.progress import progress_display
+from percogrid.engine.findings import Finding
 from percogrid.engine.settings import ProteinSettings
+from percogrid.engine.statuses import DONE, FAILED
+from percogrid.engine.study.wording import warning_lines
 
 if TYPE_CHECKING:
     from percogrid.api import Execution
     from percogrid.results import JobResult
+    from percogrid.scheduler.planning.datasets import Dataset
     from percogrid.scheduler.planning.plan import Plan
 
 
@@ -23,11 +28,12 @@ if TYPE_CHECKING:
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @shared.output_options
 @click.option("--dry-run", is_flag=True, help="Check the batch and show the plan, but do nothing.")
+@shared.json_option
 @shared.samples_option
 @shared.job_options
 @shared.execution_options
 @guarded
-def run(dry_run: bool, quiet: bool, **options: Any) -> int:
+def run(dry_run: bool, quiet: bool, prints_outcome: bool, **options: Any) -> int:
     """Rescore search results, estimate q-values and PEPs, and infer proteins.
 
     Each INPUT is a search result, plain or compressed, or a folder or a glob of them: Percolator input,
@@ -40,13 +46,44 @@ def run(dry_run: bool, quiet: bool, **options: Any) -> int:
     execution = shared.take(api.Execution, options)
     if dry_run:
         with progress_display(quiet=True):
-            return _print_plan(api.plan(settings=settings, **options), execution)
+            plan = api.plan(settings=settings, **options)
+        status = FAILED if plan.unreadable else DONE
+        if prints_outcome:
+            _print_plan_as_json(plan, status)
+        else:
+            _print_plan(plan, execution)
+        return status
     with progress_display(quiet) as show:
         result = api.run(settings=settings, execution=execution, on_progress=show, **options)
-    return _print_result(result)
+    if prints_outcome:
+        print_findings(list(result.datasets.values()))
+        print_job(result)
+    else:
+        print_counts(list(result.datasets.values()))
+        click.echo(f"Overview: {shown(result.path / 'overview.html')}")
+    _print_errors(result)
+    return result.status
 
 
-def _print_plan(plan: Plan, execution: Execution) -> int:
+def _planned_findings(dataset: Dataset) -> list[Finding]:
+    return [*dataset.findings, *(dataset.samples.table.findings if dataset.samples.table else ())]
+
+
+def _print_plan_as_json(plan: Plan, status: int) -> None:
+    datasets = [
+        {"name": dataset.name, "runs": [run.name for run in dataset.runs], "findings": _planned_findings(dataset)}
+        for dataset in plan.datasets
+    ]
+    failed_runs = [
+        {"dataset": dataset.name, "run": run.name, "error": plan.unreadable[run]}
+        for dataset in plan.datasets
+        for run in dataset.runs
+        if run in plan.unreadable
+    ]
+    print_outcome(status, plan.output, datasets=datasets, failed_runs=failed_runs)
+
+
+def _print_plan(plan: Plan, execution: Execution) -> None:
     for dataset in plan.datasets:
         click.echo(f"Dataset {dataset.name}: {len(dataset.runs)} run(s), into {shown(plan.output / dataset.name)}")
         for run in dataset.runs:
@@ -58,20 +95,15 @@ def _print_plan(plan: Plan, execution: Execution) -> int:
         "Settings: " + ", ".join(f"{name}={value}" for name, value in settings.items() if value not in (None, ()))
     )
     click.echo(f"Tasks would run on {execution.describe()}. Nothing was written.")
-    told = [part for dataset in plan.datasets for part in (dataset.samples, dataset.samples.table) if part]
-    for warning in dict.fromkeys(warning for part in told for warning in part.warnings):
-        click.echo(f"Warning: {warning}", err=True)
+    for line in warning_lines({dataset.name: _planned_findings(dataset) for dataset in plan.datasets}):
+        click.echo(line, err=True)
     for run, error in plan.unreadable.items():
         click.echo(f"Error: run {run.name!r} would fail: {error}", err=True)
-    return FAILED if plan.unreadable else 0
 
 
-def _print_result(result: JobResult) -> int:
-    print_counts(list(result.datasets.values()))
-    click.echo(f"Overview: {shown(result.path / 'overview.html')}")
+def _print_errors(result: JobResult) -> None:
     for (dataset, run), error in result.failed_runs.items():
         click.echo(f"Error: run {run!r} of dataset {dataset!r} failed: {error}", err=True)
     for dataset, error in result.failed_datasets.items():
         if (dataset, dataset) not in result.failed_runs:  # or its one run has said it all
             click.echo(f"Error: dataset {dataset!r} has no result: {error}", err=True)
-    return 0 if result.ok else FAILED

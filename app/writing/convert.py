@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Floats, to_numpy
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import about, failure, text_of
 from percogrid.engine.formats.searches.records import PSM_SCHEMA, PsmBlock
 from percogrid.engine.formats.writers.pin import OPTIONAL_COLUMNS, write_pin
 from percogrid.engine.loading.keys import precursors, spectrum_keys
@@ -65,12 +66,13 @@ def convert_run(run: Run, settings: Settings, output: Path) -> dict[str, Any]:
         with destination(output) as handle:
             write_pin(handle, blocks(), optional, loaded.reader.features, loaded.reader.direction)
             loaded.check_pair()
-    warnings = [f"{run.paths[number].name}: {warning}" for number, warning in [*loaded.doubts, *loaded.warnings]]
+    findings = [about(run.paths[number].name, finding) for number, finding in loaded.findings]
     try:
         loaded.reader.check_labels(totals["psms"], totals["decoys"])
     except InputError as error:
-        warnings.append(str(error))
-    return {**totals, "features": loaded.reader.features, "warnings": warnings}
+        findings.append(failure("no-decoys", str(error)))
+    warnings = [text_of(finding) for finding in findings]
+    return {**totals, "features": loaded.reader.features, "findings": findings, "warnings": warnings}
 
 
 def _fills(tables: Iterable[pa.Table], names: list[str]) -> dict[str, Floats]:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 
 from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.findings import Finding, text_of
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.writers.flashlfq import flashlfq_lines
 from percogrid.engine.formats.writers.gathering import Gatherer, TimeUnit
@@ -143,7 +144,7 @@ def _database(result: Result, given: PathLike | None) -> Database:
     used = result.summary.get("proteins", {}).get("fasta")
     if not given and not (used and Path(used["path"]).is_file() and Path(used["path"]).stat().st_size == used["bytes"]):
         return Database()
-    path, warnings, names = Path(given or used["path"]), list[str](), set[str]()
+    path, warnings, names = Path(given or used["path"]), list[Finding](), set[str]()
     for batch in result.batches("psms"):
         names.update(pc.unique(batch["proteins"].flatten()).to_pylist())
     proteins = {protein.accession: protein for protein in read_fasta(path, warnings) if protein.accession in names}
@@ -152,5 +153,5 @@ def _database(result: Result, given: PathLike | None) -> Database:
             path, f"has none of the result's proteins, such as {min(names)}; give the FASTA that was searched"
         )
     for warning in warnings:
-        log.warning(warning)
+        log.warning(text_of(warning))
     return Database(path.absolute().as_posix(), proteins)

@@ -8,10 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from percogrid.engine.confidence.counts import ScoreCounts
-from percogrid.engine.confidence.table import ConfidenceTable
+from percogrid.engine.confidence.table import THRESHOLDS, ConfidenceTable, count_q_values
+from percogrid.engine.findings import Code, Finding, failure, warning
 
+OF_DECOY_COUNTS: tuple[Code, ...] = ("decoy-imbalance", "too-few-decoys")
+IMBALANCED_RUN = failure(
+    "decoy-imbalance",
+    "its poor matches are not split between targets and decoys as the decoy ratio says.",
+    "Check that it was not filtered, and that it searched the same database as the others.",
+)
 LOPSIDED_SIGMAS = 4
 _MIN_DECOYS, _MIN_DECOY_SHARE = 20, 0.055  # a list that was cut at an FDR of 5% has fewer
+_MIN_SCORED_DECOY_SHARE = 0.02  # among scored peptides; a list that was cut at 1% has fewer
+_FEWEST_IN_A_WHOLE_SEARCH = 0.1  # decoys per target, which a search has if 82% of its spectra are identified
+_BY_CHANCE = 0.001
 _TOLERATED_RATIO = 1.4
 # A ratio over 1 lowers every q-value, so the data must bear it out. The engine's score has more right matches among
 # its poor ones, but no leak can bend it.
@@ -58,7 +68,7 @@ def lopsidedness(counts: ScoreCounts, decoy_ratio: float) -> float:
     return abs(_Split.among(counts).sigmas_from(decoy_ratio, _TOLERATED_RATIO))
 
 
-def check_decoy_ratio(counts: ScoreCounts, raw: ScoreCounts, decoy_ratio: float) -> list[str]:
+def check_decoy_ratio(counts: ScoreCounts, raw: ScoreCounts, decoy_ratio: float) -> list[Finding]:
     """The poor matches show the decoys per target. `raw` has the counts by the engine's own score."""
     claims = (_Split.among(counts), _TOLERATED_CLAIM), (_Split.among(raw), _TOLERATED_CLAIM_BY_ENGINE)
     refuting = [split for split, most in claims if -split.sigmas_from(decoy_ratio, most) > _SIGMAS_OF_A_CLAIM]
@@ -71,16 +81,19 @@ def check_decoy_ratio(counts: ScoreCounts, raw: ScoreCounts, decoy_ratio: float)
         f"not {decoy_ratio:g} per target."
     )
     if is_refuted:
-        return [f"{found} The data do not bear out the given decoy ratio, so the q-values are TOO LOW."]
+        message = f"{found} The data do not bear out the given decoy ratio, so the q-values are TOO LOW."
+        return [failure("decoy-imbalance", message)]
     if poor.ratio > decoy_ratio:
-        return [
+        message = (
             f"{found} A feature may give the label away, targets may have been filtered out, or the database has more "
             "decoys than that."
-        ]
-    return [
-        f"{found} The input may have been filtered, by a score or of its decoys; then give the whole search. If not, "
-        "the database has too few decoys or unfair ones, and the q-values are TOO LOW."
-    ]
+        )
+        return [failure("decoy-imbalance", message)]
+    message = (
+        f"{found} Either the input was filtered, by a score or of its decoys, or the database has too few decoys or "
+        "unfair ones and the q-values are TOO LOW."
+    )
+    return [failure("decoy-imbalance", message, "If the input was filtered, give the whole search.")]
 
 
 def ratio_shown(counts: ScoreCounts, raw: ScoreCounts, given: float) -> float | None:
@@ -102,27 +115,66 @@ def ratio_shown(counts: ScoreCounts, raw: ScoreCounts, given: float) -> float | 
     )
 
 
-def check_decoy_count(table: ConfidenceTable, decoy_ratio: float) -> list[str]:
+def check_decoy_count(counts: ScoreCounts, decoy_ratio: float) -> list[Finding]:
     """A search that kept its poor matches has many decoys. With a handful, nothing shows that they are all there."""
-    targets, decoys = table.counts.total_targets, table.counts.total_decoys
-    if decoys >= max(_MIN_DECOYS, _MIN_DECOY_SHARE * decoy_ratio * targets) or table.q_values.min(initial=1) > 0.05:
+    targets, decoys = counts.total_targets, counts.total_decoys
+    if decoys >= max(_MIN_DECOYS, _MIN_DECOY_SHARE * decoy_ratio * targets):
         return []
-    return [
-        f"There are only {decoys:,} decoys to {targets:,} targets, too few to show the error rate. If the input was "
-        "filtered by a score or an FDR, give the whole search."
-    ]
+    if count_q_values(counts, "competition", decoy_ratio).min(initial=1) > THRESHOLDS[-1]:
+        return []  # nothing is accepted, so nothing can be wrong
+    return [_too_few_decoys(decoys, targets, decoy_ratio, _MIN_DECOY_SHARE)]
 
 
-def check_peps(level: str, table: ConfidenceTable) -> list[str]:
+def check_scored_list(peptides: ScoreCounts, decoy_ratio: float) -> list[Finding]:
+    """The checks of peptides that another tool has scored.
+
+    Such a list is often cut at some score, which keeps the estimate true. So an imbalance counts only if the ratio is
+    the same at every poor score, as it is when decoys are missing throughout.
+    """
+    targets, decoys = peptides.total_targets, peptides.total_decoys
+    if not decoys:
+        return []
+    if decoys < _MIN_SCORED_DECOY_SHARE * decoy_ratio * targets:
+        return [_too_few_decoys(decoys, targets, decoy_ratio, _MIN_SCORED_DECOY_SHARE)]
+    shown = ratio_shown(peptides, peptides, decoy_ratio)
+    if shown is None or shown > decoy_ratio or lopsidedness(peptides, decoy_ratio) <= LOPSIDED_SIGMAS:
+        return []
+    poor = _Split.among(peptides)
+    message = (
+        f"Among poor peptides there are {poor.decoys:,} decoys to {poor.targets:,} targets, not {decoy_ratio:g} per "
+        "target, so the q-values are TOO LOW."
+    )
+    advice = f"Give all the decoys. If the database had so few, set --decoy-ratio {shown:.3g}."
+    return [failure("decoy-imbalance", message, advice)]
+
+
+def _too_few_decoys(decoys: int, targets: int, decoy_ratio: float, filtered: float) -> Finding:
+    """A failure if the list was evidently filtered, and a warning if it may only be short.
+
+    Under `filtered` decoys per target a list looks cut. The evidence is a binomial test of its decoys against the
+    fewest that a whole search has.
+    """
+    from scipy.special import bdtr
+
+    message = f"There are only {decoys:,} decoys to {targets:,} targets, too few to show the error rate."
+    advice = "If the input was filtered by a score or an FDR, give the whole search."
+    whole = _FEWEST_IN_A_WHOLE_SEARCH * decoy_ratio
+    chance = bdtr(decoys, decoys + targets, whole / (1 + whole))
+    is_evident = decoys < filtered * decoy_ratio * targets and chance < _BY_CHANCE
+    return (failure if is_evident else warning)("too-few-decoys", message, advice)
+
+
+def check_peps(level: str, table: ConfidenceTable) -> list[Finding]:
     """The mean PEP of the accepted targets should be close to their q-value."""
     targets = table.counts.targets
     if targets.any() and table.peps[targets > 0].min() >= 1:
-        return [f"Every PEP of the {level} is 1: targets score no better than decoys."]
+        return [warning("nothing-found", f"Every PEP of the {level} is 1: targets score no better than decoys.")]
     accepted = int(np.searchsorted(table.q_values, 0.05, side="right"))
     if (count := int(targets[:accepted].sum())) == 0:
         return []
     q = float(table.q_values[accepted - 1])
     mean_pep = float(np.average(table.peps[:accepted], weights=targets[:accepted]))
     if abs(mean_pep - q) > max(0.025, _TOLERATED_FALSE / count):
-        return [f"PEPs and q-values of the {level} disagree: the mean PEP at q ≤ {q:.3f} is {mean_pep:.3f}."]
+        message = f"PEPs and q-values of the {level} disagree: the mean PEP at q ≤ {q:.3f} is {mean_pep:.3f}."
+        return [warning("pep-mismatch", message, "Go by the q-values.")]
     return []

@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from percogrid.engine.arrays import Ints, bounds_of, contiguous, distinct, kinds_of, text_bytes, to_numpy
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.confidence.table import THRESHOLDS
+from percogrid.engine.findings import Finding, note, warning
 from percogrid.engine.hashing import hash_spans
 from percogrid.engine.naming.modifications import label_mass, label_name
 from percogrid.engine.summary import PeptideClass
@@ -147,19 +148,26 @@ def _chance(count: int, expected: float) -> float:
     return sum(math.exp(k * log_mean - expected - math.lgamma(k + 1)) for k in range(count, count + 30))
 
 
-def is_unusual(one: PeptideClass) -> bool:
+def _is_unusual(one: PeptideClass) -> bool:
     """In nearly every search the errors gather somewhat in some class, and above all among the shortest peptides."""
     least = _UNUSUAL_IF_SHORT if one["kind"] == "length" else _UNUSUAL
     return one["rate"] >= least and one["decoys"] >= _UNUSUAL_DECOYS
 
 
-def class_warnings(classes: list[PeptideClass], controlled: str | None) -> list[str]:
+def check_classes(classes: list[PeptideClass], controlled: str | None) -> list[Finding]:
+    """A warning of the unusual flagged classes, and a note of the others. `controlled` is `--fdr-groups`."""
     flagged = [one for one in classes if one["flagged"] and one["kind"] != (controlled or "").lower()]
-    if not flagged:
-        return []
+    findings = []
+    if unusual := [one for one in flagged if _is_unusual(one)]:
+        findings.append(warning("uneven-errors", *_uneven(unusual)))
+    if usual := [one for one in flagged if not _is_unusual(one)]:
+        findings.append(note("uneven-errors", *_uneven(usual)))
+    return findings
+
+
+def _uneven(flagged: list[PeptideClass]) -> tuple[str, str]:
+    """The message and the advice."""
     listed = "; ".join(f"{one['kind']} {one['name']}, {one['rate']:.1%} of {one['targets']:,}" for one in flagged[:5])
     kinds = [one["kind"] for one in flagged if one["kind"] in _GROUPS_BY_KIND]
-    advice = f" If they matter to you, add --fdr-groups {kinds[0]} and filter by group_q_value." if kinds else ""
-    return [
-        f"The 1% of errors in the list of peptides is not spread evenly. These classes have more: {listed}.{advice}"
-    ]
+    message = f"The 1% of errors in the list of peptides is not spread evenly. These classes have more: {listed}."
+    return message, f"If they matter to you, add --fdr-groups {kinds[0]} and filter by group_q_value." if kinds else ""

@@ -12,6 +12,7 @@ from percogrid.engine.arrays import bounds_of, contiguous, to_numpy
 from percogrid.engine.confidence.classes import group_names
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import ConfidenceTable, at_thresholds, count_q_values
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import FdrGroup
 
@@ -70,15 +71,18 @@ def with_q_values(rows: pa.Table, kind: str, estimated: pa.Table) -> pa.Table:
     return rows.append_column("fdr_group", names).append_column("group_q_value", [q])
 
 
-def check(groups: list[FdrGroup], kind: str) -> list[str]:
+def check(groups: list[FdrGroup], kind: str) -> list[Finding]:
     if len(groups) == 1:
-        return [
-            f"--fdr-groups {kind} puts every match into one group, {groups[0]['name']!r}. It takes modification, "
-            "length, charge, or a text that some accessions contain."
-        ]
+        message = f"Grouping by {kind!r} puts every match into one group, {groups[0]['name']!r}."
+        advice = "--fdr-groups takes modification, length, charge, or a text that some accessions contain."
+        return [warning("unusable-fdr-group", message, advice)]
     return [
-        f"The group {group['name']!r} of --fdr-groups has no decoy, so its own error rate is unknown and it keeps "
-        "the overall q-values. The decoys of a group's proteins must carry its text too."
+        warning(
+            "unusable-fdr-group",
+            f"The group {group['name']!r} has no decoy, so its own error rate is unknown and it keeps the overall "
+            "q-values.",
+            "The decoys of a group's proteins must carry its text too.",
+        )
         for group in groups
         if group["targets"] >= _ENOUGH_FOR_DECOYS and not group["decoys"]
     ]

@@ -22,7 +22,9 @@ class MascotFeatures:
     is_quick = True
 
     def __init__(self, source: MascotReader, settings: ReadSettings) -> None:
-        self._source, self._settings, self.warnings = source, settings, source.warnings
+        self._source = source
+        self._settings = settings
+        self.findings = source.findings
         self.report = source.report
         self.direction: dict[str, float] = {}
         with source.place.faults():

@@ -21,7 +21,8 @@ class MatchFeatures:
 
     def __init__(self, source: MatchReader) -> None:
         self.source, self.labels, self.is_quick = source, source.labels, source.is_quick
-        self.warnings, self.report = source.warnings, source.report
+        self.findings = source.findings
+        self.report = source.report
 
     @property
     def direction(self) -> dict[str, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from percogrid.engine.chemistry.masses import Mods, neutral_mass
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import match_fragments
 from percogrid.engine.features.library import SpectrumLibrary
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.records import Match, PsmBlock
 from percogrid.engine.formats.spectra.files import read_spectra
 from percogrid.engine.naming.peptides import parse
@@ -93,7 +95,7 @@ class SpectrumFeatures:
             features[PRECURSOR_SHARE] = self._library.precursor_shares(spectra)[numbers]
         return features, ions
 
-    def check(self) -> list[str]:
+    def check(self) -> Iterator[Finding]:
         """Once all matches have been seen: refuse the wrong file, and warn of a few missing spectra."""
         if self._missing > self._found:
             cause = (
@@ -101,12 +103,14 @@ class SpectrumFeatures:
                 "Give the spectrum file that was searched"
             )
             raise InputError.at(self._path, cause)
-        notes = {
-            f"the spectra of {self._missing:,} matches are not in the spectrum file.": self._missing,
-            f"{self._unchecked:,} matches have no mass, so their spectra were found by scan number alone. "
-            "Be sure that the spectrum file is the one that was searched.": self._unchecked,
-        }
-        return [note for note, count in notes.items() if count]
+        if self._missing:
+            yield warning("missing-spectra", f"the spectra of {self._missing:,} matches are not in the spectrum file.")
+        if self._unchecked:
+            yield warning(
+                "missing-spectra",
+                f"{self._unchecked:,} matches have no mass, so their spectra were found by scan number alone.",
+                "Be sure that the spectrum file is the one that was searched.",
+            )
 
 
 def _all_mods(match: Match) -> Mods:

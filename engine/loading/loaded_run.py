@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,7 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Hashes, to_numpy
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import failure, warning
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
 from percogrid.engine.hashing import combine, hash_float_columns, hash_text
 from percogrid.engine.loading.keys import precursors, protein_keys, spectrum_keys, spelling_keys
@@ -32,8 +34,10 @@ REPEATED = "repeat of a match"
 
 _MIN_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
 _MIN_COVERED = 0.9  # spectra of the decoy search, per spectrum of the target search
+_COVERAGE_SIGMAS = 3  # McNemar's test, on the spectra that only one search of a pair has
 _ROWS_CHECKED, _MIN_REAL_PROTEINS = 300, 0.1
 _MASSES_CHECKED = 1000
+_ABOUT_ACCESSIONS = ("psms-without-protein", "unknown-decoy-mark", "unmarked-decoys", "mislabelled-decoys")
 
 
 class LoadedRun:
@@ -56,11 +60,12 @@ class LoadedRun:
                 unparsed += block.psms["sequence"].null_count
                 self._unweighed.add(block.psms)
         self.reader.settle_names(self.spool)
-        self.warnings = [(at, ENCODING_GUESSED) for at, path in enumerate(run.paths) if path in guessed]
-        self.warnings += self.reader.warnings()
+        self.findings = [(at, ENCODING_GUESSED) for at, path in enumerate(run.paths) if path in guessed]
+        self.findings += self.reader.findings()
         if run.search is None and len(self.reader.report.searches) > 1:
-            self.warnings.append((0, "holds several searches, which are taken as one. `percogrid run` combines them."))
-        self.doubts, self.dropped = self.reader.doubts(), self.reader.dropped()
+            several = "holds several searches, which are taken as one."
+            self.findings.append((0, warning("joined-files", several, "`percogrid run` combines them.")))
+        self.dropped = self.reader.dropped()
         self._paired: tuple[list[Hashes], list[Hashes]] = [], []  # the spectra of each search of a pair
 
         takes_scans = self.reader.report.lists_spectra or (settings.as_given and self._has_scans())
@@ -75,15 +80,20 @@ class LoadedRun:
         self.has_proteins = bool(
             names_real_protein(sample["proteins"], sample["sequence"]).mean() >= _MIN_REAL_PROTEINS
         )
-        self.warnings += [(0, self.rule.warning)] if self.rule.warning else []
+        if self.rule.warning:
+            self.findings.append((0, warning("unclear-spectra", self.rule.warning, self.rule.advice)))
         if not self.has_proteins:
-            self.warnings = [(at, note) for at, note in self.warnings if "protein" not in note or "feature" in note]
-            note = "names no real proteins, only peptides or placeholders, so it gives no protein result."
-            self.warnings.append((0, note))
-        self.warnings += [(0, note) for note in (*masses.warnings, *self._unweighed.warnings)]
+            self.findings = [
+                (at, finding)
+                for at, finding in self.findings
+                if finding["code"] not in _ABOUT_ACCESSIONS or finding["severity"] == "failure"
+            ]
+            message = "names no real proteins, only peptides or placeholders, so it gives no protein result."
+            self.findings.append((0, warning("no-proteins", message)))
+        self.findings += [(0, finding) for finding in (*masses.findings, *self._unweighed.findings)]
         if unparsed:
-            note = f"{unparsed:,} peptides are in no known notation. They are told apart by their text alone."
-            self.warnings.append((0, note))
+            message = f"{unparsed:,} peptides are in no known notation. They are told apart by their text alone."
+            self.findings.append((0, warning("unknown-notation", message)))
 
     def understanding(self) -> Understanding:
         report = self.reader.report
@@ -151,9 +161,11 @@ class LoadedRun:
             )
             raise InputError.at(self._run.decoy, cause)
         # No error, because an engine that drops poor matches leaves fewer decoys by right.
-        if len(decoys) < _MIN_COVERED * len(targets):
-            note = (
+        only_targets, only_decoys = len(targets) - shared, len(decoys) - shared
+        is_beyond_chance = only_targets - only_decoys > _COVERAGE_SIGMAS * math.sqrt(only_targets + only_decoys)
+        if len(decoys) < _MIN_COVERED * len(targets) and is_beyond_chance:
+            message = (
                 f"has matches for {len(decoys):,} spectra, and the target search for {len(targets):,}. "
                 "If it was cut short, or filtered more strictly than the targets, q-values are TOO LOW."
             )
-            self.doubts.append((1, note))
+            self.findings.append((1, failure("short-decoy-search", message, "Repeat the decoy search.")))

@@ -16,6 +16,7 @@ import pyarrow as pa
 from percogrid.engine.arrays import Flags, Floats, to_numpy
 from percogrid.engine.chemistry.labels import LABELS, ON_CYSTEINE, UNLABELLED, USUAL_LABELS, Label
 from percogrid.engine.chemistry.masses import PROTON
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.records import FileReport
 from percogrid.engine.naming.peptide_masses import PeptideMasses, has_unweighed
 
@@ -69,7 +70,7 @@ class MassCheck:
         is_measured = not (report.calculates_masses and (to_numpy(sample["calculated_mass"]) > 0).any())
         self.reading = MassReading(is_measured, on_cysteine=0 if report.lists_fixed_mods else ON_CYSTEINE[0])
         self.unspelled = Unspelled(unit="M+H", on_cysteine=self.reading.on_cysteine, label=UNLABELLED.name)
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
         self.notes: list[str] = []
         is_known = to_numpy(sample["sequence"].is_valid()) & ~has_unweighed(sample["proforma"])
         rows = sample.select(["psm_id", "proforma", "charge", "precursor_mass", "calculated_mass"])
@@ -176,9 +177,10 @@ class MassCheck:
         kind, unless = (
             ("measured", " Unless the search was an open one, a") if self.reading.is_measured else ("calculated", " A")
         )
-        self.warnings.append(
+        message = (
             f"{len(rows):,} of {self._is_checked.sum():,} peptides that were checked do not have the {kind} mass that "
             f"the file gives. For example, {self._rows['proforma'][row]} of the match {self._rows['psm_id'][row]} "
             f"weighs {given[row] - gaps[row]:.4f}, and the file says {given[row]:.4f} ({gaps[row]:+.4f}).{unless} "
             "modification is missing or misread, so exports may have wrong masses."
         )
+        self.findings.append(warning("mass-mismatch", message))

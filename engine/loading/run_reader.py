@@ -16,6 +16,7 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import IONS_COLUMN
 from percogrid.engine.features.from_matches import MatchFeatures
 from percogrid.engine.features.from_spectra import SpectrumFeatures
+from percogrid.engine.findings import FileFinding, Finding, warning
 from percogrid.engine.formats.searches.records import PsmBlock
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.sources import open_run
@@ -24,7 +25,6 @@ from percogrid.engine.naming.protein_names import FIELDS_COLUMN, ProteinNames
 from percogrid.engine.rescoring.columns import missing_features, shared_features
 from percogrid.engine.settings import ReadSettings
 
-_MAX_MISLABELLED = 0.05  # of the decoys
 _MIN_MARKED = 0.005  # of the matches; fewer are target proteins that happen to look like decoys
 
 
@@ -49,7 +49,7 @@ class RunReader:
             {"decoy": last, "spectra": self._spectra.names if self._spectra else [], "target": first}
         )
         self.fragment_tolerance = self._spectra.tolerance if self._spectra else None
-        self._notes: list[tuple[int, str]] = []  # by file number, since the same content may come under any name
+        self._findings: list[FileFinding] = []  # by file number, since the same content may come under any name
         self._spectrum_files: set[str] = set()
         self.report = self._readers[0].report
 
@@ -76,9 +76,10 @@ class RunReader:
                 raise InputError.at(
                     self._run.searches[number], "the file is empty but for its header: it holds no matches"
                 )
-            notes = [*reader.warnings, *self._value_notes(not_finite.tolist(), unnamed)]
-            self._notes += [(number, note) for note in notes]
-        self._notes += [(0, note) for note in (self._spectra.check() if self._spectra else ())]
+            found = [*reader.findings, *self._check_values(not_finite.tolist(), unnamed)]
+            self._findings += [(number, finding) for finding in found]
+        if self._spectra:
+            self._findings += [(0, finding) for finding in self._spectra.check()]
 
     def _completed(self, block: PsmBlock, names: list[str], is_decoy_search: bool) -> PsmBlock:
         columns = {name: block.psms[name] for name in block.psms.column_names}
@@ -106,14 +107,16 @@ class RunReader:
             )
         return PsmBlock(pa.table(columns), features)
 
-    def _value_notes(self, not_finite: list[int], unnamed: int) -> Iterator[str]:
+    def _check_values(self, not_finite: list[int], unnamed: int) -> Iterator[Finding]:
         if counts := ", ".join(f"{name} ({n:,})" for name, n in zip(self.features, not_finite, strict=True) if n):
-            yield (
+            yield warning(
+                "missing-values",
                 f"values are missing or not finite in {counts}. A missing value counts as the feature's mean, "
-                "an infinite one as its largest or smallest value."
+                "an infinite one as its largest or smallest value.",
             )
         if unnamed:
-            yield f"{unnamed:,} PSMs name no protein. They are scored, but support no protein."
+            message = f"{unnamed:,} PSMs name no protein. They are scored, but support no protein."
+            yield warning("psms-without-protein", message)
 
     def settle_names(self, tables: Iterable[pa.Table]) -> None:
         """`tables` are all blocks again, with the column `is_decoy_search`. They are gone through only in doubt."""
@@ -149,18 +152,10 @@ class RunReader:
         is_decoy: Flags = to_numpy(labels)
         return is_decoy | only_marked(proteins, [self.mark]) if self.mark and self._marks_decide else is_decoy
 
-    def warnings(self) -> list[tuple[int, str]]:
+    def findings(self) -> list[FileFinding]:
         has_labels = self._readers[0].labels != "none" or self._run.decoy
-        notes = self._tally.warnings(self.mark, self._marks_decide) if has_labels else []
-        return self._notes + [(0, note) for note in notes]
-
-    def doubts(self) -> list[tuple[int, str]]:
-        """Why error rates from these files cannot be trusted."""
-        found = [(number, doubt) for number, reader in enumerate(self._readers) for doubt in reader.report.doubts]
-        mislabelled = self._tally.count(self.mark).targets_marked if self.mark and not self._marks_decide else 0
-        if mislabelled > _MAX_MISLABELLED * self._tally.decoys:
-            found.append((0, f"{mislabelled:,} matches to decoy proteins are labelled target; see --decoy-pattern."))
-        return found
+        of_labels = self._tally.findings(self.mark, self._marks_decide) if has_labels else ()
+        return self._findings + [(0, finding) for finding in of_labels]
 
     def dropped(self) -> Counter[str]:
         """The rows that the readers left out, by reason."""

@@ -44,7 +44,8 @@ class SpectrumRule:
     description: str  # completes "one spectrum is ..."
     keys: Keys  # one for each spectrum, whatever its precursors
     tolerance: Tolerance = EXACT  # rows whose precursor masses differ by more do not compete
-    warning: str | None = None
+    warning: str | None = None  # how the rule was chosen, if the file left it unclear
+    advice: str = ""
 
 
 BY_SCAN = SpectrumRule("the rows with one scan number or native id, and one precursor", scan_keys)
@@ -213,8 +214,8 @@ def _by_row(psms: pa.Table) -> Hashes:
 _EACH_ROW = SpectrumRule(
     "each row by itself",
     _by_row,
-    warning="no column tells which rows are of one spectrum, so each row counts as its own. If the search kept "
-    "several matches of a spectrum, give them one ScanNr.",
+    warning="no column tells which rows are of one spectrum, so each row counts as its own.",
+    advice="If the search kept several matches of a spectrum, give them one ScanNr.",
 )
 
 
@@ -269,13 +270,13 @@ def _within_scans(rule: SpectrumRule, sample: pa.Table, scans: Hashes) -> Spectr
         by_id = _agreement(sample, _pairs(combine(scans, hash_text(sample["psm_id"])), peptides))
         if by_id and _is_apart(by_id):
             return SpectrumRule(
-                "each match by itself", _by_scan_and_match, ANY_MASS, f"{unclear}. None competes. {advice}"
+                "each match by itself", _by_scan_and_match, ANY_MASS, f"{unclear}. None competes.", advice
             )
-        warning = f"{unclear}. Only those with one SpecId compete. {advice}"
-        return SpectrumRule("the rows with one scan number and SpecId", _by_scan_and_id, ANY_MASS, warning)
+        warning = f"{unclear}. Only those with one SpecId compete."
+        return SpectrumRule("the rows with one scan number and SpecId", _by_scan_and_id, ANY_MASS, warning, advice)
     if whole[0] < _UNCLEAR and whole[1] < _OPEN_SEARCH_CORRELATION:
         return replace(
-            rule, warning=f"{unclear}. They compete, so if they are different spectra, some are lost. {advice}"
+            rule, warning=f"{unclear}. They compete, so if they are different spectra, some are lost.", advice=advice
         )
     return rule
 

@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, contiguous, to_numpy
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.loading.mass_check import MassReading
 from percogrid.engine.naming.modifications import label_mass
 from percogrid.engine.naming.peptide_masses import PeptideMasses, has_unweighed
@@ -56,7 +57,7 @@ class UnweighedMods:
         self._masses: dict[_Use, list[float]] = {}
         self._reading = MassReading(False)
         self.notes: list[str] = []
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
 
     def add(self, psms: pa.Table) -> None:
         if (flags := _named_rows(psms)).any():
@@ -83,10 +84,11 @@ class UnweighedMods:
             )
         if left:
             names = ", ".join(f"{name!r} ({count:,} PSMs)" for name, count in sorted(left.items())[:_NAMES_SHOWN])
-            self.warnings.append(
+            message = (
                 f"neither Unimod nor the file's masses tell what these modifications weigh: {names}. They keep their "
                 "names, and cannot be exported as pepXML."
             )
+            self.findings.append(warning("unknown-modification", message))
         self._rows = []
 
     def _excesses(self, psms: pa.Table) -> Iterator[tuple[str, float | None]]:

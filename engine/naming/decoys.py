@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, lists_of, owners_of, text_bytes, to_numpy
+from percogrid.engine.findings import Finding, failure, warning
 from percogrid.engine.naming.learned_marks import LabelledLists
 from percogrid.engine.summary import DecoyMarkRecord
 
@@ -24,6 +25,9 @@ _PREFIXES = (
     *("decoy", "rev.", "reverse|", "reversed|", "xxx|", "###decoy###", "rrrrr"),
 )
 _SUFFIXES = ("_rev", "_reverse", "_reversed", ":reversed", "_shuffled", "_decoy", "-decoy", ".decoy")
+
+_MAX_MISLABELLED = 0.05  # of the decoys
+_MISLABELLED_BY_CHANCE = 2  # matches to a target whose name happens to look like a decoy's
 
 
 @dataclass(frozen=True, order=True)
@@ -211,21 +215,27 @@ class DecoyMarkTally:
         best = max(candidates, key=rows)
         return DecoyMark(min(self._counts[best].spellings), best.place)
 
-    def warnings(self, mark: DecoyMark | None, marks_decide: bool) -> list[str]:
+    def findings(self, mark: DecoyMark | None, marks_decide: bool) -> Iterator[Finding]:
         """Where labels and accessions disagree."""
         if mark is None:
-            return [
-                "no known mark of decoy accessions was found, so the labels alone tell decoy proteins from "
-                "targets. If the accessions have a mark, give it with --decoy-pattern."
-            ]
-        count, found = self.count(mark), []
-        if count.targets_marked:
-            action = "They count as decoys." if marks_decide else "The labels are kept; --decoy-pattern overrides them."
-            found.append(
-                f"{count.targets_marked:,} PSMs are labelled target, but all their proteins carry {mark}. {action}"
+            yield warning(
+                "unknown-decoy-mark",
+                "no known mark of decoy accessions was found, so the labels alone tell decoy proteins from targets.",
+                "If the accessions have a mark, give it with --decoy-pattern.",
+            )
+            return
+        count = self.count(mark)
+        mislabelled = f"{count.targets_marked:,} PSMs are labelled target, but all their proteins carry {mark}."
+        if count.targets_marked and marks_decide:
+            yield warning("mislabelled-decoys", f"{mislabelled} They count as decoys.")
+        elif count.targets_marked:
+            is_grave = count.targets_marked > max(_MAX_MISLABELLED * self.decoys, _MISLABELLED_BY_CHANCE)
+            advice = "--decoy-pattern overrides them."
+            yield (failure if is_grave else warning)(
+                "mislabelled-decoys", f"{mislabelled} The labels are kept.", advice
             )
         if unmarked := self.decoys - count.decoys_marked:
-            found.append(
-                f"{unmarked:,} PSMs are labelled decoy, but none of their proteins carries {mark}. They stay decoys."
+            yield warning(
+                "unmarked-decoys",
+                f"{unmarked:,} PSMs are labelled decoy, but none of their proteins carries {mark}. They stay decoys.",
             )
-        return found

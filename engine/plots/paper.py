@@ -64,7 +64,7 @@ def methods_paragraph(summary: Record) -> Methods:
 
 def _rescoring(summary: Record, program: str) -> Iterator[str]:
     runs, settings = summary["runs"], summary["settings"]
-    engines = _listed(sorted({run["engine"] for run in runs if run.get("engine")}))
+    engines = _listed(sorted({run["engine"] for run in runs if run["engine"]}))
     yield (
         f"The {f'{engines} ' if engines else ''}search results of "
         f"{'one run' if len(runs) == 1 else f'{len(runs):,} runs'} were analysed with {program} "
@@ -79,38 +79,38 @@ def _rescoring(summary: Record, program: str) -> Iterator[str]:
         return
     trained = "trained on the dataset" if summary["model"] else "trained on each run"
     trained = "trained on each search" if searches and settings["model_per"] != "run" else trained
-    how = "trained on an earlier dataset" if settings.get("saved_model") else f"{trained} with cross-validation"
+    how = "trained on an earlier dataset" if settings["saved_model"] else f"{trained} with cross-validation"
     yield (
         "Peptide-spectrum matches (PSMs) were rescored by a semi-supervised linear support vector machine, as in "
         f"Percolator (Käll et al. 2007), {how}."
     )
-    derived = [run["derived_features"] for run in runs if run.get("derived_features")]
+    derived = [run["derived_features"] for run in runs if run["derived_features"]]
     used = {name for features in derived for name in features["used"]}
     if learned := [words for name, words in _LEARNED.items() if name in used]:
         yield f"Added features measured how well each match's {_listed(learned)} agreed with those of its run."
-    if any(fit["predicted"] for features in derived for fit in features.get("retention", [])):
+    if any(fit["predicted"] for features in derived for fit in features["retention"]):
         is_deeplc = settings["predictor"] == "deeplc"
         predictor = "DeepLC (Bouwmeester et al. 2021)" if is_deeplc else "percogrid's built-in neural network"
         yield f"Retention times were predicted by {predictor} and calibrated to each run."
     tolerances = sorted({run["fragment_tolerance"] for run in runs if run["fragment_tolerance"]})
     if tolerances and settings["reading"]["fragment_features"]:
         yield f"Fragment ions were matched to the spectra within {_listed(tolerances)} to give further features."
-    if leaks := sorted({leak["feature"] for run in runs for leak in run.get("leaks", [])}):
+    if leaks := sorted({leak["feature"] for run in runs for leak in run["leaks"]}):
         yield f"Features that told wrong targets from decoys were left out ({', '.join(leaks)})."
 
 
 def _error_rates(settings: Record) -> Iterator[str]:
     method = _FDR[settings["fdr"]]
-    if settings.get("all_matches") and settings["fdr"] == "competition":
+    if settings["all_matches"] and settings["fdr"] == "competition":
         method = "counting decoys among all matches (Elias and Gygi 2007)"
     ratio = f", with {settings['decoy_ratio']:g} decoys per target" * (settings["decoy_ratio"] != 1)
     yield (
         f"For PSMs and for peptides, q-values were estimated over the whole dataset by {method}{ratio}, and "
         f"posterior error probabilities by {_PEPS[settings['pep_method']]}."
     )
-    if settings.get("chimeric"):
+    if settings["chimeric"]:
         yield "A spectrum could keep several different peptides."
-    if kind := settings.get("fdr_groups"):
+    if kind := settings["fdr_groups"]:
         yield f"Further q-values were estimated within groups of matches, formed by “{kind}”."
 
 
@@ -125,7 +125,7 @@ def _proteins(summary: Record) -> Iterator[str]:
             f"Proteins were inferred with Fido (Serang et al. 2010; α = {fido['alpha']:g}, β = {fido['beta']:g}, "
             f"γ = {fido['gamma']:g}), and their q-values estimated {_PROTEIN_FDR[estimate]}."
         )
-    if least := summary["settings"]["proteins"].get("min_peptides"):
+    if least := summary["settings"]["proteins"]["min_peptides"]:
         yield f"A group needed at least {least} accepted peptide{'s' * (least > 1)} of its own."
 
 
@@ -134,8 +134,10 @@ def _outcome(summary: Record) -> Iterator[str]:
         counts = summary["counts"].items()
         if found := [f"{own[str(q)]:,} {NOUNS[level]}" for level, own in counts if telling_q(own) == q]:
             yield f"In all, {_listed(found)} were accepted at a false discovery rate of {q:.0%}."
-    if summary.get("trusted") is False:
+    if summary["trusted"] is False:
         yield "These error rates failed percogrid's checks, and cannot be relied on."
+    if not summary["complete"]:
+        yield "Some runs could not be used, and are missing from these results."
 
 
 def _listed(words: list[str]) -> str:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 LISTED_COLUMNS = [
     *("group", "proteins", "gene", "description", "n_accepted_peptides", "n_accepted_unique_peptides"),
-    *("coverage", "pep", "pep_picked", "probability", "rests_on_shared", "is_contaminant"),
+    *("coverage", "pep", "probability", "rests_on_shared", "is_contaminant"),
 ]
 _AT_ONE_PERCENT = ("n_accepted_peptides", "n_accepted_unique_peptides", "coverage")
 _FEW_ACCESSIONS = 3
@@ -62,7 +62,7 @@ def _columns(groups: pa.Table, runs: Mapping[int, int]) -> dict[str, list[Any]]:
         "runs": [runs.get(group, 0) for group in stored("group")] if runs else [None] * len(groups),
         "coverage": stored("coverage", 100),
         "q_value": rounded("q_value"),
-        "pep": rounded("pep_picked" if "pep_picked" in groups.column_names else "pep"),
+        "pep": rounded("pep"),
         "probability": stored("probability", 1000),
         "marks": [
             bool(is_contaminant) + 2 * bool(is_borrowed)

@@ -16,14 +16,15 @@ import jinja2
 import pyarrow as pa
 from jinja2.bccache import Bucket
 
+from percogrid.engine.findings import text_of
 from percogrid.engine.plots.figures import entrapment_figures
 from percogrid.engine.plots.protein_list import protein_list
 from percogrid.engine.plots.views import result_view
 from percogrid.engine.study.protein_rows import as_reported
 from percogrid.engine.study.quality import StudyQuality
-from percogrid.engine.study.remarks import in_plain_words
 from percogrid.engine.study.wording import LEVEL_NAMES, NOUNS, WHY_ZERO, telling_q
 from percogrid.engine.summary import ESTIMATE_NAMES, EntrapmentCheck, Summary
+from percogrid.engine.verdict import Verdict
 from percogrid.engine.version import VERSION
 
 ASSETS = Path(__file__).with_name("assets")
@@ -68,7 +69,8 @@ def templates() -> jinja2.Environment:
     )
     pages.filters["count"] = lambda value: f"{value:,}" if isinstance(value, int) else ""
     pages.filters["telling_q"] = telling_q
-    pages.filters["plain"] = in_plain_words
+    pages.filters["text"] = text_of
+    pages.filters["verdict"] = Verdict.of
     pages.filters["file_name"] = lambda path: re.split(r"[/\\]", path)[-1]
     pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     pages.globals.update(

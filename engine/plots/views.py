@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from percogrid.engine.findings import of_severity
 from percogrid.engine.plots.figures import Record, figures
 from percogrid.engine.plots.paper import methods_paragraph
 from percogrid.engine.plots.runs import at_most, overlaps, run_data, shown_runs, side_by_side
 from percogrid.engine.study.outliers import run_figures, standing_out
 from percogrid.engine.study.quality import StudyQuality
-from percogrid.engine.study.remarks import is_by_fido, method_notes, shown_warnings
-from percogrid.engine.study.wording import gain_note
+from percogrid.engine.study.wording import gain_note, is_by_fido, other_warnings
+from percogrid.engine.verdict import Verdict
 
 
 def result_view(
@@ -28,8 +29,9 @@ def result_view(
     return {
         "summary": summary,
         "sections": figures(summary),
-        "warnings": shown_warnings(summary),
-        "notes": method_notes(summary),
+        "verdict": Verdict.of(summary),
+        "warnings": other_warnings(summary["findings"]),
+        "notes": of_severity(summary["findings"], "note"),
         "inputs": _inputs(summary),
         "by_fido": is_by_fido(summary),
         "gain": gain_note(summary),

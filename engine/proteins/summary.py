@@ -1,4 +1,4 @@
-"""Counts, curves and warnings from a protein table."""
+"""Counts, curves and findings from a protein table."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Floats, to_numpy
 from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.proteins.estimates.ranking import CHECKED_PROBABILITIES, Ranking
 from percogrid.engine.proteins.table import has_only_shared_evidence
 from percogrid.engine.summary import ESTIMATE_NAMES, ProteinSummary
@@ -19,8 +20,8 @@ _NOTED_OVERCONFIDENCE, _NOTED_DECOYS = 0.5, 10
 _WIDE_RATIO, _WIDE_GAP = 1.5, 30  # between the longest and the shortest list at 1%
 
 
-def summarise(table: pa.Table, chosen: str) -> tuple[ProteinSummary, list[str]]:
-    """The summary, and remarks on Fido and the other estimates. `chosen` names the estimate that is reported."""
+def summarise(table: pa.Table, chosen: str) -> tuple[ProteinSummary, list[Finding]]:
+    """The summary, and findings on Fido and the other estimates. `chosen` names the estimate that is reported."""
     is_target = ~to_numpy(table["is_decoy"])
     estimates = {
         name.removeprefix(_PREFIX): to_numpy(table[name])[is_target]
@@ -44,17 +45,18 @@ def summarise(table: pa.Table, chosen: str) -> tuple[ProteinSummary, list[str]]:
     return summary, _approximations(table) + _disagreement(summary) + borrowed
 
 
-def refuted_probabilities(ranking: Ranking) -> list[str]:
+def refuted_probabilities(ranking: Ranking) -> list[Finding]:
     """A warning if the decoys show many more errors than Fido's probabilities allow for."""
     targets, decoys, expected = ranking.lists_above(CHECKED_PROBABILITIES)
     excess = ranking.overconfidence() * (decoys >= _NOTED_DECOYS)
     if excess[worst := excess.argmax()] < _NOTED_OVERCONFIDENCE:
         return []
-    return [
+    message = (
         f"Fido's probabilities are too high. They allow for {expected[worst]:,.0f} wrong groups among the "
         f"{targets[worst]:,.0f} with a probability of {CHECKED_PROBABILITIES[worst]:g} or more, and the decoys show "
-        f"{decoys[worst]:,.0f}. Judge a group by its q-value. A lower γ would fit better."
-    ]
+        f"{decoys[worst]:,.0f}."
+    )
+    return [warning("fido-overconfident", message, "Judge a group by its q-value. A lower γ would fit better.")]
 
 
 def _calibration_curve(estimates: dict[str, Floats]) -> dict[str, list[float]]:
@@ -67,56 +69,60 @@ def _calibration_curve(estimates: dict[str, Floats]) -> dict[str, list[float]]:
 
 
 def _listed(table: pa.Table) -> tuple[Flags, str]:
-    """The groups that a reader is shown, which are those that a remark must count, and words for them."""
+    """The groups that a reader is shown, which are those that a finding must count, and words for them."""
     q_values, is_target = to_numpy(table["q_value"]), ~to_numpy(table["is_decoy"])
     q = next((q for q in THRESHOLDS if (q_values[is_target] <= q).any()), THRESHOLDS[-1])
     listed = is_target & (q_values <= q)
     return listed, f"the {listed.sum():,} protein groups at q ≤ {q}"
 
 
-def _approximations(table: pa.Table) -> list[str]:
+def _approximations(table: pa.Table) -> list[Finding]:
     listed, words = _listed(table)
     count = int(to_numpy(table["approximate"])[listed].sum())
-    return [
+    message = (
         f"{count:,} of {words} share peptides too widely for exact inference, so Fido's probabilities for them are "
-        "approximate. The column `approximate` marks them."
-    ] * bool(count)
+        "approximate."
+    )
+    return [warning("fido-approximate", message, "The column `approximate` marks them.")] if count else []
 
 
-def _disagreement(summary: ProteinSummary) -> list[str]:
+def _disagreement(summary: ProteinSummary) -> list[Finding]:
     counts = {name: accepted["0.01"] for name, accepted in summary["accepted_by_estimate"].items()}
     if summary["q_value"] == "picked" and not counts["picked"] and counts.get("empirical", 0) < _MIN_FOR_ONE_PERCENT:
         return []  # too few to show 1%, which is said with the counts
     if max(counts.values()) <= max(_WIDE_RATIO * min(counts.values()), min(counts.values()) + _WIDE_GAP):
         return []
     listed = ", ".join(f"{ESTIMATE_NAMES[name]} {count:,}" for name, count in counts.items())
-    return [
+    message = (
         f"The estimates of protein FDR disagree widely. Groups at q ≤ 0.01: {listed}. "
         f"The one reported is “{ESTIMATE_NAMES[summary['q_value']]}”."
-    ]
+    )
+    return [warning("protein-estimates-disagree", message)]
 
 
-def _borrowed_evidence(table: pa.Table) -> list[str]:
+def _borrowed_evidence(table: pa.Table) -> list[Finding]:
     """Fido lets an absent protein borrow from a present relative, and no decoy can show that."""
     for q in THRESHOLDS:
         accepted = (to_numpy(table["q_value"]) <= q) & ~to_numpy(table["is_decoy"])
         borrowing = int(has_only_shared_evidence(table)[accepted].sum())
         if borrowing > 2 * q * accepted.sum():
-            return [
+            message = (
                 f"{borrowing:,} of the {accepted.sum():,} protein groups at q ≤ {q} have no good peptide of their "
-                "own. They may be absent relatives of present proteins, so the true error may be far higher. "
-                "See the column best_unique_pep, or use --method picked with decoys."
-            ]
+                "own. They may be absent relatives of present proteins, so the true error may be far higher."
+            )
+            advice = "See the column best_unique_pep, or use --method picked with decoys."
+            return [warning("shared-evidence", message, advice)]
     return []
 
 
-def _borrowed_probability(table: pa.Table) -> list[str]:
+def _borrowed_probability(table: pa.Table) -> list[Finding]:
     """The list may be sound while the column `probability` is not."""
     listed, words = _listed(table)
     borrowing = int(to_numpy(table["rests_on_shared"])[listed].sum())
     if borrowing <= _NOTED_SHARE * listed.sum():
         return []
-    return [
+    message = (
         f"For {borrowing:,} of {words}, Fido's probability rests on peptides that they share with other groups, and "
-        "may be too high. The column rests_on_shared marks them."
-    ]
+        "may be too high."
+    )
+    return [warning("shared-evidence", message, "The column rests_on_shared marks them.")]

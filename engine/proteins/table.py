@@ -25,8 +25,8 @@ def describe_groups(graph: ProteinGraph, accessions: pa.Array) -> pa.Table:
     return pa.table(
         {
             "proteins": accessions,
-            "n_peptides": graph.per_group(peptides).astype(np.int64),
-            "n_unique_peptides": graph.per_group(peptides * ~graph.is_shared()).astype(np.int64),
+            "n_candidate_peptides": graph.per_group(peptides).astype(np.int64),
+            "n_candidate_unique_peptides": graph.per_group(peptides * ~graph.is_shared()).astype(np.int64),
             "best_peptide_pep": graph.best_peps(),
             "best_unique_pep": graph.best_peps(unique_only=True),
         }
@@ -88,17 +88,21 @@ class Estimates:
 def protein_table(
     fido: SplitFido, groups: pa.Table, odds: Floats, estimates: Estimates, chosen: str, leaders: Ints | None
 ) -> pa.Table:
-    """The rows from the best. Groups that share a leader become one row, with the figures of the likeliest."""
+    """The rows from the best. Groups that share a leader become one row, with the figures of the likeliest.
+
+    `q_value` and `pep` are those of the chosen estimate, and are 1 for a group that it sets aside.
+    """
     count = len(odds)
     columns = {
         "proteins": groups["proteins"],
         "is_decoy": fido.is_decoy,
         "probability": probabilities(odds),
-        "pep": probabilities(-odds),
+        "pep": groups["pep_picked"].fill_null(1.0) if chosen == "picked" else probabilities(-odds),
         "q_value": np.nan_to_num(estimates.q_values[chosen], nan=1),
         **{f"q_value_{name}": pa.array(q, from_pandas=True) for name, q in estimates.q_values.items()},
         "group": np.arange(count),
         **{name: groups[name] for name in groups.column_names[1:]},
+        "pep_fido": probabilities(-odds),
         "approximate": fido.is_approximate,
         "rests_on_shared": (odds > 0) & has_only_shared_evidence(groups),
     }

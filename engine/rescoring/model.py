@@ -112,8 +112,8 @@ class Model:
             "weights": {name: [fit.weights[at] for fit in usable] for at, name in enumerate(self.features) if usable},
         }
 
-    def to_json(self) -> str:
-        content = {"format": "percogrid model", "format_version": FORMAT_VERSION, **asdict(self)}
+    def to_json(self, format_version: int = FORMAT_VERSION) -> str:
+        content = {"format": "percogrid model", "format_version": format_version, **asdict(self)}
         return json.dumps(content, default=np.ndarray.tolist)
 
     @classmethod
@@ -122,6 +122,8 @@ class Model:
             content = json.loads(path.read_bytes())
             if content["format_version"] > FORMAT_VERSION:
                 raise InputError.at(path, "was saved by a newer percogrid; upgrade to use it")
+            if content["format_version"] == 1:
+                content.setdefault("predictor", None)
             return cls._from_content(content)
         except OSError as error:
             raise InputError.at(path, f"cannot be opened: {error.strerror}") from error
@@ -150,7 +152,7 @@ class Model:
             SingleScore(int(single["feature"]), int(single["sign"]), knots, scores),
             get_args(Preset)[get_args(Preset).index(content["preset"])],
             content["fallback"],
-            content.get("predictor") and get_args(Predictor)[get_args(Predictor).index(content["predictor"])],
+            content["predictor"] and get_args(Predictor)[get_args(Predictor).index(content["predictor"])],
         )
 
 

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 from percogrid.engine.errors import UsageError
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.study.wording import some_of
 
 Sample = dict[str, str]  # text by the column's name
@@ -48,7 +49,7 @@ def readable(text: str) -> str:
     return SEVERAL.join(term[1] if (term := _SDRF_TERM.search(own)) else own for own in text.split(SEVERAL))
 
 
-def near_twins(samples: Sequence[Mapping[str, str]]) -> list[str]:
+def near_twins(samples: Sequence[Mapping[str, str]]) -> list[Finding]:
     """A warning of values that a slip of the hand may have parted. They stay apart, as the genotypes Aa and aa must."""
     spellings = defaultdict[tuple[str, str], set[str]](set)
     for name, text in {(name, text) for sample in samples for name, text in sample.items()}:
@@ -56,7 +57,8 @@ def near_twins(samples: Sequence[Mapping[str, str]]) -> list[str]:
     twins = [
         f"“{'” and “'.join(sorted(own))}” in {name}" for (name, _), own in sorted(spellings.items()) if len(own) > 1
     ]
-    return [f"Some values of the samples are nearly the same, and count as different: {some_of(twins)}."] * bool(twins)
+    message = f"Some values of the samples are nearly the same, and count as different: {some_of(twins)}."
+    return [warning("similar-sample-values", message)] if twins else []
 
 
 def find_column(samples: Sequence[Mapping[str, str]], wanted: str) -> str:

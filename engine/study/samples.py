@@ -8,13 +8,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.tables.samples import SampleRow, SampleTable
 from percogrid.engine.formats.text.sheets import tidied
 from percogrid.engine.loading.spectrum_files import plain_name
 from percogrid.engine.study.outliers import flag_runs, run_figures
 from percogrid.engine.study.sample_columns import SEVERAL, Sample, in_natural_order, near_twins
 from percogrid.engine.study.wording import some_of
-from percogrid.engine.summary import RunRecord, Summary
+from percogrid.engine.summary import RunRecord, SampleSource, Summary
 
 # What search engines and converters append to the name of a spectrum file, as in x.comet.pep.xml or x_edited.pin.
 _APPENDED = re.compile(
@@ -29,8 +30,7 @@ class Samples:
 
     table: SampleTable | None = None
     by_input: Mapping[str, Sample] = field(default_factory=dict)  # a manifest's further columns, by the search's path
-    warnings: tuple[str, ...] = ()
-    is_shared: bool = False  # the table describes other datasets too, so rows may be left over
+    is_shared: bool = False  # the table describes other datasets too, so the job finds the rows that are left over
 
 
 @dataclass(frozen=True)
@@ -93,9 +93,10 @@ def runs_meant(rows: Iterable[SampleRow], runs: Sequence[KnownRun]) -> dict[Samp
     return meant
 
 
-def with_samples(summary: Summary, samples: Samples) -> Summary:
-    """The summary with these samples in place of any that it had, and with the runs that then stand out."""
-    warnings, runs = list(samples.warnings), summary["runs"]
+def with_samples(summary: Summary, samples: Samples) -> tuple[Summary, list[Finding]]:
+    """The summary with these samples and with the runs that then stand out; and what did not fit."""
+    findings: list[Finding] = []
+    runs = summary["runs"]
     described = [
         {
             name: text
@@ -105,7 +106,7 @@ def with_samples(summary: Summary, samples: Samples) -> Summary:
         for run in runs
     ]
     if samples.table:
-        listed = _from_table(summary, samples.table, samples.is_shared, warnings)
+        listed = _from_table(summary, samples.table, samples.is_shared, findings)
         overruled = {
             name
             for own, row in zip(described, listed, strict=True)
@@ -113,54 +114,51 @@ def with_samples(summary: Summary, samples: Samples) -> Summary:
             if own.get(name) and own[name] != text
         }
         if overruled:
-            warnings.append(
+            message = (
                 f"The manifest and {samples.table.path.name} disagree in {some_of(sorted(overruled))}. "
                 "The sample table is followed."
             )
+            findings.append(warning("conflicting-samples", message))
         described = [own | row for own, row in zip(described, listed, strict=True)]
-    warnings += near_twins(described)
+    findings += near_twins(described)
     records: list[RunRecord] = [{**run, "sample": own} for run, own in zip(runs, described, strict=True)]
     for run, words in zip(records, flag_runs(run_figures({"runs": records})), strict=True):
         run["outlier"] = words
-    earlier = summary["samples"]["warnings"] if "samples" in summary else []
-    return {
-        **summary,
-        "warnings": [warning for warning in summary["warnings"] if warning not in earlier] + warnings,
-        "runs": records,
-        "samples": {"path": str(samples.table.path) if samples.table else None, "warnings": warnings},
-    }
+    source = SampleSource(path=str(samples.table.path) if samples.table else None)
+    return {**summary, "runs": records, "samples": source}, findings
 
 
-def _from_table(summary: Summary, table: SampleTable, is_shared: bool, warnings: list[str]) -> list[Sample]:
+def _from_table(summary: Summary, table: SampleTable, is_shared: bool, findings: list[Finding]) -> list[Sample]:
     runs, file = KnownRun.all_of(summary), table.path.name
     meant, own = runs_meant(table.rows, runs), defaultdict[int, list[SampleRow]](list)
     for row, found in meant.items():
         if len(found) == 1:
             own[found[0]].append(row)
-    warnings += table.warnings
+    findings += table.findings
     unsure = {row.run: found for row, found in meant.items() if len(found) > 1}
     if unsure:
         fits = [f"{name} ({some_of([runs[at].name for at in found])})" for name, found in unsure.items()]
-        warnings.append(
-            f"{file}: rows that fit several runs are used for none of them: {some_of(fits)}. "
-            "Name each run as the result does."
-        )
+        message = f"{file}: rows that fit several runs are used for none of them: {some_of(fits)}."
+        findings.append(warning("ambiguous-sample-rows", message, "Name each run as the result does."))
     rivals = {at: rows for at, rows in own.items() if not _is_one_run(rows, table.is_multiplexed)}
     if rivals:
         lines = [f"{runs[at].name} (lines {some_of([str(row.line) for row in rows])})" for at, rows in rivals.items()]
-        warnings.append(f"{file}: runs that several differing rows fit have no sample: {some_of(lines)}.")
+        message = f"{file}: runs that several differing rows fit have no sample: {some_of(lines)}."
+        findings.append(warning("ambiguous-sample-rows", message))
     count, doubtful = len(summary["runs"]), {at for found in unsure.values() for at in found}
     if bare := [runs[at].name for at in range(count) if at not in own and at not in doubtful]:
-        warnings.append(f"{file} has no row for {len(bare):,} of the {count:,} runs: {some_of(bare)}.")
+        message = f"{file} has no row for {len(bare):,} of the {count:,} runs: {some_of(bare)}."
+        findings.append(warning("runs-without-sample", message))
     if not is_shared:
-        warnings += unused_rows(table, meant)
+        findings += unused_rows(table, meant)
     return [_merged(own[at]) if at not in rivals else {} for at in range(count)]
 
 
-def unused_rows(table: SampleTable, meant: Mapping[SampleRow, list[int]]) -> list[str]:
+def unused_rows(table: SampleTable, meant: Mapping[SampleRow, list[int]]) -> list[Finding]:
     names = list(dict.fromkeys(row.run for row, found in meant.items() if not found))
     runs = "a run that is" if len(names) == 1 else f"{len(names):,} runs that are"
-    return [f"{table.path.name} names {runs} not in the result: {some_of(names)}."] * bool(names)
+    message = f"{table.path.name} names {runs} not in the result: {some_of(names)}."
+    return [warning("unused-sample-rows", message)] if names else []
 
 
 def _is_one_run(rows: Sequence[SampleRow], is_multiplexed: bool) -> bool:

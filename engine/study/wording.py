@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from percogrid.engine.findings import Finding, of_severity, text_of
 from percogrid.engine.summary import Counts
 
 LEVEL_NAMES = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
@@ -13,6 +14,7 @@ NOUNS = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
 WHY_ZERO = "Counting decoys takes 100 discoveries to show an error rate of 1%, and 20 to show 5%."
 
 _RUNS_NAMED = 10
+_WARNINGS_OF_A_CODE = 10
 
 
 def some_of(names: Sequence[str], most: int = 5) -> str:
@@ -60,13 +62,33 @@ def _change(ours: int, theirs: int, noun: str) -> str:
     return f"{size} {'fewer' if ours < theirs else 'more'} {noun}"
 
 
-def warning_lines(datasets: Mapping[str, Sequence[str]]) -> list[str]:
-    """For a terminal, from what `shown_warnings` gives for each dataset. One that several have is said once."""
-    about = defaultdict[str, list[str]](list)
-    for name, warnings in datasets.items():
-        for warning in warnings:
-            about[warning].append(name)
-    return [f"Warning: {f'{some_of(names)}: ' * (len(datasets) > 1)}{warning}" for warning, names in about.items()]
+def is_by_fido(summary: Mapping[str, Any]) -> bool:
+    """Whether the reported list of proteins goes by Fido's probabilities."""
+    return "proteins" in summary and summary["proteins"]["q_value"] != "picked"
+
+
+def other_warnings(findings: Iterable[Finding]) -> list[Finding]:
+    """The warnings but for those of missing runs, which are part of the verdict."""
+    return [finding for finding in of_severity(findings, "warning") if finding["code"] != "missing-run"]
+
+
+def warning_lines(datasets: Mapping[str, Sequence[Finding]]) -> list[str]:
+    """For a terminal, from each dataset's findings. A warning that several have is said once."""
+    having = defaultdict[tuple[str, str], list[str]](list)
+    for name, findings in datasets.items():
+        for finding in other_warnings(findings):
+            having[finding["code"], text_of(finding)].append(name)
+    lines = []
+    said = Counter[str]()
+    for (code, text), names in having.items():
+        said[code] += 1
+        if said[code] <= _WARNINGS_OF_A_CODE:
+            subject = f"{some_of(names)}: " if len(datasets) > 1 else ""
+            lines.append(f"Warning: {subject}{text} [{code}]")
+    for code, count in said.items():
+        if count > _WARNINGS_OF_A_CODE:
+            lines.append(f"Warning: summary.json lists {count - _WARNINGS_OF_A_CODE:,} more like these. [{code}]")
+    return lines
 
 
 def outlier_lines(flags: Mapping[str, Mapping[str, Sequence[str]]]) -> list[str]:

@@ -9,19 +9,19 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from percogrid.engine.study.groups import one_row_each
-from percogrid.engine.study.protein_rows import as_reported, pep_column
+from percogrid.engine.study.protein_rows import as_reported
 from percogrid.nodes.store.matrices import Matrices
 from percogrid.nodes.store.results import accepted_rows, peptides_at_five_percent, table_files
+from percogrid.nodes.store.table_file import TableFile
 
 BEST_ROWS = 30  # that are listed where none is accepted
 
 
 def accepted_groups(result: Path, wanted: list[str] | None, q: float) -> pa.Table:
     [path] = table_files(result, "proteins")
-    columns = [name for name in pq.read_schema(path).names if name in (wanted or [name])]
+    columns = [name for name in TableFile(path).names if name in (wanted or [name])]
     return pa.concat_tables(accepted_rows(path, [name for name in columns if name not in ("q_value", "is_decoy")], q))
 
 
@@ -36,8 +36,7 @@ def best_groups(result: Path, summary: Mapping[str, Any], q: float = 1) -> pa.Ta
     if "peptides" not in summary["counts"]:
         return groups[:most]
     counts = pa.array(peptides_at_five_percent(result, groups["proteins"].to_pylist()), pa.int64())
-    pep = pep_column(summary)
-    is_aside = groups[pep].is_null() if pep in groups.column_names else pc.equal(groups["q_value"], 1)
+    is_aside = groups[f"q_value_{summary['proteins']['q_value']}"].is_null()
     keys = pa.table({"is_aside": is_aside, "peptides": counts})
     order = pc.sort_indices(keys, [("is_aside", "ascending"), ("peptides", "descending")])
     best = groups.append_column("peptides_q05", counts).take(order[:most])
@@ -55,7 +54,7 @@ def best_protein_matrix(matrices: Matrices, summary: Mapping[str, Any]) -> pa.Ta
         "description",
         "is_contaminant",
         "q_value",
-        pep_column(summary),
+        "pep",
         "peptides_q05",
     ]
     return matrices.beside(groups.select([name for name in wanted if name in groups.column_names]))

@@ -21,12 +21,12 @@ from percogrid.engine.study.by_run import ACCEPTED_Q, GROUP_COUNTS, Sightings, g
 from percogrid.engine.study.groups import ReportedGroups, one_row_each
 from percogrid.engine.study.matrices import widened
 from percogrid.engine.study.sample_columns import sample_of_each
-from percogrid.nodes.store.results import accepted_rows, table_batches, table_files
+from percogrid.nodes.store.results import accepted_rows, table_batches, table_files, table_schema
 
 MATRICES = {"peptide_matrix": "peptide_runs", "protein_matrix": "protein_runs"}  # with the table that each widens
 _LABELS = {  # the table whose rows a matrix has, and the columns that it takes from there
     "peptide_matrix": ("peptides", ["proforma", "sequence", "proteins"]),
-    "protein_matrix": ("proteins", ["group", "proteins", "gene", "description"]),
+    "protein_matrix": ("proteins", ["group", "proteins", "gene", "description", "is_contaminant"]),
 }
 
 
@@ -47,14 +47,14 @@ class Matrices:
         table_files(result, "peptide_runs")  # which raises if there is none
         if q is not None and not 0 <= q <= 1:
             raise UsageError(f"q must be from 0 to 1, not {q}")
-        runs = {run["name"]: run.get("sample", {}) for run in summary["runs"]}
+        runs = {run["name"]: run["sample"] for run in summary["runs"]}
         return cls(result, list(runs), ACCEPTED_Q if q is None else q, *(sample_of_each(runs, by) if by else ()))
 
     def long(self, table: str) -> Iterator[pa.RecordBatch]:
         """`peptide_runs` or `protein_runs`, in at least one piece. By sample, the second column is called so."""
         files = table_files(self.result, table)
         if self.q == ACCEPTED_Q and self.samples is None:
-            yield pa.RecordBatch.from_pylist([], pq.read_schema(files[0]))
+            yield pa.RecordBatch.from_pylist([], table_schema(files))
             yield from table_batches(files)
         elif table == "peptide_runs":
             peptides, seen = self._sightings
@@ -67,7 +67,7 @@ class Matrices:
     def wide(self, matrix: str, value: str = "n_psms") -> Iterator[pa.Table]:
         """At least one piece, though it may have no rows."""
         files = table_files(self.result, MATRICES[matrix])
-        if value not in (known := pq.read_schema(files[0]).names[2:]):
+        if value not in (known := table_schema(files).names[2:]):
             raise UsageError(f"value must be one of {', '.join(known)}, not {value!r}")
         level, wanted = _LABELS[matrix]
         rows = self._accepted(level, wanted)
@@ -78,7 +78,8 @@ class Matrices:
             raise InputError.at(self.result, f"{error}; one of its tables was changed") from error
 
     def lines(self, matrix: str) -> Iterator[bytes]:
-        return spreadsheet_lines(self.wide(matrix), quotes=True)
+        value = "n_unique_psms" if matrix == "protein_matrix" else "n_psms"
+        return spreadsheet_lines(self.wide(matrix, value), quotes=True)
 
     def beside(self, groups: pa.Table) -> pa.Table:
         """Some rows of the protein table, accepted or not, each with its PSMs in every column."""
@@ -96,7 +97,7 @@ class Matrices:
 
     def _accepted(self, level: str, wanted: Sequence[str]) -> Iterable[pa.Table]:
         files = table_files(self.result, level)
-        stored = [name for name in wanted if name in pq.read_schema(files[0]).names]
+        stored = [name for name in wanted if name in table_schema(files).names]
         return (piece.select(stored) for path in files for piece in accepted_rows(path, stored, self.q))
 
     @cached_property

@@ -12,6 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from percogrid.engine.arrays import to_numpy
+from percogrid.engine.findings import FileFinding
 from percogrid.engine.loading.mass_check import Unspelled
 from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
@@ -102,8 +103,7 @@ class RunContents(TypedDict):
     fragment_tolerance: str | None
     understanding: Understanding
     dropped: dict[str, int]  # rows that are not among `psms`, by reason
-    warnings: list[tuple[int, str]]  # with the number of the file that each is about
-    doubts: list[tuple[int, str]]
+    findings: list[FileFinding]
 
 
 class Derivation(TypedDict):

@@ -22,7 +22,9 @@ from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.search_index import PartIndex
 from percogrid.engine.summary import Summary
 from percogrid.nodes.store.files import read_arrow
+from percogrid.nodes.store.format_1 import upgraded_summary
 from percogrid.nodes.store.fresh import View, fresh
+from percogrid.nodes.store.table_file import TableFile
 
 SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
 QUALITY_FILE, SEQUENCES_FILE = "quality.json", "sequences.parquet"
@@ -44,8 +46,7 @@ def table_files(result: Path, level: str) -> list[Path]:
     """The Parquet files of a table, which is one file or a folder of parts."""
     path = result / f"{level}.parquet"
     if not (files := [path] if path.is_file() else sorted(path.glob("part-*.parquet"))):
-        remedy = "; `percogrid run` of this release writes it" * (level == "peptide_runs")
-        raise InputError.at(result, f"this result has no table of {level}{remedy}")
+        raise InputError.at(result, f"this result has no table of {level}")
     return files
 
 
@@ -53,21 +54,24 @@ def has_table(result: Path, name: str) -> bool:
     return fresh(result / f"{name}.parquet").exists()
 
 
+def table_schema(files: Sequence[Path]) -> pa.Schema:
+    return TableFile(files[0]).schema
+
+
 def table_batches(files: Sequence[Path], columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
     """A table of any size, a piece at a time."""
     for path in files:
-        with pq.ParquetFile(path) as file:
-            yield from file.iter_batches(columns=columns, use_threads=False)
+        yield from TableFile(path).batches(columns)
 
 
 def accepted_rows(path: Path, columns: Sequence[str], q: float = ACCEPTED_Q) -> Iterator[pa.Table]:
     """The accepted targets of a table's part, in at least one piece. Row groups without any are not read."""
-    wanted = [*columns, "q_value", "is_decoy"]
-    with pq.ParquetFile(path) as file:
-        yield file.schema_arrow.empty_table().select(wanted)
-        for number in range(file.num_row_groups):
-            if (kept := is_accepted(file.read_row_group(number, wanted[-2:], use_threads=False), q)).any():
-                yield file.read_row_group(number, wanted, use_threads=False).filter(kept)
+    file = TableFile(path)
+    wanted = list(dict.fromkeys([*columns, "q_value", "is_decoy"]))
+    yield file.schema.empty_table().select(wanted)
+    for number in range(file.metadata.num_row_groups):
+        if (kept := is_accepted(file.read(["q_value", "is_decoy"], [number]), q)).any():
+            yield file.read(wanted, [number]).filter(kept)
 
 
 def peptides_at_five_percent(result: Path, groups: Sequence[Sequence[str]]) -> list[int]:
@@ -100,7 +104,8 @@ RESULT_FORMAT = "percogrid result"
 
 def settings_record(settings: Settings, model: Model | None) -> dict[str, Any]:
     """The settings as the summary holds them, with a hash of the saved model if one is applied."""
-    digest = model and hashlib.sha256(model.to_json().encode()).hexdigest()
+    # Hashed as format 1 wrote it, so that a result of any release still knows its model.
+    digest = model and hashlib.sha256(model.to_json(format_version=1).encode()).hexdigest()
     return dict(json.loads(json.dumps({**asdict(settings), "saved_model": digest})))
 
 
@@ -112,9 +117,10 @@ def read_summary(folder: Path) -> Summary | None:
     view = View()
     try:
         view.refresh(folder / SUMMARY_FILE)
-        summary: Summary = json.loads((folder / SUMMARY_FILE).read_bytes())
-        if summary["format"] != RESULT_FORMAT:
+        stored = json.loads((folder / SUMMARY_FILE).read_bytes())
+        if stored["format"] != RESULT_FORMAT:
             return None
+        summary: Summary = upgraded_summary(stored) if stored["format_version"] == 1 else stored
         view.refresh_sealed(folder, summary.get("files", []))
     except (OSError, ValueError, KeyError, TypeError):
         return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import shutil
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,12 +15,14 @@ import pyarrow.parquet as pq
 
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.errors import StorageError
+from percogrid.engine.findings import OF_PLANNING, Finding
 from percogrid.engine.formats.writers.tsv import write_tsv
 from percogrid.engine.plots.protein_list import LISTED_COLUMNS
 from percogrid.engine.plots.report import Listed, render_report
 from percogrid.engine.study.samples import Samples, with_samples
 from percogrid.engine.study.wording import telling_q
 from percogrid.engine.summary import Summary
+from percogrid.engine.verdict import judged
 from percogrid.nodes.store.best_rows import accepted_groups, best_groups, best_peptides
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.files import put_on_disk
@@ -37,7 +39,7 @@ from percogrid.nodes.store.results import (
     table_files,
 )
 from percogrid.nodes.store.stages import Store
-from percogrid.nodes.tasks.entrapment import check_tables
+from percogrid.nodes.tasks.entrapment import check_tables, entrapment_findings
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class ResultContents:
     tsv: bool
     truth: GroundTruth | None
     samples: Samples | None = None  # None where there are no runs
+    planned: Sequence[Finding] = ()  # the findings of planning
 
 
 def assemble(store: Store, contents: ResultContents) -> Path:
@@ -59,25 +62,33 @@ def assemble(store: Store, contents: ResultContents) -> Path:
         names = [f"{name}.parquet/{part_name(at)}" for at in range(len(parts))]
         sources |= zip(names if len(parts) > 1 else [f"{name}.parquet"], parts, strict=True)
     with _draft(store, sources) as draft:
+        findings = [*summary["findings"], *contents.planned]
         if contents.truth:
             tables = {level: table_files(draft, level) for level in summary["counts"]}
-            checked = check_tables(tables, contents.truth, summary["settings"].get("decoy_ratio", 1))
-            warnings = summary["warnings"] + ([] if checked["holds"] else [checked["verdict"]])
-            doubts = summary["doubts"] + [checked["verdict"]] * (checked["holds"] is False)
-            summary = {**summary, "trusted": not doubts, "doubts": doubts, "warnings": warnings, "entrapment": checked}
-        _present(draft, with_samples(summary, contents.samples) if contents.samples else summary, contents.tsv)
+            checked = check_tables(tables, contents.truth, summary["settings"]["decoy_ratio"])
+            summary = {**summary, "entrapment": checked}
+            findings += entrapment_findings(checked)
+        if contents.samples:
+            summary, of_samples = with_samples(summary, contents.samples)
+            findings += of_samples
+        _present(draft, judged(summary, findings), contents.tsv)
     return draft
 
 
-def renew(store: Store, published: Path, samples: Samples, tsv: bool) -> Path | None:
+def renew(store: Store, published: Path, samples: Samples, planned: Sequence[Finding], tsv: bool) -> Path | None:
     """A draft of a published result's tables with other samples, or also as text. None if nothing would change."""
     if (old := read_summary(published)) is None:
         raise StorageError(f"{published}: was deleted while the job ran. Run the same command again")
-    summary, lacks_text = with_samples(old, samples), tsv and not has_text_tables(published)
-    if json.dumps(summary) == json.dumps(old) and not lacks_text:
+    summary, of_samples = with_samples(old, samples)
+    analysed = [finding for finding in old["findings"] if finding["code"] not in OF_PLANNING]
+    summary = judged(summary, [*analysed, *planned, *of_samples])
+    has_text = has_text_tables(published)
+    if json.dumps(summary) == json.dumps(old) and (has_text or not tsv):
         return None
-    with _draft(store, {name: published / name for name in old["files"] if name != REPORT_FILE}) as draft:
-        _present(draft, summary, lacks_text)
+    # The text tables are written again, since they carry the verdict.
+    kept = [name for name in old["files"] if name != REPORT_FILE and not name.endswith(".tsv")]
+    with _draft(store, {name: published / name for name in kept}) as draft:
+        _present(draft, summary, tsv or has_text)
     return draft
 
 

@@ -6,10 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from percogrid.engine.calibration.entrapment import GroundTruth, check_level, verdict
+from percogrid.engine.findings import Finding, failure, warning
 from percogrid.engine.summary import EntrapmentCheck
+from percogrid.nodes.store.table_file import TableFile
 
 _NAMES = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
 _COLUMNS = ("proteins", "is_decoy", "q_value", "score", "proforma")
@@ -24,8 +25,13 @@ def check_tables(tables: Mapping[str, Sequence[Path]], truth: GroundTruth, decoy
     return {"present": len(truth.present), "holds": holds, "verdict": sentence, "levels": levels}
 
 
+def entrapment_findings(checked: EntrapmentCheck) -> list[Finding]:
+    if checked["holds"] is None:
+        return [warning("entrapment-untested", checked["verdict"])]
+    return [] if checked["holds"] else [failure("entrapment-failed", checked["verdict"])]
+
+
 def _batches(paths: Sequence[Path]) -> Iterator[pa.RecordBatch]:
     for path in paths:
-        with pq.ParquetFile(path) as file:
-            columns = [name for name in _COLUMNS if name in file.schema_arrow.names]
-            yield from file.iter_batches(2**18, columns=columns, use_threads=False)
+        file = TableFile(path)
+        yield from file.batches([name for name in _COLUMNS if name in file.names], rows=2**18)

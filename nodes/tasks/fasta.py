@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Ints, contiguous, group_starts, list_lengths, owners_of, to_numpy
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.tables.fasta import cleavage_sites, read_fasta
 from percogrid.engine.naming.decoys import DecoyMark, is_marked
 from percogrid.engine.proteins.sequences import Places, Sequences, complete_proteins, coverage, entries_of
@@ -33,14 +34,14 @@ _MAX_UNKNOWN, _NOTED_UNKNOWN = 0.5, 0.01  # of the target groups
 
 class _Digest(TypedDict):
     entries: int
-    warnings: list[str]
+    findings: list[Finding]
 
 
 @dataclass(frozen=True)
 class DigestedDatabase:
     stage: Stage
     record: FastaRecord
-    warnings: list[str]
+    findings: list[Finding]
 
 
 def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> DigestedDatabase:
@@ -49,10 +50,11 @@ def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> DigestedDat
     stage = store.run_stage("database", inputs.hashes, enzyme)
 
     def write(folder: Path) -> _Digest:
-        rule, warnings = cleavage_sites(enzyme), list[str]()
+        rule = cleavage_sites(enzyme)
+        findings: list[Finding] = []
         rows, residues, bounds, cuts = [], bytearray(), array("q", [0]), array("q")
         with inputs.unchanged():
-            for protein in read_fasta(path, warnings):
+            for protein in read_fasta(path, findings):
                 lengths = list(map(len, rule.split(protein.sequence)))
                 size = sum(length in _PEPTIDE_LENGTHS for length in lengths)
                 rows.append((protein.accession, protein.description, protein.gene, size))
@@ -66,10 +68,10 @@ def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> DigestedDat
         is_site[np.asarray(cuts)] = True
         sequences = Sequences(np.frombuffer(residues, np.uint8), np.asarray(bounds), np.packbits(is_site))
         save_arrays(sequences, folder / _SEQUENCES_FILE)
-        return {"entries": len(rows), "warnings": warnings}
+        return {"entries": len(rows), "findings": findings}
 
     digest = stage.build(write)
-    return DigestedDatabase(stage, {"entries": digest["entries"], **inputs.described[0]}, digest["warnings"])
+    return DigestedDatabase(stage, {"entries": digest["entries"], **inputs.described[0]}, digest["findings"])
 
 
 def load_database(database: Stage) -> tuple[pa.Table, Sequences]:
@@ -126,7 +128,11 @@ def _first_entries(groups: pa.Array, accessions: pa.Array) -> Ints:
 
 
 def protein_sizes(
-    database: Stage, groups: Sequence[Sequence[str]], is_decoy: Flags, marks: Sequence[DecoyMark], warnings: list[str]
+    database: Stage,
+    groups: Sequence[Sequence[str]],
+    is_decoy: Flags,
+    marks: Sequence[DecoyMark],
+    findings: list[Finding],
 ) -> tuple[Ints, Ints] | None:
     """The peptides of each target in the database and of each group. A decoy has the size of its target."""
     table = read_arrow(database / _ENTRIES_FILE)
@@ -137,16 +143,13 @@ def protein_sizes(
     if len(unknown) > _NOTED_UNKNOWN * (~is_decoy).sum() or not len(sizes):
         is_usable = len(unknown) <= _MAX_UNKNOWN * (~is_decoy).sum() and len(sizes) > 0
         example = f", such as {groups[unknown[0]][0]!r}" if len(unknown) else ""
-        warnings.append(
+        mismatch = (
             f"The accessions of the FASTA do not match the results: {len(unknown):,} of {(~is_decoy).sum():,} target "
-            f"groups are not in it{example}. "
-            + (
-                "MAYU gives them the median size."
-                if is_usable
-                else "They have no gene or coverage, and there is no MAYU estimate. "
-                "Give the database that was searched."
-            )
+            f"groups are not in it{example}."
         )
         if not is_usable:
+            message = f"{mismatch} They have no gene or coverage, and there is no MAYU estimate."
+            findings.append(warning("fasta-mismatch", message, "Give the database that was searched."))
             return None
+        findings.append(warning("fasta-mismatch", f"{mismatch} MAYU gives them the median size."))
     return sizes, np.where(found < 0, int(np.median(sizes)), sizes[found])

@@ -16,6 +16,7 @@ import pyarrow as pa
 from percogrid.engine.arrays import Flags, Groups, group_starts, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import IONS_COLUMN
+from percogrid.engine.findings import failure
 from percogrid.engine.loading.loaded_run import REPEATED, LoadedRun
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.same_spectra import Sketch
@@ -74,7 +75,7 @@ def _ingest_search(
                 write_parquet(part, folder / part_name(number), is_kept_work=True)
             for number, tally in enumerate(tallies):
                 save_arrays(tally.sketch, folder / sketch_name(number))
-            _check(loaded, sum((tally.totals for tally in tallies), Counter()), needs_decoys)
+            _check(loaded, run.target, sum((tally.totals for tally in tallies), Counter()), needs_decoys)
             return [_contents(loaded, files, run.search or 0, number, tally) for number, tally in enumerate(tallies)]
 
     return [
@@ -112,13 +113,13 @@ class _Tally:
         return reduce(Sketch.joined, self.sketches)
 
 
-def _check(loaded: LoadedRun, totals: Counter[str], needs_decoys: bool) -> None:
+def _check(loaded: LoadedRun, target: Path, totals: Counter[str], needs_decoys: bool) -> None:
     try:
         loaded.reader.check_labels(totals["psms"], totals["decoys"])
     except InputError as error:
         if needs_decoys:
             raise
-        loaded.doubts.append((0, str(error).partition(": ")[2]))
+        loaded.findings.append((0, failure("no-decoys", str(error).removeprefix(f"{target}: "))))
     loaded.check_pair()
 
 
@@ -151,8 +152,7 @@ def _contents(loaded: LoadedRun, files: SpectrumFiles, search: int, number: int,
         "fragment_tolerance": reader.fragment_tolerance,
         "understanding": loaded.understanding(),
         "dropped": {reason: count for reason, count in dropped.items() if count},
-        "warnings": loaded.warnings,
-        "doubts": loaded.doubts,
+        "findings": loaded.findings,
     }
 
 

@@ -23,6 +23,7 @@ from percogrid.engine.confidence.table import (
     at_thresholds,
     count_q_values,
 )
+from percogrid.engine.findings import Finding
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Baseline, LevelSummary
 from percogrid.nodes.store.files import has_file, load_arrays, read_arrow, save_arrays, write_arrow
@@ -35,8 +36,7 @@ _TABLE_FILE, _GROUPS_FILE = "confidence.arrow", "fdr-groups.arrow"
 
 class LevelEstimate(TypedDict):
     summary: LevelSummary
-    warnings: list[str]
-    doubts: list[str]
+    findings: list[Finding]
     min_score: float  # of an accepted row
 
 
@@ -85,20 +85,21 @@ def estimate_level(
         counts = _all_merged(sources)
         table = ConfidenceTable.estimate(counts[RESCORED], settings.fdr, settings.decoy_ratio, settings.pep_method)
         save_arrays(table, folder / _TABLE_FILE)
-        doubts = check_decoy_count(table, settings.decoy_ratio) if level == "PSMs" else []
+        of_decoys = check_decoy_count(table.counts, settings.decoy_ratio) if level == "PSMs" else []
         others = {score: baseline(values, settings) for score, values in counts.items() if score != RESCORED}
         summary = cast(LevelSummary, {**table.summary(), "raw_score": others.pop(RAW, None), "baselines": others})
         if level == "PSMs" and settings.has_competition:
             both = counts[RESCORED], counts.get(RAW, counts[RESCORED])
             if uneven := check_decoy_ratio(*both, settings.decoy_ratio):
-                doubts, summary["decoy_ratio_shown"] = uneven, ratio_shown(*both, settings.decoy_ratio)
-        warnings = check_peps(level, table)
+                of_decoys = uneven
+                summary["decoy_ratio_shown"] = ratio_shown(*both, settings.decoy_ratio)
+        findings = of_decoys + check_peps(level, table)
         if settings.fdr_groups and grouped:
             estimated, summary["groups"] = groups.estimate(_merged_groups(grouped), table, settings)
             write_arrow(estimated, folder / _GROUPS_FILE)
-            warnings += groups.check(summary["groups"], settings.fdr_groups) if level == "PSMs" else []
+            findings += groups.check(summary["groups"], settings.fdr_groups) if level == "PSMs" else []
         min_score = table.min_accepted_score(THRESHOLDS[0])
-        return {"summary": summary, "warnings": warnings, "doubts": doubts, "min_score": min_score}
+        return {"summary": summary, "findings": findings, "min_score": min_score}
 
     return stage.build(write)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding
 from percogrid.engine.formats.tables.protein_lists import read_protein_scores
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.stages import Stage
@@ -26,7 +27,7 @@ class GraphSize(TypedDict):
 
 class DecoyFreeEstimate(TypedDict):
     pi0: float
-    warnings: list[str]
+    findings: list[Finding]
 
 
 def learn_scores(
@@ -85,9 +86,9 @@ def count_permutations(
         for block in blocks:
             beaten += read_arrow(block / _COUNTS_FILE)["beaten"].to_numpy()
         q, scores = np.full((2, groups), np.nan)
-        q[model.groups], pi0, warnings = q_values(beaten, total)
+        q[model.groups], pi0, findings = q_values(beaten, total)
         scores[model.groups] = model.scores
         write_arrow(pa.table({"q_value": q, "score": pa.array(scores, from_pandas=True)}), folder / DECOY_FREE_FILE)
-        return {"pi0": pi0, "warnings": warnings}
+        return {"pi0": pi0, "findings": findings}
 
     return stage.build(write)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import warning
 from percogrid.engine.loading.run import Run
 from percogrid.engine.run_models.derived import FeatureRecipe
 from percogrid.engine.settings import Settings
@@ -74,8 +75,10 @@ def _with_advice(run: ParsedRun, settings: Settings) -> ParsedRun:
     is_chimeric = own["has_windows"] and own["spectra_with_several"] > _MANY * own["spectra"] and not own["is_pair"]
     if not is_chimeric or settings.chimeric or not settings.has_competition:
         return run
-    note = (
+    windows = warning(
+        "isolation-windows",
         "its precursor masses are a fixed cycle of isolation windows, as in data-independent acquisition, yet only "
-        "the best match of each is kept. With --chimeric, a spectrum may keep several peptides."
+        "the best match of each is kept.",
+        "With --chimeric, a spectrum may keep several peptides.",
     )
-    return replace(run, contents={**own, "warnings": [*own["warnings"], (0, note)]})
+    return replace(run, contents={**own, "findings": [*own["findings"], (0, windows)]})

@@ -13,6 +13,7 @@ from typing import TypedDict
 import numpy as np
 import pyarrow as pa
 
+from percogrid.engine.findings import Finding
 from percogrid.engine.naming.contaminants import is_contaminant
 from percogrid.engine.naming.decoys import DecoyMark, unmarked
 from percogrid.engine.proteins.graph import ProteinGraph
@@ -28,8 +29,8 @@ DECOY_FREE_FILE = "decoy-free.arrow"
 
 class WrittenProteins(TypedDict):
     summary: ProteinSummary
-    warnings: list[str]
-    of_fido: list[str]  # remarks on it and on the other estimates
+    findings: list[Finding]
+    of_fido: list[Finding]  # on it and on the other estimates
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,12 @@ def write_proteins(
         from percogrid.engine.proteins.table import Estimates, protein_table
 
         fido, groups = network.load(), read_arrow(network.outline / GROUPS_FILE)
-        odds, estimates, warnings = fido.log_odds(np.array([request.point]))[0], Estimates(), list[str]()
+        odds = fido.log_odds(np.array([request.point]))[0]
+        estimates = Estimates()
+        findings: list[Finding] = []
         names = zip(groups["proteins"].to_pylist(), fido.is_decoy, strict=True)
         twins = [[unmarked(name, request.marks) for name in own] if is_decoy else own for own, is_decoy in names]
-        sizes = protein_sizes(database, twins, fido.is_decoy, request.marks, warnings) if database else None
+        sizes = protein_sizes(database, twins, fido.is_decoy, request.marks, findings) if database else None
         graph, has_decoys = load_arrays(ProteinGraph, network.outline / GRAPH_FILE), fido.is_decoy.any()
         picked = pick(graph, twins, request.decoy_ratio, request.min_peptides) if has_decoys else None
         listed = picked if request.is_picked else None
@@ -90,6 +93,6 @@ def write_proteins(
         write_parquet(table, folder / ROWS_FILE)
         summary, of_fido = summarise(table, chosen)
         of_fido += refuted_probabilities(Ranking.of(odds, fido.is_decoy, fido.weights, request.decoy_ratio))
-        return {"summary": {**summary, "pi0": estimates.pi0}, "warnings": warnings, "of_fido": of_fido}
+        return {"summary": {**summary, "pi0": estimates.pi0}, "findings": findings, "of_fido": of_fido}
 
     return stage.build(write)

@@ -44,7 +44,7 @@ def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings
                 added = {feature_column(name): values.astype(np.float32) for name, values in features.items()}
                 write_parquet(side_by_side(psms, pa.table({**added, IONS_COLUMN: ions})), folder / part.path.name, True)
                 has_ions |= ions.null_count < len(ions)
-            notes = [(0, note) for note in spectra.check()]
+            findings = [(0, finding) for finding in spectra.check()]
             features_now = shared_features({"spectra": spectra.names, "search": before["features"]})
             tolerance = spectra.tolerance
             del spectra  # which maps files of the scratch folder
@@ -54,7 +54,7 @@ def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings
             "features": features_now,
             "has_ions": has_ions,
             "fragment_tolerance": tolerance,
-            "warnings": [*before["warnings"], *notes],
+            "findings": [*before["findings"], *findings],
         }
 
     return replace(run, stage=stage, contents=stage.build(write), inputs=run.inputs + inputs.described, held=None)

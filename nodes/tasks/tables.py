@@ -13,10 +13,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Groups, list_lengths, to_numpy
+from percogrid.engine.confidence.checks import check_scored_list
 from percogrid.engine.confidence.peptides import best_per_peptide
 from percogrid.engine.confidence.qvalues import q_values
 from percogrid.engine.confidence.table import THRESHOLDS, count_q_values
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding
 from percogrid.engine.formats.searches.records import CROSS_LINKED
 from percogrid.engine.formats.tables.scored import read_scored, settled
 from percogrid.engine.formats.text.lines import guessed_encodings
@@ -59,6 +61,11 @@ class PickedPeptides(TypedDict):
     peptides: int
     decoys: int
     with_several_scores: int
+
+
+class AcceptedPeptides(TypedDict):
+    min_score: float
+    findings: list[Finding]
 
 
 @dataclass(frozen=True)
@@ -155,10 +162,12 @@ def pick_given(
     return stage.build(write)
 
 
-def given_threshold(stage: Stage, counts: Sequence[Stage], picked: Sequence[Stage], settings: Settings) -> float:
-    """The lowest score of an accepted peptide: by the decoys, or without any by the mean of the given PEPs."""
+def accept_given(
+    stage: Stage, counts: Sequence[Stage], picked: Sequence[Stage], settings: Settings
+) -> AcceptedPeptides:
+    """Accept peptides by the decoys, which are checked, or without any by the mean of the given PEPs."""
 
-    def write(_: Path) -> list[float]:
+    def write(_: Path) -> AcceptedPeptides:
         merged = merged_counts(counts)
         if merged.total_decoys:
             q = count_q_values(merged, settings.fdr, settings.decoy_ratio)
@@ -167,9 +176,10 @@ def given_threshold(stage: Stage, counts: Sequence[Stage], picked: Sequence[Stag
             for best in (read_arrow(source / _BEST_FILE) for source in picked):
                 np.add.at(false, merged.positions(to_numpy(best["score"])), to_numpy(best["pep"]))
             q = q_values(np.cumsum(false), np.cumsum(merged.targets))
-        return [float(merged.scores[q <= THRESHOLDS[0]].min(initial=np.inf))]
+        min_score = float(merged.scores[q <= THRESHOLDS[0]].min(initial=np.inf))
+        return {"min_score": min_score, "findings": check_scored_list(merged, settings.decoy_ratio)}
 
-    return stage.build(write)[0]
+    return stage.build(write)
 
 
 def collect_evidence(stage: Stage, picked: Stage, level: Stage | None, rule: EvidenceRule) -> int:

@@ -36,7 +36,7 @@ def conflict(output: Path, dataset: Dataset, settings: Settings, model: Model | 
     if overwrite:
         return None
     advice = "Add --overwrite to replace it, or choose another -o"
-    if changed := changed_settings(old.get("settings", {}), settings_record(settings, model)):
+    if changed := changed_settings(old["settings"], settings_record(settings, model)):
         return f"{folder}: holds a result with other settings ({', '.join(changed)}). {advice}"
     names, paths = {run.name for run in dataset.runs}, {str(run.target) for run in dataset.runs}
     lost = [r["name"] for r in old["runs"] if r["name"] not in names and r["inputs"][0]["path"] not in paths]
@@ -47,11 +47,11 @@ def conflict(output: Path, dataset: Dataset, settings: Settings, model: Model | 
 
 
 def changed_settings(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    """Neither settings that an older release did not have count, nor those of a check, which alters no table."""
+    """Neither a setting that the old result does not record counts, nor one of a check, which alters no table."""
     changed = []
     for name, value in new.items():
         if isinstance(value, dict) and isinstance(old.get(name), dict):
             changed += changed_settings(old[name], value)
-        elif old.get(name, value) != value and not name.startswith(("entrapment", "strict")):
+        elif old.get(name, value) != value and not name.startswith(("entrapment", "strict", "fail_on")):
             changed.append(name)
     return changed

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import glob
-import logging
 import os
 import re
 from collections import Counter
@@ -13,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.detect import RUN_SUFFIXES, open_search
 from percogrid.engine.formats.searches.idparquet import PSMS_FILE, is_idparquet
 from percogrid.engine.formats.searches.other_files import NoSearchResult
@@ -22,10 +22,9 @@ from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.sources import open_run
 from percogrid.engine.loading.spectrum_files import find_file
 from percogrid.engine.study.samples import Samples
+from percogrid.engine.study.wording import some_of
 from percogrid.nodes.store.fresh import fresh, refresh_all, refresh_matches
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
-
-log = logging.getLogger("percogrid")
 
 POOLED = "pooled"
 OVERVIEW = "overview"
@@ -43,8 +42,11 @@ class Dataset:
     name: str
     runs: tuple[Run, ...]
     fasta: Path | None = None
-    strays: tuple[tuple[Path, str], ...] = ()  # files of its folders that are no search results, and what they are
+    strays: tuple[
+        tuple[Path, str], ...
+    ] = ()  # files that a glob matched which are no search results, and what they are
     samples: Samples = field(default=Samples(), compare=False)
+    findings: tuple[Finding, ...] = field(default=(), compare=False)  # of planning
 
     @classmethod
     def of(cls, name: str, runs: Sequence[Run], fasta: Path | None = None) -> Dataset:
@@ -62,9 +64,14 @@ def absolute(path: str | os.PathLike[str]) -> Path:
 
 
 def expand(
-    name: str | os.PathLike[str], problems: list[str], folder: Path | None = None, within: Confinement = ANYWHERE
+    name: str | os.PathLike[str],
+    problems: list[str],
+    folder: Path | None = None,
+    within: Confinement = ANYWHERE,
+    findings: list[Finding] | None = None,
 ) -> list[Path]:
-    """The files that a file name, a folder or a glob stands for."""
+    """The files that a file name, a folder or a glob stands for. `findings` gets the subfolders that are left out."""
+    findings = [] if findings is None else findings
     given = (folder or Path()) / os.path.expanduser(name)  # noqa: PTH111  (which leaves an unknown ~name alone)
     path = absolute(given)
     if not within.admits(path, problems):
@@ -79,7 +86,7 @@ def expand(
             problems.append(
                 f"{path}: {f'matches no file{confined}' if glob.has_magic(os.fspath(name)) else 'does not exist'}"
             )
-        files = [file for match in matches for file in (_runs_in(match, problems) if match.is_dir() else [match])]
+        files = _files_of(matches, problems, findings)
         refresh_all(files)
         return [file for file in files if file.is_file() and within.admits(file, problems)]
     except (OSError, ValueError) as error:
@@ -100,7 +107,11 @@ def _matches(pattern: str, folder: Path | None, within: Confinement) -> list[Pat
     return found if all(map(within.allows, found)) else []
 
 
-def _runs_in(folder: Path, problems: list[str]) -> list[Path]:
+def _files_of(paths: Sequence[Path], problems: list[str], findings: list[Finding]) -> list[Path]:
+    return [file for path in paths for file in (_runs_in(path, problems, findings) if path.is_dir() else [path])]
+
+
+def _runs_in(folder: Path, problems: list[str], findings: list[Finding]) -> list[Path]:
     """The search results in a folder or, if it has none of its own, in the folders below."""
     if is_idparquet(folder):
         if not (folder / PSMS_FILE).is_file():
@@ -117,8 +128,13 @@ def _runs_in(folder: Path, problems: list[str]) -> list[Path]:
     if not found:
         problems.append(f"{folder}: holds no search result (a name that ends in {', '.join(RUN_SUFFIXES)})")
     elif direct and len(direct) < len(found):
-        log.warning("%s: %d search results in its subfolders are left out", folder, len(found) - len(direct))
-    return sorted(file for path in direct or found for file in (_runs_in(path, problems) if path.is_dir() else [path]))
+        below = sorted({path.relative_to(folder).parts[0] for path in found if path.parent != folder})
+        message = (
+            f"{folder.name}: {len(found) - len(direct):,} search results in its subfolders are left out, because the "
+            f"folder has some of its own. They are in {some_of(below)}."
+        )
+        findings.append(warning("skipped-subfolders", message, "To use them, give those subfolders as inputs too."))
+    return sorted(_files_of(direct or found, problems, findings))
 
 
 def is_run_name(name: str, beside: Sequence[str]) -> bool:
@@ -181,11 +197,16 @@ def free_name(wish: str, taken: set[str]) -> str:
     return name
 
 
+def may_be_passed_over(path: Path, error: InputError) -> bool:
+    """Under a search result's ending, anything else stands where a run should be, as a failed download does."""
+    return isinstance(error, NoSearchResult) and not is_run_name(path.name, ())
+
+
 def is_stray(path: Path) -> bool:
     try:
         open_search(path)
     except InputError as error:
-        return isinstance(error, NoSearchResult)
+        return may_be_passed_over(path, error)
     return False
 
 
@@ -243,7 +264,8 @@ def from_inputs(
     within: Confinement,
 ) -> list[Dataset]:
     """The datasets of a job without a manifest. Every fault goes into `problems`."""
-    files = distinct_files([path for given in inputs for path in expand(given, problems, within=within)])
+    findings: list[Finding] = []
+    files = distinct_files([path for given in inputs for path in expand(given, problems, None, within, findings)])
     named = {path / PSMS_FILE if is_idparquet(path) else path for path in map(absolute, inputs)}
     if decoy and len(files) > 1:
         problems.append("--decoy pairs with a single input; list several pairs in a manifest")
@@ -253,7 +275,8 @@ def from_inputs(
         problems.append("--spectra FILE goes with the searches of that file; give a folder of them, or a manifest")
     runs = [make_run(path, decoy, spectra, problems, within, path in named) for path in files]
     if each or not runs:
-        return one_each(runs)
+        return [replace(dataset, findings=tuple(findings)) for dataset in one_each(runs)]
     if name is None and len(inputs) == 1 and absolute(inputs[0]).is_dir() and not is_idparquet(absolute(inputs[0])):
         name = folder_name(absolute(inputs[0]).name)
-    return [Dataset.of(name or (runs[0].name if len(runs) == 1 else POOLED), runs)]
+    dataset = Dataset.of(name or (runs[0].name if len(runs) == 1 else POOLED), runs)
+    return [replace(dataset, findings=tuple(findings))]

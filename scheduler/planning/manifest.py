@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -12,8 +11,10 @@ from functools import partial
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding, warning
+from percogrid.engine.formats.tables.samples import encoding_guessed
 from percogrid.engine.formats.text.header import Header, find_header
-from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
+from percogrid.engine.formats.text.lines import guessed_encodings
 from percogrid.engine.formats.text.sheets import sheet_rows, tidied
 from percogrid.engine.loading.run import Run
 from percogrid.engine.naming.columns import plain_name
@@ -21,8 +22,6 @@ from percogrid.engine.study.sample_columns import Sample
 from percogrid.engine.study.samples import Samples
 from percogrid.scheduler.planning.confinement import Confinement
 from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, make_run, name_problem
-
-log = logging.getLogger("percogrid")
 
 _ROLES = {
     "dataset": ("dataset", "datasets", "datasetname"),
@@ -45,13 +44,15 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
     first_lines: dict[tuple[str, Path], int] = {}
     databases: dict[str, Path] = {}
     samples = defaultdict[str, dict[str, Sample]](dict)
-    known, warnings = len(problems), tuple[str, ...]()
+    known = len(problems)
+    findings: list[Finding] = []
+    subfolders = defaultdict[str, list[Finding]](list)
     try:
         with guessed_encodings() as guessed:
             header = find_header(path, _ROLES, ("dataset", "target"), _EXPECTED)
             rows = list(sheet_rows(header, problems))
         further = {name: at for at, name in enumerate(header.names) if name and at not in header.columns.values()}
-        warnings = tuple(_misspelt(header, {name: [row[at] for _, row in rows] for name, at in further.items()}))
+        findings += _misspelt(header, {name: [row[at] for _, row in rows] for name, at in further.items()})
         for line, fields in rows:
             row = {role: fields[at] for role, at in header.columns.items()}
             name, found = row["dataset"], []
@@ -59,56 +60,69 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
                 found.append(("dataset", problem))
             elif (spelling := spellings.setdefault(name.casefold(), name)) != name:
                 found.append(("dataset", f"{name!r} and {spelling!r} differ only in letter case; spell them alike"))
-            for run in _runs(row, path.parent, found, within):
+            for run in _runs(row, path.parent, found, within, subfolders[name]):
                 if (first := first_lines.setdefault((name, run.target.resolve()), line)) != line:
                     found.append(("target", f"{run.target} is in this dataset already, on line {first}"))
                 runs.setdefault(name, []).append(run)
                 samples[name][str(run.target)] = {column: tidied(fields[at]) for column, at in further.items()}
-            for fasta in _files(row, "fasta", path.parent, found, within):
+            for fasta in _files(row, "fasta", path.parent, found, within, []):
                 if databases.setdefault(name, fasta) != fasta:
                     found.append(("fasta", f"a dataset has one database, and this one has {databases[name]} already"))
             problems += [str(InputError.at(path, cause, line, column)) for column, cause in found]
         if guessed:
-            log.warning("%s %s", path, ENCODING_GUESSED)
+            findings.append(encoding_guessed(path))
     except InputError as error:
         problems.append(str(error))
     if not runs and len(problems) == known:
         problems.append(str(InputError.at(path, "the manifest is empty but for its header")))
     return [
-        replace(Dataset.of(name, runs[name], databases.get(name)), samples=Samples(None, samples[name], warnings))
+        replace(
+            Dataset.of(name, runs[name], databases.get(name)),
+            samples=Samples(None, samples[name]),
+            findings=(*findings, *subfolders[name]),
+        )
         for name in sorted(runs)
         if not name_problem(name)
     ]
 
 
-def _misspelt(header: Header, further: dict[str, list[str]]) -> Iterator[str]:
+def _misspelt(header: Header, further: dict[str, list[str]]) -> Iterator[Finding]:
     """A further column only describes the sample, which is a loss if it was meant to name files."""
     for column, texts in further.items():
         for role in (role for role in _ROLES if role not in header.columns):
             names_files = role in _FILES_OF and any(_FILES_OF[role].search(text) for text in texts)
             if names_files or get_close_matches(plain_name(column), _ROLES[role], cutoff=0.75):
-                yield (
+                yield warning(
+                    "misnamed-column",
                     f"{header.path.name}: the column “{column}” is kept as a description of the samples, and no file "
-                    f"in it is read. If it means “{role}”, rename it."
+                    "in it is read.",
+                    f"If it means “{role}”, rename it.",
                 )
                 break
 
 
 def _files(
-    row: dict[str, str], role: str, folder: Path, found: list[tuple[str, str]], within: Confinement
+    row: dict[str, str],
+    role: str,
+    folder: Path,
+    found: list[tuple[str, str]],
+    within: Confinement,
+    findings: list[Finding],
 ) -> list[Path]:
     if not (name := row.get(role)):
         return []
     problems: list[str] = []
-    paths = expand(name, problems, folder, within)
-    if not paths and "\\" in name and (paths := expand(name.replace("\\", "/"), [], folder, within)):
+    paths = expand(name, problems, folder, within, findings)
+    if not paths and "\\" in name and (paths := expand(name.replace("\\", "/"), [], folder, within, findings)):
         return paths  # written on Windows
     found.extend((role, problem) for problem in problems)
     return paths
 
 
-def _runs(row: dict[str, str], folder: Path, found: list[tuple[str, str]], within: Confinement) -> list[Run]:
-    files = partial(_files, row, folder=folder, found=found, within=within)
+def _runs(
+    row: dict[str, str], folder: Path, found: list[tuple[str, str]], within: Confinement, findings: list[Finding]
+) -> list[Run]:
+    files = partial(_files, row, folder=folder, found=found, within=within, findings=findings)
     if not row["target"]:
         found.append(("target", "no file is given"))
     targets, decoys = files("target"), files("decoy")

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.errors import InputError, UsageError
-from percogrid.engine.formats.searches.other_files import NoSearchResult
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.tables.protein_lists import read_present
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
@@ -28,12 +26,10 @@ from percogrid.nodes.store.fresh import refresh_all
 from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
 from percogrid.scheduler.planning.conflicts import conflict, output_problems
-from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, from_inputs, one_each
+from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, from_inputs, may_be_passed_over, one_each
 from percogrid.scheduler.planning.earlier import Earlier, joined
 from percogrid.scheduler.planning.manifest import read_manifest
 from percogrid.scheduler.planning.samples import described
-
-log = logging.getLogger("percogrid")
 
 PathLike = str | os.PathLike[str]
 
@@ -100,7 +96,7 @@ def make_plan(job: Job) -> Plan:
             if reader.is_quick and not (run.spectra or run.spectra_choices):
                 features[run] = reader.features
         except InputError as error:
-            if isinstance(error, NoSearchResult) and not (run.is_named or run.decoy):
+            if may_be_passed_over(run.target, error) and not (run.is_named or run.decoy):
                 strays[run] = str(error)
             else:
                 unreadable[run] = str(error)
@@ -125,15 +121,17 @@ def make_plan(job: Job) -> Plan:
 
 
 def _without_strays(datasets: list[Dataset], strays: dict[Run, str], each: bool, problems: list[str]) -> list[Dataset]:
+    """With `each`, a stray file has no dataset of its own, so all the others say that it was passed over."""
+
+    def passed_over(runs: Iterable[Run]) -> tuple[tuple[Path, str], ...]:
+        return tuple((run.target, strays[run].removeprefix(f"{run.target}: ")) for run in runs if run in strays)
+
     kept = []
+    has_searches = any(run not in strays for dataset in datasets for run in dataset.runs)
     for dataset in datasets:
-        runs = tuple(run for run in dataset.runs if run not in strays)
-        notes = tuple((run.target, strays[run].partition(": ")[2]) for run in dataset.runs if run in strays)
-        if runs:
-            kept.append(replace(dataset, runs=runs, strays=notes))
-        elif each and any(run not in strays for other in datasets for run in other.runs):
-            log.warning("Passed over %s", strays[dataset.runs[0]])
-        else:
+        if runs := tuple(run for run in dataset.runs if run not in strays):
+            kept.append(replace(dataset, runs=runs, strays=passed_over(strays if each else dataset.runs)))
+        elif not (each and has_searches):
             problems += [strays[run] for run in dataset.runs]
     return kept
 
@@ -245,7 +243,7 @@ def _models(job: Job, problems: list[str]) -> dict[str, Model]:
         problems.append("give either --model, to apply a saved model, or --model-per run, to train one for each run")
     given = absolute(job.model)
     paths = [given / "model.json" if given.is_dir() else given]
-    if given.is_dir() and (saved := read_summary(given)) and saved["settings"].get("model_per") == "dataset":
+    if given.is_dir() and (saved := read_summary(given)) and saved["settings"]["model_per"] == "dataset":
         paths = [given / name for name in saved.get("files", ()) if name.startswith("models/")] or paths
     try:
         return {path.stem: Model.load(path) for path in paths if job.within.admits(path, problems)}

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.tables.samples import SampleRow, SampleTable, read_samples
 from percogrid.engine.study.samples import KnownRun, runs_meant, unused_rows
 from percogrid.engine.study.wording import some_of
-from percogrid.engine.summary import Summary
 from percogrid.scheduler.planning.datasets import Dataset
 
 
@@ -32,12 +32,13 @@ def described(datasets: Sequence[Dataset], path: Path, problems: list[str]) -> l
 
     def share_of(dataset: str) -> SampleTable:
         names = list(dict.fromkeys(unsure[dataset]))
-        warning = (
-            f"{path.name}: rows that fit runs of several datasets are used for none of them: {some_of(names)}. "
-            "Give each run a row, with its dataset's name in a column headed “dataset”."
+        ambiguous = warning(
+            "ambiguous-sample-rows",
+            f"{path.name}: rows that fit runs of several datasets are used for none of them: {some_of(names)}.",
+            "Give each run a row, with its dataset's name in a column headed “dataset”.",
         )
         own = sorted(rows[dataset] + rows[""], key=lambda row: row.line)
-        return replace(table, rows=tuple(own), warnings=table.warnings + (warning,) * bool(names))
+        return replace(table, rows=tuple(own), findings=(*table.findings, ambiguous) if names else table.findings)
 
     return [
         replace(one, samples=replace(one.samples, table=share_of(one.name), is_shared=len(datasets) > 1))
@@ -45,11 +46,13 @@ def described(datasets: Sequence[Dataset], path: Path, problems: list[str]) -> l
     ]
 
 
-def left_over(datasets: Sequence[Dataset], summaries: Iterable[Summary]) -> list[str]:
-    """A warning of the rows that no dataset of the job has a run for. A lone dataset says that itself."""
+def left_over(datasets: Sequence[Dataset], read: Iterable[KnownRun] = ()) -> list[Finding]:
+    """The finding on rows that no dataset of the job has a run for. A lone dataset makes it itself.
+
+    `read` are the runs under the names that they have once their inputs have been read.
+    """
     tables = [one.samples.table for one in datasets if one.samples.table and one.samples.is_shared]
     if not tables:
         return []
     runs = [KnownRun(one.name, run.name, tuple(map(str, run.paths))) for one in datasets for run in one.runs]
-    runs += [run for summary in summaries for run in KnownRun.all_of(summary)]
-    return unused_rows(tables[0], runs_meant({row: None for table in tables for row in table.rows}, runs))
+    return unused_rows(tables[0], runs_meant({row: None for table in tables for row in table.rows}, [*runs, *read]))

@@ -11,7 +11,7 @@ from urllib.parse import quote
 from percogrid.engine.plots.report import render_overview
 from percogrid.engine.plots.views import batch_view
 from percogrid.engine.study.outliers import run_figures, standing_out
-from percogrid.engine.study.remarks import shown_warnings
+from percogrid.engine.study.wording import other_warnings
 from percogrid.engine.summary import RunRecord, Summary
 from percogrid.nodes.store.disk import move, storage_errors
 from percogrid.nodes.store.fresh import fresh
@@ -89,8 +89,8 @@ def _result_rows(name: str, summary: Summary) -> list[Row]:
         "dataset": name,
         "run": "",
         "status": "done" if summary["complete"] else "incomplete",
-        "note": "NOT TRUSTED; " * (summary.get("trusted") is False)
-        + (f"{len(warnings)} warning(s)" if (warnings := shown_warnings(summary)) else ""),
+        "note": "NOT TRUSTED; " * (summary["trusted"] is False)
+        + (f"{len(warnings)} warning(s)" if (warnings := other_warnings(summary["findings"])) else ""),
         **_figures(summary, sum(run["spectra"] for run in runs)),
     }
     return [whole, *runs, *(_failed_run(name, run["name"], run["error"]) for run in summary["missing_runs"])]

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from percogrid.engine.combining.spellings import united_mark
+from percogrid.engine.confidence.checks import OF_DECOY_COUNTS
+from percogrid.engine.findings import about, warning
 from percogrid.engine.summary import RunRecord, SearchRecord, Summary
 from percogrid.nodes.tasks.publish import PublishedRun
 from percogrid.scheduler.steps.combine import Combination, Contribution, marks_of
@@ -29,9 +31,11 @@ def judged_by_searches(psms: Level, lineup: Lineup, shares: Sequence[Contributio
     """The checks of each search by itself. Searches whose decoys differ skew those of the combination."""
     alone = [share.alone.psms for share in shares]
     pairs = zip(lineup.searches, alone, strict=True)
-    doubts = [f"In the search {name}: {doubt}" for name, own in pairs for doubt in own.doubts]
+    findings = [finding for finding in psms.findings if finding["code"] not in OF_DECOY_COUNTS]
+    for name, level in pairs:
+        findings += [about(f"In the search {name}", one) for one in level.findings if one["code"] in OF_DECOY_COUNTS]
     ratio, *others = {own.summary.get("decoy_ratio_shown") for own in alone}
-    return replace(psms, doubts=doubts, summary={**psms.summary, "decoy_ratio_shown": None if others else ratio})
+    return replace(psms, findings=findings, summary={**psms.summary, "decoy_ratio_shown": None if others else ratio})
 
 
 def add_searches(summary: Summary, lineup: Lineup, combination: Combination, shares: Sequence[Contribution]) -> None:
@@ -59,9 +63,12 @@ def add_searches(summary: Summary, lineup: Lineup, combination: Combination, sha
     if marks := marks_of(lineup.runs):
         for run in summary["runs"]:
             run["decoy_mark"] = united_mark(marks).record()
-    summary["warnings"] += [
-        f"The searches {first} and {second} name hardly any protein alike. If they searched one database, their "
-        "accessions could not be matched, and a protein may be listed under two names."
+    summary["findings"] += [
+        warning(
+            "unmatched-accessions",
+            f"The searches {first} and {second} name hardly any protein alike. If they searched one database, their "
+            "accessions could not be matched, and a protein may be listed under two names.",
+        )
         for first, second in combination.strangers
     ]
 

@@ -7,24 +7,27 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.confidence.classes import class_rates, class_warnings, is_unusual
+from percogrid.engine.confidence.classes import check_classes, class_rates
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS
 from percogrid.engine.settings import Settings
-from percogrid.engine.summary import Counts, DerivedFeatures, Ledger, RunRecord, SkippedInput, Summary
+from percogrid.engine.summary import Counts, DerivedFeatures, Ledger, MissingRun, RunRecord, SkippedInput, Summary
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION, VERSION
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.results import RESULT_FORMAT, settings_record
 from percogrid.nodes.tasks.publish import PublishedRun
-from percogrid.scheduler.publishing.notes import dataset_doubts, run_warnings
+from percogrid.scheduler.publishing.run_findings import findings_of_run, imbalanced_runs, named, psm_findings
 from percogrid.scheduler.steps.by_run import Study
 from percogrid.scheduler.steps.gather import Gathered
 from percogrid.scheduler.steps.proteins import Proteins
 from percogrid.scheduler.steps.reduce import Level
+from percogrid.scheduler.steps.searches import Lineup
 from percogrid.scheduler.steps.train import Trained
 
 
@@ -52,36 +55,43 @@ def dataset_summary(
     name: str,
     settings: Settings,
     saved: Model | None,
-    runs: Sequence[ParsedRun],
+    lineup: Lineup,
     failed: dict[str, str],
     skipped: list[SkippedInput],
     models: Sequence[Trained],
     found: Identified,
 ) -> Summary:
+    """It has a record for each search of each run, which `add_searches` unites if a run has several."""
+    runs = lineup.runs if lineup.is_combined else lineup.leaders
     peptides, proteins, counted = found.peptides.level, found.proteins, found.peptides.ranges
     classes = class_rates((own for part in counted for own in part["classes"]), settings.decoy_ratio)
     classes = classes if settings.has_competition else []
-    unusual = list(filter(is_unusual, classes))
-    doubts = dataset_doubts(found.psms, runs, models, [own["lopsided"] for own in found.runs])
-    warnings = doubts + [f"Run {run!r} is missing from this dataset: {failed[run]}" for run in sorted(failed)]
-    warnings += [f"Passed over {Path(file['path']).name}: {file['reason']}." for file in skipped]
-    warnings += run_warnings(runs, models, saved is not None)
+    imbalanced = imbalanced_runs(found.psms, [own["lopsided"] for own in found.runs])
+    of_runs = [
+        findings_of_run(run, model, saved is not None, is_imbalanced)
+        for run, model, is_imbalanced in zip(runs, models, imbalanced, strict=True)
+    ]
+    run_names = [run for run, searches in lineup.files.items() for _ in searches]
+    findings = [
+        *psm_findings(found.psms, models),
+        *peptides.findings,
+        *check_classes(classes, settings.fdr_groups),
+        *(_missing_run(run, failed[run]) for run in sorted(failed)),
+        *(warning("skipped-input", f"Passed over {Path(file['path']).name}: {file['reason']}.") for file in skipped),
+        *named(runs, run_names, of_runs),
+        *(proteins.findings if proteins else ()),
+    ]
     shared = models[0].summary.copy() if len({model.stage for model in models}) == 1 else None
-    summary: Summary = {
-        "format": RESULT_FORMAT,
-        "format_version": FORMAT_VERSION,
-        "dataset": name,
-        "trusted": not doubts,
-        "doubts": doubts,
-        "complete": not failed,
-        "psms_read": sum(run.contents["psms"] for run in runs),
-        "counts": {"psms": found.psms.summary["accepted"], "peptides": peptides.summary["accepted"]},
-        "warnings": warnings + found.psms.warnings + peptides.warnings + class_warnings(unusual, settings.fdr_groups),
-        "notes": class_warnings([one for one in classes if one not in unusual], settings.fdr_groups),
-        "missing_runs": [{"name": run, "error": failed[run]} for run in sorted(failed)],
+    summary = new_summary(
+        name,
+        findings,
+        missing_runs=[{"name": run, "error": failed[run]} for run in sorted(failed)],
+        psms_read=sum(run.contents["psms"] for run in runs),
+        counts={"psms": found.psms.summary["accepted"], "peptides": peptides.summary["accepted"]},
+        settings=settings_record(settings, saved),
+    )
+    summary |= {
         "skipped_inputs": skipped,
-        "settings": settings_record(settings, saved),
-        "versions": versions(),
         "runs": [
             _run_record(run, own["counts"], _ledger(run, own["rows"]), model, not shared)
             for run, own, model in zip(runs, found.runs, models, strict=True)
@@ -94,10 +104,41 @@ def dataset_summary(
     }
     if proteins:
         summary["counts"]["proteins"] = proteins.summary["accepted"]
-        summary["warnings"] += proteins.warnings
-        summary["notes"] += proteins.notes
         summary["proteins"], summary["fido"] = proteins.summary, proteins.fido
     return summary
+
+
+def new_summary(
+    dataset: str,
+    findings: list[Finding],
+    *,
+    missing_runs: list[MissingRun],
+    psms_read: int,
+    counts: dict[str, Counts],
+    settings: dict[str, Any],
+) -> Summary:
+    """What every summary has. The verdict is filled in when the result is assembled and all is known."""
+    return {
+        "format": RESULT_FORMAT,
+        "format_version": FORMAT_VERSION,
+        "dataset": dataset,
+        "trusted": None,
+        "complete": False,
+        "findings": findings,
+        "doubts": [],
+        "warnings": [],
+        "notes": [],
+        "missing_runs": missing_runs,
+        "psms_read": psms_read,
+        "counts": counts,
+        "settings": settings,
+        "versions": versions(),
+    }
+
+
+def _missing_run(run: str, error: str) -> Finding:
+    message = f"Run {run!r} is missing from this dataset: {error.removesuffix('.')}."
+    return {**warning("missing-run", message, "Mend its file or leave it out, and run the job again."), "run": run}
 
 
 def add_study(summary: Summary, study: Study) -> None:

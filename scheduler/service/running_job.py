@@ -11,7 +11,7 @@ from pathlib import Path
 
 from percogrid.engine.errors import PercogridError, StorageError
 from percogrid.engine.study.outliers import Figures, run_figures, standing_out
-from percogrid.engine.study.remarks import shown_warnings
+from percogrid.engine.study.wording import other_warnings
 from percogrid.nodes.process.storage import witnesses
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.results import read_summary
@@ -130,7 +130,7 @@ class RunningJob:
             "outliers": {run["name"]: run["outlier"] for run in summary.get("runs", []) if run["outlier"]},
             "trusted": summary.get("trusted"),
             "doubts": summary.get("doubts", []),
-            "warnings": shown_warnings(summary) if summary else [],
+            "warnings": other_warnings(summary.get("findings", [])),
         }
         if len(figures := run_figures(summary)) == 1:
             self._single_runs[done.dataset] = figures

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from percogrid.engine.study.remarks import shown_warnings
+from percogrid.engine.study.wording import other_warnings
 from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.service.database import RUNNING, STATES, Record
 from percogrid.scheduler.service.people import Person
@@ -33,7 +33,7 @@ class Sight:
         found = self._described(self.stored(job))
         for dataset in (dataset for dataset in found["datasets"] if "warnings" not in dataset):  # of an older release
             summary = read_summary(self.workspace.results(job) / dataset["name"])
-            dataset["warnings"] = shown_warnings(summary) if summary else []
+            dataset["warnings"] = other_warnings(summary["findings"]) if summary else []
         return {**found, "runs": self._database.runs(job)}
 
     def jobs(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from percogrid.engine.findings import Finding, failure, warning, with_severity
 from percogrid.engine.settings import ProteinSettings, Settings
 from percogrid.engine.summary import FidoRecord, ProteinSummary
 from percogrid.nodes.store.inputs import Inputs
@@ -26,6 +27,13 @@ _MAX_PERMUTATION_BLOCKS = 500
 _PEPTIDES_PER_SHARE, _EARLY_SHARES, _LATE_PEPTIDES, _MAX_SHARES = 60_000, 8, 500_000, 64
 _UNMERGED_RANGES = 8
 _NOISE_Q = 0.05
+_NO_DECOY_PROTEINS = failure(
+    "no-decoys",
+    "No decoy protein has a peptide, so Fido's parameters were not searched, and the q-values are the decoy-free "
+    "estimate, which can be far too low.",
+    "If the decoys are in a table of their own, give it with --decoy. If their accessions have a mark, give it with "
+    "--decoy-pattern.",
+)
 
 
 @dataclass(frozen=True)
@@ -45,8 +53,7 @@ class Proteins:
     stage: Stage
     summary: ProteinSummary
     fido: FidoRecord
-    warnings: list[str]
-    notes: list[str]
+    findings: list[Finding]
 
 
 def read_database(steps: Steps, fasta: Path | None, settings: Settings) -> DigestedDatabase | None:
@@ -86,24 +93,24 @@ def infer(
     written = steps.one(
         "Writing proteins", write_proteins, stage, network, request, database, peptides.evidence, permuted
     )
-    summary, warnings = written["summary"], [*(digested.warnings if digested else ()), *written["warnings"]]
+    summary = written["summary"]
+    findings = [*(digested.findings if digested else ()), *written["findings"]]
     summary["fasta"] = digested.record if digested else None
     if tested:
         summary["pi0"]["decoy_free"] = tested["pi0"]
-        warnings += tested["warnings"]
+        findings += tested["findings"]
     if min_q:
-        warnings.append(f"No peptide reaches q ≤ {_NOISE_Q}, so no protein gets a q-value below the best peptide's.")
+        message = f"No peptide reaches q ≤ {_NOISE_Q}, so no protein gets a q-value below the best peptide's."
+        findings.append(warning("nothing-found", message))
     if not graph["decoys"]:
-        warnings.append(
-            "No decoy protein has a peptide, so Fido's parameters were not searched, and the q-values are the "
-            "decoy-free estimate. If there should be some, give their table too, or their mark with --decoy-pattern."
-        )
+        findings.append(_NO_DECOY_PROTEINS)
     of_fido = written["of_fido"]
     if found.is_undecided:
-        of_fido.append(
+        message = (
             "Too few proteins are identified for the decoys to choose Fido's parameters, so its probabilities come "
             "from cautious ones: α = {:g}, β = {:g}, γ = {:g}.".format(*point)
         )
+        of_fido.append(warning("fido-undecided", message))
     fido: FidoRecord = {
         **found.chosen,
         "peps_rounded": peptides.rule.rounds_peps,
@@ -111,8 +118,8 @@ def infer(
         "grid": found.grid,
     }
     if summary["q_value"] == "picked":  # whose list owes nothing to Fido
-        return Proteins(stage, summary, fido, warnings, of_fido)
-    return Proteins(stage, summary, fido, of_fido + warnings, [])
+        of_fido = [with_severity(finding, "note") for finding in of_fido]
+    return Proteins(stage, summary, fido, findings + of_fido)
 
 
 def _count_shares(peptides: int) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from percogrid.engine.findings import Finding
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Baseline, LevelSummary
 from percogrid.nodes.store.ranges import KeyRange
@@ -22,13 +23,12 @@ class Level:
 
     stage: Stage
     summary: LevelSummary
-    warnings: list[str]
-    doubts: list[str]
+    findings: list[Finding]
     min_score: float  # of an accepted row
 
     @classmethod
     def of(cls, stage: Stage, estimate: LevelEstimate) -> Level:
-        return cls(stage, estimate["summary"], estimate["warnings"], estimate["doubts"], estimate["min_score"])
+        return cls(stage, estimate["summary"], estimate["findings"], estimate["min_score"])
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from typing import Any, get_args
 import click
 
 from percogrid.cli.errors import guarded
+from percogrid.cli.options import stand_in_strict_option
 from percogrid.cli.percolator.flags import as_click_arguments, percolator_flags
 from percogrid.cli.percolator.log import BANNER
 from percogrid.engine.settings import Preset
@@ -72,6 +73,7 @@ _SHOWS: dict[str, Any] = {"is_flag": True, "is_eager": True, "expose_value": Fal
     show_envvar=True,
     help="Leave out features that give the label away.",
 )
+@stand_in_strict_option
 @click.option("--version", help="Show the version line and exit.", **_SHOWS)
 @click.option("-html", "--html", "html", hidden=True, **_SHOWS)
 @click.option("-h", "--help", help="Show this message and exit.", **_SHOWS)

@@ -10,7 +10,8 @@ from tempfile import TemporaryDirectory
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.cli.closing import LEVELS
+from percogrid.cli.closing import LEVELS, print_verdict
+from percogrid.cli.percolator.checks import findings_of
 from percogrid.cli.percolator.flags import Options, notes_on
 from percogrid.cli.percolator.inputs import Inputs, named_inputs
 from percogrid.cli.percolator.levels import (
@@ -24,12 +25,15 @@ from percogrid.cli.percolator.log import BANNER, Log
 from percogrid.cli.percolator.proteins import ProteinLists, check_protein_flags
 from percogrid.cli.percolator.scoring import Scoring, decoy_pattern, pep_method, protein_separator, settings_of
 from percogrid.cli.percolator.weights import fold_weights
-from percogrid.cli.pout import PercolatorOutput, best_first, emit
+from percogrid.cli.pout import PercolatorOutput, best_first, emit, mark_files
 from percogrid.engine.confidence.as_percolator import Estimator
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding
 from percogrid.engine.formats.tables.plain_pin import tab_out_lines
 from percogrid.engine.formats.writers.pout import weight_lines
 from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.study.wording import some_of
+from percogrid.engine.verdict import Verdict
 from percogrid.results import Result
 from percogrid.writing.destinations import check_destinations
 
@@ -57,18 +61,19 @@ def stand_in(last: Sequence[Path], options: Options) -> None:
             settings = replace(settings, all_matches=not job_competes)
             result, model = Scoring(inputs.runs(scratch), inputs.features, options, scratch, log).run(settings)
             psms = best_first(result.psms())
-            _pass_on_warnings(result, options, log)
+        is_mix_max = wants_mix_max(psms, options)
+        verdict = _judge(findings_of(result, psms, is_mix_max, options) if result else [], inputs, options, log)
         if competes(options) and not job_competes:
             psms = best_of_each_spectrum(psms, inputs.leading)
-        is_mix_max = wants_mix_max(psms, options)
-        output = _findings(psms, result, is_mix_max, options, log)
+        output = _estimated(psms, result, is_mix_max, options, log)
         output.with_files = "filename" in inputs.leading if inputs.pins else bool(pc.max(psms["spectrum_file"]).as_py())
         if options["tab_out"]:
             emit(options["tab_out"], tab_out_lines(inputs.pins or _as_pins(inputs.files, scratch).pins))
+    mark_files(filter(None, [*tables.values(), *others]), verdict)
     for (level, is_decoy), path in tables.items():
         emit(path, output.lines(level, is_decoy))
     if options["xmloutput"]:
-        emit(options["xmloutput"], output.xml_lines(BANNER, options["decoy_xml_output"]))
+        emit(options["xmloutput"], output.xml_lines(BANNER, options["decoy_xml_output"], verdict))
     if options["pepxml_output"]:
         from percogrid.cli.percolator.pepxml import write_pepxml
 
@@ -80,13 +85,14 @@ def stand_in(last: Sequence[Path], options: Options) -> None:
     _report(output, is_mix_max, options, log)
 
 
-def _pass_on_warnings(result: Result, options: Options, log: Log) -> None:
-    """These files have just one estimate of the protein FDR, and picked proteins check the decoy mark themselves."""
-    beside_the_point = ["disagree widely", *["no known mark of decoy"] * (not options["fido_protein"])]
-    log.distrust([doubt.replace("--decoy-pattern", "-P") for doubt in result.summary["doubts"]])
-    for warning in result.warnings:
-        if warning not in result.summary["doubts"] and not any(text in warning for text in beside_the_point):
-            log.warn(warning.replace("--decoy-pattern", "-P"))
+def _judge(findings: list[Finding], inputs: Inputs, options: Options, log: Log) -> Verdict:
+    """Raises UnsoundResultError, unless a flag says to write the files whatever they hold."""
+    log.findings(findings)
+    verdict = Verdict.from_findings(some_of([path.name for path in inputs.files]), findings)
+    is_strict = options["strict"] and not (options["no_terminate"] or options["override"])
+    verdict.require(is_strict, "give --no-terminate or --override, or set PERCOGRID_STRICT=0")
+    print_verdict(verdict)
+    return verdict
 
 
 def _wants_proteins(options: Options) -> bool:
@@ -127,7 +133,7 @@ def _as_pins(files: Sequence[Path], scratch: Path) -> Inputs:
     return Inputs.of(converted, scratch)
 
 
-def _findings(psms: pa.Table, result: Result | None, is_mix_max: bool, options: Options, log: Log) -> PercolatorOutput:
+def _estimated(psms: pa.Table, result: Result | None, is_mix_max: bool, options: Options, log: Log) -> PercolatorOutput:
     lists = {"psms": psms}
     if _wants_proteins(options) or not options["only_psms"]:
         lists["peptides"] = best_of_each_peptide(psms)

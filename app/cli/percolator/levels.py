@@ -24,7 +24,11 @@ def best_of_each_spectrum(best_first: pa.Table, leading: Collection[str]) -> pa.
     if "ScanNr" not in leading:
         return best_first
     optional = {"ExpMass": "precursor_mass", "filename": "spectrum_file"}
-    keys = ["run", "scan", *(column for name, column in optional.items() if name in leading)]
+    return best_of_each(best_first, ["run", "scan", *(column for name, column in optional.items() if name in leading)])
+
+
+def best_of_each(best_first: pa.Table, keys: list[str]) -> pa.Table:
+    """The first of the rows that agree in these columns."""
     numbered = best_first.select(keys).append_column("row", [np.arange(len(best_first))])
     firsts = numbered.group_by(keys, use_threads=False).aggregate([("row", "min")])
     return best_first.take(np.sort(to_numpy(firsts["row_min"])))

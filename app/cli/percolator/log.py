@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import click
 
+from percogrid.engine.findings import Finding
+from percogrid.engine.study.wording import warning_lines
 from percogrid.engine.version import VERSION
 
 # Callers take the version from between "Percolator version" and the line's last comma.
@@ -27,8 +30,6 @@ class Log:
         """Even when quiet, since Percolator's files have no place to say it."""
         click.echo(f"Warning: {text}", err=True)
 
-    def distrust(self, doubts: list[str]) -> None:
-        if doubts:
-            self.warn("NOT TRUSTED: the error rates of this search cannot be relied on.")
-        for doubt in doubts:
-            self.warn(doubt)
+    def findings(self, findings: Sequence[Finding]) -> None:
+        for line in warning_lines({"": findings}):
+            click.echo(line, err=True)

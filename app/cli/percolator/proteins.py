@@ -17,6 +17,7 @@ from percogrid.cli.percolator.levels import peptide_names
 from percogrid.cli.percolator.log import Log
 from percogrid.engine.confidence.as_percolator import Estimator
 from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.writers.pout import ProteinEntry, flanks_of
 from percogrid.engine.naming.decoys import DecoyMark, is_marked, unmarked
@@ -103,9 +104,10 @@ class ProteinLists:
     def _containers(self) -> dict[str, Container]:
         if self.options["picked_protein"] in (None, "auto") or not self._scored:
             return {}
-        path, warnings = Path(self.options["picked_protein"]), list[str]()
+        path = Path(self.options["picked_protein"])
+        findings: list[Finding] = []
         try:
-            database = {protein.accession: protein.sequence for protein in read_fasta(path, warnings)}
+            database = {protein.accession: protein.sequence for protein in read_fasta(path, findings)}
         except InputError as error:
             if not self.options["no_terminate"]:
                 raise
@@ -113,9 +115,9 @@ class ProteinLists:
             return {}
         wanted = {name for peptide in self._scored for name in peptide.proteins}
         if wanted.isdisjoint(database):
-            warnings.append(f"{path}: has none of the input's proteins, so they are not grouped.")
-        for warning in warnings:
-            self.log.warn(warning)
+            message = f"{path}: has none of the input's proteins, so they are not grouped."
+            findings.append(warning("fasta-mismatch", message))
+        self.log.findings(findings)
         spelled = self.peptides["peptide"].to_pylist()
         flanked = [(flanks_of(text)[0], parse(text)[0], flanks_of(text)[1]) for text in spelled]
         digest = Digest.explaining(flanked, _enzyme(self.options))

@@ -56,6 +56,7 @@ def settings_of(options: Options, log: Log) -> Settings:
         reading=ReadSettings(protein_separator=protein_separator(options), as_given=True),
         allow_same_spectra=True,
         leak_guard=own["leak_guard"],
+        strict=False,  # the stand-in gives its own verdict
         proteins=_fido_settings(options) if options["fido_protein"] else None,
         **_given(seed=own["seed"], iterations=own["maxiter"], train_fdr=own["trainfdr"]),
     )
@@ -96,7 +97,7 @@ class Scoring:
         weights = self._weights()
         if weights and self.options["static"]:
             static = weights.static_model()
-            return self._apply(static, replace(settings, leak_guard=False)), static
+            return self._apply(static, settings), static
         settings = replace(settings, direction=tuple((weights.raw if weights else self._direction()).items()))
         result, model = self._train(settings)
         started = [name for name, _ in settings.direction]

@@ -12,6 +12,7 @@ from typing import Any
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import Mods
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.records import CROSS_LINKED, MAX_FEATURES, FileReport, Labels, Match
 from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.naming.columns import gives_label_away
@@ -55,7 +56,7 @@ class MatchReader(ABC):
         self.report = FileReport(self.kind.removesuffix(" file"), self.engine, self.retention_unit)
         self.report.lists_fixed_mods, self.report.calculates_masses = self.lists_fixed_mods, self.calculates_masses
         self.report.protein_fields = self.protein_fields
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
         self.direction: dict[str, float] = {}  # the main score that the file names: 1 if high is good, or else -1
         self.declared_scores: set[str] = set()  # by a header; features even if the first rows lack them
         self._searched: list[tuple[str, set[str]]] = []  # each search's engine and spectrum files
@@ -90,7 +91,8 @@ class MatchReader(ABC):
             raise InputError.at(self.path, "the file is empty but for its header: it holds no matches")
         seen = {name for matches in self._first for match in matches for name in match.scores} | self.declared_scores
         if leaks := sorted(filter(gives_label_away, seen)):
-            self.warnings.append(f"scores that give the label away are not used as features: {', '.join(leaks)}.")
+            unused = f"scores that give the label away are not used as features: {', '.join(leaks)}."
+            self.findings.append(warning("unused-features", unused))
         self.report.left_out |= dict.fromkeys(leaks, "gives the label away")
         names = sorted(seen - set(leaks))
         if leaks and not names:
@@ -121,6 +123,5 @@ class MatchReader(ABC):
             if held:
                 yield held
         if late := sorted(name for name in seen - set(self.scores) if not gives_label_away(name)):
-            self.warnings.append(
-                f"scores that its first {_SPECTRA_SEEN_FIRST:,} spectra lack are not used: {', '.join(late)}."
-            )
+            unused = f"scores that its first {_SPECTRA_SEEN_FIRST:,} spectra lack are not used: {', '.join(late)}."
+            self.findings.append(warning("unused-features", unused))

@@ -10,6 +10,7 @@ from typing import Any
 
 from percogrid.engine.chemistry.labels import ON_CYSTEINE, UNLABELLED, Label, explaining, fixed_on, summed
 from percogrid.engine.chemistry.masses import PROTON, Mods, neutral_mass
+from percogrid.engine.findings import warning
 from percogrid.engine.formats.searches.match_reader import peptide_of
 from percogrid.engine.formats.searches.maxquant_labels import (
     BY_CHANNELS,
@@ -48,6 +49,7 @@ _SCORES = ("score", "deltascore", "numberofmatches", "intensitycoverage", "peakc
 _ERROR_LIMITS = (("error", 0.5), ("simple error", 6.0), ("error", 6.0))  # Da; the simple one includes isotopes
 _LEAST_LABEL = 3.5  # Da
 _SIGHTINGS = 100
+_GIVE_SPECTRA = "With --spectra, the precursors would tell."
 
 
 class MaxQuantReader(TableReader):
@@ -69,10 +71,11 @@ class MaxQuantReader(TableReader):
         self._hidden, self._inferred, self._unknown_gaps = {}, set(), []
         yield from super().spectra()
         if gaps := self._unknown_gaps:
-            self.warnings.append(
+            message = (
                 f"in {len(gaps):,} rows the m/z is that of a heavier peptide than `Mass`, for example by {gaps[0]:.4f} "
                 "Da. No known label explains that, so exports will lack it."
             )
+            self.findings.append(warning("uncertain-label", message))
         if names := sorted(label.name for label in self._inferred - {UNLABELLED}):
             self.report.adjustments.append(f"Labels that the sequences leave out are added: {', '.join(names)}.")
 
@@ -113,15 +116,17 @@ class MaxQuantReader(TableReader):
                 continue
             elif by_channels:
                 self._hidden[state] = by_channels
-                self.warnings.append(
+                message = (
                     f"its masses leave the label out. By its {channels} reporter ions it is taken to be "
-                    f"{by_channels.name}; with --spectra, the precursors would tell."
+                    f"{by_channels.name}."
                 )
+                self.findings.append(warning("uncertain-label", message, _GIVE_SPECTRA))
             elif channels or state not in ("", "0", "-1"):
-                self.warnings.append(
+                message = (
                     "its peptides are labelled, but neither its masses nor its fragments tell with what, so exports "
-                    "will lack the label. With --spectra, the precursors would tell."
+                    "will lack the label."
                 )
+                self.findings.append(warning("uncertain-label", message, _GIVE_SPECTRA))
 
     def _completed(self, row: dict[str, Any], sequence: str, mods: Mods, is_weighed: bool) -> tuple[Mods, float]:
         """The fixed modifications with the label, and the calculated mass with both."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import PROTON, Mods
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import warning
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
 from percogrid.engine.formats.text.xml import OfflineVocabulary, as_record, elements, listed, xml_stream
@@ -82,7 +83,8 @@ class MzidReader(MatchReader):
             unplaced += sum(not evidence for _, evidence in items)
             yield [self._match(result, item, evidence, number) for item, evidence in items if evidence]
         if unplaced:
-            self.warnings.append(f"{unplaced:,} matches have no protein, and so no label. They are left out.")
+            message = f"{unplaced:,} matches have no protein, and so no label. They are left out."
+            self.findings.append(warning("dropped-rows", message))
             self.report.dropped["no protein, and so no label"] += unplaced
 
     def _results(self) -> Iterator[dict[str, Any]]:

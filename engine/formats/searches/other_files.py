@@ -9,7 +9,7 @@ from percogrid.engine.errors import InputError
 
 
 class NoSearchResult(InputError):
-    """The file is sound, but holds something else. In a folder of runs it is passed over with a note."""
+    """The file is sound, but holds something else. A glob passes it over, unless it is named as a run."""
 
 
 SPECTRA = "holds spectra, not search results; search them first, and give this file with --spectra"

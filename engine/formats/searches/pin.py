@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, text_bytes, to_numpy
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.pin_spectra import SpectrumColumns
 from percogrid.engine.formats.searches.records import (
     CROSS_LINKED,
@@ -69,7 +70,7 @@ class PinReader:
     def __init__(self, path: Path, settings: ReadSettings | None = None) -> None:
         self._header, self._settings = find_header(path, self.roles, _REQUIRED, _EXPECTED), settings or ReadSettings()
         self._decoy_labels: set[str] = set()
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
         self.direction: dict[str, float] = {}
         engine = next(filter(None, (_ENGINES.get(plain_name(name)) for name in self._header.names)), None)
         self.report = FileReport(PIN_FORMAT, engine, lists_spectra=False, lists_fixed_mods=False)
@@ -91,7 +92,7 @@ class PinReader:
             aside=(columns.get("SpecId", 0), _DIRECTION),
         )
         for rows in read_rows(self._header, layout, block_bytes):
-            self.warnings += [warning for warning in rows.warnings if warning not in self.warnings]
+            self.findings += [finding for finding in rows.findings if finding not in self.findings]
             for line, fields in rows.asides:
                 self._read_direction(line, fields)
             if len(rows.lines):
@@ -119,7 +120,8 @@ class PinReader:
         for reason, positions in unused.items():
             if positions:
                 names = ", ".join(header.names[at] for at in positions)
-                self.warnings.append(f"columns that {reason} are not used as features: {names}.")
+                message = f"columns that {reason} are not used as features: {names}."
+                self.findings.append(warning("unused-features", message))
                 self.report.left_out |= {header.names[at]: reason.replace(" ", "s ", 1) for at in positions}
         features = set(candidates).difference(*unused.values())
         if not features:

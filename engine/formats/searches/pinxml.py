@@ -10,6 +10,7 @@ import numpy as np
 
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding
 from percogrid.engine.formats.searches.records import MAX_FEATURES, FileReport, Labels, Match, PsmBlock, build_block
 from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.formats.text.xml import elements
@@ -25,7 +26,7 @@ class PinXmlReader:
 
     def __init__(self, path: Path) -> None:
         self._place = FaultLocator(path, "Percolator XML input")
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
         self.report = FileReport("Percolator input (XML)", lists_fixed_mods=False)
         with self._place.faults():
             described = [dict(item.attrib) for parent in self._first("featureDescriptions") for item in parent]

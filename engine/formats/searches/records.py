@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from percogrid.engine.arrays import Floats
 from percogrid.engine.chemistry.masses import PROTON, Mods
+from percogrid.engine.findings import Finding
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import Unweighed, spell
@@ -102,14 +103,13 @@ class FileReport:
     adjustments: list[str] = field(default_factory=list)  # what the reader inferred
     left_out: dict[str, str] = field(default_factory=dict)  # the columns that are no features, and why
     dropped: Counter[str] = field(default_factory=Counter)  # rows, by reason
-    doubts: list[str] = field(default_factory=list)  # why error rates from this file cannot be trusted
 
 
 class Reader(Protocol):
     """A search result with features, be they the file's own or computed from its matches. It is read once."""
 
     is_quick: bool  # `features` is known from the top of the file
-    warnings: list[str]  # complete after `blocks`
+    findings: list[Finding]  # complete after `blocks`
     report: FileReport
 
     @property

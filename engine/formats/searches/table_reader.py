@@ -71,7 +71,7 @@ class TableReader(MatchReader):
         for rows in read_rows(
             header, Layout(texts, numbers + scores, header.columns["proteins"], optional=self.optional), _BLOCK_BYTES
         ):
-            self.warnings += [warning for warning in rows.warnings if warning not in self.warnings]
+            self.findings += [finding for finding in rows.findings if finding not in self.findings]
             values = {at: column.to_pylist() for at, column in rows.columns.items()}
             for row, self.place.line in enumerate(rows.lines.tolist()):
                 by_role = {role: values[at][row] for role, at in header.columns.items()}

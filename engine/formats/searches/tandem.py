@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from percogrid.engine.chemistry.masses import PROTON, Mods
+from percogrid.engine.findings import failure
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
 from percogrid.engine.formats.searches.records import Match
 from percogrid.engine.formats.text.lines import read_utf8
@@ -47,10 +48,11 @@ class TandemReader(MatchReader):
         parameters = _parameters(self.path)
         self.report.spectrum_file = re.split(r"[/\\]", parameters.get("spectrum, path", ""))[-1] or None
         if parameters.get("refine") == "yes":
-            self.report.doubts.append(
+            message = (
                 "the search used refinement, whose second pass sees mostly target proteins. Decoys then undercount "
-                'the errors, and q-values may be TOO LOW. Search with "refine" set to no.'
+                "the errors, and q-values may be TOO LOW."
             )
+            self.findings.append(failure("refined-search", message, 'Search with "refine" set to no.'))
 
 
 def _parameters(path: Path) -> dict[str, str]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.text.lines import read_lines
 from percogrid.engine.settings import EnzymeName
 
@@ -50,7 +51,7 @@ def cleavage_sites(enzyme: EnzymeName) -> re.Pattern[str]:
     return re.compile("(?=K)" if enzyme == "lys-n" else psims_rules[_PSI_NAMES[enzyme]])
 
 
-def read_fasta(path: Path, warnings: list[str]) -> Iterator[Protein]:
+def read_fasta(path: Path, findings: list[Finding]) -> Iterator[Protein]:
     """Sequences come in upper case, without spaces, digits, gaps and stops. Of one accession, the first is kept."""
     seen: set[str] = set()
     repeats = 0
@@ -65,7 +66,8 @@ def read_fasta(path: Path, warnings: list[str]) -> Iterator[Protein]:
             path, "holds no protein; expected FASTA, in which each begins with a line of > and its name"
         )
     if repeats:
-        warnings.append(f"{path.name}: {repeats:,} entries repeat an accession, and are left out.")
+        message = f"{path.name}: {repeats:,} entries repeat an accession, and are left out."
+        findings.append(warning("repeated-accessions", message))
 
 
 def _entries(path: Path) -> Iterator[Protein]:

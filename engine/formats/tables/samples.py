@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding, about
 from percogrid.engine.formats.text.header import Header, find_header
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
 from percogrid.engine.formats.text.sheets import sheet_rows, tidied
@@ -39,7 +40,7 @@ class SampleTable:
     path: Path
     rows: tuple[SampleRow, ...]
     is_multiplexed: bool  # a run may hold several samples, each with a row
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
 
 
 def read_samples(path: Path, problems: list[str]) -> SampleTable | None:
@@ -57,7 +58,12 @@ def read_samples(path: Path, problems: list[str]) -> SampleTable | None:
         cause = "has no column besides that of the runs" if rows else "the table is empty but for its header"
         problems.append(str(InputError.at(path, cause, header.line)))
     problems += [] if is_multiplexed else _contradictions(path, rows)
-    return SampleTable(path, rows, is_multiplexed, (f"{path.name} {ENCODING_GUESSED}",) * bool(guessed))
+    return SampleTable(path, rows, is_multiplexed, (encoding_guessed(path),) if guessed else ())
+
+
+def encoding_guessed(path: Path) -> Finding:
+    """The finding on a table of samples or a manifest that is not UTF-8."""
+    return about(path.name, {**ENCODING_GUESSED, "code": "guessed-sample-encoding"})
 
 
 def _rows(header: Header, problems: list[str]) -> list[SampleRow]:

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from percogrid.engine import kernels
 from percogrid.engine.arrays import Flags, Ints, bounds_of, contiguous, ranges, strings_of
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.text.header import Header, split_line
 from percogrid.engine.formats.text.lines import TextBlock, read_text
 from percogrid.engine.formats.text.numbers import MISSING_AS_WRITTEN, parse_numbers
@@ -47,7 +48,7 @@ class Rows:
     header: Header
     lines: Ints  # each row's line in the file
     asides: list[tuple[int, list[str]]]  # line and fields
-    warnings: list[str]
+    findings: list[Finding]
     columns: dict[int, pa.Array] = field(default_factory=dict)
 
     def __getitem__(self, role: str) -> pa.Array:
@@ -150,7 +151,7 @@ def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bo
     for column, word in [(0, "#"), (0, " "), (0, header.names[0] or "#"), layout.aside or (0, "#")]:
         is_odd[lines.starting_with(column, word)] = True
 
-    asides, warnings = [], []
+    asides, findings = [], []
     names = [name.casefold() for name in header.names]
     for line in np.flatnonzero(is_row & is_odd).tolist():
         fields, number = lines.fields(line), int(lines.numbers[line])
@@ -158,10 +159,8 @@ def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bo
         if layout.aside and layout.aside[1].casefold() in folded[layout.aside[0] :][:1]:
             asides.append((number, fields))
         elif folded[:width] == names:
-            warnings.append(
-                "the header line occurs again, as if files had been joined. They count as one run; "
-                "give different runs as separate files."
-            )
+            joined = "the header line occurs again, as if files had been joined. They count as one run."
+            findings.append(warning("joined-files", joined, "Give different runs as separate files."))
         elif any(fields) and not (fields[0].startswith("#") and sum(map(bool, fields)) * 2 <= width):
             if len(fields) >= width:
                 continue
@@ -170,12 +169,14 @@ def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bo
         is_row[line] = False
 
     if len(last := np.flatnonzero(is_row)[-1:]) and _is_total(lines.fields(last[0])):
-        warnings.append(f"line {lines.numbers[last[0]]} holds the totals of the columns, and is left out.")
+        totals = f"line {lines.numbers[last[0]]} holds the totals of the columns, and is left out."
+        findings.append(warning("dropped-rows", totals))
         is_row[last] = False
     if unterminated and is_row[-1]:
-        warnings.append(f"line {lines.numbers[-1]}, the last, has no line end. Check that the file is complete.")
+        message = f"line {lines.numbers[-1]}, the last, has no line end."
+        findings.append(warning("unterminated-file", message, "Check that the file is complete."))
     lines.drop(np.flatnonzero(~is_row))
-    return Rows(header, lines.numbers[is_row], asides, warnings)
+    return Rows(header, lines.numbers[is_row], asides, findings)
 
 
 def _is_total(fields: list[str]) -> bool:

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import lsqr
 
 from percogrid.engine.arrays import Floats, Ints, bounds_of, owners_of, ranges
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.proteins.graph import ProteinGraph
 
 MIN_PEPTIDE_PROBABILITY = 0.05
@@ -80,7 +81,7 @@ class Permutations:
         return beaten
 
 
-def q_values(beaten: Ints, permutations: int) -> tuple[Floats, float, list[str]]:
+def q_values(beaten: Ints, permutations: int) -> tuple[Floats, float, list[Finding]]:
     """Storey's (2002) positive FDR for each group, π0, and why that may not be trusted."""
     p_values, count = (beaten + 1) / (permutations + 1), max(len(beaten), 1)
     beyond = np.array([(p_values > threshold).sum() for threshold in _LAMBDAS]) / count
@@ -95,8 +96,9 @@ def q_values(beaten: Ints, permutations: int) -> tuple[Floats, float, list[str]]
         doubts.append(f"there are only {len(beaten):,} protein groups, as in a simple mixture")
     if np.ptp(np.minimum(estimates, 1)) > _MAX_PI0_RANGE:
         doubts.append(f"it ranges from {estimates.min():.2f} to {min(estimates.max(), 1):.2f} with the cut-off")
-    warnings = [
+    unreliable = warning(
+        "unreliable-decoy-free",
         f"The decoy-free estimate's π0 of {pi0:.2f} is unreliable: {', and '.join(doubts)}. "
-        "Its q-values may be far too low."
-    ]
-    return np.minimum(np.minimum.accumulate(rates[::-1])[::-1], 1)[ranks], pi0, warnings if doubts else []
+        "Its q-values may be far too low.",
+    )
+    return np.minimum(np.minimum.accumulate(rates[::-1])[::-1], 1)[ranks], pi0, [unreliable] if doubts else []

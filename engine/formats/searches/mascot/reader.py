@@ -21,6 +21,7 @@ from percogrid.engine.chemistry.ions import Candidate
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.confidence.baselines import OVER_HOMOLOGY, OVER_IDENTITY
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.mascot.hits import Hit, Hits, QuerySummary, proteins_of, sequence_of
 from percogrid.engine.formats.searches.mascot.search import Search
 from percogrid.engine.formats.searches.mascot.sections import SectionText, read_pieces
@@ -63,7 +64,7 @@ class MascotReader:
         """A file of a pair gives only its main search, though it may hold a decoy search too."""
         self._path, self._settings, self.place = path, settings, FaultLocator(path, "Mascot file")
         self._kinds = ("",) if is_paired else ("", "decoy_")
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
         self.report = FileReport("Mascot .dat", "Mascot", "seconds", protein_fields="name")
         with self.place.faults():
             self.search = self._read_search()
@@ -109,7 +110,8 @@ class MascotReader:
     def _read_part(self, section: str, pieces: Iterator[SectionText]) -> None:
         kind = section.removesuffix("peptides").removesuffix("summary")
         if section == "et_peptides":
-            self.warnings.append("the error-tolerant second pass is left out, because no decoy search mirrors it.")
+            left_out = "the error-tolerant second pass is left out, because no decoy search mirrors it."
+            self.findings.append(warning("dropped-rows", left_out))
         if section.endswith("peptides") and kind not in self._kinds:
             reason = "error-tolerant pass" if kind == "et_" else "integrated decoy of a paired search"
             self.report.dropped[reason] += sum(len(_HIT_LINE.findall(piece.text)) for piece in pieces)
@@ -123,16 +125,14 @@ class MascotReader:
         if lost := sorted(query for hits in self._hits.values() for query in hits.by_query):
             raise InputError.at(self._path, f"the spectrum of query {lost[0]} is missing; export the file again, whole")
         self.report.dropped["lower rank"] += sum(hits.lower_ranks for hits in self._hits.values())
-        few = (
-            f"{sparse:,} spectra with fewer than {self._settings.min_peaks} peaks are left out; "
-            "--min-peaks 0 (in `percogrid mascot`, -nofilter) keeps them"
-        )
+        few = f"{sparse:,} spectra with fewer than {self._settings.min_peaks} peaks are left out"
+        advice = "--min-peaks 0 (in `percogrid mascot`, -nofilter) keeps them"
         if total == 0:
             raise InputError.at(
-                self._path, "holds no matches" + (f". {few}" if sparse else ": Mascot found no peptide")
+                self._path, "holds no matches" + (f". {few}; {advice}" if sparse else ": Mascot found no peptide")
             )
         if sparse:
-            self.warnings.append(f"{few}.")
+            self.findings.append(warning("dropped-rows", f"{few}.", f"{advice}."))
 
     def _add_query(self, batch: Batch, query: int, piece: SectionText) -> int | None:
         """How many matches the query has, or None if it has some but too few peaks."""

@@ -1,0 +1,59 @@
+"""One Parquet file of a result's table, read with the columns of the current format whichever release wrote it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from percogrid.nodes.store.format_1 import upgraded_columns
+
+_ROWS_AT_ONCE = 2**16
+
+
+class TableFile:
+    def __init__(self, path: Path, metadata: Any = None) -> None:
+        """`metadata` is the file's own, if it has been read already."""
+        self.path = path
+        self.metadata = metadata or pq.read_metadata(path)
+        stored = self.metadata.schema.to_arrow_schema()
+        self._upgrade = upgraded_columns(path, stored.names)
+        self.schema: pa.Schema = stored
+        if self._upgrade:
+            self.schema = self._upgraded(pa.RecordBatch.from_pylist([], stored), list(self._upgrade)).schema
+
+    def batches(
+        self, columns: Sequence[str] | None = None, row_groups: Sequence[int] | None = None, rows: int = _ROWS_AT_ONCE
+    ) -> Iterator[pa.RecordBatch]:
+        """Some columns of some row groups, or all of either, in pieces of at most `rows`."""
+        names = list(columns or self.schema.names)
+        sources = list(dict.fromkeys(self._upgrade[name].source for name in names)) if self._upgrade else names
+        with pq.ParquetFile(self.path, metadata=self.metadata, pre_buffer=False) as file:
+            for batch in file.iter_batches(rows, row_groups, sources, use_threads=False):
+                yield self._upgraded(batch, names)
+
+    def read(self, columns: Sequence[str] | None = None, row_groups: Sequence[int] | None = None) -> pa.Table:
+        batches = list(self.batches(columns, row_groups))
+        return pa.Table.from_batches(batches) if batches else self.schema.empty_table().select(columns or self.names)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.schema.names)
+
+    def stored_name(self, column: str) -> str | None:
+        """The stored column whose statistics describe this one, if there is one."""
+        if not self._upgrade:
+            return column
+        return None if self._upgrade[column].convert else self._upgrade[column].source
+
+    def _upgraded(self, stored: pa.RecordBatch, names: Sequence[str]) -> pa.RecordBatch:
+        if not self._upgrade:
+            return stored
+        arrays = []
+        for column in (self._upgrade[name] for name in names):
+            values = stored[column.source]
+            arrays.append(column.convert(values) if column.convert else values)
+        return pa.RecordBatch.from_arrays(arrays, list(names))
