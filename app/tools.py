@@ -12,15 +12,20 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from percogrid.engine.calibration.database import Database, extended
+from percogrid.engine.calibration.entrapment import entrapment_findings
 from percogrid.engine.confidence.logistic import BINS
 from percogrid.engine.confidence.qvality import score_table
 from percogrid.engine.errors import InputError, UsageError
-from percogrid.engine.findings import Finding, text_of
+from percogrid.engine.findings import Finding, ranked, text_of
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.naming.decoys import DecoyMarkTally
 from percogrid.engine.plots.report import render_check
 from percogrid.engine.settings import PepMethod, Settings
+from percogrid.engine.statuses import DONE
+from percogrid.engine.verdict import Verdict
 from percogrid.engine.version import FORMAT_VERSION
+from percogrid.nodes.store.results import CHECK_FILE, SUMMARY_FILE, read_summary
+from percogrid.nodes.store.stages import checksum
 from percogrid.nodes.tasks.entrapment import check_tables
 from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.datasets import absolute, make_run
@@ -59,23 +64,32 @@ def check_error_rates(
     entrapment_ratio: float = 1.0,
     present: PathLike | None = None,
     output: PathLike | None = None,
+    strict: bool | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Test a finished result against entrapment accessions or a list of the proteins truly present.
 
-    With `output`, that folder gets entrapment.json and entrapment.html.
+    With `output`, that folder gets entrapment.json and entrapment.html. If it is the result's own folder, a failed
+    test makes the result untrusted. `ok` is false if the test fails or the result is unsound, unless `strict` is False.
     """
-    opened, problems = opened_result(result), list[str]()
+    opened = opened_result(result, strict)
+    problems: list[str] = []
     truth = read_truth(Settings(entrapment=entrapment, entrapment_ratio=entrapment_ratio), present, problems)
     if problems or truth is None:
         raise refusal(problems or ["say what is true, by --entrapment or by --present"])
     ratio = opened.summary["settings"]["decoy_ratio"]
     checked = check_tables({level: opened.files(level) for level in opened.levels}, truth, ratio)
+    # This test takes the place of an earlier `check`.
+    as_written = read_summary(opened.path, with_later_check=False)
+    of_result = as_written["findings"] if as_written else opened.findings
+    findings = ranked([*of_result, *entrapment_findings(checked)])
+    verdict = Verdict.from_findings(opened.name, findings)
+    status = verdict.status(opened.strict)
     if output is not None:
-        record = json.dumps({"format_version": FORMAT_VERSION, **checked}, indent=1).encode()
+        record = {"format_version": FORMAT_VERSION, "summary_checksum": checksum(opened.path / SUMMARY_FILE), **checked}
         files = {
-            Path(output, "entrapment.json"): record,
-            Path(output, "entrapment.html"): render_check(opened.name, checked),
+            Path(output, CHECK_FILE): json.dumps({**record, "findings": findings}, indent=1).encode(),
+            Path(output, "entrapment.html"): render_check(Verdict.from_findings(opened.name, of_result), checked),
         }
         check_destinations(
             [p for p, content in files.items() if not p.is_file() or p.read_bytes() != content], [], overwrite
@@ -83,7 +97,7 @@ def check_error_rates(
         for path, content in files.items():
             with destination(path) as handle:
                 handle.write(content)
-    return dict(checked)
+    return {**checked, "findings": findings, "status": status, "ok": status == DONE}
 
 
 def make_database(

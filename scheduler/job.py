@@ -20,7 +20,7 @@ from percogrid.scheduler.planning.datasets import Dataset
 from percogrid.scheduler.planning.plan import Plan, refusal, unpacked_bytes
 from percogrid.scheduler.planning.samples import left_over
 from percogrid.scheduler.publishing.outcome import Outcome
-from percogrid.scheduler.publishing.output import Output
+from percogrid.scheduler.publishing.output import Output, would_lose_runs
 from percogrid.scheduler.publishing.overview import write_overview
 from percogrid.scheduler.runners.execution import Executor
 from percogrid.scheduler.runners.tasks import Failure, InlineRunner, Runner, Task
@@ -31,6 +31,7 @@ log = logging.getLogger("percogrid")
 Done = TypeVar("Done")
 
 _FUSED_UP_TO = 128 * 2**20  # bytes of input
+_NOT_REPLACED = "some of its runs failed, and an incomplete result does not replace a complete one"
 _TINY = 8 * 2**20  # on a shared cluster such a dataset is one task, even alone
 _OPEN_WHEN_SHARED, _MAX_OPEN_DATASETS = 256, 1024
 
@@ -87,6 +88,8 @@ def _outcomes(
         ):
             outcome = _fused(steps, dataset, recipe, relay)
         outcome = outcome or process(steps, dataset, recipe)
+        if outcome.draft and plan.job.overwrite and would_lose_runs(outcome.draft, output.folder / dataset.name):
+            return replace(outcome, draft=None, error=_NOT_REPLACED)
         if outcome.draft and (aside := output.publish(dataset.name, outcome.draft, plan.job.overwrite)):
             log.info("%s: what the folder held before is kept in %s", dataset.name, aside)
         if not outcome.error:

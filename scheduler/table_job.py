@@ -39,7 +39,14 @@ from percogrid.scheduler.planning.conflicts import output_problems
 from percogrid.scheduler.planning.datasets import absolute, distinct_files, expand
 from percogrid.scheduler.planning.plan import PathLike, check_fasta, read_truth, refusal
 from percogrid.scheduler.publishing.inheritance import Inheritance, inheritance_of
-from percogrid.scheduler.publishing.output import Output, delete_result, is_same_file, is_same_result, listed_files
+from percogrid.scheduler.publishing.output import (
+    Output,
+    delete_result,
+    is_same_file,
+    is_same_result,
+    listed_files,
+    would_lose_runs,
+)
 from percogrid.scheduler.publishing.summary import new_summary
 from percogrid.scheduler.runners.execution import Execution
 from percogrid.scheduler.runners.tasks import Failure, Task
@@ -237,6 +244,11 @@ def _publish(output: Output, draft: Path, overwrite: bool) -> None:
     with storage_errors(output.folder):
         if is_same_result(draft, output.folder):
             return
+        if would_lose_runs(draft, output.folder):
+            raise UsageError(
+                f"{output.folder}: holds a complete result, which one from incomplete tables does not replace. "
+                "Choose another -o"
+            )
         names = [name for name in _OWN_FILES if (draft / name).exists()]
         listed = listed_files(output.folder)
         old = [name for name in _OWN_FILES if fresh(output.folder / name).exists() and name in {*names, *listed}]

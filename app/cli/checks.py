@@ -8,10 +8,11 @@ from typing import Any, get_args
 import click
 
 from percogrid.cli import options as shared
-from percogrid.cli.closing import LEVELS, print_table
+from percogrid.cli.closing import LEVELS, print_table, print_verdict
 from percogrid.cli.errors import guarded
 from percogrid.engine.errors import UsageError
 from percogrid.engine.settings import PepMethod
+from percogrid.engine.verdict import Verdict
 
 
 @click.command(short_help="Test a result's error rates against a known truth.")
@@ -19,8 +20,9 @@ from percogrid.engine.settings import PepMethod
 @shared.truth_options
 @click.option("-o", "--output", metavar="DIR", help="For entrapment.html and .json.  [default: the result's folder]")
 @click.option("--overwrite", is_flag=True, help="Replace the files of an earlier check.")
+@shared.strict_option
 @guarded
-def check(result: str, output: str | None, **options: Any) -> None:
+def check(result: str, output: str | None, **options: Any) -> int:
     """Compare the error rates that the RESULT folder reports with those that entrapment shows."""
     from percogrid import open_result, tools
 
@@ -36,6 +38,8 @@ def check(result: str, output: str | None, **options: Any) -> None:
             rows.append([LEVELS[name], q, f"{at['accepted']:,}", f"{at['wrong']:,}", *found])
     print_table(rows)
     click.echo(f"{checked['verdict']}\nReport: {Path(output or opened.path, 'entrapment.html')}")
+    print_verdict(Verdict.from_findings(opened.name, checked["findings"]))
+    return int(checked["status"])
 
 
 @click.command(short_help="PEPs and q-values for plain lists of scores.")

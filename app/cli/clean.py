@@ -20,8 +20,9 @@ from percogrid.engine.errors import UsageError
 def clean(folder: Path, older_than: str | None, down_to: str | None, dry_run: bool) -> None:
     """Clear the work that jobs keep for reuse, and the older results in .superseded; by default all of both.
 
-    FOLDER is the output folder of a job, or a server's workspace. Current results stay, and so do your own files and
-    the work of a job that has not ended. A job that is run again afterwards starts from its inputs.
+    FOLDER is the output folder of a job, or a server's workspace. Current results stay, and so do the files that you
+    wrote or edited, a complete result whose successor is incomplete, and the work of a job that has not ended.
+    A job that is run again afterwards starts from its inputs.
     """
     from percogrid.scheduler.publishing.kept_work import Limits, clear, is_in_use, measure
     from percogrid.scheduler.publishing.superseded import delete_superseded, superseded_results
@@ -42,7 +43,7 @@ def clean(folder: Path, older_than: str | None, down_to: str | None, dry_run: bo
         click.echo(f"{output}: left alone, because its job has not ended")
     for one in deleted:
         if not dry_run and one.output.exists():
-            click.echo(f"{one.output}: the files that percogrid did not write stay")
+            click.echo(f"{one.output}: the files that you wrote or edited stay")
     results = f" and {size_text(of_results)} in {len(deleted)} superseded result(s)" * bool(older)
     click.echo(
         f"{'Would clear' if dry_run else 'Cleared'} {size_text(freed)} of kept work in {len(cleared)} folder(s)"

@@ -15,7 +15,9 @@ import pyarrow.compute as pc
 from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, contiguous, list_lengths, owners_of, to_numpy
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
+from percogrid.engine.findings import Finding, failure, warning
 from percogrid.engine.hashing import hash_text
+from percogrid.engine.summary import EntrapmentCheck
 
 _Z95 = 1.96
 _SIGNIFICANT, _SIGNIFICANT_EXCESS = 0.001, 0.01
@@ -189,3 +191,9 @@ def verdict(levels: dict[str, dict[str, Any]], names: dict[str, str], truth: Gro
     ]
     detail = f": at q ≤ 0.01, {', '.join(found)} are wrong, which chance allows" if found else ""
     return True, f"The reported error rates hold{detail}."
+
+
+def entrapment_findings(checked: EntrapmentCheck) -> list[Finding]:
+    if checked["holds"] is None:
+        return [warning("entrapment-untested", checked["verdict"])]
+    return [] if checked["holds"] else [failure("entrapment-failed", checked["verdict"])]

@@ -111,11 +111,11 @@ def undated(report: bytes) -> bytes:
     return re.sub(rb'<time id="made">[^<]*</time>', b"", report, count=1)
 
 
-def render_check(dataset: str, check: EntrapmentCheck) -> bytes:
-    """The page of a test against entrapment."""
-    return _with_plots("check.html", dataset=dataset, check=check, figures=entrapment_figures(check))
+def render_check(verdict: Verdict, check: EntrapmentCheck) -> bytes:
+    """The page of a test against entrapment. `verdict` is that of the result, whatever the test says."""
+    return _with_plots("check.html", verdict=verdict, check=check, figures=entrapment_figures(check))
 
 
-def render_overview(rows: list[dict[str, Any]], batch: dict[str, Any]) -> bytes:
+def render_overview(rows: list[dict[str, Any]], batch: dict[str, Any], table_checksum: str) -> bytes:
     """`batch` is what `batch_view` gives."""
-    return _with_plots("overview.html", rows=rows, **batch)
+    return _with_plots("overview.html", rows=rows, table_checksum=table_checksum, **batch)

@@ -69,14 +69,16 @@ class ProteinGraph:
         np.minimum.at(of_groups, self.edge_groups, of_patterns[self.edge_patterns])
         return of_groups
 
-    def accepted_by_row(self, rows: Ints) -> tuple[Ints, Ints]:
+    def accepted_by_row(self, rows: Ints, is_set_aside: Flags | None = None) -> tuple[Ints, Ints]:
         """For each group, the accepted peptides of its row of the table, and those that no other row has.
 
-        Groups with the same number in `rows` make one row.
+        Groups with the same number in `rows` make one row. One that is set aside has no unique peptide, and takes
+        none from another.
         """
         count = len(self.members)
         patterns, owners = np.divmod(distinct(self.edge_patterns * count + rows[self.edge_groups]), max(count, 1))
-        is_own = np.bincount(patterns, minlength=self.patterns)[patterns] == 1
+        is_reported = np.ones(len(owners), np.bool_) if is_set_aside is None else ~is_set_aside[owners]
+        is_own = is_reported & (np.bincount(patterns[is_reported], minlength=self.patterns)[patterns] == 1)
         peptides = self.accepted[patterns]
         every, own = (np.bincount(owners, values, count) for values in (peptides, peptides * is_own))
         return every.astype(np.int64)[rows], own.astype(np.int64)[rows]

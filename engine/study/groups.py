@@ -11,6 +11,8 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, Ints, contiguous, group_starts, list_lengths, owners_of, to_numpy
 
+GROUP_COLUMNS = ["proteins", "group", "is_decoy", "q_value", "explained_by"]  # which `ReportedGroups.of` needs
+
 
 def one_row_each(proteins: pa.Table) -> pa.Table:
     """Without grouping, proteins of the same peptides follow each other under one `group`. They become one row."""
@@ -24,7 +26,7 @@ def one_row_each(proteins: pa.Table) -> pa.Table:
 
 @dataclass(frozen=True)
 class ReportedGroups:
-    """Numbered in the order of the table."""
+    """Numbered in the order of the table. A protein that was set aside for another is none of them."""
 
     ids: Ints  # the column `group`
     is_accepted: Flags
@@ -33,7 +35,7 @@ class ReportedGroups:
 
     @classmethod
     def of(cls, proteins: pa.Table, q: float) -> ReportedGroups:
-        rows = one_row_each(proteins.filter(pc.invert(proteins["is_decoy"])))
+        rows = one_row_each(proteins.filter(pc.and_not(proteins["explained_by"].is_null(), proteins["is_decoy"])))
         names = contiguous(rows["proteins"])
         return cls(
             to_numpy(rows["group"]), to_numpy(rows["q_value"]) <= q, names.flatten(), owners_of(list_lengths(names))

@@ -134,6 +134,7 @@ def _protein_columns(path: Path, stored: Sequence[str]) -> dict[str, Column]:
     renamed = {"n_peptides": "n_candidate_peptides", "n_unique_peptides": "n_candidate_unique_peptides"}
     columns = {renamed.get(name, name): Column(name) for name in stored}
     columns["pep_fido"] = Column("pep")
+    columns["explained_by"] = Column("group", lambda groups: pa.nulls(len(groups), pa.int64()))
     columns.setdefault("is_contaminant", Column("proteins", lambda groups: pa.array(is_contaminant(groups))))
     if json.loads(path.with_name("summary.json").read_bytes())["proteins"]["q_value"] == "picked":
         if "pep_picked" in stored:

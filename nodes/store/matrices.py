@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from percogrid.engine.arrays import contiguous, to_numpy
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.writers.spreadsheet import spreadsheet_lines
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.study.by_run import ACCEPTED_Q, GROUP_COUNTS, Sightings, group_cells
-from percogrid.engine.study.groups import ReportedGroups, one_row_each
+from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups, one_row_each
 from percogrid.engine.study.matrices import widened
 from percogrid.engine.study.sample_columns import sample_of_each
 from percogrid.nodes.store.results import accepted_rows, table_batches, table_files, table_schema
+from percogrid.nodes.store.table_file import TableFile
 
 MATRICES = {"peptide_matrix": "peptide_runs", "protein_matrix": "protein_runs"}  # with the table that each widens
 _LABELS = {  # the table whose rows a matrix has, and the columns that it takes from there
@@ -128,7 +128,7 @@ class Matrices:
     @cached_property
     def _groups(self) -> ReportedGroups:
         [path] = table_files(self.result, "proteins")
-        return ReportedGroups.of(pq.read_table(path, columns=["proteins", "group", "is_decoy", "q_value"]), self.q)
+        return ReportedGroups.of(TableFile(path).read(GROUP_COLUMNS), self.q)
 
     def _group_counts(self, groups: ReportedGroups) -> pa.RecordBatch:
         peptides, seen = self._sightings

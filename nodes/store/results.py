@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from percogrid.engine.arrays import to_numpy
+from percogrid.engine.calibration.entrapment import entrapment_findings
 from percogrid.engine.errors import InputError, StorageError
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
@@ -21,13 +22,16 @@ from percogrid.engine.study.groups import count_peptides
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.search_index import PartIndex
 from percogrid.engine.summary import Summary
+from percogrid.engine.verdict import judged
 from percogrid.nodes.store.files import read_arrow
 from percogrid.nodes.store.format_1 import upgraded_summary
 from percogrid.nodes.store.fresh import View, fresh
+from percogrid.nodes.store.stages import checksum
 from percogrid.nodes.store.table_file import TableFile
 
 SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
 QUALITY_FILE, SEQUENCES_FILE = "quality.json", "sequences.parquet"
+CHECK_FILE = "entrapment.json"  # which `percogrid check` adds
 ACCESSIONS_FILE = "search-index/accessions.arrow"
 
 
@@ -109,7 +113,7 @@ def settings_record(settings: Settings, model: Model | None) -> dict[str, Any]:
     return dict(json.loads(json.dumps({**asdict(settings), "saved_model": digest})))
 
 
-def read_summary(folder: Path) -> Summary | None:
+def read_summary(folder: Path, with_later_check: bool = True) -> Summary | None:
     """The summary of a result folder, or None if the folder is no result.
 
     Every reader begins here, so this is where a result that another machine has replaced is looked up afresh.
@@ -124,7 +128,17 @@ def read_summary(folder: Path) -> Summary | None:
         view.refresh_sealed(folder, summary.get("files", []))
     except (OSError, ValueError, KeyError, TypeError):
         return None
-    return summary
+    return _with_later_check(summary, folder) if with_later_check else summary
+
+
+def _with_later_check(summary: Summary, folder: Path) -> Summary:
+    """A test against entrapment that this very result has failed since it was made is one of its findings."""
+    try:
+        check = json.loads(fresh(folder / CHECK_FILE).read_bytes())
+        has_failed = check["holds"] is False and check["summary_checksum"] == checksum(folder / SUMMARY_FILE)
+    except (OSError, ValueError, KeyError, TypeError):
+        return summary
+    return judged(summary, [*summary["findings"], *entrapment_findings(check)]) if has_failed else summary
 
 
 def has_text_tables(folder: Path) -> bool:

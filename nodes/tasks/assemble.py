@@ -13,7 +13,7 @@ from pathlib import Path
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from percogrid.engine.calibration.entrapment import GroundTruth
+from percogrid.engine.calibration.entrapment import GroundTruth, entrapment_findings
 from percogrid.engine.errors import StorageError
 from percogrid.engine.findings import OF_PLANNING, Finding
 from percogrid.engine.formats.writers.tsv import write_tsv
@@ -24,6 +24,7 @@ from percogrid.engine.study.wording import telling_q
 from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import judged
 from percogrid.nodes.store.best_rows import accepted_groups, best_groups, best_peptides
+from percogrid.nodes.store.checksums import result_checksum
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.files import put_on_disk
 from percogrid.nodes.store.matrices import MATRICES, Matrices
@@ -38,8 +39,8 @@ from percogrid.nodes.store.results import (
     table_batches,
     table_files,
 )
-from percogrid.nodes.store.stages import Store
-from percogrid.nodes.tasks.entrapment import check_tables, entrapment_findings
+from percogrid.nodes.store.stages import Store, checksums_by_file
+from percogrid.nodes.tasks.entrapment import check_tables
 
 
 @dataclass(frozen=True)
@@ -71,13 +72,13 @@ def assemble(store: Store, contents: ResultContents) -> Path:
         if contents.samples:
             summary, of_samples = with_samples(summary, contents.samples)
             findings += of_samples
-        _present(draft, judged(summary, findings), contents.tsv)
+        _present(store, draft, judged(summary, findings), contents.tsv)
     return draft
 
 
 def renew(store: Store, published: Path, samples: Samples, planned: Sequence[Finding], tsv: bool) -> Path | None:
     """A draft of a published result's tables with other samples, or also as text. None if nothing would change."""
-    if (old := read_summary(published)) is None:
+    if (old := read_summary(published, with_later_check=False)) is None:
         raise StorageError(f"{published}: was deleted while the job ran. Run the same command again")
     summary, of_samples = with_samples(old, samples)
     analysed = [finding for finding in old["findings"] if finding["code"] not in OF_PLANNING]
@@ -88,7 +89,7 @@ def renew(store: Store, published: Path, samples: Samples, planned: Sequence[Fin
     # The text tables are written again, since they carry the verdict.
     kept = [name for name in old["files"] if name != REPORT_FILE and not name.endswith(".tsv")]
     with _draft(store, {name: published / name for name in kept}) as draft:
-        _present(draft, summary, tsv or has_text)
+        _present(store, draft, summary, tsv or has_text)
     return draft
 
 
@@ -108,7 +109,7 @@ def _draft(store: Store, sources: Mapping[str, Path]) -> Iterator[Path]:
             raise
 
 
-def _present(draft: Path, summary: Summary, tsv: bool) -> None:
+def _present(store: Store, draft: Path, summary: Summary, tsv: bool) -> None:
     """Add what people read: the tables as text, the report and the summary."""
     tables = [name for name in (*summary["counts"], *MATRICES.values()) if tsv and has_table(draft, name)]
     for name in tables:
@@ -120,7 +121,10 @@ def _present(draft: Path, summary: Summary, tsv: bool) -> None:
             handle.writelines(Matrices.of(draft, summary).lines(matrix))
     (draft / REPORT_FILE).write_bytes(render_report(summary, read_quality(draft), _listed(draft, summary)))
     files = sorted(path.relative_to(draft).as_posix() for path in draft.rglob("*") if path.is_file())
-    (draft / SUMMARY_FILE).write_text(json.dumps({**summary, "files": files}, indent=1, allow_nan=False) + "\n")
+    known = checksums_by_file(store.dataset_folder(summary["dataset"]))  # so that the tables need not be read again
+    checksums = {name: known.get((draft / name).stat().st_ino) or result_checksum(draft / name) for name in files}
+    stored = {**summary, "files": files, "checksums": checksums}
+    (draft / SUMMARY_FILE).write_text(json.dumps(stored, indent=1, allow_nan=False) + "\n")
 
 
 def _listed(result: Path, summary: Summary) -> Listed:

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
 from pathlib import Path
-from typing import TypedDict
+from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Ints, contiguous, to_numpy
+from percogrid.engine.arrays import Hashes, Ints, contiguous, to_numpy
 from percogrid.engine.study.by_run import ACCEPTED_Q, GROUP_COUNTS, Sightings, group_cells, is_in_sample, merged_cells
-from percogrid.engine.study.groups import ReportedGroups
+from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.files import (
@@ -40,6 +39,7 @@ class Presence(TypedDict):
     """Of some peptides or groups. Each list has a value for each run."""
 
     held: list[int]
+    held_at_five_percent: NotRequired[list[int]]  # of peptides only
     alone: list[int]  # held by no other run
     in_runs: list[int]  # how many are held by 1, 2, 3… runs
 
@@ -53,11 +53,17 @@ def load_names(stage: Stage) -> pa.Array:
     return contiguous(read_arrow(stage / _NAMES_FILE)["name"])
 
 
-def write_peptide_runs(accepted: pa.Table, tallies: pa.Table, names: pa.Array, paired: float, folder: Path) -> None:
-    """The rows follow the peptides' own. What each pair of runs shares is counted on a share of them, if on any."""
+def write_peptide_runs(
+    accepted: pa.Table, at_five_percent: Hashes, tallies: pa.Table, names: pa.Array, paired: float, folder: Path
+) -> None:
+    """The rows follow the peptides' own. What each pair of runs shares is counted on a share of them, if on any.
+
+    `at_five_percent` are the keys of the peptides at q ≤ 0.05, which are only counted.
+    """
     keys = to_numpy(accepted[KEY])
     tallied, runs, psms = map(to_numpy, tallies.columns)
-    seen = Sightings.of(keys, tallied, runs, psms, len(names))
+    seen = Sightings.of(keys, tallied[psms > 0], runs[psms > 0], psms[psms > 0], len(names))
+    loosely_seen = Sightings.of(at_five_percent, tallied, runs, psms, len(names))
     texts = {"proforma": contiguous(accepted["proforma"]).take(seen.peptides), "run": names.take(seen.runs)}
     write_counts(pa.table({**texts, "n_psms": seen.psms}), folder / PEPTIDE_RUNS_FILE)
     if paired:
@@ -66,7 +72,7 @@ def write_peptide_runs(accepted: pa.Table, tallies: pa.Table, names: pa.Array, p
     if "proteins" in accepted.column_names:
         save_arrays(seen, folder / _SEEN_FILE)
         write_arrow(accepted.select(["proteins"]), folder / _PROTEINS_FILE)
-    _write_presence(seen.peptides, seen.runs, len(names), folder)
+    _write_presence(seen.peptides, seen.runs, len(names), folder, loosely_seen.runs)
 
 
 def count_cells(stage: Stage, gathered: Stage, proteins: Stage, run_count: int) -> int:
@@ -116,17 +122,21 @@ def write_quality(stage: Stage, published: Sequence[Stage], gathered: Sequence[S
 
 
 def _groups(proteins: Stage) -> ReportedGroups:
-    table = read_parquet(proteins / ROWS_FILE, ["proteins", "group", "is_decoy", "q_value"])
+    table = read_parquet(proteins / ROWS_FILE, GROUP_COLUMNS)
     return ReportedGroups.of(table, ACCEPTED_Q)
 
 
-def _write_presence(owners: Ints, runs: Ints, run_count: int, folder: Path) -> None:
+def _write_presence(
+    owners: Ints, runs: Ints, run_count: int, folder: Path, runs_at_five_percent: Ints | None = None
+) -> None:
     in_runs = np.bincount(owners)
     columns = {
         "held": np.bincount(runs, minlength=run_count),
         "alone": np.bincount(runs[in_runs[owners] == 1], minlength=run_count),
         "in_runs": np.bincount(in_runs, minlength=run_count + 1)[1:],
     }
+    if runs_at_five_percent is not None:
+        columns["held_at_five_percent"] = np.bincount(runs_at_five_percent, minlength=run_count)
     write_arrow(pa.table(columns), folder / _PRESENCE_FILE)
 
 
@@ -134,8 +144,10 @@ def add_presence(stage: Stage, sources: Sequence[Stage]) -> Presence:
     """Of all ranges of the peptides, or of the groups."""
 
     def write(_: Path) -> Presence:
-        each = (np.array(list(map(to_numpy, read_arrow(own / _PRESENCE_FILE).columns))) for own in sources)
-        held, alone, in_runs = reduce(np.add, each).tolist()
-        return {"held": held, "alone": alone, "in_runs": in_runs}
+        totals: dict[str, Ints] = {}
+        for source in sources:
+            counts = read_arrow(source / _PRESENCE_FILE)
+            totals = {name: totals.get(name, 0) + to_numpy(counts[name]) for name in counts.column_names}
+        return cast(Presence, {name: values.tolist() for name, values in totals.items()})
 
     return stage.build(write)

@@ -8,7 +8,6 @@ from pathlib import Path
 import pyarrow as pa
 
 from percogrid.engine.calibration.entrapment import GroundTruth, check_level, verdict
-from percogrid.engine.findings import Finding, failure, warning
 from percogrid.engine.summary import EntrapmentCheck
 from percogrid.nodes.store.table_file import TableFile
 
@@ -23,12 +22,6 @@ def check_tables(tables: Mapping[str, Sequence[Path]], truth: GroundTruth, decoy
     if truth.pattern:
         return {"pattern": truth.pattern, "ratio": truth.ratio, "holds": holds, "verdict": sentence, "levels": levels}
     return {"present": len(truth.present), "holds": holds, "verdict": sentence, "levels": levels}
-
-
-def entrapment_findings(checked: EntrapmentCheck) -> list[Finding]:
-    if checked["holds"] is None:
-        return [warning("entrapment-untested", checked["verdict"])]
-    return [] if checked["holds"] else [failure("entrapment-failed", checked["verdict"])]
 
 
 def _batches(paths: Sequence[Path]) -> Iterator[pa.RecordBatch]:

@@ -64,7 +64,8 @@ def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: Ga
             write_index(rows, True, folder / INDEX_FILE)
             write_arrow(pa.table({"accession": pc.unique(pc.list_flatten(rows["proteins"]))}), folder / NAMED_FILE)
         accepted = best.select([KEY, "proforma", *["proteins"] * bool(plan.evidence)]).filter(is_accepted(rows))
-        write_peptide_runs(accepted, tallies.read(), names, plan.paired, folder)
+        at_five_percent = to_numpy(best[KEY])[is_accepted(rows, THRESHOLDS[-1])]
+        write_peptide_runs(accepted, at_five_percent, tallies.read(), names, plan.paired, folder)
         return {
             "classes": count_classes(best[: np.count_nonzero(q <= THRESHOLDS[0])], Enzyme.named(plan.enzyme)),
             "evidence_bytes": write_evidence(best, peps, places, plan.evidence, folder) if plan.evidence else 0,

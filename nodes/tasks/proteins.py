@@ -71,7 +71,9 @@ def write_proteins(
         graph, has_decoys = load_arrays(ProteinGraph, network.outline / GRAPH_FILE), fido.is_decoy.any()
         picked = pick(graph, twins, request.decoy_ratio, request.min_peptides) if has_decoys else None
         listed = picked if request.is_picked else None
-        every, own = graph.accepted_by_row(listed.leaders if listed else np.arange(len(odds)))
+        explained_by = listed.explaining_rows(odds) if listed else np.full(len(odds), -1)
+        every, own = graph.accepted_by_row(listed.leaders if listed else np.arange(len(odds)), explained_by >= 0)
+        groups = groups.append_column("explained_by", pa.array(explained_by, mask=explained_by < 0))
         own = own * (fido.weights == 1)  # without grouping, the proteins of a group are rows that share all
         groups = groups.append_column("n_accepted_peptides", [every]).append_column("n_accepted_unique_peptides", [own])
         is_kept = own >= request.min_peptides

@@ -10,7 +10,7 @@ from typing import TypedDict
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Hashes, Ints, distinct, group_starts, to_numpy
+from percogrid.engine.arrays import Hashes, Ints, to_numpy
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.confidence.checks import lopsidedness
 from percogrid.engine.confidence.competition import tie_breakers
@@ -51,7 +51,6 @@ class Publication:
     """What the third pass must know besides its run."""
 
     psm_level: Stage
-    peptide_level: Stage
     settings: Settings
     enzyme: str
     is_indexed: bool
@@ -90,12 +89,10 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
         }
         telling_q = THRESHOLDS[found["psms"]["0.01"] < _FEW_PSMS]
         quality, sizes = QualityTally(Enzyme.named(plan.enzyme), telling_q), []
-        peptide_level = load_confidence(plan.peptide_level)
-        floors = {str(t): peptide_level.min_accepted_score(t) for t in THRESHOLDS}
-        peptides = {name: np.zeros(0, np.uint64) for name in floors}
         for number, (part, wanted) in enumerate(zip(run.parts, run.wanted, strict=True)):
             winners, is_wanted = _winners(part, run.scored / winners_file(number), wanted, plan)
-            keys, scores, is_decoy = (to_numpy(winners[name]) for name in (KEY, "score", "is_decoy"))
+            keys = to_numpy(winners[KEY])
+            scores = to_numpy(winners["score"])
             rows = result_rows(winners, pa.repeat(run.name, len(winners)), *level.look_up(scores))
             rows = rows.add_column(
                 rows.num_columns - len(NAME_COLUMNS), "run_q_value", [run_q[counts.positions(scores)]]
@@ -108,19 +105,18 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
                 write_index(rows, False, folder / of_part(number, INDEX_FILE))
             if (is_telling := is_accepted(rows, telling_q)).any():
                 quality.add(rows.select(QUALITY_COLUMNS).filter(is_telling))
-            for name, floor in floors.items():
-                peptides[name] = distinct(np.concatenate([peptides[name], keys[(scores >= floor) & ~is_decoy]]))
 
             best = winners.take(is_wanted[np.argsort(keys[is_wanted])])
             best = best.append_column("run", [np.full(len(best), run.number, np.int32)])
             write_sorted(best, folder / of_part(number, BEST_FILE), starts=plan.starts)
-            write_sorted(tally := _tally(keys[is_accepted(rows)], run.number), folder / of_part(number, TALLY_FILE))
+            tally = _tally(keys, rows, run.number)
+            write_sorted(tally, folder / of_part(number, TALLY_FILE))
             sizes.append((best.nbytes, tally.nbytes))
         derived = run.parts[0].derived
         judged = quality.result(read_arrow(derived / ELUTION_FILE) if derived else None)
         write_json(judged, folder / RUN_QUALITY_FILE)
         return {
-            "counts": {**found, "peptides": {name: len(keys) for name, keys in peptides.items()}},
+            "counts": found,
             "rows": counts.total_targets + counts.total_decoys,
             "lopsided": lopsidedness(counts, settings.decoy_ratio) if settings.has_competition else 0.0,
             "measures": measures_of(judged),
@@ -148,8 +144,9 @@ def _winners(part: Part, path: Path, wanted: KeyRange, plan: Publication) -> tup
     return winners, np.flatnonzero(is_wanted[rows[order]])
 
 
-def _tally(accepted: Hashes, run: int) -> pa.Table:
-    """The accepted matches of each peptide."""
-    starts = group_starts(keys := np.sort(accepted))
-    psms = np.diff(starts, append=len(keys)).astype(np.int32)
-    return pa.table({KEY: keys[starts], "run": np.full(len(starts), run, np.int32), "psms": psms})
+def _tally(keys: Hashes, rows: pa.Table, run: int) -> pa.Table:
+    """Each peptide that has a target match at q ≤ 0.05, with the number of its matches at q ≤ 0.01."""
+    is_listed = is_accepted(rows, THRESHOLDS[-1])
+    peptides, positions = np.unique(keys[is_listed], return_inverse=True)
+    psms = np.bincount(positions[is_accepted(rows)[is_listed]], minlength=len(peptides)).astype(np.int32)
+    return pa.table({KEY: peptides, "run": np.full(len(peptides), run, np.int32), "psms": psms})

@@ -1,33 +1,30 @@
-"""The tasks that note what a result consists of, so that the same job again can see that it has nothing to do."""
+"""The tasks that note which result a job gave, so that the same job again can see that it has nothing to do."""
 
 from __future__ import annotations
 
-import zlib
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypedDict
 
-from percogrid.engine.plots.report import undated
-from percogrid.nodes.store.fresh import fresh
-from percogrid.nodes.store.results import REPORT_FILE, draft_files
-from percogrid.nodes.store.stages import Stage, checksum, checksums_by_file, has_checksums
+from percogrid.nodes.store.checksums import result_checksum
+from percogrid.nodes.store.fresh import refresh_all
+from percogrid.nodes.store.results import SUMMARY_FILE, draft_files
+from percogrid.nodes.store.stages import Stage
 
 
 class _Receipt(TypedDict):
     files: dict[str, str]  # of the result, with their checksums
-    report: int  # without its date, since an equal result of an earlier day stays in its place
     kept: list[str]  # stages, by their paths in the work folder
 
 
 def write_receipt(stage: Stage, draft: Path, kept: Sequence[Stage]) -> None:
     def write(_: Path) -> _Receipt:
-        known = checksums_by_file(stage.folder.parent)  # so that the tables need not be read again
-        files = {name: known.get((draft / name).stat().st_ino) or checksum(draft / name) for name in draft_files(draft)}
-        del files[REPORT_FILE]
+        draft_files(draft)  # which raises unless this machine sees the whole draft
+        checksums = json.loads((draft / SUMMARY_FILE).read_bytes())["checksums"]
         return {
-            "files": files,
-            "report": _undated_checksum(draft),
-            "kept": sorted({own.folder.relative_to(stage.store.root).as_posix() for own in kept}),
+            "files": {**checksums, SUMMARY_FILE: result_checksum(draft / SUMMARY_FILE)},
+            "kept": sorted({one.folder.relative_to(stage.store.root).as_posix() for one in kept}),
         }
 
     stage.store.discard(stage.folder)  # one that is there did not hold
@@ -37,15 +34,13 @@ def write_receipt(stage: Stage, draft: Path, kept: Sequence[Stage]) -> None:
 def check_receipt(stage: Stage, result: Path, share: int, shares: int) -> list[str] | None:
     """None unless one share of the result's files is as it was written. The first gives the stages that were kept."""
     receipt: _Receipt | None = stage.finished()
-    if not (receipt and has_checksums(result, dict(list(receipt["files"].items())[share::shares]))):
+    if not receipt:
         return None
-    if share:
-        return []
-    return receipt["kept"] if _undated_checksum(result) == receipt.get("report") else None
-
-
-def _undated_checksum(result: Path) -> int:
+    files = list(receipt["files"].items())[share::shares]
+    refresh_all(result / name for name, _ in files)
     try:
-        return zlib.crc32(undated(fresh(result / REPORT_FILE).read_bytes()))
+        if any(result_checksum(result / name) != expected for name, expected in files):
+            return None
     except OSError:
-        return -1
+        return None
+    return [] if share else receipt["kept"]

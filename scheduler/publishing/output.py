@@ -15,6 +15,7 @@ import locket
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.plots.report import undated
+from percogrid.nodes.store.checksums import unedited_files
 from percogrid.nodes.store.disk import delete_tree, move, storage_errors
 from percogrid.nodes.store.fresh import fresh, fresh_tree, refresh_all
 from percogrid.nodes.store.results import REPORT_FILE, SUMMARY_FILE, draft_files, read_summary
@@ -127,6 +128,12 @@ def _is_linked(first: Path, second: Path) -> bool:
     return bool(first.stat().st_ino) and first.samefile(second)  # some file systems number no file
 
 
+def would_lose_runs(new: Path, old: Path) -> bool:
+    """Whether the old folder holds a complete result, and the new one an incomplete result."""
+    new_summary, old_summary = read_summary(new), read_summary(old)
+    return bool(new_summary and old_summary and old_summary["complete"] and not new_summary["complete"])
+
+
 def listed_files(folder: Path) -> list[str]:
     """The files that a folder's summary says percogrid wrote."""
     summary = read_summary(folder)
@@ -134,8 +141,9 @@ def listed_files(folder: Path) -> list[str]:
 
 
 def delete_result(folder: Path) -> Path | None:
-    """Delete what percogrid wrote there. Returns the folder if it holds anything else."""
-    listed = {*listed_files(folder), SUMMARY_FILE}
+    """Delete what percogrid wrote there, but no file that has been edited. Returns the folder if anything is left."""
+    summary = read_summary(folder)
+    listed = set(unedited_files(folder, summary)) if summary else {SUMMARY_FILE}
     for path in sorted(fresh_tree(folder).rglob("*"), reverse=True):
         if path.relative_to(folder).as_posix() in listed:
             path.unlink()

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import csv
+import hashlib
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 from urllib.parse import quote
 
@@ -25,7 +27,7 @@ COLUMNS = (
     *("psms_q05", "peptides_q05", "proteins_q05", "psms_within_run_q01", "identified_share", "outlier", "note"),
 )
 Row = dict[str, Any]  # by column; those that do not apply are left out
-_OWN_MARKS = {"html": b'<meta name="generator" content="percogrid', "tsv": "\t".join(COLUMNS[:4]).encode()}
+_PAGE_MARK = b'<meta name="generator" content="percogrid'
 
 
 def write_overview(output: Output, outcomes: Sequence[Outcome]) -> None:
@@ -43,16 +45,31 @@ def write_overview(output: Output, outcomes: Sequence[Outcome]) -> None:
         writer = csv.DictWriter(table, COLUMNS, delimiter="\t", lineterminator="\n")
         writer.writeheader()
         writer.writerows({name: _not_a_formula(value) for name, value in row.items()} for row in rows)
-        for suffix, content in (("tsv", table.getvalue().encode()), ("html", render_overview(rows, batch))):
-            path = fresh(output.folder / f"{OVERVIEW}.{suffix}")
-            old = path.read_bytes() if path.is_file() else None
-            if old == content:
-                continue
-            if path.exists() and _OWN_MARKS[suffix] not in (old or b""):
-                path.rename(output.set_aside(path.name))
-            draft = output.store.new_scratch() / path.name
-            draft.write_bytes(content)
-            move(draft, path)
+        _write_both(output, table.getvalue().encode(), partial(render_overview, rows, batch))
+
+
+def _write_both(output: Output, table: bytes, render_page: Callable[[str], bytes]) -> None:
+    """The page holds the table's checksum. So a table that the user has edited is known, and is set aside."""
+    table_path = fresh(output.folder / f"{OVERVIEW}.tsv")
+    page_path = fresh(output.folder / f"{OVERVIEW}.html")
+    old_table = table_path.read_bytes() if table_path.is_file() else b""
+    old_page = page_path.read_bytes() if page_path.is_file() else b""
+    files = [
+        (table_path, table, old_table, _checksum(old_table).encode() in old_page),
+        (page_path, render_page(_checksum(table)), old_page, _PAGE_MARK in old_page),
+    ]
+    for path, content, old, is_ours in files:
+        if content == old:
+            continue
+        if path.exists() and not is_ours:
+            path.rename(output.set_aside(path.name))
+        draft = output.store.new_scratch() / path.name
+        draft.write_bytes(content)
+        move(draft, path)
+
+
+def _checksum(table: bytes) -> str:
+    return hashlib.sha256(table).hexdigest()
 
 
 def _not_a_formula(value: object) -> object:

@@ -142,9 +142,10 @@ def _missing_run(run: str, error: str) -> Finding:
 
 
 def add_study(summary: Summary, study: Study) -> None:
-    """Each run's quality and proteins, and how the runs overlap."""
+    """Each run's quality, peptides and proteins, and how the runs overlap."""
     for at, run in enumerate(summary["runs"]):
         run["quality"] = study.measures[at]
+        run["counts"]["peptides"] = study.run_peptides[at]
         if study.run_proteins:
             run["counts"]["proteins"] = {"0.01": study.run_proteins[at]}
     summary["overlap"] = study.overlap

@@ -7,15 +7,19 @@ from pathlib import Path
 
 import locket
 
+from percogrid.nodes.store.checksums import unedited_files
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.fresh import fresh
-from percogrid.nodes.store.results import SUMMARY_FILE
+from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.publishing.kept_work import Usage, files_under
-from percogrid.scheduler.publishing.output import SUPERSEDED, Output, delete_result, listed_files
+from percogrid.scheduler.publishing.output import SUPERSEDED, Output, delete_result, would_lose_runs
 
 
 def superseded_results(output: Path) -> list[Usage]:
-    """Each with what deleting it would free: no file of the user's, and no table that a newer result links to."""
+    """Each with what deleting it would free: no file of the user's, and no table that a newer result links to.
+
+    A complete result is left out while the one in its place is incomplete.
+    """
     aside = fresh(output / SUPERSEDED)
     if aside.is_symlink() or not aside.is_dir():
         return []
@@ -23,8 +27,9 @@ def superseded_results(output: Path) -> list[Usage]:
     counted = {status.st_ino for path, status in files_under(output) if not path.startswith(inside)} - {0}
     found = []
     for folder in sorted(aside.iterdir(), key=lambda folder: -folder.lstat().st_mtime):
-        if not folder.is_symlink() and (listed := listed_files(folder)):
-            written = {str(folder / name) for name in (*listed, SUMMARY_FILE)}
+        summary = None if folder.is_symlink() else read_summary(folder)
+        if summary and not would_lose_runs(output / summary["dataset"], folder):
+            written = {str(folder / name) for name in unedited_files(folder, summary)}
             own = [status for path, status in files_under(folder) if path in written and status.st_ino not in counted]
             counted |= {status.st_ino for status in own} - {0}
             found.append(Usage(folder, 0, sum(status.st_size for status in own), folder.stat().st_mtime))

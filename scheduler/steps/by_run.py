@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from percogrid.engine.summary import RunMeasures
+from percogrid.engine.summary import Counts, RunMeasures
 from percogrid.nodes.store.results import ACCESSIONS_FILE, QUALITY_FILE, SEQUENCES_FILE, index_file
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.by_run import (
@@ -34,6 +34,7 @@ class Study:
     tables: dict[str, list[Path]]
     overlap: dict[str, list[int]]
     files: dict[str, Path]
+    run_peptides: list[Counts]  # those of the dataset's list that a run has an accepted PSM of
     run_proteins: list[int] | None = None
 
 
@@ -53,7 +54,11 @@ def study_runs(steps: Steps, published: Published, gathered: Gathered, proteins:
         for run, held, alone in zip(published.runs, of_peptides["held"], of_peptides["alone"], strict=True)
     ]
     tables = {"peptide_runs": [stage / PEPTIDE_RUNS_FILE for stage in gathered.stages]}
-    study = Study(measures, tables, {"peptides": of_peptides["in_runs"]}, files)
+    run_peptides = [
+        {"0.01": strictly, "0.05": loosely}
+        for strictly, loosely in zip(of_peptides["held"], of_peptides["held_at_five_percent"], strict=True)
+    ]
+    study = Study(measures, tables, {"peptides": of_peptides["in_runs"]}, files, run_peptides)
     if proteins:
         cells, count = [stage / CELLS_FILE for stage in counted], count_partitions(steps, 2 * sum(sizes))
         ranges = exchange(steps, counted[0], list(zip(cells, sizes, strict=True)), count)

@@ -37,11 +37,10 @@ def publish_runs(
 ) -> Published:
     psms, enzyme = reduced.psms.summary, (settings.proteins or ProteinSettings()).enzyme
     text = sum(run.contents["text_bytes"] for run in runs) // sum(run.contents["psms"] for run in runs)
-    size = reduced.wanted_rows * (text + _NUMBERS_OF_A_MATCH) + psms["accepted"]["0.01"] * _BYTES_PER_TALLY
+    size = reduced.wanted_rows * (text + _NUMBERS_OF_A_MATCH) + psms["accepted"]["0.05"] * _BYTES_PER_TALLY
     partitions, is_indexed = count_partitions(steps, size), psms["targets"] + psms["decoys"] >= INDEXED_FROM
-    levels = reduced.psms.stage, reduced.peptides.stage
     plan = Publication(
-        *levels,
+        reduced.psms.stage,
         settings.for_matches(),
         enzyme,
         is_indexed,

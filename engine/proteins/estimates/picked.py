@@ -48,6 +48,14 @@ class Picked:
     leaders: Ints  # the first group that it cannot be told from; often itself
     q_values: Floats  # NaN for one that is dropped
     peps: Floats
+    explained_by: Ints  # for one that is set aside, the leader that has its peptides; else -1
+
+    def explaining_rows(self, odds: Floats) -> Ints:
+        """`explained_by` as the table numbers its rows, which is by the likeliest of the groups that share a leader."""
+        likeliest = Groups(self.leaders).best(odds, -np.arange(len(odds)))
+        numbers = np.full(len(odds) + 1, -1)
+        numbers[self.leaders[likeliest]] = likeliest
+        return numbers[self.explained_by]
 
     def counted_once(self, odds: Floats) -> Floats:
         """The q-values, kept only for the likeliest of the groups that share a leader."""
@@ -97,7 +105,25 @@ def _pass(
         # Isotonic PEPs add up to the decoys that were counted, however few those are.
         table = ConfidenceTable.estimate(counts, "competition", decoy_ratio, "isotonic")
         q[winners], group_peps[winners] = table.look_up(strengths)
-    return Picked(rows, q[leaders], group_peps[leaders]), scores
+    return Picked(rows, q[leaders], group_peps[leaders], _explainers(graph, leaders, peps, scores)), scores
+
+
+def _explainers(graph: ProteinGraph, leaders: Ints, peps: Floats, scores: Floats) -> Ints:
+    """For each group that is set aside, the leader that shares the most evidence with it; the best one in a tie."""
+    patterns, owners, _ = _edges_of_leaders(graph, leaders)
+    widths = np.bincount(patterns, minlength=graph.patterns)
+    is_aside = leaders[graph.edge_groups] < 0
+    shared = graph.edge_patterns[is_aside]
+    groups = np.repeat(graph.edge_groups[is_aside], widths[shared])
+    rivals = owners[ranges(bounds_of(widths)[shared], widths[shared])]
+    pairs, positions = np.unique(groups * len(leaders) + rivals, return_inverse=True)
+    evidence = np.bincount(positions, np.repeat(1 - peps[shared], widths[shared]), len(pairs))
+    groups, rivals = np.divmod(pairs, max(len(leaders), 1))
+    order = np.lexsort((scores[rivals], -evidence, groups))
+    best = order[group_starts(groups[order])]
+    explainers = np.full(len(leaders), -1)
+    explainers[groups[best]] = rivals[best]
+    return explainers
 
 
 def _rows(leaders: Ints) -> Ints:
