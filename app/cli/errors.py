@@ -50,7 +50,7 @@ def guarded(command: Callable[..., int | None]) -> Callable[..., None]:
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
         except Exception as error:
-            status, message = _explained(error)
+            status, message = explained(error)
             click.echo(f"Error: {message}", err=True)
             if options.get("prints_outcome"):
                 print_outcome(status, error=message)
@@ -59,7 +59,7 @@ def guarded(command: Callable[..., int | None]) -> Callable[..., None]:
     return wrapper
 
 
-def _explained(error: Exception) -> tuple[int, str]:
+def explained(error: Exception) -> tuple[int, str]:
     """The exit status and the message."""
     if is_debug():
         traceback.print_exc()

@@ -21,8 +21,9 @@ from percogrid.engine.formats.writers.needs import DEMANDS
 from percogrid.engine.formats.writers.peptides import Row
 from percogrid.engine.formats.writers.pepxml import pepxml_lines
 from percogrid.engine.formats.writers.records import Database, Study
-from percogrid.engine.formats.writers.tsv import write_tsv
+from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.nodes.store.results import table_schema
 from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.plan import PathLike
 from percogrid.writing.destinations import check_destinations, destination, write_text
@@ -43,11 +44,13 @@ def export(
     *,
     format: ExportFormat | None = None,
     q: float | None = None,
+    all: bool = False,
     by: str | None = None,
     spectra: PathLike | None = None,
     fasta: PathLike | None = None,
     time_unit: TimeUnit | None = None,
     overwrite: bool = False,
+    strict: bool | None = None,
 ) -> list[Path]:
     """Write a result as mzIdentML, mzTab, pepXML, a table for FlashLFQ, or a folder of TSV. Returns the files.
 
@@ -59,8 +62,13 @@ def export(
     `time_unit` is that of retention times whose input does not state it.
     What the input lacks is logged as a warning, or raises InputError if the format cannot do without it.
     """
-    opened, path = opened_result(result), Path(output)
+    opened, path = opened_result(result, strict), Path(output)
     chosen = _format_of(path, format)
+    opened.verdict.require(opened.strict)
+    if not opened.verdict.is_sound:
+        log.warning("%s", opened.verdict.headline)
+    for finding in opened.verdict.findings:
+        log.warning("%s", text_of(finding), extra={"finding": finding})
     if time_unit not in (None, *get_args(TimeUnit)):
         raise UsageError(f"time_unit must be seconds or minutes, not {time_unit!r}")
     sources = [Path(source) for source in (spectra, fasta) if source]
@@ -78,7 +86,7 @@ def export(
                 "--spectra, --fasta and --time-unit add nothing to TSV, which has the result's own columns"
             )
         return _export_tables(opened, path, q, overwrite)
-    q = DEMANDS[chosen].usual_q if q is None else q
+    q = DEMANDS[chosen].usual_q if q is None and not all else q
     if "psms" not in opened.levels or not any(map(len, opened.batches("psms", q))):
         at = "" if q is None else f" at q <= {q:g}"
         raise InputError.at(
@@ -124,7 +132,7 @@ def _export_tables(result: Result, path: Path, q: float | None, overwrite: bool)
     check_destinations(paths.values(), [], overwrite)
     for level, file in paths.items():
         with destination(file) as handle:
-            write_tsv(handle, result.columns(level), result.batches(level, q))
+            handle.writelines(tsv_lines(table_schema(result.files(level)), result.batches(level, q), result.verdict))
     return list(paths.values())
 
 

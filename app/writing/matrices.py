@@ -6,8 +6,7 @@ import logging
 from itertools import chain
 from pathlib import Path
 
-from percogrid.engine.formats.writers.spreadsheet import spreadsheet_lines
-from percogrid.engine.formats.writers.tsv import write_tsv
+from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.nodes.store.best_rows import best_protein_matrix
 from percogrid.nodes.store.matrices import MATRICES, Matrices
 from percogrid.nodes.store.results import has_table
@@ -32,7 +31,8 @@ def export_matrices(result: Result, folder: Path, q: float | None, by: str | Non
             handle.writelines(matrices.lines(matrix))
         with destination(paths[table]) as handle:
             batches = matrices.long(table)
-            write_tsv(handle, (first := next(batches)).schema.names, chain([first], batches))
+            first = next(batches)
+            handle.writelines(tsv_lines(first.schema, chain([first], batches), result.verdict))
     for warning in matrices.warnings:
         log.warning("%s", warning)
     if "peptides" in empty:
@@ -41,6 +41,6 @@ def export_matrices(result: Result, folder: Path, q: float | None, by: str | Non
         log.warning("No peptide is accepted at q <= %g, so the matrices are empty.%s", matrices.q, advice)
     if "proteins" in empty:
         with destination(paths[_BEST]) as handle:
-            handle.writelines(spreadsheet_lines([best_protein_matrix(matrices, result.summary)], quotes=True))
+            handle.writelines(matrices.as_lines([best_protein_matrix(matrices, result.summary)]))
         log.warning("No protein group is accepted at q <= %g. %s has the best ones.", matrices.q, paths[_BEST].name)
     return list(paths.values())

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +15,18 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import contiguous, to_numpy
 from percogrid.engine.errors import InputError, UsageError
-from percogrid.engine.formats.writers.spreadsheet import spreadsheet_lines
+from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.study.by_run import ACCEPTED_Q, GROUP_COUNTS, Sightings, group_cells
 from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups, one_row_each
 from percogrid.engine.study.matrices import widened
 from percogrid.engine.study.sample_columns import sample_of_each
+from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store.results import accepted_rows, table_batches, table_files, table_schema
 from percogrid.nodes.store.table_file import TableFile
 
 MATRICES = {"peptide_matrix": "peptide_runs", "protein_matrix": "protein_runs"}  # with the table that each widens
+_CELL_VALUES = {"peptide_matrix": "n_psms", "protein_matrix": "n_unique_psms"}  # so that no PSM counts twice
 _LABELS = {  # the table whose rows a matrix has, and the columns that it takes from there
     "peptide_matrix": ("peptides", ["proforma", "sequence", "proteins"]),
     "protein_matrix": ("proteins", ["group", "proteins", "gene", "description", "is_contaminant"]),
@@ -35,6 +38,7 @@ class Matrices:
     """Of the matches, peptides and groups within one q-value, with a column for each run or for each sample."""
 
     result: Path
+    verdict: Verdict
     runs: Sequence[str]
     q: float = ACCEPTED_Q
     samples: Sequence[str] | None = None  # for each run, the column that it is added to
@@ -48,7 +52,8 @@ class Matrices:
         if q is not None and not 0 <= q <= 1:
             raise UsageError(f"q must be from 0 to 1, not {q}")
         runs = {run["name"]: run["sample"] for run in summary["runs"]}
-        return cls(result, list(runs), ACCEPTED_Q if q is None else q, *(sample_of_each(runs, by) if by else ()))
+        samples = sample_of_each(runs, by) if by else ()
+        return cls(result, Verdict.of(summary), list(runs), ACCEPTED_Q if q is None else q, *samples)
 
     def long(self, table: str) -> Iterator[pa.RecordBatch]:
         """`peptide_runs` or `protein_runs`, in at least one piece. By sample, the second column is called so."""
@@ -64,8 +69,9 @@ class Matrices:
         else:
             yield self._group_counts(self._groups)
 
-    def wide(self, matrix: str, value: str = "n_psms") -> Iterator[pa.Table]:
-        """At least one piece, though it may have no rows."""
+    def wide(self, matrix: str, value: str | None = None) -> Iterator[pa.Table]:
+        """A matrix in at least one piece, though it may have no rows."""
+        value = value or _CELL_VALUES[matrix]
         files = table_files(self.result, MATRICES[matrix])
         if value not in (known := table_schema(files).names[2:]):
             raise UsageError(f"value must be one of {', '.join(known)}, not {value!r}")
@@ -78,18 +84,27 @@ class Matrices:
             raise InputError.at(self.result, f"{error}; one of its tables was changed") from error
 
     def lines(self, matrix: str) -> Iterator[bytes]:
-        value = "n_unique_psms" if matrix == "protein_matrix" else "n_psms"
-        return spreadsheet_lines(self.wide(matrix, value), quotes=True)
+        return self.as_lines(self.wide(matrix))
+
+    def as_lines(self, pieces: Iterable[pa.Table]) -> Iterator[bytes]:
+        """The pieces of a matrix as text. The verdict stands before the runs, which stay one block of numbers."""
+        rest = iter(pieces)
+        first = next(rest)
+        return tsv_lines(first.schema, chain([first], rest), self.verdict, self.label_count(first))
+
+    def label_count(self, matrix: pa.Table) -> int:
+        """How many columns stand before those of the runs."""
+        return int(matrix.num_columns) - len(self._names)
 
     def beside(self, groups: pa.Table) -> pa.Table:
-        """Some rows of the protein table, accepted or not, each with its PSMs in every column."""
+        """Some rows of the protein table, accepted or not, each with the PSMs of its unique peptides by run."""
         every = self._groups
         wanted = ReportedGroups(
             every.ids, np.isin(every.ids, to_numpy(groups["group"])), every.accessions, every.owners
         )
         counts = self._group_counts(wanted)
         counts = counts.take(pc.sort_indices(pc.index_in(counts["group"], contiguous(groups["group"]))))
-        return pa.concat_tables(widened([groups], [counts], self._names, "n_psms"))
+        return pa.concat_tables(widened([groups], [counts], self._names, _CELL_VALUES["protein_matrix"]))
 
     @property
     def _names(self) -> Sequence[str]:

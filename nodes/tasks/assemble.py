@@ -11,18 +11,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from percogrid.engine.calibration.entrapment import GroundTruth, entrapment_findings
 from percogrid.engine.errors import StorageError
 from percogrid.engine.findings import OF_PLANNING, Finding
-from percogrid.engine.formats.writers.tsv import write_tsv
+from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.engine.plots.protein_list import LISTED_COLUMNS
 from percogrid.engine.plots.report import Listed, render_report
 from percogrid.engine.study.samples import Samples, with_samples
 from percogrid.engine.study.wording import telling_q
 from percogrid.engine.summary import Summary
-from percogrid.engine.verdict import judged
+from percogrid.engine.verdict import Verdict, judged
 from percogrid.nodes.store.best_rows import accepted_groups, best_groups, best_peptides
 from percogrid.nodes.store.checksums import result_checksum
 from percogrid.nodes.store.disk import storage_errors
@@ -38,6 +37,7 @@ from percogrid.nodes.store.results import (
     read_summary,
     table_batches,
     table_files,
+    table_schema,
 )
 from percogrid.nodes.store.stages import Store, checksums_by_file
 from percogrid.nodes.tasks.entrapment import check_tables
@@ -115,7 +115,7 @@ def _present(store: Store, draft: Path, summary: Summary, tsv: bool) -> None:
     for name in tables:
         parts = table_files(draft, name)
         with (draft / f"{name}.tsv").open("wb") as handle:
-            write_tsv(handle, pq.read_schema(parts[0]).names, table_batches(parts))
+            handle.writelines(tsv_lines(table_schema(parts), table_batches(parts), Verdict.of(summary)))
     for matrix in (name for name, table in MATRICES.items() if table in tables):
         with (draft / f"{matrix}.tsv").open("wb") as handle:
             handle.writelines(Matrices.of(draft, summary).lines(matrix))

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import csv
 import hashlib
-import io
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 from urllib.parse import quote
 
+import pyarrow as pa
+
+from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.engine.plots.report import render_overview
 from percogrid.engine.plots.views import batch_view
 from percogrid.engine.study.outliers import run_figures, standing_out
@@ -41,11 +42,9 @@ def write_overview(output: Output, outcomes: Sequence[Outcome]) -> None:
             lambda name: read_quality(output.folder / name),
             lambda name: f"./{quote(name, safe='')}/{REPORT_FILE}",
         )
-        table = io.StringIO()
-        writer = csv.DictWriter(table, COLUMNS, delimiter="\t", lineterminator="\n")
-        writer.writeheader()
-        writer.writerows({name: _not_a_formula(value) for name, value in row.items()} for row in rows)
-        _write_both(output, table.getvalue().encode(), partial(render_overview, rows, batch))
+        table = pa.table({name: [row.get(name) for row in rows] for name in COLUMNS})
+        text = b"".join(tsv_lines(table.schema, [table], None))
+        _write_both(output, text, partial(render_overview, rows, batch))
 
 
 def _write_both(output: Output, table: bytes, render_page: Callable[[str], bytes]) -> None:
@@ -70,10 +69,6 @@ def _write_both(output: Output, table: bytes, render_page: Callable[[str], bytes
 
 def _checksum(table: bytes) -> str:
     return hashlib.sha256(table).hexdigest()
-
-
-def _not_a_formula(value: object) -> object:
-    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value
 
 
 def overview_rows(summaries: Mapping[str, Summary], outcomes: Sequence[Outcome]) -> list[Row]:

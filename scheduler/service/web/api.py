@@ -10,6 +10,8 @@ from fastapi.responses import FileResponse, JSONResponse, Response, StreamingRes
 from pydantic import Field
 
 from percogrid.engine.errors import UsageError
+from percogrid.engine.formats.writers.tsv import tsv_lines
+from percogrid.engine.verdict import Verdict
 from percogrid.scheduler.service.database import Record
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import JobRequest
@@ -21,7 +23,6 @@ from percogrid.scheduler.service.web.tables.datasets import (
     ServedDataset,
     TableByRun,
     as_parquet,
-    for_spreadsheets,
 )
 
 JobId = Annotated[int, Path(ge=1, lt=2**63)]
@@ -178,7 +179,9 @@ def result_routes() -> APIRouter:
         else:
             browser = dataset.browser(level, query)
             schema, tables = browser.schema, browser.filtered()
-        content = (for_spreadsheets if format == "tsv" else as_parquet)(schema, tables)
+        content = (
+            tsv_lines(schema, tables, Verdict.of(dataset.summary)) if format == "tsv" else as_parquet(schema, tables)
+        )
         kind = "text/tab-separated-values" if format == "tsv" else "application/vnd.apache.parquet"
         return StreamingResponse(content, media_type=kind, headers=attachment(f"{name}.{level}.{format}"))
 

@@ -14,7 +14,6 @@ from fastapi import APIRouter, HTTPException, Query
 from fastapi.responses import Response, StreamingResponse
 
 from percogrid.engine.errors import PercogridError, UsageError
-from percogrid.engine.formats.writers.spreadsheet import spreadsheet_lines
 from percogrid.nodes.store.best_rows import best_protein_matrix
 from percogrid.nodes.store.matrices import MATRICES, Matrices
 from percogrid.scheduler.service.web.access import Seen
@@ -60,7 +59,7 @@ def export_routes() -> APIRouter:
             content = (
                 matrices.lines(export)
                 if export in MATRICES
-                else spreadsheet_lines([best_protein_matrix(matrices, dataset.summary)], quotes=True)
+                else matrices.as_lines([best_protein_matrix(matrices, dataset.summary)])
             )
             ending, kind, warnings = f"{export}.tsv", _TEXT, list(matrices.warnings)
         elif q is not None or by:

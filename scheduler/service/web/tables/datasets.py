@@ -7,7 +7,6 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import quote
@@ -21,7 +20,6 @@ from starlette.exceptions import HTTPException
 from percogrid.engine.arrays import Hashes, contiguous
 from percogrid.engine.confidence.table import CURVE_Q
 from percogrid.engine.errors import UsageError
-from percogrid.engine.formats.writers.spreadsheet import spreadsheet_lines
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.engine.study.protein_rows import as_reported
@@ -226,10 +224,6 @@ def _joined(columns: Iterable[pa.ChunkedArray]) -> pa.Array:
     """Their distinct values."""
     pieces = [pc.unique(contiguous(column)) for column in columns]
     return pc.unique(pa.concat_arrays(pieces)) if pieces else pa.array([], pa.string())
-
-
-def for_spreadsheets(schema: pa.Schema, tables: Iterable[pa.Table]) -> Iterator[bytes]:
-    return spreadsheet_lines(chain([schema.empty_table()], tables))
 
 
 class _Outlet(io.BytesIO):
