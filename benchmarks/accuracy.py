@@ -46,7 +46,7 @@ _STEPS: dict[str, dict[str, Any]] = {
 
 def result_of(bench: Bench, inputs: Any, spectra: Path | None = None, **settings: Any) -> percogrid.Result:
     options = {"name": "x", "spectra": spectra, "settings": Settings(**settings), "overwrite": True}
-    job = percogrid.run(inputs, bench.work / "accuracy", **options)
+    job = percogrid.run(inputs, bench.work / "accuracy", strict=False, **options)  # unsound ones are measured too
     return job.datasets["x"]
 
 

@@ -77,7 +77,9 @@ def proteins(bench: Bench) -> None:
             line[1:].strip() for line in (data / "iprg2016.fasta").read_text().splitlines() if line.endswith(pools)
         ]
         for settings, only in (*kinds, (replace(fido, method="picked", min_peptides=2), "picked")):
-            result = percogrid.infer_proteins(tables, bench.fresh(), fasta=data / "iprg2016.fasta", settings=settings)
+            result = percogrid.infer_proteins(
+                tables, bench.fresh(), fasta=data / "iprg2016.fasta", settings=settings, strict=False
+            )
             _print_lists(
                 f"iPRG2016 {sample}, --method {settings.method} --min-peptides {settings.min_peptides}",
                 result,
@@ -85,7 +87,7 @@ def proteins(bench: Bench) -> None:
                 only,
             )
     for name, listed in (("18mix", "18mix_reference.csv"), ("Sigma49", "Sigma_49_reference.csv")):
-        result = percogrid.infer_proteins(data / f"{name}.identification.tsv", bench.fresh())
+        result = percogrid.infer_proteins(data / f"{name}.identification.tsv", bench.fresh(), strict=False)
         # The 18mix list misspells these two.
         _print_lists(name, result, GroundTruth(present=(*read_present(data / listed), "P62894", "P02188")).is_wrong)
 

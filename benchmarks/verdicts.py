@@ -101,6 +101,24 @@ def false_verdicts(bench: Bench) -> None:
         )
 
 
+def false_failures(bench: Bench) -> None:
+    """Default jobs on fair searches of 50 to 3,000 spectra: slices of six real runs, and simulated ones."""
+    sizes = [size for size in (50, 100, 200, 500, 1000, 3000) for _ in range(5)]
+    real = (path for file in _RUNS for path in slices(bench.data / file, bench.work / "slices", sizes))
+    made = (search(bench.work / "fair.pin", "fair", size, seed, 1 + seed % 3) for seed, size in enumerate(sizes * 4))
+    for kind, paths in (("real", real), ("simulated", made)):
+        outcomes = Counter[str]()
+        for path in paths:
+            try:
+                result = result_of(bench, path)
+            except percogrid.InputError:
+                outcomes["refused"] += 1
+            else:
+                outcomes[" ".join(finding["code"] for finding in result.verdict.findings) or "sound"] += 1
+        print(f"  {kind}: {dict(outcomes)}")
+        bench.report(f"of {outcomes.total()} {kind} searches, failed", outcomes.total() - outcomes["sound"], most=0)
+
+
 def own_entrapment(bench: Bench) -> None:
     """True error in % of Comet's searches of Pyrococcus against `database --entrapment 9`, with six seeds."""
     errors, doubted = [], 0
@@ -117,4 +135,4 @@ def own_entrapment(bench: Bench) -> None:
         bench.report("not trusted", doubted, most=0)
 
 
-BENCHMARKS = (small_searches, unfair_decoys, false_verdicts, own_entrapment)
+BENCHMARKS = (small_searches, unfair_decoys, false_verdicts, false_failures, own_entrapment)

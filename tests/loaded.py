@@ -6,6 +6,7 @@ from tempfile import TemporaryDirectory
 import pyarrow as pa
 
 from percogrid import ReadSettings
+from percogrid.engine.findings import text_of
 from percogrid.engine.loading.loaded_run import LoadedRun
 from percogrid.engine.loading.run import Run
 
@@ -16,7 +17,7 @@ class Loaded:
             run = LoadedRun(Run("run", path, decoy, spectra), ReadSettings(), None, Path(scratch), (block_bytes, 2**28))
             self.table = pa.concat_tables(run.tables())
         self.rows, self.features, self.mark = self.table.to_pylist(), run.reader.features, run.reader.mark
-        self.warnings = " ".join(text for _, text in run.warnings)
+        self.warnings = " ".join(text_of(finding) for _, finding in run.findings)
         self.adjustments = " ".join(run.understanding()["adjustments"])
 
     def __getitem__(self, column):

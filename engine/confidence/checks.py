@@ -21,7 +21,7 @@ LOPSIDED_SIGMAS = 4
 _MIN_DECOYS, _MIN_DECOY_SHARE = 20, 0.055  # a list that was cut at an FDR of 5% has fewer
 _MIN_SCORED_DECOY_SHARE = 0.02  # among scored peptides; a list that was cut at 1% has fewer
 _FEWEST_IN_A_WHOLE_SEARCH = 0.1  # decoys per target, which a search has if 82% of its spectra are identified
-_BY_CHANCE = 0.001
+_BY_CHANCE = 0.01
 _TOLERATED_RATIO = 1.4
 # A ratio over 1 lowers every q-value, so the data must bear it out. The engine's score has more right matches among
 # its poor ones, but no leak can bend it.
@@ -63,17 +63,28 @@ class _Split:
         return (self.decoys - share * count) / math.sqrt(count * share * (1 - share))
 
 
-def lopsidedness(counts: ScoreCounts, decoy_ratio: float) -> float:
-    """By how many standard deviations the poor matches contradict the decoy ratio."""
-    return abs(_Split.among(counts).sigmas_from(decoy_ratio, _TOLERATED_RATIO))
+def lopsidedness(counts: ScoreCounts, decoy_ratio: float, is_chimeric: bool = False) -> float:
+    """By how many standard deviations the poor matches contradict the decoy ratio.
+
+    Where a spectrum keeps several peptides, the decoys of a separate search outlast its right match. Their excess is
+    then no evidence.
+    """
+    sigmas = _Split.among(counts).sigmas_from(decoy_ratio, _TOLERATED_RATIO)
+    return max(-sigmas, 0) if is_chimeric else abs(sigmas)
 
 
-def check_decoy_ratio(counts: ScoreCounts, raw: ScoreCounts, decoy_ratio: float) -> list[Finding]:
-    """The poor matches show the decoys per target. `raw` has the counts by the engine's own score."""
+def check_decoy_ratio(
+    counts: ScoreCounts, raw: ScoreCounts, decoy_ratio: float, *, repeats: float = 1, is_chimeric: bool = False
+) -> list[Finding]:
+    """The poor matches show the decoys per target. `raw` has the counts by the engine's own score.
+
+    `repeats` is how often a wrong peptide is matched. Replicate runs repeat their errors, and a repeat is no new
+    evidence, so the variance of the counts is that much larger.
+    """
     claims = (_Split.among(counts), _TOLERATED_CLAIM), (_Split.among(raw), _TOLERATED_CLAIM_BY_ENGINE)
     refuting = [split for split, most in claims if -split.sigmas_from(decoy_ratio, most) > _SIGMAS_OF_A_CLAIM]
     is_refuted = decoy_ratio > 1 and bool(refuting)
-    if not (is_refuted or lopsidedness(counts, decoy_ratio) > LOPSIDED_SIGMAS):
+    if not (is_refuted or lopsidedness(counts, decoy_ratio, is_chimeric) > LOPSIDED_SIGMAS * math.sqrt(repeats)):
         return []
     poor = refuting[0] if is_refuted else claims[0][0]
     found = (

@@ -40,6 +40,11 @@ class LevelEstimate(TypedDict):
     min_score: float  # of an accepted row
 
 
+class DecoyCheck(TypedDict):
+    findings: list[Finding]
+    ratio_shown: float | None  # where the poor matches contradict the given one
+
+
 def counts_of(rows: pa.Table) -> ScoreCounts:
     """The targets and decoys at each score of a table."""
     return ScoreCounts.of(to_numpy(rows["score"]), to_numpy(rows["is_decoy"]))
@@ -85,21 +90,31 @@ def estimate_level(
         counts = _all_merged(sources)
         table = ConfidenceTable.estimate(counts[RESCORED], settings.fdr, settings.decoy_ratio, settings.pep_method)
         save_arrays(table, folder / _TABLE_FILE)
-        of_decoys = check_decoy_count(table.counts, settings.decoy_ratio) if level == "PSMs" else []
         others = {score: baseline(values, settings) for score, values in counts.items() if score != RESCORED}
         summary = cast(LevelSummary, {**table.summary(), "raw_score": others.pop(RAW, None), "baselines": others})
-        if level == "PSMs" and settings.has_competition:
-            both = counts[RESCORED], counts.get(RAW, counts[RESCORED])
-            if uneven := check_decoy_ratio(*both, settings.decoy_ratio):
-                of_decoys = uneven
-                summary["decoy_ratio_shown"] = ratio_shown(*both, settings.decoy_ratio)
-        findings = of_decoys + check_peps(level, table)
+        findings = check_peps(level, table)
         if settings.fdr_groups and grouped:
             estimated, summary["groups"] = groups.estimate(_merged_groups(grouped), table, settings)
             write_arrow(estimated, folder / _GROUPS_FILE)
             findings += groups.check(summary["groups"], settings.fdr_groups) if level == "PSMs" else []
         min_score = table.min_accepted_score(THRESHOLDS[0])
         return {"summary": summary, "findings": findings, "min_score": min_score}
+
+    return stage.build(write)
+
+
+def check_decoys(stage: Stage, psms: Sequence[Stage], peptides: Sequence[Stage], settings: Settings) -> DecoyCheck:
+    """Whether the decoy PSMs are as many as the decoy ratio says. The stages hold the counts of each level."""
+
+    def write(_: Path) -> DecoyCheck:
+        counts = merged_counts(psms)
+        ratio = settings.decoy_ratio
+        if settings.has_competition:
+            raw = merged_counts(psms, RAW) if all(has_file(source / f"{RAW}.counts") for source in psms) else counts
+            repeats = counts.total_decoys / max(merged_counts(peptides).total_decoys, 1)
+            if imbalance := check_decoy_ratio(counts, raw, ratio, repeats=repeats, is_chimeric=settings.chimeric):
+                return {"findings": imbalance, "ratio_shown": ratio_shown(counts, raw, ratio)}
+        return {"findings": check_decoy_count(counts, ratio), "ratio_shown": None}
 
     return stage.build(write)
 

@@ -118,7 +118,9 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
         return {
             "counts": found,
             "rows": counts.total_targets + counts.total_decoys,
-            "lopsided": lopsidedness(counts, settings.decoy_ratio) if settings.has_competition else 0.0,
+            "lopsided": lopsidedness(counts, settings.decoy_ratio, settings.chimeric)
+            if settings.has_competition
+            else 0.0,
             "measures": measures_of(judged),
             "best_bytes": [best for best, _ in sizes],
             "tally_bytes": [tally for _, tally in sizes],

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from percogrid.engine.findings import Finding
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Baseline, LevelSummary
 from percogrid.nodes.store.ranges import KeyRange
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.levels import LevelEstimate, estimate_level
+from percogrid.nodes.tasks.levels import LevelEstimate, check_decoys, estimate_level
 from percogrid.nodes.tasks.reduce import WANTED_FILE, raw_protein_baseline, reduce_peptides
 from percogrid.nodes.tasks.score import raw_winners_file, winners_file
+from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.exchange import count_partitions, exchange, few_counts
 from percogrid.scheduler.steps.score import Scored
@@ -57,12 +59,22 @@ def reduce_runs(steps: Steps, scored: Scored, settings: Settings, has_proteins: 
         [steps.task(estimate_level, psm_level, "PSMs", counts, settings, counts)],
         [steps.task(reduce_peptides, *own) for own in zip(stages, winners, raw, strict=True)],
     )
+    psm_counts = counts
     counts = few_counts(steps, stages)
-    [peptides], baselines = steps.run_beside(
+    tasks: list[Task[Any]] = [
+        steps.task(estimate_level, peptide_level, "peptides", counts, settings, ()),
+        steps.task(check_decoys, stages[0].next("decoy-check"), psm_counts, counts, settings),
+    ]
+    [peptides, decoys], baselines = steps.run_beside(
         "Estimating the peptides' errors",
-        [steps.task(estimate_level, peptide_level, "peptides", counts, settings, ())],
+        tasks,
         [steps.task(raw_protein_baseline, stages[0].next("raw-proteins"), stages, settings)] * has_proteins,
     )
+    psms = {
+        **psms,
+        "summary": {**psms["summary"], "decoy_ratio_shown": decoys["ratio_shown"]},
+        "findings": decoys["findings"] + psms["findings"],
+    }
     addresses = [(stage / WANTED_FILE, 8 * count) for stage, count in zip(stages, rows, strict=True)]
     wanted = exchange(steps, stages[0].next("wanted"), addresses, scored.parts[-1].stop)
     levels = Level.of(psm_level, psms), Level.of(peptide_level, peptides)

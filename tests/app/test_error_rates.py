@@ -78,8 +78,9 @@ def test_a_filtered_run_is_named_though_the_pool_hides_it(tmp_path):
     runs = percogrid.simulate(tmp_path / "runs", Simulation(runs=8, spectra=2000))
     header, *rows = read_rows(runs[3])
     write_rows(runs[3], [header, *(row for row in rows if row[1] == "1" or int(row[2]) % 2)])
-    result = only(percogrid.run(runs, tmp_path / "out", settings=Settings(proteins=None)))
-    assert [text.split(":")[0] for text in result.warnings if "poor matches" in text] == [runs[3].name]
+    job = percogrid.run(runs, tmp_path / "out", settings=Settings(proteins=None))
+    assert job.status == 3
+    assert [(one["code"], one["run"]) for one in job.datasets["pooled"].findings] == [("decoy-imbalance", "sim0004")]
 
 
 def test_mix_max_is_refused_for_the_top_ranks_of_a_concatenated_search(tmp_path):

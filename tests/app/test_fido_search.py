@@ -28,7 +28,7 @@ def test_a_run_of_one_protein_gives_that_protein(tmp_path, run, preset):
     assert any("ALBU_BOVIN" in name for row in likely for name in row["proteins"])
     assert sum(row["is_decoy"] or all("SORC5" in name for name in row["proteins"]) for row in likely) <= 2
     assert result.summary["fido"]["undecided"] and has_warning(result, "cautious")
-    assert not any(row["rests_on_shared"] for row in rows if row["n_unique_peptides"] == row["n_peptides"])
+    assert not any(row["rests_on_shared"] for row in rows if row["n_candidate_unique_peptides"] == row["n_peptides"])
 
 
 @pytest.mark.parametrize("seed", [3, 4])

@@ -194,7 +194,8 @@ def test_a_feature_that_gives_the_label_away_is_left_out_with_a_weight_of_0(rows
     flags = ["-Y", "-U", "-v", 0, "-w", "w", write_rows(tmp_path / "a.pin", rows)]
     assert "Offset" in call(*flags).stderr
     assert [row[1] for row in read_rows("w")[3:6]] == ["Offset", "0", "0"]
-    call(*flags, env={"PERCOGRID_LEAK_GUARD": "0"})
+    call(*flags, env={"PERCOGRID_LEAK_GUARD": "0"}, status=3)
+    call(*flags, env={"PERCOGRID_LEAK_GUARD": "0", "PERCOGRID_STRICT": "0"})
     assert float(read_rows("w")[4][1]) > 0
 
 

@@ -226,7 +226,9 @@ def test_hidden_decoys_are_accepted_as_often_as_visible_ones(tmp_path):
 
 def test_a_second_search_without_its_decoys_is_not_trusted(spectra, tmp_path):
     few = [match for match in spectra.search(2) if not match.is_decoy or match.scan % 4 == 0]
-    result = run([pin(tmp_path / "a.pin", spectra.search(1)), pin(tmp_path / "b.pin", few)], tmp_path / "out")
+    result = run(
+        [pin(tmp_path / "a.pin", spectra.search(1)), pin(tmp_path / "b.pin", few)], tmp_path / "out", strict=False
+    )
     assert not result.trusted and all("b.pin" in doubt for doubt in result.summary["doubts"])
 
 

@@ -18,7 +18,7 @@ ACCEPTED = {  # targets at q ≤ 0.05
 
 @pytest.mark.parametrize("folder", ACCEPTED)
 def test_a_stored_result_opens_whole(folder):
-    result = percogrid.open_result(STORED / folder)
+    result = percogrid.open_result(STORED / folder, strict=False)
     assert {level: len(getattr(result, level)(0.05)) for level in result.levels} == ACCEPTED[folder]
     assert {level: counts["0.05"] for level, counts in result.summary["counts"].items()} == ACCEPTED[folder]
     assert {"proteins", "probability", "q_value", "q_value_picked"} <= set(result.columns("proteins"))
@@ -26,9 +26,11 @@ def test_a_stored_result_opens_whole(folder):
 
 def test_a_stored_result_can_be_exported_and_inferred_from(tmp_path):
     liver = STORED / "workspace/results/2/liver"
-    percogrid.export(liver, tmp_path / "liver.mzTab")
+    percogrid.export(liver, tmp_path / "liver.mzTab", all=True, strict=False)
     assert (tmp_path / "liver.mzTab").read_text().count("\nPSM\t") >= 301
-    assert len(percogrid.infer_proteins(liver, tmp_path / "out").proteins(0.05)) == pytest.approx(78, abs=10)
+    assert len(percogrid.infer_proteins(liver, tmp_path / "out", strict=False).proteins(0.05)) == pytest.approx(
+        78, abs=10
+    )
 
 
 @pytest.mark.parametrize("folder", list(ACCEPTED)[:2])

@@ -17,7 +17,7 @@ UNFAIR = [kind for kind in KINDS if kind != "fair"]
 
 def result_of(inputs, folder, model=None, **settings):
     options = {"name": "x", "model": model, "settings": Settings(proteins=None, **settings), "overwrite": True}
-    return percogrid.run(inputs, folder / "out", **options).datasets["x"]
+    return percogrid.run(inputs, folder / "out", strict=False, **options).datasets["x"]
 
 
 def error_at(result, q=0.05):
@@ -49,7 +49,8 @@ def test_a_decoy_ratio_that_the_data_do_not_show_is_not_trusted(tmp_path, guard)
 def test_the_stand_in_and_inspect_give_the_verdict(tmp_path):
     path = case("peptide_fasta_hcd.pin.gz")
     done = percogrid_command("percolator", "-v", 0, "-r", tmp_path / "peptides.tsv", path)
-    assert (done.returncode, "NOT TRUSTED" in done.stderr, "decoys are unfair" in done.stderr) == (0, True, True)
+    assert (done.returncode, "NOT TRUSTED" in done.stderr, "decoys are unfair" in done.stderr) == (3, True, True)
+    assert not (tmp_path / "peptides.tsv").exists()
     assert "decoys are unfair" in percogrid.inspect(path)[0]["doubts"][0]
 
 

@@ -34,22 +34,23 @@ def test_filtered_input_is_not_trusted_and_says_so_first(rows, tmp_path, kept):
         body = [row for at, row in enumerate(body) if row[1] == "1" or at % 3 == 0]
     path = write_rows(tmp_path / "run.pin", [header, *body])
     done = percogrid_command("run", path, "-o", tmp_path / "out", "-q")
-    assert (done.returncode, done.stderr.split(":")[0]) == (0, "NOT TRUSTED")
+    assert (done.returncode, done.stderr.split(":")[0]) == (3, "NOT TRUSTED")
     result = percogrid.open_result(tmp_path / "out")
     assert result.trusted is False
     page = result.report.read_text()
-    assert page.index("cannot be trusted") < page.index("PSMs read from")
-    strict = percogrid.run(path, tmp_path / "out", settings=Settings(strict=True))
-    assert (strict.ok, list(strict.datasets)) == (False, ["run"])
+    assert page.index("cannot be relied on") < page.index("PSMs read from")
+    assert not percogrid.run(path, tmp_path / "out").ok
+    assert percogrid.run(path, tmp_path / "out", strict=False).ok
 
 
 @pytest.mark.slow
 def test_strict_sets_the_exit_status(study, rows, tmp_path):
     few = write_rows(tmp_path / "few.pin", [row for at, row in enumerate(rows) if row[1] != "-1" or at % 200 == 0])
-    assert percogrid_command("run", few, "-o", tmp_path / "a", "--strict").returncode == 1
+    assert percogrid_command("run", few, "-o", tmp_path / "a").returncode == 3
+    assert percogrid_command("run", few, "-o", tmp_path / "a", "--no-strict").returncode == 0
     assert percogrid_command("run", study[0], "-o", tmp_path / "b", "--strict").returncode == 0
     table = write_rows(tmp_path / "t.tsv", [[f"PEPT{'A' * at}K", f"P{at}", "0.99"] for at in range(30)])
-    assert percogrid_command("proteins", table, "-o", tmp_path / "c", "--strict").returncode == 1
+    assert percogrid_command("proteins", table, "-o", tmp_path / "c").returncode == 3
 
 
 def test_a_mascot_ledger_counts_every_hit_in_the_file(tmp_path):
@@ -85,14 +86,26 @@ STRAYS = {
 
 
 @pytest.mark.parametrize("each", [False, True])
-def test_a_stray_file_in_a_folder_is_noted_and_fails_nothing(runs, tmp_path, each, caplog):
+def test_a_stray_file_that_a_glob_matches_is_noted_and_fails_nothing(runs, tmp_path, each):
     for name, content in STRAYS.items():
-        runs[0].with_name(name).write_bytes(content)
-    job = percogrid.run(runs[0].parent, tmp_path / "out", settings=QUICK, each=each)
+        runs[0].with_name(f"{name}.bak").write_bytes(content)
+    job = percogrid.run(runs[0].parent / "*", tmp_path / "out", settings=QUICK, each=each)
     assert job.ok
     assert sum(len(result.summary["runs"]) for result in job.datasets.values()) == 4
-    said = caplog.text if each else " ".join(job.datasets["runs"].warnings)
-    assert all(name in said for name in STRAYS)
+    for result in job.datasets.values():
+        assert [finding["code"] for finding in result.findings] == ["skipped-input"] * len(STRAYS)
+        assert all(name in " ".join(result.warnings) for name in STRAYS)
+
+
+@pytest.mark.parametrize("each", [False, True])
+def test_a_file_with_a_search_results_ending_that_holds_something_else_is_a_failed_run(runs, tmp_path, each):
+    impostors = STRAYS | {"liver.mzid": b"<!DOCTYPE html><html><body>403 Forbidden</body></html>"}
+    for name, content in impostors.items():
+        runs[0].with_name(name).write_bytes(content)
+    job = percogrid.run(runs[0].parent, tmp_path / "out", settings=QUICK, each=each)
+    assert job.status == 1
+    assert {run for _, run in job.failed_runs} == {name.split(".")[0] for name in impostors}
+    assert [result.complete for result in job.datasets.values()] == ([True] * 4 if each else [False])
 
 
 def test_a_stray_file_that_is_named_and_a_damaged_one_in_a_folder_are_errors(runs, rows, tmp_path):

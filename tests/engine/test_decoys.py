@@ -16,12 +16,12 @@ def test_each_kind_of_mark_is_found_and_spares_lookalikes(form):
     tally = DecoyMarkTally(None)
     tally.add(proteins, is_decoy)
     assert (only_marked(proteins, [tally.agreeing_with_labels()]) == is_decoy).all()
-    assert tally.warnings(tally.agreeing_with_labels(), False) == []
+    assert list(tally.findings(tally.agreeing_with_labels(), False)) == []
 
 
 def test_labels_that_contradict_accessions_are_reported_once():
     tally = DecoyMarkTally(None)
     for _ in range(2):
         tally.add(pa.array([["A"], ["rev_A"], ["rev_B"], ["rev_C"]]), np.array([False, True, True, False]))
-    [warning] = tally.warnings(tally.agreeing_with_labels(), False)
-    assert warning.startswith("2 PSMs are labelled target")
+    [finding] = tally.findings(tally.agreeing_with_labels(), False)
+    assert (finding["code"], finding["message"][:6]) == ("mislabelled-decoys", "2 PSMs")

@@ -61,7 +61,7 @@ def test_a_list_of_present_proteins_shows_plain_fido_too_kind(tmp_path):
     settings = percogrid.ProteinSettings(method="fido")
     result = percogrid.infer_proteins(tables, tmp_path / "out", present=tmp_path / "present.txt", settings=settings)
     assert result.summary["entrapment"]["holds"] is False
-    assert "too low" in result.warnings[-1]
+    assert result.findings[0]["code"] == "entrapment-failed"
 
 
 def listed(wrong, copies=1, accepted=1000):

@@ -8,7 +8,7 @@ import pytest
 
 import percogrid
 from percogrid import Execution, Settings
-from percogrid.engine.confidence.classes import class_rates, class_warnings, is_unusual
+from percogrid.engine.confidence.classes import check_classes, class_rates
 from support import data, naive_q_values, read_rows, write_rows
 
 QUICK = {"preset": "classic", "proteins": None, "iterations": 2}
@@ -83,13 +83,16 @@ def test_a_class_is_flagged_only_well_above_the_threshold_and_beyond_chance():
     rates = class_rates([*counts, counts[0]], 1)
     assert [(one["rate"], one["flagged"]) for one in rates] == [(0.03, True), (0.04, False), (0.015, False)]
     assert not any(one["flagged"] for one in class_rates(counts, 3))
-    assert "--fdr-groups length" in class_warnings(rates, None)[0] and not class_warnings(rates, "length")
+    assert "--fdr-groups length" in check_classes(rates, None)[0]["advice"] and not check_classes(rates, "length")
 
 
 def test_only_a_class_beyond_what_most_searches_have_is_worth_a_warning():
     counts = [("length", 0, "a", 600, 34), ("length", 1, "b", 100, 20), ("charge", 0, "c", 100, 9)]
     rates = class_rates([*counts, ("charge", 1, "d", 16, 3)], 1)
-    assert [one["name"] for one in rates if one["flagged"] and is_unusual(one)] == ["b", "c"]
+    named = {
+        one["severity"]: re.findall(r"(?:length|charge) (\w),", one["message"]) for one in check_classes(rates, None)
+    }
+    assert named["warning"] == ["b", "c"]
 
 
 def test_the_shortest_phosphopeptides_are_flagged_and_can_be_controlled(tmp_path):

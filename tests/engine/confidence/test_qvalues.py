@@ -95,10 +95,10 @@ def test_a_tie_between_a_target_and_its_decoy_is_a_fair_coin():
 
 def test_three_decoys_per_target_are_noticed_unless_declared():
     counts = ScoreCounts.of(np.random.default_rng(3).standard_normal(8000), np.arange(8000) % 4 > 0)
-    assert "not 1 per target" in check_decoy_ratio(counts, counts, 1)[0]
+    assert "not 1 per target" in check_decoy_ratio(counts, counts, 1)[0]["message"]
     assert (ratio_shown(counts, counts, 1), ratio_shown(counts, counts, 3)) == (3, None)
     assert check_decoy_ratio(counts, counts, 3) == []
-    assert "TOO LOW" in check_decoy_ratio(counts, counts, 4.1)[0]
+    assert "TOO LOW" in check_decoy_ratio(counts, counts, 4.1)[0]["message"]
 
 
 def test_no_ratio_is_read_off_a_filtered_search_or_off_a_model_that_the_engine_contradicts():
@@ -110,11 +110,12 @@ def test_no_ratio_is_read_off_a_filtered_search_or_off_a_model_that_the_engine_c
     bent = ScoreCounts.of(rng.standard_normal(8000), np.arange(8000) % 4 > 0)
     honest = ScoreCounts.of(scores, is_decoy)
     assert ratio_shown(bent, honest, 1) is None
-    assert "TOO LOW" in check_decoy_ratio(bent, honest, 3)[0]
+    assert "TOO LOW" in check_decoy_ratio(bent, honest, 3)[0]["message"]
 
 
 def test_peps_that_are_all_one_or_disagree_with_q_values_are_reported():
     scores = np.arange(1000.0)
-    assert "Every PEP" in check_peps("PSMs", estimate(scores, scores >= 500, peps="isotonic"))[0]
+    assert check_peps("PSMs", estimate(scores, scores >= 500, peps="isotonic"))[0]["code"] == "nothing-found"
     table = estimate(scores, scores < 300)
-    assert "disagree" in check_peps("PSMs", ConfidenceTable(table.counts, table.q_values, table.peps + 0.3, None))[0]
+    [finding] = check_peps("PSMs", ConfidenceTable(table.counts, table.q_values, table.peps + 0.3, None))
+    assert finding["code"] == "pep-mismatch"

@@ -46,4 +46,4 @@ def test_a_row_of_totals_is_no_match(tmp_path, column):
     ]
     reader = open_run(write_rows(path, [header, *rows, totals]))
     assert sum(len(block.psms) for block in reader.blocks(2**20)) == len(rows)
-    assert any("totals" in warning for warning in reader.warnings)
+    assert [finding["code"] for finding in reader.findings] == ["dropped-rows"]

@@ -60,10 +60,10 @@ def test_names_stay_text_and_the_overview_leads_to_the_report(page, rows, runs, 
     runs[1].write_text("")
     percogrid.run(runs[:2], tmp_path / "out", name="a & b #1")
     page.goto((tmp_path / "out" / "overview.html").as_uri())
-    expect(page.locator(".alert")).to_contain_text("sim0002")
+    expect(page.locator("p.alert")).to_contain_text("sim0002")
     page.get_by_role("link", name="a & b #1").click()
     expect_all_drawn(page)
-    expect(page.locator(".alert")).to_contain_text("It lacks sim0002")
+    expect(page.locator(".alert")).to_contain_text("Run 'sim0002' is missing")
     assert page.evaluate("window.ran") is None
 
 

@@ -67,13 +67,13 @@ def test_counts_coverage_and_isobaric_proteins_equal_a_naive_count(tmp_path, mon
     }
     assert sum(accepted.get(text, set(names)) != set(names) for text, names, _ in peptides) > 10
     targets = [row for row in rows if not row["is_decoy"]]
-    reported = [set(row["proteins"]) for row in targets]
+    reported = [set(row["proteins"]) for row in targets if row["explained_by"] is None]
     for row in targets:
         own, first = set(row["proteins"]), row["proteins"][0]
         matching = [names for names in accepted.values() if names & own]
         assert row["n_accepted_peptides"] == len(matching)
         unique = sum(not any(names & other for other in reported if other != own) for names in matching)
-        assert row["n_accepted_unique_peptides"] == unique
+        assert row["n_accepted_unique_peptides"] == (unique if own in reported else 0)
         covered = {
             found.start() + at
             for text in (text.replace("I", "L") for text, names in accepted.items() if first in names)
@@ -110,7 +110,11 @@ def test_a_family_whose_peptides_are_all_shared_is_one_group(tmp_path):
     peptides += [("HAAK", ["H1", "H2"], 1e-6), ("HCCK", ["H2", "H3"], 1e-6), ("HDDK", ["H1", "H3"], 1e-6)]
     peptides += [("HEEK", ["H1"], 0.95), ("HFFK", ["H1", "P1"], 1e-6)]
     peptides += [("BAAK", ["B", "P2"], 1e-6), ("BCCK", ["B", "P3"], 1e-6)]  # others explain all that B has
-    rows = percogrid.infer_proteins(table_of(tmp_path / "t.tsv", peptides), tmp_path / "o").proteins(0.01).to_pylist()
+    rows = (
+        percogrid.infer_proteins(table_of(tmp_path / "t.tsv", peptides), tmp_path / "o", strict=False)
+        .proteins(0.01)
+        .to_pylist()
+    )
     [family] = [row for row in rows if not row["proteins"][0].startswith("P")]
     assert family["proteins"] == ["H1", "H2", "H3"]
     assert (family["n_accepted_peptides"], family["n_accepted_unique_peptides"]) == (4, 3)
@@ -123,7 +127,7 @@ def test_the_fdr_is_estimated_after_the_filter_on_peptides(tmp_path, method):
     peptides += [("DK", ["rev_X"], 1e-8), ("EK", ["rev_Y"], 0.9)]
     settings = ProteinSettings(method=method, min_peptides=2, alpha=0.1, beta=0.01, gamma=0.5)
     result = percogrid.infer_proteins(table_of(tmp_path / "t.tsv", peptides), tmp_path / "o", settings=settings)
-    found = result.proteins(0.05)
+    found = result.proteins(0.05, strict=False)
     assert sorted(found["proteins"].to_pylist()) == sorted([f"P{at}"] for at in range(1, 121))
     assert set(found["q_value_picked"].to_pylist()) == {1 / 120} and set(found["q_value_empirical"].to_pylist()) == {0}
 
@@ -135,7 +139,11 @@ def test_one_peptide_does_not_tell_a_protein_from_its_subset_where_two_are_asked
     peptides += [("CK", ["B", "C"], 1e-5), ("CR", ["B", "C"], 1e-5), ("DK", ["B"], 1e-5)]
     for count, expected in ((1, ["B"]), (2, ["B", "C"])):
         table, settings = table_of(tmp_path / "t.tsv", peptides), ProteinSettings(min_peptides=count)
-        rows = percogrid.infer_proteins(table, tmp_path / str(count), settings=settings).proteins(0.01).to_pylist()
+        rows = (
+            percogrid.infer_proteins(table, tmp_path / str(count), settings=settings, strict=False)
+            .proteins(0.01)
+            .to_pylist()
+        )
         assert [row["proteins"] for row in rows if "B" in row["proteins"]] == [expected]
         assert min(row["n_accepted_unique_peptides"] for row in rows) == count
 
