@@ -34,8 +34,12 @@ lowest: install
 	$(LOWEST)/bin/python -m pip uninstall --quiet --yes setuptools
 	$(LOWEST)/bin/python -m pytest --quick --numprocesses auto --dist worksteal --quiet -rfE
 
-test: install browser programs
+test: install browser programs $(VENV)/pandas
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# For the manual's recipe. It is kept apart, because pyarrow would load it in every other test and benchmark.
+$(VENV)/pandas: | install
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --target $@ pandas python-dateutil pytz six tzdata
 
 lint: install
 	$(BIN)/ruff check .

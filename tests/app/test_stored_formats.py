@@ -1,8 +1,10 @@
 """What a release stored must open in every later one. Never make these files again."""
 
+import json
 import shutil
 from collections import Counter
 
+import pyarrow.parquet as pq
 import pytest
 
 import percogrid
@@ -150,3 +152,47 @@ def test_results_whose_job_is_not_in_the_database_are_shown_but_to_no_project(pr
     customer = server.http_with(server.client.add_token("ann", projects="hepatology"))
     for page in ("/jobs/2/datasets/liver", "/jobs/2/datasets/liver/compare"):
         assert [http.get(page).status_code for http in (server.http, customer)] == [200, 404]
+
+
+@pytest.mark.parametrize(
+    "path", sorted(STORED.parent.glob("**/summary.json")), ids=lambda path: str(path.parent.relative_to(STORED.parent))
+)
+def test_every_stored_result_is_upgraded_in_memory_and_loses_nothing(path):
+    stored = json.loads(path.read_bytes())
+    result = percogrid.open_result(path.parent, strict=False)
+    assert (stored["format_version"], result.summary["format_version"], result.summary["upgraded_from"]) == (1, 2, 1)
+    assert {*stored["warnings"], *stored.get("notes", [])} <= {finding["message"] for finding in result.findings}
+    assert (result.trusted, result.complete) == (stored.get("trusted"), stored["complete"])
+    renamed = {
+        "n_peptides": "n_candidate_peptides",
+        "n_unique_peptides": "n_candidate_unique_peptides",
+        "pep": "pep_fido",
+    }
+    for level in result.levels:
+        old, new = pq.read_table(path.with_name(f"{level}.parquet")), getattr(result, level)()
+        for name in old.column_names:
+            now = renamed.get(name, name) if level == "proteins" else name
+            assert str(new[now].to_pylist()) == str(old[name].to_pylist()), (level, name)
+        assert (
+            {"is_contaminant", "explained_by"} <= set(new.column_names)
+            if level == "proteins"
+            else new["proforma"].null_count == 0
+        )
+    if "proteins" in result.levels and "pep_picked" in result.columns("proteins"):
+        accepted = result.proteins(0.05)
+        assert accepted["pep"].equals(
+            accepted["pep_picked" if stored["proteins"]["q_value"] == "picked" else "pep_fido"]
+        )
+
+
+@pytest.mark.parametrize("has_verdict", [True, False])
+def test_what_an_earlier_release_doubted_is_a_failure(tmp_path, has_verdict):
+    folder = shutil.copytree((THIRD if has_verdict else STORED) / "workspace/results/3/sim0002", tmp_path / "result")
+    stored = json.loads((folder / "summary.json").read_bytes())
+    doubt = "Among poor matches there are 462 decoys to 3,924 targets, not 1 per target."
+    stored |= {"warnings": [doubt]} | ({"trusted": False, "doubts": [doubt]} if has_verdict else {})
+    (folder / "summary.json").write_text(json.dumps(stored))
+    result = percogrid.open_result(folder)
+    assert (result.trusted, result.findings[0]["code"]) == (False, "decoy-imbalance")
+    with pytest.raises(percogrid.UnsoundResultError):
+        result.peptides(0.05)

@@ -3,11 +3,14 @@
 import json
 import random
 
+import numpy as np
 import pytest
 
 import percogrid
 from percogrid import InputError, Settings
-from support import data, percogrid_command, read_rows, write_rows
+from percogrid.engine.confidence.checks import check_decoy_count
+from percogrid.engine.confidence.counts import ScoreCounts
+from support import data, percogrid_command, read_rows, slices, write_rows
 
 QUICK = Settings(preset="classic", cpos=1, cneg=1, proteins=None)
 
@@ -181,3 +184,46 @@ def test_inspect_shows_how_a_file_is_understood_and_writes_nothing(runs, rows):
     assert rows[1][15][2:-2] in done.stdout
     assert sorted(runs[0].parent.iterdir()) == runs
     assert json.loads(percogrid_command("inspect", runs[0], "--json").stdout) == percogrid.inspect(runs[0])
+
+
+@pytest.mark.parametrize(
+    ("targets", "decoys", "severities"),
+    [(50, 2, ["warning"]), (120, 15, ["warning"]), (300, 3, ["failure"]), (1000, 20, ["failure"]), (1000, 150, [])],
+)
+def test_few_decoys_fail_a_search_only_if_chance_cannot_explain_them(targets, decoys, severities):
+    is_decoy = np.arange(targets + decoys) < decoys
+    found = check_decoy_count(ScoreCounts.of(np.arange(len(is_decoy), dtype=float), is_decoy), 1)
+    assert [finding["severity"] for finding in found] == severities
+
+
+@pytest.mark.parametrize("run", ["pin/phospho_rep1.pin.gz", "pin/msfragger_trailing_tabs.pin", "study/W_S1_01.pin.gz"])
+def test_a_search_that_is_only_small_is_no_failure(tmp_path, run):
+    small = list(slices(data(run), tmp_path, [50, 50, 50, 80, 120, 200]))
+    assert percogrid.run(small, tmp_path / "out", each=True).ok
+
+
+def test_the_runs_of_one_protein_are_no_failure(tmp_path):
+    assert percogrid.run(data("bsa"), tmp_path / "pooled").ok
+    assert percogrid.run(data("bsa"), tmp_path / "each", each=True).ok
+
+
+def test_a_finding_that_only_some_runs_have_names_each(runs, tmp_path):
+    for path in runs[:2]:
+        path.write_text(path.read_text().rstrip("\n"))
+    findings = percogrid.run(runs, tmp_path / "out", settings=QUICK).datasets["pooled"].findings
+    assert [(one["code"], one["run"]) for one in findings] == [("unterminated-file", path.stem) for path in runs[:2]]
+    assert all(list(one) == ["code", "severity", "run", "message", "advice"] for one in findings)
+    [shared] = percogrid.run(runs[:2], tmp_path / "both", settings=QUICK).datasets["pooled"].findings
+    assert (shared["run"], shared["message"].partition(":")[0]) == (None, "sim0001.pin, sim0002.pin")
+
+
+def test_the_columns_of_the_protein_table_mean_what_they_say(pooled):
+    proteins = pooled.proteins().to_pydict()
+    assert proteins["pep"] == [1 if pep is None else pep for pep in proteins["pep_picked"]] != proteins["pep_fido"]
+    assert proteins["pep_fido"] == pytest.approx([1 - probability for probability in proteins["probability"]], abs=1e-9)
+    assert "n_peptides" not in proteins
+    accepted = pooled.peptides(0.05)["proforma"].to_pylist()
+    for run in pooled.summary["runs"]:
+        of_run = {row["proforma"] for row in pooled.rows("psms", 0.05) if row["run"] == run["name"]}
+        at_one_percent = pooled.peptide_runs()["run"].to_pylist().count(run["name"])
+        assert run["counts"]["peptides"] == {"0.01": at_one_percent, "0.05": len(of_run.intersection(accepted))}

@@ -11,7 +11,7 @@ import percogrid
 from percogrid import ProteinSettings, Settings, StorageError, UsageError
 from percogrid.scheduler import pipeline
 from percogrid.scheduler.publishing.output import Output
-from support import assert_same_tables, data, percogrid_command, read_rows, write_rows
+from support import ROOT, assert_same_tables, data, percogrid_command, read_rows, write_rows
 
 
 def test_the_same_job_again_builds_and_touches_nothing(runs, tmp_path, built):
@@ -156,3 +156,40 @@ def test_a_draft_that_is_not_all_there_neither_counts_as_published_nor_replaces_
     with pytest.raises(StorageError, match="not all there"):
         output.publish("dataset", draft, overwrite=True)
     assert_same_tables(single, percogrid.open_result(tmp_path / "dataset"))
+
+
+@pytest.mark.parametrize("way", ["overwrite", "clean"])
+def test_a_table_that_the_user_has_edited_is_never_deleted(runs, tmp_path, way):
+    out = tmp_path / "out"
+    percogrid.run(runs[:2], out, tsv=True)
+    for path in (out / "pooled" / "proteins.tsv", out / "overview.tsv"):
+        written = path.stat()
+        path.write_text(path.read_text().replace("0", "7"))  # of the same size and time, as after a copy
+        os.utime(path, ns=(written.st_atime_ns, written.st_mtime_ns))
+    edited = {(out / name).read_text() for name in ("pooled/proteins.tsv", "overview.tsv")}
+    percogrid.run(runs[:3], out, overwrite=way == "overwrite")
+    assert percogrid_command("clean", out).returncode == 0
+    assert {path.read_text() for path in (out / ".superseded").rglob("*") if path.is_file()} == edited
+
+
+def test_an_edited_table_of_format_1_is_known_by_its_time(tmp_path):
+    stored = ROOT / "tests" / "fixtures" / "release-3"
+    old = shutil.copytree(stored / "workspace/results/3/sim0002", tmp_path / "liver")
+    for path in old.iterdir():
+        os.utime(path, (1e9, 1e9))
+    (old / "peptides.parquet").write_bytes(b"saved again")
+    percogrid.run(stored / "sim0001.pin.gz", tmp_path, name="liver", overwrite=True)
+    assert [path.read_bytes() for path in (tmp_path / ".superseded").rglob("*.*") if path.is_file()] == [b"saved again"]
+
+
+def test_an_incomplete_result_never_costs_a_complete_one(runs, tmp_path):
+    out = tmp_path / "out"
+    complete = percogrid.run(runs, out).datasets["pooled"].psms()
+    runs[1].write_text("<html>504 Gateway Timeout</html>")
+    job = percogrid.run(runs, out, overwrite=True)
+    assert (job.status, list(job.failed_datasets), list(job.failed_runs)) == (1, ["pooled"], [("pooled", "sim0002")])
+    assert percogrid.open_result(out / "pooled").psms().equals(complete)
+
+    assert not percogrid.run(runs, out).datasets["pooled"].complete
+    assert percogrid_command("clean", out).returncode == 0
+    assert percogrid.open_result(out / ".superseded" / "pooled.1").psms().equals(complete)

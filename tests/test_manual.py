@@ -1,0 +1,178 @@
+"""What the manual shows is what programs rely on: its names exist, and its examples run."""
+
+import gzip
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+import pytest
+
+import percogrid
+from percogrid.cli import percogrid as command_line
+from percogrid.engine.findings import CODES
+from support import ROOT, data, percogrid_command, read_rows, write_rows
+
+PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+# These need a server, a batch system or an installation, and the tests of those run the same commands.
+NOT_RUN = re.compile(r"percogrid (serve|node|submit|backup|token)|--cluster|/srv/|pip |venv|python |~/|^export ")
+PANDAS = Path(sys.prefix) / "pandas"  # which `make test` installs
+
+
+def section(page, title):
+    return re.search(rf"(?ms)^## {title}\n(.*?)(?=^## |\Z)", PAGES[page])[1]
+
+
+def first_cells(text):
+    return [line.split("|")[1] for line in text.splitlines() if line.startswith("| `")]
+
+
+def all_commands(group=command_line):
+    for command in group.commands.values():
+        yield command
+        yield from all_commands(command) if isinstance(command, click.Group) else ()
+
+
+def test_every_code_of_a_finding_is_explained_once():
+    assert sorted(cell.strip(" `") for cell in first_cells(PAGES["findings.md"].partition("## Failures")[2])) == sorted(
+        CODES
+    )
+
+
+def test_the_reference_lists_the_commands():
+    listed = re.findall(
+        r"`(\w+)`", "".join(first_cells(section("reference.md", "Commands").partition("The program")[0]))
+    )
+    assert sorted(listed) == sorted(command_line.commands)
+
+
+def test_every_flag_in_the_manual_exists():
+    options = [option for command in (command_line, *all_commands()) for option in command.params]
+    flags = {flag for option in options for flag in (*option.opts, *option.secondary_opts)} | {"--help"}
+    of_percogrid = "".join(text for name, text in PAGES.items() if name not in ("benchmarks.md", "architecture.md"))
+    assert set(re.findall(r"(?<![\w-])--[a-zA-Z][\w-]*", of_percogrid)) - flags == set()
+
+
+def test_the_reference_lists_the_python_names():
+    listed = {
+        name for cell in first_cells(section("reference.md", "Python")) for name in re.findall(r"`([\w.]+)`", cell)
+    }
+    members = {name.rpartition(".")[2] for name in listed if "." in name}
+    assert members <= set(dir(percogrid.Result))
+    assert {name for name in listed if "." not in name} == set(percogrid.__all__)
+    assert all(callable(getattr(percogrid, name)) for name in percogrid.__all__)
+
+
+def test_the_reference_lists_every_stored_column_and_key(pooled):
+    stored = section("reference.md", "Stored formats")
+    for table in ("psms", "proteins", "peptide_runs", "protein_runs"):
+        [row] = [line for line in stored.splitlines() if line.startswith(f"| `{table}.parquet`")]
+        columns = {re.sub("q_value_.*", "q_value_…", name) for name in pooled.columns(table)}
+        assert columns <= set(re.findall(r"`(\w+…?)`", row)), table
+        always = re.split(r"With decoys|; of \[combined", row.split("|")[3])[0]
+        assert set(re.findall(r"`([a-z]+(?:_[a-z]+)*)`", always)) <= columns, table
+    keys = set(re.findall(r"`(\w+)", "".join(first_cells(stored.partition("| Key of")[2]))))
+    assert set(pooled.summary) - {"format", "format_version", "dataset"} == keys - {"searches", "entrapment"}
+
+
+def test_the_changelog_begins_with_this_version():
+    assert re.search(r"(?m)^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"))[1] == percogrid.__version__
+
+
+def examples(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", PAGES[page])
+
+
+def unpacked(source, target):
+    target.write_bytes(gzip.decompress(data(source).read_bytes()))
+
+
+@pytest.fixture(scope="module")
+def files(study, tmp_path_factory):
+    """A folder with the files that the examples name."""
+    folder = tmp_path_factory.mktemp("files")
+    for name in ("searches", "more", "spectra", "mascot/20260101"):
+        (folder / name).mkdir(parents=True)
+    for run, place in zip(study, ("searches", "searches", "more"), strict=False):
+        shutil.copy(run, folder / place)
+    samples = [["run", "condition", "patient"], ["sim0001", "a", "1"], ["sim0002", "b", "1"]]
+    write_rows(folder / "samples.csv", samples, ",")
+    write_rows(folder / "batch.csv", [["dataset", "target"], ["liver", "searches/*.pin"]], ",")
+    for name in ("target.sqt", "decoy.sqt"):
+        shutil.copy(data(f"sqt/{name}"), folder)
+    shutil.copy(data("mzid/msgf_combined.mzid"), folder / "search.mzid")
+    percogrid_command("percolator", "-Y", "-U", "-m", "target.psms", "-M", "decoy.psms", study[0], cwd=folder)
+
+    unpacked("spectra/hcd_slices.pin.gz", folder / "search.pin")
+    unpacked("spectra/hcd_slices.mgf.gz", folder / "spectra" / "search.mgf")
+    percogrid.run(folder / "search.pin", folder / "results", name="liver")
+    named = {name for row in read_rows(folder / "search.pin") for name in row if name.startswith("sp|")}
+    (folder / "spiked.txt").write_text("\n".join(named))
+    entries = gzip.decompress(data("fasta/human_target_decoy.fasta.gz").read_bytes()).decode().split("\n>")
+    (folder / "human.fasta").write_text("".join(f">{entry}\n" for entry in entries if entry.split()[0] in named))
+
+    integrated = data("mascot/F015264.dat").read_bytes()
+    swapped = re.sub(
+        rb'name="(decoy_)?(peptides|summary)"',
+        lambda m: b'name="%s%s"' % (b"" if m[1] else b"decoy_", m[2]),
+        integrated,
+    )
+    for names, content in ((("F001234", "F011026"), integrated), (("F001235", "F011027"), swapped)):
+        (folder / f"{names[0]}.dat").write_bytes(content)
+        (folder / "mascot" / "20260101" / f"{names[1]}.dat").write_bytes(content)
+    return folder
+
+
+@pytest.fixture
+def run_in(files, tmp_path):
+    """Runs a program beside a copy of those files, as a user would, and gives what it prints."""
+    folder = shutil.copytree(files, tmp_path / "work")
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "PERCOGRID_MASCOT_DATA": str(folder / "mascot"),
+    }
+
+    def run(*command, **variables):
+        done = subprocess.run(command, cwd=folder, env=environment | variables, capture_output=True, text=True)
+        assert done.returncode == 0, (command, done.stderr)
+        return done.stdout
+
+    return run
+
+
+def commands_of(page):
+    lines = [line for block in examples(page, "sh") for line in block.splitlines()]
+    return [line for line in lines if "percogrid" in line and not NOT_RUN.search(line)]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="the examples are for a POSIX shell")
+@pytest.mark.parametrize("page", list(filter(commands_of, PAGES)))
+def test_the_examples_of_a_page_run(page, run_in):
+    printed = [run_in("sh", "-c", command) for command in commands_of(page)]
+    for code in examples(page, "python"):
+        run_in(sys.executable, "-c", code)
+    if page == "findings.md":
+        outcome = json.loads(printed[0])
+        assert (outcome["ok"], outcome["status"], outcome["datasets"][0]["trusted"]) == (True, 0, True)
+    if page == "tutorial.md":
+        [shown] = re.findall(r"(?m)^runs +[\d,]+ .*", PAGES[page])
+        counts = [
+            [int(count.replace(",", "")) for count in line.split()[1:]]
+            for line in (shown, *re.findall(r"(?m)^runs .*", printed[1]))
+        ]
+        assert counts[0] == pytest.approx(counts[1], rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_recipe_for_pandas_runs(run_in):
+    if not PANDAS.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("`make test` installs pandas for this test")
+    run_in(sys.executable, "-m", "percogrid", "run", "searches", "--samples", "samples.csv", "-o", "out")
+    [code] = examples("recipes.md", "python")
+    check = "assert len(table) == len(proteins) > 100 and table[['a', 'b']].sum().min() > 100"
+    run_in(sys.executable, "-c", code + check, PYTHONPATH=str(PANDAS))
