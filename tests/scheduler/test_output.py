@@ -121,7 +121,7 @@ def test_clean_deletes_superseded_results_by_age_and_spares_the_users_files(runs
     assert "in 2 superseded result(s)" in percogrid_command("clean", output, "--dry-run").stdout
     percogrid_command("clean", output, "--older-than", "30d")
     assert not first.exists() and len(percogrid.open_result(second).psms()) > 0
-    assert "did not write stay" in percogrid_command("clean", output).stdout
+    assert "wrote or edited stay" in percogrid_command("clean", output).stdout
     assert [path.name for path in second.iterdir()] == ["notes.txt"]
     assert len(percogrid.open_result(output).psms()) == len(result.psms()) > 0
 

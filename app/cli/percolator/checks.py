@@ -47,7 +47,7 @@ def _check_decoys(psms: pa.Table) -> Iterator[Finding]:
     decoys = winners["proforma"].filter(winners["is_decoy"])
     repeats = len(decoys) / max(pc.count_distinct(decoys).as_py(), 1)
     imbalance = check_decoy_ratio(counts, counts, _DECOY_RATIO, repeats=repeats) if shows_ratio else []
-    yield from imbalance or check_decoy_count(counts, _DECOY_RATIO)
+    yield from imbalance or check_decoy_count(counts_of(psms), _DECOY_RATIO)
     runs = pc.unique(winners["run"]).to_pylist()
     if shows_ratio and not imbalance and len(runs) > 1:
         for run in sorted(runs):
