@@ -55,6 +55,7 @@ browser: install
 	|| $(BIN)/playwright install chromium
 
 # As root, the tests put a farm into network namespaces, give its hosts caches of their own, and put a proxy before it.
+# LibreOffice opens the exported workbook.
 programs:
-	@[ "$$(id -u)" != 0 ] || { command -v ip && command -v bindfs && command -v nginx; } >/dev/null \
-	|| { apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq iproute2 bindfs nginx-light >/dev/null; }
+	@[ "$$(id -u)" != 0 ] || { command -v ip && command -v bindfs && command -v nginx && command -v localc; } >/dev/null \
+	|| { apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq iproute2 bindfs nginx-light libreoffice-calc >/dev/null; }

@@ -1,4 +1,4 @@
-"""The exports under other people's readers and PSI's rules."""
+"""The exports under other people's readers and PSI's rules, and their time and memory."""
 
 from __future__ import annotations
 
@@ -6,13 +6,14 @@ import gzip
 import json
 import os
 import re
+import resource
 import subprocess
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 
-from harness import Bench
+from harness import PERCOGRID, Bench, measure
 from lxml import etree
 
 import percogrid
@@ -39,7 +40,8 @@ _UNUSUAL = (
     *("AEN[203.0794]TDLR", "AEGTDK[8.0142]R[10.0083]", "AEW[123.4567]TDLR", "n[123.4567]AEGTDLR"),
 )
 _ENDINGS = {"mzid": ".mzid", "mztab": ".mzTab", "pepxml": ".pep.xml", "flashlfq": ".tsv"}
-_Q, _QUICKLY = 0.2, percogrid.Settings(preset="classic")
+_EVERY_FORMAT = {**_ENDINGS, "xlsx": ".xlsx", "tsv": "", "matrices": ""}
+_QUICKLY = percogrid.Settings(preset="classic")
 
 
 def _further_searches(bench: Bench) -> list[Path]:
@@ -62,16 +64,15 @@ def exports(bench: Bench) -> None:
     modified: dict[Path, list[Shifts]] = {}
     for search, more in (_SEARCHES | {str(path): {} for path in _further_searches(bench)}).items():
         [result] = percogrid.run(bench.data / search, bench.fresh(), settings=_QUICKLY).datasets.values()
-        q = _Q if len(result.psms()) > 50 else 1
         given = {key: bench.data / name for key, name in more.items()}
         for format, ending in _ENDINGS.items():
             path = folder / format / f"{Path(search).name}{ending}"
             try:
-                percogrid.export(result, path, format=format, q=q, **given)
+                percogrid.export(result, path, format=format, all=True, strict=False, **given)
             except percogrid.InputError as error:
                 print(f"  {search}, {format}: refused: {error}")
                 continue
-            expected[path] = sorted(result.psms(q)["sequence"].to_pylist())
+            expected[path] = sorted(result.psms()["sequence"].to_pylist())
             if format == "mzid":
                 modified[path] = modified[folder / "pepxml" / f"{Path(search).name}.pep.xml"] = _written_shifts(path)
             if mapping and format == "mzid":
@@ -159,4 +160,39 @@ def broken_rules(path: Path, mapping: Path) -> Iterator[str]:
                 yield rule.get("id")
 
 
-BENCHMARKS = (exports,)
+def _timed_export(bench: Bench, result: Path, format: str) -> tuple[float, float]:
+    """The processor seconds and the peak memory of the command."""
+    output = bench.fresh("exported") / f"result{_EVERY_FORMAT[format]}"
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    measured = measure(*PERCOGRID, "export", result, "--format", format, "-o", output)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, measured.peak_mib
+
+
+def export_growth(bench: Bench) -> None:
+    """The time and the memory of each export, for 30 and for 300 runs of 500 spectra"""
+    results = {}
+    for runs in (30, 300):
+        bench.run("--runs", runs, "--spectra", 500, command="simulate", output="small_runs")
+        bench.run(bench.work / "small_runs", "--name", "study", "--preset", "classic", output=f"runs{runs}")
+        results[runs] = bench.work / f"runs{runs}" / "study"
+    for format in _EVERY_FORMAT:
+        few_seconds, few_mib = _timed_export(bench, results[30], format)
+        seconds, mib = _timed_export(bench, results[300], format)
+        print(
+            f"  {format}: {few_seconds:.1f} s and {few_mib:.0f} MiB for 30, {seconds:.1f} s and {mib:.0f} MiB for 300"
+        )
+        bench.report(f"{format}: times the processor time for ten times the runs", seconds / few_seconds, most=10)
+        bench.report(f"{format}: times the memory", mib / few_mib, most=10)
+
+
+def export_study(bench: Bench) -> None:
+    """The time and the memory of the exports of data/study"""
+    bench.run(bench.data / "study", "--name", "study")
+    for format in _EVERY_FORMAT:
+        seconds, mib = _timed_export(bench, bench.work / "out" / "study", format)
+        bench.report(f"{format}: processor seconds", seconds)
+        bench.report(f"{format}: MiB", mib)
+
+
+BENCHMARKS = (exports, export_growth, export_study)

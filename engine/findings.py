@@ -74,6 +74,16 @@ Code = Literal[
     "similar-sample-values",
     "misnamed-column",
     "guessed-sample-encoding",
+    # Exports
+    "nothing-accepted",
+    "no-accepted-protein",
+    "rows-left-out",
+    "empty-fields",
+    "guessed-time-unit",
+    "split-accessions",
+    "unfit-for-archive",
+    "unclear-samples",
+    "workbook-limit",
     # Results of format 1
     "not-judged",
     "earlier-release",

@@ -69,11 +69,14 @@ def entries_of(names: pa.Array, accessions: pa.Array) -> tuple[Ints, Flags]:
 
     Engines may report `sp|P02769|ALBU_BOVIN` as `P02769`.
     """
-    whole, middle = (to_numpy(pc.index_in(names, known).fill_null(-1)) for known in (accessions, _middles(accessions)))
+    whole, middle = (
+        to_numpy(pc.index_in(names, known).fill_null(-1)) for known in (accessions, short_accessions(accessions))
+    )
     return np.where(whole < 0, middle, whole).astype(np.int64), (whole < 0) & (middle >= 0)
 
 
-def _middles(accessions: pa.Array) -> pa.Array:
+def short_accessions(accessions: pa.Array) -> pa.Array:
+    """The middle of each accession that has one, as `P02769` of `sp|P02769|ALBU_BOVIN`."""
     return pc.replace_substring_regex(accessions, r"^[A-Za-z]+\|([^|]*)\|.*", r"\1")
 
 
@@ -157,7 +160,7 @@ def complete_proteins(
 
     new_rows, new_entries = np.divmod(distinct(pairs[is_added]), count)
     whole = accessions.take(new_entries)
-    names = pc.if_else(np.bincount(rows, is_middle, len(peptides))[new_rows] > 0, _middles(whole), whole)
+    names = pc.if_else(np.bincount(rows, is_middle, len(peptides))[new_rows] > 0, short_accessions(whole), whole)
     united = pa.table({"row": np.append(rows, new_rows), "name": pa.concat_arrays([proteins.flatten(), names])})
     united = united.sort_by([("row", "ascending"), ("name", "ascending")])
     lengths = np.bincount(to_numpy(united["row"]), minlength=len(peptides))

@@ -17,6 +17,7 @@ from percogrid.engine.arrays import contiguous, to_numpy
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.engine.hashing import hash_text
+from percogrid.engine.study.acceptance import GROUP_Q_COLUMN, passes
 from percogrid.engine.study.by_run import ACCEPTED_Q, GROUP_COUNTS, Sightings, group_cells
 from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups, one_row_each
 from percogrid.engine.study.matrices import widened
@@ -44,21 +45,34 @@ class Matrices:
     samples: Sequence[str] | None = None  # for each run, the column that it is added to
     columns: Sequence[str] = ()  # with `samples`: each of them once, in order
     warnings: Sequence[str] = ()
+    within_fdr_groups: bool = False  # PSMs and peptides are accepted by `group_q_value`
 
     @classmethod
-    def of(cls, result: Path, summary: Any, q: float | None = None, by: str | None = None) -> Matrices:
-        """`by` is a column of the runs' samples."""
+    def of(
+        cls, result: Path, summary: Any, q: float | None = None, by: str | None = None, within_fdr_groups: bool = False
+    ) -> Matrices:
+        """`by` is a column of the runs' samples. `within_fdr_groups` counts only if the result has such groups."""
         table_files(result, "peptide_runs")  # which raises if there is none
         if q is not None and not 0 <= q <= 1:
             raise UsageError(f"q must be from 0 to 1, not {q}")
         runs = {run["name"]: run["sample"] for run in summary["runs"]}
-        samples = sample_of_each(runs, by) if by else ()
-        return cls(result, Verdict.of(summary), list(runs), ACCEPTED_Q if q is None else q, *samples)
+        samples, columns, warnings = sample_of_each(runs, by) if by else (None, (), ())
+        within_fdr_groups = within_fdr_groups and bool(summary["settings"]["fdr_groups"])
+        return cls(
+            result,
+            Verdict.of(summary),
+            list(runs),
+            ACCEPTED_Q if q is None else q,
+            samples,
+            columns,
+            warnings,
+            within_fdr_groups,
+        )
 
     def long(self, table: str) -> Iterator[pa.RecordBatch]:
         """`peptide_runs` or `protein_runs`, in at least one piece. By sample, the second column is called so."""
         files = table_files(self.result, table)
-        if self.q == ACCEPTED_Q and self.samples is None:
+        if self._is_stored and self.samples is None:
             yield pa.RecordBatch.from_pylist([], table_schema(files))
             yield from table_batches(files)
         elif table == "peptide_runs":
@@ -107,12 +121,21 @@ class Matrices:
         return pa.concat_tables(widened([groups], [counts], self._names, _CELL_VALUES["protein_matrix"]))
 
     @property
+    def _is_stored(self) -> bool:
+        """Whether the stored tables by run accept the same rows."""
+        return self.q == ACCEPTED_Q and not self.within_fdr_groups
+
+    @property
     def _names(self) -> Sequence[str]:
         return self.columns or self.runs
 
     def _accepted(self, level: str, wanted: Sequence[str]) -> Iterable[pa.Table]:
         files = table_files(self.result, level)
         stored = [name for name in wanted if name in table_schema(files).names]
+        if self.within_fdr_groups and level != "proteins":
+            pieces = map(pa.table, table_batches(files, [*stored, "is_decoy", GROUP_Q_COLUMN]))
+            accepted = (piece.filter(passes(piece, self.q)).select(stored) for piece in pieces)
+            return chain([table_schema(files).empty_table().select(stored)], accepted)
         return (piece.select(stored) for path in files for piece in accepted_rows(path, stored, self.q))
 
     @cached_property
@@ -121,7 +144,7 @@ class Matrices:
         peptides = pa.concat_tables(self._accepted("peptides", ["proforma", "proteins"]))
         tallies: Iterable[pa.Table] = (
             map(pa.table, table_batches(table_files(self.result, "peptide_runs")))
-            if self.q == ACCEPTED_Q
+            if self._is_stored
             else (
                 rows.append_column("n_psms", [np.ones(len(rows), np.int32)])
                 for rows in self._accepted("psms", ["proforma", "run"])

@@ -77,9 +77,8 @@ def stand_in(last: Sequence[Path], options: Options) -> None:
     if options["pepxml_output"]:
         from percogrid.cli.percolator.pepxml import write_pepxml
 
-        write_pepxml(
-            options["pepxml_output"], output.matches["psms"], settings.train_fdr, result, _marks(result, options), log
-        )
+        marks = _marks(result, options)
+        write_pepxml(options["pepxml_output"], output.matches["psms"], settings.train_fdr, result, marks, verdict, log)
     if options["weights"]:
         emit(options["weights"], weight_lines(fold_weights(model), inputs.features or []))
     _report(output, is_mix_max, options, log)

@@ -26,6 +26,7 @@ from percogrid.engine.formats.searches.match_reader import MatchReader
 from percogrid.engine.formats.tables.openms import NoPeps, best_hits
 from percogrid.engine.formats.tables.protein_lists import is_protxml, read_protxml
 from percogrid.engine.formats.text.compression import is_parquet
+from percogrid.engine.formats.text.formulas import unguarded
 from percogrid.engine.formats.text.header import SEPARATORS, Header, find_header, split_line
 from percogrid.engine.formats.text.lines import first_lines, starts_as_xml
 from percogrid.engine.formats.text.rows import Layout, Rows, read_rows
@@ -34,7 +35,7 @@ from percogrid.engine.naming.columns import plain_name
 from percogrid.engine.naming.labels import LABEL_COLUMNS, decoy_flags
 from percogrid.engine.naming.peptides import parse_peptide
 from percogrid.engine.naming.protein_names import FIELDS_COLUMN, ProteinNames
-from percogrid.engine.naming.proteins import FIELD_END, split_fields
+from percogrid.engine.naming.proteins import FIELD_END, at_semicolons, split_fields
 
 # `score` and `is_decoy` are null where the table does not give them.
 SCORED_SCHEMA = pa.schema(
@@ -70,6 +71,7 @@ _EXPECTED = (
     "a result table of Percolator, mokapot, MS2Rescore, FragPipe, Sage or percogrid, protXML, "
     "idXML with PEPs, or rows of peptide, protein and probability"
 )
+_OUR_COLUMNS = frozenset(["run", "psm_id", "proforma", "proteins", "is_decoy", "q_value", "pep"])
 _CHANCES = ("pep", "log_pep", "probability")
 _NO_LOG_PEP = "is not the logarithm of a PEP. Sage leaves 1 where its model fails; then give this to `percogrid run`"
 _TYPICAL_ROW_BYTES = 200
@@ -114,13 +116,17 @@ def _blocks(path: Path, block_bytes: int) -> Iterator[tuple[pa.Table, bool]]:
     else:
         header = _find_columns(path)
         at = header.columns
+        is_ours = _OUR_COLUMNS.issubset(header.names)
         layout = Layout(
             texts=[at[role] for role in ("peptide", "modified", "proteins", "mapped", "is_decoy") if role in at],
             numbers=[at[role] for role in (*_CHANCES, "score") if role in at],
             run_on=at["proteins"],
             optional=2 if at.get("mapped") == len(header.names) - 1 else 0,
+            spans_lines=is_ours,
         )
-        yield from ((_from_rows(block), False) for block in read_rows(header, layout, block_bytes) if len(block.lines))
+        for block in read_rows(header, layout, block_bytes):
+            if len(block.lines):
+                yield (_from_our_rows(block), True) if is_ours else (_from_rows(block), False)
 
 
 def _advice(path: Path) -> str:
@@ -202,6 +208,15 @@ def _from_rows(rows: Rows) -> pa.Table:
         )
     columns = [peptides, split_fields(proteins), pa.array(peps), score, is_decoy]
     return pa.table(columns, SCORED_SCHEMA.names).cast(SCORED_SCHEMA)
+
+
+def _from_our_rows(rows: Rows) -> pa.Table:
+    """A table that percogrid wrote has clean accessions between semicolons, and may have guarded cells."""
+    table = _from_rows(rows)
+    cells = unguarded(rows["proteins"]).dictionary_encode()
+    lists = pa.array(map(at_semicolons, cells.dictionary.to_pylist()), pa.list_(pa.string()))
+    table = table.set_column(SCORED_SCHEMA.get_field_index("proteins"), "proteins", lists.take(cells.indices))
+    return table.set_column(SCORED_SCHEMA.get_field_index("peptide"), "peptide", unguarded(rows["peptide"]))
 
 
 def _read_parquet(path: Path, block_rows: int) -> Iterator[tuple[pa.Table, bool]]:

@@ -7,8 +7,9 @@ over rows in Python, except for quoted fields.
 
 from __future__ import annotations
 
+import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,7 +23,7 @@ from percogrid.engine.arrays import Flags, Ints, bounds_of, contiguous, ranges, 
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.text.header import Header, split_line
-from percogrid.engine.formats.text.lines import TextBlock, read_text
+from percogrid.engine.formats.text.lines import MAX_LINE_BYTES, TextBlock, read_text
 from percogrid.engine.formats.text.numbers import MISSING_AS_WRITTEN, parse_numbers
 from percogrid.engine.naming.proteins import FIELD_END
 
@@ -39,6 +40,7 @@ class Layout:
     run_on: int  # takes a line's extra fields
     aside: tuple[int, str] | None = None  # lines with this word in this column are not rows
     optional: int = 0  # so many of the last columns may be left off a line
+    spans_lines: bool = False  # a quoted field may hold line breaks, which are read as spaces
 
 
 @dataclass
@@ -68,8 +70,9 @@ class Rows:
 
 def read_rows(header: Header, layout: Layout, block_bytes: int) -> Iterator[Rows]:
     """The rows under a header: texts trimmed, numbers as doubles that are null where missing."""
-    for block in read_text(header.path, block_bytes):
-        text = _tab_separated(block, header)
+    blocks = read_text(header.path, block_bytes)
+    for block in _with_closed_quotes(blocks) if layout.spans_lines else blocks:
+        text = _unfolded(block, header) if layout.spans_lines and b'"' in block.data else _tab_separated(block, header)
         lines = _Lines(_padded(text, len(header.names), layout.optional), block.first_line)
         rows = _select_rows(lines, header, layout, block.unterminated)
         if len(rows.lines):
@@ -87,6 +90,30 @@ def _tab_separated(block: TextBlock, header: Header) -> bytes:
         return data if separator == "\t" else data.replace(separator.encode(), b"\t")
     lines = (split_line(line, separator) for line in data.decode().split("\n"))
     return "\n".join("\t".join(value.replace("\t", FIELD_END) for value in line) for line in lines).encode()
+
+
+def _with_closed_quotes(blocks: Iterable[TextBlock]) -> Iterator[TextBlock]:
+    """A block that ends inside a quoted field is joined to the next."""
+    held = None
+    for block in blocks:
+        held = TextBlock(held.data + block.data, held.first_line, block.unterminated) if held else block
+        if held.data.count(b'"') % 2 == 0 or len(held.data) > 2 * max(len(block.data), MAX_LINE_BYTES):
+            yield held
+            held = None
+    if held:
+        yield held
+
+
+def _unfolded(block: TextBlock, header: Header) -> bytes:
+    """Each row on one line. Empty lines follow a row that had several, so that the others keep their numbers."""
+    reader = csv.reader((f"{line} " for line in block.data.decode().split("\n")[:-1]), delimiter=header.separator)
+    rows = []
+    lines_read = 0
+    for fields in reader:
+        line = "\t".join(value.strip().replace("\t", FIELD_END) for value in fields)
+        rows.append(line + "\n" * (reader.line_num - lines_read))
+        lines_read = reader.line_num
+    return "".join(rows).encode()
 
 
 def _padded(text: bytes, width: int, optional: int) -> bytes:

@@ -1,27 +1,46 @@
-"""Write FlashLFQ's generic table of identifications."""
+"""Write FlashLFQ's generic table of identifications. FlashLFQ finds its columns by name, and passes over others."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
-from percogrid.engine.formats.writers.records import Study
+import pyarrow as pa
+
+from percogrid.engine.formats.text.formulas import guarded
+from percogrid.engine.formats.writers.records import SpectrumFile, Study
+from percogrid.engine.formats.writers.tsv import tsv_lines
 
 _COLUMNS = (
     *("File Name", "Scan Retention Time", "Precursor Charge", "Base Sequence", "Full Sequence"),
     *("Peptide Monoisotopic Mass", "Protein Accession"),
 )
+_SCHEMA = pa.schema(dict.fromkeys(_COLUMNS, pa.string()))
 
 
-def flashlfq_lines(study: Study) -> Iterator[str]:
+def flashlfq_lines(study: Study) -> Iterator[bytes]:
     """Every PSM needs its time, its charge and its calculated mass. Times are in minutes."""
-    yield "\t".join(_COLUMNS)
+    return tsv_lines(_SCHEMA, _tables(study), study.verdict)
+
+
+def _file_name(file: SpectrumFile) -> str:
+    """FlashLFQ drops the folder and cuts at the last dot, and skips the PSMs if the rest names no spectrum file.
+
+    So a name with a dot of its own needs an ending, and any will do. One that would be guarded gets a folder instead.
+    """
+    name = file.stem if guarded(pa.array([file.stem]))[0].as_py() == file.stem else f"./{file.stem}"
+    return name + (file.ending or ".raw") if "." in name else name
+
+
+def _tables(study: Study) -> Iterator[pa.Table]:
     masses: dict[str, str] = {}  # FlashLFQ drops a row whose mass is not exactly that of the peptide's first
     for file, psms in study.batches:
-        # FlashLFQ cuts a name at its last dot, so one that has a dot of its own needs an ending. Any will do.
-        name = file.stem + (file.ending or ".raw") * ("." in file.stem)
+        name = _file_name(file)
+        rows = []
         for psm in psms:
-            peptide, minutes = psm.peptide, f"{(psm.seconds or 0) / 60:.5f}"
+            peptide = psm.peptide
+            minutes = f"{(psm.seconds or 0) / 60:.5f}"
             mass = masses.setdefault(peptide.proforma, f"{psm.calculated_mass:.5f}")
-            yield "\t".join(
-                [name, minutes, str(psm.charge), peptide.sequence, peptide.proforma, mass, ";".join(psm.proteins)]
+            rows.append(
+                (name, minutes, str(psm.charge), peptide.sequence, peptide.proforma, mass, ";".join(psm.proteins))
             )
+        yield pa.table(list(zip(*rows, strict=True)), schema=_SCHEMA)

@@ -6,20 +6,22 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Code, Finding, about, warning
 from percogrid.engine.formats.writers.needs import PEPTIDE, TIME, Demands, Need
 from percogrid.engine.formats.writers.peptides import MassColumns, Row, is_explained, peptide_of
 from percogrid.engine.formats.writers.pout import flanks_of
 from percogrid.engine.formats.writers.records import Batch, Database, Identification, SpectrumFile
 from percogrid.engine.formats.writers.spectrum_links import (
+    SpectrumFolder,
     is_spectrum_file,
     link_by_input,
     link_by_spectra,
     named_file,
-    spectrum_file_in,
     stem_and_suffix,
 )
 from percogrid.engine.naming.decoys import DecoyMark, unmarked
@@ -30,6 +32,14 @@ _SECONDS = {"seconds": 1, "minutes": 60}
 _LONGEST_RUN_MINUTES = 600
 _MOST_LEFT_OUT = 0.1
 _UNEXPLAINED = "some peptides do not weigh what the input says, as if it left a modification unspelled."
+
+
+class _Remark(NamedTuple):
+    """A warning that many runs may share."""
+
+    code: Code
+    message: str
+    advice: str = ""
 
 
 @dataclass
@@ -43,63 +53,83 @@ class Gatherer:
     marks: Sequence[DecoyMark] = ()
     is_trial: bool = False  # no file is opened, and any spectra and database are trusted to supply what they can
     _total: int = 0
+    _accepted: int = 0
     _lacking: Counter[Need] = field(default_factory=Counter)
-    _remarks: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))  # the runs that each is about
+    _accepted_lacking: Counter[Need] = field(default_factory=Counter)
+    _remarks: dict[_Remark, set[str]] = field(default_factory=lambda: defaultdict(set))  # the runs that each is about
 
     def batches(self, by_run: Iterable[tuple[str, list[Row]]]) -> Iterator[Batch]:
-        """Each run's rows must come from the best. Raises InputError, at the end, if many cannot be written."""
+        """Each run's rows must come from the best, and have the further keys `is_accepted` and `named_proteins`.
+
+        Raises InputError, at the end, if an accepted PSM cannot be written, or many others.
+        """
         for run, rows in by_run:
             files = defaultdict(list)
             for row in rows:
                 files[named_file(row["spectrum_file"], row["psm_id"])].append(row)
-            whole = self.runs.get(run, {}).get("spectrum_file") or ""
-            for named, own in files.items():
+            whole = self.runs[run]["spectrum_file"] or ""
+            for named, rows_of_file in files.items():
                 location = whole if whole and named in ("", stem_and_suffix(whole)[0]) else named
-                file, psms = self._batch(run, location, own)
+                file, psms = self._batch(run, location, rows_of_file)
                 if kept := [psm for psm in psms if self._is_whole(psm)]:
                     yield file, kept
-        needed = [need for need in (PEPTIDE, *self.demands.needs) if self._lacking[need]]
-        if self.demands.needs and sum(self._lacking[need] for need in needed) > _MOST_LEFT_OUT * self._total:
-            causes = "; ".join(
-                f"{self._count(need)}, which {self.demands.format} demands: {need.remedy}" for need in needed
-            )
-            raise InputError.at(self.source, causes)
+        if self.demands.may_lose_accepted:
+            return
+        self._refuse_beyond(0, self._accepted_lacking, f"{self._accepted:,} accepted")
+        self._refuse_beyond(_MOST_LEFT_OUT * self._total, self._lacking, f"{self._total:,}")
 
-    def warnings(self, with_remedies: bool = True) -> Iterator[str]:
+    def findings(self) -> Iterator[Finding]:
         """Once the batches have been gone through."""
-        for need in (need for need, count in self._lacking.items() if count):
-            outcome = "so that place is empty" if need in self.demands.wants else "and are left out"
-            yield f"{self._count(need)}, {outcome}{f': {need.remedy}' * with_remedies}."
+        for need, count in self._lacking.items():
+            lack = f"{count:,} of {self._total:,} PSMs lack {need.what}"
+            advice = f"{need.remedy}."
+            if need in self.demands.wants:
+                yield warning("empty-fields", f"{lack}, so that place is empty.", advice)
+            else:
+                accepted = self._accepted_lacking[need]
+                yield warning("rows-left-out", f"{lack}, and are left out; {accepted:,} of those are accepted.", advice)
         for remark, runs in self._remarks.items():
             names = sorted(runs)
-            yield f"{', '.join(names[:3])}{f' and {len(names) - 3} more' * (len(names) > 3)}: {remark}"
+            subject = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+            yield about(subject, warning(*remark), names[0] if len(names) == 1 else None)
 
-    def _count(self, need: Need) -> str:
-        return f"{self._lacking[need]:,} of {self._total:,} PSMs lack {need.what}"
+    def _refuse_beyond(self, most: float, lacking: Counter[Need], total: str) -> None:
+        unmet = [need for need in (PEPTIDE, *self.demands.needs) if lacking[need]]
+        if sum(lacking[need] for need in unmet) > most:
+            demand = f"which {self.demands.format} demands"
+            causes = (f"{lacking[need]:,} of {total} PSMs lack {need.what}, {demand}: {need.remedy}" for need in unmet)
+            raise InputError.at(self.source, "; ".join(causes))
+
+    def _note_lack(self, need: Need, is_accepted: bool) -> None:
+        self._lacking[need] += 1
+        self._accepted_lacking[need] += is_accepted
 
     def _is_whole(self, psm: Identification) -> bool:
-        unmet = [need for need in (*self.demands.needs, *self.demands.wants) if not need.is_met(psm)]
-        self._lacking.update(unmet)
-        return not any(need in self.demands.needs for need in unmet)
+        unmet = [need for need in self.demands.needs if not need.is_met(psm)]
+        for need in unmet or [need for need in self.demands.wants if not need.is_met(psm)]:
+            self._note_lack(need, psm.is_accepted)
+        return not unmet
 
     def _batch(self, run: str, location: str, rows: list[Row]) -> Batch:
-        masses, record = MassColumns.of(rows), self.runs.get(run, {})
+        masses = MassColumns.of(rows)
+        engine = self.runs[run]["engine"]
         path = self._spectrum_file(run, location)
         seconds = self._seconds_per_unit(run, rows, may_guess=TIME in self.demands.needs and not path)
         psms = [psm for row in rows if (psm := self._identification(run, row, masses, seconds))]
         self._total += len(rows)
-        self._lacking[PEPTIDE] += len(rows) - len(psms)
+        self._accepted += sum(row["is_accepted"] for row in rows)
         self._check_accessions(run, psms)
         if path and self.is_trial:
             for psm in psms:
                 psm.spectrum_id, psm.scan, psm.charge, psm.measured_mass, psm.seconds = "scan=1", 1, 1, 1.0, 1.0
-            file = link_by_input(psms, path.name, record.get("engine"))
+            file = link_by_input(psms, path.name, engine)
         elif path and psms:
-            file = link_by_spectra(psms, path, record.get("engine"))
+            file = link_by_spectra(psms, path, engine)
             if not all(psm.spectrum_id for psm in psms):
-                self._remarks[f"{path.name} lacks some of its spectra, or has other precursors for them."].add(run)
+                message = f"{path.name} lacks some of its spectra, or has other precursors for them."
+                self._remarks[_Remark("missing-spectra", message)].add(run)
         else:
-            file = link_by_input(psms, location or run, record.get("engine"))
+            file = link_by_input(psms, location or run, engine)
         if self.demands.is_for_archives:
             self._check_for_archives(run, file, psms, has_spectra=path is not None)
         return file, psms
@@ -107,42 +137,53 @@ class Gatherer:
     def _check_accessions(self, run: str, psms: list[Identification]) -> None:
         sign = self.demands.protein_separator
         if sign and any(sign in name for psm in psms for name in psm.proteins):
-            self._remarks[f"some accessions hold a {sign!r}, at which {self.demands.format} parts proteins."].add(run)
+            message = f"some accessions hold a {sign!r}, at which {self.demands.format} parts proteins."
+            self._remarks[_Remark("split-accessions", message)].add(run)
+
+    @cached_property
+    def _spectrum_folder(self) -> SpectrumFolder | None:
+        return SpectrumFolder(self.spectra) if self.spectra and self.spectra.is_dir() else None
 
     def _spectrum_file(self, run: str, location: str) -> Path | None:
         """The one that is given, or else the one that the run was rescored with, if it is still there."""
         if self.spectra:
-            return spectrum_file_in(self.spectra, location or run, run) if self.spectra.is_dir() else self.spectra
-        used = [(Path(file["path"]), file["bytes"]) for file in self.runs.get(run, {}).get("inputs", ())]
+            return self._spectrum_folder.file_of(location or run, run) if self._spectrum_folder else self.spectra
+        used = [(Path(file["path"]), file["bytes"]) for file in self.runs[run]["inputs"]]
         return next((path for path, size in used if is_spectrum_file(path) and path.stat().st_size == size), None)
 
     def _seconds_per_unit(self, run: str, rows: list[Row], may_guess: bool) -> int | None:
-        unit = self.runs.get(run, {}).get("retention_unit") or self.time_unit
+        unit = self.runs[run]["retention_unit"] or self.time_unit
         times = [time for row in rows if (time := row["retention_time"]) is not None and math.isfinite(time)]
         if not unit and may_guess and times and min(times) >= 0 and max(times) > 1:
             unit = "seconds" if max(times) > _LONGEST_RUN_MINUTES else "minutes"
             remark = f"the input does not give the unit of its times, and by their size they are taken as {unit}."
-            self._remarks[f"{remark} If they are not, give --time-unit or --spectra."].add(run)
+            self._remarks[_Remark("guessed-time-unit", remark, "If they are not, give --time-unit or --spectra.")].add(
+                run
+            )
         return _SECONDS[unit] if unit else None
 
     def _identification(self, run: str, row: Row, masses: MassColumns, seconds: int | None) -> Identification | None:
         calculated, time = masses.calculated(row), row["retention_time"]
         if (peptide := peptide_of(row, calculated)) is None:
+            self._note_lack(PEPTIDE, row["is_accepted"])
             return None
         if is_explained(peptide, calculated):
             calculated = peptide.mass or calculated
         else:
-            self._remarks[_UNEXPLAINED].add(run)
+            self._remarks[_Remark("mass-mismatch", _UNEXPLAINED)].add(run)
         flanks = flanks_of(row["peptide"])
+        are_residues = flanks != ("-", "-") and all(flank == "-" or "A" <= flank <= "Z" for flank in flanks)
+        has_flanks = are_residues and row["named_proteins"][:1] == row["proteins"][:1]
         return Identification(
-            **{name: row[name] for name in ("psm_id", "scan", "proteins", "is_decoy", "score", "q_value", "pep")},
-            spectrum_id=row.get("spectrum_id"),
-            is_id_given=bool(row.get("spectrum_id")),
+            **{name: row[name] for name in ("psm_id", "scan", "is_decoy", "is_accepted", "score", "q_value", "pep")},
+            group_q_value=row.get("group_q_value"),  # only with --fdr-groups
+            proteins=row["named_proteins"],
+            is_unique=len({*row["proteins"], *row["named_proteins"]}) == 1,
+            spectrum_id=row["spectrum_id"],
+            is_id_given=bool(row["spectrum_id"]),
             peptide=peptide,
-            flanks=flanks
-            if flanks != ("-", "-") and all(flank == "-" or "A" <= flank <= "Z" for flank in flanks)
-            else None,
-            charge=row.get("charge") or None,
+            flanks=flanks if has_flanks else None,
+            charge=row["charge"] or None,
             measured_mass=masses.measured(row),
             calculated_mass=calculated,
             seconds=time * seconds if seconds and time is not None and 0 <= time < math.inf else None,
@@ -155,16 +196,17 @@ class Gatherer:
             "the spectra's native ids": not (file.id_format and all(psm.is_id_given for psm in psms)),
         }
         if lacking := " or ".join(what for what, is_lacking in gaps.items() if is_lacking and not has_spectra):
-            self._remarks[f"the input does not give {lacking}, which an archive needs; give --spectra."].add(run)
+            remark = f"the input does not give {lacking}, which an archive needs."
+            self._remarks[_Remark("unfit-for-archive", remark, "Give --spectra.")].add(run)
         if not self.database.location:
-            remark = "the input does not give the database or the peptides' places in it, which an archive needs"
-            self._remarks[f"{remark}; give --fasta."].add(run)
+            remark = "the input does not give the database or the peptides' places in it, which an archive needs."
+            self._remarks[_Remark("unfit-for-archive", remark, "Give --fasta.")].add(run)
             return
         if self.is_trial:
             return
         examples = {(psm.peptide.sequence, name): psm for psm in psms for name in psm.proteins}
         unplaced = [(name, psm) for (_, name), psm in examples.items() if not self.database.place(psm, name).start]
         for is_decoy in sorted({psm.is_decoy or unmarked(name, self.marks) != name for name, psm in unplaced}):
-            remedy = "give one with the decoys." if is_decoy else "is it the one that was searched?"
-            remark = f"the FASTA lacks some {'decoy' if is_decoy else 'target'} peptides, which have no start and end"
-            self._remarks[f"{remark}; {remedy}"].add(run)
+            remedy = "Give one with the decoys." if is_decoy else "Is it the one that was searched?"
+            remark = f"the FASTA lacks some {'decoy' if is_decoy else 'target'} peptides, which have no start and end."
+            self._remarks[_Remark("unfit-for-archive", remark, remedy)].add(run)

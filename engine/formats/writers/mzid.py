@@ -6,7 +6,7 @@ psims would do this too, but it first fetches vocabularies from the network, whi
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote
@@ -25,6 +25,7 @@ from percogrid.engine.formats.writers.records import (
     searched_modifications,
 )
 from percogrid.engine.naming.decoys import unmarked
+from percogrid.engine.verdict import VERDICT_COLUMN
 from percogrid.engine.version import VERSION
 
 _VOCABULARIES = (
@@ -51,6 +52,11 @@ def _param(term: Term, value: object = None, **unit: str) -> str:
 
 def _ms(number: int, name: str, value: object = None, **unit: str) -> str:
     return _param(Term(f"MS:{number}", name), value, **unit)
+
+
+def _user(name: str, value: object) -> str:
+    """A value that the vocabulary has no term for. Nothing is written for None."""
+    return "" if value is None else element("userParam", name=name, value=value)
 
 
 def _mod_param(mod: Modification) -> str:
@@ -100,19 +106,17 @@ class _Index:
     def _item(self, psm: Identification, rank: int) -> str:
         self._items += 1
         peptide = self.peptides.setdefault(psm.peptide.proforma, (len(self.peptides) + 1, psm.peptide))[0]
-        passes, evidence = (
-            psm.q_value <= self._study.threshold,
-            [self._evidence(psm, peptide, name) for name in psm.proteins],
-        )
+        evidence = [self._evidence(psm, peptide, name) for name in psm.proteins]
         for one in evidence:
             one.items.append(self._items)
-            one.passes |= passes
+            one.passes |= psm.is_accepted
         return element(
             "SpectrumIdentificationItem",
             *(element("PeptideEvidenceRef", peptideEvidence_ref=one.id) for one in evidence),
             _ms(1001492, "percolator:score", psm.score),
             _ms(1001493, "percolator:PEP", psm.pep),
             _ms(1002354, "PSM-level q-value", psm.q_value),
+            _user("group_q_value", psm.group_q_value),
             id=f"I{self._items}",
             name=psm.psm_id,
             rank=rank,
@@ -120,7 +124,7 @@ class _Index:
             experimentalMassToCharge=psm.mz(psm.measured_mass),
             calculatedMassToCharge=psm.mz(psm.calculated_mass),
             peptide_ref=f"S{peptide}",
-            passThreshold=passes,
+            passThreshold=psm.is_accepted,
         )
 
     def _evidence(self, psm: Identification, peptide: int, protein: str) -> _Evidence:
@@ -137,7 +141,7 @@ def mzid_lines(study: Study) -> Iterator[str]:
     index = _Index(study)
     with spooled(index.results()) as results:
         numbers = {name: number for number, name in enumerate(index.evidence, 1)}
-        groups = [group for group in study.groups or () if any(name in numbers for name in group["proteins"])]
+        groups = [group for group in study.groups if any(name in numbers for name in group["proteins"])]
         yield '<?xml version="1.0" encoding="UTF-8"?>'
         yield start(
             "MzIdentML",
@@ -157,7 +161,7 @@ def mzid_lines(study: Study) -> Iterator[str]:
         yield '<ProteinDetectionList id="proteins">'
         for number, group in enumerate(groups, 1):
             yield from _group(study, index, numbers, number, group)
-        passing = sum(group["q_value"] <= study.threshold for group in groups)
+        passing = sum(group["is_accepted"] for group in groups)
         yield _ms(1002404, "count of identified proteins", passing) + "</ProteinDetectionList>"
     yield "</AnalysisData></DataCollection></MzIdentML>"
 
@@ -211,11 +215,13 @@ def _analyses(study: Study, index: _Index, has_proteins: bool) -> Iterator[str]:
     yield "</AnalysisCollection><AnalysisProtocolCollection>"
     yield '<SpectrumIdentificationProtocol id="protocol" analysisSoftware_ref="software">'
     yield element("SearchType", _ms(1001083, "ms-ms search"))
-    yield element("AdditionalSearchParams", _ms(1002495, "no special processing"))
+    verdict = [_user(VERDICT_COLUMN, line) for line in study.verdict.lines]
+    yield element("AdditionalSearchParams", _ms(1002495, "no special processing"), *verdict)
     searched = searched_modifications(peptide for _, peptide in index.peptides.values())
     if declared := [_searched(mod, is_fixed) for mod, is_fixed in searched.items() if mod.mass is not None]:
         yield element("ModificationParams", *declared)
-    yield element("Threshold", _ms(1002350, "PSM-level global FDR", study.threshold))
+    of_peptides = _user("peptide-level global FDR", study.threshold)
+    yield element("Threshold", _ms(1002350, "PSM-level global FDR", study.threshold), of_peptides)
     yield "</SpectrumIdentificationProtocol>"
     if has_proteins:
         threshold = element("Threshold", _ms(1002369, "protein group-level global FDR", study.threshold))
@@ -252,10 +258,14 @@ def _inputs(study: Study, index: _Index) -> Iterator[str]:
     yield "</Inputs>"
 
 
-def _group(study: Study, index: _Index, numbers: dict[str, int], number: int, group: dict[str, Any]) -> Iterator[str]:
-    passes = group["q_value"] <= study.threshold
+def _group(
+    study: Study, index: _Index, numbers: dict[str, int], number: int, group: Mapping[str, Any]
+) -> Iterator[str]:
+    passes = group["is_accepted"]
     yield start("ProteinAmbiguityGroup", id=f"G{number}")
-    for at, name in enumerate(name for name in group["proteins"] if name in numbers):
+    members = [name for name in group["proteins"] if name in numbers]
+    shares = _coverage(study, index, group, members)
+    for at, name in enumerate(members):
         evidence = list(index.evidence[name].values())
         yield start(
             "ProteinDetectionHypothesis", id=f"G{number}_{at}", dBSequence_ref=f"P{numbers[name]}", passThreshold=passes
@@ -264,12 +274,24 @@ def _group(study: Study, index: _Index, numbers: dict[str, int], number: int, gr
             element("PeptideHypothesis", *_item_refs(one.items), peptideEvidence_ref=one.id) for one in evidence
         )
         yield _ms(1002401, "leading protein") + ("" if at else _ms(1002403, "group representative"))
-        if (share := study.database.coverage(name, (one.place for one in evidence if one.passes))) is not None:
-            yield _ms(1001093, "sequence coverage", round(100 * share, 2))
+        if (share := shares.get(name)) is not None:
+            yield _ms(1001093, "sequence coverage", 100 * share)
         yield "</ProteinDetectionHypothesis>"
     yield _ms(1002415, "protein group passes threshold", passes)
     yield _ms(1002373, "protein group-level q-value", group["q_value"])
-    yield _ms(1002376, "protein group-level probability", group["probability"]) + "</ProteinAmbiguityGroup>"
+    yield _ms(1002376, "protein group-level probability", group["probability"])
+    yield _user("protein group-level PEP", group["pep"]) + "</ProteinAmbiguityGroup>"
+
+
+def _coverage(study: Study, index: _Index, group: Mapping[str, Any], members: Sequence[str]) -> dict[str, float | None]:
+    """By protein. A result that was made with a FASTA has it for the first member that is in there."""
+    if "coverage" in group:
+        first = next((name for name in members if name in study.database.proteins), members[0])
+        return {first: group["coverage"]}
+    return {
+        name: study.database.coverage(name, (one.place for one in index.evidence[name].values() if one.passes))
+        for name in members
+    }
 
 
 def _item_refs(items: Sequence[int]) -> Iterator[str]:

@@ -23,8 +23,8 @@ from percogrid.engine.version import VERSION
 _SOFTWARE = f"[MS, MS:1000799, custom unreleased software tool, percogrid {VERSION}]"
 _PROTEIN_COLUMNS = (
     *("accession", "description", "taxid", "species", "database", "database_version", "search_engine"),
-    *("best_search_engine_score[1]", "best_search_engine_score[2]", "ambiguity_members", "modifications"),
-    *("protein_coverage", "opt_global_cv_PRIDE:0000303_decoy_hit"),
+    *(f"best_search_engine_score[{number}]" for number in (1, 2, 3)),
+    *("ambiguity_members", "modifications", "protein_coverage", "opt_global_cv_PRIDE:0000303_decoy_hit"),
 )
 _PSM_COLUMNS = (
     *("sequence", "PSM_ID", "accession", "unique", "database", "database_version", "search_engine"),
@@ -66,7 +66,8 @@ class _Psms:
         self.database = study.database.location and study.database.location.rpartition("/")[2]
         self.files: dict[SpectrumFile, int] = {}
         self.peptides: dict[str, Peptide] = {}
-        self.places: dict[str, set[Place]] = defaultdict(set)  # of the passing peptides, by protein
+        self.places: dict[str, set[Place]] = defaultdict(set)  # of the accepted peptides, by protein
+        self.has_fdr_groups = False
 
     def lines(self) -> Iterator[str]:
         for file, psms in self._study.batches:
@@ -81,43 +82,54 @@ class _Psms:
         mods = ",".join(f"{'null' if at is None else at}-{_mod_term(mod).accession}" for at, mod in weighed)
         spectrum = psm.spectrum_id if holds_id(psm.spectrum_id) else psm.numbered_id
         shared = (
-            *(int(len(psm.proteins) == 1) if psm.proteins else None, self.database, None, _SOFTWARE),
+            *(int(psm.is_unique) if psm.proteins else None, self.database, None, _SOFTWARE),
             *(psm.q_value, psm.pep, psm.score, mods, psm.seconds and round(psm.seconds, 3), psm.charge),
             *(psm.mz(psm.measured_mass), psm.mz(psm.calculated_mass), spectrum and f"ms_run[{run}]:{spectrum}"),
         )
+        self.has_fdr_groups = psm.group_q_value is not None
+        optional = [psm.group_q_value] if self.has_fdr_groups else []
         for name in psm.proteins or [""]:
             place = self._study.database.place(psm, name) if name else Place(None, None, None, None)
-            if place.start and psm.q_value <= self._study.threshold:
+            if place.start and psm.is_accepted:
                 self.places[name].add(place)
             rest = (place.before, place.after, place.start, place.end, int(psm.is_decoy), psm.psm_id, peptide.proforma)
-            yield _line("PSM", peptide.sequence, self._count, name, *shared, *rest)
+            yield _line("PSM", peptide.sequence, self._count, name, *shared, *rest, *optional)
 
 
 def mztab_lines(study: Study) -> Iterator[str]:
     psms = _Psms(study)
     with spooled(psms.lines()) as psm_lines:
         yield from (_line("MTD", key, value) for key, value in _metadata(study, psms))
+        yield from (_line("COM", line) for line in study.verdict.lines)
         if study.groups:
             yield from ("", _line("PRH", *_PROTEIN_COLUMNS))
-        for group in study.groups or ():
+        for group in study.groups:
             first, *others = group["proteins"]
-            known = (study.database.description(first), None, None, psms.database, None, _SOFTWARE)
-            coverage = study.database.coverage(first, psms.places.get(first, ()))
-            scores = (group["q_value"], group["probability"])
+            description = study.database.description(first)
+            if "coverage" in group:  # the result was made with a FASTA
+                coverage = group["coverage"]
+                description = description or group["description"]
+            else:
+                coverage = study.database.coverage(first, psms.places.get(first, ()))
+            known = (description, None, None, psms.database, None, _SOFTWARE)
+            scores = (group["q_value"], group["probability"], group["pep"])
             yield _line("PRT", first, *known, *scores, ",".join(others), None, coverage, int(group["is_decoy"]))
-        yield from ("", _line("PSH", *_PSM_COLUMNS))
+        optional = ["opt_global_group_q_value"] if psms.has_fdr_groups else []
+        yield from ("", _line("PSH", *_PSM_COLUMNS, *optional))
         yield from psm_lines
 
 
 def _metadata(study: Study, psms: _Psms) -> Iterator[tuple[str, str]]:
+    subject = study.name if study.verdict.is_sound else f"{study.verdict.label}: {study.name}"
     yield from {
         "mzTab-version": "1.0.0",
         "mzTab-mode": "Summary",
         "mzTab-type": "Identification",
-        "description": f"{study.name}, rescored by percogrid",
+        "description": f"{subject}, rescored by percogrid",
         "software[1]": _SOFTWARE,
         "protein_search_engine_score[1]": "[MS, MS:1002373, protein group-level q-value, ]",
         "protein_search_engine_score[2]": "[MS, MS:1002376, protein group-level probability, ]",
+        "protein_search_engine_score[3]": "[MS, MS:1001493, percolator:PEP, ]",
         "psm_search_engine_score[1]": "[MS, MS:1002354, PSM-level q-value, ]",
         "psm_search_engine_score[2]": "[MS, MS:1001493, percolator:PEP, ]",
         "psm_search_engine_score[3]": "[MS, MS:1001492, percolator:score, ]",

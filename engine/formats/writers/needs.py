@@ -19,14 +19,14 @@ class Need:
     remedy: str = _BY_SPECTRA
 
 
-PEPTIDE = Need("a peptide that can be read", bool, "the input must spell its residues")
-SPECTRUM = Need("the id of their spectrum", lambda psm: psm.spectrum_id)
+PEPTIDE = Need("a peptide that can be read", bool, "TSV and .xlsx can hold them as the input spells them")
+SPECTRUM = Need("the id of their spectrum", lambda psm: psm.spectrum_id, f"{_BY_SPECTRA}, if that has all spectra")
 PLAIN_SPECTRUM = Need("a spectrum id without : and |", lambda psm: holds_id(psm.spectrum_id) or psm.numbered_id)
 SCAN = Need("a scan number", lambda psm: psm.scan is not None)
 CHARGE = Need("a charge", lambda psm: psm.charge)
 MEASURED_MASS = Need("a measured mass", lambda psm: psm.measured_mass)
 TIME = Need("a retention time", lambda psm: psm.seconds is not None)
-CALCULATED_MASS = Need("a calculated mass", lambda psm: psm.calculated_mass, "the input must weigh each modification")
+CALCULATED_MASS = Need("a calculated mass", lambda psm: psm.calculated_mass, "mzIdentML, mzTab and TSV can hold them")
 PLACED_MASSES = Need(
     "the mass and site of a modification", lambda psm: has_placed_masses(psm.peptide), "mzIdentML and TSV can hold them"
 )
@@ -42,15 +42,17 @@ class Demands:
     wants: Sequence[Need] = ()  # its place stays empty
     is_for_archives: bool = False
     protein_separator: str = ""  # which it has no way to write inside an accession
-    usual_q: float | None = None  # if it takes only accepted targets
+    marks_accepted: bool = False  # it holds all rows, and says which of them pass
+    names_groups: bool = False  # its reader takes each accession for a protein group
+    may_lose_accepted: bool = False  # a PSM that cannot be written is then only warned of
 
 
 _PRECURSOR = (CHARGE, MEASURED_MASS)
 DEMANDS = {
-    "mzid": Demands("mzIdentML", (SPECTRUM, *_PRECURSOR), is_for_archives=True),
+    "mzid": Demands("mzIdentML", (SPECTRUM, *_PRECURSOR), is_for_archives=True, marks_accepted=True),
     "mztab": Demands(
         "mzTab", (), (PLAIN_SPECTRUM, *_PRECURSOR, PLACED_MASSES), is_for_archives=True, protein_separator=","
     ),
     "pepxml": Demands("pepXML", PEPXML_NEEDS),
-    "flashlfq": Demands("FlashLFQ", (TIME, CHARGE, CALCULATED_MASS), protein_separator=";", usual_q=0.01),
+    "flashlfq": Demands("FlashLFQ", (TIME, CHARGE, CALCULATED_MASS), protein_separator=";", names_groups=True),
 }

@@ -32,7 +32,7 @@ _READINGS: tuple[Callable[[float, int | None], float | None], ...] = (
 def peptide_of(row: Row, calculated: float | None) -> Peptide | None:
     """With the common fixed modifications that a PIN leaves unspelled, if they explain its calculated mass."""
     spelled = parse_peptide(row["peptide"])
-    given = parse_peptide(row["proforma"]) if row.get("proforma") else spelled
+    given = parse_peptide(row["proforma"])
     if given is None:
         return None
     peptide = _described(given, spelled or given)
@@ -136,10 +136,10 @@ class MassColumns:
         return self._neutral(row["calculated_mass"], row)
 
     def _neutral(self, mass: float | None, row: Row) -> float | None:
-        return self.reading(mass, row.get("charge")) if self.reading and mass and 0 < mass < 1e9 else None
+        return self.reading(mass, row["charge"]) if self.reading and mass and 0 < mass < 1e9 else None
 
 
 def _gaps(rows: Sequence[Row], reading: Callable[[float, int | None], float | None], column: str) -> list[float]:
-    masses = [(row, reading(row[column], row.get("charge"))) for row in rows if row[column]]
+    masses = [(row, reading(row[column], row["charge"])) for row in rows if row[column]]
     peptides = [(peptide_of(row, mass if column == "calculated_mass" else None), mass) for row, mass in masses]
     return [abs(mass - peptide.mass) for peptide, mass in peptides if mass and peptide and peptide.mass]

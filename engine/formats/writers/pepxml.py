@@ -21,6 +21,7 @@ from percogrid.engine.formats.writers.records import (
     Study,
     searched_modifications,
 )
+from percogrid.engine.verdict import VERDICT_COLUMN
 from percogrid.engine.version import VERSION
 
 _UNMODIFIED = RESIDUE_MASSES | {N_TERMINUS: HYDROGEN, C_TERMINUS: WATER - HYDROGEN}
@@ -38,7 +39,10 @@ def pepxml_lines(study: Study, name: str) -> Iterator[str]:
         )
         # Without this summary, Skyline goes by the search engine's name and ignores the probabilities.
         inputs, version = (element("inputfile", name=file.location) for file in files), f"percogrid {VERSION}"
-        summary = element("peptideprophet_summary", *inputs, version=version, author="percogrid", min_prob=0)
+        verdict = " ".join(study.verdict.lines) or None
+        summary = element(
+            "peptideprophet_summary", *inputs, version=version, author="percogrid", min_prob=0, options=verdict
+        )
         yield element("analysis_summary", summary, analysis="peptideprophet", time=now, version=version)
         yield from runs
     yield "</msms_pipeline_analysis>"
@@ -97,6 +101,8 @@ def _search_summary(study: Study, file: SpectrumFile, psms: list[Identification]
                 yield element("terminal_modification", terminus=mod.site[0].lower(), **said, protein_terminus="N")
     for mark in [mark for mark in study.decoy_marks if mark.place == "prefix"][:1]:
         yield element("parameter", name="decoy_prefix", value=mark.text)
+    if not study.verdict.is_sound:
+        yield element("parameter", name=VERDICT_COLUMN, value=study.verdict.headline)
     yield "</search_summary>"
 
 
@@ -118,6 +124,8 @@ def _query(file: SpectrumFile, psm: Identification, index: int, native_id: str |
 def _hit(study: Study, psm: Identification, is_tryptic: bool) -> str:
     place = study.database.place(psm, psm.proteins[0]) if psm.proteins else None
     scores = {"percolator_score": psm.score, "percolator_qvalue": psm.q_value, "percolator_PEP": psm.pep}
+    if psm.group_q_value is not None:
+        scores["group_q_value"] = psm.group_q_value
     measured, calculated, sequence = psm.measured_mass, psm.calculated_mass, psm.peptide.sequence
     ends = (
         [(place.before, sequence[0]), (sequence[-1], place.after)]

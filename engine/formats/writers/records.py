@@ -11,6 +11,7 @@ from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.formats.tables.fasta import Protein
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.verdict import Verdict
 
 N_TERMINUS, C_TERMINUS = "N-term", "C-term"
 _SITES_TO_BE_FIXED = 20  # with fewer, a variable modification may be on all of them by chance
@@ -68,14 +69,17 @@ class Identification:
     scan: int | None
     peptide: Peptide
     flanks: tuple[str, str] | None  # in the first protein
-    proteins: Sequence[str]
+    proteins: Sequence[str]  # those that the export names
+    is_unique: bool  # the peptide is in one protein only, be that named or not
     is_decoy: bool
+    is_accepted: bool
     charge: int | None
     measured_mass: float | None  # neutral, as is the next
     calculated_mass: float | None
     seconds: float | None
     score: float
     q_value: float
+    group_q_value: float | None  # with `--fdr-groups`
     pep: float
 
     def mz(self, mass: float | None) -> float | None:
@@ -101,7 +105,7 @@ class Database:
 
     def description(self, accession: str) -> str | None:
         protein = self.proteins.get(accession)
-        return (protein and protein.header.removeprefix(accession).strip()) or None
+        return (protein and protein.header.removeprefix(protein.accession).strip()) or None
 
     def place(self, psm: Identification, accession: str) -> Place:
         """Where it occurs twice, the place with the input's flanks. Engines do not tell I from L."""
@@ -115,6 +119,7 @@ class Database:
         return Place(at, at + len(wanted) - 1, padded[at - 1], padded[at + len(wanted)])
 
     def coverage(self, accession: str, places: Iterable[Place]) -> float | None:
+        """The share of a protein that some places cover, for a result that was made without a FASTA."""
         covered = {at for place in places if place.start and place.end for at in range(place.start, place.end + 1)}
         protein = self.proteins.get(accession)
         return round(len(covered) / len(protein.sequence), 4) if protein and protein.sequence else None
@@ -125,8 +130,9 @@ class Study:
     """All that is exported. `batches` can be gone through once."""
 
     name: str
+    verdict: Verdict
     batches: Iterable[Batch]
-    groups: list[dict[str, Any]] | None  # the rows of the protein table
+    groups: Sequence[Mapping[str, Any]]  # rows of the protein table, with `is_accepted`
     database: Database
     threshold: float  # the q-value at which a PSM or a group passes
     decoy_marks: Sequence[DecoyMark] = ()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -91,17 +92,24 @@ def is_spectrum_file(path: Path) -> bool:
     return f".{stem_and_suffix(path.name)[1]}" in SPECTRA_SUFFIXES and path.is_file()
 
 
-def spectrum_file_in(folder: Path, location: str, run: str) -> Path:
-    """The one that is named as the input names it, or else as the run is."""
-    files = sorted(filter(is_spectrum_file, folder.iterdir()))
-    wanted = [stem_and_suffix(location), (stem_and_suffix(location)[0], None), (run, None)]
-    for stem, suffix in wanted:
-        named = [(path, *stem_and_suffix(path.name)) for path in files]
-        found = [path for path, own, ending in named if own.casefold() == stem.casefold() and suffix in (None, ending)]
-        if len(found) > 1:
-            raise UsageError(
-                f"{folder}: holds both {found[0].name} and {found[1].name}; keep the one that was searched"
-            )
-        if found:
-            return found[0]
-    raise UsageError(f"{folder}: holds no mzML, MGF or MS2 file named {wanted[0][0]}, for run {run!r}")
+class SpectrumFolder:
+    """The spectrum files of a folder, which is listed once for all runs."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._by_stem: dict[str, list[Path]] = defaultdict(list)
+        for path in sorted(filter(is_spectrum_file, folder.iterdir())):
+            self._by_stem[stem_and_suffix(path.name)[0].casefold()].append(path)
+
+    def file_of(self, location: str, run: str) -> Path:
+        """The one that is named as the input names it, or else as the run is."""
+        named, named_suffix = stem_and_suffix(location)
+        for stem, suffix in ((named, named_suffix), (named, None), (run, None)):
+            alike = self._by_stem.get(stem.casefold(), [])
+            found = [path for path in alike if suffix in (None, stem_and_suffix(path.name)[1])]
+            if len(found) > 1:
+                both = f"holds both {found[0].name} and {found[1].name}"
+                raise UsageError(f"{self._folder}: {both}; keep the one that was searched")
+            if found:
+                return found[0]
+        raise UsageError(f"{self._folder}: holds no mzML, MGF or MS2 file named {named}, for run {run!r}")

@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import text_of
 from percogrid.engine.formats.writers.gathering import Gatherer
 from percogrid.engine.formats.writers.needs import DEMANDS, Demands
 from percogrid.engine.formats.writers.records import Database
@@ -68,13 +69,13 @@ def _sample(dataset: ServedDataset) -> dict[str, list[Row]]:
             count = _ROWS // len(files) // 2
             best = np.argsort(-to_numpy(batch["score"]))[:count]
             for row in batch.take(np.union1d(best, np.arange(0, len(batch), max(len(batch) // count, 1)))).to_pylist():
-                by_run[row["run"]].append(row)
+                by_run[row["run"]].append(row | {"is_accepted": False, "named_proteins": row["proteins"]})
     return {run: sorted(rows, key=lambda row: -row["score"]) for run, rows in by_run.items()}
 
 
 def _offer(dataset: ServedDataset, demands: Demands, sample: dict[str, list[Row]]) -> Offer:
-    if demands.usual_q and not dataset.summary["counts"]["psms"][str(demands.usual_q)]:
-        return Offer(demands.format, f"no PSM is accepted at q ≤ {demands.usual_q}")
+    if not demands.marks_accepted and not dataset.summary["counts"]["peptides"]["0.01"]:
+        return Offer(demands.format, "no peptide is accepted at q ≤ 0.01")
     fasta = dataset.summary.get("proteins", {}).get("fasta")
     gatherer = Gatherer(demands, "", dataset.runs, Database(fasta and fasta["path"]), is_trial=True)
     try:
@@ -82,4 +83,4 @@ def _offer(dataset: ServedDataset, demands: Demands, sample: dict[str, list[Row]
             pass
     except InputError as error:
         return Offer(demands.format, f"in a sample, {str(error).removeprefix(': ')}")
-    return Offer(demands.format, None, tuple(gatherer.warnings()))
+    return Offer(demands.format, None, tuple(map(text_of, gatherer.findings())))

@@ -1,0 +1,74 @@
+"""What the name of an export's output says: its format, and whether it is a file or a folder."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+from typing import Literal, NamedTuple, get_args
+
+from percogrid.engine.errors import UsageError
+
+ExportFormat = Literal["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "matrices"]
+
+# An ending that several formats have means the first of them.
+_ENDINGS: dict[ExportFormat, tuple[str, ...]] = {
+    "tsv": (".tsv",),
+    "xlsx": (".xlsx",),
+    "mzid": (".mzid", ".mzIdentML"),
+    "mztab": (".mzTab",),
+    "pepxml": (".pep.xml", ".pepXML"),
+    "flashlfq": (".tsv",),
+    "matrices": (),
+}
+_IN_FOLDERS = ("tsv", "matrices")
+_NUMBERED = re.compile(r"\.v?\d[^.]*")  # as in out.v2 or q0.05
+
+
+class Output(NamedTuple):
+    path: Path
+    format: ExportFormat
+    is_folder: bool
+
+
+def export_output(name: str | os.PathLike[str], format: ExportFormat | None) -> Output:
+    """Raises UsageError for any ending that is not one of the format's, or of some format's if none is given."""
+    if format is not None and format not in _ENDINGS:
+        raise UsageError(f"format must be one of {', '.join(get_args(ExportFormat))}, not {format!r}")
+    path = Path(name)
+    is_packed = path.name.lower().endswith(".gz")
+    unpacked = path.name.lower().removesuffix(".gz")
+    fitting = [known for known, endings in _ENDINGS.items() if unpacked.endswith(tuple(map(str.lower, endings)))]
+    ending = "." + unpacked.rpartition(".")[2] if "." in unpacked else ""
+
+    if os.fspath(name).endswith(("/", os.sep)) or (path.is_dir() and not fitting):
+        return _folder(path, format or "tsv")
+    if fitting and (format is None or format in fitting):
+        output = Output(path, format or fitting[0], is_folder=False)
+    elif format and format not in _IN_FOLDERS and not ending:
+        output = Output(path, format, is_folder=False)
+    elif not is_packed and (not ending or (format in _IN_FOLDERS and _NUMBERED.fullmatch(ending))):
+        output = _folder(path, format or "tsv")
+    else:
+        raise UsageError(f"{path}: {_refusal(ending or '.gz', format)}")
+    if is_packed and output.format == "xlsx":
+        raise UsageError(f"{path}: a workbook is compressed already; leave out .gz")
+    return output
+
+
+def _folder(path: Path, format: ExportFormat) -> Output:
+    if format not in _IN_FOLDERS:
+        raise UsageError(f"{path}: is a folder; name a {_ENDINGS[format][0]} file")
+    if path.exists() and not path.is_dir():
+        raise UsageError(f"{path}: is a file, and the format {format} needs a folder here")
+    return Output(path, format, is_folder=True)
+
+
+def _refusal(ending: str, format: ExportFormat | None) -> str:
+    choices = []
+    if endings := _ENDINGS[format] if format else sorted({known[0] for known in _ENDINGS.values() if known}):
+        choices.append(f"a file that ends in {' or '.join(endings)}")
+    if format is None or format in _IN_FOLDERS:
+        choices.append("a folder, with a / at the end if its name has a dot")
+    subject = f"the format {format} is not written as" if format else "percogrid writes no"
+    return f"{subject} {ending}. Name {', or '.join(choices)}"

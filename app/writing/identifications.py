@@ -1,0 +1,183 @@
+"""Export a result in a format that lists PSMs: mzIdentML, mzTab, pepXML, or FlashLFQ's table."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import Groups, contiguous, to_numpy
+from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding, note, text_of
+from percogrid.engine.formats.tables.fasta import read_fasta
+from percogrid.engine.formats.writers.flashlfq import flashlfq_lines
+from percogrid.engine.formats.writers.gathering import Gatherer, TimeUnit
+from percogrid.engine.formats.writers.mzid import mzid_lines
+from percogrid.engine.formats.writers.mztab import mztab_lines
+from percogrid.engine.formats.writers.needs import DEMANDS, Demands
+from percogrid.engine.formats.writers.peptides import Row
+from percogrid.engine.formats.writers.pepxml import pepxml_lines
+from percogrid.engine.formats.writers.records import Database, Study
+from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.proteins.sequences import short_accessions
+from percogrid.engine.study.acceptance import GROUP_Q_COLUMN, PeptideIndex, accepted_names, passes
+from percogrid.nodes.store.results import table_batches, table_schema
+from percogrid.results import Result
+from percogrid.writing.destinations import check_destinations, destination, write_text
+from percogrid.writing.export_names import Output
+from percogrid.writing.reporting import log_findings, nothing_accepted
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What the user gives to complete a result."""
+
+    spectra: Path | None
+    fasta: Path | None
+    time_unit: TimeUnit | None
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for path in (self.spectra, self.fasta) if path]
+
+
+def export_identifications(
+    result: Result, output: Output, q: float, keeps_all: bool, sources: Sources, overwrite: bool
+) -> None:
+    demands = DEMANDS[output.format]
+    if "psms" not in result.levels:
+        raise InputError.at(result.path, f"has no PSMs, which {demands.format} needs; export it as .xlsx or .tsv")
+    check_destinations([output.path], sources.paths, overwrite)
+    selection = _Selection(result, demands, q, keeps_all or demands.marks_accepted)
+    database = Database() if output.format == "flashlfq" else _database(result, sources.fasta)
+    runs = {run["name"]: run for run in result.summary["runs"]}
+    marks = sorted({DecoyMark(**run["decoy_mark"]) for run in runs.values() if run["decoy_mark"]})
+    gatherer = Gatherer(demands, str(result.path), runs, database, sources.spectra, sources.time_unit, marks)
+    study = Study(
+        result.name, result.verdict, gatherer.batches(selection.by_run()), selection.groups, database, q, marks
+    )
+    if output.format == "flashlfq":
+        with destination(output.path) as handle:
+            handle.writelines(flashlfq_lines(study))
+    elif output.format == "pepxml":
+        write_text(output.path, pepxml_lines(study, output.path.name))
+    else:
+        write_text(output.path, mzid_lines(study) if output.format == "mzid" else mztab_lines(study))
+    log_findings([*selection.findings(), *gatherer.findings()])
+
+
+class _Selection:
+    """The PSMs and the protein groups that an export holds, each with `is_accepted`."""
+
+    def __init__(self, result: Result, demands: Demands, q: float, keeps_all: bool) -> None:
+        self._result = result
+        self._demands = demands
+        self._q = q
+        self._keeps_all = keeps_all
+        self._accepted_psms = 0
+        self._psms_without_protein = 0
+        self._peptides = self._index_peptides()
+        self.groups: list[Row] = []
+        self._names: dict[str, str] | None = None  # None if any protein may be named
+        if "proteins" in result.levels:
+            groups = result.proteins()
+            groups = groups.append_column("is_accepted", [passes(groups, q)])
+            self.groups = (groups if keeps_all else groups.filter(groups["is_accepted"])).to_pylist()
+            if not keeps_all:
+                self._names = accepted_names(self.groups, demands.names_groups)
+
+    def by_run(self) -> Iterator[tuple[str, list[Row]]]:
+        """Each run's rows from the best, with `named_proteins`. Raises InputError if there are none at all."""
+        for run, psms in _runs_of(self._result.files("psms")):
+            psms = self._peptides.joined(psms)
+            self._accepted_psms += pc.sum(psms["is_accepted"]).as_py()
+            if not self._keeps_all:
+                psms = psms.filter(psms["is_accepted"])
+            rows = psms.sort_by([("score", "descending")]).to_pylist()
+            for row in rows:
+                row["named_proteins"] = self._proteins_of(row)
+            yield run, rows
+        if not (self._accepted_psms or self._keeps_all):
+            outcome = f"there is nothing to write as {self._demands.format}"
+            raise InputError.at(self._result.path, text_of(nothing_accepted("peptide", self._q, outcome)))
+
+    def findings(self) -> Iterator[Finding]:
+        """Once the runs have been gone through."""
+        if self._demands.marks_accepted and not self._accepted_psms:
+            finding = nothing_accepted("peptide", self._q, "no PSM passes the threshold")
+            yield {**finding, "advice": "A higher --q, such as 0.05, raises the threshold."}
+        if self._names is not None and not self._names:
+            yield nothing_accepted("protein group", self._q, "the export names no protein")
+        elif self._psms_without_protein:
+            share = f"{self._psms_without_protein:,} of {self._accepted_psms:,}"
+            yield note("no-accepted-protein", f"{share} PSMs match no accepted protein group, and name no protein.")
+
+    def _index_peptides(self) -> PeptideIndex:
+        files = self._result.files("peptides")
+        schema = table_schema(files)
+        columns = [
+            name for name in schema.names if name in ("proforma", "proteins", "is_decoy", "q_value", GROUP_Q_COLUMN)
+        ]
+        pieces = [schema.empty_table().select(columns)]
+        for rows in map(pa.table, table_batches(files, columns)):
+            pieces.append(rows if self._demands.marks_accepted else rows.filter(passes(rows, self._q)))
+        return PeptideIndex.of(pa.concat_tables(pieces), self._q)
+
+    def _proteins_of(self, psm: Row) -> list[str]:
+        """Protein inference went by the peptide's proteins, which may be more than the engine gave for one PSM."""
+        given: list[str] = psm["proteins"]
+        known = dict.fromkeys([*given, *(psm["peptide_proteins"] or ())])
+        if self._names is not None:
+            named = list(dict.fromkeys(self._names[name] for name in known if name in self._names))
+            self._psms_without_protein += not named
+            return named
+        return list(known) if self._demands.marks_accepted and self.groups else given
+
+
+def _runs_of(files: list[Path]) -> Iterator[tuple[str, pa.Table]]:
+    """The table of PSMs in one pass. A run is handed on once it is whole, so the dataset need not fit in memory."""
+    unread = Counter[str]()
+    for batch in table_batches(files, ["run"]):
+        unread.update({count["values"]: count["counts"] for count in pc.value_counts(batch["run"]).to_pylist()})
+    pieces = defaultdict(list)
+    for batch in filter(len, table_batches(files)):
+        runs = Groups(to_numpy(batch["run"].dictionary_encode().indices))
+        for rows in np.split(runs.order, runs.starts[1:]):
+            piece = batch.take(np.sort(rows))
+            run = piece["run"][0].as_py()
+            pieces[run].append(piece)
+            unread[run] -= len(piece)
+            if not unread[run]:
+                yield run, pa.Table.from_batches(pieces.pop(run))
+
+
+def _database(result: Result, given: Path | None) -> Database:
+    """The FASTA that is given, or else the one that the result was made with, if it is still there."""
+    path = given or _searched_fasta(result)
+    if path is None:
+        return Database()
+    names = set[str]()
+    for batch in table_batches(result.files("peptides"), ["proteins"]):
+        names.update(pc.unique(contiguous(batch["proteins"]).flatten()).to_pylist())
+    findings: list[Finding] = []
+    entries = list(read_fasta(path, findings))
+    shortened = short_accessions(pa.array([entry.accession for entry in entries], pa.string())).to_pylist()
+    proteins = {name: entry for name, entry in zip(shortened[::-1], entries[::-1], strict=True) if name in names}
+    proteins |= {entry.accession: entry for entry in entries if entry.accession in names}
+    if given and names and not proteins:
+        cause = f"has none of the result's proteins, such as {min(names)}; give the FASTA that was searched"
+        raise InputError.at(path, cause)
+    log_findings(findings)
+    return Database(path.absolute().as_posix(), proteins)
+
+
+def _searched_fasta(result: Result) -> Path | None:
+    record = result.summary["proteins"]["fasta"] if "proteins" in result.levels else None
+    if record and (path := Path(record["path"])).is_file() and path.stat().st_size == record["bytes"]:
+        return path
+    return None

@@ -1,0 +1,98 @@
+"""Export a result's own tables: as TSV for programs, or as a workbook for people."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+
+import pyarrow as pa
+
+from percogrid.engine.findings import Finding, ranked, text_of
+from percogrid.engine.formats.writers.tsv import tsv_lines
+from percogrid.engine.formats.writers.xlsx import Sheet, open_workbook
+from percogrid.engine.study.acceptance import passes
+from percogrid.engine.study.protein_rows import as_reported
+from percogrid.engine.version import VERSION
+from percogrid.nodes.store.matrices import MATRICES
+from percogrid.nodes.store.results import has_table, table_schema
+from percogrid.results import Result
+from percogrid.writing.destinations import check_destinations, destination
+from percogrid.writing.export_names import Output
+from percogrid.writing.matrices import matrices_of, sample_findings
+from percogrid.writing.reporting import log_findings, nothing_accepted
+
+_ROW_NAMES = {"proteins": "protein group", "peptides": "peptide", "psms": "PSM"}  # in the order of the sheets
+
+
+def export_tsv(result: Result, output: Output, q: float | None, overwrite: bool) -> list[Path]:
+    """A folder gets every table, and a file the first. Without `q` they are whole."""
+    if output.is_folder:
+        paths = {level: output.path / f"{level}.tsv" for level in result.levels}
+    else:
+        paths = {result.levels[0]: output.path}
+    check_destinations(paths.values(), [], overwrite)
+    for level, path in paths.items():
+        with destination(path) as handle:
+            handle.writelines(tsv_lines(table_schema(result.files(level)), _rows(result, level, q), result.verdict))
+    log_findings(_empty_lists(result, paths, q))
+    return list(paths.values())
+
+
+def export_workbook(
+    result: Result, path: Path, q: float | None, matrix_q: float, by: str | None, overwrite: bool
+) -> None:
+    """Without `q` the lists are whole."""
+    check_destinations([path], [], overwrite)
+    levels = [level for level in _ROW_NAMES if level in result.levels]
+    findings = list(_empty_lists(result, levels, q))
+    sheets = [Sheet(level, _list_sheet(result, level, q)) for level in levels]
+    contents = {level: _described(result, level, q) for level in levels}
+    if by is not None or has_table(result.path, "peptide_runs"):
+        matrices = matrices_of(result, matrix_q, by)
+        findings += sample_findings(matrices)
+        for matrix, counted in (("protein_matrix", "PSMs of unique peptides"), ("peptide_matrix", "PSMs")):
+            if has_table(result.path, MATRICES[matrix]):
+                sheets.append(Sheet(matrix, matrices.wide(matrix)))
+                contents[matrix] = f"{counted} at q <= {matrix_q:g}, by {by or 'run'}"
+
+    with destination(path) as handle, open_workbook(handle, path, result.verdict) as workbook:
+        counts = workbook.add_tables(sheets)
+        findings += workbook.findings
+        listed = [(name, counts[name], content) for name, content in contents.items()]
+        workbook.write_summary(_summary(result, listed, findings))
+    log_findings(findings)
+
+
+def _rows(result: Result, level: str, q: float | None) -> Iterator[pa.RecordBatch]:
+    for batch in result.batches(level):
+        yield batch if q is None else batch.filter(passes(batch, q))
+
+
+def _empty_lists(result: Result, levels: Iterable[str], q: float | None) -> Iterator[Finding]:
+    for level in levels:
+        if q is not None and not any(map(len, _rows(result, level, q))):
+            yield nothing_accepted(_ROW_NAMES[level], q, "that list is empty")
+
+
+def _list_sheet(result: Result, level: str, q: float | None) -> Iterator[pa.Table]:
+    header = table_schema(result.files(level)).empty_table()
+    for table in chain([header], map(pa.table, _rows(result, level, q))):
+        yield as_reported(table, result.summary) if level == "proteins" else table
+
+
+def _described(result: Result, level: str, q: float | None) -> str:
+    if q is None:
+        return "All targets and decoys, accepted or not"
+    has_groups = level != "proteins" and result.summary["settings"]["fdr_groups"]
+    return f"Targets at {'group_q_value' if has_groups else 'q_value'} <= {q:g}"
+
+
+def _summary(
+    result: Result, sheets: Sequence[Sequence[object]], findings: Sequence[Finding]
+) -> Iterator[Sequence[Sequence[object]]]:
+    """The blocks of the first sheet. The first row of each is its heading."""
+    yield [("Dataset", result.name), ("Exported by", f"percogrid {VERSION}")]
+    yield [("Sheet", "Rows", "Holds"), *sheets]
+    if listed := ranked([*result.findings, *findings]):
+        yield [("Finding", "Severity", "Text"), *((one["code"], one["severity"], text_of(one)) for one in listed)]

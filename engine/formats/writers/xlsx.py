@@ -1,0 +1,171 @@
+"""Write tables as an Excel workbook, in which every text stays a text. Nothing is lost at Excel's limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import IO, Any, NamedTuple
+
+import pyarrow as pa
+
+from percogrid.engine.arrays import contiguous
+from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding, warning
+from percogrid.engine.formats.writers.tsv import joined
+from percogrid.engine.verdict import VERDICT_COLUMN, Verdict
+
+MAX_ROWS = 1_048_576
+MAX_COLUMNS = 16_384
+MAX_CELL_LENGTH = 32_767  # in UTF-16, where one character may count as two
+
+_ALWAYS_FITS = 16_000  # characters
+_LARGEST_INTEGER = 10**15  # Excel keeps 15 digits
+_CELLS_AT_ONCE = 2**16
+_LONG_CELLS = "long_cells"
+_RED = "#C00000"
+_LEAST_WIDTH = 12
+_WIDE_COLUMNS = ("proteins", "description", "peptide", "proforma", "sequence", "psm_id")
+
+
+class Sheet(NamedTuple):
+    name: str
+    pieces: Iterable[pa.Table]  # at least one, though it may have no rows
+
+
+class _Exact(float):
+    """A number that is written with all its digits. XlsxWriter asks for 16, and a double may need 17."""
+
+    def __format__(self, _: str) -> str:
+        return repr(float(self))
+
+
+@contextmanager
+def open_workbook(handle: IO[bytes], path: Path, verdict: Verdict) -> Iterator[Workbook]:
+    """`path` is what errors name. The rows wait in temporary files, so memory does not grow with them."""
+    import xlsxwriter
+
+    with TemporaryDirectory(prefix="percogrid-") as scratch:
+        try:
+            with xlsxwriter.Workbook(handle, {"constant_memory": True, "tmpdir": scratch, "use_zip64": True}) as book:
+                yield Workbook(book, path, verdict)
+        except xlsxwriter.exceptions.FileCreateError as error:
+            raise error.args[0] from None  # the OSError, such as that of a full disk
+
+
+class Workbook:
+    """Its first sheet is the summary. If the verdict is unsound, that begins with it, and every sheet is marked."""
+
+    def __init__(self, book: Any, path: Path, verdict: Verdict) -> None:
+        self.findings: list[Finding] = []
+        self._book = book
+        self._path = path
+        self._verdict = verdict
+        self._bold = book.add_format({"bold": True})
+        self._alarm = book.add_format({"bold": True, "font_color": _RED})
+        self._summary = self._add_sheet("summary")
+        self._long_cells: Any = None
+        self._long_rows = 0
+
+    def add_tables(self, sheets: Iterable[Sheet]) -> dict[str, int]:
+        """Returns the rows of each. A table that is too wide is refused before any is written."""
+        started = []
+        for name, pieces in sheets:
+            rest = iter(pieces)
+            first = next(rest)
+            header = [*self._verdict.row_mark, *first.column_names]
+            if len(header) > MAX_COLUMNS:
+                cause = f"{name} would have {len(header):,} columns, and a sheet holds {MAX_COLUMNS:,}"
+                raise InputError.at(self._path, f"{cause}. Add runs up with --by, or use --format tsv or matrices")
+            started.append((name, header, chain([first], rest)))
+        counts = {name: self._add_table(name, header, pieces) for name, header, pieces in started}
+        if self._long_rows:
+            message = f"{self._long_rows:,} texts are longer than the {MAX_CELL_LENGTH:,} characters that a cell holds."
+            self.findings.append(warning("workbook-limit", message, f"The sheet {_LONG_CELLS} has them whole."))
+        return counts
+
+    def write_summary(self, blocks: Iterable[Sequence[Sequence[object]]]) -> None:
+        """Blocks of rows, with an empty row after each. A block's first row is bold."""
+        self._summary.set_column(0, 1, 28)
+        row = 0
+        for line in self._verdict.lines:
+            self._write_row(self._summary, row, [line], self._alarm)
+            row += 1
+        if row:
+            row += 1
+        for block in blocks:
+            for number, cells in enumerate(block):
+                self._write_row(self._summary, row + number, cells, None if number else self._bold)
+            row += len(block) + 1
+
+    def _add_table(self, name: str, header: Sequence[str], pieces: Iterable[pa.Table]) -> int:
+        """Rows that do not fit go on in the sheets `name 2`, `name 3` and so on."""
+        mark = tuple(self._verdict.row_mark.values())
+        sheet = self._add_headed_sheet(name, header)
+        sheet_count = 1
+        row = 0
+        total = 0
+        for cells in _rows_of(pieces):
+            if row == MAX_ROWS - 1:
+                sheet_count += 1
+                sheet = self._add_headed_sheet(f"{name} {sheet_count}", header)
+                row = 0
+            row += 1
+            total += 1
+            self._write_row(sheet, row, mark + cells)
+        if sheet_count > 1:
+            message = f"The {total:,} rows of {name} do not fit on one sheet, and fill {sheet_count} sheets."
+            self.findings.append(warning("workbook-limit", message))
+        return total
+
+    def _add_sheet(self, name: str) -> Any:
+        sheet = self._book.add_worksheet(name)
+        if not self._verdict.is_sound:
+            sheet.set_tab_color(_RED)
+            sheet.set_header(self._verdict.label)
+        return sheet
+
+    def _add_headed_sheet(self, name: str, header: Sequence[str]) -> Any:
+        sheet = self._add_sheet(name)
+        sheet.freeze_panes(1, 0)
+        for column, title in enumerate(header):
+            is_wide = title in _WIDE_COLUMNS or title == VERDICT_COLUMN
+            sheet.set_column(column, column, 28 if is_wide else min(max(len(title) + 2, _LEAST_WIDTH), 40))
+        self._write_row(sheet, 0, header, self._bold)
+        return sheet
+
+    def _write_row(self, sheet: Any, row: int, cells: Iterable[object], style: Any = None) -> None:
+        """Each cell goes by its type. XlsxWriter's `write` would take some texts for formulas or links."""
+        for column, value in enumerate(cells):
+            if isinstance(value, float) and math.isfinite(value):
+                sheet.write_number(row, column, _Exact(value), style)
+            elif isinstance(value, bool):
+                sheet.write_boolean(row, column, value, style)
+            elif isinstance(value, int) and abs(value) < _LARGEST_INTEGER:
+                sheet.write_number(row, column, value, style)
+            elif value is not None and value != "":
+                sheet.write_string(row, column, self._fitted(str(value)), style)
+
+    def _fitted(self, text: str) -> str:
+        """The text, or if it is too long its beginning and where the whole of it stands."""
+        if len(text) <= _ALWAYS_FITS or len(text.encode("utf-16-le")) <= 2 * MAX_CELL_LENGTH:
+            return text
+        mark = self._verdict.row_mark
+        if self._long_cells is None:
+            self._long_cells = self._add_headed_sheet(_LONG_CELLS, [*mark, "text, in pieces from left to right"])
+        self._long_rows += 1
+        pieces = [text[start : start + _ALWAYS_FITS] for start in range(0, len(text), _ALWAYS_FITS)]
+        self._write_row(self._long_cells, self._long_rows, [*mark.values(), *pieces])
+        return f"[Too long for a cell: see row {self._long_rows + 1} of the sheet {_LONG_CELLS}] {pieces[0]}"
+
+
+def _rows_of(tables: Iterable[pa.Table]) -> Iterator[tuple[object, ...]]:
+    for table in tables:
+        step = _CELLS_AT_ONCE // table.num_columns + 1
+        for start in range(0, len(table), step):
+            columns = [contiguous(column) for column in table.slice(start, step).columns]
+            values = [(one if pa.types.is_primitive(one.type) else joined(one)).to_pylist() for one in columns]
+            yield from zip(*values, strict=True)
