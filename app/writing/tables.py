@@ -22,6 +22,8 @@ from percogrid.writing.export_names import Output
 from percogrid.writing.matrices import matrices_of, sample_findings
 from percogrid.writing.reporting import log_findings, nothing_accepted
 
+# More runs also find more peptides, so the zeros of a matrix grow with the square of the runs.
+_MOST_COLUMNS_WITH_ZEROS = 50
 _ROW_NAMES = {"proteins": "protein group", "peptides": "peptide", "psms": "PSM"}  # in the order of the sheets
 
 
@@ -51,10 +53,12 @@ def export_workbook(
     if by is not None or has_table(result.path, "peptide_runs"):
         matrices = matrices_of(result, matrix_q, by)
         findings += sample_findings(matrices)
+        is_sparse = matrices.width > _MOST_COLUMNS_WITH_ZEROS
+        remark = ". An empty cell is 0" if is_sparse else ""
         for matrix, counted in (("protein_matrix", "PSMs of unique peptides"), ("peptide_matrix", "PSMs")):
             if has_table(result.path, MATRICES[matrix]):
-                sheets.append(Sheet(matrix, matrices.wide(matrix)))
-                contents[matrix] = f"{counted} at q <= {matrix_q:g}, by {by or 'run'}"
+                sheets.append(Sheet(matrix, matrices.wide(matrix), matrices.width if is_sparse else 0))
+                contents[matrix] = f"{counted} at q <= {matrix_q:g}, by {by or 'run'}{remark}"
 
     with destination(path) as handle, open_workbook(handle, path, result.verdict) as workbook:
         counts = workbook.add_tables(sheets)

@@ -104,11 +104,12 @@ class Matrices:
         """The pieces of a matrix as text. The verdict stands before the runs, which stay one block of numbers."""
         rest = iter(pieces)
         first = next(rest)
-        return tsv_lines(first.schema, chain([first], rest), self.verdict, self.label_count(first))
+        return tsv_lines(first.schema, chain([first], rest), self.verdict, first.num_columns - self.width)
 
-    def label_count(self, matrix: pa.Table) -> int:
-        """How many columns stand before those of the runs."""
-        return int(matrix.num_columns) - len(self._names)
+    @property
+    def width(self) -> int:
+        """How many columns of counts follow a matrix's labels."""
+        return len(self._names)
 
     def beside(self, groups: pa.Table) -> pa.Table:
         """Some rows of the protein table, accepted or not, each with the PSMs of its unique peptides by run."""

@@ -15,11 +15,11 @@ QUICKLY = percogrid.Settings(preset="classic", iterations=1, proteins=None, leak
 
 def rescored(path, folder, settings=QUICKLY):
     [result] = percogrid.run(path, folder / "out", settings=settings).datasets.values()
-    return result
+    return percogrid.open_result(result.path, strict=False)  # the made-up searches have no wrong targets
 
 
-def tree_of(result, folder, **options):
-    return etree.parse(percogrid.export(result, folder / "x.pep.xml", **options)[0])
+def tree_of(result, folder):
+    return etree.parse(percogrid.export(result, folder / "x.pep.xml", all=True)[0])
 
 
 def skyline_library(tree, cutoff):
@@ -78,6 +78,14 @@ def test_flashlfq_is_left_with_the_runs_name_once_it_has_cut_at_the_last_dot(tmp
     )
     rows = read_rows(percogrid.export(rescored(path, tmp_path), tmp_path / "x", format="flashlfq", q=1)[0])[1:]
     assert {row[0].rpartition(".")[0] for row in rows} == {"a_0.5ug"}
+
+
+def test_flashlfq_finds_a_run_whose_name_begins_like_a_formula(tmp_path):
+    (path := tmp_path / "a.sage.tsv").write_text(
+        searches.sage(searches.made_up(1)).replace("a.mzML", "+EGF.mzML"), "utf-8"
+    )
+    rows = read_rows(percogrid.export(rescored(path, tmp_path), tmp_path / "x", format="flashlfq", q=1)[0])[1:]
+    assert {row[0] for row in rows} == {"./+EGF.mzML"}
 
 
 def test_maxquants_dotted_run_gets_an_ending(tmp_path):

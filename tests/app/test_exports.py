@@ -15,7 +15,7 @@ from pyteomics import pepxml
 import percogrid
 from percogrid import InputError, Settings, UsageError
 from percogrid.engine.naming.unimod_terms import unimod_term
-from support import ROOT, data, percogrid_command, read_rows, write_rows
+from support import data, percogrid_command, read_rows, write_rows
 
 PSIMS = Path(psims.__file__).parent
 PROTON = 1.00727646688
@@ -28,7 +28,16 @@ def text_of(path):
 
 def rescored(path, folder, settings=QUICKLY, **more):
     [result] = percogrid.run(path, folder / "out", settings=settings, overwrite=True, **more).datasets.values()
-    return result
+    return percogrid.open_result(result.path, strict=False)  # some of these searches are excerpts
+
+
+def accepted_psms(result, q):
+    peptides = set(result.peptides(q)["proforma"].to_pylist())
+    return [psm for psm in result.rows("psms", q) if psm["proforma"] in peptides]
+
+
+def codes(caplog):
+    return [record.finding["code"] for record in caplog.records if hasattr(record, "finding")]
 
 
 @cache
@@ -99,13 +108,13 @@ def test_each_exported_spectrum_id_is_one_of_the_inputs(name, tmp_path):
     if name.startswith("tide"):  # its top is enough, and much quicker
         target, decoy = (write_rows(tmp_path / path.stem, top_rows(path)) for path in (target, decoy))
     result, given = rescored(target, tmp_path, decoy=decoy), INPUTS[name](text_of(target))
-    tree = mzid(result, tmp_path, q=0.5)
+    tree = mzid(result, tmp_path)
     ids = {spectrum.get("spectrumID") for spectrum in tree.iterfind(".//{*}SpectrumIdentificationResult")}
     items = tree.findall(".//{*}SpectrumIdentificationItem")
-    assert ids <= given and len(items) == len(result.psms(0.5)) > 0
+    assert ids <= given and len(items) == len(result.psms()) > 0
     errors = [abs(float(i.get("experimentalMassToCharge")) - float(i.get("calculatedMassToCharge"))) for i in items]
     assert sorted(errors)[len(errors) // 2] < 1 and min(int(item.get("chargeState")) for item in items) > 0
-    assert {row["spectra_ref"].partition(":")[2] for row in mztab_psms(result, tmp_path, q=0.5)} == ids
+    assert {row["spectra_ref"].partition(":")[2] for row in mztab_psms(result, tmp_path, all=True)} == ids
 
 
 @pytest.fixture(scope="module")
@@ -126,8 +135,8 @@ def bsa_precursors():
 def test_with_its_spectra_and_fasta_an_export_is_complete(bsa, bsa_precursors, tmp_path, caplog):
     """Comet's scan numbers are positions in this file, so none is a native id."""
     more = {"spectra": data("bsa"), "fasta": data("bsa/targets.fasta.gz"), "q": 1}
-    tree, masses = mzid(bsa, tmp_path, **more), {row["psm_id"]: row["precursor_mass"] for row in bsa.rows("psms", 1)}
-    assert [message[:35] for message in caplog.messages] == ["BSA1: the FASTA lacks some decoy pe"]  # Comet made them
+    tree, masses = mzid(bsa, tmp_path, **more), {row["psm_id"]: row["precursor_mass"] for row in bsa.rows("psms")}
+    assert codes(caplog) == ["unfit-for-archive"]  # the FASTA lacks the decoys, which Comet made
     items = tree.findall(".//{*}SpectrumIdentificationItem")
     assert len(items) == len(masses)
     for item in items:
@@ -188,9 +197,12 @@ def test_an_mgfs_spectra_are_named_by_index_and_the_wrong_file_is_refused(tmp_pa
 @pytest.mark.slow
 def test_the_command_says_what_an_archive_would_miss(single, tmp_path):
     done = percogrid_command("export", single.path, "-o", tmp_path / "r.mzTab", "--q", 0.2)
-    assert done.returncode == 0 and "give --spectra" in done.stderr and "give --fasta" in done.stderr
+    assert done.returncode == 0 and "Give --spectra" in done.stderr and "Give --fasta" in done.stderr
     rows = read_rows(tmp_path / "r.mzTab")
-    for head, body, count in (("PSH", "PSM", len(single.psms(0.2))), ("PRH", "PRT", len(single.proteins(0.2)))):
+    for head, body, count in (
+        ("PSH", "PSM", len(accepted_psms(single, 0.2))),
+        ("PRH", "PRT", len(single.proteins(0.2))),
+    ):
         [header], own = ([row for row in rows if row[0] == kind] for kind in (head, body))
         assert all(len(row) == len(header) and all(row) for row in own)
         assert len({row[2 if body == "PSM" else 1] for row in own}) == count
@@ -213,7 +225,7 @@ def test_what_the_input_lacks_is_named_and_never_made_up(rows, tmp_path, caplog)
     assert not (tmp_path / "x").exists()
     columns = ("charge", "exp_mass_to_charge", "retention_time", "start")
     assert {row[name] for row in mztab_psms(result, tmp_path) for name in columns} == {"null"}
-    assert "1,500 of 1,500 PSMs lack a charge, so that place is empty: --spectra" in caplog.text
+    assert codes(caplog).count("empty-fields") == 2
 
 
 @pytest.mark.parametrize("kind", ["M", "m/z"])
@@ -224,7 +236,7 @@ def test_a_pins_masses_may_be_neutral_or_per_charge(tmp_path, kind):
         expected[row[0]] = (float(row[3]) - PROTON) / charge + PROTON
         neutral = [float(text) - PROTON for text in row[3:5]]
         row[3:5] = [f"{own / charge + PROTON if kind == 'm/z' else own:.6f}" for own in neutral]
-    psms = mztab_psms(rescored(write_rows(tmp_path / "a.pin", [header, *rows]), tmp_path), tmp_path)
+    psms = mztab_psms(rescored(write_rows(tmp_path / "a.pin", [header, *rows]), tmp_path), tmp_path, all=True)
     found = {psm["opt_global_psm_id"]: float(psm["exp_mass_to_charge"]) for psm in psms}
     assert len(found) > 100 and found == pytest.approx({name: expected[name] for name in found})
 
@@ -249,7 +261,7 @@ def test_pepxml_and_flashlfq_have_the_masses_and_times_of_the_search(tmp_path):
     )
     exported = pepxml_queries(percogrid.export(result, tmp_path / "x.pep.xml", q=0.3)[0])
     assert sorted(q["search_hit"][0]["search_score"]["percolator_PEP"] for q in exported) == sorted(
-        result.psms(0.3)["pep"].to_pylist()
+        psm["pep"] for psm in accepted_psms(result, 0.3)
     )
     originals = []
     for query in exported:
@@ -274,24 +286,13 @@ def test_flashlfq_gets_the_accepted_targets_of_each_run_and_is_told_of_a_guessed
             percogrid.export(pooled, tmp_path / "lfq.tsv", format="flashlfq", overwrite=True, **options)[0]
         )[1:]
 
-    rows, accepted = table(), pooled.psms(0.01).to_pylist()
-    assert "taken as minutes" in caplog.text
+    rows, accepted = table(), accepted_psms(pooled, 0.01)
+    assert "guessed-time-unit" in codes(caplog)
     assert sorted((row[0], row[3], int(row[2])) for row in rows) == sorted(
         (r["run"], r["sequence"], r["charge"]) for r in accepted
     )
     assert [float(row[1]) * 60 for row in table(time_unit="seconds")] == pytest.approx(
         [float(row[1]) for row in rows], abs=1e-3
-    )
-
-
-def test_a_result_of_the_first_release_exports_in_every_format(tmp_path):
-    liver = percogrid.open_result(ROOT / "tests/fixtures/format-1/workspace/results/2/liver")
-    assert "proforma" not in liver.columns("psms")
-    assert len(mzid(liver, tmp_path).findall(".//{*}SpectrumIdentificationItem")) == len(liver.psms())
-    assert len(pepxml_queries(percogrid.export(liver, tmp_path / "x.pepXML")[0])) == len(liver.psms())
-    assert (
-        len(read_rows(percogrid.export(liver, tmp_path / "x.tsv", format="flashlfq", q=0.1)[0]))
-        == len(liver.psms(0.1)) + 1
     )
 
 

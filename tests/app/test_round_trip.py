@@ -86,6 +86,7 @@ def read_pepxml(path):
 
 
 EXPORTS = {"tsv": read_tsv, "flashlfq": read_flashlfq, "mztab": read_mztab, "mzid": read_mzid, "pepxml": read_pepxml}
+ENDINGS = {"tsv": "tsv", "flashlfq": "tsv", "mztab": "mzTab", "mzid": "mzid", "pepxml": "pep.xml"}
 
 
 @pytest.mark.parametrize("seed", [1, 2])
@@ -96,11 +97,13 @@ def test_names_sites_and_masses_come_back(format, seed, tmp_path):
     [result] = percogrid.run(path, tmp_path / "out", settings=QUICKLY).datasets.values()
     assert not [warning for warning in result.warnings if "weigh" in warning]
     targets = {psm.sequence: psm for psm in psms if not psm.is_decoy}
+    decoys = {psm.sequence for psm in psms if psm.is_decoy}
     for kind, read in EXPORTS.items():
         if (format, kind) == ("sqt", "flashlfq"):  # it has no retention times
             continue
-        [written] = percogrid.export(result, tmp_path / f"{kind}.tsv", format=kind, q=1)
-        found = list(read(written))
+        [written] = percogrid.export(result, tmp_path / f"{kind}.{ENDINGS[kind]}", format=kind, q=1, strict=False)
+        found = [row for row in read(written) if row[0] not in decoys]
+        assert len(found) == len(list(read(written))) - (len(decoys) if kind == "mzid" else 0), kind
         assert sorted(row[0] for row in found) == sorted(targets), kind
         for sequence, shifts, proteins, weight in found:
             psm = targets[sequence]

@@ -10,9 +10,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import contiguous
+from percogrid.engine.arrays import contiguous, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.writers.tsv import joined
@@ -30,10 +31,13 @@ _RED = "#C00000"
 _LEAST_WIDTH = 12
 _WIDE_COLUMNS = ("proteins", "description", "peptide", "proforma", "sequence", "psm_id")
 
+_Cells = Iterable[tuple[int, object]]  # of one row, each with its column
+
 
 class Sheet(NamedTuple):
     name: str
     pieces: Iterable[pa.Table]  # at least one, though it may have no rows
+    sparse_columns: int = 0  # so many of the last columns are counts, whose zeros are left empty
 
 
 class _Exact(float):
@@ -73,15 +77,15 @@ class Workbook:
     def add_tables(self, sheets: Iterable[Sheet]) -> dict[str, int]:
         """Returns the rows of each. A table that is too wide is refused before any is written."""
         started = []
-        for name, pieces in sheets:
+        for name, pieces, sparse_columns in sheets:
             rest = iter(pieces)
             first = next(rest)
             header = [*self._verdict.row_mark, *first.column_names]
             if len(header) > MAX_COLUMNS:
                 cause = f"{name} would have {len(header):,} columns, and a sheet holds {MAX_COLUMNS:,}"
                 raise InputError.at(self._path, f"{cause}. Add runs up with --by, or use --format tsv or matrices")
-            started.append((name, header, chain([first], rest)))
-        counts = {name: self._add_table(name, header, pieces) for name, header, pieces in started}
+            started.append((name, header, _rows_of(chain([first], rest), self._verdict, sparse_columns)))
+        counts = {name: self._add_table(name, header, rows) for name, header, rows in started}
         if self._long_rows:
             message = f"{self._long_rows:,} texts are longer than the {MAX_CELL_LENGTH:,} characters that a cell holds."
             self.findings.append(warning("workbook-limit", message, f"The sheet {_LONG_CELLS} has them whole."))
@@ -92,30 +96,29 @@ class Workbook:
         self._summary.set_column(0, 1, 28)
         row = 0
         for line in self._verdict.lines:
-            self._write_row(self._summary, row, [line], self._alarm)
+            self._write_row(self._summary, row, [(0, line)], self._alarm)
             row += 1
         if row:
             row += 1
         for block in blocks:
             for number, cells in enumerate(block):
-                self._write_row(self._summary, row + number, cells, None if number else self._bold)
+                self._write_row(self._summary, row + number, enumerate(cells), None if number else self._bold)
             row += len(block) + 1
 
-    def _add_table(self, name: str, header: Sequence[str], pieces: Iterable[pa.Table]) -> int:
+    def _add_table(self, name: str, header: Sequence[str], rows: Iterable[_Cells]) -> int:
         """Rows that do not fit go on in the sheets `name 2`, `name 3` and so on."""
-        mark = tuple(self._verdict.row_mark.values())
         sheet = self._add_headed_sheet(name, header)
         sheet_count = 1
         row = 0
         total = 0
-        for cells in _rows_of(pieces):
+        for cells in rows:
             if row == MAX_ROWS - 1:
                 sheet_count += 1
                 sheet = self._add_headed_sheet(f"{name} {sheet_count}", header)
                 row = 0
             row += 1
             total += 1
-            self._write_row(sheet, row, mark + cells)
+            self._write_row(sheet, row, cells)
         if sheet_count > 1:
             message = f"The {total:,} rows of {name} do not fit on one sheet, and fill {sheet_count} sheets."
             self.findings.append(warning("workbook-limit", message))
@@ -134,12 +137,12 @@ class Workbook:
         for column, title in enumerate(header):
             is_wide = title in _WIDE_COLUMNS or title == VERDICT_COLUMN
             sheet.set_column(column, column, 28 if is_wide else min(max(len(title) + 2, _LEAST_WIDTH), 40))
-        self._write_row(sheet, 0, header, self._bold)
+        self._write_row(sheet, 0, enumerate(header), self._bold)
         return sheet
 
-    def _write_row(self, sheet: Any, row: int, cells: Iterable[object], style: Any = None) -> None:
+    def _write_row(self, sheet: Any, row: int, cells: _Cells, style: Any = None) -> None:
         """Each cell goes by its type. XlsxWriter's `write` would take some texts for formulas or links."""
-        for column, value in enumerate(cells):
+        for column, value in cells:
             if isinstance(value, float) and math.isfinite(value):
                 sheet.write_number(row, column, _Exact(value), style)
             elif isinstance(value, bool):
@@ -158,14 +161,25 @@ class Workbook:
             self._long_cells = self._add_headed_sheet(_LONG_CELLS, [*mark, "text, in pieces from left to right"])
         self._long_rows += 1
         pieces = [text[start : start + _ALWAYS_FITS] for start in range(0, len(text), _ALWAYS_FITS)]
-        self._write_row(self._long_cells, self._long_rows, [*mark.values(), *pieces])
+        self._write_row(self._long_cells, self._long_rows, enumerate([*mark.values(), *pieces]))
         return f"[Too long for a cell: see row {self._long_rows + 1} of the sheet {_LONG_CELLS}] {pieces[0]}"
 
 
-def _rows_of(tables: Iterable[pa.Table]) -> Iterator[tuple[object, ...]]:
+def _rows_of(tables: Iterable[pa.Table], verdict: Verdict, sparse_columns: int) -> Iterator[_Cells]:
     for table in tables:
-        step = _CELLS_AT_ONCE // table.num_columns + 1
+        dense_columns = table.num_columns - sparse_columns
+        step = _CELLS_AT_ONCE // dense_columns + 1
         for start in range(0, len(table), step):
-            columns = [contiguous(column) for column in table.slice(start, step).columns]
-            values = [(one if pa.types.is_primitive(one.type) else joined(one)).to_pylist() for one in columns]
-            yield from zip(*values, strict=True)
+            piece = table.slice(start, step)
+            columns = [contiguous(column) for column in piece.columns]
+            values = [[label] * len(piece) for label in verdict.row_mark.values()]
+            for column in columns[:dense_columns]:
+                values.append((column if pa.types.is_primitive(column.type) else joined(column)).to_pylist())
+            rows = map(enumerate, zip(*values, strict=True))
+            if not sparse_columns:
+                yield from rows
+                continue
+            counts = np.column_stack([to_numpy(column) for column in columns[dense_columns:]])
+            for cells, row_counts in zip(rows, counts, strict=True):
+                filled = np.flatnonzero(row_counts)
+                yield chain(cells, zip((filled + len(values)).tolist(), row_counts[filled].tolist(), strict=True))
