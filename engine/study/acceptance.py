@@ -1,6 +1,6 @@
 """Which rows an export takes as accepted, and which proteins it names for a PSM.
 
-A list of PSMs at 1% holds wrong peptides several times as often, because right peptides are matched again and again.
+A list of PSMs at 1% holds more than 1% wrong peptides, because right peptides are matched again and again.
 A format that has only PSMs therefore gets those that pass both as a PSM and as a peptide.
 """
 

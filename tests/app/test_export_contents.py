@@ -12,6 +12,8 @@ from pyteomics import mztab
 import percogrid
 from percogrid import InputError, Settings, UsageError
 from percogrid.engine.errors import UnsoundResultError
+from percogrid.nodes.store.best_rows import best_protein_matrix
+from percogrid.nodes.store.matrices import Matrices
 from spreadsheets import dict_rows, records_of, sheets_of
 from support import ROOT, data, percogrid_command, write_rows
 
@@ -190,6 +192,10 @@ def test_no_psm_counts_twice_in_a_protein_matrix(pooled, tmp_path):
     assert total("protein_matrix.tsv") == sum(len(matched) == 1 and matched <= accepted for matched in groups)
     assert total("peptide_matrix.tsv") == len(groups)
 
+    best = best_protein_matrix(Matrices.of(pooled.path, pooled.summary), pooled.summary).to_pylist()
+    cells = {row["group"]: [row[run] for run in pooled.runs] for row in pooled.protein_matrix().to_pylist()}
+    assert [[row[run] for run in pooled.runs] for row in best] == [cells[row["group"]] for row in best] != []
+
 
 @pytest.fixture(scope="module")
 def incomplete():
@@ -229,6 +235,16 @@ def test_an_unsound_result_is_refused_or_else_marked_in_every_file(format, unsou
             assert "_matrix" not in path.name or list(rows[0])[-2:] == ["verdict", *result.runs]
     logged = [record.finding for record in caplog.records if hasattr(record, "finding")]
     assert logged[: len(result.verdict.findings)] == list(result.verdict.findings)
+
+
+def test_the_stand_ins_pepxml_carries_the_verdict(rows, tmp_path):
+    fewer_decoys = [row for number, row in enumerate(rows) if row[1] != "-1" or number % 8 < 2]
+    pin = write_rows(tmp_path / "a.pin", fewer_decoys)
+    done = percogrid_command(
+        "percolator", "--no-analytics", "--no-terminate", "-Y", "-U", "-Q", tmp_path / "x.pep.xml", pin
+    )
+    summary = etree.parse(tmp_path / "x.pep.xml").find(".//{*}peptideprophet_summary")
+    assert done.returncode == 0 and summary.get("options").startswith("NOT TRUSTED")
 
 
 def test_the_command_prints_its_outcome_as_json(incomplete, tmp_path):

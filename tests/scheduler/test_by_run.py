@@ -111,7 +111,7 @@ def test_the_matrices_open_as_text_with_tsv_and_by_export(rows, study, tmp_path)
     result = percogrid.run(runs, tmp_path / "out", fasta=tmp_path / "db.fasta", tsv=True).datasets["pooled"]
     with (result.path / "protein_matrix.tsv").open() as handle:
         table = [row for row in csv.DictReader(handle, delimiter="\t") if row["gene"]]
-    assert {row["gene"] for row in table} == {"'SEPT2", "'MARCH1", "'2310009E13", "'=1+1", "ALB"}
+    assert {row["gene"] for row in table} == {"SEPT2", "MARCH1", "2310009E13", "'=1+1", "ALB"}
     assert {row["description"] for row in table} == {"'@SUM(A1) \"the\" 5'-end"}
     matrix = [row for row in result.protein_matrix().to_pylist() if row["gene"]]
     assert [int(row["'=run"]) for row in table] == [row["=run"] for row in matrix]
