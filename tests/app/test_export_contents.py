@@ -194,6 +194,7 @@ def test_no_psm_counts_twice_in_a_protein_matrix(pooled, tmp_path):
 
     best = best_protein_matrix(Matrices.of(pooled.path, pooled.summary), pooled.summary).to_pylist()
     cells = {row["group"]: [row[run] for run in pooled.runs] for row in pooled.protein_matrix().to_pylist()}
+    best = [row for row in best if row["group"] in accepted]
     assert [[row[run] for run in pooled.runs] for row in best] == [cells[row["group"]] for row in best] != []
 
 

@@ -86,7 +86,7 @@ def test_the_second_releases_results_open_whole(tmp_path):
     assert {"fdr_group", "group_q_value", "proforma"} <= set(liver.columns("peptides"))
     assert liver.proteins(0.05)["gene"][0].as_py().startswith("Sim")
     assert len(percogrid.open_result(SECOND / "proteins").proteins(0.05)) == 44
-    percogrid.export(liver, tmp_path / "liver.mzTab")
+    percogrid.export(liver, tmp_path / "liver.mzTab", all=True)
     assert (tmp_path / "liver.mzTab").read_text().count("\nPSM\t") >= 447
 
 

@@ -165,4 +165,6 @@ def test_a_small_sample_has_matrices_at_5_percent_and_its_best_proteins(tmp_path
 
 def test_a_result_without_tables_by_run_says_how_to_get_them(tmp_path):
     with pytest.raises(percogrid.InputError, match="`percogrid run` of this release"):
-        percogrid.export(ROOT / "tests/fixtures/format-1/workspace/results/2/liver", tmp_path, format="matrices")
+        percogrid.export(
+            ROOT / "tests/fixtures/format-1/workspace/results/2/liver", tmp_path, format="matrices", strict=False
+        )
