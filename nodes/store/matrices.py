@@ -23,7 +23,7 @@ from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups, one_row
 from percogrid.engine.study.matrices import widened
 from percogrid.engine.study.sample_columns import sample_of_each
 from percogrid.engine.verdict import Verdict
-from percogrid.nodes.store.results import accepted_rows, table_batches, table_files, table_schema
+from percogrid.nodes.store.results import accepted_rows, has_table, table_batches, table_files, table_schema
 from percogrid.nodes.store.table_file import TableFile
 
 MATRICES = {"peptide_matrix": "peptide_runs", "protein_matrix": "protein_runs"}  # with the table that each widens
@@ -52,7 +52,8 @@ class Matrices:
         cls, result: Path, summary: Any, q: float | None = None, by: str | None = None, within_fdr_groups: bool = False
     ) -> Matrices:
         """`by` is a column of the runs' samples. `within_fdr_groups` counts only if the result has such groups."""
-        table_files(result, "peptide_runs")  # which raises if there is none
+        if not has_table(result, "peptide_runs"):
+            raise InputError.at(result, "has no tables by run; `percogrid run` of this release makes them")
         if q is not None and not 0 <= q <= 1:
             raise UsageError(f"q must be from 0 to 1, not {q}")
         runs = {run["name"]: run["sample"] for run in summary["runs"]}
