@@ -21,6 +21,8 @@ _ENDINGS: dict[ExportFormat, tuple[str, ...]] = {
     "flashlfq": (".tsv",),
     "matrices": (),
 }
+# These tell only the kind of text, so they fit a format that is named outright.
+_PLAIN_ENDINGS: dict[ExportFormat, str] = {"mzid": ".xml", "pepxml": ".xml", "mztab": ".txt", "flashlfq": ".txt"}
 _IN_FOLDERS = ("tsv", "matrices")
 _NUMBERED = re.compile(r"\.v?\d[^.]*")  # as in out.v2 or q0.05
 
@@ -45,6 +47,8 @@ def export_output(name: str | os.PathLike[str], format: ExportFormat | None) -> 
         return _folder(path, format or "tsv")
     if fitting and (format is None or format in fitting):
         output = Output(path, format or fitting[0], is_folder=False)
+    elif format and not fitting and format in _PLAIN_ENDINGS and ending == _PLAIN_ENDINGS[format]:
+        output = Output(path, format, is_folder=False)
     elif format and format not in _IN_FOLDERS and not ending:
         output = Output(path, format, is_folder=False)
     elif not is_packed and (not ending or (format in _IN_FOLDERS and _NUMBERED.fullmatch(ending))):

@@ -20,7 +20,8 @@ def naive_counts(result, q=0.01, column_of=lambda run: run):
     seen = Counter(
         (row["proforma"], column_of(row["run"])) for row in result.rows("psms", q) if row["proforma"] in proteins_of
     )
-    group_of = {name: row["group"] for row in result.rows("proteins", 1) for name in row["proteins"]}
+    reported = [row for row in result.rows("proteins", 1) if row["explained_by"] is None]
+    group_of = {name: row["group"] for row in reported for name in row["proteins"]}
     accepted, cells = {row["group"] for row in result.rows("proteins", q)}, defaultdict(lambda: [0] * 4)
     for (peptide, run), psms in seen.items():
         groups = {group_of[name] for name in proteins_of[peptide] if name in group_of}

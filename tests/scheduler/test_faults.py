@@ -136,7 +136,9 @@ def test_a_run_that_exhausts_its_worker_is_blamed_alone(study, tmp_path):
     config = {**DASK_CONFIG, "distributed.scheduler.allowed-failures": 0}
     options = {"n_workers": 1, "threads_per_worker": 2, "memory_limit": "500MB", "preload": [GREEDY]}
     with dask.config.set(config), cluster_of(**options) as cluster:
-        result = percogrid.run(study, tmp_path / "a", execution=Execution(scheduler=cluster.scheduler_address))
+        result = percogrid.run(
+            study, tmp_path / "a", strict=False, execution=Execution(scheduler=cluster.scheduler_address)
+        )
     assert list(result.failed_runs) == [("pooled", "sim0002")]
     assert "too little memory" in result.failed_runs["pooled", "sim0002"]
     healthy = percogrid.run([study[0], *study[2:]], tmp_path / "b").datasets["pooled"]

@@ -71,7 +71,7 @@ def test_small_blocks_and_many_parts_change_nothing(study, tmp_path, monkeypatch
     assert len(list((parts.path / "peptides.parquet").iterdir())) > 3
     assert 4500 < parts.summary["model"]["trained_on"] < 5500
     assert_same_tables(whole, parts)
-    assert {**whole.summary, "files": None} == {**parts.summary, "files": None}
+    assert {**whole.summary, "files": None, "checksums": None} == {**parts.summary, "files": None, "checksums": None}
 
 
 @pytest.mark.parametrize(

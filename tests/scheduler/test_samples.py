@@ -8,6 +8,7 @@ from playwright.sync_api import expect
 
 import percogrid
 from percogrid import Settings, UsageError
+from percogrid.engine.findings import text_of
 from percogrid.engine.formats.tables.samples import read_samples
 from percogrid.engine.study.samples import Samples, with_samples
 from support import case, write_rows
@@ -28,8 +29,8 @@ def described(tmp_path, text, *paths):
         raise UsageError("\n".join(problems))
     alike = {"spectrum_file": None, "spectra": 9, "counts": {"psms": {"0.05": 1}}}
     records = [{"name": name, "inputs": [{"path": path}], **alike} for name, path in runs]
-    summary = with_samples({"dataset": "d", "runs": records, "missing_runs": [], "warnings": []}, Samples(table))
-    return [run["sample"] for run in summary["runs"]], " ".join(summary["warnings"])
+    summary, findings = with_samples({"dataset": "d", "runs": records, "missing_runs": []}, Samples(table))
+    return [run["sample"] for run in summary["runs"]], " ".join(map(text_of, findings))
 
 
 def test_sdrf_of_a_multiplexed_run_gives_each_value_once(tmp_path):
@@ -111,9 +112,9 @@ def test_a_manifests_further_columns_count_and_a_misspelt_one_is_named(runs, tmp
     job = {"manifest": write_rows(tmp_path / "m.tsv", rows), "samples": table, "settings": QUICK}
     first, second = percogrid.run(output=tmp_path / "out", each=True, **job).datasets.values()
     assert first.summary["runs"][0]["sample"] == {"spectrum": "x.mzML", "species": "rat"}
-    [misspelt] = second.summary["samples"]["warnings"]
+    [misspelt] = [text_of(finding) for finding in second.findings if finding["code"] == "misnamed-column"]
     assert "“spectrum”" in misspelt and "“spectra”" in misspelt
-    assert "disagree in species" in first.warnings[-1]
+    assert "conflicting-samples" in [finding["code"] for finding in first.findings]
 
 
 def test_one_table_serves_several_datasets(runs, tmp_path, caplog):
@@ -124,7 +125,7 @@ def test_one_table_serves_several_datasets(runs, tmp_path, caplog):
     def run(*rows):
         job = {"manifest": manifest, "samples": write_rows(tmp_path / "s.tsv", rows), "settings": QUICK}
         results = percogrid.run(output=tmp_path / "out", **job).datasets.values()
-        return [(own.summary["runs"][0]["sample"].get("n"), len(own.summary["samples"]["warnings"])) for own in results]
+        return [(own.summary["runs"][0]["sample"].get("n"), len(own.findings)) for own in results]
 
     assert run(["run", "n"], ["sim0001", "1"]) == [(None, 2)] * 2
     rows = [["run", "n", "dataset"], ["sim0001", "1", "A"], ["sim0001", "2", "B"], ["gone", "3", "B"]]

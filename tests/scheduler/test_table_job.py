@@ -35,7 +35,7 @@ def test_our_own_tables_give_the_proteins_of_the_run(study, pooled, tmp_path, ta
 
 
 def test_probabilities_without_decoys_find_the_known_mixture(tmp_path):
-    result = percogrid.infer_proteins(data("proteins/Sigma49.identification.tsv"), tmp_path)
+    result = percogrid.infer_proteins(data("proteins/Sigma49.identification.tsv"), tmp_path, strict=False)
     present = set(data("proteins/Sigma_49_reference.csv").read_text().split())
     best = result.proteins().sort_by("pep").to_pylist()[:30]
     assert sum(any(present.intersection(name.split("|")) for name in row["proteins"]) for row in best) >= 27
