@@ -47,9 +47,7 @@ def export_output(name: str | os.PathLike[str], format: ExportFormat | None) -> 
         return _folder(path, format or "tsv")
     if fitting and (format is None or format in fitting):
         output = Output(path, format or fitting[0], is_folder=False)
-    elif format and not fitting and format in _PLAIN_ENDINGS and ending == _PLAIN_ENDINGS[format]:
-        output = Output(path, format, is_folder=False)
-    elif format and format not in _IN_FOLDERS and not ending:
+    elif format and format not in _IN_FOLDERS and not fitting and ending in ("", _PLAIN_ENDINGS.get(format)):
         output = Output(path, format, is_folder=False)
     elif not is_packed and (not ending or (format in _IN_FOLDERS and _NUMBERED.fullmatch(ending))):
         output = _folder(path, format or "tsv")

@@ -117,7 +117,7 @@ def test_a_manifests_further_columns_count_and_a_misspelt_one_is_named(runs, tmp
     assert "conflicting-samples" in [finding["code"] for finding in first.findings]
 
 
-def test_one_table_serves_several_datasets(runs, tmp_path, caplog):
+def test_one_table_serves_several_datasets(runs, tmp_path):
     (tmp_path / "b").mkdir()
     twin = shutil.copy(runs[1], tmp_path / "b" / "sim0001.pin")
     manifest = write_rows(tmp_path / "m.tsv", [["dataset", "target"], ["A", str(runs[0])], ["B", str(twin)]])
@@ -129,8 +129,9 @@ def test_one_table_serves_several_datasets(runs, tmp_path, caplog):
 
     assert run(["run", "n"], ["sim0001", "1"]) == [(None, 2)] * 2
     rows = [["run", "n", "dataset"], ["sim0001", "1", "A"], ["sim0001", "2", "B"], ["gone", "3", "B"]]
-    assert run(*rows) == [("1", 0), ("2", 0)]
-    assert caplog.messages.count("s.tsv names a run that is not in the result: gone.") == 1
+    assert run(*rows) == [("1", 1), ("2", 1)]
+    [unused] = percogrid.open_result(tmp_path / "out" / "A").findings
+    assert (unused["code"], "gone" in unused["message"]) == ("unused-sample-rows", True)
     assert run(rows[0], rows[2]) == [(None, 1), ("2", 0)]
     write_rows(manifest, [["dataset", "target"], ["A", str(runs[0])], ["B", str(runs[2])]])
     shutil.rmtree(tmp_path / "out")
@@ -163,3 +164,11 @@ def test_charts_are_coloured_and_ordered_by_any_column(page, study, tmp_path):
         expect(page.locator(".pairs")).to_have_class(re.compile("drawn"), timeout=60_000)
         assert page.evaluate(bars) == [[peptides[at] for at in order], len(legend.split())]
     expect(page.locator("#runs tbody tr").first).to_contain_text("d12")
+
+
+def test_a_row_for_a_run_inside_another_datasets_table_is_not_left_over(runs, tmp_path):
+    rows = [["run", "n"], ["sim0001", "0"], *([f"sample{n}.raw", str(n)] for n in range(1, 9))]
+    samples = write_rows(tmp_path / "s.tsv", rows)
+    inputs = [runs[0], case("eight_files.sage.tsv.gz")]
+    job = percogrid.run(inputs, tmp_path / "out", each=True, samples=samples, settings=QUICK)
+    assert [one for result in job.datasets.values() for one in result.findings if "sample-rows" in one["code"]] == []
