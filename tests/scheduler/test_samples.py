@@ -135,7 +135,7 @@ def test_one_table_serves_several_datasets(runs, tmp_path):
     assert run(rows[0], rows[2]) == [(None, 1), ("2", 0)]
     write_rows(manifest, [["dataset", "target"], ["A", str(runs[0])], ["B", str(runs[2])]])
     shutil.rmtree(tmp_path / "out")
-    assert run(rows[0], rows[2]) == [(None, 1), (None, 1)]
+    assert run(rows[0], rows[2]) == [(None, 2), (None, 2)]  # each lacks a row, and the row lacks a run
 
 
 def test_the_runs_of_one_table_get_their_rows_and_a_blank_stands_out_no_more(tmp_path):
