@@ -140,9 +140,9 @@ class ProteinSettings:
     calibrate: bool = True  # the search answers to the decoys at all probabilities; else it is Percolator's
     search_above: float = 0.0  # the search sees only the peptides that are at least this probable
     enzyme: EnzymeName = "trypsin"  # digests the FASTA
-    decoy_free: bool = False  # make this estimate even if there are decoys
+    decoy_free: bool = False  # add this estimate as a column
     permutations: int = 10_000
-    min_peptides: int = 0  # a group needs this many accepted peptides of its own; the FDR is that of those left
+    min_peptides: int = 0  # a group needs this many accepted unique peptides; the FDR is that of those left
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -214,10 +214,8 @@ class Settings:
 
     @property
     def protein_method(self) -> ProteinMethod:
-        """As given; else Fido for the classic preset and for whoever sets its parameters; else picked."""
-        own = self.proteins or ProteinSettings()
-        is_tuned = own.grid != "default" or not own.grouping or (own.alpha, own.beta, own.gamma) != (None,) * 3
-        return own.method or ("picked" if self.is_sensitive and not is_tuned else "fido")
+        """Picked groups, unless Fido's list is asked for outright. It has far more absent proteins among relatives."""
+        return (self.proteins and self.proteins.method) or "picked"
 
     def for_matches(self) -> Settings:
         """Without what has no bearing on PSMs and peptides, so that changing it reuses them."""

@@ -11,12 +11,14 @@ Curves = dict[str, list[float]]  # columns of equal length, by name
 
 ESTIMATE_NAMES = {  # of the protein FDR: the keys of `accepted_by_estimate`, in words
     "picked": "picked groups",
+    "given_peps": "picked groups with the given PEPs",
     "estimated": "Fido's probabilities",
     "empirical": "Fido with decoys",
     "pi0": "Fido with decoys and π0",
     "mayu": "MAYU",
     "decoy_free": "decoy-free",
 }
+OF_PICKED_GROUPS = ("picked", "given_peps")  # with decoys and without; the other estimates go by Fido's list
 
 
 class InputFile(TypedDict):

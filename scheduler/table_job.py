@@ -195,9 +195,10 @@ def _analyse(
     if totals["decoys"] == totals["peptides"]:
         raise InputError.at(tables[0].input["path"], "there are no target peptides; give the table of targets too")
 
-    # The best of several PSMs is surer of itself than its peptide should be, so estimate again.
+    # The best of several PSMs is surer of itself than its peptide should be, so its PEP is estimated again.
+    keeps_peps = not (by_score and totals["decoys"] and totals["with_several_scores"])
     level, min_q, sources = None, 0.0, few_counts(steps, picked)
-    if by_score and totals["decoys"] and totals["with_several_scores"]:
+    if by_score and totals["decoys"]:
         level = whole.next("peptide-level", partitions, settings.fdr, settings.decoy_ratio, settings.pep_method)
         min_q = steps.one("Estimating PEPs", estimate_level, level, "peptides", sources, settings)["summary"][
             "least_q_value"
@@ -206,7 +207,9 @@ def _analyse(
     accepted = steps.one("Finding the accepted peptides", accept_given, stage, sources, picked, settings)
     rule = EvidenceRule(marks, totals["peptides"], accepted["min_score"])
     evidence = [own.next("evidence", level and level.key, rule) for own in picked]
-    collecting = [steps.task(collect_evidence, *own, level, rule) for own in zip(evidence, picked, strict=True)]
+    collecting = [
+        steps.task(collect_evidence, *own, level, keeps_peps, rule) for own in zip(evidence, picked, strict=True)
+    ]
     peptides = Peptides(evidence, steps.run("Collecting evidence", collecting), rule, min_q)
     paths = [Path(table.input["path"]) for table in tables]
     scores = absolute(job.protein_scores) if job.protein_scores else next(filter(is_protxml, paths), None)
@@ -228,7 +231,7 @@ def _analyse(
     )
     summary |= {
         "peptides_read": totals["peptides"],
-        "peptide_peps": "estimated from the scores" if level else "as given",
+        "peptide_peps": "as given" if keeps_peps else "estimated from the scores",
         "inputs": [table.input for table in tables],
         "decoy_marks": [mark.record() for mark in marks],
         "proteins": proteins.summary,

@@ -86,9 +86,7 @@ reading_options = together(
 )
 
 rescoring_options = together(
-    setting(
-        "--preset", Preset, "classic: Percolator's method, then Fido. sensitive: more features, and picked proteins."
-    ),
+    setting("--preset", Preset, "classic: Percolator's method. sensitive: more features, learned from each run."),
     setting("--fdr", FdrMethod, "How q-values are estimated. mix-max and pi0 need separate searches."),
     setting("--pep-method", PepMethod, "How PEPs are estimated."),
     setting(
@@ -128,7 +126,7 @@ protein_options = together(
     setting(
         "--method",
         ProteinMethod,
-        "The list to report.  [default: picked; fido for --preset classic or with its parameters]",
+        "The list to report.  [default: picked]",
     ),
     setting("--grid", GridName, "The values of alpha, beta and gamma to search: 3, 150 or 2,448 points."),
     setting("--alpha", numbers, "The chance that a present protein emits a peptide: one value, or a,b,c.", "A"),
@@ -140,7 +138,7 @@ protein_options = together(
 )
 
 fdr_options = together(
-    setting("--min-peptides", int, "A protein group needs this many accepted peptides of its own.", "N"),
+    setting("--min-peptides", int, "A protein group needs this many accepted unique peptides.", "N"),
     setting("--least-probability", float, "A protein with no peptide this probable has probability 0.", "P"),
     setting("--roc-weight", float, "The weight (lambda) of the ROC area in the search's objective.", "W"),
     setting("--roc-decoys", int, "The decoys that the ROC area spans; 0 for those at --mse-threshold.", "N"),
@@ -158,7 +156,7 @@ fdr_options = together(
         help="The database that was searched: adds genes, coverage and MAYU's FDR.",
     ),
     setting("--enzyme", EnzymeName, "Digests the FASTA.", "NAME"),
-    click.option("--decoy-free", is_flag=True, help="Add the decoy-free protein FDR, though there are decoys."),
+    click.option("--decoy-free", is_flag=True, help="Add the decoy-free protein FDR, as a column."),
     setting("--permutations", int, "Random graphs for the decoy-free estimate.", "N"),
 )
 

@@ -120,13 +120,20 @@ def _proteins(summary: Record) -> Iterator[str]:
     estimate, fido = summary["proteins"]["q_value"], summary["fido"]
     if estimate == "picked":
         yield "Proteins were grouped, and their q-values estimated, as picked protein groups (The et al. 2022)."
+        if "upgraded_from" not in summary:
+            yield "Groups with fewer than two accepted unique peptides also had to pass the threshold among themselves."
+    elif estimate == "given_peps":
+        yield (
+            "Proteins were grouped as picked protein groups (The et al. 2022). There were no decoys, so their q-values "
+            "were estimated from the posterior error probabilities of their peptides."
+        )
     else:
         yield (
             f"Proteins were inferred with Fido (Serang et al. 2010; α = {fido['alpha']:g}, β = {fido['beta']:g}, "
             f"γ = {fido['gamma']:g}), and their q-values estimated {_PROTEIN_FDR[estimate]}."
         )
     if least := summary["settings"]["proteins"]["min_peptides"]:
-        yield f"A group needed at least {least} accepted peptide{'s' * (least > 1)} of its own."
+        yield f"A group needed at least {least} accepted unique peptide{'s' * (least > 1)}."
 
 
 def _outcome(summary: Record) -> Iterator[str]:

@@ -36,6 +36,7 @@ EVIDENCE_SCHEMA = pa.schema(
         ("peps", pa.list_(pa.float64())),
         ("counts", pa.list_(pa.int64())),
         ("accepted", pa.int64()),
+        ("picked_pep", pa.float64()),  # of the best peptide, as the picked groups take it
     ]
 )
 
@@ -52,9 +53,17 @@ def coarsen(peps: Floats) -> Floats:
 
 
 def collect(
-    proteins: pa.Array, is_decoy: Flags, peps: Floats, marks: Sequence[DecoyMark], is_accepted: Flags | None = None
+    proteins: pa.Array,
+    is_decoy: Flags,
+    peps: Floats,
+    marks: Sequence[DecoyMark],
+    is_accepted: Flags | None = None,
+    picked_peps: Floats | None = None,
 ) -> pa.Table:
-    """The evidence of distinct peptides. Those that name no protein give none."""
+    """The evidence of distinct peptides. Those that name no protein give none.
+
+    Fido gets `peps`. The picked groups get `picked_peps`, or else the same.
+    """
     encoded = proteins.flatten().dictionary_encode()
     names, ids, rows = encoded.dictionary, to_numpy(encoded.indices), owners_of(list_lengths(proteins))
 
@@ -80,7 +89,8 @@ def collect(
     patterns = keys[groups.order[groups.starts]]
     owners = groups.of_rows()
     accepted = np.bincount(owners[:0] if is_accepted is None else owners[is_accepted[named]], minlength=len(patterns))
-    return _table(patterns, accessions, is_decoy[first], accepted, owners, peps[named], np.ones(len(named), np.int64))
+    table = _table(patterns, accessions, is_decoy[first], accepted, owners, peps[named], np.ones(len(named), np.int64))
+    return _with_picked_peps(table, owners, (peps if picked_peps is None else picked_peps)[named])
 
 
 def merge(parts: Iterable[pa.Table]) -> pa.Table:
@@ -109,7 +119,7 @@ def _joined(parts: list[pa.Table]) -> pa.Table:
     table = pa.concat_tables(parts)
     groups = Groups(to_numpy(table["pattern"]))
     first = table.select(["pattern", "proteins", "is_decoy"]).take(groups.order[groups.starts])
-    return _table(
+    joined = _table(
         to_numpy(first["pattern"]),
         contiguous(first["proteins"]),
         to_numpy(first["is_decoy"]),
@@ -118,6 +128,13 @@ def _joined(parts: list[pa.Table]) -> pa.Table:
         to_numpy(contiguous(table["peps"]).flatten()),
         to_numpy(contiguous(table["counts"]).flatten()),
     )
+    return _with_picked_peps(joined, groups.of_rows(), to_numpy(table["picked_pep"]))
+
+
+def _with_picked_peps(table: pa.Table, patterns: Ints, peps: Floats) -> pa.Table:
+    best = np.ones(len(table))
+    np.minimum.at(best, patterns, peps)
+    return table.append_column("picked_pep", [best])
 
 
 def _table(
@@ -129,4 +146,4 @@ def _table(
     lengths = np.bincount(patterns[first], minlength=len(keys))
     sums = np.add.reduceat(counts[entries.order], entries.starts)
     columns = [keys, proteins, is_decoy, lists_of(lengths, pa.array(peps[first])), lists_of(lengths, pa.array(sums))]
-    return pa.table([*columns, accepted], schema=EVIDENCE_SCHEMA)
+    return pa.table([*columns, accepted], schema=pa.schema(list(EVIDENCE_SCHEMA)[:-1]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +23,17 @@ from percogrid.engine.arrays import (
     owners_of,
     to_numpy,
 )
+
+
+class RowEvidence(NamedTuple):
+    """The columns of the protein table that describe a row's peptides, for each group of the graph."""
+
+    n_accepted_peptides: Ints
+    n_accepted_unique_peptides: Ints
+    n_candidate_peptides: Ints  # at any score
+    n_candidate_unique_peptides: Ints
+    best_peptide_pep: Floats
+    best_unique_pep: Floats
 
 
 @dataclass(frozen=True)
@@ -69,19 +81,36 @@ class ProteinGraph:
         np.minimum.at(of_groups, self.edge_groups, of_patterns[self.edge_patterns])
         return of_groups
 
-    def accepted_by_row(self, rows: Ints, is_set_aside: Flags | None = None) -> tuple[Ints, Ints]:
-        """For each group, the accepted peptides of its row of the table, and those that no other row has.
+    def by_row(self, rows: Ints, is_set_aside: Flags | None = None) -> RowEvidence:
+        """The peptides of each group's row of the table. Groups with the same number in `rows` make one row.
 
-        Groups with the same number in `rows` make one row. One that is set aside has no unique peptide, and takes
-        none from another.
+        A peptide is unique if no other reported row has it. A group that is set aside is not reported, so it has no
+        unique peptide and takes none from another.
         """
         count = len(self.members)
         patterns, owners = np.divmod(distinct(self.edge_patterns * count + rows[self.edge_groups]), max(count, 1))
         is_reported = np.ones(len(owners), np.bool_) if is_set_aside is None else ~is_set_aside[owners]
-        is_own = is_reported & (np.bincount(patterns[is_reported], minlength=self.patterns)[patterns] == 1)
-        peptides = self.accepted[patterns]
-        every, own = (np.bincount(owners, values, count) for values in (peptides, peptides * is_own))
-        return every.astype(np.int64)[rows], own.astype(np.int64)[rows]
+        is_unique = is_reported & (np.bincount(patterns[is_reported], minlength=self.patterns)[patterns] == 1)
+
+        def total(of_patterns: Floats | Ints, kept: Flags) -> Ints:
+            return np.bincount(owners[kept], of_patterns[patterns[kept]], count).astype(np.int64)[rows]
+
+        def best(of_patterns: Floats, kept: Flags) -> Floats:
+            peps = np.ones(count)
+            np.minimum.at(peps, owners[kept], of_patterns[patterns[kept]])
+            return peps[rows]
+
+        every = np.ones(len(owners), np.bool_)
+        candidates = self.per_pattern(self.entry_counts)
+        peps = self.pattern_peps()
+        return RowEvidence(
+            n_accepted_peptides=total(self.accepted, every),
+            n_accepted_unique_peptides=total(self.accepted, is_unique),
+            n_candidate_peptides=total(candidates, every),
+            n_candidate_unique_peptides=total(candidates, is_unique),
+            best_peptide_pep=best(peps, every),
+            best_unique_pep=best(peps, is_unique),
+        )
 
     def components(self) -> Ints:
         """Each group's connected component. Components are independent of each other."""

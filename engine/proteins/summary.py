@@ -7,15 +7,15 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Floats, to_numpy
 from percogrid.engine.confidence.table import CURVE_Q, THRESHOLDS
-from percogrid.engine.findings import Finding, warning
+from percogrid.engine.findings import Finding, failure, warning
 from percogrid.engine.proteins.estimates.ranking import CHECKED_PROBABILITIES, Ranking
-from percogrid.engine.proteins.table import has_only_shared_evidence
-from percogrid.engine.summary import ESTIMATE_NAMES, ProteinSummary
+from percogrid.engine.summary import ESTIMATE_NAMES, OF_PICKED_GROUPS, ProteinSummary
 
 _PREFIX = "q_value_"
 _CALIBRATION_POINTS = 200
 _MIN_FOR_ONE_PERCENT = 100
 _NOTED_SHARE = 0.02
+_MANY_GROUPS = 5  # fewer could be the few false ones that a short list may have
 _NOTED_OVERCONFIDENCE, _NOTED_DECOYS = 0.5, 10
 _WIDE_RATIO, _WIDE_GAP = 1.5, 30  # between the longest and the shortest list at 1%
 
@@ -41,7 +41,7 @@ def summarise(table: pa.Table, chosen: str) -> tuple[ProteinSummary, list[Findin
         "curve_by_estimate": curves,
         "calibration": _calibration_curve(estimates),
     }
-    borrowed = (chosen != "picked" and _borrowed_evidence(table)) or _borrowed_probability(table)
+    borrowed = (chosen not in OF_PICKED_GROUPS and _borrowed_evidence(table)) or _borrowed_probability(table)
     return summary, _approximations(table) + _disagreement(summary) + borrowed
 
 
@@ -104,14 +104,14 @@ def _borrowed_evidence(table: pa.Table) -> list[Finding]:
     """Fido lets an absent protein borrow from a present relative, and no decoy can show that."""
     for q in THRESHOLDS:
         accepted = (to_numpy(table["q_value"]) <= q) & ~to_numpy(table["is_decoy"])
-        borrowing = int(has_only_shared_evidence(table)[accepted].sum())
+        borrowing = int(to_numpy(table["rests_on_shared"])[accepted].sum())
         if borrowing > 2 * q * accepted.sum():
             message = (
-                f"{borrowing:,} of the {accepted.sum():,} protein groups at q ≤ {q} have no good peptide of their "
-                "own. They may be absent relatives of present proteins, so the true error may be far higher."
+                f"{borrowing:,} of the {accepted.sum():,} protein groups at q ≤ {q} have no good unique "
+                "peptide. They may be absent relatives of present proteins, so the true error may be far higher."
             )
-            advice = "See the column best_unique_pep, or use --method picked with decoys."
-            return [warning("shared-evidence", message, advice)]
+            advice = "Report picked groups, which are the default, in place of Fido's list."
+            return [(failure if borrowing >= _MANY_GROUPS else warning)("shared-evidence", message, advice)]
     return []
 
 

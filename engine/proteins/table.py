@@ -15,29 +15,14 @@ from percogrid.engine.proteins.estimates import mayu
 from percogrid.engine.proteins.estimates.ranking import Ranking, probabilities
 from percogrid.engine.proteins.fido.shares import SplitFido
 from percogrid.engine.proteins.graph import ProteinGraph
+from percogrid.engine.summary import OF_PICKED_GROUPS
 
 _DOUBTFUL_PEP = 0.5
 
 
-def describe_groups(graph: ProteinGraph, accessions: pa.Array) -> pa.Table:
-    """What is known of each group before inference."""
-    peptides = graph.per_pattern(graph.entry_counts)
-    return pa.table(
-        {
-            "proteins": accessions,
-            "n_candidate_peptides": graph.per_group(peptides).astype(np.int64),
-            "n_candidate_unique_peptides": graph.per_group(peptides * ~graph.is_shared()).astype(np.int64),
-            "best_peptide_pep": graph.best_peps(),
-            "best_unique_pep": graph.best_peps(unique_only=True),
-        }
-    )
-
-
-def has_only_shared_evidence(groups: pa.Table) -> Flags:
-    """Which groups have a peptide that is more likely right than wrong, but none of their own."""
-    return (to_numpy(groups["best_peptide_pep"]) <= _DOUBTFUL_PEP) & (
-        to_numpy(groups["best_unique_pep"]) > _DOUBTFUL_PEP
-    )
+def has_only_shared_evidence(graph: ProteinGraph) -> Flags:
+    """Which of Fido's groups have a peptide that is more likely right than wrong, but share all such peptides."""
+    return (graph.best_peps() <= _DOUBTFUL_PEP) & (graph.best_peps(unique_only=True) > _DOUBTFUL_PEP)
 
 
 @dataclass
@@ -97,23 +82,22 @@ def protein_table(
         "proteins": groups["proteins"],
         "is_decoy": fido.is_decoy,
         "probability": probabilities(odds),
-        "pep": groups["pep_picked"].fill_null(1.0) if chosen == "picked" else probabilities(-odds),
+        "pep": groups["pep_picked"].fill_null(1.0) if chosen in OF_PICKED_GROUPS else probabilities(-odds),
         "q_value": np.nan_to_num(estimates.q_values[chosen], nan=1),
         **{f"q_value_{name}": pa.array(q, from_pandas=True) for name, q in estimates.q_values.items()},
         "group": np.arange(count),
         **{name: groups[name] for name in groups.column_names[1:]},
         "pep_fido": probabilities(-odds),
         "approximate": fido.is_approximate,
-        "rests_on_shared": (odds > 0) & has_only_shared_evidence(groups),
     }
     table = pa.table(columns)
     if leaders is not None:
         table = _merged(table, leaders, odds)
     ties = [-odds[to_numpy(table["group"])]]
-    if chosen == "picked":
+    if chosen in OF_PICKED_GROUPS:
         ties += [-to_numpy(table["n_accepted_unique_peptides"]), to_numpy(table["pep_picked"].fill_null(np.inf))]
     table = table.take(np.lexsort((*ties, to_numpy(table["q_value"]))))
-    if (fido.weights > 1).any():
+    if leaders is None and (fido.weights > 1).any():  # without grouping, Fido's list has a row for each protein
         names = contiguous(table["proteins"])
         table = table.take(owners_of(list_lengths(names)))
         table = table.set_column(0, "proteins", lists_of(np.ones(len(table), np.int64), names.flatten()))

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from percogrid.engine.findings import Finding, of_severity, text_of
-from percogrid.engine.summary import Counts
+from percogrid.engine.summary import OF_PICKED_GROUPS, Counts
 
 LEVEL_NAMES = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
 NOUNS = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
@@ -64,7 +64,7 @@ def _change(ours: int, theirs: int, noun: str) -> str:
 
 def is_by_fido(summary: Mapping[str, Any]) -> bool:
     """Whether the reported list of proteins goes by Fido's probabilities."""
-    return "proteins" in summary and summary["proteins"]["q_value"] != "picked"
+    return "proteins" in summary and summary["proteins"]["q_value"] not in OF_PICKED_GROUPS
 
 
 def other_warnings(findings: Iterable[Finding]) -> list[Finding]:

@@ -31,11 +31,13 @@ class EvidenceRule:
         return self.peptides > evidence.EXACT_UP_TO_PEPTIDES
 
 
-def write_evidence(best: pa.Table, peps: Floats, places: Places | None, rule: EvidenceRule, folder: Path) -> int:
+def write_evidence(
+    best: pa.Table, peps: Floats, picked_peps: Floats, places: Places | None, rule: EvidenceRule, folder: Path
+) -> int:
     """Returns its size. `places` are those of the peptides in the FASTA."""
     is_accepted, is_decoy = to_numpy(best["score"]) >= rule.min_score, to_numpy(best["is_decoy"])
     peps = evidence.coarsen(peps) if rule.rounds_peps else peps
-    found = evidence.collect(contiguous(best["proteins"]), is_decoy, peps, rule.marks, is_accepted)
+    found = evidence.collect(contiguous(best["proteins"]), is_decoy, peps, rule.marks, is_accepted, picked_peps)
     write_arrow(found, folder / EVIDENCE_FILE)
     if places:
         save_arrays(places.where((is_accepted & ~is_decoy)[places.peptides]), folder / PLACES_FILE)

@@ -24,7 +24,7 @@ from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.by_run import load_names, write_peptide_runs
 from percogrid.nodes.tasks.evidence import EvidenceRule, write_evidence
 from percogrid.nodes.tasks.fasta import SearchedDatabase, with_all_proteins
-from percogrid.nodes.tasks.levels import load_confidence, save_group_counts, with_group_q_values
+from percogrid.nodes.tasks.levels import load_confidence, picked_peps, save_group_counts, with_group_q_values
 from percogrid.nodes.tasks.lookup import NAMED_FILE
 from percogrid.nodes.tasks.rows import INDEX_FILE, ROWS_FILE, result_rows, write_index
 
@@ -66,9 +66,13 @@ def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: Ga
         accepted = best.select([KEY, "proforma", *["proteins"] * bool(plan.evidence)]).filter(is_accepted(rows))
         at_five_percent = to_numpy(best[KEY])[is_accepted(rows, THRESHOLDS[-1])]
         write_peptide_runs(accepted, at_five_percent, tallies.read(), names, plan.paired, folder)
+        evidence_bytes = 0
+        if plan.evidence:
+            for_picked = picked_peps(plan.level, to_numpy(best["score"]))
+            evidence_bytes = write_evidence(best, peps, for_picked, places, plan.evidence, folder)
         return {
             "classes": count_classes(best[: np.count_nonzero(q <= THRESHOLDS[0])], Enzyme.named(plan.enzyme)),
-            "evidence_bytes": write_evidence(best, peps, places, plan.evidence, folder) if plan.evidence else 0,
+            "evidence_bytes": evidence_bytes,
         }
 
     return stage.build(write)

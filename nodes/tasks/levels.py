@@ -10,7 +10,7 @@ from typing import TypedDict, cast
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import to_numpy
+from percogrid.engine.arrays import Floats, to_numpy
 from percogrid.engine.confidence import groups
 from percogrid.engine.confidence.baselines import NAMES
 from percogrid.engine.confidence.checks import check_decoy_count, check_decoy_ratio, check_peps, ratio_shown
@@ -24,7 +24,7 @@ from percogrid.engine.confidence.table import (
     count_q_values,
 )
 from percogrid.engine.findings import Finding
-from percogrid.engine.settings import Settings
+from percogrid.engine.settings import PepMethod, Settings
 from percogrid.engine.summary import Baseline, LevelSummary
 from percogrid.nodes.store.files import has_file, load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.stages import Stage
@@ -32,6 +32,8 @@ from percogrid.nodes.store.stages import Stage
 # The scores that are counted. The raw one is the best single feature; a Mascot search adds its thresholds.
 RESCORED, RAW = "rescored", "raw"
 _TABLE_FILE, _GROUPS_FILE = "confidence.arrow", "fdr-groups.arrow"
+_PICKED_TABLE_FILE = "confidence-for-picked.arrow"
+_PICKED_PEP_METHOD: PepMethod = "spline"
 
 
 class LevelEstimate(TypedDict):
@@ -90,6 +92,9 @@ def estimate_level(
         counts = _all_merged(sources)
         table = ConfidenceTable.estimate(counts[RESCORED], settings.fdr, settings.decoy_ratio, settings.pep_method)
         save_arrays(table, folder / _TABLE_FILE)
+        if level == "peptides" and settings.pep_method != _PICKED_PEP_METHOD:
+            smooth = ConfidenceTable.estimate(counts[RESCORED], settings.fdr, settings.decoy_ratio, _PICKED_PEP_METHOD)
+            save_arrays(smooth, folder / _PICKED_TABLE_FILE)
         others = {score: baseline(values, settings) for score, values in counts.items() if score != RESCORED}
         summary = cast(LevelSummary, {**table.summary(), "raw_score": others.pop(RAW, None), "baselines": others})
         findings = check_peps(level, table)
@@ -128,6 +133,16 @@ def baseline(counts: ScoreCounts, settings: Settings) -> Baseline:
 def load_confidence(stage: Stage) -> ConfidenceTable:
     """The table that `estimate_level` stored."""
     return load_arrays(ConfidenceTable, stage / _TABLE_FILE)
+
+
+def picked_peps(level: Stage, scores: Floats) -> Floats:
+    """The PEPs by which peptides support picked groups, whatever the PEP method of the tables.
+
+    A group with one peptide needs PEPs that keep falling among the best scores, where the isotonic ones level off.
+    """
+    path = level / _PICKED_TABLE_FILE
+    table = load_arrays(ConfidenceTable, path) if has_file(path) else load_confidence(level)
+    return table.look_up(scores)[1]
 
 
 def save_group_counts(counts: Sequence[pa.Table], folder: Path) -> None:

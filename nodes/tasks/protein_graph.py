@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
+import pyarrow as pa
 
 from percogrid.engine.arrays import Hashes, Ints, to_numpy
 from percogrid.engine.proteins import evidence
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from percogrid.engine.proteins.fido.shares import SplitFido
 
 GRAPH_FILE, GROUPS_FILE = "graph.arrow", "groups.arrow"
+PATTERNS_FILE = "patterns.arrow"
 _FIDO_FILE, _SHARES_FILE = "fido.arrow", "shares.arrow"
 
 
@@ -68,12 +70,11 @@ def outline_graph(stage: Stage, sources: Sequence[Stage], max_shares: int) -> Gr
     """The groups and the edges, with each pattern's best PEP and number of peptides."""
 
     def write(folder: Path) -> GraphOutline:
-        from percogrid.engine.proteins.table import describe_groups
-
         merged = evidence.outline(evidence.merge(evidence.outline(read_arrow(own / EVIDENCE_FILE)) for own in sources))
         graph, accessions = build_graph(merged)
-        write_arrow(describe_groups(graph, accessions), folder / GROUPS_FILE)
+        write_arrow(pa.table({"proteins": accessions}), folder / GROUPS_FILE)
         save_arrays(graph, folder / GRAPH_FILE)
+        write_arrow(merged.select(["picked_pep"]), folder / PATTERNS_FILE)
         shares, of_patterns = graph.shares(max_shares), np.zeros(graph.patterns, np.int64)
         of_patterns[graph.edge_patterns] = shares[graph.edge_groups]
         save_arrays(_Shares(shares, of_patterns, to_numpy(merged["pattern"])), folder / _SHARES_FILE)

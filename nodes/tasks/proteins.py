@@ -13,15 +13,16 @@ from typing import TypedDict
 import numpy as np
 import pyarrow as pa
 
+from percogrid.engine.arrays import Flags
 from percogrid.engine.findings import Finding
 from percogrid.engine.naming.contaminants import is_contaminant
 from percogrid.engine.naming.decoys import DecoyMark, unmarked
-from percogrid.engine.proteins.graph import ProteinGraph
+from percogrid.engine.proteins.graph import ProteinGraph, RowEvidence
 from percogrid.engine.summary import ProteinSummary
 from percogrid.nodes.store.files import load_arrays, read_arrow, write_parquet
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import annotated, protein_sizes
-from percogrid.nodes.tasks.protein_graph import GRAPH_FILE, GROUPS_FILE, Network
+from percogrid.nodes.tasks.protein_graph import GRAPH_FILE, GROUPS_FILE, PATTERNS_FILE, Network
 from percogrid.nodes.tasks.rows import ROWS_FILE
 
 DECOY_FREE_FILE = "decoy-free.arrow"
@@ -59,7 +60,7 @@ def write_proteins(
         from percogrid.engine.proteins.estimates.picked import pick
         from percogrid.engine.proteins.estimates.ranking import Ranking
         from percogrid.engine.proteins.summary import refuted_probabilities, summarise
-        from percogrid.engine.proteins.table import Estimates, protein_table
+        from percogrid.engine.proteins.table import Estimates, has_only_shared_evidence, protein_table
 
         fido, groups = network.load(), read_arrow(network.outline / GROUPS_FILE)
         odds = fido.log_odds(np.array([request.point]))[0]
@@ -68,26 +69,34 @@ def write_proteins(
         names = zip(groups["proteins"].to_pylist(), fido.is_decoy, strict=True)
         twins = [[unmarked(name, request.marks) for name in own] if is_decoy else own for own, is_decoy in names]
         sizes = protein_sizes(database, twins, fido.is_decoy, request.marks, findings) if database else None
-        graph, has_decoys = load_arrays(ProteinGraph, network.outline / GRAPH_FILE), fido.is_decoy.any()
-        picked = pick(graph, twins, request.decoy_ratio, request.min_peptides) if has_decoys else None
+        graph = load_arrays(ProteinGraph, network.outline / GRAPH_FILE)
+        picked_peps = read_arrow(network.outline / PATTERNS_FILE)["picked_pep"].to_numpy()
+        picked = pick(graph, twins, request.decoy_ratio, request.min_peptides, picked_peps)
         listed = picked if request.is_picked else None
         explained_by = listed.explaining_rows(odds) if listed else np.full(len(odds), -1)
-        every, own = graph.accepted_by_row(listed.leaders if listed else np.arange(len(odds)), explained_by >= 0)
-        groups = groups.append_column("explained_by", pa.array(explained_by, mask=explained_by < 0))
-        own = own * (fido.weights == 1)  # without grouping, the proteins of a group are rows that share all
-        groups = groups.append_column("n_accepted_peptides", [every]).append_column("n_accepted_unique_peptides", [own])
-        is_kept = own >= request.min_peptides
+        evidence = graph.by_row(listed.leaders if listed else np.arange(len(odds)), explained_by >= 0)
+        if not listed:
+            evidence = _without_grouping(evidence, fido.weights > 1)
+        picked_q = picked.counted_once(odds)
+        group_peps = np.where(np.isnan(picked_q), np.nan, np.maximum(picked.peps, request.min_q))
+        groups = pa.table(
+            {
+                "proteins": groups["proteins"],
+                "explained_by": pa.array(explained_by, mask=explained_by < 0),
+                **evidence._asdict(),
+                "pep_picked": pa.array(group_peps, from_pandas=True),
+                "rests_on_shared": (odds > 0) & has_only_shared_evidence(graph),
+            }
+        )
+        is_kept = evidence.n_accepted_unique_peptides >= request.min_peptides
         estimates.add_ranked(fido, odds, is_kept, request.decoy_ratio, sizes)
-        chosen = "picked" if listed else estimates.strictest(fido)
-        if picked:
-            estimates.q_values["picked"] = q = picked.counted_once(odds)
-            peps = np.where(np.isnan(q), np.nan, np.maximum(picked.peps, request.min_q))
-            groups = groups.append_column("pep_picked", pa.array(peps, from_pandas=True))
+        of_picked = "picked" if fido.is_decoy.any() else "given_peps"
+        estimates.q_values[of_picked] = picked_q
+        chosen = of_picked if listed else estimates.strictest(fido)
         if permuted:
             tested = read_arrow(permuted / DECOY_FREE_FILE)
             estimates.add_decoy_free(tested["q_value"].to_numpy(), is_kept)
             groups = groups.append_column("decoy_free_score", tested["score"])
-            chosen = chosen if has_decoys else "decoy_free"
         estimates.q_values = {name: np.maximum(q, request.min_q) for name, q in estimates.q_values.items()}
         table = protein_table(fido, groups, odds, estimates, chosen, listed.leaders if listed else None)
         table = annotated(table, database, sources) if database else table
@@ -98,3 +107,12 @@ def write_proteins(
         return {"summary": {**summary, "pi0": estimates.pi0}, "findings": findings, "of_fido": of_fido}
 
     return stage.build(write)
+
+
+def _without_grouping(evidence: RowEvidence, is_split: Flags) -> RowEvidence:
+    """The proteins of a group that is split into rows share all their peptides."""
+    return evidence._replace(
+        n_accepted_unique_peptides=np.where(is_split, 0, evidence.n_accepted_unique_peptides),
+        n_candidate_unique_peptides=np.where(is_split, 0, evidence.n_candidate_unique_peptides),
+        best_unique_pep=np.where(is_split, 1.0, evidence.best_unique_pep),
+    )

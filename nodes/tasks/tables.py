@@ -40,7 +40,7 @@ from percogrid.nodes.store.shuffle import Shuffle
 from percogrid.nodes.store.stages import Stage, Store
 from percogrid.nodes.tasks.evidence import EvidenceRule, write_evidence
 from percogrid.nodes.tasks.fasta import PLACES_FILE, SearchedDatabase, with_all_proteins
-from percogrid.nodes.tasks.levels import RESCORED, counts_of, load_confidence, merged_counts, save_counts
+from percogrid.nodes.tasks.levels import RESCORED, counts_of, load_confidence, merged_counts, picked_peps, save_counts
 
 _BEST_FILE = "best.arrow"
 _CHECK_ONE_IN = 8  # of the peptides, for whether their proteins are real
@@ -182,13 +182,15 @@ def accept_given(
     return stage.build(write)
 
 
-def collect_evidence(stage: Stage, picked: Stage, level: Stage | None, rule: EvidenceRule) -> int:
-    """Without a `level`, the peptides keep the PEPs that they came with."""
+def collect_evidence(stage: Stage, picked: Stage, level: Stage | None, keeps_peps: bool, rule: EvidenceRule) -> int:
+    """`level` has PEPs that were estimated from the scores. With `keeps_peps`, Fido still gets the given ones."""
 
     def write(folder: Path) -> int:
         best = read_arrow(picked / _BEST_FILE)
-        peps = load_confidence(level).look_up(to_numpy(best["score"]))[1] if level else to_numpy(best["pep"])
+        scores = to_numpy(best["score"])
+        peps = load_confidence(level).look_up(scores)[1] if level and not keeps_peps else to_numpy(best["pep"])
+        for_picked = picked_peps(level, scores) if level else peps
         places = load_arrays(Places, picked / PLACES_FILE) if has_file(picked / PLACES_FILE) else None
-        return write_evidence(best, peps, places, rule, folder)
+        return write_evidence(best, peps, for_picked, places, rule, folder)
 
     return stage.build(write)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from percogrid.engine.findings import Finding, failure, warning, with_severity
 from percogrid.engine.settings import ProteinSettings, Settings
-from percogrid.engine.summary import FidoRecord, ProteinSummary
+from percogrid.engine.summary import OF_PICKED_GROUPS, FidoRecord, ProteinSummary
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.evidence import EVIDENCE_FILE, EvidenceRule, merge_evidence
@@ -29,8 +29,8 @@ _UNMERGED_RANGES = 8
 _NOISE_Q = 0.05
 _NO_DECOY_PROTEINS = failure(
     "no-decoys",
-    "No decoy protein has a peptide, so Fido's parameters were not searched, and the q-values are the decoy-free "
-    "estimate, which can be far too low.",
+    "No decoy protein has a peptide, so nothing can check the error rate. The q-values follow from the peptides' PEPs, "
+    "and are only as good as those.",
     "If the decoys are in a table of their own, give it with --decoy. If their accessions have a mark, give it with "
     "--decoy-pattern.",
 )
@@ -81,7 +81,7 @@ def infer(
     found = search_grid(steps, reduced, cost, graph["decoys"] > 0 and graph["targets"] > 0, own, settings.decoy_ratio)
     point = [found.chosen["alpha"], found.chosen["beta"], found.chosen["gamma"]]
     permuted, tested = None, None
-    if own.decoy_free or scores or not graph["decoys"]:
+    if own.decoy_free or scores:
         permuted, tested = _permute(steps, network, evidence, point, scores, own.permutations, settings.seed)
 
     # In pure noise a few targets lead by luck, and with a high γ Fido would make proteins of them.
@@ -117,7 +117,7 @@ def infer(
         "undecided": found.is_undecided,
         "grid": found.grid,
     }
-    if summary["q_value"] == "picked":  # whose list owes nothing to Fido
+    if summary["q_value"] in OF_PICKED_GROUPS:  # whose list owes nothing to Fido
         of_fido = [with_severity(finding, "note") for finding in of_fido]
     return Proteins(stage, summary, fido, findings + of_fido)
 

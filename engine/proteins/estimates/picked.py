@@ -9,6 +9,9 @@ must be present, so such a *family* becomes one group.
 
 Wrong peptides would split groups that the right ones cannot tell apart. A first pass therefore finds
 the PEP at 1% protein FDR, and the second groups by the peptides that are at least that good.
+
+The groups with one peptide must also pass within their own class, which `single_peptide.py` explains. Without decoys,
+the groups are formed in the same way, and their error rates follow from the peptides' PEPs.
 """
 
 from __future__ import annotations
@@ -33,12 +36,13 @@ from percogrid.engine.arrays import (
 )
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import ConfidenceTable
+from percogrid.engine.proteins.estimates.single_peptide import SURE_FROM, clustering, lone_peps, running_mean
 from percogrid.engine.proteins.graph import ProteinGraph
 
 _GROUPING_FDR = 0.01
 _CHECKS_AT_ONCE = 2_000_000
 _MIN_PEP = 1e-300
-_GROUPING_PEP = 0.01  # where the first pass accepts nothing
+_GROUPING_PEP = 0.01  # where the first pass accepts nothing, or there are no decoys
 
 
 @dataclass(frozen=True)
@@ -63,23 +67,82 @@ class Picked:
         return np.where(np.isin(np.arange(len(odds)), likeliest), self.q_values, np.nan)
 
 
-def pick(graph: ProteinGraph, twins: Sequence[Sequence[str]], decoy_ratio: float, min_peptides: int = 0) -> Picked:
-    """`twins` has each group's accessions without their decoy marks."""
-    peps = graph.pattern_peps()
-    first, scores = _pass(graph, peps, np.ones(graph.patterns, np.bool_), twins, decoy_ratio, 0)
-    accepted = scores[first.leaders[first.q_values <= _GROUPING_FDR]]
-    is_good = peps <= (accepted.max() if len(accepted) else _GROUPING_PEP)
-    return _pass(graph, peps, is_good, twins, decoy_ratio, min_peptides)[0]
+@dataclass(frozen=True)
+class _Grouping:
+    leaders: Ints  # of each group of the graph; -1 for one that is set aside
+    scores: Floats  # of each leader, the PEP of its best unique peptide; infinite for the others
+    unique_peptides: Ints  # the accepted ones
+    entrants: Ints  # the leaders that take part in the competition
 
 
-def _pass(
+def pick(
     graph: ProteinGraph,
-    peps: Floats,
-    is_good: Flags,
     twins: Sequence[Sequence[str]],
     decoy_ratio: float,
-    min_peptides: int,
-) -> tuple[Picked, Floats]:
+    min_peptides: int = 0,
+    peps: Floats | None = None,
+) -> Picked:
+    """`twins` has each group's accessions without their decoy marks. `peps` replace those of the graph's patterns."""
+    peps = graph.pattern_peps() if peps is None else peps
+    good_up_to = _GROUPING_PEP
+    if graph.is_decoy.any():
+        first = _group(graph, peps, np.ones(graph.patterns, np.bool_), 0)
+        winners = _compete(first.entrants, first.scores, first.leaders, graph.is_decoy, twins, decoy_ratio)
+        q, _ = _by_decoys(first.scores[winners], graph.is_decoy[winners], decoy_ratio)
+        if (q <= _GROUPING_FDR).any():
+            good_up_to = first.scores[winners][q <= _GROUPING_FDR].max()
+
+    groups = _group(graph, peps, peps <= good_up_to, min_peptides)
+    winners = _compete(groups.entrants, groups.scores, groups.leaders, graph.is_decoy, twins, decoy_ratio)
+    q, group_peps = np.full((2, len(graph.members) + 1), np.nan)  # the last is for the groups without a leader
+    q[winners], group_peps[winners] = _error_rates(graph, groups, winners, decoy_ratio)
+    explainers = _explainers(graph, groups.leaders, peps, groups.scores)
+    return Picked(_rows(groups.leaders), q[groups.leaders], group_peps[groups.leaders], explainers)
+
+
+def _error_rates(graph: ProteinGraph, groups: _Grouping, winners: Ints, decoy_ratio: float) -> tuple[Floats, Floats]:
+    """The q-values and PEPs of the winners: the larger of those in the whole list and in a group's class."""
+    best_peps = groups.scores[winners]
+    is_decoy = graph.is_decoy[winners]
+    unique = groups.unique_peptides[winners]
+    is_single = unique < SURE_FROM
+    is_target_pattern = np.bincount(graph.edge_patterns, graph.is_decoy[graph.edge_groups], graph.patterns) == 0
+    k = clustering(int(graph.accepted[is_target_pattern].sum()), unique[~is_decoy])
+    class_peps = lone_peps(best_peps[is_single], k)
+    class_q = running_mean(class_peps, class_peps[~is_decoy[is_single]])
+    if graph.is_decoy.any():
+        q, peps = _by_decoys(best_peps, is_decoy, decoy_ratio)
+        # The class's decoys can show 1% only if it has 100 groups. Below that, the PEPs must serve.
+        counted_q, counted_peps = _by_decoys(best_peps[is_single], is_decoy[is_single], decoy_ratio)
+        class_peps = np.where(counted_q < class_q, counted_peps, class_peps)
+        class_q = np.minimum(counted_q, class_q)
+    else:
+        peps = best_peps.copy()
+        peps[is_single] = class_peps
+        q = running_mean(peps, peps)
+    q[is_single] = np.maximum(q[is_single], class_q)
+    peps[is_single] = np.maximum(peps[is_single], _rising(best_peps[is_single], np.maximum(class_peps, class_q)))
+    return q, peps
+
+
+def _by_decoys(best_peps: Floats, is_decoy: Flags, decoy_ratio: float) -> tuple[Floats, Floats]:
+    """q-values by (D + 1) / T, and isotonic PEPs, which add up to the decoys that were counted however few they are."""
+    if not len(best_peps):
+        return np.zeros(0), np.zeros(0)
+    strengths = -np.log(np.maximum(best_peps, _MIN_PEP))
+    table = ConfidenceTable.estimate(ScoreCounts.of(strengths, is_decoy), "competition", decoy_ratio, "isotonic")
+    return table.look_up(strengths)
+
+
+def _rising(keys: Floats, values: Floats) -> Floats:
+    """The values, lowered where needed so that they never fall as the keys rise."""
+    falling = np.argsort(-keys, kind="stable")
+    lowered = np.empty_like(values)
+    lowered[falling] = np.minimum.accumulate(values[falling])
+    return lowered
+
+
+def _group(graph: ProteinGraph, peps: Floats, is_good: Flags, min_peptides: int) -> _Grouping:
     count, patterns, groups = len(graph.members), graph.edge_patterns, graph.edge_groups
     leaders = np.full(count, -1)
     _lead(leaders, patterns[is_good[patterns]], groups[is_good[patterns]])
@@ -94,18 +157,9 @@ def _pass(
     patterns, owners, is_own = _edges_of_leaders(graph, leaders)
     scores = np.full(count, np.inf)
     np.minimum.at(scores, owners[is_own], peps[patterns[is_own]])
-    rows = _rows(leaders)
-    has_enough = graph.accepted_by_row(rows)[1] >= min_peptides if min_peptides else True
-    entrants = np.flatnonzero((scores < np.inf) & has_enough)
-    winners = _compete(entrants, scores, leaders, graph.is_decoy, twins, decoy_ratio)
-    q, group_peps = np.full((2, count + 1), np.nan)
-    if len(winners):
-        strengths = -np.log(np.maximum(scores[winners], _MIN_PEP))
-        counts = ScoreCounts.of(strengths, graph.is_decoy[winners])
-        # Isotonic PEPs add up to the decoys that were counted, however few those are.
-        table = ConfidenceTable.estimate(counts, "competition", decoy_ratio, "isotonic")
-        q[winners], group_peps[winners] = table.look_up(strengths)
-    return Picked(rows, q[leaders], group_peps[leaders], _explainers(graph, leaders, peps, scores)), scores
+    unique_peptides = graph.by_row(_rows(leaders), leaders < 0).n_accepted_unique_peptides
+    entrants = np.flatnonzero((scores < np.inf) & (unique_peptides >= min_peptides))
+    return _Grouping(leaders, scores, unique_peptides, entrants)
 
 
 def _explainers(graph: ProteinGraph, leaders: Ints, peps: Floats, scores: Floats) -> Ints:
@@ -136,7 +190,7 @@ def _take_in_subsets(leaders: Ints, graph: ProteinGraph, is_good: Flags, min_pep
 
     One wrong peptide is enough to set a present protein aside for an absent relative.
     """
-    is_short = graph.accepted_by_row(_rows(leaders))[1] < min_peptides
+    is_short = graph.by_row(_rows(leaders)).n_accepted_unique_peptides < min_peptides
     patterns, owners, is_own = _edges_of_leaders(graph, leaders)
     taken = is_own & is_good[patterns] & is_short[owners]
     takers = np.full(graph.patterns, -1)
@@ -189,7 +243,7 @@ def _compete(
     entrants: Ints, scores: Floats, leaders: Ints, is_decoy: Flags, twins: Sequence[Sequence[str]], decoy_ratio: float
 ) -> Ints:
     """A group loses to a better one of the other label that holds a twin of any of its proteins."""
-    if decoy_ratio != 1:  # then a target has no one decoy of its own
+    if decoy_ratio != 1 or not is_decoy.any():  # then a target has no one decoy of its own
         return entrants
     names: dict[int, list[str]] = defaultdict(list)
     for leader, own in zip(leaders.tolist(), twins, strict=True):
