@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
-from percogrid.engine.errors import ClusterError, StorageError, UsageError
+from percogrid.engine.errors import ClusterError, DiskFull, UsageError
 from percogrid.engine.settings import Settings
 
 __all__ = ["Client"]
@@ -28,10 +28,6 @@ _TIMEOUT_SECONDS = 300  # a server checks every file of a batch before it answer
 _POLL_SECONDS, _OUTAGE_SECONDS = 0.5, 600
 _SUBMIT_TRIES = 3
 _DELETED_AT_ONCE = 500  # a proxy takes no longer address
-
-
-class _NoRoom(StorageError, ClusterError):
-    """A full disk on the server. Programs written for the first release expect a ClusterError."""
 
 
 class Client:
@@ -66,6 +62,8 @@ class Client:
         name: str | None = None,
         model: PathLike | None = None,
         settings: Settings | Record | None = None,
+        strict: bool | None = None,
+        fail_on: str | Iterable[str] | None = None,
         tsv: bool = False,
         owner: str | None = None,
         description: str = "",
@@ -79,10 +77,10 @@ class Client:
 
         With `add_to`, the job also has that job's runs, and whatever else is not given here. `settings` may then be
         a dict of only those that change. `model_of` is JOB or "JOB/DATASET", whose model is applied.
+        `strict` and `fail_on`, if they are given, take the place of the settings of those names.
         """
         settings = settings or ({} if add_to else Settings())
-        newer = {"project": project, "add_to": add_to, "model_of": None if model_of is None else str(model_of)}
-        newer |= {"skip_missing": skip_missing or None}
+        codes = [fail_on] if isinstance(fail_on, str) else fail_on
         files = {
             "manifest": manifest,
             "decoy": decoy,
@@ -102,7 +100,12 @@ class Client:
                 "description": description,
                 "priority": priority,
             },
-            **{name: value for name, value in newer.items() if value is not None},  # which an older server refuses
+            "strict": strict,
+            "fail_on": None if codes is None else list(codes),
+            "project": project,
+            "add_to": add_to,
+            "skip_missing": skip_missing,
+            "model_of": None if model_of is None else str(model_of),
             "key": uuid.uuid4().hex,  # so that sending it again after a lost answer adds no second job
         }
         for _ in range(_SUBMIT_TRIES - 1):
@@ -131,9 +134,6 @@ class Client:
     def delete(self, job: int | Iterable[int]) -> None:
         """Delete a job, or several, with results and uploads, for good. A running one is cancelled first."""
         jobs = list(job) if isinstance(job, Iterable) else [job]
-        if len(jobs) == 1:
-            self._ask("DELETE", f"/api/jobs/{jobs[0]:d}")
-            return
         for start in range(0, len(jobs), _DELETED_AT_ONCE):
             self._ask("DELETE", f"/api/jobs?{urlencode({'job': jobs[start : start + _DELETED_AT_ONCE]}, doseq=True)}")
 
@@ -148,9 +148,8 @@ class Client:
 
         With `projects` it sees only their jobs. `expires` is an age such as "90d", or a date such as "2030-06-30".
         """
-        request: Record = {"name": name, "role": role} | ({} if expires is None else {"expires": expires})
-        if listed := [projects] if isinstance(projects, str) else list(projects):
-            request["projects"] = listed
+        listed = [projects] if isinstance(projects, str) else list(projects)
+        request = {"name": name, "role": role, "projects": listed, "expires": expires}
         return str(self._ask("POST", "/api/tokens", request)["token"])
 
     def tokens(self) -> list[Record]:
@@ -162,7 +161,10 @@ class Client:
     def wait(
         self, job: int, *, timeout: float | None = None, on_status: Callable[[Record], None] | None = None
     ) -> Record:
-        """The job once it is done, failed or cancelled. This outlasts a restart of the server."""
+        """The job once it is done, failed or cancelled. This outlasts a restart of the server.
+
+        Its `exit_status` is 0 if it is done, 3 if it has failed only because it is not trusted, and else 1.
+        """
         start = answered = time.monotonic()
         while timeout is None or time.monotonic() - start < timeout:
             try:
@@ -203,7 +205,7 @@ class Client:
             detail = answer.get("detail") if isinstance(answer, dict) else answer
             faults = detail if isinstance(detail, list) else []
             message = "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in faults) or str(detail)
-            raise (UsageError if status < 500 else _NoRoom if status == 507 else ClusterError)(message)
+            raise (UsageError if status < 500 else DiskFull if status == 507 else ClusterError)(message)
         return answer
 
 

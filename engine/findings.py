@@ -84,6 +84,9 @@ Code = Literal[
     "unfit-for-archive",
     "unclear-samples",
     "workbook-limit",
+    # Jobs on a server
+    "input-gone",
+    "input-changed",
     # Results of format 1
     "not-judged",
     "earlier-release",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -17,8 +16,9 @@ from percogrid.cli.errors import guarded
 from percogrid.cli.help import GroupedCommand
 from percogrid.client import Client, Record
 from percogrid.engine.errors import UsageError
-from percogrid.engine.statuses import FAILED, INTERRUPTED
-from percogrid.engine.study.wording import outlier_lines, warning_lines, zero_lines
+from percogrid.engine.statuses import DONE, FAILED, INTERRUPTED
+from percogrid.engine.study.wording import outlier_lines, zero_lines
+from percogrid.scheduler.service.outcome import job_warning_lines, unsound_verdicts
 
 server_options = shared.together(
     click.option(
@@ -39,7 +39,12 @@ server_options = shared.together(
         help="The server's ca.pem, for HTTPS.",
     ),
 )
-_wait = click.option("--wait", is_flag=True, help="Until the job ends. The exit status is 1 unless it is done.")
+_wait = click.option(
+    "--wait",
+    is_flag=True,
+    help="Until the job ends. The exit status is then 1 if it has failed, or 3 if it is not trusted.",
+)
+_json = click.option("--json", "as_json", is_flag=True, help="Print what the API gives.")
 _job = click.argument("job", type=click.IntRange(1))
 
 
@@ -51,6 +56,7 @@ def client_from(options: dict[str, Any]) -> Client:
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @server_options
 @_wait
+@_json
 @click.option(
     "--add-to", type=click.IntRange(1), metavar="JOB", help="Also take that job's runs, and its settings and project."
 )
@@ -65,12 +71,16 @@ def client_from(options: dict[str, Any]) -> Client:
 @shared.samples_option
 @shared.job_options
 @guarded
-def submit(wait: bool, **options: Any) -> int:
+def submit(wait: bool, as_json: bool, **options: Any) -> int:
     """Queue what `percogrid run` would do. The inputs must lie under the server's data root."""
     client, settings = client_from(options), shared.job_settings(options)
     job = client.submit(settings=_given(asdict(settings)) if options["add_to"] else settings, **options)
-    click.echo(f"Submitted job {job['id']}")
-    return _wait_for(client, job["id"]) if wait else 0
+    click.echo(f"Submitted job {job['id']}", err=as_json)
+    if wait:
+        return _wait_for(client, job["id"], as_json)
+    if as_json:
+        _show(job, as_json)
+    return DONE
 
 
 def _given(settings: Record) -> Record:
@@ -88,22 +98,21 @@ def _given(settings: Record) -> Record:
 @click.argument("job", type=click.IntRange(1), required=False)
 @server_options
 @_wait
-@click.option("--json", "as_json", is_flag=True, help="Print what the API gives.")
+@_json
 @click.option("--search", metavar="WORDS", help="Only jobs with these words in their number, names, runs or inputs.")
 @guarded
 def status(job: int | None, wait: bool, as_json: bool, search: str | None, **options: Any) -> int:
     """Show the latest 50 jobs, or all about one JOB."""
     client = client_from(options)
-    if job and wait and not as_json:
-        return _wait_for(client, job)
-    found = (client.wait if wait else client.status)(job) if job else client.jobs(limit=50, search=search)
-    if as_json:
-        click.echo(json.dumps(found, indent=1))
-    elif isinstance(found, dict):
-        _show(found)
+    if job and wait:
+        return _wait_for(client, job, as_json)
+    if job:
+        _show(client.status(job), as_json)
+    elif as_json:
+        click.echo(json.dumps(client.jobs(limit=50, search=search), indent=1))
     else:
-        _show_queue(found, client)
-    return FAILED if wait and isinstance(found, dict) and found["state"] != "done" else 0
+        _show_queue(client.jobs(limit=50, search=search), client)
+    return DONE
 
 
 @click.command(short_help="Cancel a job on a server.")
@@ -124,7 +133,7 @@ def retry(job: int, wait: bool, **options: Any) -> int:
     """Queue a failed or cancelled JOB again. Only what is missing or changed is done."""
     client = client_from(options)
     click.echo(f"Job {job} is {client.retry(job)['state']}")
-    return _wait_for(client, job) if wait else 0
+    return _wait_for(client, job, as_json=False) if wait else DONE
 
 
 @click.command(short_help="Delete jobs from a server, with their results.")
@@ -137,7 +146,8 @@ def delete(job: tuple[int, ...], yes: bool, **options: Any) -> int:
     client, numbers = client_from(options), list(dict.fromkeys(job))
     if not yes:
         named = [
-            _printable(f"job {found['id']} ({_phase(found)}: {_title(found)})") for found in map(client.status, numbers)
+            _printable(f"job {found['id']} ({found['phase']}: {_title(found)})")
+            for found in map(client.status, numbers)
         ]
         several = "".join(f"  {name}\n" for name in named) + f"Delete these {len(named)} jobs and their results?"
         try:
@@ -169,13 +179,8 @@ def _printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text).rstrip()
 
 
-def _phase(job: Record) -> str:
-    """A server of the first release tells only the state."""
-    return str(job.get("phase", job["state"]))
-
-
 def _state_line(job: Record) -> str:
-    return _printable(f"Job {job['id']}: {_phase(job)}. {job.get('status', '')}")
+    return _printable(f"Job {job['id']}: {job['phase']}. {job['status']}")
 
 
 def _steps(job: Record) -> str:
@@ -186,32 +191,32 @@ def _show_queue(jobs: list[Record], client: Client) -> None:
     row = "{:>6}  {:<9}  {:<25}  {:<12}  {}".format
     click.echo(row("Job", "State", "Submitted", "Owner", "Description"))
     for job in jobs:
-        odd = sum(len(dataset.get("outliers", ())) for dataset in job["datasets"])
+        odd = sum(len(dataset["outliers"]) for dataset in job["datasets"])
+        labels = sorted({verdict.label for verdict in unsound_verdicts(job)})
         notes = [
-            "[not trusted]" if job.get("warning") else "",
+            *(f"[{label.lower()}]" for label in labels),
             f"[{odd} standing out]" if odd else "",
-            f"[project {job['project']}]" if job.get("project") else "",
+            f"[project {job['project']}]" if job["project"] else "",
             job["description"],
-            job.get("status"),
+            job["status"],
         ]
-        owner = job["owner"] or job.get("submitter", "")
-        click.echo(_printable(row(job["id"], _phase(job), job["submitted"], owner, "  ".join(filter(None, notes)))))
-    with suppress(UsageError):  # a server of the first release does not tell
-        disk = client.disk()
-        free, total, results, kept, uploads = (
-            size_text(disk[f"{use}_bytes"] or 0) for use in ("free", "total", "result", "kept", "upload")
-        )
-        room = "" if disk["total_bytes"] is None else f"{free} of {total} are free. "  # a project is not told
-        click.echo(f"Disk: {room}Results take {results}, kept work {kept} and uploads {uploads}.", err=True)
-        if disk["problem"]:
-            click.echo(f"Warning: jobs wait, because {disk['problem']}.", err=True)
+        owner = job["owner"] or job["submitter"]
+        click.echo(_printable(row(job["id"], job["phase"], job["submitted"], owner, "  ".join(filter(None, notes)))))
+    disk = client.disk()
+    free, total, results, kept, uploads = (
+        size_text(disk[f"{use}_bytes"] or 0) for use in ("free", "total", "result", "kept", "upload")
+    )
+    room = "" if disk["total_bytes"] is None else f"{free} of {total} are free. "  # a project is not told
+    click.echo(f"Disk: {room}Results take {results}, kept work {kept} and uploads {uploads}.", err=True)
+    if disk["problem"]:
+        click.echo(f"Warning: jobs wait, because {disk['problem']}.", err=True)
 
 
-def _wait_for(client: Client, number: int) -> int:
+def _wait_for(client: Client, number: int, as_json: bool) -> int:
     said: list[object] = [None]
 
     def say(job: Record) -> None:
-        news = job.get("waiting_for") and job.get("status"), _steps(job), int(10 * (job.get("share_done") or 0))
+        news = job["waiting_for"] and job["status"], _steps(job), int(10 * (job["share_done"] or 0))
         if job["state"] in ("queued", "running") and news != said[0]:
             said[0] = news
             click.echo(_printable(f"{_state_line(job)} {_steps(job)}"), err=True)
@@ -223,33 +228,40 @@ def _wait_for(client: Client, number: int) -> int:
             f"Job {number} goes on. Use `percogrid status {number} --wait` or `percogrid cancel {number}`.", err=True
         )
         return INTERRUPTED
-    _show(job)
-    return 0 if job["state"] == "done" else FAILED
+    _show(job, as_json)
+    return int(job["exit_status"])
 
 
-def _show(job: Record) -> None:
-    if job.get("warning"):
-        click.echo(_printable(f"Warning: {job['warning']}"))
-    if len(doubted := [dataset for dataset in job["datasets"] if dataset.get("trusted") is False]) > 1:
-        for line in (f"  - {dataset['name']}: {doubt}" for dataset in doubted for doubt in dataset["doubts"]):
-            click.echo(_printable(line))
-    finished = [dataset for dataset in job["datasets"] if dataset["counts"]]
-    warned = {dataset["name"]: dataset.get("warnings", ()) for dataset in finished}  # an older server tells none
-    for line in warning_lines({"": job.get("warnings", ())}) + warning_lines(warned):
-        click.echo(_printable(line))
-    click.echo(_printable(f"{_state_line(job)} {_steps(job)}"))
-    if finished:
-        rows = [[dataset["name"], *(f"{count:,}" for count in dataset["counts"].values())] for dataset in finished]
-        print_table([["Targets at q <= 0.01", *(LEVELS[level] for level in finished[0]["counts"])], *rows])
-        counts = {
-            own["name"]: {level: {"0.01": own["counts"][level], "0.05": n} for level, n in own["counts_q05"].items()}
-            for own in finished
-            if "counts_q05" in own  # a job of the first release lacks them
-        }
-        flags = {dataset["name"]: dataset.get("outliers", {}) for dataset in finished}
-        for line in zero_lines(counts, "on the dataset's page") + outlier_lines(flags):
-            click.echo(_printable(line))
-        click.echo(f"Results: {job['output']}" + (f", kept until {job['expires']}" if job.get("expires") else ""))
+def _show(job: Record, as_json: bool) -> None:
+    """With `as_json`, standard output has the record alone."""
+    for verdict in unsound_verdicts(job):
+        click.echo("\n  - ".join(map(_printable, verdict.lines)), err=as_json)
+    for line in job_warning_lines(job):
+        click.echo(_printable(line), err=as_json)
+    if as_json:
+        click.echo(json.dumps(job, indent=1))
+    else:
+        click.echo(_printable(f"{_state_line(job)} {_steps(job)}"))
+        _show_counts(job)
     errors = [f"run {run['run']!r} failed: {run['error']}" for run in job["runs"] if run["error"]]
     for error in errors or filter(None, [job["error"]]):
         click.echo(_printable(f"Error: {error}"), err=True)
+
+
+def _show_counts(job: Record) -> None:
+    finished = [dataset for dataset in job["datasets"] if dataset["counts"]]
+    if not finished:
+        return
+    rows = [["Targets at q <= 0.01", *(LEVELS[level] for level in finished[0]["counts"])]]
+    counts = {}
+    for dataset in finished:
+        name = f"{dataset['name']} ({dataset['verdict']})" if dataset["verdict"] else dataset["name"]
+        rows.append([name, *(f"{count:,}" for count in dataset["counts"].values())])
+        if at_five := dataset["counts_q05"]:
+            at_one = dataset["counts"]
+            counts[dataset["name"]] = {level: {"0.01": at_one[level], "0.05": at_five[level]} for level in at_five}
+    print_table(rows)
+    flags = {dataset["name"]: dataset["outliers"] for dataset in finished}
+    for line in zero_lines(counts, "on the dataset's page") + outlier_lines(flags):
+        click.echo(_printable(line))
+    click.echo(f"Results: {job['output']}" + (f", kept until {job['expires']}" if job["expires"] else ""))

@@ -48,7 +48,7 @@ def list_tokens(**options: Any) -> None:
     tokens = client_from(options).tokens()
     click.echo(row(*map(str.capitalize, keys), "Projects"))
     for one in tokens:
-        click.echo(row(*(one.get(key) or "" for key in keys), ", ".join(one.get("projects", ()))).rstrip())
+        click.echo(row(*(one[key] or "" for key in keys), ", ".join(one["projects"])).rstrip())
 
 
 @token.command()

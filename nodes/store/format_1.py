@@ -38,7 +38,7 @@ _FAILURES: dict[Code, str] = {
 _NOTES = "Some classes of the accepted peptides are [^:]*: length [^;]*$|Counting decoys cannot show"
 _OF_FIDO = "Fido's p|too widely for exact inference|owe it to peptides|protein FDR disagree"
 
-_NOT_JUDGED = note(
+NOT_JUDGED = note(
     "not-judged",
     "The release that made this result did not check its error rates as percogrid now does.",
     "Run it again to have them checked.",
@@ -85,7 +85,7 @@ def _findings(stored: dict[str, Any]) -> Iterator[Finding]:
     for text in stored.get("notes", []):
         yield note("earlier-release", text)
     if "trusted" not in stored:
-        yield _NOT_JUDGED
+        yield NOT_JUDGED
 
 
 def _finding(text: str, stored: dict[str, Any]) -> Finding:

@@ -40,7 +40,7 @@ def _copy(source: Workspace, draft: Workspace) -> int:
     """The database goes first, so the files that are copied afterwards are at least all that it knows of."""
     _copy_database(source.database, draft.database)
     copier = _Copier(source.folder, draft.folder)
-    with closing(JobDatabase(draft.database)) as database:
+    with closing(JobDatabase(draft.database, results=source.folder / "results")) as database:
         for path in (source.token_file, source.certificates, *map(source.uploads, database.uploads(EVERYTHING))):
             copier.copy(path)
         for job in sorted(database.numbers(*ENDED)):

@@ -9,9 +9,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
+from percogrid.engine import statuses
 from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.findings import Finding
 from percogrid.nodes.store.fresh import fresh
 from percogrid.scheduler.service.holdings import Holdings
+from percogrid.scheduler.service.outcome import with_wording
 from percogrid.scheduler.service.projects import EVERYTHING, Projects
 from percogrid.scheduler.service.sqlite_store import Record as Record
 from percogrid.scheduler.service.sqlite_store import SqliteStore, now
@@ -48,10 +51,8 @@ def _among(projects: Projects) -> tuple[str, Sequence[str]]:
 
 
 def _job(row: Record) -> Record:
-    # The first release stored a NaN that a request held, which is not JSON.
-    request = json.loads(row["request"], parse_constant=lambda _: None)
-    lists = {name: json.loads(row[name]) for name in ("datasets", "warnings")}
-    return {**row, "key": request.get("key"), "request": request, **lists}
+    decoded = {name: json.loads(row[name]) for name in ("request", "datasets", "findings")}
+    return with_wording({**row, **decoded, "key": decoded["request"]["key"]})
 
 
 def _has_words(search: str, job: int, state: str, *columns: str) -> bool:
@@ -82,9 +83,12 @@ class JobDatabase(SqliteStore):
     Whatever gives jobs or lines of the log must be told whose `projects` it is for.
     """
 
-    def __init__(self, path: Path, keeps_notices: bool = False) -> None:
-        """With `keeps_notices`, each end of a job is noted in the table `notices`, until someone has been told."""
-        super().__init__(path)
+    def __init__(self, path: Path, keeps_notices: bool = False, results: Path | None = None) -> None:
+        """With `keeps_notices`, each end of a job is noted in the table `notices`, until someone has been told.
+
+        `results` is the folder of the jobs' results, if that is not beside the database.
+        """
+        super().__init__(path, results or path.with_name("results"))
         self._keeps_notices = keeps_notices
         self._db.create_function("has_words", -1, _has_words)
 
@@ -136,19 +140,29 @@ class JobDatabase(SqliteStore):
         return job
 
     def move(
-        self, job: int, sources: Sequence[str], state: str, action: str, error: str | None = None, actor: str = ""
+        self,
+        job: int,
+        sources: Sequence[str],
+        state: str,
+        action: str,
+        error: str | None = None,
+        actor: str = "",
+        exit_status: int = statuses.FAILED,
     ) -> bool:
-        """Change a job's state, if it is one of `sources` now. Its unfinished runs follow."""
+        """Change a job's state, if it is one of `sources` now. Its unfinished runs follow.
+
+        `exit_status` is for a state in which the job has ended.
+        """
         times = {
-            QUEUED: "started = NULL, finished = NULL",
+            QUEUED: "started = NULL, finished = NULL, exit_status = NULL",
             RUNNING: "started = :now, attempts = attempts + 1, datasets = '[]'",
         }
-        timing = times.get(state, "finished = :now")
+        timing = times.get(state, "finished = :now, exit_status = :exit_status")
         with self.transaction() as db:
             found = db.execute("SELECT state FROM jobs WHERE id = ?", [job]).fetchone()
             if not found or found[0] not in sources:
                 return False
-            values = {"job": job, "state": state, "error": _storable(error), "now": now()}
+            values = {"job": job, "state": state, "error": _storable(error), "now": now(), "exit_status": exit_status}
             db.execute(f"UPDATE jobs SET state = :state, error = :error, {timing} WHERE id = :job", values)
             open_states = (QUEUED, RUNNING, *((FAILED, CANCELLED) if state == QUEUED else (QUEUED, QUEUED)))
             db.execute(
@@ -177,11 +191,11 @@ class JobDatabase(SqliteStore):
         rows = self.select("SELECT record FROM holdings WHERE job = ?", job)
         return json.loads(rows[0]["record"]) if rows else None
 
-    def note_findings(self, job: int, holdings: Holdings, warnings: list[str]) -> None:
-        """What a running job holds, and the warnings that are of no single dataset."""
+    def note_findings(self, job: int, holdings: Holdings, findings: list[Finding]) -> None:
+        """What a running job holds, and the findings that are of no single dataset."""
         with self.transaction() as db:
-            text = json.dumps(list(map(_storable, warnings)))
-            if db.execute("UPDATE jobs SET warnings = ? WHERE id = ?", [text, job]).rowcount:
+            text = json.dumps([{**finding, "message": _storable(finding["message"])} for finding in findings])
+            if db.execute("UPDATE jobs SET findings = ? WHERE id = ?", [text, job]).rowcount:
                 db.execute("REPLACE INTO holdings VALUES (?,?)", [job, json.dumps(holdings)])
 
     def note_outliers(self, job: int, flags: dict[str, dict[str, list[str]]]) -> None:

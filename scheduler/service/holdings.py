@@ -94,7 +94,7 @@ def _held_runs(dataset: Dataset) -> list[HeldRun]:
 
 def files_read(summary: Summary) -> Iterator[InputFile]:
     yield from (file for run in summary["runs"] for file in run["inputs"])
-    if "proteins" in summary and (fasta := summary["proteins"].get("fasta")):
+    if "proteins" in summary and (fasta := summary["proteins"]["fasta"]):
         yield fasta
 
 
@@ -166,30 +166,3 @@ class Review:
 
 def _samples(dataset: HeldDataset) -> Samples:
     return Samples(by_input={run["target"]: run["sample"] for run in dataset["runs"] if run["sample"]})
-
-
-def holdings_from(summaries: list[Summary]) -> Holdings:
-    """Of a job that a release before these were noted has run. Its files count as changed, and so are hashed again."""
-    datasets, files = list[HeldDataset](), dict[str, HeldFile]()
-    for summary in summaries:
-        runs: dict[str, HeldRun] = {}
-        for run in summary["runs"]:
-            target, *others = (file["path"] for file in run["inputs"])
-            spectra = [others.pop()] if others and run["fragment_tolerance"] else []
-            before = runs[target]["spectra_choices"] if target in runs else []
-            decoy = next(iter(others), None)
-            runs[target] = HeldRun(
-                target=target, decoy=decoy, spectra=None, spectra_choices=before + spectra, is_named=True, sample={}
-            )
-        for held in runs.values():
-            if len(held["spectra_choices"]) == 1:
-                held["spectra"] = held["spectra_choices"].pop()
-        fasta = summary["proteins"].get("fasta") if "proteins" in summary else None
-        datasets.append(
-            {"name": summary["dataset"], "fasta": fasta["path"] if fasta else None, "runs": [*runs.values()]}
-        )
-        files |= {
-            file["path"]: {"real": os.path.realpath(file["path"]), "stamp": [], "sha256": file["sha256"]}
-            for file in files_read(summary)
-        }
-    return {"datasets": datasets, "files": files}

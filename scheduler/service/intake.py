@@ -11,11 +11,10 @@ from pathlib import Path
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.nodes.store.disk import link_or_copy, storage_errors
 from percogrid.nodes.store.fresh import fresh
-from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.planning.datasets import POOLED, absolute, run_name
 from percogrid.scheduler.planning.plan import Plan, refusal, unpacked_bytes
-from percogrid.scheduler.service.database import DONE, JobDatabase, Record, WatchedFile
-from percogrid.scheduler.service.holdings import Holdings, Review, holdings_from, holdings_of
+from percogrid.scheduler.service.database import JobDatabase, Record, WatchedFile
+from percogrid.scheduler.service.holdings import Holdings, Review, holdings_of
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.projects import check_spelling, project_for
 from percogrid.scheduler.service.requests import OF_ALL_RUNS, overlaid, plan_of, review_of
@@ -55,18 +54,10 @@ class Intake:
             return self._database.add(request, sum(runs.values()), list(runs), person.name, holdings, family, watched)
 
     def holdings(self, job: Record) -> Holdings:
-        """Those of an older release's job are in its results, or else follow from its request."""
+        """As they were noted, or else as they follow from the job's request."""
         if noted := self._database.holdings(job["id"]):
             return noted
-        folder = self._workspace.results(job["id"])
-        summaries = [summary for one in job["datasets"] if (summary := read_summary(folder / one["name"]))]
-        if job["state"] == DONE and summaries and len(summaries) == len(job["datasets"]):
-            found = holdings_from(summaries)
-            if not job["request"]["manifest"]:  # then the FASTA is the job's, which a new one may replace
-                found["datasets"] = [{**one, "fasta": None} for one in found["datasets"]]
-            self._database.note_findings(job["id"], found, [])
-            return found
-        return holdings_of(plan_of(job["request"], self._workspace, folder, None), {})
+        return holdings_of(plan_of(job["request"], self._workspace, self._workspace.results(job["id"]), None), {})
 
     def _grown(self, request: Record, before: Record) -> tuple[Record, Holdings]:
         """The request with all that it leaves to the earlier job, and that job's holdings."""
@@ -74,10 +65,10 @@ class Intake:
             raise UsageError("--spectra is for the searches that are given with it; give the earlier ones again too")
         then, earlier = before["request"], self.holdings(before)
         kept = (*OF_ALL_RUNS, "project", "owner", "description", "each", "tsv")
-        grown = request | {name: request[name] or then.get(name, request[name]) for name in kept}
+        grown = request | {name: request[name] or then[name] for name in kept}
         grown["settings"] = overlaid(then["settings"], request["settings"])
         if not request["model"]:
-            grown["model_of"] = then.get("model_of")
+            grown["model_of"] = then["model_of"]
         if not (request["spectra"] or request["manifest"]) and then["spectra"]:
             is_folder = fresh(absolute(self._workspace.path(then["spectra"]))).is_dir()
             grown["spectra"] = then["spectra"] if is_folder else None  # a folder serves the new runs too
@@ -85,7 +76,7 @@ class Intake:
             grown["name"], earlier = _dataset_to_grow(request, before, earlier)
         needed = [
             *earlier["files"],
-            *(grown[name] for name in (*OF_ALL_RUNS, "spectra") if grown[name] == then.get(name)),
+            *(grown[name] for name in (*OF_ALL_RUNS, "spectra") if grown[name] == then[name]),
         ]
         folders = {self._workspace.upload_of(Path(path)) for path in needed if path}
         grown["earlier_uploads"] = sorted(folders & {then.get("uploads"), *then.get("earlier_uploads", ())} - {None})

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from percogrid.engine import statuses
+from percogrid.engine.findings import Finding, warning
 from percogrid.nodes.store.disk import link_tree, move
 from percogrid.nodes.store.fresh import fresh, fresh_tree
 from percogrid.nodes.store.inputs import note_hash
 from percogrid.nodes.store.stages import Store
 from percogrid.scheduler.planning.plan import Plan
-from percogrid.scheduler.service.database import DONE, JobDatabase, Record
+from percogrid.scheduler.service.database import JobDatabase, Record
 from percogrid.scheduler.service.holdings import HeldFile, Holdings
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.requests import OF_ALL_RUNS, review_of
@@ -35,22 +37,26 @@ class Lineage:
         }
 
     def _earlier_jobs(self) -> Iterator[Record]:
-        """Back to one that is done, since a failed or cancelled one may have only part of the work."""
+        """Back to one that has all its results, since any other may have only part of the work."""
         job: Record | None = self._job
         for _ in range(_MOST_ANCESTORS):
             if job and job["added_to"] and (job := self._database.job(job["added_to"], EVERYTHING)):
                 yield job
-                if job["state"] == DONE:
+                if job["exit_status"] in (statuses.DONE, statuses.UNTRUSTED):
                     return
 
-    def left_out(self) -> list[str]:
+    def left_out(self) -> list[Finding]:
         gone = [*self._job["request"].get("left_out", ()), *(self.review.lacking() if self.review else ())]
-        return [f"{path} of job {self._job['added_to']} is gone, and is left out." for path in gone]
+        earlier = self._job["added_to"]
+        return [warning("input-gone", f"{path} of job {earlier} is gone, and is left out.") for path in gone]
 
-    def changed(self, hashes: dict[str, str]) -> list[str]:
+    def changed(self, hashes: dict[str, str]) -> list[Finding]:
         """A warning for each file whose content is no longer what an earlier job read."""
         names = [name for name, file in self.known_files.items() if hashes.get(name, file["sha256"]) != file["sha256"]]
-        return [f"{name} has changed since job {self._job['added_to']}, and was read again." for name in names]
+        earlier = self._job["added_to"]
+        return [
+            warning("input-changed", f"{name} has changed since job {earlier}, and was read again.") for name in names
+        ]
 
     def pass_work_on(self, plan: Plan, holdings: Holdings) -> None:
         """By hard links, so that it is stored once, and either job can be deleted or cleared alone.
@@ -74,8 +80,8 @@ class Lineage:
 
     def _same_results(self, job: Record, then: Holdings, now: Holdings) -> list[str]:
         """The datasets that gain no run, where nothing has changed either but the samples, which bear on no number."""
-        asked, samples = ("settings", "tsv", *set(OF_ALL_RUNS) - {"samples"}), job["request"].get("samples")
-        if any(job["request"].get(name) != self._job["request"][name] for name in asked):
+        asked, samples = ("settings", "tsv", *set(OF_ALL_RUNS) - {"samples"}), job["request"]["samples"]
+        if any(job["request"][name] != self._job["request"][name] for name in asked):
             return []
         if any(now["files"].get(name) != file for name, file in then["files"].items() if name != samples):
             return []

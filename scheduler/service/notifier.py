@@ -15,14 +15,25 @@ from percogrid.engine.errors import UsageError
 from percogrid.nodes.process.tls import is_loopback
 from percogrid.scheduler.service.background import in_background
 from percogrid.scheduler.service.database import JobDatabase, Record
-from percogrid.scheduler.service.wording import distrust
 
 log = logging.getLogger("percogrid")
 
 _LOOK_SECONDS, _TIMEOUT_SECONDS = 0.5, 10
 _LONGEST_PAUSE, _MOST_TRIES = 900, 106  # with pauses that double from 1 s, that is a day
-_OF_JOB = ("state", "project", "description", "owner", "submitter", "added_to", "finished", "error", "warnings")
-_OF_DATASET = ("name", "error", "counts", "trusted", "doubts", "warnings")
+_OF_JOB = (
+    "state",
+    "project",
+    "description",
+    "owner",
+    "submitter",
+    "added_to",
+    "finished",
+    "error",
+    "exit_status",
+    "findings",
+    "warnings",
+)
+_OF_DATASET = ("name", "error", "counts", "findings", "verdict", "complete", "trusted", "doubts", "warnings")
 
 
 def checked_address(given: str) -> httpx.URL:
@@ -38,15 +49,15 @@ def checked_address(given: str) -> httpx.URL:
 
 def notice(number: int, job: Record, server: str) -> Record:
     """`trusted` is None if there is no result to judge. `text` is what a chat's webhook shows."""
-    verdicts = [one.get("trusted") for one in job["datasets"] if one["counts"]]
+    verdicts = [one["trusted"] for one in job["datasets"] if one["counts"]]
     trusted, url = all(verdicts) if verdicts else None, f"{server}/jobs/{job['id']}"
     title = f"Job {job['id']}" + (f" ({job['description']})" if job["description"] else "")
-    words = [f"{title}: {job['state']}.", distrust(job["datasets"]), job["error"], url]
+    words = [f"{title}: {job['state']}.", job["warning"], job["error"], url]
     text = html.escape(" ".join(filter(None, words)), quote=False)  # or a description could call a whole chat
     return {
         **{"notice": number, "id": job["id"], "url": url, "text": text, "trusted": trusted},
         **{name: job[name] for name in _OF_JOB},
-        "datasets": [{name: one.get(name) for name in _OF_DATASET} for one in job["datasets"]],
+        "datasets": [{name: one[name] for name in _OF_DATASET} for one in job["datasets"]],
     }
 
 

@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
+from percogrid.engine import statuses
 from percogrid.engine.errors import StorageError, UsageError
 from percogrid.scheduler.publishing.kept_work import delete_folder
 from percogrid.scheduler.runners.tasks import Cancelled
@@ -29,13 +30,14 @@ from percogrid.scheduler.service.database import (
 )
 from percogrid.scheduler.service.housekeeping import Housekeeper, Retention
 from percogrid.scheduler.service.intake import Intake
+from percogrid.scheduler.service.outcome import Ending
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.pool import Pool
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.room import Room
 from percogrid.scheduler.service.running_job import RunningJob
 from percogrid.scheduler.service.uploads import Uploads
-from percogrid.scheduler.service.wording import distrust, status_line
+from percogrid.scheduler.service.wording import status_line
 from percogrid.scheduler.service.workspace import Workspace
 
 log = logging.getLogger("percogrid")
@@ -136,7 +138,6 @@ class JobQueue:
             "phase": "waiting" if waiting_for else job["state"],
             "waiting_for": waiting_for,
             "expires": self._retention.expiry(job["finished"]),
-            "warning": distrust(job["datasets"]),
             **(active.progress.described() if active else {"progress": [], "share_done": None, "seconds_left": None}),
             **({"progress": [], "seconds_left": None} if waiting_for else {}),
         }
@@ -216,12 +217,13 @@ class JobQueue:
         number = active.job["id"]
         try:
             try:
-                error = active.run()
+                ending = active.run()
             except StorageError as failure:
                 if self.room.explains(failure):
                     raise
-                error = str(failure)
-            self.database.move(number, [RUNNING], FAILED if error else DONE, FAILED if error else DONE, error)
+                ending = Ending(statuses.FAILED, str(failure))
+            state = DONE if ending.exit_status == statuses.DONE else FAILED
+            self.database.move(number, [RUNNING], state, state, ending.error, exit_status=ending.exit_status)
         except Cancelled:
             pass  # it is marked as cancelled, or stays running so that the next start resumes it
         except StorageError as failure:

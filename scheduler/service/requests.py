@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.settings import Settings, settings_from
@@ -47,6 +47,14 @@ class JobRequest(BaseModel):
     name: str | None = None
     tsv: bool = False
     settings: dict[str, Any] = Field({}, description="As in a result's summary.json; any may be left out.")
+    strict: bool | None = Field(
+        None,
+        exclude=True,
+        description="The setting of that name. Unless it is false, an untrusted dataset fails the job.",
+    )
+    fail_on: list[str] | None = Field(
+        None, exclude=True, description="The setting of that name: the codes of findings that count as failures."
+    )
     project: ProjectName | None = Field(None, description="By default the token's own, if it has just one.")
     owner: str = Field("", max_length=100)
     description: str = Field("", max_length=1000)
@@ -66,6 +74,12 @@ class JobRequest(BaseModel):
         except ValueError as error:
             raise ValueError("every number must be finite") from error
         return value
+
+    @model_validator(mode="after")
+    def _with_settings_in_one_place(self) -> JobRequest:
+        given = {"strict": self.strict, "fail_on": self.fail_on}
+        self.settings = self.settings | {name: value for name, value in given.items() if value is not None}
+        return self
 
 
 def _is_deeper(value: Any, levels: int) -> bool:
@@ -111,8 +125,8 @@ def plan_of(request: Record, workspace: Workspace, output: Path, earlier: Review
 
 
 def _job(request: Record, workspace: Workspace, output: Path, review: Review | None) -> Job:
-    files = {name: workspace.path(request[name]) if request.get(name) else None for name in FILES}
-    projects, project = request.get("confined_to"), request.get("project")
+    files = {name: workspace.path(request[name]) if request[name] else None for name in FILES}
+    projects, project = request["confined_to"], request["project"]
     within = workspace.confinement(projects and tuple(projects), uploads_of(request), [project] if project else [])
     earlier = review.earlier(request["skip_missing"]) if review else None
     if review and earlier:

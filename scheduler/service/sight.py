@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from percogrid.engine.study.wording import other_warnings
-from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.service.database import RUNNING, STATES, Record
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.queue import JobQueue
@@ -30,11 +28,7 @@ class Sight:
 
     def job(self, job: int) -> Record:
         """With its progress and its runs. Raises NoSuchJob."""
-        found = self._described(self.stored(job))
-        for dataset in (dataset for dataset in found["datasets"] if "warnings" not in dataset):  # of an older release
-            summary = read_summary(self.workspace.results(job) / dataset["name"])
-            dataset["warnings"] = other_warnings(summary["findings"]) if summary else []
-        return {**found, "runs": self._database.runs(job)}
+        return {**self._described(self.stored(job)), "runs": self._database.runs(job)}
 
     def jobs(
         self, state: str | None = None, owner: str | None = None, limit: int = -1, offset: int = 0, search: str = ""

@@ -20,7 +20,7 @@ from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.searches.idparquet import PSMS_FILE, is_idparquet
 from percogrid.nodes.store.fresh import fresh, refresh_all
 from percogrid.nodes.store.inputs import Inputs, stamp_of
-from percogrid.scheduler.planning.datasets import folder_name, is_run_name, is_stray
+from percogrid.scheduler.planning.datasets import folder_name, is_run_name
 from percogrid.scheduler.service.background import in_background
 from percogrid.scheduler.service.database import Record, WatchedFile
 from percogrid.scheduler.service.people import Person
@@ -145,14 +145,15 @@ class Watcher:
         return (min(names),) if names else EVERYTHING
 
     def _arrival(self, study: Path, path: Path, stamp: str, projects: Projects) -> WatchedFile | None:
-        """None for what is no search, or has only been touched or copied back."""
+        """None for what cannot be opened, or has only been touched or copied back.
+
+        Whatever has the name of a search counts as one, so that a failed download becomes a failed run.
+        """
         within = self._queue.workspace.confinement(projects)
         try:
             if not (within.allows(path) and path.is_file()):
                 raise InputError.at(path, f"is no file in {within.name}")
-            with (inputs := Inputs([path])).unchanged():
-                if is_stray(path):
-                    return None
+            inputs = Inputs([path])
         except InputError as error:
             self._refuse(path, stamp, str(error), projects)
             return None

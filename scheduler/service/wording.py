@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from percogrid.engine.study.wording import warning_lines
 from percogrid.scheduler.runners.batch_keeper import BatchState, waiting_words
 from percogrid.scheduler.service.database import Record
-
-_DATASETS_NAMED = 5
 
 
 def status_line(job: Record, disk_problem: str | None, batch_jobs: BatchState | None = None) -> str:
@@ -27,21 +24,3 @@ def _rough(seconds: int) -> str:
     if seconds < 55:
         return f"about {max(round(seconds, -1), 5)} s"
     return f"about {round(seconds / 60)} min" if seconds < 5400 else f"about {seconds / 3600:.1f} h"
-
-
-def job_warnings(job: Record) -> list[str]:
-    """As `run` words them."""
-    own = warning_lines(
-        {dataset["name"]: dataset.get("warnings", ()) for dataset in job["datasets"] if dataset["counts"]}
-    )
-    return [*job["warnings"], *(line.removeprefix("Warning: ") for line in own)]
-
-
-def distrust(datasets: list[Record]) -> str | None:
-    """What must be said before anything else. A result of the first release was not judged, and gets no warning."""
-    if not (doubted := [one for one in datasets if one.get("trusted") is False]):
-        return None
-    names = ", ".join(repr(one["name"]) for one in doubted[:_DATASETS_NAMED])
-    more = f" and {len(doubted) - _DATASETS_NAMED} more" if len(doubted) > _DATASETS_NAMED else ""
-    reasons = doubted[0].get("doubts", []) if len(doubted) == 1 else []
-    return " ".join([f"The error rates of {names}{more} cannot be trusted.", *reasons])

@@ -11,7 +11,6 @@ import jinja2
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, Response
 
-from percogrid.engine.naming.peptides import parse_peptide
 from percogrid.engine.plots.report import ASSETS, templates
 from percogrid.scheduler.service.people import digest
 from percogrid.scheduler.service.room import Room
@@ -30,17 +29,11 @@ def wants_page(request: Request) -> bool:
     return "text/html" in request.headers.get("accept", "") and not request.scope["path"].startswith("/api/")
 
 
-def _proforma(row: Mapping[str, Any]) -> str:
-    """Of a PSM or a peptide. Results of the first release lack the column."""
-    return str(row.get("proforma") or getattr(parse_peptide(row["peptide"]), "proforma", row["peptide"]))
-
-
 class Pages:
     def __init__(self, room: Room) -> None:
         self._room = room
         self._templates = templates().overlay(loader=jinja2.FileSystemLoader([TEMPLATES, ASSETS]))
         self._templates.filters["segment"] = lambda name: quote(name, safe="")
-        self._templates.filters["proforma"] = _proforma
         self._templates.tests["changeable_by"] = lambda job, person: person.may_change(job)
 
     def render(self, request: Request, template: str, status: int = 200, **values: Any) -> Response:

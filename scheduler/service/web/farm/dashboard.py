@@ -8,13 +8,13 @@ from fastapi.responses import RedirectResponse, Response
 
 from percogrid.engine.plots.report import ASSETS, bokeh_scripts
 from percogrid.scheduler.service.database import FAILED, QUEUED, RUNNING
+from percogrid.scheduler.service.outcome import job_warning_lines, unsound_verdicts
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import FILES, own_settings
 from percogrid.scheduler.service.web.access import Seen, checked_form
 from percogrid.scheduler.service.web.api import JobId, JobIds, Offset, Search, own_job, own_jobs
 from percogrid.scheduler.service.web.rendering import TEMPLATES, Pages
 from percogrid.scheduler.service.web.tables.datasets import dataset_address
-from percogrid.scheduler.service.wording import job_warnings
 
 _JOBS_SHOWN, _ACTIONS_SHOWN = 15, 100
 
@@ -79,7 +79,7 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
     @routes.get("/jobs/{job}")
     def job_page(request: Request, sight: Seen, job: JobId) -> Response:
         found = sight.job(job)
-        flags = {dataset["name"]: dataset.get("outliers", {}) for dataset in found["datasets"]}
+        flags = {dataset["name"]: dataset["outliers"] for dataset in found["datasets"]}
         outliers = [
             {"name": run, "flags": words, "link": f"{dataset_address(job, name)}#run={quote(run, safe='')}"}
             for name, runs in flags.items()
@@ -91,7 +91,8 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
             flags=flags,
             outliers=outliers,
             job=found,
-            warnings=job_warnings(found),
+            verdicts=unsound_verdicts(found),
+            warnings=job_warning_lines(found),
             file_roles=FILES,
             settings=own_settings(found["request"]),
             usage=queue.housekeeper.usage(job),

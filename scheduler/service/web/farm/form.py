@@ -29,16 +29,17 @@ _SETTINGS = ("preset", "fdr", "decoy_pattern", "entrapment", "entrapment_ratio",
 def earlier_uploads(request: Record) -> dict[str, Path]:
     """The files that were uploaded for a job, each under the name of its box in the form."""
     named = {f"again{at}": name for at, name in enumerate(request["inputs"])}
-    named |= {f"again_{role}": request.get(role) for role in FILES}
+    named |= {f"again_{role}": request[role] for role in FILES}
     return {box: Path(name) for box, name in named.items() if name and request.get("uploads") in Path(name).parts}
 
 
 def fields_of(request: Record) -> Record:
     """The form that would submit this request again."""
     settings, uploads = own_settings(request), earlier_uploads(request)
-    fields = {name: request.get(name) for name in (*_TEXTS, *_FLAGS) if f"again_{name}" not in uploads}
+    fields = {name: request[name] for name in (*_TEXTS, *_FLAGS) if f"again_{name}" not in uploads}
     fields |= dict.fromkeys(uploads, True) | {"model_of": None}  # the model itself is among the uploads
     fields |= {name: settings.pop(name) for name in _SETTINGS if name in settings}
+    fields["strict"] = request["settings"].get("strict", True)
     fields["inputs"] = "\n".join(name for name in request["inputs"] if Path(name) not in uploads.values())
     fields["proteins"] = settings.get("proteins", {}) is not None
     if fields["proteins"] and "min_peptides" in settings.get("proteins", {}):
@@ -71,7 +72,7 @@ class Beginning:
 
     def fields(self) -> Record:
         if not (job := self.like or self.grows):
-            return {"proteins": "on"}
+            return {"proteins": "on", "strict": "on"}
         inherited = ("inputs", "name", *FILES) if self.grows else ()
         return {name: value for name, value in fields_of(job["request"]).items() if name not in inherited}
 
@@ -115,7 +116,7 @@ def _settings(texts: dict[str, str]) -> Record:
         raise UsageError(f"the other settings are not valid JSON: {error}") from error
     if not isinstance(settings, dict):
         raise UsageError('the other settings must be named values, such as {"seed": 2}')
-    settings = {name: texts[name] for name in _SETTINGS if name in texts} | {"strict": "strict" in texts} | settings
+    settings = {name: texts[name] for name in _SETTINGS if name in texts} | {"strict": _is_strict(texts)} | settings
     try:
         settings["entrapment_ratio"] = float(settings.get("entrapment_ratio", 1))
     except (ValueError, TypeError, OverflowError) as error:
@@ -125,6 +126,11 @@ def _settings(texts: dict[str, str]) -> Record:
             raise UsageError("the peptides that a protein group needs must be a whole number")
         proteins.setdefault("min_peptides", int(texts["min_peptides"]))
     return settings | ({} if "proteins" in texts else {"proteins": None})
+
+
+def _is_strict(texts: dict[str, str]) -> bool:
+    """A browser sends nothing for an empty box, so the form says that it has one. A post without it is strict."""
+    return "strict" in texts or "offers_strict" not in texts
 
 
 def _linked(source: Path, folder: Path) -> str:

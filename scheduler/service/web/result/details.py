@@ -24,10 +24,10 @@ from percogrid.engine.plots.runs import run_data, shown_runs
 from percogrid.engine.plots.spectrum import annotate
 from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.engine.study.search_index import AccessionSet
-from percogrid.nodes.store.files import read_parquet
 from percogrid.nodes.store.results import SEQUENCES_FILE, rows_between
+from percogrid.nodes.store.table_file import TableFile
 from percogrid.scheduler.service.web.tables.browse import Query
-from percogrid.scheduler.service.web.tables.conditions import SearchIndex, is_among, spelled
+from percogrid.scheduler.service.web.tables.conditions import SearchIndex, is_among
 from percogrid.scheduler.service.web.tables.datasets import Level, Row, ServedDataset
 
 _ROWS_COMPARED, _HIGHEST_CHARGE = 10, 6
@@ -38,7 +38,7 @@ def sequence_view(dataset: ServedDataset, accession: str, q: float) -> dict[str,
     """A protein's entry in the FASTA, if that was kept, and its peptides within the q-value on it."""
     if not (path := dataset.folder / SEQUENCES_FILE).is_file():
         return {}
-    entries = read_parquet(path)
+    entries = TableFile(path).read()
     for entry in entries.filter(pc.equal(entries["accession"], accession)).to_pylist():
         return {"entry": entry, "coverage": cover(entry["sequence"], _sequences(dataset, accession, q))}
     return {}
@@ -55,7 +55,7 @@ def _sequences(dataset: ServedDataset, accession: str, q: float) -> set[str]:
             for own in part.sequences(np.flatnonzero(part.with_accessions(wanted)[: part.accepted[0]]))
         }
     pieces = dataset.browser("peptides", Query(q=q, protein=accession)).filtered(["sequence"])
-    return {own for rows in pieces for own in spelled(rows, "sequence").drop_null().to_pylist()}
+    return {own for rows in pieces for own in rows["sequence"].drop_null().to_pylist()}
 
 
 def counts_view(dataset: ServedDataset, group: Row | None) -> dict[str, Any]:
@@ -83,7 +83,7 @@ def spectrum_view(dataset: ServedDataset, match: Row) -> dict[str, Any]:
         spectrum, tolerance, file = _spectrum(dataset, match)
     except PercogridError as error:
         return {"lacking": str(error)}
-    sequence, mods = parse(match.get("proforma") or match["peptide"])
+    sequence, mods = parse(match["proforma"])
     mods = with_fixed_mods(sequence, mods, match["calculated_mass"] or np.nan)
     implied = round(neutral_mass(sequence, mods) / spectrum.precursor_mz) if spectrum.precursor_mz > 0 else 2
     return {
@@ -101,7 +101,7 @@ def _spectrum(dataset: ServedDataset, match: Row) -> tuple[Spectrum, str, str]:
     run, query = dataset.runs[match["run"]], _MASCOT_QUERY.fullmatch(match["psm_id"])
     is_given = bool(dataset.spectrum_file(match["run"]))
     run = run if is_given else run.get("searches", {}).get(match.get("search"), run)
-    if not (is_given or (query and run.get("format", "").startswith("Mascot"))):
+    if not (is_given or (query and run["format"].startswith("Mascot"))):
         raise UsageError("No spectra were given for this run. Submit it with its mzML, MGF or MS2 file to see them.")
     source = run["inputs"][-1 if is_given or match["is_decoy"] else 0]
     dataset.check_readable(path := Path(source["path"]))
@@ -112,7 +112,7 @@ def _spectrum(dataset: ServedDataset, match: Row) -> tuple[Spectrum, str, str]:
     else:
         masses = (match[name] for name in ("precursor_mass", "calculated_mass"))
         mass = next((mass for mass in masses if mass and np.isfinite(mass)), None)
-        sought = Sought(match.get("spectrum_id"), match["scan"], mass, match["charge"])
+        sought = Sought(match["spectrum_id"], match["scan"], mass, match["charge"])
         spectrum, tolerance = find_spectrum(path, sought), run["fragment_tolerance"]
     if spectrum is None:
         raise UsageError(f"{path.name} has no peaks for this scan and precursor.")

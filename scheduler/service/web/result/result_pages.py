@@ -56,7 +56,7 @@ def result_routes(pages: Pages) -> APIRouter:
     def flags_of(dataset: ServedDataset) -> dict[str, list[str]]:
         """As the job noted them, since a dataset of one run is judged beside the job's others."""
         records = (dataset.sight.found(dataset.job) or {}).get("datasets", [])
-        return next((record.get("outliers", {}) for record in records if record["name"] == dataset.name), {})
+        return next((record["outliers"] for record in records if record["name"] == dataset.name), {})
 
     @routes.get("/jobs/{job}/overview")
     def overview_page(request: Request, sight: Seen, job: JobId) -> Response:

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from percogrid.engine.arrays import Flags, Ints, contiguous, to_numpy
 from percogrid.engine.errors import UsageError
 from percogrid.engine.study.search_index import PartIndex
+from percogrid.nodes.store.table_file import TableFile
 from percogrid.scheduler.service.web.tables.conditions import Condition, SearchIndex, searched_for
 
 DEEPEST_ROW = 1_000_000
@@ -42,8 +42,7 @@ class Query:
 
 @dataclass(frozen=True)
 class _RowGroup:
-    path: Path
-    metadata: Any  # the file's, if it has been read
+    file: Callable[[], TableFile]  # which is opened only if one of its rows is read
     number: int
     ranges: dict[str, tuple[float, float]]
     size: int
@@ -55,22 +54,27 @@ class _RowGroup:
 
     def read(self, columns: Sequence[str] | None, rows: Ints) -> pa.Table:
         """It is unpacked only as far as the last of the rows, and the best ones come first."""
-        with pq.ParquetFile(self.path, metadata=self.metadata, pre_buffer=False) as file:
-            batch = next(file.iter_batches(int(rows.max(initial=0)) + 1, [self.number], columns, use_threads=False))
+        batch = next(self.file().batches(columns, [self.number], int(rows.max(initial=0)) + 1))
         return pa.Table.from_batches([batch.take(rows)])
+
+
+def _opener(path: Path) -> Callable[[], TableFile]:
+    return cache(partial(TableFile, path))
 
 
 @lru_cache(maxsize=32)
 def _row_groups(paths: tuple[Path, ...], _written: int) -> list[_RowGroup]:
     groups = []
     for path in paths:
-        metadata = pq.read_metadata(path)
-        columns = {name: at for at, name in enumerate(metadata.schema.names) if name in _WITH_STATISTICS}
+        file = _opener(path)
+        metadata = file().metadata
+        stored = {name: file().stored_name(name) for name in _WITH_STATISTICS if name in file().names}
+        columns = {name: metadata.schema.names.index(source) for name, source in stored.items() if source}
         for number in range(metadata.num_row_groups):
             statistics = {name: metadata.row_group(number).column(at).statistics for name, at in columns.items()}
             ranges = {name: (known.min, known.max) for name, known in statistics.items() if known and known.has_min_max}
             if size := metadata.row_group(number).num_rows:
-                groups.append(_RowGroup(path, metadata, number, ranges, size))
+                groups.append(_RowGroup(file, number, ranges, size))
     return groups
 
 
@@ -86,6 +90,7 @@ def _narrowed(path: Path, part: PartIndex, conditions: list[Condition], query: Q
         replace(condition, columns=own.columns or condition.columns)
         for condition, own in zip(conditions, hits, strict=True)
     ]
+    file = _opener(path)
     for number, size in enumerate(part.group_sizes.tolist()):
         rows, start = slice(start, start + size), start + size
         if size and possible[first := rows.start + int(possible[rows].argmax())]:
@@ -96,7 +101,7 @@ def _narrowed(path: Path, part: PartIndex, conditions: list[Condition], query: Q
             ]
             score, q = part.best_from(first)
             ranges = {"score": (-np.inf, score), "q_value": (q, 1.0)}
-            yield _RowGroup(path, None, number, ranges, size, possible[rows], untested)
+            yield _RowGroup(file, number, ranges, size, possible[rows], untested)
 
 
 class Browser:
@@ -111,7 +116,8 @@ class Browser:
         named: pa.Array | None = None,
     ) -> None:
         """`conditions` stand for all of the query that other tables decide. `named` is as for `searched_for`."""
-        self._query, self.schema = query, pq.read_schema(paths[0])
+        self._query = query
+        self.schema = TableFile(paths[0]).schema
         wanted = [*conditions, *([searched_for(query.search, named, index)] if query.search else [])]
         if index and wanted:
             pairs = zip(paths, index.parts(), strict=True)
@@ -154,7 +160,8 @@ class Browser:
             if sum(map(len, held)) >= (wanted if bar == np.inf or wanted < _SHORT else 2 * wanted):
                 joined = pa.concat_tables(held)
                 held = [joined.take(pc.select_k_unstable(joined, wanted, keys))]
-                bar = sign * held[0]["key"][-1].as_py() if self._sort in _WITH_STATISTICS else np.inf
+                last = held[0]["key"][-1].as_py()
+                bar = sign * last if self._sort in _WITH_STATISTICS and last is not None else np.inf
         best = pa.concat_tables(held).sort_by(keys)[offset:wanted].to_pylist() if held else []
         return self._fetch(best[:limit], columns and [name for name in self.schema.names if name in columns]), len(
             best
@@ -172,8 +179,6 @@ class Browser:
 
     def _needed(self, group: _RowGroup, columns: Sequence[str]) -> list[str]:
         wanted = {*columns, "q_value", "is_decoy", *(name for own in group.untested for name in own.columns)}
-        if wanted & {"sequence", "proforma"} and "proforma" not in self.schema.names:
-            wanted.add("peptide")
         return [name for name in self.schema.names if name in wanted]
 
     def _matches(self, group: _RowGroup, table: pa.Table) -> Flags:

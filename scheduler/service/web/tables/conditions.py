@@ -14,7 +14,6 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, Hashes, contiguous, list_lengths, owners_of, to_numpy
 from percogrid.engine.hashing import hash_text
-from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.study.search_index import AccessionSet, KeySet, PartIndex, keys_of, longest_letters
 from percogrid.nodes.store.files import read_arrow
 from percogrid.nodes.store.results import ACCESSIONS_FILE, index_file, read_index, table_files
@@ -57,13 +56,6 @@ class Condition:
     in_index: Callable[[PartIndex], Hits] = lambda _: Hits(False, True)
 
 
-def spelled(rows: pa.Table, column: str) -> pa.Array:
-    """`sequence` or `proforma`, which results of the first release lack."""
-    if column in rows.column_names:
-        return contiguous(rows[column])
-    return getattr(parse_peptides(rows["peptide"]), column) if len(rows) else pa.array([], pa.string())
-
-
 def searched_for(text: str, named: pa.Array | None, index: SearchIndex | None) -> Condition:
     """The text in any case, in any name that a row has. `named` are the proteins whose gene or description has it."""
     is_letters = text.isascii() and text.isalpha()
@@ -76,8 +68,6 @@ def searched_for(text: str, named: pa.Array | None, index: SearchIndex | None) -
 
     def holds(rows: pa.Table) -> Flags:
         columns = [rows[name] for name in _SEARCHED if name in rows.column_names]
-        if is_letters and "peptide" in rows.column_names and "sequence" not in rows.column_names:
-            columns.append(spelled(rows, "sequence"))
         of_proteins = [_any_protein(rows, is_meant)] if "proteins" in rows.column_names else []
         return np.asarray(np.any([*of_proteins, *map(has_text, columns)], axis=0))
 
@@ -143,7 +133,7 @@ def among_peptides(hashes: Hashes) -> Condition:
     """`hashes` are those of ProForma, in order."""
 
     def holds(rows: pa.Table) -> Flags:
-        return is_among(hash_text(spelled(rows, "proforma")), hashes)
+        return is_among(hash_text(contiguous(rows["proforma"])), hashes)
 
     keys = cache(lambda: KeySet(keys_of(hashes)))
     return Condition(("proforma",), holds, lambda part: Hits(False, keys().may_have(part.keys)))

@@ -23,7 +23,6 @@ from percogrid.engine.errors import UsageError
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.engine.study.protein_rows import as_reported
-from percogrid.nodes.store.files import read_parquet
 from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import (
     SEQUENCES_FILE,
@@ -32,13 +31,15 @@ from percogrid.nodes.store.results import (
     read_summary,
     table_batches,
     table_files,
+    table_schema,
 )
+from percogrid.nodes.store.table_file import TableFile
 from percogrid.scheduler.planning.datasets import name_problem
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.sight import Sight
 from percogrid.scheduler.service.web.tables import conditions
 from percogrid.scheduler.service.web.tables.browse import Browser, Query
-from percogrid.scheduler.service.web.tables.conditions import Condition, SearchIndex, spelled
+from percogrid.scheduler.service.web.tables.conditions import Condition, SearchIndex
 
 Level = Literal["psms", "peptides", "proteins"]
 TableByRun = Literal["peptide_runs", "protein_runs"]
@@ -166,7 +167,7 @@ class ServedDataset:
         """A table by run, or one run's rows of it."""
         files = self.files(table)
         pieces = (pa.table(batch) for batch in table_batches(files))
-        return pq.read_schema(files[0]), (rows.filter(pc.equal(rows["run"], run)) if run else rows for rows in pieces)
+        return table_schema(files), (rows.filter(pc.equal(rows["run"], run)) if run else rows for rows in pieces)
 
     def _conditions(self, level: Level, query: Query, index: SearchIndex | None) -> Iterator[Condition]:
         if query.run:
@@ -201,7 +202,7 @@ class ServedDataset:
             return None
         found = []
         for path, names in ((self.files("proteins")[0], "proteins"), (self.folder / SEQUENCES_FILE, "accession")):
-            rows = read_parquet(path, [names, "gene", "description"])
+            rows = TableFile(path).read([names, "gene", "description"])
             gene, description = (pc.match_substring(own, text, ignore_case=True) for own in rows.columns[1:])
             own = rows[names].filter(pc.or_kleene(gene, description))
             found.append(pc.list_flatten(own) if names == "proteins" else own)
@@ -216,7 +217,7 @@ def _accepted(files: tuple[Path, ...], level: Level, q: float, _written: int) ->
 def _keys(browser: Browser, level: Level) -> Hashes | pa.Array:
     if level == "proteins":
         return _joined(pc.list_flatten(rows["proteins"]) for rows in browser.filtered(["proteins"]))
-    hashes = (hash_text(spelled(rows, "proforma")) for rows in browser.filtered(["proforma"]))
+    hashes = (hash_text(contiguous(rows["proforma"])) for rows in browser.filtered(["proforma"]))
     return np.sort(np.concatenate([np.zeros(0, np.uint64), *hashes]))
 
 
