@@ -49,7 +49,7 @@ def _judged(dataset: Record) -> Record:
     was_checked = bool(dataset["counts"]) and not any(finding["code"] == "not-judged" for finding in findings)
     return {
         **dataset,
-        "verdict": verdict.label,
+        "verdict": verdict.label or None,
         "complete": bool(dataset["counts"]) and verdict.is_complete,
         "trusted": False if verdict.has_failures else True if was_checked else None,
         "doubts": [text_of(finding) for finding in of_severity(findings, "failure")],

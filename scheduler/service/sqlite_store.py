@@ -6,7 +6,7 @@ import sqlite3
 import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -40,7 +40,10 @@ class SqliteStore:
             with self._storage_errors():
                 self._db = sqlite3.connect(path, _BUSY_SECONDS, check_same_thread=False)
                 self._db.row_factory = sqlite3.Row
-                self._open(results)
+                with ExitStack() as on_failure:
+                    on_failure.callback(self._db.close)
+                    self._open(results)
+                    on_failure.pop_all()
         except sqlite3.DatabaseError as error:
             raise InputError.at(path, f"cannot be opened as a job database: {error}") from error
 
@@ -49,7 +52,6 @@ class SqliteStore:
         self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
         [version] = self._db.execute("PRAGMA user_version").fetchone()
         if version > SCHEMA_VERSION:
-            self._db.close()
             raise InputError.at(self._path, "was written by a newer percogrid; upgrade to open it")
         self._db.executescript("PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = FULL")
         migrate(self._db, version, results)

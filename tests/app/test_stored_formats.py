@@ -1,9 +1,11 @@
 """What a release stored must open in every later one. Never make these files again."""
 
+import io
 import json
 import shutil
 from collections import Counter
 
+import httpx
 import pyarrow.parquet as pq
 import pytest
 
@@ -54,10 +56,9 @@ def test_a_server_opens_a_stored_workspace(processes, tmp_path):
     assert server.actions("run") == ["failed", "done", "done", "done"]
     for page in ("/", "/log", "/jobs/2", "/jobs/2/datasets/liver", "/jobs/3/datasets/sim0002/peptides"):
         assert server.http.get(page).status_code == 200
-    liver, best = (
-        "/jobs/2/datasets/liver",
-        percogrid.open_result(STORED / "workspace/results/2/liver").psms(0.05).to_pylist()[0],
-    )
+    liver = "/jobs/2/datasets/liver"
+    assert server.http.get(f"{liver}/peptides").status_code == 409  # since it lacks a run
+    best = percogrid.open_result(STORED / "workspace/results/2/liver", strict=False).psms(0.05).to_pylist()[0]
     bare, protein = best["peptide"][2:-2], best["proteins"][0]
     for page, text in {
         "/jobs/3/overview": "sim0002",
@@ -69,9 +70,10 @@ def test_a_server_opens_a_stored_workspace(processes, tmp_path):
         f"{liver}/compare?other=3/sim0002": "In both",
         f"{liver}/exports/mztab": "\nPSM\t",
     }.items():
-        assert text in server.http.get(page).raise_for_status().text, page
-    assert server.http.get(f"{liver}/exports/protein_matrix").status_code == 404
-    table = server.http.get("/api/jobs/2/datasets/liver/tables/psms/tsv", params={"q": 0.05})
+        address = httpx.URL(page).copy_add_param("strict", "false")
+        assert text in server.http.get(address).raise_for_status().text, page
+    assert server.http.get(f"{liver}/exports/protein_matrix?strict=false").status_code == 404
+    table = server.http.get("/api/jobs/2/datasets/liver/tables/psms/tsv", params={"q": 0.05, "strict": False})
     assert len(table.text.splitlines()) == 1 + 425
 
 
@@ -144,6 +146,26 @@ def test_a_server_opens_the_third_releases_workspace_with_its_projects(processes
     customer = server.http_with("token-of-the-fixture")
     assert [customer.get(f"/jobs/{job}").status_code for job in (1, 2, 3)] == [200, 200, 404]
     assert "fasted" in customer.get("/jobs/2/datasets/liver").text
+
+
+@pytest.mark.parametrize("release", [STORED, SECOND, THIRD], ids=lambda path: path.name)
+def test_a_server_gives_every_stored_table_with_todays_columns(processes, tmp_path, release):
+    shutil.copytree(release / "workspace", tmp_path / "workspace")
+    server = processes.serve()
+    lenient = {"strict": "false", "decoys": "true", "q": 1}
+    for folder in release.glob("workspace/results/*/*/summary.json"):
+        result = percogrid.open_result(folder.parent, strict=False)
+        base = f"/jobs/{folder.parent.parent.name}/datasets/{result.name}"
+        server.http.get(base, params=lenient).raise_for_status()
+        for level in result.levels:
+            table = getattr(result, level)()
+            download = server.http.get(f"/api{base}/tables/{level}/parquet", params=lenient).content
+            assert str(pq.read_table(io.BytesIO(download)).to_pylist()) == str(table.to_pylist())
+            page = server.http.get(f"/api{base}/tables/{level}", params=lenient | {"sort": "pep", "limit": 5}).json()
+            assert list(page["rows"][0]) == table.column_names
+            assert [row["pep"] for row in page["rows"]] == table.sort_by("pep")["pep"].to_pylist()[:5]
+            server.http.get(f"{base}/{level}", params=lenient).raise_for_status()
+            assert level != "proteins" or {"pep_fido", "n_candidate_peptides"} <= set(page["rows"][0])
 
 
 def test_results_whose_job_is_not_in_the_database_are_shown_but_to_no_project(processes, tmp_path):

@@ -4,28 +4,27 @@ import mimetypes
 from typing import Annotated, Any, Literal
 from urllib.parse import quote
 
-from fastapi import APIRouter, Depends, HTTPException, Path
+from fastapi import APIRouter, Depends, HTTPException
 from fastapi import Query as Parameter
 from fastapi.responses import FileResponse, JSONResponse, Response, StreamingResponse
 from pydantic import Field
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.formats.writers.tsv import tsv_lines
-from percogrid.engine.verdict import Verdict
 from percogrid.scheduler.service.database import Record
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import JobRequest
 from percogrid.scheduler.service.sight import Sight
 from percogrid.scheduler.service.web.access import Seen
+from percogrid.scheduler.service.web.opening import Dataset, JobId
 from percogrid.scheduler.service.web.tables.browse import Query
 from percogrid.scheduler.service.web.tables.datasets import (
+    DiagnosticFile,
     Level,
-    ServedDataset,
     TableByRun,
     as_parquet,
 )
 
-JobId = Annotated[int, Path(ge=1, lt=2**63)]
 JobIds = Annotated[list[Annotated[int, Field(ge=1, lt=2**63)]] | None, Parameter(alias="job", description="Repeated.")]
 Offset = Annotated[int, Parameter(ge=0, lt=2**63)]
 Limit = Annotated[int, Parameter(ge=1, le=1000)]
@@ -149,48 +148,38 @@ def result_routes() -> APIRouter:
     routes = APIRouter(prefix="/api/jobs/{job}/datasets/{name}", tags=["results"])
 
     @routes.get("")
-    def show_summary(sight: Seen, job: JobId, name: str) -> Response:
+    def show_summary(dataset: Dataset) -> Response:
         """The dataset's summary.json."""
-        return JSONResponse(ServedDataset(sight, job, name).summary)
+        return JSONResponse(dataset.summary)
 
     @routes.get("/tables/{level}")
     def page_of_table(
-        sight: Seen, job: JobId, name: str, level: Level, query: Selection, offset: Offset = 0, limit: Limit = 50
+        dataset: Dataset, level: Level, query: Selection, offset: Offset = 0, limit: Limit = 50
     ) -> Response:
-        """`rows`; `more`, if others follow; and `total`, where it is known without reading the whole table."""
-        return JSONResponse(ServedDataset(sight, job, name).page(level, query, offset, limit))
+        """`rows`; `more`, if others follow; and `total`, where it is known without reading the whole table.
+
+        The rows of an unsound dataset come with its `verdict` and the `findings` behind that.
+        """
+        return JSONResponse(dataset.page(level, query, offset, limit))
 
     @routes.get("/tables/{level}/{format}")
     def download_table(
-        sight: Seen,
-        job: JobId,
-        name: str,
-        level: Literal[Level, TableByRun],
-        format: Literal["tsv", "parquet"],
-        query: Selection,
+        dataset: Dataset, level: Literal[Level, TableByRun], format: Literal["tsv", "parquet"], query: Selection
     ) -> Response:
-        """All matching rows, as stored. In the TSV, a name that a spreadsheet would change begins with an apostrophe.
-
-        Of the filters, the tables by run take only `run`.
-        """
-        dataset = ServedDataset(sight, job, name)
+        """All matching rows, for programs. Of the filters, the tables by run take only `run`."""
         if level == "peptide_runs" or level == "protein_runs":
             schema, tables = dataset.by_run(level, query.run)
         else:
             browser = dataset.browser(level, query)
             schema, tables = browser.schema, browser.filtered()
-        content = (
-            tsv_lines(schema, tables, Verdict.of(dataset.summary)) if format == "tsv" else as_parquet(schema, tables)
-        )
+        content = (tsv_lines if format == "tsv" else as_parquet)(schema, tables, dataset.mark)
         kind = "text/tab-separated-values" if format == "tsv" else "application/vnd.apache.parquet"
-        return StreamingResponse(content, media_type=kind, headers=attachment(f"{name}.{level}.{format}"))
+        return StreamingResponse(content, media_type=kind, headers=attachment(dataset.file_name(f"{level}.{format}")))
 
     @routes.get("/files/{file}")
-    def download_file(
-        sight: Seen, job: JobId, name: str, file: Literal["report.html", "summary.json", "model.json"]
-    ) -> Response:
-        if not (path := ServedDataset(sight, job, name).folder / file).is_file():
-            raise HTTPException(404, f"this dataset has no {file}")
-        return FileResponse(path, media_type=mimetypes.guess_type(file)[0], headers=attachment(f"{name}.{file}"))
+    def download_file(dataset: Dataset, file: DiagnosticFile) -> Response:
+        """These are open for diagnosis, whatever the verdict. The name of the file has the mark."""
+        headers = attachment(dataset.file_name(file))
+        return FileResponse(dataset.diagnostic_file(file), media_type=mimetypes.guess_type(file)[0], headers=headers)
 
     return routes

@@ -20,9 +20,11 @@ from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.web import api
 from percogrid.scheduler.service.web.access import Guard
 from percogrid.scheduler.service.web.farm import accounts, dashboard, dask_proxy, monitoring, submission
+from percogrid.scheduler.service.web.opening import refusal
 from percogrid.scheduler.service.web.prefix import UnderPrefix
 from percogrid.scheduler.service.web.rendering import Pages, wants_page
 from percogrid.scheduler.service.web.result import exports, result_pages
+from percogrid.scheduler.service.web.tables.datasets import Unconfirmed
 from percogrid.scheduler.service.web.throttle import Throttle
 
 _STATUSES = {NoSuchJob: 404, UsageError: 400, InputError: 400, DiskFull: 507, StorageError: 503, PercogridError: 500}
@@ -40,7 +42,7 @@ def web_app(
         *(accounts.login_routes(pages, people, throttle), accounts.token_routes(people)),
         *(
             dashboard.queue_routes(pages, queue),
-            exports.export_routes(),
+            exports.export_routes(pages, queue.workspace),
             result_pages.result_routes(pages),
         ),
         *(submission.form_routes(pages, queue, upload_bytes), submission.file_routes(queue.workspace)),
@@ -57,6 +59,8 @@ def web_app(
     def explain(request: Request, error: Exception) -> Response:
         if isinstance(error, RequestValidationError):
             return _invalid(pages, request, error)
+        if isinstance(error, Unconfirmed):
+            return refusal(pages, request, error)
         if isinstance(error, HTTPException):
             return pages.error(request, error.status_code, error.detail, error.headers)
         if isinstance(error, FormParserError | ClientDisconnect):

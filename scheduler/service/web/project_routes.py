@@ -29,6 +29,7 @@ OPEN_TO_PROJECTS = frozenset(
         *(f"GET {_DATASET}{page}" for page in ("", "/protein", "/peptide", "/match", "/compare", "/{level}")),
         *(f"GET /api{_DATASET}{part}" for part in ("", "/tables/{level}", "/tables/{level}/{format}", "/files/{file}")),
         *(f"GET {_DATASET}/exports/{{export}}", f"GET /api{_DATASET}/exports/{{export}}"),
+        f"GET {_DATASET}/exports/{{export}}/file",
     ]
 )
 

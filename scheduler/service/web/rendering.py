@@ -25,8 +25,12 @@ def form_key(request: Request) -> str:
     return digest(f"form {request.cookies.get(COOKIE, '')}")
 
 
+def accepts_html(request: Request) -> bool:
+    return "text/html" in request.headers.get("accept", "")
+
+
 def wants_page(request: Request) -> bool:
-    return "text/html" in request.headers.get("accept", "") and not request.scope["path"].startswith("/api/")
+    return accepts_html(request) and not request.scope["path"].startswith("/api/")
 
 
 class Pages:

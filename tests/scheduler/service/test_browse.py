@@ -52,7 +52,9 @@ def test_a_page_equals_sorting_the_whole_table(table, query, offset):
 
 def test_the_first_page_reads_few_row_groups(table, monkeypatch):
     read, touched = _RowGroup.read, set()
-    monkeypatch.setattr(_RowGroup, "read", lambda self, *a: touched.add((self.path, self.number)) or read(self, *a))
+    monkeypatch.setattr(
+        _RowGroup, "read", lambda self, *a: touched.add((self.file().path, self.number)) or read(self, *a)
+    )
     Browser(table[0], Query()).page(0, 10)
     assert 0 < len(touched) <= 5  # of 32
 

@@ -147,13 +147,17 @@ def test_every_link_under_downloads_gives_a_file_in_which_names_stay_text(server
     base = f"/jobs/{real['id']}/datasets/hcd_slices"
     section = server.http.get(base).text.partition('class="card downloads"')[2].partition("</dl>")[0]
     files = {link: server.http.get(link).raise_for_status() for link in re.findall('href="(.*?)"', section)}
-    assert len(files) == 22 and all("attachment" in file.headers["content-disposition"] for file in files.values())
+    assert len(files) == 23 and all("attachment" in file.headers["content-disposition"] for file in files.values())
     percogrid.export(real["output"], tmp_path / "own.tsv", format="flashlfq")
     assert files[f"{base}/exports/flashlfq"].content == (tmp_path / "own.tsv").read_bytes()
     assert b"<MzIdentML" in files[f"{base}/exports/mzid"].content
-    assert not list(server.workspace.rglob("export-*"))
-    for link in (f"{base}/exports/protein_matrix", f"/api{base}/tables/proteins/tsv?q=0.01"):
-        assert [row["description"] for row in table_of(files[link]) if row["gene"] == "'SEPT2"] == [f"'{DESCRIPTION}"]
+    assert not list(server.workspace.rglob(".export-*"))
+    for link in (f"{base}/exports/protein_matrix/file", f"/api{base}/tables/proteins/tsv?q=0.01"):
+        assert [row["description"] for row in table_of(files[link]) if row["gene"] == "SEPT2"] == [f"'{DESCRIPTION}"]
+    for options in ({"q": 0.05}, {"all": True}):
+        percogrid.export(real["output"], tmp_path / "own.tsv", format="flashlfq", overwrite=True, **options)
+        download = server.http.get(f"/api{base}/exports/flashlfq", params=options).content
+        assert download == (tmp_path / "own.tsv").read_bytes() != files[f"{base}/exports/flashlfq"].content
 
 
 def test_a_spectrum_file_is_not_read_once_it_lies_outside_the_data_root(server, real):
@@ -216,7 +220,7 @@ def test_a_protein_has_the_figures_of_the_reported_method(server, page, method):
     heads = ["q-value", "PEP", "Probability"][: 2 + (method == "fido")]
     expect(page.locator("#rows th").last).to_have_text(heads[-1])
     shown = page.locator("#rows tbody tr").first.locator("td").all_inner_texts()[-len(heads) :]
-    assert shown[:2] == [f"{row[name]:.2g}" for name in ("q_value", "pep" if method == "fido" else "pep_picked")]
+    assert shown[:2] == [f"{row[name]:.2g}" for name in ("q_value", "pep")]
     page.get_by_role("link", name=row["proteins"][0]).click()
     expect(page.locator(".facts")).to_contain_text(shown[1])
     assert ("⚠" in shown[-1]) == ("⚠" in page.locator(".facts").inner_text()) == (method == "fido")

@@ -121,6 +121,7 @@ def test_an_input_that_has_changed_is_read_again_and_one_that_is_gone_is_named(s
     grown = server.finished(runs[3], add_to=first, skip_missing=True)
     fresh = percogrid.run(runs[0].parent, tmp_path, settings=QUICK).datasets["changing"]
     assert_same_tables(fresh, result_of(grown))
+    assert [finding["code"] for finding in grown["findings"]] == ["input-gone", "input-changed"]
     assert grown["warnings"] == [
         f"{runs[2]} of job {first} is gone, and is left out.",
         f"{runs[0]} has changed since job {first}, and was read again.",
@@ -179,9 +180,9 @@ def test_status_and_the_jobs_page_warn_as_run_does(server, small, tmp_path, data
     options = [folder, "--samples", table, "--preset", "classic", "--no-proteins", *datasets]
     by_run = re.findall(r"Warning: (.*)", percogrid_command("run", *options, "-o", tmp_path).stderr)
     shown = server.command("submit", *options, "--wait").stdout
-    assert len(by_run) >= 3 and re.findall(r"Warning: (?!The error rates of)(.*)", shown) == by_run
+    assert len(by_run) >= 3 and re.findall(r"Warning: (.*)", shown) == by_run
     page = server.http.get(f"/jobs/{shown.split()[2]}").text.replace("&#39;", "'")
-    assert all(f"<li>{warning}</li>" in page for warning in by_run) and "not in the result: sim0009" in page
+    assert all(f"<li>Warning: {warning}</li>" in page for warning in by_run) and "not in the result: sim0009" in page
 
 
 def test_a_scientist_uploads_a_search_adds_a_run_and_finds_the_charts_by_condition(server, study, page, tmp_path):

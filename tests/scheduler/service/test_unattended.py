@@ -80,7 +80,7 @@ def test_a_search_is_submitted_once_it_has_stopped_changing_and_only_once(site, 
     site.restart()
     assert site.after() == []
     path.write_bytes(content)  # as a restore from a backup does
-    site.put(study[1], ".a.pin.part"), site.put(study[1], "notes.txt"), (site.inbox / "junk.dat").write_text("words")
+    site.put(study[1], ".a.pin.part"), site.put(study[1], "notes.txt")
     site.queue.delete(site.database.job(1, None), "admin")
     assert site.after() == [] and site.log("watch") == []
     site.put(study[1], "a.pin")  # searched again
@@ -163,6 +163,17 @@ def test_a_bad_search_is_logged_once_and_holds_no_other_back(site, study, rows):
         site.inbox / "liver" / "b.pin", [[*row[:6], *row[7:]] for row in read_rows(study[1])]
     )  # which lacks a feature
     assert site.after() == [(None, ["a"]), (1, ["a", "b"]), (2, ["a", "b", "c"])]
+
+
+def test_an_error_page_under_a_searchs_name_is_a_run_of_its_study(site, study):
+    site.put(study[0], "liver/a.pin")
+    assert site.after() == [(None, ["a"])]
+    for name in ("liver/b.pin", "alone.pin"):
+        (site.inbox / name).write_text("<!DOCTYPE html>\n<html><body>502 Bad Gateway</body></html>\n")
+    assert site.after() == [(1, ["a", "b"])]
+    assert [(line["name"], line["action"]) for line in site.log("watch")] == [
+        (str(site.inbox / "alone.pin"), "refused")
+    ]
 
 
 def test_an_unforeseen_fault_in_one_study_holds_no_other_back(site, study):

@@ -60,28 +60,28 @@ def test_a_manifest_shows_the_steps_of_its_datasets_and_its_share_done(server, l
 
 def test_a_result_that_cannot_be_trusted_says_so_first_and_fails_a_strict_job(server, page):
     # These proteins are as present as any, so the test against entrapment must fail.
-    doubted = ["submit", "week 3/sim0001.pin", "--entrapment", "SIM0001", "--wait"]
-    done = server.command(*doubted)
-    submitted, first, second = done.stdout.splitlines()[:3]
+    done = server.command("submit", "week 3/sim0001.pin", "--entrapment", "SIM0001", "--no-strict", "--wait")
+    submitted, first = done.stdout.splitlines()[:2]
     job = server.client.status(int(submitted.split()[-1]))
-    [dataset] = job["datasets"]
-    assert (done.returncode, second, dataset["trusted"]) == (0, f"Job {job['id']}: done.", False)
-    assert first == f"Warning: The error rates of 'sim0001' cannot be trusted. {dataset['doubts'][0]}"
-    assert server.command("status", job["id"]).stdout.startswith(first)
+    assert (done.returncode, job["state"], job["datasets"][0]["trusted"]) == (0, "done", False)
+    assert first.startswith("NOT TRUSTED") and server.command("status", job["id"]).stdout.startswith(first)
     assert re.search(rf"(?m)^ +{job['id']} .*not trusted", server.command("status").stdout)
 
-    server.log_in(page, f"/jobs/{job['id']}")
-    expect(page.locator("main p").first).to_have_text(job["warning"])
+    server.log_in(page, "/submit")
+    expect(page.get_by_label("Fail if the error rates")).to_be_checked()
+    page.goto(f"{server.url}/jobs/{job['id']}")
+    expect(page.locator("#job > :first-child")).to_contain_text(first)
     page.get_by_role("link", name="Submit again with changes").click()
+    expect(page.get_by_label("Fail if the error rates")).not_to_be_checked()
     page.get_by_label("Fail if the error rates").check()
     page.get_by_role("button", name="Submit", exact=True).click()
     expect(page.locator("#state")).to_have_text("failed", timeout=120_000)
-    assert "strict" in server.client.status(job["id"] + 1)["error"]
+    assert server.client.status(job["id"] + 1)["exit_status"] == 3
 
-    sound = server.finished("week 3/sim0001.pin", settings=percogrid.Settings(strict=True))
+    sound = server.finished("week 3/sim0001.pin")
     assert (sound["state"], sound["warning"], sound["datasets"][0]["trusted"]) == ("done", None, True)
     page.goto(server.url)
-    expect(page.locator("tr", has_text="not trusted")).to_have_count(2)
+    expect(page.locator("tr .tag", has_text="not trusted")).to_have_count(2)
 
 
 def test_time_left_follows_the_pace_and_leaves_out_time_without_workers(monkeypatch):

@@ -209,7 +209,7 @@ def test_names_stay_text_in_pages_sql_headers_and_downloads(server, page, rows):
     download = server.http.get(f"/api/{place}/tables/peptides/tsv")
     assert download.headers["content-disposition"] == "attachment; filename*=UTF-8''%C3%A9%27%3B%20a%3Db.peptides.tsv"
     table = list(csv.DictReader(io.StringIO(download.text), delimiter="\t"))
-    assert all(row["peptide"].startswith("'-.") and row["proteins"][0] not in "=+-@" for row in table)
+    assert all(row["peptide"].startswith("-.") and row["proteins"][0] not in "=+-@" for row in table)
     assert float(table[-1]["score"]) < 0
     server.log_in(page)
     for path in ("", f"jobs/{job['id']}", "log", f"{place}/proteins?search=<img&q=1"):

@@ -12,7 +12,8 @@ from percogrid.scheduler.service.outcome import job_warning_lines, unsound_verdi
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import FILES, own_settings
 from percogrid.scheduler.service.web.access import Seen, checked_form
-from percogrid.scheduler.service.web.api import JobId, JobIds, Offset, Search, own_job, own_jobs
+from percogrid.scheduler.service.web.api import JobIds, Offset, Search, own_job, own_jobs
+from percogrid.scheduler.service.web.opening import JobId
 from percogrid.scheduler.service.web.rendering import TEMPLATES, Pages
 from percogrid.scheduler.service.web.tables.datasets import dataset_address
 

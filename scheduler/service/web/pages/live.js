@@ -15,7 +15,7 @@ async function refresh() {
       if (response.redirected) return location.assign(response.url);
       const page = new DOMParser().parseFromString(await response.text(), "text/html");
       if (response.status === 404) return location.reload(); // the job was deleted
-      const fresh = page.querySelector("[data-live], #job");
+      const fresh = page.querySelector("[data-live], #job, #export");
       localTimes(fresh);
       if (!fresh.isEqualNode(live) && !isInUse(live)) live.replaceWith(fresh);
       document.body.classList.remove("offline");

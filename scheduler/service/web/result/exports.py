@@ -1,108 +1,166 @@
-"""A dataset in the formats of other programs, made when it is asked for."""
+"""A dataset in the formats of other programs, made when it is asked for.
+
+A program gets the file at once, with the warnings in a header. A browser gets a page, for which the export is really
+made, so that it shows the very warnings of the file that it then offers.
+"""
 
 import json
-import re
-import subprocess
-import sys
-import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import wait
+from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, NamedTuple
+from urllib.parse import urlencode
 
-from fastapi import APIRouter, HTTPException, Query
-from fastapi.responses import Response, StreamingResponse
+from fastapi import APIRouter, Depends, Query, Request
+from fastapi.responses import RedirectResponse, Response, StreamingResponse
 
 from percogrid.engine.errors import PercogridError, UsageError
+from percogrid.engine.findings import Finding, text_of
 from percogrid.nodes.store.best_rows import best_protein_matrix
 from percogrid.nodes.store.matrices import MATRICES, Matrices
-from percogrid.scheduler.service.web.access import Seen
-from percogrid.scheduler.service.web.api import JobId, attachment
-from percogrid.scheduler.service.web.result.export_offers import note_written
+from percogrid.scheduler.service.web.api import attachment
+from percogrid.scheduler.service.web.opening import BrowsedDataset, Dataset, dataset_page
+from percogrid.scheduler.service.web.rendering import Pages, wants_page
+from percogrid.scheduler.service.web.result.export_files import Busy, ExportFiles, Wish
 from percogrid.scheduler.service.web.tables.datasets import ServedDataset
+from percogrid.scheduler.service.workspace import Workspace
 
-Export = Literal["mzid", "mztab", "pepxml", "flashlfq", "peptide_matrix", "protein_matrix", "best_proteins"]
+Export = Literal["xlsx", "mzid", "mztab", "pepxml", "flashlfq", "peptide_matrix", "protein_matrix", "best_proteins"]
 
-_TEXT, _XML = "text/tab-separated-values", "application/xml"
-_FILES = {
-    "mzid": ("mzid", _XML),
-    "mztab": ("mzTab", _TEXT),
-    "pepxml": ("pep.xml", _XML),
-    "flashlfq": ("flashlfq.tsv", _TEXT),
+
+class Kind(NamedTuple):
+    title: str
+    ending: str
+    media_type: str
+    is_matrix: bool = False
+
+
+_TEXT = "text/tab-separated-values"
+_XML = "application/xml"
+_WORKBOOK = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
+_KINDS: dict[Export, Kind] = {
+    "xlsx": Kind("Workbook", "xlsx", _WORKBOOK),
+    "mzid": Kind("mzIdentML", "mzid", _XML),
+    "mztab": Kind("mzTab", "mzTab", _TEXT),
+    "pepxml": Kind("pepXML", "pep.xml", _XML),
+    "flashlfq": Kind("Table for FlashLFQ", "flashlfq.tsv", _TEXT),
+    "peptide_matrix": Kind("Matrix of peptides", "peptide_matrix.tsv", _TEXT, is_matrix=True),
+    "protein_matrix": Kind("Matrix of proteins", "protein_matrix.tsv", _TEXT, is_matrix=True),
+    "best_proteins": Kind("Matrix of the best proteins", "best_proteins.tsv", _TEXT, is_matrix=True),
 }
-_AT_ONCE = 2
-_REFUSED = 2  # the command's status for input that will not do
+_PATH = "/jobs/{job}/datasets/{name}/exports/{export}"
+_PAGE_WAITS_SECONDS = 3  # then it is shown, and asks again by itself
+_WARNINGS_IN_HEADER = 10
+_LETTERS_IN_HEADER = 300
 
 
-def export_routes() -> APIRouter:
-    routes, places = APIRouter(tags=["results"]), threading.BoundedSemaphore(_AT_ONCE)
+@dataclass(frozen=True)
+class _Asked:
+    export: Export
+    q: Annotated[float | None, Query(ge=0, le=1, description="Accept the targets at or under this q-value.")] = None
+    all: Annotated[bool, Query(description="Also decoys and rejected rows. Not for a matrix.")] = False
+    by: Annotated[str, Query(description="For a matrix: a column of the samples, whose runs it adds up.")] = ""
 
-    @routes.get("/jobs/{job}/datasets/{name}/exports/{export}", include_in_schema=False)  # a refusal is a page there
-    @routes.get("/api/jobs/{job}/datasets/{name}/exports/{export}")
-    def download_export(
-        sight: Seen,
-        job: JobId,
-        name: str,
-        export: Export,
-        q: Annotated[float | None, Query(ge=0, le=1)] = None,
-        by: str = "",
-    ) -> Response:
-        """What `percogrid export` writes, or a matrix of PSMs by run. Status 400 says what the input lacks.
+    def __post_init__(self) -> None:
+        if self.by and not self.kind.is_matrix:
+            raise UsageError("only the matrices take by")
+        if self.all and self.kind.is_matrix:
+            raise UsageError("a matrix counts accepted matches, so it does not take all")
 
-        A matrix takes a q-value, and `by`, a column of the samples whose runs it adds up.
+    @property
+    def kind(self) -> Kind:
+        return _KINDS[self.export]
+
+    @property
+    def wish(self) -> Wish:
+        return Wish(self.export, self.kind.ending, self.q, self.all)
+
+    def query(self, dataset: ServedDataset) -> str:
+        """For a link that asks the same, with the consent that an unsound dataset needs."""
+        given = {"q": self.q, "all": "true" if self.all else None, "by": self.by or None}
+        return urlencode({name: value for name, value in given.items() if value is not None} | dataset.link_consent)
+
+
+Asked = Annotated[_Asked, Depends()]
+
+
+def export_routes(pages: Pages, workspace: Workspace) -> APIRouter:
+    routes = APIRouter(tags=["results"])
+    files = ExportFiles(workspace)
+
+    @routes.get(f"/api{_PATH}")
+    def download_export(dataset: Dataset, asked: Asked) -> Response:
+        """What `percogrid export` writes, or a matrix of PSMs by run. Status 400 says why it cannot be written.
+
         The header `Export-Warnings` has the export's warnings as a JSON list.
         """
-        dataset, warnings = ServedDataset(sight, job, name), list[str]()
-        if export not in _FILES:
-            dataset.files(MATRICES.get(export, "protein_runs"))
-            matrices = Matrices.of(dataset.folder, dataset.summary, q, by)
-            content = (
-                matrices.lines(export)
-                if export in MATRICES
-                else matrices.as_lines([best_protein_matrix(matrices, dataset.summary)])
-            )
-            ending, kind, warnings = f"{export}.tsv", _TEXT, list(matrices.warnings)
-        elif q is not None or by:
-            raise UsageError("only the matrices take q and by")
-        elif not places.acquire(blocking=False):
-            raise HTTPException(429, "the server is writing other exports; try again shortly", {"retry-after": "30"})
-        else:
-            try:
-                ending, kind = _FILES[export]
-                content, warnings = _exported(dataset, export, f"{name}.{ending}")
-                note_written(dataset, export, warnings)
-            finally:
-                places.release()
-        headers = {
-            **attachment(f"{name}.{ending}"),
-            "export-warnings": json.dumps([text[:300] for text in warnings[:10]]),
-        }
-        return StreamingResponse(content, media_type=kind, headers=headers)
+        if asked.kind.is_matrix:
+            return _matrix_download(dataset, asked)
+        _check_inputs(dataset)
+        file = files.written(dataset, asked.wish)
+        return _download(dataset, asked, file.content(is_kept=False), file.findings)
+
+    @routes.get(_PATH, include_in_schema=False)
+    def export_page(request: Request, dataset: BrowsedDataset, asked: Asked) -> Response:
+        if not wants_page(request):
+            return download_export(dataset, asked)
+        dataset.require_consent()
+        try:
+            state = {"findings": _matrices(dataset, asked).warnings} if asked.kind.is_matrix else _state(dataset, asked)
+        except Busy:
+            state = {"waits_for": "turn"}
+        except PercogridError as error:
+            state = {"error": str(error)}
+        return dataset_page(pages, request, "export.html", dataset, asked=asked, **state)
+
+    def _state(dataset: ServedDataset, asked: _Asked) -> dict[str, Any]:
+        _check_inputs(dataset)
+        future = files.started(dataset, asked.wish)
+        if not wait([future], _PAGE_WAITS_SECONDS).done:
+            return {"waits_for": "file"}
+        if future.exception():  # which is told once, so that the next visit tries again
+            files.forget(dataset, asked.wish, future)
+        file = future.result()
+        return {"findings": [one for one in file.findings if one not in dataset.verdict.findings], "size": file.size}
+
+    @routes.get(f"{_PATH}/file", include_in_schema=False)
+    def file_of_page(dataset: Dataset, asked: Asked) -> Response:
+        """The file whose warnings the page has shown. If that is gone, the page comes first again."""
+        if asked.kind.is_matrix:
+            return _matrix_download(dataset, asked)
+        if file := files.finished(dataset, asked.wish):
+            return _download(dataset, asked, file.content(is_kept=True), file.findings)
+        return RedirectResponse(f"{dataset.address}/exports/{asked.export}?{asked.query(dataset)}", 303)
 
     return routes
 
 
-def _exported(dataset: ServedDataset, format: str, name: str) -> tuple[Iterator[bytes], list[str]]:
-    """By the command, in a process of its own: a large export takes minutes, and must not slow the server."""
-    fasta = dataset.summary.get("proteins", {}).get("fasta")
+def _check_inputs(dataset: ServedDataset) -> None:
+    """The export reads the FASTA and the spectra again."""
+    dataset.require_consent()
+    fasta = dataset.summary["proteins"]["fasta"] if "proteins" in dataset.summary else None
     for path in filter(None, [fasta and Path(fasta["path"]), *map(dataset.spectrum_file, dataset.runs)]):
         dataset.check_readable(path)
-    scratch = TemporaryDirectory(prefix="export-", dir=dataset.folder.parent)
-    path = Path(scratch.name) / name
-    program = [sys.executable, "-P", "-m", "percogrid"]  # -P: no module is taken from the working folder
-    command = [*program, "export", str(dataset.folder), "--format", format, "-o", str(path)]
-    done = subprocess.run(command, capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL)
-    if done.returncode:
-        scratch.cleanup()
-        cause = done.stderr.strip().removeprefix("Error: ").replace(f"{dataset.folder}: ", "")
-        failure = UsageError if done.returncode == _REFUSED else PercogridError
-        raise failure(
-            f"{name} cannot be written: {cause}\nThe options are those of `percogrid export {dataset.folder}`."
-        )
 
-    def pieces() -> Iterator[bytes]:
-        with scratch, path.open("rb") as handle:
-            while piece := handle.read(2**20):
-                yield piece
 
-    return pieces(), re.findall(r"(?m)^\S+ Warning: (.*)", done.stderr)
+def _matrices(dataset: ServedDataset, asked: _Asked) -> Matrices:
+    dataset.files(MATRICES.get(asked.export, "protein_runs"))
+    return Matrices.of(dataset.folder, dataset.summary, asked.q, asked.by)
+
+
+def _matrix_download(dataset: ServedDataset, asked: _Asked) -> Response:
+    matrices = _matrices(dataset, asked)
+    if asked.export in MATRICES:
+        content = matrices.lines(asked.export)
+    else:
+        content = matrices.as_lines([best_protein_matrix(matrices, dataset.summary)])
+    return _download(dataset, asked, content, [*dataset.verdict.findings, *matrices.warnings])
+
+
+def _download(dataset: ServedDataset, asked: _Asked, content: Iterator[bytes], findings: Sequence[Finding]) -> Response:
+    # The verdict is in the file, and its many reasons must not crowd out the export's own warnings.
+    ordered = sorted(findings, key=lambda finding: finding in dataset.verdict.findings)
+    warnings = [text_of(finding)[:_LETTERS_IN_HEADER] for finding in ordered[:_WARNINGS_IN_HEADER]]
+    headers = {**attachment(dataset.file_name(asked.kind.ending)), "export-warnings": json.dumps(warnings)}
+    return StreamingResponse(content, media_type=asked.kind.media_type, headers=headers)

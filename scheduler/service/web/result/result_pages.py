@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Annotated, Any
 from urllib.parse import quote
 
-from fastapi import APIRouter, Depends, HTTPException, Request
+from fastapi import APIRouter, HTTPException, Request
 from fastapi import Query as Parameter
 from fastapi.responses import Response
 
@@ -15,10 +15,10 @@ from percogrid.nodes.store.best_rows import best_groups
 from percogrid.nodes.store.results import read_quality, read_summary
 from percogrid.scheduler.publishing.overview import overview_rows
 from percogrid.scheduler.service.web.access import Seen
-from percogrid.scheduler.service.web.api import JobId, Offset, Selection
+from percogrid.scheduler.service.web.api import Offset, Selection
+from percogrid.scheduler.service.web.opening import BrowsedDataset, JobId, dataset_page
 from percogrid.scheduler.service.web.rendering import Pages
 from percogrid.scheduler.service.web.result import details
-from percogrid.scheduler.service.web.result.export_offers import export_offers
 from percogrid.scheduler.service.web.tables.browse import Query
 from percogrid.scheduler.service.web.tables.conditions import one_of
 from percogrid.scheduler.service.web.tables.datasets import Level, Row, ServedDataset
@@ -34,7 +34,7 @@ _DATASET = "/jobs/{job}/datasets/{name}"
 
 
 def _best(dataset: ServedDataset) -> list[Row]:
-    if not dataset.has("proteins"):
+    if not (dataset.gives_rows and dataset.has("proteins")):
         return []
     if telling_q(dataset.summary["counts"]["proteins"]) < 1:
         return list(dataset.page("proteins", Query(), 0, _BEST_GROUPS)["rows"])
@@ -44,14 +44,8 @@ def _best(dataset: ServedDataset) -> list[Row]:
 def result_routes(pages: Pages) -> APIRouter:
     routes = APIRouter(include_in_schema=False)
 
-    def opened(sight: Seen, job: JobId, name: str) -> ServedDataset:
-        return ServedDataset(sight, job, name)
-
-    Dataset = Annotated[ServedDataset, Depends(opened)]
-
     def render(request: Request, template: str, dataset: ServedDataset, **values: Any) -> Response:
-        shared = {"dataset": dataset, "summary": dataset.summary, "base": dataset.address, "step": _ROWS_SHOWN}
-        return pages.render(request, template, 200, **shared | values)
+        return dataset_page(pages, request, template, dataset, step=_ROWS_SHOWN, **values)
 
     def flags_of(dataset: ServedDataset) -> dict[str, list[str]]:
         """As the job noted them, since a dataset of one run is judged beside the job's others."""
@@ -72,15 +66,14 @@ def result_routes(pages: Pages) -> APIRouter:
         return pages.render(request, "runs.html", job=job, rows=overview_rows(summaries, []), **batch)
 
     @routes.get(_DATASET)
-    def dataset_page(request: Request, dataset: Dataset) -> Response:
-        view = result_view(dataset.summary, read_quality(dataset.folder), None, flags_of(dataset))
-        view["exports"] = export_offers(dataset)
+    def summary_page(request: Request, dataset: BrowsedDataset) -> Response:
+        view = result_view(dataset.summary, dataset.quality, None, flags_of(dataset))
         view["made"] = ((dataset.sight.found(dataset.job) or {}).get("finished") or "")[:10]
         return render(request, "dataset.html", dataset, best_groups=dataset.for_display(_best(dataset)), **view)
 
     @routes.get(f"{_DATASET}/protein")
     def protein_page(
-        request: Request, dataset: Dataset, accession: str, q: Threshold = None, offset: Offset = 0
+        request: Request, dataset: BrowsedDataset, accession: str, q: Threshold = None, offset: Offset = 0
     ) -> Response:
         group = dataset.group_of(accession)
         is_decoy = bool(group and group["is_decoy"])
@@ -98,7 +91,7 @@ def result_routes(pages: Pages) -> APIRouter:
 
     @routes.get(f"{_DATASET}/peptide")
     def peptide_page(
-        request: Request, dataset: Dataset, proforma: str, decoy: bool = False, offset: Offset = 0
+        request: Request, dataset: BrowsedDataset, proforma: str, decoy: bool = False, offset: Offset = 0
     ) -> Response:
         query = Query(peptide=proforma, decoys=decoy)
         if not (proforma and (row := dataset.best("peptides", query, one_of("is_decoy", [decoy])))):
@@ -112,14 +105,14 @@ def result_routes(pages: Pages) -> APIRouter:
         return render(request, "peptide.html", dataset, row=row, query=query, page=page, **values)
 
     @routes.get(f"{_DATASET}/match")
-    def match_page(request: Request, dataset: Dataset, run: str, psm_id: str, proforma: str) -> Response:
+    def match_page(request: Request, dataset: BrowsedDataset, run: str, psm_id: str, proforma: str) -> Response:
         if not (row := dataset.best("psms", Query(run=run, peptide=proforma, decoys=True), one_of("psm_id", [psm_id]))):
             raise HTTPException(404, "this dataset has no such match")
         return render(request, "match.html", dataset, row=row, **details.spectrum_view(dataset, row))
 
     @routes.get(f"{_DATASET}/compare")
     def comparison_page(
-        request: Request, dataset: Dataset, other: str = "", q: Annotated[float, Parameter(ge=0, le=1)] = 0.01
+        request: Request, dataset: BrowsedDataset, other: str = "", q: Annotated[float, Parameter(ge=0, le=1)] = 0.01
     ) -> Response:
         offered = dataset.sight.found(dataset.job), *dataset.sight.jobs(limit=_JOBS_OFFERED)
         jobs = {job["id"]: job for job in offered if job}
@@ -132,7 +125,9 @@ def result_routes(pages: Pages) -> APIRouter:
         return render(request, "compare.html", dataset, **values)
 
     @routes.get(f"{_DATASET}/{{level}}")
-    def table_page(request: Request, dataset: Dataset, level: Level, query: Selection, offset: Offset = 0) -> Response:
+    def table_page(
+        request: Request, dataset: BrowsedDataset, level: Level, query: Selection, offset: Offset = 0
+    ) -> Response:
         dataset.files(level)
         if "q" not in request.query_params:
             query = replace(query, q=telling_q(dataset.summary["counts"][level]))

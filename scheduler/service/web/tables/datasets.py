@@ -19,15 +19,18 @@ from starlette.exceptions import HTTPException
 
 from percogrid.engine.arrays import Hashes, contiguous
 from percogrid.engine.confidence.table import CURVE_Q
-from percogrid.engine.errors import UsageError
+from percogrid.engine.errors import UnsoundResultError, UsageError
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.engine.study.protein_rows import as_reported
+from percogrid.engine.study.quality import StudyQuality
+from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import (
     SEQUENCES_FILE,
     has_table,
     peptides_at_five_percent,
+    read_quality,
     read_summary,
     table_batches,
     table_files,
@@ -37,12 +40,14 @@ from percogrid.nodes.store.table_file import TableFile
 from percogrid.scheduler.planning.datasets import name_problem
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.sight import Sight
+from percogrid.scheduler.service.web.consent import Consent
 from percogrid.scheduler.service.web.tables import conditions
 from percogrid.scheduler.service.web.tables.browse import Browser, Query
 from percogrid.scheduler.service.web.tables.conditions import Condition, SearchIndex
 
 Level = Literal["psms", "peptides", "proteins"]
 TableByRun = Literal["peptide_runs", "protein_runs"]
+DiagnosticFile = Literal["report.html", "summary.json", "model.json"]  # which need no consent
 Row = dict[str, Any]
 
 _BEST_FIRST = Query()
@@ -53,14 +58,76 @@ def dataset_address(job: int, name: str) -> str:
     return f"/jobs/{job}/datasets/{quote(name, safe='')}"
 
 
+class Unconfirmed(HTTPException):
+    """The rows of an unsound dataset were asked for without consent."""
+
+    def __init__(self, dataset: ServedDataset, detail: str) -> None:
+        super().__init__(409, detail)
+        self.dataset = dataset
+
+
 class ServedDataset:
-    def __init__(self, sight: Sight, job: int, name: str) -> None:
-        self.sight, self.workspace, self.job, self.name = sight, sight.workspace, job, name
-        self.folder: Path = self.workspace.results(job) / name
-        if name_problem(name) or not sight.has(job) or (summary := read_summary(self.folder)) is None:
+    """The only way from a route to a result's files.
+
+    Every row is read through `folder`, which an unsound dataset refuses without consent. So a route that knows
+    nothing of verdicts is closed.
+    """
+
+    def __init__(self, sight: Sight, job: int, name: str, consent: Consent | None = None) -> None:
+        self.sight = sight
+        self.workspace = sight.workspace
+        self.job = job
+        self.name = name
+        self.consent = consent or Consent()
+        self._folder: Path = self.workspace.results(job) / name
+        if name_problem(name) or not sight.has(job) or (summary := read_summary(self._folder)) is None:
             raise HTTPException(404, "there is no such dataset")
         self.summary: dict[str, Any] = dict(summary)
+        self.verdict = Verdict.of(summary)
+        self.gives_rows = self.verdict.is_sound or self.consent.covers(job, self.verdict)
         self._groups: dict[str, Row | None] = {}
+        self._others: dict[str, ServedDataset] = {}  # that the answer draws on, by their places
+
+    def require_consent(self) -> None:
+        try:
+            self.verdict.require(not self.gives_rows, consent="add strict=false to the request")
+        except UnsoundResultError as error:
+            raise Unconfirmed(self, str(error)) from error
+
+    @property
+    def folder(self) -> Path:
+        self.require_consent()
+        return self._folder
+
+    def diagnostic_file(self, file: DiagnosticFile) -> Path:
+        if not (path := self._folder / file).is_file():
+            raise HTTPException(404, f"this dataset has no {file}")
+        return path
+
+    @property
+    def quality(self) -> StudyQuality | None:
+        return read_quality(self._folder)
+
+    @property
+    def unsound(self) -> list[ServedDataset]:
+        """Of this dataset and the others that it has been compared with so far, those that are not sound."""
+        datasets = {**self._others, self.place: self}
+        return [dataset for dataset in reversed(datasets.values()) if not dataset.verdict.is_sound]
+
+    @property
+    def mark(self) -> Verdict:
+        """The verdict on the answer. Rows that were chosen by an unsound dataset are no sounder than it is."""
+        names = [one.name if one is self else f"{one.name} of job {one.job}" for one in self.unsound]
+        findings = tuple(finding for one in self.unsound for finding in one.verdict.findings)
+        return Verdict(" or ".join(names) or self.name, findings)
+
+    @property
+    def link_consent(self) -> dict[str, str]:
+        """The query of a download's link, which must then say that the file is marked."""
+        return {"strict": "false"} if self.unsound else {}
+
+    def file_name(self, ending: str) -> str:
+        return self.mark.file_name(self.name, ending)
 
     @property
     def address(self) -> str:
@@ -80,10 +147,11 @@ class ServedDataset:
         job, _, name = place.partition("/")
         if not (job.isascii() and job.isdigit() and len(job) < 19):
             raise UsageError(f"a dataset is named by its job and its name, such as 3/liver, not {place!r}")
-        return ServedDataset(self.sight, int(job), name)
+        other = ServedDataset(self.sight, int(job), name, self.consent)
+        return self._others.setdefault(other.place, other)
 
     def has(self, table: str) -> bool:
-        return has_table(self.folder, table)
+        return has_table(self._folder, table)
 
     def spectrum_file(self, run: str) -> Path | None:
         """If one was given, it is the run's last input."""
@@ -122,7 +190,9 @@ class ServedDataset:
         # JSON has no NaN or infinity.
         rows = [{k: None if isinstance(v, float) and v - v != 0 else v for k, v in row.items()} for row in rows]
         total = offset + len(rows) if not more and (rows or not offset) else self.total(level, query)
-        return {"rows": rows, "offset": offset, "more": more, "total": total}
+        page = {"rows": rows, "offset": offset, "more": more, "total": total}
+        mark = self.mark
+        return page if mark.is_sound else {"verdict": mark.label, "findings": mark.findings, **page}
 
     def best(self, level: Level, query: Query, *more: Condition) -> Row | None:
         return next(iter(self.browser(level, query, *more).page(0, 1)[0]), None)
@@ -243,10 +313,10 @@ class _Outlet(io.BytesIO):
         return content
 
 
-def as_parquet(schema: pa.Schema, tables: Iterable[pa.Table]) -> Iterator[bytes]:
+def as_parquet(schema: pa.Schema, tables: Iterable[pa.Table], verdict: Verdict) -> Iterator[bytes]:
     """The rows as one Parquet file, in pieces to be sent as they come."""
     outlet = _Outlet()
-    with pq.ParquetWriter(outlet, schema) as writer:
+    with pq.ParquetWriter(outlet, schema.with_metadata(verdict.metadata or {})) as writer:
         for table in tables:
             writer.write_table(table)
             yield outlet.drained()

@@ -1,0 +1,171 @@
+"""Have `percogrid export` write a dataset's file, and keep it for the page that shows what the export found.
+
+The command runs in a process of its own: a large export takes minutes, and must not slow the server.
+"""
+
+from __future__ import annotations
+
+import json
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Future
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import BinaryIO, NamedTuple
+
+from starlette.exceptions import HTTPException
+
+from percogrid.engine import statuses
+from percogrid.engine.errors import PercogridError, UsageError
+from percogrid.engine.findings import Finding
+from percogrid.nodes.store.disk import delete_tree, storage_errors
+from percogrid.nodes.store.results import SUMMARY_FILE
+from percogrid.scheduler.service.web.tables.datasets import ServedDataset
+from percogrid.scheduler.service.workspace import Workspace
+
+_AT_ONCE = 2
+_MOST_KEPT = 8
+_KEPT_SECONDS = 3600
+_SCRATCH_PREFIX = ".export-"  # in the job's folder, so that it goes with the job, and hidden from a backup
+_PIECE_BYTES = 2**20
+
+
+class Wish(NamedTuple):
+    """The options of an export."""
+
+    format: str
+    ending: str
+    q: float | None
+    all: bool
+
+
+class Busy(HTTPException):
+    def __init__(self) -> None:
+        super().__init__(429, "the server is writing other exports; try again shortly", {"retry-after": "30"})
+
+
+@dataclass(frozen=True)
+class ExportFile:
+    path: Path
+    size: int
+    findings: list[Finding]
+
+    def content(self, is_kept: bool) -> Iterator[bytes]:
+        """The file is opened at once, so that it is still sent whole if its time runs out meanwhile."""
+        return self._pieces(self.path.open("rb"), is_kept)
+
+    def _pieces(self, handle: BinaryIO, is_kept: bool) -> Iterator[bytes]:
+        try:
+            with handle:
+                while piece := handle.read(_PIECE_BYTES):
+                    yield piece
+        finally:
+            if not is_kept:
+                self.delete()
+
+    def delete(self) -> None:
+        delete_tree(self.path.parent)
+
+
+_Key = tuple[Path, int, Wish]
+
+
+class ExportFiles:
+    def __init__(self, workspace: Workspace) -> None:
+        self._places = threading.BoundedSemaphore(_AT_ONCE)
+        self._lock = threading.Lock()
+        self._kept: dict[_Key, Future[ExportFile]] = {}  # from the oldest
+        for left_over in (workspace.folder / "results").glob(f"*/{_SCRATCH_PREFIX}*"):
+            delete_tree(left_over)
+
+    def written(self, dataset: ServedDataset, wish: Wish) -> ExportFile:
+        """A new file, which the caller must delete. Raises Busy."""
+        self._take_place()
+        try:
+            return _write(dataset, wish)
+        finally:
+            self._places.release()
+
+    def started(self, dataset: ServedDataset, wish: Wish) -> Future[ExportFile]:
+        """The kept file, which is begun now if there is none. Raises Busy."""
+        key = _key(dataset, wish)
+        with self._lock:
+            if key not in self._kept:
+                self._take_place()
+                self._kept[key] = Future()
+                arguments = [dataset, wish, key, self._kept[key]]
+                threading.Thread(target=self._keep, args=arguments, name="percogrid-export", daemon=True).start()
+            future = self._kept[key]
+            excess = [item for item in list(self._kept.items())[:-_MOST_KEPT] if item[1].done() and item[0] != key]
+        for item in excess:
+            self._drop(*item)
+        return future
+
+    def finished(self, dataset: ServedDataset, wish: Wish) -> ExportFile | None:
+        future = self._kept.get(_key(dataset, wish))
+        return future.result() if future and future.done() and not future.exception() else None
+
+    def forget(self, dataset: ServedDataset, wish: Wish, future: Future[ExportFile]) -> None:
+        self._drop(_key(dataset, wish), future)
+
+    def _take_place(self) -> None:
+        if not self._places.acquire(blocking=False):
+            raise Busy
+
+    def _keep(self, dataset: ServedDataset, wish: Wish, key: _Key, future: Future[ExportFile]) -> None:
+        try:
+            future.set_result(_write(dataset, wish))
+        except Exception as error:
+            future.set_exception(error)
+        finally:
+            self._places.release()
+        expiry = threading.Timer(_KEPT_SECONDS, self._drop, [key, future])
+        expiry.daemon = True
+        expiry.start()
+
+    def _drop(self, key: _Key, future: Future[ExportFile]) -> None:
+        with self._lock:
+            if self._kept.get(key) is future:
+                del self._kept[key]
+        if not future.exception():
+            future.result().delete()
+
+
+def _key(dataset: ServedDataset, wish: Wish) -> _Key:
+    """A retry of the job replaces the result, and so its exports."""
+    return dataset.folder, (dataset.folder / SUMMARY_FILE).stat().st_mtime_ns, wish
+
+
+def _write(dataset: ServedDataset, wish: Wish) -> ExportFile:
+    folder = dataset.folder
+    with storage_errors(folder.parent):
+        scratch = Path(mkdtemp(prefix=_SCRATCH_PREFIX, dir=folder.parent))
+    path = scratch / dataset.file_name(wish.ending)
+    program = [sys.executable, "-P", "-m", "percogrid"]  # -P: no module is taken from the working folder
+    options = ["--format", wish.format, "--output", str(path), "--json"]
+    if not dataset.verdict.is_sound:
+        options.append("--no-strict")
+    if wish.q is not None:
+        options += ["--q", str(wish.q)]
+    if wish.all:
+        options.append("--all")
+    try:
+        done = subprocess.run(
+            [*program, "export", str(folder), *options], capture_output=True, stdin=subprocess.DEVNULL
+        )
+        if not done.stdout:
+            raise PercogridError(f"{path.name} cannot be written: the export ended with status {done.returncode}")
+        outcome = json.loads(done.stdout)
+        if not outcome["ok"]:
+            failure = UsageError if outcome["status"] == statuses.WRONG_USAGE else PercogridError
+            cause = outcome["error"].removeprefix(f"{folder}: ")
+            raise failure(
+                f"{path.name} cannot be written: {cause}\nThe options are those of `percogrid export {folder}`."
+            )
+        return ExportFile(path, path.stat().st_size, outcome["findings"])
+    except BaseException:
+        delete_tree(scratch)
+        raise

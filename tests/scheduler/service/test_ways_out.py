@@ -1,0 +1,237 @@
+"""No route gives the rows of an unsound dataset without consent, or without the mark."""
+
+import io
+import json
+import re
+import shutil
+import zipfile
+from contextlib import closing
+from itertools import product
+from urllib.parse import unquote
+
+import pyarrow.parquet as pq
+import pytest
+from fastapi.openapi.utils import get_openapi
+from playwright.sync_api import expect
+
+import percogrid
+from servers import Processes, app_routes
+from support import read_rows, write_rows
+
+pytestmark = pytest.mark.slow
+
+LABELS = {"untrusted": "NOT TRUSTED", "incomplete": "INCOMPLETE"}
+CODES = {"untrusted": "decoy-imbalance", "incomplete": "missing-run"}
+ERROR_PAGE = b"<!DOCTYPE html>\n<html><body><h1>502 Bad Gateway</h1></body></html>\n"
+
+
+@pytest.fixture(scope="module")
+def server(study, tmp_path_factory):
+    """One job has a sound dataset, one without most of its decoys, and one of whose runs is an error page."""
+    root = tmp_path_factory.mktemp("ways_out") / "data"
+    header, *rows = read_rows(study[0])
+    write_rows(root / "few_decoys.pin", [header, *(row for row in rows if row[1] == "1" or int(row[2]) % 4 == 0)])
+    shutil.copy(study[1], root / "whole.pin")
+    (root / "broken.pin").write_bytes(ERROR_PAGE)
+    with closing(Processes(root.parent)) as processes:
+        served = processes.serve("--data-root", root, "--workers", 1)
+        served.jobs = {
+            "untrusted": served.finished("few_decoys.pin", name="untrusted"),
+            "incomplete": served.finished("whole.pin", "broken.pin", name="incomplete"),
+            "sound": served.finished("whole.pin", name="sound"),
+        }
+        yield served
+
+
+def place_of(server, name):
+    return f"{server.jobs[name]['id']}/{name}"
+
+
+def address_of(server, name):
+    return f"/jobs/{server.jobs[name]['id']}/datasets/{name}"
+
+
+def result_of(server, name):
+    return percogrid.open_result(server.jobs[name]["output"], strict=False)
+
+
+def choices_of(schema):
+    """The values of an enumerated parameter."""
+    return schema.get("enum", []) + [value for part in schema.get("anyOf", []) for value in choices_of(part)]
+
+
+def requests_for(server, name):
+    """Every GET that the application has, as its path and its query, in each way that it can name the dataset."""
+    match = result_of(server, name).psms(0.01).to_pylist()[0]
+    in_path = {"job": server.jobs[name]["id"], "name": name, "path": "status"}
+    required = {"accession": match["proteins"][0], **{key: match[key] for key in ("proforma", "run", "psm_id")}}
+    of_other = ("other", "shared_with", "absent_from")
+    searches = {"search": match["sequence"], "protein": match["proteins"][0], "peptide": match["proforma"]}
+    for route in app_routes():
+        if "GET" not in getattr(route, "methods", ()):
+            continue
+        if not hasattr(route, "dependant"):  # the framework's own
+            yield route.path.format(), {}
+            continue
+        route.include_in_schema = True
+        [described] = get_openapi(title="a", version="1", routes=[route])["paths"].values()
+        parameters = described["get"].get("parameters", [])
+        values = {}
+        query = {}
+        for parameter in parameters:
+            key = parameter["name"]
+            unknown = f"this test does not know what {route.path} takes for {key!r}"
+            if parameter["in"] == "path":
+                assert choices_of(parameter["schema"]) or key in in_path, unknown
+                values[key] = choices_of(parameter["schema"]) or [in_path[key]]
+            elif parameter["required"]:
+                assert key in required, unknown
+                query[key] = required[key]
+        optional = {parameter["name"] for parameter in parameters if not parameter["required"]}
+        template = route.path.replace(":path", "")
+        for chosen in (dict(zip(values, one, strict=True)) for one in product(*values.values())):
+            path = template.format(**chosen)
+            yield path, query
+            for key in optional & searches.keys():
+                if not (key == "peptide" and chosen.get("level") == "proteins"):
+                    yield path, {**query, key: searches[key]}
+            if not chosen.get("level", "").endswith("_runs"):  # which take no other dataset
+                for key in optional.intersection(of_other):
+                    yield path, {**query, key: place_of(server, "sound")}
+                    sound = {**chosen, "job": server.jobs["sound"]["id"], "name": "sound"}
+                    yield template.format(**sound), {**query, key: place_of(server, name)}
+
+
+def text_in(response):
+    """All that an answer says, whatever its format."""
+    if response.content.startswith(b"PAR1"):
+        table = pq.read_table(io.BytesIO(response.content))
+        return f"{table.schema.metadata} {table.to_pylist()}"
+    if response.content.startswith(b"PK"):
+        with zipfile.ZipFile(io.BytesIO(response.content)) as workbook:
+            return " ".join(workbook.read(part).decode() for part in workbook.namelist())
+    return response.text
+
+
+def accepted_names(server, *datasets):
+    names = set()
+    for result in (result_of(server, name) for name in datasets):
+        names |= set(result.peptides(0.01)["sequence"].to_pylist())
+        for group in result.proteins(0.05)["proteins"].to_pylist():
+            names |= {word for accession in group for word in re.findall(r"SIM\d+", accession)}
+    return names
+
+
+@pytest.mark.parametrize("name", LABELS)
+def test_no_route_gives_rows_without_consent_and_the_mark(server, name):
+    label = LABELS[name]
+    accepted = accepted_names(server, name, "sound")
+    assert len(accepted) > 500
+    with_rows = set()
+    for (path, query), accept in product(requests_for(server, name), ("text/html", "*/*")):
+        if path.startswith("/api") and accept == "text/html" and "/exports/" in path:
+            continue  # the same file again, which takes seconds
+        asked = (path, query, accept)
+        refused, given = (
+            server.http.get(path, params=query | consent, headers={"accept": accept}, follow_redirects=True)
+            for consent in ({}, {"strict": "false"})
+        )
+        is_of_dataset = "/datasets/" in path
+        assert given.status_code == 200 or (not is_of_dataset and given.status_code < 500), (asked, given.text)
+        held, held_with_consent = (
+            accepted.intersection(re.findall(r"[A-Z0-9]+", text_in(one))) for one in (refused, given)
+        )
+        assert not held or path.endswith("/report.html"), asked
+        if refused.status_code == 409 and accept == "*/*":
+            assert CODES[name] in [finding["code"] for finding in refused.json()["findings"]], asked
+            assert label in refused.json()["detail"], asked
+        elif refused.status_code == 409:
+            assert 'id="confirmation"' in refused.text and label in refused.text, asked
+        else:
+            assert refused.status_code == given.status_code, asked
+            assert "/tables/" not in path and "/exports/" not in path, asked
+        if held_with_consent or refused.status_code == 409:
+            assert label in text_in(given), asked
+        if disposition := given.headers.get("content-disposition"):
+            assert f".{label.replace(' ', '-')}." in unquote(disposition), asked
+        if held_with_consent:
+            with_rows.add(path.rpartition("/")[2])
+    # So the search for names can succeed, in every kind of answer.
+    assert with_rows >= {
+        name,
+        "psms",
+        "protein",
+        "peptide",
+        "match",
+        "compare",
+        "tsv",
+        "parquet",
+        "file",
+        "report.html",
+    }
+    assert with_rows >= {"xlsx", "mzid", "mztab", "pepxml", "flashlfq", "peptide_matrix", "protein_matrix"}
+
+
+def test_a_sound_dataset_needs_no_consent_and_has_no_mark(server):
+    tables = f"/api{address_of(server, 'sound')}/tables"
+    assert "verdict" not in server.http.get(f"{tables}/peptides").raise_for_status().json()
+    download = server.http.get(f"{tables}/peptides/tsv", params={"strict": "false"})
+    assert "verdict" not in download.text and download.headers["content-disposition"].endswith("'sound.peptides.tsv")
+
+
+def test_a_browser_confirms_once_for_the_pages_and_each_time_for_a_download(server, page):
+    base = server.url + address_of(server, "untrusted")
+    banner = page.locator("div.alert", has_text="NOT TRUSTED")
+    server.log_in(page, address_of(server, "untrusted"))
+    expect(banner).to_be_visible()
+    expect(page.locator("#best")).to_have_count(0)
+    page.get_by_role("link", name="Peptides", exact=True).click()
+    expect(page.locator("#rows")).to_have_count(0)
+    expect(banner).to_contain_text("decoy-imbalance")
+    page.get_by_role("link", name="Show the rows all the same").click()
+
+    page.locator("#rows .peptide a").first.click()
+    assert "strict" not in page.url
+    expect(page.locator("#rows tbody tr").first).to_be_visible()
+    expect(banner).to_be_visible()
+    with page.expect_download() as download:
+        page.get_by_role("link", name="TSV, marked NOT TRUSTED").click()
+    header, *rows = read_rows(download.value.path())
+    assert download.value.suggested_filename == "untrusted.NOT-TRUSTED.psms.tsv"
+    assert {row[header.index("verdict")] for row in rows} == {"NOT TRUSTED"}
+
+    for bookmark in (f"/api{address_of(server, 'untrusted')}/tables/psms/tsv", f"{base}/exports/peptide_matrix/file"):
+        assert page.goto(bookmark if bookmark.startswith("http") else server.url + bookmark).status == 409
+        with page.expect_download() as download:
+            page.get_by_role("link", name="Download it, marked NOT TRUSTED").click()
+        assert ".NOT-TRUSTED." in download.value.suggested_filename
+
+    page.goto(base)
+    expect(page.locator("#best")).to_be_visible()
+    page.get_by_role("link", name="mzTab").click()
+    with page.expect_download(timeout=120_000) as download:
+        page.get_by_role("link", name="Download, marked NOT TRUSTED").click(timeout=120_000)
+    assert download.value.suggested_filename == "untrusted.NOT-TRUSTED.mzTab"
+
+    assert page.goto(f"{server.url}{address_of(server, 'incomplete')}/peptides").status == 409
+    page.get_by_role("button", name="Log out").click()
+    server.log_in(page)
+    assert page.goto(f"{base}/peptides").status == 409
+
+
+def test_the_page_of_an_export_shows_what_the_export_says(server, page):
+    base = address_of(server, "sound")
+    direct = server.http.get(f"/api{base}/exports/pepxml", params={"q": 0.05}).raise_for_status()
+    warnings = json.loads(direct.headers["export-warnings"])
+    server.log_in(page, f"{base}/exports/pepxml/file?q=0.05")  # which is not written yet
+    link = page.get_by_role("link", name="Download", exact=True)
+    expect(link).to_be_visible(timeout=120_000)
+    shown = page.get_by_label("Warnings").locator("li").all_inner_texts()
+    assert warnings and len(shown) == len(warnings) and all(map(str.startswith, shown, warnings))
+    with page.expect_download() as download:
+        link.click()
+    assert download.value.path().read_bytes().count(b"<spectrum_query") == direct.content.count(b"<spectrum_query") > 0
+
+    page.goto(f"{server.url}{base}/exports/flashlfq?q=0")
+    expect(page.get_by_role("alert")).to_contain_text("cannot be written", timeout=120_000)
+    expect(link).to_have_count(0)
