@@ -33,6 +33,7 @@ LEAST_ROLE = {
     **dict.fromkeys([f"GET /api{DATASET}/tables/{{level}}/{{format}}", "GET /openapi.json"], "viewer"),
     **dict.fromkeys([f"GET {DATASET}/{page}" for page in ("protein", "peptide", "match", "compare")], "viewer"),
     **dict.fromkeys([f"GET {DATASET}/exports/{{export}}", f"GET /api{DATASET}/exports/{{export}}"], "viewer"),
+    f"GET {DATASET}/exports/{{export}}/file": "viewer",
     "GET /jobs/{job}/overview": "viewer",
     **dict.fromkeys(["GET /api/jobs", "GET /api/jobs/{job}", "GET /api/actions", "GET /api/nodes"], "viewer"),
     **dict.fromkeys(["GET /api/disk", "GET /metrics", "GET /dask", "GET /dask/", "GET /dask/{path:path}"], "viewer"),

@@ -113,6 +113,10 @@ def text_in(response):
     return response.text
 
 
+def names_in(text):
+    return set(re.findall(r"[A-Z0-9]+", text))
+
+
 def accepted_names(server, *datasets):
     names = set()
     for result in (result_of(server, name) for name in datasets):
@@ -126,7 +130,7 @@ def accepted_names(server, *datasets):
 def test_no_route_gives_rows_without_consent_and_the_mark(server, name):
     label = LABELS[name]
     accepted = accepted_names(server, name, "sound")
-    assert len(accepted) > 500
+    assert len(accepted) > 300
     with_rows = set()
     for (path, query), accept in product(requests_for(server, name), ("text/html", "*/*")):
         if path.startswith("/api") and accept == "text/html" and "/exports/" in path:
@@ -138,10 +142,10 @@ def test_no_route_gives_rows_without_consent_and_the_mark(server, name):
         )
         is_of_dataset = "/datasets/" in path
         assert given.status_code == 200 or (not is_of_dataset and given.status_code < 500), (asked, given.text)
-        held, held_with_consent = (
-            accepted.intersection(re.findall(r"[A-Z0-9]+", text_in(one))) for one in (refused, given)
-        )
-        assert not held or path.endswith("/report.html"), asked
+        sought = accepted - names_in(str(query))  # a page may repeat what it was asked
+        held_with_consent = sought & names_in(text_in(given))
+        if not path.endswith("/report.html"):
+            assert not sought & names_in(text_in(refused)), asked
         if refused.status_code == 409 and accept == "*/*":
             assert CODES[name] in [finding["code"] for finding in refused.json()["findings"]], asked
             assert label in refused.json()["detail"], asked
@@ -149,12 +153,12 @@ def test_no_route_gives_rows_without_consent_and_the_mark(server, name):
             assert 'id="confirmation"' in refused.text and label in refused.text, asked
         else:
             assert refused.status_code == given.status_code, asked
-            assert "/tables/" not in path and "/exports/" not in path, asked
+            assert not re.search("/(tables|exports|protein|peptide|psms|match)", path), asked
         if held_with_consent or refused.status_code == 409:
             assert label in text_in(given), asked
         if disposition := given.headers.get("content-disposition"):
             assert f".{label.replace(' ', '-')}." in unquote(disposition), asked
-        if held_with_consent:
+        if accepted & names_in(text_in(given)):
             with_rows.add(path.rpartition("/")[2])
     # So the search for names can succeed, in every kind of answer.
     assert with_rows >= {

@@ -40,6 +40,7 @@ class Wish(NamedTuple):
     ending: str
     q: float | None
     all: bool
+    by: str
 
 
 class Busy(HTTPException):
@@ -150,6 +151,8 @@ def _write(dataset: ServedDataset, wish: Wish) -> ExportFile:
         options.append("--no-strict")
     if wish.q is not None:
         options += ["--q", str(wish.q)]
+    if wish.by:
+        options.append(f"--by={wish.by}")
     if wish.all:
         options.append("--all")
     try:

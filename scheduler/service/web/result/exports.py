@@ -16,7 +16,8 @@ from fastapi import APIRouter, Depends, Query, Request
 from fastapi.responses import RedirectResponse, Response, StreamingResponse
 
 from percogrid.engine.errors import PercogridError, UsageError
-from percogrid.engine.findings import Finding, text_of
+from percogrid.engine.findings import Finding, text_of, warning
+from percogrid.engine.study.sample_columns import find_column
 from percogrid.nodes.store.best_rows import best_protein_matrix
 from percogrid.nodes.store.matrices import MATRICES, Matrices
 from percogrid.scheduler.service.web.api import attachment
@@ -60,11 +61,11 @@ class _Asked:
     export: Export
     q: Annotated[float | None, Query(ge=0, le=1, description="Accept the targets at or under this q-value.")] = None
     all: Annotated[bool, Query(description="Also decoys and rejected rows. Not for a matrix.")] = False
-    by: Annotated[str, Query(description="For a matrix: a column of the samples, whose runs it adds up.")] = ""
+    by: Annotated[str, Query(description="A column of the samples, by which runs are added up.")] = ""
 
     def __post_init__(self) -> None:
-        if self.by and not self.kind.is_matrix:
-            raise UsageError("only the matrices take by")
+        if self.by and not (self.kind.is_matrix or self.export == "xlsx"):
+            raise UsageError("only the matrices and the workbook take by")
         if self.all and self.kind.is_matrix:
             raise UsageError("a matrix counts accepted matches, so it does not take all")
 
@@ -74,7 +75,7 @@ class _Asked:
 
     @property
     def wish(self) -> Wish:
-        return Wish(self.export, self.kind.ending, self.q, self.all)
+        return Wish(self.export, self.kind.ending, self.q, self.all, self.by)
 
     def query(self, dataset: ServedDataset) -> str:
         """For a link that asks the same, with the consent that an unsound dataset needs."""
@@ -97,7 +98,7 @@ def export_routes(pages: Pages, workspace: Workspace) -> APIRouter:
         """
         if asked.kind.is_matrix:
             return _matrix_download(dataset, asked)
-        _check_inputs(dataset)
+        _check_inputs(dataset, asked)
         file = files.written(dataset, asked.wish)
         return _download(dataset, asked, file.content(is_kept=False), file.findings)
 
@@ -107,7 +108,7 @@ def export_routes(pages: Pages, workspace: Workspace) -> APIRouter:
             return download_export(dataset, asked)
         dataset.require_consent()
         try:
-            state = {"findings": _matrices(dataset, asked).warnings} if asked.kind.is_matrix else _state(dataset, asked)
+            state = _state(dataset, asked)
         except Busy:
             state = {"waits_for": "turn"}
         except PercogridError as error:
@@ -115,7 +116,9 @@ def export_routes(pages: Pages, workspace: Workspace) -> APIRouter:
         return dataset_page(pages, request, "export.html", dataset, asked=asked, **state)
 
     def _state(dataset: ServedDataset, asked: _Asked) -> dict[str, Any]:
-        _check_inputs(dataset)
+        if asked.kind.is_matrix:
+            return {"findings": _findings_of(_matrices(dataset, asked))}
+        _check_inputs(dataset, asked)
         future = files.started(dataset, asked.wish)
         if not wait([future], _PAGE_WAITS_SECONDS).done:
             return {"waits_for": "file"}
@@ -136,9 +139,11 @@ def export_routes(pages: Pages, workspace: Workspace) -> APIRouter:
     return routes
 
 
-def _check_inputs(dataset: ServedDataset) -> None:
-    """The export reads the FASTA and the spectra again."""
+def _check_inputs(dataset: ServedDataset, asked: _Asked) -> None:
+    """Only a known column may go to the command, which also reads the FASTA and the spectra again."""
     dataset.require_consent()
+    if asked.by:
+        find_column([run["sample"] for run in dataset.runs.values()], asked.by)
     fasta = dataset.summary["proteins"]["fasta"] if "proteins" in dataset.summary else None
     for path in filter(None, [fasta and Path(fasta["path"]), *map(dataset.spectrum_file, dataset.runs)]):
         dataset.check_readable(path)
@@ -149,13 +154,17 @@ def _matrices(dataset: ServedDataset, asked: _Asked) -> Matrices:
     return Matrices.of(dataset.folder, dataset.summary, asked.q, asked.by)
 
 
+def _findings_of(matrices: Matrices) -> list[Finding]:
+    return [warning("unclear-samples", message) for message in matrices.warnings]
+
+
 def _matrix_download(dataset: ServedDataset, asked: _Asked) -> Response:
     matrices = _matrices(dataset, asked)
     if asked.export in MATRICES:
         content = matrices.lines(asked.export)
     else:
         content = matrices.as_lines([best_protein_matrix(matrices, dataset.summary)])
-    return _download(dataset, asked, content, [*dataset.verdict.findings, *matrices.warnings])
+    return _download(dataset, asked, content, [*dataset.verdict.findings, *_findings_of(matrices)])
 
 
 def _download(dataset: ServedDataset, asked: _Asked, content: Iterator[bytes], findings: Sequence[Finding]) -> Response:
