@@ -228,7 +228,14 @@ def test_a_body_cannot_name_another_projects_job(server):
             for value in (job, str(job), f"{job}/study", f"workspace/results/{job}/study"):
                 request = {"inputs": ["acme/own.pin"], field: value}
                 found += [server.as_ann.post("/api/jobs", json=request)]
-                if field not in ("add_to", "each", "tsv", "skip_missing"):  # which are no texts in the form
+                if field not in (
+                    "add_to",
+                    "each",
+                    "tsv",
+                    "skip_missing",
+                    "strict",
+                    "fail_on",
+                ):  # which are no texts in the form
                     found += [server.as_ann.post("/submit", data=request, headers={"accept": "text/html"})]
         return [(given.status_code, without_numbers(given.text)) for given in found]
 

@@ -27,18 +27,19 @@ ERROR_PAGE = b"<!DOCTYPE html>\n<html><body><h1>502 Bad Gateway</h1></body></htm
 
 @pytest.fixture(scope="module")
 def server(study, tmp_path_factory):
-    """One job has a sound dataset, one without most of its decoys, and one of whose runs is an error page."""
+    """Three jobs: a search without most of its decoys, two runs of which one is an error page, and a sound search."""
     root = tmp_path_factory.mktemp("ways_out") / "data"
     header, *rows = read_rows(study[0])
     write_rows(root / "few_decoys.pin", [header, *(row for row in rows if row[1] == "1" or int(row[2]) % 4 == 0)])
     shutil.copy(study[1], root / "whole.pin")
+    shutil.copy(study[2], root / "other.pin")
     (root / "broken.pin").write_bytes(ERROR_PAGE)
     with closing(Processes(root.parent)) as processes:
         served = processes.serve("--data-root", root, "--workers", 1)
         served.jobs = {
             "untrusted": served.finished("few_decoys.pin", name="untrusted"),
             "incomplete": served.finished("whole.pin", "broken.pin", name="incomplete"),
-            "sound": served.finished("whole.pin", name="sound"),
+            "sound": served.finished("other.pin", name="sound"),
         }
         yield served
 
@@ -102,6 +103,14 @@ def requests_for(server, name):
                     yield template.format(**sound), {**query, key: place_of(server, name)}
 
 
+def final_answer(server, path, query, accept):
+    """The page of an export is asked for again until its file is written."""
+    while True:
+        response = server.http.get(path, params=query, headers={"accept": accept}, follow_redirects=True)
+        if b'id="export" data-live' not in response.content:
+            return response
+
+
 def text_in(response):
     """All that an answer says, whatever its format."""
     if response.content.startswith(b"PAR1"):
@@ -136,14 +145,10 @@ def test_no_route_gives_rows_without_consent_and_the_mark(server, name):
         if path.startswith("/api") and accept == "text/html" and "/exports/" in path:
             continue  # the same file again, which takes seconds
         asked = (path, query, accept)
-        refused, given = (
-            server.http.get(path, params=query | consent, headers={"accept": accept}, follow_redirects=True)
-            for consent in ({}, {"strict": "false"})
-        )
+        refused, given = (final_answer(server, path, query | consent, accept) for consent in ({}, {"strict": "false"}))
         is_of_dataset = "/datasets/" in path
         assert given.status_code == 200 or (not is_of_dataset and given.status_code < 500), (asked, given.text)
         sought = accepted - names_in(str(query))  # a page may repeat what it was asked
-        held_with_consent = sought & names_in(text_in(given))
         if not path.endswith("/report.html"):
             assert not sought & names_in(text_in(refused)), asked
         if refused.status_code == 409 and accept == "*/*":
@@ -154,10 +159,10 @@ def test_no_route_gives_rows_without_consent_and_the_mark(server, name):
         else:
             assert refused.status_code == given.status_code, asked
             assert not re.search("/(tables|exports|protein|peptide|psms|match)", path), asked
-        if held_with_consent or refused.status_code == 409:
-            assert label in text_in(given), asked
         if disposition := given.headers.get("content-disposition"):
             assert f".{label.replace(' ', '-')}." in unquote(disposition), asked
+        if sought & names_in(text_in(given)):
+            assert label in text_in(given), asked
         if accepted & names_in(text_in(given)):
             with_rows.add(path.rpartition("/")[2])
     # So the search for names can succeed, in every kind of answer.
@@ -235,6 +240,13 @@ def test_the_page_of_an_export_shows_what_the_export_says(server, page):
     with page.expect_download() as download:
         link.click()
     assert download.value.path().read_bytes().count(b"<spectrum_query") == direct.content.count(b"<spectrum_query") > 0
+
+    # A page that has come before its file brings itself up to date.
+    early = re.sub(r'(?s)<div id="export" >.*?</div>', '<div id="export" data-live></div>', page.reload().text())
+    assert "data-live" in early
+    page.route(page.url, lambda route: route.fulfill(body=early, content_type="text/html"), times=1)
+    page.reload()
+    expect(link).to_be_visible(timeout=60_000)
 
     page.goto(f"{server.url}{base}/exports/flashlfq?q=0")
     expect(page.get_by_role("alert")).to_contain_text("cannot be written", timeout=120_000)
