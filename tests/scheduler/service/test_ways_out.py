@@ -78,7 +78,7 @@ def requests_for(server, name):
         [described] = get_openapi(title="a", version="1", routes=[route])["paths"].values()
         parameters = described["get"].get("parameters", [])
         values = {}
-        query = {}
+        query = {"q": 0.05} if "{export}" in route.path else {}  # so that every matrix has rows
         for parameter in parameters:
             key = parameter["name"]
             unknown = f"this test does not know what {route.path} takes for {key!r}"
