@@ -79,8 +79,9 @@ class ExportFiles:
         self._places = threading.BoundedSemaphore(_AT_ONCE)
         self._lock = threading.Lock()
         self._kept: dict[_Key, Future[ExportFile]] = {}  # from the oldest
-        for left_over in (workspace.folder / "results").glob(f"*/{_SCRATCH_PREFIX}*"):
-            delete_tree(left_over)
+        for folder in workspace.result_folders().values():
+            for left_over in folder.glob(f"{_SCRATCH_PREFIX}*"):  # by the server's last run
+                delete_tree(left_over)
 
     def written(self, dataset: ServedDataset, wish: Wish) -> ExportFile:
         """A new file, which the caller must delete. Raises Busy."""
