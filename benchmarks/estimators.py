@@ -69,7 +69,9 @@ def proteins(bench: Bench) -> None:
     kinds = ((fido, ""), (replace(fido, method="picked"), "picked"))
     for settings, only in kinds:
         yeast = bench.data / "pin/yeast_entrapment.pin"
-        [result] = percogrid.run(yeast, bench.fresh(), settings=percogrid.Settings(proteins=settings)).datasets.values()
+        [result] = percogrid.run(
+            yeast, bench.fresh(), settings=percogrid.Settings(proteins=settings), strict=False
+        ).datasets.values()
         _print_lists(f"yeast entrapment, --method {settings.method}", result, GroundTruth("mimic").is_wrong, only)
     for sample, pools in (("A", ("_poolA", "_poolB")), ("B", ("_poolB",))):
         tables = sorted(data.glob(f"iprg2016_{sample}.*.psms"))
@@ -87,7 +89,9 @@ def proteins(bench: Bench) -> None:
                 only,
             )
     for name, listed in (("18mix", "18mix_reference.csv"), ("Sigma49", "Sigma_49_reference.csv")):
-        result = percogrid.infer_proteins(data / f"{name}.identification.tsv", bench.fresh(), strict=False)
+        result = percogrid.infer_proteins(
+            data / f"{name}.identification.tsv", bench.fresh(), settings=kinds[1][0], strict=False
+        )
         # The 18mix list misspells these two.
         _print_lists(name, result, GroundTruth(present=(*read_present(data / listed), "P62894", "P02188")).is_wrong)
 

@@ -73,7 +73,7 @@ def test_the_reference_lists_every_stored_column_and_key(pooled):
         [row] = [line for line in stored.splitlines() if line.startswith(f"| `{table}.parquet`")]
         columns = {re.sub("q_value_.*", "q_value_…", name) for name in pooled.columns(table)}
         assert columns <= set(re.findall(r"`(\w+…?)`", row)), table
-        always = re.split(r"With decoys|; of \[combined", row.split("|")[3])[0]
+        always = re.split(r"; with `--fasta`|; of \[combined", row.split("|")[3])[0]
         assert set(re.findall(r"`([a-z]+(?:_[a-z]+)*)`", always)) <= columns, table
     keys = set(re.findall(r"`(\w+)", "".join(first_cells(stored.partition("| Key of")[2]))))
     assert set(pooled.summary) - {"format", "format_version", "dataset"} == keys - {"searches", "entrapment"}

@@ -18,12 +18,14 @@ _AT_ONE_PERCENT = ("n_accepted_peptides", "n_accepted_unique_peptides", "coverag
 _FEW_ACCESSIONS = 3
 
 
-def protein_list(groups: pa.Table, runs_of_group: Mapping[int, int], room: int) -> bytes:
-    """JSON of at most `room` bytes. What does not fit goes in this order: descriptions, accessions, the last rows.
+def protein_list(
+    groups: pa.Table, runs_of_group: Mapping[int, int], set_aside: Mapping[int, list[str]], room: int
+) -> bytes:
+    """JSON of at most `room` bytes. What does not fit goes: first descriptions, then accessions, then the last rows.
 
-    `groups` are as `as_reported` gives them.
+    `groups` are as `as_reported` gives them. `set_aside` has the proteins that each group explains.
     """
-    columns = _columns(groups, runs_of_group)
+    columns = _columns(groups, runs_of_group, set_aside)
 
     def written(count: int | None, is_shortened: bool) -> bytes:
         rows = list(zip(*columns.values(), strict=True))[:count]
@@ -34,13 +36,14 @@ def protein_list(groups: pa.Table, runs_of_group: Mapping[int, int], room: int) 
     columns["description"] = [None] * len(groups)
     if len(whole := written(None, True)) <= room:
         return whole
+    columns["set_aside"] = [None] * len(groups)
     columns["proteins"] = [names[:_FEW_ACCESSIONS] for names in columns["proteins"]]
     ends = accumulate(len(_json(row)) + 1 for row in zip(*columns.values(), strict=True))
     return written(sum(end <= room - 100 for end in ends), True)
 
 
-def _columns(groups: pa.Table, runs: Mapping[int, int]) -> dict[str, list[Any]]:
-    """In the order of the table's heads, and then the marks. Shares are whole numbers, which are short."""
+def _columns(groups: pa.Table, runs: Mapping[int, int], set_aside: Mapping[int, list[str]]) -> dict[str, list[Any]]:
+    """In the order of the table's heads, and then what has no column. Shares are whole numbers, which are short."""
 
     def stored(name: str, scale: int | None = None) -> list[Any]:
         if name not in groups.column_names:
@@ -58,12 +61,13 @@ def _columns(groups: pa.Table, runs: Mapping[int, int]) -> dict[str, list[Any]]:
     return {
         **{name: stored(name) for name in LISTED_COLUMNS[1:4]},
         "peptides": stored("peptides_q05" if is_small else "n_accepted_peptides"),
-        "own": stored("n_accepted_unique_peptides"),
+        "unique": stored("n_accepted_unique_peptides"),
         "runs": [runs.get(group, 0) for group in stored("group")] if runs else [None] * len(groups),
         "coverage": stored("coverage", 100),
         "q_value": rounded("q_value"),
         "pep": rounded("pep"),
         "probability": stored("probability", 1000),
+        "set_aside": [set_aside.get(group) for group in stored("group")],
         "marks": [
             bool(is_contaminant) + 2 * bool(is_borrowed)
             for is_contaminant, is_borrowed in zip(stored("is_contaminant"), stored("rests_on_shared"), strict=True)

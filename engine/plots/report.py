@@ -38,6 +38,7 @@ class Listed:
 
     proteins: pa.Table | None  # the accepted groups, or else the best
     runs_of_group: Mapping[int, int]  # how many runs have each
+    set_aside: Mapping[int, list[str]]  # the proteins whose peptides each group explains
     peptides: pa.Table | None  # the best, where none is accepted at 1%
 
 
@@ -103,7 +104,9 @@ def render_report(summary: Summary, quality: StudyQuality | None, listed: Listed
     if listed.proteins is None:
         return page
     groups = as_reported(listed.proteins, summary)
-    return page.replace(_PROTEINS_GO_HERE, protein_list(groups, listed.runs_of_group, _MOST_BYTES - len(page)))
+    return page.replace(
+        _PROTEINS_GO_HERE, protein_list(groups, listed.runs_of_group, listed.set_aside, _MOST_BYTES - len(page))
+    )
 
 
 def undated(report: bytes) -> bytes:

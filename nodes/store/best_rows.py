@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from itertools import islice
 from pathlib import Path
@@ -23,6 +24,16 @@ def accepted_groups(result: Path, wanted: list[str] | None, q: float) -> pa.Tabl
     [path] = table_files(result, "proteins")
     columns = [name for name in TableFile(path).names if name in (wanted or [name])]
     return pa.concat_tables(accepted_rows(path, [name for name in columns if name not in ("q_value", "is_decoy")], q))
+
+
+def set_aside_by_group(result: Path) -> dict[int, list[str]]:
+    """For each group, the accessions of the proteins that were set aside because it explains their peptides."""
+    [path] = table_files(result, "proteins")
+    rows = TableFile(path).read(["explained_by", "proteins"]).drop_null()
+    accessions = defaultdict[int, list[str]](list)
+    for group, names in zip(*rows.to_pydict().values(), strict=True):
+        accessions[group] += names
+    return accessions
 
 
 def best_groups(result: Path, summary: Mapping[str, Any], q: float = 1) -> pa.Table:

@@ -22,7 +22,7 @@ from percogrid.engine.study.samples import Samples, with_samples
 from percogrid.engine.study.wording import telling_q
 from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import Verdict, judged
-from percogrid.nodes.store.best_rows import accepted_groups, best_groups, best_peptides
+from percogrid.nodes.store.best_rows import accepted_groups, best_groups, best_peptides, set_aside_by_group
 from percogrid.nodes.store.checksums import result_checksum
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.files import put_on_disk
@@ -140,4 +140,5 @@ def _listed(result: Path, summary: Summary) -> Listed:
         for batch in table_batches(table_files(result, "protein_runs"), ["group"]):
             runs.update(dict(zip(*(own.to_pylist() for own in pc.value_counts(batch["group"]).flatten()), strict=True)))
     has_no_peptides = "peptides" in counts and not counts["peptides"]["0.01"]
-    return Listed(proteins, runs, best_peptides(result) if has_no_peptides else None)
+    set_aside = set_aside_by_group(result) if proteins is not None else {}
+    return Listed(proteins, runs, set_aside, best_peptides(result) if has_no_peptides else None)

@@ -1,10 +1,13 @@
 """The default protein list against known truth: standards, and a simulation of protein families."""
 
+import re
+import shutil
 from collections import Counter
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from playwright.sync_api import expect
 
 import percogrid
 from percogrid import ProteinSettings, Settings
@@ -140,3 +143,19 @@ def test_simulated_families_hold_their_error_rates_also_among_groups_with_one_pe
             absent = sum(row["is_absent"] for row in listed)
             assert len(listed) > 500 and absent <= q * len(listed) + 2 * np.sqrt(q * len(listed))
         assert np.mean([row["pep"] for row in single]) == pytest.approx(q, rel=0.5)
+
+
+def test_a_search_for_a_protein_that_was_set_aside_leads_to_its_group(pooled, page, processes, tmp_path):
+    accepted = {row["group"]: row["proteins"][0] for row in pooled.rows("proteins", 0.01)}
+    aside = next(row for row in pooled.rows("proteins") if row["explained_by"] in accepted)
+    name, explainer = aside["proteins"][0], accepted[aside["explained_by"]]
+    page.goto(pooled.report.as_uri())
+    page.get_by_label("Find a protein").fill(name)
+    expect(page.locator("#protein-list tbody")).to_contain_text(re.compile(f"{explainer}.* explains {name}"))
+
+    shutil.copytree(pooled.path, tmp_path / "workspace" / "results" / "1" / "pooled")
+    http = processes.serve().http
+    found = http.get("/api/jobs/1/datasets/pooled/tables/proteins", params={"search": name, "q": 0.01}).json()
+    assert [row["group"] for row in found["rows"]] == [aside["explained_by"]]
+    shown = http.get("/jobs/1/datasets/pooled/protein", params={"accession": name}).text
+    assert explainer in re.search(r'id="explained">.*', shown)[0]

@@ -51,7 +51,6 @@ class Gatherer:
     spectra: Path | None = None
     time_unit: TimeUnit | None = None
     marks: Sequence[DecoyMark] = ()
-    is_trial: bool = False  # no file is opened, and any spectra and database are trusted to supply what they can
     _total: int = 0
     _accepted: int = 0
     _lacking: Counter[Need] = field(default_factory=Counter)
@@ -119,11 +118,7 @@ class Gatherer:
         self._total += len(rows)
         self._accepted += sum(row["is_accepted"] for row in rows)
         self._check_accessions(run, psms)
-        if path and self.is_trial:
-            for psm in psms:
-                psm.spectrum_id, psm.scan, psm.charge, psm.measured_mass, psm.seconds = "scan=1", 1, 1, 1.0, 1.0
-            file = link_by_input(psms, path.name, engine)
-        elif path and psms:
+        if path and psms:
             file = link_by_spectra(psms, path, engine)
             if not all(psm.spectrum_id for psm in psms):
                 message = f"{path.name} lacks some of its spectra, or has other precursors for them."
@@ -201,8 +196,6 @@ class Gatherer:
         if not self.database.location:
             remark = "the input does not give the database or the peptides' places in it, which an archive needs."
             self._remarks[_Remark("unfit-for-archive", remark, "Give --fasta.")].add(run)
-            return
-        if self.is_trial:
             return
         examples = {(psm.peptide.sequence, name): psm for psm in psms for name in psm.proteins}
         unplaced = [(name, psm) for (_, name), psm in examples.items() if not self.database.place(psm, name).start]

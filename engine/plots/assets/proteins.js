@@ -4,7 +4,7 @@
   const [CONTAMINANT, BORROWED] = [1, 2]; // the bits of a row's marks
   const { rows, total, shortened } = JSON.parse(document.getElementById("protein-data").textContent);
   const [table, search, count] = ["list", "search", "count"].map((name) => document.getElementById(`protein-${name}`));
-  const texts = rows.map((row) => [...row[0], row[1], row[2], row.at(-1) & CONTAMINANT ? "contaminant" : ""].join("\n").toLowerCase());
+  const texts = rows.map((row) => [...row[0], ...(row.at(-2) ?? []), row[1], row[2], row.at(-1) & CONTAMINANT ? "contaminant" : ""].join("\n").toLowerCase());
   const heads = [...table.tHead.rows[0].cells];
   const alphabet = new Intl.Collator("en", { numeric: true });
   const number = (value) => value.toLocaleString("en");
@@ -16,15 +16,18 @@
   function addRows() {
     const body = table.tBodies[0];
     for (const row of found.slice(body.rows.length, body.rows.length + ROWS_AT_ONCE)) {
-      const [accessions, gene, description, peptides, own, runs, coverage, q, pep, perMille, marks] = row;
+      const [accessions, gene, description, peptides, unique, runs, coverage, q, pep, perMille, setAside, marks] = row;
       const probability = perMille / 1000;
       const names = accessions.slice(0, 2).join(", ") + (accessions.length > 2 ? ` and ${accessions.length - 2} more` : "");
-      const values = [names, gene, description, peptides, own, runs, coverage === null ? "" : `${coverage}%`, small(q), small(pep), probability];
+      const values = [names, gene, description, peptides, unique, runs, coverage === null ? "" : `${coverage}%`, small(q), small(pep), probability];
       const line = body.insertRow();
       for (const [at, textContent] of values.entries()) {
         Object.assign(line.insertCell(), { textContent, hidden: heads[at].hidden, className: heads[at].className });
       }
       line.cells[0].title = accessions.join(", ");
+      const sought = search.value.trim().toLowerCase();
+      const explained = sought && (setAside ?? []).find((name) => name.toLowerCase().includes(sought));
+      if (explained) line.cells[0].append(" ", Object.assign(document.createElement("span"), { className: "soft", textContent: `explains ${explained}` }));
       if (marks & CONTAMINANT) line.cells[0].append(" ", Object.assign(document.createElement("span"), { className: "tag contaminant", textContent: "contaminant" }));
       if (marks & BORROWED) Object.assign(line.lastChild, { textContent: `⚠ ${probability}`, title: "It rests on shared peptides." });
     }

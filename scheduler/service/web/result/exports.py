@@ -151,7 +151,7 @@ def _check_inputs(dataset: ServedDataset, asked: _Asked) -> None:
 
 def _matrices(dataset: ServedDataset, asked: _Asked) -> Matrices:
     dataset.files(MATRICES.get(asked.export, "protein_runs"))
-    return Matrices.of(dataset.folder, dataset.summary, asked.q, asked.by)
+    return Matrices.of(dataset.folder, dataset.summary, asked.q, asked.by, within_fdr_groups=True)
 
 
 def _findings_of(matrices: Matrices) -> list[Finding]:

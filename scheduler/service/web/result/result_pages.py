@@ -85,6 +85,9 @@ def result_routes(pages: Pages) -> APIRouter:
         if not (group or page["rows"] or q is not None):
             raise HTTPException(404, f"this dataset has no protein {accession!r}")
         views = details.sequence_view(dataset, accession, query.q) | details.counts_view(dataset, group)
+        if group and group["explained_by"] is not None:
+            explains = one_of("group", [group["explained_by"]])
+            views["explainer"] = dataset.best("proteins", Query(decoys=True), explains)
         return render(
             request, "protein.html", dataset, accession=accession, group=group, query=query, page=page, **views
         )

@@ -171,7 +171,10 @@ class ServedDataset:
 
     def browser(self, level: Level, query: Query, *more: Condition) -> Browser:
         files, index = self.files(level), SearchIndex.of(self.folder, level)
-        return Browser(files, query, [*self._conditions(level, query, index), *more], index, self._named(query.search))
+        named = self._named(query.search)
+        if level == "proteins" and query.search:
+            named = self._with_explainers(query.search, named)
+        return Browser(files, query, [*self._conditions(level, query, index), *more], index, named)
 
     def total(self, level: Level, query: Query) -> int | None:
         """The matching rows, where the summary tells it without a scan."""
@@ -265,6 +268,15 @@ class ServedDataset:
             return conditions.one_of("group", _joined(rows["group"] for rows in self.by_run("protein_runs", run)[1]))
         matches = self.browser("psms", Query(q=query.q, decoys=query.decoys, run=run))
         return (conditions.of_proteins if level == "proteins" else conditions.among_peptides)(_keys(matches, level))
+
+    def _with_explainers(self, text: str, named: pa.Array | None) -> pa.Array:
+        """A search for a protein that was set aside also finds the group that explains its peptides."""
+        groups = TableFile(self.files("proteins")[0]).read(["proteins", "group", "explained_by"])
+        set_aside = groups.filter(groups["explained_by"].is_valid())
+        is_sought = conditions.searched_for(text, named, None).holds(set_aside) if len(set_aside) else []
+        sought = set_aside["explained_by"].filter(pa.array(is_sought, pa.bool_()))
+        explainers = pc.list_flatten(groups["proteins"].filter(pc.is_in(groups["group"], sought)))
+        return _joined([explainers] if named is None else [explainers, pa.chunked_array([named])])
 
     def _named(self, text: str) -> pa.Array | None:
         """The accessions whose own gene or description has the text, or that of their group."""
