@@ -69,6 +69,7 @@ _SETTINGS = (
     "fail_on",
     "proteins",
 )  # that it uses
+_DECOYS_FOR_A_CURVE = 100  # with fewer, given PEPs serve the picked groups better than fitted ones
 _MIN_MARKED = 0.002  # of the rows; fewer are target proteins that happen to look like decoys
 
 
@@ -198,7 +199,7 @@ def _analyse(
     # The best of several PSMs is surer of itself than its peptide should be, so its PEP is estimated again.
     keeps_peps = not (by_score and totals["decoys"] and totals["with_several_scores"])
     level, min_q, sources = None, 0.0, few_counts(steps, picked)
-    if by_score and totals["decoys"]:
+    if not keeps_peps or (by_score and totals["decoys"] >= _DECOYS_FOR_A_CURVE):
         level = whole.next("peptide-level", partitions, settings.fdr, settings.decoy_ratio, settings.pep_method)
         min_q = steps.one("Estimating PEPs", estimate_level, level, "peptides", sources, settings)["summary"][
             "least_q_value"

@@ -5,7 +5,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import percogrid
-from percogrid import Settings, Simulation
+from percogrid import ProteinSettings, Settings, Simulation
 from support import data, noisy_copies, read_rows, true_errors, write_rows
 
 pytestmark = pytest.mark.slow
@@ -102,24 +102,30 @@ def test_simulated_error_rates_are_true(tmp_path):
             q, rel=0.3
         )
         assert np.mean([name not in correct for name in result.peptides(q)["psm_id"].to_pylist()]) < 1.3 * q
-    # Plain Fido accepts absent relatives of present proteins. It must say so, and they must explain the excess.
-    groups = result.proteins(0.01).to_pylist()
-    assert any("no good peptide of their own" in warning for warning in result.warnings)
+        assert np.mean([present.isdisjoint(names) for names in result.proteins(q)["proteins"].to_pylist()]) < 1.3 * q
+    # Fido's list takes absent relatives of present proteins, and fails for that.
+    settings = ProteinSettings(method="fido")
+    by_fido = percogrid.infer_proteins(result.path, tmp_path / "fido", settings=settings, strict=False)
+    assert [finding["code"] for finding in by_fido.verdict.findings] == ["shared-evidence"]
+    groups = by_fido.proteins(0.01).to_pylist()
     assert np.mean([present.isdisjoint(row["proteins"]) for row in groups if row["best_unique_pep"] <= 0.5]) < 0.015
 
 
-BEST_PEER = dict(zip(PERCOLATOR, (958, 19_732, 2860, 2351), strict=True))
+# The best of Percolator, mokapot and ristretto; and the strongest peer, which is ristretto with DeepLC's predictions.
+WITHOUT_PREDICTIONS = dict(zip(PERCOLATOR, (958, 19_732, 2860, 2351), strict=True))
+WITH_DEEPLC = dict(zip(PERCOLATOR, (1121, 20_551, 3257, 2698), strict=True))
 
 
-def test_the_default_finds_more_peptides_than_any_peer_whatever_the_seed(tmp_path):
+def test_the_default_beats_peers_without_predictions_and_is_within_two_percent_of_the_strongest(tmp_path):
     gains = []
-    for name, peer in BEST_PEER.items():
+    for name, peer in WITHOUT_PREDICTIONS.items():
         jobs = (
             percogrid.run(data(f"pin/{name}"), tmp_path, settings=Settings(seed=s, proteins=None), overwrite=True)
             for s in (1, 2, 3)
         )
         counts = [len(only(job).peptides(0.01)) for job in jobs]
         assert np.mean(counts) >= peer and max(counts) <= 1.03 * min(counts)
+        assert np.mean(counts) >= 0.98 * WITH_DEEPLC[name]
         gains.append(np.mean(counts) / peer)
     assert np.mean(gains) >= 1.05
 
@@ -138,15 +144,16 @@ def test_the_default_keeps_its_error_rate_where_wrong_peptides_recur(tmp_path, c
     source = data("pin/yeast_entrapment.pin")
     runs = noisy_copies(source, tmp_path / "runs", copies) if copies > 1 else source
     result = only(percogrid.run(runs, tmp_path / "out"))
-    for level in (result.psms, result.peptides, result.proteins)[: 3 if copies == 1 else 2]:
+    for level in (result.psms, result.peptides, result.proteins):
         assert entrapment_error(level(0.01)) <= 0.015
         assert entrapment_error(level(0.05)) <= 0.06
 
 
-def test_plain_fido_warns_where_entrapment_shows_it_too_kind(tmp_path):
-    result = only(percogrid.run(data("pin/yeast_entrapment.pin"), tmp_path, settings=Settings(preset="classic")))
+def test_fidos_list_holds_its_error_rate_on_yeast_where_few_proteins_have_relatives(tmp_path):
+    settings = Settings(preset="classic", proteins=ProteinSettings(method="fido"))
+    result = only(percogrid.run(data("pin/yeast_entrapment.pin"), tmp_path, settings=settings))
     assert entrapment_error(result.proteins(0.01)) <= 0.015
-    assert entrapment_error(result.proteins(0.05)) <= 0.06 or any("of their own" in text for text in result.warnings)
+    assert entrapment_error(result.proteins(0.05)) <= 0.06
 
 
 def test_a_simulated_study_of_100_runs_is_calibrated_at_all_three_levels(tmp_path):

@@ -28,7 +28,10 @@ def test_a_run_of_one_protein_gives_that_protein(tmp_path, run, preset):
     assert any("ALBU_BOVIN" in name for row in likely for name in row["proteins"])
     assert sum(row["is_decoy"] or all("SORC5" in name for name in row["proteins"]) for row in likely) <= 2
     assert result.summary["fido"]["undecided"] and has_warning(result, "cautious")
-    assert not any(row["rests_on_shared"] for row in rows if row["n_candidate_unique_peptides"] == row["n_peptides"])
+    alone = [row for row in rows if not any(other["explained_by"] == row["group"] for other in rows)]
+    assert not any(
+        row["rests_on_shared"] for row in alone if row["n_candidate_unique_peptides"] == row["n_candidate_peptides"]
+    )
 
 
 @pytest.mark.parametrize("seed", [3, 4])

@@ -11,7 +11,7 @@ from percogrid.nodes.store import files
 from percogrid.nodes.store.budget import Budget
 from support import data, read_rows, write_rows
 
-FIXED = ProteinSettings(alpha=0.032, beta=0.001, gamma=0.5)
+FIXED = ProteinSettings(method="fido", alpha=0.032, beta=0.001, gamma=0.5)
 
 
 def test_fido_matches_percolators(tmp_path):
@@ -35,19 +35,25 @@ def test_our_own_tables_give_the_proteins_of_the_run(study, pooled, tmp_path, ta
 
 
 def test_probabilities_without_decoys_find_the_known_mixture(tmp_path):
-    result = percogrid.infer_proteins(data("proteins/Sigma49.identification.tsv"), tmp_path, strict=False)
+    result = percogrid.infer_proteins(
+        data("proteins/Sigma49.identification.tsv"), tmp_path, settings=ProteinSettings(decoy_free=True)
+    )
     present = set(data("proteins/Sigma_49_reference.csv").read_text().split())
     best = result.proteins().sort_by("pep").to_pylist()[:30]
     assert sum(any(present.intersection(name.split("|")) for name in row["proteins"]) for row in best) >= 27
-    assert result.summary["proteins"]["q_value"] == "decoy_free"
-    assert "No decoy protein" in result.warnings[-1]
-    assert any("π0" in warning and "simple mixture" in warning for warning in result.warnings)
+    assert result.summary["proteins"]["q_value"] == "given_peps"
+    assert [finding["code"] for finding in result.findings][:2] == ["no-decoys", "unreliable-decoy-free"]
+    accepted = result.summary["proteins"]["accepted_by_estimate"]
+    assert accepted["given_peps"]["0.01"] == pytest.approx(50, abs=3)
+    assert accepted["decoy_free"]["0.01"] > 70  # of 49 proteins
 
 
 def test_proteins_with_the_same_peptides_count_as_one_or_one_by_one(tmp_path):
     table = write_rows(tmp_path / "t.csv", [["AAK", "P1", "0.99"], ["AAK", "P2", "0.99"], ["CCK", "P3", "0.5"]], ",")
     grouped = percogrid.infer_proteins(table, tmp_path / "a").proteins()
-    apart = percogrid.infer_proteins(table, tmp_path / "b", settings=ProteinSettings(grouping=False)).proteins()
+    apart = percogrid.infer_proteins(
+        table, tmp_path / "b", settings=ProteinSettings(method="fido", grouping=False)
+    ).proteins()
     assert grouped["proteins"].to_pylist() == [["P1", "P2"], ["P3"]]
     assert sorted(apart["proteins"].to_pylist()) == [["P1"], ["P2"], ["P3"]]
 

@@ -81,7 +81,7 @@ def test_a_report_stays_under_5_mb(pooled, runs, groups, is_whole):
     }
     row = pooled.proteins(0.01).to_pylist()[0] | {"gene": "GENE12", "description": "A long name of a protein " * 2}
     rows = pa.Table.from_pylist([row | {"proteins": [f"sp|P{at:05}|GENE_HUMAN"]} for at in range(groups)])
-    page = render_report(summary, quality, Listed(rows, {}, None))
+    page = render_report(summary, quality, Listed(rows, {}, {}, None))
     listed = json.loads(re.search(rb'id="protein-data">(.*?)</script>', page)[1])
     assert len(page) < 5e6
     assert (listed["total"], len(listed["rows"]) == groups) == (groups, is_whole)
@@ -89,7 +89,9 @@ def test_a_report_stays_under_5_mb(pooled, runs, groups, is_whole):
 
 
 def test_the_paragraph_for_a_paper_follows_the_settings(study, single, tmp_path):
-    settings = Settings(preset="classic", fdr="mix-max", seed=7, proteins=ProteinSettings(grid="quick", min_peptides=2))
+    settings = Settings(
+        preset="classic", fdr="mix-max", seed=7, proteins=ProteinSettings(method="fido", grid="quick", min_peptides=2)
+    )
     other = percogrid.run(study[0], tmp_path, settings=settings).datasets["sim0001"]
     usual, classic = methods_paragraph(single.summary), methods_paragraph(other.summary)
     assert [source.split()[0] for source in usual.references] == ["Käll", "Elias", "The"]

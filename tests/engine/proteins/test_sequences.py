@@ -152,15 +152,17 @@ def test_the_peps_of_the_picked_list_add_up_to_its_false_groups(pooled):
     table = pooled.proteins(1)
     q, peps = (table[name].to_numpy() for name in ("q_value_picked", "pep_picked"))
     assert (np.isnan(q) == np.isnan(peps)).all()
+    is_single = table["n_accepted_unique_peptides"].to_numpy() < 2  # the class whose errors end the list
     for threshold in (0.05, 0.1):
-        assert peps[q <= threshold].mean() == pytest.approx(q[q <= threshold].max(), rel=0.4)
+        assert peps[(q <= threshold) & is_single].mean() == pytest.approx(q[q <= threshold].max(), rel=0.4)
+        assert peps[q <= threshold].mean() <= threshold
 
 
 @pytest.mark.parametrize(
     ("sample", "pools", "min_peptides", "least", "most"),
     [
-        ("A", ("_poolA", "_poolB"), 0, 340, 15),
-        ("B", "_poolB", 0, 183, 7),
+        ("A", ("_poolA", "_poolB"), 0, 335, 3),
+        ("B", "_poolB", 0, 186, 4),
         ("A", ("_poolA", "_poolB"), 2, 300, 3),
         ("B", "_poolB", 2, 180, 1),
     ],

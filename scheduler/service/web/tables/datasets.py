@@ -273,8 +273,9 @@ class ServedDataset:
         """A search for a protein that was set aside also finds the group that explains its peptides."""
         groups = TableFile(self.files("proteins")[0]).read(["proteins", "group", "explained_by"])
         set_aside = groups.filter(groups["explained_by"].is_valid())
-        is_sought = conditions.searched_for(text, named, None).holds(set_aside) if len(set_aside) else []
-        sought = set_aside["explained_by"].filter(pa.array(is_sought, pa.bool_()))
+        if len(set_aside):
+            set_aside = set_aside.filter(conditions.searched_for(text, named, None).holds(set_aside))
+        sought = set_aside["explained_by"]
         explainers = pc.list_flatten(groups["proteins"].filter(pc.is_in(groups["group"], sought)))
         return _joined([explainers] if named is None else [explainers, pa.chunked_array([named])])
 
