@@ -26,18 +26,18 @@ _DECOY_RATIO = 1.0  # Percolator knows no other
 _SEPARATE_SEARCHES_DIFFER = 0.1  # in their numbers of matches, at most
 
 
-def findings_of(result: Result, psms: pa.Table, options: Options) -> list[Finding]:
-    """`psms` are all scored matches, from the best."""
+def findings_of(result: Result, psms: pa.Table, listed: pa.Table, options: Options) -> list[Finding]:
+    """`psms` are all scored matches, from the best, and `listed` those that are written."""
     # These files have just one estimate of the protein FDR, and picked proteins check the decoy mark themselves.
     left_out = {*OF_DECOY_COUNTS, "protein-estimates-disagree"}
     if not options["fido_protein"]:
         left_out.add("unknown-decoy-mark")
     findings = [finding for finding in result.findings if finding["code"] not in left_out]
-    findings += _check_decoys(psms)
+    findings += _check_decoys(psms, listed)
     return ranked({**one, "advice": one["advice"].replace("--decoy-pattern", "-P")} for one in findings)
 
 
-def _check_decoys(psms: pa.Table) -> Iterator[Finding]:
+def _check_decoys(psms: pa.Table, listed: pa.Table) -> Iterator[Finding]:
     """Whichever rows are written, only the winners of a competition show whether the decoys are all there."""
     winners = psms if psms["scan"].null_count else best_of_each(psms, ["run", "spectrum_file", "scan"])
     counts = counts_of(winners)
@@ -47,7 +47,7 @@ def _check_decoys(psms: pa.Table) -> Iterator[Finding]:
     decoys = winners["proforma"].filter(winners["is_decoy"])
     repeats = len(decoys) / max(pc.count_distinct(decoys).as_py(), 1)
     imbalance = check_decoy_ratio(counts, counts, _DECOY_RATIO, repeats=repeats) if shows_ratio else []
-    yield from imbalance or check_decoy_count(counts_of(psms), _DECOY_RATIO)
+    yield from imbalance or check_decoy_count(counts_of(listed), _DECOY_RATIO)
     runs = pc.unique(winners["run"]).to_pylist()
     if shows_ratio and not imbalance and len(runs) > 1:
         for run in sorted(runs):

@@ -61,9 +61,10 @@ def stand_in(last: Sequence[Path], options: Options) -> None:
             settings = replace(settings, all_matches=not job_competes)
             result, model = Scoring(inputs.runs(scratch), inputs.features, options, scratch, log).run(settings)
             psms = best_first(result.psms())
-        verdict = _judge(findings_of(result, psms, options) if result else [], inputs, options, log)
+        scored = psms
         if competes(options) and not job_competes:
-            psms = best_of_each_spectrum(psms, inputs.leading)
+            psms = best_of_each_spectrum(scored, inputs.leading)
+        verdict = _judge(findings_of(result, scored, psms, options) if result else [], inputs, options, log)
         is_mix_max = wants_mix_max(psms, options)
         output = _estimated(psms, result, is_mix_max, options, log)
         output.with_files = "filename" in inputs.leading if inputs.pins else bool(pc.max(psms["spectrum_file"]).as_py())

@@ -145,7 +145,7 @@ def test_one_peptide_does_not_tell_a_protein_from_its_subset_where_two_are_asked
             .to_pylist()
         )
         assert [row["proteins"] for row in rows if "B" in row["proteins"]] == [expected]
-        assert min(row["n_accepted_unique_peptides"] for row in rows) == count
+        assert min(row["n_accepted_unique_peptides"] for row in rows) == 2  # C takes none from B
 
 
 def test_the_peps_of_the_picked_list_add_up_to_its_false_groups(pooled):
