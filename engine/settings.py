@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import reprlib
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, get_args
 
@@ -32,6 +33,8 @@ _CHOICES = {
     "predictor": Predictor,
 }
 MAX_SPLITS = 8
+_MAX_GRID_VALUES = 200  # of one of α, β and γ
+_MAX_GRID_COMBINATIONS = 20_000
 
 # For each number, its range and whether the range includes the lower end.
 _RANGES: dict[str, tuple[float, float, bool]] = {
@@ -68,11 +71,13 @@ def check_settings(settings: Any, more_choices: dict[str, Any] | None = None) ->
         if value is None and kind.endswith("None"):
             continue
         if item.name in known and value not in (choices := get_args(known[item.name])):
-            problems.append(f"{item.name} must be one of {', '.join(choices)}, not {value!r}")
+            problems.append(f"{item.name} must be one of {', '.join(choices)}, not {reprlib.repr(value)}")
         elif item.name in _RANGES:
             is_list = "tuple" in kind and isinstance(value, list | tuple) and len(value) > 0
             values = list(value) if is_list else [value]
-            if problem := next(
+            if len(values) > _MAX_GRID_VALUES:
+                problems.append(f"{item.name} has {len(values):,} values, and the limit is {_MAX_GRID_VALUES}")
+            elif problem := next(
                 filter(None, (_out_of_range(item.name, v, kind.startswith("int")) for v in values)), None
             ):
                 problems.append(problem)
@@ -80,9 +85,9 @@ def check_settings(settings: Any, more_choices: dict[str, Any] | None = None) ->
                 numbers = tuple(sorted(set(map(float, values))))
                 object.__setattr__(settings, item.name, numbers if len(numbers) > 1 else numbers[0])
         elif kind == "bool" and not isinstance(value, bool):
-            problems.append(f"{item.name} must be true or false, not {value!r}")
+            problems.append(f"{item.name} must be true or false, not {reprlib.repr(value)}")
         elif kind.startswith("str") and not (isinstance(value, str) and value):
-            problems.append(f"{item.name} must be a text that is not empty, not {value!r}")
+            problems.append(f"{item.name} must be a text that is not empty, not {reprlib.repr(value)}")
     if problems:
         raise UsageError("; ".join(problems))
 
@@ -93,7 +98,7 @@ def _out_of_range(name: str, value: Any, is_whole: bool) -> str | None:
     if is_number and (low <= value if from_low else low < value) and value <= high:
         return None
     noun = "a whole number" if is_whole else "a number"
-    return f"{name} must be {noun} {'from' if from_low else 'above'} {low:g} up to {high:g}, not {value!r}"
+    return f"{name} must be {noun} {'from' if from_low else 'above'} {low:g} up to {high:g}, not {reprlib.repr(value)}"
 
 
 def parse_tolerance(text: str) -> tuple[float, bool]:
@@ -146,6 +151,12 @@ class ProteinSettings:
 
     def __post_init__(self) -> None:
         check_settings(self)
+        combinations = math.prod(len(axis) for axis in (self.alpha, self.beta, self.gamma) if isinstance(axis, tuple))
+        if combinations > _MAX_GRID_COMBINATIONS:
+            raise UsageError(
+                f"the values of alpha, beta and gamma make {combinations:,} combinations, and the limit is "
+                f"{_MAX_GRID_COMBINATIONS:,}"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -200,7 +211,7 @@ class Settings:
         given = getattr(self, setting)
         names = [given] if isinstance(given, str) else given
         if not (isinstance(names, list | tuple) and all(isinstance(name, str) and name for name in names)):
-            raise UsageError(f"{setting} must be {meaning}, not {names!r}")
+            raise UsageError(f"{setting} must be {meaning}, not {reprlib.repr(names)}")
         object.__setattr__(self, setting, tuple(sorted(set(names))))
 
     @property
@@ -227,7 +238,7 @@ def settings_from(record: dict[str, Any]) -> Settings:
 
     def build(kind: Any, given: Any) -> Any:
         if not isinstance(given, dict):
-            raise UsageError(f"settings must be named values, not {given!r}")
+            raise UsageError(f"settings must be named values, not {reprlib.repr(given)}")
         if unknown := sorted(set(given) - {item.name for item in fields(kind)}):
             raise UsageError(f"there is no setting {', '.join(map(repr, unknown))}")
         return kind(**given)

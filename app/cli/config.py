@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,14 +15,12 @@ from percogrid.engine.errors import InputError
 def _load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
     if path is None:
         return
-    from percogrid.engine.formats.text.lines import read_text
+    from percogrid.engine.formats.text.toml import read_toml
 
     try:
-        content = tomllib.loads("".join(block.data.decode() for block in read_text(path, 2**20)))
+        content = read_toml(path)
     except InputError as error:
         raise click.UsageError(str(error)) from error
-    except tomllib.TOMLDecodeError as error:
-        raise click.UsageError(f"{path}: is not valid TOML: {error}") from error
     options = {
         flag.removeprefix("--"): option
         for option in context.command.params

@@ -127,7 +127,7 @@ class Model:
             return cls._from_content(content)
         except OSError as error:
             raise InputError.at(path, f"cannot be opened: {error.strerror}") from error
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, RecursionError) as error:
             cause = "is not a percogrid model, or is damaged; give the model.json of a result folder"
             raise InputError.at(path, cause, getattr(error, "lineno", None)) from error
 

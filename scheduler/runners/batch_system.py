@@ -6,13 +6,12 @@ import math
 import re
 import shlex
 import socket
-import tomllib
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from percogrid.engine.errors import InputError, UsageError
-from percogrid.engine.formats.text.lines import read_lines
+from percogrid.engine.errors import UsageError
+from percogrid.engine.formats.text.toml import read_toml
 from percogrid.nodes.process.tls import load_security
 from percogrid.nodes.process.worker import DASK_CONFIG
 from percogrid.nodes.store.budget import parse_memory
@@ -42,10 +41,7 @@ class BatchSystem:
 
     @classmethod
     def load(cls, path: Path) -> BatchSystem:
-        try:
-            given = tomllib.loads("\n".join(line for _, line in read_lines(path)))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError.at(path, f"is not valid TOML: {error}") from error
+        given = read_toml(path)
         kinds = {item.name: {"int": int, "tup": list}.get(str(item.type)[:3], str) for item in fields(cls)}
         problems = [f"there is no setting {name!r}" for name in given if name not in kinds]
         problems += [

@@ -237,3 +237,18 @@ def test_no_other_body_gives_a_500(server):
             assert answer.status_code in (303, 400), (field, value[:40])
     for name in ("..", "\0", "x" * 5000):
         assert server.http.post("/submit", files={"files": (name, b"text")}).status_code == 400
+
+
+def test_settings_past_a_limit_are_refused_in_the_api_and_the_form(server):
+    values = [at / 2000 for at in range(1, 1001)]
+    grid = json.dumps({"proteins": {"alpha": values, "beta": values, "gamma": values}})
+    nested = [f'{{"seed": {"[" * depth}{"]" * depth}}}' for depth in (500, 5000)]
+    for text in (grid, *nested):
+        body = f'{{"inputs": ["sim0001.pin"], "settings": {text}}}'
+        answers = [
+            server.http.post("/api/jobs", content=body, headers={"content-type": "application/json"}),
+            server.http.post("/submit", data={"inputs": "sim0001.pin", "proteins": "on", "settings": text}),
+        ]
+        for answer in answers:
+            assert answer.status_code in (400, 422)
+            assert text != grid or "the limit is 200" in answer.text

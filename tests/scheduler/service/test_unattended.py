@@ -6,7 +6,7 @@ import sqlite3
 import threading
 from contextlib import closing
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from unittest.mock import MagicMock
+from unittest.mock import MagicMock, patch
 
 import httpx
 import pytest
@@ -178,8 +178,8 @@ def test_an_error_page_under_a_searchs_name_is_a_run_of_its_study(site, study):
 
 def test_an_unforeseen_fault_in_one_study_holds_no_other_back(site, study):
     site.put(study[0], "liver/a.pin"), site.put(study[1], "lung/b.pin")
-    (settings := site.inbox / "liver" / "percogrid.toml").write_text("seed = " + "[" * 5000)
-    with pytest.raises(RecursionError):
+    (settings := site.inbox / "liver" / "percogrid.toml").write_text("seed = 2")
+    with patch("tomllib.loads", side_effect=ZeroDivisionError), pytest.raises(ZeroDivisionError):
         site.after()
     assert site.asked(1)["name"] == "lung"
     settings.unlink()
