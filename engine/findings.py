@@ -73,6 +73,7 @@ Code = Literal[
     "conflicting-samples",
     "similar-sample-values",
     "misnamed-column",
+    "rows-as-comments",
     "guessed-sample-encoding",
     # Exports
     "nothing-accepted",
@@ -102,6 +103,7 @@ OF_PLANNING: tuple[Code, ...] = (
     "conflicting-samples",
     "similar-sample-values",
     "misnamed-column",
+    "rows-as-comments",
     "guessed-sample-encoding",
 )
 _SEVERITIES: tuple[Severity, ...] = get_args(Severity)

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.findings import Finding, warning
+from percogrid.engine.formats.tables.sdrf import meaning_of, parts_of
+from percogrid.engine.formats.text.sheets import FORMULA_ERROR
 from percogrid.engine.study.wording import some_of
 
 Sample = dict[str, str]  # text by the column's name
@@ -16,8 +18,7 @@ Sample = dict[str, str]  # text by the column's name
 SEVERAL = "; "  # between the values of a run that holds several samples
 
 _SDRF_NAME = re.compile(r"\s*(?:characteristics|comment|factor ?value)\s*\[(.*)\]\s*", re.IGNORECASE)
-_SDRF_TERM = re.compile(r"(?:^|;)\s*NT=([^;]*)", re.IGNORECASE)
-_UNKNOWN = ("", "not available", "not applicable", "na", "n/a", "#n/a")
+_UNKNOWN = ("", "not available", "not applicable", "anonymized", "anonymised", "unknown", "na", "n/a", "nan")
 _FRACTION_OR_TYPE = re.compile(r"frac|fraction ?(identifier|id|number|no|nr)?|((sample|run) ?)?(type|kind|role)")
 _NO_SAMPLE = re.compile(r"(?<![a-z])(blank|wash|qc|quality control)s?(?![a-z])|^(buffer|empty|solvent)$")
 _CIRCUMSTANCE = re.compile(r"\b(batch|date|order|operator|plate|replicate|rep|injection|dataset)\b")
@@ -44,9 +45,34 @@ def _short_name(column: str) -> str:
     return " ".join(re.sub(r"[_.]", " ", inner[1] if inner else column).casefold().split())
 
 
+def _values(text: str) -> list[str]:
+    """The values in a run's cell. SDRF's `NT=Trypsin; AC=MS:1001251` is one, which ends where a key repeats."""
+    values: list[str] = []
+    for piece in text.split(SEVERAL):
+        earlier = parts_of(values[-1]) if values else {}
+        parts = parts_of(piece)
+        if earlier and parts and earlier.keys().isdisjoint(parts):
+            values[-1] += SEVERAL + piece
+        else:
+            values.append(piece)
+    return values
+
+
 def readable(text: str) -> str:
     """`Trypsin` for SDRF's `NT=Trypsin;AC=MS:1001251`."""
-    return SEVERAL.join(term[1] if (term := _SDRF_TERM.search(own)) else own for own in text.split(SEVERAL))
+    return SEVERAL.join(parts_of(value).get("NT", value) for value in _values(text))
+
+
+def _is_unknown(column: str, text: str) -> bool:
+    """Whether a cell only stands in for a value, so that two runs which share it need have nothing in common."""
+    is_pooled_reserved = bool(_SDRF_NAME.fullmatch(column)) and _short_name(column) != "pooled sample"
+    words = (*_UNKNOWN, "pooled") if is_pooled_reserved else _UNKNOWN
+    return all(value.casefold() in words or FORMULA_ERROR.fullmatch(value) for value in readable(text).split(SEVERAL))
+
+
+def _meaning(column: str, text: str) -> object:
+    """What is equal for two cells that say the same."""
+    return set(map(meaning_of, _values(text))) if _SDRF_NAME.fullmatch(column) else text
 
 
 def near_twins(samples: Sequence[Mapping[str, str]]) -> list[Finding]:
@@ -70,7 +96,8 @@ def find_column(samples: Sequence[Mapping[str, str]], wanted: str) -> str:
     found = found or [name for name in names if _short_name(name) == _short_name(wanted)]
     if not found:
         raise UsageError(f"the samples have no column {wanted!r}; they have {', '.join(map(repr, names))}")
-    if any(sample.get(name) != sample.get(found[0]) for name in found for sample in samples):
+    meanings = [[_meaning(found[0], sample.get(name, "")) for sample in samples] for name in found]
+    if any(other != meanings[0] for other in meanings):
         raise UsageError(f"{wanted!r} may mean {' or '.join(map(repr, found))}, which differ; give the whole name")
     return found[0]
 
@@ -78,12 +105,12 @@ def find_column(samples: Sequence[Mapping[str, str]], wanted: str) -> str:
 def sample_of_each(runs: Mapping[str, Mapping[str, str]], wanted: str) -> tuple[list[str], list[str], list[str]]:
     """By one column: each run's sample, the samples in order, and warnings. A run without a value stays apart."""
     column = find_column(list(runs.values()), wanted)
-    given = {run: text for run, sample in runs.items() if (text := sample.get(column, "")).casefold() not in _UNKNOWN}
+    given = {run: sample[column] for run, sample in runs.items() if not _is_unknown(column, sample.get(column, ""))}
     values, warnings = set(given.values()), []
     alone = {run: f"{run} (run)" if run in values else run for run in runs if run not in given}
     if alone:
         warnings.append(f"Runs with no value for “{column}” keep a column each: {some_of(list(alone))}.")
-    if mixed := [run for run, text in given.items() if SEVERAL in text]:
+    if mixed := [run for run, text in given.items() if len(_values(text)) > 1]:
         warnings.append(
             f"Runs with several values for “{column}”, as multiplexed runs have, are counted under all of them "
             f"together, since a match has no channel: {some_of(mixed)}."
@@ -104,7 +131,7 @@ def dividing_columns(samples: Sequence[Mapping[str, str]]) -> list[str]:
 
 def kind_of(sample: Mapping[str, str]) -> tuple[str, ...]:
     """What is meant to set a run apart: being a blank or the like, its fraction, and its type of sample."""
-    texts = {name: text.casefold() for name, text in sorted(sample.items())}
+    texts = {name: readable(text).casefold() for name, text in sorted(sample.items())}
     for name, text in texts.items():
         is_label = len(text.split()) <= 2 and SEVERAL not in text and "/" not in text  # and no remark or address
         if is_label and not _CIRCUMSTANCE.search(_short_name(name)) and (found := _NO_SAMPLE.search(text)):
@@ -112,7 +139,7 @@ def kind_of(sample: Mapping[str, str]) -> tuple[str, ...]:
     return tuple(
         f"{name}={text}"
         for name, text in texts.items()
-        if _FRACTION_OR_TYPE.fullmatch(_short_name(name)) and text not in _UNKNOWN
+        if _FRACTION_OR_TYPE.fullmatch(_short_name(name)) and not _is_unknown(name, text)
     )
 
 
@@ -121,5 +148,5 @@ def traits_of(sample: Mapping[str, str]) -> list[tuple[str, str]]:
     return [
         (name, text.casefold())
         for name, text in sample.items()
-        if text.casefold() not in _UNKNOWN and not _CIRCUMSTANCE.search(_short_name(name))
+        if not _is_unknown(name, text) and not _CIRCUMSTANCE.search(_short_name(name))
     ]

@@ -11,11 +11,11 @@ from functools import partial
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
-from percogrid.engine.findings import Finding, warning
+from percogrid.engine.findings import Finding, text_of, warning
 from percogrid.engine.formats.tables.samples import encoding_guessed
 from percogrid.engine.formats.text.header import Header, find_header
 from percogrid.engine.formats.text.lines import guessed_encodings
-from percogrid.engine.formats.text.sheets import sheet_rows, tidied
+from percogrid.engine.formats.text.sheets import read_sheet, tidied
 from percogrid.engine.loading.run import Run
 from percogrid.engine.naming.columns import plain_name
 from percogrid.engine.study.sample_columns import Sample
@@ -30,6 +30,7 @@ _ROLES = {
     "spectra": ("spectra", "spectrumfile", "spectrafile"),
     "fasta": ("fasta", "fastafile", "database"),
 }
+_REQUIRED = ("dataset", "target")
 _FILES_OF = {
     "spectra": re.compile(r"\.(mzml|mgf|ms2)(\.gz)?$", re.IGNORECASE),
     "fasta": re.compile(r"\.(fasta|faa?)(\.gz)?$", re.IGNORECASE),
@@ -49,11 +50,12 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
     subfolders = defaultdict[str, list[Finding]](list)
     try:
         with guessed_encodings() as guessed:
-            header = find_header(path, _ROLES, ("dataset", "target"), _EXPECTED)
-            rows = list(sheet_rows(header, problems))
+            header = find_header(path, _ROLES, _REQUIRED, _EXPECTED)
+            sheet = read_sheet(header, _REQUIRED, problems)
+        findings += sheet.findings
         further = {name: at for at, name in enumerate(header.names) if name and at not in header.columns.values()}
-        findings += _misspelt(header, {name: [row[at] for _, row in rows] for name, at in further.items()})
-        for line, fields in rows:
+        findings += _misspelt(header, {name: [row[at] for _, row in sheet.rows] for name, at in further.items()})
+        for line, fields in sheet.rows:
             row = {role: fields[at] for role, at in header.columns.items()}
             name, found = row["dataset"], []
             if problem := name_problem(name):
@@ -75,6 +77,7 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
         problems.append(str(error))
     if not runs and len(problems) == known:
         problems.append(str(InputError.at(path, "the manifest is empty but for its header")))
+        problems += map(text_of, findings)
     return [
         replace(
             Dataset.of(name, runs[name], databases.get(name)),

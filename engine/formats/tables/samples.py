@@ -11,10 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
-from percogrid.engine.findings import Finding, about
+from percogrid.engine.findings import Finding, about, text_of
+from percogrid.engine.formats.tables.sdrf import meaning_of
 from percogrid.engine.formats.text.header import Header, find_header
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
-from percogrid.engine.formats.text.sheets import sheet_rows, tidied
+from percogrid.engine.formats.text.sheets import Sheet, read_sheet, tidied
 from percogrid.engine.naming.columns import plain_name
 
 _DATA_FILE = "comment[datafile]"
@@ -49,16 +50,19 @@ def read_samples(path: Path, problems: list[str]) -> SampleTable | None:
     try:
         with guessed_encodings() as guessed:
             header = find_header(path, _ROLES, ("run",), _EXPECTED, may_repeat=r".*\[.*\]|protocol ref|term source.*")
-            rows = tuple(_rows(header, problems))
+            sheet = read_sheet(header, ("run",), problems)
     except InputError as error:
         problems.append(str(error))
         return None
+    rows = tuple(_rows(header, sheet, problems))
     is_multiplexed = any(plain_name(name) in (_DATA_FILE, *_CHANNELS) for name in header.names)
     if len(problems) == known and not (rows and rows[0].cells):
         cause = "has no column besides that of the runs" if rows else "the table is empty but for its header"
         problems.append(str(InputError.at(path, cause, header.line)))
+        problems += map(text_of, sheet.findings)
     problems += [] if is_multiplexed else _contradictions(path, rows)
-    return SampleTable(path, rows, is_multiplexed, (encoding_guessed(path),) if guessed else ())
+    findings = [*sheet.findings, encoding_guessed(path)] if guessed else sheet.findings
+    return SampleTable(path, rows, is_multiplexed, tuple(findings))
 
 
 def encoding_guessed(path: Path) -> Finding:
@@ -66,18 +70,19 @@ def encoding_guessed(path: Path) -> Finding:
     return about(path.name, {**ENCODING_GUESSED, "code": "guessed-sample-encoding"})
 
 
-def _rows(header: Header, problems: list[str]) -> list[SampleRow]:
+def _rows(header: Header, sheet: Sheet, problems: list[str]) -> list[SampleRow]:
     key, rows = header.columns["run"], []
     spellings = {name.casefold(): name for name in reversed(header.names)}
     columns = [(at, spellings[name.casefold()]) for at, name in enumerate(header.names) if name and at != key]
-    is_sdrf, first_spellings = plain_name(header.names[key]) == _DATA_FILE, dict[tuple[str, str], str]()
+    is_sdrf = plain_name(header.names[key]) == _DATA_FILE
+    first_spellings: dict[tuple[str, object], str] = {}
 
     def value(column: str, cell: str) -> str:
-        """In SDRF the letter case of a value means nothing."""
+        """A cell's text. In SDRF, that is the column's first spelling of the same value."""
         text = tidied(cell)
-        return first_spellings.setdefault((column, text.casefold()), text) if is_sdrf else text
+        return first_spellings.setdefault((column, meaning_of(text)), text) if is_sdrf else text
 
-    for line, fields in sheet_rows(header, problems):
+    for line, fields in sheet.rows:
         if fields[key]:
             rows.append(SampleRow(line, fields[key], tuple((name, value(name, fields[at])) for at, name in columns)))
         else:
