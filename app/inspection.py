@@ -12,7 +12,7 @@ from percogrid.api import Paths, listed_paths
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import of_severity, text_of
 from percogrid.engine.loading.run import Run
-from percogrid.engine.loading.spectrum_files import plain_name
+from percogrid.engine.naming.files import plain_name
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.stages import Store

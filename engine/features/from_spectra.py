@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from percogrid.engine.chemistry.masses import Mods, neutral_mass
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import match_fragments
 from percogrid.engine.features.library import SpectrumLibrary
+from percogrid.engine.features.resolution import fragment_tolerance
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.records import Match, PsmBlock
 from percogrid.engine.formats.spectra.files import read_spectra
@@ -24,7 +26,6 @@ from percogrid.engine.naming.spectra import spectrum_file_names
 from percogrid.engine.settings import ReadSettings, parse_tolerance
 
 PRECURSOR_SHARE = "PrecursorShare"
-_HIGH_RESOLUTION, _LOW_RESOLUTION = "0.02Da", "0.5Da"
 _MATCHES_AT_ONCE = 4000
 
 
@@ -32,12 +33,11 @@ class SpectrumFeatures:
     """Finds each match's spectrum in one file, and gives its fragment and precursor features."""
 
     def __init__(self, path: Path, settings: ReadSettings, scratch: Path) -> None:
-        self._path, self._library = path, SpectrumLibrary(read_spectra(path), scratch)
-        detected = _HIGH_RESOLUTION if self._library.is_high_resolution else _LOW_RESOLUTION
-        self.tolerance = settings.fragment_tolerance or detected
-        value, in_ppm = parse_tolerance(self.tolerance)
+        self._path = path
+        self._library = SpectrumLibrary(read_spectra(path), scratch)
+        self.tolerance = settings.fragment_tolerance
         charges = {charge: charge * (charge > 1) for charge in range(1, settings.fragment_charge + 1)}
-        self._rules = IonRules(tolerance=value, in_ppm=in_ppm, min_precursor_charge=charges)
+        self._rules = IonRules(tolerance=0, min_precursor_charge=charges)
         self._wanted = settings.fragment_features
         self.names = list(self._features([], np.zeros(0, np.int64))[0])
         self._found = self._missing = self._unchecked = 0
@@ -46,14 +46,30 @@ class SpectrumFeatures:
     def precursors_of(self, scan: int) -> list[float]:
         return self._library.precursors_of(scan)
 
+    def settle_tolerance(self, blocks: Iterable[PsmBlock]) -> None:
+        """Call this before `of`. Unless a tolerance was given, as many blocks are read as it takes to tell it."""
+        self.tolerance = self.tolerance or fragment_tolerance(self._matches(blocks), self._library)
+        value, in_ppm = parse_tolerance(self.tolerance)
+        self._rules = replace(self._rules, tolerance=value, in_ppm=in_ppm)
+
+    def _matches(self, blocks: Iterable[PsmBlock]) -> Iterator[Candidate]:
+        for block in blocks:
+            spectra = self._spectra_of(block).tolist()
+            for (sequence, mods), spectrum in zip(_peptides(block), spectra, strict=True):
+                if spectrum >= 0:
+                    yield Candidate(sequence, mods, 1, spectrum)
+
+    def _spectra_of(self, block: PsmBlock) -> Ints:
+        scans = to_numpy(block.psms["scan"].fill_null(-2))
+        return self._library.find(block.psms["spectrum_id"].to_pylist(), scans, _masses(block))
+
     def of(self, block: PsmBlock) -> tuple[dict[str, Floats], pa.Array]:
         """The features and the ions' intensities. Both are missing for a match whose spectrum is not in the file."""
         self._check_one_file(block)
-        masses = to_numpy(pc.coalesce(block.psms["precursor_mass"], block.psms["calculated_mass"]))
-        spectra = self._library.find(
-            block.psms["spectrum_id"].to_pylist(), to_numpy(block.psms["scan"].fill_null(-2)), masses
-        )
-        rows, peptides = np.flatnonzero(spectra >= 0), _peptides(block)
+        masses = _masses(block)
+        spectra = self._spectra_of(block)
+        rows = np.flatnonzero(spectra >= 0)
+        peptides = list(_peptides(block))
         self._found, self._missing = self._found + len(rows), self._missing + len(spectra) - len(rows)
         if len(unknown := np.flatnonzero(np.isnan(masses))):  # good enough to tell the charge
             masses = masses.copy()
@@ -113,6 +129,10 @@ class SpectrumFeatures:
             )
 
 
+def _masses(block: PsmBlock) -> Floats:
+    return to_numpy(pc.coalesce(block.psms["precursor_mass"], block.psms["calculated_mass"]))
+
+
 def _all_mods(match: Match) -> Mods:
     """A modification that has only a name weighs what the others leave of the calculated mass."""
     mods = summed(match.mods, match.fixed_mods)
@@ -122,9 +142,9 @@ def _all_mods(match: Match) -> Mods:
     return mods
 
 
-def _peptides(block: PsmBlock) -> list[tuple[str, Mods]]:
+def _peptides(block: PsmBlock) -> Iterator[tuple[str, Mods]]:
     if block.matches is not None:
-        return [(match.sequence, _all_mods(match)) for match in block.matches]
+        return ((match.sequence, _all_mods(match)) for match in block.matches)
     parsed = map(parse, block.psms["peptide"].to_pylist())
     masses = to_numpy(block.psms["calculated_mass"]).tolist()
-    return [(text, with_fixed_mods(text, mods, mass)) for (text, mods), mass in zip(parsed, masses, strict=True)]
+    return ((text, with_fixed_mods(text, mods, mass)) for (text, mods), mass in zip(parsed, masses, strict=True))

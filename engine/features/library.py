@@ -11,18 +11,18 @@ import numpy as np
 from percogrid.engine.arrays import Floats, Ints, bounds_of, ranges
 from percogrid.engine.chemistry.masses import ISOTOPE, PROTON
 from percogrid.engine.formats.spectra.files import Spectrum
-from percogrid.engine.formats.spectra.peaks import PeakFinder, Peaks
+from percogrid.engine.formats.spectra.peaks import Peaks
 
 _SPECTRA_AT_ONCE = 200
 _ISOTOPE_PPM = 20
 _ISOTOPE_PEAKS = 6
 _MAX_MASS_GAP = 4.5  # Da; engines correct the isotope that was picked
-_LOW_MASS_IONS = np.array([147.1128, 175.1190])  # y1 of lysine and arginine
 
 
 class SpectrumLibrary:
     def __init__(self, spectra: Iterable[Spectrum], scratch: Path) -> None:
-        rows, counts, self._low_mass_errors = [], list[int](), list[float]()
+        rows = []
+        counts: list[int] = []
         self._by_id: dict[str, int] = {}  # -1 for an id that several spectra have
         self._path, spectra = scratch / "peaks.bin", iter(spectra)
         with self._path.open("wb") as handle:
@@ -49,18 +49,10 @@ class SpectrumLibrary:
             np.concatenate([[], *arrays]) for arrays in ([s.mz for s in fragments], [s.intensities for s in fragments])
         )
         kept = Peaks(np.array([len(s.mz) for s in fragments], np.int64), mz, intensities).strongest()
-        for ion in _LOW_MASS_IONS:
-            errors = np.abs(PeakFinder(kept).nearest(np.arange(len(fragments)), np.full(len(fragments), ion))[1])
-            self._low_mass_errors += errors[errors < 0.3].tolist()
         pieces = iter(np.split(np.stack([kept.mz, kept.intensities], axis=1), bounds_of(kept.counts)[1:-1]))
         return [
             next(pieces) if s.level > 1 else np.stack([s.mz, s.intensities], axis=1).astype(np.float64) for s in batch
         ]
-
-    @property
-    def is_high_resolution(self) -> bool:
-        """Whether the most common fragments sit within a few mDa of where they should."""
-        return len(self._low_mass_errors) >= 10 and float(np.median(self._low_mass_errors)) < 0.008
 
     def peaks(self, spectra: Ints) -> Peaks:
         if self._starts[-1] == 0:
@@ -101,7 +93,8 @@ class SpectrumLibrary:
         It comes from the last survey scan before the spectrum and knows nothing of any match.
         """
         surveys = np.flatnonzero(self._levels == 1)
-        times = self._times if np.isfinite(self._times).all() else np.arange(len(self._times))
+        has_times = np.isfinite(self._times[self._levels > 0]).all()
+        times = self._times if has_times else np.arange(len(self._times))
         surveys = surveys[np.argsort(times[surveys], kind="stable")]
         before = surveys[(np.searchsorted(times[surveys], times[spectra], side="right") - 1).clip(0)]
         shares = np.zeros(len(spectra))

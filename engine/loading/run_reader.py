@@ -26,6 +26,16 @@ from percogrid.engine.rescoring.columns import missing_features, shared_features
 from percogrid.engine.settings import ReadSettings
 
 _MIN_MARKED = 0.005  # of the matches; fewer are target proteins that happen to look like decoys
+_PREVIEW_BYTES = 2**20
+
+
+def _preview(run: Run, settings: ReadSettings, spectra: SpectrumFeatures) -> Iterator[PsmBlock]:
+    """The target search from a reader of its own, which may be left at any point."""
+    reader = open_run(run.target, settings, run.decoy is not None)
+    if isinstance(reader, MatchFeatures):
+        reader.source.precursors_of = spectra.precursors_of
+        reader.source.only_search = run.search
+    yield from reader.blocks(_PREVIEW_BYTES)
 
 
 class RunReader:
@@ -48,6 +58,8 @@ class RunReader:
         self.features = shared_features(
             {"decoy": last, "spectra": self._spectra.names if self._spectra else [], "target": first}
         )
+        if self._spectra:
+            self._spectra.settle_tolerance(_preview(run, settings, self._spectra))
         self.fragment_tolerance = self._spectra.tolerance if self._spectra else None
         self._findings: list[FileFinding] = []  # by file number, since the same content may come under any name
         self._spectrum_files: set[str] = set()

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -15,9 +13,6 @@ import pyarrow.compute as pc
 from percogrid.engine.arrays import Hashes, Ints, contiguous, to_numpy
 from percogrid.engine.naming.spectra import spectrum_file_names
 
-_ENDINGS = re.compile(
-    r"(\.(mzml|mzxml|mzmlb|mgf|ms2|raw|wiff2?|d|dia|apl|pkl|pin|txt|tsv|gz|bz2|xz|zip|zst|tar))+$", re.IGNORECASE
-)
 # Some tools name a file for each spectrum. Those are no runs.
 _ANY_NUMBER, _LEAST_ROWS = 100, 10
 
@@ -63,15 +58,3 @@ def by_spectrum_file(tables: Sequence[pa.Table]) -> Iterator[pa.Table]:
         psms = pa.concat_tables(tables)
         numbers = SpectrumFiles.of(tables).numbers(psms)
         yield from (psms.filter(numbers == number) for number in np.unique(numbers))
-
-
-def plain_name(spectrum_file: str) -> str:
-    """Without folder and ending. Only known endings go, since MaxQuant's names have none and may hold a dot."""
-    return _ENDINGS.sub("", re.split(r"[/\\]", spectrum_file.rstrip("/\\"))[-1])
-
-
-def find_file(spectrum_file: str, choices: Iterable[Path]) -> Path | None:
-    """The one of that name, whatever its ending and letter case. An mzML has more than the others."""
-    name = plain_name(spectrum_file)
-    found = sorted(path for path in choices if plain_name(path.name).casefold() == name.casefold())
-    return max(found, key=lambda path: (plain_name(path.name) == name, ".mzml" in path.name.lower()), default=None)

@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.tables.samples import SampleRow, SampleTable
-from percogrid.engine.formats.text.sheets import tidied
-from percogrid.engine.loading.spectrum_files import plain_name
+from percogrid.engine.naming.files import likeness, path_parts, plain_name, run_key
 from percogrid.engine.study.outliers import flag_runs, run_figures
 from percogrid.engine.study.sample_columns import SEVERAL, Sample, in_natural_order, near_twins
 from percogrid.engine.study.wording import some_of
 from percogrid.engine.summary import RunRecord, SampleSource, Summary
-
-# What search engines and converters append to the name of a spectrum file, as in x.comet.pep.xml or x_edited.pin.
-_APPENDED = re.compile(
-    r"(\.(pep|t|xml|pepxml|mzid|idxml|sqt|dat|sage|parquet|csv|tab|scan|target|comet|msgf|msgfplus|tandem|xtan"
-    r"|msfragger|mascot|tide-search|features)|_edited|_calibrated|_uncalibrated)$"
-)
 
 
 @dataclass(frozen=True)
@@ -53,44 +45,51 @@ class KnownRun:
         return runs + [cls(summary["dataset"], run["name"], ()) for run in summary["missing_runs"]]
 
 
-def _stem(name: str) -> str:
-    stem = tidied(name).casefold()
-    while (shorter := _APPENDED.sub("", plain_name(stem))) != stem:
-        stem = shorter
-    return stem
+class _Fit(NamedTuple):
+    """How well a row fits a run. The greater is the better."""
+
+    is_its_name: bool
+    is_in_folder: bool  # that the row gives
+    shared: int  # as in `Likeness`
+    is_its_plain_name: bool
 
 
 def _folders(path: str) -> list[str]:
-    return [part for part in re.split(r"[/\\]", path.casefold().rstrip("/\\"))[:-1] if part not in ("", ".")]
+    return [part.casefold() for part in path_parts(path)[:-1] if part not in ("", ".")]
+
+
+def _fit(row: SampleRow, run: KnownRun) -> _Fit:
+    folders = _folders(row.run)
+    alike = {name: fit for name in (run.name, *run.files) if (fit := likeness(row.run, name))}
+    return _Fit(
+        is_its_name=run.name == row.run,
+        is_in_folder=bool(folders) and any(_folders(name)[-len(folders) :] == folders for name in alike),
+        shared=max(fit.shared for fit in alike.values()),
+        is_its_plain_name=run.name == plain_name(row.run),
+    )
 
 
 def runs_meant(rows: Iterable[SampleRow], runs: Sequence[KnownRun]) -> dict[SampleRow, list[int]]:
     """For each row, the runs that it fits best: by their very name, or else by a file's name in any case and ending."""
-    by_stem = defaultdict[str, dict[int, None]](dict)
+    by_key = defaultdict[str, dict[int, None]](dict)
     for at, run in enumerate(runs):
         for name in filter(None, (run.name, *run.files)):
-            by_stem[_stem(name)][at] = None
-
-    def closeness(row: SampleRow, run: KnownRun) -> tuple[bool, ...]:
-        folders, stem = _folders(row.run), _stem(row.run)
-        own = [_folders(file) for file in run.files if _stem(file) == stem]
-        return (
-            run.name == row.run,
-            bool(folders) and any(path[-len(folders) :] == folders for path in own),
-            run.name == plain_name(row.run),
-        )
-
-    meant, datasets = {}, {run.dataset for run in runs}
+            by_key[run_key(name)][at] = None
+    datasets = {run.dataset for run in runs}
+    best_fits: dict[SampleRow, dict[int, _Fit]] = {}
+    longest = defaultdict[int, int](int)
     for row in rows:
-        named = by_stem.get(_stem(row.run), ())
         fits = {
-            at: closeness(row, runs[at])
-            for at in named
+            at: _fit(row, runs[at])
+            for at in by_key.get(run_key(row.run), ())
             if row.dataset not in datasets or row.dataset == runs[at].dataset
         }
         best = max(fits.values(), default=None)
-        meant[row] = [at for at, fit in fits.items() if fit == best]
-    return meant
+        best_fits[row] = {at: fit for at, fit in fits.items() if fit == best}
+        for at, fit in best_fits[row].items():
+            longest[at] = max(longest[at], fit.shared)
+    # Where the run `cells_edited` has a row of that name, the row `cells` is of another sample.
+    return {row: [at for at, fit in fits.items() if fit.shared == longest[at]] for row, fits in best_fits.items()}
 
 
 def with_samples(summary: Summary, samples: Samples) -> tuple[Summary, list[Finding]]:

@@ -14,8 +14,9 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import IONS_COLUMN
 from percogrid.engine.features.from_spectra import SpectrumFeatures
 from percogrid.engine.formats.searches.records import PsmBlock
-from percogrid.engine.loading.spectrum_files import find_file, plain_name
+from percogrid.engine.formats.spectra.folder import SpectrumFolder
 from percogrid.engine.naming.columns import feature_column
+from percogrid.engine.naming.files import plain_name
 from percogrid.engine.rescoring.columns import shared_features
 from percogrid.engine.settings import ReadSettings
 from percogrid.nodes.store.files import put_on_disk, read_parquet, write_parquet
@@ -23,9 +24,14 @@ from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.parts import ParsedRun, RunContents, side_by_side, sketch_name
 
 
+def _block(psms: pa.Table) -> PsmBlock:
+    """ProForma spells the fixed modifications too, where the input's own spelling may not."""
+    return PsmBlock(side_by_side(pa.table({"peptide": psms["proforma"]}), psms), np.zeros((0, 0), np.float32))
+
+
 def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings) -> ParsedRun:
     """The run in a stage of its own. `choices` are the spectrum files of a folder."""
-    if (path := find_file(run.contents["spectrum_file"], choices)) is None:
+    if (path := SpectrumFolder(choices).file_of(run.contents["spectrum_file"])) is None:
         name = plain_name(run.contents["spectrum_file"])
         raise InputError.at(choices[0].parent, f"holds no spectrum file named after the run {name!r}")
     inputs, before = Inputs([path], run.stage.store), run.contents
@@ -33,14 +39,12 @@ def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings
 
     def write(folder: Path) -> RunContents:
         with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
-            spectra, has_ions = SpectrumFeatures(path, settings, Path(scratch)), before["has_ions"]
+            spectra = SpectrumFeatures(path, settings, Path(scratch))
+            spectra.settle_tolerance(_block(read_parquet(part.path)) for part in run.parts)
+            has_ions = before["has_ions"]
             for part in run.parts:
                 psms = read_parquet(part.path)
-                # ProForma spells the fixed modifications too, where the input's own spelling may not.
-                block = PsmBlock(
-                    side_by_side(pa.table({"peptide": psms["proforma"]}), psms), np.zeros((0, 0), np.float32)
-                )
-                features, ions = spectra.of(block)
+                features, ions = spectra.of(_block(psms))
                 added = {feature_column(name): values.astype(np.float32) for name, values in features.items()}
                 write_parquet(side_by_side(psms, pa.table({**added, IONS_COLUMN: ions})), folder / part.path.name, True)
                 has_ions |= ions.null_count < len(ions)

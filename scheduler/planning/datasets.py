@@ -16,11 +16,10 @@ from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.detect import RUN_SUFFIXES, open_search
 from percogrid.engine.formats.searches.idparquet import PSMS_FILE, is_idparquet
 from percogrid.engine.formats.searches.other_files import NoSearchResult
-from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
+from percogrid.engine.formats.spectra.folder import SpectrumFolder
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.sources import open_run
-from percogrid.engine.loading.spectrum_files import find_file
 from percogrid.engine.study.samples import Samples
 from percogrid.engine.study.wording import some_of
 from percogrid.nodes.store.fresh import fresh, refresh_all, refresh_matches
@@ -227,25 +226,37 @@ def make_run(
     if spectra and ((not is_named and is_stray(target)) or not within.admits(spectra, problems)):
         spectra = None
     elif spectra and fresh(spectra).is_dir():
-        files = [path for path in spectra.iterdir() if _uncompressed(path.name).lower().endswith(SPECTRA_SUFFIXES)]
-        own = sorted(path for path in files if f"{name}.".startswith(f"{run_name(path)}."))
-        own = [path for path in own if within.admits(path, problems)]
-        if not own and _names_any(target, files):
-            choices = sorted(path for path in files if within.allows(path))
-        if not (own or choices):
-            problems.append(f"{spectra}: holds no spectrum file named after the run {name!r}")
-        spectra = max(own, key=lambda path: (len(run_name(path)), ".mzml" in path.name.lower()), default=None)
+        spectra, choices = _spectra_in(spectra, target, problems, within)
     elif spectra and not spectra.is_file():
         problems.append(f"{spectra}: does not exist")
     decoy = None if decoy and decoy.resolve() == target.resolve() else decoy
     return Run(name, target, decoy, spectra, is_named, tuple(choices))
 
 
-def _names_any(search: Path, spectra: Sequence[Path]) -> bool:
+def _spectra_in(folder: Path, search: Path, problems: list[str], within: Confinement) -> tuple[Path | None, list[Path]]:
+    """A search's spectrum file, or else the files among which its rows name theirs."""
+    name = run_name(search)
+    spectra = SpectrumFolder(folder.iterdir())
+    # A search may also be named as `liver.light.pin` is. Reading refuses the spectra if they are of another run.
+    before_dots = [name[:at] for at in reversed(range(len(name))) if name[at] == "."]
+    try:
+        found = spectra.file_of(name, *before_dots)
+    except InputError as error:
+        problems.append(str(error))
+        return None, []
+    if found:
+        return (found if within.admits(found, problems) else None), []
+    choices = [path for path in spectra.files if within.allows(path)] if _names_any(search, spectra) else []
+    if not choices:
+        problems.append(f"{folder}: holds no spectrum file named after the run {name!r}")
+    return None, choices
+
+
+def _names_any(search: Path, spectra: SpectrumFolder) -> bool:
     """Whether the first rows of a search say that they are of one of these spectrum files."""
     with suppress(InputError, StopIteration):
         named = next(iter(open_run(search).blocks(_PEEKED_BYTES))).psms["spectrum_file"].unique()
-        return any(find_file(name, spectra) for name in named.to_pylist())
+        return any(spectra.closest(name) for name in named.to_pylist())
     return False
 
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from percogrid.engine.loading.spectrum_files import plain_name
+from percogrid.engine.naming.files import plain_name
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.scheduler.planning.datasets import folder_name, run_name
 

@@ -8,8 +8,9 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from percogrid.engine.formats.spectra.folder import SpectrumFolder
 from percogrid.engine.loading.run import Run
-from percogrid.engine.loading.spectrum_files import find_file, plain_name
+from percogrid.engine.naming.files import plain_name
 from percogrid.nodes.store.parts import ParsedRun, bytes_of
 from percogrid.nodes.tasks.prepare import Preparation, prepare_input, prepare_run
 from percogrid.scheduler.planning.datasets import folder_name, free_name
@@ -48,7 +49,7 @@ def _prepare_cut(
     psms, cut, tasks = sum(run.contents["psms"] for run in runs), [run for run in runs if run.contents["is_cut"]], []
     for run in cut:
         choices = spectra[run.inputs[0]["path"]]
-        choices = choices and (find_file(run.contents["spectrum_file"], choices) or choices[0],)
+        choices = tuple(SpectrumFolder(choices).closest(run.contents["spectrum_file"])) or choices[:1]
         tasks.append(Task("prepare", run.name, partial(prepare_run, plan, run, choices, psms), run.name, bytes_of(run)))
     prepared = {run.name: run for run in runs}
     for run, outcome in zip(cut, steps.attempt("Preparing each spectrum file", tasks), strict=True):

@@ -9,7 +9,7 @@ import pytest
 
 import percogrid
 from percogrid import Settings
-from percogrid.engine.loading.spectrum_files import plain_name
+from percogrid.engine.naming.files import plain_name
 from percogrid.nodes.store.budget import Budget
 from support import assert_same_tables, case, data, read_rows, write_rows
 

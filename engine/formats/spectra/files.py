@@ -23,13 +23,23 @@ from percogrid.engine.naming.spectra import scan_number
 
 SPECTRA_SUFFIXES = (".mzml", ".mgf", ".ms2")
 _USUAL_WINDOW = 3.2  # m/z, where the file does not give the isolation window
+# The vocabulary's terms for what a detector of light records.
+_OF_LIGHT = frozenset(
+    {
+        "electromagnetic radiation spectrum",
+        "absorption spectrum",
+        "emission spectrum",
+        "PDA spectrum",
+        "wavelength array",
+    }
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Spectrum:
     mz: Floats
     intensities: Floats
-    level: int = 2
+    level: int = 2  # 0 for a record that is no mass spectrum, and only keeps the positions of the others
     id: str = ""  # the native id, or an MGF's title
     scan: int | None = None
     time: float = math.nan  # seconds
@@ -75,7 +85,16 @@ def _mzml(place: FaultLocator) -> Iterator[Spectrum]:
     with xml_stream(place.path) as stream:
         for item in EveryCompression(stream, use_index=False, huge_tree=True, cv=OfflineVocabulary()):
             place.record = f"spectrum {item.get('id')!r}"
-            yield _from_mzml(item)
+            if _is_mass_spectrum(item):
+                yield _from_mzml(item)
+            else:
+                yield Spectrum(mz=np.zeros(0), intensities=np.zeros(0), level=0)
+
+
+def _is_mass_spectrum(item: dict[str, Any]) -> bool:
+    """Whether a record has m/z values or an MS level. Some converters give both to a UV spectrum too."""
+    terms = {*item, *listed(item.get("name"))}
+    return _OF_LIGHT.isdisjoint(terms) and ("m/z array" in item or bool(item.get("ms level")))
 
 
 def _from_mzml(item: dict[str, Any]) -> Spectrum:

@@ -10,14 +10,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from percogrid.engine.errors import InputError
+from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.findings import Code, Finding, about, warning
+from percogrid.engine.formats.spectra.folder import SpectrumFolder
 from percogrid.engine.formats.writers.needs import PEPTIDE, TIME, Demands, Need
 from percogrid.engine.formats.writers.peptides import MassColumns, Row, is_explained, peptide_of
 from percogrid.engine.formats.writers.pout import flanks_of
 from percogrid.engine.formats.writers.records import Batch, Database, Identification, SpectrumFile
 from percogrid.engine.formats.writers.spectrum_links import (
-    SpectrumFolder,
     is_spectrum_file,
     link_by_input,
     link_by_spectra,
@@ -25,6 +25,7 @@ from percogrid.engine.formats.writers.spectrum_links import (
     stem_and_suffix,
 )
 from percogrid.engine.naming.decoys import DecoyMark, unmarked
+from percogrid.engine.naming.files import plain_name
 
 TimeUnit = Literal["seconds", "minutes"]
 
@@ -137,12 +138,21 @@ class Gatherer:
 
     @cached_property
     def _spectrum_folder(self) -> SpectrumFolder | None:
-        return SpectrumFolder(self.spectra) if self.spectra and self.spectra.is_dir() else None
+        return (
+            SpectrumFolder(filter(Path.is_file, self.spectra.iterdir()))
+            if self.spectra and self.spectra.is_dir()
+            else None
+        )
 
     def _spectrum_file(self, run: str, location: str) -> Path | None:
         """The one that is given, or else the one that the run was rescored with, if it is still there."""
+        if self._spectrum_folder:
+            if found := self._spectrum_folder.file_of(location or run, run):
+                return found
+            named = plain_name(location or run)
+            raise UsageError(f"{self.spectra}: holds no mzML, MGF or MS2 file named {named}, for run {run!r}")
         if self.spectra:
-            return self._spectrum_folder.file_of(location or run, run) if self._spectrum_folder else self.spectra
+            return self.spectra
         used = [(Path(file["path"]), file["bytes"]) for file in self.runs[run]["inputs"]]
         return next((path for path, size in used if is_spectrum_file(path) and path.stat().st_size == size), None)
 

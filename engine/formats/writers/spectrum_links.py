@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
 from percogrid.engine.chemistry.masses import PROTON
-from percogrid.engine.errors import UsageError
-from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
+from percogrid.engine.formats.spectra.folder import spectra_suffix
 from percogrid.engine.formats.spectra.precursors import Precursors, Sought
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.formats.writers.records import Identification, SpectrumFile, Term
+from percogrid.engine.naming.files import decoded
 from percogrid.engine.naming.spectra import native_id_format, parse_spectrum_id
 
 _FORMATS = {
@@ -68,7 +67,9 @@ def link_by_input(psms: Sequence[Identification], location: str, engine: str | N
             psm.spectrum_id = psm.numbered_id
         elif query or not (native_id_format(given) or given.isdecimal()):
             psm.title = given
-    (stem, suffix), id_format = stem_and_suffix(location), _id_format(psms)
+    location = decoded(location)
+    stem, suffix = stem_and_suffix(location)
+    id_format = _id_format(psms)
     format = _FORMATS.get(suffix) or (id_format and _RAW_FORMATS.get((suffix, id_format.accession)))
     return SpectrumFile(location, stem, format, id_format, engine)
 
@@ -89,27 +90,4 @@ def link_by_spectra(psms: Sequence[Identification], path: Path, engine: str | No
 
 
 def is_spectrum_file(path: Path) -> bool:
-    return f".{stem_and_suffix(path.name)[1]}" in SPECTRA_SUFFIXES and path.is_file()
-
-
-class SpectrumFolder:
-    """The spectrum files of a folder, which is listed once for all runs."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._by_stem: dict[str, list[Path]] = defaultdict(list)
-        for path in sorted(filter(is_spectrum_file, folder.iterdir())):
-            self._by_stem[stem_and_suffix(path.name)[0].casefold()].append(path)
-
-    def file_of(self, location: str, run: str) -> Path:
-        """The one that is named as the input names it, or else as the run is."""
-        named, named_suffix = stem_and_suffix(location)
-        for stem, suffix in ((named, named_suffix), (named, None), (run, None)):
-            alike = self._by_stem.get(stem.casefold(), [])
-            found = [path for path in alike if suffix in (None, stem_and_suffix(path.name)[1])]
-            if len(found) > 1:
-                both = f"holds both {found[0].name} and {found[1].name}"
-                raise UsageError(f"{self._folder}: {both}; keep the one that was searched")
-            if found:
-                return found[0]
-        raise UsageError(f"{self._folder}: holds no mzML, MGF or MS2 file named {named}, for run {run!r}")
+    return spectra_suffix(path.name) is not None and path.is_file()
