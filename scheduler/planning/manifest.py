@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -57,11 +58,13 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
         findings += _misspelt(header, {name: [row[at] for _, row in sheet.rows] for name, at in further.items()})
         for line, fields in sheet.rows:
             row = {role: fields[at] for role, at in header.columns.items()}
-            name, found = row["dataset"], []
+            name = unicodedata.normalize("NFC", row["dataset"])
+            found = []
             if problem := name_problem(name):
                 found.append(("dataset", problem))
-            elif (spelling := spellings.setdefault(name.casefold(), name)) != name:
-                found.append(("dataset", f"{name!r} and {spelling!r} differ only in letter case; spell them alike"))
+            elif (spelling := spellings.setdefault(_look_of(name), name)) != name:
+                cause = f"{name!r} and {spelling!r} differ only in letter case or the like; spell them alike"
+                found.append(("dataset", cause))
             for run in _runs(row, path.parent, found, within, subfolders[name]):
                 if (first := first_lines.setdefault((name, run.target.resolve()), line)) != line:
                     found.append(("target", f"{run.target} is in this dataset already, on line {first}"))
@@ -87,6 +90,11 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
         for name in sorted(runs)
         if not name_problem(name)
     ]
+
+
+def _look_of(name: str) -> str:
+    """What two names share if a slip of the hand has parted them. Windows also drops a folder's last dot."""
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
 
 
 def _misspelt(header: Header, further: dict[str, list[str]]) -> Iterator[Finding]:

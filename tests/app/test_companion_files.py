@@ -246,6 +246,16 @@ def test_no_row_of_a_manifest_vanishes(tmp_path, text, runs, warned, refused):
     assert manifest_of(tmp_path / "manifest.csv") == (runs, warned, refused)
 
 
+def test_dataset_names_that_look_alike_are_one_or_else_refused(tmp_path):
+    for name in "abc":
+        (tmp_path / f"{name}.pin").touch()
+    path = tmp_path / "manifest.csv"
+    path.write_text("dataset,target\nMüller,a.pin\nMu\u0308ller,b.pin\nMüller.,c.pin", "utf-8")
+    problems = []
+    assert [len(dataset.runs) for dataset in read_manifest(path, problems, ANYWHERE)] == [2, 1]
+    assert ["line 4" in problem for problem in problems] == [True]
+
+
 def test_no_row_of_a_table_of_samples_vanishes(tmp_path):
     path = tmp_path / "samples.csv"
     path.write_text('animal,run\n# weighed by Ann\n#N/A,a\n"#2",b\n#3,c\n')
