@@ -30,7 +30,7 @@ from percogrid.scheduler.publishing.searches import add_searches, by_input, judg
 from percogrid.scheduler.publishing.summary import Identified, add_study, dataset_summary, versions
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.by_run import study_runs
-from percogrid.scheduler.steps.combine import combine_runs, contributions, marks_of, saved_models, train_searches
+from percogrid.scheduler.steps.combine import combine_runs, compare_searches, contributions, marks_of, saved_models, train_searches
 from percogrid.scheduler.steps.derive import feature_recipe
 from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
 from percogrid.scheduler.steps.gather import gather_runs
@@ -156,9 +156,10 @@ def _analyse(
     saved = (
         saved_models(lineup, recipe.search_models) if recipe.search_models else [recipe.model] * len(lineup.searches)
     )
-    lineup, models = train_searches(steps, lineup, settings, saved)
+    comparison = compare_searches(steps, lineup) if lineup.is_combined else None
+    lineup, models = train_searches(steps, lineup, comparison, settings, saved)
     runs, marks = lineup.leaders, marks_of(lineup.runs)
-    combination = combine_runs(steps, lineup, models, settings.for_matches()) if lineup.is_combined else None
+    combination = combine_runs(steps, lineup, comparison, models, settings.for_matches()) if comparison else None
     scored = combination.scored if combination else score_runs(steps, runs, models, settings.for_matches())
     has_proteins = bool(settings.proteins) and any(run.contents["understanding"]["has_proteins"] for run in lineup.runs)
     reduced = reduce_runs(steps, scored, settings.for_matches(), has_proteins)

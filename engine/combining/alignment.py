@@ -17,6 +17,8 @@ from percogrid.engine.loading.spectrum_evidence import (
     Sightings,
     are_one_precursor,
     pairs_within,
+    repeat_matches,
+    repeat_scans,
     share_scans,
 )
 
@@ -62,6 +64,25 @@ def links(first: SearchedSpectra, second: SearchedSpectra) -> Links:
     """The pairs that are one spectrum. There are none unless the searches as a whole show that they share some."""
     if share_scans(first.matches, second.matches, by_mass=True, is_one_engine=False):
         return _by_scan(first, second, 0)
+    left, right = _by_renumbering(first, second)
+    if not (repeat_matches(first.matches, second.matches) or repeat_scans(first.matches, second.matches)):
+        return left, right
+    # The very same scores are surer than a mass, which several spectra may have.
+    ours, theirs = _by_scores(first, second)
+    is_open = ~np.isin(left, ours) & ~np.isin(right, theirs)
+    return np.concatenate([ours, left[is_open]]), np.concatenate([theirs, right[is_open]])
+
+
+def _by_scores(first: SearchedSpectra, second: SearchedSpectra) -> Links:
+    """The spectra that have a match with the same sequence and the same scores."""
+    _, rows, others = np.intersect1d(first.matches.fingerprints, second.matches.fingerprints, return_indices=True)
+    left = first.owners[rows]
+    right = second.owners[others]
+    kept = _mutual(left, right, np.zeros(len(left)))
+    return left[kept], right[kept]
+
+
+def _by_renumbering(first: SearchedSpectra, second: SearchedSpectra) -> Links:
     # That the searches belong together is known already, so chance needs no allowance.
     if (renumbering := Renumbering.of(first.matches, second.matches, 0)) is None:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)

@@ -32,6 +32,7 @@ class Vocabulary:
     shifts: set[str]
     accessions: set[str]
     marks: set[DecoyMark]
+    engine: int  # the same number for searches with the same features
 
 
 def shifts_in(proforma: pa.Array | pa.ChunkedArray) -> set[str]:
@@ -80,7 +81,7 @@ def united_accessions(searches: Sequence[Vocabulary]) -> dict[str, str]:
         twins = {name: _twin(name, own.marks) for name, marked in zip(names, is_decoy, strict=True) if marked}
         targets.append({twins.get(name, name) for name in names})
         decoys |= twins
-    longer = _longer_names(_users(targets))
+    longer = _longer_names(_users(targets), [search.engine for search in searches])
     mark = united_mark(mark for own in searches for mark in own.marks)
     has_one_mark = all(own.marks == {mark} for own in searches)
     changed = dict(longer)
@@ -98,7 +99,7 @@ def _twin(decoy: str, marks: Iterable[DecoyMark]) -> str:
     return unmarked(twin, marks) if any(mark.place == "infix" for mark in marks) else twin
 
 
-def _longer_names(users: Mapping[str, set[int]]) -> dict[str, str]:
+def _longer_names(users: Mapping[str, set[int]], engines: Sequence[int]) -> dict[str, str]:
     """For a name that is some of the fields of just one other, which no search has beside it."""
     wholes = defaultdict(list)
     for name in users:
@@ -111,7 +112,11 @@ def _longer_names(users: Mapping[str, set[int]]) -> dict[str, str]:
         # An entrapment protein is named after a real one, and must not be taken for it.
         names = [name for name in names if _UNIPROT.match(name)] or names
         names = [name for name in names if name not in wholes]
-        if len(names) == 1 and users[short].isdisjoint(users[names[0]]):
+        if len(names) != 1 or not users[short].isdisjoint(users[names[0]]):
+            continue
+        # One engine spells a protein alike in every slice of a database.
+        is_one_engine = not {engines[at] for at in users[short]}.isdisjoint(engines[at] for at in users[names[0]])
+        if _UNIPROT.match(names[0]) or not is_one_engine:
             longer[short] = names[0]
     return longer
 

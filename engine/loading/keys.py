@@ -5,6 +5,8 @@ No key depends on the name of the input file or the order of its rows.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,8 +21,10 @@ from percogrid.engine.arrays import (
     text_bytes,
     to_numpy,
 )
-from percogrid.engine.hashing import combine, hash_spans, hash_text
+from percogrid.engine.hashing import combine, hash_float_columns, hash_spans, hash_text
 from percogrid.engine.naming.spectra import spectrum_file_names
+
+FORM_BITS = 40  # the last of a peptide's key, which tell it from the others of its family
 
 _MASS_STEPS_PER_DALTON = 10_000
 
@@ -55,14 +59,32 @@ def spelling_keys(peptides: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> Hash
     return combine(hash_spans(data, starts + 2 * flanked, ends - 2 * flanked), is_decoy)
 
 
-def peptide_keys(proforma: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> Hashes:
-    """One key for each modified sequence and label."""
-    return combine(hash_text(proforma), is_decoy)
+def peptide_keys(proforma: Hashes, families: Hashes, is_decoy: Flags) -> Hashes:
+    """One key for each modified sequence and label, from the hashes of `proforma` and the `family_keys`.
+
+    The leading bits are those of the family, so that one range of keys holds all its forms and I/L twins.
+    """
+    of_form = np.uint64(2**FORM_BITS - 1)
+    return families & ~of_form | combine(proforma, is_decoy) & of_form
 
 
 def sequence_keys(sequences: pa.Array | pa.ChunkedArray) -> Hashes:
     """One key for each bare sequence. I and L are one, since engines settle such a tie differently."""
     return hash_text(pc.replace_substring(sequences.fill_null(""), "I", "L"))
+
+
+def family_keys(sequences: pa.Array | pa.ChunkedArray, proforma: pa.Array | pa.ChunkedArray) -> Hashes:
+    """One key for the peptides that come from the same proteins: a sequence's modified forms, and its I/L twins.
+
+    A peptide in no known notation has no sequence, and goes by its text.
+    """
+    return sequence_keys(pc.coalesce(sequences, proforma))
+
+
+def hash_features(psms: pa.Table, columns: Sequence[str]) -> Hashes:
+    """One key for each row's values in these columns."""
+    values = np.array([to_numpy(psms[name]) for name in columns], np.float32)
+    return hash_float_columns(values.reshape(len(columns), len(psms)))
 
 
 def protein_keys(proteins: pa.Array | pa.ChunkedArray) -> tuple[Hashes, Hashes]:

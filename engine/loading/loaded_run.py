@@ -11,11 +11,12 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Hashes, to_numpy
+from percogrid.engine.confidence.peptides import with_family_proteins
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import failure, warning
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
 from percogrid.engine.hashing import combine, hash_float_columns, hash_text
-from percogrid.engine.loading.keys import precursors, protein_keys, spectrum_keys, spelling_keys
+from percogrid.engine.loading.keys import family_keys, peptide_keys, precursors, protein_keys, spectrum_keys, spelling_keys
 from percogrid.engine.loading.mass_check import MassCheck
 from percogrid.engine.loading.precursors import EXACT
 from percogrid.engine.loading.repeats import without_repeats
@@ -134,18 +135,23 @@ class LoadedRun:
         part = part.append_column("spectrum_key", [spectra]).append_column(
             "proforma_key", [hash_text(part["proforma"])]
         )
+        part = part.append_column("family_key", [family_keys(part["sequence"], part["proforma"])])
         if not self._settings.as_given:
-            rows, part = len(part), without_repeats(part, spectra)
+            rows = len(part)
+            part = without_repeats(part, spectra)
             self.dropped += Counter({REPEATED: rows - len(part)})
+            # Only one of these will win, and which of two I/L twins does is a matter of luck.
+            rivals = combine(*(to_numpy(part[name]) for name in ("scan_key", "family_key", "is_decoy")))
+            part = with_family_proteins(part, rivals)
         is_decoy, (protein_sets, leaders) = to_numpy(part["is_decoy"]), protein_keys(part["proteins"])
         contents = combine(hash_text(part["psm_id"]), protein_sets, to_numpy(part["feature_key"]))
         keys = {
-            "peptide_key": combine(to_numpy(part["proforma_key"]), is_decoy),
+            "peptide_key": peptide_keys(to_numpy(part["proforma_key"]), to_numpy(part["family_key"]), is_decoy),
             "protein_key": leaders,
             "proteins_key": protein_sets.astype(np.uint32),
             "match_key": combine(contents, to_numpy(part["spectrum_key"]), spelling_keys(part["peptide"], is_decoy)),
         }
-        part = part.drop_columns(["feature_key", "proforma_key", "id_key", "precursor_mz"])
+        part = part.drop_columns(["feature_key", "proforma_key", "family_key", "id_key", "precursor_mz"])
         return pa.table([*part.columns, *keys.values()], [*part.column_names, *keys])
 
     def check_pair(self) -> None:

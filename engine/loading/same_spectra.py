@@ -17,12 +17,15 @@ import pyarrow as pa
 from percogrid.engine.arrays import Floats, Hashes, Ints, distinct, owners_of, to_numpy
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.hashing import combine
-from percogrid.engine.loading.spectrum_evidence import MIN_SHARED, Renumbering, Sightings, share_scans
+from percogrid.engine.loading.keys import hash_features
+from percogrid.engine.loading.spectrum_evidence import MIN_SHARED, Renumbering, Sightings, repeat_matches, repeat_scans, share_scans
 from percogrid.engine.rescoring.columns import essential_features
 
 _SCANS, _SEQUENCES, _VALUED = 512, 1024, 256  # the last are the matches whose features are kept
 _FEW_RUNS = 24  # are compared sooner than SciPy loads
 _SHARED_IN_A_CYCLE = 32  # any two injections with a fixed cycle may share fewer matches
+_TELLING_MASSES = 0.7  # if two measurements give the same mass more often than this, it shows nothing
+_RECURRING_DECOYS = 0.1  # two injections share fewer with the very same mass
 _NEARLY_THE_SAME = 0.97  # a correlation
 
 
@@ -35,7 +38,7 @@ class Sketch:
 
     @classmethod
     def of(cls, psms: pa.Table, features: Sequence[str]) -> Sketch:
-        whole = Sightings.of(psms)
+        whole = Sightings.of(psms.append_column("feature_key", [hash_features(psms, features)]))
         rows = _least(combine(whole.scans), _SCANS)
         some, values = whole.take(rows), np.array([to_numpy(psms[name])[rows] for name in features], np.float32)
         values = values.reshape(len(features), len(rows))
@@ -72,6 +75,13 @@ class Sketch:
         precursors = combine(own.scans[is_known], coarse.astype(np.int64), fine.astype(np.int64))
         return distinct(np.concatenate([precursors, own.match_keys]))
 
+    def clues_without_numbers(self) -> Hashes:
+        """Keys that outlast a renumbering: of each match with its scores, and of each decoy with its measured mass."""
+        peptides = self.by_sequence
+        is_telling = peptides.is_decoy & np.isfinite(peptides.masses) & (self.chance_of_same_mass < _TELLING_MASSES)
+        decoys = combine(peptides.sequences, peptides.masses.view(np.uint64))[is_telling]
+        return distinct(np.concatenate([peptides.fingerprints, self.by_scan.fingerprints, decoys]))
+
 
 def _least(keys: Hashes, count: int) -> Ints:
     """The rows of the least distinct keys. Few rows of a large run can hold one, so the others are not sorted."""
@@ -90,7 +100,33 @@ def same_spectra(sketches: Sequence[Sketch], feature_sets: Sequence[Sequence[str
             continue
         if share_scans(first.by_scan, second.by_scan, by_mass, kinds[at] == kinds[other]):
             pairs.append((at, other))
-    return sorted(pairs + list(_renumbered(sketches, kinds, compared, pairs)))
+    alike = _of_one_engine(sketches, kinds, compared, set(pairs))
+    return sorted([*pairs, *alike, *_renumbered(sketches, kinds, compared, pairs)])
+
+
+def _of_one_engine(
+    sketches: Sequence[Sketch], kinds: Sequence[frozenset[str]], compared: list[int], known: set[tuple[int, int]]
+) -> Iterator[tuple[int, int]]:
+    """The pairs that one engine searched under two numberings, or that overlap by a few spectra only."""
+    for left, right, shared in _sharing([sketches[at].clues_without_numbers() for at in compared], fewest=1):
+        pair = compared[left], compared[right]
+        if pair in known or kinds[pair[0]] != kinds[pair[1]]:
+            continue
+        first, second = (sketches[at] for at in pair)
+        if first.features.size and _repeat_each_other(first, second):
+            yield pair
+            continue
+        decoys = min(int(sketch.by_sequence.is_decoy.sum()) for sketch in (first, second))
+        if shared >= max(MIN_SHARED, _RECURRING_DECOYS * decoys) and not (first.has_windows or second.has_windows):
+            chance = max(first.chance_of_same_mass, second.chance_of_same_mass)
+            if chance < _TELLING_MASSES and Renumbering.of(first.by_sequence, second.by_sequence, chance):
+                yield pair
+
+
+def _repeat_each_other(first: Sketch, second: Sketch) -> bool:
+    if repeat_matches(first.by_sequence, second.by_sequence):
+        return True
+    return repeat_scans(*(Sightings.joined(sketch.by_scan, sketch.by_sequence) for sketch in (first, second)))
 
 
 def _without_imitations(
@@ -132,19 +168,19 @@ def _is_imitation(original: Sketch, other: Sketch) -> bool:
     return bool(correlations and np.quantile(correlations, 0.75) > _NEARLY_THE_SAME)
 
 
-def _sharing(sets: Sequence[Hashes]) -> list[tuple[int, int, int]]:
+def _sharing(sets: Sequence[Hashes], fewest: int = MIN_SHARED) -> list[tuple[int, int, int]]:
     """The pairs of sets that have some hashes in common, and how many."""
     if len(sets) <= _FEW_RUNS:
         pairs = combinations(range(len(sets)), 2)
         counts = ((*pair, len(np.intersect1d(sets[pair[0]], sets[pair[1]], assume_unique=True))) for pair in pairs)
-        return [own for own in counts if own[2] >= MIN_SHARED]
+        return [own for own in counts if own[2] >= fewest]
     from scipy.sparse import csr_array
 
     hashes, columns = np.unique(np.concatenate(sets), return_inverse=True)
     rows = owners_of(np.array([len(own) for own in sets]))
     members = csr_array((np.ones(len(rows), np.int32), (rows, columns)), (len(sets), len(hashes)))
     shared = (members @ members.T).tocoo()
-    is_found = (shared.row < shared.col) & (shared.data >= MIN_SHARED)
+    is_found = (shared.row < shared.col) & (shared.data >= fewest)
     return list(zip(*(own[is_found].tolist() for own in (shared.row, shared.col, shared.data)), strict=True))
 
 

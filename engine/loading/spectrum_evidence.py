@@ -34,9 +34,11 @@ class Sightings:
     times: Floats
     sequences: Hashes
     is_decoy: Flags
+    features: Hashes  # of all a match's values
 
     @classmethod
     def of(cls, psms: pa.Table) -> Sightings:
+        """`psms` has the column `feature_key`."""
         scans = to_numpy(psms["scan"].fill_null(0))
         if psms["scan"].null_count:
             ids = (hash_text(psms["spectrum_id"].fill_null("")) >> np.uint64(2)).astype(np.int64) | _FIRST_ID
@@ -46,7 +48,8 @@ class Sightings:
         if not (masses % 1 > 0).any():  # some tools put an index there; a candidate weighs about the same
             masses = masses_of_peptides(psms).astype(np.float64)
         times[~np.isfinite(times)] = np.nan
-        return cls(scans, masses, times, hash_text(psms["sequence"].fill_null("")), to_numpy(psms["is_decoy"]))
+        sequences = hash_text(psms["sequence"].fill_null(""))
+        return cls(scans, masses, times, sequences, to_numpy(psms["is_decoy"]), to_numpy(psms["feature_key"]))
 
     @classmethod
     def joined(cls, *several: Sightings) -> Sightings:
@@ -63,9 +66,14 @@ class Sightings:
         return combine(self.scans, self.sequences)
 
     @cached_property
+    def fingerprints(self) -> Hashes:
+        """A key for each sequence with its scores, which is the same however the spectra are numbered."""
+        return combine(self.features, self.sequences)
+
+    @cached_property
     def first_rows(self) -> Ints:
         """Each sequence's first scan, in the order of the sequences."""
-        return Groups(self.sequences).best(-self.scans, np.nan_to_num(self.masses))
+        return Groups(self.sequences).best(-self.scans, np.nan_to_num(self.masses), self.features)
 
     def has_windows(self) -> bool:
         """Whether the masses are a fixed list, as in data-independent or targeted acquisition."""
@@ -120,6 +128,18 @@ def share_scans(first: Sightings, second: Sightings, by_mass: bool, is_one_engin
     return not is_one_engine or len(distinct(first.scans[is_shared & first.is_decoy])) >= _SAME_PEPTIDES * len(
         with_decoys
     )
+
+
+def repeat_matches(first: Sightings, second: Sightings) -> bool:
+    """Whether many of the sequences that both found have the very same scores. A new measurement changes them."""
+    repeated = len(distinct(first.sequences[np.isin(first.fingerprints, second.fingerprints)]))
+    return repeated >= max(MIN_SHARED, _SAME_PEPTIDES * len(np.intersect1d(first.sequences, second.sequences)))
+
+
+def repeat_scans(first: Sightings, second: Sightings) -> bool:
+    """Whether most scan numbers that both have, however few, have a match with the very same scores."""
+    is_repeated = np.isin(combine(first.fingerprints, first.scans), combine(second.fingerprints, second.scans))
+    return 2 * len(distinct(first.scans[is_repeated])) > len(np.intersect1d(first.scans, second.scans))
 
 
 def _share_precursors(first: Sightings, second: Sightings, scans: int) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Hashes, Ints, to_numpy
+from percogrid.engine.loading.keys import FORM_BITS
 from percogrid.nodes.store.files import read_arrow, write_arrow, write_pieces
 from percogrid.nodes.store.stages import Stage
 
@@ -20,8 +21,8 @@ BUNDLE_FILE = "bundle.arrow"
 
 
 def first_key(partition: int, partitions: int) -> int:
-    """Where one of equal ranges of keys begins."""
-    return 2**64 * partition // partitions
+    """Where one of equal ranges of keys begins. The keys of a family of peptides are never parted."""
+    return (2 ** (64 - FORM_BITS) * partition // partitions) << FORM_BITS
 
 
 def spread(numbers: Ints, count: int) -> Hashes:

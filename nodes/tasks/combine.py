@@ -16,6 +16,7 @@ import pyarrow as pa
 from percogrid.engine.arrays import (
     Floats,
     Groups,
+    Hashes,
     Ints,
     contiguous,
     distinct,
@@ -28,9 +29,10 @@ from percogrid.engine.combining.rows import NAMED_BY, as_protonated, spectrum_na
 from percogrid.engine.combining.spellings import renamed, respelled
 from percogrid.engine.confidence.checks import lopsidedness
 from percogrid.engine.confidence.counts import ScoreCounts
+from percogrid.engine.confidence.peptides import with_family_proteins
 from percogrid.engine.confidence.table import at_thresholds
-from percogrid.engine.hashing import bucket_of, combine
-from percogrid.engine.loading.keys import peptide_keys, protein_keys, sequence_keys
+from percogrid.engine.hashing import bucket_of, combine, hash_text
+from percogrid.engine.loading.keys import family_keys, peptide_keys, protein_keys, sequence_keys
 from percogrid.engine.loading.mass_check import Unspelled
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
@@ -38,7 +40,7 @@ from percogrid.engine.summary import Counts
 from percogrid.nodes.store.files import read_arrow, read_json, write_parquet
 from percogrid.nodes.store.parts import Part, part_name, side_by_side
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.compare import ACCESSIONS_FILE, SHIFTS_FILE
+from percogrid.nodes.tasks.compare import ACCESSIONS_FILE, SHIFTS_FILE, feature_keys
 from percogrid.nodes.tasks.levels import RESCORED, load_confidence, merged_counts, save_counts
 from percogrid.nodes.tasks.rows import DETAIL_COLUMNS, MATCH_COLUMNS, NAME_COLUMNS, SEARCH_COLUMN
 from percogrid.nodes.tasks.score import SCORES, Contest, keep_winners, scored_matches
@@ -55,6 +57,8 @@ class Entrant:
     parts: Sequence[Part]
     trained: Stage
     unspelled: Unspelled
+    features: Sequence[str]  # as they were read
+    whole: int  # the same number for the slices of one search
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,7 @@ def combine_searches(
 
     def write(folder: Path) -> Combined:
         tables = [_scored(entrant, settings) for entrant in entrants]
-        field = _Field(tables, settings)
+        field = _Field(tables, [entrant.whole for entrant in entrants], settings)
         rows = field.candidates()
         winners = field.with_text(rows, entrants, spelling)
         buckets, parts = bucket_of(field.spectra[rows], len(addresses)), []
@@ -105,13 +109,15 @@ def combine_searches(
 class _Field:
     """The matches of all searches, one search after the other, with united spectra and comparable scores."""
 
-    def __init__(self, tables: Sequence[pa.Table], settings: Settings) -> None:
+    def __init__(self, tables: Sequence[pa.Table], wholes: Sequence[int], settings: Settings) -> None:
         self._tables, self._settings, matches = tables, settings, pa.concat_tables(tables)
         self._own_spectra = united_spectra([SearchedSpectra.of(table) for table in tables])
         self.spectra = np.concatenate(self._own_spectra)
         self.searches = owners_of(np.array([len(table) for table in tables]))
         self._is_decoy, self._sequences = to_numpy(matches["is_decoy"]), sequence_keys(matches["sequence"])
-        given = self.searches, self.spectra, self._sequences, self._is_decoy, settings.decoy_ratio, settings.seed
+        # Slices are on one scale already, and none is held back against another.
+        rivals = np.unique(wholes, return_inverse=True)[1][self.searches]
+        given = rivals, self.spectra, self._sequences, self._is_decoy, settings.decoy_ratio, settings.seed
         self._scores, raw = (handicapped(to_numpy(matches[name]), *given) for name in ("score", "raw_score"))
         changed = pa.table({"score": self._scores, "raw_score": raw, "spectrum_key": self.spectra})
         self._matches = side_by_side(changed, matches)
@@ -126,11 +132,22 @@ class _Field:
         return np.union1d(contest.won, contest.raw_won)
 
     def with_text(self, rows: Ints, entrants: Sequence[Entrant], spelling: Spelling) -> pa.Table:
-        places = rows - np.searchsorted(self.searches, self.searches[rows])
-        texts = [_text(entrant, places[self.searches[rows] == at], spelling) for at, entrant in enumerate(entrants)]
+        """Some rows in the dataset's spelling, with every protein that any search gives their sequence."""
+        families = np.concatenate([_families(entrant) for entrant in entrants])
+        labelled = combine(families, self._is_decoy)
+        related = np.flatnonzero(np.isin(labelled, labelled[rows]))
+        places = related - np.searchsorted(self.searches, self.searches[related])
+        texts = [_text(entrant, places[self.searches[related] == at], spelling) for at, entrant in enumerate(entrants)]
+        text = with_family_proteins(pa.concat_tables(texts), labelled[related]).take(np.searchsorted(related, rows))
+        sets, leaders = protein_keys(text["proteins"])
+        keys = {
+            "peptide_key": peptide_keys(hash_text(text["proforma"]), families[rows], self._is_decoy[rows]),
+            "protein_key": leaders,
+            "proteins_key": sets.astype(np.uint32),
+        }
         names = spectrum_names(list(zip(self._own_spectra, self._tables, strict=True)), self.spectra[rows])
         narrow = self._matches.select([*SCORES, "spectrum_key", "match_key"]).take(rows)
-        return side_by_side(side_by_side(pa.table(names), narrow), pa.concat_tables(texts))
+        return side_by_side(side_by_side(pa.table(names | keys), narrow), text)
 
     def shares(self, won: Ints, scores: Floats) -> dict[str, ScoreCounts]:
         """The winners of each search, and those of them whose sequence no other search likes best."""
@@ -149,16 +166,25 @@ def _scored(entrant: Entrant, settings: Settings) -> pa.Table:
     model, more = Model.load(entrant.trained / MODEL_FILE), [*ALIGNED_BY, *NAMED_BY]
     table = pa.concat_tables(scored_matches(part, model, settings, more)[0] for part in entrant.parts)
     changed = {name: to_numpy(table[name]).astype(np.float64) for name in ("score", "raw_score")}
-    keys = combine(to_numpy(table["match_key"]), entrant.parts[0].salt)
-    return side_by_side(pa.table({**changed, "match_key": keys}), table).select(sorted(table.column_names))
+    keys = {
+        "match_key": combine(to_numpy(table["match_key"]), entrant.parts[0].salt),
+        "feature_key": feature_keys(entrant.parts, entrant.features),
+    }
+    table = side_by_side(pa.table(changed | keys), table)
+    return table.select(sorted(table.column_names))
 
 
 def _lopsidedness(matches: pa.Table, settings: Settings) -> float:
     return lopsidedness(Contest(matches, 0, settings).counts({})[RESCORED], settings.decoy_ratio)
 
 
+def _families(entrant: Entrant) -> Hashes:
+    tables = (part.read(["sequence", "proforma"])[0] for part in entrant.parts)
+    return np.concatenate([family_keys(table["sequence"], table["proforma"]) for table in tables])
+
+
 def _text(entrant: Entrant, rows: Ints, spelling: Spelling) -> pa.Table:
-    """Some rows of a search in the dataset's spelling, with the keys that follow from that."""
+    """Some rows of a search in the dataset's spelling."""
     pieces, start = [], 0
     for part in entrant.parts:
         table = part.read([*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS])[0]
@@ -168,7 +194,6 @@ def _text(entrant: Entrant, rows: Ints, spelling: Spelling) -> pa.Table:
     fixed = entrant.unspelled if spelling.adds_fixed else None
     proforma = respelled(table["proforma"], fixed, read_json(spelling.words / SHIFTS_FILE))
     proteins = renamed(table["proteins"], contiguous(names["given"]), contiguous(names["united"]))
-    sets, leaders = protein_keys(proteins)
     columns = {
         **{
             name: as_protonated(table, name, entrant.unspelled["unit"])
@@ -176,9 +201,6 @@ def _text(entrant: Entrant, rows: Ints, spelling: Spelling) -> pa.Table:
         },
         "proforma": proforma,
         "proteins": proteins,
-        "peptide_key": peptide_keys(proforma, to_numpy(table["is_decoy"])),
-        "protein_key": leaders,
-        "proteins_key": sets.astype(np.uint32),
         SEARCH_COLUMN: pa.repeat(entrant.name, len(table)),
     }
     return side_by_side(pa.table(columns), table)

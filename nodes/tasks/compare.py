@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Sequence, Set
+from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -14,8 +17,9 @@ from percogrid.engine.arrays import Hashes, contiguous, distinct, to_numpy
 from percogrid.engine.combining.alignment import ALIGNED_BY, SearchedSpectra, united_spectra
 from percogrid.engine.combining.one_search import Listing, is_one_search
 from percogrid.engine.combining.spellings import Vocabulary, shifts_in, united_accessions, united_shifts
-from percogrid.engine.loading.keys import sequence_keys
+from percogrid.engine.loading.keys import hash_features, sequence_keys
 from percogrid.engine.loading.same_spectra import Sketch, same_spectra
+from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.rescoring.columns import essential_features
 from percogrid.nodes.store.files import load_arrays, read_arrow, read_json, write_arrow, write_json
@@ -25,10 +29,29 @@ from percogrid.nodes.store.stages import Stage
 ACCESSIONS_FILE, SHIFTS_FILE = "accessions.arrow", "shifts.json"
 
 _COMPARED_SPECTRA = 5000
+_COMPARED_SEQUENCES = 5000
 _COVERED = 0.97  # of a file's spectra, which another must have to stand for it
-_ALIKE = 0.05  # of a search's proteins
+_SEQUENCES_FILE = "sequences.arrow"
+_SAME_DATABASE = 0.25  # of the smaller search's proteins; slices share no more than the contaminants
+_HARDLY_ANY = 0.05  # of the smaller search's proteins, or of its sequences
 
 Pairs = list[tuple[int, int]]
+
+
+@dataclass(frozen=True)
+class SearchWords:
+    """One search, for `unite_words`."""
+
+    lists: Sequence[Stage]  # from `list_words`, for each of its runs
+    marks: Sequence[DecoyMark]
+    engine: int  # the same number for searches with the same features
+
+
+class Databases(TypedDict):
+    """What their proteins tell of pairs of searches."""
+
+    slices: Pairs  # one engine searched different proteins
+    strangers: Pairs  # two engines found the same peptides, but name hardly any protein alike
 
 
 def find_same_spectra(stage: Stage, runs: Sequence[tuple[Path, list[str]]]) -> Pairs:
@@ -44,8 +67,7 @@ def find_repeats(stage: Stage, runs: Sequence[ParsedRun]) -> Pairs:
     """Of runs of the same spectra, each pair whose first holds the second's search, and so can stand for it."""
 
     def write(_: Path) -> Pairs:
-        tables = (pa.concat_tables(part.read(ALIGNED_BY)[0] for part in run.parts) for run in runs)
-        spectra = united_spectra([SearchedSpectra.of(table) for table in tables])
+        spectra = united_spectra([_searched_spectra(run) for run in runs])
         bound = distinct(np.concatenate(spectra))[:_COMPARED_SPECTRA][-1]
         listings = [_listing(run, keys, bound) for run, keys in zip(runs, spectra, strict=True)]
         found = []
@@ -58,6 +80,18 @@ def find_repeats(stage: Stage, runs: Sequence[ParsedRun]) -> Pairs:
         return found
 
     return stage.build(write)
+
+
+def _searched_spectra(run: ParsedRun) -> SearchedSpectra:
+    table = pa.concat_tables(part.read(ALIGNED_BY)[0] for part in run.parts)
+    return SearchedSpectra.of(table.append_column("feature_key", [feature_keys(run.parts, run.contents["features"])]))
+
+
+def feature_keys(parts: Sequence[Part], features: Sequence[str]) -> Hashes:
+    """A hash of each match's features, as they were read."""
+    columns = [feature_column(name) for name in features]
+    tables = (part.read(columns)[0] for part in parts)
+    return np.concatenate([hash_features(table, columns) for table in tables])
 
 
 def _listing(run: ParsedRun, spectra: Hashes, bound: np.uint64) -> Listing:
@@ -74,44 +108,78 @@ def _listing(run: ParsedRun, spectra: Hashes, bound: np.uint64) -> Listing:
 
 
 def list_words(stage: Stage, parts: Sequence[Part]) -> None:
-    """The accessions and the mass shifts of some parts."""
+    """Store the accessions, the mass shifts and the sequences of some parts."""
 
     def write(folder: Path) -> None:
-        names, shifts = pa.array([], pa.string()), set[str]()
+        names = pa.array([], pa.string())
+        shifts = set[str]()
+        sequences = []
         for part in parts:
-            table = part.read(["proforma", "proteins"])[0]
+            table = part.read(["sequence", "proforma", "proteins"])[0]
             names = pc.unique(pa.concat_arrays([names, contiguous(table["proteins"]).flatten()]))
             shifts |= shifts_in(table["proforma"])
+            sequences.append(sequence_keys(table["sequence"]))
         write_arrow(pa.table({"given": names}), folder / ACCESSIONS_FILE)
         write_json(sorted(shifts), folder / SHIFTS_FILE)
+        write_arrow(pa.table({"key": distinct(np.concatenate(sequences))[:_COMPARED_SEQUENCES]}), folder / _SEQUENCES_FILE)
 
     stage.fill(write)
 
 
-def unite_words(stage: Stage, searches: Sequence[tuple[Sequence[Stage], Sequence[DecoyMark]]]) -> Pairs:
-    """Store what is to be spelled otherwise. Each search comes as the lists of its words, and its decoy marks.
+def unite_words(stage: Stage, searches: Sequence[SearchWords]) -> Databases:
+    """Store what is to be spelled otherwise, and compare the searches' proteins in that spelling."""
 
-    Returns the pairs of searches that even so have hardly a protein in common.
-    """
-
-    def write(folder: Path) -> Pairs:
+    def write(folder: Path) -> Databases:
         words = [
             Vocabulary(
-                {shift for own in lists for shift in read_json(own / SHIFTS_FILE)},
-                {name for own in lists for name in read_arrow(own / ACCESSIONS_FILE)["given"].to_pylist()},
-                set(marks),
+                {shift for run in search.lists for shift in read_json(run / SHIFTS_FILE)},
+                {name for run in search.lists for name in read_arrow(run / ACCESSIONS_FILE)["given"].to_pylist()},
+                set(search.marks),
+                search.engine,
             )
-            for lists, marks in searches
+            for search in searches
         ]
         names = united_accessions(words)
         columns = {"given": pa.array(names, pa.string()), "united": pa.array(names.values(), pa.string())}
         write_arrow(pa.table(columns), folder / ACCESSIONS_FILE)
         write_json(united_shifts(words), folder / SHIFTS_FILE)
-        united = [{names.get(name, name) for name in own.accessions} for own in words]
-        return [
-            (first, second)
-            for first, second in combinations(range(len(words)), 2)
-            if len(united[first] & united[second]) < _ALIKE * min(len(united[first]), len(united[second]))
-        ]
+        proteins = [{names.get(name, name) for name in search.accessions} for search in words]
+        return {"slices": _slices(searches, proteins), "strangers": _strangers(searches, proteins)}
 
     return stage.build(write)
+
+
+def _slices(searches: Sequence[SearchWords], proteins: Sequence[set[str]]) -> Pairs:
+    return [
+        (first, second)
+        for first, second in combinations(range(len(searches)), 2)
+        if searches[first].engine == searches[second].engine
+        and _share_under(_SAME_DATABASE, proteins[first], proteins[second])
+    ]
+
+
+def _strangers(searches: Sequence[SearchWords], proteins: Sequence[set[str]]) -> Pairs:
+    """Each engine's searches are taken together, since they may be slices. Its first stands for them."""
+    by_engine = defaultdict[int, list[int]](list)
+    for at, search in enumerate(searches):
+        by_engine[search.engine].append(at)
+    found = []
+    for pair in combinations(by_engine.values(), 2):
+        named = [set[str]().union(*(proteins[at] for at in engine)) for engine in pair]
+        if not _share_under(_HARDLY_ANY, *named):
+            continue
+        samples = [_least_sequences([run for at in engine for run in searches[at].lists]) for engine in pair]
+        bound = min(sample[-1] for sample in samples)
+        if not _share_under(_HARDLY_ANY, *(set(sample[sample <= bound].tolist()) for sample in samples)):
+            found.append((pair[0][0], pair[1][0]))
+    return found
+
+
+def _least_sequences(lists: Sequence[Stage]) -> Hashes:
+    keys = [to_numpy(read_arrow(run / _SEQUENCES_FILE)["key"]) for run in lists]
+    return distinct(np.concatenate(keys))[:_COMPARED_SEQUENCES]
+
+
+def _share_under(share: float, first: Set[object], second: Set[object]) -> bool:
+    """Whether two sets have less than this share of the smaller in common."""
+    return len(first & second) < share * min(len(first), len(second))

@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, contiguous, to_numpy
+from percogrid.engine.arrays import Floats, Groups, Ints, contiguous, to_numpy
+from percogrid.engine.hashing import combine
+from percogrid.engine.loading.keys import sequence_keys
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.proteins import evidence
 from percogrid.engine.proteins.sequences import Places
 from percogrid.nodes.store.files import save_arrays, write_arrow
-from percogrid.nodes.store.ranges import KeyRange
+from percogrid.nodes.store.ranges import KEY, KeyRange
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import PLACES_FILE
 
@@ -37,11 +40,25 @@ def write_evidence(
     """Returns its size. `places` are those of the peptides in the FASTA."""
     is_accepted, is_decoy = to_numpy(best["score"]) >= rule.min_score, to_numpy(best["is_decoy"])
     peps = evidence.coarsen(peps) if rule.rounds_peps else peps
-    found = evidence.collect(contiguous(best["proteins"]), is_decoy, peps, rule.marks, is_accepted, picked_peps)
+    rows = _one_of_twins(best, peps)
+    found = evidence.collect(
+        contiguous(best["proteins"]).take(rows),
+        is_decoy[rows],
+        peps[rows],
+        rule.marks,
+        is_accepted[rows],
+        None if picked_peps is None else picked_peps[rows],
+    )
     write_arrow(found, folder / EVIDENCE_FILE)
     if places:
         save_arrays(places.where((is_accepted & ~is_decoy)[places.peptides]), folder / PLACES_FILE)
     return int(found.nbytes)
+
+
+def _one_of_twins(best: pa.Table, peps: Floats) -> Ints:
+    """The rows that count as evidence. Peptides that differ only by I and L are one, and the best stands for them."""
+    twins = Groups(combine(sequence_keys(best["proforma"]), to_numpy(best["is_decoy"])))
+    return np.sort(twins.best(to_numpy(best["score"]), -peps, to_numpy(best[KEY])))
 
 
 def merge_evidence(stage: Stage, patterns: KeyRange) -> None:

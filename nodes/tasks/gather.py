@@ -14,8 +14,10 @@ from percogrid.engine.arrays import Groups, contiguous, to_numpy
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.confidence import groups
 from percogrid.engine.confidence.classes import ClassCount, count_classes
-from percogrid.engine.confidence.peptides import best_per_peptide
+from percogrid.engine.confidence.peptides import best_per_peptide, with_family_proteins
 from percogrid.engine.confidence.table import THRESHOLDS
+from percogrid.engine.hashing import combine
+from percogrid.engine.loading.keys import family_keys
 from percogrid.engine.proteins.sequences import Places
 from percogrid.engine.study.by_run import is_accepted
 from percogrid.nodes.store.files import write_arrow, write_parquet
@@ -81,4 +83,6 @@ def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: Ga
 def _best(matches: KeyRange, database: SearchedDatabase | None) -> tuple[pa.Table, Places | None]:
     rows = matches.read()
     best = best_per_peptide(rows, Groups(to_numpy(rows[KEY])))
+    families = family_keys(best["sequence"], best["proforma"])
+    best = with_family_proteins(best, combine(families, to_numpy(best["is_decoy"])))
     return with_all_proteins(best, contiguous(best["sequence"]), database) if database else (best, None)

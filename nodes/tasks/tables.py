@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Groups, list_lengths, to_numpy
 from percogrid.engine.confidence.checks import check_scored_list
-from percogrid.engine.confidence.peptides import best_per_peptide
+from percogrid.engine.confidence.peptides import best_per_peptide, with_family_proteins
 from percogrid.engine.confidence.qvalues import q_values
 from percogrid.engine.confidence.table import THRESHOLDS, count_q_values
 from percogrid.engine.errors import InputError
@@ -22,8 +22,8 @@ from percogrid.engine.findings import Finding
 from percogrid.engine.formats.searches.records import CROSS_LINKED
 from percogrid.engine.formats.tables.scored import read_scored, settled
 from percogrid.engine.formats.text.lines import guessed_encodings
-from percogrid.engine.hashing import hash_text
-from percogrid.engine.loading.keys import peptide_keys
+from percogrid.engine.hashing import combine, hash_text
+from percogrid.engine.loading.keys import family_keys, peptide_keys
 from percogrid.engine.naming.decoys import DecoyMark, DecoyMarkTally, only_marked
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import is_cross_link
@@ -111,7 +111,9 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
             totals.update(named=int((list_lengths(block["proteins"]) > 0).sum()), decoys=int(is_decoy.sum()))
             totals.update(checked=len(checked), real=int(is_real.sum()))
             block = block.drop_columns("is_decoy").append_column("is_decoy", labels)
-            shuffle.add(block.append_column(KEY, [peptide_keys(peptides.proforma, is_decoy)]))
+            families = family_keys(peptides.sequence, peptides.proforma)
+            block = block.append_column("proforma", peptides.proforma).append_column("family_key", [families])
+            shuffle.add(block.append_column(KEY, [peptide_keys(hash_text(peptides.proforma), families, is_decoy)]))
     if totals["rows"] and not totals["named"]:
         raise InputError.at(path, "no row names a protein")
     part_bytes = []
@@ -151,6 +153,7 @@ def pick_given(
             is_marked &= to_numpy(best["is_decoy"].is_null())  # a mark that was only detected yields to labels
         is_decoy = to_numpy(best["is_decoy"].fill_null(False)) | is_marked
         best = best.drop_columns("is_decoy").append_column("is_decoy", [is_decoy])
+        best = with_family_proteins(best, combine(to_numpy(best["family_key"]), is_decoy))
         if database:
             best, places = with_all_proteins(best, parse_peptides(best["peptide"]).sequence, database)
             save_arrays(places, folder / PLACES_FILE)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from percogrid.engine.combining.spellings import united_mark
 from percogrid.engine.confidence.checks import OF_DECOY_COUNTS
-from percogrid.engine.findings import about, warning
+from percogrid.engine.findings import about, failure, warning
 from percogrid.engine.summary import RunRecord, SearchRecord, Summary
 from percogrid.nodes.tasks.publish import PublishedRun
 from percogrid.scheduler.steps.combine import Combination, Contribution, marks_of
@@ -63,11 +63,14 @@ def add_searches(summary: Summary, lineup: Lineup, combination: Combination, sha
     if marks := marks_of(lineup.runs):
         for run in summary["runs"]:
             run["decoy_mark"] = united_mark(marks).record()
+    # A peptide that only one search finds would make each of a protein's names a group of its own.
+    finding = failure if "proteins" in summary["counts"] else warning
     summary["findings"] += [
-        warning(
+        finding(
             "unmatched-accessions",
-            f"The searches {first} and {second} name hardly any protein alike. If they searched one database, their "
-            "accessions could not be matched, and a protein may be listed under two names.",
+            f"The searches {first} and {second} find the same peptides, but name hardly any protein alike. Nothing "
+            "tells which accessions are one protein, so it would be listed under two names.",
+            "Search the same FASTA with both engines, or give --no-proteins.",
         )
         for first, second in combination.strangers
     ]

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from percogrid.engine.arrays import components
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.rescoring.columns import essential_features, missing_features
 from percogrid.engine.rescoring.model import Model
@@ -13,7 +16,7 @@ from percogrid.engine.summary import Counts
 from percogrid.nodes.store.parts import ParsedRun, Part, bytes_of, part_name
 from percogrid.nodes.store.ranges import first_key
 from percogrid.nodes.tasks.combine import Combined, Entrant, Spelling, combine_searches, count_shares
-from percogrid.nodes.tasks.compare import list_words, unite_words
+from percogrid.nodes.tasks.compare import SearchWords, list_words, unite_words
 from percogrid.scheduler.planning.plan import feature_problems
 from percogrid.scheduler.planning.search_names import input_names, shared_words
 from percogrid.scheduler.steps.dispatch import DatasetFailed, Steps
@@ -24,11 +27,20 @@ from percogrid.scheduler.steps.train import Trained, train_without_leaks
 
 
 @dataclass(frozen=True)
+class Comparison:
+    """What the proteins and modifications of a dataset's searches tell."""
+
+    spelling: Spelling
+    wholes: list[int]  # for each search; the slices of one database have the same number
+    strangers: list[tuple[str, str]]  # pairs of searches that find the same peptides under other accessions
+
+
+@dataclass(frozen=True)
 class Combination:
     scored: Scored
     inputs: list[str]  # for each run of the lineup, its name in the column `search`
     files: list[Combined]
-    strangers: list[tuple[str, str]]  # pairs of searches that name hardly any protein alike
+    strangers: list[tuple[str, str]]
 
 
 @dataclass(frozen=True)
@@ -41,7 +53,7 @@ class Contribution:
 
 
 def train_searches(
-    steps: Steps, lineup: Lineup, settings: Settings, saved: Sequence[Model | None]
+    steps: Steps, lineup: Lineup, comparison: Comparison | None, settings: Settings, saved: Sequence[Model | None]
 ) -> tuple[Lineup, list[Trained]]:
     """The lineup with derived features, and the model of each of its runs. `saved` has an entry for each search."""
     searches = list(zip(lineup.searches.values(), saved, strict=True))
@@ -49,11 +61,31 @@ def train_searches(
     if problems := [problem for own, model in features for problem in feature_problems(own, settings, model)]:
         raise DatasetFailed("; ".join(problems))
     trained: dict[int, tuple[ParsedRun, Trained]] = {}
-    for own, model in searches:
-        runs, models = train_without_leaks(steps, [lineup.runs[at] for at in own], settings, model)
-        trained |= dict(zip(own, zip(runs, models, strict=True), strict=True))
+    wholes = comparison.wholes if comparison else range(len(searches))
+    for whole in dict.fromkeys(wholes):
+        slices = [search for search, number in zip(searches, wholes, strict=True) if number == whole]
+        for places, model, chosen in _trainings(lineup, slices, settings):
+            runs, models = train_without_leaks(steps, [lineup.runs[at] for at in places], chosen, model)
+            trained |= dict(zip(places, zip(runs, models, strict=True), strict=True))
     pairs = [trained[at] for at in range(len(trained))]
     return replace(lineup, runs=[run for run, _ in pairs]), [model for _, model in pairs]
+
+
+def _trainings(
+    lineup: Lineup, slices: Sequence[tuple[list[int], Model | None]], settings: Settings
+) -> list[tuple[list[int], Model | None, Settings]]:
+    """The runs of one search that are trained together, with their saved model and their settings.
+
+    The slices of a spectrum file always share a model, or their scores could not be compared.
+    """
+    if len(slices) == 1 or len({id(model) for _, model in slices}) > 1:
+        return [(places, model, settings) for places, model in slices]
+    places = sorted(at for runs, _ in slices for at in runs)
+    saved = slices[0][1]
+    if saved or settings.model_per == "dataset":
+        return [(places, saved, settings)]
+    by_file = (sorted(set(file).intersection(places)) for file in lineup.files.values())
+    return [(file, None, replace(settings, model_per="dataset")) for file in by_file if file]
 
 
 def saved_models(lineup: Lineup, models: Mapping[str, Model]) -> list[Model | None]:
@@ -80,15 +112,27 @@ def marks_of(runs: Sequence[ParsedRun]) -> list[DecoyMark]:
     return sorted({DecoyMark(**run.contents["decoy_mark"]) for run in runs if run.contents["decoy_mark"]})
 
 
-def combine_runs(steps: Steps, lineup: Lineup, models: Sequence[Trained], settings: Settings) -> Combination:
+def combine_runs(
+    steps: Steps, lineup: Lineup, comparison: Comparison, models: Sequence[Trained], settings: Settings
+) -> Combination:
     """The second pass, with a task for each spectrum file. One that was searched once is respelled too."""
-    runs, files, (spelling, strangers) = lineup.runs, lineup.files, _spelling(steps, lineup)
+    runs = lineup.runs
+    files = lineup.files
+    spelling = comparison.spelling
+    wholes = {at: whole for search, whole in zip(lineup.searches.values(), comparison.wholes, strict=True) for at in search}
     parts = numbers_of_parts(max(len(runs[at].contents["parts"]) for at in file) for file in files.values())
     common, stages, tasks, inputs = steps.stage("combined", settings, parts[-1].stop, spelling.words.key), [], [], []
     for file, own in zip(files.values(), parts, strict=True):
         inputs += (names := input_names([runs[at] for at in file]))
         entrants = [
-            Entrant(called, runs[at].parts, models[at].stage, runs[at].contents["unspelled"])
+            Entrant(
+                name=called,
+                parts=runs[at].parts,
+                trained=models[at].stage,
+                unspelled=runs[at].contents["unspelled"],
+                features=runs[at].contents["features"],
+                whole=wholes[at],
+            )
             for at, called in zip(file, names, strict=True)
         ]
         stages.append(common.next("winners", [(models[at].stage.key, runs[at].identity) for at in file], names, own))
@@ -101,10 +145,11 @@ def combine_runs(steps: Steps, lineup: Lineup, models: Sequence[Trained], settin
         for stage, own, file in zip(stages, parts, files.values(), strict=True)
     ]
     whole, sizes = steps.stage("scored", [own.key for own in stages]), [own["sizes"] for own in found]
-    return Combination(Scored(whole, stages, parts, sizes, texts, is_combined=True), inputs, found, strangers)
+    return Combination(Scored(whole, stages, parts, sizes, texts, is_combined=True), inputs, found, comparison.strangers)
 
 
-def _spelling(steps: Steps, lineup: Lineup) -> tuple[Spelling, list[tuple[str, str]]]:
+def compare_searches(steps: Steps, lineup: Lineup) -> Comparison:
+    """Settle on one spelling, and find the searches that are slices of one."""
     runs, names = lineup.runs, list(lineup.searches)
     lists = [steps.stage("words", run.key) for run in runs]
     tasks = [
@@ -112,11 +157,22 @@ def _spelling(steps: Steps, lineup: Lineup) -> tuple[Spelling, list[tuple[str, s
         for stage, run in zip(lists, runs, strict=True)
     ]
     steps.run("Listing proteins and modifications", tasks)
-    searches = [([lists[at] for at in own], marks_of([runs[at] for at in own])) for own in lineup.searches.values()]
-    stage = steps.stage("spelling", [[runs[at].key for at in own] for own in lineup.searches.values()])
-    strangers = steps.one("Uniting the spellings", unite_words, stage, searches)
+    members = list(lineup.searches.values())
+    kinds = [essential_features(runs[search[0]].features) for search in members]
+    searches = [
+        SearchWords([lists[at] for at in search], marks_of([runs[at] for at in search]), kinds.index(kind))
+        for search, kind in zip(members, kinds, strict=True)
+    ]
+    keys = [[runs[at].key for at in search] for search in members]
+    stage = steps.stage("spelling", keys, [search.engine for search in searches])
+    databases = steps.one("Uniting the spellings", unite_words, stage, searches)
     fixed = {(run.contents["unspelled"]["on_cysteine"], run.contents["unspelled"]["label"]) for run in runs}
-    return Spelling(stage, len(fixed) > 1), [(names[first], names[second]) for first, second in strangers]
+    slices = np.array(databases["slices"], np.int64).reshape(-1, 2)
+    return Comparison(
+        spelling=Spelling(stage, len(fixed) > 1),
+        wholes=components(len(searches), *slices.T).tolist(),
+        strangers=[(names[first], names[second]) for first, second in databases["strangers"]],
+    )
 
 
 def contributions(
