@@ -39,6 +39,7 @@ Code = Literal[
     "leaking-feature",
     "single-feature",
     "shared-model",
+    "rescaled-score",
     # How a file was read
     "guessed-encoding",
     "joined-files",

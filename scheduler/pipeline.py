@@ -30,7 +30,14 @@ from percogrid.scheduler.publishing.searches import add_searches, by_input, judg
 from percogrid.scheduler.publishing.summary import Identified, add_study, dataset_summary, versions
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.by_run import study_runs
-from percogrid.scheduler.steps.combine import combine_runs, compare_searches, contributions, marks_of, saved_models, train_searches
+from percogrid.scheduler.steps.combine import (
+    combine_runs,
+    compare_searches,
+    contributions,
+    marks_of,
+    saved_models,
+    train_searches,
+)
 from percogrid.scheduler.steps.derive import feature_recipe
 from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
 from percogrid.scheduler.steps.gather import gather_runs

@@ -16,13 +16,27 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.findings import failure, warning
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
 from percogrid.engine.hashing import combine, hash_float_columns, hash_text
-from percogrid.engine.loading.keys import family_keys, peptide_keys, precursors, protein_keys, spectrum_keys, spelling_keys
+from percogrid.engine.loading.keys import (
+    family_keys,
+    peptide_keys,
+    precursors,
+    protein_keys,
+    spectrum_keys,
+    spelling_keys,
+)
 from percogrid.engine.loading.mass_check import MassCheck
-from percogrid.engine.loading.precursors import EXACT
+from percogrid.engine.loading.precursors import EXACT, with_missing_filled
 from percogrid.engine.loading.repeats import without_repeats
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.run_reader import RunReader
-from percogrid.engine.loading.spectrum_rule import BY_SCAN, choose_rule
+from percogrid.engine.loading.spectrum_rule import (
+    BY_SCAN,
+    EACH_ROW,
+    UnclearSpectra,
+    choose_rule,
+    masses_of_peptides,
+    sample_of_rows,
+)
 from percogrid.engine.loading.spool import Spool
 from percogrid.engine.loading.unweighed import UnweighedMods
 from percogrid.engine.naming.columns import feature_column
@@ -70,7 +84,13 @@ class LoadedRun:
         self._paired: tuple[list[Hashes], list[Hashes]] = [], []  # the spectra of each search of a pair
 
         takes_scans = self.reader.report.lists_spectra or (settings.as_given and self._has_scans())
-        self.rule, sample = choose_rule(self.spool, takes_scans)
+        try:
+            self.rule, sample = choose_rule(self.spool, takes_scans)
+        except UnclearSpectra as unclear:
+            if not settings.as_given:
+                raise InputError.at(run.target, str(unclear)) from None
+            self.rule = EACH_ROW  # as Percolator reads such a file
+            sample = sample_of_rows(self.spool)
         if takes_scans and settings.as_given:
             self.rule = BY_SCAN
         sample = sample.take(np.argsort(hash_text(sample["psm_id"]), kind="stable")[:_MASSES_CHECKED])
@@ -82,7 +102,7 @@ class LoadedRun:
             names_real_protein(sample["proteins"], sample["sequence"]).mean() >= _MIN_REAL_PROTEINS
         )
         if self.rule.warning:
-            self.findings.append((0, warning("unclear-spectra", self.rule.warning, self.rule.advice)))
+            self.findings.append((0, warning("unclear-spectra", self.rule.warning)))
         if not self.has_proteins:
             self.findings = [
                 (at, finding)
@@ -131,7 +151,10 @@ class LoadedRun:
     def with_keys(self, part: pa.Table) -> pa.Table:
         """Rows of whole scans as they are stored: one for each match, with its spectrum's, peptide's and own keys."""
         scans = to_numpy(part["scan_key"])
-        spectra = spectrum_keys(scans, self.rule.tolerance.united(scans, precursors(part)))
+        masses = precursors(part)
+        if masses.any() and not masses.all():
+            masses = with_missing_filled(scans, masses, masses_of_peptides(part))
+        spectra = spectrum_keys(scans, self.rule.tolerance.united(scans, masses))
         part = part.append_column("spectrum_key", [spectra]).append_column(
             "proforma_key", [hash_text(part["proforma"])]
         )

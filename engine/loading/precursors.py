@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from percogrid.engine.arrays import Flags, Floats, Hashes
+from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, ranges
 from percogrid.engine.chemistry.masses import ISOTOPE
 
 _MIN_ROWS = 10
@@ -43,6 +43,23 @@ class Tolerance:
 EXACT, ANY_MASS = Tolerance(0), Tolerance(np.inf)
 _CORRECTED = Tolerance(0.015, 3)
 _SEARCH_WINDOWS = (Tolerance(0.035), Tolerance(0.1, 3), Tolerance(6.0))
+
+
+def with_missing_filled(scans: Hashes, masses: Floats, peptide_masses: Floats) -> Floats:
+    """A row without a precursor mass (0) gets that of its scan which is nearest to its peptide's, and so competes."""
+    missing = np.flatnonzero(masses == 0)
+    known = np.flatnonzero(masses != 0)
+    known = known[np.argsort(scans[known])]
+    starts = np.searchsorted(scans[known], scans[missing])
+    counts = np.searchsorted(scans[known], scans[missing], side="right") - starts
+    rows = np.repeat(missing, counts)
+    if not len(rows):
+        return masses
+    offered = masses[known[ranges(starts, counts)]]
+    nearest = Groups(rows).best(-np.nan_to_num(np.abs(offered - peptide_masses[rows])), offered)
+    filled = masses.copy()
+    filled[rows[nearest]] = offered[nearest]
+    return filled
 
 
 def for_measured_masses(scans: Hashes, masses: Floats) -> Tolerance:

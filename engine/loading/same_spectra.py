@@ -18,7 +18,14 @@ from percogrid.engine.arrays import Floats, Hashes, Ints, distinct, owners_of, t
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.hashing import combine
 from percogrid.engine.loading.keys import hash_features
-from percogrid.engine.loading.spectrum_evidence import MIN_SHARED, Renumbering, Sightings, repeat_matches, repeat_scans, share_scans
+from percogrid.engine.loading.spectrum_evidence import (
+    MIN_SHARED,
+    Renumbering,
+    Sightings,
+    repeat_matches,
+    repeat_scans,
+    share_scans,
+)
 from percogrid.engine.rescoring.columns import essential_features
 
 _SCANS, _SEQUENCES, _VALUED = 512, 1024, 256  # the last are the matches whose features are kept

@@ -1,14 +1,15 @@
 """Decide which rows of a run are one spectrum, and so compete.
 
-Most formats say it. A PIN may not: its ScanNr can be a row number or be shared by several fractions, and its ExpMass
-can be the peptide's own. The evidence is physical. The candidates of one spectrum have nearly the same mass, or the
-same m/z at another charge, and those of different spectra do not.
+Most formats say it. A PIN may not: its ScanNr can be a row number or be shared by many spectra, and its ExpMass can be
+the peptide's own. The evidence is physical. The candidates of one spectrum have nearly the same mass, or the same m/z
+at another charge, and those of different spectra do not. Where no column fits that evidence, no rule is guessed.
 """
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,11 +17,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, Floats, Hashes, Ints, contiguous, distinct, to_numpy
+from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints, contiguous, distinct, to_numpy
 from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES
 from percogrid.engine.features.composition import RESIDUES, Composition
 from percogrid.engine.hashing import combine, hash_text
-from percogrid.engine.loading.keys import file_keys, precursors, protein_keys, scan_keys
+from percogrid.engine.loading.keys import file_keys, precursors, protein_keys, scan_keys, sequence_keys
 from percogrid.engine.loading.precursors import ANY_MASS, EXACT, Tolerance, for_measured_masses, for_peptide_masses
 from percogrid.engine.naming.spectra import spectrum_file_names
 
@@ -29,14 +30,28 @@ Keys = Callable[[pa.Table], Hashes]
 _SAMPLE_ROWS = 16_000
 _SAMPLED = (
     *("psm_id", "spectrum_file", "scan", "id_key", "precursor_mass", "precursor_mz", "calculated_mass"),
-    *("retention_time", "sequence", "proforma", "proteins", "is_decoy", "charge"),
+    *("retention_time", "sequence", "proforma", "proteins", "is_decoy", "charge", "feature_key"),
 )
 _MIN_PAIRS = 5
-_MAX_ROWS_PER_SCAN = 300  # on average; beyond that the number is a placeholder
+_MAX_PRECURSORS = 8  # of a scan, on average; with more, its number is shared by many spectra
+_FEW_SCANS, _ROWS_OF_A_SPECTRUM = 3, 50  # so few numbers, with more rows each, are placeholders
 _NEAR_MASS, _NEAR_RATIO, _CHARGE_RATIOS = 5.0, 0.004, np.array([2, 3 / 2, 4 / 3, 3])
 # Of the pairs of rows. By chance a few percent agree; an open search or unspelled labels bring one spectrum's down.
 _AGREEING, _UNCLEAR, _DISAGREEING = 0.5, 0.3, 0.12
 _OPEN_SEARCH_CORRELATION = 0.7
+_SEARCH_WINDOWS = (0.02, 3.0)  # Da
+_ELSEWHERE = 14.007  # Da; peptides are as common at this distance, but are no candidates of the same precursor
+_PARTED_ROWS, _SIGMAS = 0.03, 3
+_TOO_DENSE = 0.5  # of the rows; if more have a peptide of like mass by chance, rivals cannot be seen
+_SHARING_A_MASS = 0.1  # of the rows
+_SORTED = 0.9  # a correlation
+
+_SEPARATE_INPUTS = "Add the columns ExpMass and FileName, or give each spectrum file as its own input"
+_ONE_SCAN_NUMBER = "Give the matches of each spectrum one ScanNr of their own, or add the column ExpMass"
+
+
+class UnclearSpectra(Exception):
+    """No column tells which rows are one spectrum. The message says what is missing."""
 
 
 @dataclass(frozen=True)
@@ -45,31 +60,100 @@ class SpectrumRule:
     keys: Keys  # one for each spectrum, whatever its precursors
     tolerance: Tolerance = EXACT  # rows whose precursor masses differ by more do not compete
     warning: str | None = None  # how the rule was chosen, if the file left it unclear
-    advice: str = ""
 
 
 BY_SCAN = SpectrumRule("the rows with one scan number or native id, and one precursor", scan_keys)
+_BY_SCAN_ALONE = SpectrumRule("the rows with one scan number", scan_keys)
+_MASS, _TIME = "precursor mass", "retention time"
 
 
 def choose_rule(tables: Iterable[pa.Table], lists_spectra: bool) -> tuple[SpectrumRule, pa.Table]:
     """The rule, and a sample of rows. `tables` is read several times, and has the PSMs and `feature_key`."""
     sample, keys = _sample(tables, scan_keys)
-    has_scans = 0 < len(keys) <= _MAX_ROWS_PER_SCAN * len(distinct(keys)) and _are_named(tables)
-    sample = sample if len(sample) else _sample(tables, _by_row)[0]
-    if not len(keys):
+    if not len(keys):  # too many rows have one scan number
+        sample = sample_of_rows(tables)
         keys = scan_keys(sample)
-    is_shared = has_scans and len(distinct(keys)) < 0.99 * len(keys)
-    if not (lists_spectra or is_shared or (has_scans and _ids_name_scans(sample))):
-        tried = [(rule, *_sample(tables, rule.keys)) for rule in _other_rules(sample)]
-        if holding := [own for own in tried if _joins_rivals(*own)] or [
-            own for own in tried if _joins_repeats(*own[1:])
-        ]:
-            return _with_masses(*holding[0]), sample
-        return BY_SCAN if has_scans else _EACH_ROW, sample
-    if lists_spectra or precursors(sample).any():
-        return _with_masses(BY_SCAN, sample, keys, lists_spectra), sample
-    rule = SpectrumRule("the rows with one scan number", scan_keys)
-    return _within_scans(rule, sample, keys) if is_shared else rule, sample
+    if lists_spectra:
+        return _with_masses(BY_SCAN, sample, keys, are_measured=True), sample
+    scans = len(distinct(keys))
+    has_scans = _are_named(tables)
+    is_shared = scans < 0.99 * len(keys)
+    is_placeholder = scans <= _FEW_SCANS * len(distinct(file_keys(sample))) and len(keys) > _ROWS_OF_A_SPECTRUM * scans
+    if has_scans and is_shared and not is_placeholder:
+        return _within_scans(tables, sample, keys), sample
+    if has_scans and not is_shared and _ids_name_scans(sample):
+        return _with_masses(BY_SCAN, sample, keys), sample
+    return _without_scans(tables, sample, is_numbered=has_scans and not is_shared), sample
+
+
+def _without_scans(tables: Iterable[pa.Table], sample: pa.Table, is_numbered: bool) -> SpectrumRule:
+    """The rule for a file whose ScanNr is absent, is a placeholder, or differs in every row (`is_numbered`)."""
+    measured = _measured_columns(tables, sample)
+    tried = [(rule, *_sample(tables, rule.keys)) for rule in _other_rules(sample, measured)]
+    holding = [trial for trial in tried if _joins_rivals(*trial)]
+    if not holding and list(measured) == [_MASS]:
+        rule = _rule_without_scans(_by_measurements(measured))
+        if _masses_recur(sample, _sample(tables, rule.keys)[1]):
+            return rule
+    holding = holding or [trial for trial in tried if _joins_repeats(*trial[1:])]
+    if holding:
+        return _with_masses(*holding[0])
+    if is_numbered and not measured and _neighbours_are_rivals(sample):
+        raise UnclearSpectra(
+            "ScanNr counts the rows, for neighbouring ones have peptides of the same mass, and no other column tells "
+            f"which are of one spectrum. {_ONE_SCAN_NUMBER}"
+        )
+    if is_numbered:
+        return _with_masses(BY_SCAN, sample, scan_keys(sample))
+    if measured:
+        return _rule_without_scans(_by_measurements(measured))
+    raise UnclearSpectra(f"no column tells which rows are of one spectrum, and so must compete. {_ONE_SCAN_NUMBER}")
+
+
+def _within_scans(tables: Iterable[pa.Table], sample: pa.Table, scans: Hashes) -> SpectrumRule:
+    """The rule for a file whose rows share scan numbers, which may be those of several spectra.
+
+    Each column that tells spectra apart is added to the scan number, unless it also parts the rivals for one.
+    """
+    has_masses = bool(precursors(sample).any())
+    is_measured = has_masses and not _is_peptide_mass(sample)
+    peptides = hash_text(sample["proforma"])
+    whole = _agreement(sample, _pairs(scans, peptides))
+    if whole is None or whole[0] >= 0.9 or (not is_measured and _are_pairs(sample, scans)):
+        return _with_masses(BY_SCAN, sample, scans) if has_masses else _BY_SCAN_ALONE
+
+    measured = _measured_columns(tables, sample)
+    used = {"scan number": scan_keys}
+    for name, keys_of in _telling_columns(measured, is_measured).items():
+        if _tells_apart(sample, _joined(used)(sample), keys_of(sample)):
+            used[name] = keys_of
+    keys = _joined(used)(sample)
+    masses = precursors(sample) if has_masses else np.zeros(len(sample))
+    is_crowded = len(distinct(combine(keys, masses.view(np.uint64)))) > _MAX_PRECURSORS * len(distinct(keys))
+    if is_measured and is_crowded and sample["precursor_mz"].null_count:
+        if _MASS not in measured:
+            raise UnclearSpectra(
+                f"many spectra share a ScanNr, and the row {_without_mass(tables)} has no ExpMass to tell which it "
+                "belongs to. Fill that column, or give each spectrum a ScanNr of its own"
+            )
+        return _reused_scans(used | {_MASS: measured[_MASS]})
+
+    if not is_measured and (is_crowded or not has_masses):
+        within = _agreement(sample, _pairs(keys, peptides))
+        if within and within[0] < _UNCLEAR and within[1] < _OPEN_SEARCH_CORRELATION:
+            raise UnclearSpectra(
+                "rows with one ScanNr have peptides of very different mass, so they are of several spectra, and no "
+                f"other column tells which. {_SEPARATE_INPUTS}"
+            )
+    if len(used) == 1:
+        return _with_masses(BY_SCAN, sample, scans) if has_masses else _BY_SCAN_ALONE
+    return _with_masses(_reused_scans(used), sample, keys) if has_masses else _reused_scans(used)
+
+
+def _reused_scans(columns: Mapping[str, Keys]) -> SpectrumRule:
+    description = f"the rows with one {' and '.join(columns)}"
+    warning = f"several spectra share a scan number, so one spectrum is taken to be {description}."
+    return SpectrumRule(description, _joined(columns), warning=warning)
 
 
 def _with_masses(rule: SpectrumRule, sample: pa.Table, keys: Hashes, are_measured: bool = False) -> SpectrumRule:
@@ -103,6 +187,11 @@ def _sample(tables: Iterable[pa.Table], keys_of: Keys) -> tuple[pa.Table, Hashes
         held = [(rows.filter(keys <= bound), keys[keys <= bound]) for rows, keys in held]
         held = [(pa.concat_tables(rows for rows, _ in held), np.concatenate([keys for _, keys in held]))]
     return held[0][0].combine_chunks(), held[0][1]
+
+
+def sample_of_rows(tables: Iterable[pa.Table]) -> pa.Table:
+    """Some rows, drawn without regard to their spectra."""
+    return _sample(tables, _by_row)[0]
 
 
 def _are_named(tables: Iterable[pa.Table]) -> bool:
@@ -195,12 +284,13 @@ def _by_id(psms: pa.Table, without_last: int = 0) -> Hashes:
     return combine(hash_text(ids), file_keys(psms))
 
 
-def _bits(column: pa.ChunkedArray) -> Hashes:
-    return (np.nan_to_num(to_numpy(column).astype(np.float64)) + 0.0).view(np.uint64)
+def _by_value(psms: pa.Table, column: str) -> Hashes:
+    return (np.nan_to_num(to_numpy(psms[column]).astype(np.float64)) + 0.0).view(np.uint64)
 
 
-def _by_mass_and_time(psms: pa.Table) -> Hashes:
-    return combine(file_keys(psms), _bits(psms["precursor_mass"]), _bits(psms["retention_time"]))
+def _by_prefix(psms: pa.Table) -> Hashes:
+    prefixes = pa.array([prefix or "" for prefix in _id_prefixes(psms)], pa.string())
+    return hash_text(spectrum_file_names(prefixes))
 
 
 def _by_match(psms: pa.Table) -> Hashes:
@@ -211,79 +301,147 @@ def _by_row(psms: pa.Table) -> Hashes:
     return combine(_by_match(psms), hash_text(psms["psm_id"]), scan_keys(psms))
 
 
-_EACH_ROW = SpectrumRule(
+def _joined(columns: Mapping[str, Keys]) -> Keys:
+    """One key for the rows of a spectrum file that agree in all these columns."""
+    functions = list(columns.values())
+    return lambda psms: combine(file_keys(psms), *(keys_of(psms) for keys_of in functions))
+
+
+EACH_ROW = SpectrumRule(
     "each row by itself",
     _by_row,
     warning="no column tells which rows are of one spectrum, so each row counts as its own.",
-    advice="If the search kept several matches of a spectrum, give them one ScanNr.",
 )
 
 
-def _other_rules(sample: pa.Table) -> list[SpectrumRule]:
-    """For a file whose ScanNr is absent, or differs in every row. The coarsest comes first."""
+def _measured_columns(tables: Iterable[pa.Table], sample: pa.Table) -> dict[str, Keys]:
+    """The precursor mass and the retention time, where every row has one that was measured."""
+    columns: dict[str, Keys] = {}
+    if not _is_peptide_mass(sample) and _without_mass(tables) is None and _varies(sample["precursor_mass"]):
+        columns[_MASS] = partial(_by_value, column="precursor_mass")
+    if _varies(sample["retention_time"]) and not any(table["retention_time"].null_count for table in tables):
+        times = to_numpy(sample["retention_time"])
+        recurring = _pairs(hash_text(sample["proforma"]), to_numpy(sample["feature_key"]))
+        is_predicted = recurring.shape[1] >= _MIN_PAIRS and np.mean(np.equal(*times[recurring])) > 0.98
+        if not is_predicted:
+            columns[_TIME] = partial(_by_value, column="retention_time")
+    return columns
+
+
+def _varies(column: pa.ChunkedArray) -> bool:
+    return bool(pc.count_distinct(column).as_py() >= min(len(column), 2))
+
+
+def _without_mass(tables: Iterable[pa.Table]) -> str | None:
+    """The id of the first row that has no precursor mass."""
+    for table in tables:
+        if len(rows := np.flatnonzero(precursors(table) == 0)):
+            return str(table["psm_id"][int(rows[0])].as_py())
+    return None
+
+
+def _by_measurements(measured: Mapping[str, Keys]) -> SpectrumRule:
+    return SpectrumRule(f"the rows with one {' and '.join(measured)}", _joined(measured))
+
+
+def _rule_without_scans(rule: SpectrumRule) -> SpectrumRule:
+    note = f"ScanNr does not tell which rows are of one spectrum, so one spectrum is taken to be {rule.description}."
+    return replace(rule, warning=note)
+
+
+def _other_rules(sample: pa.Table, measured: Mapping[str, Keys]) -> list[SpectrumRule]:
+    """The rules that need no scan number. The coarsest reading of the id comes first."""
     rules = []
     if any(re.search(r"[_.;:]", name) for name in _some(sample, 20)["psm_id"].to_pylist()):
         for count, part in ((2, "two parts"), (1, "part")):
             description = f"the rows whose SpecId is the same but for its last {part}"
             rules.append(SpectrumRule(description, partial(_by_id, without_last=count)))
     rules.append(SpectrumRule("the rows with one SpecId", _by_id))
-    if not (sample["precursor_mass"].null_count or sample["retention_time"].null_count):
-        rules.append(SpectrumRule("the rows with one precursor mass and retention time", _by_mass_and_time))
+    if _TIME in measured:
+        rules.append(_by_measurements(measured))
     rules.append(SpectrumRule("the rows that differ only in their protein", _by_match))
-    note = "ScanNr does not tell which rows are of one spectrum, so one spectrum is taken to be {}."
-    return [replace(rule, warning=note.format(rule.description)) for rule in rules]
+    return [_rule_without_scans(rule) for rule in rules]
 
 
-def _by_scan_and_prefix(psms: pa.Table) -> Hashes:
-    prefixes = pa.array([prefix or "" for prefix in _id_prefixes(psms)], pa.string())
-    return combine(scan_keys(psms), hash_text(spectrum_file_names(prefixes)))
+def _masses_recur(rows: pa.Table, keys: Hashes) -> bool:
+    """Whether many rows share a precursor mass, and not just because it is rounded.
+
+    `rows` are drawn at random, and `keys` are those of all rows of some masses. Rounding makes two masses equal less
+    often than it puts them one step apart.
+    """
+    gaps = np.diff(np.sort(precursors(rows)))
+    step = gaps[gaps > 0].min(initial=np.inf)
+    is_beyond_rounding = np.sum(gaps == 0) > np.sum((gaps > 0) & (gaps < 1.5 * step))
+    return bool(is_beyond_rounding and len(distinct(keys)) < (1 - _SHARING_A_MASS) * len(keys))
 
 
-def _by_scan_and_time(psms: pa.Table) -> Hashes:
-    return combine(scan_keys(psms), _bits(psms["retention_time"]))
+def _neighbours_are_rivals(sample: pa.Table) -> bool:
+    """Whether rows with successive scan numbers have peptides of one mass, in a file that is not sorted by mass."""
+    scans = to_numpy(sample["scan"].fill_null(0))
+    order = np.argsort(scans)
+    pairs = np.stack([order[:-1], order[1:]])
+    is_next = (np.diff(scans[order]) == 1) & np.not_equal(*hash_text(sample["proforma"])[pairs])
+    near = _agreement(sample, pairs[:, is_next])
+    far = _agreement(sample, np.stack([order[:-_ROWS_OF_A_SPECTRUM], order[_ROWS_OF_A_SPECTRUM:]]))
+    return bool(near and far and near[0] >= _UNCLEAR and far[0] < _DISAGREEING and far[1] < _SORTED)
 
 
-def _by_scan_and_id(psms: pa.Table) -> Hashes:
-    return combine(scan_keys(psms), _by_id(psms))
+def _are_pairs(sample: pa.Table, scans: Hashes) -> bool:
+    """Whether nearly every shared scan number has one target and one decoy, as only one spectrum would."""
+    groups = Groups(scans)
+    decoys = np.bincount(groups.of_rows(), to_numpy(sample["is_decoy"]))
+    is_shared = groups.sizes > 1
+    return bool(np.mean(((groups.sizes == 2) & (decoys == 1))[is_shared]) >= 0.9)
 
 
-def _within_scans(rule: SpectrumRule, sample: pa.Table, scans: Hashes) -> SpectrumRule:
-    """With no precursor mass to part them, the rows of one scan number may be of several spectrum files."""
-    peptides = hash_text(sample["proforma"])
-    whole = _agreement(sample, _pairs(scans, peptides))
-    if whole is None or whole[0] >= 0.9:
-        return rule
-    finer = {"the same text before it in SpecId": _by_scan_and_prefix, "one retention time": _by_scan_and_time}
-    for evidence, keys_of in finer.items():
-        keys = keys_of(sample)
-        across = _agreement(sample, _pairs(scans, keys)[:, np.not_equal(*peptides[_pairs(scans, keys)])])
-        within = _agreement(sample, _pairs(keys, peptides))
-        if across and _is_apart(across) and not (within and _is_apart(within)):
-            warning = (
-                "rows with one scan number have peptides of very different mass, as if several spectrum files had "
-                f"been joined. Only those with {evidence} compete."
-            )
-            return SpectrumRule(f"the rows with one scan number and {evidence}", keys_of, ANY_MASS, warning)
-    unclear = "it is unclear which rows are one spectrum: those with one scan number have peptides of different mass"
-    advice = "Add the columns ExpMass and FileName, or give each spectrum file as its own input."
-    if _is_apart(whole):
-        by_id = _agreement(sample, _pairs(combine(scans, hash_text(sample["psm_id"])), peptides))
-        if by_id and _is_apart(by_id):
-            return SpectrumRule(
-                "each match by itself", _by_scan_and_match, ANY_MASS, f"{unclear}. None competes.", advice
-            )
-        warning = f"{unclear}. Only those with one SpecId compete."
-        return SpectrumRule("the rows with one scan number and SpecId", _by_scan_and_id, ANY_MASS, warning, advice)
-    if whole[0] < _UNCLEAR and whole[1] < _OPEN_SEARCH_CORRELATION:
-        return replace(
-            rule, warning=f"{unclear}. They compete, so if they are different spectra, some are lost.", advice=advice
-        )
-    return rule
+def _telling_columns(measured: Mapping[str, Keys], has_masses: bool) -> dict[str, Keys]:
+    """What may differ between the spectra of one scan number. Measured masses leave little to the weaker columns."""
+    columns: dict[str, Keys] = {_TIME: measured[_TIME]} if _TIME in measured else {}
+    if has_masses:
+        return columns
+    return columns | {
+        "text before that number in SpecId": _by_prefix,
+        "SpecId without its last two parts": partial(_by_id, without_last=2),
+        "SpecId without its last part": partial(_by_id, without_last=1),
+        "SpecId": _by_id,
+        "charge": partial(_by_value, column="charge"),
+    }
 
 
-def _by_scan_and_match(psms: pa.Table) -> Hashes:
-    return combine(scan_keys(psms), _by_match(psms))
+def _tells_apart(sample: pa.Table, keys: Hashes, column: Hashes) -> bool:
+    """Whether a column parts rows of one key that are of different spectra, and no rivals for one."""
+    pairs = _pairs(keys, column)
+    across = _agreement(sample, pairs[:, np.not_equal(*hash_text(sample["proforma"])[pairs])])
+    if not (across and across[0] < _DISAGREEING and across[1] < _OPEN_SEARCH_CORRELATION):
+        return False
+    return not _parts_rivals(sample, keys, combine(keys, column))
 
 
-def _is_apart(agreement: tuple[float, float]) -> bool:
-    return agreement[0] < _DISAGREEING and agreement[1] < _OPEN_SEARCH_CORRELATION
+def _parts_rivals(sample: pa.Table, keys: Hashes, finer: Hashes) -> bool:
+    """Whether the finer keys leave rows without the peptides of like mass that the others had given them.
+
+    Among many spectra some have a like mass by chance. That is measured a little further along the mass axis.
+    """
+    masses = masses_of_peptides(sample)
+    sequences = sequence_keys(sample["sequence"])
+
+    def with_neighbour(groups: Hashes, window: float, shift: float) -> Flags:
+        rows = np.flatnonzero(masses > 0)
+        # All groups on one axis, each far from the next.
+        places = Groups(groups).of_rows() * 1e6 + masses
+        rows = rows[np.argsort(places[rows])]
+        near = np.searchsorted(places[rows], places + shift)[:, None] + np.arange(-3, 3)
+        near = rows[near.clip(0, len(rows) - 1)]
+        is_near = np.abs(places[near] - (places + shift)[:, None]) <= window
+        return np.asarray((is_near & (sequences[near] != sequences[:, None])).any(axis=1))
+
+    for window in _SEARCH_WINDOWS:
+        is_alone = ~with_neighbour(finer, window, 0)
+        parted = with_neighbour(keys, window, 0) & is_alone
+        by_chance = with_neighbour(keys, window, _ELSEWHERE) & is_alone
+        excess = int(parted.sum()) - int(by_chance.sum())
+        if excess > _PARTED_ROWS * len(sample) + _SIGMAS * math.sqrt(parted.sum() + by_chance.sum()):
+            return True
+        if window == min(_SEARCH_WINDOWS) and by_chance.mean() > _TOO_DENSE:
+            return True
+    return False

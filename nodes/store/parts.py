@@ -16,6 +16,7 @@ from percogrid.engine.findings import FileFinding
 from percogrid.engine.loading.mass_check import Unspelled
 from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
+from percogrid.engine.rescoring.scales import Rescaling, Scale
 from percogrid.engine.run_models.older_releases import logged_as_then, once_logged
 from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile, Leak, Understanding
 from percogrid.nodes.store.files import read_parquet
@@ -42,6 +43,7 @@ class Part:
     salt: int  # tells this run's spectra from those of other runs
     derived: Stage | None = None  # holds more features, and folds by peptide
     held: pa.Table | None = field(default=None, compare=False)  # all its columns, where they need not be read
+    rescaled: tuple[Rescaling, ...] = ()
 
     def read(self, columns: Sequence[str], features: Sequence[str] = ()) -> tuple[pa.Table, NDArray[np.float32]]:
         """Some columns, and features × rows. A feature that the run lacks is 0.
@@ -59,6 +61,9 @@ class Part:
             if column in own:
                 stored = to_numpy(table[column])
                 values[:] = logged_as_then(logged[name], stored) if name in logged else stored
+        for feature, factor, offset in self.rescaled:
+            if (column := feature_column(feature)) in wanted:
+                matrix[wanted.index(column)] = factor * matrix[wanted.index(column)].astype(np.float64) + offset
         return pa.table({name: table[source] for name, source in sources.items()}), matrix
 
     def _columns(self, names: list[str]) -> pa.Table:
@@ -97,6 +102,7 @@ class RunContents(TypedDict):
     has_windows: bool  # its precursor masses are a fixed list
     has_ions: bool  # the intensities of each match's fragments are stored
     features: list[str]
+    scales: dict[str, Scale]
     direction: dict[str, float]
     decoy_mark: DecoyMarkRecord | None
     unspelled: Unspelled
@@ -126,6 +132,7 @@ class ParsedRun:
     derivation: Derivation | None = None
     ignored: tuple[str, ...] = ()  # features that the user left out
     leaks: tuple[Leak, ...] = ()
+    rescaled: tuple[Rescaling, ...] = ()  # the scores that it has on another scale than the runs that share its model
     drawn: tuple[Stage, float] | None = None  # rows from which the training sample can be taken, and their share
     # The columns of its only part and their derived ones, for as long as it stays in the process that made them.
     held: pa.Table | None = field(default=None, compare=False)
@@ -143,8 +150,8 @@ class ParsedRun:
         return [name for name in names if name.casefold() not in unused]
 
     @property
-    def identity(self) -> tuple[str, int]:
-        return self.derived.key if self.derived else self.key, self.copy
+    def identity(self) -> tuple[str, int, tuple[Rescaling, ...]]:
+        return self.derived.key if self.derived else self.key, self.copy, self.rescaled
 
     @property
     def parts(self) -> list[Part]:
@@ -152,7 +159,8 @@ class ParsedRun:
         if self.derived and held is not None:
             held = None if self.held_derived is None else side_by_side(self.held_derived, held)
         features = tuple(self.features)
-        return [Part(self.stage / part_name(at), features, salt, self.derived, held) for at in self.contents["parts"]]
+        paths = [self.stage / part_name(at) for at in self.contents["parts"]]
+        return [Part(path, features, salt, self.derived, held, self.rescaled) for path in paths]
 
     def released(self) -> ParsedRun:
         """Without its tables, so that it can leave the process."""

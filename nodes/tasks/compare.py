@@ -121,7 +121,9 @@ def list_words(stage: Stage, parts: Sequence[Part]) -> None:
             sequences.append(sequence_keys(table["sequence"]))
         write_arrow(pa.table({"given": names}), folder / ACCESSIONS_FILE)
         write_json(sorted(shifts), folder / SHIFTS_FILE)
-        write_arrow(pa.table({"key": distinct(np.concatenate(sequences))[:_COMPARED_SEQUENCES]}), folder / _SEQUENCES_FILE)
+        write_arrow(
+            pa.table({"key": distinct(np.concatenate(sequences))[:_COMPARED_SEQUENCES]}), folder / _SEQUENCES_FILE
+        )
 
     stage.fill(write)
 

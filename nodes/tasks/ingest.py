@@ -21,6 +21,7 @@ from percogrid.engine.loading.loaded_run import REPEATED, LoadedRun
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.same_spectra import Sketch
 from percogrid.engine.loading.spectrum_files import SpectrumFiles
+from percogrid.engine.rescoring.scales import ScaleSample
 from percogrid.engine.settings import ReadSettings
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.files import save_arrays, write_parquet
@@ -102,11 +103,14 @@ class _Tally:
 
     def __init__(self) -> None:
         self.totals, self.parts, self.sketches = Counter[str](), list[int](), list[Sketch]()
+        self.scale_sample: ScaleSample | None = None
 
     def add(self, number: int, part: pa.Table, rows_before: int, features: Sequence[str]) -> None:
         self.totals.update(_count(part, to_numpy(part["is_decoy"])), repeats=rows_before - len(part))
         self.parts.append(number)
         self.sketches.append(Sketch.of(part, features))
+        sample = ScaleSample.of(part, features)
+        self.scale_sample = self.scale_sample.joined(sample) if self.scale_sample else sample
 
     @cached_property
     def sketch(self) -> Sketch:
@@ -146,6 +150,7 @@ def _contents(loaded: LoadedRun, files: SpectrumFiles, search: int, number: int,
         "has_windows": tally.sketch.has_windows,
         "has_ions": totals["with_ions"] > 0,
         "features": reader.features,
+        "scales": tally.scale_sample.scales(reader.features) if tally.scale_sample else {},
         "direction": reader.direction,
         "decoy_mark": reader.mark.record() if reader.mark else None,
         "unspelled": loaded.unspelled,

@@ -50,6 +50,10 @@ def findings_of_run(run: ParsedRun, model: Trained, is_saved: bool, is_imbalance
     found = list(_of_model(run, model, is_saved))
     if is_imbalanced:
         found.append(IMBALANCED_RUN)
+    if run.rescaled:
+        names = some_of([rescaling.feature for rescaling in run.rescaled])
+        message = f"its decoys have {names} on another scale than those of the other runs, so it was brought to theirs."
+        found.append(warning("rescaled-score", message, "Check that all runs were searched with the same settings."))
     if run.copy:
         found.append(_REPEATED_RUN)
     return [*run.contents["findings"], *((0, finding) for finding in found)]

@@ -119,7 +119,9 @@ def combine_runs(
     runs = lineup.runs
     files = lineup.files
     spelling = comparison.spelling
-    wholes = {at: whole for search, whole in zip(lineup.searches.values(), comparison.wholes, strict=True) for at in search}
+    wholes = {
+        at: whole for search, whole in zip(lineup.searches.values(), comparison.wholes, strict=True) for at in search
+    }
     parts = numbers_of_parts(max(len(runs[at].contents["parts"]) for at in file) for file in files.values())
     common, stages, tasks, inputs = steps.stage("combined", settings, parts[-1].stop, spelling.words.key), [], [], []
     for file, own in zip(files.values(), parts, strict=True):
@@ -145,7 +147,9 @@ def combine_runs(
         for stage, own, file in zip(stages, parts, files.values(), strict=True)
     ]
     whole, sizes = steps.stage("scored", [own.key for own in stages]), [own["sizes"] for own in found]
-    return Combination(Scored(whole, stages, parts, sizes, texts, is_combined=True), inputs, found, comparison.strangers)
+    return Combination(
+        Scored(whole, stages, parts, sizes, texts, is_combined=True), inputs, found, comparison.strangers
+    )
 
 
 def compare_searches(steps: Steps, lineup: Lineup) -> Comparison:

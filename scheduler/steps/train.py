@@ -10,6 +10,7 @@ from statistics import median
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX, essential_features, shared_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS, count_splits, sample_share
+from percogrid.engine.rescoring.scales import common_scales
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Leak, ModelRecord, UnfairDecoys
 from percogrid.nodes.store.parts import ParsedRun, Part
@@ -62,15 +63,25 @@ def train_without_leaks(
 ) -> tuple[list[ParsedRun], list[Trained]]:
     """The runs with their derived features, and a model for each. If a feature leaks, all is redone without it."""
     while True:
-        runs = with_derived_features(steps, runs, feature_recipe(settings, saved))
+        runs = _on_one_scale(with_derived_features(steps, runs, feature_recipe(settings, saved)), settings)
         models = models_for(steps, runs, settings, saved)
         if saved or not any(model.leaks for model in models):
             return runs, models
         runs = [_without(run, _to_drop(model.leaks)) for run, model in zip(runs, models, strict=True)]
 
 
+def _on_one_scale(runs: list[ParsedRun], settings: Settings) -> list[ParsedRun]:
+    """The runs, with the scores of those that share a model on one scale. Percolator takes values as they are."""
+    if settings.model_per == "run" or settings.reading.as_given:
+        return runs
+    used = set(runs[0].features)
+    scales = [{name: scale for name, scale in run.contents["scales"].items() if name in used} for run in runs]
+    return [replace(run, rescaled=rescaled) for run, rescaled in zip(runs, common_scales(scales), strict=True)]
+
+
 def _without(run: ParsedRun, leaks: tuple[Leak, ...]) -> ParsedRun:
     """The run as it was read, so that its features are derived afresh."""
+    run = replace(run, rescaled=())
     return replace(run, leaks=run.leaks + leaks, derived=None, derivation=None, drawn=None) if leaks else run
 
 
