@@ -43,7 +43,7 @@ _SEARCH_WINDOWS = (0.02, 3.0)  # Da
 _ELSEWHERE = 14.007  # Da; peptides are as common at this distance, but are no candidates of the same precursor
 _PARTED_ROWS, _SIGMAS = 0.03, 3
 _TOO_DENSE = 0.5  # of the rows; if more have a peptide of like mass by chance, rivals cannot be seen
-_SHARING_A_MASS = 0.1  # of the rows
+_MANY_RIVALS = 0.3  # of the rows; two ranks give half, and the steps in which an instrument measures far fewer
 _SORTED = 0.9  # a correlation
 
 _SEPARATE_INPUTS = "Add the columns ExpMass and FileName, or give each spectrum file as its own input"
@@ -81,7 +81,7 @@ def choose_rule(tables: Iterable[pa.Table], lists_spectra: bool) -> tuple[Spectr
     is_placeholder = scans <= _FEW_SCANS * len(distinct(file_keys(sample))) and len(keys) > _ROWS_OF_A_SPECTRUM * scans
     if has_scans and is_shared and not is_placeholder:
         return _within_scans(tables, sample, keys), sample
-    if has_scans and not is_shared and _ids_name_scans(sample):
+    if has_scans and not is_shared and _ids_name_scans(sample) and not _may_count_rows(sample):
         return _with_masses(BY_SCAN, sample, keys), sample
     return _without_scans(tables, sample, is_numbered=has_scans and not is_shared), sample
 
@@ -93,7 +93,7 @@ def _without_scans(tables: Iterable[pa.Table], sample: pa.Table, is_numbered: bo
     holding = [trial for trial in tried if _joins_rivals(*trial)]
     if not holding and list(measured) == [_MASS]:
         rule = _rule_without_scans(_by_measurements(measured))
-        if _masses_recur(sample, _sample(tables, rule.keys)[1]):
+        if _masses_recur(sample) and _has_many_rivals(*_sample(tables, rule.keys)):
             return rule
     holding = holding or [trial for trial in tried if _joins_repeats(*trial[1:])]
     if holding:
@@ -124,7 +124,7 @@ def _within_scans(tables: Iterable[pa.Table], sample: pa.Table, scans: Hashes) -
 
     measured = _measured_columns(tables, sample)
     used = {"scan number": scan_keys}
-    for name, keys_of in _telling_columns(measured, is_measured).items():
+    for name, keys_of in _telling_columns(sample, measured, is_measured).items():
         if _tells_apart(sample, _joined(used)(sample), keys_of(sample)):
             used[name] = keys_of
     keys = _joined(used)(sample)
@@ -363,16 +363,20 @@ def _other_rules(sample: pa.Table, measured: Mapping[str, Keys]) -> list[Spectru
     return [_rule_without_scans(rule) for rule in rules]
 
 
-def _masses_recur(rows: pa.Table, keys: Hashes) -> bool:
-    """Whether many rows share a precursor mass, and not just because it is rounded.
+def _may_count_rows(sample: pa.Table) -> bool:
+    """Whether rows look like rivals, though each has a scan number of its own."""
+    return _masses_recur(sample) if precursors(sample).any() else _neighbours_are_rivals(sample)
 
-    `rows` are drawn at random, and `keys` are those of all rows of some masses. Rounding makes two masses equal less
-    often than it puts them one step apart.
-    """
-    gaps = np.diff(np.sort(precursors(rows)))
+
+def _masses_recur(sample: pa.Table) -> bool:
+    """Whether rows share a precursor mass more often than rounding explains, which puts more of them one step apart."""
+    gaps = np.diff(np.sort(precursors(sample)))
     step = gaps[gaps > 0].min(initial=np.inf)
-    is_beyond_rounding = np.sum(gaps == 0) > np.sum((gaps > 0) & (gaps < 1.5 * step))
-    return bool(is_beyond_rounding and len(distinct(keys)) < (1 - _SHARING_A_MASS) * len(keys))
+    return bool(np.sum(gaps == 0) > np.sum((gaps > 0) & (gaps < 1.5 * step)))
+
+
+def _has_many_rivals(sample: pa.Table, keys: Hashes) -> bool:
+    return bool(_pairs(keys, hash_text(sample["proforma"])).shape[1] >= _MANY_RIVALS * len(keys))
 
 
 def _neighbours_are_rivals(sample: pa.Table) -> bool:
@@ -394,13 +398,14 @@ def _are_pairs(sample: pa.Table, scans: Hashes) -> bool:
     return bool(np.mean(((groups.sizes == 2) & (decoys == 1))[is_shared]) >= 0.9)
 
 
-def _telling_columns(measured: Mapping[str, Keys], has_masses: bool) -> dict[str, Keys]:
+def _telling_columns(sample: pa.Table, measured: Mapping[str, Keys], has_masses: bool) -> dict[str, Keys]:
     """What may differ between the spectra of one scan number. Measured masses leave little to the weaker columns."""
     columns: dict[str, Keys] = {_TIME: measured[_TIME]} if _TIME in measured else {}
     if has_masses:
         return columns
+    if _ids_name_scans(sample):
+        columns["text before that number in SpecId"] = _by_prefix
     return columns | {
-        "text before that number in SpecId": _by_prefix,
         "SpecId without its last two parts": partial(_by_id, without_last=2),
         "SpecId without its last part": partial(_by_id, without_last=1),
         "SpecId": _by_id,
