@@ -10,7 +10,7 @@ from typing import Any
 
 from percogrid.api import Paths, listed_paths
 from percogrid.engine.errors import InputError
-from percogrid.engine.findings import of_severity, text_of
+from percogrid.engine.findings import failure, of_severity, text_of
 from percogrid.engine.loading.run import Run
 from percogrid.engine.naming.files import plain_name
 from percogrid.engine.settings import Settings
@@ -60,7 +60,7 @@ def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
     with TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as scratch:
         steps = Steps(run.name, Store(Path(scratch)), Budget(), InlineRunner())
         try:
-            runs = ingest(steps.store, run, settings.reading, settings.decoy_pattern, steps.budget, needs_decoys=False)
+            runs = ingest(steps.store, run, settings.reading, settings.decoy_pattern, steps.budget)
         except InputError as error:
             return {
                 "path": str(run.target),
@@ -75,6 +75,8 @@ def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
         guarded = guard_given(steps, runs, settings)
         parsed = replace(parsed, leaks=tuple(guarded["leaks"]))
         findings = [finding for _, finding in contents["findings"]]
+        if contents["label_fault"]:
+            findings.append(failure("no-decoys", contents["label_fault"]))
         if guarded["unfair"]:
             findings.append(unfair_decoys(guarded["unfair"], parsed.leaks))
         for leak in parsed.leaks:

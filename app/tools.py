@@ -18,7 +18,8 @@ from percogrid.engine.confidence.qvality import score_table
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.findings import Finding, ranked, text_of
 from percogrid.engine.formats.tables.fasta import read_fasta
-from percogrid.engine.naming.decoys import DecoyMarkTally
+from percogrid.engine.naming.decoys import described
+from percogrid.engine.naming.mark_tally import marks_of_database
 from percogrid.engine.plots.report import render_check
 from percogrid.engine.settings import PepMethod, Settings
 from percogrid.engine.statuses import DONE
@@ -109,10 +110,8 @@ def make_database(
     findings: list[Finding] = []
     check_destinations([Path(output)], [source], overwrite)
     targets = [protein for protein in read_fasta(source, findings) if protein.sequence]
-    tally = DecoyMarkTally(None)
-    tally.add(pa.array([[p.accession] for p in targets], pa.list_(pa.string())), np.zeros(len(targets), np.bool_))
-    if (mark := tally.common()) and tally.count(mark).targets_marked > 0.1 * len(targets):
-        raise InputError.at(source, f"holds decoys already, with {mark}; give the targets alone")
+    if marks := marks_of_database(pa.array([protein.accession for protein in targets], pa.string())):
+        raise InputError.at(source, f"holds decoys already, with {described(marks)}; give the targets alone")
 
     def lines() -> Iterator[str]:
         for protein in extended(targets, database):

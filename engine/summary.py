@@ -30,6 +30,8 @@ class InputFile(TypedDict):
 class DecoyMarkRecord(TypedDict):
     text: str
     place: str
+    spared: NotRequired[list[str]]  # targets whose names only look marked
+    also: NotRequired[list[DecoyMarkRecord]]  # the further marks of the same file
 
 
 class Baseline(TypedDict):

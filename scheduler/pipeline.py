@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 
 from percogrid.engine.calibration.entrapment import GroundTruth
+from percogrid.engine.formats.searches.records import NO_MATCHES
+from percogrid.engine.loading.run import Run
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.engine.study.samples import KnownRun
@@ -79,11 +81,13 @@ def runs_as_read(steps: Steps, dataset: Dataset, recipe: Recipe) -> list[KnownRu
             run.name,
             (run.contents["spectrum_file"], run.contents["understanding"]["spectrum_file"] or ""),
         )
-        for run in _first_pass(steps, dataset, recipe, {})
+        for run in _first_pass(steps, dataset, recipe, {}, [])
     ]
 
 
-def _first_pass(steps: Steps, dataset: Dataset, recipe: Recipe, failed: dict[str, str]) -> list[ParsedRun]:
+def _first_pass(
+    steps: Steps, dataset: Dataset, recipe: Recipe, failed: dict[str, str], blanks: list[Run]
+) -> list[ParsedRun]:
     settings = recipe.settings
     preparation = Preparation(
         store=steps.store,
@@ -94,12 +98,14 @@ def _first_pass(steps: Steps, dataset: Dataset, recipe: Recipe, failed: dict[str
         trains=bool(recipe.model) or settings.model_per == "dataset",
         holds=bool(steps.memory),
     )
-    return prepare_runs(steps, dataset.runs, preparation, failed)
+    return prepare_runs(steps, dataset.runs, preparation, failed, blanks)
 
 
 def _process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
     outcome = Outcome(dataset.name)
-    runs = _first_pass(steps, dataset, recipe, outcome.failed_runs)
+    blanks: list[Run] = []
+    runs = _first_pass(steps, dataset, recipe, outcome.failed_runs, blanks)
+    dataset = replace(dataset, strays=(*dataset.strays, *((run.target, NO_MATCHES) for run in blanks)))
     outcome.any_read = bool(runs)
     while runs:
         try:

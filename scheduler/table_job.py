@@ -18,7 +18,7 @@ from percogrid.engine.findings import about
 from percogrid.engine.formats.searches.idparquet import is_idparquet
 from percogrid.engine.formats.tables.protein_lists import is_protxml
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED
-from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.naming.decoys import DecoyMark, marks_in
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.fresh import fresh
@@ -169,12 +169,16 @@ def _faults(table: ParsedTable, tables: int) -> Iterator[str]:
 
 
 def _markers(tables: Sequence[ParsedTable]) -> list[DecoyMark]:
-    marked: Counter[DecoyMark] = Counter()
+    marked: Counter[str] = Counter()
     for table in tables:
-        if table.contents["decoy_mark"]:
-            marked[DecoyMark(**table.contents["decoy_mark"])] += table.contents["marked"]
+        marked.update({mark.text: table.contents["marked"] for mark in marks_in([table.contents["decoy_mark"]])})
     least = _MIN_MARKED * sum(table.contents["rows"] for table in tables)
-    return sorted(mark for mark, rows in marked.items() if rows >= least or mark.place == "pattern")
+    overrules = any(table.contents["overrules_labels"] for table in tables)
+    return [
+        replace(mark, overrules_labels=overrules)
+        for mark in marks_in(table.contents["decoy_mark"] for table in tables)
+        if marked[mark.text] >= least or mark.place == "pattern"
+    ]
 
 
 def _analyse(

@@ -16,7 +16,7 @@ class Loaded:
         with TemporaryDirectory() as scratch:
             run = LoadedRun(Run("run", path, decoy, spectra), ReadSettings(), None, Path(scratch), (block_bytes, 2**28))
             self.table = pa.concat_tables(run.tables())
-        self.rows, self.features, self.mark = self.table.to_pylist(), run.reader.features, run.reader.mark
+        self.rows, self.features, self.marks = self.table.to_pylist(), run.reader.features, run.reader.marks
         self.warnings = " ".join(text_of(finding) for _, finding in run.findings)
         self.adjustments = " ".join(run.understanding()["adjustments"])
 

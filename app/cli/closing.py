@@ -61,6 +61,7 @@ def print_counts(results: Sequence[Result]) -> None:
         return
     marks = [run["decoy_mark"] for result in results for run in result.summary.get("runs", [])]
     marks += [mark for result in results for mark in result.summary.get("decoy_marks", [])]
+    marks += [further for mark in marks if mark for further in mark.get("also", ())]
     if named := sorted({f"the {mark['place']} {mark['text']!r}" for mark in marks if mark}):
         click.echo(f"Decoy proteins carry {' or '.join(named)}.")
     levels = [level for level in LEVELS if any(level in result.levels for result in results)]

@@ -13,7 +13,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Floats, to_numpy
-from percogrid.engine.errors import InputError
 from percogrid.engine.findings import about, failure, text_of
 from percogrid.engine.formats.searches.records import PSM_SCHEMA, PsmBlock
 from percogrid.engine.formats.writers.pin import OPTIONAL_COLUMNS, write_pin
@@ -67,10 +66,8 @@ def convert_run(run: Run, settings: Settings, output: Path) -> dict[str, Any]:
             write_pin(handle, blocks(), optional, loaded.reader.features, loaded.reader.direction)
             loaded.check_pair()
     findings = [about(run.paths[number].name, finding) for number, finding in loaded.findings]
-    try:
-        loaded.reader.check_labels(totals["psms"], totals["decoys"])
-    except InputError as error:
-        findings.append(failure("no-decoys", str(error)))
+    if fault := loaded.reader.label_fault(totals["psms"], totals["decoys"]):
+        findings.append(failure("no-decoys", f"{run.target}: {fault}"))
     warnings = [text_of(finding) for finding in findings]
     return {**totals, "features": loaded.reader.features, "findings": findings, "warnings": warnings}
 

@@ -23,7 +23,7 @@ from percogrid.engine.formats.writers.needs import DEMANDS, Demands
 from percogrid.engine.formats.writers.peptides import Row
 from percogrid.engine.formats.writers.pepxml import pepxml_lines
 from percogrid.engine.formats.writers.records import Database, Study
-from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.naming.decoys import marks_in
 from percogrid.engine.proteins.sequences import short_accessions
 from percogrid.engine.study.acceptance import GROUP_Q_COLUMN, PeptideIndex, accepted_names, passes
 from percogrid.nodes.store.results import table_batches, table_schema
@@ -56,7 +56,7 @@ def export_identifications(
     selection = _Selection(result, demands, q, keeps_all or demands.marks_accepted)
     database = Database() if output.format == "flashlfq" else _database(result, sources.fasta)
     runs = {run["name"]: run for run in result.summary["runs"]}
-    marks = sorted({DecoyMark(**run["decoy_mark"]) for run in runs.values() if run["decoy_mark"]})
+    marks = marks_in(run["decoy_mark"] for run in runs.values())
     gatherer = Gatherer(demands, str(result.path), runs, database, sources.spectra, sources.time_unit, marks)
     study = Study(
         result.name, result.verdict, gatherer.batches(selection.by_run()), selection.groups, database, q, marks

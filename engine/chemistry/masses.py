@@ -4,6 +4,7 @@ from __future__ import annotations
 
 # Mass differences by site: 0 is the N-terminus, 1 to n the residues, and n + 1 the C-terminus.
 Mods = dict[int, float]
+UNPLACED = -1  # the site of a mass that the peptide carries at no known place
 
 PROTON, HYDROGEN, WATER, ISOTOPE = 1.00727646688, 1.00782503207, 18.0105646837, 1.00335483
 

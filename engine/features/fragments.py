@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, owners_of
 from percogrid.engine.chemistry.ions import Candidate, IonRules
+from percogrid.engine.chemistry.masses import UNPLACED
 from percogrid.engine.formats.spectra.peaks import PeakFinder, Peaks
 from percogrid.engine.prediction.intensities import IONS_PER_BOND
 
@@ -159,7 +160,8 @@ def _residue_masses(candidates: Sequence[Candidate], letters: Ints, rules: IonRu
     start = 0
     for candidate in candidates:
         for site, mass in candidate.mods.items() if candidate.sequence else ():
-            masses[start + min(max(site, 1), len(candidate.sequence)) - 1] += mass
+            if site != UNPLACED:  # engines match such a peptide by its plain fragments
+                masses[start + min(max(site, 1), len(candidate.sequence)) - 1] += mass
         start += len(candidate.sequence)
     return np.nan_to_num(masses).clip(-1e6, 1e6)
 

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Floats, Ints, to_numpy
 from percogrid.engine.chemistry.ions import Candidate, IonRules
-from percogrid.engine.chemistry.labels import summed, with_fixed_mods
+from percogrid.engine.chemistry.labels import explaining, fixed_on, summed, with_fixed_mods
 from percogrid.engine.chemistry.masses import Mods, neutral_mass
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import match_fragments
@@ -25,6 +25,8 @@ from percogrid.engine.naming.peptides import parse
 from percogrid.engine.naming.spectra import spectrum_file_names
 from percogrid.engine.settings import ReadSettings, parse_tolerance
 
+_SAME_MASS = 0.05
+_USUAL_SHIFTS = {"M": 15.994915, **dict.fromkeys("STY", 79.966331)}  # what a symbol such as * most often stands for
 PRECURSOR_SHARE = "PrecursorShare"
 _MATCHES_AT_ONCE = 4000
 
@@ -134,8 +136,13 @@ def _masses(block: PsmBlock) -> Floats:
 
 
 def _all_mods(match: Match) -> Mods:
-    """A modification that has only a name weighs what the others leave of the calculated mass."""
+    """With what the calculated mass shows: fixed modifications that are not spelled, or the mass of a named one."""
     mods = summed(match.mods, match.fixed_mods)
+    if abs(match.calculated_mass - neutral_mass(match.sequence, mods)) > _SAME_MASS:
+        sites = f"n{match.sequence}c"
+        usual = summed(mods, {at: _USUAL_SHIFTS.get(sites[at], 0) for at, _ in match.unweighed})
+        if fixed := explaining(match.sequence, usual, match.calculated_mass):
+            return summed(usual, fixed_on(match.sequence, usual, *fixed))
     if len({name for _, name in match.unweighed}) == 1 and match.calculated_mass > 0:
         each = (match.calculated_mass - neutral_mass(match.sequence, mods)) / len(match.unweighed)
         return summed(mods, {at: each for at, _ in match.unweighed})

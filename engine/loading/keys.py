@@ -16,8 +16,6 @@ from percogrid.engine.arrays import (
     Floats,
     Hashes,
     contiguous,
-    list_lengths,
-    owners_of,
     text_bytes,
     to_numpy,
 )
@@ -85,12 +83,3 @@ def hash_features(psms: pa.Table, columns: Sequence[str]) -> Hashes:
     """One key for each row's values in these columns."""
     values = np.array([to_numpy(psms[name]) for name in columns], np.float32)
     return hash_float_columns(values.reshape(len(columns), len(psms)))
-
-
-def protein_keys(proteins: pa.Array | pa.ChunkedArray) -> tuple[Hashes, Hashes]:
-    """For each list of proteins, a key of the whole set and one of a single member that stands for it."""
-    hashes, owners = hash_text(contiguous(proteins).flatten()), owners_of(list_lengths(proteins))
-    sets, leaders = np.zeros((2, len(proteins)), np.uint64)
-    np.add.at(sets, owners, hashes)
-    np.maximum.at(leaders, owners, hashes)
-    return sets, leaders

@@ -11,20 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Hashes, to_numpy
-from percogrid.engine.confidence.peptides import with_family_proteins
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import failure, warning
 from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
 from percogrid.engine.hashing import combine, hash_float_columns, hash_text
-from percogrid.engine.loading.keys import (
-    family_keys,
-    peptide_keys,
-    precursors,
-    protein_keys,
-    spectrum_keys,
-    spelling_keys,
-)
+from percogrid.engine.loading.keys import family_keys, peptide_keys, precursors, spectrum_keys, spelling_keys
 from percogrid.engine.loading.mass_check import MassCheck
+from percogrid.engine.loading.mass_offsets import MassOffsets
 from percogrid.engine.loading.precursors import EXACT, with_missing_filled
 from percogrid.engine.loading.repeats import without_repeats
 from percogrid.engine.loading.run import Run
@@ -40,12 +33,14 @@ from percogrid.engine.loading.spectrum_rule import (
 from percogrid.engine.loading.spool import Spool
 from percogrid.engine.loading.unweighed import UnweighedMods
 from percogrid.engine.naming.columns import feature_column
+from percogrid.engine.naming.protein_lists import protein_keys, with_family_proteins
 from percogrid.engine.naming.protein_names import FIELDS_COLUMN
 from percogrid.engine.naming.proteins import names_real_protein
 from percogrid.engine.settings import ReadSettings
 from percogrid.engine.summary import Understanding
 
 REPEATED = "repeat of a match"
+_SURPLUS = "match to a second set of decoys"
 
 _MIN_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
 _MIN_COVERED = 0.9  # spectra of the decoy search, per spectrum of the target search
@@ -94,10 +89,14 @@ class LoadedRun:
         if takes_scans and settings.as_given:
             self.rule = BY_SCAN
         sample = sample.take(np.argsort(hash_text(sample["psm_id"]), kind="stable")[:_MASSES_CHECKED])
-        masses, sample = MassCheck(sample, self.reader.report), sample[:_ROWS_CHECKED]
+        masses = MassCheck(sample, self.reader.report)
+        # Where peptides were misread, their differences from the precursors are no offsets.
+        compared = sample[:0] if masses.findings or settings.as_given else sample
+        self._offsets = MassOffsets(self.reader.report.mass_offsets, masses.reading, compared, self.spool)
+        sample = sample[:_ROWS_CHECKED]
         self._unweighed.weigh(masses.reading)
         self.unspelled = masses.unspelled
-        self._adjustments = [*self.reader.adjustments(), *masses.notes, *self._unweighed.notes]
+        self._adjustments = [*self.reader.adjustments(), *masses.notes, *self._unweighed.notes, *self._offsets.notes]
         self.has_proteins = bool(
             names_real_protein(sample["proteins"], sample["sequence"]).mean() >= _MIN_REAL_PROTEINS
         )
@@ -146,7 +145,12 @@ class LoadedRun:
             if self._run.decoy:
                 masses = precursors(table) * (self.rule.tolerance == EXACT)
                 self._paired[is_decoy_search].append(spectrum_keys(scans, masses))
-            yield pa.table(columns).drop_columns(["is_decoy_search", FIELDS_COLUMN])
+            rows = self._offsets.applied(pa.table(columns)).drop_columns(["is_decoy_search", FIELDS_COLUMN])
+            if (is_surplus := self.reader.is_surplus(rows["proteins"])).any():
+                self.dropped[_SURPLUS] += int(is_surplus.sum())
+                rows = rows.filter(~is_surplus)
+            if len(rows):
+                yield rows
 
     def with_keys(self, part: pa.Table) -> pa.Table:
         """Rows of whole scans as they are stored: one for each match, with its spectrum's, peptide's and own keys."""

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Groups, Hashes, contiguous, to_numpy
-from percogrid.engine.confidence.peptides import united_lists
 from percogrid.engine.hashing import combine, hash_text
+from percogrid.engine.naming.protein_lists import united_lists
 
 
 def without_repeats(psms: pa.Table, spectra: Hashes) -> pa.Table:

@@ -5,27 +5,36 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, Floats, contiguous, to_numpy
+from percogrid.engine.arrays import Flags, Floats, contiguous, list_lengths, owners_of, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import IONS_COLUMN
 from percogrid.engine.features.from_matches import MatchFeatures
 from percogrid.engine.features.from_spectra import SpectrumFeatures
 from percogrid.engine.findings import FileFinding, Finding, warning
-from percogrid.engine.formats.searches.records import PsmBlock
+from percogrid.engine.formats.searches.records import PsmBlock, no_matches
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.sources import open_run
-from percogrid.engine.naming.decoys import DecoyMark, DecoyMarkTally, only_marked, with_decoy_marks
+from percogrid.engine.naming.decoys import (
+    ADDED_MARK,
+    DecoyMark,
+    carries_either_way,
+    described,
+    only_marked,
+    with_decoy_marks,
+)
+from percogrid.engine.naming.mark_tally import DecoyMarkTally
 from percogrid.engine.naming.protein_names import FIELDS_COLUMN, ProteinNames
 from percogrid.engine.rescoring.columns import missing_features, shared_features
 from percogrid.engine.settings import ReadSettings
 
-_MIN_MARKED = 0.005  # of the matches; fewer are target proteins that happen to look like decoys
+_MISLABELLED = "mislabelled-decoys"
 _PREVIEW_BYTES = 2**20
 
 
@@ -43,7 +52,8 @@ class RunReader:
 
     def __init__(self, run: Run, settings: ReadSettings, decoy_pattern: str | None, scratch: Path) -> None:
         self._run, self._readers = run, [open_run(path, settings, run.decoy is not None) for path in run.searches]
-        self._tally = DecoyMarkTally(decoy_pattern, has_labels=self._readers[0].labels != "none" and not run.decoy)
+        self._tally = DecoyMarkTally(decoy_pattern, learns=not run.decoy)
+        self._keeps_labels = settings.as_given
         self._names = [ProteinNames(reader.report.protein_fields) for reader in self._readers]
         self._spectra = SpectrumFeatures(run.spectra, settings, scratch) if run.spectra else None
         own = [reader for reader in self._readers if isinstance(reader, MatchFeatures)]
@@ -85,9 +95,7 @@ class RunReader:
                 not_finite += len(block.psms) - np.count_nonzero(np.isfinite(block.features), axis=1)
                 yield number, block
             if rows == 0:
-                raise InputError.at(
-                    self._run.searches[number], "the file is empty but for its header: it holds no matches"
-                )
+                raise no_matches(self._run.searches[number])
             found = [*reader.findings, *self._check_values(not_finite.tolist(), unnamed)]
             self._findings += [(number, finding) for finding in found]
         if self._spectra:
@@ -103,7 +111,6 @@ class RunReader:
         files = set(pc.unique(columns["spectrum_file"]).to_pylist()) if self._run.decoy else set()
         if is_decoy_search:
             columns["is_decoy"] = pa.repeat(True, len(block.psms))
-            columns["proteins"] = with_decoy_marks(contiguous(columns["proteins"]), self._tally.given)
             if len(self._spectrum_files) == 1 and len(files) == 1:  # often named after the search
                 columns["spectrum_file"] = pa.repeat(min(self._spectrum_files), len(block.psms))
         else:
@@ -136,38 +143,65 @@ class RunReader:
             names.settle(_fields(table) for table in tables if table["is_decoy_search"][0].as_py() == number)
 
     def final_proteins(self, psms: pa.Table, is_decoy_search: bool) -> pa.Array | pa.ChunkedArray:
-        if not (names := self._names[is_decoy_search]).is_revised:
-            return psms["proteins"]
-        proteins = names.final(_fields(psms))
-        return with_decoy_marks(proteins, self._tally.given) if is_decoy_search else proteins
+        names = self._names[is_decoy_search]
+        proteins = names.final(_fields(psms)) if names.is_revised else psms["proteins"]
+        return with_decoy_marks(contiguous(proteins), self.marks) if is_decoy_search else proteins
 
     def adjustments(self) -> list[str]:
         notes = [*self.report.adjustments, *self._names[0].notes]
-        if self.mark and self.mark.is_learned:
-            notes.append(f"The labels show that decoy proteins carry {self.mark}.")
+        notes += [f"The labels show that decoy proteins carry {mark}." for mark in self.marks if mark.is_learned]
+        if stacked := self._stacked_marks:
+            notes.append(
+                f"The database had decoys with {stacked[0]}, and the engine added its own with {stacked[1]}. Matches "
+                "to the database's decoys, and to the engine's decoys of those, are left out."
+            )
+        elif len(self.marks) > 1:
+            notes.append(f"There are several kinds of decoys: a protein is one if it carries {described(self.marks)}.")
         return notes
 
-    @property
-    def mark(self) -> DecoyMark | None:
-        """What marks the decoy accessions."""
-        if self._tally.decoys or self._tally.given:
-            return self._tally.agreeing_with_labels()
-        mark = self._tally.common()
-        return mark if mark and self._tally.count(mark).targets_marked >= _MIN_MARKED * self._tally.targets else None
+    @cached_property
+    def marks(self) -> list[DecoyMark]:
+        """What marks the decoy accessions, once all blocks are read."""
+        marks = [mark for mark in self._tally.marks if not (mark.overrules_labels and self._keeps_labels)]
+        return marks or ([ADDED_MARK] if self._run.decoy else [])
 
     @property
     def _marks_decide(self) -> bool:
-        is_known = self.mark and not self.mark.is_learned
-        return bool(self._tally.given or (is_known and self._readers[0].labels != "given" and not self._run.decoy))
+        if any(mark.decides for mark in self.marks):
+            return True
+        is_known = any(not mark.is_learned for mark in self.marks)
+        return is_known and self._readers[0].labels != "given" and not self._run.decoy
 
     def final_labels(self, labels: pa.ChunkedArray, proteins: pa.Array | pa.ChunkedArray) -> Flags:
         is_decoy: Flags = to_numpy(labels)
-        return is_decoy | only_marked(proteins, [self.mark]) if self.mark and self._marks_decide else is_decoy
+        return is_decoy | only_marked(proteins, self.marks) if self._marks_decide else is_decoy
+
+    @property
+    def _stacked_marks(self) -> tuple[DecoyMark, DecoyMark] | None:
+        return None if self._keeps_labels else self._tally.stacked_marks
+
+    def is_surplus(self, proteins: pa.Array | pa.ChunkedArray) -> Flags:
+        """Which rows match only a database's own decoys, or the decoys that the engine made of those.
+
+        With them there would be three decoys for each target. What is left is a search of the targets alone.
+        """
+        if not self._stacked_marks:
+            return np.zeros(len(proteins), np.bool_)
+        lengths = list_lengths(proteins)
+        is_marked = carries_either_way(contiguous(proteins).flatten(), *self._stacked_marks)
+        marked = np.bincount(owners_of(lengths)[is_marked], minlength=len(lengths))
+        return np.asarray((marked == lengths) & (marked > 0))
 
     def findings(self) -> list[FileFinding]:
-        has_labels = self._readers[0].labels != "none" or self._run.decoy
-        of_labels = self._tally.findings(self.mark, self._marks_decide) if has_labels else ()
-        return self._findings + [(0, finding) for finding in of_labels]
+        if self._run.decoy:  # whose proteins get a mark if they have none
+            found = [finding for finding in self._tally.findings(self._marks_decide) if finding["code"] == _MISLABELLED]
+        elif self._readers[0].labels == "none" or not (self._tally.decoys or self.marks):
+            found = []
+        else:
+            found = list(self._tally.findings(self._marks_decide))
+        if self._stacked_marks:  # whose rows are left out
+            found = [finding for finding in found if finding["code"] != _MISLABELLED]
+        return self._findings + [(0, finding) for finding in found]
 
     def dropped(self) -> Counter[str]:
         """The rows that the readers left out, by reason."""
@@ -179,29 +213,43 @@ class RunReader:
             return "a separate decoy search"
         return "their proteins" if self._marks_decide and not self._tally.decoys else "the file's labels"
 
-    def check_labels(self, psms: int, decoys: int) -> None:
-        if decoys == 0:
-            raise InputError.at(
-                self._run.target, f"there are no decoy PSMs, so no error rate can be estimated. {self._why_no_decoys()}"
+    def label_fault(self, psms: int, decoys: int) -> str | None:
+        """Why an input with so many matches and decoys gives no error rate by itself."""
+        marks = described(self.marks)
+        count = self._tally.count(self.marks)
+        are_most_shared = 2 * count.mixed > self._tally.targets + self._tally.decoys and 10 * decoys < count.mixed
+        were_merged = not decoys and (self._tally.decoys or (self._marks_decide and count.targets_marked))
+        if are_most_shared or were_merged:
+            return (
+                f"there are {'hardly any' if decoys else 'no'} decoy PSMs, because the peptides of decoy proteins are "
+                "in target proteins too: the decoys are copies of the targets. Reverse or shuffle their sequences, "
+                "as `percogrid database` does, and search again."
             )
         if decoys == psms:
             cause = "If this is the decoy search of a pair, give the target search as the input and this with --decoy."
-            if self._tally.given and self._tally.targets:
-                cause = f"Every protein carries {self._tally.given}; give one that only decoys have."
-            raise InputError.at(self._run.target, f"there are no target PSMs. {cause}")
-
-    def _why_no_decoys(self) -> str:
-        if self._tally.given:
-            return f"No label marks one, and no match has only proteins with {self._tally.given}."
-        if mark := self.mark:
-            return (
-                f"Every row is labelled target, yet some proteins carry {mark}: the search engine was probably "
-                f"told another decoy mark. Add --decoy-pattern {mark.text!r}."
+            if self._tally.pattern and self._tally.targets:
+                cause = f"Every protein carries {marks}; give one that only decoys have."
+            return f"there are no target PSMs. {cause}"
+        if decoys:
+            return None
+        if self._tally.pattern:
+            cause = f"No label marks one, and no match has only proteins with {marks}."
+        elif count.targets_marked:
+            cause = (
+                f"Every row is labelled target, yet some proteins carry {marks}: the search engine was probably "
+                f"told another decoy mark. Add --decoy-pattern {self.marks[0].text!r}."
             )
-        return (
-            "Probably the database had no decoys, or they were filtered out. Search again with decoys, give "
-            "a separate decoy search with --decoy, or name the decoys' mark with --decoy-pattern."
-        )
+        else:
+            cause = (
+                "Probably the database had no decoys, or they were filtered out. Search again with decoys, give "
+                "a separate decoy search with --decoy, or name the decoys' mark with --decoy-pattern."
+            )
+        return f"there are no decoy PSMs, so no error rate can be estimated. {cause}"
+
+    @property
+    def has_unlabelled_decoys(self) -> bool:
+        """Whether proteins carry a mark although every row is labelled target, and stays one."""
+        return not (self._tally.decoys or self._marks_decide) and self._tally.count(self.marks).targets_marked > 0
 
 
 def _fields(psms: pa.Table) -> pa.Array:

@@ -21,8 +21,9 @@ from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints, contigu
 from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES
 from percogrid.engine.features.composition import RESIDUES, Composition
 from percogrid.engine.hashing import combine, hash_text
-from percogrid.engine.loading.keys import file_keys, precursors, protein_keys, scan_keys, sequence_keys
+from percogrid.engine.loading.keys import file_keys, precursors, scan_keys, sequence_keys
 from percogrid.engine.loading.precursors import ANY_MASS, EXACT, Tolerance, for_measured_masses, for_peptide_masses
+from percogrid.engine.naming.protein_lists import protein_keys
 from percogrid.engine.naming.spectra import spectrum_file_names
 
 Keys = Callable[[pa.Table], Hashes]
@@ -123,7 +124,7 @@ def _within_scans(tables: Iterable[pa.Table], sample: pa.Table, scans: Hashes) -
         return _with_masses(BY_SCAN, sample, scans) if has_masses else _BY_SCAN_ALONE
 
     measured = _measured_columns(tables, sample)
-    used = {"scan number": scan_keys}
+    used: dict[str, Keys] = {"scan number": scan_keys}
     for name, keys_of in _telling_columns(sample, measured, is_measured).items():
         if _tells_apart(sample, _joined(used)(sample), keys_of(sample)):
             used[name] = keys_of

@@ -18,11 +18,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, contiguous, to_numpy
+from percogrid.engine.chemistry.masses import UNPLACED
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.loading.mass_check import MassReading
 from percogrid.engine.naming.modifications import label_mass
 from percogrid.engine.naming.peptide_masses import PeptideMasses, has_unweighed
-from percogrid.engine.naming.peptides import UNPLACED, Peptidoform, parse_peptide
+from percogrid.engine.naming.peptides import Peptidoform, parse_peptide
 from percogrid.engine.naming.unimod_terms import unimod_term
 
 _COLUMNS = ["proforma", "charge", "precursor_mass", "calculated_mass"]

@@ -36,7 +36,7 @@ def feature_column(name: str) -> str:
 
 
 # A column of charges, or a flag for one charge. Engines write a flag for each that a run happens to hold.
-CHARGE_COLUMN = re.compile(r"(?:precursor_?)?(?:charge|z)[ _=]?(\d*)(?:_?or_?more|\+)?", re.IGNORECASE)
+CHARGE_COLUMN = re.compile(r"(?:precursor_?)?(?:charge|z)[ _=]?(\d*)(?:_?or_?more|\+|other)?", re.IGNORECASE)
 
 
 def charge_features(names: Sequence[str]) -> list[str]:
@@ -45,11 +45,15 @@ def charge_features(names: Sequence[str]) -> list[str]:
 
 
 def charges_of(names: Sequence[str], features: NDArray[np.float32]) -> Floats:
-    """From flags such as Charge2 or from a column of charges; NaN if there is neither."""
+    """From flags such as Charge2 and where none is set from a column of charges, such as Sage's `z=other`."""
     found = [
         (match[1], values)
         for name, values in zip(names, features, strict=True)
         if (match := CHARGE_COLUMN.fullmatch(name))
     ]
     flags = [int(charge) * (values > 0) for charge, values in found if charge]
-    return np.sum(flags, axis=0) * 1.0 if flags else found[0][1] if found else np.full(features.shape[1], np.nan)
+    others = next((values for charge, values in found if not charge), None)
+    if not flags:
+        return np.full(features.shape[1], np.nan) if others is None else others
+    flagged = np.sum(flags, axis=0) * 1.0
+    return np.asarray(flagged if others is None else np.where(flagged > 0, flagged, others))

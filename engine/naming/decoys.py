@@ -1,10 +1,10 @@
-"""Recognise decoy proteins by their accessions, and check labels against them."""
+"""The marks that set the accessions of decoy proteins apart."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -12,8 +12,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, lists_of, owners_of, text_bytes, to_numpy
-from percogrid.engine.findings import Finding, failure, warning
-from percogrid.engine.naming.learned_marks import LabelledLists
 from percogrid.engine.summary import DecoyMarkRecord
 
 # Given to the proteins of a decoy match that carry no mark of their own.
@@ -26,40 +24,57 @@ _PREFIXES = (
 )
 _SUFFIXES = ("_rev", "_reverse", "_reversed", ":reversed", "_shuffled", "_decoy", "-decoy", ".decoy")
 
-_MAX_MISLABELLED = 0.05  # of the decoys
-_MISLABELLED_BY_CHANCE = 2  # matches to a target whose name happens to look like a decoy's
-
 
 @dataclass(frozen=True, order=True)
 class DecoyMark:
-    """A text that marks decoy accessions."""
+    """A text that marks decoy accessions, as a file spells it. Letter case counts: `rev_` spares `REV_HV1H2`."""
 
     text: str
     place: str  # "prefix", "suffix", "infix", or "pattern" for one that the user gave
+    spared: tuple[str, ...] = ()  # targets whose names only look marked
+    overrules_labels: bool = False  # the engine did not know it, and labelled its decoys as targets
 
     def __str__(self) -> str:
         return f"the {self.place} {self.text!r}"
 
     def record(self) -> DecoyMarkRecord:
-        return {"text": self.text, "place": self.place}
+        record = DecoyMarkRecord(text=self.text, place=self.place)
+        if self.spared:
+            record["spared"] = list(self.spared)
+        return record
 
     @property
     def is_learned(self) -> bool:
-        """Found from a file's labels. Only then does letter case count, so that `rev` spares `REV1_HUMAN`."""
-        return self.place != "pattern" and DecoyMark(self.text.lower(), self.place) not in _KNOWN
+        """Whether it is none of the usual marks, and so was found from a file's labels."""
+        return self.place != "pattern" and DecoyMark(re.sub("_+$", "_", self.text.lower()), self.place) not in _KNOWN
 
-    def matches(self, given: pa.Array, lower: pa.Array) -> Flags:
-        """Which of the accessions, which come in lower case too, carry this mark."""
-        accessions, text = (given, self.text) if self.is_learned else (lower, self.text.lower())
+    @property
+    def decides(self) -> bool:
+        """Whether a match to marked proteins is a decoy whatever its label."""
+        return self.place == "pattern" or self.overrules_labels
+
+    def matches(self, accessions: pa.Array) -> Flags:
+        """Which of the accessions carry this mark."""
         if self.place == "prefix":
-            return to_numpy(pc.starts_with(accessions, text))
+            found = pc.starts_with(accessions, self.text)
+        elif self.place == "suffix":
+            found = pc.ends_with(accessions, self.text)
+        else:
+            found = pc.match_substring_regex(accessions, self.expression())
+        return to_numpy(pc.and_not(found, pc.is_in(accessions, pa.array(self.spared))) if self.spared else found)
+
+    def expression(self) -> str:
+        """A regular expression whose group `text` is the mark, with any further underscores of a prefix."""
+        text = re.escape(self.text)
+        if self.place == "prefix":
+            return f"^(?P<text>{text}_*)"
         if self.place == "suffix":
-            return to_numpy(pc.ends_with(accessions, text))
-        if self.place == "infix" and not text.startswith("|"):  # at the end of any field: `sp|P02769_REVERSED|ALBU`
-            return to_numpy(pc.match_substring_regex(accessions, re.escape(text) + r"(\||$)"))
-        if self.place == "infix":  # only after the database tag: `sp|P04618|REV_HV1H2` is a real protein
-            return to_numpy(pc.match_substring_regex(accessions, r"^[^|]{0,8}" + re.escape(text)))
-        return to_numpy(pc.match_substring(accessions, text))
+            return f"(?P<text>{text})$"
+        if self.place == "pattern":
+            return f"(?P<text>{text})"
+        if self.text.startswith("|"):  # only after the database tag: `sp|P04618|REV_HV1H2` is a real protein
+            return rf"^[^|]{{0,8}}(?P<text>{text})"
+        return rf"(?P<text>{text})(?:\||$)"  # at the end of any field: `sp|P02769_REVERSED|ALBU`
 
 
 ADDED_MARK = DecoyMark(ADDED_PREFIX, "prefix")
@@ -83,10 +98,9 @@ def without_known_marks(accession: str) -> str:
 
 def is_marked(accessions: pa.Array, marks: Iterable[DecoyMark]) -> Flags:
     """Which accessions carry any of the marks."""
-    lower = pc.utf8_lower(accessions)
     marked = np.zeros(len(accessions), np.bool_)
     for mark in marks:
-        marked |= mark.matches(accessions, lower)
+        marked |= mark.matches(accessions)
     return marked
 
 
@@ -96,12 +110,18 @@ def only_marked(proteins: pa.Array | pa.ChunkedArray, marks: Iterable[DecoyMark]
     return _rows_marked(lengths, is_marked(contiguous(proteins).flatten(), marks))[0]
 
 
+def carries_either_way(accessions: pa.Array, mark: DecoyMark, outer: DecoyMark) -> Flags:
+    """Which accessions carry a mark, be it beneath another, as `DECOY_rev_P1` carries `rev_`."""
+    return mark.matches(accessions) | mark.matches(pc.replace_substring_regex(accessions, outer.expression(), ""))
+
+
 def unmarked(accession: str, marks: Iterable[DecoyMark]) -> str:
     """The accession of a decoy's own target."""
-    for mark in [*marks, ADDED_MARK]:
-        plain, found = _to_remove(mark).subn("", accession, count=1)
-        if found:
-            return plain
+    left = list(dict.fromkeys([*marks, ADDED_MARK]))
+    # An engine's decoy of a database's decoy carries both marks.
+    while mark := next((m for m in left if accession not in m.spared and _to_remove(m).search(accession)), None):
+        accession = _to_remove(mark).sub("", accession, count=1)
+        left.remove(mark)
     return accession
 
 
@@ -110,132 +130,59 @@ def _to_remove(mark: DecoyMark) -> re.Pattern[str]:
     text = re.escape(mark.text)
     inside = rf"(?<=\|){re.escape(mark.text[1:])}" if mark.text.startswith("|") else rf"{text}(?=\||$)"
     pattern = {"prefix": f"^{text}_*", "suffix": f"{text}$", "infix": inside}
-    return re.compile(pattern.get(mark.place, f"^{text}_*|_?{text}$|{text}_?"), 0 if mark.is_learned else re.IGNORECASE)
+    return re.compile(pattern.get(mark.place, f"^{text}_*|_?{text}$|{text}_?"))
 
 
-def with_decoy_marks(proteins: pa.Array, given: DecoyMark | None) -> pa.Array:
+def with_decoy_marks(proteins: pa.Array, marks: Iterable[DecoyMark]) -> pa.Array:
     """The proteins of a decoy search. Those without a mark get one, to differ from the targets."""
-    lengths, names = list_lengths(proteins), proteins.flatten()
-    encoded = names.dictionary_encode()
-    marks = [given] if given else _possible_marks(pc.utf8_lower(encoded.dictionary))
-    has_mark = _rows_marked(lengths, is_marked(encoded.dictionary, marks)[to_numpy(encoded.indices)])[1]
+    lengths = list_lengths(proteins)
+    names = proteins.flatten()
+    has_mark = _rows_marked(lengths, is_marked(names, marks))[1]
     return lists_of(
         lengths, pc.if_else(np.repeat(has_mark, lengths), names, pc.binary_join_element_wise(ADDED_PREFIX, names, ""))
     )
 
 
-def _possible_marks(lower: pa.Array) -> list[DecoyMark]:
+def spellings_in(accessions: pa.Array, pattern: str | None = None) -> list[DecoyMark]:
+    """Each way in which any accession spells a usual mark, or else the pattern."""
+    found = set()
+    for mark in [DecoyMark(pattern, "pattern")] if pattern else _possible_marks(accessions):
+        texts = pc.extract_regex(accessions, f"(?i){mark.expression()}").drop_null().field("text")
+        found |= {DecoyMark(text, mark.place) for text in pc.unique(texts).to_pylist()}
+    return sorted(found)
+
+
+def _possible_marks(accessions: pa.Array) -> list[DecoyMark]:
     """A few quick searches of all accessions at once rule most marks out."""
-    everything = text_bytes(lower)[0].tobytes()
+    everything = text_bytes(accessions)[0].tobytes().lower()
     stems = [stem for stem in _STEMS if stem.encode() in everything]
     return [m for m in _KNOWN if any(stem in m.text for stem in stems) and m.text.encode() in everything]
+
+
+def described(marks: Iterable[DecoyMark]) -> str:
+    return " or ".join(map(str, marks))
+
+
+def record_of(marks: Sequence[DecoyMark]) -> DecoyMarkRecord | None:
+    """The marks of one file, as a summary holds them."""
+    if not marks:
+        return None
+    record = marks[0].record()
+    if marks[1:]:
+        record["also"] = [mark.record() for mark in marks[1:]]
+    return record
+
+
+def marks_in(records: Iterable[DecoyMarkRecord | None]) -> list[DecoyMark]:
+    """The marks of several files, each once. A name that any file shows to be a target is spared."""
+    spared: dict[DecoyMark, set[str]] = {}
+    for first in filter(None, records):
+        for record in (first, *first.get("also", ())):
+            spared.setdefault(DecoyMark(record["text"], record["place"]), set()).update(record.get("spared", ()))
+    return sorted(replace(mark, spared=tuple(sorted(names))) for mark, names in spared.items())
 
 
 def _rows_marked(lengths: Ints, marked: Flags) -> tuple[Flags, Flags]:
     """Which rows have only marked accessions, and which have any."""
     counts = np.bincount(owners_of(lengths)[marked], minlength=len(lengths))
     return (counts == lengths) & (counts > 0), counts > 0
-
-
-@dataclass
-class DecoyMarkCount:
-    decoys_marked: int = 0  # rows labelled decoy that list a marked accession
-    targets_marked: int = 0  # rows labelled target that list only marked accessions
-    mixed: int = 0  # rows that list both kinds
-    spellings: set[str] = field(default_factory=set)
-
-
-class DecoyMarkTally:
-    """Counts, block by block, how well each known mark agrees with the labels."""
-
-    def __init__(self, pattern: str | None, has_labels: bool = True) -> None:
-        self.given = DecoyMark(pattern, "pattern") if pattern else None
-        self.targets = self.decoys = 0
-        self._counts: dict[DecoyMark, DecoyMarkCount] = {}
-        self._unexplained = LabelledLists() if has_labels and not pattern else None  # while no known mark fits
-
-    def add(self, proteins: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> None:
-        self.decoys += int(is_decoy.sum())
-        self.targets += int((~is_decoy).sum())
-        self._count(contiguous(proteins), is_decoy, self.given)
-        if self._unexplained and not self._fitting():
-            self._unexplained.add(contiguous(proteins), is_decoy)
-
-    def _count(self, proteins: pa.Array, is_decoy: Flags, only_mark: DecoyMark | None) -> None:
-        lengths = list_lengths(proteins)
-        encoded = proteins.flatten().dictionary_encode()
-        lower = pc.utf8_lower(encoded.dictionary)
-        for mark in [only_mark] if only_mark else _possible_marks(lower):
-            marked = mark.matches(encoded.dictionary, lower)
-            if not marked.any():
-                continue
-            only, some = _rows_marked(lengths, marked[to_numpy(encoded.indices)])
-            count = self._counts.setdefault(mark, DecoyMarkCount())
-            count.decoys_marked += int((some & is_decoy).sum())
-            count.targets_marked += int((only & ~is_decoy).sum())
-            count.mixed += int((some & ~only).sum())
-            example = encoded.dictionary[int(marked.argmax())].as_py()
-            found = re.search(re.escape(mark.text), example, re.IGNORECASE)
-            count.spellings.add(found.group() if found and not mark.is_learned else mark.text)
-
-    def agreeing_with_labels(self) -> DecoyMark | None:
-        """The given pattern, or else the mark that most decoys and few targets carry, be it a known one or not."""
-        if self.given:
-            return self.given
-        if self._unexplained and self.decoys and not self._fitting():
-            lists, self._unexplained = self._unexplained, None
-            if learned := lists.mark():
-                for proteins, is_decoy in lists.rows():
-                    self._count(proteins, is_decoy, DecoyMark(*learned))
-        return self._spelled(self._fitting())
-
-    def _fitting(self) -> list[DecoyMark]:
-        return [
-            mark
-            for mark, count in self._counts.items()
-            if count.decoys_marked * 2 > self.decoys and count.decoys_marked > count.targets_marked
-        ]
-
-    def common(self) -> DecoyMark | None:
-        """The given pattern, or else the most frequent mark. For rows whose labels say nothing."""
-        return self.given or self._spelled([m for m, c in self._counts.items() if c.targets_marked + c.decoys_marked])
-
-    def count(self, mark: DecoyMark) -> DecoyMarkCount:
-        return self._counts.get(
-            self.given or (mark if mark.is_learned else DecoyMark(mark.text.lower(), mark.place)), DecoyMarkCount()
-        )
-
-    def _spelled(self, candidates: Sequence[DecoyMark]) -> DecoyMark | None:
-        def rows(mark: DecoyMark) -> tuple[int, int, DecoyMark]:
-            count = self._counts[mark]
-            return count.decoys_marked + count.targets_marked, len(mark.text), mark
-
-        if not candidates:
-            return None
-        best = max(candidates, key=rows)
-        return DecoyMark(min(self._counts[best].spellings), best.place)
-
-    def findings(self, mark: DecoyMark | None, marks_decide: bool) -> Iterator[Finding]:
-        """Where labels and accessions disagree."""
-        if mark is None:
-            yield warning(
-                "unknown-decoy-mark",
-                "no known mark of decoy accessions was found, so the labels alone tell decoy proteins from targets.",
-                "If the accessions have a mark, give it with --decoy-pattern.",
-            )
-            return
-        count = self.count(mark)
-        mislabelled = f"{count.targets_marked:,} PSMs are labelled target, but all their proteins carry {mark}."
-        if count.targets_marked and marks_decide:
-            yield warning("mislabelled-decoys", f"{mislabelled} They count as decoys.")
-        elif count.targets_marked:
-            is_grave = count.targets_marked > max(_MAX_MISLABELLED * self.decoys, _MISLABELLED_BY_CHANCE)
-            advice = "--decoy-pattern overrides them."
-            yield (failure if is_grave else warning)(
-                "mislabelled-decoys", f"{mislabelled} The labels are kept.", advice
-            )
-        if unmarked := self.decoys - count.decoys_marked:
-            yield warning(
-                "unmarked-decoys",
-                f"{unmarked:,} PSMs are labelled decoy, but none of their proteins carries {mark}. They stay decoys.",
-            )

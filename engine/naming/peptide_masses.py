@@ -40,7 +40,7 @@ class PeptideMasses:
         is_first = scan.places == scan.bounds[scan.rows]
         is_free, is_lysine = np.ones(len(residues), np.bool_), scan.residues == ord("K")
         is_free[scan.places[~is_first] - 1] = False
-        has_free_end = np.bincount(scan.rows[is_first], minlength=count) == 0
+        has_free_end = np.bincount(scan.rows[is_first & (scan.data[scan.ends] != ord("?"))], minlength=count) == 0
         sites = [has_free_end, total(is_lysine & is_free), total(is_lysine), total(scan.residues == ord("R"))]
         return cls(masses, total(is_free & (scan.residues == ord("C"))), np.stack(sites, 1), labels, scan.rows, kinds)
 

@@ -6,15 +6,13 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-from percogrid.engine.chemistry.masses import Mods
+from percogrid.engine.chemistry.masses import UNPLACED, Mods
 from percogrid.engine.naming.modifications import label_mass, standard_labels
-
-UNPLACED = -1  # the site of a modification that ProForma leaves unlocalised
 
 Unweighed = tuple[tuple[int, str], ...]  # the site and the name of each modification whose mass is not known
 
-_FLANK = r"(?:[A-Z]*|[-_*@?\[\]nc]|\[[A-Z-]+\])"
-_BOTH_FLANKS = re.compile(rf"{_FLANK}\.(.+)\.{_FLANK}")
+FLANK = r"(?:[A-Z]*|[-_*@?\[\]nc]|\[[A-Z-]+\])"
+_BOTH_FLANKS = re.compile(rf"{FLANK}\.(.+)\.{FLANK}")
 _LONE_FLANK = re.compile(r"^(?:\[[A-Z-]+\])?\.|\.(?:\[[A-Z-]+\])?$")
 _SINGLE_FLANKS = re.compile(r"^.\.(.+)\..$")
 _CHARGE = re.compile(r"(?:/\+?(\d+)(?:\[[^\]]*\])?|(?<=_)\.(\d)|(?<=[A-Z\])_])_?([1-9]))$")
@@ -26,7 +24,7 @@ _TOKEN = re.compile(
     r"(?P<residue>[A-Z])"
     r"|(?P<group>\[(?:[^\[\]]|\[[^\[\]]*\])*\]|\((?:[^()]|\([^()]*\))*\)|<[^<>]*>|\{[^{}]*\})(?P<unplaced>\?)?"
     r"|(?P<shift>[-+]\d+(?:\.\d+)?)"
-    r"|(?P<terminus>(?:^n|c|[-.])(?=[\[(])|-(?=[A-Z]))"
+    r"|(?P<terminus>(?:^n|(?<=\?)n|c|[-.])(?=[\[(])|-(?=[A-Z]))"
     r"|(?P<prefixed>oxM|p[STY])"
     r"|(?P<lower>[a-z])"
     r"|(?P<symbol>[*#@^~$%!&])"
@@ -95,6 +93,8 @@ def _read_tokens(body: str, given: list[tuple[int, str]]) -> str:
             if kind != "residue":
                 given.append((len(residues), text[:-1] or f"INFO:{text}"))
         elif kind == "unplaced" or (text[0] == "{" and not residues):
+            if kind == "unplaced" and not residues:  # the question mark is also that of the groups before it
+                given[:] = [(UNPLACED if site == 0 else site, name) for site, name in given]
             given.append((UNPLACED, token["group"][1:-1]))
         else:
             name = (
@@ -122,8 +122,8 @@ def parse_with_names(peptide: str) -> tuple[str, Mods, Unweighed]:
     mods: Mods = {}
     unweighed: Unweighed = ()
     for site, label in parsed.mods:
-        mods[max(site, 0)] = mods.get(max(site, 0), 0) + (mass := label_mass(label))
-        unweighed += () if mass else ((max(site, 0), label),)
+        mods[site] = mods.get(site, 0) + (mass := label_mass(label))
+        unweighed += () if mass else ((site, label),)
     return parsed.sequence, mods, unweighed
 
 
@@ -133,13 +133,15 @@ def spell(
     """As Percolator input has it: `K.n[42.0106]PEM[15.9949]K[gl].A`."""
     if not (mods or fixed):
         return f"{before}.{sequence}.{after}"
+    labels = [(site, f"{mass:.4f}") for site, mass in [*(fixed or {}).items(), *mods.items()] if mass or not unweighed]
     sites = ["", *sequence, ""]
-    for site, mass in [*(fixed or {}).items(), *mods.items()]:
-        if mass or not unweighed:
-            sites[site] = f"{sites[site] or ('c' if site else 'n')}[{mass:.4f}]"
-    for site, name in unweighed:
-        sites[site] = f"{sites[site] or ('c' if site else 'n')}[{name}]"
-    return f"{before}.{''.join(sites)}.{after}"
+    unplaced = ""
+    for site, label in [*labels, *unweighed]:
+        if site == UNPLACED:
+            unplaced += f"[{label}]"
+        else:
+            sites[site] = f"{sites[site] or ('c' if site else 'n')}[{label}]"
+    return f"{before}.{unplaced and f'{unplaced}?'}{''.join(sites)}.{after}"
 
 
 def without_flanks(peptide: str) -> str:

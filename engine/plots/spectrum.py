@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES, WATER, Mods
+from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES, UNPLACED, WATER, Mods
 from percogrid.engine.formats.spectra.files import Spectrum
 from percogrid.engine.plots.figures import Figure
 from percogrid.engine.settings import parse_tolerance
@@ -28,7 +28,8 @@ def annotate(spectrum: Spectrum, sequence: str, mods: Mods, charge: int, toleran
     mz, heights = spectrum.mz[usable].astype(np.float64), spectrum.intensities[usable].astype(np.float64)
     masses = np.array([RESIDUE_MASSES.get(residue, 0.0) for residue in sequence])
     for site, shift in mods.items() if sequence else ():
-        masses[min(max(site, 1), len(sequence)) - 1] += shift
+        if site != UNPLACED:
+            masses[min(max(site, 1), len(sequence)) - 1] += shift
     names: dict[int, str] = {}
     bonds: list[set[str]] = [set() for _ in sequence]
     for own_charge in range(1, 2 if charge < 2 else max(charge, 3)):

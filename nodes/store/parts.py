@@ -105,6 +105,8 @@ class RunContents(TypedDict):
     scales: dict[str, Scale]
     direction: dict[str, float]
     decoy_mark: DecoyMarkRecord | None
+    label_fault: str | None  # why its input alone gives no error rate, such as that it has no decoys
+    has_unlabelled_decoys: bool  # its proteins show decoys, and its labels none
     unspelled: Unspelled
     fragment_tolerance: str | None
     understanding: Understanding

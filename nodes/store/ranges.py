@@ -22,7 +22,7 @@ BUNDLE_FILE = "bundle.arrow"
 
 def first_key(partition: int, partitions: int) -> int:
     """Where one of equal ranges of keys begins. The keys of a family of peptides are never parted."""
-    return (2 ** (64 - FORM_BITS) * partition // partitions) << FORM_BITS
+    return (partition << (64 - FORM_BITS)) // partitions << FORM_BITS
 
 
 def spread(numbers: Ints, count: int) -> Hashes:

@@ -29,11 +29,11 @@ from percogrid.engine.combining.rows import NAMED_BY, as_protonated, spectrum_na
 from percogrid.engine.combining.spellings import renamed, respelled
 from percogrid.engine.confidence.checks import lopsidedness
 from percogrid.engine.confidence.counts import ScoreCounts
-from percogrid.engine.confidence.peptides import with_family_proteins
 from percogrid.engine.confidence.table import at_thresholds
 from percogrid.engine.hashing import bucket_of, combine, hash_text
-from percogrid.engine.loading.keys import family_keys, peptide_keys, protein_keys, sequence_keys
+from percogrid.engine.loading.keys import family_keys, peptide_keys, sequence_keys
 from percogrid.engine.loading.mass_check import Unspelled
+from percogrid.engine.naming.protein_lists import protein_keys, with_family_proteins
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Counts

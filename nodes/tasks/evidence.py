@@ -47,7 +47,7 @@ def write_evidence(
         peps[rows],
         rule.marks,
         is_accepted[rows],
-        None if picked_peps is None else picked_peps[rows],
+        picked_peps[rows],
     )
     write_arrow(found, folder / EVIDENCE_FILE)
     if places:

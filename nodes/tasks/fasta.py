@@ -15,7 +15,8 @@ import pyarrow as pa
 from percogrid.engine.arrays import Flags, Ints, contiguous, group_starts, list_lengths, owners_of, to_numpy
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.tables.fasta import cleavage_sites, read_fasta
-from percogrid.engine.naming.decoys import DecoyMark, is_marked
+from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.naming.mark_tally import decoy_entries
 from percogrid.engine.proteins.sequences import Places, Sequences, complete_proteins, coverage, entries_of
 from percogrid.engine.settings import EnzymeName
 from percogrid.engine.summary import FastaRecord
@@ -100,7 +101,7 @@ def with_all_proteins(best: pa.Table, sequences: pa.Array, database: SearchedDat
         to_numpy(best["is_decoy"]),
     )
     proteins, places = complete_proteins(
-        sequences, named, is_decoy, residues, accessions, is_marked(accessions, database.marks)
+        sequences, named, is_decoy, residues, accessions, decoy_entries(accessions, database.marks)
     )
     return best.set_column(best.schema.get_field_index("proteins"), "proteins", proteins), places
 
@@ -136,7 +137,7 @@ def protein_sizes(
 ) -> tuple[Ints, Ints] | None:
     """The peptides of each target in the database and of each group. A decoy has the size of its target."""
     table = read_arrow(database / _ENTRIES_FILE)
-    table = table.filter(~is_marked(contiguous(table["accession"]), marks))
+    table = table.filter(~decoy_entries(contiguous(table["accession"]), marks))
     sizes = to_numpy(table["peptides"])
     found = _first_entries(pa.array(groups, pa.list_(pa.string())), contiguous(table["accession"]))
     unknown = np.flatnonzero((found < 0) & ~is_decoy)

@@ -14,10 +14,11 @@ from percogrid.engine.arrays import Groups, contiguous, to_numpy
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.confidence import groups
 from percogrid.engine.confidence.classes import ClassCount, count_classes
-from percogrid.engine.confidence.peptides import best_per_peptide, with_family_proteins
+from percogrid.engine.confidence.peptides import best_per_peptide
 from percogrid.engine.confidence.table import THRESHOLDS
 from percogrid.engine.hashing import combine
 from percogrid.engine.loading.keys import family_keys
+from percogrid.engine.naming.protein_lists import with_family_proteins
 from percogrid.engine.proteins.sequences import Places
 from percogrid.engine.study.by_run import is_accepted
 from percogrid.nodes.store.files import write_arrow, write_parquet

@@ -14,13 +14,12 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Groups, group_starts, to_numpy
-from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import IONS_COLUMN
-from percogrid.engine.findings import failure
 from percogrid.engine.loading.loaded_run import REPEATED, LoadedRun
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.same_spectra import Sketch
 from percogrid.engine.loading.spectrum_files import SpectrumFiles
+from percogrid.engine.naming.decoys import record_of
 from percogrid.engine.rescoring.scales import ScaleSample
 from percogrid.engine.settings import ReadSettings
 from percogrid.nodes.store.budget import Budget
@@ -36,13 +35,13 @@ _TEXTS = ["psm_id", "peptide", "sequence", "proforma", "proteins", "spectrum_fil
 
 
 def ingest(
-    store: Store, run: Run, settings: ReadSettings, decoy_pattern: str | None, budget: Budget, needs_decoys: bool = True
+    store: Store, run: Run, settings: ReadSettings, decoy_pattern: str | None, budget: Budget
 ) -> list[ParsedRun]:
     """Read an input into parts of whole spectra. The same content under any name is read only once.
 
     The runs all have the input's name. If it was read just now and is one part, its run holds the table.
     """
-    read = partial(_ingest_search, store, Inputs(run.paths, store), settings, decoy_pattern, budget, needs_decoys)
+    read = partial(_ingest_search, store, Inputs(run.paths, store), settings, decoy_pattern, budget)
     runs = read(replace(run, search=run.search or 0))
     others = range(1, len(runs[0].contents["searches"])) if run.search is None else ()
     return runs + [own for number in others for own in read(replace(run, search=number))]
@@ -59,11 +58,10 @@ def _ingest_search(
     settings: ReadSettings,
     decoy_pattern: str | None,
     budget: Budget,
-    needs_decoys: bool,
     run: Run,
 ) -> list[ParsedRun]:
     held = list[pa.Table]()
-    stage = store.run_stage(inputs.hashes, len(run.searches), run.search, settings, decoy_pattern, budget, needs_decoys)
+    stage = store.run_stage(inputs.hashes, len(run.searches), run.search, settings, decoy_pattern, budget)
 
     def write(folder: Path) -> list[RunContents]:
         with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
@@ -76,8 +74,10 @@ def _ingest_search(
                 write_parquet(part, folder / part_name(number), is_kept_work=True)
             for number, tally in enumerate(tallies):
                 save_arrays(tally.sketch, folder / sketch_name(number))
-            _check(loaded, run.target, sum((tally.totals for tally in tallies), Counter()), needs_decoys)
-            return [_contents(loaded, files, run.search or 0, number, tally) for number, tally in enumerate(tallies)]
+            loaded.check_pair()
+            totals = sum((tally.totals for tally in tallies), Counter[str]())
+            fault = loaded.reader.label_fault(totals["psms"], totals["decoys"])
+            return [_contents(loaded, files, run.search or 0, at, tally, fault) for at, tally in enumerate(tallies)]
 
     return [
         ParsedRun(run.name, stage, own, inputs.described, held=next(iter(held), None)) for own in stage.build(write)
@@ -117,17 +117,9 @@ class _Tally:
         return reduce(Sketch.joined, self.sketches)
 
 
-def _check(loaded: LoadedRun, target: Path, totals: Counter[str], needs_decoys: bool) -> None:
-    try:
-        loaded.reader.check_labels(totals["psms"], totals["decoys"])
-    except InputError as error:
-        if needs_decoys:
-            raise
-        loaded.findings.append((0, failure("no-decoys", str(error).removeprefix(f"{target}: "))))
-    loaded.check_pair()
-
-
-def _contents(loaded: LoadedRun, files: SpectrumFiles, search: int, number: int, tally: _Tally) -> RunContents:
+def _contents(
+    loaded: LoadedRun, files: SpectrumFiles, search: int, number: int, tally: _Tally, label_fault: str | None
+) -> RunContents:
     reader, totals, is_cut = loaded.reader, tally.totals, len(files.given) > 1
     # A reader does not tell which spectrum file a row that it drops is of, so the first run's ledger has them all.
     dropped = {**(loaded.dropped if number == 0 else {}), REPEATED: totals["repeats"]}
@@ -152,7 +144,9 @@ def _contents(loaded: LoadedRun, files: SpectrumFiles, search: int, number: int,
         "features": reader.features,
         "scales": tally.scale_sample.scales(reader.features) if tally.scale_sample else {},
         "direction": reader.direction,
-        "decoy_mark": reader.mark.record() if reader.mark else None,
+        "decoy_mark": record_of(reader.marks),
+        "label_fault": label_fault,
+        "has_unlabelled_decoys": reader.has_unlabelled_decoys,
         "unspelled": loaded.unspelled,
         "fragment_tolerance": reader.fragment_tolerance,
         "understanding": loaded.understanding(),

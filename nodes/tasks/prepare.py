@@ -8,6 +8,7 @@ from pathlib import Path
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import warning
+from percogrid.engine.formats.searches.records import NoMatches
 from percogrid.engine.loading.run import Run
 from percogrid.engine.run_models.derived import FeatureRecipe
 from percogrid.engine.settings import Settings
@@ -37,11 +38,23 @@ class Preparation:
 
 
 def prepare_input(plan: Preparation, given: Run, share_of_bytes: float) -> list[ParsedRun]:
-    """The runs of an input. Where it has several, each is left to `prepare_run` in a task of its own."""
+    """The runs of an input. Where it has several, each is left to `prepare_run` in a task of its own.
+
+    An input without matches has none. Whether one that lacks decoys or targets can stay depends on the others.
+    """
     settings = plan.settings
-    runs = ingest(plan.store, given, settings.reading, settings.decoy_pattern, plan.budget)
+    is_alone = share_of_bytes == 1
+    try:
+        runs = ingest(plan.store, given, settings.reading, settings.decoy_pattern, plan.budget)
+    except NoMatches:
+        if is_alone or given.decoy:
+            raise
+        return []
+    fault = next(filter(None, (run.contents["label_fault"] for run in runs)), None)
+    if fault and is_alone:
+        raise InputError.at(given.target, fault)
     runs = [replace(run, ignored=settings.ignore_features) for run in runs]
-    if settings.fdr != "competition" and not all(map(is_separate_search, by_search(runs))):
+    if settings.fdr != "competition" and not fault and not all(map(is_separate_search, by_search(runs))):
         cause = (
             "spectra do not each have as many decoy as target matches, so this is a search of a concatenated "
             f"database. The {settings.fdr} estimate is only valid for separate searches; use --fdr competition"

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Groups, list_lengths, to_numpy
 from percogrid.engine.confidence.checks import check_scored_list
-from percogrid.engine.confidence.peptides import best_per_peptide, with_family_proteins
+from percogrid.engine.confidence.peptides import best_per_peptide
 from percogrid.engine.confidence.qvalues import q_values
 from percogrid.engine.confidence.table import THRESHOLDS, count_q_values
 from percogrid.engine.errors import InputError
@@ -24,9 +24,11 @@ from percogrid.engine.formats.tables.scored import read_scored, settled
 from percogrid.engine.formats.text.lines import guessed_encodings
 from percogrid.engine.hashing import combine, hash_text
 from percogrid.engine.loading.keys import family_keys, peptide_keys
-from percogrid.engine.naming.decoys import DecoyMark, DecoyMarkTally, only_marked
+from percogrid.engine.naming.decoys import DecoyMark, only_marked, record_of
+from percogrid.engine.naming.mark_tally import DecoyMarkTally
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import is_cross_link
+from percogrid.engine.naming.protein_lists import with_family_proteins
 from percogrid.engine.naming.protein_names import ProteinNames
 from percogrid.engine.naming.proteins import names_real_protein
 from percogrid.engine.proteins.sequences import Places
@@ -51,6 +53,7 @@ class TableContents(TypedDict):
     part_bytes: list[int]
     unscored: int  # rows
     decoy_mark: DecoyMarkRecord | None
+    overrules_labels: bool  # one of its marks was unknown to the engine
     marked: int  # rows that carry it
     decoys: int  # rows that are labelled so
     has_proteins: bool  # real ones, and not the peptides over again
@@ -120,15 +123,15 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
     for number, part in enumerate(settled(part, names) for part in shuffle.parts()):
         write_sorted(part, folder / f"{number}.arrow")
         part_bytes.append(part.nbytes)
-    mark = tally.common() if totals["unlabelled"] else tally.agreeing_with_labels()
-    count = mark and tally.count(mark)
-    marked = count.decoys_marked + count.targets_marked if count else 0
+    marks = tally.marks_by_names if totals["unlabelled"] else tally.marks
+    count = tally.count(marks)
     return {
         "rows": totals["rows"],
         "part_bytes": part_bytes,
         "unscored": totals["unscored"],
-        "decoy_mark": mark.record() if mark else None,
-        "marked": marked,
+        "decoy_mark": record_of(marks),
+        "overrules_labels": any(mark.overrules_labels for mark in marks),
+        "marked": count.decoys_marked + count.targets_marked,
         "decoys": totals["decoys"],
         "has_proteins": totals["checked"] < 5 or totals["real"] >= 0.1 * totals["checked"],
         "is_encoding_guessed": bool(guessed),
@@ -149,7 +152,7 @@ def pick_given(
         peptides = Groups(keys)
         best = best_per_peptide(rows, peptides)
         is_marked = only_marked(best["proteins"], marks)
-        if any(mark.place != "pattern" for mark in marks):
+        if not any(mark.decides for mark in marks):
             is_marked &= to_numpy(best["is_decoy"].is_null())  # a mark that was only detected yields to labels
         is_decoy = to_numpy(best["is_decoy"].fill_null(False)) | is_marked
         best = best.drop_columns("is_decoy").append_column("is_decoy", [is_decoy])

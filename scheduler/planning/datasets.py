@@ -24,6 +24,7 @@ from percogrid.engine.study.samples import Samples
 from percogrid.engine.study.wording import some_of
 from percogrid.nodes.store.fresh import fresh, refresh_all, refresh_matches
 from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
+from percogrid.scheduler.planning.pairs import paired
 
 POOLED = "pooled"
 OVERVIEW = "overview"
@@ -153,7 +154,7 @@ def _uncompressed(name: str) -> str:
 
 def run_name(path: Path) -> str:
     name = path.parent.name if path.name == PSMS_FILE and is_idparquet(path.parent) else _uncompressed(path.name)
-    suffixes = [suffix for suffix in RUN_SUFFIXES if name.lower().endswith(suffix) and suffix[0] == "."]
+    suffixes = [suffix for suffix in RUN_SUFFIXES if name.lower().endswith(suffix) and suffix[0] in "._"]
     return folder_name(name[: -max(map(len, suffixes))] if suffixes else Path(name).stem)
 
 
@@ -284,7 +285,8 @@ def from_inputs(
         problems.append(f"--name: {problem}")
     if spectra and within.allows(spectra) and spectra.is_file() and len(files) > _MOST_SEARCHES:
         problems.append("--spectra FILE goes with the searches of that file; give a folder of them, or a manifest")
-    runs = [make_run(path, decoy, spectra, problems, within, path in named) for path in files]
+    searches = dict.fromkeys(files, decoy) if decoy else paired(files)
+    runs = [make_run(path, decoys, spectra, problems, within, path in named) for path, decoys in searches.items()]
     if each or not runs:
         return [replace(dataset, findings=tuple(findings)) for dataset in one_each(runs)]
     if name is None and len(inputs) == 1 and absolute(inputs[0]).is_dir() and not is_idparquet(absolute(inputs[0])):

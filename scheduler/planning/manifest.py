@@ -23,6 +23,7 @@ from percogrid.engine.study.sample_columns import Sample
 from percogrid.engine.study.samples import Samples
 from percogrid.scheduler.planning.confinement import Confinement
 from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, make_run, name_problem
+from percogrid.scheduler.planning.pairs import paired
 
 _ROLES = {
     "dataset": ("dataset", "datasets", "datasetname"),
@@ -144,6 +145,7 @@ def _runs(
     spectra = place if given and within.allows(place) and place.is_dir() else next(iter(files("spectra")), None)
     problems: list[str] = []
     is_named = (folder / row["target"].replace("\\", "/")).is_file()
-    runs = [make_run(target, next(iter(decoys), None), spectra, problems, within, is_named) for target in targets]
+    searches = dict.fromkeys(targets, decoys[0]) if decoys else paired(targets)
+    runs = [make_run(target, decoy, spectra, problems, within, is_named) for target, decoy in searches.items()]
     found += [("spectra", problem) for problem in problems]
     return runs

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from percogrid.engine.arrays import components
-from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.naming.decoys import DecoyMark, marks_in
 from percogrid.engine.rescoring.columns import essential_features, missing_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
@@ -109,7 +109,7 @@ def saved_models(lineup: Lineup, models: Mapping[str, Model]) -> list[Model | No
 
 
 def marks_of(runs: Sequence[ParsedRun]) -> list[DecoyMark]:
-    return sorted({DecoyMark(**run.contents["decoy_mark"]) for run in runs if run.contents["decoy_mark"]})
+    return marks_in(run.contents["decoy_mark"] for run in runs)
 
 
 def combine_runs(

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from percogrid.engine.formats.searches.records import NO_MATCHES
 from percogrid.engine.formats.spectra.folder import SpectrumFolder
 from percogrid.engine.loading.run import Run
 from percogrid.engine.naming.files import plain_name
@@ -19,9 +20,13 @@ from percogrid.scheduler.planning.search_names import search_in_file
 from percogrid.scheduler.runners.tasks import Failure, Task
 from percogrid.scheduler.steps.dispatch import Steps
 
+_LEAST_CHANCE = 0.001  # that any run of a dataset lacks decoys or targets by luck
 
-def prepare_runs(steps: Steps, inputs: Sequence[Run], plan: Preparation, failed: dict[str, str]) -> list[ParsedRun]:
-    """The runs that can be used. Each of the others goes into `failed`, with the cause."""
+
+def prepare_runs(
+    steps: Steps, inputs: Sequence[Run], plan: Preparation, failed: dict[str, str], blanks: list[Run]
+) -> list[ParsedRun]:
+    """The runs that can be used. Inputs without matches go into `blanks`, and the others into `failed`."""
     sizes = [max(unpacked_bytes(given), 1) for given in inputs]
     total, runs = sum(sizes), list[ParsedRun]()
     tasks = [
@@ -32,14 +37,44 @@ def prepare_runs(steps: Steps, inputs: Sequence[Run], plan: Preparation, failed:
         if isinstance(result, Failure):
             names_file = any(result.message.startswith(str(path)) for path in given.paths)
             failed[given.name] = result.message if names_file else f"{given.target}: {result.message}"
-        else:
+        elif result:
             runs += result
+        else:
+            blanks.append(given)
+    if not runs:
+        failed |= {given.name: f"{given.target}: {NO_MATCHES}" for given in blanks}
     spectra = {str(given.target): given.spectra_choices for given in inputs}
     runs = _named(runs, {given.name for given in inputs})
+    faults = _label_faults(runs)
+    failed |= faults
+    runs = [run for run in runs if run.name not in faults]
     steps.kept += dict.fromkeys(run.stage for run in runs)
     prepared = _prepare_cut(steps, runs, spectra, plan, failed)
     steps.kept += [run.stage for run in prepared if run.contents["is_cut"]]
     return prepared
+
+
+def _label_faults(runs: Sequence[ParsedRun]) -> dict[str, str]:
+    """The runs that lack decoys or targets, unless they are so small that chance explains it, each with the cause."""
+    sound = [run for run in runs if not run.contents["label_fault"]] or runs
+    decoy_share = sum(run.contents["decoys"] for run in sound) / max(sum(run.contents["psms"] for run in sound), 1)
+    faults = {}
+    for run in runs:
+        psms = run.contents["psms"]
+        decoys = run.contents["decoys"]
+        fault = run.contents["label_fault"]
+        if decoys in (0, psms):
+            chance = (decoy_share if decoys else 1 - decoy_share) ** psms
+            is_luck = 0 < decoy_share < 1 and chance >= _LEAST_CHANCE / len(runs)
+            if is_luck and not run.contents["has_unlabelled_decoys"]:
+                continue
+            fault = fault or (
+                f"there are no {'target' if decoys else 'decoy'} PSMs among the {psms:,} of {run.name}, though "
+                f"{decoy_share:.0%} of all matches are decoys. Search it as the others were searched."
+            )
+        if fault:
+            faults[run.name] = f"{run.inputs[0]['path']}: {fault}"
+    return faults
 
 
 def _prepare_cut(

@@ -31,7 +31,7 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding
 from percogrid.engine.formats.tables.plain_pin import tab_out_lines
 from percogrid.engine.formats.writers.pout import weight_lines
-from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.naming.decoys import DecoyMark, marks_in
 from percogrid.engine.study.wording import some_of
 from percogrid.engine.verdict import Verdict
 from percogrid.results import Result
@@ -163,7 +163,7 @@ def _marks(result: Result | None, options: Options) -> list[DecoyMark]:
     """The one given, and then those found, which also serve if the given one is wrong."""
     given = [DecoyMark(pattern, "pattern")] if (pattern := decoy_pattern(options)) else []
     records = [run["decoy_mark"] for run in result.summary["runs"]] if result else []
-    return given + sorted({DecoyMark(**record) for record in records if record})
+    return given + marks_in(records)
 
 
 def _report(output: PercolatorOutput, is_mix_max: bool, options: Options, log: Log) -> None:

@@ -16,6 +16,7 @@ from percogrid.engine.formats.searches.idxml import IdXmlReader
 from percogrid.engine.formats.searches.mascot.reader import MascotReader
 from percogrid.engine.formats.searches.match_reader import MatchReader
 from percogrid.engine.formats.searches.maxquant import MaxQuantReader
+from percogrid.engine.formats.searches.msgf import MsgfReader
 from percogrid.engine.formats.searches.mzid import MzidReader
 from percogrid.engine.formats.searches.other_files import ROOTS, SPECTRA, UNSUPPORTED_ROOTS, NoSearchResult, recognised
 from percogrid.engine.formats.searches.pepxml import PepXmlReader
@@ -40,11 +41,12 @@ SearchReader = Reader | MatchReader | MascotReader
 RUN_SUFFIXES = (
     *(".pin", ".pin.tsv", ".pin.txt", ".pin.csv", ".pin.tab", ".pin.xml", ".dat", ".sqt", ".mzid", ".pep.xml"),
     *(".pepxml", ".t.xml", ".tandem.xml", ".xtan.xml", ".sage.tsv", ".sage.parquet", "tide-search.txt"),
-    *(".idxml", FOLDER_SUFFIX, "msms.txt", ".features.txt"),
+    *(".idxml", FOLDER_SUFFIX, "msms.txt", ".features.txt", "tide-search.target.txt", "tide-search.decoy.txt"),
+    *("_msgfplus_syn.txt", "_syn.txt", "_msgfplus.tsv", ".msgf.tsv", "formattedforpercolator.tab"),
 )
 KNOWN_FORMATS = (
     "Percolator input (PIN or XML), Mascot .dat, SQT, mzIdentML, pepXML, idXML, idparquet, X!Tandem XML, "
-    "MaxQuant's msms.txt, or a table of Tide, Sage or EncyclopeDIA"
+    "MaxQuant's msms.txt, or a table of Tide, Sage, MS-GF+ or EncyclopeDIA"
 )
 
 _BY_ROOT: dict[str, Callable[[Path], SearchReader]] = {
@@ -56,11 +58,12 @@ _BY_ROOT: dict[str, Callable[[Path], SearchReader]] = {
 }
 _BY_COLUMNS: dict[str, Callable[[Path], SearchReader]] = {
     "spectrumneutralmass proteinid": TideReader,
+    "denovoscore msgfscore peptide": MsgfReader,
     "numproteins hyperscore scannr": SageReader,
     "rawfile scannumber modifiedsequence deltascore": MaxQuantReader,
     "peptidoform precursorcharge observedmz psmmetavalues": IdParquetReader,
 }
-_PIN_COLUMNS = ({"specid", "psmid"}, {"label"}, {"scannr"}, {"peptide"}, {"proteins"})
+_PIN_COLUMNS = ({"specid", "psmid"}, {"label"}, {"scannr"}, {"peptide", "peptides"}, {"proteins"})
 _FLANKED_PEPTIDE = re.compile(r"\t\S\.\S+\.\S\t")
 _LINES_SEARCHED = 200
 _SENTENCE = re.compile(rb"[^\t]*?\w+ \w+ \w+ \w+[^\t]*")
@@ -138,7 +141,9 @@ def _text_reader(path: Path, settings: ReadSettings) -> SearchReader:
             is_labelled = not columns.isdisjoint(LABEL_COLUMNS)
             if sum(bool(columns & names) for names in _PIN_COLUMNS) >= 3 - (is_labelled and "peptide" in columns):
                 return PinReader(path, settings)
-    if sum(line.count("\t") >= 5 and bool(_FLANKED_PEPTIDE.search(line)) for line in lines) * 2 > len(lines):
+    rows = [line for line in lines if "defaultdirection" not in line.lower()]
+    are_matches = [line.count("\t") >= 5 and bool(_FLANKED_PEPTIDE.search(line)) for line in rows]
+    if 2 * sum(are_matches) > len(rows) and are_matches[0]:
         raise InputError.at(path, "looks like Percolator input that has lost its header line", 1)
     first = " ".join(lines[0].split())[:60]
     raise _UnknownFormat.at(path, f"the format is unknown (it begins {first!r}); expected {KNOWN_FORMATS}", 1)
@@ -146,7 +151,9 @@ def _text_reader(path: Path, settings: ReadSettings) -> SearchReader:
 
 def _table_reader(path: Path, columns: set[str]) -> SearchReader | None:
     for names, reader in _BY_COLUMNS.items():
-        if columns.issuperset(names.split()) and "specid" not in columns:
+        # A PIN may have any engine's columns as features. MS-GF+'s own table has a SpecID too, but no label.
+        is_pin = "label" in columns if reader is MsgfReader else "specid" in columns
+        if columns.issuperset(names.split()) and not is_pin:
             return reader(path)
     if known := recognised(b"", columns):
         raise known[0].at(path, known[1])

@@ -10,7 +10,7 @@ from typing import Any
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import PROTON, Mods, neutral_mass
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.searches.match_reader import MatchReader, peptide_of
+from percogrid.engine.formats.searches.match_reader import BOOLEANS, MatchReader, peptide_of
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
 from percogrid.engine.formats.text.xml import elements
 from percogrid.engine.naming.labels import is_decoy_label
@@ -141,7 +141,7 @@ def scores_in(given: dict[str, Any]) -> dict[str, float]:
     scores = {}
     for name, text in given.items():
         try:
-            value = float(text)
+            value = float(BOOLEANS.get(str(text).lower(), text))
         except ValueError:
             continue
         if name not in _NOT_SCORES and not math.isnan(value):

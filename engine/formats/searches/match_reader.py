@@ -13,7 +13,7 @@ from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import Mods
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, warning
-from percogrid.engine.formats.searches.records import CROSS_LINKED, MAX_FEATURES, FileReport, Labels, Match
+from percogrid.engine.formats.searches.records import CROSS_LINKED, MAX_FEATURES, FileReport, Labels, Match, no_matches
 from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.naming.columns import gives_label_away
 from percogrid.engine.naming.peptides import Unweighed, is_cross_link, parse_with_names
@@ -21,12 +21,19 @@ from percogrid.engine.naming.protein_names import FieldKind
 
 _SPECTRA_SEEN_FIRST = 1000  # the scores that occur in these become the features
 _BYTES_PER_MATCH = 1000
+BOOLEANS = {"true": 1.0, "false": 0.0}  # as XML has them
 _NUMBERS = (int, float)  # `int | float` would be built anew for each value
 
 
 def numbers_in(values: Mapping[str, Any]) -> dict[str, float]:
-    """The entries whose values are numbers, which are a match's scores."""
-    return {str(k): float(v) for k, v in values.items() if isinstance(v, _NUMBERS) and not isinstance(v, bool)}
+    """The entries whose values are numbers or booleans, which are a match's scores."""
+    numbers = {}
+    for name, value in values.items():
+        if isinstance(value, _NUMBERS):
+            numbers[str(name)] = float(value)
+        elif isinstance(value, str) and value.lower() in BOOLEANS:
+            numbers[str(name)] = BOOLEANS[value.lower()]
+    return numbers
 
 
 def peptide_of(text: str) -> tuple[str, Mods, Unweighed]:
@@ -88,7 +95,7 @@ class MatchReader(ABC):
     def scores(self) -> list[str]:
         """The names of the scores that may become features."""
         if not self._first:
-            raise InputError.at(self.path, "the file is empty but for its header: it holds no matches")
+            raise no_matches(self.path)
         seen = {name for matches in self._first for match in matches for name in match.scores} | self.declared_scores
         if leaks := sorted(filter(gives_label_away, seen)):
             unused = f"scores that give the label away are not used as features: {', '.join(leaks)}."

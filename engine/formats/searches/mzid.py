@@ -9,17 +9,25 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from percogrid.engine.chemistry.enzymes import Enzyme
-from percogrid.engine.chemistry.masses import PROTON, Mods
+from percogrid.engine.chemistry.masses import PROTON, UNPLACED, Mods
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import warning
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
+from percogrid.engine.formats.searches.msgf import msgf_features
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
 from percogrid.engine.formats.text.xml import OfflineVocabulary, as_record, elements, listed, xml_stream
 from percogrid.engine.naming.modifications import label_mass, standard_labels
 from percogrid.engine.naming.peptides import Unweighed
 from percogrid.engine.naming.spectra import parse_spectrum_id
 
-_NOT_SCORES = {"rank", "chargeState", "experimentalMassToCharge", "calculatedMassToCharge", "calculatedPI"}
+_NOT_SCORES = {
+    "rank",
+    "chargeState",
+    "experimentalMassToCharge",
+    "calculatedMassToCharge",
+    "calculatedPI",
+    "passThreshold",
+}
 _TIMES = ("scan start time", "retention time", "retention time(s)")
 _UNITS = {"second": "seconds", "minute": "minutes"}
 _SAME_MASS = 0.01
@@ -146,12 +154,13 @@ class MzidReader(MatchReader):
         sites = f".{''.join(residues)}."
         fixed, variable, unweighed = Mods(), Mods(), list[tuple[int, str]]()
         for mod in listed(peptide.get("Modification")):
-            at, mass = int(mod.get("location", 0)), float(mod.get("monoisotopicMassDelta", mod.get("avgMassDelta", 0)))
+            at = int(mod.get("location", UNPLACED))
+            mass = float(mod.get("monoisotopicMassDelta", mod.get("avgMassDelta", 0)))
             if not mass and "monoisotopicMassDelta" not in mod:
                 for label in standard_labels(_name_of(mod), sites[at]):
                     mass += label_mass(label)
                     unweighed += [] if label_mass(label) else [(at, label)]
-            if any(abs(mass - known) < _SAME_MASS and sites[at] in on for known, on in self._fixed):
+            if at != UNPLACED and any(abs(mass - known) < _SAME_MASS and sites[at] in on for known, on in self._fixed):
                 fixed[at] = mass
             else:
                 variable[at] = variable.get(at, 0) + mass
@@ -174,7 +183,7 @@ class MzidReader(MatchReader):
         }
         if "MS-GF:RawScore" in scores:
             self._has_extras |= "ExplainedIonCurrentRatio" in scores
-            scores = (_WITHOUT_IONS if self._has_extras else {}) | scores | _msgf_features(scores)
+            scores = (_WITHOUT_IONS if self._has_extras else {}) | scores | msgf_features(scores)
         names = [
             parse_spectrum_id(str(result.get(name, ""))) for name in ("scan number(s)", "spectrumID", "spectrum title")
         ]
@@ -212,14 +221,3 @@ def _name_of(mod: dict[str, Any]) -> str:
         *(key for key in mod if key not in _MOD_ATTRIBUTES),
     ]
     return str(next(filter(None, named), "unknown modification"))
-
-
-def _msgf_features(scores: dict[str, float]) -> dict[str, float]:
-    """The features that Granholm et al. (2014) derive from MS-GF+'s scores."""
-    raw, best = scores["MS-GF:RawScore"], scores.get("MS-GF:DeNovoScore", math.nan)
-    derived = {"Energy": best - raw, "ScoreRatio": max(raw / best, -1) if best > 0 else -1}
-    if "MeanRelErrorTop7" in scores:
-        # Errors from fewer than seven ions are less sure, and are scaled up.
-        ions = min(scores.get("NumMatchedMainIons", 7), 7)
-        derived["ScaledErrorTop7"] = scores.get("MeanErrorTop7", math.nan) * (8 / (1 + ions)) ** 2
-    return derived

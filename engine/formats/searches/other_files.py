@@ -58,7 +58,6 @@ _UNSUPPORTED_TABLES = (
         "scannum precursorneutralmass hyperscore",
         "is MSFragger's TSV, which percogrid does not read; give its pin or pepXML",
     ),
-    ("specfile specevalue", "is MS-GF+'s TSV, which percogrid does not read; give its .mzid"),
     (
         "fullsequence basesequence decoy/contaminant/target",
         "is MetaMorpheus's .psmtsv; give its table for Percolator, a .tab",

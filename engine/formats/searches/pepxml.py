@@ -51,6 +51,7 @@ class PepXmlReader(MatchReader):
     def _read_search(self, summary: dict[str, Any]) -> None:
         constraint = next(iter(listed(summary.get("enzymatic_search_constraint"))), summary)
         self.enzyme = Enzyme.named(str(constraint.get("enzyme", "")))
+        self.report.mass_offsets += _mass_offsets(summary.get("parameter", {}))
         # For each residue or terminus: the mass with the modification, its difference, and whether it is fixed.
         self._declared: dict[str, list[tuple[float, float, bool]]] = {}
         for mod in listed(summary.get("aminoacid_modification")) + listed(summary.get("terminal_modification")):
@@ -108,6 +109,13 @@ class PepXmlReader(MatchReader):
             rank=int(hit["hit_rank"]),
             scores=scores,
         )
+
+
+def _mass_offsets(parameters: dict[str, Any]) -> list[float]:
+    """Comet parts them by spaces, and MSFragger by `/`. Its detailed ones have their sites and ions in brackets."""
+    is_detailed = str(parameters.get("use_detailed_offsets")).lower() in ("1", "1.0", "true")
+    text = str(parameters.get("mass_offsets_detailed" if is_detailed else "mass_offsets", ""))
+    return [float(number) for number in re.findall(r"-?\d+\.?\d*", re.sub(r"\([^)]*\)", "", text))]
 
 
 def _file_of(spectrum: str) -> str:

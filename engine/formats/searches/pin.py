@@ -43,7 +43,7 @@ _ROLES = {
     "CalcMass": ("calcmass",),
     "FileName": ("filename", "spectrafile", "spectrumfile"),
     "RetentionTime": ("retentiontime", "rt", "rettime"),
-    "Peptide": ("peptide",),
+    "Peptide": ("peptide", "peptides", "proteoforms"),  # the last two are MetaMorpheus's
     "Proteins": ("proteins", "proteinids", "proteinid1", "proteinid", "protein", "proteinlist"),
 }
 _REQUIRED = ("Label", "Peptide")

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal, Protocol
 
 import numpy as np
@@ -14,7 +15,10 @@ from numpy.typing import NDArray
 
 from percogrid.engine.arrays import Floats
 from percogrid.engine.chemistry.masses import PROTON, Mods
+from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding
+from percogrid.engine.formats.text.compression import is_parquet
+from percogrid.engine.formats.text.lines import first_bytes, starts_as_xml
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import Unweighed, spell
@@ -25,6 +29,7 @@ CROSS_LINKED = (
     "holds cross-linked peptides. percogrid does not support them: their error rate must count target-decoy "
     "and decoy-decoy pairs apart, as xiFDR does"
 )
+NO_MATCHES = "the file is empty but for its header: it holds no matches"
 
 # Whether a format says which matches are decoys. Unless labels are given, the accessions decide.
 Labels = Literal["given", "doubtful", "none"]
@@ -48,6 +53,16 @@ PSM_SCHEMA = pa.schema(
         ("is_decoy", pa.bool_()),
     ]
 )
+
+
+class NoMatches(InputError):
+    """The file is whole, and the search found nothing, as in a blank."""
+
+
+def no_matches(path: Path) -> InputError:
+    """The error for a file that has only its header. If that line has no end, the file was cut off."""
+    is_whole = is_parquet(path) or starts_as_xml(path) or first_bytes(path).endswith(b"\n")
+    return (NoMatches if is_whole else InputError).at(path, NO_MATCHES)
 
 
 @dataclass(slots=True, kw_only=True)
@@ -100,6 +115,7 @@ class FileReport:
     is_simulated: bool = False
     protein_fields: FieldKind = "header"
     searches: list[str] = field(default_factory=list)  # the engine of each, where the format can hold several
+    mass_offsets: list[float] = field(default_factory=list)  # of the precursor, where the file says what was searched
     adjustments: list[str] = field(default_factory=list)  # what the reader inferred
     left_out: dict[str, str] = field(default_factory=dict)  # the columns that are no features, and why
     dropped: Counter[str] = field(default_factory=Counter)  # rows, by reason

@@ -21,6 +21,10 @@ from percogrid.engine.naming.labels import is_decoy_label
 _BLOCK_BYTES, _BLOCK_ROWS = 2**20, 4096
 
 
+def _holds_numbers(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind))
+
+
 class TableReader(MatchReader):
     """Columns that have no role, and that hold numbers, are the engine's scores."""
 
@@ -84,7 +88,7 @@ class TableReader(MatchReader):
                 roles = {role: n for role, known in self.roles.items() for n in names if plain_name(n) in known}
                 self._label_column = roles.get("label", "label")
                 scores = [name for name in names if self.is_score(name)]
-                self.declared_scores = {n for n in scores if pa.types.is_floating(file.schema_arrow.field(n).type)}
+                self.declared_scores = {name for name in scores if _holds_numbers(file.schema_arrow.field(name).type)}
                 rows = (row for batch in file.iter_batches(_BLOCK_ROWS, use_threads=False) for row in batch.to_pylist())
                 for number, row in enumerate(rows, 1):
                     self.place.record = f"row {number}"

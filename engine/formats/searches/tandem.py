@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from percogrid.engine.chemistry.masses import PROTON, Mods
+from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES, Mods
 from percogrid.engine.findings import failure
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
 from percogrid.engine.formats.searches.records import Match
@@ -20,6 +20,7 @@ from percogrid.engine.naming.spectra import parse_spectrum_id
 
 _SCORES = re.compile(r"hyperscore|nextscore|expect|[abcxyz]_score")
 _ACETYL = 42.010565
+_SAME_MASS = 0.02
 _PARAMETER = re.compile(rb'label="(refine|spectrum, path)">([^<]*)<')
 
 
@@ -75,6 +76,11 @@ def _match(group: dict[str, Any], domain: dict[str, Any], number: int) -> Match:
     mods: Mods = {}
     for mod in listed(domain.get("aa")):
         site, shift = int(mod["at"]) - int(domain["start"]) + 1, float(mod["modified"])
+        if mod.get("pm") in RESIDUE_MASSES and mod.get("type") in RESIDUE_MASSES:  # a point mutation
+            residues[site - 1] = mod["pm"]
+            shift -= RESIDUE_MASSES[mod["pm"]] - RESIDUE_MASSES[mod["type"]]
+            if abs(shift) < _SAME_MASS:
+                continue
         # The format has no place for the N-terminus but the first residue. A lysine there has its own amine too.
         if site == 1 and 0 not in mods and is_of_amines(shift):
             starts_protein = int(domain["start"]) <= 3 and abs(shift - _ACETYL) < 0.005

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from percogrid.engine.formats.writers.mztab import holds_id
-from percogrid.engine.formats.writers.pepxml import has_placed_masses
+from percogrid.engine.formats.writers.pepxml import has_known_masses
 from percogrid.engine.formats.writers.records import Identification
 
 _BY_SPECTRA = "--spectra supplies it from the file that was searched"
@@ -27,10 +27,10 @@ CHARGE = Need("a charge", lambda psm: psm.charge)
 MEASURED_MASS = Need("a measured mass", lambda psm: psm.measured_mass)
 TIME = Need("a retention time", lambda psm: psm.seconds is not None)
 CALCULATED_MASS = Need("a calculated mass", lambda psm: psm.calculated_mass, "mzIdentML, mzTab and TSV can hold them")
-PLACED_MASSES = Need(
-    "the mass and site of a modification", lambda psm: has_placed_masses(psm.peptide), "mzIdentML and TSV can hold them"
+KNOWN_MASSES = Need(
+    "the mass of a modification", lambda psm: has_known_masses(psm.peptide), "mzIdentML and TSV can hold them"
 )
-PEPXML_NEEDS = (SCAN, CHARGE, MEASURED_MASS, CALCULATED_MASS, PLACED_MASSES)
+PEPXML_NEEDS = (SCAN, CHARGE, MEASURED_MASS, CALCULATED_MASS, KNOWN_MASSES)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ _PRECURSOR = (CHARGE, MEASURED_MASS)
 DEMANDS = {
     "mzid": Demands("mzIdentML", (SPECTRUM, *_PRECURSOR), is_for_archives=True, marks_accepted=True),
     "mztab": Demands(
-        "mzTab", (), (PLAIN_SPECTRUM, *_PRECURSOR, PLACED_MASSES), is_for_archives=True, protein_separator=","
+        "mzTab", (), (PLAIN_SPECTRUM, *_PRECURSOR, KNOWN_MASSES), is_for_archives=True, protein_separator=","
     ),
     "pepxml": Demands("pepXML", PEPXML_NEEDS),
     "flashlfq": Demands("FlashLFQ", (TIME, CHARGE, CALCULATED_MASS), protein_separator=";", names_groups=True),

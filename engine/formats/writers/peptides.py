@@ -9,10 +9,10 @@ from statistics import median
 from typing import Any
 
 from percogrid.engine.chemistry.labels import explaining, fixed_on
-from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES, Mods, neutral_mass
+from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES, UNPLACED, Mods, neutral_mass
 from percogrid.engine.formats.writers.records import C_TERMINUS, N_TERMINUS, Modification, Peptide, Term
 from percogrid.engine.naming.modifications import is_of_amines, label_mass
-from percogrid.engine.naming.peptides import UNPLACED, Peptidoform, parse_peptide
+from percogrid.engine.naming.peptides import Peptidoform, parse_peptide
 from percogrid.engine.naming.unimod_terms import is_only_terminal, unimod_term
 
 Row = dict[str, Any]

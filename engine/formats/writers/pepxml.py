@@ -99,6 +99,8 @@ def _search_summary(study: Study, file: SpectrumFile, psms: list[Identification]
                 yield element("aminoacid_modification", aminoacid=mod.site, **said)
             else:
                 yield element("terminal_modification", terminus=mod.site[0].lower(), **said, protein_terminus="N")
+    if offsets := sorted({_offset(peptide) for peptide in peptides} - {0}):
+        yield element("parameter", name="mass_offsets", value=" ".join(f"{mass:.4f}" for mass in (0, *offsets)))
     for mark in [mark for mark in study.decoy_marks if mark.place == "prefix"][:1]:
         yield element("parameter", name="decoy_prefix", value=mark.text)
     if not study.verdict.is_sound:
@@ -127,6 +129,7 @@ def _hit(study: Study, psm: Identification, is_tryptic: bool) -> str:
     if psm.group_q_value is not None:
         scores["group_q_value"] = psm.group_q_value
     measured, calculated, sequence = psm.measured_mass, psm.calculated_mass, psm.peptide.sequence
+    calculated = calculated and calculated - _offset(psm.peptide)
     ends = (
         [(place.before, sequence[0]), (sequence[-1], place.after)]
         if is_tryptic and place and place.before and place.after
@@ -153,9 +156,14 @@ def _hit(study: Study, psm: Identification, is_tryptic: bool) -> str:
     )
 
 
-def has_placed_masses(peptide: Peptide) -> bool:
-    """pepXML tells a modification only by the mass of its site."""
-    return all(mod.mass is not None and mod.site in _UNMODIFIED for _, mod in peptide.mods)
+def _offset(peptide: Peptide) -> float:
+    """The mass that has no site. pepXML leaves it out of the peptide's mass, so that it shows in `massdiff`."""
+    return sum(mod.mass or 0 for at, mod in peptide.mods if at is None)
+
+
+def has_known_masses(peptide: Peptide) -> bool:
+    """pepXML tells a modification only by the mass of its site, or as an offset."""
+    return all(mod.mass is not None and (at is None or mod.site in _UNMODIFIED) for at, mod in peptide.mods)
 
 
 def _by_site(peptide: Peptide) -> dict[int, list[Modification]]:

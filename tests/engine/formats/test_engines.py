@@ -211,12 +211,12 @@ def test_a_tables_column_is_a_feature_though_it_begins_empty(tmp_path):
     assert "late" in read(tmp_path, "\n".join([*lines, ""]).encode())[0]
 
 
-def test_a_table_without_rows_fails_alone(tmp_path):
+@pytest.mark.parametrize(("end", "left_out"), [("\n", "skipped_inputs"), ("", "missing_runs")])
+def test_a_table_without_rows_is_a_blank_unless_it_is_cut_off(tmp_path, end, left_out):
     source = data("sage/sage_output.tsv")
-    (empty := tmp_path / "blank.sage.tsv").write_text(source.read_text().splitlines(keepends=True)[0])
-    job = percogrid.run([source, empty], tmp_path / "out")
-    [missing] = job.datasets["pooled"].summary["missing_runs"]
-    assert "holds no matches" in missing["error"]
+    (empty := tmp_path / "blank.sage.tsv").write_text(source.read_text().splitlines()[0] + end)
+    summary = percogrid.run([source, empty], tmp_path / "out").datasets["pooled"].summary
+    assert len(summary[left_out]) == 1 == len(summary["skipped_inputs"] + summary["missing_runs"])
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from percogrid.engine.naming.decoys import DecoyMarkTally, only_marked, unmarked
+from percogrid.engine.naming.decoys import only_marked, unmarked
 from percogrid.engine.naming.labels import is_decoy_label
+from percogrid.engine.naming.mark_tally import DecoyMarkTally
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import is_cross_link, parse_peptide
 from percogrid.engine.naming.proteins import Cleaning, names_in, names_real_protein, split_fields
@@ -171,8 +172,8 @@ def test_a_mark_is_found_at_any_place_and_taken_off(decoy):
         DecoyMarkTally(None),
     )
     tally.add(proteins, pa.array([False] * 4).to_numpy(False))
-    assert only_marked(proteins, [tally.common()]).tolist() == [True, False, False, False]
-    assert unmarked(decoy, [tally.common()]) == "sp|P1|X"
+    assert only_marked(proteins, tally.marks).tolist() == [True, False, False, False]
+    assert unmarked(decoy, tally.marks) == "sp|P1|X"
 
 
 @pytest.mark.parametrize(

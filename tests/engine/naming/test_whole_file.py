@@ -68,14 +68,14 @@ def test_the_labels_show_a_mark_that_no_list_has(tmp_path, form, mark, block_byt
     run = loaded(
         tmp_path, targets + [form.format(name) for name in targets[50:]], lambda row: row > 100, block_bytes=block_bytes
     )
-    assert run.mark.text == mark and not run.warnings
-    assert [unmarked(name, [run.mark]) for [name] in run["proteins"]] == targets + targets[50:]
+    assert [found.text for found in run.marks] == [mark] and not run.warnings
+    assert [unmarked(name, run.marks) for [name] in run["proteins"]] == targets + targets[50:]
 
 
 def test_a_mark_is_found_though_no_target_has_its_decoy_and_none_is_made_up(tmp_path):
     def mark(decoys):
-        found = loaded(tmp_path, [f"ECA{n:04}" for n in range(50)] + decoys, lambda row: row >= 50).mark
-        return found and found.text
+        found = loaded(tmp_path, [f"ECA{n:04}" for n in range(50)] + decoys, lambda row: row >= 50).marks
+        return found[0].text if found else None
 
     assert mark([f"revECA{n:04}" for n in range(900, 950)]) == "rev"
     assert mark([f"ECA{n:04}" for n in range(900, 950)]) is None

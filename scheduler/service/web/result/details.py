@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.chemistry.labels import with_fixed_mods
-from percogrid.engine.chemistry.masses import neutral_mass
+from percogrid.engine.chemistry.masses import UNPLACED, neutral_mass
 from percogrid.engine.errors import PercogridError, UsageError
 from percogrid.engine.formats.searches.mascot.query import read_query
 from percogrid.engine.formats.spectra.files import Spectrum
@@ -90,7 +90,7 @@ def spectrum_view(dataset: ServedDataset, match: Row) -> dict[str, Any]:
         "spectrum": spectrum,
         "annotated": annotate(spectrum, sequence, mods, min(match["charge"] or implied, _HIGHEST_CHARGE), tolerance),
         "sequence": sequence,
-        "modified": {min(max(site, 1), len(sequence)) for site, shift in mods.items() if shift},
+        "modified": {min(max(site, 1), len(sequence)) for site, shift in mods.items() if shift and site != UNPLACED},
         "file": file,
         "tolerance": tolerance,
     }

@@ -1,0 +1,232 @@
+"""Which decoy marks the proteins of a file show as a whole, and how well its labels agree with them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.arrays import Flags, Ints, contiguous, list_lengths, lists_of, owners_of, to_numpy
+from percogrid.engine.findings import Finding, failure, warning
+from percogrid.engine.naming.decoys import DecoyMark, carries_either_way, described, is_marked, spellings_in, unmarked
+from percogrid.engine.naming.learned_marks import learned_mark
+
+_JOINT = "\x1f"
+_BLOCKS_HELD = 16
+_MIN_ROWS = 0.005  # of an unlabelled file; fewer are targets that happen to look like decoys
+_MIN_TWINS = 2  # names that a further mark turns into other names of the file
+_MIN_NAMES = 3  # or else so many carry it, and this share of the names that carry the first mark
+_MIN_SHARE = 0.25
+_MIN_STACKED = 0.2  # of the names with the engine's mark, half of which should carry the database's too
+_MAX_MISLABELLED = 0.05  # of the decoys
+_MISLABELLED_BY_CHANCE = 2
+_MIN_IN_DATABASE = 0.1  # of its entries
+# UniProt's entry names of the proteins Rev and RNase D, and the code of a species that ends them.
+_ENTRY_NAME = r"^(REV|RND)_[A-Z0-9]{5}$"
+_SPECIES = r"^[A-Z0-9]{5}$"
+_ENTRAPMENT = re.compile("shuffle|random|rnd", re.IGNORECASE)  # marks that targets carry on purpose too
+
+
+@dataclass(frozen=True)
+class MarkCount:
+    """How the rows of a file carry some marks."""
+
+    decoys_marked: int  # rows labelled decoy that list a marked accession
+    targets_marked: int  # rows labelled target that list only marked accessions
+    mixed: int  # rows that list both kinds
+    decoy_names: int  # the marked accessions of the first kind of row
+    target_names: int  # and of the second
+
+
+class DecoyMarkTally:
+    """The distinct protein lists of a file with their labels. Give each block to `add`, and then ask for `marks`."""
+
+    def __init__(self, pattern: str | None, learns: bool = True) -> None:
+        """With `learns`, the labels may show a mark that is not a known one."""
+        self.pattern = pattern
+        self.targets = 0
+        self.decoys = 0
+        self._learns = learns
+        self._held: list[tuple[pa.Array, Ints]] = [(pa.array([], pa.string()), np.zeros((2, 0), np.int64))]
+
+    def add(self, proteins: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> None:
+        self.decoys += int(is_decoy.sum())
+        self.targets += int((~is_decoy).sum())
+        lists = pc.binary_join(contiguous(proteins), _JOINT)
+        self._held.append(_merged([(lists, np.stack([~is_decoy, is_decoy]))]))
+        if len(self._held) > _BLOCKS_HELD:
+            self._held = [_merged(self._held)]
+
+    @cached_property
+    def _lists(self) -> _Lists:
+        return _Lists(*_merged(self._held))
+
+    @cached_property
+    def marks(self) -> list[DecoyMark]:
+        """The most frequent first. A search has two if the engine added decoys to a database that had its own."""
+        candidates = [self._sparing_targets(mark) for mark in spellings_in(self._lists.names, self.pattern)]
+        if self.pattern:
+            return self._shown(candidates) or [DecoyMark(self.pattern, "pattern")]
+        if self.decoys:
+            return self._of_labelled(candidates)
+        return self.marks_by_names
+
+    @cached_property
+    def marks_by_names(self) -> list[DecoyMark]:
+        """The marks of a file whose labels say nothing."""
+        if self.pattern:
+            return self.marks
+        marks = self._shown([self._sparing_targets(mark) for mark in spellings_in(self._lists.names)])
+        count = self.count(marks)
+        rows = count.targets_marked + count.decoys_marked + count.mixed
+        return marks if rows >= _MIN_ROWS * (self.targets + self.decoys) else []
+
+    def _of_labelled(self, candidates: list[DecoyMark]) -> list[DecoyMark]:
+        counts = {mark: self.count([mark]) for mark in candidates}
+        agreeing = [mark for mark, count in counts.items() if count.decoy_names > count.target_names]
+        marks = self._shown(agreeing, needs_evidence=False)
+        if 2 * self.count(marks).decoys_marked <= self.decoys:
+            learned = learned_mark(*self._lists.single_names()) if self._learns else None
+            marks = [DecoyMark(*learned)] if learned else []
+        if not marks:
+            return []
+        unknown_to_engine = [mark for mark in candidates if mark not in agreeing and not _ENTRAPMENT.search(mark.text)]
+        further = self._shown(unknown_to_engine, marks)[len(marks) :]
+        return marks + [replace(mark, overrules_labels=True) for mark in further]
+
+    def _sparing_targets(self, mark: DecoyMark) -> DecoyMark:
+        """`REV_HV1H2` is no decoy unless the file has targets with names like `HV1H2`."""
+        names = self._lists.names
+        if not mark.text.startswith(("REV", "RND")):
+            return mark
+        is_carrier = is_marked(names, [mark])
+        if pc.match_substring_regex(names.filter(~is_carrier), _SPECIES).true_count:
+            return mark
+        is_entry_name = is_carrier & to_numpy(pc.match_substring_regex(names, _ENTRY_NAME))
+        return replace(mark, spared=tuple(sorted(names.filter(is_entry_name).to_pylist())))
+
+    def _shown(
+        self, candidates: Sequence[DecoyMark], found: Sequence[DecoyMark] = (), needs_evidence: bool = True
+    ) -> list[DecoyMark]:
+        """Those `found`, and then each candidate that many of the remaining names carry."""
+        names = self._lists.names
+        marks = list(found)
+        is_free = ~is_marked(names, marks)
+        carriers = {mark: is_marked(names, [mark]) for mark in candidates}
+        while carriers:
+            best = max(carriers, key=lambda mark: ((carriers[mark] & is_free).sum(), len(mark.text), mark))
+            is_new = carriers.pop(best) & is_free
+            if is_new.any() and (not (marks and needs_evidence) or self._is_further(best, is_new, marks[0])):
+                marks.append(best)
+                is_free &= ~is_new
+        return marks
+
+    def _is_further(self, mark: DecoyMark, is_carrier: Flags, first: DecoyMark) -> bool:
+        names = self._lists.names
+        if is_carrier.sum() >= max(_MIN_NAMES, _MIN_SHARE * is_marked(names, [first]).sum()):
+            return True
+        twins = pa.array([unmarked(name, [mark]) for name in names.filter(is_carrier).to_pylist()])
+        return bool(pc.is_in(twins, names).true_count >= _MIN_TWINS)
+
+    @cached_property
+    def stacked_marks(self) -> tuple[DecoyMark, DecoyMark] | None:
+        """The database's mark and the engine's, if the engine also made decoys of the database's decoys."""
+        for outer, inner in permutations(self.marks, 2):
+            names = self._lists.names.filter(outer.matches(self._lists.names))
+            if not outer.overrules_labels and carries_either_way(names, inner, outer).mean() >= _MIN_STACKED:
+                return inner, outer
+        return None
+
+    def count(self, marks: Sequence[DecoyMark]) -> MarkCount:
+        return self._lists.count(is_marked(self._lists.names, marks))
+
+    def findings(self, marks_decide: bool) -> Iterator[Finding]:
+        """Where labels and accessions disagree."""
+        if not self.marks:
+            yield warning(
+                "unknown-decoy-mark",
+                "no known mark of decoy accessions was found, so the labels alone tell decoy proteins from targets.",
+                "If the accessions have a mark, give it with --decoy-pattern.",
+            )
+            return
+        count = self.count(self.marks)
+        marks = described(self.marks)
+        mislabelled = f"{count.targets_marked:,} PSMs are labelled target, but all their proteins carry {marks}."
+        if count.targets_marked and marks_decide:
+            yield warning("mislabelled-decoys", f"{mislabelled} They count as decoys.")
+        elif count.targets_marked:
+            are_many = count.targets_marked > max(_MAX_MISLABELLED * self.decoys, _MISLABELLED_BY_CHANCE)
+            are_lookalikes = count.target_names <= min(_MAX_MISLABELLED * count.decoy_names, _MISLABELLED_BY_CHANCE)
+            report = failure if are_many and not are_lookalikes else warning
+            yield report("mislabelled-decoys", f"{mislabelled} The labels are kept.", "--decoy-pattern overrides them.")
+        if without_mark := self.decoys - count.decoys_marked:
+            yield warning(
+                "unmarked-decoys",
+                f"{without_mark:,} PSMs are labelled decoy, but none of their proteins carries {marks}. "
+                "They stay decoys.",
+            )
+
+
+def marks_of_database(accessions: pa.Array) -> list[DecoyMark]:
+    """The marks that a good share of a FASTA's entries carry."""
+    tally = DecoyMarkTally(None)
+    tally.add(lists_of(np.ones(len(accessions), np.int64), accessions), np.zeros(len(accessions), np.bool_))
+    return tally.marks if tally.count(tally.marks).targets_marked > _MIN_IN_DATABASE * len(accessions) else []
+
+
+def decoy_entries(accessions: pa.Array, marks: Sequence[DecoyMark]) -> Flags:
+    """Which entries of a FASTA are decoys: by the marks of the search, or by the FASTA's own."""
+    of_database = [mark for mark in marks_of_database(accessions) if not _ENTRAPMENT.search(mark.text)]
+    is_given = any(mark.place == "pattern" for mark in marks)
+    return is_marked(accessions, marks if is_given else [*marks, *of_database])
+
+
+def _merged(held: Sequence[tuple[pa.Array, Ints]]) -> tuple[pa.Array, Ints]:
+    """The distinct lists, and how many target and decoy rows have each."""
+    encoded = pa.concat_arrays([lists for lists, _ in held]).dictionary_encode()
+    kinds = to_numpy(encoded.indices)
+    by_label = np.hstack([counts for _, counts in held])
+    counts = [np.bincount(kinds, rows, len(encoded.dictionary)) for rows in by_label]
+    return encoded.dictionary, np.array(counts).astype(np.int64)
+
+
+class _Lists:
+    """Distinct protein lists, as the numbers of their names."""
+
+    def __init__(self, joined: pa.Array, rows: Ints) -> None:
+        is_named = to_numpy(pc.binary_length(joined)) > 0
+        lists = pc.split_pattern(joined.filter(is_named), _JOINT)
+        encoded = lists.flatten().dictionary_encode()
+        self.names = encoded.dictionary
+        self._numbers = to_numpy(encoded.indices)
+        self._lengths = list_lengths(lists)
+        self._owners = owners_of(self._lengths)
+        self._target_rows, self._decoy_rows = rows[:, is_named]
+
+    def _names_in(self, is_chosen: Flags) -> Flags:
+        return np.bincount(self._numbers[is_chosen[self._owners]], minlength=len(self.names)) > 0
+
+    def count(self, is_carrier: Flags) -> MarkCount:
+        marked = np.bincount(self._owners[is_carrier[self._numbers]], minlength=len(self._lengths))
+        has_some = marked > 0
+        has_only = marked == self._lengths
+        return MarkCount(
+            decoys_marked=int(self._decoy_rows[has_some].sum()),
+            targets_marked=int(self._target_rows[has_only].sum()),
+            mixed=int((self._target_rows + self._decoy_rows)[has_some & ~has_only].sum()),
+            decoy_names=int((is_carrier & self._names_in(self._decoy_rows > 0)).sum()),
+            target_names=int(self._names_in(has_only & (self._target_rows > 0)).sum()),
+        )
+
+    def single_names(self) -> list[set[str]]:
+        """The names of targets and of decoys. A row of several proteins may list both kinds, so it is left out."""
+        return [
+            set(self.names.filter(self._names_in((self._lengths == 1) & (rows > 0))).to_pylist())
+            for rows in (self._target_rows, self._decoy_rows)
+        ]
