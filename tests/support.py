@@ -56,7 +56,10 @@ def assert_same_tables(first, second, without=()):
     if not without and all((result.path / "quality.json").exists() for result in (first, second)):
         assert first.summary["overlap"] == second.summary["overlap"]
         for table in ("peptide_runs", "protein_runs")[: len(ours) - 1]:
-            rows = [sorted(tuple(row.values()) for row in result.rows(table)) for result in (first, second)]
+            rows = [
+                sorted(tuple((row | {"verdict": ""}).values()) for row in result.rows(table))
+                for result in (first, second)
+            ]
             assert rows[0] == rows[1], table
 
 

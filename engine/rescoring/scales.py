@@ -23,13 +23,15 @@ _QUANTILES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 _TAIL = 0.05  # of the decoys; a score has clearly more of the targets there
 _SIGMAS = 4
 _OTHER_SCALE = 0.5  # a quantile is off by this share of the range between the first and the last
-_SAME_SHAPE = 0.15  # of that range, once the scale is undone
+_QUANTILE_NOISE = 0.67  # the standard error of an outer quantile of n normal scores is this share of that range / √n
+_SAME_SHAPE = 0.5  # of the gap to the next quantile, once the scale is undone; raw e-values are too skewed to pass
 
 
 class Scale(TypedDict):
     """Where a feature's values lie in one run."""
 
     quantiles: list[float]  # of the decoys, ascending
+    decoys: int  # their number
     sign: int  # 1 if right matches have high values, -1 if low ones, and 0 if the run does not show it
 
 
@@ -73,7 +75,7 @@ class ScaleSample:
                 continue
             quantiles = decoys[(_QUANTILES * len(decoys)).astype(np.int64)]
             if (np.diff(quantiles) > 0).all():
-                found[name] = Scale(quantiles=quantiles.tolist(), sign=_sign(targets, decoys))
+                found[name] = Scale(quantiles=quantiles.tolist(), decoys=len(decoys), sign=_sign(targets, decoys))
         return found
 
 
@@ -94,11 +96,11 @@ def common_scales(runs: Sequence[Mapping[str, Scale]]) -> list[tuple[Rescaling, 
     for name in sorted({name for run in runs for name in run}):
         scales = {at: run[name] for at, run in enumerate(runs) if name in run}
         telling = [scale for scale in scales.values() if scale["sign"]]
-        if not telling:
+        if 4 * len(telling) < len(scales):  # among many runs, a few seem to by chance
             continue
         sign = 1 if sum(scale["sign"] for scale in telling) >= 0 else -1
-        usual = sorted(_poor_to_good(scale, sign)[::-1].tolist() for scale in telling if scale["sign"] == sign)
-        reference = np.array(usual[(len(usual) - 1) // 2][::-1])
+        usual = sorted((scale for scale in telling if scale["sign"] == sign), key=lambda scale: _best(scale, sign))
+        reference = usual[(len(usual) - 1) // 2]
         for at, scale in scales.items():
             if rescaling := _rescaling(name, scale, sign, reference):
                 found[at].append(rescaling)
@@ -109,17 +111,24 @@ def _poor_to_good(scale: Scale, usual_sign: int) -> Floats:
     return np.array(scale["quantiles"][:: scale["sign"] or usual_sign])
 
 
-def _rescaling(name: str, scale: Scale, usual_sign: int, reference: Floats) -> Rescaling | None:
+def _best(scale: Scale, usual_sign: int) -> list[float]:
+    """A key that orders runs by their best decoys."""
+    return list(_poor_to_good(scale, usual_sign)[::-1])
+
+
+def _rescaling(name: str, scale: Scale, usual_sign: int, usual: Scale) -> Rescaling | None:
+    reference = _poor_to_good(usual, usual_sign)
     quantiles = _poor_to_good(scale, usual_sign)
     width = quantiles[-1] - quantiles[0]
     usual_width = reference[-1] - reference[0]
-    if np.abs(quantiles - reference).max() <= _OTHER_SCALE * min(abs(width), abs(usual_width)):
+    noise = _SIGMAS * _QUANTILE_NOISE * math.sqrt(1 / scale["decoys"] + 1 / usual["decoys"])
+    if np.abs(quantiles - reference).max() <= max(_OTHER_SCALE, 2 * noise) * min(abs(width), abs(usual_width)):
         return None
     # A blank run scores low by right, and its matches must not be lifted among the others'.
     if not scale["sign"] and usual_sign * (quantiles[-1] - reference[-1]) < 0:
         return None
     factor = float(usual_width / width)
     offset = float(np.mean(reference - factor * quantiles))
-    if np.abs(factor * quantiles + offset - reference).max() > _SAME_SHAPE * abs(usual_width):
+    if (np.abs(factor * quantiles + offset - reference) > _SAME_SHAPE * np.abs(np.gradient(reference))).any():
         return None
     return Rescaling(name, factor, offset)

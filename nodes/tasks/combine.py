@@ -175,7 +175,8 @@ def _scored(entrant: Entrant, settings: Settings) -> pa.Table:
 
 
 def _lopsidedness(matches: pa.Table, settings: Settings) -> float:
-    return lopsidedness(Contest(matches, 0, settings).counts({})[RESCORED], settings.decoy_ratio)
+    counts = Contest(matches, 0, settings).counts({})[RESCORED]
+    return lopsidedness(counts, settings.decoy_ratio, settings.chimeric)
 
 
 def _families(entrant: Entrant) -> Hashes:

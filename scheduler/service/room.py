@@ -57,6 +57,7 @@ class Room:
     def hold(self, job: int) -> None:
         """A job that found no room has removed its drafts, so some is free again. It needs more than that."""
         self._held[job] = 0 if self.look() else self._free(), time.monotonic()
+        self._log_change()
 
     def forget(self, job: int) -> None:
         self._held.pop(job, None)
@@ -72,6 +73,9 @@ class Room:
                 if free >= free_then + _LEAST_FREE or time.monotonic() - since > _TRY_AGAIN_SECONDS:
                     self.forget(job)
             self._database.catch_up()
+        self._log_change()
+
+    def _log_change(self) -> None:
         if (problem := self.problem) != self._told:
             self._told = problem
             log.warning("%s: %s", self._folder, f"jobs wait, because {problem}" if problem else "there is room again")

@@ -119,7 +119,11 @@ def test_mzid_has_all_rows_and_only_accepted_targets_pass(pyrococcus, tmp_path):
         assert values.get("sequence coverage") == (None if group["coverage"] is None else str(100 * group["coverage"]))
     count = params(tree.find(".//{*}ProteinDetectionList"))["count of identified proteins"]
     assert int(count) == len(pyrococcus.accepted["proteins"])
-    assert any(group["is_decoy"] and group["q_value"] <= 0.01 for group in pyrococcus.rows["proteins"])
+    # At 5% some decoy groups are within the threshold, and still do not pass it.
+    assert any(group["is_decoy"] and group["q_value"] <= 0.05 for group in pyrococcus.rows["proteins"])
+    wider = etree.parse(exported(pyrococcus.result, tmp_path, "mzid", q=0.05)[0])
+    passing = [one for one in wider.iterfind(".//{*}ProteinDetectionHypothesis") if one.get("passThreshold") == "true"]
+    assert passing and not any(accessions[one.get("dBSequence_ref")].lower().startswith("decoy") for one in passing)
 
 
 @pytest.mark.slow

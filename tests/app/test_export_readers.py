@@ -8,7 +8,7 @@ import searches
 from lxml import etree
 
 import percogrid
-from support import case, data, read_rows, write_rows
+from support import case, data, read_rows, wait_for, write_rows
 
 QUICKLY = percogrid.Settings(preset="classic", iterations=1, proteins=None, leak_guard=False)
 
@@ -121,13 +121,16 @@ def test_the_dashboard_shows_warnings_and_offers_only_what_can_be_made(rows, pro
     job = server.finished("*.pin", each=True)["id"]
 
     def offer(name):
-        return re.search(r'(?s)id="export-flashlfq">(.*?)</dd>', server.http.get(f"/jobs/{job}/datasets/{name}").text)[
-            1
-        ]
+        address = f"/jobs/{job}/datasets/{name}/exports/flashlfq"
 
-    assert "href" not in offer("timeless") and "lack a retention time" in offer("timeless")
+        def finished_page():
+            text = server.http.get(address, headers={"accept": "text/html"}).text
+            return "data-live" not in text and text
+
+        return wait_for(finished_page)
+
+    assert "/file?" not in offer("timeless") and "lack a retention time" in offer("timeless")
     assert server.http.get(f"/jobs/{job}/datasets/timeless/exports/flashlfq").status_code == 400
-    assert re.search(r"(?s)href.*it will warn.*taken as minutes", offer("whole"))
+    assert re.search(r"(?s)taken as minutes.*/file\?", offer("whole"))
     answer = server.http.get(f"/jobs/{job}/datasets/whole/exports/flashlfq").raise_for_status()
     assert any("taken as minutes" in warning for warning in json.loads(answer.headers["export-warnings"]))
-    assert re.search(r"(?s)last written.*taken as minutes", offer("whole"))

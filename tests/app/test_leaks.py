@@ -33,9 +33,9 @@ def test_a_planted_leak_leaves_the_error_rate_true(tmp_path, clean, name):
 def test_a_leak_is_named_and_would_ruin_the_result_without_the_guard(tmp_path, preset, name):
     path = planted_in_yeast(tmp_path / "yeast.pin", name, seed=1, competed=True)
     guarded, bare = (
-        percogrid.run(path, tmp_path / str(on), settings=Settings(preset=preset, leak_guard=on, **FAST)).datasets[
-            "yeast"
-        ]
+        percogrid.run(
+            path, tmp_path / str(on), settings=Settings(preset=preset, leak_guard=on, **FAST), strict=on
+        ).datasets["yeast"]
         for on in (True, False)
     )
     assert "the feature planted" in guarded.warnings[0]

@@ -144,7 +144,7 @@ def test_a_combination_is_exported_as_one_run(combined, tmp_path):
     assert read_rows(tmp_path / "m" / "peptide_matrix.tsv")[0][-1:] == ["liver"]
     [path] = percogrid.export(combined, tmp_path / "a.mzid", q=0.01)
     ids = re.findall(r'spectrumID="(.*?)"', path.read_text("utf-8"))
-    assert len(set(ids)) == len(ids) == found(combined)
+    assert len(set(ids)) == len(ids) == len(combined.psms())
 
 
 @pytest.mark.slow

@@ -156,14 +156,14 @@ def test_a_quoted_separator_stays_in_its_field(rows, tmp_path):
     assert {row["psm_id"]: row["proteins"] for row in file["rows"]} == {f"{row[0]} x": row[16:] for row in rows[1:]}
 
 
-def test_spectra_that_nothing_tells_apart_are_said_to_be_unclear(tmp_path):
+def test_spectra_that_share_a_scan_number_are_told_apart_by_their_ids(tmp_path):
     rows = read_rows(data("pin/msfragger_trailing_tabs.pin"))
     joined = [[*row[:2], str(at % 1000), *row[5:]] if at else [*row[:3], *row[5:]] for at, row in enumerate(rows)]
     [file] = percogrid.inspect(
         write_rows(tmp_path / "run.pin", [[str(at), *row[1:]] if at else row for at, row in enumerate(joined)])
     )
     assert file["spectra"] == len(rows) - 1
-    assert "it is unclear which rows are one spectrum" in file["warnings"][0]
+    assert [finding["code"] for finding in file["findings"]] == ["unclear-spectra"]
 
 
 def test_masses_corrected_for_each_match_still_compete(rows, tmp_path):

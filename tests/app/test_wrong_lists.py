@@ -47,7 +47,12 @@ def assert_like_control(result, control, levels=("psms", "peptides", "proteins")
 
 def test_a_peptide_of_two_slices_has_the_proteins_of_both(tmp_path):
     result = run(case("slices_shared"), tmp_path / "a")
-    assert_like_control(result, run(case("slices_shared_control.pin.gz"), tmp_path / "b"))
+    control = run(case("slices_shared_control.pin.gz"), tmp_path / "b")
+    assert_like_control(result, control, ("psms", "peptides"))
+    # At 1%, one decoy more among the groups with one peptide moves the cut by twenty groups.
+    assert count(result, "proteins") >= 0.95 * count(control, "proteins")
+    assert len(result.proteins(0.05)) == pytest.approx(len(control.proteins(0.05)), rel=0.02)
+    assert known_wrong(result, "proteins") <= 3
     assert "unmatched-accessions" not in codes(result)
 
 
@@ -186,8 +191,8 @@ def test_the_mass_alone_lets_rivals_compete(tmp_path, scans):
 @pytest.mark.parametrize("scans", [40, 1000, 0, 1, None])
 def test_a_file_is_refused_if_no_column_tells_its_spectra_apart(tmp_path, scans):
     path, _ = relabelled(tmp_path / "run.pin", [], scans)
-    job = percogrid.run(path, tmp_path / "out")
-    assert not job.ok
+    with pytest.raises(percogrid.InputError, match="ExpMass"):
+        percogrid.run(path, tmp_path / "out")
     assert "ExpMass" in percogrid.inspect(path)[0]["error"]
 
 

@@ -34,10 +34,10 @@ def naive_counts(result, q=0.01, column_of=lambda run: run):
 def assert_counted_naively(result):
     seen, cells = naive_counts(result)
     assert len(cells) > 100
-    assert sorted(tuple(row.values()) for row in result.rows("peptide_runs")) == sorted(
+    assert sorted(tuple(row.values()) for row in result.peptide_runs().to_pylist()) == sorted(
         (*key, n) for key, n in seen.items()
     )
-    assert sorted(tuple(row.values()) for row in result.rows("protein_runs")) == sorted(
+    assert sorted(tuple(row.values()) for row in result.protein_runs().to_pylist()) == sorted(
         (*key, *n) for key, n in cells.items()
     )
     for matrix, level, key, counts in (
@@ -73,8 +73,8 @@ def test_the_tables_by_run_equal_a_naive_count_whatever_the_memory(study, pooled
 def test_without_grouping_the_proteins_of_a_group_are_counted_once(study, tmp_path):
     header, *rows = read_rows(study[0])
     twins = write_rows(tmp_path / "twins.pin", [header, *([*row, f"{row[-1]}-2"] for row in rows)])
-    settings = Settings(preset="classic", proteins=ProteinSettings(grouping=False, grid="quick"))
-    result = percogrid.run([twins, study[1]], tmp_path / "out", settings=settings).datasets["pooled"]
+    settings = Settings(preset="classic", proteins=ProteinSettings(method="fido", grouping=False, grid="quick"))
+    result = percogrid.run([twins, study[1]], tmp_path / "out", settings=settings, strict=False).datasets["pooled"]
     assert len(result.protein_matrix()) < len(result.proteins(0.01))
     assert_counted_naively(result)
 

@@ -61,11 +61,13 @@ def test_counts_coverage_and_isobaric_proteins_equal_a_naive_count(tmp_path, mon
     q = naive_q_values([-pep for *_, pep in peptides], [names[0].startswith("rev_") for _, names, _ in peptides])
     plain = {name: own.replace("I", "L") for name, own in proteins.items()}
     accepted = {
-        text: {name for name, own in plain.items() if "K" * (len(text) < 9) + text.replace("I", "L") in f"K{own}"}
+        text.replace("I", "L"): {
+            name for name, own in plain.items() if "K" * (len(text) < 9) + text.replace("I", "L") in f"K{own}"
+        }
         for (text, names, _), value in zip(peptides, q, strict=True)
         if value <= 0.01 and not names[0].startswith("rev_")
     }
-    assert sum(accepted.get(text, set(names)) != set(names) for text, names, _ in peptides) > 10
+    assert sum(accepted.get(text.replace("I", "L"), set(names)) != set(names) for text, names, _ in peptides) > 10
     targets = [row for row in rows if not row["is_decoy"]]
     reported = [set(row["proteins"]) for row in targets if row["explained_by"] is None]
     for row in targets:

@@ -89,8 +89,8 @@ def test_retention_is_used_only_where_it_predicts(run, tmp_path):
     assert "run:RetentionSurprise" not in used and "run:MassSurprise" in used
 
 
-def test_a_run_too_small_for_models_keeps_its_traits_and_is_flagged(run, tmp_path):
-    small = write_rows(tmp_path / "small.pin", read_rows(run)[:101])
+def test_a_run_too_small_for_models_keeps_its_traits_and_is_flagged(run, study, tmp_path):
+    small = write_rows(tmp_path / "small.pin", read_rows(study[1])[:101])
     pooled = percogrid.run([small, run], tmp_path / "out", settings=Settings(proteins=None)).datasets["pooled"].summary
     used = {own["name"]: own["derived_features"]["used"] for own in pooled["runs"]}["small"]
     assert used == [f"run:{name}" for name in PeptideTraits.names]

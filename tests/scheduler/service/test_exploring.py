@@ -249,7 +249,7 @@ def test_the_form_offers_the_newer_settings_and_shows_them_again(server, page):
     page.get_by_text("More", exact=True).click()
     page.get_by_label("Predictor of retention times").select_option("none")
     page.get_by_label("Separate error rates by").fill("charge")
-    page.get_by_label("Own peptides that a protein group needs").fill("2")
+    page.get_by_label("Unique peptides that a protein group needs").fill("2")
     page.get_by_role("button", name="Submit").click()
     page.wait_for_url(re.compile(r"/jobs/\d+"))
     settings = server.client.status(int(page.url.split("/")[-1]))["request"]["settings"]
@@ -259,5 +259,5 @@ def test_the_form_offers_the_newer_settings_and_shows_them_again(server, page):
         2,
     )
     page.get_by_role("link", name="Submit again with changes").click()
-    expect(page.get_by_label("Own peptides that a protein group needs")).to_have_value("2")
+    expect(page.get_by_label("Unique peptides that a protein group needs")).to_have_value("2")
     expect(page.get_by_label("Other settings")).to_have_value("")
