@@ -167,11 +167,15 @@ class LoadedRun:
             rows = len(part)
             part = without_repeats(part, spectra)
             self.dropped += Counter({REPEATED: rows - len(part)})
+        is_decoy = to_numpy(part["is_decoy"])
+        protein_sets, leaders = protein_keys(part["proteins"])
+        contents = combine(hash_text(part["psm_id"]), protein_sets, to_numpy(part["feature_key"]))
+        if not self._settings.as_given:
             # Only one of these will win, and which of two I/L twins does is a matter of luck.
             rivals = combine(*(to_numpy(part[name]) for name in ("scan_key", "family_key", "is_decoy")))
-            part = with_family_proteins(part, rivals)
-        is_decoy, (protein_sets, leaders) = to_numpy(part["is_decoy"]), protein_keys(part["proteins"])
-        contents = combine(hash_text(part["psm_id"]), protein_sets, to_numpy(part["feature_key"]))
+            if (united := with_family_proteins(part, rivals)) is not part:
+                part = united
+                protein_sets, leaders = protein_keys(part["proteins"])
         keys = {
             "peptide_key": peptide_keys(to_numpy(part["proforma_key"]), to_numpy(part["family_key"]), is_decoy),
             "protein_key": leaders,

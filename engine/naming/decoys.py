@@ -117,15 +117,26 @@ def carries_either_way(accessions: pa.Array, mark: DecoyMark, outer: DecoyMark) 
 
 def unmarked(accession: str, marks: Iterable[DecoyMark]) -> str:
     """The accession of a decoy's own target."""
-    left = list(dict.fromkeys([*marks, ADDED_MARK]))
-    # An engine's decoy of a database's decoy carries both marks.
-    while mark := next((m for m in left if accession not in m.spared and _to_remove(m).search(accession)), None):
-        accession = _to_remove(mark).sub("", accession, count=1)
-        left.remove(mark)
+    # An engine's decoy of a database's decoy carries both marks, in either order.
+    left = list(_removers(tuple(marks)))
+    at = 0
+    while at < len(left):
+        spared, pattern = left[at]
+        plain, found = pattern.subn("", accession, count=1)
+        if found and accession not in spared:
+            accession = plain
+            del left[at]
+            at = 0
+        else:
+            at += 1
     return accession
 
 
 @cache
+def _removers(marks: tuple[DecoyMark, ...]) -> list[tuple[tuple[str, ...], re.Pattern[str]]]:
+    return [(mark.spared, _to_remove(mark)) for mark in dict.fromkeys([*marks, ADDED_MARK])]
+
+
 def _to_remove(mark: DecoyMark) -> re.Pattern[str]:
     text = re.escape(mark.text)
     inside = rf"(?<=\|){re.escape(mark.text[1:])}" if mark.text.startswith("|") else rf"{text}(?=\||$)"
@@ -147,7 +158,10 @@ def spellings_in(accessions: pa.Array, pattern: str | None = None) -> list[Decoy
     """Each way in which any accession spells a usual mark, or else the pattern."""
     found = set()
     for mark in [DecoyMark(pattern, "pattern")] if pattern else _possible_marks(accessions):
-        texts = pc.extract_regex(accessions, f"(?i){mark.expression()}").drop_null().field("text")
+        # The regular expression is slow, and a few distinct beginnings stand for thousands of names.
+        is_prefix = mark.place == "prefix"
+        names = pc.unique(pc.utf8_slice_codeunits(accessions, 0, len(mark.text) + 4)) if is_prefix else accessions
+        texts = pc.extract_regex(names, f"(?i){mark.expression()}").drop_null().field("text")
         found |= {DecoyMark(text, mark.place) for text in pc.unique(texts).to_pylist()}
     return sorted(found)
 

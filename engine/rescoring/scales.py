@@ -23,6 +23,7 @@ _QUANTILES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 _TAIL = 0.05  # of the decoys; a score has clearly more of the targets there
 _SIGMAS = 4
 _OTHER_SCALE = 0.5  # a quantile is off by this share of the range between the first and the last
+_STANDS_OUT = 5  # times the median distance of the runs, since fractions of one sample differ by right
 _QUANTILE_NOISE = 0.67  # the standard error of an outer quantile of n normal scores is this share of that range / √n
 _SAME_SHAPE = 0.5  # of the gap to the next quantile, once the scale is undone; raw e-values are too skewed to pass
 
@@ -101,14 +102,21 @@ def common_scales(runs: Sequence[Mapping[str, Scale]]) -> list[tuple[Rescaling, 
         sign = 1 if sum(scale["sign"] for scale in telling) >= 0 else -1
         usual = sorted((scale for scale in telling if scale["sign"] == sign), key=lambda scale: _best(scale, sign))
         reference = usual[(len(usual) - 1) // 2]
+        distances = {at: _distance(scale, reference, sign) for at, scale in scales.items()}
+        usual_distance = sorted(distances.values())[(len(distances) - 1) // 2]
         for at, scale in scales.items():
-            if rescaling := _rescaling(name, scale, sign, reference):
+            stands_out = distances[at] > _STANDS_OUT * usual_distance
+            if stands_out and (rescaling := _rescaling(name, scale, sign, reference)):
                 found[at].append(rescaling)
     return [tuple(rescalings) for rescalings in found]
 
 
 def _poor_to_good(scale: Scale, usual_sign: int) -> Floats:
     return np.array(scale["quantiles"][:: scale["sign"] or usual_sign])
+
+
+def _distance(scale: Scale, usual: Scale, usual_sign: int) -> float:
+    return float(np.abs(_poor_to_good(scale, usual_sign) - _poor_to_good(usual, usual_sign)).max())
 
 
 def _best(scale: Scale, usual_sign: int) -> list[float]:
@@ -122,7 +130,7 @@ def _rescaling(name: str, scale: Scale, usual_sign: int, usual: Scale) -> Rescal
     width = quantiles[-1] - quantiles[0]
     usual_width = reference[-1] - reference[0]
     noise = _SIGMAS * _QUANTILE_NOISE * math.sqrt(1 / scale["decoys"] + 1 / usual["decoys"])
-    if np.abs(quantiles - reference).max() <= max(_OTHER_SCALE, 2 * noise) * min(abs(width), abs(usual_width)):
+    if _distance(scale, usual, usual_sign) <= max(_OTHER_SCALE, 2 * noise) * min(abs(width), abs(usual_width)):
         return None
     # A blank run scores low by right, and its matches must not be lifted among the others'.
     if not scale["sign"] and usual_sign * (quantiles[-1] - reference[-1]) < 0:
