@@ -58,15 +58,15 @@ class Client:
         fasta: PathLike | None = None,
         samples: PathLike | None = None,
         present: PathLike | None = None,
-        each: bool = False,
+        each: bool | None = None,
         name: str | None = None,
         model: PathLike | None = None,
         settings: Settings | Record | None = None,
         strict: bool | None = None,
         fail_on: str | Iterable[str] | None = None,
-        tsv: bool = False,
+        tsv: bool | None = None,
         owner: str | None = None,
-        description: str = "",
+        description: str | None = None,
         priority: int = 0,
         project: str | None = None,
         add_to: int | None = None,
@@ -75,8 +75,9 @@ class Client:
     ) -> Record:
         """Queue what `run` would do. The files stay where they are, so the server must see them too.
 
-        With `add_to`, the job also has that job's runs, and whatever else is not given here. `settings` may then be
-        a dict of only those that change. `model_of` is JOB or "JOB/DATASET", whose model is applied.
+        With `add_to`, the job also has that job's runs, and whatever else is not given here; an empty text or
+        False clears it. `settings` may then be a dict of only those that change.
+        `model_of` is JOB or "JOB/DATASET", whose model is applied.
         `strict` and `fail_on`, if they are given, take the place of the settings of those names.
         """
         settings = settings or ({} if add_to else Settings())
@@ -95,11 +96,9 @@ class Client:
             **{role: _for_server(path) for role, path in files.items() if path},
             **{"each": each, "name": name, "tsv": tsv},
             "settings": asdict(settings) if isinstance(settings, Settings) else settings,
-            **{
-                "owner": ("" if add_to else _user()) if owner is None else owner,
-                "description": description,
-                "priority": priority,
-            },
+            "owner": _user() if owner is None and not add_to else owner,
+            "description": description,
+            "priority": priority,
             "strict": strict,
             "fail_on": None if codes is None else list(codes),
             "project": project,
@@ -142,14 +141,21 @@ class Client:
         return dict(self._ask("GET", "/api/disk"))
 
     def add_token(
-        self, name: str, role: str = "submitter", *, projects: str | Iterable[str] = (), expires: str | None = None
+        self,
+        name: str,
+        role: str = "submitter",
+        *,
+        projects: str | Iterable[str] = (),
+        all_projects: bool = False,
+        expires: str | None = None,
     ) -> str:
         """A new token of the role admin, submitter or viewer. The server keeps only its hash.
 
-        With `projects` it sees only their jobs. `expires` is an age such as "90d", or a date such as "2030-06-30".
+        With `projects` it sees only their jobs. Once the server has any, give those or `all_projects`.
+        `expires` is an age such as "90d", or a date such as "2030-06-30".
         """
         listed = [projects] if isinstance(projects, str) else list(projects)
-        request = {"name": name, "role": role, "projects": listed, "expires": expires}
+        request = {"name": name, "role": role, "projects": listed, "all_projects": all_projects, "expires": expires}
         return str(self._ask("POST", "/api/tokens", request)["token"])
 
     def tokens(self) -> list[Record]:

@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from percogrid.api import Paths, listed_paths
+from percogrid.engine.confinement import ANYWHERE
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import failure, of_severity, text_of
 from percogrid.engine.loading.run import Run
@@ -17,7 +18,6 @@ from percogrid.engine.settings import Settings
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.stages import Store
 from percogrid.nodes.tasks.ingest import ingest, is_separate_search
-from percogrid.scheduler.planning.confinement import ANYWHERE
 from percogrid.scheduler.planning.datasets import absolute, from_inputs, may_be_passed_over
 from percogrid.scheduler.planning.plan import PathLike, refusal
 from percogrid.scheduler.publishing.run_findings import unfair_decoys

@@ -49,8 +49,8 @@ class Processes:
     def __init__(self, folder):
         self.folder, self.started = folder, []
 
-    def start(self, *arguments, prefix=(), token=TOKEN):
-        return self.launch([*prefix, *COMMAND, *map(str, arguments)], token)
+    def start(self, *arguments, prefix=(), token=TOKEN, program=COMMAND[1:]):
+        return self.launch([*prefix, COMMAND[0], *program, *map(str, arguments)], token)
 
     def launch(self, command, token=TOKEN):
         log = self.folder / f"process{len(self.started)}.log"
@@ -78,6 +78,7 @@ class Processes:
 class Served:
     def __init__(self, process, workspace, told):
         self.process, self.workspace, self.url, self.scheduler = process, workspace, told["url"], told["scheduler"]
+        self.joining = [self.scheduler, "--tls", told["tls"]]  # the arguments of a node
         if self.url.startswith("http:"):
             self.client = percogrid.Client(self.url, TOKEN)
             self.stranger = self._http()

@@ -29,8 +29,9 @@ def data(name):
     return path
 
 
-def percogrid_command(*arguments, **options):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+def percogrid_command(*arguments, python=sys.executable, **options):
+    command = [python, *COMMAND[1:], *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
     assert "--debug" in arguments or "Traceback" not in done.stderr, done.stderr
     return done
 

@@ -15,6 +15,7 @@ from percogrid.cli.errors import explained, guarded
 from percogrid.cli.options import strict_option
 from percogrid.cli.progress import logging_to_terminal
 from percogrid.engine import statuses
+from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import UnsoundResultError
 from percogrid.engine.findings import Finding
 
@@ -49,7 +50,7 @@ def export(as_json: bool, **options: Any) -> int:
     from percogrid.results import open_result
 
     try:
-        with logging_to_terminal(), _logged_findings() as findings:
+        with logging_to_terminal(), _logged_findings() as findings, Confinement.from_environment().enforced():
             paths = tools.export(**options)
     except Exception as error:
         if not as_json:

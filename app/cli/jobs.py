@@ -64,7 +64,7 @@ def client_from(options: dict[str, Any]) -> Client:
 @click.option("--model-of", metavar="JOB[/DATASET]", help="Apply the model of an earlier job.")
 @click.option("--project", metavar="NAME", help="Whose tokens see the job.  [default: your token's, if it has one]")
 @click.option("--owner", help="[default: your user name]")
-@click.option("--description", default="")
+@click.option("--description")
 @click.option("--priority", type=int, default=0, help="From -100 to 100; higher goes first.")
 @click.option("--tsv", is_flag=True, help="Also write each table as tab-separated text.")
 @config_option
@@ -74,6 +74,8 @@ def client_from(options: dict[str, Any]) -> Client:
 def submit(wait: bool, as_json: bool, **options: Any) -> int:
     """Queue what `percogrid run` would do. The inputs must lie under the server's data root."""
     client, settings = client_from(options), shared.job_settings(options)
+    source = click.get_current_context().get_parameter_source
+    options |= {flag: None for flag in ("each", "tsv") if source(flag) is ParameterSource.DEFAULT}
     job = client.submit(settings=_given(asdict(settings)) if options["add_to"] else settings, **options)
     click.echo(f"Submitted job {job['id']}", err=as_json)
     if wait:

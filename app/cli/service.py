@@ -42,9 +42,16 @@ _memory_limit = click.option("--memory-limit", metavar="SIZE", help="For each wo
 )
 @click.option("--dask-port", type=_PORT, metavar="N", help="[default: 8786, if that is free]")
 @click.option(
-    "--tls", type=_PATH, metavar="DIR", help="Certificates. Off loopback, by default some are made in the workspace."
+    "--dashboard",
+    metavar="HOST:PORT",
+    help="Where Dask's dashboard listens, behind /dask of the web server.  [default: a free port on loopback]",
 )
-@click.option("--https", is_flag=True, help="Serve HTTPS, with the server's certificate from --tls.")
+@click.option("--tls", type=_PATH, metavar="DIR", help="Certificates. By default some are made in the workspace.")
+@click.option(
+    "--https/--no-https",
+    default=None,
+    help="Serve HTTPS, with the server's certificate from --tls.  [default: unless --host is loopback]",
+)
 @click.option("--certificate", type=_PATH, metavar="FILE", help="Serve HTTPS with this certificate.")
 @click.option("--key", type=_PATH, metavar="FILE", help="Its key.")
 @click.option("--upload-limit", metavar="SIZE", help="For the files of one job.  [default: 2GiB]")
@@ -62,6 +69,11 @@ _memory_limit = click.option("--memory-limit", metavar="SIZE", help="For each wo
 )
 @click.option("--settle", metavar="AGE", help="A watched file must not have changed for this long.  [default: 15s]")
 @click.option("--notify", metavar="URL", help="Post the end of each job, with its verdict, to this address.")
+@click.option(
+    "--public-url",
+    metavar="URL",
+    help="The server's address in notices.  [default: where staff last logged in or submitted a job]",
+)
 @click.option("--root-path", metavar="PREFIX", help="Serve under this path, such as /percogrid, behind a proxy.")
 @click.option(
     "--alert-after", metavar="AGE", help="/health fails once jobs have had no worker for this long.  [default: 5min]"

@@ -29,14 +29,19 @@ def token() -> None:
     "projects",
     multiple=True,
     metavar="NAME",
-    help="See only this project's jobs and folders. May be repeated.  [default: see everything]",
+    help="See only this project's jobs and folders. May be repeated.",
 )
+@click.option("--all-projects", is_flag=True, help="See everything. Once there are projects, give this or --project.")
 @click.option("--expires", metavar="WHEN", help="An age such as 90d, or a date such as 2030-06-30.  [default: never]")
 @server_options
 @guarded
-def add(name: str, role: str, projects: tuple[str, ...], expires: str | None, **options: Any) -> None:
+def add(
+    name: str, role: str, projects: tuple[str, ...], all_projects: bool, expires: str | None, **options: Any
+) -> None:
     """Make a token for NAME, and print it. It cannot be shown again."""
-    click.echo(client_from(options).add_token(name, role, projects=projects, expires=expires))
+    click.echo(
+        client_from(options).add_token(name, role, projects=projects, all_projects=all_projects, expires=expires)
+    )
 
 
 @token.command("list")

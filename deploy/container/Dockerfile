@@ -1,11 +1,16 @@
 # From the project's root: docker build -f deploy/container/Dockerfile -t percogrid .
-FROM python:3.11-slim
-COPY pyproject.toml README.md LICENSE /source/
+# The full image has the compiler that builds the kernels. The slim one only runs them.
+FROM python:3.11 AS build
+COPY pyproject.toml setup.py README.md LICENSE /source/
 COPY app /source/app
 COPY engine /source/engine
 COPY nodes /source/nodes
 COPY scheduler /source/scheduler
-RUN pip install --no-cache-dir /source && rm -r /source \
-    && useradd --uid 1000 percogrid && install -d -o percogrid /workspace
+RUN pip wheel --no-cache-dir --wheel-dir /wheels /source
+
+FROM python:3.11-slim
+RUN --mount=type=bind,from=build,source=/wheels,target=/wheels pip install --no-cache-dir --no-index /wheels/*.whl \
+    && python -c "import percogrid.engine.kernels._library" \
+    && useradd --uid 1000 percogrid && install -d -m 700 -o percogrid /workspace
 USER percogrid
 ENTRYPOINT ["percogrid"]

@@ -1,4 +1,5 @@
 # SEARCHES=/path/to/results docker compose up --build --scale node=2
+# The dashboard is at https://localhost:8765, under the authority in /workspace/tls/ca.pem.
 # The token: docker compose exec server cat /workspace/token
 x-percogrid: &percogrid
   build: { context: ../.., dockerfile: deploy/container/Dockerfile }

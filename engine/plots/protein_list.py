@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import json
 from collections.abc import Mapping
 from itertools import accumulate
@@ -16,27 +17,68 @@ LISTED_COLUMNS = [
 ]
 _AT_ONE_PERCENT = ("n_accepted_peptides", "n_accepted_unique_peptides", "coverage")
 _FEW_ACCESSIONS = 3
+_PLAIN_SHARE = 0.3  # of the room, at most
+_PLAIN_HEADS = {
+    "proteins": "Protein group",
+    "gene": "Gene",
+    "peptides": "Peptides",
+    "unique": "Unique",
+    "q_value": "q-value",
+    "pep": "PEP",
+}
 
 
 def protein_list(
     groups: pa.Table, runs_of_group: Mapping[int, int], set_aside: Mapping[int, list[str]], room: int
 ) -> bytes:
-    """JSON of at most `room` bytes. What does not fit goes: first descriptions, then accessions, then the last rows.
+    """HTML of at most `room` bytes: the rows for the script, and a plain table for a viewer that runs none.
 
     `groups` are as `as_reported` gives them. `set_aside` has the proteins that each group explains.
     """
     columns = _columns(groups, runs_of_group, set_aside)
+    plain = _plain_table(columns, int(_PLAIN_SHARE * room))
+    rows = _for_script(dict(columns), room - len(plain) - 100)
+    return b'<script type="application/json" id="protein-data">%b</script>%b' % (rows, plain)
+
+
+def _plain_table(columns: Mapping[str, list[Any]], room: int) -> bytes:
+    """Mail programs and file previews run no script. The last rows go if they do not fit."""
+    cells = {**columns, "proteins": list(map(_few_names, columns["proteins"], columns["marks"]))}
+    shown = {head: cells[name] for name, head in _PLAIN_HEADS.items() if any(cell is not None for cell in cells[name])}
+    lines = [
+        ("<tr>" + "".join(f"<td>{'' if cell is None else html.escape(str(cell))}" for cell in row)).encode()
+        for row in zip(*shown.values(), strict=True)
+    ]
+    count = sum(end <= room - 1000 for end in accumulate(map(len, lines)))
+    heads = "".join(f"<th>{head}" for head in shown)
+    note = f"<p>These are the best {count:,} of {len(lines):,}. With JavaScript, the report shows more.</p>"
+    start = (
+        "<noscript><style>.needs-script { display: none; }</style>"
+        f"{note if count < len(lines) else ''}"
+        f'<div class="table long"><table id="plain-protein-list"><thead><tr>{heads}<tbody>'
+    )
+    return b"".join([start.encode(), *lines[:count], b"</table></div></noscript>"])
+
+
+def _few_names(accessions: list[str], marks: int) -> str:
+    more = f" and {len(accessions) - 2} more" if len(accessions) > 2 else ""
+    return ", ".join(accessions[:2]) + more + (" (contaminant)" if marks & 1 else "")
+
+
+def _for_script(columns: dict[str, list[Any]], room: int) -> bytes:
+    """JSON. What does not fit goes: first descriptions, then accessions, then the last rows."""
+    total = len(columns["proteins"])
 
     def written(count: int | None, is_shortened: bool) -> bytes:
         rows = list(zip(*columns.values(), strict=True))[:count]
-        return _json({"rows": rows, "total": len(groups), "shortened": is_shortened})
+        return _json({"rows": rows, "total": total, "shortened": is_shortened})
 
     if len(whole := written(None, False)) <= room:
         return whole
-    columns["description"] = [None] * len(groups)
+    columns["description"] = [None] * total
     if len(whole := written(None, True)) <= room:
         return whole
-    columns["set_aside"] = [None] * len(groups)
+    columns["set_aside"] = [None] * total
     columns["proteins"] = [names[:_FEW_ACCESSIONS] for names in columns["proteins"]]
     ends = accumulate(len(_json(row)) + 1 for row in zip(*columns.values(), strict=True))
     return written(sum(end <= room - 100 for end in ends), True)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from percogrid.engine.arrays import Floats, Hashes
+from percogrid.engine.confinement import open_input
 from percogrid.engine.errors import InputError
 from percogrid.engine.rescoring.folds import MIN_POSITIVES, FoldFit, scales_each_fold
 from percogrid.engine.rescoring.main_score import MainScore, is_clearly_more
@@ -118,15 +119,24 @@ class Model:
 
     @classmethod
     def load(cls, path: Path) -> Model:
+        """A model that a job has stored in one of its stages."""
+        return cls._from_json(path.read_bytes(), path)
+
+    @classmethod
+    def load_input(cls, path: Path) -> Model:
+        """A model that the user names."""
+        with open_input(path) as handle:
+            return cls._from_json(handle.read(), path)
+
+    @classmethod
+    def _from_json(cls, text: bytes, path: Path) -> Model:
         try:
-            content = json.loads(path.read_bytes())
+            content = json.loads(text)
             if content["format_version"] > FORMAT_VERSION:
                 raise InputError.at(path, "was saved by a newer percogrid; upgrade to use it")
             if content["format_version"] == 1:
                 content.setdefault("predictor", None)
             return cls._from_content(content)
-        except OSError as error:
-            raise InputError.at(path, f"cannot be opened: {error.strerror}") from error
         except (ValueError, KeyError, TypeError, RecursionError) as error:
             cause = "is not a percogrid model, or is damaged; give the model.json of a result folder"
             raise InputError.at(path, cause, getattr(error, "lineno", None)) from error

@@ -28,9 +28,10 @@ from distributed import Nanny, Security, Status, Worker, rpc
 from distributed.comm.core import CommClosedError
 
 from percogrid.engine.errors import UsageError
+from percogrid.nodes.process.closed_worker import ClosedWorker
 from percogrid.nodes.process.storage import PatientCheck, storage_fault
 from percogrid.nodes.process.tls import is_loopback, load_security
-from percogrid.nodes.process.worker import DASK_CONFIG, complaint
+from percogrid.nodes.process.worker import DASK_CONFIG, complaint, dask_log_level
 from percogrid.nodes.store.fresh import fresh
 
 log = logging.getLogger("percogrid")
@@ -113,13 +114,13 @@ class Node:
                 nthreads=1,
                 memory_limit=self.memory_limit or 1 / self.workers,
                 host="127.0.0.1" if is_loopback(_host_of(address)) else self.host,
-                dashboard_address="127.0.0.1:0",
+                worker_class=ClosedWorker,
                 dashboard=False,
                 local_directory=scratch,
                 security=security,
                 preload=[_YIELD] if self.is_beside_server and hasattr(os, "nice") else [],
                 death_timeout=6 * _TIMEOUT_SECONDS,
-                silence_logs=logging.WARNING if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL,
+                silence_logs=dask_log_level(),
             )
             try:
                 await nanny.start()
@@ -183,14 +184,14 @@ class Node:
         address, tls = self.address, self.tls
         if address is None:
             told = json.loads(fresh(Path(self.workspace or "") / SERVER_FILE).read_bytes())
-            address, tls = str(told["scheduler"]), tls or (told["tls"] and Path(told["tls"]))
-        scheme = "tls" if tls else "tcp"
-        address = address if "://" in address else f"{scheme}://{address}"
-        if not address.startswith(f"{scheme}://") or not (tls or is_loopback(_host_of(address))):
-            raise UsageError(
-                f"{address}: a server on another machine needs a tls:// address, and --tls with its certificates"
-            )
-        return address, load_security(tls) if tls else Security()
+            address = str(told["scheduler"])
+            if not told["tls"]:  # a server of an earlier release wrote that, and this release's will replace it
+                raise ConnectionError
+            tls = tls or Path(told["tls"])
+        address = address if "://" in address else f"tls://{address}"
+        if not (tls and address.startswith("tls://")):
+            raise UsageError(f"{address}: give the server's --workspace, or its tls:// address and --tls")
+        return address, load_security(tls)
 
 
 async def _ask(address: str, security: Security, question: Callable[[Any], Any]) -> Any:

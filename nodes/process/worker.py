@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from functools import cache
 
 import numpy as np  # noqa: F401  (loads the BLAS that is limited below)
@@ -21,6 +22,11 @@ DASK_CONFIG = {
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.worker.memory.monitor-interval": "250ms",
 }
+
+
+def dask_log_level() -> int:
+    """Dask is heard only with --debug."""
+    return logging.WARNING if logging.getLogger("percogrid").isEnabledFor(logging.DEBUG) else logging.CRITICAL
 
 
 @cache

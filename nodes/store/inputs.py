@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from percogrid.engine.confinement import open_input
 from percogrid.engine.errors import InputError
 from percogrid.engine.summary import InputFile
 from percogrid.nodes.store.fresh import fresh
@@ -68,7 +69,7 @@ def _noted(store: Store | None, path: Path, stamp: Sequence[int] | None) -> Inpu
 
 def _describe(path: Path) -> InputFile:
     try:
-        with path.open("rb") as handle:
+        with open_input(path) as handle:
             digest = hashlib.file_digest(handle, "sha256").hexdigest()
             return {"path": str(path), "bytes": handle.tell(), "sha256": digest}
     except OSError as error:

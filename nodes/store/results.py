@@ -20,10 +20,8 @@ from percogrid.engine.settings import Settings
 from percogrid.engine.study.by_run import ACCEPTED_Q, is_accepted
 from percogrid.engine.study.groups import count_peptides
 from percogrid.engine.study.quality import StudyQuality
-from percogrid.engine.study.search_index import PartIndex
 from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import judged
-from percogrid.nodes.store.files import read_arrow
 from percogrid.nodes.store.format_1 import upgraded_summary
 from percogrid.nodes.store.fresh import View, fresh
 from percogrid.nodes.store.stages import checksum
@@ -32,18 +30,6 @@ from percogrid.nodes.store.table_file import TableFile
 SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
 QUALITY_FILE, SEQUENCES_FILE = "quality.json", "sequences.parquet"
 CHECK_FILE = "entrapment.json"  # which `percogrid check` adds
-ACCESSIONS_FILE = "search-index/accessions.arrow"
-
-
-def index_file(level: str, part: int) -> str:
-    """Of a large dataset: the search index of one part of a table."""
-    return f"search-index/{level}-{part:05}.arrow"
-
-
-def read_index(result: Path, level: str, part: int) -> PartIndex:
-    """Much quicker than `load_arrays`, since every array is flat. A search opens hundreds."""
-    row = read_arrow(result / index_file(level, part))
-    return PartIndex(*(column.chunk(0).values.to_numpy() for column in row.columns[::2]))
 
 
 def table_files(result: Path, level: str) -> list[Path]:

@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from percogrid.engine.arrays import bounds_of
 from percogrid.nodes.store.format_1 import upgraded_columns
 
 _ROWS_AT_ONCE = 2**16
@@ -39,15 +41,25 @@ class TableFile:
         batches = list(self.batches(columns, row_groups))
         return pa.Table.from_batches(batches) if batches else self.schema.empty_table().select(columns or self.names)
 
+    def take(self, rows: Sequence[int], columns: Sequence[str]) -> pa.Table:
+        """Some rows by their numbers. A row group is unpacked only as far as the last of them in it."""
+        sizes = [self.metadata.row_group(number).num_rows for number in range(self.metadata.num_row_groups)]
+        starts = bounds_of(np.array(sizes))
+        ordered = np.unique(rows)
+        groups = np.searchsorted(starts, ordered, side="right") - 1
+        pieces = []
+        for group in np.unique(groups).tolist():
+            within = ordered[groups == group] - starts[group]
+            pieces.append(next(self.batches(columns, [group], int(within[-1]) + 1)).take(within))
+        return pa.Table.from_batches(pieces).take(np.searchsorted(ordered, rows))
+
+    @property
+    def is_upgraded(self) -> bool:
+        return bool(self._upgrade)
+
     @property
     def names(self) -> list[str]:
         return list(self.schema.names)
-
-    def stored_name(self, column: str) -> str | None:
-        """The stored column whose statistics describe this one, if there is one."""
-        if not self._upgrade:
-            return column
-        return None if self._upgrade[column].convert else self._upgrade[column].source
 
     def _upgraded(self, stored: pa.RecordBatch, names: Sequence[str]) -> pa.RecordBatch:
         if not self._upgrade:

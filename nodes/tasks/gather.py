@@ -8,7 +8,6 @@ from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Groups, contiguous, to_numpy
 from percogrid.engine.chemistry.enzymes import Enzyme
@@ -21,15 +20,14 @@ from percogrid.engine.loading.keys import family_keys
 from percogrid.engine.naming.protein_lists import with_family_proteins
 from percogrid.engine.proteins.sequences import Places
 from percogrid.engine.study.by_run import is_accepted
-from percogrid.nodes.store.files import write_arrow, write_parquet
+from percogrid.nodes.store.files import write_parquet
 from percogrid.nodes.store.ranges import KEY, KeyRange
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.by_run import load_names, write_peptide_runs
 from percogrid.nodes.tasks.evidence import EvidenceRule, write_evidence
 from percogrid.nodes.tasks.fasta import SearchedDatabase, with_all_proteins
 from percogrid.nodes.tasks.levels import load_confidence, picked_peps, save_group_counts, with_group_q_values
-from percogrid.nodes.tasks.lookup import NAMED_FILE
-from percogrid.nodes.tasks.rows import INDEX_FILE, ROWS_FILE, result_rows, write_index
+from percogrid.nodes.tasks.rows import ROWS_FILE, result_rows
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,6 @@ class Gathering:
     fdr_groups: str | None
     database: SearchedDatabase | None
     evidence: EvidenceRule | None  # None where no proteins are inferred
-    is_indexed: bool
     paired: float  # the share of the peptides on which pairs of runs are compared
 
 
@@ -63,9 +60,6 @@ def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: Ga
         names = load_names(plan.run_names)
         rows = result_rows(best, names.take(best["run"]), q, peps)
         write_parquet(with_group_q_values(rows, plan.fdr_groups, plan.level), folder / ROWS_FILE)
-        if plan.is_indexed:
-            write_index(rows, True, folder / INDEX_FILE)
-            write_arrow(pa.table({"accession": pc.unique(pc.list_flatten(rows["proteins"]))}), folder / NAMED_FILE)
         accepted = best.select([KEY, "proforma", *["proteins"] * bool(plan.evidence)]).filter(is_accepted(rows))
         at_five_percent = to_numpy(best[KEY])[is_accepted(rows, THRESHOLDS[-1])]
         write_peptide_runs(accepted, at_five_percent, tallies.read(), names, plan.paired, folder)

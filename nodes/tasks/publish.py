@@ -28,13 +28,11 @@ from percogrid.nodes.tasks.derive import ELUTION_FILE
 from percogrid.nodes.tasks.levels import load_confidence, merged_counts, with_group_q_values
 from percogrid.nodes.tasks.rows import (
     DETAIL_COLUMNS,
-    INDEX_FILE,
     MATCH_COLUMNS,
     NAME_COLUMNS,
     ROWS_FILE,
     SEARCH_COLUMN,
     result_rows,
-    write_index,
 )
 from percogrid.nodes.tasks.score import winners_file
 
@@ -53,7 +51,6 @@ class Publication:
     psm_level: Stage
     settings: Settings
     enzyme: str
-    is_indexed: bool
     is_combined: bool  # the rows say which search they come from
     starts: Sequence[int]  # the keys at which the rows for the peptides will be read
 
@@ -101,8 +98,6 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
             write_parquet(
                 with_group_q_values(rows, settings.fdr_groups, plan.psm_level), folder / of_part(number, ROWS_FILE)
             )
-            if plan.is_indexed:
-                write_index(rows, False, folder / of_part(number, INDEX_FILE))
             if (is_telling := is_accepted(rows, telling_q)).any():
                 quality.add(rows.select(QUALITY_COLUMNS).filter(is_telling))
 

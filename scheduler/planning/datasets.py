@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from percogrid.engine.confinement import ANYWHERE, Confinement
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.detect import RUN_SUFFIXES, open_search
@@ -23,7 +24,6 @@ from percogrid.engine.loading.sources import open_run
 from percogrid.engine.study.samples import Samples
 from percogrid.engine.study.wording import some_of
 from percogrid.nodes.store.fresh import fresh, refresh_all, refresh_matches
-from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
 from percogrid.scheduler.planning.pairs import paired
 
 POOLED = "pooled"

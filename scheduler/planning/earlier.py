@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from percogrid.engine.confinement import Confinement
 from percogrid.engine.loading.run import Run
-from percogrid.scheduler.planning.confinement import Confinement
 from percogrid.scheduler.planning.datasets import Dataset, one_each, run_name
 
 

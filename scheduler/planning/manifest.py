@@ -11,6 +11,7 @@ from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
 
+from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, text_of, warning
 from percogrid.engine.formats.tables.samples import encoding_guessed
@@ -21,7 +22,6 @@ from percogrid.engine.loading.run import Run
 from percogrid.engine.naming.columns import plain_name
 from percogrid.engine.study.sample_columns import Sample
 from percogrid.engine.study.samples import Samples
-from percogrid.scheduler.planning.confinement import Confinement
 from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, make_run, name_problem
 from percogrid.scheduler.planning.pairs import paired
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from percogrid.engine.calibration.entrapment import GroundTruth
+from percogrid.engine.confinement import ANYWHERE, Confinement
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.tables.protein_lists import read_present
@@ -24,7 +25,6 @@ from percogrid.engine.run_models.older_releases import once_logged
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.fresh import refresh_all
 from percogrid.nodes.store.results import read_summary
-from percogrid.scheduler.planning.confinement import ANYWHERE, Confinement
 from percogrid.scheduler.planning.conflicts import conflict, output_problems
 from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, from_inputs, may_be_passed_over, one_each
 from percogrid.scheduler.planning.earlier import Earlier, joined
@@ -74,6 +74,11 @@ class Plan:
 
 def make_plan(job: Job) -> Plan:
     """Raises UsageError with every problem that keeps the job from starting."""
+    with job.within.enforced():
+        return _checked(job)
+
+
+def _checked(job: Job) -> Plan:
     problems: list[str] = []
     named = [absolute(path) for path in (job.manifest, job.fasta, job.samples, job.present, job.model) if path]
     if not all([job.within.admits(path, problems) for path in named]):  # noqa: C419  (each must add its problem)
@@ -246,7 +251,7 @@ def _models(job: Job, problems: list[str]) -> dict[str, Model]:
     if given.is_dir() and (saved := read_summary(given)) and saved["settings"]["model_per"] == "dataset":
         paths = [given / name for name in saved.get("files", ()) if name.startswith("models/")] or paths
     try:
-        return {path.stem: Model.load(path) for path in paths if job.within.admits(path, problems)}
+        return {path.stem: Model.load_input(path) for path in paths if job.within.admits(path, problems)}
     except InputError as error:
         problems.append(str(error))
         return {}

@@ -42,9 +42,12 @@ def write_overview(output: Output, outcomes: Sequence[Outcome]) -> None:
             lambda name: read_quality(output.folder / name),
             lambda name: f"./{quote(name, safe='')}/{REPORT_FILE}",
         )
-        table = pa.table({name: [row.get(name) for row in rows] for name in COLUMNS})
-        text = b"".join(tsv_lines(table.schema, [table], None))
-        _write_both(output, text, partial(render_overview, rows, batch))
+        _write_both(output, overview_tsv(rows), partial(render_overview, rows, batch))
+
+
+def overview_tsv(rows: Sequence[Row]) -> bytes:
+    table = pa.table({name: [row.get(name) for row in rows] for name in COLUMNS})
+    return b"".join(tsv_lines(table.schema, [table], None))
 
 
 def _write_both(output: Output, table: bytes, render_page: Callable[[str], bytes]) -> None:

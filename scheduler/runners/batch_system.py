@@ -6,6 +6,7 @@ import math
 import re
 import shlex
 import socket
+import sys
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from percogrid.nodes.process.worker import DASK_CONFIG
 from percogrid.nodes.store.budget import parse_memory
 
 _CLASSES = {"slurm": "SLURMCluster", "lsf": "LSFCluster", "pbs": "PBSCluster", "sge": "SGECluster"}
+_WORKER_CLASS = "percogrid.nodes.process.closed_worker.ClosedWorker"
 _WORD = re.compile(r"[\w.@:+-]+")
 _RETIRE_AT, _STAGGER = 0.9, 0.05  # of the wall time
 
@@ -87,16 +89,26 @@ class BatchSystem:
         """A scheduler. It submits no batch job itself."""
         import dask_jobqueue
 
-        kind, security = getattr(dask_jobqueue, _CLASSES[self.system]), load_security(tls, is_server=True)
-        paths = [self.python, *security.get_tls_config_for_role("worker").values()]
+        from percogrid.scheduler.runners.closed_scheduler import ClosedScheduler
 
-        class QuotedJob(kind.job_cls):  # type: ignore[name-defined,misc]
+        kind = getattr(dask_jobqueue, _CLASSES[self.system])
+        security = load_security(tls, is_server=True)
+        certificates = {path for path in security.get_tls_config_for_role("worker").values() if isinstance(path, str)}
+        reads_standard_input = self.system == "lsf"
+
+        class Job(kind.job_cls):  # type: ignore[name-defined,misc]
             def job_script(self) -> str:
                 """dask-jobqueue puts paths into the script as they are."""
                 script = str(super().job_script())
-                for path in {path for path in paths if isinstance(path, str)}:
+                for path in certificates:
                     script = script.replace(path, shlex.quote(path))
                 return script
+
+            async def _submit_job(self, script: str) -> Any:
+                """dask-jobqueue's own call of `bsub` throws away the reason for a refusal."""
+                if reads_standard_input:
+                    return await self._call([f"{self.submit_command} < {shlex.quote(script)}"], shell=True)
+                return await super()._submit_job(script)
 
         total, minutes = self.seconds, math.ceil(self.seconds / 60)
         exports = [
@@ -106,7 +118,8 @@ class BatchSystem:
         where = {"interface": self.interface} if self.interface else {"host": host or socket.gethostname()}
         billing = "project" if self.system in ("lsf", "sge") else "account"
         return kind(
-            job_cls=QuotedJob,
+            job_cls=Job,
+            scheduler_cls=ClosedScheduler,
             job_name="percogrid",
             cores=self.cores,
             processes=self.cores,
@@ -114,18 +127,25 @@ class BatchSystem:
             walltime=f"{minutes // 60}:{minutes % 60:02}" if self.system == "lsf" else self.walltime,
             queue=self.queue,
             interface=self.interface,
-            python=self.python,
+            python=shlex.quote(self.python or sys.executable),
             log_directory=self.log_folder,
-            job_extra_directives=list(self.directives),
+            job_extra_directives=self._all_directives(),
+            # LSF refuses a second `span`, and dask-jobqueue adds one.
+            job_directives_skip=["span["] if any("span[" in line for line in self.directives) else [],
             job_script_prologue=[*exports, *self.prologue],
             # Workers retire before the batch system would kill them.
             worker_extra_args=[
                 *("--lifetime", f"{total * _RETIRE_AT:.0f}s", "--lifetime-stagger", f"{total * _STAGGER:.0f}s"),
-                *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+                *("--no-dashboard", "--worker-class", _WORKER_CLASS),
             ],
             security=security,
             protocol="tls://",
             scheduler_options={"dashboard_address": dashboard, "port": port, **where},
             **{billing: self.account},
-            **({"use_stdin": True} if self.system == "lsf" else {}),
         )
+
+    def _all_directives(self) -> list[str]:
+        """Grid Engine and PBS may ignore the script's `#!` and run csh, in which it would die without a word."""
+        names_shell = any("-S" in line.split() for line in self.directives)
+        needs_shell = self.system in ("sge", "pbs") and not names_shell
+        return [*self.directives, "-S /bin/bash"] if needs_shell else list(self.directives)

@@ -19,6 +19,7 @@ from typing import Any
 import cloudpickle
 from distributed import Client, Future, KilledWorker, get_worker
 
+from percogrid.engine.confinement import ANYWHERE, Confinement
 from percogrid.engine.errors import ClusterError, StorageError
 from percogrid.engine.version import METHODS_VERSION, VERSION
 from percogrid.nodes.process.storage import StorageFault, storage_fault
@@ -41,6 +42,22 @@ _TOO_LONG = (
 def most_packs(slots: int) -> int:
     """Of a step. The scheduler takes milliseconds for each, so beyond these it would keep the workers waiting."""
     return max(1024, slots)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServerJob:
+    """What a server adds to each task of one of its jobs."""
+
+    number: int
+    priority: int
+    inputs: tuple[str, ...]  # a few of them, which every worker must see
+    within: Confinement  # where the inputs must lie when they are opened
+
+
+def job_of_task(key: object) -> int | None:
+    """The number of the server's job in a task's name."""
+    found = re.search(r"-job(\d+)$", key[0]) if isinstance(key, tuple) else None
+    return int(found[1]) if found else None
 
 
 class _Gate:
@@ -73,24 +90,32 @@ class ClusterRunner:
         client: Client,
         slots: int,
         shared_file: Path,
-        priority: int = 0,
-        inputs: Sequence[str] = (),
+        job: ServerJob | None = None,
         take_out: Callable[[str, StorageFault], None] | None = None,
         keeper: BatchKeeper | None = None,
-        is_patient: bool = False,
     ) -> None:
-        """`take_out` removes a worker that lacks the output or the `inputs`. Without it, such a one fails the job.
+        """`take_out` removes a worker that lacks the output or the inputs. Without it, such a one fails the job.
 
-        With a `keeper`, a batch system starts the workers. Only a patient job waits on while its jobs fail.
+        With a `keeper`, a batch system starts the workers. Only a server's `job` waits on while those fail.
         """
-        self._keeper, self._is_patient = keeper, is_patient
+        self._keeper = keeper
+        self._job = job
         self._killed = Failure(
             _KILLED.format("`memory` in the cluster's file" if keeper else "--memory-limit"), killed_worker=True
         )
         self._too_long = Failure(_TOO_LONG.format(keeper and keeper.farm.walltime))
-        self._client, self.slots, self._priority, self._take_out = client, slots, priority, take_out
+        self._client = client
+        self.slots = slots
+        self._take_out = take_out
+        self._priority = job.priority if job else 0
         self._gate, self._cancelled = _Gate(), threading.Event()
-        self._needs = _Needs(VERSION, METHODS_VERSION, shared_file, tuple(inputs))
+        self._needs = _Needs(
+            version=VERSION,
+            methods=METHODS_VERSION,
+            shared_file=shared_file,
+            inputs=job.inputs if job else (),
+            within=job.within if job else ANYWHERE,
+        )
 
     def run(self, tasks: Sequence[Task[Any]], on_done: Callable[[], None]) -> list[Any]:
         with self._gate.entered(alone=False):
@@ -130,7 +155,9 @@ class ClusterRunner:
 
         def submit(at: int) -> None:
             first = packs[at][0]
-            key = (first.kind, re.sub(r"[^\w.]+", "_", first.subject), uuid.uuid4().hex[:8])
+            # Dask keeps figures for ever for each name up to its first dash, so the job's number follows one.
+            name = f"{first.kind}-job{self._job.number}" if self._job else first.kind
+            key = (name, re.sub(r"[^\w.]+", "_", first.subject), uuid.uuid4().hex[:8])
             future = self._client.submit(_run_pack, _Calls(packs[at], self._needs), key=key, priority=self._priority)
             running[future] = at
             future.add_done_callback(finished.put)
@@ -204,7 +231,7 @@ class ClusterRunner:
             raise Cancelled("the job was cancelled")
         if self._client.status != "running":
             raise _lost()
-        if self._keeper and not self._is_patient:
+        if self._keeper and not self._job:
             self._keeper.check()
 
 
@@ -214,6 +241,7 @@ class _Needs:
     methods: int
     shared_file: Path
     inputs: tuple[str, ...]
+    within: Confinement
 
 
 @dataclass(frozen=True)
@@ -255,7 +283,7 @@ def _run_pack(pack: _Calls) -> _Answer:
     prepare_process()
     to_see, fault = [str(needs.shared_file), *needs.inputs], storage_fault(needs.inputs)
     try:
-        with caught_up(map(Path, pack.paths)):
+        with caught_up(map(Path, pack.paths)), needs.within.enforced():
             results = [attempt(call) for call in pickle.loads(pack.pickled)]
         return _Answer(worker, results, fault or storage_fault(to_see))
     except StorageError as error:

@@ -6,22 +6,22 @@ import logging
 import os
 import tempfile
 import time
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster
-from tornado.web import Application
+from distributed import Client, Nanny, SpecCluster
 
 from percogrid.engine.errors import ClusterError
+from percogrid.nodes.process.closed_worker import ClosedWorker
 from percogrid.nodes.process.tls import load_security, make_certificates
-from percogrid.nodes.process.worker import DASK_CONFIG
+from percogrid.nodes.process.worker import DASK_CONFIG, dask_log_level
 from percogrid.nodes.store.budget import Budget
 from percogrid.scheduler.runners.batch_keeper import BatchKeeper
 from percogrid.scheduler.runners.batch_system import BatchSystem
+from percogrid.scheduler.runners.closed_scheduler import ClosedScheduler
 
 log = logging.getLogger("percogrid")
 
@@ -29,57 +29,54 @@ _CONNECT_SECONDS = 10
 _REMIND_SECONDS = 60
 
 
-class _DashboardOnDemand(Application):
-    """Sets Dask's dashboard up when a page of it is first asked for, since that takes as long as two runs."""
-
-    def __init__(self, scheduler: Any) -> None:
-        super().__init__()
-        self._scheduler = scheduler
-
-    def find_handler(self, request: Any, **options: Any) -> Any:
-        from distributed.dashboard.scheduler import connect
-
-        # Dask then goes on to the application that this adds.
-        if (scheduler := self._scheduler).http_application.applications[-1] is self:
-            connect(scheduler.http_application, scheduler.http_server, scheduler)
-        return super().find_handler(request, **options)
+def closed_cluster(
+    tls: Path, host: str, port: int, dashboard: str, workers: Mapping[int, Any] | None = None
+) -> SpecCluster:
+    """A scheduler in this process, which admits only holders of the certificates in `tls`."""
+    security = load_security(tls, is_server=True)
+    options = {"host": host, "port": port, "dashboard_address": dashboard, "security": security, "protocol": "tls"}
+    return SpecCluster(
+        scheduler={"cls": ClosedScheduler, "options": options},
+        workers=dict(workers or {}),
+        security=security,
+        silence_logs=dask_log_level(),
+    )
 
 
 @contextmanager
 def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Iterator[Client]:
+    """Worker processes on this machine, with certificates that last for this job and that only this user can read."""
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(DASK_CONFIG))
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Port .* is already in use")
-            try:
-                cluster = LocalCluster(
-                    n_workers=workers,
-                    threads_per_worker=1,
-                    memory_limit=memory_limit or "auto",
-                    host="127.0.0.1",
-                    dashboard_address=dashboard,
-                    scheduler_kwargs={"dashboard": False},
-                    local_directory=scratch,
-                    silence_logs=logging.WARNING if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL,
-                )
-            except (OSError, RuntimeError, ValueError) as error:
-                raise ClusterError(
-                    f"cannot start local workers: {error.__cause__ or error}. In a Python script, start the job "
-                    "under `if __name__ == '__main__':`."
-                ) from error
-        stack.enter_context(cluster)
-        scheduler: Any = cluster.scheduler
-        scheduler.http_application.add_application(_DashboardOnDemand(scheduler))
+        tls = Path(scratch, "tls")
+        make_certificates(tls)
+        options = {
+            "worker_class": ClosedWorker,
+            "nthreads": 1,
+            "memory_limit": memory_limit or 1 / workers,
+            "host": "127.0.0.1",
+            "protocol": "tls",
+            "security": load_security(tls),
+            "local_directory": scratch,
+            "dashboard": False,
+            "silence_logs": dask_log_level(),
+        }
+        nannies = {number: {"cls": Nanny, "options": options} for number in range(workers)}
+        try:
+            cluster = stack.enter_context(closed_cluster(tls, "127.0.0.1", 0, dashboard, nannies))
+        except (OSError, RuntimeError, ValueError) as error:
+            raise ClusterError(
+                f"cannot start local workers: {error.__cause__ or error}. In a Python script, start the job "
+                "under `if __name__ == '__main__':`."
+            ) from error
         yield stack.enter_context(Client(cluster, set_as_default=False))
 
 
 @contextmanager
 def farm_cluster(farm: BatchSystem, shared_folder: Path, dashboard: str) -> Iterator[tuple[Client, BatchKeeper]]:
     """Workers are on other machines, so they get certificates that last for this job."""
-    scratch = tempfile.TemporaryDirectory(prefix="tls-", dir=shared_folder, ignore_cleanup_errors=True)
-    with scratch as tls, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Port .* is already in use")
+    with tempfile.TemporaryDirectory(prefix="tls-", dir=shared_folder, ignore_cleanup_errors=True) as tls:
         make_certificates(Path(tls))
         with farm.cluster(Path(tls), dashboard) as cluster, Client(cluster, set_as_default=False) as client:
             least = max(farm.min_jobs, 1)
@@ -120,8 +117,9 @@ def smallest_budget(workers: list[dict[str, Any]], memory_limit: int | None) -> 
     return min(budgets, key=lambda budget: budget.part_bytes, default=Budget.within(memory_limit, 1))
 
 
-def dashboard_link(client: Client, address: str | None) -> str:
-    """`address` is where it was told to listen. Dask would name the scheduler's host, even if that is loopback."""
-    host, port = (address or "").rpartition(":")[0], client.scheduler_info().get("services", {}).get("dashboard")
-    is_local = port and (host.startswith("127.") or host == "localhost")
-    return f"http://{host}:{port}/status" if is_local else str(client.dashboard_link or "none")
+def dashboard_link(client: Client) -> str:
+    """The link that opens Dask's dashboard. For a cluster that was started here, it holds the secret."""
+    scheduler = getattr(client.cluster, "scheduler", None)
+    if isinstance(scheduler, ClosedScheduler):
+        return f"{scheduler.dashboard_root}/status"
+    return str(client.dashboard_link or "none")

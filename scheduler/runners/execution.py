@@ -94,7 +94,7 @@ class Execution:
                 client = stack.enter_context(
                     connect.local_cluster(self.workers or 1, self.memory_bytes, self.dashboard)
                 )
-            log.info("Dask dashboard: %s", connect.dashboard_link(client, None if self.scheduler else self.dashboard))
+            log.info("Dask dashboard: %s", connect.dashboard_link(client))
             workers = connect.ready_workers(client, keeper)
             slots = farm.max_jobs * farm.cores if farm else sum(worker["nthreads"] for worker in workers)
             budget = connect.smallest_budget(workers, self.memory_bytes)

@@ -45,7 +45,7 @@ def _copy(source: Workspace, draft: Workspace) -> int:
             copier.copy(path)
         for job in sorted(database.numbers(*ENDED)):
             copier.copy(source.results(job))
-        known, jobs = _numbers(source.database), database.jobs(EVERYTHING, None, None, -1, 0, "")
+        known, jobs = _numbers(source.database), database.jobs(EVERYTHING)
         for deleted in (job for job in jobs if job["id"] not in known):  # meanwhile, so its files may be there in part
             database.delete(deleted, "", deleted["description"])
             delete_tree(draft.results(deleted["id"]))

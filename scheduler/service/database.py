@@ -5,12 +5,12 @@ from __future__ import annotations
 import json
 import sqlite3
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from percogrid.engine import statuses
-from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.errors import InputError, StorageError, UsageError
 from percogrid.engine.findings import Finding
 from percogrid.nodes.store.fresh import fresh
 from percogrid.scheduler.service.holdings import Holdings
@@ -24,7 +24,8 @@ ENDED = DONE, FAILED, CANCELLED
 
 _NOTE = "INSERT INTO actions (time, kind, job, name, action, detail, actor, project) VALUES (?,?,?,?,?,?,?,{})"
 _UNFINISHED = f"state IN ('{QUEUED}', '{RUNNING}')"
-_WAITING = f"SELECT * FROM jobs WHERE state = '{QUEUED}' AND {{}} ORDER BY priority DESC, id LIMIT ?"
+_JOBS = "SELECT *, (SELECT count(DISTINCT dataset) FROM runs WHERE job = jobs.id) AS dataset_count FROM jobs"
+_WAITING = f"{_JOBS} WHERE state = '{QUEUED}' AND {{}} ORDER BY priority DESC, id LIMIT ? OFFSET ?"
 _RUN_NAMES = "(SELECT group_concat(run, char(10)) FROM runs WHERE job = jobs.id)"
 _SEARCHED = f"id, state, owner, submitter, project, description, {_RUN_NAMES}, request, datasets"
 
@@ -113,11 +114,13 @@ class JobDatabase(SqliteStore):
         holdings: Holdings,
         family: int | None,
         watched: Sequence[WatchedFile],
+        absent: Sequence[str] = (),
     ) -> int:
         """A request whose key is known already in its project adds nothing, and gets the earlier job.
 
         `family` is the first of the jobs that it adds to. The `watched` files count as submitted in the same
-        transaction, so that no crash can lose one or have it submitted twice.
+        transaction, so that no crash can lose one or have it submitted twice. Those that are `absent` from the job
+        no longer count so, and are new when they return.
         """
         key = f"{request['project']}/{request['key']}" if request["project"] and request["key"] else request["key"]
         with self.transaction() as db:
@@ -136,6 +139,7 @@ class JobDatabase(SqliteStore):
             self._note("job", job, "", "submitted", detail, actor)
             db.execute("INSERT INTO holdings VALUES (?,?)", [job, json.dumps(holdings)])
             db.executemany("REPLACE INTO watched VALUES (?,?,?,?,?)", [(*file, job) for file in watched])
+            db.executemany("DELETE FROM watched WHERE path = ?", [(path,) for path in absent])
             db.executemany("INSERT INTO runs VALUES (?,?,?,?,NULL)", [(job, *run, QUEUED) for run in runs])
         return job
 
@@ -155,7 +159,7 @@ class JobDatabase(SqliteStore):
         """
         times = {
             QUEUED: "started = NULL, finished = NULL, exit_status = NULL",
-            RUNNING: "started = :now, attempts = attempts + 1, datasets = '[]'",
+            RUNNING: "started = :now, attempts = attempts + 1",
         }
         timing = times.get(state, "finished = :now, exit_status = :exit_status")
         with self.transaction() as db:
@@ -174,12 +178,25 @@ class JobDatabase(SqliteStore):
                 db.execute("INSERT INTO notices (job) VALUES (?)", [json.dumps(self.job(job, EVERYTHING))])
         return True
 
+    def replan(self, job: int, runs: Sequence[tuple[str, str]]) -> None:
+        """A job begins, perhaps again, with these runs by dataset. Datasets that have a result stay as they are."""
+        with self.transaction() as db:
+            for state, known in db.execute("SELECT state, datasets FROM jobs WHERE id = ?", [job]).fetchall():
+                finished = [dataset for dataset in json.loads(known) if dataset["counts"]]
+                db.execute("UPDATE jobs SET datasets = ? WHERE id = ?", [json.dumps(finished), job])
+                names = {dataset["name"] for dataset in finished}
+                is_kept = f"state = '{DONE}' AND dataset IN (SELECT value FROM json_each(?))"
+                db.execute(f"DELETE FROM runs WHERE job = ? AND NOT ({is_kept})", [job, json.dumps(sorted(names))])
+                to_do = [(job, dataset, run, state) for dataset, run in runs]
+                db.executemany("INSERT OR IGNORE INTO runs VALUES (?,?,?,?,NULL)", to_do)
+
     def record_dataset(self, job: int, dataset: Record, errors: dict[str, str | None]) -> None:
         """A dataset has ended. `errors` has each of its runs, with the reason if it failed."""
         with self.transaction() as db:
             if not (known := db.execute("SELECT datasets FROM jobs WHERE id = ?", [job]).fetchone()):
                 return
-            datasets = sorted([*json.loads(known[0]), dataset], key=lambda one: one["name"])
+            others = [other for other in json.loads(known[0]) if other["name"] != dataset["name"]]
+            datasets = sorted([*others, dataset], key=lambda one: one["name"])
             db.execute("UPDATE jobs SET datasets = ? WHERE id = ?", [json.dumps(datasets), job])
             db.execute("DELETE FROM runs WHERE job = ? AND dataset = ?", [job, dataset["name"]])
             for run, error in errors.items():
@@ -231,7 +248,7 @@ class JobDatabase(SqliteStore):
 
     def job(self, job: int, projects: Projects) -> Record | None:
         test, names = _among(projects)
-        return next(map(_job, self.select(f"SELECT * FROM jobs WHERE id = ? AND {test}", job, *names)), None)
+        return next(map(_job, self.select(f"{_JOBS} WHERE id = ? AND {test}", job, *names)), None)
 
     def required_job(self, job: int, projects: Projects) -> Record:
         if (found := self.job(job, projects)) is None:
@@ -239,29 +256,42 @@ class JobDatabase(SqliteStore):
         return found
 
     def jobs(
-        self, projects: Projects, state: str | None, owner: str | None, limit: int, offset: int, search: str
+        self,
+        projects: Projects,
+        states: Sequence[str] = STATES,
+        *,
+        owner: str | None = None,
+        limit: int = -1,
+        offset: int = 0,
+        search: str = "",
     ) -> list[Record]:
-        """The newest first. Each word of `search` must be the job's number, or occur in its names, runs or inputs."""
+        """The newest first. Each word of `search` must be the job's number, or occur in its names, runs or inputs.
+
+        A job whose number is the search comes before all others.
+        """
         test, names = _among(projects)
-        tests = {"state = ?": state, "owner = ?": owner, f"has_words(?, {_SEARCHED})": search or None}
+        in_states = f"state IN ({', '.join('?' * len(states))})"
+        tests = {"owner = ?": owner, f"has_words(?, {_SEARCHED})": search or None}
         given = {test: value for test, value in tests.items() if value is not None}
-        query = f"SELECT * FROM jobs WHERE {' AND '.join([test, *given])} ORDER BY id DESC LIMIT ? OFFSET ?"
-        return [_job(row) for row in self.select(query, *names, *given.values(), limit, offset)]
+        order = "CAST(id AS TEXT) = ? DESC, id DESC" if search else "id DESC"
+        query = f"{_JOBS} WHERE {' AND '.join([test, in_states, *given])} ORDER BY {order} LIMIT ? OFFSET ?"
+        sought = [search.strip()] if search else []
+        return [_job(row) for row in self.select(query, *names, *states, *given.values(), *sought, limit, offset)]
 
     def numbers(self, *states: str, projects: Projects = EVERYTHING) -> set[int]:
         test, names = _among(projects)
         query = f"SELECT id FROM jobs WHERE state IN ({', '.join('?' * len(states))}) AND {test}"
         return {row["id"] for row in self.select(query, *states, *names)}
 
-    def waiting(self, projects: Projects, limit: int) -> list[Record]:
+    def waiting(self, projects: Projects, limit: int, offset: int = 0) -> list[Record]:
         """In the order in which they are to start."""
         test, names = _among(projects)
-        return [_job(row) for row in self.select(_WAITING.format(test), *names, limit)]
+        return [_job(row) for row in self.select(_WAITING.format(test), *names, limit, offset)]
 
     def ready(self, min_bytes: int, max_bytes: int, limit: int) -> list[Record]:
         """The waiting ones that may start. A job waits for the one that it adds to, whose work it needs."""
         test = f"bytes BETWEEN ? AND ? AND coalesce(added_to, 0) NOT IN (SELECT id FROM jobs WHERE {_UNFINISHED})"
-        return [_job(row) for row in self.select(_WAITING.format(test), min_bytes, max_bytes, limit)]
+        return [_job(row) for row in self.select(_WAITING.format(test), min_bytes, max_bytes, limit, 0)]
 
     def in_use(self) -> set[int]:
         """The unfinished jobs, and those that they add to."""
@@ -300,6 +330,15 @@ class JobDatabase(SqliteStore):
         of_jobs = self.select("SELECT DISTINCT project FROM jobs WHERE project IS NOT NULL")
         of_tokens = self.select("SELECT DISTINCT projects FROM tokens")
         return {row["project"] for row in of_jobs}.union(*(json.loads(row["projects"]) for row in of_tokens))
+
+    def site(self) -> str | None:
+        """The address at which staff last reached the server."""
+        return next((row["url"] for row in self.select("SELECT url FROM site")), None)
+
+    def note_site(self, url: str) -> None:
+        with suppress(StorageError):
+            if url != self.site():
+                self.write_soon("REPLACE INTO site VALUES (1, ?)", url)
 
     def runs(self, job: int) -> list[Record]:
         return self.select("SELECT dataset, run, state, error FROM runs WHERE job = ? ORDER BY dataset, run", job)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TypedDict
 
+from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import UsageError
 from percogrid.engine.loading.run import Run
 from percogrid.engine.study.samples import Samples
 from percogrid.engine.summary import InputFile, Summary
 from percogrid.nodes.store.inputs import stamp_of
-from percogrid.scheduler.planning.confinement import Confinement
 from percogrid.scheduler.planning.datasets import Dataset, absolute, run_name
 from percogrid.scheduler.planning.earlier import Earlier
 from percogrid.scheduler.planning.plan import Plan
@@ -132,6 +133,11 @@ class Review:
         if str(path) not in self.unchanged or path.is_dir() or any(str(path) in run["spectra_choices"] for run in runs):
             return None
         return Path(self.unchanged[str(path)]["real"])
+
+    def extended(self, within: Confinement) -> Confinement:
+        """With the unchanged files that lie outside it, as those do which the facility gave a customer's job."""
+        inherited = [Path(file["real"]) for name, file in self.unchanged.items() if not within.allows(Path(name))]
+        return replace(within, inherited=tuple(inherited))
 
     def _lacks(self, run: HeldRun) -> list[str]:
         choices = run["spectra_choices"] if self.gone.issuperset(run["spectra_choices"]) else []

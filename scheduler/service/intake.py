@@ -14,10 +14,10 @@ from percogrid.nodes.store.fresh import fresh
 from percogrid.scheduler.planning.datasets import POOLED, absolute, run_name
 from percogrid.scheduler.planning.plan import Plan, refusal, unpacked_bytes
 from percogrid.scheduler.service.database import JobDatabase, Record, WatchedFile
-from percogrid.scheduler.service.holdings import Holdings, Review, holdings_of
+from percogrid.scheduler.service.holdings import HeldDataset, Holdings, Review, holdings_of
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.projects import check_spelling, project_for
-from percogrid.scheduler.service.requests import OF_ALL_RUNS, overlaid, plan_of, review_of
+from percogrid.scheduler.service.requests import OF_ALL_RUNS, completed, overlaid, plan_of, review_of
 from percogrid.scheduler.service.uploads import Uploads
 from percogrid.scheduler.service.workspace import Workspace
 
@@ -28,7 +28,7 @@ class Intake:
     def __init__(self, workspace: Workspace, database: JobDatabase, uploads: Uploads) -> None:
         self._workspace, self._database, self._uploads = workspace, database, uploads
 
-    def submit(self, request: Record, person: Person, watched: Sequence[WatchedFile]) -> int:
+    def submit(self, request: Record, person: Person, watched: Sequence[WatchedFile], absent: Sequence[str]) -> int:
         with ExitStack() as stack:
             if place := self._model_place(request, person):
                 uploads = request.get("uploads") or stack.enter_context(self._uploads.new())
@@ -40,6 +40,7 @@ class Intake:
                 request, earlier = self._grown(request, before)
                 family = before["family"] or before["id"]
                 stack.enter_context(self._uploads.held(request["earlier_uploads"]))
+            request = completed(request)
             project = project_for(request["project"], person.projects)
             check_spelling([project] if project and person.projects is None else [], self._database.projects())
             request = request | {"project": project, "confined_to": person.projects}
@@ -51,7 +52,8 @@ class Intake:
                 _check_new_runs(plan, earlier)
             holdings = holdings_of(plan, earlier["files"] if earlier else {})
             runs = {(one.name, run.name): unpacked_bytes(run) for one in plan.datasets for run in one.runs}
-            return self._database.add(request, sum(runs.values()), list(runs), person.name, holdings, family, watched)
+            size = sum(runs.values())
+            return self._database.add(request, size, list(runs), person.name, holdings, family, watched, absent)
 
     def holdings(self, job: Record) -> Holdings:
         """As they were noted, or else as they follow from the job's request."""
@@ -65,15 +67,16 @@ class Intake:
             raise UsageError("--spectra is for the searches that are given with it; give the earlier ones again too")
         then, earlier = before["request"], self.holdings(before)
         kept = (*OF_ALL_RUNS, "project", "owner", "description", "each", "tsv")
-        grown = request | {name: request[name] or then[name] for name in kept}
+        grown = request | {name: then[name] for name in kept if request[name] is None}
         grown["settings"] = overlaid(then["settings"], request["settings"])
-        if not request["model"]:
+        if request["model"] is None:
             grown["model_of"] = then["model_of"]
         if not (request["spectra"] or request["manifest"]) and then["spectra"]:
             is_folder = fresh(absolute(self._workspace.path(then["spectra"]))).is_dir()
             grown["spectra"] = then["spectra"] if is_folder else None  # a folder serves the new runs too
         if not (grown["each"] or request["manifest"]):
             grown["name"], earlier = _dataset_to_grow(request, before, earlier)
+        earlier = _without_mended(earlier, self._database.runs(before["id"]), request["inputs"])
         needed = [
             *earlier["files"],
             *(grown[name] for name in (*OF_ALL_RUNS, "spectra") if grown[name] == then[name]),
@@ -126,6 +129,27 @@ def _dataset_to_grow(request: Record, before: Record, earlier: Holdings) -> tupl
     is_named_after_run = not is_chosen and [run_name(Path(run["target"])) for run in first["runs"]] == [first["name"]]
     name = request["name"] or (POOLED if is_named_after_run and request["inputs"] else first["name"])
     return name, {**earlier, "datasets": [{**first, "name": name}]}
+
+
+def _without_mended(earlier: Holdings, runs: list[Record], inputs: list[str]) -> Holdings:
+    """The holdings without each run that has failed, if a new search has its name: that one is its mended copy."""
+    given = {run_name(Path(name)) for name in inputs}
+    failed = [run for run in runs if run["error"]]
+
+    def is_mended(target: str) -> bool:
+        name = run_name(Path(target))
+        return name in given and any(run["run"] == name or target in run["error"] for run in failed)
+
+    mended = {run["target"] for dataset in earlier["datasets"] for run in dataset["runs"] if is_mended(run["target"])}
+    datasets = [
+        HeldDataset(name=dataset["name"], fasta=dataset["fasta"], runs=kept)
+        for dataset in earlier["datasets"]
+        if (kept := [run for run in dataset["runs"] if run["target"] not in mended])
+    ]
+    return {
+        "datasets": datasets,
+        "files": {name: file for name, file in earlier["files"].items() if name not in mended},
+    }
 
 
 def _check_new_runs(plan: Plan, earlier: Holdings) -> None:

@@ -69,6 +69,7 @@ _SCRIPTS = [
     """
     ALTER TABLE jobs RENAME COLUMN warnings TO findings;
     ALTER TABLE jobs ADD COLUMN exit_status INTEGER;
+    CREATE TABLE site (id INTEGER PRIMARY KEY CHECK (id = 1), url TEXT NOT NULL);
     """,
 ]
 SCHEMA_VERSION = len(_SCRIPTS)

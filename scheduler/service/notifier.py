@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import html
 import json
 import logging
+import re
 import threading
 import time
 from contextlib import AbstractContextManager
@@ -15,25 +15,12 @@ from percogrid.engine.errors import UsageError
 from percogrid.nodes.process.tls import is_loopback
 from percogrid.scheduler.service.background import in_background
 from percogrid.scheduler.service.database import JobDatabase, Record
+from percogrid.scheduler.service.notices import notice
 
 log = logging.getLogger("percogrid")
 
 _LOOK_SECONDS, _TIMEOUT_SECONDS = 0.5, 10
 _LONGEST_PAUSE, _MOST_TRIES = 900, 106  # with pauses that double from 1 s, that is a day
-_OF_JOB = (
-    "state",
-    "project",
-    "description",
-    "owner",
-    "submitter",
-    "added_to",
-    "finished",
-    "error",
-    "exit_status",
-    "findings",
-    "warnings",
-)
-_OF_DATASET = ("name", "error", "counts", "findings", "verdict", "complete", "trusted", "doubts", "warnings")
 
 
 def checked_address(given: str) -> httpx.URL:
@@ -47,23 +34,19 @@ def checked_address(given: str) -> httpx.URL:
     raise UsageError("--notify needs a URL that begins with http:// or https://")
 
 
-def notice(number: int, job: Record, server: str) -> Record:
-    """`trusted` is None if there is no result to judge. `text` is what a chat's webhook shows."""
-    verdicts = [one["trusted"] for one in job["datasets"] if one["counts"]]
-    trusted, url = all(verdicts) if verdicts else None, f"{server}/jobs/{job['id']}"
-    title = f"Job {job['id']}" + (f" ({job['description']})" if job["description"] else "")
-    words = [f"{title}: {job['state']}.", job["warning"], job["error"], url]
-    text = html.escape(" ".join(filter(None, words)), quote=False)  # or a description could call a whole chat
-    return {
-        **{"notice": number, "id": job["id"], "url": url, "text": text, "trusted": trusted},
-        **{name: job[name] for name in _OF_JOB},
-        "datasets": [{name: one[name] for name in _OF_DATASET} for one in job["datasets"]],
-    }
+def checked_public_url(given: str) -> str:
+    if not re.fullmatch(r"https?://[^\s<>|?#]+", given):
+        raise UsageError(f"--public-url {given!r} is not an address such as https://example.org/percogrid")
+    return given.rstrip("/")
 
 
 class Notifier:
-    def __init__(self, database: JobDatabase, address: httpx.URL, server: str) -> None:
-        self._database, self._address, self._server = database, address, server
+    def __init__(self, database: JobDatabase, address: httpx.URL, server: str, public_url: str | None = None) -> None:
+        """Links go to `public_url`, or else to where staff last reached the server, or else to `server`."""
+        self._database = database
+        self._address = address
+        self._server = server
+        self._public_url = public_url
         self._closing = threading.Event()
 
     def running(self) -> AbstractContextManager[None]:
@@ -85,7 +68,8 @@ class Notifier:
             if self._closing.is_set():
                 return
             job, tries = json.loads(row["job"]), row["tries"] + 1
-            fault = self._post(http, notice(row["id"], job, self._server))
+            site = self._public_url or self._database.site() or self._server
+            fault = self._post(http, notice(row["id"], job, site))
             is_over = not fault or tries >= _MOST_TRIES
             with self._database.transaction() as db:
                 if is_over:

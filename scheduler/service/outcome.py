@@ -21,7 +21,7 @@ class Ending(NamedTuple):
 
 
 def dataset_record(name: str, error: str | None, summary: Mapping[str, Any] | None) -> Record:
-    """A dataset that has ended, as it is stored. One that has failed has no summary."""
+    """A dataset that has ended, as it is stored. One that has failed has no summary, unless an earlier try left it."""
     summary = summary or {"counts": {}, "runs": [], "findings": []}
     return {
         "name": name,

@@ -92,9 +92,19 @@ class People:
         return [row | {"projects": json.loads(row["projects"])} for row in self._database.select(query)]
 
     def add_token(
-        self, name: str, role: Role, actor: str, projects: Sequence[str] = (), expires: str | None = None
+        self,
+        name: str,
+        role: Role,
+        actor: str,
+        projects: Sequence[str] = (),
+        expires: str | None = None,
+        all_projects: bool = False,
     ) -> str:
         """The token itself, which is stored nowhere. It may take the name of one that has expired."""
+        if projects and all_projects:
+            raise UsageError("give either --project or --all-projects")
+        if not (projects or all_projects) and self._database.projects():
+            raise UsageError("this server has projects, so say what the token may see: --project or --all-projects")
         token = secrets.token_hex(24)
         if any(person.name == name and person.has_expired for person in list(self._by_hash.values())):
             self.revoke_token(name, actor)

@@ -2,47 +2,40 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import socket
 import threading
 import uuid
-import warnings
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster
+from distributed import Client
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.version import METHODS_VERSION, VERSION
 from percogrid.nodes.process.node import ANNOUNCEMENT, Needs
 from percogrid.nodes.process.storage import StorageFault, storage_fault
-from percogrid.nodes.process.tls import load_security
 from percogrid.nodes.process.worker import DASK_CONFIG
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.disk import delete_tree
 from percogrid.nodes.store.fresh import refresh_all
 from percogrid.scheduler.runners.batch_keeper import BatchKeeper, BatchState
 from percogrid.scheduler.runners.batch_system import BatchSystem
-from percogrid.scheduler.runners.cluster import ClusterRunner
-from percogrid.scheduler.runners.connect import dashboard_link, smallest_budget
+from percogrid.scheduler.runners.cluster import ClusterRunner, ServerJob, job_of_task
+from percogrid.scheduler.runners.connect import closed_cluster, smallest_budget
 from percogrid.scheduler.service.database import JobDatabase, Record
 from percogrid.scheduler.service.forgetting import SHORT_MEMORY, drop_long_timing, keep_no_spans
 from percogrid.scheduler.service.roster import Relay, Roster, node_of
 from percogrid.scheduler.service.workspace import Workspace
 from percogrid.scheduler.steps.dispatch import OnProgress
 
-log = logging.getLogger("percogrid")
-
 USUAL_PORT = 8786
-_DASHBOARD = "127.0.0.1:8787"  # it has no login, so it is served only through the web server
 _MISSED_PATHS = 16
-_ROUTES = "distributed.scheduler.http.routes"
 _SCHEDULER_CONFIG = {
     "distributed.scheduler.worker-ttl": "60s",  # a node that is cut off hands its tasks to the others after this long
     **SHORT_MEMORY,
@@ -66,7 +59,8 @@ class Pool:
         self._missed: deque[str] = deque(maxlen=_MISSED_PATHS)
         self._announced: Needs | None = None
         self._announcing, self._can_write = threading.Lock(), False
-        self.address, self.dashboard = str(cluster.scheduler_address), dashboard_link(client, _DASHBOARD)
+        self.address = str(cluster.scheduler_address)
+        self.dashboard: str = cluster.scheduler.dashboard_root  # which holds its secret, and is shown to nobody
 
     def workers(self) -> list[Record]:
         return [
@@ -79,6 +73,7 @@ class Pool:
                 "problem": None,
                 "nthreads": worker.nthreads,
                 "tasks": len(worker.processing),
+                "jobs": sorted({job for task in list(worker.processing) if (job := job_of_task(task.key))}),
                 "cpu_percent": round(worker.metrics.get("cpu", 0)),
                 "memory": worker.metrics.get("memory", 0),
                 "memory_limit": worker.memory_limit,
@@ -90,7 +85,7 @@ class Pool:
         """With the keys of a worker."""
         idle = dict.fromkeys(("nthreads", "tasks", "cpu_percent", "memory", "memory_limit"), 0)
         return [
-            {"name": node, "address": "", "state": "out", "problem": problem, **idle}
+            {"name": node, "address": "", "state": "out", "problem": problem, "jobs": [], **idle}
             for node, problem in self._roster.out().items()
         ]
 
@@ -110,10 +105,8 @@ class Pool:
         """Block sizes follow from the workers' memory, so a job waits for one. A batch system waits for tasks."""
         return bool(self._farm_slots) or self.has_worker
 
-    def runner(self, shared_file: Path, priority: int, inputs: Sequence[str]) -> tuple[ClusterRunner, Budget]:
-        runner = ClusterRunner(
-            self._client, self.slots, shared_file, priority, inputs, self._take_out, self._keeper, is_patient=True
-        )
+    def runner(self, shared_file: Path, job: ServerJob) -> tuple[ClusterRunner, Budget]:
+        runner = ClusterRunner(self._client, self.slots, shared_file, job, self._take_out, self._keeper)
         return runner, smallest_budget(self.workers(), self._memory_limit)
 
     @contextmanager
@@ -180,24 +173,15 @@ def started_pool(
     database: JobDatabase,
     host: str,
     port: int | None,
-    tls: Path | None,
+    tls: Path,
+    dashboard: str,
     farm: BatchSystem | None,
     memory_limit: int | None,
 ) -> Iterator[Pool]:
     port = _free_port(host, port)
-    with ExitStack() as stack, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Port .* is already in use")
-        # Without Dask's own proxy, through which a viewer could reach any port of a worker's machine.
-        routes = [name for name in dask.config.get(_ROUTES) if name != "distributed.http.proxy"]
-        stack.enter_context(dask.config.set({**DASK_CONFIG, **_SCHEDULER_CONFIG, _ROUTES: routes}))
-        if farm and tls:
-            cluster = farm.cluster(tls, _DASHBOARD, port, host)
-        else:
-            secured = {"security": load_security(tls, is_server=True), "protocol": "tls"} if tls else {}
-            quiet = logging.WARNING if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL
-            cluster = LocalCluster(
-                n_workers=0, host=host, scheduler_port=port, dashboard_address=_DASHBOARD, silence_logs=quiet, **secured
-            )
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set({**DASK_CONFIG, **_SCHEDULER_CONFIG}))
+        cluster: Any = farm.cluster(tls, dashboard, port, host) if farm else closed_cluster(tls, host, port, dashboard)
         stack.enter_context(cluster)
         client = stack.enter_context(Client(cluster, set_as_default=False))
         keep_no_spans(cluster.scheduler)

@@ -14,7 +14,6 @@ from contextlib import contextmanager, suppress
 
 from percogrid.engine import statuses
 from percogrid.engine.errors import StorageError, UsageError
-from percogrid.scheduler.publishing.kept_work import delete_folder
 from percogrid.scheduler.runners.tasks import Cancelled
 from percogrid.scheduler.service.database import (
     CANCELLED,
@@ -26,8 +25,8 @@ from percogrid.scheduler.service.database import (
     JobDatabase,
     Record,
     WatchedFile,
-    uploads_of,
 )
+from percogrid.scheduler.service.deletion import Deleter
 from percogrid.scheduler.service.housekeeping import Housekeeper, Retention
 from percogrid.scheduler.service.intake import Intake
 from percogrid.scheduler.service.outcome import Ending
@@ -35,7 +34,7 @@ from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.pool import Pool
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.room import Room
-from percogrid.scheduler.service.running_job import RunningJob
+from percogrid.scheduler.service.running_job import RunningJob, plan_again, record_published
 from percogrid.scheduler.service.uploads import Uploads
 from percogrid.scheduler.service.wording import status_line
 from percogrid.scheduler.service.workspace import Workspace
@@ -54,6 +53,7 @@ class JobQueue:
         self.room, self.uploads = Room(workspace.folder, database), Uploads(workspace, database)
         self.housekeeper = Housekeeper(workspace, database, self.uploads, retention, self._expire)
         self._intake, self._retention = Intake(workspace, database, self.uploads), retention
+        self._deleter = Deleter(workspace, database, self.uploads)
         self._active: dict[int, RunningJob] = {}
         self._deleting: set[int] = set()
         self._starting = threading.Lock()  # so that no job starts between being stopped and being deleted
@@ -62,6 +62,7 @@ class JobQueue:
 
     @contextmanager
     def running(self) -> Iterator[None]:
+        self._mend_records()
         dispatcher = threading.Thread(target=self._dispatch, name="percogrid-queue", daemon=True)
         dispatcher.start()
         try:
@@ -76,9 +77,21 @@ class JobQueue:
             for active in stopping:
                 active.ended.wait()
 
-    def submit(self, request: Record, person: Person, watched: Sequence[WatchedFile] = ()) -> int:
+    def _mend_records(self) -> None:
+        """Bring the database in line with the disk, where the last server was killed between the two."""
+        try:
+            self._deleter.finish_interrupted()
+            for job in self.database.jobs(EVERYTHING, [CANCELLED]):
+                record_published(job, self.workspace, self.database)
+        except StorageError as error:
+            log.warning("Cannot finish what the last server had begun: %s", error)
+
+    def submit(
+        self, request: Record, person: Person, watched: Sequence[WatchedFile] = (), absent: Sequence[str] = ()
+    ) -> int:
+        """`watched` and `absent` are as for `JobDatabase.add`."""
         self.room.require()
-        job = self._intake.submit(request, person, watched)
+        job = self._intake.submit(request, person, watched, absent)
         self._changed.set()
         return job
 
@@ -90,6 +103,9 @@ class JobQueue:
             active.stop()
 
     def retry(self, job: int, actor: str) -> None:
+        """A job that could not start as its files are now is refused, and stays as it is."""
+        if (found := self.database.required_job(job, EVERYTHING))["state"] in (FAILED, CANCELLED):
+            plan_again(found, self.workspace, self.database)
         with self._starting:
             sources = [] if job in self._deleting else [FAILED, CANCELLED]
             is_queued = self.database.move(job, sources, QUEUED, "retried", actor=actor)
@@ -112,7 +128,6 @@ class JobQueue:
         self._delete(job, "", f"expired: {job['description']}".removesuffix(": "))
 
     def _delete(self, job: Record, actor: str, detail: str) -> None:
-        """The files go before the record, because on a full disk the database cannot be written until they have."""
         number = job["id"]
         try:
             with suppress(StorageError):
@@ -120,9 +135,7 @@ class JobQueue:
             if active := self._active.get(number):
                 active.stop()
                 active.ended.wait(_STOP_SECONDS)
-            delete_folder(self.workspace.results(number))
-            self.uploads.drop(uploads_of(job["request"]), leaving=number)
-            self.database.delete(job, actor, detail)
+            self._deleter.delete(job, actor, detail)
             self.room.forget(number)
         finally:
             self._deleting.discard(number)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
@@ -40,12 +40,15 @@ class JobRequest(BaseModel):
         None, pattern=r"^[0-9]{1,18}(/.+)?$", description="JOB or JOB/DATASET: apply that earlier result's model."
     )
     add_to: int | None = Field(
-        None, ge=1, lt=2**63, description="A job whose runs this one has too. What is not given here is as it is there."
+        None,
+        ge=1,
+        lt=2**63,
+        description="A job whose runs this one has too. A field that is left out is taken from it, but no empty one.",
     )
     skip_missing: bool = Field(False, description="With `add_to`: leave out earlier files that are gone.")
-    each: bool = False
+    each: bool | None = None
     name: str | None = None
-    tsv: bool = False
+    tsv: bool | None = None
     settings: dict[str, Any] = Field({}, description="As in a result's summary.json; any may be left out.")
     strict: bool | None = Field(
         None,
@@ -55,9 +58,11 @@ class JobRequest(BaseModel):
     fail_on: list[str] | None = Field(
         None, exclude=True, description="The setting of that name: the codes of findings that count as failures."
     )
-    project: ProjectName | None = Field(None, description="By default the token's own, if it has just one.")
-    owner: str = Field("", max_length=100)
-    description: str = Field("", max_length=1000)
+    project: ProjectName | Literal[""] | None = Field(
+        None, description="By default the token's own, if it has just one."
+    )
+    owner: str | None = Field(None, max_length=100)
+    description: str | None = Field(None, max_length=1000)
     priority: int = Field(0, ge=-100, le=100, description="Higher goes first.")
     key: str | None = Field(None, max_length=100, description="A request sent again with this key adds no second job.")
 
@@ -80,6 +85,13 @@ class JobRequest(BaseModel):
         given = {"strict": self.strict, "fail_on": self.fail_on}
         self.settings = self.settings | {name: value for name, value in given.items() if value is not None}
         return self
+
+
+def completed(request: Record) -> Record:
+    """A request as it is stored, with a value for each field that was left out or cleared."""
+    texts = {name: request[name] or "" for name in ("owner", "description")}
+    flags = {name: bool(request[name]) for name in ("each", "tsv")}
+    return request | texts | flags | {name: request[name] or None for name in ("project", *OF_ALL_RUNS)}
 
 
 def _is_deeper(value: Any, levels: int) -> bool:

@@ -15,10 +15,12 @@ from percogrid.engine.findings import ranked
 from percogrid.engine.study.outliers import Figures, run_figures, standing_out
 from percogrid.nodes.process.storage import witnesses
 from percogrid.nodes.store.budget import Budget
+from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.job import run_job
 from percogrid.scheduler.planning.plan import Plan, unpacked_bytes
 from percogrid.scheduler.publishing.outcome import Outcome
+from percogrid.scheduler.runners.cluster import ServerJob
 from percogrid.scheduler.runners.tasks import Cancelled, Runner
 from percogrid.scheduler.service.database import JobDatabase, Record
 from percogrid.scheduler.service.holdings import files_read, holdings_of, with_hashes
@@ -35,6 +37,23 @@ log = logging.getLogger("percogrid")
 _SIZE_CLASSES = 100  # more than the bits of any size, so that priority always outranks size
 
 
+def plan_again(job: Record, workspace: Workspace, database: JobDatabase) -> tuple[Plan, Lineage]:
+    """The plan of a stored job, with its files as they are now. Raises UsageError or InputError."""
+    lineage = Lineage(job, workspace, database)
+    return plan_of(job["request"], workspace, workspace.results(job["id"]), lineage.review), lineage
+
+
+def record_published(job: Record, workspace: Workspace, database: JobDatabase) -> None:
+    """Note the datasets that a job has published while it was being stopped, too late for it to note them."""
+    folder = workspace.results(job["id"])
+    recorded = {dataset["name"] for dataset in job["datasets"] if dataset["counts"]}
+    for path in list(fresh(folder).glob("[!.]*")):
+        if path.name not in recorded and (summary := read_summary(path)):
+            errors: dict[str, str | None] = {run["name"]: None for run in summary["runs"]}
+            errors |= {run["name"]: run["error"] for run in summary["missing_runs"]}
+            database.record_dataset(job["id"], dataset_record(path.name, None, summary), errors)
+
+
 class RunningJob:
     """It is also the job's executor."""
 
@@ -43,6 +62,7 @@ class RunningJob:
         self.progress, self.ended, self._stopped = JobProgress(), threading.Event(), threading.Event()
         self._runner: Runner | None = None
         self._inputs: list[str] = []
+        self._within = workspace.confinement(())
         self._hashes: dict[str, str] = {}  # of the files that were read
         self._single_runs: dict[str, list[Figures]] = {}  # of datasets that have one, and are judged beside each other
 
@@ -51,11 +71,15 @@ class RunningJob:
         number = self.job["id"]
         try:
             plan = self._run()
-        except (Cancelled, StorageError):
+        except Cancelled:
+            self._record_published()
+            raise
+        except StorageError:
             raise
         except Exception as failure:
             log.debug("Job %d failed", number, exc_info=True)
             error = str(failure) if isinstance(failure, PercogridError) else f"unexpected {failure!r}"
+            self._record_published()
             return Ending(statuses.FAILED, error)
         if flags := {name: runs for name, runs in standing_out(self._single_runs).items() if runs}:
             self._database.note_outliers(number, flags)
@@ -63,10 +87,14 @@ class RunningJob:
             raise Cancelled
         return ending(job, self._database.runs(number), plan.job.settings.strict)
 
+    def _record_published(self) -> None:
+        if job := self._database.job(self.job["id"], EVERYTHING):
+            record_published(job, self._workspace, self._database)
+
     def _run(self) -> Plan:
-        number, request = self.job["id"], self.job["request"]
-        lineage = Lineage(self.job, self._workspace, self._database)
-        plan = plan_of(request, self._workspace, self._workspace.results(number), lineage.review)
+        number = self.job["id"]
+        plan, lineage = plan_again(self.job, self._workspace, self._database)
+        self._database.replan(number, [(dataset.name, run.name) for dataset in plan.datasets for run in dataset.runs])
         holdings = holdings_of(plan, lineage.known_files)
         fail_on = plan.job.settings.fail_on
         findings = ranked(lineage.left_out(), fail_on)
@@ -75,6 +103,7 @@ class RunningJob:
         self.progress.expect({one.name: sum(map(unpacked_bytes, one.runs)) for one in plan.datasets})
         files = [path for one in plan.datasets for run in one.runs for path in (*run.paths, *run.spectra_choices[:1])]
         self._inputs = witnesses([*files, *(one.fasta for one in plan.datasets if one.fasta)])
+        self._within = lineage.review.extended(plan.job.within) if lineage.review else plan.job.within
         with self._pool.relayed(self.progress.note) as relay:
             run_job(plan, self, self.progress.note, partial(self._record, plan), relay)
         findings = ranked([*findings, *lineage.changed(self._hashes)], fail_on)
@@ -86,7 +115,8 @@ class RunningJob:
         while not (self._pool.can_take_work or self._stopped.wait(0.2)):
             pass
         priority = self.job["priority"] * _SIZE_CLASSES - self.job["bytes"].bit_length()
-        self._runner, budget = self._pool.runner(shared_file, priority, self._inputs)
+        job = ServerJob(number=self.job["id"], priority=priority, inputs=tuple(self._inputs), within=self._within)
+        self._runner, budget = self._pool.runner(shared_file, job)
         if self.is_stopped:
             self._runner.cancel()
         yield self._runner, budget
@@ -101,7 +131,8 @@ class RunningJob:
             self._runner.cancel()
 
     def _record(self, plan: Plan, done: Outcome) -> None:
-        summary = None if done.error else read_summary(plan.output / done.dataset)
+        stored = read_summary(plan.output / done.dataset)  # of an earlier try, if this one has failed
+        summary = None if done.error else stored
         if summary:
             self._hashes |= {file["path"]: file["sha256"] for file in files_read(summary)}
             if len(figures := run_figures(summary)) == 1:
@@ -112,4 +143,4 @@ class RunningJob:
             used = {file["path"] for run in summary["runs"] for file in run["inputs"]}
             errors = {run.name: errors[run.name] for run in runs if str(run.target) not in used}
             errors |= {run["name"]: None for run in summary["runs"]} | done.failed_runs
-        self._database.record_dataset(self.job["id"], dataset_record(done.dataset, done.error, summary), errors)
+        self._database.record_dataset(self.job["id"], dataset_record(done.dataset, done.error, stored), errors)

@@ -11,6 +11,7 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import uvicorn
 
@@ -19,13 +20,13 @@ from percogrid.engine.version import FORMAT_VERSION, VERSION
 from percogrid.nodes.process.node import SERVER_FILE, Node
 from percogrid.nodes.process.tls import AUTHORITY, is_loopback, make_certificates
 from percogrid.nodes.store.budget import parse_memory, parse_size
-from percogrid.nodes.store.disk import storage_errors, whole_file
+from percogrid.nodes.store.disk import delete_tree, storage_errors, whole_file
 from percogrid.nodes.store.fresh import fresh
 from percogrid.scheduler.publishing.kept_work import Limits, parse_age
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.housekeeping import Retention
-from percogrid.scheduler.service.notifier import Notifier, checked_address
+from percogrid.scheduler.service.notifier import Notifier, checked_address, checked_public_url
 from percogrid.scheduler.service.people import People
 from percogrid.scheduler.service.pool import Pool, started_pool
 from percogrid.scheduler.service.queue import JobQueue
@@ -49,6 +50,15 @@ def _tell(path: Path, text: str) -> None:
                 draft.write_text(text)
 
 
+def _was_on_loopback(workspace: Workspace) -> bool:
+    """Whether the last server here could be reached only from its own machine, and had no HTTPS."""
+    try:
+        told = json.loads(fresh(workspace.folder / SERVER_FILE).read_bytes())
+    except (OSError, ValueError):
+        return False
+    return bool(told["url"].startswith("http:")) and is_loopback(urlsplit(told["scheduler"]).hostname or "")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Server:
     workspace: Path
@@ -61,7 +71,8 @@ class Server:
     memory_limit: str | None = None
     cluster: Path | None = None
     tls: Path | None = None
-    https: bool = False
+    dashboard: str = "127.0.0.1:0"  # where Dask's own dashboard listens; people reach it through the web server
+    https: bool | None = None  # by default wherever `host` is not loopback
     certificate: Path | None = None  # for HTTPS, in place of the one in `tls`
     key: Path | None = None
     upload_limit: str = "2GiB"
@@ -70,6 +81,7 @@ class Server:
     keep_results_for: str | None = None
     keep_log_for: str | None = None
     notify: str | None = field(default=None, repr=False)  # a URL, which may hold a secret
+    public_url: str | None = None  # to which notices link
     watch: Sequence[Path] = ()
     settle: str = "15s"  # for which a watched file must not have changed
     read_settings: SettingsReader  # of a watched folder, which are named as the command line's options
@@ -90,6 +102,7 @@ class Server:
         ages = (None if age is None else parse_age(age) for age in (self.keep_results_for, self.keep_log_for))
         retention = Retention(Limits.parse(self.keep_work_for, self.keep_work_size), *ages)
         notify, settle = None if self.notify is None else checked_address(self.notify), parse_age(self.settle)
+        public_url = self.public_url and checked_public_url(self.public_url)
         prefix, patience = parse_prefix(self.root_path), parse_age(self.alert_after)
         dask_host = self.dask_host or ("0.0.0.0" if farm else self.host)
         with ExitStack() as stack:
@@ -97,9 +110,11 @@ class Server:
             stack.enter_context(workspace.claimed())
             database = stack.enter_context(closing(JobDatabase(workspace.database, keeps_notices=bool(notify))))
             database.number_after(max(workspace.result_folders(), default=0))
-            tls = self._certificates(workspace, dask_host) if self.tls or farm or not is_loopback(dask_host) else None
-            https = self._https(workspace, dask_host)
-            pool = stack.enter_context(started_pool(workspace, database, dask_host, self.dask_port, tls, farm, memory))
+            tls = self._certificates(workspace, dask_host)
+            https = self._https(tls)
+            pool = stack.enter_context(
+                started_pool(workspace, database, dask_host, self.dask_port, tls, self.dashboard, farm, memory)
+            )
             address = pool.address
             if dask_host in _EVERY_INTERFACE and not (farm and farm.interface):
                 address = f"tls://{socket.gethostname()}:{address.rpartition(':')[2]}"
@@ -110,12 +125,12 @@ class Server:
 
             host = socket.gethostname() if self.host in _EVERY_INTERFACE else self.host
             url = f"{'https' if https else 'http'}://{host}:{listener.getsockname()[1]}{prefix}"
-            told = {"format_version": FORMAT_VERSION, "url": url, "scheduler": address, "tls": tls and str(tls)}
+            told = {"format_version": FORMAT_VERSION, "url": url, "scheduler": address, "tls": str(tls)}
             _tell(workspace.folder / SERVER_FILE, json.dumps(told))
             self._announce(workspace, url, pool, bool(https))
             database.note("server", url, "started", f"percogrid {VERSION}")
             if notify:
-                stack.enter_context(Notifier(database, notify, url).running())
+                stack.enter_context(Notifier(database, notify, url, public_url).running())
             if self.watch:
                 stack.enter_context(Watcher(queue, self.watch, settle, self.read_settings).running())
             config = uvicorn.Config(
@@ -141,25 +156,27 @@ class Server:
     def _certificates(self, workspace: Workspace, dask_host: str) -> Path:
         if self.tls:
             return self.tls.absolute()
+        hosts = [host for host in (self.host, dask_host) if host not in _EVERY_INTERFACE]
+        if not (is_loopback(self.host) and is_loopback(dask_host)) and _was_on_loopback(workspace):
+            delete_tree(workspace.certificates)  # which lack the new names, and which no other machine has used
         if not fresh(workspace.certificates / AUTHORITY).exists():
-            make_certificates(workspace.certificates, [h for h in (self.host, dask_host) if h not in _EVERY_INTERFACE])
+            make_certificates(workspace.certificates, hosts)
         return workspace.certificates
 
-    def _https(self, workspace: Workspace, dask_host: str) -> dict[str, Any]:
-        if not (self.https or self.certificate):
+    def _https(self, tls: Path) -> dict[str, Any]:
+        if self.https is False and self.certificate:
+            raise UsageError("give either --no-https or --certificate")
+        if self.https is False or not (self.https or self.certificate or not is_loopback(self.host)):
             return {}
         if self.certificate:
             files = self.certificate, self.key or self.certificate
         else:
-            folder = self._certificates(workspace, dask_host)
-            files = folder / "server.pem", folder / "server.key"
+            files = tls / "server.pem", tls / "server.key"
         if missing := [str(path) for path in files if not path.is_file()]:
             raise UsageError(f"{', '.join(missing)}: does not exist")
         return dict(zip(("ssl_certfile", "ssl_keyfile"), files, strict=True))
 
-    def _start_local_workers(
-        self, stack: ExitStack, pool: Pool, dask_host: str, tls: Path | None, memory: int | None
-    ) -> None:
+    def _start_local_workers(self, stack: ExitStack, pool: Pool, dask_host: str, tls: Path, memory: int | None) -> None:
         if not self.workers:
             return
         address = (
@@ -182,4 +199,4 @@ class Server:
         if not workspace.data_roots:
             log.warning("There is no --data-root, so jobs can only be uploaded")
         if not (is_https or is_loopback(self.host)):
-            log.warning("The token crosses the network unencrypted; add --https, or put an HTTPS proxy in front")
+            log.warning("With --no-https, tokens cross the network unencrypted unless an HTTPS proxy stands in front")

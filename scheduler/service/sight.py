@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from percogrid.scheduler.service.database import RUNNING, STATES, Record
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.queue import JobQueue
 
-_LOAD = ("tasks", "cpu_percent", "memory")  # of a worker, which is that of everyone's jobs
+_LOAD = ("tasks", "jobs", "cpu_percent", "memory")  # of a worker, which is that of everyone's jobs
 
 
 class Sight:
@@ -31,14 +33,23 @@ class Sight:
         return {**self._described(self.stored(job)), "runs": self._database.runs(job)}
 
     def jobs(
-        self, state: str | None = None, owner: str | None = None, limit: int = -1, offset: int = 0, search: str = ""
+        self,
+        states: Sequence[str] = STATES,
+        *,
+        owner: str | None = None,
+        limit: int = -1,
+        offset: int = 0,
+        search: str = "",
     ) -> list[Record]:
-        return list(map(self._described, self._database.jobs(self.projects, state, owner, limit, offset, search)))
+        found = self._database.jobs(self.projects, states, owner=owner, limit=limit, offset=offset, search=search)
+        return list(map(self._described, found))
 
-    def unfinished(self, limit: int) -> list[Record]:
+    def unfinished(self, limit: int, offset: int) -> list[Record]:
         """Running jobs from the oldest, then waiting ones in their order."""
-        waiting = self._database.waiting(self.projects, limit)
-        return [*self.jobs(RUNNING, limit=limit)[::-1], *map(self._described, waiting)]
+        running = self._database.jobs(self.projects, [RUNNING])[::-1]
+        shown = running[offset : offset + limit]
+        waiting = self._database.waiting(self.projects, limit - len(shown), max(offset - len(running), 0))
+        return list(map(self._described, [*shown, *waiting]))
 
     def counts(self) -> dict[str, int]:
         return self._database.counts(self.projects)

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import threading
+import time
 import uuid
 from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
 
 from percogrid.engine.errors import StorageError
 from percogrid.scheduler.publishing.kept_work import delete_folder
@@ -14,11 +17,25 @@ from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.workspace import Workspace
 
+_KEPT_SECONDS = 3600
+_KEPT_PER_PERSON = 5
+
+
+@dataclass(frozen=True)
+class KeptUploads:
+    """The files of a form that was refused, by the names of the boxes with which it offers them again."""
+
+    name: str
+    person: str
+    files: dict[str, Path]
+    until: float = field(default_factory=lambda: time.monotonic() + _KEPT_SECONDS)
+
 
 class Uploads:
     def __init__(self, workspace: Workspace, database: JobDatabase) -> None:
         self._workspace, self._database = workspace, database
         self._held, self._lock = Counter[str](), threading.Lock()
+        self._kept: list[KeptUploads] = []  # from the oldest
 
     @contextmanager
     def held(self, names: Collection[str]) -> Iterator[None]:
@@ -42,17 +59,37 @@ class Uploads:
             with suppress(StorageError):  # then a later sweep does it
                 self.drop([name] if self._workspace.uploads(name).exists() else [])
 
+    def keep(self, uploads: KeptUploads) -> None:
+        """For an hour, although no job needs them."""
+        with self._lock:
+            earlier = [kept for kept in self._kept if kept.person == uploads.person]
+            excess = earlier[: max(len(earlier) + 1 - _KEPT_PER_PERSON, 0)]
+            self._kept = [kept for kept in self._kept if kept not in excess] + [uploads]
+        self.drop([kept.name for kept in excess])
+
+    def kept(self, name: str, person: str) -> KeptUploads | None:
+        return next((kept for kept in self._kept if (kept.name, kept.person) == (name, person)), None)
+
+    def release(self, name: str) -> None:
+        """Stop keeping them."""
+        with self._lock:
+            self._kept = [kept for kept in self._kept if kept.name != name]
+        with suppress(StorageError):
+            self.drop([name])
+
     def drop(self, names: Collection[str], leaving: int | None = None) -> list[str]:
         """Delete those that no job needs but the one that is `leaving`. Gives their names."""
         if not names:
             return []
         with self._lock:
-            unneeded = sorted(set(names) - set(self._held) - self._database.uploads(EVERYTHING, leaving))
+            self._kept = [kept for kept in self._kept if kept.until > time.monotonic()]
+            spared = {*self._held, *(kept.name for kept in self._kept)}
+            unneeded = sorted(set(names) - spared - self._database.uploads(EVERYTHING, leaving))
             for name in unneeded:
                 delete_folder(self._workspace.uploads(name))
         return unneeded
 
     def sweep(self) -> None:
-        """Delete what is left when the server is killed between taking the files and noting their job."""
+        """Delete what refused forms have left, or a server that was killed before it had noted the files' job."""
         if swept := self.drop([path.name for path in self._workspace.uploads("").glob("*") if path.is_dir()]):
             self._database.note("disk", "", "swept uploads", f"{len(swept)} folder(s) that no job has")

@@ -162,20 +162,54 @@ class Watcher:
         if self._submitted.get(path, {}).get("sha256") == inputs.hashes[0]:
             self._database.write_soon("UPDATE watched SET stamp = ? WHERE path = ?", stamp, str(path))
             return None
-        return WatchedFile(str(path), "" if _stands_alone(study, path) else str(study), stamp, inputs.hashes[0])
+        file = WatchedFile(str(path), "" if _stands_alone(study, path) else str(study), stamp, inputs.hashes[0])
+        if path not in self._submitted and (earlier := self._renamed_from(file, projects)):
+            self._follow_renaming(earlier, file, projects)
+            return None
+        return file
+
+    def _renamed_from(self, file: WatchedFile, projects: Projects) -> Path | None:
+        """The submitted search that has this content and is gone, if it or its study was only given a new name.
+
+        One that has moved into another study or project is new there.
+        """
+        for path, row in self._submitted.items():
+            if row["sha256"] != file.sha256 or os.path.lexists(fresh(path)) or self._projects_of(path) != projects:
+                continue
+            if row["study"] == file.study or self._is_renamed_study(row, file):
+                return path
+        return None
+
+    def _is_renamed_study(self, row: Record, file: WatchedFile) -> bool:
+        if not (row["study"] and file.study) or os.path.lexists(row["study"]):
+            return False
+        first_jobs = self._database.families()
+        jobs = [other["job"] for other in self._submitted.values() if other["study"] == file.study]
+        return all(first_jobs.get(job, job) == first_jobs.get(row["job"], row["job"]) for job in jobs)
+
+    def _follow_renaming(self, earlier: Path, file: WatchedFile, projects: Projects) -> None:
+        query = "UPDATE watched SET path = ?, study = ?, stamp = ? WHERE path = ?"
+        self._database.write_soon(query, file.path, file.study, file.stamp, str(earlier))
+        self._submitted[Path(file.path)] = row = self._submitted.pop(earlier) | file._asdict()
+        detail = f"from {earlier}, which job {row['job']} has read; it is not submitted again"
+        self._database.note("watch", file.path, "renamed", detail, _SUBMITTER, projects[0] if projects else None)
 
     def _submit(self, study: Path, arrived: list[WatchedFile], files: Stamps, projects: Projects) -> bool:
         """Whether it was refused."""
+        absent = [path for path, row in self._submitted.items() if row["study"] == str(study) and path not in files]
         try:
             asked = self._request(study, arrived, files, projects)
             request = JobRequest(**asked, owner="watch folder", description=study.name).model_dump()
-            job = self._queue.submit(request, Person(_SUBMITTER, "submitter", projects=projects), arrived)
+            person = Person(_SUBMITTER, "submitter", projects=projects)
+            job = self._queue.submit(request, person, arrived, list(map(str, absent)))
         except (UsageError, InputError, ValidationError) as error:
             if len(arrived) == 1:
                 cause = "its name is not valid Unicode" if isinstance(error, ValidationError) else str(error)
                 self._refuse(Path(arrived[0].path), arrived[0].stamp, cause, projects)
             return True
         self._submitted |= {Path(file.path): {**file._asdict(), "job": job} for file in arrived}
+        for path in absent:
+            del self._submitted[path]
         return False
 
     def _request(self, study: Path, arrived: list[WatchedFile], files: Stamps, projects: Projects) -> Record:

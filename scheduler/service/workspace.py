@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import re
 import secrets
+import stat
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,11 +13,11 @@ from pathlib import Path
 
 import locket
 
+from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import UsageError
 from percogrid.nodes.process.tls import write_private
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.fresh import fresh, refresh_all
-from percogrid.scheduler.planning.confinement import Confinement
 from percogrid.scheduler.service.projects import Projects
 
 
@@ -25,6 +27,7 @@ class Workspace:
         self.database, self.lock_file = self.folder / "jobs.sqlite", self.folder / "lock"
         self.token_file, self.certificates = self.folder / "token", self.folder / "tls"
         self.batch_logs = self.folder / "batch-logs"
+        self.query_scratch = self.folder / ".queries"
         for root in self.data_roots:
             if not root.is_dir():
                 raise UsageError(f"{root}: the data root is not a folder")
@@ -78,11 +81,26 @@ class Workspace:
             write_private(self.token_file, secrets.token_hex(24).encode() + b"\n")
         return self.token_file.read_text().strip()
 
+    def _close_to_others(self) -> None:
+        """Nothing below a folder can be reached by those who cannot enter it. A group's access is the site's choice."""
+        if os.name != "posix":  # Windows has no such bits, and a folder has the access of the one above it
+            return
+        for path in (self.folder, *self.folder.iterdir()):
+            mode = path.lstat().st_mode
+            if mode & stat.S_IRWXO and not stat.S_ISLNK(mode):
+                try:
+                    path.chmod(stat.S_IMODE(mode) & ~stat.S_IRWXO)
+                except PermissionError as error:
+                    if path == self.folder:
+                        cause = "every account can enter this workspace, and only its owner can change that"
+                        raise UsageError(f"{path}: {cause}. Have them run `chmod o-rwx` on it") from error
+
     @contextmanager
     def claimed(self) -> Iterator[None]:
         with storage_errors(self.folder):
             refresh_all([self.lock_file, self.database, self.token_file])  # the last server may have been elsewhere
-            self.folder.mkdir(parents=True, exist_ok=True)
+            self.folder.mkdir(0o700, parents=True, exist_ok=True)
+            self._close_to_others()
             lock = locket.lock_file(str(self.lock_file), timeout=0)
             try:
                 lock.acquire()

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from percogrid.engine.summary import Counts, RunMeasures
-from percogrid.nodes.store.results import ACCESSIONS_FILE, QUALITY_FILE, SEQUENCES_FILE, index_file
+from percogrid.nodes.store.results import QUALITY_FILE, SEQUENCES_FILE
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.by_run import (
     CELLS_FILE,
@@ -17,8 +17,8 @@ from percogrid.nodes.tasks.by_run import (
     write_protein_runs,
     write_quality,
 )
-from percogrid.nodes.tasks.lookup import NAMED_FILE, list_accessions, write_sequences
-from percogrid.nodes.tasks.rows import INDEX_FILE, ROWS_FILE
+from percogrid.nodes.tasks.rows import ROWS_FILE
+from percogrid.nodes.tasks.sequences import write_sequences
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.exchange import count_partitions, exchange
@@ -82,10 +82,4 @@ def _for_pages(
         sequences = proteins.next("sequences", plan.database.stage.key)
         tasks.append(steps.task(write_sequences, sequences, proteins, plan.database.stage))
         files[SEQUENCES_FILE] = sequences / ROWS_FILE
-    if plan.is_indexed:
-        listed = gathered.stages[0].next("accessions")
-        tasks.append(steps.task(list_accessions, listed, gathered.stages))
-        files[ACCESSIONS_FILE] = listed / NAMED_FILE
-        files |= {index_file("psms", at): path for at, path in enumerate(published.files(INDEX_FILE))}
-        files |= {index_file("peptides", at): stage / INDEX_FILE for at, stage in enumerate(gathered.stages)}
     return files, tasks

@@ -64,7 +64,7 @@ def gather_runs(
     summary = level.summary
     rule = None if marks is None else EvidenceRule(marks, summary["targets"] + summary["decoys"], level.min_score)
     paired = min(_PAIRED_PEPTIDES / max(summary["accepted"]["0.01"], 1), 1.0) if 1 < len(names) <= _PAIRED_RUNS else 0.0
-    plan = Gathering(level.stage, named, published.plan.enzyme, kind, database, rule, published.plan.is_indexed, paired)
+    plan = Gathering(level.stage, named, published.plan.enzyme, kind, database, rule, paired)
     stages = [whole.next("gathered", at, rule) for at in range(count)]
     tasks = [steps.task(gather_peptides, *own, plan) for own in zip(stages, matches, tallies, strict=True)]
     return Gathered(plan, level, stages, steps.run("Writing peptides", tasks))

@@ -15,7 +15,6 @@ from percogrid.scheduler.steps.exchange import count_partitions, reading_starts
 from percogrid.scheduler.steps.reduce import Reduced
 from percogrid.scheduler.steps.score import Scored
 
-INDEXED_FROM = 500_000  # PSMs; a smaller table is scanned quickly enough
 _NUMBERS_OF_A_MATCH, _BYTES_PER_TALLY = 70, 50
 
 
@@ -38,16 +37,15 @@ def publish_runs(
     psms, enzyme = reduced.psms.summary, (settings.proteins or ProteinSettings()).enzyme
     text = sum(run.contents["text_bytes"] for run in runs) // sum(run.contents["psms"] for run in runs)
     size = reduced.wanted_rows * (text + _NUMBERS_OF_A_MATCH) + psms["accepted"]["0.05"] * _BYTES_PER_TALLY
-    partitions, is_indexed = count_partitions(steps, size), psms["targets"] + psms["decoys"] >= INDEXED_FROM
+    partitions = count_partitions(steps, size)
     plan = Publication(
         reduced.psms.stage,
         settings.for_matches(),
         enzyme,
-        is_indexed,
         scored.is_combined,
         reading_starts(range(partitions), partitions, scored.parts[-1].stop),
     )
-    common, stages, tasks = reduced.peptides.stage.next("published", enzyme, is_indexed), [], []
+    common, stages, tasks = reduced.peptides.stage.next("published", enzyme), [], []
     for number, (run, stage, parts) in enumerate(zip(runs, scored.stages, scored.parts, strict=True)):
         stages.append(common.next("published", number, run.name))
         own = ScoredRun(run.name, number, scored.texts[number], stage, reduced.wanted[parts.start : parts.stop])

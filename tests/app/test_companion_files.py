@@ -12,6 +12,7 @@ from pyteomics import mass
 import percogrid
 from percogrid import InputError, ProteinSettings, Settings, UsageError
 from percogrid.engine.chemistry.ions import Candidate
+from percogrid.engine.confinement import ANYWHERE
 from percogrid.engine.features.library import SpectrumLibrary
 from percogrid.engine.features.resolution import fragment_tolerance
 from percogrid.engine.formats.spectra.files import Spectrum, read_spectra
@@ -21,7 +22,6 @@ from percogrid.engine.formats.text.toml import read_toml
 from percogrid.engine.naming.files import plain_name
 from percogrid.engine.study.sample_columns import readable, sample_of_each
 from percogrid.engine.study.samples import KnownRun, runs_meant
-from percogrid.scheduler.planning.confinement import ANYWHERE
 from percogrid.scheduler.planning.datasets import make_run
 from percogrid.scheduler.planning.manifest import read_manifest
 from support import assert_same_tables, case, percogrid_command, read_rows

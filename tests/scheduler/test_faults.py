@@ -114,10 +114,9 @@ def test_a_job_that_is_ended_leaves_no_result_and_resumes(large, start, tmp_path
 @pytest.mark.slow
 def test_local_workers_listen_on_loopback_and_their_dashboard_opens(page):
     with connect.local_cluster(1, None, "127.0.0.1:0") as client:
-        [worker] = client.run(lambda dask_worker: dask_worker.http_server.address).values()
-        assert worker == "127.0.0.1"
+        assert all(address.startswith("tls://127.0.0.1:") for address in client.nthreads())
         for _ in range(2):
-            page.goto(connect.dashboard_link(client, "127.0.0.1:0"))
+            page.goto(connect.dashboard_link(client))
             page.wait_for_function("window.Bokeh && Bokeh.documents.length && Bokeh.documents[0].roots().length")
             assert "Dask" in page.title()
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from percogrid.engine.confinement import open_input
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.encyclopedia import EncyclopediaReader
 from percogrid.engine.formats.searches.idparquet import FOLDER_SUFFIX, IdParquetReader
@@ -162,7 +163,9 @@ def _table_reader(path: Path, columns: set[str]) -> SearchReader | None:
 
 def _parquet_reader(path: Path) -> SearchReader:
     try:
-        reader = _table_reader(path, set(map(plain_name, pq.read_schema(path).names)))
+        with open_input(path) as handle:
+            columns = pq.read_schema(handle).names
+        reader = _table_reader(path, set(map(plain_name, columns)))
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError.at(path, f"the Parquet file is damaged or cut off ({error})") from error
     if reader is None:

@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import PROTON, neutral_mass
+from percogrid.engine.confinement import open_input
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.idxml import file_name, scores_in, spectrum_fields
 from percogrid.engine.formats.searches.match_reader import MatchReader, peptide_of
@@ -50,7 +51,7 @@ class IdParquetReader(MatchReader):
 
     def _rows(self) -> Iterator[dict[str, Any]]:
         try:
-            with pq.ParquetFile(self.path) as file:
+            with open_input(self.path) as handle, pq.ParquetFile(handle) as file:
                 names, count = [name for name in _COLUMNS if name in file.schema_arrow.names], 0
                 for batch in file.iter_batches(_BLOCK_ROWS, columns=names, use_threads=False):
                     rows = [{k: v for k, v in row.items() if v is not None} for row in batch.to_pylist()]

@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from percogrid.engine.confinement import open_input
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
 from percogrid.engine.formats.searches.records import Match
@@ -83,7 +84,7 @@ class TableReader(MatchReader):
 
     def _parquet_rows(self) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
         try:
-            with pq.ParquetFile(self.path) as file:
+            with open_input(self.path) as handle, pq.ParquetFile(handle) as file:
                 names = file.schema_arrow.names
                 roles = {role: n for role, known in self.roles.items() for n in names if plain_name(n) in known}
                 self._label_column = roles.get("label", "label")

@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from percogrid.engine.arrays import Floats, contiguous, to_numpy
+from percogrid.engine.confinement import open_input
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.detect import open_search
 from percogrid.engine.formats.searches.idparquet import IdParquetReader
@@ -221,7 +222,7 @@ def _from_our_rows(rows: Rows) -> pa.Table:
 
 def _read_parquet(path: Path, block_rows: int) -> Iterator[tuple[pa.Table, bool]]:
     try:
-        with pq.ParquetFile(path) as file:
+        with open_input(path) as handle, pq.ParquetFile(handle) as file:
             names = {plain_name(name): name for name in file.schema_arrow.names}
             if "psmmetavalues" in names:
                 yield from _read_openms(IdParquetReader(path), block_rows)

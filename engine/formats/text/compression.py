@@ -14,6 +14,7 @@ from typing import IO, cast
 
 import pyarrow as pa
 
+from percogrid.engine.confinement import open_input
 from percogrid.engine.errors import InputError
 
 MAX_UNPACKED_BYTES = 2**40
@@ -31,10 +32,7 @@ class DamagedStream(Exception):
 def read_chunks(path: Path, chunk_bytes: int) -> Iterator[bytes]:
     """The unpacked content of a file, in chunks of about `chunk_bytes`."""
     with ExitStack() as stack:
-        try:
-            raw = stack.enter_context(path.open("rb"))
-        except OSError as error:
-            raise InputError.at(path, f"cannot be opened: {error.strerror}") from error
+        raw = stack.enter_context(open_input(path))
         unpacked = 0
         try:
             stream = stack.enter_context(_unpacking(path, raw))
@@ -101,7 +99,7 @@ def _only_member(path: Path, archive: zipfile.ZipFile) -> IO[bytes]:
 def raw_start(path: Path) -> bytes:
     """The first bytes as they are on disk, which tell a binary format."""
     try:
-        with path.open("rb") as handle:
+        with open_input(path) as handle:
             return handle.read(64)
     except OSError as error:
         raise InputError.at(path, f"cannot be opened: {error.strerror}") from error

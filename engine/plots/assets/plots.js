@@ -122,8 +122,7 @@ const percogridPlots = (() => {
       const isCrowded = RUNS.length > 60;
       const strip = { x0: field("x0"), x1: field("x1") };
       const edges = (places) => ({ x0: places.map((at) => at - 0.5), x1: places.map((at) => at + 0.5) });
-      const odd = table(edges(x.filter((at) => runs[at - 1].flags)));
-      plot.vstrip({ ...strip, source: odd, fill_color: ODD, fill_alpha: 0.22, line_color: ODD, line_alpha: isCrowded ? 0.5 : 0, line_width: 2 });
+      const odd = x.filter((at) => runs[at - 1].flags);
       if (spec.low) {
         const source = table({ x, low: ordered(spec.low), high: ordered(spec.high), colour });
         plot.segment({ source, x0: field("x"), x1: field("x"), y0: field("low"), y1: field("high"), line_color: field("colour"), line_alpha: 0.45, line_width: isCrowded ? 1 : 3 });
@@ -142,7 +141,11 @@ const percogridPlots = (() => {
       const highest = Math.max(...bottom, ...spec.series.map(({ values }) => Math.max(...values)));
       const band = isOfClasses && column ? -0.07 * highest : 0;
       if (band) plot.vbar({ source: table({ x, colour }), x: field("x"), width: 1, bottom: band, top: 0.4 * band, color: field("colour") });
-      if (!spec.low) plot.y_range = span(band, 1.06 * highest);
+      if (!spec.low) plot.y_range = span(band, (odd.length ? 1.14 : 1.06) * highest);
+      // A run that stands out gets a pointer above the chart. Any shading of its column would look like a tall bar.
+      plot.extra_y_ranges = { height: span(0, 1) };
+      const pointers = table({ x: odd, y: odd.map(() => 0.965) });
+      plot.scatter(field("x"), field("y"), { source: pointers, marker: "inverted_triangle", size: 10, color: ODD, y_range_name: "height" });
       if (isOfClasses) legendAbove(plot, items);
       // A run answers to the pointer anywhere in its column, since one among hundreds is too thin to hit.
       const shown = Object.fromEntries(spec.series.map(({ values }, at) => [`v${at}`, ordered(values)]));

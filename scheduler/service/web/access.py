@@ -5,7 +5,7 @@ from __future__ import annotations
 import hmac
 from collections.abc import Sequence
 from typing import Annotated
-from urllib.parse import quote, urlencode
+from urllib.parse import quote, urlencode, urlsplit
 
 from fastapi import Depends
 from starlette.concurrency import run_in_threadpool
@@ -15,10 +15,12 @@ from starlette.responses import RedirectResponse, Response
 from starlette.routing import BaseRoute
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from percogrid.nodes.process.tls import is_loopback
+from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.people import People, Person, Role
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.sight import Sight
-from percogrid.scheduler.service.web.prefix import is_own_origin
+from percogrid.scheduler.service.web.prefix import is_own_origin, prefix_of, public_url
 from percogrid.scheduler.service.web.project_routes import admit_to_route
 from percogrid.scheduler.service.web.rendering import COOKIE, Pages, form_key, wants_page
 from percogrid.scheduler.service.web.throttle import Throttle, address_of
@@ -65,6 +67,19 @@ def bearer_token(connection: HTTPConnection) -> str:
 def is_still_admitted(connection: HTTPConnection, people: People) -> bool:
     """For a connection that outlasts a logout, a revocation or an expiry."""
     return bool(people.with_token(bearer_token(connection)) or people.in_session(connection.cookies.get(COOKIE, "")))
+
+
+def note_site(connection: HTTPConnection, person: Person, database: JobDatabase) -> None:
+    """Remember the address at which people reach the server, for the links in notices.
+
+    A customer's word for it does not count, since anyone can send any `Host`. Nor does a command's on the server's
+    own machine.
+    """
+    url = public_url(connection)
+    is_proxied = any(name.startswith("x-forwarded-") for name in connection.headers)
+    is_local_command = bool(bearer_token(connection)) and is_loopback(connection.url.hostname or "") and not is_proxied
+    if url and person.projects is None and not is_local_command:
+        database.note_site(url)
 
 
 def check_form(request: Request, given: object) -> None:
@@ -159,12 +174,28 @@ class Guard:
         if not person.is_at_least(role := needed_role(path, changes)):
             raise HTTPException(403, f"this needs the role {role}, and {person.name} has the role {person.role}")
         connection.state.sight = sight = Sight(self._queue, person)
+        if changes:
+            await run_in_threadpool(note_site, connection, person, self._queue.database)
         if person.projects is not None:
             await run_in_threadpool(admit_to_route, self.routes, connection.scope, sight)
 
     def _refused(self, request: Request, refusal: HTTPException) -> Response:
-        if refusal.status_code == 401 and request.method in ("GET", "HEAD") and wants_page(request):
-            query = request.scope["query_string"].decode("latin-1")
-            wanted = quote(request.scope["path"]) + (f"?{query}" if query else "")
+        if refusal.status_code == 401 and wants_page(request):
+            wanted = _page_to_return_to(request)
             return RedirectResponse("/login" if wanted == "/" else f"/login?{urlencode({'next': wanted})}", 303)
         return self._pages.error(request, refusal.status_code, refusal.detail, refusal.headers)
+
+
+def _page_to_return_to(request: Request) -> str:
+    """After the login: the page that was asked for, or the one whose form was sent."""
+    if request.method in ("GET", "HEAD"):
+        path = quote(request.scope["path"])
+        query = request.scope["query_string"].decode("latin-1")
+    else:
+        try:
+            came_from = urlsplit(request.headers.get("referer", ""))
+        except ValueError:
+            return "/"
+        path = came_from.path.removeprefix(prefix_of(request)) or "/"
+        query = came_from.query
+    return f"{path}?{query}" if query else path

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.formats.writers.tsv import tsv_lines
-from percogrid.scheduler.service.database import Record
+from percogrid.scheduler.service.database import STATES, Record
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import JobRequest
 from percogrid.scheduler.service.sight import Sight
@@ -95,7 +95,8 @@ def job_routes(queue: JobQueue) -> APIRouter:
         search: Search = "",
     ) -> Response:
         """The jobs, newest first."""
-        return JSONResponse(sight.jobs(state, owner, limit or -1, offset, search))
+        jobs = sight.jobs([state] if state else STATES, owner=owner, limit=limit or -1, offset=offset, search=search)
+        return JSONResponse(jobs)
 
     @routes.post("/api/jobs", status_code=201)
     def submit_job(request: JobRequest, sight: Seen) -> dict[str, Any]:
@@ -127,7 +128,7 @@ def job_routes(queue: JobQueue) -> APIRouter:
 
     @routes.post("/api/jobs/{job}/retry")
     def retry_job(job: JobId, sight: Seen) -> dict[str, Any]:
-        """Queue a failed or cancelled job again. Its finished work is reused."""
+        """Queue a failed or cancelled job again. Its finished work is reused. Status 400 if it cannot start."""
         queue.retry(own_job(sight, job)["id"], sight.person.name)
         return sight.job(job)
 
@@ -156,7 +157,7 @@ def result_routes() -> APIRouter:
     def page_of_table(
         dataset: Dataset, level: Level, query: Selection, offset: Offset = 0, limit: Limit = 50
     ) -> Response:
-        """`rows`; `more`, if others follow; and `total`, where it is known without reading the whole table.
+        """`rows`; `more`, if others follow; and the `total` that match.
 
         The rows of an unsound dataset come with its `verdict` and the `findings` behind that.
         """
@@ -166,12 +167,12 @@ def result_routes() -> APIRouter:
     def download_table(
         dataset: Dataset, level: Literal[Level, TableByRun], format: Literal["tsv", "parquet"], query: Selection
     ) -> Response:
-        """All matching rows, for programs. Of the filters, the tables by run take only `run`."""
+        """All matching rows in the order of a page, for programs. Of the filters, the tables by run take only `run`."""
         if level == "peptide_runs" or level == "protein_runs":
             schema, tables = dataset.by_run(level, query.run)
         else:
             browser = dataset.browser(level, query)
-            schema, tables = browser.schema, browser.filtered()
+            schema, tables = browser.schema, browser.in_order()
         content = (tsv_lines if format == "tsv" else as_parquet)(schema, tables, dataset.mark)
         kind = "text/tab-separated-values" if format == "tsv" else "application/vnd.apache.parquet"
         return StreamingResponse(content, media_type=kind, headers=attachment(dataset.file_name(f"{level}.{format}")))

@@ -39,7 +39,7 @@ def web_app(
     routes = list(app.routes)
     for router in (
         *(api.job_routes(queue), api.result_routes(), monitoring.monitoring_routes(queue, patience)),
-        *(accounts.login_routes(pages, people, throttle), accounts.token_routes(people)),
+        *(accounts.login_routes(pages, people, throttle, queue.database), accounts.token_routes(people)),
         *(
             dashboard.queue_routes(pages, queue),
             exports.export_routes(pages, queue.workspace),

@@ -34,15 +34,27 @@ def with_prefix(page: str, prefix: str) -> str:
     return _LINK.sub(rf"\g<1>{prefix}", page) if prefix else page
 
 
+def public_url(connection: HTTPConnection) -> str | None:
+    """The server's address as the sender of a request knows it."""
+    headers = connection.headers
+    scheme = headers.get("x-forwarded-proto", connection.url.scheme).partition(",")[0].strip()
+    url = f"{scheme}://{_host(connection)}{prefix_of(connection)}"
+    return url if re.fullmatch(r"https?://[\w.:\[\]-]+[\w./~-]*", url, re.ASCII) else None
+
+
+def _host(connection: HTTPConnection) -> str:
+    headers = connection.headers
+    return headers.get("x-forwarded-host", headers.get("host", "")).partition(",")[0].strip()
+
+
 def is_own_origin(connection: HTTPConnection, origin: str) -> bool:
     """Whether a page at that origin is one of this server's, as the browser reaches it.
 
     A proxy may drop the port from `Host`, or name the host in a header of its own, which no page can have set.
     """
     headers = connection.headers
-    host = headers.get("x-forwarded-host", headers.get("host", "")).partition(",")[0].strip()
     try:
-        theirs, ours = urlsplit(origin), urlsplit(f"//{host}")
+        theirs, ours = urlsplit(origin), urlsplit(f"//{_host(connection)}")
         port = theirs.port or (443 if theirs.scheme == "https" else 80)
         if not theirs.hostname or theirs.hostname != ours.hostname:
             return False

@@ -14,6 +14,7 @@ from starlette.responses import HTMLResponse, JSONResponse, Response
 from percogrid.engine.plots.report import ASSETS, templates
 from percogrid.scheduler.service.people import digest
 from percogrid.scheduler.service.room import Room
+from percogrid.scheduler.service.web.field_names import in_form_words
 from percogrid.scheduler.service.web.prefix import prefix_of, with_prefix
 
 COOKIE = "percogrid_session"
@@ -38,6 +39,7 @@ class Pages:
         self._room = room
         self._templates = templates().overlay(loader=jinja2.FileSystemLoader([TEMPLATES, ASSETS]))
         self._templates.filters["segment"] = lambda name: quote(name, safe="")
+        self._templates.filters["in_form_words"] = in_form_words
         self._templates.tests["changeable_by"] = lambda job, person: person.may_change(job)
 
     def render(self, request: Request, template: str, status: int = 200, **values: Any) -> Response:

@@ -1,4 +1,5 @@
 import shutil
+from collections import defaultdict
 from unittest.mock import Mock
 
 import numpy as np
@@ -12,16 +13,20 @@ import percogrid
 from percogrid.nodes.store import files
 from percogrid.nodes.store.budget import Budget
 from percogrid.scheduler.service.web.result import details
-from percogrid.scheduler.service.web.tables.browse import Browser, Query, _RowGroup
+from percogrid.scheduler.service.web.tables import selection
+from percogrid.scheduler.service.web.tables.browse import Browser, Query
+from percogrid.scheduler.service.web.tables.conditions import any_of, has_text, names_protein_with
 from percogrid.scheduler.service.web.tables.datasets import ServedDataset
 from percogrid.scheduler.service.workspace import Workspace
-from percogrid.scheduler.steps import publish
 from support import read_rows, write_rows
 
 
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
-    rng, folder, rows = np.random.default_rng(0), tmp_path_factory.mktemp("parts"), []
+    rng, folder, rows = np.random.default_rng(0), tmp_path_factory.mktemp("parts") / "it's [1]", []
+    folder.mkdir()
+    (folder.with_name("it's 1")).mkdir()  # which the name would match as a glob
+    pq.write_table(pa.table({"score": [2.0]}), folder.with_name("it's 1") / "0.parquet")
     for part in range(4):
         scores = np.sort(rng.random(200).round(2))[::-1]
         columns = {"score": scores, "q_value": 1 - scores, "is_decoy": rng.random(200) < 0.3}
@@ -47,22 +52,16 @@ def test_a_page_equals_sorting_the_whole_table(table, query, offset):
     rows = [row for row in rows if row["q_value"] <= query.q and (query.decoys or not row["is_decoy"])]
     rows = [row for row in rows if any(query.search in text.lower() for text in [row["peptide"], *row["proteins"]])]
     rows.sort(key=lambda row: row[query.sort or "score"], reverse=query.descending or not query.sort)
-    assert Browser(paths, query).page(offset, 10) == (rows[offset : offset + 10], len(rows) > offset + 10)
-
-
-def test_the_first_page_reads_few_row_groups(table, monkeypatch):
-    read, touched = _RowGroup.read, set()
-    monkeypatch.setattr(
-        _RowGroup, "read", lambda self, *a: touched.add((self.file().path, self.number)) or read(self, *a)
-    )
-    Browser(table[0], Query()).page(0, 10)
-    assert 0 < len(touched) <= 5  # of 32
+    sought = any_of([has_text("peptide", query.search), names_protein_with(query.search)])
+    browser = Browser(paths, paths[0].parent.parent / "scratch", query, [sought] if query.search else [])
+    assert browser.page(offset, 10) == (rows[offset : offset + 10], len(rows))
+    assert [row for piece in browser.in_order() for row in piece.to_pylist()] == rows
 
 
 @pytest.fixture(scope="module")
-def indexed(study, tmp_path_factory):
-    """Two runs with modified peptides, in many parts and row groups: job 1 has a search index, and job 2 has none."""
-    folder, sequences = tmp_path_factory.mktemp("indexed"), {}
+def searched(study, tmp_path_factory):
+    """Two runs with modified peptides, in many parts and row groups: job 2 also has the index of release 0.1.0."""
+    folder, sequences = tmp_path_factory.mktemp("searched"), {}
     for path, mass in zip(study, ("[15.99]", "[Oxidation]"), strict=False):
         header, *rows = read_rows(path)
         for row in rows:
@@ -76,25 +75,29 @@ def indexed(study, tmp_path_factory):
     )
     (folder / "db.fasta").write_text("".join(entries))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(publish, "INDEXED_FROM", 0)
         patch.setattr(files, "_ROW_GROUP", 300)
         patch.setattr(Budget, "within", lambda *_: Budget(2**18))
         result = percogrid.run(folder / "runs", folder / "results" / "1", fasta=folder / "db.fasta").datasets["runs"]
-    shutil.copytree(result.path, folder / "results" / "2" / "runs", ignore=shutil.ignore_patterns("search-index"))
-    assert len(result.files("peptides")) > 1 and len(list(result.path.glob("search-index/psms-*"))) > 2
+    shutil.copytree(result.path, folder / "results" / "2" / "runs")
+    (folder / "results" / "2" / "runs" / "search-index").mkdir()
+    assert len(result.files("peptides")) > 1 and len(result.files("psms")) > 2
     return result, [ServedDataset(Mock(workspace=Workspace(folder, [])), job, "runs") for job in (1, 2)]
 
 
 @pytest.fixture(scope="module")
-def stored(indexed):
-    return {table: list(indexed[0].rows(table)) for table in ("psms", "peptides", "proteins", "sequences")}
+def stored(searched):
+    tables = {table: list(searched[0].rows(table)) for table in ("psms", "peptides", "proteins", "sequences")}
+    proteins = defaultdict(list)
+    for row in tables["peptides"]:
+        proteins[row["proforma"]] += row["proteins"]
+    return tables | {"proteins of": proteins}
 
 
 @settings(max_examples=120)
 @given(data=st.data(), level=st.sampled_from(["psms", "peptides"]), offset=st.sampled_from([0, 0, 30]))
 @pytest.mark.slow
-def test_a_search_finds_what_reading_every_row_finds(indexed, stored, data, level, offset):
-    datasets = indexed[1]
+def test_a_search_finds_what_reading_every_row_finds(searched, stored, data, level, offset):
+    datasets = searched[1]
     rows, matches = stored[level], stored["psms"]
     example = rows[data.draw(st.integers(0, len(rows) - 1))]
     texts = [example[name] for name in ("sequence", "peptide", "proforma", "psm_id", "run")]
@@ -115,38 +118,52 @@ def test_a_search_finds_what_reading_every_row_finds(indexed, stored, data, leve
     def passes(row):
         return row["q_value"] <= query.q and (query.decoys or not row["is_decoy"])
 
-    def has_text(*names):
+    def holds_text(*names):
         return any(query.search.lower() in (name or "").lower() for name in names)
 
+    def proteins_of(row):
+        """A PSM is found through its peptide."""
+        return row["proteins"] if level == "peptides" else stored["proteins of"][row["proforma"]]
+
     named = {
-        name for row in stored["proteins"] if has_text(row["gene"], row["description"]) for name in row["proteins"]
+        name for row in stored["proteins"] if holds_text(row["gene"], row["description"]) for name in row["proteins"]
     }
-    named |= {row["accession"] for row in stored["sequences"] if has_text(row["gene"], row["description"])}
+    named |= {row["accession"] for row in stored["sequences"] if holds_text(row["gene"], row["description"])}
     held = {row["proforma"] for row in matches if passes(row) and row["run"] == query.run}
     expected = [
         row
         for row in sorted(
             filter(passes, rows), key=lambda row: row[query.sort or "score"], reverse=query.descending or not query.sort
         )
-        if has_text(*row["proteins"], *(row[name] for name in ("sequence", "peptide", "proforma", "psm_id", "run")))
-        or not named.isdisjoint(row["proteins"])
+        if holds_text(*proteins_of(row), *(row[name] for name in ("sequence", "peptide", "proforma", "psm_id", "run")))
+        or not named.isdisjoint(proteins_of(row))
         if not query.run or (row["run"] == query.run if level == "psms" else row["proforma"] in held)
         if query.peptide in ("", row["proforma"])
     ]
-    for dataset in datasets:
-        browser = dataset.browser(level, query)
-        assert browser.page(offset, 20) == (expected[offset : offset + 20], len(expected) > offset + 20)
-        assert sum(map(len, browser.filtered(["score"]))) == len(expected)
+    gene = query.search.lower()
+    exact = {name for row in stored["proteins"] if (row["gene"] or "?").lower() == gene for name in row["proteins"]}
+    exact |= {row["accession"] for row in stored["sequences"] if row["gene"].lower() == gene}
+    if not query.sort:
+        expected.sort(key=lambda row: exact.isdisjoint(proteins_of(row)))
+    browser = data.draw(st.sampled_from(datasets)).browser(level, query)
+    assert browser.page(offset, 20) == (expected[offset : offset + 20], len(expected))
+    assert [name for rows in browser.in_order() for name in rows["psm_id"].to_pylist()] == [
+        row["psm_id"] for row in expected
+    ]
 
 
-def test_with_an_index_a_search_that_finds_nothing_reads_no_rows(indexed, monkeypatch):
-    monkeypatch.setattr(_RowGroup, "read", lambda *_: pytest.fail("a row group was read"))
-    for text in ("WWHHMMCCK", "sp|P02769|ALBU_BOVIN", "Q9Y6K9"):
-        assert indexed[1][0].page("psms", Query(search=text), 0, 25)["rows"] == []
+def test_a_large_table_is_searched_for_ids_and_spellings_if_nothing_else_matches(searched, stored, monkeypatch):
+    monkeypatch.setattr(selection, "LARGE_TABLE", 0)
+    best = stored["peptides"][0]
+    for name in ("psm_id", "peptide", "sequence"):
+        found = searched[1][0].page("psms", Query(search=best[name], decoys=True), 0, 1000)["rows"]
+        assert sorted(row["psm_id"] for row in found) == sorted(
+            row["psm_id"] for row in stored["psms"] if best[name] in row[name]
+        )
 
 
-def test_the_coverage_on_a_protein_page_is_that_of_the_table(indexed):
-    result, datasets = indexed
+def test_the_coverage_on_a_protein_page_is_that_of_the_table(searched):
+    result, datasets = searched
     for group in result.proteins(0.01).to_pylist()[::15]:
         for dataset in datasets:
             shown = details.sequence_view(dataset, group["proteins"][0], 0.01)["coverage"]

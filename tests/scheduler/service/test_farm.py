@@ -40,7 +40,7 @@ def test_a_node_waits_for_the_server_and_drains_on_sigterm(processes, large):
     stalled = server.client.status(job)
     assert (stalled["state"], stalled["phase"], stalled["waiting_for"]) == ("running", "waiting", "worker")
     assert list(server.workspace.glob("results/*/.percogrid/scratch/*")) == []  # no task was cut short
-    processes.start("node", server.scheduler, "--workers", 2)
+    processes.start("node", *server.joining, "--workers", 2)
     assert_same_tables(large[1], percogrid.open_result(server.client.wait(job, timeout=200)["output"]))
     assert server.actions("node")[:3] == ["joined", "left", "joined"]
 
@@ -51,7 +51,7 @@ def test_small_and_urgent_jobs_go_first_and_a_cancelled_one_can_be_retried(proce
     assert server.client.cancel(dropped)["state"] == "cancelled"
     ordinary = [server.client.submit(study[1])["id"] for _ in range(5)]
     urgent = server.client.submit(study[2], priority=1)["id"]
-    processes.start("node", server.scheduler, "--workers", 1)
+    processes.start("node", *server.joining, "--workers", 1)
     assert server.client.wait(huge, timeout=200)["state"] == "done"
     log = server.http.get("/api/actions?limit=1000").json()[::-1]
     order = [line["job"] for line in log if (line["kind"], line["action"]) == ("job", "done")]
@@ -66,7 +66,7 @@ def test_a_node_must_have_the_servers_version_and_storage(processes, tmp_path):
     (tmp_path / "root").mkdir()
     server = processes.serve("--data-root", tmp_path / "root")
     (tmp_path / "root").rmdir()
-    done = percogrid_command("node", server.scheduler, "--workers", 1)
+    done = percogrid_command("node", *server.joining, "--workers", 1)
     assert done.returncode == 2 and f"cannot see {tmp_path / 'root'}" in done.stderr
     assert "but the job has 0.0" in complaint("0.0", 1)
     assert "another server" in percogrid_command("serve", "--workspace", server.workspace, "--port", 0).stderr

@@ -11,9 +11,12 @@ import pytest
 from distributed.scheduler import TaskGroup
 
 import percogrid
+from percogrid.engine.confinement import ANYWHERE
 from percogrid.nodes.process.node import Node
+from percogrid.nodes.process.tls import make_certificates
 from percogrid.scheduler.publishing.kept_work import Limits, Usage, clear, measure
 from percogrid.scheduler.publishing.output import Output
+from percogrid.scheduler.runners.cluster import ServerJob
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.pool import started_pool
@@ -68,7 +71,7 @@ def test_clearing_follows_no_link(tmp_path):
 def test_a_server_clears_kept_work_and_deletes_a_running_job(processes, study, large):
     roots = ["--data-root", study[0].parent, "--data-root", large[0][0].parent]
     server = processes.serve(*roots, "--keep-work-size", "0")
-    node = processes.start("node", server.scheduler, "--workers", 1)
+    node = processes.start("node", *server.joining, "--workers", 1)
     ended = server.finished(study[0])
     results = results_of(server.workspace / "results" / "1")
     wait_for(lambda: "cleared kept work" in server.actions("disk"))
@@ -86,7 +89,7 @@ def test_a_server_clears_kept_work_and_deletes_a_running_job(processes, study, l
     wait_for(lambda: server.client.disk()["kept_bytes"])
     assert all(path.exists() for path in parsed)
 
-    processes.start("node", server.scheduler, "--workers", 1)
+    processes.start("node", *server.joining, "--workers", 1)
     server.until(running, lambda found: found["share_done"])
     assert server.command("delete", running, "--yes").returncode == 0
     assert server.actions("job")[-2:] == ["cancelled", "deleted"]
@@ -109,14 +112,15 @@ def test_the_scheduler_keeps_no_record_of_tasks_that_have_ended(tmp_path):
 
     workspace = Workspace(tmp_path, ())
     workspace.lock_file.touch()
+    tls = make_certificates(tmp_path / "tls")[0].parent
     with (
         closing(JobDatabase(workspace.database)) as database,
-        started_pool(workspace, database, "127.0.0.1", 0, None, None, None) as pool,
+        started_pool(workspace, database, "127.0.0.1", 0, tls, "127.0.0.1:0", None, None) as pool,
     ):
         stop = threading.Event()
-        (node := threading.Thread(target=Node(address=pool.address).run, args=[stop])).start()
+        (node := threading.Thread(target=Node(address=pool.address, tls=tls).run, args=[stop])).start()
         try:
-            runner, _ = pool.runner(workspace.lock_file, 0, ())
+            runner, _ = pool.runner(workspace.lock_file, ServerJob(number=1, priority=0, inputs=(), within=ANYWHERE))
             for _ in range(40):
                 assert runner.run([Task("chore", "any", list)], list) == [[]]
                 wait_for(lambda: not any(worker["tasks"] for worker in pool.workers()))

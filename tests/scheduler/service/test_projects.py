@@ -306,14 +306,14 @@ def test_no_token_makes_one_that_has_more_or_lasts_longer(server):
     for attempt in (lambda: server.ann.add_token("wider", "admin"), lambda: server.ann.revoke_token(f"{SECRET}-lab")):
         with pytest.raises(UsageError, match="not open to a token with projects"):
             attempt()
-    brief = percogrid.Client(server.url, server.client.add_token("brief", "admin", expires="1h"))
-    brief.add_token("heir", "admin")
-    brief.add_token("late", expires="2999-01-01")
+    brief = percogrid.Client(server.url, server.client.add_token("brief", "admin", all_projects=True, expires="1h"))
+    brief.add_token("heir", "admin", all_projects=True)
+    brief.add_token("late", all_projects=True, expires="2999-01-01")
     ends = {token["name"]: token["expires"] for token in server.client.tokens()}
     assert ends["heir"] == ends["late"] == ends["brief"] is not None
     for when, cause in {"2001-01-01": "expired already", "30": "neither", "9" * 30 + "w": "neither"}.items():
         with pytest.raises(UsageError, match=cause):
-            server.client.add_token("never", expires=when)
+            server.client.add_token("never", all_projects=True, expires=when)
 
 
 def test_an_expired_token_ends_with_its_sessions_also_after_a_restart(tmp_path, monkeypatch):
@@ -325,7 +325,9 @@ def test_an_expired_token_ends_with_its_sessions_also_after_a_restart(tmp_path, 
         monkeypatch.setattr(people_module, "now", lambda: "2999-01-01T00:00:00+00:00")
         for knowing in (people, People(database, "own")):
             assert knowing.with_token(token) is knowing.in_session(cookie) is None
-        assert people.with_token(people.add_token("ann", "viewer", "admin")) and not people.in_session(cookie)
+        assert people.with_token(
+            people.add_token("ann", "viewer", "admin", all_projects=True)
+        ) and not people.in_session(cookie)
 
 
 @pytest.mark.parametrize("release", ["format-1", "release-2"])

@@ -38,7 +38,7 @@ def fill(folder, leave=0):
 
 def test_a_full_disk_is_named_everywhere_and_work_goes_on_when_there_is_room(small_disk, processes, study, pooled):
     server = processes.serve("--data-root", study[0].parent)
-    processes.start("node", server.scheduler, "--workers", 1)
+    processes.start("node", *server.joining, "--workers", 1)
     old = server.finished(study[0])["id"]
 
     fill(small_disk, leave=3 * 2**19)  # enough to take a job, but not to finish it

@@ -1,5 +1,6 @@
 """A server that nobody attends: it watches a folder, tells of each job's end, tidies up, and can be restored."""
 
+import html
 import json
 import shutil
 import sqlite3
@@ -19,6 +20,7 @@ from percogrid.scheduler.publishing.kept_work import Limits
 from percogrid.scheduler.service import notifier, watcher
 from percogrid.scheduler.service.database import CANCELLED, QUEUED, JobDatabase
 from percogrid.scheduler.service.housekeeping import Retention
+from percogrid.scheduler.service.notices import notice
 from percogrid.scheduler.service.people import ADMIN, People
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import JobRequest
@@ -100,6 +102,43 @@ def test_each_subfolder_is_a_study_that_grows(site, study):
         site.queue.delete(site.database.job(job, None), "admin")
     site.put(study[0], "liver/e.pin")
     assert site.after() == [(1, ["b", "c", "d", "e"])]
+
+
+@pytest.mark.parametrize("is_emptied", [False, True], ids=["away", "empty"])
+def test_a_search_that_was_away_while_another_arrived_joins_its_study_again(site, study, is_emptied):
+    first = site.put(study[0], "liver/a.pin")
+    site.put(study[1], "liver/b.pin")
+    assert site.after() == [(None, ["a", "b"])]
+    first.write_bytes(b"") if is_emptied else first.unlink()
+    site.put(study[2], "liver/c.pin")
+    assert len(site.after()) == 1
+    site.restart()
+    site.put(study[0], "liver/a.pin")
+    assert site.after() == [(2, ["a", "b", "c"])]
+    first.unlink()  # and no other arrives meanwhile
+    assert site.after() == []
+    site.put(study[0], "liver/a.pin")
+    assert site.after() == []
+
+
+def test_a_renamed_search_or_study_is_logged_and_not_submitted_again(site, study):
+    site.put(study[0], "alone.pin"), site.put(study[1], "liver/a.pin"), site.put(study[2], "liver/b.pin")
+    site.put(study[3], "lung/c.pin")
+    assert len(site.after()) == 3
+    for old, new in (("alone.pin", "single.pin"), ("liver/a.pin", "liver/first.pin"), ("liver", "kidney")):
+        (site.inbox / old).rename(site.inbox / new)
+        assert site.after() == []
+        site.restart()
+    assert [line["action"] for line in site.log("watch")] == ["renamed"] * 4
+    (site.inbox / "lung/c.pin").rename(site.inbox / "kidney/c.pin")  # into another study, where it is new
+    assert site.after() == [(2, ["b", "c", "first"])]
+
+
+def test_foreign_text_under_the_name_of_a_search_is_logged(site):
+    (site.inbox / "notes.pin").write_text("Dear all, the meeting is on Monday at nine.\n")
+    assert site.after() == []
+    [line] = site.log("watch")
+    assert line["action"] == "refused" and line["name"].endswith("notes.pin")
 
 
 def test_a_watched_job_has_the_settings_of_its_study_or_else_of_the_watched_folder(site, study):
@@ -252,6 +291,42 @@ def test_a_notice_is_tried_ever_less_often_for_a_day_and_follows_no_redirect(sit
     for address in ("", "example", "file:///tmp/x", "http://", "http://127.0.0.1:99999"):
         with pytest.raises(UsageError, match="--notify needs"):
             notifier.checked_address(address)
+
+
+def test_a_notice_has_a_text_and_a_card_in_which_a_description_stays_plain(site, study):
+    typed = "@channel *now* `x` [click](http://example.invalid) <!here>"
+    job = site.queue.submit(
+        JobRequest(inputs=[str(site.put(study[0], "a.pin"))], description=typed).model_dump(), ADMIN
+    )
+    body = notice(1, site.database.job(job, None), "https://lab.invalid/percogrid")
+    outside, inside, end = body["text"].split("`")
+    assert (outside, end) == ("Job 1 (", "): queued. https://lab.invalid/percogrid/jobs/1")
+    assert not any(live in inside for live in ("@channel", "](", "<"))
+    assert html.unescape(inside).replace("\u200b", "") == typed.replace("`", "'")
+    [card] = body["attachments"]
+    assert (body["type"], card["contentType"]) == ("message", "application/vnd.microsoft.card.adaptive")
+    assert card["content"]["body"][0]["inlines"] == [{"type": "TextRun", "text": f"Job 1 ({typed}): queued."}]
+    assert card["content"]["actions"][0]["url"] == body["url"]
+
+
+@pytest.mark.slow
+def test_a_notice_links_to_the_address_at_which_staff_reach_the_server(processes, study, listener, tmp_path):
+    shutil.copytree(study[0].parent, tmp_path / "root" / "acme")
+    server = processes.serve("--data-root", tmp_path / "root", "--notify", listener.url, "--root-path", "/pg")
+    customer = server.http_with(server.client.add_token("ann", projects="acme"))
+    links = []
+    for http, host in (
+        (server.http, None),
+        (server.http, "lab.invalid"),
+        (customer, "evil.invalid"),
+        (server.http, None),
+    ):
+        proxied = {"x-forwarded-host": host, "x-forwarded-proto": "https"} if host else {}
+        job = http.post("/api/jobs", json={"inputs": ["acme"]}, headers=proxied).json()["id"]
+        server.client.cancel(job)
+        wait_for(lambda job=job: len(listener.posts) == job)
+        links.append(listener.posts[-1][2]["url"].removesuffix(f"/jobs/{job}"))
+    assert links == [server.url, *["https://lab.invalid/pg"] * 3]
 
 
 def test_a_watched_study_grows_and_is_told_of_across_a_kill(processes, study, listener, tmp_path):

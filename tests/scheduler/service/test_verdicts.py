@@ -12,7 +12,7 @@ from percogrid.engine.findings import text_of
 from percogrid.scheduler.service import migrations
 from percogrid.scheduler.service.backup import back_up
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.notifier import notice
+from percogrid.scheduler.service.notices import notice
 from servers import Processes
 from support import ROOT, percogrid_command, read_rows, write_rows
 

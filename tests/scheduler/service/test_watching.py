@@ -116,9 +116,12 @@ def test_the_dask_dashboard_shows_tasks_move_after_a_login(server, large, page):
     later = server.client.submit(large[0][:8])["id"]  # the first may be over by the time a busy browser is ready
     reads = f"() => ({TASKS_DRAWN})().filter((name) => name == 'prepare').length > {drawn}"
     page.wait_for_function(reads, timeout=120_000)  # with no reload
-    assert failed == []
     page.get_by_role("link", name="Info").click()
     page.wait_for_url(f"{server.url}/dask/info/main/workers.html")
+    page.get_by_role("link", name=re.compile("^tls://")).click()
+    expect(page.locator("h1").first).to_contain_text("Worker")
+    page.wait_for_load_state()
+    assert failed == []
     for number in (job, later):
         server.client.delete(number)
 

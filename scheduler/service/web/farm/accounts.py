@@ -8,9 +8,10 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse, Response
 from pydantic import BaseModel, ConfigDict, Field
 
+from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.people import SESSION_SECONDS, People, Role, parse_expiry
 from percogrid.scheduler.service.projects import ProjectName, Word
-from percogrid.scheduler.service.web.access import Caller, checked_form
+from percogrid.scheduler.service.web.access import Caller, checked_form, note_site
 from percogrid.scheduler.service.web.prefix import prefix_of
 from percogrid.scheduler.service.web.rendering import COOKIE, Pages
 from percogrid.scheduler.service.web.throttle import Throttle, address_of
@@ -21,7 +22,8 @@ class TokenRequest(BaseModel):
 
     name: Word = Field(description="A person or a program. The log shows it.")
     role: Role = "submitter"
-    projects: list[ProjectName] = Field([], max_length=500, description="Without any, the token sees everything.")
+    projects: list[ProjectName] = Field([], max_length=500, description="The token sees only these.")
+    all_projects: bool = Field(False, description="It sees everything. Once there are projects, say this or name some.")
     expires: str | None = Field(None, max_length=50, description="An age such as 90d, or a date such as 2030-06-30.")
 
 
@@ -30,7 +32,7 @@ def _own_page(wanted: object) -> str:
     return wanted if isinstance(wanted, str) and re.fullmatch(r"/(?![/\\])[!-~]*", wanted) else "/"
 
 
-def login_routes(pages: Pages, people: People, throttle: Throttle) -> APIRouter:
+def login_routes(pages: Pages, people: People, throttle: Throttle, database: JobDatabase) -> APIRouter:
     routes = APIRouter(include_in_schema=False)
 
     @routes.get("/login")
@@ -46,6 +48,7 @@ def login_routes(pages: Pages, people: People, throttle: Throttle) -> APIRouter:
                 request, "login.html", 401, next=wanted, error="That token is wrong, expired or revoked."
             )
         cookie = await run_in_threadpool(people.log_in, person, address_of(request))
+        await run_in_threadpool(note_site, request, person, database)
         response, is_secure = RedirectResponse(wanted, 303), request.url.scheme == "https"
         path = prefix_of(request) or "/"  # so that the site's other services are not sent it
         response.set_cookie(COOKIE, cookie, SESSION_SECONDS, path=path, httponly=True, samesite="lax", secure=is_secure)
@@ -74,7 +77,7 @@ def token_routes(people: People) -> APIRouter:
         """The answer holds the `token`, which cannot be shown again. It does not outlast the token that makes it."""
         wished = None if request.expires is None else parse_expiry(request.expires)
         expires, projects = min(filter(None, [wished, caller.expires]), default=None), sorted(set(request.projects))
-        token = people.add_token(request.name, request.role, caller.name, projects, expires)
+        token = people.add_token(request.name, request.role, caller.name, projects, expires, request.all_projects)
         return {**request.model_dump(), "projects": projects, "expires": expires, "token": token}
 
     @routes.delete("/{name}")

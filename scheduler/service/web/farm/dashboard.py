@@ -7,7 +7,7 @@ from fastapi import APIRouter, Depends, Request
 from fastapi.responses import RedirectResponse, Response
 
 from percogrid.engine.plots.report import ASSETS, bokeh_scripts
-from percogrid.scheduler.service.database import FAILED, QUEUED, RUNNING
+from percogrid.scheduler.service.database import ENDED, FAILED, Record
 from percogrid.scheduler.service.outcome import job_warning_lines, unsound_verdicts
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import FILES, own_settings
@@ -34,23 +34,27 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
 
     @routes.get("/")
     def home(request: Request, sight: Seen, offset: Offset = 0, search: Search = "") -> Response:
-        listed = sight.jobs(None, None, _JOBS_SHOWN + 1, offset, search.strip())
-        paging: dict[str, Any] = {"offset": offset, "step": _JOBS_SHOWN, "more": len(listed) > _JOBS_SHOWN}
+        def paging(*lists: list[Record]) -> dict[str, Any]:
+            return {"offset": offset, "step": _JOBS_SHOWN, "more": max(map(len, lists)) > _JOBS_SHOWN}
+
         if search.strip():
-            return pages.render(request, "found.html", jobs=listed[:_JOBS_SHOWN], search=search, **paging)
+            found = sight.jobs(limit=_JOBS_SHOWN + 1, offset=offset, search=search.strip())
+            return pages.render(request, "found.html", jobs=found[:_JOBS_SHOWN], search=search, **paging(found))
+        active = sight.unfinished(_JOBS_SHOWN + 1, offset)
+        ended = sight.jobs(ENDED, limit=_JOBS_SHOWN + 1, offset=offset)
         return pages.render(
             request,
             "home.html",
             counts=sight.counts(),
             at_work=sight.jobs_at_work(),
-            active=sight.unfinished(_JOBS_SHOWN),
-            ended=[job for job in listed[:_JOBS_SHOWN] if job["state"] not in (QUEUED, RUNNING)],
-            failures=sight.jobs(FAILED, limit=5),
+            active=active[:_JOBS_SHOWN],
+            ended=ended[:_JOBS_SHOWN],
+            failures=sight.jobs([FAILED], limit=5),
             workers=sight.workers(),
             nodes_out=sight.nodes_out(),
             disk=sight.disk(),
             actions=sight.actions(limit=10),
-            **paging,
+            **paging(active, ended),
         )
 
     @routes.get("/log")

@@ -1,8 +1,8 @@
-"""Pass Dask's dashboard on under /dask/, live updates included. It has no login of its own."""
+"""Pass Dask's dashboard on under /dask/, live updates included."""
 
 import asyncio
 from contextlib import suppress
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote, urljoin, urlsplit
 
 import httpx
 from fastapi import APIRouter, HTTPException, Request, WebSocket, WebSocketDisconnect
@@ -22,14 +22,16 @@ _POLICY = (
 )
 
 
-def dask_routes(dashboard_link: str, people: People) -> APIRouter:
+def dask_routes(dashboard_root: str, people: People) -> APIRouter:
     """No header of the caller's goes on to Dask, so neither a token nor a cookie does."""
-    routes, place = APIRouter(include_in_schema=False), urlsplit(dashboard_link).netloc
+    routes = APIRouter(include_in_schema=False)
+    root = urlsplit(dashboard_root)
     http = httpx.AsyncClient(trust_env=False, timeout=_TIMEOUT_SECONDS)
 
     def inner_url(scheme: str, path: str, connection: HTTPConnection) -> str:
+        """With the secret, under which alone the scheduler answers."""
         query = quote(connection.scope["query_string"], safe="%&=+")
-        return f"{scheme}://{place}/{quote(path)}{'?' if query else ''}{query}"
+        return f"{scheme}://{root.netloc}{root.path}/{quote(path)}{'?' if query else ''}{query}"
 
     @routes.get("/dask")
     @routes.get("/dask/")
@@ -41,10 +43,10 @@ def dask_routes(dashboard_link: str, people: People) -> APIRouter:
         try:
             answer = await http.get(inner_url("http", path, request))
         except (httpx.HTTPError, httpx.InvalidURL) as error:
-            raise HTTPException(502, f"the Dask dashboard does not answer: {error!r}") from error
+            raise HTTPException(502, f"the Dask dashboard does not answer: {type(error).__name__}") from error
         headers = {"content-security-policy": _POLICY}
         if target := answer.headers.get("location"):
-            headers["location"] = f"/dask{target}" if target.startswith("/") else target
+            headers["location"] = urljoin(f"/dask/{quote(path)}", f"/dask{target}" if target[0] == "/" else target)
         if path.startswith(("static/", "statics/")):
             headers["cache-control"] = "private, max-age=3600"
         return Response(answer.content, answer.status_code, headers, answer.headers.get("content-type"))
@@ -56,7 +58,7 @@ def dask_routes(dashboard_link: str, people: People) -> APIRouter:
         with suppress(OSError, ValueError, WebSocketException, WebSocketDisconnect):
             async with connect(
                 inner_url("ws", path, browser),
-                origin=Origin(f"http://{place}"),
+                origin=Origin(f"http://{root.netloc}"),
                 subprotocols=protocols or None,
                 proxy=None,
                 compression=None,

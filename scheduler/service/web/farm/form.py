@@ -5,13 +5,13 @@ from __future__ import annotations
 import json
 import re
 import shutil
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from pydantic import ValidationError
 from starlette.datastructures import FormData, UploadFile
 
-from percogrid.engine.errors import UsageError
+from percogrid.engine.errors import DiskFull, PercogridError, UsageError
 from percogrid.engine.settings import settings_from
 from percogrid.nodes.store.disk import link_or_copy, link_tree, storage_errors
 from percogrid.scheduler.planning.datasets import folder_name
@@ -19,8 +19,10 @@ from percogrid.scheduler.service.database import Record
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.requests import FILES, JobRequest, own_settings
+from percogrid.scheduler.service.uploads import KeptUploads
 
 _TEXTS = (*FILES, "model_of", "name", "project", "owner", "description", "priority")
+_LABELS = ("project", "owner", "description")
 _FLAGS = ("each", "tsv", "skip_missing")
 _UPLOADED = ("decoy", "fasta", "samples")  # one file each
 _SETTINGS = ("preset", "fdr", "decoy_pattern", "entrapment", "entrapment_ratio", "strict", "predictor", "fdr_groups")
@@ -56,6 +58,7 @@ class Beginning:
 
     like: Record | None = None
     grows: Record | None = None
+    kept: KeptUploads | None = None  # from the last time that this form was sent
 
     @classmethod
     def of(cls, like: Record | None, add_to: Record | None) -> Beginning:
@@ -64,6 +67,8 @@ class Beginning:
 
     @property
     def uploads(self) -> dict[str, Path]:
+        if self.kept:
+            return self.kept.files
         return earlier_uploads(self.like["request"]) if self.like and not self.grows else {}
 
     @property
@@ -77,36 +82,89 @@ class Beginning:
         return {name: value for name, value in fields_of(job["request"]).items() if name not in inherited}
 
 
+class FormRefused(Exception):
+    """The form is to be shown again, with the files that came with it."""
+
+    def __init__(self, cause: PercogridError, kept: KeptUploads | None) -> None:
+        super().__init__(str(cause))
+        self.status = 507 if isinstance(cause, DiskFull) else 400
+        self.kept = kept
+
+
 def submit_form(queue: JobQueue, form: FormData, beginning: Beginning, person: Person) -> int:
-    """Uploads are kept only if they make a new job. It gets its own links to earlier ones, which may be deleted."""
-    request = _request(form)
-    if beginning.grows:  # to which only what is given makes a change
+    """The new job, which gets its own links to earlier uploads, since those may be deleted. Raises FormRefused."""
+    if "kept" in form:
+        if not (kept := queue.uploads.kept(str(form["kept"]), person.name)):
+            raise FormRefused(UsageError("the files of the last try are no longer kept; choose them again"), None)
+        beginning = replace(beginning, kept=kept)
+    with queue.uploads.new() as uploads:
+        try:
+            queue.room.require()
+            with storage_errors(queue.workspace.folder):
+                files = _uploaded(form, beginning, queue.workspace.uploads(uploads))
+        except PercogridError as error:
+            raise FormRefused(error, beginning.kept) from error
+        if beginning.kept:
+            queue.uploads.release(beginning.kept.name)
+        try:
+            request = _with_files(_request(form, beginning), files)
+            return queue.submit({**request, "uploads": uploads}, person)
+        except PercogridError as error:
+            kept = KeptUploads(uploads, person.name, files) if files else None
+            if kept:
+                queue.uploads.keep(kept)
+            raise FormRefused(error, kept) from error
+
+
+def _uploaded(form: FormData, beginning: Beginning, folder: Path) -> dict[str, Path]:
+    """Store the new uploads and the earlier ones that are ticked, by the names of their boxes.
+
+    A new file takes the place of an earlier one for the same purpose, or of a search with the same name.
+    """
+    ticked = {box: path for box, path in beginning.uploads.items() if box in form}
+    new_searches = _saved(form, "files", folder)
+    new_names = {path.name for path in new_searches}
+    earlier = [(box, path) for box, path in ticked.items() if "_" not in box and path.name not in new_names]
+    searches = [*(_linked(path, folder / box) for box, path in earlier), *new_searches]
+    new = {role: next(iter(_saved(form, f"{role}_file", folder)), None) for role in _UPLOADED}
+    is_single = len(searches) + len(_lines(form.get("inputs"))) == 1
+    new["spectra"] = _saved_spectra(form, folder / "spectra", is_single)
+    files = {f"again{at}": path for at, path in enumerate(searches)}
+    for role in FILES:
+        box = f"again_{role}"
+        if path := new.get(role):
+            files[box] = path
+        elif box in ticked and not (_lines(form.get(role)) or (role == "model" and _lines(form.get("model_of")))):
+            files[box] = _linked(ticked[box], folder / box)
+    return files
+
+
+def _with_files(request: Record, files: dict[str, Path]) -> Record:
+    searches = [str(path) for box, path in files.items() if "_" not in box]
+    others = {role: str(files[f"again_{role}"]) for role in FILES if f"again_{role}" in files}
+    return request | others | {"inputs": [*request["inputs"], *searches]}
+
+
+def _lines(field: object) -> list[str]:
+    return [line.strip() for line in field.splitlines() if line.strip()] if isinstance(field, str) else []
+
+
+def _request(form: FormData, beginning: Beginning) -> Record:
+    """What a form that adds to a job shows is taken as it is, even if empty. The rest is left to that job."""
+    texts = {name: value.strip() for name, value in form.items() if isinstance(value, str) and value.strip()}
+    given: Record = {name: "" for name in _LABELS if name in form}
+    given |= {name: texts[name] for name in (*_TEXTS, "key") if name in texts}
+    flags = _FLAGS if not beginning.grows else ("skip_missing", "tsv") if beginning.like else ("skip_missing",)
+    given |= {name: name in texts for name in flags}
+    try:
+        request = JobRequest(**given, inputs=_lines(texts.get("inputs")), settings=_settings(texts)).model_dump()
+    except ValidationError as error:
+        faults = {fault["loc"][0]: fault["msg"] for fault in reversed(error.errors())}
+        raise UsageError("; ".join(f"{name}: {cause}" for name, cause in faults.items())) from error
+    if beginning.grows:
         settings = asdict(settings_from(request["settings"])) if beginning.shows_settings else {}
         request |= {"add_to": beginning.grows["id"], "settings": settings}
-    queue.room.require()
-    with queue.uploads.new() as uploads:
-        folder = queue.workspace.uploads(uploads)
-        with storage_errors(queue.workspace.folder):
-            again = {box: _linked(path, folder / box) for box, path in beginning.uploads.items() if box in form}
-            before = {role: again.pop(f"again_{role}", None) for role in FILES}
-            request["inputs"] += [*again.values(), *_saved(form, "files", folder)]
-            saved = {role: next(iter(_saved(form, f"{role}_file", folder)), None) for role in _UPLOADED}
-            saved["spectra"] = _saved_spectra(form, folder / "spectra", is_single=len(request["inputs"]) == 1)
-        request |= {role: saved.get(role) or request[role] or before[role] for role in FILES}
-        if request["model_of"] and request["model"] == before["model"]:
-            request["model"] = None
-        return queue.submit({**request, "uploads": uploads}, person)
-
-
-def _request(form: FormData) -> Record:
-    texts = {name: value.strip() for name, value in form.items() if isinstance(value, str) and value.strip()}
-    given: Record = {name: texts[name] for name in (*_TEXTS, "key") if name in texts}
-    given |= {name: name in texts for name in _FLAGS}
-    inputs = [line.strip() for line in texts.get("inputs", "").splitlines() if line.strip()]
-    try:
-        return JobRequest(**given, inputs=inputs, settings=_settings(texts)).model_dump()
-    except ValidationError as error:
-        raise UsageError("; ".join(f"{fault['loc'][0]}: {fault['msg']}" for fault in error.errors())) from error
+    return request
 
 
 def _settings(texts: dict[str, str]) -> Record:
@@ -133,35 +191,35 @@ def _is_strict(texts: dict[str, str]) -> bool:
     return "strict" in texts or "offers_strict" not in texts
 
 
-def _linked(source: Path, folder: Path) -> str:
+def _linked(source: Path, folder: Path) -> Path:
     """A file, or a folder of spectra."""
     if not source.exists():
         raise UsageError(f"the earlier upload {source.name} is gone; upload it again")
     folder.mkdir(parents=True)
     (link_tree if source.is_dir() else link_or_copy)(source, folder / source.name)
-    return str(folder / source.name)
+    return folder / source.name
 
 
 def _chosen(form: FormData, field: str) -> list[UploadFile]:
     return [upload for upload in form.getlist(field) if isinstance(upload, UploadFile) and upload.filename]
 
 
-def _save(upload: UploadFile, folder: Path) -> str:
+def _save(upload: UploadFile, folder: Path) -> Path:
     path = folder / folder_name(re.split(r"[/\\]", upload.filename or "")[-1])
     if path.exists():
         raise UsageError(f"two uploads are named {path.name}")
     folder.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as handle:
         shutil.copyfileobj(upload.file, handle)
-    return str(path)
+    return path
 
 
-def _saved(form: FormData, field: str, folder: Path) -> list[str]:
+def _saved(form: FormData, field: str, folder: Path) -> list[Path]:
     """A folder each, since two searches may have one name."""
     return [_save(upload, folder / f"{field}{number}") for number, upload in enumerate(_chosen(form, field))]
 
 
-def _saved_spectra(form: FormData, folder: Path, is_single: bool) -> str | None:
+def _saved_spectra(form: FormData, folder: Path, is_single: bool) -> Path | None:
     """Their folder, where each run finds its own by name. One file for one search may have any name."""
     paths = [_save(upload, folder) for upload in _chosen(form, "spectra_files")]
-    return paths[0] if is_single and len(paths) == 1 else str(folder) if paths else None
+    return paths[0] if is_single and len(paths) == 1 else folder if paths else None

@@ -3,6 +3,7 @@
 import os
 import tempfile
 import uuid
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,13 +11,13 @@ from fastapi import APIRouter, Depends, Query, Request
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse, Response
 
-from percogrid.engine.errors import DiskFull, PercogridError, UsageError
+from percogrid.engine.errors import UsageError
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.fresh import fresh, refresh_all
 from percogrid.scheduler.planning.datasets import absolute
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.web.access import Caller, Seen, check_form
-from percogrid.scheduler.service.web.farm.form import Beginning, submit_form
+from percogrid.scheduler.service.web.farm.form import Beginning, FormRefused, submit_form
 from percogrid.scheduler.service.web.rendering import Pages
 from percogrid.scheduler.service.workspace import Workspace
 
@@ -53,9 +54,10 @@ def form_routes(pages: Pages, queue: JobQueue, upload_bytes: int) -> APIRouter:
             check_form(request, form.get("form_key"))
             try:
                 job = await run_in_threadpool(submit_form, queue, form, beginning, caller)
-            except PercogridError as error:
-                status = 507 if isinstance(error, DiskFull) else 400
-                return form_page(request, beginning, status, form=form, error=str(error))
+            except FormRefused as refusal:
+                filled = {**form, **dict.fromkeys(refusal.kept.files if refusal.kept else (), True)}
+                again = replace(beginning, kept=refusal.kept)
+                return form_page(request, again, refusal.status, form=filled, error=str(refusal))
             return RedirectResponse(f"/jobs/{job}", 303)
         finally:
             await form.close()

@@ -35,6 +35,7 @@ async function show() {
   const asked = ++latest;
   try {
     const response = await fetch(`api/files?${new URLSearchParams({ folder, search: search.value })}`);
+    if (response.status === 401) return location.reload(); // the login has expired, and leads back here
     const answer = await response.json();
     if (asked !== latest) return;
     if (!response.ok) throw new Error(answer.detail);

@@ -10,7 +10,6 @@ from urllib.parse import quote
 import numpy as np
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import to_numpy
 from percogrid.engine.chemistry.labels import with_fixed_mods
 from percogrid.engine.chemistry.masses import UNPLACED, neutral_mass
 from percogrid.engine.errors import PercogridError, UsageError
@@ -23,11 +22,10 @@ from percogrid.engine.plots.coverage import cover
 from percogrid.engine.plots.runs import run_data, shown_runs
 from percogrid.engine.plots.spectrum import annotate
 from percogrid.engine.study.by_run import ACCEPTED_Q
-from percogrid.engine.study.search_index import AccessionSet
 from percogrid.nodes.store.results import SEQUENCES_FILE, rows_between
 from percogrid.nodes.store.table_file import TableFile
 from percogrid.scheduler.service.web.tables.browse import Query
-from percogrid.scheduler.service.web.tables.conditions import SearchIndex, is_among
+from percogrid.scheduler.service.web.tables.conditions import column
 from percogrid.scheduler.service.web.tables.datasets import Level, Row, ServedDataset
 
 _ROWS_COMPARED, _HIGHEST_CHARGE = 10, 6
@@ -45,17 +43,7 @@ def sequence_view(dataset: ServedDataset, accession: str, q: float) -> dict[str,
 
 
 def _sequences(dataset: ServedDataset, accession: str, q: float) -> set[str]:
-    if q == ACCEPTED_Q and (index := SearchIndex.of(dataset.folder, "peptides")):
-        wanted = AccessionSet(
-            index.accessions, to_numpy(pc.is_in(index.accessions, dataset.accessions_with(accession)))
-        )
-        return {
-            own
-            for part in index.parts()
-            for own in part.sequences(np.flatnonzero(part.with_accessions(wanted)[: part.accepted[0]]))
-        }
-    pieces = dataset.browser("peptides", Query(q=q, protein=accession)).filtered(["sequence"])
-    return {own for rows in pieces for own in rows["sequence"].drop_null().to_pylist()}
+    return set(dataset.browser("peptides", Query(q=q, protein=accession)).distinct(column("sequence")).to_pylist())
 
 
 def counts_view(dataset: ServedDataset, group: Row | None) -> dict[str, Any]:
@@ -72,7 +60,7 @@ def counts_view(dataset: ServedDataset, group: Row | None) -> dict[str, Any]:
         for noun, column in (("PSMs", "n_psms"), ("Peptides", "n_peptides"))
         if counts and len(dataset.runs) > 1
     ]
-    # No run is shaded, as it would look like a bar. The link is relative, since the chart knows of no prefix.
+    # The link is relative, since the chart knows of no prefix.
     runs = shown_runs(dataset.summary, None, {}, f"../{quote(dataset.name, safe='')}")
     return {"by_run": counts, "charts": charts, "run_data": run_data(runs, with_charts=False)}
 
@@ -107,34 +95,41 @@ def _spectrum(dataset: ServedDataset, match: Row) -> tuple[Spectrum, str, str]:
     dataset.check_readable(path := Path(source["path"]))
     if not path.is_file() or path.stat().st_size != source["bytes"]:
         raise UsageError(f"The file {path} was moved or changed since the job ran.")
-    if query and not is_given:
-        spectrum, tolerance = read_query(path, int(query[1]))
-    else:
-        masses = (match[name] for name in ("precursor_mass", "calculated_mass"))
-        mass = next((mass for mass in masses if mass and np.isfinite(mass)), None)
-        sought = Sought(match["spectrum_id"], match["scan"], mass, match["charge"])
-        spectrum, tolerance = find_spectrum(path, sought), run["fragment_tolerance"]
+    with dataset.confinement([path]).enforced():
+        if query and not is_given:
+            spectrum, tolerance = read_query(path, int(query[1]))
+        else:
+            masses = (match[name] for name in ("precursor_mass", "calculated_mass"))
+            mass = next((mass for mass in masses if mass and np.isfinite(mass)), None)
+            spectrum = find_spectrum(path, Sought(match["spectrum_id"], match["scan"], mass, match["charge"]))
+            tolerance = run["fragment_tolerance"]
     if spectrum is None:
         raise UsageError(f"{path.name} has no peaks for this scan and precursor.")
     return spectrum, tolerance, path.name
 
 
-def comparison(ours: ServedDataset, theirs: ServedDataset, q: float) -> dict[Level, list[dict[str, Any]]]:
-    """For each level that both have, and each side: how many rows it shares, how many it has alone, and the best."""
+def comparison(ours: ServedDataset, theirs: ServedDataset, q: float) -> dict[Level, dict[str, Any]]:
+    """For each level that both have: the threshold, and what each side shares and has alone.
+
+    A list that is too short to show 1% is empty there. Both sides are then compared at 5%.
+    """
     levels: list[Level] = ["proteins", "peptides"]
-    return {
-        level: [_side(ours, theirs, level, q), _side(theirs, ours, level, q)]
-        for level in levels
-        if level in ours.summary["counts"] and level in theirs.summary["counts"]
-    }
+    compared = {}
+    for level in levels:
+        counts = [dataset.summary["counts"].get(level) for dataset in (ours, theirs)]
+        if all(counts):
+            is_loosened = q == ACCEPTED_Q and not all(accepted["0.01"] for accepted in counts)
+            at = 0.05 if is_loosened else q
+            compared[level] = {
+                "q": at,
+                "is_loosened": is_loosened,
+                "is_too_short": at <= 0.05 and not all(accepted["0.05"] for accepted in counts),
+                "sides": [_side(ours, theirs, level, at), _side(theirs, ours, level, at)],
+            }
+    return compared
 
 
-def _side(own: ServedDataset, other: ServedDataset, level: Level, q: float) -> dict[str, Any]:
-    query = Query(q=q, absent_from=other.place)
-    if level == "peptides":
-        hashes = own.accepted(level, q)
-        total, alone = len(hashes), int((~is_among(hashes, other.accepted(level, q))).sum())
-    else:
-        total, alone = (sum(map(len, own.browser(level, one).filtered(["group"]))) for one in (Query(q=q), query))
-    rows = own.page(level, query, 0, _ROWS_COMPARED)["rows"] if alone else []
-    return {"dataset": own, "other": other, "shared": total - alone, "alone": alone, "rows": rows}
+def _side(dataset: ServedDataset, other: ServedDataset, level: Level, q: float) -> dict[str, Any]:
+    alone = dataset.page(level, Query(q=q, absent_from=other.place), 0, _ROWS_COMPARED)
+    shared = dataset.browser(level, Query(q=q)).count() - alone["total"]
+    return {"dataset": dataset, "other": other, "shared": shared, "alone": alone["total"], "rows": alone["rows"]}

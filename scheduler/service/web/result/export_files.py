@@ -6,6 +6,7 @@ The command runs in a process of its own: a large export takes minutes, and must
 from __future__ import annotations
 
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -19,6 +20,7 @@ from typing import BinaryIO, NamedTuple
 from starlette.exceptions import HTTPException
 
 from percogrid.engine import statuses
+from percogrid.engine.confinement import CONFINEMENT_VARIABLE
 from percogrid.engine.errors import PercogridError, UsageError
 from percogrid.engine.findings import Finding
 from percogrid.nodes.store.disk import delete_tree, storage_errors
@@ -158,7 +160,10 @@ def _write(dataset: ServedDataset, wish: Wish) -> ExportFile:
         options.append("--all")
     try:
         done = subprocess.run(
-            [*program, "export", str(folder), *options], capture_output=True, stdin=subprocess.DEVNULL
+            [*program, "export", str(folder), *options],
+            capture_output=True,
+            stdin=subprocess.DEVNULL,
+            env=os.environ | {CONFINEMENT_VARIABLE: dataset.confinement(dataset.inputs_of_exports).to_json()},
         )
         if not done.stdout:
             raise PercogridError(f"{path.name} cannot be written: the export ended with status {done.returncode}")

@@ -8,7 +8,6 @@ import json
 from collections.abc import Iterator, Sequence
 from concurrent.futures import wait
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 from urllib.parse import urlencode
 
@@ -144,8 +143,7 @@ def _check_inputs(dataset: ServedDataset, asked: _Asked) -> None:
     dataset.require_consent()
     if asked.by:
         find_column([run["sample"] for run in dataset.runs.values()], asked.by)
-    fasta = dataset.summary["proteins"]["fasta"] if "proteins" in dataset.summary else None
-    for path in filter(None, [fasta and Path(fasta["path"]), *map(dataset.spectrum_file, dataset.runs)]):
+    for path in dataset.inputs_of_exports:
         dataset.check_readable(path)
 
 

@@ -11,11 +11,13 @@ from fastapi.responses import Response
 from percogrid.engine.naming.peptides import parse
 from percogrid.engine.plots.views import batch_view, result_view
 from percogrid.engine.study.wording import telling_q
+from percogrid.engine.summary import Summary
 from percogrid.nodes.store.best_rows import best_groups
 from percogrid.nodes.store.results import read_quality, read_summary
-from percogrid.scheduler.publishing.overview import overview_rows
+from percogrid.scheduler.publishing.overview import overview_rows, overview_tsv
+from percogrid.scheduler.service.sight import Sight
 from percogrid.scheduler.service.web.access import Seen
-from percogrid.scheduler.service.web.api import Offset, Selection
+from percogrid.scheduler.service.web.api import Offset, Selection, attachment
 from percogrid.scheduler.service.web.opening import BrowsedDataset, JobId, dataset_page
 from percogrid.scheduler.service.web.rendering import Pages
 from percogrid.scheduler.service.web.result import details
@@ -41,6 +43,11 @@ def _best(dataset: ServedDataset) -> list[Row]:
     return list(best_groups(dataset.folder, dataset.summary)[: 2 * _BEST_GROUPS].to_pylist())
 
 
+def _summaries(sight: Sight, job: int) -> dict[str, Summary]:
+    names = [dataset["name"] for dataset in sight.stored(job)["datasets"] if dataset["counts"]]
+    return {name: summary for name in names if (summary := read_summary(sight.workspace.results(job) / name))}
+
+
 def result_routes(pages: Pages) -> APIRouter:
     routes = APIRouter(include_in_schema=False)
 
@@ -54,16 +61,19 @@ def result_routes(pages: Pages) -> APIRouter:
 
     @routes.get("/jobs/{job}/overview")
     def overview_page(request: Request, sight: Seen, job: JobId) -> Response:
-        folder, names = (
-            sight.workspace.results(job),
-            [own["name"] for own in sight.stored(job)["datasets"] if own["counts"]],
-        )
-        summaries = {name: summary for name in names if (summary := read_summary(folder / name))}
+        folder = sight.workspace.results(job)
+        summaries = _summaries(sight, job)
         # The links are relative, because a chart follows them too, and knows of no prefix.
         batch = batch_view(
             summaries, lambda name: read_quality(folder / name), lambda name: f"datasets/{quote(name, safe='')}"
         )
         return pages.render(request, "runs.html", job=job, rows=overview_rows(summaries, []), **batch)
+
+    @routes.get("/api/jobs/{job}/overview")
+    def download_overview(sight: Seen, job: JobId) -> Response:
+        """A row for each finished dataset and for each of its runs, as in the `overview.tsv` of `percogrid run`."""
+        table = overview_tsv(overview_rows(_summaries(sight, job), []))
+        return Response(table, media_type="text/tab-separated-values", headers=attachment(f"job-{job}-overview.tsv"))
 
     @routes.get(_DATASET)
     def summary_page(request: Request, dataset: BrowsedDataset) -> Response:
@@ -121,10 +131,7 @@ def result_routes(pages: Pages) -> APIRouter:
         jobs = {job["id"]: job for job in offered if job}
         values: dict[str, Any] = {"jobs": jobs.values(), "other": other, "q": q}
         if other:
-            theirs = dataset.other(other)
-            if q == 0.01 and not all(own.summary["counts"]["peptides"]["0.01"] for own in (dataset, theirs)):
-                values |= {"q": 0.05, "is_loosened": True}
-            values["levels"] = details.comparison(dataset, theirs, values["q"])
+            values["levels"] = details.comparison(dataset, dataset.other(other), q)
         return render(request, "compare.html", dataset, **values)
 
     @routes.get(f"{_DATASET}/{{level}}")

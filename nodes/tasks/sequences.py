@@ -1,8 +1,7 @@
-"""The tasks that store what the dashboard looks things up in: the accessions, and their sequences."""
+"""The task that stores the sequences of the proteins that the dashboard shows."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,25 +10,12 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import bounds_of, contiguous, ranges
 from percogrid.engine.proteins.sequences import entries_of
-from percogrid.nodes.store.files import read_arrow, read_parquet, write_arrow, write_parquet
+from percogrid.nodes.store.files import read_parquet, write_parquet
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import load_database
 from percogrid.nodes.tasks.rows import ROWS_FILE
 
-NAMED_FILE = "accessions.arrow"
 _SEQUENCES_UP_TO_Q, _LEAST_SEQUENCES = 0.05, 500
-
-
-def list_accessions(stage: Stage, gathered: Sequence[Stage]) -> None:
-    """Every accession of the dataset, since a peptide names the proteins of all its matches."""
-
-    def write(folder: Path) -> None:
-        names = pa.array([], pa.string())
-        for source in gathered:
-            names = pc.unique(pa.chunked_array([names, *read_arrow(source / NAMED_FILE)["accession"].chunks]))
-        write_arrow(pa.table({"accession": names.sort()}), folder / NAMED_FILE)
-
-    stage.fill(write)
 
 
 def write_sequences(stage: Stage, proteins: Stage, database: Stage) -> None:

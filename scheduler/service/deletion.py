@@ -1,0 +1,53 @@
+"""Delete a job's files and its record so that a kill at any moment leaves either the whole job or nothing."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from pathlib import Path
+
+from percogrid.nodes.store.disk import move, storage_errors
+from percogrid.nodes.store.fresh import fresh
+from percogrid.scheduler.publishing.kept_work import delete_folder
+from percogrid.scheduler.service.database import JobDatabase, Record, uploads_of
+from percogrid.scheduler.service.projects import EVERYTHING
+from percogrid.scheduler.service.uploads import Uploads
+from percogrid.scheduler.service.workspace import Workspace
+
+_ENDING = ".deleting"
+
+
+class Deleter:
+    """The results are first renamed, which marks the job even on a full disk, where the database cannot be written."""
+
+    def __init__(self, workspace: Workspace, database: JobDatabase, uploads: Uploads) -> None:
+        self._workspace = workspace
+        self._database = database
+        self._uploads = uploads
+
+    def delete(self, job: Record, actor: str, detail: str) -> None:
+        """The job must not be running."""
+        results = self._workspace.results(job["id"])
+        mark = results.with_suffix(_ENDING)
+        if fresh(results).is_dir() and not (results.is_symlink() or mark.exists()):
+            with storage_errors(results.parent):
+                move(results, mark)
+        else:
+            with suppress(OSError):
+                mark.mkdir(parents=True)
+        for path in (results, *_folders_in(mark)):
+            delete_folder(path)
+        self._uploads.drop(uploads_of(job["request"]), leaving=job["id"])
+        self._database.delete(job, actor, detail)
+        delete_folder(mark)
+
+    def finish_interrupted(self) -> None:
+        """Go on with the deletions during which the last server was killed."""
+        for mark in list(fresh(self._workspace.folder / "results").glob(f"[1-9]*{_ENDING}")):
+            if job := mark.stem.isdecimal() and self._database.job(int(mark.stem), EVERYTHING):
+                self.delete(job, "", f"finished after a restart: {job['description']}".removesuffix(": "))
+            else:
+                delete_folder(mark)
+
+
+def _folders_in(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if path.is_dir()] if folder.is_dir() else []
