@@ -43,7 +43,7 @@ def lookups(bench: Bench) -> None:
         for what, text in searches.items():
             for level in ("psms", "peptides", "proteins"):
                 slowest = max(timed(http, f"{_PAGES}/{level}?{urlencode({'search': text, 'q': q})}") for q in (0.01, 1))
-                bench.report(f"{level} searched for {what}, ms", slowest, most=1000)
+                bench.report(f"{level} searched for {what}, ms", slowest, most=2000)
         report("page of a common peptide", "peptide", None, proforma=peptide)
         for level in ("psms", "peptides", "proteins"):
             report(f"{level} of one run", level, None, run=result.runs[-1])

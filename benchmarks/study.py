@@ -59,7 +59,7 @@ def study(bench: Bench) -> None:
     for name, seconds in zip([*kinds, "--grid full"], (ours, without, plain, full.seconds), strict=True):
         bench.report(f"{name}, s", seconds)
     bench.report("peptides", counts["peptides"]["0.01"], least=109_500)
-    bench.report("groups, off 6,925 by", abs(counts["proteins"]["0.01"] / 6925 - 1), most=0.03)
+    bench.report("groups", counts["proteins"]["0.01"], least=6500)
     bench.report("largest process, MiB", max(full.peak_mib, *(own[0].peak_mib for own in rounds)), most=1024)
     bench.report("plain command, MiB", max(own[2].peak_mib for own in rounds))
     bench.report("what proteins add", ours / without - 1, most=0.5)

@@ -17,7 +17,7 @@ LISTED_COLUMNS = [
 ]
 _AT_ONE_PERCENT = ("n_accepted_peptides", "n_accepted_unique_peptides", "coverage")
 _FEW_ACCESSIONS = 3
-_PLAIN_SHARE = 0.3  # of the room, at most
+_LEAST_PLAIN_BYTES = 50_000  # for some hundred rows
 _PLAIN_HEADS = {
     "proteins": "Protein group",
     "gene": "Gene",
@@ -36,8 +36,8 @@ def protein_list(
     `groups` are as `as_reported` gives them. `set_aside` has the proteins that each group explains.
     """
     columns = _columns(groups, runs_of_group, set_aside)
-    plain = _plain_table(columns, int(_PLAIN_SHARE * room))
-    rows = _for_script(dict(columns), room - len(plain) - 100)
+    rows = _for_script(dict(columns), room - _LEAST_PLAIN_BYTES)
+    plain = _plain_table(columns, room - len(rows) - 100)
     return b'<script type="application/json" id="protein-data">%b</script>%b' % (rows, plain)
 
 

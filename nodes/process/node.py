@@ -21,7 +21,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import dask
 from distributed import Nanny, Security, Status, Worker, rpc
@@ -55,11 +55,23 @@ class Needs(TypedDict):
     to_write: list[str]  # where the server can write now
 
 
+class _Server(NamedTuple):
+    """How to reach the server's scheduler."""
+
+    address: str
+    security: Security
+    connection_args: dict[str, Any]  # with the certificates in memory, since their storage may be what gets lost
+
+    async def ask(self, question: Callable[[Any], Any]) -> Any:
+        async with rpc(self.address, connection_args=self.connection_args, timeout=2) as scheduler:
+            return await asyncio.wait_for(question(scheduler), _TIMEOUT_SECONDS)
+
+
 @dataclass
 class _Watch:
     """What a node knows of its server, for all its workers."""
 
-    server: tuple[str, Security] | None = None  # while it answers, and this node suits it
+    server: _Server | None = None  # while it answers, and this node suits it
     problem: str | None = None  # with this node's storage
     faults: int = 0  # the rounds in a row that have found one
     rounds: int = 0
@@ -107,7 +119,7 @@ class Node:
             if not watch.server or watch.faults or watch.rounds < first_round:
                 await asyncio.sleep(0.1)
                 continue
-            address, security = watch.server
+            address, security, _ = watch.server
             nanny = Nanny(
                 address,
                 name=f"{self._name}/{number}/{uuid.uuid4().hex[:6]}",
@@ -147,7 +159,7 @@ class Node:
         while not stop.is_set():
             try:
                 where = where or self._where()  # kept, since the workspace that tells it may be what gets lost
-                if needs := await _ask(*where, lambda server: server.get_metadata(keys=[ANNOUNCEMENT], default=None)):
+                if needs := await where.ask(lambda server: server.get_metadata(keys=[ANNOUNCEMENT], default=None)):
                     _check_setup(needs, is_new)
                     problem = await storage.problem(partial(_storage_problem, needs, scratch))
                     # Working nodes get a second look, by when the server may have found the same fault.
@@ -157,7 +169,7 @@ class Node:
                     watch.server, is_new, attempts, refusals = where, False, 0, 0
             except OSError as error:
                 watch.server = None
-                with suppress(OSError):
+                with suppress(OSError, UsageError):  # its certificates may be away, or being made anew
                     where = self._where()
                 # A server that is shutting down breaks a handshake too, but not again and again.
                 is_refusal = isinstance(error, CommClosedError) or "handshake" in str(error)
@@ -172,15 +184,15 @@ class Node:
             watch.rounds += 1
             await asyncio.sleep(_WATCH_SECONDS if watch.server else _RETRY_SECONDS)
 
-    async def _note_problem(self, watch: _Watch, where: tuple[str, Security], problem: str | None) -> None:
+    async def _note_problem(self, watch: _Watch, where: _Server, problem: str | None) -> None:
         if problem and problem != watch.problem:
             log.warning("This node %s. It takes no task until that is put right", problem)
         watch.problem = problem
         if problem:
             told = {"node": self._name, "problem": problem}
-            await _ask(*where, lambda server: server.log_event(topic=OUT_TOPIC, msg=told))
+            await where.ask(lambda server: server.log_event(topic=OUT_TOPIC, msg=told))
 
-    def _where(self) -> tuple[str, Security]:
+    def _where(self) -> _Server:
         address, tls = self.address, self.tls
         if address is None:
             told = json.loads(fresh(Path(self.workspace or "") / SERVER_FILE).read_bytes())
@@ -191,12 +203,8 @@ class Node:
         address = address if "://" in address else f"tls://{address}"
         if not (tls and address.startswith("tls://")):
             raise UsageError(f"{address}: give the server's --workspace, or its tls:// address and --tls")
-        return address, load_security(tls)
-
-
-async def _ask(address: str, security: Security, question: Callable[[Any], Any]) -> Any:
-    async with rpc(address, connection_args=security.get_connection_args("worker"), timeout=2) as scheduler:
-        return await asyncio.wait_for(question(scheduler), _TIMEOUT_SECONDS)
+        security = load_security(tls)
+        return _Server(address, security, security.get_connection_args("worker"))
 
 
 def _check_setup(needs: Needs, is_new: bool) -> None:

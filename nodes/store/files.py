@@ -68,11 +68,6 @@ def read_json(path: Path) -> Any:
     return json.loads(source.read_bytes() if isinstance(source, Path) else source.read())
 
 
-def row_groups(rows: int) -> list[int]:
-    """Their sizes, in a file that `write_parquet` wrote."""
-    return [min(_ROW_GROUP, rows - start) for start in range(0, max(rows, 1), _ROW_GROUP)]
-
-
 def write_parquet(table: pa.Table, path: Path, is_kept_work: bool = False) -> None:
     """Measured numbers and hashes are not compressed: they hardly shrink, and trying takes time."""
     names = table.column_names

@@ -14,6 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from percogrid.engine.chemistry.masses import PROTON
+from percogrid.engine.confinement import ANYWHERE
 from percogrid.engine.formats.spectra.files import Spectrum, read_spectra
 from percogrid.engine.formats.spectra.precursors import MAX_MASS_GAP, Sought, spectra_format
 from percogrid.engine.formats.text.faults import FaultLocator
@@ -71,7 +72,7 @@ def _candidates(path: Path, sought: Sought) -> tuple[list[int], list[Spectrum]]:
     if format == "mzml":
         pieces[1:] = [b"".join(record.partition(b"</spectrum>")[:2]) for record in kept.values()]
         pieces.append(b"</spectrumList></run></mzML>" + b"</indexedmzML>" * (b"<indexedmzML" in header))
-    with TemporaryDirectory() as scratch:
+    with TemporaryDirectory() as scratch, ANYWHERE.enforced():  # the excerpt is our own file
         (excerpt := Path(scratch) / "excerpt").write_bytes(b"".join(pieces).lstrip() + b"\n")
         return list(kept), list(read_spectra(excerpt)) if kept else []
 

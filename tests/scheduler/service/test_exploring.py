@@ -196,7 +196,8 @@ def test_an_uploaded_mascot_file_shows_its_own_peaks(server):
 def test_two_datasets_are_compared_as_sets_are(server, page):
     first, second = (percogrid.open_result(f"{server.each['output']}/sim000{number}") for number in (1, 2))
     ours, theirs = ({row["proforma"] for row in own.rows("peptides", 0.01)} for own in (first, second))
-    groups = [[set(row["proteins"]) for row in own.rows("proteins", 0.01)] for own in (first, second)]
+    groups = [[set(row["proteins"]) for row in own.rows("proteins", 0.05)] for own in (first, second)]
+    assert len(second.proteins(0.01)) == 0  # so they are compared at 5%
     alone = [sum(all(map(group.isdisjoint, other)) for group in own) for own, other in (groups, groups[::-1])]
     server.log_in(page, f"/jobs/{server.each['id']}/datasets/sim0001/compare")
     page.get_by_label("Compare with").select_option(f"{server.each['id']}/sim0002")

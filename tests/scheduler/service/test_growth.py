@@ -227,8 +227,10 @@ def test_a_scientist_uploads_a_search_adds_a_run_and_finds_the_charts_by_conditi
     for path in ("", f"/jobs/{second}", f"/submit?add_to={second}", f"/jobs/delete?job={second}&job={second + 1}"):
         page.goto(server.url + path)
         assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    uploads = [server.workspace / "uploads" / name for name in third["request"]["earlier_uploads"]]
+    assert len(uploads) == 2 and all(folder.exists() for folder in uploads)
     page.get_by_role("button", name="Delete for good").click()
-    wait_for(lambda: not any(server.workspace.glob("uploads/*/files*")))
+    wait_for(lambda: not any(folder.exists() for folder in uploads))
 
 
 def test_a_job_of_the_second_release_can_be_added_to(processes, study, tmp_path):

@@ -104,7 +104,7 @@ def compared(server, tmp_path_factory):
     spelled = [[*row[:at], row[at].replace("C", "C[57.0215]"), *row[at + 1 :]] for row in rows]
     write_rows(server.root / "each" / "plain.pin", [header, *rows])
     write_rows(server.root / "each" / "spelled.pin", [header, *spelled])
-    write_rows(server.root / "each" / "small.pin", [header, *rows[:800]])
+    write_rows(server.root / "each" / "small.pin", [header, *rows[:1400]])
     accessions = sorted({name for row in rows for name in row[at + 1 :] if not name.lower().startswith("decoy")})
     genes = {name: f"ACT{number}" for number, name in enumerate(accessions)}
     (server.root / "db.fasta").write_text("".join(f">{name} Actin GN={gene}\nMKR\n" for name, gene in genes.items()))
@@ -120,7 +120,7 @@ def cards(page, level):
 def test_a_short_list_is_compared_at_five_percent(server, compared, page):
     job, results = compared
     small = results["small"]
-    assert len(small.proteins(0.01)) == 0 < len(small.peptides(0.01))
+    assert len(small.proteins(0.01)) == 0 < len(small.peptides(0.01)), small.summary["counts"]
     server.log_in(page, f"/jobs/{job}/datasets/small/compare?other={job}/plain")
     expect(page.get_by_role("heading", name="Protein groups at q ≤ 0.05")).to_be_visible()
     expect(page.get_by_role("heading", name="Peptides at q ≤ 0.01")).to_be_visible()

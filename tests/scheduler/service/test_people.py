@@ -35,6 +35,7 @@ LEAST_ROLE = {
     **dict.fromkeys([f"GET {DATASET}/exports/{{export}}", f"GET /api{DATASET}/exports/{{export}}"], "viewer"),
     f"GET {DATASET}/exports/{{export}}/file": "viewer",
     "GET /jobs/{job}/overview": "viewer",
+    "GET /api/jobs/{job}/overview": "viewer",
     **dict.fromkeys(["GET /api/jobs", "GET /api/jobs/{job}", "GET /api/actions", "GET /api/nodes"], "viewer"),
     **dict.fromkeys(["GET /api/disk", "GET /metrics", "GET /dask", "GET /dask/", "GET /dask/{path:path}"], "viewer"),
     **dict.fromkeys(["GET /submit", "POST /submit", "GET /api/files", "POST /api/jobs"], "submitter"),

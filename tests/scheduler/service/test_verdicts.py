@@ -96,7 +96,7 @@ def stored_workspace(release, folder):
 
 def migrated_jobs(workspace):
     with closing(JobDatabase(workspace / "jobs.sqlite")) as database:
-        return database.jobs(None, None, None, -1, 0, "")[::-1]
+        return database.jobs(None)[::-1]
 
 
 @pytest.mark.parametrize(("release", "statuses"), [("format-1", [1, 1, 0]), ("release-2", [0]), ("release-3", [0] * 3)])

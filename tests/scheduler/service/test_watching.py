@@ -118,7 +118,7 @@ def test_the_dask_dashboard_shows_tasks_move_after_a_login(server, large, page):
     page.wait_for_function(reads, timeout=120_000)  # with no reload
     page.get_by_role("link", name="Info").click()
     page.wait_for_url(f"{server.url}/dask/info/main/workers.html")
-    page.get_by_role("link", name=re.compile("^tls://")).click()
+    page.get_by_role("link", name="tls://").click()
     expect(page.locator("h1").first).to_contain_text("Worker")
     page.wait_for_load_state()
     assert failed == []

@@ -190,8 +190,10 @@ def test_uploads_are_limited_and_their_names_cannot_escape(server, session, stud
     unannounced = (b"form_key=" + b"x" * 900_000 + b"&" for _ in range(7))
     headers = {"content-type": "application/x-www-form-urlencoded"}
     assert browser.post("/submit", content=unannounced, headers=headers).status_code == 413
-    assert browser.post("/submit", data={"form_key": key}, files={"files": ("bad.pin", b"text")}).status_code == 400
     assert set((server.workspace / "uploads").glob("*")) == before
+    for _ in range(7):  # of refused forms, only the last five are kept
+        assert browser.post("/submit", data={"form_key": key}, files={"files": ("bad.pin", b"text")}).status_code == 400
+    assert len(list(server.workspace.glob("uploads/*/*/bad.pin"))) == 5
     upload = {"files": ("../../../up.pin", study[0].read_bytes())}
     assert browser.post("/submit", data={"form_key": key}, files=upload).status_code == 303
     [saved] = server.root.parent.rglob("up.pin")

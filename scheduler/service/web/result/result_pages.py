@@ -12,6 +12,7 @@ from percogrid.engine.naming.peptides import parse
 from percogrid.engine.plots.views import batch_view, result_view
 from percogrid.engine.study.wording import telling_q
 from percogrid.engine.summary import Summary
+from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store.best_rows import best_groups
 from percogrid.nodes.store.results import read_quality, read_summary
 from percogrid.scheduler.publishing.overview import overview_rows, overview_tsv
@@ -72,8 +73,11 @@ def result_routes(pages: Pages) -> APIRouter:
     @routes.get("/api/jobs/{job}/overview")
     def download_overview(sight: Seen, job: JobId) -> Response:
         """A row for each finished dataset and for each of its runs, as in the `overview.tsv` of `percogrid run`."""
-        table = overview_tsv(overview_rows(_summaries(sight, job), []))
-        return Response(table, media_type="text/tab-separated-values", headers=attachment(f"job-{job}-overview.tsv"))
+        summaries = _summaries(sight, job)
+        verdict = Verdict.from_findings("", [one for summary in summaries.values() for one in summary["findings"]])
+        headers = attachment(verdict.file_name(f"job-{job}", "overview.tsv"))
+        table = overview_tsv(overview_rows(summaries, []))
+        return Response(table, media_type="text/tab-separated-values", headers=headers)
 
     @routes.get(_DATASET)
     def summary_page(request: Request, dataset: BrowsedDataset) -> Response:

@@ -121,11 +121,13 @@ class Browser:
                 connection.register(name, table)
             if self._first_file.is_upgraded:
                 connection.register("stored", self._upgraded_rows())
-                yield connection.execute(sql, values)
+                yield connection.sql(sql, params=values)
             else:
                 files = f"SELECT *, {_PLACE} FROM read_parquet(?, hive_partitioning = false)"
                 patterns = [glob.escape(str(path)) for path in self._paths]
-                yield connection.execute(f"WITH stored AS NOT MATERIALIZED ({files}) FROM ({sql})", [patterns, *values])
+                yield connection.sql(
+                    f"WITH stored AS NOT MATERIALIZED ({files}) FROM ({sql})", params=[patterns, *values]
+                )
 
     def _upgraded_rows(self) -> pa.RecordBatchReader:
         """The rows of an older format, whose columns DuckDB cannot take straight from the files."""
