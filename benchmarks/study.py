@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import gzip
 import re
 import time
@@ -71,6 +72,15 @@ def study(bench: Bench) -> None:
         bench.report("Percolator, MiB", theirs.peak_mib)
         bench.report("times faster", theirs.seconds / ours, least=6)
         bench.report("--grid full, times faster", theirs.seconds / full.seconds, least=1)
+
+
+def tls(bench: Bench) -> None:
+    """The study on two workers, in turns with a cluster that has no TLS. The median of three."""
+    folder = unpacked(bench)
+    plain = [sys.executable, Path(__file__).with_name("outside") / "without_tls.py", "run", folder, *WORKERS]
+    rounds = [(bench.run(folder, *WORKERS), measure(*plain, "-o", bench.fresh())) for _ in range(3)]
+    with_tls, without = (median(run.seconds for run in column) for column in zip(*rounds, strict=True))
+    bench.report("what TLS adds", with_tls / without - 1, most=0.05)
 
 
 def one_table(bench: Bench) -> None:
@@ -151,4 +161,4 @@ def approximation(bench: Bench) -> None:
             bench.report("  share that moved by over 0.05 from the release", moved.mean(), most=0.01)
 
 
-BENCHMARKS = (study, one_table, grid, approximation)
+BENCHMARKS = (study, tls, one_table, grid, approximation)
