@@ -25,7 +25,8 @@ PathLike = str | os.PathLike[str]
 Record = dict[str, Any]
 
 _TIMEOUT_SECONDS = 300  # a server checks every file of a batch before it answers
-_POLL_SECONDS, _OUTAGE_SECONDS = 0.5, 600
+_POLL_SECONDS = 0.5
+_OUTAGE_SECONDS = 600
 _SUBMIT_TRIES = 3
 _DELETED_AT_ONCE = 500  # a proxy takes no longer address
 
@@ -174,7 +175,8 @@ class Client:
         start = answered = time.monotonic()
         while timeout is None or time.monotonic() - start < timeout:
             try:
-                found, answered = self.status(job), time.monotonic()
+                found = self.status(job)
+                answered = time.monotonic()
                 if on_status:
                     on_status(found)
                 if found["state"] not in ("queued", "running"):
@@ -200,7 +202,8 @@ class Client:
                     method, self._url.path.rstrip("/") + path, json.dumps(body) if body else None, headers
                 )
                 response = connection.getresponse()
-                status, answer = response.status, json.loads(response.read())
+                status = response.status
+                answer = json.loads(response.read())
         except ssl.SSLCertVerificationError as error:
             raise UsageError(
                 f"the server's certificate is not trusted ({error.verify_message}); give its ca.pem by --ca"

@@ -50,7 +50,8 @@ def inspect(
         raise refusal(problems or ["there is no input; give files, folders or globs"])
     described = []
     for run in (dataset.runs[0] for dataset in datasets):
-        described.append(first := _described(replace(run, search=0), settings or Settings(), rows))
+        first = _described(replace(run, search=0), settings or Settings(), rows)
+        described.append(first)
         others = range(1, len(first.get("searches", ())))
         described += [_described(replace(run, search=at), settings or Settings(), rows) for at in others]
     return described
@@ -68,7 +69,9 @@ def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
                 "is_stray": may_be_passed_over(run.target, error) and not run.is_named,
             }
         runs = [replace(own, ignored=settings.ignore_features) for own in runs]
-        parsed, contents, whole = runs[0], runs[0].contents, [own.contents for own in runs]
+        parsed = runs[0]
+        contents = runs[0].contents
+        whole = [own.contents for own in runs]
         dropped = dict(sum((Counter(own["dropped"]) for own in whole), Counter()))
         psms = sum(own["psms"] for own in whole)
         left_out = {name: "--ignore-feature" for name in contents["features"] if name not in parsed.features}

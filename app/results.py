@@ -213,7 +213,8 @@ def open_result(path: str | os.PathLike[str], *, strict: bool = True) -> Result:
     With `strict=False`, the result gives its accepted rows even if it is not trusted or is incomplete.
     """
     folder = Path(path)
-    if (summary := read_summary(folder)) is None:
+    summary = read_summary(folder)
+    if summary is None:
         inside = [child for child in sorted(folder.glob("*")) if read_summary(child)]
         if len(inside) == 1:
             return open_result(inside[0], strict=strict)

@@ -52,7 +52,8 @@ def convert(
     run = make_run(
         absolute(search), absolute(decoy) if decoy else None, absolute(spectra) if spectra else None, problems
     )
-    if problems := problems + [f"{path}: does not exist" for path in run.searches if not path.exists()]:
+    problems = problems + [f"{path}: does not exist" for path in run.searches if not path.exists()]
+    if problems:
         raise refusal(problems)
     check_destinations([Path(output)], run.paths, overwrite)
     return convert_run(run, settings or Settings(), Path(output))
@@ -110,7 +111,8 @@ def make_database(
     findings: list[Finding] = []
     check_destinations([Path(output)], [source], overwrite)
     targets = [protein for protein in read_fasta(source, findings) if protein.sequence]
-    if marks := marks_of_database(pa.array([protein.accession for protein in targets], pa.string())):
+    marks = marks_of_database(pa.array([protein.accession for protein in targets], pa.string()))
+    if marks:
         raise InputError.at(source, f"holds decoys already, with {described(marks)}; give the targets alone")
 
     def lines() -> Iterator[str]:

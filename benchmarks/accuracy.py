@@ -62,7 +62,8 @@ def ideas(bench: Bench) -> None:
         ]
         for file in BEST_PEER
     }
-    table, peers = np.array(list(counts.values())), np.array(list(BEST_PEER.values()))
+    table = np.array(list(counts.values()))
+    peers = np.array(list(BEST_PEER.values()))
     for at, name in enumerate(_STEPS):
         means = table[:, at].mean(axis=1)
         print(f"  {name}: {means.round().tolist()}, {100 * (means / peers - 1).mean():+.1f}% on the best peers")
@@ -80,9 +81,11 @@ def predictors(bench: Bench) -> None:
         if predictor == "deeplc" and not find_spec("deeplc"):
             print("  deeplc is not installed, so it is not measured")
             continue
-        gains, gaps = [], []
+        gains = []
+        gaps = []
         for file, peer in WITH_DEEPLC.items():
-            path, options = bench.data / "pin" / file, {"predictor": predictor, "proteins": None}
+            path = bench.data / "pin" / file
+            options = {"predictor": predictor, "proteins": None}
             counts = [len(result_of(bench, path, seed=seed, **options).peptides(0.01)) for seed in _SEEDS]
             gains.append(100 * (np.mean(counts) / peer - 1))
             gaps.append(100 * (max(counts) / min(counts) - 1))
@@ -97,7 +100,8 @@ def intensities(bench: Bench) -> None:
     spectra = bench.data / "spectra"
     sets = {name: (spectra / f"{name}.pin.gz", spectra / f"{name}.mgf.gz") for name in SETS}
     sets |= {name: (bench.data / "mascot" / f"{name}.dat", None) for name in ("F015264", "F016528", "example_withhtml")}
-    if program := comet.program():
+    program = comet.program()
+    if program:
         sets |= {
             f"{name}, 12 peaks": searched_again(program, bench.data, name, bench.work / "few-peaks") for name in SETS
         }
@@ -173,7 +177,8 @@ def small_runs(bench: Bench) -> None:
     """Peptides at q ≤ 0.01 with one model for all runs and with one for each, when a file is dealt into 12 runs."""
     for file in ("phospho_rep1.pin.gz", "scope2_FP97AA.pin.gz"):
         header, *lines = gzip.decompress((bench.data / "pin" / file).read_bytes()).decode().splitlines(keepends=True)
-        (folder := bench.fresh("dealt")).mkdir()
+        folder = bench.fresh("dealt")
+        folder.mkdir()
         for number in range(12):
             own = (line for line in lines if int(line.split("\t", 3)[2]) % 12 == number)
             (folder / f"{number}.pin").write_text(header + "".join(own))

@@ -34,7 +34,8 @@ def _combined(bench: Bench, inputs: list[Path], **options: Any) -> percogrid.Res
 
 
 def _published(bench: Bench) -> dict[str, list[Path]]:
-    cases, pyrococcus = bench.data.parent / "cases", bench.data / "pyrococcus"
+    cases = bench.data.parent / "cases"
+    pyrococcus = bench.data / "pyrococcus"
     return {
         "two_engines": [cases / "two_engines.idXML.gz"],
         "searched_twice": sorted((cases / "searched_twice").iterdir()),
@@ -44,9 +45,11 @@ def _published(bench: Bench) -> dict[str, list[Path]]:
 
 def _searched_again(bench: Bench) -> dict[str, list[Path]]:
     """The spectra of pyrococcus, by Comet."""
-    if not (program := comet.program()):
+    program = comet.program()
+    if not program:
         return {}
-    source, folder = bench.data / "pyrococcus", bench.work / "comet"
+    source = bench.data / "pyrococcus"
+    folder = bench.work / "comet"
     searches = [{}, *_SECOND_SEARCHES.values()]
     paths = [folder / f"search{number}.pin" for number in range(len(searches))]
     if not paths[-1].exists():
@@ -74,7 +77,8 @@ def combinations(bench: Bench) -> None:
     for name, inputs in (_published(bench) | again).items():
         result = _combined(bench, inputs, **(_ENTRAPMENT if name in again else {}))
         alone = [search["alone"]["psms"]["0.01"] for search in result.summary["searches"]]
-        found, scans = len(result.psms(0.01)), result.psms()["scan"]
+        found = len(result.psms(0.01))
+        scans = result.psms()["scan"]
         bench.report(
             f"{name}, {found:,} for {' and '.join(f'{n:,}' for n in alone)}", 100 * found / max(alone), least=98
         )
@@ -100,7 +104,8 @@ def _as_pins(bench: Bench, inputs: list[Path]) -> list[Path]:
 def hidden_in_combinations(bench: Bench) -> None:
     """Hidden decoy peptides for each visible one at q ≤ 0.05, summed over draws of the hidden half."""
     for name, inputs in (_published(bench) | _searched_again(bench)).items():
-        pins, counts = _as_pins(bench, inputs), np.zeros(2, np.int64)
+        pins = _as_pins(bench, inputs)
+        counts = np.zeros(2, np.int64)
         for draw in range(100):
             copies = [hide_decoys(pin, bench.work / f"hidden{at}.pin", draw) for at, pin in enumerate(pins)]
             counts += count_hidden(_combined(bench, copies, decoy_ratio=DECOY_RATIO), 0.05)

@@ -26,7 +26,8 @@ UNFAIR: dict[str, tuple[bool, Callable[[str, random.Random], str]]] = {
 
 
 def program() -> str | None:
-    if not (found := shutil.which("comet-ms") or shutil.which("comet")):
+    found = shutil.which("comet-ms") or shutil.which("comet")
+    if not found:
         print("  Comet was not found, so no spectra are searched again")
     return found
 
@@ -39,7 +40,8 @@ def with_unfair_decoys(data: Path, kind: str, fasta: Path) -> None:
     wanted = Database(entrapment=UNFAIR_RATIO, decoys="none")
     percogrid.make_database(data / "pyrococcus" / "pyro_crap.fasta.gz", fasta, wanted)
     entries = [(name, own.replace("\n", "")) for name, own in re.findall(r">(\S+).*\n([^>]+)", fasta.read_text())]
-    (of_peptides, decoy_of), rng = UNFAIR[kind], random.Random(1)
+    (of_peptides, decoy_of) = UNFAIR[kind]
+    rng = random.Random(1)
     if of_peptides:
         entries = [(f"{name}_{at}", own) for name, protein in entries for at, own in enumerate(_digest(protein))]
     entries += [(f"decoy_{name}", decoy_of(sequence, rng)) for name, sequence in entries]
@@ -55,7 +57,8 @@ def _digest(protein: str) -> list[str]:
 def pyrococcus(comet: str, data: Path, pin: Path, write_database: Callable[[Path], None]) -> Path:
     """A PIN that is there already is used again."""
     if not pin.exists():
-        (folder := pin.parent).mkdir(exist_ok=True)
+        folder = pin.parent
+        folder.mkdir(exist_ok=True)
         (folder / "db.fasta").unlink(missing_ok=True)
         write_database(folder / "db.fasta")
         (folder / "run.mgf").write_bytes(gzip.decompress((data / "pyrococcus" / "Velos005137.mgf.gz").read_bytes()))

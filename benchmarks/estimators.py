@@ -21,7 +21,8 @@ METHODS = ("spline", "klr", "isotonic")
 def timing(bench: Bench) -> None:
     """Kernel PEPs of 130,000 + 130,000 scores, and the whole `proteins` command with 10,000 permutations."""
     rng = np.random.default_rng(0)
-    targets, null = rng.standard_normal(130_000) + 3 * (rng.random(130_000) < 0.4), rng.standard_normal(130_000)
+    targets = rng.standard_normal(130_000) + 3 * (rng.random(130_000) < 0.4)
+    null = rng.standard_normal(130_000)
     estimate = percogrid.qvality
     start = time.perf_counter()
     estimate(targets, null, method="klr")
@@ -45,7 +46,8 @@ def peps(bench: Bench) -> None:
         for seed, size, (right, wrong) in (
             (seed, size, shape) for seed in range(5) for size in (500, 5000, 50_000) for shape in shapes
         ):
-            rng, false = np.random.default_rng(seed), int(0.6 * size)
+            rng = np.random.default_rng(seed)
+            false = int(0.6 * size)
             scores = np.concatenate([right.rvs(size - false, rng), wrong.rvs(false, rng)])
             table = percogrid.qvality(scores, wrong.rvs(false, rng), method=method, competition=True)
             x = table["Score"].to_numpy()
@@ -65,7 +67,8 @@ def _print_lists(
 
 def proteins(bench: Bench) -> None:
     """Groups at q ≤ 0.01 and at 0.05 by each estimate, and in brackets how many of them are known to be absent."""
-    data, fido = bench.data / "proteins", percogrid.ProteinSettings(method="fido", decoy_free=True)
+    data = bench.data / "proteins"
+    fido = percogrid.ProteinSettings(method="fido", decoy_free=True)
     kinds = ((fido, ""), (replace(fido, method="picked"), "picked"))
     for settings, only in kinds:
         yeast = bench.data / "pin/yeast_entrapment.pin"

@@ -47,19 +47,23 @@ _QUICKLY = percogrid.Settings(preset="classic")
 def _further_searches(bench: Bench) -> list[Path]:
     """A tenth of MaxQuant's table, which some readers need minutes for, and a PIN of rarer modifications."""
     lines = gzip.decompress((bench.data / "maxquant/hela_msms.txt.gz").read_bytes()).splitlines(keepends=True)
-    (tenth := bench.work / "hela_msms.txt").write_bytes(b"".join(lines[::10]))
+    tenth = bench.work / "hela_msms.txt"
+    tenth.write_bytes(b"".join(lines[::10]))
     rows = ["SpecId\tLabel\tScanNr\tExpMass\tRetentionTime\tScore\tCharge2\tPeptide\tProteins\n"]
     for scan, peptide in enumerate([*_UNUSUAL, "GGGGAAK"], 1):
         label, protein = (1, "P1") if scan <= len(_UNUSUAL) else (-1, "decoy_P1")
         mass = neutral_mass(*parse(peptide)) + PROTON
         rows.append(f"{scan}\t{label}\t{scan}\t{mass}\t{scan}\t{-scan}\t1\tK.{peptide}.A\t{protein}\n")
-    (unusual := bench.work / "unusual.pin").write_text("".join(rows))
+    unusual = bench.work / "unusual.pin"
+    unusual.write_text("".join(rows))
     return [tenth, unusual]
 
 
 def exports(bench: Bench) -> None:
     """Whether pyteomics, psm_utils and pyOpenMS find every PSM and modification, and whether PSI's rules hold"""
-    python, mapping, folder = bench.program("readers-python"), bench.program("psi-mapping"), bench.fresh("exports")
+    python = bench.program("readers-python")
+    mapping = bench.program("psi-mapping")
+    folder = bench.fresh("exports")
     expected: dict[Path, list[str]] = {}
     modified: dict[Path, list[Shifts]] = {}
     for search, more in (_SEARCHES | {str(path): {} for path in _further_searches(bench)}).items():
@@ -102,7 +106,8 @@ def exports(bench: Bench) -> None:
 
 
 def _written_shifts(mzid: Path) -> list[Shifts]:
-    tree, peptides = etree.parse(mzid), {}
+    tree = etree.parse(mzid)
+    peptides = {}
     for peptide in tree.iterfind(".//{*}Peptide"):
         sites = [0.0] * (len(sequence := peptide.findtext("{*}PeptideSequence")) + 2)
         for mod in peptide.iterfind("{*}Modification"):
@@ -119,7 +124,8 @@ def _load(python: Path, paths: list[Path]) -> tuple[dict[str, dict[str, list[str
     script = Path(__file__).parent / "outside" / "load_export.py"
     environment = {**os.environ, "OPENMS_DISABLE_UPDATE_CHECK": "ON"}
     done = subprocess.run([python, script, *paths], capture_output=True, text=True, env=environment)
-    if not (found := re.search(r"(?m)^found (.*)", done.stdout)):
+    found = re.search(r"(?m)^found (.*)", done.stdout)
+    if not found:
         raise SystemExit(f"a reader crashed:\n{done.stderr[-2000:]}")
     return json.loads(found[1])
 
@@ -141,7 +147,8 @@ def _ancestors() -> dict[str, set[str]]:
 
 def broken_rules(path: Path, mapping: Path) -> Iterator[str]:
     """The MUST rules of the mapping file. Its paths differ from the document's in letter case."""
-    by_path, ancestors = defaultdict(list), _ancestors()
+    by_path = defaultdict(list)
+    ancestors = _ancestors()
     for element in etree.parse(path).iter():
         names = [etree.QName(one).localname for one in (element, *element.iterancestors())]
         by_path["/" + "/".join(reversed(names)).lower()].append(element)

@@ -29,7 +29,8 @@ SETS = tuple(_LABELS)
 
 def searched_again(comet: str, data: Path, name: str, folder: Path) -> tuple[Path, Path]:
     """The PIN and the MGF. What `folder` holds already is used again."""
-    pin, mgf = folder / f"{name}.pin", folder / f"{name}.mgf"
+    pin = folder / f"{name}.pin"
+    mgf = folder / f"{name}.mgf"
     if not pin.exists():
         folder.mkdir(exist_ok=True)
         mgf.write_text(_cut(gzip.decompress((data / "spectra" / f"{name}.mgf.gz").read_bytes()).decode()))
@@ -54,7 +55,8 @@ def _cut(mgf: str) -> str:
 
 
 def _database(data: Path, folder: Path) -> Path:
-    if not (database := folder / "search.fasta").exists():
+    database = folder / "search.fasta"
+    if not database.exists():
         entries = gzip.decompress((data / "fasta" / "human_target_decoy.fasta.gz").read_bytes()).decode().split(">sp|")
         targets = "".join(">sp|" + entry.partition("\n>")[0].rstrip() + "\n" for entry in entries[1:])
         (folder / "targets.fasta").write_text(targets)

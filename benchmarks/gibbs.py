@@ -12,10 +12,12 @@ CHAINS = 16
 
 def _gains(graph: ProteinGraph, alpha: float, beta: float) -> tuple[np.ndarray, np.ndarray]:
     """What one more present parent adds to each pattern's log-likelihood, by the number of others; and its place."""
-    widths, tables = np.bincount(graph.edge_patterns), []
+    widths = np.bincount(graph.edge_patterns)
+    tables = []
     bounds = np.searchsorted(graph.entry_patterns, np.arange(graph.patterns + 1))
     for width, start, stop in zip(widths, bounds, bounds[1:], strict=False):
-        silent, peps = (1 - beta) * (1 - alpha) ** np.arange(width + 1)[:, None], graph.entry_peps[start:stop]
+        silent = (1 - beta) * (1 - alpha) ** np.arange(width + 1)[:, None]
+        peps = graph.entry_peps[start:stop]
         factors = np.maximum((1 - silent) * (1 - peps) / 0.1 + silent * peps / 0.9, 1e-300)
         tables.append(np.diff(np.log(factors) @ graph.entry_counts[start:stop]))
     return np.concatenate(tables), np.cumsum(widths) - widths
@@ -24,7 +26,8 @@ def _gains(graph: ProteinGraph, alpha: float, beta: float) -> tuple[np.ndarray, 
 def _colours(graph: ProteinGraph) -> np.ndarray:
     """Groups of one colour share no peptide, so they can be drawn at once."""
     incidence = csr_array((np.ones(len(graph.edge_groups)), (graph.edge_groups, graph.edge_patterns)))
-    linked, colours = (incidence @ incidence.T).tocsr(), np.full(len(graph.members), -1)
+    linked = (incidence @ incidence.T).tocsr()
+    colours = np.full(len(graph.members), -1)
     for group in np.argsort(-np.diff(linked.indptr)):
         used = set(colours[linked.indices[linked.indptr[group] : linked.indptr[group + 1]]].tolist())
         colours[group] = next(colour for colour in range(len(used) + 1) if colour not in used)
@@ -33,15 +36,19 @@ def _colours(graph: ProteinGraph) -> np.ndarray:
 
 def posteriors(graph: ProteinGraph, point: np.ndarray, sweeps: int) -> np.ndarray:
     """Groups × chains. Each chain starts at random, and its first fifth is left out."""
-    (alpha, beta, gamma), rng = point, np.random.default_rng(0)
-    (gains, firsts), colours, steps = _gains(graph, alpha, beta), _colours(graph), []
+    (alpha, beta, gamma) = point
+    rng = np.random.default_rng(0)
+    (gains, firsts) = _gains(graph, alpha, beta)
+    colours = _colours(graph)
+    steps = []
     for colour in range(colours.max() + 1):
         edges = np.flatnonzero(colours[graph.edge_groups] == colour)
         groups, owners = np.unique(graph.edge_groups[edges], return_inverse=True)
         adding = csr_array((np.ones(len(edges)), (owners, np.arange(len(edges)))))
         steps.append((groups, owners, graph.edge_patterns[edges], adding))
     is_present = (rng.random((len(colours), CHAINS)) < 0.5).astype(np.int32)
-    counts, total = np.zeros((graph.patterns, CHAINS), np.int32), np.zeros(is_present.shape)
+    counts = np.zeros((graph.patterns, CHAINS), np.int32)
+    total = np.zeros(is_present.shape)
     np.add.at(counts, graph.edge_patterns, is_present[graph.edge_groups])
     for sweep in range(sweeps):
         for groups, owners, patterns, adding in steps:

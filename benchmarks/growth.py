@@ -22,7 +22,10 @@ from percogrid.nodes.tasks.ingest import ingest
 from percogrid.scheduler.runners.tasks import Task
 
 _LITTLE_MEMORY = ("--memory-limit", "250MB")  # so that a modest input has as many partitions as a huge one would
-_WORKERS, _RUNS, _STEPS, _TASK_SECONDS = 64, 5000, 3, 0.5
+_WORKERS = 64
+_RUNS = 5000
+_STEPS = 3
+_TASK_SECONDS = 0.5
 
 
 def _bytes_in(folder: Path) -> int:
@@ -43,7 +46,8 @@ def _recorded(bench: Bench, count: int, python: object = sys.executable, output:
 
 
 def _costs(bench: Bench, count: int, job: dict, who: str = "", targets: tuple[float | None, ...] = (None,) * 3) -> None:
-    steps, given = job["steps"], sum(run.stat().st_size for run in bench.replicas(count))
+    steps = job["steps"]
+    given = sum(run.stat().st_size for run in bench.replicas(count))
     span = steps[-1]["end"] - steps[0]["start"]
     figures = {
         "Dask tasks for each run": sum(step["dask_tasks"] for step in steps) / count,
@@ -59,20 +63,20 @@ def passes(bench: Bench) -> None:
     """What 96 copies cost in tasks, bytes and waiting."""
     job = _recorded(bench, 96)[1]
     for step in job["steps"]:
-        seconds, written = step["end"] - step["start"], step["written"] / 1e6
+        seconds = step["end"] - step["start"]
+        written = step["written"] / 1e6
         print(f"    {step['kind']}: {len(step['seconds'])} task(s), {seconds:.2f} s, {written:.0f} MB")
     _costs(bench, 96, job, targets=(4.5, 2, 5))
-    if python := bench.program("release-python"):
+    python = bench.program("release-python")
+    if python:
         _costs(bench, 96, _recorded(bench, 96, python)[1], "the release, ")
 
 
 def scale(bench: Bench) -> None:
     """37 and 370 copies (20 million PSMs), and their tasks replayed on a simulated farm."""
-    (small, few), (large, many), output = (
-        _recorded(bench, 37),
-        _recorded(bench, 370, output="large"),
-        bench.work / "large",
-    )
+    (small, few) = _recorded(bench, 37)
+    (large, many) = _recorded(bench, 370, output="large")
+    output = bench.work / "large"
     (bench.work / "recorded.json").write_text(json.dumps([few, many]))
     for count, done, job in ((37, small, few), (370, large, many)):
         bench.report(f"{count} runs, s", done.seconds)
@@ -80,7 +84,8 @@ def scale(bench: Bench) -> None:
     bench.report("runs that were used", len(percogrid.open_result(output).runs), least=370)
     bench.report("times as long", large.seconds / small.seconds, most=10.5)
     bench.report("peak memory, MB", large.peak_mib * 2**20 / 1e6, most=506)
-    given, kept = sum(run.stat().st_size for run in bench.replicas(370)), _bytes_in(output / WORK_FOLDER)
+    given = sum(run.stat().st_size for run in bench.replicas(370))
+    kept = _bytes_in(output / WORK_FOLDER)
     bench.report("input, GB", given / 1e9)
     bench.report("results, GB", (_bytes_in(output) - kept) / 1e9)
     bench.report("kept work, as a share of the input", kept / given, most=1)
@@ -89,9 +94,11 @@ def scale(bench: Bench) -> None:
 
 def farm(bench: Bench) -> None:
     """A simulation: the tasks that `scale` has recorded, on more workers, at the measured cost of the scheduler."""
-    if not (path := bench.work / "recorded.json").exists():
+    path = bench.work / "recorded.json"
+    if not path.exists():
         scale(bench)
-    (few, many), cost = map(replay.steps_of, json.loads(path.read_text())), scheduler(bench)
+    (few, many) = map(replay.steps_of, json.loads(path.read_text()))
+    cost = scheduler(bench)
     for runs, steps in ((370, many), (18_000, replay.grown(few, many, (37, 370), 18_000))):
         for workers in (2, 16, 160, 400, 1600):
             seconds = [replay.duration(step, workers, cost) for step in steps]
@@ -119,7 +126,8 @@ def many_tables(bench: Bench) -> None:
         percogrid.open_result(bench.work / "scored").psms().select(["peptide", "proteins", "is_decoy", "score", "pep"])
     )
     psms = psms.take(pa.array(range(0, 40_000, 2)))
-    (folder := bench.fresh("tables")).mkdir()
+    folder = bench.fresh("tables")
+    folder.mkdir()
     for number in range(300):
         tag = "".join("ADEFGHLNPQ"[int(digit)] for digit in f"{number:03}")
         own = psms.set_column(0, "peptide", pc.utf8_replace_slice(psms["peptide"], 2, 2, tag))
@@ -136,7 +144,8 @@ def huge_file(bench: Bench) -> None:
             for number, run in enumerate(bench.replicas(count)):
                 header, *lines = run.read_text().splitlines(keepends=True)
                 joined.writelines([f"FileName\t{header}"] * (number == 0) + [f"{number}\t{line}" for line in lines])
-        start, budget = time.perf_counter(), Budget.within(250 * 10**6, 1)
+        start = time.perf_counter()
+        budget = Budget.within(250 * 10**6, 1)
         ingest(Store(bench.fresh()), Run("huge", path), percogrid.ReadSettings(), None, budget)
         seconds.append(time.perf_counter() - start)
         path.unlink()
@@ -157,9 +166,11 @@ def scheduler(bench: Bench) -> float:
     execution = percogrid.Execution(workers=_WORKERS, memory_limit="1GiB", dashboard="127.0.0.1:0")
     with execution.started(store.root) as (runner, _):
         runner.run(tasks[: 4 * _WORKERS], lambda: None)  # the workers load percogrid
-        start, used = time.perf_counter(), time.process_time()
+        start = time.perf_counter()
+        used = time.process_time()
         failed = sum(result != parsed.name for _ in range(_STEPS) for result in runner.run(tasks, lambda: None))
-        seconds, used = time.perf_counter() - start, time.process_time() - used
+        seconds = time.perf_counter() - start
+        used = time.process_time() - used
     bench.report("tasks that failed", failed, most=0)
     bench.report(
         "share of the time that the workers were busy, %", 100 * _STEPS * _RUNS * _TASK_SECONDS / _WORKERS / seconds

@@ -28,7 +28,8 @@ class Measured:
 
 
 def measure(*command: object) -> Measured:
-    peak, ended = 0, threading.Event()
+    peak = 0
+    ended = threading.Event()
     start = time.perf_counter()
     process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
 
@@ -80,7 +81,8 @@ class Bench:
         return self.peers[name]
 
     def peer(self, name: str) -> list[object] | None:
-        if not (path := self.program(name)):
+        path = self.program(name)
+        if not path:
             return None
         return [path] if name == "percolator-rs" else [path, "--no-analytics", "-Y"]
 

@@ -19,10 +19,8 @@ def hide_decoys(source: Path, copy: Path, draw: int, leak: float = 0) -> Path:
     """`leak` plants a feature that is so many standard deviations higher in every row labelled target."""
     text = source.read_bytes()
     header, *lines = (gzip.decompress(text) if source.suffix == ".gz" else text).decode().splitlines()
-    rows, at = (
-        [line.split("\t") for line in lines if not line.startswith("Default")],
-        header.split("\t").index("Peptide"),
-    )
+    rows = [line.split("\t") for line in lines if not line.startswith("Default")]
+    at = header.split("\t").index("Peptide")
     noise = random.Random(draw)
     for row in rows:
         sequence = re.sub(r"\[.*?\]", "", row[at][2:-2]).replace("I", "L")

@@ -86,7 +86,8 @@ def linear(bench: Bench) -> None:
 
 def reading(bench: Bench) -> None:
     """The time to read a file into the store, as a share of the first release's."""
-    if python := bench.program("release-python"):
+    python = bench.program("release-python")
+    if python:
         script = Path(__file__).parent / "outside" / "time_reading.py"
         for file in _READ:
             now, then = (float(measure(own, script, bench.data / file).log) for own in (sys.executable, python))

@@ -33,7 +33,8 @@ def steps_of(job: dict) -> list[Step]:
 
 def grown(small: list[Step], large: list[Step], sizes: tuple[int, int], runs: int) -> list[Step]:
     """A step of many tasks gets more of them. What one task or the client does grows as from `small` to `large`."""
-    earlier, steps = defaultdict(list), []
+    earlier = defaultdict(list)
+    steps = []
     for step in small:
         earlier[step.kind].append(step)
 
@@ -56,7 +57,8 @@ def grown(small: list[Step], large: list[Step], sizes: tuple[int, int], runs: in
 def duration(step: Step, workers: int, cost: float) -> float:
     """The scheduler hands out one task after the other, each at `cost`, to the worker that is free first."""
     size = math.ceil(len(step.seconds) / most_packs(workers)) if step.are_packed else 1
-    packs, free = [sum(step.seconds[at : at + size]) for at in range(0, len(step.seconds), size)], [0.0] * workers
+    packs = [sum(step.seconds[at : at + size]) for at in range(0, len(step.seconds), size)]
+    free = [0.0] * workers
     for number, seconds in enumerate(packs, 1):
         heapq.heapreplace(free, max(free[0], number * cost) + seconds)
     return step.before + max(free)

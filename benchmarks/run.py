@@ -61,7 +61,8 @@ def main() -> None:
     for name, what in PEERS.items():
         parser.add_argument(f"--{name}", type=lambda text: Path(text).absolute(), help=what)
     options = vars(parser.parse_args())
-    if unknown := set(options["names"]) - set(BENCHMARKS):
+    unknown = set(options["names"]) - set(BENCHMARKS)
+    if unknown:
         parser.error(f"there is no benchmark {', '.join(unknown)}")
     peers = {name: path if (path := options[name.replace("-", "_")]) and path.is_file() else None for name in PEERS}
     bench = Bench(options["data"].absolute(), options["work"].absolute(), peers, options["peer_runs"])

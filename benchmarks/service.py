@@ -25,8 +25,12 @@ import percogrid
 from percogrid.scheduler.publishing.kept_work import files_under
 
 _TOKEN = "benchmark"
-_JOBS, _CLIENTS = 500, 10
-_SOAK_JOBS, _IN_FLIGHT, _JOBS_KEPT, _NODES = 2000, 12, 50, 2
+_JOBS = 500
+_CLIENTS = 10
+_SOAK_JOBS = 2000
+_IN_FLIGHT = 12
+_JOBS_KEPT = 50
+_NODES = 2
 
 
 @contextmanager
@@ -50,7 +54,8 @@ def _serving(workspace: Path, *options: object) -> Iterator[tuple[httpx.Client, 
 
 def _done_once(http: httpx.Client, jobs: int) -> int:
     """The jobs that the log shows as submitted, started and done, each once."""
-    actions, offset = Counter[tuple[int, str]](), 0
+    actions = Counter[tuple[int, str]]()
+    offset = 0
     while lines := http.get(f"/api/actions?limit=1000&offset={offset}").json():
         actions.update((line["job"], line["action"]) for line in lines if line["kind"] == "job")
         offset += len(lines)
@@ -66,7 +71,8 @@ def timed(http: httpx.Client, path: str, body: object = None) -> float:
 def load(bench: Bench) -> None:
     """500 jobs of 1,000 spectra from 10 clients at once, on two workers, while two more clients read pages."""
     runs = percogrid.simulate(bench.fresh("small"), percogrid.Simulation(runs=_CLIENTS, spectra=1000, proteins=300))
-    reads, is_over = list[float](), threading.Event()
+    reads = list[float]()
+    is_over = threading.Event()
     with _serving(bench.fresh("workspace"), "--data-root", runs[0].parent, "--workers", 2) as (http, _):
 
         def submit(run: Path) -> list[float]:
@@ -91,7 +97,8 @@ def load(bench: Bench) -> None:
                 time.sleep(1)
             is_over.set()
             [future.result() for future in readers]
-        seconds, once = time.perf_counter() - start, _done_once(http, _JOBS)
+        seconds = time.perf_counter() - start
+        once = _done_once(http, _JOBS)
     bench.report("jobs done exactly once", once, least=_JOBS)
     bench.report("all jobs, s", seconds)
     bench.report("95th percentile of submissions, ms", np.quantile(submits, 0.95))
@@ -104,7 +111,8 @@ def serving_large(bench: Bench) -> Iterator[httpx.Client]:
     """A fresh server whose job 1 is the dataset that `scale` leaves behind."""
     if not (bench.work / "large" / "pooled").exists():
         bench.run(*bench.replicas(370), "--allow-same-spectra", output="large")
-    (workspace := bench.fresh("workspace")).joinpath("results").mkdir(parents=True)
+    workspace = bench.fresh("workspace")
+    workspace.joinpath("results").mkdir(parents=True)
     (workspace / "results" / "1").symlink_to(bench.work / "large")
     with _serving(workspace) as (http, _):
         yield http
@@ -130,7 +138,8 @@ def _kill(node: psutil.Popen) -> None:
 def _unreliable_nodes(workspace: Path, scratch: Path) -> Iterator[list[float]]:
     """Each is killed with its worker after 5 to 40 s, and started again within 5 s. Gives the times of the kills."""
     command = [*PERCOGRID, "node", "--workspace", str(workspace), "--workers", "1"]
-    kills, is_over = list[float](), threading.Event()
+    kills = list[float]()
+    is_over = threading.Event()
     scratch.mkdir()
 
     def live_and_die(seed: int) -> None:
@@ -155,7 +164,8 @@ def soak(bench: Bench) -> None:
     runs = percogrid.simulate(bench.fresh("tiny"), percogrid.Simulation(runs=10, spectra=500, proteins=100))
     settings = percogrid.Settings(splits=1, iterations=2)  # every step runs, but the server is what is measured
     alone = percogrid.run(runs, bench.fresh("alone"), each=True, settings=settings).datasets
-    workspace, start = bench.fresh("workspace"), time.perf_counter()
+    workspace = bench.fresh("workspace")
+    start = time.perf_counter()
     with (
         _serving(workspace, "--data-root", runs[0].parent, "--keep-work-size", "5MB") as (http, server),
         _unreliable_nodes(workspace, bench.fresh("nodes")) as kills,
@@ -168,7 +178,8 @@ def soak(bench: Bench) -> None:
 
         for job in range(1, _IN_FLIGHT + 1):
             submit(job)
-        right, samples = 0, []
+        right = 0
+        samples = []
         for job in range(1, _SOAK_JOBS + 1):
             while (found := http.get(f"/api/jobs/{job}").json())["state"] in ("queued", "running"):
                 time.sleep(0.1)
@@ -188,8 +199,10 @@ def soak(bench: Bench) -> None:
     bench.report("nodes killed", len(kills))
     bench.report("all jobs, s", time.perf_counter() - start)
     # Medians over a tenth of the jobs: the one that ends at a quarter of the way, and the last.
-    tenth, quarter = len(samples) // 10, len(samples) // 4
-    early, late = np.median(samples[quarter - tenth : quarter], axis=0), np.median(samples[-tenth:], axis=0)
+    tenth = len(samples) // 10
+    quarter = len(samples) // 4
+    early = np.median(samples[quarter - tenth : quarter], axis=0)
+    late = np.median(samples[-tenth:], axis=0)
     for what, before, after in zip(("server's memory, MiB", "open files", "workspace, MiB"), early, late, strict=True):
         bench.report(f"{what}, after a quarter of the jobs", before)
         bench.report(f"{what}, at the end", after, most=round(1.05 * before, 1))

@@ -19,15 +19,16 @@ def _tables(bench: Bench, name: str) -> list[object]:
 
 
 def _plain_phospho(bench: Bench) -> object:
-    (plain := bench.work / "phospho.pin").write_bytes(
-        gzip.decompress((bench.data / "pin/phospho_rep1.pin.gz").read_bytes())
-    )
+    plain = bench.work / "phospho.pin"
+    plain.write_bytes(gzip.decompress((bench.data / "pin/phospho_rep1.pin.gz").read_bytes()))
     return plain
 
 
 def single(bench: Bench) -> None:
     """phospho_rep1, with start-up, proteins and report; Percolator without proteins. The median of three."""
-    packed, plain, peer = bench.data / "pin/phospho_rep1.pin.gz", _plain_phospho(bench), bench.peer("percolator")
+    packed = bench.data / "pin/phospho_rep1.pin.gz"
+    plain = _plain_phospho(bench)
+    peer = bench.peer("percolator")
     rounds = [
         (
             bench.run(packed, *CLASSIC),
@@ -65,7 +66,8 @@ def each(bench: Bench) -> None:
         ("percolator", (), bench.peer_runs, 1, 25),
         ("percolator-rs", ("--cpos", 1, "--cneg", 4), len(runs), 3, 1.25),
     ):
-        peer, label = bench.peer(name), "fixed costs" if flags else "searched costs"
+        peer = bench.peer(name)
+        label = "fixed costs" if flags else "searched costs"
         seconds = [
             [*(ours(*flags, *own) for own in executors.values()), *([theirs(peer, runs[:count])] if peer else [])]
             for _ in range(rounds)
@@ -79,7 +81,8 @@ def each(bench: Bench) -> None:
 
 def beside_release(bench: Bench) -> None:
     """37 runs as one dataset on two workers, with the default settings of each version. The median of three."""
-    if python := bench.program("release-python"):
+    python = bench.program("release-python")
+    if python:
         arguments = ("-m", "percogrid", "run", *bench.replicas(37), "--workers", 2, "-o")
         rounds = [
             [measure(own, *arguments, bench.fresh()).seconds for own in (sys.executable, python)] for _ in range(3)
@@ -96,7 +99,8 @@ def pooled(bench: Bench) -> None:
     ours = {preset: bench.run(*runs, "--preset", preset).seconds for preset in ("classic", "sensitive")}
     for preset, seconds in ours.items():
         bench.report(f"{preset}, s", seconds)
-    if peer := bench.peer("percolator"):
+    peer = bench.peer("percolator")
+    if peer:
         theirs = measure(*peer, "-N", 500_000, *_tables(bench, "pooled"), *runs)
         bench.report("Percolator, s", theirs.seconds)
         for preset, seconds in ours.items():
@@ -111,7 +115,8 @@ def workers(bench: Bench) -> None:
         one_thread = ("--memory-limit", "700MB")
         return [*PERCOGRID, "run", *runs[:10], "--each", *one_thread, "-o", bench.fresh(name)]
 
-    by_workers, by_processes = [], []
+    by_workers = []
+    by_processes = []
     for _ in range(3):
         one, two = (bench.run(*runs, "--each", "--workers", count).seconds for count in (1, 2))
         alone = measure(*independent("out")).seconds

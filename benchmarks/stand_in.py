@@ -25,11 +25,13 @@ Counts = dict[str, int]
 
 def command_lines(bench: Bench) -> None:
     """Status, files, columns and counts under each pipeline's command line"""
-    if not (real := bench.program("percolator")):
+    real = bench.program("percolator")
+    if not real:
         return
     ours, theirs = (callers.shapes(program, bench.data.joinpath) for program in ([STAND_IN], [real, "--no-analytics"]))
     for name in callers.CASES:
-        for line in (found := callers.differences(ours[name], theirs[name])):
+        found = callers.differences(ours[name], theirs[name])
+        for line in found:
             print(f"    {line}")
         gaps = [abs(own / other - 1) for own, other in callers.count_pairs(ours[name], theirs[name]) if other]
         bench.report(f"{name}: differences (counts within {max(gaps, default=0):.1%})", len(found), most=0)
@@ -39,7 +41,8 @@ def command_lines(bench: Bench) -> None:
 
 def same_weights(bench: Bench) -> None:
     """q-values, PEPs and picked proteins when both programs apply one file of weights, written by either"""
-    if not (real := bench.program("percolator")):
+    real = bench.program("percolator")
+    if not real:
         return
     pin, fasta = (
         _unpacked(bench, name) for name in ("../cases/control_base.pin.gz", "fasta/human_target_decoy.fasta.gz")
@@ -56,7 +59,8 @@ def same_weights(bench: Bench) -> None:
             call("percolator", "--static", "-W", weights, *flags, "-m", "PSMs", "-r", "peptides", "-l", "proteins", pin)
             tables.append({name: _confidence(call.folder / name) for name in ("PSMs", "peptides", "proteins")})
         for name, (ours, theirs) in {name: [own[name] for own in tables] for name in tables[0]}.items():
-            what, shared = f"{writer}'s weights, {flags[0]}, {name}", ours.keys() & theirs.keys()
+            what = f"{writer}'s weights, {flags[0]}, {name}"
+            shared = ours.keys() & theirs.keys()
             bench.report(f"{what}: share that only one lists", 1 - len(shared) / len(ours | theirs), most=0.001)
             q, pep = np.abs(np.array([ours[key] for key in shared]) - [theirs[key] for key in shared]).mean(axis=0)
             bench.report(f"{what}: mean gap in q-value", q, most=0.005)
@@ -74,7 +78,8 @@ def clients(bench: Bench) -> None:
         _unpacked(bench, name)
         for name in ("../cases/control_base.pin.gz", "fasta/human_target_decoy.fasta.gz", "../cases/msfragger.idXML.gz")
     )
-    if adapter := bench.program("percolator-adapter"):
+    adapter = bench.program("percolator-adapter")
+    if adapter:
         for level in ("PSM", "peptide", "protein"):
             _compare(
                 bench,
@@ -82,7 +87,8 @@ def clients(bench: Bench) -> None:
                 lambda call, level=level: _openms(call, adapter, idxml, level),
                 seeds=20 if level == "protein" else 5,
             )
-    if python := bench.program("ms2rescore-python"):
+    python = bench.program("ms2rescore-python")
+    if python:
         for name, files in (("without", [pin]), ("with", [pin, fasta])):
             script = [python, OUTSIDE / "ms2rescore_engine.py", *files]
             _compare(
@@ -90,12 +96,14 @@ def clients(bench: Bench) -> None:
                 f"MS2Rescore, {name} a FASTA",
                 lambda call, script=script: json.loads(call(*script).splitlines()[-1]),
             )
-    if msstitch := bench.program("msstitch"):
+    msstitch = bench.program("msstitch")
+    if msstitch:
         _compare(bench, "msstitch splitperco", lambda call: _msstitch(call, msstitch, pin))
 
 
 def _unpacked(bench: Bench, name: str) -> Path:
-    (path := bench.work / Path(name).stem).write_bytes(gzip.decompress((bench.data / name).read_bytes()))
+    path = bench.work / Path(name).stem
+    path.write_bytes(gzip.decompress((bench.data / name).read_bytes()))
     return path
 
 
@@ -103,7 +111,9 @@ class _Call:
     """Runs commands in an empty folder, with one program on the PATH as `percolator`."""
 
     def __init__(self, folder: Path, real: Path | None, seed: int) -> None:
-        self.folder, self.seed, self.percolator = folder, seed, folder / "bin" / "percolator"
+        self.folder = folder
+        self.seed = seed
+        self.percolator = folder / "bin" / "percolator"
         self.percolator.parent.mkdir(parents=True)
         if real:
             self.percolator.write_text(f'#!/bin/sh\nexec "{real.absolute()}" --no-analytics "$@"\n')
@@ -130,7 +140,9 @@ def _compare(bench: Bench, name: str, client: Callable[[_Call], Counts], seeds: 
         found = [client(_Call(bench.fresh("client"), real, seed)) for seed in range(1, seeds + 1)]
         return {what: sum(counts[what] for counts in found) / seeds for what in found[0]}
 
-    ours, theirs = mean_counts(None), mean_counts(real) if (real := bench.program("percolator")) else {}
+    ours = mean_counts(None)
+    real = bench.program("percolator")
+    theirs = mean_counts(real) if real else {}
     for what, count in ours.items():
         bench.report(f"{name}: {what}", count, least=1)
         if theirs:

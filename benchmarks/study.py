@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import sys
 import gzip
 import re
+import sys
 import time
 from pathlib import Path
 from statistics import median
@@ -27,7 +27,8 @@ _SWEEPS = 2000
 
 
 def unpacked(bench: Bench) -> Path:
-    if not (folder := bench.work / "study").exists():
+    folder = bench.work / "study"
+    if not folder.exists():
         folder.mkdir()
         for path in (bench.data / "study").glob("*.pin.gz"):
             (folder / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
@@ -65,7 +66,8 @@ def study(bench: Bench) -> None:
     bench.report("plain command, MiB", max(own[2].peak_mib for own in rounds))
     bench.report("what proteins add", ours / without - 1, most=0.5)
     bench.report("plain command over two workers", plain / ours, most=1.2)
-    if peer := bench.peer("percolator"):
+    peer = bench.peer("percolator")
+    if peer:
         flags = ("--num-threads", 2, "-N", 500_000, "-f", "auto", "-P", "XXX_")
         theirs = measure(*peer, *flags, *_tables(bench), _joined(bench))
         bench.report("Percolator, s", theirs.seconds)
@@ -85,11 +87,13 @@ def tls(bench: Bench) -> None:
 
 def one_table(bench: Bench) -> None:
     """The study as 48 files and as one table, both with a column that names the spectrum file. The median of three."""
-    (folder := bench.fresh("named")).mkdir()
+    folder = bench.fresh("named")
+    folder.mkdir()
     with (table := bench.work / "one-table.pin").open("w") as joined:
         for number, run in enumerate(sorted(unpacked(bench).glob("*.pin"))):
             header, *lines = run.read_text().splitlines(keepends=True)
-            header, text = f"FileName\t{header}", "".join(f"{run.stem}.mzML\t{line}" for line in lines)
+            header = f"FileName\t{header}"
+            text = "".join(f"{run.stem}.mzML\t{line}" for line in lines)
             (folder / run.name).write_text(header + text)
             joined.write(header * (number == 0) + text)
     given = {"files": folder, "table": table}
@@ -112,7 +116,8 @@ def grid(bench: Bench) -> None:
     """The whole `proteins --grid full` command on one worker, against Percolator's search alone over 3 points."""
     ours = bench.run(_scored(bench), "--grid", "full", "--workers", 1, command="proteins").seconds / 2448
     bench.report("ms a point", 1000 * ours)
-    if peer := bench.peer("percolator-fido"):
+    peer = bench.peer("percolator-fido")
+    if peer:
         flags = ("-A", "-d", 0, "-P", "XXX_", "-p", 1, "-n", 3, "-N", 100_000)
         log = measure(*peer, *flags, *_tables(bench), _joined(bench)).log
         theirs = float(re.findall(r"Estimating the parameters took\D*([\d.]+)", log)[0]) / 3
@@ -130,7 +135,8 @@ def _print_gaps(what: str, gaps: np.ndarray) -> None:
 
 def approximation(bench: Bench) -> None:
     """The posteriors that the command writes, against larger exact tables, Gibbs sampling and the release."""
-    scored, python = _scored(bench), bench.program("release-python")
+    scored = _scored(bench)
+    python = bench.program("release-python")
     rows = percogrid.open_result(scored).peptides().combine_chunks()
     given = rows["proteins"].chunk(0), rows["is_decoy"].to_numpy(), rows["pep"].to_numpy()
     graph, _ = build_graph(evidence.collect(*given, [DecoyMark("XXX_", "prefix")]))
@@ -146,11 +152,14 @@ def approximation(bench: Bench) -> None:
         print(f"  α, β, γ = {point}")
         flags = [part for pair in zip(("--alpha", "--beta", "--gamma"), point, strict=True) for part in pair]
         bench.run(scored, *flags, command="proteins")
-        ours, is_flagged, exact = written("probability"), written("approximate"), largest.log_odds(np.array([point]))[0]
+        ours = written("probability")
+        is_flagged = written("approximate")
+        exact = largest.log_odds(np.array([point]))[0]
         _print_gaps("flagged, but exact in larger tables", np.abs(ours - probabilities(exact))[is_flagged & is_exact])
         gaps = np.abs(probabilities(forced.log_odds(np.array([point]))[0]) - probabilities(exact))
         _print_gaps("exact components made to use the approximation", gaps[is_exact & forced.is_approximate])
-        start, chains = time.perf_counter(), gibbs.posteriors(graph.subgraph(is_rest), np.array(point), _SWEEPS)
+        start = time.perf_counter()
+        chains = gibbs.posteriors(graph.subgraph(is_rest), np.array(point), _SWEEPS)
         halves = chains.reshape(len(chains), 2, -1).mean(axis=2)
         _print_gaps(f"Gibbs ({time.perf_counter() - start:.0f} s)", np.abs(ours[is_rest] - chains.mean(axis=1)))
         _print_gaps("half of its chains against the others", np.abs(halves[:, 0] - halves[:, 1]))

@@ -41,11 +41,14 @@ def _is_alarmed(result: percogrid.Result) -> bool:
 
 def small_searches(bench: Bench) -> None:
     """PSMs in slices of 200 to 1,500 spectra of six real runs, and on pure noise."""
-    found, trapped, verdicts = np.zeros((3, 2)), np.zeros((2, 2)), Counter[str]()
+    found = np.zeros((3, 2))
+    trapped = np.zeros((2, 2))
+    verdicts = Counter[str]()
     for file, truth in _RUNS.items():
         for path in slices(bench.data / file, bench.work / "slices", _SLICES):
             classic = result_of(bench, path, preset="classic", proteins=None).summary["psms"]
-            psms = (result := result_of(bench, path, proteins=None)).summary["psms"]
+            result = result_of(bench, path, proteins=None)
+            psms = result.summary["psms"]
             found += [[own["accepted"][q] for q in _LEVELS] for own in (psms, classic, psms["raw_score"])]
             verdicts.update(alarms=_is_alarmed(result), doubted=not result.trusted)
             if truth:
@@ -64,7 +67,8 @@ def small_searches(bench: Bench) -> None:
 def _tally(bench: Bench, what: str, paths: Iterable[Path], mark: str, per_hit: float) -> None:
     tally = Counter[str]()
     for path in paths:
-        accepted = (result := result_of(bench, path, proteins=None)).psms(0.05)
+        result = result_of(bench, path, proteins=None)
+        accepted = result.psms(0.05)
         wrong = wrong_among(accepted, mark) * per_hit
         tally.update(searches=1, named=_is_alarmed(result), doubted=not result.trusted)
         tally.update(trusted_and_wrong=bool(result.trusted and wrong > 0.1 * len(accepted)))
@@ -79,7 +83,8 @@ def unfair_decoys(bench: Bench) -> None:
             (kind, size, seed, 1 + 2 * (seed % 3 == 2)) for kind in list(KINDS)[1:] for seed, size in enumerate(_SIZES)
         ]
         _tally(bench, what, (search(bench.work / "unfair.pin", *own, handicap) for own in cases), "wrong", 1)
-    for kind in comet.UNFAIR if (program := comet.program()) else ():
+    program = comet.program()
+    for kind in comet.UNFAIR if program else ():
         write = partial(comet.with_unfair_decoys, bench.data, kind)
         pin = comet.pyrococcus(str(program), bench.data, bench.work / "comet" / f"{kind}.pin", write)
         _tally(bench, kind, slices(pin, bench.work / "slices", _SIZES), "entrapment_", 1 + 1 / comet.UNFAIR_RATIO)
@@ -121,8 +126,10 @@ def false_failures(bench: Bench) -> None:
 
 def own_entrapment(bench: Bench) -> None:
     """True error in % of Comet's searches of Pyrococcus against `database --entrapment 9`, with six seeds."""
-    errors, doubted = [], 0
-    for seed in range(1, 7) if (program := comet.program()) else ():
+    errors = []
+    doubted = 0
+    program = comet.program()
+    for seed in range(1, 7) if program else ():
         write = partial(comet.with_entrapment, bench.data, seed)
         pin = comet.pyrococcus(str(program), bench.data, bench.work / "comet" / f"seed {seed}.pin", write)
         result = result_of(bench, pin, entrapment="entrapment_", entrapment_ratio=9)

@@ -38,7 +38,8 @@ def command(*arguments):
 
 def compare(what, folder, expected):
     """Text, flags and counts must be equal, and other numbers but for rounding."""
-    found, furthest = percogrid.open_result(folder), 0.0
+    found = percogrid.open_result(folder)
+    furthest = 0.0
     assert found.summary["counts"] == expected.summary["counts"], what
     for level, keys in KEYS.items():
         ours, theirs = (
@@ -47,7 +48,8 @@ def compare(what, folder, expected):
         assert len(ours) > 0 and ours.schema == theirs.schema, (what, level)
         for name in ours.column_names:
             if pa.types.is_floating(ours[name].type):
-                first, second = ours[name].to_numpy(), theirs[name].to_numpy()
+                first = ours[name].to_numpy()
+                second = theirs[name].to_numpy()
                 np.testing.assert_allclose(first, second, 0, TOLERANCE, err_msg=f"{what}: {level}, {name}")
                 furthest = max(furthest, np.nanmax(abs(first - second), initial=0))
             else:
@@ -117,6 +119,7 @@ if __name__ == "__main__":
         sys.stdout.buffer.write(again.stdout)
         sys.exit(again.returncode)
     assert kernels.library, "the kernels were not built"
-    given, reference = Path(sys.argv[1]), percogrid.open_result(sys.argv[2])
+    given = Path(sys.argv[1])
+    reference = percogrid.open_result(sys.argv[2])
     try_jobs(given, reference)
     try_farm(given, reference)

@@ -93,7 +93,8 @@ def distinct(values: NDArray[Any]) -> NDArray[Any]:
 def kinds_of(values: NDArray[Any]) -> tuple[Ints, Ints]:
     """A row of each distinct value, and which of them each row has. Quicker than sorting where they are few."""
     encoded = pa.array(values).dictionary_encode()
-    examples, kinds = np.empty(len(encoded.dictionary), np.int64), to_numpy(encoded.indices)
+    examples = np.empty(len(encoded.dictionary), np.int64)
+    kinds = to_numpy(encoded.indices)
     examples[kinds] = np.arange(len(kinds))
     return examples, kinds
 
@@ -105,8 +106,10 @@ def components(nodes: int, left: Ints, right: Ints) -> Ints:
     """
     heads = np.arange(nodes)
     while len(left):
-        low, high = np.minimum(heads[left], heads[right]), np.maximum(heads[left], heads[right])
-        left, right = low[low != high], high[low != high]
+        low = np.minimum(heads[left], heads[right])
+        high = np.maximum(heads[left], heads[right])
+        left = low[low != high]
+        right = high[low != high]
         np.minimum.at(heads, right, left)
         while (heads != (higher := heads[heads])).any():
             heads = higher
@@ -125,7 +128,9 @@ def rising_steps(sums: Floats, sizes: Floats | Ints) -> Ints:
         kept = np.flatnonzero(np.concatenate([[True], shares[1:] > shares[:-1] * (1 + 1e-12)]))
         if len(kept) == len(starts):
             return starts
-        starts, sums, sizes = starts[kept], np.add.reduceat(sums, kept), np.add.reduceat(sizes, kept)
+        starts = starts[kept]
+        sums = np.add.reduceat(sums, kept)
+        sizes = np.add.reduceat(sizes, kept)
 
 
 class Groups:
@@ -147,12 +152,15 @@ class Groups:
 
     def best(self, *criteria: NDArray[Any]) -> Ints:
         """Each group's row with the highest first criterion; later criteria break ties."""
-        rows, starts, sizes = self.order, self.starts, self.sizes
+        rows = self.order
+        starts = self.starts
+        sizes = self.sizes
         for criterion in criteria:
             if len(rows) == len(starts):
                 break
             values = criterion[rows]
             leads = values == np.repeat(np.maximum.reduceat(values, starts), sizes)
-            rows, sizes = rows[leads], np.add.reduceat(leads, starts, dtype=np.int64)
+            rows = rows[leads]
+            sizes = np.add.reduceat(leads, starts, dtype=np.int64)
             starts = bounds_of(sizes)[:-1]
         return rows[starts]

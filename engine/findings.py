@@ -41,7 +41,6 @@ Code = Literal[
     "shared-model",
     "rescaled-score",
     # How a file was read
-    "guessed-encoding",
     "joined-files",
     "unterminated-file",
     "dropped-rows",
@@ -75,7 +74,6 @@ Code = Literal[
     "similar-sample-values",
     "misnamed-column",
     "rows-as-comments",
-    "guessed-sample-encoding",
     # Exports
     "nothing-accepted",
     "no-accepted-protein",
@@ -105,7 +103,6 @@ OF_PLANNING: tuple[Code, ...] = (
     "similar-sample-values",
     "misnamed-column",
     "rows-as-comments",
-    "guessed-sample-encoding",
 )
 _SEVERITIES: tuple[Severity, ...] = get_args(Severity)
 

@@ -47,12 +47,17 @@ def hash_spans(data: NDArray[np.uint8], starts: Ints, ends: Ints) -> Hashes:
     words: Hashes = np.ndarray((len(data) - 7,), "<u8", data, strides=(1,))
     left = ends - starts
     hashes = combine(left)
-    rows, at, state = np.arange(len(starts)), starts, hashes
+    rows = np.arange(len(starts))
+    at = starts
+    state = hashes
     while len(rows):
         state = _scramble(state ^ (words[at] & _LOW_BYTES[np.minimum(left, 8)]))
         hashes[rows] = state
         more = np.flatnonzero(left > 8)
-        rows, at, left, state = rows[more], at[more] + 8, left[more] - 8, state[more]
+        rows = rows[more]
+        at = at[more] + 8
+        left = left[more] - 8
+        state = state[more]
     return hashes
 
 

@@ -65,9 +65,11 @@ _RANGES: dict[str, tuple[float, float, bool]] = {
 
 def check_settings(settings: Any, more_choices: dict[str, Any] | None = None) -> None:
     """Refuse every wrong value at once, and store 1 and 1.0 alike so that they share cached work."""
-    problems, known = [], _CHOICES | (more_choices or {})
+    problems = []
+    known = _CHOICES | (more_choices or {})
     for item in fields(settings):
-        value, kind = getattr(settings, item.name), str(item.type)
+        value = getattr(settings, item.name)
+        kind = str(item.type)
         if value is None and kind.endswith("None"):
             continue
         if item.name in known and value not in (choices := get_args(known[item.name])):
@@ -199,7 +201,8 @@ class Settings:
         check_settings(self)
         self._keep_as_names("ignore_features", "names of features")
         self._keep_as_names("fail_on", "codes of findings")
-        if unknown := [code for code in self.fail_on if code not in CODES]:
+        unknown = [code for code in self.fail_on if code not in CODES]
+        if unknown:
             raise UsageError(f"fail_on: no finding has the code {unknown[0]!r}. The codes are {', '.join(CODES)}")
         if self.chimeric and self.fdr != "competition":
             raise UsageError(
@@ -239,7 +242,8 @@ def settings_from(record: dict[str, Any]) -> Settings:
     def build(kind: Any, given: Any) -> Any:
         if not isinstance(given, dict):
             raise UsageError(f"settings must be named values, not {reprlib.repr(given)}")
-        if unknown := sorted(set(given) - {item.name for item in fields(kind)}):
+        unknown = sorted(set(given) - {item.name for item in fields(kind)})
+        if unknown:
             raise UsageError(f"there is no setting {', '.join(map(repr, unknown))}")
         return kind(**given)
 

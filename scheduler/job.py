@@ -33,7 +33,8 @@ Done = TypeVar("Done")
 _FUSED_UP_TO = 128 * 2**20  # bytes of input
 _NOT_REPLACED = "some of its runs failed, and an incomplete result does not replace a complete one"
 _TINY = 8 * 2**20  # on a shared cluster such a dataset is one task, even alone
-_OPEN_WHEN_SHARED, _MAX_OPEN_DATASETS = 256, 1024
+_OPEN_WHEN_SHARED = 256
+_MAX_OPEN_DATASETS = 1024
 
 
 def run_job(
@@ -48,7 +49,8 @@ def run_job(
     A server gives `relay`, which travels with a dataset that is one task and reports its steps from the worker.
     Other jobs then keep the workers busy too, and workers come and go.
     """
-    output, job = Output(plan.output), plan.job
+    output = Output(plan.output)
+    job = plan.job
     with output.claimed():
         # Another job may have finished here since the plan was made.
         conflicts = [
@@ -74,11 +76,10 @@ def run_job(
 def _outcomes(
     plan: Plan, output: Output, runner: Runner, budget: Budget, on_progress: OnProgress | None, relay: OnProgress | None
 ) -> Generator[Outcome, None, None]:
-    recipe, total = (
-        Recipe(plan.job.settings, plan.model, plan.truth, plan.job.tsv, plan.search_models),
-        len(plan.datasets),
-    )
-    report, is_shared = on_progress or (lambda _: None), relay is not None
+    recipe = Recipe(plan.job.settings, plan.model, plan.truth, plan.job.tsv, plan.search_models)
+    total = len(plan.datasets)
+    report = on_progress or (lambda _: None)
+    is_shared = relay is not None
 
     def coordinate(dataset: Dataset) -> Outcome:
         steps = Steps(dataset.name, output.store, budget, runner, on_progress)

@@ -51,7 +51,8 @@ from percogrid.scheduler.steps.score import score_runs
 from percogrid.scheduler.steps.searches import Lineup, line_up
 from percogrid.scheduler.steps.train import Trained
 
-_RUNS_PER_CHECK, _MOST_CHECKS = 16, 256  # of a result that may be there already
+_RUNS_PER_CHECK = 16
+_MOST_CHECKS = 256  # of a result that may be there already
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,8 @@ def _unless_published(
         recipe.truth,
     )
     receipt = steps.store.stage(steps.dataset, "receipt", inputs, options, failed, versions())
-    published, draft = steps.store.output / steps.dataset, None
+    published = steps.store.output / steps.dataset
+    draft = None
     shares = min(math.ceil(len(runs) / _RUNS_PER_CHECK), _MOST_CHECKS)
     checks = [steps.task(check_receipt, receipt, published, at, shares) for at in range(shares)]
     if receipt.exists() and None not in (kept := steps.run("Checking the result", checks)):
@@ -164,14 +166,16 @@ def _analyse(
 ) -> Path:
     settings = recipe.settings
     known = {name.casefold() for run in lineup.runs for name in run.contents["features"]}
-    if unknown := unknown_features(settings, known):
+    unknown = unknown_features(settings, known)
+    if unknown:
         raise DatasetFailed(unknown)
     saved = (
         saved_models(lineup, recipe.search_models) if recipe.search_models else [recipe.model] * len(lineup.searches)
     )
     comparison = compare_searches(steps, lineup) if lineup.is_combined else None
     lineup, models = train_searches(steps, lineup, comparison, settings, saved)
-    runs, marks = lineup.leaders, marks_of(lineup.runs)
+    runs = lineup.leaders
+    marks = marks_of(lineup.runs)
     combination = combine_runs(steps, lineup, comparison, models, settings.for_matches()) if comparison else None
     scored = combination.scored if combination else score_runs(steps, runs, models, settings.for_matches())
     has_proteins = bool(settings.proteins) and any(run.contents["understanding"]["has_proteins"] for run in lineup.runs)
@@ -184,8 +188,10 @@ def _analyse(
     tables = {"psms": published.files(ROWS_FILE), "peptides": [stage / ROWS_FILE for stage in gathered.stages]}
 
     proteins = None
-    if rule := gathered.plan.evidence:
-        sizes, min_q = [own["evidence_bytes"] for own in gathered.ranges], gathered.level.summary["least_q_value"]
+    rule = gathered.plan.evidence
+    if rule:
+        sizes = [own["evidence_bytes"] for own in gathered.ranges]
+        min_q = gathered.level.summary["least_q_value"]
         proteins = infer(steps, Peptides(gathered.stages, sizes, rule, min_q), settings, database)
         tables["proteins"] = [proteins.stage / ROWS_FILE]
         if reduced.raw_proteins:
@@ -199,7 +205,8 @@ def _analyse(
         shares = contributions(steps, lineup, models, scored, reduced.psms, settings.for_matches())
         psms = judged_by_searches(reduced.psms, lineup, shares)
         found = replace(found, psms=psms, runs=by_input(combination, published.runs))
-        add_searches(summary := describe(found), lineup, combination, shares)
+        summary = describe(found)
+        add_searches(summary, lineup, combination, shares)
     else:
         summary = describe(found)
     study = study_runs(steps, published, gathered, proteins.stage if proteins else None)

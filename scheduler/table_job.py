@@ -14,10 +14,8 @@ from typing import cast
 
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.errors import InputError, UsageError
-from percogrid.engine.findings import about
 from percogrid.engine.formats.searches.idparquet import is_idparquet
 from percogrid.engine.formats.tables.protein_lists import is_protxml
-from percogrid.engine.formats.text.lines import ENCODING_GUESSED
 from percogrid.engine.naming.decoys import DecoyMark, marks_in
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.disk import storage_errors
@@ -145,19 +143,22 @@ def _read(steps: Steps, tables: dict[Path, bool], settings: Settings) -> list[Pa
     read = partial(ingest_table, steps.store, decoy_pattern=settings.decoy_pattern, budget=steps.budget)
     results = steps.attempt("Reading", [Task("read", path.name, partial(read, path, d)) for path, d in tables.items()])
     # Going on without one table would do no good: it may be the one with the decoys.
-    if errors := [result.message for result in results if isinstance(result, Failure)]:
+    errors = [result.message for result in results if isinstance(result, Failure)]
+    if errors:
         raise refusal(errors, InputError)
     parsed = [result for result in results if not isinstance(result, Failure)]
     if not any(table.contents["rows"] for table in parsed):
         raise InputError.at(next(iter(tables)), "the table is empty but for its header")
-    if problems := [problem for table in parsed for problem in _faults(table, len(parsed))]:
+    problems = [problem for table in parsed for problem in _faults(table, len(parsed))]
+    if problems:
         raise refusal(problems, InputError)
     steps.kept += [table.stage for table in parsed]
     return parsed
 
 
 def _faults(table: ParsedTable, tables: int) -> Iterator[str]:
-    path, contents = Path(table.input["path"]), table.contents
+    path = Path(table.input["path"])
+    contents = table.contents
     is_named_decoy = re.search(r"(?i)(?<![a-z])decoys?(?![a-z])", path.name) and "target" not in path.name.lower()
     if is_named_decoy and tables > 1 and max(contents["decoys"], contents["marked"]) < _MIN_MARKED * contents["rows"]:
         yield (
@@ -184,7 +185,8 @@ def _markers(tables: Sequence[ParsedTable]) -> list[DecoyMark]:
 def _analyse(
     steps: Steps, tables: list[ParsedTable], job: TableJob, truth: GroundTruth | None, inherited: Inheritance
 ) -> Path:
-    settings, marks = job.settings, _markers(tables)
+    settings = job.settings
+    marks = _markers(tables)
     tables_by_content = sorted(tables, key=lambda table: table.stage.key)
     by_score = not job.given_peps and not any(table.contents["unscored"] for table in tables)
     partitions = count_partitions(steps, sum(sum(table.contents["part_bytes"]) for table in tables))
@@ -202,7 +204,9 @@ def _analyse(
 
     # The best of several PSMs is surer of itself than its peptide should be, so its PEP is estimated again.
     keeps_peps = not (by_score and totals["decoys"] and totals["with_several_scores"])
-    level, min_q, sources = None, 0.0, few_counts(steps, picked)
+    level = None
+    min_q = 0.0
+    sources = few_counts(steps, picked)
     if not keeps_peps or (by_score and totals["decoys"] >= _DECOYS_FOR_A_CURVE):
         level = whole.next("peptide-level", partitions, settings.fdr, settings.decoy_ratio, settings.pep_method)
         min_q = steps.one("Estimating PEPs", estimate_level, level, "peptides", sources, settings)["summary"][
@@ -220,11 +224,6 @@ def _analyse(
     scores = absolute(job.protein_scores) if job.protein_scores else next(filter(is_protxml, paths), None)
     proteins = infer(steps, peptides, settings, database, scores)
     findings = [*inherited.findings, *accepted["findings"], *proteins.findings]
-    findings += [
-        about(path.name, ENCODING_GUESSED)
-        for path, table in zip(paths, tables, strict=True)
-        if table.contents["is_encoding_guessed"]
-    ]
     recorded = settings_record(settings, None)
     summary = new_summary(
         _NAME,
@@ -242,7 +241,8 @@ def _analyse(
         "proteins": proteins.summary,
         "fido": proteins.fido,
     }
-    parts, tsv = {_NAME: [proteins.stage / ROWS_FILE]}, job.tsv or has_text_tables(steps.store.output)
+    parts = {_NAME: [proteins.stage / ROWS_FILE]}
+    tsv = job.tsv or has_text_tables(steps.store.output)
     call = partial(assemble, steps.store, ResultContents(summary, parts, {}, tsv, truth))
     return Path(steps.run("Writing the report", [Task("report", _NAME, call)])[0])
 
@@ -272,5 +272,6 @@ def _publish(output: Output, draft: Path, overwrite: bool) -> None:
             shutil.move(output.folder / name, aside)
         for name in reversed(names):
             (draft / name).rename(output.folder / name)
-        if kept := delete_result(aside):
+        kept = delete_result(aside)
+        if kept:
             log.info("What the folder held before is kept in %s", kept)

@@ -28,10 +28,15 @@ MASSES = {modification.name: modification.masses[0] for modification in MODIFICA
 _LABELS = {None: 60, "TMT": 26, "TMTpro": 8, "iTRAQ": 3, "Dimethyl": 3}
 _ON_CYSTEINE = {"Carbamidomethyl": 70, None: 18, "Methylthio": 4, "Propionamide": 4, "Nethylmaleimide": 4}
 _PHOSPHATES = {0: 74, 1: 17, 2: 6, 3: 3}
-_OXIDISED, _DEAMIDATED, _ACETYLATED, _CYCLISED, _WITH_RARE = 0.3, 0.15, 0.04, 0.2, 0.1
+_OXIDISED = 0.3
+_DEAMIDATED = 0.15
+_ACETYLATED = 0.04
+_CYCLISED = 0.2
+_WITH_RARE = 0.1
 _RARE = [(site, mod.masses[0]) for mod in MODIFICATIONS for site in mod.sites if mod.masses[0] > 0]
 
-_FROM_TABLES, _UNSPECIFIC = 0.45, 0.08  # the rest are tryptic
+_FROM_TABLES = 0.45
+_UNSPECIFIC = 0.08  # the rest are tryptic
 _AT_ONCE = 10_000
 
 
@@ -55,7 +60,8 @@ def _cut_from(proteins: list[str], rng: random.Random, is_tryptic: bool) -> str:
 
 def _modified(sequence: str, rng: random.Random) -> str:
     """In ProForma, with modifications drawn at random."""
-    letters, shifts = "n" + sequence, {}
+    letters = "n" + sequence
+    shifts = {}
 
     def add(sites: str, name: str | None, chance: float = 1) -> None:
         for at, letter in enumerate(letters):

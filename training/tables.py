@@ -23,14 +23,14 @@ def read_table(data: Path, name: str) -> dict[str, float]:
     with gzip.open(data / "retention" / f"{name}.csv.gz", "rt", newline="") as handle:
         for row in csv.DictReader(handle):
             if "seq" in row:
-                peptide, time = _with_listed(row["seq"], row["modifications"]), row["tr"]
+                peptide = _with_listed(row["seq"], row["modifications"])
+                time = row["tr"]
             elif "Modified Sequence" in row:
-                peptide, time = (
-                    row["Modified Sequence"].strip("_").replace("(ox)", _TAGS["Oxidation"]),
-                    row["Retention time"],
-                )
+                peptide = row["Modified Sequence"].strip("_").replace("(ox)", _TAGS["Oxidation"])
+                time = row["Retention time"]
             else:
-                peptide, time = row["sequence"], row["retention time"]
+                peptide = row["sequence"]
+                time = row["retention time"]
             # All samples were alkylated, which the tables take for granted.
             times[re.sub(r"C(?![^\[]*\])(?!\[)", f"C{_TAGS['Carbamidomethyl']}", peptide)].append(float(time))
     return {peptide: median(values) for peptide, values in times.items()}
@@ -38,7 +38,8 @@ def read_table(data: Path, name: str) -> dict[str, float]:
 
 def _with_listed(sequence: str, modifications: str) -> str:
     """Modifications are listed as `site|name|site|name`, with 0 for the N-terminus."""
-    sites, fields = ["", *sequence], modifications.split("|")
+    sites = ["", *sequence]
+    fields = modifications.split("|")
     for site, name in zip(fields[::2], fields[1::2], strict=False):
         sites[int(site)] += _TAGS[name.strip()] + "-" * (site == "0")
     return "".join(sites)

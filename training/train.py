@@ -25,11 +25,18 @@ from percogrid.engine.prediction.network import CEILING, DENSE_UNIT, DILATIONS, 
 from percogrid.engine.prediction.sites import Sites
 from percogrid.engine.prediction.tokens import TOKENS, tokenise
 
-EMBEDDING, WIDTH, DENSE_WIDTH, DENSE_LAYERS, COORDINATES = 16, 40, 128, 2, 32
-_BATCH, _LABELLED_BATCHES = 128, 4  # a batch has peptides of one length, so a step takes several, and one measured
+EMBEDDING = 16
+WIDTH = 40
+DENSE_WIDTH = 128
+DENSE_LAYERS = 2
+COORDINATES = 32
+_BATCH = 128
+_LABELLED_BATCHES = 4  # a batch has peptides of one length, so a step takes several, and one measured
 _HELD_OUT = 5000
 _MEASURED_WEIGHT = 0.1
-_MATRIX_RATE, _OTHER_RATE, _WARM_UP = 0.015, 0.008, 100
+_MATRIX_RATE = 0.015
+_OTHER_RATE = 0.008
+_WARM_UP = 100
 
 _clipped = nn.Hardtanh(0, CEILING)
 
@@ -125,7 +132,8 @@ class Examples:
 
     def batches(self, rng: np.random.Generator):
         """Tokens and values, for ever."""
-        starts, by_size = bounds_of(self.sizes), Groups(self.sizes)
+        starts = bounds_of(self.sizes)
+        by_size = Groups(self.sizes)
         while True:
             epoch = [
                 rows
@@ -169,7 +177,8 @@ def measured_examples(data: Path) -> Examples:
 
 def train(labelled: Examples, measured: Examples, steps: int, seed: int) -> Network:
     torch.manual_seed(seed)
-    model, rng = Network(), np.random.default_rng(seed)
+    model = Network()
+    rng = np.random.default_rng(seed)
     matrices = [layer.weight for layer in (model.window, *model.convolutions, model.first, *model.dense)]
     others = [value for value in model.parameters() if not any(value is matrix for matrix in matrices)]
     optimisers = [Orthogonalised(matrices, _MATRIX_RATE), torch.optim.Adam(others, _OTHER_RATE, betas=(0.9, 0.99))]
@@ -177,7 +186,9 @@ def train(labelled: Examples, measured: Examples, steps: int, seed: int) -> Netw
         torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: min((step + 1) / _WARM_UP, 1 - step / steps))
         for optimiser in optimisers
     ]
-    labelled_batches, measured_batches, recent = labelled.batches(rng), measured.batches(rng), []
+    labelled_batches = labelled.batches(rng)
+    measured_batches = measured.batches(rng)
+    recent = []
     for step in range(1, steps + 1):
         tokens, values = zip(*(next(labelled_batches) for _ in range(_LABELLED_BATCHES)), strict=True)
         measured_tokens, times = next(measured_batches)

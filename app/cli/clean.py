@@ -59,7 +59,8 @@ def _outputs(folder: Path) -> tuple[list[Path], set[Path]]:
     from percogrid.scheduler.service.workspace import Workspace
 
     folder = folder.resolve()
-    own, above = Workspace(folder, ()), Workspace(folder.parent.parent, ())
+    own = Workspace(folder, ())
+    above = Workspace(folder.parent.parent, ())
     refresh_all([own.database, above.database, Store(folder).root])
     if own.database.is_file():
         return list(own.result_folders().values()), set(map(own.results, unfinished_jobs(own.database)))

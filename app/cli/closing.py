@@ -62,7 +62,8 @@ def print_counts(results: Sequence[Result]) -> None:
     marks = [run["decoy_mark"] for result in results for run in result.summary.get("runs", [])]
     marks += [mark for result in results for mark in result.summary.get("decoy_marks", [])]
     marks += [further for mark in marks if mark for further in mark.get("also", ())]
-    if named := sorted({f"the {mark['place']} {mark['text']!r}" for mark in marks if mark}):
+    named = sorted({f"the {mark['place']} {mark['text']!r}" for mark in marks if mark})
+    if named:
         click.echo(f"Decoy proteins carry {' or '.join(named)}.")
     levels = [level for level in LEVELS if any(level in result.levels for result in results)]
     rows = [["Targets at q <= 0.01", *(LEVELS[level] for level in levels)]]
@@ -100,7 +101,8 @@ def _print_groups(result: Result) -> None:
     """What each group of --fdr-groups accepts by its own q-values, from the largest."""
     levels = [result.summary.get(level, {}).get("groups", []) for level in ("psms", "peptides")]
     psms, peptides = ({group["name"]: f"{group['accepted']['0.01']:,}" for group in own} for own in levels)
-    if rows := [[f"  {name}", count, peptides.get(name, "")] for name, count in psms.items()]:
+    rows = [[f"  {name}", count, peptides.get(name, "")] for name, count in psms.items()]
+    if rows:
         print_table([[f"{result.name}, at group_q_value <= 0.01", "PSMs", "Peptides"], *rows[:_GROUPS_SHOWN]])
     if len(rows) > _GROUPS_SHOWN:
         click.echo(f"  and {len(rows) - _GROUPS_SHOWN:,} more groups, which summary.json lists")

@@ -27,10 +27,12 @@ def _load(context: click.Context, _: click.Parameter, path: Path | None) -> None
         for flag in [*option.opts, *option.secondary_opts]
         if flag.startswith("--") and option.expose_value
     }
-    defaults, problems = {}, []
+    defaults = {}
+    problems = []
     for key, value in _flattened(content):
         flag = key.lower().replace("_", "-")
-        if (option := options.get(flag)) is None:
+        option = options.get(flag)
+        if option is None:
             near = difflib.get_close_matches(flag, options, 1)
             problems.append(f"there is no setting {key!r}" + (f"; did you mean {near[0]!r}?" if near else ""))
             continue

@@ -14,7 +14,8 @@ from percogrid.cli.errors import guarded
 from percogrid.engine.settings import ReadSettings, Settings
 from percogrid.engine.statuses import FAILED, WRONG_USAGE
 
-_WIDTH, _PROTEINS_SHOWN = 110, 2
+_WIDTH = 110
+_PROTEINS_SHOWN = 2
 
 
 @click.command(short_help="Show how search results are understood.")
@@ -48,7 +49,8 @@ def inspect(as_json: bool, **options: Any) -> int:
 
 
 def _lines(file: dict[str, Any]) -> Iterator[str]:
-    mark, dropped = file["decoy_mark"], "".join(f"; {n:,} left out: {why}" for why, n in file["dropped"].items())
+    mark = file["decoy_mark"]
+    dropped = "".join(f"; {n:,} left out: {why}" for why, n in file["dropped"].items())
     kind = "separate target and decoy searches" if file["is_separate_search"] else "one search of targets and decoys"
     facts = [
         ("Format", file["format"]),

@@ -73,7 +73,8 @@ def client_from(options: dict[str, Any]) -> Client:
 @guarded
 def submit(wait: bool, as_json: bool, **options: Any) -> int:
     """Queue what `percogrid run` would do. The inputs must lie under the server's data root."""
-    client, settings = client_from(options), shared.job_settings(options)
+    client = client_from(options)
+    settings = shared.job_settings(options)
     source = click.get_current_context().get_parameter_source
     options |= {flag: None for flag in ("each", "tsv") if source(flag) is ParameterSource.DEFAULT}
     job = client.submit(settings=_given(asdict(settings)) if options["add_to"] else settings, **options)
@@ -87,7 +88,8 @@ def submit(wait: bool, as_json: bool, **options: Any) -> int:
 
 def _given(settings: Record) -> Record:
     """Those that a flag or the --config file has set."""
-    source, given = click.get_current_context().get_parameter_source, dict[str, Any]()
+    source = click.get_current_context().get_parameter_source
+    given = dict[str, Any]()
     for name, value in settings.items():
         is_set = source(name) not in (None, ParameterSource.DEFAULT)
         value = _given(value) if isinstance(value, dict) else value
@@ -145,7 +147,8 @@ def retry(job: int, wait: bool, **options: Any) -> int:
 @guarded
 def delete(job: tuple[int, ...], yes: bool, **options: Any) -> int:
     """Delete each JOB with its results and uploads, for good. A running one is cancelled first."""
-    client, numbers = client_from(options), list(dict.fromkeys(job))
+    client = client_from(options)
+    numbers = list(dict.fromkeys(job))
     if not yes:
         named = [
             _printable(f"job {found['id']} ({found['phase']}: {_title(found)})")
@@ -259,7 +262,8 @@ def _show_counts(job: Record) -> None:
     for dataset in finished:
         name = f"{dataset['name']} ({dataset['verdict']})" if dataset["verdict"] else dataset["name"]
         rows.append([name, *(f"{count:,}" for count in dataset["counts"].values())])
-        if at_five := dataset["counts_q05"]:
+        at_five = dataset["counts_q05"]
+        if at_five:
             at_one = dataset["counts"]
             counts[dataset["name"]] = {level: {"0.01": at_one[level], "0.05": at_five[level]} for level in at_five}
     print_table(rows)

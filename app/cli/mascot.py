@@ -72,7 +72,8 @@ def mascot(**options: Any) -> None:
     check_destinations(paths.values(), [target, decoy], options["overwrite"])
     if not isinstance(open_search(target), MascotReader):
         raise InputError.at(target, "is not a Mascot result file; use `percogrid run` for other engines")
-    truth, settings = _true_sequences(options["validate"]) if options["validate"] else None, _settings(options)
+    truth = _true_sequences(options["validate"]) if options["validate"] else None
+    settings = _settings(options)
 
     with TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as scratch:
         with progress_display(quiet=False) as show:
@@ -146,9 +147,8 @@ def _true_sequences(path: Path) -> str:
 
     lines = [line.strip() for _, line in read_lines(path)]
     joint = "" if any(line.startswith(">") for line in lines) else " "
-    if not (
-        text := joint.join(" " if line.startswith(">") else line for line in lines).upper().replace("I", "L")
-    ).strip():
+    text = joint.join(" " if line.startswith(">") else line for line in lines).upper().replace("I", "L")
+    if not (text).strip():
         raise InputError.at(path, "holds no sequence")
     return text
 

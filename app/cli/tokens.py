@@ -49,7 +49,8 @@ def add(
 @guarded
 def list_tokens(**options: Any) -> None:
     """Show each token's name, role, dates and projects."""
-    row, keys = "{:<20}  {:<9}  {:<25}  {:<25}  {:<25}  {}".format, ("name", "role", "created", "revoked", "expires")
+    row = "{:<20}  {:<9}  {:<25}  {:<25}  {:<25}  {}".format
+    keys = ("name", "role", "created", "revoked", "expires")
     tokens = client_from(options).tokens()
     click.echo(row(*map(str.capitalize, keys), "Projects"))
     for one in tokens:

@@ -34,7 +34,8 @@ class _PinSpectra:
         self._are_numbered = any(table["scan"].null_count or to_numpy(table["id_key"]).any() for table in tables)
 
     def unified(self, psms: pa.Table) -> pa.Table:
-        scans, changed = to_numpy(psms["scan_key"]), {}
+        scans = to_numpy(psms["scan_key"])
+        changed = {}
         if _has_values(psms["precursor_mz"]):
             pairs = zip(
                 spectrum_keys(scans, precursors(psms)).tolist(), psms["precursor_mass"].to_pylist(), strict=True
@@ -52,7 +53,8 @@ def convert_run(run: Run, settings: Settings, output: Path) -> dict[str, Any]:
     with storage_errors(output), TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as scratch:
         sizes = Budget().block_bytes, Budget().part_bytes
         loaded = LoadedRun(run, settings.reading, settings.decoy_pattern, Path(scratch), sizes)
-        fills, spectra = _fills(loaded.spool, loaded.feature_columns), _PinSpectra(loaded.spool)
+        fills = _fills(loaded.spool, loaded.feature_columns)
+        spectra = _PinSpectra(loaded.spool)
         optional = [name for name in OPTIONAL_COLUMNS if any(_has_values(table[name]) for table in loaded.spool)]
         totals = Counter(psms=0, decoys=0)
 
@@ -66,7 +68,8 @@ def convert_run(run: Run, settings: Settings, output: Path) -> dict[str, Any]:
             write_pin(handle, blocks(), optional, loaded.reader.features, loaded.reader.direction)
             loaded.check_pair()
     findings = [about(run.paths[number].name, finding) for number, finding in loaded.findings]
-    if fault := loaded.reader.label_fault(totals["psms"], totals["decoys"]):
+    fault = loaded.reader.label_fault(totals["psms"], totals["decoys"])
+    if fault:
         findings.append(failure("no-decoys", f"{run.target}: {fault}"))
     warnings = [text_of(finding) for finding in findings]
     return {**totals, "features": loaded.reader.features, "findings": findings, "warnings": warnings}
@@ -75,11 +78,13 @@ def convert_run(run: Run, settings: Settings, output: Path) -> dict[str, Any]:
 def _fills(tables: Iterable[pa.Table], names: list[str]) -> dict[str, Floats]:
     """Each feature's mean, largest and smallest finite value."""
     sums, counts = np.zeros((2, len(names)))
-    lows, highs = np.full(len(names), np.inf), np.full(len(names), -np.inf)
+    lows = np.full(len(names), np.inf)
+    highs = np.full(len(names), -np.inf)
     for table in tables:
         features = np.array([to_numpy(table[name]) for name in names])
         finite = np.isfinite(features)
-        sums, counts = sums + features.sum(1, np.float64, where=finite), counts + finite.sum(axis=1)
+        sums = sums + features.sum(1, np.float64, where=finite)
+        counts = counts + finite.sum(axis=1)
         lows = np.minimum(lows, features.min(1, where=finite, initial=np.inf))
         highs = np.maximum(highs, features.max(1, where=finite, initial=-np.inf))
     return dict(zip(names, np.where(counts > 0, [sums / np.maximum(counts, 1), highs, lows], 0).T, strict=True))

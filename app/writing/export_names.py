@@ -68,7 +68,8 @@ def _folder(path: Path, format: ExportFormat) -> Output:
 
 def _refusal(ending: str, format: ExportFormat | None) -> str:
     choices = []
-    if endings := _ENDINGS[format] if format else sorted({known[0] for known in _ENDINGS.values() if known}):
+    endings = _ENDINGS[format] if format else sorted({known[0] for known in _ENDINGS.values() if known})
+    if endings:
         choices.append(f"a file that ends in {' or '.join(endings)}")
     if format is None or format in _IN_FOLDERS:
         choices.append("a folder, with a / at the end if its name has a dot")

@@ -15,7 +15,8 @@ from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.disk import storage_errors, whole_file
 from percogrid.nodes.store.files import write_parquet
 
-PSM_TRUTH, PROTEIN_TRUTH = "truth_psms.parquet", "truth_proteins.parquet"
+PSM_TRUTH = "truth_psms.parquet"
+PROTEIN_TRUTH = "truth_proteins.parquet"
 
 _TRUTH_SCHEMA = pa.schema(
     [("run", pa.string()), ("psm_id", pa.string()), ("is_correct", pa.bool_())],

@@ -98,5 +98,6 @@ def _summary(
     """The blocks of the first sheet. The first row of each is its heading."""
     yield [("Dataset", result.name), ("Exported by", f"percogrid {VERSION}")]
     yield [("Sheet", "Rows", "Holds"), *sheets]
-    if listed := ranked([*result.findings, *findings]):
+    listed = ranked([*result.findings, *findings])
+    if listed:
         yield [("Finding", "Severity", "Text"), *((one["code"], one["severity"], text_of(one)) for one in listed)]

@@ -16,7 +16,8 @@ from pyteomics import mzid, mztab, pepxml
 
 
 def by_pyopenms(load):
-    proteins, peptides = [], pyopenms.PeptideIdentificationList()
+    proteins = []
+    peptides = pyopenms.PeptideIdentificationList()
     load(path, proteins, peptides)
     sequences = [hit.getSequence() for spectrum in peptides for hit in spectrum.getHits()]
     shifts[path] = [[sequence.toUnmodifiedString(), shifts_of(sequence)] for sequence in sequences]
@@ -70,7 +71,8 @@ READERS = {
     },
     "flashlfq": {"psm_utils": lambda: by_psm_utils("flashlfq")},
 }
-found, shifts = {}, {}
+found = {}
+shifts = {}
 for path in sys.argv[1:]:
     for name, read in READERS[Path(path).parent.name].items():
         try:

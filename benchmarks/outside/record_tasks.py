@@ -11,17 +11,20 @@ import psutil
 from percogrid.cli import main
 from percogrid.scheduler.runners.cluster import ClusterRunner
 
-steps, run = [], ClusterRunner.run
+steps = []
+run = ClusterRunner.run
 
 
 def watched(call):
-    start, written = time.perf_counter(), psutil.Process().io_counters().write_chars
+    start = time.perf_counter()
+    written = psutil.Process().io_counters().write_chars
     result = call()
     return result, time.perf_counter() - start, psutil.Process().io_counters().write_chars - written
 
 
 def recorded(runner, tasks, on_done):
-    start, ends = time.time(), []
+    start = time.time()
+    ends = []
 
     def note():
         ends.append(time.time())
@@ -46,7 +49,8 @@ def recorded(runner, tasks, on_done):
 
 
 if __name__ == "__main__":
-    ClusterRunner.run, began = recorded, psutil.Process().create_time()
+    ClusterRunner.run = recorded
+    began = psutil.Process().create_time()
     try:
         main()
     finally:

@@ -52,7 +52,9 @@ class _Shuffler:
     """
 
     def __init__(self, sites: re.Pattern[str], taken: set[str], seed: str) -> None:
-        self._sites, self._taken, self._random = sites, taken, random.Random(seed).random
+        self._sites = sites
+        self._taken = taken
+        self._random = random.Random(seed).random
         self._orders: dict[str, str] = {}
 
     def copy(self, proteins: Sequence[Protein], prefix: str) -> list[Protein]:

@@ -20,9 +20,12 @@ from percogrid.engine.hashing import hash_text
 from percogrid.engine.summary import EntrapmentCheck
 
 _Z95 = 1.96
-_SIGNIFICANT, _SIGNIFICANT_EXCESS = 0.001, 0.01
+_SIGNIFICANT = 0.001
+_SIGNIFICANT_EXCESS = 0.01
 # With millions of matches any gap is significant, so it must also be large enough to matter.
-_MIN_KS, _TAIL, _MIN_TAIL_EXCESS = 0.03, 0.01, 1.5
+_MIN_KS = 0.03
+_TAIL = 0.01
+_MIN_TAIL_EXCESS = 1.5
 _MIN_TESTED = 30
 _PLOTTED = 120
 
@@ -41,7 +44,8 @@ class GroundTruth:
 
     def is_wrong(self, proteins: pa.Array | pa.ChunkedArray) -> Flags:
         """A match is known to be wrong only if all its proteins are."""
-        encoded, lengths = contiguous(proteins).flatten().dictionary_encode(), list_lengths(proteins)
+        encoded = contiguous(proteins).flatten().dictionary_encode()
+        lengths = list_lengths(proteins)
         if self.pattern:
             is_absent = to_numpy(pc.match_substring(encoded.dictionary, self.pattern, ignore_case=True))
         else:
@@ -61,12 +65,11 @@ def check_level(
     by_q = by_score = ScoreCounts.merge([])
     peptides = [np.zeros(0, np.uint64)]
     for block in blocks:
-        is_decoy, is_wrong, q = (
-            to_numpy(block["is_decoy"]),
-            truth.is_wrong(block["proteins"]),
-            to_numpy(block["q_value"]),
-        )
-        by_q, null = ScoreCounts.merge([by_q, ScoreCounts.of(-q[~is_decoy], is_wrong[~is_decoy])]), is_decoy | is_wrong
+        is_decoy = to_numpy(block["is_decoy"])
+        is_wrong = truth.is_wrong(block["proteins"])
+        q = to_numpy(block["q_value"])
+        by_q = ScoreCounts.merge([by_q, ScoreCounts.of(-q[~is_decoy], is_wrong[~is_decoy])])
+        null = is_decoy | is_wrong
         if "score" in block.column_names:
             by_score = ScoreCounts.merge([by_score, ScoreCounts.of(to_numpy(block["score"])[null], is_decoy[null])])
         if "proforma" in block.column_names:
@@ -130,12 +133,15 @@ def calibration_test(counts: ScoreCounts, repeats: float = 1) -> dict[str, Any] 
     Kolmogorov and Smirnov's statistic tests the whole range. It is blind to the few best scores, which
     decide the FDR, so the wrong targets among them are tested too.
     """
-    wrong, decoys = counts.total_targets, counts.total_decoys
+    wrong = counts.total_targets
+    decoys = counts.total_decoys
     if min(wrong, decoys) < _MIN_TESTED:
         return None
-    observed, p_values = np.cumsum(counts.targets) / wrong, np.cumsum(counts.decoys) / decoys
+    observed = np.cumsum(counts.targets) / wrong
+    p_values = np.cumsum(counts.decoys) / decoys
     statistic = float(np.abs(observed - p_values).max())
-    scaled = statistic * math.sqrt(pairs := wrong * decoys / (wrong + decoys) / repeats)
+    pairs = wrong * decoys / (wrong + decoys) / repeats
+    scaled = statistic * math.sqrt(pairs)
     ks_p = (
         min(1.0, 2 * sum((-1) ** (k - 1) * math.exp(-2 * (k * scaled) ** 2) for k in range(1, 100)))
         if scaled > 0.1
@@ -145,7 +151,8 @@ def calibration_test(counts: ScoreCounts, repeats: float = 1) -> dict[str, Any] 
     edge = int(np.searchsorted(p_values, _TAIL))
     pooled = (observed[edge] * wrong + p_values[edge] * decoys) / (wrong + decoys)
     sigmas = (observed[edge] - p_values[edge]) / max(math.sqrt(pooled * (1 - pooled) / pairs), 1e-12)
-    excess, tail_p = float(observed[edge] / p_values[edge]), math.erfc(sigmas / math.sqrt(2)) / 2
+    excess = float(observed[edge] / p_values[edge])
+    tail_p = math.erfc(sigmas / math.sqrt(2)) / 2
     differs = ks_p < _SIGNIFICANT and statistic > _MIN_KS
     is_liberal = (differs and (observed - p_values).max() > _MIN_KS) or (
         tail_p < _SIGNIFICANT and excess > _MIN_TAIL_EXCESS
@@ -178,7 +185,8 @@ def verdict(levels: dict[str, dict[str, Any]], names: dict[str, str], truth: Gro
         return None, "Nothing is accepted at q ≤ 0.05, so there is no error rate to test."
     faults = []
     for key, level in levels.items():
-        if over := [(q, own["error"]) for q, own in level["at"].items() if own["p_value"] < _SIGNIFICANT_EXCESS]:
+        over = [(q, own["error"]) for q, own in level["at"].items() if own["p_value"] < _SIGNIFICANT_EXCESS]
+        if over:
             faults.append(f"{over[0][1]:.1%} of the {names[key]} at q ≤ {over[0][0]} are wrong")
         elif level["calibration"] and level["calibration"]["direction"] == "liberal":
             faults.append(f"wrong {names[key]} score better than decoys do")

@@ -55,7 +55,8 @@ class Study:
     """The database and the sample that all runs share."""
 
     def __init__(self, simulation: Simulation) -> None:
-        self._simulation, count = simulation, simulation.proteins
+        self._simulation = simulation
+        count = simulation.proteins
         rng = np.random.default_rng([simulation.seed, 0])
         self.accessions = pa.array([f"SIM{number:06}" for number in range(count)])
         self.is_present = (rng.permutation(count) < max(1, _PRESENT * count)) & (simulation.correct > 0)
@@ -66,7 +67,8 @@ class Study:
         is_parent = (relatives == owners[:, None]) | (
             (owners < families)[:, None] & (rng.random(relatives.shape) < 0.2)
         )
-        parents, sizes = relatives[is_parent], is_parent.sum(axis=1)
+        parents = relatives[is_parent]
+        sizes = is_parent.sum(axis=1)
         names = [self.accessions, pc.binary_join_element_wise(DECOY_PREFIX, self.accessions, "")]
         self._proteins = pa.concat_arrays([pc.binary_join(lists_of(sizes, n.take(parents)), "\t") for n in names])
 
@@ -100,14 +102,16 @@ class Study:
 
         recurs = np.flatnonzero(~is_known & (rng.random(count) < _RECURRING))
         unknown = rng.integers(len(self._unknown_elution), size=len(recurs))
-        peptides[:, recurs], elution[recurs] = self._unknown_peptides[:, unknown], self._unknown_elution[unknown]
+        peptides[:, recurs] = self._unknown_peptides[:, unknown]
+        elution[recurs] = self._unknown_elution[unknown]
         scores[:, recurs] = 0.8 * self._unknown_scores[:, unknown] + 0.6 * scores[:, recurs]
 
         source = rng.choice(self._size, count, p=self._chances)
         quality = rng.gamma(6, 1 / 6, (count, 1))
         true_scores = rng.standard_normal((count, len(_SHIFTS))) + quality * list(_SHIFTS.values())
         is_correct = is_known & (true_scores[:, 0] > scores[0, :, 0])
-        peptides[0, is_correct], scores[0, is_correct] = source[is_correct], true_scores[is_correct]
+        peptides[0, is_correct] = source[is_correct]
+        scores[0, is_correct] = true_scores[is_correct]
         elution[is_known] = (self._elution[source] + rng.normal(0, 0.2, count))[is_known]
         errors = rng.uniform(-10, 10, (2, count))
         errors[0, is_correct] = rng.normal(rng.normal(0, 1), 2, count).clip(-10, 10)[is_correct]
@@ -121,9 +125,12 @@ class Study:
     ) -> pa.Table:
         """Each spectrum's target row, then its decoy row."""
         count = len(elution)
-        scans, is_decoy = np.repeat(np.arange(1, count + 1), 2), np.tile([False, True], count)
-        charges, masses = np.repeat(rng.integers(2, 4, count), 2), np.repeat(rng.uniform(800, 3000, count), 2)
-        ppm, entries = errors.T.ravel(), peptides.T.ravel()
+        scans = np.repeat(np.arange(1, count + 1), 2)
+        is_decoy = np.tile([False, True], count)
+        charges = np.repeat(rng.integers(2, 4, count), 2)
+        masses = np.repeat(rng.uniform(800, 3000, count), 2)
+        ppm = errors.T.ravel()
+        entries = peptides.T.ravel()
         suffixes = pa.array(np.where(is_decoy, "d", "t"))
         return pa.table(
             {

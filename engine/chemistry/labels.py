@@ -50,8 +50,11 @@ def _on_amines(name: str, shift: float, is_channel: bool = False) -> Label:
 
 
 UNLABELLED = Label("no label", (0, 0, 0, 0), is_channel=True)
-TMT, TMTPRO, TMT2 = _on_amines("TMT", 229.162932), _on_amines("TMTpro", 304.207146), _on_amines("TMT2plex", 225.155833)
-ITRAQ4, ITRAQ8 = _on_amines("iTRAQ4plex", 144.102063), _on_amines("iTRAQ8plex", 304.20536)
+TMT = _on_amines("TMT", 229.162932)
+TMTPRO = _on_amines("TMTpro", 304.207146)
+TMT2 = _on_amines("TMT2plex", 225.155833)
+ITRAQ4 = _on_amines("iTRAQ4plex", 144.102063)
+ITRAQ8 = _on_amines("iTRAQ8plex", 304.20536)
 USUAL_LABELS = (
     UNLABELLED,
     TMT,
@@ -61,7 +64,8 @@ USUAL_LABELS = (
     _on_amines("TMTzero", 224.152478),
 )
 
-_HEAVY_LYSINE, _HEAVY_ARGININE = {0: 0, 4: 4.025107, 6: 6.020129, 8: 8.014199}, {0: 0, 6: 6.020129, 10: 10.008269}
+_HEAVY_LYSINE = {0: 0, 4: 4.025107, 6: 6.020129, 8: 8.014199}
+_HEAVY_ARGININE = {0: 0, 6: 6.020129, 10: 10.008269}
 _SILAC = ((8, 10), (4, 6), (6, 6), (6, 10), (8, 6), (8, 0), (6, 0), (4, 0), (0, 10), (0, 6))
 _BLOCKING = {"acetyl": 42.010565, "heavy acetyl": 45.029395, "propionyl": 56.026215}
 LABELS = (
@@ -74,7 +78,8 @@ LABELS = (
     *(_on_amines(name, shift) for name, shift in _BLOCKING.items()),
 )
 
-_ROUGHLY, _CLOSELY = 0.1, 0.012  # Da, for the usual labels and for the many others
+_ROUGHLY = 0.1
+_CLOSELY = 0.012  # Da, for the usual labels and for the many others
 
 
 def fixed_on(sequence: str, mods: Mods, on_cysteine: float, label: Label) -> Mods:
@@ -86,7 +91,8 @@ def fixed_on(sequence: str, mods: Mods, on_cysteine: float, label: Label) -> Mod
 
 def explaining(sequence: str, mods: Mods, mass: float, may_be_protonated: bool = False) -> tuple[float, Label] | None:
     """The modification of cysteine and the label that give a peptide this calculated mass, if any do."""
-    if not isfinite(missing := mass - neutral_mass(sequence, mods)):
+    missing = mass - neutral_mass(sequence, mods)
+    if not isfinite(missing):
         return None
     cysteines = sequence.count("C") - sum(0 < at <= len(sequence) and sequence[at - 1] == "C" for at in mods)
     offsets = (0, PROTON) if may_be_protonated else (0,)

@@ -6,7 +6,10 @@ from __future__ import annotations
 Mods = dict[int, float]
 UNPLACED = -1  # the site of a mass that the peptide carries at no known place
 
-PROTON, HYDROGEN, WATER, ISOTOPE = 1.00727646688, 1.00782503207, 18.0105646837, 1.00335483
+PROTON = 1.00727646688
+HYDROGEN = 1.00782503207
+WATER = 18.0105646837
+ISOTOPE = 1.00335483
 
 # Monoisotopic. pyteomics has the same table, but takes a second to import.
 RESIDUE_MASSES = {

@@ -43,7 +43,8 @@ class SearchedSpectra:
 
     @classmethod
     def of(cls, psms: pa.Table) -> SearchedSpectra:
-        keys, matches = to_numpy(psms["spectrum_key"]), Sightings.of(psms)
+        keys = to_numpy(psms["spectrum_key"])
+        matches = Sightings.of(psms)
         groups = Groups(keys)
         rows = groups.best(-np.nan_to_num(matches.masses), matches.scans, np.nan_to_num(matches.times))
         return cls(keys[rows], matches.take(rows), matches, groups.of_rows())
@@ -84,7 +85,8 @@ def _by_scores(first: SearchedSpectra, second: SearchedSpectra) -> Links:
 
 def _by_renumbering(first: SearchedSpectra, second: SearchedSpectra) -> Links:
     # That the searches belong together is known already, so chance needs no allowance.
-    if (renumbering := Renumbering.of(first.matches, second.matches, 0)) is None:
+    renumbering = Renumbering.of(first.matches, second.matches, 0)
+    if renumbering is None:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
     if renumbering.scan_offset is not None:
         return _by_scan(first, second, renumbering.scan_offset)
@@ -94,7 +96,8 @@ def _by_renumbering(first: SearchedSpectra, second: SearchedSpectra) -> Links:
 def _by_scan(first: SearchedSpectra, second: SearchedSpectra, offset: int) -> Links:
     """A scan's only precursor is the same in both, whatever each makes of it. Of several, the likest pair off."""
     left, right = pairs_within(first.spectra.scans + offset, second.spectra.scans)
-    ours, theirs = first.spectra.masses[left], second.spectra.masses[right]
+    ours = first.spectra.masses[left]
+    theirs = second.spectra.masses[right]
     is_alone = (np.bincount(left)[left] == 1) & (np.bincount(right)[right] == 1)
     moved = replace(first.matches, scans=first.matches.scans + offset)
     rows, others = pairs_within(moved.match_keys.view(np.int64), second.matches.match_keys.view(np.int64))
@@ -153,9 +156,11 @@ def _places(first: Sightings, second: Sightings, renumbering: Renumbering) -> tu
 
 def _mutual(left: Ints, right: Ints, distances: Floats) -> Ints:
     """Pairs that share no end, the nearest first."""
-    due, chosen = np.arange(len(left)), [np.zeros(0, np.int64)]
+    due = np.arange(len(left))
+    chosen = [np.zeros(0, np.int64)]
     while len(due):
         ours, theirs = (Groups(side[due]).best(-distances[due], -left[due], -right[due], due) for side in (left, right))
-        chosen.append(found := due[np.intersect1d(ours, theirs)])
+        found = due[np.intersect1d(ours, theirs)]
+        chosen.append(found)
         due = due[~np.isin(left[due], left[found]) & ~np.isin(right[due], right[found])]
     return np.concatenate(chosen)

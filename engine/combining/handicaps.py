@@ -16,7 +16,8 @@ from percogrid.engine.hashing import bucket_of, combine
 _FOLDS = 10
 _STEPS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.8, 1.2, 2.0)  # the median decoy lies 1 below the threshold
 _FDRS = (0.01, 0.02, 0.04)
-_WORTHWHILE, _FEWEST_GAINED = 1.005, 8  # a smaller gain is luck with a few decoys
+_WORTHWHILE = 1.005
+_FEWEST_GAINED = 8  # a smaller gain is luck with a few decoys
 _AS_GOOD = 0.999
 _GRID = np.linspace(2, -2, 201)  # scores are counted at these
 _BLUR = 0.1  # and spread over their neighbours, so that no single decoy decides
@@ -44,14 +45,19 @@ class _Trials:
     def __init__(
         self, scores: Floats, classes: Ints, spectra: Ints, is_decoy: Flags, folds: Ints, ratio: float
     ) -> None:
-        self._scores, self._classes, self._is_decoy, self._ratio = scores, classes, is_decoy, ratio
-        self._spectra, self._cells = Groups(spectra), (2 * folds + is_decoy) * len(_GRID)
+        self._scores = scores
+        self._classes = classes
+        self._is_decoy = is_decoy
+        self._ratio = ratio
+        self._spectra = Groups(spectra)
+        self._cells = (2 * folds + is_decoy) * len(_GRID)
         self._above = 1 / (1 + np.exp((_GRID - _GRID[:, None]) / _BLUR))
         self._known: dict[tuple[float, ...], Floats] = {}
 
     def chosen_for(self, fold: int) -> Floats:
         """Class by class, each time the least handicap that gains about the most."""
-        chosen, due = np.zeros(self._classes.max() + 1), set(self._classes.tolist())
+        chosen = np.zeros(self._classes.max() + 1)
+        due = set(self._classes.tolist())
         while due:
             tried = [np.where(np.arange(len(chosen)) == own, step, chosen) for own in sorted(due) for step in _STEPS]
             merits = np.array([self._merits(own)[fold] for own in tried])
@@ -63,7 +69,8 @@ class _Trials:
 
     def _merits(self, handicaps: Floats) -> Floats:
         """For each fold, what the other folds accept."""
-        if (key := tuple(handicaps)) not in self._known:
+        key = tuple(handicaps)
+        if key not in self._known:
             scores = self._scores - handicaps[self._classes]
             won = self._spectra.best(scores, self._is_decoy)
             places = np.rint((scores[won] - _GRID[0]) / (_GRID[1] - _GRID[0])).clip(0, len(_GRID) - 1).astype(np.int64)

@@ -35,12 +35,15 @@ def is_one_search(first: Listing, second: Listing, has_same_features: bool) -> b
     is_plain = (counts[0][left] == 1) & (counts[1][right] == 1)  # and not one of a sequence's modified forms
     if len(shared) < _NEARLY_ALL * min(map(len, kinds)) or not is_plain.any():
         return False
-    left, right = rows[0][left[is_plain]], rows[1][right[is_plain]]
-    ours, theirs = np.nan_to_num(first.features[:, left]), np.nan_to_num(second.features[:, right])
+    left = rows[0][left[is_plain]]
+    right = rows[1][right[is_plain]]
+    ours = np.nan_to_num(first.features[:, left])
+    theirs = np.nan_to_num(second.features[:, right])
     if has_same_features and ours.shape == theirs.shape:
         # With another modification allowed, most spectra keep their matches and scores.
         return bool(np.isclose(ours, theirs, rtol=1e-3, atol=1e-3).all(axis=0).mean() >= _NEARLY_ALL)
-    ours, theirs = _ranks(ours), _ranks(theirs)
+    ours = _ranks(ours)
+    theirs = _ranks(theirs)
     has_twin = np.abs(ours @ theirs.T) >= _SAME_RANKS
     telling = [np.abs(own @ first.is_decoy[left]) for own in (ours, theirs)]
     weaker = int(telling[1].max() < telling[0].max())

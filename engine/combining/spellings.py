@@ -42,11 +42,14 @@ def shifts_in(proforma: pa.Array | pa.ChunkedArray) -> set[str]:
 def united_shifts(searches: Sequence[Vocabulary]) -> dict[str, str]:
     """A mass shift that one search gives is replaced by a finer one of another, if it is a rounding of that."""
     users = _users(own.shifts for own in searches)
-    kept, replaced = list[tuple[float, str]](), {}
+    kept = list[tuple[float, str]]()
+    replaced = {}
     for shift in sorted(users, key=lambda shift: (-_decimals(shift), shift)):
-        mass, reach = float(shift), max(0.5 * 10 ** -_decimals(shift), _SAME_SHIFT)
+        mass = float(shift)
+        reach = max(0.5 * 10 ** -_decimals(shift), _SAME_SHIFT)
         near = kept[bisect_left(kept, (mass - reach, "")) : bisect_left(kept, (mass + reach, "~"))]
-        if others := [(abs(own - mass), text) for own, text in near if users[text].isdisjoint(users[shift])]:
+        others = [(abs(own - mass), text) for own, text in near if users[text].isdisjoint(users[shift])]
+        if others:
             replaced[shift] = min(others)[1]
         else:
             insort(kept, (mass, shift))
@@ -74,7 +77,8 @@ def united_mark(marks: Iterable[DecoyMark]) -> DecoyMark:
 
 def united_accessions(searches: Sequence[Vocabulary]) -> dict[str, str]:
     """Those that change. `P02769` becomes another search's `sp|P02769|ALBU_BOVIN`, and decoys get one mark."""
-    targets, decoys = list[set[str]](), dict[str, str]()
+    targets = list[set[str]]()
+    decoys = dict[str, str]()
     for own in searches:
         names = sorted(own.accessions)
         is_decoy = is_marked(pa.array(names, pa.string()), [*own.marks, ADDED_MARK]).tolist()
@@ -123,7 +127,8 @@ def _longer_names(users: Mapping[str, set[int]], engines: Sequence[int]) -> dict
 
 def renamed(proteins: pa.Array | pa.ChunkedArray, given: pa.Array, united: pa.Array) -> pa.Array:
     """Each list with its accessions replaced, and each of them once."""
-    names, rows = contiguous(proteins).flatten(), owners_of(list_lengths(proteins))
+    names = contiguous(proteins).flatten()
+    rows = owners_of(list_lengths(proteins))
     names = pc.coalesce(united.take(pc.index_in(names, given)), names)
     numbers = to_numpy(names.dictionary_encode().indices)
     kept = np.sort(np.unique(rows * len(names) + numbers, return_index=True)[1])

@@ -9,7 +9,8 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats
 
-OVER_IDENTITY, OVER_HOMOLOGY = "ScoreOverIdentity", "ScoreOverHomology"
+OVER_IDENTITY = "ScoreOverIdentity"
+OVER_HOMOLOGY = "ScoreOverHomology"
 NEEDED = ("IonsScore", OVER_IDENTITY, OVER_HOMOLOGY, "CorrectedErrorPpm")
 NAMES = ("ions score", "identity threshold", "homology threshold", "adjusted threshold")
 
@@ -42,7 +43,8 @@ def mascot_baselines(features: Mapping[str, Floats]) -> dict[str, Floats]:
     """
     ions, identity, homology, errors = (np.nan_to_num(features[name].astype(np.float64)) for name in NEEDED)
     adjusted = homology
-    if len(confident := errors[identity > 0]):
+    confident = errors[identity > 0]
+    if len(confident):
         distances = np.abs(errors - np.median(confident))
         needed = np.quantile(distances[identity > 0], _KEPT_BY_FILTER)
         width = next((width for width in _FILTERS_PPM if width >= needed), needed)

@@ -18,16 +18,20 @@ IMBALANCED_RUN = failure(
     "Check that it was not filtered, and that it searched the same database as the others.",
 )
 LOPSIDED_SIGMAS = 4
-_MIN_DECOYS, _MIN_DECOY_SHARE = 20, 0.055  # a list that was cut at an FDR of 5% has fewer
+_MIN_DECOYS = 20
+_MIN_DECOY_SHARE = 0.055  # a list that was cut at an FDR of 5% has fewer
 _MIN_SCORED_DECOY_SHARE = 0.02  # among scored peptides; a list that was cut at 1% has fewer
 _FEWEST_IN_A_WHOLE_SEARCH = 0.1  # decoys per target, which a search has if 82% of its spectra are identified
 _BY_CHANCE = 0.01
 _TOLERATED_RATIO = 1.4
 # A ratio over 1 lowers every q-value, so the data must bear it out. The engine's score has more right matches among
 # its poor ones, but no leak can bend it.
-_SIGMAS_OF_A_CLAIM, _TOLERATED_CLAIM, _TOLERATED_CLAIM_BY_ENGINE = 3, 1.3, 2
+_SIGMAS_OF_A_CLAIM = 3
+_TOLERATED_CLAIM = 1.3
+_TOLERATED_CLAIM_BY_ENGINE = 2
 _MOST_DECOYS_PER_TARGET = 10
-_SAME_RATIO, _MOST_NOISE = math.log(1.2), 0.2
+_SAME_RATIO = math.log(1.2)
+_MOST_NOISE = 0.2
 _TOLERATED_FALSE = 5  # the PEPs of a short list may add up to this many errors more or fewer than were counted
 
 
@@ -59,7 +63,8 @@ class _Split:
         """Negative for too few decoys, and 0 where the gap is too small to matter."""
         if not self.decoys or 1 / tolerated < self.ratio / ratio < tolerated:
             return 0.0
-        share, count = ratio / (1 + ratio), self.decoys + self.targets
+        share = ratio / (1 + ratio)
+        count = self.decoys + self.targets
         return (self.decoys - share * count) / math.sqrt(count * share * (1 - share))
 
 
@@ -128,7 +133,8 @@ def ratio_shown(counts: ScoreCounts, raw: ScoreCounts, given: float) -> float | 
 
 def check_decoy_count(counts: ScoreCounts, decoy_ratio: float) -> list[Finding]:
     """A search that kept its poor matches has many decoys. With a handful, nothing shows that they are all there."""
-    targets, decoys = counts.total_targets, counts.total_decoys
+    targets = counts.total_targets
+    decoys = counts.total_decoys
     if decoys >= max(_MIN_DECOYS, _MIN_DECOY_SHARE * decoy_ratio * targets):
         return []
     if count_q_values(counts, "competition", decoy_ratio).min(initial=1) > THRESHOLDS[-1]:
@@ -142,7 +148,8 @@ def check_scored_list(peptides: ScoreCounts, decoy_ratio: float) -> list[Finding
     Such a list is often cut at some score, which keeps the estimate true. So an imbalance counts only if the ratio is
     the same at every poor score, as it is when decoys are missing throughout.
     """
-    targets, decoys = peptides.total_targets, peptides.total_decoys
+    targets = peptides.total_targets
+    decoys = peptides.total_decoys
     if not decoys:
         return []
     if decoys < _MIN_SCORED_DECOY_SHARE * decoy_ratio * targets:
@@ -181,7 +188,8 @@ def check_peps(level: str, table: ConfidenceTable) -> list[Finding]:
     if targets.any() and table.peps[targets > 0].min() >= 1:
         return [warning("nothing-found", f"Every PEP of the {level} is 1: targets score no better than decoys.")]
     accepted = int(np.searchsorted(table.q_values, 0.05, side="right"))
-    if (count := int(targets[:accepted].sum())) == 0:
+    count = int(targets[:accepted].sum())
+    if count == 0:
         return []
     q = float(table.q_values[accepted - 1])
     mean_pep = float(np.average(table.peps[:accepted], weights=targets[:accepted]))

@@ -30,8 +30,11 @@ _LENGTHS = ("7 or fewer", "8 to 9", "10 to 12", "13 to 16", "17 to 24", "25 or m
 _CHARGES = ("unknown", "1", "2", "3", "4", "5 or more")
 _MISSED = ("0", "1", "2 or more")
 _ALKYLATION = "+57.0215"  # of cysteine; engines differ in whether they spell it, so it makes no class
-_WELL_ABOVE, _BY_CHANCE = 2, 0.02
-_UNUSUAL, _UNUSUAL_IF_SHORT, _UNUSUAL_DECOYS = 0.05, 0.15, 5
+_WELL_ABOVE = 2
+_BY_CHANCE = 0.02
+_UNUSUAL = 0.05
+_UNUSUAL_IF_SHORT = 0.15
+_UNUSUAL_DECOYS = 5
 _MAX_MODIFICATIONS = 20  # an open search has thousands
 _GROUPS_BY_KIND = ("length", "charge", "modification")
 
@@ -67,7 +70,8 @@ def by_missed_cleavages(rows: pa.Table, enzyme: Enzyme) -> Classes:
 def by_modification(rows: pa.Table) -> Classes:
     """A peptide is in the class of each modification that it has. The classes are in the order of their names."""
     data, _, ends = text_bytes(pc.if_else(rows["sequence"].is_valid(), rows["proforma"], ""))
-    opens, closes = np.flatnonzero(data == ord("[")) + 1, np.flatnonzero(data == ord("]"))
+    opens = np.flatnonzero(data == ord("[")) + 1
+    closes = np.flatnonzero(data == ord("]"))
     examples, kinds = kinds_of(hash_spans(data, opens, closes))
     labels = [data[opens[at] : closes[at]].tobytes().decode() for at in examples.tolist()]
     is_counted = (data[opens - 2] != ord("C")) | np.array([label != _ALKYLATION for label in labels], np.bool_)[kinds]
@@ -101,7 +105,8 @@ def group_names(rows: pa.Table, kind: str) -> pa.Array:
 
 
 def count_classes(accepted: pa.Table, enzyme: Enzyme) -> list[ClassCount]:
-    is_decoy, counts = to_numpy(accepted["is_decoy"]), []
+    is_decoy = to_numpy(accepted["is_decoy"])
+    counts = []
     for kind, found in (
         ("length", by_length(accepted)),
         ("charge", by_charge(accepted)),
@@ -117,11 +122,13 @@ def count_classes(accepted: pa.Table, enzyme: Enzyme) -> list[ClassCount]:
 
 def class_rates(counts: Iterable[ClassCount], decoy_ratio: float) -> list[PeptideClass]:
     """Add up the counts of some partitions. Of the modifications, the most common and the flagged ones are kept."""
-    targets, decoys = Counter[tuple[str, int, str]](), Counter[tuple[str, int, str]]()
+    targets = Counter[tuple[str, int, str]]()
+    decoys = Counter[tuple[str, int, str]]()
     for kind, place, name, own_targets, own_decoys in counts:
         targets[kind, place, name] += own_targets
         decoys[kind, place, name] += own_decoys
-    kinds, listed = [*_GROUPS_BY_KIND, "missed cleavages"], Counter[str]()
+    kinds = [*_GROUPS_BY_KIND, "missed cleavages"]
+    listed = Counter[str]()
     rates: list[PeptideClass] = []
     for key in sorted(targets, key=lambda key: (kinds.index(key[0]), key[1], -targets[key], key[2])):
         expected = THRESHOLDS[0] * decoy_ratio * targets[key]
@@ -158,9 +165,11 @@ def check_classes(classes: list[PeptideClass], controlled: str | None) -> list[F
     """A warning of the unusual flagged classes, and a note of the others. `controlled` is `--fdr-groups`."""
     flagged = [one for one in classes if one["flagged"] and one["kind"] != (controlled or "").lower()]
     findings = []
-    if unusual := [one for one in flagged if _is_unusual(one)]:
+    unusual = [one for one in flagged if _is_unusual(one)]
+    if unusual:
         findings.append(warning("uneven-errors", *_uneven(unusual)))
-    if usual := [one for one in flagged if not _is_unusual(one)]:
+    usual = [one for one in flagged if not _is_unusual(one)]
+    if usual:
         findings.append(note("uneven-errors", *_uneven(usual)))
     return findings
 

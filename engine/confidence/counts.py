@@ -35,12 +35,14 @@ class ScoreCounts:
     @classmethod
     def merge(cls, parts: Iterable[ScoreCounts]) -> ScoreCounts:
         """Add counts up, holding only a few of them at a time."""
-        held, entries = [cls(np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64))], 0
+        held = [cls(np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64))]
+        entries = 0
         for part in parts:
             held.append(part)
             entries += len(part.scores)
             if entries > _MERGE_AFTER_ENTRIES:
-                held, entries = [cls._joined(held)], 0
+                held = [cls._joined(held)]
+                entries = 0
         return cls._joined(held)
 
     @classmethod

@@ -44,7 +44,8 @@ def _spans(counts: pa.Table) -> dict[str, slice]:
 def estimate(counts: pa.Table, overall: ConfidenceTable, settings: Settings) -> tuple[pa.Table, list[FdrGroup]]:
     """The q-value of each counted score, and what each group accepts."""
     scores, targets, decoys = (to_numpy(counts[name]) for name in ("score", "targets", "decoys"))
-    q, groups = np.ones(len(counts)), list[FdrGroup]()
+    q = np.ones(len(counts))
+    groups = list[FdrGroup]()
     for name, span in _spans(counts).items():
         own = ScoreCounts(scores[span], targets[span], decoys[span])
         if own.total_decoys:
@@ -62,9 +63,13 @@ def estimate(counts: pa.Table, overall: ConfidenceTable, settings: Settings) -> 
 def with_q_values(rows: pa.Table, kind: str, estimated: pa.Table) -> pa.Table:
     """The rows with the columns `fdr_group` and `group_q_value`."""
     names = contiguous(group_names(rows, kind))
-    encoded, spans = names.dictionary_encode(), _spans(estimated)
-    owners, scores, q = to_numpy(encoded.indices), to_numpy(rows["score"]), np.ones(len(rows))
-    falling, known = -to_numpy(estimated["score"]), to_numpy(estimated["q_value"])
+    encoded = names.dictionary_encode()
+    spans = _spans(estimated)
+    owners = to_numpy(encoded.indices)
+    scores = to_numpy(rows["score"])
+    q = np.ones(len(rows))
+    falling = -to_numpy(estimated["score"])
+    known = to_numpy(estimated["q_value"])
     for number, name in enumerate(encoded.dictionary.to_pylist()):
         own = np.flatnonzero(owners == number)
         q[own] = known[spans[name]][np.searchsorted(falling[spans[name]], -scores[own])]

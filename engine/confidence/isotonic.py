@@ -19,7 +19,8 @@ def isotonic_peps(counts: ScoreCounts, false_above: Floats) -> Floats:
     has_targets = np.flatnonzero(counts.targets)
     if len(has_targets) == 0:
         return np.ones(len(counts.scores))
-    scores, targets = counts.scores[has_targets], counts.targets[has_targets]
+    scores = counts.scores[has_targets]
+    targets = counts.targets[has_targets]
     false = np.diff(false_above[has_targets], prepend=0)
     starts = rising_steps(false, targets)
     sizes = np.add.reduceat(targets, starts)
@@ -34,7 +35,8 @@ def isotonic_peps(counts: ScoreCounts, false_above: Floats) -> Floats:
         edge = scores[starts[1] - 1]
         edge_log_pep = min(log_steps[:2].mean(), 0)
         decay = _decay_rate(scores[top] - edge, targets[top], np.exp(log_steps[0] - edge_log_pep))
-        centres[0], log_steps[0] = edge, edge_log_pep
+        centres[0] = edge
+        log_steps[0] = edge_log_pep
         log_peps = np.interp(-counts.scores, -centres, log_steps) - decay * np.maximum(counts.scores - edge, 0)
     peps: Floats = np.maximum.accumulate(np.clip(np.exp(np.minimum(log_peps, 0)), MIN_PEP, 1))
     return peps

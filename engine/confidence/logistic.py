@@ -18,7 +18,8 @@ MIN_PEP = 1e-15
 _PENALTIES = 10.0 ** np.arange(4, -5, -1)
 _FREE = 1e-3  # a trace of a penalty on the line, which would be infinitely steep for well-separated scores
 _MIN_SLOPE = 0.01  # of the mean slope, so that better scores always have distinct PEPs
-_MAX_STEPS, _TOLERANCE = 50, 1e-3
+_MAX_STEPS = 50
+_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,14 @@ class Bins:
         false = np.diff(false_above, prepend=0)
         # The q-value counts one decoy more than there are. It goes to where the first real one is.
         first = int(np.argmax(counts.decoys > 0))
-        false[first], false[:first] = false[: first + 1].sum(), 0
+        false[first] = false[: first + 1].sum()
+        false[:first] = 0
         false_per_decoy = float(false.sum()) / (counts.total_decoys + 1)
         sizes = counts.targets + counts.decoys
         starts = group_starts((np.cumsum(sizes) - sizes) * bins // sizes.sum())
         middles = np.add.reduceat(counts.scores * sizes, starts) / np.add.reduceat(sizes, starts)
-        centre, scale = (middles[0] + middles[-1]) / 2, max((middles[0] - middles[-1]) / 2, 1e-300)
+        centre = (middles[0] + middles[-1]) / 2
+        scale = max((middles[0] - middles[-1]) / 2, 1e-300)
         targets, decoys = (np.add.reduceat(v, starts) * 1.0 for v in (counts.targets, false / false_per_decoy))
         return cls((middles - centre) / scale, targets, decoys, false_per_decoy, centre, scale)
 
@@ -77,8 +80,10 @@ def fit_log_odds(bins: Bins, basis: Floats) -> Floats:
     (Cawley and Talbot 2008).
     """
     design = np.column_stack([np.ones(len(bins.x)), bins.x, basis])
-    sizes, weights = bins.targets + bins.decoys, np.zeros(design.shape[1])
-    best_loss, best = np.inf, np.zeros(len(sizes))
+    sizes = bins.targets + bins.decoys
+    weights = np.zeros(design.shape[1])
+    best_loss = np.inf
+    best = np.zeros(len(sizes))
 
     def deviance(log_odds: Floats) -> float:
         return float(sizes @ np.logaddexp(0, log_odds) - bins.decoys @ log_odds)
@@ -88,7 +93,8 @@ def fit_log_odds(bins: Bins, basis: Floats) -> Floats:
         for _ in range(_MAX_STEPS):
             fitted = design @ weights
             shares = np.exp(-np.logaddexp(0, -fitted))
-            variances, residuals = sizes * shares * (1 - shares), bins.decoys - sizes * shares
+            variances = sizes * shares * (1 - shares)
+            residuals = bins.decoys - sizes * shares
             curvature = (design.T * variances) @ design + np.diag(ridge)
             step = np.linalg.solve(curvature, residuals @ design - ridge * weights)
             before = deviance(fitted) + ridge @ weights**2 / 2
@@ -100,5 +106,6 @@ def fit_log_odds(bins: Bins, basis: Floats) -> Floats:
         reach = (np.linalg.solve(curvature, design.T).T * design).sum(axis=1)
         loss = deviance(fitted - reach * residuals / np.maximum(1 - reach * variances, 1e-9))
         if loss < best_loss:
-            best_loss, best = loss, design @ weights
+            best_loss = loss
+            best = design @ weights
     return best

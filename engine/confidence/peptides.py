@@ -14,7 +14,8 @@ def best_per_peptide(matches: pa.Table, peptides: Groups) -> pa.Table:
 
     Engines cut long protein lists short, and not always at the same place.
     """
-    scores, ties = to_numpy(matches["score"]), to_numpy(matches["tie"])
+    scores = to_numpy(matches["score"])
+    ties = to_numpy(matches["tie"])
     best = peptides.best(scores, ties)
     order = best_first(scores[best], ties[best])
     places = np.empty(len(order), np.int64)

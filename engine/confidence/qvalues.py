@@ -26,7 +26,8 @@ def expected_false(counts: ScoreCounts, method: FdrMethod, decoy_ratio: float) -
     if method == "competition":
         return (decoys_above + 1) / decoy_ratio, None
     pi0 = estimate_pi0(counts)
-    targets, decoys = counts.total_targets, counts.total_decoys
+    targets = counts.total_targets
+    decoys = counts.total_decoys
     if method == "pi0" or pi0 == 1:
         return pi0 * targets * (decoys_above + 1) / (decoys + 1), pi0
     targets_below = np.cumsum(counts.targets[::-1])[::-1] / targets
@@ -47,7 +48,8 @@ def estimate_pi0(counts: ScoreCounts) -> float:
 
     The bootstrap's mean squared error has a closed form, so no resampling and no seed are needed.
     """
-    targets, decoys = counts.total_targets, counts.total_decoys
+    targets = counts.total_targets
+    decoys = counts.total_decoys
     if not targets or not decoys:
         return 1.0
     p_values = (np.cumsum(counts.decoys) + 1) / (decoys + 1)

@@ -22,7 +22,8 @@ def distinct_matches(sequences: pa.ChunkedArray, spectra: Hashes, scores: Floats
     ranks = np.empty(len(scores), np.int64)
     ranks[np.lexsort((ties, scores))] = np.arange(len(scores))
     data, starts, ends = text_bytes(sequences.fill_null(""))
-    running, rows = bounds_of(_MICRODALTONS[data[:-8]]), owners_of(ends - starts)
+    running = bounds_of(_MICRODALTONS[data[:-8]])
+    rows = owners_of(ends - starts)
     # Fragments of one residue, and those that lack only one, say nothing: a shuffled decoy keeps its ends.
     cuts = np.flatnonzero((np.arange(len(rows)) >= starts[rows] + 2) & (np.arange(len(rows)) <= ends[rows] - 2))
     rows = rows[cuts]

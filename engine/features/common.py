@@ -25,7 +25,8 @@ def common_features(matches: Sequence[Match], enzyme: Enzyme, charge_flags: bool
         errors = measured - calculated
         isotopes = np.rint(errors / ISOTOPE)
         corrected = errors - isotopes * ISOTOPE
-        ppm, corrected_ppm = errors / calculated * 1e6, corrected / calculated * 1e6
+        ppm = errors / calculated * 1e6
+        corrected_ppm = corrected / calculated * 1e6
     flags = {f"Charge{z}": np.clip(charges, 1, _CHARGE_FLAGS) == z for z in range(1, _CHARGE_FLAGS + 1)}
     return {
         "Mass": calculated,

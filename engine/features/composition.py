@@ -44,7 +44,9 @@ class Composition:
     @classmethod
     def _of_proforma(cls, proforma: pa.Array | pa.ChunkedArray) -> Composition:
         scan = scan_brackets(proforma)
-        residues, lengths, kinds = _NUMBERS.take(scan.residues), np.diff(scan.bounds), _OTHER + 1
+        residues = _NUMBERS.take(scan.residues)
+        lengths = np.diff(scan.bounds)
+        kinds = _OTHER + 1
         cells = np.repeat(np.arange(0, kinds * len(lengths), kinds), lengths) + residues
         counts = np.bincount(cells, minlength=len(lengths) * kinds).reshape(-1, kinds)
         places = np.stack([scan.bounds[:-1], scan.bounds[:-1] + 1, scan.bounds[1:] - 2, scan.bounds[1:] - 1], axis=1)

@@ -33,7 +33,8 @@ _SERIES = {
     "z2": {"N": -1, "H": 1, "O": 1},
 }
 _LOSSES = {"NH3": ({"N": 1, "H": 3}, b"RKNQ"), "H2O": ({"H": 2, "O": 1}, b"STED")}
-_LONGEST_INTERNAL, _HEAVIEST_INTERNAL = 12, 700
+_LONGEST_INTERNAL = 12
+_HEAVIEST_INTERNAL = 700
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ def match_fragments(
     candidates: Sequence[Candidate], peaks: Peaks, rules: IonRules
 ) -> tuple[dict[str, Floats], pa.Array]:
     """The features, and each match's entry in IONS_COLUMN. `peaks` are those that `Peaks.strongest` has kept."""
-    count, finder = len(candidates), PeakFinder(peaks)
+    count = len(candidates)
+    finder = PeakFinder(peaks)
     spectra = np.array([candidate.spectrum for candidate in candidates], np.int64)
     totals = np.bincount(owners_of(peaks.counts), peaks.intensities, len(peaks.counts))[spectra].astype(np.float64)
     stride = len(peaks.mz) + 1
@@ -59,12 +61,15 @@ def match_fragments(
         return np.bincount(owners, peaks.intensities[matched], count).astype(np.float64)
 
     bonds = np.array([max(len(candidate.sequence) - 1, 0) for candidate in candidates], np.int64)
-    shown, columns = np.zeros((bonds.sum(), IONS_PER_BOND)), _main_ions(rules)
+    shown = np.zeros((bonds.sum(), IONS_PER_BOND))
+    columns = _main_ions(rules)
     features: dict[str, Floats] = {}
     all_pairs: list[Ints] = [np.zeros(0, np.int64)]
     all_errors: list[Floats] = [np.zeros(0)]
     for name, kinds in _ion_groups(candidates, rules):
-        pairs, expected, longest = [], np.zeros(count), np.zeros(count)
+        pairs = []
+        expected = np.zeros(count)
+        longest = np.zeros(count)
         for ions in kinds:
             nearest, errors = finder.nearest(spectra[ions.owners], ions.mz)
             found = ions.is_expected & (np.abs(errors) < rules.tolerance * (ions.mz * 1e-6 if rules.in_ppm else 1))
@@ -81,7 +86,8 @@ def match_fragments(
         if kinds[0].is_ladder:
             features[f"Longest_{name}"] = longest
 
-    joined, errors = np.concatenate(all_pairs), np.concatenate(all_errors)
+    joined = np.concatenate(all_pairs)
+    errors = np.concatenate(all_errors)
     matched = intensity_of(joined)
     features |= {"lnTotalIntensity": np.log1p(totals), "lnMatchedIntensity": np.log1p(matched)}
     features["MatchedIntensityShare"] = matched / np.maximum(totals, 1e-30)
@@ -105,7 +111,8 @@ def _main_ions(rules: IonRules) -> dict[str, int]:
 
 
 def _as_bytes(shares: Floats, bonds: Ints) -> pa.Array:
-    values, bounds = np.ceil(FULL_INTENSITY * np.sqrt(shares)).astype(np.uint8), bounds_of(IONS_PER_BOND * bonds)
+    values = np.ceil(FULL_INTENSITY * np.sqrt(shares)).astype(np.uint8)
+    bounds = bounds_of(IONS_PER_BOND * bonds)
     return pa.Array.from_buffers(
         pa.binary(), len(bonds), [None, *map(pa.py_buffer, (bounds.astype(np.int32), values.ravel()))]
     )
@@ -115,8 +122,10 @@ def _ion_groups(candidates: Sequence[Candidate], rules: IonRules) -> Iterator[tu
     """The ions that share their features: each series at each charge, and its ions that lost water or ammonia."""
     lengths = np.array([len(candidate.sequence) for candidate in candidates], np.int64)
     letters = np.frombuffer("".join(c.sequence for c in candidates).encode("ascii", "replace"), np.uint8)
-    masses, bounds = _residue_masses(candidates, letters, rules), bounds_of(lengths)
-    residue_owners, proton = owners_of(lengths), rules.elements["H"] - rules.elements["e"]
+    masses = _residue_masses(candidates, letters, rules)
+    bounds = bounds_of(lengths)
+    residue_owners = owners_of(lengths)
+    proton = rules.elements["H"] - rules.elements["e"]
     cuts = np.delete(np.arange(len(letters)), bounds[:-1][lengths > 0])  # each is the residue after a bond
     owners = residue_owners[cuts]
     precursors = np.array([candidate.charge for candidate in candidates], np.int64)[owners]
@@ -145,7 +154,8 @@ def _ion_groups(candidates: Sequence[Candidate], rules: IonRules) -> Iterator[tu
         mz = masses + rules.mass(_SERIES["a"]) + proton
         yield "immonium", [_Ions(residue_owners, mz, np.ones(len(mz), np.bool_), False)]
     if rules.internal:
-        running, internal = bounds_of(np.rint(masses * 1e6).astype(np.int64)), []
+        running = bounds_of(np.rint(masses * 1e6).astype(np.int64))
+        internal = []
         for length in range(2, _LONGEST_INTERNAL):
             starts = cuts[cuts + length < bounds[owners + 1]]
             for kind in rules.internal:
@@ -177,7 +187,8 @@ def _longest_run(owners: Ints, found: Flags, count: int) -> Floats:
 def _quartiles(owners: Ints, values: Floats, count: int) -> list[Floats]:
     """Each owner's three quartiles, interpolated as NumPy does; NaN for one that has no value."""
     sizes = np.bincount(owners, minlength=count)
-    ordered, starts = np.append(values[np.lexsort((values, owners))], [np.nan] * 2), bounds_of(sizes)[:-1]
+    ordered = np.append(values[np.lexsort((values, owners))], [np.nan] * 2)
+    starts = bounds_of(sizes)[:-1]
     quartiles = []
     for share in (0.25, 0.5, 0.75):
         position = share * (sizes - 1)

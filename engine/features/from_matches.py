@@ -20,7 +20,9 @@ class MatchFeatures:
     """A `Reader` that adds mass errors, cleavages and score gaps to an engine's own scores."""
 
     def __init__(self, source: MatchReader) -> None:
-        self.source, self.labels, self.is_quick = source, source.labels, source.is_quick
+        self.source = source
+        self.labels = source.labels
+        self.is_quick = source.is_quick
         self.findings = source.findings
         self.report = source.report
 
@@ -49,14 +51,17 @@ class MatchFeatures:
                 yield build_block(list(chain(*spectra)), names, self._features(spectra))
 
     def _features(self, spectra: list[list[Match]]) -> dict[str, Floats]:
-        matches, source = list(chain(*spectra)), self.source
+        matches = list(chain(*spectra))
+        source = self.source
         made = {score: self.own_features.get(score, ScoreFeature(score)) for score in source.scores}
         own = {score: made[score].of(np.array([m.scores.get(score, math.nan) for m in matches])) for score in made}
         features = {made[score].name: values for score, values in own.items()}
         features |= common_features(matches, source.enzyme) | terminus_features(matches, source.enzyme)
         features["lnRank"] = np.log([max(match.rank, 1) for match in matches])
         if not source.has_score_gaps and (main := main_score(source.scores)):
-            values, gaps, behind = iter(own[main].tolist()), [], []
+            values = iter(own[main].tolist())
+            gaps = []
+            behind = []
             for group in spectra:
                 scores = list(islice(values, len(group)))
                 gaps += score_gaps([match.sequence for match in group], scores)

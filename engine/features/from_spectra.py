@@ -72,8 +72,10 @@ class SpectrumFeatures:
         spectra = self._spectra_of(block)
         rows = np.flatnonzero(spectra >= 0)
         peptides = list(_peptides(block))
-        self._found, self._missing = self._found + len(rows), self._missing + len(spectra) - len(rows)
-        if len(unknown := np.flatnonzero(np.isnan(masses))):  # good enough to tell the charge
+        self._found = self._found + len(rows)
+        self._missing = self._missing + len(spectra) - len(rows)
+        unknown = np.flatnonzero(np.isnan(masses))
+        if len(unknown):  # good enough to tell the charge
             masses = masses.copy()
             masses[unknown] = [neutral_mass(*peptides[row]) for row in unknown]
             self._unchecked += len(unknown)
@@ -105,7 +107,8 @@ class SpectrumFeatures:
             raise InputError.at(self._path, cause)
 
     def _features(self, candidates: list[Candidate], spectra: Ints) -> tuple[dict[str, Floats], pa.Array]:
-        features, ions = dict[str, Floats](), pa.nulls(len(candidates), pa.binary())
+        features = dict[str, Floats]()
+        ions = pa.nulls(len(candidates), pa.binary())
         if self._wanted:
             features, ions = match_fragments(candidates, self._library.peaks(spectra), self._rules)
         if self._library.has_survey_scans:
@@ -141,7 +144,8 @@ def _all_mods(match: Match) -> Mods:
     if abs(match.calculated_mass - neutral_mass(match.sequence, mods)) > _SAME_MASS:
         sites = f"n{match.sequence}c"
         usual = summed(mods, {at: _USUAL_SHIFTS.get(sites[at], 0) for at, _ in match.unweighed})
-        if fixed := explaining(match.sequence, usual, match.calculated_mass):
+        fixed = explaining(match.sequence, usual, match.calculated_mass)
+        if fixed:
             return summed(usual, fixed_on(match.sequence, usual, *fixed))
     if len({name for _, name in match.unweighed}) == 1 and match.calculated_mass > 0:
         each = (match.calculated_mass - neutral_mass(match.sequence, mods)) / len(match.unweighed)

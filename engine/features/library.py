@@ -24,7 +24,8 @@ class SpectrumLibrary:
         rows = []
         counts: list[int] = []
         self._by_id: dict[str, int] = {}  # -1 for an id that several spectra have
-        self._path, spectra = scratch / "peaks.bin", iter(spectra)
+        self._path = scratch / "peaks.bin"
+        spectra = iter(spectra)
         with self._path.open("wb") as handle:
             while batch := list(islice(spectra, _SPECTRA_AT_ONCE)):
                 for spectrum, peaks in zip(batch, self._kept_peaks(batch), strict=True):
@@ -74,7 +75,8 @@ class SpectrumLibrary:
         It is found by its id, by its scan, or by its position from 1 or 0. The precursor mass settles which.
         """
         usable = np.flatnonzero(self._levels > 1)
-        found, best = np.full(len(scans), -1), np.full(len(scans), np.inf)
+        found = np.full(len(scans), -1)
+        best = np.full(len(scans), np.inf)
         proposals = [np.array([self._by_id.get(name or "", -1) for name in ids], np.int64)]
         for numbers in (self._scans[usable], usable + 1, usable) if len(usable) else ():
             order = np.argsort(numbers, kind="stable")
@@ -84,7 +86,8 @@ class SpectrumLibrary:
             per_charge = np.maximum(self.precursors[spectra] - PROTON, 1)
             gaps = np.nan_to_num(np.abs(np.rint(masses / per_charge) * per_charge + PROTON - masses), nan=0).round(1)
             is_better = (spectra >= 0) & (gaps < np.minimum(best, _MAX_MASS_GAP))
-            found[is_better], best[is_better] = spectra[is_better], gaps[is_better]
+            found[is_better] = spectra[is_better]
+            best[is_better] = gaps[is_better]
         return found
 
     def precursor_shares(self, spectra: Ints) -> Floats:
@@ -106,7 +109,8 @@ class SpectrumLibrary:
 
     def _share(self, spectrum: int, survey: Peaks) -> float:
         inside = (survey.mz >= self._lows[spectrum]) & (survey.mz <= self._highs[spectrum])
-        mz, intensities = survey.mz[inside], survey.intensities[inside]
+        mz = survey.mz[inside]
+        intensities = survey.intensities[inside]
         shares = [0.0]
         for charge in [self._charges[spectrum]] if self._charges[spectrum] > 0 else (2, 3):
             isotopes = self.precursors[spectrum] + np.arange(_ISOTOPE_PEAKS) * ISOTOPE / charge

@@ -17,7 +17,8 @@ _IS_AMOUNT = re.compile(r"(?!ln|log).*(rank|ioncurrent|candidates|matches/spectr
 # At the start of a word, as in `COMET:lnExpect`, `-10lgP` and `NegLog10PValue`, but not in `homolog_evalue`.
 _SAYS_LOGARITHM = re.compile(r"(?<![A-Za-z])(?i:(neg|minus|n|m)?(ln|log|lg))|(?<=[a-z])(Ln|Log)(?![a-z])")
 _MAIN_SCORES = ("xcorr", "xcorrscore", "hyperscore", "rawscore", "ionscore", "ionsscore", "score", "mvh")
-_MIN_VALUES, _MIN_NEGATIVES = 50, 3  # distinct ones; a single negative value stands for "none"
+_MIN_VALUES = 50
+_MIN_NEGATIVES = 3  # distinct ones; a single negative value stands for "none"
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,8 @@ class _Array:
 
 def _load() -> ctypes.CDLL | None:
     """None if the library was not built, or was built from other sources."""
-    if not ((spec := find_spec(f"{__name__}._library")) and spec.origin):
+    spec = find_spec(f"{__name__}._library")
+    if not (spec and spec.origin):
         return None
     try:
         loaded = ctypes.CDLL(spec.origin)

@@ -13,7 +13,6 @@ import pyarrow as pa
 from percogrid.engine.arrays import Hashes, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import failure, warning
-from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
 from percogrid.engine.hashing import combine, hash_float_columns, hash_text
 from percogrid.engine.loading.keys import family_keys, peptide_keys, precursors, spectrum_keys, spelling_keys
 from percogrid.engine.loading.mass_check import MassCheck
@@ -45,7 +44,8 @@ _SURPLUS = "match to a second set of decoys"
 _MIN_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
 _MIN_COVERED = 0.9  # spectra of the decoy search, per spectrum of the target search
 _COVERAGE_SIGMAS = 3  # McNemar's test, on the spectra that only one search of a pair has
-_ROWS_CHECKED, _MIN_REAL_PROTEINS = 300, 0.1
+_ROWS_CHECKED = 300
+_MIN_REAL_PROTEINS = 0.1
 _MASSES_CHECKED = 1000
 _ABOUT_ACCESSIONS = ("psms-without-protein", "unknown-decoy-mark", "unmarked-decoys", "mislabelled-decoys")
 
@@ -55,23 +55,24 @@ class LoadedRun:
         self, run: Run, settings: ReadSettings, decoy_pattern: str | None, scratch: Path, sizes: tuple[int, int]
     ) -> None:
         """`sizes` are the bytes to parse at once, and those to hold in memory."""
-        self._run, self._settings, self.spool = run, settings, Spool(scratch, sizes[1])
-        unparsed, self._unweighed = 0, UnweighedMods()
-        with guessed_encodings() as guessed:
-            self.reader = RunReader(run, settings, decoy_pattern, scratch)
-            self.feature_columns = [feature_column(name) for name in self.reader.features]
-            for number, block in self.reader.blocks(sizes[0]):
-                more = [
-                    hash_float_columns(block.features),
-                    np.full(len(block.psms), number == 1),
-                ]
-                names = [*block.psms.column_names, "feature_key", "is_decoy_search", *self.feature_columns]
-                self.spool.add(pa.table([*block.psms.columns, *more, *block.features], names))
-                unparsed += block.psms["sequence"].null_count
-                self._unweighed.add(block.psms)
+        self._run = run
+        self._settings = settings
+        self.spool = Spool(scratch, sizes[1])
+        unparsed = 0
+        self._unweighed = UnweighedMods()
+        self.reader = RunReader(run, settings, decoy_pattern, scratch)
+        self.feature_columns = [feature_column(name) for name in self.reader.features]
+        for number, block in self.reader.blocks(sizes[0]):
+            more = [
+                hash_float_columns(block.features),
+                np.full(len(block.psms), number == 1),
+            ]
+            names = [*block.psms.column_names, "feature_key", "is_decoy_search", *self.feature_columns]
+            self.spool.add(pa.table([*block.psms.columns, *more, *block.features], names))
+            unparsed += block.psms["sequence"].null_count
+            self._unweighed.add(block.psms)
         self.reader.settle_names(self.spool)
-        self.findings = [(at, ENCODING_GUESSED) for at, path in enumerate(run.paths) if path in guessed]
-        self.findings += self.reader.findings()
+        self.findings = self.reader.findings()
         if run.search is None and len(self.reader.report.searches) > 1:
             several = "holds several searches, which are taken as one."
             self.findings.append((0, warning("joined-files", several, "`percogrid run` combines them.")))
@@ -136,7 +137,8 @@ class LoadedRun:
         """The rows as the whole file shows them, with their `scan_key`, in its order. This can be done once."""
         for table in self.spool.drain():
             columns = dict(zip(table.column_names, table.columns, strict=True))
-            scans, is_decoy_search = self.rule.keys(table), table["is_decoy_search"][0].as_py()
+            scans = self.rule.keys(table)
+            is_decoy_search = table["is_decoy_search"][0].as_py()
             columns["proteins"] = self.reader.final_proteins(table, is_decoy_search)
             labels = self.reader.final_labels(columns["is_decoy"], columns["proteins"])
             columns |= {"is_decoy": labels, "proforma": self._unweighed.weighed(table), "scan_key": scans}
@@ -146,7 +148,8 @@ class LoadedRun:
                 masses = precursors(table) * (self.rule.tolerance == EXACT)
                 self._paired[is_decoy_search].append(spectrum_keys(scans, masses))
             rows = self._offsets.applied(pa.table(columns)).drop_columns(["is_decoy_search", FIELDS_COLUMN])
-            if (is_surplus := self.reader.is_surplus(rows["proteins"])).any():
+            is_surplus = self.reader.is_surplus(rows["proteins"])
+            if is_surplus.any():
                 self.dropped[_SURPLUS] += int(is_surplus.sum())
                 rows = rows.filter(~is_surplus)
             if len(rows):
@@ -173,7 +176,8 @@ class LoadedRun:
         if not self._settings.as_given:
             # Only one of these will win, and which of two I/L twins does is a matter of luck.
             rivals = combine(*(to_numpy(part[name]) for name in ("scan_key", "family_key", "is_decoy")))
-            if (united := with_family_proteins(part, rivals)) is not part:
+            united = with_family_proteins(part, rivals)
+            if united is not part:
                 part = united
                 protein_sets, leaders = protein_keys(part["proteins"])
         keys = {
@@ -190,7 +194,8 @@ class LoadedRun:
         if not self._run.decoy:
             return
         targets, decoys = (np.unique(np.concatenate(keys)) for keys in self._paired)
-        shared, smaller = len(np.intersect1d(targets, decoys, assume_unique=True)), min(len(targets), len(decoys))
+        shared = len(np.intersect1d(targets, decoys, assume_unique=True))
+        smaller = min(len(targets), len(decoys))
         if shared < _MIN_SHARED_SPECTRA * smaller:
             cause = (
                 f"shares only {shared:,} of {smaller:,} spectra with {self._run.target.name}. "
@@ -198,7 +203,8 @@ class LoadedRun:
             )
             raise InputError.at(self._run.decoy, cause)
         # No error, because an engine that drops poor matches leaves fewer decoys by right.
-        only_targets, only_decoys = len(targets) - shared, len(decoys) - shared
+        only_targets = len(targets) - shared
+        only_decoys = len(decoys) - shared
         is_beyond_chance = only_targets - only_decoys > _COVERAGE_SIGMAS * math.sqrt(only_targets + only_decoys)
         if len(decoys) < _MIN_COVERED * len(targets) and is_beyond_chance:
             message = (

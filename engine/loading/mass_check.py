@@ -20,9 +20,12 @@ from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.records import FileReport
 from percogrid.engine.naming.peptide_masses import PeptideMasses, has_unweighed
 
-_SAME, _ISOTOPES = 0.1, 4.5  # Da, for a calculated mass and for a measured one
-_AVERAGE_EXCESS, _AVERAGE_SPREAD = 6.4e-4, 3e-4  # of the monoisotopic mass; they vary with the peptide's elements
-_MANY, _ENOUGH_ROWS = 0.01, 3
+_SAME = 0.1
+_ISOTOPES = 4.5  # Da, for a calculated mass and for a measured one
+_AVERAGE_EXCESS = 6.4e-4
+_AVERAGE_SPREAD = 3e-4  # of the monoisotopic mass; they vary with the peptide's elements
+_MANY = 0.01
+_ENOUGH_ROWS = 3
 _A_CHANNEL = 0.05  # of the peptides
 _UNRELATED = 0.3  # a correlation
 
@@ -81,7 +84,8 @@ class MassCheck:
             return
         self._choose_reading(report)
         given = self.reading.neutral(self._rows)
-        gaps, fits = given - self.reading.expected(self._peptides), self.reading.fits(given, self._peptides)
+        gaps = given - self.reading.expected(self._peptides)
+        fits = self.reading.fits(given, self._peptides)
         if 2 * fits.sum() > self._is_checked.sum():
             on_cysteine = self.reading.on_cysteine * bool(self._peptides.free_cysteines.any())
             self.unspelled = Unspelled(unit=self.reading.unit, on_cysteine=on_cysteine, label=self.reading.label.name)
@@ -104,7 +108,8 @@ class MassCheck:
         on_cysteine, labels = (
             ((0.0, ON_CYSTEINE[0]), (UNLABELLED,)) if report.lists_fixed_mods else (ON_CYSTEINE, LABELS)
         )
-        best, enough = 0.0, (1 - _MANY) * self._is_checked.sum()
+        best = 0.0
+        enough = (1 - _MANY) * self._is_checked.sum()
         for some in (labels[: len(USUAL_LABELS)], labels[len(USUAL_LABELS) :]):
             for (unit, is_average), shift in ((kind, shift) for shift, kind in product(on_cysteine, kinds) if some):
                 plain = MassReading(self.reading.is_measured, unit, shift, UNLABELLED, is_average)
@@ -116,7 +121,8 @@ class MassCheck:
                 )
                 counts = self._merits(gaps, given, plain)
                 if counts.max() > best + _MANY * enough * (best > 0):
-                    best, self.reading = counts.max(), replace(plain, label=some[int(counts.argmax())])
+                    best = counts.max()
+                    self.reading = replace(plain, label=some[int(counts.argmax())])
                 if best >= enough and (not plain.is_measured or unit != "M+H"):
                     return
 
@@ -141,7 +147,8 @@ class MassCheck:
 
         A measured mass is off by right in an open search. So it takes most rows, or nearly all with one modification.
         """
-        checked, peptides = int(self._is_checked.sum()), self._peptides
+        checked = int(self._is_checked.sum())
+        peptides = self._peptides
         if not self.reading.is_measured:
             return is_off & bool(is_off.sum() >= max(_MANY * checked, min(_ENOUGH_ROWS, 0.2 * checked)))
         if is_off.sum() > 0.9 * checked:

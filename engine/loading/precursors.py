@@ -15,7 +15,8 @@ from percogrid.engine.chemistry.masses import ISOTOPE
 
 _MIN_ROWS = 10
 _MIN_UNEQUAL = 0.2  # of the near masses; separate precursors of a scan come that near less than half as often
-_MIN_PARTNERED, _BY_CHANCE = 0.85, 0.2  # of the rows that share a scan
+_MIN_PARTNERED = 0.85
+_BY_CHANCE = 0.2  # of the rows that share a scan
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class Tolerance:
         return united
 
 
-EXACT, ANY_MASS = Tolerance(0), Tolerance(np.inf)
+EXACT = Tolerance(0)
+ANY_MASS = Tolerance(np.inf)
 _CORRECTED = Tolerance(0.015, 3)
 _SEARCH_WINDOWS = (Tolerance(0.035), Tolerance(0.1, 3), Tolerance(6.0))
 

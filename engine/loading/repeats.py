@@ -20,8 +20,10 @@ def without_repeats(psms: pa.Table, spectra: Hashes) -> pa.Table:
     is_repeated = groups.sizes[groups.of_rows()] > 1
     if not is_repeated.any():
         return psms
-    rows, matches = psms.filter(is_repeated), matches[is_repeated]
-    ids, features = hash_text(rows["psm_id"]), to_numpy(rows["feature_key"])
+    rows = psms.filter(is_repeated)
+    matches = matches[is_repeated]
+    ids = hash_text(rows["psm_id"])
+    features = to_numpy(rows["feature_key"])
 
     # One match to a target and to a decoy protein is a target, as it would be if one row listed both.
     twins = Groups(combine(matches, features, ids))

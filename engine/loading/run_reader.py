@@ -51,7 +51,8 @@ class RunReader:
     """The labels and proteins in `blocks` are provisional. The `final_` methods give the true ones."""
 
     def __init__(self, run: Run, settings: ReadSettings, decoy_pattern: str | None, scratch: Path) -> None:
-        self._run, self._readers = run, [open_run(path, settings, run.decoy is not None) for path in run.searches]
+        self._run = run
+        self._readers = [open_run(path, settings, run.decoy is not None) for path in run.searches]
         self._tally = DecoyMarkTally(decoy_pattern, learns=not run.decoy)
         self._keeps_labels = settings.as_given
         self._names = [ProteinNames(reader.report.protein_fields) for reader in self._readers]
@@ -61,8 +62,10 @@ class RunReader:
             reader.source.precursors_of = self._spectra.precursors_of if self._spectra else None
             reader.source.only_search = run.search
             reader.own_features = own[0].own_features
-        first, last = self._readers[0].features, self._readers[-1].features
-        if differing := missing_features(first, last) + missing_features(last, first):
+        first = self._readers[0].features
+        last = self._readers[-1].features
+        differing = missing_features(first, last) + missing_features(last, first)
+        if differing:
             cause = f"its features differ from those of its target search {run.target.name}: {', '.join(differing)}"
             raise InputError.at(run.searches[-1], cause)
         self.features = shared_features(
@@ -86,7 +89,9 @@ class RunReader:
     def blocks(self, block_bytes: int) -> Iterator[tuple[int, PsmBlock]]:
         """Each block with the number of its file."""
         for number, reader in enumerate(self._readers):
-            rows, unnamed, not_finite = 0, 0, np.zeros(len(self.features), np.int64)
+            rows = 0
+            unnamed = 0
+            not_finite = np.zeros(len(self.features), np.int64)
             for read in reader.blocks(block_bytes):
                 block = self._completed(read, reader.features, is_decoy_search=number == 1)
                 self._tally.add(block.psms["proteins"], to_numpy(block.psms["is_decoy"]))
@@ -115,7 +120,8 @@ class RunReader:
                 columns["spectrum_file"] = pa.repeat(min(self._spectrum_files), len(block.psms))
         else:
             self._spectrum_files |= files
-        features, extra = block.features, dict[str, Floats]()
+        features = block.features
+        extra = dict[str, Floats]()
         if self._spectra:
             extra, ions = self._spectra.of(replace(block, psms=pa.table(columns)))
             columns.setdefault(IONS_COLUMN, ions)
@@ -127,7 +133,8 @@ class RunReader:
         return PsmBlock(pa.table(columns), features)
 
     def _check_values(self, not_finite: list[int], unnamed: int) -> Iterator[Finding]:
-        if counts := ", ".join(f"{name} ({n:,})" for name, n in zip(self.features, not_finite, strict=True) if n):
+        counts = ", ".join(f"{name} ({n:,})" for name, n in zip(self.features, not_finite, strict=True) if n)
+        if counts:
             yield warning(
                 "missing-values",
                 f"values are missing or not finite in {counts}. A missing value counts as the feature's mean, "
@@ -150,7 +157,8 @@ class RunReader:
     def adjustments(self) -> list[str]:
         notes = [*self.report.adjustments, *self._names[0].notes]
         notes += [f"The labels show that decoy proteins carry {mark}." for mark in self.marks if mark.is_learned]
-        if stacked := self._stacked_marks:
+        stacked = self._stacked_marks
+        if stacked:
             notes.append(
                 f"The database had decoys with {stacked[0]}, and the engine added its own with {stacked[1]}. Matches "
                 "to the database's decoys, and to the engine's decoys of those, are left out."

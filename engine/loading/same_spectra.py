@@ -28,7 +28,9 @@ from percogrid.engine.loading.spectrum_evidence import (
 )
 from percogrid.engine.rescoring.columns import essential_features
 
-_SCANS, _SEQUENCES, _VALUED = 512, 1024, 256  # the last are the matches whose features are kept
+_SCANS = 512
+_SEQUENCES = 1024
+_VALUED = 256  # the last are the matches whose features are kept
 _FEW_RUNS = 24  # are compared sooner than SciPy loads
 _SHARED_IN_A_CYCLE = 32  # any two injections with a fixed cycle may share fewer matches
 _TELLING_MASSES = 0.7  # if two measurements give the same mass more often than this, it shows nothing
@@ -47,7 +49,8 @@ class Sketch:
     def of(cls, psms: pa.Table, features: Sequence[str]) -> Sketch:
         whole = Sightings.of(psms.append_column("feature_key", [hash_features(psms, features)]))
         rows = _least(combine(whole.scans), _SCANS)
-        some, values = whole.take(rows), np.array([to_numpy(psms[name])[rows] for name in features], np.float32)
+        some = whole.take(rows)
+        values = np.array([to_numpy(psms[name])[rows] for name in features], np.float32)
         values = values.reshape(len(features), len(rows))
         order = np.lexsort((*values, some.masses, some.sequences, combine(some.scans)))
         peptides = whole.take(_least(whole.sequences, _SEQUENCES))
@@ -57,7 +60,8 @@ class Sketch:
     def joined(self, other: Sketch) -> Sketch:
         """With that of other scans."""
         both = Sightings.joined(self.by_scan, other.by_scan)
-        rows = _least(hashes := combine(both.scans), _SCANS)
+        hashes = combine(both.scans)
+        rows = _least(hashes, _SCANS)
         rows = rows[np.argsort(hashes[rows], kind="stable")]
         places = np.where(rows < len(self.by_scan), rows, rows - len(self.by_scan) + self.features.shape[1])
         features = np.hstack([self.features, other.features])[:, places[:_VALUED]]
@@ -78,7 +82,8 @@ class Sketch:
         """Of each scan with its peptides, and with its mass: much the same for M as for M+H, and however rounded."""
         own = self.by_scan
         is_known = np.isfinite(own.masses) & (not self.has_windows)
-        coarse, fine = own.masses[is_known] // 25, own.masses[is_known] % PROTON // 0.1
+        coarse = own.masses[is_known] // 25
+        fine = own.masses[is_known] % PROTON // 0.1
         precursors = combine(own.scans[is_known], coarse.astype(np.int64), fine.astype(np.int64))
         return distinct(np.concatenate([precursors, own.match_keys]))
 
@@ -101,7 +106,10 @@ def same_spectra(sketches: Sequence[Sketch], feature_sets: Sequence[Sequence[str
     kinds = [essential_features(names) for names in feature_sets]
     compared, pairs = _without_imitations(sketches, kinds)
     for left, right, shared in _sharing([sketches[at].clues() for at in compared]):
-        first, second = sketches[at := compared[left]], sketches[other := compared[right]]
+        at = compared[left]
+        first = sketches[at]
+        other = compared[right]
+        second = sketches[other]
         by_mass = not (first.has_windows or second.has_windows)
         if not by_mass and shared < _SHARED_IN_A_CYCLE:
             continue
@@ -143,7 +151,9 @@ def _without_imitations(
 
     Studies for tests of speed are made from one run, by adding noise to its features. Those count as different runs.
     """
-    compared, copies, originals = [], [], dict[object, Sketch]()
+    compared = []
+    copies = []
+    originals = dict[object, Sketch]()
     seen: dict[object, int] = {}
     for at, (own, kind) in enumerate(zip(sketches, kinds, strict=True)):
         outline = kind, own.features.shape, *np.rint(own.tallies[:2]).tolist(), hash(own.by_scan.scans.tobytes())
@@ -161,7 +171,8 @@ def _is_imitation(original: Sketch, other: Sketch) -> bool:
     _, left, right = np.intersect1d(keys[0], keys[1], return_indices=True)
     correlations = []
     for measured, others in zip(original.features, other.features, strict=True):
-        ours, theirs = measured[left], others[right]
+        ours = measured[left]
+        theirs = others[right]
         if (
             len(left) < MIN_SHARED
             or 2 * len(distinct(measured)) <= len(measured)
@@ -195,7 +206,8 @@ def _renumbered(
     sketches: Sequence[Sketch], kinds: Sequence[frozenset[str]], compared: list[int], known: list[tuple[int, int]]
 ) -> Iterator[tuple[int, int]]:
     """Two engines may number one file's spectra differently: by scan, by position, or from 0."""
-    partners, by_kind = defaultdict(set), defaultdict[frozenset[str], list[int]](list)
+    partners = defaultdict(set)
+    by_kind = defaultdict[frozenset[str], list[int]](list)
     for first, second in known:
         partners[first].add(kinds[second])
         partners[second].add(kinds[first])

@@ -15,12 +15,17 @@ from percogrid.engine.loading.spectrum_rule import masses_of_peptides
 MIN_SHARED = 8  # scans or peptides; fewer show nothing
 MASS_STEP = 1.005  # between an isotope peak and a proton, by which M+H and M differ
 
-_STEPS, _ROUNDING = 4, 0.06
-_SAME_MASSES, _SAME_PEPTIDES = 0.5, 0.25  # of the scans that both have
+_STEPS = 4
+_ROUNDING = 0.06
+_SAME_MASSES = 0.5
+_SAME_PEPTIDES = 0.25  # of the scans that both have
 _CONTRAST = 4
 _WINDOW_SCANS = 3  # a mass that so many scans have may be an isolation window
-_SAME_MASS, _SAME_SECONDS = 3e-4, 0.11  # closer than two measurements come, as a rule
-_MIN_ANCHORS, _MOST_ANCHORS, _ABOVE_CHANCE = 20, 0.5, 0.3
+_SAME_MASS = 3e-4
+_SAME_SECONDS = 0.11  # closer than two measurements come, as a rule
+_MIN_ANCHORS = 20
+_MOST_ANCHORS = 0.5
+_ABOVE_CHANCE = 0.3
 _FIRST_ID = 2**61
 _TIME_UNITS = (1.0, 60.0, 1 / 60)
 
@@ -78,7 +83,8 @@ class Sightings:
     def has_windows(self) -> bool:
         """Whether the masses are a fixed list, as in data-independent or targeted acquisition."""
         is_known = np.isfinite(self.masses)
-        masses, scans = self.masses[is_known], self.scans[is_known]
+        masses = self.masses[is_known]
+        scans = self.scans[is_known]
         if not len(masses):
             return False
         groups = Groups(combine(scans, masses.view(np.uint64)))
@@ -96,7 +102,8 @@ class Sightings:
 
 def pairs_within(left: Floats | Ints, right: Floats | Ints, reach: float = 0) -> tuple[Ints, Ints]:
     """All pairs of positions whose values are this near."""
-    order, known = np.argsort(right, kind="stable"), np.flatnonzero(np.isfinite(left))
+    order = np.argsort(right, kind="stable")
+    known = np.flatnonzero(np.isfinite(left))
     starts = np.searchsorted(right[order], left[known] - reach)
     counts = np.searchsorted(right[order], left[known] + reach, side="right") - starts
     return np.repeat(known, counts), order[ranges(starts, counts)]
@@ -114,7 +121,8 @@ def share_scans(first: Sightings, second: Sightings, by_mass: bool, is_one_engin
     Without measured masses only the peptides can tell. Two injections find many right ones in the same scans, if
     their cycle is fixed, so one engine must agree with itself on the decoys too.
     """
-    enough = len(common := np.intersect1d(first.scans, second.scans))
+    common = np.intersect1d(first.scans, second.scans)
+    enough = len(common)
     if (common >= _FIRST_ID).any():  # an id may be made of the m/z and the time, which two runs share by chance
         hashes = [distinct(combine(own.scans)) for own in (first, second)]
         bound = min(hashes[0][-1], hashes[1][-1])  # up to which two samples can be compared
@@ -145,8 +153,11 @@ def repeat_scans(first: Sightings, second: Sightings) -> bool:
 def _share_precursors(first: Sightings, second: Sightings, scans: int) -> bool:
     """Peptides of one isolation window often weigh the same but for some daltons. One gap must stand out."""
     left, right = pairs_within(first.scans, second.scans)
-    is_alike = are_one_precursor(ours := first.masses[left], theirs := second.masses[right])
-    steps, agreeing = np.rint((ours - theirs)[is_alike] / MASS_STEP), first.scans[left][is_alike]
+    ours = first.masses[left]
+    theirs = second.masses[right]
+    is_alike = are_one_precursor(ours, theirs)
+    steps = np.rint((ours - theirs)[is_alike] / MASS_STEP)
+    agreeing = first.scans[left][is_alike]
     counts = {step: len(distinct(agreeing[steps == step])) for step in range(-_STEPS, _STEPS + 1)}
     usual = max((0, -1, 1), key=counts.__getitem__)
     by_chance = (counts[usual - 2] + counts[usual + 2]) / 2
@@ -154,7 +165,8 @@ def _share_precursors(first: Sightings, second: Sightings, scans: int) -> bool:
 
 
 def _precursors(sightings: Sightings) -> Sightings:
-    order = np.argsort(keys := combine(sightings.scans, sightings.masses.view(np.uint64)))
+    keys = combine(sightings.scans, sightings.masses.view(np.uint64))
+    order = np.argsort(keys)
     return sightings.take(order[group_starts(keys[order])])
 
 
@@ -176,7 +188,8 @@ class Renumbering:
         _, left, right = np.intersect1d(first.sequences, second.sequences, assume_unique=True, return_indices=True)
         if len(left) < _MIN_ANCHORS:
             return None
-        first, second = first.take(left), second.take(right)
+        first = first.take(left)
+        second = second.take(right)
         offsets, counts = np.unique(second.scans - first.scans, return_counts=True)
         offset = int(offsets[counts.argmax()]) if counts.max() >= _MOST_ANCHORS * len(left) else None
         factor, time_reach = _clock(first.times, second.times)

@@ -14,7 +14,8 @@ from percogrid.engine.arrays import Hashes, Ints, contiguous, to_numpy
 from percogrid.engine.naming.spectra import spectrum_file_names
 
 # Some tools name a file for each spectrum. Those are no runs.
-_ANY_NUMBER, _LEAST_ROWS = 100, 10
+_ANY_NUMBER = 100
+_LEAST_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class SpectrumFiles:
 
     def keys(self, psms: pa.Table) -> Hashes:
         """Each row's `scan_key` behind its file's number, so that a range of keys holds whole scans of few files."""
-        scans, bits = to_numpy(psms["scan_key"]), (len(self.given) - 1).bit_length()
+        scans = to_numpy(psms["scan_key"])
+        bits = (len(self.given) - 1).bit_length()
         return (
             self.numbers(psms).astype(np.uint64) << np.uint64(64 - bits) | scans >> np.uint64(bits) if bits else scans
         )

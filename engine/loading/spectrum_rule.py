@@ -35,14 +35,20 @@ _SAMPLED = (
 )
 _MIN_PAIRS = 5
 _MAX_PRECURSORS = 8  # of a scan, on average; with more, its number is shared by many spectra
-_FEW_SCANS, _ROWS_OF_A_SPECTRUM = 3, 50  # so few numbers, with more rows each, are placeholders
-_NEAR_MASS, _NEAR_RATIO, _CHARGE_RATIOS = 5.0, 0.004, np.array([2, 3 / 2, 4 / 3, 3])
+_FEW_SCANS = 3
+_ROWS_OF_A_SPECTRUM = 50  # so few numbers, with more rows each, are placeholders
+_NEAR_MASS = 5.0
+_NEAR_RATIO = 0.004
+_CHARGE_RATIOS = np.array([2, 3 / 2, 4 / 3, 3])
 # Of the pairs of rows. By chance a few percent agree; an open search or unspelled labels bring one spectrum's down.
-_AGREEING, _UNCLEAR, _DISAGREEING = 0.5, 0.3, 0.12
+_AGREEING = 0.5
+_UNCLEAR = 0.3
+_DISAGREEING = 0.12
 _OPEN_SEARCH_CORRELATION = 0.7
 _SEARCH_WINDOWS = (0.02, 3.0)  # Da
 _ELSEWHERE = 14.007  # Da; peptides are as common at this distance, but are no candidates of the same precursor
-_PARTED_ROWS, _SIGMAS = 0.03, 3
+_PARTED_ROWS = 0.03
+_SIGMAS = 3
 _TOO_DENSE = 0.5  # of the rows; if more have a peptide of like mass by chance, rivals cannot be seen
 _MANY_RIVALS = 0.3  # of the rows; two ranks give half, and the steps in which an instrument measures far fewer
 _SORTED = 0.9  # a correlation
@@ -65,7 +71,8 @@ class SpectrumRule:
 
 BY_SCAN = SpectrumRule("the rows with one scan number or native id, and one precursor", scan_keys)
 _BY_SCAN_ALONE = SpectrumRule("the rows with one scan number", scan_keys)
-_MASS, _TIME = "precursor mass", "retention time"
+_MASS = "precursor mass"
+_TIME = "retention time"
 
 
 def choose_rule(tables: Iterable[pa.Table], lists_spectra: bool) -> tuple[SpectrumRule, pa.Table]:
@@ -180,7 +187,8 @@ def _with_masses(rule: SpectrumRule, sample: pa.Table, keys: Hashes, are_measure
 
 def _sample(tables: Iterable[pa.Table], keys_of: Keys) -> tuple[pa.Table, Hashes]:
     """All rows of the keys under a bound, which is halved until they are few. So order and blocks change nothing."""
-    held, bound = list[tuple[pa.Table, Hashes]](), 2**64 - 1
+    held = list[tuple[pa.Table, Hashes]]()
+    bound = 2**64 - 1
     for table in tables:
         held.append((table.select(_SAMPLED), keys_of(table)))
         while sum(int((keys <= bound).sum()) for _, keys in held) > _SAMPLE_ROWS and bound:
@@ -216,19 +224,24 @@ def _id_prefixes(psms: pa.Table) -> list[str | None]:
 
 
 def _ids_name_scans(sample: pa.Table) -> bool:
-    return sum(map(bool, _id_prefixes(some := _some(sample, 100)))) >= 0.9 * len(some)
+    some = _some(sample, 100)
+    return sum(map(bool, _id_prefixes(some))) >= 0.9 * len(some)
 
 
 def _is_peptide_mass(sample: pa.Table) -> bool:
     """A measured mass is never just the calculated one, nor just the same whenever a peptide recurs."""
-    given, calculated = to_numpy(sample["precursor_mass"]), to_numpy(sample["calculated_mass"])
-    if (known := (given > 0) & (calculated > 0)).sum() >= _MIN_PAIRS:
+    given = to_numpy(sample["precursor_mass"])
+    calculated = to_numpy(sample["calculated_mass"])
+    known = (given > 0) & (calculated > 0)
+    if known.sum() >= _MIN_PAIRS:
         gaps = np.abs(given - calculated)[known]
         return bool(np.mean((gaps < 2e-5) | (np.abs(gaps - PROTON) < 2e-5)) > 0.995)
     if not (given > 0).any():
         return False
-    scans, peptides = to_numpy(sample["scan"].fill_null(0)), hash_text(sample["proforma"])
-    recurring, rivals = _pairs(peptides, combine(scans)), _pairs(combine(scans), peptides)
+    scans = to_numpy(sample["scan"].fill_null(0))
+    peptides = hash_text(sample["proforma"])
+    recurring = _pairs(peptides, combine(scans))
+    rivals = _pairs(combine(scans), peptides)
     if min(len(recurring[0]), len(rivals[0])) < _MIN_PAIRS:
         return False
     return bool(np.mean(np.equal(*given[recurring])) > 0.98 and np.mean(np.equal(*given[rivals])) < 0.5)
@@ -274,7 +287,8 @@ def _joins_rivals(rule: SpectrumRule, sample: pa.Table, keys: Hashes) -> bool:
 
 def _joins_repeats(sample: pa.Table, keys: Hashes) -> bool:
     """Whether keys group the rows that one match has for its proteins, and little else."""
-    joined, rivals = len(keys) - len(distinct(keys)), _pairs(keys, hash_text(sample["proforma"])).shape[1]
+    joined = len(keys) - len(distinct(keys))
+    rivals = _pairs(keys, hash_text(sample["proforma"])).shape[1]
     others = _pairs(keys, protein_keys(sample["proteins"])[0]).shape[1]
     return joined >= _MIN_PAIRS and 2 * others > joined > 10 * rivals
 
@@ -336,7 +350,8 @@ def _varies(column: pa.ChunkedArray) -> bool:
 def _without_mass(tables: Iterable[pa.Table]) -> str | None:
     """The id of the first row that has no precursor mass."""
     for table in tables:
-        if len(rows := np.flatnonzero(precursors(table) == 0)):
+        rows = np.flatnonzero(precursors(table) == 0)
+        if len(rows):
             return str(table["psm_id"][int(rows[0])].as_py())
     return None
 

@@ -10,7 +10,8 @@ import pyarrow as pa
 
 class Spool:
     def __init__(self, folder: Path, max_bytes: int) -> None:
-        self._folder, self._room = folder, max_bytes
+        self._folder = folder
+        self._room = max_bytes
         self._held: list[pa.Table] = []
         self._files: list[Path] = []
 

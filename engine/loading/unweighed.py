@@ -27,9 +27,14 @@ from percogrid.engine.naming.peptides import Peptidoform, parse_peptide
 from percogrid.engine.naming.unimod_terms import unimod_term
 
 _COLUMNS = ["proforma", "charge", "precursor_mass", "calculated_mass"]
-_SAME, _LEAST, _MEASURED_REACH = 0.02, 0.5, 0.005  # Da
-_MOST_MEANINGS, _SUPPORT, _MIN_MEASURED = 4, 0.25, 3
-_MOST_COMBINATIONS, _NAMES_SHOWN = 256, 8
+_SAME = 0.02
+_LEAST = 0.5
+_MEASURED_REACH = 0.005  # Da
+_MOST_MEANINGS = 4
+_SUPPORT = 0.25
+_MIN_MEASURED = 3
+_MOST_COMBINATIONS = 256
+_NAMES_SHOWN = 8
 
 
 @dataclass(frozen=True, order=True)
@@ -61,7 +66,8 @@ class UnweighedMods:
         self.findings: list[Finding] = []
 
     def add(self, psms: pa.Table) -> None:
-        if (flags := _named_rows(psms)).any():
+        flags = _named_rows(psms)
+        if flags.any():
             self._rows.append(psms.select(_COLUMNS).filter(flags))
 
     def weigh(self, reading: MassReading) -> None:
@@ -124,7 +130,8 @@ class UnweighedMods:
         """Unimod's mass where one fits as closely as the file's masses do, so that all runs spell it alike."""
         widest = _MEASURED_REACH if self._reading.is_measured else min(max(3 * self._reading.error, 5e-4), _SAME / 2)
         for reach in (widest / 4, widest / 2, widest):
-            if term := unimod_term(mass, use.residue, use.terminus == "n", use.terminus == "c", reach):
+            term = unimod_term(mass, use.residue, use.terminus == "n", use.terminus == "c", reach)
+            if term:
                 return round(term.mass, 4)
         return round(mass, 4)
 
@@ -150,7 +157,8 @@ class UnweighedMods:
         )
 
     def _spelled(self, text: str, excess: float | None) -> str:
-        form, shifts = parse_peptide(text), self._shifts(_uses(text), excess)
+        form = parse_peptide(text)
+        shifts = self._shifts(_uses(text), excess)
         if not (form and shifts):
             return text
         mods = (

@@ -21,7 +21,8 @@ _MARK = re.compile(
 
 def is_contaminant(groups: pa.Array | pa.ChunkedArray, marks: Iterable[DecoyMark] = ()) -> Flags:
     """Which lists of accessions have a marked one, since the others cannot be told from it. Its decoy counts too."""
-    lists, known = contiguous(groups), list(marks)
+    lists = contiguous(groups)
+    known = list(marks)
     names = lists.flatten()
     candidates = np.flatnonzero(to_numpy(pc.match_substring_regex(names, "(?i)con|crap")))
     marked = [bool(_MARK.match(unmarked(name, known))) for name in names.take(candidates).to_pylist()]

@@ -12,7 +12,8 @@ _YES_IS_TARGET = ("label", "istarget", "target", "target/decoy", "targetdecoy", 
 _YES_IS_DECOY = ("isdecoy", "decoy", "reverse", "isreverse", "decoyhit")
 LABEL_COLUMNS = (_YES_IS_TARGET[0], _YES_IS_DECOY[0], *_YES_IS_TARGET[1:], *_YES_IS_DECOY[1:])  # the likeliest first
 
-_YES, _NO = ("1", "true", "t", "yes", "y", "+"), ("0", "-1", "false", "f", "no", "n", "-")
+_YES = ("1", "true", "t", "yes", "y", "+")
+_NO = ("0", "-1", "false", "f", "no", "n", "-")
 _NAMED = {"target": False, "target+decoy": False, "c": False, "decoy": True, "d": True}
 
 
@@ -32,9 +33,7 @@ def is_decoy_label(column: str, value: object) -> bool | None:
 def decoy_flags(column: str, values: pa.Array) -> tuple[Flags, Flags]:
     """Which rows are decoys, and which values are labels at all."""
     encoded = values.cast(pa.string()).fill_null("").dictionary_encode()
-    meanings, rows = (
-        [is_decoy_label(column, word) for word in encoded.dictionary.to_pylist()],
-        to_numpy(encoded.indices),
-    )
+    meanings = [is_decoy_label(column, word) for word in encoded.dictionary.to_pylist()]
+    rows = to_numpy(encoded.indices)
     is_decoy = np.array([meaning is True for meaning in meanings], np.bool_)
     return is_decoy[rows], np.array([meaning is not None for meaning in meanings], np.bool_)[rows]

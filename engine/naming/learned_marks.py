@@ -6,15 +6,20 @@ from collections import Counter
 from collections.abc import Collection
 from string import digits
 
-_MIN_NAMES, _MIN_PAIRED, _MIN_UNPAIRED_LENGTH, _LONGEST = 5, 3, 3, 24
-_NEARLY_ALL, _OF_TARGETS = 0.98, 0.01  # the decoys, and the most targets, that carry a mark
+_MIN_NAMES = 5
+_MIN_PAIRED = 3
+_MIN_UNPAIRED_LENGTH = 3
+_LONGEST = 24
+_NEARLY_ALL = 0.98
+_OF_TARGETS = 0.01  # the decoys, and the most targets, that carry a mark
 
 
 def learned_mark(targets: Collection[str], decoys: Collection[str]) -> tuple[str, str] | None:
     """The text and the place of what sets the names of decoys apart from those of targets."""
     if min(len(targets), len(decoys)) < _MIN_NAMES:
         return None
-    if prefix := _prefix(targets, decoys):
+    prefix = _prefix(targets, decoys)
+    if prefix:
         return prefix, "prefix"
     suffix = _prefix(*({name[::-1] for name in names} for names in (targets, decoys)))
     return (suffix[::-1], "suffix") if suffix else None

@@ -165,7 +165,8 @@ class DecoyMarkTally:
             are_lookalikes = count.target_names <= min(_MAX_MISLABELLED * count.decoy_names, _MISLABELLED_BY_CHANCE)
             report = failure if are_many and not are_lookalikes else warning
             yield report("mislabelled-decoys", f"{mislabelled} The labels are kept.", "--decoy-pattern overrides them.")
-        if without_mark := self.decoys - count.decoys_marked:
+        without_mark = self.decoys - count.decoys_marked
+        if without_mark:
             yield warning(
                 "unmarked-decoys",
                 f"{without_mark:,} PSMs are labelled decoy, but none of their proteins carries {marks}. "

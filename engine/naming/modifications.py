@@ -51,7 +51,8 @@ def standard_labels(text: str, site: str) -> tuple[str, ...]:
     # ProForma may give alternatives after a bar, and the label of an ambiguous site after a hash.
     names = [name.partition("#")[0].strip() for name in text.split("|")]
     for name in filter(None, names):
-        if _NUMBER.fullmatch(name := re.sub(r"(?i)^obs:", "", name)):
+        name = re.sub(r"(?i)^obs:", "", name)
+        if _NUMBER.fullmatch(name):
             return standard_labels(name, site)
         is_other_de = name == "de" and site not in "NQR"  # MaxQuant shortens Dehydrated to that too
         if not is_other_de and (mass := _named_mass(name.lower())) is not None:
@@ -73,7 +74,8 @@ def _shift(number: str, site: str) -> float:
 
     An unsigned number may be the mass of the whole residue, as in `M[147]`.
     """
-    value, decimals = float(number), len(number.partition(".")[2])
+    value = float(number)
+    decimals = len(number.partition(".")[2])
     shift = _common_shift(value, decimals, site, on_any_site=decimals >= 2)
     if shift is None and number[0] not in "+-" and site in _UNMODIFIED:
         shift = _common_shift(value - _UNMODIFIED[site], decimals, site, on_any_site=False)
@@ -82,7 +84,8 @@ def _shift(number: str, site: str) -> float:
 
 def shift_of_whole(number: str, site: str) -> float:
     """The shift where a number is known to be the mass of the whole residue or terminus."""
-    value, decimals = float(number) - _UNMODIFIED.get(site, 0), len(number.partition(".")[2])
+    value = float(number) - _UNMODIFIED.get(site, 0)
+    decimals = len(number.partition(".")[2])
     return _common_shift(value, decimals, site, on_any_site=decimals >= 2) or value
 
 
@@ -107,7 +110,8 @@ def _named_mass(name: str) -> float | None:
     name = re.sub(r"^(?:u|unimod):(?=\d)", "unimod:", name)
     siteless = re.sub(r" \(.*\)$| (?:on|of) .*$|@.*$", "", name)
     spellings = [name, siteless, siteless.partition(":")[2]]
-    if known := [_BY_NAME[spelling] for spelling in spellings if spelling in _BY_NAME]:
+    known = [_BY_NAME[spelling] for spelling in spellings if spelling in _BY_NAME]
+    if known:
         return known[0]
     if name.startswith("info:") or len(name) < 3:
         return None

@@ -33,7 +33,8 @@ class ParsedPeptides:
 def parse_peptides(peptides: pa.Array | pa.ChunkedArray) -> ParsedPeptides:
     texts = contiguous(peptides)
     (data, residues, bounds, gap_starts, gap_ends, rows, places), is_odd = scan_gaps(texts)
-    is_first, is_last = places == bounds[rows], places == bounds[rows + 1]
+    is_first = places == bounds[rows]
+    is_last = places == bounds[rows + 1]
     before = np.where(is_first, 0, data[gap_starts - 1])
     examples, gap_kinds = kinds_of(combine(hash_spans(data, gap_starts, gap_ends), before, is_last))
     answers = [
@@ -46,9 +47,13 @@ def parse_peptides(peptides: pa.Array | pa.ChunkedArray) -> ParsedPeptides:
     charges[rows[is_last]] = np.array([answer[1] if answer else 0 for answer in answers], np.int16)[gap_kinds[is_last]]
 
     # Each row is cut into pieces that end at a gap or at the row's end, and each piece gets its gap's new text.
-    row_pieces, gap_pieces = bounds_of(np.bincount(rows, minlength=len(texts)) + 1), np.arange(len(rows)) + rows
-    cuts, endings = np.zeros(row_pieces[-1] + 1, np.int64), np.full(row_pieces[-1], len(answers))
-    cuts[row_pieces], cuts[gap_pieces + 1], endings[gap_pieces] = bounds, places, gap_kinds
+    row_pieces = bounds_of(np.bincount(rows, minlength=len(texts)) + 1)
+    gap_pieces = np.arange(len(rows)) + rows
+    cuts = np.zeros(row_pieces[-1] + 1, np.int64)
+    endings = np.full(row_pieces[-1], len(answers))
+    cuts[row_pieces] = bounds
+    cuts[gap_pieces + 1] = places
+    endings[gap_pieces] = gap_kinds
     spelled = pa.array([*(answer[0] if answer else "" for answer in answers), ""], pa.string()).take(endings)
     joined, piece_starts, piece_ends = text_bytes(pc.binary_join_element_wise(strings_of(residues, cuts), spelled, ""))
     proforma = strings_of(joined, np.append(piece_starts[row_pieces[:-1]], piece_ends[-1:] if len(texts) else 0))
@@ -59,7 +64,8 @@ def parse_peptides(peptides: pa.Array | pa.ChunkedArray) -> ParsedPeptides:
 @lru_cache(maxsize=2**16)
 def _standard_gap(gap: bytes, before: int, is_last: bool) -> tuple[str, int] | None:
     """The gap as ProForma has it, and its charge. None unless it bears on its own place alone."""
-    left, right = _FILLER + chr(before) if before else "", "" if is_last else _FILLER
+    left = _FILLER + chr(before) if before else ""
+    right = "" if is_last else _FILLER
     parsed = None if b"<" in gap or b">" in gap[-1:] else parse_peptide(left + gap.decode() + right)
     if parsed is None or parsed.sequence != left + right:
         return None
@@ -70,7 +76,8 @@ def _standard_gap(gap: bytes, before: int, is_last: bool) -> tuple[str, int] | N
 
 
 def _with_odd_rows(parsed: ParsedPeptides, texts: pa.Array, is_odd: Flags) -> ParsedPeptides:
-    encoded, mask = texts.filter(is_odd).dictionary_encode(), pa.array(is_odd)
+    encoded = texts.filter(is_odd).dictionary_encode()
+    mask = pa.array(is_odd)
     given = encoded.dictionary.to_pylist()
     forms = list(map(parse_peptide, given))
     sequences = pa.array([form and form.sequence for form in forms], pa.string())

@@ -29,7 +29,8 @@ class PeptideMasses:
     def of(cls, proforma: pa.Array | pa.ChunkedArray) -> PeptideMasses:
         scan = scan_brackets(proforma)
         labels, _, kinds = scan.labels()
-        count, residues = len(scan.bounds) - 1, _RESIDUES.take(scan.residues)
+        count = len(scan.bounds) - 1
+        residues = _RESIDUES.take(scan.residues)
 
         def total(flags: Flags) -> Ints:
             return np.diff(bounds_of(flags)[scan.bounds])
@@ -38,7 +39,8 @@ class PeptideMasses:
         masses += np.bincount(scan.rows, np.array([label_mass(label) for label in labels])[kinds], count)
         masses[total(residues == 0) > 0] = np.nan
         is_first = scan.places == scan.bounds[scan.rows]
-        is_free, is_lysine = np.ones(len(residues), np.bool_), scan.residues == ord("K")
+        is_free = np.ones(len(residues), np.bool_)
+        is_lysine = scan.residues == ord("K")
         is_free[scan.places[~is_first] - 1] = False
         has_free_end = np.bincount(scan.rows[is_first & (scan.data[scan.ends] != ord("?"))], minlength=count) == 0
         sites = [has_free_end, total(is_lysine & is_free), total(is_lysine), total(scan.residues == ord("R"))]

@@ -12,9 +12,13 @@ from percogrid.engine import kernels
 from percogrid.engine.arrays import Flags, Hashes, Ints, bounds_of, kinds_of, owners_of, ranges, text_bytes
 from percogrid.engine.hashing import hash_spans
 
-_RESIDUE, _OPENS, _CLOSES = 1, 2, 3
+_RESIDUE = 1
+_OPENS = 2
+_CLOSES = 3
 _KINDS = np.zeros(256, np.uint8)
-_KINDS[ord("A") : ord("Z") + 1], _KINDS[list(b"[({")], _KINDS[list(b"])}")] = _RESIDUE, _OPENS, _CLOSES
+_KINDS[ord("A") : ord("Z") + 1] = _RESIDUE
+_KINDS[list(b"[({")] = _OPENS
+_KINDS[list(b"])}")] = _CLOSES
 
 
 class Scan(NamedTuple):
@@ -38,7 +42,8 @@ def scan_gaps(peptides: pa.Array) -> tuple[Scan, Flags]:
     """In any notation, without flanks. The scan means nothing for the flagged rows, whose brackets do not pair up."""
     data, starts, ends = text_bytes(peptides)
     if kernels.library:
-        residues, bounds = np.empty_like(data), np.empty(len(starts) + 1, np.int64)
+        residues = np.empty_like(data)
+        bounds = np.empty(len(starts) + 1, np.int64)
         is_unpaired = np.empty(len(starts), np.bool_)
         gaps = np.empty((4, (len(data) + len(starts)) // 2), np.int64)  # most of which is never touched
         count = kernels.library.scan_gaps(data, starts, ends, len(starts), residues, bounds, is_unpaired, *gaps)
@@ -65,7 +70,8 @@ def scan_brackets(proforma: pa.Array | pa.ChunkedArray) -> Scan:
     """A span for each square bracket that opens. It ends with the next closing one, or with its peptide."""
     data, starts, ends = text_bytes(proforma)
     if kernels.library:
-        residues, bounds = np.empty_like(data), np.empty(len(starts) + 1, np.int64)
+        residues = np.empty_like(data)
+        bounds = np.empty(len(starts) + 1, np.int64)
         opens, closes, rows, places = np.empty((4, np.count_nonzero(data == ord("["))), np.int64)
         kernels.library.scan_brackets(data, starts, ends, len(starts), residues, bounds, opens, closes, rows, places)
         return Scan(data, residues[: bounds[-1]], bounds, opens, closes + 1, rows, places)

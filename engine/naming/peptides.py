@@ -41,7 +41,8 @@ class Peptidoform:
 
     @property
     def proforma(self) -> str:
-        sites, unplaced = ["", *self.sequence, ""], ""
+        sites = ["", *self.sequence, ""]
+        unplaced = ""
         for site, label in self.mods:
             if site == UNPLACED:
                 unplaced += f"[{label}]"
@@ -55,19 +56,26 @@ class Peptidoform:
 def parse_peptide(text: str) -> Peptidoform | None:
     """None for what is no single peptide, such as a number or two cross-linked ones."""
     body = text.strip()
-    body = flanked[1] if (flanked := _BOTH_FLANKS.fullmatch(body)) else _LONE_FLANK.sub("", body)
+    flanked = _BOTH_FLANKS.fullmatch(body)
+    body = flanked[1] if flanked else _LONE_FLANK.sub("", body)
     if "#XL" in body or "XLMOD:" in body:
         return None
     charge = None
     given: list[tuple[int, str]] = []
-    if listed := _LISTED_MODS.fullmatch(body):
-        body, entries = listed[1], (entry.rpartition(":") for entry in listed[2].split(";") if entry)
+    listed = _LISTED_MODS.fullmatch(body)
+    if listed:
+        body = listed[1]
+        entries = (entry.rpartition(":") for entry in listed[2].split(";") if entry)
         given = [(min(int(site), len(body) + 1), name) for name, _, site in entries]
     elif found := _CHARGE.search(body):
-        body, charge = body[: found.start()], int(found[found.lastindex or 0])
-    everywhere, body = _GLOBAL_MOD.findall(body), _GLOBAL_MOD.sub("", body).strip("_")
-    if ends := _END_GROUPS.fullmatch(body):
-        body, given = ends[2], [(0, ends[1])] if ends[1] else []
+        body = body[: found.start()]
+        charge = int(found[found.lastindex or 0])
+    everywhere = _GLOBAL_MOD.findall(body)
+    body = _GLOBAL_MOD.sub("", body).strip("_")
+    ends = _END_GROUPS.fullmatch(body)
+    if ends:
+        body = ends[2]
+        given = [(0, ends[1])] if ends[1] else []
     sequence = _read_tokens(_RANGE.sub(r"\1", body.upper() if body.isalpha() and body.islower() else body), given)
     if not sequence:
         return None
@@ -79,11 +87,16 @@ def parse_peptide(text: str) -> Peptidoform | None:
 
 def _read_tokens(body: str, given: list[tuple[int, str]]) -> str:
     """The residues, or nothing if the text holds anything unknown. Modifications are added to `given`."""
-    residues, at, is_at_end = "", 0, False
+    residues = ""
+    at = 0
+    is_at_end = False
     while at < len(body):
-        if (token := _TOKEN.match(body, at)) is None:
+        token = _TOKEN.match(body, at)
+        if token is None:
             return ""
-        at, text, kind = token.end(), token[0], token.lastgroup
+        at = token.end()
+        text = token[0]
+        kind = token.lastgroup
         if kind == "terminus":
             is_at_end = bool(residues)
         elif kind in ("residue", "prefixed", "lower"):

@@ -12,7 +12,8 @@ from percogrid.engine.hashing import hash_text
 
 def protein_keys(proteins: pa.Array | pa.ChunkedArray) -> tuple[Hashes, Hashes]:
     """For each list of proteins, a key of the whole set and one of a single member that stands for it."""
-    hashes, owners = hash_text(contiguous(proteins).flatten()), owners_of(list_lengths(proteins))
+    hashes = hash_text(contiguous(proteins).flatten())
+    owners = owners_of(list_lengths(proteins))
     sets, leaders = np.zeros((2, len(proteins)), np.uint64)
     np.add.at(sets, owners, hashes)
     np.maximum.at(leaders, owners, hashes)

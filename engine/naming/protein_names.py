@@ -48,8 +48,10 @@ FieldKind = Literal["name", "header", "list"]
 FIELDS_COLUMN = "protein_fields"  # beside provisional proteins: the fields as given, or null where they are the same
 
 _SPECIAL_BYTES = {"header": b" \t\n>\xc2", "list": b" ,;[({<>'\"\x01\xc2"}  # C2 begins a no-break space
-_NEARLY_ALL, _OFTEN = 0.9, 0.02  # of the fields
-_MOST_STARTS_PER_PLACE, _START_RESIDUES = 1.1, 5
+_NEARLY_ALL = 0.9
+_OFTEN = 0.02  # of the fields
+_MOST_STARTS_PER_PLACE = 1.1
+_START_RESIDUES = 5
 _FIELDS_STUDIED = 40
 
 
@@ -57,7 +59,8 @@ class ProteinNames:
     """Give each block to `provisional`, then call `settle`. If `is_revised` then, `final` has the names."""
 
     def __init__(self, kind: FieldKind) -> None:
-        self._kind, self._cleaning = kind, Cleaning(is_list=kind == "list")
+        self._kind = kind
+        self._cleaning = Cleaning(is_list=kind == "list")
         self._used: set[Cleaning] = set()
         self._fields: set[str] = set()  # those of the blocks that may need a clean-up
         self._lists: set[str] = set()  # those of them that seemed to name several proteins
@@ -71,14 +74,16 @@ class ProteinNames:
         """The accessions of each row. This is `fields` itself where they hold nothing that could be cleaned up."""
         if self._kind == "name":
             return fields
-        texts, lengths = fields.flatten(), list_lengths(fields)
+        texts = fields.flatten()
+        lengths = list_lengths(fields)
         self._counts["all"] += len(texts)
         self._runs_on |= bool(lengths.max(initial=0) > 1)
         data = text_bytes(texts)[0].tobytes()
         if not (any(byte in data for byte in _SPECIAL_BYTES[self._kind]) or (self._kind == "list" and b"|||" in data)):
             return fields
         encoded = texts.dictionary_encode()
-        given, kinds = encoded.dictionary.to_pylist(), to_numpy(encoded.indices)
+        given = encoded.dictionary.to_pylist()
+        kinds = to_numpy(encoded.indices)
         self._fields.update(given)
         if self._kind == "list":
             signs = {"(": ends_in_position, "[": is_bracketed}
@@ -132,7 +137,8 @@ class ProteinNames:
         self._note("A field that lists several proteins is split", islice(lists, 1))
 
     def _note(self, what: str, examples: Iterable[str]) -> None:
-        if example := min(examples, key=lambda text: (len(text), text), default=None):
+        example = min(examples, key=lambda text: (len(text), text), default=None)
+        if example:
             names = " and ".join(repr(name) for name in self._names(example)[:3])
             self.notes.append(f"{what}: {example[:120]!r} is read as {names}.")
 
@@ -148,7 +154,9 @@ class ProteinNames:
             is_often = self._counts[sign] >= _OFTEN * self._counts["all"]
             return is_often or _mostly(are_alike(*names[:2]) for names in split[sign].values())
 
-        doubtful, alone, kept = [sign for sign in split if not is_plain(sign)], set[str](), ""
+        doubtful = [sign for sign in split if not is_plain(sign)]
+        alone = set[str]()
+        kept = ""
         for fields in blocks if doubtful else ():
             cleaning = self._cleaning._replace(kept="".join(doubtful))
             alone.update(name for text in pc.unique(fields.flatten()).to_pylist() for name in names_in(text, cleaning))
@@ -161,7 +169,8 @@ class ProteinNames:
     def _split_by(self, sign: str) -> dict[str, tuple[str, ...]]:
         """Some fields in which the sign would part proteins, with those."""
         some = heapq.nsmallest(_FIELDS_STUDIED, filter(_holds(sign), self._lists), lambda text: crc32(text.encode()))
-        lists, without = {text: names_in(text, self._cleaning) for text in some}, self._cleaning._replace(kept=sign)
+        lists = {text: names_in(text, self._cleaning) for text in some}
+        without = self._cleaning._replace(kept=sign)
         return {text: names for text, names in lists.items() if names != names_in(text, without)}
 
     def _note_headers(self) -> None:

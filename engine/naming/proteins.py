@@ -97,7 +97,8 @@ def _entries(text: str) -> list[str]:
     pieces = [piece.strip() for piece in re.split(r"[;,]", text) if piece.strip()]
     if len(pieces) > 1 and all(map(_is_name, pieces)):
         return pieces
-    if len(words := text.split()) < 2:
+    words = text.split()
+    if len(words) < 2:
         return [entry for piece in _SEMICOLON.split(text) for entry in _at_commas(piece)]
     if len(pieces) == 1 and all(are_alike(words[0], word) for word in words[1:]):
         return words
@@ -133,11 +134,13 @@ def split_fields(texts: pa.Array, separator: str | None = None) -> pa.Array:
     if separator not in (None, "\t"):
         texts = pc.replace_substring(texts, separator, FIELD_END)
     lists = pc.split_pattern(texts, FIELD_END)
-    lengths, fields = list_lengths(lists), lists.flatten()
+    lengths = list_lengths(lists)
+    fields = lists.flatten()
     fields = pc.utf8_trim_whitespace(fields) if separator or len(fields) > len(lists) else fields
     is_named = to_numpy(pc.binary_length(fields)) > 0
     if not is_named.all():
-        lengths, fields = np.bincount(owners_of(lengths)[is_named], minlength=len(lists)), fields.filter(is_named)
+        lengths = np.bincount(owners_of(lengths)[is_named], minlength=len(lists))
+        fields = fields.filter(is_named)
     return lists_of(lengths, fields)
 
 

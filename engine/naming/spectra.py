@@ -70,11 +70,14 @@ def _fields(text: str) -> dict[str, str]:
 def parse_spectrum_id(given: str) -> SpectrumName:
     """From a native id, a title or a number."""
     text = given.strip()
-    if found := _PLAIN.fullmatch(text):
+    found = _PLAIN.fullmatch(text)
+    if found:
         return SpectrumName(int(found[1]), True)
-    if found := _QUOTED_NATIVE.search(text):  # a title by msconvert
+    found = _QUOTED_NATIVE.search(text)
+    if found:  # a title by msconvert
         return parse_spectrum_id(found[1])
-    if fields := _fields(text):
+    fields = _fields(text)
+    if fields:
         known = native_id_format(text)
         counter = known.counter if known else next((key for key in ("frame", "scan") if key in fields), None)
         number = fields.get(counter or "", "")
@@ -82,7 +85,8 @@ def parse_spectrum_id(given: str) -> SpectrumName:
         # The plain Thermo id was met above, so another of that form is of a second detector.
         indices = [value for value in fields.values() if "." not in value]  # a time or a mass only describes
         return SpectrumName(scan, scan is not None and len(indices) == 1)
-    if found := _LOCUS.search(text):
+    found = _LOCUS.search(text)
+    if found:
         return SpectrumName(int(found[1]), False)
     scan = next((int(found[1]) for pattern in _TITLES if (found := pattern.search(text[:1000]))), None)
     return SpectrumName(scan, scan is not None)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from percogrid.engine.chemistry.unimod import unimod_rows
 
-_AT_N_TERMINUS, _AT_C_TERMINUS = ("3", "5"), ("4", "6")  # Unimod's positions, of any peptide and of a protein
+_AT_N_TERMINUS = ("3", "5")
+_AT_C_TERMINUS = ("4", "6")  # Unimod's positions, of any peptide and of a protein
 _SUBSTITUTION = "15"
 _FINEST = 3e-4  # Da; engines take element masses from different tables
 
@@ -29,9 +30,11 @@ class _Use(NamedTuple):
 
 @cache
 def _uses_by_site() -> dict[str, list[_Use]]:
-    entries, uses = {row["record_id"]: row for row in unimod_rows("modifications")}, defaultdict(list)
+    entries = {row["record_id"]: row for row in unimod_rows("modifications")}
+    uses = defaultdict(list)
     for row in unimod_rows("specificity"):
-        if entry := entries.get(row["mod_key"]):
+        entry = entries.get(row["mod_key"])
+        if entry:
             name = html.unescape(entry.get("ex_code_name") or entry["code_name"])
             term = UnimodTerm(int(entry["record_id"]), name, float(entry["mono_mass"]))
             rarity = 2 if row["classifications_key"] == _SUBSTITUTION else int(row["hidden"])
@@ -55,7 +58,8 @@ def unimod_term(shift: float, residue: str, is_first: bool, is_last: bool, reach
 @lru_cache(maxsize=2**14)
 def is_only_terminal(shift: float, residue: str, is_first: bool) -> bool:
     """Whether Unimod has a shift at that end of a peptide and not elsewhere, or as pyro-Glu for just that residue."""
-    inside, at_end = _fitting(shift, residue, False, False), _fitting(shift, residue, is_first, not is_first)
+    inside = _fitting(shift, residue, False, False)
+    at_end = _fitting(shift, residue, is_first, not is_first)
     if any(not use.rarity and use not in inside and use in _uses_by_site()[residue] for use in at_end):
         return True
     return not any(use.rarity < 2 for use in inside) and any(use.rarity < 2 for use in at_end)

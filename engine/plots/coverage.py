@@ -29,17 +29,21 @@ class Coverage:
 
 def _starts_in(sequence: str, peptide: str) -> Iterator[int]:
     """I and L count as one residue. `sequence` must come with L for both."""
-    wanted, start = peptide.replace("I", "L"), -1
+    wanted = peptide.replace("I", "L")
+    start = -1
     while wanted and (start := sequence.find(wanted, start + 1)) >= 0:
         yield start
 
 
 def cover(sequence: str, peptides: Iterable[str]) -> Coverage:
-    plain, is_covered = sequence.replace("I", "L"), np.zeros(len(sequence), np.bool_)
-    bars, free_from = [], [0] * _MOST_LANES
+    plain = sequence.replace("I", "L")
+    is_covered = np.zeros(len(sequence), np.bool_)
+    bars = []
+    free_from = [0] * _MOST_LANES
     for start, peptide in sorted((start, own) for own in set(peptides) for start in _starts_in(plain, own)):
         is_covered[start : start + len(peptide)] = True
-        if (lane := next((lane for lane, free in enumerate(free_from) if free <= start), None)) is not None:
+        lane = next((lane for lane, free in enumerate(free_from) if free <= start), None)
+        if lane is not None:
             bars.append(Bar(peptide, start, lane))
             free_from[lane] = start + len(peptide)
     residues = list(zip(is_covered.tolist(), sequence, strict=True))

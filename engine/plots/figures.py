@@ -37,7 +37,8 @@ _DIAGONAL = line("agreement", [0, 0.1], [0, 0.1], is_reference=True)
 
 def _identifications(summary: Record, level: str) -> Figure:
     lines = [line("percogrid", CURVE_Q.tolist(), summary[level]["curve"])]
-    if raw := summary[level].get("raw_score"):
+    raw = summary[level].get("raw_score")
+    if raw:
         name = (summary.get("model") or {}).get("best_single_feature", "best single feature")
         # Isoforms are not grouped there, so its count of proteins is no count of groups.
         name += ", ungrouped" * (level == "proteins")
@@ -95,9 +96,8 @@ def _grid(fido: Record) -> list[Figure]:
 def _protein_fdr(proteins: Record) -> list[Figure]:
     found = []
     curves = proteins["calibration"]
-    if lines := [
-        line(ESTIMATE_NAMES[name], curves["estimated"], q) for name, q in curves.items() if name != "estimated"
-    ]:
+    lines = [line(ESTIMATE_NAMES[name], curves["estimated"], q) for name, q in curves.items() if name != "estimated"]
+    if lines:
         labels = {"x": "Estimated q-value (from Fido)", "y": "q-value from decoys", "legend": "top_left"}
         found.append(
             {"kind": "lines", "title": "Fido's estimate against the decoys", **labels, "lines": [*lines, _DIAGONAL]}
@@ -113,7 +113,8 @@ def entrapment_figures(check: Record) -> list[Figure]:
     """For each level: true against reported error, the hidden-decoy and ROC plots, and the Q–Q plot."""
     errors, hidden, rocs, quantiles = (list[Figure]() for _ in range(4))
     for key, level in check["levels"].items():
-        curve, name = level["curve"], LEVEL_NAMES[key]
+        curve = level["curve"]
+        name = LEVEL_NAMES[key]
         rows = [at for at, accepted in enumerate(curve["accepted"]) if accepted]
         x, low, high, error = (
             [values[at] for at in rows] for values in (CURVE_Q.tolist(), *map(curve.get, ("low", "high", "error")))
@@ -143,7 +144,8 @@ def entrapment_figures(check: Record) -> list[Figure]:
                 "lines": [line(name, curve["error"], right)],
             }
         )
-        if test := level["calibration"]:
+        test = level["calibration"]
+        if test:
             least = test["qq"]["uniform"][0]
             lines = [
                 line(name, test["qq"]["uniform"], test["qq"]["observed"]),

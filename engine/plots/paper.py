@@ -63,14 +63,16 @@ def methods_paragraph(summary: Record) -> Methods:
 
 
 def _rescoring(summary: Record, program: str) -> Iterator[str]:
-    runs, settings = summary["runs"], summary["settings"]
+    runs = summary["runs"]
+    settings = summary["settings"]
     engines = _listed(sorted({run["engine"] for run in runs if run["engine"]}))
     yield (
         f"The {f'{engines} ' if engines else ''}search results of "
         f"{'one run' if len(runs) == 1 else f'{len(runs):,} runs'} were analysed with {program} "
         f"(preset {settings['preset']}, seed {settings['seed']})."
     )
-    if searches := summary.get("searches"):
+    searches = summary.get("searches")
+    if searches:
         yield f"The matches of {len(searches)} searches of the same spectra competed for each spectrum once rescored."
     models = [summary["model"]] if summary["model"] else [run["model"] for run in runs]
     if all(model["fallback"] for model in models):
@@ -86,7 +88,8 @@ def _rescoring(summary: Record, program: str) -> Iterator[str]:
     )
     derived = [run["derived_features"] for run in runs if run["derived_features"]]
     used = {name for features in derived for name in features["used"]}
-    if learned := [words for name, words in _LEARNED.items() if name in used]:
+    learned = [words for name, words in _LEARNED.items() if name in used]
+    if learned:
         yield f"Added features measured how well each match's {_listed(learned)} agreed with those of its run."
     if any(fit["predicted"] for features in derived for fit in features["retention"]):
         is_deeplc = settings["predictor"] == "deeplc"
@@ -95,7 +98,8 @@ def _rescoring(summary: Record, program: str) -> Iterator[str]:
     tolerances = sorted({run["fragment_tolerance"] for run in runs if run["fragment_tolerance"]})
     if tolerances and settings["reading"]["fragment_features"]:
         yield f"Fragment ions were matched to the spectra within {_listed(tolerances)} to give further features."
-    if leaks := sorted({leak["feature"] for run in runs for leak in run["leaks"]}):
+    leaks = sorted({leak["feature"] for run in runs for leak in run["leaks"]})
+    if leaks:
         yield f"Features that told wrong targets from decoys were left out ({', '.join(leaks)})."
 
 
@@ -110,14 +114,16 @@ def _error_rates(settings: Record) -> Iterator[str]:
     )
     if settings["chimeric"]:
         yield "A spectrum could keep several different peptides."
-    if kind := settings["fdr_groups"]:
+    kind = settings["fdr_groups"]
+    if kind:
         yield f"Further q-values were estimated within groups of matches, formed by “{kind}”."
 
 
 def _proteins(summary: Record) -> Iterator[str]:
     if "proteins" not in summary:
         return
-    estimate, fido = summary["proteins"]["q_value"], summary["fido"]
+    estimate = summary["proteins"]["q_value"]
+    fido = summary["fido"]
     if estimate == "picked":
         yield "Proteins were grouped, and their q-values estimated, as picked protein groups (The et al. 2022)."
         if "upgraded_from" not in summary:
@@ -132,14 +138,16 @@ def _proteins(summary: Record) -> Iterator[str]:
             f"Proteins were inferred with Fido (Serang et al. 2010; α = {fido['alpha']:g}, β = {fido['beta']:g}, "
             f"γ = {fido['gamma']:g}), and their q-values estimated {_PROTEIN_FDR[estimate]}."
         )
-    if least := summary["settings"]["proteins"]["min_peptides"]:
+    least = summary["settings"]["proteins"]["min_peptides"]
+    if least:
         yield f"A group needed at least {least} accepted unique peptide{'s' * (least > 1)}."
 
 
 def _outcome(summary: Record) -> Iterator[str]:
     for q in (0.01, 0.05):
         counts = summary["counts"].items()
-        if found := [f"{own[str(q)]:,} {NOUNS[level]}" for level, own in counts if telling_q(own) == q]:
+        found = [f"{own[str(q)]:,} {NOUNS[level]}" for level, own in counts if telling_q(own) == q]
+        if found:
             yield f"In all, {_listed(found)} were accepted at a false discovery rate of {q:.0%}."
     if summary["trusted"] is False:
         yield "These error rates failed percogrid's checks, and cannot be relied on."

@@ -73,10 +73,12 @@ def _for_script(columns: dict[str, list[Any]], room: int) -> bytes:
         rows = list(zip(*columns.values(), strict=True))[:count]
         return _json({"rows": rows, "total": total, "shortened": is_shortened})
 
-    if len(whole := written(None, False)) <= room:
+    whole = written(None, False)
+    if len(whole) <= room:
         return whole
     columns["description"] = [None] * total
-    if len(whole := written(None, True)) <= room:
+    whole = written(None, True)
+    if len(whole) <= room:
         return whole
     columns["set_aside"] = [None] * total
     columns["proteins"] = [names[:_FEW_ACCESSIONS] for names in columns["proteins"]]
@@ -98,7 +100,8 @@ def _columns(groups: pa.Table, runs: Mapping[int, int], set_aside: Mapping[int, 
         short = {value: value and float(f"{value:.2g}") for value in set(values)}
         return [short[value] for value in values]
 
-    if is_small := "peptides_q05" in groups.column_names:  # whose counts at 1% say little, or are all 0
+    is_small = "peptides_q05" in groups.column_names
+    if is_small:  # whose counts at 1% say little, or are all 0
         groups = groups.drop_columns([name for name in _AT_ONE_PERCENT if name in groups.column_names])
     return {
         **{name: stored(name) for name in LISTED_COLUMNS[1:4]},

@@ -28,8 +28,10 @@ from percogrid.engine.verdict import Verdict
 from percogrid.engine.version import VERSION
 
 ASSETS = Path(__file__).with_name("assets")
-_SCRIPTS_GO_HERE, _PROTEINS_GO_HERE = b"<!--bokeh-->", b"<!--proteins-->"
-_MOST_BYTES, _MOST_RUNS = 4_950_000, 800  # of a report, so that it can be mailed
+_SCRIPTS_GO_HERE = b"<!--bokeh-->"
+_PROTEINS_GO_HERE = b"<!--proteins-->"
+_MOST_BYTES = 4_950_000
+_MOST_RUNS = 800  # of a report, so that it can be mailed
 
 
 @dataclass(frozen=True)

@@ -179,13 +179,17 @@ def _column(name: str, texts: Sequence[str]) -> dict[str, Any]:
 
 def _alone(quality: RunQuality, points: int) -> list[Figure]:
     charts: list[Figure] = []
-    if timeline := quality["timeline"]:
+    timeline = quality["timeline"]
+    if timeline:
         axis = _AXES.get(timeline["column"], "time").capitalize()
         charts.append(_columns("PSMs along the run", axis, timeline))
-    if errors := quality["mass_errors"]:
+    errors = quality["mass_errors"]
+    if errors:
         charts.append(_columns("Mass error", "ppm", errors) | {"zero": True})
-    if elution := quality["elution"]:
-        axis, step = _AXES.get(elution["column"], "time"), -(-len(elution["observed"]) // points)
+    elution = quality["elution"]
+    if elution:
+        axis = _AXES.get(elution["column"], "time")
+        step = -(-len(elution["observed"]) // points)
         charts.append(
             {
                 "kind": "points",

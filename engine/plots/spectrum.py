@@ -25,7 +25,8 @@ def annotate(spectrum: Spectrum, sequence: str, mods: Mods, charge: int, toleran
     """An ion takes the strongest peak within the tolerance. A peak keeps its first name, of the lowest charge."""
     width, in_ppm = parse_tolerance(tolerance)
     usable = np.isfinite(spectrum.mz) & np.isfinite(spectrum.intensities) & (spectrum.intensities > 0)
-    mz, heights = spectrum.mz[usable].astype(np.float64), spectrum.intensities[usable].astype(np.float64)
+    mz = spectrum.mz[usable].astype(np.float64)
+    heights = spectrum.intensities[usable].astype(np.float64)
     masses = np.array([RESIDUE_MASSES.get(residue, 0.0) for residue in sequence])
     for site, shift in mods.items() if sequence else ():
         if site != UNPLACED:
@@ -39,7 +40,8 @@ def annotate(spectrum: Spectrum, sequence: str, mods: Mods, charge: int, toleran
                 ("b", left, bond + 1),
             ):
                 expected = mass / own_charge + PROTON
-                if len(near := np.flatnonzero(np.abs(mz - expected) <= width * (expected * 1e-6 if in_ppm else 1))):
+                near = np.flatnonzero(np.abs(mz - expected) <= width * (expected * 1e-6 if in_ppm else 1))
+                if len(near):
                     names.setdefault(
                         int(near[heights[near].argmax()]), f"{series}{size}{'+' * own_charge * (own_charge > 1)}"
                     )

@@ -25,7 +25,8 @@ class PredictionCache:
     """Each peptide has one slot, by its hash, and takes it from whichever had it before."""
 
     def __init__(self, slots: int) -> None:
-        self._lock, self._keys = threading.Lock(), np.zeros(slots, np.uint64)
+        self._lock = threading.Lock()
+        self._keys = np.zeros(slots, np.uint64)
         width = network.predict_coordinates(pa.array([], pa.binary())).shape[1]
         self._coordinates = np.zeros((slots, width), np.float16)
 
@@ -33,11 +34,13 @@ class PredictionCache:
         keys = hash_text(tokens)
         slots = (keys % np.uint64(len(self._keys))).astype(np.int64)
         with self._lock:
-            found, missing = self._coordinates.take(slots, axis=0), np.flatnonzero(self._keys[slots] != keys)
+            found = self._coordinates.take(slots, axis=0)
+            missing = np.flatnonzero(self._keys[slots] != keys)
         for rows in np.split(missing, range(_AT_ONCE, len(missing), _AT_ONCE)) if len(missing) else ():
             examples, kinds = kinds_of(keys[rows])
             found[rows] = stored_precision(network.predict_coordinates(tokens.take(rows[examples])))[kinds]
             new = rows[kinds_of(slots[rows])[0]]
             with self._lock:
-                self._keys[slots[new]], self._coordinates[slots[new]] = keys[new], found.take(new, axis=0)
+                self._keys[slots[new]] = keys[new]
+                self._coordinates[slots[new]] = found.take(new, axis=0)
         return found

@@ -32,9 +32,12 @@ class Bonds:
 
     @classmethod
     def of(cls, sites: Sites, charges: Ints) -> Bonds:
-        bounds, counts = bounds_of(sites.sizes), np.maximum(sites.sizes - 3, 0)
-        owners, after = owners_of(counts), ranges(bounds[:-1] + 2, counts)  # the site after each bond
-        starts, stops = bounds[owners], bounds[owners + 1]
+        bounds = bounds_of(sites.sizes)
+        counts = np.maximum(sites.sizes - 3, 0)
+        owners = owners_of(counts)
+        after = ranges(bounds[:-1] + 2, counts)  # the site after each bond
+        starts = bounds[owners]
+        stops = bounds[owners + 1]
 
         def on_each_side(values: Floats) -> tuple[Ints, Ints]:
             running = bounds_of(np.rint(values).astype(np.int64))
@@ -45,9 +48,14 @@ class Bonds:
 
         letters = np.minimum(sites.letters - ord("A"), _LETTERS - 1).astype(np.int64)
         forms = letters + _LETTERS * (sites.shifts != 0)
-        before_bond, after_bond = (forms[after - 1], 2 * _LETTERS), (forms[after], 2 * _LETTERS)
-        left, right, length = after - starts - 1, stops - after - 1, stops - starts - 2
-        charge, basic, masses = (charges[owners] - 1, 4), counted(b"KRH"), on_each_side(sites.site_masses)
+        before_bond = (forms[after - 1], 2 * _LETTERS)
+        after_bond = (forms[after], 2 * _LETTERS)
+        left = after - starts - 1
+        right = stops - after - 1
+        length = stops - starts - 2
+        charge = (charges[owners] - 1, 4)
+        basic = counted(b"KRH")
+        masses = on_each_side(sites.site_masses)
         arginines, histidines, prolines, acidic = map(counted, (b"R", b"H", b"P", b"DE"))
         mobile_protons = (charges[owners] - sum(basic) + 1, 3)
         # A table is a product of properties, each with the number of values that it can take.
@@ -89,7 +97,8 @@ class Bonds:
 
 def fit_factors(bonds: Bonds, seen: Floats) -> Floats:
     """Ions × cells, from root intensities given as ions × bonds."""
-    owners, factors = owners_of(bonds.counts), np.ones((IONS_PER_BOND, bonds.size))
+    owners = owners_of(bonds.counts)
+    factors = np.ones((IONS_PER_BOND, bonds.size))
     totals = np.bincount(owners, seen.sum(axis=0), len(bonds.counts))
     typical = seen.mean(axis=1, keepdims=True) + 1e-6
     expected = typical * np.ones_like(seen)
@@ -111,10 +120,8 @@ def fit_factors(bonds: Bonds, seen: Floats) -> Floats:
 
 def predict_intensities(bonds: Bonds, factors: Floats, models: Ints) -> Floats:
     """Root intensities as ions × bonds. `factors` are models × ions × cells, and `models` gives each peptide's."""
-    by_cell, offsets = (
-        factors.transpose(0, 2, 1).reshape(-1, IONS_PER_BOND),
-        np.repeat(models, bonds.counts) * bonds.size,
-    )
+    by_cell = factors.transpose(0, 2, 1).reshape(-1, IONS_PER_BOND)
+    offsets = np.repeat(models, bonds.counts) * bonds.size
     expected = np.ones((len(offsets), IONS_PER_BOND))
     for cells in bonds.cells:
         expected *= by_cell.take(offsets + cells, axis=0)

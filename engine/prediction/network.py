@@ -21,7 +21,9 @@ from percogrid.engine import kernels
 from percogrid.engine.arrays import Groups, Ints, text_bytes
 
 WEIGHTS_FILE = "retention.npz"
-WINDOW, DILATIONS, END = 5, (3, 4), 4  # END counts the sites at each end, with the terminus
+WINDOW = 5
+DILATIONS = (3, 4)
+END = 4  # END counts the sites at each end, with the terminus
 UNIT = 256  # stands for 1 in an activation or in a weight of a convolution
 DENSE_UNIT = 4096  # the same in a weight of a dense layer
 CEILING = 8  # no activation of a site exceeds it, which bounds the sums
@@ -44,14 +46,14 @@ def as_weights(stored: Mapping[str, NDArray[np.integer]]) -> Weights:
 
 def predict_coordinates(peptides: pa.Array, weights: Weights | None = None) -> NDArray[np.float32]:
     """Tokenised peptides × coordinates. The first is hydrophobicity; the others tell how columns differ."""
-    is_shipped, weights = weights is None, weights or shipped_weights()
+    is_shipped = weights is None
+    weights = weights or shipped_weights()
     tokens, starts, stops = text_bytes(peptides)
-    coordinates, is_done = (
-        np.zeros((len(starts), weights["output"].shape[1]), np.float32),
-        np.zeros(len(starts), np.bool_),
-    )
+    coordinates = np.zeros((len(starts), weights["output"].shape[1]), np.float32)
+    is_done = np.zeros(len(starts), np.bool_)
     if kernels.library and is_shipped and tokens.max() < len(weights["counts"]):
-        (packed, max_square), bounds = _for_the_kernel(), np.append(starts, stops[-1:])
+        (packed, max_square) = _for_the_kernel()
+        bounds = np.append(starts, stops[-1:])
         kernels.library.predict_coordinates(
             packed, len(packed), max_square, tokens, bounds, len(starts), coordinates, is_done
         )
@@ -81,7 +83,8 @@ def end_sites(size: int) -> list[int]:
 
 def _whole(tokens: Ints, weights: Weights) -> NDArray[np.floating]:
     """`tokens` are sites × peptides of one length."""
-    (size, count), kinds = tokens.shape, len(weights["counts"])
+    (size, count) = tokens.shape
+    kinds = len(weights["counts"])
     step = _SITES_AT_ONCE // size
     pooled = np.concatenate([_pooled(tokens[:, at : at + step], weights) for at in range(0, count, step)])
     counts = np.bincount((tokens + kinds * np.arange(count)).ravel(), minlength=count * kinds).reshape(count, kinds)
@@ -95,14 +98,16 @@ def _whole(tokens: Ints, weights: Weights) -> NDArray[np.floating]:
 
 
 def _pooled(tokens: Ints, weights: Weights) -> NDArray[np.floating]:
-    tables, half = weights["site_window"], WINDOW // 2
+    tables = weights["site_window"]
+    half = WINDOW // 2
     state = tables[half].take(tokens, axis=0)
     for gap in range(1, half + 1):
         state[gap:] += tables[half - gap].take(tokens[:-gap], axis=0)
         state[:-gap] += tables[half + gap].take(tokens[gap:], axis=0)
     state.clip(0, CEILING * UNIT, out=state)
     for gap, taps, bias in zip(DILATIONS, weights["site_taps"], weights["site_bias"], strict=True):
-        flat, reach = state.reshape(-1, state.shape[2]), gap * state.shape[1]
+        flat = state.reshape(-1, state.shape[2])
+        reach = gap * state.shape[1]
         change = flat @ taps[1]
         change[reach:] += flat[:-reach] @ taps[0]
         change[:-reach] += flat[reach:] @ taps[2]

@@ -32,8 +32,11 @@ class Sites:
         """From spellings such as `[+42.0106]-PEM[+15.9949]K`. An unknown name weighs nothing."""
         scan = scan_brackets(proforma)
         bounds = scan.bounds + 2 * np.arange(len(scan.bounds))
-        letters, is_residue = np.full(bounds[-1], C_TERMINUS, np.uint8), np.ones(bounds[-1], np.bool_)
-        letters[bounds[:-1]], is_residue[bounds[:-1]], is_residue[bounds[1:] - 1] = N_TERMINUS, False, False
+        letters = np.full(bounds[-1], C_TERMINUS, np.uint8)
+        is_residue = np.ones(bounds[-1], np.bool_)
+        letters[bounds[:-1]] = N_TERMINUS
+        is_residue[bounds[:-1]] = False
+        is_residue[bounds[1:] - 1] = False
         letters[is_residue] = scan.residues
 
         names, _, kinds = scan.labels()

@@ -68,12 +68,14 @@ _KNOWN_LETTERS, _KNOWN_MASSES, _KNOWN_TOKENS = map(np.array, zip(*_KNOWN, strict
 
 def tokenise(sites: Sites) -> pa.Array:
     """Each peptide as bytes, a token for each site. A modification that has no token is left out."""
-    shifts, bounds = sites.shifts.copy(), bounds_of(sites.sizes)
+    shifts = sites.shifts.copy()
+    bounds = bounds_of(sites.sizes)
     rings = np.flatnonzero((sites.letters == N_TERMINUS) & (shifts < 0))  # pyro-Glu, written on the terminus
     shifts[rings + 1] += shifts[rings]
     shifts[rings] = 0
 
-    tokens, modified = _PLAIN_TOKENS[sites.letters], np.flatnonzero(shifts)
+    tokens = _PLAIN_TOKENS[sites.letters]
+    modified = np.flatnonzero(shifts)
     forms = np.rint(shifts[modified] * 1e4).astype(np.int64) * 256 + sites.letters[modified]
     examples, kinds = kinds_of(forms)
     steps, letters = np.divmod(forms[examples], 256)
@@ -82,7 +84,8 @@ def tokenise(sites: Sites) -> pa.Array:
     tokens[modified] = chosen[kinds]
 
     if (sites.sizes > LONGEST + 2).any():
-        owners, places = sites.owners, np.arange(len(tokens))
+        owners = sites.owners
+        places = np.arange(len(tokens))
         tokens = tokens[np.minimum(places - bounds[owners], bounds[owners + 1] - 1 - places) <= LONGEST // 2]
         bounds = bounds_of(np.minimum(sites.sizes, LONGEST + 2))
     buffers = [None, pa.py_buffer(bounds.astype(np.int32)), pa.py_buffer(tokens)]

@@ -65,7 +65,9 @@ def collect(
     Fido gets `peps`. The picked groups get `picked_peps`, or else the same.
     """
     encoded = proteins.flatten().dictionary_encode()
-    names, ids, rows = encoded.dictionary, to_numpy(encoded.indices), owners_of(list_lengths(proteins))
+    names = encoded.dictionary
+    ids = to_numpy(encoded.indices)
+    rows = owners_of(list_lengths(proteins))
 
     # A target match supports only target proteins and a decoy match only decoys, so no group is both.
     agrees = is_marked(names, [*marks, ADDED_MARK])[ids] == is_decoy[rows]
@@ -95,18 +97,21 @@ def collect(
 
 def merge(parts: Iterable[pa.Table]) -> pa.Table:
     """Add evidence up, holding only a few parts at a time."""
-    held, entries = [EVIDENCE_SCHEMA.empty_table()], 0
+    held = [EVIDENCE_SCHEMA.empty_table()]
+    entries = 0
     for part in parts:
         held.append(part)
         entries += int(list_lengths(part["peps"]).sum())
         if entries > _MERGE_AFTER_ENTRIES:
-            held, entries = [_joined(held)], 0
+            held = [_joined(held)]
+            entries = 0
     return _joined(held)
 
 
 def outline(part: pa.Table) -> pa.Table:
     """As if each peptide had its pattern's best PEP. That keeps the graph's shape, in a fraction of the size."""
-    starts, ones = bounds_of(list_lengths(part["peps"]))[:-1], np.ones(len(part), np.int64)
+    starts = bounds_of(list_lengths(part["peps"]))[:-1]
+    ones = np.ones(len(part), np.int64)
     peps, counts = (to_numpy(contiguous(part[name]).flatten()) for name in ("peps", "counts"))
     for name, values in (("peps", peps[starts]), ("counts", np.add.reduceat(counts, starts))):
         part = part.set_column(part.schema.get_field_index(name), name, lists_of(ones, pa.array(values)))
@@ -114,7 +119,8 @@ def outline(part: pa.Table) -> pa.Table:
 
 
 def _joined(parts: list[pa.Table]) -> pa.Table:
-    if len(filled := [part for part in parts if len(part)]) == 1:
+    filled = [part for part in parts if len(part)]
+    if len(filled) == 1:
         return filled[0]
     table = pa.concat_tables(parts)
     groups = Groups(to_numpy(table["pattern"]))

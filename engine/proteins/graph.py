@@ -74,10 +74,8 @@ class ProteinGraph:
 
     def best_peps(self, unique_only: bool = False) -> Floats:
         """The PEP of each group's best peptide; 1 if it has none."""
-        of_patterns, of_groups = (
-            np.maximum(self.pattern_peps(), self.is_shared() & unique_only),
-            np.ones(len(self.members)),
-        )
+        of_patterns = np.maximum(self.pattern_peps(), self.is_shared() & unique_only)
+        of_groups = np.ones(len(self.members))
         np.minimum.at(of_groups, self.edge_groups, of_patterns[self.edge_patterns])
         return of_groups
 
@@ -136,7 +134,8 @@ class ProteinGraph:
         """Without the less probable peptides, and without the edges that only they made."""
         kept = 1 - self.entry_peps >= probability
         is_used = np.bincount(self.entry_patterns[kept], minlength=self.patterns) > 0
-        numbers, edges = np.cumsum(is_used) - 1, is_used[self.edge_patterns]
+        numbers = np.cumsum(is_used) - 1
+        edges = is_used[self.edge_patterns]
         return ProteinGraph(
             self.members,
             self.is_decoy,
@@ -153,7 +152,8 @@ class ProteinGraph:
         """The kept groups and the patterns that point to any of them, numbered afresh."""
         edges = kept[self.edge_groups]
         is_used = np.bincount(self.edge_patterns[edges], minlength=self.patterns) > 0
-        numbers, entries = np.cumsum(is_used) - 1, is_used[self.entry_patterns]
+        numbers = np.cumsum(is_used) - 1
+        entries = is_used[self.entry_patterns]
         return ProteinGraph(
             self.members[kept],
             self.is_decoy[kept],

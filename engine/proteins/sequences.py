@@ -83,15 +83,18 @@ def short_accessions(accessions: pa.Array) -> pa.Array:
 def locate(peptides: pa.Array, database: Sequences) -> Places:
     """`peptides` are bare sequences."""
     data, starts, ends = text_bytes(peptides.fill_null(""))
-    data, lengths = _L_FOR_I.take(data), ends - starts
-    hashes, widths = hash_spans(data, starts, ends), np.minimum(lengths, _KEY_RESIDUES)
+    data = _L_FOR_I.take(data)
+    lengths = ends - starts
+    hashes = hash_spans(data, starts, ends)
+    widths = np.minimum(lengths, _KEY_RESIDUES)
     searches = [_Search(data, starts, np.flatnonzero(widths == width), width) for width in set(widths.tolist()) - {0}]
     found = [np.zeros((2, 0), np.int64)]
     for offset, chunk in _chunks(database.residues, int(lengths.max(initial=0))):
         for search in searches:
             rows, at = search.candidates(chunk)
             fits = offset + at + lengths[rows] <= database.bounds[database.proteins_at(offset + at) + 1]
-            rows, at = rows[fits], at[fits]
+            rows = rows[fits]
+            at = at[fits]
             agrees = hash_spans(chunk, at, at + lengths[rows]) == hashes[rows]
             found.append(np.array([rows[agrees], offset + at[agrees]]))
     rows, at = np.concatenate(found, axis=1)
@@ -110,14 +113,16 @@ class _Search:
         self._mask = np.uint64(2 ** (8 * width) - 1)
         keys = _words(data)[starts[rows]] & self._mask
         order = np.argsort(keys)
-        self._keys, self._rows = keys[order], rows[order]
+        self._keys = keys[order]
+        self._rows = rows[order]
         self._is_possible = np.zeros(2**_FILTER_BITS, np.bool_)
         self._is_possible[_slots(keys)] = True
 
     def candidates(self, chunk: Bytes) -> tuple[Ints, Ints]:
         keys = _words(chunk)[: min(_CHUNK, len(chunk) - 8)] & self._mask
         at = np.flatnonzero(self._is_possible[_slots(keys)])
-        first, last = np.searchsorted(self._keys, keys[at]), np.searchsorted(self._keys, keys[at], side="right")
+        first = np.searchsorted(self._keys, keys[at])
+        last = np.searchsorted(self._keys, keys[at], side="right")
         return self._rows[ranges(first, last - first)], np.repeat(at, last - first)
 
 
@@ -143,9 +148,11 @@ def complete_proteins(
     which a perfect enzyme cuts the peptide. A short peptide stands in some protein by chance, so it is taken to
     come from there only if the enzyme cuts it out as well as from those that are named.
     """
-    encoded, rows = proteins.flatten().dictionary_encode(), owners_of(list_lengths(proteins))
+    encoded = proteins.flatten().dictionary_encode()
+    rows = owners_of(list_lengths(proteins))
     entries, is_middle = (values[to_numpy(encoded.indices)] for values in entries_of(encoded.dictionary, accessions))
-    places, count = locate(peptides, database), len(accessions)
+    places = locate(peptides, database)
+    count = len(accessions)
     pairs = places.peptides * count + database.proteins_at(places.starts)
     is_named = np.isin(pairs, (rows * count + entries)[entries >= 0])
 

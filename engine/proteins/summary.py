@@ -16,8 +16,10 @@ _CALIBRATION_POINTS = 200
 _MIN_FOR_ONE_PERCENT = 100
 _NOTED_SHARE = 0.02
 _MANY_GROUPS = 5  # fewer could be the few false ones that a short list may have
-_NOTED_OVERCONFIDENCE, _NOTED_DECOYS = 0.5, 10
-_WIDE_RATIO, _WIDE_GAP = 1.5, 30  # between the longest and the shortest list at 1%
+_NOTED_OVERCONFIDENCE = 0.5
+_NOTED_DECOYS = 10
+_WIDE_RATIO = 1.5
+_WIDE_GAP = 30  # between the longest and the shortest list at 1%
 
 
 def summarise(table: pa.Table, chosen: str) -> tuple[ProteinSummary, list[Finding]]:
@@ -49,7 +51,8 @@ def refuted_probabilities(ranking: Ranking) -> list[Finding]:
     """A warning if the decoys show many more errors than Fido's probabilities allow for."""
     targets, decoys, expected = ranking.lists_above(CHECKED_PROBABILITIES)
     excess = ranking.overconfidence() * (decoys >= _NOTED_DECOYS)
-    if excess[worst := excess.argmax()] < _NOTED_OVERCONFIDENCE:
+    worst = excess.argmax()
+    if excess[worst] < _NOTED_OVERCONFIDENCE:
         return []
     message = (
         f"Fido's probabilities are too high. They allow for {expected[worst]:,.0f} wrong groups among the "
@@ -70,7 +73,8 @@ def _calibration_curve(estimates: dict[str, Floats]) -> dict[str, list[float]]:
 
 def _listed(table: pa.Table) -> tuple[Flags, str]:
     """The groups that a reader is shown, which are those that a finding must count, and words for them."""
-    q_values, is_target = to_numpy(table["q_value"]), ~to_numpy(table["is_decoy"])
+    q_values = to_numpy(table["q_value"])
+    is_target = ~to_numpy(table["is_decoy"])
     q = next((q for q in THRESHOLDS if (q_values[is_target] <= q).any()), THRESHOLDS[-1])
     listed = is_target & (q_values <= q)
     return listed, f"the {listed.sum():,} protein groups at q ≤ {q}"

@@ -12,14 +12,18 @@ from numpy.typing import NDArray
 from percogrid.engine.arrays import Flags, Hashes, Ints, owners_of, text_bytes
 from percogrid.engine.hashing import hash_text
 
-ENDS, MISSED_CLEAVAGES, LENGTH, COMPOSITION = "ends", "missed cleavages", "length", "composition"
+ENDS = "ends"
+MISSED_CLEAVAGES = "missed cleavages"
+LENGTH = "length"
+COMPOSITION = "composition"
 
 _RESIDUES = "ACDEFGHKLMNPQRSTVWY"  # no search tells I from L
 _NUMBERS = np.full(256, len(_RESIDUES), np.uint8)
 _NUMBERS[list(_RESIDUES.encode())] = np.arange(len(_RESIDUES))
 _NUMBERS[ord("I")] = _NUMBERS[ord("L")]
 # Where enzymes cut. Other residues are not tested: every reversed database has too few peptides that begin with M.
-_FIRST, _LAST = ("KR", "K", "R", "DE"), ("KR", "K", "R", "DE", "FWYL")
+_FIRST = ("KR", "K", "R", "DE")
+_LAST = ("KR", "K", "R", "DE", "FWYL")
 _LENGTHS = (7, 8, 10, 13, 17, 22, 30)
 
 
@@ -44,8 +48,11 @@ class Builds:
 
     @classmethod
     def of(cls, sequences: pa.Array | pa.ChunkedArray, run: int) -> Builds:
-        data, starts, stops = text_bytes(sequences := sequences.fill_null(""))
-        residues, lengths, kinds = _NUMBERS.take(data), stops - starts, len(_RESIDUES) + 1
+        sequences = sequences.fill_null("")
+        data, starts, stops = text_bytes(sequences)
+        residues = _NUMBERS.take(data)
+        lengths = stops - starts
+        kinds = len(_RESIDUES) + 1
         places = np.stack([starts, np.maximum(stops - 1, starts)])
         ends = residues.take(places)
         residues[places] = len(_RESIDUES)

@@ -30,7 +30,8 @@ def feature_mismatches(runs: Mapping[str, Sequence[str]]) -> list[str]:
     example = next(run for run, names in runs.items() if essential_features(names) == usual)
     found = []
     for run, names in runs.items():
-        lacking, extra = missing_features(runs[example], names), missing_features(names, runs[example])
+        lacking = missing_features(runs[example], names)
+        extra = missing_features(names, runs[example])
         parts = [f"{verb} {', '.join(columns)}" for verb, columns in (("lacks", lacking), ("adds", extra)) if columns]
         if parts:
             found.append(

@@ -31,11 +31,13 @@ _FIRST_PASS_COST = 0.1  # saved models rely on it, through the features that the
 _SENSITIVE_ITERATIONS = 5
 
 # Evidence is counted in examples: 1 / (1 / confident peptides + 1 / decoys), so the scarcer kind decides.
-_FULL_EVIDENCE, _PRIOR_EVIDENCE = 500, 200  # the SVM has all the weight from the first on, and half at 110
+_FULL_EVIDENCE = 500
+_PRIOR_EVIDENCE = 200  # the SVM has all the weight from the first on, and half at 110
 _DECOYS_PER_PEPTIDE = 8  # that teach it as much, since most decoys lie far from the threshold
 _AMPLE_EVIDENCE = 150  # from which the SVM can tell for itself what a derived feature is worth
 _SPECTRA_TO_SCALE_A_FOLD = 1200
-_MIN_PEPTIDES_FOR_DERIVED, _MIN_SIGMAS_FOR_DERIVED = 30, 3
+_MIN_PEPTIDES_FOR_DERIVED = 30
+_MIN_SIGMAS_FOR_DERIVED = 3
 
 
 @dataclass
@@ -55,18 +57,21 @@ class FoldFit:
 
 class _Trainer:
     def __init__(self, sample: Sample, scaling: Scaling, rows: Ints, settings: Settings) -> None:
-        self._settings, self.split = settings, int(np.searchsorted(rows, sample.targets))
+        self._settings = settings
+        self.split = int(np.searchsorted(rows, sample.targets))
         self._limit = settings.train_fdr * settings.decoy_ratio
         self.columns = np.ones((len(sample.features) + 1, len(rows)), np.float32)
         for at, column in enumerate(sample.features):
             self.columns[at] = scaling.standardised(at, column[rows])
         self._spectra = Groups(sample.spectra[rows]) if settings.is_sensitive else None
-        self._ties, self._peptides = sample.matches[rows], sample.fold_keys[rows[: self.split]]
+        self._ties = sample.matches[rows]
+        self._peptides = sample.fold_keys[rows[: self.split]]
 
     def _of_winners(self, scores: Floats) -> Floats:
         if not self._spectra or len(self._spectra.starts) == len(scores):
             return scores
-        winners, own = self._spectra.best(scores, self._ties), np.full_like(scores, -np.inf)
+        winners = self._spectra.best(scores, self._ties)
+        own = np.full_like(scores, -np.inf)
         own[winners] = scores[winners]
         return own
 
@@ -84,8 +89,10 @@ class _Trainer:
 
     def fit(self, start: Floats, fit: FoldFit) -> tuple[Floats, Floats, Flags]:
         """The weights, the scores and the positives. Progress is noted in `fit`."""
-        weights, scores = start, start.astype(np.float32) @ self.columns
-        is_positive, trained_on = self.positives(scores), np.zeros(0, np.bool_)
+        weights = start
+        scores = start.astype(np.float32) @ self.columns
+        is_positive = self.positives(scores)
+        trained_on = np.zeros(0, np.bool_)
         fit.positives.append(int(is_positive.sum()))
         costs = self._cost_pairs(is_positive)
         svms = LinearSvms(self.columns.T, self.split, costs, weights)
@@ -94,16 +101,20 @@ class _Trainer:
             if fit.positives[-1] < MIN_POSITIVES or np.array_equal(is_positive, trained_on):
                 break
             svms.fit(is_positive)
-            trained_on, found = is_positive, [self.positives(row) for row in svms.scores]
+            trained_on = is_positive
+            found = [self.positives(row) for row in svms.scores]
             best = int(np.argmax([np.count_nonzero(flags) for flags in found]))
-            is_positive, scores, weights = found[best], svms.scores[best].copy(), svms.weights[best].copy()
+            is_positive = found[best]
+            scores = svms.scores[best].copy()
+            weights = svms.weights[best].copy()
             fit.positives.append(int(is_positive.sum()))
             fit.cpos, fit.cneg = costs[best].tolist()
         return weights, scores, is_positive
 
     def best_start(self, names: list[str], direction: Floats | None) -> tuple[str, Floats]:
         """The best single feature with either sign, or the file's default direction if that is as good."""
-        split, features = self.split, self.columns[:-1]
+        split = self.split
+        features = self.columns[:-1]
         accepted = np.array([accept_either_sign(row[:split], row[split:], self._limit) for row in features])
         if direction is not None and direction.any():
             scores = direction.astype(np.float32) @ features
@@ -115,7 +126,8 @@ class _Trainer:
         return f"{'-' if is_reversed else ''}{names[feature]}", weights
 
     def evidence(self, is_positive: Flags, per_peptide: float = 1) -> float:
-        peptides, decoys = per_peptide * len(distinct(self._peptides[is_positive])), self.columns.shape[1] - self.split
+        peptides = per_peptide * len(distinct(self._peptides[is_positive]))
+        decoys = self.columns.shape[1] - self.split
         return peptides * decoys / (peptides + decoys)
 
     def has_full_evidence(self, weights: Floats) -> bool:
@@ -125,22 +137,26 @@ class _Trainer:
 
     def leave_out_unproven(self, features: list[int], is_positive: Flags) -> None:
         """Of these features, only those stay that tell the confident peptides from the decoys beyond chance."""
-        if (evidence := self.evidence(is_positive)) >= _AMPLE_EVIDENCE:
+        evidence = self.evidence(is_positive)
+        if evidence >= _AMPLE_EVIDENCE:
             return
         has_enough = len(distinct(self._peptides[is_positive])) >= _MIN_PEPTIDES_FOR_DERIVED
         for values in (self.columns[at] for at in features):
-            good, decoys = values[: self.split][is_positive], values[self.split :]
+            good = values[: self.split][is_positive]
+            decoys = values[self.split :]
             least = _MIN_SIGMAS_FOR_DERIVED * np.append(good, decoys).std() / np.sqrt(evidence or 1)
             values *= has_enough and abs(good.mean() - decoys.mean()) > least
 
     def standardised(self, weights: Floats) -> Floats:
         """With scores of mean 0 and spread 1. No label enters, so folds agree better than by their thresholds."""
         scores = weights.astype(np.float32) @ self.columns
-        mean, spread = float(scores.mean(dtype=np.float64)), float(scores.std(dtype=np.float64))
+        mean = float(scores.mean(dtype=np.float64))
+        spread = float(scores.std(dtype=np.float64))
         return np.append(weights[:-1], weights[-1] - mean) / (spread or 1)
 
     def _cost_pairs(self, is_positive: Flags) -> Floats:
-        cpos, cneg = self._settings.cpos, self._settings.cneg
+        cpos = self._settings.cpos
+        cneg = self._settings.cneg
         if self._settings.is_sensitive:
             # A peptide that is matched again and again is no new evidence, so its repeats do not weaken the penalty.
             positives = self._peptides[is_positive]
@@ -195,13 +211,15 @@ def _leaning_on(
 ) -> FoldFit:
     """A fold that cannot train gets the engine's score alone."""
     own = main.weights(len(names))
-    name, start = main.name(names), own
+    name = main.name(names)
+    start = own
     is_positive = trainer.positives(main.sign * trainer.columns[main.feature])
     if settings.direction or is_positive.sum() < MIN_POSITIVES:
         name, start = trainer.best_start(names, direction)
         is_positive = trainer.positives(start.astype(np.float32) @ trainer.columns)
     trainer.leave_out_unproven([at for at, name in enumerate(names) if name.startswith(DERIVED_PREFIX)], is_positive)
-    weights, _, is_positive = trainer.fit(start, fit := FoldFit(name, []))
+    fit = FoldFit(name, [])
+    weights, _, is_positive = trainer.fit(start, fit)
     evidence = trainer.evidence(is_positive, _DECOYS_PER_PEPTIDE) * (fit.positives[-1] >= MIN_POSITIVES)
     share = min(evidence / (evidence + _PRIOR_EVIDENCE) * (1 + _PRIOR_EVIDENCE / _FULL_EVIDENCE), 1)
     fit.weights = (share * trainer.standardised(weights) + (1 - share) * trainer.standardised(own)).tolist()

@@ -27,14 +27,20 @@ from percogrid.engine.rescoring.threshold import accept, accept_either_sign
 from percogrid.engine.summary import Leak
 
 _MAX_ROWS = 60_000
-_ANCHORS, _ANCHOR_FDR, _MIN_GOOD, _MIN_POOR = 6, 0.05, 30, 50
+_ANCHORS = 6
+_ANCHOR_FDR = 0.05
+_MIN_GOOD = 30
+_MIN_POOR = 50
 _TAILS = np.array([0, 0.003, 0.02, 0.1, 0.3, 0.5])  # shares of the poor decoys, from either end
-_MIN_SIGMAS, _MIN_SIGMAS_OF_A_FLAG = 4.5, 3.7
+_MIN_SIGMAS = 4.5
+_MIN_SIGMAS_OF_A_FLAG = 3.7
 _MIN_INFLATION = 0.1  # of the false discoveries, if a model used the feature; a shift of 0.4 σ gives that
-_EVEN, _UNEVEN = math.log(1.2), math.log(1.4)
+_EVEN = math.log(1.2)
+_UNEVEN = math.log(1.4)
 _MARGIN = 0.1  # on the share of poor targets that may be right
 _MIN_WRONG_SHARE = 0.4
-_RARE, _RARE_RATIO = 0.03, 0.4  # of the unaccepted targets; and of the rate among good ones
+_RARE = 0.03
+_RARE_RATIO = 0.4  # of the unaccepted targets; and of the rate among good ones
 _UNACCEPTED = 0.9  # the quantile of the winning decoys under which a match is far from being accepted
 _MAX_POOR_SHARE = 0.75  # of the decoys; more tie at the median only in a flag or a count
 _CONFIRMING_GAP = 0.5  # σ
@@ -60,7 +66,8 @@ class _Split:
         """How much a feature would inflate the false discoveries, or 0 if it is honest as far as can be told."""
         groups = [np.sort(values.take(rows)) for rows in (self.decoys, self.targets, self.good)]
         at = (_TAILS * (len(groups[0]) - 1)).astype(np.int64)
-        lows, highs = groups[0][at], groups[0][-1 - at]
+        lows = groups[0][at]
+        highs = groups[0][-1 - at]
         decoys, targets, good = (
             np.concatenate([own.searchsorted(lows), len(own) - own.searchsorted(highs, "right")]) / len(own)
             for own in groups
@@ -80,11 +87,13 @@ class _Split:
         """A model trusts values that no decoy has. They must be much rarer in unaccepted targets than in good ones."""
         decoys, targets = map(values.take, self.unaccepted)
         # Few features are the same in all decoys, so chance has fewer tries there.
-        size, is_flag = 0.0, decoys.min() == decoys.max()
+        size = 0.0
+        is_flag = decoys.min() == decoys.max()
         min_sigmas = sigmas_among(_MIN_SIGMAS_OF_A_FLAG if is_flag else _MIN_SIGMAS, self.tries)
         for sign in (1, -1):
             edge = (sign * decoys).max()
-            if not (is_beyond := sign * targets > edge).any():
+            is_beyond = sign * targets > edge
+            if not is_beyond.any():
                 continue
             good = np.mean(sign * values.take(self.good) > edge)
             if _RARE > is_beyond.mean() > max(_RARE_RATIO, self.right_share + 2 * _MARGIN) * good:
@@ -100,8 +109,12 @@ class _Search:
         self.values = np.empty((len(sample.features), len(rows)), np.float32)
         for at, column in enumerate(sample.features):
             self.values[at] = scaling.standardised(at, column[rows])
-        self._is_decoy, self._ties, self._peptides = sample.is_decoy[rows], sample.matches[rows], sample.fold_keys[rows]
-        self._spectra, self._ratio, self._tries = Groups(sample.spectra[rows]), decoy_ratio, tries
+        self._is_decoy = sample.is_decoy[rows]
+        self._ties = sample.matches[rows]
+        self._peptides = sample.fold_keys[rows]
+        self._spectra = Groups(sample.spectra[rows])
+        self._ratio = decoy_ratio
+        self._tries = tries
         by_tie = np.argsort(~self._ties)
         self._by_peptide = by_tie[
             np.argsort(Groups(self._peptides).of_rows()[by_tie] * len(rows) + np.arange(len(rows)))
@@ -120,13 +133,17 @@ class _Search:
     def _split(self, anchor: int, witnesses: list[int]) -> _Split | None:
         scores = self.values[anchor] * (1, -1)[int(self._accepted[anchor].argmax())]
         won = self._spectra.best(scores, self._ties)
-        targets, decoys = won[~self._is_decoy[won]], won[self._is_decoy[won]]
+        targets = won[~self._is_decoy[won]]
+        decoys = won[self._is_decoy[won]]
         if min(len(targets), len(decoys)) < _MIN_POOR:
             return None
         count, threshold = accept(scores[targets], scores[decoys], _ANCHOR_FDR * self._ratio, extra=1)
-        good, median = targets[scores[targets] > threshold], np.median(scores[decoys])
-        is_unaccepted, all_decoys = scores <= np.quantile(scores[decoys], _UNACCEPTED), len(decoys)
-        targets, decoys = targets[scores[targets] <= median], decoys[scores[decoys] <= median]
+        good = targets[scores[targets] > threshold]
+        median = np.median(scores[decoys])
+        is_unaccepted = scores <= np.quantile(scores[decoys], _UNACCEPTED)
+        all_decoys = len(decoys)
+        targets = targets[scores[targets] <= median]
+        decoys = decoys[scores[decoys] <= median]
         if count < _MIN_GOOD or len(targets) < _MIN_POOR or len(decoys) > _MAX_POOR_SHARE * all_decoys:
             return None
         wrong_share = len(decoys) / self._ratio / len(targets)
@@ -162,7 +179,8 @@ class _Search:
 
     def leaking_together(self, split: _Split, among: list[int]) -> list[int]:
         """The features that carry a leaking mix, the one to leave out first. Each half of the rows fits the other's."""
-        values, is_odd = self.values[among], (combine(self._peptides) & np.uint64(1)).astype(np.bool_)
+        values = self.values[among]
+        is_odd = (combine(self._peptides) & np.uint64(1)).astype(np.bool_)
         mixed = np.zeros(values.shape[1])
         for half in (is_odd, ~is_odd):
             own = [rows[half[rows]] for rows in (split.targets, split.decoys)]
@@ -194,12 +212,14 @@ def find_leaks(
     sample: Sample, scaling: Scaling, names: Sequence[str], decoy_ratio: float, tries: int = 1
 ) -> list[Leak]:
     """The features to leave out. None is found unless an honest score can stand as the anchor."""
-    among, found = np.flatnonzero(scaling.highs > scaling.lows).tolist(), list[Leak]()
+    among = np.flatnonzero(scaling.highs > scaling.lows).tolist()
+    found = list[Leak]()
     if sample.targets in (0, len(sample.is_decoy)):
         return []
     search = _Search(sample, scaling, decoy_ratio, tries)
     while splits := search.splits(among):
-        leaks = search.leaking(best := splits[0], among)
+        best = splits[0]
+        leaks = search.leaking(best, among)
         if leaks:
             tried = [(split, search.leaking(split, among)) for split in splits]
             best, leaks = min(tried, key=lambda pair: max(pair[0].imbalance, _EVEN) + _COST_OF_A_LEAK * len(pair[1]))

@@ -65,7 +65,8 @@ def find_main_score(
     given = [at for at in given if scaling.highs[at] > scaling.lows[at]] or given
     weighed = {name: weight for name, weight in direction.items() if weight}
     for at in given if len(weighed) == 1 else ():
-        if weight := weighed.get(names[at].casefold()):
+        weight = weighed.get(names[at].casefold())
+        if weight:
             return MainScore(at, 1 if weight > 0 else -1)
 
     own = engine_scores(names)
@@ -91,9 +92,11 @@ def _signed(
 ) -> tuple[MainScore, tuple[int, ...]]:
     """With the sign that its name implies, unless only the other finds anything; and its merit."""
     implied = MainScore(feature, -1 if _LOW_IS_GOOD.fullmatch(plain_name(name)) and name not in _NEGATED else 1)
-    if not any((merit := comparison.merit(implied.values(sample, scaling)))[:2]):
+    merit = comparison.merit(implied.values(sample, scaling))
+    if not any(merit[:2]):
         other = MainScore(feature, -implied.sign)
-        if any((other_merit := comparison.merit(other.values(sample, scaling)))[:2]):
+        other_merit = comparison.merit(other.values(sample, scaling))
+        if any(other_merit[:2]):
             return other, other_merit
     return implied, merit
 

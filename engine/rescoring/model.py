@@ -54,7 +54,8 @@ class Model:
         The sensitive preset has leant on that score already. In a short list it gives way only to a loss that luck
         cannot explain.
         """
-        comparison, raw = ScoreComparison(sample, settings), main.values(sample, scaling)
+        comparison = ScoreComparison(sample, settings)
+        raw = main.values(sample, scaling)
         single = SingleScore.of(main.feature, main.sign, raw, comparison)
         model = cls(names, settings.seed, len(sample.is_decoy), scaling, folds, single, settings.preset, None)
         model = replace(model, predictor=settings.predictor) if settings.is_sensitive else model
@@ -63,7 +64,8 @@ class Model:
             reason = f"{failed} of {len(folds)} folds had fewer than {MIN_POSITIVES} confident PSMs to train on"
             return replace(model, fallback=reason)
         held_out = model.score(sample.features, sample.fold_keys)
-        merit, own_merit = comparison.merit(held_out), comparison.merit(raw)
+        merit = comparison.merit(held_out)
+        own_merit = comparison.merit(raw)
         loses = merit < own_merit
         if settings.is_sensitive:
             loses = loses if own_merit[0] >= _BEYOND_LUCK else is_clearly_more(own_merit[1], merit[1])
@@ -89,7 +91,8 @@ class Model:
         if self.fallback:
             return self.single_score(features)
         splits = np.array([fit.weights for fit in self.folds]).reshape(-1, FOLDS, len(self.features) + 1)
-        folds, table = np.zeros(len(fold_keys), np.int64), np.zeros((1, splits.shape[2]))
+        folds = np.zeros(len(fold_keys), np.int64)
+        table = np.zeros((1, splits.shape[2]))
         for split, own in enumerate(splits):  # a row of mean weights for each combination of folds
             folds = folds * FOLDS + folds_of(fold_keys, self.seed, split)
             table = (table[:, None] + own / len(splits)).reshape(-1, splits.shape[2])
@@ -143,7 +146,8 @@ class Model:
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> Model:
-        names, single = [str(name) for name in content["features"]], content["single"]
+        names = [str(name) for name in content["features"]]
+        single = content["single"]
         scaling = {item.name: _numbers(content["scaling"][item.name], len(names)) for item in fields(Scaling)}
         folds = [FoldFit(**fit) for fit in content["folds"]]
         if not content["fallback"]:

@@ -81,7 +81,8 @@ class Scaling:
         statistics = np.zeros((4, len(features)))
         for at, column in enumerate(features):
             values = column.astype(np.float64)
-            if not (finite := np.isfinite(column)).all():
+            finite = np.isfinite(column)
+            if not finite.all():
                 values = values[finite]
             if len(values):
                 statistics[:, at] = values.mean(), values.std(), values.min(), values.max()

@@ -33,7 +33,8 @@ class SingleScore:
     @classmethod
     def of(cls, feature: int, sign: int, values: Floats, comparison: ScoreComparison) -> SingleScore:
         """Knots are evenly spaced in the log-odds of rank. `values` have their sign already."""
-        ordered, count = np.sort(values), len(values)
+        ordered = np.sort(values)
+        count = len(values)
         reach = np.log(2 * count)
         ranks = np.rint((count - 1) / (1 + np.exp(-np.linspace(-reach, reach, _KNOTS)))).astype(np.int64)
         knots = np.unique(ordered[np.concatenate([[0], ranks, [count - 1]])])
@@ -56,12 +57,14 @@ class ScoreComparison:
 
     def _winners(self, scores: Floats) -> tuple[Floats, Floats]:
         winners = self._competition.winners(scores)
-        won, is_decoy = scores[winners], self._is_decoy[winners]
+        won = scores[winners]
+        is_decoy = self._is_decoy[winners]
         return won[~is_decoy], won[is_decoy]
 
     def merit(self, scores: Floats) -> tuple[int, ...]:
         """The discoveries at each level, from the strictest. Greater is better."""
-        winners, ratio = self._winners(scores), self._settings.decoy_ratio
+        winners = self._winners(scores)
+        ratio = self._settings.decoy_ratio
         first, *others = (sum(accept(*winners, fdr * ratio, extra=1)[0] for fdr in fdrs) for fdrs in _LEVELS)
         return first * (first >= _MIN_AT_FIRST), *others
 

@@ -24,10 +24,12 @@ class LinearSvms:
 
     def __init__(self, rows: NDArray[np.float32], first_negative: int, costs: Floats, start: Floats) -> None:
         """`rows` has targets before decoys and ends in a column of ones; `costs` has a row per pair."""
-        self._rows, self._columns = np.ascontiguousarray(rows), rows.T
+        self._rows = np.ascontiguousarray(rows)
+        self._columns = rows.T
         self._first_negative = first_negative
         self._costs = costs
-        pairs, width = len(costs), rows.shape[1]
+        pairs = len(costs)
+        width = rows.shape[1]
         self._inside = np.zeros((pairs, len(rows)), np.bool_)
         self._grams = np.zeros((pairs, 2, width, width))
         self.weights: Floats = np.tile(start, (pairs, 1)).astype(np.float64)
@@ -95,7 +97,8 @@ class LinearSvms:
 
     def _damped(self, pair: int, proposal: Floats, is_positive: Flags) -> Floats:
         """Halve the step until it lowers the objective."""
-        weights, before = self.weights[pair], self._objective(pair, self.weights[pair], is_positive)
+        weights = self.weights[pair]
+        before = self._objective(pair, self.weights[pair], is_positive)
         for _ in range(30):
             if self._objective(pair, proposal, is_positive) < before:
                 return proposal

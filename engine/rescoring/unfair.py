@@ -27,16 +27,23 @@ from percogrid.engine.rescoring.threshold import accept
 from percogrid.engine.summary import UnfairDecoys, UnfairTrait
 
 _POOR = 0.8  # the quantile of the winning decoys up to which a match is poor
-_GOOD_FDR, _MIN_GOOD, _MIN_POOR = 0.1, 10, 15
+_GOOD_FDR = 0.1
+_MIN_GOOD = 10
+_MIN_POOR = 15
 _MIN_SIGMAS = 3.7
 _RUNS_TRIED_AS = 20  # one odd run is that much less likely than an odd database
 _MIN_GAP = 0.04  # between two shares
 _MIN_INFLATION = 0.25  # of the false discoveries, if a model knew the trait; sound real searches reach 0.17
 _MARGIN = 0.1  # on the share of poor targets that may be right
-_UNEVEN, _FILTERED = 1.4, 0.3  # poor decoys for each poor target
-_SURE_SIGMAS, _MOST_SECOND_SIGMAS = 5, 2.5
-_CARRIED, _MOST_INFLATION, _CHANCE_SIGMAS = 0.02, 4, 2  # the inflation that a feature may still bring
-_FAVOURED, _RULED_OUT = 1.2, 1.7  # poor targets for each that the decoys stand for
+_UNEVEN = 1.4
+_FILTERED = 0.3  # poor decoys for each poor target
+_SURE_SIGMAS = 5
+_MOST_SECOND_SIGMAS = 2.5
+_CARRIED = 0.02
+_MOST_INFLATION = 4
+_CHANCE_SIGMAS = 2  # the inflation that a feature may still bring
+_FAVOURED = 1.2
+_RULED_OUT = 1.7  # poor targets for each that the decoys stand for
 _REWARDED_SIGMAS = 3
 _MOST_ROWS = 20_000  # for a regression
 _DECOY, _TARGET, _GOOD, _BEST_DECOY, _OTHER = range(5)
@@ -60,7 +67,9 @@ class _Peptides:
 
     def shares(self) -> tuple[Floats, Floats]:
         """Peptides by role and group, and the share of them with each trait."""
-        cells, size = self.roles * (count := int(self.groups.max()) + 1) + self.groups, (_OTHER + 1) * count
+        count = int(self.groups.max()) + 1
+        cells = self.roles * count + self.groups
+        size = (_OTHER + 1) * count
         sizes = np.bincount(cells, minlength=size).reshape(-1, count, 1).astype(np.float64)
         having = np.stack([np.bincount(cells[trait.flags], minlength=size) for trait in self.traits], axis=-1)
         return sizes, having.reshape(len(sizes), count, -1) / np.maximum(sizes, 1)
@@ -68,11 +77,15 @@ class _Peptides:
 
 class _Test:
     def __init__(self, sample: Sample, builds: Builds, scores: Floats, decoy_ratio: float) -> None:
-        self._sample, self._builds, self._scores, self._ratio = sample, builds, scores, decoy_ratio
+        self._sample = sample
+        self._builds = builds
+        self._scores = scores
+        self._ratio = decoy_ratio
         self._won = Groups(sample.spectra).best(scores, sample.matches)
         targets, decoys = (scores[self._won[sample.is_decoy[self._won] == label]] for label in (False, True))
         decoys = decoys if len(decoys) else np.array([scores.min()])
-        self._poor_up_to, self._median = float(np.quantile(decoys, _POOR)), float(np.median(decoys))
+        self._poor_up_to = float(np.quantile(decoys, _POOR))
+        self._median = float(np.median(decoys))
         count, threshold = accept(targets, decoys, _GOOD_FDR * decoy_ratio)
         self._good_above = max(threshold, self._poor_up_to) if count >= _MIN_GOOD else np.inf
 
@@ -80,7 +93,9 @@ class _Test:
         """A wrong peptide recurs, and is no more evidence for that."""
         keys = combine(self._builds.sequences, self._sample.is_decoy, groups.astype(np.uint64))
         rows = Groups(keys).best(self._scores, self._sample.matches)
-        own, scores, is_decoy = self._builds.take(rows), self._scores[rows], self._sample.is_decoy[rows]
+        own = self._builds.take(rows)
+        scores = self._scores[rows]
+        is_decoy = self._sample.is_decoy[rows]
         is_poor = scores <= self._poor_up_to
         roles = np.select(
             [own.lengths == 0, is_poor & is_decoy, is_poor, is_decoy, scores > self._good_above],
@@ -96,17 +111,20 @@ class _Test:
         """
         (decoy_count, target_count, good_count, *_), (decoys, targets, good, *_) = peptides.shares()
         is_tested = np.minimum(decoy_count, target_count) >= _MIN_POOR
-        decoy_count, target_count = np.maximum(decoy_count, 1), np.maximum(target_count, 1)
+        decoy_count = np.maximum(decoy_count, 1)
+        target_count = np.maximum(target_count, 1)
         wrong_share = decoy_count / self._ratio / target_count
         # A surplus of targets may be right matches, or the very work of the trait. It is believed where a filter
         # must have made it; and, if beyond doubt, for the ends, in which right matches differ most from wrong ones.
-        surplus, noise = np.maximum(1 - wrong_share, 0), np.sqrt(1 / decoy_count + 1 / target_count)
+        surplus = np.maximum(1 - wrong_share, 0)
+        noise = np.sqrt(1 / decoy_count + 1 / target_count)
         is_end = np.array([trait.kind == ENDS for trait in peptides.traits])
         is_believed = (wrong_share < _FILTERED) | (is_end & (-np.log(wrong_share) > _SURE_SIGMAS * noise))
         right_share = np.where(is_believed, surplus, np.minimum(surplus, _MARGIN)) + _MARGIN
         # With too many decoys, their number says nothing of how many targets are right.
         right_share = np.where(wrong_share > _UNEVEN, 0.5, right_share)
-        sign, has_good = np.sign(targets - decoys), good_count >= _MIN_GOOD
+        sign = np.sign(targets - decoys)
+        has_good = good_count >= _MIN_GOOD
         of_good = np.where(has_good, sign * (good - decoys), 0)
         gap = np.maximum(np.abs(targets - decoys) - right_share * np.maximum(of_good, 0), 0)
         sigmas = sigmas_between(decoys, decoys + sign * gap, decoy_count, target_count)
@@ -133,7 +151,8 @@ class _Test:
 def _by_all_residues(builds: Builds, roles: Ints) -> list[Trait]:
     """Many small differences can add up. Each half of the peptides weighs the residues for the other half."""
     shares = builds.inner.T / np.maximum(builds.lengths[:, None].astype(np.float32) - 2, 1)
-    is_odd, flags = (builds.sequences & np.uint64(1)).astype(np.bool_), np.zeros(len(roles), np.bool_)
+    is_odd = (builds.sequences & np.uint64(1)).astype(np.bool_)
+    flags = np.zeros(len(roles), np.bool_)
     for half in (is_odd, ~is_odd):
         decoys, targets = (shares[np.flatnonzero(half & (roles == role))[:_MOST_ROWS]] for role in (_DECOY, _TARGET))
         if min(len(decoys), len(targets)) < _MIN_POOR:
@@ -160,7 +179,8 @@ def _carriers(values: Floats, trait: Floats, inflation: float, main: int) -> tup
     rows = values.shape[1]
     values, trait = (own - own.mean(axis=-1, keepdims=True) for own in (values, trait))
     values, trait = (own / np.maximum(own.std(axis=-1, keepdims=True), 1e-9) for own in (values, trait))
-    alone, covariance = values @ trait / rows, values @ values.T / rows + 1e-6 * np.eye(len(values))
+    alone = values @ trait / rows
+    covariance = values @ values.T / rows + 1e-6 * np.eye(len(values))
     least = max(_CARRIED / min(inflation, _MOST_INFLATION), _CHANCE_SIGMAS**2 / rows)
     kept = [at for at in range(len(values)) if at == main or alone[at] ** 2 <= least]
     while len(kept) > 1:
@@ -184,11 +204,15 @@ def find_unfair_decoys(
     tries: int,
 ) -> Unfairness | None:
     """Of all runs together, or else of single ones. `tries` is the number of such tests in the job."""
-    test, runs = _Test(sample, builds, main.values(sample, scaling), decoy_ratio), Groups(builds.runs)
-    groups, odd_runs = np.zeros(len(builds.runs), np.int64), builds.runs[:0]
-    inflations = test.inflations(peptides := test.peptides(groups), sigmas_among(_MIN_SIGMAS, tries))
+    test = _Test(sample, builds, main.values(sample, scaling), decoy_ratio)
+    runs = Groups(builds.runs)
+    groups = np.zeros(len(builds.runs), np.int64)
+    odd_runs = builds.runs[:0]
+    peptides = test.peptides(groups)
+    inflations = test.inflations(peptides, sigmas_among(_MIN_SIGMAS, tries))
     if not inflations.any() and len(runs.starts) > 1:
-        peptides = test.peptides(groups := runs.of_rows().astype(np.int64))
+        groups = runs.of_rows().astype(np.int64)
+        peptides = test.peptides(groups)
         inflations = test.inflations(peptides, sigmas_among(_MIN_SIGMAS, tries * len(runs.starts) * _RUNS_TRIED_AS))
         odd_runs = builds.runs[runs.order[runs.starts]][inflations.any(axis=1)]
     if not inflations.any():
@@ -200,9 +224,12 @@ def find_unfair_decoys(
     values = np.array([scaling.finite(at, own[peptides.rows[judged]]) for at, own in enumerate(sample.features)])
     values[main.feature] *= main.sign
     sizes = np.take_along_axis(inflations, np.abs(inflations).argmax(axis=0)[None], 0)[0]
-    carriers, shown, affects_engine = set[int](), dict[str, UnfairTrait](), test.favours_targets(is_odd[groups])
+    carriers = set[int]()
+    shown = dict[str, UnfairTrait]()
+    affects_engine = test.favours_targets(is_odd[groups])
     for at in np.argsort(-np.abs(sizes), kind="stable")[: np.count_nonzero(sizes)]:
-        trait, flags = peptides.traits[at], peptides.traits[at].flags[judged]
+        trait = peptides.traits[at]
+        flags = peptides.traits[at].flags[judged]
         own, is_rewarded = _carriers(values, np.sign(sizes[at]) * flags, abs(sizes[at]), main.feature)
         carriers |= own
         if trait.kind not in shown:  # the strongest of its kind

@@ -95,9 +95,11 @@ class RunFeatureModels:
         self, examples: Examples, coordinates: Floats, recipe: FeatureRecipe, similarity: Similarity | None
     ) -> None:
         """`coordinates` are the predictor's, for the rows of `examples`; without one they have no columns."""
-        self._time, self.names = examples.time, recipe.names(similarity is not None)
+        self._time = examples.time
+        self.names = recipe.names(similarity is not None)
         self._fitted: list[FittedModel] = []
-        if has_enough := len(examples.known) >= _MIN_PEPTIDES:
+        has_enough = len(examples.known) >= _MIN_PEPTIDES
+        if has_enough:
             known = Observations.of(examples.psms.take(examples.known), self._time, coordinates[examples.known])
             self._fitted = [model for kind in recipe.kinds if (model := kind(known)).is_supported]
         traits = [PeptideTraits()] if recipe.settings.peptide_features else []
@@ -122,7 +124,8 @@ class RunFeatureModels:
 
     def features(self, psms: pa.Table, coordinates: Floats) -> Derived:
         features = {name: np.full(len(psms), np.nan, np.float32) for name in self.names}
-        keys, is_isotope = np.empty(len(psms), np.uint64), np.zeros(len(psms), np.bool_)
+        keys = np.empty(len(psms), np.uint64)
+        is_isotope = np.zeros(len(psms), np.bool_)
         for rows in (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(psms), _ROWS_AT_ONCE)):
             seen = Observations.of(psms[rows], self._time, coordinates[rows])
             keys[rows] = seen.keys

@@ -20,7 +20,8 @@ class ResidueTerms:
 
     def design(self, seen: Observations) -> Floats:
         peptides = seen.composition
-        size, flags = np.log(peptides.lengths / 12)[:, None], np.eye(len(RESIDUES) + 1)[:, :-1]
+        size = np.log(peptides.lengths / 12)[:, None]
+        flags = np.eye(len(RESIDUES) + 1)[:, :-1]
         ends = [(weight * flags)[residues] for residues, weight in zip(peptides.ends.T, _END_WEIGHTS, strict=True)]
         whole = [peptides.mod_counts(self._mods), 3 * size, np.full_like(size, 10)]
         return np.hstack([peptides.counts, 0.7 * size * peptides.counts, *ends, *whole])
@@ -37,11 +38,13 @@ class PredictedTerms:
     """A predictor's coordinates. Counts of residues and modifications adapt it to what it does not know of the run."""
 
     def __init__(self, known: Observations) -> None:
-        self._mods, self._centre = known.composition.common_mods(KINDS_OF_MOD), known.coordinates.mean(axis=0)
+        self._mods = known.composition.common_mods(KINDS_OF_MOD)
+        self._centre = known.coordinates.mean(axis=0)
         self._freedom = min(3 * np.sqrt(len(known.keys)), 100)  # few peptides must stay close to the predictor
 
     def design(self, seen: Observations) -> Floats:
-        peptides, size = seen.composition, np.log(seen.composition.lengths / 12)[:, None]
+        peptides = seen.composition
+        size = np.log(seen.composition.lengths / 12)[:, None]
         own = [0.3 * peptides.counts, peptides.mod_counts(self._mods), size, np.full_like(size, 10)]
         return np.hstack([self._freedom * (seen.coordinates - self._centre), *own])
 
@@ -59,13 +62,17 @@ class ElutionFit:
     def __init__(
         self, terms: ResidueTerms | PredictedTerms, design: Floats, times: Floats, keys: Hashes | None
     ) -> None:
-        self._terms, self._centre, self._scale = terms, times.mean(), times.std() or 1
+        self._terms = terms
+        self._centre = times.mean()
+        self._scale = times.std() or 1
         times = self.standardised(times)
         self._first = LeaveOneOutRidge(design, times, keys, 1)
         first = times - self._first.residuals
-        self._knots, self._range = terms.knots(first), np.quantile(times, [0.002, 0.998])
+        self._knots = terms.knots(first)
+        self._range = np.quantile(times, [0.002, 0.998])
         self._second = LeaveOneOutRidge(terms.bent(design, first, self._knots), times, keys, 1)
-        self.spread, self.unexplained = self._second.spread, self._second.spread / max(spread_of(times), 1e-9)
+        self.spread = self._second.spread
+        self.unexplained = self._second.spread / max(spread_of(times), 1e-9)
         self.left_out: Floats = (times - self._second.residuals).clip(*self._range)
 
     def standardised(self, times: Floats) -> Floats:

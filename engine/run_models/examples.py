@@ -34,7 +34,8 @@ class Examples:
     @classmethod
     def find(cls, sample: Sample, psms: pa.Table, settings: Settings) -> Examples:
         """`psms` are the rows of `sample`."""
-        scores, keys = first_pass(sample, settings), composition_keys(psms)
+        scores = first_pass(sample, settings)
+        keys = composition_keys(psms)
         time = next(
             (name for name in ("retention_time", "scan") if _is_time(to_numpy(psms[name]), sample, scores)), None
         )
@@ -57,7 +58,8 @@ def _confident(sample: Sample, scores: Floats, keys: Hashes, settings: Settings)
     winners = Groups(sample.spectra).best(scores, sample.matches)
     labels = sample.is_decoy[winners]
     best = winners[Groups(keys[winners] + labels).best(scores[winners], sample.matches[winners])]
-    targets, decoys = best[~sample.is_decoy[best]], best[sample.is_decoy[best]]
+    targets = best[~sample.is_decoy[best]]
+    decoys = best[sample.is_decoy[best]]
     for fdr in (0.01, 0.05):
         count, threshold = accept(scores[targets], scores[decoys], fdr * settings.decoy_ratio, extra=1)
         if count >= _ENOUGH_PEPTIDES:

@@ -15,10 +15,12 @@ from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, to_numpy
 from percogrid.engine.hashing import combine
 from percogrid.engine.run_models.observations import MassModel, Observations
 
-_DEAMIDATION, _DEAMIDATED = 0.984016, r"[NQR]\[\+0\.98"
+_DEAMIDATION = 0.984016
+_DEAMIDATED = r"[NQR]\[\+0\.98"
 
 # Differences in surprise. An instrument that cannot tell two forms apart stays below them.
-_TWICE_AS_LIKELY, _FIVE_TIMES_AS_LIKELY = 0.28, 0.64
+_TWICE_AS_LIKELY = 0.28
+_FIVE_TIMES_AS_LIKELY = 0.64
 
 
 def is_outweighed(spectra: Hashes, sequences: Hashes, is_decoy: Flags, mass_surprises: Floats) -> Flags:

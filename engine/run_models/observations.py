@@ -40,7 +40,8 @@ class Observations:
         names = (time_column, "precursor_mass", "calculated_mass", "charge")
         numbers = (to_numpy(psms[name]).astype(np.float64) if name else np.zeros(len(psms)) for name in names)
         times, measured, calculated, charges = (np.where(np.abs(x) < 1e15, x, np.nan) for x in numbers)
-        keys, errors = composition.keys(), measured - calculated
+        keys = composition.keys()
+        errors = measured - calculated
         return cls(psms, composition, keys, times, measured, errors, charges, coordinates.astype(np.float64))
 
 
@@ -101,7 +102,8 @@ class PeptideTraits:
     names = ("BasicResidues", "EndsInK", "EndsInR", "lnLength", *_COMMON_MODS, "OtherMods")
 
     def features(self, seen: Observations) -> list[Floats]:
-        peptides, (lysine, arginine) = seen.composition, map(RESIDUES.index, "KR")
+        peptides = seen.composition
+        (lysine, arginine) = map(RESIDUES.index, "KR")
         common = [peptides.mod_counts(np.array(masses)).sum(axis=1) for masses in _COMMON_MODS.values()]
         others = np.bincount(peptides.mod_rows, minlength=len(seen.keys)) - sum(common)
         return [

@@ -66,5 +66,6 @@ class FirstReleaseRecipe(FeatureRecipe):
 
     def observed(self, read: ReadColumns, features: list[str], is_pin: bool) -> pa.Table:
         """It knew the charge from the features alone, and read every peptide as the file spells it."""
-        psms, flags = read(COLUMNS, names := charge_features(features))
+        names = charge_features(features)
+        psms, flags = read(COLUMNS, names)
         return psms.drop_columns("charge").append_column("charge", [charges_of(names, flags)])

@@ -20,7 +20,8 @@ class LeaveOneOutRidge:
 
     def __init__(self, design: Floats, values: Floats, keys: Hashes | None, penalty: float) -> None:
         """`keys` are distinct and ascending. They may be left out if none of them is going to be predicted."""
-        weights, ridge = np.ones(len(values)), penalty * np.eye(design.shape[1])
+        weights = np.ones(len(values))
+        ridge = penalty * np.eye(design.shape[1])
         rough = design.astype(np.float32) if keys is None else design  # will do for leverages that only weigh rows
         for _ in range(_REWEIGHTINGS + 1):
             scaled = design * np.sqrt(weights)[:, None]
@@ -29,7 +30,8 @@ class LeaveOneOutRidge:
             whitened = rough @ whitening.astype(rough.dtype)
             leverage = weights * np.einsum("ij,ij->i", whitened, whitened)
             self.residuals: Floats = (values - design @ self._coefficients) / np.maximum(1 - leverage, 1e-6)
-            typical, used = float(np.median(np.abs(self.residuals))) + 1e-9, weights
+            typical = float(np.median(np.abs(self.residuals))) + 1e-9
+            used = weights
             weights = 1 / (1 + (self.residuals / (_CAUCHY_SCALE * typical)) ** 2)
         self.spread = _MAD_TO_SIGMA * typical
         self._left_out = None if keys is None else (keys, (whitened * (used * self.residuals)[:, None]) @ whitening.T)

@@ -42,13 +42,15 @@ class Retention:
             return
         tried = []
         for kind in (PredictedTerms, ResidueTerms) if known.coordinates.size else (ResidueTerms,):
-            design = (terms := kind(known)).design(known)
+            terms = kind(known)
+            design = terms.design(known)
             tried.append((ElutionFit(terms, design[folds != 0], known.times[folds != 0], None), terms, design))
             if tried[-1][0].unexplained < _KNOWN_COLUMN:
                 break
         first, self._terms, design = min(tried, key=lambda entry: entry[0].unexplained)
 
-        self._mods, self._folds = known.composition.common_mods(4), list[_Fold]()
+        self._mods = known.composition.common_mods(4)
+        self._folds = list[_Fold]()
         traits = self._traits(known)
         for fold in range(self._count):
             rows = folds != fold
@@ -70,7 +72,9 @@ class Retention:
         return np.hstack([seen.composition.mod_counts(self._mods), size, np.ones_like(size)])
 
     def features(self, seen: Observations) -> list[Floats]:
-        design, traits, folds = self._terms.design(seen), self._traits(seen), self._folds_of(seen.keys)
+        design = self._terms.design(seen)
+        traits = self._traits(seen)
+        folds = self._folds_of(seen.keys)
         errors, widths = np.empty((2, len(folds)))
         for at, fold in enumerate(self._folds):
             rows = np.flatnonzero(folds == at)
@@ -82,7 +86,8 @@ class _Fold:
     """A fit of the times, and one of the logarithm of its errors."""
 
     def __init__(self, fit: ElutionFit, times: Floats, traits: Floats) -> None:
-        self.fit, self._knots = fit, np.quantile(fit.left_out, np.linspace(0, 1, 8))
+        self.fit = fit
+        self._knots = np.quantile(fit.left_out, np.linspace(0, 1, 8))
         sizes = np.log(np.abs(fit.standardised(times) - fit.left_out) / fit.spread + _SMALL_ERROR)
         self._widths = LeaveOneOutRidge(self._design(fit.left_out, traits), sizes - sizes.mean(), None, 5)
 

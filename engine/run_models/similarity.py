@@ -15,7 +15,8 @@ from percogrid.engine.prediction.fixed_mods import FixedMods, complete_sites
 from percogrid.engine.prediction.intensities import IONS_PER_BOND, Bonds, fit_factors, predict_intensities
 from percogrid.engine.run_models.observations import Observations
 
-MIN_MATCHES, MAX_MATCHES = 50, 12_000
+MIN_MATCHES = 50
+MAX_MATCHES = 12_000
 _FOLDS = 5
 _USUAL_CHARGE = 2
 _NOISE = 0.05  # the root intensity that any ion may show by chance, as a share of the peptide's mean
@@ -50,7 +51,8 @@ def learn_intensities(examples: list[tuple[Fragments, Hashes]]) -> Floats | None
     if sum(int(found.has_spectrum.sum()) for found, _ in examples) < MIN_MATCHES:
         return None
     counts = np.concatenate([found.bonds.counts for found, _ in examples])
-    cells, seen = np.hstack([found.bonds.cells for found, _ in examples]), np.hstack([f.seen for f, _ in examples])
+    cells = np.hstack([found.bonds.cells for found, _ in examples])
+    seen = np.hstack([f.seen for f, _ in examples])
     folds = np.concatenate([np.where(found.has_spectrum, _folds_of(keys), -1) for found, keys in examples])
     factors = []
     for fold in range(_FOLDS):
@@ -69,12 +71,15 @@ class Similarity:
     names = ("SpectralAngle", "ExpectedIntensity", "ExpectedIons")
 
     def __init__(self, factors: Floats, fixed: FixedMods) -> None:
-        self._factors, self._fixed = factors, fixed
+        self._factors = factors
+        self._fixed = fixed
 
     def features(self, seen: Observations) -> list[Floats]:
         found = Fragments.of(seen.psms, self._fixed)
-        counts, shown = found.bonds.counts, found.seen
-        expected, owners = predict_intensities(found.bonds, self._factors, _folds_of(seen.keys)), owners_of(counts)
+        counts = found.bonds.counts
+        shown = found.seen
+        expected = predict_intensities(found.bonds, self._factors, _folds_of(seen.keys))
+        owners = owners_of(counts)
 
         def total(values: Floats) -> Floats:
             return np.bincount(owners, values[0] + values[1] + values[2] + values[3], len(counts)).astype(np.float64)

@@ -45,9 +45,11 @@ class Sightings:
 
     def shared(self, is_sampled: Flags, run_count: int) -> Ints:
         """Runs × runs: how many of the sampled peptides both have."""
-        peptides, runs = self.peptides[is_sampled[self.peptides]], self.runs[is_sampled[self.peptides]]
+        peptides = self.peptides[is_sampled[self.peptides]]
+        runs = self.runs[is_sampled[self.peptides]]
         rows = np.cumsum(np.diff(peptides, prepend=peptides[:1]) > 0)
-        total, step = np.zeros((run_count, run_count), np.int64), _CELLS_AT_ONCE // run_count
+        total = np.zeros((run_count, run_count), np.int64)
+        step = _CELLS_AT_ONCE // run_count
         for first in range(0, int(rows[-1]) + 1 if len(rows) else 0, step):
             start, stop = np.searchsorted(rows, [first, first + step])
             block = np.zeros((rows[stop - 1] - first + 1, run_count), np.float32)  # exact, under 2²⁴ rows
@@ -65,10 +67,12 @@ def group_cells(seen: Sightings, proteins: pa.ChunkedArray, groups: ReportedGrou
     """GROUP_COUNTS by `cell`, which numbers the runs of each group in turn. `proteins` are those of each peptide."""
     peptides, owners = groups.matched_by(contiguous(proteins))
     is_own = np.bincount(peptides, minlength=len(proteins)) == 1
-    peptides, owners = peptides[groups.is_accepted[owners]], owners[groups.is_accepted[owners]]
+    peptides = peptides[groups.is_accepted[owners]]
+    owners = owners[groups.is_accepted[owners]]
     sizes = np.bincount(seen.peptides, minlength=len(proteins))
     rows = ranges(bounds_of(sizes)[peptides], sizes[peptides])
-    psms, own = seen.psms[rows], is_own[seen.peptides[rows]].astype(np.int64)
+    psms = seen.psms[rows]
+    own = is_own[seen.peptides[rows]].astype(np.int64)
     cells = np.repeat(owners.astype(np.int64), sizes[peptides]) * run_count + seen.runs[rows]
     return _table(*_added_up(cells, [psms, np.ones_like(psms), psms * own, own]))
 

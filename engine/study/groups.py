@@ -44,14 +44,16 @@ class ReportedGroups:
     def matched_by(self, proteins: pa.Array) -> tuple[Ints, Ints]:
         """Each pair of a list of proteins and a group that has any of them, in the order of the lists."""
         found = to_numpy(pc.index_in(proteins.flatten(), self.accessions).fill_null(-1))
-        lists, width = owners_of(list_lengths(proteins))[found >= 0], max(len(self.ids), 1)
+        lists = owners_of(list_lengths(proteins))[found >= 0]
+        width = max(len(self.ids), 1)
         pairs = np.sort(lists * width + self.owners[found[found >= 0]])
         return np.divmod(pairs[group_starts(pairs)], width)
 
 
 def count_peptides(groups: Sequence[Sequence[str]], peptides: Iterable[pa.Table]) -> list[int]:
     """For each group, the peptides that match any of its proteins."""
-    names, counts = pa.array(groups, pa.list_(pa.string())), np.zeros(len(groups), np.int64)
+    names = pa.array(groups, pa.list_(pa.string()))
+    counts = np.zeros(len(groups), np.int64)
     numbers = np.arange(len(groups))
     listed = ReportedGroups(numbers, numbers >= 0, names.flatten(), owners_of(list_lengths(names)))
     for rows in filter(len, peptides):

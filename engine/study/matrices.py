@@ -20,10 +20,13 @@ def widened(
 
     The first column of `labels` names the rows of `counts`, and both are in one order. So neither is ever held whole.
     """
-    waiting, names, step = filter(len, counts), pa.array(runs, pa.string()), max(_CELLS_AT_ONCE // len(runs), 1)
+    waiting = filter(len, counts)
+    names = pa.array(runs, pa.string())
+    step = max(_CELLS_AT_ONCE // len(runs), 1)
     batch = next(waiting, None)
     for rows in (table[at : at + step] for table in labels for at in range(0, max(len(table), 1), step)):
-        cells, keys = np.zeros((len(runs), len(rows)), np.int32), contiguous(rows.column(0))
+        cells = np.zeros((len(runs), len(rows)), np.int32)
+        keys = contiguous(rows.column(0))
         while batch is not None and len(rows):
             places = pc.index_in(batch[rows.column_names[0]], keys)
             own = len(places) - places.null_count

@@ -60,7 +60,8 @@ def flag_runs(runs: Sequence[Figures]) -> list[list[str]]:
 
     sizes, identified = (np.array([run[name] for run in runs], np.float64) for name in ("spectra", "identified"))
     # Ten are added, because counts this small come and go by chance. The other sums do likewise.
-    rates, spreads = identified / sizes + 10 / np.median(sizes), measured("mass_spread_ppm")
+    rates = identified / sizes + 10 / np.median(sizes)
+    spreads = measured("mass_spread_ppm")
     usual_spread = float(np.nanmedian(spreads)) if np.isfinite(spreads).any() else 0
     held = measured("peptides")
     shared = 1.05 - measured("peptides_alone") / np.where(held >= _MIN_PSMS, held, np.nan)
@@ -84,7 +85,8 @@ class _Peers:
     """Who is compared with whom. Without samples, all runs are of one kind."""
 
     def __init__(self, samples: Sequence[Mapping[str, str]]) -> None:
-        self._kinds, self._sharing = defaultdict[object, list[int]](list), defaultdict[object, list[int]](list)
+        self._kinds = defaultdict[object, list[int]](list)
+        self._sharing = defaultdict[object, list[int]](list)
         self._traits = list(map(traits_of, samples))
         for at, sample in enumerate(samples):
             self._kinds[kind_of(sample)].append(at)
@@ -96,7 +98,8 @@ class _Peers:
 
     def sides(self, values: Floats, least: float, is_of_instrument: bool) -> Floats:
         """As `_sides` gives them. A measure of the instrument should be alike in runs of any kind."""
-        among_all, sides = _sides(values, least), np.zeros(len(values))
+        among_all = _sides(values, least)
+        sides = np.zeros(len(values))
         for kind, own in self._kinds.items():
             if len(own) >= _MIN_PEERS:
                 sides[own] = _sides(values[own], least)
@@ -113,7 +116,8 @@ class _Peers:
         """Whether the runs that share some trait with this one, such as a tissue, all differ as it does."""
         for trait in self._traits[at]:
             theirs = values[self._sharing[trait]]
-            if len(theirs := theirs[np.isfinite(theirs)]) >= _MIN_PEERS:
+            theirs = theirs[np.isfinite(theirs)]
+            if len(theirs) >= _MIN_PEERS:
                 middle = np.median(theirs)
                 are_alike = np.mean(np.abs(theirs - middle) < np.abs(theirs - usual)) >= _NEARLY_ALL
                 if are_alike and abs(values[at] - middle) <= min(least, abs(middle - usual)):

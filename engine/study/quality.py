@@ -68,8 +68,11 @@ class QualityTally:
     """Takes a run's matches in any order and any pieces, and keeps only a few numbers of each."""
 
     def __init__(self, enzyme: Enzyme, q: float) -> None:
-        self._enzyme, self._q = enzyme, q
-        self._charges, self._missed, self._mods = Counter[str](), Counter[str](), Counter[str]()
+        self._enzyme = enzyme
+        self._q = q
+        self._charges = Counter[str]()
+        self._missed = Counter[str]()
+        self._mods = Counter[str]()
         self._numbers = [np.zeros((4, 0), np.float32)]
 
     def add(self, psms: pa.Table) -> None:
@@ -101,7 +104,9 @@ class QualityTally:
 
 def measures_of(quality: RunQuality) -> RunMeasures:
     """The few numbers by which runs are compared."""
-    errors, elution, missed = quality["mass_errors"], quality["elution"], quality["missed_cleavages"]
+    errors = quality["mass_errors"]
+    elution = quality["elution"]
+    missed = quality["missed_cleavages"]
     return {
         "psms": quality["psms"],
         "mass_error_ppm": errors["quantiles"][2] if errors else None,
@@ -114,10 +119,12 @@ def measures_of(quality: RunQuality) -> RunMeasures:
 def _mass_errors(errors: Floats, masses: Floats) -> MassErrors | None:
     """From the nearest isotope peak. None where the input has no measured mass, or only a copy of the other."""
     is_known = np.isfinite(errors) & np.isfinite(masses) & (masses > 1)
-    errors, masses = errors[is_known].astype(np.float64), masses[is_known]
+    errors = errors[is_known].astype(np.float64)
+    masses = masses[is_known]
     if not errors.any() or np.median(np.abs(errors)) > _NEAR:
         return None
-    if abs(usual := np.rint(np.median(errors))) == 1:  # one column is M+H and the other M
+    usual = np.rint(np.median(errors))
+    if abs(usual) == 1:  # one column is M+H and the other M
         errors -= usual * PROTON
     ppm = (errors - np.rint(errors / ISOTOPE) * ISOTOPE) / masses * 1e6
     quantiles = np.quantile(ppm, QUANTILES)
@@ -139,7 +146,8 @@ def _histogram(values: Floats, low: float, high: float) -> Histogram:
 
 def _elution(sample: pa.Table) -> Elution | None:
     observed, expected = map(to_numpy, sample.columns)
-    if not (span := np.ptp(np.quantile(observed, [0.02, 0.98]))):
+    span = np.ptp(np.quantile(observed, [0.02, 0.98]))
+    if not span:
         return None
     digits = 3 - int(np.floor(np.log10(span)))
     rounded = [values.round(digits).astype(float if digits > 0 else int).tolist() for values in (observed, expected)]

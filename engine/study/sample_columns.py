@@ -106,11 +106,13 @@ def sample_of_each(runs: Mapping[str, Mapping[str, str]], wanted: str) -> tuple[
     """By one column: each run's sample, the samples in order, and warnings. A run without a value stays apart."""
     column = find_column(list(runs.values()), wanted)
     given = {run: sample[column] for run, sample in runs.items() if not _is_unknown(column, sample.get(column, ""))}
-    values, warnings = set(given.values()), []
+    values = set(given.values())
+    warnings = []
     alone = {run: f"{run} (run)" if run in values else run for run in runs if run not in given}
     if alone:
         warnings.append(f"Runs with no value for “{column}” keep a column each: {some_of(list(alone))}.")
-    if mixed := [run for run, text in given.items() if len(_values(text)) > 1]:
+    mixed = [run for run, text in given.items() if len(_values(text)) > 1]
+    if mixed:
         warnings.append(
             f"Runs with several values for “{column}”, as multiplexed runs have, are counted under all of them "
             f"together, since a match has no channel: {some_of(mixed)}."

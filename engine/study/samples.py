@@ -128,8 +128,10 @@ def with_samples(summary: Summary, samples: Samples) -> tuple[Summary, list[Find
 
 
 def _from_table(summary: Summary, table: SampleTable, is_shared: bool, findings: list[Finding]) -> list[Sample]:
-    runs, file = KnownRun.all_of(summary), table.path.name
-    meant, own = runs_meant(table.rows, runs), defaultdict[int, list[SampleRow]](list)
+    runs = KnownRun.all_of(summary)
+    file = table.path.name
+    meant = runs_meant(table.rows, runs)
+    own = defaultdict[int, list[SampleRow]](list)
     for row, found in meant.items():
         if len(found) == 1:
             own[found[0]].append(row)
@@ -144,8 +146,10 @@ def _from_table(summary: Summary, table: SampleTable, is_shared: bool, findings:
         lines = [f"{runs[at].name} (lines {some_of([str(row.line) for row in rows])})" for at, rows in rivals.items()]
         message = f"{file}: runs that several differing rows fit have no sample: {some_of(lines)}."
         findings.append(warning("ambiguous-sample-rows", message))
-    count, doubtful = len(summary["runs"]), {at for found in unsure.values() for at in found}
-    if bare := [runs[at].name for at in range(count) if at not in own and at not in doubtful]:
+    count = len(summary["runs"])
+    doubtful = {at for found in unsure.values() for at in found}
+    bare = [runs[at].name for at in range(count) if at not in own and at not in doubtful]
+    if bare:
         message = f"{file} has no row for {len(bare):,} of the {count:,} runs: {some_of(bare)}."
         findings.append(warning("runs-without-sample", message))
     if not is_shared:

@@ -39,7 +39,9 @@ log = logging.getLogger("percogrid")
 ANNOUNCEMENT = "percogrid"  # the key under which a server's scheduler says what it needs of a node
 OUT_TOPIC = "percogrid-out"  # of the events in which a node says why it stays away
 SERVER_FILE = "server.json"
-_RETRY_SECONDS, _WATCH_SECONDS, _TIMEOUT_SECONDS = 1, 3, 10
+_RETRY_SECONDS = 1
+_WATCH_SECONDS = 3
+_TIMEOUT_SECONDS = 10
 _MAX_REFUSALS = 5
 _ENDED = (Status.closing, Status.closed, Status.failed)
 _YIELD = "import os\nos.nice(10)"
@@ -154,19 +156,25 @@ class Node:
 
     async def _keep_watch(self, watch: _Watch, stop: threading.Event, scratch: str) -> None:
         """Find the server, and go on checking that this node suits it."""
-        storage, where, is_new = PatientCheck(), None, True
+        storage = PatientCheck()
+        where = None
+        is_new = True
         attempts = refusals = 0
         while not stop.is_set():
             try:
                 where = where or self._where()  # kept, since the workspace that tells it may be what gets lost
-                if needs := await where.ask(lambda server: server.get_metadata(keys=[ANNOUNCEMENT], default=None)):
+                needs = await where.ask(lambda server: server.get_metadata(keys=[ANNOUNCEMENT], default=None))
+                if needs:
                     _check_setup(needs, is_new)
                     problem = await storage.problem(partial(_storage_problem, needs, scratch))
                     # Working nodes get a second look, by when the server may have found the same fault.
                     watch.faults = watch.faults + 1 if problem else 0
                     if watch.faults != 1 or not watch.server:
                         await self._note_problem(watch, where, problem)
-                    watch.server, is_new, attempts, refusals = where, False, 0, 0
+                    watch.server = where
+                    is_new = False
+                    attempts = 0
+                    refusals = 0
             except OSError as error:
                 watch.server = None
                 with suppress(OSError, UsageError):  # its certificates may be away, or being made anew
@@ -193,7 +201,8 @@ class Node:
             await where.ask(lambda server: server.log_event(topic=OUT_TOPIC, msg=told))
 
     def _where(self) -> _Server:
-        address, tls = self.address, self.tls
+        address = self.address
+        tls = self.tls
         if address is None:
             told = json.loads(fresh(Path(self.workspace or "") / SERVER_FILE).read_bytes())
             address = str(told["scheduler"])
@@ -208,7 +217,8 @@ class Node:
 
 
 def _check_setup(needs: Needs, is_new: bool) -> None:
-    if problem := complaint(needs["version"], needs["methods"]) or (is_new and storage_fault(needs["paths"])):
+    problem = complaint(needs["version"], needs["methods"]) or (is_new and storage_fault(needs["paths"]))
+    if problem:
         raise UsageError(f"this node {problem}")
     if is_new and not os.access(needs["paths"][0], os.W_OK):
         raise UsageError(f"this node cannot write to {Path(needs['paths'][0]).parent}")

@@ -40,7 +40,8 @@ def storage_fault(to_see: Iterable[str], to_write: Iterable[str] = ()) -> Storag
         if not (os.path.exists(path) or os.path.exists(fresh(Path(path)))):  # noqa: PTH110
             return StorageFault(path)
     for folder in to_write:
-        if refusal := write_refusal(fresh(Path(folder))):
+        refusal = write_refusal(fresh(Path(folder)))
+        if refusal:
             return StorageFault(folder, refusal)
     return None
 

@@ -43,11 +43,13 @@ def make_certificates(folder: Path, hosts: Sequence[str] = ()) -> list[Path]:
     names = [AUTHORITY, "server.pem", "server.key", "node.pem", "node.key"]
     if any((folder / name).exists() for name in names):
         raise UsageError(f"{folder}: holds certificates already; choose another folder")
-    now, authority = datetime.datetime.now(datetime.UTC), ec.generate_private_key(ec.SECP256R1())
+    now = datetime.datetime.now(datetime.UTC)
+    authority = ec.generate_private_key(ec.SECP256R1())
 
     def signed(role: str, key: Any, *extensions: Any) -> bytes:
         subject, issuer = (x509.Name.from_rfc4514_string(f"CN=percogrid {name}") for name in (role, "authority"))
-        start, end = now - datetime.timedelta(days=1), now + datetime.timedelta(days=_VALID_DAYS)
+        start = now - datetime.timedelta(days=1)
+        end = now + datetime.timedelta(days=_VALID_DAYS)
         builder = x509.CertificateBuilder(issuer, subject, key.public_key(), x509.random_serial_number(), start, end)
         builder = builder.add_extension(x509.BasicConstraints(key is authority, None), critical=True)
         identifiers = (
@@ -92,6 +94,7 @@ def load_security(folder: Path, is_server: bool = False) -> Security:
     }
     files["tls_ca_file"] = folder / AUTHORITY
     refresh_all(files.values())
-    if missing := sorted({path.name for path in files.values() if not os.access(path, os.R_OK)}):
+    missing = sorted({path.name for path in files.values() if not os.access(path, os.R_OK)})
+    if missing:
         raise UsageError(f"{folder}: cannot read {', '.join(missing)}; make them with `percogrid certificates`")
     return Security(require_encryption=True, **{option: str(path.absolute()) for option, path in files.items()})

@@ -72,7 +72,8 @@ def best_protein_matrix(matrices: Matrices, summary: Mapping[str, Any]) -> pa.Ta
 
 
 def best_peptides(result: Path) -> pa.Table:
-    files, columns = table_files(result, "peptides"), ["proforma", "proteins", "run", "score", "pep"]
+    files = table_files(result, "peptides")
+    columns = ["proforma", "proteins", "run", "score", "pep"]
     # A part begins with its best rows, so for a few of them its first row group will do.
     rows = pa.concat_tables(piece for path in files for piece in islice(accepted_rows(path, columns, 1), 2))
     return rows.sort_by([("score", "descending"), ("proforma", "ascending")])[:BEST_ROWS]

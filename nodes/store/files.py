@@ -24,7 +24,8 @@ T = TypeVar("T")
 _VERSION = {"percogrid.format_version": str(FORMAT_VERSION)}
 _LABELS = b"percogrid.pieces"
 _ROW_GROUP = 16_384  # small, so that a page of a table reads little
-_QUICK_ZSTD, _SAMPLED = 1, 256  # the levels below it skip the entropy coder, which halves a peptide for nothing
+_QUICK_ZSTD = 1
+_SAMPLED = 256  # the levels below it skip the entropy coder, which halves a peptide for nothing
 _REPETITIVE = ("run", "spectrum_file", "search")
 _SHRINKING = ("score", "pep", "scan")  # sorted or small, so that their leading bytes repeat
 _FILTERED_ON = ("is_decoy", "score", "q_value", "pep")
@@ -32,7 +33,8 @@ _FILTERED_ON = ("is_decoy", "score", "q_value", "pep")
 
 @contextmanager
 def _sink(path: Path) -> Iterator[pa.NativeFile]:
-    if (held := held_files(path)) is None:
+    held = held_files(path)
+    if held is None:
         with pa.OSFile(str(path), "wb") as file:
             yield file
     else:
@@ -41,16 +43,19 @@ def _sink(path: Path) -> Iterator[pa.NativeFile]:
 
 
 def _source(path: Path) -> Path | pa.BufferReader:
-    return path if (held := held_files(path)) is None else pa.BufferReader(held[path])
+    held = held_files(path)
+    return path if held is None else pa.BufferReader(held[path])
 
 
 def has_file(path: Path) -> bool:
-    return path.exists() if (held := held_files(path)) is None else path in held
+    held = held_files(path)
+    return path.exists() if held is None else path in held
 
 
 def put_on_disk(path: Path, target: Path) -> None:
     """Give a file of the store a second name, or write it there if it is in memory."""
-    if (held := held_files(path)) is None:
+    held = held_files(path)
+    if held is None:
         link_or_copy(path, target)
     elif isinstance(held[path], pa.Table):
         write_arrow(held[path], target)
@@ -128,7 +133,8 @@ def read_parquet(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
 def write_arrow(table: pa.Table, path: Path) -> None:
     """An Arrow file of one batch, from which a range of rows can be read without the rest."""
     table = table.combine_chunks().replace_schema_metadata(_VERSION)
-    if (held := held_files(path)) is not None:
+    held = held_files(path)
+    if held is not None:
         held[path] = table
         return
     with _sink(path) as file, pa.ipc.new_file(file, table.schema) as writer:
@@ -149,7 +155,8 @@ def write_pieces(pieces: Mapping[int, pa.Table], path: Path) -> None:
 
 def read_arrow(path: Path, choose: Callable[[list[int]], Sequence[int]] | None = None) -> pa.Table:
     """The table as a view of the file, so that only what is used is read. `choose` picks pieces, given their labels."""
-    if (held := held_files(path)) is not None:
+    held = held_files(path)
+    if held is not None:
         return held[path]
     with pa.memory_map(str(path)) as source:
         # From a buffer, it waits for no other thread.

@@ -32,7 +32,8 @@ class View:
         """The name, every folder above it, and whatever links among them lead to."""
         if sys.platform == "win32":  # where a share's server tells its clients of changes
             return
-        name, unseen = os.fspath(path), []
+        name = os.fspath(path)
+        unseen = []
         if not name.startswith("/"):
             name = str(Path(name).absolute())
         while name and name not in self._names:
@@ -40,7 +41,8 @@ class View:
             unseen.append(name)
             name = name.rpartition("/")[0]
         for name in reversed(unseen):
-            if (target := self._look_up(name.rpartition("/")[0] or "/", name)) and links:
+            target = self._look_up(name.rpartition("/")[0] or "/", name)
+            if target and links:
                 self.refresh(target, links - 1)
 
     def refresh_tree(self, folder: str | os.PathLike[str]) -> None:
@@ -60,7 +62,8 @@ class View:
     def refresh_sealed(self, folder: Path, files: Iterable[str] | None = None) -> None:
         """A folder that is only ever replaced whole, with all or some of its files. Cheap if it has not been."""
         self.refresh(folder)
-        if (stamp := _stamp(folder)) is None or _listed.get(str(folder)) == stamp:
+        stamp = _stamp(folder)
+        if stamp is None or _listed.get(str(folder)) == stamp:
             return
         if files is None:
             self.refresh_tree(folder)
@@ -113,7 +116,9 @@ def refresh_all(paths: Iterable[str | os.PathLike[str]]) -> None:
 
 def refresh_matches(pattern: str, folder: Path | None) -> None:
     """Every name that a glob would look up, so that it passes over none that was missed before."""
-    view, above, reached = View(), Path(), ["."]
+    view = View()
+    above = Path()
+    reached = ["."]
     for part in Path(pattern).parts:
         above /= part
         if not glob.has_magic(part):

@@ -56,7 +56,8 @@ def _note_file(store: Store, path: Path, stamp: Sequence[int]) -> Path:
 
 def note_hash(store: Store, path: Path, stamp: Sequence[int], sha256: str) -> None:
     """It holds for as long as the file has this stamp."""
-    (note := _note_file(store, path, stamp)).parent.mkdir(parents=True, exist_ok=True)
+    note = _note_file(store, path, stamp)
+    note.parent.mkdir(parents=True, exist_ok=True)
     note.write_bytes(bytes.fromhex(sha256))
 
 

@@ -88,7 +88,8 @@ class Matrices:
         """A matrix in at least one piece, though it may have no rows."""
         value = value or _CELL_VALUES[matrix]
         files = table_files(self.result, MATRICES[matrix])
-        if value not in (known := table_schema(files).names[2:]):
+        known = table_schema(files).names[2:]
+        if value not in known:
             raise UsageError(f"value must be one of {', '.join(known)}, not {value!r}")
         level, wanted = _LABELS[matrix]
         rows = self._accepted(level, wanted)

@@ -31,7 +31,8 @@ def place_in_memory() -> Iterator[Path]:
 
 def held_files(path: Path) -> dict[Path, Any] | None:
     """The contents of the place that a path lies in, by their paths; None if it is on disk."""
-    return _places[parts[1]] if (parts := path.parts)[0] == _ROOT else None
+    parts = path.parts
+    return _places[parts[1]] if parts[0] == _ROOT else None
 
 
 @dataclass(frozen=True)

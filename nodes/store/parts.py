@@ -62,7 +62,8 @@ class Part:
                 stored = to_numpy(table[column])
                 values[:] = logged_as_then(logged[name], stored) if name in logged else stored
         for feature, factor, offset in self.rescaled:
-            if (column := feature_column(feature)) in wanted:
+            column = feature_column(feature)
+            if column in wanted:
                 matrix[wanted.index(column)] = factor * matrix[wanted.index(column)].astype(np.float64) + offset
         return pa.table({name: table[source] for name, source in sources.items()}), matrix
 
@@ -157,7 +158,8 @@ class ParsedRun:
 
     @property
     def parts(self) -> list[Part]:
-        salt, held = (self.contents["fingerprint"] + self.copy) % 2**64, self.held
+        salt = (self.contents["fingerprint"] + self.copy) % 2**64
+        held = self.held
         if self.derived and held is not None:
             held = None if self.held_derived is None else side_by_side(self.held_derived, held)
         features = tuple(self.features)

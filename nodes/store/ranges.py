@@ -34,7 +34,9 @@ def write_sorted(table: pa.Table, path: Path, key: str = KEY, starts: Sequence[i
     """With the keys at which its readers will start, the file is compressed, in a piece for each."""
     keys = to_numpy(table[key])
     if (keys[1:] < keys[:-1]).any():
-        table, keys = table.take(order := np.argsort(keys)), keys[order]
+        order = np.argsort(keys)
+        table = table.take(order)
+        keys = keys[order]
     if not starts:
         write_arrow(table, path)
         return
@@ -64,7 +66,8 @@ class KeyRange:
         if self.high - self.low == 2**64:
             return table
         keys = to_numpy(table[self.key])
-        start, stop = keys.searchsorted(np.uint64(self.low)), keys.searchsorted(np.uint64(self.high - 1), "right")
+        start = keys.searchsorted(np.uint64(self.low))
+        stop = keys.searchsorted(np.uint64(self.high - 1), "right")
         # A copy, so that the file is unmapped at once and its pages do not count against the worker.
         return table.take(np.arange(start, stop))
 
@@ -73,7 +76,8 @@ def bundle_range(stage: Stage, rows: KeyRange, starts: Sequence[int]) -> int:
     """Merge a range of many files into one. Returns its size in memory."""
 
     def write(folder: Path) -> int:
-        write_sorted(table := rows.read(), folder / BUNDLE_FILE, rows.key, starts)
+        table = rows.read()
+        write_sorted(table, folder / BUNDLE_FILE, rows.key, starts)
         return int(table.nbytes)
 
     return stage.build(write)

@@ -27,15 +27,18 @@ from percogrid.nodes.store.fresh import View, fresh
 from percogrid.nodes.store.stages import checksum
 from percogrid.nodes.store.table_file import TableFile
 
-SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
-QUALITY_FILE, SEQUENCES_FILE = "quality.json", "sequences.parquet"
+SUMMARY_FILE = "summary.json"
+REPORT_FILE = "report.html"
+QUALITY_FILE = "quality.json"
+SEQUENCES_FILE = "sequences.parquet"
 CHECK_FILE = "entrapment.json"  # which `percogrid check` adds
 
 
 def table_files(result: Path, level: str) -> list[Path]:
     """The Parquet files of a table, which is one file or a folder of parts."""
     path = result / f"{level}.parquet"
-    if not (files := [path] if path.is_file() else sorted(path.glob("part-*.parquet"))):
+    files = [path] if path.is_file() else sorted(path.glob("part-*.parquet"))
+    if not files:
         raise InputError.at(result, f"this result has no table of {level}")
     return files
 
@@ -60,7 +63,8 @@ def accepted_rows(path: Path, columns: Sequence[str], q: float = ACCEPTED_Q) -> 
     wanted = list(dict.fromkeys([*columns, "q_value", "is_decoy"]))
     yield file.schema.empty_table().select(wanted)
     for number in range(file.metadata.num_row_groups):
-        if (kept := is_accepted(file.read(["q_value", "is_decoy"], [number]), q)).any():
+        kept = is_accepted(file.read(["q_value", "is_decoy"], [number]), q)
+        if kept.any():
             yield file.read(wanted, [number]).filter(kept)
 
 

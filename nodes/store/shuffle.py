@@ -21,7 +21,10 @@ class Shuffle:
     """Holds rows in memory while they fit one part, and spills them to `folder` when they do not."""
 
     def __init__(self, folder: Path, key: str, part_bytes: int, level: int = 1) -> None:
-        self._folder, self._key, self._part_bytes, self._level = folder, key, part_bytes, level
+        self._folder = folder
+        self._key = key
+        self._part_bytes = part_bytes
+        self._level = level
         self._held: list[pa.Table] = []
         self._held_bytes = 0
         self._spilled: dict[int, int] = {}  # the bytes of each bucket
@@ -57,7 +60,9 @@ class Shuffle:
             yield from deeper._buckets()
 
     def _take_held(self) -> pa.Table:
-        held, self._held, self._held_bytes = self._held, [], 0
+        held = self._held
+        self._held = []
+        self._held_bytes = 0
         return _joined(held).combine_chunks()
 
     def _path(self, bucket: int) -> Path:
@@ -68,7 +73,8 @@ class Shuffle:
         buckets = (to_numpy(rows[self._key]) >> np.uint64(64 - self._level * _BITS)) % np.uint64(2**_BITS)
         groups = Groups(buckets)
         for own in np.split(groups.order, groups.starts[1:]) if len(rows) else ():
-            bucket, piece = int(buckets[own[0]]), rows.take(own)
+            bucket = int(buckets[own[0]])
+            piece = rows.take(own)
             with self._path(bucket).open("ab") as file, pa.ipc.new_stream(file, piece.schema) as writer:
                 writer.write_table(piece)
             self._spilled[bucket] = self._spilled.get(bucket, 0) + piece.nbytes

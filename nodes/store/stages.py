@@ -110,7 +110,8 @@ class Stage:
         return self.folder.name
 
     def __truediv__(self, name: str) -> Path:
-        if view := _task_view.get():
+        view = _task_view.get()
+        if view:
             view.refresh_sealed(self.folder)
         return self.folder / name
 
@@ -164,7 +165,8 @@ class Stage:
         try:
             move(draft, self.folder)
         except OSError:
-            if (record := self.finished()) is not None:
+            record = self.finished()
+            if record is not None:
                 return record
             if not draft.is_dir():
                 raise
@@ -184,13 +186,15 @@ def checksum(path: Path) -> str:
     size = crc = 0
     with path.open("rb", buffering=0) as handle:
         while chunk := handle.read(2**20):
-            size, crc = size + len(chunk), zlib.crc32(chunk, crc)
+            size = size + len(chunk)
+            crc = zlib.crc32(chunk, crc)
     return f"{size}:{crc:08x}"
 
 
 def checksums_by_file(stages: Path) -> dict[int, str]:
     """Those that the stages in a folder were built with, by each file's number, which its hard links have too."""
-    known, view = {}, View()
+    known = {}
+    view = View()
     for folder in fresh(stages).glob("*"):
         view.refresh_sealed(folder)
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):

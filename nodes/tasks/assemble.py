@@ -58,7 +58,8 @@ class ResultContents:
 
 def assemble(store: Store, contents: ResultContents) -> Path:
     """The finished result, in a scratch folder from which it is moved into place."""
-    sources, summary = dict(contents.files), contents.summary
+    sources = dict(contents.files)
+    summary = contents.summary
     for name, parts in contents.tables.items():
         names = [f"{name}.parquet/{part_name(at)}" for at in range(len(parts))]
         sources |= zip(names if len(parts) > 1 else [f"{name}.parquet"], parts, strict=True)
@@ -78,7 +79,8 @@ def assemble(store: Store, contents: ResultContents) -> Path:
 
 def renew(store: Store, published: Path, samples: Samples, planned: Sequence[Finding], tsv: bool) -> Path | None:
     """A draft of a published result's tables with other samples, or also as text. None if nothing would change."""
-    if (old := read_summary(published, with_later_check=False)) is None:
+    old = read_summary(published, with_later_check=False)
+    if old is None:
         raise StorageError(f"{published}: was deleted while the job ran. Run the same command again")
     summary, of_samples = with_samples(old, samples)
     analysed = [finding for finding in old["findings"] if finding["code"] not in OF_PLANNING]
@@ -128,7 +130,8 @@ def _present(store: Store, draft: Path, summary: Summary, tsv: bool) -> None:
 
 
 def _listed(result: Path, summary: Summary) -> Listed:
-    counts, runs = summary["counts"], Counter[int]()
+    counts = summary["counts"]
+    runs = Counter[int]()
     proteins = None
     if "proteins" in counts:
         q = telling_q(counts["proteins"])

@@ -30,9 +30,13 @@ from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.publish import RUN_QUALITY_FILE
 from percogrid.nodes.tasks.rows import ROWS_FILE
 
-PEPTIDE_RUNS_FILE, CELLS_FILE = "peptide-runs.part", "cells.arrow"
-_SEEN_FILE, _PROTEINS_FILE, _SHARED_FILE = "seen.arrow", "accepted-proteins.arrow", "shared.arrow"
-_NAMES_FILE, _PRESENCE_FILE = "names.arrow", "presence.arrow"
+PEPTIDE_RUNS_FILE = "peptide-runs.part"
+CELLS_FILE = "cells.arrow"
+_SEEN_FILE = "seen.arrow"
+_PROTEINS_FILE = "accepted-proteins.arrow"
+_SHARED_FILE = "shared.arrow"
+_NAMES_FILE = "names.arrow"
+_PRESENCE_FILE = "presence.arrow"
 
 
 class Presence(TypedDict):
@@ -79,7 +83,8 @@ def count_cells(stage: Stage, gathered: Stage, proteins: Stage, run_count: int) 
     """What one range of the peptides adds to each accepted group in each run. Returns the size of that."""
 
     def write(folder: Path) -> int:
-        seen, groups = load_arrays(Sightings, gathered / _SEEN_FILE), _groups(proteins)
+        seen = load_arrays(Sightings, gathered / _SEEN_FILE)
+        groups = _groups(proteins)
         cells = group_cells(seen, read_arrow(gathered / _PROTEINS_FILE)["proteins"], groups, run_count)
         accepted = int(np.flatnonzero(groups.is_accepted).max(initial=0)) + 1
         write_sorted(
@@ -94,7 +99,8 @@ def write_protein_runs(stage: Stage, counted: KeyRange, proteins: Stage, named: 
     """The rows follow the groups' own."""
 
     def write(folder: Path) -> None:
-        cells, names = merged_cells(counted.read()), load_names(named)
+        cells = merged_cells(counted.read())
+        names = load_names(named)
         owners, runs = np.divmod(to_numpy(cells["cell"]), len(names))
         texts = {"group": _groups(proteins).ids[owners], "run": names.take(runs)}
         write_counts(pa.table({**texts, **{name: cells[name] for name in GROUP_COUNTS}}), folder / ROWS_FILE)

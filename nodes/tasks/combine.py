@@ -46,7 +46,8 @@ from percogrid.nodes.tasks.rows import DETAIL_COLUMNS, MATCH_COLUMNS, NAME_COLUM
 from percogrid.nodes.tasks.score import SCORES, Contest, keep_winners, scored_matches
 from percogrid.nodes.tasks.train import MODEL_FILE
 
-_WON, _ONLY = "won-{}", "only-{}"
+_WON = "won-{}"
+_ONLY = "only-{}"
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,11 @@ def combine_searches(
         field = _Field(tables, [entrant.whole for entrant in entrants], settings)
         rows = field.candidates()
         winners = field.with_text(rows, entrants, spelling)
-        buckets, parts = bucket_of(field.spectra[rows], len(addresses)), []
+        buckets = bucket_of(field.spectra[rows], len(addresses))
+        parts = []
         for number in range(len(addresses)):
-            write_parquet(own := winners.filter(buckets == number), folder / part_name(number), is_kept_work=True)
+            own = winners.filter(buckets == number)
+            write_parquet(own, folder / part_name(number), is_kept_work=True)
             parts.append((Part(folder / part_name(number), (), 0, held=own), own, dict[str, Floats]()))
         sizes = keep_winners(parts, addresses, settings, folder)
 
@@ -110,11 +113,14 @@ class _Field:
     """The matches of all searches, one search after the other, with united spectra and comparable scores."""
 
     def __init__(self, tables: Sequence[pa.Table], wholes: Sequence[int], settings: Settings) -> None:
-        self._tables, self._settings, matches = tables, settings, pa.concat_tables(tables)
+        self._tables = tables
+        self._settings = settings
+        matches = pa.concat_tables(tables)
         self._own_spectra = united_spectra([SearchedSpectra.of(table) for table in tables])
         self.spectra = np.concatenate(self._own_spectra)
         self.searches = owners_of(np.array([len(table) for table in tables]))
-        self._is_decoy, self._sequences = to_numpy(matches["is_decoy"]), sequence_keys(matches["sequence"])
+        self._is_decoy = to_numpy(matches["is_decoy"])
+        self._sequences = sequence_keys(matches["sequence"])
         # Slices are on one scale already, and none is held back against another.
         rivals = np.unique(wholes, return_inverse=True)[1][self.searches]
         given = rivals, self.spectra, self._sequences, self._is_decoy, settings.decoy_ratio, settings.seed
@@ -151,7 +157,8 @@ class _Field:
 
     def shares(self, won: Ints, scores: Floats) -> dict[str, ScoreCounts]:
         """The winners of each search, and those of them whose sequence no other search likes best."""
-        keys, counts = combine(self.spectra, self._sequences), {}
+        keys = combine(self.spectra, self._sequences)
+        counts = {}
         best = Groups(combine(self.spectra, self.searches)).best(self._scores, self._sequences)
         for search in range(len(self._tables)):
             is_own = self.searches[won] == search
@@ -163,7 +170,8 @@ class _Field:
 
 def _scored(entrant: Entrant, settings: Settings) -> pa.Table:
     """Its narrow rows. A match's key is salted here, so that those of two searches differ."""
-    model, more = Model.load(entrant.trained / MODEL_FILE), [*ALIGNED_BY, *NAMED_BY]
+    model = Model.load(entrant.trained / MODEL_FILE)
+    more = [*ALIGNED_BY, *NAMED_BY]
     table = pa.concat_tables(scored_matches(part, model, settings, more)[0] for part in entrant.parts)
     changed = {name: to_numpy(table[name]).astype(np.float64) for name in ("score", "raw_score")}
     keys = {
@@ -186,12 +194,14 @@ def _families(entrant: Entrant) -> Hashes:
 
 def _text(entrant: Entrant, rows: Ints, spelling: Spelling) -> pa.Table:
     """Some rows of a search in the dataset's spelling."""
-    pieces, start = [], 0
+    pieces = []
+    start = 0
     for part in entrant.parts:
         table = part.read([*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS])[0]
         pieces.append(table.take(rows[(rows >= start) & (rows < start + len(table))] - start))
         start += len(table)
-    table, names = pa.concat_tables(pieces), read_arrow(spelling.words / ACCESSIONS_FILE)
+    table = pa.concat_tables(pieces)
+    names = read_arrow(spelling.words / ACCESSIONS_FILE)
     fixed = entrant.unspelled if spelling.adds_fixed else None
     proforma = respelled(table["proforma"], fixed, read_json(spelling.words / SHIFTS_FILE))
     proteins = renamed(table["proteins"], contiguous(names["given"]), contiguous(names["united"]))

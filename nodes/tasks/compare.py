@@ -26,7 +26,8 @@ from percogrid.nodes.store.files import load_arrays, read_arrow, read_json, writ
 from percogrid.nodes.store.parts import ParsedRun, Part
 from percogrid.nodes.store.stages import Stage
 
-ACCESSIONS_FILE, SHIFTS_FILE = "accessions.arrow", "shifts.json"
+ACCESSIONS_FILE = "accessions.arrow"
+SHIFTS_FILE = "shifts.json"
 
 _COMPARED_SPECTRA = 5000
 _COMPARED_SEQUENCES = 5000
@@ -96,10 +97,13 @@ def feature_keys(parts: Sequence[Part], features: Sequence[str]) -> Hashes:
 
 def _listing(run: ParsedRun, spectra: Hashes, bound: np.uint64) -> Listing:
     """The matches of the spectra with the least keys."""
-    tables, features, start = [], [], 0
+    tables = []
+    features = []
+    start = 0
     for part in run.parts:
         table, values = part.read(["sequence", "is_decoy"], run.contents["features"])
-        rows, start = np.flatnonzero(spectra[start : start + len(table)] <= bound), start + len(table)
+        rows = np.flatnonzero(spectra[start : start + len(table)] <= bound)
+        start = start + len(table)
         tables.append(table.take(rows))
         features.append(values[:, rows])
     matches = pa.concat_tables(tables)

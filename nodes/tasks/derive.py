@@ -58,17 +58,21 @@ class Derivations:
 
     def derive(self, run: ParsedRun, stage: Stage | None = None, learned: Learned | None = None) -> ParsedRun:
         """Fit the run's own models, and store their features beside each of its parts."""
-        stage, held = stage or self.stage("derived", run), list[pa.Table]()
+        stage = stage or self.stage("derived", run)
+        held = list[pa.Table]()
         derivation = stage.build(partial(self._write, run, learned, held))
         return replace(run, derived=stage, derivation=derivation, held_derived=next(iter(held), None))
 
     def _write(self, run: ParsedRun, learned: Learned | None, held: list[pa.Table], folder: Path) -> Derivation:
-        recipe, similarity = self.recipe, None
+        recipe = self.recipe
+        similarity = None
         if learned:
-            examples, fixed = learned.examples.load(), learned.examples.fixed_mods
+            examples = learned.examples.load()
+            fixed = learned.examples.fixed_mods
             similarity = Similarity(load_factors(learned.intensities), fixed) if learned.intensities else None
         else:
-            examples, fixed = find_examples(run, recipe), fixed_mods(run.parts) if recipe.predictor != "none" else {}
+            examples = find_examples(run, recipe)
+            fixed = fixed_mods(run.parts) if recipe.predictor != "none" else {}
         predict = predictor_for(recipe.predictor, self.budget, learned.predicted if learned else None)
         models = RunFeatureModels(examples, coordinates_of(examples.psms, fixed, predict), recipe, similarity)
         chooses_forms = MASS_SURPRISE in models.used and examples.has_peptides and recipe.chooses_forms
@@ -78,7 +82,8 @@ class Derivations:
             columns: dict[str, object] = {feature_column(name): values for name, values in derived.features.items()}
             columns["fold_key"] = derived.keys if examples.has_peptides else part.read(["scan_key"])[0]["scan_key"]
             is_wrong = _is_wrong_form(part, psms, derived) if chooses_forms else np.zeros(len(psms), np.bool_)
-            write_parquet(table := pa.table({**columns, "is_wrong_form": is_wrong}), folder / part.path.name, True)
+            table = pa.table({**columns, "is_wrong_form": is_wrong})
+            write_parquet(table, folder / part.path.name, True)
             held += [table] * (run.held is not None)
         write_arrow(models.elution, folder / ELUTION_FILE)
         outcome = DerivedFeatures(

@@ -38,7 +38,8 @@ def write_evidence(
     best: pa.Table, peps: Floats, picked_peps: Floats, places: Places | None, rule: EvidenceRule, folder: Path
 ) -> int:
     """Returns its size. `places` are those of the peptides in the FASTA."""
-    is_accepted, is_decoy = to_numpy(best["score"]) >= rule.min_score, to_numpy(best["is_decoy"])
+    is_accepted = to_numpy(best["score"]) >= rule.min_score
+    is_decoy = to_numpy(best["is_decoy"])
     peps = evidence.coarsen(peps) if rule.rounds_peps else peps
     rows = _one_of_twins(best, peps)
     found = evidence.collect(

@@ -28,7 +28,9 @@ from percogrid.nodes.tasks.predict import fixed_mods, list_peptides
 PEPTIDES_FILE = "peptides.arrow"
 _SAMPLE_SIZE = 100_000
 _KEYS = ["is_decoy", "scan_key", "spectrum_key", "match_key"]
-_PSMS_FILE, _ROWS_FILE, _FACTORS_FILE = "examples.arrow", "rows.arrow", "factors.arrow"
+_PSMS_FILE = "examples.arrow"
+_ROWS_FILE = "rows.arrow"
+_FACTORS_FILE = "factors.arrow"
 
 
 class _Record(TypedDict):
@@ -58,7 +60,8 @@ class StoredExamples:
         return self.record["fixed_mods"]
 
     def load(self) -> Examples:
-        psms, rows = read_arrow(self.stage / _PSMS_FILE), load_arrays(_Rows, self.stage / _ROWS_FILE)
+        psms = read_arrow(self.stage / _PSMS_FILE)
+        rows = load_arrays(_Rows, self.stage / _ROWS_FILE)
         return Examples(psms, **vars(rows), time=self.record["time"], has_peptides=self.record["has_peptides"])
 
 
@@ -81,7 +84,8 @@ def store_examples(stage: Stage, run: ParsedRun, recipe: FeatureRecipe, address:
     """For the steps of the whole dataset. With an `address`, the run's peptides are listed for DeepLC too."""
 
     def write(folder: Path) -> _Record:
-        found, fixed = find_examples(run, recipe), fixed_mods(run.parts)
+        found = find_examples(run, recipe)
+        fixed = fixed_mods(run.parts)
         write_arrow(found.psms, folder / _PSMS_FILE)
         save_arrays(_Rows(found.known), folder / _ROWS_FILE)
         size = 0 if address is None else list_peptides(run.parts, fixed, address, folder / PEPTIDES_FILE)
@@ -94,7 +98,9 @@ def _drawn(part: Part, psms: pa.Table, share: float, seed: int) -> tuple[Sample,
     keys, features = part.read(_KEYS, part.features)
     if share < 1:
         rows = np.flatnonzero(is_sampled(to_numpy(keys["spectrum_key"]), share, seed))
-        keys, features, psms = keys.take(rows), features.take(rows, axis=1), psms.take(rows)
+        keys = keys.take(rows)
+        features = features.take(rows, axis=1)
+        psms = psms.take(rows)
     return Sample(features, *map(to_numpy, keys.columns)), psms
 
 
@@ -108,7 +114,8 @@ def fit_intensities(stage: Stage, runs: Sequence[StoredExamples]) -> bool:
             # Rows are stored in the order of a hash, so the first are a random draw.
             psms = examples.psms.take(np.sort(examples.known)[: math.ceil(MAX_MATCHES / len(runs))])
             pieces.append((Fragments.of(psms, found.fixed_mods), composition_keys(psms)))
-        if (factors := learn_intensities(pieces)) is not None:
+        factors = learn_intensities(pieces)
+        if factors is not None:
             save_arrays(_Factors(factors), folder / _FACTORS_FILE)
         return {"is_learned": factors is not None}
 

@@ -25,12 +25,14 @@ from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.stages import Stage, Store
 
 PLACES_FILE = "places.arrow"
-_ENTRIES_FILE, _SEQUENCES_FILE = "entries.arrow", "sequences.arrow"
+_ENTRIES_FILE = "entries.arrow"
+_SEQUENCES_FILE = "sequences.arrow"
 _ENTRIES = pa.schema(
     {"accession": pa.string(), "description": pa.string(), "gene": pa.string(), "peptides": pa.int64()}
 )
 _PEPTIDE_LENGTHS = range(6, 51)
-_MAX_UNKNOWN, _NOTED_UNKNOWN = 0.5, 0.01  # of the target groups
+_MAX_UNKNOWN = 0.5
+_NOTED_UNKNOWN = 0.01  # of the target groups
 
 
 class _Digest(TypedDict):
@@ -53,7 +55,10 @@ def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> DigestedDat
     def write(folder: Path) -> _Digest:
         rule = cleavage_sites(enzyme)
         findings: list[Finding] = []
-        rows, residues, bounds, cuts = [], bytearray(), array("q", [0]), array("q")
+        rows = []
+        residues = bytearray()
+        bounds = array("q", [0])
+        cuts = array("q")
         with inputs.unchanged():
             for protein in read_fasta(path, findings):
                 lengths = list(map(len, rule.split(protein.sequence)))
@@ -95,11 +100,9 @@ class SearchedDatabase:
 def with_all_proteins(best: pa.Table, sequences: pa.Array, database: SearchedDatabase) -> tuple[pa.Table, Places]:
     """Some peptides with their proteins completed from the FASTA, and where they stand in those."""
     entries, residues = load_database(database.stage)
-    accessions, named, is_decoy = (
-        contiguous(entries["accession"]),
-        contiguous(best["proteins"]),
-        to_numpy(best["is_decoy"]),
-    )
+    accessions = contiguous(entries["accession"])
+    named = contiguous(best["proteins"])
+    is_decoy = to_numpy(best["is_decoy"])
     proteins, places = complete_proteins(
         sequences, named, is_decoy, residues, accessions, decoy_entries(accessions, database.marks)
     )
@@ -121,9 +124,11 @@ def annotated(table: pa.Table, database: Stage, evidence: Sequence[Stage]) -> pa
 
 def _first_entries(groups: pa.Array, accessions: pa.Array) -> Ints:
     """The place of each group's first protein that is among the accessions, or -1."""
-    entries, owners = entries_of(groups.flatten(), accessions)[0], owners_of(list_lengths(groups))
+    entries = entries_of(groups.flatten(), accessions)[0]
+    owners = owners_of(list_lengths(groups))
     entries, owners = entries[entries >= 0], owners[entries >= 0]
-    first, starts = np.full(len(groups), -1), group_starts(owners)
+    first = np.full(len(groups), -1)
+    starts = group_starts(owners)
     first[owners[starts]] = entries[starts]
     return first
 

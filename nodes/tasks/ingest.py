@@ -93,7 +93,8 @@ def _parts(loaded: LoadedRun, files: SpectrumFiles, budget: Budget, folder: Path
         if len(files.given) == 1:
             yield 0, table
             continue
-        order = np.argsort(numbers := files.numbers(table), kind="stable")
+        numbers = files.numbers(table)
+        order = np.argsort(numbers, kind="stable")
         for rows in np.split(order, group_starts(numbers[order])[1:]):
             yield int(numbers[rows[0]]), table.take(rows)
 
@@ -102,7 +103,9 @@ class _Tally:
     """Of one run's parts."""
 
     def __init__(self) -> None:
-        self.totals, self.parts, self.sketches = Counter[str](), list[int](), list[Sketch]()
+        self.totals = Counter[str]()
+        self.parts = list[int]()
+        self.sketches = list[Sketch]()
         self.scale_sample: ScaleSample | None = None
 
     def add(self, number: int, part: pa.Table, rows_before: int, features: Sequence[str]) -> None:
@@ -120,7 +123,9 @@ class _Tally:
 def _contents(
     loaded: LoadedRun, files: SpectrumFiles, search: int, number: int, tally: _Tally, label_fault: str | None
 ) -> RunContents:
-    reader, totals, is_cut = loaded.reader, tally.totals, len(files.given) > 1
+    reader = loaded.reader
+    totals = tally.totals
+    is_cut = len(files.given) > 1
     # A reader does not tell which spectrum file a row that it drops is of, so the first run's ledger has them all.
     dropped = {**(loaded.dropped if number == 0 else {}), REPEATED: totals["repeats"]}
     return {

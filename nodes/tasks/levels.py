@@ -30,8 +30,10 @@ from percogrid.nodes.store.files import has_file, load_arrays, read_arrow, save_
 from percogrid.nodes.store.stages import Stage
 
 # The scores that are counted. The raw one is the best single feature; a Mascot search adds its thresholds.
-RESCORED, RAW = "rescored", "raw"
-_TABLE_FILE, _GROUPS_FILE = "confidence.arrow", "fdr-groups.arrow"
+RESCORED = "rescored"
+RAW = "raw"
+_TABLE_FILE = "confidence.arrow"
+_GROUPS_FILE = "fdr-groups.arrow"
 _PICKED_TABLE_FILE = "confidence-for-picked.arrow"
 _PICKED_PEP_METHOD: PepMethod = "spline"
 
@@ -117,7 +119,8 @@ def check_decoys(stage: Stage, psms: Sequence[Stage], peptides: Sequence[Stage],
         if settings.has_competition:
             raw = merged_counts(psms, RAW) if all(has_file(source / f"{RAW}.counts") for source in psms) else counts
             repeats = counts.total_decoys / max(merged_counts(peptides).total_decoys, 1)
-            if imbalance := check_decoy_ratio(counts, raw, ratio, repeats=repeats, is_chimeric=settings.chimeric):
+            imbalance = check_decoy_ratio(counts, raw, ratio, repeats=repeats, is_chimeric=settings.chimeric)
+            if imbalance:
                 return {"findings": imbalance, "ratio_shown": ratio_shown(counts, raw, ratio)}
         return {"findings": check_decoy_count(counts, ratio), "ratio_shown": None}
 

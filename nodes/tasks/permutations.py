@@ -17,7 +17,8 @@ from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.protein_graph import GROUPS_FILE, Network, whole_graph
 from percogrid.nodes.tasks.proteins import DECOY_FREE_FILE
 
-_MODEL_FILE, _COUNTS_FILE = "permutations.arrow", "beaten.arrow"
+_MODEL_FILE = "permutations.arrow"
+_COUNTS_FILE = "beaten.arrow"
 
 
 class GraphSize(TypedDict):
@@ -40,10 +41,8 @@ def learn_scores(
         from percogrid.engine.proteins.estimates.ranking import probabilities
 
         if given:
-            known, groups = (
-                read_protein_scores(given),
-                read_arrow(network.outline / GROUPS_FILE)["proteins"].to_pylist(),
-            )
+            known = read_protein_scores(given)
+            groups = read_arrow(network.outline / GROUPS_FILE)["proteins"].to_pylist()
             scores = np.array(
                 [max((known[name] for name in names if name in known), default=np.nan) for names in groups]
             )

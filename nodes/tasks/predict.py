@@ -43,7 +43,8 @@ def predictor_for(name: Predictor, budget: Budget, predicted: KeyRange | None) -
     if predicted is None:
         return _cache_of_process(budget.part_bytes // _BUDGET_PER_SLOT).coordinates if name == "builtin" else None
     rows = predicted.read().sort_by("peptide")
-    keys, coordinates = to_numpy(rows["peptide"]), to_numpy(contiguous(rows["coordinates"]).flatten())
+    keys = to_numpy(rows["peptide"])
+    coordinates = to_numpy(contiguous(rows["coordinates"]).flatten())
     return lambda tokens: coordinates.reshape(len(keys), -1)[keys.searchsorted(hash_text(tokens))]
 
 

@@ -25,9 +25,11 @@ if TYPE_CHECKING:
     from percogrid.engine.proteins.fido.model import Fido
     from percogrid.engine.proteins.fido.shares import SplitFido
 
-GRAPH_FILE, GROUPS_FILE = "graph.arrow", "groups.arrow"
+GRAPH_FILE = "graph.arrow"
+GROUPS_FILE = "groups.arrow"
 PATTERNS_FILE = "patterns.arrow"
-_FIDO_FILE, _SHARES_FILE = "fido.arrow", "shares.arrow"
+_FIDO_FILE = "fido.arrow"
+_SHARES_FILE = "shares.arrow"
 
 
 class GraphOutline(TypedDict):
@@ -75,7 +77,8 @@ def outline_graph(stage: Stage, sources: Sequence[Stage], max_shares: int) -> Gr
         write_arrow(pa.table({"proteins": accessions}), folder / GROUPS_FILE)
         save_arrays(graph, folder / GRAPH_FILE)
         write_arrow(merged.select(["picked_pep"]), folder / PATTERNS_FILE)
-        shares, of_patterns = graph.shares(max_shares), np.zeros(graph.patterns, np.int64)
+        shares = graph.shares(max_shares)
+        of_patterns = np.zeros(graph.patterns, np.int64)
         of_patterns[graph.edge_patterns] = shares[graph.edge_groups]
         save_arrays(_Shares(shares, of_patterns, to_numpy(merged["pattern"])), folder / _SHARES_FILE)
         decoys = int(graph.is_decoy.sum())
@@ -110,9 +113,11 @@ def prepare_share(
 
 def whole_graph(outline: Stage, sources: Sequence[Stage], share: int | None = None) -> ProteinGraph:
     """The graph, or one share of it, with every peptide's own PEP."""
-    graph, shares = load_arrays(ProteinGraph, outline / GRAPH_FILE), load_arrays(_Shares, outline / _SHARES_FILE)
+    graph = load_arrays(ProteinGraph, outline / GRAPH_FILE)
+    shares = load_arrays(_Shares, outline / _SHARES_FILE)
     parts = (read_arrow(source / EVIDENCE_FILE) for source in sources)
     if share is not None and shares.of_groups.any():
-        graph, is_own = graph.subgraph(shares.of_groups == share), shares.of_patterns == share
+        graph = graph.subgraph(shares.of_groups == share)
+        is_own = shares.of_patterns == share
         parts = (part.filter(is_own[shares.patterns.searchsorted(to_numpy(part["pattern"]))]) for part in parts)
     return graph.with_entries(evidence.merge(parts))

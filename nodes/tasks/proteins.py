@@ -62,7 +62,8 @@ def write_proteins(
         from percogrid.engine.proteins.summary import refuted_probabilities, summarise
         from percogrid.engine.proteins.table import Estimates, has_only_shared_evidence, protein_table
 
-        fido, groups = network.load(), read_arrow(network.outline / GROUPS_FILE)
+        fido = network.load()
+        groups = read_arrow(network.outline / GROUPS_FILE)
         odds = fido.log_odds(np.array([request.point]))[0]
         estimates = Estimates()
         findings: list[Finding] = []

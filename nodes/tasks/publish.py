@@ -36,7 +36,9 @@ from percogrid.nodes.tasks.rows import (
 )
 from percogrid.nodes.tasks.score import winners_file
 
-BEST_FILE, TALLY_FILE, RUN_QUALITY_FILE = "best.arrow", "tally.arrow", "quality.json"
+BEST_FILE = "best.arrow"
+TALLY_FILE = "tally.arrow"
+RUN_QUALITY_FILE = "quality.json"
 _FEW_PSMS = 20  # a run with fewer at 1% is described by those at 5%
 
 
@@ -77,15 +79,19 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
     """Give the winners their text, and their q-values and PEPs in the dataset and within their run."""
 
     def write(folder: Path) -> PublishedRun:
-        settings, level, counts = plan.settings, load_confidence(plan.psm_level), merged_counts([run.scored])
-        q, run_q = level.look_up(counts.scores)[0], count_q_values(counts, settings.fdr, settings.decoy_ratio)
+        settings = plan.settings
+        level = load_confidence(plan.psm_level)
+        counts = merged_counts([run.scored])
+        q = level.look_up(counts.scores)[0]
+        run_q = count_q_values(counts, settings.fdr, settings.decoy_ratio)
         found = {
             "psms": at_thresholds(q, counts.targets),
             "psms_within_run": at_thresholds(run_q, counts.targets),
             "decoy_psms": at_thresholds(q, counts.decoys),
         }
         telling_q = THRESHOLDS[found["psms"]["0.01"] < _FEW_PSMS]
-        quality, sizes = QualityTally(Enzyme.named(plan.enzyme), telling_q), []
+        quality = QualityTally(Enzyme.named(plan.enzyme), telling_q)
+        sizes = []
         for number, (part, wanted) in enumerate(zip(run.parts, run.wanted, strict=True)):
             winners, is_wanted = _winners(part, run.scored / winners_file(number), wanted, plan)
             keys = to_numpy(winners[KEY])
@@ -98,7 +104,8 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
             write_parquet(
                 with_group_q_values(rows, settings.fdr_groups, plan.psm_level), folder / of_part(number, ROWS_FILE)
             )
-            if (is_telling := is_accepted(rows, telling_q)).any():
+            is_telling = is_accepted(rows, telling_q)
+            if is_telling.any():
                 quality.add(rows.select(QUALITY_COLUMNS).filter(is_telling))
 
             best = winners.take(is_wanted[np.argsort(keys[is_wanted])])
@@ -126,13 +133,16 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
 
 def _winners(part: Part, path: Path, wanted: KeyRange, plan: Publication) -> tuple[pa.Table, Ints]:
     """A part's winners with their text, from the best; and which of them the peptides want."""
-    narrow, address = read_arrow(path), np.uint64(wanted.low)
+    narrow = read_arrow(path)
+    address = np.uint64(wanted.low)
     table = part.read(
         [*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS, "match_key", *[SEARCH_COLUMN] * plan.is_combined]
     )[0]
-    rows, scores = (to_numpy(narrow["address"]) - address).astype(np.int64), to_numpy(narrow["score"])
+    rows = (to_numpy(narrow["address"]) - address).astype(np.int64)
+    scores = to_numpy(narrow["score"])
     ties = tie_breakers(to_numpy(table["match_key"])[rows], plan.settings.seed, part.salt)
-    order, is_wanted = best_first(scores, ties), np.zeros(len(table), np.bool_)
+    order = best_first(scores, ties)
+    is_wanted = np.zeros(len(table), np.bool_)
     is_wanted[to_numpy(wanted.read()[KEY]) - address] = True
     table = table.drop_columns("match_key").take(rows[order])
     charges = to_numpy(table["charge"])

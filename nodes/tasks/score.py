@@ -70,10 +70,13 @@ def keep_winners(
     parts: Iterable[tuple[Part, pa.Table, Baselines]], addresses: Sequence[int], settings: Settings, folder: Path
 ) -> list[int]:
     """A winner's address is that of its part, which is unique in the dataset, plus the number of its row."""
-    sizes, counts, by_group = [], defaultdict[str, list[ScoreCounts]](list), []
+    sizes = []
+    counts = defaultdict[str, list[ScoreCounts]](list)
+    by_group = []
     for number, ((part, matches, baselines), address) in enumerate(zip(parts, addresses, strict=True)):
         contest = Contest(matches, part.salt, settings)
-        write_sorted(winners := contest.winners(address), folder / winners_file(number))
+        winners = contest.winners(address)
+        write_sorted(winners, folder / winners_file(number))
         write_sorted(contest.raw_winners(), folder / raw_winners_file(number))
         sizes.append(winners.nbytes)
         for name, own in contest.counts(baselines).items():
@@ -133,5 +136,6 @@ class Contest:
     def counts(self, baselines: Baselines) -> dict[str, ScoreCounts]:
         found = {RESCORED: (self.scores, self.won), RAW: (self._raw, self.raw_won)}
         for name, values in baselines.items():
-            found[name] = round_scores(values[rows := self._competition.winners(values)]), rows
+            rows = self._competition.winners(values)
+            found[name] = round_scores(values[rows]), rows
         return {name: ScoreCounts.of(scores, self._is_decoy[rows]) for name, (scores, rows) in found.items()}

@@ -15,7 +15,8 @@ from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import load_database
 from percogrid.nodes.tasks.rows import ROWS_FILE
 
-_SEQUENCES_UP_TO_Q, _LEAST_SEQUENCES = 0.05, 500
+_SEQUENCES_UP_TO_Q = 0.05
+_LEAST_SEQUENCES = 500
 
 
 def write_sequences(stage: Stage, proteins: Stage, database: Stage) -> None:
@@ -28,7 +29,8 @@ def write_sequences(stage: Stage, proteins: Stage, database: Stage) -> None:
         entries, known = load_database(database)
         names = contiguous(table["proteins"]).flatten()
         found = entries_of(names, contiguous(entries["accession"]))[0]
-        names, found = names.filter(found >= 0), found[found >= 0]
+        names = names.filter(found >= 0)
+        found = found[found >= 0]
         lengths = np.diff(known.bounds)[found]
         buffers = bounds_of(lengths).astype(np.int32), known.residues[ranges(known.bounds[found], lengths)]
         sequences = pa.StringArray.from_buffers(len(found), *map(pa.py_buffer, buffers))

@@ -31,10 +31,12 @@ def _block(psms: pa.Table) -> PsmBlock:
 
 def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings) -> ParsedRun:
     """The run in a stage of its own. `choices` are the spectrum files of a folder."""
-    if (path := SpectrumFolder(choices).file_of(run.contents["spectrum_file"])) is None:
+    path = SpectrumFolder(choices).file_of(run.contents["spectrum_file"])
+    if path is None:
         name = plain_name(run.contents["spectrum_file"])
         raise InputError.at(choices[0].parent, f"holds no spectrum file named after the run {name!r}")
-    inputs, before = Inputs([path], run.stage.store), run.contents
+    inputs = Inputs([path], run.stage.store)
+    before = run.contents
     stage = run.stage.store.run_stage(run.key, inputs.hashes)
 
     def write(folder: Path) -> RunContents:
@@ -52,7 +54,8 @@ def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings
             features_now = shared_features({"spectra": spectra.names, "search": before["features"]})
             tolerance = spectra.tolerance
             del spectra  # which maps files of the scratch folder
-        put_on_disk(run.stage / (sketch := sketch_name(before["number"])), folder / sketch)
+        sketch = sketch_name(before["number"])
+        put_on_disk(run.stage / sketch, folder / sketch)
         return {
             **before,
             "features": features_now,

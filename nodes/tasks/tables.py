@@ -21,7 +21,6 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding
 from percogrid.engine.formats.searches.records import CROSS_LINKED
 from percogrid.engine.formats.tables.scored import read_scored, settled
-from percogrid.engine.formats.text.lines import guessed_encodings
 from percogrid.engine.hashing import combine, hash_text
 from percogrid.engine.loading.keys import family_keys, peptide_keys
 from percogrid.engine.naming.decoys import DecoyMark, only_marked, record_of
@@ -57,7 +56,6 @@ class TableContents(TypedDict):
     marked: int  # rows that carry it
     decoys: int  # rows that are labelled so
     has_proteins: bool  # real ones, and not the peptides over again
-    is_encoding_guessed: bool
 
 
 class PickedPeptides(TypedDict):
@@ -95,28 +93,26 @@ def ingest_table(store: Store, path: Path, all_decoys: bool, decoy_pattern: str 
 
 
 def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budget, folder: Path) -> TableContents:
-    shuffle, tally = Shuffle(folder, KEY, budget.part_bytes), DecoyMarkTally(decoy_pattern)
+    shuffle = Shuffle(folder, KEY, budget.part_bytes)
+    tally = DecoyMarkTally(decoy_pattern)
     totals: Counter[str] = Counter(rows=0, named=0, unscored=0, unlabelled=0)
     names = ProteinNames("list")
-    with guessed_encodings() as guessed:
-        for block in read_scored(path, budget.block_bytes, names):
-            is_decoy, peptides = (
-                to_numpy(block["is_decoy"].fill_null(False)) | all_decoys,
-                parse_peptides(block["peptide"]),
-            )
-            if any(map(is_cross_link, pc.unique(block["peptide"].filter(peptides.sequence.is_null())).to_pylist())):
-                raise InputError.at(path, CROSS_LINKED)
-            tally.add(block["proteins"], is_decoy)
-            labels = pa.array(is_decoy) if all_decoys else block["is_decoy"]
-            totals.update(rows=len(block), unscored=block["score"].null_count, unlabelled=labels.null_count)
-            checked = np.flatnonzero(hash_text(peptides.proforma) % np.uint64(_CHECK_ONE_IN) == 0)
-            is_real = names_real_protein(block["proteins"].take(checked), peptides.sequence.take(checked))
-            totals.update(named=int((list_lengths(block["proteins"]) > 0).sum()), decoys=int(is_decoy.sum()))
-            totals.update(checked=len(checked), real=int(is_real.sum()))
-            block = block.drop_columns("is_decoy").append_column("is_decoy", labels)
-            families = family_keys(peptides.sequence, peptides.proforma)
-            block = block.append_column("proforma", peptides.proforma).append_column("family_key", [families])
-            shuffle.add(block.append_column(KEY, [peptide_keys(hash_text(peptides.proforma), families, is_decoy)]))
+    for block in read_scored(path, budget.block_bytes, names):
+        is_decoy = to_numpy(block["is_decoy"].fill_null(False)) | all_decoys
+        peptides = parse_peptides(block["peptide"])
+        if any(map(is_cross_link, pc.unique(block["peptide"].filter(peptides.sequence.is_null())).to_pylist())):
+            raise InputError.at(path, CROSS_LINKED)
+        tally.add(block["proteins"], is_decoy)
+        labels = pa.array(is_decoy) if all_decoys else block["is_decoy"]
+        totals.update(rows=len(block), unscored=block["score"].null_count, unlabelled=labels.null_count)
+        checked = np.flatnonzero(hash_text(peptides.proforma) % np.uint64(_CHECK_ONE_IN) == 0)
+        is_real = names_real_protein(block["proteins"].take(checked), peptides.sequence.take(checked))
+        totals.update(named=int((list_lengths(block["proteins"]) > 0).sum()), decoys=int(is_decoy.sum()))
+        totals.update(checked=len(checked), real=int(is_real.sum()))
+        block = block.drop_columns("is_decoy").append_column("is_decoy", labels)
+        families = family_keys(peptides.sequence, peptides.proforma)
+        block = block.append_column("proforma", peptides.proforma).append_column("family_key", [families])
+        shuffle.add(block.append_column(KEY, [peptide_keys(hash_text(peptides.proforma), families, is_decoy)]))
     if totals["rows"] and not totals["named"]:
         raise InputError.at(path, "no row names a protein")
     part_bytes = []
@@ -134,7 +130,6 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
         "marked": count.decoys_marked + count.targets_marked,
         "decoys": totals["decoys"],
         "has_proteins": totals["checked"] < 5 or totals["real"] >= 0.1 * totals["checked"],
-        "is_encoding_guessed": bool(guessed),
     }
 
 

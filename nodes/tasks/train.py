@@ -96,8 +96,10 @@ def assemble_sample(stage: Stage, sources: Sequence[Source], training: Training)
     """The whole sample."""
 
     def write(folder: Path) -> None:
-        sample = (piece := _Piece.drawn(sources, training)).sample
-        scaling, comparison = Scaling.of(sample.features), ScoreComparison(sample, training.settings)
+        piece = _Piece.drawn(sources, training)
+        sample = piece.sample
+        scaling = Scaling.of(sample.features)
+        comparison = ScoreComparison(sample, training.settings)
         named = {} if training.settings.direction else training.direction
         main = find_main_score(sample, scaling, training.features, named, comparison)
         save_arrays(_ScaledSample(sample, piece.builds, scaling, main), folder / _SAMPLE_FILE)
@@ -126,7 +128,8 @@ def guard_against_leaks(stage: Stage, sample: Stage, training: Training) -> Find
     """Whether the sample's decoys are built like its targets, and the features that tell wrong targets from decoys."""
 
     def write(_: Path) -> Findings:
-        own, ratio = load_arrays(_ScaledSample, sample / _SAMPLE_FILE), training.settings.decoy_ratio
+        own = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
+        ratio = training.settings.decoy_ratio
         unfair = find_unfair_decoys(
             own.sample, own.scaling, own.builds, training.features, own.main, ratio, training.models
         )
@@ -169,6 +172,8 @@ def _drawn(source: Source, training: Training) -> _Piece:
     spectra = combine(to_numpy(table["spectrum_key"]), part.salt)
     if training.share < 1:
         rows = np.flatnonzero(is_sampled(spectra, training.share, training.settings.seed))
-        table, features, spectra = table.take(rows), features.take(rows, axis=1), spectra[rows]
+        table = table.take(rows)
+        features = features.take(rows, axis=1)
+        spectra = spectra[rows]
     is_decoy, fold_keys, matches = (to_numpy(table[name]) for name in ("is_decoy", "fold_key", "match_key"))
     return _Piece(Sample(features, is_decoy, fold_keys, spectra, matches), Builds.of(table["sequence"], part.salt))

@@ -29,19 +29,23 @@ def conflict(output: Path, dataset: Dataset, settings: Settings, model: Model | 
         return None
     if any(folder.resolve() in path.resolve().parents for run in dataset.runs for path in run.paths):
         return f"{folder}: holds the input, and the results would take its place. Choose another -o or --name"
-    if (old := read_summary(folder)) is None:
+    old = read_summary(folder)
+    if old is None:
         if overwrite and fresh(Store(output).dataset_folder(dataset.name) / USED_FILE).exists():
             return None
         return f"{folder}: exists and is not a whole percogrid result. Move it away, or choose another -o"
     if overwrite:
         return None
     advice = "Add --overwrite to replace it, or choose another -o"
-    if changed := changed_settings(old["settings"], settings_record(settings, model)):
+    changed = changed_settings(old["settings"], settings_record(settings, model))
+    if changed:
         return f"{folder}: holds a result with other settings ({', '.join(changed)}). {advice}"
-    names, paths = {run.name for run in dataset.runs}, {str(run.target) for run in dataset.runs}
+    names = {run.name for run in dataset.runs}
+    paths = {str(run.target) for run in dataset.runs}
     lost = [r["name"] for r in old["runs"] if r["name"] not in names and r["inputs"][0]["path"] not in paths]
     searches = [pair for run in old["runs"] for pair in run.get("searches", {}).items()]
-    if lost := lost or [name for name, search in searches if search["inputs"][0]["path"] not in paths]:
+    lost = lost or [name for name, search in searches if search["inputs"][0]["path"] not in paths]
+    if lost:
         return f"{folder}: holds a result with runs that this job lacks ({', '.join(lost[:5])}). {advice}"
     return None
 

@@ -100,7 +100,8 @@ def _matches(pattern: str, folder: Path | None, within: Confinement) -> list[Pat
         return []
     if within.roots is not None and (up := re.match(r".*(^|[/\\])\.\.[/\\]", pattern, re.DOTALL)):
         # Nor may the answer depend on whether the folders exist that a .. leads back out of.
-        pattern, folder = pattern[up.end() :], Path(os.path.realpath(Path(folder or "", up[0])))
+        pattern = pattern[up.end() :]
+        folder = Path(os.path.realpath(Path(folder or "", up[0])))
     refresh_matches(pattern, folder)
     names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207  (Path.glob takes no absolute pattern)
     found = [absolute((folder or Path()) / name) for name in sorted(names)]
@@ -193,7 +194,8 @@ def _distinctly_named(runs: Sequence[Run]) -> list[Run]:
 def free_name(wish: str, taken: set[str]) -> str:
     """The name, if need be with a number. It joins those that are taken, which are in lower case."""
     names = (wish if number == 1 else f"{wish}_{number}" for number in range(1, len(taken) + 2))
-    taken.add((name := next(name for name in names if name.casefold() not in taken)).casefold())
+    name = next(name for name in names if name.casefold() not in taken)
+    taken.add(name.casefold())
     return name
 
 
@@ -222,7 +224,8 @@ def make_run(
 
     Failing that, the names in its rows do.
     """
-    name, choices = run_name(target), list[Path]()
+    name = run_name(target)
+    choices = list[Path]()
     # A stray file needs no spectra, as planning will pass it over.
     if spectra and ((not is_named and is_stray(target)) or not within.admits(spectra, problems)):
         spectra = None

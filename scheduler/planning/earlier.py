@@ -35,7 +35,8 @@ def joined(
     paths += [dataset.fasta for dataset in earlier.datasets if dataset.fasta]
     if [path for path in paths if not within.admits(path, problems)]:
         return []  # or planning would open them, and its errors would quote them
-    runs, origins = defaultdict[str, dict[Path, Run]](dict), dict[str, Dataset]()
+    runs = defaultdict[str, dict[Path, Run]](dict)
+    origins = dict[str, Dataset]()
     of_search = dict[Path, Dataset]()
     for dataset in (*earlier.datasets, *new):
         origins[dataset.name] = _merged(origins.get(dataset.name, dataset), dataset)

@@ -14,9 +14,7 @@ from pathlib import Path
 from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, text_of, warning
-from percogrid.engine.formats.tables.samples import encoding_guessed
 from percogrid.engine.formats.text.header import Header, find_header
-from percogrid.engine.formats.text.lines import guessed_encodings
 from percogrid.engine.formats.text.sheets import read_sheet, tidied
 from percogrid.engine.loading.run import Run
 from percogrid.engine.naming.columns import plain_name
@@ -51,9 +49,8 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
     findings: list[Finding] = []
     subfolders = defaultdict[str, list[Finding]](list)
     try:
-        with guessed_encodings() as guessed:
-            header = find_header(path, _ROLES, _REQUIRED, _EXPECTED)
-            sheet = read_sheet(header, _REQUIRED, problems)
+        header = find_header(path, _ROLES, _REQUIRED, _EXPECTED)
+        sheet = read_sheet(header, _REQUIRED, problems)
         findings += sheet.findings
         further = {name: at for at, name in enumerate(header.names) if name and at not in header.columns.values()}
         findings += _misspelt(header, {name: [row[at] for _, row in sheet.rows] for name, at in further.items()})
@@ -61,13 +58,15 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
             row = {role: fields[at] for role, at in header.columns.items()}
             name = unicodedata.normalize("NFC", row["dataset"])
             found = []
-            if problem := name_problem(name):
+            problem = name_problem(name)
+            if problem:
                 found.append(("dataset", problem))
             elif (spelling := spellings.setdefault(_look_of(name), name)) != name:
                 cause = f"{name!r} and {spelling!r} differ only in letter case or the like; spell them alike"
                 found.append(("dataset", cause))
             for run in _runs(row, path.parent, found, within, subfolders[name]):
-                if (first := first_lines.setdefault((name, run.target.resolve()), line)) != line:
+                first = first_lines.setdefault((name, run.target.resolve()), line)
+                if first != line:
                     found.append(("target", f"{run.target} is in this dataset already, on line {first}"))
                 runs.setdefault(name, []).append(run)
                 samples[name][str(run.target)] = {column: tidied(fields[at]) for column, at in further.items()}
@@ -75,8 +74,6 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
                 if databases.setdefault(name, fasta) != fasta:
                     found.append(("fasta", f"a dataset has one database, and this one has {databases[name]} already"))
             problems += [str(InputError.at(path, cause, line, column)) for column, cause in found]
-        if guessed:
-            findings.append(encoding_guessed(path))
     except InputError as error:
         problems.append(str(error))
     if not runs and len(problems) == known:
@@ -121,7 +118,8 @@ def _files(
     within: Confinement,
     findings: list[Finding],
 ) -> list[Path]:
-    if not (name := row.get(role)):
+    name = row.get(role)
+    if not name:
         return []
     problems: list[str] = []
     paths = expand(name, problems, folder, within, findings)
@@ -137,7 +135,8 @@ def _runs(
     files = partial(_files, row, folder=folder, found=found, within=within, findings=findings)
     if not row["target"]:
         found.append(("target", "no file is given"))
-    targets, decoys = files("target"), files("decoy")
+    targets = files("target")
+    decoys = files("decoy")
     if decoys and max(len(targets), len(decoys)) > 1:
         found.append(("decoy", "a pair is one target file and one decoy file; give each pair a row"))
     given = row.get("spectra", "").replace("\\", "/")

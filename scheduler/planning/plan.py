@@ -84,13 +84,18 @@ def _checked(job: Job) -> Plan:
     if not all([job.within.admits(path, problems) for path in named]):  # noqa: C419  (each must add its problem)
         raise refusal(problems)
     refresh_all(named)
-    datasets, models = _datasets(job, problems), _models(job, problems)
-    model, search_models = next(iter(models.values()), None), models if len(models) > 1 else {}
-    truth, fasta = read_truth(job.settings, job.present, problems), absolute(job.fasta) if job.fasta else None
+    datasets = _datasets(job, problems)
+    models = _models(job, problems)
+    model = next(iter(models.values()), None)
+    search_models = models if len(models) > 1 else {}
+    truth = read_truth(job.settings, job.present, problems)
+    fasta = absolute(job.fasta) if job.fasta else None
     datasets = [replace(dataset, fasta=dataset.fasta or fasta) for dataset in datasets]
     for database in {dataset.fasta for dataset in datasets if dataset.fasta}:
         check_fasta(database, problems)
-    features, unreadable, strays = {}, {}, {}
+    features = {}
+    unreadable = {}
+    strays = {}
     ignored = {name.casefold() for name in job.settings.ignore_features}
     for run in dict.fromkeys(run for dataset in datasets for run in dataset.runs):
         if job.earlier and job.earlier.vouches_for(run):
@@ -118,7 +123,8 @@ def _checked(job: Job) -> Plan:
         mismatches = [] if search_models else feature_problems(usable, job.settings, model)
         if mismatches and not _may_repeat_spectra(quick, features, job.settings):
             problems += [f"dataset {dataset.name!r}: {mismatch}" for mismatch in mismatches]
-        if problem := conflict(output, dataset, job.settings, model, job.overwrite):
+        problem = conflict(output, dataset, job.settings, model, job.overwrite)
+        if problem:
             problems.append(problem)
     if problems or all(run in unreadable for dataset in datasets for run in dataset.runs):
         raise refusal([*problems, *unreadable.values()], UsageError if problems else InputError)
@@ -134,7 +140,8 @@ def _without_strays(datasets: list[Dataset], strays: dict[Run, str], each: bool,
     kept = []
     has_searches = any(run not in strays for dataset in datasets for run in dataset.runs)
     for dataset in datasets:
-        if runs := tuple(run for run in dataset.runs if run not in strays):
+        runs = tuple(run for run in dataset.runs if run not in strays)
+        if runs:
             kept.append(replace(dataset, runs=runs, strays=passed_over(strays if each else dataset.runs)))
         elif not (each and has_searches):
             problems += [strays[run] for run in dataset.runs]
@@ -150,7 +157,8 @@ def _may_repeat_spectra(runs: Sequence[Run], features: dict[Run, list[str]], set
         return False
     if sum(map(unpacked_bytes, runs)) > _READ_AHEAD_BYTES:
         return True
-    sketches, names = [], []
+    sketches = []
+    names = []
     for run in runs:
         with suppress(InputError):
             blocks = [block.psms for block in open_run(run.target, settings.reading).blocks(_READ_AHEAD_BYTES)]
@@ -163,7 +171,8 @@ def _may_repeat_spectra(runs: Sequence[Run], features: dict[Run, list[str]], set
 def unknown_features(settings: Settings, known: set[str]) -> str | None:
     """Why --ignore-feature cannot be followed, given the features of all runs in lower case."""
     derived = {name.casefold() for name in derived_names(settings)}
-    if unknown := [name for name in settings.ignore_features if name.casefold() not in known | derived]:
+    unknown = [name for name in settings.ignore_features if name.casefold() not in known | derived]
+    if unknown:
         return f"--ignore-feature: no run has a feature {', '.join(map(repr, unknown))}; `percogrid inspect` lists them"
     return None
 

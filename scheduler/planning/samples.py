@@ -16,10 +16,12 @@ from percogrid.scheduler.planning.datasets import Dataset
 
 def described(datasets: Sequence[Dataset], path: Path, problems: list[str]) -> list[Dataset]:
     """Each dataset with the rows that can mean its runs. Some runs get their names only when a table is cut."""
-    if (table := read_samples(path, problems)) is None:
+    table = read_samples(path, problems)
+    if table is None:
         return list(datasets)
     runs = [KnownRun(one.name, run.name, tuple(map(str, run.paths))) for one in datasets for run in one.runs]
-    rows, unsure = defaultdict[str, list[SampleRow]](list), defaultdict[str, list[str]](list)
+    rows = defaultdict[str, list[SampleRow]](list)
+    unsure = defaultdict[str, list[str]](list)
     known = {one.name for one in datasets}
     for row, found in runs_meant(table.rows, runs).items():
         owners = {row.dataset} if row.dataset in known else {runs[at].dataset for at in found}

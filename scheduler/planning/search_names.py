@@ -19,7 +19,8 @@ def input_of(run: ParsedRun) -> Path:
 
 def search_in_file(run: ParsedRun) -> str:
     """Its engine, if its input holds several searches."""
-    engines, at = run.contents["searches"], run.contents["search"]
+    engines = run.contents["searches"]
+    at = run.contents["search"]
     if not engines:
         return ""
     return engines[at] if engines[at] and engines.count(engines[at]) == 1 else f"{engines[at] or 'search'} {at + 1}"
@@ -27,7 +28,8 @@ def search_in_file(run: ParsedRun) -> str:
 
 def input_names(runs: Sequence[ParsedRun]) -> list[str]:
     """The name of each one's file, with as many folders as tell it from the others."""
-    paths, depth = [input_of(run) for run in runs], 1
+    paths = [input_of(run) for run in runs]
+    depth = 1
     while len({path.parts[-depth:] for path in paths}) < len(set(paths)):
         depth += 1
     names = ["/".join(path.parts[-depth:]) for path in paths]
@@ -52,7 +54,8 @@ def shared_words(name: str, search: str, run: ParsedRun) -> int:
 
 def name_together(runs: Sequence[ParsedRun]) -> str:
     """That of the spectrum file, as far as the inputs tell it."""
-    if cut := [run for run in runs if run.contents["is_cut"]]:
+    cut = [run for run in runs if run.contents["is_cut"]]
+    if cut:
         return folder_name(min(plain_name(run.contents["spectrum_file"]) or run.name for run in cut))
     stems = sorted((run_name(input_of(run)) for run in runs), key=lambda stem: (len(stem), stem))
     shared = [word for word in _WORD.finditer(stems[0]) if all(word[0] in _WORD.findall(stem) for stem in stems)]

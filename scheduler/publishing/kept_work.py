@@ -28,7 +28,8 @@ _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 24 * 3600, "w": 7 * 24 * 3600}
 
 def parse_age(age: str) -> float:
     """The seconds in an age such as 12h or 30d."""
-    if not (found := re.fullmatch(rf"(\d+\.?\d*) *({'|'.join(_SECONDS)})", age.strip().lower())):
+    found = re.fullmatch(rf"(\d+\.?\d*) *({'|'.join(_SECONDS)})", age.strip().lower())
+    if not found:
         raise UsageError(f"{age!r} is not an age such as 90min, 12h, 30d or 8w")
     return float(found[1]) * _SECONDS[found[2]]
 
@@ -57,7 +58,9 @@ class Limits:
     def excess(self, folders: Iterable[Usage], spared: Iterable[Path] = ()) -> list[Usage]:
         """The folders to clear, the longest unused first. The `spared` count towards the size, but stay."""
         holding = sorted((one for one in folders if one.kept_bytes), key=lambda one: one.last_used)
-        total, excess, needed = sum(one.kept_bytes for one in holding), [], set(spared)
+        total = sum(one.kept_bytes for one in holding)
+        excess = []
+        needed = set(spared)
         for one in holding:
             is_old = self.seconds is not None and time.time() - one.last_used >= self.seconds
             if one.output not in needed and (is_old or (self.size is not None and total > self.size)):
@@ -77,8 +80,12 @@ def files_under(folder: Path) -> Iterator[tuple[str, os.stat_result]]:
 
 def measure(output: Path) -> Usage:
     held = Output(output)
-    work, lock = f"{held.store.root}{os.sep}", str(held.lock_file)
-    results, kept, sizes, last_used = set(), set(), defaultdict[int | str, float](float), 0.0
+    work = f"{held.store.root}{os.sep}"
+    lock = str(held.lock_file)
+    results = set()
+    kept = set()
+    sizes = defaultdict[int | str, float](float)
+    last_used = 0.0
     for path, status in files_under(fresh_tree(output)):
         # A file that several jobs link to counts with each in part, so that their sum is right.
         sizes[status.st_ino or path] += status.st_size / max(status.st_nlink, 1)

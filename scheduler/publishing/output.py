@@ -27,7 +27,8 @@ _LOCK_SECONDS = 2  # clearing kept work holds the lock for a moment
 
 class Output:
     def __init__(self, folder: Path) -> None:
-        self.folder, self.store = folder, Store(folder)
+        self.folder = folder
+        self.store = Store(folder)
         self.lock_file = self.store.root / "lock"
 
     @contextmanager
@@ -61,7 +62,8 @@ class Output:
 
     def publish(self, dataset: str, draft: Path, overwrite: bool) -> Path | None:
         """Move a finished result into place. Returns where an earlier one was put, if it was kept."""
-        folder, kept = self.folder / dataset, None
+        folder = self.folder / dataset
+        kept = None
         with storage_errors(self.folder):
             if is_same_result(draft, folder):
                 delete_tree(draft)
@@ -86,7 +88,8 @@ class Output:
 
     def set_aside(self, name: str) -> Path:
         """A free place for a result that is being replaced."""
-        (folder := fresh(self.folder / SUPERSEDED)).mkdir(exist_ok=True)
+        folder = fresh(self.folder / SUPERSEDED)
+        folder.mkdir(exist_ok=True)
         return next(path for n in count(1) if not (path := fresh(folder / f"{name}.{n}")).exists())
 
     def keep_only(self, dataset: str, used: Sequence[Path]) -> None:
@@ -130,7 +133,8 @@ def _is_linked(first: Path, second: Path) -> bool:
 
 def would_lose_runs(new: Path, old: Path) -> bool:
     """Whether the old folder holds a complete result, and the new one an incomplete result."""
-    new_summary, old_summary = read_summary(new), read_summary(old)
+    new_summary = read_summary(new)
+    old_summary = read_summary(old)
     return bool(new_summary and old_summary and old_summary["complete"] and not new_summary["complete"])
 
 

@@ -60,7 +60,8 @@ def findings_of_run(run: ParsedRun, model: Trained, is_saved: bool, is_imbalance
 
 
 def _of_model(run: ParsedRun, model: Trained, is_saved: bool) -> Iterator[Finding]:
-    if unfair := model.unfair_decoys(run):
+    unfair = model.unfair_decoys(run)
+    if unfair:
         yield unfair_decoys(unfair, run.leaks)
     if model.leaks and (unfair or not model.findings["unfair"]):
         names = some_of([leak["feature"] for leak in model.leaks])
@@ -71,7 +72,8 @@ def _of_model(run: ParsedRun, model: Trained, is_saved: bool) -> Iterator[Findin
             others = f", together with {', '.join(leak['together_with'])}," if leak["together_with"] else ""
             message = f"the feature {leak['feature']}{others} tells even wrong targets from decoys."
             yield warning("leaking-feature", f"{message} It is left out as a leak.")
-    if reason := model.summary["fallback"]:
+    reason = model.summary["fallback"]
+    if reason:
         reason = f"when the saved model was trained, {reason}" if is_saved else reason
         best = model.summary["best_single_feature"]
         yield warning("single-feature", f"{reason}, so the score falls back to the best single feature, {best}.")
@@ -88,7 +90,8 @@ def unfair_decoys(unfair: UnfairDecoys, leaks: Sequence[Leak]) -> Finding:
         f"its decoys are unfair: they are built unlike its targets, in their {kinds}. Among poor matches, "
         f"{first['targets']:.0%} of the target peptides {first['peptides']}, but {first['decoys']:.0%} of the decoys."
     )
-    if carriers := [leak["feature"] for leak in leaks if leak.get("carries_trait")]:
+    carriers = [leak["feature"] for leak in leaks if leak.get("carries_trait")]
+    if carriers:
         given = [name for name in carriers if not name.startswith(DERIVED_PREFIX)]
         derived = [f"{len(carriers) - len(given)} that percogrid derives"] if given != carriers else []
         message += f" The features that carry this are left out: {', '.join(given + derived)}."

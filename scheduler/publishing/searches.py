@@ -56,11 +56,13 @@ def add_searches(summary: Summary, lineup: Lineup, combination: Combination, sha
     ]
     summary["runs"] = []
     for (name, file), own in zip(lineup.files.items(), combination.files, strict=True):
-        spectra, timed = own["spectra"], own["timed_by"]
+        spectra = own["spectra"]
+        timed = own["timed_by"]
         record = _as_one([records[at] for at in file], [combination.inputs[at] for at in file])
         unit = records[file[timed]]["retention_unit"]
         summary["runs"].append({**record, "name": name, "spectra": spectra, "retention_unit": unit})
-    if marks := marks_of(lineup.runs):
+    marks = marks_of(lineup.runs)
+    if marks:
         for run in summary["runs"]:
             run["decoy_mark"] = united_mark(marks).record()
     # A peptide that only one search finds would make each of a protein's names a group of its own.

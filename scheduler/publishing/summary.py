@@ -63,7 +63,9 @@ def dataset_summary(
 ) -> Summary:
     """It has a record for each search of each run, which `add_searches` unites if a run has several."""
     runs = lineup.runs if lineup.is_combined else lineup.leaders
-    peptides, proteins, counted = found.peptides.level, found.proteins, found.peptides.ranges
+    peptides = found.peptides.level
+    proteins = found.proteins
+    counted = found.peptides.ranges
     classes = class_rates((own for part in counted for own in part["classes"]), settings.decoy_ratio)
     classes = classes if settings.has_competition else []
     imbalanced = imbalanced_runs(found.psms, [own["lopsided"] for own in found.runs])
@@ -104,7 +106,8 @@ def dataset_summary(
     }
     if proteins:
         summary["counts"]["proteins"] = proteins.summary["accepted"]
-        summary["proteins"], summary["fido"] = proteins.summary, proteins.fido
+        summary["proteins"] = proteins.summary
+        summary["fido"] = proteins.fido
     return summary
 
 
@@ -163,7 +166,9 @@ def _ledger(run: ParsedRun, kept: int) -> Ledger:
 
 
 def _run_record(run: ParsedRun, counts: dict[str, Counts], rows: Ledger, model: Trained, is_own: bool) -> RunRecord:
-    contents, read, ignored = run.contents, run.contents["understanding"], set(map(str.casefold, run.ignored))
+    contents = run.contents
+    read = run.contents["understanding"]
+    ignored = set(map(str.casefold, run.ignored))
     record: RunRecord = {
         "name": run.name,
         "inputs": run.inputs,
@@ -189,7 +194,8 @@ def _run_record(run: ParsedRun, counts: dict[str, Counts], rows: Ledger, model: 
     }
     if is_own:
         record["model"] = model.summary
-    if unfair := model.unfair_decoys(run):
+    unfair = model.unfair_decoys(run)
+    if unfair:
         record["unfair_decoys"] = unfair
     return record
 
@@ -206,6 +212,7 @@ def _mean_weights(models: Sequence[Trained]) -> dict[str, list[float]]:
 def _derived_features(run: ParsedRun) -> DerivedFeatures | None:
     if run.derivation is None:
         return None
-    outcome, unfair = run.derivation["outcome"], {leak["feature"] for leak in run.leaks}
+    outcome = run.derivation["outcome"]
+    unfair = {leak["feature"] for leak in run.leaks}
     used = [name for name in outcome["used"] if name not in unfair]
     return {**outcome, "used": used, "unfair": [name for name in outcome["used"] if name in unfair]}

@@ -17,7 +17,8 @@ from percogrid.nodes.store.fresh import fresh
 Listed = Literal["queued", "running", "ended"]
 
 _LAST_WORDS = "percogrid: the batch job ended with status"
-_TAIL_BYTES, _TAIL_LINES = 4096, 6
+_TAIL_BYTES = 4096
+_TAIL_LINES = 6
 _LISTING_SECONDS = 30
 # Each system's command, the column of a job's state, and the states of a job that runs and of one that is over.
 _LISTINGS = {
@@ -30,7 +31,8 @@ _LISTINGS = {
 
 def logging_lines(log: Path, is_kept: bool) -> list[str]:
     """The start of a job's script. A log that is not kept is copied into the batch system's own at the end."""
-    path, copy = shlex.quote(str(log)), "" if is_kept else "; cat <&4 >&3"
+    path = shlex.quote(str(log))
+    copy = "" if is_kept else "; cat <&4 >&3"
     return [
         f"if true >>{path}; then",
         f"    exec 3>&2 2>>{path} 4<{path}",
@@ -82,12 +84,14 @@ class BatchJob:
 
     def has_exited(self) -> bool:
         """By its log, which also shows that it has started."""
-        if (tail := self._tail()) is not None:
+        tail = self._tail()
+        if tail is not None:
             self.note_start()
         return _LAST_WORDS in (tail or "")
 
     def last_words(self) -> str:
-        if (tail := self._tail()) is None:
+        tail = self._tail()
+        if tail is None:
             return f"it wrote no log to {self.log.parent}, so it never started or cannot write there"
         lines = [line.strip() for line in tail.splitlines() if line.strip()][-_TAIL_LINES:]
         return "its log ends:\n  " + "\n  ".join(lines) if lines else "its log is empty"

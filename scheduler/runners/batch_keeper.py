@@ -24,10 +24,13 @@ from percogrid.scheduler.runners.wall_time import WallTime
 
 log = logging.getLogger("percogrid")
 
-_ROUND_SECONDS, _COMMAND_SECONDS, _REMIND_SECONDS = 0.5, 120, 60
+_ROUND_SECONDS = 0.5
+_COMMAND_SECONDS = 120
+_REMIND_SECONDS = 60
 _LIST_SECONDS = 2, 30  # the least and the most between two questions to the batch system
 _LIST_LAGS_SECONDS = 15  # a new job may be missing from the list for so long
-_FIRST_PAUSE, _LONGEST_PAUSE = 1, 900
+_FIRST_PAUSE = 1
+_LONGEST_PAUSE = 900
 _FAILURES_BORNE = 5  # in a row
 _RESTART_SECONDS = 30  # within which a nanny has started its worker again
 _SURPLUS_SECONDS = 30  # so that no job is given back between two steps
@@ -47,7 +50,9 @@ class BatchState(TypedDict):
 class BatchKeeper:
     def __init__(self, farm: BatchSystem, cluster: Any, least: int, scratch: Path) -> None:
         """`scratch` is a shared folder for the jobs' logs, unless the farm has a folder in which to keep them."""
-        self.farm, self._cluster, self._least = farm, cluster, least
+        self.farm = farm
+        self._cluster = cluster
+        self._least = least
         self._logs = Path(farm.log_folder).absolute() if farm.log_folder else scratch
         self._jobs: dict[str, BatchJob] = {}
         self._failure: str | None = None
@@ -98,7 +103,8 @@ class BatchKeeper:
 
     def dismiss(self, worker_name: object, fault: str) -> None:
         """End the job of a worker that cannot do its work."""
-        if job := self._jobs.get(_job_of(worker_name)):
+        job = self._jobs.get(_job_of(worker_name))
+        if job:
             job.fault = fault
 
     def _keep(self) -> None:
@@ -141,7 +147,8 @@ class BatchKeeper:
         pause = min(max(youngest / 5, _LIST_SECONDS[0]), _LIST_SECONDS[1])
         if not self._jobs or time.time() - self._listed_at < pause:
             return
-        listed, self._listed_at = listed_jobs(self.farm.system), time.time()
+        listed = listed_jobs(self.farm.system)
+        self._listed_at = time.time()
         if listed is None:
             return
         self._is_listed |= any(job.number in listed for job in self._jobs.values())
@@ -160,7 +167,8 @@ class BatchKeeper:
             if job.submitted > self._failed_at:
                 self._stillborn = 0
                 if not is_young:
-                    self._failures, self._failure = 0, None
+                    self._failures = 0
+                    self._failure = None
         if not (job.is_gone or job.fault or (not has_worker and self._is_over(job))):
             return
         if job.fault:
@@ -170,7 +178,9 @@ class BatchKeeper:
         elif is_young and not job.had_tasks:
             self._note_failure(f"Batch job {job.number} ended after {job.age:.0f} s; {job.last_words()}", job)
         else:
-            self._failures, self._failure, self._stillborn = 0, None, 0
+            self._failures = 0
+            self._failure = None
+            self._stillborn = 0
             cause = "has used its wall time" if self._is_running_out(job.name) else "was ended early"
             log.info("Batch job %s %s", job.number, cause)
         self._cancel([job])
@@ -190,7 +200,9 @@ class BatchKeeper:
     def _note_failure(self, failure: str, job: BatchJob | None = None) -> None:
         """Jobs that were submitted together fail together, and count once."""
         if job is None or job.submitted > self._failed_at:
-            self._failures, self._failed_at, self._failure = self._failures + 1, time.time(), failure
+            self._failures = self._failures + 1
+            self._failed_at = time.time()
+            self._failure = failure
             self._stillborn += job is None or job.last_worker is None
             log.warning("%s", failure)
 
@@ -209,7 +221,8 @@ class BatchKeeper:
 
     def _submit(self) -> None:
         name = f"percogrid-{uuid.uuid4().hex[:8]}"
-        path, spec = self._logs / f"{name}.log", self._cluster.new_spec
+        path = self._logs / f"{name}.log"
+        spec = self._cluster.new_spec
         prologue = [*logging_lines(path, bool(self.farm.log_folder)), *spec["options"]["job_script_prologue"]]
 
         async def submit() -> Any:
@@ -225,7 +238,8 @@ class BatchKeeper:
         self._listed_at = 0  # to ask before the job can end
 
     def _cancel(self, jobs: Sequence[BatchJob]) -> None:
-        names, scheduler = {job.name for job in jobs}, self._cluster.scheduler
+        names = {job.name for job in jobs}
+        scheduler = self._cluster.scheduler
 
         async def cancel() -> None:
             for worker in [own for own in scheduler.workers.values() if _job_of(own.name) in names]:

@@ -20,7 +20,8 @@ from percogrid.nodes.store.budget import parse_memory
 _CLASSES = {"slurm": "SLURMCluster", "lsf": "LSFCluster", "pbs": "PBSCluster", "sge": "SGECluster"}
 _WORKER_CLASS = "percogrid.nodes.process.closed_worker.ClosedWorker"
 _WORD = re.compile(r"[\w.@:+-]+")
-_RETIRE_AT, _STAGGER = 0.9, 0.05  # of the wall time
+_RETIRE_AT = 0.9
+_STAGGER = 0.05  # of the wall time
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +55,8 @@ class BatchSystem:
         if not problems:
             values: dict[str, Any] = {k: tuple(map(str, v)) if isinstance(v, list) else v for k, v in given.items()}
             farm = cls(system=values.pop("system", ""), **values)
-            if not (problems := farm._problems()):
+            problems = farm._problems()
+            if not problems:
                 return farm
         raise UsageError("\n".join(f"{path}: {problem}" for problem in problems))
 
@@ -110,7 +112,8 @@ class BatchSystem:
                     return await self._call([f"{self.submit_command} < {shlex.quote(script)}"], shell=True)
                 return await super()._submit_job(script)
 
-        total, minutes = self.seconds, math.ceil(self.seconds / 60)
+        total = self.seconds
+        minutes = math.ceil(self.seconds / 60)
         exports = [
             f"export DASK_{key.upper().replace('.', '__').replace('-', '_')}={value}"
             for key, value in DASK_CONFIG.items()

@@ -31,7 +31,8 @@ from percogrid.scheduler.runners.wall_time import Cut
 
 _PACK_BYTES = 4 * 2**20
 _PACKS_PER_SLOT = 4
-_POLL_SECONDS, _FETCH_SECONDS = 0.25, 10
+_POLL_SECONDS = 0.25
+_FETCH_SECONDS = 10
 _KILLED = "it ended every worker that took it, even when it ran alone. The usual cause is too little memory: raise {}"
 _TOO_LONG = (
     "it outlasts the wall time of a batch job, {}, and was cut short again and again. Raise `walltime` in the "
@@ -108,7 +109,8 @@ class ClusterRunner:
         self.slots = slots
         self._take_out = take_out
         self._priority = job.priority if job else 0
-        self._gate, self._cancelled = _Gate(), threading.Event()
+        self._gate = _Gate()
+        self._cancelled = threading.Event()
         self._needs = _Needs(
             version=VERSION,
             methods=METHODS_VERSION,
@@ -169,7 +171,8 @@ class ClusterRunner:
             return wall_time.is_outlasted(cuts[running[future]])
 
         def give_up(future: Future[Any]) -> None:
-            pack = packs[at := running.pop(future)]
+            at = running.pop(future)
+            pack = packs[at]
             future.release()
             # The tasks of a pack may each be short enough.
             results[at] = self._run_packs([[task] for task in pack], on_done) if len(pack) > 1 else [self._too_long]
@@ -202,7 +205,8 @@ class ClusterRunner:
                     else:
                         submit(at)
                 else:
-                    if (accepted := self._accepted(answer)) is None:
+                    accepted = self._accepted(answer)
+                    if accepted is None:
                         submit(at)
                     else:
                         results[at] = accepted
@@ -255,9 +259,12 @@ class _Calls:
     """Opaque to Dask, which would otherwise search the arguments for keys."""
 
     def __init__(self, tasks: Sequence[Task[Any]], needs: _Needs) -> None:
-        pickler = _PathFinder(pickled := io.BytesIO())
+        pickled = io.BytesIO()
+        pickler = _PathFinder(pickled)
         pickler.dump([task.call for task in tasks])
-        self.pickled, self.paths, self.needs = pickled.getvalue(), list(pickler.paths), needs
+        self.pickled = pickled.getvalue()
+        self.paths = list(pickler.paths)
+        self.needs = needs
 
 
 class _PathFinder(cloudpickle.Pickler):  # type: ignore[misc]
@@ -275,13 +282,18 @@ class _PathFinder(cloudpickle.Pickler):  # type: ignore[misc]
 
 def _run_pack(pack: _Calls) -> _Answer:
     # The checks go with each task, because workers may join, and mounts may go, at any time.
-    needs, worker, here = pack.needs, get_worker().address, f"a worker on {socket.gethostname()}"
-    if problem := complaint(needs.version, needs.methods):
+    needs = pack.needs
+    worker = get_worker().address
+    here = f"a worker on {socket.gethostname()}"
+    problem = complaint(needs.version, needs.methods)
+    if problem:
         raise ClusterError(f"{here} {problem}")
-    if fault := storage_fault([str(needs.shared_file)]):
+    fault = storage_fault([str(needs.shared_file)])
+    if fault:
         return _Answer(worker, ClusterError(f"{here} {fault}"), fault)
     prepare_process()
-    to_see, fault = [str(needs.shared_file), *needs.inputs], storage_fault(needs.inputs)
+    to_see = [str(needs.shared_file), *needs.inputs]
+    fault = storage_fault(needs.inputs)
     try:
         with caught_up(map(Path, pack.paths)), needs.within.enforced():
             results = [attempt(call) for call in pickle.loads(pack.pickled)]

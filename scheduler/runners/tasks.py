@@ -66,7 +66,8 @@ def attempt(call: Callable[[], Any]) -> Any:
 class InlineRunner:
     """Runs the steps of a small dataset inside one Dask task."""
 
-    slots, is_in_process = 1, True
+    slots = 1
+    is_in_process = True
 
     def run(self, tasks: Sequence[Task[Any]], on_done: Callable[[], None]) -> list[Any]:
         results = []

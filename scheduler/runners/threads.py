@@ -19,7 +19,8 @@ class EmbeddedRunner:
     is_in_process = True
 
     def __init__(self, pool: ThreadPoolExecutor, slots: int) -> None:
-        self._pool, self.slots = pool, slots
+        self._pool = pool
+        self.slots = slots
         self._cancelled = threading.Event()
 
     def run(self, tasks: Sequence[Task[Any]], on_done: Callable[[], None]) -> list[Any]:

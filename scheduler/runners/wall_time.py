@@ -10,8 +10,10 @@ from typing import Any
 
 from distributed import SchedulerPlugin
 
-_MOST_OF_A_LIFE, _LEAST_OF_THE_WALL_TIME = 0.8, 0.25
-_WHOLE_TRIES, _WALL_TIMES_LOST = 2, 4
+_MOST_OF_A_LIFE = 0.8
+_LEAST_OF_THE_WALL_TIME = 0.25
+_WHOLE_TRIES = 2
+_WALL_TIMES_LOST = 4
 _REMEMBERED = 10_000
 
 
@@ -28,7 +30,8 @@ class WallTime(SchedulerPlugin):
 
     def __init__(self, seconds: float, is_running_out: Callable[[str], bool]) -> None:
         """`is_running_out` says of a worker's name whether its batch job is at the end of its time."""
-        self._seconds, self._is_running_out = seconds, is_running_out
+        self._seconds = seconds
+        self._is_running_out = is_running_out
         self._workers: dict[str, tuple[Any, float]] = {}
         self._timed_out: deque[str] = deque(maxlen=_REMEMBERED)
         self.cuts: dict[Hashable, list[Cut]] = {}  # by Dask's key, until the task's runner takes them

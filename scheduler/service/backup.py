@@ -45,7 +45,8 @@ def _copy(source: Workspace, draft: Workspace) -> int:
             copier.copy(path)
         for job in sorted(database.numbers(*ENDED)):
             copier.copy(source.results(job))
-        known, jobs = _numbers(source.database), database.jobs(EVERYTHING)
+        known = _numbers(source.database)
+        jobs = database.jobs(EVERYTHING)
         for deleted in (job for job in jobs if job["id"] not in known):  # meanwhile, so its files may be there in part
             database.delete(deleted, "", deleted["description"])
             delete_tree(draft.results(deleted["id"]))
@@ -69,7 +70,9 @@ class _Copier:
     """What several jobs link to is copied once."""
 
     def __init__(self, source: Path, target: Path) -> None:
-        self._source, self._target, self._copied = source, target, dict[tuple[int, ...], Path]()
+        self._source = source
+        self._target = target
+        self._copied = dict[tuple[int, ...], Path]()
 
     def copy(self, path: Path) -> None:
         with suppress(FileNotFoundError):  # it never was, or its job is being deleted
@@ -82,7 +85,8 @@ class _Copier:
                     self.copy(inner)
 
     def _copy_file(self, path: Path) -> None:
-        status, target = path.stat(), self._target / path.relative_to(self._source)
+        status = path.stat()
+        target = self._target / path.relative_to(self._source)
         target.parent.mkdir(parents=True, exist_ok=True)
         identity = status.st_dev, status.st_ino, status.st_mtime_ns
         if status.st_ino and identity in self._copied:

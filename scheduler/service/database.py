@@ -124,7 +124,8 @@ class JobDatabase(SqliteStore):
         """
         key = f"{request['project']}/{request['key']}" if request["project"] and request["key"] else request["key"]
         with self.transaction() as db:
-            if known := db.execute("SELECT id, submitter FROM jobs WHERE key = ?", [key]).fetchone():
+            known = db.execute("SELECT id, submitter FROM jobs WHERE key = ?", [key]).fetchone()
+            if known:
                 if known["submitter"] != actor:
                     raise UsageError("someone else's job has this key; choose another")
                 return int(known["id"])
@@ -193,7 +194,8 @@ class JobDatabase(SqliteStore):
     def record_dataset(self, job: int, dataset: Record, errors: dict[str, str | None]) -> None:
         """A dataset has ended. `errors` has each of its runs, with the reason if it failed."""
         with self.transaction() as db:
-            if not (known := db.execute("SELECT datasets FROM jobs WHERE id = ?", [job]).fetchone()):
+            known = db.execute("SELECT datasets FROM jobs WHERE id = ?", [job]).fetchone()
+            if not known:
                 return
             others = [other for other in json.loads(known[0]) if other["name"] != dataset["name"]]
             datasets = sorted([*others, dataset], key=lambda one: one["name"])
@@ -251,7 +253,8 @@ class JobDatabase(SqliteStore):
         return next(map(_job, self.select(f"{_JOBS} WHERE id = ? AND {test}", job, *names)), None)
 
     def required_job(self, job: int, projects: Projects) -> Record:
-        if (found := self.job(job, projects)) is None:
+        found = self.job(job, projects)
+        if found is None:
             raise NoSuchJob(f"job {job} was deleted" if self.was_deleted(job, projects) else f"there is no job {job}")
         return found
 

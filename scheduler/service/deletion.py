@@ -43,7 +43,8 @@ class Deleter:
     def finish_interrupted(self) -> None:
         """Go on with the deletions during which the last server was killed."""
         for mark in list(fresh(self._workspace.folder / "results").glob(f"[1-9]*{_ENDING}")):
-            if job := mark.stem.isdecimal() and self._database.job(int(mark.stem), EVERYTHING):
+            job = mark.stem.isdecimal() and self._database.job(int(mark.stem), EVERYTHING)
+            if job:
                 self.delete(job, "", f"finished after a restart: {job['description']}".removesuffix(": "))
             else:
                 delete_folder(mark)

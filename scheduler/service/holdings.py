@@ -65,7 +65,8 @@ def _is_same(then: HeldFile, now: HeldFile) -> bool:
 
 def holdings_of(plan: Plan, known: dict[str, HeldFile]) -> Holdings:
     """A file keeps its `known` hash if it has not changed."""
-    job, runs = plan.job, [run for dataset in plan.datasets for run in dataset.runs]
+    job = plan.job
+    runs = [run for dataset in plan.datasets for run in dataset.runs]
     paths = {path for run in runs for path in (*run.paths, *run.spectra_choices)}
     paths |= {absolute(path) for path in (job.fasta, job.samples, job.present, job.model) if path}
     paths |= {dataset.fasta for dataset in plan.datasets if dataset.fasta}
@@ -148,7 +149,8 @@ class Review:
         return [lost[0] for one in self._holdings["datasets"] for run in one["runs"] if (lost := self._lacks(run))]
 
     def earlier(self, skips_missing: bool) -> Earlier:
-        if (lacking := self.lacking()) and not skips_missing:
+        lacking = self.lacking()
+        if lacking and not skips_missing:
             more = f" and {len(lacking) - _GONE_NAMED} more" if len(lacking) > _GONE_NAMED else ""
             raise UsageError(
                 f"files of earlier runs are gone: {', '.join(lacking[:_GONE_NAMED])}{more}. "
@@ -162,7 +164,8 @@ class Review:
         return Earlier(datasets, frozenset(run for one in datasets for run in one.runs if self._is_unchanged(run)))
 
     def _run(self, run: HeldRun) -> Run:
-        target, choices = Path(run["target"]), [name for name in run["spectra_choices"] if name not in self.gone]
+        target = Path(run["target"])
+        choices = [name for name in run["spectra_choices"] if name not in self.gone]
         files = _path(run["decoy"]), _path(run["spectra"])
         return Run(run_name(target), target, *files, run["is_named"], tuple(map(Path, choices)))
 

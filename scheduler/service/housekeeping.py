@@ -24,7 +24,8 @@ from percogrid.scheduler.service.workspace import Workspace
 
 log = logging.getLogger("percogrid")
 
-_LEAST_PAUSE, _LONGEST_PAUSE = 2, 60
+_LEAST_PAUSE = 2
+_LONGEST_PAUSE = 60
 _PAUSE_PER_SECOND_WORKED = 20  # so that a workspace of any size costs a twentieth of a core at most
 _MOST_LOOSE_LINES = 100_000  # of the log, about nodes, logins and jobs that are gone
 _FOR_EVER = 500 * 365 * 24 * 3600  # longer would leave the calendar
@@ -55,11 +56,15 @@ class Housekeeper:
         expire: Callable[[int, str], None],
     ) -> None:
         """`expire` deletes a job that ended before a time."""
-        self._workspace, self._database, self._uploads = workspace, database, uploads
-        self._retention, self._expire = retention, expire
+        self._workspace = workspace
+        self._database = database
+        self._uploads = uploads
+        self._retention = retention
+        self._expire = expire
         self._measured: dict[int, tuple[object, Usage]] = {}
         self._upload_bytes: dict[str, int] = {}
-        self._changed, self._closing = threading.Event(), threading.Event()
+        self._changed = threading.Event()
+        self._closing = threading.Event()
 
     def running(self) -> AbstractContextManager[None]:
         return in_background("housekeeping", self._keep_house, self._closing, self._changed)
@@ -93,7 +98,8 @@ class Housekeeper:
 
     def _round(self) -> None:
         retention = self._retention
-        for job in self._database.ended_before(before := _ago(retention.results)):
+        before = _ago(retention.results)
+        for job in self._database.ended_before(before):
             if not self._closing.is_set():
                 with _outliving(f"delete the expired job {job}"):
                     self._expire(job, before)
@@ -106,7 +112,8 @@ class Housekeeper:
         self._measure(folders)
         spared = map(self._workspace.results, self._database.in_use())
         excess = retention.kept_work.excess([usage for _, usage in self._measured.values()], spared)
-        if cleared := [one for one in excess if not self._closing.is_set() and clear(one.output)]:
+        cleared = [one for one in excess if not self._closing.is_set() and clear(one.output)]
+        if cleared:
             freed = sum(one.kept_bytes for one in cleared)
             self._database.note("disk", "", "cleared kept work", f"{freed / 2**20:,.1f} MiB of {len(cleared)} job(s)")
             self._measure(folders)
@@ -115,14 +122,17 @@ class Housekeeper:
 
     def _measure(self, folders: dict[int, Path]) -> None:
         """A folder is walked again only if a job or a cleaner has been in it, or in one that it shares files with."""
-        unfinished, first = self._database.numbers(QUEUED, RUNNING), self._database.families()
-        stamps, measured = defaultdict[int, dict[int, int | None]](dict), {}
+        unfinished = self._database.numbers(QUEUED, RUNNING)
+        first = self._database.families()
+        stamps = defaultdict[int, dict[int, int | None]](dict)
+        measured = {}
         for job, folder in folders.items():
             stamps[first.get(job, job)][job] = None if job in unfinished else _stamp(Store(folder).root)
         for job, folder in folders.items():
             if self._closing.is_set():
                 return
-            stamp, known = stamps[first.get(job, job)], self._measured.get(job)
+            stamp = stamps[first.get(job, job)]
+            known = self._measured.get(job)
             is_known = known and job not in unfinished and known[0] == stamp
             measured[job] = known if known and is_known else (stamp, measure(folder))
         self._measured = measured

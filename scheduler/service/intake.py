@@ -26,15 +26,19 @@ _MODEL_FILE = "model.json"
 
 class Intake:
     def __init__(self, workspace: Workspace, database: JobDatabase, uploads: Uploads) -> None:
-        self._workspace, self._database, self._uploads = workspace, database, uploads
+        self._workspace = workspace
+        self._database = database
+        self._uploads = uploads
 
     def submit(self, request: Record, person: Person, watched: Sequence[WatchedFile], absent: Sequence[str]) -> int:
         with ExitStack() as stack:
-            if place := self._model_place(request, person):
+            place = self._model_place(request, person)
+            if place:
                 uploads = request.get("uploads") or stack.enter_context(self._uploads.new())
                 model = self._linked_model(place, person, self._workspace.uploads(uploads) / "model")
                 request = request | {"uploads": uploads, "model": str(model), "model_of": place}
-            earlier, family = None, None
+            earlier = None
+            family = None
             if request["add_to"]:
                 before = self._database.required_job(request["add_to"], person.projects)
                 request, earlier = self._grown(request, before)
@@ -57,7 +61,8 @@ class Intake:
 
     def holdings(self, job: Record) -> Holdings:
         """As they were noted, or else as they follow from the job's request."""
-        if noted := self._database.holdings(job["id"]):
+        noted = self._database.holdings(job["id"])
+        if noted:
             return noted
         return holdings_of(plan_of(job["request"], self._workspace, self._workspace.results(job["id"]), None), {})
 
@@ -65,7 +70,8 @@ class Intake:
         """The request with all that it leaves to the earlier job, and that job's holdings."""
         if request["spectra"] and not request["inputs"]:
             raise UsageError("--spectra is for the searches that are given with it; give the earlier ones again too")
-        then, earlier = before["request"], self.holdings(before)
+        then = before["request"]
+        earlier = self.holdings(before)
         kept = (*OF_ALL_RUNS, "project", "owner", "description", "each", "tsv")
         grown = request | {name: then[name] for name in kept if request[name] is None}
         grown["settings"] = overlaid(then["settings"], request["settings"])
@@ -96,7 +102,8 @@ class Intake:
             if request["model"]:
                 raise UsageError("give either --model or --model-of")
             return str(request["model_of"])
-        path, results = absolute(self._workspace.path(request["model"] or "")), self._workspace.folder / "results"
+        path = absolute(self._workspace.path(request["model"] or ""))
+        results = self._workspace.folder / "results"
         inner = path.relative_to(results).as_posix() if path.is_relative_to(results) else ""
         found = re.fullmatch(rf"(([1-9][0-9]{{0,17}})(/[^/]+)??)(/{re.escape(_MODEL_FILE)})?", inner)
         return found[1] if found and self._database.job(int(found[2]), person.projects) else None
@@ -107,7 +114,8 @@ class Intake:
         job = self._database.required_job(int(number), person.projects)
         results = self._workspace.results(job["id"])
         names = [one["name"] for one in job["datasets"] if fresh(results / one["name"] / _MODEL_FILE).is_file()]
-        if len(fitting := [name for name in names if wished in (name, "")]) != 1:
+        fitting = [name for name in names if wished in (name, "")]
+        if len(fitting) != 1:
             choices = f"choose one of {', '.join(f'{number}/{name}' for name in names[:10])}"
             lack = "it has not ended, has failed, or trained one for each run"
             raise UsageError(f"{place} does not name one model: {choices if names else lack}")

@@ -26,7 +26,9 @@ class Lineage:
     """For a job that adds to none, it is empty."""
 
     def __init__(self, job: Record, workspace: Workspace, database: JobDatabase) -> None:
-        self._job, self._workspace, self._database = job, workspace, database
+        self._job = job
+        self._workspace = workspace
+        self._database = database
         own = database.holdings(job["id"]) if job["added_to"] else None
         self.review = own and review_of(job["request"], workspace, own)
         self._ancestors = [(one, database.holdings(one["id"])) for one in self._earlier_jobs()]
@@ -80,7 +82,8 @@ class Lineage:
 
     def _same_results(self, job: Record, then: Holdings, now: Holdings) -> list[str]:
         """The datasets that gain no run, where nothing has changed either but the samples, which bear on no number."""
-        asked, samples = ("settings", "tsv", *set(OF_ALL_RUNS) - {"samples"}), job["request"]["samples"]
+        asked = ("settings", "tsv", *set(OF_ALL_RUNS) - {"samples"})
+        samples = job["request"]["samples"]
         if any(job["request"][name] != self._job["request"][name] for name in asked):
             return []
         if any(now["files"].get(name) != file for name, file in then["files"].items() if name != samples):

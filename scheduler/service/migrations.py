@@ -163,7 +163,8 @@ def _exit_status(job: Record) -> int | None:
 
 def _holdings(summaries: list[Summary], has_manifest: bool) -> Holdings:
     """A job's inputs, as its results name them. The files count as changed, and so are hashed again."""
-    datasets, files = list[HeldDataset](), dict[str, HeldFile]()
+    datasets = list[HeldDataset]()
+    files = dict[str, HeldFile]()
     for summary in summaries:
         runs: dict[str, HeldRun] = {}
         for run in summary["runs"]:

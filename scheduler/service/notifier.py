@@ -19,8 +19,10 @@ from percogrid.scheduler.service.notices import notice
 
 log = logging.getLogger("percogrid")
 
-_LOOK_SECONDS, _TIMEOUT_SECONDS = 0.5, 10
-_LONGEST_PAUSE, _MOST_TRIES = 900, 106  # with pauses that double from 1 s, that is a day
+_LOOK_SECONDS = 0.5
+_TIMEOUT_SECONDS = 10
+_LONGEST_PAUSE = 900
+_MOST_TRIES = 106  # with pauses that double from 1 s, that is a day
 
 
 def checked_address(given: str) -> httpx.URL:
@@ -67,7 +69,8 @@ class Notifier:
         for row in self._database.select("SELECT * FROM notices WHERE due <= ? ORDER BY id LIMIT 100", time.time()):
             if self._closing.is_set():
                 return
-            job, tries = json.loads(row["job"]), row["tries"] + 1
+            job = json.loads(row["job"])
+            tries = row["tries"] + 1
             site = self._public_url or self._database.site() or self._server
             fault = self._post(http, notice(row["id"], job, site))
             is_over = not fault or tries >= _MOST_TRIES
@@ -83,7 +86,8 @@ class Notifier:
 
     def _post(self, http: httpx.Client, body: Record) -> str | None:
         """Why it was not taken, if it was not. The answer's body is not read."""
-        content, headers = json.dumps(body), {"content-type": "application/json"}
+        content = json.dumps(body)
+        headers = {"content-type": "application/json"}
         try:
             with http.stream("POST", self._address, content=content, headers=headers) as answer:
                 return None if answer.is_success else f"HTTP status {answer.status_code}"

@@ -83,7 +83,8 @@ def _verdict_in_short(job: Record) -> str | None:
 
 def ending(job: Record, runs: list[Record], strict: bool) -> Ending:
     """How a job ends once all its datasets have. The status is the one that `run` would give."""
-    if errors := [run["error"] for run in runs if run["error"]]:
+    errors = [run["error"] for run in runs if run["error"]]
+    if errors:
         return Ending(statuses.FAILED, f"{len(errors)} of {len(runs)} run(s) failed. The first: {errors[0]}")
     untrusted = [verdict.dataset for verdict in unsound_verdicts(job) if verdict.has_failures]
     if strict and untrusted:

@@ -69,7 +69,9 @@ class People:
     """Held in memory as well, so that no request waits for the database to learn who sent it."""
 
     def __init__(self, database: JobDatabase, own_token: str) -> None:
-        self._database, self._own_hash, self._lock = database, digest(own_token), threading.Lock()
+        self._database = database
+        self._own_hash = digest(own_token)
+        self._lock = threading.Lock()
         self._by_hash = {self._own_hash: ADMIN} | {
             row["hash"]: Person(
                 row["name"], row["role"], row["id"], tuple(json.loads(row["projects"])) or EVERYTHING, row["expires"]
@@ -144,8 +146,10 @@ class People:
 
     def log_in(self, person: Person, address: str) -> str:
         """The cookie of a new session."""
-        cookie, start = secrets.token_hex(24), time.time()
-        key, expires = self._session_hash(cookie), start + SESSION_SECONDS
+        cookie = secrets.token_hex(24)
+        start = time.time()
+        key = self._session_hash(cookie)
+        expires = start + SESSION_SECONDS
         with self._lock:
             self._sessions = {key: one for key, one in self._sessions.items() if one[1] > start}
             if person in self._by_hash.values():  # unless it was revoked this moment

@@ -52,13 +52,18 @@ class Pool:
         keeper: BatchKeeper | None,
         memory_limit: int | None,
     ) -> None:
-        self._keeper, farm = keeper, keeper.farm if keeper else None
-        self._scheduler, self._client, self._workspace, self._roster = cluster.scheduler, client, workspace, roster
+        self._keeper = keeper
+        farm = keeper.farm if keeper else None
+        self._scheduler = cluster.scheduler
+        self._client = client
+        self._workspace = workspace
+        self._roster = roster
         self._memory_limit = memory_limit or (farm.worker_bytes if farm else None)
         self._farm_slots = farm.max_jobs * farm.cores if farm else 0
         self._missed: deque[str] = deque(maxlen=_MISSED_PATHS)
         self._announced: Needs | None = None
-        self._announcing, self._can_write = threading.Lock(), False
+        self._announcing = threading.Lock()
+        self._can_write = False
         self.address = str(cluster.scheduler_address)
         self.dashboard: str = cluster.scheduler.dashboard_root  # which holds its secret, and is shown to nobody
 
@@ -151,7 +156,8 @@ class Pool:
                 self._announce()
 
         async def remove() -> None:
-            if worker := self._scheduler.workers.get(address):
+            worker = self._scheduler.workers.get(address)
+            if worker:
                 self._roster.mark_out(node_of(worker.name), str(fault))
                 if self._keeper:
                     self._keeper.dismiss(worker.name, str(fault))
@@ -185,7 +191,8 @@ def started_pool(
         stack.enter_context(cluster)
         client = stack.enter_context(Client(cluster, set_as_default=False))
         keep_no_spans(cluster.scheduler)
-        cluster.scheduler.add_plugin(roster := Roster(database))
+        roster = Roster(database)
+        cluster.scheduler.add_plugin(roster)
         keeper = None
         if farm:
             delete_tree(workspace.batch_logs)  # of a server that was killed

@@ -23,7 +23,8 @@ _SPANS = {
     "Comparing the runs": (0.96, 0.98),
     "Writing the report": (0.98, 0.99),
 }
-_LEAST_SHARE, _LEAST_SECONDS = 0.03, 1  # before that, a time left would be a guess
+_LEAST_SHARE = 0.03
+_LEAST_SECONDS = 1  # before that, a time left would be a guess
 
 
 class JobProgress:

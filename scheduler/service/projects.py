@@ -34,7 +34,8 @@ def check_spelling(names: Iterable[str], known: Iterable[str]) -> None:
     """On some systems, names that differ only in letter case are one folder."""
     spellings = {name.casefold(): name for name in known}
     for name in names:
-        if (spelling := spellings.setdefault(name.casefold(), name)) != name:
+        spelling = spellings.setdefault(name.casefold(), name)
+        if spelling != name:
             raise UsageError(f"the projects {name!r} and {spelling!r} differ only in letter case; spell them alike")
 
 

@@ -42,22 +42,30 @@ from percogrid.scheduler.service.workspace import Workspace
 log = logging.getLogger("percogrid")
 
 _SMALL_BYTES = 128 * 2**20
-_FAR_LARGER, _LARGE_LOOKED_AT = 4, 50
-_LARGE_AT_ONCE, _MAX_SMALL_AT_ONCE = 4, 256
-_LOOK_SECONDS, _STOP_SECONDS = 1, 60
+_FAR_LARGER = 4
+_LARGE_LOOKED_AT = 50
+_LARGE_AT_ONCE = 4
+_MAX_SMALL_AT_ONCE = 256
+_LOOK_SECONDS = 1
+_STOP_SECONDS = 60
 
 
 class JobQueue:
     def __init__(self, workspace: Workspace, database: JobDatabase, pool: Pool, retention: Retention) -> None:
-        self.workspace, self.database, self.pool = workspace, database, pool
-        self.room, self.uploads = Room(workspace.folder, database), Uploads(workspace, database)
+        self.workspace = workspace
+        self.database = database
+        self.pool = pool
+        self.room = Room(workspace.folder, database)
+        self.uploads = Uploads(workspace, database)
         self.housekeeper = Housekeeper(workspace, database, self.uploads, retention, self._expire)
-        self._intake, self._retention = Intake(workspace, database, self.uploads), retention
+        self._intake = Intake(workspace, database, self.uploads)
+        self._retention = retention
         self._deleter = Deleter(workspace, database, self.uploads)
         self._active: dict[int, RunningJob] = {}
         self._deleting: set[int] = set()
         self._starting = threading.Lock()  # so that no job starts between being stopped and being deleted
-        self._changed, self._closing = threading.Event(), False
+        self._changed = threading.Event()
+        self._closing = False
         self.seconds_without_worker = 0.0  # while there has been work
 
     @contextmanager
@@ -72,7 +80,8 @@ class JobQueue:
             self._closing = True
             self._changed.set()
             dispatcher.join()
-            for active in (stopping := list(self._active.values())):
+            stopping = list(self._active.values())
+            for active in stopping:
                 active.stop()
             for active in stopping:
                 active.ended.wait()
@@ -99,12 +108,14 @@ class JobQueue:
         if not self.database.move(job, [QUEUED, RUNNING], CANCELLED, "cancelled", actor=actor):
             raise UsageError(f"job {job} has ended, so it cannot be cancelled")
         self.room.forget(job)
-        if active := self._active.get(job):
+        active = self._active.get(job)
+        if active:
             active.stop()
 
     def retry(self, job: int, actor: str) -> None:
         """A job that could not start as its files are now is refused, and stays as it is."""
-        if (found := self.database.required_job(job, EVERYTHING))["state"] in (FAILED, CANCELLED):
+        found = self.database.required_job(job, EVERYTHING)
+        if found["state"] in (FAILED, CANCELLED):
             plan_again(found, self.workspace, self.database)
         with self._starting:
             sources = [] if job in self._deleting else [FAILED, CANCELLED]
@@ -132,7 +143,8 @@ class JobQueue:
         try:
             with suppress(StorageError):
                 self.database.move(number, [QUEUED, RUNNING], CANCELLED, "cancelled", actor=actor)
-            if active := self._active.get(number):
+            active = self._active.get(number)
+            if active:
                 active.stop()
                 active.ended.wait(_STOP_SECONDS)
             self._deleter.delete(job, actor, detail)
@@ -171,7 +183,8 @@ class JobQueue:
         looked = time.monotonic() - _LOOK_SECONDS
         while not self._closing:
             try:
-                if (passed := time.monotonic() - looked) >= _LOOK_SECONDS:
+                passed = time.monotonic() - looked
+                if passed >= _LOOK_SECONDS:
                     looked += passed
                     self._look_around(passed)
                 if not self.room.refusal:

@@ -138,7 +138,8 @@ def plan_of(request: Record, workspace: Workspace, output: Path, earlier: Review
 
 def _job(request: Record, workspace: Workspace, output: Path, review: Review | None) -> Job:
     files = {name: workspace.path(request[name]) if request[name] else None for name in FILES}
-    projects, project = request["confined_to"], request["project"]
+    projects = request["confined_to"]
+    project = request["project"]
     within = workspace.confinement(projects and tuple(projects), uploads_of(request), [project] if project else [])
     earlier = review.earlier(request["skip_missing"]) if review else None
     if review and earlier:

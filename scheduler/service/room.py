@@ -19,7 +19,8 @@ _TRY_AGAIN_SECONDS = 300  # a quota that was raised does not show as free space
 
 class Room:
     def __init__(self, folder: Path, database: JobDatabase) -> None:
-        self._folder, self._database = folder, database
+        self._folder = folder
+        self._database = database
         self._held: dict[int, tuple[int, float]] = {}  # for each job, the free bytes and the time when it stopped
         self._told: str | None = None
         self.refusal: str | None = None  # why nothing at all can be written, as of the last look
@@ -37,7 +38,8 @@ class Room:
     def look(self) -> str | None:
         """Try the disk now. Gives `refusal`."""
         cause = write_refusal(self._folder)
-        if (size := self.size())["total_bytes"] and size["free_bytes"] < _LEAST_FREE:
+        size = self.size()
+        if size["total_bytes"] and size["free_bytes"] < _LEAST_FREE:
             self.refusal = "the workspace's disk is full"
         else:
             self.refusal = cause and f"the workspace cannot be written to ({cause})"
@@ -48,7 +50,8 @@ class Room:
         return self.refusal or ("the workspace's disk is too full for a job to go on" if self._held else None)
 
     def require(self) -> None:
-        if refusal := self.look():
+        refusal = self.look()
+        if refusal:
             raise DiskFull(f"{refusal}: {self._folder}. Delete jobs or run `percogrid clean` there, then try again")
 
     def explains(self, failure: StorageError) -> bool:
@@ -76,7 +79,8 @@ class Room:
         self._log_change()
 
     def _log_change(self) -> None:
-        if (problem := self.problem) != self._told:
+        problem = self.problem
+        if problem != self._told:
             self._told = problem
             log.warning("%s: %s", self._folder, f"jobs wait, because {problem}" if problem else "there is room again")
             self._database.note("disk", "", "out of room" if problem else "has room again", problem or "")

@@ -35,7 +35,8 @@ class Relay:
 
 class Roster(SchedulerPlugin):
     def __init__(self, database: JobDatabase) -> None:
-        self._database, self._names = database, dict[str, str]()
+        self._database = database
+        self._names = dict[str, str]()
         self._out: dict[str, tuple[str, float]] = {}
         self.listeners: dict[str, OnProgress] = {}
 

@@ -58,8 +58,13 @@ class RunningJob:
     """It is also the job's executor."""
 
     def __init__(self, job: Record, workspace: Workspace, database: JobDatabase, pool: Pool) -> None:
-        self.job, self._workspace, self._database, self._pool = job, workspace, database, pool
-        self.progress, self.ended, self._stopped = JobProgress(), threading.Event(), threading.Event()
+        self.job = job
+        self._workspace = workspace
+        self._database = database
+        self._pool = pool
+        self.progress = JobProgress()
+        self.ended = threading.Event()
+        self._stopped = threading.Event()
         self._runner: Runner | None = None
         self._inputs: list[str] = []
         self._within = workspace.confinement(())
@@ -81,14 +86,17 @@ class RunningJob:
             error = str(failure) if isinstance(failure, PercogridError) else f"unexpected {failure!r}"
             self._record_published()
             return Ending(statuses.FAILED, error)
-        if flags := {name: runs for name, runs in standing_out(self._single_runs).items() if runs}:
+        flags = {name: runs for name, runs in standing_out(self._single_runs).items() if runs}
+        if flags:
             self._database.note_outliers(number, flags)
-        if (job := self._database.job(number, EVERYTHING)) is None:  # it was deleted meanwhile
+        job = self._database.job(number, EVERYTHING)
+        if job is None:  # it was deleted meanwhile
             raise Cancelled
         return ending(job, self._database.runs(number), plan.job.settings.strict)
 
     def _record_published(self) -> None:
-        if job := self._database.job(self.job["id"], EVERYTHING):
+        job = self._database.job(self.job["id"], EVERYTHING)
+        if job:
             record_published(job, self._workspace, self._database)
 
     def _run(self) -> Plan:
@@ -135,7 +143,8 @@ class RunningJob:
         summary = None if done.error else stored
         if summary:
             self._hashes |= {file["path"]: file["sha256"] for file in files_read(summary)}
-            if len(figures := run_figures(summary)) == 1:
+            figures = run_figures(summary)
+            if len(figures) == 1:
                 self._single_runs[done.dataset] = figures
         runs = next(dataset.runs for dataset in plan.datasets if dataset.name == done.dataset)
         errors = {run.name: done.failed_runs.get(run.name) or done.error for run in runs}

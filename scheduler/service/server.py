@@ -91,19 +91,17 @@ class Server:
 
     def run(self) -> None:
         """Until SIGINT or SIGTERM. Unfinished jobs go on at the next start."""
-        workspace, farm = (
-            Workspace(self.workspace, with_watched(self.data_roots, self.watch, self.workspace)),
-            BatchSystem.load(self.cluster) if self.cluster else None,
-        )
-        memory, upload_bytes = (
-            parse_memory(self.memory_limit) if self.memory_limit else None,
-            parse_size(self.upload_limit),
-        )
+        workspace = Workspace(self.workspace, with_watched(self.data_roots, self.watch, self.workspace))
+        farm = BatchSystem.load(self.cluster) if self.cluster else None
+        memory = parse_memory(self.memory_limit) if self.memory_limit else None
+        upload_bytes = parse_size(self.upload_limit)
         ages = (None if age is None else parse_age(age) for age in (self.keep_results_for, self.keep_log_for))
         retention = Retention(Limits.parse(self.keep_work_for, self.keep_work_size), *ages)
-        notify, settle = None if self.notify is None else checked_address(self.notify), parse_age(self.settle)
+        notify = None if self.notify is None else checked_address(self.notify)
+        settle = parse_age(self.settle)
         public_url = self.public_url and checked_public_url(self.public_url)
-        prefix, patience = parse_prefix(self.root_path), parse_age(self.alert_after)
+        prefix = parse_prefix(self.root_path)
+        patience = parse_age(self.alert_after)
         dask_host = self.dask_host or ("0.0.0.0" if farm else self.host)
         with ExitStack() as stack:
             listener = stack.enter_context(self._listen())
@@ -172,7 +170,8 @@ class Server:
             files = self.certificate, self.key or self.certificate
         else:
             files = tls / "server.pem", tls / "server.key"
-        if missing := [str(path) for path in files if not path.is_file()]:
+        missing = [str(path) for path in files if not path.is_file()]
+        if missing:
             raise UsageError(f"{', '.join(missing)}: does not exist")
         return dict(zip(("ssl_certfile", "ssl_keyfile"), files, strict=True))
 

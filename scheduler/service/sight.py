@@ -15,8 +15,11 @@ class Sight:
     """To a token with projects, a job of another project is one that never was."""
 
     def __init__(self, queue: JobQueue, person: Person) -> None:
-        self.workspace, self.person, self.projects = queue.workspace, person, person.projects
-        self._queue, self._database = queue, queue.database
+        self.workspace = queue.workspace
+        self.person = person
+        self.projects = person.projects
+        self._queue = queue
+        self._database = queue.database
 
     def has(self, job: int) -> bool:
         return self.projects is None or self.found(job) is not None
@@ -72,10 +75,12 @@ class Sight:
         return [_without_load(node) | {"problem": "has lost its storage"} for node in nodes]
 
     def disk(self) -> Record:
-        room, housekeeper = self._queue.room, self._queue.housekeeper
+        room = self._queue.room
+        housekeeper = self._queue.housekeeper
         if self.projects is None:
             return {**room.size(), **housekeeper.totals(), "problem": room.problem}
-        jobs, uploads = self._database.numbers(*STATES, projects=self.projects), self._database.uploads(self.projects)
+        jobs = self._database.numbers(*STATES, projects=self.projects)
+        uploads = self._database.uploads(self.projects)
         return {**dict.fromkeys(room.size()), **housekeeper.totals(jobs, uploads), "problem": room.problem}
 
     def _described(self, job: Record) -> Record:

@@ -34,7 +34,8 @@ class SqliteStore:
 
     def __init__(self, path: Path, results: Path) -> None:
         """`results` holds the jobs' results, from which the file of an older release is completed."""
-        self._path, self._lock = path, threading.RLock()
+        self._path = path
+        self._lock = threading.RLock()
         self._deferred: deque[tuple[str, Sequence[object]]] = deque(maxlen=_MAX_DEFERRED)
         try:
             with self._storage_errors():

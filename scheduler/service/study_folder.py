@@ -15,7 +15,8 @@ from percogrid.scheduler.service.database import Record
 
 SettingsReader = Callable[[Path], Record]  # from a file to the part of a request that it gives
 
-SETTINGS_FILE, _SPECTRA_FOLDER = "percogrid.toml", "spectra"
+SETTINGS_FILE = "percogrid.toml"
+_SPECTRA_FOLDER = "spectra"
 _PATTERNS = {
     "settings": (SETTINGS_FILE,),
     "fasta": ("*.fasta", "*.fa", "*.faa", "*.fasta.gz", "*.fa.gz"),
@@ -38,7 +39,8 @@ def described_by(study: Path, files: Collection[Path], read_settings: SettingsRe
     """The part of a request that these give. It has every setting, so that none lingers from an earlier job."""
     request: Record = {"settings": asdict(Settings())}
     for role in _PATTERNS:
-        if len(found := sorted(path for path in files if role_in(study, path) == role)) > 1:
+        found = sorted(path for path in files if role_in(study, path) == role)
+        if len(found) > 1:
             raise UsageError(f"{study}: holds {' and '.join(path.name for path in found)}; keep one of them")
         if found:
             request |= read_settings(found[0]) if role == "settings" else {role: str(found[0])}

@@ -33,8 +33,10 @@ class KeptUploads:
 
 class Uploads:
     def __init__(self, workspace: Workspace, database: JobDatabase) -> None:
-        self._workspace, self._database = workspace, database
-        self._held, self._lock = Counter[str](), threading.Lock()
+        self._workspace = workspace
+        self._database = database
+        self._held = Counter[str]()
+        self._lock = threading.Lock()
         self._kept: list[KeptUploads] = []  # from the oldest
 
     @contextmanager
@@ -91,5 +93,6 @@ class Uploads:
 
     def sweep(self) -> None:
         """Delete what refused forms have left, or a server that was killed before it had noted the files' job."""
-        if swept := self.drop([path.name for path in self._workspace.uploads("").glob("*") if path.is_dir()]):
+        swept = self.drop([path.name for path in self._workspace.uploads("").glob("*") if path.is_dir()])
+        if swept:
             self._database.note("disk", "", "swept uploads", f"{len(swept)} folder(s) that no job has")

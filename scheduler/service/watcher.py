@@ -32,7 +32,8 @@ from percogrid.scheduler.service.study_folder import SETTINGS_FILE, SettingsRead
 log = logging.getLogger("percogrid")
 
 _SUBMITTER = "(watcher)"  # which no token can be named
-_LONGEST_PAUSE, _PAUSE_PER_SECOND_WORKED = 2, 10
+_LONGEST_PAUSE = 2
+_PAUSE_PER_SECOND_WORKED = 10
 _PATIENCE = 4  # settling times for which a search waits for others of its study, so that they make one job
 
 Stamps = dict[Path, str]
@@ -54,8 +55,12 @@ def with_watched(data_roots: Sequence[Path], watched: Sequence[Path], workspace:
 
 class Watcher:
     def __init__(self, queue: JobQueue, folders: Sequence[Path], settle: float, read_settings: SettingsReader) -> None:
-        self._queue, self._database, self._settle, self._read_settings = queue, queue.database, settle, read_settings
-        self._folders, self._closing = sorted({folder.resolve() for folder in folders}), threading.Event()
+        self._queue = queue
+        self._database = queue.database
+        self._settle = settle
+        self._read_settings = read_settings
+        self._folders = sorted({folder.resolve() for folder in folders})
+        self._closing = threading.Event()
         self._since: dict[Path, tuple[str, float]] = {}  # each file's stamp, and when it was first seen with it
         self._submitted: dict[Path, Record] = {}
         self._tried: dict[Path, Stamps] = {}  # what a study held when all that could be submitted had been
@@ -65,7 +70,8 @@ class Watcher:
         return in_background("watcher", self._keep_watch, self._closing)
 
     def _keep_watch(self) -> None:
-        pause, told = 0.0, ""
+        pause = 0.0
+        told = ""
         while not self._closing.wait(pause):
             start = time.thread_time()
             try:
@@ -74,7 +80,8 @@ class Watcher:
             except Exception as error:  # such as a full disk; the searches wait
                 if str(error) != told:
                     where = "".join(f" in {study}" for study in getattr(error, "__notes__", ()))
-                    log.warning("Cannot submit the watched searches%s: %s", where, told := str(error))
+                    told = str(error)
+                    log.warning("Cannot submit the watched searches%s: %s", where, told)
             least = min(max(self._settle / 4, 0.1), _LONGEST_PAUSE)
             pause = max(least, _PAUSE_PER_SECOND_WORKED * (time.thread_time() - start))
 
@@ -125,7 +132,8 @@ class Watcher:
         quiet = {path: now - self._since[path][1] for path in files}
         new = [path for path, stamp in files.items() if self._submitted.get(path, {}).get("stamp") != stamp]
         settled = [path for path in new if quiet[path] >= self._settle and not role_in(study, path)]
-        if changing := [path for path in new if quiet[path] < self._settle]:
+        changing = [path for path in new if quiet[path] < self._settle]
+        if changing:
             is_needed = any(path in self._submitted or role_in(study, path) for path in changing)  # a job would read it
             settled = [path for path in settled if self._refused.get(path, ("",))[0] != files[path]]
             if is_needed or not any(quiet[path] >= (1 + _PATIENCE) * self._settle for path in settled):
@@ -213,7 +221,8 @@ class Watcher:
         return False
 
     def _request(self, study: Path, arrived: list[WatchedFile], files: Stamps, projects: Projects) -> Record:
-        request, inputs = described_by(study, files, self._settings_in), {file.path for file in arrived}
+        request = described_by(study, files, self._settings_in)
+        inputs = {file.path for file in arrived}
         if not arrived[0].study:
             return request | {"inputs": sorted(inputs)}
         numbers = {row["job"] for row in self._submitted.values() if row["study"] == str(study)}
@@ -244,7 +253,8 @@ def _study_of(folder: Path, path: Path) -> Path:
 
 def _stamped(path: Path) -> Stamps:
     """Nothing for a file that is gone or still empty."""
-    return {path: str(stamp)} if (stamp := stamp_of(path)) and stamp[0] else {}
+    stamp = stamp_of(path)
+    return {path: str(stamp)} if stamp and stamp[0] else {}
 
 
 def _stands_alone(study: Path, path: Path) -> bool:

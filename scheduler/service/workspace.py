@@ -23,9 +23,12 @@ from percogrid.scheduler.service.projects import Projects
 
 class Workspace:
     def __init__(self, folder: Path, data_roots: Sequence[Path]) -> None:
-        self.folder, self.data_roots = folder.resolve(), tuple(root.resolve() for root in data_roots)
-        self.database, self.lock_file = self.folder / "jobs.sqlite", self.folder / "lock"
-        self.token_file, self.certificates = self.folder / "token", self.folder / "tls"
+        self.folder = folder.resolve()
+        self.data_roots = tuple(root.resolve() for root in data_roots)
+        self.database = self.folder / "jobs.sqlite"
+        self.lock_file = self.folder / "lock"
+        self.token_file = self.folder / "token"
+        self.certificates = self.folder / "tls"
         self.batch_logs = self.folder / "batch-logs"
         self.query_scratch = self.folder / ".queries"
         for root in self.data_roots:
@@ -67,7 +70,8 @@ class Workspace:
 
     def confinement(self, projects: Projects, uploads: Iterable[str] = (), sealed: Sequence[str] = ()) -> Confinement:
         """No link may lead out of the folders of `projects`, or else of the `sealed` ones."""
-        roots, closed = (*self.folders_of(projects), *map(self.uploads, uploads)), projects or tuple(sealed)
+        roots = (*self.folders_of(projects), *map(self.uploads, uploads))
+        closed = projects or tuple(sealed)
         within = Confinement(roots, self.folder, self.folders_of(closed))
         if not closed:
             return within

@@ -60,14 +60,17 @@ def study_runs(steps: Steps, published: Published, gathered: Gathered, proteins:
     ]
     study = Study(measures, tables, {"peptides": of_peptides["in_runs"]}, files, run_peptides)
     if proteins:
-        cells, count = [stage / CELLS_FILE for stage in counted], count_partitions(steps, 2 * sum(sizes))
+        cells = [stage / CELLS_FILE for stage in counted]
+        count = count_partitions(steps, 2 * sum(sizes))
         ranges = exchange(steps, counted[0], list(zip(cells, sizes, strict=True)), count)
-        stages, names = [counted[0].next("protein-runs", at, count) for at in range(count)], gathered.plan.run_names
+        stages = [counted[0].next("protein-runs", at, count) for at in range(count)]
+        names = gathered.plan.run_names
         writing = [steps.task(write_protein_runs, *own, proteins, names) for own in zip(stages, ranges, strict=True)]
         steps.run("Counting proteins by run", writing)
         of_groups = steps.one("Comparing the runs' proteins", add_presence, stages[0].next("presence"), stages)
         tables["protein_runs"] = [stage / ROWS_FILE for stage in stages]
-        study.overlap["proteins"], study.run_proteins = of_groups["in_runs"], of_groups["held"]
+        study.overlap["proteins"] = of_groups["in_runs"]
+        study.run_proteins = of_groups["held"]
     return study
 
 
@@ -75,7 +78,8 @@ def _for_pages(
     steps: Steps, published: Published, gathered: Gathered, proteins: Stage | None
 ) -> tuple[dict[str, Path], list[Task[None]]]:
     """The files that only the pages read, and the tasks that make those which are not there yet."""
-    plan, quality = gathered.plan, gathered.stages[0].next("quality")
+    plan = gathered.plan
+    quality = gathered.stages[0].next("quality")
     files = {QUALITY_FILE: quality / QUALITY_FILE}
     tasks = [steps.task(write_quality, quality, published.stages, gathered.stages, plan.paired)]
     if proteins and plan.database:

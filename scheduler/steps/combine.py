@@ -58,7 +58,8 @@ def train_searches(
     """The lineup with derived features, and the model of each of its runs. `saved` has an entry for each search."""
     searches = list(zip(lineup.searches.values(), saved, strict=True))
     features = [({lineup.runs[at].name: lineup.runs[at].features for at in own}, model) for own, model in searches]
-    if problems := [problem for own, model in features for problem in feature_problems(own, settings, model)]:
+    problems = [problem for own, model in features for problem in feature_problems(own, settings, model)]
+    if problems:
         raise DatasetFailed("; ".join(problems))
     trained: dict[int, tuple[ParsedRun, Trained]] = {}
     wholes = comparison.wholes if comparison else range(len(searches))
@@ -98,7 +99,8 @@ def saved_models(lineup: Lineup, models: Mapping[str, Model]) -> list[Model | No
             for name, model in models.items()
             if not missing_features(model.features, run.features)
         }
-        if len(best := [name for name, fit in fits.items() if fit == max(fits.values())]) != 1:
+        best = [name for name, fit in fits.items() if fit == max(fits.values())]
+        if len(best) != 1:
             cause = "several fit its features and its name alike" if best else "it lacks features of each"
             raise DatasetFailed(
                 f"none of the saved models ({', '.join(models)}) can be chosen for run {run.name!r}: {cause}. "
@@ -123,7 +125,10 @@ def combine_runs(
         at: whole for search, whole in zip(lineup.searches.values(), comparison.wholes, strict=True) for at in search
     }
     parts = numbers_of_parts(max(len(runs[at].contents["parts"]) for at in file) for file in files.values())
-    common, stages, tasks, inputs = steps.stage("combined", settings, parts[-1].stop, spelling.words.key), [], [], []
+    common = steps.stage("combined", settings, parts[-1].stop, spelling.words.key)
+    stages = []
+    tasks = []
+    inputs = []
     for file, own in zip(files.values(), parts, strict=True):
         inputs += (names := input_names([runs[at] for at in file]))
         entrants = [
@@ -146,7 +151,8 @@ def combine_runs(
         [Part(stage / part_name(at), (), 0, runs[file[0]].derived) for at in range(len(own))]
         for stage, own, file in zip(stages, parts, files.values(), strict=True)
     ]
-    whole, sizes = steps.stage("scored", [own.key for own in stages]), [own["sizes"] for own in found]
+    whole = steps.stage("scored", [own.key for own in stages])
+    sizes = [own["sizes"] for own in found]
     return Combination(
         Scored(whole, stages, parts, sizes, texts, is_combined=True), inputs, found, comparison.strangers
     )
@@ -154,7 +160,8 @@ def combine_runs(
 
 def compare_searches(steps: Steps, lineup: Lineup) -> Comparison:
     """Settle on one spelling, and find the searches that are slices of one."""
-    runs, names = lineup.runs, list(lineup.searches)
+    runs = lineup.runs
+    names = list(lineup.searches)
     lists = [steps.stage("words", run.key) for run in runs]
     tasks = [
         steps.task(list_words, stage, run.parts, run=run.name, size=bytes_of(run))
@@ -188,7 +195,8 @@ def contributions(
         for stage, file in zip(scored.stages, lineup.files.values(), strict=True)
         for place, at in enumerate(file)
     }
-    alone, tasks = [], []
+    alone = []
+    tasks = []
     for own in lineup.searches.values():
         by_itself = score_runs(steps, [lineup.runs[at] for at in own], [models[at] for at in own], settings)
         alone.append(reduce_runs(steps, by_itself, settings, has_proteins=False))

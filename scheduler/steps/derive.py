@@ -25,7 +25,8 @@ from percogrid.scheduler.steps.exchange import exchange
 
 _SETTINGS = ("train_fdr", "decoy_ratio", "retention", "recalibration", "peptide_features", "predictor", "intensities")
 _CHECKED_BYTES = 2**18  # as if a check read so much, which lets a cluster pack some into one task
-_PSMS_OF_A_RUN, _PSMS_OF_ALL_RUNS = 40_000, 250_000  # in a task of DeepLC, at most; the runs share many peptides
+_PSMS_OF_A_RUN = 40_000
+_PSMS_OF_ALL_RUNS = 250_000  # in a task of DeepLC, at most; the runs share many peptides
 
 
 def feature_recipe(settings: Settings, saved: Model | None) -> FeatureRecipe | None:
@@ -68,7 +69,8 @@ def _derive_together(steps: Steps, runs: list[ParsedRun], plan: Derivations) -> 
         kept = steps.run("Checking kept work", [steps.task(Stage.finished, own, size=_CHECKED_BYTES) for own in stages])
         if all(kept):
             return [replace(run, derived=own, derivation=it) for run, own, it in zip(runs, stages, kept, strict=True)]
-    by_deeplc, tasks = plan.recipe.predictor == "deeplc", []
+    by_deeplc = plan.recipe.predictor == "deeplc"
+    tasks = []
     for at, run in enumerate(runs):
         address = first_key(at, len(runs)) if by_deeplc else None
         stage = plan.stage("examples", run, address)
@@ -85,7 +87,8 @@ def _derive_together(steps: Steps, runs: list[ParsedRun], plan: Derivations) -> 
 
 def _predicted(steps: Steps, runs: list[ParsedRun], examples: list[StoredExamples]) -> Sequence[KeyRange]:
     """Where each run finds DeepLC's answers. The executor has no say in the batches, since their last bits differ."""
-    sizes, whole = [run.contents["psms"] for run in runs], steps.stage("peptides", [run.key for run in runs])
+    sizes = [run.contents["psms"] for run in runs]
+    whole = steps.stage("peptides", [run.key for run in runs])
     count = math.ceil(max(max(sizes) / _PSMS_OF_A_RUN, sum(sizes) / _PSMS_OF_ALL_RUNS))
     listed = exchange(
         steps, whole, [(own.stage / PEPTIDES_FILE, own.record["listed_bytes"]) for own in examples], count

@@ -82,7 +82,8 @@ class Steps:
 
     def attempt(self, step: str, tasks: Sequence[Task[Result]]) -> list[Result | Failure]:
         """Each task's result or Failure."""
-        done, lock = -1, threading.Lock()
+        done = -1
+        lock = threading.Lock()
 
         def on_done() -> None:
             nonlocal done

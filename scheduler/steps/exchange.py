@@ -23,7 +23,8 @@ from percogrid.scheduler.steps.dispatch import Steps
 
 FAN_OUT = 32
 _COUNTS_PER_MERGE = 128
-_SMALL_PARTITION, _SMALL_PARTITIONS = 16 * 2**20, 16
+_SMALL_PARTITION = 16 * 2**20
+_SMALL_PARTITIONS = 16
 
 
 def count_partitions(steps: Steps, size: int) -> int:
@@ -71,12 +72,15 @@ def exchange(
         ends = (first_key(at, partitions) for at in (some.start, some.stop))
         return KeyRange([path for path, _ in files], key, *ends)
 
-    done, shares = list[_Share](), [_Share(range(partitions), files)]
+    done = list[_Share]()
+    shares = [_Share(range(partitions), files)]
     while True:
         done += [share for share in shares if not _is_crowded(share.partitions, len(share.files))]
-        if not (shares := [share for share in shares if _is_crowded(share.partitions, len(share.files))]):
+        shares = [share for share in shares if _is_crowded(share.partitions, len(share.files))]
+        if not shares:
             break
-        bundles, tasks = dict[range, list[Stage]](), []
+        bundles = dict[range, list[Stage]]()
+        tasks = []
         for share in shares:
             groups = _grouped(share, steps.budget.part_bytes)
             for some in _narrower(share.partitions):

@@ -18,7 +18,8 @@ from percogrid.scheduler.steps.exchange import exchange, few_counts
 from percogrid.scheduler.steps.publish import Published
 from percogrid.scheduler.steps.reduce import Level, Reduced
 
-_PAIRED_RUNS, _PAIRED_PEPTIDES = 600, 200_000  # pairs of runs are compared up to so many, on so many peptides
+_PAIRED_RUNS = 600
+_PAIRED_PEPTIDES = 200_000  # pairs of runs are compared up to so many, on so many peptides
 
 
 @dataclass(frozen=True)
@@ -45,20 +46,18 @@ def gather_runs(
     tally = zip(
         published.files(TALLY_FILE), (size for run in published.runs for size in run["tally_bytes"]), strict=True
     )
-    matches, tallies = (
-        exchange(steps, whole, list(best), count, is_text=True),
-        exchange(steps, whole.next("tally"), list(tally), count),
-    )
-    whole, level, settings = (
-        whole.next("with", database and database.key, count),
-        reduced.peptides,
-        published.plan.settings,
-    )
-    if kind := settings.fdr_groups:
+    matches = exchange(steps, whole, list(best), count, is_text=True)
+    tallies = exchange(steps, whole.next("tally"), list(tally), count)
+    whole = whole.next("with", database and database.key, count)
+    level = reduced.peptides
+    settings = published.plan.settings
+    kind = settings.fdr_groups
+    if kind:
         stages = [whole.next("groups", at) for at in range(count)]
         counting = [steps.task(count_groups, *own, database, kind) for own in zip(stages, matches, strict=True)]
         steps.run("Counting peptides by group", counting)
-        stage, given = whole.next("peptide-level"), (reduced.peptide_counts, settings, few_counts(steps, stages))
+        stage = whole.next("peptide-level")
+        given = (reduced.peptide_counts, settings, few_counts(steps, stages))
         level = Level.of(stage, steps.one("Estimating errors by group", estimate_level, stage, "peptides", *given))
 
     summary = level.summary

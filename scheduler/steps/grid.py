@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from percogrid.engine.proteins.fido.objective import Trial
 
 _STEP = "Searching Fido's grid"
-_MOST_VALUES, _FEWEST_VALUES = 400_000_000, 10_000_000  # in a task: about a second, and what its own cost is worth
+_MOST_VALUES = 400_000_000
+_FEWEST_VALUES = 10_000_000  # in a task: about a second, and what its own cost is worth
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,8 @@ def _try(steps: Steps, network: Network, blocks: list[Floats], settings: Protein
     objective = settings.roc_weight, settings.roc_decoys, settings.mse_threshold, settings.calibrate, ratio
     stages = [network.next("grid", block.tolist(), objective) for block in blocks]
     if len(network.shares) == 1:
-        step, pairs = _STEP, zip(stages, blocks, strict=True)
+        step = _STEP
+        pairs = zip(stages, blocks, strict=True)
         tasks = [steps.task(try_points, own, network.shares[0], block, ratio, settings) for own, block in pairs]
     else:
         tallied = [[share.next("tallies", block.tolist()) for share in network.shares] for block in blocks]
@@ -69,6 +71,7 @@ def _try(steps: Steps, network: Network, blocks: list[Floats], settings: Protein
                 for stage, share in zip(own, network.shares, strict=True)
             ],
         )
-        step, given = "Choosing Fido's parameters", zip(stages, tallied, blocks, strict=True)
+        step = "Choosing Fido's parameters"
+        given = zip(stages, tallied, blocks, strict=True)
         tasks = [steps.task(judge_points, *own, ratio, settings) for own in given]
     return [trial for block in steps.run(step, tasks) for trial in block]

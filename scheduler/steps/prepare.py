@@ -28,7 +28,8 @@ def prepare_runs(
 ) -> list[ParsedRun]:
     """The runs that can be used. Inputs without matches go into `blanks`, and the others into `failed`."""
     sizes = [max(unpacked_bytes(given), 1) for given in inputs]
-    total, runs = sum(sizes), list[ParsedRun]()
+    total = sum(sizes)
+    runs = list[ParsedRun]()
     tasks = [
         Task("prepare", given.name, partial(prepare_input, plan, given, size / total), given.name, size)
         for given, size in zip(inputs, sizes, strict=True)
@@ -81,7 +82,9 @@ def _prepare_cut(
     steps: Steps, runs: list[ParsedRun], spectra: dict[str, tuple[Path, ...]], plan: Preparation, failed: dict[str, str]
 ) -> list[ParsedRun]:
     """One task has read each table. The rest of the first pass takes its runs side by side."""
-    psms, cut, tasks = sum(run.contents["psms"] for run in runs), [run for run in runs if run.contents["is_cut"]], []
+    psms = sum(run.contents["psms"] for run in runs)
+    cut = [run for run in runs if run.contents["is_cut"]]
+    tasks = []
     for run in cut:
         choices = spectra[run.inputs[0]["path"]]
         choices = tuple(SpectrumFolder(choices).closest(run.contents["spectrum_file"])) or choices[:1]
@@ -103,7 +106,8 @@ def _named(runs: list[ParsedRun], inputs: set[str]) -> list[ParsedRun]:
             file = plain_name(run.contents["spectrum_file"]) if run.contents["is_cut"] else ""
             wishes[at] = folder_name("_".join(filter(None, [file or run.name, search_in_file(run)])))
     taken = {name.casefold() for name in inputs - {runs[at].name for at in wishes}}
-    rivals, named = Counter(name.casefold() for name in wishes.values()), list(runs)
+    rivals = Counter(name.casefold() for name in wishes.values())
+    named = list(runs)
     for at, wish in wishes.items():
         is_free = rivals[wish.casefold()] == 1 and wish.casefold() not in taken
         wish = wish if is_free else folder_name(f"{runs[at].name}_{wish}")

@@ -24,7 +24,10 @@ from percogrid.scheduler.steps.grid import search_grid
 
 _EDGES_PER_BLOCK = 15_000_000  # a task of some tenths of a second
 _MAX_PERMUTATION_BLOCKS = 500
-_PEPTIDES_PER_SHARE, _EARLY_SHARES, _LATE_PEPTIDES, _MAX_SHARES = 60_000, 8, 500_000, 64
+_PEPTIDES_PER_SHARE = 60_000
+_EARLY_SHARES = 8
+_LATE_PEPTIDES = 500_000
+_MAX_SHARES = 64
 _UNMERGED_RANGES = 8
 _NOISE_Q = 0.05
 _NO_DECOY_PROTEINS = failure(
@@ -69,7 +72,8 @@ def infer(
     steps: Steps, peptides: Peptides, settings: Settings, digested: DigestedDatabase | None, scores: Path | None = None
 ) -> Proteins:
     """`scores` are another tool's, for the decoy-free estimate."""
-    own, evidence = settings.proteins or ProteinSettings(), _merged(steps, peptides)
+    own = settings.proteins or ProteinSettings()
+    evidence = _merged(steps, peptides)
     # Percolator's search ranks each group, where the tallies of shares only have bins.
     count = _count_shares(peptides.rule.peptides) if own.calibrate else 1
     outline = evidence[0].next("graph", count)
@@ -80,7 +84,8 @@ def infer(
 
     found = search_grid(steps, reduced, cost, graph["decoys"] > 0 and graph["targets"] > 0, own, settings.decoy_ratio)
     point = [found.chosen["alpha"], found.chosen["beta"], found.chosen["gamma"]]
-    permuted, tested = None, None
+    permuted = None
+    tested = None
     if own.decoy_free or scores:
         permuted, tested = _permute(steps, network, evidence, point, scores, own.permutations, settings.seed)
 
@@ -131,7 +136,8 @@ def _merged(steps: Steps, peptides: Peptides) -> list[Stage]:
     """Every range of the peptides names most patterns. Where ranges are many, each pattern is first summed up."""
     if len(peptides.evidence) <= _UNMERGED_RANGES:
         return peptides.evidence
-    whole, count = peptides.evidence[0].next("patterns"), count_partitions(steps, sum(peptides.sizes))
+    whole = peptides.evidence[0].next("patterns")
+    count = count_partitions(steps, sum(peptides.sizes))
     files = [(stage / EVIDENCE_FILE, size) for stage, size in zip(peptides.evidence, peptides.sizes, strict=True)]
     ranges = exchange(steps, whole, files, count, "pattern")
     stages = [whole.next("merged", at, count) for at in range(count)]

@@ -15,7 +15,8 @@ from percogrid.scheduler.steps.exchange import count_partitions, reading_starts
 from percogrid.scheduler.steps.reduce import Reduced
 from percogrid.scheduler.steps.score import Scored
 
-_NUMBERS_OF_A_MATCH, _BYTES_PER_TALLY = 70, 50
+_NUMBERS_OF_A_MATCH = 70
+_BYTES_PER_TALLY = 50
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class Published:
 def publish_runs(
     steps: Steps, runs: Sequence[ParsedRun], scored: Scored, reduced: Reduced, settings: Settings
 ) -> Published:
-    psms, enzyme = reduced.psms.summary, (settings.proteins or ProteinSettings()).enzyme
+    psms = reduced.psms.summary
+    enzyme = (settings.proteins or ProteinSettings()).enzyme
     text = sum(run.contents["text_bytes"] for run in runs) // sum(run.contents["psms"] for run in runs)
     size = reduced.wanted_rows * (text + _NUMBERS_OF_A_MATCH) + psms["accepted"]["0.05"] * _BYTES_PER_TALLY
     partitions = count_partitions(steps, size)
@@ -45,7 +47,9 @@ def publish_runs(
         scored.is_combined,
         reading_starts(range(partitions), partitions, scored.parts[-1].stop),
     )
-    common, stages, tasks = reduced.peptides.stage.next("published", enzyme), [], []
+    common = reduced.peptides.stage.next("published", enzyme)
+    stages = []
+    tasks = []
     for number, (run, stage, parts) in enumerate(zip(runs, scored.stages, scored.parts, strict=True)):
         stages.append(common.next("published", number, run.name))
         own = ScoredRun(run.name, number, scored.texts[number], stage, reduced.wanted[parts.start : parts.stop])

@@ -44,16 +44,15 @@ class Reduced:
 
 
 def reduce_runs(steps: Steps, scored: Scored, settings: Settings, has_proteins: bool) -> Reduced:
-    whole, files = scored.whole, scored.files(winners_file)
+    whole = scored.whole
+    files = scored.files(winners_file)
     partitions = count_partitions(steps, 2 * sum(size for _, size in files))  # with the raw winners
     winners = exchange(steps, whole, files, partitions)
     raw = exchange(steps, whole.next("raw"), scored.files(raw_winners_file), partitions)
     stages = [whole.next("reduced", at, partitions) for at in range(partitions)]
-    psm_level, peptide_level, counts = (
-        whole.next("psm-level"),
-        stages[0].next("peptide-level"),
-        few_counts(steps, scored.stages),
-    )
+    psm_level = whole.next("psm-level")
+    peptide_level = stages[0].next("peptide-level")
+    counts = few_counts(steps, scored.stages)
     [psms], rows = steps.run_beside(
         "Finding each peptide's best match",
         [steps.task(estimate_level, psm_level, "PSMs", counts, settings, counts)],

@@ -32,7 +32,9 @@ class Scored:
 
 def score_runs(steps: Steps, runs: Sequence[ParsedRun], models: Sequence[Trained], settings: Settings) -> Scored:
     parts = numbers_of_parts(len(run.contents["parts"]) for run in runs)
-    common, stages, tasks = steps.stage("winners", settings, parts[-1].stop), [], []
+    common = steps.stage("winners", settings, parts[-1].stop)
+    stages = []
+    tasks = []
     for run, model, own in zip(runs, models, parts, strict=True):
         stages.append(common.next("winners", model.stage.key, run.identity, own.start))
         given = run.parts, [first_key(part, parts[-1].stop) for part in own], model.stage, settings

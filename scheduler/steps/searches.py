@@ -52,14 +52,16 @@ def line_up(steps: Steps, runs: list[ParsedRun], allows_same_spectra: bool) -> L
     groups = [[run] for run in runs] if allows_same_spectra or len(runs) < 2 else _by_spectra(steps, runs)
     kept, skipped = _without_repeats(steps, groups)
     wishes = [name_together(own) if len(group) > 1 else own[0].name for own, group in zip(kept, groups, strict=True)]
-    rivals, taken = Counter(map(str.casefold, wishes)), {run.name.casefold() for group in kept for run in group}
+    rivals = Counter(map(str.casefold, wishes))
+    taken = {run.name.casefold() for group in kept for run in group}
     named = {}
     for wish, group in sorted(zip(wishes, kept, strict=True), key=lambda pair: min(run.name for run in pair[1])):
         own = {run.name.casefold() for run in group}
         is_free = rivals[wish.casefold()] == 1 and wish.casefold() not in taken - own
         named[wish if is_free else min(run.name for run in group)] = group
     order = {run.name: at for at, run in enumerate(sorted(runs, key=lambda run: run.name))}
-    lined, files = list[ParsedRun](), {}
+    lined = list[ParsedRun]()
+    files = {}
     for name, group in sorted(named.items(), key=lambda pair: min(order[run.name] for run in pair[1])):
         files[name] = list(range(len(lined), len(lined) + len(group)))
         lined += group
@@ -104,7 +106,8 @@ def _without_repeats(steps: Steps, groups: list[list[ParsedRun]]) -> tuple[list[
     def stands_for(first: ParsedRun, second: ParsedRun) -> bool:
         return first is not second and (_content(first) == _content(second) or (first.name, second.name) in covers)
 
-    kept, skipped = [], []
+    kept = []
+    skipped = []
     for group, own in zip(groups, ranked, strict=True):
         repeats = []
         for run in own[::-1]:
@@ -150,7 +153,8 @@ def _by_search(runs: list[ParsedRun], files: list[list[int]]) -> dict[str, list[
         for kind in dict.fromkeys(_kind(runs[at]) for at in file):
             by_kind[kind].append([at for at in file if _kind(runs[at]) == kind])
     names = {at: name for file in files for at, name in zip(file, input_names([runs[at] for at in file]), strict=True)}
-    searches, taken = {}, set[str]()
+    searches = {}
+    taken = set[str]()
     for groups in by_kind.values():
         for words, own in _told_apart(runs, groups).items():
             read = runs[own[0]].contents["understanding"]

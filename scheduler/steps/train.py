@@ -30,7 +30,8 @@ from percogrid.scheduler.runners.tasks import InlineRunner, Task
 from percogrid.scheduler.steps.derive import feature_recipe, with_derived_features
 from percogrid.scheduler.steps.dispatch import Steps
 
-_PARTS_PER_PIECE, _DRAWS_PER_PART = 8, 32  # rows that were drawn ahead are that much quicker to read
+_PARTS_PER_PIECE = 8
+_DRAWS_PER_PART = 32  # rows that were drawn ahead are that much quicker to read
 _FEWEST_FOR_OWN_MODEL = 60
 
 
@@ -116,7 +117,8 @@ def _shared_where_failed(
     kinds = [essential_features(run.features) for run in runs]
     failed = [model.summary["fallback"] or _too_thin(model.summary, settings) for model in models]
     for kind in dict.fromkeys(kind for kind, reason in zip(kinds, failed, strict=True) if reason):
-        if len(alike := [at for at, own in enumerate(kinds) if own == kind]) > 1:
+        alike = [at for at, own in enumerate(kinds) if own == kind]
+        if len(alike) > 1:
             shared = _train(steps, [runs[at] for at in alike], settings)
             for at in (at for at in alike if failed[at]):
                 models[at] = replace(shared, why_shared=failed[at])
@@ -153,8 +155,10 @@ def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, models: 
     runs = _by_content(runs)
     training = _training(runs, shared_features({run.name: run.features for run in runs}), settings, models)
     sample = steps.stage("sample", [run.identity for run in runs], training)
-    model, guard = steps.stored(sample.next("model")), steps.stored(sample.next("leaks"))
-    summary, findings = model.finished(), guard.finished() if settings.leak_guard else _nothing_found()
+    model = steps.stored(sample.next("model"))
+    guard = steps.stored(sample.next("leaks"))
+    summary = model.finished()
+    findings = guard.finished() if settings.leak_guard else _nothing_found()
     if summary is None or findings is None:
         steps.one("Sampling", assemble_sample, sample, _sources(steps, sample, runs, training), training)
         folds = range(FOLDS * count_splits(sum(run.contents["psms"] for run in runs), settings))
@@ -172,7 +176,8 @@ def _guarded(steps: Steps, runs: Sequence[ParsedRun], training: Training) -> Fin
     if not training.settings.leak_guard:
         return _nothing_found()
     sample = steps.stage("sample", [run.identity for run in runs], training)
-    steps.kept.append(guard := steps.stored(sample.next("leaks")))
+    guard = steps.stored(sample.next("leaks"))
+    steps.kept.append(guard)
     findings: Findings | None = guard.finished()
     if findings is None:
         steps.one("Sampling", assemble_sample, sample, _sources(steps, sample, runs, training), training)
@@ -182,7 +187,8 @@ def _guarded(steps: Steps, runs: Sequence[ParsedRun], training: Training) -> Fin
 
 def _guarded_saved(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, saved: Model) -> Findings:
     """A model of fair decoys learned honestly what these decoys may lack, say an end in K or R."""
-    main, runs = saved.features[saved.single.feature], _by_content(runs)
+    main = saved.features[saved.single.feature]
+    runs = _by_content(runs)
     training = _training(runs, [main] if saved.fallback else saved.features, replace(settings, direction=()))
     return _guarded(steps, runs, replace(training, direction={main.casefold(): saved.single.sign}))
 
@@ -194,12 +200,14 @@ def guard_given(steps: Steps, runs: Sequence[ParsedRun], settings: Settings) -> 
 
 def _sources(steps: Steps, sample: Stage, runs: Sequence[ParsedRun], training: Training) -> Sequence[Source]:
     """The parts themselves if one task can soon read them, and else pieces that are drawn from them side by side."""
-    pieces, cost = [list[tuple[Part, Stage | None]]()], 0.0
+    pieces = [list[tuple[Part, Stage | None]]()]
+    cost = 0.0
     for run in runs:
         drawn = run.drawn[0] if run.drawn and run.drawn[1] >= training.share and not run.copy else None
         for part in run.parts:
             if cost >= _PARTS_PER_PIECE:
-                pieces, cost = [*pieces, []], 0
+                pieces = [*pieces, []]
+                cost = 0
             pieces[-1].append((part, drawn))
             cost += 1 / _DRAWS_PER_PART if drawn else 1
     if len(pieces) == 1:

@@ -143,11 +143,11 @@ def test_a_message_names_what_the_file_is(tmp_path, content, message):
         percogrid.run(path, tmp_path / "out")
 
 
-def test_a_guessed_encoding_gets_a_warning(rows, tmp_path):
+def test_a_name_saved_by_windows_is_read_as_typed(rows, tmp_path):
     text = "".join("\t".join(row) + "é\n" for row in rows[1:])
-    for encoding, warned in (("utf-8", False), ("cp1252", True)):
+    for encoding in ("utf-8", "cp1252"):
         (path := tmp_path / f"{encoding}.pin").write_text("\t".join(rows[0]) + "\n" + text, encoding)
-        assert any("Windows-1252" in warning for warning in percogrid.inspect(path)[0]["warnings"]) == warned
+        assert all(row["proteins"][-1].endswith("é") for row in percogrid.inspect(path)[0]["rows"])
 
 
 def test_a_quoted_separator_stays_in_its_field(rows, tmp_path):

@@ -43,7 +43,8 @@ Tables = dict[tuple[str, bool], Path | None]  # by level and whether of decoys; 
 def stand_in(last: Sequence[Path], options: Options) -> None:
     log = Log(is_quiet=options["verbose"] == 0)
     log.say(BANNER)
-    paths, tables = named_inputs(last, options), _tables(options)
+    paths = named_inputs(last, options)
+    tables = _tables(options)
     others = [options[name] for name in ("xmloutput", "pepxml_output", "weights", "tab_out")]
     check_destinations(filter(None, [*tables.values(), *others]), paths, overwrite=True)
     settings = settings_of(options, log)
@@ -52,7 +53,9 @@ def stand_in(last: Sequence[Path], options: Options) -> None:
         log.note(note)
     with TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as folder:
         scratch = Path(folder)
-        inputs, result, model = Inputs.of(paths, scratch), None, None
+        inputs = Inputs.of(paths, scratch)
+        result = None
+        model = None
         # Fido's evidence is gathered within the job, so for it the job's own competition must serve.
         job_competes = competes(options) and (options["fido_protein"] or not inputs.pins)
         if inputs.lacks:
@@ -161,14 +164,16 @@ def _estimated(psms: pa.Table, result: Result | None, is_mix_max: bool, options:
 
 def _marks(result: Result | None, options: Options) -> list[DecoyMark]:
     """The one given, and then those found, which also serve if the given one is wrong."""
-    given = [DecoyMark(pattern, "pattern")] if (pattern := decoy_pattern(options)) else []
+    pattern = decoy_pattern(options)
+    given = [DecoyMark(pattern, "pattern")] if pattern else []
     records = [run["decoy_mark"] for run in result.summary["runs"]] if result else []
     return given + marks_in(records)
 
 
 def _report(output: PercolatorOutput, is_mix_max: bool, options: Options, log: Log) -> None:
     """Callers search the log for π0 and for the final count, so those two lines are worded as Percolator's."""
-    last, q = "psms" if options["only_psms"] else "peptides", options["testfdr"] or 0.01
+    last = "psms" if options["only_psms"] else "peptides"
+    q = options["testfdr"] or 0.01
     method = "mix-max" if is_mix_max else "competition" if competes(options) else "the search's own competition"
     log.say(f"q-values by {method}.")
     if is_mix_max:

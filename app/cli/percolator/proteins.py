@@ -92,7 +92,8 @@ class ProteinLists:
         winners = pick_groups(groups, partial(unmarked, marks=self.marks))
         if len(winners) == len(groups) and len({group.is_decoy for group in groups}) > 1:
             self.log.warn("no protein was found together with its own decoy. If -P does not name their mark, give it.")
-        scores, is_decoy = np.array([g.score for g in winners]), np.array([g.is_decoy for g in winners], np.bool_)
+        scores = np.array([g.score for g in winners])
+        is_decoy = np.array([g.is_decoy for g in winners], np.bool_)
         q, peps, _ = Estimator("spline").estimate(scores, is_decoy)
         estimated = np.cumsum(peps) / np.arange(1, len(peps) + 1)
         entries = [
@@ -124,19 +125,22 @@ class ProteinLists:
         kinds: tuple[dict[str, str], dict[str, str]] = {}, {}  # apart, lest a decoy's peptides count for a target
         for name, is_decoy in zip(database, is_marked(pa.array(list(database)), self.marks).tolist(), strict=True):
             kinds[is_decoy][name] = database[name]
-        targets, decoys = kinds[0], kinds[1] or self._reversed(kinds[0], wanted)
+        targets = kinds[0]
+        decoys = kinds[1] or self._reversed(kinds[0], wanted)
         return find_containers(targets, wanted, digest) | find_containers(decoys, wanted, digest)
 
     def _reversed(self, targets: dict[str, str], wanted: set[str]) -> dict[str, str]:
         """Decoys must be grouped as targets are, so a FASTA without them gets some, named as the input's are."""
         for name in sorted(wanted - targets.keys()):
-            if (twin := unmarked(name, self.marks)) in targets and twin in name:
+            twin = unmarked(name, self.marks)
+            if twin in targets and twin in name:
                 before, _, after = name.partition(twin)
                 return {f"{before}{own}{after}": sequence[::-1] for own, sequence in targets.items()}
         return {}
 
     def _with_counts(self, entries: list[ProteinEntry], keys: list[str], listed: Collection[str]) -> list[ProteinEntry]:
-        if not (q := self.options["spectral_counting_fdr"]):
+        q = self.options["spectral_counting_fdr"]
+        if not q:
             return entries
         passing = self.psms.filter(pc.less(self.psms["q_value"], q))
         psms = Counter(zip(peptide_names(passing).to_pylist(), passing["is_decoy"].to_pylist(), strict=True))

@@ -18,9 +18,11 @@ from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import GridName, PepMethod, ProteinSettings, ReadSettings, Settings
 from percogrid.results import Result
 
-_ALL_ROWS, _FEWEST_ROWS = 10**9, 1000
+_ALL_ROWS = 10**9
+_FEWEST_ROWS = 1000
 _HIGHEST = {"trainfdr": 0.5, "cpos": 1e6, "cneg": 1e6}
-_NEAR_ZERO, _NEAR_ONE = 1e-6, 0.999999
+_NEAR_ZERO = 1e-6
+_NEAR_ONE = 0.999999
 
 
 def protein_separator(options: Options) -> str:
@@ -101,7 +103,8 @@ class Scoring:
         settings = replace(settings, direction=tuple((weights.raw if weights else self._direction()).items()))
         result, model = self._train(settings)
         started = [name for name, _ in settings.direction]
-        if unknown := missing_features(started, [*model.features, *(self.features or ())]):
+        unknown = missing_features(started, [*model.features, *(self.features or ())])
+        if unknown:
             raise UsageError(f"the input has no feature {', '.join(unknown)}")
         if self.options["weights"] and settings.is_sensitive:
             # A later call must be able to apply them, and knows only the input's own features.
@@ -110,7 +113,8 @@ class Scoring:
         return result, model
 
     def _weights(self) -> Weights | None:
-        if not (path := self.options["init_weights"]):
+        path = self.options["init_weights"]
+        if not path:
             return None
         if not path.exists():
             self.log.warn(f"{path}: does not exist, so a model is trained without it.")
@@ -136,7 +140,8 @@ class Scoring:
         return result, model
 
     def _apply(self, model: Model, settings: Settings, name: str = "percolator") -> Result:
-        (saved := self.scratch / "model.json").write_text(model.to_json())
+        saved = self.scratch / "model.json"
+        saved.write_text(model.to_json())
         return self._job(settings, name, saved)
 
     def _job(self, settings: Settings, name: str, model: Path | None) -> Result:

@@ -49,7 +49,8 @@ class Weights:
         """The raw weights as a model that scores every PSM alike."""
         names = sorted(self.raw, key=str.casefold)
         strongest = max(names, key=lambda name: abs(self.standardised[name]))
-        ones, ends = np.ones(len(names)), np.array([-_WIDEST, _WIDEST])
+        ones = np.ones(len(names))
+        ends = np.array([-_WIDEST, _WIDEST])
         single = SingleScore(names.index(strongest), -1 if self.raw[strongest] < 0 else 1, ends, ends)
         folds = [FoldFit(self.source, [], [*(self.raw[name] for name in names), self.bias])] * FOLDS
         scaling = Scaling(0 * ones, ones, -_WIDEST * ones, _WIDEST * ones)

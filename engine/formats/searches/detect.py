@@ -89,7 +89,8 @@ def open_search(path: Path, settings: ReadSettings | None = None, is_paired: boo
         raise NoSearchResult.at(path, SPECTRA)
     if re.search(rb"(?m)^H\s+SQT|^S\s+\d+\s+\d+\s+\d+\s", start):
         return SqtReader(path)
-    if known := recognised(raw_start(path)) or recognised(start):
+    known = recognised(raw_start(path)) or recognised(start)
+    if known:
         raise known[0].at(path, known[1])
     if re.search(rb"[\x00-\x08\x0e-\x19]", start[:4096]) and not re.search(rb"(?i)label|peptide", start[:4096]):
         # Many programs write a binary .dat. Under another name of a search result, it is one that was damaged.
@@ -135,7 +136,8 @@ def _text_reader(path: Path, settings: ReadSettings) -> SearchReader:
     for line in lines:
         for separator in (separator for separator in SEPARATORS if separator in line):
             columns = set(map(plain_name, split_line(line, separator)))
-            if reader := _table_reader(path, columns):
+            reader = _table_reader(path, columns)
+            if reader:
                 return reader
             if columns >= {"td", "scannr", "sequence"}:
                 return EncyclopediaReader(path, settings)
@@ -156,7 +158,8 @@ def _table_reader(path: Path, columns: set[str]) -> SearchReader | None:
         is_pin = "label" in columns if reader is MsgfReader else "specid" in columns
         if columns.issuperset(names.split()) and not is_pin:
             return reader(path)
-    if known := recognised(b"", columns):
+    known = recognised(b"", columns)
+    if known:
         raise known[0].at(path, known[1])
     return None
 

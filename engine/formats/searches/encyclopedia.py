@@ -34,7 +34,9 @@ class EncyclopediaReader(PinReader):
 
     def __init__(self, path: Path, settings: ReadSettings | None = None) -> None:
         super().__init__(path, settings)
-        self.report.engine, self.report.retention_unit, self.report.lists_spectra = "EncyclopeDIA", "minutes", True
+        self.report.engine = "EncyclopeDIA"
+        self.report.retention_unit = "minutes"
+        self.report.lists_spectra = True
 
     def completed(self, columns: dict[str, Any], rows: Rows) -> dict[str, Any]:
         """The id names the file, which matters where tables were joined, and the charge, which the flags may not."""

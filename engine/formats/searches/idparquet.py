@@ -22,7 +22,8 @@ from percogrid.engine.formats.searches.idxml import file_name, scores_in, spectr
 from percogrid.engine.formats.searches.match_reader import MatchReader, peptide_of
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
 
-FOLDER_SUFFIX, PSMS_FILE = ".idparquet", "psms.parquet"
+FOLDER_SUFFIX = ".idparquet"
+PSMS_FILE = "psms.parquet"
 
 _COLUMNS = (
     *("peptidoform", "precursor_charge", "posterior_error_probability", "is_decoy", "calculated_mz", "observed_mz"),
@@ -38,7 +39,8 @@ def is_idparquet(folder: Path) -> bool:
 
 
 class IdParquetReader(MatchReader):
-    kind, retention_unit = "idparquet table", "seconds"
+    kind = "idparquet table"
+    retention_unit = "seconds"
     labels: Labels = "doubtful"
 
     def spectra(self) -> Iterator[list[Match]]:
@@ -52,7 +54,8 @@ class IdParquetReader(MatchReader):
     def _rows(self) -> Iterator[dict[str, Any]]:
         try:
             with open_input(self.path) as handle, pq.ParquetFile(handle) as file:
-                names, count = [name for name in _COLUMNS if name in file.schema_arrow.names], 0
+                names = [name for name in _COLUMNS if name in file.schema_arrow.names]
+                count = 0
                 for batch in file.iter_batches(_BLOCK_ROWS, columns=names, use_threads=False):
                     rows = [{k: v for k, v in row.items() if v is not None} for row in batch.to_pylist()]
                     if not count:
@@ -68,7 +71,8 @@ class IdParquetReader(MatchReader):
         self.report.engine = next((engine for name, engine in _ENGINES.items() if name in names), None)
         bonds = []
         for row in rows:
-            sequence, (before, after) = peptide_of(row["peptidoform"])[0], _flanks(row)
+            sequence = peptide_of(row["peptidoform"])[0]
+            (before, after) = _flanks(row)
             bonds += [(before, sequence[0]), (sequence[-1], after)]
         self.enzyme = Enzyme.cutting(bonds)
 
@@ -78,8 +82,11 @@ class IdParquetReader(MatchReader):
             raise InputError.at(self.path, CROSS_LINKED)
         given |= {score["score_name"]: score["score_value"] for score in row.get("additional_scores", ())}
         given |= {"PEP": row.get("posterior_error_probability"), row.get("score_type") or "score": row["score"]}
-        (sequence, mods, unweighed), (before, after) = peptide_of(row["peptidoform"]), _flanks(row)
-        charge, mz, time = row["precursor_charge"], row.get("observed_mz", math.nan), row.get("rt", math.nan)
+        (sequence, mods, unweighed) = peptide_of(row["peptidoform"])
+        (before, after) = _flanks(row)
+        charge = row["precursor_charge"]
+        mz = row.get("observed_mz", math.nan)
+        time = row.get("rt", math.nan)
         calculated = (row.get("calculated_mz", math.nan) - PROTON) * abs(charge)
         file = file_name(row.get("reference_file_name", ""))
         return Match(

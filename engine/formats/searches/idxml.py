@@ -28,7 +28,8 @@ _WHOLE_MASS = re.compile(r"(^[.n]?|[A-Z.c)\]])\[(\d+(?:\.\d*)?)\]")
 
 
 class IdXmlReader(MatchReader):
-    kind, retention_unit = "idXML file", "seconds"
+    kind = "idXML file"
+    retention_unit = "seconds"
     labels: Labels = "doubtful"
     calculates_masses = False
 
@@ -36,7 +37,9 @@ class IdXmlReader(MatchReader):
         self._accessions: dict[str, str] = {}
         self._files: list[str] = []
         self._fixed_residues = ""
-        self._runs, section, is_wanted = 0, None, True
+        self._runs = 0
+        section = None
+        is_wanted = True
         self._named_files: list[str] = []
         parameters: dict[str | None, tuple[Enzyme, str]] = {}
         for element in elements(self.path, "SearchParameters", "ProteinIdentification", "PeptideIdentification"):
@@ -48,7 +51,8 @@ class IdXmlReader(MatchReader):
             elif element.tag == "ProteinIdentification":
                 self._start_run(element)
             elif element.getparent() is not section:  # a run of protein inference has no matches, and is no search
-                is_wanted = self.enters((section := element.getparent()).get("search_engine"), self._named_files)
+                section = element.getparent()
+                is_wanted = self.enters(section.get("search_engine"), self._named_files)
                 if is_wanted and (used := parameters.get(section.get("search_parameters_ref"))):
                     self.enzyme, self._fixed_residues = used
             if element.tag == "PeptideIdentification" and is_wanted:
@@ -68,7 +72,8 @@ class IdXmlReader(MatchReader):
             self._files = [f"run {self._runs}"]
 
     def _match(self, spectrum: Any, hit: Any, rank: int) -> Match:
-        given, shared = _parameters(hit), _parameters(spectrum)
+        given = _parameters(hit)
+        shared = _parameters(spectrum)
         if "xl_type" in given:
             raise InputError.at(self.path, CROSS_LINKED)
         sequence, mods, unweighed = peptide_of(with_shifts(hit.attrib["sequence"]))
@@ -102,7 +107,8 @@ def file_name(path: str) -> str:
 
 def spectrum_fields(file: str, native_id: str | None, charge: int, mz: float, time: float, rank: int) -> dict[str, Any]:
     """Those of a `Match` that OpenMS's spectrum gives. Very old files name one only by its m/z and its time."""
-    (scan, is_unique), name = parse_spectrum_id(native_id or ""), native_id or f"{mz}@{time}"
+    (scan, is_unique) = parse_spectrum_id(native_id or "")
+    name = native_id or f"{mz}@{time}"
     return {
         "psm_id": "_".join(filter(None, [file, str(scan if is_unique else name), str(charge), str(rank)])),
         "spectrum_file": file,

@@ -38,7 +38,8 @@ def numbers_in(values: Mapping[str, Any]) -> dict[str, float]:
 
 def peptide_of(text: str) -> tuple[str, Mods, Unweighed]:
     """The residues and modifications. Raises ValueError for what is no single peptide."""
-    if not (parsed := parse_with_names(text))[0]:
+    parsed = parse_with_names(text)
+    if not parsed[0]:
         raise ValueError(f"it {CROSS_LINKED}" if is_cross_link(text) else f"{text[:60]!r} is not a peptide")
     return parsed
 
@@ -58,10 +59,12 @@ class MatchReader(ABC):
     only_search: int | None = None  # of a file that holds several
 
     def __init__(self, path: Path) -> None:
-        self.path, self.place = path, FaultLocator(path, self.kind)
+        self.path = path
+        self.place = FaultLocator(path, self.kind)
         self.enzyme = Enzyme()
         self.report = FileReport(self.kind.removesuffix(" file"), self.engine, self.retention_unit)
-        self.report.lists_fixed_mods, self.report.calculates_masses = self.lists_fixed_mods, self.calculates_masses
+        self.report.lists_fixed_mods = self.lists_fixed_mods
+        self.report.calculates_masses = self.calculates_masses
         self.report.protein_fields = self.protein_fields
         self.findings: list[Finding] = []
         self.direction: dict[str, float] = {}  # the main score that the file names: 1 if high is good, or else -1
@@ -75,14 +78,16 @@ class MatchReader(ABC):
 
     def enters(self, engine: str | None, files: Iterable[str]) -> bool:
         """Whether the section that begins is to be read. Another engine, or a file over again, is another search."""
-        name, named = engine or "", set(filter(None, files))
+        name = engine or ""
+        named = set(filter(None, files))
         number = next((at for at, own in enumerate(self._searched) if own[0] == name and not own[1] & named), None)
         if number is None:
             number = len(self._searched)
             self._searched.append((name, set()))
             self.report.searches.append(name)
         self._searched[number][1].update(named)
-        if is_wanted := self.only_search in (None, number):
+        is_wanted = self.only_search in (None, number)
+        if is_wanted:
             self.report.engine = engine
         return is_wanted
 
@@ -97,7 +102,8 @@ class MatchReader(ABC):
         if not self._first:
             raise no_matches(self.path)
         seen = {name for matches in self._first for match in matches for name in match.scores} | self.declared_scores
-        if leaks := sorted(filter(gives_label_away, seen)):
+        leaks = sorted(filter(gives_label_away, seen))
+        if leaks:
             unused = f"scores that give the label away are not used as features: {', '.join(leaks)}."
             self.findings.append(warning("unused-features", unused))
         self.report.left_out |= dict.fromkeys(leaks, "gives the label away")
@@ -118,7 +124,9 @@ class MatchReader(ABC):
 
     def batches(self, block_bytes: int) -> Iterator[list[list[Match]]]:
         """Spectra whose matches fill about `block_bytes`. Each spectrum's are in rank order."""
-        held, count, seen = [], 0, set[str]()
+        held = []
+        count = 0
+        seen = set[str]()
         with self.place.faults():
             for matches in chain(self._first, self._spectra):
                 held.append(sorted(matches, key=lambda match: match.rank))
@@ -126,9 +134,11 @@ class MatchReader(ABC):
                 seen.update(*(match.scores for match in matches))
                 if count * _BYTES_PER_MATCH >= block_bytes:
                     yield held
-                    held, count = [], 0
+                    held = []
+                    count = 0
             if held:
                 yield held
-        if late := sorted(name for name in seen - set(self.scores) if not gives_label_away(name)):
+        late = sorted(name for name in seen - set(self.scores) if not gives_label_away(name))
+        if late:
             unused = f"scores that its first {_SPECTRA_SEEN_FIRST:,} spectra lack are not used: {', '.join(late)}."
             self.findings.append(warning("unused-features", unused))

@@ -53,9 +53,12 @@ _GIVE_SPECTRA = "With --spectra, the precursors would tell."
 
 
 class MaxQuantReader(TableReader):
-    kind, engine, retention_unit = "MaxQuant msms.txt", "MaxQuant", "minutes"
+    kind = "MaxQuant msms.txt"
+    engine = "MaxQuant"
+    retention_unit = "minutes"
     labels: Labels = "given"
-    roles, required = ROLES, REQUIRED
+    roles = ROLES
+    required = REQUIRED
     optional = 3  # empty site ids, which editors trim
     numeric_roles = ("Scan number", "Charge", "Mass", "m/z", "error", "simple error", "time")
 
@@ -68,19 +71,25 @@ class MaxQuantReader(TableReader):
         return plain_name(name) in _SCORES
 
     def spectra(self) -> Iterator[list[Match]]:
-        self._hidden, self._inferred, self._unknown_gaps = {}, set(), []
+        self._hidden = {}
+        self._inferred = set()
+        self._unknown_gaps = []
         yield from super().spectra()
-        if gaps := self._unknown_gaps:
+        gaps = self._unknown_gaps
+        if gaps:
             message = (
                 f"in {len(gaps):,} rows the m/z is that of a heavier peptide than `Mass`, for example by {gaps[0]:.4f} "
                 "Da. No known label explains that, so exports will lack it."
             )
             self.findings.append(warning("uncertain-label", message))
-        if names := sorted(label.name for label in self._inferred - {UNLABELLED}):
+        names = sorted(label.name for label in self._inferred - {UNLABELLED})
+        if names:
             self.report.adjustments.append(f"Labels that the sequences leave out are added: {', '.join(names)}.")
 
     def study_top(self, header: Header) -> None:
-        names, rows, votes = list(map(plain_name, header.names)), [], Counter[tuple[float, Label]]()
+        names = list(map(plain_name, header.names))
+        rows = []
+        votes = Counter[tuple[float, Label]]()
         for fields in header.sample:
             with suppress(ValueError, LookupError):  # a bad row is reported when it is read, with its line
                 row: dict[str, Any] = {
@@ -108,9 +117,11 @@ class MaxQuantReader(TableReader):
             return []
 
     def _find_hidden(self, sightings: dict[str, list[Sighting]], channels: int) -> None:
-        is_in_masses, by_channels = bool(self._inferred - {UNLABELLED}), BY_CHANNELS.get(channels)
+        is_in_masses = bool(self._inferred - {UNLABELLED})
+        by_channels = BY_CHANNELS.get(channels)
         for state, own in sorted(sightings.items()):
-            if label := seen_label(own, by_channels):
+            label = seen_label(own, by_channels)
+            if label:
                 self._hidden[state] = label
             elif is_in_masses:
                 continue
@@ -130,7 +141,8 @@ class MaxQuantReader(TableReader):
 
     def _completed(self, row: dict[str, Any], sequence: str, mods: Mods, is_weighed: bool) -> tuple[Mods, float]:
         """The fixed modifications with the label, and the calculated mass with both."""
-        mass, by_mz = row.get("Mass", math.nan), (row.get("m/z", math.nan) - PROTON) * row["Charge"]
+        mass = row.get("Mass", math.nan)
+        by_mz = (row.get("m/z", math.nan) - PROTON) * row["Charge"]
         mass = by_mz if math.isnan(mass) else mass
         on_cysteine, label = (is_weighed and explaining(sequence, mods, mass)) or self._usual
         fixed = fixed_on(sequence, mods, on_cysteine, label)
@@ -145,14 +157,17 @@ class MaxQuantReader(TableReader):
                 self._unknown_gaps += [] if found else [by_mz - mass]
             if label is not UNLABELLED:
                 added = label.on(sequence, mods)
-                fixed, mass = fixed | added, mass + sum(added.values())
+                fixed = fixed | added
+                mass = mass + sum(added.values())
         self._inferred.add(label)
         return fixed, mass
 
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
         sequence, mods, unweighed = peptide_of(row["Modified sequence"])
         fixed, mass = self._completed(row, sequence, mods, not unweighed)
-        scan, charge, is_decoy = int(row["Scan number"]), int(row["Charge"]), self.is_decoy(row)
+        scan = int(row["Scan number"])
+        charge = int(row["Charge"])
+        is_decoy = self.is_decoy(row)
         # A second peptide has a precursor of its own, so it does not compete with the first.
         is_second = "SECPEP" in row.get("type", "")
         # Some versions count a label into the first error, and some write no error at all into the second.

@@ -17,8 +17,10 @@ from percogrid.engine.formats.searches.records import Match
 
 BY_CHANNELS = {2: TMT2, 4: ITRAQ4, 6: TMT, 8: ITRAQ8, 10: TMT, 11: TMT, 16: TMTPRO, 18: TMTPRO, 35: TMTPRO}
 
-_MIN_SIGHTINGS, _IONS_USED = 3, 6
-_PRECURSOR_REACH, _FRAGMENT_REACH = 0.1, 0.5  # Da
+_MIN_SIGHTINGS = 3
+_IONS_USED = 6
+_PRECURSOR_REACH = 0.1
+_FRAGMENT_REACH = 0.5  # Da
 
 
 class Sighting(NamedTuple):
@@ -44,9 +46,11 @@ def precursor_sighting(match: Match, precursors: Sequence[float]) -> Sighting:
 
 def fragment_sightings(match: Match, ions: str, masses: str) -> Iterator[Sighting]:
     """From the columns `Matches` and `Masses`. The first ions of each series are enough."""
-    mods, length = summed(match.mods, match.fixed_mods), len(match.sequence)
+    mods = summed(match.mods, match.fixed_mods)
+    length = len(match.sequence)
     for ion, mz in zip(ions.split(";"), masses.split(";"), strict=False):
-        if (found := re.fullmatch(r"([by])(\d+)", ion)) and (size := int(found[2])) < min(_IONS_USED, length):
+        found = re.fullmatch(r"([by])(\d+)", ion)
+        if found and (size := int(found[2])) < min(_IONS_USED, length):
             start = 0 if found[1] == "b" else length - size
             residues = match.sequence[start : start + size]
             own: Mods = {at - start: shift for at, shift in mods.items() if start < at <= start + size}
@@ -60,7 +64,8 @@ def seen_label(sightings: Sequence[Sighting], likeliest: Label | None) -> Label 
     if len(sightings) < _MIN_SIGHTINGS:
         return None
     labels = [LABELS[0], *[likeliest] * bool(likeliest), *LABELS[1:]]  # which settles a tie
-    shifts, votes = np.array([label.shifts for label in labels if label]), np.zeros(len(labels))
+    shifts = np.array([label.shifts for label in labels if label])
+    votes = np.zeros(len(labels))
     for excesses, sites, reach in sightings:
         votes += (np.abs(np.subtract.outer(shifts @ sites, excesses)) < reach).any(axis=1)
     return labels[int(votes.argmax())] if 2 * votes.max() > len(sightings) else None

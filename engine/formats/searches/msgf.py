@@ -46,7 +46,9 @@ _FLANKS_OF_PROTEIN = re.compile(r"\(pre=(.),post=(.)\)")
 class MsgfReader(TableReader):
     """The TSV spells every modification as a mass. The synopsis has symbols for the variable ones, and `MH`."""
 
-    kind, engine, retention_unit = "MS-GF+ table", "MS-GF+", "minutes"
+    kind = "MS-GF+ table"
+    engine = "MS-GF+"
+    retention_unit = "minutes"
     protein_fields = "list"
     roles = _ROLES
     required = ("Scan", "Precursor", "Charge", "Peptide", "proteins", "MS-GF:RawScore")
@@ -123,7 +125,8 @@ def _flanks(peptide: str, proteins: str) -> tuple[str, str]:
 
 def msgf_features(scores: dict[str, float]) -> dict[str, float]:
     """The features that Granholm et al. (2014) derive from MS-GF+'s scores."""
-    raw, best = scores["MS-GF:RawScore"], scores.get("MS-GF:DeNovoScore", math.nan)
+    raw = scores["MS-GF:RawScore"]
+    best = scores.get("MS-GF:DeNovoScore", math.nan)
     derived = {"Energy": best - raw, "ScoreRatio": max(raw / best, -1) if best > 0 else -1}
     if "MeanRelErrorTop7" in scores:
         # Errors from fewer than seven ions are less sure, and are scaled up.

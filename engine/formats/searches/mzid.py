@@ -58,7 +58,8 @@ class _Evidence(NamedTuple):
 def _evidence(given: dict[str, Any], accessions: dict[str, str]) -> _Evidence:
     """Comet 2020 spells these attributes in another letter case, and names no peptide here."""
     own = {name.lower(): value for name, value in given.items()}
-    protein, is_decoy = accessions[own["dbsequence_ref"]], str(own.get("isdecoy")).lower() in ("true", "1")
+    protein = accessions[own["dbsequence_ref"]]
+    is_decoy = str(own.get("isdecoy")).lower() in ("true", "1")
     return _Evidence(protein, own.get("pre", "-"), own.get("post", "-"), is_decoy, own.get("peptide_ref", ""))
 
 
@@ -85,7 +86,8 @@ class MzidReader(MatchReader):
         self._peptides = {peptide["id"]: self._peptide(peptide) for peptide in self._each("Peptide")}
         self._add_unlisted_fixed()
         self._evidence = {e["id"]: _evidence(e, names) for e in self._each("PeptideEvidence")}
-        self._has_extras, unplaced = False, 0
+        self._has_extras = False
+        unplaced = 0
         for number, result in enumerate(self._results(), 1):
             items = [(item, self._evidence_of(item)) for item in listed(result.get("SpectrumIdentificationItem"))]
             unplaced += sum(not evidence for _, evidence in items)
@@ -102,14 +104,18 @@ class MzidReader(MatchReader):
         engines: dict[str, str] = {}
         references: dict[str, str] = {}
         with xml_stream(self.path) as stream:
-            reader, section, is_wanted = MzIdentML(stream, cv=OfflineVocabulary(), **_OPTIONS), None, True
+            reader = MzIdentML(stream, cv=OfflineVocabulary(), **_OPTIONS)
+            section = None
+            is_wanted = True
             for element in elements(self.path, _RESULT, "AnalysisSoftware", *_REFERRING, *_BULKY, huge_tree=True):
-                if (tag := element.tag.rpartition("}")[2]) == "AnalysisSoftware":
+                tag = element.tag.rpartition("}")[2]
+                if tag == "AnalysisSoftware":
                     engines[element.get("id", "")] = as_record(reader, element).get("name") or element.get("id")
                 elif tag in _REFERRING:
                     references[element.get(_REFERRING[tag][0])] = element.get(_REFERRING[tag][1])
                 elif tag == _RESULT and element.getparent() is not section:
-                    software = references.get(references.get((section := element.getparent()).get("id"), ""), "")
+                    section = element.getparent()
+                    software = references.get(references.get(section.get("id"), ""), "")
                     engine = engines.get(software) or next(iter(engines.values()), None)
                     is_wanted = self.enters(engine, [self._files.get(element.get("spectraData_ref"), "")])
                 if tag == _RESULT and is_wanted:
@@ -118,7 +124,8 @@ class MzidReader(MatchReader):
 
     def _evidence_of(self, item: dict[str, Any]) -> list[_Evidence]:
         """From version 1.2 on, an item may name only its peptide."""
-        if links := listed(item.get("PeptideEvidenceRef")):
+        links = listed(item.get("PeptideEvidenceRef"))
+        if links:
             return [self._evidence[link["peptideEvidence_ref"]] for link in links]
         return self._evidence_by_peptide.get(item.get("peptide_ref", ""), [])
 
@@ -152,7 +159,9 @@ class MzidReader(MatchReader):
         for change in listed(peptide.get("SubstitutionModification")):
             residues[int(change["location"]) - 1] = change["replacementResidue"]
         sites = f".{''.join(residues)}."
-        fixed, variable, unweighed = Mods(), Mods(), list[tuple[int, str]]()
+        fixed = Mods()
+        variable = Mods()
+        unweighed = list[tuple[int, str]]()
         for mod in listed(peptide.get("Modification")):
             at = int(mod.get("location", UNPLACED))
             mass = float(mod.get("monoisotopicMassDelta", mod.get("avgMassDelta", 0)))

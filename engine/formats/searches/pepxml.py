@@ -20,26 +20,33 @@ _SAME_MASS = 0.02
 
 
 class PepXmlReader(MatchReader):
-    kind, retention_unit = "pepXML file", "seconds"
+    kind = "pepXML file"
+    retention_unit = "seconds"
 
     def spectra(self) -> Iterator[list[Match]]:
         from pyteomics.pepxml import PepXML
 
-        if found := re.search(rb"<msms_run_summary\s[^>]*>", first_bytes(self.path)):
+        found = re.search(rb"<msms_run_summary\s[^>]*>", first_bytes(self.path))
+        if found:
             run = dict(re.findall(r'(\w+)="([^"]*)"', found[0].decode()))
-            name, ending = re.split(r"[/\\]", run.get("base_name", ""))[-1], run.get("raw_data", "").lstrip(".")
+            name = re.split(r"[/\\]", run.get("base_name", ""))[-1]
+            ending = run.get("raw_data", "").lstrip(".")
             self.report.spectrum_file = f"{name}.{ending}" if name and ending else None
         with xml_stream(self.path) as stream:
-            reader, section, is_wanted = PepXML(stream, use_index=False, huge_tree=True), None, True
+            reader = PepXML(stream, use_index=False, huge_tree=True)
+            section = None
+            is_wanted = True
             summaries: dict[object, dict[str, Any]] = {}  # the first of each section
             for element in elements(self.path, "search_summary", "spectrum_query", huge_tree=True):
                 if element.tag.endswith("search_summary"):
                     summaries.setdefault(element.getparent(), as_record(reader, element))
                     continue
                 if element.getparent() is not section:
-                    summary = summaries.get(section := element.getparent()) or next(iter(summaries.values()), {})
+                    section = element.getparent()
+                    summary = summaries.get(section) or next(iter(summaries.values()), {})
                     file = _file_of(element.get("spectrum", "")) or section.get("base_name", "")
-                    if is_wanted := self.enters(summary.get("search_engine"), [file]):
+                    is_wanted = self.enters(summary.get("search_engine"), [file])
+                    if is_wanted:
                         self._read_search(summary)
                 if is_wanted:
                     query = as_record(reader, element)
@@ -83,12 +90,14 @@ class PepXmlReader(MatchReader):
         if hit.get("xlink_type", "na") != "na":
             raise InputError.at(self.path, CROSS_LINKED)
         mods, fixed = self._mods(hit["peptide"], listed(hit.get("modifications")))
-        scores, first = numbers_in(hit.get("search_score", {})), hit["proteins"][0]
+        scores = numbers_in(hit.get("search_score", {}))
+        first = hit["proteins"][0]
         if hit.get("tot_num_ions") and "num_matched_ions" in hit:
             scores["IonFraction"] = hit["num_matched_ions"] / hit["tot_num_ions"]
         if "num_matched_peptides" in hit:
             scores["candidates"] = float(hit["num_matched_peptides"])
-        name, native_id = str(query["spectrum"]), str(query.get("spectrumNativeID") or query.get("native_id") or "")
+        name = str(query["spectrum"])
+        native_id = str(query.get("spectrumNativeID") or query.get("native_id") or "")
         named_scan, is_unique = parse_spectrum_id(native_id)
         return Match(
             psm_id=f"{name}_{number}",
@@ -120,4 +129,5 @@ def _mass_offsets(parameters: dict[str, Any]) -> list[float]:
 
 def _file_of(spectrum: str) -> str:
     """In a name such as run.scan.scan.charge."""
-    return spectrum[: found.start()] if (found := re.search(r"\.\d+\.\d+\.\d+$", spectrum)) else ""
+    found = re.search(r"\.\d+\.\d+\.\d+$", spectrum)
+    return spectrum[: found.start()] if found else ""

@@ -68,7 +68,8 @@ class PinReader:
     roles: Roles = _ROLES
 
     def __init__(self, path: Path, settings: ReadSettings | None = None) -> None:
-        self._header, self._settings = find_header(path, self.roles, _REQUIRED, _EXPECTED), settings or ReadSettings()
+        self._header = find_header(path, self.roles, _REQUIRED, _EXPECTED)
+        self._settings = settings or ReadSettings()
         self._decoy_labels: set[str] = set()
         self.findings: list[Finding] = []
         self.direction: dict[str, float] = {}
@@ -140,7 +141,8 @@ class PinReader:
             self.direction[name] = weight
 
     def _block(self, rows: Rows) -> PsmBlock:
-        count, present = len(rows.lines), self._header.columns
+        count = len(rows.lines)
+        present = self._header.columns
         features = np.empty((len(self.features), count), np.float32)
         with np.errstate(over="ignore"):  # beyond single precision counts as infinite
             for values, at in zip(features, self._feature_columns, strict=True):
@@ -148,7 +150,8 @@ class PinReader:
         _check_peptides(rows)
         peptides = parse_peptides(rows["Peptide"])
         unknown = rows["Peptide"].filter(peptides.sequence.is_null()) if peptides.sequence.null_count else pa.array([])
-        if linked := next(filter(is_cross_link, pc.unique(unknown).to_pylist()), None):
+        linked = next(filter(is_cross_link, pc.unique(unknown).to_pylist()), None)
+        if linked:
             line = rows.lines[pc.index(rows["Peptide"], linked).as_py()]
             raise InputError.at(self._header.path, CROSS_LINKED, int(line))
         charges = np.nan_to_num(charges_of(self.features, features)).clip(0, MAX_CHARGE).astype(np.int16)

@@ -29,7 +29,8 @@ class SpectrumColumns:
     """The form of the ids is told from the top of the file, so that it does not depend on the size of blocks."""
 
     def __init__(self, header: Header, aside: str, as_given: bool) -> None:
-        self._has_scans, at = "ScanNr" in header.columns, header.columns.get("SpecId")
+        self._has_scans = "ScanNr" in header.columns
+        at = header.columns.get("SpecId")
         rows = [
             row for row in header.sample if len(row) >= len(header.names) and aside.casefold() not in row[0].casefold()
         ]
@@ -40,10 +41,13 @@ class SpectrumColumns:
 
     def read(self, rows: Rows, needs_charges: bool) -> NamedSpectra:
         count = len(rows.lines)
-        ids, scans = pa.nulls(count, pa.string()), pa.nulls(count, pa.int64())
-        keys, charges = np.zeros(count, np.uint64), np.zeros(count, np.int16)
+        ids = pa.nulls(count, pa.string())
+        scans = pa.nulls(count, pa.int64())
+        keys = np.zeros(count, np.uint64)
+        charges = np.zeros(count, np.int16)
         if self._has_native_ids:
-            ids, (scans, keys) = rows["SpecId"], parse_spectrum_ids(rows["SpecId"])
+            ids = rows["SpecId"]
+            (scans, keys) = parse_spectrum_ids(rows["SpecId"])
         elif self._has_scans:
             ids, scans, keys = _scan_column(rows)
         if self._id_form and (needs_charges or not self._has_scans):
@@ -56,11 +60,13 @@ class SpectrumColumns:
 
 def _scan_column(rows: Rows) -> tuple[pa.Array, pa.Array, Hashes]:
     """Numbers as a rule, but Sage passes on a native id or a title in which it finds no `scan=`."""
-    texts, at = rows["ScanNr"], rows.header.columns["ScanNr"]
+    texts = rows["ScanNr"]
+    at = rows.header.columns["ScanNr"]
     try:
         return pa.nulls(len(texts), pa.string()), texts.cast(pa.int64()), np.zeros(len(texts), np.uint64)
     except pa.ArrowInvalid:
-        is_number, nothing = pc.match_substring_regex(texts, _NUMBER_LIKE), pa.scalar(None, pa.string())
+        is_number = pc.match_substring_regex(texts, _NUMBER_LIKE)
+        nothing = pa.scalar(None, pa.string())
     numbers = pc.replace_substring_regex(pc.if_else(is_number, texts, "0"), r"^([1-9]\d{0,2})[.,](\d{3})$", r"\1\2")
     values = to_numpy(parse_numbers({at: numbers}, rows.error)[at])
     rows.require("ScanNr", (np.abs(values) < 2**53) & (values == np.floor(values)), "is not a whole number")

@@ -62,13 +62,15 @@ class PinXmlReader:
         return PsmBlock(block.psms, block.features)  # fixed modifications are unknown, as in any PIN
 
     def _match(self, scan: Any, psm: Any) -> Match:
-        self._place.line, given = psm.sourceline, psm.attrib
+        self._place.line = psm.sourceline
+        given = psm.attrib
         values = [float(feature.text) for feature in psm.iterfind("{*}features/{*}feature")]
         if len(values) != len(self._names):
             raise ValueError(f"{len(values)} features where {len(self._names)} are described")
         sites = ["", *psm.findtext("{*}peptide/{*}peptideSequence").strip(), ""]
         for mod in psm.iterfind("{*}peptide/{*}modification"):
-            unimod, free = mod.find("{*}uniMod"), mod.find("{*}freeMod")
+            unimod = mod.find("{*}uniMod")
+            free = mod.find("{*}freeMod")
             name = f"UNIMOD:{unimod.get('accession')}" if unimod is not None else free.get("moniker")
             sites[int(mod.attrib["location"])] += f"[{mod.get('monoisotopicMassDelta', name)}]"
         sequence, mods, unweighed = parse_with_names("".join(sites[:-1]) + (f"-{sites[-1]}" if sites[-1] else ""))

@@ -24,7 +24,8 @@ from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import Unweighed, spell
 from percogrid.engine.naming.protein_names import FieldKind
 
-MAX_FEATURES, MAX_CHARGE = 2000, 1000
+MAX_FEATURES = 2000
+MAX_CHARGE = 1000
 CROSS_LINKED = (
     "holds cross-linked peptides. percogrid does not support them: their error rate must count target-decoy "
     "and decoy-decoy pairs apart, as xiFDR does"

@@ -23,15 +23,19 @@ REQUIRED = ("peptide", "proteins", "scannr", "expmass", "calcmass", "charge", "n
 
 
 class SageReader(TableReader):
-    kind, engine, retention_unit = "Sage table", "Sage", "minutes"
+    kind = "Sage table"
+    engine = "Sage"
+    retention_unit = "minutes"
     labels: Labels = "given"
-    roles, required = ROLES, REQUIRED
+    roles = ROLES
+    required = REQUIRED
     numeric_roles = ("expmass", "calcmass", "charge", "rank", "rt")
     ignored = ("psmid", "strippedpeptide", "peptidelen", "missedcleavages", "numproteingroups", "proteingroups")
 
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
         sequence, mods, unweighed = peptide_of(row["peptide"])
-        spectrum_id, rank = str(row["scannr"]), int(row.get("rank", 1))
+        spectrum_id = str(row["scannr"])
+        rank = int(row.get("rank", 1))
         scan, is_unique = parse_spectrum_id(spectrum_id)
         return Match(
             psm_id=f"{row.get('filename', '')}_{scan if is_unique else spectrum_id}_{int(row['charge'])}_{rank}",

@@ -33,7 +33,8 @@ class SqtReader(MatchReader):
                 matches.append(self._match(spectrum, fields, len(matches) + 1))
             elif fields[0] == "S":
                 yield matches
-                matches, spectrum = [], fields
+                matches = []
+                spectrum = fields
                 float(spectrum[6])
             elif fields[0] == "H":
                 self._header(" ".join(fields[1:]))
@@ -44,7 +45,8 @@ class SqtReader(MatchReader):
         yield matches
 
     def _header(self, text: str) -> None:
-        if found := re.match(r"DiffMod\s+\w*(\S)=([-+]?[\d.]+)", text):
+        found = re.match(r"DiffMod\s+\w*(\S)=([-+]?[\d.]+)", text)
+        if found:
             self._symbols[found[1]] = float(found[2])
         elif (found := re.match(r"StaticMod\s+([A-Z])=([\d.]+)", text)) and found[1] in RESIDUE_MASSES:
             added = float(found[2]) - RESIDUE_MASSES[found[1]]

@@ -19,7 +19,8 @@ from percogrid.engine.formats.text.rows import Layout, read_rows
 from percogrid.engine.naming.columns import plain_name
 from percogrid.engine.naming.labels import is_decoy_label
 
-_BLOCK_BYTES, _BLOCK_ROWS = 2**20, 4096
+_BLOCK_BYTES = 2**20
+_BLOCK_ROWS = 4096
 
 
 def _holds_numbers(kind: pa.DataType) -> bool:
@@ -43,7 +44,8 @@ class TableReader(MatchReader):
 
     def is_decoy(self, row: dict[str, Any]) -> bool:
         """By the column in the role `label`."""
-        if (is_decoy := is_decoy_label(self._label_column, row.get("label", ""))) is None:
+        is_decoy = is_decoy_label(self._label_column, row.get("label", ""))
+        if is_decoy is None:
             raise ValueError(f"{row.get('label', '')!r} in the column {self._label_column!r} is not a label")
         return is_decoy
 
@@ -53,7 +55,8 @@ class TableReader(MatchReader):
             try:
                 match = self.match(given, numbers_in(scores))
             except KeyError as error:
-                if (role := error.args[0]) not in roles:
+                role = error.args[0]
+                if role not in roles:
                     raise
                 cause = f"the value{f' in {self.place.record}' if self.place.record else ''} is empty, and is needed"
                 raise InputError.at(self.path, cause, self.place.line, role) from error

@@ -25,7 +25,9 @@ _PARAMETER = re.compile(rb'label="(refine|spectrum, path)">([^<]*)<')
 
 
 class TandemReader(MatchReader):
-    kind, engine, retention_unit = "X!Tandem file", "X!Tandem", "seconds"
+    kind = "X!Tandem file"
+    engine = "X!Tandem"
+    retention_unit = "seconds"
     has_score_gaps = True
 
     def spectra(self) -> Iterator[list[Match]]:
@@ -75,7 +77,8 @@ def _match(group: dict[str, Any], domain: dict[str, Any], number: int) -> Match:
     residues = list(domain["seq"])
     mods: Mods = {}
     for mod in listed(domain.get("aa")):
-        site, shift = int(mod["at"]) - int(domain["start"]) + 1, float(mod["modified"])
+        site = int(mod["at"]) - int(domain["start"]) + 1
+        shift = float(mod["modified"])
         if mod.get("pm") in RESIDUE_MASSES and mod.get("type") in RESIDUE_MASSES:  # a point mutation
             residues[site - 1] = mod["pm"]
             shift -= RESIDUE_MASSES[mod["pm"]] - RESIDUE_MASSES[mod["type"]]

@@ -31,10 +31,13 @@ REQUIRED = ("scan", "charge", "spectrum neutral mass", "peptide mass", "sequence
 
 
 class TideReader(TableReader):
-    kind, engine = "Tide table", "Crux"
+    kind = "Tide table"
+    engine = "Crux"
     labels: Labels = "doubtful"
-    lists_fixed_mods, protein_fields = False, "list"  # older versions have no column for the first
-    roles, required = ROLES, REQUIRED
+    lists_fixed_mods = False
+    protein_fields = "list"  # older versions have no column for the first
+    roles = ROLES
+    required = REQUIRED
     numeric_roles = ("scan", "charge", "spectrum neutral mass", "peptide mass", "time")
     ignored = ("spectrumprecursorm/z", "originaltargetsequence", "unmodifiedsequence", "decoyindex", "fileidx")
 
@@ -49,7 +52,8 @@ class TideReader(TableReader):
             scores["IonFraction"] = scores["b/y ions matched"] / scores["b/y ions total"]
         if "enzyme" in row:
             self.enzyme = Enzyme.named(row["enzyme"])
-        flanks, label = row.get("flanks", "--"), row.get("label", "").lower()
+        flanks = row.get("flanks", "--")
+        label = row.get("label", "").lower()
         rank = int(next((scores[name] for name in ("combined p-value rank", "xcorr rank") if name in scores), 1))
         return Match(
             psm_id="_".join(filter(None, [label, f"{int(row['scan'])}_{int(row['charge'])}_{rank}"])),

@@ -34,7 +34,8 @@ def _zlib(data: bytes) -> bytes:
 
 
 def _zstd(data: bytes) -> bytes:
-    stream, unpacked = pa.CompressedInputStream(pa.BufferReader(data), "zstd"), bytearray()
+    stream = pa.CompressedInputStream(pa.BufferReader(data), "zstd")
+    unpacked = bytearray()
     while len(unpacked) <= _MAX_BYTES and (piece := stream.read(2**18)):
         unpacked += piece
     return _within_limit(bytes(unpacked))

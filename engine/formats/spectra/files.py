@@ -102,7 +102,8 @@ def _from_mzml(item: dict[str, Any]) -> Spectrum:
         return next(iter(listed(parent.get(f"{name}List", {}).get(name))), {})
 
     precursor = first(item, "precursor")
-    ion, isolation = first(precursor, "selectedIon"), precursor.get("isolationWindow", {})
+    ion = first(precursor, "selectedIon")
+    isolation = precursor.get("isolationWindow", {})
     selected = float(ion.get("selected ion m/z", isolation.get("isolation window target m/z", math.nan)))
     centre = float(isolation.get("isolation window target m/z", selected))
     below, above = (
@@ -177,7 +178,8 @@ def _ms2(place: FaultLocator) -> Iterator[Spectrum]:
 
     for item in _text_spectra(MS2, place, read_resolutions=False):
         given = item["params"]
-        mz, intensities = item["m/z array"], item["intensity array"]
+        mz = item["m/z array"]
+        intensities = item["intensity array"]
         yield Spectrum(
             mz=mz,
             intensities=intensities,

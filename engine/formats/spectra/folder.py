@@ -33,7 +33,8 @@ class SpectrumFolder:
         formats = [spectra_suffix(name), *SPECTRA_SUFFIXES]
         fits: dict[Path, Likeness] = {}
         for path in self._by_run.get(run_key(name), ()):
-            if fit := likeness(name, path.name):
+            fit = likeness(name, path.name)
+            if fit:
                 fits[path] = fit
         best = max(fits.values(), default=None)
         by_name: dict[str, Path] = {}

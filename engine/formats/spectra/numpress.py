@@ -42,13 +42,16 @@ def _integers(data: bytes) -> Ints:
     packed = np.frombuffer(data, np.uint8)
     halves = np.stack([packed >> 4, packed & 15], axis=1).ravel().astype(np.int64)
     counts = 8 - np.where(halves <= 8, halves, halves - 8)
-    sizes, starts, at = (counts + 1).tolist(), [], 0
+    sizes = (counts + 1).tolist()
+    starts = []
+    at = 0
     while at < len(sizes) and not (at == len(sizes) - 1 and halves[at] == 0):  # a last 0 only fills its byte
         starts.append(at)
         at += sizes[at]
     if at > len(sizes):
         raise ValueError(_CUT_OFF)
-    heads, places = np.array(starts, np.int64), np.arange(8)
+    heads = np.array(starts, np.int64)
+    places = np.arange(8)
     given = halves.take(heads[:, None] + 1 + places, mode="clip")
     digits = np.where(places < counts[heads, None], given, 15 * (halves[heads, None] > 8))
     return np.asarray((digits << 4 * places).sum(axis=1).astype(np.uint32).view(np.int32).astype(np.int64))

@@ -8,7 +8,8 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats, Ints, bounds_of, group_starts, owners_of, ranges
 
-PEAKS_PER_WINDOW, WINDOW = 20, 100
+PEAKS_PER_WINDOW = 20
+WINDOW = 100
 _HIGHEST_MZ = 2.0**16
 
 
@@ -25,7 +26,8 @@ class Peaks:
         usable = np.flatnonzero(
             (self.mz > 0) & (self.mz < _HIGHEST_MZ) & (self.intensities > 0) & (self.intensities < np.inf)
         )
-        owners, mz = owners_of(self.counts)[usable], self.mz[usable].astype(np.float64)
+        owners = owners_of(self.counts)[usable]
+        mz = self.mz[usable].astype(np.float64)
         intensities = self.intensities[usable].astype(np.float64)
         by_mz = np.argsort(owners * _HIGHEST_MZ + mz, kind="stable")
         windows = (owners * int(_HIGHEST_MZ) + (mz // WINDOW).astype(np.int64))[by_mz]

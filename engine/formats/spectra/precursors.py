@@ -14,7 +14,8 @@ from percogrid.engine.formats.text.lines import first_bytes, starts_as_xml
 
 SpectraFormat = Literal["mzml", "mgf", "ms2"]
 
-_SAME_MASS, MAX_MASS_GAP = 0.05, 4.5  # Da; engines correct the isotope that was picked
+_SAME_MASS = 0.05
+MAX_MASS_GAP = 4.5  # Da; engines correct the isotope that was picked
 
 
 class Sought(NamedTuple):
@@ -86,7 +87,8 @@ class Precursors:
             one if one and abs(one.gap(match)) < MAX_MASS_GAP else None
             for one, match in zip(best, matches, strict=True)
         ]
-        if 2 * (count := sum(map(bool, found))) < len(matches):
+        count = sum(map(bool, found))
+        if 2 * count < len(matches):
             cause = f"has the spectrum and precursor of only {count:,} of {len(matches):,} matches"
             raise InputError.at(self.path, f"{cause}. Give the spectrum file that was searched")
         return found

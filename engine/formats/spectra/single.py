@@ -20,7 +20,8 @@ from percogrid.engine.formats.spectra.precursors import MAX_MASS_GAP, Sought, sp
 from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.formats.text.lines import read_utf8
 
-_CHUNK, _NAMES_WITHIN = 2**22, 2000  # bytes
+_CHUNK = 2**22
+_NAMES_WITHIN = 2000  # bytes
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ def _candidates(path: Path, sought: Sought) -> tuple[list[int], list[Spectrum]]:
     format = spectra_format(path)
     marks = [re.escape(form.encode()) for form in (sought.id, html.escape(sought.id))] if sought.id else []
     marks += [rb"(?<!\d)0*%d(?!\d)" % sought.scan] if sought.scan is not None else []
-    is_named, layout = re.compile(b"|".join(marks) or b"(?!)").search, _LAYOUTS[format]
+    is_named = re.compile(b"|".join(marks) or b"(?!)").search
+    layout = _LAYOUTS[format]
     with FaultLocator(path, "spectrum file").faults():
         records = _records(path, layout.start)
         header = next(records)
@@ -73,7 +75,8 @@ def _candidates(path: Path, sought: Sought) -> tuple[list[int], list[Spectrum]]:
         pieces[1:] = [b"".join(record.partition(b"</spectrum>")[:2]) for record in kept.values()]
         pieces.append(b"</spectrumList></run></mzML>" + b"</indexedmzML>" * (b"<indexedmzML" in header))
     with TemporaryDirectory() as scratch, ANYWHERE.enforced():  # the excerpt is our own file
-        (excerpt := Path(scratch) / "excerpt").write_bytes(b"".join(pieces).lstrip() + b"\n")
+        excerpt = Path(scratch) / "excerpt"
+        excerpt.write_bytes(b"".join(pieces).lstrip() + b"\n")
         return list(kept), list(read_spectra(excerpt)) if kept else []
 
 
@@ -81,7 +84,8 @@ def _records(path: Path, start: re.Pattern[bytes]) -> Iterator[bytes]:
     """What stands before the first record, and then each of them."""
     rest = b""
     for chunk in chain([b"\n\n"], read_utf8(path, _CHUNK)):
-        data, begins = rest + chunk, 0
+        data = rest + chunk
+        begins = 0
         for found in start.finditer(data, max(len(rest) - 16, 1)):
             yield data[begins : found.start()]
             begins = found.start()

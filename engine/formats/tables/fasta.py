@@ -71,13 +71,15 @@ def read_fasta(path: Path, findings: list[Finding]) -> Iterator[Protein]:
 
 
 def _entries(path: Path) -> Iterator[Protein]:
-    header, lines = None, list[str]()
+    header = None
+    lines = list[str]()
     for number, raw in read_lines(path):
         line = raw.strip()
         if line.startswith(">"):
             if header:
                 yield Protein(header.split()[0], header, "".join(lines))
-            header, lines = line[1:].strip(), []
+            header = line[1:].strip()
+            lines = []
             if not header:
                 raise InputError.at(path, "the protein has no name", number)
         elif line and not line.startswith((";", "#")):

@@ -47,5 +47,6 @@ def _value(scores: dict[str, float], names: re.Pattern[str]) -> float | None:
 
 
 def _pep(scores: dict[str, float]) -> float | None:
-    pep, probability = _value(scores, _PEP), _value(scores, _PROBABILITY)
+    pep = _value(scores, _PEP)
+    probability = _value(scores, _PROBABILITY)
     return 1 - probability if pep is None and probability is not None else pep

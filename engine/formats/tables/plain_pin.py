@@ -36,7 +36,8 @@ class PlainPin:
             return None
         lines = [line.rstrip() for line in first_bytes(path).decode(errors="replace").split("\n") if line.strip()]
         names, *rows = [line.split("\t") for line in lines] or [[]]
-        lower, first = [name.lower() for name in names], next((row for row in rows if not _is_direction(row)), None)
+        lower = [name.lower() for name in names]
+        first = next((row for row in rows if not _is_direction(row)), None)
         if len(names) < 5 or not (first[1:2] in (["1"], ["-1"]) if first else lower[1] == "label"):
             return None
         leading = [_LEADING[name] for name in takewhile(_LEADING.__contains__, lower[2:])]
@@ -121,7 +122,8 @@ def tab_out_lines(pins: Sequence[PlainPin]) -> Iterator[str]:
         return [own.get(name, "0") for name in features]
 
     yield "\t".join([*leading, *features, "Peptide", "Proteins"])
-    if direction := pins[0].direction():
+    direction = pins[0].direction()
+    if direction:
         yield "\t".join(["DefaultDirection", *"-" * (len(leading) - 1), *spread(pins[0], direction)])
     for pin in pins:
         for named, values, proteins in pin.psms():

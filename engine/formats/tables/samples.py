@@ -11,10 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
-from percogrid.engine.findings import Finding, about, text_of
+from percogrid.engine.findings import Finding, text_of
 from percogrid.engine.formats.tables.sdrf import meaning_of
 from percogrid.engine.formats.text.header import Header, find_header
-from percogrid.engine.formats.text.lines import ENCODING_GUESSED, guessed_encodings
 from percogrid.engine.formats.text.sheets import Sheet, read_sheet, tidied
 from percogrid.engine.naming.columns import plain_name
 
@@ -48,9 +47,8 @@ def read_samples(path: Path, problems: list[str]) -> SampleTable | None:
     """Every fault goes into `problems`."""
     known = len(problems)
     try:
-        with guessed_encodings() as guessed:
-            header = find_header(path, _ROLES, ("run",), _EXPECTED, may_repeat=r".*\[.*\]|protocol ref|term source.*")
-            sheet = read_sheet(header, ("run",), problems)
+        header = find_header(path, _ROLES, ("run",), _EXPECTED, may_repeat=r".*\[.*\]|protocol ref|term source.*")
+        sheet = read_sheet(header, ("run",), problems)
     except InputError as error:
         problems.append(str(error))
         return None
@@ -61,17 +59,12 @@ def read_samples(path: Path, problems: list[str]) -> SampleTable | None:
         problems.append(str(InputError.at(path, cause, header.line)))
         problems += map(text_of, sheet.findings)
     problems += [] if is_multiplexed else _contradictions(path, rows)
-    findings = [*sheet.findings, encoding_guessed(path)] if guessed else sheet.findings
-    return SampleTable(path, rows, is_multiplexed, tuple(findings))
-
-
-def encoding_guessed(path: Path) -> Finding:
-    """The finding on a table of samples or a manifest that is not UTF-8."""
-    return about(path.name, {**ENCODING_GUESSED, "code": "guessed-sample-encoding"})
+    return SampleTable(path, rows, is_multiplexed, tuple(sheet.findings))
 
 
 def _rows(header: Header, sheet: Sheet, problems: list[str]) -> list[SampleRow]:
-    key, rows = header.columns["run"], []
+    key = header.columns["run"]
+    rows = []
     spellings = {name.casefold(): name for name in reversed(header.names)}
     columns = [(at, spellings[name.casefold()]) for at, name in enumerate(header.names) if name and at != key]
     is_sdrf = plain_name(header.names[key]) == _DATA_FILE
@@ -91,9 +84,11 @@ def _rows(header: Header, sheet: Sheet, problems: list[str]) -> list[SampleRow]:
 
 
 def _contradictions(path: Path, rows: tuple[SampleRow, ...]) -> list[str]:
-    found, earlier = [], defaultdict[tuple[str, str], list[SampleRow]](list)
+    found = []
+    earlier = defaultdict[tuple[str, str], list[SampleRow]](list)
     for row in rows:
-        (same := earlier[row.run, row.dataset]).append(row)
+        same = earlier[row.run, row.dataset]
+        same.append(row)
         for column, _ in [cell for cell, first in zip(row.cells, same[0].cells, strict=True) if cell != first][:1]:
             cause = (
                 f"line {same[0].line} says otherwise of the run {row.run!r}. Give a run one row, or add a column "

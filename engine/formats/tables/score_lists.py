@@ -16,7 +16,8 @@ from percogrid.engine.formats.text.numbers import parse_numbers
 
 def read_scores(path: Path, are_p_values: bool = False) -> Floats:
     """Numbers apart by white space. A heading above them and lines that begin with # are skipped."""
-    lines, words = list[int](), list[str]()
+    lines = list[int]()
+    words = list[str]()
     for number, line in read_lines(path):
         fields = [word.strip('"') for word in re.split(r"[\s;]+", line.strip(" \t,")) if word.strip('"')]
         is_heading = (

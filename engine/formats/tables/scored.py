@@ -82,7 +82,8 @@ def read_scored(path: Path, block_bytes: int, names: ProteinNames | None = None)
     """The table in blocks, in SCORED_SCHEMA and with `FIELDS_COLUMN`. The proteins are provisional until `settled`."""
     names = names or ProteinNames("list")
     for block, are_names in _blocks(path, block_bytes):
-        fields, is_decoy = contiguous(block["proteins"]), to_numpy(block["is_decoy"].fill_null(False))
+        fields = contiguous(block["proteins"])
+        is_decoy = to_numpy(block["is_decoy"].fill_null(False))
         proteins = fields if are_names else names.provisional(fields, block["peptide"], is_decoy)
         block = block.set_column(SCORED_SCHEMA.get_field_index("proteins"), "proteins", proteins)
         yield block.append_column(FIELDS_COLUMN, pa.nulls(len(block), fields.type) if proteins is fields else fields)
@@ -153,9 +154,11 @@ def _find_columns(path: Path) -> Header:
     try:
         header = find_header(path, _ROLES, ("peptide", "proteins"), _EXPECTED)
     except InputError as error:
-        if headless := _headless(path):
+        headless = _headless(path)
+        if headless:
             return headless
-        if "`" in (advice := _advice(path)):
+        advice = _advice(path)
+        if "`" in advice:
             raise InputError.at(path, f"is no table of scored peptides. {advice}") from error
         raise
     if header.columns.keys().isdisjoint(_CHANCES):
@@ -166,7 +169,8 @@ def _find_columns(path: Path) -> Header:
 def _headless(path: Path) -> Header | None:
     """The layout of a table whose rows are a peptide, a protein and a number."""
     names = ["peptide", "proteins", "probability"]
-    for number, line in enumerate(lines := first_lines(path, 20)):
+    lines = first_lines(path, 20)
+    for number, line in enumerate(lines):
         for separator in SEPARATORS:
             fields = split_line(line.rstrip(separator), separator)
             if len(fields) == 3 and re.fullmatch(r"[\d.,]+(e[-+]?\d+)?", fields[2], re.IGNORECASE):
@@ -187,7 +191,8 @@ def _as_peps(role: str, values: Floats) -> Floats:
 
 
 def _from_rows(rows: Rows) -> pa.Table:
-    present, count = rows.header.columns, len(rows.lines)
+    present = rows.header.columns
+    count = len(rows.lines)
     given = next(role for role in _CHANCES if role in present)
     peps = _as_peps(given, to_numpy(rows[given]))
     rows.require(
@@ -201,7 +206,8 @@ def _from_rows(rows: Rows) -> pa.Table:
     if "is_decoy" in present:
         is_decoy, is_label = decoy_flags(rows.header.names[present["is_decoy"]], rows["is_decoy"])
         rows.require("is_decoy", is_label, "is not a label; use 1 and -1, or true and false")
-    peptides, proteins = rows["peptide"], rows["proteins"]
+    peptides = rows["peptide"]
+    proteins = rows["proteins"]
     if "modified" in present and "mapped" in present:
         peptides = pc.if_else(pc.equal(rows["modified"], ""), peptides, rows["modified"])
         proteins = pc.binary_join_element_wise(
@@ -232,7 +238,8 @@ def _read_parquet(path: Path, block_rows: int) -> Iterator[tuple[pa.Table, bool]
             found = {role: next((names[name] for name in known if name in names), "") for role, known in roles.items()}
             found = {role: name for role, name in found.items() if name}
             given = next((role for role in _CHANCES if role in found), "pep")
-            if missing := [role for role in ("peptide", "proteins", given) if role not in found]:
+            missing = [role for role in ("peptide", "proteins", given) if role not in found]
+            if missing:
                 raise InputError.at(path, f"there is no column {' or '.join(missing)}. {_advice(path)}")
             found = {role: found[role] for role in ("peptide", "proteins", given, "score", "is_decoy") if role in found}
             rows_before = 0
@@ -254,9 +261,11 @@ def _from_batch(path: Path, batch: pa.RecordBatch, names: dict[str, str], rows_b
     if "is_decoy" in names:
         columns["is_decoy"], is_label = decoy_flags(names["is_decoy"], columns["is_decoy"])
         checks["is_decoy"] &= is_label
-    if is_text := pa.types.is_string(columns["proteins"].type) or pa.types.is_large_string(columns["proteins"].type):
+    is_text = pa.types.is_string(columns["proteins"].type) or pa.types.is_large_string(columns["proteins"].type)
+    if is_text:
         texts = pc.replace_substring(columns["proteins"].cast(pa.string()).fill_null(""), "\t", FIELD_END)
-        columns["proteins"], checks["proteins"] = split_fields(texts), np.ones(len(batch), np.bool_)
+        columns["proteins"] = split_fields(texts)
+        checks["proteins"] = np.ones(len(batch), np.bool_)
     for role, is_valid in checks.items():
         if not is_valid.all():
             row = rows_before + int(is_valid.argmin()) + 1

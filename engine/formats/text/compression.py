@@ -37,7 +37,8 @@ def read_chunks(path: Path, chunk_bytes: int) -> Iterator[bytes]:
         try:
             stream = stack.enter_context(_unpacking(path, raw))
             while True:
-                pieces, wanted = [], chunk_bytes
+                pieces = []
+                wanted = chunk_bytes
                 try:
                     # Small reads, so that the lines before a fault arrive and can be counted.
                     while wanted > 0 and (piece := stream.read(wanted if stream is raw else min(wanted, 2**16))):

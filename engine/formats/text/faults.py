@@ -14,7 +14,8 @@ class FaultLocator:
     """Keeps the place that a reader has reached, to say where a file is not as its format demands."""
 
     def __init__(self, path: Path, kind: str) -> None:
-        self.path, self._kind = path, kind
+        self.path = path
+        self._kind = kind
         self.line: int | None = None
         self.record: str | None = None
 

@@ -59,7 +59,8 @@ def find_header(path: Path, roles: Roles, required: Sequence[str], expected: str
     lines = first_lines(path, _LINES_SEARCHED)
     if not any(line.strip() for line in lines):
         raise InputError.at(path, "the file is empty", 1)
-    nearest_line, nearest_missing = 1, list(required)
+    nearest_line = 1
+    nearest_missing = list(required)
     for number, line in enumerate(lines, 1):
         for separator in SEPARATORS:
             names = split_line(line, separator)
@@ -72,7 +73,8 @@ def find_header(path: Path, roles: Roles, required: Sequence[str], expected: str
                 sample = [split_line(row, separator) for row in lines[number:] if row.strip()]
                 return Header(path, number, separator, names, columns, sample)
             if len(missing) < len(nearest_missing):
-                nearest_line, nearest_missing = number, missing
+                nearest_line = number
+                nearest_missing = missing
     if len(nearest_missing) == len(required):
         is_binary = any(re.search(r"[\x01-\x08\x0e-\x19]", line) for line in lines)
         cause = "this is a binary file" if is_binary else "the format is unknown"

@@ -53,7 +53,8 @@ class TextBlock:
 
 def read_text(path: Path, block_bytes: int) -> Iterator[TextBlock]:
     """The file in blocks of about `block_bytes`. Raises InputError for binary or damaged content."""
-    line, rest = 1, b""
+    line = 1
+    rest = b""
     try:
         for chunk in _with_lf(_as_utf8(read_chunks(path, block_bytes))):
             data = rest + chunk
@@ -77,7 +78,8 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
 
 def read_utf8(path: Path, chunk_bytes: int) -> Iterator[bytes]:
     """The file as UTF-8, in chunks that need not be whole lines. Raises DamagedStream."""
-    decoder, is_declared = codecs.getincrementaldecoder("utf-8-sig")(), None
+    decoder = codecs.getincrementaldecoder("utf-8-sig")()
+    is_declared = None
     for chunk in _as_utf8(read_chunks(path, chunk_bytes)):
         is_declared = bool(_DECLARED_WESTERN.search(chunk[:200])) if is_declared is None else is_declared
         state = decoder.getstate()
@@ -95,7 +97,8 @@ def read_utf8(path: Path, chunk_bytes: int) -> Iterator[bytes]:
 @contextmanager
 def guessed_encodings() -> Iterator[set[Path]]:
     """Gathers the files read inside that were not Unicode, and whose letters beyond ASCII are a guess."""
-    token = _guessed.set(paths := set[Path]())
+    paths = set[Path]()
+    token = _guessed.set(paths)
     try:
         yield paths
     finally:
@@ -103,7 +106,8 @@ def guessed_encodings() -> Iterator[set[Path]]:
 
 
 def _note_guess(path: Path) -> None:
-    if (paths := _guessed.get()) is not None:
+    paths = _guessed.get()
+    if paths is not None:
         paths.add(path)
 
 
@@ -130,7 +134,8 @@ def first_lines(path: Path, count: int) -> list[str]:
 
 
 def _check_is_text(path: Path, data: bytes, first_line: int) -> None:
-    if (at := data.find(b"\0")) >= 0:
+    at = data.find(b"\0")
+    if at >= 0:
         cause = "holds a NUL byte, so it is a binary file or was damaged while it was written"
         raise InputError.at(path, cause, first_line + data.count(b"\n", 0, at))
     start = 0
@@ -157,7 +162,8 @@ def _wide_encoding(start: bytes) -> str | None:
     for mark, encoding in _MARKED_ENCODINGS:
         if start.startswith(mark):
             return encoding
-    even, odd = start[0:32:2], start[1:32:2]
+    even = start[0:32:2]
+    odd = start[1:32:2]
     if len(start) >= 8 and all(even) and not any(odd):
         return "utf-16-le"
     if len(start) >= 8 and all(odd) and not any(even):

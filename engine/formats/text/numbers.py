@@ -46,7 +46,8 @@ def _tidy(column: pa.Array) -> pa.Array:
 
 def _first_match(texts: Mapping[int, pa.Array], pattern: str) -> tuple[int, int] | None:
     for at, text in texts.items():
-        if (row := pc.index(pc.match_substring_regex(text, pattern), True).as_py()) >= 0:
+        row = pc.index(pc.match_substring_regex(text, pattern), True).as_py()
+        if row >= 0:
             return at, row
     return None
 

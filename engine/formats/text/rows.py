@@ -27,7 +27,8 @@ from percogrid.engine.formats.text.lines import MAX_LINE_BYTES, TextBlock, read_
 from percogrid.engine.formats.text.numbers import MISSING_AS_WRITTEN, parse_numbers
 from percogrid.engine.naming.proteins import FIELD_END
 
-_TAB, _LF = ord("\t"), ord("\n")
+_TAB = ord("\t")
+_LF = ord("\n")
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 
@@ -85,7 +86,8 @@ def read_rows(header: Header, layout: Layout, block_bytes: int) -> Iterator[Rows
 
 
 def _tab_separated(block: TextBlock, header: Header) -> bytes:
-    data, separator = block.data, header.separator
+    data = block.data
+    separator = header.separator
     if b'"' not in data:
         return data if separator == "\t" else data.replace(separator.encode(), b"\t")
     lines = (split_line(line, separator) for line in data.decode().split("\n"))
@@ -131,7 +133,8 @@ class _Lines:
         self.field_ends: Ints = np.flatnonzero(self.data <= _LF)
         kinds = self.data[self.field_ends]
         if kinds.min() < _TAB:  # other control characters are text
-            self.field_ends, kinds = self.field_ends[kinds >= _TAB], kinds[kinds >= _TAB]
+            self.field_ends = self.field_ends[kinds >= _TAB]
+            kinds = kinds[kinds >= _TAB]
         last_fields = np.flatnonzero(kinds == _LF)
         self.widths = np.diff(last_fields, prepend=-1)
         self.first_fields = last_fields - self.widths + 1
@@ -149,7 +152,8 @@ class _Lines:
         at = self.field_ends[self.first_fields[lines] + column - 1] + 1 if column else self.starts[lines]
         for letter in word.encode():
             same = np.flatnonzero(self.data.take(at, mode="clip") | 0x20 == letter | 0x20)
-            lines, at = lines[same], at[same] + 1
+            lines = lines[same]
+            at = at[same] + 1
         return lines
 
     def drop(self, lines: Ints) -> None:
@@ -161,9 +165,11 @@ class _Lines:
         extra = self.widths[lines] - width
         if run_on < width - 1:
             # Empty fields at the end of a line are padding; they do not move the later columns.
-            padded, at = np.arange(len(lines)), self.ends[lines] - 1
+            padded = np.arange(len(lines))
+            at = self.ends[lines] - 1
             while (is_padding := (extra[padded] > 0) & (self.data[at] == _TAB)).any():
-                padded, at = padded[is_padding], at[is_padding]
+                padded = padded[is_padding]
+                at = at[is_padding]
                 self.data[at] = ord(" ")
                 extra[padded] -= 1
                 at = at - 1
@@ -172,16 +178,19 @@ class _Lines:
 
 def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bool) -> Rows:
     """Drop the lines that are not rows, and refuse those that are too short to be one."""
-    path, width = header.path, len(header.names)
+    path = header.path
+    width = len(header.names)
     is_row = (lines.numbers > header.line) & (lines.ends - lines.starts >= lines.widths)
     is_odd = lines.widths < width
     for column, word in [(0, "#"), (0, " "), (0, header.names[0] or "#"), layout.aside or (0, "#")]:
         is_odd[lines.starting_with(column, word)] = True
 
-    asides, findings = [], []
+    asides = []
+    findings = []
     names = [name.casefold() for name in header.names]
     for line in np.flatnonzero(is_row & is_odd).tolist():
-        fields, number = lines.fields(line), int(lines.numbers[line])
+        fields = lines.fields(line)
+        number = int(lines.numbers[line])
         folded = [value.casefold() for value in fields]
         if layout.aside and layout.aside[1].casefold() in folded[layout.aside[0] :][:1]:
             asides.append((number, fields))
@@ -195,7 +204,8 @@ def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bo
             raise InputError.at(path, f"{len(fields)} fields where {width} are expected: {cause}", number)
         is_row[line] = False
 
-    if len(last := np.flatnonzero(is_row)[-1:]) and _is_total(lines.fields(last[0])):
+    last = np.flatnonzero(is_row)[-1:]
+    if len(last) and _is_total(lines.fields(last[0])):
         totals = f"line {lines.numbers[last[0]]} holds the totals of the columns, and is left out."
         findings.append(warning("dropped-rows", totals))
         is_row[last] = False
@@ -241,15 +251,19 @@ def _plain_columns(data: NDArray[np.uint8], count: int, width: int, layout: Layo
     """By the kernel, which is several times faster than Arrow but knows only plain decimal numbers."""
     if not kernels.library:
         return None
-    numbered, texts = sorted(set(layout.numbers)), sorted(set(layout.texts) - set(layout.numbers))
+    numbered = sorted(set(layout.numbers))
+    texts = sorted(set(layout.texts) - set(layout.numbers))
     slots = np.full((2, width), -1, np.int64)
-    slots[0, numbered], slots[1, texts] = np.arange(len(numbered)), np.arange(len(texts))
-    numbers, spans = np.empty((len(numbered), count)), np.empty((2, len(texts), count), np.int64)
+    slots[0, numbered] = np.arange(len(numbered))
+    slots[1, texts] = np.arange(len(texts))
+    numbers = np.empty((len(numbered), count))
+    spans = np.empty((2, len(texts), count), np.int64)
     if not kernels.library.read_fields(data, len(data), count, width, *slots, numbers, *spans):
         return None
     columns = {at: pa.array(values) for at, values in zip(numbered, numbers, strict=True)}
     for at, starts, ends in zip(texts, *spans, strict=True):
-        copy = np.empty((bounds := bounds_of(ends - starts))[-1], np.uint8)
+        bounds = bounds_of(ends - starts)
+        copy = np.empty(bounds[-1], np.uint8)
         kernels.library.copy_spans(data, starts, ends, count, copy)
         columns[at] = strings_of(copy, bounds)
     return columns

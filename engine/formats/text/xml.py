@@ -24,7 +24,8 @@ def _chunks(path: Path) -> Iterator[bytes]:
 
     A long tag is held back until it is whole, since a parser would start on it anew with each chunk.
     """
-    held, size = list[bytes](), 0
+    held = list[bytes]()
+    size = 0
     try:
         for number, chunk in enumerate(read_utf8(path, _CHUNK_BYTES)):
             held.append(chunk if number else re.sub(rb"^(\s*)<\?xml\s[^>]*>", rb"\1", chunk))
@@ -33,7 +34,8 @@ def _chunks(path: Path) -> Iterator[bytes]:
                 raise InputError.at(path, f"one tag or text is longer than the limit of {MAX_LINE_BYTES // 2**20} MiB")
             if b"<" in held[-1] and (number or b">" in held[-1]):
                 yield b"".join(held)
-                held, size = [], 0
+                held = []
+                size = 0
     except DamagedStream as error:
         raise InputError.at(path, str(error)) from error
     yield b"".join(held)
@@ -54,7 +56,8 @@ def root_element(path: Path) -> str:
     def stop(name: str, _: object) -> None:
         raise _RootFound(name.rpartition(":")[2])
 
-    parser.StartDoctypeDeclHandler, parser.StartElementHandler = refuse, stop
+    parser.StartDoctypeDeclHandler = refuse
+    parser.StartElementHandler = stop
     try:
         for chunk in _chunks(path):
             parser.Parse(chunk)
@@ -76,7 +79,9 @@ class _Stream(io.RawIOBase):
         self._rewind()
 
     def _rewind(self) -> None:
-        self._chunks, self._held, self._position = _chunks(self._path), b"", 0
+        self._chunks = _chunks(self._path)
+        self._held = b""
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -96,7 +101,8 @@ class _Stream(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         self._held = self._held or next(filter(None, self._chunks), b"")
         count = min(len(buffer), len(self._held))
-        buffer[:count], self._held = self._held[:count], self._held[count:]
+        buffer[:count] = self._held[:count]
+        self._held = self._held[count:]
         self._position += count
         return count
 

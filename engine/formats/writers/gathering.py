@@ -71,7 +71,8 @@ class Gatherer:
             for named, rows_of_file in files.items():
                 location = whole if whole and named in ("", stem_and_suffix(whole)[0]) else named
                 file, psms = self._batch(run, location, rows_of_file)
-                if kept := [psm for psm in psms if self._is_whole(psm)]:
+                kept = [psm for psm in psms if self._is_whole(psm)]
+                if kept:
                     yield file, kept
         if self.demands.may_lose_accepted:
             return
@@ -147,7 +148,8 @@ class Gatherer:
     def _spectrum_file(self, run: str, location: str) -> Path | None:
         """The one that is given, or else the one that the run was rescored with, if it is still there."""
         if self._spectrum_folder:
-            if found := self._spectrum_folder.file_of(location or run, run):
+            found = self._spectrum_folder.file_of(location or run, run)
+            if found:
                 return found
             named = plain_name(location or run)
             raise UsageError(f"{self.spectra}: holds no mzML, MGF or MS2 file named {named}, for run {run!r}")
@@ -168,8 +170,10 @@ class Gatherer:
         return _SECONDS[unit] if unit else None
 
     def _identification(self, run: str, row: Row, masses: MassColumns, seconds: int | None) -> Identification | None:
-        calculated, time = masses.calculated(row), row["retention_time"]
-        if (peptide := peptide_of(row, calculated)) is None:
+        calculated = masses.calculated(row)
+        time = row["retention_time"]
+        peptide = peptide_of(row, calculated)
+        if peptide is None:
             self._note_lack(PEPTIDE, row["is_accepted"])
             return None
         if is_explained(peptide, calculated):
@@ -200,7 +204,8 @@ class Gatherer:
             "the spectrum file's name and format": not file.format,
             "the spectra's native ids": not (file.id_format and all(psm.is_id_given for psm in psms)),
         }
-        if lacking := " or ".join(what for what, is_lacking in gaps.items() if is_lacking and not has_spectra):
+        lacking = " or ".join(what for what, is_lacking in gaps.items() if is_lacking and not has_spectra)
+        if lacking:
             remark = f"the input does not give {lacking}, which an archive needs."
             self._remarks[_Remark("unfit-for-archive", remark, "Give --spectra.")].add(run)
         if not self.database.location:

@@ -38,10 +38,8 @@ _VOCABULARIES = (
     ),
 )
 _SECONDS = {"unitCvRef": "UO", "unitAccession": "UO:0000010", "unitName": "second"}
-_ANY_FORMAT, _NO_ID_FORMAT = (
-    Term("MS:1000560", "mass spectrometer file format"),
-    Term("MS:1000824", "no nativeID format"),
-)
+_ANY_FORMAT = Term("MS:1000560", "mass spectrometer file format")
+_NO_ID_FORMAT = Term("MS:1000824", "no nativeID format")
 _TERMINI = {N_TERMINUS: (1001189, "peptide N-term"), C_TERMINUS: (1001190, "peptide C-term")}
 
 
@@ -77,7 +75,9 @@ class _Index:
     """Numbers for the files, peptides and proteins that the PSMs refer to. It fills as they are written."""
 
     def __init__(self, study: Study) -> None:
-        self._study, self._items, self._results = study, 0, 0
+        self._study = study
+        self._items = 0
+        self._results = 0
         self.files: dict[SpectrumFile, int] = {}
         self.peptides: dict[str, tuple[int, Peptide]] = {}
         self.evidence: dict[str, dict[tuple[int, bool], _Evidence]] = defaultdict(dict)  # by protein
@@ -85,7 +85,8 @@ class _Index:
 
     def results(self) -> Iterator[str]:
         for file, psms in self._study.batches:
-            number, spectra = self.files.setdefault(file, len(self.files) + 1), defaultdict(list)
+            number = self.files.setdefault(file, len(self.files) + 1)
+            spectra = defaultdict(list)
             for psm in psms:
                 spectra[psm.spectrum_id].append(psm)
             for spectrum, matches in spectra.items():
@@ -97,9 +98,11 @@ class _Index:
                     spectraData_ref=f"F{number}",
                 )
                 yield from (self._item(psm, rank) for rank, psm in enumerate(matches, 1))
-                if title := matches[0].title:
+                title = matches[0].title
+                if title:
                     yield _ms(1000796, "spectrum title", title)
-                if (seconds := matches[0].seconds) is not None:
+                seconds = matches[0].seconds
+                if seconds is not None:
                     yield _ms(1000016, "scan start time", round(seconds, 3), **_SECONDS)
                 yield "</SpectrumIdentificationResult>"
 
@@ -177,7 +180,8 @@ def _software() -> str:
 
 def _sequences(study: Study, index: _Index, numbers: dict[str, int]) -> Iterator[str]:
     for name, number in numbers.items():
-        protein, description = study.database.proteins.get(name), study.database.description(name)
+        protein = study.database.proteins.get(name)
+        description = study.database.description(name)
         content = [element("Seq", protein.sequence)] if protein else []
         content += [_ms(1001088, "protein description", description)] if description else []
         length = len(protein.sequence) if protein else None
@@ -218,7 +222,8 @@ def _analyses(study: Study, index: _Index, has_proteins: bool) -> Iterator[str]:
     verdict = [_user(VERDICT_COLUMN, line) for line in study.verdict.lines]
     yield element("AdditionalSearchParams", _ms(1002495, "no special processing"), *verdict)
     searched = searched_modifications(peptide for _, peptide in index.peptides.values())
-    if declared := [_searched(mod, is_fixed) for mod, is_fixed in searched.items() if mod.mass is not None]:
+    declared = [_searched(mod, is_fixed) for mod, is_fixed in searched.items() if mod.mass is not None]
+    if declared:
         yield element("ModificationParams", *declared)
     of_peptides = _user("peptide-level global FDR", study.threshold)
     yield element("Threshold", _ms(1002350, "PSM-level global FDR", study.threshold), of_peptides)
@@ -274,7 +279,8 @@ def _group(
             element("PeptideHypothesis", *_item_refs(one.items), peptideEvidence_ref=one.id) for one in evidence
         )
         yield _ms(1002401, "leading protein") + ("" if at else _ms(1002403, "group representative"))
-        if (share := shares.get(name)) is not None:
+        share = shares.get(name)
+        if share is not None:
             yield _ms(1001093, "sequence coverage", 100 * share)
         yield "</ProteinDetectionHypothesis>"
     yield _ms(1002415, "protein group passes threshold", passes)

@@ -62,7 +62,8 @@ class _Psms:
     """The PSM section, and what the sections before it must say of it."""
 
     def __init__(self, study: Study) -> None:
-        self._study, self._count = study, 0
+        self._study = study
+        self._count = 0
         self.database = study.database.location and study.database.location.rpartition("/")[2]
         self.files: dict[SpectrumFile, int] = {}
         self.peptides: dict[str, Peptide] = {}

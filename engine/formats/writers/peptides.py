@@ -17,7 +17,9 @@ from percogrid.engine.naming.unimod_terms import is_only_terminal, unimod_term
 
 Row = dict[str, Any]
 
-_SAME_MASS, _FITS, _NEAR = 0.03, 0.1, 3.5  # Da: two calculated masses, a measured one, and one at another isotope
+_SAME_MASS = 0.03
+_FITS = 0.1
+_NEAR = 3.5  # Da: two calculated masses, a measured one, and one at another isotope
 _SAMPLE = 300
 _AVERAGE_EXCESS = 0.0008  # at most this share more does a peptide weigh on average
 
@@ -41,7 +43,8 @@ def peptide_of(row: Row, calculated: float | None) -> Peptide | None:
     shifts: Mods = {}
     for at, label in given.mods:
         shifts[at] = shifts.get(at, 0) + label_mass(label)
-    if (found := explaining(given.sequence, shifts, calculated)) is None:
+    found = explaining(given.sequence, shifts, calculated)
+    if found is None:
         return peptide
     labels = [(at, f"{mass:+.4f}") for at, mass in fixed_on(given.sequence, shifts, *found).items()]
     complete = _described(Peptidoform(given.sequence, tuple(sorted([*given.mods, *labels]))), spelled or given)
@@ -51,8 +54,10 @@ def peptide_of(row: Row, calculated: float | None) -> Peptide | None:
 @lru_cache(maxsize=2**16)
 def _described(complete: Peptidoform, spelled: Peptidoform) -> Peptide:
     """`spelled` is as the input has it: without fixed modifications, and with the names of those that were weighed."""
-    sequence, names = complete.sequence, {at: label for at, label in spelled.mods if not label_mass(label)}
-    placed, fixed = [], set()
+    sequence = complete.sequence
+    names = {at: label for at, label in spelled.mods if not label_mass(label)}
+    placed = []
+    fixed = set()
     for (given_at, label), at in zip(complete.mods, true_sites(complete), strict=True):
         is_added = (given_at, label) not in spelled.mods
         mod = _modification(sequence, at, label, names.get(given_at) if is_added else None)
@@ -69,7 +74,8 @@ def _described(complete: Peptidoform, spelled: Peptidoform) -> Peptide:
 
 def true_sites(form: Peptidoform) -> list[int]:
     """Some engines write a modification of a terminus on the residue there. It moves, if that terminus is free."""
-    sites, last = [at for at, _ in form.mods], len(form.sequence)
+    sites = [at for at, _ in form.mods]
+    last = len(form.sequence)
     for number, (at, label) in enumerate(form.mods):
         for residue, end in ((1, 0), (last, last + 1)):
             if sites[number] == residue and end not in sites and (shift := label_mass(label)):
@@ -80,7 +86,8 @@ def true_sites(form: Peptidoform) -> list[int]:
 
 
 def _modification(sequence: str, at: int, label: str, name: str | None) -> Modification:
-    shift, last = label_mass(label), len(sequence)
+    shift = label_mass(label)
+    last = len(sequence)
     if at == UNPLACED:
         return Modification("", shift or None, None, label)
     site = [N_TERMINUS, *sequence, C_TERMINUS][at]

@@ -25,20 +25,23 @@ from percogrid.engine.verdict import VERDICT_COLUMN
 from percogrid.engine.version import VERSION
 
 _UNMODIFIED = RESIDUE_MASSES | {N_TERMINUS: HYDROGEN, C_TERMINUS: WATER - HYDROGEN}
-_MOSTLY, _TRYPSIN = 0.8, Enzyme()
+_MOSTLY = 0.8
+_TRYPSIN = Enzyme()
 _ENGINES = {"Mascot": "MASCOT", "X!Tandem": "X! Tandem"}  # as the schema spells them
 
 
 def pepxml_lines(study: Study, name: str) -> Iterator[str]:
     """`name` is the file's own."""
-    now, files = datetime.now().isoformat(timespec="seconds"), list[SpectrumFile]()
+    now = datetime.now().isoformat(timespec="seconds")
+    files = list[SpectrumFile]()
     with spooled(_runs(study, now, files)) as runs:
         yield '<?xml version="1.0" encoding="UTF-8"?>'
         yield start(
             "msms_pipeline_analysis", xmlns="http://regis-web.systemsbiology.net/pepXML", date=now, summary_xml=name
         )
         # Without this summary, Skyline goes by the search engine's name and ignores the probabilities.
-        inputs, version = (element("inputfile", name=file.location) for file in files), f"percogrid {VERSION}"
+        inputs = (element("inputfile", name=file.location) for file in files)
+        version = f"percogrid {VERSION}"
         verdict = " ".join(study.verdict.lines) or None
         summary = element(
             "peptideprophet_summary", *inputs, version=version, author="percogrid", min_prob=0, options=verdict
@@ -50,7 +53,8 @@ def pepxml_lines(study: Study, name: str) -> Iterator[str]:
 
 def _runs(study: Study, now: str, files: list[SpectrumFile]) -> Iterator[str]:
     """Adds each spectrum file to `files`."""
-    count, has_ids = 0, False
+    count = 0
+    has_ids = False
     for file, psms in study.batches:
         files.append(file)
         has_ids |= any(map(_native_id, psms))  # once Skyline has seen one, it demands one of every query
@@ -99,7 +103,8 @@ def _search_summary(study: Study, file: SpectrumFile, psms: list[Identification]
                 yield element("aminoacid_modification", aminoacid=mod.site, **said)
             else:
                 yield element("terminal_modification", terminus=mod.site[0].lower(), **said, protein_terminus="N")
-    if offsets := sorted({_offset(peptide) for peptide in peptides} - {0}):
+    offsets = sorted({_offset(peptide) for peptide in peptides} - {0})
+    if offsets:
         yield element("parameter", name="mass_offsets", value=" ".join(f"{mass:.4f}" for mass in (0, *offsets)))
     for mark in [mark for mark in study.decoy_marks if mark.place == "prefix"][:1]:
         yield element("parameter", name="decoy_prefix", value=mark.text)
@@ -128,7 +133,9 @@ def _hit(study: Study, psm: Identification, is_tryptic: bool) -> str:
     scores = {"percolator_score": psm.score, "percolator_qvalue": psm.q_value, "percolator_PEP": psm.pep}
     if psm.group_q_value is not None:
         scores["group_q_value"] = psm.group_q_value
-    measured, calculated, sequence = psm.measured_mass, psm.calculated_mass, psm.peptide.sequence
+    measured = psm.measured_mass
+    calculated = psm.calculated_mass
+    sequence = psm.peptide.sequence
     calculated = calculated and calculated - _offset(psm.peptide)
     ends = (
         [(place.before, sequence[0]), (sequence[-1], place.after)]

@@ -111,12 +111,14 @@ def xml_lines(
 
 
 def flanks_of(peptide: str) -> tuple[str, str]:
-    return (found[1] or "-", found[3] or "-") if (found := re.match(FLANKED, peptide)) else ("-", "-")
+    found = re.match(FLANKED, peptide)
+    return (found[1] or "-", found[3] or "-") if found else ("-", "-")
 
 
 def between_flanks(peptide: str) -> str:
     """What Percolator tells peptides apart by."""
-    return found[2] if (found := re.match(FLANKED, peptide)) else peptide
+    found = re.match(FLANKED, peptide)
+    return found[2] if found else peptide
 
 
 def _match(row: Row, is_psm: bool) -> Iterator[str]:

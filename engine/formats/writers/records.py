@@ -13,7 +13,8 @@ from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.verdict import Verdict
 
-N_TERMINUS, C_TERMINUS = "N-term", "C-term"
+N_TERMINUS = "N-term"
+C_TERMINUS = "C-term"
 _SITES_TO_BE_FIXED = 20  # with fewer, a variable modification may be on all of them by chance
 
 
@@ -111,7 +112,8 @@ class Database:
         """Where it occurs twice, the place with the input's flanks. Engines do not tell I from L."""
         flanks = psm.flanks if accession == psm.proteins[0] else None
         protein = self.proteins.get(accession)
-        padded, wanted = f"-{protein.sequence if protein else ''}-", psm.peptide.sequence.replace("I", "L")
+        padded = f"-{protein.sequence if protein else ''}-"
+        wanted = psm.peptide.sequence.replace("I", "L")
         plain = padded.replace("I", "L")
         at = (plain.find(wanted.join(flanks).replace("I", "L")) + 1 if flanks else 0) or plain.find(wanted)
         if at < 1:
@@ -140,7 +142,9 @@ class Study:
 
 def searched_modifications(peptides: Iterable[Peptide]) -> dict[Modification, bool]:
     """Each that occurs, and whether it is fixed. A result holds no search settings, so the peptides must tell."""
-    found, sites, fixed = Counter[Modification](), Counter[str](), set[Modification]()
+    found = Counter[Modification]()
+    sites = Counter[str]()
+    fixed = set[Modification]()
     for peptide in peptides:
         found.update(mod for _, mod in peptide.mods)
         sites.update([N_TERMINUS, *peptide.sequence, C_TERMINUS])

@@ -60,7 +60,8 @@ def _id_format(psms: Sequence[Identification]) -> Term | None:
 def link_by_input(psms: Sequence[Identification], location: str, engine: str | None) -> SpectrumFile:
     """An id is kept as it is. Without one, a Mascot query or a scan number is all that names the spectrum."""
     for psm in psms:
-        given, query = psm.spectrum_id, _MASCOT_ID.fullmatch(psm.psm_id)
+        given = psm.spectrum_id
+        query = _MASCOT_ID.fullmatch(psm.psm_id)
         is_scan = psm.scan is not None and (not given or parse_spectrum_id(given).is_unique)
         psm.numbered_id = f"query={query[1]}" if query else f"scan={psm.scan}" if is_scan else None
         if not given:
@@ -79,13 +80,16 @@ def link_by_spectra(psms: Sequence[Identification], path: Path, engine: str | No
     precursors = Precursors(path)
     sought = [Sought(psm.spectrum_id, psm.scan, psm.measured_mass or psm.calculated_mass, psm.charge) for psm in psms]
     for psm, match, found in zip(psms, sought, precursors.find(sought), strict=True):
-        psm.spectrum_id, psm.is_id_given = found.id if found else None, True
+        psm.spectrum_id = found.id if found else None
+        psm.is_id_given = True
         if found:
-            psm.title, psm.charge = found.title, found.charge_for(match)
+            psm.title = found.title
+            psm.charge = found.charge_for(match)
             psm.scan = found.position + 1 if psm.scan is None else psm.scan
             psm.measured_mass = (found.mz - PROTON) * psm.charge
             psm.seconds = psm.seconds if math.isnan(found.seconds) else found.seconds
-    location, id_format = path.absolute().as_posix(), _id_format(psms) or _ANY_MZML_ID
+    location = path.absolute().as_posix()
+    id_format = _id_format(psms) or _ANY_MZML_ID
     return SpectrumFile(location, stem_and_suffix(location)[0], _FORMATS[precursors.format], id_format, engine)
 
 

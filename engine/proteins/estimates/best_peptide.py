@@ -40,7 +40,8 @@ def group_proteins(
         leaders = {containers[name].name if name in containers else name for name in peptide.proteins}
         if len(leaders) != 1:
             continue
-        if (leader := leaders.pop()) not in groups:
+        leader = leaders.pop()
+        if leader not in groups:
             groups[leader] = Group(leader, len(groups) + 1, peptide.is_decoy, peptide.score, {leader})
         groups[leader].peptides.append(peptide.name)
         groups[leader].members.update(
@@ -67,7 +68,8 @@ def spectral_counts(
     peptides: Iterable[ScoredPeptide], psms: Mapping[tuple[str, bool], int], listed: Collection[str]
 ) -> tuple[Counter[str], Counter[str]]:
     """For each listed protein, the PSMs of the peptides that no other listed one has, and those of all its peptides."""
-    unique, everything = Counter[str](), Counter[str]()
+    unique = Counter[str]()
+    everything = Counter[str]()
     for peptide in peptides:
         owners = {name for name in peptide.proteins if name in listed}
         for name in owners:

@@ -25,7 +25,8 @@ _SITES = {
     "glu-c": "(?<=[DE])(?!P)",
 }
 ENZYMES = (*_SITES, "no_enzyme", "pepsin", "proteinasek", "thermolysin")
-_LONGEST, _MOST_MISSED = 50, 2
+_LONGEST = 50
+_MOST_MISSED = 2
 
 Flanked = tuple[str, str, str]  # the residue before a peptide, its sequence, and the residue after
 
@@ -44,7 +45,8 @@ class Digest:
         if enzyme in _SITES and enzyme != "trypsin":
             rules = [re.compile(_SITES[enzyme])]
         fitting = [rule for rule in rules if all(_ends_at_sites(rule, *peptide) for peptide in peptides)]
-        sites, lengths = (fitting or rules)[0], [len(sequence) for _, sequence, _ in peptides]
+        sites = (fitting or rules)[0]
+        lengths = [len(sequence) for _, sequence, _ in peptides]
         missed = max(len(_pieces(sites, sequence)) - 1 for _, sequence, _ in peptides)
         is_specific = bool(fitting) and enzyme in _SITES
         return cls(sites, min(lengths), min(max(lengths), _LONGEST), min(missed, _MOST_MISSED), is_specific)

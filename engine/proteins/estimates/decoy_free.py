@@ -47,7 +47,8 @@ class Permutations:
         used, owners = np.unique(
             graph.edge_groups[ranges(bounds_of(degrees)[patterns], degrees[patterns])], return_inverse=True
         )
-        groups, chances = np.flatnonzero(is_tested)[used], 1 - graph.entry_peps[entries][peptides]
+        groups = np.flatnonzero(is_tested)[used]
+        chances = 1 - graph.entry_peps[entries][peptides]
         design = csr_array((chances, (owners, peptides)), (len(groups), len(entries)))
         # There are more peptides than proteins, so this is the solution of least norm.
         coefficients = (
@@ -58,7 +59,8 @@ class Permutations:
 
     def random_graph(self, rng: np.random.Generator) -> Ints:
         """The group of each edge. Groups only ever change places, so every degree stays as it was."""
-        groups, offsets = rng.permuted(self.edge_groups), self.shared_peptides * len(self.groups)
+        groups = rng.permuted(self.edge_groups)
+        offsets = self.shared_peptides * len(self.groups)
         for _ in range(_MAX_REPAIRS):
             keys = offsets + groups[: len(offsets)]
             order = np.argsort(keys, kind="stable")
@@ -73,7 +75,8 @@ class Permutations:
 
     def times_beaten(self, count: int, seed: tuple[int, ...]) -> Ints:
         """In how many of some random graphs each group scores higher than it really does."""
-        rng, beaten = np.random.default_rng(seed), np.zeros(len(self.groups), np.int64)
+        rng = np.random.default_rng(seed)
+        beaten = np.zeros(len(self.groups), np.int64)
         # Predictions are held within the range of real scores, so the best real score is never beaten.
         bars = np.where(self.scores < self.scores.max(initial=1), self.scores, np.inf) + 1e-9
         for _ in range(count):
@@ -83,7 +86,8 @@ class Permutations:
 
 def q_values(beaten: Ints, permutations: int) -> tuple[Floats, float, list[Finding]]:
     """Storey's (2002) positive FDR for each group, π0, and why that may not be trusted."""
-    p_values, count = (beaten + 1) / (permutations + 1), max(len(beaten), 1)
+    p_values = (beaten + 1) / (permutations + 1)
+    count = max(len(beaten), 1)
     beyond = np.array([(p_values > threshold).sum() for threshold in _LAMBDAS]) / count
     estimates = np.maximum(beyond, 1 / count) / (1 - _LAMBDAS)
     variances = beyond * (1 - beyond) / (count * (1 - _LAMBDAS) ** 2)

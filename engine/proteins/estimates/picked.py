@@ -143,7 +143,9 @@ def _rising(keys: Floats, values: Floats) -> Floats:
 
 
 def _group(graph: ProteinGraph, peps: Floats, is_good: Flags, min_peptides: int) -> _Grouping:
-    count, patterns, groups = len(graph.members), graph.edge_patterns, graph.edge_groups
+    count = len(graph.members)
+    patterns = graph.edge_patterns
+    groups = graph.edge_groups
     leaders = np.full(count, -1)
     _lead(leaders, patterns[is_good[patterns]], groups[is_good[patterns]])
     _unite_families(leaders, graph, is_good)
@@ -201,7 +203,8 @@ def _take_in_subsets(leaders: Ints, graph: ProteinGraph, is_good: Flags, min_pep
 
 def _edges_of_leaders(graph: ProteinGraph, leaders: Ints) -> tuple[Ints, Ints, Flags]:
     """Each pair of a pattern and a leader once, and whether the pattern has no other leader."""
-    count, owners = len(leaders), leaders[graph.edge_groups]
+    count = len(leaders)
+    owners = leaders[graph.edge_groups]
     patterns, owners = np.divmod(distinct((graph.edge_patterns * count + owners)[owners >= 0]), max(count, 1))
     return patterns, owners, np.bincount(patterns, minlength=graph.patterns)[patterns] == 1
 
@@ -213,26 +216,33 @@ def _unite_families(leaders: Ints, graph: ProteinGraph, is_good: Flags) -> None:
     is_explained = np.bincount(patterns, stands_alone[owners], graph.patterns) > 0
     joins = is_good[patterns] & ~is_explained[patterns]
     if joins.any():
-        patterns, owners = patterns[joins], owners[joins]
+        patterns = patterns[joins]
+        owners = owners[joins]
         heads = components(len(leaders), owners, owners[np.searchsorted(patterns, patterns)])
         leaders[leaders >= 0] = heads[leaders[leaders >= 0]]
 
 
 def _lead(leaders: Ints, patterns: Ints, groups: Ints) -> None:
     """Give a leader to each group whose patterns are no strict subset of another's."""
-    count, widths = len(leaders), np.bincount(patterns)
-    degrees, firsts = np.bincount(groups, minlength=count), bounds_of(widths)
+    count = len(leaders)
+    widths = np.bincount(patterns)
+    degrees = np.bincount(groups, minlength=count)
+    firsts = bounds_of(widths)
     edges = np.lexsort((widths[patterns], groups))  # by group, from its narrowest pattern
-    starts, known = bounds_of(degrees), np.sort(groups * len(widths) + patterns)
+    starts = bounds_of(degrees)
+    known = np.sort(groups * len(widths) + patterns)
     listed = np.flatnonzero(degrees)
     narrowest = patterns[edges[starts[listed]]]
     # Only a group of that pattern can have all the others. Batches bound the pairs of a very wide one.
     batches = np.cumsum(widths[narrowest] * degrees[listed]) // _CHECKS_AT_ONCE
     for batch in np.split(np.arange(len(listed)), group_starts(batches)[1:]):
         sizes = widths[narrowest[batch]]
-        own, other = np.repeat(listed[batch], sizes), groups[ranges(firsts[narrowest[batch]], sizes)]
+        own = np.repeat(listed[batch], sizes)
+        other = groups[ranges(firsts[narrowest[batch]], sizes)]
         leaders[listed[batch]] = listed[batch]
-        own, other = own[is_rival := (degrees[other] >= degrees[own]) & (other != own)], other[is_rival]
+        is_rival = (degrees[other] >= degrees[own]) & (other != own)
+        own = own[is_rival]
+        other = other[is_rival]
         wanted = np.repeat(other, degrees[own]) * len(widths) + patterns[edges[ranges(starts[own], degrees[own])]]
         is_missing = known[np.searchsorted(known, wanted).clip(max=len(known) - 1)] != wanted
         covers = np.bincount(owners_of(degrees[own]), is_missing, len(own)) == 0
@@ -249,7 +259,8 @@ def _compete(
     for leader, own in zip(leaders.tolist(), twins, strict=True):
         names[leader] += own
     taken: tuple[set[str], set[str]] = set(), set()
-    winners, labels = [], is_decoy.tolist()
+    winners = []
+    labels = is_decoy.tolist()
     for group in entrants[np.lexsort((~is_decoy[entrants], scores[entrants]))].tolist():  # a tie goes to the decoy
         label = labels[group]
         if taken[1 - label].isdisjoint(names[group]):

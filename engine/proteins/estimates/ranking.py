@@ -31,7 +31,8 @@ class Ranking:
     @classmethod
     def of(cls, log_odds: Floats, is_decoy: Flags, weights: Ints, decoy_ratio: float) -> Ranking:
         order = np.argsort(-log_odds)
-        ordered, weights = log_odds.take(order), weights.take(order)
+        ordered = log_odds.take(order)
+        weights = weights.take(order)
         lasts = np.append(group_starts(ordered)[1:], len(order))[: len(order)] - 1
         decoys = np.cumsum(weights * is_decoy.take(order)).take(lasts)
         return cls.of_totals(ordered.take(lasts), np.cumsum(weights).take(lasts) - decoys, decoys / decoy_ratio)

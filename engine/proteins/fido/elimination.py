@@ -70,20 +70,25 @@ def eliminate(scopes: Scopes, states: Ints, limit: int) -> tuple[Cliques, Flags]
 
     Each round takes every variable whose table is smaller than those of its neighbours.
     """
-    count, bits = len(states), np.log2(states)
+    count = len(states)
+    bits = np.log2(states)
     is_left = np.bincount(scopes.variables, minlength=count) > 0
     # Ties that went by the variables' numbers would take a chain apart one link in each round.
     tie_breaks = np.arange(count) * _GOLDEN % 1 * 1e-4
-    links, found = distinct(_pairs(scopes.factors, scopes.variables, count)), list[Cliques]()
+    links = distinct(_pairs(scopes.factors, scopes.variables, count))
+    found = list[Cliques]()
     while True:
         own, other = np.divmod(links, max(count, 1))
-        degrees, sizes = np.bincount(own, minlength=count), bits + np.bincount(own, bits[other], count)
+        degrees = np.bincount(own, minlength=count)
+        sizes = bits + np.bincount(own, bits[other], count)
         is_taken = is_left & ((sizes <= math.log2(limit) + _SLACK) | (degrees == 0))
         costs = np.where(is_taken, sizes.round(3) + tie_breaks, np.inf)
         is_taken[own[costs[other] <= costs[own]]] = False
-        if not len(taken := np.flatnonzero(is_taken)):
+        taken = np.flatnonzero(is_taken)
+        if not len(taken):
             return Cliques.joined(found), is_left
-        is_left[taken], leaving = False, is_taken[own]
+        is_left[taken] = False
+        leaving = is_taken[own]
         members = np.insert(other[leaving], bounds_of(degrees[taken])[:-1], taken)
         found.append(Cliques(degrees[taken] + 1, members, np.full(len(taken), len(found))))
         fill = _pairs(own[leaving], other[leaving], count)
@@ -93,14 +98,17 @@ def eliminate(scopes: Scopes, states: Ints, limit: int) -> tuple[Cliques, Flags]
 def _pairs(sets: Ints, variables: Ints, count: int) -> Ints:
     """Each ordered pair of two variables in one set, as one number."""
     sizes = np.bincount(sets)
-    left, right = np.repeat(variables, sizes[sets]), variables[ranges(bounds_of(sizes)[sets], sizes[sets])]
+    left = np.repeat(variables, sizes[sets])
+    right = variables[ranges(bounds_of(sizes)[sets], sizes[sets])]
     return np.asarray((left * count + right)[left != right])
 
 
 def loosen(scopes: Scopes, strengths: Floats, states: Ints, limit: int) -> tuple[Cliques, Flags]:
     """Set the weakest factors aside until the rest can be eliminated. Returns the cliques and those factors."""
-    count, found = len(strengths), list[Cliques]()
-    is_loose, widths = scopes.too_wide(states, limit, count), np.bincount(scopes.factors, minlength=count)
+    count = len(strengths)
+    found = list[Cliques]()
+    is_loose = scopes.too_wide(states, limit, count)
+    widths = np.bincount(scopes.factors, minlength=count)
     while len((scopes := scopes.of(~is_loose)).factors):
         cliques, is_left = eliminate(scopes, states, limit)
         heads = scopes.components(len(states))

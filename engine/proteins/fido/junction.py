@@ -41,8 +41,11 @@ class JunctionTree:
     @classmethod
     def build(cls, cliques: Cliques, states: Ints, scopes: Scopes, first_rows: Ints) -> JunctionTree:
         """`first_rows` has each factor's place in the tables."""
-        count, member_bounds, owners = len(cliques.sizes), bounds_of(cliques.sizes), owners_of(cliques.sizes)
-        members, cells = cliques.members, cliques.cells(states)
+        count = len(cliques.sizes)
+        member_bounds = bounds_of(cliques.sizes)
+        owners = owners_of(cliques.sizes)
+        members = cliques.members
+        cells = cliques.cells(states)
         turns = np.zeros(len(states), np.int64)
         turns[cliques.variables] = np.arange(count)
         bits = np.cumsum(np.log2(states)[members])
@@ -82,7 +85,8 @@ class JunctionTree:
         `tables` holds the factors' logarithms, and `fields` the log-odds of a member without them.
         """
         points = fields.shape[1]
-        messages, beliefs = np.zeros((self.separator_bounds[-1], points)), []
+        messages = np.zeros((self.separator_bounds[-1], points))
+        beliefs = []
         for stage in self._stages:
             terms = (stage.of_tables(tables) + stage.of_messages @ messages).reshape(stage.states, -1, points)
             terms += np.arange(stage.states)[:, None, None] * fields[np.repeat(stage.variables, stage.widths)]
@@ -101,7 +105,8 @@ class JunctionTree:
             chances[stage.children] += stage.to_children @ joint.reshape(-1, points)
             marginals = np.add.reduceat(joint, bounds_of(stage.widths)[:-1], axis=1)
             shares = np.linspace(0, 1, stage.states)[:, None, None]
-            present, absent = (marginals * shares).sum(axis=0), (marginals * (1 - shares)).sum(axis=0)
+            present = (marginals * shares).sum(axis=0)
+            absent = (marginals * (1 - shares)).sum(axis=0)
             odds[stage.variables] = np.log(present + TINY) - np.log(absent + TINY)
 
     @cached_property
@@ -118,17 +123,21 @@ class _Stage:
         from scipy.sparse import csr_array  # which takes longer to load than the kernels take for a run's proteins
 
         self.states = int(tree.member_states[tree.member_bounds[cliques[0]]])
-        self.variables, self.widths = tree.variables[cliques], np.diff(tree.separator_bounds)[cliques]
+        self.variables = tree.variables[cliques]
+        self.widths = np.diff(tree.separator_bounds)[cliques]
         self.separators = ranges(tree.separator_bounds[cliques], self.widths)
 
         counts = np.diff(tree.lookup_bounds)[cliques]
-        lookups, homes = ranges(tree.lookup_bounds[cliques], counts), owners_of(counts)
-        cells, sizes = self.states * self.widths[homes], np.diff(tree.member_bounds)[cliques[homes]]
+        lookups = ranges(tree.lookup_bounds[cliques], counts)
+        homes = owners_of(counts)
+        cells = self.states * self.widths[homes]
+        sizes = np.diff(tree.member_bounds)[cliques[homes]]
         rest = ranges(np.zeros_like(cells), cells)
         state, separator = np.divmod(rest, np.repeat(self.widths[homes], cells))
         rows = state * len(self.separators) + np.repeat(bounds_of(self.widths)[homes], cells) + separator
         sources = tree.sources[lookups]
-        is_table, columns = np.repeat(sources >= 0, cells), np.repeat(np.maximum(sources, ~sources), cells)
+        is_table = np.repeat(sources >= 0, cells)
+        columns = np.repeat(np.maximum(sources, ~sources), cells)
         for back in range(1, sizes.max(initial=0) + 1):
             position = np.maximum(sizes - back, 0)  # past the first member nothing is left of `rest`
             rest, digit = np.divmod(

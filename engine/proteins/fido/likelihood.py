@@ -17,7 +17,8 @@ from percogrid.engine.proteins.graph import ProteinGraph
 
 PEPTIDE_PRIOR = 0.1
 
-_USUAL_ALPHA, _USUAL_BETA = 0.25, 0.001
+_USUAL_ALPHA = 0.25
+_USUAL_BETA = 0.001
 
 
 @dataclass(frozen=True)
@@ -36,20 +37,26 @@ class Likelihood:
 
     def tables(self, pairs: Floats) -> Floats:
         """Rows × lanes, for a pair of α and β in each lane."""
-        heights, (alpha, beta) = np.diff(self.row_bounds), pairs.T
+        heights = np.diff(self.row_bounds)
+        (alpha, beta) = pairs.T
         silent = np.cumprod([1 - beta, *[1 - alpha] * heights.max(initial=0)], axis=0)
         tables = np.empty((self.row_bounds[-1], len(pairs)))
         if kernels.library:
             given = self.entry_bounds, self.peps, self.counts
             kernels.library.fido_tables(self.row_bounds, len(heights), *given, silent, tables)
             return tables
-        sizes, peps, counts = np.diff(self.entry_bounds), self.peps, self.counts
+        sizes = np.diff(self.entry_bounds)
+        peps = self.peps
+        counts = self.counts
         firsts = self.row_bounds[:-1]
         for present in range(heights.max(initial=0)):
             is_kept = heights > present
             entries = np.repeat(is_kept, sizes)
-            peps, counts = peps[entries], counts[entries]
-            heights, sizes, firsts = heights[is_kept], sizes[is_kept], firsts[is_kept]
+            peps = peps[entries]
+            counts = counts[entries]
+            heights = heights[is_kept]
+            sizes = sizes[is_kept]
+            firsts = firsts[is_kept]
             terms = counts * _log_factors(peps, silent[present, :, None])
             tables[firsts + present] = np.add.reduceat(terms, bounds_of(sizes)[:-1], axis=1).T
         return tables

@@ -23,7 +23,8 @@ from percogrid.engine.proteins.fido.propagation import MAX_COUNTED, Factors, Fam
 from percogrid.engine.proteins.graph import ProteinGraph
 
 _PASSES = {0.15: 6, 0.05: 3, 0.0: 2}  # by the α that is exceeded, since a weak factor bends by about α²
-_USUAL_PASSES, _USUAL_ROUNDS = 4, 25  # the rounds are those of belief propagation, over all passes
+_USUAL_PASSES = 4
+_USUAL_ROUNDS = 25  # the rounds are those of belief propagation, over all passes
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,10 @@ class Fido:
         limits = limits or Limits()
         weights = np.ones_like(whole.members) if grouping else whole.members
         is_credible = (1 - whole.best_peps() >= least) & (whole.per_group(np.ones(whole.patterns)) > 0)
-        graph, groups = whole.subgraph(is_credible), np.flatnonzero(is_credible)
-        members, scopes = weights[groups], Scopes(graph.edge_patterns, graph.edge_groups)
+        graph = whole.subgraph(is_credible)
+        groups = np.flatnonzero(is_credible)
+        members = weights[groups]
+        scopes = Scopes(graph.edge_patterns, graph.edge_groups)
         widths = np.bincount(scopes.factors, members[scopes.variables], graph.patterns).astype(np.int64)
 
         cliques, is_rough = _plan_exact(scopes.of(widths > 1), members + 1, graph.patterns, limits)
@@ -73,7 +76,8 @@ class Fido:
 
         likelihood = Likelihood.of(graph, np.where(is_loose, np.minimum(widths, MAX_COUNTED), widths))
         plan = _Plan(scopes, members, likelihood.row_bounds[:-1], (widths > 1) & ~is_weak, is_loose)
-        cliques, is_loopy = Cliques.joined([cliques, others]), plan.is_loopy()
+        cliques = Cliques.joined([cliques, others])
+        is_loopy = plan.is_loopy()
         is_approximate = np.zeros(len(weights), np.bool_)
         is_approximate[groups[is_rough]] = True
         return cls(
@@ -127,10 +131,12 @@ class Fido:
 
     def _infer(self, tables: Floats, alone: Floats, passes: Ints) -> Floats:
         """`alone` are the log-odds without the shared peptides. Each lane makes its own number of passes."""
-        odds, none = alone.copy(), np.zeros((0, len(passes)))
+        odds = alone.copy()
+        none = np.zeros((0, len(passes)))
         messages = np.zeros((len(self.loopy.loose.variables), len(passes)))
         for done in range(passes.max() if self.is_approximate.any() else 0):
-            before, fields = odds, self.weak.with_slopes(tables, odds, alone)
+            before = odds
+            fields = self.weak.with_slopes(tables, odds, alone)
             odds = fields.copy()
             self.settled.infer(tables, fields, none, odds)
             self.loopy.infer(tables, fields, messages, odds)
@@ -162,7 +168,8 @@ class _Plan:
 
     def families(self, cliques: Cliques, is_kept: Flags) -> Families:
         """Those of the kept variables."""
-        heads, count = self._heads, len(self.first_rows)
+        heads = self._heads
+        count = len(self.first_rows)
         is_inside = self.is_strong & (np.bincount(self.scopes.factors, is_kept[self.scopes.variables], count) > 0)
         loose = self.scopes.of(is_inside & self.is_loose)
         bare = distinct(loose.variables[~np.isin(loose.variables, cliques.variables)])  # of loose factors alone
@@ -180,7 +187,8 @@ class _Plan:
 
 def _plan_exact(scopes: Scopes, states: Ints, factors: int, limits: Limits) -> tuple[Cliques, Flags]:
     """The cliques of the components that fit the limits, cheapest first, and the variables of the others."""
-    heads, count = scopes.components(len(states)), len(states)
+    heads = scopes.components(len(states))
+    count = len(states)
     is_rough = np.isin(heads, heads[scopes.of(scopes.too_wide(states, limits.exact_clique, factors)).variables])
     fitting = scopes.of(np.bincount(scopes.factors, is_rough[scopes.variables], factors) == 0)
     cliques, is_left = eliminate(fitting, states, limits.exact_clique)

@@ -46,7 +46,8 @@ def _trial(ranking: Ranking, point: Floats, settings: ProteinSettings) -> Trial:
     """The objective is λ · ROC_N − (1 − λ) · (MSE + overconfidence)."""
     decoys = ranking.decoys[ranking.estimated() <= settings.mse_threshold].max(initial=0)
     roc = roc_area(ranking, settings.roc_decoys or max(decoys, 1)) / ranking.targets[-1]
-    mse, excess = calibration_error(ranking, settings.mse_threshold), ranking.overconfidence().max()
+    mse = calibration_error(ranking, settings.mse_threshold)
+    excess = ranking.overconfidence().max()
     objective = settings.roc_weight * roc - (1 - settings.roc_weight) * (mse + excess * settings.calibrate)
     objective, roc, mse, excess = (round(float(value), 9) for value in (objective, roc, mse, excess))
     alpha, beta, gamma = point.tolist()
@@ -90,10 +91,12 @@ def calibration_error(ranking: Ranking, threshold: float) -> float:
 
 def _mean_up_to(limit: float, x: Floats, y: Floats | Ints, squared: bool) -> float:
     """The mean over [0, limit] of the polyline from the origin through the points, or of its square."""
-    x, heights = np.concatenate([[0], x]), np.concatenate([[0.0], y])
+    x = np.concatenate([[0], x])
+    heights = np.concatenate([[0.0], y])
     end = int(np.searchsorted(x, limit))
     heights[end] = np.interp(limit, x[end - 1 : end + 1], heights[end - 1 : end + 1])
     x[end] = limit
-    left, right = heights[:end], heights[1 : end + 1]
+    left = heights[:end]
+    right = heights[1 : end + 1]
     means = (left**2 + left * right + right**2) / 3 if squared else (left + right) / 2
     return float((means * np.diff(x[: end + 1])).sum() / limit)

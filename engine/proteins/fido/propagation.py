@@ -48,8 +48,10 @@ class Factors:
             total = to.copy()
             kernels.library.fido_slopes(len(self.first_rows), *self.arguments(), tables, odds, total)
             return total
-        present, widths = _chances(odds[self.variables]), np.diff(self.bounds)
-        expected, lanes = np.add.reduceat(present, self.bounds[:-1]), np.arange(odds.shape[1])
+        present = _chances(odds[self.variables])
+        widths = np.diff(self.bounds)
+        expected = np.add.reduceat(present, self.bounds[:-1])
+        lanes = np.arange(odds.shape[1])
 
         def slope(others: Floats) -> Floats:
             low = np.clip(others.astype(np.int64), 0, widths[:, None] - 2)
@@ -61,8 +63,10 @@ class Factors:
 
     def messages(self, tables: Floats, cavities: Floats) -> Floats:
         """Those that these factors send as loose ones. `cavities` are the log-odds of each edge without its own."""
-        present, widths = _chances(cavities), np.diff(self.bounds)
-        messages, classes = np.empty_like(present), np.ceil(np.log2(widths))
+        present = _chances(cavities)
+        widths = np.diff(self.bounds)
+        messages = np.empty_like(present)
+        classes = np.ceil(np.log2(widths))
         for kind in np.unique(classes):  # of about one width, since all of them get the table of the widest
             own = np.flatnonzero(classes == kind)
             own = own[np.argsort(-widths[own], kind="stable")]
@@ -87,7 +91,8 @@ class Families:
 
         Each family stops by itself at each point, so no result depends on what else is computed with it.
         """
-        tree, loose = self.tree, self.loose
+        tree = self.tree
+        loose = self.loose
         if not tree.cells:
             return
         if kernels.library:
@@ -103,7 +108,8 @@ class Families:
         for _ in range(_MAX_ROUNDS):
             if not is_moving.any():
                 break
-            before, news = _chances(odds[tree.variables]), loose.messages(tables, odds[loose.variables] - messages)
+            before = _chances(odds[tree.variables])
+            news = loose.messages(tables, odds[loose.variables] - messages)
             messages += is_moving[of_edges] * (1 - _DAMPING) * (news - messages)
             tree.infer(tables, loose.added(messages, priors), odds)
             changes = np.abs(_chances(odds[tree.variables]) - before)

@@ -11,9 +11,12 @@ from percogrid.engine.proteins.estimates.ranking import Ranking
 from percogrid.engine.proteins.fido.model import Fido
 
 # A bin is the leading bits of 1 + |log-odds| as a 32-bit float. So bins are 1/64 wide around even odds, and grow.
-_DROPPED_BITS, _ONE = 17, 0x3F800000
-_LOWEST, _HIGHEST = -15, 1023
-_BELOW, _ABOVE = 4 * 64, 10 * 64
+_DROPPED_BITS = 17
+_ONE = 0x3F800000
+_LOWEST = -15
+_HIGHEST = 1023
+_BELOW = 4 * 64
+_ABOVE = 10 * 64
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,8 @@ class Tallies:
 
     @classmethod
     def of(cls, fido: Fido, points: Floats) -> Tallies:
-        bins, weights = _BELOW + _ABOVE + 1, None if (fido.weights == 1).all() else fido.weights
+        bins = _BELOW + _ABOVE + 1
+        weights = None if (fido.weights == 1).all() else fido.weights
         counts = np.zeros((len(points), bins, 2), np.min_scalar_type(fido.weights.sum()))
         for at, odds in fido.each_point(points):
             clipped = odds.astype(np.float32).clip(_LOWEST, _HIGHEST)

@@ -26,7 +26,8 @@ from percogrid.scheduler.service.web.rendering import COOKIE, Pages, form_key, w
 from percogrid.scheduler.service.web.throttle import Throttle, address_of
 
 _OPEN_PATHS = ("/health", "/login")
-_SMALL_BODY, _UPLOAD_PATH = 4 * 2**20, "/submit"
+_SMALL_BODY = 4 * 2**20
+_UPLOAD_PATH = "/submit"
 _HEADERS = {
     "content-security-policy": (
         "default-src 'none'; script-src 'self'; style-src 'unsafe-inline'; img-src data: blob:; connect-src 'self'; "
@@ -105,8 +106,13 @@ class Guard:
         pages: Pages,
         upload_bytes: int,
     ) -> None:
-        self._app, self.routes, self._queue, self._people, self._throttle = app, routes, queue, people, throttle
-        self._pages, self._upload_bytes = pages, upload_bytes
+        self._app = app
+        self.routes = routes
+        self._queue = queue
+        self._people = people
+        self._throttle = throttle
+        self._pages = pages
+        self._upload_bytes = upload_bytes
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http":
@@ -120,7 +126,8 @@ class Guard:
                 await self._app(scope, receive, send)
 
     async def _request(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request, received = Request(scope), 0
+        request = Request(scope)
+        received = 0
         limit = self._upload_bytes if scope["path"] == _UPLOAD_PATH else _SMALL_BODY
         too_large = HTTPException(413, f"the request is larger than the limit of {limit / 2**20:,.4g} MiB")
 
@@ -152,8 +159,10 @@ class Guard:
 
     async def _admit(self, connection: HTTPConnection) -> None:
         """Note who is asking, or raise why they may not."""
-        path, method = connection.scope["path"], connection.scope.get("method")
-        changes, token = method not in ("GET", "HEAD", None), bearer_token(connection)
+        path = connection.scope["path"]
+        method = connection.scope.get("method")
+        changes = method not in ("GET", "HEAD", None)
+        token = bearer_token(connection)
         connection.state.person = None
         person = await self._throttle.identify(token, address_of(connection)) if token else None
         connection.state.has_token = bool(person)
@@ -171,7 +180,8 @@ class Guard:
         if not person:
             detail = "the token is missing, wrong, expired or revoked; send it as `Authorization: Bearer TOKEN`"
             raise HTTPException(401, detail, {"www-authenticate": "Bearer"})
-        if not person.is_at_least(role := needed_role(path, changes)):
+        role = needed_role(path, changes)
+        if not person.is_at_least(role):
             raise HTTPException(403, f"this needs the role {role}, and {person.name} has the role {person.role}")
         connection.state.sight = sight = Sight(self._queue, person)
         if changes:

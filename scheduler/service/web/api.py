@@ -65,7 +65,8 @@ Selection = Annotated[Query, Depends(_query)]
 
 def own_job(sight: Sight, job: int) -> Record:
     """A job that the caller may change."""
-    if not sight.person.may_change(found := sight.job(job)):
+    found = sight.job(job)
+    if not sight.person.may_change(found):
         detail = f"job {job} was submitted by {found['submitter']}; {sight.person.name} may not change it"
         raise HTTPException(403, detail)
     return found
@@ -106,7 +107,8 @@ def job_routes(queue: JobQueue) -> APIRouter:
     @routes.delete("/api/jobs")
     def delete_jobs(sight: Seen, jobs: JobIds = None) -> list[dict[str, Any]]:
         """Delete several jobs for good. If one of them is unknown or not yours, none is deleted."""
-        for job in (found := own_jobs(sight, jobs or [])):
+        found = own_jobs(sight, jobs or [])
+        for job in found:
             queue.delete(job, sight.person.name)
         return [{"id": job["id"], "state": "deleted"} for job in found]
 
@@ -172,7 +174,8 @@ def result_routes() -> APIRouter:
             schema, tables = dataset.by_run(level, query.run)
         else:
             browser = dataset.browser(level, query)
-            schema, tables = browser.schema, browser.in_order()
+            schema = browser.schema
+            tables = browser.in_order()
         content = (tsv_lines if format == "tsv" else as_parquet)(schema, tables, dataset.mark)
         kind = "text/tab-separated-values" if format == "tsv" else "application/vnd.apache.parquet"
         return StreamingResponse(content, media_type=kind, headers=attachment(dataset.file_name(f"{level}.{format}")))

@@ -35,7 +35,8 @@ def web_app(
 ) -> ASGIApp:
     # Without FastAPI's documentation pages, which load their scripts from the internet.
     app = FastAPI(title="percogrid", version=VERSION, docs_url=None, redoc_url=None, redirect_slashes=False)
-    pages, throttle = Pages(queue.room), Throttle(people, queue.database)
+    pages = Pages(queue.room)
+    throttle = Throttle(people, queue.database)
     routes = list(app.routes)
     for router in (
         *(api.job_routes(queue), api.result_routes(), monitoring.monitoring_routes(queue, patience)),

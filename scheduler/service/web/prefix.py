@@ -54,7 +54,8 @@ def is_own_origin(connection: HTTPConnection, origin: str) -> bool:
     """
     headers = connection.headers
     try:
-        theirs, ours = urlsplit(origin), urlsplit(f"//{_host(connection)}")
+        theirs = urlsplit(origin)
+        ours = urlsplit(f"//{_host(connection)}")
         port = theirs.port or (443 if theirs.scheme == "https" else 80)
         if not theirs.hostname or theirs.hostname != ours.hostname:
             return False
@@ -70,10 +71,12 @@ class UnderPrefix:
     """Takes the prefix off each request, unless the proxy has done so, and puts it before each redirect."""
 
     def __init__(self, app: ASGIApp, prefix: str) -> None:
-        self._app, self._prefix = app, prefix
+        self._app = app
+        self._prefix = prefix
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        path, prefix = scope["path"], self._prefix.encode()
+        path = scope["path"]
+        prefix = self._prefix.encode()
         if f"{path}/".startswith(f"{self._prefix}/"):
             path = path.removeprefix(self._prefix) or "/"
 

@@ -46,7 +46,8 @@ def admit_to_route(routes: Sequence[BaseRoute], scope: Scope, sight: Sight) -> N
     route, found = next(((route, found) for route, match, found in matches if match is Match.FULL), (None, {}))
     if f"{scope.get('method')} {getattr(route, 'path', None)}" not in OPEN_TO_PROJECTS:
         raise HTTPException(403, "this is not open to a token with projects")
-    if (job := found["path_params"].get("job")) is not None:
+    job = found["path_params"].get("job")
+    if job is not None:
         if not re.fullmatch(r"[0-9]{1,18}", job):  # the route would read +7 and 7.0 as numbers too
             raise HTTPException(404, "there is no such job")
         try:

@@ -14,8 +14,12 @@ from starlette.requests import HTTPConnection
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.people import People, Person, digest
 
-_FREE_TRIES, _FIRST_DELAY, _LONGEST_DELAY, _LONGEST_WAIT = 3, 0.5, 8, 30
-_FORGET_SECONDS, _MAX_ADDRESSES = 900, 10_000
+_FREE_TRIES = 3
+_FIRST_DELAY = 0.5
+_LONGEST_DELAY = 8
+_LONGEST_WAIT = 30
+_FORGET_SECONDS = 900
+_MAX_ADDRESSES = 10_000
 
 
 @dataclass
@@ -37,15 +41,18 @@ class Throttle:
     """
 
     def __init__(self, people: People, database: JobDatabase) -> None:
-        self._people, self._database = people, database
+        self._people = people
+        self._database = database
         self._callers: OrderedDict[str, _Caller] = OrderedDict()
 
     async def identify(self, token: str, address: str) -> Person | None:
         """Raises status 429 if too many are waiting."""
-        caller, key = self._caller(address), digest(token)
+        caller = self._caller(address)
+        key = digest(token)
         if key not in caller.right and key not in caller.wrong and len(caller.wrong) >= _FREE_TRIES:
             await _wait_for_turn(caller)
-        if person := self._people.with_token(token):
+        person = self._people.with_token(token)
+        if person:
             caller.right.add(key)
         elif key not in caller.wrong:  # a script that repeats an old token is not guessing
             caller.first_failure = caller.first_failure if caller.wrong else time.monotonic()

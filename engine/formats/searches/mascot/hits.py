@@ -33,7 +33,8 @@ class Hits:
     """Of each query, the first hit and those less than `rank_delta` behind it."""
 
     def __init__(self, place: FaultLocator, rank_delta: float | None) -> None:
-        self._place, self._rank_delta = place, rank_delta or 0
+        self._place = place
+        self._rank_delta = rank_delta or 0
         self.by_query: dict[int, list[Hit]] = {}
         self.lower_ranks = 0  # hits that are left out
         self._open: list[tuple[Hit, str]] = []  # hits whose lead is not known yet
@@ -42,7 +43,8 @@ class Hits:
         for self._place.line, key, value in piece.pairs():
             if value == "-1" or not (found := HIT_KEY.fullmatch(key)):
                 continue
-            query, rank = int(found[1]), int(found[2])
+            query = int(found[1])
+            rank = int(found[2])
             if found[3] is None:
                 self._add_hit(query, rank, value)
             elif rank <= len(kept := self.by_query.get(query, ())):
@@ -56,7 +58,8 @@ class Hits:
         elif not self._open and rank > len(kept) + 1:
             return
         fields = text.split(",", SCORE_FIELD + 1)
-        score, peptide = float(fields[SCORE_FIELD]), fields[_SEQUENCE_FIELD].replace("I", "L")
+        score = float(fields[SCORE_FIELD])
+        peptide = fields[_SEQUENCE_FIELD].replace("I", "L")
         for hit, other in self._open:
             hit.lead = hit.lead if other == peptide else hit.score - score
         self._open = [(hit, other) for hit, other in self._open if other == peptide]

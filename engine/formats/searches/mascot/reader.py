@@ -62,7 +62,9 @@ class MascotReader:
 
     def __init__(self, path: Path, settings: ReadSettings, is_paired: bool = False) -> None:
         """A file of a pair gives only its main search, though it may hold a decoy search too."""
-        self._path, self._settings, self.place = path, settings, FaultLocator(path, "Mascot file")
+        self._path = path
+        self._settings = settings
+        self.place = FaultLocator(path, "Mascot file")
         self._kinds = ("",) if is_paired else ("", "decoy_")
         self.findings: list[Finding] = []
         self.report = FileReport("Mascot .dat", "Mascot", "seconds", protein_fields="name")
@@ -90,16 +92,21 @@ class MascotReader:
         """The matches in the order of their queries, about `block_bytes` at a time."""
         self._hits = {kind: Hits(self.place, self._settings.rank_delta) for kind in self._kinds}
         self._summaries: dict[str, QuerySummary] = defaultdict(QuerySummary)
-        self.place.record, batch, sparse, total = None, Batch(), 0, 0
+        self.place.record = None
+        batch = Batch()
+        sparse = 0
+        total = 0
         with self.place.faults():
             for section, pieces in groupby(read_pieces(self._path), lambda piece: piece.section):
-                if not (query := re.fullmatch(r"query(\d+)", section)):
+                query = re.fullmatch(r"query(\d+)", section)
+                if not query:
                     self._read_part(section, pieces)
                     continue
                 first = next(pieces)
                 whole = SectionText(section, first.first_line, "".join(piece.text for piece in chain([first], pieces)))
                 added = self._add_query(batch, int(query[1]), whole)
-                sparse, total = sparse + (added is None), total + (added or 0)
+                sparse = sparse + (added is None)
+                total = total + (added or 0)
                 if batch.size >= block_bytes:
                     yield batch
                     batch = Batch()
@@ -122,7 +129,8 @@ class MascotReader:
             self.labels = "given"
 
     def _check_end(self, sparse: int, total: int) -> None:
-        if lost := sorted(query for hits in self._hits.values() for query in hits.by_query):
+        lost = sorted(query for hits in self._hits.values() for query in hits.by_query)
+        if lost:
             raise InputError.at(self._path, f"the spectrum of query {lost[0]} is missing; export the file again, whole")
         self.report.dropped["lower rank"] += sum(hits.lower_ranks for hits in self._hits.values())
         few = f"{sparse:,} spectra with fewer than {self._settings.min_peaks} peaks are left out"
@@ -145,7 +153,8 @@ class MascotReader:
             self.report.dropped["too few peaks"] += sum(map(len, hits.values()))
             return None
         title = unquote(values.get("title", ""))
-        named, numbered = parse_spectrum_id(title), scan_number(values.get("scans", ""))
+        named = parse_spectrum_id(title)
+        numbered = scan_number(values.get("scans", ""))
         times = re.findall(r"\d+\.?\d*", values.get("rtinseconds", ""))[:2]
         time = float(np.mean(np.array(times, float))) if times else math.nan
         spectrum = _Spectrum(title, numbered or named.scan or query, named.is_unique or not named.scan, time)
@@ -159,10 +168,12 @@ class MascotReader:
 
     def _add_match(self, batch: Batch, query: int, kind: str, hit: Hit, best: float, spectrum: _Spectrum) -> None:
         self.place.line = hit.line
-        fields, sequence = hit.text.partition(";")[0].split(","), sequence_of(hit)
+        fields = hit.text.partition(";")[0].split(",")
+        sequence = sequence_of(hit)
         variable, changes, losses = self.search.modifications(sequence, fields[6].strip(), hit.notes)
         # A query may have been searched at several charges. Only the match's own mass tells which it has.
-        mass, mz = float(fields[1]) + float(fields[2]), self._summaries[""].precursor_mz(query)
+        mass = float(fields[1]) + float(fields[2])
+        mz = self._summaries[""].precursor_mz(query)
         charge = min(max(round(mass / (mz - PROTON)), 1), _HIGHEST_CHARGE)
         identity, homology = (self._summaries[kind] or self._summaries[""]).thresholds(query)
         before, _, after = hit.notes.get("terms", "-,-").split(":")[0].partition(",")
@@ -211,7 +222,8 @@ def parse_peaks(lists: list[str]) -> Peaks:
     """A peak is `mz:intensity`, `mz:intensity:charge` or just `mz`."""
     counts = np.array([text.count(",") + bool(text) for text in lists], np.int64)
     peaks = pc.split_pattern(pc.split_pattern(pa.array(filter(None, lists), pa.string()), ",").flatten(), ":")
-    starts, values = to_numpy(peaks.offsets), peaks.flatten()
+    starts = to_numpy(peaks.offsets)
+    values = peaks.flatten()
     has_intensity = np.diff(starts) > 1
     mz, intensities = (
         to_numpy(values.take(at).cast(pa.float64())) for at in (starts[:-1], starts[:-1] + has_intensity)

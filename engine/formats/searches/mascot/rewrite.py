@@ -26,7 +26,8 @@ def rewritten_lines(path: Path, peps: Peps) -> Iterator[str]:
         "",
     ]
     yield from head
-    index, count = [], len(head)
+    index = []
+    count = len(head)
     for section, pieces in groupby(read_pieces(path), lambda piece: piece.section):
         if section != "index":
             index.append(f"{section}={count + 1}")
@@ -61,7 +62,8 @@ def _reranked(kind: str, query: int, lines: Iterable[str], peps: Peps) -> Iterat
     hits: dict[int, list[tuple[str, str]]] = {}
     for line in lines:
         key, _, value = line.partition("=")
-        if found := HIT_KEY.fullmatch(key.strip()):
+        found = HIT_KEY.fullmatch(key.strip())
+        if found:
             hits.setdefault(int(found[2]), []).append((f"_{found[3]}" if found[3] else "", value))
     scores = {rank: -10 * math.log10(peps.get((kind, query, rank), 1)) + 0.0 for rank in hits}
     for new, old in enumerate(sorted(hits, key=lambda rank: (-scores[rank], rank)), 1):

@@ -41,7 +41,8 @@ class Search:
 
     def _read_modifications(self) -> None:
         for key, value in self._masses.items():
-            if found := re.fullmatch(r"delta(\d+)", key):
+            found = re.fullmatch(r"delta(\d+)", key)
+            if found:
                 number = int(found[1])
                 losses = [self._masses.get(f"NeutralLoss{number}{kind}") for kind in ("", "_master", "_slave")]
                 code = str(number) if number < 10 else chr(ord("A") + number - 10)
@@ -83,7 +84,8 @@ class Search:
         """The variable modifications; all that changes a site's listed mass; and the neutral losses."""
         sites = ["N_term", *sequence, "C_term"]
         variable: Mods = {}
-        hydrogen, oxygen = self._elements["H"], self._elements["O"]
+        hydrogen = self._elements["H"]
+        oxygen = self._elements["O"]
         changes = {0: float(self._masses["N_term"]) - hydrogen}
         changes[len(sequence) + 1] = float(self._masses["C_term"]) - oxygen - hydrogen
         losses: Mods = {}

@@ -35,18 +35,24 @@ class SectionText:
 
 def read_pieces(path: Path) -> Iterator[SectionText]:
     """What surrounds the parts, such as HTML, is skipped. Raises InputError if the closing line never comes."""
-    boundary, section, line = None, None, 1
+    boundary = None
+    section = None
+    line = 1
     for block in read_text(path, _BLOCK_BYTES):
-        text, line = block.data.decode(), block.first_line
+        text = block.data.decode()
+        line = block.first_line
         if boundary is None:
-            if (found := _BOUNDARY.search(text)) is None:
+            found = _BOUNDARY.search(text)
+            if found is None:
                 continue
-            boundary, section = re.compile(rf"--{re.escape(found[1])}(--)?[ \t]*\n"), ""
+            boundary = re.compile(rf"--{re.escape(found[1])}(--)?[ \t]*\n")
+            section = ""
         for number, part in enumerate(boundary.split(text)):
             if number % 2:
                 if part:
                     return
-                section, line = None, line + 1
+                section = None
+                line = line + 1
                 continue
             if section is None and (name := _PART_NAME.search(part)):
                 section = name[1]

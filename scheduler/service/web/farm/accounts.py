@@ -42,14 +42,17 @@ def login_routes(pages: Pages, people: People, throttle: Throttle, database: Job
     @routes.post("/login")
     async def log_in(request: Request) -> Response:
         async with request.form(max_files=0) as form:
-            token, wanted = str(form.get("token", "")), _own_page(form.get("next"))
-        if not (person := await throttle.identify(token, address_of(request))):
+            token = str(form.get("token", ""))
+            wanted = _own_page(form.get("next"))
+        person = await throttle.identify(token, address_of(request))
+        if not person:
             return pages.render(
                 request, "login.html", 401, next=wanted, error="That token is wrong, expired or revoked."
             )
         cookie = await run_in_threadpool(people.log_in, person, address_of(request))
         await run_in_threadpool(note_site, request, person, database)
-        response, is_secure = RedirectResponse(wanted, 303), request.url.scheme == "https"
+        response = RedirectResponse(wanted, 303)
+        is_secure = request.url.scheme == "https"
         path = prefix_of(request) or "/"  # so that the site's other services are not sent it
         response.set_cookie(COOKIE, cookie, SESSION_SECONDS, path=path, httponly=True, samesite="lax", secure=is_secure)
         return response
@@ -76,7 +79,8 @@ def token_routes(people: People) -> APIRouter:
     def add_token(request: TokenRequest, caller: Caller) -> dict[str, Any]:
         """The answer holds the `token`, which cannot be shown again. It does not outlast the token that makes it."""
         wished = None if request.expires is None else parse_expiry(request.expires)
-        expires, projects = min(filter(None, [wished, caller.expires]), default=None), sorted(set(request.projects))
+        expires = min(filter(None, [wished, caller.expires]), default=None)
+        projects = sorted(set(request.projects))
         token = people.add_token(request.name, request.role, caller.name, projects, expires, request.all_projects)
         return {**request.model_dump(), "projects": projects, "expires": expires, "token": token}
 

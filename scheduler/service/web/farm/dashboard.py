@@ -17,7 +17,8 @@ from percogrid.scheduler.service.web.opening import JobId
 from percogrid.scheduler.service.web.rendering import TEMPLATES, Pages
 from percogrid.scheduler.service.web.tables.datasets import dataset_address
 
-_JOBS_SHOWN, _ACTIONS_SHOWN = 15, 100
+_JOBS_SHOWN = 15
+_ACTIONS_SHOWN = 100
 
 
 def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
@@ -68,7 +69,8 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
         )
 
     def confirmation(request: Request, sight: Seen, numbers: list[int]) -> Response:
-        jobs, sizes = own_jobs(sight, numbers), filter(None, map(queue.housekeeper.usage, set(numbers)))
+        jobs = own_jobs(sight, numbers)
+        sizes = filter(None, map(queue.housekeeper.usage, set(numbers)))
         return pages.render(request, "delete.html", jobs=jobs, size=sum(u.result_bytes + u.kept_bytes for u in sizes))
 
     @routes.get("/jobs/delete")

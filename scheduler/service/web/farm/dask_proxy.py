@@ -14,7 +14,8 @@ from websockets.asyncio.client import ClientConnection, connect
 from percogrid.scheduler.service.people import People
 from percogrid.scheduler.service.web.access import is_still_admitted
 
-_TIMEOUT_SECONDS, _RECHECK_SECONDS = 60, 1
+_TIMEOUT_SECONDS = 60
+_RECHECK_SECONDS = 1
 # Bokeh needs inline scripts and eval. Still, nothing may come from or go to another host.
 _POLICY = (
     "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; form-action 'self'; frame-ancestors 'self'; "
@@ -45,7 +46,8 @@ def dask_routes(dashboard_root: str, people: People) -> APIRouter:
         except (httpx.HTTPError, httpx.InvalidURL) as error:
             raise HTTPException(502, f"the Dask dashboard does not answer: {type(error).__name__}") from error
         headers = {"content-security-policy": _POLICY}
-        if target := answer.headers.get("location"):
+        target = answer.headers.get("location")
+        if target:
             headers["location"] = urljoin(f"/dask/{quote(path)}", f"/dask{target}" if target[0] == "/" else target)
         if path.startswith(("static/", "statics/")):
             headers["cache-control"] = "private, max-age=3600"

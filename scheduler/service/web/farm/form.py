@@ -37,7 +37,8 @@ def earlier_uploads(request: Record) -> dict[str, Path]:
 
 def fields_of(request: Record) -> Record:
     """The form that would submit this request again."""
-    settings, uploads = own_settings(request), earlier_uploads(request)
+    settings = own_settings(request)
+    uploads = earlier_uploads(request)
     fields = {name: request[name] for name in (*_TEXTS, *_FLAGS) if f"again_{name}" not in uploads}
     fields |= dict.fromkeys(uploads, True) | {"model_of": None}  # the model itself is among the uploads
     fields |= {name: settings.pop(name) for name in _SETTINGS if name in settings}
@@ -76,7 +77,8 @@ class Beginning:
         return bool(self.like or not self.grows)
 
     def fields(self) -> Record:
-        if not (job := self.like or self.grows):
+        job = self.like or self.grows
+        if not job:
             return {"proteins": "on", "strict": "on"}
         inherited = ("inputs", "name", *FILES) if self.grows else ()
         return {name: value for name, value in fields_of(job["request"]).items() if name not in inherited}
@@ -94,7 +96,8 @@ class FormRefused(Exception):
 def submit_form(queue: JobQueue, form: FormData, beginning: Beginning, person: Person) -> int:
     """The new job, which gets its own links to earlier uploads, since those may be deleted. Raises FormRefused."""
     if "kept" in form:
-        if not (kept := queue.uploads.kept(str(form["kept"]), person.name)):
+        kept = queue.uploads.kept(str(form["kept"]), person.name)
+        if not kept:
             raise FormRefused(UsageError("the files of the last try are no longer kept; choose them again"), None)
         beginning = replace(beginning, kept=kept)
     with queue.uploads.new() as uploads:
@@ -132,7 +135,8 @@ def _uploaded(form: FormData, beginning: Beginning, folder: Path) -> dict[str, P
     files = {f"again{at}": path for at, path in enumerate(searches)}
     for role in FILES:
         box = f"again_{role}"
-        if path := new.get(role):
+        path = new.get(role)
+        if path:
             files[box] = path
         elif box in ticked and not (_lines(form.get(role)) or (role == "model" and _lines(form.get("model_of")))):
             files[box] = _linked(ticked[box], folder / box)

@@ -20,7 +20,8 @@ def monitoring_routes(queue: JobQueue, patience: float) -> APIRouter:
 
     def lack_of_workers() -> str | None:
         """Without the batch jobs' own words, since anyone may ask."""
-        seconds, batch = queue.seconds_without_worker, queue.pool.batch_jobs()
+        seconds = queue.seconds_without_worker
+        batch = queue.pool.batch_jobs()
         if seconds and batch and batch["is_failing"]:
             return f"jobs wait, and {batch['failures']} batch jobs in a row have failed"
         return f"jobs have waited {seconds:.0f} s for a worker" if seconds > patience else None
@@ -52,7 +53,8 @@ def monitoring_routes(queue: JobQueue, patience: float) -> APIRouter:
     @routes.get("/metrics", response_class=PlainTextResponse)
     def metrics(sight: Seen) -> str:
         """For Prometheus. A token with projects gets their jobs and bytes, and nothing of the farm's load."""
-        workers, disk = sight.workers(), sight.disk()
+        workers = sight.workers()
+        disk = sight.disk()
         sizes = {key.removesuffix("_bytes"): n for key, n in disk.items() if key.endswith("_bytes") and n is not None}
         gauges: Gauges = {
             "info": ("The version.", _labelled("version", {VERSION: 1})),

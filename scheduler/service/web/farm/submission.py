@@ -80,7 +80,8 @@ def file_routes(workspace: Workspace) -> APIRouter:
             own = (root for root in workspace.folders_of(sight.projects) if fresh(root).is_dir())
             roots = [{"name": str(root), "path": str(root), "bytes": None} for root in own]
             return {"parent": None, "entries": roots, "more": False}
-        path, problems = absolute(Path(*workspace.data_roots[:1], folder)), list[str]()
+        path = absolute(Path(*workspace.data_roots[:1], folder))
+        problems = list[str]()
         if not within.admits(path, problems):
             raise UsageError(problems[0])
         try:

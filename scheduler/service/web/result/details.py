@@ -28,13 +28,15 @@ from percogrid.scheduler.service.web.tables.browse import Query
 from percogrid.scheduler.service.web.tables.conditions import column
 from percogrid.scheduler.service.web.tables.datasets import Level, Row, ServedDataset
 
-_ROWS_COMPARED, _HIGHEST_CHARGE = 10, 6
+_ROWS_COMPARED = 10
+_HIGHEST_CHARGE = 6
 _MASCOT_QUERY = re.compile(r"query:(\d+);rank:\d+")
 
 
 def sequence_view(dataset: ServedDataset, accession: str, q: float) -> dict[str, Any]:
     """A protein's entry in the FASTA, if that was kept, and its peptides within the q-value on it."""
-    if not (path := dataset.folder / SEQUENCES_FILE).is_file():
+    path = dataset.folder / SEQUENCES_FILE
+    if not path.is_file():
         return {}
     entries = TableFile(path).read()
     for entry in entries.filter(pc.equal(entries["accession"], accession)).to_pylist():
@@ -86,13 +88,15 @@ def spectrum_view(dataset: ServedDataset, match: Row) -> dict[str, Any]:
 
 def _spectrum(dataset: ServedDataset, match: Row) -> tuple[Spectrum, str, str]:
     """With the fragment tolerance and the file's name. A Mascot file holds its own peaks."""
-    run, query = dataset.runs[match["run"]], _MASCOT_QUERY.fullmatch(match["psm_id"])
+    run = dataset.runs[match["run"]]
+    query = _MASCOT_QUERY.fullmatch(match["psm_id"])
     is_given = bool(dataset.spectrum_file(match["run"]))
     run = run if is_given else run.get("searches", {}).get(match.get("search"), run)
     if not (is_given or (query and run["format"].startswith("Mascot"))):
         raise UsageError("No spectra were given for this run. Submit it with its mzML, MGF or MS2 file to see them.")
     source = run["inputs"][-1 if is_given or match["is_decoy"] else 0]
-    dataset.check_readable(path := Path(source["path"]))
+    path = Path(source["path"])
+    dataset.check_readable(path)
     if not path.is_file() or path.stat().st_size != source["bytes"]:
         raise UsageError(f"The file {path} was moved or changed since the job ran.")
     with dataset.confinement([path]).enforced():

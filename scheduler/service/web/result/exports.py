@@ -131,7 +131,8 @@ def export_routes(pages: Pages, workspace: Workspace) -> APIRouter:
         """The file whose warnings the page has shown. If that is gone, the page comes first again."""
         if asked.kind.is_matrix:
             return _matrix_download(dataset, asked)
-        if file := files.finished(dataset, asked.wish):
+        file = files.finished(dataset, asked.wish)
+        if file:
             return _download(dataset, asked, file.content(is_kept=True), file.findings)
         return RedirectResponse(f"{dataset.address}/exports/{asked.export}?{asked.query(dataset)}", 303)
 

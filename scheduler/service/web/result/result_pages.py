@@ -28,7 +28,9 @@ from percogrid.scheduler.service.web.tables.datasets import Level, Row, ServedDa
 
 Threshold = Annotated[float | None, Parameter(ge=0, le=1)]
 
-_ROWS_SHOWN, _BEST_GROUPS, _JOBS_OFFERED = 25, 5, 100
+_ROWS_SHOWN = 25
+_BEST_GROUPS = 5
+_JOBS_OFFERED = 100
 _COLUMNS = [  # of matches, as far as the pages show them
     *("peptide", "proforma", "proteins", "is_decoy", "score", "q_value", "pep"),
     *("run", "psm_id", "scan", "charge", "fdr_group", "group_q_value"),
@@ -94,7 +96,8 @@ def result_routes(pages: Pages) -> APIRouter:
         # Without a choice, the strictest threshold at which the protein has a peptide.
         for threshold in (0.01, 0.05, 1.0) if q is None else (q,):
             query = Query(q=threshold, protein=accession, decoys=is_decoy or not group)
-            if (page := dataset.page("peptides", query, offset, _ROWS_SHOWN, _COLUMNS))["rows"]:
+            page = dataset.page("peptides", query, offset, _ROWS_SHOWN, _COLUMNS)
+            if page["rows"]:
                 break
         if not (group or page["rows"] or q is not None):
             raise HTTPException(404, f"this dataset has no protein {accession!r}")
@@ -123,7 +126,8 @@ def result_routes(pages: Pages) -> APIRouter:
 
     @routes.get(f"{_DATASET}/match")
     def match_page(request: Request, dataset: BrowsedDataset, run: str, psm_id: str, proforma: str) -> Response:
-        if not (row := dataset.best("psms", Query(run=run, peptide=proforma, decoys=True), one_of("psm_id", [psm_id]))):
+        row = dataset.best("psms", Query(run=run, peptide=proforma, decoys=True), one_of("psm_id", [psm_id]))
+        if not row:
             raise HTTPException(404, "this dataset has no such match")
         return render(request, "match.html", dataset, row=row, **details.spectrum_view(dataset, row))
 

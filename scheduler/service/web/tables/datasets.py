@@ -92,7 +92,8 @@ class ServedDataset:
         return self._folder
 
     def diagnostic_file(self, file: DiagnosticFile) -> Path:
-        if not (path := self._folder / file).is_file():
+        path = self._folder / file
+        if not path.is_file():
             raise HTTPException(404, f"this dataset has no {file}")
         return path
 

@@ -116,7 +116,8 @@ def _annotated_with(dataset: Tables, text: str, is_exact_gene: bool = False) -> 
     sequences = dataset.folder / SEQUENCES_FILE
     tables = [(dataset.files("proteins")[0], "proteins")] if dataset.has("proteins") else []
     for path, names in [*tables, *([(sequences, "accession")] if sequences.is_file() else [])]:
-        if "gene" not in (file := TableFile(path)).names:
+        file = TableFile(path)
+        if "gene" not in file.names:
             continue
         rows = file.read([names, "gene", "description"])
         if is_exact_gene:
