@@ -14,13 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from percogrid.engine.errors import InputError
-from percogrid.engine.findings import warning
 from percogrid.engine.formats.text.compression import DamagedStream, read_chunks
 
 MAX_LINE_BYTES = 16 * 2**20
-ENCODING_GUESSED = warning(
-    "guessed-encoding", "is not UTF-8, and is read as Windows-1252.", "If a name looks wrong, save it as UTF-8."
-)
 
 _DECLARED_WESTERN = re.compile(rb"encoding=.(?:iso-8859-1|windows-1252|latin-?1)[\"']", re.IGNORECASE)
 _guessed: ContextVar[set[Path] | None] = ContextVar("guessed", default=None)
