@@ -11,6 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints
+from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.hashing import bucket_of, combine
 
 _FOLDS = 10
@@ -31,7 +32,7 @@ def handicapped(
         return scores
     groups = Groups(spectra)
     owners = groups.of_rows()
-    best = Groups(combine(owners, searches)).best(scores, is_decoy)
+    best = Competition(combine(owners, searches), ties=is_decoy).winners(scores)
     # The spectra that only one search has are another matter than those it shares, and have a handicap of their own.
     classes = 2 * searches + (np.bincount(owners[best]) == 1)[owners]
     folds = bucket_of(combine(sequences, seed), _FOLDS)
@@ -47,9 +48,8 @@ class _Trials:
     ) -> None:
         self._scores = scores
         self._classes = classes
-        self._is_decoy = is_decoy
         self._ratio = ratio
-        self._spectra = Groups(spectra)
+        self._competition = Competition(spectra, ties=is_decoy)
         self._cells = (2 * folds + is_decoy) * len(_GRID)
         self._above = 1 / (1 + np.exp((_GRID - _GRID[:, None]) / _BLUR))
         self._known: dict[tuple[float, ...], Floats] = {}
@@ -72,7 +72,7 @@ class _Trials:
         key = tuple(handicaps)
         if key not in self._known:
             scores = self._scores - handicaps[self._classes]
-            won = self._spectra.best(scores, self._is_decoy)
+            won = self._competition.winners(scores)
             places = np.rint((scores[won] - _GRID[0]) / (_GRID[1] - _GRID[0])).clip(0, len(_GRID) - 1).astype(np.int64)
             counts = np.bincount(self._cells[won] + places, minlength=2 * _FOLDS * len(_GRID)).reshape(_FOLDS, 2, -1)
             others = (counts.sum(axis=0) - counts) @ self._above

@@ -13,7 +13,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from percogrid.engine.arrays import Flags, Floats, Groups, Ints, distinct
+from percogrid.engine.arrays import Flags, Floats, Ints, distinct
+from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.main_score import MainScore
 from percogrid.engine.rescoring.sample import FOLDS, Sample, Scaling, folds_of
@@ -63,17 +64,13 @@ class _Trainer:
         self.columns = np.ones((len(sample.features) + 1, len(rows)), np.float32)
         for at, column in enumerate(sample.features):
             self.columns[at] = scaling.standardised(at, column[rows])
-        self._spectra = Groups(sample.spectra[rows]) if settings.is_sensitive else None
-        self._ties = sample.matches[rows]
+        self._competition = (
+            Competition(sample.spectra[rows], ties=sample.matches[rows]) if settings.is_sensitive else None
+        )
         self._peptides = sample.fold_keys[rows[: self.split]]
 
     def _of_winners(self, scores: Floats) -> Floats:
-        if not self._spectra or len(self._spectra.starts) == len(scores):
-            return scores
-        winners = self._spectra.best(scores, self._ties)
-        own = np.full_like(scores, -np.inf)
-        own[winners] = scores[winners]
-        return own
+        return self._competition.winning_scores(scores) if self._competition else scores
 
     def on_common_scale(self, weights: Floats) -> list[float]:
         scores = weights.astype(np.float32) @ self.columns

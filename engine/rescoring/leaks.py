@@ -21,6 +21,7 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, group_starts
 from percogrid.engine.confidence.chance import sigmas_among, sigmas_between
+from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.hashing import combine
 from percogrid.engine.rescoring.sample import Sample, Scaling, is_sampled
 from percogrid.engine.rescoring.threshold import accept, accept_either_sign
@@ -112,7 +113,7 @@ class _Search:
         self._is_decoy = sample.is_decoy[rows]
         self._ties = sample.matches[rows]
         self._peptides = sample.fold_keys[rows]
-        self._spectra = Groups(sample.spectra[rows])
+        self._competition = Competition(sample.spectra[rows], ties=self._ties)
         self._ratio = decoy_ratio
         self._tries = tries
         by_tie = np.argsort(~self._ties)
@@ -132,7 +133,7 @@ class _Search:
 
     def _split(self, anchor: int, witnesses: list[int]) -> _Split | None:
         scores = self.values[anchor] * (1, -1)[int(self._accepted[anchor].argmax())]
-        won = self._spectra.best(scores, self._ties)
+        won = self._competition.winners(scores)
         targets = won[~self._is_decoy[won]]
         decoys = won[self._is_decoy[won]]
         if min(len(targets), len(decoys)) < _MIN_POOR:

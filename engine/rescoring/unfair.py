@@ -18,6 +18,7 @@ import numpy as np
 
 from percogrid.engine.arrays import Flags, Floats, Groups, Ints
 from percogrid.engine.confidence.chance import sigmas_among, sigmas_between
+from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.hashing import combine
 from percogrid.engine.rescoring.builds import COMPOSITION, ENDS, Builds, Trait
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
@@ -81,7 +82,7 @@ class _Test:
         self._builds = builds
         self._scores = scores
         self._ratio = decoy_ratio
-        self._won = Groups(sample.spectra).best(scores, sample.matches)
+        self._won = Competition(sample.spectra, ties=sample.matches).winners(scores)
         targets, decoys = (scores[self._won[sample.is_decoy[self._won] == label]] for label in (False, True))
         decoys = decoys if len(decoys) else np.array([scores.min()])
         self._poor_up_to = float(np.quantile(decoys, _POOR))

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, distinct, to_numpy
+from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.features.composition import composition_keys
 from percogrid.engine.rescoring.folds import first_pass
 from percogrid.engine.rescoring.sample import Sample
@@ -55,7 +56,7 @@ def _median_decoy(sample: Sample, scores: Floats) -> float:
 
 def _confident(sample: Sample, scores: Floats, keys: Hashes, settings: Settings) -> Ints:
     """The targets that win their spectrum, with a score at which peptides are confident."""
-    winners = Groups(sample.spectra).best(scores, sample.matches)
+    winners = Competition(sample.spectra, ties=sample.matches).winners(scores)
     labels = sample.is_decoy[winners]
     best = winners[Groups(keys[winners] + labels).best(scores[winners], sample.matches[winners])]
     targets = best[~sample.is_decoy[best]]
