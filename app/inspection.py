@@ -17,7 +17,7 @@ from percogrid.engine.naming.files import plain_name
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.stages import Store
-from percogrid.nodes.tasks.ingest import ingest, is_separate_search
+from percogrid.nodes.tasks.read import ingest, is_separate_search
 from percogrid.scheduler.planning.datasets import absolute, from_inputs, may_be_passed_over
 from percogrid.scheduler.planning.plan import PathLike, refusal
 from percogrid.scheduler.publishing.run_findings import unfair_decoys

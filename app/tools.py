@@ -27,7 +27,7 @@ from percogrid.engine.verdict import Verdict
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.results import CHECK_FILE, SUMMARY_FILE, read_summary
 from percogrid.nodes.store.stages import checksum
-from percogrid.nodes.tasks.entrapment import check_tables
+from percogrid.nodes.tasks.publish import check_tables
 from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.datasets import absolute, make_run
 from percogrid.scheduler.planning.plan import PathLike, read_truth, refusal

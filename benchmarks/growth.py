@@ -18,7 +18,7 @@ import percogrid
 from percogrid.engine.loading.run import Run
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.stages import WORK_FOLDER, Store
-from percogrid.nodes.tasks.ingest import ingest
+from percogrid.nodes.tasks.read import ingest
 from percogrid.scheduler.runners.tasks import Task
 
 _LITTLE_MEMORY = ("--memory-limit", "250MB")  # so that a modest input has as many partitions as a huge one would

@@ -15,15 +15,14 @@ from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.engine.study.samples import KnownRun
 from percogrid.engine.summary import SkippedInput
-from percogrid.nodes.store.memory import place_in_memory
+from percogrid.nodes.store.files import ROWS_FILE
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.results import has_text_tables
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.assemble import ResultContents, assemble, renew
 from percogrid.nodes.tasks.fasta import DigestedDatabase, SearchedDatabase
-from percogrid.nodes.tasks.prepare import Preparation
-from percogrid.nodes.tasks.receipt import check_receipt, write_receipt
-from percogrid.nodes.tasks.rows import ROWS_FILE
+from percogrid.nodes.tasks.publish import ResultContents, assemble, renew
+from percogrid.nodes.tasks.read import Preparation
+from percogrid.nodes.tasks.resume import check_receipt, write_receipt
 from percogrid.nodes.tasks.train import MODEL_FILE
 from percogrid.scheduler.planning.datasets import Dataset, folder_name
 from percogrid.scheduler.planning.plan import unknown_features, unpacked_bytes
@@ -40,15 +39,14 @@ from percogrid.scheduler.steps.combine import (
     saved_models,
     train_searches,
 )
+from percogrid.scheduler.steps.compare import Lineup, line_up
 from percogrid.scheduler.steps.derive import feature_recipe
 from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
-from percogrid.scheduler.steps.gather import gather_runs
-from percogrid.scheduler.steps.prepare import prepare_runs
-from percogrid.scheduler.steps.proteins import Peptides, infer, read_database
-from percogrid.scheduler.steps.publish import publish_runs
-from percogrid.scheduler.steps.reduce import reduce_runs
+from percogrid.scheduler.steps.estimate import reduce_runs
+from percogrid.scheduler.steps.infer import Peptides, infer, read_database
+from percogrid.scheduler.steps.read import prepare_runs
 from percogrid.scheduler.steps.score import score_runs
-from percogrid.scheduler.steps.searches import Lineup, line_up
+from percogrid.scheduler.steps.tabulate import gather_runs, publish_runs
 from percogrid.scheduler.steps.train import Trained
 
 _RUNS_PER_CHECK = 16
@@ -68,10 +66,7 @@ class Recipe:
 
 def process(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
     """Read and analyse a dataset. A run that fails is left out, and the others are analysed again."""
-    is_small = sum(map(unpacked_bytes, dataset.runs)) <= steps.budget.part_bytes
-    with place_in_memory() as memory:
-        is_held = is_small and steps.runner.is_in_process
-        return _process(replace(steps, memory=memory) if is_held else steps, dataset, recipe)
+    return _process(steps, dataset, recipe)
 
 
 def runs_as_read(steps: Steps, dataset: Dataset, recipe: Recipe) -> list[KnownRun]:
@@ -97,7 +92,7 @@ def _first_pass(
         settings=settings,
         recipe=feature_recipe(settings, recipe.model),
         trains=bool(recipe.model) or settings.model_per == "dataset",
-        holds=bool(steps.memory),
+        holds=steps.runner.is_in_process and sum(map(unpacked_bytes, dataset.runs)) <= steps.budget.part_bytes,
     )
     return prepare_runs(steps, dataset.runs, preparation, failed, blanks)
 

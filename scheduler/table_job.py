@@ -19,20 +19,14 @@ from percogrid.engine.formats.tables.protein_lists import is_protxml
 from percogrid.engine.naming.decoys import DecoyMark, marks_in
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.disk import storage_errors
+from percogrid.nodes.store.files import ROWS_FILE
 from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import SUMMARY_FILE, has_text_tables, read_summary, settings_record
-from percogrid.nodes.tasks.assemble import ResultContents, assemble
-from percogrid.nodes.tasks.evidence import EvidenceRule
+from percogrid.nodes.tasks.estimate import estimate_level
 from percogrid.nodes.tasks.fasta import SearchedDatabase
-from percogrid.nodes.tasks.levels import estimate_level
-from percogrid.nodes.tasks.rows import ROWS_FILE
-from percogrid.nodes.tasks.tables import (
-    ParsedTable,
-    accept_given,
-    collect_evidence,
-    ingest_table,
-    pick_given,
-)
+from percogrid.nodes.tasks.infer import EvidenceRule
+from percogrid.nodes.tasks.publish import ResultContents, assemble
+from percogrid.nodes.tasks.scored_tables import ParsedTable, accept_given, collect_evidence, ingest_table, pick_given
 from percogrid.scheduler.planning.conflicts import output_problems
 from percogrid.scheduler.planning.datasets import absolute, distinct_files, expand
 from percogrid.scheduler.planning.plan import PathLike, check_fasta, read_truth, refusal
@@ -50,7 +44,7 @@ from percogrid.scheduler.runners.execution import Execution
 from percogrid.scheduler.runners.tasks import Failure, Task
 from percogrid.scheduler.steps.dispatch import OnProgress, Steps
 from percogrid.scheduler.steps.exchange import count_partitions, exchange, few_counts
-from percogrid.scheduler.steps.proteins import Peptides, infer, read_database
+from percogrid.scheduler.steps.infer import Peptides, infer, read_database
 
 log = logging.getLogger("percogrid")
 

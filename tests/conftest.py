@@ -6,7 +6,6 @@ from hypothesis import settings
 
 import percogrid
 import support
-from percogrid.nodes.store.memory import HeldStage
 from percogrid.nodes.store.stages import Stage
 from servers import Processes
 from support import read_rows
@@ -78,8 +77,7 @@ def built(monkeypatch):
         job(*arguments, **options)
         return Counter(kinds)
 
-    for kind in (Stage, HeldStage):
-        monkeypatch.setattr(kind, "build", noting(kind.build))
+    monkeypatch.setattr(Stage, "build", noting(Stage.build))
     return count
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
@@ -16,10 +15,10 @@ import pyarrow.parquet as pq
 
 from percogrid.engine.arrays import contiguous, to_numpy
 from percogrid.engine.version import FORMAT_VERSION
-from percogrid.nodes.store.disk import link_or_copy
-from percogrid.nodes.store.memory import held_files
 
 T = TypeVar("T")
+
+ROWS_FILE = "rows.part"  # Parquet; named so that a search for result tables does not find it
 
 _VERSION = {"percogrid.format_version": str(FORMAT_VERSION)}
 _LABELS = b"percogrid.pieces"
@@ -31,46 +30,12 @@ _SHRINKING = ("score", "pep", "scan")  # sorted or small, so that their leading 
 _FILTERED_ON = ("is_decoy", "score", "q_value", "pep")
 
 
-@contextmanager
-def _sink(path: Path) -> Iterator[pa.NativeFile]:
-    held = held_files(path)
-    if held is None:
-        with pa.OSFile(str(path), "wb") as file:
-            yield file
-    else:
-        yield (stream := pa.BufferOutputStream())
-        held[path] = stream.getvalue()
-
-
-def _source(path: Path) -> Path | pa.BufferReader:
-    held = held_files(path)
-    return path if held is None else pa.BufferReader(held[path])
-
-
-def has_file(path: Path) -> bool:
-    held = held_files(path)
-    return path.exists() if held is None else path in held
-
-
-def put_on_disk(path: Path, target: Path) -> None:
-    """Give a file of the store a second name, or write it there if it is in memory."""
-    held = held_files(path)
-    if held is None:
-        link_or_copy(path, target)
-    elif isinstance(held[path], pa.Table):
-        write_arrow(held[path], target)
-    else:
-        target.write_bytes(held[path])
-
-
 def write_json(value: object, path: Path) -> None:
-    with _sink(path) as file:
-        file.write(json.dumps(value, allow_nan=False, separators=(",", ":")).encode() + b"\n")
+    path.write_bytes(json.dumps(value, allow_nan=False, separators=(",", ":")).encode() + b"\n")
 
 
 def read_json(path: Path) -> Any:
-    source = _source(path)
-    return json.loads(source.read_bytes() if isinstance(source, Path) else source.read())
+    return json.loads(path.read_bytes())
 
 
 def write_parquet(table: pa.Table, path: Path, is_kept_work: bool = False) -> None:
@@ -84,7 +49,7 @@ def write_parquet(table: pa.Table, path: Path, is_kept_work: bool = False) -> No
         table = pa.Table.from_arrays(table.columns, schema=pa.schema(fields))  # spares a flag for each value
     elif any(pa.types.is_list(field.type) for field in table.schema):
         table = pa.Table.from_arrays(table.columns, schema=pa.schema(map(_as_read_back, table.schema)))
-    with _sink(path) as file:
+    with pa.OSFile(str(path), "wb") as file:
         pq.write_table(
             table.replace_schema_metadata(_VERSION),
             file,
@@ -112,7 +77,7 @@ def write_counts(table: pa.Table, path: Path) -> None:
     """A table of names and small numbers, which repeat. Its first column can be filtered on, if it is a number."""
     first = table.column_names[0]
     is_number = pa.types.is_integer(table.schema.types[0])
-    with _sink(path) as file:
+    with pa.OSFile(str(path), "wb") as file:
         pq.write_table(
             table.replace_schema_metadata(_VERSION),
             file,
@@ -125,7 +90,7 @@ def write_counts(table: pa.Table, path: Path) -> None:
 
 def read_parquet(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
     """Of the columns that are named, those that the file has."""
-    with pq.ParquetFile(_source(path)) as file:
+    with pq.ParquetFile(path) as file:
         table = file.read(columns, use_threads=False)
     return pa.table(table.columns, table.column_names) if table.columns else table  # where any column may have nulls
 
@@ -133,31 +98,21 @@ def read_parquet(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
 def write_arrow(table: pa.Table, path: Path) -> None:
     """An Arrow file of one batch, from which a range of rows can be read without the rest."""
     table = table.combine_chunks().replace_schema_metadata(_VERSION)
-    held = held_files(path)
-    if held is not None:
-        held[path] = table
-        return
-    with _sink(path) as file, pa.ipc.new_file(file, table.schema) as writer:
+    with pa.OSFile(str(path), "wb") as file, pa.ipc.new_file(file, table.schema) as writer:
         writer.write_table(table)
 
 
 def write_pieces(pieces: Mapping[int, pa.Table], path: Path) -> None:
     """A compressed Arrow file, of which each piece can be read without the rest. Each has a number as its label."""
-    if held_files(path) is not None:
-        write_arrow(pa.concat_tables(pieces.values()), path)
-        return
     schema = next(iter(pieces.values())).schema.with_metadata({**_VERSION, _LABELS.decode(): json.dumps(list(pieces))})
     options = pa.ipc.IpcWriteOptions(compression=pa.Codec("zstd", _QUICK_ZSTD), use_threads=False)
-    with _sink(path) as file, pa.ipc.new_file(file, schema, options=options) as writer:
+    with pa.OSFile(str(path), "wb") as file, pa.ipc.new_file(file, schema, options=options) as writer:
         for piece in pieces.values():
             writer.write_batch(pa.record_batch(list(map(contiguous, piece.columns)), schema=schema))
 
 
 def read_arrow(path: Path, choose: Callable[[list[int]], Sequence[int]] | None = None) -> pa.Table:
     """The table as a view of the file, so that only what is used is read. `choose` picks pieces, given their labels."""
-    held = held_files(path)
-    if held is not None:
-        return held[path]
     with pa.memory_map(str(path)) as source:
         # From a buffer, it waits for no other thread.
         file = pa.ipc.open_file(source.read_buffer(), options=pa.ipc.IpcReadOptions(use_threads=False))

@@ -22,6 +22,12 @@ from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile
 from percogrid.nodes.store.files import read_parquet
 from percogrid.nodes.store.stages import Stage
 
+# The columns of a part that the tables of PSMs and peptides show.
+MATCH_COLUMNS = ["psm_id", "scan", "peptide", "proteins", "is_decoy"]
+DETAIL_COLUMNS = ["charge", "spectrum_file", "precursor_mass", "calculated_mass", "retention_time"]
+NAME_COLUMNS = ["spectrum_id", "sequence", "proforma"]
+SEARCH_COLUMN = "search"
+
 _BYTES_PER_PSM = 80  # keys, masses and other numbers
 _DERIVED = feature_column(DERIVED_PREFIX)
 

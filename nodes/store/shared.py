@@ -10,7 +10,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from percogrid.nodes.store.fresh import fresh, refresh_all, refresh_matches
+from percogrid.nodes.store.fresh import fresh, fresh_tree, refresh_all, refresh_matches
 
 
 def exists(path: Path) -> bool:
@@ -54,3 +54,8 @@ def matches(pattern: str, folder: Path | None = None) -> list[str]:
 def look_up(paths: Iterable[str | os.PathLike[str]]) -> None:
     """Look names up anew, before they go to a library that opens them itself."""
     refresh_all(paths)
+
+
+def look_up_tree(folder: Path) -> None:
+    """Look up a folder and all that is below it anew, before it is walked."""
+    fresh_tree(folder)

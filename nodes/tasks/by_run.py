@@ -15,6 +15,7 @@ from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.files import (
+    ROWS_FILE,
     load_arrays,
     read_arrow,
     read_json,
@@ -27,10 +28,9 @@ from percogrid.nodes.store.files import (
 from percogrid.nodes.store.ranges import KEY, KeyRange, spread, write_sorted
 from percogrid.nodes.store.results import QUALITY_FILE
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.publish import RUN_QUALITY_FILE
-from percogrid.nodes.tasks.rows import ROWS_FILE
 
 PEPTIDE_RUNS_FILE = "peptide-runs.part"
+RUN_QUALITY_FILE = "quality.json"
 CELLS_FILE = "cells.arrow"
 _SEEN_FILE = "seen.arrow"
 _PROTEINS_FILE = "accepted-proteins.arrow"

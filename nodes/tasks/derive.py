@@ -2,30 +2,54 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, to_numpy
+from percogrid.engine.arrays import Flags, Floats, Groups, Ints, contiguous, to_numpy
+from percogrid.engine.features.composition import composition_keys
+from percogrid.engine.features.fragments import IONS_COLUMN
+from percogrid.engine.formats.searches.pin import PIN_FORMAT
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.columns import feature_column
+from percogrid.engine.prediction import deeplc
+from percogrid.engine.prediction.cache import PredictionCache, stored_precision
+from percogrid.engine.prediction.fixed_mods import VOTERS, FixedMods, complete_sites, infer_fixed_mods
+from percogrid.engine.prediction.tokens import tokenise
+from percogrid.engine.rescoring.sample import Sample, is_sampled, sample_share
 from percogrid.engine.run_models.derived import MASS_SURPRISE, Derived, FeatureRecipe, RunFeatureModels
+from percogrid.engine.run_models.examples import Examples
 from percogrid.engine.run_models.forms import is_outweighed
-from percogrid.engine.run_models.similarity import Similarity
+from percogrid.engine.run_models.similarity import MAX_MATCHES, Fragments, Similarity, learn_intensities
+from percogrid.engine.settings import Predictor
 from percogrid.engine.summary import DerivedFeatures
 from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.files import write_arrow, write_parquet
-from percogrid.nodes.store.parts import Derivation, ParsedRun, Part
-from percogrid.nodes.store.ranges import KeyRange
+from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow, write_parquet
+from percogrid.nodes.store.parts import Derivation, ParsedRun, Part, side_by_side
+from percogrid.nodes.store.ranges import KEY, KeyRange, write_sorted
 from percogrid.nodes.store.stages import Stage, Store
-from percogrid.nodes.tasks.examples import StoredExamples, find_examples, load_factors, read_observed
-from percogrid.nodes.tasks.predict import coordinates_of, fixed_mods, predictor_for
 
 ELUTION_FILE = "elution.arrow"
+PEPTIDES_FILE = "peptides.arrow"
+_SAMPLE_SIZE = 100_000
+_KEYS = ["is_decoy", "scan_key", "spectrum_key", "match_key"]
+_PSMS_FILE = "examples.arrow"
+_ROWS_FILE = "rows.arrow"
+_FACTORS_FILE = "factors.arrow"
+Predict = Callable[[pa.Array], Floats]  # from tokens
+
+PREDICTIONS_FILE = "predictions.arrow"
+_ROWS_AT_ONCE = 16_384
+_BUDGET_PER_SLOT = 128  # so that the cache takes about half of what a table may
+
+_cache_of_process = lru_cache(1)(PredictionCache)
 
 
 @dataclass(frozen=True)
@@ -96,3 +120,162 @@ def _is_wrong_form(part: Part, psms: pa.Table, derived: Derived) -> Flags:
     spectra, is_decoy = map(to_numpy, part.read(["spectrum_key", "is_decoy"])[0].columns)
     sequences = hash_text(pc.coalesce(psms["sequence"], psms["proforma"]))
     return derived.is_isotope_peak | is_outweighed(spectra, sequences, is_decoy, derived.features[MASS_SURPRISE])
+
+
+class _Record(TypedDict):
+    time: str | None
+    has_peptides: bool
+    fixed_mods: FixedMods
+    listed_bytes: int
+
+
+@dataclass(frozen=True)
+class _Rows:
+    known: Ints
+
+
+@dataclass(frozen=True)
+class _Factors:
+    values: Floats
+
+
+@dataclass(frozen=True)
+class StoredExamples:
+    stage: Stage
+    record: _Record
+
+    @property
+    def fixed_mods(self) -> FixedMods:
+        return self.record["fixed_mods"]
+
+    def load(self) -> Examples:
+        psms = read_arrow(self.stage / _PSMS_FILE)
+        rows = load_arrays(_Rows, self.stage / _ROWS_FILE)
+        return Examples(psms, **vars(rows), time=self.record["time"], has_peptides=self.record["has_peptides"])
+
+
+def read_observed(run: ParsedRun, part: Part, recipe: FeatureRecipe) -> pa.Table:
+    """The columns that features are derived from."""
+    psms = recipe.observed(part.read, run.features, run.contents["understanding"]["format"] == PIN_FORMAT)
+    return side_by_side(psms, part.read([IONS_COLUMN])[0]) if run.contents["has_ions"] else psms
+
+
+def find_examples(run: ParsedRun, recipe: FeatureRecipe) -> Examples:
+    """From a sample of the run."""
+    share = sample_share(run.contents["psms"], len(run.features), _SAMPLE_SIZE)
+    drawn = (_drawn(part, read_observed(run, part, recipe), share, recipe.settings.seed) for part in run.parts)
+    pieces, tables = zip(*drawn, strict=True)
+    sample, order = Sample.ordered(pieces)
+    return Examples.find(sample, pa.concat_tables(tables).take(order), recipe.settings)
+
+
+def store_examples(stage: Stage, run: ParsedRun, recipe: FeatureRecipe, address: int | None) -> StoredExamples:
+    """For the steps of the whole dataset. With an `address`, the run's peptides are listed for DeepLC too."""
+
+    def write(folder: Path) -> _Record:
+        found = find_examples(run, recipe)
+        fixed = fixed_mods(run.parts)
+        write_arrow(found.psms, folder / _PSMS_FILE)
+        save_arrays(_Rows(found.known), folder / _ROWS_FILE)
+        size = 0 if address is None else list_peptides(run.parts, fixed, address, folder / PEPTIDES_FILE)
+        return {"time": found.time, "has_peptides": found.has_peptides, "fixed_mods": fixed, "listed_bytes": size}
+
+    return StoredExamples(stage, stage.build(write))
+
+
+def _drawn(part: Part, psms: pa.Table, share: float, seed: int) -> tuple[Sample, pa.Table]:
+    keys, features = part.read(_KEYS, part.features)
+    if share < 1:
+        rows = np.flatnonzero(is_sampled(to_numpy(keys["spectrum_key"]), share, seed))
+        keys = keys.take(rows)
+        features = features.take(rows, axis=1)
+        psms = psms.take(rows)
+    return Sample(features, *map(to_numpy, keys.columns)), psms
+
+
+def fit_intensities(stage: Stage, runs: Sequence[StoredExamples]) -> bool:
+    """Each run gives at most an equal share of the matches. Returns whether there was enough to learn from."""
+
+    def write(folder: Path) -> dict[str, bool]:
+        pieces = []
+        for found in runs:
+            examples = found.load()
+            # Rows are stored in the order of a hash, so the first are a random draw.
+            psms = examples.psms.take(np.sort(examples.known)[: math.ceil(MAX_MATCHES / len(runs))])
+            pieces.append((Fragments.of(psms, found.fixed_mods), composition_keys(psms)))
+        factors = learn_intensities(pieces)
+        if factors is not None:
+            save_arrays(_Factors(factors), folder / _FACTORS_FILE)
+        return {"is_learned": factors is not None}
+
+    return stage.build(write)["is_learned"]
+
+
+def load_factors(stage: Stage) -> Floats:
+    return load_arrays(_Factors, stage / _FACTORS_FILE).values
+
+
+def fixed_mods(parts: Sequence[Part]) -> FixedMods:
+    """Those that the masses show, but the peptides do not spell."""
+    columns = ["match_key", "proforma", "calculated_mass", "precursor_mass"]
+    voters = _lowest(pa.concat_tables(_lowest(part.read(columns)[0]) for part in parts))
+    masses = pc.coalesce(voters["calculated_mass"], voters["precursor_mass"])
+    return infer_fixed_mods(voters["proforma"], to_numpy(masses))
+
+
+def predictor_for(name: Predictor, budget: Budget, predicted: KeyRange | None) -> Predict | None:
+    if predicted is None:
+        return _cache_of_process(budget.part_bytes // _BUDGET_PER_SLOT).coordinates if name == "builtin" else None
+    rows = predicted.read().sort_by("peptide")
+    keys = to_numpy(rows["peptide"])
+    coordinates = to_numpy(contiguous(rows["coordinates"]).flatten())
+    return lambda tokens: coordinates.reshape(len(keys), -1)[keys.searchsorted(hash_text(tokens))]
+
+
+def coordinates_of(psms: pa.Table, fixed: FixedMods, predict: Predict | None) -> Floats:
+    """Without a predictor there are no columns."""
+    return predict(_tokens(psms, fixed)) if predict else np.zeros((len(psms), 0))
+
+
+def list_peptides(parts: Sequence[Part], fixed: FixedMods, address: int, path: Path) -> int:
+    """Store a run's distinct peptides as a predictor sees them, with the key at which it will look for the answers."""
+    pieces = []
+    for part in parts:
+        tokens = _tokens(part.read(["proforma"])[0], fixed)
+        pieces.append(_distinct(pa.table({KEY: hash_text(tokens), "tokens": tokens})))
+    rows = _distinct(pa.concat_tables(pieces))
+    write_sorted(rows.append_column("address", [np.full(len(rows), address, np.uint64)]), path)
+    return int(rows.nbytes)
+
+
+def predict_by_deeplc(stage: Stage, listed: KeyRange) -> int:
+    """Each peptide of a range once, and an answer for each run that has it. Returns the size of those."""
+
+    def write(folder: Path) -> int:
+        rows = listed.read()
+        peptides = _distinct(rows)
+        starts = range(0, max(len(peptides), 1), 4 * _ROWS_AT_ONCE)
+        pieces = [deeplc.predict_coordinates(contiguous(peptides["tokens"][at : at + starts.step])) for at in starts]
+        values = stored_precision(np.concatenate(pieces))[to_numpy(peptides[KEY]).searchsorted(to_numpy(rows[KEY]))]
+        coordinates = pa.FixedSizeListArray.from_arrays(values.ravel(), values.shape[1])
+        answers = pa.table({KEY: rows["address"], "peptide": rows[KEY], "coordinates": coordinates})
+        write_sorted(answers, folder / PREDICTIONS_FILE)
+        return int(answers.nbytes)
+
+    return stage.build(write)
+
+
+def _tokens(psms: pa.Table, fixed: FixedMods) -> pa.Array:
+    starts = range(0, max(len(psms), 1), _ROWS_AT_ONCE)
+    return pa.concat_arrays(
+        [tokenise(complete_sites(psms["proforma"][at : at + _ROWS_AT_ONCE], fixed)) for at in starts]
+    )
+
+
+def _distinct(peptides: pa.Table) -> pa.Table:
+    return peptides.take(Groups(to_numpy(peptides[KEY])).best())
+
+
+def _lowest(psms: pa.Table) -> pa.Table:
+    """A sample that depends on no order of rows."""
+    return psms.take(np.argsort(to_numpy(psms["match_key"]))[:VOTERS])

@@ -11,8 +11,19 @@ from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, Ints, contiguous, group_starts, list_lengths, owners_of, to_numpy
+from percogrid.engine.arrays import (
+    Flags,
+    Ints,
+    bounds_of,
+    contiguous,
+    group_starts,
+    list_lengths,
+    owners_of,
+    ranges,
+    to_numpy,
+)
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.tables.fasta import cleavage_sites, read_fasta
 from percogrid.engine.naming.decoys import DecoyMark
@@ -20,7 +31,15 @@ from percogrid.engine.naming.mark_tally import decoy_entries
 from percogrid.engine.proteins.sequences import Places, Sequences, complete_proteins, coverage, entries_of
 from percogrid.engine.settings import EnzymeName
 from percogrid.engine.summary import FastaRecord
-from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
+from percogrid.nodes.store.files import (
+    ROWS_FILE,
+    load_arrays,
+    read_arrow,
+    read_parquet,
+    save_arrays,
+    write_arrow,
+    write_parquet,
+)
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.stages import Stage, Store
 
@@ -33,6 +52,8 @@ _ENTRIES = pa.schema(
 _PEPTIDE_LENGTHS = range(6, 51)
 _MAX_UNKNOWN = 0.5
 _NOTED_UNKNOWN = 0.01  # of the target groups
+_SEQUENCES_UP_TO_Q = 0.05
+_LEAST_SEQUENCES = 500
 
 
 class _Digest(TypedDict):
@@ -159,3 +180,24 @@ def protein_sizes(
             return None
         findings.append(warning("fasta-mismatch", f"{mismatch} MAYU gives them the median size."))
     return sizes, np.where(found < 0, int(np.median(sizes)), sizes[found])
+
+
+def write_sequences(stage: Stage, proteins: Stage, database: Stage) -> None:
+    """Of the target groups that someone may look at: the accepted ones, and the best of a short list."""
+
+    def write(folder: Path) -> None:
+        table = read_parquet(proteins / ROWS_FILE, ["proteins", "is_decoy", "q_value"])
+        table = table.filter(pc.invert(table["is_decoy"]))
+        table = table[: max(pc.sum(pc.less_equal(table["q_value"], _SEQUENCES_UP_TO_Q)).as_py() or 0, _LEAST_SEQUENCES)]
+        entries, known = load_database(database)
+        names = contiguous(table["proteins"]).flatten()
+        found = entries_of(names, contiguous(entries["accession"]))[0]
+        names = names.filter(found >= 0)
+        found = found[found >= 0]
+        lengths = np.diff(known.bounds)[found]
+        buffers = bounds_of(lengths).astype(np.int32), known.residues[ranges(known.bounds[found], lengths)]
+        sequences = pa.StringArray.from_buffers(len(found), *map(pa.py_buffer, buffers))
+        described = {name: entries[name].take(found) for name in ("gene", "description")}
+        write_parquet(pa.table({"accession": names, **described, "sequence": sequences}), folder / ROWS_FILE)
+
+    stage.fill(write)

@@ -1,159 +1,165 @@
-"""The third pass over a run: write its PSMs, judge its quality, and hand on what the peptides need of it."""
+"""The task that puts a result folder together, still under a temporary name."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import json
+import shutil
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypedDict
 
-import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Hashes, Ints, to_numpy
-from percogrid.engine.chemistry.enzymes import Enzyme
-from percogrid.engine.confidence.checks import lopsidedness
-from percogrid.engine.confidence.competition import tie_breakers
-from percogrid.engine.confidence.peptides import best_first
-from percogrid.engine.confidence.table import THRESHOLDS, at_thresholds, count_q_values
-from percogrid.engine.settings import Settings
-from percogrid.engine.study.by_run import is_accepted
-from percogrid.engine.study.quality import QUALITY_COLUMNS, QualityTally, measures_of
-from percogrid.engine.summary import Counts, RunMeasures
-from percogrid.nodes.store.files import read_arrow, write_json, write_parquet
-from percogrid.nodes.store.parts import Part, side_by_side
-from percogrid.nodes.store.ranges import KEY, KeyRange, write_sorted
-from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.derive import ELUTION_FILE
-from percogrid.nodes.tasks.levels import load_confidence, merged_counts, with_group_q_values
-from percogrid.nodes.tasks.rows import (
-    DETAIL_COLUMNS,
-    MATCH_COLUMNS,
-    NAME_COLUMNS,
-    ROWS_FILE,
-    SEARCH_COLUMN,
-    result_rows,
+from percogrid.engine.calibration.entrapment import GroundTruth, check_level, entrapment_findings, verdict
+from percogrid.engine.errors import StorageError
+from percogrid.engine.findings import OF_PLANNING, Finding
+from percogrid.engine.formats.writers.tsv import tsv_lines
+from percogrid.engine.plots.protein_list import LISTED_COLUMNS
+from percogrid.engine.plots.report import Listed, render_report
+from percogrid.engine.study.samples import Samples, with_samples
+from percogrid.engine.study.wording import telling_q
+from percogrid.engine.summary import EntrapmentCheck, Summary
+from percogrid.engine.verdict import Verdict, judged
+from percogrid.nodes.store.best_rows import accepted_groups, best_groups, best_peptides, set_aside_by_group
+from percogrid.nodes.store.checksums import result_checksum
+from percogrid.nodes.store.disk import link_or_copy, storage_errors
+from percogrid.nodes.store.matrices import MATRICES, Matrices
+from percogrid.nodes.store.parts import part_name
+from percogrid.nodes.store.results import (
+    REPORT_FILE,
+    SUMMARY_FILE,
+    has_table,
+    has_text_tables,
+    read_quality,
+    read_summary,
+    table_batches,
+    table_files,
+    table_schema,
 )
-from percogrid.nodes.tasks.score import winners_file
+from percogrid.nodes.store.stages import Store, checksums_by_file
+from percogrid.nodes.store.table_file import TableFile
 
-BEST_FILE = "best.arrow"
-TALLY_FILE = "tally.arrow"
-RUN_QUALITY_FILE = "quality.json"
-_FEW_PSMS = 20  # a run with fewer at 1% is described by those at 5%
-
-
-def of_part(part: int, name: str) -> str:
-    return f"{part}-{name}"
+_NAMES = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
+_COLUMNS = ("proteins", "is_decoy", "q_value", "score", "proforma")
 
 
 @dataclass(frozen=True)
-class Publication:
-    """What the third pass must know besides its run."""
+class ResultContents:
+    """What goes into a result folder: each table's parts, and other files by their new names."""
 
-    psm_level: Stage
-    settings: Settings
-    enzyme: str
-    is_combined: bool  # the rows say which search they come from
-    starts: Sequence[int]  # the keys at which the rows for the peptides will be read
-
-
-@dataclass(frozen=True)
-class ScoredRun:
-    name: str
-    number: int  # in the dataset
-    parts: Sequence[Part]
-    scored: Stage
-    wanted: Sequence[KeyRange]  # for each part; its range begins at the part's address
+    summary: Summary
+    tables: dict[str, list[Path]]
+    files: dict[str, Path]
+    tsv: bool
+    truth: GroundTruth | None
+    samples: Samples | None = None  # None where there are no runs
+    planned: Sequence[Finding] = ()  # the findings of planning
 
 
-class PublishedRun(TypedDict):
-    counts: dict[str, Counts]
-    rows: int
-    lopsided: float  # by so many standard deviations the run by itself contradicts the decoy ratio
-    measures: RunMeasures
-    best_bytes: list[int]  # for each part, as is the next
-    tally_bytes: list[int]
+def assemble(store: Store, contents: ResultContents) -> Path:
+    """The finished result, in a scratch folder from which it is moved into place."""
+    sources = dict(contents.files)
+    summary = contents.summary
+    for name, parts in contents.tables.items():
+        names = [f"{name}.parquet/{part_name(at)}" for at in range(len(parts))]
+        sources |= zip(names if len(parts) > 1 else [f"{name}.parquet"], parts, strict=True)
+    with _draft(store, sources) as draft:
+        findings = [*summary["findings"], *contents.planned]
+        if contents.truth:
+            tables = {level: table_files(draft, level) for level in summary["counts"]}
+            checked = check_tables(tables, contents.truth, summary["settings"]["decoy_ratio"])
+            summary = {**summary, "entrapment": checked}
+            findings += entrapment_findings(checked)
+        if contents.samples:
+            summary, of_samples = with_samples(summary, contents.samples)
+            findings += of_samples
+        _present(store, draft, judged(summary, findings), contents.tsv)
+    return draft
 
 
-def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun:
-    """Give the winners their text, and their q-values and PEPs in the dataset and within their run."""
-
-    def write(folder: Path) -> PublishedRun:
-        settings = plan.settings
-        level = load_confidence(plan.psm_level)
-        counts = merged_counts([run.scored])
-        q = level.look_up(counts.scores)[0]
-        run_q = count_q_values(counts, settings.fdr, settings.decoy_ratio)
-        found = {
-            "psms": at_thresholds(q, counts.targets),
-            "psms_within_run": at_thresholds(run_q, counts.targets),
-            "decoy_psms": at_thresholds(q, counts.decoys),
-        }
-        telling_q = THRESHOLDS[found["psms"]["0.01"] < _FEW_PSMS]
-        quality = QualityTally(Enzyme.named(plan.enzyme), telling_q)
-        sizes = []
-        for number, (part, wanted) in enumerate(zip(run.parts, run.wanted, strict=True)):
-            winners, is_wanted = _winners(part, run.scored / winners_file(number), wanted, plan)
-            keys = to_numpy(winners[KEY])
-            scores = to_numpy(winners["score"])
-            rows = result_rows(winners, pa.repeat(run.name, len(winners)), *level.look_up(scores))
-            rows = rows.add_column(
-                rows.num_columns - len(NAME_COLUMNS), "run_q_value", [run_q[counts.positions(scores)]]
-            )
-            rows = rows.append_column(SEARCH_COLUMN, winners[SEARCH_COLUMN]) if plan.is_combined else rows
-            write_parquet(
-                with_group_q_values(rows, settings.fdr_groups, plan.psm_level), folder / of_part(number, ROWS_FILE)
-            )
-            is_telling = is_accepted(rows, telling_q)
-            if is_telling.any():
-                quality.add(rows.select(QUALITY_COLUMNS).filter(is_telling))
-
-            best = winners.take(is_wanted[np.argsort(keys[is_wanted])])
-            best = best.append_column("run", [np.full(len(best), run.number, np.int32)])
-            write_sorted(best, folder / of_part(number, BEST_FILE), starts=plan.starts)
-            tally = _tally(keys, rows, run.number)
-            write_sorted(tally, folder / of_part(number, TALLY_FILE))
-            sizes.append((best.nbytes, tally.nbytes))
-        derived = run.parts[0].derived
-        judged = quality.result(read_arrow(derived / ELUTION_FILE) if derived else None)
-        write_json(judged, folder / RUN_QUALITY_FILE)
-        return {
-            "counts": found,
-            "rows": counts.total_targets + counts.total_decoys,
-            "lopsided": lopsidedness(counts, settings.decoy_ratio, settings.chimeric)
-            if settings.has_competition
-            else 0.0,
-            "measures": measures_of(judged),
-            "best_bytes": [best for best, _ in sizes],
-            "tally_bytes": [tally for _, tally in sizes],
-        }
-
-    return stage.build(write)
+def renew(store: Store, published: Path, samples: Samples, planned: Sequence[Finding], tsv: bool) -> Path | None:
+    """A draft of a published result's tables with other samples, or also as text. None if nothing would change."""
+    old = read_summary(published, with_later_check=False)
+    if old is None:
+        raise StorageError(f"{published}: was deleted while the job ran. Run the same command again")
+    summary, of_samples = with_samples(old, samples)
+    analysed = [finding for finding in old["findings"] if finding["code"] not in OF_PLANNING]
+    summary = judged(summary, [*analysed, *planned, *of_samples])
+    has_text = has_text_tables(published)
+    if json.dumps(summary) == json.dumps(old) and (has_text or not tsv):
+        return None
+    # The text tables are written again, since they carry the verdict.
+    kept = [name for name in old["files"] if name != REPORT_FILE and not name.endswith(".tsv")]
+    with _draft(store, {name: published / name for name in kept}) as draft:
+        _present(store, draft, summary, tsv or has_text)
+    return draft
 
 
-def _winners(part: Part, path: Path, wanted: KeyRange, plan: Publication) -> tuple[pa.Table, Ints]:
-    """A part's winners with their text, from the best; and which of them the peptides want."""
-    narrow = read_arrow(path)
-    address = np.uint64(wanted.low)
-    table = part.read(
-        [*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS, "match_key", *[SEARCH_COLUMN] * plan.is_combined]
-    )[0]
-    rows = (to_numpy(narrow["address"]) - address).astype(np.int64)
-    scores = to_numpy(narrow["score"])
-    ties = tie_breakers(to_numpy(table["match_key"])[rows], plan.settings.seed, part.salt)
-    order = best_first(scores, ties)
-    is_wanted = np.zeros(len(table), np.bool_)
-    is_wanted[to_numpy(wanted.read()[KEY]) - address] = True
-    table = table.drop_columns("match_key").take(rows[order])
-    charges = to_numpy(table["charge"])
-    columns = {"charge": pa.array(charges, mask=charges == 0), "score": scores[order], "tie": ties[order]}
-    winners = side_by_side(pa.table({**columns, KEY: to_numpy(narrow[KEY])[order]}), table)
-    return winners, np.flatnonzero(is_wanted[rows[order]])
+@contextmanager
+def _draft(store: Store, sources: Mapping[str, Path]) -> Iterator[Path]:
+    """A new folder with these files, which is deleted if it cannot be finished."""
+    with storage_errors(store.output):
+        draft = store.new_scratch()
+        try:
+            for folder in {name.rpartition("/")[0] for name in sources}:
+                (draft / folder).mkdir(exist_ok=True)
+            for name, source in sources.items():
+                link_or_copy(source, draft / name)
+            yield draft
+        except BaseException:
+            shutil.rmtree(draft, ignore_errors=True)
+            raise
 
 
-def _tally(keys: Hashes, rows: pa.Table, run: int) -> pa.Table:
-    """Each peptide that has a target match at q ≤ 0.05, with the number of its matches at q ≤ 0.01."""
-    is_listed = is_accepted(rows, THRESHOLDS[-1])
-    peptides, positions = np.unique(keys[is_listed], return_inverse=True)
-    psms = np.bincount(positions[is_accepted(rows)[is_listed]], minlength=len(peptides)).astype(np.int32)
-    return pa.table({KEY: peptides, "run": np.full(len(peptides), run, np.int32), "psms": psms})
+def _present(store: Store, draft: Path, summary: Summary, tsv: bool) -> None:
+    """Add what people read: the tables as text, the report and the summary."""
+    tables = [name for name in (*summary["counts"], *MATRICES.values()) if tsv and has_table(draft, name)]
+    for name in tables:
+        parts = table_files(draft, name)
+        with (draft / f"{name}.tsv").open("wb") as handle:
+            handle.writelines(tsv_lines(table_schema(parts), table_batches(parts), Verdict.of(summary)))
+    for matrix in (name for name, table in MATRICES.items() if table in tables):
+        with (draft / f"{matrix}.tsv").open("wb") as handle:
+            handle.writelines(Matrices.of(draft, summary).lines(matrix))
+    (draft / REPORT_FILE).write_bytes(render_report(summary, read_quality(draft), _listed(draft, summary)))
+    files = sorted(path.relative_to(draft).as_posix() for path in draft.rglob("*") if path.is_file())
+    known = checksums_by_file(store.dataset_folder(summary["dataset"]))  # so that the tables need not be read again
+    checksums = {name: known.get((draft / name).stat().st_ino) or result_checksum(draft / name) for name in files}
+    stored = {**summary, "files": files, "checksums": checksums}
+    (draft / SUMMARY_FILE).write_text(json.dumps(stored, indent=1, allow_nan=False) + "\n")
+
+
+def _listed(result: Path, summary: Summary) -> Listed:
+    counts = summary["counts"]
+    runs = Counter[int]()
+    proteins = None
+    if "proteins" in counts:
+        q = telling_q(counts["proteins"])
+        if q == 1 or not counts.get("peptides", counts["proteins"])["0.01"]:
+            proteins = best_groups(result, summary, q)
+        else:
+            proteins = accepted_groups(result, LISTED_COLUMNS, q)
+    if len(summary.get("runs", [])) > 1 and has_table(result, "protein_runs"):
+        for batch in table_batches(table_files(result, "protein_runs"), ["group"]):
+            runs.update(dict(zip(*(own.to_pylist() for own in pc.value_counts(batch["group"]).flatten()), strict=True)))
+    has_no_peptides = "peptides" in counts and not counts["peptides"]["0.01"]
+    set_aside = set_aside_by_group(result) if proteins is not None else {}
+    return Listed(proteins, runs, set_aside, best_peptides(result) if has_no_peptides else None)
+
+
+def check_tables(tables: Mapping[str, Sequence[Path]], truth: GroundTruth, decoy_ratio: float) -> EntrapmentCheck:
+    """The true error of each level's table, and a verdict on the reported ones."""
+    levels = {level: check_level(_batches(paths), truth, decoy_ratio) for level, paths in tables.items()}
+    holds, sentence = verdict(levels, _NAMES, truth)
+    if truth.pattern:
+        return {"pattern": truth.pattern, "ratio": truth.ratio, "holds": holds, "verdict": sentence, "levels": levels}
+    return {"present": len(truth.present), "holds": holds, "verdict": sentence, "levels": levels}
+
+
+def _batches(paths: Sequence[Path]) -> Iterator[pa.RecordBatch]:
+    for path in paths:
+        file = TableFile(path)
+        yield from file.batches([name for name in _COLUMNS if name in file.names], rows=2**18)

@@ -13,7 +13,7 @@ from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.study.wording import some_of
 from percogrid.engine.summary import Leak, UnfairDecoys
 from percogrid.nodes.store.parts import ParsedRun
-from percogrid.scheduler.steps.reduce import Level
+from percogrid.scheduler.steps.estimate import Level
 from percogrid.scheduler.steps.train import Trained
 
 _REPEATED_RUN = warning("repeated-run", "holds the same PSMs as another run of this dataset, and both are counted.")

@@ -10,10 +10,10 @@ from percogrid.engine.combining.spellings import united_mark
 from percogrid.engine.confidence.checks import OF_DECOY_COUNTS
 from percogrid.engine.findings import about, failure, warning
 from percogrid.engine.summary import RunRecord, SearchRecord, Summary
-from percogrid.nodes.tasks.publish import PublishedRun
+from percogrid.nodes.tasks.tabulate import PublishedRun
 from percogrid.scheduler.steps.combine import Combination, Contribution, marks_of
-from percogrid.scheduler.steps.reduce import Level
-from percogrid.scheduler.steps.searches import Lineup
+from percogrid.scheduler.steps.compare import Lineup
+from percogrid.scheduler.steps.estimate import Level
 
 _OF_THE_RUN = ("counts", "name")  # and not of each search
 

@@ -21,13 +21,13 @@ from percogrid.engine.summary import Counts, DerivedFeatures, Ledger, MissingRun
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION, VERSION
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.results import RESULT_FORMAT, settings_record
-from percogrid.nodes.tasks.publish import PublishedRun
+from percogrid.nodes.tasks.tabulate import PublishedRun
 from percogrid.scheduler.publishing.run_findings import findings_of_run, imbalanced_runs, named, psm_findings
 from percogrid.scheduler.steps.by_run import Study
-from percogrid.scheduler.steps.gather import Gathered
-from percogrid.scheduler.steps.proteins import Proteins
-from percogrid.scheduler.steps.reduce import Level
-from percogrid.scheduler.steps.searches import Lineup
+from percogrid.scheduler.steps.compare import Lineup
+from percogrid.scheduler.steps.estimate import Level
+from percogrid.scheduler.steps.infer import Proteins
+from percogrid.scheduler.steps.tabulate import Gathered
 from percogrid.scheduler.steps.train import Trained
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from percogrid.engine.summary import Counts, RunMeasures
+from percogrid.nodes.store.files import ROWS_FILE
 from percogrid.nodes.store.results import QUALITY_FILE, SEQUENCES_FILE
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.by_run import (
@@ -17,13 +18,11 @@ from percogrid.nodes.tasks.by_run import (
     write_protein_runs,
     write_quality,
 )
-from percogrid.nodes.tasks.rows import ROWS_FILE
-from percogrid.nodes.tasks.sequences import write_sequences
+from percogrid.nodes.tasks.fasta import write_sequences
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.exchange import count_partitions, exchange
-from percogrid.scheduler.steps.gather import Gathered
-from percogrid.scheduler.steps.publish import Published
+from percogrid.scheduler.steps.tabulate import Gathered, Published
 
 
 @dataclass

@@ -15,14 +15,14 @@ from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Counts
 from percogrid.nodes.store.parts import ParsedRun, Part, bytes_of, part_name
 from percogrid.nodes.store.ranges import first_key
-from percogrid.nodes.tasks.combine import Combined, Entrant, Spelling, combine_searches, count_shares
 from percogrid.nodes.tasks.compare import SearchWords, list_words, unite_words
+from percogrid.nodes.tasks.score import Combined, Entrant, Spelling, combine_searches, count_shares
 from percogrid.scheduler.planning.plan import feature_problems
 from percogrid.scheduler.planning.search_names import input_names, shared_words
+from percogrid.scheduler.steps.compare import Lineup
 from percogrid.scheduler.steps.dispatch import DatasetFailed, Steps
-from percogrid.scheduler.steps.reduce import Level, Reduced, reduce_runs
+from percogrid.scheduler.steps.estimate import Level, Reduced, reduce_runs
 from percogrid.scheduler.steps.score import Scored, numbers_of_parts, score_runs
-from percogrid.scheduler.steps.searches import Lineup
 from percogrid.scheduler.steps.train import Trained, train_without_leaks
 
 

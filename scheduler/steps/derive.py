@@ -16,9 +16,16 @@ from percogrid.engine.settings import Settings
 from percogrid.nodes.store.parts import ParsedRun, bytes_of
 from percogrid.nodes.store.ranges import KeyRange, first_key
 from percogrid.nodes.store.stages import Stage, key_of
-from percogrid.nodes.tasks.derive import Derivations, Learned
-from percogrid.nodes.tasks.examples import PEPTIDES_FILE, StoredExamples, fit_intensities, store_examples
-from percogrid.nodes.tasks.predict import PREDICTIONS_FILE, predict_by_deeplc
+from percogrid.nodes.tasks.derive import (
+    PEPTIDES_FILE,
+    PREDICTIONS_FILE,
+    Derivations,
+    Learned,
+    StoredExamples,
+    fit_intensities,
+    predict_by_deeplc,
+    store_examples,
+)
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.exchange import exchange
@@ -93,7 +100,7 @@ def _predicted(steps: Steps, runs: list[ParsedRun], examples: list[StoredExample
     listed = exchange(
         steps, whole, [(own.stage / PEPTIDES_FILE, own.record["listed_bytes"]) for own in examples], count
     )
-    stages = [steps.stored(whole.next("predicted", at, count)) for at in range(count)]
+    stages = [whole.next("predicted", at, count) for at in range(count)]
     steps.kept += stages
     tasks = [steps.task(predict_by_deeplc, *own) for own in zip(stages, listed, strict=True)]
     files = zip((own / PREDICTIONS_FILE for own in stages), steps.run("Predicting retention", tasks), strict=True)

@@ -7,12 +7,10 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
 
 from percogrid.engine.errors import PercogridError
 from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.memory import HeldStage
 from percogrid.nodes.store.stages import Stage, Store
 from percogrid.scheduler.runners.tasks import Failure, Runner, Task
 
@@ -58,16 +56,10 @@ class Steps:
     runner: Runner
     on_progress: OnProgress | None = None
     kept: list[Stage] = field(default_factory=list)  # dear to build and small; the others go once the result is there
-    memory: Path | None = None  # where all tasks run in this process and their stages fit, the place for those
 
     def stage(self, kind: str, *depends_on: object) -> Stage:
-        """One that need not outlast the job."""
-        stage = self.store.stage(self.dataset, kind, *depends_on)
-        return HeldStage(self.store, self.memory / stage.key) if self.memory else stage
-
-    def stored(self, stage: Stage) -> Stage:
-        """The same stage on disk, where a later job can find it."""
-        return Stage(self.store, self.store.dataset_folder(self.dataset) / stage.key)
+        """A stage of this dataset."""
+        return self.store.stage(self.dataset, kind, *depends_on)
 
     def task(
         self,

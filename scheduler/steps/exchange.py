@@ -18,7 +18,7 @@ import numpy as np
 from percogrid.engine.arrays import group_starts
 from percogrid.nodes.store.ranges import BUNDLE_FILE, KEY, KeyRange, bundle_range, first_key
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.levels import merge_counts
+from percogrid.nodes.tasks.estimate import merge_counts
 from percogrid.scheduler.steps.dispatch import Steps
 
 FAN_OUT = 32

@@ -99,7 +99,7 @@ def models_for(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, save
         return [Trained(stage, summary, None, _guarded_saved(steps, runs, settings, saved))] * len(runs)
     if settings.model_per == "dataset" or len(runs) == 1:
         return [_train(steps, runs, settings)] * len(runs)
-    inline = Steps(steps.dataset, steps.store, steps.budget, InlineRunner(), memory=steps.memory)
+    inline = Steps(steps.dataset, steps.store, steps.budget, InlineRunner())
     tasks = [Task("train_run", run.name, partial(_train, inline, [run], settings, len(runs)), run.name) for run in runs]
     models: list[Trained] = steps.run("Training", tasks)
     steps.kept += [stage for model in models for stage in (model.stage, model.guard) if stage]
@@ -155,8 +155,8 @@ def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, models: 
     runs = _by_content(runs)
     training = _training(runs, shared_features({run.name: run.features for run in runs}), settings, models)
     sample = steps.stage("sample", [run.identity for run in runs], training)
-    model = steps.stored(sample.next("model"))
-    guard = steps.stored(sample.next("leaks"))
+    model = sample.next("model")
+    guard = sample.next("leaks")
     summary = model.finished()
     findings = guard.finished() if settings.leak_guard else _nothing_found()
     if summary is None or findings is None:
@@ -176,7 +176,7 @@ def _guarded(steps: Steps, runs: Sequence[ParsedRun], training: Training) -> Fin
     if not training.settings.leak_guard:
         return _nothing_found()
     sample = steps.stage("sample", [run.identity for run in runs], training)
-    guard = steps.stored(sample.next("leaks"))
+    guard = sample.next("leaks")
     steps.kept.append(guard)
     findings: Findings | None = guard.finished()
     if findings is None:

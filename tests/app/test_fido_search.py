@@ -7,7 +7,7 @@ import pytest
 import percogrid
 from percogrid import ProteinSettings, Settings
 from percogrid.engine.calibration import simulation
-from percogrid.scheduler.steps import proteins as protein_steps
+from percogrid.scheduler.steps import infer as protein_steps
 from support import data, write_rows
 
 

@@ -38,7 +38,7 @@ def test_an_installed_copy_runs_the_main_job(study, tmp_path, source):
 
     options = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(site)}}
     assert str(site) in call(
-        sys.executable, "-c", "import percogrid.nodes.tasks.ingest as m; print(m.__file__)", **options
+        sys.executable, "-c", "import percogrid.nodes.tasks.read as m; print(m.__file__)", **options
     )
     version = subprocess.run([site / "bin" / "percogrid", "--version"], capture_output=True, text=True, **options)
     assert ("kernels are missing" not in version.stderr) == has_compiler

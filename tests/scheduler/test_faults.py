@@ -22,15 +22,15 @@ pytestmark = pytest.mark.slow
 GREEDY = """
 def dask_setup(worker):
     import time
-    from percogrid.nodes.tasks import ingest
-    read = ingest.LoadedRun
+    from percogrid.nodes.tasks import read as reading
+    read = reading.LoadedRun
     def greedy(run, *arguments):
         held = []
         while run.name == "sim0002":
             held.append(b"x" * 2**25)
             time.sleep(0.02)
         return read(run, *arguments)
-    ingest.LoadedRun = greedy
+    reading.LoadedRun = greedy
 """
 
 

@@ -11,7 +11,7 @@ import percogrid
 from percogrid import InputError, ProteinSettings, Settings, UsageError
 from percogrid.nodes.store.budget import Budget
 from percogrid.scheduler.steps import exchange
-from percogrid.scheduler.steps import proteins as protein_steps
+from percogrid.scheduler.steps import infer as protein_steps
 from percogrid.scheduler.steps import train as train_steps
 from support import assert_same_tables, naive_q_values, read_rows, write_rows
 

@@ -19,7 +19,7 @@ from percogrid.engine.confidence.checks import (
     lopsidedness,
 )
 from percogrid.engine.findings import Finding, about, ranked
-from percogrid.nodes.tasks.levels import counts_of
+from percogrid.nodes.tasks.estimate import counts_of
 from percogrid.results import Result
 
 _DECOY_RATIO = 1.0  # Percolator knows no other

@@ -16,7 +16,7 @@ from percogrid.engine.prediction.sites import Sites
 from percogrid.engine.prediction.tokens import tokenise
 from percogrid.engine.run_models.observations import Observations
 from percogrid.engine.run_models.retention import Retention
-from percogrid.nodes.tasks import predict as predicting
+from percogrid.nodes.tasks import derive as predicting
 from percogrid.scheduler.steps import derive, exchange
 from support import ROOT, assert_same_tables, data, read_rows, write_rows
 

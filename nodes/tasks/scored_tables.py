@@ -34,14 +34,14 @@ from percogrid.engine.proteins.sequences import Places
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import DecoyMarkRecord, InputFile
 from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.files import has_file, load_arrays, read_arrow, save_arrays, write_arrow
+from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.ranges import KEY, KeyRange, write_sorted
 from percogrid.nodes.store.shuffle import Shuffle
 from percogrid.nodes.store.stages import Stage, Store
-from percogrid.nodes.tasks.evidence import EvidenceRule, write_evidence
+from percogrid.nodes.tasks.estimate import RESCORED, counts_of, load_confidence, merged_counts, picked_peps, save_counts
 from percogrid.nodes.tasks.fasta import PLACES_FILE, SearchedDatabase, with_all_proteins
-from percogrid.nodes.tasks.levels import RESCORED, counts_of, load_confidence, merged_counts, picked_peps, save_counts
+from percogrid.nodes.tasks.infer import EvidenceRule, write_evidence
 
 _BEST_FILE = "best.arrow"
 _CHECK_ONE_IN = 8  # of the peptides, for whether their proteins are real
@@ -191,7 +191,7 @@ def collect_evidence(stage: Stage, picked: Stage, level: Stage | None, keeps_pep
         scores = to_numpy(best["score"])
         peps = load_confidence(level).look_up(scores)[1] if level and not keeps_peps else to_numpy(best["pep"])
         for_picked = picked_peps(level, scores) if level else peps
-        places = load_arrays(Places, picked / PLACES_FILE) if has_file(picked / PLACES_FILE) else None
+        places = load_arrays(Places, picked / PLACES_FILE) if (picked / PLACES_FILE).exists() else None
         return write_evidence(best, peps, for_picked, places, rule, folder)
 
     return stage.build(write)

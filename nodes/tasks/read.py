@@ -1,10 +1,10 @@
-"""Parse one input into the store, as a run for each spectrum file that it holds."""
+"""The first pass over a run: read it, derive its features, and draw its share of the training sample."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from itertools import groupby
 from pathlib import Path
@@ -14,24 +14,111 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Groups, group_starts, to_numpy
+from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import IONS_COLUMN
+from percogrid.engine.features.from_spectra import SpectrumFeatures
+from percogrid.engine.findings import warning
+from percogrid.engine.formats.searches.records import NoMatches, PsmBlock
+from percogrid.engine.formats.spectra.folder import SpectrumFolder
 from percogrid.engine.loading.loaded_run import REPEATED, LoadedRun
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.same_spectra import Sketch
 from percogrid.engine.loading.spectrum_files import SpectrumFiles
+from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.naming.decoys import record_of
+from percogrid.engine.naming.files import plain_name
+from percogrid.engine.rescoring.columns import shared_features
 from percogrid.engine.rescoring.scales import ScaleSample
-from percogrid.engine.settings import ReadSettings
+from percogrid.engine.run_models.derived import FeatureRecipe
+from percogrid.engine.settings import ReadSettings, Settings
 from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.files import save_arrays, write_parquet
+from percogrid.nodes.store.disk import link_or_copy
+from percogrid.nodes.store.files import read_parquet, save_arrays, write_parquet
 from percogrid.nodes.store.inputs import Inputs
-from percogrid.nodes.store.parts import ParsedRun, RunContents, part_name, sketch_name
+from percogrid.nodes.store.parts import ParsedRun, RunContents, part_name, side_by_side, sketch_name
 from percogrid.nodes.store.shuffle import Shuffle
 from percogrid.nodes.store.stages import Store
+from percogrid.nodes.tasks.derive import Derivations
+from percogrid.nodes.tasks.train import draw_ahead
 
+_SPARE = 1.25  # in the draw, since the dataset's size is only guessed
+_MANY = 0.2  # of the spectra
 _MIN_IN_STEP = 0.75  # chance gives at most 0.63, at four ranks
 _PLACE = "place_key"
 _TEXTS = ["psm_id", "peptide", "sequence", "proforma", "proteins", "spectrum_file", "spectrum_id"]
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """What the first pass must know besides its run."""
+
+    store: Store
+    dataset: str
+    budget: Budget
+    settings: Settings
+    recipe: FeatureRecipe | None
+    trains: bool  # one model on the whole dataset, or guards a saved one
+    holds: bool  # later steps run in this process, so a run keeps its tables in memory
+
+
+def prepare_input(plan: Preparation, given: Run, share_of_bytes: float) -> list[ParsedRun]:
+    """The runs of an input. Where it has several, each is left to `prepare_run` in a task of its own.
+
+    An input without matches has none. Whether one that lacks decoys or targets can stay depends on the others.
+    """
+    settings = plan.settings
+    is_alone = share_of_bytes == 1
+    try:
+        runs = ingest(plan.store, given, settings.reading, settings.decoy_pattern, plan.budget)
+    except NoMatches:
+        if is_alone or given.decoy:
+            raise
+        return []
+    fault = next(filter(None, (run.contents["label_fault"] for run in runs)), None)
+    if fault and is_alone:
+        raise InputError.at(given.target, fault)
+    runs = [replace(run, ignored=settings.ignore_features) for run in runs]
+    if settings.fdr != "competition" and not fault and not all(map(is_separate_search, by_search(runs))):
+        cause = (
+            "spectra do not each have as many decoy as target matches, so this is a search of a concatenated "
+            f"database. The {settings.fdr} estimate is only valid for separate searches; use --fdr competition"
+        )
+        raise InputError.at(given.target, cause)
+    if not all(run.features for run in runs):
+        raise InputError.at(given.target, "--ignore-feature leaves it no feature")
+    expected = round(sum(run.contents["psms"] for run in runs) / share_of_bytes)
+    return [run if run.contents["is_cut"] else prepare_run(plan, run, given.spectra_choices, expected) for run in runs]
+
+
+def prepare_run(plan: Preparation, run: ParsedRun, spectra: Sequence[Path], expected_psms: int) -> ParsedRun:
+    """All that needs no other run. `expected_psms` are those of the whole dataset."""
+    run = with_spectra(run, spectra, plan.settings.reading) if spectra else run
+    run = _with_advice(run, plan.settings)
+    derivations = plan.recipe and Derivations(plan.store, plan.dataset, plan.recipe, plan.budget)
+    is_complete = not (derivations and derivations.needs_others(run))
+    if derivations and is_complete:
+        run = derivations.derive(run)
+    share = _SPARE * plan.settings.train_size / expected_psms
+    # Only while the tables are at hand. A job that finds its result there already needs no sample.
+    if plan.trains and is_complete and share < 0.5 and not plan.holds and run.parts[0].held is not None:
+        stage = plan.store.stage(plan.dataset, "drawn", run.identity, run.features, share, plan.settings.seed)
+        draw_ahead(stage, run.parts[0], share, plan.settings.seed)
+        run = replace(run, drawn=(stage, share))
+    return run if plan.holds else run.released()
+
+
+def _with_advice(run: ParsedRun, settings: Settings) -> ParsedRun:
+    own = run.contents
+    is_chimeric = own["has_windows"] and own["spectra_with_several"] > _MANY * own["spectra"] and not own["is_pair"]
+    if not is_chimeric or settings.chimeric or not settings.has_competition:
+        return run
+    windows = warning(
+        "isolation-windows",
+        "its precursor masses are a fixed cycle of isolation windows, as in data-independent acquisition, yet only "
+        "the best match of each is kept.",
+        "With --chimeric, a spectrum may keep several peptides.",
+    )
+    return replace(run, contents={**own, "findings": [*own["findings"], (0, windows)]})
 
 
 def ingest(
@@ -192,3 +279,46 @@ def is_separate_search(runs: Sequence[ParsedRun]) -> bool:
         axis=0,
     )
     return bool((runs[0].contents["is_pair"] or in_step >= _MIN_IN_STEP * several) and 2 * both >= spectra)
+
+
+def _block(psms: pa.Table) -> PsmBlock:
+    """ProForma spells the fixed modifications too, where the input's own spelling may not."""
+    return PsmBlock(side_by_side(pa.table({"peptide": psms["proforma"]}), psms), np.zeros((0, 0), np.float32))
+
+
+def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings) -> ParsedRun:
+    """The run in a stage of its own. `choices` are the spectrum files of a folder."""
+    path = SpectrumFolder(choices).file_of(run.contents["spectrum_file"])
+    if path is None:
+        name = plain_name(run.contents["spectrum_file"])
+        raise InputError.at(choices[0].parent, f"holds no spectrum file named after the run {name!r}")
+    inputs = Inputs([path], run.stage.store)
+    before = run.contents
+    stage = run.stage.store.run_stage(run.key, inputs.hashes)
+
+    def write(folder: Path) -> RunContents:
+        with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
+            spectra = SpectrumFeatures(path, settings, Path(scratch))
+            spectra.settle_tolerance(_block(read_parquet(part.path)) for part in run.parts)
+            has_ions = before["has_ions"]
+            for part in run.parts:
+                psms = read_parquet(part.path)
+                features, ions = spectra.of(_block(psms))
+                added = {feature_column(name): values.astype(np.float32) for name, values in features.items()}
+                write_parquet(side_by_side(psms, pa.table({**added, IONS_COLUMN: ions})), folder / part.path.name, True)
+                has_ions |= ions.null_count < len(ions)
+            findings = [(0, finding) for finding in spectra.check()]
+            features_now = shared_features({"spectra": spectra.names, "search": before["features"]})
+            tolerance = spectra.tolerance
+            del spectra  # which maps files of the scratch folder
+        sketch = sketch_name(before["number"])
+        link_or_copy(run.stage / sketch, folder / sketch)
+        return {
+            **before,
+            "features": features_now,
+            "has_ions": has_ions,
+            "fragment_tolerance": tolerance,
+            "findings": [*before["findings"], *findings],
+        }
+
+    return replace(run, stage=stage, contents=stage.build(write), inputs=run.inputs + inputs.described, held=None)

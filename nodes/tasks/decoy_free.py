@@ -14,8 +14,7 @@ from percogrid.engine.findings import Finding
 from percogrid.engine.formats.tables.protein_lists import read_protein_scores
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.protein_graph import GROUPS_FILE, Network, whole_graph
-from percogrid.nodes.tasks.proteins import DECOY_FREE_FILE
+from percogrid.nodes.tasks.infer import DECOY_FREE_FILE, GROUPS_FILE, Network, whole_graph
 
 _MODEL_FILE = "permutations.arrow"
 _COUNTS_FILE = "beaten.arrow"

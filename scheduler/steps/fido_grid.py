@@ -15,8 +15,8 @@ from percogrid.engine.arrays import Floats
 from percogrid.engine.kernels import LANES
 from percogrid.engine.settings import ProteinSettings
 from percogrid.engine.summary import GridPoint
-from percogrid.nodes.tasks.grid import judge_points, tally_points, try_points
-from percogrid.nodes.tasks.protein_graph import Network
+from percogrid.nodes.tasks.fido_grid import judge_points, tally_points, try_points
+from percogrid.nodes.tasks.infer import Network
 from percogrid.scheduler.steps.dispatch import Steps
 
 if TYPE_CHECKING:

@@ -12,15 +12,23 @@ from percogrid.engine.settings import ProteinSettings, Settings
 from percogrid.engine.summary import OF_PICKED_GROUPS, FidoRecord, ProteinSummary
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.evidence import EVIDENCE_FILE, EvidenceRule, merge_evidence
+from percogrid.nodes.tasks.decoy_free import DecoyFreeEstimate, count_permutations, learn_scores, score_random_graphs
 from percogrid.nodes.tasks.fasta import DigestedDatabase, digest_database
-from percogrid.nodes.tasks.permutations import DecoyFreeEstimate, count_permutations, learn_scores, score_random_graphs
-from percogrid.nodes.tasks.protein_graph import GraphOutline, Network, outline_graph, prepare_share
-from percogrid.nodes.tasks.proteins import TableRequest, write_proteins
+from percogrid.nodes.tasks.infer import (
+    EVIDENCE_FILE,
+    EvidenceRule,
+    GraphOutline,
+    Network,
+    TableRequest,
+    merge_evidence,
+    outline_graph,
+    prepare_share,
+    write_proteins,
+)
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.exchange import count_partitions, exchange
-from percogrid.scheduler.steps.grid import search_grid
+from percogrid.scheduler.steps.fido_grid import search_grid
 
 _EDGES_PER_BLOCK = 15_000_000  # a task of some tenths of a second
 _MAX_PERMUTATION_BLOCKS = 500

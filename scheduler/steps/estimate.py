@@ -10,8 +10,14 @@ from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Baseline, LevelSummary
 from percogrid.nodes.store.ranges import KeyRange
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.levels import LevelEstimate, check_decoys, estimate_level
-from percogrid.nodes.tasks.reduce import WANTED_FILE, raw_protein_baseline, reduce_peptides
+from percogrid.nodes.tasks.estimate import (
+    WANTED_FILE,
+    LevelEstimate,
+    check_decoys,
+    estimate_level,
+    raw_protein_baseline,
+    reduce_peptides,
+)
 from percogrid.nodes.tasks.score import raw_winners_file, winners_file
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps

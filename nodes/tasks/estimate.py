@@ -10,7 +10,7 @@ from typing import TypedDict, cast
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, to_numpy
+from percogrid.engine.arrays import Floats, Groups, to_numpy
 from percogrid.engine.confidence import groups
 from percogrid.engine.confidence.baselines import NAMES
 from percogrid.engine.confidence.checks import check_decoy_count, check_decoy_ratio, check_peps, ratio_shown
@@ -24,9 +24,11 @@ from percogrid.engine.confidence.table import (
     count_q_values,
 )
 from percogrid.engine.findings import Finding
+from percogrid.engine.hashing import combine
 from percogrid.engine.settings import PepMethod, Settings
 from percogrid.engine.summary import Baseline, LevelSummary
-from percogrid.nodes.store.files import has_file, load_arrays, read_arrow, save_arrays, write_arrow
+from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
+from percogrid.nodes.store.ranges import KEY, KeyRange, write_sorted
 from percogrid.nodes.store.stages import Stage
 
 # The scores that are counted. The raw one is the best single feature; a Mascot search adds its thresholds.
@@ -36,6 +38,8 @@ _TABLE_FILE = "confidence.arrow"
 _GROUPS_FILE = "fdr-groups.arrow"
 _PICKED_TABLE_FILE = "confidence-for-picked.arrow"
 _PICKED_PEP_METHOD: PepMethod = "spline"
+WANTED_FILE = "wanted.arrow"
+_RAW_PROTEINS_FILE = "raw-proteins.arrow"
 
 
 class LevelEstimate(TypedDict):
@@ -69,7 +73,7 @@ def merged_counts(stages: Sequence[Stage], score: str = RESCORED) -> ScoreCounts
 
 def _all_merged(stages: Sequence[Stage]) -> dict[str, ScoreCounts]:
     shared = [
-        score for score in (RESCORED, RAW, *NAMES) if all(has_file(stage / f"{score}.counts") for stage in stages)
+        score for score in (RESCORED, RAW, *NAMES) if all((stage / f"{score}.counts").exists() for stage in stages)
     ]
     return {score: merged_counts(stages, score) for score in shared}
 
@@ -79,7 +83,7 @@ def merge_counts(stage: Stage, sources: Sequence[Stage]) -> None:
 
     def write(folder: Path) -> None:
         save_counts(_all_merged(sources), folder)
-        if has_file(sources[0] / _GROUPS_FILE):
+        if (sources[0] / _GROUPS_FILE).exists():
             write_arrow(_merged_groups(sources), folder / _GROUPS_FILE)
 
     stage.fill(write)
@@ -117,7 +121,7 @@ def check_decoys(stage: Stage, psms: Sequence[Stage], peptides: Sequence[Stage],
         counts = merged_counts(psms)
         ratio = settings.decoy_ratio
         if settings.has_competition:
-            raw = merged_counts(psms, RAW) if all(has_file(source / f"{RAW}.counts") for source in psms) else counts
+            raw = merged_counts(psms, RAW) if all((source / f"{RAW}.counts").exists() for source in psms) else counts
             repeats = counts.total_decoys / max(merged_counts(peptides).total_decoys, 1)
             imbalance = check_decoy_ratio(counts, raw, ratio, repeats=repeats, is_chimeric=settings.chimeric)
             if imbalance:
@@ -144,7 +148,7 @@ def picked_peps(level: Stage, scores: Floats) -> Floats:
     A group with one peptide needs PEPs that keep falling among the best scores, where the isotonic ones level off.
     """
     path = level / _PICKED_TABLE_FILE
-    table = load_arrays(ConfidenceTable, path) if has_file(path) else load_confidence(level)
+    table = load_arrays(ConfidenceTable, path) if path.exists() else load_confidence(level)
     return table.look_up(scores)[1]
 
 
@@ -160,3 +164,42 @@ def _merged_groups(stages: Sequence[Stage]) -> pa.Table:
 
 def with_group_q_values(rows: pa.Table, kind: str | None, level: Stage) -> pa.Table:
     return groups.with_q_values(rows, kind, read_arrow(level / _GROUPS_FILE)) if kind else rows
+
+
+def reduce_peptides(stage: Stage, winners: KeyRange, raw_winners: KeyRange) -> int:
+    """Count the peptides of one range of keys by their best scores, and note the matches whose text is wanted.
+
+    Those are the best, and one for each other list of proteins that a peptide comes with. Returns their number.
+    """
+
+    def write(folder: Path) -> int:
+        rows = winners.read()
+        keys, scores, ties, lists = (to_numpy(rows[name]) for name in (KEY, "score", "tie", "proteins_key"))
+        wanted = Groups(keys ^ lists.astype(np.uint64)).best(scores, ties)
+        best = wanted[Groups(keys[wanted]).best(scores[wanted], ties[wanted])]
+        write_sorted(pa.table({KEY: np.sort(to_numpy(rows["address"])[wanted])}), folder / WANTED_FILE)
+
+        raw = raw_winners.read()
+        raw = raw.take(Groups(to_numpy(raw[KEY])).best(to_numpy(raw["score"]), to_numpy(raw["protein_key"])))
+        write_arrow(_best_per_protein(raw), folder / _RAW_PROTEINS_FILE)
+        save_counts({RESCORED: counts_of(rows.select(["score", "is_decoy"]).take(best)), RAW: counts_of(raw)}, folder)
+        return len(wanted)
+
+    return stage.build(write)
+
+
+def raw_protein_baseline(stage: Stage, reduced: Sequence[Stage], settings: Settings) -> Baseline:
+    """Proteins ranked by the raw score of their best match, a shared peptide going to one of them."""
+
+    def write(_: Path) -> Baseline:
+        best = read_arrow(reduced[0] / _RAW_PROTEINS_FILE)
+        for source in reduced[1:]:
+            best = _best_per_protein(pa.concat_tables([best, read_arrow(source / _RAW_PROTEINS_FILE)]))
+        return baseline(counts_of(best), replace(settings, fdr="competition"))
+
+    return stage.build(write)
+
+
+def _best_per_protein(raw: pa.Table) -> pa.Table:
+    proteins = Groups(combine(to_numpy(raw["protein_key"]), to_numpy(raw["is_decoy"])))
+    return raw.select(["protein_key", "is_decoy", "score"]).take(proteins.best(to_numpy(raw["score"])))

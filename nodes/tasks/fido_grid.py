@@ -15,7 +15,7 @@ from percogrid.engine.arrays import Floats
 from percogrid.engine.settings import ProteinSettings
 from percogrid.nodes.store.files import load_arrays, save_arrays
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.protein_graph import load_share
+from percogrid.nodes.tasks.infer import load_share
 
 if TYPE_CHECKING:
     from percogrid.engine.proteins.fido.objective import Trial

@@ -13,7 +13,7 @@ from percogrid.engine.formats.spectra.folder import SpectrumFolder
 from percogrid.engine.loading.run import Run
 from percogrid.engine.naming.files import plain_name
 from percogrid.nodes.store.parts import ParsedRun, bytes_of
-from percogrid.nodes.tasks.prepare import Preparation, prepare_input, prepare_run
+from percogrid.nodes.tasks.read import Preparation, prepare_input, prepare_run
 from percogrid.scheduler.planning.datasets import folder_name, free_name
 from percogrid.scheduler.planning.plan import unpacked_bytes
 from percogrid.scheduler.planning.search_names import search_in_file
