@@ -95,7 +95,8 @@ def open_search(path: Path, settings: ReadSettings | None = None, is_paired: boo
     if re.search(rb"[\x00-\x08\x0e-\x19]", start[:4096]) and not re.search(rb"(?i)label|peptide", start[:4096]):
         # Many programs write a binary .dat. Under another name of a search result, it is one that was damaged.
         kind = InputError if _is_named_as_run(path) or not start.strip(b"\0") else NoSearchResult
-        raise kind.at(path, f"is a binary file, or was damaged while it was written; expected {KNOWN_FORMATS}")
+        cause = "is a binary file, was damaged while it was written, or is UTF-16 without its byte order mark"
+        raise kind.at(path, f"{cause}; expected {KNOWN_FORMATS}")
     try:
         return _text_reader(path, settings)
     except _UnknownFormat as error:

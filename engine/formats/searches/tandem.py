@@ -12,7 +12,7 @@ from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES, Mods
 from percogrid.engine.findings import failure
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
 from percogrid.engine.formats.searches.records import Match
-from percogrid.engine.formats.text.lines import read_utf8
+from percogrid.engine.formats.text.encoding import read_utf8
 from percogrid.engine.formats.text.xml import listed, xml_stream
 from percogrid.engine.naming.modifications import is_of_amines
 from percogrid.engine.naming.peptides import spell
@@ -62,7 +62,7 @@ def _parameters(path: Path) -> dict[str, str]:
     """The search's parameters come after its matches, and pyteomics does not read them."""
     found: dict[str, str] = {}
     before = b""
-    for chunk in read_utf8(path, 2**20):
+    for chunk in read_utf8(path, 2**20, errors="replace"):
         found |= {name.decode(): value.decode().strip() for name, value in _PARAMETER.findall(before + chunk)}
         before = chunk[-1000:]
     return found

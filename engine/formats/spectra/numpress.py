@@ -1,6 +1,6 @@
 """Decoders for MS-Numpress, the lossy compression of mzML's arrays (Teleman et al. 2014).
 
-pynumpress does the same, but needs a compiler on some systems.
+pynumpress does the same, but its Linux wheels need glibc 2.34. Older farms, such as RHEL 8, would need a compiler.
 """
 
 from __future__ import annotations

@@ -17,8 +17,8 @@ from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.confinement import ANYWHERE
 from percogrid.engine.formats.spectra.files import Spectrum, read_spectra
 from percogrid.engine.formats.spectra.precursors import MAX_MASS_GAP, Sought, spectra_format
+from percogrid.engine.formats.text.encoding import read_utf8
 from percogrid.engine.formats.text.faults import FaultLocator
-from percogrid.engine.formats.text.lines import read_utf8
 
 _CHUNK = 2**22
 _NAMES_WITHIN = 2000  # bytes
@@ -72,8 +72,11 @@ def _candidates(path: Path, sought: Sought) -> tuple[list[int], list[Spectrum]]:
         }
     pieces = [header, *kept.values()]
     if format == "mzml":
-        pieces[1:] = [b"".join(record.partition(b"</spectrum>")[:2]) for record in kept.values()]
-        pieces.append(b"</spectrumList></run></mzML>" + b"</indexedmzML>" * (b"<indexedmzML" in header))
+        pieces = [re.sub(rb"<\?xml\s[^>]*>", b"", header)]  # the excerpt is UTF-8, whatever the file declares
+        pieces += [b"".join(record.partition(b"</spectrum>")[:2]) for record in kept.values()]
+        pieces.append(b"</spectrumList></run></mzML>")
+        if b"<indexedmzML" in header:
+            pieces.append(b"</indexedmzML>")
     with TemporaryDirectory() as scratch, ANYWHERE.enforced():  # the excerpt is our own file
         excerpt = Path(scratch) / "excerpt"
         excerpt.write_bytes(b"".join(pieces).lstrip() + b"\n")
@@ -83,7 +86,7 @@ def _candidates(path: Path, sought: Sought) -> tuple[list[int], list[Spectrum]]:
 def _records(path: Path, start: re.Pattern[bytes]) -> Iterator[bytes]:
     """What stands before the first record, and then each of them."""
     rest = b""
-    for chunk in chain([b"\n\n"], read_utf8(path, _CHUNK)):
+    for chunk in chain([b"\n\n"], read_utf8(path, _CHUNK, errors="replace")):
         data = rest + chunk
         begins = 0
         for found in start.finditer(data, max(len(rest) - 16, 1)):

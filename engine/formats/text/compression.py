@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
-import lzma
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
+from io import BufferedReader
 from pathlib import Path
-from typing import IO, cast
-
-import pyarrow as pa
+from typing import IO
 
 from percogrid.engine.confinement import open_input
 from percogrid.engine.errors import InputError
@@ -24,44 +19,48 @@ _RATIO_APPLIES_FROM = 64 * 2**20
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip")
 
+_ZIP_START = b"PK\x03\x04"
+# A compressed file is read in small pieces, so that the lines before a fault arrive and can be counted.
+_PIECE_BYTES = 2**16
+
 
 class DamagedStream(Exception):
-    """Reading stopped part-way. The caller knows the line, and so words the error."""
+    """A fault that stopped the reading part-way. The caller knows the line, and so words the error."""
 
 
 def read_chunks(path: Path, chunk_bytes: int) -> Iterator[bytes]:
-    """The unpacked content of a file, in chunks of about `chunk_bytes`."""
+    """The unpacked content of a file, in chunks of `chunk_bytes`. Raises DamagedStream."""
     with ExitStack() as stack:
-        raw = stack.enter_context(open_input(path))
-        unpacked = 0
+        opened = stack.enter_context(open_input(path))
+        # The same open file without its name: given a name, xopen believes the ending instead of the content.
+        packed = stack.enter_context(open(opened.fileno(), "rb", closefd=False))
+        pieces = list[bytes]()
+        unpacked_bytes = 0
         try:
-            stream = stack.enter_context(_unpacking(path, raw))
-            while True:
-                pieces = []
-                wanted = chunk_bytes
-                try:
-                    # Small reads, so that the lines before a fault arrive and can be counted.
-                    while wanted > 0 and (piece := stream.read(wanted if stream is raw else min(wanted, 2**16))):
-                        pieces.append(piece)
-                        wanted -= len(piece)
-                except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
+            stream = stack.enter_context(_unpacking(path, packed))
+            piece_bytes = chunk_bytes if stream is packed else _PIECE_BYTES
+            while piece := stream.read(min(piece_bytes, chunk_bytes - unpacked_bytes % chunk_bytes)):
+                pieces.append(piece)
+                unpacked_bytes += len(piece)
+                _check_size(path, unpacked_bytes, packed.tell())
+                if unpacked_bytes % chunk_bytes == 0:
                     yield b"".join(pieces)
-                    raise
-                if not pieces:
-                    return
-                unpacked += chunk_bytes - wanted
-                _check_size(path, unpacked, raw.tell())
-                yield b"".join(pieces)
-        except EOFError as error:
-            raise DamagedStream("the compressed file is cut off; copy or compress it again") from error
-        except (OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+                    pieces = []
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # each codec has a class of its own, and xopen's codecs differ by platform
+            yield b"".join(pieces)
+            if isinstance(error, EOFError):
+                raise DamagedStream("the compressed file is cut off; copy or compress it again") from error
             raise DamagedStream(f"the file is damaged or cut off ({error})") from error
+        if pieces:
+            yield b"".join(pieces)
 
 
-def _check_size(path: Path, unpacked: int, packed: int) -> None:
-    if unpacked > MAX_UNPACKED_BYTES:
+def _check_size(path: Path, unpacked_bytes: int, packed_bytes: int) -> None:
+    if unpacked_bytes > MAX_UNPACKED_BYTES:
         raise InputError.at(path, "holds more than the limit of 1 TiB; split it into several runs")
-    if unpacked > max(_RATIO_APPLIES_FROM, MAX_UNPACKED_RATIO * packed):
+    if unpacked_bytes > max(_RATIO_APPLIES_FROM, MAX_UNPACKED_RATIO * packed_bytes):
         raise InputError.at(
             path,
             f"unpacks to more than {MAX_UNPACKED_RATIO} times its size, the limit for compressed input; "
@@ -69,20 +68,12 @@ def _check_size(path: Path, unpacked: int, packed: int) -> None:
         )
 
 
-def _unpacking(path: Path, raw: IO[bytes]) -> IO[bytes]:
-    magic = raw.read(6)
-    raw.seek(0)
-    if magic.startswith(b"\x1f\x8b"):
-        return cast(IO[bytes], gzip.GzipFile(fileobj=raw))
-    if magic.startswith(b"BZh") and magic[4:] in (b"1A", b"\x17r"):
-        return bz2.BZ2File(raw)
-    if magic == b"\xfd7zXZ\x00":
-        return lzma.LZMAFile(raw)
-    if magic.startswith(b"\x28\xb5\x2f\xfd"):
-        return cast(IO[bytes], pa.CompressedInputStream(raw, "zstd"))
-    if magic.startswith(b"PK\x03\x04"):
-        return _only_member(path, zipfile.ZipFile(raw))
-    return raw
+def _unpacking(path: Path, packed: BufferedReader) -> IO[bytes]:
+    from xopen import xopen
+
+    if packed.peek().startswith(_ZIP_START):  # an archive of files, which xopen does not read
+        return _only_member(path, zipfile.ZipFile(packed))
+    return xopen(packed, "rb", threads=0)  # with threads, it would start programs such as pigz
 
 
 def _only_member(path: Path, archive: zipfile.ZipFile) -> IO[bytes]:

@@ -1,4 +1,4 @@
-"""XML files for pyteomics: unpacked, as UTF-8, and with no entities of their own."""
+"""XML files for lxml and pyteomics: unpacked, and with no entities of their own. lxml decodes the bytes."""
 
 from __future__ import annotations
 
@@ -10,69 +10,85 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
-from xml.parsers import expat
 
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.text.compression import DamagedStream
-from percogrid.engine.formats.text.lines import MAX_LINE_BYTES, read_utf8
+from percogrid.engine.formats.text.compression import DamagedStream, read_chunks
+from percogrid.engine.formats.text.lines import MAX_LINE_BYTES, first_bytes
 
 _CHUNK_BYTES = 2**16
 
 
 def _chunks(path: Path) -> Iterator[bytes]:
-    """The declaration is dropped, because the text is UTF-8 now whatever it says.
-
-    A long tag is held back until it is whole, since a parser would start on it anew with each chunk.
-    """
-    held = list[bytes]()
-    size = 0
+    """The file's unpacked bytes. Raises InputError for a tag or a text beyond the limit."""
+    since_last_tag = 0
     try:
-        for number, chunk in enumerate(read_utf8(path, _CHUNK_BYTES)):
-            held.append(chunk if number else re.sub(rb"^(\s*)<\?xml\s[^>]*>", rb"\1", chunk))
-            size += len(chunk)
-            if size > MAX_LINE_BYTES:
+        for chunk in read_chunks(path, _CHUNK_BYTES):
+            since_last_tag += len(chunk)
+            if since_last_tag > MAX_LINE_BYTES:
                 raise InputError.at(path, f"one tag or text is longer than the limit of {MAX_LINE_BYTES // 2**20} MiB")
-            if b"<" in held[-1] and (number or b">" in held[-1]):
-                yield b"".join(held)
-                held = []
-                size = 0
+            if b"<" in chunk:
+                since_last_tag = 0
+            yield chunk
     except DamagedStream as error:
         raise InputError.at(path, str(error)) from error
-    yield b"".join(held)
+
+
+@contextmanager
+def _naming_the_line(path: Path) -> Iterator[None]:
+    """Turn lxml's errors into ones that name the file and the line."""
+    from lxml import etree
+
+    try:
+        yield
+    except etree.XMLSyntaxError as error:
+        detail = re.sub(r", line \d+, column \d+.*", "", str(error.msg), flags=re.DOTALL).strip()
+        if "encoding" in detail.lower():
+            cause = f"the XML is not in the encoding that it declares ({detail}); save it as UTF-8, and declare that"
+        else:
+            cause = f"the XML is malformed or cut off: {detail}"
+        raise InputError.at(path, cause, error.lineno) from error
 
 
 class _RootFound(Exception):
     pass
 
 
+class _UpToRoot:
+    """A target for lxml's parser, which stops it at a DOCTYPE or at the root element."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def doctype(self, *_: object) -> None:
+        before, found, _rest = first_bytes(self._path).partition(b"<!DOCTYPE")
+        line = before.count(b"\n") + 1 if found else None
+        cause = "has a DOCTYPE, which no search engine writes and which can declare entities; remove it"
+        raise InputError.at(self._path, cause, line)
+
+    def start(self, tag: str, _attributes: object) -> None:
+        raise _RootFound(tag.rpartition("}")[2])
+
+    def close(self) -> None:
+        """lxml calls this when it stops."""
+
+
 def root_element(path: Path) -> str:
     """The root's name. Entities can be declared only in a DOCTYPE before it, and that is refused."""
-    parser = expat.ParserCreate("utf-8")
+    from lxml import etree
 
-    def refuse(*_: object) -> None:
-        cause = "has a DOCTYPE, which no search engine writes and which can declare entities; remove it"
-        raise InputError.at(path, cause, parser.CurrentLineNumber)
-
-    def stop(name: str, _: object) -> None:
-        raise _RootFound(name.rpartition(":")[2])
-
-    parser.StartDoctypeDeclHandler = refuse
-    parser.StartElementHandler = stop
+    parser = etree.XMLParser(target=_UpToRoot(path), resolve_entities=False, no_network=True, huge_tree=True)
     try:
-        for chunk in _chunks(path):
-            parser.Parse(chunk)
-        parser.Parse(b"", True)
+        with _naming_the_line(path):
+            for chunk in _chunks(path):
+                parser.feed(chunk)
     except _RootFound as found:
         return str(found)
-    except expat.ExpatError as error:
-        raise InputError.at(
-            path, f"the XML is malformed or cut off: {expat.ErrorString(error.code)}", error.lineno
-        ) from error
-    raise InputError.at(path, "the XML is empty")
+    # Not `parser.close()`, which would take the beginning of a name for the root.
+    raise InputError.at(path, "the XML is malformed or cut off before its first element")
 
 
 class _Stream(io.RawIOBase):
-    """Seeks by reading again from the top, which is the only place that pyteomics goes back to."""
+    """The unpacked file. It seeks by reading again from the top, the only place that pyteomics goes back to."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -108,7 +124,7 @@ class _Stream(io.RawIOBase):
 
 
 class OfflineVocabulary:
-    """Stands in for the PSI-MS vocabulary, which pyteomics would download only to learn value types."""
+    """A stand-in for the PSI-MS vocabulary, which pyteomics would download only to learn value types."""
 
     def __getitem__(self, term: str) -> SimpleNamespace:
         return SimpleNamespace(name=term, relationship=())
@@ -117,24 +133,22 @@ class OfflineVocabulary:
 @contextmanager
 def xml_stream(path: Path) -> Iterator[io.RawIOBase]:
     """The file, for one pass. Parsing errors inside get its name and line."""
-    from lxml import etree
     from pyteomics.auxiliary import PyteomicsError
 
     root_element(path)
     warnings.filterwarnings("ignore", module=r"pyteomics|psims")
     try:
-        with _Stream(path) as stream:
+        with _naming_the_line(path), _Stream(path) as stream:
             yield stream
-    except etree.XMLSyntaxError as error:
-        cause = re.sub(r", line \d+, column \d+.*", "", str(error.msg), flags=re.DOTALL)
-        raise InputError.at(path, f"the XML is malformed or cut off: {cause}", error.lineno) from error
     except PyteomicsError as error:
         raise ValueError(error.message.splitlines()[0]) from error
 
 
 def listed(value: Any) -> list[Any]:
-    """pyteomics gives an element that may repeat as a list, as one item, or not at all."""
-    return value if isinstance(value, list) else [] if value is None else [value]
+    """A list of an element that may repeat. pyteomics gives it as a list, as one item, or not at all."""
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
 
 
 def as_record(reader: Any, element: Any) -> dict[str, Any]:

@@ -56,7 +56,7 @@ def test_a_clean_file(tmp_path):
 VARIANTS = {
     "BOM": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
-    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "UTF-16, big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
     "Latin-1": CLEAN.encode("latin-1"),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
@@ -91,6 +91,7 @@ FAULTS = {
     "binary": (bytes(range(256)) * 8, "binary"),
     "cut off in a line": (CLEAN[:-25], "line 3: .* the file is cut off"),
     "cut off gzip": (gzip.compress(CLEAN.encode())[:-12], r"line \d: the compressed file is cut off"),
+    "UTF-16 without a mark": (CLEAN.replace("é", "e").encode("utf-16-be"), "UTF-16"),
     "no label": (CLEAN.replace("Label", "Other"), "line 1: the header has no column Label"),
     "wrong label": (CLEAN.replace("b\t-1", "b\t2"), "line 3, column 'Label': '2' is not a label"),
     "text for a number": (CLEAN.replace("-1.5", "high"), "line 3, column 'score': 'high' is not a number"),
