@@ -45,34 +45,33 @@ _STEPS: dict[str, dict[str, Any]] = {
 
 
 def result_of(bench: Bench, inputs: Any, spectra: Path | None = None, **settings: Any) -> percogrid.Result:
+    """Rescore the inputs as one dataset."""
     options = {"name": "x", "spectra": spectra, "settings": Settings(**settings), "overwrite": True}
     job = percogrid.run(inputs, bench.work / "accuracy", strict=False, **options)  # unsound ones are measured too
     return job.datasets["x"]
 
 
+def _accepted_peptides(bench: Bench, inputs: Path, **settings: Any) -> int:
+    return len(result_of(bench, inputs, proteins=None, **settings).peptides(0.01))
+
+
 def ideas(bench: Bench) -> None:
     """Peptides at q ≤ 0.01, the mean of three seeds, as each idea of the sensitive preset is added."""
-    counts = {
-        file: [
-            [
-                len(result_of(bench, bench.data / "pin" / file, seed=seed, proteins=None, **step).peptides(0.01))
-                for seed in _SEEDS
-            ]
-            for step in _STEPS.values()
-        ]
-        for file in BEST_PEER
-    }
-    table = np.array(list(counts.values()))
+    counts = np.zeros((len(BEST_PEER), len(_STEPS), len(_SEEDS)))
+    for row, file in enumerate(BEST_PEER):
+        path = bench.data / "pin" / file
+        for column, step in enumerate(_STEPS.values()):
+            counts[row, column] = [_accepted_peptides(bench, path, seed=seed, **step) for seed in _SEEDS]
     peers = np.array(list(BEST_PEER.values()))
-    for at, name in enumerate(_STEPS):
-        means = table[:, at].mean(axis=1)
+    for column, name in enumerate(_STEPS):
+        means = counts[:, column].mean(axis=1)
         print(f"  {name}: {means.round().tolist()}, {100 * (means / peers - 1).mean():+.1f}% on the best peers")
-    gains = 100 * (table[:, -1].mean(axis=1) / peers - 1)
+    with_all_ideas = counts[:, -1]
+    gains = 100 * (with_all_ideas.mean(axis=1) / peers - 1)
+    gaps = 100 * (with_all_ideas.max(axis=1) / with_all_ideas.min(axis=1) - 1)
     bench.report("least gain, %", gains.min(), least=0)
     bench.report("mean gain, %", gains.mean(), least=5)
-    bench.report(
-        "widest gap between seeds, %", 100 * (table[:, -1].max(axis=1) / table[:, -1].min(axis=1) - 1).max(), most=3
-    )
+    bench.report("widest gap between seeds, %", gaps.max(), most=3)
 
 
 def predictors(bench: Bench) -> None:
@@ -85,8 +84,7 @@ def predictors(bench: Bench) -> None:
         gaps = []
         for file, peer in WITH_DEEPLC.items():
             path = bench.data / "pin" / file
-            options = {"predictor": predictor, "proteins": None}
-            counts = [len(result_of(bench, path, seed=seed, **options).peptides(0.01)) for seed in _SEEDS]
+            counts = [_accepted_peptides(bench, path, seed=seed, predictor=predictor) for seed in _SEEDS]
             gains.append(100 * (np.mean(counts) / peer - 1))
             gaps.append(100 * (max(counts) / min(counts) - 1))
             print(f"  {predictor}, {file}: {counts}, {gains[-1]:+.1f}%", flush=True)
@@ -111,21 +109,21 @@ def intensities(bench: Bench) -> None:
         return [len(result.peptides(q)) for q in (0.01, 0.02, 0.05)]
 
     for name, files in sets.items():
-        before, after = (
-            np.mean([counts(files, seed, learned) for seed in _SEEDS], axis=0) for learned in (False, True)
-        )
+        before = np.mean([counts(files, seed, learned=False) for seed in _SEEDS], axis=0)
+        after = np.mean([counts(files, seed, learned=True) for seed in _SEEDS], axis=0)
         print(f"  {name}: {before.round().tolist()} to {after.round().tolist()}")
         # No peptide can reach 1% until a hundred lead every decoy, so the smallest sets are judged at 5%.
-        at = 0 if before[0] >= 100 else 2
-        gain = 100 * (after[at] / before[at] - 1)
-        bench.report(f"{name}, gain at {('1%', '2%', '5%')[at]}, %", gain, least=5 if "peaks" in name else -5)
+        position, level = (0, "1%") if before[0] >= 100 else (2, "5%")
+        gain = 100 * (after[position] / before[position] - 1)
+        bench.report(f"{name}, gain at {level}, %", gain, least=5 if "peaks" in name else -5)
 
 
 def deamidation(bench: Bench) -> None:
     """The accepted deamidated peptides whose precursor fits the ¹³C peak of the plain peptide better."""
     for file in ("scope2_FP97AA.pin.gz", "scope2_FP97AB.pin.gz"):
         found = result_of(bench, bench.data / "pin" / file, proteins=None).peptides(0.01)
-        measured, calculated = (found[name].to_numpy() for name in ("precursor_mass", "calculated_mass"))
+        measured = found["precursor_mass"].to_numpy()
+        calculated = found["calculated_mass"].to_numpy()
         is_deamidated = np.array(["[0.98]" in peptide for peptide in found["peptide"].to_pylist()])
         gaps = measured - calculated + np.array([[0], [_DEAMIDATION]])
         errors = (gaps - np.rint(gaps / ISOTOPE) * ISOTOPE) / measured
@@ -158,9 +156,8 @@ def entrapment(bench: Bench) -> None:
     yeast = bench.data / "pin" / "yeast_entrapment.pin"
     for name, inputs in (("yeast", yeast), ("eight copies", noisy_copies(yeast, bench.fresh("copies"), 8))):
         for preset in ("classic", "sensitive"):
-            levels = result_of(bench, inputs, preset=preset, entrapment="mimic", entrapment_ratio=9).summary[
-                "entrapment"
-            ]["levels"]
+            result = result_of(bench, inputs, preset=preset, entrapment="mimic", entrapment_ratio=9)
+            levels = result.summary["entrapment"]["levels"]
             for level, found in levels.items():
                 for q, most in (("0.01", 1.5), ("0.05", 6)):
                     limit = None if level == "proteins" else most
@@ -168,9 +165,8 @@ def entrapment(bench: Bench) -> None:
     runs = percogrid.simulate(bench.fresh("study"), percogrid.Simulation(runs=100, spectra=2000, proteins=20_000))
     for preset in ("classic", "sensitive"):
         for (level, q), error in true_errors(result_of(bench, runs, preset=preset), runs[0].parent).items():
-            bench.report(
-                f"simulated, {preset}, {level} at {q}", 100 * error, most=150 * q if preset == "sensitive" else None
-            )
+            most = 150 * q if preset == "sensitive" else None
+            bench.report(f"simulated, {preset}, {level} at {q}", 100 * error, most=most)
 
 
 def small_runs(bench: Bench) -> None:
@@ -180,13 +176,10 @@ def small_runs(bench: Bench) -> None:
         folder = bench.fresh("dealt")
         folder.mkdir()
         for number in range(12):
-            own = (line for line in lines if int(line.split("\t", 3)[2]) % 12 == number)
-            (folder / f"{number}.pin").write_text(header + "".join(own))
+            dealt = (line for line in lines if int(line.split("\t", 3)[2]) % 12 == number)
+            (folder / f"{number}.pin").write_text(header + "".join(dealt))
         for scope in ("dataset", "run"):
-            bench.report(
-                f"{file}, a model per {scope}",
-                len(result_of(bench, folder, model_per=scope, proteins=None).peptides(0.01)),
-            )
+            bench.report(f"{file}, a model per {scope}", _accepted_peptides(bench, folder, model_per=scope))
 
 
 BENCHMARKS = (ideas, predictors, intensities, deamidation, hidden_decoys, entrapment, small_runs)

@@ -60,7 +60,8 @@ def _searched_again(bench: Bench) -> dict[str, list[Path]]:
             [*make, source / "pyro_crap.fasta.gz", "-o", folder / "db.fasta", "--entrapment", "3"], check=True
         )
         entries = (folder / "db.fasta").read_text().split("\n>")
-        (folder / "targets.fasta").write_text("\n>".join(own for own in entries if not own.startswith("decoy_")))
+        targets = [entry for entry in entries if not entry.startswith("decoy_")]
+        (folder / "targets.fasta").write_text("\n>".join(targets))
         subprocess.run([*make, folder / "targets.fasta", "-o", folder / "other.fasta", "--seed", "7"], check=True)
         for path, changes in zip(paths, searches, strict=True):
             text = (source / "comet.params").read_text()
@@ -79,9 +80,8 @@ def combinations(bench: Bench) -> None:
         alone = [search["alone"]["psms"]["0.01"] for search in result.summary["searches"]]
         found = len(result.psms(0.01))
         scans = result.psms()["scan"]
-        bench.report(
-            f"{name}, {found:,} for {' and '.join(f'{n:,}' for n in alone)}", 100 * found / max(alone), least=98
-        )
+        single_counts = " and ".join(f"{count:,}" for count in alone)
+        bench.report(f"{name}, {found:,} for {single_counts}", 100 * found / max(alone), least=98)
         bench.report(f"{name}, scans that occur again", len(scans) - len(scans.unique()), most=0)
         if name in again:
             error = result.summary["entrapment"]["levels"]["psms"]["at"]["0.01"]["error"]
@@ -89,6 +89,7 @@ def combinations(bench: Bench) -> None:
 
 
 def _as_pins(bench: Bench, inputs: list[Path]) -> list[Path]:
+    """A PIN for each search. An idXML file holds several."""
     if ".idXML" in inputs[0].name:
         head, *runs = gzip.decompress(inputs[0].read_bytes()).decode().split("<IdentificationRun ")
         inputs = [bench.work / f"engine{number}.idXML" for number in range(len(runs))]
@@ -111,9 +112,10 @@ def hidden_in_combinations(bench: Bench) -> None:
             counts += count_hidden(_combined(bench, copies, decoy_ratio=DECOY_RATIO), 0.05)
             if counts[1] >= _ENOUGH_DECOYS:
                 break
-        bench.report(f"{name}, {counts[0]} for {counts[1]}", counts[0] / counts[1], most=1.1)
+        hidden, visible = counts
+        bench.report(f"{name}, {hidden} for {visible}", hidden / visible, most=1.1)
         # A list ends just before a visible decoy, which is why its FDR counts one more. In a short list that shows.
-        bench.report(f"{name}, with that one more in each of {draw + 1} lists", counts[0] / (counts[1] + draw + 1))
+        bench.report(f"{name}, with that one more in each of {draw + 1} lists", hidden / (visible + draw + 1))
 
 
 BENCHMARKS = (combinations, hidden_in_combinations)

@@ -39,11 +39,15 @@ def with_entrapment(data: Path, seed: int, fasta: Path) -> None:
 def with_unfair_decoys(data: Path, kind: str, fasta: Path) -> None:
     wanted = Database(entrapment=UNFAIR_RATIO, decoys="none")
     percogrid.make_database(data / "pyrococcus" / "pyro_crap.fasta.gz", fasta, wanted)
-    entries = [(name, own.replace("\n", "")) for name, own in re.findall(r">(\S+).*\n([^>]+)", fasta.read_text())]
-    (of_peptides, decoy_of) = UNFAIR[kind]
+    entries = [(name, lines.replace("\n", "")) for name, lines in re.findall(r">(\S+).*\n([^>]+)", fasta.read_text())]
+    lists_peptides, decoy_of = UNFAIR[kind]
     rng = random.Random(1)
-    if of_peptides:
-        entries = [(f"{name}_{at}", own) for name, protein in entries for at, own in enumerate(_digest(protein))]
+    if lists_peptides:
+        entries = [
+            (f"{name}_{number}", peptide)
+            for name, protein in entries
+            for number, peptide in enumerate(_digest(protein))
+        ]
     entries += [(f"decoy_{name}", decoy_of(sequence, rng)) for name, sequence in entries]
     fasta.write_text("".join(f">{name}\n{sequence}\n" for name, sequence in entries))
 
@@ -55,7 +59,7 @@ def _digest(protein: str) -> list[str]:
 
 
 def pyrococcus(comet: str, data: Path, pin: Path, write_database: Callable[[Path], None]) -> Path:
-    """A PIN that is there already is used again."""
+    """Search the spectra of Pyrococcus, unless the PIN is there already."""
     if not pin.exists():
         folder = pin.parent
         folder.mkdir(exist_ok=True)

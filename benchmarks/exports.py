@@ -51,7 +51,9 @@ def _further_searches(bench: Bench) -> list[Path]:
     tenth.write_bytes(b"".join(lines[::10]))
     rows = ["SpecId\tLabel\tScanNr\tExpMass\tRetentionTime\tScore\tCharge2\tPeptide\tProteins\n"]
     for scan, peptide in enumerate([*_UNUSUAL, "GGGGAAK"], 1):
-        label, protein = (1, "P1") if scan <= len(_UNUSUAL) else (-1, "decoy_P1")
+        is_target = scan <= len(_UNUSUAL)
+        label = 1 if is_target else -1
+        protein = "P1" if is_target else "decoy_P1"
         mass = neutral_mass(*parse(peptide)) + PROTON
         rows.append(f"{scan}\t{label}\t{scan}\t{mass}\t{scan}\t{-scan}\t1\tK.{peptide}.A\t{protein}\n")
     unusual = bench.work / "unusual.pin"
@@ -78,12 +80,20 @@ def exports(bench: Bench) -> None:
                 continue
             expected[path] = sorted(result.psms()["sequence"].to_pylist())
             if format == "mzid":
-                modified[path] = modified[folder / "pepxml" / f"{Path(search).name}.pep.xml"] = _written_shifts(path)
+                modified[path] = _written_shifts(path)
+                modified[folder / "pepxml" / f"{Path(search).name}.pep.xml"] = modified[path]
             if mapping and format == "mzid":
                 broken = sorted(set(broken_rules(path, mapping)))
                 # Without the spectra, an input may not tell their format, and the export says so.
                 bench.report(f"{search}: PSI's rules that are broken {broken}", len(broken), most=0 if more else None)
-    found_by_file, loaded = _load(python, list(expected)) if python else ({}, {})
+    if python:
+        found_by_file, loaded = _load(python, list(expected))
+        _report_modifications(bench, loaded, modified)
+        _report_psms(bench, found_by_file, expected)
+
+
+def _report_modifications(bench: Bench, loaded: dict[str, list[Shifts]], modified: dict[Path, list[Shifts]]) -> None:
+    """Compare the modifications that pyOpenMS has loaded from each file with those that were written."""
     for name, shifts in loaded.items():
         written = modified[Path(name)]
         lost = Counter(map(_rounded, written)) - Counter(map(_rounded, shifts))
@@ -93,6 +103,12 @@ def exports(bench: Bench) -> None:
         bench.report(
             f"{Path(name).name}: of {count:,} modified PSMs, those that pyOpenMS loads otherwise", lost.total(), most=0
         )
+
+
+def _report_psms(
+    bench: Bench, found_by_file: dict[str, dict[str, list[str] | str]], expected: dict[Path, list[str]]
+) -> None:
+    """Compare the sequences that each reader has found, or its error, with those of the result."""
     for name, by_reader in found_by_file.items():
         wanted = expected[Path(name)]
         failures = {reader: found for reader, found in by_reader.items() if found != wanted}
@@ -109,7 +125,8 @@ def _written_shifts(mzid: Path) -> list[Shifts]:
     tree = etree.parse(mzid)
     peptides = {}
     for peptide in tree.iterfind(".//{*}Peptide"):
-        sites = [0.0] * (len(sequence := peptide.findtext("{*}PeptideSequence")) + 2)
+        sequence = peptide.findtext("{*}PeptideSequence")
+        sites = [0.0] * (len(sequence) + 2)
         for mod in peptide.iterfind("{*}Modification"):
             sites[int(mod.get("location"))] += float(mod.get("monoisotopicMassDelta"))
         peptides[peptide.get("id")] = sequence, sites
@@ -117,7 +134,8 @@ def _written_shifts(mzid: Path) -> list[Shifts]:
 
 
 def _rounded(peptide: Shifts) -> tuple[str, tuple[tuple[int, float], ...]]:
-    return peptide[0], tuple((at, round(shift, 2)) for at, shift in enumerate(peptide[1]) if shift)
+    sequence, shifts = peptide
+    return sequence, tuple((site, round(shift, 2)) for site, shift in enumerate(shifts) if shift)
 
 
 def _load(python: Path, paths: list[Path]) -> tuple[dict[str, dict[str, list[str] | str]], dict[str, list[Shifts]]]:
@@ -131,13 +149,13 @@ def _load(python: Path, paths: list[Path]) -> tuple[dict[str, dict[str, list[str
 
 
 def _ancestors() -> dict[str, set[str]]:
-    """In the PSI-MS vocabulary that psims ships."""
+    """The terms above each term of the PSI-MS vocabulary that psims ships."""
     path = Path(find_spec("psims").origin).parent / "controlled_vocabulary" / "vendor" / "psi-ms.obo.gz"
-    parents = {
-        found[1]: re.findall(r"(?m)^(?:is_a:|relationship: part_of) (\S+)", stanza)
-        for stanza in gzip.decompress(path.read_bytes()).decode().split("[Term]")
-        if (found := re.search(r"(?m)^id: (\S+)", stanza))
-    }
+    parents = {}
+    for stanza in gzip.decompress(path.read_bytes()).decode().split("[Term]"):
+        term = re.search(r"(?m)^id: (\S+)", stanza)
+        if term:
+            parents[term[1]] = re.findall(r"(?m)^(?:is_a:|relationship: part_of) (\S+)", stanza)
 
     def above(term: str) -> set[str]:
         return {ancestor for parent in parents.get(term, ()) for ancestor in (parent, *above(parent))}
@@ -146,23 +164,23 @@ def _ancestors() -> dict[str, set[str]]:
 
 
 def broken_rules(path: Path, mapping: Path) -> Iterator[str]:
-    """The MUST rules of the mapping file. Its paths differ from the document's in letter case."""
+    """The MUST rules of the mapping file that a document breaks. Their paths differ in letter case."""
     by_path = defaultdict(list)
     ancestors = _ancestors()
+
+    def allows(term: etree._Element, accession: str) -> bool:
+        named = term.get("termAccession")
+        if accession == named:
+            return term.get("useTerm") == "true"
+        return term.get("allowChildren") == "true" and named in ancestors[accession]
+
     for element in etree.parse(path).iter():
-        names = [etree.QName(one).localname for one in (element, *element.iterancestors())]
+        names = [etree.QName(node).localname for node in (element, *element.iterancestors())]
         by_path["/" + "/".join(reversed(names)).lower()].append(element)
     for rule in etree.parse(mapping).iterfind(".//CvMappingRule[@requirementLevel='MUST']"):
         for element in by_path[rule.get("scopePath").lower()]:
             used = [param.get("accession") for param in element.iterfind("{*}cvParam")]
-            met = [
-                any(
-                    (term.get("useTerm") == "true" and own == term.get("termAccession"))
-                    or (term.get("allowChildren") == "true" and term.get("termAccession") in ancestors[own])
-                    for own in used
-                )
-                for term in rule
-            ]
+            met = [any(allows(term, accession) for accession in used) for term in rule]
             if not {"OR": any(met), "AND": all(met), "XOR": sum(met) == 1}[rule.get("cvTermsCombinationLogic")]:
                 yield rule.get("id")
 

@@ -28,7 +28,7 @@ SETS = tuple(_LABELS)
 
 
 def searched_again(comet: str, data: Path, name: str, folder: Path) -> tuple[Path, Path]:
-    """The PIN and the MGF. What `folder` holds already is used again."""
+    """The PIN and the MGF of the cut spectra. What `folder` holds already is used again."""
     pin = folder / f"{name}.pin"
     mgf = folder / f"{name}.mgf"
     if not pin.exists():
@@ -44,11 +44,12 @@ def searched_again(comet: str, data: Path, name: str, folder: Path) -> tuple[Pat
 
 
 def _cut(mgf: str) -> str:
-    """Reporter ions, which would take half of the places, do not count as peaks."""
+    """The spectra with only their strongest peaks. Reporter ions, which would be half of those, are left out."""
 
     def strongest(found: re.Match[str]) -> str:
         peaks = [tuple(map(float, line.split()[:2])) for line in found[0].splitlines()]
-        kept = sorted((peak for peak in peaks if not 126 < peak[0] < 131.5), key=lambda peak: -peak[1])[:PEAKS]
+        fragments = [(mz, intensity) for mz, intensity in peaks if not 126 < mz < 131.5]
+        kept = sorted(fragments, key=lambda peak: -peak[1])[:PEAKS]
         return "".join(f"{mz} {intensity}\n" for mz, intensity in sorted(kept))
 
     return re.sub(r"(?m)(?:^\d.*\n)+", strongest, mgf)

@@ -11,7 +11,10 @@ CHAINS = 16
 
 
 def _gains(graph: ProteinGraph, alpha: float, beta: float) -> tuple[np.ndarray, np.ndarray]:
-    """What one more present parent adds to each pattern's log-likelihood, by the number of others; and its place."""
+    """What one more present parent adds to each pattern's log-likelihood, by the number of other present ones.
+
+    The tables of all patterns are joined, and the second array says where each begins.
+    """
     widths = np.bincount(graph.edge_patterns)
     tables = []
     bounds = np.searchsorted(graph.entry_patterns, np.arange(graph.patterns + 1))
@@ -24,7 +27,7 @@ def _gains(graph: ProteinGraph, alpha: float, beta: float) -> tuple[np.ndarray, 
 
 
 def _colours(graph: ProteinGraph) -> np.ndarray:
-    """Groups of one colour share no peptide, so they can be drawn at once."""
+    """A colour for each group. Groups of one colour share no peptide, so they can be drawn at once."""
     incidence = csr_array((np.ones(len(graph.edge_groups)), (graph.edge_groups, graph.edge_patterns)))
     linked = (incidence @ incidence.T).tocsr()
     colours = np.full(len(graph.members), -1)
@@ -35,10 +38,10 @@ def _colours(graph: ProteinGraph) -> np.ndarray:
 
 
 def posteriors(graph: ProteinGraph, point: np.ndarray, sweeps: int) -> np.ndarray:
-    """Groups × chains. Each chain starts at random, and its first fifth is left out."""
-    (alpha, beta, gamma) = point
+    """Each group's posterior in each chain. A chain starts at random, and its first fifth is left out."""
+    alpha, beta, gamma = point
     rng = np.random.default_rng(0)
-    (gains, firsts) = _gains(graph, alpha, beta)
+    gains, firsts = _gains(graph, alpha, beta)
     colours = _colours(graph)
     steps = []
     for colour in range(colours.max() + 1):
@@ -50,12 +53,15 @@ def posteriors(graph: ProteinGraph, point: np.ndarray, sweeps: int) -> np.ndarra
     counts = np.zeros((graph.patterns, CHAINS), np.int32)
     total = np.zeros(is_present.shape)
     np.add.at(counts, graph.edge_patterns, is_present[graph.edge_groups])
+    burn_in = sweeps // 5
     for sweep in range(sweeps):
         for groups, owners, patterns, adding in steps:
             others = counts[patterns] - is_present[groups][owners]
             odds = adding @ gains[firsts[patterns, None] + others] + np.log(gamma / (1 - gamma))
             chances = (1 + np.tanh(odds / 2)) / 2
-            is_present[groups] = drawn = rng.random(chances.shape) < chances
+            drawn = rng.random(chances.shape) < chances
+            is_present[groups] = drawn
             counts[patterns] = others + drawn[owners]
-            total[groups] += chances * (sweep >= sweeps // 5)
-    return total / (sweeps - sweeps // 5)
+            if sweep >= burn_in:
+                total[groups] += chances
+    return total / (sweeps - burn_in)

@@ -39,7 +39,7 @@ def _again(bench: Bench, arguments: list[object], output: Path, first: float, mo
 
 
 def _recorded(bench: Bench, count: int, python: object = sys.executable, output: str = "out") -> tuple[Measured, dict]:
-    """So many copies as one dataset on two workers, with the default preset and proteins."""
+    """Run so many copies as one dataset on two workers, with the default settings, and record its steps."""
     script = Path(__file__).parent / "outside" / "record_tasks.py"
     done = measure(python, script, "run", *bench.replicas(count), "--workers", 2, "-o", bench.fresh(output))
     return done, json.loads(next(line for line in done.log.splitlines() if line.startswith('{"start"')))
@@ -74,8 +74,8 @@ def passes(bench: Bench) -> None:
 
 def scale(bench: Bench) -> None:
     """37 and 370 copies (20 million PSMs), and their tasks replayed on a simulated farm."""
-    (small, few) = _recorded(bench, 37)
-    (large, many) = _recorded(bench, 370, output="large")
+    small, few = _recorded(bench, 37)
+    large, many = _recorded(bench, 370, output="large")
     output = bench.work / "large"
     (bench.work / "recorded.json").write_text(json.dumps([few, many]))
     for count, done, job in ((37, small, few), (370, large, many)):
@@ -97,18 +97,15 @@ def farm(bench: Bench) -> None:
     path = bench.work / "recorded.json"
     if not path.exists():
         scale(bench)
-    (few, many) = map(replay.steps_of, json.loads(path.read_text()))
+    few, many = map(replay.steps_of, json.loads(path.read_text()))
     cost = scheduler(bench)
     for runs, steps in ((370, many), (18_000, replay.grown(few, many, (37, 370), 18_000))):
         for workers in (2, 16, 160, 400, 1600):
             seconds = [replay.duration(step, workers, cost) for step in steps]
-            bench.report(
-                f"{runs:,} runs on {workers:,} workers, s",
-                sum(seconds),
-                most=300 if (runs, workers) == (18_000, 1600) else None,
-            )
+            most = 300 if (runs, workers) == (18_000, 1600) else None
+            bench.report(f"{runs:,} runs on {workers:,} workers, s", sum(seconds), most=most)
         longest = sorted(zip(seconds, (step.kind for step in steps), strict=True), reverse=True)[:8]
-        print("    longest there: " + ", ".join(f"{kind} {own:.1f} s" for own, kind in longest))
+        print("    longest there: " + ", ".join(f"{kind} {duration:.1f} s" for duration, kind in longest))
 
 
 def many_small(bench: Bench) -> None:
@@ -120,30 +117,33 @@ def many_small(bench: Bench) -> None:
 
 
 def many_tables(bench: Bench) -> None:
-    """`proteins` on 30 and on 300 tables of 20,000 scored PSMs, with little memory."""
+    """The command `proteins` on 30 and on 300 tables of 20,000 scored PSMs, with little memory."""
     bench.run(bench.data / "pin/phospho_rep1.pin.gz", "--preset", "classic", "--no-proteins", output="scored")
-    psms = (
-        percogrid.open_result(bench.work / "scored").psms().select(["peptide", "proteins", "is_decoy", "score", "pep"])
-    )
-    psms = psms.take(pa.array(range(0, 40_000, 2)))
+    scored = percogrid.open_result(bench.work / "scored").psms()
+    psms = scored.select(["peptide", "proteins", "is_decoy", "score", "pep"]).take(pa.array(range(0, 40_000, 2)))
     folder = bench.fresh("tables")
     folder.mkdir()
     for number in range(300):
         tag = "".join("ADEFGHLNPQ"[int(digit)] for digit in f"{number:03}")
-        own = psms.set_column(0, "peptide", pc.utf8_replace_slice(psms["peptide"], 2, 2, tag))
-        pq.write_table(own, folder / f"{number:03}.parquet")
+        tagged = psms.set_column(0, "peptide", pc.utf8_replace_slice(psms["peptide"], 2, 2, tag))
+        pq.write_table(tagged, folder / f"{number:03}.parquet")
     tables = sorted(folder.iterdir())
-    _ten_times(bench, *(bench.run(*own, *_LITTLE_MEMORY, command="proteins").seconds for own in (tables[:30], tables)))
+    small = bench.run(*tables[:30], *_LITTLE_MEMORY, command="proteins")
+    large = bench.run(*tables, *_LITTLE_MEMORY, command="proteins")
+    _ten_times(bench, small.seconds, large.seconds)
 
 
 def huge_file(bench: Bench) -> None:
     """Reading one PIN of 5 and one of 50 runs joined (2.8 million PSMs), with little memory."""
     seconds = []
+    path = bench.work / "huge.pin"
     for count in (5, 50):
-        with (path := bench.work / "huge.pin").open("w") as joined:
+        with path.open("w") as joined:
             for number, run in enumerate(bench.replicas(count)):
                 header, *lines = run.read_text().splitlines(keepends=True)
-                joined.writelines([f"FileName\t{header}"] * (number == 0) + [f"{number}\t{line}" for line in lines])
+                if number == 0:
+                    joined.write(f"FileName\t{header}")
+                joined.writelines(f"{number}\t{line}" for line in lines)
         start = time.perf_counter()
         budget = Budget.within(250 * 10**6, 1)
         ingest(Store(bench.fresh()), Run("huge", path), percogrid.ReadSettings(), None, budget)
@@ -172,12 +172,12 @@ def scheduler(bench: Bench) -> float:
         seconds = time.perf_counter() - start
         used = time.process_time() - used
     bench.report("tasks that failed", failed, most=0)
-    bench.report(
-        "share of the time that the workers were busy, %", 100 * _STEPS * _RUNS * _TASK_SECONDS / _WORKERS / seconds
-    )
-    bench.report("processor time of the client and the scheduler, ms a task", 1000 * used / (_STEPS * _RUNS))
-    bench.report("tasks a second that one core can hand out", _STEPS * _RUNS / used)
-    return used / (_STEPS * _RUNS)
+    task_count = _STEPS * _RUNS
+    busy_seconds = task_count * _TASK_SECONDS / _WORKERS
+    bench.report("share of the time that the workers were busy, %", 100 * busy_seconds / seconds)
+    bench.report("processor time of the client and the scheduler, ms a task", 1000 * used / task_count)
+    bench.report("tasks a second that one core can hand out", task_count / used)
+    return used / task_count
 
 
 def _sleep(run: object) -> str:

@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import median
 
 import psutil
 
@@ -28,6 +29,7 @@ class Measured:
 
 
 def measure(*command: object) -> Measured:
+    """Run a command, and take its wall time and its peak memory. A failure ends the benchmarks."""
     peak = 0
     ended = threading.Event()
     start = time.perf_counter()
@@ -37,7 +39,8 @@ def measure(*command: object) -> Measured:
         nonlocal peak
         while not ended.wait(0.25):
             with suppress(psutil.Error):
-                peak = max([peak, *(one.memory_info().rss for one in (process, *process.children(recursive=True)))])
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, *(member.memory_info().rss for member in family))
 
     threading.Thread(target=watch, daemon=True).start()
     log = process.stderr.read()
@@ -51,7 +54,13 @@ def measure(*command: object) -> Measured:
     return Measured(seconds, max(peak / 2**20, exact / 2**10), log)
 
 
+def median_seconds(rounds: Sequence[Sequence[Measured]]) -> list[float]:
+    """The median time of each command, over rounds in which the commands took turns."""
+    return [median(measured.seconds for measured in repeats) for repeats in zip(*rounds, strict=True)]
+
+
 def two_at_a_time(commands: Sequence[Sequence[object]]) -> float:
+    """The seconds that the commands take, two side by side."""
     start = time.perf_counter()
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda command: measure(*command), commands))
@@ -60,6 +69,8 @@ def two_at_a_time(commands: Sequence[Sequence[object]]) -> float:
 
 @dataclass
 class Bench:
+    """What each benchmark is given: the data, a scratch folder, and the other programs by their names."""
+
     data: Path
     work: Path
     peers: dict[str, Path | None]
@@ -73,14 +84,17 @@ class Bench:
         return self.work / name
 
     def run(self, *arguments: object, command: str = "run", output: str = "out") -> Measured:
+        """Measure a command of percogrid that writes into a fresh folder."""
         return measure(*PERCOGRID, command, *arguments, "-o", self.fresh(output))
 
     def program(self, name: str) -> Path | None:
+        """The path of another program. If it is missing, that is said."""
         if not self.peers[name]:
             print(f"  {name} was not found, so nothing is compared with it; give --{name}")
         return self.peers[name]
 
     def peer(self, name: str) -> list[object] | None:
+        """The start of the command by which a version of Percolator does the work of `percogrid run`."""
         path = self.program(name)
         if not path:
             return None
@@ -95,8 +109,12 @@ class Bench:
         return sorted(folder.glob("*.pin"))[:count]
 
     def report(self, what: str, value: float, least: float | None = None, most: float | None = None) -> None:
+        """Print a figure, and note it if it misses its target."""
         is_met = (least is None or value >= least) and (most is None or value <= most)
-        target = f"at least {least:g}" if least is not None else f"at most {most:g}" if most is not None else ""
-        shown = f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
-        print(f"  {what}: {shown}" + (f"  ({target}: {'met' if is_met else 'MISSED'})" if target else ""), flush=True)
-        self.missed += [] if is_met else [what]
+        line = f"  {what}: {value:,.0f}" if value >= 1000 else f"  {what}: {value:.4g}"
+        if least is not None or most is not None:
+            target = f"at most {most:g}" if least is None else f"at least {least:g}"
+            line += f"  ({target}: {'met' if is_met else 'MISSED'})"
+        print(line, flush=True)
+        if not is_met:
+            self.missed.append(what)

@@ -16,19 +16,25 @@ _DECOY = re.compile(r"^(decoy_|rev_?|xxx_)|_reversed", re.IGNORECASE)
 
 
 def hide_decoys(source: Path, copy: Path, draw: int, leak: float = 0) -> Path:
-    """`leak` plants a feature that is so many standard deviations higher in every row labelled target."""
+    """Write a copy of a PIN in which half of the decoy sequences are targets. `draw` chooses the half.
+
+    `leak` plants a feature that is so many standard deviations higher in every row labelled target.
+    """
     text = source.read_bytes()
     header, *lines = (gzip.decompress(text) if source.suffix == ".gz" else text).decode().splitlines()
     rows = [line.split("\t") for line in lines if not line.startswith("Default")]
-    at = header.split("\t").index("Peptide")
+    peptide_column = header.split("\t").index("Peptide")
     noise = random.Random(draw)
     for row in rows:
-        sequence = re.sub(r"\[.*?\]", "", row[at][2:-2]).replace("I", "L")
+        sequence = re.sub(r"\[.*?\]", "", row[peptide_column][2:-2]).replace("I", "L")
         if row[1] == "-1" and hashlib.sha256(f"{draw} {sequence}".encode()).digest()[0] % 2:
-            row[1], row[at + 1 :] = "1", [_MARK + _DECOY.sub("", name) for name in row[at + 1 :]]
+            row[1] = "1"
+            row[peptide_column + 1 :] = [_MARK + _DECOY.sub("", name) for name in row[peptide_column + 1 :]]
         if leak:
-            row.insert(at, f"{noise.gauss(leak * (row[1] == '1'), 1):.3f}")
-    header = header.replace("\tPeptide", "\tPlanted\tPeptide") if leak else header
+            mean = leak if row[1] == "1" else 0
+            row.insert(peptide_column, f"{noise.gauss(mean, 1):.3f}")
+    if leak:
+        header = header.replace("\tPeptide", "\tPlanted\tPeptide")
     copy.write_text("\n".join([header, *map("\t".join, rows), ""]))
     return copy
 

@@ -40,7 +40,8 @@ def _repeated_dat(bench: Bench, times: int) -> Path:
     def shifted(part: str, copy: int) -> str:
         return numbered.sub(lambda found: f"{found[1]}{int(found[2]) + 1000 * copy}", part)
 
-    with (path := bench.work / f"repeated{times}.dat").open("w") as handle:
+    path = bench.work / f"repeated{times}.dat"
+    with path.open("w") as handle:
         handle.write(head)
         for part in (part for part in parts if not re.search('name="(query|index)', part[:99])):
             handle.write(boundary + part)
@@ -54,7 +55,7 @@ def _repeated_dat(bench: Bench, times: int) -> Path:
 
 
 def mascot(bench: Bench) -> None:
-    """`convert` of a .dat of 100,000 queries with all features, on one core, start-up and writing included."""
+    """Converting a .dat of 100,000 queries with all features, on one core, start-up and writing included."""
     done = measure(*PERCOGRID, "convert", _repeated_dat(bench, 100), "-o", bench.work / "dat.pin", "--overwrite")
     bench.report("queries a second", 100_000 / done.seconds, least=2000)
     bench.report("peak memory, MiB", done.peak_mib, most=1024)
@@ -90,7 +91,8 @@ def reading(bench: Bench) -> None:
     if python:
         script = Path(__file__).parent / "outside" / "time_reading.py"
         for file in _READ:
-            now, then = (float(measure(own, script, bench.data / file).log) for own in (sys.executable, python))
+            now = float(measure(sys.executable, script, bench.data / file).log)
+            then = float(measure(python, script, bench.data / file).log)
             bench.report(f"{file}, {now:.3f} s for {then:.3f} s", now / then, most=1)
 
 

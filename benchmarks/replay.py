@@ -17,6 +17,8 @@ _OF_FIXED_SIZE = ("fit_fold", "prepare_share", "tally_points", "try_points", "ju
 
 @dataclass(frozen=True)
 class Step:
+    """Tasks that may run at once."""
+
     kind: str
     seconds: list[float]  # of each task
     are_packed: bool
@@ -32,13 +34,16 @@ def steps_of(job: dict) -> list[Step]:
 
 
 def grown(small: list[Step], large: list[Step], sizes: tuple[int, int], runs: int) -> list[Step]:
-    """A step of many tasks gets more of them. What one task or the client does grows as from `small` to `large`."""
+    """The steps of a job of so many runs, extrapolated from two recorded jobs of these `sizes`.
+
+    A step of many tasks gets more of them. What one task or the client does grows as from `small` to `large`.
+    """
     earlier = defaultdict(list)
     steps = []
     for step in small:
         earlier[step.kind].append(step)
 
-    def along(then: float, now: float) -> float:
+    def extrapolated(then: float, now: float) -> float:
         return now + max(now - then, 0) * (runs - sizes[1]) / (sizes[1] - sizes[0])
 
     for step in large:
@@ -46,16 +51,16 @@ def grown(small: list[Step], large: list[Step], sizes: tuple[int, int], runs: in
         if step.kind in _OF_FIXED_SIZE:
             seconds = step.seconds
         elif len(step.seconds) <= 2:
-            seconds = [along(max(twin.seconds), max(step.seconds))]
+            seconds = [extrapolated(max(twin.seconds), max(step.seconds))]
         else:
             seconds = list(islice(cycle(step.seconds), math.ceil(len(step.seconds) * runs / sizes[1])))
         steps += [Step(step.kind, seconds, False, 0)] * _BUNDLED_AT_SCALE.get(step.kind, 0)
-        steps.append(Step(step.kind, seconds, step.are_packed, along(twin.before, step.before)))
+        steps.append(Step(step.kind, seconds, step.are_packed, extrapolated(twin.before, step.before)))
     return steps
 
 
 def duration(step: Step, workers: int, cost: float) -> float:
-    """The scheduler hands out one task after the other, each at `cost`, to the worker that is free first."""
+    """The seconds of a step. The scheduler hands each task in turn, at `cost`, to the worker that is free first."""
     size = math.ceil(len(step.seconds) / most_packs(workers)) if step.are_packed else 1
     packs = [sum(step.seconds[at : at + size]) for at in range(0, len(step.seconds), size)]
     free = [0.0] * workers

@@ -64,7 +64,8 @@ def main() -> None:
     unknown = set(options["names"]) - set(BENCHMARKS)
     if unknown:
         parser.error(f"there is no benchmark {', '.join(unknown)}")
-    peers = {name: path if (path := options[name.replace("-", "_")]) and path.is_file() else None for name in PEERS}
+    given = {name: options[name.replace("-", "_")] for name in PEERS}
+    peers = {name: path if path and path.is_file() else None for name, path in given.items()}
     bench = Bench(options["data"].absolute(), options["work"].absolute(), peers, options["peer_runs"])
     compileall.compile_dir(Path(percogrid.__file__).parent, quiet=1)  # as any installation but an editable one does
     bench.work.mkdir(parents=True, exist_ok=True)

@@ -63,6 +63,7 @@ def _done_once(http: httpx.Client, jobs: int) -> int:
 
 
 def timed(http: httpx.Client, path: str, body: object = None) -> float:
+    """The milliseconds that a request takes."""
     start = time.perf_counter()
     http.request("POST" if body else "GET", path, json=body).raise_for_status()
     return 1000 * (time.perf_counter() - start)
@@ -96,7 +97,8 @@ def load(bench: Bench) -> None:
             while any(http.get(f"/api/jobs?limit=1&state={state}").json() for state in ("queued", "running")):
                 time.sleep(1)
             is_over.set()
-            [future.result() for future in readers]
+            for reader in readers:
+                reader.result()
         seconds = time.perf_counter() - start
         once = _done_once(http, _JOBS)
     bench.report("jobs done exactly once", once, least=_JOBS)
@@ -136,7 +138,7 @@ def _kill(node: psutil.Popen) -> None:
 
 @contextmanager
 def _unreliable_nodes(workspace: Path, scratch: Path) -> Iterator[list[float]]:
-    """Each is killed with its worker after 5 to 40 s, and started again within 5 s. Gives the times of the kills."""
+    """Nodes that are killed after 5 to 40 s, and started again within 5 s. Yields the times of the kills."""
     command = [*PERCOGRID, "node", "--workspace", str(workspace), "--workers", "1"]
     kills = list[float]()
     is_over = threading.Event()
@@ -156,7 +158,8 @@ def _unreliable_nodes(workspace: Path, scratch: Path) -> Iterator[list[float]]:
             yield kills
         finally:
             is_over.set()
-        [life.result() for life in lives]
+        for life in lives:
+            life.result()
 
 
 def soak(bench: Bench) -> None:
@@ -185,7 +188,8 @@ def soak(bench: Bench) -> None:
                 time.sleep(0.1)
             submit(job + _IN_FLIGHT)
             if found["state"] == "done":
-                right += percogrid.open_result(found["output"]).psms().equals(alone[runs[job % len(runs)].stem].psms())
+                expected = alone[runs[job % len(runs)].stem].psms()
+                right += percogrid.open_result(found["output"]).psms().equals(expected)
             if job > _JOBS_KEPT:
                 http.delete(f"/api/jobs/{job - _JOBS_KEPT}").raise_for_status()
             if job % 10 == 0:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import gzip
 import sys
+from collections import defaultdict
 from pathlib import Path
 from statistics import median
 
-from harness import PERCOGRID, Bench, measure, two_at_a_time
+from harness import PERCOGRID, Bench, measure, median_seconds, two_at_a_time
 
 CLASSIC = ("--preset", "classic")
 _WITHOUT_KERNELS = "from percogrid import cli; from percogrid.engine import kernels; kernels.library = None; cli.main()"
@@ -18,7 +19,7 @@ def _tables(bench: Bench, name: str) -> list[object]:
     return [part for flag in "mMrB" for part in (f"-{flag}", bench.work / f"peer-{name}.{flag}.{flag.isupper()}")]
 
 
-def _plain_phospho(bench: Bench) -> object:
+def _plain_phospho(bench: Bench) -> Path:
     plain = bench.work / "phospho.pin"
     plain.write_bytes(gzip.decompress((bench.data / "pin/phospho_rep1.pin.gz").read_bytes()))
     return plain
@@ -29,20 +30,17 @@ def single(bench: Bench) -> None:
     packed = bench.data / "pin/phospho_rep1.pin.gz"
     plain = _plain_phospho(bench)
     peer = bench.peer("percolator")
-    rounds = [
-        (
-            bench.run(packed, *CLASSIC),
-            bench.run(packed),
-            *([measure(*peer, *_tables(bench, "one"), plain)] if peer else []),
-        )
-        for _ in range(3)
-    ]
-    classic, sensitive, *theirs = (median(one.seconds for one in column) for column in zip(*rounds, strict=True))
+    rounds = []
+    for _ in range(3):
+        turns = [bench.run(packed, *CLASSIC), bench.run(packed)]
+        if peer:
+            turns.append(measure(*peer, *_tables(bench, "one"), plain))
+        rounds.append(turns)
+    classic, sensitive, *theirs = median_seconds(rounds)
     for preset in ("classic", "sensitive"):
         command = (sys.executable, "-c", _WITHOUT_KERNELS, "run", packed, "--preset", preset, "-o")
-        bench.report(
-            f"{preset}, without the kernels, s", median(measure(*command, bench.fresh()).seconds for _ in range(3))
-        )
+        seconds = median(measure(*command, bench.fresh()).seconds for _ in range(3))
+        bench.report(f"{preset}, without the kernels, s", seconds)
     bench.report("classic, s", classic)
     bench.report("sensitive, s", sensitive)
     for seconds in theirs:
@@ -68,15 +66,20 @@ def each(bench: Bench) -> None:
     ):
         peer = bench.peer(name)
         label = "fixed costs" if flags else "searched costs"
-        seconds = [
-            [*(ours(*flags, *own) for own in executors.values()), *([theirs(peer, runs[:count])] if peer else [])]
-            for _ in range(rounds)
-        ]
-        medians = [median(column) for column in zip(*seconds, strict=True)]
-        for who, value in zip([*executors, f"{name} over {count} runs"], medians, strict=False):
+        peer_label = f"{name} over {count} runs"
+        seconds = defaultdict(list)
+        for _ in range(rounds):
+            for executor, executor_flags in executors.items():
+                seconds[executor].append(ours(*flags, *executor_flags))
+            if peer:
+                seconds[peer_label].append(theirs(peer, runs[:count]))
+        medians = {who: median(values) for who, values in seconds.items()}
+        for who, value in medians.items():
             bench.report(f"{label}, {who}, s a run", value)
-        for executor, value in zip(executors if peer else (), medians, strict=False):
-            bench.report(f"{executor}, times the throughput of {name}", medians[-1] / value, least=least)
+        if peer:
+            for executor in executors:
+                speed_up = medians[peer_label] / medians[executor]
+                bench.report(f"{executor}, times the throughput of {name}", speed_up, least=least)
 
 
 def beside_release(bench: Bench) -> None:
@@ -84,10 +87,9 @@ def beside_release(bench: Bench) -> None:
     python = bench.program("release-python")
     if python:
         arguments = ("-m", "percogrid", "run", *bench.replicas(37), "--workers", 2, "-o")
-        rounds = [
-            [measure(own, *arguments, bench.fresh()).seconds for own in (sys.executable, python)] for _ in range(3)
-        ]
-        now, then = map(median, zip(*rounds, strict=True))
+        pythons = (sys.executable, python)
+        rounds = [[measure(program, *arguments, bench.fresh()) for program in pythons] for _ in range(3)]
+        now, then = median_seconds(rounds)
         bench.report("this version, s", now)
         bench.report("the release, s", then)
         bench.report("times its speed", then / now, least=1.5)
@@ -118,11 +120,13 @@ def workers(bench: Bench) -> None:
     by_workers = []
     by_processes = []
     for _ in range(3):
-        one, two = (bench.run(*runs, "--each", "--workers", count).seconds for count in (1, 2))
+        one_worker = bench.run(*runs, "--each", "--workers", 1).seconds
+        two_workers = bench.run(*runs, "--each", "--workers", 2).seconds
         alone = measure(*independent("out")).seconds
-        by_workers.append(one / two)
+        by_workers.append(one_worker / two_workers)
         by_processes.append(2 * alone / two_at_a_time([independent("out"), independent("other")]))
-        print(f"  one worker {one:.1f} s, two {two:.1f} s; two processes gain {by_processes[-1]:.2f}", flush=True)
+        times = f"one worker {one_worker:.1f} s, two {two_workers:.1f} s"
+        print(f"  {times}; two processes gain {by_processes[-1]:.2f}", flush=True)
     bench.report("gain of two workers", median(by_workers))
     bench.report("gain of two processes", median(by_processes))
     bench.report("share of that gain", median(by_workers) / median(by_processes), least=0.85)

@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,8 @@ import callers
 
 STAND_IN = Path(sys.executable).with_name("percogrid-percolator")
 OUTSIDE = Path(__file__).parent / "outside"
+_PIN = "../cases/control_base.pin.gz"
+_FASTA = "fasta/human_target_decoy.fasta.gz"
 
 Counts = dict[str, int]
 
@@ -28,12 +31,14 @@ def command_lines(bench: Bench) -> None:
     real = bench.program("percolator")
     if not real:
         return
-    ours, theirs = (callers.shapes(program, bench.data.joinpath) for program in ([STAND_IN], [real, "--no-analytics"]))
+    ours = callers.shapes([STAND_IN], bench.data.joinpath)
+    theirs = callers.shapes([real, "--no-analytics"], bench.data.joinpath)
     for name in callers.CASES:
         found = callers.differences(ours[name], theirs[name])
         for line in found:
             print(f"    {line}")
-        gaps = [abs(own / other - 1) for own, other in callers.count_pairs(ours[name], theirs[name]) if other]
+        pairs = callers.count_pairs(ours[name], theirs[name])
+        gaps = [abs(count / reference - 1) for count, reference in pairs if reference]
         bench.report(f"{name}: differences (counts within {max(gaps, default=0):.1%})", len(found), most=0)
     stale = callers.differences(json.loads(callers.RECORDED.read_text()), theirs)
     bench.report("differences between the shapes that the tests hold and this Percolator's", len(stale), most=0)
@@ -44,9 +49,8 @@ def same_weights(bench: Bench) -> None:
     real = bench.program("percolator")
     if not real:
         return
-    pin, fasta = (
-        _unpacked(bench, name) for name in ("../cases/control_base.pin.gz", "fasta/human_target_decoy.fasta.gz")
-    )
+    pin = _unpacked(bench, _PIN)
+    fasta = _unpacked(bench, _FASTA)
     weights = bench.work / "model.weights"
     for writer, path, flags in (
         ("Percolator", real, ["-Y", "-f", fasta, "-g", "-c"]),
@@ -58,7 +62,9 @@ def same_weights(bench: Bench) -> None:
             call = _Call(bench.fresh("client"), program, 1)
             call("percolator", "--static", "-W", weights, *flags, "-m", "PSMs", "-r", "peptides", "-l", "proteins", pin)
             tables.append({name: _confidence(call.folder / name) for name in ("PSMs", "peptides", "proteins")})
-        for name, (ours, theirs) in {name: [own[name] for own in tables] for name in tables[0]}.items():
+        our_tables, their_tables = tables
+        for name, ours in our_tables.items():
+            theirs = their_tables[name]
             what = f"{writer}'s weights, {flags[0]}, {name}"
             shared = ours.keys() & theirs.keys()
             bench.report(f"{what}: share that only one lists", 1 - len(shared) / len(ours | theirs), most=0.001)
@@ -68,37 +74,28 @@ def same_weights(bench: Bench) -> None:
 
 
 def _confidence(path: Path) -> dict[str, tuple[float, float]]:
+    """The q-value and the PEP of each row of a table, by its id."""
     rows = [line.split("\t") for line in path.read_text().splitlines()[1:]]
     return {row[0]: (float(row[2]), float(row[3])) for row in rows}
 
 
 def clients(bench: Bench) -> None:
     """OpenMS, MS2Rescore and msstitch, each calling the stand-in and Percolator through a link named percolator"""
-    pin, fasta, idxml = (
-        _unpacked(bench, name)
-        for name in ("../cases/control_base.pin.gz", "fasta/human_target_decoy.fasta.gz", "../cases/msfragger.idXML.gz")
-    )
+    pin = _unpacked(bench, _PIN)
+    fasta = _unpacked(bench, _FASTA)
+    idxml = _unpacked(bench, "../cases/msfragger.idXML.gz")
     adapter = bench.program("percolator-adapter")
     if adapter:
         for level in ("PSM", "peptide", "protein"):
-            _compare(
-                bench,
-                f"OpenMS, {level} level",
-                lambda call, level=level: _openms(call, adapter, idxml, level),
-                seeds=20 if level == "protein" else 5,
-            )
+            client = partial(_openms, adapter=adapter, idxml=idxml, level=level)
+            _compare(bench, f"OpenMS, {level} level", client, seeds=20 if level == "protein" else 5)
     python = bench.program("ms2rescore-python")
     if python:
         for name, files in (("without", [pin]), ("with", [pin, fasta])):
-            script = [python, OUTSIDE / "ms2rescore_engine.py", *files]
-            _compare(
-                bench,
-                f"MS2Rescore, {name} a FASTA",
-                lambda call, script=script: json.loads(call(*script).splitlines()[-1]),
-            )
+            _compare(bench, f"MS2Rescore, {name} a FASTA", partial(_ms2rescore, python=python, files=files))
     msstitch = bench.program("msstitch")
     if msstitch:
-        _compare(bench, "msstitch splitperco", lambda call: _msstitch(call, msstitch, pin))
+        _compare(bench, "msstitch splitperco", partial(_msstitch, msstitch=msstitch, pin=pin))
 
 
 def _unpacked(bench: Bench, name: str) -> Path:
@@ -122,11 +119,12 @@ class _Call:
             self.percolator.symlink_to(STAND_IN)
 
     def __call__(self, *command: object) -> str:
-        own = {
+        environment = {
+            **os.environ,
             "PATH": f"{self.percolator.parent}{os.pathsep}{os.environ['PATH']}",
             "OPENMS_HOME_PATH": str(self.folder),
+            "OPENMS_DISABLE_UPDATE_CHECK": "ON",
         }
-        environment = {**os.environ, **own, "OPENMS_DISABLE_UPDATE_CHECK": "ON"}
         done = subprocess.run(list(map(str, command)), cwd=self.folder, env=environment, capture_output=True, text=True)
         if done.returncode:
             raise SystemExit(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
@@ -134,7 +132,10 @@ class _Call:
 
 
 def _compare(bench: Bench, name: str, client: Callable[[_Call], Counts], seeds: int = 1) -> None:
-    """The counts of a small input differ by several percent between seeds, so there their means are compared."""
+    """Report what a client finds with the stand-in and with Percolator.
+
+    The counts of a small input differ by several percent between seeds, so there their means are compared.
+    """
 
     def mean_counts(real: Path | None) -> dict[str, float]:
         found = [client(_Call(bench.fresh("client"), real, seed)) for seed in range(1, seeds + 1)]
@@ -158,21 +159,16 @@ def _openms(call: _Call, adapter: Path, idxml: Path, level: str) -> Counts:
         "peptide": ["-peptide_level_fdrs"],
         "protein": ["-protein_level_fdrs", "-decoy_pattern", "rev_"],
     }
-    call(
-        adapter,
-        "-in",
-        idxml,
-        "-out",
-        "out.idXML",
-        "-percolator_executable",
-        call.percolator,
-        "-seed",
-        call.seed,
-        *flags[level],
-    )
+    files = ["-in", idxml, "-out", "out.idXML"]
+    call(adapter, *files, "-percolator_executable", call.percolator, "-seed", call.seed, *flags[level])
     hits = etree.parse(call.folder / "out.idXML").iter("ProteinHit" if level == "protein" else "PeptideHit")
     targets = [hit for hit in hits if not hit.xpath("UserParam[@name='target_decoy' and @value='decoy']")]
     return {"hits at q <= 0.01": sum(float(hit.get("score")) <= 0.01 for hit in targets)}
+
+
+def _ms2rescore(call: _Call, python: Path, files: list[Path]) -> Counts:
+    printed = call(python, OUTSIDE / "ms2rescore_engine.py", *files)
+    return json.loads(printed.splitlines()[-1])
 
 
 def _msstitch(call: _Call, msstitch: Path, pin: Path) -> Counts:

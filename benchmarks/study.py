@@ -7,11 +7,10 @@ import re
 import sys
 import time
 from pathlib import Path
-from statistics import median
 
 import gibbs
 import numpy as np
-from harness import Bench, measure
+from harness import Bench, measure, median_seconds
 
 import percogrid
 from percogrid.engine.naming.decoys import DecoyMark
@@ -23,6 +22,7 @@ from percogrid.engine.proteins.graph import build_graph
 WORKERS = ("--workers", 2)
 _SCANS_OF_A_RUN = 1_000_000
 _POINTS = ((0.032, 0.001, 0.5), (0.1, 0.01, 0.1), (0.256, 0.001, 0.1), (0.512, 0.01, 0.9))
+_FULL_GRID_POINTS = 2448
 _SWEEPS = 2000
 
 
@@ -36,11 +36,13 @@ def unpacked(bench: Bench) -> Path:
 
 
 def _joined(bench: Bench) -> Path:
-    """Percolator takes one file, so each run's scans are moved apart."""
-    with (path := bench.work / "joined.pin").open("w") as joined:
+    """The study as the one file that Percolator takes, with each run's scan numbers moved apart."""
+    path = bench.work / "joined.pin"
+    with path.open("w") as joined:
         for number, run in enumerate(sorted(unpacked(bench).glob("*.pin"))):
             header, *lines = run.read_text().splitlines(keepends=True)
-            joined.write(header * (number == 0))
+            if number == 0:
+                joined.write(header)
             for name, label, scan, rest in (line.split("\t", 3) for line in lines):
                 joined.write(f"{name}\t{label}\t{int(scan) + number * _SCANS_OF_A_RUN}\t{rest}")
     return path
@@ -56,14 +58,15 @@ def study(bench: Bench) -> None:
     kinds = {"two workers": WORKERS, "no proteins": (*WORKERS, "--no-proteins"), "plain command": ()}
     rounds = [[bench.run(folder, *flags) for flags in kinds.values()] for _ in range(3)]
     counts = percogrid.open_result(next((bench.work / "out").glob("*/summary.json")).parent).summary["counts"]
-    ours, without, plain = (median(one.seconds for one in column) for column in zip(*rounds, strict=True))
+    ours, without, plain = median_seconds(rounds)
+    on_workers, _, plain_commands = zip(*rounds, strict=True)
     full = bench.run(folder, *WORKERS, "--grid", "full")
     for name, seconds in zip([*kinds, "--grid full"], (ours, without, plain, full.seconds), strict=True):
         bench.report(f"{name}, s", seconds)
     bench.report("peptides", counts["peptides"]["0.01"], least=109_500)
     bench.report("groups", counts["proteins"]["0.01"], least=6500)
-    bench.report("largest process, MiB", max(full.peak_mib, *(own[0].peak_mib for own in rounds)), most=1024)
-    bench.report("plain command, MiB", max(own[2].peak_mib for own in rounds))
+    bench.report("largest process, MiB", max(run.peak_mib for run in (full, *on_workers)), most=1024)
+    bench.report("plain command, MiB", max(run.peak_mib for run in plain_commands))
     bench.report("what proteins add", ours / without - 1, most=0.5)
     bench.report("plain command over two workers", plain / ours, most=1.2)
     peer = bench.peer("percolator")
@@ -81,7 +84,7 @@ def tls(bench: Bench) -> None:
     folder = unpacked(bench)
     plain = [sys.executable, Path(__file__).with_name("outside") / "without_tls.py", "run", folder, *WORKERS]
     rounds = [(bench.run(folder, *WORKERS), measure(*plain, "-o", bench.fresh())) for _ in range(3)]
-    with_tls, without = (median(run.seconds for run in column) for column in zip(*rounds, strict=True))
+    with_tls, without = median_seconds(rounds)
     bench.report("what TLS adds", with_tls / without - 1, most=0.05)
 
 
@@ -89,19 +92,20 @@ def one_table(bench: Bench) -> None:
     """The study as 48 files and as one table, both with a column that names the spectrum file. The median of three."""
     folder = bench.fresh("named")
     folder.mkdir()
-    with (table := bench.work / "one-table.pin").open("w") as joined:
+    table = bench.work / "one-table.pin"
+    with table.open("w") as joined:
         for number, run in enumerate(sorted(unpacked(bench).glob("*.pin"))):
             header, *lines = run.read_text().splitlines(keepends=True)
             header = f"FileName\t{header}"
             text = "".join(f"{run.stem}.mzML\t{line}" for line in lines)
             (folder / run.name).write_text(header + text)
-            joined.write(header * (number == 0) + text)
+            joined.write(header + text if number == 0 else text)
     given = {"files": folder, "table": table}
     rounds = [[bench.run(path, *WORKERS, "--name", "x", output=name) for name, path in given.items()] for _ in range(3)]
-    files, whole = (median(one.seconds for one in column) for column in zip(*rounds, strict=True))
+    files, whole = median_seconds(rounds)
     bench.report("48 files, s", files)
     bench.report("one table, times as long", whole / files, most=1.5)
-    bench.report("one table, MiB", max(own[1].peak_mib for own in rounds), most=1024)
+    bench.report("one table, MiB", max(of_table.peak_mib for _, of_table in rounds), most=1024)
     results = [percogrid.open_result(bench.work / name / "x") for name in given]
     ids = [set(result.psms(0.01)["psm_id"].to_pylist()) for result in results]
     bench.report("accepted PSMs that only one has", len(ids[0] ^ ids[1]), most=0)
@@ -114,7 +118,7 @@ def _scored(bench: Bench) -> Path:
 
 def grid(bench: Bench) -> None:
     """The whole `proteins --grid full` command on one worker, against Percolator's search alone over 3 points."""
-    ours = bench.run(_scored(bench), "--grid", "full", "--workers", 1, command="proteins").seconds / 2448
+    ours = bench.run(_scored(bench), "--grid", "full", "--workers", 1, command="proteins").seconds / _FULL_GRID_POINTS
     bench.report("ms a point", 1000 * ours)
     peer = bench.peer("percolator-fido")
     if peer:
@@ -150,7 +154,8 @@ def approximation(bench: Bench) -> None:
 
     for point in _POINTS:
         print(f"  α, β, γ = {point}")
-        flags = [part for pair in zip(("--alpha", "--beta", "--gamma"), point, strict=True) for part in pair]
+        alpha, beta, gamma = point
+        flags = ["--alpha", alpha, "--beta", beta, "--gamma", gamma]
         bench.run(scored, *flags, command="proteins")
         ours = written("probability")
         is_flagged = written("approximate")

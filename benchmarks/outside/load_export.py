@@ -25,7 +25,7 @@ def by_pyopenms(load):
 
 
 def shifts_of(sequence):
-    """At the N-terminus, at each residue and at the C-terminus."""
+    """The mass shifts at the N-terminus, at each residue and at the C-terminus."""
     residues = (sequence.getResidue(at).getModification() for at in range(sequence.size()))
     mods = [sequence.getNTerminalModification(), *residues, sequence.getCTerminalModification()]
     return [mod.getDiffMonoMass() if mod else 0 for mod in mods]
@@ -36,7 +36,10 @@ def by_psm_utils(kind):
 
 
 def mztab_by_pyopenms():
-    """It gives no access to what it loads but by writing it out again, and its writer takes one score for a PSM."""
+    """The sequences that pyOpenMS loads from an mzTab file.
+
+    It gives no access to them but by writing the file out again, and its writer takes one score for a PSM.
+    """
     pyopenms.MzTabFile().load(path)
     rows = [
         line.split("\t") for line in Path(path).read_text().splitlines() if not re.match(r"MTD\tpsm.*\[[23]\]\t", line)

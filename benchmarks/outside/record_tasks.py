@@ -30,9 +30,8 @@ def recorded(runner, tasks, on_done):
         ends.append(time.time())
         on_done()
 
-    results, seconds, written = zip(
-        *run(runner, [replace(t, call=partial(watched, t.call)) for t in tasks], note), strict=True
-    )
+    watched_tasks = [replace(task, call=partial(watched, task.call)) for task in tasks]
+    results, seconds, written = zip(*run(runner, watched_tasks, note), strict=True)
     steps.append(
         {
             "kind": tasks[-1].kind,
