@@ -60,19 +60,19 @@ def lists_of(lengths: Ints, values: pa.Array) -> pa.Array:
 
 
 def bounds_of(lengths: Ints | Flags) -> Ints:
-    """Where consecutive segments begin, and where the last one ends."""
+    """Where consecutive segments begin, and where the last one ends: [2, 1] gives [0, 2, 3]."""
     bounds = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=bounds[1:])
     return bounds
 
 
 def owners_of(lengths: Ints) -> Ints:
-    """For consecutive segments, the segment of each value."""
+    """The segment of each value, for consecutive segments of these lengths: [2, 1] gives [0, 0, 1]."""
     return np.repeat(np.arange(len(lengths)), lengths)
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:
-    """`arange(start, start + length)` for each pair, one after the other."""
+    """The ranges from each start, one after the other: starts [5, 0] and lengths [2, 1] give [5, 6, 0]."""
     bounds = bounds_of(lengths)
     return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths)
 
@@ -85,7 +85,7 @@ def group_starts(ordered: NDArray[Any]) -> Ints:
 
 
 def distinct(values: NDArray[Any]) -> NDArray[Any]:
-    """As `np.unique`, which is many times slower on whole numbers since it hashes them."""
+    """The distinct values, ascending. `np.unique` is many times slower on whole numbers, since it hashes them."""
     ordered = np.sort(values)
     return ordered[group_starts(ordered)]
 
@@ -100,37 +100,27 @@ def kinds_of(values: NDArray[Any]) -> tuple[Ints, Ints]:
 
 
 def components(nodes: int, left: Ints, right: Ints) -> Ints:
-    """For each node of a graph with these edges, the lowest node that it is connected to.
+    """The connected component of each node, named by its lowest node. Edge i joins `left[i]` and `right[i]`."""
+    from scipy.sparse import coo_array, csgraph
 
-    SciPy has this too, but importing it takes longer than a run's whole protein inference.
-    """
-    heads = np.arange(nodes)
-    while len(left):
-        low = np.minimum(heads[left], heads[right])
-        high = np.maximum(heads[left], heads[right])
-        left = low[low != high]
-        right = high[low != high]
-        np.minimum.at(heads, right, left)
-        while (heads != (higher := heads[heads])).any():
-            heads = higher
-    return heads
+    edges = coo_array((np.ones(len(left), np.bool_), (left, right)), shape=(nodes, nodes))
+    _, labels = csgraph.connected_components(edges, directed=False)
+    _, lowest_nodes = np.unique(labels, return_index=True)
+    return np.asarray(lowest_nodes[labels])
 
 
 def rising_steps(sums: Floats, sizes: Floats | Ints) -> Ints:
-    """Isotonic regression: where steps begin, once neighbours are pooled until sum / size rises from each to the next.
+    """Where the steps begin in the isotonic regression of sums / sizes, weighted by the sizes.
 
-    Each pass pools every violation at once, so a few dozen array passes do. SciPy has the same
-    regression, but importing it takes longer than rescoring a whole run.
+    Neighbours are pooled until the mean rises from each step to the next, by more than rounding.
     """
-    starts = np.arange(len(sums))
-    while True:
-        shares = sums / sizes
-        kept = np.flatnonzero(np.concatenate([[True], shares[1:] > shares[:-1] * (1 + 1e-12)]))
-        if len(kept) == len(starts):
-            return starts
-        starts = starts[kept]
-        sums = np.add.reduceat(sums, kept)
-        sizes = np.add.reduceat(sizes, kept)
+    from scipy.optimize import isotonic_regression
+
+    fit = isotonic_regression(sums / sizes, weights=sizes)
+    starts = fit.blocks[:-1]
+    means = fit.x[starts]
+    rises = np.append(True, means[1:] > means[:-1] * (1 + 1e-12))
+    return np.asarray(starts[rises])
 
 
 class Groups:

@@ -1,8 +1,8 @@
-"""Hold back a search that brings more wrong matches than new right ones.
+"""Score offsets, which hold back a search that brings more wrong matches than new right ones.
 
 Each search puts its own 1% threshold at 0. But where it finds little that the others lack, its errors add to theirs,
 and the combination would accept less than the best search alone. So its scores are lowered by as much as serves the
-combination best. Each fold of the peptides gets the handicaps that the other folds choose, so no match is helped by
+combination best. Each fold of the peptides gets the offsets that the other folds choose, so no match is helped by
 its own label, even where a wrong peptide recurs.
 """
 
@@ -12,14 +12,15 @@ import numpy as np
 
 from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints
 from percogrid.engine.confidence.competition import Competition
+from percogrid.engine.confidence.qvalues import q_values
 from percogrid.engine.hashing import bucket_of, combine
 
 _FOLDS = 10
-_STEPS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.8, 1.2, 2.0)  # the median decoy lies 1 below the threshold
-_FDRS = (0.01, 0.02, 0.04)
-_WORTHWHILE = 1.005
-_FEWEST_GAINED = 8  # a smaller gain is luck with a few decoys
-_AS_GOOD = 0.999
+_OFFSETS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.8, 1.2, 2.0)  # the median decoy lies 1 below the threshold
+_FDRS = (0.01, 0.02, 0.04)  # offsets are judged by the mean of the targets accepted at these
+_MIN_GAIN_FACTOR = 1.005
+_MIN_GAIN = 8  # PSMs; a smaller gain is luck with a few decoys
+_AS_GOOD = 0.999  # of the best gain; the least offset that reaches this is taken
 _GRID = np.linspace(2, -2, 201)  # scores are counted at these
 _BLUR = 0.1  # and spread over their neighbours, so that no single decoy decides
 
@@ -27,58 +28,75 @@ _BLUR = 0.1  # and spread over their neighbours, so that no single decoy decides
 def handicapped(
     scores: Floats, searches: Ints, spectra: Hashes, sequences: Hashes, is_decoy: Flags, ratio: float, seed: int
 ) -> Floats:
-    """The scores of all matches of one spectrum file, ready to compete."""
+    """The scores of all matches of one spectrum file, less their offsets and ready to compete.
+
+    `searches` numbers each match's search from 0, and `ratio` is the decoy ratio.
+    """
     if not searches.any():
         return scores
-    groups = Groups(spectra)
-    owners = groups.of_rows()
-    best = Competition(combine(owners, searches), ties=is_decoy).winners(scores)
-    # The spectra that only one search has are another matter than those it shares, and have a handicap of their own.
-    classes = 2 * searches + (np.bincount(owners[best]) == 1)[owners]
+    spectrum_numbers = Groups(spectra).of_rows()
+    best = Competition(combine(spectrum_numbers, searches), ties=is_decoy).winners(scores)
+    # A search has two classes of matches, each with its offset: of spectra that it shares, and of those it alone has.
+    has_one_search = np.bincount(spectrum_numbers[best]) == 1
+    classes = 2 * searches + has_one_search[spectrum_numbers]
     folds = bucket_of(combine(sequences, seed), _FOLDS)
-    trials = _Trials(scores[best], classes[best], owners[best], is_decoy[best], folds[best], ratio)
-    return np.asarray(scores - np.array([trials.chosen_for(fold) for fold in range(_FOLDS)])[folds, classes])
+    trials = _OffsetTrials(
+        scores=scores[best],
+        classes=classes[best],
+        spectra=spectrum_numbers[best],
+        is_decoy=is_decoy[best],
+        folds=folds[best],
+        decoy_ratio=ratio,
+    )
+    offsets = np.array([trials.offsets_for(fold) for fold in range(_FOLDS)])
+    return np.asarray(scores - offsets[folds, classes])
 
 
-class _Trials:
-    """Each search's best match of each spectrum, to be judged under any handicaps."""
+class _OffsetTrials:
+    """Each search's best match of each spectrum, to be judged under any offsets."""
 
     def __init__(
-        self, scores: Floats, classes: Ints, spectra: Ints, is_decoy: Flags, folds: Ints, ratio: float
+        self, *, scores: Floats, classes: Ints, spectra: Ints, is_decoy: Flags, folds: Ints, decoy_ratio: float
     ) -> None:
         self._scores = scores
         self._classes = classes
-        self._ratio = ratio
+        self._decoy_ratio = decoy_ratio
         self._competition = Competition(spectra, ties=is_decoy)
-        self._cells = (2 * folds + is_decoy) * len(_GRID)
-        self._above = 1 / (1 + np.exp((_GRID - _GRID[:, None]) / _BLUR))
-        self._known: dict[tuple[float, ...], Floats] = {}
+        self._first_cells = (2 * folds + is_decoy) * len(_GRID)  # in a table of folds × labels × grid
+        self._is_above = 1 / (1 + np.exp((_GRID - _GRID[:, None]) / _BLUR))  # a soft step: score × threshold
+        self._cache: dict[tuple[float, ...], Floats] = {}
 
-    def chosen_for(self, fold: int) -> Floats:
-        """Class by class, each time the least handicap that gains about the most."""
+    def offsets_for(self, fold: int) -> Floats:
+        """The offset of each class. They are chosen one by one, each time the least that gains about the most."""
         chosen = np.zeros(self._classes.max() + 1)
-        due = set(self._classes.tolist())
-        while due:
-            tried = [np.where(np.arange(len(chosen)) == own, step, chosen) for own in sorted(due) for step in _STEPS]
-            merits = np.array([self._merits(own)[fold] for own in tried])
-            if merits.max() <= max(_WORTHWHILE * (so_far := self._merits(chosen)[fold]), so_far + _FEWEST_GAINED):
+        undecided = set(self._classes.tolist())
+        while undecided:
+            trials = [
+                np.where(np.arange(len(chosen)) == number, offset, chosen)
+                for number in sorted(undecided)
+                for offset in _OFFSETS
+            ]
+            accepted = np.array([self._accepted_without_each_fold(trial)[fold] for trial in trials])
+            so_far = self._accepted_without_each_fold(chosen)[fold]
+            if accepted.max() <= max(_MIN_GAIN_FACTOR * so_far, so_far + _MIN_GAIN):
                 break
-            chosen = min((tried[at] for at in np.flatnonzero(merits >= _AS_GOOD * merits.max())), key=np.sum)
-            due -= set(np.flatnonzero(chosen).tolist())
+            chosen = min((trials[at] for at in np.flatnonzero(accepted >= _AS_GOOD * accepted.max())), key=np.sum)
+            undecided -= set(np.flatnonzero(chosen).tolist())
         return chosen
 
-    def _merits(self, handicaps: Floats) -> Floats:
-        """For each fold, what the other folds accept."""
-        key = tuple(handicaps)
-        if key not in self._known:
-            scores = self._scores - handicaps[self._classes]
-            won = self._competition.winners(scores)
-            places = np.rint((scores[won] - _GRID[0]) / (_GRID[1] - _GRID[0])).clip(0, len(_GRID) - 1).astype(np.int64)
-            counts = np.bincount(self._cells[won] + places, minlength=2 * _FOLDS * len(_GRID)).reshape(_FOLDS, 2, -1)
-            others = (counts.sum(axis=0) - counts) @ self._above
-            self._known[key] = np.array([self._accepted(*own) for own in others])
-        return self._known[key]
+    def _accepted_without_each_fold(self, offsets: Floats) -> Floats:
+        """The targets that the other folds accept under these offsets, for each fold."""
+        key = tuple(offsets)
+        if key not in self._cache:
+            scores = self._scores - offsets[self._classes]
+            winners = self._competition.winners(scores)
+            steps = np.rint((scores[winners] - _GRID[0]) / (_GRID[1] - _GRID[0]))
+            cells = self._first_cells[winners] + steps.clip(0, len(_GRID) - 1).astype(np.int64)
+            counts = np.bincount(cells, minlength=2 * _FOLDS * len(_GRID)).reshape(_FOLDS, 2, -1)
+            above = (counts.sum(axis=0) - counts) @ self._is_above
+            self._cache[key] = np.array([self._accepted(targets, decoys) for targets, decoys in above])
+        return self._cache[key]
 
-    def _accepted(self, targets: Floats, decoys: Floats) -> float:
-        q = np.minimum.accumulate((decoys / self._ratio / np.maximum(targets, 1e-9))[::-1])[::-1]
-        return float(np.interp(_FDRS, q, targets, left=0).mean())
+    def _accepted(self, targets_above: Floats, decoys_above: Floats) -> float:
+        q = q_values(decoys_above / self._decoy_ratio, np.maximum(targets_above, 1e-9))
+        return float(np.interp(_FDRS, q, targets_above, left=0).mean())

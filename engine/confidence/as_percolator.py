@@ -21,6 +21,8 @@ from percogrid.engine.settings import PepMethod
 
 @dataclass(frozen=True)
 class Estimator:
+    """The methods that Percolator's flags ask for."""
+
     pep_method: PepMethod
     mix_max: bool = False
     by_score: bool = False  # for the I-spline
@@ -41,7 +43,11 @@ class Estimator:
 
 
 def _false_above(counts: ScoreCounts, pi0: float) -> Floats:
-    """Mix-max (Keich et al. 2015), which at π0 = 1 is the count of decoys plus one."""
+    """The false targets at or above each score, by mix-max (Keich et al. 2015). At π0 = 1 that is D + 1.
+
+    Each decoy stands for π0 wrong targets, and for the right matches that a wrong one of its score would beat:
+    (targets at or below it) / (decoys at or below it) − π0, within [0, 1 − π0].
+    """
     targets_below = np.cumsum(counts.targets[::-1])[::-1]
     decoys_below = np.maximum(np.cumsum(counts.decoys[::-1])[::-1], 1)
     outscored = np.clip(targets_below / decoys_below - pi0, 0, 1 - pi0)

@@ -26,17 +26,22 @@ _FROM_SPECTRUM = re.compile(r"(Matched|Intensity|Longest)_.+|ln(Total|Matched)In
 
 
 def engine_scores(features: Sequence[str]) -> set[str]:
-    """Those of a run's features that came from its search engine. A PIN's own may bear the same names as ours."""
-    added = [
-        own
-        for own, sign in ((_FROM_MATCH, "AbsIsotopeShift"), (_FROM_SPECTRUM, "lnTotalIntensity"))
-        if sign in features
-    ]
-    return {name for name in features if not any(own.fullmatch(name) for own in added)}
+    """The features of a run that came from its search engine, and not from percogrid.
+
+    A PIN's features may bear the same names as ours, so a set of ours counts only if its telltale feature is there.
+    """
+    ours = []
+    if "AbsIsotopeShift" in features:
+        ours.append(_FROM_MATCH)
+    if "lnTotalIntensity" in features:
+        ours.append(_FROM_SPECTRUM)
+    return {name for name in features if not any(pattern.fullmatch(name) for pattern in ours)}
 
 
 def mascot_baselines(features: Mapping[str, Floats]) -> dict[str, Floats]:
-    """Moving Mascot's significance level shifts every threshold alike, so the margin over one is a score.
+    """A score for each of `NAMES`.
+
+    Moving Mascot's significance level shifts every threshold alike, so the margin over one is a score.
 
     The adjusted threshold is the homology threshold behind a mass filter. The filter is centred on the
     confident matches, and is the narrowest of the paper's that keeps most of them.

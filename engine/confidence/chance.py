@@ -10,12 +10,15 @@ from percogrid.engine.arrays import Floats
 
 
 def sigmas_among(sigmas: float, tries: float) -> float:
-    """What any of so many tries passes no more often than a single one passes `sigmas`."""
+    """The bar that the best of n tries passes no more often than one try passes `sigmas`: √(σ² + 2 ln n)."""
     return math.sqrt(sigmas**2 + 2 * math.log(tries))
 
 
 def sigmas_between(first: Floats, second: Floats, first_count: Floats | int, second_count: Floats | int) -> Floats:
-    """The likelihood-ratio test of two shares, as a normal deviate. It holds for small counts too."""
+    """The likelihood-ratio test of two shares, as a normal deviate. It holds for small counts too.
+
+    z = √(2 (n₁ KL(p₁, p) + n₂ KL(p₂, p))), where p is the pooled share and KL the Kullback-Leibler divergence.
+    """
     pooled = ((first * first_count + second * second_count) / (first_count + second_count)).clip(1e-12, 1 - 1e-12)
 
     def divergence(shares: Floats) -> Floats:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from percogrid.engine.confidence.counts import ScoreCounts
+from percogrid.engine.confidence.poor_matches import TOLERATED_IMBALANCE, PoorMatches
 from percogrid.engine.confidence.table import THRESHOLDS, ConfidenceTable, count_q_values
 from percogrid.engine.findings import Code, Finding, failure, warning
 
@@ -17,81 +17,49 @@ IMBALANCED_RUN = failure(
     "its poor matches are not split between targets and decoys as the decoy ratio says.",
     "Check that it was not filtered, and that it searched the same database as the others.",
 )
-LOPSIDED_SIGMAS = 4
-_MIN_DECOYS = 20
+LOPSIDED_SIGMAS = 4  # from so many standard deviations on, an imbalance of targets and decoys is a finding
+_MIN_DECOYS = 20  # fewer cannot show an error rate
 _MIN_DECOY_SHARE = 0.055  # a list that was cut at an FDR of 5% has fewer
 _MIN_SCORED_DECOY_SHARE = 0.02  # among scored peptides; a list that was cut at 1% has fewer
 _FEWEST_IN_A_WHOLE_SEARCH = 0.1  # decoys per target, which a search has if 82% of its spectra are identified
-_BY_CHANCE = 0.01
-_TOLERATED_RATIO = 1.4
+_BY_CHANCE = 0.01  # the p-value under which so few decoys are no luck
 # A ratio over 1 lowers every q-value, so the data must bear it out. The engine's score has more right matches among
 # its poor ones, but no leak can bend it.
 _SIGMAS_OF_A_CLAIM = 3
 _TOLERATED_CLAIM = 1.3
 _TOLERATED_CLAIM_BY_ENGINE = 2
 _MOST_DECOYS_PER_TARGET = 10
-_SAME_RATIO = math.log(1.2)
-_MOST_NOISE = 0.2
+_SAME_RATIO = math.log(1.2)  # two ratios whose logarithms are closer than this agree
+_MOST_NOISE = 0.2  # in the logarithm of a ratio that is advised
 _TOLERATED_FALSE = 5  # the PEPs of a short list may add up to this many errors more or fewer than were counted
 
 
-@dataclass(frozen=True)
-class _Split:
-    """The matches in a range of scores."""
-
-    decoys: int
-    targets: int
-
-    @classmethod
-    def among(cls, counts: ScoreCounts, low: float = 0, high: float = 0.5) -> _Split:
-        """Between two quantiles of the decoys. Under their median nearly all matches are wrong."""
-        ranks = [(1 - high) * counts.total_decoys, (1 - low) * counts.total_decoys]
-        start, stop = np.searchsorted(np.cumsum(counts.decoys), ranks).tolist()
-        rows = slice(start, stop if low else None)
-        return cls(int(counts.decoys[rows].sum()), int(counts.targets[rows].sum()))
-
-    @property
-    def ratio(self) -> float:
-        return max(self.decoys, 0.5) / max(self.targets, 1)
-
-    @property
-    def noise(self) -> float:
-        """Of the ratio's logarithm."""
-        return math.sqrt(1 / max(self.decoys, 1) + 1 / max(self.targets, 1))
-
-    def sigmas_from(self, ratio: float, tolerated: float) -> float:
-        """Negative for too few decoys, and 0 where the gap is too small to matter."""
-        if not self.decoys or 1 / tolerated < self.ratio / ratio < tolerated:
-            return 0.0
-        share = ratio / (1 + ratio)
-        count = self.decoys + self.targets
-        return (self.decoys - share * count) / math.sqrt(count * share * (1 - share))
-
-
 def lopsidedness(counts: ScoreCounts, decoy_ratio: float, is_chimeric: bool = False) -> float:
-    """By how many standard deviations the poor matches contradict the decoy ratio.
+    """The target-decoy imbalance: by how many standard deviations the poor matches contradict the decoy ratio.
 
     Where a spectrum keeps several peptides, the decoys of a separate search outlast its right match. Their excess is
     then no evidence.
     """
-    sigmas = _Split.among(counts).sigmas_from(decoy_ratio, _TOLERATED_RATIO)
+    sigmas = PoorMatches.among(counts).sigmas_from(decoy_ratio, TOLERATED_IMBALANCE)
     return max(-sigmas, 0) if is_chimeric else abs(sigmas)
 
 
 def check_decoy_ratio(
     counts: ScoreCounts, raw: ScoreCounts, decoy_ratio: float, *, repeats: float = 1, is_chimeric: bool = False
 ) -> list[Finding]:
-    """The poor matches show the decoys per target. `raw` has the counts by the engine's own score.
+    """A failure if the poor matches contradict the decoy ratio. `raw` has the counts by the engine's own score.
 
     `repeats` is how often a wrong peptide is matched. Replicate runs repeat their errors, and a repeat is no new
     evidence, so the variance of the counts is that much larger.
     """
-    claims = (_Split.among(counts), _TOLERATED_CLAIM), (_Split.among(raw), _TOLERATED_CLAIM_BY_ENGINE)
-    refuting = [split for split, most in claims if -split.sigmas_from(decoy_ratio, most) > _SIGMAS_OF_A_CLAIM]
+    poor = PoorMatches.among(counts)
+    claims = [(poor, _TOLERATED_CLAIM), (PoorMatches.among(raw), _TOLERATED_CLAIM_BY_ENGINE)]
+    refuting = [shown for shown, tolerated in claims if -shown.sigmas_from(decoy_ratio, tolerated) > _SIGMAS_OF_A_CLAIM]
     is_refuted = decoy_ratio > 1 and bool(refuting)
-    if not (is_refuted or lopsidedness(counts, decoy_ratio, is_chimeric) > LOPSIDED_SIGMAS * math.sqrt(repeats)):
+    if is_refuted:
+        poor = refuting[0]
+    elif lopsidedness(counts, decoy_ratio, is_chimeric) <= LOPSIDED_SIGMAS * math.sqrt(repeats):
         return []
-    poor = refuting[0] if is_refuted else claims[0][0]
     found = (
         f"Among poor matches there are {poor.decoys:,} decoys to {poor.targets:,} targets, "
         f"not {decoy_ratio:g} per target."
@@ -118,21 +86,20 @@ def ratio_shown(counts: ScoreCounts, raw: ScoreCounts, given: float) -> float | 
     That gives a whole number or its inverse, at every poor score, by the model and by the engine alike. After a filter
     the ratio falls as the score rises, and a leak bends only the model's.
     """
-    lowest = _Split.among(counts, 0, 0.35)
-    for other in (_Split.among(counts, 0.35, 0.7), _Split.among(raw, 0, 0.35)):
+    lowest = PoorMatches.among(counts, high=0.35)
+    for other in (PoorMatches.among(counts, low=0.35, high=0.7), PoorMatches.among(raw, high=0.35)):
         noise = math.hypot(lowest.noise, other.noise)
         if noise > _MOST_NOISE or abs(math.log(lowest.ratio / other.ratio)) > _SAME_RATIO + noise:
             return None
-    whole = round(max(lowest.ratio, 1 / lowest.ratio))
+    whole: int = round(max(lowest.ratio, 1 / lowest.ratio))
     ratio = whole if lowest.ratio > 1 else 1 / whole
-    is_near = abs(math.log(lowest.ratio / ratio)) < _SAME_RATIO / 2 + 2 * lowest.noise
-    return (
-        ratio if is_near and whole <= _MOST_DECOYS_PER_TARGET and abs(math.log(ratio / given)) > _SAME_RATIO else None
-    )
+    is_near_whole = abs(math.log(lowest.ratio / ratio)) < _SAME_RATIO / 2 + 2 * lowest.noise
+    differs = abs(math.log(ratio / given)) > _SAME_RATIO
+    return ratio if is_near_whole and differs and whole <= _MOST_DECOYS_PER_TARGET else None
 
 
 def check_decoy_count(counts: ScoreCounts, decoy_ratio: float) -> list[Finding]:
-    """A search that kept its poor matches has many decoys. With a handful, nothing shows that they are all there."""
+    """A finding if there are too few decoys to show that they are all there. A whole search has many."""
     targets = counts.total_targets
     decoys = counts.total_decoys
     if decoys >= max(_MIN_DECOYS, _MIN_DECOY_SHARE * decoy_ratio * targets):
@@ -157,7 +124,7 @@ def check_scored_list(peptides: ScoreCounts, decoy_ratio: float) -> list[Finding
     shown = ratio_shown(peptides, peptides, decoy_ratio)
     if shown is None or shown > decoy_ratio or lopsidedness(peptides, decoy_ratio) <= LOPSIDED_SIGMAS:
         return []
-    poor = _Split.among(peptides)
+    poor = PoorMatches.among(peptides)
     message = (
         f"Among poor peptides there are {poor.decoys:,} decoys to {poor.targets:,} targets, not {decoy_ratio:g} per "
         "target, so the q-values are TOO LOW."
@@ -183,7 +150,7 @@ def _too_few_decoys(decoys: int, targets: int, decoy_ratio: float, filtered: flo
 
 
 def check_peps(level: str, table: ConfidenceTable) -> list[Finding]:
-    """The mean PEP of the accepted targets should be close to their q-value."""
+    """A warning if every PEP is 1, or if the mean PEP of the accepted targets is far from their q-value."""
     targets = table.counts.targets
     if targets.any() and table.peps[targets > 0].min() >= 1:
         return [warning("nothing-found", f"Every PEP of the {level} is 1: targets score no better than decoys.")]

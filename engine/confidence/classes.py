@@ -30,8 +30,10 @@ _LENGTHS = ("7 or fewer", "8 to 9", "10 to 12", "13 to 16", "17 to 24", "25 or m
 _CHARGES = ("unknown", "1", "2", "3", "4", "5 or more")
 _MISSED = ("0", "1", "2 or more")
 _ALKYLATION = "+57.0215"  # of cysteine; engines differ in whether they spell it, so it makes no class
+# A class is flagged if it has so many times the decoys that 1% allows, and chance gives that less often than this.
 _WELL_ABOVE = 2
 _BY_CHANCE = 0.02
+# It earns a warning from this error rate on, or from the second for a class of lengths, with at least so many decoys.
 _UNUSUAL = 0.05
 _UNUSUAL_IF_SHORT = 0.15
 _UNUSUAL_DECOYS = 5
@@ -63,7 +65,11 @@ def by_charge(rows: pa.Table) -> Classes:
 def by_missed_cleavages(rows: pa.Table, enzyme: Enzyme) -> Classes:
     data, starts, ends = text_bytes(rows["sequence"].fill_null(""))
     before = bounds_of(np.isin(np.arange(256), list(enzyme.residues.encode())).take(data))
-    starts, ends = (starts, ends - 1) if enzyme.cuts_after else (starts + 1, ends)
+    # The residue at which the peptide was cut is no missed cleavage.
+    if enzyme.cuts_after:
+        ends = ends - 1
+    else:
+        starts = starts + 1
     return _one_each(_MISSED, before[np.maximum(ends, starts)] - before[starts])
 
 
@@ -81,13 +87,13 @@ def by_modification(rows: pa.Table) -> Classes:
     classes = np.array([numbers[name] for name in spelled], np.int64)[kinds[is_counted]]
     owners = np.searchsorted(ends, opens[is_counted], side="right")
     plain = np.flatnonzero(np.bincount(owners, minlength=len(rows)) == 0)
-    return Classes(
-        names, *np.divmod(distinct(np.append(owners * len(names) + classes, plain * len(names))), len(names))
-    )
+    pairs = distinct(np.append(owners * len(names) + classes, plain * len(names)))
+    pair_rows, pair_classes = np.divmod(pairs, len(names))
+    return Classes(names, pair_rows, pair_classes)
 
 
 def _modification_name(label: str) -> str:
-    """An open search measures a shift anew for each match, so rare ones go by the nearest dalton."""
+    """A modification's name, or else its nearest dalton, since an open search measures each shift anew."""
     name = label_name(label)
     return f"{label_mass(label):+.0f} Da" if name == label and label_mass(label) else name
 
@@ -105,6 +111,7 @@ def group_names(rows: pa.Table, kind: str) -> pa.Array:
 
 
 def count_classes(accepted: pa.Table, enzyme: Enzyme) -> list[ClassCount]:
+    """The accepted targets and decoys in each class."""
     is_decoy = to_numpy(accepted["is_decoy"])
     counts = []
     for kind, found in (
@@ -124,9 +131,9 @@ def class_rates(counts: Iterable[ClassCount], decoy_ratio: float) -> list[Peptid
     """Add up the counts of some partitions. Of the modifications, the most common and the flagged ones are kept."""
     targets = Counter[tuple[str, int, str]]()
     decoys = Counter[tuple[str, int, str]]()
-    for kind, place, name, own_targets, own_decoys in counts:
-        targets[kind, place, name] += own_targets
-        decoys[kind, place, name] += own_decoys
+    for kind, place, name, n_targets, n_decoys in counts:
+        targets[kind, place, name] += n_targets
+        decoys[kind, place, name] += n_decoys
     kinds = [*_GROUPS_BY_KIND, "missed cleavages"]
     listed = Counter[str]()
     rates: list[PeptideClass] = []
@@ -150,25 +157,31 @@ def class_rates(counts: Iterable[ClassCount], decoy_ratio: float) -> list[Peptid
 
 
 def _chance(count: int, expected: float) -> float:
-    """Of so many or more in a Poisson distribution. At twice the mean or more, each term is under half the last."""
+    """The Poisson probability of `count` or more, for a count of at least twice the mean.
+
+    Each term is then under half the last, so thirty of them are enough.
+    """
     log_mean = math.log(max(expected, 1e-12))
     return sum(math.exp(k * log_mean - expected - math.lgamma(k + 1)) for k in range(count, count + 30))
 
 
-def _is_unusual(one: PeptideClass) -> bool:
-    """In nearly every search the errors gather somewhat in some class, and above all among the shortest peptides."""
-    least = _UNUSUAL_IF_SHORT if one["kind"] == "length" else _UNUSUAL
-    return one["rate"] >= least and one["decoys"] >= _UNUSUAL_DECOYS
+def _is_unusual(entry: PeptideClass) -> bool:
+    """Whether a flagged class has more errors than is usual.
+
+    In nearly every search the errors gather somewhat in some class, and above all among the shortest peptides.
+    """
+    least = _UNUSUAL_IF_SHORT if entry["kind"] == "length" else _UNUSUAL
+    return entry["rate"] >= least and entry["decoys"] >= _UNUSUAL_DECOYS
 
 
 def check_classes(classes: list[PeptideClass], controlled: str | None) -> list[Finding]:
     """A warning of the unusual flagged classes, and a note of the others. `controlled` is `--fdr-groups`."""
-    flagged = [one for one in classes if one["flagged"] and one["kind"] != (controlled or "").lower()]
+    flagged = [entry for entry in classes if entry["flagged"] and entry["kind"] != (controlled or "").lower()]
     findings = []
-    unusual = [one for one in flagged if _is_unusual(one)]
+    unusual = [entry for entry in flagged if _is_unusual(entry)]
     if unusual:
         findings.append(warning("uneven-errors", *_uneven(unusual)))
-    usual = [one for one in flagged if not _is_unusual(one)]
+    usual = [entry for entry in flagged if not _is_unusual(entry)]
     if usual:
         findings.append(note("uneven-errors", *_uneven(usual)))
     return findings
@@ -176,7 +189,10 @@ def check_classes(classes: list[PeptideClass], controlled: str | None) -> list[F
 
 def _uneven(flagged: list[PeptideClass]) -> tuple[str, str]:
     """The message and the advice."""
-    listed = "; ".join(f"{one['kind']} {one['name']}, {one['rate']:.1%} of {one['targets']:,}" for one in flagged[:5])
-    kinds = [one["kind"] for one in flagged if one["kind"] in _GROUPS_BY_KIND]
+    listed = "; ".join(
+        f"{entry['kind']} {entry['name']}, {entry['rate']:.1%} of {entry['targets']:,}" for entry in flagged[:5]
+    )
+    kinds = [entry["kind"] for entry in flagged if entry["kind"] in _GROUPS_BY_KIND]
     message = f"The 1% of errors in the list of peptides is not spread evenly. These classes have more: {listed}."
-    return message, f"If they matter to you, add --fdr-groups {kinds[0]} and filter by group_q_value." if kinds else ""
+    advice = f"If they matter to you, add --fdr-groups {kinds[0]} and filter by group_q_value." if kinds else ""
+    return message, advice

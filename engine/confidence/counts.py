@@ -24,6 +24,8 @@ def round_scores(scores: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class ScoreCounts:
+    """The numbers of targets and of decoys that have each score."""
+
     scores: Floats  # distinct, best first
     targets: Ints
     decoys: Ints
@@ -35,15 +37,15 @@ class ScoreCounts:
     @classmethod
     def merge(cls, parts: Iterable[ScoreCounts]) -> ScoreCounts:
         """Add counts up, holding only a few of them at a time."""
-        held = [cls(np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64))]
+        pending = [cls(np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64))]
         entries = 0
         for part in parts:
-            held.append(part)
+            pending.append(part)
             entries += len(part.scores)
             if entries > _MERGE_AFTER_ENTRIES:
-                held = [cls._joined(held)]
+                pending = [cls._joined(pending)]
                 entries = 0
-        return cls._joined(held)
+        return cls._joined(pending)
 
     @classmethod
     def _joined(cls, parts: list[ScoreCounts]) -> ScoreCounts:

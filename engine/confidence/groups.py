@@ -47,15 +47,14 @@ def estimate(counts: pa.Table, overall: ConfidenceTable, settings: Settings) -> 
     q = np.ones(len(counts))
     groups = list[FdrGroup]()
     for name, span in _spans(counts).items():
-        own = ScoreCounts(scores[span], targets[span], decoys[span])
-        if own.total_decoys:
-            q[span] = count_q_values(own, settings.fdr, settings.decoy_ratio)
+        group = ScoreCounts(scores[span], targets[span], decoys[span])
+        if group.total_decoys:
+            q[span] = count_q_values(group, settings.fdr, settings.decoy_ratio)
         else:  # counting would accept the whole group, however poor its scores
-            q[span] = np.maximum(
-                count_q_values(own, "competition", settings.decoy_ratio), overall.look_up(own.scores)[0]
-            )
-        accepted = at_thresholds(q[span], own.targets)
-        groups.append({"name": name, "targets": own.total_targets, "decoys": own.total_decoys, "accepted": accepted})
+            overall_q, _ = overall.look_up(group.scores)
+            q[span] = np.maximum(count_q_values(group, "competition", settings.decoy_ratio), overall_q)
+        accepted = at_thresholds(q[span], group.targets)
+        groups.append(FdrGroup(name=name, targets=group.total_targets, decoys=group.total_decoys, accepted=accepted))
     groups.sort(key=lambda group: -group["targets"])
     return counts.select(["group", "score"]).append_column("q_value", [q]), groups
 
@@ -71,8 +70,9 @@ def with_q_values(rows: pa.Table, kind: str, estimated: pa.Table) -> pa.Table:
     falling = -to_numpy(estimated["score"])
     known = to_numpy(estimated["q_value"])
     for number, name in enumerate(encoded.dictionary.to_pylist()):
-        own = np.flatnonzero(owners == number)
-        q[own] = known[spans[name]][np.searchsorted(falling[spans[name]], -scores[own])]
+        members = np.flatnonzero(owners == number)
+        span = spans[name]
+        q[members] = known[span][np.searchsorted(falling[span], -scores[members])]
     return rows.append_column("fdr_group", names).append_column("group_q_value", [q])
 
 

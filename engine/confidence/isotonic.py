@@ -15,7 +15,10 @@ from percogrid.engine.confidence.logistic import MIN_PEP
 
 
 def isotonic_peps(counts: ScoreCounts, false_above: Floats) -> Floats:
-    """The PEP at each score. It never rises with the score, and lies in (0, 1]."""
+    """The PEP at each score. It never rises with the score, and lies in (0, 1].
+
+    Within a step of the regression, PEP = (false targets) / (targets).
+    """
     has_targets = np.flatnonzero(counts.targets)
     if len(has_targets) == 0:
         return np.ones(len(counts.scores))

@@ -36,7 +36,11 @@ def ispline_peps(counts: ScoreCounts, false_above: Floats, by_score: bool = Fals
 
 
 def _fit(x: Floats, y: Floats, weights: Floats, knots: Floats) -> Floats:
-    """Solved for the curve's height at each knot, since a point then depends on just two unknowns."""
+    """The rising curve of least weighted squares through the points, at each x.
+
+    Between two knots it follows the smooth step 3t² − 2t³. The unknowns are its heights at the knots, since a point
+    then depends on just two of them.
+    """
     count = len(knots)
     if count == 1:
         return y

@@ -24,7 +24,7 @@ _TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class Bins:
-    """In falling order of score. Scores are mapped to about [-1, 1]."""
+    """Targets and decoys in bins of about equal size, from the best. x = (score − centre) / scale, in [−1, 1]."""
 
     x: Floats
     targets: Floats
@@ -46,12 +46,24 @@ class Bins:
         middles = np.add.reduceat(counts.scores * sizes, starts) / np.add.reduceat(sizes, starts)
         centre = (middles[0] + middles[-1]) / 2
         scale = max((middles[0] - middles[-1]) / 2, 1e-300)
-        targets, decoys = (np.add.reduceat(v, starts) * 1.0 for v in (counts.targets, false / false_per_decoy))
-        return cls((middles - centre) / scale, targets, decoys, false_per_decoy, centre, scale)
+        targets = np.add.reduceat(counts.targets, starts).astype(np.float64)
+        decoys = np.add.reduceat(false / false_per_decoy, starts)
+        return cls(
+            x=(middles - centre) / scale,
+            targets=targets,
+            decoys=decoys,
+            false_per_decoy=false_per_decoy,
+            centre=centre,
+            scale=scale,
+        )
 
     def peps(self, log_odds: Floats, scores: Floats | None = None) -> Floats:
-        """From the fit at each bin: PEPs that never rise with the score, at the bins or at other scores."""
-        fitted, log_peps = (np.minimum(v + np.log(self.false_per_decoy), 0) for v in (log_odds, self._rising(log_odds)))
+        """The PEPs at the bins, or at other scores, from the fitted log-odds of a decoy in each bin.
+
+        PEP = min(1, odds · false targets per decoy), levelled so that it never rises with the score.
+        """
+        fitted = np.minimum(log_odds + np.log(self.false_per_decoy), 0)
+        log_peps = np.minimum(self._rising(log_odds) + np.log(self.false_per_decoy), 0)
         # Where most matches are wrong, a dip is noise, and the PEP stays as high as it has been.
         is_poor = log_peps > np.log(0.5)
         log_peps[is_poor] = np.maximum.accumulate(np.maximum(fitted, log_peps)[is_poor])
@@ -65,7 +77,7 @@ class Bins:
         return np.asarray(np.maximum(np.exp(log_peps), MIN_PEP))
 
     def _rising(self, log_odds: Floats) -> Floats:
-        """A wiggle is levelled, not cut off, so that the fit still expects as many decoys."""
+        """The log-odds made monotone. A wiggle is levelled, not cut off, so that the fit expects as many decoys."""
         sizes = self.targets + self.decoys + 1e-9
         decoys, targets = (sizes / (1 + np.exp(sign * log_odds.clip(-100, 100))) for sign in (-1, 1))
         starts = rising_steps(decoys, sizes)
@@ -74,8 +86,9 @@ class Bins:
 
 
 def fit_log_odds(bins: Bins, basis: Floats) -> Floats:
-    """A line plus a penalised sum of the basis, with the penalty that predicts left-out bins best.
+    """The log-odds of a decoy in each bin, as a line plus a penalised sum of the basis.
 
+    The weights w minimise the binomial deviance plus ½ λ |w|², with the λ that predicts left-out bins best.
     The left-out predictions come in closed form from the last step of reweighted least squares
     (Cawley and Talbot 2008).
     """

@@ -21,5 +21,6 @@ def estimate_peps(counts: ScoreCounts, false_above: Floats, method: PepMethod, b
     if method != "isotonic" and min(counts.total_targets, counts.total_decoys) >= _MIN_FOR_A_CURVE:
         binned = Bins.of(counts, false_above, bins)
         if len(binned.x) >= min(_MIN_FOR_A_CURVE, bins):
-            return binned.peps((spline_log_odds if method == "spline" else kernel_log_odds)(binned), counts.scores)
+            log_odds = spline_log_odds(binned) if method == "spline" else kernel_log_odds(binned)
+            return binned.peps(log_odds, counts.scores)
     return isotonic_peps(counts, false_above)

@@ -17,7 +17,7 @@ from percogrid.engine.arrays import Floats, Ints
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.settings import FdrMethod
 
-_LAMBDAS = np.arange(1, 101) / 200
+_LAMBDAS = np.arange(1, 101) / 200  # the cut-offs on the p-value at which π0 is estimated
 
 
 def expected_false(counts: ScoreCounts, method: FdrMethod, decoy_ratio: float) -> tuple[Floats, float | None]:
@@ -37,14 +37,25 @@ def expected_false(counts: ScoreCounts, method: FdrMethod, decoy_ratio: float) -
     return (pi0 * (decoys_above + 1) + outscored) * targets / decoys, pi0
 
 
-def q_values(false_above: Floats, targets_above: Ints) -> Floats:
-    """The least FDR at each score or below, for scores in order from the best."""
+def q_values(false_above: Floats, targets_above: Ints | Floats) -> Floats:
+    """The q-value of each score, from the false targets and all targets at or above it, in order from the best.
+
+    FDR = false / targets, or 1 where there is no target.
+    """
     fdr = np.divide(false_above, targets_above, out=np.ones(len(false_above)), where=targets_above > 0)
+    return q_values_from_fdr(fdr)
+
+
+def q_values_from_fdr(fdr: Floats) -> Floats:
+    """The least FDR of any list that includes each score: q(i) = min over j ≥ i of FDR(j), and at most 1."""
     return np.minimum(np.minimum.accumulate(fdr[::-1])[::-1], 1)
 
 
 def estimate_pi0(counts: ScoreCounts) -> float:
     """The share of incorrect targets, by the bootstrap of Storey et al. (2004).
+
+    π0(λ) = (share of the targets with a p-value of λ or more) / (1 − λ), at the λ whose mean squared error from the
+    least π0(λ) is smallest. A target's p-value is (D + 1) / (all decoys + 1).
 
     The bootstrap's mean squared error has a closed form, so no resampling and no seed are needed.
     """

@@ -11,7 +11,10 @@ _KNOTS = 24
 
 
 def spline_log_odds(bins: Bins) -> Floats:
-    """Knots are spread half by rank and half by score, so that both the bulk and the tail can bend."""
+    """The fitted log-odds of a decoy in each bin.
+
+    Knots are spread half by rank and half by score, so that both the bulk and the tail can bend.
+    """
     by_rank = np.quantile(bins.x, np.linspace(0, 1, _KNOTS))
     knots = (by_rank + np.linspace(bins.x[-1], bins.x[0], _KNOTS)) / 2
     # Sums of |x − knot|³ whose weights are orthogonal to a line are the natural splines, and the same

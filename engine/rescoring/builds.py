@@ -1,4 +1,4 @@
-"""How the peptides of a sample are built, in a few bytes each. The test of the decoy database reads these."""
+"""The composition of a sample's peptides, in a few bytes each. The test of the decoy database reads these."""
 
 from __future__ import annotations
 
@@ -32,13 +32,13 @@ class Trait:
     """Something that a peptide has or lacks."""
 
     kind: str
-    words: str  # that follow "the peptides"
+    words: str  # complete the phrase "the peptides that ..."
     flags: Flags
 
 
 @dataclass(frozen=True)
 class Builds:
-    """Rows are the last axis. A match whose peptide could not be read has length 0."""
+    """The residues of each match's peptide. Matches are the last axis; an unreadable peptide has length 0."""
 
     inner: NDArray[np.uint8]  # residues × rows: how often each stands between the ends
     ends: NDArray[np.uint8]  # the first and the last residue × rows
@@ -59,7 +59,7 @@ class Builds:
         cells = owners_of(lengths) * kinds + residues[: lengths.sum()]
         inner = np.bincount(cells, minlength=len(lengths) * kinds).reshape(-1, kinds).T[:-1]
         runs = np.full(len(lengths), run, np.uint64)
-        return cls(_small(inner), ends, _small(lengths), hash_text(sequences), runs)
+        return cls(inner=_small(inner), ends=ends, lengths=_small(lengths), sequences=hash_text(sequences), runs=runs)
 
     @classmethod
     def join(cls, parts: Sequence[Builds]) -> Builds:
@@ -69,6 +69,7 @@ class Builds:
         return Builds(*(getattr(self, item.name).take(rows, axis=-1) for item in fields(self)))
 
     def traits(self) -> Iterator[Trait]:
+        """The traits in which fair decoys must agree with targets."""
         for verb, residues, sets in (("end in", self.ends[1], _LAST), ("begin with", self.ends[0], _FIRST)):
             for letters in sets:
                 yield Trait(ENDS, f"{verb} {' or '.join(letters)}", np.isin(residues, _numbers(letters)))

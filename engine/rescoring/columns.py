@@ -11,9 +11,15 @@ DERIVED_PREFIX = "run:"  # of the features that the sensitive preset adds
 
 
 def essential_features(names: Sequence[str]) -> frozenset[str]:
-    """Runs can share a model if these are the same."""
-    flags = {name for name in names if (found := CHARGE_COLUMN.fullmatch(name)) and found[1]}
-    return frozenset(name.casefold() for name in names if not (name in flags or name.startswith(DERIVED_PREFIX)))
+    """The features that runs must have in common to share a model: all but charge flags and derived features."""
+    return frozenset(
+        name.casefold() for name in names if not (_is_charge_flag(name) or name.startswith(DERIVED_PREFIX))
+    )
+
+
+def _is_charge_flag(name: str) -> bool:
+    match = CHARGE_COLUMN.fullmatch(name)
+    return bool(match and match[1])
 
 
 def shared_features(runs: Mapping[str, Sequence[str]]) -> list[str]:
@@ -23,7 +29,7 @@ def shared_features(runs: Mapping[str, Sequence[str]]) -> list[str]:
 
 
 def feature_mismatches(runs: Mapping[str, Sequence[str]]) -> list[str]:
-    """For each run whose features are not those of most runs, what differs."""
+    """A message for each run whose features are not those of most runs."""
     if not runs:
         return []
     usual = Counter(map(essential_features, runs.values())).most_common(1)[0][0]

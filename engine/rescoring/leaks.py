@@ -9,6 +9,8 @@ since a model then rewards it. The best linear mix of the features is tested too
 A leak can be the strongest score of all, and with it for an anchor every honest score seems to leak. So several
 anchors are tried. Of those that other features bear out, that one is believed whose poor matches are the most evenly
 split and the most alike.
+
+docs/trust.md says how weak a leak the constants below still find, on the yeast entrapment search.
 """
 
 from __future__ import annotations
@@ -16,222 +18,296 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, group_starts
 from percogrid.engine.confidence.chance import sigmas_among, sigmas_between
 from percogrid.engine.confidence.competition import Competition
+from percogrid.engine.confidence.poor_matches import (
+    RIGHT_SHARE_IF_UNKNOWN,
+    RIGHT_SHARE_MARGIN,
+    TOLERATED_IMBALANCE,
+    PoorMatches,
+    highest_poor_score,
+)
 from percogrid.engine.hashing import combine
 from percogrid.engine.rescoring.sample import Sample, Scaling, is_sampled
 from percogrid.engine.rescoring.threshold import accept, accept_either_sign
 from percogrid.engine.summary import Leak
 
-_MAX_ROWS = 60_000
-_ANCHORS = 6
-_ANCHOR_FDR = 0.05
+_MAX_ROWS = 60_000  # a larger sample is thinned to about so many
+
+# What makes an anchor.
+_ANCHORS = 6  # the strongest features are tried
+_ANCHOR_FDR = 0.05  # at which it accepts its good targets
 _MIN_GOOD = 30
 _MIN_POOR = 50
+_MAX_POOR_SHARE = 0.75  # of the decoys; more tie at the median only in a flag or a count
+_MIN_WRONG_SHARE = 0.4  # of the poor targets; with less, the search was filtered by a score
+_CONFIRMING_GAP = 0.5  # σ by which another strong feature must set its good targets apart from its poor ones
+_EVEN = math.log(1.2)  # anchors with no more imbalance than this count as equally even
+_COST_OF_A_LEAK = 0.1  # added to an anchor's imbalance for each feature that it says leaks
+
+# What makes a leak.
 _TAILS = np.array([0, 0.003, 0.02, 0.1, 0.3, 0.5])  # shares of the poor decoys, from either end
 _MIN_SIGMAS = 4.5
-_MIN_SIGMAS_OF_A_FLAG = 3.7
 _MIN_INFLATION = 0.1  # of the false discoveries, if a model used the feature; a shift of 0.4 σ gives that
-_EVEN = math.log(1.2)
-_UNEVEN = math.log(1.4)
-_MARGIN = 0.1  # on the share of poor targets that may be right
-_MIN_WRONG_SHARE = 0.4
-_RARE = 0.03
-_RARE_RATIO = 0.4  # of the unaccepted targets; and of the rate among good ones
+_CARRYING_SHARE = 0.6  # a feature carries a leaking mix if it adds this share of what the chief one adds
+
+# What makes a rare leak: values that no decoy has.
 _UNACCEPTED = 0.9  # the quantile of the winning decoys under which a match is far from being accepted
-_MAX_POOR_SHARE = 0.75  # of the decoys; more tie at the median only in a flag or a count
-_CONFIRMING_GAP = 0.5  # σ
-_COST_OF_A_LEAK = 0.1  # beside the logarithm of an anchor's imbalance
-
-
-@dataclass(frozen=True)
-class _Split:
-    """The winners by one anchor: its poor decoys and targets, and its good targets."""
-
-    anchor: int
-    decoys: Ints
-    targets: Ints
-    good: Ints
-    imbalance: float
-    right_share: float  # of the poor targets, at most
-    unaccepted: tuple[Ints, Ints]  # far more decoys and targets, winners or not, for a trait that is rare
-    peptides: Hashes  # of all rows
-    is_confirmed: bool  # other features too tell its good targets from its poor ones
-    tries: int  # the number of such searches in the job
-
-    def leak_size(self, values: Floats) -> float:
-        """How much a feature would inflate the false discoveries, or 0 if it is honest as far as can be told."""
-        groups = [np.sort(values.take(rows)) for rows in (self.decoys, self.targets, self.good)]
-        at = (_TAILS * (len(groups[0]) - 1)).astype(np.int64)
-        lows = groups[0][at]
-        highs = groups[0][-1 - at]
-        decoys, targets, good = (
-            np.concatenate([own.searchsorted(lows), len(own) - own.searchsorted(highs, "right")]) / len(own)
-            for own in groups
-        )
-        # Each tail is tested as the mark of a good match, and so is all the rest.
-        decoys, targets, good = (np.concatenate([shares, 1 - shares]) for shares in (decoys, targets, good))
-        explained = self.right_share * (good - decoys)
-        counts = len(self.decoys), len(self.targets)
-        sigmas = sigmas_between(decoys, np.maximum(targets - explained, decoys).clip(max=1), *counts)
-        # A trait that some decoys have and hardly a target is worse than its variance among decoys suggests.
-        variances = np.minimum(decoys * (1 - decoys), (decoys * (1 - decoys) + targets * (1 - targets)) / 2)
-        inflation = (targets - decoys) ** 2 / (variances + 1 / counts[0])
-        is_leak = (good > decoys) & (sigmas > sigmas_among(_MIN_SIGMAS, self.tries)) & (inflation > _MIN_INFLATION)
-        return max(float(inflation[is_leak].max(initial=0)), self._rare_leak_size(values))
-
-    def _rare_leak_size(self, values: Floats) -> float:
-        """A model trusts values that no decoy has. They must be much rarer in unaccepted targets than in good ones."""
-        decoys, targets = map(values.take, self.unaccepted)
-        # Few features are the same in all decoys, so chance has fewer tries there.
-        size = 0.0
-        is_flag = decoys.min() == decoys.max()
-        min_sigmas = sigmas_among(_MIN_SIGMAS_OF_A_FLAG if is_flag else _MIN_SIGMAS, self.tries)
-        for sign in (1, -1):
-            edge = (sign * decoys).max()
-            is_beyond = sign * targets > edge
-            if not is_beyond.any():
-                continue
-            good = np.mean(sign * values.take(self.good) > edge)
-            if _RARE > is_beyond.mean() > max(_RARE_RATIO, self.right_share + 2 * _MARGIN) * good:
-                share = np.array([len(np.unique(self.peptides[self.unaccepted[1][is_beyond]])) / len(targets)])
-                is_significant = sigmas_between(np.zeros(1), share, len(decoys), len(targets))[0] > min_sigmas
-                size = max(size, is_significant * max(share[0] ** 2 * len(decoys), _MIN_INFLATION))
-        return float(size)
-
-
-class _Search:
-    def __init__(self, sample: Sample, scaling: Scaling, decoy_ratio: float, tries: int) -> None:
-        rows = np.flatnonzero(is_sampled(sample.spectra, min(1, _MAX_ROWS / len(sample.spectra)), 0))
-        self.values = np.empty((len(sample.features), len(rows)), np.float32)
-        for at, column in enumerate(sample.features):
-            self.values[at] = scaling.standardised(at, column[rows])
-        self._is_decoy = sample.is_decoy[rows]
-        self._ties = sample.matches[rows]
-        self._peptides = sample.fold_keys[rows]
-        self._competition = Competition(sample.spectra[rows], ties=self._ties)
-        self._ratio = decoy_ratio
-        self._tries = tries
-        by_tie = np.argsort(~self._ties)
-        self._by_peptide = by_tie[
-            np.argsort(Groups(self._peptides).of_rows()[by_tie] * len(rows) + np.arange(len(rows)))
-        ]
-        split = int(np.count_nonzero(~self._is_decoy))
-        limit = _ANCHOR_FDR * decoy_ratio
-        self._accepted = np.array([accept_either_sign(own[:split], own[split:], limit) for own in self.values])
-
-    def splits(self, among: list[int]) -> list[_Split]:
-        """By the strongest features: first the evenly split ones from the strongest, and then from the most even."""
-        strongest = sorted(among, key=lambda at: -self._accepted[at].max())[:_ANCHORS]
-        splits = [split for anchor in strongest if (split := self._split(anchor, strongest))]
-        splits = [split for split in splits if split.is_confirmed] or splits
-        return sorted(splits, key=lambda split: (max(split.imbalance, _EVEN), -len(split.good)))
-
-    def _split(self, anchor: int, witnesses: list[int]) -> _Split | None:
-        scores = self.values[anchor] * (1, -1)[int(self._accepted[anchor].argmax())]
-        won = self._competition.winners(scores)
-        targets = won[~self._is_decoy[won]]
-        decoys = won[self._is_decoy[won]]
-        if min(len(targets), len(decoys)) < _MIN_POOR:
-            return None
-        count, threshold = accept(scores[targets], scores[decoys], _ANCHOR_FDR * self._ratio, extra=1)
-        good = targets[scores[targets] > threshold]
-        median = np.median(scores[decoys])
-        is_unaccepted = scores <= np.quantile(scores[decoys], _UNACCEPTED)
-        all_decoys = len(decoys)
-        targets = targets[scores[targets] <= median]
-        decoys = decoys[scores[decoys] <= median]
-        if count < _MIN_GOOD or len(targets) < _MIN_POOR or len(decoys) > _MAX_POOR_SHARE * all_decoys:
-            return None
-        wrong_share = len(decoys) / self._ratio / len(targets)
-        if wrong_share < _MIN_WRONG_SHARE:  # the search was filtered by a score, so even these targets are right
-            return None
-        right_share = max(1 - wrong_share, 0) + 2 * math.sqrt(1 / len(targets) + 1 / len(decoys)) + _MARGIN
-        # With too many decoys, their number says nothing of how many targets are right.
-        right_share = max(right_share, 0.5) if math.log(wrong_share) > _UNEVEN else right_share
-        decoys, targets, good = (self._distinct(rows) for rows in (decoys, targets, good))
-        wide = np.flatnonzero(is_unaccepted & self._is_decoy), np.flatnonzero(is_unaccepted & ~self._is_decoy)
-        others = self.values[[at for at in witnesses if at != anchor]]
-        gap = float(np.abs(others.take(good, 1).mean(axis=1) - others.take(targets, 1).mean(axis=1)).max(initial=0))
-        is_confirmed = gap > _CONFIRMING_GAP + 3 / math.sqrt(len(good))
-        imbalance = abs(math.log(wrong_share))
-        return _Split(
-            anchor, decoys, targets, good, imbalance, right_share, wide, self._peptides, is_confirmed, self._tries
-        )
-
-    def _distinct(self, rows: Ints) -> Ints:
-        """A wrong match recurs from run to run, and is no more evidence for that."""
-        is_among = np.zeros(len(self._ties), np.bool_)
-        is_among[rows] = True
-        rows = self._by_peptide[is_among[self._by_peptide]]
-        return rows[group_starts(self._peptides[rows])]
-
-    def leaking(self, split: _Split, among: list[int]) -> dict[int, float]:
-        sizes = {at: split.leak_size(self.values[at]) for at in among if at != split.anchor}
-        return {at: size for at, size in sizes.items() if size}
-
-    def is_outvoted(self, anchor: int, splits: list[_Split]) -> bool:
-        votes = [bool(split.leak_size(self.values[anchor])) for split in splits if split.anchor != anchor]
-        return 2 * sum(votes) > len(votes)
-
-    def leaking_together(self, split: _Split, among: list[int]) -> list[int]:
-        """The features that carry a leaking mix, the one to leave out first. Each half of the rows fits the other's."""
-        values = self.values[among]
-        is_odd = (combine(self._peptides) & np.uint64(1)).astype(np.bool_)
-        mixed = np.zeros(values.shape[1])
-        for half in (is_odd, ~is_odd):
-            own = [rows[half[rows]] for rows in (split.targets, split.decoys)]
-            if min(map(len, own)) < max(_MIN_POOR, len(among)):
-                return []
-            mixed[~half] = (_discriminant(values, *own)[0].astype(np.float32) @ values)[~half]
-        if not split.leak_size(mixed):
-            return []
-        weights, losses, gaps = _discriminant(values, split.targets, split.decoys)
-        carriers = np.flatnonzero(losses >= 0.6 * losses.max()).tolist()
-        # Of two that cancel each other, the made-up one differs more by itself, or else is higher in targets.
-        noise = 3 * math.sqrt(1 / len(split.targets) + 1 / len(split.decoys))
-        carriers.sort(key=lambda at: (-max(abs(float(gaps[at])), noise), weights[at] < 0))
-        return [among[at] for at in carriers]
-
-
-def _discriminant(values: Floats, targets: Ints, decoys: Ints) -> tuple[Floats, Floats, Floats]:
-    """Fisher's weights, how much of the separation is lost without each feature, and each one's own gap in σ."""
-    groups = [values[:, rows].astype(np.float64) for rows in (targets, decoys)]
-    gaps = groups[0].mean(axis=1) - groups[1].mean(axis=1)
-    centred = np.hstack([group - group.mean(axis=1, keepdims=True) for group in groups])
-    covariance = centred @ centred.T / centred.shape[1] + 1e-7 * np.eye(len(values))
-    inverse = np.linalg.inv(covariance)
-    weights = inverse @ gaps
-    return weights, weights**2 / np.diag(inverse), gaps / np.sqrt(np.diag(covariance))
+_RARE = 0.03  # the most of the unaccepted targets that have such values
+_RARE_RATIO = 0.4  # and the least, as a share of the rate among good targets
+_MIN_SIGMAS_OF_A_FLAG = 3.7  # few features are the same in all decoys, so chance has fewer tries there
 
 
 def find_leaks(
     sample: Sample, scaling: Scaling, names: Sequence[str], decoy_ratio: float, tries: int = 1
 ) -> list[Leak]:
-    """The features to leave out. None is found unless an honest score can stand as the anchor."""
-    among = np.flatnonzero(scaling.highs > scaling.lows).tolist()
-    found = list[Leak]()
+    """The features to leave out. None is found unless an honest score can stand as the anchor.
+
+    `tries` is the number of such searches in the job, each of which gives chance another try.
+    """
     if sample.targets in (0, len(sample.is_decoy)):
         return []
-    search = _Search(sample, scaling, decoy_ratio, tries)
-    while splits := search.splits(among):
-        best = splits[0]
-        leaks = search.leaking(best, among)
-        if leaks:
-            tried = [(split, search.leaking(split, among)) for split in splits]
-            best, leaks = min(tried, key=lambda pair: max(pair[0].imbalance, _EVEN) + _COST_OF_A_LEAK * len(pair[1]))
-        # What looks like a real score is left out only on the word of most other real scores.
-        scores = {split.anchor for split in splits if split.is_confirmed}
-        leaks = {at: size for at, size in leaks.items() if at not in scores or search.is_outvoted(at, splits)}
-        if not leaks and len(scores) > 2 and search.is_outvoted(best.anchor, splits):
-            leaks = {best.anchor: 1}
-        carriers = [max(leaks, key=leaks.__getitem__)] if leaks else search.leaking_together(best, among)
-        if not carriers:
-            break
-        found.append({"feature": names[carriers[0]], "together_with": [names[at] for at in carriers[1:]]})
-        among.remove(carriers[0])
+    features = np.flatnonzero(scaling.highs > scaling.lows).tolist()
+    guard = _LeakGuard(sample, scaling, decoy_ratio, tries)
+    found = list[Leak]()
+    while carriers := guard.worst_leak(features):
+        found.append({"feature": names[carriers[0]], "together_with": [names[feature] for feature in carriers[1:]]})
+        features.remove(carriers[0])
     return found
+
+
+@dataclass(frozen=True)
+class _Anchor:
+    """A trusted score, and the rows that it calls poor or good, against which other features are tested."""
+
+    feature: int
+    # Winners of their spectra, one for each peptide.
+    poor_decoys: Ints
+    poor_targets: Ints
+    good_targets: Ints
+    # Far more matches, winners or not, for a trait that is rare.
+    unaccepted_decoys: Ints
+    unaccepted_targets: Ints
+    imbalance: float  # |log| of the factor by which the poor matches miss the decoy ratio
+    right_share: float  # of the poor targets, at most
+    is_confirmed: bool  # other features too tell its good targets from its poor ones
+    peptides: Hashes  # of all rows
+    tries: int
+
+    def leak_size(self, values: Floats) -> float:
+        """How much a feature would inflate the false discoveries, or 0 if it is honest as far as can be told.
+
+        Each tail of the feature is a trait that a share d of the poor decoys has, and t of the poor targets. A model
+        that rewarded it would add about (t − d)² / (d (1 − d)) to the false discoveries.
+        """
+        decoys, targets, good = self._tail_shares(values)
+        n_decoys = len(self.poor_decoys)
+        explained = self.right_share * (good - decoys)
+        wrong_targets = np.maximum(targets - explained, decoys).clip(max=1)
+        sigmas = sigmas_between(decoys, wrong_targets, n_decoys, len(self.poor_targets))
+        # A trait that some decoys have and hardly a target is worse than its variance among decoys suggests.
+        decoy_variances = decoys * (1 - decoys)
+        variances = np.minimum(decoy_variances, (decoy_variances + targets * (1 - targets)) / 2)
+        inflation = (targets - decoys) ** 2 / (variances + 1 / n_decoys)
+        is_leak = (good > decoys) & (sigmas > sigmas_among(_MIN_SIGMAS, self.tries)) & (inflation > _MIN_INFLATION)
+        return max(float(inflation[is_leak].max(initial=0)), self._rare_leak_size(values))
+
+    def _tail_shares(self, values: Floats) -> list[Floats]:
+        """The shares of the poor decoys, the poor targets and the good targets in each tail, and outside each."""
+        classes = [np.sort(values.take(rows)) for rows in (self.poor_decoys, self.poor_targets, self.good_targets)]
+        decoys = classes[0]
+        ranks = (_TAILS * (len(decoys) - 1)).astype(np.int64)
+        shares = []
+        for ordered in classes:
+            below = ordered.searchsorted(decoys[ranks])
+            above = len(ordered) - ordered.searchsorted(decoys[-1 - ranks], "right")
+            in_tails = np.concatenate([below, above]) / len(ordered)
+            shares.append(np.concatenate([in_tails, 1 - in_tails]))
+        return shares
+
+    def _rare_leak_size(self, values: Floats) -> float:
+        """The same for values that no decoy has, which a model trusts.
+
+        They are honest only if they are much rarer in unaccepted targets than in good ones.
+        """
+        decoys = values.take(self.unaccepted_decoys)
+        targets = values.take(self.unaccepted_targets)
+        is_flag = decoys.min() == decoys.max()
+        min_sigmas = sigmas_among(_MIN_SIGMAS_OF_A_FLAG if is_flag else _MIN_SIGMAS, self.tries)
+        honest_ratio = max(_RARE_RATIO, self.right_share + 2 * RIGHT_SHARE_MARGIN)
+        size = 0.0
+        for sign in (1, -1):
+            edge = (sign * decoys).max()
+            is_beyond = sign * targets > edge
+            if not is_beyond.any():
+                continue
+            good_share = np.mean(sign * values.take(self.good_targets) > edge)
+            if not _RARE > is_beyond.mean() > honest_ratio * good_share:
+                continue
+            share = len(np.unique(self.peptides[self.unaccepted_targets[is_beyond]])) / len(targets)
+            if sigmas_between(np.zeros(1), np.array([share]), len(decoys), len(targets))[0] > min_sigmas:
+                size = max(size, share**2 * len(decoys), _MIN_INFLATION)
+        return size
+
+
+class _LeakGuard:
+    """The standardised features of a sample, ready to be tested against each other."""
+
+    def __init__(self, sample: Sample, scaling: Scaling, decoy_ratio: float, tries: int) -> None:
+        rows = np.flatnonzero(is_sampled(sample.spectra, share=min(1, _MAX_ROWS / len(sample.spectra)), seed=0))
+        self._values = np.empty((len(sample.features), len(rows)), np.float32)
+        for feature, column in enumerate(sample.features):
+            self._values[feature] = scaling.standardised(feature, column[rows])
+        self._is_decoy = sample.is_decoy[rows]
+        self._peptides = sample.fold_keys[rows]
+        self._competition = Competition(sample.spectra[rows], ties=sample.matches[rows])
+        self._decoy_ratio = decoy_ratio
+        self._tries = tries
+
+        # The rows by peptide, and within a peptide by falling hash. One integer sort is quicker than a stable one.
+        by_hash = np.argsort(~sample.matches[rows])
+        peptide_numbers = Groups(self._peptides).of_rows()[by_hash]
+        self._by_peptide = by_hash[np.argsort(peptide_numbers * len(rows) + np.arange(len(rows)))]
+
+        # Features × signs: the targets that each accepts by itself.
+        n_targets = int(np.count_nonzero(~self._is_decoy))
+        limit = _ANCHOR_FDR * decoy_ratio
+        self._accepted = np.array(
+            [accept_either_sign(values[:n_targets], values[n_targets:], limit) for values in self._values]
+        )
+
+    def worst_leak(self, features: list[int]) -> list[int]:
+        """The feature that leaks most, followed by any that it leaks only together with. Empty if none leaks."""
+        anchors = self._anchors(features)
+        if not anchors:
+            return []
+        believed = anchors[0]
+        leaks = self._leaking(believed, features)
+        if leaks:
+            tried = [(anchor, self._leaking(anchor, features)) for anchor in anchors]
+            doubts = [max(anchor.imbalance, _EVEN) + _COST_OF_A_LEAK * len(found) for anchor, found in tried]
+            believed, leaks = tried[int(np.argmin(doubts))]
+
+        # What looks like a real score is left out only on the word of most other real scores.
+        real_scores = {anchor.feature for anchor in anchors if anchor.is_confirmed}
+        suspects = [feature for feature in leaks if feature not in real_scores or self._is_outvoted(feature, anchors)]
+        if suspects:
+            return [max(suspects, key=lambda feature: leaks[feature])]
+        if len(real_scores) > 2 and self._is_outvoted(believed.feature, anchors):
+            return [believed.feature]
+        return self._leaking_together(believed, features)
+
+    def _anchors(self, features: list[int]) -> list[_Anchor]:
+        """The strongest features that can be anchors: the even ones from the strongest, then from the most even."""
+        strongest = sorted(features, key=lambda feature: -self._accepted[feature].max())[:_ANCHORS]
+        tried = [self._anchor(feature, witnesses=strongest) for feature in strongest]
+        anchors = [anchor for anchor in tried if anchor]
+        anchors = [anchor for anchor in anchors if anchor.is_confirmed] or anchors
+        return sorted(anchors, key=lambda anchor: (max(anchor.imbalance, _EVEN), -len(anchor.good_targets)))
+
+    def _anchor(self, feature: int, witnesses: list[int]) -> _Anchor | None:
+        """This feature as an anchor, or None if it has too few good or poor matches to be one."""
+        high_is_good = self._accepted[feature].argmax() == 0
+        scores = self._values[feature] if high_is_good else -self._values[feature]
+        winners = self._competition.winners(scores)
+        targets = winners[~self._is_decoy[winners]]
+        decoys = winners[self._is_decoy[winners]]
+        if min(len(targets), len(decoys)) < _MIN_POOR:
+            return None
+
+        n_good, threshold = accept(scores[targets], scores[decoys], _ANCHOR_FDR * self._decoy_ratio, extra=1)
+        poor_up_to = highest_poor_score(scores[decoys])
+        poor_targets = targets[scores[targets] <= poor_up_to]
+        poor_decoys = decoys[scores[decoys] <= poor_up_to]
+        if n_good < _MIN_GOOD or len(poor_targets) < _MIN_POOR or len(poor_decoys) > _MAX_POOR_SHARE * len(decoys):
+            return None
+
+        poor = PoorMatches(decoys=len(poor_decoys), targets=len(poor_targets))
+        wrong_share = float(poor.wrong_share(self._decoy_ratio))
+        if wrong_share < _MIN_WRONG_SHARE:
+            return None
+        right_share = max(1 - wrong_share, 0) + 2 * float(poor.noise) + RIGHT_SHARE_MARGIN
+        if wrong_share > TOLERATED_IMBALANCE:
+            right_share = max(right_share, RIGHT_SHARE_IF_UNKNOWN)
+
+        poor_targets = self._one_per_peptide(poor_targets)
+        good_targets = self._one_per_peptide(targets[scores[targets] > threshold])
+        others = self._values[[witness for witness in witnesses if witness != feature]]
+        gaps = np.abs(others.take(good_targets, 1).mean(axis=1) - others.take(poor_targets, 1).mean(axis=1))
+        is_unaccepted = scores <= highest_poor_score(scores[decoys], _UNACCEPTED)
+        return _Anchor(
+            feature=feature,
+            poor_decoys=self._one_per_peptide(poor_decoys),
+            poor_targets=poor_targets,
+            good_targets=good_targets,
+            unaccepted_decoys=np.flatnonzero(is_unaccepted & self._is_decoy),
+            unaccepted_targets=np.flatnonzero(is_unaccepted & ~self._is_decoy),
+            imbalance=abs(math.log(wrong_share)),
+            right_share=right_share,
+            is_confirmed=float(gaps.max(initial=0)) > _CONFIRMING_GAP + 3 / math.sqrt(len(good_targets)),
+            peptides=self._peptides,
+            tries=self._tries,
+        )
+
+    def _one_per_peptide(self, rows: Ints) -> Ints:
+        """One of these rows for each peptide. A wrong match that recurs from run to run is no more evidence."""
+        is_among = np.zeros(len(self._peptides), np.bool_)
+        is_among[rows] = True
+        rows = self._by_peptide[is_among[self._by_peptide]]
+        return rows[group_starts(self._peptides[rows])]
+
+    def _leaking(self, anchor: _Anchor, features: list[int]) -> dict[int, float]:
+        """The features that leak according to this anchor, with the size of each leak."""
+        sizes = {feature: anchor.leak_size(self._values[feature]) for feature in features if feature != anchor.feature}
+        return {feature: size for feature, size in sizes.items() if size}
+
+    def _is_outvoted(self, feature: int, anchors: list[_Anchor]) -> bool:
+        """Whether the feature leaks according to most of the other anchors."""
+        votes = [bool(anchor.leak_size(self._values[feature])) for anchor in anchors if anchor.feature != feature]
+        return 2 * sum(votes) > len(votes)
+
+    def _leaking_together(self, anchor: _Anchor, features: list[int]) -> list[int]:
+        """The features that carry a leaking mix, the one to leave out first. Each half of the rows fits the other's."""
+        values = self._values[features]
+        is_odd = (combine(self._peptides) & np.uint64(1)).astype(np.bool_)
+        mixed = np.zeros(values.shape[1])
+        for in_half in (is_odd, ~is_odd):
+            targets = anchor.poor_targets[in_half[anchor.poor_targets]]
+            decoys = anchor.poor_decoys[in_half[anchor.poor_decoys]]
+            if min(len(targets), len(decoys)) < max(_MIN_POOR, len(features)):
+                return []
+            weights = _discriminant(values, targets, decoys).weights
+            mixed[~in_half] = (weights.astype(np.float32) @ values)[~in_half]
+        if not anchor.leak_size(mixed):
+            return []
+
+        mix = _discriminant(values, anchor.poor_targets, anchor.poor_decoys)
+        carriers = np.flatnonzero(mix.losses >= _CARRYING_SHARE * mix.losses.max()).tolist()
+        # Of two that cancel each other, the made-up one differs more by itself, or else is higher in targets.
+        noise = 3 * PoorMatches(decoys=len(anchor.poor_decoys), targets=len(anchor.poor_targets)).noise
+        carriers.sort(key=lambda at: (-max(abs(float(mix.gaps[at])), noise), mix.weights[at] < 0))
+        return [features[at] for at in carriers]
+
+
+class _Discriminant(NamedTuple):
+    """The linear mix that best tells two sets of rows apart. Each array has a value per feature."""
+
+    weights: Floats
+    losses: Floats  # how much of the separation is lost without the feature
+    gaps: Floats  # between its means in the two sets, in σ
+
+
+def _discriminant(values: Floats, targets: Ints, decoys: Ints) -> _Discriminant:
+    """Fisher's linear discriminant, w = S⁻¹ (mean of the targets − mean of the decoys); S is the pooled covariance."""
+    classes = [values[:, rows].astype(np.float64) for rows in (targets, decoys)]
+    gaps = classes[0].mean(axis=1) - classes[1].mean(axis=1)
+    centred = np.hstack([rows - rows.mean(axis=1, keepdims=True) for rows in classes])
+    covariance = centred @ centred.T / centred.shape[1] + 1e-7 * np.eye(len(values))
+    inverse = np.linalg.inv(covariance)
+    weights = inverse @ gaps
+    return _Discriminant(weights, losses=weights**2 / np.diag(inverse), gaps=gaps / np.sqrt(np.diag(covariance)))

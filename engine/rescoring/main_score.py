@@ -18,7 +18,7 @@ from percogrid.engine.confidence.baselines import engine_scores
 from percogrid.engine.naming.columns import plain_name
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.sample import Sample, Scaling
-from percogrid.engine.rescoring.single import ScoreComparison
+from percogrid.engine.rescoring.single import Merit, ScoreComparison
 from percogrid.engine.rescoring.threshold import accept_either_sign
 
 # What engines call their final scores. Those that mean the same in every spectrum come first.
@@ -35,8 +35,8 @@ _KNOWN = [
 ]
 _LOW_IS_GOOD = re.compile(r"(?!.*neg).*(expect|[ep]value|expectationvalue)")
 _NEGATED = ("lnEValue", "lnSpecEValue")  # by MS-GF+, in its PIN
-_FINALISTS = 5
-_SIGMAS = 3
+_FINALISTS = 5  # the features that are compared after competition
+_SIGMAS = 3  # by which one count of discoveries must exceed another to be clearly more
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class MainScore:
         return f"{'-' if self.sign < 0 else ''}{names[self.feature]}"
 
     def weights(self, features: int) -> Floats:
-        """As a linear model, with its bias last."""
+        """The weights of the linear model that is this score alone, with the bias last."""
         return np.where(np.arange(features + 1) == self.feature, float(self.sign), 0.0)
 
     def values(self, sample: Sample, scaling: Scaling) -> Floats:
@@ -60,44 +60,53 @@ class MainScore:
 def find_main_score(
     sample: Sample, scaling: Scaling, names: Sequence[str], direction: Mapping[str, float], comparison: ScoreComparison
 ) -> MainScore:
-    """A `direction` that weighs one feature alone names it as the main score. Its keys are in lower case."""
-    given = [at for at, name in enumerate(names) if not name.startswith(DERIVED_PREFIX)] or list(range(len(names)))
-    given = [at for at in given if scaling.highs[at] > scaling.lows[at]] or given
-    weighed = {name: weight for name, weight in direction.items() if weight}
-    for at in given if len(weighed) == 1 else ():
-        weight = weighed.get(names[at].casefold())
-        if weight:
-            return MainScore(at, 1 if weight > 0 else -1)
+    """Choose the engine's score: the one that the file names, or else the best of the well-known ones.
 
-    own = engine_scores(names)
-    given = [at for at in given if names[at] in own] or given
-    known = [at for pattern in _KNOWN for at in given if pattern.fullmatch(plain_name(names[at]))]
+    A `direction` that weighs one feature alone names it as the main score. Its keys are in lower case.
+    """
+    # Each filter is dropped if it would leave no candidate.
+    candidates = list(range(len(names)))
+    candidates = [at for at in candidates if not names[at].startswith(DERIVED_PREFIX)] or candidates
+    candidates = [at for at in candidates if scaling.highs[at] > scaling.lows[at]] or candidates
+
+    weighed = {name: weight for name, weight in direction.items() if weight}
+    if len(weighed) == 1:
+        for at in candidates:
+            weight = weighed.get(names[at].casefold())
+            if weight:
+                return MainScore(at, 1 if weight > 0 else -1)
+
+    from_engine = engine_scores(names)
+    candidates = [at for at in candidates if names[at] in from_engine] or candidates
+    known = [at for pattern in _KNOWN for at in candidates if pattern.fullmatch(plain_name(names[at]))]
     merits = dict(_signed(sample, scaling, at, names[at], comparison) for at in known[:_FINALISTS])
-    by_name = list(merits)
-    if not any(merit[0] or merit[1] for merit in merits.values()):  # no name is known, or those scores find nothing
-        merits |= {own: comparison.merit(own.values(sample, scaling)) for own in _finalists(sample, scaling, given)}
-    best = max(merits, key=merits.__getitem__)
-    if by_name and not merits[best][0] and not is_clearly_more(merits[best][1], merits[by_name[0]][1]):
-        return by_name[0]
-    return best
+    first_by_name = next(iter(merits), None)
+    if not any(merit.finds_anything for merit in merits.values()):  # no name is known, or those scores find nothing
+        for finalist in _finalists(sample, scaling, candidates):
+            merits[finalist] = comparison.merit(finalist.values(sample, scaling))
+    best = max(merits, key=lambda score: merits[score])
+    if first_by_name is None or merits[best].strict:
+        return best
+    return best if is_clearly_more(merits[best].moderate, merits[first_by_name].moderate) else first_by_name
 
 
 def is_clearly_more(count: int, other: int) -> bool:
-    """Whether two counts of discoveries differ by more than luck."""
+    """Whether one count of discoveries exceeds another by more than Poisson noise: a − b > 3 √(a + b)."""
     return count - other > _SIGMAS * math.sqrt(count + other)
 
 
 def _signed(
     sample: Sample, scaling: Scaling, feature: int, name: str, comparison: ScoreComparison
-) -> tuple[MainScore, tuple[int, ...]]:
-    """With the sign that its name implies, unless only the other finds anything; and its merit."""
-    implied = MainScore(feature, -1 if _LOW_IS_GOOD.fullmatch(plain_name(name)) and name not in _NEGATED else 1)
+) -> tuple[MainScore, Merit]:
+    """A feature with the sign that its name implies, unless only the other sign finds anything; and its merit."""
+    low_is_good = _LOW_IS_GOOD.fullmatch(plain_name(name)) and name not in _NEGATED
+    implied = MainScore(feature, -1 if low_is_good else 1)
     merit = comparison.merit(implied.values(sample, scaling))
-    if not any(merit[:2]):
-        other = MainScore(feature, -implied.sign)
-        other_merit = comparison.merit(other.values(sample, scaling))
-        if any(other_merit[:2]):
-            return other, other_merit
+    if not merit.finds_anything:
+        opposite = MainScore(feature, -implied.sign)
+        opposite_merit = comparison.merit(opposite.values(sample, scaling))
+        if opposite_merit.finds_anything:
+            return opposite, opposite_merit
     return implied, merit
 
 

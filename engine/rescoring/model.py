@@ -57,27 +57,32 @@ class Model:
         comparison = ScoreComparison(sample, settings)
         raw = main.values(sample, scaling)
         single = SingleScore.of(main.feature, main.sign, raw, comparison)
-        model = cls(names, settings.seed, len(sample.is_decoy), scaling, folds, single, settings.preset, None)
-        model = replace(model, predictor=settings.predictor) if settings.is_sensitive else model
+        model = cls(
+            features=names,
+            seed=settings.seed,
+            trained_on=len(sample.is_decoy),
+            scaling=scaling,
+            folds=folds,
+            single=single,
+            preset=settings.preset,
+            fallback=None,
+            predictor=settings.predictor if settings.is_sensitive else None,
+        )
         failed = sum(not fit.is_trained for fit in folds)
         if 2 * failed > len(folds) or not all(fit.weights for fit in folds):
             reason = f"{failed} of {len(folds)} folds had fewer than {MIN_POSITIVES} confident PSMs to train on"
             return replace(model, fallback=reason)
         held_out = model.score(sample.features, sample.fold_keys)
         merit = comparison.merit(held_out)
-        own_merit = comparison.merit(raw)
-        loses = merit < own_merit
-        if settings.is_sensitive:
-            loses = loses if own_merit[0] >= _BEYOND_LUCK else is_clearly_more(own_merit[1], merit[1])
+        engine_merit = comparison.merit(raw)
+        if settings.is_sensitive and engine_merit.strict < _BEYOND_LUCK:
+            loses = is_clearly_more(engine_merit.moderate, merit.moderate)
+        else:
+            loses = merit < engine_merit
         if not scales_each_fold(sample, settings):
-            model = model._rescaled(*comparison.common_scale(held_out))
+            scale = comparison.common_scale(held_out)
+            model = replace(model, folds=[replace(fit, weights=scale.weights(np.array(fit.weights))) for fit in folds])
         return replace(model, fallback="the trained model found fewer PSMs than one feature alone") if loses else model
-
-    def _rescaled(self, zero: float, unit: float) -> Model:
-        weights = np.array([fit.weights for fit in self.folds])
-        weights[:, -1] -= zero
-        folds = [replace(fit, weights=own) for fit, own in zip(self.folds, (weights / unit).tolist(), strict=True)]
-        return replace(self, folds=folds)
 
     @property
     def single_name(self) -> str:
@@ -90,18 +95,20 @@ class Model:
         """Score each PSM by the folds that did not train on it, one from each split, and take the mean."""
         if self.fallback:
             return self.single_score(features)
-        splits = np.array([fit.weights for fit in self.folds]).reshape(-1, FOLDS, len(self.features) + 1)
-        folds = np.zeros(len(fold_keys), np.int64)
-        table = np.zeros((1, splits.shape[2]))
-        for split, own in enumerate(splits):  # a row of mean weights for each combination of folds
-            folds = folds * FOLDS + folds_of(fold_keys, self.seed, split)
-            table = (table[:, None] + own / len(splits)).reshape(-1, splits.shape[2])
+        width = len(self.features) + 1
+        splits = np.array([fit.weights for fit in self.folds]).reshape(-1, FOLDS, width)
+        # The mean of linear models is one too. So each combination of folds gets one row of mean weights.
+        combinations = np.zeros(len(fold_keys), np.int64)
+        table = np.zeros((1, width))
+        for split, fold_weights in enumerate(splits):
+            combinations = combinations * FOLDS + folds_of(fold_keys, self.seed, split)
+            table = (table[:, None] + fold_weights / len(splits)).reshape(-1, width)
         weights = table.T
-        scores: Floats = weights[-1].take(folds)
+        scores: Floats = weights[-1].take(combinations)
         # Feature by feature, not through BLAS, whose rounding depends on a row's position.
         for at, column in enumerate(features):
             values = self.scaling.standardised(at, column)
-            values *= weights[at].take(folds)
+            values *= weights[at].take(combinations)
             scores += values
         return scores.clip(-_SCORE_LIMIT, _SCORE_LIMIT)
 
@@ -151,26 +158,29 @@ class Model:
         scaling = {item.name: _numbers(content["scaling"][item.name], len(names)) for item in fields(Scaling)}
         folds = [FoldFit(**fit) for fit in content["folds"]]
         if not content["fallback"]:
-            _numbers(
-                [fit.weights for fit in folds], FOLDS * min(max(len(folds) // FOLDS, 1), MAX_SPLITS), len(names) + 1
-            )
+            n_splits = min(max(len(folds) // FOLDS, 1), MAX_SPLITS)
+            _numbers([fit.weights for fit in folds], FOLDS * n_splits, len(names) + 1)
         if single["feature"] not in range(len(names)) or not (scaling["spreads"] > 0).all() or not single["knots"]:
             raise ValueError("inconsistent model")
         knots, scores = (_numbers(single[name], len(single["knots"])) for name in ("knots", "scores"))
+        predictor = content["predictor"]
+        if content["preset"] not in get_args(Preset) or (predictor and predictor not in get_args(Predictor)):
+            raise ValueError("unknown preset or predictor")
         return cls(
-            names,
-            int(content["seed"]),
-            int(content["trained_on"]),
-            Scaling(**scaling),
-            folds,
-            SingleScore(int(single["feature"]), int(single["sign"]), knots, scores),
-            get_args(Preset)[get_args(Preset).index(content["preset"])],
-            content["fallback"],
-            content["predictor"] and get_args(Predictor)[get_args(Predictor).index(content["predictor"])],
+            features=names,
+            seed=int(content["seed"]),
+            trained_on=int(content["trained_on"]),
+            scaling=Scaling(**scaling),
+            folds=folds,
+            single=SingleScore(int(single["feature"]), int(single["sign"]), knots, scores),
+            preset=content["preset"],
+            fallback=content["fallback"],
+            predictor=predictor,
         )
 
 
 def _numbers(values: Any, *shape: int) -> Floats:
+    """The values as an array. It is a ValueError if they are not finite numbers of this shape."""
     array = np.array(values, np.float64)
     if array.shape != shape or not np.isfinite(array).all():
         raise ValueError("wrong shape or not finite")

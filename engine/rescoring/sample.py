@@ -13,7 +13,7 @@ from percogrid.engine.hashing import bucket_of, combine
 from percogrid.engine.settings import Settings
 
 FOLDS = 3
-_ROWS_OVER_ALL_SPLITS = 160_000
+_ROWS_OVER_ALL_SPLITS = 160_000  # the work that is spent on a small dataset, within three to eight splits
 _MAX_SAMPLE_VALUES = 25_000_000  # rows × features; bounds the memory of training whatever the width
 
 
@@ -23,7 +23,10 @@ def folds_of(keys: Hashes, seed: int, split: int = 0) -> Ints:
 
 
 def count_splits(psms: int, settings: Settings) -> int:
-    """Small datasets depend most on the luck of a split, and more splits cost them least."""
+    """The number of splits into folds that scores are averaged over.
+
+    Small datasets depend most on the luck of a split, and more splits cost them least.
+    """
     if not settings.is_sensitive:
         return 1
     return settings.splits or min(max(_ROWS_OVER_ALL_SPLITS // psms, 3), 8)
@@ -35,7 +38,7 @@ def sample_share(psms: int, features: int, train_size: int) -> float:
 
 
 def is_sampled(spectra: Hashes, share: float, seed: int) -> Flags:
-    """Whole spectra are drawn, so that competition works within the sample."""
+    """Which matches are in the sample. Whole spectra are drawn, so that competition works within it."""
     return combine(spectra, seed, 2) <= np.uint64(min(int(share * 2**64), 2**64 - 1))
 
 
@@ -51,7 +54,10 @@ class Sample:
 
     @classmethod
     def ordered(cls, parts: Sequence[Sample]) -> tuple[Sample, Ints]:
-        """Targets first, each label in hash order: sums then come out the same for any input order."""
+        """The parts as one sample, and the order in which it has their rows.
+
+        Targets come first, and each label is in hash order, so that sums come out the same for any input order.
+        """
         joined = {
             item.name: np.concatenate([getattr(part, item.name) for part in parts], axis=-1) for item in fields(cls)
         }
@@ -61,6 +67,7 @@ class Sample:
 
     @property
     def targets(self) -> int:
+        """The number of targets."""
         return len(self.is_decoy) - int(self.is_decoy.sum())
 
 

@@ -92,7 +92,7 @@ def _sign(targets: NDArray[np.float32], decoys: NDArray[np.float32]) -> int:
 
 
 def common_scales(runs: Sequence[Mapping[str, Scale]]) -> list[tuple[Rescaling, ...]]:
-    """For each run, what takes its scores to the usual scale: that of the middle run of those with right matches."""
+    """The rescalings of each run. The usual scale is that of the middle run of those with right matches."""
     found: list[list[Rescaling]] = [[] for _ in runs]
     for name in sorted({name for run in runs for name in run}):
         scales = {at: run[name] for at, run in enumerate(runs) if name in run}
@@ -106,7 +106,8 @@ def common_scales(runs: Sequence[Mapping[str, Scale]]) -> list[tuple[Rescaling, 
         usual_distance = sorted(distances.values())[(len(distances) - 1) // 2]
         for at, scale in scales.items():
             stands_out = distances[at] > _STANDS_OUT * usual_distance
-            if stands_out and (rescaling := _rescaling(name, scale, sign, reference)):
+            rescaling = _rescaling(name, scale, sign, reference) if stands_out else None
+            if rescaling:
                 found[at].append(rescaling)
     return [tuple(rescalings) for rescalings in found]
 
@@ -125,6 +126,7 @@ def _best(scale: Scale, usual_sign: int) -> list[float]:
 
 
 def _rescaling(name: str, scale: Scale, usual_sign: int, usual: Scale) -> Rescaling | None:
+    """The linear map of a run's decoy quantiles onto the usual ones; None if they are alike, or differ in shape."""
     reference = _poor_to_good(usual, usual_sign)
     quantiles = _poor_to_good(scale, usual_sign)
     width = quantiles[-1] - quantiles[0]

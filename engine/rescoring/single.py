@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from percogrid.engine.arrays import Flags, Floats
 from percogrid.engine.confidence.competition import Competition
+from percogrid.engine.rescoring.common_scale import CommonScale
 from percogrid.engine.rescoring.sample import Sample
 from percogrid.engine.rescoring.threshold import accept, steady_threshold
 from percogrid.engine.settings import Settings
 
-_LEVELS = ((0.01,), (0.05, 0.1), (0.25,), (0.5,))  # FDRs; the counts at those of one level are added
-_MIN_AT_FIRST = 500  # a smaller count at 1% hangs on a handful of decoys, and is taken for none
-_KNOTS = 200
+_MIN_STRICT = 500  # a smaller count at 1% hangs on a handful of decoys, and is taken for none
+_KNOTS = 200  # evenly spaced in the log-odds of rank
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class SingleScore:
 
     @classmethod
     def of(cls, feature: int, sign: int, values: Floats, comparison: ScoreComparison) -> SingleScore:
-        """Knots are evenly spaced in the log-odds of rank. `values` have their sign already."""
+        """Map a feature's `values`, which have their sign already, to the log-odds of their ranks."""
         ordered = np.sort(values)
         count = len(values)
         reach = np.log(2 * count)
@@ -40,11 +41,24 @@ class SingleScore:
         knots = np.unique(ordered[np.concatenate([[0], ranks, [count - 1]])])
         share = (np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, side="right")) / (2 * count)
         odds = np.log(share / (1 - share))
-        zero, unit = comparison.common_scale(np.interp(values, knots, odds))
-        return cls(feature, sign, knots, (odds - zero) / unit)
+        scale = comparison.common_scale(np.interp(values, knots, odds))
+        return cls(feature, sign, knots, scale.scores(odds))
 
     def score(self, values: Floats) -> Floats:
         return np.interp(self.sign * values, self.knots, self.scores)
+
+
+class Merit(NamedTuple):
+    """The targets that a score accepts. Merits compare as tuples, so a looser FDR only breaks ties."""
+
+    strict: int  # at 1%
+    moderate: int  # at 5% plus at 10%
+    loose: int  # at 25%
+    loosest: int  # at 50%
+
+    @property
+    def finds_anything(self) -> bool:
+        return bool(self.strict or self.moderate)
 
 
 class ScoreComparison:
@@ -52,7 +66,9 @@ class ScoreComparison:
 
     def __init__(self, sample: Sample, settings: Settings) -> None:
         self._is_decoy: Flags = sample.is_decoy
-        self._competition = Competition(sample.spectra, sample.matches, sample.is_decoy, settings.fdr, settings.seed)
+        self._competition = Competition(
+            sample.spectra, ties=sample.matches, is_decoy=sample.is_decoy, method=settings.fdr, seed=settings.seed
+        )
         self._settings = settings
 
     def _winners(self, scores: Floats) -> tuple[Floats, Floats]:
@@ -61,16 +77,22 @@ class ScoreComparison:
         is_decoy = self._is_decoy[winners]
         return won[~is_decoy], won[is_decoy]
 
-    def merit(self, scores: Floats) -> tuple[int, ...]:
-        """The discoveries at each level, from the strictest. Greater is better."""
-        winners = self._winners(scores)
-        ratio = self._settings.decoy_ratio
-        first, *others = (sum(accept(*winners, fdr * ratio, extra=1)[0] for fdr in fdrs) for fdrs in _LEVELS)
-        return first * (first >= _MIN_AT_FIRST), *others
+    def merit(self, scores: Floats) -> Merit:
+        targets, decoys = self._winners(scores)
 
-    def common_scale(self, scores: Floats) -> tuple[float, float]:
-        """The zero and the unit that put the threshold of training at 0, and the median decoy at -1."""
-        limit = self._settings.train_fdr * self._settings.decoy_ratio
-        zero = steady_threshold(*self._winners(scores), limit)
-        median = float(np.median(scores[self._is_decoy])) if self._is_decoy.any() else zero
-        return zero, zero - median if zero > median else float(scores.std()) or 1.0
+        def accepted(fdr: float) -> int:
+            return accept(targets, decoys, fdr * self._settings.decoy_ratio, extra=1)[0]
+
+        strict = accepted(0.01)
+        return Merit(
+            strict=strict if strict >= _MIN_STRICT else 0,
+            moderate=accepted(0.05) + accepted(0.1),
+            loose=accepted(0.25),
+            loosest=accepted(0.5),
+        )
+
+    def common_scale(self, scores: Floats) -> CommonScale:
+        """The scale that puts these scores' threshold at the training FDR at 0, and their median decoy at −1."""
+        targets, decoys = self._winners(scores)
+        threshold = steady_threshold(targets, decoys, self._settings.train_fdr * self._settings.decoy_ratio)
+        return CommonScale.of(scores, self._is_decoy, threshold)

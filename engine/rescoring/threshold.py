@@ -6,12 +6,15 @@ import numpy as np
 
 from percogrid.engine.arrays import Floats
 
-_SAMPLE_STEP = 32
-_TAIL = 20  # decoys
+_SAMPLE_STEP = 32  # one score in so many shows where the highest begin
+_TAIL = 20  # the decoys that make a threshold steady
 
 
 def accept(targets: Floats, decoys: Floats, decoys_per_target: float, extra: int = 0) -> tuple[int, float]:
-    """The most targets with (D + extra) / T within the limit, and the score that they exceed.
+    """The most targets that one cut accepts, and the score that they exceed.
+
+    A cut with T targets and D decoys above it passes if (D + extra) / T ≤ `decoys_per_target`, which is the FDR times
+    the decoy ratio. Training takes `extra` = 0; 1 gives the (D + 1) / T of the reported q-values.
 
     The best cut always lies just above a decoy, and only the top few decoys can be it. So only they
     and the targets among them are sorted.
@@ -40,13 +43,17 @@ def steady_threshold(targets: Floats, decoys: Floats, decoys_per_target: float) 
     """The score at one FDR, for a scale on which models are merged.
 
     A cut just above the best decoy hangs on that one match. So where few decoys reach the cut, an exponential tail is
-    fitted to the best of them.
+    fitted to the best n of them: D(s) = n · exp(−(s − edge) / decay), where the edge is the next decoy's score, and
+    the decay is their mean distance from it. The threshold is the s at which D(s) / T reaches the limit.
     """
     count, cut = accept(targets, decoys, decoys_per_target)
     if count * decoys_per_target >= _TAIL and np.isfinite(cut):
         return cut
-    *best, edge = _highest(decoys, _TAIL + 1).tolist() or [float(targets.min(initial=0))]
-    if not best or (decay := float(np.mean(best)) - edge) <= 0:
+    highest = _highest(decoys, _TAIL + 1).tolist() or [float(targets.min(initial=0))]
+    best = highest[:-1]
+    edge = highest[-1]
+    decay = float(np.mean(best)) - edge if best else 0.0
+    if decay <= 0:
         return float(edge)
     contenders = np.sort(targets[targets > edge])[::-1]
     expected = len(best) * np.exp((edge - contenders) / decay)

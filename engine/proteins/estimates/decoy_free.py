@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import lsqr
 
 from percogrid.engine.arrays import Floats, Ints, bounds_of, owners_of, ranges
+from percogrid.engine.confidence.qvalues import q_values_from_fdr
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.proteins.graph import ProteinGraph
 
@@ -25,7 +26,7 @@ _MAX_PI0_RANGE = 0.3
 
 @dataclass(frozen=True)
 class Permutations:
-    """An edge joins a peptide to a target group. Those of shared peptides come first."""
+    """The graph that is shuffled. An edge joins a peptide to a target group; those of shared peptides come first."""
 
     groups: Ints  # of the graph: the ones that are tested
     scores: Floats
@@ -35,7 +36,7 @@ class Permutations:
 
     @classmethod
     def of(cls, graph: ProteinGraph, scores: Floats) -> Permutations:
-        """Groups whose score is NaN are left out."""
+        """Fit the linear model of the groups' scores. Groups whose score is NaN are left out."""
         is_tested = ~graph.is_decoy & np.isfinite(scores)
         graph = graph.subgraph(is_tested)
         kept = 1 - graph.entry_peps > MIN_PEPTIDE_PROBABILITY
@@ -67,14 +68,14 @@ class Permutations:
             doubles = order[1:][keys[order[1:]] == keys[order[:-1]]]
             if len(doubles) == 0:
                 break
-            for edge, other in zip(
-                doubles.tolist(), rng.integers(len(groups), size=len(doubles)).tolist(), strict=True
-            ):
+            # A peptide has an edge to one group twice. Swap that end with a random other.
+            others = rng.integers(len(groups), size=len(doubles))
+            for edge, other in zip(doubles.tolist(), others.tolist(), strict=True):
                 groups[edge], groups[other] = groups[other], groups[edge]
         return groups
 
     def times_beaten(self, count: int, seed: tuple[int, ...]) -> Ints:
-        """In how many of some random graphs each group scores higher than it really does."""
+        """The number of random graphs, of `count`, in which each group scores higher than it really does."""
         rng = np.random.default_rng(seed)
         beaten = np.zeros(len(self.groups), np.int64)
         # Predictions are held within the range of real scores, so the best real score is never beaten.
@@ -85,7 +86,11 @@ class Permutations:
 
 
 def q_values(beaten: Ints, permutations: int) -> tuple[Floats, float, list[Finding]]:
-    """Storey's (2002) positive FDR for each group, π0, and why that may not be trusted."""
+    """Each group's q-value, π0, and why that may not be trusted.
+
+    A group that was beaten in b of n random graphs has p = (b + 1) / (n + 1). Among m groups, R of which have that
+    p-value or less, the positive FDR is π0 · p · m / (R · (1 − (1 − p)ᵐ)) (Storey 2002).
+    """
     p_values = (beaten + 1) / (permutations + 1)
     count = max(len(beaten), 1)
     beyond = np.array([(p_values > threshold).sum() for threshold in _LAMBDAS]) / count
@@ -105,4 +110,4 @@ def q_values(beaten: Ints, permutations: int) -> tuple[Floats, float, list[Findi
         f"The decoy-free estimate's π0 of {pi0:.2f} is unreliable: {', and '.join(doubts)}. "
         "Its q-values may be far too low.",
     )
-    return np.minimum(np.minimum.accumulate(rates[::-1])[::-1], 1)[ranks], pi0, [unreliable] if doubts else []
+    return q_values_from_fdr(rates)[ranks], pi0, [unreliable] if doubts else []

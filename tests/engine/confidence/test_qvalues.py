@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import isotonic_regression
 from scipy.stats import norm
 
-from percogrid.engine.arrays import rising_steps
+from percogrid.engine.arrays import components, rising_steps
 from percogrid.engine.confidence.checks import check_decoy_ratio, check_peps, ratio_shown
 from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.confidence.counts import ScoreCounts
@@ -45,12 +44,34 @@ def test_estimates_are_probabilities_that_never_rise_with_the_score(rows, method
 
 
 @given(st.lists(st.tuples(st.integers(0, 5), st.integers(1, 5)), min_size=1, max_size=60))
-def test_steps_are_those_of_scipys_isotonic_regression(bins):
+def test_steps_rise_and_are_those_of_the_max_min_formula(bins):
     false, targets = np.array(bins).T
-    starts = rising_steps(false.astype(float), targets)
+    starts = rising_steps(false / 3, targets)  # thirds, so that equal means differ by rounding
     steps = np.add.reduceat(false, starts) / np.add.reduceat(targets, starts)
-    expected = isotonic_regression(false / targets, weights=targets).x
-    assert np.repeat(steps, np.diff(starts, append=len(bins))) == pytest.approx(expected)
+    assert (np.diff(steps) > 0).all()
+    count = len(bins)
+    means = np.full((count, count), np.inf)
+    for first in range(count):
+        means[first, first:] = np.cumsum(false[first:]) / np.cumsum(targets[first:])
+    expected = [means[: at + 1, at:].min(axis=1).max() for at in range(count)]
+    assert np.repeat(steps, np.diff(starts, append=count)) == pytest.approx(expected)
+
+
+@given(st.integers(0, 12), st.lists(st.tuples(st.integers(0, 11), st.integers(0, 11)), max_size=20))
+def test_a_component_is_named_by_its_lowest_node(nodes, edges):
+    edges = np.array([edge for edge in edges if max(edge) < nodes], np.int64).reshape(-1, 2)
+    expected = np.arange(nodes)
+    for edge in edges:
+        expected[np.isin(expected, expected[edge])] = expected[edge].min()
+    assert components(nodes, edges[:, 0], edges[:, 1]).tolist() == expected.tolist()
+
+
+def test_the_rule_for_ties_decides_between_equal_scores_only():
+    spectra = np.array([7, 7, 8, 8])
+    is_decoy = np.array([False, True, False, True])
+    scores = np.array([1.0, 1.0, 3.0, 2.0])
+    assert Competition(spectra, ties=is_decoy).winners(scores).tolist() == [1, 2]
+    assert Competition(spectra, ties=~is_decoy).winning_scores(scores).tolist() == [1, -np.inf, 3, -np.inf]
 
 
 def test_pi0_q_values_equal_storeys_formula():
