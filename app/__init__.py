@@ -64,9 +64,10 @@ _MODULES = ("percogrid.client", "percogrid.results", "percogrid.api", "percogrid
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        for module in map(import_module, _MODULES) if name in __all__ else ():
-            if name in getattr(module, "__all__", vars(module)):
-                return getattr(module, name)
+        if name in __all__:
+            for module in map(import_module, _MODULES):
+                if name in getattr(module, "__all__", vars(module)):
+                    return getattr(module, name)
         raise AttributeError(f"module 'percogrid' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 import getpass
-import http.client
 import json
 import os
 import ssl
 import time
 import uuid
 from collections.abc import Callable, Iterable
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import asdict
+from http import HTTPStatus
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 from urllib.parse import quote, urlencode, urlsplit
 
-from percogrid.engine.errors import ClusterError, DiskFull, UsageError
+from percogrid.engine.errors import ClusterError, DiskFull, PercogridError, UsageError
 from percogrid.engine.settings import Settings
+from percogrid.scheduler.planning.arguments import (
+    FILE_ARGUMENTS,
+    PathLike,
+    Paths,
+    SubmitArguments,
+    keywords_of,
+    listed_paths,
+)
 
 __all__ = ["Client"]
 
-PathLike = str | os.PathLike[str]
 Record = dict[str, Any]
 
 _TIMEOUT_SECONDS = 300  # a server checks every file of a batch before it answers
@@ -32,48 +39,23 @@ _DELETED_AT_ONCE = 500  # a proxy takes no longer address
 
 
 class Client:
-    """Jobs are dicts, as the server's JSON API gives them."""
+    """A connection to a server. Jobs are dicts, as its JSON API gives them."""
 
     def __init__(self, server: str, token: str | None = None, *, ca: PathLike | None = None) -> None:
         """The token is PERCOGRID_TOKEN unless given. `ca` is the authority of the server's HTTPS certificate."""
-        self._url = urlsplit(server if "://" in server else f"http://{server}")
-        self._token = (token or os.environ.get("PERCOGRID_TOKEN", "")).strip()
-        if self._url.scheme not in ("http", "https") or not self._url.hostname:
+        url = urlsplit(server if "://" in server else f"http://{server}")
+        if url.scheme not in ("http", "https") or not url.hostname:
             raise UsageError(f"{server!r} is not the URL of a server, such as http://127.0.0.1:8765")
+        self._url = f"{url.scheme}://{url.netloc}{url.path.rstrip('/')}"
+        self._token = (token or os.environ.get("PERCOGRID_TOKEN", "")).strip()
         if not (self._token and self._token.isascii() and self._token.isprintable()):
             raise UsageError(
                 "set PERCOGRID_TOKEN to your token; the server's own is in the file `token` in its workspace"
             )
-        try:
-            self._context = ssl.create_default_context(cafile=ca) if self._url.scheme == "https" else None
-        except OSError as error:
-            raise UsageError(f"{ca}: cannot be read as a certificate: {error}") from error
+        self._tls = _tls_context(url.scheme, ca)
 
-    def submit(
-        self,
-        inputs: PathLike | Iterable[PathLike] = (),
-        *,
-        manifest: PathLike | None = None,
-        decoy: PathLike | None = None,
-        spectra: PathLike | None = None,
-        fasta: PathLike | None = None,
-        samples: PathLike | None = None,
-        present: PathLike | None = None,
-        each: bool | None = None,
-        name: str | None = None,
-        model: PathLike | None = None,
-        settings: Settings | Record | None = None,
-        strict: bool | None = None,
-        fail_on: str | Iterable[str] | None = None,
-        tsv: bool | None = None,
-        owner: str | None = None,
-        description: str | None = None,
-        priority: int = 0,
-        project: str | None = None,
-        add_to: int | None = None,
-        skip_missing: bool = False,
-        model_of: int | str | None = None,
-    ) -> Record:
+    @keywords_of(SubmitArguments)
+    def submit(self, inputs: Paths = (), **arguments: Unpack[SubmitArguments]) -> Record:
         """Queue what `run` would do. The files stay where they are, so the server must see them too.
 
         With `add_to`, the job also has that job's runs, and whatever else is not given here; an empty text or
@@ -81,33 +63,7 @@ class Client:
         `model_of` is JOB or "JOB/DATASET", whose model is applied.
         `strict` and `fail_on`, if they are given, take the place of the settings of those names.
         """
-        settings = settings or ({} if add_to else Settings())
-        codes = [fail_on] if isinstance(fail_on, str) else fail_on
-        files = {
-            "manifest": manifest,
-            "decoy": decoy,
-            "spectra": spectra,
-            "fasta": fasta,
-            "samples": samples,
-            "present": present,
-            "model": model,
-        }
-        request = {
-            "inputs": [_for_server(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)],
-            **{role: _for_server(path) for role, path in files.items() if path},
-            **{"each": each, "name": name, "tsv": tsv},
-            "settings": asdict(settings) if isinstance(settings, Settings) else settings,
-            "owner": _user() if owner is None and not add_to else owner,
-            "description": description,
-            "priority": priority,
-            "strict": strict,
-            "fail_on": None if codes is None else list(codes),
-            "project": project,
-            "add_to": add_to,
-            "skip_missing": skip_missing,
-            "model_of": None if model_of is None else str(model_of),
-            "key": uuid.uuid4().hex,  # so that sending it again after a lost answer adds no second job
-        }
+        request = _job_request(inputs, arguments)
         for _ in range(_SUBMIT_TRIES - 1):
             with suppress(ClusterError):
                 return dict(self._ask("POST", "/api/jobs", request))
@@ -117,7 +73,7 @@ class Client:
     def jobs(
         self, *, state: str | None = None, owner: str | None = None, limit: int | None = None, search: str | None = None
     ) -> list[Record]:
-        """The newest first. Each word of `search` must be a job's number, or occur in its names, runs or inputs."""
+        """The jobs, newest first. Each word of `search` must be a job's number, or be in its names, runs or inputs."""
         given = {"state": state, "owner": owner, "limit": limit, "search": search}
         wanted = {name: value for name, value in given.items() if value}
         return list(self._ask("GET", f"/api/jobs?{urlencode(wanted)}"))
@@ -135,7 +91,8 @@ class Client:
         """Delete a job, or several, with results and uploads, for good. A running one is cancelled first."""
         jobs = list(job) if isinstance(job, Iterable) else [job]
         for start in range(0, len(jobs), _DELETED_AT_ONCE):
-            self._ask("DELETE", f"/api/jobs?{urlencode({'job': jobs[start : start + _DELETED_AT_ONCE]}, doseq=True)}")
+            query = urlencode({"job": jobs[start : start + _DELETED_AT_ONCE]}, doseq=True)
+            self._ask("DELETE", f"/api/jobs?{query}")
 
     def disk(self) -> Record:
         """The size of the workspace's disk, what is free, and what results, kept work and uploads take."""
@@ -172,7 +129,8 @@ class Client:
 
         Its `exit_status` is 0 if it is done, 3 if it has failed only because it is not trusted, and else 1.
         """
-        start = answered = time.monotonic()
+        start = time.monotonic()
+        answered = start
         while timeout is None or time.monotonic() - start < timeout:
             try:
                 found = self.status(job)
@@ -188,34 +146,77 @@ class Client:
         raise TimeoutError(f"job {job} has not ended after {timeout} s")
 
     def _ask(self, method: str, path: str, body: Record | None = None) -> Any:
-        """Straight to the server, by no proxy and no redirect, so that the token goes nowhere else."""
-        headers = {"authorization": f"Bearer {self._token}", "content-type": "application/json"}
+        """The server's answer. No proxy is used and no redirect followed, so that the token goes nowhere else."""
+        import httpx
+
         try:
-            if self._context:
-                connection: http.client.HTTPConnection = http.client.HTTPSConnection(
-                    self._url.netloc, timeout=_TIMEOUT_SECONDS, context=self._context
-                )
-            else:
-                connection = http.client.HTTPConnection(self._url.netloc, timeout=_TIMEOUT_SECONDS)
-            with closing(connection):
-                connection.request(
-                    method, self._url.path.rstrip("/") + path, json.dumps(body) if body else None, headers
-                )
-                response = connection.getresponse()
-                status = response.status
-                answer = json.loads(response.read())
-        except ssl.SSLCertVerificationError as error:
-            raise UsageError(
-                f"the server's certificate is not trusted ({error.verify_message}); give its ca.pem by --ca"
-            ) from error
-        except (OSError, http.client.HTTPException, ValueError) as error:
-            raise ClusterError(f"no percogrid server answers at {self._url.geturl()}: {error}") from error
-        if status >= 300:
-            detail = answer.get("detail") if isinstance(answer, dict) else answer
-            faults = detail if isinstance(detail, list) else []
-            message = "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in faults) or str(detail)
-            raise (UsageError if status < 500 else DiskFull if status == 507 else ClusterError)(message)
+            response = httpx.request(
+                method,
+                self._url + path,
+                content=json.dumps(body) if body else None,
+                headers={"authorization": f"Bearer {self._token}", "content-type": "application/json"},
+                verify=self._tls,
+                trust_env=False,
+                follow_redirects=False,
+                timeout=_TIMEOUT_SECONDS,
+            )
+            answer = response.json()
+        except (httpx.HTTPError, httpx.InvalidURL, ValueError) as error:
+            raise _connection_error(self._url, error) from error
+        if not response.is_success:
+            raise _refusal(response.status_code, answer)
         return answer
+
+
+def _tls_context(scheme: str, ca: PathLike | None) -> ssl.SSLContext:
+    if scheme == "http":
+        return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # or httpx would load its authorities for every request
+    try:
+        return ssl.create_default_context(cafile=ca)
+    except OSError as error:
+        raise UsageError(f"{ca}: cannot be read as a certificate: {error}") from error
+
+
+def _connection_error(url: str, error: BaseException) -> PercogridError:
+    """Why there is no answer. A certificate that is not trusted is the user's to mend, so no wait would help."""
+    cause: BaseException | None = error
+    while cause:
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            return UsageError(
+                f"the server's certificate is not trusted ({cause.verify_message}); give its ca.pem by --ca"
+            )
+        cause = cause.__cause__ or cause.__context__
+    return ClusterError(f"no percogrid server answers at {url}: {error}")
+
+
+def _refusal(status: int, answer: Any) -> PercogridError:
+    detail = answer.get("detail") if isinstance(answer, dict) else answer
+    faults = detail if isinstance(detail, list) else []
+    message = "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in faults) or str(detail)
+    if status == HTTPStatus.INSUFFICIENT_STORAGE:
+        return DiskFull(message)
+    return UsageError(message) if status < HTTPStatus.INTERNAL_SERVER_ERROR else ClusterError(message)
+
+
+def _job_request(inputs: Paths, arguments: SubmitArguments) -> Record:
+    """The arguments as the API takes them."""
+    request: Record = dict(arguments)
+    request["inputs"] = [_for_server(path) for path in listed_paths(inputs)]
+    request["key"] = uuid.uuid4().hex  # so that sending it again after a lost answer adds no second job
+    for name in FILE_ARGUMENTS:
+        request[name] = _for_server(request[name]) if request[name] else None
+
+    is_new_study = not arguments["add_to"]
+    settings = arguments["settings"] or (Settings() if is_new_study else {})
+    request["settings"] = asdict(settings) if isinstance(settings, Settings) else settings
+    if arguments["owner"] is None and is_new_study:
+        request["owner"] = _user()
+    codes = arguments["fail_on"]
+    if codes is not None:
+        request["fail_on"] = [codes] if isinstance(codes, str) else list(codes)
+    if arguments["model_of"] is not None:
+        request["model_of"] = str(arguments["model_of"])
+    return request
 
 
 def _for_server(path: PathLike) -> str:

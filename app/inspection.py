@@ -8,7 +8,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from percogrid.api import Paths, listed_paths
 from percogrid.engine.confinement import ANYWHERE
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import failure, of_severity, text_of
@@ -18,8 +17,9 @@ from percogrid.engine.settings import Settings
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.stages import Store
 from percogrid.nodes.tasks.read import ingest, is_separate_search
+from percogrid.scheduler.planning.arguments import PathLike, Paths, listed_paths
 from percogrid.scheduler.planning.datasets import absolute, from_inputs, may_be_passed_over
-from percogrid.scheduler.planning.plan import PathLike, refusal
+from percogrid.scheduler.planning.plan import refusal
 from percogrid.scheduler.publishing.run_findings import unfair_decoys
 from percogrid.scheduler.runners.tasks import InlineRunner
 from percogrid.scheduler.steps.dispatch import Steps
@@ -38,22 +38,31 @@ def inspect(
     settings: Settings | None = None,
     rows: int = 5,
 ) -> list[dict[str, Any]]:
-    """For each file: its format and counts, how spectra, decoys and proteins are told, its features and some rows.
+    """Describe each file: its format and counts, how spectra, decoys and proteins are told, its features, some rows.
 
     A file that cannot be used has only `path` and `error`, and `is_stray` if it is no search result at all.
     One that holds several searches has an entry for each.
     """
     problems: list[str] = []
-    pair = [absolute(path) if path else None for path in (decoy, spectra)]
-    datasets = from_inputs(listed_paths(inputs), pair[0], pair[1], True, None, problems, ANYWHERE)
+    datasets = from_inputs(
+        listed_paths(inputs),
+        decoy=absolute(decoy) if decoy else None,
+        spectra=absolute(spectra) if spectra else None,
+        each=True,
+        name=None,
+        problems=problems,
+        within=ANYWHERE,
+    )
     if problems or not datasets:
         raise refusal(problems or ["there is no input; give files, folders or globs"])
+    settings = settings or Settings()
     described = []
-    for run in (dataset.runs[0] for dataset in datasets):
-        first = _described(replace(run, search=0), settings or Settings(), rows)
+    for dataset in datasets:
+        [run] = dataset.runs
+        first = _described(replace(run, search=0), settings, rows)
         described.append(first)
-        others = range(1, len(first.get("searches", ())))
-        described += [_described(replace(run, search=at), settings or Settings(), rows) for at in others]
+        for search in range(1, len(first.get("searches", ()))):
+            described.append(_described(replace(run, search=search), settings, rows))
     return described
 
 
@@ -68,12 +77,13 @@ def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
                 "error": str(error),
                 "is_stray": may_be_passed_over(run.target, error) and not run.is_named,
             }
-        runs = [replace(own, ignored=settings.ignore_features) for own in runs]
+        runs = [replace(parsed, ignored=settings.ignore_features) for parsed in runs]
         parsed = runs[0]
         contents = runs[0].contents
-        whole = [own.contents for own in runs]
-        dropped = dict(sum((Counter(own["dropped"]) for own in whole), Counter()))
-        psms = sum(own["psms"] for own in whole)
+        per_run = [parsed.contents for parsed in runs]
+        dropped = dict(sum((Counter(counts["dropped"]) for counts in per_run), Counter()))
+        psms = sum(counts["psms"] for counts in per_run)
+        run_names = [plain_name(counts["spectrum_file"]) or run.name for counts in per_run]
         left_out = {name: "--ignore-feature" for name in contents["features"] if name not in parsed.features}
         guarded = guard_given(steps, runs, settings)
         parsed = replace(parsed, leaks=tuple(guarded["leaks"]))
@@ -89,13 +99,13 @@ def _described(run: Run, settings: Settings, rows: int) -> dict[str, Any]:
             "path": str(run.target),
             **contents["understanding"],
             "left_out": contents["understanding"]["left_out"] | left_out,
-            "runs": [plain_name(own["spectrum_file"]) or run.name for own in whole] if len(runs) > 1 else [run.name],
+            "runs": run_names if len(runs) > 1 else [run.name],
             "searches": contents["searches"],
             "rows_read": psms + sum(dropped.values()),
             "dropped": dropped,
             "psms": psms,
-            "decoys": sum(own["decoys"] for own in whole),
-            "spectra": sum(own["spectra"] for own in whole),
+            "decoys": sum(counts["decoys"] for counts in per_run),
+            "spectra": sum(counts["spectra"] for counts in per_run),
             "is_separate_search": is_separate_search(runs),
             "decoy_mark": contents["decoy_mark"],
             "features": parsed.features,

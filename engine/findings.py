@@ -150,7 +150,11 @@ def of_severity(findings: Iterable[Finding], *severities: Severity) -> list[Find
 
 
 def ranked(findings: Iterable[Finding], fail_on: Collection[str] = ()) -> list[Finding]:
-    """Each finding once, from the gravest. Those with a code in `fail_on` become failures."""
-    raised = (with_severity(one, "failure") if one["code"] in fail_on else one for one in findings)
+    """The distinct findings, from the gravest. Those with a code in `fail_on` become failures."""
+    raised = (with_severity(finding, "failure") if finding["code"] in fail_on else finding for finding in findings)
     distinct = {tuple(finding.values()): finding for finding in raised}
-    return sorted(distinct.values(), key=lambda one: (_SEVERITIES.index(one["severity"]), CODES.index(one["code"])))
+    return sorted(distinct.values(), key=_rank)
+
+
+def _rank(finding: Finding) -> tuple[int, int]:
+    return _SEVERITIES.index(finding["severity"]), CODES.index(finding["code"])

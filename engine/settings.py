@@ -1,15 +1,29 @@
-"""The settings that decide results. How a job is executed is set elsewhere and changes none."""
+"""The settings that decide results. How a job is executed is set elsewhere and changes none.
 
-from __future__ import annotations
+Each setting is declared once, as a field whose annotation holds a `Parameter`. Its check, its flag, its key in a
+--config file and in the API, and its field in the web form all follow from that. To add a setting, declare it and use
+it. The other arguments of a job are declared in the same way, in `scheduler/planning/arguments.py`.
+
+pydantic does the checking. It is imported when the first value is checked, so that `--help` need not wait for it.
+"""
 
 import math
+import os
 import re
 import reprlib
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, get_args
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import KW_ONLY, MISSING, dataclass, field, fields, is_dataclass, replace
+from enum import Enum
+from functools import cache
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.findings import CODES
+
+if TYPE_CHECKING:
+    from pydantic import BaseModel, GetCoreSchemaHandler
 
 Preset = Literal["classic", "sensitive"]
 FdrMethod = Literal["competition", "mix-max", "pi0"]
@@ -22,85 +36,184 @@ EnzymeName = Literal[
 Predictor = Literal["builtin", "deeplc", "none"]
 GridName = Literal["quick", "default", "full"]
 
-_CHOICES = {
-    "preset": Preset,
-    "fdr": FdrMethod,
-    "model_per": ModelScope,
-    "method": ProteinMethod,
-    "grid": GridName,
-    "pep_method": PepMethod,
-    "enzyme": EnzymeName,
-    "predictor": Predictor,
-}
 MAX_SPLITS = 8
 _MAX_GRID_VALUES = 200  # of one of α, β and γ
 _MAX_GRID_COMBINATIONS = 20_000
-
-# For each number, its range and whether the range includes the lower end.
-_RANGES: dict[str, tuple[float, float, bool]] = {
-    "seed": (0, 2**63, True),
-    "cpos": (0, 1e6, False),
-    "cneg": (0, 1e6, False),
-    "train_fdr": (0, 0.5, False),
-    "iterations": (0, 1000, True),
-    "splits": (1, MAX_SPLITS, True),
-    "train_size": (1000, 10**9, True),
-    "decoy_ratio": (0, 1000, False),
-    "rank_delta": (0, 1e6, True),
-    "min_peaks": (0, 10**6, True),
-    "fragment_charge": (1, 5, True),
-    "alpha": (0, 0.999999, False),
-    "beta": (0, 0.999999, True),
-    "gamma": (0, 0.999999, False),
-    "roc_weight": (0, 1, True),
-    "roc_decoys": (0, 10**6, True),
-    "mse_threshold": (0, 1, False),
-    "search_above": (0, 0.999999, True),
-    "least_probability": (0, 0.999999, True),
-    "permutations": (1, 10**7, True),
-    "min_peptides": (0, 1000, True),
-    "entrapment_ratio": (0, 10**6, False),
-}
+_NEARLY_ONE = 0.999999  # Fido's model has no answer at a probability of 1
 
 
-def check_settings(settings: Any, more_choices: dict[str, Any] | None = None) -> None:
-    """Refuse every wrong value at once, and store 1 and 1.0 alike so that they share cached work."""
-    problems = []
-    known = _CHOICES | (more_choices or {})
-    for item in fields(settings):
-        value = getattr(settings, item.name)
-        kind = str(item.type)
-        if value is None and kind.endswith("None"):
-            continue
-        if item.name in known and value not in (choices := get_args(known[item.name])):
-            problems.append(f"{item.name} must be one of {', '.join(choices)}, not {reprlib.repr(value)}")
-        elif item.name in _RANGES:
-            is_list = "tuple" in kind and isinstance(value, list | tuple) and len(value) > 0
-            values = list(value) if is_list else [value]
-            if len(values) > _MAX_GRID_VALUES:
-                problems.append(f"{item.name} has {len(values):,} values, and the limit is {_MAX_GRID_VALUES}")
-            elif problem := next(
-                filter(None, (_out_of_range(item.name, v, kind.startswith("int")) for v in values)), None
-            ):
-                problems.append(problem)
-            elif not kind.startswith("int"):
-                numbers = tuple(sorted(set(map(float, values))))
-                object.__setattr__(settings, item.name, numbers if len(numbers) > 1 else numbers[0])
-        elif kind == "bool" and not isinstance(value, bool):
-            problems.append(f"{item.name} must be true or false, not {reprlib.repr(value)}")
-        elif kind.startswith("str") and not (isinstance(value, str) and value):
-            problems.append(f"{item.name} must be a text that is not empty, not {reprlib.repr(value)}")
-    if problems:
-        raise UsageError("; ".join(problems))
+class Section(Enum):
+    """The headings under which `--help` lists flags, in order."""
+
+    MAIN = "Main options"
+    SERVER = "Server"
+    READING = "Reading the searches"
+    SPECTRA = "Spectra"
+    RESCORING = "Rescoring"
+    ERROR_RATES = "Error rates"
+    PROTEINS = "Proteins"
+    FIDO = "Fido"
+    EXECUTION = "Where it runs"
+    OTHER = "Other options"
 
 
-def _out_of_range(name: str, value: Any, is_whole: bool) -> str | None:
-    low, high, from_low = _RANGES[name]
-    is_number = isinstance(value, int if is_whole else int | float) and not isinstance(value, bool)
-    if is_number and (low <= value if from_low else low < value) and value <= high:
-        return None
-    noun = "a whole number" if is_whole else "a number"
-    return f"{name} must be {noun} {'from' if from_low else 'above'} {low:g} up to {high:g}, not {reprlib.repr(value)}"
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A setting or an argument of a job: what it means, what it may be, and where users meet it."""
+
+    help: str = ""
+    section: Section | None = None  # without one it has no flag
+    _: KW_ONLY
+    research: bool = False  # only --help-all lists its flag
+    flag: str | None = None  # if that is not its name with dashes
+    metavar: str | None = None
+    label: str | None = None  # with one it has a field in the web form
+    meanings: Mapping[str, str] = field(default_factory=dict)  # of its choices
+    default_text: str | None = None  # what happens if it is None
+    least: float = 0
+    above: float | None = None  # a lower bound that is itself refused, in place of `least`
+    most: float = 2**63
+    max_length: int | None = None
+    pattern: str | None = None
+
+    # `parameters_of` takes these from the field. A TypedDict has no defaults, so its fields give `default` here.
+    name: str = ""
+    annotation: Any = None
+    default: Any = None
+
+    @property
+    def _alternatives(self) -> tuple[Any, ...]:
+        is_union = get_origin(self.annotation) in (Union, UnionType)
+        return get_args(self.annotation) if is_union else (self.annotation,)
+
+    @property
+    def kind(self) -> Any:
+        """The type of one value: bool, int, float, str, Path, a Literal or a class of settings."""
+        if os.PathLike[str] in self._alternatives:
+            return Path
+        first = self._alternatives[0]
+        return get_args(first)[0] if get_origin(first) is tuple else first
+
+    @property
+    def choices(self) -> tuple[str, ...]:
+        return get_args(self.kind) if get_origin(self.kind) is Literal else ()
+
+    @property
+    def takes_several(self) -> bool:
+        return any(get_origin(alternative) in (tuple, Iterable) for alternative in self._alternatives)
+
+    @property
+    def is_number(self) -> bool:
+        return self.kind in (int, float)
+
+    @property
+    def is_switch(self) -> bool:
+        """Whether it is on or off. A part of the settings, such as `proteins`, is off if it is None."""
+        return self.kind is bool or is_dataclass(self.kind)
+
+    @property
+    def limits(self) -> dict[str, Any]:
+        """The limits of a value, as keywords of pydantic's `Field`."""
+        if self.is_number:
+            lower = {"ge": self.least} if self.above is None else {"gt": self.above}
+            return {**lower, "le": self.most}
+        return {"max_length": self.max_length, "pattern": self.pattern}
+
+    @property
+    def allowed(self) -> str | None:
+        """What a value may be, in words. None if it has parts, of which each is checked by itself."""
+        if self.choices:
+            return f"one of {', '.join(self.choices)}"
+        if self.is_number:
+            noun = "a whole number" if self.kind is int else "a number"
+            lower = f"from {self.least:g}" if self.above is None else f"above {self.above:g}"
+            return f"{noun} {lower} up to {self.most:g}"
+        return {bool: "true or false", str: "a text that is not empty"}.get(self.kind)
+
+    def __get_pydantic_core_schema__(self, annotation: Any, handler: "GetCoreSchemaHandler") -> Any:
+        """pydantic's hook: the check of a setting that is annotated with this parameter."""
+        parameter = replace(self, annotation=annotation)
+        return handler.generate_schema(parameter._checked_type() if parameter.allowed else annotation)
+
+    def _checked_type(self) -> Any:
+        from pydantic import Field, ValidationError, WrapValidator
+
+        def validated(value: Any, validate: Callable[[Any], Any]) -> Any:
+            if value is None and NoneType in self._alternatives:
+                return None
+            try:
+                return self._as_stored(value, validate) if self.takes_several else validate(value)
+            except ValidationError:
+                raise ValueError(f"must be {self.allowed}, not {reprlib.repr(value)}") from None
+
+        if self.choices:
+            return Annotated[self.kind, WrapValidator(validated)]
+        constraints = Field(strict=True, min_length=1 if self.kind is str else None, **self.limits)
+        return Annotated[self.kind, constraints, WrapValidator(validated)]
+
+    def _as_stored(self, given: Any, validate: Callable[[Any], Any]) -> Any:
+        """One value or several as a sorted tuple, so that equal settings share cached work.
+
+        Where the type allows it, as `float | tuple[float, ...]` does, a lone value is stored bare.
+        """
+        if not isinstance(given, list | tuple):
+            given = [given]
+        values = tuple(sorted({validate(value) for value in given}))
+        if len(values) > 1 or self.kind not in self._alternatives:
+            return values
+        return values[0] if values else validate(given)  # which refuses an empty list
+
+
+@cache
+def parameters_of(declaration: type) -> dict[str, Parameter]:
+    """The parameters that a dataclass or a TypedDict declares, by name and in order."""
+    defaults = {}
+    for item in fields(declaration) if is_dataclass(declaration) else ():
+        defaults[item.name] = True if item.default is MISSING else item.default  # a part of the settings is on
+    parameters = {}
+    for name, hint in get_type_hints(declaration, include_extras=True).items():
+        annotation, parameter = get_args(hint) if get_origin(hint) is Annotated else (hint, Parameter())
+        default = defaults.get(name, parameter.default)
+        parameters[name] = replace(parameter, name=name, annotation=annotation, default=default)
+    return parameters
+
+
+@cache
+def _pydantic_model(declaration: type) -> "type[BaseModel]":
+    from pydantic import ConfigDict, create_model
+
+    config = ConfigDict(extra="forbid", allow_inf_nan=False, protected_namespaces=())
+    parameters = parameters_of(declaration)
+    types: dict[str, Any] = {name: (Annotated[item.annotation, item], None) for name, item in parameters.items()}
+    return create_model(declaration.__name__, __config__=config, **types)
+
+
+def _validated(declaration: type, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Some fields of a dataclass, as they are stored. Raises UsageError with every wrong value at once."""
+    from pydantic import ValidationError
+
+    try:
+        checked = _pydantic_model(declaration).model_validate(values)
+    except ValidationError as error:
+        raise UsageError("; ".join(map(_problem, error.errors()))) from None
+    return {name: getattr(checked, name) for name in values}
+
+
+def _problem(fault: Mapping[str, Any]) -> str:
+    """One of pydantic's errors, beginning with the name of its setting."""
+    names = [place for place in fault["loc"] if isinstance(place, str)]
+    name = names[-1] if names else "settings"
+    if fault["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
+        return f"there is no setting {name!r}"
+    if fault["type"] == "value_error":
+        return f"{name} {fault['ctx']['error']}"
+    return f"{name}: {fault['msg']}"
+
+
+def check_settings(settings: Any, _choices: object = None) -> None:
+    """Check a frozen dataclass by its annotations, and store 1 and 1.0 alike so that they share cached work."""
+    for name, value in _validated(type(settings), vars(settings)).items():
+        object.__setattr__(settings, name, value)
 
 
 def parse_tolerance(text: str) -> tuple[float, bool]:
@@ -115,14 +228,38 @@ def parse_tolerance(text: str) -> tuple[float, bool]:
 class ReadSettings:
     """How search results are read, and how features are made from Mascot files and from spectra."""
 
-    rank_delta: float | None = None  # Mascot: also take the lower ranks that are less than this behind the first
-    min_peaks: int = 16  # Mascot: leave out spectra with fewer
-    charge_flags: bool = True  # Mascot: a feature for each charge, or else one that holds it
-    fragment_features: bool = True  # match each spectrum again
-    fragment_charge: int = 2  # the highest that is looked for
-    protein_separator: str | None = None  # between a PIN's proteins, which then stay as given; detected if not given
-    as_given: bool = False  # take rows as Percolator does: none is merged, and scan and mass alone tell the spectrum
-    fragment_tolerance: str | None = None  # for spectrum files, such as "20ppm"; detected if not given
+    rank_delta: Annotated[
+        float | None,
+        Parameter(
+            "Mascot: also take ranks less than this far behind the first.",
+            Section.READING,
+            research=True,
+            metavar="SCORE",
+            most=1e6,
+        ),
+    ] = None
+    min_peaks: Annotated[
+        int, Parameter("Mascot: leave out spectra with fewer peaks.", Section.READING, research=True, most=10**6)
+    ] = 16
+    charge_flags: Annotated[bool, Parameter("Mascot: a feature for each charge, or else one that holds it.")] = True
+    fragment_features: Annotated[bool, Parameter("Match each spectrum again.", Section.SPECTRA, research=True)] = True
+    fragment_charge: Annotated[
+        int,
+        Parameter("The highest charge of a fragment.", Section.SPECTRA, research=True, metavar="Z", least=1, most=5),
+    ] = 2
+    protein_separator: Annotated[
+        str | None,
+        Parameter(
+            "Between the proteins of a PIN row, which then stay as given.", Section.READING, default_text="detected"
+        ),
+    ] = None
+    as_given: Annotated[
+        bool, Parameter("Take rows as Percolator does: none is merged, and scan and mass alone tell the spectrum.")
+    ] = False
+    fragment_tolerance: Annotated[
+        str | None,
+        Parameter("For --spectra, such as 20ppm or 0.5Da.", Section.SPECTRA, metavar="TOL", default_text="detected"),
+    ] = None
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -134,26 +271,123 @@ class ReadSettings:
 class ProteinSettings:
     """How proteins are inferred. A value of α, β or γ fixes it, and several values replace the grid's."""
 
-    method: ProteinMethod | None = None  # which list is reported; see `Settings.protein_method`
-    grid: GridName = "default"
-    alpha: float | tuple[float, ...] | None = None  # a present protein emits a given peptide
-    beta: float | tuple[float, ...] | None = None  # noise emits a given peptide
-    gamma: float | tuple[float, ...] | None = None  # a protein is present
-    grouping: bool = True  # proteins with the same peptides count as one
-    least_probability: float = 0.01  # a protein with no peptide this probable has probability 0
-    roc_weight: float = 0.15  # the objective's λ
-    roc_decoys: int = 50  # its N; 0 takes the decoys at an estimated q-value of `mse_threshold`
-    mse_threshold: float = 0.05  # estimated and empirical q-values are compared up to this
-    calibrate: bool = True  # the search answers to the decoys at all probabilities; else it is Percolator's
-    search_above: float = 0.0  # the search sees only the peptides that are at least this probable
-    enzyme: EnzymeName = "trypsin"  # digests the FASTA
-    decoy_free: bool = False  # add this estimate as a column
-    permutations: int = 10_000
-    min_peptides: int = 0  # a group needs this many accepted unique peptides; the FDR is that of those left
+    method: Annotated[
+        ProteinMethod | None, Parameter("The list to report.", Section.PROTEINS, default_text="picked")
+    ] = None
+    grid: Annotated[
+        GridName,
+        Parameter(
+            "The values of alpha, beta and gamma to search: 3, 150 or 2,448 points.", Section.FIDO, research=True
+        ),
+    ] = "default"
+    alpha: Annotated[
+        float | tuple[float, ...] | None,
+        Parameter(
+            "The chance that a present protein emits a peptide: one value, or a,b,c.",
+            Section.FIDO,
+            research=True,
+            metavar="A",
+            above=0,
+            most=_NEARLY_ONE,
+        ),
+    ] = None
+    beta: Annotated[
+        float | tuple[float, ...] | None,
+        Parameter("The chance that noise emits a peptide.", Section.FIDO, research=True, metavar="B", most=_NEARLY_ONE),
+    ] = None
+    gamma: Annotated[
+        float | tuple[float, ...] | None,
+        Parameter(
+            "The prior that a protein is present.", Section.FIDO, research=True, metavar="G", above=0, most=_NEARLY_ONE
+        ),
+    ] = None
+    grouping: Annotated[
+        bool, Parameter("Proteins with the same peptides count as one, or one by one.", Section.FIDO, research=True)
+    ] = True
+    least_probability: Annotated[
+        float,
+        Parameter(
+            "A protein with no peptide this probable has probability 0.",
+            Section.FIDO,
+            research=True,
+            metavar="P",
+            most=_NEARLY_ONE,
+        ),
+    ] = 0.01
+    roc_weight: Annotated[
+        float,
+        Parameter(
+            "The weight (lambda) of the ROC area in the search's objective.",
+            Section.FIDO,
+            research=True,
+            metavar="W",
+            most=1,
+        ),
+    ] = 0.15
+    roc_decoys: Annotated[
+        int,
+        Parameter(
+            "The decoys that the ROC area spans; 0 for those at --mse-threshold.",
+            Section.FIDO,
+            research=True,
+            most=10**6,
+        ),
+    ] = 50
+    mse_threshold: Annotated[
+        float,
+        Parameter(
+            "Estimated and empirical q-values are compared up to this.",
+            Section.FIDO,
+            research=True,
+            metavar="Q",
+            above=0,
+            most=1,
+        ),
+    ] = 0.05
+    calibrate: Annotated[
+        bool,
+        Parameter(
+            "Hold Fido's probabilities against the decoys over their whole range, or search as Percolator does.",
+            Section.FIDO,
+            research=True,
+        ),
+    ] = True
+    search_above: Annotated[
+        float,
+        Parameter(
+            "Search on a reduced graph, of the peptides that are at least this probable.",
+            Section.FIDO,
+            research=True,
+            metavar="P",
+            most=_NEARLY_ONE,
+        ),
+    ] = 0.0
+    enzyme: Annotated[EnzymeName, Parameter("Digests the FASTA.", Section.PROTEINS, metavar="NAME")] = "trypsin"
+    decoy_free: Annotated[
+        bool, Parameter("Add the decoy-free protein FDR, as a column.", Section.PROTEINS, research=True)
+    ] = False
+    permutations: Annotated[
+        int,
+        Parameter("Random graphs for the decoy-free estimate.", Section.PROTEINS, research=True, least=1, most=10**7),
+    ] = 10_000
+    min_peptides: Annotated[
+        int,
+        Parameter(
+            "Keep only protein groups with this many accepted unique peptides. The FDR is that of those left.",
+            Section.PROTEINS,
+            label="Unique peptides that a protein group needs",
+            most=1000,
+        ),
+    ] = 0
 
     def __post_init__(self) -> None:
         check_settings(self)
-        combinations = math.prod(len(axis) for axis in (self.alpha, self.beta, self.gamma) if isinstance(axis, tuple))
+        axes = {"alpha": self.alpha, "beta": self.beta, "gamma": self.gamma}
+        sizes = {name: len(values) for name, values in axes.items() if isinstance(values, tuple)}
+        for name, size in sizes.items():
+            if size > _MAX_GRID_VALUES:
+                raise UsageError(f"{name} has {size:,} values, and the limit is {_MAX_GRID_VALUES}")
+        combinations = math.prod(sizes.values())
         if combinations > _MAX_GRID_COMBINATIONS:
             raise UsageError(
                 f"the values of alpha, beta and gamma make {combinations:,} combinations, and the limit is "
@@ -165,42 +399,209 @@ class ProteinSettings:
 class Settings:
     """How PSMs are rescored and their error rates estimated."""
 
-    preset: Preset = "sensitive"
-    seed: int = 1
-    cpos: float | None = None  # the SVM's cost for positives; searched for if not given
-    cneg: float | None = None  # the same for decoys
-    train_fdr: float = 0.01  # targets at this q-value are the positives
-    iterations: int = 10
-    train_size: int = 250_000  # a larger dataset is trained on a sample of about this many PSMs
-    direction: tuple[tuple[str, float], ...] = ()  # features and their raw weights, to start training from
-    retention: bool = True  # sensitive: learn when each run's peptides elute
-    predictor: Predictor = "builtin"  # sensitive: of retention times; "none" leaves the model that each run learns
-    intensities: bool = True  # sensitive, with spectra: learn how strong each fragment should be
-    recalibration: bool = True  # sensitive: learn how each run's precursor masses drift
-    peptide_features: bool = True  # sensitive: modifications, cleavage and the charge to expect
-    splits: int | None = None  # sensitive: scores are averaged over 3 to 8 splits into folds, by size
-    model_per: ModelScope = "dataset"
-    fdr: FdrMethod = "competition"
-    pep_method: PepMethod = "spline"
-    fdr_groups: str | None = None  # "modification", "length", "charge", or a text in accessions; see `group_q_value`
-    decoy_ratio: float = 1.0  # decoy sequences searched per target sequence
-    decoy_pattern: str | None = None  # a text that only decoy accessions contain; detected if not given
-    entrapment: str | None = None  # a text that only entrapment accessions contain
-    entrapment_ratio: float = 1.0  # entrapment sequences per real one
-    ignore_features: tuple[str, ...] = ()  # columns that are not to be used, in any letter case
-    leak_guard: bool = True  # find and leave out the features that tell wrong targets from decoys
-    chimeric: bool = False  # a spectrum may keep several different peptides
-    all_matches: bool = False  # no match loses to another of its spectrum, as in Percolator without -Y
-    allow_same_spectra: bool = False  # count two inputs of a dataset even if they are searches of the same spectra
-    strict: bool = True  # a dataset whose error rates cannot be trusted makes the job fail
-    fail_on: tuple[str, ...] = ()  # the codes of findings that count as failures
+    preset: Annotated[
+        Preset,
+        Parameter(
+            section=Section.RESCORING,
+            label="Preset",
+            meanings={
+                "sensitive": "also learns each run's retention times and mass errors, and usually finds more.",
+                "classic": "Percolator's method. For comparing with earlier work.",
+            },
+        ),
+    ] = "sensitive"
+    seed: Annotated[int, Parameter("Decides folds, samples and ties.", Section.RESCORING)] = 1
+    cpos: Annotated[
+        float | None,
+        Parameter(
+            "The SVM's cost for positives.",
+            Section.RESCORING,
+            research=True,
+            metavar="C",
+            default_text="searched for",
+            above=0,
+            most=1e6,
+        ),
+    ] = None
+    cneg: Annotated[
+        float | None,
+        Parameter(
+            "The SVM's cost for decoys.",
+            Section.RESCORING,
+            research=True,
+            metavar="C",
+            default_text="searched for",
+            above=0,
+            most=1e6,
+        ),
+    ] = None
+    train_fdr: Annotated[
+        float,
+        Parameter(
+            "Targets at this q-value are the positives.",
+            Section.RESCORING,
+            research=True,
+            metavar="Q",
+            above=0,
+            most=0.5,
+        ),
+    ] = 0.01
+    iterations: Annotated[
+        int, Parameter("The most rounds of training.", Section.RESCORING, research=True, most=1000)
+    ] = 10
+    train_size: Annotated[
+        int,
+        Parameter(
+            "A larger dataset is trained on a sample of about this many PSMs.",
+            Section.RESCORING,
+            research=True,
+            least=1000,
+            most=10**9,
+        ),
+    ] = 250_000
+    direction: Annotated[
+        tuple[tuple[str, float], ...], Parameter("Features and their raw weights, to start training from.")
+    ] = ()
+    retention: Annotated[
+        bool, Parameter("sensitive: learn when each run's peptides elute.", Section.RESCORING, research=True)
+    ] = True
+    predictor: Annotated[
+        Predictor,
+        Parameter(
+            "What predicts retention times, for the sensitive preset.",
+            Section.RESCORING,
+            label="Predictor of retention times",
+            meanings={
+                "builtin": "the network that comes with percogrid.",
+                "deeplc": "more exact and slower. Every node needs the extra of that name.",
+                "none": "each run learns its times by itself.",
+            },
+        ),
+    ] = "builtin"
+    intensities: Annotated[
+        bool, Parameter("sensitive: learn how strong each fragment should be.", Section.SPECTRA, research=True)
+    ] = True
+    recalibration: Annotated[
+        bool, Parameter("sensitive: learn how each run's precursor masses drift.", Section.RESCORING, research=True)
+    ] = True
+    peptide_features: Annotated[
+        bool,
+        Parameter(
+            "sensitive: add features of modifications, cleavage and the charge to expect.",
+            Section.RESCORING,
+            research=True,
+        ),
+    ] = True
+    splits: Annotated[
+        int | None,
+        Parameter(
+            "sensitive: average scores over this many splits into folds.",
+            Section.RESCORING,
+            research=True,
+            default_text="3 to 8, by size",
+            least=1,
+            most=MAX_SPLITS,
+        ),
+    ] = None
+    model_per: Annotated[
+        ModelScope, Parameter("Train one model for a dataset, or one for each of its runs.", Section.RESCORING)
+    ] = "dataset"
+    fdr: Annotated[
+        FdrMethod,
+        Parameter(
+            "How q-values are estimated.",
+            Section.ERROR_RATES,
+            label="q-values by",
+            meanings={
+                "competition": "a spectrum's best target or decoy wins. It suits any search.",
+                "mix-max": "keeps both. Only for separate target and decoy searches.",
+                "pi0": "scales the decoys by the share of wrong targets. Only for separate searches.",
+            },
+        ),
+    ] = "competition"
+    pep_method: Annotated[PepMethod, Parameter("How PEPs are estimated.", Section.ERROR_RATES, research=True)] = (
+        "spline"
+    )
+    fdr_groups: Annotated[
+        str | None,
+        Parameter(
+            "Add the column group_q_value, with q-values within each class: by modification, length, charge, "
+            "or a text that some accessions contain.",
+            Section.ERROR_RATES,
+            metavar="KIND",
+            label="Separate error rates by",
+        ),
+    ] = None
+    decoy_ratio: Annotated[
+        float,
+        Parameter(
+            "Decoy sequences searched for each target sequence.", Section.READING, metavar="K", above=0, most=1000
+        ),
+    ] = 1.0
+    decoy_pattern: Annotated[
+        str | None,
+        Parameter(
+            "A text that only decoy accessions contain.", Section.READING, label="Decoy mark", default_text="detected"
+        ),
+    ] = None
+    entrapment: Annotated[
+        str | None,
+        Parameter(
+            "A text that only the accessions of absent proteins contain. It tests the error rates.",
+            Section.ERROR_RATES,
+            metavar="PATTERN",
+            label="Entrapment mark",
+        ),
+    ] = None
+    entrapment_ratio: Annotated[
+        float,
+        Parameter(
+            "Entrapment sequences in the database for each real one.",
+            Section.ERROR_RATES,
+            metavar="R",
+            label="Entrapment sequences per real one",
+            above=0,
+            most=10**6,
+        ),
+    ] = 1.0
+    ignore_features: Annotated[
+        tuple[str, ...],
+        Parameter(
+            "Leave out a column, named in any letter case.", Section.READING, flag="--ignore-feature", metavar="NAME"
+        ),
+    ] = ()
+    leak_guard: Annotated[
+        bool,
+        Parameter(
+            "Find and leave out the features that tell wrong targets from decoys.", Section.RESCORING, research=True
+        ),
+    ] = True
+    chimeric: Annotated[bool, Parameter("A spectrum may keep several different peptides.", Section.READING)] = False
+    all_matches: Annotated[
+        bool, Parameter("No match loses to another of its spectrum, as in Percolator without -Y.")
+    ] = False
+    allow_same_spectra: Annotated[
+        bool, Parameter("Count two searches of the same spectra as two runs.", Section.READING)
+    ] = False
+    strict: Annotated[
+        bool,
+        Parameter(
+            "Fail if the result is not trusted, or go on and mark it.",
+            Section.ERROR_RATES,
+            label="Fail if the error rates cannot be trusted",
+        ),
+    ] = True
+    fail_on: Annotated[
+        tuple[str, ...], Parameter("Treat the finding of this code as a failure.", Section.ERROR_RATES, metavar="CODE")
+    ] = ()
     reading: ReadSettings = field(default_factory=ReadSettings)
-    proteins: ProteinSettings | None = field(default_factory=ProteinSettings)  # None skips the step
+    proteins: Annotated[
+        ProteinSettings | None,
+        Parameter("Infer proteins, or stop at peptides.", Section.PROTEINS, label="Infer proteins"),
+    ] = field(default_factory=ProteinSettings)
 
     def __post_init__(self) -> None:
         check_settings(self)
-        self._keep_as_names("ignore_features", "names of features")
-        self._keep_as_names("fail_on", "codes of findings")
         unknown = [code for code in self.fail_on if code not in CODES]
         if unknown:
             raise UsageError(f"fail_on: no finding has the code {unknown[0]!r}. The codes are {', '.join(CODES)}")
@@ -208,14 +609,6 @@ class Settings:
             raise UsageError(
                 f"--chimeric goes with --fdr competition, since {self.fdr} counts one match for a spectrum"
             )
-
-    def _keep_as_names(self, setting: str, meaning: str) -> None:
-        """One name or several become a sorted tuple, so that equal settings share cached work."""
-        given = getattr(self, setting)
-        names = [given] if isinstance(given, str) else given
-        if not (isinstance(names, list | tuple) and all(isinstance(name, str) and name for name in names)):
-            raise UsageError(f"{setting} must be {meaning}, not {reprlib.repr(names)}")
-        object.__setattr__(self, setting, tuple(sorted(set(names))))
 
     @property
     def is_sensitive(self) -> bool:
@@ -228,35 +621,20 @@ class Settings:
 
     @property
     def protein_method(self) -> ProteinMethod:
-        """Picked groups, unless Fido's list is asked for outright. It has far more absent proteins among relatives."""
+        """The list that is reported: picked groups by default, as Fido's has far more absent relatives of proteins."""
         return (self.proteins and self.proteins.method) or "picked"
 
-    def for_matches(self) -> Settings:
-        """Without what has no bearing on PSMs and peptides, so that changing it reuses them."""
+    def for_matches(self) -> "Settings":
+        """The settings that bear on PSMs and peptides, so that a change of any other reuses those."""
         return replace(self, proteins=None, entrapment=None, entrapment_ratio=1.0, strict=True, fail_on=())
 
 
-def settings_from(record: dict[str, Any]) -> Settings:
-    """From plain data such as JSON, in which any setting may be left out."""
+def settings_from(record: Mapping[str, Any]) -> Settings:
+    """The settings that plain data such as JSON gives. Any may be left out."""
+    given = {name: value for name, value in record.items() if name != "saved_model"}  # which a summary adds
+    return Settings(**_validated(Settings, given))
 
-    def build(kind: Any, given: Any) -> Any:
-        if not isinstance(given, dict):
-            raise UsageError(f"settings must be named values, not {reprlib.repr(given)}")
-        unknown = sorted(set(given) - {item.name for item in fields(kind)})
-        if unknown:
-            raise UsageError(f"there is no setting {', '.join(map(repr, unknown))}")
-        return kind(**given)
 
-    parts: dict[str, Any] = {"reading": build(ReadSettings, record.get("reading", {}))}
-    if record.get("proteins", {}) is not None:
-        parts["proteins"] = build(ProteinSettings, record.get("proteins", {}))
-    try:
-        parts["direction"] = tuple((str(name), float(weight)) for name, weight in record.get("direction", ()))
-    except (TypeError, ValueError) as error:
-        raise UsageError("direction must be pairs of a feature and its weight") from error
-    if not all(math.isfinite(weight) for _, weight in parts["direction"]):
-        raise UsageError("the weights in direction must be finite")
-    settings: Settings = build(
-        Settings, {name: value for name, value in record.items() if name != "saved_model"} | parts
-    )
-    return settings
+def setting_parameters() -> dict[str, Parameter]:
+    """Every setting by its name, whichever of the three classes declares it."""
+    return parameters_of(Settings) | parameters_of(ReadSettings) | parameters_of(ProteinSettings)

@@ -15,6 +15,7 @@ from percogrid.cli import (
     clean,
     export,
     files,
+    inspect,
     jobs,
     mascot,
     percolator,
@@ -60,17 +61,34 @@ def percogrid() -> None:
 
 
 for _command in (
-    *(run.run, proteins.proteins, simulate.simulate, checks.check, checks.qvality),
-    *files.COMMANDS,
-    *(export.export, percolator.percolator, mascot.mascot),
-    *(service.serve, service.node, service.certificates, service.backup, tokens.token, clean.clean),
-    *(jobs.submit, jobs.status, jobs.cancel, jobs.retry, jobs.delete),
+    run.run,
+    proteins.proteins,
+    simulate.simulate,
+    checks.check,
+    checks.qvality,
+    inspect.inspect,
+    files.convert,
+    files.database,
+    export.export,
+    percolator.percolator,
+    mascot.mascot,
+    service.serve,
+    service.node,
+    service.certificates,
+    service.backup,
+    tokens.token,
+    clean.clean,
+    jobs.submit,
+    jobs.status,
+    jobs.cancel,
+    jobs.retry,
+    jobs.delete,
 ):
     percogrid.add_command(_command)
 
 
 def _write_any_letter() -> None:
-    """Into a pipe or a file Windows writes its old code page, and a name outside that would end the command."""
+    """Let any name be printed. To a pipe or a file, Windows writes its old code page, which lacks most letters."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             is_code_page = sys.platform == "win32" and "PYTHONIOENCODING" not in os.environ

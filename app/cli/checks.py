@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
 
@@ -17,7 +18,7 @@ from percogrid.engine.verdict import Verdict
 
 @click.command(short_help="Test a result's error rates against a known truth.")
 @click.argument("result")
-@shared.truth_options
+@shared.named_options("entrapment", "entrapment_ratio", "present")
 @click.option("-o", "--output", metavar="DIR", help="For entrapment.html and .json.  [default: the result's folder]")
 @click.option("--overwrite", is_flag=True, help="Replace the files of an earlier check.")
 @shared.strict_option
@@ -28,18 +29,24 @@ def check(result: str, output: str | None, **options: Any) -> int:
 
     opened = open_result(result)
     checked = tools.check_error_rates(opened, output=output or opened.path, **options)
-    rows = [["", "q", "Accepted", "Known wrong", "True error", "95% interval", "Calibration test"]]
-    for name, level in checked["levels"].items():
-        test = "" if level["calibration"] is None else "passed" if level["calibration"]["passed"] else "failed"
-        for q, at in level["at"].items():
-            rates = f"{at['error']:.1%}", f"{at['low']:.1%} to {at['high']:.1%}"
-            is_tested = at["accepted"] and checked["holds"] is not None
-            found = (*rates, test) if is_tested else ("", "", "")
-            rows.append([LEVELS[name], q, f"{at['accepted']:,}", f"{at['wrong']:,}", *found])
-    print_table(rows)
+    print_table(_error_rate_rows(checked))
     click.echo(f"{checked['verdict']}\nReport: {Path(output or opened.path, 'entrapment.html')}")
     print_verdict(Verdict.from_findings(opened.name, checked["findings"]))
     return int(checked["status"])
+
+
+def _error_rate_rows(checked: Mapping[str, Any]) -> list[list[str]]:
+    rows = [["", "q", "Accepted", "Known wrong", "True error", "95% interval", "Calibration test"]]
+    for name, level in checked["levels"].items():
+        calibration = ""
+        if level["calibration"] is not None:
+            calibration = "passed" if level["calibration"]["passed"] else "failed"
+        for q, found in level["at"].items():
+            test = ["", "", ""]
+            if found["accepted"] and checked["holds"] is not None:
+                test = [f"{found['error']:.1%}", f"{found['low']:.1%} to {found['high']:.1%}", calibration]
+            rows.append([LEVELS[name], q, f"{found['accepted']:,}", f"{found['wrong']:,}", *test])
+    return rows
 
 
 @click.command(short_help="PEPs and q-values for plain lists of scores.")
@@ -69,10 +76,13 @@ def qvality(target: Path, null: Path | None, output_file: Path | None, verbose: 
 
     if options.pop("generalized"):
         raise UsageError("-g (--generalized) is not supported")
-    if [name for name in ("epsilon_step", "epsilon_cross_validation") if options.pop(name) is not None] and verbose:
+    epsilons = [options.pop("epsilon_step"), options.pop("epsilon_cross_validation")]
+    if verbose and any(epsilon is not None for epsilon in epsilons):
         click.echo("Note: -s and -c are ignored; the fit always runs to convergence.", err=True)
     check_destinations([output_file] if output_file else [], [target, null or target], overwrite=True)
-    table = tools.qvality(read_scores(target, null is None), read_scores(null) if null else None, **options)
+    target_scores = read_scores(target, null is None)
+    null_scores = read_scores(null) if null else None
+    table = tools.qvality(target_scores, null_scores, **options)
     if verbose and not options["competition"]:
         click.echo(f"Selecting pi_0={float(table.schema.metadata[b'pi0']):g}", err=True)
     rows = zip(*table.to_pydict().values(), strict=True)

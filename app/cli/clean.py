@@ -30,40 +30,44 @@ def clean(folder: Path, older_than: str | None, down_to: str | None, dry_run: bo
     limits = Limits(size=0) if older_than is None and down_to is None else Limits.parse(older_than, down_to)
     outputs, unfinished = _outputs(folder)
     work = [usage for usage in map(measure, outputs) if usage.kept_bytes]
-    older = {usage: output for output in outputs for usage in superseded_results(output)}
-    holding = sorted({*(one.output for one in work), *older.values()})
-    busy = [output for output in holding if output in unfinished or is_in_use(output)]
-    spared = [*busy, *(one.output for one, output in older.items() if output in busy)]
-    excess = limits.excess([*work, *older], spared)
-    cleared = [one for one in excess if one not in older and (dry_run or clear(one.output))]
-    deleted = [one for one in excess if one in older and (dry_run or delete_superseded(one.output))]
-    freed, of_results = (sum(one.kept_bytes for one in own) for own in (cleared, deleted))
-    left = sum(one.kept_bytes for one in (*work, *older)) - freed - of_results
+    # A superseded result is measured as a folder by itself, so each is kept with the output folder that holds it.
+    superseded = {usage: output for output in outputs for usage in superseded_results(output)}
+    occupied = sorted({*(usage.output for usage in work), *superseded.values()})
+    busy = [output for output in occupied if output in unfinished or is_in_use(output)]
+    spared = [*busy, *(usage.output for usage, output in superseded.items() if output in busy)]
+    excess = limits.excess([*work, *superseded], spared)
+    cleared = [usage for usage in excess if usage not in superseded and (dry_run or clear(usage.output))]
+    deleted = [usage for usage in excess if usage in superseded and (dry_run or delete_superseded(usage.output))]
+
+    cleared_bytes = sum(usage.kept_bytes for usage in cleared)
+    deleted_bytes = sum(usage.kept_bytes for usage in deleted)
+    left = sum(usage.kept_bytes for usage in (*work, *superseded)) - cleared_bytes - deleted_bytes
     for output in busy:
         click.echo(f"{output}: left alone, because its job has not ended")
-    for one in deleted:
-        if not dry_run and one.output.exists():
-            click.echo(f"{one.output}: the files that you wrote or edited stay")
-    results = f" and {size_text(of_results)} in {len(deleted)} superseded result(s)" * bool(older)
+    for usage in deleted:
+        if not dry_run and usage.output.exists():
+            click.echo(f"{usage.output}: the files that you wrote or edited stay")
+    results = f" and {size_text(deleted_bytes)} in {len(deleted)} superseded result(s)" if superseded else ""
     click.echo(
-        f"{'Would clear' if dry_run else 'Cleared'} {size_text(freed)} of kept work in {len(cleared)} folder(s)"
+        f"{'Would clear' if dry_run else 'Cleared'} {size_text(cleared_bytes)} of kept work in {len(cleared)} folder(s)"
         f"{results}, which leaves {size_text(left)}."
     )
 
 
 def _outputs(folder: Path) -> tuple[list[Path], set[Path]]:
     """The output folders that are meant, and those of a server's unfinished jobs."""
-    from percogrid.nodes.store.fresh import refresh_all
+    from percogrid.nodes.store import shared
     from percogrid.nodes.store.stages import Store
     from percogrid.scheduler.service.database import unfinished_jobs
     from percogrid.scheduler.service.workspace import Workspace
 
     folder = folder.resolve()
-    own = Workspace(folder, ())
-    above = Workspace(folder.parent.parent, ())
-    refresh_all([own.database, above.database, Store(folder).root])
-    if own.database.is_file():
-        return list(own.result_folders().values()), set(map(own.results, unfinished_jobs(own.database)))
-    if not Store(folder).root.is_dir():
+    workspace = Workspace(folder, ())
+    if shared.is_file(workspace.database):
+        unfinished = {workspace.results(job) for job in unfinished_jobs(workspace.database)}
+        return list(workspace.result_folders().values()), unfinished
+    if not shared.is_folder(Store(folder).root):
         raise UsageError(f"{folder}: is neither the output folder of a job nor the workspace of a server")
-    return [folder], set(map(above.results, unfinished_jobs(above.database) if above.database.is_file() else ()))
+    above = Workspace(folder.parent.parent, ())  # if this is the output folder of a server's job
+    jobs = unfinished_jobs(above.database) if shared.is_file(above.database) else ()
+    return [folder], {above.results(job) for job in jobs}

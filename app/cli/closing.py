@@ -25,7 +25,7 @@ def shown(path: Path) -> Path:
 
 
 def single_result(job: JobResult) -> Result:
-    """For commands whose files have no place to say that a run is missing."""
+    """A job's only result, for commands whose files have no place to say that a run is missing."""
     if job.failed_runs:
         raise InputError("\n".join(job.failed_runs.values()))
     if job.failed_datasets:
@@ -34,7 +34,7 @@ def single_result(job: JobResult) -> Result:
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
-    """The first column to the left, the others to the right."""
+    """Print a table, with the first column aligned to the left and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for name, *values in rows:
         cells = [value.rjust(width) for value, width in zip(values, widths[1:], strict=True)]
@@ -47,7 +47,7 @@ def print_verdict(verdict: Verdict) -> None:
 
 
 def print_findings(results: Sequence[Result]) -> None:
-    """The verdicts and the warnings, on standard error."""
+    """Print the verdicts and the warnings, on standard error."""
     for result in results:
         print_verdict(result.verdict)
     for line in warning_lines({result.name: result.findings for result in results}):
@@ -55,16 +55,40 @@ def print_findings(results: Sequence[Result]) -> None:
 
 
 def print_counts(results: Sequence[Result]) -> None:
-    """The findings, the accepted targets of each dataset, and where its files are."""
+    """Print the findings, the accepted targets of each dataset, and where its files are."""
     print_findings(results)
     if not results:
         return
+    only = results[0] if len(results) == 1 else None
+    _print_decoy_marks(results)
+    print_table(_count_rows(results))
+    gain = gain_note(only.summary) if only and only.trusted else None
+    if gain:
+        click.echo(gain)
+    for line in zero_lines({result.name: result.summary["counts"] for result in results}, "in the report"):
+        click.echo(line)
+    if only and telling_q(only.summary["counts"].get("peptides", {})) == 0.05:
+        click.echo(f"For tables at 5%: percogrid export {shown(only.path)} --format matrices --q 0.05 -o FOLDER")
+    _print_outliers(results)
+    for result in results:
+        _print_groups(result)
+        if result.summary.get("entrapment", {}).get("holds"):
+            click.echo(f"{result.name}: {result.summary['entrapment']['verdict']}")
+    if only:
+        click.echo(f"Results:  {shown(only.path)}\nReport:   {shown(only.report)}")
+
+
+def _print_decoy_marks(results: Sequence[Result]) -> None:
     marks = [run["decoy_mark"] for result in results for run in result.summary.get("runs", [])]
     marks += [mark for result in results for mark in result.summary.get("decoy_marks", [])]
     marks += [further for mark in marks if mark for further in mark.get("also", ())]
     named = sorted({f"the {mark['place']} {mark['text']!r}" for mark in marks if mark})
     if named:
         click.echo(f"Decoy proteins carry {' or '.join(named)}.")
+
+
+def _count_rows(results: Sequence[Result]) -> list[list[str]]:
+    """The accepted targets of each dataset. A lone one is compared with Mascot's thresholds, if it has them."""
     levels = [level for level in LEVELS if any(level in result.levels for result in results)]
     rows = [["Targets at q <= 0.01", *(LEVELS[level] for level in levels)]]
     for result in results:
@@ -72,22 +96,10 @@ def print_counts(results: Sequence[Result]) -> None:
         counts = result.summary["counts"]
         rows.append([name, *(f"{counts[level]['0.01']:,}" if level in counts else "" for level in levels)])
     if len(results) == 1:
-        for name, found in results[0].summary.get("psms", {}).get("baselines", {}).items():
-            rows.append([f"  by Mascot's {name}", f"{found['accepted']['0.01']:,}", *[""] * (len(levels) - 1)])
-    print_table(rows)
-    if len(results) == 1 and results[0].trusted and (gain := gain_note(results[0].summary)):
-        click.echo(gain)
-    for line in zero_lines({result.name: result.summary["counts"] for result in results}, "in the report"):
-        click.echo(line)
-    if len(results) == 1 and telling_q(results[0].summary["counts"].get("peptides", {})) == 0.05:
-        click.echo(f"For tables at 5%: percogrid export {shown(results[0].path)} --format matrices --q 0.05 -o FOLDER")
-    _print_outliers(results)
-    for result in results:
-        _print_groups(result)
-        if result.summary.get("entrapment", {}).get("holds"):
-            click.echo(f"{result.name}: {result.summary['entrapment']['verdict']}")
-    if len(results) == 1:
-        click.echo(f"Results:  {shown(results[0].path)}\nReport:   {shown(results[0].report)}")
+        blanks = ["" for _ in levels[1:]]
+        for name, baseline in results[0].summary.get("psms", {}).get("baselines", {}).items():
+            rows.append([f"  by Mascot's {name}", f"{baseline['accepted']['0.01']:,}", *blanks])
+    return rows
 
 
 def _print_outliers(results: Sequence[Result]) -> None:
@@ -98,9 +110,9 @@ def _print_outliers(results: Sequence[Result]) -> None:
 
 
 def _print_groups(result: Result) -> None:
-    """What each group of --fdr-groups accepts by its own q-values, from the largest."""
+    """Print what each group of --fdr-groups accepts by its own q-values, from the largest."""
     levels = [result.summary.get(level, {}).get("groups", []) for level in ("psms", "peptides")]
-    psms, peptides = ({group["name"]: f"{group['accepted']['0.01']:,}" for group in own} for own in levels)
+    psms, peptides = ({group["name"]: f"{group['accepted']['0.01']:,}" for group in groups} for groups in levels)
     rows = [[f"  {name}", count, peptides.get(name, "")] for name, count in psms.items()]
     if rows:
         print_table([[f"{result.name}, at group_q_value <= 0.01", "PSMs", "Peptides"], *rows[:_GROUPS_SHOWN]])

@@ -50,9 +50,12 @@ def _load(context: click.Context, _: click.Parameter, path: Path | None) -> None
 
 
 def _flattened(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Section headings are only for the reader."""
+    """Every key with its value. Section headings are only for the reader."""
     for key, value in table.items():
-        yield from _flattened(value) if isinstance(value, dict) else [(key, value)]
+        if isinstance(value, dict):
+            yield from _flattened(value)
+        else:
+            yield key, value
 
 
 def _checked(option: click.Parameter, value: Any, folder: Path, context: click.Context) -> Any:

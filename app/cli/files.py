@@ -8,8 +8,7 @@ import click
 
 from percogrid.cli import options as shared
 from percogrid.cli.errors import guarded
-from percogrid.cli.inspect import inspect
-from percogrid.engine.settings import EnzymeName, ReadSettings, Settings
+from percogrid.engine.settings import EnzymeName
 
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 
@@ -24,13 +23,12 @@ def _warn(facts: dict[str, Any]) -> None:
 @click.option("-o", "--output", required=True, metavar="OUT.pin", help="Compressed if it ends in .gz.")
 @_overwrite
 @shared.reading_options
-@shared.setting("--decoy-pattern", str, "A text that only decoy accessions contain. Detected if not given.", "TEXT")
 @guarded
 def convert(**options: Any) -> None:
     """Write a search result of any known format as Percolator input (PIN), with all its features."""
     from percogrid import tools
 
-    settings = shared.take(Settings, options, reading=shared.take(ReadSettings, options))
+    settings = shared.take_settings(options)
     facts = tools.convert(settings=settings, **options)
     _warn(facts)
     counts = f"{facts['psms']:,} PSMs, {facts['decoys']:,} of them decoys, with {len(facts['features'])} features"
@@ -65,6 +63,3 @@ def database(fasta: str, output: str, overwrite: bool, **options: Any) -> None:
         click.echo(
             f"After the search, add: --entrapment {wanted.entrapment_prefix} --entrapment-ratio {wanted.entrapment}"
         )
-
-
-COMMANDS = (inspect, convert, database)

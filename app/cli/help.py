@@ -1,36 +1,59 @@
-"""The help of commands with many options: in groups, with the few that most people need first."""
+"""The help of commands with many options: in sections, and with the research switches only on request."""
 
 from __future__ import annotations
 
 from collections import defaultdict
+from typing import Any
 
 import click
 
-_GROUPS = {
-    "Main options": "output fasta samples decoy each manifest name tsv overwrite workers dry-run help",
-    "Server": "server token ca wait add-to skip-missing model-of project owner description priority",
-    "Reading the searches": "decoy-pattern decoy-ratio protein-separator allow-same-spectra chimeric rank-delta "
-    "min-peaks ignore-feature given-peps",
-    "Spectra": "spectra fragment-tolerance fragment-charge fragment-features intensities",
-    "Rescoring": "preset model model-per seed retention predictor recalibration peptide-features leak-guard splits "
-    "train-size train-fdr iterations cpos cneg",
-    "Error rates": "fdr pep-method fdr-groups strict fail-on entrapment entrapment-ratio present",
-    "Proteins": "proteins method min-peptides enzyme decoy-free permutations protein-scores",
-    "Fido": "grid alpha beta gamma grouping least-probability calibrate roc-weight roc-decoys mse-threshold "
-    "search-above",
-    "Where it runs": "memory-limit scheduler tls cluster dashboard",
-}
-_OTHERS = "Other options"
-_PLACES = {f"--{flag}": (title, at) for title, flags in _GROUPS.items() for at, flag in enumerate(flags.split())}
+from percogrid.engine.settings import Section
+
+_SHOWS_ALL = "percogrid.help_all"
 
 
-class GroupedCommand(click.Command):
+class SectionedOption(click.Option):
+    """An option that knows its place in the help."""
+
+    def __init__(self, *args: Any, section: Section, research: bool = False, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.section = section
+        self.research = research
+
+
+def _print_all_help(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
+    if is_asked:
+        context.meta[_SHOWS_ALL] = True
+        click.echo(context.get_help())
+        context.exit()
+
+
+class SectionedCommand(click.Command):
+    """A command with --help-all. Within a section, options are listed in the order of their decorators."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        help_all = click.Option(
+            ["--help-all"],
+            is_flag=True,
+            is_eager=True,
+            expose_value=False,
+            callback=_print_all_help,
+            help="Show the research switches too, and exit.",
+        )
+        self.params.append(help_all)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections = defaultdict[str, list[tuple[int, tuple[str, str]]]](list)
+        rows = defaultdict[Section, list[tuple[str, str]]](list)
         for option in self.get_params(ctx):
-            if isinstance(option, click.Option) and (record := option.get_help_record(ctx)):
-                title, place = _PLACES.get(max(option.opts, key=len), (_OTHERS, 0))
-                sections[title].append((place, record))
-        for title in (title for title in (*_GROUPS, _OTHERS) if title in sections):
-            with formatter.section(title):
-                formatter.write_dl([record for _, record in sorted(sections[title])])
+            row = option.get_help_record(ctx) if isinstance(option, click.Option) else None
+            if row is None:
+                continue
+            if not isinstance(option, SectionedOption):
+                rows[Section.OTHER].append(row)
+            elif ctx.meta.get(_SHOWS_ALL) or not option.research:
+                rows[option.section].append(row)
+        for section in Section:
+            if rows[section]:
+                with formatter.section(section.value):
+                    formatter.write_dl(rows[section])

@@ -13,15 +13,18 @@ from percogrid.cli import options as shared
 from percogrid.cli.closing import LEVELS, print_table
 from percogrid.cli.config import config_option
 from percogrid.cli.errors import guarded
-from percogrid.cli.help import GroupedCommand
+from percogrid.cli.help import SectionedCommand
 from percogrid.client import Client, Record
 from percogrid.engine.errors import UsageError
+from percogrid.engine.settings import Section
 from percogrid.engine.statuses import DONE, FAILED, INTERRUPTED
 from percogrid.engine.study.wording import outlier_lines, zero_lines
+from percogrid.scheduler.planning.arguments import QueueArguments
 from percogrid.scheduler.service.outcome import job_warning_lines, unsound_verdicts
 
 server_options = shared.together(
-    click.option(
+    shared.option_in(
+        Section.SERVER,
         "--server",
         envvar="PERCOGRID_SERVER",
         default="http://127.0.0.1:8765",
@@ -29,8 +32,9 @@ server_options = shared.together(
         show_default=True,
         show_envvar=True,
     ),
-    click.option("--token", envvar="PERCOGRID_TOKEN", show_envvar=True),
-    click.option(
+    shared.option_in(Section.SERVER, "--token", envvar="PERCOGRID_TOKEN", show_envvar=True),
+    shared.option_in(
+        Section.SERVER,
         "--ca",
         envvar="PERCOGRID_CA",
         show_envvar=True,
@@ -39,7 +43,8 @@ server_options = shared.together(
         help="The server's ca.pem, for HTTPS.",
     ),
 )
-_wait = click.option(
+_wait = shared.option_in(
+    Section.SERVER,
     "--wait",
     is_flag=True,
     help="Until the job ends. The exit status is then 1 if it has failed, or 3 if it is not trusted.",
@@ -52,32 +57,23 @@ def client_from(options: dict[str, Any]) -> Client:
     return Client(options.pop("server"), options.pop("token"), ca=options.pop("ca"))
 
 
-@click.command(cls=GroupedCommand, short_help="Queue a job on a server.")
+@click.command(cls=SectionedCommand, short_help="Queue a job on a server.")
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @server_options
 @_wait
 @_json
-@click.option(
-    "--add-to", type=click.IntRange(1), metavar="JOB", help="Also take that job's runs, and its settings and project."
-)
-@click.option("--skip-missing", is_flag=True, help="With --add-to: leave out earlier runs whose files are gone.")
-@click.option("--model-of", metavar="JOB[/DATASET]", help="Apply the model of an earlier job.")
-@click.option("--project", metavar="NAME", help="Whose tokens see the job.  [default: your token's, if it has one]")
-@click.option("--owner", help="[default: your user name]")
-@click.option("--description")
-@click.option("--priority", type=int, default=0, help="From -100 to 100; higher goes first.")
-@click.option("--tsv", is_flag=True, help="Also write each table as tab-separated text.")
+@shared.declared_options(QueueArguments)
 @config_option
-@shared.samples_option
 @shared.job_options
 @guarded
 def submit(wait: bool, as_json: bool, **options: Any) -> int:
     """Queue what `percogrid run` would do. The inputs must lie under the server's data root."""
     client = client_from(options)
-    settings = shared.job_settings(options)
-    source = click.get_current_context().get_parameter_source
-    options |= {flag: None for flag in ("each", "tsv") if source(flag) is ParameterSource.DEFAULT}
-    job = client.submit(settings=_given(asdict(settings)) if options["add_to"] else settings, **options)
+    settings = shared.take_settings(options)
+    # What the user has not said is left to the job that this one adds to.
+    arguments = {name: value for name, value in options.items() if _is_given(name)}
+    changed_settings = _given(asdict(settings))
+    job = client.submit(settings=changed_settings if options["add_to"] else settings, **arguments)
     click.echo(f"Submitted job {job['id']}", err=as_json)
     if wait:
         return _wait_for(client, job["id"], as_json)
@@ -86,14 +82,21 @@ def submit(wait: bool, as_json: bool, **options: Any) -> int:
     return DONE
 
 
+def _is_given(option: str) -> bool:
+    """Whether a flag or the --config file has set an option."""
+    source = click.get_current_context().get_parameter_source(option)
+    return source not in (None, ParameterSource.DEFAULT)
+
+
 def _given(settings: Record) -> Record:
-    """Those that a flag or the --config file has set."""
-    source = click.get_current_context().get_parameter_source
-    given = dict[str, Any]()
+    """The settings that a flag or the --config file has set."""
+    given: Record = {}
     for name, value in settings.items():
-        is_set = source(name) not in (None, ParameterSource.DEFAULT)
-        value = _given(value) if isinstance(value, dict) else value
-        if is_set or (isinstance(value, dict) and value):
+        if isinstance(value, dict):
+            inner = _given(value)
+            if inner or _is_given(name):
+                given[name] = inner
+        elif _is_given(name):
             given[name] = value
     return given
 
@@ -149,22 +152,24 @@ def delete(job: tuple[int, ...], yes: bool, **options: Any) -> int:
     """Delete each JOB with its results and uploads, for good. A running one is cancelled first."""
     client = client_from(options)
     numbers = list(dict.fromkeys(job))
-    if not yes:
-        named = [
-            _printable(f"job {found['id']} ({found['phase']}: {_title(found)})")
-            for found in map(client.status, numbers)
-        ]
-        several = "".join(f"  {name}\n" for name in named) + f"Delete these {len(named)} jobs and their results?"
-        try:
-            is_sure = click.confirm(several if len(named) > 1 else f"Delete {named[0]} and its results?", err=True)
-        except click.Abort as error:
-            raise UsageError("nothing was deleted; give --yes to delete without being asked") from error
-        if not is_sure:
-            click.echo("Nothing was deleted", err=True)
-            return FAILED
+    if not (yes or _confirms_deletion([client.status(number) for number in numbers])):
+        click.echo("Nothing was deleted", err=True)
+        return FAILED
     client.delete(numbers)
     click.echo("\n".join(f"Job {number} is deleted" for number in numbers))
-    return 0
+    return DONE
+
+
+def _confirms_deletion(jobs: list[Record]) -> bool:
+    names = [_printable(f"job {job['id']} ({job['phase']}: {_title(job)})") for job in jobs]
+    if len(names) == 1:
+        question = f"Delete {names[0]} and its results?"
+    else:
+        question = "".join(f"  {name}\n" for name in names) + f"Delete these {len(names)} jobs and their results?"
+    try:
+        return click.confirm(question, err=True)
+    except click.Abort as error:
+        raise UsageError("nothing was deleted; give --yes to delete without being asked") from error
 
 
 def _title(job: Record) -> str:
@@ -173,14 +178,14 @@ def _title(job: Record) -> str:
 
 
 def size_text(size: int) -> str:
-    """As the pages give it."""
+    """A number of bytes, as the pages give it."""
     from jinja2.filters import do_filesizeformat
 
     return do_filesizeformat(size, binary=True)
 
 
 def _printable(text: str) -> str:
-    """Other users' words must not steer the terminal."""
+    """The text without control characters, since other users' words must not steer the terminal."""
     return "".join(letter if letter.isprintable() else " " for letter in text).rstrip()
 
 
@@ -196,18 +201,21 @@ def _show_queue(jobs: list[Record], client: Client) -> None:
     row = "{:>6}  {:<9}  {:<25}  {:<12}  {}".format
     click.echo(row("Job", "State", "Submitted", "Owner", "Description"))
     for job in jobs:
-        odd = sum(len(dataset["outliers"]) for dataset in job["datasets"])
+        outliers = sum(len(dataset["outliers"]) for dataset in job["datasets"])
         labels = sorted({verdict.label for verdict in unsound_verdicts(job)})
         notes = [
             *(f"[{label.lower()}]" for label in labels),
-            f"[{odd} standing out]" if odd else "",
+            f"[{outliers} standing out]" if outliers else "",
             f"[project {job['project']}]" if job["project"] else "",
             job["description"],
             job["status"],
         ]
         owner = job["owner"] or job["submitter"]
         click.echo(_printable(row(job["id"], job["phase"], job["submitted"], owner, "  ".join(filter(None, notes)))))
-    disk = client.disk()
+    _show_disk(client.disk())
+
+
+def _show_disk(disk: Record) -> None:
     free, total, results, kept, uploads = (
         size_text(disk[f"{use}_bytes"] or 0) for use in ("free", "total", "result", "kept", "upload")
     )
@@ -218,12 +226,14 @@ def _show_queue(jobs: list[Record], client: Client) -> None:
 
 
 def _wait_for(client: Client, number: int, as_json: bool) -> int:
-    said: list[object] = [None]
+    last_news: object = None
 
     def say(job: Record) -> None:
-        news = job["waiting_for"] and job["status"], _steps(job), int(10 * (job["share_done"] or 0))
-        if job["state"] in ("queued", "running") and news != said[0]:
-            said[0] = news
+        nonlocal last_news
+        tenths_done = int(10 * (job["share_done"] or 0))
+        news = (job["waiting_for"] and job["status"], _steps(job), tenths_done)
+        if job["state"] in ("queued", "running") and news != last_news:
+            last_news = news
             click.echo(_printable(f"{_state_line(job)} {_steps(job)}"), err=True)
 
     try:
@@ -238,7 +248,7 @@ def _wait_for(client: Client, number: int, as_json: bool) -> int:
 
 
 def _show(job: Record, as_json: bool) -> None:
-    """With `as_json`, standard output has the record alone."""
+    """Print a job. With `as_json`, standard output has the record alone."""
     for verdict in unsound_verdicts(job):
         click.echo("\n  - ".join(map(_printable, verdict.lines)), err=as_json)
     for line in job_warning_lines(job):

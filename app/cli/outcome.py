@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def print_outcome(
     status: int, output: Path | None = None, results: Iterable[Result] = (), error: str | None = None, **more: Any
 ) -> None:
-    """One object, which has the same keys however the command ends. `more` fills or adds some."""
+    """Print one object, which has the same keys however the command ends. `more` fills or adds some."""
     outcome = {
         "ok": status == statuses.DONE,
         "status": status,

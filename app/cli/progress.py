@@ -22,7 +22,7 @@ _MAX_BARS = 9
 
 
 class _ToStandardError(logging.Handler):
-    """Looks the stream up each time, because the bars redirect it while they are shown."""
+    """A handler that looks the stream up each time, because the bars redirect it while they are shown."""
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno == logging.WARNING else ""
@@ -46,7 +46,7 @@ def logging_to_terminal(quiet: bool = False) -> Iterator[None]:
 
 @contextmanager
 def progress_display(quiet: bool) -> Iterator[Callable[[Progress], None]]:
-    """Gives the function to pass as `on_progress`."""
+    """Show progress meanwhile. It gives the function to pass as `on_progress`."""
     with logging_to_terminal(quiet):
         if sys.stderr.isatty() and not quiet:
             with _bars() as show:

@@ -9,27 +9,19 @@ import click
 from percogrid.cli import options as shared
 from percogrid.cli.closing import print_counts, print_findings
 from percogrid.cli.errors import guarded
-from percogrid.cli.help import GroupedCommand
+from percogrid.cli.help import SectionedCommand
 from percogrid.cli.outcome import print_outcome
 from percogrid.cli.progress import progress_display
-from percogrid.engine.settings import PepMethod, ProteinSettings, Settings
+from percogrid.engine.settings import ProteinSettings
+from percogrid.scheduler.planning.arguments import ProteinArguments
 
 
-@click.command(cls=GroupedCommand, short_help="Infer proteins from scored PSMs or peptides.")
+@click.command(cls=SectionedCommand, short_help="Infer proteins from scored PSMs or peptides.")
 @click.argument("tables", nargs=-1, required=True, metavar="TABLE...")
 @shared.output_options
-@click.option("--decoy", type=click.Path(), multiple=True, metavar="FILE", help="A table whose rows are all decoys.")
-@click.option("--given-peps", is_flag=True, help="Give each peptide the PEP of its best PSM, as the table has it.")
-@shared.decoy_options
-@shared.setting("--pep-method", PepMethod, "How peptide PEPs are estimated from the scores of PSMs.")
-@shared.setting("--seed", int, "Decides the random graphs.", "N")
-@shared.protein_options
-@shared.fdr_options
-@click.option("--protein-scores", type=click.Path(), metavar="FILE", help="Another tool's, for the decoy-free FDR.")
-@shared.truth_options
-@shared.strict_option
-@shared.fail_on_option
-@shared.json_option
+@shared.declared_options(ProteinArguments, ProteinSettings)
+@shared.named_options("decoy_pattern", "decoy_ratio", "seed", "pep_method")
+@shared.named_options("entrapment", "entrapment_ratio", "strict", "fail_on")
 @shared.execution_options
 @guarded
 def proteins(quiet: bool, prints_outcome: bool, **options: Any) -> int:
@@ -41,7 +33,7 @@ def proteins(quiet: bool, prints_outcome: bool, **options: Any) -> int:
     """
     from percogrid import api
 
-    settings = shared.take(Settings, options, proteins=shared.take(ProteinSettings, options))
+    settings = shared.take_settings(options)
     execution = shared.take(api.Execution, options)
     with progress_display(quiet) as show:
         result = api.infer_proteins(settings=settings, execution=execution, on_progress=show, **options)

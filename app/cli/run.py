@@ -9,29 +9,29 @@ import click
 from percogrid.cli import options as shared
 from percogrid.cli.closing import print_counts, print_findings, shown
 from percogrid.cli.errors import guarded
-from percogrid.cli.help import GroupedCommand
+from percogrid.cli.help import SectionedCommand
 from percogrid.cli.outcome import print_job, print_outcome
 from percogrid.cli.progress import progress_display
 from percogrid.engine.findings import Finding
-from percogrid.engine.settings import ProteinSettings
+from percogrid.engine.settings import ProteinSettings, Section
 from percogrid.engine.statuses import DONE, FAILED
 from percogrid.engine.study.wording import warning_lines
+from percogrid.scheduler.planning.arguments import LocalArguments
 
 if TYPE_CHECKING:
     from percogrid.api import Execution
     from percogrid.results import JobResult
     from percogrid.scheduler.planning.datasets import Dataset
-    from percogrid.scheduler.planning.plan import Plan
+    from percogrid.scheduler.planning.plan import Job, Plan
 
 
-@click.command(cls=GroupedCommand, short_help="Rescore search results and infer proteins.")
+@click.command(cls=SectionedCommand, short_help="Rescore search results and infer proteins.")
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @shared.output_options
-@click.option("--dry-run", is_flag=True, help="Check the batch and show the plan, but do nothing.")
-@shared.json_option
-@shared.samples_option
 @shared.job_options
+@shared.declared_options(LocalArguments)
 @shared.execution_options
+@shared.option_in(Section.MAIN, "--dry-run", is_flag=True, help="Check the batch and show the plan, but do nothing.")
 @guarded
 def run(dry_run: bool, quiet: bool, prints_outcome: bool, **options: Any) -> int:
     """Rescore search results, estimate q-values and PEPs, and infer proteins.
@@ -42,7 +42,7 @@ def run(dry_run: bool, quiet: bool, prints_outcome: bool, **options: Any) -> int
     """
     from percogrid import api
 
-    settings = shared.job_settings(options)
+    settings = shared.take_settings(options)
     execution = shared.take(api.Execution, options)
     if dry_run:
         with progress_display(quiet=True):
@@ -66,7 +66,8 @@ def run(dry_run: bool, quiet: bool, prints_outcome: bool, **options: Any) -> int
 
 
 def _planned_findings(dataset: Dataset) -> list[Finding]:
-    return [*dataset.findings, *(dataset.samples.table.findings if dataset.samples.table else ())]
+    table = dataset.samples.table
+    return [*dataset.findings, *table.findings] if table else list(dataset.findings)
 
 
 def _print_plan_as_json(plan: Plan, status: int) -> None:
@@ -89,16 +90,18 @@ def _print_plan(plan: Plan, execution: Execution) -> None:
         for run in dataset.runs:
             files = " and ".join(f"{shown(path)} ({path.stat().st_size / 1e6:.1f} MB)" for path in run.paths)
             click.echo(f"  {run.name}: {files}{' (cannot be read)' if run in plan.unreadable else ''}")
-    settings = vars(plan.job.settings) | vars(plan.job.settings.proteins or ProteinSettings())
-    settings |= {"proteins": plan.job.settings.proteins is not None, "model": plan.job.model, "reading": None}
-    click.echo(
-        "Settings: " + ", ".join(f"{name}={value}" for name, value in settings.items() if value not in (None, ()))
-    )
+    click.echo(f"Settings: {_settings_text(plan.job)}")
     click.echo(f"Tasks would run on {execution.describe()}. Nothing was written.")
     for line in warning_lines({dataset.name: _planned_findings(dataset) for dataset in plan.datasets}):
         click.echo(line, err=True)
     for run, error in plan.unreadable.items():
         click.echo(f"Error: run {run.name!r} would fail: {error}", err=True)
+
+
+def _settings_text(job: Job) -> str:
+    values = vars(job.settings) | vars(job.settings.proteins or ProteinSettings())
+    values |= {"proteins": job.settings.proteins is not None, "model": job.arguments.get("model"), "reading": None}
+    return ", ".join(f"{name}={value}" for name, value in values.items() if value not in (None, ()))
 
 
 def _print_errors(result: JobResult) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import signal
 import threading
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,10 @@ import click
 from percogrid.cli.config import config_option
 from percogrid.cli.errors import ENDINGS, guarded
 from percogrid.cli.jobs import submit
-from percogrid.cli.options import job_settings, take
+from percogrid.cli.options import take, take_settings
 from percogrid.cli.progress import logging_to_terminal
 from percogrid.engine.errors import UsageError
-from percogrid.engine.settings import ProteinSettings, ReadSettings, Settings
+from percogrid.engine.settings import setting_parameters
 
 _PATH = click.Path(path_type=Path)
 _PORT = click.IntRange(0, 65535)
@@ -91,14 +91,14 @@ def serve(**options: Any) -> None:
 
 def watched_settings(path: Path) -> dict[str, Any]:
     """The part of a request that a watched folder's file gives. It is read as `submit --config` reads one."""
-    allowed = {item.name for kind in (Settings, ReadSettings, ProteinSettings) for item in fields(kind)}
-    allowed |= {"config", "fasta", "tsv"}
+    allowed = {*setting_parameters(), "config", "fasta", "tsv"}
     command = click.Command("watch", params=[option for option in submit.params if option.name in allowed])
     try:
         options = command.make_context("watch", ["--config", str(path)]).params
     except click.UsageError as error:
         raise UsageError(error.message) from error
-    return {"settings": asdict(job_settings(options)), **options}
+    settings = take_settings(options)
+    return {"settings": asdict(settings), **options}
 
 
 @click.command(short_help="Lend this machine's cores to a server.")

@@ -53,8 +53,9 @@ def list_tokens(**options: Any) -> None:
     keys = ("name", "role", "created", "revoked", "expires")
     tokens = client_from(options).tokens()
     click.echo(row(*map(str.capitalize, keys), "Projects"))
-    for one in tokens:
-        click.echo(row(*(one[key] or "" for key in keys), ", ".join(one["projects"])).rstrip())
+    for record in tokens:
+        cells = [record[key] or "" for key in keys]
+        click.echo(row(*cells, ", ".join(record["projects"])).rstrip())
 
 
 @token.command()

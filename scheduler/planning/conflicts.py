@@ -8,7 +8,8 @@ from typing import Any
 
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
-from percogrid.nodes.store.fresh import fresh
+from percogrid.engine.summary import Summary
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.results import read_summary, settings_record
 from percogrid.nodes.store.stages import USED_FILE, Store
 from percogrid.scheduler.planning.datasets import Dataset
@@ -16,7 +17,7 @@ from percogrid.scheduler.planning.datasets import Dataset
 
 def output_problems(output: Path) -> list[str]:
     """Why nothing could be written there."""
-    existing = next(path for path in [fresh(output), *output.parents] if os.path.lexists(path))
+    existing = next(path for path in [output, *output.parents] if shared.is_taken(path))
     if not existing.is_dir():
         return [f"{existing}: is not a folder, so the output cannot go there"]
     return [] if os.access(existing, os.W_OK | os.X_OK) else [f"{existing}: there is no permission to write here"]
@@ -24,14 +25,14 @@ def output_problems(output: Path) -> list[str]:
 
 def conflict(output: Path, dataset: Dataset, settings: Settings, model: Model | None, overwrite: bool) -> str | None:
     """Why a dataset may not take its folder. The same job again may, also with more or changed runs."""
-    folder = fresh(output / dataset.name)
-    if not os.path.lexists(folder) or (folder.is_dir() and not any(folder.iterdir())):
+    folder = output / dataset.name
+    if not shared.is_taken(folder) or (folder.is_dir() and not any(folder.iterdir())):
         return None
     if any(folder.resolve() in path.resolve().parents for run in dataset.runs for path in run.paths):
         return f"{folder}: holds the input, and the results would take its place. Choose another -o or --name"
     old = read_summary(folder)
     if old is None:
-        if overwrite and fresh(Store(output).dataset_folder(dataset.name) / USED_FILE).exists():
+        if overwrite and shared.exists(Store(output).dataset_folder(dataset.name) / USED_FILE):
             return None
         return f"{folder}: exists and is not a whole percogrid result. Move it away, or choose another -o"
     if overwrite:
@@ -40,18 +41,23 @@ def conflict(output: Path, dataset: Dataset, settings: Settings, model: Model | 
     changed = changed_settings(old["settings"], settings_record(settings, model))
     if changed:
         return f"{folder}: holds a result with other settings ({', '.join(changed)}). {advice}"
-    names = {run.name for run in dataset.runs}
-    paths = {str(run.target) for run in dataset.runs}
-    lost = [r["name"] for r in old["runs"] if r["name"] not in names and r["inputs"][0]["path"] not in paths]
-    searches = [pair for run in old["runs"] for pair in run.get("searches", {}).items()]
-    lost = lost or [name for name, search in searches if search["inputs"][0]["path"] not in paths]
+    lost = _lost_runs(old, dataset)
     if lost:
         return f"{folder}: holds a result with runs that this job lacks ({', '.join(lost[:5])}). {advice}"
     return None
 
 
+def _lost_runs(old: Summary, dataset: Dataset) -> list[str]:
+    """The runs of a result that a dataset lacks or, if it lacks none, the searches."""
+    names = {run.name for run in dataset.runs}
+    paths = {str(run.target) for run in dataset.runs}
+    runs = [run["name"] for run in old["runs"] if run["name"] not in names and run["inputs"][0]["path"] not in paths]
+    searches = [pair for run in old["runs"] for pair in run.get("searches", {}).items()]
+    return runs or [name for name, search in searches if search["inputs"][0]["path"] not in paths]
+
+
 def changed_settings(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    """Neither a setting that the old result does not record counts, nor one of a check, which alters no table."""
+    """The names of the settings that differ, but for those of checks, and those that `old` does not record."""
     changed = []
     for name, value in new.items():
         if isinstance(value, dict) and isinstance(old.get(name), dict):

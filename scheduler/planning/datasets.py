@@ -6,7 +6,7 @@ import glob
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -23,7 +23,7 @@ from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.sources import open_run
 from percogrid.engine.study.samples import Samples
 from percogrid.engine.study.wording import some_of
-from percogrid.nodes.store.fresh import fresh, refresh_all, refresh_matches
+from percogrid.nodes.store import shared
 from percogrid.scheduler.planning.pairs import paired
 
 POOLED = "pooled"
@@ -31,7 +31,7 @@ OVERVIEW = "overview"
 
 _FORBIDDEN = re.compile(r'[\x00-\x1f/\\:*?"<>|\ud800-\udfff]')  # in a folder name, on some system
 _MOST_SEARCHES = 8  # of one spectrum file; reading refuses a search of other spectra
-_PEEKED_BYTES = 2**18
+_PEEKED_BYTES = 2**18  # of a search, to see which spectrum files its rows name
 _LONGEST_NAME = 200  # bytes
 
 
@@ -42,25 +42,24 @@ class Dataset:
     name: str
     runs: tuple[Run, ...]
     fasta: Path | None = None
-    strays: tuple[
-        tuple[Path, str], ...
-    ] = ()  # files that a glob matched which are no search results, and what they are
+    strays: tuple[tuple[Path, str], ...] = ()  # matched files that are no search results, and what they are
     samples: Samples = field(default=Samples(), compare=False)
     findings: tuple[Finding, ...] = field(default=(), compare=False)  # of planning
 
     @classmethod
     def of(cls, name: str, runs: Sequence[Run], fasta: Path | None = None) -> Dataset:
+        """A dataset whose runs are in order, and have names that differ."""
         return cls(name, tuple(sorted(_distinctly_named(runs), key=lambda run: run.name)), fasta)
 
 
 def absolute(path: str | os.PathLike[str]) -> Path:
-    """Links are not followed, since a link's name is the one that the user knows."""
+    """The absolute path. Links are not followed, since a link's name is the one that the user knows."""
     plain = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111
     if "\0" in str(plain):  # which names no file, and which system calls refuse
         return plain
-    return (
-        Path(os.path.realpath(plain.parent), plain.name) if ".." in plain.parts[:-1] else Path(os.path.normpath(plain))
-    )
+    if ".." in plain.parts[:-1]:
+        return Path(os.path.realpath(plain.parent), plain.name)
+    return Path(os.path.normpath(plain))
 
 
 def expand(
@@ -77,43 +76,50 @@ def expand(
     if not within.admits(path, problems):
         return []
     try:
-        if fresh(path).exists() and not (path.is_file() or path.is_dir()):
+        if shared.exists(path) and not (path.is_file() or path.is_dir()):
             problems.append(f"{path}: is a pipe or a device; save its content to a file first")
             return []
         matches = [path] if path.exists() else _matches(os.fspath(name), folder, within)
         if not matches:
-            confined = "" if within.roots is None else f", or one outside {within.name}"
-            problems.append(
-                f"{path}: {f'matches no file{confined}' if glob.has_magic(os.fspath(name)) else 'does not exist'}"
-            )
+            problems.append(f"{path}: {_why_nothing(os.fspath(name), within)}")
         files = _files_of(matches, problems, findings)
-        refresh_all(files)
+        shared.look_up(files)
         return [file for file in files if file.is_file() and within.admits(file, problems)]
     except (OSError, ValueError) as error:
         problems.append(f"{path}: cannot be opened: {getattr(error, 'strerror', error)}")
         return []
 
 
+def _why_nothing(name: str, within: Confinement) -> str:
+    if not glob.has_magic(name):
+        return "does not exist"
+    return "matches no file" if within.roots is None else f"matches no file, or one outside {within.name}"
+
+
 def _matches(pattern: str, folder: Path | None, within: Confinement) -> list[Path]:
-    """None if any lies outside, so that the answer tells nothing of what is there."""
-    if within.roots is not None and re.search(r"[*?\[].*\.\.[/\\]", pattern):
-        return []
-    if within.roots is not None and (up := re.match(r".*(^|[/\\])\.\.[/\\]", pattern, re.DOTALL)):
+    """The paths that a glob gives; none if any lies outside, so that the answer tells nothing of what is there."""
+    if within.roots is not None:
+        if re.search(r"[*?\[].*\.\.[/\\]", pattern):  # a .. after a wildcard
+            return []
         # Nor may the answer depend on whether the folders exist that a .. leads back out of.
-        pattern = pattern[up.end() :]
-        folder = Path(os.path.realpath(Path(folder or "", up[0])))
-    refresh_matches(pattern, folder)
-    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207  (Path.glob takes no absolute pattern)
+        way_up = re.match(r".*(^|[/\\])\.\.[/\\]", pattern, re.DOTALL)
+        if way_up:
+            pattern = pattern[way_up.end() :]
+            folder = Path(os.path.realpath(Path(folder or "", way_up[0])))
+    names = shared.matches(pattern, folder)
     found = [absolute((folder or Path()) / name) for name in sorted(names)]
     return found if all(map(within.allows, found)) else []
 
 
 def _files_of(paths: Sequence[Path], problems: list[str], findings: list[Finding]) -> list[Path]:
-    return [file for path in paths for file in (_runs_in(path, problems, findings) if path.is_dir() else [path])]
+    files = []
+    for path in paths:
+        files += _runs_in(path, problems, findings) if path.is_dir() else [path]
+    return files
 
 
 def _runs_in(folder: Path, problems: list[str], findings: list[Finding]) -> list[Path]:
-    """The search results in a folder or, if it has none of its own, in the folders below."""
+    """The search results in a folder or, if it holds none itself, in the folders below."""
     if is_idparquet(folder):
         if not (folder / PSMS_FILE).is_file():
             problems.append(f"{folder}: holds no {PSMS_FILE}")
@@ -121,7 +127,7 @@ def _runs_in(folder: Path, problems: list[str], findings: list[Finding]) -> list
     found = []
     for parent, folders, names in os.walk(folder):
         folders[:] = [name for name in folders if not name.startswith(".")]
-        refresh_all(Path(parent, name) for name in folders)
+        shared.look_up(Path(parent, name) for name in folders)
         names = [name for name in names if not name.startswith(".")]
         found += [Path(parent, name) for name in names if is_run_name(name, names)]
         found += [Path(parent, name) for name in folders if is_idparquet(Path(name))]
@@ -139,9 +145,10 @@ def _runs_in(folder: Path, problems: list[str], findings: list[Finding]) -> list
 
 
 def is_run_name(name: str, beside: Sequence[str]) -> bool:
-    """`percogrid mascot` leaves OUT.features.txt beside OUT.tab.txt, and that is no run of EncyclopeDIA."""
-    is_own_output = name.endswith(".features.txt") and f"{name.removesuffix('.features.txt')}.tab.txt" in beside
-    return _uncompressed(name).lower().endswith(RUN_SUFFIXES) and not is_own_output
+    """Whether a file is named as a search result is, given the names beside it."""
+    # `percogrid mascot` leaves OUT.features.txt beside OUT.tab.txt, and that is no run of EncyclopeDIA.
+    is_our_output = name.endswith(".features.txt") and f"{name.removesuffix('.features.txt')}.tab.txt" in beside
+    return _uncompressed(name).lower().endswith(RUN_SUFFIXES) and not is_our_output
 
 
 def distinct_files(paths: Sequence[Path]) -> list[Path]:
@@ -154,6 +161,7 @@ def _uncompressed(name: str) -> str:
 
 
 def run_name(path: Path) -> str:
+    """The name of a search result without its endings."""
     name = path.parent.name if path.name == PSMS_FILE and is_idparquet(path.parent) else _uncompressed(path.name)
     suffixes = [suffix for suffix in RUN_SUFFIXES if name.lower().endswith(suffix) and suffix[0] in "._"]
     return folder_name(name[: -max(map(len, suffixes))] if suffixes else Path(name).stem)
@@ -177,7 +185,7 @@ def name_problem(name: str) -> str | None:
 
 
 def _distinctly_named(runs: Sequence[Run]) -> list[Run]:
-    """Runs of one name get as many of their folders as it takes, and failing that a number."""
+    """The runs under distinct names: namesakes get as many of their folders as it takes, or else a number."""
     named = sorted(runs, key=lambda run: run.target)
     for depth in range(max((len(run.target.parents) for run in named), default=0)):
         counts = Counter(run.name.casefold() for run in named)
@@ -200,7 +208,7 @@ def free_name(wish: str, taken: set[str]) -> str:
 
 
 def may_be_passed_over(path: Path, error: InputError) -> bool:
-    """Under a search result's ending, anything else stands where a run should be, as a failed download does."""
+    """Whether a file is a stray. One named as a search result is not: it may be a run whose download failed."""
     return isinstance(error, NoSearchResult) and not is_run_name(path.name, ())
 
 
@@ -217,24 +225,25 @@ def make_run(
     decoy: Path | None,
     spectra: Path | None,
     problems: list[str],
+    *,
     within: Confinement = ANYWHERE,
     is_named: bool = True,
 ) -> Run:
-    """One file given as both searches holds its own decoys. In a folder of spectra, the run's name finds its file.
+    """The run of a search. In a folder of spectra, its name finds its file, or failing that the names in its rows.
 
-    Failing that, the names in its rows do.
+    A file that is given as both searches holds targets and decoys.
     """
     name = run_name(target)
     choices = list[Path]()
     # A stray file needs no spectra, as planning will pass it over.
     if spectra and ((not is_named and is_stray(target)) or not within.admits(spectra, problems)):
         spectra = None
-    elif spectra and fresh(spectra).is_dir():
+    elif spectra and shared.is_folder(spectra):
         spectra, choices = _spectra_in(spectra, target, problems, within)
     elif spectra and not spectra.is_file():
         problems.append(f"{spectra}: does not exist")
     decoy = None if decoy and decoy.resolve() == target.resolve() else decoy
-    return Run(name, target, decoy, spectra, is_named, tuple(choices))
+    return Run(name, target, decoy=decoy, spectra=spectra, is_named=is_named, spectra_choices=tuple(choices))
 
 
 def _spectra_in(folder: Path, search: Path, problems: list[str], within: Confinement) -> tuple[Path | None, list[Path]]:
@@ -264,13 +273,19 @@ def _names_any(search: Path, spectra: SpectrumFolder) -> bool:
     return False
 
 
-def one_each(runs: Sequence[Run]) -> list[Dataset]:
+def _one_each(runs: Sequence[Run]) -> list[Dataset]:
     """A dataset for each run."""
     return [Dataset(run.name, (run,)) for run in Dataset.of(POOLED, runs).runs]
 
 
+def split_by_run(runs: Sequence[Run], origins: Mapping[Path, Dataset]) -> list[Dataset]:
+    """A dataset for each run, with the FASTA, samples and findings of the one that its search comes from."""
+    return [replace(origins[alone.runs[0].target], name=alone.name, runs=alone.runs) for alone in _one_each(runs)]
+
+
 def from_inputs(
     inputs: Sequence[str | os.PathLike[str]],
+    *,
     decoy: Path | None,
     spectra: Path | None,
     each: bool,
@@ -284,14 +299,19 @@ def from_inputs(
     named = {path / PSMS_FILE if is_idparquet(path) else path for path in map(absolute, inputs)}
     if decoy and len(files) > 1:
         problems.append("--decoy pairs with a single input; list several pairs in a manifest")
-    if name is not None and (problem := "--each names datasets after their runs" if each else name_problem(name)):
-        problems.append(f"--name: {problem}")
+    if name is not None:
+        problem = "--each names datasets after their runs" if each else name_problem(name)
+        if problem:
+            problems.append(f"--name: {problem}")
     if spectra and within.allows(spectra) and spectra.is_file() and len(files) > _MOST_SEARCHES:
         problems.append("--spectra FILE goes with the searches of that file; give a folder of them, or a manifest")
     searches = dict.fromkeys(files, decoy) if decoy else paired(files)
-    runs = [make_run(path, decoys, spectra, problems, within, path in named) for path, decoys in searches.items()]
+    runs = [
+        make_run(path, decoys, spectra, problems, within=within, is_named=path in named)
+        for path, decoys in searches.items()
+    ]
     if each or not runs:
-        return [replace(dataset, findings=tuple(findings)) for dataset in one_each(runs)]
+        return [replace(dataset, findings=tuple(findings)) for dataset in _one_each(runs)]
     if name is None and len(inputs) == 1 and absolute(inputs[0]).is_dir() and not is_idparquet(absolute(inputs[0])):
         name = folder_name(absolute(inputs[0]).name)
     dataset = Dataset.of(name or (runs[0].name if len(runs) == 1 else POOLED), runs)

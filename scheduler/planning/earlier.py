@@ -9,11 +9,13 @@ from pathlib import Path
 
 from percogrid.engine.confinement import Confinement
 from percogrid.engine.loading.run import Run
-from percogrid.scheduler.planning.datasets import Dataset, one_each, run_name
+from percogrid.scheduler.planning.datasets import Dataset, run_name, split_by_run
 
 
 @dataclass(frozen=True)
 class Earlier:
+    """The datasets of the job that a new one adds to."""
+
     datasets: Sequence[Dataset] = ()
     unchanged: frozenset[Run] = frozenset()  # as `unnamed` gives them: they were checked then, and are not opened now
 
@@ -22,18 +24,19 @@ class Earlier:
 
 
 def unnamed(run: Run) -> Run:
-    """Under the name that it has alone. Among others it may need that of its folder too."""
+    """The run under the name that it has alone. Among others it may need that of its folder too."""
     return replace(run, name=run_name(run.target))
 
 
 def joined(
     earlier: Earlier, new: Sequence[Dataset], each: bool, within: Confinement, problems: list[str]
 ) -> list[Dataset]:
-    """Datasets of one name become one. A search that is given again takes the place of the earlier run."""
+    """The earlier and the new datasets. Those of one name become one, and a search given again replaces its run."""
     changed = [run for dataset in earlier.datasets for run in dataset.runs if not earlier.vouches_for(run)]
     paths = [path for run in changed for path in (*run.paths, *run.spectra_choices)]
     paths += [dataset.fasta for dataset in earlier.datasets if dataset.fasta]
-    if [path for path in paths if not within.admits(path, problems)]:
+    outside = [path for path in paths if not within.admits(path, problems)]
+    if outside:
         return []  # or planning would open them, and its errors would quote them
     runs = defaultdict[str, dict[Path, Run]](dict)
     origins = dict[str, Dataset]()
@@ -44,8 +47,7 @@ def joined(
             runs["" if each else dataset.name][run.target.resolve()] = unnamed(run)
             of_search[run.target] = dataset
     if each:
-        alone = one_each(list(runs[""].values()))
-        return [replace(of_search[one.runs[0].target], name=one.name, runs=one.runs) for one in alone]
+        return split_by_run(list(runs[""].values()), of_search)
     if len({name.casefold() for name in runs}) < len(runs):
         problems.append("a dataset's name differs from an earlier one only in letter case; spell them alike")
     return [replace(origins[name], runs=Dataset.of(name, list(runs[name].values())).runs) for name in sorted(runs)]

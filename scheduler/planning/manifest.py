@@ -6,9 +6,8 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
-from functools import partial
 from pathlib import Path
 
 from percogrid.engine.confinement import Confinement
@@ -39,13 +38,13 @@ _EXPECTED = "a manifest with the columns dataset and target, and optionally deco
 
 
 def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[Dataset]:
-    """The datasets, by name. Every fault goes into `problems`."""
+    """The datasets, in order of their names. Every fault goes into `problems`."""
     runs: dict[str, list[Run]] = {}
     spellings: dict[str, str] = {}
     first_lines: dict[tuple[str, Path], int] = {}
     databases: dict[str, Path] = {}
     samples = defaultdict[str, dict[str, Sample]](dict)
-    known = len(problems)
+    earlier_problems = len(problems)
     findings: list[Finding] = []
     subfolders = defaultdict[str, list[Finding]](list)
     try:
@@ -55,28 +54,21 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
         further = {name: at for at, name in enumerate(header.names) if name and at not in header.columns.values()}
         findings += _misspelt(header, {name: [row[at] for _, row in sheet.rows] for name, at in further.items()})
         for line, fields in sheet.rows:
-            row = {role: fields[at] for role, at in header.columns.items()}
-            name = unicodedata.normalize("NFC", row["dataset"])
-            found = []
-            problem = name_problem(name)
-            if problem:
-                found.append(("dataset", problem))
-            elif (spelling := spellings.setdefault(_look_of(name), name)) != name:
-                cause = f"{name!r} and {spelling!r} differ only in letter case or the like; spell them alike"
-                found.append(("dataset", cause))
-            for run in _runs(row, path.parent, found, within, subfolders[name]):
+            row = _Row({role: fields[at] for role, at in header.columns.items()}, path.parent, within)
+            name = row.dataset_name(spellings)
+            for run in row.runs(subfolders[name]):
                 first = first_lines.setdefault((name, run.target.resolve()), line)
                 if first != line:
-                    found.append(("target", f"{run.target} is in this dataset already, on line {first}"))
+                    row.refuse("target", f"{run.target} is in this dataset already, on line {first}")
                 runs.setdefault(name, []).append(run)
                 samples[name][str(run.target)] = {column: tidied(fields[at]) for column, at in further.items()}
-            for fasta in _files(row, "fasta", path.parent, found, within, []):
+            for fasta in row.files("fasta", findings=[]):
                 if databases.setdefault(name, fasta) != fasta:
-                    found.append(("fasta", f"a dataset has one database, and this one has {databases[name]} already"))
-            problems += [str(InputError.at(path, cause, line, column)) for column, cause in found]
+                    row.refuse("fasta", f"a dataset has one database, and this one has {databases[name]} already")
+            problems += [str(InputError.at(path, cause, line, column)) for column, cause in row.faults]
     except InputError as error:
         problems.append(str(error))
-    if not runs and len(problems) == known:
+    if not runs and len(problems) == earlier_problems:
         problems.append(str(InputError.at(path, "the manifest is empty but for its header")))
         problems += map(text_of, findings)
     return [
@@ -90,13 +82,79 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
     ]
 
 
+@dataclass
+class _Row:
+    """A row of a manifest, which collects its faults as it is read."""
+
+    cells: dict[str, str]  # by role
+    folder: Path  # the manifest's, where relative paths begin
+    within: Confinement
+    faults: list[tuple[str, str]] = field(default_factory=list)  # each a role and a cause
+
+    def refuse(self, role: str, *causes: str) -> None:
+        self.faults += [(role, cause) for cause in causes]
+
+    def dataset_name(self, spellings: dict[str, str]) -> str:
+        """The dataset's name, which joins the `spellings` of the earlier rows."""
+        name = unicodedata.normalize("NFC", self.cells["dataset"])
+        problem = name_problem(name)
+        if problem:
+            self.refuse("dataset", problem)
+            return name
+        spelling = spellings.setdefault(_look_of(name), name)
+        if spelling != name:
+            self.refuse(
+                "dataset", f"{name!r} and {spelling!r} differ only in letter case or the like; spell them alike"
+            )
+        return name
+
+    def files(self, role: str, findings: list[Finding]) -> list[Path]:
+        name = self.cells.get(role)
+        if not name:
+            return []
+        problems: list[str] = []
+        paths = expand(name, problems, self.folder, self.within, findings)
+        if not paths and "\\" in name:  # written on Windows
+            paths = expand(name.replace("\\", "/"), [], self.folder, self.within, findings)
+            if paths:
+                return paths
+        self.refuse(role, *problems)
+        return paths
+
+    def runs(self, findings: list[Finding]) -> list[Run]:
+        if not self.cells["target"]:
+            self.refuse("target", "no file is given")
+        targets = self.files("target", findings)
+        decoys = self.files("decoy", findings)
+        if decoys and max(len(targets), len(decoys)) > 1:
+            self.refuse("decoy", "a pair is one target file and one decoy file; give each pair a row")
+        spectra = self._spectra(findings)
+        is_named = (self.folder / self.cells["target"].replace("\\", "/")).is_file()
+        searches = dict.fromkeys(targets, decoys[0]) if decoys else paired(targets)
+        problems: list[str] = []
+        runs = [
+            make_run(target, decoy, spectra, problems, within=self.within, is_named=is_named)
+            for target, decoy in searches.items()
+        ]
+        self.refuse("spectra", *problems)
+        return runs
+
+    def _spectra(self, findings: list[Finding]) -> Path | None:
+        """The row's folder of spectra, or its spectrum file."""
+        name = self.cells.get("spectra", "").replace("\\", "/")
+        path = absolute(self.folder / name)
+        if name and self.within.allows(path) and path.is_dir():
+            return path
+        return next(iter(self.files("spectra", findings)), None)
+
+
 def _look_of(name: str) -> str:
     """What two names share if a slip of the hand has parted them. Windows also drops a folder's last dot."""
     return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
 
 
 def _misspelt(header: Header, further: dict[str, list[str]]) -> Iterator[Finding]:
-    """A further column only describes the sample, which is a loss if it was meant to name files."""
+    """A warning for each further column that seems meant to name files, since it only describes the sample."""
     for column, texts in further.items():
         for role in (role for role in _ROLES if role not in header.columns):
             names_files = role in _FILES_OF and any(_FILES_OF[role].search(text) for text in texts)
@@ -108,43 +166,3 @@ def _misspelt(header: Header, further: dict[str, list[str]]) -> Iterator[Finding
                     f"If it means “{role}”, rename it.",
                 )
                 break
-
-
-def _files(
-    row: dict[str, str],
-    role: str,
-    folder: Path,
-    found: list[tuple[str, str]],
-    within: Confinement,
-    findings: list[Finding],
-) -> list[Path]:
-    name = row.get(role)
-    if not name:
-        return []
-    problems: list[str] = []
-    paths = expand(name, problems, folder, within, findings)
-    if not paths and "\\" in name and (paths := expand(name.replace("\\", "/"), [], folder, within, findings)):
-        return paths  # written on Windows
-    found.extend((role, problem) for problem in problems)
-    return paths
-
-
-def _runs(
-    row: dict[str, str], folder: Path, found: list[tuple[str, str]], within: Confinement, findings: list[Finding]
-) -> list[Run]:
-    files = partial(_files, row, folder=folder, found=found, within=within, findings=findings)
-    if not row["target"]:
-        found.append(("target", "no file is given"))
-    targets = files("target")
-    decoys = files("decoy")
-    if decoys and max(len(targets), len(decoys)) > 1:
-        found.append(("decoy", "a pair is one target file and one decoy file; give each pair a row"))
-    given = row.get("spectra", "").replace("\\", "/")
-    place = absolute(folder / given)
-    spectra = place if given and within.allows(place) and place.is_dir() else next(iter(files("spectra")), None)
-    problems: list[str] = []
-    is_named = (folder / row["target"].replace("\\", "/")).is_file()
-    searches = dict.fromkeys(targets, decoys[0]) if decoys else paired(targets)
-    runs = [make_run(target, decoy, spectra, problems, within, is_named) for target, decoy in searches.items()]
-    found += [("spectra", problem) for problem in problems]
-    return runs

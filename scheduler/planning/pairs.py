@@ -14,8 +14,8 @@ from percogrid.engine.naming.decoys import only_marked
 from percogrid.engine.naming.mark_tally import DecoyMarkTally
 from percogrid.engine.naming.protein_names import ProteinNames
 
-_SIDE = re.compile(r"(?<![a-z])(target|decoy)s?(?![a-z])", re.IGNORECASE)
-_PEEKED_BYTES = 2**18
+_TARGET_OR_DECOY = re.compile(r"(?<![a-z])(target|decoy)s?(?![a-z])", re.IGNORECASE)
+_PEEKED_BYTES = 2**18  # of each file, to see whether it holds targets or decoys
 _FEW = 0.01  # of the matches, such as those of peptides that both databases hold
 
 
@@ -27,19 +27,19 @@ def paired(files: Sequence[Path]) -> dict[Path, Path | None]:
     """
     namesakes = defaultdict(list)
     for path in files:
-        words = tuple(filter(None, re.split(r"[-_. ]", _SIDE.sub("", path.name))))
+        words = tuple(filter(None, re.split(r"[-_. ]", _TARGET_OR_DECOY.sub("", path.name))))
         namesakes[path.parent, words].append(path)
     searches: dict[Path, Path | None] = dict.fromkeys(files)
     for paths in namesakes.values():
         if len(paths) == 2:
             target, decoy = sorted(paths, key=lambda path: path.name.lower().count("decoy"))
-            if "decoy" in decoy.name.lower() and _are_sides(target, decoy):
+            if "decoy" in decoy.name.lower() and _are_pair(target, decoy):
                 searches[target] = decoy
                 del searches[decoy]
     return searches
 
 
-def _are_sides(target: Path, decoy: Path) -> bool:
+def _are_pair(target: Path, decoy: Path) -> bool:
     try:
         target_format, in_targets = _first_decoys(target)
         decoy_format, in_decoys = _first_decoys(decoy)

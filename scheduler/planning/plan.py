@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.confinement import ANYWHERE, Confinement
@@ -23,18 +23,25 @@ from percogrid.engine.rescoring.model import Model
 from percogrid.engine.run_models.derived import derived_names
 from percogrid.engine.run_models.older_releases import once_logged
 from percogrid.engine.settings import Settings
-from percogrid.nodes.store.fresh import refresh_all
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.results import read_summary
+from percogrid.scheduler.planning.arguments import FILE_ARGUMENTS, JOB_WIDE_FILES, JobArguments
+from percogrid.scheduler.planning.arguments import PathLike as PathLike
 from percogrid.scheduler.planning.conflicts import conflict, output_problems
-from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, from_inputs, may_be_passed_over, one_each
+from percogrid.scheduler.planning.datasets import (
+    Dataset,
+    absolute,
+    expand,
+    from_inputs,
+    may_be_passed_over,
+    split_by_run,
+)
 from percogrid.scheduler.planning.earlier import Earlier, joined
 from percogrid.scheduler.planning.manifest import read_manifest
-from percogrid.scheduler.planning.samples import described
+from percogrid.scheduler.planning.samples import with_samples
 
-PathLike = str | os.PathLike[str]
-
-_USUAL_COMPRESSION = 4
-_READ_AHEAD_BYTES = 8 * 2**20
+_USUAL_COMPRESSION = 4  # how many times larger a compressed input is taken to be when unpacked
+_READ_AHEAD_BYTES = 8 * 2**20  # planning reads the rows of searches only if they are this small together
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,20 +50,25 @@ class Job:
 
     inputs: Sequence[PathLike] = ()
     output: PathLike
-    manifest: PathLike | None = None
-    decoy: PathLike | None = None
-    spectra: PathLike | None = None
-    fasta: PathLike | None = None
-    samples: PathLike | None = None
-    present: PathLike | None = None
-    each: bool = False
-    name: str | None = None
-    model: PathLike | None = None
+    arguments: JobArguments
     settings: Settings = field(default_factory=Settings)
-    tsv: bool = False
     overwrite: bool = False
     within: Confinement = ANYWHERE
     earlier: Earlier | None = None  # the runs of a job that this one adds to
+
+    @property
+    def each(self) -> bool:
+        return bool(self.arguments.get("each"))
+
+    @property
+    def tsv(self) -> bool:
+        return bool(self.arguments.get("tsv"))
+
+    @property
+    def files(self) -> dict[str, Path]:
+        """The files and folders that its arguments name, by argument."""
+        given: Mapping[str, Any] = self.arguments
+        return {name: absolute(given[name]) for name in FILE_ARGUMENTS if given.get(name)}
 
 
 @dataclass(frozen=True)
@@ -73,66 +85,98 @@ class Plan:
 
 
 def make_plan(job: Job) -> Plan:
-    """Raises UsageError with every problem that keeps the job from starting."""
+    """Check a job. Raises UsageError with every problem that keeps it from starting."""
     with job.within.enforced():
         return _checked(job)
 
 
 def _checked(job: Job) -> Plan:
     problems: list[str] = []
-    named = [absolute(path) for path in (job.manifest, job.fasta, job.samples, job.present, job.model) if path]
-    if not all([job.within.admits(path, problems) for path in named]):  # noqa: C419  (each must add its problem)
+    files = job.files
+    opened_at_once = [files[name] for name in ("manifest", *JOB_WIDE_FILES) if name in files]
+    for path in opened_at_once:
+        job.within.admits(path, problems)
+    if problems:
         raise refusal(problems)
-    refresh_all(named)
+    shared.look_up(opened_at_once)
+
     datasets = _datasets(job, problems)
     models = _models(job, problems)
     model = next(iter(models.values()), None)
     search_models = models if len(models) > 1 else {}
-    truth = read_truth(job.settings, job.present, problems)
-    fasta = absolute(job.fasta) if job.fasta else None
-    datasets = [replace(dataset, fasta=dataset.fasta or fasta) for dataset in datasets]
+    truth = read_truth(job.settings, files.get("present"), problems)
+    datasets = [replace(dataset, fasta=dataset.fasta or files.get("fasta")) for dataset in datasets]
     for database in {dataset.fasta for dataset in datasets if dataset.fasta}:
         check_fasta(database, problems)
-    features = {}
-    unreadable = {}
-    strays = {}
-    ignored = {name.casefold() for name in job.settings.ignore_features}
+
+    features, unreadable, strays = _read_headers(job, datasets)
+    datasets = _without_strays(datasets, strays, job.each, problems)
+    runs = [run for dataset in datasets for run in dataset.runs]
+    if features and all(run in features for run in runs):
+        known = {name.casefold() for names in features.values() for name in names}
+        problems += filter(None, [unknown_features(job.settings, known)])
+    if "samples" in files:
+        datasets = with_samples(datasets, files["samples"], problems)
+
+    output = absolute(job.output)
+    problems += output_problems(output) if job.output else ["there is no output folder"]
+    for dataset in datasets:
+        if not search_models:
+            problems += _unequal_features(dataset, features, job.settings, model)
+        problems += filter(None, [conflict(output, dataset, job.settings, model, job.overwrite)])
+    if problems or all(run in unreadable for run in runs):
+        raise refusal([*problems, *unreadable.values()], UsageError if problems else InputError)
+    return Plan(
+        job=job,
+        output=output,
+        datasets=datasets,
+        model=model,
+        truth=truth,
+        unreadable=unreadable,
+        search_models=search_models,
+    )
+
+
+class _Headers(NamedTuple):
+    """What the beginnings of the inputs tell."""
+
+    features: dict[Run, list[str]]  # the features of other runs are compared once they have been read
+    unreadable: dict[Run, str]
+    strays: dict[Run, str]  # files that a glob matched, which are no search results
+
+
+def _read_headers(job: Job, datasets: Sequence[Dataset]) -> _Headers:
+    headers = _Headers(features={}, unreadable={}, strays={})
     for run in dict.fromkeys(run for dataset in datasets for run in dataset.runs):
         if job.earlier and job.earlier.vouches_for(run):
             continue
         try:
-            reader, *_ = [open_run(path, job.settings.reading) for path in run.searches]
-            # The features of other runs are compared once they have been read.
-            if reader.is_quick and not (run.spectra or run.spectra_choices):
-                features[run] = reader.features
+            readers = [open_run(path, job.settings.reading) for path in run.searches]
+            if readers[0].is_quick and not (run.spectra or run.spectra_choices):
+                headers.features[run] = readers[0].features
         except InputError as error:
             if may_be_passed_over(run.target, error) and not (run.is_named or run.decoy):
-                strays[run] = str(error)
+                headers.strays[run] = str(error)
             else:
-                unreadable[run] = str(error)
-    datasets = _without_strays(datasets, strays, job.each, problems)
-    if features and all(run in features for dataset in datasets for run in dataset.runs):
-        known = {name.casefold() for names in features.values() for name in names}
-        problems += filter(None, [unknown_features(job.settings, known)])
-    datasets = described(datasets, absolute(job.samples), problems) if job.samples else datasets
-    output = absolute(job.output)
-    problems += output_problems(output) if job.output else ["there is no output folder"]
-    for dataset in datasets:
-        quick = [run for run in dataset.runs if run in features]
-        usable = {run.name: [name for name in features[run] if name.casefold() not in ignored] for run in quick}
-        mismatches = [] if search_models else feature_problems(usable, job.settings, model)
-        if mismatches and not _may_repeat_spectra(quick, features, job.settings):
-            problems += [f"dataset {dataset.name!r}: {mismatch}" for mismatch in mismatches]
-        problem = conflict(output, dataset, job.settings, model, job.overwrite)
-        if problem:
-            problems.append(problem)
-    if problems or all(run in unreadable for dataset in datasets for run in dataset.runs):
-        raise refusal([*problems, *unreadable.values()], UsageError if problems else InputError)
-    return Plan(job, output, datasets, model, truth, unreadable, search_models)
+                headers.unreadable[run] = str(error)
+    return headers
+
+
+def _unequal_features(
+    dataset: Dataset, features: dict[Run, list[str]], settings: Settings, model: Model | None
+) -> list[str]:
+    """Why the runs whose features are known already cannot have one model."""
+    ignored = {name.casefold() for name in settings.ignore_features}
+    runs = [run for run in dataset.runs if run in features]
+    usable = {run.name: [name for name in features[run] if name.casefold() not in ignored] for run in runs}
+    mismatches = feature_problems(usable, settings, model)
+    if not mismatches or _may_repeat_spectra(runs, features, settings):
+        return []
+    return [f"dataset {dataset.name!r}: {mismatch}" for mismatch in mismatches]
 
 
 def _without_strays(datasets: list[Dataset], strays: dict[Run, str], each: bool, problems: list[str]) -> list[Dataset]:
-    """With `each`, a stray file has no dataset of its own, so all the others say that it was passed over."""
+    """The datasets without the stray files. With `each` a stray has no dataset, so all the others name it."""
 
     def passed_over(runs: Iterable[Run]) -> tuple[tuple[Path, str], ...]:
         return tuple((run.target, strays[run].removeprefix(f"{run.target}: ")) for run in runs if run in strays)
@@ -217,47 +261,71 @@ def feature_problems(runs: dict[str, list[str]], settings: Settings, model: Mode
 
 
 def unpacked_bytes(run: Run) -> int:
-    """A guess, for choosing the size of tasks."""
+    """A guess at the size of a run's files when unpacked, for choosing the size of tasks."""
     try:
-        return sum(p.stat().st_size * (_USUAL_COMPRESSION if p.suffix in COMPRESSED_SUFFIXES else 1) for p in run.paths)
+        return sum(map(_unpacked_size, run.paths))
     except OSError:
         return 0
 
 
+def _unpacked_size(path: Path) -> int:
+    size = path.stat().st_size
+    return size * _USUAL_COMPRESSION if path.suffix in COMPRESSED_SUFFIXES else size
+
+
 def _datasets(job: Job, problems: list[str]) -> list[Dataset]:
-    if job.earlier:
-        has_new = job.inputs or job.manifest or job.decoy or not job.earlier.datasets
-        new = _datasets(replace(job, earlier=None), problems) if has_new else []
-        return joined(job.earlier, new, job.each, job.within, problems)
-    if job.manifest is None:
-        if not job.inputs:
-            problems.append("there is no input; give files, folders or globs, or a --manifest")
-        decoys = expand(job.decoy, problems, within=job.within) if job.decoy else []
-        if len(decoys) > 1:
-            problems.append("--decoy takes one file; list several pairs in a manifest")
-        spectra = absolute(job.spectra) if job.spectra else None
-        return from_inputs(job.inputs, next(iter(decoys), None), spectra, job.each, job.name, problems, job.within)
-    if job.inputs or job.decoy or job.spectra or job.name:
+    if not job.earlier:
+        return _new_datasets(job, problems)
+    has_new = job.inputs or "manifest" in job.files or "decoy" in job.files or not job.earlier.datasets
+    new = _new_datasets(job, problems) if has_new else []
+    return joined(job.earlier, new, job.each, job.within, problems)
+
+
+def _new_datasets(job: Job, problems: list[str]) -> list[Dataset]:
+    manifest = job.arguments.get("manifest")
+    if manifest is None:
+        return _datasets_of_inputs(job, problems)
+    if job.inputs or "decoy" in job.files or "spectra" in job.files or job.arguments.get("name"):
         problems.append(
             "a manifest names all inputs and datasets, so give no INPUT, --decoy, --spectra or --name beside it"
         )
-    datasets = read_manifest(absolute(job.manifest), problems, job.within)
+    datasets = read_manifest(absolute(manifest), problems, job.within)
     if not job.each:
         return datasets
     origins = {run.target: dataset for dataset in datasets for run in dataset.runs}
-    alone = one_each(list({run.target: run for dataset in datasets for run in dataset.runs}.values()))
-    return [replace(origins[one.runs[0].target], name=one.name, runs=one.runs) for one in alone]
+    runs = {run.target: run for dataset in datasets for run in dataset.runs}
+    return split_by_run(list(runs.values()), origins)
+
+
+def _datasets_of_inputs(job: Job, problems: list[str]) -> list[Dataset]:
+    if not job.inputs:
+        problems.append("there is no input; give files, folders or globs, or a --manifest")
+    decoy = job.arguments.get("decoy")
+    decoys = expand(decoy, problems, within=job.within) if decoy else []
+    if len(decoys) > 1:
+        problems.append("--decoy takes one file; list several pairs in a manifest")
+    return from_inputs(
+        job.inputs,
+        decoy=decoys[0] if decoys else None,
+        spectra=job.files.get("spectra"),
+        each=job.each,
+        name=job.arguments.get("name"),
+        problems=problems,
+        within=job.within,
+    )
 
 
 def _models(job: Job, problems: list[str]) -> dict[str, Model]:
-    """By the names of their files. A result of several searches has one for each."""
-    if job.model is None:
+    """The saved models, by the names of their files. A result of several searches has one for each."""
+    model = job.arguments.get("model")
+    if model is None:
         return {}
     if job.settings.model_per == "run":
         problems.append("give either --model, to apply a saved model, or --model-per run, to train one for each run")
-    given = absolute(job.model)
+    given = absolute(model)
     paths = [given / "model.json" if given.is_dir() else given]
-    if given.is_dir() and (saved := read_summary(given)) and saved["settings"]["model_per"] == "dataset":
+    saved = read_summary(given) if given.is_dir() else None
+    if saved and saved["settings"]["model_per"] == "dataset":
         paths = [given / name for name in saved.get("files", ()) if name.startswith("models/")] or paths
     try:
         return {path.stem: Model.load_input(path) for path in paths if job.within.admits(path, problems)}

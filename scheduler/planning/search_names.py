@@ -18,22 +18,26 @@ def input_of(run: ParsedRun) -> Path:
 
 
 def search_in_file(run: ParsedRun) -> str:
-    """Its engine, if its input holds several searches."""
+    """The name of a run's search, after its engine, if its input holds several."""
     engines = run.contents["searches"]
     at = run.contents["search"]
     if not engines:
         return ""
-    return engines[at] if engines[at] and engines.count(engines[at]) == 1 else f"{engines[at] or 'search'} {at + 1}"
+    engine = engines[at]
+    if engine and engines.count(engine) == 1:
+        return engine
+    return f"{engine or 'search'} {at + 1}"
 
 
 def input_names(runs: Sequence[ParsedRun]) -> list[str]:
-    """The name of each one's file, with as many folders as tell it from the others."""
+    """The name of each search's file, with as many folders as tell it from the others."""
     paths = [input_of(run) for run in runs]
     depth = 1
     while len({path.parts[-depth:] for path in paths}) < len(set(paths)):
         depth += 1
     names = ["/".join(path.parts[-depth:]) for path in paths]
-    return [f"{name} ({own})" if (own := search_in_file(run)) else name for name, run in zip(names, runs, strict=True)]
+    searches = map(search_in_file, runs)
+    return [f"{name} ({search})" if search else name for name, search in zip(names, searches, strict=True)]
 
 
 def words_of(run: ParsedRun) -> list[str]:
@@ -41,9 +45,13 @@ def words_of(run: ParsedRun) -> list[str]:
 
 
 def own_words(runs: Sequence[ParsedRun]) -> list[tuple[str, ...]]:
-    """What sets each one's path apart, as `heavy` does in heavy/liver.pin or in liver_heavy.pin."""
-    words = [words_of(run) for run in runs]
-    return [tuple(word for word in own if len({other.count(word) for other in words}) > 1) for own in words]
+    """The words that set each search's path apart, as `heavy` does in heavy/liver.pin or in liver_heavy.pin."""
+    paths = [words_of(run) for run in runs]
+
+    def differs(word: str) -> bool:
+        return len({words.count(word) for words in paths}) > 1
+
+    return [tuple(filter(differs, words)) for words in paths]
 
 
 def shared_words(name: str, search: str, run: ParsedRun) -> int:
@@ -53,7 +61,7 @@ def shared_words(name: str, search: str, run: ParsedRun) -> int:
 
 
 def name_together(runs: Sequence[ParsedRun]) -> str:
-    """That of the spectrum file, as far as the inputs tell it."""
+    """The name of a run of several searches: that of the spectrum file, as far as the inputs tell it."""
     cut = [run for run in runs if run.contents["is_cut"]]
     if cut:
         return folder_name(min(plain_name(run.contents["spectrum_file"]) or run.name for run in cut))

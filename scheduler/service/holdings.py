@@ -1,4 +1,7 @@
-"""What a job holds: its runs, and the state of their files. A job that adds to it begins with these."""
+"""A job's input inventory: its runs, and the state of their files. A job that adds to it begins with these.
+
+The job database stores it as JSON, in the table `holdings`.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +17,12 @@ from percogrid.engine.loading.run import Run
 from percogrid.engine.study.samples import Samples
 from percogrid.engine.summary import InputFile, Summary
 from percogrid.nodes.store.inputs import stamp_of
-from percogrid.scheduler.planning.datasets import Dataset, absolute, run_name
+from percogrid.scheduler.planning.arguments import JOB_WIDE_FILES
+from percogrid.scheduler.planning.datasets import Dataset, run_name
 from percogrid.scheduler.planning.earlier import Earlier
 from percogrid.scheduler.planning.plan import Plan
 
-_GONE_NAMED = 5
+_MOST_NAMED = 5  # of the files that are gone, in a message
 
 
 class HeldFile(TypedDict):
@@ -60,114 +64,120 @@ def _as_now(path: Path) -> HeldFile:
 
 
 def _is_same(then: HeldFile, now: HeldFile) -> bool:
-    return bool(now["stamp"]) and (then["stamp"], then["real"]) == (now["stamp"], now["real"])
+    return bool(now["stamp"]) and then["stamp"] == now["stamp"] and then["real"] == now["real"]
 
 
 def holdings_of(plan: Plan, known: dict[str, HeldFile]) -> Holdings:
-    """A file keeps its `known` hash if it has not changed."""
-    job = plan.job
+    """The inventory of a plan. A file keeps its `known` hash if it has not changed."""
+    job_files = plan.job.files
     runs = [run for dataset in plan.datasets for run in dataset.runs]
     paths = {path for run in runs for path in (*run.paths, *run.spectra_choices)}
-    paths |= {absolute(path) for path in (job.fasta, job.samples, job.present, job.model) if path}
+    paths |= {job_files[name] for name in JOB_WIDE_FILES if name in job_files}
     paths |= {dataset.fasta for dataset in plan.datasets if dataset.fasta}
     files = {str(path): _as_now(path) for path in sorted(paths)}
     files |= {name: known[name] for name, now in files.items() if name in known and _is_same(known[name], now)}
-    of_job = absolute(job.fasta) if job.fasta else None
-    datasets = [
-        HeldDataset(name=one.name, fasta=None if one.fasta == of_job else _text(one.fasta), runs=_held_runs(one))
-        for one in plan.datasets
-    ]
+    datasets = [_dataset_record(dataset, job_files.get("fasta")) for dataset in plan.datasets]
     return {"datasets": datasets, "files": files}
 
 
-def _held_runs(dataset: Dataset) -> list[HeldRun]:
-    return [
-        {
-            "target": str(run.target),
-            "decoy": _text(run.decoy),
-            "spectra": _text(run.spectra),
-            "spectra_choices": list(map(str, run.spectra_choices)),
-            "is_named": run.is_named,
-            "sample": dict(dataset.samples.by_input.get(str(run.target), {})),
-        }
+def _dataset_record(dataset: Dataset, job_fasta: Path | None) -> HeldDataset:
+    runs = [
+        HeldRun(
+            target=str(run.target),
+            decoy=_text(run.decoy),
+            spectra=_text(run.spectra),
+            spectra_choices=list(map(str, run.spectra_choices)),
+            is_named=run.is_named,
+            sample=dict(dataset.samples.by_input.get(str(run.target), {})),
+        )
         for run in dataset.runs
     ]
+    fasta = None if dataset.fasta == job_fasta else _text(dataset.fasta)
+    return HeldDataset(name=dataset.name, fasta=fasta, runs=runs)
 
 
 def files_read(summary: Summary) -> Iterator[InputFile]:
-    yield from (file for run in summary["runs"] for file in run["inputs"])
-    if "proteins" in summary and (fasta := summary["proteins"]["fasta"]):
+    """The inputs of a result, with their hashes."""
+    for run in summary["runs"]:
+        yield from run["inputs"]
+    fasta = summary["proteins"]["fasta"] if "proteins" in summary else None
+    if fasta:
         yield fasta
 
 
-def with_hashes(holdings: Holdings, hashes: dict[str, str]) -> Holdings:
-    """A hash is of the stamp that was noted before the job only if the file still has that stamp after it."""
-    files = dict(holdings["files"])
+def with_hashes(inventory: Holdings, hashes: dict[str, str]) -> Holdings:
+    """The inventory with the hashes that a job found, for those files that have not changed since it was taken."""
+    files = dict(inventory["files"])
     for name in hashes.keys() & files.keys():
         if _is_same(files[name], _as_now(Path(name))):
             files[name] = {**files[name], "sha256": hashes[name]}
-    return {**holdings, "files": files}
+    return {**inventory, "files": files}
 
 
-class Review:
-    """The files of some holdings as they are now. None of them is opened."""
+class InventoryReview:
+    """The files of an inventory as they are now. None of them is opened."""
 
-    def __init__(self, holdings: Holdings, readable: Confinement) -> None:
-        """`readable` is where the server may read at all."""
-        now = {name: _as_now(Path(name)) for name in holdings["files"]}
-        self._holdings = holdings
-        # One that has become a link is not gone but changed, so that nobody learns whether its target exists.
-        self.gone = {
-            name
-            for name, file in holdings["files"].items()
-            if not now[name]["stamp"] and file["real"] == now[name]["real"]
-        }
-        self.unchanged = {
-            name: file
-            for name, file in holdings["files"].items()
-            if _is_same(file, now[name]) and readable.allows(Path(name))
-        }
+    def __init__(self, inventory: Holdings, readable: Confinement) -> None:
+        """Look at each file. `readable` is where the server may read at all."""
+        self._datasets = inventory["datasets"]
+        self._runs = [run for dataset in self._datasets for run in dataset["runs"]]
+        self.gone: set[str] = set()
+        self.unchanged: dict[str, HeldFile] = {}
+        for name, then in inventory["files"].items():
+            now = _as_now(Path(name))
+            # A file that has become a link is not gone but changed, so that nobody learns whether its target exists.
+            if not now["stamp"] and then["real"] == now["real"]:
+                self.gone.add(name)
+            if _is_same(then, now) and readable.allows(Path(name)):
+                self.unchanged[name] = then
 
-    def held_for_all_runs(self, path: Path) -> Path | None:
+    def job_wide_file(self, path: Path) -> Path | None:
         """The real path of an unchanged file such as the FASTA. Not of spectra: a run's choices may be anyone's."""
-        runs = (run for one in self._holdings["datasets"] for run in one["runs"])
-        if str(path) not in self.unchanged or path.is_dir() or any(str(path) in run["spectra_choices"] for run in runs):
+        name = str(path)
+        if name not in self.unchanged or path.is_dir() or any(name in run["spectra_choices"] for run in self._runs):
             return None
-        return Path(self.unchanged[str(path)]["real"])
+        return Path(self.unchanged[name]["real"])
 
     def extended(self, within: Confinement) -> Confinement:
-        """With the unchanged files that lie outside it, as those do which the facility gave a customer's job."""
+        """The confinement with the unchanged files outside it, such as those that the facility gave a customer."""
         inherited = [Path(file["real"]) for name, file in self.unchanged.items() if not within.allows(Path(name))]
         return replace(within, inherited=tuple(inherited))
 
-    def _lacks(self, run: HeldRun) -> list[str]:
+    def _lost_files(self, run: HeldRun) -> list[str]:
         choices = run["spectra_choices"] if self.gone.issuperset(run["spectra_choices"]) else []
-        return [name for name in (run["target"], run["decoy"], run["spectra"], *choices) if name in self.gone and name]
+        return [name for name in (run["target"], run["decoy"], run["spectra"], *choices) if name and name in self.gone]
 
     def lacking(self) -> list[str]:
-        """For each run that has lost a file, that file."""
-        return [lost[0] for one in self._holdings["datasets"] for run in one["runs"] if (lost := self._lacks(run))]
+        """One file for each run that has lost any."""
+        return [lost[0] for lost in map(self._lost_files, self._runs) if lost]
 
     def earlier(self, skips_missing: bool) -> Earlier:
+        """The datasets that a new job begins with."""
         lacking = self.lacking()
         if lacking and not skips_missing:
-            more = f" and {len(lacking) - _GONE_NAMED} more" if len(lacking) > _GONE_NAMED else ""
+            more = f" and {len(lacking) - _MOST_NAMED} more" if len(lacking) > _MOST_NAMED else ""
             raise UsageError(
-                f"files of earlier runs are gone: {', '.join(lacking[:_GONE_NAMED])}{more}. "
+                f"files of earlier runs are gone: {', '.join(lacking[:_MOST_NAMED])}{more}. "
                 "Put them back, or leave those runs out with --skip-missing"
             )
-        datasets = [
-            Dataset(one["name"], runs, _path(one["fasta"]), samples=_samples(one))
-            for one in self._holdings["datasets"]
-            if (runs := tuple(self._run(run) for run in one["runs"] if not self._lacks(run)))
-        ]
-        return Earlier(datasets, frozenset(run for one in datasets for run in one.runs if self._is_unchanged(run)))
+        datasets = []
+        for record in self._datasets:
+            runs = tuple(self._run(run) for run in record["runs"] if not self._lost_files(run))
+            if runs:
+                datasets.append(Dataset(record["name"], runs, _path(record["fasta"]), samples=_samples(record)))
+        unchanged = frozenset(run for dataset in datasets for run in dataset.runs if self._is_unchanged(run))
+        return Earlier(datasets, unchanged)
 
-    def _run(self, run: HeldRun) -> Run:
-        target = Path(run["target"])
-        choices = [name for name in run["spectra_choices"] if name not in self.gone]
-        files = _path(run["decoy"]), _path(run["spectra"])
-        return Run(run_name(target), target, *files, run["is_named"], tuple(map(Path, choices)))
+    def _run(self, record: HeldRun) -> Run:
+        target = Path(record["target"])
+        return Run(
+            name=run_name(target),
+            target=target,
+            decoy=_path(record["decoy"]),
+            spectra=_path(record["spectra"]),
+            is_named=record["is_named"],
+            spectra_choices=tuple(Path(name) for name in record["spectra_choices"] if name not in self.gone),
+        )
 
     def _is_unchanged(self, run: Run) -> bool:
         return all(str(path) in self.unchanged for path in (*run.paths, *run.spectra_choices))

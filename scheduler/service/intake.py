@@ -9,28 +9,40 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.settings import parameters_of
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import link_or_copy, storage_errors
-from percogrid.nodes.store.fresh import fresh
+from percogrid.scheduler.planning.arguments import JOB_WIDE_FILES, JobArguments
 from percogrid.scheduler.planning.datasets import POOLED, absolute, run_name
 from percogrid.scheduler.planning.plan import Plan, refusal, unpacked_bytes
 from percogrid.scheduler.service.database import JobDatabase, Record, WatchedFile
-from percogrid.scheduler.service.holdings import HeldDataset, Holdings, Review, holdings_of
+from percogrid.scheduler.service.holdings import HeldDataset, Holdings, InventoryReview, holdings_of
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.projects import check_spelling, project_for
-from percogrid.scheduler.service.requests import OF_ALL_RUNS, completed, overlaid, plan_of, review_of
+from percogrid.scheduler.service.requests import completed, overlaid, plan_of, review_of
 from percogrid.scheduler.service.uploads import Uploads
 from percogrid.scheduler.service.workspace import Workspace
 
 _MODEL_FILE = "model.json"
+# What a job takes from the one that it adds to, unless it says otherwise. The others say which runs are new.
+_INHERITED = (
+    *(name for name in parameters_of(JobArguments) if name not in ("manifest", "decoy", "spectra", "name")),
+    "project",
+    "owner",
+    "description",
+)
 
 
 class Intake:
+    """The way into the queue."""
+
     def __init__(self, workspace: Workspace, database: JobDatabase, uploads: Uploads) -> None:
         self._workspace = workspace
         self._database = database
         self._uploads = uploads
 
     def submit(self, request: Record, person: Person, watched: Sequence[WatchedFile], absent: Sequence[str]) -> int:
+        """Store a request as a job, and give its number. Raises UsageError or InputError if it cannot start."""
         with ExitStack() as stack:
             place = self._model_place(request, person)
             if place:
@@ -46,7 +58,8 @@ class Intake:
                 stack.enter_context(self._uploads.held(request["earlier_uploads"]))
             request = completed(request)
             project = project_for(request["project"], person.projects)
-            check_spelling([project] if project and person.projects is None else [], self._database.projects())
+            if project and person.projects is None:
+                check_spelling([project], self._database.projects())
             request = request | {"project": project, "confined_to": person.projects}
             review = earlier and review_of(request, self._workspace, earlier)
             if review and request["skip_missing"]:
@@ -54,50 +67,57 @@ class Intake:
             plan = plan_of(request, self._workspace, self._workspace.folder / "results" / uuid.uuid4().hex, review)
             if earlier and not watched:  # where nobody would see the refusal, the job fails and says so
                 _check_new_runs(plan, earlier)
-            holdings = holdings_of(plan, earlier["files"] if earlier else {})
-            runs = {(one.name, run.name): unpacked_bytes(run) for one in plan.datasets for run in one.runs}
-            size = sum(runs.values())
-            return self._database.add(request, size, list(runs), person.name, holdings, family, watched, absent)
+            inventory = holdings_of(plan, earlier["files"] if earlier else {})
+            sizes = {(dataset.name, run.name): unpacked_bytes(run) for dataset in plan.datasets for run in dataset.runs}
+            size = sum(sizes.values())
+            return self._database.add(request, size, list(sizes), person.name, inventory, family, watched, absent)
 
-    def holdings(self, job: Record) -> Holdings:
-        """As they were noted, or else as they follow from the job's request."""
+    def _inventory(self, job: Record) -> Holdings:
+        """A job's inventory as it was noted, or else as it follows from its request."""
         noted = self._database.holdings(job["id"])
         if noted:
             return noted
-        return holdings_of(plan_of(job["request"], self._workspace, self._workspace.results(job["id"]), None), {})
+        plan = plan_of(job["request"], self._workspace, self._workspace.results(job["id"]), None)
+        return holdings_of(plan, {})
 
     def _grown(self, request: Record, before: Record) -> tuple[Record, Holdings]:
-        """The request with all that it leaves to the earlier job, and that job's holdings."""
+        """The request with all that it leaves to the earlier job, and that job's inventory."""
         if request["spectra"] and not request["inputs"]:
             raise UsageError("--spectra is for the searches that are given with it; give the earlier ones again too")
         then = before["request"]
-        earlier = self.holdings(before)
-        kept = (*OF_ALL_RUNS, "project", "owner", "description", "each", "tsv")
-        grown = request | {name: then[name] for name in kept if request[name] is None}
+        earlier = self._inventory(before)
+        grown = request | {name: then.get(name) for name in _INHERITED if request[name] is None}
         grown["settings"] = overlaid(then["settings"], request["settings"])
         if request["model"] is None:
             grown["model_of"] = then["model_of"]
         if not (request["spectra"] or request["manifest"]) and then["spectra"]:
-            is_folder = fresh(absolute(self._workspace.path(then["spectra"]))).is_dir()
+            is_folder = shared.is_folder(absolute(self._workspace.path(then["spectra"])))
             grown["spectra"] = then["spectra"] if is_folder else None  # a folder serves the new runs too
         if not (grown["each"] or request["manifest"]):
             grown["name"], earlier = _dataset_to_grow(request, before, earlier)
         earlier = _without_mended(earlier, self._database.runs(before["id"]), request["inputs"])
-        needed = [
-            *earlier["files"],
-            *(grown[name] for name in (*OF_ALL_RUNS, "spectra") if grown[name] == then[name]),
-        ]
-        folders = {self._workspace.upload_of(Path(path)) for path in needed if path}
-        grown["earlier_uploads"] = sorted(folders & {then.get("uploads"), *then.get("earlier_uploads", ())} - {None})
+        grown["earlier_uploads"] = self._needed_uploads(grown, then, earlier)
         return grown, earlier
 
-    def _without_missing(self, request: Record, review: Review) -> Record:
-        paths = {role: str(absolute(self._workspace.path(request[role]))) for role in OF_ALL_RUNS if request[role]}
+    def _needed_uploads(self, grown: Record, then: Record, earlier: Holdings) -> list[str]:
+        """The upload folders of earlier jobs that the new one reads."""
+        kept = [grown[name] for name in (*JOB_WIDE_FILES, "spectra") if grown[name] == then.get(name)]
+        needed = {self._workspace.upload_of(Path(path)) for path in (*earlier["files"], *kept) if path}
+        return sorted(
+            {
+                folder
+                for folder in (then.get("uploads"), *then.get("earlier_uploads", ()))
+                if folder and folder in needed
+            }
+        )
+
+    def _without_missing(self, request: Record, review: InventoryReview) -> Record:
+        paths = {role: str(absolute(self._workspace.path(request[role]))) for role in JOB_WIDE_FILES if request[role]}
         lost = {role: path for role, path in paths.items() if path in review.gone}
         return request | dict.fromkeys(lost) | {"left_out": [*review.lacking(), *lost.values()]}
 
     def _model_place(self, request: Record, person: Person) -> str | None:
-        """JOB or JOB/NAME. The path of a result that the person may see means the same."""
+        """The earlier job whose model is to be applied, as JOB or JOB/NAME. The path of its result means the same."""
         if request["model_of"]:
             if request["model"]:
                 raise UsageError("give either --model or --model-of")
@@ -109,11 +129,12 @@ class Intake:
         return found[1] if found and self._database.job(int(found[2]), person.projects) else None
 
     def _linked_model(self, place: str, person: Person, folder: Path) -> Path:
-        """The new job gets its own link to the model, since the earlier one may be deleted."""
+        """A link to an earlier job's model for the new job, since the earlier one may be deleted."""
         number, _, wished = place.partition("/")
         job = self._database.required_job(int(number), person.projects)
         results = self._workspace.results(job["id"])
-        names = [one["name"] for one in job["datasets"] if fresh(results / one["name"] / _MODEL_FILE).is_file()]
+        datasets = [dataset["name"] for dataset in job["datasets"]]
+        names = [name for name in datasets if shared.is_file(results / name / _MODEL_FILE)]
         fitting = [name for name in names if wished in (name, "")]
         if len(fitting) != 1:
             choices = f"choose one of {', '.join(f'{number}/{name}' for name in names[:10])}"
@@ -126,11 +147,11 @@ class Intake:
 
 
 def _dataset_to_grow(request: Record, before: Record, earlier: Holdings) -> tuple[str | None, Holdings]:
-    """The name of the dataset that takes the new runs, and the holdings with a lone dataset under that name."""
+    """The name of the dataset that takes the new runs, and the inventory with a lone dataset under that name."""
     first, *others = earlier["datasets"]
     if others:
         if request["inputs"] and not request["name"]:
-            names = ", ".join(one["name"] for one in earlier["datasets"][:10])
+            names = ", ".join(dataset["name"] for dataset in earlier["datasets"][:10])
             raise UsageError(f"job {before['id']} has several datasets; say by --name which takes the runs: {names}")
         return request["name"], earlier
     is_chosen = before["request"]["name"] or before["request"]["manifest"]
@@ -140,7 +161,7 @@ def _dataset_to_grow(request: Record, before: Record, earlier: Holdings) -> tupl
 
 
 def _without_mended(earlier: Holdings, runs: list[Record], inputs: list[str]) -> Holdings:
-    """The holdings without each run that has failed, if a new search has its name: that one is its mended copy."""
+    """The inventory without each failed run whose name a new search has: that search is its mended copy."""
     given = {run_name(Path(name)) for name in inputs}
     failed = [run for run in runs if run["error"]]
 
@@ -149,24 +170,24 @@ def _without_mended(earlier: Holdings, runs: list[Record], inputs: list[str]) ->
         return name in given and any(run["run"] == name or target in run["error"] for run in failed)
 
     mended = {run["target"] for dataset in earlier["datasets"] for run in dataset["runs"] if is_mended(run["target"])}
-    datasets = [
-        HeldDataset(name=dataset["name"], fasta=dataset["fasta"], runs=kept)
-        for dataset in earlier["datasets"]
-        if (kept := [run for run in dataset["runs"] if run["target"] not in mended])
-    ]
-    return {
-        "datasets": datasets,
-        "files": {name: file for name, file in earlier["files"].items() if name not in mended},
-    }
+    datasets = []
+    for dataset in earlier["datasets"]:
+        kept = [run for run in dataset["runs"] if run["target"] not in mended]
+        if kept:
+            datasets.append(HeldDataset(name=dataset["name"], fasta=dataset["fasta"], runs=kept))
+    files = {name: file for name, file in earlier["files"].items() if name not in mended}
+    return {"datasets": datasets, "files": files}
 
 
 def _check_new_runs(plan: Plan, earlier: Holdings) -> None:
     """Refuse what a fresh job would be refused for, or what could only fail."""
-    new = [run for one in plan.datasets for run in one.runs if str(run.target) not in earlier["files"]]
+    new = [run for dataset in plan.datasets for run in dataset.runs if str(run.target) not in earlier["files"]]
     if new and all(run in plan.unreadable for run in new):
         raise refusal([plan.unreadable[run] for run in new], InputError)
     settings = plan.job.settings
-    for dataset in plan.datasets if settings.model_per == "dataset" and settings.reading.fragment_features else ():
+    if plan.model or settings.model_per != "dataset" or not settings.reading.fragment_features:
+        return
+    for dataset in plan.datasets:
         bare = [run for run in dataset.runs if not (run.spectra or run.spectra_choices)]
-        if 0 < len(bare) < len(dataset.runs) and set(new).issuperset(bare) and not plan.model:
+        if 0 < len(bare) < len(dataset.runs) and set(new).issuperset(bare):
             raise UsageError(f"the earlier runs have their spectra, so give those of {bare[0].target.name} too")

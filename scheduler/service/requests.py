@@ -5,50 +5,49 @@ from __future__ import annotations
 import json
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import ConfigDict, Field, create_model, field_validator, model_validator
 
 from percogrid.engine.errors import UsageError
-from percogrid.engine.settings import Settings, settings_from
+from percogrid.engine.settings import Parameter, Settings, parameters_of, settings_from
+from percogrid.scheduler.planning.arguments import FILE_ARGUMENTS, JOB_WIDE_FILES, JobArguments, QueueArguments
 from percogrid.scheduler.planning.datasets import absolute
 from percogrid.scheduler.planning.plan import Job, Plan, make_plan
 from percogrid.scheduler.service.database import Record, uploads_of
-from percogrid.scheduler.service.holdings import Holdings, Review
+from percogrid.scheduler.service.holdings import Holdings, InventoryReview
 from percogrid.scheduler.service.projects import EVERYTHING, ProjectName
 from percogrid.scheduler.service.workspace import Workspace
 
-OF_ALL_RUNS = ("fasta", "samples", "present", "model")
-FILES = ("manifest", "decoy", "spectra", *OF_ALL_RUNS)
-_MAX_DEPTH = 8
+FILES = FILE_ARGUMENTS
+_MAX_DEPTH = 8  # of a value in a request
+
+# The arguments of a job on a server, beside its inputs and its settings.
+REQUEST_ARGUMENTS = parameters_of(JobArguments) | parameters_of(QueueArguments)
 
 
-class JobRequest(BaseModel):
-    """Paths are the server's, absolute or relative to its first data root. The fields mean what `run`'s flags do."""
+def _field_for(parameter: Parameter) -> Any:
+    """The type and the field with which a request gives an argument."""
+    kind = str if parameter.kind is Path else parameter.kind
+    annotation = kind | None if parameter.default is None else kind
+    return annotation, Field(parameter.default, description=parameter.help, **parameter.limits)
 
-    model_config = ConfigDict(extra="forbid")
+
+_Arguments = create_model(
+    "Arguments",
+    __config__=ConfigDict(extra="forbid", protected_namespaces=()),
+    **{name: _field_for(parameter) for name, parameter in REQUEST_ARGUMENTS.items()},
+)
+
+
+class JobRequest(_Arguments):  # type: ignore[misc,valid-type]
+    """A new job. The fields mean what `submit`'s flags do.
+
+    Paths are the server's, absolute or relative to its first data root. With `add_to`, a field that is left out is
+    taken from that job, but no empty one.
+    """
 
     inputs: list[str] = Field([], description="Files, folders or globs.")
-    manifest: str | None = None
-    decoy: str | None = None
-    spectra: str | None = None
-    fasta: str | None = None
-    samples: str | None = None
-    present: str | None = None
-    model: str | None = None
-    model_of: str | None = Field(
-        None, pattern=r"^[0-9]{1,18}(/.+)?$", description="JOB or JOB/DATASET: apply that earlier result's model."
-    )
-    add_to: int | None = Field(
-        None,
-        ge=1,
-        lt=2**63,
-        description="A job whose runs this one has too. A field that is left out is taken from it, but no empty one.",
-    )
-    skip_missing: bool = Field(False, description="With `add_to`: leave out earlier files that are gone.")
-    each: bool | None = None
-    name: str | None = None
-    tsv: bool | None = None
     settings: dict[str, Any] = Field({}, description="As in a result's summary.json; any may be left out.")
     strict: bool | None = Field(
         None,
@@ -58,18 +57,13 @@ class JobRequest(BaseModel):
     fail_on: list[str] | None = Field(
         None, exclude=True, description="The setting of that name: the codes of findings that count as failures."
     )
-    project: ProjectName | Literal[""] | None = Field(
-        None, description="By default the token's own, if it has just one."
-    )
-    owner: str | None = Field(None, max_length=100)
-    description: str | None = Field(None, max_length=1000)
-    priority: int = Field(0, ge=-100, le=100, description="Higher goes first.")
+    project: ProjectName | Literal[""] | None = Field(None, description="By default the token's, if it has just one.")
     key: str | None = Field(None, max_length=100, description="A request sent again with this key adds no second job.")
 
     @field_validator("*")
     @classmethod
     def _can_be_stored(cls, value: Any) -> Any:
-        """Python reads more than JSON allows, and one such value would spoil every list of jobs."""
+        """Refuse what Python reads and JSON does not allow, since one such value would spoil every list of jobs."""
         if _is_deeper(value, _MAX_DEPTH):
             raise ValueError("it is nested too deeply")
         try:
@@ -89,26 +83,32 @@ class JobRequest(BaseModel):
 
 def completed(request: Record) -> Record:
     """A request as it is stored, with a value for each field that was left out or cleared."""
-    texts = {name: request[name] or "" for name in ("owner", "description")}
-    flags = {name: bool(request[name]) for name in ("each", "tsv")}
-    return request | texts | flags | {name: request[name] or None for name in ("project", *OF_ALL_RUNS)}
+    labels = {name: request[name] or "" for name in ("owner", "description")}
+    switches = {name: bool(request[name]) for name, parameter in REQUEST_ARGUMENTS.items() if parameter.is_switch}
+    optional = {name: request[name] or None for name in ("project", *JOB_WIDE_FILES)}
+    return request | labels | switches | optional
 
 
 def _is_deeper(value: Any, levels: int) -> bool:
-    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    return any(levels == 0 or _is_deeper(item, levels - 1) for item in inner)
+    if not isinstance(value, dict | list):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return any(levels == 0 or _is_deeper(item, levels - 1) for item in items)
 
 
 def own_settings(request: Record) -> Record:
-    """Those of a request's settings that are not the defaults."""
-    return _changes(request["settings"], json.loads(json.dumps(asdict(Settings()))) | {"saved_model": None})
+    """The settings of a request that are not the defaults."""
+    defaults = json.loads(json.dumps(asdict(Settings())))  # with lists for tuples, as a stored request has
+    return _changes(request["settings"], defaults | {"saved_model": None})
 
 
 def _changes(given: Record, defaults: Record) -> Record:
     changes: Record = {}
     for name, value in given.items():
         if isinstance(value, dict) and isinstance(defaults.get(name), dict):
-            changes |= {name: inner} if (inner := _changes(value, defaults[name])) else {}
+            inner = _changes(value, defaults[name])
+            if inner:
+                changes[name] = inner
         elif name not in defaults or value != defaults[name]:
             changes[name] = value
     return changes
@@ -116,44 +116,43 @@ def _changes(given: Record, defaults: Record) -> Record:
 
 def overlaid(settings: Record, changes: Record) -> Record:
     """The settings with some of them changed."""
-    inner = {
-        name for name, value in changes.items() if isinstance(value, dict) and isinstance(settings.get(name), dict)
-    }
-    return settings | changes | {name: overlaid(settings[name], changes[name]) for name in inner}
+    changed = settings | changes
+    for name, value in changes.items():
+        if isinstance(value, dict) and isinstance(settings.get(name), dict):
+            changed[name] = overlaid(settings[name], value)
+    return changed
 
 
-def review_of(request: Record, workspace: Workspace, holdings: Holdings) -> Review:
-    return Review(holdings, workspace.confinement(EVERYTHING, uploads_of(request)))
+def review_of(request: Record, workspace: Workspace, inventory: Holdings) -> InventoryReview:
+    return InventoryReview(inventory, workspace.confinement(EVERYTHING, uploads_of(request)))
 
 
-def plan_of(request: Record, workspace: Workspace, output: Path, earlier: Review | None) -> Plan:
-    """Of a stored request, in which `confined_to` has its submitter's projects. Raises UsageError or InputError."""
+def plan_of(request: Record, workspace: Workspace, output: Path, earlier: InventoryReview | None) -> Plan:
+    """The plan of a stored request, whose `confined_to` has its submitter's projects. Raises as `make_plan` does."""
     try:
         return make_plan(_job(request, workspace, output, earlier))
-    except OverflowError as error:
-        raise UsageError("a number in the settings is too large") from error
     except OSError as error:  # such as a name that is too long for the system
         raise UsageError(f"{str(error.filename)[:200]}: cannot be opened: {error.strerror}") from error
 
 
-def _job(request: Record, workspace: Workspace, output: Path, review: Review | None) -> Job:
-    files = {name: workspace.path(request[name]) if request[name] else None for name in FILES}
+def _job(request: Record, workspace: Workspace, output: Path, review: InventoryReview | None) -> Job:
+    arguments = {name: request.get(name) for name in parameters_of(JobArguments)}  # an older request may lack some
+    files = {name: workspace.path(request[name]) if request.get(name) else None for name in FILE_ARGUMENTS}
     projects = request["confined_to"]
     project = request["project"]
     within = workspace.confinement(projects and tuple(projects), uploads_of(request), [project] if project else [])
     earlier = review.earlier(request["skip_missing"]) if review else None
     if review and earlier:
         # The facility may have given the earlier job a FASTA that its customer cannot name. That very file may stay.
-        named = [*(files[name] for name in OF_ALL_RUNS), *(dataset.fasta for dataset in earlier.datasets)]
-        held = (review.held_for_all_runs(absolute(path)) for path in named if path)
-        within = replace(within, roots=(*(within.roots or ()), *set(filter(None, held))))
+        named = [*(files[name] for name in JOB_WIDE_FILES), *(dataset.fasta for dataset in earlier.datasets)]
+        inherited = {review.job_wide_file(absolute(path)) for path in named if path}
+        within = replace(within, roots=(*(within.roots or ()), *filter(None, inherited)))
     return Job(
         inputs=[workspace.path(name) for name in request["inputs"]],
         output=output,
+        arguments=cast(JobArguments, arguments | files),
         settings=settings_from(request["settings"]),
         within=within,
         earlier=earlier,
         overwrite=True,  # the folder is this job's alone, and a retry replaces what it left
-        **{name: request[name] for name in ("each", "name", "tsv")},
-        **files,  # type: ignore[arg-type]
     )

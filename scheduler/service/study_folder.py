@@ -10,7 +10,7 @@ from percogrid.engine.errors import UsageError
 from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.settings import Settings
-from percogrid.nodes.store.fresh import fresh
+from percogrid.nodes.store import shared
 from percogrid.scheduler.service.database import Record
 
 SettingsReader = Callable[[Path], Record]  # from a file to the part of a request that it gives
@@ -36,7 +36,7 @@ def role_in(study: Path, path: Path) -> str | None:
 
 
 def described_by(study: Path, files: Collection[Path], read_settings: SettingsReader) -> Record:
-    """The part of a request that these give. It has every setting, so that none lingers from an earlier job."""
+    """The part of a request that these files give, with every setting, so that none lingers from an earlier job."""
     request: Record = {"settings": asdict(Settings())}
     for role in _PATTERNS:
         found = sorted(path for path in files if role_in(study, path) == role)
@@ -45,4 +45,4 @@ def described_by(study: Path, files: Collection[Path], read_settings: SettingsRe
         if found:
             request |= read_settings(found[0]) if role == "settings" else {role: str(found[0])}
     spectra = study / _SPECTRA_FOLDER
-    return request | {"spectra": str(spectra) if fresh(spectra).is_dir() else None}
+    return request | {"spectra": str(spectra) if shared.is_folder(spectra) else None}

@@ -13,12 +13,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import NamedTuple
 
 from pydantic import ValidationError
 
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.searches.idparquet import PSMS_FILE, is_idparquet
-from percogrid.nodes.store.fresh import fresh, refresh_all
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.inputs import Inputs, stamp_of
 from percogrid.scheduler.planning.datasets import folder_name, is_run_name
 from percogrid.scheduler.service.background import in_background
@@ -32,18 +33,29 @@ from percogrid.scheduler.service.study_folder import SETTINGS_FILE, SettingsRead
 log = logging.getLogger("percogrid")
 
 _SUBMITTER = "(watcher)"  # which no token can be named
+_SHORTEST_PAUSE = 0.1  # seconds between two looks
 _LONGEST_PAUSE = 2
-_PAUSE_PER_SECOND_WORKED = 10
+_PAUSE_PER_SECOND_WORKED = 10  # but listing a large tree may take only a tenth of a core
 _PATIENCE = 4  # settling times for which a search waits for others of its study, so that they make one job
 
 Stamps = dict[Path, str]
+
+
+class _Sighting(NamedTuple):
+    stamp: str
+    since: float  # when the file was first seen with this stamp
+
+
+class _Refusal(NamedTuple):
+    stamp: str
+    cause: str
 
 
 def with_watched(data_roots: Sequence[Path], watched: Sequence[Path], workspace: Path) -> list[Path]:
     """The data roots, and as further ones the watched folders that lie outside them."""
     roots = list(data_roots)
     for folder in watched:
-        if not fresh(folder).is_dir():
+        if not shared.is_folder(folder):
             raise UsageError(f"{folder}: --watch needs a folder")
         if folder.resolve() == workspace.resolve():
             raise UsageError("--watch cannot be given the workspace")
@@ -54,6 +66,8 @@ def with_watched(data_roots: Sequence[Path], watched: Sequence[Path], workspace:
 
 
 class Watcher:
+    """Looks into the watched folders, and submits what has arrived."""
+
     def __init__(self, queue: JobQueue, folders: Sequence[Path], settle: float, read_settings: SettingsReader) -> None:
         self._queue = queue
         self._database = queue.database
@@ -61,10 +75,10 @@ class Watcher:
         self._read_settings = read_settings
         self._folders = sorted({folder.resolve() for folder in folders})
         self._closing = threading.Event()
-        self._since: dict[Path, tuple[str, float]] = {}  # each file's stamp, and when it was first seen with it
+        self._sightings: dict[Path, _Sighting] = {}
         self._submitted: dict[Path, Record] = {}
         self._tried: dict[Path, Stamps] = {}  # what a study held when all that could be submitted had been
-        self._refused: dict[Path, tuple[str, str]] = {}  # each search's stamp, and the cause
+        self._refused: dict[Path, _Refusal] = {}
 
     def running(self) -> AbstractContextManager[None]:
         return in_background("watcher", self._keep_watch, self._closing)
@@ -82,7 +96,7 @@ class Watcher:
                     where = "".join(f" in {study}" for study in getattr(error, "__notes__", ()))
                     told = str(error)
                     log.warning("Cannot submit the watched searches%s: %s", where, told)
-            least = min(max(self._settle / 4, 0.1), _LONGEST_PAUSE)
+            least = min(max(self._settle / 4, _SHORTEST_PAUSE), _LONGEST_PAUSE)
             pause = max(least, _PAUSE_PER_SECOND_WORKED * (time.thread_time() - start))
 
     def look(self) -> None:
@@ -94,10 +108,8 @@ class Watcher:
             if not any(role_in(study, path) == "settings" for path in files):
                 files |= _stamped(study.parent / SETTINGS_FILE)
         now = time.monotonic()
-        self._since = {
-            path: self._since[path] if self._since.get(path, ("",))[0] == stamp else (stamp, now)
-            for files in studies.values()
-            for path, stamp in files.items()
+        self._sightings = {
+            path: self._sighting(path, stamp, now) for files in studies.values() for path, stamp in files.items()
         }
         self._tried = {study: files for study, files in self._tried.items() if study in studies}
         due = [study for study, files in studies.items() if self._tried.get(study) != files]
@@ -114,46 +126,60 @@ class Watcher:
         if faults:
             raise faults[0]
 
+    def _sighting(self, path: Path, stamp: str, now: float) -> _Sighting:
+        earlier = self._sightings.get(path)
+        return earlier if earlier and earlier.stamp == stamp else _Sighting(stamp, since=now)
+
     def _files(self, folder: Path) -> Iterator[Path]:
-        """Hidden names are passed over, since programs copy a file under one. No link to a folder is followed."""
+        """The searches in a watched folder, and the files that describe its studies.
+
+        Hidden names are passed over, since programs copy a file under one. No link to a folder is followed.
+        """
         closed = {self._queue.workspace.folder, *self._folders}
-        for parent, folders, names in os.walk(fresh(folder)):
+        shared.look_up([folder])
+        for parent, folders, names in os.walk(folder):
             folders[:] = [name for name in folders if name[0] != "." and Path(parent, name) not in closed]
-            refresh_all(Path(parent, name) for name in folders)
+            shared.look_up(Path(parent, name) for name in folders)
             for path in (Path(parent, name) for name in names if name[0] != "."):
                 if is_idparquet(path.parent):
-                    yield from [path] * (path.name == PSMS_FILE)
-                elif is_run_name(path.name, names) or (
-                    path.parent != folder and role_in(_study_of(folder, path), path)
-                ):
+                    is_wanted = path.name == PSMS_FILE
+                else:
+                    describes_study = path.parent != folder and role_in(_study_of(folder, path), path) is not None
+                    is_wanted = describes_study or is_run_name(path.name, names)
+                if is_wanted:
                     yield path
 
     def _tend(self, study: Path, files: Stamps, now: float) -> None:
-        quiet = {path: now - self._since[path][1] for path in files}
+        """Submit the new searches of a study that have settled, unless it is better to wait for others."""
+        quiet = {path: now - self._sightings[path].since for path in files}
         new = [path for path, stamp in files.items() if self._submitted.get(path, {}).get("stamp") != stamp]
         settled = [path for path in new if quiet[path] >= self._settle and not role_in(study, path)]
         changing = [path for path in new if quiet[path] < self._settle]
         if changing:
             is_needed = any(path in self._submitted or role_in(study, path) for path in changing)  # a job would read it
-            settled = [path for path in settled if self._refused.get(path, ("",))[0] != files[path]]
+            settled = [path for path in settled if not self._was_refused(path, files[path])]
             if is_needed or not any(quiet[path] >= (1 + _PATIENCE) * self._settle for path in settled):
                 return
         projects = self._projects_of(study)
-        arrived = [file for path in sorted(settled) if (file := self._arrival(study, path, files[path], projects))]
-        if arrived and self._submit(study, arrived, files, projects) and len(arrived) > 1:
+        arrivals = [self._arrival(study, path, files[path], projects) for path in sorted(settled)]
+        arrived = [file for file in arrivals if file]
+        if arrived and not self._submit(study, arrived, files, projects) and len(arrived) > 1:
             for file in arrived:  # one bad search must not hold the others back
                 self._submit(study, [file], files, projects)
         if not changing:
             self._tried[study] = files
 
+    def _was_refused(self, path: Path, stamp: str) -> bool:
+        return path in self._refused and self._refused[path].stamp == stamp
+
     def _projects_of(self, study: Path) -> Projects:
-        """What arrives in a project's folder is that project's."""
+        """The project in whose folder a study lies, if any."""
         folders_of = self._queue.workspace.folders_of
         names = [name for name in self._database.projects() if any(map(study.is_relative_to, folders_of((name,))))]
         return (min(names),) if names else EVERYTHING
 
     def _arrival(self, study: Path, path: Path, stamp: str, projects: Projects) -> WatchedFile | None:
-        """None for what cannot be opened, or has only been touched or copied back.
+        """A search as it is to be submitted; None if it cannot be opened, or was only touched or copied back.
 
         Whatever has the name of a search counts as one, so that a failed download becomes a failed run.
         """
@@ -171,7 +197,8 @@ class Watcher:
             self._database.write_soon("UPDATE watched SET stamp = ? WHERE path = ?", stamp, str(path))
             return None
         file = WatchedFile(str(path), "" if _stands_alone(study, path) else str(study), stamp, inputs.hashes[0])
-        if path not in self._submitted and (earlier := self._renamed_from(file, projects)):
+        earlier = None if path in self._submitted else self._renamed_from(file, projects)
+        if earlier:
             self._follow_renaming(earlier, file, projects)
             return None
         return file
@@ -182,7 +209,7 @@ class Watcher:
         One that has moved into another study or project is new there.
         """
         for path, row in self._submitted.items():
-            if row["sha256"] != file.sha256 or os.path.lexists(fresh(path)) or self._projects_of(path) != projects:
+            if row["sha256"] != file.sha256 or shared.is_taken(path) or self._projects_of(path) != projects:
                 continue
             if row["study"] == file.study or self._is_renamed_study(row, file):
                 return path
@@ -198,12 +225,13 @@ class Watcher:
     def _follow_renaming(self, earlier: Path, file: WatchedFile, projects: Projects) -> None:
         query = "UPDATE watched SET path = ?, study = ?, stamp = ? WHERE path = ?"
         self._database.write_soon(query, file.path, file.study, file.stamp, str(earlier))
-        self._submitted[Path(file.path)] = row = self._submitted.pop(earlier) | file._asdict()
+        row = self._submitted.pop(earlier) | file._asdict()
+        self._submitted[Path(file.path)] = row
         detail = f"from {earlier}, which job {row['job']} has read; it is not submitted again"
         self._database.note("watch", file.path, "renamed", detail, _SUBMITTER, projects[0] if projects else None)
 
     def _submit(self, study: Path, arrived: list[WatchedFile], files: Stamps, projects: Projects) -> bool:
-        """Whether it was refused."""
+        """Submit some searches as one job, and say whether it was taken."""
         absent = [path for path, row in self._submitted.items() if row["study"] == str(study) and path not in files]
         try:
             asked = self._request(study, arrived, files, projects)
@@ -214,11 +242,11 @@ class Watcher:
             if len(arrived) == 1:
                 cause = "its name is not valid Unicode" if isinstance(error, ValidationError) else str(error)
                 self._refuse(Path(arrived[0].path), arrived[0].stamp, cause, projects)
-            return True
+            return False
         self._submitted |= {Path(file.path): {**file._asdict(), "job": job} for file in arrived}
         for path in absent:
             del self._submitted[path]
-        return False
+        return True
 
     def _request(self, study: Path, arrived: list[WatchedFile], files: Stamps, projects: Projects) -> Record:
         request = described_by(study, files, self._settings_in)
@@ -226,23 +254,29 @@ class Watcher:
         if not arrived[0].study:
             return request | {"inputs": sorted(inputs)}
         numbers = {row["job"] for row in self._submitted.values() if row["study"] == str(study)}
-        latest = next(filter(None, (self._database.job(job, projects) for job in sorted(numbers, reverse=True))), None)
+        jobs = (self._database.job(number, projects) for number in sorted(numbers, reverse=True))
+        latest = next(filter(None, jobs), None)
         # Earlier searches are given again if their job is gone, is not the project's, or had other spectra.
-        held = latest and latest["request"]["spectra"] == request["spectra"] and self._database.holdings(latest["id"])
-        inputs |= {str(path) for path in files if path in self._submitted and not (held and str(path) in held["files"])}
+        inventory = None
+        if latest and latest["request"]["spectra"] == request["spectra"]:
+            inventory = self._database.holdings(latest["id"])
+        inherited = inventory["files"] if inventory else {}
+        inputs |= {str(path) for path in files if path in self._submitted and str(path) not in inherited}
         grown = {"name": folder_name(study.name), "add_to": latest and latest["id"], "skip_missing": True}
         return request | grown | {"inputs": sorted(inputs)}
 
     def _settings_in(self, path: Path) -> Record:
-        """Checked first, since an error would quote the file that a link leads to."""
-        if not self._queue.workspace.confinement(self._projects_of(path)).admits(path, problems := list[str]()):
+        """Read a settings file. Its place is checked first, since an error would quote what a link leads to."""
+        within = self._queue.workspace.confinement(self._projects_of(path))
+        problems: list[str] = []
+        if not within.admits(path, problems):
             raise UsageError(problems[0])
         return self._read_settings(path)
 
     def _refuse(self, path: Path, stamp: str, cause: str, projects: Projects) -> None:
-        """It is tried again when anything in its study changes, and at the next start."""
-        if self._refused.get(path) != (stamp, cause):
-            self._refused[path] = stamp, cause
+        """Log a refusal once. The search is tried again when its study changes, and at the next start."""
+        if self._refused.get(path) != _Refusal(stamp, cause):
+            self._refused[path] = _Refusal(stamp, cause)
             log.warning("%s was not submitted: %s", path, cause.removeprefix(f"{path}: "))
             self._database.note("watch", str(path), "refused", cause, _SUBMITTER, projects[0] if projects else None)
 
@@ -252,7 +286,7 @@ def _study_of(folder: Path, path: Path) -> Path:
 
 
 def _stamped(path: Path) -> Stamps:
-    """Nothing for a file that is gone or still empty."""
+    """A file's stamp by its path, unless it is gone or still empty."""
     stamp = stamp_of(path)
     return {path: str(stamp)} if stamp and stamp[0] else {}
 

@@ -1,12 +1,15 @@
 import os
 import re
 import subprocess
+import sys
 
+import click
 import pytest
+from click.testing import CliRunner
 
 import percogrid
-from percogrid.cli.run import run
-from support import COMMAND, percogrid_command, read_rows
+from percogrid.cli import percogrid as command_line
+from support import COMMAND, ROOT, percogrid_command, read_rows
 
 
 def test_simulate_then_run_as_in_the_readme(tmp_path):
@@ -46,8 +49,8 @@ def test_a_terminal_gets_a_progress_display(study, tmp_path):
     ("options", "message"),
     [
         (["gone.pin", "lost/*.pin"], "2 problems"),
-        (["--cpos", "-1"], "cpos must be a number above 0"),
-        (["--alpha", "1.5"], "alpha must be"),
+        (["--cpos", "-1"], "cpos"),
+        (["--alpha", "1.5"], "alpha"),
         (["--memory-limit", "lots"], "not a size"),
         (["--workers", "2", "--scheduler", "tcp://127.0.0.1:1"], "either --workers"),
     ],
@@ -80,9 +83,31 @@ def test_a_dry_run_shows_settings_from_a_file_under_those_of_the_command_line(st
     assert "did you mean 'seed'" in done.stderr and "cpos: 'high'" in done.stderr and "iterations: '2.5'" in done.stderr
 
 
-def test_the_help_of_run_lists_each_option_once_and_the_main_ones_first():
-    sections = re.split(r"(?m)^(?=\w[\w ]*:$)", percogrid_command("run", "--help").stdout)[1:]
-    flags = [re.findall(r"(?m)^  (?:-\w, )?(--[a-z-]+)", section) for section in sections]
-    assert flags[0][:3] == ["--output", "--fasta", "--samples"] and max(map(len, flags)) <= 16
-    every = [max(option.opts, key=len) for option in run.params[1:] if not option.hidden]
-    assert sorted(flag for own in flags for flag in own) == sorted([*every, "--help"])
+@pytest.mark.parametrize("name", ["run", "submit", "proteins"])
+def test_help_all_lists_each_option_once_and_help_leaves_out_the_research_switches(name):
+    usual = flags_in_help(name, "--help")
+    every = flags_in_help(name, "--help-all")
+    options = [option for option in command_line.commands[name].params if isinstance(option, click.Option)]
+    assert sorted(every) == sorted([*(max(option.opts, key=len) for option in options), "--help"])
+    assert {"--fasta", "--help-all"} <= set(usual) < set(every)
+    assert "--roc-weight" not in usual
+    assert "--fasta" in usual[:2]
+
+
+@pytest.mark.parametrize("name", ["run", "submit", "proteins"])
+def test_every_flag_that_help_shows_is_in_the_manual(name):
+    pages = [page for page in ROOT.glob("docs/*.md") if page.name not in ("benchmarks.md", "architecture.md")]
+    manual = "".join(page.read_text("utf-8") for page in pages).replace("--no-", "--")
+    assert set(flags_in_help(name, "--help")) - set(re.findall(r"--[a-z][a-z-]*", manual)) == set()
+
+
+def flags_in_help(command, help_flag):
+    shown = CliRunner().invoke(command_line, [command, help_flag])
+    assert shown.exit_code == 0
+    return re.findall(r"(?m)^  (?:-\w, )?(--[a-z-]+)", shown.stdout)
+
+
+def test_help_loads_no_slow_library():
+    code = "import sys; from percogrid.cli import percogrid; percogrid(['run', '--help'], standalone_mode=False); "
+    code += "assert not {'httpx', 'numpy', 'pyarrow', 'pydantic'} & sys.modules.keys()"
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)

@@ -1,48 +1,32 @@
-"""Messages are written for the command line. On a page they name the form's fields in place of flags."""
+"""The form's fields and their labels. Messages are written for the command line, and a page puts labels for flags."""
 
 from __future__ import annotations
 
 import re
 
-LABELS = {
-    "decoy": "Decoy search",
-    "decoy_pattern": "Decoy mark",
-    "description": "Description",
-    "each": "Every run is its own dataset",
-    "entrapment": "Entrapment mark",
-    "entrapment_ratio": "Entrapment sequences per real one",
-    "fasta": "FASTA",
-    "fdr": "q-values by",
-    "fdr_groups": "Separate error rates by",
-    "inputs": "Files on the server",
-    "manifest": "Manifest",
-    "min_peptides": "Unique peptides that a protein group needs",
-    "model": "Saved model",
-    "model_of": "Apply the model of an earlier job",
-    "name": "Dataset name",
-    "owner": "Owner",
-    "predictor": "Predictor of retention times",
-    "present": "Proteins known to be present",
-    "preset": "Preset",
-    "priority": "Priority",
-    "project": "Project",
-    "samples": "Sample table",
-    "settings": "Other settings",
-    "skip_missing": "Leave out earlier runs whose files are gone",
-    "spectra": "Spectra",
-}
-_UNTICKED = {"no_proteins": "Infer proteins", "no_strict": "Fail if the error rates cannot be trusted"}
+from percogrid.engine.settings import setting_parameters
+from percogrid.scheduler.service.requests import REQUEST_ARGUMENTS
+
+# The settings and arguments that have a field in the form, by name.
+FORM_SETTINGS = {name: parameter for name, parameter in setting_parameters().items() if parameter.label}
+FORM_ARGUMENTS = {name: parameter for name, parameter in REQUEST_ARGUMENTS.items() if parameter.label}
+FORM_FIELDS = FORM_SETTINGS | FORM_ARGUMENTS
+
+LABELS = {name: parameter.label for name, parameter in FORM_FIELDS.items()}
+LABELS |= {"inputs": "Files on the server", "settings": "Other settings"}
+
 _FLAG = re.compile(r"(?<![\w/.-])--([a-z][a-z-]*[a-z])(?![\w/-])")
 _FIELD = re.compile(r"(?:^|(?<=; ))([a-z_]+)(?=:| must be )")
 
 
 def in_form_words(message: str) -> str:
-    """A flag that has no field of its own is a key of the other settings."""
+    """The message with labels for flags. A flag that has no field is a key of the other settings."""
 
     def field_of_flag(flag: re.Match[str]) -> str:
         name = flag[1].replace("-", "_")
-        if name in _UNTICKED:
-            return f"“{_UNTICKED[name]}” unticked"
+        switch = name.removeprefix("no_")
+        if switch != name and switch in LABELS:
+            return f"“{LABELS[switch]}” unticked"
         return f"“{LABELS[name]}”" if name in LABELS else f"{name} in “{LABELS['settings']}”"
 
     def label(field: re.Match[str]) -> str:

@@ -12,51 +12,61 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse, Response
 
 from percogrid.engine.errors import UsageError
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import storage_errors
-from percogrid.nodes.store.fresh import fresh, refresh_all
 from percogrid.scheduler.planning.datasets import absolute
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.web.access import Caller, Seen, check_form
-from percogrid.scheduler.service.web.farm.form import Beginning, FormRefused, submit_form
+from percogrid.scheduler.service.web.farm.form import FormRefused, FormStart, submit_form
+from percogrid.scheduler.service.web.field_names import FORM_FIELDS, FORM_SETTINGS
 from percogrid.scheduler.service.web.rendering import Pages
 from percogrid.scheduler.service.workspace import Workspace
 
 _ENTRIES_SHOWN = 2000
 
-Earlier = Annotated[int | None, Query(ge=1, lt=2**63)]
+EarlierJob = Annotated[int | None, Query(ge=1, lt=2**63)]
 
 
-def _beginning(sight: Seen, like: Earlier = None, add_to: Earlier = None) -> Beginning:
-    return Beginning.of(*(sight.job(job) if job else None for job in (like, add_to)))
+def _form_start(sight: Seen, like: EarlierJob = None, add_to: EarlierJob = None) -> FormStart:
+    return FormStart.of(like=sight.job(like) if like else None, add_to=sight.job(add_to) if add_to else None)
 
 
-Begun = Annotated[Beginning, Depends(_beginning)]
+Started = Annotated[FormStart, Depends(_form_start)]
 
 
 def form_routes(pages: Pages, queue: JobQueue, upload_bytes: int) -> APIRouter:
-    """With `like`, the form begins as that job was submitted. With `add_to`, it asks only for what is new."""
+    """The form. With `like` it begins as that job was submitted, and with `add_to` it asks only for what is new."""
     routes = APIRouter(include_in_schema=False)
 
-    def form_page(request: Request, beginning: Beginning, status: int = 200, **values: Any) -> Response:
-        roots = queue.workspace.folders_of(request.state.person.projects)
-        limits = {"upload_bytes": upload_bytes, "roots": roots, "key": uuid.uuid4().hex}
-        return pages.render(request, "submit.html", status, beginning=beginning, **limits, **values)
+    def form_page(request: Request, start: FormStart, status: int = 200, **values: Any) -> Response:
+        return pages.render(
+            request,
+            "submit.html",
+            status,
+            start=start,
+            parameters=FORM_FIELDS,
+            setting_names=list(FORM_SETTINGS),
+            upload_bytes=upload_bytes,
+            roots=queue.workspace.folders_of(request.state.person.projects),
+            key=uuid.uuid4().hex,
+            **values,
+        )
 
     @routes.get("/submit")
-    def empty_form(request: Request, beginning: Begun) -> Response:
-        return form_page(request, beginning, form=beginning.fields())
+    def empty_form(request: Request, start: Started) -> Response:
+        return form_page(request, start, form=start.fields())
 
     @routes.post("/submit")
-    async def filled_form(request: Request, caller: Caller, beginning: Begun) -> Response:
+    async def filled_form(request: Request, caller: Caller, start: Started) -> Response:
         with storage_errors(Path(tempfile.gettempdir())):  # where large uploads wait
             form = await request.form()
         try:
             check_form(request, form.get("form_key"))
             try:
-                job = await run_in_threadpool(submit_form, queue, form, beginning, caller)
+                job = await run_in_threadpool(submit_form, queue, form, start, caller)
             except FormRefused as refusal:
                 filled = {**form, **dict.fromkeys(refusal.kept.files if refusal.kept else (), True)}
-                again = replace(beginning, kept=refusal.kept)
+                again = replace(start, kept=refusal.kept)
                 return form_page(request, again, refusal.status, form=filled, error=str(refusal))
             return RedirectResponse(f"/jobs/{job}", 303)
         finally:
@@ -77,19 +87,22 @@ def file_routes(workspace: Workspace) -> APIRouter:
         """What a folder under a data root holds, folders first. `more` says that the list was cut short."""
         within = workspace.confinement(sight.projects)
         if not folder:
-            own = (root for root in workspace.folders_of(sight.projects) if fresh(root).is_dir())
-            roots = [{"name": str(root), "path": str(root), "bytes": None} for root in own]
+            folders = filter(shared.is_folder, workspace.folders_of(sight.projects))
+            roots = [{"name": str(root), "path": str(root), "bytes": None} for root in folders]
             return {"parent": None, "entries": roots, "more": False}
         path = absolute(Path(*workspace.data_roots[:1], folder))
         problems = list[str]()
         if not within.admits(path, problems):
             raise UsageError(problems[0])
         try:
-            with os.scandir(fresh(path)) as entries:
-                found = sorted((not _is_folder(one), one.name) for one in entries if _is_wanted(one.name, search))
+            shared.look_up([path])
+            with os.scandir(path) as entries:
+                found = sorted(
+                    (not _is_folder(entry), entry.name) for entry in entries if _is_wanted(entry.name, search)
+                )
         except OSError as error:
             raise UsageError(f"{path}: cannot be listed: {error.strerror}") from error
-        refresh_all(path / name for _, name in found[:_ENTRIES_SHOWN])
+        shared.look_up(path / name for _, name in found[:_ENTRIES_SHOWN])
         allowed = [(path / name, is_file) for is_file, name in found[:_ENTRIES_SHOWN] if within.allows(path / name)]
         return {
             "parent": str(path.parent) if within.allows(path.parent) and path != path.parent else "",
