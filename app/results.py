@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +13,13 @@ import pyarrow as pa
 
 from percogrid.engine import statuses
 from percogrid.engine.errors import InputError
-from percogrid.engine.findings import Finding
+from percogrid.engine.findings import Finding, text_of
 from percogrid.engine.study.by_run import is_accepted
 from percogrid.engine.verdict import Verdict
 from percogrid.engine.version import FORMAT_VERSION
-from percogrid.nodes.store.matrices import MATRICES, Matrices
-from percogrid.nodes.store.results import (
-    REPORT_FILE,
-    accepted_rows,
-    read_summary,
-    table_batches,
-    table_files,
-    table_schema,
-)
+from percogrid.nodes.store.matrices import MATRICES
+from percogrid.nodes.store.reader import ResultReader
+from percogrid.nodes.store.results import REPORT_FILE
 
 log = logging.getLogger("percogrid")
 
@@ -39,17 +33,17 @@ class Result:
     """
 
     path: Path
-    summary: dict[str, Any] = field(repr=False)
+    summary: Any = field(repr=False)  # a `Summary`
     strict: bool = True
 
     @property
     def name(self) -> str:
-        return str(self.summary["dataset"])
+        return self._reader.name
 
     @property
     def levels(self) -> list[str]:
-        """Those of "psms", "peptides" and "proteins" that have a table."""
-        return list(self.summary["counts"])
+        """The levels that have a table: some of "psms", "peptides" and "proteins"."""
+        return self._reader.levels
 
     @property
     def findings(self) -> list[Finding]:
@@ -58,18 +52,17 @@ class Result:
 
     @property
     def verdict(self) -> Verdict:
-        return Verdict.of(self.summary)
+        return self._reader.verdict
 
     @property
     def trusted(self) -> bool | None:
         """False if a check says that the error rates cannot be relied on. None for a result that was not judged."""
-        trusted: bool | None = self.summary["trusted"]
-        return trusted
+        return self._reader.summary["trusted"]
 
     @property
     def complete(self) -> bool:
         """False if a run is missing."""
-        return bool(self.summary["complete"])
+        return self._reader.summary["complete"]
 
     @property
     def ok(self) -> bool:
@@ -94,43 +87,43 @@ class Result:
         self, q: float | None = None, columns: Sequence[str] | None = None, *, strict: bool | None = None
     ) -> pa.Table:
         """Each spectrum's winning match; with `q`, only the targets at or under that q-value."""
-        return self._table("psms", q, columns, strict)
+        return self._table("psms", q=q, columns=columns, strict=strict)
 
     def peptides(
         self, q: float | None = None, columns: Sequence[str] | None = None, *, strict: bool | None = None
     ) -> pa.Table:
         """Each peptide's best match; with `q`, only the targets at or under that q-value."""
-        return self._table("peptides", q, columns, strict)
+        return self._table("peptides", q=q, columns=columns, strict=strict)
 
     def proteins(
         self, q: float | None = None, columns: Sequence[str] | None = None, *, strict: bool | None = None
     ) -> pa.Table:
         """The protein groups; with `q`, only the targets at or under that q-value."""
-        return self._table("proteins", q, columns, strict)
+        return self._table("proteins", q=q, columns=columns, strict=strict)
 
     @property
     def runs(self) -> list[str]:
-        return [run["name"] for run in self.summary.get("runs", [])]
+        return list(self._reader.runs)
 
     def peptide_runs(self, *, strict: bool | None = None) -> pa.Table:
         """The target PSMs at q ≤ 0.01 of each peptide at q ≤ 0.01, with a row for each run that has any."""
-        return self._table("peptide_runs", None, None, strict)
+        return self._table("peptide_runs", strict=strict)
 
     def protein_runs(self, *, strict: bool | None = None) -> pa.Table:
         """The same for each accepted protein group, with its peptides. `group` is that of `proteins()`."""
-        return self._table("protein_runs", None, None, strict)
+        return self._table("protein_runs", strict=strict)
 
     @property
     def samples(self) -> dict[str, dict[str, str]]:
-        """By run, its row of the table of samples or of the manifest. Empty for a run that has none."""
-        return {run["name"]: run["sample"] for run in self.summary.get("runs", [])}
+        """Each run's row of the table of samples or of the manifest. It is empty for a run that has none."""
+        return {name: run["sample"] for name, run in self._reader.runs.items()}
 
     def peptide_matrix(self, *, q: float = 0.01, by: str | None = None, strict: bool | None = None) -> pa.Table:
         """A row for each peptide accepted at `q`, and a column of PSMs for each run.
 
         `by` names a column of `samples`, and the runs that agree in it then share a column.
         """
-        return self._matrix("peptide_matrix", "n_psms", q, by, strict)
+        return self._matrix("peptide_matrix", "n_psms", q=q, by=by, strict=strict)
 
     def protein_matrix(
         self, value: str = "n_unique_psms", *, q: float = 0.01, by: str | None = None, strict: bool | None = None
@@ -139,13 +132,13 @@ class Result:
 
         By default a cell counts the PSMs of the group's unique peptides, so no PSM is counted twice.
         """
-        return self._matrix("protein_matrix", value, q, by, strict)
+        return self._matrix("protein_matrix", value, q=q, by=by, strict=strict)
 
     def batches(self, level: str, q: float | None = None, *, strict: bool | None = None) -> Iterator[pa.RecordBatch]:
         """A table of any size, a piece at a time."""
         self._check_access(level, q, strict)
         metadata = self.verdict.metadata
-        batches = (batch.replace_schema_metadata(metadata) for batch in table_batches(self.files(level)))
+        batches = (batch.replace_schema_metadata(metadata) for batch in self._reader.batches(level))
         return batches if q is None else (batch.filter(is_accepted(batch, q)) for batch in batches)
 
     def rows(self, level: str, q: float | None = None, *, strict: bool | None = None) -> Iterator[dict[str, Any]]:
@@ -154,35 +147,33 @@ class Result:
         return (row | mark for batch in self.batches(level, q, strict=strict) for row in batch.to_pylist())
 
     def columns(self, level: str) -> list[str]:
-        return list(table_schema(self.files(level)).names)
+        return list(self._reader.schema(level).names)
 
     def files(self, level: str) -> list[Path]:
         """The Parquet files of a table, as they are stored."""
-        return table_files(self.path, level)
+        return self._reader.files(level)
+
+    @property
+    def _reader(self) -> ResultReader:
+        return ResultReader(self.path, self.summary)
 
     def _check_access(self, table: str, q: float | None, strict: bool | None) -> None:
-        """A whole table is open to diagnosis. The tables by run hold only accepted rows."""
+        """Refuse the accepted rows of an unsound result. A whole table is open to diagnosis, unless it is by run."""
         if q is not None or table in MATRICES.values():
             self.verdict.require(self.strict if strict is None else strict)
 
-    def _matrix(self, matrix: str, value: str, q: float, by: str | None, strict: bool | None) -> pa.Table:
+    def _matrix(self, matrix: str, value: str, *, q: float, by: str | None, strict: bool | None) -> pa.Table:
         self._check_access(matrix, q, strict)
-        matrices = Matrices.of(self.path, self.summary, q, by)
-        for warning in matrices.warnings:
-            log.warning("%s", warning)
+        matrices = self._reader.matrices(q, by)
+        for finding in matrices.findings:
+            log.warning("%s", text_of(finding))
         return pa.concat_tables(matrices.wide(matrix, value)).replace_schema_metadata(self.verdict.metadata)
 
-    def _table(self, level: str, q: float | None, columns: Sequence[str] | None, strict: bool | None) -> pa.Table:
-        self._check_access(level, q, strict)
-        files = self.files(level)
-        empty = table_schema(files).empty_table()
-        names = list(columns or empty.column_names)
-        pieces = [empty.select(names)]
-        if q is None:
-            pieces += map(pa.table, table_batches(files, names))
-        else:
-            pieces += [rows.select(names) for path in files for rows in accepted_rows(path, names, q)]
-        return pa.concat_tables(pieces).replace_schema_metadata(self.verdict.metadata)
+    def _table(
+        self, table: str, *, q: float | None = None, columns: Sequence[str] | None = None, strict: bool | None
+    ) -> pa.Table:
+        self._check_access(table, q, strict)
+        return self._reader.table(table, columns, q).replace_schema_metadata(self.verdict.metadata)
 
 
 @dataclass(frozen=True)
@@ -213,20 +204,20 @@ def open_result(path: str | os.PathLike[str], *, strict: bool = True) -> Result:
     With `strict=False`, the result gives its accepted rows even if it is not trusted or is incomplete.
     """
     folder = Path(path)
-    summary = read_summary(folder)
-    if summary is None:
-        inside = [child for child in sorted(folder.glob("*")) if read_summary(child)]
+    reader = ResultReader.open(folder)
+    if reader is None:
+        inside = [child for child in sorted(folder.glob("*")) if ResultReader.open(child)]
         if len(inside) == 1:
             return open_result(inside[0], strict=strict)
         if inside:
             raise InputError.at(folder, f"holds {len(inside)} datasets; name one, such as {inside[0]}")
         raise InputError.at(folder, "is not a percogrid result" if folder.exists() else "does not exist")
-    if summary["format_version"] > FORMAT_VERSION:
+    if reader.summary["format_version"] > FORMAT_VERSION:
         raise InputError.at(folder, "was written by a newer percogrid; upgrade to open it")
-    return Result(folder, dict(summary), strict)
+    return Result(folder, reader.summary, strict)
 
 
 def opened_result(result: Result | str | os.PathLike[str], strict: bool | None = None) -> Result:
-    """For functions that take a result or its folder. `strict`, if it is given, overrides the result's own."""
+    """The result, for a function that takes one or its folder. `strict`, if it is given, overrides the result's."""
     opened = result if isinstance(result, Result) else open_result(result)
-    return opened if strict is None else Result(opened.path, opened.summary, strict)
+    return opened if strict is None else replace(opened, strict=strict)

@@ -25,7 +25,8 @@ from percogrid.engine.settings import PepMethod, Settings
 from percogrid.engine.statuses import DONE
 from percogrid.engine.verdict import Verdict
 from percogrid.engine.version import FORMAT_VERSION
-from percogrid.nodes.store.results import CHECK_FILE, SUMMARY_FILE, read_summary
+from percogrid.nodes.store.reader import ResultReader
+from percogrid.nodes.store.results import CHECK_FILE, SUMMARY_FILE
 from percogrid.nodes.store.stages import checksum
 from percogrid.nodes.tasks.publish import check_tables
 from percogrid.results import Result, opened_result
@@ -36,6 +37,8 @@ from percogrid.writing.destinations import check_destinations, destination, writ
 from percogrid.writing.export import export
 
 __all__ = ["Database", "check_error_rates", "convert", "export", "make_database", "qvality"]
+
+_RESIDUES_PER_LINE = 60
 
 
 def convert(
@@ -49,10 +52,10 @@ def convert(
 ) -> dict[str, Any]:
     """Write a search result as Percolator input. Returns its counts, features and warnings."""
     problems: list[str] = []
-    run = make_run(
-        absolute(search), absolute(decoy) if decoy else None, absolute(spectra) if spectra else None, problems
-    )
-    problems = problems + [f"{path}: does not exist" for path in run.searches if not path.exists()]
+    decoy_path = absolute(decoy) if decoy else None
+    spectra_path = absolute(spectra) if spectra else None
+    run = make_run(absolute(search), decoy_path, spectra_path, problems)
+    problems += [f"{path}: does not exist" for path in run.searches if not path.exists()]
     if problems:
         raise refusal(problems)
     check_destinations([Path(output)], run.paths, overwrite)
@@ -82,24 +85,29 @@ def check_error_rates(
     ratio = opened.summary["settings"]["decoy_ratio"]
     checked = check_tables({level: opened.files(level) for level in opened.levels}, truth, ratio)
     # This test takes the place of an earlier `check`.
-    as_written = read_summary(opened.path, with_later_check=False)
-    of_result = as_written["findings"] if as_written else opened.findings
-    findings = ranked([*of_result, *entrapment_findings(checked)])
+    as_written = ResultReader.open(opened.path, with_later_check=False)
+    earlier_findings = as_written.summary["findings"] if as_written else opened.findings
+    findings = ranked([*earlier_findings, *entrapment_findings(checked)])
     verdict = Verdict.from_findings(opened.name, findings)
     status = verdict.status(opened.strict)
     if output is not None:
         record = {"format_version": FORMAT_VERSION, "summary_checksum": checksum(opened.path / SUMMARY_FILE), **checked}
+        page = render_check(Verdict.from_findings(opened.name, earlier_findings), checked)
         files = {
             Path(output, CHECK_FILE): json.dumps({**record, "findings": findings}, indent=1).encode(),
-            Path(output, "entrapment.html"): render_check(Verdict.from_findings(opened.name, of_result), checked),
+            Path(output, "entrapment.html"): page,
         }
-        check_destinations(
-            [p for p, content in files.items() if not p.is_file() or p.read_bytes() != content], [], overwrite
-        )
-        for path, content in files.items():
-            with destination(path) as handle:
-                handle.write(content)
+        _write_files(files, overwrite)
     return {**checked, "findings": findings, "status": status, "ok": status == DONE}
+
+
+def _write_files(files: dict[Path, bytes], overwrite: bool) -> None:
+    """Write some files. One that is there already with the same content needs no `overwrite`."""
+    changed = [path for path, content in files.items() if not path.is_file() or path.read_bytes() != content]
+    check_destinations(changed, [], overwrite)
+    for path, content in files.items():
+        with destination(path) as handle:
+            handle.write(content)
 
 
 def make_database(
@@ -118,11 +126,12 @@ def make_database(
     def lines() -> Iterator[str]:
         for protein in extended(targets, database):
             yield f">{protein.header}"
-            yield from (protein.sequence[at : at + 60] for at in range(0, len(protein.sequence), 60))
+            for start in range(0, len(protein.sequence), _RESIDUES_PER_LINE):
+                yield protein.sequence[start : start + _RESIDUES_PER_LINE]
 
     write_text(Path(output), lines())
     searched = len(targets) * (1 + database.entrapment)
-    decoys = searched * (database.decoys != "none")
+    decoys = 0 if database.decoys == "none" else searched
     warnings = [text_of(finding) for finding in findings]
     return {"targets": len(targets), "entrapment": searched - len(targets), "decoys": decoys, "warnings": warnings}
 
@@ -137,16 +146,21 @@ def qvality(
     include_null: bool = False,
     bins: int = BINS,
 ) -> pa.Table:
-    """`Score`, `PEP` and `q-value` for target scores, from the best. Without `null`, the targets are p-values.
+    """Estimate the errors of target scores, as a table of `Score`, `PEP` and `q-value` from the best.
 
+    Without `null`, the targets are p-values.
     `reverse` says that low scores are better, and `competition` that each spectrum kept only its winner.
     The table's metadata holds `pi0`.
     """
-    lists = [np.ravel(np.asarray(values, np.float64)) for values in (targets, null) if values is not None]
-    if not all(len(values) and np.isfinite(values).all() for values in lists) or bins < 3:
+    target_scores = np.ravel(np.asarray(targets, np.float64))
+    null_scores = None if null is None else np.ravel(np.asarray(null, np.float64))
+    given = [scores for scores in (target_scores, null_scores) if scores is not None]
+    if not all(len(scores) and np.isfinite(scores).all() for scores in given) or bins < 3:
         raise UsageError("there must be scores, all of them finite, and at least 3 bins")
-    if null is None and (competition or lists[0].min() < 0 or lists[0].max() > 1):
+    if null is None and (competition or target_scores.min() < 0 or target_scores.max() > 1):
         raise UsageError("without null scores the targets are p-values, which lie from 0 to 1 and do not compete")
     settings = Settings(pep_method=method, fdr="competition" if competition else "pi0")
-    table, pi0 = score_table(lists[0], next(iter(lists[1:]), None), method, settings.fdr, reverse, include_null, bins)
+    table, pi0 = score_table(
+        target_scores, null_scores, method, settings.fdr, reverse=reverse, with_null=include_null, bins=bins
+    )
     return table.replace_schema_metadata({"pi0": str(pi0 or 1)})

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 from percogrid.engine.findings import Finding
 
+Level = Literal["psms", "peptides", "proteins"]
 Counts = dict[str, int]  # by q-value threshold: "0.01" and "0.05"
 Curves = dict[str, list[float]]  # columns of equal length, by name
 
@@ -73,7 +74,7 @@ class PeptideClass(TypedDict):
 
 
 class LevelSummary(ScoreSummary):
-    """Of the PSMs or of the peptides."""
+    """The scores and the error rates of the PSMs, or of the peptides."""
 
     raw_score: Baseline | None
     baselines: dict[str, Baseline]
@@ -125,7 +126,7 @@ class UnfairDecoys(TypedDict):
 
 
 class Ledger(TypedDict):
-    """`read` is `kept` and all of `dropped`."""
+    """What became of the rows of a run's file: `read` is the sum of `kept` and all of `dropped`."""
 
     read: int
     kept: int
@@ -152,7 +153,7 @@ class SkippedInput(TypedDict):
 
 
 class RunMeasures(TypedDict):
-    """Of a run's accepted matches. None where the input does not tell."""
+    """The measures of a run's accepted matches. One that the input does not tell is None."""
 
     psms: int  # that the measures rest on
     mass_error_ppm: float | None  # the median
@@ -164,6 +165,8 @@ class RunMeasures(TypedDict):
 
 
 class RunRecord(Understanding):
+    """One run of a dataset."""
+
     name: str
     inputs: list[InputFile]
     psms_read: int
@@ -250,6 +253,8 @@ class EntrapmentCheck(TypedDict):
 
 
 class Summary(TypedDict):
+    """The content of summary.json."""
+
     format: str
     format_version: int
     upgraded_from: NotRequired[int]  # the format of the files, if that is an earlier one
@@ -288,3 +293,9 @@ class Summary(TypedDict):
     peptide_peps: NotRequired[str]
     inputs: NotRequired[list[InputFile]]
     decoy_marks: NotRequired[list[DecoyMarkRecord]]
+
+
+def match_levels(summary: Summary) -> dict[str, LevelSummary]:
+    """The summaries of the PSMs and of the peptides, by level. A result of `percogrid proteins` has neither."""
+    levels: list[Literal["psms", "peptides"]] = ["psms", "peptides"]
+    return {level: summary[level] for level in levels if level in summary}

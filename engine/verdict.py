@@ -6,9 +6,8 @@ A result is *sound* if no finding is a failure and no run is missing. Every way 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 from percogrid.engine import statuses
 from percogrid.engine.errors import UnsoundResultError
@@ -23,14 +22,19 @@ _REASONS_SHOWN = 10
 
 
 def judged(summary: Summary, findings: Iterable[Finding]) -> Summary:
-    """The summary with these findings in place of its own, and with the keys that follow from them."""
+    """The summary with these findings in place of those that it has, and with the keys that follow from them."""
     listed = ranked(findings, summary["settings"]["fail_on"])
     failures = of_severity(listed, "failure")
     was_checked = not any(finding["code"] == "not-judged" for finding in listed)
+    trusted: bool | None = None
+    if failures:
+        trusted = False
+    elif was_checked:
+        trusted = True
     return {
         **summary,
         "findings": listed,
-        "trusted": False if failures else True if was_checked else None,
+        "trusted": trusted,
         "complete": not any(finding["code"] == "missing-run" for finding in listed),
         "doubts": [text_of(finding) for finding in failures],
         "warnings": [text_of(finding) for finding in of_severity(listed, "failure", "warning")],
@@ -40,16 +44,20 @@ def judged(summary: Summary, findings: Iterable[Finding]) -> Summary:
 
 @dataclass(frozen=True)
 class Verdict:
+    """What makes a dataset unsound, and the words and marks that say so. A sound one has no findings here."""
+
     dataset: str
     findings: tuple[Finding, ...]  # the failures and the missing runs
 
     @classmethod
-    def of(cls, summary: Mapping[str, Any]) -> Verdict:
+    def of(cls, summary: Summary) -> Verdict:
         return cls.from_findings(summary["dataset"], summary["findings"])
 
     @classmethod
     def from_findings(cls, dataset: str, findings: Iterable[Finding]) -> Verdict:
-        grave = (one for one in findings if one["severity"] == "failure" or one["code"] == "missing-run")
+        grave = [
+            finding for finding in findings if finding["severity"] == "failure" or finding["code"] == "missing-run"
+        ]
         return cls(dataset, tuple(grave))
 
     @property
@@ -67,17 +75,22 @@ class Verdict:
     @property
     def label(self) -> str:
         """NOT TRUSTED, INCOMPLETE or both. Empty for a sound result."""
-        labels = {NOT_TRUSTED: self.has_failures, INCOMPLETE: not self.is_complete}
-        return ", ".join(label for label, applies in labels.items() if applies)
+        labels = []
+        if self.has_failures:
+            labels.append(NOT_TRUSTED)
+        if not self.is_complete:
+            labels.append(INCOMPLETE)
+        return ", ".join(labels)
 
     @property
     def headline(self) -> str:
         """One sentence that begins with the label."""
-        faults = {
-            "has error rates that cannot be relied on": self.has_failures,
-            "lacks some of its runs": not self.is_complete,
-        }
-        return f"{self.label}: {self.dataset} {' and '.join(fault for fault, applies in faults.items() if applies)}."
+        faults = []
+        if self.has_failures:
+            faults.append("has error rates that cannot be relied on")
+        if not self.is_complete:
+            faults.append("lacks some of its runs")
+        return f"{self.label}: {self.dataset} {' and '.join(faults)}."
 
     @property
     def reasons(self) -> list[str]:
@@ -94,7 +107,7 @@ class Verdict:
 
     @property
     def metadata(self) -> dict[str, str] | None:
-        """For the schema of an Arrow table, which a Parquet file keeps."""
+        """The verdict as the metadata of an Arrow schema, which a Parquet file keeps."""
         return None if self.is_sound else {VERDICT_COLUMN: "\n".join(self.lines)}
 
     @property
@@ -109,7 +122,7 @@ class Verdict:
         return statuses.UNTRUSTED if self.has_failures else statuses.FAILED
 
     def file_name(self, stem: str, ending: str) -> str:
-        """Such as `liver.NOT-TRUSTED.mzid`, for a file that percogrid names."""
+        """The marked name of a file that percogrid names itself, such as `liver.NOT-TRUSTED.mzid`."""
         marks = [label.replace(" ", "-") for label in self.label.split(", ") if label]
         return ".".join([stem, *marks, ending])
 

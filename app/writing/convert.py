@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -26,7 +26,7 @@ from percogrid.writing.destinations import destination
 
 
 class _PinSpectra:
-    """In a PIN only matches of equal scan and mass compete. So each spectrum gets a scan, and one mass."""
+    """Gives each spectrum a scan and one mass, because in a PIN only matches of equal scan and mass compete."""
 
     def __init__(self, tables: Iterable[pa.Table]) -> None:
         self._masses: dict[int, float] = {}  # of the spectra that are known by their m/z
@@ -37,14 +37,13 @@ class _PinSpectra:
         scans = to_numpy(psms["scan_key"])
         changed = {}
         if _has_values(psms["precursor_mz"]):
-            pairs = zip(
-                spectrum_keys(scans, precursors(psms)).tolist(), psms["precursor_mass"].to_pylist(), strict=True
-            )
-            changed["precursor_mass"] = pa.array([self._masses.setdefault(*pair) for pair in pairs], pa.float64())
+            spectra = spectrum_keys(scans, precursors(psms)).tolist()
+            given = psms["precursor_mass"].to_pylist()
+            masses = [self._masses.setdefault(spectrum, mass) for spectrum, mass in zip(spectra, given, strict=True)]
+            changed["precursor_mass"] = pa.array(masses, pa.float64())
         if self._are_numbered:
-            changed["scan"] = pa.array(
-                [self._numbers.setdefault(key, len(self._numbers) + 1) for key in scans.tolist()]
-            )
+            numbers = [self._numbers.setdefault(key, len(self._numbers) + 1) for key in scans.tolist()]
+            changed["scan"] = pa.array(numbers)
         return pa.table({name: changed.get(name, psms[name]) for name in PSM_SCHEMA.names})
 
 
@@ -61,7 +60,7 @@ def convert_run(run: Run, settings: Settings, output: Path) -> dict[str, Any]:
         def blocks() -> Iterator[PsmBlock]:
             for table in loaded.tables():
                 totals.update(psms=len(table), decoys=int(to_numpy(table["is_decoy"]).sum()))
-                values = [np.nan_to_num(to_numpy(table[name]), True, *fill) for name, fill in fills.items()]
+                values = [fill.filled(to_numpy(table[name])) for name, fill in fills.items()]
                 yield PsmBlock(spectra.unified(table), np.array(values))
 
         with destination(output) as handle:
@@ -75,20 +74,36 @@ def convert_run(run: Run, settings: Settings, output: Path) -> dict[str, Any]:
     return {**totals, "features": loaded.reader.features, "findings": findings, "warnings": warnings}
 
 
-def _fills(tables: Iterable[pa.Table], names: list[str]) -> dict[str, Floats]:
-    """Each feature's mean, largest and smallest finite value."""
-    sums, counts = np.zeros((2, len(names)))
+class _Fill(NamedTuple):
+    """What stands for a feature's values that are not finite: its mean, its largest and its smallest finite value."""
+
+    mean: float
+    largest: float
+    smallest: float
+
+    def filled(self, values: Floats) -> Floats:
+        return np.nan_to_num(values, nan=self.mean, posinf=self.largest, neginf=self.smallest)
+
+
+def _fills(tables: Iterable[pa.Table], names: list[str]) -> dict[str, _Fill]:
+    sums = np.zeros(len(names))
+    counts = np.zeros(len(names))
     lows = np.full(len(names), np.inf)
     highs = np.full(len(names), -np.inf)
     for table in tables:
         features = np.array([to_numpy(table[name]) for name in names])
         finite = np.isfinite(features)
-        sums = sums + features.sum(1, np.float64, where=finite)
+        sums = sums + features.sum(axis=1, dtype=np.float64, where=finite)
         counts = counts + finite.sum(axis=1)
-        lows = np.minimum(lows, features.min(1, where=finite, initial=np.inf))
-        highs = np.maximum(highs, features.max(1, where=finite, initial=-np.inf))
-    return dict(zip(names, np.where(counts > 0, [sums / np.maximum(counts, 1), highs, lows], 0).T, strict=True))
+        lows = np.minimum(lows, features.min(axis=1, where=finite, initial=np.inf))
+        highs = np.maximum(highs, features.max(axis=1, where=finite, initial=-np.inf))
+    return {
+        name: _Fill(sums[at] / counts[at], highs[at], lows[at]) if counts[at] else _Fill(0, 0, 0)
+        for at, name in enumerate(names)
+    }
 
 
 def _has_values(column: pa.ChunkedArray) -> bool:
-    return bool(pc.max(column).as_py()) if pa.types.is_string(column.type) else column.null_count < len(column)
+    if pa.types.is_string(column.type):
+        return bool(pc.max(column).as_py())  # an empty text is no value
+    return bool(column.null_count < len(column))

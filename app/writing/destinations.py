@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gzip
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,9 +29,9 @@ def check_destinations(paths: Iterable[Path], inputs: Sequence[Path], overwrite:
 
 @contextmanager
 def destination(path: Path) -> Iterator[IO[bytes]]:
-    """Compressed if its name ends in .gz. A device or a pipe is written to as it is."""
+    """Open a file for writing, compressed if its name ends in .gz. A device or a pipe is written to as it is."""
     with storage_errors(path):
-        if os.path.lexists(path) and not path.is_file() and path.exists():
+        if path.exists() and not path.is_file():
             with path.open("wb") as handle:
                 yield handle
             return
@@ -41,7 +40,7 @@ def destination(path: Path) -> Iterator[IO[bytes]]:
             if path.suffix != ".gz":
                 yield handle
                 return
-            with gzip.GzipFile("", "wb", 6, handle, mtime=0) as packed:
+            with gzip.GzipFile(filename="", mode="wb", compresslevel=6, fileobj=handle, mtime=0) as packed:
                 yield cast(IO[bytes], packed)
 
 

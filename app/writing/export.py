@@ -9,6 +9,7 @@ from percogrid.engine.errors import UsageError
 from percogrid.engine.formats.writers.gathering import TimeUnit
 from percogrid.engine.formats.writers.needs import DEMANDS
 from percogrid.engine.study.by_run import ACCEPTED_Q
+from percogrid.nodes.store.reader import ResultReader
 from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.plan import PathLike
 from percogrid.writing.export_names import ExportFormat, export_output
@@ -49,21 +50,27 @@ def export(
     """
     opened = opened_result(result, strict)
     target = export_output(output, format)
-    sources = Sources(Path(spectra) if spectra else None, Path(fasta) if fasta else None, time_unit)
+    sources = Sources(
+        spectra=Path(spectra) if spectra else None,
+        fasta=Path(fasta) if fasta else None,
+        time_unit=time_unit,
+    )
     _check_options(target.format, q, by, sources)
     opened.verdict.require(opened.strict)
     log_verdict(opened.verdict)
 
+    reader = ResultReader(opened.path, opened.summary)
     threshold = ACCEPTED_Q if q is None else q
     matrix_q = 1 if all and q is None else threshold  # a matrix counts targets only
     if target.format == "tsv":
-        return export_tsv(opened, target, None if all else q, overwrite)
+        return export_tsv(reader, target, q=None if all else q, overwrite=overwrite)
     if target.format == "matrices":
-        return export_matrices(opened, target.path, matrix_q, by, overwrite)
+        return export_matrices(reader, target.path, q=matrix_q, by=by, overwrite=overwrite)
     if target.format == "xlsx":
-        export_workbook(opened, target.path, None if all else threshold, matrix_q, by, overwrite)
+        list_q = None if all else threshold
+        export_workbook(reader, target.path, q=list_q, matrix_q=matrix_q, by=by, overwrite=overwrite)
     else:
-        export_identifications(opened, target, threshold, all, sources, overwrite)
+        export_identifications(reader, target, q=threshold, keeps_all=all, sources=sources, overwrite=overwrite)
     return [target.path]
 
 

@@ -34,7 +34,10 @@ class Output(NamedTuple):
 
 
 def export_output(name: str | os.PathLike[str], format: ExportFormat | None) -> Output:
-    """Raises UsageError for any ending that is not one of the format's, or of some format's if none is given."""
+    """The file or folder that a name means, with its format.
+
+    Raises UsageError for any ending that is not one of the format's, or of some format's if none is given.
+    """
     if format is not None and format not in _ENDINGS:
         raise UsageError(f"format must be one of {', '.join(get_args(ExportFormat))}, not {format!r}")
     path = Path(name)
@@ -45,11 +48,13 @@ def export_output(name: str | os.PathLike[str], format: ExportFormat | None) -> 
 
     if os.fspath(name).endswith(("/", os.sep)) or (path.is_dir() and not fitting):
         return _folder(path, format or "tsv")
+    has_plain_ending = format is not None and not fitting and ending in ("", _PLAIN_ENDINGS.get(format))
+    may_be_folder = not ending or (format in _IN_FOLDERS and _NUMBERED.fullmatch(ending))
     if fitting and (format is None or format in fitting):
         output = Output(path, format or fitting[0], is_folder=False)
-    elif format and format not in _IN_FOLDERS and not fitting and ending in ("", _PLAIN_ENDINGS.get(format)):
+    elif format and format not in _IN_FOLDERS and has_plain_ending:
         output = Output(path, format, is_folder=False)
-    elif not is_packed and (not ending or (format in _IN_FOLDERS and _NUMBERED.fullmatch(ending))):
+    elif may_be_folder and not is_packed:
         output = _folder(path, format or "tsv")
     else:
         raise UsageError(f"{path}: {_refusal(ending or '.gz', format)}")

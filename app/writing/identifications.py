@@ -26,8 +26,7 @@ from percogrid.engine.formats.writers.records import Database, Study
 from percogrid.engine.naming.decoys import marks_in
 from percogrid.engine.proteins.sequences import short_accessions
 from percogrid.engine.study.acceptance import GROUP_Q_COLUMN, PeptideIndex, accepted_names, passes
-from percogrid.nodes.store.results import table_batches, table_schema
-from percogrid.results import Result
+from percogrid.nodes.store.reader import ResultReader
 from percogrid.writing.destinations import check_destinations, destination, write_text
 from percogrid.writing.export_names import Output
 from percogrid.writing.reporting import log_findings, nothing_accepted
@@ -47,7 +46,7 @@ class Sources:
 
 
 def export_identifications(
-    result: Result, output: Output, q: float, keeps_all: bool, sources: Sources, overwrite: bool
+    result: ResultReader, output: Output, *, q: float, keeps_all: bool, sources: Sources, overwrite: bool
 ) -> None:
     demands = DEMANDS[output.format]
     if "psms" not in result.levels:
@@ -55,26 +54,41 @@ def export_identifications(
     check_destinations([output.path], sources.paths, overwrite)
     selection = _Selection(result, demands, q, keeps_all or demands.marks_accepted)
     database = Database() if output.format == "flashlfq" else _database(result, sources.fasta)
-    runs = {run["name"]: run for run in result.summary["runs"]}
-    marks = marks_in(run["decoy_mark"] for run in runs.values())
-    gatherer = Gatherer(demands, str(result.path), runs, database, sources.spectra, sources.time_unit, marks)
+    marks = marks_in(run["decoy_mark"] for run in result.runs.values())
+    gatherer = Gatherer(
+        demands=demands,
+        source=str(result.path),
+        runs=result.runs,
+        database=database,
+        spectra=sources.spectra,
+        time_unit=sources.time_unit,
+        marks=marks,
+    )
     study = Study(
-        result.name, result.verdict, gatherer.batches(selection.by_run()), selection.groups, database, q, marks
+        name=result.name,
+        verdict=result.verdict,
+        batches=gatherer.batches(selection.by_run()),
+        groups=selection.groups,
+        database=database,
+        threshold=q,
+        decoy_marks=marks,
     )
     if output.format == "flashlfq":
         with destination(output.path) as handle:
             handle.writelines(flashlfq_lines(study))
     elif output.format == "pepxml":
         write_text(output.path, pepxml_lines(study, output.path.name))
+    elif output.format == "mzid":
+        write_text(output.path, mzid_lines(study))
     else:
-        write_text(output.path, mzid_lines(study) if output.format == "mzid" else mztab_lines(study))
+        write_text(output.path, mztab_lines(study))
     log_findings([*selection.findings(), *gatherer.findings()])
 
 
 class _Selection:
     """The PSMs and the protein groups that an export holds, each with `is_accepted`."""
 
-    def __init__(self, result: Result, demands: Demands, q: float, keeps_all: bool) -> None:
+    def __init__(self, result: ResultReader, demands: Demands, q: float, keeps_all: bool) -> None:
         self._result = result
         self._demands = demands
         self._q = q
@@ -85,15 +99,17 @@ class _Selection:
         self.groups: list[Row] = []
         self._names: dict[str, str] | None = None  # None if any protein may be named
         if "proteins" in result.levels:
-            groups = result.proteins()
+            groups = result.table("proteins")
             groups = groups.append_column("is_accepted", [passes(groups, q)])
-            self.groups = (groups if keeps_all else groups.filter(groups["is_accepted"])).to_pylist()
-            if not keeps_all:
-                self._names = accepted_names(self.groups, demands.names_groups)
+            if keeps_all:
+                self.groups = groups.to_pylist()
+            else:
+                self.groups = groups.filter(groups["is_accepted"]).to_pylist()
+                self._names = accepted_names(self.groups, by_first=demands.names_groups)
 
     def by_run(self) -> Iterator[tuple[str, list[Row]]]:
         """Each run's rows from the best, with `named_proteins`. Raises InputError if there are none at all."""
-        for run, psms in _runs_of(self._result.files("psms")):
+        for run, psms in _psms_by_run(self._result):
             psms = self._peptides.joined(psms)
             self._accepted_psms += pc.sum(psms["is_accepted"]).as_py()
             if not self._keeps_all:
@@ -107,7 +123,7 @@ class _Selection:
             raise InputError.at(self._result.path, text_of(nothing_accepted("peptide", self._q, outcome)))
 
     def findings(self) -> Iterator[Finding]:
-        """Once the runs have been gone through."""
+        """What the user should know of the selection, once the runs have been gone through."""
         if self._demands.marks_accepted and not self._accepted_psms:
             finding = nothing_accepted("peptide", self._q, "no PSM passes the threshold")
             yield {**finding, "advice": "A higher --q, such as 0.05, raises the threshold."}
@@ -118,34 +134,36 @@ class _Selection:
             yield note("no-accepted-protein", f"{share} PSMs match no accepted protein group, and name no protein.")
 
     def _index_peptides(self) -> PeptideIndex:
-        files = self._result.files("peptides")
-        schema = table_schema(files)
-        columns = [
-            name for name in schema.names if name in ("proforma", "proteins", "is_decoy", "q_value", GROUP_Q_COLUMN)
-        ]
+        schema = self._result.schema("peptides")
+        wanted = ("proforma", "proteins", "is_decoy", "q_value", GROUP_Q_COLUMN)
+        columns = [name for name in schema.names if name in wanted]
         pieces = [schema.empty_table().select(columns)]
-        for rows in map(pa.table, table_batches(files, columns)):
+        for rows in map(pa.table, self._result.batches("peptides", columns)):
             pieces.append(rows if self._demands.marks_accepted else rows.filter(passes(rows, self._q)))
         return PeptideIndex.of(pa.concat_tables(pieces), self._q)
 
     def _proteins_of(self, psm: Row) -> list[str]:
-        """Protein inference went by the peptide's proteins, which may be more than the engine gave for one PSM."""
+        """The proteins that the export names for a PSM.
+
+        Protein inference went by the peptide's proteins, which may be more than the engine gave for one PSM.
+        """
         given: list[str] = psm["proteins"]
         known = dict.fromkeys([*given, *(psm["peptide_proteins"] or ())])
         if self._names is not None:
             named = list(dict.fromkeys(self._names[name] for name in known if name in self._names))
-            self._psms_without_protein += not named
+            if not named:
+                self._psms_without_protein += 1
             return named
         return list(known) if self._demands.marks_accepted and self.groups else given
 
 
-def _runs_of(files: list[Path]) -> Iterator[tuple[str, pa.Table]]:
+def _psms_by_run(result: ResultReader) -> Iterator[tuple[str, pa.Table]]:
     """The table of PSMs in one pass. A run is handed on once it is whole, so the dataset need not fit in memory."""
     unread = Counter[str]()
-    for batch in table_batches(files, ["run"]):
+    for batch in result.batches("psms", ["run"]):
         unread.update({count["values"]: count["counts"] for count in pc.value_counts(batch["run"]).to_pylist()})
     pieces = defaultdict(list)
-    for batch in filter(len, table_batches(files)):
+    for batch in filter(len, result.batches("psms")):
         runs = Groups(to_numpy(batch["run"].dictionary_encode().indices))
         for rows in np.split(runs.order, runs.starts[1:]):
             piece = batch.take(np.sort(rows))
@@ -156,17 +174,18 @@ def _runs_of(files: list[Path]) -> Iterator[tuple[str, pa.Table]]:
                 yield run, pa.Table.from_batches(pieces.pop(run))
 
 
-def _database(result: Result, given: Path | None) -> Database:
+def _database(result: ResultReader, given: Path | None) -> Database:
     """The FASTA that is given, or else the one that the result was made with, if it is still there."""
     path = given or _searched_fasta(result)
     if path is None:
         return Database()
     names = set[str]()
-    for batch in table_batches(result.files("peptides"), ["proteins"]):
+    for batch in result.batches("peptides", ["proteins"]):
         names.update(pc.unique(contiguous(batch["proteins"]).flatten()).to_pylist())
     findings: list[Finding] = []
     entries = list(read_fasta(path, findings))
     shortened = short_accessions(pa.array([entry.accession for entry in entries], pa.string())).to_pylist()
+    # A whole accession goes before a shortened one, and of equal shortened ones the first counts.
     proteins = {name: entry for name, entry in zip(shortened[::-1], entries[::-1], strict=True) if name in names}
     proteins |= {entry.accession: entry for entry in entries if entry.accession in names}
     if given and names and not proteins:
@@ -176,8 +195,9 @@ def _database(result: Result, given: Path | None) -> Database:
     return Database(path.absolute().as_posix(), proteins)
 
 
-def _searched_fasta(result: Result) -> Path | None:
-    record = result.summary["proteins"]["fasta"] if "proteins" in result.levels else None
-    if record and (path := Path(record["path"])).is_file() and path.stat().st_size == record["bytes"]:
-        return path
-    return None
+def _searched_fasta(result: ResultReader) -> Path | None:
+    if not result.fasta:
+        return None
+    path = Path(result.fasta["path"])
+    is_unchanged = path.is_file() and path.stat().st_size == result.fasta["bytes"]
+    return path if is_unchanged else None

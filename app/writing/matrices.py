@@ -5,33 +5,23 @@ from __future__ import annotations
 from itertools import chain
 from pathlib import Path
 
-from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.writers.tsv import tsv_lines
-from percogrid.engine.study.acceptance import passes
 from percogrid.nodes.store.best_rows import best_protein_matrix
-from percogrid.nodes.store.matrices import MATRICES, Matrices
-from percogrid.nodes.store.results import has_table
-from percogrid.results import Result
+from percogrid.nodes.store.matrices import MATRICES
+from percogrid.nodes.store.reader import ResultReader
 from percogrid.writing.destinations import check_destinations, destination
 from percogrid.writing.reporting import log_findings, nothing_accepted
+from percogrid.writing.tables import accepts_any
 
 _BEST = "best_proteins"
 
 
-def matrices_of(result: Result, q: float, by: str | None) -> Matrices:
-    return Matrices.of(result.path, result.summary, q, by, within_fdr_groups=True)
-
-
-def sample_findings(matrices: Matrices) -> list[Finding]:
-    return [warning("unclear-samples", message) for message in matrices.warnings]
-
-
-def export_matrices(result: Result, folder: Path, q: float, by: str | None, overwrite: bool) -> list[Path]:
-    """Where no protein group is accepted, the best ones get a file of their own, with their q-values."""
-    matrices = matrices_of(result, q, by)
-    tables = {matrix: table for matrix, table in MATRICES.items() if has_table(result.path, table)}
-    empty = [level for level in result.levels[1:] if not any(passes(rows, q).any() for rows in result.batches(level))]
-    names = [name for pair in tables.items() for name in pair]
+def export_matrices(result: ResultReader, folder: Path, *, q: float, by: str | None, overwrite: bool) -> list[Path]:
+    """Write each table by run, wide and long. Where no protein group is accepted, the best ones get a further file."""
+    matrices = result.matrices(q, by, within_fdr_groups=True)
+    tables = {matrix: table for matrix, table in MATRICES.items() if result.has(table)}
+    empty = [level for level in result.levels if level != "psms" and not accepts_any(result, level, q)]
+    names = list(chain.from_iterable(tables.items()))
     if "proteins" in empty:
         names.append(_BEST)
     paths = {name: folder / f"{name}.tsv" for name in names}
@@ -43,7 +33,7 @@ def export_matrices(result: Result, folder: Path, q: float, by: str | None, over
             batches = matrices.long(table)
             first = next(batches)
             handle.writelines(tsv_lines(first.schema, chain([first], batches), result.verdict))
-    findings = sample_findings(matrices)
+    findings = list(matrices.findings)
     if "peptides" in empty:
         findings.append(nothing_accepted("peptide", q, "the matrices are empty"))
     if "proteins" in empty:

@@ -14,7 +14,7 @@ _WIDER_Q = 0.05
 
 
 def log_findings(findings: Iterable[Finding]) -> None:
-    """A handler finds the record in the attribute `finding`."""
+    """Log each finding as text. A handler finds the record in the attribute `finding`."""
     for finding in findings:
         level = logging.INFO if finding["severity"] == "note" else logging.WARNING
         log.log(level, "%s", text_of(finding), extra={"finding": finding})

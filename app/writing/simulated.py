@@ -39,9 +39,8 @@ def write_study(folder: Path, simulation: Simulation, overwrite: bool) -> list[P
             for number, path in enumerate(paths):
                 rows, is_correct = study.run(number, path.stem)
                 _write_pin(rows, path)
-                truth.write_table(
-                    pa.table([pa.repeat(path.stem, len(rows)), rows["SpecId"], is_correct], schema=_TRUTH_SCHEMA)
-                )
+                run = pa.repeat(path.stem, len(rows))
+                truth.write_table(pa.table([run, rows["SpecId"], is_correct], schema=_TRUTH_SCHEMA))
         with whole_file(folder / PROTEIN_TRUTH) as draft:
             write_parquet(pa.table({"protein": study.accessions, "is_present": study.is_present}), draft)
     return paths

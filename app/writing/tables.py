@@ -1,4 +1,4 @@
-"""Export a result's own tables: as TSV for programs, or as a workbook for people."""
+"""Export the tables of a result: as TSV for programs, or as a workbook for people."""
 
 from __future__ import annotations
 
@@ -15,11 +15,9 @@ from percogrid.engine.study.acceptance import passes
 from percogrid.engine.study.protein_rows import as_reported
 from percogrid.engine.version import VERSION
 from percogrid.nodes.store.matrices import MATRICES
-from percogrid.nodes.store.results import has_table, table_schema
-from percogrid.results import Result
+from percogrid.nodes.store.reader import ResultReader
 from percogrid.writing.destinations import check_destinations, destination
 from percogrid.writing.export_names import Output
-from percogrid.writing.matrices import matrices_of, sample_findings
 from percogrid.writing.reporting import log_findings, nothing_accepted
 
 # More runs also find more peptides, so the zeros of a matrix grow with the square of the runs.
@@ -27,8 +25,8 @@ _MOST_COLUMNS_WITH_ZEROS = 50
 _ROW_NAMES = {"proteins": "protein group", "peptides": "peptide", "psms": "PSM"}  # in the order of the sheets
 
 
-def export_tsv(result: Result, output: Output, q: float | None, overwrite: bool) -> list[Path]:
-    """A folder gets every table, and a file the first. Without `q` they are whole."""
+def export_tsv(result: ResultReader, output: Output, *, q: float | None, overwrite: bool) -> list[Path]:
+    """Write every table into a folder, or the first as a file. Without `q` they are whole."""
     if output.is_folder:
         paths = {level: output.path / f"{level}.tsv" for level in result.levels}
     else:
@@ -36,28 +34,28 @@ def export_tsv(result: Result, output: Output, q: float | None, overwrite: bool)
     check_destinations(paths.values(), [], overwrite)
     for level, path in paths.items():
         with destination(path) as handle:
-            handle.writelines(tsv_lines(table_schema(result.files(level)), _rows(result, level, q), result.verdict))
+            handle.writelines(tsv_lines(result.schema(level), _rows(result, level, q), result.verdict))
     log_findings(_empty_lists(result, paths, q))
     return list(paths.values())
 
 
 def export_workbook(
-    result: Result, path: Path, q: float | None, matrix_q: float, by: str | None, overwrite: bool
+    result: ResultReader, path: Path, *, q: float | None, matrix_q: float, by: str | None, overwrite: bool
 ) -> None:
-    """Without `q` the lists are whole."""
+    """Write a sheet for each list and each matrix, behind a summary. Without `q` the lists are whole."""
     check_destinations([path], [], overwrite)
     levels = [level for level in _ROW_NAMES if level in result.levels]
     findings = list(_empty_lists(result, levels, q))
     sheets = [Sheet(level, _list_sheet(result, level, q)) for level in levels]
     contents = {level: _described(result, level, q) for level in levels}
-    if by is not None or has_table(result.path, "peptide_runs"):
-        matrices = matrices_of(result, matrix_q, by)
-        findings += sample_findings(matrices)
+    if by is not None or result.has("peptide_runs"):
+        matrices = result.matrices(matrix_q, by, within_fdr_groups=True)
+        findings += matrices.findings
         is_sparse = matrices.width > _MOST_COLUMNS_WITH_ZEROS
         remark = ". An empty cell is 0" if is_sparse else ""
         for matrix, counted in (("protein_matrix", "PSMs of unique peptides"), ("peptide_matrix", "PSMs")):
-            if has_table(result.path, MATRICES[matrix]):
-                sheets.append(Sheet(matrix, matrices.wide(matrix), matrices.width if is_sparse else 0))
+            if result.has(MATRICES[matrix]):
+                sheets.append(Sheet(matrix, matrices.wide(matrix), sparse_columns=matrices.width if is_sparse else 0))
                 contents[matrix] = f"{counted} at q <= {matrix_q:g}, by {by or 'run'}{remark}"
 
     with destination(path) as handle, open_workbook(handle, path, result.verdict) as workbook:
@@ -68,24 +66,28 @@ def export_workbook(
     log_findings(findings)
 
 
-def _rows(result: Result, level: str, q: float | None) -> Iterator[pa.RecordBatch]:
+def accepts_any(result: ResultReader, level: str, q: float) -> bool:
+    return any(passes(batch, q).any() for batch in result.batches(level))
+
+
+def _rows(result: ResultReader, level: str, q: float | None) -> Iterator[pa.RecordBatch]:
     for batch in result.batches(level):
         yield batch if q is None else batch.filter(passes(batch, q))
 
 
-def _empty_lists(result: Result, levels: Iterable[str], q: float | None) -> Iterator[Finding]:
+def _empty_lists(result: ResultReader, levels: Iterable[str], q: float | None) -> Iterator[Finding]:
     for level in levels:
-        if q is not None and not any(map(len, _rows(result, level, q))):
+        if q is not None and not accepts_any(result, level, q):
             yield nothing_accepted(_ROW_NAMES[level], q, "that list is empty")
 
 
-def _list_sheet(result: Result, level: str, q: float | None) -> Iterator[pa.Table]:
-    header = table_schema(result.files(level)).empty_table()
+def _list_sheet(result: ResultReader, level: str, q: float | None) -> Iterator[pa.Table]:
+    header = result.schema(level).empty_table()
     for table in chain([header], map(pa.table, _rows(result, level, q))):
         yield as_reported(table, result.summary) if level == "proteins" else table
 
 
-def _described(result: Result, level: str, q: float | None) -> str:
+def _described(result: ResultReader, level: str, q: float | None) -> str:
     if q is None:
         return "All targets and decoys, accepted or not"
     has_groups = level != "proteins" and result.summary["settings"]["fdr_groups"]
@@ -93,11 +95,12 @@ def _described(result: Result, level: str, q: float | None) -> str:
 
 
 def _summary(
-    result: Result, sheets: Sequence[Sequence[object]], findings: Sequence[Finding]
+    result: ResultReader, sheets: Sequence[Sequence[object]], findings: Sequence[Finding]
 ) -> Iterator[Sequence[Sequence[object]]]:
     """The blocks of the first sheet. The first row of each is its heading."""
     yield [("Dataset", result.name), ("Exported by", f"percogrid {VERSION}")]
     yield [("Sheet", "Rows", "Holds"), *sheets]
-    listed = ranked([*result.findings, *findings])
+    listed = ranked([*result.summary["findings"], *findings])
     if listed:
-        yield [("Finding", "Severity", "Text"), *((one["code"], one["severity"], text_of(one)) for one in listed)]
+        rows = [(finding["code"], finding["severity"], text_of(finding)) for finding in listed]
+        yield [("Finding", "Severity", "Text"), *rows]

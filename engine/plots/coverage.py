@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 
@@ -28,11 +29,17 @@ class Coverage:
 
 
 def _starts_in(sequence: str, peptide: str) -> Iterator[int]:
-    """I and L count as one residue. `sequence` must come with L for both."""
+    """Every place of a peptide. I and L count as one residue, so `sequence` must come with L for both."""
     wanted = peptide.replace("I", "L")
-    start = -1
-    while wanted and (start := sequence.find(wanted, start + 1)) >= 0:
+    start = sequence.find(wanted) if wanted else -1
+    while start >= 0:
         yield start
+        start = sequence.find(wanted, start + 1)
+
+
+def _stretches(residues: str, is_covered: list[bool]) -> list[tuple[bool, str]]:
+    pairs = zip(is_covered, residues, strict=True)
+    return [(flag, "".join(residue for _, residue in stretch)) for flag, stretch in groupby(pairs, key=itemgetter(0))]
 
 
 def cover(sequence: str, peptides: Iterable[str]) -> Coverage:
@@ -40,18 +47,15 @@ def cover(sequence: str, peptides: Iterable[str]) -> Coverage:
     is_covered = np.zeros(len(sequence), np.bool_)
     bars = []
     free_from = [0] * _MOST_LANES
-    for start, peptide in sorted((start, own) for own in set(peptides) for start in _starts_in(plain, own)):
+    places = sorted((start, peptide) for peptide in set(peptides) for start in _starts_in(plain, peptide))
+    for start, peptide in places:
         is_covered[start : start + len(peptide)] = True
         lane = next((lane for lane, free in enumerate(free_from) if free <= start), None)
         if lane is not None:
             bars.append(Bar(peptide, start, lane))
             free_from[lane] = start + len(peptide)
-    residues = list(zip(is_covered.tolist(), sequence, strict=True))
     blocks = [
-        [
-            (flag, "".join(own for _, own in stretch))
-            for flag, stretch in groupby(residues[at : at + _BLOCK], lambda r: r[0])
-        ]
-        for at in range(0, len(sequence), _BLOCK)
+        _stretches(sequence[start : start + _BLOCK], is_covered[start : start + _BLOCK].tolist())
+        for start in range(0, len(sequence), _BLOCK)
     ]
-    return Coverage(len(sequence), is_covered.sum() / max(len(sequence), 1), bars, blocks)
+    return Coverage(length=len(sequence), share=is_covered.sum() / max(len(sequence), 1), bars=bars, blocks=blocks)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
-from percogrid.engine.plots.figures import Record
 from percogrid.engine.study.wording import NOUNS, telling_q
+from percogrid.engine.summary import Summary
 
 _SOURCES = {
     "Käll et al. 2007": "Käll L, Canterbury JD, Weston J, Noble WS, MacCoss MJ (2007). Semi-supervised learning for "
@@ -52,36 +53,47 @@ class Methods:
     references: list[str]  # those that the text cites
 
 
-def methods_paragraph(summary: Record) -> Methods:
+def methods_paragraph(summary: Summary) -> Methods:
     program = f"percogrid {summary['versions']['percogrid']}"
     if "runs" in summary:
-        sentences = [*_rescoring(summary, program), *_error_rates(summary["settings"])]
+        sentences = [*_inputs(summary, program), *_rescoring(summary), *_error_rates(summary["settings"])]
     else:
         sentences = [f"{summary['peptides_read']:,} scored peptides were analysed with {program}."]
     text = " ".join([*sentences, *_proteins(summary), *_outcome(summary)])
     return Methods(text, [source for key, source in _SOURCES.items() if key in text])
 
 
-def _rescoring(summary: Record, program: str) -> Iterator[str]:
+def _inputs(summary: Summary, program: str) -> Iterator[str]:
     runs = summary["runs"]
     settings = summary["settings"]
     engines = _listed(sorted({run["engine"] for run in runs if run["engine"]}))
+    results = f"{engines} search results" if engines else "search results"
+    run_count = "one run" if len(runs) == 1 else f"{len(runs):,} runs"
     yield (
-        f"The {f'{engines} ' if engines else ''}search results of "
-        f"{'one run' if len(runs) == 1 else f'{len(runs):,} runs'} were analysed with {program} "
+        f"The {results} of {run_count} were analysed with {program} "
         f"(preset {settings['preset']}, seed {settings['seed']})."
     )
     searches = summary.get("searches")
     if searches:
         yield f"The matches of {len(searches)} searches of the same spectra competed for each spectrum once rescored."
+
+
+def _rescoring(summary: Summary) -> Iterator[str]:
+    runs = summary["runs"]
+    settings = summary["settings"]
     models = [summary["model"]] if summary["model"] else [run["model"] for run in runs]
     if all(model["fallback"] for model in models):
         score = _listed(sorted({model["best_single_feature"] for model in models}))
         yield f"Peptide-spectrum matches (PSMs) were ranked by the best single feature ({score})."
         return
-    trained = "trained on the dataset" if summary["model"] else "trained on each run"
-    trained = "trained on each search" if searches and settings["model_per"] != "run" else trained
-    how = "trained on an earlier dataset" if settings["saved_model"] else f"{trained} with cross-validation"
+    if settings["saved_model"]:
+        how = "trained on an earlier dataset"
+    elif summary.get("searches") and settings["model_per"] != "run":
+        how = "trained on each search with cross-validation"
+    elif summary["model"]:
+        how = "trained on the dataset with cross-validation"
+    else:
+        how = "trained on each run with cross-validation"
     yield (
         "Peptide-spectrum matches (PSMs) were rescored by a semi-supervised linear support vector machine, as in "
         f"Percolator (Käll et al. 2007), {how}."
@@ -103,11 +115,11 @@ def _rescoring(summary: Record, program: str) -> Iterator[str]:
         yield f"Features that told wrong targets from decoys were left out ({', '.join(leaks)})."
 
 
-def _error_rates(settings: Record) -> Iterator[str]:
+def _error_rates(settings: Mapping[str, Any]) -> Iterator[str]:
     method = _FDR[settings["fdr"]]
     if settings["all_matches"] and settings["fdr"] == "competition":
         method = "counting decoys among all matches (Elias and Gygi 2007)"
-    ratio = f", with {settings['decoy_ratio']:g} decoys per target" * (settings["decoy_ratio"] != 1)
+    ratio = f", with {settings['decoy_ratio']:g} decoys per target" if settings["decoy_ratio"] != 1 else ""
     yield (
         f"For PSMs and for peptides, q-values were estimated over the whole dataset by {method}{ratio}, and "
         f"posterior error probabilities by {_PEPS[settings['pep_method']]}."
@@ -119,7 +131,7 @@ def _error_rates(settings: Record) -> Iterator[str]:
         yield f"Further q-values were estimated within groups of matches, formed by “{kind}”."
 
 
-def _proteins(summary: Record) -> Iterator[str]:
+def _proteins(summary: Summary) -> Iterator[str]:
     if "proteins" not in summary:
         return
     estimate = summary["proteins"]["q_value"]
@@ -140,13 +152,17 @@ def _proteins(summary: Record) -> Iterator[str]:
         )
     least = summary["settings"]["proteins"]["min_peptides"]
     if least:
-        yield f"A group needed at least {least} accepted unique peptide{'s' * (least > 1)}."
+        noun = "peptides" if least > 1 else "peptide"
+        yield f"A group needed at least {least} accepted unique {noun}."
 
 
-def _outcome(summary: Record) -> Iterator[str]:
+def _outcome(summary: Summary) -> Iterator[str]:
     for q in (0.01, 0.05):
-        counts = summary["counts"].items()
-        found = [f"{own[str(q)]:,} {NOUNS[level]}" for level, own in counts if telling_q(own) == q]
+        found = [
+            f"{accepted[str(q)]:,} {NOUNS[level]}"
+            for level, accepted in summary["counts"].items()
+            if telling_q(accepted) == q
+        ]
         if found:
             yield f"In all, {_listed(found)} were accepted at a false discovery rate of {q:.0%}."
     if summary["trusted"] is False:
@@ -156,4 +172,7 @@ def _outcome(summary: Record) -> Iterator[str]:
 
 
 def _listed(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    """Words as in a sentence: a, b and c."""
+    if len(words) < 2:
+        return "".join(words)
+    return f"{', '.join(words[:-1])} and {words[-1]}"

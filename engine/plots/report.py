@@ -45,7 +45,7 @@ class Listed:
 
 
 class _CompiledTemplates(jinja2.FileSystemBytecodeCache):
-    """Compiling the templates takes longer than filling them. As with modules, it is kept where that is possible."""
+    """A cache of compiled templates, kept where that is possible. Compiling them takes longer than filling them."""
 
     def load_bytecode(self, bucket: Bucket) -> None:
         with suppress(OSError, EOFError, ValueError):
@@ -93,26 +93,27 @@ def bokeh_scripts() -> bytes:
 
 
 def _with_plots(template: str, **values: Any) -> bytes:
-    before, mark, after = (
-        templates().get_template(template).render(values).encode(errors="replace").partition(_SCRIPTS_GO_HERE)
-    )
-    return b"".join([before, b"<script>", bokeh_scripts(), b"</script>", after]) if mark else before
+    """A page with BokehJS in its place, if it has one for it."""
+    page = templates().get_template(template).render(values).encode(errors="replace")
+    before, mark, after = page.partition(_SCRIPTS_GO_HERE)
+    if not mark:
+        return page
+    return b"".join([before, b"<script>", bokeh_scripts(), b"</script>", after])
 
 
 def render_report(summary: Summary, quality: StudyQuality | None, listed: Listed) -> bytes:
-    """The list of proteins takes the room that the rest leaves."""
+    """A dataset's report. The list of proteins takes the room that the rest leaves."""
     made = datetime.now(UTC).astimezone().date().isoformat()
-    page = _with_plots("report.html", listed=listed, made=made, **result_view(summary, quality, _MOST_RUNS))
+    page = _with_plots("report.html", listed=listed, made=made, **result_view(summary, quality, most_runs=_MOST_RUNS))
     if listed.proteins is None:
         return page
     groups = as_reported(listed.proteins, summary)
-    return page.replace(
-        _PROTEINS_GO_HERE, protein_list(groups, listed.runs_of_group, listed.set_aside, _MOST_BYTES - len(page))
-    )
+    rows = protein_list(groups, listed.runs_of_group, listed.set_aside, room=_MOST_BYTES - len(page))
+    return page.replace(_PROTEINS_GO_HERE, rows)
 
 
 def undated(report: bytes) -> bytes:
-    """The day on which it was made is all that tells two reports of one result apart."""
+    """A report without the day on which it was made, which is all that tells two of one result apart."""
     return re.sub(rb'<time id="made">[^<]*</time>', b"", report, count=1)
 
 
@@ -122,5 +123,5 @@ def render_check(verdict: Verdict, check: EntrapmentCheck) -> bytes:
 
 
 def render_overview(rows: list[dict[str, Any]], batch: dict[str, Any], table_checksum: str) -> bytes:
-    """`batch` is what `batch_view` gives."""
+    """The overview of an output folder. `batch` is what `batch_view` gives."""
     return _with_plots("overview.html", rows=rows, table_checksum=table_checksum, **batch)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,33 +23,48 @@ class Annotated:
     explained: float  # the share of the intensity
 
 
+class _Ion(NamedTuple):
+    name: str  # such as y7 or b3++
+    series: str
+    bond: int  # the residue after which the peptide breaks, from 0
+    mz: float
+
+
+def _ions(sequence: str, mods: Mods, precursor_charge: int) -> Iterator[_Ion]:
+    """The b and y ions, from the lowest charge: up to one below the precursor's, but 2 for a precursor of 2."""
+    if not sequence:
+        return
+    masses = np.array([RESIDUE_MASSES.get(residue, 0.0) for residue in sequence])
+    for site, shift in mods.items():
+        if site != UNPLACED:
+            masses[min(max(site, 1), len(sequence)) - 1] += shift
+    highest_charge = 1 if precursor_charge < 2 else max(precursor_charge - 1, 2)
+    for charge in range(1, highest_charge + 1):
+        signs = "+" * charge if charge > 1 else ""
+        for bond, b_mass in enumerate(np.cumsum(masses)[:-1].tolist()):
+            y_mass = masses.sum() - b_mass + WATER
+            yield _Ion(f"y{len(sequence) - bond - 1}{signs}", "y", bond, y_mass / charge + PROTON)
+            yield _Ion(f"b{bond + 1}{signs}", "b", bond, b_mass / charge + PROTON)
+
+
 def annotate(spectrum: Spectrum, sequence: str, mods: Mods, charge: int, tolerance: str) -> Annotated:
-    """An ion takes the strongest peak within the tolerance. A peak keeps its first name, of the lowest charge."""
+    """Name the peaks. An ion takes the strongest within the tolerance, and a peak keeps its first name."""
     width, in_ppm = parse_tolerance(tolerance)
     usable = np.isfinite(spectrum.mz) & np.isfinite(spectrum.intensities) & (spectrum.intensities > 0)
     mz = spectrum.mz[usable].astype(np.float64)
     heights = spectrum.intensities[usable].astype(np.float64)
-    masses = np.array([RESIDUE_MASSES.get(residue, 0.0) for residue in sequence])
-    for site, shift in mods.items() if sequence else ():
-        if site != UNPLACED:
-            masses[min(max(site, 1), len(sequence)) - 1] += shift
     names: dict[int, str] = {}
     bonds: list[set[str]] = [set() for _ in sequence]
-    for own_charge in range(1, 2 if charge < 2 else max(charge, 3)):
-        for bond, left in enumerate(np.cumsum(masses)[:-1].tolist()):
-            for series, mass, size in (
-                ("y", masses.sum() - left + WATER, len(sequence) - bond - 1),
-                ("b", left, bond + 1),
-            ):
-                expected = mass / own_charge + PROTON
-                near = np.flatnonzero(np.abs(mz - expected) <= width * (expected * 1e-6 if in_ppm else 1))
-                if len(near):
-                    names.setdefault(
-                        int(near[heights[near].argmax()]), f"{series}{size}{'+' * own_charge * (own_charge > 1)}"
-                    )
-                    bonds[bond].add(series)
+    for ion in _ions(sequence, mods, charge):
+        window = width * (ion.mz * 1e-6) if in_ppm else width
+        near = np.flatnonzero(np.abs(mz - ion.mz) <= window)
+        if len(near):
+            strongest = int(near[heights[near].argmax()])
+            names.setdefault(strongest, ion.name)
+            bonds[ion.bond].add(ion.series)
     shown = sorted({*np.argsort(-heights)[:_MOST_PEAKS].tolist(), *names})
-    top = heights.max(initial=0) / 100
-    peaks = [[round(mz[at], 4), round(heights[at] / top, 2), names.get(at, "")] for at in shown]
+    one_per_cent = heights.max(initial=0) / 100
+    peaks = [[round(mz[at], 4), round(heights[at] / one_per_cent, 2), names.get(at, "")] for at in shown]
     figure = {"kind": "spectrum", "title": "Spectrum", "x": "m/z", "y": "% of the strongest peak", "peaks": peaks}
-    return Annotated(figure, bonds, float(heights[list(names)].sum() / (heights.sum() or 1)))
+    explained = float(heights[list(names)].sum() / (heights.sum() or 1))
+    return Annotated(figure, bonds, explained)

@@ -6,24 +6,31 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from percogrid.engine.findings import of_severity
-from percogrid.engine.plots.figures import Record, figures
+from percogrid.engine.plots.figures import figures
 from percogrid.engine.plots.paper import methods_paragraph
 from percogrid.engine.plots.runs import at_most, overlaps, run_data, shown_runs, side_by_side
 from percogrid.engine.study.outliers import run_figures, standing_out
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.wording import gain_note, is_by_fido, other_warnings
+from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import Verdict
 
 
 def result_view(
-    summary: Record,
+    summary: Summary,
     quality: StudyQuality | None,
     most_runs: int | None = None,
     beside_others: Mapping[str, Sequence[str]] | None = None,
 ) -> dict[str, Any]:
-    """For result.html. `beside_others` is what sets a single run apart from the other datasets of its job."""
+    """The values of opening.html, result.html and methods.html.
+
+    `beside_others` is what sets a single run apart from the other datasets of its job.
+    """
     figures_of_runs = run_figures(summary)
-    flags = (beside_others or {}) if len(figures_of_runs) == 1 else standing_out({"": figures_of_runs})[""]
+    if len(figures_of_runs) == 1:
+        flags = beside_others or {}
+    else:
+        flags = standing_out({summary["dataset"]: figures_of_runs})[summary["dataset"]]
     every = shown_runs(summary, quality, flags)
     runs = at_most(every, most_runs or len(every))
     return {
@@ -44,22 +51,23 @@ def result_view(
     }
 
 
-def _inputs(summary: Record) -> list[str]:
-    files = [*summary.get("inputs", []), *(file for run in summary.get("runs", []) for file in run["inputs"])]
+def _inputs(summary: Summary) -> list[str]:
+    files = list(summary.get("inputs", []))
+    for run in summary.get("runs", []):
+        files += run["inputs"]
     return list(dict.fromkeys(file["path"] for file in files))
 
 
 def batch_view(
-    summaries: Mapping[str, Record], quality_of: Callable[[str], StudyQuality | None], page_of: Callable[[str], str]
+    summaries: Mapping[str, Summary], quality_of: Callable[[str], StudyQuality | None], page_of: Callable[[str], str]
 ) -> dict[str, Any]:
-    """For batch.html: the runs of several datasets. Both functions take a dataset's name."""
+    """The values of batch.html: the runs of several datasets. Both functions take a dataset's name."""
     flags = standing_out({name: run_figures(summary) for name, summary in summaries.items()})
     has_charts = sum(len(summary["runs"]) for summary in summaries.values()) > 1
-    runs = [
-        run
-        for name, summary in sorted(summaries.items())
-        for run in shown_runs(summary, quality_of(name) if has_charts else None, flags[name], page_of(name))
-    ]
+    runs = []
+    for name, summary in sorted(summaries.items()):
+        quality = quality_of(name) if has_charts else None
+        runs += shown_runs(summary, quality, flags[name], page_of(name))
     return {
         "summaries": dict(sorted(summaries.items())),
         "page_of": page_of,

@@ -1,1 +1,1 @@
-"""What a dataset says of its runs: counts by run, the quality of each, and an index to search it by."""
+"""What a dataset says of its runs: counts by run, the quality of each, and their samples."""

@@ -39,7 +39,8 @@ class PeptideIndex:
     def of(cls, peptides: pa.Table, q: float) -> PeptideIndex:
         keys = _keys(peptides)
         order = np.argsort(keys)
-        return cls(q, keys[order], passes(peptides, q)[order], contiguous(peptides["proteins"]).take(order))
+        proteins = contiguous(peptides["proteins"]).take(order)
+        return cls(q=q, keys=keys[order], is_accepted=passes(peptides, q)[order], proteins=proteins)
 
     def joined(self, psms: pa.Table) -> pa.Table:
         """The PSMs with `is_accepted`, and with `peptide_proteins`, which is null if the peptide is not indexed."""

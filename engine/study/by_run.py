@@ -22,6 +22,7 @@ _CELLS_AT_ONCE = 2**20
 
 
 def is_accepted(rows: pa.Table | pa.RecordBatch, q: float = ACCEPTED_Q) -> Flags:
+    """Which rows are targets at or under a q-value."""
     return to_numpy(pc.and_not(pc.less_equal(rows["q_value"], q), rows["is_decoy"]))
 
 
@@ -35,13 +36,15 @@ class Sightings:
 
     @classmethod
     def of(cls, peptide_keys: Hashes, keys: Hashes, runs: Ints, psms: Ints, run_count: int) -> Sightings:
-        """From tallies of matches by key and run. Those of other peptides are passed over."""
+        """Add up counts of PSMs, each with its peptide's key and its run. Keys of other peptides are passed over."""
         order = np.argsort(peptide_keys)
         at = np.searchsorted(peptide_keys[order], keys)
         known = np.flatnonzero(at < len(order))
         known = known[peptide_keys[order[at[known]]] == keys[known]]
-        cells, [sums] = _added_up(order[at[known]] * run_count + runs[known], [psms[known]])
-        return cls(*(values.astype(np.int32) for values in (*np.divmod(cells, run_count), sums)))
+        peptides = order[at[known]]
+        cells, [sums] = _added_up(peptides * run_count + runs[known], [psms[known]])
+        peptides, runs = np.divmod(cells, run_count)
+        return cls(peptides=peptides.astype(np.int32), runs=runs.astype(np.int32), psms=sums.astype(np.int32))
 
     def shared(self, is_sampled: Flags, run_count: int) -> Ints:
         """Runs × runs: how many of the sampled peptides both have."""
@@ -50,7 +53,8 @@ class Sightings:
         rows = np.cumsum(np.diff(peptides, prepend=peptides[:1]) > 0)
         total = np.zeros((run_count, run_count), np.int64)
         step = _CELLS_AT_ONCE // run_count
-        for first in range(0, int(rows[-1]) + 1 if len(rows) else 0, step):
+        row_count = int(rows[-1]) + 1 if len(rows) else 0
+        for first in range(0, row_count, step):
             start, stop = np.searchsorted(rows, [first, first + step])
             block = np.zeros((rows[stop - 1] - first + 1, run_count), np.float32)  # exact, under 2²⁴ rows
             block[rows[start:stop] - first, runs[start:stop]] = 1
@@ -59,33 +63,43 @@ class Sightings:
 
 
 def is_in_sample(keys: Hashes, share: float) -> Flags:
-    """The same peptides in any order and any partition."""
+    """Which peptides are in a sample of this share. They are the same in any order and any partition."""
     return np.asarray(combine(keys, 1) >> np.uint64(32) < share * 2**32)
 
 
 def group_cells(seen: Sightings, proteins: pa.ChunkedArray, groups: ReportedGroups, run_count: int) -> pa.Table:
-    """GROUP_COUNTS by `cell`, which numbers the runs of each group in turn. `proteins` are those of each peptide."""
-    peptides, owners = groups.matched_by(contiguous(proteins))
-    is_own = np.bincount(peptides, minlength=len(proteins)) == 1
-    peptides = peptides[groups.is_accepted[owners]]
-    owners = owners[groups.is_accepted[owners]]
-    sizes = np.bincount(seen.peptides, minlength=len(proteins))
-    rows = ranges(bounds_of(sizes)[peptides], sizes[peptides])
+    """Each accepted group's GROUP_COUNTS in each run, by `cell`, which numbers the runs of each group in turn.
+
+    `proteins` are those of each peptide. A peptide is unique if it matches one reported group, accepted or not.
+    """
+    peptides, matched_groups = groups.matched_by(contiguous(proteins))
+    is_unique = np.bincount(peptides, minlength=len(proteins)) == 1
+    is_of_accepted = groups.is_accepted[matched_groups]
+    peptides = peptides[is_of_accepted]
+    matched_groups = matched_groups[is_of_accepted]
+
+    # A row for each group, each of its peptides, and each run that has that peptide.
+    runs_of_peptide = np.bincount(seen.peptides, minlength=len(proteins))
+    rows = ranges(bounds_of(runs_of_peptide)[peptides], runs_of_peptide[peptides])
+    cells = np.repeat(matched_groups.astype(np.int64), runs_of_peptide[peptides]) * run_count + seen.runs[rows]
     psms = seen.psms[rows]
-    own = is_own[seen.peptides[rows]].astype(np.int64)
-    cells = np.repeat(owners.astype(np.int64), sizes[peptides]) * run_count + seen.runs[rows]
-    return _table(*_added_up(cells, [psms, np.ones_like(psms), psms * own, own]))
+    unique_peptides = is_unique[seen.peptides[rows]].astype(np.int64)
+    return _cell_table(cells, [psms, np.ones_like(psms), psms * unique_peptides, unique_peptides])
 
 
 def merged_cells(whole: pa.Table) -> pa.Table:
-    return _table(*_added_up(to_numpy(whole["cell"]), [to_numpy(whole[name]) for name in GROUP_COUNTS]))
+    """Several tables of `group_cells`, one after another, added up by cell."""
+    return _cell_table(to_numpy(whole["cell"]), [to_numpy(whole[name]) for name in GROUP_COUNTS])
 
 
-def _table(cells: Ints, counts: list[Ints]) -> pa.Table:
-    return pa.table({"cell": cells, **{n: c.astype(np.int32) for n, c in zip(GROUP_COUNTS, counts, strict=True)}})
+def _cell_table(cells: Ints, counts: list[Ints]) -> pa.Table:
+    distinct, sums = _added_up(cells, counts)
+    columns = {name: values.astype(np.int32) for name, values in zip(GROUP_COUNTS, sums, strict=True)}
+    return pa.table({"cell": distinct, **columns})
 
 
 def _added_up(cells: Ints, columns: list[Ints]) -> tuple[Ints, list[Ints]]:
+    """The distinct cells in order, and each column's sum in each."""
     equal = Groups(cells)
     sums = [np.add.reduceat(values[equal.order], equal.starts, dtype=np.int64) for values in columns]
     return cells[equal.order[equal.starts]].astype(np.int64), sums

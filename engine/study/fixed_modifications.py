@@ -13,9 +13,10 @@ _MODIFIED_SITE = re.compile(r"^\[[^\]]*\]-|[A-Z]\[[^\]]*\]")
 
 
 def spelled_by_one(first: Sequence[str], second: Sequence[str]) -> dict[str, str]:
-    """From some peptides of each dataset, in ProForma: each such site as it is spelled, and as it is without.
+    """The modified sites that only one dataset spells out, each with its plain spelling: `C[+57.0215]` with `C`.
 
-    An example is `C[+57.0215]` and `C`. Nearly every site of one dataset has the modification, and none of the other.
+    `first` and `second` are some peptides of each dataset, in ProForma. Nearly every such site of one has the
+    modification, and none of the other.
     """
     found = {}
     for peptides, others in ((first, second), (second, first)):

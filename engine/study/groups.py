@@ -15,7 +15,7 @@ GROUP_COLUMNS = ["proteins", "group", "is_decoy", "q_value", "explained_by"]  # 
 
 
 def one_row_each(proteins: pa.Table) -> pa.Table:
-    """Without grouping, proteins of the same peptides follow each other under one `group`. They become one row."""
+    """The table with one row for each `group`. Without grouping, proteins of the same peptides have a row each."""
     starts = group_starts(to_numpy(proteins["group"]))
     if len(starts) == len(proteins):
         return proteins
@@ -26,19 +26,23 @@ def one_row_each(proteins: pa.Table) -> pa.Table:
 
 @dataclass(frozen=True)
 class ReportedGroups:
-    """Numbered in the order of the table. A protein that was set aside for another is none of them."""
+    """The target groups, numbered in the order of the table. A protein that was set aside is none of them."""
 
     ids: Ints  # the column `group`
     is_accepted: Flags
     accessions: pa.Array
-    owners: Ints  # of each accession
+    group_of_accession: Ints
 
     @classmethod
     def of(cls, proteins: pa.Table, q: float) -> ReportedGroups:
-        rows = one_row_each(proteins.filter(pc.and_not(proteins["explained_by"].is_null(), proteins["is_decoy"])))
+        is_reported = pc.and_not(proteins["explained_by"].is_null(), proteins["is_decoy"])
+        rows = one_row_each(proteins.filter(is_reported))
         names = contiguous(rows["proteins"])
         return cls(
-            to_numpy(rows["group"]), to_numpy(rows["q_value"]) <= q, names.flatten(), owners_of(list_lengths(names))
+            ids=to_numpy(rows["group"]),
+            is_accepted=to_numpy(rows["q_value"]) <= q,
+            accessions=names.flatten(),
+            group_of_accession=owners_of(list_lengths(names)),
         )
 
     def matched_by(self, proteins: pa.Array) -> tuple[Ints, Ints]:
@@ -46,16 +50,21 @@ class ReportedGroups:
         found = to_numpy(pc.index_in(proteins.flatten(), self.accessions).fill_null(-1))
         lists = owners_of(list_lengths(proteins))[found >= 0]
         width = max(len(self.ids), 1)
-        pairs = np.sort(lists * width + self.owners[found[found >= 0]])
+        pairs = np.sort(lists * width + self.group_of_accession[found[found >= 0]])
         return np.divmod(pairs[group_starts(pairs)], width)
 
 
 def count_peptides(groups: Sequence[Sequence[str]], peptides: Iterable[pa.Table]) -> list[int]:
-    """For each group, the peptides that match any of its proteins."""
+    """How many of the peptides match any protein of each group."""
     names = pa.array(groups, pa.list_(pa.string()))
     counts = np.zeros(len(groups), np.int64)
-    numbers = np.arange(len(groups))
-    listed = ReportedGroups(numbers, numbers >= 0, names.flatten(), owners_of(list_lengths(names)))
+    listed = ReportedGroups(
+        ids=np.arange(len(groups)),
+        is_accepted=np.ones(len(groups), np.bool_),
+        accessions=names.flatten(),
+        group_of_accession=owners_of(list_lengths(names)),
+    )
     for rows in filter(len, peptides):
-        counts += np.bincount(listed.matched_by(contiguous(rows["proteins"]))[1], minlength=len(groups))
+        _, matched_groups = listed.matched_by(contiguous(rows["proteins"]))
+        counts += np.bincount(matched_groups, minlength=len(groups))
     return list(counts.tolist())

@@ -22,19 +22,26 @@ def widened(
     """
     waiting = filter(len, counts)
     names = pa.array(runs, pa.string())
-    step = max(_CELLS_AT_ONCE // len(runs), 1)
     batch = next(waiting, None)
-    for rows in (table[at : at + step] for table in labels for at in range(0, max(len(table), 1), step)):
+    for rows in _in_pieces(labels, max(_CELLS_AT_ONCE // len(runs), 1)):
         cells = np.zeros((len(runs), len(rows)), np.int32)
         keys = contiguous(rows.column(0))
         while batch is not None and len(rows):
             places = pc.index_in(batch[rows.column_names[0]], keys)
-            own = len(places) - places.null_count
-            cells[to_numpy(pc.index_in(batch.column(1)[:own], names)), to_numpy(places[:own])] = batch[value][:own]
-            if own < len(batch):
-                batch = batch[own:]
+            found = len(places) - places.null_count  # the first counts; the rest belong to later rows
+            run_numbers = to_numpy(pc.index_in(batch.column(1)[:found], names))
+            cells[run_numbers, to_numpy(places[:found])] = batch[value][:found]
+            if found < len(batch):
+                batch = batch[found:]
                 break
             batch = next(waiting, None)
         yield pa.Table.from_arrays([*rows.columns, *map(pa.array, cells)], [*rows.column_names, *runs])
     if batch is not None:
         raise ValueError("the table by run does not follow the accepted rows")
+
+
+def _in_pieces(tables: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
+    """The tables in pieces of at most so many rows. An empty table gives one empty piece."""
+    for table in tables:
+        for start in range(0, max(len(table), 1), rows):
+            yield table[start : start + rows]

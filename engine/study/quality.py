@@ -77,19 +77,24 @@ class QualityTally:
 
     def add(self, psms: pa.Table) -> None:
         spelled = psms.filter(psms["sequence"].is_valid()) if psms["sequence"].null_count else psms
-        for counts, found in (
+        tallies = [
             (self._charges, by_charge(psms)),
             (self._missed, by_missed_cleavages(spelled, self._enzyme)),
             (self._mods, by_modification(spelled)),
-        ):
+        ]
+        for counts, found in tallies:
             sizes = np.bincount(found.classes, minlength=len(found.names)).tolist()
             counts.update({name: size for name, size in zip(found.names, sizes, strict=True) if size})
-        measured, calculated, *times = (to_numpy(psms[name]).astype(np.float64) for name in QUALITY_COLUMNS[3:])
+        measured = to_numpy(psms["precursor_mass"]).astype(np.float64)
+        calculated = to_numpy(psms["calculated_mass"]).astype(np.float64)
+        times = to_numpy(psms["retention_time"]).astype(np.float64)
+        scans = to_numpy(psms["scan"]).astype(np.float64)
         with np.errstate(all="ignore"):  # an input may hold any number
-            self._numbers.append(np.array([measured - calculated, calculated, *times], np.float32))
+            self._numbers.append(np.array([measured - calculated, calculated, times, scans], np.float32))
 
     def result(self, elution: pa.Table | None) -> RunQuality:
         errors, masses, times, scans = np.hstack(self._numbers)
+        commonest_mods = sorted(self._mods.items(), key=lambda mod: (-mod[1], mod[0]))[:_KINDS_OF_MOD]
         return {
             "q": self._q,
             "psms": len(errors),
@@ -98,7 +103,7 @@ class QualityTally:
             "elution": _elution(elution) if elution else None,
             "charges": dict(sorted(self._charges.items())),
             "missed_cleavages": dict(sorted(self._missed.items())),
-            "modifications": dict(sorted(self._mods.items(), key=lambda mod: (-mod[1], mod[0]))[:_KINDS_OF_MOD]),
+            "modifications": dict(commonest_mods),
         }
 
 
@@ -107,17 +112,25 @@ def measures_of(quality: RunQuality) -> RunMeasures:
     errors = quality["mass_errors"]
     elution = quality["elution"]
     missed = quality["missed_cleavages"]
+    median = None
+    spread = None
+    if errors:
+        _, lower_quartile, median, upper_quartile, _ = errors["quantiles"]
+        spread = round(upper_quartile - lower_quartile, 2)
     return {
         "psms": quality["psms"],
-        "mass_error_ppm": errors["quantiles"][2] if errors else None,
-        "mass_spread_ppm": round(errors["quantiles"][3] - errors["quantiles"][1], 2) if errors else None,
+        "mass_error_ppm": median,
+        "mass_spread_ppm": spread,
         "retention_error": elution["error"] if elution and len(elution["observed"]) >= _TELLING_POINTS else None,
         "missed_cleavage_share": round(1 - missed.get("0", 0) / sum(missed.values()), 4) if missed else None,
     }
 
 
 def _mass_errors(errors: Floats, masses: Floats) -> MassErrors | None:
-    """From the nearest isotope peak. None where the input has no measured mass, or only a copy of the other."""
+    """The errors in ppm, from the nearest isotope peak.
+
+    They are None where the input has no measured mass, or only a copy of the calculated one.
+    """
     is_known = np.isfinite(errors) & np.isfinite(masses) & (masses > 1)
     errors = errors[is_known].astype(np.float64)
     masses = masses[is_known]
@@ -150,6 +163,10 @@ def _elution(sample: pa.Table) -> Elution | None:
     if not span:
         return None
     digits = 3 - int(np.floor(np.log10(span)))
-    rounded = [values.round(digits).astype(float if digits > 0 else int).tolist() for values in (observed, expected)]
-    error = round(float(100 * np.median(np.abs(observed - expected)) / span), 2)
-    return {"column": sample.column_names[0], "observed": rounded[0], "expected": rounded[1], "error": error}
+    number_type = float if digits > 0 else int
+    return {
+        "column": sample.column_names[0],
+        "observed": observed.round(digits).astype(number_type).tolist(),
+        "expected": expected.round(digits).astype(number_type).tolist(),
+        "error": round(float(100 * np.median(np.abs(observed - expected)) / span), 2),
+    }

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.findings import Finding, warning
@@ -40,7 +41,7 @@ def column_names(samples: Iterable[Mapping[str, str]]) -> list[str]:
 
 
 def _short_name(column: str) -> str:
-    """`disease` for `factor value[disease]`."""
+    """A column's name in its plainest form, such as `disease` for `factor value[disease]`."""
     inner = _SDRF_NAME.fullmatch(column)
     return " ".join(re.sub(r"[_.]", " ", inner[1] if inner else column).casefold().split())
 
@@ -59,7 +60,7 @@ def _values(text: str) -> list[str]:
 
 
 def readable(text: str) -> str:
-    """`Trypsin` for SDRF's `NT=Trypsin;AC=MS:1001251`."""
+    """A cell as a page shows it, such as `Trypsin` for SDRF's `NT=Trypsin;AC=MS:1001251`."""
     return SEVERAL.join(parts_of(value).get("NT", value) for value in _values(text))
 
 
@@ -79,16 +80,19 @@ def near_twins(samples: Sequence[Mapping[str, str]]) -> list[Finding]:
     """A warning of values that a slip of the hand may have parted. They stay apart, as the genotypes Aa and aa must."""
     spellings = defaultdict[tuple[str, str], set[str]](set)
     for name, text in {(name, text) for sample in samples for name, text in sample.items()}:
-        spellings[name, re.sub(r"\.0*$| ", "", unicodedata.normalize("NFKC", text).casefold())].add(text)
-    twins = [
-        f"“{'” and “'.join(sorted(own))}” in {name}" for (name, _), own in sorted(spellings.items()) if len(own) > 1
-    ]
+        folded = unicodedata.normalize("NFKC", text).casefold()
+        spellings[name, re.sub(r"\.0*$| ", "", folded)].add(text)
+    twins = []
+    for (name, _), texts in sorted(spellings.items()):
+        if len(texts) > 1:
+            quoted = " and ".join(f"“{text}”" for text in sorted(texts))
+            twins.append(f"{quoted} in {name}")
     message = f"Some values of the samples are nearly the same, and count as different: {some_of(twins)}."
     return [warning("similar-sample-values", message)] if twins else []
 
 
 def find_column(samples: Sequence[Mapping[str, str]], wanted: str) -> str:
-    """By its name in any case, or by the part in SDRF's brackets."""
+    """The column that a user means: by its name in any case, or by the part in SDRF's brackets."""
     names = column_names(samples)
     if not names:
         raise UsageError(f"the runs have no column {wanted!r}, because they have no samples; run with --samples")
@@ -102,8 +106,16 @@ def find_column(samples: Sequence[Mapping[str, str]], wanted: str) -> str:
     return found[0]
 
 
-def sample_of_each(runs: Mapping[str, Mapping[str, str]], wanted: str) -> tuple[list[str], list[str], list[str]]:
-    """By one column: each run's sample, the samples in order, and warnings. A run without a value stays apart."""
+class SampleAssignment(NamedTuple):
+    """The runs, divided by one column of their samples."""
+
+    of_each_run: list[str]
+    in_order: list[str]  # each sample once
+    warnings: list[str]
+
+
+def sample_of_each(runs: Mapping[str, Mapping[str, str]], wanted: str) -> SampleAssignment:
+    """Divide the runs by one column. A run without a value stays apart."""
     column = find_column(list(runs.values()), wanted)
     given = {run: sample[column] for run, sample in runs.items() if not _is_unknown(column, sample.get(column, ""))}
     values = set(given.values())
@@ -117,16 +129,21 @@ def sample_of_each(runs: Mapping[str, Mapping[str, str]], wanted: str) -> tuple[
             f"Runs with several values for “{column}”, as multiplexed runs have, are counted under all of them "
             f"together, since a match has no channel: {some_of(mixed)}."
         )
-    return [given.get(run) or alone[run] for run in runs], [*in_natural_order(values), *alone.values()], warnings
+    return SampleAssignment(
+        of_each_run=[given.get(run) or alone[run] for run in runs],
+        in_order=[*in_natural_order(values), *alone.values()],
+        warnings=warnings,
+    )
 
 
 def dividing_columns(samples: Sequence[Mapping[str, str]]) -> list[str]:
-    """Those in which the runs differ, from the one that a reader most likely wants."""
+    """The columns in which the runs differ, from the one that a reader most likely wants."""
     counts = {name: len({sample.get(name, "") for sample in samples}) for name in column_names(samples)}
 
     def rank(name: str) -> tuple[bool, bool, int]:
         is_condition = name.casefold().startswith("factor") or bool(_CONDITION.fullmatch(_short_name(name)))
-        return not is_condition, counts[name] == len(samples), 0 if is_condition else counts[name]
+        names_each_run = counts[name] == len(samples)
+        return not is_condition, names_each_run, 0 if is_condition else counts[name]
 
     return sorted((name for name, count in counts.items() if count > 1), key=rank)
 
@@ -136,7 +153,8 @@ def kind_of(sample: Mapping[str, str]) -> tuple[str, ...]:
     texts = {name: readable(text).casefold() for name, text in sorted(sample.items())}
     for name, text in texts.items():
         is_label = len(text.split()) <= 2 and SEVERAL not in text and "/" not in text  # and no remark or address
-        if is_label and not _CIRCUMSTANCE.search(_short_name(name)) and (found := _NO_SAMPLE.search(text)):
+        found = _NO_SAMPLE.search(text)
+        if found and is_label and not _CIRCUMSTANCE.search(_short_name(name)):
             return (found[1] or found[2],)
     return tuple(
         f"{name}={text}"

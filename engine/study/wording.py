@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 from percogrid.engine.findings import Finding, of_severity, text_of
-from percogrid.engine.summary import OF_PICKED_GROUPS, Counts
+from percogrid.engine.summary import OF_PICKED_GROUPS, Counts, Summary, match_levels
 
 LEVEL_NAMES = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
 NOUNS = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
@@ -18,8 +18,9 @@ _WARNINGS_OF_A_CODE = 10
 
 
 def some_of(names: Sequence[str], most: int = 5) -> str:
-    more = len(names) - most
-    return ", ".join(names[:most]) + (f" and {more:,} more" if more > 0 else "")
+    """The first names, and how many more there are."""
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
 
 
 def telling_q(accepted: Counts) -> float:
@@ -28,41 +29,64 @@ def telling_q(accepted: Counts) -> float:
 
 
 def zero_lines(datasets: Mapping[str, Mapping[str, Counts]], best_rows_are: str) -> list[str]:
-    """For a terminal: why counts at 1% are 0, and what there is at 5%. Each dataset has the counts of its summary."""
+    """Lines for a terminal on why counts at 1% are 0, and what there is at 5%. Each dataset has its `counts`."""
     lines = []
     for name, counts in datasets.items():
-        if not any(own["0.05"] for own in counts.values()):
+        at_five_percent = [
+            f"{LEVEL_NAMES[level]} {accepted['0.05']:,}" for level, accepted in counts.items() if not accepted["0.01"]
+        ]
+        if not any(accepted["0.05"] for accepted in counts.values()):
             lines.append(f"{name}: nothing reaches q <= 0.05, so the search found very little or nothing.")
-        elif empty := [f"{LEVEL_NAMES[level]} {own['0.05']:,}" for level, own in counts.items() if not own["0.01"]]:
-            lines.append(f"{name}: too few to show 1%. At q <= 0.05: {', '.join(empty)}.")
-    return lines + [f"{WHY_ZERO} The best rows are {best_rows_are}."] * bool(lines)
+        elif at_five_percent:
+            lines.append(f"{name}: too few to show 1%. At q <= 0.05: {', '.join(at_five_percent)}.")
+    if lines:
+        lines.append(f"{WHY_ZERO} The best rows are {best_rows_are}.")
+    return lines
 
 
-def gain_note(summary: Mapping[str, Any]) -> str | None:
+class _Gain(NamedTuple):
+    """What one level accepts with rescoring, and by the engine's best score."""
+
+    noun: str
+    rescored: Counts
+    raw: Counts
+
+    def in_words(self, q: str) -> str:
+        """The difference, such as "12% more PSMs". It is a count where a share would mislead or round to 0."""
+        raw = self.raw[q]
+        gap = abs(self.rescored[q] - raw)
+        if not gap:
+            size = "no"
+        elif raw >= 100 and gap >= raw / 100:
+            size = f"{gap / raw:.0%}"
+        else:
+            size = f"{gap:,}"
+        direction = "fewer" if self.rescored[q] < raw else "more"
+        return f"{size} {direction} {self.noun}"
+
+
+def gain_note(summary: Summary) -> str | None:
     """The dataset's counts against those of the engine's best score alone."""
-    levels = {NOUNS[level]: summary[level] for level in ("psms", "peptides") if summary.get(level, {}).get("raw_score")}
-    lists = [own for level in levels.values() for own in (level["accepted"], level["raw_score"]["accepted"])]
+    gains = [
+        _Gain(NOUNS[name], rescored=level["accepted"], raw=level["raw_score"]["accepted"])
+        for name, level in match_levels(summary).items()
+        if level["raw_score"]
+    ]
     # A list just short of 100 has none at 1%, which would make a small gain look huge.
-    q = 0.01 if all(own["0.01"] for own in lists) else 0.05
-    changes = [(own["accepted"][str(q)], own["raw_score"]["accepted"][str(q)], noun) for noun, own in levels.items()]
-    if not any(ours for ours, _, _ in changes):
+    q = "0.01" if all(gain.rescored["0.01"] and gain.raw["0.01"] for gain in gains) else "0.05"
+    if not any(gain.rescored[q] for gain in gains):
         return None
-    best = (summary.get("model") or {}).get("best_single_feature")
-    alone = f"the search engine's best score{f' ({best})' if best else ''} alone"
-    if all(ours == theirs for ours, theirs, _ in changes):
-        return f"At {q:.0%} FDR, rescoring finds no more than {alone}."
-    theirs_alone = " and ".join(f"{theirs:,} {noun}" for _, theirs, noun in changes)
-    gains = " and ".join(_change(*change) for change in changes)
-    return f"At {q:.0%} FDR, rescoring finds {gains} than {alone}, which finds {theirs_alone}."
+    model = summary.get("model")
+    named = f" ({model['best_single_feature']})" if model else ""
+    baseline = f"the search engine's best score{named} alone"
+    if all(gain.rescored[q] == gain.raw[q] for gain in gains):
+        return f"At {float(q):.0%} FDR, rescoring finds no more than {baseline}."
+    differences = " and ".join(gain.in_words(q) for gain in gains)
+    raw_counts = " and ".join(f"{gain.raw[q]:,} {gain.noun}" for gain in gains)
+    return f"At {float(q):.0%} FDR, rescoring finds {differences} than {baseline}, which finds {raw_counts}."
 
 
-def _change(ours: int, theirs: int, noun: str) -> str:
-    gap = abs(ours - theirs)
-    size = f"{gap / theirs:.0%}" if theirs >= 100 and gap >= theirs / 100 else f"{gap:,}" if gap else "no"
-    return f"{size} {'fewer' if ours < theirs else 'more'} {noun}"
-
-
-def is_by_fido(summary: Mapping[str, Any]) -> bool:
+def is_by_fido(summary: Summary) -> bool:
     """Whether the reported list of proteins goes by Fido's probabilities."""
     return "proteins" in summary and summary["proteins"]["q_value"] not in OF_PICKED_GROUPS
 
@@ -73,7 +97,7 @@ def other_warnings(findings: Iterable[Finding]) -> list[Finding]:
 
 
 def warning_lines(datasets: Mapping[str, Sequence[Finding]]) -> list[str]:
-    """For a terminal, from each dataset's findings. A warning that several have is said once."""
+    """Lines for a terminal, from each dataset's findings. A warning that several have is said once."""
     having = defaultdict[tuple[str, str], list[str]](list)
     for name, findings in datasets.items():
         for finding in other_warnings(findings):
@@ -92,11 +116,12 @@ def warning_lines(datasets: Mapping[str, Sequence[Finding]]) -> list[str]:
 
 
 def outlier_lines(flags: Mapping[str, Mapping[str, Sequence[str]]]) -> list[str]:
-    """For a terminal, from what `standing_out` gives."""
-    lines = [
-        f"Stands out: run {run}{f' of {dataset}' if len(flags) > 1 and run != dataset else ''}: {', '.join(words)}."
-        for dataset, runs in sorted(flags.items())
-        for run, words in runs.items()
-    ]
-    more = len(lines) - _RUNS_NAMED
-    return lines[:_RUNS_NAMED] + [f"{more:,} more runs stand out; the overview names them."] * (more > 0)
+    """Lines for a terminal, from what `standing_out` gives."""
+    lines = []
+    for dataset, runs in sorted(flags.items()):
+        for run, words in runs.items():
+            subject = f"{run} of {dataset}" if len(flags) > 1 and run != dataset else run
+            lines.append(f"Stands out: run {subject}: {', '.join(words)}.")
+    if len(lines) <= _RUNS_NAMED:
+        return lines
+    return [*lines[:_RUNS_NAMED], f"{len(lines) - _RUNS_NAMED:,} more runs stand out; the overview names them."]

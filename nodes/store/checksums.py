@@ -12,7 +12,7 @@ from percogrid.nodes.store.stages import checksum
 
 
 def result_checksum(path: Path) -> str:
-    """That of a report leaves its date out, since an equal result of an earlier day stays in its place."""
+    """A file's checksum. A report's date is left out, since an equal result of an earlier day stays in its place."""
     if path.name == REPORT_FILE:
         return f"{zlib.crc32(undated(path.read_bytes())):08x}"
     return checksum(path)
@@ -31,4 +31,5 @@ def is_as_written(folder: Path, name: str, summary: Summary) -> bool:
 
 def unedited_files(folder: Path, summary: Summary) -> list[str]:
     """The files that hold nothing of the user's, with the summary."""
-    return [*(name for name in summary["files"] if is_as_written(folder, name, summary)), SUMMARY_FILE]
+    unedited = [name for name in summary["files"] if is_as_written(folder, name, summary)]
+    return [*unedited, SUMMARY_FILE]

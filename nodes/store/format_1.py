@@ -46,6 +46,7 @@ NOT_JUDGED = note(
 
 
 def upgraded_summary(stored: dict[str, Any]) -> Summary:
+    """A summary of format 1 with the keys of the current format, and with findings in place of its sentences."""
     summary = {"checksums": {}, **stored, "format_version": FORMAT_VERSION, "upgraded_from": 1}
     summary["settings"] = _settings(stored["settings"])
     if "runs" in stored:
@@ -61,7 +62,7 @@ def upgraded_summary(stored: dict[str, Any]) -> Summary:
 
 
 def _settings(stored: dict[str, Any]) -> dict[str, Any]:
-    """With the later settings whose default is what every release did."""
+    """The settings, with those that came later at their defaults, which is what every release did."""
     settings = {"all_matches": False, "chimeric": False, "fdr_groups": None, "fail_on": [], **stored}
     if stored["proteins"]:
         settings["proteins"] = {"min_peptides": 0, **stored["proteins"]}
@@ -75,7 +76,8 @@ def _run(stored: dict[str, Any]) -> dict[str, Any]:
     if run["derived_features"]:
         run["derived_features"] = {"retention": [], **run["derived_features"]}
     if "peptides" in run.get("quality", {}):  # the run's rows in peptide_runs, which are now its one count
-        run["counts"] = {**run["counts"], "peptides": {**run["counts"]["peptides"], "0.01": run["quality"]["peptides"]}}
+        peptides = {**run["counts"]["peptides"], "0.01": run["quality"]["peptides"]}
+        run["counts"] = {**run["counts"], "peptides": peptides}
     return run
 
 
@@ -89,6 +91,8 @@ def _findings(stored: dict[str, Any]) -> Iterator[Finding]:
 
 
 def _finding(text: str, stored: dict[str, Any]) -> Finding:
+    """The finding that a warning of format 1 stands for."""
+
     def as_finding(code: Code, severity: Severity, run: str | None = None) -> Finding:
         return Finding(code=code, severity=severity, run=run, message=text, advice="")
 
@@ -100,8 +104,10 @@ def _finding(text: str, stored: dict[str, Any]) -> Finding:
     is_failure = text in stored["doubts"] if "doubts" in stored else known is not None
     if is_failure:
         return as_finding(known or "earlier-release", "failure")
+    if "notes" in stored:
+        return as_finding("earlier-release", "warning")
     is_picked = stored.get("proteins", {}).get("q_value") == "picked"
-    is_note = "notes" not in stored and (re.match(_NOTES, text) or (is_picked and re.search(_OF_FIDO, text)))
+    is_note = re.match(_NOTES, text) or (is_picked and re.search(_OF_FIDO, text))
     return as_finding("earlier-release", "note" if is_note else "warning")
 
 
@@ -136,7 +142,8 @@ def _protein_columns(path: Path, stored: Sequence[str]) -> dict[str, Column]:
     columns["pep_fido"] = Column("pep")
     columns["explained_by"] = Column("group", lambda groups: pa.nulls(len(groups), pa.int64()))
     columns.setdefault("is_contaminant", Column("proteins", lambda groups: pa.array(is_contaminant(groups))))
-    if json.loads(path.with_name("summary.json").read_bytes())["proteins"]["q_value"] == "picked":
+    stored_summary = json.loads(path.with_name("summary.json").read_bytes())
+    if stored_summary["proteins"]["q_value"] == "picked":
         if "pep_picked" in stored:
             columns["pep"] = Column("pep_picked", lambda peps: peps.fill_null(1.0))
         else:  # the first release estimated no PEP for picked groups

@@ -1,4 +1,4 @@
-"""The files of a result folder."""
+"""The files of a result folder, one at a time. `ResultReader` puts them together as a whole result."""
 
 from __future__ import annotations
 
@@ -10,15 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from percogrid.engine.arrays import to_numpy
 from percogrid.engine.calibration.entrapment import entrapment_findings
 from percogrid.engine.errors import InputError, StorageError
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.engine.study.by_run import ACCEPTED_Q, is_accepted
-from percogrid.engine.study.groups import count_peptides
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import judged
@@ -27,6 +26,7 @@ from percogrid.nodes.store.fresh import View, fresh
 from percogrid.nodes.store.stages import checksum
 from percogrid.nodes.store.table_file import TableFile
 
+RESULT_FORMAT = "percogrid result"
 SUMMARY_FILE = "summary.json"
 REPORT_FILE = "report.html"
 QUALITY_FILE = "quality.json"
@@ -68,38 +68,30 @@ def accepted_rows(path: Path, columns: Sequence[str], q: float = ACCEPTED_Q) -> 
             yield file.read(wanted, [number]).filter(kept)
 
 
-def peptides_at_five_percent(result: Path, groups: Sequence[Sequence[str]]) -> list[int]:
-    """Of some protein groups, for a dataset too small to accept any peptide at 1%."""
-    files = table_files(result, "peptides")
-    return count_peptides(groups, (rows for path in files for rows in accepted_rows(path, ["proteins"], 0.05)))
-
-
-def rows_between(files: Sequence[Path], low: int, high: int) -> pa.Table:
-    """Of a table of counts: the rows whose first column is from `low` up to and with `high`."""
+def rows_with_key(files: Sequence[Path], key: int) -> pa.Table:
+    """The rows of a table of counts whose first column is `key`. Row groups that cannot hold it are not read."""
     pieces = []
     for path in files:
         with pq.ParquetFile(path) as file:
-            spans = [file.metadata.row_group(at).column(0).statistics for at in range(file.num_row_groups)]
-            wanted = [at for at, span in enumerate(spans) if span and span.min <= high and span.max >= low]
+            spans = [file.metadata.row_group(number).column(0).statistics for number in range(file.num_row_groups)]
+            wanted = [number for number, span in enumerate(spans) if span and span.min <= key <= span.max]
             rows = file.read_row_groups(wanted, use_threads=False)
-        keys = to_numpy(rows.column(0))
-        pieces.append(rows.filter((keys >= low) & (keys <= high)))
+        pieces.append(rows.filter(pc.equal(rows.column(0), key)))
     return pa.concat_tables(pieces)
 
 
 def read_quality(result: Path) -> StudyQuality | None:
-    """None for a result of the first release, or of `percogrid proteins`."""
+    """The content of quality.json, which a result of the first release or of `percogrid proteins` lacks."""
     path = fresh(result / QUALITY_FILE)
     return json.loads(path.read_bytes()) if path.is_file() else None
 
 
-RESULT_FORMAT = "percogrid result"
-
-
 def settings_record(settings: Settings, model: Model | None) -> dict[str, Any]:
     """The settings as the summary holds them, with a hash of the saved model if one is applied."""
-    # Hashed as format 1 wrote it, so that a result of any release still knows its model.
-    digest = model and hashlib.sha256(model.to_json(format_version=1).encode()).hexdigest()
+    digest = None
+    if model:
+        # Hashed as format 1 wrote it, so that a result of any release still knows its model.
+        digest = hashlib.sha256(model.to_json(format_version=1).encode()).hexdigest()
     return dict(json.loads(json.dumps({**asdict(settings), "saved_model": digest})))
 
 
@@ -122,13 +114,15 @@ def read_summary(folder: Path, with_later_check: bool = True) -> Summary | None:
 
 
 def _with_later_check(summary: Summary, folder: Path) -> Summary:
-    """A test against entrapment that this very result has failed since it was made is one of its findings."""
+    """The summary with the finding of a `percogrid check` that this very result has failed since it was made."""
     try:
         check = json.loads(fresh(folder / CHECK_FILE).read_bytes())
         has_failed = check["holds"] is False and check["summary_checksum"] == checksum(folder / SUMMARY_FILE)
     except (OSError, ValueError, KeyError, TypeError):
         return summary
-    return judged(summary, [*summary["findings"], *entrapment_findings(check)]) if has_failed else summary
+    if not has_failed:
+        return summary
+    return judged(summary, [*summary["findings"], *entrapment_findings(check)])
 
 
 def has_text_tables(folder: Path) -> bool:
@@ -140,7 +134,7 @@ def has_text_tables(folder: Path) -> bool:
 def draft_files(draft: Path) -> list[str]:
     """All files of a result that is not yet published. Raises StorageError unless this machine sees every one."""
     summary = read_summary(draft)
-    names = [*(summary["files"] if summary else ()), SUMMARY_FILE]
+    names = [*summary["files"], SUMMARY_FILE] if summary else []
     if not summary or not all((draft / name).is_file() for name in names):
         raise StorageError(
             f"{draft}: the finished result is not all there, so it was not published. Something else has deleted in "

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,10 +16,11 @@ _ROWS_AT_ONCE = 2**16
 
 
 class TableFile:
-    def __init__(self, path: Path, metadata: Any = None) -> None:
-        """`metadata` is the file's own, if it has been read already."""
+    """A Parquet file of a table. `schema` and all that is read have the current columns."""
+
+    def __init__(self, path: Path) -> None:
         self.path = path
-        self.metadata = metadata or pq.read_metadata(path)
+        self.metadata = pq.read_metadata(path)
         stored = self.metadata.schema.to_arrow_schema()
         self._upgrade = upgraded_columns(path, stored.names)
         self.schema: pa.Schema = stored
@@ -32,14 +32,18 @@ class TableFile:
     ) -> Iterator[pa.RecordBatch]:
         """Some columns of some row groups, or all of either, in pieces of at most `rows`."""
         names = list(columns or self.schema.names)
-        sources = list(dict.fromkeys(self._upgrade[name].source for name in names)) if self._upgrade else names
+        sources = names
+        if self._upgrade:
+            sources = list(dict.fromkeys(self._upgrade[name].source for name in names))
         with pq.ParquetFile(self.path, metadata=self.metadata, pre_buffer=False) as file:
-            for batch in file.iter_batches(rows, row_groups, sources, use_threads=False):
+            for batch in file.iter_batches(batch_size=rows, row_groups=row_groups, columns=sources, use_threads=False):
                 yield self._upgraded(batch, names)
 
     def read(self, columns: Sequence[str] | None = None, row_groups: Sequence[int] | None = None) -> pa.Table:
         batches = list(self.batches(columns, row_groups))
-        return pa.Table.from_batches(batches) if batches else self.schema.empty_table().select(columns or self.names)
+        if not batches:
+            return self.schema.empty_table().select(columns or self.names)
+        return pa.Table.from_batches(batches)
 
     def take(self, rows: Sequence[int], columns: Sequence[str]) -> pa.Table:
         """Some rows by their numbers. A row group is unpacked only as far as the last of them in it."""
@@ -50,7 +54,8 @@ class TableFile:
         pieces = []
         for group in np.unique(groups).tolist():
             within = ordered[groups == group] - starts[group]
-            pieces.append(next(self.batches(columns, [group], int(within[-1]) + 1)).take(within))
+            first_rows = next(self.batches(columns, [group], rows=int(within[-1]) + 1))
+            pieces.append(first_rows.take(within))
         return pa.Table.from_batches(pieces).take(np.searchsorted(ordered, rows))
 
     @property
@@ -65,7 +70,8 @@ class TableFile:
         if not self._upgrade:
             return stored
         arrays = []
-        for column in (self._upgrade[name] for name in names):
+        for name in names:
+            column = self._upgrade[name]
             values = stored[column.source]
             arrays.append(column.convert(values) if column.convert else values)
         return pa.RecordBatch.from_arrays(arrays, list(names))

@@ -66,12 +66,18 @@ class Tables:
         return set(self.peptides[psm["proforma"]]["proteins"]) & self.group_of.keys()
 
 
+@pytest.fixture(scope="module")
+def output(tmp_path_factory):
+    """One folder for both jobs, so that the second reuses what the first has read. Reading is most of the time."""
+    return tmp_path_factory.mktemp("pyro")
+
+
 @pytest.fixture(scope="module", params=[None, "charge"])
-def pyrococcus(request, tmp_path_factory):
+def pyrococcus(request, output):
     settings = Settings(preset="classic", fdr_groups=request.param)
     search = data("pyrococcus/msgfplus.mzid.gz")
     fasta = data("pyrococcus/pyro_crap.fasta.gz")
-    [result] = percogrid.run(search, tmp_path_factory.mktemp("pyro"), settings=settings, fasta=fasta).datasets.values()
+    [result] = percogrid.run(search, output, settings=settings, fasta=fasta, overwrite=True).datasets.values()
     tables = Tables(result)
     assert 5000 < len(tables.psms) < len(tables.accepted["psms"])
     assert (len(tables.accepted["peptides"]) != len(result.peptides(0.01))) == bool(request.param)

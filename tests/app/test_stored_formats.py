@@ -160,7 +160,8 @@ def test_a_server_gives_every_stored_table_with_todays_columns(processes, tmp_pa
         for level in result.levels:
             table = getattr(result, level)()
             download = server.http.get(f"/api{base}/tables/{level}/parquet", params=lenient).content
-            assert str(pq.read_table(io.BytesIO(download)).to_pylist()) == str(table.to_pylist())
+            best_first = table.sort_by("q_value" if level == "proteins" else [("score", "descending")])
+            assert str(pq.read_table(io.BytesIO(download)).to_pylist()) == str(best_first.to_pylist())
             page = server.http.get(f"/api{base}/tables/{level}", params=lenient | {"sort": "pep", "limit": 5}).json()
             assert list(page["rows"][0]) == table.column_names
             assert [row["pep"] for row in page["rows"]] == table.sort_by("pep")["pep"].to_pylist()[:5]

@@ -27,6 +27,8 @@ Strict = Annotated[
 
 @dataclass(frozen=True)
 class Consent:
+    """What a request, or its browser before, has said about getting unsound rows."""
+
     strict: bool = True
     is_for_page: bool = False
     session: str = ""
@@ -39,7 +41,8 @@ class Consent:
         """Have the browser keep what this request has confirmed. Each verdict comes with its job."""
         if self.strict or not self.session:
             return
-        keys = list(dict.fromkeys([*self.confirmed, *(self._key(job, verdict) for job, verdict in verdicts)]))
+        new_keys = [self._key(job, verdict) for job, verdict in verdicts]
+        keys = list(dict.fromkeys([*self.confirmed, *new_keys]))
         response.set_cookie(
             _CONFIRMED_COOKIE,
             ".".join(keys[-_MOST_REMEMBERED:]),

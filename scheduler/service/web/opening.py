@@ -28,16 +28,17 @@ BrowsedDataset = Annotated[ServedDataset, Depends(_browsed)]  # only for a route
 def dataset_page(
     pages: Pages, request: Request, template: str, dataset: ServedDataset, status: int = 200, **values: Any
 ) -> Response:
-    """The template extends of_dataset.html, which puts the verdicts above all else."""
+    """Render a page of a dataset. The template extends of_dataset.html, which puts the verdicts above all else."""
     shared = {"dataset": dataset, "summary": dataset.summary, "base": dataset.address}
     response = pages.render(request, template, status, **shared | values)
     if dataset.unsound:
-        dataset.consent.remember([(one.job, one.verdict) for one in dataset.unsound], request, response)
+        verdicts = [(unsound.job, unsound.verdict) for unsound in dataset.unsound]
+        dataset.consent.remember(verdicts, request, response)
     return response
 
 
 def refusal(pages: Pages, request: Request, error: Unconfirmed) -> Response:
-    """A browser is asked to confirm, also where it has followed a link into the API."""
+    """The answer to a request without consent. A browser is asked to confirm, also behind a link into the API."""
     if accepts_html(request):
         return dataset_page(pages, request, "confirm.html", error.dataset, error.status_code)
     verdict = error.dataset.verdict

@@ -5,6 +5,7 @@ import json
 import re
 import shutil
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import product
 from urllib.parse import unquote
@@ -90,7 +91,7 @@ def requests_for(server, name):
                 query[key] = required[key]
         optional = {parameter["name"] for parameter in parameters if not parameter["required"]}
         template = route.path.replace(":path", "")
-        for chosen in (dict(zip(values, one, strict=True)) for one in product(*values.values())):
+        for chosen in (dict(zip(values, choice, strict=True)) for choice in product(*values.values())):
             path = template.format(**chosen)
             yield path, query
             for key in optional & searches.keys():
@@ -109,6 +110,22 @@ def final_answer(server, path, query, accept):
         response = server.http.get(path, params=query, headers={"accept": accept}, follow_redirects=True)
         if b'id="export" data-live' not in response.content:
             return response
+
+
+@pytest.fixture(scope="module")
+def ask(server):
+    """Gives the answers to a request without consent and with it. One that names no job is made once for all tests."""
+    known = {}
+
+    def answers(request):
+        path, query, accept = request
+        key = (path, str(query), accept)
+        if key not in known:
+            refused = final_answer(server, path, query, accept)
+            known[key] = refused, final_answer(server, path, query | {"strict": "false"}, accept)
+        return known[key]
+
+    return answers
 
 
 def text_in(response):
@@ -136,16 +153,21 @@ def accepted_names(server, *datasets):
 
 
 @pytest.mark.parametrize("name", LABELS)
-def test_no_route_gives_rows_without_consent_and_the_mark(server, name):
+def test_no_route_gives_rows_without_consent_and_the_mark(server, ask, name):
     label = LABELS[name]
     accepted = accepted_names(server, name, "sound")
     assert len(accepted) > 300
     with_rows = set()
-    for (path, query), accept in product(requests_for(server, name), ("text/html", "*/*")):
-        if path.startswith("/api") and accept == "text/html" and "/exports/" in path:
-            continue  # the same file again, which takes seconds
-        asked = (path, query, accept)
-        refused, given = (final_answer(server, path, query | consent, accept) for consent in ({}, {"strict": "false"}))
+    requests = [
+        (path, query, accept)
+        for (path, query), accept in product(requests_for(server, name), ("text/html", "*/*"))
+        if not (path.startswith("/api") and accept == "text/html" and "/exports/" in path)  # the same file again
+    ]
+    # Each export starts a process. The server writes two at once, and refuses a third.
+    with ThreadPoolExecutor(2) as threads:
+        answers = list(threads.map(ask, requests))
+    for asked, (refused, given) in zip(requests, answers, strict=True):
+        path, query, accept = asked
         is_of_dataset = "/datasets/" in path
         assert given.status_code == 200 or (not is_of_dataset and given.status_code < 500), (asked, given.text)
         sought = accepted - names_in(str(query))  # a page may repeat what it was asked
@@ -159,11 +181,14 @@ def test_no_route_gives_rows_without_consent_and_the_mark(server, name):
         else:
             assert refused.status_code == given.status_code, asked
             assert not re.search("/(tables|exports|protein|peptide|psms|match)", path), asked
-        if disposition := given.headers.get("content-disposition"):
+        disposition = given.headers.get("content-disposition")
+        if disposition:
             assert f".{label.replace(' ', '-')}." in unquote(disposition), asked
-        if sought & names_in(text_in(given)):
-            assert label in text_in(given), asked
-        if accepted & names_in(text_in(given)):
+        text = text_in(given)
+        names = names_in(text)
+        if sought & names:
+            assert label in text, asked
+        if accepted & names:
             with_rows.add(path.rpartition("/")[2])
     # So the search for names can succeed, in every kind of answer.
     assert with_rows >= {

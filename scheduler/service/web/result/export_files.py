@@ -28,14 +28,14 @@ from percogrid.nodes.store.results import SUMMARY_FILE
 from percogrid.scheduler.service.web.tables.datasets import ServedDataset
 from percogrid.scheduler.service.workspace import Workspace
 
-_AT_ONCE = 2
+_EXPORTS_AT_ONCE = 2
 _MOST_KEPT = 8
 _KEPT_SECONDS = 3600
 _SCRATCH_PREFIX = ".export-"  # in the job's folder, so that it goes with the job, and hidden from a backup
 _PIECE_BYTES = 2**20
 
 
-class Wish(NamedTuple):
+class ExportOptions(NamedTuple):
     """The options of an export."""
 
     format: str
@@ -57,7 +57,7 @@ class ExportFile:
     findings: list[Finding]
 
     def content(self, is_kept: bool) -> Iterator[bytes]:
-        """The file is opened at once, so that it is still sent whole if its time runs out meanwhile."""
+        """The file in pieces. It is opened at once, so that it is still sent whole if its time runs out meanwhile."""
         return self._pieces(self.path.open("rb"), is_kept)
 
     def _pieces(self, handle: BinaryIO, is_kept: bool) -> Iterator[bytes]:
@@ -73,59 +73,64 @@ class ExportFile:
         delete_tree(self.path.parent)
 
 
-_Key = tuple[Path, int, Wish]
+_Key = tuple[Path, int, ExportOptions]
 
 
 class ExportFiles:
+    """The exports that the server is writing, a few at once, and those that it keeps for their pages."""
+
     def __init__(self, workspace: Workspace) -> None:
-        self._places = threading.BoundedSemaphore(_AT_ONCE)
+        self._places = threading.BoundedSemaphore(_EXPORTS_AT_ONCE)
         self._lock = threading.Lock()
         self._kept: dict[_Key, Future[ExportFile]] = {}  # from the oldest
         for folder in workspace.result_folders().values():
             for left_over in folder.glob(f"{_SCRATCH_PREFIX}*"):  # by the server's last run
                 delete_tree(left_over)
 
-    def written(self, dataset: ServedDataset, wish: Wish) -> ExportFile:
+    def written(self, dataset: ServedDataset, options: ExportOptions) -> ExportFile:
         """A new file, which the caller must delete. Raises Busy."""
         self._take_place()
-        try:
-            return _write(dataset, wish)
-        finally:
-            self._places.release()
+        return self._write_in_place(dataset, options)
 
-    def started(self, dataset: ServedDataset, wish: Wish) -> Future[ExportFile]:
+    def started(self, dataset: ServedDataset, options: ExportOptions) -> Future[ExportFile]:
         """The kept file, which is begun now if there is none. Raises Busy."""
-        key = _key(dataset, wish)
+        key = _key(dataset, options)
         with self._lock:
             if key not in self._kept:
                 self._take_place()
                 self._kept[key] = Future()
-                arguments = [dataset, wish, key, self._kept[key]]
+                arguments = [dataset, options, key, self._kept[key]]
                 threading.Thread(target=self._keep, args=arguments, name="percogrid-export", daemon=True).start()
             future = self._kept[key]
-            excess = [item for item in list(self._kept.items())[:-_MOST_KEPT] if item[1].done() and item[0] != key]
-        for item in excess:
-            self._drop(*item)
+            oldest = list(self._kept.items())[:-_MOST_KEPT]
+        for old_key, old_future in oldest:
+            if old_future.done() and old_key != key:
+                self._drop(old_key, old_future)
         return future
 
-    def finished(self, dataset: ServedDataset, wish: Wish) -> ExportFile | None:
-        future = self._kept.get(_key(dataset, wish))
+    def finished(self, dataset: ServedDataset, options: ExportOptions) -> ExportFile | None:
+        future = self._kept.get(_key(dataset, options))
         return future.result() if future and future.done() and not future.exception() else None
 
-    def forget(self, dataset: ServedDataset, wish: Wish, future: Future[ExportFile]) -> None:
-        self._drop(_key(dataset, wish), future)
+    def forget(self, dataset: ServedDataset, options: ExportOptions, future: Future[ExportFile]) -> None:
+        self._drop(_key(dataset, options), future)
 
     def _take_place(self) -> None:
         if not self._places.acquire(blocking=False):
             raise Busy
 
-    def _keep(self, dataset: ServedDataset, wish: Wish, key: _Key, future: Future[ExportFile]) -> None:
+    def _write_in_place(self, dataset: ServedDataset, options: ExportOptions) -> ExportFile:
+        """Write a file in a place that has been taken. It is free again before anyone learns of the file."""
         try:
-            future.set_result(_write(dataset, wish))
-        except Exception as error:
-            future.set_exception(error)
+            return _write(dataset, options)
         finally:
             self._places.release()
+
+    def _keep(self, dataset: ServedDataset, options: ExportOptions, key: _Key, future: Future[ExportFile]) -> None:
+        try:
+            future.set_result(self._write_in_place(dataset, options))
+        except Exception as error:
+            future.set_exception(error)
         expiry = threading.Timer(_KEPT_SECONDS, self._drop, [key, future])
         expiry.daemon = True
         expiry.start()
@@ -138,29 +143,34 @@ class ExportFiles:
             future.result().delete()
 
 
-def _key(dataset: ServedDataset, wish: Wish) -> _Key:
-    """A retry of the job replaces the result, and so its exports."""
-    return dataset.folder, (dataset.folder / SUMMARY_FILE).stat().st_mtime_ns, wish
+def _key(dataset: ServedDataset, options: ExportOptions) -> _Key:
+    """What tells kept files apart. A retry of the job replaces the result, and so its exports."""
+    folder = dataset.result.path
+    return folder, (folder / SUMMARY_FILE).stat().st_mtime_ns, options
 
 
-def _write(dataset: ServedDataset, wish: Wish) -> ExportFile:
-    folder = dataset.folder
+def _command(dataset: ServedDataset, options: ExportOptions, output: Path) -> list[str]:
+    command = [sys.executable, "-P", "-m", "percogrid"]  # -P: no module is taken from the working folder
+    command += ["export", str(dataset.result.path), "--format", options.format, "--output", str(output), "--json"]
+    if not dataset.verdict.is_sound:
+        command.append("--no-strict")
+    if options.q is not None:
+        command += ["--q", str(options.q)]
+    if options.by:
+        command.append(f"--by={options.by}")
+    if options.all:
+        command.append("--all")
+    return command
+
+
+def _write(dataset: ServedDataset, options: ExportOptions) -> ExportFile:
+    folder = dataset.result.path
     with storage_errors(folder.parent):
         scratch = Path(mkdtemp(prefix=_SCRATCH_PREFIX, dir=folder.parent))
-    path = scratch / dataset.file_name(wish.ending)
-    program = [sys.executable, "-P", "-m", "percogrid"]  # -P: no module is taken from the working folder
-    options = ["--format", wish.format, "--output", str(path), "--json"]
-    if not dataset.verdict.is_sound:
-        options.append("--no-strict")
-    if wish.q is not None:
-        options += ["--q", str(wish.q)]
-    if wish.by:
-        options.append(f"--by={wish.by}")
-    if wish.all:
-        options.append("--all")
+    path = scratch / dataset.file_name(options.ending)
     try:
         done = subprocess.run(
-            [*program, "export", str(folder), *options],
+            _command(dataset, options, path),
             capture_output=True,
             stdin=subprocess.DEVNULL,
             env=os.environ | {CONFINEMENT_VARIABLE: dataset.confinement(dataset.inputs_of_exports).to_json()},

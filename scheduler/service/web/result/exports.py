@@ -15,14 +15,14 @@ from fastapi import APIRouter, Depends, Query, Request
 from fastapi.responses import RedirectResponse, Response, StreamingResponse
 
 from percogrid.engine.errors import PercogridError, UsageError
-from percogrid.engine.findings import Finding, text_of, warning
+from percogrid.engine.findings import Finding, text_of
 from percogrid.engine.study.sample_columns import find_column
 from percogrid.nodes.store.best_rows import best_protein_matrix
 from percogrid.nodes.store.matrices import MATRICES, Matrices
 from percogrid.scheduler.service.web.api import attachment
 from percogrid.scheduler.service.web.opening import BrowsedDataset, Dataset, dataset_page
 from percogrid.scheduler.service.web.rendering import Pages, wants_page
-from percogrid.scheduler.service.web.result.export_files import Busy, ExportFiles, Wish
+from percogrid.scheduler.service.web.result.export_files import Busy, ExportFiles, ExportOptions
 from percogrid.scheduler.service.web.tables.datasets import ServedDataset
 from percogrid.scheduler.service.workspace import Workspace
 
@@ -73,11 +73,11 @@ class _Asked:
         return _KINDS[self.export]
 
     @property
-    def wish(self) -> Wish:
-        return Wish(self.export, self.kind.ending, self.q, self.all, self.by)
+    def options(self) -> ExportOptions:
+        return ExportOptions(format=self.export, ending=self.kind.ending, q=self.q, all=self.all, by=self.by)
 
     def query(self, dataset: ServedDataset) -> str:
-        """For a link that asks the same, with the consent that an unsound dataset needs."""
+        """The query of a link that asks the same, with the consent that an unsound dataset needs."""
         given = {"q": self.q, "all": "true" if self.all else None, "by": self.by or None}
         return urlencode({name: value for name, value in given.items() if value is not None} | dataset.link_consent)
 
@@ -98,7 +98,7 @@ def export_routes(pages: Pages, workspace: Workspace) -> APIRouter:
         if asked.kind.is_matrix:
             return _matrix_download(dataset, asked)
         _check_inputs(dataset, asked)
-        file = files.written(dataset, asked.wish)
+        file = files.written(dataset, asked.options)
         return _download(dataset, asked, file.content(is_kept=False), file.findings)
 
     @routes.get(_PATH, include_in_schema=False)
@@ -116,22 +116,23 @@ def export_routes(pages: Pages, workspace: Workspace) -> APIRouter:
 
     def _state(dataset: ServedDataset, asked: _Asked) -> dict[str, Any]:
         if asked.kind.is_matrix:
-            return {"findings": _findings_of(_matrices(dataset, asked))}
+            return {"findings": _matrices(dataset, asked).findings}
         _check_inputs(dataset, asked)
-        future = files.started(dataset, asked.wish)
+        future = files.started(dataset, asked.options)
         if not wait([future], _PAGE_WAITS_SECONDS).done:
             return {"waits_for": "file"}
         if future.exception():  # which is told once, so that the next visit tries again
-            files.forget(dataset, asked.wish, future)
+            files.forget(dataset, asked.options, future)
         file = future.result()
-        return {"findings": [one for one in file.findings if one not in dataset.verdict.findings], "size": file.size}
+        findings = [finding for finding in file.findings if finding not in dataset.verdict.findings]
+        return {"findings": findings, "size": file.size}
 
     @routes.get(f"{_PATH}/file", include_in_schema=False)
     def file_of_page(dataset: Dataset, asked: Asked) -> Response:
         """The file whose warnings the page has shown. If that is gone, the page comes first again."""
         if asked.kind.is_matrix:
             return _matrix_download(dataset, asked)
-        file = files.finished(dataset, asked.wish)
+        file = files.finished(dataset, asked.options)
         if file:
             return _download(dataset, asked, file.content(is_kept=True), file.findings)
         return RedirectResponse(f"{dataset.address}/exports/{asked.export}?{asked.query(dataset)}", 303)
@@ -140,7 +141,7 @@ def export_routes(pages: Pages, workspace: Workspace) -> APIRouter:
 
 
 def _check_inputs(dataset: ServedDataset, asked: _Asked) -> None:
-    """Only a known column may go to the command, which also reads the FASTA and the spectra again."""
+    """Check what goes to the command: a known column, and a FASTA and spectra that it may read again."""
     dataset.require_consent()
     if asked.by:
         find_column([run["sample"] for run in dataset.runs.values()], asked.by)
@@ -149,12 +150,8 @@ def _check_inputs(dataset: ServedDataset, asked: _Asked) -> None:
 
 
 def _matrices(dataset: ServedDataset, asked: _Asked) -> Matrices:
-    dataset.files(MATRICES.get(asked.export, "protein_runs"))
-    return Matrices.of(dataset.folder, dataset.summary, asked.q, asked.by, within_fdr_groups=True)
-
-
-def _findings_of(matrices: Matrices) -> list[Finding]:
-    return [warning("unclear-samples", message) for message in matrices.warnings]
+    dataset.require_table(MATRICES.get(asked.export, "protein_runs"))
+    return dataset.result.matrices(asked.q, asked.by, within_fdr_groups=True)
 
 
 def _matrix_download(dataset: ServedDataset, asked: _Asked) -> Response:
@@ -163,11 +160,11 @@ def _matrix_download(dataset: ServedDataset, asked: _Asked) -> Response:
         content = matrices.lines(asked.export)
     else:
         content = matrices.as_lines([best_protein_matrix(matrices, dataset.summary)])
-    return _download(dataset, asked, content, [*dataset.verdict.findings, *_findings_of(matrices)])
+    return _download(dataset, asked, content, [*dataset.verdict.findings, *matrices.findings])
 
 
 def _download(dataset: ServedDataset, asked: _Asked, content: Iterator[bytes], findings: Sequence[Finding]) -> Response:
-    # The verdict is in the file, and its many reasons must not crowd out the export's own warnings.
+    # The verdict is in the file, and its many reasons must not crowd out the warnings of the export.
     ordered = sorted(findings, key=lambda finding: finding in dataset.verdict.findings)
     warnings = [text_of(finding)[:_LETTERS_IN_HEADER] for finding in ordered[:_WARNINGS_IN_HEADER]]
     headers = {**attachment(dataset.file_name(asked.kind.ending)), "export-warnings": json.dumps(warnings)}

@@ -11,10 +11,8 @@ from fastapi.responses import Response
 from percogrid.engine.naming.peptides import parse
 from percogrid.engine.plots.views import batch_view, result_view
 from percogrid.engine.study.wording import telling_q
-from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import Verdict
-from percogrid.nodes.store.best_rows import best_groups
-from percogrid.nodes.store.results import read_quality, read_summary
+from percogrid.nodes.store.reader import ResultReader
 from percogrid.scheduler.publishing.overview import overview_rows, overview_tsv
 from percogrid.scheduler.service.sight import Sight
 from percogrid.scheduler.service.web.access import Seen
@@ -32,23 +30,40 @@ _ROWS_SHOWN = 25
 _BEST_GROUPS = 5
 _JOBS_OFFERED = 100
 _COLUMNS = [  # of matches, as far as the pages show them
-    *("peptide", "proforma", "proteins", "is_decoy", "score", "q_value", "pep"),
-    *("run", "psm_id", "scan", "charge", "fdr_group", "group_q_value"),
+    "peptide",
+    "proforma",
+    "proteins",
+    "is_decoy",
+    "score",
+    "q_value",
+    "pep",
+    "run",
+    "psm_id",
+    "scan",
+    "charge",
+    "fdr_group",
+    "group_q_value",
 ]
 _DATASET = "/jobs/{job}/datasets/{name}"
 
 
-def _best(dataset: ServedDataset) -> list[Row]:
+def _best_groups(dataset: ServedDataset) -> list[Row]:
+    """The protein groups of a dataset's first page."""
     if not (dataset.gives_rows and dataset.has("proteins")):
         return []
     if telling_q(dataset.summary["counts"]["proteins"]) < 1:
         return list(dataset.page("proteins", Query(), 0, _BEST_GROUPS)["rows"])
-    return list(best_groups(dataset.folder, dataset.summary)[: 2 * _BEST_GROUPS].to_pylist())
+    return list(dataset.result.best_groups()[: 2 * _BEST_GROUPS].to_pylist())
 
 
-def _summaries(sight: Sight, job: int) -> dict[str, Summary]:
-    names = [dataset["name"] for dataset in sight.stored(job)["datasets"] if dataset["counts"]]
-    return {name: summary for name in names if (summary := read_summary(sight.workspace.results(job) / name))}
+def _finished_results(sight: Sight, job: int) -> dict[str, ResultReader]:
+    """The results of a job's datasets, by name. They are not behind consent, so no row may be read from them."""
+    results = {}
+    for dataset in sight.stored(job)["datasets"]:
+        result = ResultReader.open(sight.workspace.results(job) / dataset["name"]) if dataset["counts"] else None
+        if result:
+            results[dataset["name"]] = result
+    return results
 
 
 def result_routes(pages: Pages) -> APIRouter:
@@ -58,34 +73,39 @@ def result_routes(pages: Pages) -> APIRouter:
         return dataset_page(pages, request, template, dataset, step=_ROWS_SHOWN, **values)
 
     def flags_of(dataset: ServedDataset) -> dict[str, list[str]]:
-        """As the job noted them, since a dataset of one run is judged beside the job's others."""
+        """What sets runs apart, as the job noted it: a dataset of one run is judged beside the job's others."""
         records = (dataset.sight.found(dataset.job) or {}).get("datasets", [])
         return next((record["outliers"] for record in records if record["name"] == dataset.name), {})
 
     @routes.get("/jobs/{job}/overview")
     def overview_page(request: Request, sight: Seen, job: JobId) -> Response:
-        folder = sight.workspace.results(job)
-        summaries = _summaries(sight, job)
-        # The links are relative, because a chart follows them too, and knows of no prefix.
+        results = _finished_results(sight, job)
+        summaries = {name: result.summary for name, result in results.items()}
         batch = batch_view(
-            summaries, lambda name: read_quality(folder / name), lambda name: f"datasets/{quote(name, safe='')}"
+            summaries,
+            quality_of=lambda name: results[name].quality(),
+            # The links are relative, because a chart follows them too, and knows of no prefix.
+            page_of=lambda name: f"datasets/{quote(name, safe='')}",
         )
         return pages.render(request, "runs.html", job=job, rows=overview_rows(summaries, []), **batch)
 
     @routes.get("/api/jobs/{job}/overview")
     def download_overview(sight: Seen, job: JobId) -> Response:
         """A row for each finished dataset and for each of its runs, as in the `overview.tsv` of `percogrid run`."""
-        summaries = _summaries(sight, job)
-        verdict = Verdict.from_findings("", [one for summary in summaries.values() for one in summary["findings"]])
+        summaries = {name: result.summary for name, result in _finished_results(sight, job).items()}
+        findings = [finding for summary in summaries.values() for finding in summary["findings"]]
+        verdict = Verdict.from_findings("", findings)
         headers = attachment(verdict.file_name(f"job-{job}", "overview.tsv"))
         table = overview_tsv(overview_rows(summaries, []))
         return Response(table, media_type="text/tab-separated-values", headers=headers)
 
     @routes.get(_DATASET)
     def summary_page(request: Request, dataset: BrowsedDataset) -> Response:
-        view = result_view(dataset.summary, dataset.quality, None, flags_of(dataset))
-        view["made"] = ((dataset.sight.found(dataset.job) or {}).get("finished") or "")[:10]
-        return render(request, "dataset.html", dataset, best_groups=dataset.for_display(_best(dataset)), **view)
+        view = result_view(dataset.summary, dataset.quality, beside_others=flags_of(dataset))
+        finished = (dataset.sight.found(dataset.job) or {}).get("finished") or ""
+        view["made"] = finished[: len("YYYY-MM-DD")]
+        view["best_groups"] = dataset.for_display(_best_groups(dataset))
+        return render(request, "dataset.html", dataset, **view)
 
     @routes.get(f"{_DATASET}/protein")
     def protein_page(
@@ -114,7 +134,8 @@ def result_routes(pages: Pages) -> APIRouter:
         request: Request, dataset: BrowsedDataset, proforma: str, decoy: bool = False, offset: Offset = 0
     ) -> Response:
         query = Query(peptide=proforma, decoys=decoy)
-        if not (proforma and (row := dataset.best("peptides", query, one_of("is_decoy", [decoy])))):
+        row = dataset.best("peptides", query, one_of("is_decoy", [decoy])) if proforma else None
+        if not row:
             raise HTTPException(404, f"this dataset has no peptide {proforma!r}")
         page = dataset.page("psms", query, offset, _ROWS_SHOWN, _COLUMNS)
         values: dict[str, Any] = {
@@ -146,11 +167,14 @@ def result_routes(pages: Pages) -> APIRouter:
     def table_page(
         request: Request, dataset: BrowsedDataset, level: Level, query: Selection, offset: Offset = 0
     ) -> Response:
-        dataset.files(level)
+        dataset.require_table(level)
         if "q" not in request.query_params:
             query = replace(query, q=telling_q(dataset.summary["counts"][level]))
-        page = dataset.page(level, query, offset, _ROWS_SHOWN, None if level == "proteins" else _COLUMNS)
-        page["rows"] = dataset.for_display(page["rows"]) if level == "proteins" else page["rows"]
+        if level == "proteins":
+            page = dataset.page(level, query, offset, _ROWS_SHOWN)
+            page["rows"] = dataset.for_display(page["rows"])
+        else:
+            page = dataset.page(level, query, offset, _ROWS_SHOWN, _COLUMNS)
         return render(request, "table.html", dataset, level=level, query=query, page=page)
 
     return routes

@@ -43,7 +43,10 @@ class Query:
 
 
 class Browser:
-    """The rows of a table that are within a query's q-value and meet some conditions, in the query's order."""
+    """The rows of a table that are within a query's q-value and meet some conditions, in the query's order.
+
+    `exact_hits` come before the other rows, unless the query sorts by a column.
+    """
 
     def __init__(
         self,
@@ -53,7 +56,6 @@ class Browser:
         conditions: Sequence[Condition] = (),
         exact_hits: Condition = ALWAYS,
     ) -> None:
-        """`exact_hits` come before the other rows, unless the query sorts by a column."""
         self._paths = paths
         self._scratch = scratch
         self._first_file = TableFile(paths[0])
@@ -63,9 +65,15 @@ class Browser:
         self._where = all_of([*within, *targets, *conditions])
         self._is_narrowed = bool(conditions)
         self._exact_hits = ALWAYS if query.sort else exact_hits
-        has_scores = "score" in self.schema.names
-        self._sort = query.sort or ("score" if has_scores else "q_value")
-        self._direction = "DESC" if (query.descending if query.sort else has_scores) else "ASC"
+        if query.sort:
+            self._sort = query.sort
+            self._direction = "DESC" if query.descending else "ASC"
+        elif "score" in self.schema.names:
+            self._sort = "score"
+            self._direction = "DESC"
+        else:
+            self._sort = "q_value"
+            self._direction = "ASC"
         if self._sort not in self.schema.names:
             raise UsageError(f"there is no column {self._sort!r} to sort by")
 
@@ -102,6 +110,7 @@ class Browser:
                 yield pa.table(batch).cast(self.schema)
 
     def _keyed(self, names: str) -> str:
+        """The SQL for some columns of the wanted rows, with the two keys that order them."""
         key = column(self._sort).sql
         return (
             f"SELECT {names}, coalesce({self._exact_hits.sql}, false) AS is_exact, {key} AS sort_key "
@@ -144,6 +153,7 @@ class Browser:
         return pa.RecordBatchReader.from_batches(schema, batches())
 
     def _fetch(self, places: list[list[int]], columns: Sequence[str] | None) -> list[Row]:
+        """Read the rows at some places, each a file's number and a row's, in the order given."""
         names = [name for name in self.schema.names if columns is None or name in columns]
         wanted = defaultdict(list)
         for file, row in places:

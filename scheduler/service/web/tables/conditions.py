@@ -29,7 +29,8 @@ def all_of(conditions: Iterable[Condition]) -> Condition:
 
 
 def any_of(conditions: Iterable[Condition]) -> Condition:
-    return _joined("OR", [condition for condition in conditions if condition is not NEVER] or [NEVER])
+    possible = [condition for condition in conditions if condition is not NEVER]
+    return _joined("OR", possible or [NEVER])
 
 
 def _joined(operator: str, conditions: Sequence[Condition]) -> Condition:
@@ -70,7 +71,8 @@ def one_of(subject: str | Condition, values: pa.Array | Sequence[object]) -> Con
     if not len(values):
         return NEVER
     if len(values) <= _FEW:
-        return Condition(f"{subject.sql} IN ({', '.join('?' * len(values))})", (*subject.values, *values.to_pylist()))
+        placeholders = ", ".join("?" * len(values))
+        return Condition(f"{subject.sql} IN ({placeholders})", (*subject.values, *values.to_pylist()))
     name = _new_name()
     return Condition(f"{subject.sql} IN (FROM {name})", subject.values, {name: pa.table({"value": values})})
 

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import io
-import os
+import math
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import quote
@@ -17,26 +16,20 @@ from starlette.exceptions import HTTPException
 
 from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import UnsoundResultError, UsageError
+from percogrid.engine.findings import Finding
 from percogrid.engine.study.protein_rows import as_reported
 from percogrid.engine.study.quality import StudyQuality
+from percogrid.engine.summary import Level as Level
+from percogrid.engine.summary import RunRecord
 from percogrid.engine.verdict import Verdict
-from percogrid.nodes.store.fresh import fresh
-from percogrid.nodes.store.results import (
-    has_table,
-    peptides_at_five_percent,
-    read_quality,
-    read_summary,
-    table_batches,
-    table_files,
-    table_schema,
-)
+from percogrid.nodes.store import shared
+from percogrid.nodes.store.reader import ResultReader
 from percogrid.scheduler.planning.datasets import name_problem
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.sight import Sight
 from percogrid.scheduler.service.web.consent import Consent
 from percogrid.scheduler.service.web.tables.browse import Browser, Query
 from percogrid.scheduler.service.web.tables.conditions import Condition, of_proteins
-from percogrid.scheduler.service.web.tables.selection import Level as Level
 from percogrid.scheduler.service.web.tables.selection import conditions_of, exact_hits
 
 TableByRun = Literal["peptide_runs", "protein_runs"]
@@ -59,9 +52,9 @@ class Unconfirmed(HTTPException):
 
 
 class ServedDataset:
-    """The only way from a route to a result's files.
+    """A `ResultReader` behind a request's access and consent. It is the only way from a route to a result's rows.
 
-    Every row is read through `folder`, which an unsound dataset refuses without consent. So a route that knows
+    Every row is read through `result`, which an unsound dataset refuses without consent. So a route that knows
     nothing of verdicts is closed.
     """
 
@@ -71,11 +64,13 @@ class ServedDataset:
         self.job = job
         self.name = name
         self.consent = consent or Consent()
-        self._folder: Path = self.workspace.results(job) / name
-        if name_problem(name) or not sight.has(job) or (summary := read_summary(self._folder)) is None:
+        is_visible = not name_problem(name) and sight.has(job)
+        reader = ResultReader.open(self.workspace.results(job) / name) if is_visible else None
+        if reader is None:
             raise HTTPException(404, "there is no such dataset")
-        self.summary: dict[str, Any] = dict(summary)
-        self.verdict = Verdict.of(summary)
+        self._reader = reader
+        self.summary = reader.summary
+        self.verdict = reader.verdict
         self.gives_rows = self.verdict.is_sound or self.consent.covers(job, self.verdict)
         self._groups: dict[str, Row | None] = {}
         self._others: dict[str, ServedDataset] = {}  # that the answer draws on, by their places
@@ -87,32 +82,36 @@ class ServedDataset:
             raise Unconfirmed(self, str(error)) from error
 
     @property
-    def folder(self) -> Path:
+    def result(self) -> ResultReader:
+        """The reader of the rows. Raises Unconfirmed if they need a consent that was not given."""
         self.require_consent()
-        return self._folder
+        return self._reader
 
     def diagnostic_file(self, file: DiagnosticFile) -> Path:
-        path = self._folder / file
+        path = self._reader.path / file
         if not path.is_file():
             raise HTTPException(404, f"this dataset has no {file}")
         return path
 
     @property
     def quality(self) -> StudyQuality | None:
-        return read_quality(self._folder)
+        return self._reader.quality()
 
     @property
     def unsound(self) -> list[ServedDataset]:
-        """Of this dataset and the others that it has been compared with so far, those that are not sound."""
+        """The unsound ones among this dataset and the others that it has been compared with so far."""
         datasets = {**self._others, self.place: self}
         return [dataset for dataset in reversed(datasets.values()) if not dataset.verdict.is_sound]
 
     @property
     def mark(self) -> Verdict:
         """The verdict on the answer. Rows that were chosen by an unsound dataset are no sounder than it is."""
-        names = [one.name if one is self else f"{one.name} of job {one.job}" for one in self.unsound]
-        findings = tuple(finding for one in self.unsound for finding in one.verdict.findings)
-        return Verdict(" or ".join(names) or self.name, findings)
+        names = []
+        findings: list[Finding] = []
+        for dataset in self.unsound:
+            names.append(dataset.name if dataset is self else f"{dataset.name} of job {dataset.job}")
+            findings += dataset.verdict.findings
+        return Verdict(" or ".join(names) or self.name, tuple(findings))
 
     @property
     def link_consent(self) -> dict[str, str]:
@@ -131,9 +130,9 @@ class ServedDataset:
         """How a query names it."""
         return f"{self.job}/{self.name}"
 
-    @cached_property
-    def runs(self) -> dict[str, Row]:
-        return {run["name"]: run for run in self.summary["runs"]}
+    @property
+    def runs(self) -> dict[str, RunRecord]:
+        return self._reader.runs
 
     def other(self, place: str) -> ServedDataset:
         """The dataset that JOB/NAME stands for."""
@@ -144,51 +143,57 @@ class ServedDataset:
         return self._others.setdefault(other.place, other)
 
     def has(self, table: str) -> bool:
-        return has_table(self._folder, table)
-
-    def spectrum_file(self, run: str) -> Path | None:
-        """If one was given, it is the run's last input."""
-        return Path(self.runs[run]["inputs"][-1]["path"]) if self.runs[run]["fragment_tolerance"] else None
+        return self._reader.has(table)
 
     def confinement(self, paths: Iterable[Path]) -> Confinement:
         """Where these inputs must lie whenever they are read again, for a link may have taken the place of one."""
         uploads = filter(None, map(self.workspace.upload_of, paths))
         project = (self.sight.found(self.job) or {}).get("project")
-        return self.workspace.confinement(EVERYTHING, uploads, self.sight.projects or ([project] if project else ()))
+        projects = self.sight.projects or ([project] if project else ())
+        return self.workspace.confinement(EVERYTHING, uploads, projects)
 
     @property
     def inputs_of_exports(self) -> list[Path]:
         """The FASTA and the spectra, which an export reads again."""
-        fasta = self.summary["proteins"]["fasta"] if "proteins" in self.summary else None
-        return list(filter(None, [fasta and Path(fasta["path"]), *map(self.spectrum_file, self.runs)]))
+        fasta = self._reader.fasta
+        paths = [Path(fasta["path"])] if fasta else []
+        paths += filter(None, map(self._reader.spectrum_file, self.runs))
+        return paths
 
     def check_readable(self, path: Path) -> None:
         within = self.confinement([path])
-        if os.path.lexists(fresh(path)) and not within.allows(path):
+        if shared.is_taken(path) and not within.allows(path):
             raise UsageError(f"{path} lies outside {within.name}")
 
-    def files(self, table: str) -> list[Path]:
+    def require_table(self, table: str) -> None:
+        """Refuse a table that the dataset lacks, or whose rows need a consent that was not given."""
         if not self.has(table):
             raise HTTPException(404, f"this dataset has no {table}")
-        return table_files(self.folder, table)
+        self.require_consent()
+
+    def files(self, table: str) -> list[Path]:
+        self.require_table(table)
+        return self.result.files(table)
 
     def browser(self, level: Level, query: Query, *more: Condition) -> Browser:
         files = self.files(level)
         wanted = [*conditions_of(self, level, query), *more]
-        return Browser(files, self.workspace.query_scratch, query, wanted, exact_hits(self, level, query.search))
+        exact = exact_hits(self, level, query.search)
+        return Browser(files, self.workspace.query_scratch, query, conditions=wanted, exact_hits=exact)
 
     def page(
         self, level: Level, query: Query, offset: int, limit: int, columns: Sequence[str] | None = None
     ) -> dict[str, Any]:
+        """One page of a table as the API gives it, with the verdict if that is unsound."""
         rows, total = self.browser(level, query).page(offset, limit, columns)
-        # JSON has no NaN or infinity.
-        rows = [{k: None if isinstance(v, float) and v - v != 0 else v for k, v in row.items()} for row in rows]
+        rows = [{name: _for_json(value) for name, value in row.items()} for row in rows]
         page = {"rows": rows, "offset": offset, "more": offset + limit < total, "total": total}
         mark = self.mark
         return page if mark.is_sound else {"verdict": mark.label, "findings": mark.findings, **page}
 
     def best(self, level: Level, query: Query, *more: Condition) -> Row | None:
-        return next(iter(self.browser(level, query, *more).page(0, 1)[0]), None)
+        rows, _ = self.browser(level, query, *more).page(0, 1)
+        return rows[0] if rows else None
 
     def group_of(self, accession: str) -> Row | None:
         if accession not in self._groups:
@@ -200,7 +205,8 @@ class ServedDataset:
         if not (accessions and self.has("proteins")):
             return []
         wanted = of_proteins(pa.array(accessions))
-        return self.for_display(self.browser("proteins", Query(decoys=True), wanted).page(0, _GROUPS_SHOWN)[0])
+        groups, _ = self.browser("proteins", Query(decoys=True), wanted).page(0, _GROUPS_SHOWN)
+        return self.for_display(groups)
 
     def for_display(self, groups: list[Row]) -> list[Row]:
         """Rows of the protein table, with the figures of the reported method.
@@ -214,18 +220,26 @@ class ServedDataset:
         shown = [row | {"fido": stored} for row, stored in zip(shown, groups, strict=True)]
         if self.summary["counts"]["peptides"]["0.01"]:
             return shown
-        counts = peptides_at_five_percent(self.folder, [row["proteins"] for row in groups])
+        counts = self.result.peptides_at_five_percent([row["proteins"] for row in groups])
         return [row | {"peptides_q05": count} for row, count in zip(shown, counts, strict=True)]
 
     def accessions_with(self, accession: str) -> pa.Array:
-        """Those of its group."""
-        return pa.array((self.group_of(accession) or {}).get("proteins", [accession]))
+        """The accessions of a protein's group, or only the given one if it has no group."""
+        group = self.group_of(accession)
+        return pa.array(group["proteins"] if group else [accession])
 
     def by_run(self, table: TableByRun, run: str = "") -> tuple[pa.Schema, Iterator[pa.Table]]:
         """A table by run, or one run's rows of it."""
-        files = self.files(table)
-        pieces = (pa.table(batch) for batch in table_batches(files))
-        return table_schema(files), (rows.filter(pc.equal(rows["run"], run)) if run else rows for rows in pieces)
+        self.require_table(table)
+        pieces: Iterator[pa.Table] = map(pa.table, self.result.batches(table))
+        if run:
+            pieces = (rows.filter(pc.equal(rows["run"], run)) for rows in pieces)
+        return self.result.schema(table), pieces
+
+
+def _for_json(value: object) -> object:
+    """The value, or None for NaN and infinity, which JSON lacks."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 class _Outlet(io.BytesIO):

@@ -22,7 +22,7 @@ _databases: dict[Path, duckdb.DuckDBPyConnection] = {}
 
 @contextmanager
 def cursor(scratch: Path) -> Iterator[duckdb.DuckDBPyConnection]:
-    """A connection of its own, for one query. `scratch` is the folder for what does not fit in memory."""
+    """A connection for one query. `scratch` is the folder for what does not fit in memory."""
     with _opening:
         if scratch not in _databases:
             _databases[scratch] = _open(scratch)

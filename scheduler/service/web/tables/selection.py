@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, Literal, Protocol
+from typing import Literal, Protocol
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,7 +14,8 @@ from percogrid.engine.arrays import contiguous
 from percogrid.engine.errors import UsageError
 from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.engine.study.fixed_modifications import spelled_by_one
-from percogrid.nodes.store.results import SEQUENCES_FILE
+from percogrid.engine.summary import Level, RunRecord, Summary
+from percogrid.nodes.store.reader import ResultReader
 from percogrid.nodes.store.table_file import TableFile
 from percogrid.scheduler.service.web.tables.browse import Browser, Query
 from percogrid.scheduler.service.web.tables.conditions import (
@@ -31,8 +32,6 @@ from percogrid.scheduler.service.web.tables.conditions import (
     proforma_without,
 )
 
-Level = Literal["psms", "peptides", "proteins"]
-
 LARGE_TABLE = 2_000_000  # PSMs; reading all their ids takes seconds
 _ALL_ROWS = Query(decoys=True)
 _ACCESSIONS = Condition("unnest(proteins)")
@@ -42,12 +41,12 @@ _PEPTIDES_COMPARED = 5000  # to tell how a dataset spells its fixed modification
 class Tables(Protocol):
     """A dataset, as far as its rows are selected by it."""
 
-    summary: dict[str, Any]
+    summary: Summary
 
     @property
-    def folder(self) -> Path: ...
+    def result(self) -> ResultReader: ...
     @property
-    def runs(self) -> Mapping[str, object]: ...
+    def runs(self) -> Mapping[str, RunRecord]: ...
     def has(self, table: str) -> bool: ...
     def files(self, table: str) -> list[Path]: ...
     def other(self, place: str) -> Tables: ...
@@ -57,6 +56,7 @@ class Tables(Protocol):
 
 
 def conditions_of(dataset: Tables, level: Level, query: Query) -> Iterator[Condition]:
+    """A condition for each filter that the query sets."""
     if query.search:
         yield _searched_for(dataset, level, query.search)
     if query.run:
@@ -65,7 +65,7 @@ def conditions_of(dataset: Tables, level: Level, query: Query) -> Iterator[Condi
         yield _of_proteins(dataset, level, dataset.accessions_with(query.protein))
     if query.peptide:
         if level == "proteins":
-            raise UsageError("protein groups cannot be filtered by a peptide; see the peptide's own row")
+            raise UsageError("protein groups cannot be filtered by a peptide; see the peptide's row")
         yield one_of("proforma", [query.peptide])
     if query.shared_with:
         yield _accepted_by(dataset.other(query.shared_with), dataset, level, query.q)
@@ -85,7 +85,7 @@ def _of_proteins(dataset: Tables, level: Level, accessions: pa.Array) -> Conditi
 
 
 def _peptides_with(dataset: Tables, condition: Condition) -> pa.Array:
-    """PSMs are found through their peptides, which are far fewer and list every protein."""
+    """The peptides that meet a condition. PSMs are found through them: they are far fewer, and list every protein."""
     return dataset.browser("peptides", _ALL_ROWS, condition).distinct(column("proforma"))
 
 
@@ -102,7 +102,8 @@ def _searched_for(dataset: Tables, level: Level, text: str) -> Condition:
     if level == "peptides":
         return any_of([of_peptide, of_run, *of_match])
     found = any_of([one_of("proforma", _peptides_with(dataset, of_peptide)), of_run])
-    if dataset.summary["psms"]["targets"] + dataset.summary["psms"]["decoys"] < LARGE_TABLE:
+    psms = dataset.summary["psms"]
+    if psms["targets"] + psms["decoys"] < LARGE_TABLE:
         return any_of([found, *of_match])
     if found.values or found.tables:
         return found
@@ -113,30 +114,30 @@ def _searched_for(dataset: Tables, level: Level, text: str) -> Condition:
 def _annotated_with(dataset: Tables, text: str, is_exact_gene: bool = False) -> pa.Array:
     """The accessions whose gene or description has the text, or that of their group."""
     found = []
-    sequences = dataset.folder / SEQUENCES_FILE
-    tables = [(dataset.files("proteins")[0], "proteins")] if dataset.has("proteins") else []
-    for path, names in [*tables, *([(sequences, "accession")] if sequences.is_file() else [])]:
-        file = TableFile(path)
-        if "gene" not in file.names:
+    for table, accessions in (("proteins", "proteins"), ("sequences", "accession")):
+        if not (dataset.has(table) and "gene" in dataset.result.schema(table).names):
             continue
-        rows = file.read([names, "gene", "description"])
+        rows = dataset.result.table(table, [accessions, "gene", "description"])
         if is_exact_gene:
             is_meant = pc.equal(pc.utf8_lower(rows["gene"]), text.lower())
         else:
-            is_meant = pc.or_kleene(*(pc.match_substring(one, text, ignore_case=True) for one in rows.columns[1:]))
-        meant = rows[names].filter(is_meant)
-        found.append(pc.list_flatten(meant) if names == "proteins" else meant)
+            is_in_gene = pc.match_substring(rows["gene"], text, ignore_case=True)
+            is_in_description = pc.match_substring(rows["description"], text, ignore_case=True)
+            is_meant = pc.or_kleene(is_in_gene, is_in_description)
+        meant = rows[accessions].filter(is_meant)
+        found.append(pc.list_flatten(meant) if table == "proteins" else meant)
     return _distinct(found)
 
 
 def _held_by_run(dataset: Tables, level: Level, query: Query) -> Condition:
-    """A run holds a peptide or a group if one of its own matches of it is within the q-value."""
+    """A run holds a peptide or a group if one of its matches of it is within the q-value."""
     if query.run not in dataset.runs:
         raise HTTPException(404, f"this dataset has no run {query.run!r}")
     if level == "psms":
         return one_of("run", [query.run])
     if level == "proteins" and query.q == ACCEPTED_Q and not query.decoys and dataset.has("protein_runs"):
-        return one_of("group", _distinct(rows["group"] for rows in dataset.by_run("protein_runs", query.run)[1]))
+        _, pieces = dataset.by_run("protein_runs", query.run)
+        return one_of("group", _distinct(rows["group"] for rows in pieces))
     matches = dataset.browser("psms", Query(q=query.q, decoys=query.decoys, run=query.run))
     if level == "proteins":
         return of_proteins(matches.distinct(_ACCESSIONS))

@@ -1,0 +1,133 @@
+"""The one reader of a result folder, whichever release wrote it.
+
+`Result` in the public API, the server's `ServedDataset` and the exports are layers on it. The reader gives whatever is
+stored, so it is the layer that must ask `Verdict.require` before it hands accepted rows to a user, and mark them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from percogrid.engine.study.quality import StudyQuality
+from percogrid.engine.summary import FastaRecord, RunRecord, Summary
+from percogrid.engine.verdict import Verdict
+from percogrid.nodes.store import best_rows, results
+from percogrid.nodes.store.matrices import Matrices
+
+
+@dataclass(frozen=True)
+class ResultReader:
+    """One dataset's result: its summary, verdict, tables, quality, sequences and matrices, in the current format.
+
+    A table is named as its file is, without `.parquet`: `psms`, `peptides`, `proteins`, `peptide_runs`, `protein_runs`
+    or `sequences`. Asking for one that the result lacks raises InputError.
+    """
+
+    path: Path
+    summary: Summary = field(repr=False)
+
+    @classmethod
+    def open(cls, folder: Path, *, with_later_check: bool = True) -> ResultReader | None:
+        """Open a folder, or give None if it is no result.
+
+        `with_later_check` counts a failed `percogrid check` of this very result among its findings.
+        """
+        summary = results.read_summary(folder, with_later_check)
+        return None if summary is None else cls(folder, summary)
+
+    # What the summary says
+
+    @property
+    def name(self) -> str:
+        return self.summary["dataset"]
+
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict.of(self.summary)
+
+    @property
+    def levels(self) -> list[str]:
+        """The levels that have a table: some of "psms", "peptides" and "proteins"."""
+        return list(self.summary["counts"])
+
+    @cached_property
+    def runs(self) -> dict[str, RunRecord]:
+        """The runs by name. A result of `percogrid proteins` has none."""
+        return {run["name"]: run for run in self.summary.get("runs", [])}
+
+    @property
+    def fasta(self) -> FastaRecord | None:
+        """The database that the result was made with, if one was given."""
+        return self.summary["proteins"]["fasta"] if "proteins" in self.summary else None
+
+    def spectrum_file(self, run: str) -> Path | None:
+        """The spectra that a run was rescored with, if any were given. They are its last input."""
+        record = self.runs[run]
+        return Path(record["inputs"][-1]["path"]) if record["fragment_tolerance"] else None
+
+    # The tables
+
+    def has(self, table: str) -> bool:
+        return results.has_table(self.path, table)
+
+    def files(self, table: str) -> list[Path]:
+        """The Parquet files of a table, as they are stored."""
+        return results.table_files(self.path, table)
+
+    def schema(self, table: str) -> pa.Schema:
+        return results.table_schema(self.files(table))
+
+    def batches(self, table: str, columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
+        """A table of any size, a piece at a time."""
+        return results.table_batches(self.files(table), columns)
+
+    def table(self, table: str, columns: Sequence[str] | None = None, q: float | None = None) -> pa.Table:
+        """A table in memory. With `q`, it has only the targets at or under that q-value."""
+        files = self.files(table)
+        empty = results.table_schema(files).empty_table()
+        names = list(columns or empty.column_names)
+        pieces = [empty.select(names)]
+        if q is None:
+            pieces += map(pa.table, results.table_batches(files, names))
+        else:
+            for path in files:
+                pieces += [rows.select(names) for rows in results.accepted_rows(path, names, q)]
+        return pa.concat_tables(pieces)
+
+    # What follows from the tables
+
+    def quality(self) -> StudyQuality | None:
+        """The charts of each run. The first release kept none, and `percogrid proteins` has none."""
+        return results.read_quality(self.path)
+
+    def sequence(self, accession: str) -> dict[str, Any] | None:
+        """A protein's entry in the FASTA, if the result has kept it."""
+        if not self.has("sequences"):
+            return None
+        entries = self.table("sequences")
+        found = entries.filter(pc.equal(entries["accession"], accession))
+        return next(iter(found.to_pylist()), None)
+
+    def matrices(self, q: float | None = None, by: str | None = None, *, within_fdr_groups: bool = False) -> Matrices:
+        """The accepted peptides and protein groups by run, or by the column `by` of the runs' samples."""
+        return Matrices.of(self.path, self.summary, q, by, within_fdr_groups)
+
+    def counts_by_run(self, group: int) -> dict[str, dict[str, Any]]:
+        """One protein group's rows of `protein_runs`, by run."""
+        rows = results.rows_with_key(self.files("protein_runs"), group)
+        return {row["run"]: row for row in rows.to_pylist()}
+
+    def best_groups(self, q: float = 1) -> pa.Table:
+        """The protein groups with the most evidence, for a dataset too small to accept any."""
+        return best_rows.best_groups(self.path, self.summary, q)
+
+    def peptides_at_five_percent(self, groups: Sequence[Sequence[str]]) -> list[int]:
+        """How many peptides at q ≤ 0.05 match each group, which is given by its accessions."""
+        return best_rows.peptides_at_five_percent(self.path, groups)
