@@ -36,11 +36,13 @@ def parse_memory(size: int | str) -> int:
 
 @dataclass(frozen=True)
 class Budget:
+    """The size of the tables and blocks that a task works on."""
+
     part_bytes: int = _LARGEST_PART  # of a table in memory
 
     @classmethod
     def within(cls, process_bytes: int | None, threads: int) -> Budget:
-        """Rounded down to a power of two, so that similar limits share cached work."""
+        """The budget of one of some threads, rounded down to a power of two so that similar limits share a cache."""
         if not process_bytes:
             return cls()
         room = max((process_bytes - _INTERPRETER) // (threads * _COPIES), 2 * _MIB)
@@ -48,5 +50,5 @@ class Budget:
 
     @property
     def block_bytes(self) -> int:
-        """Of text parsed at once; more would fall out of the processor's cache."""
+        """The text that is parsed at once. More would fall out of the processor's cache."""
         return min(self.part_bytes // 2, 4 * _MIB)

@@ -24,7 +24,7 @@ _BUSY_PAUSES = (0.01, 0.05, 0.2, 0.5, 1, 2) if sys.platform == "win32" else ()
 
 @contextmanager
 def storage_errors(folder: Path) -> Iterator[None]:
-    """Readers word their own errors, so what is left of OSError is the fault of the output folder."""
+    """Word an OSError as the fault of the output folder. Readers have worded their own errors before."""
     try:
         yield
     except OSError as error:

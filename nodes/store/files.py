@@ -23,8 +23,8 @@ ROWS_FILE = "rows.part"  # Parquet; named so that a search for result tables doe
 _VERSION = {"percogrid.format_version": str(FORMAT_VERSION)}
 _LABELS = b"percogrid.pieces"
 _ROW_GROUP = 16_384  # small, so that a page of a table reads little
-_QUICK_ZSTD = 1
-_SAMPLED = 256  # the levels below it skip the entropy coder, which halves a peptide for nothing
+_QUICK_ZSTD = 1  # the levels below it skip the entropy coder, which halves a peptide for nothing
+_SAMPLED = 256  # rows that show whether a column has few values
 _REPETITIVE = ("run", "spectrum_file", "search")
 _SHRINKING = ("score", "pep", "scan")  # sorted or small, so that their leading bytes repeat
 _FILTERED_ON = ("is_decoy", "score", "q_value", "pep")
@@ -38,13 +38,16 @@ def read_json(path: Path) -> Any:
     return json.loads(path.read_bytes())
 
 
-def write_parquet(table: pa.Table, path: Path, is_kept_work: bool = False) -> None:
-    """Measured numbers and hashes are not compressed: they hardly shrink, and trying takes time."""
+def write_parquet(table: pa.Table, path: Path, is_intermediate: bool = False) -> None:
+    """Write a table as Parquet. An intermediate one is only ever read by later tasks.
+
+    Measured numbers and hashes are not compressed: they hardly shrink, and trying takes time.
+    """
     names = table.column_names
     packed = [field.name for field in table.schema if pa.types.is_string(field.type)]
     packed += [f"{field.name}.list.element" for field in table.schema if pa.types.is_list(field.type)]
     packed += [name for name in names if name in _SHRINKING or _has_few_values(table[name])]
-    if is_kept_work:
+    if is_intermediate:
         fields = (field.with_nullable(table[field.name].null_count > 0) for field in table.schema)
         table = pa.Table.from_arrays(table.columns, schema=pa.schema(fields))  # spares a flag for each value
     elif any(pa.types.is_list(field.type) for field in table.schema):
@@ -63,7 +66,7 @@ def write_parquet(table: pa.Table, path: Path, is_kept_work: bool = False) -> No
 
 
 def _as_read_back(field: pa.Field) -> pa.Field:
-    """Parquet renames a list's items. Without this, rows that were held and rows that were read give other bytes."""
+    """The field with a list's items named as Parquet names them, so that rows read back give the same bytes."""
     is_list = pa.types.is_list(field.type)
     return field.with_type(pa.list_(field.type.value_field.with_name("element"))) if is_list else field
 
@@ -74,7 +77,7 @@ def _has_few_values(column: pa.ChunkedArray) -> bool:
 
 
 def write_counts(table: pa.Table, path: Path) -> None:
-    """A table of names and small numbers, which repeat. Its first column can be filtered on, if it is a number."""
+    """Write a table of names and small numbers, which repeat. A first column of numbers can be filtered on."""
     first = table.column_names[0]
     is_number = pa.types.is_integer(table.schema.types[0])
     with pa.OSFile(str(path), "wb") as file:
@@ -84,26 +87,26 @@ def write_counts(table: pa.Table, path: Path) -> None:
             row_group_size=4 * _ROW_GROUP,
             compression="zstd",
             use_dictionary=table.column_names[1:],
-            write_statistics=[first] * is_number,
+            write_statistics=[first] if is_number else [],
         )
 
 
 def read_parquet(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
-    """Of the columns that are named, those that the file has."""
+    """Read a Parquet file: all its columns, or those of the named ones that it has."""
     with pq.ParquetFile(path) as file:
         table = file.read(columns, use_threads=False)
     return pa.table(table.columns, table.column_names) if table.columns else table  # where any column may have nulls
 
 
 def write_arrow(table: pa.Table, path: Path) -> None:
-    """An Arrow file of one batch, from which a range of rows can be read without the rest."""
+    """Write an Arrow file of one batch, from which a range of rows can be read without the rest."""
     table = table.combine_chunks().replace_schema_metadata(_VERSION)
     with pa.OSFile(str(path), "wb") as file, pa.ipc.new_file(file, table.schema) as writer:
         writer.write_table(table)
 
 
 def write_pieces(pieces: Mapping[int, pa.Table], path: Path) -> None:
-    """A compressed Arrow file, of which each piece can be read without the rest. Each has a number as its label."""
+    """Write a compressed Arrow file whose pieces can be read singly. Each has a number as its label."""
     schema = next(iter(pieces.values())).schema.with_metadata({**_VERSION, _LABELS.decode(): json.dumps(list(pieces))})
     options = pa.ipc.IpcWriteOptions(compression=pa.Codec("zstd", _QUICK_ZSTD), use_threads=False)
     with pa.OSFile(str(path), "wb") as file, pa.ipc.new_file(file, schema, options=options) as writer:
@@ -116,7 +119,8 @@ def read_arrow(path: Path, choose: Callable[[list[int]], Sequence[int]] | None =
     with pa.memory_map(str(path)) as source:
         # From a buffer, it waits for no other thread.
         file = pa.ipc.open_file(source.read_buffer(), options=pa.ipc.IpcReadOptions(use_threads=False))
-        if choose and (labels := file.schema.metadata.get(_LABELS)):
+        labels = file.schema.metadata.get(_LABELS) if choose else None
+        if choose and labels:
             return pa.Table.from_batches(map(file.get_batch, choose(json.loads(labels))), file.schema)
         return file.read_all()
 
@@ -132,7 +136,10 @@ def save_arrays(value: Any, path: Path) -> None:
 
 
 def load_arrays(kind: type[T], path: Path, copy: bool = False) -> T:
-    """The arrays are read-only views of the file, unless `copy` is set: only so many files can be mapped at once."""
+    """Load what `save_arrays` stored.
+
+    The arrays are read-only views of the file, unless `copy` is set: only so many files can be mapped at once.
+    """
     row = pa.ipc.open_file(path.read_bytes()).read_all() if copy else read_arrow(path)
     names = [name for name in row.column_names if not name.endswith(":shape")]
     arrays = {name: to_numpy(row[name][0].values).reshape(row[f"{name}:shape"][0].as_py()) for name in names}

@@ -29,7 +29,7 @@ class View:
         self._opened: set[str] = set()
 
     def refresh(self, path: str | os.PathLike[str], links: int = _MOST_LINKS) -> None:
-        """The name, every folder above it, and whatever links among them lead to."""
+        """Look up the name, every folder above it, and whatever links among them lead to."""
         if sys.platform == "win32":  # where a share's server tells its clients of changes
             return
         name = os.fspath(path)
@@ -46,7 +46,7 @@ class View:
                 self.refresh(target, links - 1)
 
     def refresh_tree(self, folder: str | os.PathLike[str]) -> None:
-        """The name, and all that is below it now. No link is followed."""
+        """Look up the name, and all that is below it now. No link is followed."""
         self.refresh(folder)
         try:
             with os.scandir(folder) as listing:
@@ -60,7 +60,7 @@ class View:
             return
 
     def refresh_sealed(self, folder: Path, files: Iterable[str] | None = None) -> None:
-        """A folder that is only ever replaced whole, with all or some of its files. Cheap if it has not been."""
+        """Look up a folder that is only replaced whole, with all or some of its files. Cheap if it has not been."""
         self.refresh(folder)
         stamp = _stamp(folder)
         if stamp is None or _listed.get(str(folder)) == stamp:
@@ -74,7 +74,7 @@ class View:
         _listed[str(folder)] = stamp
 
     def _look_up(self, parent: str, name: str) -> str | None:
-        """Gives where the name leads, if it is a link."""
+        """Look one name up anew. Returns where it leads, if it is a link."""
         if parent not in self._opened:
             self._opened.add(parent)
             # NFS asks its server about a folder that is opened, and forgets the names in it if it has changed.
@@ -115,7 +115,7 @@ def refresh_all(paths: Iterable[str | os.PathLike[str]]) -> None:
 
 
 def refresh_matches(pattern: str, folder: Path | None) -> None:
-    """Every name that a glob would look up, so that it passes over none that was missed before."""
+    """Look up every name that a glob would, so that it passes over none that was missed before."""
     view = View()
     above = Path()
     reached = ["."]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from percogrid.engine.confinement import open_input
@@ -55,17 +55,20 @@ def _note_file(store: Store, path: Path, stamp: Sequence[int]) -> Path:
 
 
 def note_hash(store: Store, path: Path, stamp: Sequence[int], sha256: str) -> None:
-    """It holds for as long as the file has this stamp."""
+    """Tell the store a file's hash. It holds for as long as the file has this stamp."""
     note = _note_file(store, path, stamp)
     note.parent.mkdir(parents=True, exist_ok=True)
     note.write_bytes(bytes.fromhex(sha256))
 
 
 def _noted(store: Store | None, path: Path, stamp: Sequence[int] | None) -> InputFile | None:
-    with suppress(OSError):
-        if store and stamp and len(digest := _note_file(store, path, stamp).read_bytes()) == _HASH_BYTES:
-            return {"path": str(path), "bytes": stamp[0], "sha256": digest.hex()}
-    return None
+    if not (store and stamp):
+        return None
+    try:
+        digest = _note_file(store, path, stamp).read_bytes()
+    except OSError:
+        return None
+    return {"path": str(path), "bytes": stamp[0], "sha256": digest.hex()} if len(digest) == _HASH_BYTES else None
 
 
 def _describe(path: Path) -> InputFile:

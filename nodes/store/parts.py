@@ -48,7 +48,7 @@ class Part:
     features: tuple[str, ...]
     salt: int  # tells this run's spectra from those of other runs
     derived: Stage | None = None  # holds more features, and folds by peptide
-    held: pa.Table | None = field(default=None, compare=False)  # all its columns, where they need not be read
+    in_memory: pa.Table | None = field(default=None, compare=False)  # all its columns, where they need not be read
     rescaled: tuple[Rescaling, ...] = ()
 
     def read(self, columns: Sequence[str], features: Sequence[str] = ()) -> tuple[pa.Table, NDArray[np.float32]]:
@@ -56,15 +56,15 @@ class Part:
 
         The column `fold_key` is that of the peptide if the run has derived features, else that of the scan.
         """
-        own = set(map(feature_column, self.features))
-        lacking = [name for name in features if feature_column(name) not in own]
+        stored_features = set(map(feature_column, self.features))
+        lacking = [name for name in features if feature_column(name) not in stored_features]
         logged = once_logged(lacking, self.features) if lacking else {}
         wanted = [feature_column(logged.get(name, name)) for name in features]
         sources = {name: "scan_key" if name == "fold_key" and not self.derived else name for name in columns}
-        table = self._columns(list(dict.fromkeys([*sources.values(), *sorted(own.intersection(wanted))])))
+        table = self._columns(list(dict.fromkeys([*sources.values(), *sorted(stored_features.intersection(wanted))])))
         matrix = np.zeros((len(wanted), len(table)), np.float32)
         for values, name, column in zip(matrix, features, wanted, strict=True):
-            if column in own:
+            if column in stored_features:
                 stored = to_numpy(table[column])
                 values[:] = logged_as_then(logged[name], stored) if name in logged else stored
         for feature, factor, offset in self.rescaled:
@@ -74,8 +74,8 @@ class Part:
         return pa.table({name: table[source] for name, source in sources.items()}), matrix
 
     def _columns(self, names: list[str]) -> pa.Table:
-        if self.held is not None:
-            return self.held
+        if self.in_memory is not None:
+            return self.in_memory
         stored = read_parquet(self.path, [name for name in names if not (self.derived and name.startswith(_DERIVED))])
         lacking = [name for name in names if name not in stored.column_names]
         if not (self.derived and lacking):
@@ -84,7 +84,7 @@ class Part:
 
 
 def side_by_side(left: pa.Table, right: pa.Table) -> pa.Table:
-    """Where both have a column, it is the left one's."""
+    """The columns of two tables with the same rows. Where both have a column, it is the left one's."""
     return pa.table({name: table[name] for table in (right, left) for name in table.column_names})
 
 
@@ -130,7 +130,7 @@ class Derivation(TypedDict):
 
 @dataclass(frozen=True)
 class ParsedRun:
-    """A run in the store, under the name that it has in one dataset."""
+    """One search of one spectrum file in the store, under the name that it has in a dataset."""
 
     name: str
     stage: Stage
@@ -144,8 +144,8 @@ class ParsedRun:
     rescaled: tuple[Rescaling, ...] = ()  # the scores that it has on another scale than the runs that share its model
     drawn: tuple[Stage, float] | None = None  # rows from which the training sample can be taken, and their share
     # The columns of its only part and their derived ones, for as long as it stays in the process that made them.
-    held: pa.Table | None = field(default=None, compare=False)
-    held_derived: pa.Table | None = field(default=None, compare=False)
+    in_memory: pa.Table | None = field(default=None, compare=False)
+    derived_in_memory: pa.Table | None = field(default=None, compare=False)
 
     @property
     def key(self) -> str:
@@ -153,30 +153,34 @@ class ParsedRun:
 
     @property
     def features(self) -> list[str]:
-        """Those that a model may use."""
+        """The features that a model may use."""
         unused = {name.casefold() for name in (*self.ignored, *(leak["feature"] for leak in self.leaks))}
         names = [*self.contents["features"], *(self.derivation["features"] if self.derivation else ())]
         return [name for name in names if name.casefold() not in unused]
 
     @property
     def identity(self) -> tuple[str, int, tuple[Rescaling, ...]]:
+        """All that decides its rows and features, for the keys of later stages."""
         return self.derived.key if self.derived else self.key, self.copy, self.rescaled
 
     @property
     def parts(self) -> list[Part]:
         salt = (self.contents["fingerprint"] + self.copy) % 2**64
-        held = self.held
-        if self.derived and held is not None:
-            held = None if self.held_derived is None else side_by_side(self.held_derived, held)
+        in_memory = self.in_memory
+        if self.derived and in_memory is not None:
+            in_memory = None if self.derived_in_memory is None else side_by_side(self.derived_in_memory, in_memory)
         features = tuple(self.features)
         paths = [self.stage / part_name(at) for at in self.contents["parts"]]
-        return [Part(path, features, salt, self.derived, held, self.rescaled) for path in paths]
+        return [
+            Part(path, features, salt, derived=self.derived, in_memory=in_memory, rescaled=self.rescaled)
+            for path in paths
+        ]
 
     def released(self) -> ParsedRun:
-        """Without its tables, so that it can leave the process."""
-        return replace(self, held=None, held_derived=None)
+        """The run without its tables, so that it can leave the process."""
+        return replace(self, in_memory=None, derived_in_memory=None)
 
 
 def bytes_of(run: ParsedRun) -> int:
-    """Roughly, as a table in memory or as text."""
+    """The rough size of a run, as a table in memory or as text."""
     return run.contents["text_bytes"] + run.contents["psms"] * (_BYTES_PER_PSM + 4 * len(run.contents["features"]))

@@ -31,7 +31,7 @@ def spread(numbers: Ints, count: int) -> Hashes:
 
 
 def write_sorted(table: pa.Table, path: Path, key: str = KEY, starts: Sequence[int] = ()) -> None:
-    """With the keys at which its readers will start, the file is compressed, in a piece for each."""
+    """Write a table in the order of its key. Given its readers' `starts`, it is compressed, in a piece for each."""
     keys = to_numpy(table[key])
     if (keys[1:] < keys[:-1]).any():
         order = np.argsort(keys)

@@ -25,28 +25,28 @@ class Shuffle:
         self._key = key
         self._part_bytes = part_bytes
         self._level = level
-        self._held: list[pa.Table] = []
-        self._held_bytes = 0
+        self._buffer: list[pa.Table] = []
+        self._buffer_bytes = 0
         self._spilled: dict[int, int] = {}  # the bytes of each bucket
 
     def add(self, rows: pa.Table) -> None:
         size = rows.nbytes
-        if self._held and self._held_bytes + size > self._part_bytes:
+        if self._buffer and self._buffer_bytes + size > self._part_bytes:
             self._spill()
-        self._held.append(rows)
-        self._held_bytes += size
+        self._buffer.append(rows)
+        self._buffer_bytes += size
 
     def parts(self) -> Iterator[pa.Table]:
         """Tables that are not empty. Rows with one key are in one table."""
         if self._spilled:
             self._spill()
             for bucket in self._buckets():
-                if self._held and self._held_bytes + bucket.nbytes > self._part_bytes:
-                    yield self._take_held()
-                self._held.append(bucket)
-                self._held_bytes += bucket.nbytes
-        if self._held:
-            yield self._take_held()
+                if self._buffer and self._buffer_bytes + bucket.nbytes > self._part_bytes:
+                    yield self._take_buffer()
+                self._buffer.append(bucket)
+                self._buffer_bytes += bucket.nbytes
+        if self._buffer:
+            yield self._take_buffer()
 
     def _buckets(self) -> Iterator[pa.Table]:
         for bucket, size in sorted(self._spilled.items()):
@@ -59,22 +59,22 @@ class Shuffle:
             deeper._spill()
             yield from deeper._buckets()
 
-    def _take_held(self) -> pa.Table:
-        held = self._held
-        self._held = []
-        self._held_bytes = 0
-        return _joined(held).combine_chunks()
+    def _take_buffer(self) -> pa.Table:
+        tables = self._buffer
+        self._buffer = []
+        self._buffer_bytes = 0
+        return _joined(tables).combine_chunks()
 
     def _path(self, bucket: int) -> Path:
         return self._folder / f"spill-{self._level}-{bucket}.arrows"
 
     def _spill(self) -> None:
-        rows = self._take_held()
+        rows = self._take_buffer()
         buckets = (to_numpy(rows[self._key]) >> np.uint64(64 - self._level * _BITS)) % np.uint64(2**_BITS)
         groups = Groups(buckets)
-        for own in np.split(groups.order, groups.starts[1:]) if len(rows) else ():
-            bucket = int(buckets[own[0]])
-            piece = rows.take(own)
+        for members in np.split(groups.order, groups.starts[1:]) if len(rows) else ():
+            bucket = int(buckets[members[0]])
+            piece = rows.take(members)
             with self._path(bucket).open("ab") as file, pa.ipc.new_stream(file, piece.schema) as writer:
                 writer.write_table(piece)
             self._spilled[bucket] = self._spilled.get(bucket, 0) + piece.nbytes

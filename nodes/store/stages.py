@@ -25,7 +25,7 @@ from percogrid.nodes.store.disk import delete_tree, move, storage_errors
 from percogrid.nodes.store.fresh import View, fresh, refresh_all
 
 WORK_FOLDER = ".percogrid"
-USED_FILE = "used.json"  # lists the stages that are kept with a dataset's published result
+USED_FILE = "used.json"  # lists the stages that are cached with a dataset's published result
 _STAGE_FILE = "stage.json"
 _task_view: ContextVar[View | None] = ContextVar("task_view", default=None)
 
@@ -44,7 +44,7 @@ def key_of(*parts: object) -> str:
 
 @contextmanager
 def caught_up(paths: Iterable[Path]) -> Iterator[None]:
-    """For a task on a worker: it sees these paths as they are now, and any other stage whose files it names."""
+    """Let a task on a worker see these paths as they are now, and any other stage whose files it names."""
     view = View()
     for path in paths:
         if WORK_FOLDER in path.parts[:-1]:
@@ -60,7 +60,7 @@ def caught_up(paths: Iterable[Path]) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Store:
-    """The kept work of one output folder."""
+    """The stages of one output folder."""
 
     output: Path
 
@@ -73,6 +73,7 @@ class Store:
         return self.root / "scratch"
 
     def new_scratch(self) -> Path:
+        """A new, empty folder that goes when the job ends."""
         folder = fresh(self.scratch) / uuid.uuid4().hex
         folder.mkdir(parents=True)
         return folder
@@ -87,7 +88,7 @@ class Store:
         delete_tree(aside)
 
     def run_stage(self, *depends_on: object) -> Stage:
-        """A parsed run, which any dataset of this output folder may use."""
+        """The stage of a parsed input, which any dataset of this output folder may use."""
         return Stage(self, self.root / "runs" / key_of(*depends_on))
 
     def dataset_folder(self, dataset: str) -> Path:
@@ -116,7 +117,7 @@ class Stage:
         return self.folder / name
 
     def exists(self) -> bool:
-        """Quicker than `finished`, but says nothing of its files."""
+        """Whether its folder is there. Quicker than `finished`, but says nothing of its files."""
         return fresh(self.folder).exists()
 
     def next(self, kind: str, *depends_on: object) -> Stage:
@@ -176,23 +177,24 @@ class Stage:
 
 
 def _written(draft: Path) -> list[str]:
-    """Without files that were deleted while open, which shared storage keeps under a hidden name until they close."""
+    """The files of a draft, but not those deleted while open, which shared storage hides until they close."""
     files = (path for path in draft.rglob("*") if not path.name.startswith((".nfs", ".fuse_hidden")))
     return [path.relative_to(draft).as_posix() for path in files if not path.is_dir()]
 
 
 def checksum(path: Path) -> str:
-    """Size and CRC. They catch what a power cut or an edit leaves behind."""
-    size = crc = 0
+    """A file's size and CRC. They catch what a power cut or an edit leaves behind."""
+    size = 0
+    crc = 0
     with path.open("rb", buffering=0) as handle:
         while chunk := handle.read(2**20):
-            size = size + len(chunk)
+            size += len(chunk)
             crc = zlib.crc32(chunk, crc)
     return f"{size}:{crc:08x}"
 
 
 def checksums_by_file(stages: Path) -> dict[int, str]:
-    """Those that the stages in a folder were built with, by each file's number, which its hard links have too."""
+    """The checksums that the stages in a folder were built with, by each file's number, which hard links share."""
     known = {}
     view = View()
     for folder in fresh(stages).glob("*"):

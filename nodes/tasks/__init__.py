@@ -1,1 +1,1 @@
-"""The functions that Dask runs, a file for each family."""
+"""The functions that run on a worker. Each module has the tasks that its namesake in `scheduler/steps/` plans."""

@@ -40,16 +40,16 @@ _PRESENCE_FILE = "presence.arrow"
 
 
 class Presence(TypedDict):
-    """Of some peptides or groups. Each list has a value for each run."""
+    """Counts of the runs in which some peptides or groups are found. Each list has a value for each run."""
 
-    held: list[int]
-    held_at_five_percent: NotRequired[list[int]]  # of peptides only
-    alone: list[int]  # held by no other run
-    in_runs: list[int]  # how many are held by 1, 2, 3… runs
+    found: list[int]
+    found_at_five_percent: NotRequired[list[int]]  # of peptides only
+    alone: list[int]  # found in no other run
+    in_runs: list[int]  # how many are found in 1, 2, 3… runs
 
 
 def store_names(stage: Stage, names: Sequence[str]) -> None:
-    """Once, so that the names of thousands of runs do not travel with every task."""
+    """Store the runs' names once, so that thousands of them do not travel with every task."""
     stage.fill(lambda folder: write_arrow(pa.table({"name": names}), folder / _NAMES_FILE))
 
 
@@ -60,13 +60,15 @@ def load_names(stage: Stage) -> pa.Array:
 def write_peptide_runs(
     accepted: pa.Table, at_five_percent: Hashes, tallies: pa.Table, names: pa.Array, paired: float, folder: Path
 ) -> None:
-    """The rows follow the peptides' own. What each pair of runs shares is counted on a share of them, if on any.
+    """Write the accepted peptides by run, in the peptides' order.
 
-    `at_five_percent` are the keys of the peptides at q ≤ 0.05, which are only counted.
+    `at_five_percent` are the keys of the peptides at q ≤ 0.05, which are only counted. `paired` is the share of the
+    peptides on which each pair of runs is compared.
     """
     keys = to_numpy(accepted[KEY])
     tallied, runs, psms = map(to_numpy, tallies.columns)
-    seen = Sightings.of(keys, tallied[psms > 0], runs[psms > 0], psms[psms > 0], len(names))
+    has_psms = psms > 0
+    seen = Sightings.of(keys, tallied[has_psms], runs[has_psms], psms[has_psms], len(names))
     loosely_seen = Sightings.of(at_five_percent, tallied, runs, psms, len(names))
     texts = {"proforma": contiguous(accepted["proforma"]).take(seen.peptides), "run": names.take(seen.runs)}
     write_counts(pa.table({**texts, "n_psms": seen.psms}), folder / PEPTIDE_RUNS_FILE)
@@ -87,16 +89,15 @@ def count_cells(stage: Stage, gathered: Stage, proteins: Stage, run_count: int) 
         groups = _groups(proteins)
         cells = group_cells(seen, read_arrow(gathered / _PROTEINS_FILE)["proteins"], groups, run_count)
         accepted = int(np.flatnonzero(groups.is_accepted).max(initial=0)) + 1
-        write_sorted(
-            cells.append_column(KEY, [spread(to_numpy(cells["cell"]) // run_count, accepted)]), folder / CELLS_FILE
-        )
+        keys = spread(to_numpy(cells["cell"]) // run_count, accepted)
+        write_sorted(cells.append_column(KEY, [keys]), folder / CELLS_FILE)
         return int(cells.nbytes)
 
     return stage.build(write)
 
 
 def write_protein_runs(stage: Stage, counted: KeyRange, proteins: Stage, named: Stage) -> None:
-    """The rows follow the groups' own."""
+    """Write one range of the accepted groups by run, in the groups' order."""
 
     def write(folder: Path) -> None:
         cells = merged_cells(counted.read())
@@ -109,17 +110,17 @@ def write_protein_runs(stage: Stage, counted: KeyRange, proteins: Stage, named: 
     stage.fill(write)
 
 
-def write_quality(stage: Stage, published: Sequence[Stage], gathered: Sequence[Stage], paired: float) -> None:
+def write_quality(stage: Stage, runs: Sequence[Stage], gathered: Sequence[Stage], paired: float) -> None:
     """Gather what the charts of the runs show into one file."""
 
     def write(folder: Path) -> None:
-        shared = np.zeros(len(published) ** 2 if paired else 0, np.int64)
+        shared = np.zeros(len(runs) ** 2 if paired else 0, np.int64)
         for source in gathered if paired else ():
             shared += to_numpy(read_arrow(source / _SHARED_FILE)["shared"])
         quality: StudyQuality = {
             "format_version": FORMAT_VERSION,
-            "runs": [read_json(run / RUN_QUALITY_FILE) for run in published],
-            "shared": shared.reshape(len(published), -1).tolist() if paired else None,
+            "runs": [read_json(run / RUN_QUALITY_FILE) for run in runs],
+            "shared": shared.reshape(len(runs), -1).tolist() if paired else None,
             "sampled": paired,
         }
         write_json(quality, folder / QUALITY_FILE)
@@ -137,17 +138,17 @@ def _write_presence(
 ) -> None:
     in_runs = np.bincount(owners)
     columns = {
-        "held": np.bincount(runs, minlength=run_count),
+        "found": np.bincount(runs, minlength=run_count),
         "alone": np.bincount(runs[in_runs[owners] == 1], minlength=run_count),
         "in_runs": np.bincount(in_runs, minlength=run_count + 1)[1:],
     }
     if runs_at_five_percent is not None:
-        columns["held_at_five_percent"] = np.bincount(runs_at_five_percent, minlength=run_count)
+        columns["found_at_five_percent"] = np.bincount(runs_at_five_percent, minlength=run_count)
     write_arrow(pa.table(columns), folder / _PRESENCE_FILE)
 
 
 def add_presence(stage: Stage, sources: Sequence[Stage]) -> Presence:
-    """Of all ranges of the peptides, or of the groups."""
+    """Add up the presence of all ranges of the peptides, or of the groups."""
 
     def write(_: Path) -> Presence:
         totals: dict[str, Ints] = {}

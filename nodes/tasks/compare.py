@@ -48,6 +48,14 @@ class SearchWords:
     engine: int  # the same number for searches with the same features
 
 
+@dataclass(frozen=True)
+class Spelling:
+    """The one spelling of accessions and modifications in a dataset whose searches are combined."""
+
+    words: Stage  # from `unite_words`
+    adds_fixed: bool  # the searches differ in the fixed modifications that they leave out
+
+
 class Databases(TypedDict):
     """What their proteins tell of pairs of searches."""
 
@@ -59,13 +67,14 @@ def find_same_spectra(stage: Stage, runs: Sequence[tuple[Path, list[str]]]) -> P
     """The pairs of runs, each given by its sketch and its features, that are searches of the same spectra."""
 
     def write(_: Path) -> Pairs:
-        return same_spectra([load_arrays(Sketch, path, copy=True) for path, _ in runs], [own for _, own in runs])
+        sketches = [load_arrays(Sketch, path, copy=True) for path, _ in runs]
+        return same_spectra(sketches, [features for _, features in runs])
 
     return stage.build(write)
 
 
 def find_repeats(stage: Stage, runs: Sequence[ParsedRun]) -> Pairs:
-    """Of runs of the same spectra, each pair whose first holds the second's search, and so can stand for it."""
+    """The pairs among runs of the same spectra whose first holds the second's search, and so can stand for it."""
 
     def write(_: Path) -> Pairs:
         spectra = united_spectra([_searched_spectra(run) for run in runs])
@@ -103,7 +112,7 @@ def _listing(run: ParsedRun, spectra: Hashes, bound: np.uint64) -> Listing:
     for part in run.parts:
         table, values = part.read(["sequence", "is_decoy"], run.contents["features"])
         rows = np.flatnonzero(spectra[start : start + len(table)] <= bound)
-        start = start + len(table)
+        start += len(table)
         tables.append(table.take(rows))
         features.append(values[:, rows])
     matches = pa.concat_tables(tables)
@@ -125,9 +134,8 @@ def list_words(stage: Stage, parts: Sequence[Part]) -> None:
             sequences.append(sequence_keys(table["sequence"]))
         write_arrow(pa.table({"given": names}), folder / ACCESSIONS_FILE)
         write_json(sorted(shifts), folder / SHIFTS_FILE)
-        write_arrow(
-            pa.table({"key": distinct(np.concatenate(sequences))[:_COMPARED_SEQUENCES]}), folder / _SEQUENCES_FILE
-        )
+        least = distinct(np.concatenate(sequences))[:_COMPARED_SEQUENCES]
+        write_arrow(pa.table({"key": least}), folder / _SEQUENCES_FILE)
 
     stage.fill(write)
 
@@ -156,6 +164,7 @@ def unite_words(stage: Stage, searches: Sequence[SearchWords]) -> Databases:
 
 
 def _slices(searches: Sequence[SearchWords], proteins: Sequence[set[str]]) -> Pairs:
+    """Pairs of searches in which one engine searched different proteins."""
     return [
         (first, second)
         for first, second in combinations(range(len(searches)), 2)
@@ -165,7 +174,10 @@ def _slices(searches: Sequence[SearchWords], proteins: Sequence[set[str]]) -> Pa
 
 
 def _strangers(searches: Sequence[SearchWords], proteins: Sequence[set[str]]) -> Pairs:
-    """Each engine's searches are taken together, since they may be slices. Its first stands for them."""
+    """Pairs of engines with the same peptides but other accessions, each named by its first search.
+
+    An engine's searches are taken together, since they may be slices.
+    """
     by_engine = defaultdict[int, list[int]](list)
     for at, search in enumerate(searches):
         by_engine[search.engine].append(at)

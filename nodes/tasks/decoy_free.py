@@ -33,7 +33,7 @@ class DecoyFreeEstimate(TypedDict):
 def learn_scores(
     stage: Stage, network: Network, sources: Sequence[Stage], point: Sequence[float], given: Path | None
 ) -> GraphSize:
-    """The scores are Fido's, or those in the given file."""
+    """Fit the model of random graphs to the groups' scores: those in the given file, or else Fido's."""
 
     def write(folder: Path) -> GraphSize:
         from percogrid.engine.proteins.estimates.decoy_free import Permutations

@@ -1,4 +1,8 @@
-"""Add the sensitive preset's features to one run."""
+"""Derive the sensitive preset's features of a run: find its confident matches, fit its models, and apply them.
+
+Fragment intensities are learned from all runs. Retention is predicted by the built-in network on the spot, or by DeepLC
+once for all runs.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +42,7 @@ from percogrid.nodes.store.stages import Stage, Store
 
 ELUTION_FILE = "elution.arrow"
 PEPTIDES_FILE = "peptides.arrow"
-_SAMPLE_SIZE = 100_000
+_SAMPLE_SIZE = 100_000  # PSMs of a run among which its confident ones are sought
 _KEYS = ["is_decoy", "scan_key", "spectrum_key", "match_key"]
 _PSMS_FILE = "examples.arrow"
 _ROWS_FILE = "rows.arrow"
@@ -71,10 +75,11 @@ class Derivations:
     budget: Budget
 
     def needs_others(self, run: ParsedRun) -> bool:
-        """Intensities are learned from all runs, and DeepLC is too slow to predict a peptide twice."""
+        """Whether a run must wait for all: they teach intensities, and DeepLC is too slow to predict twice."""
         return self.recipe.predictor == "deeplc" or self.teaches(run)
 
     def teaches(self, run: ParsedRun) -> bool:
+        """Whether intensities are learned from this run."""
         return self.recipe.settings.intensities and run.contents["has_ions"]
 
     def stage(self, kind: str, run: ParsedRun, *depends_on: object) -> Stage:
@@ -83,11 +88,11 @@ class Derivations:
     def derive(self, run: ParsedRun, stage: Stage | None = None, learned: Learned | None = None) -> ParsedRun:
         """Fit the run's own models, and store their features beside each of its parts."""
         stage = stage or self.stage("derived", run)
-        held = list[pa.Table]()
-        derivation = stage.build(partial(self._write, run, learned, held))
-        return replace(run, derived=stage, derivation=derivation, held_derived=next(iter(held), None))
+        tables = list[pa.Table]()  # filled only if the stage is built now, for a run that is in memory
+        derivation = stage.build(partial(self._write, run, learned, tables))
+        return replace(run, derived=stage, derivation=derivation, derived_in_memory=tables[0] if tables else None)
 
-    def _write(self, run: ParsedRun, learned: Learned | None, held: list[pa.Table], folder: Path) -> Derivation:
+    def _write(self, run: ParsedRun, learned: Learned | None, tables: list[pa.Table], folder: Path) -> Derivation:
         recipe = self.recipe
         similarity = None
         if learned:
@@ -107,8 +112,9 @@ class Derivations:
             columns["fold_key"] = derived.keys if examples.has_peptides else part.read(["scan_key"])[0]["scan_key"]
             is_wrong = _is_wrong_form(part, psms, derived) if chooses_forms else np.zeros(len(psms), np.bool_)
             table = pa.table({**columns, "is_wrong_form": is_wrong})
-            write_parquet(table, folder / part.path.name, True)
-            held += [table] * (run.held is not None)
+            write_parquet(table, folder / part.path.name, is_intermediate=True)
+            if run.in_memory is not None:
+                tables.append(table)
         write_arrow(models.elution, folder / ELUTION_FILE)
         outcome = DerivedFeatures(
             used=models.used, unfair=[], peptides=len(examples.known), retention=models.retention_fits
@@ -141,6 +147,8 @@ class _Factors:
 
 @dataclass(frozen=True)
 class StoredExamples:
+    """The confident matches of a run, in the store."""
+
     stage: Stage
     record: _Record
 
@@ -161,7 +169,7 @@ def read_observed(run: ParsedRun, part: Part, recipe: FeatureRecipe) -> pa.Table
 
 
 def find_examples(run: ParsedRun, recipe: FeatureRecipe) -> Examples:
-    """From a sample of the run."""
+    """The confident matches in a sample of the run."""
     share = sample_share(run.contents["psms"], len(run.features), _SAMPLE_SIZE)
     drawn = (_drawn(part, read_observed(run, part, recipe), share, recipe.settings.seed) for part in run.parts)
     pieces, tables = zip(*drawn, strict=True)
@@ -170,7 +178,7 @@ def find_examples(run: ParsedRun, recipe: FeatureRecipe) -> Examples:
 
 
 def store_examples(stage: Stage, run: ParsedRun, recipe: FeatureRecipe, address: int | None) -> StoredExamples:
-    """For the steps of the whole dataset. With an `address`, the run's peptides are listed for DeepLC too."""
+    """Store a run's examples for the steps of the whole dataset. With an `address`, list its peptides for DeepLC."""
 
     def write(folder: Path) -> _Record:
         found = find_examples(run, recipe)
@@ -194,7 +202,7 @@ def _drawn(part: Part, psms: pa.Table, share: float, seed: int) -> tuple[Sample,
 
 
 def fit_intensities(stage: Stage, runs: Sequence[StoredExamples]) -> bool:
-    """Each run gives at most an equal share of the matches. Returns whether there was enough to learn from."""
+    """Learn fragment intensities from at most an equal share of each run. Returns whether there was enough."""
 
     def write(folder: Path) -> dict[str, bool]:
         pieces = []
@@ -216,7 +224,7 @@ def load_factors(stage: Stage) -> Floats:
 
 
 def fixed_mods(parts: Sequence[Part]) -> FixedMods:
-    """Those that the masses show, but the peptides do not spell."""
+    """The fixed modifications that the masses show, but the peptides do not spell."""
     columns = ["match_key", "proforma", "calculated_mass", "precursor_mass"]
     voters = _lowest(pa.concat_tables(_lowest(part.read(columns)[0]) for part in parts))
     masses = pc.coalesce(voters["calculated_mass"], voters["precursor_mass"])
@@ -224,6 +232,7 @@ def fixed_mods(parts: Sequence[Part]) -> FixedMods:
 
 
 def predictor_for(name: Predictor, budget: Budget, predicted: KeyRange | None) -> Predict | None:
+    """What gives retention coordinates: DeepLC's stored answers, the built-in network, or nothing."""
     if predicted is None:
         return _cache_of_process(budget.part_bytes // _BUDGET_PER_SLOT).coordinates if name == "builtin" else None
     rows = predicted.read().sort_by("peptide")
@@ -233,7 +242,7 @@ def predictor_for(name: Predictor, budget: Budget, predicted: KeyRange | None) -
 
 
 def coordinates_of(psms: pa.Table, fixed: FixedMods, predict: Predict | None) -> Floats:
-    """Without a predictor there are no columns."""
+    """The predicted retention coordinates of some matches. Without a predictor there are no columns."""
     return predict(_tokens(psms, fixed)) if predict else np.zeros((len(psms), 0))
 
 
@@ -249,14 +258,15 @@ def list_peptides(parts: Sequence[Part], fixed: FixedMods, address: int, path: P
 
 
 def predict_by_deeplc(stage: Stage, listed: KeyRange) -> int:
-    """Each peptide of a range once, and an answer for each run that has it. Returns the size of those."""
+    """Predict each peptide of a range once, with an answer for each run that has it. Returns the size of those."""
 
     def write(folder: Path) -> int:
         rows = listed.read()
         peptides = _distinct(rows)
         starts = range(0, max(len(peptides), 1), 4 * _ROWS_AT_ONCE)
         pieces = [deeplc.predict_coordinates(contiguous(peptides["tokens"][at : at + starts.step])) for at in starts]
-        values = stored_precision(np.concatenate(pieces))[to_numpy(peptides[KEY]).searchsorted(to_numpy(rows[KEY]))]
+        places = to_numpy(peptides[KEY]).searchsorted(to_numpy(rows[KEY]))
+        values = stored_precision(np.concatenate(pieces))[places]
         coordinates = pa.FixedSizeListArray.from_arrays(values.ravel(), values.shape[1])
         answers = pa.table({KEY: rows["address"], "peptide": rows[KEY], "coordinates": coordinates})
         write_sorted(answers, folder / PREDICTIONS_FILE)

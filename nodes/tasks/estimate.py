@@ -1,4 +1,4 @@
-"""The tasks that merge score counts into the q-values and PEPs of a level: PSMs or peptides."""
+"""Between the second pass and the third: find each peptide's best match, and turn counts into q-values and PEPs."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from percogrid.engine.confidence.table import (
 from percogrid.engine.findings import Finding
 from percogrid.engine.hashing import combine
 from percogrid.engine.settings import PepMethod, Settings
-from percogrid.engine.summary import Baseline, LevelSummary
+from percogrid.engine.summary import Baseline, Counts, LevelSummary
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
 from percogrid.nodes.store.ranges import KEY, KeyRange, write_sorted
 from percogrid.nodes.store.stages import Stage
@@ -34,6 +34,9 @@ from percogrid.nodes.store.stages import Stage
 # The scores that are counted. The raw one is the best single feature; a Mascot search adds its thresholds.
 RESCORED = "rescored"
 RAW = "raw"
+# For the search at one place among a run's searches: its winners, and those that no other search has.
+WON = "won-{}"
+ONLY = "only-{}"
 _TABLE_FILE = "confidence.arrow"
 _GROUPS_FILE = "fdr-groups.arrow"
 _PICKED_TABLE_FILE = "confidence-for-picked.arrow"
@@ -43,6 +46,8 @@ _RAW_PROTEINS_FILE = "raw-proteins.arrow"
 
 
 class LevelEstimate(TypedDict):
+    """The error estimates of the PSMs or of the peptides, in brief."""
+
     summary: LevelSummary
     findings: list[Finding]
     min_score: float  # of an accepted row
@@ -59,6 +64,7 @@ def counts_of(rows: pa.Table) -> ScoreCounts:
 
 
 def save_counts(counts: Mapping[str, ScoreCounts], folder: Path) -> None:
+    """Store the counts of each score, in 32 bits where they fit."""
     for score, values in counts.items():
         if values.total_targets + values.total_decoys < 2**31:
             values = replace(values, targets=values.targets.astype(np.int32), decoys=values.decoys.astype(np.int32))
@@ -107,7 +113,8 @@ def estimate_level(
         if settings.fdr_groups and grouped:
             estimated, summary["groups"] = groups.estimate(_merged_groups(grouped), table, settings)
             write_arrow(estimated, folder / _GROUPS_FILE)
-            findings += groups.check(summary["groups"], settings.fdr_groups) if level == "PSMs" else []
+            if level == "PSMs":
+                findings += groups.check(summary["groups"], settings.fdr_groups)
         min_score = table.min_accepted_score(THRESHOLDS[0])
         return {"summary": summary, "findings": findings, "min_score": min_score}
 
@@ -153,7 +160,7 @@ def picked_peps(level: Stage, scores: Floats) -> Floats:
 
 
 def save_group_counts(counts: Sequence[pa.Table], folder: Path) -> None:
-    """Those by group, if `--fdr-groups` has asked for any."""
+    """Store the counts by group, if `--fdr-groups` has asked for any."""
     if counts:
         write_arrow(groups.merge(counts), folder / _GROUPS_FILE)
 
@@ -163,6 +170,7 @@ def _merged_groups(stages: Sequence[Stage]) -> pa.Table:
 
 
 def with_group_q_values(rows: pa.Table, kind: str | None, level: Stage) -> pa.Table:
+    """The rows with the q-values within their groups, if `--fdr-groups` names a kind of group."""
     return groups.with_q_values(rows, kind, read_arrow(level / _GROUPS_FILE)) if kind else rows
 
 
@@ -203,3 +211,17 @@ def raw_protein_baseline(stage: Stage, reduced: Sequence[Stage], settings: Setti
 def _best_per_protein(raw: pa.Table) -> pa.Table:
     proteins = Groups(combine(to_numpy(raw["protein_key"]), to_numpy(raw["is_decoy"])))
     return raw.select(["protein_key", "is_decoy", "score"]).take(proteins.best(to_numpy(raw["score"])))
+
+
+def count_contribution(stage: Stage, level: Stage, places: Sequence[tuple[Stage, int]]) -> list[Counts]:
+    """The accepted PSMs that one search won, and those that it alone has. It has a place among each run's searches."""
+
+    def write(_: Path) -> list[Counts]:
+        table = load_confidence(level)
+        accepted = []
+        for name in (WON, ONLY):
+            counts = ScoreCounts.merge(merged_counts([run], name.format(place)) for run, place in places)
+            accepted.append(at_thresholds(table.look_up(counts.scores)[0], counts.targets))
+        return accepted
+
+    return stage.build(write)

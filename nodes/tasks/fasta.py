@@ -50,8 +50,8 @@ _ENTRIES = pa.schema(
     {"accession": pa.string(), "description": pa.string(), "gene": pa.string(), "peptides": pa.int64()}
 )
 _PEPTIDE_LENGTHS = range(6, 51)
-_MAX_UNKNOWN = 0.5
-_NOTED_UNKNOWN = 0.01  # of the target groups
+_MAX_UNKNOWN = 0.5  # if the FASTA lacks a larger share of the target groups, it is not used for them
+_NOTED_UNKNOWN = 0.01  # and above this share there is a warning
 _SEQUENCES_UP_TO_Q = 0.05
 _LEAST_SEQUENCES = 500
 
@@ -63,6 +63,8 @@ class _Digest(TypedDict):
 
 @dataclass(frozen=True)
 class DigestedDatabase:
+    """A FASTA in the store."""
+
     stage: Stage
     record: FastaRecord
     findings: list[Finding]
@@ -124,9 +126,8 @@ def with_all_proteins(best: pa.Table, sequences: pa.Array, database: SearchedDat
     accessions = contiguous(entries["accession"])
     named = contiguous(best["proteins"])
     is_decoy = to_numpy(best["is_decoy"])
-    proteins, places = complete_proteins(
-        sequences, named, is_decoy, residues, accessions, decoy_entries(accessions, database.marks)
-    )
+    is_decoy_entry = decoy_entries(accessions, database.marks)
+    proteins, places = complete_proteins(sequences, named, is_decoy, residues, accessions, is_decoy_entry)
     return best.set_column(best.schema.get_field_index("proteins"), "proteins", proteins), places
 
 
@@ -135,9 +136,8 @@ def annotated(table: pa.Table, database: Stage, evidence: Sequence[Stage]) -> pa
     entries, sequences = load_database(database)
     shares = coverage((load_arrays(Places, stage / PLACES_FILE) for stage in evidence), sequences)
     first = _first_entries(contiguous(table["proteins"]), contiguous(entries["accession"]))
-    found = entries.append_column("coverage", [shares]).take(
-        pa.array(first, mask=(first < 0) | to_numpy(table["is_decoy"]))
-    )
+    is_missing = (first < 0) | to_numpy(table["is_decoy"])
+    found = entries.append_column("coverage", [shares]).take(pa.array(first, mask=is_missing))
     for name in ("description", "gene", "coverage"):
         table = table.append_column(name, found[name])
     return table
@@ -147,7 +147,9 @@ def _first_entries(groups: pa.Array, accessions: pa.Array) -> Ints:
     """The place of each group's first protein that is among the accessions, or -1."""
     entries = entries_of(groups.flatten(), accessions)[0]
     owners = owners_of(list_lengths(groups))
-    entries, owners = entries[entries >= 0], owners[entries >= 0]
+    is_known = entries >= 0
+    entries = entries[is_known]
+    owners = owners[is_known]
     first = np.full(len(groups), -1)
     starts = group_starts(owners)
     first[owners[starts]] = entries[starts]
@@ -183,12 +185,13 @@ def protein_sizes(
 
 
 def write_sequences(stage: Stage, proteins: Stage, database: Stage) -> None:
-    """Of the target groups that someone may look at: the accepted ones, and the best of a short list."""
+    """Store the sequences of the target groups that someone may look at: the accepted, or a short list's best."""
 
     def write(folder: Path) -> None:
         table = read_parquet(proteins / ROWS_FILE, ["proteins", "is_decoy", "q_value"])
         table = table.filter(pc.invert(table["is_decoy"]))
-        table = table[: max(pc.sum(pc.less_equal(table["q_value"], _SEQUENCES_UP_TO_Q)).as_py() or 0, _LEAST_SEQUENCES)]
+        accepted = pc.sum(pc.less_equal(table["q_value"], _SEQUENCES_UP_TO_Q)).as_py() or 0
+        table = table[: max(accepted, _LEAST_SEQUENCES)]
         entries, known = load_database(database)
         names = contiguous(table["proteins"]).flatten()
         found = entries_of(names, contiguous(entries["accession"]))[0]

@@ -26,7 +26,7 @@ _TALLIES_FILE = "tallies.arrow"
 def try_points(
     stage: Stage, share: Stage, points: Floats, decoy_ratio: float, settings: ProteinSettings
 ) -> list[Trial]:
-    """The objective, where one share is the whole graph."""
+    """The objective at some points, where one share is the whole graph."""
 
     def write(_: Path) -> list[Trial]:
         from percogrid.engine.proteins.fido.objective import evaluate
@@ -37,7 +37,7 @@ def try_points(
 
 
 def tally_points(stage: Stage, share: Stage, points: Floats) -> None:
-    """How one share of several ranks its targets and decoys."""
+    """Store how one share of several ranks its targets and decoys at some points."""
 
     def write(folder: Path) -> None:
         from percogrid.engine.proteins.fido.tallies import Tallies
@@ -50,13 +50,13 @@ def tally_points(stage: Stage, share: Stage, points: Floats) -> None:
 def judge_points(
     stage: Stage, tallied: Sequence[Stage], points: Floats, decoy_ratio: float, settings: ProteinSettings
 ) -> list[Trial]:
-    """The objective, from the tallies of all shares."""
+    """The objective at some points, from the tallies of all shares."""
 
     def write(_: Path) -> list[Trial]:
         from percogrid.engine.proteins.fido.objective import judge
         from percogrid.engine.proteins.fido.tallies import Tallies
 
-        tallies = reduce(add, (load_arrays(Tallies, own / _TALLIES_FILE) for own in tallied))
+        tallies = reduce(add, (load_arrays(Tallies, share / _TALLIES_FILE) for share in tallied))
         return judge(tallies, points, decoy_ratio, settings)
 
     return stage.build(write)

@@ -1,4 +1,7 @@
-"""Store what a range of the peptides says about proteins, and merge that of many ranges."""
+"""From peptides to proteins: store their evidence, outline the graph, prepare its shares for Fido, and write the table.
+
+Fido is imported inside each task, because a job without proteins should not wait for it.
+"""
 
 from __future__ import annotations
 
@@ -41,6 +44,8 @@ DECOY_FREE_FILE = "decoy-free.arrow"
 
 @dataclass(frozen=True)
 class EvidenceRule:
+    """What every range of the peptides must know to give its evidence alike."""
+
     marks: Sequence[DecoyMark]
     peptides: int  # of the whole dataset
     min_score: float  # of the accepted ones
@@ -53,7 +58,7 @@ class EvidenceRule:
 def write_evidence(
     best: pa.Table, peps: Floats, picked_peps: Floats, places: Places | None, rule: EvidenceRule, folder: Path
 ) -> int:
-    """Returns its size. `places` are those of the peptides in the FASTA."""
+    """Store what some peptides say about proteins, and return its size. `places` are theirs in the FASTA."""
     is_accepted = to_numpy(best["score"]) >= rule.min_score
     is_decoy = to_numpy(best["is_decoy"])
     peps = evidence.coarsen(peps) if rule.rounds_peps else peps
@@ -79,11 +84,13 @@ def _one_of_twins(best: pa.Table, peps: Floats) -> Ints:
 
 
 def merge_evidence(stage: Stage, patterns: KeyRange) -> None:
-    """Each pattern of a range once, so that what the graph is built from grows with the database alone."""
+    """Store each pattern of a range once, so that what the graph is built from grows with the database alone."""
     stage.fill(lambda folder: write_arrow(evidence.merge(patterns.pieces()), folder / EVIDENCE_FILE))
 
 
 class GraphOutline(TypedDict):
+    """The size of the protein graph."""
+
     targets: int  # groups
     decoys: int
     shares: int
@@ -120,10 +127,11 @@ def load_share(share: Stage) -> Fido:
 
 
 def outline_graph(stage: Stage, sources: Sequence[Stage], max_shares: int) -> GraphOutline:
-    """The groups and the edges, with each pattern's best PEP and number of peptides."""
+    """Store the groups and the edges, with each pattern's best PEP and number of peptides."""
 
     def write(folder: Path) -> GraphOutline:
-        merged = evidence.outline(evidence.merge(evidence.outline(read_arrow(own / EVIDENCE_FILE)) for own in sources))
+        outlines = (evidence.outline(read_arrow(source / EVIDENCE_FILE)) for source in sources)
+        merged = evidence.outline(evidence.merge(outlines))
         graph, accessions = build_graph(merged)
         write_arrow(pa.table({"proteins": accessions}), folder / GROUPS_FILE)
         save_arrays(graph, folder / GRAPH_FILE)
@@ -147,15 +155,17 @@ def prepare_share(
     settings: ProteinSettings,
     min_probability: float,
 ) -> int:
-    """Peptides less probable than `min_probability` are left out. Returns the values computed for one grid point."""
+    """Store one share of the graph as Fido needs it. Returns the number of values computed for one grid point.
+
+    Peptides less probable than `min_probability` are left out.
+    """
 
     def write(folder: Path) -> int:
         from percogrid.engine.proteins.fido.model import Fido, Limits
 
         graph = whole_graph(outline, sources, share).with_peptides_from(min_probability)
-        fido = Fido.build(
-            graph, settings.grouping, Limits(exact_total=Limits.exact_total // shares), settings.least_probability
-        )
+        limits = Limits(exact_total=Limits.exact_total // shares)
+        fido = Fido.build(graph, settings.grouping, limits, settings.least_probability)
         save_arrays(fido, folder / _FIDO_FILE)
         return fido.cost
 
@@ -163,14 +173,14 @@ def prepare_share(
 
 
 def whole_graph(outline: Stage, sources: Sequence[Stage], share: int | None = None) -> ProteinGraph:
-    """The graph, or one share of it, with every peptide's own PEP."""
+    """The graph, or one share of it, with the PEP of every peptide."""
     graph = load_arrays(ProteinGraph, outline / GRAPH_FILE)
     shares = load_arrays(_Shares, outline / _SHARES_FILE)
     parts = (read_arrow(source / EVIDENCE_FILE) for source in sources)
     if share is not None and shares.of_groups.any():
         graph = graph.subgraph(shares.of_groups == share)
-        is_own = shares.of_patterns == share
-        parts = (part.filter(is_own[shares.patterns.searchsorted(to_numpy(part["pattern"]))]) for part in parts)
+        is_in_share = shares.of_patterns == share
+        parts = (part.filter(is_in_share[shares.patterns.searchsorted(to_numpy(part["pattern"]))]) for part in parts)
     return graph.with_entries(evidence.merge(parts))
 
 
@@ -213,29 +223,36 @@ def write_proteins(
         odds = fido.log_odds(np.array([request.point]))[0]
         estimates = Estimates()
         findings: list[Finding] = []
-        names = zip(groups["proteins"].to_pylist(), fido.is_decoy, strict=True)
-        twins = [[unmarked(name, request.marks) for name in own] if is_decoy else own for own, is_decoy in names]
+        # A decoy group goes by the accessions of its target twin.
+        twins = [
+            [unmarked(name, request.marks) for name in accessions] if is_decoy else accessions
+            for accessions, is_decoy in zip(groups["proteins"].to_pylist(), fido.is_decoy, strict=True)
+        ]
         sizes = protein_sizes(database, twins, fido.is_decoy, request.marks, findings) if database else None
+
+        # Let each group compete with its twin, and count the peptides of each row that will be listed.
         graph = load_arrays(ProteinGraph, network.outline / GRAPH_FILE)
         picked_peps = read_arrow(network.outline / PATTERNS_FILE)["picked_pep"].to_numpy()
         picked = pick(graph, twins, request.decoy_ratio, request.min_peptides, picked_peps)
         listed = picked if request.is_picked else None
         explained_by = listed.explaining_rows(odds) if listed else np.full(len(odds), -1)
-        evidence = graph.by_row(listed.leaders if listed else np.arange(len(odds)), explained_by >= 0)
+        by_row = graph.by_row(listed.leaders if listed else np.arange(len(odds)), explained_by >= 0)
         if not listed:
-            evidence = _without_grouping(evidence, fido.weights > 1)
+            by_row = _without_grouping(by_row, fido.weights > 1)
         picked_q = picked.counted_once(odds)
         group_peps = np.where(np.isnan(picked_q), np.nan, np.maximum(picked.peps, request.min_q))
         groups = pa.table(
             {
                 "proteins": groups["proteins"],
                 "explained_by": pa.array(explained_by, mask=explained_by < 0),
-                **evidence._asdict(),
+                **by_row._asdict(),
                 "pep_picked": pa.array(group_peps, from_pandas=True),
                 "rests_on_shared": (odds > 0) & has_only_shared_evidence(graph),
             }
         )
-        is_kept = evidence.n_accepted_unique_peptides >= request.min_peptides
+
+        # Make every estimate of the FDR, and choose the one that is reported.
+        is_kept = by_row.n_accepted_unique_peptides >= request.min_peptides
         estimates.add_ranked(fido, odds, is_kept, request.decoy_ratio, sizes)
         of_picked = "picked" if fido.is_decoy.any() else "given_peps"
         estimates.q_values[of_picked] = picked_q
@@ -245,8 +262,11 @@ def write_proteins(
             estimates.add_decoy_free(tested["q_value"].to_numpy(), is_kept)
             groups = groups.append_column("decoy_free_score", tested["score"])
         estimates.q_values = {name: np.maximum(q, request.min_q) for name, q in estimates.q_values.items()}
-        table = protein_table(fido, groups, odds, estimates, chosen, listed.leaders if listed else None)
-        table = annotated(table, database, sources) if database else table
+
+        leaders = listed.leaders if listed else None
+        table = protein_table(fido, groups, odds, estimates, chosen, leaders=leaders)
+        if database:
+            table = annotated(table, database, sources)
         table = table.append_column("is_contaminant", [is_contaminant(table["proteins"], request.marks)])
         write_parquet(table, folder / ROWS_FILE)
         summary, of_fido = summarise(table, chosen)
@@ -256,10 +276,10 @@ def write_proteins(
     return stage.build(write)
 
 
-def _without_grouping(evidence: RowEvidence, is_split: Flags) -> RowEvidence:
-    """The proteins of a group that is split into rows share all their peptides."""
-    return evidence._replace(
-        n_accepted_unique_peptides=np.where(is_split, 0, evidence.n_accepted_unique_peptides),
-        n_candidate_unique_peptides=np.where(is_split, 0, evidence.n_candidate_unique_peptides),
-        best_unique_pep=np.where(is_split, 1.0, evidence.best_unique_pep),
+def _without_grouping(rows: RowEvidence, is_split: Flags) -> RowEvidence:
+    """The evidence of rows that are split from one group: they share all their peptides, so none is unique."""
+    return rows._replace(
+        n_accepted_unique_peptides=np.where(is_split, 0, rows.n_accepted_unique_peptides),
+        n_candidate_unique_peptides=np.where(is_split, 0, rows.n_candidate_unique_peptides),
+        best_unique_pep=np.where(is_split, 1.0, rows.best_unique_pep),
     )

@@ -1,4 +1,4 @@
-"""The task that puts a result folder together, still under a temporary name."""
+"""Put a result folder together under a temporary name, and test its tables against a known truth."""
 
 from __future__ import annotations
 
@@ -92,8 +92,8 @@ def renew(store: Store, published: Path, samples: Samples, planned: Sequence[Fin
     if json.dumps(summary) == json.dumps(old) and (has_text or not tsv):
         return None
     # The text tables are written again, since they carry the verdict.
-    kept = [name for name in old["files"] if name != REPORT_FILE and not name.endswith(".tsv")]
-    with _draft(store, {name: published / name for name in kept}) as draft:
+    unchanged = [name for name in old["files"] if name != REPORT_FILE and not name.endswith(".tsv")]
+    with _draft(store, {name: published / name for name in unchanged}) as draft:
         _present(store, draft, summary, tsv or has_text)
     return draft
 
@@ -133,6 +133,7 @@ def _present(store: Store, draft: Path, summary: Summary, tsv: bool) -> None:
 
 
 def _listed(result: Path, summary: Summary) -> Listed:
+    """The rows that the report lists."""
     counts = summary["counts"]
     runs = Counter[int]()
     proteins = None
@@ -144,7 +145,8 @@ def _listed(result: Path, summary: Summary) -> Listed:
             proteins = accepted_groups(result, LISTED_COLUMNS, q)
     if len(summary.get("runs", [])) > 1 and has_table(result, "protein_runs"):
         for batch in table_batches(table_files(result, "protein_runs"), ["group"]):
-            runs.update(dict(zip(*(own.to_pylist() for own in pc.value_counts(batch["group"]).flatten()), strict=True)))
+            groups, run_counts = pc.value_counts(batch["group"]).flatten()
+            runs.update(dict(zip(groups.to_pylist(), run_counts.to_pylist(), strict=True)))
     has_no_peptides = "peptides" in counts and not counts["peptides"]["0.01"]
     set_aside = set_aside_by_group(result) if proteins is not None else {}
     return Listed(proteins, runs, set_aside, best_peptides(result) if has_no_peptides else None)

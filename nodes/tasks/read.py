@@ -1,4 +1,8 @@
-"""The first pass over a run: read it, derive its features, and draw its share of the training sample."""
+"""The first pass over a run: parse its input into the store, and do all that needs no other run.
+
+While its table is at hand, a run gets the features of its spectra, its derived features, and its share of the training
+sample.
+"""
 
 from __future__ import annotations
 
@@ -57,8 +61,8 @@ class Preparation:
     budget: Budget
     settings: Settings
     recipe: FeatureRecipe | None
-    trains: bool  # one model on the whole dataset, or guards a saved one
-    holds: bool  # later steps run in this process, so a run keeps its tables in memory
+    needs_training_sample: bool  # of the whole dataset, to train one model or to guard a saved one
+    keeps_in_memory: bool  # later steps run in this process, so a run keeps its tables
 
 
 def prepare_input(plan: Preparation, given: Run, share_of_bytes: float) -> list[ParsedRun]:
@@ -91,7 +95,7 @@ def prepare_input(plan: Preparation, given: Run, share_of_bytes: float) -> list[
 
 
 def prepare_run(plan: Preparation, run: ParsedRun, spectra: Sequence[Path], expected_psms: int) -> ParsedRun:
-    """All that needs no other run. `expected_psms` are those of the whole dataset."""
+    """Do all that needs no other run. `expected_psms` are those of the whole dataset."""
     run = with_spectra(run, spectra, plan.settings.reading) if spectra else run
     run = _with_advice(run, plan.settings)
     derivations = plan.recipe and Derivations(plan.store, plan.dataset, plan.recipe, plan.budget)
@@ -100,16 +104,19 @@ def prepare_run(plan: Preparation, run: ParsedRun, spectra: Sequence[Path], expe
         run = derivations.derive(run)
     share = _SPARE * plan.settings.train_size / expected_psms
     # Only while the tables are at hand. A job that finds its result there already needs no sample.
-    if plan.trains and is_complete and share < 0.5 and not plan.holds and run.parts[0].held is not None:
+    is_at_hand = is_complete and run.parts[0].in_memory is not None
+    if plan.needs_training_sample and is_at_hand and share < 0.5 and not plan.keeps_in_memory:
         stage = plan.store.stage(plan.dataset, "drawn", run.identity, run.features, share, plan.settings.seed)
         draw_ahead(stage, run.parts[0], share, plan.settings.seed)
         run = replace(run, drawn=(stage, share))
-    return run if plan.holds else run.released()
+    return run if plan.keeps_in_memory else run.released()
 
 
 def _with_advice(run: ParsedRun, settings: Settings) -> ParsedRun:
-    own = run.contents
-    is_chimeric = own["has_windows"] and own["spectra_with_several"] > _MANY * own["spectra"] and not own["is_pair"]
+    """The run, with the advice to give `--chimeric` if it looks like data-independent acquisition."""
+    contents = run.contents
+    has_rivals = contents["spectra_with_several"] > _MANY * contents["spectra"]
+    is_chimeric = contents["has_windows"] and has_rivals and not contents["is_pair"]
     if not is_chimeric or settings.chimeric or not settings.has_competition:
         return run
     windows = warning(
@@ -118,7 +125,7 @@ def _with_advice(run: ParsedRun, settings: Settings) -> ParsedRun:
         "the best match of each is kept.",
         "With --chimeric, a spectrum may keep several peptides.",
     )
-    return replace(run, contents={**own, "findings": [*own["findings"], (0, windows)]})
+    return replace(run, contents={**contents, "findings": [*contents["findings"], (0, windows)]})
 
 
 def ingest(
@@ -126,17 +133,20 @@ def ingest(
 ) -> list[ParsedRun]:
     """Read an input into parts of whole spectra. The same content under any name is read only once.
 
-    The runs all have the input's name. If it was read just now and is one part, its run holds the table.
+    The runs all have the input's name. If it was read just now and is one part, its run has the table in memory.
     """
-    read = partial(_ingest_search, store, Inputs(run.paths, store), settings, decoy_pattern, budget)
+    inputs = Inputs(run.paths, store)
+    read = partial(_ingest_search, store, inputs, settings, decoy_pattern, budget)
     runs = read(replace(run, search=run.search or 0))
     others = range(1, len(runs[0].contents["searches"])) if run.search is None else ()
-    return runs + [own for number in others for own in read(replace(run, search=number))]
+    for number in others:
+        runs += read(replace(run, search=number))
+    return runs
 
 
 def by_search(runs: Sequence[ParsedRun]) -> list[list[ParsedRun]]:
     """The runs of one input, for each search that it holds."""
-    return [list(own) for _, own in groupby(runs, key=lambda run: run.contents["search"])]
+    return [list(search) for _, search in groupby(runs, key=lambda run: run.contents["search"])]
 
 
 def _ingest_search(
@@ -147,28 +157,32 @@ def _ingest_search(
     budget: Budget,
     run: Run,
 ) -> list[ParsedRun]:
-    held = list[pa.Table]()
+    only_part: pa.Table | None = None  # where the stage is built now and has no other
     stage = store.run_stage(inputs.hashes, len(run.searches), run.search, settings, decoy_pattern, budget)
 
     def write(folder: Path) -> list[RunContents]:
+        nonlocal only_part
         with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             loaded = LoadedRun(run, settings, decoy_pattern, Path(scratch), (budget.block_bytes, budget.part_bytes))
             files = SpectrumFiles.of(loaded.spool)
             tallies = [_Tally() for _ in files.given]
             for number, (owner, rows) in enumerate(_parts(loaded, files, budget, folder)):
-                held[:] = [part := loaded.with_keys(rows)][: number == 0]
+                part = loaded.with_keys(rows)
+                only_part = part if number == 0 else None
                 tallies[owner].add(number, part, len(rows), loaded.feature_columns)
-                write_parquet(part, folder / part_name(number), is_kept_work=True)
+                write_parquet(part, folder / part_name(number), is_intermediate=True)
             for number, tally in enumerate(tallies):
                 save_arrays(tally.sketch, folder / sketch_name(number))
             loaded.check_pair()
             totals = sum((tally.totals for tally in tallies), Counter[str]())
             fault = loaded.reader.label_fault(totals["psms"], totals["decoys"])
-            return [_contents(loaded, files, run.search or 0, at, tally, fault) for at, tally in enumerate(tallies)]
+            return [
+                _contents(loaded, files, tally, search=run.search or 0, number=number, label_fault=fault)
+                for number, tally in enumerate(tallies)
+            ]
 
-    return [
-        ParsedRun(run.name, stage, own, inputs.described, held=next(iter(held), None)) for own in stage.build(write)
-    ]
+    built = stage.build(write)
+    return [ParsedRun(run.name, stage, contents, inputs.described, in_memory=only_part) for contents in built]
 
 
 def _parts(loaded: LoadedRun, files: SpectrumFiles, budget: Budget, folder: Path) -> Iterator[tuple[int, pa.Table]]:
@@ -176,7 +190,7 @@ def _parts(loaded: LoadedRun, files: SpectrumFiles, budget: Budget, folder: Path
     shuffle = Shuffle(folder, _PLACE, budget.part_bytes)
     for table in loaded.tables():
         shuffle.add(table.append_column(_PLACE, [files.keys(table)]))
-    for table in (own.drop_columns(_PLACE) for own in shuffle.parts()):
+    for table in (part.drop_columns(_PLACE) for part in shuffle.parts()):
         if len(files.given) == 1:
             yield 0, table
             continue
@@ -187,7 +201,7 @@ def _parts(loaded: LoadedRun, files: SpectrumFiles, budget: Budget, folder: Path
 
 
 class _Tally:
-    """Of one run's parts."""
+    """The counts and samples of one run's parts."""
 
     def __init__(self) -> None:
         self.totals = Counter[str]()
@@ -208,7 +222,7 @@ class _Tally:
 
 
 def _contents(
-    loaded: LoadedRun, files: SpectrumFiles, search: int, number: int, tally: _Tally, label_fault: str | None
+    loaded: LoadedRun, files: SpectrumFiles, tally: _Tally, *, search: int, number: int, label_fault: str | None
 ) -> RunContents:
     reader = loaded.reader
     totals = tally.totals
@@ -271,23 +285,20 @@ def is_separate_search(runs: Sequence[ParsedRun]) -> bool:
     The top ranks of a concatenated search hold both too, but in any mix. Separate searches give as many of each,
     or a whole number of decoys for each target.
     """
-    in_step, several, both, spectra = np.sum(
-        [
-            (own["spectra_in_step"], own["spectra_with_several"], own["spectra_with_both"], own["spectra"])
-            for own in (run.contents for run in runs)
-        ],
-        axis=0,
-    )
-    return bool((runs[0].contents["is_pair"] or in_step >= _MIN_IN_STEP * several) and 2 * both >= spectra)
+    in_step = sum(run.contents["spectra_in_step"] for run in runs)
+    several = sum(run.contents["spectra_with_several"] for run in runs)
+    both = sum(run.contents["spectra_with_both"] for run in runs)
+    spectra = sum(run.contents["spectra"] for run in runs)
+    return (runs[0].contents["is_pair"] or in_step >= _MIN_IN_STEP * several) and 2 * both >= spectra
 
 
 def _block(psms: pa.Table) -> PsmBlock:
-    """ProForma spells the fixed modifications too, where the input's own spelling may not."""
+    """Some stored rows as a reader gives them, but in ProForma, which spells the fixed modifications too."""
     return PsmBlock(side_by_side(pa.table({"peptide": psms["proforma"]}), psms), np.zeros((0, 0), np.float32))
 
 
 def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings) -> ParsedRun:
-    """The run in a stage of its own. `choices` are the spectrum files of a folder."""
+    """The run with the features of its spectra, in a stage of its own. `choices` are the spectrum files of a folder."""
     path = SpectrumFolder(choices).file_of(run.contents["spectrum_file"])
     if path is None:
         name = plain_name(run.contents["spectrum_file"])
@@ -305,7 +316,8 @@ def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings
                 psms = read_parquet(part.path)
                 features, ions = spectra.of(_block(psms))
                 added = {feature_column(name): values.astype(np.float32) for name, values in features.items()}
-                write_parquet(side_by_side(psms, pa.table({**added, IONS_COLUMN: ions})), folder / part.path.name, True)
+                extended = side_by_side(psms, pa.table({**added, IONS_COLUMN: ions}))
+                write_parquet(extended, folder / part.path.name, is_intermediate=True)
                 has_ions |= ions.null_count < len(ions)
             findings = [(0, finding) for finding in spectra.check()]
             features_now = shared_features({"spectra": spectra.names, "search": before["features"]})
@@ -321,4 +333,4 @@ def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings
             "findings": [*before["findings"], *findings],
         }
 
-    return replace(run, stage=stage, contents=stage.build(write), inputs=run.inputs + inputs.described, held=None)
+    return replace(run, stage=stage, contents=stage.build(write), inputs=run.inputs + inputs.described, in_memory=None)

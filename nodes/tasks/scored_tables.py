@@ -71,6 +71,8 @@ class AcceptedPeptides(TypedDict):
 
 @dataclass(frozen=True)
 class ParsedTable:
+    """A scored table in the store."""
+
     stage: Stage
     contents: TableContents
     input: InputFile
@@ -136,7 +138,7 @@ def _parse(path: Path, all_decoys: bool, decoy_pattern: str | None, budget: Budg
 def pick_given(
     stage: Stage, given: KeyRange, marks: Sequence[DecoyMark], by_score: bool, database: SearchedDatabase | None
 ) -> PickedPeptides:
-    """Each peptide's best row: by score if every table has one, else by PEP."""
+    """Store each peptide's best row: by score if every table has one, else by PEP."""
 
     def write(folder: Path) -> PickedPeptides:
         rows = given.read()
@@ -157,8 +159,8 @@ def pick_given(
             save_arrays(places, folder / PLACES_FILE)
         write_arrow(best, folder / _BEST_FILE)
         save_counts({RESCORED: counts_of(best)}, folder)
-        rescored = int((peptides.maximum(scores) > -peptides.maximum(-scores)).sum())
-        return {"peptides": len(best), "decoys": int(is_decoy.sum()), "with_several_scores": rescored}
+        with_several = int((peptides.maximum(scores) > -peptides.maximum(-scores)).sum())
+        return {"peptides": len(best), "decoys": int(is_decoy.sum()), "with_several_scores": with_several}
 
     return stage.build(write)
 
@@ -184,7 +186,10 @@ def accept_given(
 
 
 def collect_evidence(stage: Stage, picked: Stage, level: Stage | None, keeps_peps: bool, rule: EvidenceRule) -> int:
-    """`level` has PEPs that were estimated from the scores. With `keeps_peps`, Fido still gets the given ones."""
+    """Store what one range of the peptides says about proteins, and return its size.
+
+    `level` has PEPs that were estimated from the scores. With `keeps_peps`, Fido still gets the given ones.
+    """
 
     def write(folder: Path) -> int:
         best = read_arrow(picked / _BEST_FILE)
@@ -192,6 +197,6 @@ def collect_evidence(stage: Stage, picked: Stage, level: Stage | None, keeps_pep
         peps = load_confidence(level).look_up(scores)[1] if level and not keeps_peps else to_numpy(best["pep"])
         for_picked = picked_peps(level, scores) if level else peps
         places = load_arrays(Places, picked / PLACES_FILE) if (picked / PLACES_FILE).exists() else None
-        return write_evidence(best, peps, for_picked, places, rule, folder)
+        return write_evidence(best, peps, for_picked, places, rule=rule, folder=folder)
 
     return stage.build(write)

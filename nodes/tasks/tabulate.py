@@ -1,4 +1,8 @@
-"""The third pass over a run: write its PSMs, judge its quality, and hand on what the peptides need of it."""
+"""Write the tables of PSMs and of peptides.
+
+The third pass over a run writes its PSMs, judges its quality, and hands on the text of the peptides' best matches. Each
+range of the peptides is then written with its table by run and its evidence for proteins.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,6 @@ import pyarrow as pa
 from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, contiguous, to_numpy
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.confidence import groups
-from percogrid.engine.confidence.checks import lopsidedness
 from percogrid.engine.confidence.classes import ClassCount, count_classes
 from percogrid.engine.confidence.competition import tie_breakers
 from percogrid.engine.confidence.peptides import best_first, best_per_peptide
@@ -53,7 +56,7 @@ def of_part(part: int, name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Publication:
+class PsmPlan:
     """What the third pass must know besides its run."""
 
     psm_level: Stage
@@ -64,7 +67,9 @@ class Publication:
 
 
 @dataclass(frozen=True)
-class ScoredRun:
+class RunWinners:
+    """Where the winners of a run and their text are."""
+
     name: str
     number: int  # in the dataset
     parts: Sequence[Part]
@@ -72,19 +77,17 @@ class ScoredRun:
     wanted: Sequence[KeyRange]  # for each part; its range begins at the part's address
 
 
-class PublishedRun(TypedDict):
+class WrittenPsms(TypedDict):
     counts: dict[str, Counts]
-    rows: int
-    lopsided: float  # by so many standard deviations the run by itself contradicts the decoy ratio
     measures: RunMeasures
     best_bytes: list[int]  # for each part, as is the next
     tally_bytes: list[int]
 
 
-def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun:
+def write_psms(stage: Stage, run: RunWinners, plan: PsmPlan) -> WrittenPsms:
     """Give the winners their text, and their q-values and PEPs in the dataset and within their run."""
 
-    def write(folder: Path) -> PublishedRun:
+    def write(folder: Path) -> WrittenPsms:
         settings = plan.settings
         level = load_confidence(plan.psm_level)
         counts = merged_counts([run.scored])
@@ -95,21 +98,21 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
             "psms_within_run": at_thresholds(run_q, counts.targets),
             "decoy_psms": at_thresholds(q, counts.decoys),
         }
-        telling_q = THRESHOLDS[found["psms"]["0.01"] < _FEW_PSMS]
+        telling_q = THRESHOLDS[1] if found["psms"]["0.01"] < _FEW_PSMS else THRESHOLDS[0]
         quality = QualityTally(Enzyme.named(plan.enzyme), telling_q)
-        sizes = []
+        best_bytes = []
+        tally_bytes = []
         for number, (part, wanted) in enumerate(zip(run.parts, run.wanted, strict=True)):
             winners, is_wanted = _winners(part, run.scored / winners_file(number), wanted, plan)
             keys = to_numpy(winners[KEY])
             scores = to_numpy(winners["score"])
             rows = result_rows(winners, pa.repeat(run.name, len(winners)), *level.look_up(scores))
-            rows = rows.add_column(
-                rows.num_columns - len(NAME_COLUMNS), "run_q_value", [run_q[counts.positions(scores)]]
-            )
-            rows = rows.append_column(SEARCH_COLUMN, winners[SEARCH_COLUMN]) if plan.is_combined else rows
-            write_parquet(
-                with_group_q_values(rows, settings.fdr_groups, plan.psm_level), folder / of_part(number, ROWS_FILE)
-            )
+            within_run = run_q[counts.positions(scores)]
+            rows = rows.add_column(rows.num_columns - len(NAME_COLUMNS), "run_q_value", [within_run])
+            if plan.is_combined:
+                rows = rows.append_column(SEARCH_COLUMN, winners[SEARCH_COLUMN])
+            grouped = with_group_q_values(rows, settings.fdr_groups, plan.psm_level)
+            write_parquet(grouped, folder / of_part(number, ROWS_FILE))
             is_telling = is_accepted(rows, telling_q)
             if is_telling.any():
                 quality.add(rows.select(QUALITY_COLUMNS).filter(is_telling))
@@ -119,31 +122,29 @@ def publish_run(stage: Stage, run: ScoredRun, plan: Publication) -> PublishedRun
             write_sorted(best, folder / of_part(number, BEST_FILE), starts=plan.starts)
             tally = _tally(keys, rows, run.number)
             write_sorted(tally, folder / of_part(number, TALLY_FILE))
-            sizes.append((best.nbytes, tally.nbytes))
+            best_bytes.append(best.nbytes)
+            tally_bytes.append(tally.nbytes)
         derived = run.parts[0].derived
         judged = quality.result(read_arrow(derived / ELUTION_FILE) if derived else None)
         write_json(judged, folder / RUN_QUALITY_FILE)
         return {
             "counts": found,
-            "rows": counts.total_targets + counts.total_decoys,
-            "lopsided": lopsidedness(counts, settings.decoy_ratio, settings.chimeric)
-            if settings.has_competition
-            else 0.0,
             "measures": measures_of(judged),
-            "best_bytes": [best for best, _ in sizes],
-            "tally_bytes": [tally for _, tally in sizes],
+            "best_bytes": best_bytes,
+            "tally_bytes": tally_bytes,
         }
 
     return stage.build(write)
 
 
-def _winners(part: Part, path: Path, wanted: KeyRange, plan: Publication) -> tuple[pa.Table, Ints]:
+def _winners(part: Part, path: Path, wanted: KeyRange, plan: PsmPlan) -> tuple[pa.Table, Ints]:
     """A part's winners with their text, from the best; and which of them the peptides want."""
     narrow = read_arrow(path)
     address = np.uint64(wanted.low)
-    table = part.read(
-        [*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS, "match_key", *[SEARCH_COLUMN] * plan.is_combined]
-    )[0]
+    names = [*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS, "match_key"]
+    if plan.is_combined:
+        names.append(SEARCH_COLUMN)
+    table = part.read(names)[0]
     rows = (to_numpy(narrow["address"]) - address).astype(np.int64)
     scores = to_numpy(narrow["score"])
     ties = tie_breakers(to_numpy(table["match_key"])[rows], plan.settings.seed, part.salt)
@@ -166,7 +167,7 @@ def _tally(keys: Hashes, rows: pa.Table, run: int) -> pa.Table:
 
 
 @dataclass(frozen=True)
-class Gathering:
+class PeptidePlan:
     """What each range of the peptides must know besides its rows."""
 
     level: Stage
@@ -184,24 +185,27 @@ class GatheredPeptides(TypedDict):
 
 
 def count_groups(stage: Stage, matches: KeyRange, database: SearchedDatabase | None, kind: str) -> None:
-    """For `--fdr-groups`, whose q-values need all peptides' text before any can be written."""
+    """Count one range of the peptides by group. `--fdr-groups` needs all their text before any can be written."""
     stage.fill(lambda folder: save_group_counts([groups.count(_best(matches, database)[0], kind)], folder))
 
 
-def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: Gathering) -> GatheredPeptides:
+def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: PeptidePlan) -> GatheredPeptides:
+    """Write one range of the peptides, from the best matches that the runs have handed on."""
+
     def write(folder: Path) -> GatheredPeptides:
         best, places = _best(matches, plan.database)
         q, peps = load_confidence(plan.level).look_up(to_numpy(best["score"]))
         names = load_names(plan.run_names)
         rows = result_rows(best, names.take(best["run"]), q, peps)
         write_parquet(with_group_q_values(rows, plan.fdr_groups, plan.level), folder / ROWS_FILE)
-        accepted = best.select([KEY, "proforma", *["proteins"] * bool(plan.evidence)]).filter(is_accepted(rows))
+        needed = [KEY, "proforma", "proteins"] if plan.evidence else [KEY, "proforma"]
+        accepted = best.select(needed).filter(is_accepted(rows))
         at_five_percent = to_numpy(best[KEY])[is_accepted(rows, THRESHOLDS[-1])]
-        write_peptide_runs(accepted, at_five_percent, tallies.read(), names, plan.paired, folder)
+        write_peptide_runs(accepted, at_five_percent, tallies.read(), names, paired=plan.paired, folder=folder)
         evidence_bytes = 0
         if plan.evidence:
             for_picked = picked_peps(plan.level, to_numpy(best["score"]))
-            evidence_bytes = write_evidence(best, peps, for_picked, places, plan.evidence, folder)
+            evidence_bytes = write_evidence(best, peps, for_picked, places, rule=plan.evidence, folder=folder)
         return {
             "classes": count_classes(best[: np.count_nonzero(q <= THRESHOLDS[0])], Enzyme.named(plan.enzyme)),
             "evidence_bytes": evidence_bytes,
@@ -211,6 +215,7 @@ def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: Ga
 
 
 def _best(matches: KeyRange, database: SearchedDatabase | None) -> tuple[pa.Table, Places | None]:
+    """Each peptide's best match with all its proteins, and where it stands in the FASTA."""
     rows = matches.read()
     best = best_per_peptide(rows, Groups(to_numpy(rows[KEY])))
     families = family_keys(best["sequence"], best["proforma"])

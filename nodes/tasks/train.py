@@ -44,8 +44,8 @@ class Training:
     models: int = 1  # that are trained and guarded like this one, each for a run
 
 
-class Findings(TypedDict):
-    """Of the guard."""
+class GuardFindings(TypedDict):
+    """What the leak guard has found."""
 
     leaks: list[Leak]
     unfair: UnfairDecoys | None
@@ -73,7 +73,7 @@ class _ScaledSample:
 
 
 def draw_ahead(stage: Stage, part: Part, share: float, seed: int) -> None:
-    """The rows of a part that any sample of up to this share will take."""
+    """Store the rows of a part that any sample of up to this share will take."""
 
     def write(folder: Path) -> None:
         table = part.read([*_KEYS, "scan_key", *map(feature_column, part.features)])[0]
@@ -84,7 +84,7 @@ def draw_ahead(stage: Stage, part: Part, share: float, seed: int) -> None:
 
 
 def draw_piece(stage: Stage, sources: Sequence[Source], training: Training) -> None:
-    """The sampled PSMs of some parts."""
+    """Store the sampled PSMs of some parts."""
 
     def write(folder: Path) -> None:
         save_arrays(_Piece.drawn(sources, training), folder / _SAMPLE_FILE)
@@ -93,7 +93,7 @@ def draw_piece(stage: Stage, sources: Sequence[Source], training: Training) -> N
 
 
 def assemble_sample(stage: Stage, sources: Sequence[Source], training: Training) -> None:
-    """The whole sample."""
+    """Store the whole sample, with its scaling and the engine's main score."""
 
     def write(folder: Path) -> None:
         piece = _Piece.drawn(sources, training)
@@ -115,27 +115,32 @@ def fit_fold(stage: Stage, sample: Stage, fold: int, training: Training) -> Fold
         direction = np.array([training.direction.get(name.casefold(), 0.0) for name in training.features])
         if training.settings.direction:  # these weigh the raw features, and a file's own the standardised ones
             direction *= scaled.scaling.spreads
-        return asdict(
-            train_fold(
-                scaled.sample, scaled.scaling, training.features, scaled.main, direction, fold, training.settings
-            )
+        fit = train_fold(
+            scaled.sample,
+            scaled.scaling,
+            training.features,
+            scaled.main,
+            direction=direction,
+            fold=fold,
+            settings=training.settings,
         )
+        return asdict(fit)
 
     return FoldFit(**stage.build(write))
 
 
-def guard_against_leaks(stage: Stage, sample: Stage, training: Training) -> Findings:
+def guard_against_leaks(stage: Stage, sample: Stage, training: Training) -> GuardFindings:
     """Whether the sample's decoys are built like its targets, and the features that tell wrong targets from decoys."""
 
-    def write(_: Path) -> Findings:
-        own = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
+    def write(_: Path) -> GuardFindings:
+        scaled = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
         ratio = training.settings.decoy_ratio
         unfair = find_unfair_decoys(
-            own.sample, own.scaling, own.builds, training.features, own.main, ratio, training.models
+            scaled.sample, scaled.scaling, scaled.builds, training.features, scaled.main, ratio, training.models
         )
         carriers = unfair.carriers if unfair else []
         leaks = [Leak(feature=name, together_with=[], carries_trait=True) for name in carriers]
-        leaks = leaks or find_leaks(own.sample, own.scaling, training.features, ratio, training.models)
+        leaks = leaks or find_leaks(scaled.sample, scaled.scaling, training.features, ratio, training.models)
         return {"leaks": leaks, "unfair": unfair.record if unfair else None, "odd_runs": unfair.runs if unfair else []}
 
     return stage.build(write)
@@ -146,9 +151,8 @@ def choose_model(stage: Stage, sample: Stage, fits: list[FoldFit], training: Tra
 
     def write(folder: Path) -> ModelRecord:
         scaled = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
-        return _save(
-            Model.choose(scaled.sample, scaled.scaling, training.features, scaled.main, fits, training.settings), folder
-        )
+        model = Model.choose(scaled.sample, scaled.scaling, training.features, scaled.main, fits, training.settings)
+        return _save(model, folder)
 
     return stage.build(write)
 
@@ -167,7 +171,7 @@ def _drawn(source: Source, training: Training) -> _Piece:
     if isinstance(source, Stage):
         return load_arrays(_Piece, source / _SAMPLE_FILE)
     part, drawn = source
-    part = replace(part, held=read_arrow(drawn / _SAMPLE_FILE)) if drawn else part
+    part = replace(part, in_memory=read_arrow(drawn / _SAMPLE_FILE)) if drawn else part
     table, features = part.read(_KEYS, training.features)
     spectra = combine(to_numpy(table["spectrum_key"]), part.salt)
     if training.share < 1:

@@ -1,1 +1,1 @@
-"""The output folder, a dataset's summary, and the overview of a batch."""
+"""The output folder, a dataset's summary, resuming, the cache, and the overview of a batch."""

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from percogrid.engine.errors import UsageError
 from percogrid.engine.findings import Finding, about, failure, warning
 from percogrid.engine.formats.tables.marks import verdict_in
+from percogrid.engine.settings import Settings
 from percogrid.engine.summary import MissingRun, Summary
 from percogrid.engine.verdict import INCOMPLETE, NOT_TRUSTED, Verdict
 from percogrid.nodes.store.results import read_summary
@@ -22,13 +24,24 @@ _INCOMPLETE_TABLE = warning("missing-run", "was exported from a result that lack
 
 @dataclass
 class Inheritance:
+    """The findings, missing runs and decoy ratios of the results that some tables come from."""
+
     findings: list[Finding] = field(default_factory=list)
     missing_runs: list[MissingRun] = field(default_factory=list)
     decoy_ratios: set[float] = field(default_factory=set)
 
+    def with_decoy_ratio(self, settings: Settings) -> Settings:
+        """The settings with the decoy ratio of those results, unless another is given."""
+        if settings.decoy_ratio != Settings().decoy_ratio or not self.decoy_ratios:
+            return settings
+        if len(self.decoy_ratios) > 1:
+            listed = " and ".join(f"{ratio:g}" for ratio in sorted(self.decoy_ratios))
+            raise UsageError(f"the results have different decoy ratios ({listed}), so their decoys cannot be pooled")
+        return replace(settings, decoy_ratio=min(self.decoy_ratios))
+
 
 def inheritance_of(tables: Iterable[Path]) -> Inheritance:
-    """A table tells its origin by lying in a result's folder, or else by the mark that it was exported with."""
+    """What some tables bring with them. Each tells its origin by lying in a result's folder, or by an export's mark."""
     inheritance = Inheritance()
     summaries: dict[Path, Summary | None] = {}
     sources: dict[Path, Summary] = {}

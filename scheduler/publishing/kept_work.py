@@ -1,4 +1,4 @@
-"""Measure and clear the work that output folders keep for reuse. No result depends on it."""
+"""Measure and clear the cache: the stages that output folders keep for reuse. No result depends on it."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from pathlib import Path
 import locket
 
 from percogrid.engine.errors import StorageError, UsageError
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.budget import parse_size
 from percogrid.nodes.store.disk import delete_tree, storage_errors
-from percogrid.nodes.store.fresh import fresh, fresh_tree
 from percogrid.nodes.store.stages import USED_FILE
 from percogrid.scheduler.publishing.output import Output
 
@@ -46,7 +46,7 @@ class Usage:
 
 @dataclass(frozen=True)
 class Limits:
-    """How much work may be kept. None sets no limit."""
+    """How old and how large the cache may grow. None sets no limit."""
 
     seconds: float | None = None
     size: int | None = None
@@ -57,20 +57,21 @@ class Limits:
 
     def excess(self, folders: Iterable[Usage], spared: Iterable[Path] = ()) -> list[Usage]:
         """The folders to clear, the longest unused first. The `spared` count towards the size, but stay."""
-        holding = sorted((one for one in folders if one.kept_bytes), key=lambda one: one.last_used)
-        total = sum(one.kept_bytes for one in holding)
+        holding = sorted((usage for usage in folders if usage.kept_bytes), key=lambda usage: usage.last_used)
+        total = sum(usage.kept_bytes for usage in holding)
         excess = []
         needed = set(spared)
-        for one in holding:
-            is_old = self.seconds is not None and time.time() - one.last_used >= self.seconds
-            if one.output not in needed and (is_old or (self.size is not None and total > self.size)):
-                excess.append(one)
-                total -= one.kept_bytes
+        for usage in holding:
+            is_old = self.seconds is not None and time.time() - usage.last_used >= self.seconds
+            is_too_much = self.size is not None and total > self.size
+            if usage.output not in needed and (is_old or is_too_much):
+                excess.append(usage)
+                total -= usage.kept_bytes
         return excess
 
 
 def files_under(folder: Path) -> Iterator[tuple[str, os.stat_result]]:
-    """No link is followed, and a file that goes meanwhile is left out."""
+    """Each file below a folder, with its status. No link is followed, and a file that goes meanwhile is left out."""
     for parent, _, names in os.walk(folder):
         for name in names:
             path = os.path.join(parent, name)  # noqa: PTH118  (a Path for each file would double the time)
@@ -79,14 +80,16 @@ def files_under(folder: Path) -> Iterator[tuple[str, os.stat_result]]:
 
 
 def measure(output: Path) -> Usage:
-    held = Output(output)
-    work = f"{held.store.root}{os.sep}"
-    lock = str(held.lock_file)
+    """What an output folder holds in results and in its cache."""
+    shared.look_up_tree(output)
+    job_folder = Output(output)
+    work = f"{job_folder.store.root}{os.sep}"
+    lock = str(job_folder.lock_file)
     results = set()
-    kept = set()
+    cached = set()
     sizes = defaultdict[int | str, float](float)
     last_used = 0.0
-    for path, status in files_under(fresh_tree(output)):
+    for path, status in files_under(output):
         # A file that several jobs link to counts with each in part, so that their sum is right.
         sizes[status.st_ino or path] += status.st_size / max(status.st_nlink, 1)
         if not path.startswith(work):
@@ -94,27 +97,29 @@ def measure(output: Path) -> Usage:
         elif path != lock:
             last_used = max(last_used, status.st_mtime)
             if not path.endswith(USED_FILE):
-                kept.add(status.st_ino or path)
-    result_bytes, kept_bytes = (round(sum(sizes[file] for file in files)) for files in (results, kept - results))
+                cached.add(status.st_ino or path)
+    result_bytes = round(sum(sizes[file] for file in results))
+    kept_bytes = round(sum(sizes[file] for file in cached - results))
     return Usage(output, result_bytes, kept_bytes, last_used)
 
 
 def is_in_use(output: Path) -> bool:
+    """Whether a job holds the output folder."""
     try:
-        with storage_errors(output), locket.lock_file(str(fresh(Output(output).lock_file)), timeout=0):
+        with storage_errors(output), Output(output).lock():
             return False
     except locket.LockError:
         return True
 
 
 def clear(output: Path) -> bool:
-    """Delete a folder's kept work. False if a job is using the folder."""
-    held = Output(output)
-    root = held.store.root
+    """Delete a folder's cache. False if a job is using the folder."""
+    job_folder = Output(output)
+    root = job_folder.store.root
     try:
         # Only renaming happens under the lock, so that a job which starts now is not refused.
-        with storage_errors(output), locket.lock_file(str(fresh(held.lock_file)), timeout=0):
-            fresh_tree(root)
+        with storage_errors(output), job_folder.lock():
+            shared.look_up_tree(root)
             stages = [path for path in root.glob("datasets/*/*") if path.is_dir() and _is_inside(path, root)]
             for folder in [*stages, *(path for path in root.iterdir() if path.is_dir() and path.name != "datasets")]:
                 if not folder.is_symlink():
@@ -125,7 +130,7 @@ def clear(output: Path) -> bool:
         if root.exists():
             raise
         return False  # it was deleted meanwhile
-    held.drop_discarded()
+    job_folder.drop_discarded()
     return True
 
 
@@ -134,9 +139,10 @@ def _is_inside(path: Path, root: Path) -> bool:
 
 
 def delete_folder(folder: Path) -> None:
-    """Delete all of it. Of a link, only the link goes."""
+    """Delete a whole folder. Of a link, only the link goes."""
     with storage_errors(folder):
-        if fresh(folder).is_symlink():
+        shared.look_up([folder])
+        if folder.is_symlink():
             folder.unlink()
         delete_tree(folder)
         try:

@@ -14,5 +14,5 @@ class Outcome:
     failed_runs: dict[str, str] = field(default_factory=dict)
     error: str | None = None  # why there is no result
     draft: Path | None = None  # where the result waits, unless it is in its place already
-    kept: list[Path] = field(default_factory=list)  # the stages that a later job may want
+    cached: list[Path] = field(default_factory=list)  # the stages that a later job may want
     any_read: bool = False

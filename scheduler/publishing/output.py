@@ -4,39 +4,53 @@ from __future__ import annotations
 
 import filecmp
 import json
+import logging
 import os
+import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import locket
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.plots.report import undated
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.checksums import unedited_files
 from percogrid.nodes.store.disk import delete_tree, move, storage_errors
-from percogrid.nodes.store.fresh import fresh, fresh_tree, refresh_all
 from percogrid.nodes.store.results import REPORT_FILE, SUMMARY_FILE, draft_files, read_summary
 from percogrid.nodes.store.stages import USED_FILE, Store
+from percogrid.scheduler.planning.plan import refusal
+
+log = logging.getLogger("percogrid")
 
 SUPERSEDED = ".superseded"
-_LOCK_SECONDS = 2  # clearing kept work holds the lock for a moment
+PROTEIN_RESULT_FILES = (SUMMARY_FILE, "proteins.parquet", "proteins.tsv", REPORT_FILE)
+_LOCK_SECONDS = 2  # clearing the cache holds the lock for a moment
 
 
 class Output:
+    """The folder that a job writes to, with the store of its stages."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.store = Store(folder)
         self.lock_file = self.store.root / "lock"
 
+    def lock(self, timeout: float = 0) -> Any:
+        """The folder's lock. Taking it raises `locket.LockError` if another process holds it for so many seconds."""
+        shared.look_up([self.lock_file])
+        return locket.lock_file(str(self.lock_file), timeout=timeout)
+
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Hold the folder's lock. The system frees it when a job is killed."""
         with storage_errors(self.folder):
-            fresh(self.lock_file).parent.mkdir(parents=True, exist_ok=True)
-            lock = locket.lock_file(str(self.lock_file), timeout=_LOCK_SECONDS)
+            lock = self.lock(_LOCK_SECONDS)
+            self.lock_file.parent.mkdir(parents=True, exist_ok=True)
             try:
                 lock.acquire()
             except locket.LockError as error:
@@ -50,81 +64,137 @@ class Output:
             self._clear_scratch()
             lock.release()
 
+    @contextmanager
+    def claimed_for_job(self, conflicts: Callable[[], list[str]]) -> Iterator[None]:
+        """The frame of every job: hold the lock, refuse if the folder has `conflicts`, and tidy up after success."""
+        with self.claimed():
+            problems = conflicts()  # another job may have finished here since this one was checked
+            if problems:
+                raise refusal(problems)
+            yield
+            self._drop_unused_runs()
+
     def _clear_scratch(self) -> None:
-        """Moved away first: a task of a stopped job may still be writing, and must not adopt half a draft."""
+        """Delete the drafts. They move first: a stopped job's task may still write, and must not adopt half of one."""
         with suppress(OSError):
-            fresh(self.store.scratch).rename(self.store.root / f"discarded-{uuid.uuid4().hex}")
+            shared.look_up([self.store.scratch])
+            self.store.scratch.rename(self.store.root / f"discarded-{uuid.uuid4().hex}")
         self.drop_discarded()
 
     def drop_discarded(self) -> None:
         for folder in self.store.root.glob("discarded-*"):
             delete_tree(folder)
 
-    def publish(self, dataset: str, draft: Path, overwrite: bool) -> Path | None:
-        """Move a finished result into place. Returns where an earlier one was put, if it was kept."""
+    def publish(self, dataset: str, draft: Path, overwrite: bool) -> None:
+        """Move a finished result into its folder. An earlier one is set aside, or with `overwrite` deleted."""
         folder = self.folder / dataset
-        kept = None
         with storage_errors(self.folder):
             if is_same_result(draft, folder):
                 delete_tree(draft)
-                return None
+                return
             _flush(draft)
+            aside = None
             if folder.is_dir() and not any(folder.iterdir()):
                 folder.rmdir()
             elif folder.exists():
-                kept = self.set_aside(dataset)
-                move(folder, kept)
+                aside = self.set_aside(dataset)
+                move(folder, aside)
                 with suppress(OSError):
-                    os.utime(kept)  # `clean` counts its age from now
+                    os.utime(aside)  # `clean` counts its age from now
             try:
                 move(draft, folder)
             except OSError:
-                if kept:
-                    move(kept, folder)
+                if aside:
+                    move(aside, folder)
                 raise
-            if kept and overwrite:
-                kept = delete_result(kept)
-        return kept
+            if aside:
+                _supersede(dataset, aside, delete=overwrite)
+
+    def publish_at_top(self, name: str, draft: Path, overwrite: bool) -> None:
+        """Move a result of proteins straight into the output folder. The summary leaves first and arrives last."""
+        with storage_errors(self.folder):
+            if is_same_result(draft, self.folder):
+                return
+            new_files = [file for file in PROTEIN_RESULT_FILES if (draft / file).exists()]
+            old_files = self._files_to_replace(draft, new_files, overwrite)
+            _flush(draft)
+            aside = self.set_aside(name)
+            aside.mkdir()
+            for file in old_files:
+                shutil.move(self.folder / file, aside)
+            for file in reversed(new_files):
+                (draft / file).rename(self.folder / file)
+            _supersede(name, aside, delete=True)
+
+    def _files_to_replace(self, draft: Path, new_files: Sequence[str], overwrite: bool) -> list[str]:
+        """The files of an earlier result at the top of the folder. Raises UsageError if they may not be replaced."""
+        if would_lose_runs(draft, self.folder):
+            raise UsageError(
+                f"{self.folder}: holds a complete result, which one from incomplete tables does not replace. "
+                "Choose another -o"
+            )
+        summary = read_summary(self.folder)
+        candidates = {*new_files, *(summary.get("files", []) if summary else [])}
+        old = [file for file in PROTEIN_RESULT_FILES if shared.exists(self.folder / file) and file in candidates]
+        is_unfinished = SUMMARY_FILE not in old and all(_is_same_file(draft / file, self.folder / file) for file in old)
+        if old and not (overwrite or is_unfinished):
+            raise UsageError(
+                f"{self.folder}: holds another result ({', '.join(old)}). Add --overwrite to replace it, "
+                "or choose another -o"
+            )
+        return old
 
     def set_aside(self, name: str) -> Path:
         """A free place for a result that is being replaced."""
-        folder = fresh(self.folder / SUPERSEDED)
+        folder = self.folder / SUPERSEDED
+        shared.look_up([folder])
         folder.mkdir(exist_ok=True)
-        return next(path for n in count(1) if not (path := fresh(folder / f"{name}.{n}")).exists())
+        places = (folder / f"{name}.{number}" for number in count(1))
+        return next(place for place in places if not shared.exists(place))
 
-    def keep_only(self, dataset: str, used: Sequence[Path]) -> None:
-        """Note the stages of a dataset's result, and delete its others."""
+    def cache_only(self, dataset: str, stages: Sequence[Path]) -> None:
+        """Note the stages that are cached with a dataset's result, and delete its others."""
         folder = self.store.dataset_folder(dataset)
+        names = {stage.name for stage in stages}
         with storage_errors(self.folder):
-            fresh(folder / USED_FILE).parent.mkdir(parents=True, exist_ok=True)
-            names = {path.name for path in used}
+            shared.look_up([folder / USED_FILE])
+            folder.mkdir(parents=True, exist_ok=True)
             for stage in list(folder.iterdir()):
                 if stage.name not in names and stage.name != USED_FILE:
                     self.store.discard(stage)
             (folder / USED_FILE).write_text(json.dumps(sorted(names)))
 
-    def drop_unused_runs(self) -> None:
+    def _drop_unused_runs(self) -> None:
         """Delete the parsed runs that no result rests on. An unfinished dataset may need any of them."""
+        datasets = self.store.root / "datasets"
+        runs = self.store.root / "runs"
+        shared.look_up([datasets, runs])
         with suppress(OSError, ValueError):
-            datasets = fresh(self.store.root / "datasets").iterdir()
-            used = {name for folder in datasets for name in json.loads(fresh(folder / USED_FILE).read_bytes())}
-            for run in list(fresh(self.store.root / "runs").iterdir()):
+            used = {name for folder in datasets.iterdir() for name in json.loads(shared.read_bytes(folder / USED_FILE))}
+            for run in list(runs.iterdir()):
                 if run.name not in used:
                     self.store.discard(run)
+
+
+def _supersede(name: str, aside: Path, delete: bool) -> None:
+    """Delete a result that was set aside, if asked to, and say where whatever stays of it is."""
+    left = delete_result(aside) if delete else aside
+    if left:
+        log.info("%s: what the folder held before is kept in %s", name, left)
 
 
 def is_same_result(draft: Path, folder: Path) -> bool:
     """Whether the folder already holds every file of the draft. A draft in part is a StorageError."""
     pairs = [(draft / name, folder / name) for name in draft_files(draft)]
-    refresh_all(old for _, old in pairs)
-    return all(old.is_file() and is_same_file(new, old) for new, old in pairs)
+    shared.look_up(old for _, old in pairs)
+    return all(old.is_file() and _is_same_file(new, old) for new, old in pairs)
 
 
-def is_same_file(new: Path, old: Path) -> bool:
-    """Byte for byte, but for the date of a report."""
+def _is_same_file(new: Path, old: Path) -> bool:
+    """Whether two files are equal byte for byte, but for the date of a report."""
     if new.name == REPORT_FILE:
         return undated(new.read_bytes()) == undated(old.read_bytes())
-    return _is_linked(new, old) or filecmp.cmp(new, old, False)
+    return _is_linked(new, old) or filecmp.cmp(new, old, shallow=False)
 
 
 def _is_linked(first: Path, second: Path) -> bool:
@@ -138,17 +208,12 @@ def would_lose_runs(new: Path, old: Path) -> bool:
     return bool(new_summary and old_summary and old_summary["complete"] and not new_summary["complete"])
 
 
-def listed_files(folder: Path) -> list[str]:
-    """The files that a folder's summary says percogrid wrote."""
-    summary = read_summary(folder)
-    return summary.get("files", []) if summary else []
-
-
 def delete_result(folder: Path) -> Path | None:
     """Delete what percogrid wrote there, but no file that has been edited. Returns the folder if anything is left."""
     summary = read_summary(folder)
     listed = set(unedited_files(folder, summary)) if summary else {SUMMARY_FILE}
-    for path in sorted(fresh_tree(folder).rglob("*"), reverse=True):
+    shared.look_up_tree(folder)
+    for path in sorted(folder.rglob("*"), reverse=True):
         if path.relative_to(folder).as_posix() in listed:
             path.unlink()
         elif path.is_dir():

@@ -16,8 +16,8 @@ from percogrid.engine.plots.views import batch_view
 from percogrid.engine.study.outliers import run_figures, standing_out
 from percogrid.engine.study.wording import other_warnings
 from percogrid.engine.summary import RunRecord, Summary
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import move, storage_errors
-from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import REPORT_FILE, read_quality, read_summary
 from percogrid.scheduler.planning.datasets import OVERVIEW
 from percogrid.scheduler.publishing.outcome import Outcome
@@ -34,7 +34,8 @@ _PAGE_MARK = b'<meta name="generator" content="percogrid'
 def write_overview(output: Output, outcomes: Sequence[Outcome]) -> None:
     """Write overview.tsv and overview.html, unless they would stay as they are."""
     with storage_errors(output.folder):
-        found = {path.name: own for path in output.folder.iterdir() if (own := read_summary(path)) and "runs" in own}
+        summaries = {path.name: read_summary(path) for path in output.folder.iterdir()}
+        found = {name: summary for name, summary in summaries.items() if summary and "runs" in summary}
         rows = overview_rows(found, outcomes)
         failed = {outcome.dataset for outcome in outcomes if outcome.error}
         batch = batch_view(
@@ -46,16 +47,17 @@ def write_overview(output: Output, outcomes: Sequence[Outcome]) -> None:
 
 
 def overview_tsv(rows: Sequence[Row]) -> bytes:
+    """The rows as text."""
     table = pa.table({name: [row.get(name) for row in rows] for name in COLUMNS})
     return b"".join(tsv_lines(table.schema, [table], None))
 
 
 def _write_both(output: Output, table: bytes, render_page: Callable[[str], bytes]) -> None:
-    """The page holds the table's checksum. So a table that the user has edited is known, and is set aside."""
-    table_path = fresh(output.folder / f"{OVERVIEW}.tsv")
-    page_path = fresh(output.folder / f"{OVERVIEW}.html")
-    old_table = table_path.read_bytes() if table_path.is_file() else b""
-    old_page = page_path.read_bytes() if page_path.is_file() else b""
+    """Write the table and the page. The page holds the table's checksum, so an edited table is known and set aside."""
+    table_path = output.folder / f"{OVERVIEW}.tsv"
+    page_path = output.folder / f"{OVERVIEW}.html"
+    old_table = table_path.read_bytes() if shared.is_file(table_path) else b""
+    old_page = page_path.read_bytes() if shared.is_file(page_path) else b""
     files = [
         (table_path, table, old_table, _checksum(old_table).encode() in old_page),
         (page_path, render_page(_checksum(table)), old_page, _PAGE_MARK in old_page),
@@ -75,6 +77,7 @@ def _checksum(table: bytes) -> str:
 
 
 def overview_rows(summaries: Mapping[str, Summary], outcomes: Sequence[Outcome]) -> list[Row]:
+    """A row for each dataset, followed by one for each of its runs."""
     failed = {outcome.dataset: outcome for outcome in outcomes if outcome.error}
     sections = {name: _result_rows(name, summary) for name, summary in summaries.items() if name not in failed}
     for name, outcome in failed.items():
@@ -82,10 +85,10 @@ def overview_rows(summaries: Mapping[str, Summary], outcomes: Sequence[Outcome])
         sections[name] = [{"dataset": name, "run": "", "status": "failed", "note": note}]
         sections[name] += [_failed_run(name, *failure) for failure in outcome.failed_runs.items()]
 
-    flags = standing_out({name: run_figures(own) for name, own in summaries.items() if name not in failed})
-    for name, own in flags.items():
+    flags = standing_out({name: run_figures(summary) for name, summary in summaries.items() if name not in failed})
+    for name, by_run in flags.items():
         for row in sections[name][1:]:
-            row["outlier"] = "; ".join(own.get(row["run"], []))
+            row["outlier"] = "; ".join(by_run.get(row["run"], []))
     return [row for name in sorted(sections) for row in sections[name]]
 
 
@@ -100,12 +103,15 @@ def _result_rows(name: str, summary: Summary) -> list[Row]:
         }
         for run in summary["runs"]
     ]
+    note = "NOT TRUSTED; " if summary["trusted"] is False else ""
+    warnings = other_warnings(summary["findings"])
+    if warnings:
+        note += f"{len(warnings)} warning(s)"
     whole = {
         "dataset": name,
         "run": "",
         "status": "done" if summary["complete"] else "incomplete",
-        "note": "NOT TRUSTED; " * (summary["trusted"] is False)
-        + (f"{len(warnings)} warning(s)" if (warnings := other_warnings(summary["findings"])) else ""),
+        "note": note,
         **_figures(summary, sum(run["spectra"] for run in runs)),
     }
     return [whole, *runs, *(_failed_run(name, run["name"], run["error"]) for run in summary["missing_runs"])]

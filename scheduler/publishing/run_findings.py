@@ -13,14 +13,16 @@ from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.study.wording import some_of
 from percogrid.engine.summary import Leak, UnfairDecoys
 from percogrid.nodes.store.parts import ParsedRun
+from percogrid.scheduler.steps.compare import SearchLayout
 from percogrid.scheduler.steps.estimate import Level
+from percogrid.scheduler.steps.score import Scored
 from percogrid.scheduler.steps.train import Trained
 
 _REPEATED_RUN = warning("repeated-run", "holds the same PSMs as another run of this dataset, and both are counted.")
 
 
 def psm_findings(psms: Level, models: Sequence[Trained]) -> list[Finding]:
-    """Those of the dataset's PSMs, with the decoy ratio that the data show if it would mend an imbalance."""
+    """The findings on the PSMs, with the decoy ratio that the data show if it would mend an imbalance."""
     ratio = psms.summary.get("decoy_ratio_shown")
     # Another ratio makes up for a database of another size, and not for one of another build.
     if not ratio or any(model.findings["unfair"] for model in models):
@@ -34,7 +36,21 @@ def psm_findings(psms: Level, models: Sequence[Trained]) -> list[Finding]:
     ]
 
 
-def imbalanced_runs(psms: Level, sigmas: Sequence[float]) -> list[bool]:
+def findings_of_runs(
+    layout: SearchLayout, models: Sequence[Trained], scored: Scored, psms: Level, is_saved: bool
+) -> list[Finding]:
+    """The findings on every search of every run. `is_saved` says that the model was trained by an earlier job."""
+    searches = layout.parsed if layout.is_combined else layout.first_searches  # a sole search has its run's name
+    imbalanced = _imbalanced_runs(psms, [sigmas for run in scored.runs for sigmas in run.scores["imbalance"]])
+    found = [
+        _of_search(search, model, is_saved, is_imbalanced)
+        for search, model, is_imbalanced in zip(searches, models, imbalanced, strict=True)
+    ]
+    run_names = [name for name, positions in layout.by_run.items() for _ in positions]
+    return _named(searches, run_names, found)
+
+
+def _imbalanced_runs(psms: Level, sigmas: Sequence[float]) -> list[bool]:
     """Which runs contradict the decoy ratio, given by how many standard deviations each does.
 
     None is named where all do and the dataset's own finding says so.
@@ -45,8 +61,8 @@ def imbalanced_runs(psms: Level, sigmas: Sequence[float]) -> list[bool]:
     return [value > sigmas_among(LOPSIDED_SIGMAS, len(sigmas)) for value in sigmas]
 
 
-def findings_of_run(run: ParsedRun, model: Trained, is_saved: bool, is_imbalanced: bool) -> list[FileFinding]:
-    """`is_saved` says that the model was trained by an earlier job."""
+def _of_search(run: ParsedRun, model: Trained, is_saved: bool, is_imbalanced: bool) -> list[FileFinding]:
+    """The findings of reading and training one search of a run."""
     found = list(_of_model(run, model, is_saved))
     if is_imbalanced:
         found.append(IMBALANCED_RUN)
@@ -83,7 +99,7 @@ def _of_model(run: ParsedRun, model: Trained, is_saved: bool) -> Iterator[Findin
 
 
 def unfair_decoys(unfair: UnfairDecoys, leaks: Sequence[Leak]) -> Finding:
-    """A failure if the engine's own score is affected, since leaving features out cannot mend that."""
+    """The finding on unfair decoys. It is a failure if the engine's score is affected, which no omission can mend."""
     first = unfair["traits"][0]
     kinds = " and ".join(", ".join(trait["kind"] for trait in unfair["traits"]).rsplit(", ", 1))
     message = (
@@ -104,7 +120,7 @@ def unfair_decoys(unfair: UnfairDecoys, leaks: Sequence[Leak]) -> Finding:
     )
 
 
-def named(runs: Sequence[ParsedRun], names: Sequence[str], found: Sequence[Sequence[FileFinding]]) -> list[Finding]:
+def _named(runs: Sequence[ParsedRun], names: Sequence[str], found: Sequence[Sequence[FileFinding]]) -> list[Finding]:
     """A record for each run, or just one where all runs of a file or of the dataset have the same finding.
 
     `names` are those of the runs in the result, which several searches of one spectrum file share.

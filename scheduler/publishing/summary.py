@@ -4,41 +4,51 @@ from __future__ import annotations
 
 import platform
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from percogrid.engine.confidence.checks import OF_DECOY_COUNTS
 from percogrid.engine.confidence.classes import check_classes, class_rates
-from percogrid.engine.findings import Finding, warning
-from percogrid.engine.rescoring.model import Model
+from percogrid.engine.findings import Finding, about, failure, warning
 from percogrid.engine.rescoring.sample import FOLDS
 from percogrid.engine.settings import Settings
-from percogrid.engine.summary import Counts, DerivedFeatures, Ledger, MissingRun, RunRecord, SkippedInput, Summary
+from percogrid.engine.summary import Counts, MissingRun, SkippedInput, Summary
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION, VERSION
-from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.store.results import RESULT_FORMAT, settings_record
-from percogrid.nodes.tasks.tabulate import PublishedRun
-from percogrid.scheduler.publishing.run_findings import findings_of_run, imbalanced_runs, named, psm_findings
-from percogrid.scheduler.steps.by_run import Study
-from percogrid.scheduler.steps.compare import Lineup
-from percogrid.scheduler.steps.estimate import Level
+from percogrid.nodes.tasks.scored_tables import ParsedTable
+from percogrid.scheduler.publishing.inheritance import Inheritance
+from percogrid.scheduler.publishing.run_findings import findings_of_runs, psm_findings
+from percogrid.scheduler.publishing.run_records import run_records, search_records
+from percogrid.scheduler.steps.by_run import RunCounts
+from percogrid.scheduler.steps.compare import SearchLayout
+from percogrid.scheduler.steps.estimate import Contribution, Level
 from percogrid.scheduler.steps.infer import Proteins
-from percogrid.scheduler.steps.tabulate import Gathered
+from percogrid.scheduler.steps.read import Reading
+from percogrid.scheduler.steps.recipe import Recipe
+from percogrid.scheduler.steps.score import Scored
+from percogrid.scheduler.steps.scored_tables import GivenPeptides
+from percogrid.scheduler.steps.tabulate import Tables
 from percogrid.scheduler.steps.train import Trained
 
+# The settings that bear on a result of scored tables.
+_OF_PROTEINS = ("decoy_pattern", "decoy_ratio", "fdr", "pep_method", "seed", "strict", "fail_on", "proteins")
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Identified:
-    """What the passes over a dataset have found."""
+    """What the pipeline has found, up to the peptides."""
 
+    layout: SearchLayout
+    models: list[Trained]
+    scored: Scored
     psms: Level
-    peptides: Gathered
-    runs: list[PublishedRun]
-    proteins: Proteins | None
+    contributions: dict[str, Contribution]
+    tables: Tables
 
 
 def versions() -> dict[str, str | int]:
@@ -51,67 +61,91 @@ def versions() -> dict[str, str | int]:
     }
 
 
-def dataset_summary(
-    name: str,
-    settings: Settings,
-    saved: Model | None,
-    lineup: Lineup,
-    failed: dict[str, str],
-    skipped: list[SkippedInput],
-    models: Sequence[Trained],
-    found: Identified,
-) -> Summary:
-    """It has a record for each search of each run, which `add_searches` unites if a run has several."""
-    runs = lineup.runs if lineup.is_combined else lineup.leaders
-    peptides = found.peptides.level
-    proteins = found.proteins
-    counted = found.peptides.ranges
-    classes = class_rates((own for part in counted for own in part["classes"]), settings.decoy_ratio)
-    classes = classes if settings.has_competition else []
-    imbalanced = imbalanced_runs(found.psms, [own["lopsided"] for own in found.runs])
-    of_runs = [
-        findings_of_run(run, model, saved is not None, is_imbalanced)
-        for run, model, is_imbalanced in zip(runs, models, imbalanced, strict=True)
-    ]
-    run_names = [run for run, searches in lineup.files.items() for _ in searches]
+def dataset_summary(name: str, recipe: Recipe, reading: Reading, found: Identified) -> Summary:
+    """The summary of a rescored dataset, up to its peptides."""
+    settings = recipe.settings
+    layout = found.layout
+    models = found.models
+    psms = _checked_by_search(found.psms, found.contributions)
+    peptides = found.tables.peptides.level
+    class_counts = (count for gathered in found.tables.peptides.ranges for count in gathered["classes"])
+    classes = class_rates(class_counts, settings.decoy_ratio) if settings.has_competition else []
+    failed = sorted(reading.failed.items())
+    skipped = [SkippedInput(path=str(path), reason=reason) for path, reason in reading.strays] + layout.skipped
     findings = [
-        *psm_findings(found.psms, models),
+        *psm_findings(psms, models),
         *peptides.findings,
         *check_classes(classes, settings.fdr_groups),
-        *(_missing_run(run, failed[run]) for run in sorted(failed)),
+        *(_missing_run(run, error) for run, error in failed),
         *(warning("skipped-input", f"Passed over {Path(file['path']).name}: {file['reason']}.") for file in skipped),
-        *named(runs, run_names, of_runs),
-        *(proteins.findings if proteins else ()),
+        *findings_of_runs(layout, models, found.scored, psms, is_saved=recipe.saved_model is not None),
+        *_unmatched_accessions(layout, has_proteins=found.tables.evidence is not None),
     ]
-    shared = models[0].summary.copy() if len({model.stage for model in models}) == 1 else None
-    summary = new_summary(
+    summary = _new_summary(
         name,
         findings,
-        missing_runs=[{"name": run, "error": failed[run]} for run in sorted(failed)],
-        psms_read=sum(run.contents["psms"] for run in runs),
-        counts={"psms": found.psms.summary["accepted"], "peptides": peptides.summary["accepted"]},
-        settings=settings_record(settings, saved),
+        missing_runs=[{"name": run, "error": error} for run, error in failed],
+        psms_read=sum(search.contents["psms"] for search in layout.parsed),
+        counts={"psms": psms.summary["accepted"], "peptides": peptides.summary["accepted"]},
+        settings=settings_record(settings, recipe.saved_model),
     )
+    shared_model = models[0].summary.copy() if len({model.stage for model in models}) == 1 else None
     summary |= {
         "skipped_inputs": skipped,
-        "runs": [
-            _run_record(run, own["counts"], _ledger(run, own["rows"]), model, not shared)
-            for run, own, model in zip(runs, found.runs, models, strict=True)
-        ],
-        "model": shared,
-        "weights": shared.pop("weights") if shared else _mean_weights(models),
-        "psms": found.psms.summary,
+        "runs": run_records(layout, models, found.scored, found.tables.psms),
+        "model": shared_model,
+        "weights": shared_model.pop("weights") if shared_model else _mean_weights(models),
+        "psms": psms.summary,
         "peptides": peptides.summary,
         "classes": classes,
     }
-    if proteins:
-        summary["counts"]["proteins"] = proteins.summary["accepted"]
-        summary["proteins"] = proteins.summary
-        summary["fido"] = proteins.fido
+    if found.contributions:
+        summary["searches"] = search_records(layout, found.scored, found.contributions)
     return summary
 
 
-def new_summary(
+def scored_tables_summary(
+    name: str, settings: Settings, tables: Sequence[ParsedTable], peptides: GivenPeptides, inherited: Inheritance
+) -> Summary:
+    """The summary of tables that were scored already, up to their peptides."""
+    recorded = settings_record(settings, None)
+    rule = peptides.evidence.rule
+    summary = _new_summary(
+        name,
+        [*inherited.findings, *peptides.findings],
+        missing_runs=inherited.missing_runs,
+        psms_read=sum(table.contents["rows"] for table in tables),
+        counts={},
+        settings={setting: recorded[setting] for setting in _OF_PROTEINS},
+    )
+    summary |= {
+        "peptides_read": rule.peptides,
+        "peptide_peps": "as given" if peptides.keeps_peps else "estimated from the scores",
+        "inputs": [table.input for table in tables],
+        "decoy_marks": [mark.record() for mark in rule.marks],
+    }
+    return summary
+
+
+def add_proteins(summary: Summary, proteins: Proteins) -> None:
+    """Add what protein inference found."""
+    summary["findings"] += proteins.findings
+    summary["counts"]["proteins"] = proteins.summary["accepted"]
+    summary["proteins"] = proteins.summary
+    summary["fido"] = proteins.fido
+
+
+def add_run_counts(summary: Summary, counts: RunCounts) -> None:
+    """Add each run's quality, peptides and proteins, and how the runs overlap."""
+    for number, run in enumerate(summary["runs"]):
+        run["quality"] = counts.measures[number]
+        run["counts"]["peptides"] = counts.peptides[number]
+        if counts.proteins:
+            run["counts"]["proteins"] = {"0.01": counts.proteins[number]}
+    summary["overlap"] = counts.overlap
+
+
+def _new_summary(
     dataset: str,
     findings: list[Finding],
     *,
@@ -139,65 +173,38 @@ def new_summary(
     }
 
 
+def _checked_by_search(psms: Level, contributions: Mapping[str, Contribution]) -> Level:
+    """The PSMs with the decoy checks of each search alone. Searches whose decoys differ skew those of a combination."""
+    if not contributions:
+        return psms
+    findings = [finding for finding in psms.findings if finding["code"] not in OF_DECOY_COUNTS]
+    ratios = set()
+    for search, contribution in contributions.items():
+        alone = contribution.alone.psms
+        of_decoys = [finding for finding in alone.findings if finding["code"] in OF_DECOY_COUNTS]
+        findings += [about(f"In the search {search}", finding) for finding in of_decoys]
+        ratios.add(alone.summary.get("decoy_ratio_shown"))
+    ratio = ratios.pop() if len(ratios) == 1 else None
+    return replace(psms, findings=findings, summary={**psms.summary, "decoy_ratio_shown": ratio})
+
+
+def _unmatched_accessions(layout: SearchLayout, has_proteins: bool) -> list[Finding]:
+    # A peptide that only one search finds would make each of a protein's names a group of its own.
+    finding = failure if has_proteins else warning
+    return [
+        finding(
+            "unmatched-accessions",
+            f"The searches {first} and {second} find the same peptides, but name hardly any protein alike. Nothing "
+            "tells which accessions are one protein, so it would be listed under two names.",
+            "Search the same FASTA with both engines, or give --no-proteins.",
+        )
+        for first, second in layout.unmatched
+    ]
+
+
 def _missing_run(run: str, error: str) -> Finding:
     message = f"Run {run!r} is missing from this dataset: {error.removesuffix('.')}."
     return {**warning("missing-run", message, "Mend its file or leave it out, and run the job again."), "run": run}
-
-
-def add_study(summary: Summary, study: Study) -> None:
-    """Each run's quality, peptides and proteins, and how the runs overlap."""
-    for at, run in enumerate(summary["runs"]):
-        run["quality"] = study.measures[at]
-        run["counts"]["peptides"] = study.run_peptides[at]
-        if study.run_proteins:
-            run["counts"]["proteins"] = {"0.01": study.run_proteins[at]}
-    summary["overlap"] = study.overlap
-
-
-def _ledger(run: ParsedRun, kept: int) -> Ledger:
-    """The rows read are counted as they are read, and those kept as they are written."""
-    dropped = {**run.contents["dropped"], "lost competition": run.contents["psms"] - kept}
-    read = run.contents["psms"] + sum(run.contents["dropped"].values())
-    return {
-        "read": read,
-        "kept": kept,
-        "dropped": {reason: count for reason, count in sorted(dropped.items()) if count},
-    }
-
-
-def _run_record(run: ParsedRun, counts: dict[str, Counts], rows: Ledger, model: Trained, is_own: bool) -> RunRecord:
-    contents = run.contents
-    read = run.contents["understanding"]
-    ignored = set(map(str.casefold, run.ignored))
-    record: RunRecord = {
-        "name": run.name,
-        "inputs": run.inputs,
-        "format": read["format"],
-        "engine": read["engine"],
-        "retention_unit": read["retention_unit"],
-        "spectrum_file": contents["spectrum_file"] if contents["is_cut"] else read["spectrum_file"],
-        "spectrum_is": read["spectrum_is"],
-        "decoys_told_by": read["decoys_told_by"],
-        "has_proteins": read["has_proteins"],
-        "adjustments": read["adjustments"],
-        "left_out": read["left_out"]
-        | {name: "--ignore-feature" for name in contents["features"] if name.casefold() in ignored},
-        "psms_read": contents["psms"],
-        "decoys_read": contents["decoys"],
-        "spectra": contents["spectra"],
-        "decoy_mark": contents["decoy_mark"],
-        "fragment_tolerance": contents["fragment_tolerance"],
-        "derived_features": _derived_features(run),
-        "leaks": list(run.leaks),
-        "rows": rows,
-        "counts": counts,
-    }
-    if is_own:
-        record["model"] = model.summary
-    unfair = model.unfair_decoys(run)
-    if unfair:
-        record["unfair_decoys"] = unfair
-    return record
 
 
 def _mean_weights(models: Sequence[Trained]) -> dict[str, list[float]]:
@@ -207,12 +214,3 @@ def _mean_weights(models: Sequence[Trained]) -> dict[str, list[float]]:
         for feature, folds in model.summary["weights"].items():
             weights[feature].append(np.reshape(folds, (-1, FOLDS)).mean(axis=0))
     return {feature: np.mean(folds, axis=0).tolist() for feature, folds in weights.items()}
-
-
-def _derived_features(run: ParsedRun) -> DerivedFeatures | None:
-    if run.derivation is None:
-        return None
-    outcome = run.derivation["outcome"]
-    unfair = {leak["feature"] for leak in run.leaks}
-    used = [name for name in outcome["used"] if name not in unfair]
-    return {**outcome, "used": used, "unfair": [name for name in outcome["used"] if name in unfair]}

@@ -7,21 +7,22 @@ from pathlib import Path
 
 import locket
 
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.checksums import unedited_files
 from percogrid.nodes.store.disk import storage_errors
-from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.publishing.kept_work import Usage, files_under
 from percogrid.scheduler.publishing.output import SUPERSEDED, Output, delete_result, would_lose_runs
 
 
 def superseded_results(output: Path) -> list[Usage]:
-    """Each with what deleting it would free: no file of the user's, and no table that a newer result links to.
+    """The replaced results, each with what deleting it would free.
 
-    A complete result is left out while the one in its place is incomplete.
+    That is no file of the user's, and no table that a newer result links to. A complete result is left out while the
+    one in its place is incomplete.
     """
-    aside = fresh(output / SUPERSEDED)
-    if aside.is_symlink() or not aside.is_dir():
+    aside = output / SUPERSEDED
+    if not shared.is_folder(aside) or aside.is_symlink():
         return []
     inside = f"{aside}{os.sep}"
     counted = {status.st_ino for path, status in files_under(output) if not path.startswith(inside)} - {0}
@@ -30,19 +31,20 @@ def superseded_results(output: Path) -> list[Usage]:
         summary = None if folder.is_symlink() else read_summary(folder)
         if summary and not would_lose_runs(output / summary["dataset"], folder):
             written = {str(folder / name) for name in unedited_files(folder, summary)}
-            own = [status for path, status in files_under(folder) if path in written and status.st_ino not in counted]
-            counted |= {status.st_ino for status in own} - {0}
-            found.append(Usage(folder, 0, sum(status.st_size for status in own), folder.stat().st_mtime))
+            freed = [status for path, status in files_under(folder) if path in written and status.st_ino not in counted]
+            counted |= {status.st_ino for status in freed} - {0}
+            found.append(Usage(folder, 0, sum(status.st_size for status in freed), folder.stat().st_mtime))
     return found
 
 
 def delete_superseded(folder: Path) -> bool:
     """Delete what percogrid wrote there. False if a job is using the output folder."""
-    lock_file = Output(folder.parent.parent).lock_file
+    output = Output(folder.parent.parent)
     try:
         with storage_errors(folder):
-            fresh(lock_file).parent.mkdir(exist_ok=True)
-            with locket.lock_file(str(lock_file), timeout=0):
+            lock = output.lock()
+            output.lock_file.parent.mkdir(exist_ok=True)
+            with lock:
                 delete_result(folder)
     except locket.LockError:
         return False

@@ -1,1 +1,1 @@
-"""A dataset's steps, each a list of tasks."""
+"""The steps of `scheduler/pipeline.py`. Each module plans the tasks of its namesake in `nodes/tasks/`."""

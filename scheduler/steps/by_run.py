@@ -1,4 +1,7 @@
-"""The steps from a dataset's finished tables to its table of proteins by run, and the files behind its pages."""
+"""Count the accepted peptides and proteins of each run, and make the files behind the pages that compare runs.
+
+The counting is in `engine/study/by_run.py`, and a run's quality in `engine/study/quality.py`.
+"""
 
 from __future__ import annotations
 
@@ -22,65 +25,80 @@ from percogrid.nodes.tasks.fasta import write_sequences
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.exchange import count_partitions, exchange
-from percogrid.scheduler.steps.tabulate import Gathered, Published
+from percogrid.scheduler.steps.tabulate import Tables
 
 
-@dataclass
-class Study:
+@dataclass(kw_only=True)
+class RunCounts:
     """What is known of a dataset run by run, and the files that its result gains."""
 
     measures: list[RunMeasures]
+    peptides: list[Counts]  # those of the dataset's list that a run has an accepted PSM of
+    proteins: list[int] | None = None
+    overlap: dict[str, list[int]]  # by level: how many are in 1, 2, 3… runs
     tables: dict[str, list[Path]]
-    overlap: dict[str, list[int]]
     files: dict[str, Path]
-    run_peptides: list[Counts]  # those of the dataset's list that a run has an accepted PSM of
-    run_proteins: list[int] | None = None
 
 
-def study_runs(steps: Steps, published: Published, gathered: Gathered, proteins: Stage | None) -> Study:
-    files, others = _for_pages(steps, published, gathered, proteins)
-    counted = [proteins.next("cells", stage.key) for stage in gathered.stages] if proteins else []
-    counting = [
-        steps.task(count_cells, stage, source, proteins, len(published.runs))
-        for stage, source in zip(counted, gathered.stages, strict=False)
-        if proteins
-    ]
-    adding = steps.task(add_presence, gathered.stages[0].next("presence"), gathered.stages)
-    tasks: list[Task[Any]] = [adding, *others]
-    (of_peptides, *_), sizes = steps.run_beside("Comparing the runs", tasks, counting)
-    measures: list[RunMeasures] = [
-        {**run["measures"], "peptides": held, "peptides_alone": alone}
-        for run, held, alone in zip(published.runs, of_peptides["held"], of_peptides["alone"], strict=True)
-    ]
-    tables = {"peptide_runs": [stage / PEPTIDE_RUNS_FILE for stage in gathered.stages]}
-    run_peptides = [
-        {"0.01": strictly, "0.05": loosely}
-        for strictly, loosely in zip(of_peptides["held"], of_peptides["held_at_five_percent"], strict=True)
-    ]
-    study = Study(measures, tables, {"peptides": of_peptides["in_runs"]}, files, run_peptides)
+def count_by_run(steps: Steps, tables: Tables, proteins: Stage | None) -> RunCounts:
+    """Count by run. `proteins` is the stage of the protein table, if there is one."""
+    gathered = tables.peptides.stages
+    runs = tables.psms.runs
+    files, page_tasks = _for_pages(steps, tables, proteins)
+    cells = []
+    counting = []
     if proteins:
-        cells = [stage / CELLS_FILE for stage in counted]
-        count = count_partitions(steps, 2 * sum(sizes))
-        ranges = exchange(steps, counted[0], list(zip(cells, sizes, strict=True)), count)
-        stages = [counted[0].next("protein-runs", at, count) for at in range(count)]
-        names = gathered.plan.run_names
-        writing = [steps.task(write_protein_runs, *own, proteins, names) for own in zip(stages, ranges, strict=True)]
-        steps.run("Counting proteins by run", writing)
-        of_groups = steps.one("Comparing the runs' proteins", add_presence, stages[0].next("presence"), stages)
-        tables["protein_runs"] = [stage / ROWS_FILE for stage in stages]
-        study.overlap["proteins"] = of_groups["in_runs"]
-        study.run_proteins = of_groups["held"]
-    return study
+        cells = [proteins.next("cells", source.key) for source in gathered]
+        counting = [
+            steps.task(count_cells, stage, source, proteins, len(runs))
+            for stage, source in zip(cells, gathered, strict=True)
+        ]
+    tasks: list[Task[Any]] = [steps.task(add_presence, gathered[0].next("presence"), gathered), *page_tasks]
+    (peptides, *_), cell_sizes = steps.run_beside("Comparing the runs", tasks, counting)
+    counts = RunCounts(
+        measures=[
+            {**run["measures"], "peptides": found, "peptides_alone": alone}
+            for run, found, alone in zip(runs, peptides["found"], peptides["alone"], strict=True)
+        ],
+        peptides=[
+            {"0.01": strictly, "0.05": loosely}
+            for strictly, loosely in zip(peptides["found"], peptides["found_at_five_percent"], strict=True)
+        ],
+        overlap={"peptides": peptides["in_runs"]},
+        tables={"peptide_runs": [stage / PEPTIDE_RUNS_FILE for stage in gathered]},
+        files=files,
+    )
+    if proteins:
+        stages = _write_protein_runs(steps, cells, cell_sizes, proteins, tables.peptides.plan.run_names)
+        groups = steps.run_one("Comparing the runs' proteins", add_presence, stages[0].next("presence"), stages)
+        counts.tables["protein_runs"] = [stage / ROWS_FILE for stage in stages]
+        counts.overlap["proteins"] = groups["in_runs"]
+        counts.proteins = groups["found"]
+    return counts
 
 
-def _for_pages(
-    steps: Steps, published: Published, gathered: Gathered, proteins: Stage | None
-) -> tuple[dict[str, Path], list[Task[None]]]:
-    """The files that only the pages read, and the tasks that make those which are not there yet."""
-    plan = gathered.plan
-    quality = gathered.stages[0].next("quality")
+def _write_protein_runs(
+    steps: Steps, cells: list[Stage], sizes: list[int], proteins: Stage, run_names: Stage
+) -> list[Stage]:
+    """Add up what the ranges of the peptides give each group in each run. Returns a stage for each range of groups."""
+    files = [(stage / CELLS_FILE, size) for stage, size in zip(cells, sizes, strict=True)]
+    count = count_partitions(steps, 2 * sum(sizes))
+    stages = [cells[0].next("protein-runs", number, count) for number in range(count)]
+    tasks = [
+        steps.task(write_protein_runs, stage, rows, proteins, run_names)
+        for stage, rows in zip(stages, exchange(steps, cells[0], files, count), strict=True)
+    ]
+    steps.run("Counting proteins by run", tasks)
+    return stages
+
+
+def _for_pages(steps: Steps, tables: Tables, proteins: Stage | None) -> tuple[dict[str, Path], list[Task[None]]]:
+    """The files that only the pages read, and the tasks that make them."""
+    plan = tables.peptides.plan
+    gathered = tables.peptides.stages
+    quality = gathered[0].next("quality")
     files = {QUALITY_FILE: quality / QUALITY_FILE}
-    tasks = [steps.task(write_quality, quality, published.stages, gathered.stages, plan.paired)]
+    tasks = [steps.task(write_quality, quality, tables.psms.stages, gathered, plan.paired)]
     if proteins and plan.database:
         sequences = proteins.next("sequences", plan.database.stage.key)
         tasks.append(steps.task(write_sequences, sequences, proteins, plan.database.stage))

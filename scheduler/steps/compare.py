@@ -1,141 +1,223 @@
-"""Sort a dataset's inputs by the spectra that they hold, so that no spectrum is counted twice."""
+"""Compare a dataset's inputs, and sort them into runs and searches, so that no spectrum is counted twice.
+
+`engine/loading/same_spectra.py` tells which inputs hold the same spectra. In `engine/combining/`, `one_search.py` tells
+which of those are one search saved twice, and `spellings.py` unites the searches' accessions and modifications.
+"""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from percogrid.engine.arrays import components
 from percogrid.engine.formats.searches.pin import PIN_FORMAT
+from percogrid.engine.naming.decoys import DecoyMark, marks_in
 from percogrid.engine.rescoring.columns import essential_features
+from percogrid.engine.settings import Settings
 from percogrid.engine.summary import SkippedInput
 from percogrid.nodes.store.parts import ParsedRun, bytes_of, sketch_name
-from percogrid.nodes.tasks.compare import find_repeats, find_same_spectra
+from percogrid.nodes.tasks.compare import (
+    SearchWords,
+    Spelling,
+    find_repeats,
+    find_same_spectra,
+    list_words,
+    unite_words,
+)
 from percogrid.scheduler.planning.datasets import free_name
 from percogrid.scheduler.planning.search_names import input_names, input_of, name_together, own_words, words_of
 from percogrid.scheduler.steps.dispatch import Steps
 
-Kind = frozenset[str]  # the features that runs must have in common to share a model
+FeatureSet = frozenset[str]  # the features that runs must have in common to share a model
 
 
-@dataclass(frozen=True)
-class Lineup:
-    """What was read of a dataset, by spectrum file and by search. Both list positions in `runs`."""
+@dataclass(frozen=True, kw_only=True)
+class SearchLayout:
+    """The runs of a dataset, each with its one or more searches.
 
-    runs: list[ParsedRun]
-    files: dict[str, list[int]]  # by the name that each has as a run of the result
-    searches: dict[str, list[int]]  # the runs of one share a model
-    skipped: list[SkippedInput]
+    A run is a spectrum file. A search is one engine with one set of parameters, and may cover many runs. Each entry
+    of `parsed` is one search of one run, and `by_run` and `by_search` list positions in it.
+    """
+
+    parsed: list[ParsedRun]  # the searches of a run are neighbours, in the order of `by_run`
+    by_run: dict[str, list[int]]  # by the name that the run has in the result
+    by_search: dict[str, list[int]]
+    slice_groups: list[int]  # for each search; searches of slices of one database have the same number
+    skipped: list[SkippedInput] = field(default_factory=list)  # inputs that repeat another
+    spelling: Spelling | None = None  # only where searches are combined
+    unmatched: list[tuple[str, str]] = field(default_factory=list)  # searches that name the same proteins otherwise
 
     @property
     def is_combined(self) -> bool:
-        return len(self.files) < len(self.runs)
+        """Whether any run has several searches."""
+        return len(self.by_run) < len(self.parsed)
 
     @property
-    def leaders(self) -> list[ParsedRun]:
-        """The first search of each spectrum file, under the name of that file."""
-        return [replace(self.runs[own[0]], name=name) for name, own in self.files.items()]
+    def first_searches(self) -> list[ParsedRun]:
+        """The first search of each run, under the name of that run."""
+        return [replace(self.parsed[positions[0]], name=name) for name, positions in self.by_run.items()]
 
-    def blamed(self, errors: dict[str, str]) -> dict[str, str]:
-        """The errors by the names under which the runs were read."""
-        names = {name: [self.runs[at].name for at in own] for name, own in self.files.items()}
-        return {own: error for name, error in errors.items() for own in names.get(name, [name])}
+    @property
+    def names_proteins(self) -> bool:
+        return any(search.contents["understanding"]["has_proteins"] for search in self.parsed)
+
+    @property
+    def decoy_marks(self) -> list[DecoyMark]:
+        return _decoy_marks(self.parsed)
+
+    def at(self, positions: Sequence[int]) -> list[ParsedRun]:
+        return [self.parsed[position] for position in positions]
+
+    def alone(self, search: str) -> SearchLayout:
+        """The layout of a dataset that had only this search."""
+        parsed = self.at(self.by_search[search])
+        return SearchLayout(
+            parsed=parsed,
+            by_run={run.name: [position] for position, run in enumerate(parsed)},
+            by_search={search: list(range(len(parsed)))},
+            slice_groups=[0],
+        )
 
 
-def line_up(steps: Steps, runs: list[ParsedRun], allows_same_spectra: bool) -> Lineup:
-    """Of one search in several files, one file is kept. Different searches of the same spectra stay together."""
+def compare_runs(steps: Steps, parsed: list[ParsedRun], settings: Settings) -> SearchLayout:
+    """Lay out what was read. Of one search in several files, one is kept. Searches of the same spectra are one run."""
     # By content, so that the names have no say while anything else has.
-    runs = sorted(runs, key=lambda run: (-run.contents["spectra"], run.contents["fingerprint"], run.name))
-    groups = [[run] for run in runs] if allows_same_spectra or len(runs) < 2 else _by_spectra(steps, runs)
+    parsed = sorted(parsed, key=lambda run: (-run.contents["spectra"], run.contents["fingerprint"], run.name))
+    is_compared = len(parsed) > 1 and not settings.allow_same_spectra
+    groups = _by_spectra(steps, parsed) if is_compared else [[run] for run in parsed]
     kept, skipped = _without_repeats(steps, groups)
-    wishes = [name_together(own) if len(group) > 1 else own[0].name for own, group in zip(kept, groups, strict=True)]
-    rivals = Counter(map(str.casefold, wishes))
-    taken = {run.name.casefold() for group in kept for run in group}
-    named = {}
-    for wish, group in sorted(zip(wishes, kept, strict=True), key=lambda pair: min(run.name for run in pair[1])):
-        own = {run.name.casefold() for run in group}
-        is_free = rivals[wish.casefold()] == 1 and wish.casefold() not in taken - own
-        named[wish if is_free else min(run.name for run in group)] = group
-    order = {run.name: at for at, run in enumerate(sorted(runs, key=lambda run: run.name))}
-    lined = list[ParsedRun]()
-    files = {}
-    for name, group in sorted(named.items(), key=lambda pair: min(order[run.name] for run in pair[1])):
-        files[name] = list(range(len(lined), len(lined) + len(group)))
-        lined += group
-    return Lineup(_numbered(lined), files, _by_search(lined, list(files.values())), skipped)
+    ordered: list[ParsedRun] = []
+    by_run = {}
+    for name, searches in _named_runs(groups, kept).items():
+        by_run[name] = list(range(len(ordered), len(ordered) + len(searches)))
+        ordered += searches
+    by_search = _by_search(ordered, list(by_run.values()))
+    layout = SearchLayout(
+        parsed=_numbered(ordered),
+        by_run=by_run,
+        by_search=by_search,
+        slice_groups=list(range(len(by_search))),
+        skipped=skipped,
+    )
+    return _with_one_spelling(steps, layout) if layout.is_combined else layout
 
 
-def _by_spectra(steps: Steps, runs: list[ParsedRun]) -> list[list[ParsedRun]]:
-    stage = steps.stage("same-spectra", [run.key for run in runs])
-    described = [(run.stage / sketch_name(run.contents["number"]), run.contents["features"]) for run in runs]
-    pairs = np.array(steps.one("Comparing the runs' spectra", find_same_spectra, stage, described), np.int64)
+def _by_spectra(steps: Steps, parsed: list[ParsedRun]) -> list[list[ParsedRun]]:
+    """Groups of the inputs that hold the same spectra."""
+    stage = steps.stage("same-spectra", [run.key for run in parsed])
+    sketches = [(run.stage / sketch_name(run.contents["number"]), run.contents["features"]) for run in parsed]
+    pairs = steps.run_one("Comparing the runs' spectra", find_same_spectra, stage, sketches)
     groups = defaultdict(list)
-    for head, run in zip(components(len(runs), *pairs.reshape(-1, 2).T).tolist(), runs, strict=True):
-        groups[head].append(run)
+    for number, run in zip(_linked(len(parsed), pairs), parsed, strict=True):
+        groups[number].append(run)
     return list(groups.values())
 
 
-def _kind(run: ParsedRun) -> Kind:
+def _linked(count: int, pairs: Sequence[tuple[int, int]]) -> list[int]:
+    """A number for each of so many things, the same for all that these pairs link."""
+    first, second = np.array(pairs, np.int64).reshape(-1, 2).T
+    numbers: list[int] = components(count, first, second).tolist()
+    return numbers
+
+
+def _feature_set(run: ParsedRun) -> FeatureSet:
     return essential_features(run.features)
-
-
-def _without_repeats(steps: Steps, groups: list[list[ParsedRun]]) -> tuple[list[list[ParsedRun]], list[SkippedInput]]:
-    """The file that is kept has the features that most runs can have, and then the most that its engine gave."""
-    reach = Counter(kind for group in groups for kind in set(map(_kind, group)))
-
-    def rank(run: ParsedRun) -> tuple[int, bool, int, int, str]:
-        is_pin = run.contents["understanding"]["format"] == PIN_FORMAT
-        return -reach[_kind(run)], not is_pin, -len(_kind(run)), -run.contents["psms"], run.name
-
-    ranked = [sorted(group, key=rank) for group in groups]
-    distinct = [list({_content(run): run for run in reversed(group)}.values())[::-1] for group in ranked]
-    due = [sorted(group, key=_content) for group in distinct if len(group) > 1]
-    tasks = [
-        steps.task(find_repeats, steps.stage("repeats", [run.key for run in own]), own, size=sum(map(bytes_of, own)))
-        for own in due
-    ]
-    covers = {
-        (own[first].name, own[second].name)
-        for own, pairs in zip(due, steps.run("Comparing the searches", tasks), strict=True)
-        for first, second in pairs
-    }
-
-    def stands_for(first: ParsedRun, second: ParsedRun) -> bool:
-        return first is not second and (_content(first) == _content(second) or (first.name, second.name) in covers)
-
-    kept = []
-    skipped = []
-    for group, own in zip(groups, ranked, strict=True):
-        repeats = []
-        for run in own[::-1]:
-            if any(stands_for(other, run) for other in own):
-                own.remove(run)
-                repeats.append(run)
-        skipped += [_passed_over(run, next((it for it in own if stands_for(it, run)), own[0])) for run in repeats]
-        kept.append([run for run in group if run in own])
-    return kept, sorted(skipped, key=lambda file: (file["path"], file["reason"]))
 
 
 def _content(run: ParsedRun) -> tuple[int, tuple[str, ...]]:
     return run.contents["fingerprint"], tuple(run.features)
 
 
-def _passed_over(run: ParsedRun, kept: ParsedRun) -> SkippedInput:
-    def within(own: ParsedRun, words: str) -> str:
-        return words.format(own.name) if own.contents["is_cut"] or own.contents["searches"] else ""
+def _without_repeats(steps: Steps, groups: list[list[ParsedRun]]) -> tuple[list[list[ParsedRun]], list[SkippedInput]]:
+    """Each group with one file for each search, and the files that are left out.
 
+    The file that is kept has the features that most runs can have, and then the most that its engine gave.
+    """
+    reach = Counter(features for group in groups for features in set(map(_feature_set, group)))
+
+    def rank(run: ParsedRun) -> tuple[int, bool, int, int, str]:
+        features = _feature_set(run)
+        is_pin = run.contents["understanding"]["format"] == PIN_FORMAT
+        return -reach[features], not is_pin, -len(features), -run.contents["psms"], run.name
+
+    ranked = [sorted(group, key=rank) for group in groups]
+    covers = _covering_pairs(steps, ranked)
+
+    def stands_for(first: ParsedRun, second: ParsedRun) -> bool:
+        return first is not second and (_content(first) == _content(second) or (first.name, second.name) in covers)
+
+    kept = []
+    skipped = []
+    for group, remaining in zip(groups, ranked, strict=True):
+        repeats = []
+        for run in remaining[::-1]:
+            if any(stands_for(other, run) for other in remaining):
+                remaining.remove(run)
+                repeats.append(run)
+        for run in repeats:
+            substitute = next((other for other in remaining if stands_for(other, run)), remaining[0])
+            skipped.append(_passed_over(run, substitute))
+        kept.append([run for run in group if run in remaining])
+    return kept, sorted(skipped, key=lambda file: (file["path"], file["reason"]))
+
+
+def _covering_pairs(steps: Steps, ranked: list[list[ParsedRun]]) -> set[tuple[str, str]]:
+    """Pairs of names whose first holds the second's search. Of files with equal content, the best is compared."""
+    compared = []
+    for group in ranked:
+        best_by_content = {_content(run): run for run in reversed(group)}
+        if len(best_by_content) > 1:
+            compared.append(sorted(best_by_content.values(), key=_content))
+    tasks = []
+    for group in compared:
+        stage = steps.stage("repeats", [run.key for run in group])
+        tasks.append(steps.task(find_repeats, stage, group, size=sum(map(bytes_of, group))))
+    return {
+        (group[first].name, group[second].name)
+        for group, pairs in zip(compared, steps.run("Comparing the searches", tasks), strict=True)
+        for first, second in pairs
+    }
+
+
+def _passed_over(run: ParsedRun, kept: ParsedRun) -> SkippedInput:
+    def is_one_of_several(candidate: ParsedRun) -> bool:
+        return bool(candidate.contents["is_cut"] or candidate.contents["searches"])
+
+    subject = f"its run {run.name} " if is_one_of_several(run) else ""
+    other = f"the run {kept.name} of " if is_one_of_several(kept) else ""
     return SkippedInput(
         path=str(input_of(run)),
-        reason=f"{within(run, 'its run {} ')}holds the same spectra as {within(kept, 'the run {} of ')}"
-        f"{input_of(kept)}, from the same search, so it is left out and they are counted once",
+        reason=f"{subject}holds the same spectra as {other}{input_of(kept)}, from the same search, so it is left out "
+        "and they are counted once",
     )
 
 
+def _named_runs(groups: list[list[ParsedRun]], kept: list[list[ParsedRun]]) -> dict[str, list[ParsedRun]]:
+    """The kept searches of each run, by the run's name, in the order of their own names."""
+
+    def first_name(searches: list[ParsedRun]) -> str:
+        return min(search.name for search in searches)
+
+    wishes = [
+        name_together(searches) if len(group) > 1 else searches[0].name
+        for searches, group in zip(kept, groups, strict=True)
+    ]
+    rivals = Counter(map(str.casefold, wishes))
+    taken = {search.name.casefold() for searches in kept for search in searches}
+    named = {}
+    for wish, searches in sorted(zip(wishes, kept, strict=True), key=lambda pair: first_name(pair[1])):
+        folded = wish.casefold()
+        is_of_another_run = folded in taken and all(search.name.casefold() != folded for search in searches)
+        is_free = rivals[folded] == 1 and not is_of_another_run
+        named[wish if is_free else first_name(searches)] = searches
+    return named
+
+
 def _numbered(runs: Sequence[ParsedRun]) -> list[ParsedRun]:
-    """Copies of one run, where they are allowed, must still be different spectra."""
+    """The runs with their copies numbered: where copies are allowed, they must still be different spectra."""
     seen: Counter[int] = Counter()
     copies = []
     for run in runs:
@@ -144,38 +226,76 @@ def _numbered(runs: Sequence[ParsedRun]) -> list[ParsedRun]:
     return copies
 
 
-def _by_search(runs: list[ParsedRun], files: list[list[int]]) -> dict[str, list[int]]:
-    """Runs with the same features are of one search, unless they are of one spectrum file. Then their paths tell."""
-    if len(files) == len(runs) and not any(run.contents["searches"] for run in runs):
-        return {"": list(range(len(runs)))}
-    by_kind = defaultdict[Kind, list[list[int]]](list)
-    for file in files:
-        for kind in dict.fromkeys(_kind(runs[at]) for at in file):
-            by_kind[kind].append([at for at in file if _kind(runs[at]) == kind])
-    names = {at: name for file in files for at, name in zip(file, input_names([runs[at] for at in file]), strict=True)}
+def _by_search(parsed: list[ParsedRun], runs: list[list[int]]) -> dict[str, list[int]]:
+    """The positions of each search. The same features mean one search, but within a run the paths tell them apart."""
+    if len(runs) == len(parsed) and not any(search.contents["searches"] for search in parsed):
+        return {"": list(range(len(parsed)))}
+    by_features = defaultdict[FeatureSet, list[list[int]]](list)
+    names: dict[int, str] = {}
+    for positions in runs:
+        names.update(zip(positions, input_names([parsed[at] for at in positions]), strict=True))
+        for features in dict.fromkeys(_feature_set(parsed[at]) for at in positions):
+            by_features[features].append([at for at in positions if _feature_set(parsed[at]) == features])
     searches = {}
     taken = set[str]()
-    for groups in by_kind.values():
-        for words, own in _told_apart(runs, groups).items():
-            read = runs[own[0]].contents["understanding"]
-            name = names[own[0]] if len(files) == 1 else " ".join([read["engine"] or read["format"], *words])
-            searches[free_name(name, taken)] = own
+    for groups in by_features.values():
+        for words, positions in _told_apart(parsed, groups).items():
+            read = parsed[positions[0]].contents["understanding"]
+            name = names[positions[0]] if len(runs) == 1 else " ".join([read["engine"] or read["format"], *words])
+            searches[free_name(name, taken)] = positions
     return dict(sorted(searches.items()))
 
 
-def _told_apart(runs: list[ParsedRun], groups: list[list[int]]) -> dict[tuple[str, ...], list[int]]:
-    """Each group is the runs of one spectrum file, and gives at most one to each search."""
-    words = [own_words([runs[at] for at in group]) for group in groups]
-    several = [own for own in words if len(own) > 1]
-    labels = sorted({label for own in several for label in own}, key=lambda label: (-len(label), label)) or [()]
-    has_pattern = len(labels) == max(map(len, groups)) and all(len(set(own)) == len(own) for own in several)
+def _told_apart(parsed: list[ParsedRun], groups: list[list[int]]) -> dict[tuple[str, ...], list[int]]:
+    """Searches with the same features, by the words in their paths. A group is one run's, and gives one to each."""
+    words = [own_words([parsed[at] for at in group]) for group in groups]
+    several = [labels for labels in words if len(labels) > 1]
+    known = sorted({label for labels in several for label in labels}, key=lambda label: (-len(label), label)) or [()]
+    has_pattern = len(known) == max(map(len, groups)) and all(len(set(labels)) == len(labels) for labels in several)
     searches = defaultdict(list)
-    for group, own in zip(groups, words, strict=True):
+    for group, labels in zip(groups, words, strict=True):
         if not has_pattern:
-            group = sorted(group, key=lambda at: runs[at].name)
-            own = [(str(number),) for number in range(1, len(group) + 1)]
+            group = sorted(group, key=lambda at: parsed[at].name)
+            labels = [(str(number),) for number in range(1, len(group) + 1)]
         elif len(group) == 1:
-            own = [next((label for label in labels if set(label) <= set(words_of(runs[group[0]]))), labels[-1])]
-        for at, label in zip(group, own, strict=True):
+            in_path = set(words_of(parsed[group[0]]))
+            labels = [next((label for label in known if set(label) <= in_path), known[-1])]
+        for at, label in zip(group, labels, strict=True):
             searches[label].append(at)
     return searches
+
+
+def _with_one_spelling(steps: Steps, layout: SearchLayout) -> SearchLayout:
+    """Settle on one spelling of proteins and modifications, and find the searches that are slices of one."""
+    parsed = layout.parsed
+    lists = [steps.stage("words", run.key) for run in parsed]
+    tasks = [
+        steps.task(list_words, stage, run.parts, run=run.name, size=bytes_of(run))
+        for stage, run in zip(lists, parsed, strict=True)
+    ]
+    steps.run("Listing proteins and modifications", tasks)
+    members = list(layout.by_search.values())
+    feature_sets = [_feature_set(parsed[positions[0]]) for positions in members]
+    searches = [
+        SearchWords(
+            lists=[lists[at] for at in positions],
+            marks=_decoy_marks(layout.at(positions)),
+            engine=feature_sets.index(features),
+        )
+        for positions, features in zip(members, feature_sets, strict=True)
+    ]
+    keys = [[run.key for run in layout.at(positions)] for positions in members]
+    stage = steps.stage("spelling", keys, [search.engine for search in searches])
+    databases = steps.run_one("Uniting the spellings", unite_words, stage, searches)
+    fixed = {(run.contents["unspelled"]["on_cysteine"], run.contents["unspelled"]["label"]) for run in parsed}
+    names = list(layout.by_search)
+    return replace(
+        layout,
+        spelling=Spelling(stage, adds_fixed=len(fixed) > 1),
+        slice_groups=_linked(len(searches), databases["slices"]),
+        unmatched=[(names[first], names[second]) for first, second in databases["strangers"]],
+    )
+
+
+def _decoy_marks(parsed: Sequence[ParsedRun]) -> list[DecoyMark]:
+    return marks_in(run.contents["decoy_mark"] for run in parsed)

@@ -1,4 +1,4 @@
-"""Run one dataset's tasks step by step, report progress, and note which stages are worth keeping."""
+"""Run one dataset's tasks step by step, report progress, and note which stages are worth caching."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class Steps:
     budget: Budget
     runner: Runner
     on_progress: OnProgress | None = None
-    kept: list[Stage] = field(default_factory=list)  # dear to build and small; the others go once the result is there
+    cached: list[Stage] = field(default_factory=list)  # dear to build and small; only these outlast the job
 
     def stage(self, kind: str, *depends_on: object) -> Stage:
         """A stage of this dataset."""
@@ -69,11 +69,11 @@ class Steps:
         run: str | None = None,
         size: int | None = None,
     ) -> Task[Result]:
-        """A task that builds a stage."""
+        """A task that builds a stage. `run` is blamed if it fails, and `size` is its input in bytes."""
         return Task(call.__name__, run or self.dataset, partial(call, stage, *arguments), run, size)
 
     def attempt(self, step: str, tasks: Sequence[Task[Result]]) -> list[Result | Failure]:
-        """Each task's result or Failure."""
+        """Run a step, and give each task's result or Failure."""
         done = -1
         lock = threading.Lock()
 
@@ -94,7 +94,7 @@ class Steps:
         return results
 
     def run(self, step: str, tasks: Sequence[Task[Result]]) -> list[Result]:
-        """Each task's result. Raises RunsFailed if only runs are to blame."""
+        """Run a step, and give each task's result. Raises RunsFailed if only runs are to blame."""
         results = self.attempt(step, tasks)
         failed = [(task, result) for task, result in zip(tasks, results, strict=True) if isinstance(result, Failure)]
         for task, failure in failed:
@@ -107,12 +107,12 @@ class Steps:
     def run_beside(
         self, step: str, tasks: Sequence[Task[Result]], others: Sequence[Task[Other]]
     ) -> tuple[list[Result], list[Other]]:
-        """Tasks of two kinds in one step."""
+        """Run tasks of two kinds in one step, and give the results of each kind."""
         results: list[Any] = self.run(step, [*tasks, *others])
         return results[: len(tasks)], results[len(tasks) :]
 
-    def one(
+    def run_one(
         self, step: str, call: Callable[[Stage, *Arguments], Result], stage: Stage, *arguments: *Arguments
     ) -> Result:
-        """A step of one task."""
+        """Run a step of one task."""
         return self.run(step, [self.task(call, stage, *arguments)])[0]

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +23,8 @@ from percogrid.scheduler.steps.dispatch import Steps
 
 FAN_OUT = 32
 _COUNTS_PER_MERGE = 128
-_SMALL_PARTITION = 16 * 2**20
-_SMALL_PARTITIONS = 16
+_SMALL_PARTITION = 16 * 2**20  # bytes; data that one task could hold is still cut into ranges of this size
+_SMALL_PARTITIONS = 16  # but into no more than so many
 
 
 def count_partitions(steps: Steps, size: int) -> int:
@@ -51,7 +51,7 @@ def _narrower(partitions: range) -> list[range]:
 
 def reading_starts(some: range, partitions: int, files: int) -> list[int]:
     """The keys at which tasks will begin to read each of so many files, which hold some of the partitions."""
-    starts = [own.start for own in _narrower(some)] if _is_crowded(some, files) else some
+    starts = [narrower.start for narrower in _narrower(some)] if _is_crowded(some, files) else some
     return [first_key(at, partitions) for at in starts]
 
 
@@ -69,8 +69,9 @@ def exchange(
     """
 
     def rows_of(some: range, files: Sequence[tuple[Path, int]]) -> KeyRange:
-        ends = (first_key(at, partitions) for at in (some.start, some.stop))
-        return KeyRange([path for path, _ in files], key, *ends)
+        low = first_key(some.start, partitions)
+        high = first_key(some.stop, partitions)
+        return KeyRange([path for path, _ in files], key, low, high)
 
     done = list[_Share]()
     shares = [_Share(range(partitions), files)]
@@ -87,11 +88,10 @@ def exchange(
                 bundles[some] = [whole.next("bundle", some, partitions, at) for at in range(len(groups))]
                 starts = reading_starts(some, partitions, len(groups)) if is_text else []
                 pairs = zip(bundles[some], groups, strict=True)
-                tasks += [steps.task(bundle_range, stage, rows_of(some, own), starts) for stage, own in pairs]
+                tasks += [steps.task(bundle_range, stage, rows_of(some, group), starts) for stage, group in pairs]
         sizes = iter(steps.run("Bundling rows", tasks))
         shares = [
-            _Share(some, list(zip([stage / BUNDLE_FILE for stage in own], islice(sizes, len(own)), strict=True)))
-            for some, own in bundles.items()
+            _Share(some, [(stage / BUNDLE_FILE, next(sizes)) for stage in stages]) for some, stages in bundles.items()
         ]
     done.sort(key=lambda share: share.partitions.start)
     return [rows_of(range(at, at + 1), share.files) for share in done for at in share.partitions]
@@ -108,5 +108,6 @@ def few_counts(steps: Steps, stages: list[Stage]) -> list[Stage]:
     while len(stages) > _COUNTS_PER_MERGE:
         groups = [stages[at : at + _COUNTS_PER_MERGE] for at in range(0, len(stages), _COUNTS_PER_MERGE)]
         stages = [group[0].next("counts", [stage.key for stage in group]) for group in groups]
-        steps.run("Merging counts", [steps.task(merge_counts, *pair) for pair in zip(stages, groups, strict=True)])
+        tasks = [steps.task(merge_counts, stage, group) for stage, group in zip(stages, groups, strict=True)]
+        steps.run("Merging counts", tasks)
     return stages

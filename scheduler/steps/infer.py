@@ -1,4 +1,9 @@
-"""The steps from peptides to proteins."""
+"""Infer: from the peptides' evidence to the table of protein groups.
+
+`engine/proteins/graph.py` builds the groups, `engine/proteins/fido/` gives their probabilities,
+`engine/proteins/estimates/` has the protein FDRs, of which `picked.py` is the default, and `engine/proteins/table.py`
+makes the rows.
+"""
 
 from __future__ import annotations
 
@@ -9,35 +14,32 @@ from pathlib import Path
 
 from percogrid.engine.findings import Finding, failure, warning, with_severity
 from percogrid.engine.settings import ProteinSettings, Settings
-from percogrid.engine.summary import OF_PICKED_GROUPS, FidoRecord, ProteinSummary
-from percogrid.nodes.store.inputs import Inputs
+from percogrid.engine.summary import OF_PICKED_GROUPS, Baseline, FidoRecord, ProteinSummary
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.decoy_free import DecoyFreeEstimate, count_permutations, learn_scores, score_random_graphs
-from percogrid.nodes.tasks.fasta import DigestedDatabase, digest_database
+from percogrid.nodes.tasks.fasta import DigestedDatabase
 from percogrid.nodes.tasks.infer import (
     EVIDENCE_FILE,
     EvidenceRule,
     GraphOutline,
     Network,
     TableRequest,
+    WrittenProteins,
     merge_evidence,
     outline_graph,
     prepare_share,
     write_proteins,
 )
-from percogrid.scheduler.runners.tasks import Task
+from percogrid.scheduler.steps.decoy_free import estimate_decoy_free
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.exchange import count_partitions, exchange
 from percogrid.scheduler.steps.fido_grid import search_grid
 
-_EDGES_PER_BLOCK = 15_000_000  # a task of some tenths of a second
-_MAX_PERMUTATION_BLOCKS = 500
 _PEPTIDES_PER_SHARE = 60_000
-_EARLY_SHARES = 8
+_EARLY_SHARES = 8  # beyond these, there is a share more for each `_LATE_PEPTIDES`
 _LATE_PEPTIDES = 500_000
 _MAX_SHARES = 64
 _UNMERGED_RANGES = 8
-_NOISE_Q = 0.05
+_NOISE_Q = 0.05  # a dataset whose best peptide has a higher q-value is taken for noise
 _NO_DECOY_PROTEINS = failure(
     "no-decoys",
     "No decoy protein has a peptide, so nothing can check the error rate. The q-values follow from the peptides' PEPs, "
@@ -47,14 +49,17 @@ _NO_DECOY_PROTEINS = failure(
 )
 
 
-@dataclass(frozen=True)
-class Peptides:
+@dataclass(frozen=True, kw_only=True)
+class PeptideEvidence:
     """What protein inference starts from."""
 
-    evidence: list[Stage]
-    sizes: list[int]  # of each
+    stages: list[Stage]  # one for each range of the peptides
+    sizes: list[int]  # of each, in bytes
     rule: EvidenceRule
     min_q: float  # of the best peptide
+    database: DigestedDatabase | None
+    raw_proteins: Baseline | None = None  # what the engine's score alone accepts
+    protein_scores: Path | None = None  # another tool's, for the decoy-free estimate
 
 
 @dataclass(frozen=True)
@@ -67,124 +72,122 @@ class Proteins:
     findings: list[Finding]
 
 
-def read_database(steps: Steps, fasta: Path | None, settings: Settings) -> DigestedDatabase | None:
-    if not (fasta and settings.proteins):
-        return None
-    task = Task("digest", fasta.name, partial(digest_database, steps.store, fasta, settings.proteins.enzyme))
-    [database] = steps.run("Reading the FASTA", [task])
-    steps.kept.append(database.stage)
-    return database
-
-
-def infer(
-    steps: Steps, peptides: Peptides, settings: Settings, digested: DigestedDatabase | None, scores: Path | None = None
-) -> Proteins:
-    """`scores` are another tool's, for the decoy-free estimate."""
-    own = settings.proteins or ProteinSettings()
+def infer_proteins(steps: Steps, peptides: PeptideEvidence, settings: Settings) -> Proteins:
+    """Build the protein graph, choose Fido's parameters, estimate the error rates and write the table."""
+    options = settings.proteins or ProteinSettings()
     evidence = _merged(steps, peptides)
     # Percolator's search ranks each group, where the tallies of shares only have bins.
-    count = _count_shares(peptides.rule.peptides) if own.calibrate else 1
-    outline = evidence[0].next("graph", count)
-    graph = steps.one("Building the protein graph", outline_graph, outline, evidence, count)
-    network, cost = _prepare(steps, outline, graph, evidence, own, 0.0)
-    reduced = _prepare(steps, outline, graph, evidence, own, own.search_above)[0] if own.search_above else network
-    database = digested.stage if digested else None
+    shares = _count_shares(peptides.rule.peptides) if options.calibrate else 1
+    outline = evidence[0].next("graph", shares)
+    graph = steps.run_one("Building the protein graph", outline_graph, outline, evidence, shares)
+    prepare = partial(_prepare_network, steps, outline, graph, evidence=evidence, settings=options)
+    network, cost = prepare(min_probability=0.0)
 
-    found = search_grid(steps, reduced, cost, graph["decoys"] > 0 and graph["targets"] > 0, own, settings.decoy_ratio)
-    point = [found.chosen["alpha"], found.chosen["beta"], found.chosen["gamma"]]
+    searched = prepare(min_probability=options.search_above)[0] if options.search_above else network
+    has_decoys = graph["decoys"] > 0 and graph["targets"] > 0
+    search = search_grid(steps, searched, options, cost=cost, has_decoys=has_decoys, decoy_ratio=settings.decoy_ratio)
+    point = [search.chosen["alpha"], search.chosen["beta"], search.chosen["gamma"]]
+
     permuted = None
-    tested = None
-    if own.decoy_free or scores:
-        permuted, tested = _permute(steps, network, evidence, point, scores, own.permutations, settings.seed)
+    decoy_free = None
+    if options.decoy_free or peptides.protein_scores:
+        permuted, decoy_free = estimate_decoy_free(
+            steps,
+            network,
+            evidence,
+            point=point,
+            protein_scores=peptides.protein_scores,
+            permutations=options.permutations,
+            seed=settings.seed,
+        )
 
-    # In pure noise a few targets lead by luck, and with a high γ Fido would make proteins of them.
-    min_q = peptides.min_q if peptides.min_q > _NOISE_Q else 0.0
     request = TableRequest(
-        point, settings.protein_method == "picked", settings.decoy_ratio, min_q, peptides.rule.marks, own.min_peptides
+        point=point,
+        is_picked=settings.protein_method == "picked",
+        decoy_ratio=settings.decoy_ratio,
+        # In pure noise a few targets lead by luck, and with a high γ Fido would make proteins of them.
+        min_q=peptides.min_q if peptides.min_q > _NOISE_Q else 0.0,
+        marks=peptides.rule.marks,
+        min_peptides=options.min_peptides,
     )
-    stage = network.next("proteins", request, database and database.key, permuted and permuted.key)
-    written = steps.one(
-        "Writing proteins", write_proteins, stage, network, request, database, peptides.evidence, permuted
+    database = peptides.database
+    digested = database.stage if database else None
+    stage = network.next("proteins", request, digested and digested.key, permuted and permuted.key)
+    written = steps.run_one(
+        "Writing proteins", write_proteins, stage, network, request, digested, peptides.stages, permuted
     )
+
     summary = written["summary"]
-    findings = [*(digested.findings if digested else ()), *written["findings"]]
-    summary["fasta"] = digested.record if digested else None
-    if tested:
-        summary["pi0"]["decoy_free"] = tested["pi0"]
-        findings += tested["findings"]
-    if min_q:
+    summary["fasta"] = database.record if database else None
+    if peptides.raw_proteins:
+        summary["raw_score"] = peptides.raw_proteins
+    findings = [*(database.findings if database else ()), *written["findings"]]
+    if decoy_free:
+        summary["pi0"]["decoy_free"] = decoy_free["pi0"]
+        findings += decoy_free["findings"]
+    if request.min_q:
         message = f"No peptide reaches q ≤ {_NOISE_Q}, so no protein gets a q-value below the best peptide's."
         findings.append(warning("nothing-found", message))
     if not graph["decoys"]:
         findings.append(_NO_DECOY_PROTEINS)
-    of_fido = written["of_fido"]
-    if found.is_undecided:
+    fido: FidoRecord = {
+        **search.chosen,
+        "peps_rounded": peptides.rule.rounds_peps,
+        "undecided": search.is_undecided,
+        "grid": search.grid,
+    }
+    return Proteins(stage, summary, fido, findings + _fido_findings(written, fido))
+
+
+def _fido_findings(written: WrittenProteins, fido: FidoRecord) -> list[Finding]:
+    """The findings on Fido. They are mere notes where the reported list is of picked groups, and owes it nothing."""
+    findings = list(written["of_fido"])
+    if fido["undecided"]:
         message = (
             "Too few proteins are identified for the decoys to choose Fido's parameters, so its probabilities come "
-            "from cautious ones: α = {:g}, β = {:g}, γ = {:g}.".format(*point)
+            f"from cautious ones: α = {fido['alpha']:g}, β = {fido['beta']:g}, γ = {fido['gamma']:g}."
         )
-        of_fido.append(warning("fido-undecided", message))
-    fido: FidoRecord = {
-        **found.chosen,
-        "peps_rounded": peptides.rule.rounds_peps,
-        "undecided": found.is_undecided,
-        "grid": found.grid,
-    }
-    if summary["q_value"] in OF_PICKED_GROUPS:  # whose list owes nothing to Fido
-        of_fido = [with_severity(finding, "note") for finding in of_fido]
-    return Proteins(stage, summary, fido, findings + of_fido)
+        findings.append(warning("fido-undecided", message))
+    if written["summary"]["q_value"] in OF_PICKED_GROUPS:
+        return [with_severity(finding, "note") for finding in findings]
+    return findings
 
 
 def _count_shares(peptides: int) -> int:
-    """By the data alone, since each share has its own limits of exactness. Late peptides add few groups."""
+    """Into how many shares the graph is cut. Late peptides add few groups.
+
+    It depends on the data alone and not on the workers, since each share has its own limits of exactness.
+    """
     return min(math.ceil(peptides / _PEPTIDES_PER_SHARE), _EARLY_SHARES + peptides // _LATE_PEPTIDES, _MAX_SHARES)
 
 
-def _merged(steps: Steps, peptides: Peptides) -> list[Stage]:
-    """Every range of the peptides names most patterns. Where ranges are many, each pattern is first summed up."""
-    if len(peptides.evidence) <= _UNMERGED_RANGES:
-        return peptides.evidence
-    whole = peptides.evidence[0].next("patterns")
+def _merged(steps: Steps, peptides: PeptideEvidence) -> list[Stage]:
+    """The evidence in few stages. Every range of the peptides names most patterns, so many ranges are summed first."""
+    if len(peptides.stages) <= _UNMERGED_RANGES:
+        return peptides.stages
+    whole = peptides.stages[0].next("patterns")
     count = count_partitions(steps, sum(peptides.sizes))
-    files = [(stage / EVIDENCE_FILE, size) for stage, size in zip(peptides.evidence, peptides.sizes, strict=True)]
-    ranges = exchange(steps, whole, files, count, "pattern")
+    files = [(stage / EVIDENCE_FILE, size) for stage, size in zip(peptides.stages, peptides.sizes, strict=True)]
+    ranges = exchange(steps, whole, files, count, key="pattern")
     stages = [whole.next("merged", at, count) for at in range(count)]
-    steps.run("Merging evidence", [steps.task(merge_evidence, *own) for own in zip(stages, ranges, strict=True)])
+    tasks = [steps.task(merge_evidence, stage, patterns) for stage, patterns in zip(stages, ranges, strict=True)]
+    steps.run("Merging evidence", tasks)
     return stages
 
 
-def _prepare(
-    steps: Steps, outline: Stage, graph: GraphOutline, evidence: list[Stage], settings: ProteinSettings, least: float
+def _prepare_network(
+    steps: Steps,
+    outline: Stage,
+    graph: GraphOutline,
+    evidence: list[Stage],
+    settings: ProteinSettings,
+    min_probability: float,
 ) -> tuple[Network, int]:
-    """With the peptides of at least this probability. The second value is the cost of a point on the dearest share."""
-    key = settings.grouping, settings.least_probability, least
-    shares = [outline.next("network", at, key) for at in range(graph["shares"])]
+    """Fido's network of the peptides with at least this probability, and the cost of a point on its dearest share."""
+    key = (settings.grouping, settings.least_probability, min_probability)
+    shares = [outline.next("network", number, key) for number in range(graph["shares"])]
     tasks = [
-        steps.task(prepare_share, own, outline, evidence, at, len(shares), settings, least)
-        for at, own in enumerate(shares)
+        steps.task(prepare_share, stage, outline, evidence, number, len(shares), settings, min_probability)
+        for number, stage in enumerate(shares)
     ]
     return Network(outline, shares), max(steps.run("Preparing the graph's components", tasks))
-
-
-def _permute(
-    steps: Steps,
-    network: Network,
-    evidence: list[Stage],
-    point: list[float],
-    scores: Path | None,
-    total: int,
-    seed: int,
-) -> tuple[Stage, DecoyFreeEstimate]:
-    learned = network.next("learned", Inputs([scores]).hashes if scores else point)
-    sizes = steps.one("Learning the protein scores", learn_scores, learned, network, evidence, point, scores)
-    step = max(_EDGES_PER_BLOCK // max(sizes["edges"], 5000), total // _MAX_PERMUTATION_BLOCKS, 1)
-    shares = {learned.next("graphs", seed, start, min(step, total - start)): start for start in range(0, total, step)}
-    tasks = [
-        steps.task(score_random_graphs, s, learned, min(step, total - start), (seed, start))
-        for s, start in shares.items()
-    ]
-    steps.run("Scoring random graphs", tasks)
-    stage = learned.next("decoy-free", seed, total)
-    return stage, steps.one(
-        "Counting random graphs", count_permutations, stage, learned, list(shares), total, sizes["groups"]
-    )

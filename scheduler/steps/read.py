@@ -1,10 +1,14 @@
-"""The first pass over a dataset's runs."""
+"""Read: parse each input into the store, as a run for each spectrum file and search that it holds.
+
+This is the first pass over a run. The readers are in `engine/formats/searches/`, `engine/loading/` labels and keys
+their rows, and `engine/features/` computes the features of each match.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -13,27 +17,82 @@ from percogrid.engine.formats.spectra.folder import SpectrumFolder
 from percogrid.engine.loading.run import Run
 from percogrid.engine.naming.files import plain_name
 from percogrid.nodes.store.parts import ParsedRun, bytes_of
+from percogrid.nodes.tasks.fasta import DigestedDatabase
 from percogrid.nodes.tasks.read import Preparation, prepare_input, prepare_run
-from percogrid.scheduler.planning.datasets import folder_name, free_name
+from percogrid.scheduler.planning.datasets import Dataset, folder_name, free_name
 from percogrid.scheduler.planning.plan import unpacked_bytes
 from percogrid.scheduler.planning.search_names import search_in_file
 from percogrid.scheduler.runners.tasks import Failure, Task
-from percogrid.scheduler.steps.dispatch import Steps
+from percogrid.scheduler.steps.derive import feature_recipe
+from percogrid.scheduler.steps.dispatch import DatasetFailed, Steps
+from percogrid.scheduler.steps.fasta import read_database
+from percogrid.scheduler.steps.recipe import Recipe
 
 _LEAST_CHANCE = 0.001  # that any run of a dataset lacks decoys or targets by luck
 
 
-def prepare_runs(
-    steps: Steps, inputs: Sequence[Run], plan: Preparation, failed: dict[str, str], blanks: list[Run]
-) -> list[ParsedRun]:
-    """The runs that can be used. Inputs without matches go into `blanks`, and the others into `failed`."""
+@dataclass
+class Reading:
+    """What was read of a dataset, and what could not be."""
+
+    runs: list[ParsedRun]
+    failed: dict[str, str]  # the cause, by the name of the run
+    strays: list[tuple[Path, str]]  # files that are passed over, with the reason
+    database: DigestedDatabase | None = None
+    error: str | None = None  # why the dataset cannot go on, though it has runs
+
+    def without(self, errors: dict[str, str]) -> Reading:
+        """The reading after some more runs have failed."""
+        runs = [run for run in self.runs if run.name not in errors]
+        return replace(self, runs=runs, failed=self.failed | errors)
+
+
+def read_dataset(steps: Steps, dataset: Dataset, recipe: Recipe) -> Reading:
+    """Read a dataset's runs and its FASTA."""
+    reading = read_runs(steps, dataset, recipe)
+    if reading.runs:
+        try:
+            reading.database = read_database(steps, dataset.fasta, recipe.settings)
+        except DatasetFailed as failure:
+            reading.error = str(failure)
+    return reading
+
+
+def read_runs(steps: Steps, dataset: Dataset, recipe: Recipe) -> Reading:
+    """Read a dataset's runs. While a run's table is at hand, it also gets the features that need no other run."""
+    inputs = dataset.runs
+    settings = recipe.settings
+    is_small = sum(map(unpacked_bytes, inputs)) <= steps.budget.part_bytes
+    plan = Preparation(
+        store=steps.store,
+        dataset=steps.dataset,
+        budget=steps.budget,
+        settings=settings,
+        recipe=feature_recipe(settings, recipe.saved_model),
+        needs_training_sample=recipe.saved_model is not None or settings.model_per == "dataset",
+        keeps_in_memory=is_small and steps.runner.is_in_process,
+    )
+    reading = _read_inputs(steps, inputs, plan)
+    reading.strays = [*dataset.strays, *reading.strays]
+    reading.runs = _named(reading.runs, {given.name for given in inputs})
+    reading = reading.without(_label_faults(reading.runs))
+    steps.cached += dict.fromkeys(run.stage for run in reading.runs)
+    reading = _prepare_cut_runs(steps, reading, inputs, plan)
+    steps.cached += [run.stage for run in reading.runs if run.contents["is_cut"]]
+    return reading
+
+
+def _read_inputs(steps: Steps, inputs: Sequence[Run], plan: Preparation) -> Reading:
+    """A task for each input. One without matches is passed over, unless no input has any."""
     sizes = [max(unpacked_bytes(given), 1) for given in inputs]
     total = sum(sizes)
-    runs = list[ParsedRun]()
     tasks = [
-        Task("prepare", given.name, partial(prepare_input, plan, given, size / total), given.name, size)
+        Task("prepare", given.name, partial(prepare_input, plan, given, size / total), run=given.name, size=size)
         for given, size in zip(inputs, sizes, strict=True)
     ]
+    runs: list[ParsedRun] = []
+    failed = {}
+    blanks = []
     for given, result in zip(inputs, steps.attempt("Reading", tasks), strict=True):
         if isinstance(result, Failure):
             names_file = any(result.message.startswith(str(path)) for path in given.paths)
@@ -44,15 +103,7 @@ def prepare_runs(
             blanks.append(given)
     if not runs:
         failed |= {given.name: f"{given.target}: {NO_MATCHES}" for given in blanks}
-    spectra = {str(given.target): given.spectra_choices for given in inputs}
-    runs = _named(runs, {given.name for given in inputs})
-    faults = _label_faults(runs)
-    failed |= faults
-    runs = [run for run in runs if run.name not in faults]
-    steps.kept += dict.fromkeys(run.stage for run in runs)
-    prepared = _prepare_cut(steps, runs, spectra, plan, failed)
-    steps.kept += [run.stage for run in prepared if run.contents["is_cut"]]
-    return prepared
+    return Reading(runs, failed, strays=[(given.target, NO_MATCHES) for given in blanks])
 
 
 def _label_faults(runs: Sequence[ParsedRun]) -> dict[str, str]:
@@ -78,28 +129,32 @@ def _label_faults(runs: Sequence[ParsedRun]) -> dict[str, str]:
     return faults
 
 
-def _prepare_cut(
-    steps: Steps, runs: list[ParsedRun], spectra: dict[str, tuple[Path, ...]], plan: Preparation, failed: dict[str, str]
-) -> list[ParsedRun]:
-    """One task has read each table. The rest of the first pass takes its runs side by side."""
-    psms = sum(run.contents["psms"] for run in runs)
-    cut = [run for run in runs if run.contents["is_cut"]]
+def _prepare_cut_runs(steps: Steps, reading: Reading, inputs: Sequence[Run], plan: Preparation) -> Reading:
+    """Finish the first pass over the runs that were cut from an input of several spectrum files, side by side."""
+    spectra = {str(given.target): given.spectra_choices for given in inputs}
+    psms = sum(run.contents["psms"] for run in reading.runs)
+    cut = [run for run in reading.runs if run.contents["is_cut"]]
     tasks = []
     for run in cut:
         choices = spectra[run.inputs[0]["path"]]
         choices = tuple(SpectrumFolder(choices).closest(run.contents["spectrum_file"])) or choices[:1]
-        tasks.append(Task("prepare", run.name, partial(prepare_run, plan, run, choices, psms), run.name, bytes_of(run)))
-    prepared = {run.name: run for run in runs}
-    for run, outcome in zip(cut, steps.attempt("Preparing each spectrum file", tasks), strict=True):
-        if isinstance(outcome, Failure):
-            failed[run.name] = f"{prepared.pop(run.name).inputs[0]['path']}: {outcome.message}"
+        call = partial(prepare_run, plan, run, choices, psms)
+        tasks.append(Task("prepare", run.name, call, run=run.name, size=bytes_of(run)))
+    prepared = {run.name: run for run in reading.runs}
+    errors = {}
+    for run, result in zip(cut, steps.attempt("Preparing each spectrum file", tasks), strict=True):
+        if isinstance(result, Failure):
+            errors[run.name] = f"{run.inputs[0]['path']}: {result.message}"
         else:
-            prepared[run.name] = outcome
-    return list(prepared.values())
+            prepared[run.name] = result
+    return replace(reading, runs=list(prepared.values())).without(errors)
 
 
 def _named(runs: list[ParsedRun], inputs: set[str]) -> list[ParsedRun]:
-    """A run that was cut from an input is named for its spectrum file and its search, and if need be for the input."""
+    """The runs under their names: one cut from an input takes those of its spectrum file and its search.
+
+    Where that name is taken, the input's name goes before it.
+    """
     wishes = {}
     for at, run in enumerate(runs):
         if run.contents["is_cut"] or run.contents["searches"]:

@@ -1,123 +1,199 @@
-"""The third pass over a dataset's runs."""
+"""Tabulate: write the tables of PSMs and of peptides, with the q-values and PEPs that were estimated.
+
+The PSMs are the third pass over a run. It hands on the text of each peptide's best match, from which the peptides are
+gathered by ranges of keys. `engine/confidence/peptides.py` orders the rows, `engine/confidence/groups.py` serves
+`--fdr-groups`, `engine/study/quality.py` judges a run, and `engine/proteins/evidence.py` sums up what proteins need.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.settings import ProteinSettings, Settings
-from percogrid.nodes.store.parts import ParsedRun, bytes_of
+from percogrid.nodes.store.files import ROWS_FILE
+from percogrid.nodes.store.parts import bytes_of
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.by_run import store_names
 from percogrid.nodes.tasks.estimate import estimate_level
-from percogrid.nodes.tasks.fasta import SearchedDatabase
+from percogrid.nodes.tasks.fasta import DigestedDatabase, SearchedDatabase
 from percogrid.nodes.tasks.infer import EvidenceRule
 from percogrid.nodes.tasks.tabulate import (
     BEST_FILE,
     TALLY_FILE,
     GatheredPeptides,
-    Gathering,
-    Publication,
-    PublishedRun,
-    ScoredRun,
+    PeptidePlan,
+    PsmPlan,
+    RunWinners,
+    WrittenPsms,
     count_groups,
     gather_peptides,
     of_part,
-    publish_run,
+    write_psms,
 )
-from percogrid.scheduler.steps.dispatch import Steps
-from percogrid.scheduler.steps.estimate import Level, Reduced
+from percogrid.scheduler.steps.compare import SearchLayout
+from percogrid.scheduler.steps.dispatch import RunsFailed, Steps
+from percogrid.scheduler.steps.estimate import Estimates, Level
 from percogrid.scheduler.steps.exchange import count_partitions, exchange, few_counts, reading_starts
+from percogrid.scheduler.steps.infer import PeptideEvidence
 from percogrid.scheduler.steps.score import Scored
 
-_NUMBERS_OF_A_MATCH = 70
+_BYTES_PER_MATCH = 70  # besides its text
 _BYTES_PER_TALLY = 50
-_PAIRED_RUNS = 600
-_PAIRED_PEPTIDES = 200_000  # pairs of runs are compared up to so many, on so many peptides
+_PAIRED_RUNS = 600  # pairs of runs are compared up to so many runs
+_PAIRED_PEPTIDES = 200_000  # and on at most so many peptides
 
 
 @dataclass(frozen=True)
-class Published:
-    plan: Publication
-    stages: list[Stage]  # of each run, as is the next
-    runs: list[PublishedRun]
+class PsmTable:
+    """The table of PSMs, with a stage and a record for each run."""
+
+    stages: list[Stage]
+    runs: list[WrittenPsms]
     partitions: int  # of the peptides
 
     def files(self, name: str) -> list[Path]:
-        """Those of one kind, a file for each part."""
+        """One kind of file of every part."""
         runs = zip(self.stages, self.runs, strict=True)
         return [stage / of_part(part, name) for stage, run in runs for part in range(len(run["best_bytes"]))]
 
 
-def publish_runs(
-    steps: Steps, runs: Sequence[ParsedRun], scored: Scored, reduced: Reduced, settings: Settings
-) -> Published:
-    psms = reduced.psms.summary
-    enzyme = (settings.proteins or ProteinSettings()).enzyme
-    text = sum(run.contents["text_bytes"] for run in runs) // sum(run.contents["psms"] for run in runs)
-    size = reduced.wanted_rows * (text + _NUMBERS_OF_A_MATCH) + psms["accepted"]["0.05"] * _BYTES_PER_TALLY
-    partitions = count_partitions(steps, size)
-    plan = Publication(
-        reduced.psms.stage,
-        settings.for_matches(),
-        enzyme,
-        scored.is_combined,
-        reading_starts(range(partitions), partitions, scored.parts[-1].stop),
-    )
-    common = reduced.peptides.stage.next("published", enzyme)
-    stages = []
-    tasks = []
-    for number, (run, stage, parts) in enumerate(zip(runs, scored.stages, scored.parts, strict=True)):
-        stages.append(common.next("published", number, run.name))
-        own = ScoredRun(run.name, number, scored.texts[number], stage, reduced.wanted[parts.start : parts.stop])
-        tasks.append(steps.task(publish_run, stages[-1], own, plan, run=run.name, size=bytes_of(run)))
-    return Published(plan, stages, steps.run("Writing PSMs", tasks), partitions)
+@dataclass(frozen=True)
+class PeptideTable:
+    """The table of peptides, with a stage and a record for each range of keys."""
+
+    stages: list[Stage]
+    ranges: list[GatheredPeptides]
+    plan: PeptidePlan
+    level: Level
 
 
 @dataclass(frozen=True)
-class Gathered:
-    plan: Gathering
-    level: Level
-    stages: list[Stage]  # of each range of the peptides, as is the next
-    ranges: list[GatheredPeptides]
+class Tables:
+    """The tables of PSMs and peptides, and what the peptides say about proteins."""
+
+    psms: PsmTable
+    peptides: PeptideTable
+    evidence: PeptideEvidence | None  # None where no proteins are inferred
+
+    @property
+    def parts(self) -> dict[str, list[Path]]:
+        """The files of each table."""
+        return {"psms": self.psms.files(ROWS_FILE), "peptides": [stage / ROWS_FILE for stage in self.peptides.stages]}
 
 
-def gather_runs(
+def tabulate(
     steps: Steps,
-    names: Sequence[str],
-    published: Published,
-    reduced: Reduced,
-    marks: Sequence[DecoyMark] | None,
-    database: SearchedDatabase | None,
-) -> Gathered:
-    """`marks` are those of the decoy proteins, or None if no proteins are to be inferred."""
-    whole = named = published.stages[0].next("names", list(names))
-    steps.one("Listing the runs", store_names, named, names)
-    count = published.partitions
-    best = zip(published.files(BEST_FILE), (size for run in published.runs for size in run["best_bytes"]), strict=True)
-    tally = zip(
-        published.files(TALLY_FILE), (size for run in published.runs for size in run["tally_bytes"]), strict=True
+    layout: SearchLayout,
+    scored: Scored,
+    estimates: Estimates,
+    settings: Settings,
+    *,
+    database: DigestedDatabase | None,
+    has_proteins: bool,
+) -> Tables:
+    """Write the PSMs of each run, and then the peptides."""
+    psms = _write_psms(steps, layout, scored, estimates, settings)
+    peptides = _write_peptides(steps, layout, psms, estimates, settings, database=database, has_proteins=has_proteins)
+    if not peptides.plan.evidence:
+        return Tables(psms, peptides, evidence=None)
+    evidence = PeptideEvidence(
+        stages=peptides.stages,
+        sizes=[gathered["evidence_bytes"] for gathered in peptides.ranges],
+        rule=peptides.plan.evidence,
+        min_q=peptides.level.summary["least_q_value"],
+        database=database,
+        raw_proteins=estimates.raw_proteins,
     )
-    matches = exchange(steps, whole, list(best), count, is_text=True)
-    tallies = exchange(steps, whole.next("tally"), list(tally), count)
-    whole = whole.next("with", database and database.key, count)
-    level = reduced.peptides
-    settings = published.plan.settings
-    kind = settings.fdr_groups
-    if kind:
-        stages = [whole.next("groups", at) for at in range(count)]
-        counting = [steps.task(count_groups, *own, database, kind) for own in zip(stages, matches, strict=True)]
+    return Tables(psms, peptides, evidence)
+
+
+def _write_psms(
+    steps: Steps, layout: SearchLayout, scored: Scored, estimates: Estimates, settings: Settings
+) -> PsmTable:
+    runs = layout.first_searches
+    text_per_match = sum(run.contents["text_bytes"] for run in runs) // sum(run.contents["psms"] for run in runs)
+    best_bytes = estimates.wanted_rows * (text_per_match + _BYTES_PER_MATCH)
+    tally_bytes = estimates.psms.summary["accepted"]["0.05"] * _BYTES_PER_TALLY
+    partitions = count_partitions(steps, best_bytes + tally_bytes)
+    plan = PsmPlan(
+        psm_level=estimates.psms.stage,
+        settings=settings.for_matches(),
+        enzyme=_enzyme(settings),
+        is_combined=layout.is_combined,
+        starts=reading_starts(range(partitions), partitions, scored.part_count),
+    )
+    common = estimates.peptides.stage.next("psms", plan.enzyme)
+    stages = [common.next("psms", number, run.name) for number, run in enumerate(runs)]
+    tasks = []
+    for number, (stage, run, scored_run) in enumerate(zip(stages, runs, scored.runs, strict=True)):
+        wanted = [estimates.wanted[part] for part in scored_run.part_numbers]
+        winners = RunWinners(run.name, number, scored_run.parts, scored_run.stage, wanted)
+        tasks.append(steps.task(write_psms, stage, winners, plan, run=run.name, size=bytes_of(run)))
+    try:
+        return PsmTable(stages, steps.run("Writing PSMs", tasks), partitions)
+    except RunsFailed as failure:  # which must name every search of the run, as it was read
+        errors = {
+            search.name: error for run, error in failure.errors.items() for search in layout.at(layout.by_run[run])
+        }
+        raise RunsFailed(errors) from failure
+
+
+def _write_peptides(
+    steps: Steps,
+    layout: SearchLayout,
+    psms: PsmTable,
+    estimates: Estimates,
+    settings: Settings,
+    *,
+    database: DigestedDatabase | None,
+    has_proteins: bool,
+) -> PeptideTable:
+    names = list(layout.by_run)
+    run_names = psms.stages[0].next("names", names)
+    steps.run_one("Listing the runs", store_names, run_names, names)
+    count = psms.partitions
+    best_files = zip(psms.files(BEST_FILE), [size for run in psms.runs for size in run["best_bytes"]], strict=True)
+    tally_files = zip(psms.files(TALLY_FILE), [size for run in psms.runs for size in run["tally_bytes"]], strict=True)
+    matches = exchange(steps, run_names, list(best_files), count, is_text=True)
+    tallies = exchange(steps, run_names.next("tally"), list(tally_files), count)
+    marks = layout.decoy_marks
+    searched = SearchedDatabase(database.stage, marks) if database else None
+    whole = run_names.next("with", searched and searched.key, count)
+
+    level = estimates.peptides
+    if settings.fdr_groups:
+        grouped = [whole.next("groups", number) for number in range(count)]
+        counting = [
+            steps.task(count_groups, stage, rows, searched, settings.fdr_groups)
+            for stage, rows in zip(grouped, matches, strict=True)
+        ]
         steps.run("Counting peptides by group", counting)
         stage = whole.next("peptide-level")
-        given = (reduced.peptide_counts, settings, few_counts(steps, stages))
-        level = Level.of(stage, steps.one("Estimating errors by group", estimate_level, stage, "peptides", *given))
+        given = (estimates.peptide_counts, settings.for_matches(), few_counts(steps, grouped))
+        level = Level.of(stage, steps.run_one("Estimating errors by group", estimate_level, stage, "peptides", *given))
 
     summary = level.summary
-    rule = None if marks is None else EvidenceRule(marks, summary["targets"] + summary["decoys"], level.min_score)
-    paired = min(_PAIRED_PEPTIDES / max(summary["accepted"]["0.01"], 1), 1.0) if 1 < len(names) <= _PAIRED_RUNS else 0.0
-    plan = Gathering(level.stage, named, published.plan.enzyme, kind, database, rule, paired)
-    stages = [whole.next("gathered", at, rule) for at in range(count)]
-    tasks = [steps.task(gather_peptides, *own, plan) for own in zip(stages, matches, tallies, strict=True)]
-    return Gathered(plan, level, stages, steps.run("Writing peptides", tasks))
+    rule = EvidenceRule(marks, summary["targets"] + summary["decoys"], level.min_score) if has_proteins else None
+    paired = 0.0
+    if 1 < len(names) <= _PAIRED_RUNS:
+        paired = min(_PAIRED_PEPTIDES / max(summary["accepted"]["0.01"], 1), 1.0)
+    plan = PeptidePlan(
+        level=level.stage,
+        run_names=run_names,
+        enzyme=_enzyme(settings),
+        fdr_groups=settings.fdr_groups,
+        database=searched,
+        evidence=rule,
+        paired=paired,
+    )
+    stages = [whole.next("gathered", number, rule) for number in range(count)]
+    tasks = [
+        steps.task(gather_peptides, stage, rows, tally, plan)
+        for stage, rows, tally in zip(stages, matches, tallies, strict=True)
+    ]
+    return PeptideTable(stages, steps.run("Writing peptides", tasks), plan, level)
+
+
+def _enzyme(settings: Settings) -> str:
+    return (settings.proteins or ProteinSettings()).enzyme

@@ -9,7 +9,7 @@ import pytest
 
 import percogrid
 from percogrid import ProteinSettings, Settings, StorageError, UsageError
-from percogrid.scheduler import pipeline
+from percogrid.scheduler.publishing import resume
 from percogrid.scheduler.publishing.output import Output
 from support import ROOT, assert_same_tables, data, percogrid_command, read_rows, write_rows
 
@@ -86,7 +86,7 @@ def test_a_damaged_table_or_a_lost_work_folder_is_made_good(runs, pooled, tmp_pa
 
 
 def test_damage_is_found_in_any_share_of_a_results_files(runs, tmp_path, monkeypatch, built):
-    monkeypatch.setattr(pipeline, "_RUNS_PER_CHECK", 2)
+    monkeypatch.setattr(resume, "_RUNS_PER_CHECK", 2)
     settings = Settings(preset="classic", proteins=None)
     result = percogrid.run(runs, tmp_path / "out", settings=settings).datasets["pooled"]
     assert built(percogrid.run, runs, tmp_path / "out", settings=settings) == {}

@@ -68,7 +68,7 @@ def test_each_further_run_costs_three_tasks_and_a_fixed_number_of_files_and_byte
 def test_a_small_dataset_reads_no_part_again_and_caches_only_what_a_later_job_can_reuse(study, tmp_path, costs):
     counts = costs(study, tmp_path)
     stages = (path for path in Store(tmp_path).dataset_folder("pooled").iterdir() if path.is_dir())
-    assert {stage.name.rpartition("-")[0] for stage in stages} == {"derived", "model", "leaks", "receipt"}
+    assert {stage.name.rpartition("-")[0] for stage in stages} == {"derived", "model", "leaks", "checksums"}
     assert counts["parts_opened"] == 0
 
 

@@ -96,7 +96,7 @@ def test_other_samples_or_text_tables_renew_the_result_without_analysing_again(s
     first = percogrid.run(study, output, **job).datasets["pooled"]
     assert first.warnings[-1] == "samples.csv has no row for 1 of the 4 runs: sim0004."
     write_rows(table, CONDITIONS, ",")
-    assert built(percogrid.run, study, output, tsv=True, **job) == {"receipt": 1}
+    assert built(percogrid.run, study, output, tsv=True, **job) == {"checksums": 1}
     renewed = percogrid.open_result(output)
     assert renewed.summary["runs"][3]["sample"] == {"condition": "A", "donor": "d6"}
     assert renewed.summary == percogrid.run(study, tmp_path / "new", tsv=True, **job).datasets["pooled"].summary

@@ -1,0 +1,24 @@
+"""Digest the protein database, which completes each peptide's proteins and describes the protein groups.
+
+The reader is `engine/formats/tables/fasta.py`, and `engine/proteins/sequences.py` finds peptides in the sequences.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+
+from percogrid.engine.settings import Settings
+from percogrid.nodes.tasks.fasta import DigestedDatabase, digest_database
+from percogrid.scheduler.runners.tasks import Task
+from percogrid.scheduler.steps.dispatch import Steps
+
+
+def read_database(steps: Steps, fasta: Path | None, settings: Settings) -> DigestedDatabase | None:
+    """The digested FASTA, if one is given and proteins are to be inferred."""
+    if not (fasta and settings.proteins):
+        return None
+    task = Task("digest", fasta.name, partial(digest_database, steps.store, fasta, settings.proteins.enzyme))
+    [database] = steps.run("Reading the FASTA", [task])
+    steps.cached.append(database.stage)
+    return database
