@@ -59,7 +59,7 @@ def _cut_from(proteins: list[str], rng: random.Random, is_tryptic: bool) -> str:
 
 
 def _modified(sequence: str, rng: random.Random) -> str:
-    """In ProForma, with modifications drawn at random."""
+    """The peptide in ProForma, with modifications drawn at random."""
     letters = "n" + sequence
     shifts = {}
 

@@ -41,5 +41,5 @@ def _with_listed(sequence: str, modifications: str) -> str:
     sites = ["", *sequence]
     fields = modifications.split("|")
     for site, name in zip(fields[::2], fields[1::2], strict=False):
-        sites[int(site)] += _TAGS[name.strip()] + "-" * (site == "0")
+        sites[int(site)] += _TAGS[name.strip()] + ("-" if site == "0" else "")
     return "".join(sites)

@@ -71,7 +71,7 @@ class Network(nn.Module):
         return torch.cat([state.sum(0) / POOLED_SITES, state.max(0).values, embedded.sum(0) / 4, ends], 1)
 
     def exported(self) -> dict[str, np.ndarray]:
-        """As whole numbers, with the embedding multiplied into tables."""
+        """The weights as whole numbers, with the embedding multiplied into tables."""
         found = {name: value.double().numpy() for name, value in self.state_dict().items()}
 
         def stacked(layers: str, part: str, count: int) -> np.ndarray:
@@ -209,7 +209,7 @@ def train(labelled: Examples, measured: Examples, steps: int, seed: int) -> Netw
 
 
 def held_out_distance(stored: dict[str, np.ndarray], examples: Examples) -> float:
-    """By the NumPy network, so that this checks the export too."""
+    """The mean error on these examples, by the NumPy network, so that this checks the export too."""
     pieces = np.split(examples.tokens, bounds_of(examples.sizes)[1:-1])
     found = network.predict_coordinates(pa.array([piece.tobytes() for piece in pieces]), network.as_weights(stored))
     return float(np.linalg.norm(found - examples.values, axis=1).mean())

@@ -61,11 +61,11 @@ class _Shuffler:
         pieces = [self._sites.split(protein.sequence) for protein in proteins]
         for peptide in dict.fromkeys(chain.from_iterable(pieces)):
             self._orders[peptide] = self._new_order(peptide) or self._orders.get(peptide, peptide)
-        sequences = ("".join(map(self._orders.__getitem__, own)) for own in pieces)
-        return [_renamed(protein, prefix, own) for protein, own in zip(proteins, sequences, strict=True)]
+        sequences = ("".join(map(self._orders.__getitem__, peptides)) for peptides in pieces)
+        return [_renamed(protein, prefix, sequence) for protein, sequence in zip(proteins, sequences, strict=True)]
 
     def _new_order(self, peptide: str) -> str | None:
-        """Both ends stay, so cuts stay. An order that adds a cut is the last resort."""
+        """An unused order of the inner residues, if one is found. An order that adds a cut is the last resort."""
         found = None
         for _ in range(_TRIES if len(peptide) > 3 else 0):
             attempt = peptide[0] + "".join(sorted(peptide[1:-1], key=lambda _: self._random())) + peptide[-1]

@@ -20,8 +20,8 @@ from percogrid.engine.hashing import hash_text
 from percogrid.engine.summary import EntrapmentCheck
 
 _Z95 = 1.96
-_SIGNIFICANT = 0.001
-_SIGNIFICANT_EXCESS = 0.01
+_SIGNIFICANT = 0.001  # the p-value under which the calibration test fails
+_SIGNIFICANT_EXCESS = 0.01  # and that under which a list has too many known wrong matches
 # With millions of matches any gap is significant, so it must also be large enough to matter.
 _MIN_KS = 0.03
 _TAIL = 0.01
@@ -43,7 +43,7 @@ class GroundTruth:
         return 1 + 1 / self.ratio if self.pattern else 1
 
     def is_wrong(self, proteins: pa.Array | pa.ChunkedArray) -> Flags:
-        """A match is known to be wrong only if all its proteins are."""
+        """Which matches are known to be wrong, because all their proteins are."""
         encoded = contiguous(proteins).flatten().dictionary_encode()
         lengths = list_lengths(proteins)
         if self.pattern:
@@ -59,8 +59,11 @@ class GroundTruth:
 def check_level(
     blocks: Iterable[pa.Table | pa.RecordBatch], truth: GroundTruth, decoy_ratio: float = 1
 ) -> dict[str, Any]:
-    """Blocks have `proteins`, `is_decoy` and `q_value`; `score` where the calibration test applies; and `proforma`
-    where a peptide can recur.
+    """Measure the true error rate of one level, and test it against the reported one.
+
+    With E known wrong matches among N accepted targets, and r entrapment sequences per real one, the error rate is
+    estimated by E (1 + 1/r) / N (Wen et al. 2025). Blocks have `proteins`, `is_decoy` and `q_value`; `score` where the
+    calibration test applies; and `proforma` where a peptide can recur.
     """
     by_q = by_score = ScoreCounts.merge([])
     peptides = [np.zeros(0, np.uint64)]
@@ -91,25 +94,26 @@ def check_level(
         return {"accepted": accepted[rows].tolist(), "wrong": wrong[rows].tolist(), **rates}
 
     lists = {q: {name: values[0] for name, values in at([q]).items()} for q in THRESHOLDS}
-    for level, own in lists.items():
-        decoys = max(math.floor(level * own["accepted"] * decoy_ratio), 1)
-        own["p_value"] = _chance_of(own["wrong"] / repeats, decoys / repeats, 1 / truth.false_per_hit / decoy_ratio)
+    odds = 1 / truth.false_per_hit / decoy_ratio
+    for level, listed in lists.items():
+        decoys = max(math.floor(level * listed["accepted"] * decoy_ratio), 1)
+        listed["p_value"] = _chance_of(listed["wrong"] / repeats, decoys / repeats, odds)
     return {
         "known_wrong": int(wrong[-1]),
         "repeats": round(repeats, 3),
-        "at": {str(q): own for q, own in lists.items()},
+        "at": {str(q): listed for q, listed in lists.items()},
         "curve": at(CURVE_Q),
         "calibration": calibration_test(by_score, repeats),
     }
 
 
 def _repeats(peptides: Hashes) -> float:
-    """The wrong matches that count as one, since those of a peptide stand or fall together (Kish's design effect)."""
+    """How many wrong matches count as one: Σ n² / Σ n over the peptides' numbers of matches (Kish's design effect)."""
     return float(np.sum(Groups(peptides).sizes ** 2) / len(peptides)) if len(peptides) else 1.0
 
 
 def _chance_of(wrong: float, decoys: float, odds: float) -> float:
-    """That so many known wrong matches, or more, come before the decoy that ends the list.
+    """The chance that so many known wrong matches, or more, come before the decoy that ends the list.
 
     The threshold rests on a count of decoys that is as noisy as the count of wrong matches. Each wrong match of either
     kind is a known wrong target with the given odds, which makes their number negative binomial.
@@ -120,18 +124,18 @@ def _chance_of(wrong: float, decoys: float, odds: float) -> float:
 
 
 def _wilson(hits: Floats, trials: Floats) -> tuple[Floats, Floats]:
-    """The 95% interval of a share."""
+    """Wilson's 95% interval of a share."""
     half = _Z95 * np.sqrt(hits * (trials - hits) / np.maximum(trials, 1) + _Z95**2 / 4)
-    return np.maximum(hits + _Z95**2 / 2 - half, 0) / (trials + _Z95**2), (hits + _Z95**2 / 2 + half) / (
-        trials + _Z95**2
-    )
+    centre = hits + _Z95**2 / 2
+    total = trials + _Z95**2
+    return np.maximum(centre - half, 0) / total, (centre + half) / total
 
 
 def calibration_test(counts: ScoreCounts, repeats: float = 1) -> dict[str, Any] | None:
-    """Wrong targets should score as decoys do, so that their p-values are uniform.
+    """Test whether wrong targets score as decoys do, so that their p-values are uniform (Granholm et al. 2011).
 
-    Kolmogorov and Smirnov's statistic tests the whole range. It is blind to the few best scores, which
-    decide the FDR, so the wrong targets among them are tested too.
+    Kolmogorov and Smirnov's statistic tests the whole range. It is blind to the few best scores, which decide the FDR,
+    so the wrong targets among them are tested too. There is no result for too few matches.
     """
     wrong = counts.total_targets
     decoys = counts.total_decoys
@@ -141,12 +145,7 @@ def calibration_test(counts: ScoreCounts, repeats: float = 1) -> dict[str, Any] 
     p_values = np.cumsum(counts.decoys) / decoys
     statistic = float(np.abs(observed - p_values).max())
     pairs = wrong * decoys / (wrong + decoys) / repeats
-    scaled = statistic * math.sqrt(pairs)
-    ks_p = (
-        min(1.0, 2 * sum((-1) ** (k - 1) * math.exp(-2 * (k * scaled) ** 2) for k in range(1, 100)))
-        if scaled > 0.1
-        else 1.0
-    )
+    ks_p = _kolmogorov_p_value(statistic * math.sqrt(pairs))
 
     edge = int(np.searchsorted(p_values, _TAIL))
     pooled = (observed[edge] * wrong + p_values[edge] * decoys) / (wrong + decoys)
@@ -174,6 +173,13 @@ def calibration_test(counts: ScoreCounts, repeats: float = 1) -> dict[str, Any] 
     }
 
 
+def _kolmogorov_p_value(x: float) -> float:
+    """The tail of Kolmogorov's distribution, 2 Σ (−1)ᵏ⁻¹ exp(−2 k² x²)."""
+    if x <= 0.1:
+        return 1.0
+    return min(1.0, 2 * sum((-1) ** (k - 1) * math.exp(-2 * (k * x) ** 2) for k in range(1, 100)))
+
+
 def verdict(levels: dict[str, dict[str, Any]], names: dict[str, str], truth: GroundTruth) -> tuple[bool | None, str]:
     """Whether the reported error rates hold, and a sentence that says so."""
     if truth.pattern and not any(level["known_wrong"] for level in levels.values()):
@@ -185,7 +191,7 @@ def verdict(levels: dict[str, dict[str, Any]], names: dict[str, str], truth: Gro
         return None, "Nothing is accepted at q ≤ 0.05, so there is no error rate to test."
     faults = []
     for key, level in levels.items():
-        over = [(q, own["error"]) for q, own in level["at"].items() if own["p_value"] < _SIGNIFICANT_EXCESS]
+        over = [(q, listed["error"]) for q, listed in level["at"].items() if listed["p_value"] < _SIGNIFICANT_EXCESS]
         if over:
             faults.append(f"{over[0][1]:.1%} of the {names[key]} at q ≤ {over[0][0]} are wrong")
         elif level["calibration"] and level["calibration"]["direction"] == "liberal":

@@ -24,8 +24,8 @@ _RESIDUES = np.frombuffer(b"ADEFGHILMNPQSTVWY", np.uint8)
 _HYDROPHOBICITY = np.array([1.1, -0.8, 0, 10.9, -0.4, -1.4, 8, 9.4, 6.7, -1, 1.9, -0.9, -0.2, 0.6, 4.8, 12.3, 4.3])
 _LONGEST = 24
 _FAMILY = 3  # proteins
-_IN_FAMILIES = 0.3
-_PRESENT = 0.35
+_IN_FAMILIES = 0.3  # of the proteins
+_PRESENT = 0.35  # of the proteins
 _RECURRING = 0.2  # of the unknown spectra
 
 # How far correct matches lie from wrong ones, in standard deviations.
@@ -117,7 +117,14 @@ class Study:
         errors[0, is_correct] = rng.normal(rng.normal(0, 1), 2, count).clip(-10, 10)[is_correct]
 
         order = np.argsort(elution)
-        table = self._rows(name, peptides[:, order], scores[:, order], errors[:, order], elution[order], rng)
+        table = self._rows(
+            name,
+            peptides=peptides[:, order],
+            scores=scores[:, order],
+            errors=errors[:, order],
+            elution=elution[order],
+            rng=rng,
+        )
         return table, np.stack([is_correct[order], np.zeros(count, np.bool_)], axis=1).ravel()
 
     def _rows(

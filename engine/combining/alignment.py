@@ -22,6 +22,7 @@ from percogrid.engine.loading.spectrum_evidence import (
     share_scans,
 )
 
+# The columns that `SearchedSpectra.of` needs.
 ALIGNED_BY = ["spectrum_key", "scan", "spectrum_id", "precursor_mass", "retention_time", "sequence", "is_decoy"]
 ALIGNED_BY += ["calculated_mass", "proforma"]  # for a search without measured masses
 
@@ -51,14 +52,14 @@ class SearchedSpectra:
 
 
 def united_spectra(searches: Sequence[SearchedSpectra]) -> list[Hashes]:
-    """For each search, a key for the spectrum of each match. It is the same in all searches."""
-    starts = bounds_of(np.array([len(own.keys) for own in searches]))
+    """A key for the spectrum of each match of each search. One spectrum has the same key in all searches."""
+    starts = bounds_of(np.array([len(search.keys) for search in searches]))
     edges = [np.zeros((2, 0), np.int64)]
     for first, second in combinations(range(len(searches)), 2):
         edges.append(np.array(links(searches[first], searches[second])) + starts[[first, second], None])
     heads = components(int(starts[-1]), *np.hstack(edges))
-    keys = np.concatenate([combine(own.keys, at) for at, own in enumerate(searches)])[heads]
-    return [keys[start + own.owners] for start, own in zip(starts, searches, strict=False)]
+    keys = np.concatenate([combine(search.keys, at) for at, search in enumerate(searches)])[heads]
+    return [keys[start + search.owners] for start, search in zip(starts, searches, strict=False)]
 
 
 def links(first: SearchedSpectra, second: SearchedSpectra) -> Links:
@@ -94,7 +95,10 @@ def _by_renumbering(first: SearchedSpectra, second: SearchedSpectra) -> Links:
 
 
 def _by_scan(first: SearchedSpectra, second: SearchedSpectra, offset: int) -> Links:
-    """A scan's only precursor is the same in both, whatever each makes of it. Of several, the likest pair off."""
+    """Link spectra by scan number.
+
+    A scan's only precursor is the same in both, whatever each makes of it. Of several, the most alike pair off.
+    """
     left, right = pairs_within(first.spectra.scans + offset, second.spectra.scans)
     ours = first.spectra.masses[left]
     theirs = second.spectra.masses[right]
@@ -106,14 +110,13 @@ def _by_scan(first: SearchedSpectra, second: SearchedSpectra, offset: int) -> Li
     is_possible = is_alone | is_alike | _may_be_other_charge(ours, theirs)
     distances = np.nan_to_num(np.abs(ours - theirs)) + 1e6 * ~is_alike
     is_linked = np.isnan(ours - theirs)  # where nothing tells the precursors of a scan apart
-    is_linked[np.flatnonzero(is_possible)[_mutual(left[is_possible], right[is_possible], distances[is_possible])]] = (
-        True
-    )
+    paired = _mutual(left[is_possible], right[is_possible], distances[is_possible])
+    is_linked[np.flatnonzero(is_possible)[paired]] = True
     return left[is_linked], right[is_linked]
 
 
 def _by_precursor(first: Sightings, second: Sightings, renumbering: Renumbering) -> Links:
-    """By mass, near the place in the run where the spectrum should be."""
+    """Link spectra by mass, near the place in the run where each should be."""
     ours, theirs, reach = _places(first, second, renumbering)
     if renumbering.time_factor:
         left, right = pairs_within(ours, theirs, reach)
@@ -144,14 +147,15 @@ def _places(first: Sightings, second: Sightings, renumbering: Renumbering) -> tu
     """Where in the run each spectrum lies, on one scale, and how far apart the same one may seem."""
     if renumbering.time_factor:
         return first.times * renumbering.time_factor, second.times, renumbering.time_reach
-    ours, theirs = (own[np.lexsort(renumbering.anchors[::-1])] for own in renumbering.anchors)
+    order = np.lexsort(renumbering.anchors[::-1])
+    ours, theirs = (scans[order] for scans in renumbering.anchors)
     if np.mean(np.diff(theirs) >= 0) < _IN_ORDER:
         return np.zeros(len(first)), np.zeros(len(second)), np.inf
     theirs = np.sort(theirs)
-    ends = [
-        (min(own.scans.min(), at[0]) - 1, *at, own.scans.max() + 1) for own, at in ((first, ours), (second, theirs))
-    ]
-    return np.interp(first.scans, ends[0], ends[1]), second.scans.astype(np.float64), float(np.diff(ends[1]).max())
+    our_marks = (min(first.scans.min(), ours[0]) - 1, *ours, first.scans.max() + 1)
+    their_marks = (min(second.scans.min(), theirs[0]) - 1, *theirs, second.scans.max() + 1)
+    reach = float(np.diff(their_marks).max())
+    return np.interp(first.scans, our_marks, their_marks), second.scans.astype(np.float64), reach
 
 
 def _mutual(left: Ints, right: Ints, distances: Floats) -> Ints:

@@ -29,8 +29,10 @@ def is_one_search(first: Listing, second: Listing, has_same_features: bool) -> b
     Taking one search for two costs little, since its matches then compete with themselves. The other mistake loses
     a search, so the test is strict.
     """
-    keys = [combine(own.spectra, own.sequences) for own in (first, second)]
-    kinds, rows, counts = zip(*(np.unique(own, return_index=True, return_counts=True) for own in keys), strict=True)
+    keys = [combine(listing.spectra, listing.sequences) for listing in (first, second)]
+    kinds, rows, counts = zip(
+        *(np.unique(of_file, return_index=True, return_counts=True) for of_file in keys), strict=True
+    )
     shared, left, right = np.intersect1d(kinds[0], kinds[1], assume_unique=True, return_indices=True)
     is_plain = (counts[0][left] == 1) & (counts[1][right] == 1)  # and not one of a sequence's modified forms
     if len(shared) < _NEARLY_ALL * min(map(len, kinds)) or not is_plain.any():
@@ -45,13 +47,16 @@ def is_one_search(first: Listing, second: Listing, has_same_features: bool) -> b
     ours = _ranks(ours)
     theirs = _ranks(theirs)
     has_twin = np.abs(ours @ theirs.T) >= _SAME_RANKS
-    telling = [np.abs(own @ first.is_decoy[left]) for own in (ours, theirs)]
+    # The best score of the file with the weaker scores must have a twin in the other.
+    telling = [np.abs(ranks @ first.is_decoy[left]) for ranks in (ours, theirs)]
     weaker = int(telling[1].max() < telling[0].max())
     return bool((has_twin.T if weaker else has_twin)[telling[weaker].argmax()].any())
 
 
 def _ranks(features: Floats) -> Floats:
-    """Centred and of length 1, so that their products are rank correlations."""
-    ranks = np.array([sum(np.searchsorted(np.sort(own), own, side) for side in ("left", "right")) for own in features])
+    """Each feature's ranks, centred and of length 1, so that their products are rank correlations."""
+    ranks = np.array(
+        [sum(np.searchsorted(np.sort(values), values, side) for side in ("left", "right")) for values in features]
+    )
     centred = ranks - ranks.mean(axis=1, keepdims=True)
     return np.asarray(centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-9))

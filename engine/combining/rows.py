@@ -20,8 +20,9 @@ def as_protonated(rows: pa.Table, name: str, unit: str) -> pa.Array:
     """A column of masses as M+H. Engines fill a PIN's with that, with M or with m/z."""
     masses = to_numpy(rows[name])
     if unit == "m/z":
-        masses = (masses - PROTON) * np.where((charges := to_numpy(rows["charge"])) > 0, charges, np.nan)
-    return pa.array(masses + PROTON * (unit != "M+H"), from_pandas=True)
+        charges = to_numpy(rows["charge"])
+        masses = (masses - PROTON) * np.where(charges > 0, charges, np.nan)
+    return pa.array(masses + (0.0 if unit == "M+H" else PROTON), from_pandas=True)
 
 
 def spectrum_names(searches: Sequence[tuple[Hashes, pa.Table]], wanted: Hashes) -> dict[str, pa.Array]:
@@ -36,8 +37,9 @@ def spectrum_names(searches: Sequence[tuple[Hashes, pa.Table]], wanted: Hashes) 
     times = to_numpy(found[0]["retention_time"])
     for other in (to_numpy(table["retention_time"]) for table in found[1:]):
         times = np.where(np.isnan(times), other * _time_unit(other, times), times)
-    files = [pc.if_else(pc.equal(own := table["spectrum_file"], ""), None, own) for table in found]
-    only = next((names[0] for own in files if len(names := pc.unique(own.drop_null())) == 1), None)
+    files = [pc.if_else(pc.equal(table["spectrum_file"], ""), None, table["spectrum_file"]) for table in found]
+    distinct_files = (pc.unique(column.drop_null()) for column in files)
+    only = next((names[0] for names in distinct_files if len(names) == 1), None)
     return {
         **{name: pc.coalesce(*(table[name] for table in found)) for name in ("scan", "spectrum_id")},
         "spectrum_file": pa.repeat(only, len(wanted)) if only else pc.coalesce(*files).fill_null(""),
@@ -46,7 +48,7 @@ def spectrum_names(searches: Sequence[tuple[Hashes, pa.Table]], wanted: Hashes) 
 
 
 def _time_unit(times: Floats, known: Floats) -> float:
-    """The factor that takes them to the unit of the known ones."""
+    """The factor that takes these times to the unit of the known ones."""
     is_shared = (times > 0) & (known > 0)
     if not is_shared.any():
         return 1.0

@@ -40,15 +40,15 @@ def shifts_in(proforma: pa.Array | pa.ChunkedArray) -> set[str]:
 
 
 def united_shifts(searches: Sequence[Vocabulary]) -> dict[str, str]:
-    """A mass shift that one search gives is replaced by a finer one of another, if it is a rounding of that."""
-    users = _users(own.shifts for own in searches)
+    """The mass shifts that change: each that is a rounding of another search's finer one becomes that."""
+    users = _users(search.shifts for search in searches)
     kept = list[tuple[float, str]]()
     replaced = {}
     for shift in sorted(users, key=lambda shift: (-_decimals(shift), shift)):
         mass = float(shift)
         reach = max(0.5 * 10 ** -_decimals(shift), _SAME_SHIFT)
         near = kept[bisect_left(kept, (mass - reach, "")) : bisect_left(kept, (mass + reach, "~"))]
-        others = [(abs(own - mass), text) for own, text in near if users[text].isdisjoint(users[shift])]
+        others = [(abs(other - mass), text) for other, text in near if users[text].isdisjoint(users[shift])]
         if others:
             replaced[shift] = min(others)[1]
         else:
@@ -61,33 +61,37 @@ def _decimals(shift: str) -> int:
 
 
 def _users(words: Iterable[Iterable[str]]) -> dict[str, set[int]]:
+    """The searches that use each word."""
     users = defaultdict(set)
-    for search, own in enumerate(words):
-        for word in own:
+    for search, of_search in enumerate(words):
+        for word in of_search:
             users[word].add(search)
     return dict(users)
 
 
 def united_mark(marks: Iterable[DecoyMark]) -> DecoyMark:
-    """That of all decoy proteins: the searches' own if they agree, else a prefix."""
+    """The one mark for all decoy proteins: that of the searches if they agree, else a prefix."""
     given = sorted(set(marks))
     prefixes = [mark for mark in given if mark.place == "prefix" and not mark.is_learned]
     return given[0] if len(given) == 1 else next(iter(prefixes), ADDED_MARK)
 
 
 def united_accessions(searches: Sequence[Vocabulary]) -> dict[str, str]:
-    """Those that change. `P02769` becomes another search's `sp|P02769|ALBU_BOVIN`, and decoys get one mark."""
+    """The accessions that change, with their new forms.
+
+    `P02769` becomes another search's `sp|P02769|ALBU_BOVIN`, and decoys get one mark.
+    """
     targets = list[set[str]]()
     decoys = dict[str, str]()
-    for own in searches:
-        names = sorted(own.accessions)
-        is_decoy = is_marked(pa.array(names, pa.string()), [*own.marks, ADDED_MARK]).tolist()
-        twins = {name: _twin(name, own.marks) for name, marked in zip(names, is_decoy, strict=True) if marked}
+    for search in searches:
+        names = sorted(search.accessions)
+        is_decoy = is_marked(pa.array(names, pa.string()), [*search.marks, ADDED_MARK]).tolist()
+        twins = {name: _twin(name, search.marks) for name, marked in zip(names, is_decoy, strict=True) if marked}
         targets.append({twins.get(name, name) for name in names})
         decoys |= twins
     longer = _longer_names(_users(targets), [search.engine for search in searches])
-    mark = united_mark(mark for own in searches for mark in own.marks)
-    has_one_mark = all(own.marks == {mark} for own in searches)
+    mark = united_mark(mark for search in searches for mark in search.marks)
+    has_one_mark = all(search.marks == {mark} for search in searches)
     changed = dict(longer)
     for name, twin in decoys.items():
         if mark.place == "prefix" and not (has_one_mark and twin not in longer):
@@ -98,13 +102,13 @@ def united_accessions(searches: Sequence[Vocabulary]) -> dict[str, str]:
 
 
 def _twin(decoy: str, marks: Iterable[DecoyMark]) -> str:
-    """SearchGUI marks some accessions twice, as in `sp|K1HA_HUMAN_REVERSED|_REVERSED`."""
+    """A decoy's target. SearchGUI marks some accessions twice, as in `sp|K1HA_HUMAN_REVERSED|_REVERSED`."""
     twin = unmarked(decoy, marks)
     return unmarked(twin, marks) if any(mark.place == "infix" for mark in marks) else twin
 
 
 def _longer_names(users: Mapping[str, set[int]], engines: Sequence[int]) -> dict[str, str]:
-    """For a name that is some of the fields of just one other, which no search has beside it."""
+    """The longer form of each name that is some of the fields of just one other, which no search has beside it."""
     wholes = defaultdict(list)
     for name in users:
         fields = name.split("|")
@@ -136,13 +140,14 @@ def renamed(proteins: pa.Array | pa.ChunkedArray, given: pa.Array, united: pa.Ar
 
 
 def respelled(proforma: pa.Array | pa.ChunkedArray, unspelled: Unspelled | None, shifts: Mapping[str, str]) -> pa.Array:
-    """With the fixed modifications that the search left out, and with those of a terminus on that terminus."""
+    """The peptides with the search's implicit fixed modifications, and with those of a terminus on that terminus."""
     on_cysteine = unspelled["on_cysteine"] if unspelled else 0.0
-    label = next((own for own in LABELS if unspelled and own.name == unspelled["label"]), UNLABELLED)
+    label = next((known for known in LABELS if unspelled and known.name == unspelled["label"]), UNLABELLED)
 
     def spelled(text: str) -> str:
         may_change = label is not UNLABELLED or "[" in text or (on_cysteine and "C" in text)
-        if not (may_change and (form := parse_peptide(text))):
+        form = parse_peptide(text) if may_change else None
+        if not form:
             return text
         form = replace(form, mods=tuple((at, shifts.get(shift, shift)) for at, shift in form.mods))
         mods = [(at, shift) for at, (_, shift) in zip(true_sites(form), form.mods, strict=True)]

@@ -44,7 +44,7 @@ class _Array:
 
 
 def _load() -> ctypes.CDLL | None:
-    """None if the library was not built, or was built from other sources."""
+    """The compiled library, or None if it was not built, or was built from other sources."""
     spec = find_spec(f"{__name__}._library")
     if not (spec and spec.origin):
         return None

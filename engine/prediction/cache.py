@@ -22,7 +22,7 @@ def stored_precision(coordinates: Floats) -> Floats:
 
 
 class PredictionCache:
-    """Each peptide has one slot, by its hash, and takes it from whichever had it before."""
+    """A table in which each peptide has one slot, by its hash, and takes it from whichever had it before."""
 
     def __init__(self, slots: int) -> None:
         self._lock = threading.Lock()

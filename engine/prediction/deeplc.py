@@ -54,7 +54,7 @@ def predict_setups(peptides: pa.Array) -> NDArray[np.float32]:
 
 
 def _spelled_tokens() -> list[str]:
-    """By formula, since a name would make DeepLC's parser download Unimod."""
+    """Each token in ProForma: by formula, since a name would make DeepLC's parser download Unimod."""
     spelled = []
     for letter, modification in TOKENS:
         tag = f"[Formula:{modification.formula}]" if modification else ""
@@ -64,7 +64,10 @@ def _spelled_tokens() -> list[str]:
 
 @cache
 def _components() -> tuple[Floats, Floats, Floats]:
-    """From made-up peptides that are always the same, so that every task gives coordinates in one space."""
+    """The means, spreads and principal axes of the setups' times.
+
+    They come from made-up peptides that are always the same, so that every task gives coordinates in one space.
+    """
     residues = [token for token, (letter, _) in enumerate(TOKENS) if letter.isupper()]
     common = np.array(residues + 8 * [token for token in residues if TOKENS[token][1] is None], np.uint8)
     drawn = common[bucket_of(combine(np.arange(_PROBES * 26)), len(common))].reshape(_PROBES, -1)

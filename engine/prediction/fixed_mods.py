@@ -17,7 +17,7 @@ VOTERS = 200
 
 
 def infer_fixed_mods(proforma: pa.Array | pa.ChunkedArray, masses: Floats) -> FixedMods:
-    """Those that explain the masses of most of these peptides."""
+    """The fixed modifications that explain the masses of most of these peptides."""
     votes: dict[str, Counter[float]] = defaultdict(Counter)
     for text, mass in zip(proforma.to_pylist(), masses.tolist(), strict=True):
         sequence, mods = parse(text)
@@ -30,7 +30,7 @@ def infer_fixed_mods(proforma: pa.Array | pa.ChunkedArray, masses: Floats) -> Fi
 
 
 def complete_sites(proforma: pa.Array | pa.ChunkedArray, fixed: FixedMods) -> Sites:
-    """A site that is modified already gets no fixed modification."""
+    """The peptides' sites with the fixed modifications, except where a site is modified already."""
     sites = Sites.of(proforma)
     for letter, shift in fixed.items():
         sites.shifts[(sites.letters == ord(letter)) & (sites.shifts == 0)] = shift

@@ -96,7 +96,7 @@ class Bonds:
 
 
 def fit_factors(bonds: Bonds, seen: Floats) -> Floats:
-    """Ions × cells, from root intensities given as ions × bonds."""
+    """The factors as ions × cells, fitted to root intensities that are given as ions × bonds."""
     owners = owners_of(bonds.counts)
     factors = np.ones((IONS_PER_BOND, bonds.size))
     totals = np.bincount(owners, seen.sum(axis=0), len(bonds.counts))

@@ -52,7 +52,7 @@ def predict_coordinates(peptides: pa.Array, weights: Weights | None = None) -> N
     coordinates = np.zeros((len(starts), weights["output"].shape[1]), np.float32)
     is_done = np.zeros(len(starts), np.bool_)
     if kernels.library and is_shipped and tokens.max() < len(weights["counts"]):
-        (packed, max_square) = _for_the_kernel()
+        packed, max_square = _for_the_kernel()
         bounds = np.append(starts, stops[-1:])
         kernels.library.predict_coordinates(
             packed, len(packed), max_square, tokens, bounds, len(starts), coordinates, is_done
@@ -82,8 +82,8 @@ def end_sites(size: int) -> list[int]:
 
 
 def _whole(tokens: Ints, weights: Weights) -> NDArray[np.floating]:
-    """`tokens` are sites × peptides of one length."""
-    (size, count) = tokens.shape
+    """The whole network in NumPy. `tokens` are sites × peptides of one length."""
+    size, count = tokens.shape
     kinds = len(weights["counts"])
     step = _SITES_AT_ONCE // size
     pooled = np.concatenate([_pooled(tokens[:, at : at + step], weights) for at in range(0, count, step)])
@@ -98,6 +98,7 @@ def _whole(tokens: Ints, weights: Weights) -> NDArray[np.floating]:
 
 
 def _pooled(tokens: Ints, weights: Weights) -> NDArray[np.floating]:
+    """The convolutions, and then each channel's sum and maximum over the sites."""
     tables = weights["site_window"]
     half = WINDOW // 2
     state = tables[half].take(tokens, axis=0)

@@ -29,7 +29,7 @@ class Sites:
 
     @classmethod
     def of(cls, proforma: pa.Array | pa.ChunkedArray) -> Sites:
-        """From spellings such as `[+42.0106]-PEM[+15.9949]K`. An unknown name weighs nothing."""
+        """Read spellings such as `[+42.0106]-PEM[+15.9949]K`. An unknown name weighs nothing."""
         scan = scan_brackets(proforma)
         bounds = scan.bounds + 2 * np.arange(len(scan.bounds))
         letters = np.full(bounds[-1], C_TERMINUS, np.uint8)

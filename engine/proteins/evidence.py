@@ -40,7 +40,7 @@ EVIDENCE_SCHEMA = pa.schema(
     ]
 )
 
-EXACT_UP_TO_PEPTIDES = 500_000
+EXACT_UP_TO_PEPTIDES = 500_000  # with more, PEPs are rounded by `coarsen`
 _STEPS_PER_LOG_ODDS = 32
 _MERGE_AFTER_ENTRIES = 2_000_000
 
@@ -71,14 +71,15 @@ def collect(
 
     # A target match supports only target proteins and a decoy match only decoys, so no group is both.
     agrees = is_marked(names, [*marks, ADDED_MARK])[ids] == is_decoy[rows]
-    has_own = np.bincount(rows[agrees], minlength=len(proteins)) > 0
-    needs_prefix = (is_decoy & ~has_own)[rows]
+    has_agreeing = np.bincount(rows[agrees], minlength=len(proteins)) > 0
+    needs_prefix = (is_decoy & ~has_agreeing)[rows]
     if needs_prefix.any():
         ids = ids + needs_prefix * len(names)
         names = pa.concat_arrays([names, pc.binary_join_element_wise(ADDED_PREFIX, names, "")])
-    pairs = np.sort((rows * len(names) + ids)[agrees | ~has_own[rows]])
+    pairs = np.sort((rows * len(names) + ids)[agrees | ~has_agreeing[rows]])
     rows, ids = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], max(len(names), 1))
 
+    # A pattern's key is the sum of its proteins' hashes, so their order does not matter.
     sums = np.zeros(len(proteins), np.uint64)
     np.add.at(sums, rows, hash_text(names)[ids])
     lengths = np.bincount(rows, minlength=len(proteins))
@@ -91,25 +92,33 @@ def collect(
     patterns = keys[groups.order[groups.starts]]
     owners = groups.of_rows()
     accepted = np.bincount(owners[:0] if is_accepted is None else owners[is_accepted[named]], minlength=len(patterns))
-    table = _table(patterns, accessions, is_decoy[first], accepted, owners, peps[named], np.ones(len(named), np.int64))
+    table = _table(
+        keys=patterns,
+        proteins=accessions,
+        is_decoy=is_decoy[first],
+        accepted=accepted,
+        patterns=owners,
+        peps=peps[named],
+        counts=np.ones(len(named), np.int64),
+    )
     return _with_picked_peps(table, owners, (peps if picked_peps is None else picked_peps)[named])
 
 
 def merge(parts: Iterable[pa.Table]) -> pa.Table:
     """Add evidence up, holding only a few parts at a time."""
-    held = [EVIDENCE_SCHEMA.empty_table()]
+    pending = [EVIDENCE_SCHEMA.empty_table()]
     entries = 0
     for part in parts:
-        held.append(part)
+        pending.append(part)
         entries += int(list_lengths(part["peps"]).sum())
         if entries > _MERGE_AFTER_ENTRIES:
-            held = [_joined(held)]
+            pending = [_joined(pending)]
             entries = 0
-    return _joined(held)
+    return _joined(pending)
 
 
 def outline(part: pa.Table) -> pa.Table:
-    """As if each peptide had its pattern's best PEP. That keeps the graph's shape, in a fraction of the size."""
+    """The evidence as if each peptide had its pattern's best PEP: the same graph, in a fraction of the size."""
     starts = bounds_of(list_lengths(part["peps"]))[:-1]
     ones = np.ones(len(part), np.int64)
     peps, counts = (to_numpy(contiguous(part[name]).flatten()) for name in ("peps", "counts"))
@@ -126,13 +135,13 @@ def _joined(parts: list[pa.Table]) -> pa.Table:
     groups = Groups(to_numpy(table["pattern"]))
     first = table.select(["pattern", "proteins", "is_decoy"]).take(groups.order[groups.starts])
     joined = _table(
-        to_numpy(first["pattern"]),
-        contiguous(first["proteins"]),
-        to_numpy(first["is_decoy"]),
-        np.add.reduceat(to_numpy(table["accepted"])[groups.order], groups.starts),
-        np.repeat(groups.of_rows(), list_lengths(table["peps"])),
-        to_numpy(contiguous(table["peps"]).flatten()),
-        to_numpy(contiguous(table["counts"]).flatten()),
+        keys=to_numpy(first["pattern"]),
+        proteins=contiguous(first["proteins"]),
+        is_decoy=to_numpy(first["is_decoy"]),
+        accepted=np.add.reduceat(to_numpy(table["accepted"])[groups.order], groups.starts),
+        patterns=np.repeat(groups.of_rows(), list_lengths(table["peps"])),
+        peps=to_numpy(contiguous(table["peps"]).flatten()),
+        counts=to_numpy(contiguous(table["counts"]).flatten()),
     )
     return _with_picked_peps(joined, groups.of_rows(), to_numpy(table["picked_pep"]))
 
@@ -146,6 +155,7 @@ def _with_picked_peps(table: pa.Table, patterns: Ints, peps: Floats) -> pa.Table
 def _table(
     keys: Hashes, proteins: pa.Array, is_decoy: Flags, accepted: Ints, patterns: Ints, peps: Floats, counts: Ints
 ) -> pa.Table:
+    """The evidence without `picked_pep`. The first four arguments are per pattern, and the others per entry."""
     values, ranks = np.unique(peps, return_inverse=True)
     entries = Groups(patterns * len(values) + ranks)
     first = entries.order[entries.starts]

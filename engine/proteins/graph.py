@@ -38,7 +38,11 @@ class RowEvidence(NamedTuple):
 
 @dataclass(frozen=True)
 class ProteinGraph:
-    """A group holds the proteins that have the same peptides."""
+    """Protein groups, patterns of peptides, and the edges between them.
+
+    A group holds the proteins that have the same peptides. A pattern stands for all the peptides that point to the
+    same proteins.
+    """
 
     members: Ints  # proteins per group
     is_decoy: Flags  # per group
@@ -57,9 +61,11 @@ class ProteinGraph:
         return [groups[bounds[at] : bounds[at + 1]] for at in range(self.patterns)]
 
     def per_pattern(self, entry_values: Floats | Ints) -> Floats:
+        """The sum over each pattern's entries."""
         return np.bincount(self.entry_patterns, entry_values, self.patterns).astype(np.float64)
 
     def per_group(self, pattern_values: Floats) -> Floats:
+        """The sum over each group's patterns."""
         return np.bincount(self.edge_groups, pattern_values[self.edge_patterns], len(self.members)).astype(np.float64)
 
     def is_shared(self) -> Flags:
@@ -125,27 +131,27 @@ class ProteinGraph:
         return np.asarray(np.unique(shares, return_inverse=True)[1][component])
 
     def with_entries(self, evidence: pa.Table) -> ProteinGraph:
-        """With the peptides of this evidence, which has a row for each of the graph's patterns."""
+        """The graph with the peptides of this evidence, which has a row for each of its patterns."""
         peps, counts = (to_numpy(contiguous(evidence[name]).flatten()) for name in ("peps", "counts"))
         patterns = owners_of(list_lengths(evidence["peps"]))
         return replace(self, entry_patterns=patterns, entry_peps=peps, entry_counts=counts)
 
     def with_peptides_from(self, probability: float) -> ProteinGraph:
-        """Without the less probable peptides, and without the edges that only they made."""
+        """The graph without the less probable peptides, and without the edges that only they made."""
         kept = 1 - self.entry_peps >= probability
         is_used = np.bincount(self.entry_patterns[kept], minlength=self.patterns) > 0
         numbers = np.cumsum(is_used) - 1
         edges = is_used[self.edge_patterns]
         return ProteinGraph(
-            self.members,
-            self.is_decoy,
-            int(is_used.sum()),
-            numbers[self.edge_patterns[edges]],
-            self.edge_groups[edges],
-            numbers[self.entry_patterns[kept]],
-            self.entry_peps[kept],
-            self.entry_counts[kept],
-            self.accepted[is_used],
+            members=self.members,
+            is_decoy=self.is_decoy,
+            patterns=int(is_used.sum()),
+            edge_patterns=numbers[self.edge_patterns[edges]],
+            edge_groups=self.edge_groups[edges],
+            entry_patterns=numbers[self.entry_patterns[kept]],
+            entry_peps=self.entry_peps[kept],
+            entry_counts=self.entry_counts[kept],
+            accepted=self.accepted[is_used],
         )
 
     def subgraph(self, kept: Flags) -> ProteinGraph:
@@ -155,15 +161,15 @@ class ProteinGraph:
         numbers = np.cumsum(is_used) - 1
         entries = is_used[self.entry_patterns]
         return ProteinGraph(
-            self.members[kept],
-            self.is_decoy[kept],
-            int(is_used.sum()),
-            numbers[self.edge_patterns[edges]],
-            (np.cumsum(kept) - 1)[self.edge_groups[edges]],
-            numbers[self.entry_patterns[entries]],
-            self.entry_peps[entries],
-            self.entry_counts[entries],
-            self.accepted[is_used],
+            members=self.members[kept],
+            is_decoy=self.is_decoy[kept],
+            patterns=int(is_used.sum()),
+            edge_patterns=numbers[self.edge_patterns[edges]],
+            edge_groups=(np.cumsum(kept) - 1)[self.edge_groups[edges]],
+            entry_patterns=numbers[self.entry_patterns[entries]],
+            entry_peps=self.entry_peps[entries],
+            entry_counts=self.entry_counts[entries],
+            accepted=self.accepted[is_used],
         )
 
 
@@ -176,6 +182,7 @@ def build_graph(evidence: pa.Table) -> tuple[ProteinGraph, pa.Array]:
     codes = np.argsort(by_name)[to_numpy(encoded.indices)] * 2 + to_numpy(evidence["is_decoy"])[patterns]
     codes, proteins = np.unique(codes, return_inverse=True)
 
+    # Proteins with the same patterns have the same sum of their keys. The first of them leads their group.
     signatures = np.zeros(len(codes), np.uint64)
     np.add.at(signatures, proteins, to_numpy(evidence["pattern"])[patterns])
     same = Groups(signatures)
@@ -186,14 +193,14 @@ def build_graph(evidence: pa.Table) -> tuple[ProteinGraph, pa.Array]:
     edges = np.sort((patterns * len(leaders) + groups[proteins])[leaders[groups[proteins]] == proteins])
     edge_patterns, edge_groups = np.divmod(edges, max(len(leaders), 1))
     graph = ProteinGraph(
-        members,
-        codes[leaders] % 2 == 1,
-        len(evidence),
-        edge_patterns,
-        edge_groups,
-        owners_of(list_lengths(evidence["peps"])),
-        to_numpy(contiguous(evidence["peps"]).flatten()),
-        to_numpy(contiguous(evidence["counts"]).flatten()),
-        to_numpy(evidence["accepted"]),
+        members=members,
+        is_decoy=codes[leaders] % 2 == 1,
+        patterns=len(evidence),
+        edge_patterns=edge_patterns,
+        edge_groups=edge_groups,
+        entry_patterns=owners_of(list_lengths(evidence["peps"])),
+        entry_peps=to_numpy(contiguous(evidence["peps"]).flatten()),
+        entry_counts=to_numpy(contiguous(evidence["counts"]).flatten()),
+        accepted=to_numpy(evidence["accepted"]),
     )
     return graph, lists_of(members, accessions)

@@ -81,7 +81,7 @@ def short_accessions(accessions: pa.Array) -> pa.Array:
 
 
 def locate(peptides: pa.Array, database: Sequences) -> Places:
-    """`peptides` are bare sequences."""
+    """Every place in the database at which these bare sequences stand."""
     data, starts, ends = text_bytes(peptides.fill_null(""))
     data = _L_FOR_I.take(data)
     lengths = ends - starts

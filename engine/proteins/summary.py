@@ -13,13 +13,15 @@ from percogrid.engine.summary import ESTIMATE_NAMES, OF_PICKED_GROUPS, ProteinSu
 
 _PREFIX = "q_value_"
 _CALIBRATION_POINTS = 200
-_MIN_FOR_ONE_PERCENT = 100
-_NOTED_SHARE = 0.02
+_MIN_FOR_ONE_PERCENT = 100  # groups; (D + 1) / T cannot reach 1% with fewer
+_NOTED_SHARE = 0.02  # of the listed groups may rest on shared peptides without a warning
 _MANY_GROUPS = 5  # fewer could be the few false ones that a short list may have
+# Overconfidence earns a warning from this share on, if it rests on at least so many decoys.
 _NOTED_OVERCONFIDENCE = 0.5
 _NOTED_DECOYS = 10
+# Estimates disagree if the longest list at 1% exceeds the shortest both by this factor and by so many groups.
 _WIDE_RATIO = 1.5
-_WIDE_GAP = 30  # between the longest and the shortest list at 1%
+_WIDE_GAP = 30
 
 
 def summarise(table: pa.Table, chosen: str) -> tuple[ProteinSummary, list[Finding]]:
@@ -43,14 +45,15 @@ def summarise(table: pa.Table, chosen: str) -> tuple[ProteinSummary, list[Findin
         "curve_by_estimate": curves,
         "calibration": _calibration_curve(estimates),
     }
-    borrowed = (chosen not in OF_PICKED_GROUPS and _borrowed_evidence(table)) or _borrowed_probability(table)
+    borrowed = [] if chosen in OF_PICKED_GROUPS else _borrowed_evidence(table)
+    borrowed = borrowed or _borrowed_probability(table)
     return summary, _approximations(table) + _disagreement(summary) + borrowed
 
 
 def refuted_probabilities(ranking: Ranking) -> list[Finding]:
     """A warning if the decoys show many more errors than Fido's probabilities allow for."""
     targets, decoys, expected = ranking.lists_above(CHECKED_PROBABILITIES)
-    excess = ranking.overconfidence() * (decoys >= _NOTED_DECOYS)
+    excess = np.where(decoys >= _NOTED_DECOYS, ranking.overconfidence(), 0)
     worst = excess.argmax()
     if excess[worst] < _NOTED_OVERCONFIDENCE:
         return []
@@ -105,7 +108,10 @@ def _disagreement(summary: ProteinSummary) -> list[Finding]:
 
 
 def _borrowed_evidence(table: pa.Table) -> list[Finding]:
-    """Fido lets an absent protein borrow from a present relative, and no decoy can show that."""
+    """A finding if many accepted groups rest on shared peptides.
+
+    Fido lets an absent protein borrow from a present relative, and no decoy can show that.
+    """
     for q in THRESHOLDS:
         accepted = (to_numpy(table["q_value"]) <= q) & ~to_numpy(table["is_decoy"])
         borrowing = int(to_numpy(table["rests_on_shared"])[accepted].sum())
@@ -120,7 +126,7 @@ def _borrowed_evidence(table: pa.Table) -> list[Finding]:
 
 
 def _borrowed_probability(table: pa.Table) -> list[Finding]:
-    """The list may be sound while the column `probability` is not."""
+    """A warning if the column `probability` often rests on shared peptides, although the list may be sound."""
     listed, words = _listed(table)
     borrowing = int(to_numpy(table["rests_on_shared"])[listed].sum())
     if borrowing <= _NOTED_SHARE * listed.sum():

@@ -35,7 +35,10 @@ class Estimates:
     def add_ranked(
         self, fido: SplitFido, odds: Floats, is_kept: Flags, decoy_ratio: float, sizes: tuple[Ints, Ints] | None
     ) -> None:
-        """Those that go by Fido's order, among the kept groups. `sizes` are those of the database and of the groups."""
+        """Add the estimates that go by Fido's order, among the kept groups.
+
+        `sizes` are those of the database's proteins and of the groups, which MAYU needs.
+        """
         weights = fido.weights * is_kept
         ranking = Ranking.of(odds, fido.is_decoy, weights, decoy_ratio)
         ranks = ranking.positions(odds)
@@ -43,7 +46,8 @@ class Estimates:
         if fido.is_decoy.any() and not fido.is_decoy.all():
             found["empirical"] = ranking.empirical()
             counts = ScoreCounts.of(np.repeat(-ranks, weights), np.repeat(fido.is_decoy, weights))
-            self.pi0["empirical"] = pi0 = estimate_pi0(counts)
+            pi0 = estimate_pi0(counts)
+            self.pi0["empirical"] = pi0
             share_above = ranking.decoys / (ranking.decoys[-1] or 1)
             found["pi0"] = q_values(pi0 * ranking.targets[-1] * share_above, ranking.targets)
             if sizes:
@@ -53,7 +57,10 @@ class Estimates:
         self.q_values |= {name: np.where(is_kept, q[ranks], np.nan) for name, q in found.items()}
 
     def add_decoy_free(self, q: Floats, is_kept: Flags) -> None:
-        """Random graphs know of no filter, so all the false groups that they expect are taken to have passed it."""
+        """Add the decoy-free estimate.
+
+        Random graphs know of no filter, so all the false groups that they expect are taken to have passed it.
+        """
         if not is_kept.all():
             ordered = np.sort(q)
             false = ordered * np.searchsorted(ordered, ordered, side="right")
@@ -62,7 +69,10 @@ class Estimates:
         self.q_values["decoy_free"] = q
 
     def strictest(self, fido: SplitFido) -> str:
-        """Of Fido's own two. The estimated one knows of shared peptides, and the empirical one checks the model."""
+        """The name of whichever of Fido's two estimates accepts fewer groups.
+
+        The estimated one knows of shared peptides, and the empirical one checks the model.
+        """
 
         def accepted(name: str) -> list[int]:
             return [int(fido.weights[(self.q_values[name] <= q) & ~fido.is_decoy].sum()) for q in (0.01, 0.05)]
@@ -105,6 +115,7 @@ def protein_table(
 
 
 def _merged(table: pa.Table, leaders: Ints, odds: Floats) -> pa.Table:
+    """One row for each leader: that of its likeliest group, with the accessions of all."""
     together = Groups(leaders)
     owners = np.repeat(together.of_rows(), list_lengths(table["proteins"]))
     names = pa.table({"owner": owners, "name": contiguous(table["proteins"]).flatten()})

@@ -20,13 +20,10 @@ from percogrid.engine.run_models.similarity import Similarity
 from percogrid.engine.settings import Predictor, Settings
 from percogrid.engine.summary import RetentionFit
 
-COLUMNS = [
-    *("peptide", "sequence", "proforma", "charge", "precursor_mass", "calculated_mass"),
-    *("scan", "retention_time"),
-]
+COLUMNS = ["peptide", "sequence", "proforma", "charge", "precursor_mass", "calculated_mass", "scan", "retention_time"]
 MASS_SURPRISE = PREFIX + MassModel.names[0]
 
-_MIN_PEPTIDES = 50
+_MIN_PEPTIDES = 50  # with fewer confident ones, no model is fitted
 _ROWS_AT_ONCE = 8192
 _UNFITTED = "WithoutModels"
 
@@ -34,6 +31,8 @@ ReadColumns = Callable[[Sequence[str], Sequence[str]], tuple[pa.Table, NDArray[n
 
 
 class FittedModel(Protocol):
+    """A model that is fitted to a run's confident peptides, and then gives the features `names` for any match."""
+
     names: ClassVar[tuple[str, ...]]
     is_supported: bool
 
@@ -77,12 +76,14 @@ class FeatureRecipe:
 
 
 def derived_names(settings: Settings) -> list[str]:
-    """All that a run can get."""
+    """The names of all derived features that a run can get."""
     return FeatureRecipe(settings).names(settings.intensities)
 
 
 @dataclass(frozen=True)
 class Derived:
+    """What is derived for some matches."""
+
     features: dict[str, NDArray[np.float32]]  # missing where they are switched off
     keys: Hashes  # by which folds keep a peptide together
     is_isotope_peak: Flags  # and not the deamidation that the match claims
@@ -94,14 +95,15 @@ class RunFeatureModels:
     def __init__(
         self, examples: Examples, coordinates: Floats, recipe: FeatureRecipe, similarity: Similarity | None
     ) -> None:
-        """`coordinates` are the predictor's, for the rows of `examples`; without one they have no columns."""
+        """Fit the models. `coordinates` are the predictor's for the examples; without one they have no columns."""
         self._time = examples.time
         self.names = recipe.names(similarity is not None)
         self._fitted: list[FittedModel] = []
         has_enough = len(examples.known) >= _MIN_PEPTIDES
         if has_enough:
             known = Observations.of(examples.psms.take(examples.known), self._time, coordinates[examples.known])
-            self._fitted = [model for kind in recipe.kinds if (model := kind(known)).is_supported]
+            models = [kind(known) for kind in recipe.kinds]
+            self._fitted = [model for model in models if model.is_supported]
         traits = [PeptideTraits()] if recipe.settings.peptide_features else []
         others: list[PeptideTraits | Similarity] = [*traits, *([similarity] if similarity else [])]
         self._others = others if has_enough or recipe.serves_small_runs else []
@@ -126,7 +128,8 @@ class RunFeatureModels:
         features = {name: np.full(len(psms), np.nan, np.float32) for name in self.names}
         keys = np.empty(len(psms), np.uint64)
         is_isotope = np.zeros(len(psms), np.bool_)
-        for rows in (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(psms), _ROWS_AT_ONCE)):
+        for start in range(0, len(psms), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
             seen = Observations.of(psms[rows], self._time, coordinates[rows])
             keys[rows] = seen.keys
             for model in (*self._fitted, *self._others):

@@ -13,7 +13,7 @@ _END_WEIGHTS = (0.5, 0.3, 0.3, 0.5)  # smaller columns are shrunk more
 
 
 class ResidueTerms:
-    """The run's own model, of the residues and where they stand. It suits any column."""
+    """The terms of the run's own model: the residues and where they stand. They suit any column."""
 
     def __init__(self, known: Observations) -> None:
         self._mods = known.composition.common_mods(KINDS_OF_MOD)
@@ -45,8 +45,8 @@ class PredictedTerms:
     def design(self, seen: Observations) -> Floats:
         peptides = seen.composition
         size = np.log(seen.composition.lengths / 12)[:, None]
-        own = [0.3 * peptides.counts, peptides.mod_counts(self._mods), size, np.full_like(size, 10)]
-        return np.hstack([self._freedom * (seen.coordinates - self._centre), *own])
+        adapting = [0.3 * peptides.counts, peptides.mod_counts(self._mods), size, np.full_like(size, 10)]
+        return np.hstack([self._freedom * (seen.coordinates - self._centre), *adapting])
 
     def knots(self, first: Floats) -> Floats:
         return np.quantile(first, np.linspace(0.002, 0.998, int(np.clip(np.sqrt(len(first)) / 2, 4, 16))))
@@ -57,7 +57,10 @@ class PredictedTerms:
 
 
 class ElutionFit:
-    """Times are standardised by those that it is fitted to. With `keys`, each of those is predicted as if left out."""
+    """Two ridge regressions of the standardised times: a linear one, and one that bends its prediction.
+
+    With `keys`, each peptide that it is fitted to is predicted as if left out.
+    """
 
     def __init__(
         self, terms: ResidueTerms | PredictedTerms, design: Floats, times: Floats, keys: Hashes | None
@@ -78,7 +81,7 @@ class ElutionFit:
     def standardised(self, times: Floats) -> Floats:
         return np.asarray((times - self._centre) / self._scale)
 
-    def in_own_unit(self, standardised: Floats) -> Floats:
+    def as_times(self, standardised: Floats) -> Floats:
         return np.asarray(standardised * self._scale + self._centre)
 
     def expected(self, design: Floats, keys: Hashes) -> Floats:

@@ -9,18 +9,19 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, distinct, to_numpy
 from percogrid.engine.confidence.competition import Competition
+from percogrid.engine.confidence.poor_matches import highest_poor_score
 from percogrid.engine.features.composition import composition_keys
 from percogrid.engine.rescoring.folds import first_pass
 from percogrid.engine.rescoring.sample import Sample
 from percogrid.engine.rescoring.threshold import accept
 from percogrid.engine.settings import Settings
 
-_ENOUGH_PEPTIDES = 100
+_ENOUGH_PEPTIDES = 100  # with fewer at 1%, those at 5% are taken
 _MOST_PEPTIDES = 6000
 _ROWS_CHECKED = 4000
 _MIN_WITH_TIME = 0.9  # of the rows
 _MAX_TIME_GAP = 0.15  # between the distributions of poor targets and decoys, beyond chance
-_MAX_SCORE_CORRELATION = 0.7
+_MAX_SCORE_CORRELATION = 0.7  # of ranks; a column that follows the score more closely is no time
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Examples:
 
     @classmethod
     def find(cls, sample: Sample, psms: pa.Table, settings: Settings) -> Examples:
-        """`psms` are the rows of `sample`."""
+        """Find the best match of each confident peptide. `psms` are the rows of `sample`."""
         scores = first_pass(sample, settings)
         keys = composition_keys(psms)
         time = next(
@@ -47,11 +48,6 @@ class Examples:
         has_peptides = len(distinct(keys[:_ROWS_CHECKED])) >= min(20, len(keys) // 4)
         kept = np.sort(known)
         return cls(psms.take(kept), np.searchsorted(kept, known), time, has_peptides)
-
-
-def _median_decoy(sample: Sample, scores: Floats) -> float:
-    """A failed injection within a larger table may have no decoy."""
-    return float(np.median(scores[sample.is_decoy])) if sample.is_decoy.any() else -np.inf
 
 
 def _confident(sample: Sample, scores: Floats, keys: Hashes, settings: Settings) -> Ints:
@@ -73,11 +69,13 @@ def _is_time(values: Floats, sample: Sample, scores: Floats) -> bool:
     is_known = np.isfinite(values)
     if is_known.mean() < _MIN_WITH_TIME or np.nanmin(values) == np.nanmax(values):
         return False
-    is_poor = is_known & (scores <= _median_decoy(sample, scores))
+    # A failed injection within a larger table may have no decoy.
+    poor_up_to = highest_poor_score(scores[sample.is_decoy]) if sample.is_decoy.any() else -np.inf
+    is_poor = is_known & (scores <= poor_up_to)
     targets, decoys = (np.sort(values[is_poor & (sample.is_decoy == label)]) for label in (False, True))
     if min(len(targets), len(decoys)) >= 20:
         edges = np.quantile(decoys, np.linspace(0, 1, 21))
-        shares = [own.searchsorted(edges, "right") / len(own) for own in (targets, decoys)]
+        shares = [ordered.searchsorted(edges, "right") / len(ordered) for ordered in (targets, decoys)]
         if np.abs(shares[0] - shares[1]).max() > _MAX_TIME_GAP + 2.5 * np.sqrt(1 / len(targets) + 1 / len(decoys)):
             return False
     rows = np.flatnonzero(is_known & ~sample.is_decoy)[:_ROWS_CHECKED]

@@ -42,7 +42,16 @@ class Observations:
         times, measured, calculated, charges = (np.where(np.abs(x) < 1e15, x, np.nan) for x in numbers)
         keys = composition.keys()
         errors = measured - calculated
-        return cls(psms, composition, keys, times, measured, errors, charges, coordinates.astype(np.float64))
+        return cls(
+            psms=psms,
+            composition=composition,
+            keys=keys,
+            times=times,
+            masses=measured,
+            mass_errors=errors,
+            charges=charges,
+            coordinates=coordinates.astype(np.float64),
+        )
 
 
 class MassModel:
@@ -63,6 +72,7 @@ class MassModel:
 
     @staticmethod
     def _errors(seen: Observations) -> tuple[Floats, Floats]:
+        """The isotope peaks by which each precursor is off, and the error that remains, in ppm."""
         steps = np.rint(seen.mass_errors / ISOTOPE)
         return np.abs(steps), (seen.mass_errors - steps * ISOTOPE) / np.maximum(seen.masses, 1) * 1e6
 
@@ -103,7 +113,7 @@ class PeptideTraits:
 
     def features(self, seen: Observations) -> list[Floats]:
         peptides = seen.composition
-        (lysine, arginine) = map(RESIDUES.index, "KR")
+        lysine, arginine = map(RESIDUES.index, "KR")
         common = [peptides.mod_counts(np.array(masses)).sum(axis=1) for masses in _COMMON_MODS.values()]
         others = np.bincount(peptides.mod_rows, minlength=len(seen.keys)) - sum(common)
         return [

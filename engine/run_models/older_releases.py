@@ -65,7 +65,7 @@ class FirstReleaseRecipe(FeatureRecipe):
     retention: ClassVar[type[FittedModel]] = _Retention
 
     def observed(self, read: ReadColumns, features: list[str], is_pin: bool) -> pa.Table:
-        """It knew the charge from the features alone, and read every peptide as the file spells it."""
+        """The columns as that release saw them: charges from the features alone, and peptides as the file has them."""
         names = charge_features(features)
         psms, flags = read(COLUMNS, names)
         return psms.drop_columns("charge").append_column("charge", [charges_of(names, flags)])

@@ -12,14 +12,15 @@ _MAD_TO_SIGMA = 1.4826
 
 
 class LeaveOneOutRidge:
-    """Fitted on one row per key. A row with one of those keys is predicted as if that key had been left out.
+    """A ridge regression on one row per key, which predicts a row with one of those keys as if it had been left out.
 
-    Otherwise the targets that were trained on would fit better than any decoy can, right or wrong.
-    Leaving one out has a closed form (Allen 1974), so it costs no second fit.
+    Otherwise the targets that were trained on would fit better than any decoy can, right or wrong. The coefficients are
+    (XᵀWX + λI)⁻¹ XᵀWy, where the Cauchy weights W keep wrong matches from bending the fit. Leaving a row out divides
+    its residual by 1 − h, for its leverage h (Allen 1974), so it costs no second fit.
     """
 
     def __init__(self, design: Floats, values: Floats, keys: Hashes | None, penalty: float) -> None:
-        """`keys` are distinct and ascending. They may be left out if none of them is going to be predicted."""
+        """Fit. `keys` are distinct and ascending, or None if none of these rows is going to be predicted."""
         weights = np.ones(len(values))
         ridge = penalty * np.eye(design.shape[1])
         rough = design.astype(np.float32) if keys is None else design  # will do for leverages that only weigh rows
@@ -39,9 +40,9 @@ class LeaveOneOutRidge:
     def predict(self, design: Floats, keys: Hashes) -> Floats:
         predicted: Floats = design @ self._coefficients
         if self._left_out:
-            own, changes = self._left_out
-            at = np.searchsorted(own, keys).clip(max=len(own) - 1)
-            known = np.flatnonzero(own[at] == keys)
+            fitted_keys, changes = self._left_out
+            at = np.searchsorted(fitted_keys, keys).clip(max=len(fitted_keys) - 1)
+            known = np.flatnonzero(fitted_keys[at] == keys)
             predicted[known] -= np.einsum("ij,ij->i", design[known], changes[at[known]])
         return predicted
 
@@ -53,10 +54,10 @@ def linear_spline_basis(values: Floats, knots: Floats) -> Floats:
 
 
 def spread_of(values: Floats) -> float:
-    """A standard deviation that outliers do not move."""
+    """A standard deviation that outliers do not move: the interquartile range over 1.349."""
     return float(np.subtract(*np.quantile(values, [0.75, 0.25])) / 1.349)
 
 
 def surprise_of(deviations: Floats, freedom: float = 4) -> Floats:
-    """Minus the log-density of a Student t with so many degrees of freedom, but for constants."""
+    """ln(1 + x² / n), which is minus the log-density of Student's t with n degrees of freedom, but for constants."""
     return np.asarray(np.log1p(deviations**2 / freedom))

@@ -26,7 +26,7 @@ def has_times(known: Observations) -> bool:
 
 
 class Retention:
-    """By the calibrated predictor, or by the run's own model where that is better.
+    """The error in retention, by the calibrated predictor, or by the run's own model where that is better.
 
     Each peptide is judged by the fold that held no peptide of its residues. Its error is measured by those that are
     usual at its time, for its length and for its modifications.
@@ -62,7 +62,7 @@ class Retention:
         # For the report: observed and expected times of peptides that the first fit has not seen.
         unseen = np.flatnonzero(folds == 0)
         unseen = unseen[np.argsort(known.keys[unseen], kind="stable")[:_SHOWN]]
-        self.shown = known.times[unseen], first.in_own_unit(first.expected(design[unseen], known.keys[unseen]))
+        self.shown = known.times[unseen], first.as_times(first.expected(design[unseen], known.keys[unseen]))
 
     def _folds_of(self, keys: Hashes) -> Ints:
         return bucket_of(combine(keys, 4), self._count)

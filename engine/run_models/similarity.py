@@ -47,7 +47,7 @@ class Fragments:
 
 
 def learn_intensities(examples: list[tuple[Fragments, Hashes]]) -> Floats | None:
-    """Folds × ions × cells, from confident matches and their keys. None if there are too few."""
+    """The factors as folds × ions × cells, from confident matches and their keys. None if there are too few."""
     if sum(int(found.has_spectrum.sum()) for found, _ in examples) < MIN_MATCHES:
         return None
     counts = np.concatenate([found.bonds.counts for found, _ in examples])
@@ -66,7 +66,10 @@ def learn_intensities(examples: list[tuple[Fragments, Hashes]]) -> Floats | None
 
 
 class Similarity:
-    """Each peptide is predicted by the fold that held no peptide of its residues."""
+    """Features that compare a match's fragments with the predicted ones. The spectral angle is 1 − 2 arccos(cos) / π.
+
+    Each peptide is predicted by the fold that held no peptide of its residues.
+    """
 
     names = ("SpectralAngle", "ExpectedIntensity", "ExpectedIons")
 

@@ -53,7 +53,7 @@ def group_proteins(
 
 
 def pick_groups(best_first: Iterable[Group], target_of: Callable[[str], str]) -> list[Group]:
-    """Those that no better group of the other label has a twin in. `target_of` takes the mark off a decoy's name."""
+    """The groups that no better group of the other label has a twin in. `target_of` takes the mark off a decoy."""
     taken: dict[bool, set[str]] = {False: set(), True: set()}
     winners = []
     for group in best_first:
@@ -67,13 +67,13 @@ def pick_groups(best_first: Iterable[Group], target_of: Callable[[str], str]) ->
 def spectral_counts(
     peptides: Iterable[ScoredPeptide], psms: Mapping[tuple[str, bool], int], listed: Collection[str]
 ) -> tuple[Counter[str], Counter[str]]:
-    """For each listed protein, the PSMs of the peptides that no other listed one has, and those of all its peptides."""
+    """The PSMs of each listed protein: those of its unique peptides, and those of all its peptides."""
     unique = Counter[str]()
     everything = Counter[str]()
     for peptide in peptides:
         owners = {name for name in peptide.proteins if name in listed}
         for name in owners:
             count = psms.get((peptide.name, peptide.is_decoy), 0)
-            unique[name] += count * (len(owners) == 1)
+            unique[name] += count if len(owners) == 1 else 0
             everything[name] += count
     return unique, everything

@@ -33,6 +33,8 @@ Flanked = tuple[str, str, str]  # the residue before a peptide, its sequence, an
 
 @dataclass(frozen=True)
 class Digest:
+    """The rules by which proteins are cut into peptides."""
+
     sites: re.Pattern[str]
     shortest: int
     longest: int
@@ -41,6 +43,7 @@ class Digest:
 
     @classmethod
     def explaining(cls, peptides: Sequence[Flanked], enzyme: str) -> Digest:
+        """The narrowest digest that gives all these peptides."""
         rules = [re.compile(_SITES[name]) for name in ("trypsin", "trypsinp")]
         if enzyme in _SITES and enzyme != "trypsin":
             rules = [re.compile(_SITES[enzyme])]
@@ -78,7 +81,7 @@ class Container:
 
 
 def find_containers(database: Mapping[str, str], wanted: Collection[str], digest: Digest) -> dict[str, Container]:
-    """For each wanted protein that has one, the largest protein that contains it; of equals, the last."""
+    """The largest protein that contains each wanted one, where there is any; of equals, the last."""
     # A container has a protein's longest peptide, so one cheap pass over the database finds the few to compare.
     probes: dict[str, list[str]] = defaultdict(list)
     for name in (name for name in wanted if database.get(name)):

@@ -54,15 +54,18 @@ class Ranking:
         return np.searchsorted(-self.log_odds, -log_odds)
 
     def lists_above(self, probabilities: Floats) -> tuple[Floats, Floats, Floats]:
-        """For the groups of at least each probability: the targets, the decoys, and the errors that Fido expects."""
+        """The targets, the decoys and the errors that Fido expects, among the groups of at least each probability."""
         ends = np.searchsorted(-self.log_odds, np.log(1 / probabilities - 1), side="right")
         targets, decoys, expected = (
-            np.append(0, own)[ends] for own in (self.targets, self.decoys, self.expected_false)
+            np.append(0, totals)[ends] for totals in (self.targets, self.decoys, self.expected_false)
         )
         return targets, decoys, expected
 
     def overconfidence(self) -> Floats:
-        """For each of `CHECKED_PROBABILITIES`, by what share the decoys exceed the expected errors, beyond chance."""
+        """The share by which the decoys D exceed the expected errors E beyond chance, at `CHECKED_PROBABILITIES`.
+
+        That is max(D − E − √(E + 1), 0) / E, where E counts as at least 5% of the targets, plus one.
+        """
         targets, decoys, expected = self.lists_above(CHECKED_PROBABILITIES)
         excess = np.maximum(decoys - expected - np.sqrt(expected + 1), 0)
         return np.asarray(excess / np.maximum(expected, _NOTED_SHARE * targets + 1))

@@ -27,7 +27,7 @@ def lone_peps(peps: Floats, k: float) -> Floats:
 
 
 def running_mean(peps: Floats, counted: Floats) -> Floats:
-    """For each PEP, the mean of the `counted` ones that are as low or lower: the q-value of a list cut there."""
+    """The q-value of a list cut at each PEP: the mean of the `counted` PEPs that are as low or lower."""
     ordered = np.sort(counted)
     above = np.searchsorted(ordered, peps, side="right")
     sums = np.concatenate([[0], np.cumsum(ordered)])

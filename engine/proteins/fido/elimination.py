@@ -26,7 +26,7 @@ class Scopes:
         return Scopes(self.factors[edges], self.variables[edges])
 
     def components(self, variables: int) -> Ints:
-        """For each variable, the lowest one that these factors tie it to."""
+        """The lowest variable that these factors tie each variable to."""
         return components(variables, self.variables, self.variables[np.searchsorted(self.factors, self.factors)])
 
     def too_wide(self, states: Ints, limit: int, count: int) -> Flags:
@@ -37,7 +37,7 @@ class Scopes:
 
 @dataclass(frozen=True)
 class Cliques:
-    """Each is a variable, then those that are still its neighbours when it is summed out."""
+    """The steps of an elimination. A clique is a variable, then those that are its neighbours when it is summed out."""
 
     sizes: Ints
     members: Ints
@@ -61,7 +61,7 @@ class Cliques:
         return Cliques(self.sizes[cliques], members, self.rounds[cliques])
 
     def of(self, is_kept: Flags) -> Cliques:
-        """Those that sum out one of these variables."""
+        """The cliques that sum out one of these variables."""
         return self.take(np.flatnonzero(is_kept[self.variables]))
 
 
@@ -78,21 +78,21 @@ def eliminate(scopes: Scopes, states: Ints, limit: int) -> tuple[Cliques, Flags]
     links = distinct(_pairs(scopes.factors, scopes.variables, count))
     found = list[Cliques]()
     while True:
-        own, other = np.divmod(links, max(count, 1))
-        degrees = np.bincount(own, minlength=count)
-        sizes = bits + np.bincount(own, bits[other], count)
+        variable, neighbour = np.divmod(links, max(count, 1))
+        degrees = np.bincount(variable, minlength=count)
+        sizes = bits + np.bincount(variable, bits[neighbour], count)
         is_taken = is_left & ((sizes <= math.log2(limit) + _SLACK) | (degrees == 0))
         costs = np.where(is_taken, sizes.round(3) + tie_breaks, np.inf)
-        is_taken[own[costs[other] <= costs[own]]] = False
+        is_taken[variable[costs[neighbour] <= costs[variable]]] = False
         taken = np.flatnonzero(is_taken)
         if not len(taken):
             return Cliques.joined(found), is_left
         is_left[taken] = False
-        leaving = is_taken[own]
-        members = np.insert(other[leaving], bounds_of(degrees[taken])[:-1], taken)
+        leaving = is_taken[variable]
+        members = np.insert(neighbour[leaving], bounds_of(degrees[taken])[:-1], taken)
         found.append(Cliques(degrees[taken] + 1, members, np.full(len(taken), len(found))))
-        fill = _pairs(own[leaving], other[leaving], count)
-        links = distinct(np.concatenate([links[~leaving & ~is_taken[other]], fill]))
+        fill = _pairs(variable[leaving], neighbour[leaving], count)
+        links = distinct(np.concatenate([links[~leaving & ~is_taken[neighbour]], fill]))
 
 
 def _pairs(sets: Ints, variables: Ints, count: int) -> Ints:
@@ -109,7 +109,8 @@ def loosen(scopes: Scopes, strengths: Floats, states: Ints, limit: int) -> tuple
     found = list[Cliques]()
     is_loose = scopes.too_wide(states, limit, count)
     widths = np.bincount(scopes.factors, minlength=count)
-    while len((scopes := scopes.of(~is_loose)).factors):
+    scopes = scopes.of(~is_loose)
+    while len(scopes.factors):
         cliques, is_left = eliminate(scopes, states, limit)
         heads = scopes.components(len(states))
         is_stuck = np.isin(heads, heads[is_left])
@@ -126,4 +127,5 @@ def loosen(scopes: Scopes, strengths: Floats, states: Ints, limit: int) -> tuple
         rivals = np.bincount(homes[candidates])
         places = np.arange(len(candidates)) - bounds_of(rivals)[homes[candidates]]
         is_loose[candidates[places <= rivals[homes[candidates]] // 3]] = True
+        scopes = scopes.of(~is_loose)
     return Cliques.joined(found), is_loose

@@ -36,16 +36,17 @@ def grid_points(settings: ProteinSettings, has_decoys: bool) -> Floats:
 
 
 def cautious_point(settings: ProteinSettings) -> Floats:
-    """Where values are given for a parameter, the one that is nearest by its ratio."""
-    given = (settings.alpha, settings.beta, settings.gamma)
-    axes = [np.ravel(own if values is None else values) for own, values in zip(_CAUTIOUS, given, strict=True)]
-    return np.array(
-        [axis[np.argmin(axis / own + own / (axis + 1e-9))] for axis, own in zip(axes, _CAUTIOUS, strict=True)]
-    )
+    """The point for a short list. Of the values that the user gives for a parameter, the nearest by ratio is taken."""
+    point = []
+    for cautious, given in zip(_CAUTIOUS, (settings.alpha, settings.beta, settings.gamma), strict=True):
+        values = np.ravel(cautious if given is None else given)
+        point.append(values[np.argmin(values / cautious + cautious / (values + 1e-9))])
+    return np.array(point)
 
 
 def blocks_of(points: Floats, units: int) -> list[Ints]:
     """The points' numbers in blocks of so many units. A unit fills the lanes with pairs of α and β, at one γ."""
-    pairs, gammas = (np.unique(own, axis=0, return_inverse=True)[1].ravel() for own in (points[:, :2], points[:, 2]))
+    pairs = np.unique(points[:, :2], axis=0, return_inverse=True)[1].ravel()
+    gammas = np.unique(points[:, 2], return_inverse=True)[1]
     blocks = np.unique(pairs // LANES * len(points) + gammas, return_inverse=True)[1] // units
     return [np.flatnonzero(blocks == block) for block in range(blocks.max() + 1)]

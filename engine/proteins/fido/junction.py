@@ -22,7 +22,7 @@ TINY = 1e-300
 
 @dataclass(frozen=True)
 class JunctionTree:
-    """Cliques are sorted by family, and then in the order of elimination.
+    """The cliques of an elimination as flat arrays, sorted by family and then in the order of elimination.
 
     A *lookup* adds a factor's table, or a child's message, to each cell of a clique.
     """
@@ -40,7 +40,7 @@ class JunctionTree:
 
     @classmethod
     def build(cls, cliques: Cliques, states: Ints, scopes: Scopes, first_rows: Ints) -> JunctionTree:
-        """`first_rows` has each factor's place in the tables."""
+        """Lay the cliques out. `first_rows` has each factor's place in the tables."""
         count = len(cliques.sizes)
         member_bounds = bounds_of(cliques.sizes)
         owners = owners_of(cliques.sizes)
@@ -64,12 +64,21 @@ class JunctionTree:
         by_key = np.argsort(keys)
         places = by_key[np.searchsorted(keys[by_key], homes[lookups] * len(states) + variables)]
         steps = np.zeros(step_bounds[-1], np.int64)
-        steps[step_bounds[np.argsort(order)[lookups]] + places - member_bounds[homes[lookups]]] = np.concatenate(
-            [np.ones(len(scopes.factors), np.int64), strides[is_sent]]
-        )
+        step_places = step_bounds[np.argsort(order)[lookups]] + places - member_bounds[homes[lookups]]
+        steps[step_places] = np.concatenate([np.ones(len(scopes.factors), np.int64), strides[is_sent]])
         sources = np.concatenate([first_rows, ~separator_bounds])[names[order]]
-        bounds = bounds_of(cells), separator_bounds, bounds_of(np.bincount(homes, minlength=count))
-        return cls(cliques.rounds, member_bounds, members, states[members], *bounds, sources, step_bounds, steps)
+        return cls(
+            rounds=cliques.rounds,
+            member_bounds=member_bounds,
+            members=members,
+            member_states=states[members],
+            cell_bounds=bounds_of(cells),
+            separator_bounds=separator_bounds,
+            lookup_bounds=bounds_of(np.bincount(homes, minlength=count)),
+            sources=sources,
+            step_bounds=step_bounds,
+            steps=steps,
+        )
 
     @property
     def cells(self) -> int:
@@ -120,7 +129,7 @@ class _Stage:
     """Cliques of one round and one number of own states, whose lookups are then two sparse products."""
 
     def __init__(self, tree: JunctionTree, cliques: Ints) -> None:
-        from scipy.sparse import csr_array  # which takes longer to load than the kernels take for a run's proteins
+        from scipy.sparse import csr_array
 
         self.states = int(tree.member_states[tree.member_bounds[cliques[0]]])
         self.variables = tree.variables[cliques]

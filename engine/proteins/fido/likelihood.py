@@ -17,6 +17,7 @@ from percogrid.engine.proteins.graph import ProteinGraph
 
 PEPTIDE_PRIOR = 0.1
 
+# The point at which `ties` are judged, once for the whole grid.
 _USUAL_ALPHA = 0.25
 _USUAL_BETA = 0.001
 
@@ -38,7 +39,7 @@ class Likelihood:
     def tables(self, pairs: Floats) -> Floats:
         """Rows × lanes, for a pair of α and β in each lane."""
         heights = np.diff(self.row_bounds)
-        (alpha, beta) = pairs.T
+        alpha, beta = pairs.T
         silent = np.cumprod([1 - beta, *[1 - alpha] * heights.max(initial=0)], axis=0)
         tables = np.empty((self.row_bounds[-1], len(pairs)))
         if kernels.library:
@@ -63,6 +64,7 @@ class Likelihood:
 
 
 def _log_factors(peps: Floats, silent: Floats | float) -> Floats:
+    """The logarithm of a peptide's factor, where `silent` is 1 − e."""
     factors = (1 - silent) * ((1 - peps) / PEPTIDE_PRIOR) + silent * (peps / (1 - PEPTIDE_PRIOR))
     return np.asarray(np.log(np.maximum(factors, TINY)))
 
@@ -73,5 +75,6 @@ def ties(graph: ProteinGraph) -> Floats:
     A good peptide needs one parent and no second. A wrong one counts against each parent nearly alike, whatever the
     others do, so it hardly ties them.
     """
-    none, one, two = (_log_factors(graph.entry_peps, (1 - _USUAL_BETA) * (1 - _USUAL_ALPHA) ** n) for n in range(3))
-    return graph.per_pattern(graph.entry_counts * np.abs(2 * one - none - two))
+    silent = [(1 - _USUAL_BETA) * (1 - _USUAL_ALPHA) ** parents for parents in range(3)]
+    no_parent, one_parent, two_parents = (_log_factors(graph.entry_peps, chance) for chance in silent)
+    return graph.per_pattern(graph.entry_counts * np.abs(2 * one_parent - no_parent - two_parents))

@@ -47,7 +47,7 @@ class Fido:
     is_approximate: Flags
     groups: Ints  # of each variable; the others are absent
     likelihood: Likelihood
-    own: Factors  # of one protein or group each, which need no tree
+    unshared: Factors  # of one protein or group each, which need no tree
     exact: Families
     settled: Families  # approximate, but without loose factors
     loopy: Families
@@ -55,9 +55,10 @@ class Fido:
 
     @classmethod
     def build(cls, whole: ProteinGraph, grouping: bool, limits: Limits | None = None, least: float = 0.01) -> Fido:
-        """With `grouping` a group is present or absent as one; without, each of its proteins is.
+        """Plan the inference: which components are solved exactly, and which factors are weak or loose.
 
-        A group with no peptide of at least the probability `least` is absent.
+        With `grouping` a group is present or absent as one; without, each of its proteins is. A group with no peptide
+        of at least the probability `least` is absent.
         """
         limits = limits or Limits()
         weights = np.ones_like(whole.members) if grouping else whole.members
@@ -81,16 +82,16 @@ class Fido:
         is_approximate = np.zeros(len(weights), np.bool_)
         is_approximate[groups[is_rough]] = True
         return cls(
-            whole.is_decoy,
-            weights,
-            is_approximate,
-            groups,
-            likelihood,
-            plan.factors(np.flatnonzero(widths == 1)),
-            plan.families(cliques, ~is_rough),
-            plan.families(cliques, is_rough & ~is_loopy),
-            plan.families(cliques, is_loopy),
-            plan.factors(np.flatnonzero(is_weak)),
+            is_decoy=whole.is_decoy,
+            weights=weights,
+            is_approximate=is_approximate,
+            groups=groups,
+            likelihood=likelihood,
+            unshared=plan.factors(np.flatnonzero(widths == 1)),
+            exact=plan.families(cliques, ~is_rough),
+            settled=plan.families(cliques, is_rough & ~is_loopy),
+            loopy=plan.families(cliques, is_loopy),
+            weak=plan.factors(np.flatnonzero(is_weak)),
         )
 
     @property
@@ -101,7 +102,7 @@ class Fido:
         return self.exact.tree.cells + _USUAL_PASSES * passed + _USUAL_ROUNDS * loopy + len(self.is_decoy)
 
     def log_odds(self, points: Floats) -> Floats:
-        """Points × groups, for points given as rows of α, β and γ."""
+        """The groups' log-odds as points × groups, for points given as rows of α, β and γ."""
         odds = np.empty((len(points), len(self.is_decoy)))
         for at, values in self.each_point(points):
             odds[at] = values
@@ -115,12 +116,12 @@ class Fido:
         pairs, kinds = np.unique(points[:, :2], axis=0, return_inverse=True)
         blocks, lanes = np.divmod(kinds.ravel(), kernels.LANES)
         for block in range(blocks.max(initial=-1) + 1):
-            own = pairs[block * kernels.LANES : (block + 1) * kernels.LANES]
-            own = np.resize(own, (kernels.LANES, 2)) if kernels.library else own
-            tables = self.likelihood.tables(own)
-            ratios = tables[self.own.first_rows + 1] - tables[self.own.first_rows]
-            evidence = self.own.added(ratios, np.zeros((len(self.groups), len(own))))
-            passes = np.select([own[:, 0] > alpha for alpha in _PASSES], list(_PASSES.values()))
+            lane_pairs = pairs[block * kernels.LANES : (block + 1) * kernels.LANES]
+            lane_pairs = np.resize(lane_pairs, (kernels.LANES, 2)) if kernels.library else lane_pairs
+            tables = self.likelihood.tables(lane_pairs)
+            ratios = tables[self.unshared.first_rows + 1] - tables[self.unshared.first_rows]
+            evidence = self.unshared.added(ratios, np.zeros((len(self.groups), len(lane_pairs))))
+            passes = np.select([lane_pairs[:, 0] > alpha for alpha in _PASSES], list(_PASSES.values()))
             for gamma in np.unique(points[blocks == block, 2]):
                 # Proteins in symmetric places must tie, whatever the order of sums.
                 found = self._infer(tables, evidence + np.log(gamma / (1 - gamma)), passes).round(9)
@@ -130,7 +131,7 @@ class Fido:
                     yield at, odds
 
     def _infer(self, tables: Floats, alone: Floats, passes: Ints) -> Floats:
-        """`alone` are the log-odds without the shared peptides. Each lane makes its own number of passes."""
+        """The posterior log-odds, from those without the shared peptides. Each lane makes its own number of passes."""
         odds = alone.copy()
         none = np.zeros((0, len(passes)))
         messages = np.zeros((len(self.loopy.loose.variables), len(passes)))
@@ -167,7 +168,7 @@ class _Plan:
         return np.isin(self._heads, self._heads[self.scopes.of(self.is_loose).variables])
 
     def families(self, cliques: Cliques, is_kept: Flags) -> Families:
-        """Those of the kept variables."""
+        """The families of the kept variables."""
         heads = self._heads
         count = len(self.first_rows)
         is_inside = self.is_strong & (np.bincount(self.scopes.factors, is_kept[self.scopes.variables], count) > 0)

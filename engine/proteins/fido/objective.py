@@ -22,13 +22,15 @@ _CONFIDENT_Q = 0.05
 
 
 class Trial(TypedDict):
+    """A point with its objective, and whether the list was long enough to judge it."""
+
     point: GridPoint
     has_evidence: bool  # decoys can show a list at an FDR of 5%, which takes 20 groups
     has_decoys: bool  # in the range of the MSE, which otherwise says nothing
 
 
 def evaluate(fido: Fido, points: Floats, decoy_ratio: float, settings: ProteinSettings) -> list[Trial]:
-    """For a graph of one share."""
+    """Run Fido at each point and judge the result, for a graph of one share."""
     if settings.calibrate:
         return judge(Tallies.of(fido, points), points, decoy_ratio, settings)
     trials = {
@@ -39,16 +41,18 @@ def evaluate(fido: Fido, points: Floats, decoy_ratio: float, settings: ProteinSe
 
 
 def judge(tallies: Tallies, points: Floats, decoy_ratio: float, settings: ProteinSettings) -> list[Trial]:
+    """Judge each point by the ranking that was tallied for it."""
     return [_trial(*pair, settings) for pair in zip(tallies.rankings(decoy_ratio), points, strict=True)]
 
 
 def _trial(ranking: Ranking, point: Floats, settings: ProteinSettings) -> Trial:
-    """The objective is λ · ROC_N − (1 − λ) · (MSE + overconfidence)."""
+    """Judge one point by the objective λ · ROC_N − (1 − λ) · (MSE + overconfidence)."""
     decoys = ranking.decoys[ranking.estimated() <= settings.mse_threshold].max(initial=0)
     roc = roc_area(ranking, settings.roc_decoys or max(decoys, 1)) / ranking.targets[-1]
     mse = calibration_error(ranking, settings.mse_threshold)
     excess = ranking.overconfidence().max()
-    objective = settings.roc_weight * roc - (1 - settings.roc_weight) * (mse + excess * settings.calibrate)
+    penalty = mse + excess if settings.calibrate else mse
+    objective = settings.roc_weight * roc - (1 - settings.roc_weight) * penalty
     objective, roc, mse, excess = (round(float(value), 9) for value in (objective, roc, mse, excess))
     alpha, beta, gamma = point.tolist()
     return Trial(

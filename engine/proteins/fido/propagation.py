@@ -27,7 +27,7 @@ _MAX_LOG_ODDS = 30.0
 
 @dataclass(frozen=True)
 class Factors:
-    """A variable has an edge to a factor for each of its members."""
+    """Some factors and their edges. A variable has an edge to a factor for each of its members."""
 
     first_rows: Ints  # in the tables
     bounds: Ints  # among the edges
@@ -62,18 +62,18 @@ class Factors:
         return self.added((1 - present) * slope(expected) + present * slope(expected - 1), to)
 
     def messages(self, tables: Floats, cavities: Floats) -> Floats:
-        """Those that these factors send as loose ones. `cavities` are the log-odds of each edge without its own."""
+        """The messages that these factors send as loose ones. `cavities` are each edge's log-odds without its own."""
         present = _chances(cavities)
         widths = np.diff(self.bounds)
         messages = np.empty_like(present)
         classes = np.ceil(np.log2(widths))
         for kind in np.unique(classes):  # of about one width, since all of them get the table of the widest
-            own = np.flatnonzero(classes == kind)
-            own = own[np.argsort(-widths[own], kind="stable")]
-            counts = np.arange(min(widths[own[0]], MAX_COUNTED) + 1)[:, None]
-            logs = tables[self.first_rows[own] + np.minimum(counts, widths[own])]
+            factors = np.flatnonzero(classes == kind)
+            factors = factors[np.argsort(-widths[factors], kind="stable")]
+            counts = np.arange(min(widths[factors[0]], MAX_COUNTED) + 1)[:, None]
+            logs = tables[self.first_rows[factors] + np.minimum(counts, widths[factors])]
             values = np.exp(np.maximum(logs - logs.max(axis=0), np.log(TINY) / 2))
-            _leave_one_out(values, self.bounds[own], widths[own], present, messages)
+            _leave_one_out(values, self.bounds[factors], widths[factors], present, messages)
         return messages
 
 

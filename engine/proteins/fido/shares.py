@@ -16,6 +16,8 @@ from percogrid.engine.proteins.fido.model import Fido
 
 @dataclass(frozen=True)
 class SplitFido:
+    """The shares of a graph, which answer together as one `Fido` would."""
+
     shares: Sequence[Fido]
     owners: Ints  # each group's share
 

@@ -21,6 +21,8 @@ _ABOVE = 10 * 64
 
 @dataclass(frozen=True)
 class Tallies:
+    """The targets and decoys in each bin of log-odds, at each point."""
+
     counts: Ints  # points × bins from the worst × targets and decoys
 
     @classmethod
