@@ -8,7 +8,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from itertools import cycle, islice
 
-from percogrid.scheduler.runners.cluster import most_packs
+from percogrid.scheduler.runners.packs import most_packs
 
 # In a job of thousands of runs, the rows that these steps read are bundled first. That is charged as the step again.
 _BUNDLED_AT_SCALE = {"reduce_peptides": 2, "gather_peptides": 1, "write_protein_runs": 1, "merge_evidence": 1}

@@ -43,7 +43,7 @@ def compare(what, folder, expected):
     assert found.summary["counts"] == expected.summary["counts"], what
     for level, keys in KEYS.items():
         ours, theirs = (
-            getattr(own, level)().sort_by([(key, "ascending") for key in keys]) for own in (found, expected)
+            getattr(result, level)().sort_by([(key, "ascending") for key in keys]) for result in (found, expected)
         )
         assert len(ours) > 0 and ours.schema == theirs.schema, (what, level)
         for name in ours.column_names:

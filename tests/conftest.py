@@ -97,7 +97,8 @@ def browser():
 def page(browser):
     """A page that fails the test if a script fails or anything is asked of another host."""
     context = browser.new_context(viewport={"width": 1280, "height": 900})
-    page, faults = context.new_page(), []
+    page = context.new_page()
+    faults = []
     page.on("pageerror", lambda error: faults.append(str(error)))
 
     def keep_local(route):
@@ -124,5 +125,5 @@ def processes(tmp_path):
 def large(tmp_path_factory):
     """A study that takes long enough to be interrupted, and its result."""
     folder = tmp_path_factory.mktemp("large")
-    runs = percogrid.simulate(folder / "runs", percogrid.Simulation(runs=16, spectra=6000))
+    runs = percogrid.simulate(folder / "runs", percogrid.Simulation(runs=16, spectra=3000))
     return runs, percogrid.run(runs, folder / "out").datasets["pooled"]

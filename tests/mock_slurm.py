@@ -13,12 +13,13 @@ cd "$(dirname "$0")"
 number=$(($(ls jobs | wc -l) + 1))
 mkdir new && cp "$1" new/script && echo PD > new/state && exec 5> new/output
 setsid sh -c '
+    echo $$ > new/group
     until [ -d jobs/$0 ] && [ ! -e hold ]; do sleep 0.05; done
     echo R > jobs/$0/state
     JOB=$PWD/jobs/$0 timeout --foreground -s KILL "$(cat limit)" bash jobs/$0/script
     rm jobs/$0/state
     kill -KILL 0' $number >&5 2>&1 < /dev/null &
-echo $! > new/group
+until [ -s new/group ]; do sleep 0.01; done
 mv new jobs/$number
 echo "Submitted batch job $number"
 """
@@ -30,13 +31,16 @@ exit 0
 """
 _SCANCEL = """#!/bin/bash
 cd "$(dirname "$0")"
-rm jobs/$1/state && kill -KILL -- -$(cat jobs/$1/group)
+[ -e jobs/$1/state ] || exit 1
+kill -KILL -- -$(cat jobs/$1/group)
+rm -f jobs/$1/state
 """
 
 
 class MockSlurm:
     def __init__(self, folder):
-        self.folder, self.jobs = folder, folder / "jobs"
+        self.folder = folder
+        self.jobs = folder / "jobs"
         self.jobs.mkdir(parents=True)
         (folder / "limit").write_text("600")
         for name, script in (("sbatch", _SBATCH), ("squeue", _SQUEUE), ("scancel", _SCANCEL)):

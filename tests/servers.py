@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from unittest.mock import MagicMock
 
 import httpx
@@ -41,13 +41,36 @@ def app_routes():
 
 def kill_family(process):
     """A process that a test started, and its children."""
-    for one in [top := psutil.Process(process.pid), *top.children(recursive=True)]:
-        one.kill()
+    parent = psutil.Process(process.pid)
+    for member in [parent, *parent.children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            member.kill()
+
+
+def with_constants(constants):
+    """Python's arguments for the command with other constants, such as shorter pauses, by their dotted names."""
+    lines = ["from unittest.mock import patch", "from percogrid.cli import main"]
+    lines += [f"patch({name!r}, {value!r}).start()" for name, value in constants.items()]
+    return ["-c", "; ".join([*lines, "main()"])]
+
+
+class EagerClient(percogrid.Client):
+    """A client that looks more often whether a job has ended, since the tests' jobs are over in a moment."""
+
+    def wait(self, job, *, timeout=None, **options):
+        deadline = time.monotonic() + min(timeout or 10, 10)
+        with suppress(percogrid.ClusterError):  # a restart, which the usual wait outlasts
+            while not options and time.monotonic() < deadline and self.status(job)["state"] in ("queued", "running"):
+                time.sleep(0.05)
+        return super().wait(job, timeout=timeout, **options)
 
 
 class Processes:
+    """The processes that a test starts, each with a log. They are killed at its end."""
+
     def __init__(self, folder):
-        self.folder, self.started = folder, []
+        self.folder = folder
+        self.started = []
 
     def start(self, *arguments, prefix=(), token=TOKEN, program=COMMAND[1:]):
         return self.launch([*prefix, COMMAND[0], *program, *map(str, arguments)], token)
@@ -62,12 +85,12 @@ class Processes:
         return process
 
     def serve(self, *options, **how):
-        told = self.folder / "workspace" / "server.json"
-        told.unlink(missing_ok=True)
+        server_file = self.folder / "workspace" / "server.json"
+        server_file.unlink(missing_ok=True)
         process = self.start("serve", "--workspace", "workspace", "--port", 0, "--dask-port", 0, *options, **how)
-        wait_for(lambda: told.exists() or process.poll() is not None)
+        wait_for(lambda: server_file.exists() or process.poll() is not None)
         assert process.poll() is None, process.log.read_text()
-        return Served(process, told.parent, json.loads(told.read_text()))
+        return Served(process, server_file.parent, json.loads(server_file.read_text()))
 
     def close(self):
         for process in self.started:
@@ -76,11 +99,16 @@ class Processes:
 
 
 class Served:
-    def __init__(self, process, workspace, told):
-        self.process, self.workspace, self.url, self.scheduler = process, workspace, told["url"], told["scheduler"]
-        self.joining = [self.scheduler, "--tls", told["tls"]]  # the arguments of a node
+    """A running server, and the ways to ask it."""
+
+    def __init__(self, process, workspace, addresses):
+        self.process = process
+        self.workspace = workspace
+        self.url = addresses["url"]
+        self.scheduler = addresses["scheduler"]
+        self.joining = [self.scheduler, "--tls", addresses["tls"]]  # the arguments of a node
         if self.url.startswith("http:"):
-            self.client = percogrid.Client(self.url, TOKEN)
+            self.client = EagerClient(self.url, TOKEN)
             self.stranger = self._http()
             self.http = self.http_with(TOKEN)
 
@@ -108,7 +136,13 @@ class Served:
 
     def until(self, job, condition):
         """The job, once the condition holds for it."""
-        return wait_for(lambda: time.sleep(0.1) or (condition(found := self.client.status(job)) and found), 200)
+
+        def look():
+            time.sleep(0.05)
+            found = self.client.status(job)
+            return condition(found) and found
+
+        return wait_for(look, 200)
 
     def actions(self, kind):
         return [
@@ -136,7 +170,9 @@ class CachingHosts:
 
     def __init__(self, processes):
         need_root("bindfs", "unshare", "nsenter")
-        self.processes, self.path, self.truth = processes, processes.folder / "shared", processes.folder / "truth"
+        self.processes = processes
+        self.path = processes.folder / "shared"
+        self.truth = processes.folder / "truth"
         self.path.mkdir()
         self.truth.mkdir()
         self._holders = []
@@ -144,7 +180,8 @@ class CachingHosts:
     def add(self):
         """The words to put before a command, so that it runs on a new host."""
         mount = ["unshare", "--mount", "sh", "-c", self._MOUNT, "sh", self.truth, self.path, self._CACHE]
-        self._holders.append(holder := self.processes.launch(mount))
+        holder = self.processes.launch(mount)
+        self._holders.append(holder)
         wait_for(lambda: holder.log.read_text())
         assert holder.log.read_text() == "mounted\n"
         return ["nsenter", "--mount", "--target", str(holder.pid), f"--wd={self.processes.folder}"]

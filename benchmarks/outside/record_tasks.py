@@ -10,6 +10,7 @@ import psutil
 
 from percogrid.cli import main
 from percogrid.scheduler.runners.cluster import ClusterRunner
+from percogrid.scheduler.runners.packs import packed
 
 steps = []
 run = ClusterRunner.run
@@ -41,7 +42,7 @@ def recorded(runner, tasks, on_done):
             "seconds": seconds,
             "written": sum(written),
             "are_packed": tasks[-1].size is not None,
-            "dask_tasks": len(runner._packed(tasks)),
+            "dask_tasks": len(packed(tasks, runner.slots)),
         }
     )
     return list(results)

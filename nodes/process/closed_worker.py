@@ -11,4 +11,4 @@ class ClosedWorker(Worker):
     """A worker that listens only on its TLS port. Dask's own also serves HTTP, to anyone and without a login."""
 
     def start_http_server(self, *_: Any, **__: Any) -> None:
-        """Nothing needs it: the scheduler's dashboard gets a worker's figures over TLS."""
+        """Start none, since the scheduler's dashboard gets a worker's figures over TLS."""

@@ -29,10 +29,10 @@ from distributed.comm.core import CommClosedError
 
 from percogrid.engine.errors import UsageError
 from percogrid.nodes.process.closed_worker import ClosedWorker
-from percogrid.nodes.process.storage import PatientCheck, storage_fault
+from percogrid.nodes.process.storage import TimedStorageCheck, storage_fault
 from percogrid.nodes.process.tls import is_loopback, load_security
-from percogrid.nodes.process.worker import DASK_CONFIG, complaint, dask_log_level
-from percogrid.nodes.store.fresh import fresh
+from percogrid.nodes.process.worker import DASK_CONFIG, dask_log_level, version_mismatch
+from percogrid.nodes.store import shared
 
 log = logging.getLogger("percogrid")
 
@@ -40,11 +40,11 @@ ANNOUNCEMENT = "percogrid"  # the key under which a server's scheduler says what
 OUT_TOPIC = "percogrid-out"  # of the events in which a node says why it stays away
 SERVER_FILE = "server.json"
 _RETRY_SECONDS = 1
-_WATCH_SECONDS = 3
+_WATCH_SECONDS = 3  # between two checks of a node that works; one that does not is checked at each retry
 _TIMEOUT_SECONDS = 10
 _MAX_REFUSALS = 5
 _ENDED = (Status.closing, Status.closed, Status.failed)
-_YIELD = "import os\nos.nice(10)"
+_LOWER_PRIORITY = "import os\nos.nice(10)"
 
 
 class Needs(TypedDict):
@@ -81,6 +81,8 @@ class _Watch:
 
 @dataclass(frozen=True, kw_only=True)
 class Node:
+    """The options of `percogrid node`."""
+
     address: str | None = None  # of the server's scheduler
     workspace: Path | None = None  # or the server's workspace, which tells it
     workers: int = 1
@@ -91,7 +93,7 @@ class Node:
     is_beside_server: bool = False  # then the workers yield the processor to it, so that pages stay quick
 
     def run(self, stop: threading.Event) -> None:
-        """Until `stop` is set and the running tasks are done. Raises UsageError if this node cannot serve."""
+        """Work until `stop` is set and the running tasks are done. Raises UsageError if this node cannot serve."""
         config = {**DASK_CONFIG, "distributed.comm.timeouts.connect": f"{_TIMEOUT_SECONDS}s"}
         with (
             dask.config.set(config),
@@ -115,6 +117,7 @@ class Node:
             watching.result()
 
     async def _supervise(self, number: int, watch: _Watch, stop: threading.Event, scratch: str) -> None:
+        """Keep one worker running whenever the server answers and the storage is in order."""
         say = log.info if number == 0 else log.debug
         first_round = 0
         while not stop.is_set():
@@ -132,7 +135,7 @@ class Node:
                 dashboard=False,
                 local_directory=scratch,
                 security=security,
-                preload=[_YIELD] if self.is_beside_server and hasattr(os, "nice") else [],
+                preload=[_LOWER_PRIORITY] if self.is_beside_server and hasattr(os, "nice") else [],
                 death_timeout=6 * _TIMEOUT_SECONDS,
                 silence_logs=dask_log_level(),
             )
@@ -156,29 +159,30 @@ class Node:
 
     async def _keep_watch(self, watch: _Watch, stop: threading.Event, scratch: str) -> None:
         """Find the server, and go on checking that this node suits it."""
-        storage = PatientCheck()
-        where = None
+        storage = TimedStorageCheck()
+        server = None
         is_new = True
-        attempts = refusals = 0
+        attempts = 0
+        refusals = 0
         while not stop.is_set():
             try:
-                where = where or self._where()  # kept, since the workspace that tells it may be what gets lost
-                needs = await where.ask(lambda server: server.get_metadata(keys=[ANNOUNCEMENT], default=None))
+                server = server or self._find_server()  # kept, since the workspace that tells it may be what gets lost
+                needs = await server.ask(lambda scheduler: scheduler.get_metadata(keys=[ANNOUNCEMENT], default=None))
                 if needs:
                     _check_setup(needs, is_new)
                     problem = await storage.problem(partial(_storage_problem, needs, scratch))
                     # Working nodes get a second look, by when the server may have found the same fault.
                     watch.faults = watch.faults + 1 if problem else 0
                     if watch.faults != 1 or not watch.server:
-                        await self._note_problem(watch, where, problem)
-                    watch.server = where
+                        await self._note_problem(watch, server, problem)
+                    watch.server = server
                     is_new = False
                     attempts = 0
                     refusals = 0
             except OSError as error:
                 watch.server = None
                 with suppress(OSError, UsageError):  # its certificates may be away, or being made anew
-                    where = self._where()
+                    server = self._find_server()
                 # A server that is shutting down breaks a handshake too, but not again and again.
                 is_refusal = isinstance(error, CommClosedError) or "handshake" in str(error)
                 refusals = refusals + 1 if is_refusal else 0
@@ -190,25 +194,26 @@ class Node:
                 log.info("Waiting for the server")
             attempts += 1
             watch.rounds += 1
-            await asyncio.sleep(_WATCH_SECONDS if watch.server else _RETRY_SECONDS)
+            is_working = watch.server and not watch.problem
+            await asyncio.sleep(_WATCH_SECONDS if is_working else _RETRY_SECONDS)
 
-    async def _note_problem(self, watch: _Watch, where: _Server, problem: str | None) -> None:
+    async def _note_problem(self, watch: _Watch, server: _Server, problem: str | None) -> None:
         if problem and problem != watch.problem:
             log.warning("This node %s. It takes no task until that is put right", problem)
         watch.problem = problem
         if problem:
-            told = {"node": self._name, "problem": problem}
-            await where.ask(lambda server: server.log_event(topic=OUT_TOPIC, msg=told))
+            report = {"node": self._name, "problem": problem}
+            await server.ask(lambda scheduler: scheduler.log_event(topic=OUT_TOPIC, msg=report))
 
-    def _where(self) -> _Server:
+    def _find_server(self) -> _Server:
         address = self.address
         tls = self.tls
         if address is None:
-            told = json.loads(fresh(Path(self.workspace or "") / SERVER_FILE).read_bytes())
-            address = str(told["scheduler"])
-            if not told["tls"]:  # a server of an earlier release wrote that, and this release's will replace it
+            addresses = json.loads(shared.read_bytes(Path(self.workspace or "") / SERVER_FILE))
+            address = str(addresses["scheduler"])
+            if not addresses["tls"]:  # a server of an earlier release wrote that, and this release's will replace it
                 raise ConnectionError
-            tls = tls or Path(told["tls"])
+            tls = tls or Path(addresses["tls"])
         address = address if "://" in address else f"tls://{address}"
         if not (tls and address.startswith("tls://")):
             raise UsageError(f"{address}: give the server's --workspace, or its tls:// address and --tls")
@@ -217,7 +222,7 @@ class Node:
 
 
 def _check_setup(needs: Needs, is_new: bool) -> None:
-    problem = complaint(needs["version"], needs["methods"]) or (is_new and storage_fault(needs["paths"]))
+    problem = version_mismatch(needs["version"], needs["methods"]) or (is_new and storage_fault(needs["paths"]))
     if problem:
         raise UsageError(f"this node {problem}")
     if is_new and not os.access(needs["paths"][0], os.W_OK):

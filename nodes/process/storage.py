@@ -10,8 +10,8 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
 
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import write_refusal
-from percogrid.nodes.store.fresh import fresh
 
 _HUNG_SECONDS = 60
 
@@ -29,24 +29,33 @@ class StorageFault:
         return f"cannot see {self.path}; every worker needs the same storage under the same path"
 
     def holds_here(self) -> bool:
-        """If it holds on the server too, no node is to blame."""
-        fresh(Path(self.path))  # it may have been deleted from a third machine
+        """Whether this machine has the fault too. If the server has it, no node is to blame."""
+        shared.look_up([self.path])  # it may have been deleted from a third machine
         return bool(storage_fault((), [self.path]) if self.refusal else storage_fault([self.path]))
 
 
 def storage_fault(to_see: Iterable[str], to_write: Iterable[str] = ()) -> StorageFault | None:
+    """The first of these paths that this machine cannot see, or cannot write to."""
     for path in to_see:
-        # Path.exists would raise on a stale mount.
-        if not (os.path.exists(path) or os.path.exists(fresh(Path(path)))):  # noqa: PTH110
+        if not _can_see(path):
             return StorageFault(path)
     for folder in to_write:
-        refusal = write_refusal(fresh(Path(folder)))
+        shared.look_up([folder])
+        refusal = write_refusal(Path(folder))
         if refusal:
             return StorageFault(folder, refusal)
     return None
 
 
-def witnesses(paths: Iterable[Path]) -> list[str]:
+def _can_see(path: str) -> bool:
+    # Path.exists would raise on a stale mount.
+    if os.path.exists(path):  # noqa: PTH110
+        return True
+    shared.look_up([path])
+    return os.path.exists(path)  # noqa: PTH110
+
+
+def one_path_per_device(paths: Iterable[Path]) -> list[str]:
     """One of the paths for each file system that they lie on. A lost mount leaves its folder, but not these."""
     by_device = {}
     for path in paths:
@@ -57,7 +66,7 @@ def witnesses(paths: Iterable[Path]) -> list[str]:
     return list(by_device.values())
 
 
-class PatientCheck:
+class TimedStorageCheck:
     """Checks storage in a thread of its own, because a call on a dead mount may never return."""
 
     def __init__(self) -> None:

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from percogrid.engine.errors import UsageError
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import storage_errors
-from percogrid.nodes.store.fresh import refresh_all
 
 if TYPE_CHECKING:
     from distributed import Security
@@ -35,7 +35,7 @@ def write_private(path: Path, content: bytes) -> None:
 
 
 def make_certificates(folder: Path, hosts: Sequence[str] = ()) -> list[Path]:
-    """An authority, and a certificate and key for the server and for nodes. The authority's key is not kept."""
+    """Make an authority, and a certificate and key for the server and for nodes. The authority's key is not kept."""
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes, serialization
     from cryptography.hazmat.primitives.asymmetric import ec
@@ -50,8 +50,15 @@ def make_certificates(folder: Path, hosts: Sequence[str] = ()) -> list[Path]:
         subject, issuer = (x509.Name.from_rfc4514_string(f"CN=percogrid {name}") for name in (role, "authority"))
         start = now - datetime.timedelta(days=1)
         end = now + datetime.timedelta(days=_VALID_DAYS)
-        builder = x509.CertificateBuilder(issuer, subject, key.public_key(), x509.random_serial_number(), start, end)
-        builder = builder.add_extension(x509.BasicConstraints(key is authority, None), critical=True)
+        builder = x509.CertificateBuilder(
+            issuer_name=issuer,
+            subject_name=subject,
+            public_key=key.public_key(),
+            serial_number=x509.random_serial_number(),
+            not_valid_before=start,
+            not_valid_after=end,
+        )
+        builder = builder.add_extension(x509.BasicConstraints(ca=key is authority, path_length=None), critical=True)
         identifiers = (
             x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
             x509.AuthorityKeyIdentifier.from_issuer_public_key(authority.public_key()),
@@ -67,7 +74,17 @@ def make_certificates(folder: Path, hosts: Sequence[str] = ()) -> list[Path]:
             return x509.DNSName(host.encode("idna").decode())
 
     known = dict.fromkeys(["localhost", "127.0.0.1", socket.gethostname(), *hosts])
-    signs_only = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
+    signs_only = x509.KeyUsage(
+        key_cert_sign=True,
+        crl_sign=True,
+        digital_signature=False,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        encipher_only=False,
+        decipher_only=False,
+    )
     contents = [signed("authority", authority, signs_only)]
     for role, extensions in (("server", [x509.SubjectAlternativeName(map(alternative, known))]), ("node", [])):
         key = ec.generate_private_key(ec.SECP256R1())
@@ -83,17 +100,19 @@ def make_certificates(folder: Path, hosts: Sequence[str] = ()) -> list[Path]:
 
 
 def load_security(folder: Path, is_server: bool = False) -> Security:
-    """Nodes and clients need only ca.pem, node.pem and node.key."""
+    """Dask's settings for the certificates in a folder. Nodes and clients need only ca.pem, node.pem and node.key."""
     from distributed import Security
 
-    roles = {"worker": "node", "client": "node", **({"scheduler": "server"} if is_server else {})}
+    roles = {"worker": "node", "client": "node"}
+    if is_server:
+        roles["scheduler"] = "server"
     files = {
         f"tls_{role}_{kind}": folder / f"{name}.{suffix}"
         for role, name in roles.items()
         for kind, suffix in (("cert", "pem"), ("key", "key"))
     }
     files["tls_ca_file"] = folder / AUTHORITY
-    refresh_all(files.values())
+    shared.look_up(files.values())
     missing = sorted({path.name for path in files.values() if not os.access(path, os.R_OK)})
     if missing:
         raise UsageError(f"{folder}: cannot read {', '.join(missing)}; make them with `percogrid certificates`")

@@ -31,12 +31,13 @@ def dask_log_level() -> int:
 
 @cache
 def prepare_process() -> None:
-    """Tasks are the unit of parallel work, and one BLAS thread gives the same sums on every machine."""
+    """Set a worker's process up for tasks, once."""
+    # Tasks are the unit of parallel work, and one BLAS thread gives the same sums on every machine.
     threadpool_limits(1)
     keep_freed_memory()
 
 
-def complaint(version: str, methods: int) -> str | None:
+def version_mismatch(version: str, methods: int) -> str | None:
     """Why this worker cannot take part in a job of that version, if it cannot."""
     if (version, methods) != (VERSION, METHODS_VERSION):
         return f"has percogrid {VERSION} (methods {METHODS_VERSION}), but the job has {version} (methods {methods})"

@@ -10,22 +10,37 @@ import subprocess
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-from percogrid.nodes.store.fresh import fresh
+from percogrid.nodes.store import shared
 
 Listed = Literal["queued", "running", "ended"]
 
-_LAST_WORDS = "percogrid: the batch job ended with status"
+_EXIT_LINE = "percogrid: the batch job ended with status"
 _TAIL_BYTES = 4096
 _TAIL_LINES = 6
 _LISTING_SECONDS = 30
-# Each system's command, the column of a job's state, and the states of a job that runs and of one that is over.
+
+
+class _Listing(NamedTuple):
+    """How a batch system lists a user's jobs."""
+
+    command: str
+    state_column: int
+    running: str  # the state of a job that runs
+    ended: str  # the states of a job that is over
+
+
 _LISTINGS = {
-    "slurm": ("squeue --noheader --all --format='%i %t' --user={user}", 1, "R", "CG CD CA F TO NF PR OOM BF DL"),
-    "lsf": ("bjobs -w", 2, "RUN", "DONE EXIT ZOMBI"),
-    "pbs": ("qstat", 4, "R", "C E F"),
-    "sge": ("qstat", 4, "r", "Eqw dr dt"),
+    "slurm": _Listing(
+        "squeue --noheader --all --format='%i %t' --user={user}",
+        state_column=1,
+        running="R",
+        ended="CG CD CA F TO NF PR OOM BF DL",
+    ),
+    "lsf": _Listing("bjobs -w", state_column=2, running="RUN", ended="DONE EXIT ZOMBI"),
+    "pbs": _Listing("qstat", state_column=4, running="R", ended="C E F"),
+    "sge": _Listing("qstat", state_column=4, running="r", ended="Eqw dr dt"),
 }
 
 
@@ -36,16 +51,16 @@ def logging_lines(log: Path, is_kept: bool) -> list[str]:
     return [
         f"if true >>{path}; then",
         f"    exec 3>&2 2>>{path} 4<{path}",
-        f"""    trap 'echo "{_LAST_WORDS} $?" >&2{copy}' EXIT""",
+        f"""    trap 'echo "{_EXIT_LINE} $?" >&2{copy}' EXIT""",
         "fi",
     ]
 
 
 def listed_jobs(system: str) -> dict[str, Listed] | None:
-    """By their numbers. None if the batch system does not answer."""
-    command, column, running, ended = _LISTINGS[system]
+    """The states of this user's batch jobs, by their numbers. None if the batch system does not answer."""
+    listing = _LISTINGS[system]
     try:
-        words = shlex.split(command.format(user=shlex.quote(getpass.getuser())))
+        words = shlex.split(listing.command.format(user=shlex.quote(getpass.getuser())))
         done = subprocess.run(
             words, capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL, timeout=_LISTING_SECONDS
         )
@@ -53,13 +68,20 @@ def listed_jobs(system: str) -> dict[str, Listed] | None:
         return None
     if done.returncode and "No unfinished job" not in done.stdout + done.stderr:  # which is LSF's empty list
         return None
-    states: dict[str, Listed] = {running: "running", **dict.fromkeys(ended.split(), "ended")}
-    rows = (row for row in map(str.split, done.stdout.splitlines()) if len(row) > column)
-    return {number[0]: states.get(row[column], "queued") for row in rows if (number := re.match(r"\d+", row[0]))}
+    states: dict[str, Listed] = {listing.running: "running", **dict.fromkeys(listing.ended.split(), "ended")}
+    jobs = {}
+    for line in done.stdout.splitlines():
+        row = line.split()
+        number = re.match(r"\s*(\d+)", line)
+        if number and len(row) > listing.state_column:
+            jobs[number[1]] = states.get(row[listing.state_column], "queued")
+    return jobs
 
 
 @dataclass
 class BatchJob:
+    """A batch job that was submitted, and what is known of it."""
+
     name: str  # with which its workers' names begin
     handle: Any  # dask-jobqueue's
     log: Path
@@ -83,13 +105,14 @@ class BatchJob:
         self.started = self.started or time.time()
 
     def has_exited(self) -> bool:
-        """By its log, which also shows that it has started."""
+        """Whether its log says that it has exited. Any log also shows that it has started."""
         tail = self._tail()
         if tail is not None:
             self.note_start()
-        return _LAST_WORDS in (tail or "")
+        return _EXIT_LINE in (tail or "")
 
-    def last_words(self) -> str:
+    def log_excerpt(self) -> str:
+        """The end of its log, as a part of a message."""
         tail = self._tail()
         if tail is None:
             return f"it wrote no log to {self.log.parent}, so it never started or cannot write there"
@@ -97,8 +120,9 @@ class BatchJob:
         return "its log ends:\n  " + "\n  ".join(lines) if lines else "its log is empty"
 
     def _tail(self) -> str | None:
+        shared.look_up([self.log])
         try:
-            with fresh(self.log).open("rb") as handle:
+            with self.log.open("rb") as handle:
                 handle.seek(max(handle.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
                 return handle.read().decode(errors="replace")
         except OSError:

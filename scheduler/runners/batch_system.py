@@ -19,14 +19,15 @@ from percogrid.nodes.store.budget import parse_memory
 
 _CLASSES = {"slurm": "SLURMCluster", "lsf": "LSFCluster", "pbs": "PBSCluster", "sge": "SGECluster"}
 _WORKER_CLASS = "percogrid.nodes.process.closed_worker.ClosedWorker"
+_TOML_TYPES = {"int": int, "tuple[str, ...]": list}  # by a setting's annotation; all others are strings
 _WORD = re.compile(r"[\w.@:+-]+")
-_RETIRE_AT = 0.9
+_RETIRE_AT = 0.9  # of the wall time
 _STAGGER = 0.05  # of the wall time
 
 
 @dataclass(frozen=True, kw_only=True)
 class BatchSystem:
-    """One batch job holds `cores` workers of one thread each."""
+    """The settings in a --cluster file. One batch job holds `cores` workers of one thread each."""
 
     system: str
     cores: int = 1
@@ -45,7 +46,7 @@ class BatchSystem:
     @classmethod
     def load(cls, path: Path) -> BatchSystem:
         given = read_toml(path)
-        kinds = {item.name: {"int": int, "tup": list}.get(str(item.type)[:3], str) for item in fields(cls)}
+        kinds = {setting.name: _TOML_TYPES.get(str(setting.type), str) for setting in fields(cls)}
         problems = [f"there is no setting {name!r}" for name in given if name not in kinds]
         problems += [
             f"{name} must be of type {kind.__name__}"
@@ -53,29 +54,30 @@ class BatchSystem:
             if name in given and type(given[name]) is not kind
         ]
         if not problems:
-            values: dict[str, Any] = {k: tuple(map(str, v)) if isinstance(v, list) else v for k, v in given.items()}
-            farm = cls(system=values.pop("system", ""), **values)
-            problems = farm._problems()
+            values: dict[str, Any] = {
+                name: tuple(map(str, value)) if isinstance(value, list) else value for name, value in given.items()
+            }
+            batch_system = cls(system=values.pop("system", ""), **values)
+            problems = batch_system._problems()
             if not problems:
-                return farm
+                return batch_system
         raise UsageError("\n".join(f"{path}: {problem}" for problem in problems))
 
     def _problems(self) -> list[str]:
-        checks = {
-            f"system must be one of {', '.join(_CLASSES)}": self.system in _CLASSES,
-            "cores and max_jobs must be at least 1, and min_jobs from 0 to max_jobs": self.cores > 0
-            and 0 <= self.min_jobs <= self.max_jobs > 0,
-            "walltime must be hours:minutes:seconds, and more than 0": re.fullmatch(
-                r"\d+:[0-5]\d:[0-5]\d", self.walltime
-            )
-            and self.seconds > 0,
-            "queue, account and interface must be single words": all(
-                _WORD.fullmatch(word) for word in (self.queue, self.account, self.interface) if word
-            ),
-            "log_folder must have no space or quote": re.fullmatch(r"[\w./+-]*", self.log_folder or ""),
-            "a directive must be one line": not any("\n" in line for line in self.directives),
-        }
-        return [problem for problem, holds in checks.items() if not holds]
+        problems = []
+        if self.system not in _CLASSES:
+            problems.append(f"system must be one of {', '.join(_CLASSES)}")
+        if self.cores < 1 or self.max_jobs < 1 or not 0 <= self.min_jobs <= self.max_jobs:
+            problems.append("cores and max_jobs must be at least 1, and min_jobs from 0 to max_jobs")
+        if not re.fullmatch(r"\d+:[0-5]\d:[0-5]\d", self.walltime) or self.seconds == 0:
+            problems.append("walltime must be hours:minutes:seconds, and more than 0")
+        if not all(_WORD.fullmatch(word) for word in (self.queue, self.account, self.interface) if word):
+            problems.append("queue, account and interface must be single words")
+        if not re.fullmatch(r"[\w./+-]*", self.log_folder or ""):
+            problems.append("log_folder must have no space or quote")
+        if any("\n" in line for line in self.directives):
+            problems.append("a directive must be one line")
+        return problems
 
     @property
     def worker_bytes(self) -> int:
@@ -88,7 +90,7 @@ class BatchSystem:
         return 3600 * hours + 60 * minutes + seconds
 
     def cluster(self, tls: Path, dashboard: str, port: int = 0, host: str | None = None) -> Any:
-        """A scheduler. It submits no batch job itself."""
+        """Start dask-jobqueue's cluster, which has a scheduler and a job script but submits no job itself."""
         import dask_jobqueue
 
         from percogrid.scheduler.runners.closed_scheduler import ClosedScheduler
@@ -100,14 +102,14 @@ class BatchSystem:
 
         class Job(kind.job_cls):  # type: ignore[name-defined,misc]
             def job_script(self) -> str:
-                """dask-jobqueue puts paths into the script as they are."""
+                """The script with the certificates' paths quoted, which dask-jobqueue does not do."""
                 script = str(super().job_script())
                 for path in certificates:
                     script = script.replace(path, shlex.quote(path))
                 return script
 
             async def _submit_job(self, script: str) -> Any:
-                """dask-jobqueue's own call of `bsub` throws away the reason for a refusal."""
+                """Submit the script. dask-jobqueue's call of `bsub` would throw away the reason for a refusal."""
                 if reads_standard_input:
                     return await self._call([f"{self.submit_command} < {shlex.quote(script)}"], shell=True)
                 return await super()._submit_job(script)
@@ -148,7 +150,10 @@ class BatchSystem:
         )
 
     def _all_directives(self) -> list[str]:
-        """Grid Engine and PBS may ignore the script's `#!` and run csh, in which it would die without a word."""
+        """The directives, with one for the shell where that is needed.
+
+        Grid Engine and PBS may ignore the script's `#!` and run csh, in which it would die without a message.
+        """
         names_shell = any("-S" in line.split() for line in self.directives)
         needs_shell = self.system in ("sge", "pbs") and not names_shell
         return [*self.directives, "-S /bin/bash"] if needs_shell else list(self.directives)

@@ -22,6 +22,8 @@ info.rel_path_statics["rel_path_statics"] = "../.."
 
 
 class ClosedScheduler(Scheduler):
+    """A scheduler whose HTTP server refuses every path that does not begin with its secret."""
+
     def __init__(self, **options: Any) -> None:
         self._secret = secrets.token_urlsafe(24)
         routes = [route for route in dask.config.get(_ROUTES) if route != _PROXY_ROUTE]
@@ -31,7 +33,7 @@ class ClosedScheduler(Scheduler):
             super().__init__(**options)
 
     def start_http_server(self, *arguments: Any, **options: Any) -> None:
-        """No request is served before this returns, since it runs in the event loop."""
+        """Start the server behind the secret. No request gets in before that, since this runs in the event loop."""
         Scheduler.start_http_server(self, *arguments, **options)
         self.http_server.request_callback = _SecretPath(self, self._secret)
 
@@ -65,7 +67,7 @@ class _SecretPath(Application):
         return self._scheduler.http_application.find_handler(request, **options)
 
     def _add_charts(self) -> None:
-        """Bokeh is set up at the first request, since that takes as long as rescoring two runs."""
+        """Set Bokeh up at the first request, since that takes as long as rescoring two runs."""
         if not self._has_charts:
             from distributed.dashboard.scheduler import connect
 

@@ -19,7 +19,7 @@ from percogrid.nodes.process.closed_worker import ClosedWorker
 from percogrid.nodes.process.tls import load_security, make_certificates
 from percogrid.nodes.process.worker import DASK_CONFIG, dask_log_level
 from percogrid.nodes.store.budget import Budget
-from percogrid.scheduler.runners.batch_keeper import BatchKeeper
+from percogrid.scheduler.runners.batch_scaler import BatchScaler
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.runners.closed_scheduler import ClosedScheduler
 
@@ -30,7 +30,7 @@ _REMIND_SECONDS = 60
 
 
 def closed_cluster(
-    tls: Path, host: str, port: int, dashboard: str, workers: Mapping[int, Any] | None = None
+    tls: Path, *, host: str, port: int, dashboard: str, workers: Mapping[int, Any] | None = None
 ) -> SpecCluster:
     """A scheduler in this process, which admits only holders of the certificates in `tls`."""
     security = load_security(tls, is_server=True)
@@ -64,7 +64,9 @@ def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Ite
         }
         nannies = {number: {"cls": Nanny, "options": options} for number in range(workers)}
         try:
-            cluster = stack.enter_context(closed_cluster(tls, "127.0.0.1", 0, dashboard, nannies))
+            cluster = stack.enter_context(
+                closed_cluster(tls, host="127.0.0.1", port=0, dashboard=dashboard, workers=nannies)
+            )
         except (OSError, RuntimeError, ValueError) as error:
             raise ClusterError(
                 f"cannot start local workers: {error.__cause__ or error}. In a Python script, start the job "
@@ -74,19 +76,21 @@ def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Ite
 
 
 @contextmanager
-def farm_cluster(farm: BatchSystem, shared_folder: Path, dashboard: str) -> Iterator[tuple[Client, BatchKeeper]]:
-    """Workers are on other machines, so they get certificates that last for this job."""
+def farm_cluster(
+    batch_system: BatchSystem, shared_folder: Path, dashboard: str
+) -> Iterator[tuple[Client, BatchScaler]]:
+    """A cluster whose workers a batch system starts. Their certificates are in the shared folder, for this job."""
     with tempfile.TemporaryDirectory(prefix="tls-", dir=shared_folder, ignore_cleanup_errors=True) as tls:
         make_certificates(Path(tls))
-        with farm.cluster(Path(tls), dashboard) as cluster, Client(cluster, set_as_default=False) as client:
-            least = max(farm.min_jobs, 1)
-            with BatchKeeper(farm, cluster, least, Path(tls)).running(at_once=least) as keeper:
-                yield client, keeper
+        with batch_system.cluster(Path(tls), dashboard) as cluster, Client(cluster, set_as_default=False) as client:
+            least = max(batch_system.min_jobs, 1)
+            with BatchScaler(batch_system, cluster, least, Path(tls)).running(at_once=least) as scaler:
+                yield client, scaler
 
 
 @contextmanager
 def remote_cluster(address: str, tls: Path | None) -> Iterator[Client]:
-    """`address` is one such as tcp://host:8786, or the path of a Dask scheduler file."""
+    """A client of someone else's scheduler, at an address such as tcp://host:8786 or in a Dask scheduler file."""
     where: dict[str, Any] = {"scheduler_file" if os.path.isfile(address) else "address": address}  # noqa: PTH113
     try:
         client = Client(**where, security=tls and load_security(tls), timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -96,18 +100,18 @@ def remote_cluster(address: str, tls: Path | None) -> Iterator[Client]:
         yield client
 
 
-def ready_workers(client: Client, keeper: BatchKeeper | None = None) -> list[dict[str, Any]]:
+def ready_workers(client: Client, scaler: BatchScaler | None = None) -> list[dict[str, Any]]:
     """The workers, once there is one."""
     reminded = -float("inf")
     while not (workers := client.scheduler_info(n_workers=-1).get("workers")):
         if client.status != "running":
             raise ClusterError("the Dask scheduler was lost before any worker joined it")
-        if keeper:  # which says itself what it waits for
-            keeper.check()
+        if scaler:  # which says itself what it waits for
+            scaler.check()
         elif time.monotonic() - reminded > _REMIND_SECONDS:
             log.info("Waiting for a worker to join the scheduler")
             reminded = time.monotonic()
-        time.sleep(0.2)
+        time.sleep(0.1)
     return list(workers.values())
 
 

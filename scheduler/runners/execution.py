@@ -23,7 +23,7 @@ _BYTES_PER_THREAD = 400 * 2**20
 
 class Executor(Protocol):
     def started(self, shared_file: Path) -> AbstractContextManager[tuple[Runner, Budget]]:
-        """`shared_file` exists in the output folder, and every worker must see it."""
+        """A runner, and the block sizes that suit it. Every worker must see `shared_file`, in the output folder."""
 
 
 def usable_cores() -> int:
@@ -32,7 +32,7 @@ def usable_cores() -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class Execution:
-    """By default tasks run in threads of the calling process."""
+    """Where a job's tasks run. By default that is in threads of the calling process."""
 
     workers: int | None = None  # start this many local worker processes
     scheduler: str | None = None  # or join this Dask scheduler
@@ -59,8 +59,8 @@ class Execution:
     def describe(self) -> str:
         threads = self._threads()
         if self.cluster:
-            farm = BatchSystem.load(Path(self.cluster))
-            return f"up to {farm.max_jobs} {farm.system} job(s) of {farm.cores} worker(s)"
+            batch_system = BatchSystem.load(Path(self.cluster))
+            return f"up to {batch_system.max_jobs} {batch_system.system} job(s) of {batch_system.cores} worker(s)"
         if self.scheduler:
             return f"the Dask scheduler at {self.scheduler}"
         return f"{self.workers} local worker(s)" if self.workers else f"{threads} thread(s) of this process"
@@ -71,7 +71,7 @@ class Execution:
 
     @contextmanager
     def started(self, shared_file: Path) -> Iterator[tuple[Runner, Budget]]:
-        """Each executor is imported only when it is used, since `distributed` is slow to load."""
+        """Start the runner. Its module is imported only here, since `distributed` is slow to load."""
         if not (self.workers or self.scheduler or self.cluster):
             from percogrid.scheduler.runners.threads import embedded
 
@@ -82,11 +82,13 @@ class Execution:
         from percogrid.scheduler.runners import connect
         from percogrid.scheduler.runners.cluster import ClusterRunner
 
-        farm = BatchSystem.load(Path(self.cluster)) if self.cluster else None
+        batch_system = BatchSystem.load(Path(self.cluster)) if self.cluster else None
         with ExitStack() as stack:
-            keeper = None
-            if farm:
-                client, keeper = stack.enter_context(connect.farm_cluster(farm, shared_file.parent, self.dashboard))
+            scaler = None
+            if batch_system:
+                client, scaler = stack.enter_context(
+                    connect.farm_cluster(batch_system, shared_file.parent, self.dashboard)
+                )
             elif self.scheduler:
                 tls = Path(self.tls) if self.tls else None
                 client = stack.enter_context(connect.remote_cluster(self.scheduler, tls))
@@ -95,7 +97,11 @@ class Execution:
                     connect.local_cluster(self.workers or 1, self.memory_bytes, self.dashboard)
                 )
             log.info("Dask dashboard: %s", connect.dashboard_link(client))
-            workers = connect.ready_workers(client, keeper)
-            slots = farm.max_jobs * farm.cores if farm else sum(worker["nthreads"] for worker in workers)
+            workers = connect.ready_workers(client, scaler)
+            slots = (
+                batch_system.max_jobs * batch_system.cores
+                if batch_system
+                else sum(worker["nthreads"] for worker in workers)
+            )
             budget = connect.smallest_budget(workers, self.memory_bytes)
-            yield ClusterRunner(client, slots, shared_file, keeper=keeper), budget
+            yield ClusterRunner(client, slots, shared_file, scaler=scaler), budget

@@ -14,6 +14,8 @@ Result = TypeVar("Result", covariant=True)
 
 @dataclass(frozen=True)
 class Task(Generic[Result]):
+    """A call that a runner makes, perhaps on another machine."""
+
     kind: str  # the Dask dashboard groups tasks by this
     subject: str  # and tells them apart by this
     call: Callable[[], Result]
@@ -23,7 +25,7 @@ class Task(Generic[Result]):
 
 @dataclass(frozen=True)
 class Failure:
-    """Takes the place of a task's result."""
+    """What a task that has failed gives in place of its result."""
 
     message: str
     trace: str = ""  # only for what should not have happened
@@ -77,4 +79,4 @@ class InlineRunner:
         return results
 
     def cancel(self) -> None:
-        """The Dask task around it is what gets cancelled."""
+        """Do nothing, since the Dask task around this runner is what gets cancelled."""

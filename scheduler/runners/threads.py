@@ -16,6 +16,8 @@ from percogrid.scheduler.runners.tasks import Cancelled, Task, attempt
 
 
 class EmbeddedRunner:
+    """The `Runner` on threads of this process."""
+
     is_in_process = True
 
     def __init__(self, pool: ThreadPoolExecutor, slots: int) -> None:

@@ -1,4 +1,4 @@
-"""A chore that the server does beside its routes."""
+"""Run one of the server's chores in a thread, beside its routes."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def in_background(name: str, work: Callable[[], None], *ending: threading.Event) -> Iterator[None]:
-    """On leaving, the events are set in their order, and `work` is waited for."""
+def in_background(name: str, work: Callable[[], None], *stop_events: threading.Event) -> Iterator[None]:
+    """Run `work` in a thread. On leaving, set the events in their order and wait for it to return."""
     thread = threading.Thread(target=work, name=f"percogrid-{name}", daemon=True)
     thread.start()
     try:
         yield
     finally:
-        for event in ending:
+        for event in stop_events:
             event.set()
         thread.join()

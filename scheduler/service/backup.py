@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import shutil
 import sqlite3
 import uuid
@@ -10,19 +9,23 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from percogrid.engine.errors import InputError, UsageError
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import delete_tree, link_or_copy, move, storage_errors
-from percogrid.nodes.store.fresh import fresh
-from percogrid.scheduler.service.database import ENDED, JobDatabase
+from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.projects import EVERYTHING
+from percogrid.scheduler.service.records import ENDED
 from percogrid.scheduler.service.workspace import Workspace
 
 
 def back_up(workspace: Path, output: Path) -> int:
-    """The number of jobs in the copy. It has no kept work, so its unfinished jobs will start from their inputs."""
+    """Copy a workspace, and give the number of jobs in the copy.
+
+    The copy has no kept work, so its unfinished jobs will start from their inputs.
+    """
     source = Workspace(workspace, ())
-    if not fresh(source.database).is_file():
+    if not shared.is_file(source.database):
         raise UsageError(f"{workspace}: is not the workspace of a server")
-    if os.path.lexists(fresh(output)) or output.resolve().is_relative_to(source.folder):
+    if shared.is_taken(output) or output.resolve().is_relative_to(source.folder):
         raise UsageError(f"{output}: must be a new folder outside the workspace")
     draft = Workspace(output.absolute().with_name(f".{output.name}.{uuid.uuid4().hex[:8]}.partial"), ())
     try:
@@ -37,19 +40,20 @@ def back_up(workspace: Path, output: Path) -> int:
 
 
 def _copy(source: Workspace, draft: Workspace) -> int:
-    """The database goes first, so the files that are copied afterwards are at least all that it knows of."""
+    """Copy the database and then the files, so that the copy has every file that its database knows of."""
     _copy_database(source.database, draft.database)
     copier = _Copier(source.folder, draft.folder)
     with closing(JobDatabase(draft.database, results=source.folder / "results")) as database:
         for path in (source.token_file, source.certificates, *map(source.uploads, database.uploads(EVERYTHING))):
             copier.copy(path)
-        for job in sorted(database.numbers(*ENDED)):
-            copier.copy(source.results(job))
+        for number in sorted(database.numbers(*ENDED)):
+            copier.copy(source.results(number))
         known = _numbers(source.database)
         jobs = database.jobs(EVERYTHING)
-        for deleted in (job for job in jobs if job["id"] not in known):  # meanwhile, so its files may be there in part
-            database.delete(deleted, "", deleted["description"])
-            delete_tree(draft.results(deleted["id"]))
+        for job in jobs:
+            if job["id"] not in known:  # it was deleted meanwhile, so its files may have been copied in part
+                database.delete(job, "", job["description"])
+                delete_tree(draft.results(job["id"]))
         return sum(job["id"] in known for job in jobs)
 
 
@@ -62,12 +66,13 @@ def _copy_database(source: Path, target: Path) -> None:
 
 
 def _numbers(database: Path) -> set[int]:
-    with closing(sqlite3.connect(fresh(database), timeout=30)) as reader:
+    shared.look_up([database])
+    with closing(sqlite3.connect(database, timeout=30)) as reader:
         return {job for (job,) in reader.execute("SELECT id FROM jobs")}
 
 
 class _Copier:
-    """What several jobs link to is copied once."""
+    """Copies files and folders. A file to which several jobs have hard links is copied once."""
 
     def __init__(self, source: Path, target: Path) -> None:
         self._source = source
@@ -76,7 +81,7 @@ class _Copier:
 
     def copy(self, path: Path) -> None:
         with suppress(FileNotFoundError):  # it never was, or its job is being deleted
-            if not fresh(path).is_dir():
+            if not shared.is_folder(path):
                 self._copy_file(path)
                 return
             is_result = path.is_relative_to(self._source / "results")
@@ -93,4 +98,5 @@ class _Copier:
             link_or_copy(self._copied[identity], target)
         else:
             shutil.copy2(path, target)
-            self._copied |= {identity: target} if status.st_nlink > 1 else {}
+            if status.st_nlink > 1:
+                self._copied[identity] = target

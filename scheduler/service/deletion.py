@@ -5,19 +5,23 @@ from __future__ import annotations
 from contextlib import suppress
 from pathlib import Path
 
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import move, storage_errors
-from percogrid.nodes.store.fresh import fresh
 from percogrid.scheduler.publishing.kept_work import delete_folder
-from percogrid.scheduler.service.database import JobDatabase, Record, uploads_of
+from percogrid.scheduler.service.database import JobDatabase, uploads_of
 from percogrid.scheduler.service.projects import EVERYTHING
+from percogrid.scheduler.service.records import Record
 from percogrid.scheduler.service.uploads import Uploads
 from percogrid.scheduler.service.workspace import Workspace
 
-_ENDING = ".deleting"
+_SUFFIX = ".deleting"
 
 
 class Deleter:
-    """The results are first renamed, which marks the job even on a full disk, where the database cannot be written."""
+    """Deletes jobs.
+
+    A job's results are first renamed. That marks it even on a full disk, where the database cannot be written.
+    """
 
     def __init__(self, workspace: Workspace, database: JobDatabase, uploads: Uploads) -> None:
         self._workspace = workspace
@@ -25,10 +29,10 @@ class Deleter:
         self._uploads = uploads
 
     def delete(self, job: Record, actor: str, detail: str) -> None:
-        """The job must not be running."""
+        """Delete a job, which must not be running."""
         results = self._workspace.results(job["id"])
-        mark = results.with_suffix(_ENDING)
-        if fresh(results).is_dir() and not (results.is_symlink() or mark.exists()):
+        mark = results.with_suffix(_SUFFIX)
+        if shared.is_folder(results) and not (results.is_symlink() or mark.exists()):
             with storage_errors(results.parent):
                 move(results, mark)
         else:
@@ -42,7 +46,7 @@ class Deleter:
 
     def finish_interrupted(self) -> None:
         """Go on with the deletions during which the last server was killed."""
-        for mark in list(fresh(self._workspace.folder / "results").glob(f"[1-9]*{_ENDING}")):
+        for mark in shared.entries(self._workspace.folder / "results", f"[1-9]*{_SUFFIX}"):
             job = mark.stem.isdecimal() and self._database.job(int(mark.stem), EVERYTHING)
             if job:
                 self.delete(job, "", f"finished after a restart: {job['description']}".removesuffix(": "))

@@ -12,19 +12,20 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from percogrid.nodes.store.fresh import fresh
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.stages import Store
 from percogrid.scheduler.publishing.kept_work import Limits, Usage, clear, delete_folder, files_under, measure
 from percogrid.scheduler.service.background import in_background
-from percogrid.scheduler.service.database import QUEUED, RUNNING, STATES, JobDatabase
+from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.projects import EVERYTHING
+from percogrid.scheduler.service.records import QUEUED, RUNNING, STATES
 from percogrid.scheduler.service.sqlite_store import time_text
 from percogrid.scheduler.service.uploads import Uploads
 from percogrid.scheduler.service.workspace import Workspace
 
 log = logging.getLogger("percogrid")
 
-_LEAST_PAUSE = 2
+_LEAST_PAUSE = 1
 _LONGEST_PAUSE = 60
 _PAUSE_PER_SECOND_WORKED = 20  # so that a workspace of any size costs a twentieth of a core at most
 _MOST_LOOSE_LINES = 100_000  # of the log, about nodes, logins and jobs that are gone
@@ -47,6 +48,8 @@ class Retention:
 
 
 class Housekeeper:
+    """A thread that measures the workspace, and deletes what `Retention` does not keep."""
+
     def __init__(
         self,
         workspace: Workspace,
@@ -55,7 +58,7 @@ class Housekeeper:
         retention: Retention,
         expire: Callable[[int, str], None],
     ) -> None:
-        """`expire` deletes a job that ended before a time."""
+        """The function `expire` deletes a job that ended before a time."""
         self._workspace = workspace
         self._database = database
         self._uploads = uploads
@@ -73,14 +76,13 @@ class Housekeeper:
         self._changed.set()
 
     def totals(self, jobs: set[int] | None = None, uploads: set[str] | None = None) -> dict[str, int]:
-        """As of the last round: of everything, or of some jobs and their uploads."""
+        """The bytes in use at the last round: by everything, or by some jobs and their uploads."""
         folders = [usage for job, (_, usage) in self._measured.items() if jobs is None or job in jobs]
+        upload_sizes = [size for name, size in self._upload_bytes.items() if uploads is None or name in uploads]
         return {
-            "result_bytes": sum(one.result_bytes for one in folders),
-            "kept_bytes": sum(one.kept_bytes for one in folders),
-            "upload_bytes": sum(
-                size for name, size in self._upload_bytes.items() if uploads is None or name in uploads
-            ),
+            "result_bytes": sum(usage.result_bytes for usage in folders),
+            "kept_bytes": sum(usage.kept_bytes for usage in folders),
+            "upload_bytes": sum(upload_sizes),
         }
 
     def usage(self, job: int) -> Usage | None:
@@ -91,7 +93,7 @@ class Housekeeper:
         while not self._closing.is_set():
             self._changed.clear()
             start = time.thread_time()
-            with _outliving("tidy the workspace"):
+            with _errors_logged("tidy the workspace"):
                 self._round()
             self._closing.wait(max(_LEAST_PAUSE, _PAUSE_PER_SECOND_WORKED * (time.thread_time() - start)))
             self._changed.wait(min(_LONGEST_PAUSE, *ages))
@@ -101,9 +103,9 @@ class Housekeeper:
         before = _ago(retention.results)
         for job in self._database.ended_before(before):
             if not self._closing.is_set():
-                with _outliving(f"delete the expired job {job}"):
+                with _errors_logged(f"delete the expired job {job}"):
                     self._expire(job, before)
-        with _outliving("sweep the uploads"):
+        with _errors_logged("sweep the uploads"):
             self._uploads.sweep()
         folders = self._workspace.result_folders()
         for job in folders.keys() - self._database.numbers(*STATES):
@@ -112,16 +114,19 @@ class Housekeeper:
         self._measure(folders)
         spared = map(self._workspace.results, self._database.in_use())
         excess = retention.kept_work.excess([usage for _, usage in self._measured.values()], spared)
-        cleared = [one for one in excess if not self._closing.is_set() and clear(one.output)]
+        cleared = [usage for usage in excess if not self._closing.is_set() and clear(usage.output)]
         if cleared:
-            freed = sum(one.kept_bytes for one in cleared)
+            freed = sum(usage.kept_bytes for usage in cleared)
             self._database.note("disk", "", "cleared kept work", f"{freed / 2**20:,.1f} MiB of {len(cleared)} job(s)")
             self._measure(folders)
             self.wake()  # what they shared with other jobs now counts with those
         self._database.trim_log(_ago(retention.log), _MOST_LOOSE_LINES)
 
     def _measure(self, folders: dict[int, Path]) -> None:
-        """A folder is walked again only if a job or a cleaner has been in it, or in one that it shares files with."""
+        """Measure the jobs' folders.
+
+        A folder is walked again only if a job or a cleaner has been in it, or in one that it shares files with.
+        """
         unfinished = self._database.numbers(QUEUED, RUNNING)
         first = self._database.families()
         stamps = defaultdict[int, dict[int, int | None]](dict)
@@ -133,8 +138,10 @@ class Housekeeper:
                 return
             stamp = stamps[first.get(job, job)]
             known = self._measured.get(job)
-            is_known = known and job not in unfinished and known[0] == stamp
-            measured[job] = known if known and is_known else (stamp, measure(folder))
+            if known and job not in unfinished and known[0] == stamp:
+                measured[job] = known
+            else:
+                measured[job] = (stamp, measure(folder))
         self._measured = measured
         self._upload_bytes = {
             folder.name: sum(status.st_size for _, status in files_under(folder))
@@ -144,19 +151,19 @@ class Housekeeper:
 
 def _stamp(folder: Path) -> int:
     try:
-        return fresh(folder).stat().st_mtime_ns
+        return shared.status(folder).st_mtime_ns
     except OSError:
         return 0
 
 
 def _ago(seconds: float | None) -> str:
-    """A time before any that is stored, if there is no limit."""
+    """The time so many seconds ago. For None, it is a text that sorts before every stored time."""
     return "" if seconds is None else time_text(datetime.now(UTC) - timedelta(seconds=min(seconds, _FOR_EVER)))
 
 
 @contextmanager
-def _outliving(chore: str) -> Iterator[None]:
-    """Such as lost storage; housekeeping must outlive it."""
+def _errors_logged(chore: str) -> Iterator[None]:
+    """Log an error, such as lost storage, and go on with the next chore."""
     try:
         yield
     except Exception as error:

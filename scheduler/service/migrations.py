@@ -13,7 +13,8 @@ from percogrid.engine.summary import Summary
 from percogrid.nodes.store.format_1 import NOT_JUDGED
 from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.service.holdings import HeldDataset, HeldFile, HeldRun, Holdings, files_read
-from percogrid.scheduler.service.outcome import Record, dataset_record, unsound_verdicts, with_wording
+from percogrid.scheduler.service.outcome import dataset_record, unsound_verdicts, with_wording
+from percogrid.scheduler.service.records import Record
 
 # The schema's version is the number of these that have been applied. Add to the list; never edit it.
 _SCRIPTS = [
@@ -94,12 +95,15 @@ def migrate(db: sqlite3.Connection, version: int, results: Path) -> None:
 def _upgrade_jobs(db: sqlite3.Connection, results: Path) -> None:
     for row in db.execute("SELECT * FROM jobs").fetchall():
         datasets = json.loads(row["datasets"])
-        folders = {one["name"]: results / str(row["id"]) / one["name"] for one in datasets if one["counts"]}
-        summaries = {name: summary for name, folder in folders.items() if (summary := read_summary(folder))}
+        summaries = {}
+        for dataset in datasets:
+            summary = read_summary(results / str(row["id"]) / dataset["name"]) if dataset["counts"] else None
+            if summary:
+                summaries[dataset["name"]] = summary
         job = {
             **dict(row),
             "request": _request(row["request"]),
-            "datasets": [_dataset(one, summaries.get(one["name"])) for one in datasets],
+            "datasets": [_dataset(dataset, summaries.get(dataset["name"])) for dataset in datasets],
             "findings": _as_warnings(json.loads(row["findings"])),
         }
         db.execute(
@@ -112,25 +116,28 @@ def _upgrade_jobs(db: sqlite3.Connection, results: Path) -> None:
 
 
 def _upgrade_notices(db: sqlite3.Connection) -> None:
-    """A notice holds its job as it ended. The job may since have been retried or deleted."""
+    """Upgrade the copy of its job that each unsent notice holds. The job may since have been retried or deleted."""
     for number, text in db.execute("SELECT id, job FROM notices").fetchall():
         job = json.loads(text)
         query = "SELECT datasets FROM jobs WHERE id = ? AND finished = ? AND attempts = ?"
         unchanged = db.execute(query, [job["id"], job["finished"], job["attempts"]]).fetchone()
-        job["datasets"] = json.loads(unchanged[0]) if unchanged else [_dataset(one, None) for one in job["datasets"]]
+        if unchanged:
+            job["datasets"] = json.loads(unchanged[0])
+        else:
+            job["datasets"] = [_dataset(dataset, None) for dataset in job["datasets"]]
         job["findings"] = _as_warnings(job["warnings"])
         job["exit_status"] = _exit_status(job)
         db.execute("UPDATE notices SET job = ? WHERE id = ?", [json.dumps(with_wording(job)), number])
 
 
 def _request(text: str) -> Record:
-    """Strict, since a stored `false` was the default and no choice."""
+    """A stored request with today's fields. It becomes strict, since a stored `false` was the default and no choice."""
     stored = json.loads(text, parse_constant=lambda _: None)  # the first release stored NaN, which is not JSON
     return {**_LATER_FIELDS, **stored, "settings": {**stored["settings"], "strict": True}}
 
 
 def _dataset(stored: Record, summary: Summary | None) -> Record:
-    record = dataset_record(stored["name"], stored["error"], summary)
+    record: Record = dict(dataset_record(stored["name"], stored["error"], summary))
     # The stored outliers also have the runs that stand out beside other datasets.
     record |= {name: stored[name] for name in ("counts", "counts_q05", "outliers") if name in stored}
     if stored["counts"] and not summary:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from percogrid.scheduler.service.database import Record
+from percogrid.scheduler.service.records import Record
 
 _OF_JOB = (
     "state",

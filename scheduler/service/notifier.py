@@ -14,8 +14,9 @@ import httpx
 from percogrid.engine.errors import UsageError
 from percogrid.nodes.process.tls import is_loopback
 from percogrid.scheduler.service.background import in_background
-from percogrid.scheduler.service.database import JobDatabase, Record
+from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.notices import notice
+from percogrid.scheduler.service.records import Record
 
 log = logging.getLogger("percogrid")
 
@@ -26,7 +27,7 @@ _MOST_TRIES = 106  # with pauses that double from 1 s, that is a day
 
 
 def checked_address(given: str) -> httpx.URL:
-    """The address is never shown, since that of a webhook is its secret."""
+    """The value of --notify as a URL. It is never shown, since a webhook's address is its secret."""
     try:
         address = httpx.URL(given.strip())
         if address.scheme in ("http", "https") and address.host and (address.port or 0) < 2**16:
@@ -43,6 +44,8 @@ def checked_public_url(given: str) -> str:
 
 
 class Notifier:
+    """A thread that posts the notices that are due, and tries the refused ones again ever less often."""
+
     def __init__(self, database: JobDatabase, address: httpx.URL, server: str, public_url: str | None = None) -> None:
         """Links go to `public_url`, or else to where staff last reached the server, or else to `server`."""
         self._database = database
@@ -52,20 +55,20 @@ class Notifier:
         self._closing = threading.Event()
 
     def running(self) -> AbstractContextManager[None]:
-        return in_background("notifier", self._keep_telling, self._closing)
+        return in_background("notifier", self._keep_sending, self._closing)
 
-    def _keep_telling(self) -> None:
+    def _keep_sending(self) -> None:
         while not self._closing.is_set():
             try:
                 # The site's proxy and its authorities are for addresses outside. No redirect is followed.
                 with httpx.Client(timeout=_TIMEOUT_SECONDS, trust_env=not is_loopback(self._address.host)) as http:
                     while not self._closing.wait(_LOOK_SECONDS):
-                        self.tell_due(http)
+                        self.send_due(http)
             except Exception as error:  # such as lost storage
                 log.warning("Cannot send notices: %s", error)
                 self._closing.wait(_TIMEOUT_SECONDS)
 
-    def tell_due(self, http: httpx.Client) -> None:
+    def send_due(self, http: httpx.Client) -> None:
         for row in self._database.select("SELECT * FROM notices WHERE due <= ? ORDER BY id LIMIT 100", time.time()):
             if self._closing.is_set():
                 return
@@ -80,12 +83,16 @@ class Notifier:
                 else:
                     due = time.time() + min(2 ** row["tries"], _LONGEST_PAUSE)
                     db.execute("UPDATE notices SET tries = ?, due = ? WHERE id = ?", [tries, due, row["id"]])
-            if is_over or tries == 1:
-                action = "sent" if not fault else "given up" if is_over else "will be tried again"
-                self._database.note("notice", f"of job {job['id']}", action, fault or "")
+            subject = f"of job {job['id']}"
+            if not fault:
+                self._database.note("notice", subject, "sent")
+            elif is_over:
+                self._database.note("notice", subject, "given up", fault)
+            elif tries == 1:
+                self._database.note("notice", subject, "will be tried again", fault)
 
     def _post(self, http: httpx.Client, body: Record) -> str | None:
-        """Why it was not taken, if it was not. The answer's body is not read."""
+        """Post a notice, and give the reason if it was not taken. The answer's body is not read."""
         content = json.dumps(body)
         headers = {"content-type": "application/json"}
         try:

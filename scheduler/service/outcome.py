@@ -1,4 +1,4 @@
-"""What a job has come to. The database holds findings, and all that the API, pages and commands say follows here."""
+"""A job's outcome. The database holds findings, from which follows all that the API, pages and commands say."""
 
 from __future__ import annotations
 
@@ -9,18 +9,19 @@ from percogrid.engine import statuses
 from percogrid.engine.findings import of_severity, text_of
 from percogrid.engine.study.wording import other_warnings, some_of, warning_lines
 from percogrid.engine.verdict import Verdict
+from percogrid.scheduler.service.records import DatasetRecord, Record
 
-Record = dict[str, Any]
-
-_VERDICTS_TOLD = 5
+_MOST_HEADLINES = 5
 
 
-class Ending(NamedTuple):
+class JobExit(NamedTuple):
+    """How a job has ended."""
+
     exit_status: int
     error: str | None = None
 
 
-def dataset_record(name: str, error: str | None, summary: Mapping[str, Any] | None) -> Record:
+def dataset_record(name: str, error: str | None, summary: Mapping[str, Any] | None) -> DatasetRecord:
     """A dataset that has ended, as it is stored. One that has failed has no summary, unless an earlier try left it."""
     summary = summary or {"counts": {}, "runs": [], "findings": []}
     return {
@@ -47,11 +48,16 @@ def _judged(dataset: Record) -> Record:
     findings = dataset["findings"]
     verdict = Verdict.from_findings(dataset["name"], findings)
     was_checked = bool(dataset["counts"]) and not any(finding["code"] == "not-judged" for finding in findings)
+    trusted = None
+    if verdict.has_failures:
+        trusted = False
+    elif was_checked:
+        trusted = True
     return {
         **dataset,
         "verdict": verdict.label or None,
         "complete": bool(dataset["counts"]) and verdict.is_complete,
-        "trusted": False if verdict.has_failures else True if was_checked else None,
+        "trusted": trusted,
         "doubts": [text_of(finding) for finding in of_severity(findings, "failure")],
         "warnings": [text_of(finding) for finding in other_warnings(findings)],
     }
@@ -75,19 +81,19 @@ def _verdict_in_short(job: Record) -> str | None:
     verdicts = unsound_verdicts(job)
     if len(verdicts) == 1:
         return " ".join(verdicts[0].lines)
-    words = [verdict.headline for verdict in verdicts[:_VERDICTS_TOLD]]
-    if len(verdicts) > _VERDICTS_TOLD:
-        words.append(f"The job's page names {len(verdicts) - _VERDICTS_TOLD:,} more.")
+    words = [verdict.headline for verdict in verdicts[:_MOST_HEADLINES]]
+    if len(verdicts) > _MOST_HEADLINES:
+        words.append(f"The job's page names {len(verdicts) - _MOST_HEADLINES:,} more.")
     return " ".join(words) or None
 
 
-def ending(job: Record, runs: list[Record], strict: bool) -> Ending:
+def job_exit(job: Record, runs: list[Record], strict: bool) -> JobExit:
     """How a job ends once all its datasets have. The status is the one that `run` would give."""
     errors = [run["error"] for run in runs if run["error"]]
     if errors:
-        return Ending(statuses.FAILED, f"{len(errors)} of {len(runs)} run(s) failed. The first: {errors[0]}")
+        return JobExit(statuses.FAILED, f"{len(errors)} of {len(runs)} run(s) failed. The first: {errors[0]}")
     untrusted = [verdict.dataset for verdict in unsound_verdicts(job) if verdict.has_failures]
     if strict and untrusted:
         error = f"The job is strict, and {some_of(untrusted)} cannot be trusted. The results are written for diagnosis."
-        return Ending(statuses.UNTRUSTED, error)
-    return Ending(statuses.DONE)
+        return JobExit(statuses.UNTRUSTED, error)
+    return JobExit(statuses.DONE)

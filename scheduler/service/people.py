@@ -10,12 +10,13 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 from percogrid.engine.errors import UsageError
 from percogrid.scheduler.publishing.kept_work import parse_age
-from percogrid.scheduler.service.database import JobDatabase, Record
+from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.projects import EVERYTHING, Projects, check_spelling
+from percogrid.scheduler.service.records import Record
 from percogrid.scheduler.service.sqlite_store import now, time_text
 
 Role = Literal["viewer", "submitter", "admin"]  # each may do all that those before it may
@@ -25,6 +26,8 @@ SESSION_SECONDS = 7 * 24 * 3600
 
 @dataclass(frozen=True)
 class Person:
+    """The holder of a token."""
+
     name: str
     role: Role
     token: int | None = None  # its row; the server's own token has none
@@ -46,7 +49,7 @@ ADMIN = Person("admin", "admin")
 
 
 def digest(secret: str) -> str:
-    """A fast hash will do for what is stored: it is long and random, so there is nothing to guess."""
+    """The hash under which a secret is stored. A fast one will do, since the secrets are long and random."""
     return hashlib.sha256(secret.strip().encode(errors="replace")).hexdigest()
 
 
@@ -65,22 +68,29 @@ def parse_expiry(given: str) -> str:
     return expires
 
 
-class People:
-    """Held in memory as well, so that no request waits for the database to learn who sent it."""
+class _Session(NamedTuple):
+    person: Person
+    expires: float
 
-    def __init__(self, database: JobDatabase, own_token: str) -> None:
+
+def _holder_of(token: Record) -> Person:
+    projects = tuple(json.loads(token["projects"])) or EVERYTHING
+    return Person(token["name"], token["role"], token=token["id"], projects=projects, expires=token["expires"])
+
+
+class Users:
+    """The tokens and browser sessions. They are also held in memory, so that no request waits for the database."""
+
+    def __init__(self, database: JobDatabase, admin_token: str) -> None:
         self._database = database
-        self._own_hash = digest(own_token)
+        self._admin_hash = digest(admin_token)
         self._lock = threading.Lock()
-        self._by_hash = {self._own_hash: ADMIN} | {
-            row["hash"]: Person(
-                row["name"], row["role"], row["id"], tuple(json.loads(row["projects"])) or EVERYTHING, row["expires"]
-            )
-            for row in database.select("SELECT * FROM tokens WHERE revoked IS NULL")
-        }
+        self._by_hash = {self._admin_hash: ADMIN}
+        for row in database.select("SELECT * FROM tokens WHERE revoked IS NULL"):
+            self._by_hash[row["hash"]] = _holder_of(row)
         in_force = {person.token: person for person in self._by_hash.values()}
-        self._sessions: dict[str, tuple[Person, float]] = {
-            row["hash"]: (in_force[row["token"]], row["expires"])
+        self._sessions = {
+            row["hash"]: _Session(in_force[row["token"]], row["expires"])
             for row in database.select("SELECT * FROM sessions")
             if row["token"] in in_force
         }
@@ -102,7 +112,7 @@ class People:
         expires: str | None = None,
         all_projects: bool = False,
     ) -> str:
-        """The token itself, which is stored nowhere. It may take the name of one that has expired."""
+        """Make a token and give its secret, which is stored nowhere. It may take the name of one that has expired."""
         if projects and all_projects:
             raise UsageError("give either --project or --all-projects")
         if not (projects or all_projects) and self._database.projects():
@@ -118,12 +128,16 @@ class People:
                 query = "INSERT INTO tokens (name, role, hash, created, projects, expires) VALUES (?,?,?,?,?,?)"
                 row = db.execute(query, [name, role, digest(token), now(), json.dumps(projects), expires]).lastrowid
             self._by_hash[digest(token)] = Person(name, role, row, tuple(projects) or EVERYTHING, expires)
-        detail = role + (f" of {', '.join(projects)}" if projects else "") + (f", until {expires}" if expires else "")
+        detail: str = role
+        if projects:
+            detail += f" of {', '.join(projects)}"
+        if expires:
+            detail += f", until {expires}"
         self._database.note("token", name, "added", detail, actor)
         return token
 
     def revoke_token(self, name: str, actor: str) -> None:
-        """Its sessions end with it."""
+        """Revoke a token, and end its sessions."""
         if name == ADMIN.name:
             raise UsageError("the server's own token cannot be revoked; start the server with another")
         with self._lock:
@@ -133,27 +147,29 @@ class People:
             with self._database.transaction() as db:
                 db.execute("UPDATE tokens SET revoked = ? WHERE name = ? AND revoked IS NULL", [now(), name])
             self._by_hash = kept
-            self._sessions = {key: one for key, one in self._sessions.items() if one[0].name != name}
+            self._sessions = {key: session for key, session in self._sessions.items() if session.person.name != name}
         self._database.note("token", name, "revoked", "", actor)
 
     def _session_hash(self, cookie: str) -> str:
-        """With the server's own token in it, so that changing that ends every session."""
-        return digest(f"{self._own_hash} {cookie}")
+        """The hash of a session's cookie and of the server's token, so that changing that token ends every session."""
+        return digest(f"{self._admin_hash} {cookie}")
 
     def in_session(self, cookie: str) -> Person | None:
-        person, expires = self._sessions.get(self._session_hash(cookie), (None, 0))
-        return person if person and expires > time.time() and not person.has_expired else None
+        session = self._sessions.get(self._session_hash(cookie))
+        if session and session.expires > time.time() and not session.person.has_expired:
+            return session.person
+        return None
 
     def log_in(self, person: Person, address: str) -> str:
-        """The cookie of a new session."""
+        """Open a session, and give its cookie."""
         cookie = secrets.token_hex(24)
         start = time.time()
         key = self._session_hash(cookie)
         expires = start + SESSION_SECONDS
         with self._lock:
-            self._sessions = {key: one for key, one in self._sessions.items() if one[1] > start}
+            self._sessions = {other: session for other, session in self._sessions.items() if session.expires > start}
             if person in self._by_hash.values():  # unless it was revoked this moment
-                self._sessions[key] = person, expires
+                self._sessions[key] = _Session(person, expires)
         self._database.write_soon("DELETE FROM sessions WHERE expires < ?", start)
         self._database.write_soon("INSERT INTO sessions VALUES (?,?,?)", key, person.token, expires)
         self._database.note("login", address, "logged in", "", person.name)
@@ -164,4 +180,4 @@ class People:
             ended = self._sessions.pop(self._session_hash(cookie), None)
         if ended:
             self._database.write_soon("DELETE FROM sessions WHERE hash = ?", self._session_hash(cookie))
-            self._database.note("login", address, "logged out", "", ended[0].name)
+            self._database.note("login", address, "logged out", "", ended.person.name)

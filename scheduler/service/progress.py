@@ -6,7 +6,7 @@ import threading
 import time
 from dataclasses import asdict
 
-from percogrid.scheduler.service.database import Record
+from percogrid.scheduler.service.records import Record
 from percogrid.scheduler.steps.dispatch import Progress
 
 # The share of a dataset's time that has usually passed when a step begins and ends. Other steps move nothing.
@@ -28,6 +28,8 @@ _LEAST_SECONDS = 1  # before that, a time left would be a guess
 
 
 class JobProgress:
+    """Adds up the progress of a job's datasets, each weighted by its size."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._sizes: dict[str, int] = {}
@@ -36,7 +38,7 @@ class JobProgress:
         self._since: float | None = None
 
     def expect(self, sizes: dict[str, int]) -> None:
-        """Each dataset counts by the bytes of its inputs."""
+        """Set the datasets that are to be done, each with the bytes of its inputs."""
         self._sizes = {name: max(size, 1) for name, size in sizes.items()}
 
     def note(self, progress: Progress) -> None:
@@ -47,14 +49,15 @@ class JobProgress:
             elif progress.step in ("Done", "Failed"):
                 self._shares[name] = 1
                 self._steps.pop(name, None)
-            elif progress.step != "Working" and self._shares.get(name) != 1:  # a worker's word may come late
-                self._steps[name], self._since = progress, self._since or time.monotonic()
+            elif progress.step != "Working" and self._shares.get(name) != 1:  # a worker's report may come late
+                self._steps[name] = progress
+                self._since = self._since or time.monotonic()
                 start, end = _SPANS.get(progress.step, (0, 0))
                 reached = start + (end - start) * progress.done / max(progress.total, 1)
                 self._shares[name] = max(self._shares.get(name, 0), reached)
 
     def stood_still(self, seconds: float) -> None:
-        """Time without a worker says nothing of the pace."""
+        """Leave time without a worker out of the pace."""
         with self._lock:
             self._since = self._since and min(self._since + seconds, time.monotonic())
 

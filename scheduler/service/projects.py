@@ -1,16 +1,16 @@
-"""Projects part a facility's customers. A job has at most one, and a token any number."""
+"""Projects separate a facility's customers. A job has at most one, and a token any number."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Annotated
 
 from pydantic import AfterValidator
 
 from percogrid.engine.errors import UsageError
 
-Projects = tuple[str, ...] | None  # those that someone is confined to; None confines to nothing
+Projects = tuple[str, ...] | None  # those that a token is confined to; None is no limit
 EVERYTHING: Projects = None
 
 
@@ -31,12 +31,19 @@ ProjectName = Annotated[Word, AfterValidator(_folder_word)]
 
 
 def check_spelling(names: Iterable[str], known: Iterable[str]) -> None:
-    """On some systems, names that differ only in letter case are one folder."""
+    """Refuse projects whose names differ only in letter case, since on some systems they would share a folder."""
     spellings = {name.casefold(): name for name in known}
     for name in names:
         spelling = spellings.setdefault(name.casefold(), name)
         if spelling != name:
             raise UsageError(f"the projects {name!r} and {spelling!r} differ only in letter case; spell them alike")
+
+
+def project_condition(projects: Projects) -> tuple[str, Sequence[str]]:
+    """An SQL condition that a row's project is one of these, and the values to bind to it."""
+    if projects is None:
+        return "1", ()
+    return f"project IN ({', '.join('?' * len(projects))})", projects
 
 
 def project_for(wished: str | None, projects: Projects) -> str | None:

@@ -15,35 +15,26 @@ from contextlib import contextmanager, suppress
 from percogrid.engine import statuses
 from percogrid.engine.errors import StorageError, UsageError
 from percogrid.scheduler.runners.tasks import Cancelled
-from percogrid.scheduler.service.database import (
-    CANCELLED,
-    DONE,
-    ENDED,
-    FAILED,
-    QUEUED,
-    RUNNING,
-    JobDatabase,
-    Record,
-    WatchedFile,
-)
+from percogrid.scheduler.service.database import JobDatabase, WatchedFile
 from percogrid.scheduler.service.deletion import Deleter
+from percogrid.scheduler.service.disk_space import DiskSpace
 from percogrid.scheduler.service.housekeeping import Housekeeper, Retention
 from percogrid.scheduler.service.intake import Intake
-from percogrid.scheduler.service.outcome import Ending
+from percogrid.scheduler.service.outcome import JobExit
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.pool import Pool
 from percogrid.scheduler.service.projects import EVERYTHING
-from percogrid.scheduler.service.room import Room
+from percogrid.scheduler.service.records import CANCELLED, DONE, ENDED, FAILED, QUEUED, RUNNING, Record
 from percogrid.scheduler.service.running_job import RunningJob, plan_again, record_published
+from percogrid.scheduler.service.status_line import status_line
 from percogrid.scheduler.service.uploads import Uploads
-from percogrid.scheduler.service.wording import status_line
 from percogrid.scheduler.service.workspace import Workspace
 
 log = logging.getLogger("percogrid")
 
-_SMALL_BYTES = 128 * 2**20
-_FAR_LARGER = 4
-_LARGE_LOOKED_AT = 50
+_SMALL_BYTES = 128 * 2**20  # of inputs, up to which a job is in the lane of small ones
+_FAR_LARGER = 4  # a running job of so many times the bytes does not hold a waiting one back
+_LARGE_LOOKED_AT = 50  # of the large jobs that wait, so many are considered in each round
 _LARGE_AT_ONCE = 4
 _MAX_SMALL_AT_ONCE = 256
 _LOOK_SECONDS = 1
@@ -51,11 +42,13 @@ _STOP_SECONDS = 60
 
 
 class JobQueue:
+    """Takes jobs in, starts each in a thread when its turn comes, and cancels, retries and deletes them."""
+
     def __init__(self, workspace: Workspace, database: JobDatabase, pool: Pool, retention: Retention) -> None:
         self.workspace = workspace
         self.database = database
         self.pool = pool
-        self.room = Room(workspace.folder, database)
+        self.room = DiskSpace(workspace.folder, database)
         self.uploads = Uploads(workspace, database)
         self.housekeeper = Housekeeper(workspace, database, self.uploads, retention, self._expire)
         self._intake = Intake(workspace, database, self.uploads)
@@ -98,7 +91,7 @@ class JobQueue:
     def submit(
         self, request: Record, person: Person, watched: Sequence[WatchedFile] = (), absent: Sequence[str] = ()
     ) -> int:
-        """`watched` and `absent` are as for `JobDatabase.add`."""
+        """Check a job, queue it and give its number. `watched` and `absent` are as for `JobDatabase.add`."""
         self.room.require()
         job = self._intake.submit(request, person, watched, absent)
         self._changed.set()
@@ -113,7 +106,7 @@ class JobQueue:
             active.stop()
 
     def retry(self, job: int, actor: str) -> None:
-        """A job that could not start as its files are now is refused, and stays as it is."""
+        """Queue a failed or cancelled job again. One that could not start with its files as they are is refused."""
         found = self.database.required_job(job, EVERYTHING)
         if found["state"] in (FAILED, CANCELLED):
             plan_again(found, self.workspace, self.database)
@@ -130,7 +123,7 @@ class JobQueue:
         self._delete(job, actor, job["description"])
 
     def _expire(self, number: int, before: str) -> None:
-        """Unless it has been retried, or added to, since it was found."""
+        """Delete a job that ended before a time, unless it has since been retried or added to."""
         with self._starting:
             job = self.database.job(number, EVERYTHING)
             if not (job and job["state"] in ENDED and job["finished"] < before) or number in self.database.in_use():
@@ -153,21 +146,30 @@ class JobQueue:
             self._deleting.discard(number)
             self.housekeeper.wake()
 
-    def described(self, job: Record, tells_of_batch_jobs: bool) -> Record:
-        """`state` is as stored. `phase` is "waiting" whenever the job gets no work done, whatever its state."""
+    def described(self, job: Record, with_batch_jobs: bool) -> Record:
+        """A stored job with its progress and what it waits for, as the API gives it.
+
+        `state` is as stored. `phase` is "waiting" whenever the job gets no work done, whatever its state.
+        """
         active = self._active.get(job["id"]) if job["state"] == RUNNING else None
         waiting_for = self._waiting_for(job, active) if job["state"] in (QUEUED, RUNNING) else None
-        told = {
+        described = {
             **job,
             "output": str(self.workspace.results(job["id"])),
-            "phase": "waiting" if waiting_for else job["state"],
+            "phase": job["state"],
             "waiting_for": waiting_for,
             "expires": self._retention.expiry(job["finished"]),
-            **(active.progress.described() if active else {"progress": [], "share_done": None, "seconds_left": None}),
-            **({"progress": [], "seconds_left": None} if waiting_for else {}),
+            "progress": [],
+            "share_done": None,
+            "seconds_left": None,
         }
-        batch_jobs = self.pool.batch_jobs() if tells_of_batch_jobs else None  # whose logs may name any job's files
-        return {**told, "status": status_line(told, self.room.problem, batch_jobs)}
+        if active:
+            described.update(active.progress.described())
+        if waiting_for:
+            described.update(phase="waiting", progress=[], seconds_left=None)
+        batch_jobs = self.pool.batch_jobs() if with_batch_jobs else None  # whose logs may name any job's files
+        described["status"] = status_line(described, self.room.problem, batch_jobs)
+        return described
 
     def jobs_at_work(self) -> set[int]:
         return set(self._active) if self.pool.has_worker else set()
@@ -186,7 +188,7 @@ class JobQueue:
                 passed = time.monotonic() - looked
                 if passed >= _LOOK_SECONDS:
                     looked += passed
-                    self._look_around(passed)
+                    self._check_disk_and_workers(passed)
                 if not self.room.refusal:
                     self._start_jobs()
             except Exception as error:  # the queue must outlive it
@@ -194,7 +196,7 @@ class JobQueue:
             self._changed.wait(_LOOK_SECONDS)
             self._changed.clear()
 
-    def _look_around(self, seconds_passed: float) -> None:
+    def _check_disk_and_workers(self, seconds_passed: float) -> None:
         self.room.review()
         self.pool.keep_up(can_write=not self.room.refusal)
         if self.room.problem:
@@ -211,24 +213,27 @@ class JobQueue:
             if job not in self._active and job not in self._deleting and not self.room.holds(job):
                 self.database.move(job, [RUNNING], QUEUED, "resumed")
         if self.pool.can_take_work:
-            self._start_waiting(0, _SMALL_BYTES, min(self.pool.slots + 2, _MAX_SMALL_AT_ONCE))
-            self._start_waiting(_SMALL_BYTES + 1, 2**62, _LARGE_AT_ONCE)
+            small_at_once = min(self.pool.slots + 2, _MAX_SMALL_AT_ONCE)
+            self._fill_lane(0, _SMALL_BYTES, places=small_at_once, candidates=small_at_once)
+            self._fill_lane(_SMALL_BYTES + 1, 2**62, places=_LARGE_AT_ONCE, candidates=_LARGE_LOOKED_AT)
 
-    def _start_waiting(self, least: int, most: int, places: int) -> None:
-        lane = [active.job for active in list(self._active.values()) if least <= active.job["bytes"] <= most]
-        for job in self.database.ready(least, most, _LARGE_LOOKED_AT if least else places):
+    def _fill_lane(self, min_bytes: int, max_bytes: int, *, places: int, candidates: int) -> None:
+        """Start the waiting jobs of a range of sizes for which there is a place."""
+        lane = [active.job for active in list(self._active.values()) if min_bytes <= active.job["bytes"] <= max_bytes]
+        for job in self.database.ready(min_bytes, max_bytes, candidates):
             # A job needs no free place among those of lower priority, nor among far larger ones.
-            rivals = (
+            rivals = sum(
                 other["priority"] >= job["priority"] and other["bytes"] <= _FAR_LARGER * job["bytes"] for other in lane
             )
-            if sum(rivals) < places and self._start(job):
+            if rivals < places and self._start(job):
                 lane.append(job)
 
     def _start(self, job: Record) -> bool:
         with self._starting:
             if job["id"] in self._active or job["id"] in self._deleting or self._closing:
                 return False
-            self._active[job["id"]] = active = RunningJob(job, self.workspace, self.database, self.pool)
+            active = RunningJob(job, self.workspace, self.database, self.pool)
+            self._active[job["id"]] = active
             is_started = False
             try:
                 is_started = self.database.move(job["id"], [QUEUED], RUNNING, "started")
@@ -243,13 +248,13 @@ class JobQueue:
         number = active.job["id"]
         try:
             try:
-                ending = active.run()
+                job_exit = active.run()
             except StorageError as failure:
                 if self.room.explains(failure):
                     raise
-                ending = Ending(statuses.FAILED, str(failure))
-            state = DONE if ending.exit_status == statuses.DONE else FAILED
-            self.database.move(number, [RUNNING], state, state, ending.error, exit_status=ending.exit_status)
+                job_exit = JobExit(statuses.FAILED, str(failure))
+            state = DONE if job_exit.exit_status == statuses.DONE else FAILED
+            self.database.move(number, [RUNNING], state, state, job_exit.error, exit_status=job_exit.exit_status)
         except Cancelled:
             pass  # it is marked as cancelled, or stays running so that the next start resumes it
         except StorageError as failure:

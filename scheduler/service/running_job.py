@@ -13,22 +13,23 @@ from percogrid.engine import statuses
 from percogrid.engine.errors import PercogridError, StorageError
 from percogrid.engine.findings import ranked
 from percogrid.engine.study.outliers import Figures, run_figures, standing_out
-from percogrid.nodes.process.storage import witnesses
+from percogrid.nodes.process.storage import one_path_per_device
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.fresh import fresh
 from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.job import run_job
 from percogrid.scheduler.planning.plan import Plan, unpacked_bytes
 from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.runners.cluster import ServerJob
 from percogrid.scheduler.runners.tasks import Cancelled, Runner
-from percogrid.scheduler.service.database import JobDatabase, Record
+from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.holdings import files_read, holdings_of, with_hashes
 from percogrid.scheduler.service.lineage import Lineage
-from percogrid.scheduler.service.outcome import Ending, dataset_record, ending
+from percogrid.scheduler.service.outcome import JobExit, dataset_record, job_exit
 from percogrid.scheduler.service.pool import Pool
 from percogrid.scheduler.service.progress import JobProgress
 from percogrid.scheduler.service.projects import EVERYTHING
+from percogrid.scheduler.service.records import Record
 from percogrid.scheduler.service.requests import plan_of
 from percogrid.scheduler.service.workspace import Workspace
 
@@ -47,15 +48,16 @@ def record_published(job: Record, workspace: Workspace, database: JobDatabase) -
     """Note the datasets that a job has published while it was being stopped, too late for it to note them."""
     folder = workspace.results(job["id"])
     recorded = {dataset["name"] for dataset in job["datasets"] if dataset["counts"]}
-    for path in list(fresh(folder).glob("[!.]*")):
-        if path.name not in recorded and (summary := read_summary(path)):
+    for path in shared.entries(folder, "[!.]*"):
+        summary = None if path.name in recorded else read_summary(path)
+        if summary:
             errors: dict[str, str | None] = {run["name"]: None for run in summary["runs"]}
             errors |= {run["name"]: run["error"] for run in summary["missing_runs"]}
             database.record_dataset(job["id"], dataset_record(path.name, None, summary), errors)
 
 
 class RunningJob:
-    """It is also the job's executor."""
+    """A job that the queue has started. It is also the `Executor` that gives the job its runner."""
 
     def __init__(self, job: Record, workspace: Workspace, database: JobDatabase, pool: Pool) -> None:
         self.job = job
@@ -71,8 +73,8 @@ class RunningJob:
         self._hashes: dict[str, str] = {}  # of the files that were read
         self._single_runs: dict[str, list[Figures]] = {}  # of datasets that have one, and are judged beside each other
 
-    def run(self) -> Ending:
-        """Raises Cancelled, or StorageError."""
+    def run(self) -> JobExit:
+        """Run the job to its end. Raises Cancelled, or StorageError."""
         number = self.job["id"]
         try:
             plan = self._run()
@@ -85,14 +87,14 @@ class RunningJob:
             log.debug("Job %d failed", number, exc_info=True)
             error = str(failure) if isinstance(failure, PercogridError) else f"unexpected {failure!r}"
             self._record_published()
-            return Ending(statuses.FAILED, error)
+            return JobExit(statuses.FAILED, error)
         flags = {name: runs for name, runs in standing_out(self._single_runs).items() if runs}
         if flags:
             self._database.note_outliers(number, flags)
         job = self._database.job(number, EVERYTHING)
         if job is None:  # it was deleted meanwhile
             raise Cancelled
-        return ending(job, self._database.runs(number), plan.job.settings.strict)
+        return job_exit(job, self._database.runs(number), plan.job.settings.strict)
 
     def _record_published(self) -> None:
         job = self._database.job(self.job["id"], EVERYTHING)
@@ -108,9 +110,11 @@ class RunningJob:
         findings = ranked(lineage.left_out(), fail_on)
         self._database.note_findings(number, holdings, findings)
         lineage.pass_work_on(plan, holdings)
-        self.progress.expect({one.name: sum(map(unpacked_bytes, one.runs)) for one in plan.datasets})
-        files = [path for one in plan.datasets for run in one.runs for path in (*run.paths, *run.spectra_choices[:1])]
-        self._inputs = witnesses([*files, *(one.fasta for one in plan.datasets if one.fasta)])
+        self.progress.expect({dataset.name: sum(map(unpacked_bytes, dataset.runs)) for dataset in plan.datasets})
+        runs = [run for dataset in plan.datasets for run in dataset.runs]
+        files = [path for run in runs for path in (*run.paths, *run.spectra_choices[:1])]
+        files += [dataset.fasta for dataset in plan.datasets if dataset.fasta]
+        self._inputs = one_path_per_device(files)
         self._within = lineage.review.extended(plan.job.within) if lineage.review else plan.job.within
         with self._pool.relayed(self.progress.note) as relay:
             run_job(plan, self, self.progress.note, partial(self._record, plan), relay)
@@ -139,6 +143,7 @@ class RunningJob:
             self._runner.cancel()
 
     def _record(self, plan: Plan, done: Outcome) -> None:
+        """Store a dataset that has ended, with the state of each of its runs."""
         stored = read_summary(plan.output / done.dataset)  # of an earlier try, if this one has failed
         summary = None if done.error else stored
         if summary:

@@ -19,15 +19,15 @@ from percogrid.engine.errors import UsageError
 from percogrid.engine.version import FORMAT_VERSION, VERSION
 from percogrid.nodes.process.node import SERVER_FILE, Node
 from percogrid.nodes.process.tls import AUTHORITY, is_loopback, make_certificates
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.budget import parse_memory, parse_size
 from percogrid.nodes.store.disk import delete_tree, storage_errors, whole_file
-from percogrid.nodes.store.fresh import fresh
 from percogrid.scheduler.publishing.kept_work import Limits, parse_age
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.housekeeping import Retention
 from percogrid.scheduler.service.notifier import Notifier, checked_address, checked_public_url
-from percogrid.scheduler.service.people import People
+from percogrid.scheduler.service.people import Users
 from percogrid.scheduler.service.pool import Pool, started_pool
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.study_folder import SettingsReader
@@ -42,10 +42,10 @@ _EVERY_INTERFACE = ("0.0.0.0", "")
 _KEEP_ALIVE_SECONDS = 75  # clients should drop an idle connection first, or they may reuse one as it closes
 
 
-def _tell(path: Path, text: str) -> None:
-    """Not written again if nothing has changed, so that a server also starts on a full disk."""
+def _write_if_changed(path: Path, text: str) -> None:
+    """Write a file unless it has this text already, so that a server also starts on a full disk."""
     with storage_errors(path.parent):
-        if not (fresh(path).exists() and path.read_text() == text):
+        if not (shared.exists(path) and path.read_text() == text):
             with whole_file(path) as draft:
                 draft.write_text(text)
 
@@ -53,14 +53,16 @@ def _tell(path: Path, text: str) -> None:
 def _was_on_loopback(workspace: Workspace) -> bool:
     """Whether the last server here could be reached only from its own machine, and had no HTTPS."""
     try:
-        told = json.loads(fresh(workspace.folder / SERVER_FILE).read_bytes())
+        addresses = json.loads(shared.read_bytes(workspace.folder / SERVER_FILE))
     except (OSError, ValueError):
         return False
-    return bool(told["url"].startswith("http:")) and is_loopback(urlsplit(told["scheduler"]).hostname or "")
+    return bool(addresses["url"].startswith("http:")) and is_loopback(urlsplit(addresses["scheduler"]).hostname or "")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Server:
+    """The options of `percogrid serve`."""
+
     workspace: Path
     data_roots: Sequence[Path] = ()
     host: str = "127.0.0.1"
@@ -71,7 +73,7 @@ class Server:
     memory_limit: str | None = None
     cluster: Path | None = None
     tls: Path | None = None
-    dashboard: str = "127.0.0.1:0"  # where Dask's own dashboard listens; people reach it through the web server
+    dashboard: str = "127.0.0.1:0"  # where Dask's own dashboard listens; users reach it through the web server
     https: bool | None = None  # by default wherever `host` is not loopback
     certificate: Path | None = None  # for HTTPS, in place of the one in `tls`
     key: Path | None = None
@@ -90,19 +92,22 @@ class Server:
     token: str | None = field(default=None, repr=False)
 
     def run(self) -> None:
-        """Until SIGINT or SIGTERM. Unfinished jobs go on at the next start."""
+        """Serve until SIGINT or SIGTERM. Unfinished jobs go on at the next start."""
         workspace = Workspace(self.workspace, with_watched(self.data_roots, self.watch, self.workspace))
-        farm = BatchSystem.load(self.cluster) if self.cluster else None
+        batch_system = BatchSystem.load(self.cluster) if self.cluster else None
         memory = parse_memory(self.memory_limit) if self.memory_limit else None
         upload_bytes = parse_size(self.upload_limit)
-        ages = (None if age is None else parse_age(age) for age in (self.keep_results_for, self.keep_log_for))
-        retention = Retention(Limits.parse(self.keep_work_for, self.keep_work_size), *ages)
+        retention = Retention(
+            kept_work=Limits.parse(self.keep_work_for, self.keep_work_size),
+            results=None if self.keep_results_for is None else parse_age(self.keep_results_for),
+            log=None if self.keep_log_for is None else parse_age(self.keep_log_for),
+        )
         notify = None if self.notify is None else checked_address(self.notify)
         settle = parse_age(self.settle)
         public_url = self.public_url and checked_public_url(self.public_url)
         prefix = parse_prefix(self.root_path)
-        patience = parse_age(self.alert_after)
-        dask_host = self.dask_host or ("0.0.0.0" if farm else self.host)
+        alert_after = parse_age(self.alert_after)
+        dask_host = self.dask_host or ("0.0.0.0" if batch_system else self.host)
         with ExitStack() as stack:
             listener = stack.enter_context(self._listen())
             stack.enter_context(workspace.claimed())
@@ -111,20 +116,30 @@ class Server:
             tls = self._certificates(workspace, dask_host)
             https = self._https(tls)
             pool = stack.enter_context(
-                started_pool(workspace, database, dask_host, self.dask_port, tls, self.dashboard, farm, memory)
+                started_pool(
+                    workspace,
+                    database,
+                    host=dask_host,
+                    port=self.dask_port,
+                    tls=tls,
+                    dashboard=self.dashboard,
+                    batch_system=batch_system,
+                    memory_limit=memory,
+                )
             )
             address = pool.address
-            if dask_host in _EVERY_INTERFACE and not (farm and farm.interface):
+            if dask_host in _EVERY_INTERFACE and not (batch_system and batch_system.interface):
                 address = f"tls://{socket.gethostname()}:{address.rpartition(':')[2]}"
             self._start_local_workers(stack, pool, dask_host, tls, memory)
             queue = JobQueue(workspace, database, pool, retention)
             stack.enter_context(queue.running())
-            app = web_app(queue, People(database, self.token or workspace.token()), upload_bytes, patience, prefix)
+            users = Users(database, self.token or workspace.token())
+            app = web_app(queue, users, upload_bytes, alert_after=alert_after, prefix=prefix)
 
             host = socket.gethostname() if self.host in _EVERY_INTERFACE else self.host
             url = f"{'https' if https else 'http'}://{host}:{listener.getsockname()[1]}{prefix}"
-            told = {"format_version": FORMAT_VERSION, "url": url, "scheduler": address, "tls": str(tls)}
-            _tell(workspace.folder / SERVER_FILE, json.dumps(told))
+            addresses = {"format_version": FORMAT_VERSION, "url": url, "scheduler": address, "tls": str(tls)}
+            _write_if_changed(workspace.folder / SERVER_FILE, json.dumps(addresses))
             self._announce(workspace, url, pool, bool(https))
             database.note("server", url, "started", f"percogrid {VERSION}")
             if notify:
@@ -157,32 +172,32 @@ class Server:
         hosts = [host for host in (self.host, dask_host) if host not in _EVERY_INTERFACE]
         if not (is_loopback(self.host) and is_loopback(dask_host)) and _was_on_loopback(workspace):
             delete_tree(workspace.certificates)  # which lack the new names, and which no other machine has used
-        if not fresh(workspace.certificates / AUTHORITY).exists():
+        if not shared.exists(workspace.certificates / AUTHORITY):
             make_certificates(workspace.certificates, hosts)
         return workspace.certificates
 
     def _https(self, tls: Path) -> dict[str, Any]:
+        """Uvicorn's options for HTTPS, which are empty for plain HTTP."""
         if self.https is False and self.certificate:
             raise UsageError("give either --no-https or --certificate")
-        if self.https is False or not (self.https or self.certificate or not is_loopback(self.host)):
+        is_wanted = self.https or self.certificate or not is_loopback(self.host)
+        if self.https is False or not is_wanted:
             return {}
         if self.certificate:
-            files = self.certificate, self.key or self.certificate
+            files = {"ssl_certfile": self.certificate, "ssl_keyfile": self.key or self.certificate}
         else:
-            files = tls / "server.pem", tls / "server.key"
-        missing = [str(path) for path in files if not path.is_file()]
+            files = {"ssl_certfile": tls / "server.pem", "ssl_keyfile": tls / "server.key"}
+        missing = [str(path) for path in files.values() if not path.is_file()]
         if missing:
             raise UsageError(f"{', '.join(missing)}: does not exist")
-        return dict(zip(("ssl_certfile", "ssl_keyfile"), files, strict=True))
+        return files
 
     def _start_local_workers(self, stack: ExitStack, pool: Pool, dask_host: str, tls: Path, memory: int | None) -> None:
         if not self.workers:
             return
-        address = (
-            f"tls://127.0.0.1:{pool.address.rpartition(':')[2]}"
-            if dask_host in _EVERY_INTERFACE and not self.cluster
-            else pool.address
-        )
+        address = pool.address
+        if dask_host in _EVERY_INTERFACE and not self.cluster:
+            address = f"tls://127.0.0.1:{address.rpartition(':')[2]}"
         node = Node(address=address, workers=self.workers, memory_limit=memory, tls=tls, is_beside_server=True)
         stop = threading.Event()
         thread = threading.Thread(target=node.run, args=[stop], name="percogrid-node", daemon=True)

@@ -1,18 +1,21 @@
-"""The server as one person may see it. Routes learn of jobs, nodes and the disk only through this."""
+"""What a user may see of the server. Routes learn of jobs, nodes and the disk only through this."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-from percogrid.scheduler.service.database import RUNNING, STATES, Record
 from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.records import RUNNING, STATES, ActionRecord, Record
 
 _LOAD = ("tasks", "jobs", "cpu_percent", "memory")  # of a worker, which is that of everyone's jobs
 
 
 class Sight:
-    """To a token with projects, a job of another project is one that never was."""
+    """The jobs visible to a user, and what the user may know of the nodes and the disk.
+
+    To a token with projects, a job of another project looks like one that never existed.
+    """
 
     def __init__(self, queue: JobQueue, person: Person) -> None:
         self.workspace = queue.workspace
@@ -25,14 +28,15 @@ class Sight:
         return self.projects is None or self.found(job) is not None
 
     def found(self, job: int) -> Record | None:
+        """A job as it is stored, if it is visible."""
         return self._database.job(job, self.projects)
 
     def stored(self, job: int) -> Record:
-        """Raises NoSuchJob."""
+        """A job as it is stored. Raises NoSuchJob."""
         return self._database.required_job(job, self.projects)
 
     def job(self, job: int) -> Record:
-        """With its progress and its runs. Raises NoSuchJob."""
+        """A job with its progress and its runs. Raises NoSuchJob."""
         return {**self._described(self.stored(job)), "runs": self._database.runs(job)}
 
     def jobs(
@@ -60,7 +64,7 @@ class Sight:
     def jobs_at_work(self) -> int:
         return len(self._queue.jobs_at_work() & self._database.numbers(RUNNING, projects=self.projects))
 
-    def actions(self, job: int | None = None, limit: int = 100, offset: int = 0) -> list[Record]:
+    def actions(self, job: int | None = None, limit: int = 100, offset: int = 0) -> list[ActionRecord]:
         return self._database.actions(self.projects, job, limit, offset)
 
     def workers(self) -> list[Record]:
@@ -68,23 +72,23 @@ class Sight:
         return workers if self.projects is None else list(map(_without_load, workers))
 
     def nodes_out(self) -> list[Record]:
-        """A node's own words may name any job's file."""
+        """The nodes that are out. A token with projects is not told why, since the reason may name any job's file."""
         nodes = self._queue.pool.nodes_out()
         if self.projects is None:
             return nodes
         return [_without_load(node) | {"problem": "has lost its storage"} for node in nodes]
 
     def disk(self) -> Record:
-        room = self._queue.room
+        disk_space = self._queue.room
         housekeeper = self._queue.housekeeper
         if self.projects is None:
-            return {**room.size(), **housekeeper.totals(), "problem": room.problem}
+            return {**disk_space.size(), **housekeeper.totals(), "problem": disk_space.problem}
         jobs = self._database.numbers(*STATES, projects=self.projects)
         uploads = self._database.uploads(self.projects)
-        return {**dict.fromkeys(room.size()), **housekeeper.totals(jobs, uploads), "problem": room.problem}
+        return {**dict.fromkeys(disk_space.size()), **housekeeper.totals(jobs, uploads), "problem": disk_space.problem}
 
     def _described(self, job: Record) -> Record:
-        return self._queue.described(job, tells_of_batch_jobs=self.projects is None)
+        return self._queue.described(job, with_batch_jobs=self.projects is None)
 
 
 def _without_load(worker: Record) -> Record:

@@ -9,19 +9,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
 
 from percogrid.engine.errors import DiskFull, InputError, StorageError
 from percogrid.scheduler.service.migrations import SCHEMA_VERSION, migrate
-
-Record = dict[str, Any]
+from percogrid.scheduler.service.records import Record
 
 _BUSY_SECONDS = 30  # for a backup or a script that is reading the file
 _MAX_DEFERRED = 10_000
 
 
 def time_text(moment: datetime) -> str:
-    """As times are stored, so that they can be compared as text."""
+    """A time in the stored form, in which times can be compared as text."""
     return moment.astimezone(UTC).isoformat(timespec="seconds")
 
 
@@ -29,11 +27,16 @@ def now() -> str:
     return time_text(datetime.now(UTC))
 
 
+def storable(text: str | None) -> str | None:
+    """The text as valid Unicode. A file's name may hold bytes that are not."""
+    return text and text.encode(errors="replace").decode()
+
+
 class SqliteStore:
     """One connection, with a rollback journal: SQLite's WAL mode needs shared memory, which network storage lacks."""
 
     def __init__(self, path: Path, results: Path) -> None:
-        """`results` holds the jobs' results, from which the file of an older release is completed."""
+        """Open the file. That of an older release is upgraded, and completed from the folder of `results`."""
         self._path = path
         self._lock = threading.RLock()
         self._deferred: deque[tuple[str, Sequence[object]]] = deque(maxlen=_MAX_DEFERRED)
@@ -83,12 +86,13 @@ class SqliteStore:
             self._deferred.clear()
 
     def write_soon(self, statement: str, *values: object) -> None:
-        """Now or, on a full disk, with the next write that succeeds. People must still be able to log in then."""
+        """Write now or, on a full disk, with the next write that succeeds. Users must still be able to log in then."""
         with self._lock:
             self._deferred.append((statement, values))
             self.catch_up()
 
     def catch_up(self) -> None:
+        """Try again the writes that a full disk has held back."""
         if self._deferred:
             with suppress(StorageError), self.transaction():
                 pass

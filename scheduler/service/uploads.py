@@ -32,6 +32,8 @@ class KeptUploads:
 
 
 class Uploads:
+    """Makes the folders of uploads, and deletes those that no job and no refused form needs."""
+
     def __init__(self, workspace: Workspace, database: JobDatabase) -> None:
         self._workspace = workspace
         self._database = database
@@ -41,7 +43,7 @@ class Uploads:
 
     @contextmanager
     def held(self, names: Collection[str]) -> Iterator[None]:
-        """For a job that is being submitted, and that the database does not know yet."""
+        """Spare these folders while a job is being submitted, which the database does not know yet."""
         with self._lock:
             self._held += Counter(names)
         try:
@@ -59,10 +61,11 @@ class Uploads:
                 yield name
         finally:
             with suppress(StorageError):  # then a later sweep does it
-                self.drop([name] if self._workspace.uploads(name).exists() else [])
+                if self._workspace.uploads(name).exists():
+                    self.drop([name])
 
     def keep(self, uploads: KeptUploads) -> None:
-        """For an hour, although no job needs them."""
+        """Keep the files of a refused form for an hour, although no job needs them."""
         with self._lock:
             earlier = [kept for kept in self._kept if kept.person == uploads.person]
             excess = earlier[: max(len(earlier) + 1 - _KEPT_PER_PERSON, 0)]
@@ -73,14 +76,14 @@ class Uploads:
         return next((kept for kept in self._kept if (kept.name, kept.person) == (name, person)), None)
 
     def release(self, name: str) -> None:
-        """Stop keeping them."""
+        """Stop keeping the files of a refused form."""
         with self._lock:
             self._kept = [kept for kept in self._kept if kept.name != name]
         with suppress(StorageError):
             self.drop([name])
 
     def drop(self, names: Collection[str], leaving: int | None = None) -> list[str]:
-        """Delete those that no job needs but the one that is `leaving`. Gives their names."""
+        """Delete the folders among these that no job needs but the one that is `leaving`, and give their names."""
         if not names:
             return []
         with self._lock:

@@ -16,12 +16,14 @@ import locket
 from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import UsageError
 from percogrid.nodes.process.tls import write_private
+from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import storage_errors
-from percogrid.nodes.store.fresh import fresh, refresh_all
 from percogrid.scheduler.service.projects import Projects
 
 
 class Workspace:
+    """The paths in a server's folder, and the data roots from which its jobs may read."""
+
     def __init__(self, folder: Path, data_roots: Sequence[Path]) -> None:
         self.folder = folder.resolve()
         self.data_roots = tuple(root.resolve() for root in data_roots)
@@ -41,9 +43,8 @@ class Workspace:
         return self.folder / "results" / str(job)
 
     def result_folders(self) -> dict[int, Path]:
-        """By job. One that is a link leads out of the workspace, where nothing is measured or cleared."""
-        listed = list(fresh(self.folder / "results").glob("*"))
-        refresh_all(listed)
+        """The folders of results, by job. Links are left out, since nothing outside is measured or cleared."""
+        listed = shared.entries(self.folder / "results")
         folders = (path for path in listed if not path.is_symlink())
         return {int(path.name): path for path in folders if re.fullmatch(r"[1-9][0-9]{0,17}", path.name)}
 
@@ -52,41 +53,42 @@ class Workspace:
 
     def upload_of(self, path: Path) -> str | None:
         """The name of the folder of uploads that holds the path, if one does."""
-        return (
-            next(iter(path.relative_to(self.uploads("")).parts), None)
-            if path.is_relative_to(self.uploads(""))
-            else None
-        )
+        uploads = self.uploads("")
+        if not path.is_relative_to(uploads):
+            return None
+        return next(iter(path.relative_to(uploads).parts), None)
 
     def path(self, given: str) -> Path:
         """What a path in a request stands for."""
         return (self.data_roots[0] if self.data_roots else self.folder) / given
 
     def folders_of(self, projects: Projects) -> tuple[Path, ...]:
-        """Where their inputs lie: in each data root, the folder of each one's name. That is never the workspace."""
+        """The projects' input folders: those of their names in each data root, but never the workspace."""
         if projects is None:
             return self.data_roots
         return tuple(root / name for root in self.data_roots for name in projects if root / name != self.folder)
 
     def confinement(self, projects: Projects, uploads: Iterable[str] = (), sealed: Sequence[str] = ()) -> Confinement:
-        """No link may lead out of the folders of `projects`, or else of the `sealed` ones."""
+        """Where a job's inputs may lie. No link may leave the folders of `projects`, or else the `sealed` ones."""
         roots = (*self.folders_of(projects), *map(self.uploads, uploads))
         closed = projects or tuple(sealed)
         within = Confinement(roots, self.folder, self.folders_of(closed))
         if not closed:
             return within
-        own = f"the folder of the project {' or '.join(closed)}"
-        return replace(within, name=f"{own} in {within.name}" if projects else f"{within.name}, or links out of {own}")
+        project_folder = f"the folder of the project {' or '.join(closed)}"
+        if projects:
+            return replace(within, name=f"{project_folder} in {within.name}")
+        return replace(within, name=f"{within.name}, or links out of {project_folder}")
 
     def token(self) -> str:
-        """Made once, so that a restart logs nobody out."""
+        """The admin's token. It is made once, so that a restart logs nobody out."""
         if not (self.token_file.exists() and self.token_file.read_text().strip()):
             self.token_file.unlink(missing_ok=True)
             write_private(self.token_file, secrets.token_hex(24).encode() + b"\n")
         return self.token_file.read_text().strip()
 
     def _close_to_others(self) -> None:
-        """Nothing below a folder can be reached by those who cannot enter it. A group's access is the site's choice."""
+        """Close the folder, and so all below it, to other accounts. A group's access is the site's choice."""
         if os.name != "posix":  # Windows has no such bits, and a folder has the access of the one above it
             return
         for path in (self.folder, *self.folder.iterdir()):
@@ -101,8 +103,9 @@ class Workspace:
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
+        """Make the folder if need be, and lock it against a second server."""
         with storage_errors(self.folder):
-            refresh_all([self.lock_file, self.database, self.token_file])  # the last server may have been elsewhere
+            shared.look_up([self.lock_file, self.database, self.token_file])  # the last server may have been elsewhere
             self.folder.mkdir(0o700, parents=True, exist_ok=True)
             self._close_to_others()
             lock = locket.lock_file(str(self.lock_file), timeout=0)

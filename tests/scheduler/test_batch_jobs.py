@@ -12,13 +12,14 @@ import pytest
 
 import percogrid
 from mock_slurm import MockSlurm
-from percogrid.scheduler.runners import batch_keeper, connect
+from percogrid.scheduler.runners import batch_scaler, connect
 from percogrid.scheduler.runners.batch_job import listed_jobs
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.runners.cluster import ClusterRunner
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.runners.wall_time import Cut, WallTime
-from support import assert_same_tables, percogrid_command, wait_for
+from servers import with_constants
+from support import assert_same_tables, wait_for
 
 # Each worker finishes one stage, and sticks in its second until the file `free` is there.
 STICKY = """
@@ -42,11 +43,18 @@ def dask_setup(worker):
         os.path.exists = lambda path, exists=os.path.exists: not str(path).endswith("lock") and exists(path)
 """
 PRELOAD = """export DASK_DISTRIBUTED__WORKER__PRELOAD='["preload.py"]'"""
+SHORT_PAUSES = {
+    "percogrid.scheduler.runners.batch_scaler._ROUND_SECONDS": 0.1,
+    "percogrid.scheduler.runners.batch_scaler._LEAST_LIST_SECONDS": 0.3,
+    "percogrid.scheduler.runners.batch_state._FIRST_PAUSE": 0.25,
+}
 BROKEN = "[ ! -e broken ] || { echo no module named python/3.11 >&2; exit 7; }"
 
 
 @pytest.fixture
 def slurm(tmp_path, monkeypatch):
+    for name, seconds in SHORT_PAUSES.items():
+        monkeypatch.setattr(name, seconds)
     mock = MockSlurm(tmp_path / "slurm")
     monkeypatch.setenv("PATH", f"{mock.folder}{os.pathsep}{os.environ['PATH']}")
     yield mock
@@ -59,7 +67,17 @@ def test_a_job_outlives_each_way_in_which_a_batch_job_ends(slurm, processes, stu
     farm = slurm.farm(prologue=[BROKEN, PRELOAD])
     hold, broken, mute = (slurm.folder / name for name in ("hold", "broken", "mute"))
     hold.touch()
-    job = processes.start("run", *study, "-o", "out", "--cluster", farm, "--dashboard", "127.0.0.1:0")
+    job = processes.start(
+        "run",
+        *study,
+        "-o",
+        "out",
+        "--cluster",
+        farm,
+        "--dashboard",
+        "127.0.0.1:0",
+        program=with_constants(SHORT_PAUSES),
+    )
 
     def when_stuck(number):
         wait_for(lambda: (slurm.job(number) / "stuck").exists() or job.poll() is not None)
@@ -91,30 +109,30 @@ def test_a_job_outlives_each_way_in_which_a_batch_job_ends(slurm, processes, stu
 
 @pytest.mark.slow
 def test_a_task_that_outlasts_the_wall_time_is_told_from_one_that_takes_too_much_memory(slurm, tmp_path):
-    farm = BatchSystem.load(slurm.farm(walltime="00:00:12"))
-    (slurm.folder / "limit").write_text("12")
+    farm = BatchSystem.load(slurm.farm(walltime="00:00:06"))
+    (slurm.folder / "limit").write_text("6")
     short = [Task("short", str(number), partial(abs, -number)) for number in range(3)]
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        connect.farm_cluster(farm, tmp_path, "127.0.0.1:0") as (client, keeper),
+        connect.farm_cluster(farm, tmp_path, "127.0.0.1:0") as (client, scaler),
     ):
-        connect.ready_workers(client, keeper)
+        connect.ready_workers(client, scaler)
         (slurm.folder / "limit").write_text("600")  # the first job is killed, and the workers of the others retire
-        runner = ClusterRunner(client, 2, slurm.folder / "limit", keeper=keeper)
+        runner = ClusterRunner(client, 2, slurm.folder / "limit", scaler=scaler)
         long, *others = runner.run([Task("long", "task", partial(time.sleep, 600)), *short], list)
-        assert "outlasts the wall time of a batch job, 00:00:12" in long.message and "memory" not in long.message
+        assert "00:00:06" in long.message and "walltime" in long.message and "memory" not in long.message
         assert others == [0, 1, 2] and slurm.submitted >= 2
     assert slurm.live() == []
 
 
 @pytest.mark.slow
 def test_batch_jobs_are_submitted_as_tasks_come_and_given_back_when_they_go(slurm, tmp_path, monkeypatch):
-    monkeypatch.setattr(batch_keeper, "_SURPLUS_SECONDS", 0)
+    monkeypatch.setattr(batch_scaler, "_SURPLUS_SECONDS", 0)
     (slurm.folder / "hold").touch()
-    with connect.farm_cluster(BatchSystem.load(slurm.farm(max_jobs=3)), tmp_path, "127.0.0.1:0") as (client, keeper):
+    with connect.farm_cluster(BatchSystem.load(slurm.farm(max_jobs=3)), tmp_path, "127.0.0.1:0") as (client, scaler):
         assert slurm.live() == [1]
         futures = client.map(abs, range(500))
-        wait_for(lambda: keeper.state()["queued"] == 3)
+        wait_for(lambda: scaler.state()["queued"] == 3)
         client.cancel(futures)
         wait_for(lambda: slurm.live() == [1])
     assert (slurm.submitted, slurm.live()) == (3, [])
@@ -127,17 +145,18 @@ def test_a_task_is_not_given_up_for_beginning_late_in_a_few_jobs():
 
 
 @pytest.mark.slow
-def test_a_script_that_always_fails_ends_the_job_with_its_own_error(slurm, study, tmp_path):
+def test_a_script_that_always_fails_ends_the_job_with_its_own_error(slurm, processes, study):
     (slurm.folder / "broken").touch()
     (slurm.folder / "mute").touch()
     options = ["--cluster", slurm.farm(prologue=[BROKEN], max_jobs=4), "--dashboard", "127.0.0.1:0", "--quiet"]
-    done = percogrid_command("run", study[0], "-o", tmp_path / "out", *options)
-    error = done.stderr.partition("Error: ")[2]
-    assert done.returncode == 1 and "no module named python/3.11" in error and "status 7" in error
+    job = processes.start("run", study[0], "-o", "out", *options, program=with_constants(SHORT_PAUSES))
+    assert job.wait(200) == 1 and "Traceback" not in job.log.read_text()
+    error = job.log.read_text().partition("Error: ")[2]
+    assert "no module named python/3.11" in error and "status 7" in error
     assert slurm.submitted == 5
     assert "no module named" in (slurm.job(1) / "output").read_text()  # the batch system's own log has it too
     times = [(slurm.job(number) / "script").stat().st_mtime for number in (4, 5)]
-    assert times[1] - times[0] >= 8  # it has backed off
+    assert times[1] - times[0] >= 8 * 0.25  # it has backed off
 
 
 @pytest.mark.slow
@@ -146,8 +165,8 @@ def test_a_server_says_what_its_jobs_wait_for_and_fails_its_health_check(slurm, 
     hold.touch()
     (slurm.folder / "preload.py").write_text(BLIND)
     farm = slurm.farm(prologue=[BROKEN, PRELOAD], cores=1)
-    options = ["--cluster", farm, "--dask-host", "127.0.0.1", "--alert-after", "2s"]
-    server = processes.serve("--data-root", study[0].parent, *options)
+    options = ["--cluster", farm, "--dask-host", "127.0.0.1", "--alert-after", "1s"]
+    server = processes.serve("--data-root", study[0].parent, *options, program=with_constants(SHORT_PAUSES))
     assert server.stranger.get("/health").json() == {"status": "ok"} and slurm.submitted == 0
     job = server.client.submit(study[0])["id"]
     server.until(job, lambda found: re.search(r"1 batch job is queued, since [\d :-]+ UTC", found["status"]))

@@ -17,10 +17,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from percogrid.nodes.process.tls import is_loopback
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.people import People, Person, Role
+from percogrid.scheduler.service.people import Person, Role, Users
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.sight import Sight
-from percogrid.scheduler.service.web.prefix import is_own_origin, prefix_of, public_url
+from percogrid.scheduler.service.web.prefix import is_same_origin, prefix_of, public_url, route_path
 from percogrid.scheduler.service.web.project_routes import admit_to_route
 from percogrid.scheduler.service.web.rendering import COOKIE, Pages, form_key, wants_page
 from percogrid.scheduler.service.web.throttle import Throttle, address_of
@@ -40,10 +40,12 @@ _HEADERS = {
 
 
 def needed_role(path: str, changes: bool) -> Role:
-    """A route that is added later is open to viewers only if it changes nothing."""
+    """The least role for a request. A route that is added later is open to viewers only if it changes nothing."""
     if path.startswith("/api/tokens"):
         return "admin"
-    return "submitter" if (changes and path != "/logout") or path in ("/submit", "/api/files") else "viewer"
+    if (changes and path != "/logout") or path in ("/submit", "/api/files"):
+        return "submitter"
+    return "viewer"
 
 
 def _person(request: Request) -> Person:
@@ -65,13 +67,13 @@ def bearer_token(connection: HTTPConnection) -> str:
     return given if scheme.lower() == "bearer" else ""
 
 
-def is_still_admitted(connection: HTTPConnection, people: People) -> bool:
-    """For a connection that outlasts a logout, a revocation or an expiry."""
-    return bool(people.with_token(bearer_token(connection)) or people.in_session(connection.cookies.get(COOKIE, "")))
+def is_still_admitted(connection: HTTPConnection, users: Users) -> bool:
+    """Whether the token or session of a long connection still holds, despite logouts, revocations and expiries."""
+    return bool(users.with_token(bearer_token(connection)) or users.in_session(connection.cookies.get(COOKIE, "")))
 
 
 def note_site(connection: HTTPConnection, person: Person, database: JobDatabase) -> None:
-    """Remember the address at which people reach the server, for the links in notices.
+    """Remember the address at which users reach the server, for the links in notices.
 
     A customer's word for it does not count, since anyone can send any `Host`. Nor does a command's on the server's
     own machine.
@@ -84,6 +86,7 @@ def note_site(connection: HTTPConnection, person: Person, database: JobDatabase)
 
 
 def check_form(request: Request, given: object) -> None:
+    """Refuse a form that has neither a token nor its session's form key, as one from another site would not."""
     is_ours = hmac.compare_digest(str(given).encode(errors="replace"), form_key(request).encode())
     if not (request.state.has_token or is_ours):
         raise HTTPException(403, "the form is stale or comes from another site; load the page again")
@@ -94,14 +97,15 @@ async def checked_form(request: Request) -> None:
 
 
 class Guard:
-    """Stands before every route, so that none can be left open and no body is read for a stranger."""
+    """Middleware before every route, so that none can be left open and no body is read for a stranger."""
 
     def __init__(
         self,
         app: ASGIApp,
+        *,
         routes: Sequence[BaseRoute],
         queue: JobQueue,
-        people: People,
+        users: Users,
         throttle: Throttle,
         pages: Pages,
         upload_bytes: int,
@@ -109,7 +113,7 @@ class Guard:
         self._app = app
         self.routes = routes
         self._queue = queue
-        self._people = people
+        self._users = users
         self._throttle = throttle
         self._pages = pages
         self._upload_bytes = upload_bytes
@@ -128,10 +132,10 @@ class Guard:
     async def _request(self, scope: Scope, receive: Receive, send: Send) -> None:
         request = Request(scope)
         received = 0
-        limit = self._upload_bytes if scope["path"] == _UPLOAD_PATH else _SMALL_BODY
+        limit = self._upload_bytes if route_path(request) == _UPLOAD_PATH else _SMALL_BODY
         too_large = HTTPException(413, f"the request is larger than the limit of {limit / 2**20:,.4g} MiB")
 
-        async def counted() -> Message:
+        async def receive_within_limit() -> Message:
             nonlocal received
             message = await receive()
             received += len(message.get("body", b""))
@@ -139,7 +143,7 @@ class Guard:
                 raise too_large
             return message
 
-        async def hardened(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 given = {name for name, _ in message["headers"]}
                 added = [
@@ -155,11 +159,11 @@ class Guard:
                 raise too_large
         except HTTPException as refusal:
             answer = self._refused(request, refusal)
-        await answer(scope, counted, hardened)
+        await answer(scope, receive_within_limit, send_with_headers)
 
     async def _admit(self, connection: HTTPConnection) -> None:
         """Note who is asking, or raise why they may not."""
-        path = connection.scope["path"]
+        path = route_path(connection)
         method = connection.scope.get("method")
         changes = method not in ("GET", "HEAD", None)
         token = bearer_token(connection)
@@ -169,11 +173,11 @@ class Guard:
         if not person:
             # A browser lets any site open a WebSocket, and sends the cookie along.
             origin = connection.headers.get("origin")
-            if (changes or method is None) and origin and not is_own_origin(connection, origin):
+            if (changes or method is None) and origin and not is_same_origin(connection, origin):
                 raise HTTPException(403, "the request comes from another site")
             # The API changes nothing on a cookie alone, since it has no form key to check.
             if not (changes and path.startswith("/api/")):
-                person = self._people.in_session(connection.cookies.get(COOKIE, ""))
+                person = self._users.in_session(connection.cookies.get(COOKIE, ""))
         connection.state.person = person
         if path in _OPEN_PATHS:
             return
@@ -183,7 +187,8 @@ class Guard:
         role = needed_role(path, changes)
         if not person.is_at_least(role):
             raise HTTPException(403, f"this needs the role {role}, and {person.name} has the role {person.role}")
-        connection.state.sight = sight = Sight(self._queue, person)
+        sight = Sight(self._queue, person)
+        connection.state.sight = sight
         if changes:
             await run_in_threadpool(note_site, connection, person, self._queue.database)
         if person.projects is not None:
@@ -197,9 +202,9 @@ class Guard:
 
 
 def _page_to_return_to(request: Request) -> str:
-    """After the login: the page that was asked for, or the one whose form was sent."""
+    """The page to show after the login: the one that was asked for, or the one whose form was sent."""
     if request.method in ("GET", "HEAD"):
-        path = quote(request.scope["path"])
+        path = quote(route_path(request))
         query = request.scope["query_string"].decode("latin-1")
     else:
         try:

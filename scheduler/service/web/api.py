@@ -11,8 +11,8 @@ from pydantic import Field
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.formats.writers.tsv import tsv_lines
-from percogrid.scheduler.service.database import STATES, Record
 from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.records import STATES, Record
 from percogrid.scheduler.service.requests import JobRequest
 from percogrid.scheduler.service.sight import Sight
 from percogrid.scheduler.service.web.access import Seen
@@ -49,21 +49,24 @@ def _query(
     shared_with: Annotated[str, Parameter(description="JOB/NAME. Only what that dataset accepts too.")] = "",
     absent_from: Annotated[str, Parameter(description="JOB/NAME. Only what that dataset does not accept.")] = "",
 ) -> Query:
-    order: dict[str, Any] = {"sort": sort or None, "descending": descending}
-    named: dict[str, Any] = {
-        "run": run,
-        "protein": protein,
-        "peptide": peptide,
-        "shared_with": shared_with,
-        "absent_from": absent_from,
-    }
-    return Query(q=q, decoys=decoys, search=search.strip(), **order | named)
+    return Query(
+        q=q,
+        decoys=decoys,
+        search=search.strip(),
+        sort=sort or None,
+        descending=descending,
+        run=run,
+        protein=protein,
+        peptide=peptide,
+        shared_with=shared_with,
+        absent_from=absent_from,
+    )
 
 
 Selection = Annotated[Query, Depends(_query)]
 
 
-def own_job(sight: Sight, job: int) -> Record:
+def changeable_job(sight: Sight, job: int) -> Record:
     """A job that the caller may change."""
     found = sight.job(job)
     if not sight.person.may_change(found):
@@ -72,11 +75,11 @@ def own_job(sight: Sight, job: int) -> Record:
     return found
 
 
-def own_jobs(sight: Sight, jobs: list[int]) -> list[Record]:
-    """All are checked before any is changed."""
+def changeable_jobs(sight: Sight, jobs: list[int]) -> list[Record]:
+    """Several jobs that the caller may change, the newest first. All are checked before any is changed."""
     if not jobs:
         raise UsageError("no job was chosen")
-    return [own_job(sight, job) for job in sorted(set(jobs), reverse=True)]
+    return [changeable_job(sight, job) for job in sorted(set(jobs), reverse=True)]
 
 
 def attachment(name: str) -> dict[str, str]:
@@ -107,7 +110,7 @@ def job_routes(queue: JobQueue) -> APIRouter:
     @routes.delete("/api/jobs")
     def delete_jobs(sight: Seen, jobs: JobIds = None) -> list[dict[str, Any]]:
         """Delete several jobs for good. If one of them is unknown or not yours, none is deleted."""
-        found = own_jobs(sight, jobs or [])
+        found = changeable_jobs(sight, jobs or [])
         for job in found:
             queue.delete(job, sight.person.name)
         return [{"id": job["id"], "state": "deleted"} for job in found]
@@ -120,18 +123,18 @@ def job_routes(queue: JobQueue) -> APIRouter:
     @routes.delete("/api/jobs/{job}")
     def delete_job(job: JobId, sight: Seen) -> dict[str, Any]:
         """Delete a job with its results and uploads, for good. A running one is cancelled first."""
-        queue.delete(own_job(sight, job), sight.person.name)
+        queue.delete(changeable_job(sight, job), sight.person.name)
         return {"id": job, "state": "deleted"}
 
     @routes.post("/api/jobs/{job}/cancel")
     def cancel_job(job: JobId, sight: Seen) -> dict[str, Any]:
-        queue.cancel(own_job(sight, job)["id"], sight.person.name)
+        queue.cancel(changeable_job(sight, job)["id"], sight.person.name)
         return sight.job(job)
 
     @routes.post("/api/jobs/{job}/retry")
     def retry_job(job: JobId, sight: Seen) -> dict[str, Any]:
         """Queue a failed or cancelled job again. Its finished work is reused. Status 400 if it cannot start."""
-        queue.retry(own_job(sight, job)["id"], sight.person.name)
+        queue.retry(changeable_job(sight, job)["id"], sight.person.name)
         return sight.job(job)
 
     @routes.get("/api/actions")
@@ -142,7 +145,7 @@ def job_routes(queue: JobQueue) -> APIRouter:
         offset: Offset = 0,
     ) -> list[dict[str, Any]]:
         """The log of actions on jobs, runs, nodes and tokens, newest first. `actor` is who asked for one."""
-        return sight.actions(job, limit, offset)
+        return [dict(action) for action in sight.actions(job, limit, offset)]
 
     return routes
 
@@ -159,7 +162,7 @@ def result_routes() -> APIRouter:
     def page_of_table(
         dataset: Dataset, level: Level, query: Selection, offset: Offset = 0, limit: Limit = 50
     ) -> Response:
-        """`rows`; `more`, if others follow; and the `total` that match.
+        """A page of a table: its `rows`, whether `more` follow, and the `total` that match.
 
         The rows of an unsound dataset come with its `verdict` and the `findings` behind that.
         """
@@ -176,13 +179,14 @@ def result_routes() -> APIRouter:
             browser = dataset.browser(level, query)
             schema = browser.schema
             tables = browser.in_order()
-        content = (tsv_lines if format == "tsv" else as_parquet)(schema, tables, dataset.mark)
+        write = tsv_lines if format == "tsv" else as_parquet
+        content = write(schema, tables, dataset.mark)
         kind = "text/tab-separated-values" if format == "tsv" else "application/vnd.apache.parquet"
         return StreamingResponse(content, media_type=kind, headers=attachment(dataset.file_name(f"{level}.{format}")))
 
     @routes.get("/files/{file}")
     def download_file(dataset: Dataset, file: DiagnosticFile) -> Response:
-        """These are open for diagnosis, whatever the verdict. The name of the file has the mark."""
+        """A file for diagnosis, which is given whatever the verdict. The name of the file has the mark."""
         headers = attachment(dataset.file_name(file))
         return FileResponse(dataset.diagnostic_file(file), media_type=mimetypes.guess_type(file)[0], headers=headers)
 

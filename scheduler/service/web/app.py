@@ -15,7 +15,7 @@ from starlette.types import ASGIApp
 from percogrid.engine.errors import DiskFull, InputError, PercogridError, StorageError, UsageError
 from percogrid.engine.version import VERSION
 from percogrid.scheduler.service.database import NoSuchJob
-from percogrid.scheduler.service.people import People
+from percogrid.scheduler.service.people import Users
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.web import api
 from percogrid.scheduler.service.web.access import Guard
@@ -31,23 +31,25 @@ _STATUSES = {NoSuchJob: 404, UsageError: 400, InputError: 400, DiskFull: 507, St
 
 
 def web_app(
-    queue: JobQueue, people: People, upload_bytes: int, patience: float = math.inf, prefix: str = ""
+    queue: JobQueue, users: Users, upload_bytes: int, *, alert_after: float = math.inf, prefix: str = ""
 ) -> ASGIApp:
     # Without FastAPI's documentation pages, which load their scripts from the internet.
     app = FastAPI(title="percogrid", version=VERSION, docs_url=None, redoc_url=None, redirect_slashes=False)
-    pages = Pages(queue.room)
-    throttle = Throttle(people, queue.database)
+    pages = Pages(queue.room, prefix)
+    throttle = Throttle(users, queue.database)
     routes = list(app.routes)
     for router in (
-        *(api.job_routes(queue), api.result_routes(), monitoring.monitoring_routes(queue, patience)),
-        *(accounts.login_routes(pages, people, throttle, queue.database), accounts.token_routes(people)),
-        *(
-            dashboard.queue_routes(pages, queue),
-            exports.export_routes(pages, queue.workspace),
-            result_pages.result_routes(pages),
-        ),
-        *(submission.form_routes(pages, queue, upload_bytes), submission.file_routes(queue.workspace)),
-        dask_proxy.dask_routes(queue.pool.dashboard, people),
+        api.job_routes(queue),
+        api.result_routes(),
+        monitoring.monitoring_routes(queue, alert_after),
+        accounts.login_routes(pages, users, throttle, queue.database),
+        accounts.token_routes(users),
+        dashboard.queue_routes(pages, queue),
+        exports.export_routes(pages, queue.workspace),
+        result_pages.result_routes(pages),
+        submission.form_routes(pages, queue, upload_bytes),
+        submission.file_routes(queue.workspace),
+        dask_proxy.dask_routes(queue.pool.dashboard, users),
     ):
         app.include_router(router)
         routes += router.routes
@@ -73,17 +75,22 @@ def web_app(
 
     for kind in (RequestValidationError, HTTPException, FormParserError, ClientDisconnect, PercogridError, Exception):
         app.add_exception_handler(kind, explain)
-    guarded = Guard(app, routes, queue, people, throttle, pages, upload_bytes)
+    guarded = Guard(
+        app, routes=routes, queue=queue, users=users, throttle=throttle, pages=pages, upload_bytes=upload_bytes
+    )
     return UnderPrefix(guarded, prefix) if prefix else guarded
 
 
 def _invalid(pages: Pages, request: Request, error: RequestValidationError) -> Response:
-    """Without the values that were given, which may be such as JSON cannot hold."""
+    """The answer to an invalid request. It leaves out the values that were given, which JSON may be unable to hold."""
 
     def text(value: object) -> object:
         return value.encode(errors="replace").decode() if isinstance(value, str) else value
 
-    faults = [{"type": f["type"], "loc": list(map(text, f["loc"])), "msg": text(f["msg"])} for f in error.errors()]
+    faults = [
+        {"type": fault["type"], "loc": list(map(text, fault["loc"])), "msg": text(fault["msg"])}
+        for fault in error.errors()
+    ]
     if wants_page(request):
         return pages.error(request, 422, "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in faults))
     return JSONResponse({"detail": faults}, 422)

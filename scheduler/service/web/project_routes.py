@@ -20,33 +20,64 @@ _DATASET = "/jobs/{job}/datasets/{name}"
 
 OPEN_TO_PROJECTS = frozenset(
     [
-        *("GET /", "GET /log", "GET /static/{name}", "POST /logout", "GET /openapi.json", "GET /metrics"),
-        *("GET /submit", "POST /submit", "GET /api/files", "GET /api/actions", "GET /api/nodes", "GET /api/disk"),
-        *("GET /jobs/{job}", "GET /jobs/{job}/overview", "GET /jobs/{job}/delete", "POST /jobs/{job}/{action}"),
-        *(
-            "GET /api/jobs",
-            "POST /api/jobs",
-            "GET /api/jobs/{job}",
-            "GET /api/jobs/{job}/overview",
-            "DELETE /api/jobs/{job}",
-        ),
-        *("POST /api/jobs/{job}/cancel", "POST /api/jobs/{job}/retry"),
-        *("GET /jobs/delete", "POST /jobs/delete", "DELETE /api/jobs"),
-        *(f"GET {_DATASET}{page}" for page in ("", "/protein", "/peptide", "/match", "/compare", "/{level}")),
-        *(f"GET /api{_DATASET}{part}" for part in ("", "/tables/{level}", "/tables/{level}/{format}", "/files/{file}")),
-        *(f"GET {_DATASET}/exports/{{export}}", f"GET /api{_DATASET}/exports/{{export}}"),
+        "GET /",
+        "GET /log",
+        "GET /static/{name}",
+        "POST /logout",
+        "GET /openapi.json",
+        "GET /metrics",
+        "GET /submit",
+        "POST /submit",
+        "GET /api/files",
+        "GET /api/actions",
+        "GET /api/nodes",
+        "GET /api/disk",
+        "GET /jobs/{job}",
+        "GET /jobs/{job}/overview",
+        "GET /jobs/{job}/delete",
+        "POST /jobs/{job}/{action}",
+        "GET /jobs/delete",
+        "POST /jobs/delete",
+        "GET /api/jobs",
+        "POST /api/jobs",
+        "DELETE /api/jobs",
+        "GET /api/jobs/{job}",
+        "GET /api/jobs/{job}/overview",
+        "DELETE /api/jobs/{job}",
+        "POST /api/jobs/{job}/cancel",
+        "POST /api/jobs/{job}/retry",
+        f"GET {_DATASET}",
+        f"GET {_DATASET}/protein",
+        f"GET {_DATASET}/peptide",
+        f"GET {_DATASET}/match",
+        f"GET {_DATASET}/compare",
+        f"GET {_DATASET}/{{level}}",
+        f"GET {_DATASET}/exports/{{export}}",
         f"GET {_DATASET}/exports/{{export}}/file",
+        f"GET /api{_DATASET}",
+        f"GET /api{_DATASET}/tables/{{level}}",
+        f"GET /api{_DATASET}/tables/{{level}}/{{format}}",
+        f"GET /api{_DATASET}/files/{{file}}",
+        f"GET /api{_DATASET}/exports/{{export}}",
     ]
 )
 
 
+def _matching_route(routes: Sequence[BaseRoute], scope: Scope) -> tuple[str | None, dict[str, str]]:
+    """The path of the route that will answer a request, and the values of its parameters."""
+    for route in routes:
+        match, matched_scope = route.matches(scope)
+        if match is Match.FULL:
+            return getattr(route, "path", None), matched_scope["path_params"]
+    return None, {}
+
+
 def admit_to_route(routes: Sequence[BaseRoute], scope: Scope, sight: Sight) -> None:
     """Raise unless the route that will answer is open to projects, and its job is one of theirs."""
-    matches = ((route, *route.matches(scope)) for route in routes)
-    route, found = next(((route, found) for route, match, found in matches if match is Match.FULL), (None, {}))
-    if f"{scope.get('method')} {getattr(route, 'path', None)}" not in OPEN_TO_PROJECTS:
+    path, parameters = _matching_route(routes, scope)
+    if f"{scope.get('method')} {path}" not in OPEN_TO_PROJECTS:
         raise HTTPException(403, "this is not open to a token with projects")
-    job = found["path_params"].get("job")
+    job = parameters.get("job")
     if job is not None:
         if not re.fullmatch(r"[0-9]{1,18}", job):  # the route would read +7 and 7.0 as numbers too
             raise HTTPException(404, "there is no such job")

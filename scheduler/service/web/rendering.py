@@ -12,10 +12,10 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, Response
 
 from percogrid.engine.plots.report import ASSETS, templates
+from percogrid.scheduler.service.disk_space import DiskSpace
 from percogrid.scheduler.service.people import digest
-from percogrid.scheduler.service.room import Room
 from percogrid.scheduler.service.web.field_names import in_form_words
-from percogrid.scheduler.service.web.prefix import prefix_of, with_prefix
+from percogrid.scheduler.service.web.prefix import route_path
 
 COOKIE = "percogrid_session"
 TEMPLATES = Path(__file__).with_name("pages")
@@ -31,13 +31,17 @@ def accepts_html(request: Request) -> bool:
 
 
 def wants_page(request: Request) -> bool:
-    return accepts_html(request) and not request.scope["path"].startswith("/api/")
+    return accepts_html(request) and not route_path(request).startswith("/api/")
 
 
 class Pages:
-    def __init__(self, room: Room) -> None:
-        self._room = room
+    """The templates, with the values that every page gets."""
+
+    def __init__(self, disk_space: DiskSpace, prefix: str) -> None:
+        self._disk_space = disk_space
         self._templates = templates().overlay(loader=jinja2.FileSystemLoader([TEMPLATES, ASSETS]))
+        # A global, so that imported macros see it too. The dictionary is copied, because an overlay shares it.
+        self._templates.globals = {**self._templates.globals, "root": prefix}
         self._templates.filters["segment"] = lambda name: quote(name, safe="")
         self._templates.filters["in_form_words"] = in_form_words
         self._templates.tests["changeable_by"] = lambda job, person: person.may_change(job)
@@ -46,9 +50,13 @@ class Pages:
         def link(**changes: object) -> str:
             return f"?{request.url.include_query_params(**changes).query}"
 
-        shared = {"form_key": form_key(request), "person": request.state.person, "disk_problem": self._room.problem}
+        shared = {
+            "form_key": form_key(request),
+            "person": request.state.person,
+            "disk_problem": self._disk_space.problem,
+        }
         page = self._templates.get_template(template).render(values, link=link, **shared)
-        return HTMLResponse(with_prefix(page, prefix_of(request)).encode(errors="replace"), status)
+        return HTMLResponse(page.encode(errors="replace"), status)
 
     def error(self, request: Request, status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
         """A page for a browser, and JSON for a program."""

@@ -12,7 +12,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.people import People, Person, digest
+from percogrid.scheduler.service.people import Person, Users, digest
 
 _FREE_TRIES = 3
 _FIRST_DELAY = 0.5
@@ -35,27 +35,28 @@ def address_of(connection: HTTPConnection) -> str:
 
 
 class Throttle:
-    """After a few wrong tokens, each new token from that address waits its turn.
+    """Checks tokens. After a few wrong ones, each new token from that address waits its turn.
 
     A right one waits too, or a quick answer would tell it from the wrong ones.
     """
 
-    def __init__(self, people: People, database: JobDatabase) -> None:
-        self._people = people
+    def __init__(self, users: Users, database: JobDatabase) -> None:
+        self._users = users
         self._database = database
         self._callers: OrderedDict[str, _Caller] = OrderedDict()
 
     async def identify(self, token: str, address: str) -> Person | None:
-        """Raises status 429 if too many are waiting."""
+        """The holder of a token, if it is a right one. Raises status 429 if too many are waiting."""
         caller = self._caller(address)
         key = digest(token)
         if key not in caller.right and key not in caller.wrong and len(caller.wrong) >= _FREE_TRIES:
             await _wait_for_turn(caller)
-        person = self._people.with_token(token)
+        person = self._users.with_token(token)
         if person:
             caller.right.add(key)
         elif key not in caller.wrong:  # a script that repeats an old token is not guessing
-            caller.first_failure = caller.first_failure if caller.wrong else time.monotonic()
+            if not caller.wrong:
+                caller.first_failure = time.monotonic()
             caller.wrong.add(key)
             detail = f"wrong token number {len(caller.wrong)} from this address"
             await run_in_threadpool(self._database.note, "login", address, "refused", detail)

@@ -9,7 +9,9 @@ import stat
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from itertools import compress
 from pathlib import Path
 
 import httpx
@@ -57,7 +59,7 @@ def ports_of(*processes):
     found = set()
     for top in map(psutil.Process, (process.pid for process in processes)):
         for process in (top, *top.children(recursive=True)):
-            found |= {one.laddr.port for one in process.net_connections("tcp") if one.status == psutil.CONN_LISTEN}
+            found |= {link.laddr.port for link in process.net_connections("tcp") if link.status == psutil.CONN_LISTEN}
     return sorted(found)
 
 
@@ -80,11 +82,14 @@ def open_to_tls(ports):
     context = ssl.create_default_context()
     context.check_hostname = False
     context.verify_mode = ssl.CERT_NONE
-    found = []
-    for port in ports:
+
+    def greets(port):
         with suppress(OSError), socket.create_connection(("127.0.0.1", port), 5) as plain:
-            found += [port] if context.wrap_socket(plain).recv(1) else []
-    return found
+            return bool(context.wrap_socket(plain).recv(1))
+        return False
+
+    with ThreadPoolExecutor(len(ports)) as threads:  # since a port that speaks HTTP stays silent until the timeout
+        return list(compress(ports, threads.map(greets, ports)))
 
 
 @pytest.fixture(scope="module")
@@ -192,13 +197,12 @@ def test_a_link_that_takes_a_files_place_after_the_job_has_begun_is_not_followed
     (tmp_path / "swap.py").write_text(
         "def dask_setup(worker):\n"
         "    import os\n"
-        "    from percogrid.scheduler.runners import cluster\n"
+        "    from percogrid.scheduler.runners import packs\n"
         f"    path = {str(files[swapped])!r}\n"
-        f"    cluster.prepare_process = lambda: os.remove(path) or os.symlink({str(private)!r}, path)\n"
+        f"    packs.prepare_process = lambda: os.remove(path) or os.symlink({str(private)!r}, path)\n"
     )
-    server = processes.serve("--data-root", root)
     preload = ["env", f'DASK_DISTRIBUTED__WORKER__PRELOAD=["{tmp_path / "swap.py"}"]']
-    processes.start("node", *server.joining, "--workers", 1, prefix=preload)
+    server = processes.serve("--data-root", root, "--workers", 1, prefix=preload)
     job = server.finished(files["search"], fasta=files["fasta"])
     assert job["state"] == "failed" and "lies outside" in job["error"]
     assert not any(dataset["counts"] for dataset in job["datasets"])

@@ -15,10 +15,10 @@ import pytest
 import percogrid
 from percogrid import InputError, UsageError
 from percogrid.nodes.process.tls import make_certificates
-from percogrid.nodes.process.worker import complaint
+from percogrid.nodes.process.worker import version_mismatch
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.service.database import JobDatabase
-from servers import TOKEN, kill_family, need_root
+from servers import TOKEN, kill_family, need_root, with_constants
 from support import ROOT, assert_same_tables, percogrid_command, wait_for
 
 pytestmark = pytest.mark.slow
@@ -68,7 +68,7 @@ def test_a_node_must_have_the_servers_version_and_storage(processes, tmp_path):
     (tmp_path / "root").rmdir()
     done = percogrid_command("node", *server.joining, "--workers", 1)
     assert done.returncode == 2 and f"cannot see {tmp_path / 'root'}" in done.stderr
-    assert "but the job has 0.0" in complaint("0.0", 1)
+    assert "but the job has 0.0" in version_mismatch("0.0", 1)
     assert "another server" in percogrid_command("serve", "--workspace", server.workspace, "--port", 0).stderr
 
 
@@ -137,12 +137,13 @@ def test_a_farm_over_tls_outlives_a_killed_node_a_cut_and_a_killed_server(networ
     options = ["--data-root", large[0][0].parent, "--host", "10.77.0.1", "--port", 8765, "--dask-port", 8786]
     options += ["--tls", "tls", "--https"]
 
-    def node(host, *tls, address="tls://10.77.0.1:8786"):
-        return processes.start("node", address, "--workers", 1, *tls, prefix=hosts[host])
+    def node(host, *tls):
+        quick = with_constants({f"percogrid.nodes.process.node._{name}_SECONDS": 0.3 for name in ("RETRY", "WATCH")})
+        return processes.start("node", "tls://10.77.0.1:8786", "--workers", 1, *tls, prefix=hosts[host], program=quick)
 
     nodes = [node(host, "--tls", "tls") for host in (1, 2)]
     server = processes.serve(*options, prefix=hosts[0])
-    wait_for(lambda: all("Joined" in one.log.read_text() for one in nodes))
+    wait_for(lambda: all("Joined" in joined.log.read_text() for joined in nodes))
     listening = subprocess.check_output([*hosts[0], "ss", "-Hltn"], text=True).splitlines()
     assert {line.split()[3] for line in listening if "127.0.0.1" not in line} == {"10.77.0.1:8765", "10.77.0.1:8786"}
 
@@ -156,7 +157,7 @@ def test_a_farm_over_tls_outlives_a_killed_node_a_cut_and_a_killed_server(networ
     wait_for(lambda: parsed_runs(server))
     kill_family(nodes[0])
     ip(0, "link set to2 down")
-    time.sleep(8)
+    time.sleep(2.7)  # so that a question of the node's times out
     stalled = len(parsed_runs(server))
     ip(0, "link set to2 up")
     wait_for(lambda: len(parsed_runs(server)) > stalled, 150)

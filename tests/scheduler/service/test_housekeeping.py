@@ -115,7 +115,7 @@ def test_the_scheduler_keeps_no_record_of_tasks_that_have_ended(tmp_path):
     tls = make_certificates(tmp_path / "tls")[0].parent
     with (
         closing(JobDatabase(workspace.database)) as database,
-        started_pool(workspace, database, "127.0.0.1", 0, tls, "127.0.0.1:0", None, None) as pool,
+        started_pool(workspace, database, host="127.0.0.1", port=0, tls=tls, dashboard="127.0.0.1:0") as pool,
     ):
         stop = threading.Event()
         (node := threading.Thread(target=Node(address=pool.address, tls=tls).run, args=[stop])).start()

@@ -86,7 +86,7 @@ def server(tmp_path_factory, large):
 
 def test_the_nodes_and_dask_say_which_job_a_worker_is_busy_with(server, large, page):
     server.log_in(page)
-    job = server.client.submit(large[0])["id"]
+    job = server.client.submit(large[0], each=True)["id"]  # which outlasts several refreshes of the page
     expect(page.locator("#nodes").get_by_role("link", name=f"job {job}")).to_be_visible(timeout=60_000)
     server.until(job, lambda _: server.http.get("/api/nodes").json()[0]["jobs"] == [job])
     worker = re.search(r'href="\.\./(worker/[^"]+)"', server.http.get("/dask/info/main/workers.html").text)[1]

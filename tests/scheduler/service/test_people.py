@@ -15,7 +15,7 @@ from starlette.exceptions import HTTPException
 import percogrid
 from percogrid import Settings, UsageError
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.people import ADMIN, People
+from percogrid.scheduler.service.people import ADMIN, Users
 from percogrid.scheduler.service.requests import JobRequest
 from percogrid.scheduler.service.web import throttle
 from servers import TOKEN, Processes, app_routes, run_async
@@ -49,7 +49,7 @@ LEAST_ROLE = {
 @pytest.fixture(scope="module")
 def server(study, tmp_path_factory):
     """Without workers, so that its jobs stay as they are."""
-    with closing(Processes(tmp_path_factory.mktemp("people"))) as processes:
+    with closing(Processes(tmp_path_factory.mktemp("users"))) as processes:
         served = processes.serve("--data-root", study[0].parent)
         roles = {"viewer": "viewer", "submitter": "submitter", "owner": "submitter", "admin": "admin"}
         served.tokens = {name: served.client.add_token(f"the-{name}", role) for name, role in roles.items()}
@@ -134,16 +134,16 @@ def test_logging_out_ends_the_session_on_the_server(server):
 
 def test_a_restart_keeps_what_was_granted_and_what_was_ended(tmp_path):
     with closing(JobDatabase(tmp_path / "jobs.sqlite")) as database:
-        people = People(database, "first")
-        kept, revoked = (people.add_token(name, "viewer", "admin") for name in ("kept", "revoked"))
-        cookies = [people.log_in(people.with_token(token), "") for token in ("first", kept, revoked, kept)]
-        people.revoke_token("revoked", "admin")
-        people.log_out(cookies[3], "")
-        people.add_token("revoked", "admin", "admin")
-        again = People(database, "first")
+        users = Users(database, "first")
+        kept, revoked = (users.add_token(name, "viewer", "admin") for name in ("kept", "revoked"))
+        cookies = [users.log_in(users.with_token(token), "") for token in ("first", kept, revoked, kept)]
+        users.revoke_token("revoked", "admin")
+        users.log_out(cookies[3], "")
+        users.add_token("revoked", "admin", "admin")
+        again = Users(database, "first")
         assert [again.in_session(cookie) for cookie in cookies] == [ADMIN, again.with_token(kept), None, None]
         assert again.with_token(kept).name == "kept" and again.with_token(revoked) is None
-        assert not any(map(People(database, "second").in_session, cookies))
+        assert not any(map(Users(database, "second").in_session, cookies))
 
 
 def test_login_returns_to_the_page_that_was_asked_for_and_to_no_other_site(server, page):
@@ -182,7 +182,7 @@ def test_guesses_at_once_wait_in_line_and_a_token_in_use_does_not(tmp_path, monk
     monkeypatch.setattr(throttle.asyncio, "sleep", sleep)
     monkeypatch.setattr(throttle, "time", MagicMock(monotonic=lambda: 100))
     with closing(JobDatabase(tmp_path / "jobs.sqlite")) as database:
-        run_async(guess(throttle.Throttle(People(database, "right"), database)))
+        run_async(guess(throttle.Throttle(Users(database, "right"), database)))
     assert waits == [0.5, 1.5, 3.5, 7.5, 15.5, 23.5]
 
 

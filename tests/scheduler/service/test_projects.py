@@ -15,10 +15,10 @@ from websockets import InvalidStatus
 from websockets.sync.client import connect
 
 import percogrid
+import percogrid.scheduler.service.people as users_module
 from percogrid import UsageError
-from percogrid.scheduler.service import people as people_module
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.people import People, Person, digest
+from percogrid.scheduler.service.people import Person, Users, digest
 from percogrid.scheduler.service.requests import FILES, JobRequest
 from percogrid.scheduler.service.sight import Sight
 from percogrid.scheduler.service.web import app
@@ -128,8 +128,8 @@ def test_a_route_that_is_added_later_is_closed_to_projects(monkeypatch):
     (later := APIRouter()).get("/api/jobs/summary")(lambda: SECRET)
     later.get("/jobs/{job}/datasets/{name}/neighbours")(lambda: SECRET)
     monkeypatch.setattr(app.api, "job_routes", lambda _: later)
-    people = MagicMock(with_token=lambda token: Person("ann", "admin", 1, ("acme",) if token == "acme" else None))
-    served = httpx.ASGITransport(app.web_app(MagicMock(**{"pool.dashboard": ""}), people, 1))
+    users = MagicMock(with_token=lambda token: Person("ann", "admin", 1, ("acme",) if token == "acme" else None))
+    served = httpx.ASGITransport(app.web_app(MagicMock(**{"pool.dashboard": ""}), users, 1))
 
     async def status(url, token):
         async with httpx.AsyncClient(transport=served, base_url="http://127.0.0.1", trust_env=False) as http:
@@ -318,16 +318,16 @@ def test_no_token_makes_one_that_has_more_or_lasts_longer(server):
 
 def test_an_expired_token_ends_with_its_sessions_also_after_a_restart(tmp_path, monkeypatch):
     with closing(JobDatabase(tmp_path / "jobs.sqlite")) as database:
-        people = People(database, "own")
-        token = people.add_token("ann", "viewer", "admin", ["acme"], "2999-01-01T00:00:00+00:00")
-        cookie = people.log_in(people.with_token(token), "")
-        assert People(database, "own").in_session(cookie).projects == ("acme",)
-        monkeypatch.setattr(people_module, "now", lambda: "2999-01-01T00:00:00+00:00")
-        for knowing in (people, People(database, "own")):
+        users = Users(database, "own")
+        token = users.add_token("ann", "viewer", "admin", ["acme"], "2999-01-01T00:00:00+00:00")
+        cookie = users.log_in(users.with_token(token), "")
+        assert Users(database, "own").in_session(cookie).projects == ("acme",)
+        monkeypatch.setattr(users_module, "now", lambda: "2999-01-01T00:00:00+00:00")
+        for knowing in (users, Users(database, "own")):
             assert knowing.with_token(token) is knowing.in_session(cookie) is None
-        assert people.with_token(
-            people.add_token("ann", "viewer", "admin", all_projects=True)
-        ) and not people.in_session(cookie)
+        assert users.with_token(users.add_token("ann", "viewer", "admin", all_projects=True)) and not users.in_session(
+            cookie
+        )
 
 
 @pytest.mark.parametrize("release", ["format-1", "release-2"])

@@ -14,10 +14,11 @@ import pytest
 import percogrid
 from percogrid import StorageError
 from percogrid.nodes.process import storage
-from servers import need_root, run_async
+from servers import need_root, run_async, with_constants
 from support import ROOT, assert_same_tables, wait_for
 
 OWN_MOUNTS = ("unshare", "--mount")
+SHORT_PAUSES = {"percogrid.nodes.process.node._WATCH_SECONDS": 0.5, "percogrid.nodes.process.node._RETRY_SECONDS": 0.3}
 
 
 @pytest.fixture
@@ -76,7 +77,9 @@ def test_a_node_that_loses_its_storage_is_out_until_it_has_it_again(processes, s
     (own_disk := tmp_path / "local").mkdir()
     server = processes.serve("--data-root", runs.parent)
     options = ["node", "--workspace", server.workspace, "--workers", 1, "--name"]
-    frail = processes.start(*options, "frail", prefix=(*OWN_MOUNTS, "env", f"TMPDIR={own_disk}"))
+    frail = processes.start(
+        *options, "frail", prefix=(*OWN_MOUNTS, "env", f"TMPDIR={own_disk}"), program=with_constants(SHORT_PAUSES)
+    )
     server.wait_for_workers(1)
 
     def on_frail(*command):
@@ -127,7 +130,7 @@ def test_storage_that_never_answers_is_a_problem_and_holds_up_one_thread(monkeyp
         answer.wait()
 
     async def ask():
-        check = storage.PatientCheck()
+        check = storage.TimedStorageCheck()
         problems = [await check.problem(hung) for _ in range(3)]
         monkeypatch.setattr(storage, "_HUNG_SECONDS", 60)
         answer.set()

@@ -18,11 +18,12 @@ from percogrid.cli.service import watched_settings
 from percogrid.engine.settings import settings_from
 from percogrid.scheduler.publishing.kept_work import Limits
 from percogrid.scheduler.service import notifier, watcher
-from percogrid.scheduler.service.database import CANCELLED, QUEUED, JobDatabase
+from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.housekeeping import Retention
 from percogrid.scheduler.service.notices import notice
-from percogrid.scheduler.service.people import ADMIN, People
+from percogrid.scheduler.service.people import ADMIN, Users
 from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.records import CANCELLED, QUEUED
 from percogrid.scheduler.service.requests import JobRequest
 from percogrid.scheduler.service.workspace import Workspace
 from servers import kill_family
@@ -155,7 +156,7 @@ def test_a_watched_job_has_the_settings_of_its_study_or_else_of_the_watched_fold
 
 
 def test_a_search_waits_until_the_settings_are_mended_and_each_fault_is_logged(site, study):
-    People(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
+    Users(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
     site.put(study[0], "acme/a.pin")
     (private := site.inbox.parent / "private.toml").write_text("hush = 1")
     (settings := site.inbox / "acme" / "percogrid.toml").symlink_to(private)
@@ -226,7 +227,7 @@ def test_an_unforeseen_fault_in_one_study_holds_no_other_back(site, study):
 
 
 def test_what_arrives_in_a_projects_folder_is_its_own_and_no_link_leads_out(site, study):
-    People(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
+    Users(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
     site.put(study[0], "acme/a.pin")
     (site.inbox / "acme" / "link.pin").symlink_to(site.put(study[1], "other/b.pin"))
     assert site.after() == [(None, ["a"]), (None, ["b"])]
@@ -237,7 +238,7 @@ def test_what_arrives_in_a_projects_folder_is_its_own_and_no_link_leads_out(site
 def test_a_study_goes_on_when_its_folder_becomes_a_projects(site, study):
     site.put(study[0], "acme/a.pin")
     assert site.after() == [(None, ["a"])]
-    People(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
+    Users(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
     site.put(study[1], "acme/b.pin")
     assert site.after() == [(None, ["a", "b"])] and site.database.job(2, ("acme",))
 
@@ -284,7 +285,7 @@ def test_a_notice_is_tried_ever_less_often_for_a_day_and_follows_no_redirect(sit
     with httpx.Client(trust_env=False) as http:
         while due := site.database.select("SELECT due FROM notices"):
             clock.append(due[0]["due"])
-            notifier.Notifier(site.database, httpx.URL(listener.url), "").tell_due(http)
+            notifier.Notifier(site.database, httpx.URL(listener.url), "").send_due(http)
     assert clock[1:6] == [0, 1, 3, 7, 15] and clock[-1] == pytest.approx(24 * 3600, rel=0.01)
     assert {path for _, path, _ in listener.posts} == {"/hush"} and "<" not in listener.posts[0][2]["text"]
     assert [line["action"] for line in site.log("notice")] == ["will be tried again", "given up"]

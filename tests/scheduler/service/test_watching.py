@@ -12,7 +12,7 @@ from websockets.sync.client import connect
 
 import percogrid
 from percogrid.scheduler.service import progress
-from percogrid.scheduler.service.wording import status_line
+from percogrid.scheduler.service.status_line import status_line
 from percogrid.scheduler.steps.dispatch import Progress
 from servers import Processes
 from support import ROOT, write_rows
@@ -47,7 +47,7 @@ def test_without_a_worker_a_job_says_that_it_waits_for_one(processes, study, pag
 
 
 def test_a_manifest_shows_the_steps_of_its_datasets_and_its_share_done(server, large):
-    rows = [["dataset", "target"], *([f"set{number // 2}", str(run)] for number, run in enumerate(large[0][:6]))]
+    rows = [["dataset", "target"], *([f"set{number // 4}", str(run)] for number, run in enumerate(large[0][:12]))]
     job, seen = server.client.submit(manifest=write_rows(server.root / "sets.tsv", rows))["id"], []
     server.until(job, lambda found: seen.append(found) or found["state"] == "done")
     running = [found for found in seen if found["phase"] == "running" and found["share_done"] is not None]

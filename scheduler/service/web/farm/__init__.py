@@ -1,1 +1,1 @@
-"""The pages of the farm: its jobs, nodes and people."""
+"""The pages of the farm: its jobs, nodes and users."""

@@ -9,7 +9,7 @@ from fastapi.responses import RedirectResponse, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.people import SESSION_SECONDS, People, Role, parse_expiry
+from percogrid.scheduler.service.people import SESSION_SECONDS, Role, Users, parse_expiry
 from percogrid.scheduler.service.projects import ProjectName, Word
 from percogrid.scheduler.service.web.access import Caller, checked_form, note_site
 from percogrid.scheduler.service.web.prefix import prefix_of
@@ -27,29 +27,29 @@ class TokenRequest(BaseModel):
     expires: str | None = Field(None, max_length=50, description="An age such as 90d, or a date such as 2030-06-30.")
 
 
-def _own_page(wanted: object) -> str:
-    """A link to the login must not lead on to another site."""
+def _local_page(wanted: object) -> str:
+    """The page to go to after the login, which must not be on another site."""
     return wanted if isinstance(wanted, str) and re.fullmatch(r"/(?![/\\])[!-~]*", wanted) else "/"
 
 
-def login_routes(pages: Pages, people: People, throttle: Throttle, database: JobDatabase) -> APIRouter:
+def login_routes(pages: Pages, users: Users, throttle: Throttle, database: JobDatabase) -> APIRouter:
     routes = APIRouter(include_in_schema=False)
 
     @routes.get("/login")
     def login_page(request: Request) -> Response:
-        return pages.render(request, "login.html", next=_own_page(request.query_params.get("next")))
+        return pages.render(request, "login.html", next=_local_page(request.query_params.get("next")))
 
     @routes.post("/login")
     async def log_in(request: Request) -> Response:
         async with request.form(max_files=0) as form:
             token = str(form.get("token", ""))
-            wanted = _own_page(form.get("next"))
+            wanted = _local_page(form.get("next"))
         person = await throttle.identify(token, address_of(request))
         if not person:
             return pages.render(
                 request, "login.html", 401, next=wanted, error="That token is wrong, expired or revoked."
             )
-        cookie = await run_in_threadpool(people.log_in, person, address_of(request))
+        cookie = await run_in_threadpool(users.log_in, person, address_of(request))
         await run_in_threadpool(note_site, request, person, database)
         response = RedirectResponse(wanted, 303)
         is_secure = request.url.scheme == "https"
@@ -59,7 +59,7 @@ def login_routes(pages: Pages, people: People, throttle: Throttle, database: Job
 
     @routes.post("/logout", dependencies=[Depends(checked_form)])
     def log_out(request: Request) -> Response:
-        people.log_out(request.cookies.get(COOKIE, ""), address_of(request))
+        users.log_out(request.cookies.get(COOKIE, ""), address_of(request))
         response = RedirectResponse("/login", 303)
         response.delete_cookie(COOKIE, prefix_of(request) or "/")
         return response
@@ -67,27 +67,34 @@ def login_routes(pages: Pages, people: People, throttle: Throttle, database: Job
     return routes
 
 
-def token_routes(people: People) -> APIRouter:
+def token_routes(users: Users) -> APIRouter:
     routes = APIRouter(prefix="/api/tokens", tags=["tokens"])
 
     @routes.get("")
     def list_tokens() -> list[dict[str, Any]]:
         """The named tokens, revoked ones too. For admins, as the other two are."""
-        return people.tokens()
+        return users.tokens()
 
     @routes.post("", status_code=201)
     def add_token(request: TokenRequest, caller: Caller) -> dict[str, Any]:
-        """The answer holds the `token`, which cannot be shown again. It does not outlast the token that makes it."""
+        """Make a token, which does not outlast the caller's. The answer holds it, and it cannot be shown again."""
         wished = None if request.expires is None else parse_expiry(request.expires)
         expires = min(filter(None, [wished, caller.expires]), default=None)
         projects = sorted(set(request.projects))
-        token = people.add_token(request.name, request.role, caller.name, projects, expires, request.all_projects)
+        token = users.add_token(
+            request.name,
+            request.role,
+            actor=caller.name,
+            projects=projects,
+            expires=expires,
+            all_projects=request.all_projects,
+        )
         return {**request.model_dump(), "projects": projects, "expires": expires, "token": token}
 
     @routes.delete("/{name}")
     def revoke_token(name: str, caller: Caller) -> dict[str, str]:
-        """Its browser sessions end too."""
-        people.revoke_token(name, caller.name)
+        """Revoke a token, and end its browser sessions."""
+        users.revoke_token(name, caller.name)
         return {"name": name, "state": "revoked"}
 
     return routes

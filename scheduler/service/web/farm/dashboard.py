@@ -7,13 +7,14 @@ from fastapi import APIRouter, Depends, Request
 from fastapi.responses import RedirectResponse, Response
 
 from percogrid.engine.plots.report import ASSETS, bokeh_scripts
-from percogrid.scheduler.service.database import ENDED, FAILED, Record
 from percogrid.scheduler.service.outcome import job_warning_lines, unsound_verdicts
 from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.records import ENDED, FAILED, Record
 from percogrid.scheduler.service.requests import FILES, own_settings
 from percogrid.scheduler.service.web.access import Seen, checked_form
-from percogrid.scheduler.service.web.api import JobIds, Offset, Search, own_job, own_jobs
+from percogrid.scheduler.service.web.api import JobIds, Offset, Search, changeable_job, changeable_jobs
 from percogrid.scheduler.service.web.opening import JobId
+from percogrid.scheduler.service.web.prefix import prefix_of
 from percogrid.scheduler.service.web.rendering import TEMPLATES, Pages
 from percogrid.scheduler.service.web.tables.datasets import dataset_address
 
@@ -69,9 +70,10 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
         )
 
     def confirmation(request: Request, sight: Seen, numbers: list[int]) -> Response:
-        jobs = own_jobs(sight, numbers)
-        sizes = filter(None, map(queue.housekeeper.usage, set(numbers)))
-        return pages.render(request, "delete.html", jobs=jobs, size=sum(u.result_bytes + u.kept_bytes for u in sizes))
+        jobs = changeable_jobs(sight, numbers)
+        usages = filter(None, map(queue.housekeeper.usage, set(numbers)))
+        size = sum(usage.result_bytes + usage.kept_bytes for usage in usages)
+        return pages.render(request, "delete.html", jobs=jobs, size=size)
 
     @routes.get("/jobs/delete")
     def confirmation_of_several(request: Request, sight: Seen, jobs: JobIds = None) -> Response:
@@ -79,16 +81,17 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
 
     @routes.post("/jobs/delete", dependencies=[Depends(checked_form)])
     def delete_several(sight: Seen, jobs: JobIds = None) -> Response:
-        for job in own_jobs(sight, jobs or []):
+        for job in changeable_jobs(sight, jobs or []):
             queue.delete(job, sight.person.name)
         return RedirectResponse("/", 303)
 
     @routes.get("/jobs/{job}")
     def job_page(request: Request, sight: Seen, job: JobId) -> Response:
         found = sight.job(job)
+        root = prefix_of(request)
         flags = {dataset["name"]: dataset["outliers"] for dataset in found["datasets"]}
         outliers = [
-            {"name": run, "flags": words, "link": f"{dataset_address(job, name)}#run={quote(run, safe='')}"}
+            {"name": run, "flags": words, "link": f"{root}{dataset_address(job, name)}#run={quote(run, safe='')}"}
             for name, runs in flags.items()
             for run, words in runs.items()
         ]
@@ -112,11 +115,14 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
 
     @routes.post("/jobs/{job}/{action}", dependencies=[Depends(checked_form)])
     def act_on_job(job: JobId, action: Literal["cancel", "retry", "delete"], sight: Seen) -> Response:
-        found = own_job(sight, job)
+        found = changeable_job(sight, job)
         if action == "delete":
             queue.delete(found, sight.person.name)
             return RedirectResponse("/", 303)
-        (queue.cancel if action == "cancel" else queue.retry)(job, sight.person.name)
+        if action == "cancel":
+            queue.cancel(job, sight.person.name)
+        else:
+            queue.retry(job, sight.person.name)
         return RedirectResponse(f"/jobs/{job}", 303)
 
     return routes

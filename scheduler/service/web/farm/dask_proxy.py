@@ -11,7 +11,7 @@ from starlette.requests import HTTPConnection
 from websockets import Origin, Subprotocol, WebSocketException
 from websockets.asyncio.client import ClientConnection, connect
 
-from percogrid.scheduler.service.people import People
+from percogrid.scheduler.service.people import Users
 from percogrid.scheduler.service.web.access import is_still_admitted
 
 _TIMEOUT_SECONDS = 60
@@ -23,14 +23,14 @@ _POLICY = (
 )
 
 
-def dask_routes(dashboard_root: str, people: People) -> APIRouter:
-    """No header of the caller's goes on to Dask, so neither a token nor a cookie does."""
+def dask_routes(dashboard_root: str, users: Users) -> APIRouter:
+    """The routes under /dask. They pass no header of the caller's on to Dask, and so no token or cookie."""
     routes = APIRouter(include_in_schema=False)
     root = urlsplit(dashboard_root)
     http = httpx.AsyncClient(trust_env=False, timeout=_TIMEOUT_SECONDS)
 
     def inner_url(scheme: str, path: str, connection: HTTPConnection) -> str:
-        """With the secret, under which alone the scheduler answers."""
+        """The address to ask Dask at. It holds the secret, without which the scheduler does not answer."""
         query = quote(connection.scope["query_string"], safe="%&=+")
         return f"{scheme}://{root.netloc}{root.path}/{quote(path)}{'?' if query else ''}{query}"
 
@@ -68,15 +68,15 @@ def dask_routes(dashboard_root: str, people: People) -> APIRouter:
                 open_timeout=_TIMEOUT_SECONDS,
             ) as dask:
                 await browser.accept(dask.subprotocol)
-                await _join(browser, dask, people)
+                await _join(browser, dask, users)
         with suppress(RuntimeError, WebSocketDisconnect):  # the browser has closed it already
             await browser.close()
 
     return routes
 
 
-async def _join(browser: WebSocket, dask: ClientConnection, people: People) -> None:
-    """Until either end closes, or the login ends."""
+async def _join(browser: WebSocket, dask: ClientConnection, users: Users) -> None:
+    """Pass messages both ways, until either end closes or the login ends."""
 
     async def inwards() -> None:
         while (message := await browser.receive())["type"] == "websocket.receive":
@@ -84,10 +84,13 @@ async def _join(browser: WebSocket, dask: ClientConnection, people: People) -> N
 
     async def outwards() -> None:
         async for content in dask:
-            await (browser.send_text(content) if isinstance(content, str) else browser.send_bytes(content))
+            if isinstance(content, str):
+                await browser.send_text(content)
+            else:
+                await browser.send_bytes(content)
 
     async def while_admitted() -> None:
-        while is_still_admitted(browser, people):
+        while is_still_admitted(browser, users):
             await asyncio.sleep(_RECHECK_SECONDS)
 
     tasks = [asyncio.create_task(part()) for part in (inwards, outwards, while_admitted)]

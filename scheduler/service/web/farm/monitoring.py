@@ -14,17 +14,17 @@ from percogrid.scheduler.service.web.access import Seen
 Gauges = dict[str, tuple[str, dict[str, int]]]  # by name: what it is, and its values by their labels
 
 
-def monitoring_routes(queue: JobQueue, patience: float) -> APIRouter:
-    """`patience` is how many seconds work may wait for a worker before the farm counts as failing."""
+def monitoring_routes(queue: JobQueue, alert_after: float) -> APIRouter:
+    """The routes for monitoring. The farm counts as failing once work has waited `alert_after` seconds for a worker."""
     routes = APIRouter(tags=["monitoring"])
 
     def lack_of_workers() -> str | None:
-        """Without the batch jobs' own words, since anyone may ask."""
+        """What is wrong with the supply of workers. It quotes no batch job's log, since anyone may ask."""
         seconds = queue.seconds_without_worker
         batch = queue.pool.batch_jobs()
         if seconds and batch and batch["is_failing"]:
             return f"jobs wait, and {batch['failures']} batch jobs in a row have failed"
-        return f"jobs have waited {seconds:.0f} s for a worker" if seconds > patience else None
+        return f"jobs have waited {seconds:.0f} s for a worker" if seconds > alert_after else None
 
     @routes.get("/api/nodes")
     def list_nodes(sight: Seen) -> list[dict[str, Any]]:
@@ -39,20 +39,23 @@ def monitoring_routes(queue: JobQueue, patience: float) -> APIRouter:
     @routes.head("/health", include_in_schema=False)
     @routes.get("/health")
     def health() -> Response:
-        """Needs no token. Status 503 if there is no room, no answer from the job database, or long no worker."""
+        """The health check, which needs no token.
+
+        Its status is 503 if the disk is full, the job database does not answer, or jobs have long had no worker.
+        """
         problem = queue.room.look() or queue.room.problem
         try:
             queue.database.counts(EVERYTHING)
         except StorageError:
             problem = problem or "the job database does not answer"
         problem = problem or lack_of_workers()
-        return (
-            JSONResponse({"status": "failing", "detail": problem}, 503) if problem else JSONResponse({"status": "ok"})
-        )
+        if problem:
+            return JSONResponse({"status": "failing", "detail": problem}, 503)
+        return JSONResponse({"status": "ok"})
 
     @routes.get("/metrics", response_class=PlainTextResponse)
     def metrics(sight: Seen) -> str:
-        """For Prometheus. A token with projects gets their jobs and bytes, and nothing of the farm's load."""
+        """Gauges for Prometheus. A token with projects gets their jobs and bytes, and nothing of the farm's load."""
         workers = sight.workers()
         disk = sight.disk()
         sizes = {key.removesuffix("_bytes"): n for key, n in disk.items() if key.endswith("_bytes") and n is not None}
@@ -63,13 +66,15 @@ def monitoring_routes(queue: JobQueue, patience: float) -> APIRouter:
             "nodes_out": ("Nodes that have lost their storage.", {"": len(sight.nodes_out())}),
             "disk_bytes": ("The workspace's disk, and what the workspace holds.", _labelled("use", sizes)),
             "disk_full": ("1 while jobs wait for room.", {"": int(bool(disk["problem"]))}),
-            **(_load(queue, workers) if sight.projects is None else {}),
         }
-        return "".join(
-            f"# HELP percogrid_{name} {text}\n# TYPE percogrid_{name} gauge\n"
-            + "".join(f"percogrid_{name}{labels} {value}\n" for labels, value in values.items())
-            for name, (text, values) in gauges.items()
-        )
+        if sight.projects is None:
+            gauges |= _load(queue, workers)
+        lines = []
+        for name, (text, values) in gauges.items():
+            lines.append(f"# HELP percogrid_{name} {text}\n")
+            lines.append(f"# TYPE percogrid_{name} gauge\n")
+            lines += [f"percogrid_{name}{labels} {value}\n" for labels, value in values.items()]
+        return "".join(lines)
 
     return routes
 

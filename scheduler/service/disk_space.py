@@ -17,12 +17,14 @@ _LEAST_FREE = 2**20
 _TRY_AGAIN_SECONDS = 300  # a quota that was raised does not show as free space
 
 
-class Room:
+class DiskSpace:
+    """The free space of the workspace's disk, and the jobs that are held until there is more."""
+
     def __init__(self, folder: Path, database: JobDatabase) -> None:
         self._folder = folder
         self._database = database
         self._held: dict[int, tuple[int, float]] = {}  # for each job, the free bytes and the time when it stopped
-        self._told: str | None = None
+        self._logged_problem: str | None = None
         self.refusal: str | None = None  # why nothing at all can be written, as of the last look
 
     def _free(self) -> int:
@@ -36,7 +38,7 @@ class Room:
         return {"total_bytes": disk.total, "free_bytes": disk.free}
 
     def look(self) -> str | None:
-        """Try the disk now. Gives `refusal`."""
+        """Try to write now, and give the reason if nothing can be written."""
         cause = write_refusal(self._folder)
         size = self.size()
         if size["total_bytes"] and size["free_bytes"] < _LEAST_FREE:
@@ -55,11 +57,13 @@ class Room:
             raise DiskFull(f"{refusal}: {self._folder}. Delete jobs or run `percogrid clean` there, then try again")
 
     def explains(self, failure: StorageError) -> bool:
+        """Whether a full or unwritable disk is the cause of a failure."""
         return isinstance(failure, DiskFull) or bool(self.look())
 
     def hold(self, job: int) -> None:
-        """A job that found no room has removed its drafts, so some is free again. It needs more than that."""
-        self._held[job] = 0 if self.look() else self._free(), time.monotonic()
+        """Hold a job that found no room until more is free than now, when it has just removed its drafts."""
+        free = 0 if self.look() else self._free()
+        self._held[job] = (free, time.monotonic())
         self._log_change()
 
     def forget(self, job: int) -> None:
@@ -80,7 +84,7 @@ class Room:
 
     def _log_change(self) -> None:
         problem = self.problem
-        if problem != self._told:
-            self._told = problem
+        if problem != self._logged_problem:
+            self._logged_problem = problem
             log.warning("%s: %s", self._folder, f"jobs wait, because {problem}" if problem else "there is room again")
             self._database.note("disk", "", "out of room" if problem else "has room again", problem or "")

@@ -13,7 +13,7 @@ from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.steps.dispatch import OnProgress, Progress
 
 _PROGRESS_TOPIC = "percogrid-progress"
-_SHOWN_SECONDS = 120  # a node that is out says so every few seconds; one that has stopped is forgotten
+_SHOWN_SECONDS = 120  # a node that is out says so again and again; one that has stopped is forgotten
 
 
 def node_of(worker_name: object) -> str:
@@ -21,8 +21,8 @@ def node_of(worker_name: object) -> str:
 
 
 @dataclass
-class Relay:
-    """Goes to a worker with a task, and sends its progress to the listener of that name."""
+class ProgressRelay:
+    """A callback that goes to a worker with a task, and sends its progress to the listener of that name."""
 
     listener: str
     last_sent: float = 0
@@ -33,7 +33,9 @@ class Relay:
             get_worker().log_event(_PROGRESS_TOPIC, {"listener": self.listener, "progress": asdict(progress)})
 
 
-class Roster(SchedulerPlugin):
+class NodeMonitor(SchedulerPlugin):
+    """A plugin of the scheduler that logs the workers' comings and goings, and passes their progress on."""
+
     def __init__(self, database: JobDatabase) -> None:
         self._database = database
         self._names = dict[str, str]()
@@ -51,8 +53,10 @@ class Roster(SchedulerPlugin):
     def log_event(self, topic: str, msg: Any) -> None:
         if topic == OUT_TOPIC:
             self.mark_out(msg["node"], msg["problem"])
-        elif topic == _PROGRESS_TOPIC and (listener := self.listeners.get(msg["listener"])):
-            listener(Progress(**msg["progress"]))
+        elif topic == _PROGRESS_TOPIC:
+            listener = self.listeners.get(msg["listener"])
+            if listener:
+                listener(Progress(**msg["progress"]))
 
     def mark_out(self, node: str, problem: str) -> None:
         known = self.out()
@@ -61,6 +65,6 @@ class Roster(SchedulerPlugin):
             self._database.note("node", node, "taken out", problem)
 
     def out(self) -> dict[str, str]:
-        """Each node that is out, with why."""
+        """The nodes that are out, each with its problem."""
         recent = time.monotonic() - _SHOWN_SECONDS
-        return {node: problem for node, (problem, told) in list(self._out.items()) if told > recent}
+        return {node: problem for node, (problem, reported) in list(self._out.items()) if reported > recent}

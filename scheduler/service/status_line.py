@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from percogrid.scheduler.runners.batch_keeper import BatchState, waiting_words
-from percogrid.scheduler.service.database import Record
+from percogrid.scheduler.runners.batch_state import BatchState, waiting_words
+from percogrid.scheduler.service.records import Record
 
 
 def status_line(job: Record, disk_problem: str | None, batch_jobs: BatchState | None = None) -> str:

@@ -17,13 +17,13 @@ _LONGEST_TIMING = 10_000
 
 
 class _NoSpans(SpansSchedulerExtension):
-    """Dask keeps every group of tasks in a span, and every span for ever. It has no setting against that."""
+    """Keeps no spans. Dask has no setting for that, and would keep every group of tasks in a span for ever."""
 
     def observe_tasks(self, *_: Any, **__: Any) -> dict[Any, Any]:
         return {}
 
     def heartbeat(self, *_: Any, **__: Any) -> None:
-        """Workers report to this extension, so it cannot simply be left out."""
+        """Ignore a worker's report. Workers send these, so the extension cannot simply be left out."""
 
 
 def keep_no_spans(scheduler: Any) -> None:
@@ -31,7 +31,7 @@ def keep_no_spans(scheduler: Any) -> None:
 
 
 def drop_long_timing(scheduler: Any) -> None:
-    """Once the dashboard's page of groups has been opened, Dask records for it without end. Opening it starts anew."""
+    """Drop the timings that Dask records without end once its page of groups was opened. The page starts anew."""
     timing = scheduler.plugins.get(GroupTiming.name)
     if timing and len(timing.time) > _LONGEST_TIMING:
         scheduler.loop.add_callback(scheduler.plugins.pop, GroupTiming.name, None)
