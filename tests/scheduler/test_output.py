@@ -71,7 +71,7 @@ def test_whatever_bears_on_a_result_makes_it_anew(runs, tmp_path, built, change)
     if change == "kept features":
         next(output.glob(".percogrid/datasets/*/derived-*/part-*")).write_bytes(b"damaged")
     kinds = built(percogrid.run, runs[0], output, **options, tsv=change == "tsv")
-    assert (kinds["receipt"], kinds["derived"]) == (1, change == "kept features")
+    assert (kinds["checksums"], kinds["derived"]) == (1, change == "kept features")
     assert report.read_bytes().startswith(b"<!")
 
 
