@@ -2,6 +2,7 @@
 
 Each is declared once, here. The keywords of `run`, `plan`, `infer_proteins` and `Client.submit`, the flags, the API's
 request and the fields of the web form all follow from these classes. `engine/settings.py` explains `Parameter`.
+An argument with a label also needs its place in the form's layout, `pages/submit.html`.
 """
 
 import inspect
