@@ -8,6 +8,6 @@ from percogrid import cli
 
 
 def percolator() -> None:
-    """The name that it is called by does not matter, so a link may give it Percolator's."""
+    """Run `percogrid percolator`. The program's name does not matter, so a link may give it Percolator's."""
     sys.argv.insert(1, "percolator")
     cli.main()

@@ -5,24 +5,25 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
-from percogrid.cli.closing import LEVELS, single_result
+from percogrid.cli.closing import single_result
 from percogrid.cli.errors import guarded
 from percogrid.cli.options import stand_in_strict_option
 from percogrid.cli.progress import progress_display
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.settings import Preset, ReadSettings, Settings
-from percogrid.engine.study.wording import warning_lines
+from percogrid.engine.study.wording import LEVEL_NAMES, warning_lines
 from percogrid.engine.version import VERSION
 
 if TYPE_CHECKING:
     from percogrid.results import Result
 
 _HIGHEST_FRAGMENT_CHARGE = 5
+_ENDINGS = {"targets": ".tab.txt", "decoys": "_decoy.tab.txt", "log": ".log.txt"}
+_ENDINGS_BY_FLAG = {"features": ".features.txt", "xml": ".xml", "new_dat": ".datp"}
 
 
 @click.command(short_help="Stand in for Mascot Percolator, with its flags and files.")
@@ -57,48 +58,49 @@ _HIGHEST_FRAGMENT_CHARGE = 5
 @guarded
 def mascot(**options: Any) -> None:
     """Rescore a Mascot search, and write OUT.tab.txt, OUT_decoy.tab.txt and OUT.log.txt."""
-    from percogrid import api, tools
-    from percogrid.cli.pout import PercolatorOutput, emit, mark_files
+    from percogrid import api
+    from percogrid.cli.pout import emit, mark_files, scratch_folder
     from percogrid.engine.formats.searches.detect import open_search
     from percogrid.engine.formats.searches.mascot.reader import MascotReader
     from percogrid.writing.destinations import check_destinations
 
-    target, decoy = (
-        _located(name, options["mascot_data"]) for name in (options["target"], options["decoy"] or options["target"])
-    )
-    wanted = {".features.txt": "features", ".xml": "xml", ".datp": "new_dat"}
-    endings = [".tab.txt", "_decoy.tab.txt", ".log.txt", *(ending for ending, flag in wanted.items() if options[flag])]
-    paths = {ending: Path(options["out"] + ending) for ending in endings}
+    target = _located(options["target"], options["mascot_data"])
+    decoy = _located(options["decoy"] or options["target"], options["mascot_data"])
+    paths = _output_paths(options)
     check_destinations(paths.values(), [target, decoy], options["overwrite"])
     if not isinstance(open_search(target), MascotReader):
         raise InputError.at(target, "is not a Mascot result file; use `percogrid run` for other engines")
     truth = _true_sequences(options["validate"]) if options["validate"] else None
     settings = _settings(options)
 
-    with TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as scratch:
+    with scratch_folder() as scratch:
         with progress_display(quiet=False) as show:
             result = single_result(api.run(target, scratch, decoy=decoy, settings=settings, on_progress=show))
         result.verdict.require(options["strict"], "give --no-strict, or set PERCOGRID_STRICT=0")
-        mark_files([path for ending, path in paths.items() if ending != ".log.txt"], result.verdict)
-        output = PercolatorOutput.of_matches(result)
-        emit(paths[".tab.txt"], output.lines("psms", is_decoy=False))
-        emit(paths["_decoy.tab.txt"], output.lines("psms", is_decoy=True))
-        if options["xml"]:
-            emit(
-                paths[".xml"],
-                output.xml_lines(f"percogrid version {VERSION}", with_decoys=False, verdict=result.verdict),
-            )
-        if options["features"]:
-            tools.convert(target, paths[".features.txt"], decoy=decoy, settings=settings, overwrite=True)
-        if options["new_dat"]:
-            emit(paths[".datp"], _rewritten(result, target, is_pair=not target.samefile(decoy)))
-        log = [f"percogrid {VERSION}", f"Target: {target}", f"Decoy: {decoy}", *_log(result, truth)]
-        emit(paths[".log.txt"], log)
-    click.echo("\n".join([*log[3:], f"Wrote {', '.join(map(str, paths.values()))}"]))
+        mark_files([path for kind, path in paths.items() if kind != "log"], result.verdict)
+        _write_tables(result, paths)
+        if "features" in paths:
+            from percogrid import tools
+
+            tools.convert(target, paths["features"], decoy=decoy, settings=settings, overwrite=True)
+        if "new_dat" in paths:
+            emit(paths["new_dat"], _rescored_dat(result, target, has_decoy_file=not target.samefile(decoy)))
+        report = list(_report(result, truth))
+    emit(paths["log"], [f"percogrid {VERSION}", f"Target: {target}", f"Decoy: {decoy}", *report])
+    click.echo("\n".join([*report, f"Wrote {', '.join(map(str, paths.values()))}"]))
+
+
+def _output_paths(options: dict[str, Any]) -> dict[str, Path]:
+    """The files that are to be written, by their kind."""
+    endings = _ENDINGS | {flag: ending for flag, ending in _ENDINGS_BY_FLAG.items() if options[flag]}
+    return {kind: Path(options["out"] + ending) for kind, ending in endings.items()}
 
 
 def _located(name: str, data: Path | None) -> Path:
-    """Mascot keeps job 1234 as F001234.dat, in a folder named after the day."""
+    """The file that a path or a job number stands for.
+
+    Mascot keeps job 1234 as F001234.dat, in a folder named after the day.
+    """
     if Path(name).is_file():
         return Path(name)
     if not name.isdecimal():
@@ -108,9 +110,8 @@ def _located(name: str, data: Path | None) -> Path:
     file = f"F{int(name):06}.dat"
     found = [path for pattern in (file, f"*/{file}", f"*/{file}.gz") for path in sorted(data.glob(pattern))]
     if len({path.parent for path in found}) != 1:
-        raise UsageError(
-            f"{data}: holds {'several files' if found else 'no file'} {file}, for job {name}; give its path"
-        )
+        held = "several files" if found else "no file"
+        raise UsageError(f"{data}: holds {held} {file}, for job {name}; give its path")
     return found[0]
 
 
@@ -124,46 +125,73 @@ def _settings(options: dict[str, Any]) -> Settings:
         charge_flags=not options["chargefeature"],
         fragment_charge=_HIGHEST_FRAGMENT_CHARGE if options["highcharge"] else defaults.fragment_charge,
     )
-    own = {name: options[name] for name in ("preset", "decoy_pattern", "strict")}
-    return Settings(**own, retention=options["rt"], reading=reading, proteins=None)
+    return Settings(
+        preset=options["preset"],
+        decoy_pattern=options["decoy_pattern"],
+        strict=options["strict"],
+        retention=options["rt"],
+        reading=reading,
+        proteins=None,
+    )
 
 
-def _rewritten(result: Result, target: Path, is_pair: bool) -> Iterator[str]:
+def _write_tables(result: Result, paths: dict[str, Path]) -> None:
+    """Write the PSMs in Percolator's formats, with the q-values and PEPs of the result."""
+    from percogrid.cli.pout import PercolatorOutput, best_first, emit
+
+    output = PercolatorOutput(
+        matches={"psms": best_first(result.psms()), "peptides": best_first(result.peptides())},
+        pi0={"psms": 1, "peptides": 1},  # targets and decoys have competed
+    )
+    emit(paths["targets"], output.lines("psms", is_decoy=False))
+    emit(paths["decoys"], output.lines("psms", is_decoy=True))
+    if "xml" in paths:
+        emit(paths["xml"], output.xml_lines(f"percogrid version {VERSION}", with_decoys=False, verdict=result.verdict))
+
+
+def _rescored_dat(result: Result, target: Path, has_decoy_file: bool) -> Iterator[str]:
+    """The lines of the target's file, with scores that follow from the PEPs."""
     from percogrid.engine.formats.searches.mascot.rewrite import rewritten_lines
     from percogrid.engine.formats.searches.mascot.sections import read_pieces
 
-    is_integrated = any(piece.section == "decoy_peptides" for piece in read_pieces(target))
+    has_decoy_sections = any(piece.section == "decoy_peptides" for piece in read_pieces(target))
     peps = {}
     for row in result.rows("psms"):
+        if row["is_decoy"] and has_decoy_file:
+            continue
+        section_prefix = "decoy_" if row["is_decoy"] and has_decoy_sections else ""
         query, rank = map(int, re.findall(r"\d+", row["psm_id"]))
-        if not (is_pair and row["is_decoy"]):
-            peps["decoy_" if row["is_decoy"] and is_integrated else "", query, rank] = row["pep"]
+        peps[section_prefix, query, rank] = row["pep"]
     return rewritten_lines(target, peps)
 
 
 def _true_sequences(path: Path) -> str:
-    """FASTA, or bare sequences a line each."""
+    """The sequences of a FASTA, or of a file with one on each line, parted by spaces and with L for I."""
+    from percogrid.engine.formats.tables.fasta import read_fasta
     from percogrid.engine.formats.text.lines import read_lines
 
-    lines = [line.strip() for _, line in read_lines(path)]
-    joint = "" if any(line.startswith(">") for line in lines) else " "
-    text = joint.join(" " if line.startswith(">") else line for line in lines).upper().replace("I", "L")
-    if not (text).strip():
+    sequences = [line.strip().upper() for _, line in read_lines(path)]
+    if any(line.startswith(">") for line in sequences):
+        sequences = [protein.sequence for protein in read_fasta(path, [])]
+    if not any(sequences):
         raise InputError.at(path, "holds no sequence")
-    return text
+    return " ".join(sequences).replace("I", "L")
 
 
-def _log(result: Result, truth: str | None) -> Iterator[str]:
+def _report(result: Result, truth: str | None) -> Iterator[str]:
+    """The verdict, the counts and the warnings, for the log and the terminal."""
     from percogrid.engine.naming.peptides import parse
 
+    summary = result.summary
     yield from result.verdict.lines
-    yield f"PSMs read: {result.summary['psms_read']:,}"
-    counts = {f"{LEVELS[level]}, rescored": accepted for level, accepted in result.summary["counts"].items()}
-    counts |= {f"PSMs, by {name}": found["accepted"] for name, found in result.summary["psms"]["baselines"].items()}
+    yield f"PSMs read: {summary['psms_read']:,}"
+    counts = {f"{LEVEL_NAMES[level]}, rescored": accepted for level, accepted in summary["counts"].items()}
+    counts |= {f"PSMs, by {name}": baseline["accepted"] for name, baseline in summary["psms"]["baselines"].items()}
     for name, accepted in counts.items():
         yield f"{name}: {accepted['0.01']:,} at q <= 0.01, {accepted['0.05']:,} at q <= 0.05"
-    for q in (0.01, 0.05) if truth else ():
-        peptides = result.psms(q)["peptide"].to_pylist()
-        wrong = sum(parse(peptide)[0].replace("I", "L") not in (truth or "") for peptide in peptides)
-        yield f"Validation at q <= {q}: {wrong:,} of {len(peptides):,} PSMs are not in the true sequences"
+    if truth:
+        for q in (0.01, 0.05):
+            peptides = result.psms(q)["peptide"].to_pylist()
+            wrong = sum(parse(peptide)[0].replace("I", "L") not in truth for peptide in peptides)
+            yield f"Validation at q <= {q}: {wrong:,} of {len(peptides):,} PSMs are not in the true sequences"
     yield from warning_lines({result.name: result.findings})

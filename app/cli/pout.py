@@ -6,25 +6,37 @@ import shlex
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import to_numpy
+from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.formats.writers import pout
 from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store.disk import storage_errors
-from percogrid.results import Result
 from percogrid.writing.destinations import write_text
 
 _MARK_ENDING = ".NOT-TRUSTED.txt"
+_TABLE_COLUMNS = ["psm_id", "spectrum_file", "score", "q_value", "pep", "peptide", "proteins", "retention_time"]
+_ROWS_PER_BATCH = 10_000
+_XML_THRESHOLD = 0.01  # the q-value at which the XML's header counts the accepted targets
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder for the work, of which these commands keep nothing."""
+    with TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True) as folder:
+        yield Path(folder)
 
 
 def emit(path: Path | None, lines: Iterable[str]) -> None:
-    """To standard output if there is no path."""
+    """Write lines to a file, or to standard output if there is no path."""
     if path:
         write_text(path, lines)
     else:
@@ -33,9 +45,10 @@ def emit(path: Path | None, lines: Iterable[str]) -> None:
 
 
 def mark_files(paths: Iterable[Path], verdict: Verdict) -> None:
-    """Other programs read these files by name and by column, so the verdict on each goes into a file beside it.
+    """Put the verdict on an unsound result into a file beside each of these.
 
-    The mark of an earlier call goes, since the file that it was about is replaced.
+    Other programs read them by name and by column, so they cannot hold it themselves. The mark of an earlier call
+    is removed, since the file that it was about is replaced.
     """
     for path in paths:
         if path.exists() and not path.is_file():  # a pipe or a device
@@ -49,12 +62,12 @@ def mark_files(paths: Iterable[Path], verdict: Verdict) -> None:
 
 
 def best_first(table: pa.Table) -> pa.Table:
-    """A table in parts is sorted only within each."""
+    """The rows from the best score. Equal scores keep their order."""
     return table.sort_by([("score", "descending")])
 
 
-def rows_of(table: pa.Table) -> Iterator[pout.Row]:
-    return (row for batch in table.to_batches(10_000) for row in batch.to_pylist())
+def _rows_of(table: pa.Table) -> Iterator[pout.Row]:
+    return (row for batch in table.to_batches(_ROWS_PER_BATCH) for row in batch.to_pylist())
 
 
 @dataclass
@@ -62,57 +75,60 @@ class PercolatorOutput:
     """The lines of Percolator's tables and XML."""
 
     matches: dict[str, pa.Table]  # "psms" and perhaps "peptides", each from the best
-    pi0: dict[str, float]
+    pi0: dict[str, float]  # for the same levels
     proteins: list[pout.ProteinEntry] | None = None
     fido: dict[str, float] = field(default_factory=dict)  # its parameters, if it gave the proteins
-    separator: str = "\t"
+    separator: str = "\t"  # between proteins
     with_files: bool = False
     with_times: bool = False
     with_counts: bool = False
 
-    @classmethod
-    def of_matches(cls, result: Result) -> PercolatorOutput:
-        """The PSMs and peptides of a result, with its own q-values and PEPs."""
-        matches = {"psms": best_first(result.psms()), "peptides": best_first(result.peptides())}
-        return cls(matches, {level: result.summary[level]["pi0"] or 1 for level in matches})
-
     @property
     def levels(self) -> list[str]:
-        return [*self.matches, *["proteins"] * (self.proteins is not None)]
+        return list(self.matches) if self.proteins is None else [*self.matches, "proteins"]
 
     def accepted(self, level: str, q: float) -> int:
-        """Targets at or under a q-value. The proteins of one group count once."""
+        """The number of targets at or under a q-value. The proteins of one group count once."""
         if level == "proteins":
             return len({entry.group for entry in self.proteins or () if not entry.is_decoy and entry.q_value <= q})
         table = self.matches[level]
-        return int(((to_numpy(table["q_value"]) <= q) & ~to_numpy(table["is_decoy"])).sum())
+        is_accepted = (to_numpy(table["q_value"]) <= q) & ~to_numpy(table["is_decoy"])
+        return int(is_accepted.sum())
 
     def lines(self, level: str, is_decoy: bool) -> Iterator[str]:
+        """The table of a level's targets, or of its decoys."""
         if level == "proteins":
             entries = (entry for entry in self.proteins or () if entry.is_decoy == is_decoy)
             return pout.protein_lines(entries, self.with_counts)
-        columns = ["psm_id", "spectrum_file", "score", "q_value", "pep", "peptide", "proteins", "retention_time"]
-        table = self.matches[level].select(columns).filter(pc.equal(self.matches[level]["is_decoy"], is_decoy))
-        return pout.match_lines(rows_of(table), self.with_files, self.separator, self.with_times)
+        matches = self.matches[level]
+        table = matches.select(_TABLE_COLUMNS).filter(pc.equal(matches["is_decoy"], is_decoy))
+        return pout.match_lines(_rows_of(table), self.with_files, self.separator, self.with_times)
 
     def xml_lines(self, version: str, with_decoys: bool, verdict: Verdict) -> Iterator[str]:
+        """All levels as one XML document."""
         info: dict[str, object] = {
             "command_line": shlex.join(["percogrid", *sys.argv[1:]]),
             "other_command_line": " ".join(verdict.lines),  # the only free text that Percolator's schema allows
         }
-        info |= {f"pi_0_{level}": f"{pi0:g}" for level, pi0 in self.pi0.items()} | self.fido
-        info |= {f"{level}_qlevel": self.accepted(level, 0.01) for level in self.levels}
-        psm_ids: dict[tuple[str, bool], list[str]] = defaultdict(list)
+        info |= {f"pi_0_{level}": f"{pi0:g}" for level, pi0 in self.pi0.items()}
+        info |= self.fido
+        info |= {f"{level}_qlevel": self.accepted(level, _XML_THRESHOLD) for level in self.levels}
+        psm_ids: dict[tuple[str, bool], list[str]] = defaultdict(list)  # by peptide; the PSMs are written first
 
-        def matches(level: str) -> Iterator[pout.Row]:
-            table = self.matches[level]
-            scores = to_numpy(table["score"])
-            decoys = np.sort(scores[to_numpy(table["is_decoy"])])
-            p_values = (len(decoys) - decoys.searchsorted(scores) + 1) / (len(decoys) + 1)
-            for row in rows_of(table.append_column("p_value", [p_values])):
-                own = psm_ids[pout.between_flanks(row["peptide"]), row["is_decoy"]]
-                own += [row["psm_id"]] if level == "psms" else []
-                yield {**row, "psm_ids": own}
+        def rows_of_level(level: str) -> Iterator[pout.Row]:
+            for row in _rows_of(_with_p_values(self.matches[level])):
+                ids_of_peptide = psm_ids[pout.between_flanks(row["peptide"]), row["is_decoy"]]
+                if level == "psms":
+                    ids_of_peptide.append(row["psm_id"])
+                yield {**row, "psm_ids": ids_of_peptide}
 
-        rows = {level: matches(level) for level in self.matches}
+        rows = {level: rows_of_level(level) for level in self.matches}
         return pout.xml_lines(version, info, rows, self.proteins, with_decoys, with_empirical=bool(self.fido))
+
+
+def _with_p_values(matches: pa.Table) -> pa.Table:
+    """The table with each score's p-value: (decoys at or above it + 1) / (all decoys + 1)."""
+    scores = to_numpy(matches["score"])
+    counts = ScoreCounts.of(scores, to_numpy(matches["is_decoy"]))
+    p_values = (np.cumsum(counts.decoys) + 1) / (counts.total_decoys + 1)
+    return matches.append_column("p_value", [p_values[counts.positions(scores)]])

@@ -54,7 +54,8 @@ def link(tmp_path_factory):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", callers.CASES)
 def test_a_pipelines_command_line_gives_what_percolator_gives(name, link, call, tmp_path):
-    case, recorded = callers.CASES[name], json.loads(callers.RECORDED.read_text())[name]
+    case = callers.CASES[name]
+    recorded = json.loads(callers.RECORDED.read_text())[name]
     # The benchmark compares means over seeds where a single one is too noisy; here that one must only be near.
     tolerance = callers.TOLERANCE if case.seeds == 1 else 0.12
     run = (
@@ -114,7 +115,8 @@ def test_the_kind_of_search_decides_the_estimate_and_only_y_drops_rows(study, ro
 def test_competition_goes_by_scan_and_mass_alone(rows, call, tmp_path):
     """MS2Rescore numbers its rows so that none is dropped, and fails if one is."""
     for number, row in enumerate(rows[1:]):
-        row[0], row[2] = f"scan={number // 2}", str(number)
+        row[0] = f"scan={number // 2}"
+        row[2] = str(number)
     assert (
         len(call("-Y", "-U", "-M", "decoys", write_rows(tmp_path / "a.pin", rows)).rows + read_rows("decoys")) == 3002
     )
@@ -122,8 +124,12 @@ def test_competition_goes_by_scan_and_mass_alone(rows, call, tmp_path):
 
 @pytest.mark.slow
 def test_columns_are_known_by_position_whatever_their_names(study, rows, call, tmp_path):
-    rows[0][:2], rows[0][7], rows[0][15] = ["name", "TD"], rows[0][6], "sequence"
-    renamed, usual = call("-Y", "-w", "w", write_rows(tmp_path / "a.pin", rows)).rows, call("-Y", study[0]).rows
+    header = rows[0]
+    header[:2] = ["name", "TD"]
+    header[7] = header[6]
+    header[15] = "sequence"
+    renamed = call("-Y", "-w", "w", write_rows(tmp_path / "a.pin", rows)).rows
+    usual = call("-Y", study[0]).rows
     assert read_rows("w")[3][:2] == ["Xcorr", "Xcorr_8"]
     assert [row[4:] for row in renamed[:50]] == [row[4:] for row in usual[:50]]
 
@@ -131,7 +137,7 @@ def test_columns_are_known_by_position_whatever_their_names(study, rows, call, t
 @pytest.mark.slow
 def test_targets_and_decoys_may_come_in_separate_files_beside_an_empty_one(study, rows, call, tmp_path):
     parts = {"t.pin": rows[1::2], "d.pin": rows[2::2], "none.pin": []}
-    split = call("-Y", *(write_rows(tmp_path / name, [rows[0], *own]) for name, own in parts.items()))
+    split = call("-Y", *(write_rows(tmp_path / name, [rows[0], *part]) for name, part in parts.items()))
     assert split.rows == call("-Y", study[0]).rows
 
 
@@ -216,12 +222,14 @@ def test_any_separator_parts_proteins_and_is_written_back(rows, call, tmp_path):
 
 @pytest.mark.slow
 def test_a_fasta_groups_duplicates_and_fragments_and_a_decoy_competes_with_its_target(rows, call, tmp_path):
-    one, two, three = "AAAAAAK", "CCCCCCR", "DDDDDDK"
-    sequences = {"whole": one + two + three, "part": two + three, "copy,2": one + two + three, "other": one + "EEEEEEK"}
+    shared = "AAAAAAK"
+    unique = "CCCCCCR"
+    part = unique + "DDDDDDK"
+    sequences = {"whole": shared + part, "part": part, "copy,2": shared + part, "other": shared + "EEEEEEK"}
     Path("db.fasta").write_text("".join(f">{name} text\n{sequence}\n" for name, sequence in sequences.items()))
     matches = [
-        ("1", one, "whole", "copy,2", "other"),  # shared by two groups, so it counts for neither
-        ("1", two, "whole", "part", "copy,2"),
+        ("1", shared, "whole", "copy,2", "other"),  # shared by two groups, so it counts for neither
+        ("1", unique, "whole", "part", "copy,2"),
         ("-1", "FFFFFFK", "decoy_other"),
         ("1", "EEEEEEK", "other"),
         ("-1", "GGGGGGK", "decoy_whole"),
@@ -241,9 +249,9 @@ def test_a_fasta_groups_duplicates_and_fragments_and_a_decoy_competes_with_its_t
         call(*given, "-l", "l", "-L", "L", *flags)
         return [(row[0], row[-1]) for name in "lL" for row in read_rows(name)[1:]]
 
-    assert listed("-f", "db.fasta") == [("copy,2", f"{two} "), ("decoy_other", "FFFFFFK ")]
-    assert listed("-f", "db.fasta", "-g")[0] == ("copy;2,whole", f"{two} ")
-    assert listed("-f", "db.fasta", "-g", "-c")[0] == ("copy;2,part,whole", f"{two} ")
+    assert listed("-f", "db.fasta") == [("copy,2", f"{unique} "), ("decoy_other", "FFFFFFK ")]
+    assert listed("-f", "db.fasta", "-g")[0] == ("copy;2,whole", f"{unique} ")
+    assert listed("-f", "db.fasta", "-g", "-c")[0] == ("copy;2,part,whole", f"{unique} ")
     assert listed("-f", "auto") == [("decoy_other", "FFFFFFK "), ("decoy_whole", "GGGGGGK ")]
 
 
@@ -264,6 +272,21 @@ def test_a_flag_that_is_not_followed_gets_a_note_and_changes_nothing(study, call
     done = call(*flags, "-l", "proteins", study[0])
     assert done.stderr.count("Note: ") == len(NOTED) + 1 and not any(Path().iterdir())
     assert done.rows == call(study[0]).rows
+
+
+def test_targets_that_score_below_the_decoys_get_a_finding(rows, call, tmp_path):
+    """Each decoy takes the features of the better match of its spectrum."""
+    for target, decoy in zip(rows[1::2], rows[2::2], strict=True):
+        if float(target[6]) > float(decoy[6]):
+            target[6:15], decoy[6:15] = decoy[6:15], target[6:15]
+    weights = write_rows(tmp_path / "w", [["Xcorr", "m0"], ["1", "0"], ["1", "0"]])
+    done = call("-o", "-I", "concatenated", "--static", "-W", weights, write_rows(tmp_path / "a.pin", rows))
+    assert "[nothing-found]" in done.stderr
+
+
+def test_a_file_of_two_engines_is_refused_by_their_names(call):
+    done = call("-Y", data("../cases/two_engines.idXML.gz"), status=2)
+    assert done.stdout == "" and "Comet, MS-GF+" in done.stderr
 
 
 @pytest.mark.parametrize(

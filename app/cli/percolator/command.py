@@ -30,13 +30,16 @@ def _show_help(context: click.Context, option: click.Parameter, is_given: bool) 
     if not is_given:
         return
     text = BANNER if option.name == "version" else context.get_help()
-    click.echo(f"<html><body><pre>{html.escape(text)}</pre></body></html>" if option.name == "html" else text)
-    if not _is_one_stream():  # Percolator's help is on standard error, and there callers look for its version
+    if option.name == "html":
+        text = f"<html><body><pre>{html.escape(text)}</pre></body></html>"
+    click.echo(text)
+    if not _are_streams_merged():  # Percolator's help is on standard error, and there callers look for its version
         click.echo(BANNER, err=True)
     context.exit()
 
 
-def _is_one_stream() -> bool:
+def _are_streams_merged() -> bool:
+    """Whether standard output and standard error go to the same place."""
     try:
         streams = sys.stdout.fileno(), sys.stderr.fileno()
         if sys.platform == "win32":  # where pipes have no numbers, so that any two would be the same
@@ -50,7 +53,7 @@ def _is_one_stream() -> bool:
         return False
 
 
-_SHOWS: dict[str, Any] = {"is_flag": True, "is_eager": True, "expose_value": False, "callback": _show_help}
+_SHOWS_HELP: dict[str, Any] = {"is_flag": True, "is_eager": True, "expose_value": False, "callback": _show_help}
 
 
 @click.command(
@@ -74,9 +77,9 @@ _SHOWS: dict[str, Any] = {"is_flag": True, "is_eager": True, "expose_value": Fal
     help="Leave out features that give the label away.",
 )
 @stand_in_strict_option
-@click.option("--version", help="Show the version line and exit.", **_SHOWS)
-@click.option("-html", "--html", "html", hidden=True, **_SHOWS)
-@click.option("-h", "--help", help="Show this message and exit.", **_SHOWS)
+@click.option("--version", help="Show the version line and exit.", **_SHOWS_HELP)
+@click.option("-html", "--html", "html", hidden=True, **_SHOWS_HELP)
+@click.option("-h", "--help", help="Show this message and exit.", **_SHOWS_HELP)
 @guarded
 def percolator(inputs: tuple[Path, ...], **options: Any) -> None:
     """Rescore with Percolator's flags, and write its output files. The input - is standard input.

@@ -22,12 +22,14 @@ _BLANK_SCHEMA = pa.schema(
         **{"scan": pa.int64(), "proteins": pa.list_(pa.string()), "is_decoy": pa.bool_()},
     }
 )
-_NUMBERS = {"precursor_mass": "ExpMass", "calculated_mass": "CalcMass", "retention_time": "rt"}
+_NUMBER_COLUMNS = {"precursor_mass": "ExpMass", "calculated_mass": "CalcMass", "retention_time": "rt"}
 
 
-def named_inputs(last: Sequence[Path], options: Options) -> list[Path]:
-    paths = [*last, *filter(None, (options["tab_in"], options["xml_in"]))]
-    paths += [Path("-")] if options["stdinput_tab"] or options["stdinput_xml"] else []
+def named_inputs(arguments: Sequence[Path], options: Options) -> list[Path]:
+    """The inputs that the command line names, by its arguments or by flags. Standard input is `-`."""
+    paths = [*arguments, *filter(None, (options["tab_in"], options["xml_in"]))]
+    if options["stdinput_tab"] or options["stdinput_xml"]:
+        paths.append(Path("-"))
     if not paths:
         raise UsageError("there is no input; name a PIN file, or - for standard input")
     return list(dict.fromkeys(paths))
@@ -35,71 +37,106 @@ def named_inputs(last: Sequence[Path], options: Options) -> list[Path]:
 
 @dataclass(frozen=True)
 class Inputs:
+    """The input files of one call."""
+
     files: list[Path]
     pins: list[PlainPin]  # empty unless every file is one
 
     @classmethod
     def of(cls, paths: Sequence[Path], scratch: Path) -> Inputs:
         files = [_as_file(path, scratch / f"stdin{number or ''}.pin") for number, path in enumerate(paths)]
-        pins = [pin for file in files if (pin := PlainPin.at(file))]
+        pins = list(filter(None, map(PlainPin.at, files)))
         return cls(files, pins if len(pins) == len(files) else [])
 
     @property
     def features(self) -> list[str] | None:
-        """In the order of the columns, where the input has columns."""
-        return list(dict.fromkeys(name for pin in self.pins for name in pin.features)) if self.pins else None
+        """The features in the order of their columns, or None if the input is no PIN."""
+        if not self.pins:
+            return None
+        return list(dict.fromkeys(name for pin in self.pins for name in pin.features))
 
     @property
-    def leading(self) -> set[str]:
-        """The optional columns that Percolator would find."""
+    def optional_columns(self) -> set[str]:
+        """The columns between the label and the features, such as `ExpMass`, that Percolator would find."""
         return {name for pin in self.pins for name in pin.leading}
 
     @property
     def lacks(self) -> str | None:
-        """What a blank run has none of."""
-        labels = frozenset(label for pin in self.pins for label in pin.labels)
-        lacking = {frozenset(): "PSMs", frozenset({"1"}): "decoy PSMs", frozenset({"-1"}): "target PSMs"}
-        return lacking.get(labels) if self.pins else None
+        """What the input has none of, if it is a blank run."""
+        if not self.pins:
+            return None
+        labels = {label for pin in self.pins for label in pin.labels}
+        if not labels:
+            return "PSMs"
+        if labels == {"1"}:
+            return "decoy PSMs"
+        if labels == {"-1"}:
+            return "target PSMs"
+        return None
 
     def runs(self, scratch: Path) -> list[Path]:
-        """Each file is a run. But Percolator reads them all as one, so targets and decoys may come in separate ones."""
+        """A file for each run, which is a copy in `scratch` where the readers would not take the input as it is.
+
+        Percolator reads all its files as one, so targets and decoys may come in separate ones. Those are joined.
+        """
         filled = [pin for pin in self.pins if pin.labels]
-        is_split = any(len(pin.labels) == 1 for pin in filled) and all(pin.header == filled[0].header for pin in filled)
+        if not filled:
+            return self.files
+        any_has_one_label = any(len(pin.labels) == 1 for pin in filled)
+        have_same_columns = all(pin.header == filled[0].header for pin in filled)
+        pins_by_run = [filled] if any_has_one_label and have_same_columns else [[pin] for pin in filled]
         runs = []
-        for number, pins in enumerate([filled] if is_split else [[pin] for pin in filled]):
-            if len(pins) == 1 and pins[0].has_usual_names:
-                runs.append(pins[0].path)
-            else:
-                runs.append(scratch / f"copy{number}" / pins[0].path.name)
-                write_text(runs[-1], joined_lines(pins))
-        return runs or self.files
+        for number, pins in enumerate(pins_by_run):
+            path = pins[0].path
+            if len(pins) > 1 or not pins[0].has_usual_names:
+                path = scratch / f"copy{number}" / path.name
+                write_text(path, joined_lines(pins))
+            runs.append(path)
+        return runs
 
     def unscored(self, separator: str) -> pa.Table:
-        """The rows of a blank run, each with the score 0."""
+        """The PSMs of a blank run, each with the score 0. `separator` parts the proteins of a field."""
         rows = []
         for pin in self.pins:
-            for named, _, proteins in pin.psms():
+            for fields, _, protein_fields in pin.psms():
                 try:
-                    numbers = {name: float(named[own]) for name, own in _NUMBERS.items() if named.get(own)}
-                    scan = int(named["ScanNr"])
+                    numbers = {
+                        name: float(fields[column]) for name, column in _NUMBER_COLUMNS.items() if fields.get(column)
+                    }
+                    scan = int(fields["ScanNr"])
                 except ValueError as error:
-                    raise InputError.at(pin.path, f"a number of {named['SpecId']} is none ({error})") from error
-                texts = {
-                    "psm_id": named["SpecId"],
-                    "peptide": named["Peptide"],
-                    "spectrum_file": named.get("filename", ""),
+                    raise InputError.at(pin.path, f"a number of {fields['SpecId']} is none ({error})") from error
+                row = {
+                    "psm_id": fields["SpecId"],
+                    "spectrum_file": fields.get("filename", ""),
+                    "scan": scan,
+                    "peptide": fields["Peptide"],
+                    "proteins": [name for field in protein_fields for name in field.split(separator) if name],
+                    "is_decoy": fields["Label"] != "1",
+                    "score": 0,
+                    **numbers,
                 }
-                names = [name for field in proteins for name in field.split(separator) if name]
-                rows.append(
-                    {**texts, **numbers, "scan": scan, "score": 0, "proteins": names, "is_decoy": named["Label"] != "1"}
-                )
+                rows.append(row)
         return pa.Table.from_pylist(rows, _BLANK_SCHEMA)
+
+    def as_pins(self, scratch: Path) -> list[PlainPin]:
+        """The input as PINs, converted in `scratch` if it has another format."""
+        if self.pins:
+            return self.pins
+        from percogrid import tools
+
+        converted = [scratch / f"converted{number}.pin" for number in range(len(self.files))]
+        for file, pin in zip(self.files, converted, strict=True):
+            tools.convert(file, pin)
+        return Inputs.of(converted, scratch).pins
 
 
 def _as_file(path: Path, copy: Path) -> Path:
-    """Input is read more than once, so a pipe is saved first."""
-    if str(path) != "-" and (path.is_file() or path.is_dir() or not path.exists()):
+    """The path itself, or for a pipe a copy of its content, since the input is read more than once."""
+    is_stdin = str(path) == "-"
+    if not is_stdin and (path.is_file() or path.is_dir() or not path.exists()):
         return path
-    with sys.stdin.buffer if str(path) == "-" else path.open("rb") as source, copy.open("wb") as target:
+    source = sys.stdin.buffer if is_stdin else path.open("rb")
+    with source, copy.open("wb") as target:
         shutil.copyfileobj(source, target)
     return copy

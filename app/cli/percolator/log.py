@@ -27,7 +27,7 @@ class Log:
         self.say(f"Note: {text}")
 
     def warn(self, text: str) -> None:
-        """Even when quiet, since Percolator's files have no place to say it."""
+        """Print a warning even when quiet, since Percolator's files have no place to say it."""
         click.echo(f"Warning: {text}", err=True)
 
     def findings(self, findings: Sequence[Finding]) -> None:
