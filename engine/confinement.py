@@ -23,6 +23,8 @@ _OPEN_FILES = Path("/proc/self/fd")
 
 @dataclass(frozen=True)
 class Confinement:
+    """The places from which a job may read."""
+
     roots: tuple[Path, ...] | None = None  # None allows any place
     private: Path | None = None  # closed even inside a root, but for the roots inside it
     sealed: tuple[Path, ...] = ()  # projects' folders: customers write there, so no link may lead out of them
@@ -30,7 +32,7 @@ class Confinement:
     inherited: tuple[Path, ...] = ()  # the real paths of files that an earlier job was allowed to read
 
     def allows(self, path: Path) -> bool:
-        """Links are followed."""
+        """Whether a path lies inside, once its links are followed."""
         if self.roots is None:
             return True
         real = Path(os.path.realpath(path))
@@ -47,6 +49,8 @@ class Confinement:
         return any(real.is_relative_to(root) for root in roots)
 
     def _leaves_sealed(self, path: Path, real: Path) -> bool:
+        """Whether a path passes through a project's folder, and leads out of it."""
+
         def is_inside(place: str | Path) -> bool:
             return any(Path(place).is_relative_to(folder) for folder in self.sealed)
 
@@ -54,7 +58,7 @@ class Confinement:
         return bool(self.sealed) and not is_inside(real) and any(map(is_inside, map(os.path.realpath, path.parents)))
 
     def admits(self, path: Path, problems: list[str]) -> bool:
-        """The message is the same whether or not the path exists."""
+        """Whether a path lies inside. If not, `problems` gets a message, the same whether or not it exists."""
         is_allowed = "\0" not in str(path) and self.allows(path)
         if not is_allowed:
             problems.append(f"{path}: lies outside {self.name}")
@@ -83,7 +87,7 @@ class Confinement:
 
     @classmethod
     def from_environment(cls) -> Confinement:
-        """That of the server which has started this command, if one has."""
+        """The confinement of the server that has started this command, if one has."""
         if CONFINEMENT_VARIABLE not in os.environ:
             return cls()
         given = json.loads(os.environ[CONFINEMENT_VARIABLE])

@@ -29,6 +29,8 @@ class Sites(NamedTuple):
 
 
 class Label(NamedTuple):
+    """An isotopic or chemical label, by the mass that it adds at each kind of site."""
+
     name: str
     shifts: tuple[float, float, float, float]  # on each kind of `Sites`
     is_channel: bool = False  # a search may hold it beside others of its kind, and beside unlabelled peptides
@@ -37,11 +39,17 @@ class Label(NamedTuple):
         return sum(shift * count for shift, count in zip(self.shifts, sites, strict=True))
 
     def on(self, sequence: str, mods: Mods) -> Mods:
+        """The mass that the label adds at each site of a peptide."""
         n_terminus, amine, lysine, arginine = self.shifts
         added = {0: n_terminus} if n_terminus and 0 not in mods else {}
         for at, residue in enumerate(sequence, 1) if self is not UNLABELLED else ():
-            shift = lysine + amine * (at not in mods) if residue == "K" else arginine * (residue == "R")
-            added |= {at: shift} if shift else {}
+            shift = 0.0
+            if residue == "K":
+                shift = lysine if at in mods else lysine + amine
+            elif residue == "R":
+                shift = arginine
+            if shift:
+                added[at] = shift
         return added
 
 
@@ -78,12 +86,12 @@ LABELS = (
     *(_on_amines(name, shift) for name, shift in _BLOCKING.items()),
 )
 
-_ROUGHLY = 0.1
-_CLOSELY = 0.012  # Da, for the usual labels and for the many others
+_ROUGHLY = 0.1  # Da, within which a usual label fits
+_CLOSELY = 0.012  # Da, within which one of the many others does
 
 
 def fixed_on(sequence: str, mods: Mods, on_cysteine: float, label: Label) -> Mods:
-    """What these add to each site of a peptide."""
+    """The mass that a modification of cysteine and a label add at each site of a peptide."""
     has_any = on_cysteine and "C" in sequence
     free = (at for at, residue in enumerate(sequence if has_any else "", 1) if residue == "C" and at not in mods)
     return dict.fromkeys(free, on_cysteine) | label.on(sequence, mods)
@@ -99,15 +107,18 @@ def explaining(sequence: str, mods: Mods, mass: float, may_be_protonated: bool =
     if any(abs(missing - offset - ON_CYSTEINE[0] * cysteines) < _ROUGHLY for offset in offsets):
         return ON_CYSTEINE[0], UNLABELLED
     totals, choices = _choices(cysteines, Sites.of(sequence, mods))
-    fitting = [
-        choices[at]
-        for offset in offsets
-        for at in range(
-            bisect_left(totals, missing - offset - _ROUGHLY), bisect_left(totals, missing - offset + _ROUGHLY)
-        )
-        if choices[at][0] < len(USUAL_LABELS) or abs(totals[at] + offset - missing) < _CLOSELY
-    ]
-    return (ON_CYSTEINE[min(fitting)[1]], LABELS[min(fitting)[0]]) if fitting else None
+    fitting = []
+    for offset in offsets:
+        start = bisect_left(totals, missing - offset - _ROUGHLY)
+        stop = bisect_left(totals, missing - offset + _ROUGHLY)
+        for at in range(start, stop):
+            is_usual = choices[at][0] < len(USUAL_LABELS)
+            if is_usual or abs(totals[at] + offset - missing) < _CLOSELY:
+                fitting.append(choices[at])
+    if not fitting:
+        return None
+    label, on_cysteine = min(fitting)
+    return ON_CYSTEINE[on_cysteine], LABELS[label]
 
 
 @lru_cache(maxsize=1024)
@@ -119,6 +130,7 @@ def _choices(cysteines: int, sites: Sites) -> tuple[list[float], list[tuple[int,
 
 
 def summed(first: Mods, second: Mods) -> Mods:
+    """Two sets of modifications as one."""
     return first | {at: first.get(at, 0) + shift for at, shift in second.items()}
 
 

@@ -53,7 +53,7 @@ def terminus_features(matches: Sequence[Match], enzyme: Enzyme) -> dict[str, Flo
 
 
 def score_gaps(sequences: Sequence[str], scores: Sequence[float]) -> list[float]:
-    """For one spectrum's matches in rank order: each one's lead over the next other peptide, or 0."""
+    """Each match's lead over the next other peptide, or 0. The matches are one spectrum's, in rank order."""
     plain = [sequence.replace("I", "L") for sequence in sequences]
     rivals = [next((j for j in range(at + 1, len(plain)) if plain[j] != plain[at]), at) for at in range(len(plain))]
     return [score - scores[rival] for score, rival in zip(scores, rivals, strict=True)]

@@ -19,7 +19,7 @@ _OTHER = len(RESIDUES)
 _NUMBERS = np.full(256, _OTHER, np.int64)
 _NUMBERS[list(RESIDUES.encode())] = np.arange(len(RESIDUES))
 _KEY_WEIGHTS = np.append(combine(np.array(list(RESIDUES.replace("I", "L").encode()))), np.uint64(0))
-_UNWEIGHED = 10**6  # a modification that has a symbol or an unknown name gets a number from here on
+_UNKNOWN_MASS = 10**6  # a modification that has a symbol or an unknown name gets a number from here on
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,15 @@ class Composition:
 
     @classmethod
     def of(cls, peptides: pa.Array | pa.ChunkedArray) -> Composition:
-        """`peptides` are in any notation."""
+        """The compositions of peptides in any notation."""
         return cls._of_proforma(parse_peptides(peptides).proforma)
 
     @classmethod
     def of_rows(cls, psms: pa.Table) -> Composition:
-        """Of the column `peptide`, which lacks fixed modifications. It may be left out where `proforma` does too."""
+        """The compositions of the column `peptide`, which lacks fixed modifications.
+
+        That column may be left out where `proforma` lacks them too.
+        """
         return cls.of(psms["peptide"]) if "peptide" in psms.column_names else cls._of_proforma(psms["proforma"])
 
     @classmethod
@@ -53,7 +56,7 @@ class Composition:
         ends = np.where(lengths[:, None] >= 2, np.append(residues, _OTHER).take(places, mode="clip"), _OTHER)
         names, hashes, named = scan.labels()
         masses = [
-            round(min(max(label_mass(name), -_UNWEIGHED), _UNWEIGHED)) or _UNWEIGHED + int(key) % 1000
+            round(min(max(label_mass(name), -_UNKNOWN_MASS), _UNKNOWN_MASS)) or _UNKNOWN_MASS + int(key) % 1000
             for name, key in zip(names, hashes, strict=True)
         ]
         return cls(counts[:, :_OTHER].astype(np.float64), ends, scan.rows, np.array(masses, np.int64)[named])
@@ -63,7 +66,7 @@ class Composition:
         return np.asarray(np.maximum(self.counts.sum(axis=1), 1))
 
     def keys(self) -> Hashes:
-        """Equal for peptides of the same residues: a peptide, its modified forms, and a decoy shuffled from it."""
+        """A key that is equal for the same residues: a peptide, its modified forms, and a decoy shuffled from it."""
         return combine(self.counts.astype(np.uint64) @ _KEY_WEIGHTS[:_OTHER])
 
     def mod_counts(self, masses: Ints) -> Floats:
@@ -72,6 +75,7 @@ class Composition:
         return np.array(columns, np.float64).reshape(len(masses), len(self.counts)).T
 
     def common_mods(self, most: int) -> Ints:
+        """The rounded masses of the `most` frequent modifications."""
         masses, counts = np.unique(self.mod_masses, return_counts=True)
         return masses[np.argsort(-counts, kind="stable")[:most]]
 

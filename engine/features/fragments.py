@@ -33,12 +33,14 @@ _SERIES = {
     "z2": {"N": -1, "H": 1, "O": 1},
 }
 _LOSSES = {"NH3": ({"N": 1, "H": 3}, b"RKNQ"), "H2O": ({"H": 2, "O": 1}, b"STED")}
-_LONGEST_INTERNAL = 12
-_HEAVIEST_INTERNAL = 700
+_LONGEST_INTERNAL = 12  # residues; internal fragments are shorter
+_HEAVIEST_INTERNAL = 700  # m/z
 
 
 @dataclass(frozen=True)
 class _Ions:
+    """The ions of one kind, of all matches. `owners` says which match each is of."""
+
     owners: Ints
     mz: Floats
     is_expected: Flags
@@ -111,6 +113,7 @@ def _main_ions(rules: IonRules) -> dict[str, int]:
 
 
 def _as_bytes(shares: Floats, bonds: Ints) -> pa.Array:
+    """The values of IONS_COLUMN, from each ion's intensity as a share of its spectrum's strongest peak."""
     values = np.ceil(FULL_INTENSITY * np.sqrt(shares)).astype(np.uint8)
     bounds = bounds_of(IONS_PER_BOND * bonds)
     return pa.Array.from_buffers(
@@ -177,6 +180,7 @@ def _residue_masses(candidates: Sequence[Candidate], letters: Ints, rules: IonRu
 
 
 def _longest_run(owners: Ints, found: Flags, count: int) -> Floats:
+    """Each match's longest run of consecutive ions that were found."""
     at = np.flatnonzero(found)
     starts = np.flatnonzero(np.diff(at + owners[at], prepend=-2) != 1)
     longest = np.zeros(count)

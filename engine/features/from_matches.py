@@ -29,14 +29,17 @@ class MatchFeatures:
     @property
     def direction(self) -> dict[str, float]:
         return {
-            self.own_features[score].name: sign
+            self.score_features[score].name: sign
             for score, sign in self.source.direction.items()
-            if score in self.own_features
+            if score in self.score_features
         }
 
     @cached_property
-    def own_features(self) -> dict[str, ScoreFeature]:
-        """By score. The decoy search of a pair is given those of its target search, or they could tell the label."""
+    def score_features(self) -> dict[str, ScoreFeature]:
+        """The feature made of each score.
+
+        The decoy search of a pair is given those of its target search, or they could tell the label.
+        """
         source = self.source
         return {score: score_feature(score, source.first_values) for score in source.scores}
 
@@ -53,13 +56,14 @@ class MatchFeatures:
     def _features(self, spectra: list[list[Match]]) -> dict[str, Floats]:
         matches = list(chain(*spectra))
         source = self.source
-        made = {score: self.own_features.get(score, ScoreFeature(score)) for score in source.scores}
-        own = {score: made[score].of(np.array([m.scores.get(score, math.nan) for m in matches])) for score in made}
-        features = {made[score].name: values for score, values in own.items()}
+        made = {score: self.score_features.get(score, ScoreFeature(score)) for score in source.scores}
+        scaled = {score: made[score].of(np.array([m.scores.get(score, math.nan) for m in matches])) for score in made}
+        features = {made[score].name: values for score, values in scaled.items()}
         features |= common_features(matches, source.enzyme) | terminus_features(matches, source.enzyme)
         features["lnRank"] = np.log([max(match.rank, 1) for match in matches])
-        if not source.has_score_gaps and (main := main_score(source.scores)):
-            values = iter(own[main].tolist())
+        main = None if source.has_score_gaps else main_score(source.scores)
+        if main:
+            values = iter(scaled[main].tolist())
             gaps = []
             behind = []
             for group in spectra:

@@ -25,31 +25,33 @@ from percogrid.engine.naming.peptides import parse
 from percogrid.engine.naming.spectra import spectrum_file_names
 from percogrid.engine.settings import ReadSettings, parse_tolerance
 
-_SAME_MASS = 0.05
+_SAME_MASS = 0.05  # Da
 _USUAL_SHIFTS = {"M": 15.994915, **dict.fromkeys("STY", 79.966331)}  # what a symbol such as * most often stands for
 PRECURSOR_SHARE = "PrecursorShare"
 _MATCHES_AT_ONCE = 4000
 
 
 class SpectrumFeatures:
-    """Finds each match's spectrum in one file, and gives its fragment and precursor features."""
+    """The fragment and precursor features of matches, from their spectra in one file."""
 
     def __init__(self, path: Path, settings: ReadSettings, scratch: Path) -> None:
         self._path = path
         self._library = SpectrumLibrary(read_spectra(path), scratch)
         self.tolerance = settings.fragment_tolerance
-        charges = {charge: charge * (charge > 1) for charge in range(1, settings.fragment_charge + 1)}
+        charges = {charge: charge if charge > 1 else 0 for charge in range(1, settings.fragment_charge + 1)}
         self._rules = IonRules(tolerance=0, min_precursor_charge=charges)
         self._wanted = settings.fragment_features
         self.names = list(self._features([], np.zeros(0, np.int64))[0])
-        self._found = self._missing = self._unchecked = 0
+        self._found = 0
+        self._missing = 0
+        self._unchecked = 0  # matches without a mass
         self._files: set[str] = set()
 
     def precursors_of(self, scan: int) -> list[float]:
         return self._library.precursors_of(scan)
 
     def settle_tolerance(self, blocks: Iterable[PsmBlock]) -> None:
-        """Call this before `of`. Unless a tolerance was given, as many blocks are read as it takes to tell it."""
+        """Infer the fragment tolerance from as many blocks as it takes, unless one was given. Call this before `of`."""
         self.tolerance = self.tolerance or fragment_tolerance(self._matches(blocks), self._library)
         value, in_ppm = parse_tolerance(self.tolerance)
         self._rules = replace(self._rules, tolerance=value, in_ppm=in_ppm)
@@ -72,8 +74,8 @@ class SpectrumFeatures:
         spectra = self._spectra_of(block)
         rows = np.flatnonzero(spectra >= 0)
         peptides = list(_peptides(block))
-        self._found = self._found + len(rows)
-        self._missing = self._missing + len(spectra) - len(rows)
+        self._found += len(rows)
+        self._missing += len(spectra) - len(rows)
         unknown = np.flatnonzero(np.isnan(masses))
         if len(unknown):  # good enough to tell the charge
             masses = masses.copy()
@@ -117,7 +119,7 @@ class SpectrumFeatures:
         return features, ions
 
     def check(self) -> Iterator[Finding]:
-        """Once all matches have been seen: refuse the wrong file, and warn of a few missing spectra."""
+        """Refuse the wrong file, and warn of a few missing spectra. Call this once all matches have been seen."""
         if self._missing > self._found:
             cause = (
                 f"has the scan and precursor of only {self._found:,} of {self._found + self._missing:,} matches. "
@@ -139,17 +141,17 @@ def _masses(block: PsmBlock) -> Floats:
 
 
 def _all_mods(match: Match) -> Mods:
-    """With what the calculated mass shows: fixed modifications that are not spelled, or the mass of a named one."""
+    """A match's modifications, with what its calculated mass shows: implicit fixed ones, or a named one's mass."""
     mods = summed(match.mods, match.fixed_mods)
     if abs(match.calculated_mass - neutral_mass(match.sequence, mods)) > _SAME_MASS:
         sites = f"n{match.sequence}c"
-        usual = summed(mods, {at: _USUAL_SHIFTS.get(sites[at], 0) for at, _ in match.unweighed})
+        usual = summed(mods, {at: _USUAL_SHIFTS.get(sites[at], 0) for at, _ in match.unknown_mass_mods})
         fixed = explaining(match.sequence, usual, match.calculated_mass)
         if fixed:
             return summed(usual, fixed_on(match.sequence, usual, *fixed))
-    if len({name for _, name in match.unweighed}) == 1 and match.calculated_mass > 0:
-        each = (match.calculated_mass - neutral_mass(match.sequence, mods)) / len(match.unweighed)
-        return summed(mods, {at: each for at, _ in match.unweighed})
+    if len({name for _, name in match.unknown_mass_mods}) == 1 and match.calculated_mass > 0:
+        each = (match.calculated_mass - neutral_mass(match.sequence, mods)) / len(match.unknown_mass_mods)
+        return summed(mods, {at: each for at, _ in match.unknown_mass_mods})
     return mods
 
 

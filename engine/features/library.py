@@ -14,12 +14,14 @@ from percogrid.engine.formats.spectra.files import Spectrum
 from percogrid.engine.formats.spectra.peaks import Peaks
 
 _SPECTRA_AT_ONCE = 200
-_ISOTOPE_PPM = 20
+_ISOTOPE_PPM = 20  # within which a survey scan's peak is an isotope of the precursor
 _ISOTOPE_PEAKS = 6
 _MAX_MASS_GAP = 4.5  # Da; engines correct the isotope that was picked
 
 
 class SpectrumLibrary:
+    """The spectra of one file, by their positions in it. The peaks are kept in a file under `scratch`."""
+
     def __init__(self, spectra: Iterable[Spectrum], scratch: Path) -> None:
         rows = []
         counts: list[int] = []
@@ -114,6 +116,7 @@ class SpectrumLibrary:
         shares = [0.0]
         for charge in [self._charges[spectrum]] if self._charges[spectrum] > 0 else (2, 3):
             isotopes = self.precursors[spectrum] + np.arange(_ISOTOPE_PEAKS) * ISOTOPE / charge
-            is_own = (np.abs(mz[:, None] - isotopes) <= isotopes * _ISOTOPE_PPM * 1e-6).any(axis=1)
-            shares += [intensities[is_own].sum() / intensities.sum()] if intensities.sum() > 0 else []
+            is_isotope_peak = (np.abs(mz[:, None] - isotopes) <= isotopes * _ISOTOPE_PPM * 1e-6).any(axis=1)
+            if intensities.sum() > 0:
+                shares.append(intensities[is_isotope_peak].sum() / intensities.sum())
         return float(max(shares))

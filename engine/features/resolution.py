@@ -18,12 +18,12 @@ from percogrid.engine.features.fragments import match_fragments
 from percogrid.engine.features.library import SpectrumLibrary
 from percogrid.engine.formats.spectra.peaks import PeakFinder, Peaks
 
-_NARROW = 0.02  # Da
-_WIDE = 0.5
+_NARROW = 0.02  # Da, for high-resolution spectra
+_WIDE = 0.5  # Da, for an ion trap's
 _MATCHES_AT_ONCE = 1000
 _ENOUGH_MATCHES = 300  # convincing ones, after which no more of the search is read
-_LEAST_EVIDENCE = 10
-_MOST_COARSE = 0.15  # of the convincing matches; a run that also uses an ion trap needs the wide tolerance
+_MIN_EVIDENCE = 10  # convincing matches, or else y1 ions
+_MAX_COARSE = 0.15  # of the convincing matches; a run that also uses an ion trap needs the wide tolerance
 _CONVINCING = 5.5  # standard deviations above chance
 _SHIFTS = (-7.0035, 11.0055)  # Da; moved by these, peaks meet ions only by chance, and keep the mass defect of peptides
 _Y1_IONS = (147.1128, 175.1190)  # of lysine and arginine
@@ -42,15 +42,20 @@ def fragment_tolerance(matches: Iterable[Candidate], library: SpectrumLibrary) -
         unseen = sorted(set(spectra.tolist()) - seen)
         y1_errors += _y1_errors(library.peaks(np.array(unseen, np.int64)))
         seen.update(unseen)
-    if len(is_precise) >= _LEAST_EVIDENCE:
-        is_high_resolution = sum(is_precise) / len(is_precise) >= 1 - _MOST_COARSE
+    if len(is_precise) >= _MIN_EVIDENCE:
+        is_high_resolution = sum(is_precise) / len(is_precise) >= 1 - _MAX_COARSE
     else:  # a blank has no such matches, and should still get the tolerance of the runs that share its model
-        is_high_resolution = len(y1_errors) >= _LEAST_EVIDENCE and float(np.median(y1_errors)) < 0.008
+        is_high_resolution = len(y1_errors) >= _MIN_EVIDENCE and float(np.median(y1_errors)) < 0.008
     return f"{_NARROW if is_high_resolution else _WIDE}Da"
 
 
 def _precision_of_convincing(matches: Sequence[Candidate], peaks: Peaks) -> Flags:
-    """For each convincing match, whether the narrow tolerance finds most of the ions that chance does not explain."""
+    """Which of the convincing matches are precise.
+
+    With p the share of a match's n ions that shifted peaks meet by chance, it is convincing if the wide tolerance finds
+    more than p + _CONVINCING * sqrt(p (1 - p) / n). It is precise if the narrow tolerance finds over half of that
+    excess over p.
+    """
     shifted = [_share_found(matches, replace(peaks, mz=peaks.mz + shift), _WIDE) for shift in _SHIFTS]
     chance = np.mean(shifted, axis=0).clip(0.1, 0.9)
     excess = _share_found(matches, peaks, _WIDE) - chance

@@ -17,7 +17,7 @@ _IS_AMOUNT = re.compile(r"(?!ln|log).*(rank|ioncurrent|candidates|matches/spectr
 # At the start of a word, as in `COMET:lnExpect`, `-10lgP` and `NegLog10PValue`, but not in `homolog_evalue`.
 _SAYS_LOGARITHM = re.compile(r"(?<![A-Za-z])(?i:(neg|minus|n|m)?(ln|log|lg))|(?<=[a-z])(Ln|Log)(?![a-z])")
 _MAIN_SCORES = ("xcorr", "xcorrscore", "hyperscore", "rawscore", "ionscore", "ionsscore", "score", "mvh")
-_MIN_VALUES = 50
+_MIN_VALUES = 50  # distinct ones, before most being above 1 shows that a score is no p-value
 _MIN_NEGATIVES = 3  # distinct ones; a single negative value stands for "none"
 
 
@@ -30,7 +30,8 @@ class ScoreFeature:
 
     @property
     def name(self) -> str:
-        return "ln_" * (self.scale != "as it is") + re.sub(r"\s+", "_", self.score.strip())
+        name = re.sub(r"\s+", "_", self.score.strip())
+        return name if self.scale == "as it is" else f"ln_{name}"
 
     def of(self, values: Floats) -> Floats:
         if self.scale == "probability":  # a negative one would pass for the best of all, so it counts as missing
@@ -39,7 +40,7 @@ class ScoreFeature:
 
 
 def score_feature(score: str, first_values: Callable[[str], Sequence[float]]) -> ScoreFeature:
-    """The name tells which scores may need a logarithm, and their first values whether they are one already."""
+    """The feature for a score. Its name tells if it may need a logarithm, and its values if it is one already."""
     plain = plain_name(score)
     is_probability = IS_PROBABILITY.fullmatch(plain)
     if _SAYS_LOGARITHM.search(score) or not (is_probability or _IS_AMOUNT.fullmatch(plain)):

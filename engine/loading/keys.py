@@ -50,7 +50,7 @@ def spectrum_keys(scans: Hashes, masses: Floats) -> Hashes:
 
 
 def spelling_keys(peptides: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> Hashes:
-    """Of each peptide as the file spells it, without flanks, and its label. Saved models break ties by these."""
+    """One key for each label and peptide as the file spells it, without flanks. Saved models break ties by these."""
     data, starts, ends = text_bytes(peptides)
     dot = ord(".")
     flanked = (ends - starts >= 5) & (data[starts + 1] == dot) & (data[ends - 2] == dot)

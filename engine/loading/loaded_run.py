@@ -19,18 +19,13 @@ from percogrid.engine.loading.mass_check import MassCheck
 from percogrid.engine.loading.mass_offsets import MassOffsets
 from percogrid.engine.loading.precursors import EXACT, with_missing_filled
 from percogrid.engine.loading.repeats import without_repeats
+from percogrid.engine.loading.rivals import masses_of_peptides
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.run_reader import RunReader
-from percogrid.engine.loading.spectrum_rule import (
-    BY_SCAN,
-    EACH_ROW,
-    UnclearSpectra,
-    choose_rule,
-    masses_of_peptides,
-    sample_of_rows,
-)
+from percogrid.engine.loading.spectrum_columns import sample_of_rows
+from percogrid.engine.loading.spectrum_rule import BY_SCAN, EACH_ROW, SpectrumRule, UnclearSpectra, choose_rule
 from percogrid.engine.loading.spool import Spool
-from percogrid.engine.loading.unweighed import UnweighedMods
+from percogrid.engine.loading.unknown_masses import UnknownMasses
 from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.naming.protein_lists import protein_keys, with_family_proteins
 from percogrid.engine.naming.protein_names import FIELDS_COLUMN
@@ -44,79 +39,99 @@ _SURPLUS = "match to a second set of decoys"
 _MIN_SHARED_SPECTRA = 0.2  # of the smaller search of a pair
 _MIN_COVERED = 0.9  # spectra of the decoy search, per spectrum of the target search
 _COVERAGE_SIGMAS = 3  # McNemar's test, on the spectra that only one search of a pair has
-_ROWS_CHECKED = 300
-_MIN_REAL_PROTEINS = 0.1
-_MASSES_CHECKED = 1000
+_ROWS_CHECKED = 300  # for real protein names
+_MIN_REAL_PROTEINS = 0.1  # the share of those rows that must name one
+_MASSES_CHECKED = 1000  # rows on which the masses are checked
 _ABOUT_ACCESSIONS = ("psms-without-protein", "unknown-decoy-mark", "unmarked-decoys", "mislabelled-decoys")
 
 
 class LoadedRun:
+    """A run that has been read. Take its rows from `tables`, and give whole scans of them to `with_keys`."""
+
     def __init__(
         self, run: Run, settings: ReadSettings, decoy_pattern: str | None, scratch: Path, sizes: tuple[int, int]
     ) -> None:
-        """`sizes` are the bytes to parse at once, and those to hold in memory."""
+        """Read the run. `sizes` are the bytes to parse at once, and those to hold in memory."""
+        block_bytes, memory_bytes = sizes
         self._run = run
         self._settings = settings
-        self.spool = Spool(scratch, sizes[1])
-        unparsed = 0
-        self._unweighed = UnweighedMods()
+        self._unknown_masses = UnknownMasses()
+        self._paired: tuple[list[Hashes], list[Hashes]] = [], []  # the spectra of each search of a pair
+        self.spool = Spool(scratch, memory_bytes)
         self.reader = RunReader(run, settings, decoy_pattern, scratch)
         self.feature_columns = [feature_column(name) for name in self.reader.features]
-        for number, block in self.reader.blocks(sizes[0]):
-            more = [
-                hash_float_columns(block.features),
-                np.full(len(block.psms), number == 1),
-            ]
-            names = [*block.psms.column_names, "feature_key", "is_decoy_search", *self.feature_columns]
-            self.spool.add(pa.table([*block.psms.columns, *more, *block.features], names))
-            unparsed += block.psms["sequence"].null_count
-            self._unweighed.add(block.psms)
+
+        unparsed = self._read_blocks(block_bytes)
         self.reader.settle_names(self.spool)
+        self.dropped = self.reader.dropped()
         self.findings = self.reader.findings()
         if run.search is None and len(self.reader.report.searches) > 1:
             several = "holds several searches, which are taken as one."
             self.findings.append((0, warning("joined-files", several, "`percogrid run` combines them.")))
-        self.dropped = self.reader.dropped()
-        self._paired: tuple[list[Hashes], list[Hashes]] = [], []  # the spectra of each search of a pair
 
-        takes_scans = self.reader.report.lists_spectra or (settings.as_given and self._has_scans())
-        try:
-            self.rule, sample = choose_rule(self.spool, takes_scans)
-        except UnclearSpectra as unclear:
-            if not settings.as_given:
-                raise InputError.at(run.target, str(unclear)) from None
-            self.rule = EACH_ROW  # as Percolator reads such a file
-            sample = sample_of_rows(self.spool)
-        if takes_scans and settings.as_given:
-            self.rule = BY_SCAN
+        self.rule, sample = self._choose_rule()
+        if self.rule.warning:
+            self.findings.append((0, warning("unclear-spectra", self.rule.warning)))
         sample = sample.take(np.argsort(hash_text(sample["psm_id"]), kind="stable")[:_MASSES_CHECKED])
+        self.has_proteins = self._check_proteins(sample[:_ROWS_CHECKED])
+
         masses = MassCheck(sample, self.reader.report)
         # Where peptides were misread, their differences from the precursors are no offsets.
         compared = sample[:0] if masses.findings or settings.as_given else sample
         self._offsets = MassOffsets(self.reader.report.mass_offsets, masses.reading, compared, self.spool)
-        sample = sample[:_ROWS_CHECKED]
-        self._unweighed.weigh(masses.reading)
-        self.unspelled = masses.unspelled
-        self._adjustments = [*self.reader.adjustments(), *masses.notes, *self._unweighed.notes, *self._offsets.notes]
-        self.has_proteins = bool(
-            names_real_protein(sample["proteins"], sample["sequence"]).mean() >= _MIN_REAL_PROTEINS
-        )
-        if self.rule.warning:
-            self.findings.append((0, warning("unclear-spectra", self.rule.warning)))
-        if not self.has_proteins:
-            self.findings = [
-                (at, finding)
-                for at, finding in self.findings
-                if finding["code"] not in _ABOUT_ACCESSIONS or finding["severity"] == "failure"
-            ]
-            message = "names no real proteins, only peptides or placeholders, so it gives no protein result."
-            self.findings.append((0, warning("no-proteins", message)))
-        self.findings += [(0, finding) for finding in (*masses.findings, *self._unweighed.findings)]
+        self._unknown_masses.infer(masses.reading)
+        self.unspelled = masses.implicit_fixed_mods
+        self._adjustments = [
+            *self.reader.adjustments(),
+            *masses.notes,
+            *self._unknown_masses.notes,
+            *self._offsets.notes,
+        ]
+        self.findings += [(0, finding) for finding in (*masses.findings, *self._unknown_masses.findings)]
         if unparsed:
             message = f"{unparsed:,} peptides are in no known notation. They are told apart by their text alone."
             self.findings.append((0, warning("unknown-notation", message)))
 
+    def _read_blocks(self, block_bytes: int) -> int:
+        """Read all rows into the spool, and count the peptides that are in no known notation."""
+        unparsed = 0
+        for file_number, block in self.reader.blocks(block_bytes):
+            feature_keys = hash_float_columns(block.features)
+            is_decoy_search = np.full(len(block.psms), file_number == 1)
+            names = [*block.psms.column_names, "feature_key", "is_decoy_search", *self.feature_columns]
+            self.spool.add(pa.table([*block.psms.columns, feature_keys, is_decoy_search, *block.features], names))
+            unparsed += block.psms["sequence"].null_count
+            self._unknown_masses.add(block.psms)
+        return unparsed
+
+    def _choose_rule(self) -> tuple[SpectrumRule, pa.Table]:
+        """Which rows are one spectrum, and a sample of rows."""
+        as_given = self._settings.as_given
+        takes_scans = self.reader.report.lists_spectra or (as_given and self._has_scans())
+        try:
+            rule, sample = choose_rule(self.spool, takes_scans)
+        except UnclearSpectra as unclear:
+            if not as_given:
+                raise InputError.at(self._run.target, str(unclear)) from None
+            rule = EACH_ROW  # as Percolator reads such a file
+            sample = sample_of_rows(self.spool)
+        return BY_SCAN if takes_scans and as_given else rule, sample
+
+    def _check_proteins(self, sample: pa.Table) -> bool:
+        """Whether the file names real proteins. If not, one warning takes the place of those about accessions."""
+        if names_real_protein(sample["proteins"], sample["sequence"]).mean() >= _MIN_REAL_PROTEINS:
+            return True
+        self.findings = [
+            (file_number, finding)
+            for file_number, finding in self.findings
+            if finding["code"] not in _ABOUT_ACCESSIONS or finding["severity"] == "failure"
+        ]
+        message = "names no real proteins, only peptides or placeholders, so it gives no protein result."
+        self.findings.append((0, warning("no-proteins", message)))
+        return False
+
     def understanding(self) -> Understanding:
+        """How the file was read, for the summary and for `percogrid inspect`."""
         report = self.reader.report
         return {
             "format": report.format,
@@ -141,11 +156,11 @@ class LoadedRun:
             is_decoy_search = table["is_decoy_search"][0].as_py()
             columns["proteins"] = self.reader.final_proteins(table, is_decoy_search)
             labels = self.reader.final_labels(columns["is_decoy"], columns["proteins"])
-            columns |= {"is_decoy": labels, "proforma": self._unweighed.weighed(table), "scan_key": scans}
+            columns |= {"is_decoy": labels, "proforma": self._unknown_masses.with_masses(table), "scan_key": scans}
             if not (self.has_proteins or self._settings.as_given or self._settings.protein_separator):
                 columns["proteins"] = pa.repeat(pa.scalar([], pa.list_(pa.string())), len(table))
             if self._run.decoy:
-                masses = precursors(table) * (self.rule.tolerance == EXACT)
+                masses = precursors(table) if self.rule.tolerance == EXACT else np.zeros(len(table))
                 self._paired[is_decoy_search].append(spectrum_keys(scans, masses))
             rows = self._offsets.applied(pa.table(columns)).drop_columns(["is_decoy_search", FIELDS_COLUMN])
             is_surplus = self.reader.is_surplus(rows["proteins"])
@@ -156,15 +171,14 @@ class LoadedRun:
                 yield rows
 
     def with_keys(self, part: pa.Table) -> pa.Table:
-        """Rows of whole scans as they are stored: one for each match, with its spectrum's, peptide's and own keys."""
+        """Rows of whole scans as they are stored: one for each match, with keys of its spectrum, peptide and itself."""
         scans = to_numpy(part["scan_key"])
         masses = precursors(part)
         if masses.any() and not masses.all():
             masses = with_missing_filled(scans, masses, masses_of_peptides(part))
         spectra = spectrum_keys(scans, self.rule.tolerance.united(scans, masses))
-        part = part.append_column("spectrum_key", [spectra]).append_column(
-            "proforma_key", [hash_text(part["proforma"])]
-        )
+        part = part.append_column("spectrum_key", [spectra])
+        part = part.append_column("proforma_key", [hash_text(part["proforma"])])
         part = part.append_column("family_key", [family_keys(part["sequence"], part["proforma"])])
         if not self._settings.as_given:
             rows = len(part)
@@ -190,7 +204,7 @@ class LoadedRun:
         return pa.table([*part.columns, *keys.values()], [*part.column_names, *keys])
 
     def check_pair(self) -> None:
-        """Once `tables` is done: refuse a decoy search of other spectra, and doubt one that lacks many."""
+        """Refuse a decoy search of other spectra, and doubt one that lacks many. Call this once `tables` is done."""
         if not self._run.decoy:
             return
         targets, decoys = (np.unique(np.concatenate(keys)) for keys in self._paired)

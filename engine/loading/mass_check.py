@@ -18,20 +18,20 @@ from percogrid.engine.chemistry.labels import LABELS, ON_CYSTEINE, UNLABELLED, U
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.records import FileReport
-from percogrid.engine.naming.peptide_masses import PeptideMasses, has_unweighed
+from percogrid.engine.naming.peptide_masses import PeptideMasses, has_unknown_mass
 
-_SAME = 0.1
-_ISOTOPES = 4.5  # Da, for a calculated mass and for a measured one
-_AVERAGE_EXCESS = 6.4e-4
+_SAME_MASS = 0.1  # Da, within which a calculated mass fits
+_SAME_MEASURED_MASS = 4.5  # Da, within which a measured one does, isotope errors included
+_AVERAGE_EXCESS = 6.4e-4  # of an average mass over the monoisotopic one, relative
 _AVERAGE_SPREAD = 3e-4  # of the monoisotopic mass; they vary with the peptide's elements
-_MANY = 0.01
-_ENOUGH_ROWS = 3
-_A_CHANNEL = 0.05  # of the peptides
-_UNRELATED = 0.3  # a correlation
+_MANY_PEPTIDES = 0.01  # the share of the peptides that may be unexplained without a warning
+_MIN_ROWS = 3  # fewer show nothing
+_MIN_CHANNEL_SHARE = 0.05  # of the peptides, which a further label must explain
+_UNRELATED = 0.3  # a correlation between the file's masses and the peptides'
 
 
 class Unspelled(TypedDict):
-    """What a file's masses show, and its text does not."""
+    """The implicit fixed modifications: what a file's masses show, and its peptides' text does not."""
 
     unit: str
     on_cysteine: float
@@ -52,30 +52,36 @@ class MassReading:
     def neutral(self, psms: pa.Table) -> Floats:
         """The file's masses, neutral and monoisotopic. NaN where it has none."""
         given = to_numpy(psms["precursor_mass" if self.is_measured else "calculated_mass"])
-        masses = np.where((given > 0) & (given < 1e9), given, np.nan) - PROTON * (self.unit != "M")
+        masses = np.where((given > 0) & (given < 1e9), given, np.nan)
+        if self.unit != "M":
+            masses -= PROTON
         if self.unit == "m/z":
-            masses *= np.where((charges := to_numpy(psms["charge"])) > 0, charges, np.nan)
+            charges = to_numpy(psms["charge"])
+            masses *= np.where(charges > 0, charges, np.nan)
         return masses / (1 + _AVERAGE_EXCESS) if self.is_average else masses
 
     def expected(self, peptides: PeptideMasses) -> Floats:
+        """The neutral masses of the peptides, with the implicit fixed modifications."""
         return np.asarray(
             peptides.masses + self.on_cysteine * peptides.free_cysteines + peptides.sites @ self.label.shifts
         )
 
     def fits(self, given: Floats, peptides: PeptideMasses) -> Flags:
-        reach = _ISOTOPES if self.is_measured else _SAME + _AVERAGE_SPREAD * given * self.is_average
+        """Which of the `given` neutral masses are those of their peptides."""
+        reach = _SAME_MEASURED_MASS if self.is_measured else _SAME_MASS + _AVERAGE_SPREAD * given * self.is_average
         return np.asarray(np.abs(given - self.expected(peptides)) <= reach)
 
 
 class MassCheck:
+    """The check of one run's masses, on a sample of its rows."""
+
     def __init__(self, sample: pa.Table, report: FileReport) -> None:
-        """`sample` has some of a run's rows."""
         is_measured = not (report.calculates_masses and (to_numpy(sample["calculated_mass"]) > 0).any())
         self.reading = MassReading(is_measured, on_cysteine=0 if report.lists_fixed_mods else ON_CYSTEINE[0])
-        self.unspelled = Unspelled(unit="M+H", on_cysteine=self.reading.on_cysteine, label=UNLABELLED.name)
+        self.implicit_fixed_mods = Unspelled(unit="M+H", on_cysteine=self.reading.on_cysteine, label=UNLABELLED.name)
         self.findings: list[Finding] = []
         self.notes: list[str] = []
-        is_known = to_numpy(sample["sequence"].is_valid()) & ~has_unweighed(sample["proforma"])
+        is_known = to_numpy(sample["sequence"].is_valid()) & ~has_unknown_mass(sample["proforma"])
         rows = sample.select(["psm_id", "proforma", "charge", "precursor_mass", "calculated_mass"])
         self._rows = rows.filter(is_known & np.isfinite(self.reading.neutral(rows)))
         self._peptides = PeptideMasses.of(self._rows["proforma"])
@@ -87,8 +93,10 @@ class MassCheck:
         gaps = given - self.reading.expected(self._peptides)
         fits = self.reading.fits(given, self._peptides)
         if 2 * fits.sum() > self._is_checked.sum():
-            on_cysteine = self.reading.on_cysteine * bool(self._peptides.free_cysteines.any())
-            self.unspelled = Unspelled(unit=self.reading.unit, on_cysteine=on_cysteine, label=self.reading.label.name)
+            on_cysteine = self.reading.on_cysteine if self._peptides.free_cysteines.any() else 0.0
+            self.implicit_fixed_mods = Unspelled(
+                unit=self.reading.unit, on_cysteine=on_cysteine, label=self.reading.label.name
+            )
         if fits.any():
             self.reading = replace(self.reading, error=float(np.sort(np.abs(gaps[fits]))[int(0.8 * fits.sum())]))
         if not (is_measured or report.lists_fixed_mods):
@@ -102,45 +110,51 @@ class MassCheck:
             self._warn(is_wrong, given, gaps)
 
     def _choose_reading(self, report: FileReport) -> None:
-        """The plainest of those that fit most. The rarer ones are tried only while some peptides are unexplained."""
+        """Take the plainest of the readings that fit most peptides.
+
+        The rarer labels are tried only while some peptides are unexplained.
+        """
         units = ("M+H",) if report.lists_spectra and report.lists_fixed_mods else ("M+H", "M", "m/z")
         kinds = [(unit, False) for unit in units] + [(unit, True) for unit in units if not self.reading.is_measured]
-        on_cysteine, labels = (
-            ((0.0, ON_CYSTEINE[0]), (UNLABELLED,)) if report.lists_fixed_mods else (ON_CYSTEINE, LABELS)
-        )
+        on_cysteine = (0.0, ON_CYSTEINE[0]) if report.lists_fixed_mods else ON_CYSTEINE
+        labels = (UNLABELLED,) if report.lists_fixed_mods else LABELS
         best = 0.0
-        enough = (1 - _MANY) * self._is_checked.sum()
-        for some in (labels[: len(USUAL_LABELS)], labels[len(USUAL_LABELS) :]):
-            for (unit, is_average), shift in ((kind, shift) for shift, kind in product(on_cysteine, kinds) if some):
-                plain = MassReading(self.reading.is_measured, unit, shift, UNLABELLED, is_average)
+        enough = (1 - _MANY_PEPTIDES) * self._is_checked.sum()
+        usual_labels = labels[: len(USUAL_LABELS)]
+        rare_labels = labels[len(USUAL_LABELS) :]
+        for tried in filter(None, (usual_labels, rare_labels)):
+            label_masses = np.array([label.shifts for label in tried]) @ self._peptides.sites.T
+            for shift, (unit, is_average) in product(on_cysteine, kinds):
+                plain = MassReading(self.reading.is_measured, unit=unit, on_cysteine=shift, is_average=is_average)
                 given = plain.neutral(self._rows)
-                gaps = np.abs(
-                    given
-                    - plain.expected(self._peptides)
-                    - np.array([label.shifts for label in some]) @ self._peptides.sites.T
-                )
+                gaps = np.abs(given - plain.expected(self._peptides) - label_masses)
                 counts = self._merits(gaps, given, plain)
-                if counts.max() > best + _MANY * enough * (best > 0):
+                margin = _MANY_PEPTIDES * enough if best > 0 else 0  # by which a less plain reading must be better
+                if counts.max() > best + margin:
                     best = counts.max()
-                    self.reading = replace(plain, label=some[int(counts.argmax())])
+                    self.reading = replace(plain, label=tried[int(counts.argmax())])
                 if best >= enough and (not plain.is_measured or unit != "M+H"):
                     return
 
     @staticmethod
     def _merits(gaps: Floats, given: Floats, reading: MassReading) -> Floats:
+        """How many peptides fit under each label. `gaps` is labels × peptides."""
         if reading.is_measured:  # the close ones tell M from M+H
-            return np.asarray((gaps <= _ISOTOPES).sum(axis=1) + 0.5 * (gaps <= _SAME).sum(axis=1))
-        return np.asarray((gaps <= _SAME + _AVERAGE_SPREAD * given * reading.is_average).sum(axis=1))
+            return np.asarray((gaps <= _SAME_MEASURED_MASS).sum(axis=1) + 0.5 * (gaps <= _SAME_MASS).sum(axis=1))
+        return np.asarray((gaps <= _SAME_MASS + _AVERAGE_SPREAD * given * reading.is_average).sum(axis=1))
 
     def _with_channels(self, given: Floats, fits: Flags) -> Flags:
-        """A search of light and heavy peptides has each label on some of them."""
-        if self.reading.label.is_channel and (self._is_checked & ~fits).sum() >= _A_CHANNEL * len(fits):
-            others = [replace(self.reading, label=own).fits(given, self._peptides) for own in LABELS if own.is_channel]
-            while (best := max(others, key=lambda own: (own & ~fits).sum()) & ~fits).sum() >= max(
-                _A_CHANNEL * len(fits), _ENOUGH_ROWS
-            ):
-                fits = fits | best
-        return fits
+        """Which peptides fit under any channel. A search of light and heavy peptides has each label on some."""
+        unexplained = (self._is_checked & ~fits).sum()
+        if not self.reading.label.is_channel or unexplained < _MIN_CHANNEL_SHARE * len(fits):
+            return fits
+        channels = [replace(self.reading, label=label) for label in LABELS if label.is_channel]
+        channel_fits = np.array([channel.fits(given, self._peptides) for channel in channels])
+        while True:
+            gains = (channel_fits & ~fits).sum(axis=1)
+            if gains.max() < max(_MIN_CHANNEL_SHARE * len(fits), _MIN_ROWS):
+                return fits
+            fits = fits | channel_fits[gains.argmax()]
 
     def _unexplained(self, is_off: Flags) -> Flags:
         """The rows that disagree, if they are many.
@@ -150,40 +164,41 @@ class MassCheck:
         checked = int(self._is_checked.sum())
         peptides = self._peptides
         if not self.reading.is_measured:
-            return is_off & bool(is_off.sum() >= max(_MANY * checked, min(_ENOUGH_ROWS, 0.2 * checked)))
+            return is_off & bool(is_off.sum() >= max(_MANY_PEPTIDES * checked, min(_MIN_ROWS, 0.2 * checked)))
         if is_off.sum() > 0.9 * checked:
             return is_off
         for kind in range(len(peptides.labels)):
-            has = np.zeros(len(is_off), np.bool_)
-            has[peptides.label_rows[peptides.label_kinds == kind]] = True
-            others = self._is_checked & ~has
-            if (is_off & has).sum() >= max(0.9 * has.sum(), _ENOUGH_ROWS) and is_off[
-                others
-            ].sum() <= 0.2 * others.sum():
-                return is_off & has
+            has_mod = np.zeros(len(is_off), np.bool_)
+            has_mod[peptides.label_rows[peptides.label_kinds == kind]] = True
+            others = self._is_checked & ~has_mod
+            are_nearly_all_off = (is_off & has_mod).sum() >= max(0.9 * has_mod.sum(), _MIN_ROWS)
+            if are_nearly_all_off and is_off[others].sum() <= 0.2 * others.sum():
+                return is_off & has_mod
         return np.zeros(len(is_off), np.bool_)
 
     def _are_related(self, given: Floats) -> bool:
+        """Whether the file's masses follow the peptides' at all."""
         pairs = np.stack([given, self._peptides.masses])[:, self._is_checked & np.isfinite(given)]
         return bool(
             pairs.shape[1] > 2 and pairs.std(axis=1).all() and np.asarray(np.corrcoef(pairs))[0, 1] > _UNRELATED
         )
 
     def _note_fixed(self) -> None:
-        has_cysteines = self.reading.on_cysteine and self._peptides.free_cysteines.any()
-        found = [f"{self.reading.on_cysteine:+.4f} on C"] * bool(has_cysteines)
-        found += [self.reading.label.name] * (self.reading.label is not UNLABELLED)
+        found = []
+        if self.reading.on_cysteine and self._peptides.free_cysteines.any():
+            found.append(f"{self.reading.on_cysteine:+.4f} on C")
+        if self.reading.label is not UNLABELLED:
+            found.append(self.reading.label.name)
         if found:
             self.notes.append(f"The masses show fixed modifications that the peptides do not: {' and '.join(found)}.")
 
     def _warn(self, is_wrong: Flags, given: Floats, gaps: Floats) -> None:
-        """The example has the most frequent gap."""
+        """Report the mismatch, with an example that has the most frequent gap."""
         rows = np.flatnonzero(is_wrong)
         _, kinds, counts = np.unique(np.rint(gaps[rows]), return_inverse=True, return_counts=True)
         row = int(rows[counts[kinds].argmax()])
-        kind, unless = (
-            ("measured", " Unless the search was an open one, a") if self.reading.is_measured else ("calculated", " A")
-        )
+        kind = "measured" if self.reading.is_measured else "calculated"
+        unless = " Unless the search was an open one, a" if self.reading.is_measured else " A"
         message = (
             f"{len(rows):,} of {self._is_checked.sum():,} peptides that were checked do not have the {kind} mass that "
             f"the file gives. For example, {self._rows['proforma'][row]} of the match {self._rows['psm_id'][row]} "

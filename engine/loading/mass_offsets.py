@@ -19,7 +19,7 @@ from percogrid.engine.chemistry.masses import ISOTOPE
 from percogrid.engine.chemistry.unimod import unimod_rows
 from percogrid.engine.features.composition import Composition
 from percogrid.engine.loading.mass_check import MassReading
-from percogrid.engine.naming.peptide_masses import PeptideMasses, has_unweighed
+from percogrid.engine.naming.peptide_masses import PeptideMasses, has_unknown_mass
 from percogrid.engine.naming.peptides import FLANK
 
 _ISOTOPES = np.arange(-1, 5)  # the peaks that an engine may take a precursor for
@@ -28,12 +28,12 @@ _TOLERANCE = 50e-6  # of the precursor's mass
 _ISOTOPE_COST = 0.002  # Da for each peak, so that of two readings which fit alike the plainer wins
 _SAME = 0.008  # Da between an offset and another's isotope peak
 _GAP = 0.03  # Da between two windows
-_MIN_FAR = 0.01  # of the rows
-_MIN_IN_WINDOW = 5
-_NEARLY_ALL = 0.95
-_MOST_FILLED = 0.5  # of the whole masses between the least and the greatest difference
-_FORETOLD = 2.0  # Da
-_MOST_ROWS = 200_000
+_MIN_FAR = 0.01  # the share of rows further than _NEAR from their peptide, below which no offsets are looked for
+_MIN_IN_WINDOW = 5  # rows that it takes to show an offset
+_NEARLY_ALL = 0.95  # the share of the differences that the offsets must explain
+_MAX_FILLED = 0.5  # of the whole masses between the least and the greatest difference
+_MAX_RESIDUAL = 2.0  # Da; the median error within which the residues predict the differences
+_MAX_ROWS = 200_000  # on which offsets are inferred
 _UNIMOD_REACH = (0.003, 0.02)  # Da, however many and however few the matches
 
 
@@ -43,7 +43,10 @@ class MassOffsets:
     def __init__(
         self, declared: Sequence[float], reading: MassReading, sample: pa.Table, tables: Iterable[pa.Table]
     ) -> None:
-        """`sample` has some of the rows. All `tables` are gone through only if those are far from their peptides."""
+        """Take the `declared` offsets, or else infer them.
+
+        `sample` has some of the rows. All `tables` are gone through only if those are far from their peptides.
+        """
         self._reading = reading
         self.masses: list[float] = []
         if reading.is_average or not len(sample):
@@ -56,7 +59,7 @@ class MassOffsets:
             self.masses = offsets if is_closed else []
         elif (np.abs(differences) > _NEAR).sum() > _MIN_FAR * len(differences) and not self._follow_residues(sample):
             differences, precursors = np.hstack([self._known_differences(table) for table in tables])
-            step = len(differences) // _MOST_ROWS + 1
+            step = len(differences) // _MAX_ROWS + 1
             order = np.argsort(differences)[::step]
             self.masses = _inferred(differences[order], precursors[order])
 
@@ -73,24 +76,25 @@ class MassOffsets:
         precursors = replace(self._reading, is_measured=True).neutral(psms)
         if self._reading.is_measured:
             peptides = self._reading.expected(PeptideMasses.of(psms["proforma"]))
-            peptides[has_unweighed(psms["proforma"])] = np.nan
+            peptides[has_unknown_mass(psms["proforma"])] = np.nan
         else:
             peptides = self._reading.neutral(psms)
         return np.where(to_numpy(psms["sequence"].is_valid()), precursors - peptides, np.nan), precursors
 
     def _known_differences(self, psms: pa.Table) -> Floats:
+        """The two rows of `_differences`, without what is unknown."""
         both = np.stack(self._differences(psms))
         return both[:, np.isfinite(both[0])]
 
     def _follow_residues(self, psms: pa.Table) -> bool:
-        """Whether the residues foretell the differences, as they do if one mass lacks a fixed modification."""
+        """Whether the residues predict the differences, as they do if one mass lacks a fixed modification."""
         differences = self._differences(psms)[0]
         is_known = np.isfinite(differences)
         differences = differences[is_known]
         counts = Composition.of(psms["proforma"].filter(is_known)).counts
         terms = np.column_stack([counts, np.ones(len(counts))])
         errors = differences - terms @ np.linalg.lstsq(terms, differences, rcond=None)[0]
-        return bool(np.median(np.abs(errors[np.abs(differences) > _NEAR])) < _FORETOLD)
+        return bool(np.median(np.abs(errors[np.abs(differences) > _NEAR])) < _MAX_RESIDUAL)
 
     def applied(self, psms: pa.Table) -> pa.Table:
         """The rows with each offset in `peptide`, `proforma` and `calculated_mass`."""
@@ -121,7 +125,7 @@ def _is_isotope_of(mass: float, other: float) -> bool:
 
 
 def _without_isotopes(declared: Sequence[float]) -> list[float]:
-    """Some searches list isotope peaks as offsets, as in 0/1.00335/203.0794/204.0827."""
+    """The declared offsets without 0 and isotope peaks, which some searches list: 0/1.00335/203.0794/204.0827."""
     kept = [0.0]
     for mass in sorted(declared):
         if not any(_is_isotope_of(mass, other) for other in kept):
@@ -130,7 +134,7 @@ def _without_isotopes(declared: Sequence[float]) -> list[float]:
 
 
 def _nearest(differences: Floats, offsets: Sequence[float]) -> tuple[Floats, Floats]:
-    """For each difference: the offset, or 0, that explains it best at any isotope peak, and the error that is left."""
+    """The offset, or 0, that best explains each difference at any isotope peak, and the error that is left."""
     choices = np.sort([0.0, *offsets])
     borders = (choices[1:] + choices[:-1]) / 2
     corrected = differences - ISOTOPE * _ISOTOPES[:, None]
@@ -145,7 +149,7 @@ def _inferred(differences: Floats, precursors: Floats) -> list[float]:
     """The offsets that sorted mass differences show; none unless they all lie in a few narrow windows."""
     is_far = np.abs(differences) > _NEAR
     nominal = np.unique(np.rint(differences))
-    if not is_far.any() or len(nominal) > _MOST_FILLED * (max(nominal[-1], 0) - min(nominal[0], 0) + 1):
+    if not is_far.any() or len(nominal) > _MAX_FILLED * (max(nominal[-1], 0) - min(nominal[0], 0) + 1):
         return []
     is_plain = np.abs(differences) <= _TOLERANCE * precursors
     if is_plain.any():  # these show how far the instrument is off

@@ -13,25 +13,27 @@ import numpy as np
 from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, ranges
 from percogrid.engine.chemistry.masses import ISOTOPE
 
-_MIN_ROWS = 10
+_MIN_ROWS = 10  # fewer rows that share a scan show nothing
 _MIN_UNEQUAL = 0.2  # of the near masses; separate precursors of a scan come that near less than half as often
-_MIN_PARTNERED = 0.85
-_BY_CHANCE = 0.2  # of the rows that share a scan
+_MIN_PARTNERED = 0.85  # of the rows that share a scan, those that a search window must give a rival
+_BY_CHANCE = 0.2  # of the rows that share a scan, those that may have a rival by chance
 
 
 @dataclass(frozen=True)
 class Tolerance:
+    """How far two masses of one precursor may differ: by `daltons`, plus up to so many isotope peaks."""
+
     daltons: float
     isotopes: int = 0
 
     def links(self, scans: Hashes, masses: Floats) -> Flags:
-        """For rows in the order of scan and mass: which are of the same precursor as the next."""
+        """Which rows are of the same precursor as the next. They are in the order of scan and mass."""
         gaps = np.diff(masses)
         steps = np.rint(gaps / ISOTOPE).clip(max=self.isotopes)
         return np.asarray((np.diff(scans) == 0) & (np.abs(gaps - steps * ISOTOPE) <= self.daltons))
 
     def united(self, scans: Hashes, masses: Floats) -> Floats:
-        """For each row, the least mass of its precursor."""
+        """The least mass of each row's precursor."""
         if self == EXACT:
             return masses
         order = np.lexsort((masses, scans))
@@ -48,7 +50,10 @@ _SEARCH_WINDOWS = (Tolerance(0.035), Tolerance(0.1, 3), Tolerance(6.0))
 
 
 def with_missing_filled(scans: Hashes, masses: Floats, peptide_masses: Floats) -> Floats:
-    """A row without a precursor mass (0) gets that of its scan which is nearest to its peptide's, and so competes."""
+    """The masses with none missing (0), so that all rows compete.
+
+    Such a row gets the precursor mass of its scan that is nearest to its peptide's.
+    """
     missing = np.flatnonzero(masses == 0)
     known = np.flatnonzero(masses != 0)
     known = known[np.argsort(scans[known])]
@@ -65,7 +70,7 @@ def with_missing_filled(scans: Hashes, masses: Floats, peptide_masses: Floats) -
 
 
 def for_measured_masses(scans: Hashes, masses: Floats) -> Tolerance:
-    """Exact, unless the near masses of a scan are often unequal."""
+    """The tolerance for measured masses: exact, unless the near masses of a scan are often unequal."""
     order = np.lexsort((masses, scans))
     near, equal = (int(tolerance.links(scans[order], masses[order]).sum()) for tolerance in (_CORRECTED, EXACT))
     is_numbered = (masses == np.rint(masses)).all()  # some tools put an index there

@@ -48,7 +48,7 @@ def _preview(run: Run, settings: ReadSettings, spectra: SpectrumFeatures) -> Ite
 
 
 class RunReader:
-    """The labels and proteins in `blocks` are provisional. The `final_` methods give the true ones."""
+    """The reader of one run. The labels and proteins in `blocks` are provisional; the `final_` methods settle them."""
 
     def __init__(self, run: Run, settings: ReadSettings, decoy_pattern: str | None, scratch: Path) -> None:
         self._run = run
@@ -57,19 +57,25 @@ class RunReader:
         self._keeps_labels = settings.as_given
         self._names = [ProteinNames(reader.report.protein_fields) for reader in self._readers]
         self._spectra = SpectrumFeatures(run.spectra, settings, scratch) if run.spectra else None
-        own = [reader for reader in self._readers if isinstance(reader, MatchFeatures)]
-        for reader in own:
+        featured = [reader for reader in self._readers if isinstance(reader, MatchFeatures)]
+        for reader in featured:
             reader.source.precursors_of = self._spectra.precursors_of if self._spectra else None
             reader.source.only_search = run.search
-            reader.own_features = own[0].own_features
-        first = self._readers[0].features
-        last = self._readers[-1].features
-        differing = missing_features(first, last) + missing_features(last, first)
+            reader.score_features = featured[0].score_features
+        target_features = self._readers[0].features
+        decoy_features = self._readers[-1].features
+        differing = missing_features(target_features, decoy_features) + missing_features(
+            decoy_features, target_features
+        )
         if differing:
             cause = f"its features differ from those of its target search {run.target.name}: {', '.join(differing)}"
             raise InputError.at(run.searches[-1], cause)
         self.features = shared_features(
-            {"decoy": last, "spectra": self._spectra.names if self._spectra else [], "target": first}
+            {
+                "decoy": decoy_features,
+                "spectra": self._spectra.names if self._spectra else [],
+                "target": target_features,
+            }
         )
         if self._spectra:
             self._spectra.settle_tolerance(_preview(run, settings, self._spectra))
@@ -107,6 +113,7 @@ class RunReader:
             self._findings += [(0, finding) for finding in self._spectra.check()]
 
     def _completed(self, block: PsmBlock, names: list[str], is_decoy_search: bool) -> PsmBlock:
+        """A block with provisional accessions, the features from the spectra, and the run's order of features."""
         columns = {name: block.psms[name] for name in block.psms.column_names}
         fields = contiguous(columns["proteins"])
         names_of_file = self._names[is_decoy_search]
@@ -145,16 +152,21 @@ class RunReader:
             yield warning("psms-without-protein", message)
 
     def settle_names(self, tables: Iterable[pa.Table]) -> None:
-        """`tables` are all blocks again, with the column `is_decoy_search`. They are gone through only in doubt."""
+        """Decide how protein fields are cleaned up.
+
+        `tables` are all blocks again, with the column `is_decoy_search`. They are gone through only in doubt.
+        """
         for number, names in enumerate(self._names):
             names.settle(_fields(table) for table in tables if table["is_decoy_search"][0].as_py() == number)
 
     def final_proteins(self, psms: pa.Table, is_decoy_search: bool) -> pa.Array | pa.ChunkedArray:
+        """Each row's accessions, once the names are settled."""
         names = self._names[is_decoy_search]
         proteins = names.final(_fields(psms)) if names.is_revised else psms["proteins"]
         return with_decoy_marks(contiguous(proteins), self.marks) if is_decoy_search else proteins
 
     def adjustments(self) -> list[str]:
+        """What was inferred about the file, as sentences for the user."""
         notes = [*self.report.adjustments, *self._names[0].notes]
         notes += [f"The labels show that decoy proteins carry {mark}." for mark in self.marks if mark.is_learned]
         stacked = self._stacked_marks
@@ -175,17 +187,20 @@ class RunReader:
 
     @property
     def _marks_decide(self) -> bool:
+        """Whether a match to marked proteins is a decoy, whatever its label."""
         if any(mark.decides for mark in self.marks):
             return True
         is_known = any(not mark.is_learned for mark in self.marks)
         return is_known and self._readers[0].labels != "given" and not self._run.decoy
 
     def final_labels(self, labels: pa.ChunkedArray, proteins: pa.Array | pa.ChunkedArray) -> Flags:
+        """Which rows are decoys, by their labels and their final proteins."""
         is_decoy: Flags = to_numpy(labels)
         return is_decoy | only_marked(proteins, self.marks) if self._marks_decide else is_decoy
 
     @property
     def _stacked_marks(self) -> tuple[DecoyMark, DecoyMark] | None:
+        """The database's decoy mark and the engine's, if both made decoys."""
         return None if self._keeps_labels else self._tally.stacked_marks
 
     def is_surplus(self, proteins: pa.Array | pa.ChunkedArray) -> Flags:
@@ -201,6 +216,7 @@ class RunReader:
         return np.asarray((marked == lengths) & (marked > 0))
 
     def findings(self) -> list[FileFinding]:
+        """What the readers and the decoy marks showed, each with the number of its file."""
         if self._run.decoy:  # whose proteins get a mark if they have none
             found = [finding for finding in self._tally.findings(self._marks_decide) if finding["code"] == _MISLABELLED]
         elif self._readers[0].labels == "none" or not (self._tally.decoys or self.marks):
@@ -261,5 +277,5 @@ class RunReader:
 
 
 def _fields(psms: pa.Table) -> pa.Array:
-    """Of one block, whose fields are all kept or all null."""
+    """The protein fields of one block as the file gave them. They are all kept, or all null and so unchanged."""
     return contiguous(psms["proteins" if psms[FIELDS_COLUMN].null_count else FIELDS_COLUMN])

@@ -28,18 +28,20 @@ from percogrid.engine.loading.spectrum_evidence import (
 )
 from percogrid.engine.rescoring.columns import essential_features
 
-_SCANS = 512
-_SEQUENCES = 1024
-_VALUED = 256  # the last are the matches whose features are kept
+_SCANS = 512  # in a sketch
+_SEQUENCES = 1024  # in a sketch
+_MATCHES_WITH_FEATURES = 256  # in a sketch
 _FEW_RUNS = 24  # are compared sooner than SciPy loads
 _SHARED_IN_A_CYCLE = 32  # any two injections with a fixed cycle may share fewer matches
 _TELLING_MASSES = 0.7  # if two measurements give the same mass more often than this, it shows nothing
 _RECURRING_DECOYS = 0.1  # two injections share fewer with the very same mass
-_NEARLY_THE_SAME = 0.97  # a correlation
+_NEARLY_THE_SAME = 0.97  # the correlation of a feature with its noisy copy
 
 
 @dataclass(frozen=True)
 class Sketch:
+    """A small sample of a run, by which it is compared with others."""
+
     by_scan: Sightings  # all matches of some scans
     features: Floats  # features × the first of those
     by_sequence: Sightings  # the first scan of some sequences
@@ -47,6 +49,7 @@ class Sketch:
 
     @classmethod
     def of(cls, psms: pa.Table, features: Sequence[str]) -> Sketch:
+        """The sketch of some PSMs."""
         whole = Sightings.of(psms.append_column("feature_key", [hash_features(psms, features)]))
         rows = _least(combine(whole.scans), _SCANS)
         some = whole.take(rows)
@@ -55,16 +58,21 @@ class Sketch:
         order = np.lexsort((*values, some.masses, some.sequences, combine(some.scans)))
         peptides = whole.take(_least(whole.sequences, _SEQUENCES))
         shares = np.array([1, whole.is_decoy.mean(), whole.has_windows(), peptides.chance_of_same_mass()])
-        return cls(some.take(order), values[:, order[:_VALUED]], peptides.take(peptides.first_rows), shares * len(psms))
+        return cls(
+            some.take(order),
+            values[:, order[:_MATCHES_WITH_FEATURES]],
+            peptides.take(peptides.first_rows),
+            shares * len(psms),
+        )
 
     def joined(self, other: Sketch) -> Sketch:
-        """With that of other scans."""
+        """The sketch of these scans and of the other's together."""
         both = Sightings.joined(self.by_scan, other.by_scan)
         hashes = combine(both.scans)
         rows = _least(hashes, _SCANS)
         rows = rows[np.argsort(hashes[rows], kind="stable")]
         places = np.where(rows < len(self.by_scan), rows, rows - len(self.by_scan) + self.features.shape[1])
-        features = np.hstack([self.features, other.features])[:, places[:_VALUED]]
+        features = np.hstack([self.features, other.features])[:, places[:_MATCHES_WITH_FEATURES]]
         peptides = Sightings.joined(self.by_sequence, other.by_sequence)
         return Sketch(
             both.take(rows), features, peptides.take(peptides.first_rows[:_SEQUENCES]), self.tallies + other.tallies
@@ -79,13 +87,16 @@ class Sketch:
         return float(self.tallies[3] / self.tallies[0])
 
     def clues(self) -> Hashes:
-        """Of each scan with its peptides, and with its mass: much the same for M as for M+H, and however rounded."""
-        own = self.by_scan
-        is_known = np.isfinite(own.masses) & (not self.has_windows)
-        coarse = own.masses[is_known] // 25
-        fine = own.masses[is_known] % PROTON // 0.1
-        precursors = combine(own.scans[is_known], coarse.astype(np.int64), fine.astype(np.int64))
-        return distinct(np.concatenate([precursors, own.match_keys]))
+        """A hash of each scan with its peptide, and one with its mass.
+
+        The mass counts so coarsely that it is much the same for M as for M+H, and however rounded.
+        """
+        matches = self.by_scan
+        is_known = np.isfinite(matches.masses) & (not self.has_windows)
+        coarse = matches.masses[is_known] // 25
+        fine = matches.masses[is_known] % PROTON // 0.1
+        precursors = combine(matches.scans[is_known], coarse.astype(np.int64), fine.astype(np.int64))
+        return distinct(np.concatenate([precursors, matches.match_keys]))
 
     def clues_without_numbers(self) -> Hashes:
         """Keys that outlast a renumbering: of each match with its scores, and of each decoy with its measured mass."""
@@ -139,6 +150,7 @@ def _of_one_engine(
 
 
 def _repeat_each_other(first: Sketch, second: Sketch) -> bool:
+    """Whether two runs have matches with the very same scores."""
     if repeat_matches(first.by_sequence, second.by_sequence):
         return True
     return repeat_scans(*(Sightings.joined(sketch.by_scan, sketch.by_sequence) for sketch in (first, second)))
@@ -155,19 +167,29 @@ def _without_imitations(
     copies = []
     originals = dict[object, Sketch]()
     seen: dict[object, int] = {}
-    for at, (own, kind) in enumerate(zip(sketches, kinds, strict=True)):
-        outline = kind, own.features.shape, *np.rint(own.tallies[:2]).tolist(), hash(own.by_scan.scans.tobytes())
-        twin = seen.setdefault((outline, hash(own.features.tobytes()), hash(own.by_scan.sequences.tobytes())), at)
+    for at, (sketch, kind) in enumerate(zip(sketches, kinds, strict=True)):
+        outline = (
+            kind,
+            sketch.features.shape,
+            *np.rint(sketch.tallies[:2]).tolist(),
+            hash(sketch.by_scan.scans.tobytes()),
+        )
+        twin = seen.setdefault((outline, hash(sketch.features.tobytes()), hash(sketch.by_scan.sequences.tobytes())), at)
         if twin != at:
             copies.append((twin, at))
-        elif (original := originals.setdefault(outline, own)) is own or not _is_imitation(original, own):
+            continue
+        original = originals.setdefault(outline, sketch)
+        if original is sketch or not _is_imitation(original, sketch):
             compared.append(at)
     return compared, copies
 
 
 def _is_imitation(original: Sketch, other: Sketch) -> bool:
-    """Whatever its settings, an engine gives a match the same mass error. Here no measured value is just the same."""
-    keys = [own.by_scan.match_keys[:_VALUED] for own in (original, other)]
+    """Whether a run is the original with noise on its features.
+
+    Whatever its settings, an engine gives a match the same mass error. Here no measured value is just the same.
+    """
+    keys = [sketch.by_scan.match_keys[:_MATCHES_WITH_FEATURES] for sketch in (original, other)]
     _, left, right = np.intersect1d(keys[0], keys[1], return_indices=True)
     correlations = []
     for measured, others in zip(original.features, other.features, strict=True):
@@ -189,30 +211,33 @@ def _is_imitation(original: Sketch, other: Sketch) -> bool:
 def _sharing(sets: Sequence[Hashes], fewest: int = MIN_SHARED) -> list[tuple[int, int, int]]:
     """The pairs of sets that have some hashes in common, and how many."""
     if len(sets) <= _FEW_RUNS:
-        pairs = combinations(range(len(sets)), 2)
-        counts = ((*pair, len(np.intersect1d(sets[pair[0]], sets[pair[1]], assume_unique=True))) for pair in pairs)
-        return [own for own in counts if own[2] >= fewest]
+        counts = (
+            (left, right, len(np.intersect1d(sets[left], sets[right], assume_unique=True)))
+            for left, right in combinations(range(len(sets)), 2)
+        )
+        return [(left, right, count) for left, right, count in counts if count >= fewest]
     from scipy.sparse import csr_array
 
     hashes, columns = np.unique(np.concatenate(sets), return_inverse=True)
-    rows = owners_of(np.array([len(own) for own in sets]))
+    rows = owners_of(np.array([len(keys) for keys in sets]))
     members = csr_array((np.ones(len(rows), np.int32), (rows, columns)), (len(sets), len(hashes)))
     shared = (members @ members.T).tocoo()
     is_found = (shared.row < shared.col) & (shared.data >= fewest)
-    return list(zip(*(own[is_found].tolist() for own in (shared.row, shared.col, shared.data)), strict=True))
+    return list(zip(*(column[is_found].tolist() for column in (shared.row, shared.col, shared.data)), strict=True))
 
 
 def _renumbered(
     sketches: Sequence[Sketch], kinds: Sequence[frozenset[str]], compared: list[int], known: list[tuple[int, int]]
 ) -> Iterator[tuple[int, int]]:
-    """Two engines may number one file's spectra differently: by scan, by position, or from 0."""
+    """The pairs in which two engines number one file's spectra differently: by scan, by position, or from 0."""
     partners = defaultdict(set)
     by_kind = defaultdict[frozenset[str], list[int]](list)
     for first, second in known:
         partners[first].add(kinds[second])
         partners[second].add(kinds[first])
     for at in compared:
-        by_kind[kinds[at]] += [at] * (not sketches[at].has_windows)
+        if not sketches[at].has_windows:
+            by_kind[kinds[at]].append(at)
     for ours, theirs in combinations(by_kind, 2):
         left = [at for at in by_kind[ours] if theirs not in partners[at]]
         right = [at for at in by_kind[theirs] if ours not in partners[at]]

@@ -10,24 +10,24 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints, distinct, group_starts, ranges, to_numpy
 from percogrid.engine.hashing import combine, hash_text
-from percogrid.engine.loading.spectrum_rule import masses_of_peptides
+from percogrid.engine.loading.rivals import masses_of_peptides
 
 MIN_SHARED = 8  # scans or peptides; fewer show nothing
 MASS_STEP = 1.005  # between an isotope peak and a proton, by which M+H and M differ
 
-_STEPS = 4
-_ROUNDING = 0.06
-_SAME_MASSES = 0.5
-_SAME_PEPTIDES = 0.25  # of the scans that both have
-_CONTRAST = 4
+_MAX_MASS_STEPS = 4  # isotope peaks between two masses of one precursor
+_ROUNDING = 0.06  # Da, by which two engines' masses of one precursor may differ
+_SAME_MASSES = 0.5  # the share of common scans that must have the same precursor
+_SAME_PEPTIDES = 0.25  # the share of common scans that must have the same peptide
+_CONTRAST = 4  # how many times more often than chance the usual gap between masses must occur
 _WINDOW_SCANS = 3  # a mass that so many scans have may be an isolation window
-_SAME_MASS = 3e-4
+_SAME_MASS = 3e-4  # Da; two measurements seldom come this near
 _SAME_SECONDS = 0.11  # closer than two measurements come, as a rule
-_MIN_ANCHORS = 20
-_MOST_ANCHORS = 0.5
-_ABOVE_CHANCE = 0.3
-_FIRST_ID = 2**61
-_TIME_UNITS = (1.0, 60.0, 1 / 60)
+_MIN_ANCHORS = 20  # peptides that both searches found, from which a renumbering is told
+_MOST_ANCHORS = 0.5  # the share of those that must agree
+_ABOVE_CHANCE = 0.3  # the share by which equal masses must exceed what rounding gives
+_FIRST_ID = 2**61  # hashes of ids stand in for scan numbers from here on
+_TIME_UNITS = (1.0, 60.0, 1 / 60)  # factors between seconds and minutes
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Sightings:
 
     @classmethod
     def of(cls, psms: pa.Table) -> Sightings:
-        """`psms` has the column `feature_key`."""
+        """The matches of a table that has the column `feature_key`."""
         scans = to_numpy(psms["scan"].fill_null(0))
         if psms["scan"].null_count:
             ids = (hash_text(psms["spectrum_id"].fill_null("")) >> np.uint64(2)).astype(np.int64) | _FIRST_ID
@@ -54,11 +54,18 @@ class Sightings:
             masses = masses_of_peptides(psms).astype(np.float64)
         times[~np.isfinite(times)] = np.nan
         sequences = hash_text(psms["sequence"].fill_null(""))
-        return cls(scans, masses, times, sequences, to_numpy(psms["is_decoy"]), to_numpy(psms["feature_key"]))
+        return cls(
+            scans=scans,
+            masses=masses,
+            times=times,
+            sequences=sequences,
+            is_decoy=to_numpy(psms["is_decoy"]),
+            features=to_numpy(psms["feature_key"]),
+        )
 
     @classmethod
     def joined(cls, *several: Sightings) -> Sightings:
-        return cls(*(np.concatenate([getattr(own, item.name) for own in several]) for item in fields(cls)))
+        return cls(*(np.concatenate([getattr(part, item.name) for part in several]) for item in fields(cls)))
 
     def take(self, rows: Ints) -> Sightings:
         return Sightings(*(getattr(self, item.name)[rows] for item in fields(self)))
@@ -68,6 +75,7 @@ class Sightings:
 
     @cached_property
     def match_keys(self) -> Hashes:
+        """A key for each scan with its sequence."""
         return combine(self.scans, self.sequences)
 
     @cached_property
@@ -110,9 +118,9 @@ def pairs_within(left: Floats | Ints, right: Floats | Ints, reach: float = 0) ->
 
 
 def are_one_precursor(first: Floats, second: Floats) -> Flags:
-    """But for rounding, the isotope peak and a proton."""
+    """Which masses are the same but for rounding, the isotope peak and a proton."""
     gaps = np.abs(first - second)
-    return np.asarray(np.abs(gaps - np.rint(gaps / MASS_STEP).clip(max=_STEPS) * MASS_STEP) <= _ROUNDING)
+    return np.asarray(np.abs(gaps - np.rint(gaps / MASS_STEP).clip(max=_MAX_MASS_STEPS) * MASS_STEP) <= _ROUNDING)
 
 
 def share_scans(first: Sightings, second: Sightings, by_mass: bool, is_one_engine: bool) -> bool:
@@ -124,18 +132,19 @@ def share_scans(first: Sightings, second: Sightings, by_mass: bool, is_one_engin
     common = np.intersect1d(first.scans, second.scans)
     enough = len(common)
     if (common >= _FIRST_ID).any():  # an id may be made of the m/z and the time, which two runs share by chance
-        hashes = [distinct(combine(own.scans)) for own in (first, second)]
+        hashes = [distinct(combine(search.scans)) for search in (first, second)]
         bound = min(hashes[0][-1], hashes[1][-1])  # up to which two samples can be compared
-        enough = max(enough, min(int(np.sum(own <= bound)) for own in hashes) // 2)
+        enough = max(enough, min(int(np.sum(keys <= bound)) for keys in hashes) // 2)
     if by_mass and _share_precursors(_precursors(first), _precursors(second), enough):
         return True
     is_shared = np.isin(first.match_keys, second.match_keys)
     if len(distinct(first.scans[is_shared])) < max(MIN_SHARED, _SAME_PEPTIDES * enough):
         return False
+    if not is_one_engine:
+        return True
     with_decoys = np.intersect1d(first.scans[first.is_decoy], second.scans[second.is_decoy])
-    return not is_one_engine or len(distinct(first.scans[is_shared & first.is_decoy])) >= _SAME_PEPTIDES * len(
-        with_decoys
-    )
+    with_same_decoy = distinct(first.scans[is_shared & first.is_decoy])
+    return len(with_same_decoy) >= _SAME_PEPTIDES * len(with_decoys)
 
 
 def repeat_matches(first: Sightings, second: Sightings) -> bool:
@@ -151,20 +160,24 @@ def repeat_scans(first: Sightings, second: Sightings) -> bool:
 
 
 def _share_precursors(first: Sightings, second: Sightings, scans: int) -> bool:
-    """Peptides of one isolation window often weigh the same but for some daltons. One gap must stand out."""
+    """Whether most common scans have the same precursor mass.
+
+    Peptides of one isolation window often weigh the same but for some daltons, so one gap must stand out.
+    """
     left, right = pairs_within(first.scans, second.scans)
     ours = first.masses[left]
     theirs = second.masses[right]
     is_alike = are_one_precursor(ours, theirs)
     steps = np.rint((ours - theirs)[is_alike] / MASS_STEP)
     agreeing = first.scans[left][is_alike]
-    counts = {step: len(distinct(agreeing[steps == step])) for step in range(-_STEPS, _STEPS + 1)}
+    counts = {step: len(distinct(agreeing[steps == step])) for step in range(-_MAX_MASS_STEPS, _MAX_MASS_STEPS + 1)}
     usual = max((0, -1, 1), key=counts.__getitem__)
     by_chance = (counts[usual - 2] + counts[usual + 2]) / 2
     return len(distinct(agreeing)) >= max(MIN_SHARED, _SAME_MASSES * scans) and counts[usual] > _CONTRAST * by_chance
 
 
 def _precursors(sightings: Sightings) -> Sightings:
+    """One match for each scan and precursor mass."""
     keys = combine(sightings.scans, sightings.masses.view(np.uint64))
     order = np.argsort(keys)
     return sightings.take(order[group_starts(keys[order])])
@@ -183,8 +196,11 @@ class Renumbering:
 
     @classmethod
     def of(cls, first: Sightings, second: Sightings, chance_of_same_mass: float) -> Renumbering | None:
-        """From the peptides that both found. Two injections share many, but measure their times and masses anew."""
-        first, second = (own.take(own.first_rows) for own in (first, second))
+        """The renumbering that the peptides of both searches show, if any.
+
+        Two injections share many peptides too, but measure their times and masses anew.
+        """
+        first, second = (search.take(search.first_rows) for search in (first, second))
         _, left, right = np.intersect1d(first.sequences, second.sequences, assume_unique=True, return_indices=True)
         if len(left) < _MIN_ANCHORS:
             return None
@@ -202,7 +218,14 @@ class Renumbering:
         elif offset is None and is_anchor.mean() < max(_MOST_ANCHORS, chance_of_same_mass + _ABOVE_CHANCE):
             return None
         mass_reach = _ROUNDING if factor else 2 * _SAME_MASS
-        return cls(offset, factor, time_reach, shift, mass_reach, (first.scans[is_anchor], second.scans[is_anchor]))
+        return cls(
+            scan_offset=offset,
+            time_factor=factor,
+            time_reach=time_reach,
+            mass_shift=shift,
+            mass_reach=mass_reach,
+            anchors=(first.scans[is_anchor], second.scans[is_anchor]),
+        )
 
 
 def _clock(first: Floats, second: Floats) -> tuple[float | None, float]:

@@ -14,12 +14,14 @@ from percogrid.engine.arrays import Hashes, Ints, contiguous, to_numpy
 from percogrid.engine.naming.spectra import spectrum_file_names
 
 # Some tools name a file for each spectrum. Those are no runs.
-_ANY_NUMBER = 100
-_LEAST_ROWS = 10
+_FEW_FILES = 100  # so many are always believed
+_MIN_ROWS_PER_FILE = 10  # on average, where there are more
 
 
 @dataclass(frozen=True)
 class SpectrumFiles:
+    """The spectrum files of one input."""
+
     known: pa.Array  # as `spectrum_file_names` gives them, in order; empty where the input is one run
     given: list[str]  # each as the input spells it
 
@@ -32,7 +34,7 @@ class SpectrumFiles:
         spellings = defaultdict(list)
         for name, known in zip(rows, spectrum_file_names(pa.array(rows, pa.string())).to_pylist(), strict=True):
             spellings[known].append(name)
-        if len(spellings) > max(_ANY_NUMBER, rows.total() / _LEAST_ROWS):
+        if len(spellings) > max(_FEW_FILES, rows.total() / _MIN_ROWS_PER_FILE):
             return cls(pa.array([], pa.string()), [""])
         ordered = sorted(spellings)
         given = [max(spellings[known]) for known in ordered]  # of a target's and a decoy's spelling, the target's
@@ -47,15 +49,15 @@ class SpectrumFiles:
 
     def keys(self, psms: pa.Table) -> Hashes:
         """Each row's `scan_key` behind its file's number, so that a range of keys holds whole scans of few files."""
-        scans = to_numpy(psms["scan_key"])
+        scans: Hashes = to_numpy(psms["scan_key"])
         bits = (len(self.given) - 1).bit_length()
-        return (
-            self.numbers(psms).astype(np.uint64) << np.uint64(64 - bits) | scans >> np.uint64(bits) if bits else scans
-        )
+        if not bits:
+            return scans
+        return self.numbers(psms).astype(np.uint64) << np.uint64(64 - bits) | scans >> np.uint64(bits)
 
 
 def by_spectrum_file(tables: Sequence[pa.Table]) -> Iterator[pa.Table]:
-    """The rows of each, for an input that fits in memory."""
+    """The rows of each spectrum file, for an input that fits in memory."""
     if tables:
         psms = pa.concat_tables(tables)
         numbers = SpectrumFiles.of(tables).numbers(psms)

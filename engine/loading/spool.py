@@ -9,6 +9,8 @@ import pyarrow as pa
 
 
 class Spool:
+    """A list of tables, which moves to files in `folder` once it holds more than `max_bytes`."""
+
     def __init__(self, folder: Path, max_bytes: int) -> None:
         self._folder = folder
         self._room = max_bytes

@@ -40,17 +40,14 @@ CHARGE_COLUMN = re.compile(r"(?:precursor_?)?(?:charge|z)[ _=]?(\d*)(?:_?or_?mor
 
 
 def charge_features(names: Sequence[str]) -> list[str]:
-    """Those of a run's features that tell the charge."""
+    """The features that tell the charge."""
     return [name for name in names if CHARGE_COLUMN.fullmatch(name)]
 
 
 def charges_of(names: Sequence[str], features: NDArray[np.float32]) -> Floats:
-    """From flags such as Charge2 and where none is set from a column of charges, such as Sage's `z=other`."""
-    found = [
-        (match[1], values)
-        for name, values in zip(names, features, strict=True)
-        if (match := CHARGE_COLUMN.fullmatch(name))
-    ]
+    """Each row's charge, from flags such as Charge2, or else from a column of charges such as Sage's `z=other`."""
+    matches = map(CHARGE_COLUMN.fullmatch, names)
+    found = [(match[1], values) for match, values in zip(matches, features, strict=True) if match]
     flags = [int(charge) * (values > 0) for charge, values in found if charge]
     others = next((values for charge, values in found if not charge), None)
     if not flags:

@@ -92,7 +92,7 @@ _ANY_KNOWN = re.compile(
 
 
 def without_known_marks(accession: str) -> str:
-    """Without any usual mark of a decoy or a contaminant at either end."""
+    """An accession without any usual mark of a decoy or a contaminant at either end."""
     return _ANY_KNOWN.sub("", accession)
 
 
@@ -167,7 +167,7 @@ def spellings_in(accessions: pa.Array, pattern: str | None = None) -> list[Decoy
 
 
 def _possible_marks(accessions: pa.Array) -> list[DecoyMark]:
-    """A few quick searches of all accessions at once rule most marks out."""
+    """The usual marks that may occur. A few quick searches of all accessions at once rule most out."""
     everything = text_bytes(accessions)[0].tobytes().lower()
     stems = [stem for stem in _STEMS if stem.encode() in everything]
     return [m for m in _KNOWN if any(stem in m.text for stem in stems) and m.text.encode() in everything]

@@ -21,7 +21,7 @@ _ENDING = re.compile(rf"(?<=.)\.(?:{_FILE_TYPES})$", re.IGNORECASE)
 _APPENDED = re.compile(rf"(?<=.)(?:\.(?:{_FILE_TYPES}|{_RESULT_TYPES})|[._](?:{_TOOLS}|{_STEPS}))$", re.IGNORECASE)
 # No encoder leaves a space or a bare percent sign, and none encodes a letter or a digit.
 _NOT_ENCODED = re.compile(r" |%(?![2-9A-F][0-9A-F])|%(?:3[0-9]|[46][1-9A-F]|[57][0-9A])", re.IGNORECASE)
-_MOST_ENDINGS = 12
+_MAX_ENDINGS = 12
 
 
 class Likeness(NamedTuple):
@@ -33,7 +33,7 @@ class Likeness(NamedTuple):
 
 
 def decoded(name: str) -> str:
-    """`liver 1` for `liver%201`. A name such as `5%FA` or `10%35min` is no URL's, and stays as it is."""
+    """A name without percent-encoding: `liver 1` for `liver%201`. `5%FA` or `10%35min` is no URL's, and stays."""
     if "%" not in name or _NOT_ENCODED.search(name):
         return name
     try:
@@ -76,7 +76,11 @@ def _stems(file: str) -> tuple[str, ...]:
 
 
 def _shortened(name: str, ending: re.Pattern[str]) -> list[str]:
+    """The name, and what is left of it as each ending is taken off."""
     names = [name]
-    while len(names) <= _MOST_ENDINGS and (found := ending.search(names[-1])):
+    for _ in range(_MAX_ENDINGS):
+        found = ending.search(names[-1])
+        if not found:
+            break
         names.append(names[-1][: found.start()])
     return names

@@ -26,8 +26,12 @@ def is_decoy_label(column: str, value: object) -> bool | None:
         return _NAMED[word]
     if plain_name(column) in _YES_IS_DECOY:
         # -1 is a decoy wherever it occurs, and would leave open what 1 means here.
-        return True if word in _YES else False if word in (*_NO, "") and word != "-1" else None
-    return False if word in _YES else True if word in _NO and word != "-" else None
+        if word in _YES:
+            return True
+        return False if word in (*_NO, "") and word != "-1" else None
+    if word in _YES:
+        return False
+    return True if word in _NO and word != "-" else None
 
 
 def decoy_flags(column: str, values: pa.Array) -> tuple[Flags, Flags]:

@@ -6,12 +6,12 @@ from collections import Counter
 from collections.abc import Collection
 from string import digits
 
-_MIN_NAMES = 5
-_MIN_PAIRED = 3
-_MIN_UNPAIRED_LENGTH = 3
-_LONGEST = 24
-_NEARLY_ALL = 0.98
-_OF_TARGETS = 0.01  # the decoys, and the most targets, that carry a mark
+_MIN_NAMES = 5  # of targets, and of decoys
+_MIN_PAIRED = 3  # decoys whose name without the mark is a target's
+_MIN_UNPAIRED_LENGTH = 3  # characters of a mark that no such pairs show
+_MAX_LENGTH = 24  # characters of a mark
+_NEARLY_ALL = 0.98  # the share of the decoys that must carry a mark
+_MAX_MARKED_TARGETS = 0.01  # the share of the targets that may
 
 
 def learned_mark(targets: Collection[str], decoys: Collection[str]) -> tuple[str, str] | None:
@@ -28,7 +28,7 @@ def learned_mark(targets: Collection[str], decoys: Collection[str]) -> tuple[str
 def _shared_start(names: Collection[str]) -> str:
     """The longest text that nearly all of them begin with."""
     shared = ""
-    for length in range(1, _LONGEST + 1):
+    for length in range(1, _MAX_LENGTH + 1):
         text, count = Counter(name[:length] for name in names).most_common(1)[0]
         if count < _NEARLY_ALL * len(names) or len(text) < length:
             break
@@ -37,7 +37,10 @@ def _shared_start(names: Collection[str]) -> str:
 
 
 def _prefix(targets: Collection[str], decoys: Collection[str]) -> str | None:
-    """Of `revECA0001`, the mark is `rev`: the cut that leaves the names of targets, or else how they begin."""
+    """The prefix that marks the decoys, such as `rev` in `revECA0001`.
+
+    It is the cut that leaves the names of targets, or else what the decoys share beyond how targets begin.
+    """
     shared = _shared_start(decoys)
     paired = {
         text: sum(name[len(text) :] in targets for name in decoys)
@@ -49,4 +52,4 @@ def _prefix(targets: Collection[str], decoys: Collection[str]) -> str | None:
         best = shared.rstrip(digits).removesuffix(usual)
         if len(best) < _MIN_UNPAIRED_LENGTH:
             return None
-    return best if sum(name.startswith(best) for name in targets) <= _OF_TARGETS * len(targets) else None
+    return best if sum(name.startswith(best) for name in targets) <= _MAX_MARKED_TARGETS * len(targets) else None

@@ -18,14 +18,14 @@ from percogrid.engine.naming.decoys import DecoyMark, carries_either_way, descri
 from percogrid.engine.naming.learned_marks import learned_mark
 
 _JOINT = "\x1f"
-_BLOCKS_HELD = 16
+_BLOCKS_HELD = 16  # before their tallies are merged
 _MIN_ROWS = 0.005  # of an unlabelled file; fewer are targets that happen to look like decoys
 _MIN_TWINS = 2  # names that a further mark turns into other names of the file
 _MIN_NAMES = 3  # or else so many carry it, and this share of the names that carry the first mark
 _MIN_SHARE = 0.25
 _MIN_STACKED = 0.2  # of the names with the engine's mark, half of which should carry the database's too
 _MAX_MISLABELLED = 0.05  # of the decoys
-_MISLABELLED_BY_CHANCE = 2
+_MISLABELLED_BY_CHANCE = 2  # so few rows or names may just look like decoys
 _MIN_IN_DATABASE = 0.1  # of its entries
 # UniProt's entry names of the proteins Rev and RNase D, and the code of a species that ends them.
 _ENTRY_NAME = r"^(REV|RND)_[A-Z0-9]{5}$"
@@ -48,7 +48,7 @@ class DecoyMarkTally:
     """The distinct protein lists of a file with their labels. Give each block to `add`, and then ask for `marks`."""
 
     def __init__(self, pattern: str | None, learns: bool = True) -> None:
-        """With `learns`, the labels may show a mark that is not a known one."""
+        """Begin a tally. With `learns`, the labels may show a mark that is not a known one."""
         self.pattern = pattern
         self.targets = 0
         self.decoys = 0
@@ -69,12 +69,15 @@ class DecoyMarkTally:
 
     @cached_property
     def marks(self) -> list[DecoyMark]:
-        """The most frequent first. A search has two if the engine added decoys to a database that had its own."""
+        """The file's decoy marks, the most frequent first.
+
+        A search has two if the engine added decoys to a database that had its own.
+        """
         candidates = [self._sparing_targets(mark) for mark in spellings_in(self._lists.names, self.pattern)]
         if self.pattern:
-            return self._shown(candidates) or [DecoyMark(self.pattern, "pattern")]
+            return self._supported(candidates) or [DecoyMark(self.pattern, "pattern")]
         if self.decoys:
-            return self._of_labelled(candidates)
+            return self._marks_by_labels(candidates)
         return self.marks_by_names
 
     @cached_property
@@ -82,26 +85,27 @@ class DecoyMarkTally:
         """The marks of a file whose labels say nothing."""
         if self.pattern:
             return self.marks
-        marks = self._shown([self._sparing_targets(mark) for mark in spellings_in(self._lists.names)])
+        marks = self._supported([self._sparing_targets(mark) for mark in spellings_in(self._lists.names)])
         count = self.count(marks)
         rows = count.targets_marked + count.decoys_marked + count.mixed
         return marks if rows >= _MIN_ROWS * (self.targets + self.decoys) else []
 
-    def _of_labelled(self, candidates: list[DecoyMark]) -> list[DecoyMark]:
+    def _marks_by_labels(self, candidates: list[DecoyMark]) -> list[DecoyMark]:
+        """The marks of a file that labels some rows as decoys."""
         counts = {mark: self.count([mark]) for mark in candidates}
         agreeing = [mark for mark, count in counts.items() if count.decoy_names > count.target_names]
-        marks = self._shown(agreeing, needs_evidence=False)
+        marks = self._supported(agreeing, needs_evidence=False)
         if 2 * self.count(marks).decoys_marked <= self.decoys:
             learned = learned_mark(*self._lists.single_names()) if self._learns else None
             marks = [DecoyMark(*learned)] if learned else []
         if not marks:
             return []
         unknown_to_engine = [mark for mark in candidates if mark not in agreeing and not _ENTRAPMENT.search(mark.text)]
-        further = self._shown(unknown_to_engine, marks)[len(marks) :]
+        further = self._supported(unknown_to_engine, marks)[len(marks) :]
         return marks + [replace(mark, overrules_labels=True) for mark in further]
 
     def _sparing_targets(self, mark: DecoyMark) -> DecoyMark:
-        """`REV_HV1H2` is no decoy unless the file has targets with names like `HV1H2`."""
+        """The mark, sparing real entry names: `REV_HV1H2` is no decoy unless the file has targets like `HV1H2`."""
         names = self._lists.names
         if not mark.text.startswith(("REV", "RND")):
             return mark
@@ -111,10 +115,10 @@ class DecoyMarkTally:
         is_entry_name = is_carrier & to_numpy(pc.match_substring_regex(names, _ENTRY_NAME))
         return replace(mark, spared=tuple(sorted(names.filter(is_entry_name).to_pylist())))
 
-    def _shown(
+    def _supported(
         self, candidates: Sequence[DecoyMark], found: Sequence[DecoyMark] = (), needs_evidence: bool = True
     ) -> list[DecoyMark]:
-        """Those `found`, and then each candidate that many of the remaining names carry."""
+        """The marks already `found`, and then each candidate that many of the remaining names carry."""
         names = self._lists.names
         marks = list(found)
         is_free = ~is_marked(names, marks)
@@ -128,6 +132,7 @@ class DecoyMarkTally:
         return marks
 
     def _is_further(self, mark: DecoyMark, is_carrier: Flags, first: DecoyMark) -> bool:
+        """Whether a mark is that of a further kind of decoys, beside the `first`."""
         names = self._lists.names
         if is_carrier.sum() >= max(_MIN_NAMES, _MIN_SHARE * is_marked(names, [first]).sum()):
             return True

@@ -47,7 +47,8 @@ def standard_labels(text: str, site: str) -> tuple[str, ...]:
     """
     parts = [part.strip() for part in text.split(",")]
     if all(map(_NUMBER.fullmatch, parts)):
-        return tuple(_shown(shift) for part in parts if abs(shift := _shift(part, site)) >= _SINGLE_PRECISION)
+        shifts = [_shift(part, site) for part in parts]
+        return tuple(_shown(shift) for shift in shifts if abs(shift) >= _SINGLE_PRECISION)
     # ProForma may give alternatives after a bar, and the label of an ambiguous site after a hash.
     names = [name.partition("#")[0].strip() for name in text.split("|")]
     for name in filter(None, names):
@@ -55,7 +56,8 @@ def standard_labels(text: str, site: str) -> tuple[str, ...]:
         if _NUMBER.fullmatch(name):
             return standard_labels(name, site)
         is_other_de = name == "de" and site not in "NQR"  # MaxQuant shortens Dehydrated to that too
-        if not is_other_de and (mass := _named_mass(name.lower())) is not None:
+        mass = None if is_other_de else _named_mass(name.lower())
+        if mass is not None:
             return (_shown(mass),)
     return (names[0].replace("[", "(").replace("]", ")"),) if names[0] else ()
 
@@ -90,7 +92,7 @@ def shift_of_whole(number: str, site: str) -> float:
 
 
 def _common_shift(value: float, decimals: int, site: str, on_any_site: bool) -> float | None:
-    """With under two decimals several would fit, so the site must be a usual one too."""
+    """The common modification that rounds to a value. With under two decimals, the site must be a usual one too."""
     reach = 0.5 * 10**-decimals + _SINGLE_PRECISION
     near = [
         (site not in sites, abs(mass - value), mass)
@@ -106,7 +108,11 @@ def is_of_amines(shift: float) -> bool:
 
 
 def _named_mass(name: str) -> float | None:
-    """Also in `Oxidation (M)`, `U:Oxidation`, `Oxidation of M` and MetaMorpheus's `Common Variable:Oxidation on M`."""
+    """The mass shift of a named modification, if it is known.
+
+    The name may be spelled `Oxidation (M)`, `U:Oxidation`, `Oxidation of M`, or as MetaMorpheus's `Common
+    Variable:Oxidation on M`.
+    """
     name = re.sub(r"^(?:u|unimod):(?=\d)", "unimod:", name)
     siteless = re.sub(r" \(.*\)$| (?:on|of) .*$|@.*$", "", name)
     spellings = [name, siteless, siteless.partition(":")[2]]

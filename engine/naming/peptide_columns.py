@@ -31,8 +31,10 @@ class ParsedPeptides:
 
 
 def parse_peptides(peptides: pa.Array | pa.ChunkedArray) -> ParsedPeptides:
+    """The bare sequence, the ProForma and the charge of each peptide, in whatever notation."""
     texts = contiguous(peptides)
-    (data, residues, bounds, gap_starts, gap_ends, rows, places), is_odd = scan_gaps(texts)
+    scan, is_odd = scan_gaps(texts)
+    data, residues, bounds, gap_starts, gap_ends, rows, places = scan
     is_first = places == bounds[rows]
     is_last = places == bounds[rows + 1]
     before = np.where(is_first, 0, data[gap_starts - 1])
@@ -76,6 +78,7 @@ def _standard_gap(gap: bytes, before: int, is_last: bool) -> tuple[str, int] | N
 
 
 def _with_odd_rows(parsed: ParsedPeptides, texts: pa.Array, is_odd: Flags) -> ParsedPeptides:
+    """The result, with the flagged rows parsed one by one."""
     encoded = texts.filter(is_odd).dictionary_encode()
     mask = pa.array(is_odd)
     given = encoded.dictionary.to_pylist()

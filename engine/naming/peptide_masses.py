@@ -18,6 +18,8 @@ _RESIDUES[[ord(residue) for residue in RESIDUE_MASSES]] = list(RESIDUE_MASSES.va
 
 @dataclass(frozen=True)
 class PeptideMasses:
+    """The masses of many peptides, and the sites that a fixed modification or a label could take."""
+
     masses: Floats  # neutral; NaN with a residue such as X. A modification that has only a name weighs nothing
     free_cysteines: Ints
     sites: Ints  # peptides × the counts of `Sites`
@@ -44,10 +46,17 @@ class PeptideMasses:
         is_free[scan.places[~is_first] - 1] = False
         has_free_end = np.bincount(scan.rows[is_first & (scan.data[scan.ends] != ord("?"))], minlength=count) == 0
         sites = [has_free_end, total(is_lysine & is_free), total(is_lysine), total(scan.residues == ord("R"))]
-        return cls(masses, total(is_free & (scan.residues == ord("C"))), np.stack(sites, 1), labels, scan.rows, kinds)
+        return cls(
+            masses=masses,
+            free_cysteines=total(is_free & (scan.residues == ord("C"))),
+            sites=np.stack(sites, 1),
+            labels=labels,
+            label_rows=scan.rows,
+            label_kinds=kinds,
+        )
 
 
-def has_unweighed(proforma: pa.Array | pa.ChunkedArray) -> Flags:
+def has_unknown_mass(proforma: pa.Array | pa.ChunkedArray) -> Flags:
     """Which peptides have a modification that is a name, and no mass."""
     data, starts, ends = text_bytes(proforma)
     opens = np.flatnonzero(data == ord("["))

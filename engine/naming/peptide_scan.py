@@ -22,6 +22,8 @@ _KINDS[list(b"])}")] = _CLOSES
 
 
 class Scan(NamedTuple):
+    """A column of peptides, parted into residues and the spans of other text between them."""
+
     data: NDArray[np.uint8]  # the text of all rows
     residues: NDArray[np.uint8]
     bounds: Ints  # of each row among the residues
@@ -31,7 +33,7 @@ class Scan(NamedTuple):
     places: Ints  # how many residues of all rows stand before it
 
     def labels(self) -> tuple[list[str], Hashes, Ints]:
-        """Of spans that are brackets: the distinct texts inside them, a hash of each, and which one each span holds."""
+        """The distinct texts inside the spans, which are brackets; a hash of each; and which one each span holds."""
         hashes = hash_spans(self.data, self.starts, self.ends)
         examples, kinds = kinds_of(hashes)
         texts = (self.data[self.starts[at] + 1 : self.ends[at] - 1] for at in examples)
@@ -39,7 +41,10 @@ class Scan(NamedTuple):
 
 
 def scan_gaps(peptides: pa.Array) -> tuple[Scan, Flags]:
-    """In any notation, without flanks. The scan means nothing for the flagged rows, whose brackets do not pair up."""
+    """Scan peptides in any notation, leaving out their flanks.
+
+    The scan means nothing for the flagged rows, whose brackets do not pair up.
+    """
     data, starts, ends = text_bytes(peptides)
     if kernels.library:
         residues = np.empty_like(data)
@@ -63,7 +68,16 @@ def scan_gaps(peptides: pa.Array) -> tuple[Scan, Flags]:
     lost = bounds_of(gap_ends - gap_starts)  # bytes of gaps before each gap
     lengths = ends - starts - 4 * is_flanked - np.diff(lost[bounds_of(np.bincount(rows, minlength=len(starts)))])
     places = gap_starts - lost[:-1] - bounds_of(4 * is_flanked)[rows] - 2 * is_flanked[rows]
-    return Scan(data, data[is_residue], bounds_of(lengths), gap_starts, gap_ends, rows, places), is_unpaired
+    scan = Scan(
+        data=data,
+        residues=data[is_residue],
+        bounds=bounds_of(lengths),
+        starts=gap_starts,
+        ends=gap_ends,
+        rows=rows,
+        places=places,
+    )
+    return scan, is_unpaired
 
 
 def scan_brackets(proforma: pa.Array | pa.ChunkedArray) -> Scan:
@@ -74,7 +88,7 @@ def scan_brackets(proforma: pa.Array | pa.ChunkedArray) -> Scan:
         bounds = np.empty(len(starts) + 1, np.int64)
         opens, closes, rows, places = np.empty((4, np.count_nonzero(data == ord("["))), np.int64)
         kernels.library.scan_brackets(data, starts, ends, len(starts), residues, bounds, opens, closes, rows, places)
-        return Scan(data, residues[: bounds[-1]], bounds, opens, closes + 1, rows, places)
+        return Scan(data, residues[: bounds[-1]], bounds, starts=opens, ends=closes + 1, rows=rows, places=places)
     owners = owners_of(ends - starts)
     text = data[: len(owners)]
     opens = np.flatnonzero(text == ord("["))
@@ -84,11 +98,19 @@ def scan_brackets(proforma: pa.Array | pa.ChunkedArray) -> Scan:
     is_residue[ranges(opens, closes - opens + 1)] = False
     at = np.flatnonzero(is_residue)
     lengths = np.bincount(owners[at], minlength=len(starts))
-    return Scan(data, text[at], bounds_of(lengths), opens, closes + 1, owners[opens], np.searchsorted(at, opens))
+    return Scan(
+        data=data,
+        residues=text[at],
+        bounds=bounds_of(lengths),
+        starts=opens,
+        ends=closes + 1,
+        rows=owners[opens],
+        places=np.searchsorted(at, opens),
+    )
 
 
 def _hide_bracketed_letters(kinds: NDArray[np.uint8], row_starts: Ints) -> Flags:
-    """Letters between brackets are no residues. Returns the rows whose brackets do not pair up."""
+    """Mark the letters between brackets as no residues, and flag the rows whose brackets do not pair up."""
     brackets = np.flatnonzero(kinds > _RESIDUE)
     depths = bounds_of(np.where(kinds[brackets] == _OPENS, 1, -1))
     first = np.searchsorted(brackets, row_starts)

@@ -9,7 +9,7 @@ from functools import lru_cache
 from percogrid.engine.chemistry.masses import UNPLACED, Mods
 from percogrid.engine.naming.modifications import label_mass, standard_labels
 
-Unweighed = tuple[tuple[int, str], ...]  # the site and the name of each modification whose mass is not known
+UnknownMassMods = tuple[tuple[int, str], ...]  # the site and the name of each modification whose mass is not known
 
 FLANK = r"(?:[A-Z]*|[-_*@?\[\]nc]|\[[A-Z-]+\])"
 _BOTH_FLANKS = re.compile(rf"{FLANK}\.(.+)\.{FLANK}")
@@ -35,6 +35,8 @@ _CROSS_LINK = re.compile(r"#XL|XLMOD:|^[^\[(]*[A-Z]{3}.*?(?:(?<=[A-Z\])])(?:_|--
 
 @dataclass(frozen=True)
 class Peptidoform:
+    """A sequence with its modifications."""
+
     sequence: str
     mods: tuple[tuple[int, str], ...]  # site and standard label, in order; sites are numbered as in `Mods`
     charge: int | None = None  # if the notation held one; it is no part of the peptide
@@ -54,7 +56,7 @@ class Peptidoform:
 
 @lru_cache(maxsize=2**14)
 def parse_peptide(text: str) -> Peptidoform | None:
-    """None for what is no single peptide, such as a number or two cross-linked ones."""
+    """Parse a peptide in any notation. None for what is no single peptide, such as a number or a cross-link."""
     body = text.strip()
     flanked = _BOTH_FLANKS.fullmatch(body)
     body = flanked[1] if flanked else _LONE_FLANK.sub("", body)
@@ -63,13 +65,14 @@ def parse_peptide(text: str) -> Peptidoform | None:
     charge = None
     given: list[tuple[int, str]] = []
     listed = _LISTED_MODS.fullmatch(body)
+    charged = _CHARGE.search(body)
     if listed:
         body = listed[1]
         entries = (entry.rpartition(":") for entry in listed[2].split(";") if entry)
         given = [(min(int(site), len(body) + 1), name) for name, _, site in entries]
-    elif found := _CHARGE.search(body):
-        body = body[: found.start()]
-        charge = int(found[found.lastindex or 0])
+    elif charged:
+        body = body[: charged.start()]
+        charge = int(charged[charged.lastindex or 0])
     everywhere = _GLOBAL_MOD.findall(body)
     body = _GLOBAL_MOD.sub("", body).strip("_")
     ends = _END_GROUPS.fullmatch(body)
@@ -110,9 +113,12 @@ def _read_tokens(body: str, given: list[tuple[int, str]]) -> str:
                 given[:] = [(UNPLACED if site == 0 else site, name) for site, name in given]
             given.append((UNPLACED, token["group"][1:-1]))
         else:
-            name = (
-                text[1:-1] if kind == "group" else text if kind == "shift" else f"INFO:{_SYMBOL_NAMES.get(text, text)}"
-            )
+            if kind == "group":
+                name = text[1:-1]
+            elif kind == "shift":
+                name = text
+            else:
+                name = f"INFO:{_SYMBOL_NAMES.get(text, text)}"
             given.append((len(residues) + is_at_end, name))
     return residues
 
@@ -127,29 +133,38 @@ def parse(peptide: str) -> tuple[str, Mods]:
     return parse_with_names(peptide)[:2]
 
 
-def parse_with_names(peptide: str) -> tuple[str, Mods, Unweighed]:
-    """As `parse`, with the names of the modifications that weigh nothing there."""
+def parse_with_names(peptide: str) -> tuple[str, Mods, UnknownMassMods]:
+    """The residues, the mass shift at each modified site, and the modifications of unknown mass."""
     parsed = parse_peptide(peptide) or Peptidoform("", ())
     if not parsed.mods:
         return parsed.sequence, {}, ()
     mods: Mods = {}
-    unweighed: Unweighed = ()
+    unknown_mass_mods: UnknownMassMods = ()
     for site, label in parsed.mods:
-        mods[site] = mods.get(site, 0) + (mass := label_mass(label))
-        unweighed += () if mass else ((site, label),)
-    return parsed.sequence, mods, unweighed
+        mass = label_mass(label)
+        mods[site] = mods.get(site, 0) + mass
+        if not mass:
+            unknown_mass_mods += ((site, label),)
+    return parsed.sequence, mods, unknown_mass_mods
 
 
 def spell(
-    sequence: str, mods: Mods, before: str = "-", after: str = "-", fixed: Mods | None = None, unweighed: Unweighed = ()
+    sequence: str,
+    mods: Mods,
+    before: str = "-",
+    after: str = "-",
+    fixed: Mods | None = None,
+    unknown_mass_mods: UnknownMassMods = (),
 ) -> str:
-    """As Percolator input has it: `K.n[42.0106]PEM[15.9949]K[gl].A`."""
+    """A peptide as Percolator input has it: `K.n[42.0106]PEM[15.9949]K[gl].A`."""
     if not (mods or fixed):
         return f"{before}.{sequence}.{after}"
-    labels = [(site, f"{mass:.4f}") for site, mass in [*(fixed or {}).items(), *mods.items()] if mass or not unweighed]
+    labels = [
+        (site, f"{mass:.4f}") for site, mass in [*(fixed or {}).items(), *mods.items()] if mass or not unknown_mass_mods
+    ]
     sites = ["", *sequence, ""]
     unplaced = ""
-    for site, label in [*labels, *unweighed]:
+    for site, label in [*labels, *unknown_mass_mods]:
         if site == UNPLACED:
             unplaced += f"[{label}]"
         else:
@@ -158,5 +173,5 @@ def spell(
 
 
 def without_flanks(peptide: str) -> str:
-    """`K.PEPTIDE.R` as `PEPTIDE`, with its modifications spelled as they were."""
+    """A peptide without its flanks, `PEPTIDE` for `K.PEPTIDE.R`, and with its modifications spelled as they were."""
     return _SINGLE_FLANKS.sub(r"\1", peptide)

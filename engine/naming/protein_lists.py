@@ -11,7 +11,7 @@ from percogrid.engine.hashing import hash_text
 
 
 def protein_keys(proteins: pa.Array | pa.ChunkedArray) -> tuple[Hashes, Hashes]:
-    """For each list of proteins, a key of the whole set and one of a single member that stands for it."""
+    """Two keys for each list of proteins: one of the whole set, and one of a single member that stands for it."""
     hashes = hash_text(contiguous(proteins).flatten())
     owners = owners_of(list_lengths(proteins))
     sets, leaders = np.zeros((2, len(proteins)), np.uint64)
@@ -21,7 +21,7 @@ def protein_keys(proteins: pa.Array | pa.ChunkedArray) -> tuple[Hashes, Hashes]:
 
 
 def united_lists(lists: pa.Array | pa.ChunkedArray, owners: Ints, count: int) -> pa.Array:
-    """For each owner, the sorted union of its lists."""
+    """The sorted union of each owner's lists."""
     encoded = contiguous(lists).flatten().dictionary_encode()
     by_name = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.int64)
     width = max(len(by_name), 1)

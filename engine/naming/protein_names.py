@@ -48,15 +48,18 @@ FieldKind = Literal["name", "header", "list"]
 FIELDS_COLUMN = "protein_fields"  # beside provisional proteins: the fields as given, or null where they are the same
 
 _SPECIAL_BYTES = {"header": b" \t\n>\xc2", "list": b" ,;[({<>'\"\x01\xc2"}  # C2 begins a no-break space
-_NEARLY_ALL = 0.9
+_NEARLY_ALL = 0.9  # the share of the fields that makes a position or a bracket the file's habit
 _OFTEN = 0.02  # of the fields
-_MOST_STARTS_PER_PLACE = 1.1
-_START_RESIDUES = 5
-_FIELDS_STUDIED = 40
+_MAX_STARTS_PER_PLACE = 1.1  # on average; with more, the numbers are no positions
+_START_RESIDUES = 5  # by which the starts of two peptides are compared
+_FIELDS_STUDIED = 40  # for each separator
 
 
 class ProteinNames:
-    """Give each block to `provisional`, then call `settle`. If `is_revised` then, `final` has the names."""
+    """The accessions in one file's protein fields.
+
+    Give each block to `provisional`, then call `settle`. If `is_revised` then, `final` has the names.
+    """
 
     def __init__(self, kind: FieldKind) -> None:
         self._kind = kind
@@ -97,7 +100,7 @@ class ProteinNames:
             self._cleaning = self._cleaning._replace(positions=self._is_usual("("), brackets=self._is_usual("["))
         self._used.add(self._cleaning)
         names = [names_in(text, self._cleaning) for text in given]
-        self._lists.update(text for text, own in zip(given, names, strict=True) if len(own) > 1)
+        self._lists.update(text for text, accessions in zip(given, names, strict=True) if len(accessions) > 1)
         return _expanded(lengths, names, encoded.indices)
 
     def _is_usual(self, sign: str) -> bool:
@@ -110,14 +113,17 @@ class ProteinNames:
         self._starts.append((distinct(places), distinct(combine(places, hash_text(starts)))))
 
     def _are_positions(self) -> bool:
-        """Peptides at one position of a protein begin alike, and those of a protein named `clone(7)` do not."""
+        """Whether `P1(12)` gives a position. Peptides at one position begin alike; those of a `clone(7)` do not."""
         if not self._is_usual("("):
             return False
-        places, starts = (len(distinct(np.concatenate(own))) for own in zip(*self._starts, strict=True))
-        return starts <= _MOST_STARTS_PER_PLACE * places
+        places, starts = (len(distinct(np.concatenate(keys))) for keys in zip(*self._starts, strict=True))
+        return starts <= _MAX_STARTS_PER_PLACE * places
 
     def settle(self, blocks: Iterable[pa.Array]) -> None:
-        """`blocks` are all the file's fields again. They are looked at only if a separator is in doubt."""
+        """Choose the clean-ups.
+
+        `blocks` are all the fields again, and are looked at only if a separator is in doubt.
+        """
         if not self._fields:
             return
         if self._kind == "list":
@@ -143,7 +149,7 @@ class ProteinNames:
             self.notes.append(f"{what}: {example[:120]!r} is read as {names}.")
 
     def _no_separators(self, blocks: Iterable[pa.Array]) -> str:
-        """Those of `,` and `;` that are part of names. A file has one separator, unless its fields show another."""
+        """Which of `,` and `;` are part of names. A file has one separator, unless its fields show another."""
         split = {sign: self._split_by(sign) for sign in ",;" if self._counts[sign]}
         split = {sign: lists for sign, lists in split.items() if lists}
         main = None if self._runs_on else max(split, key=lambda sign: (self._counts[sign], sign), default=None)
@@ -180,20 +186,22 @@ class ProteinNames:
             for entry in entries_in(text, self._cleaning):
                 if " " in entry:
                     headers[accession(entry)].add(entry)
-        for name, own in headers.items():
-            if len(own) > 1 and not is_database_accession(name):
-                beginnings = sorted({entry.partition(";")[0].rstrip(". ") for entry in own})
+        for name, entries in headers.items():
+            if len(entries) > 1 and not is_database_accession(name):
+                beginnings = sorted({entry.partition(";")[0].rstrip(". ") for entry in entries})
                 if not all(longer.startswith(shorter) for shorter, longer in pairwise(beginnings)):
-                    self._whole |= own
-        cut = (entry for own in headers.values() for entry in own if entry not in self._whole)
+                    self._whole |= entries
+        cut = (entry for entries in headers.values() for entry in entries if entry not in self._whole)
         self._note("The first word of a FASTA header is taken as its accession", cut)
         self._note("Names that differ only after their first word are kept whole", self._whole)
 
     @property
     def is_revised(self) -> bool:
+        """Whether some provisional names differ from the final ones."""
         return bool(self._whole or self._used - {self._cleaning})
 
     def final(self, fields: pa.Array) -> pa.Array:
+        """The accessions of each row, once they are settled."""
         encoded = fields.flatten().dictionary_encode()
         return _expanded(list_lengths(fields), list(map(self._names, encoded.dictionary.to_pylist())), encoded.indices)
 

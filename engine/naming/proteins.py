@@ -107,7 +107,7 @@ def _entries(text: str) -> list[str]:
 
 
 def _at_commas(text: str) -> list[str]:
-    """Some tools take the spaces out of a header, and leave its commas."""
+    """Split at the commas before an accession. Some tools take the spaces out of a header, and leave its commas."""
     first, *others = text.split(",")
     starts = [at for at, piece in enumerate(others, 1) if are_alike(first, piece)]
     pieces = [first, *others]
@@ -151,12 +151,16 @@ def names_real_protein(proteins: pa.Array | pa.ChunkedArray, sequences: pa.Array
     firsts = lists.values.take(to_numpy(lists.offsets)[:-1][is_real]).to_pylist()
     names = [without_known_marks(name).removeprefix("PEP_") for name in firsts]
     peptides = contiguous(sequences).filter(is_real).to_pylist()
-    # Parsing an accession as a peptide is slow, and few have all the letters.
-    repeats = [
-        bool(
-            peptide and set(peptide) <= set(name.upper()) and (form := parse_peptide(name)) and form.sequence == peptide
-        )
+    is_real[is_real] = [
+        not (name.lower() in _PLACEHOLDERS or _spells_peptide(name, peptide))
         for name, peptide in zip(names, peptides, strict=True)
     ]
-    is_real[is_real] = [not (same or name.lower() in _PLACEHOLDERS) for name, same in zip(names, repeats, strict=True)]
     return is_real
+
+
+def _spells_peptide(name: str, sequence: str | None) -> bool:
+    # Parsing an accession as a peptide is slow, and few have all the letters.
+    if not sequence or not set(sequence) <= set(name.upper()):
+        return False
+    form = parse_peptide(name)
+    return form is not None and form.sequence == sequence

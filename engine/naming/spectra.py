@@ -68,7 +68,7 @@ def _fields(text: str) -> dict[str, str]:
 
 @lru_cache(maxsize=1024)
 def parse_spectrum_id(given: str) -> SpectrumName:
-    """From a native id, a title or a number."""
+    """The scan number in a native id, a title or a number."""
     text = given.strip()
     found = _PLAIN.fullmatch(text)
     if found:
@@ -88,8 +88,11 @@ def parse_spectrum_id(given: str) -> SpectrumName:
     found = _LOCUS.search(text)
     if found:
         return SpectrumName(int(found[1]), False)
-    scan = next((int(found[1]) for pattern in _TITLES if (found := pattern.search(text[:1000]))), None)
-    return SpectrumName(scan, scan is not None)
+    for pattern in _TITLES:
+        found = pattern.search(text[:1000])
+        if found:
+            return SpectrumName(int(found[1]), True)
+    return SpectrumName(None, False)
 
 
 def scan_number(text: object) -> int | None:
@@ -101,9 +104,8 @@ def parse_spectrum_ids(ids: pa.Array) -> tuple[pa.Array, Hashes]:
     """Each id's scan number or null, and a key that is 0 where the number tells the spectrum or there is no id."""
     encoded = ids.fill_null("").dictionary_encode()
     names = [parse_spectrum_id(text) for text in encoded.dictionary.to_pylist()]
-    needs_key = np.array([not name.is_unique for name in names], np.bool_) & to_numpy(
-        pc.not_equal(encoded.dictionary, "")
-    )
+    is_unique = np.array([name.is_unique for name in names], np.bool_)
+    needs_key = ~is_unique & to_numpy(pc.not_equal(encoded.dictionary, ""))
     keys = np.where(needs_key, hash_text(encoded.dictionary), np.uint64(0))
     return pa.array([name.scan for name in names], pa.int64()).take(encoded.indices), keys[to_numpy(encoded.indices)]
 
@@ -122,5 +124,5 @@ def numbers_in_psm_ids(ids: pa.Array, form: str) -> tuple[pa.Array, pa.Array]:
 
 
 def spectrum_file_names(given: pa.Array) -> pa.Array:
-    """Crux gives the name of its target or decoy *result* file; both mean the same spectra."""
+    """The names without `target` and `decoy`. Crux names its *result* file, and both mean the same spectra."""
     return pc.replace_substring_regex(given, "(?i)target|decoy", "")

@@ -21,7 +21,7 @@ class UnimodTerm(NamedTuple):
     mass: float
 
 
-class _Use(NamedTuple):
+class _Specificity(NamedTuple):
     term: UnimodTerm
     average_mass: float
     position: str
@@ -29,7 +29,7 @@ class _Use(NamedTuple):
 
 
 @cache
-def _uses_by_site() -> dict[str, list[_Use]]:
+def _specificities_by_site() -> dict[str, list[_Specificity]]:
     entries = {row["record_id"]: row for row in unimod_rows("modifications")}
     uses = defaultdict(list)
     for row in unimod_rows("specificity"):
@@ -38,13 +38,13 @@ def _uses_by_site() -> dict[str, list[_Use]]:
             name = html.unescape(entry.get("ex_code_name") or entry["code_name"])
             term = UnimodTerm(int(entry["record_id"]), name, float(entry["mono_mass"]))
             rarity = 2 if row["classifications_key"] == _SUBSTITUTION else int(row["hidden"])
-            uses[row["one_letter"]].append(_Use(term, float(entry["avge_mass"]), row["position_key"], rarity))
+            uses[row["one_letter"]].append(_Specificity(term, float(entry["avge_mass"]), row["position_key"], rarity))
     return uses
 
 
 @lru_cache(maxsize=2**14)
 def unimod_term(shift: float, residue: str, is_first: bool, is_last: bool, reach: float = 0) -> UnimodTerm | None:
-    """None if no entry fits, or if several of different mass fit equally well.
+    """The entry for a mass shift at a site. None if none fits, or if several of different mass fit equally well.
 
     Without a `reach`, the shift counts to as many decimals as it has. Engines put a modification of the terminus on
     the residue there, and the other way round, so at an end of the peptide both are looked at.
@@ -60,19 +60,23 @@ def is_only_terminal(shift: float, residue: str, is_first: bool) -> bool:
     """Whether Unimod has a shift at that end of a peptide and not elsewhere, or as pyro-Glu for just that residue."""
     inside = _fitting(shift, residue, False, False)
     at_end = _fitting(shift, residue, is_first, not is_first)
-    if any(not use.rarity and use not in inside and use in _uses_by_site()[residue] for use in at_end):
+    if any(not use.rarity and use not in inside and use in _specificities_by_site()[residue] for use in at_end):
         return True
     return not any(use.rarity < 2 for use in inside) and any(use.rarity < 2 for use in at_end)
 
 
-def _fitting(shift: float, residue: str, is_first: bool, is_last: bool, reach: float = 0) -> list[_Use]:
+def _fitting(shift: float, residue: str, is_first: bool, is_last: bool, reach: float = 0) -> list[_Specificity]:
     decimals = next((places for places in range(4) if round(shift, places) == shift), 4)
     reach = reach or min(max(10**-decimals, _FINEST), 0.5)
-    sites = [residue, *["N-term"] * is_first, *["C-term"] * is_last]
+    sites = [residue]
+    if is_first:
+        sites.append("N-term")
+    if is_last:
+        sites.append("C-term")
     possible = [
         use
         for site in sites
-        for use in _uses_by_site().get(site, ())
+        for use in _specificities_by_site().get(site, ())
         if (is_first or use.position not in _AT_N_TERMINUS) and (is_last or use.position not in _AT_C_TERMINUS)
     ]
     fitting = [use for use in possible if abs(use.term.mass - shift) <= reach]

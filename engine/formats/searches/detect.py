@@ -76,7 +76,10 @@ class _UnknownFormat(NoSearchResult):
 
 
 def open_search(path: Path, settings: ReadSettings | None = None, is_paired: bool = False) -> SearchReader:
-    """Raises InputError if the file is in no known format, and NoSearchResult if it holds something else."""
+    """The reader for a search result.
+
+    Raises InputError if the file is in no known format, and NoSearchResult if it holds something else.
+    """
     settings = settings or ReadSettings()
     if is_parquet(path):
         return _parquet_reader(path)

@@ -19,7 +19,10 @@ _ID = r"^(?:(?P<file>.*):[-\d.E]+:)?.*\+(?P<charge>\d\d?)$"  # file:seconds:pept
 
 
 class EncyclopediaReader(PinReader):
-    """The peptides of one scan were isolated together, so only those of one m/z compete."""
+    """A reader of EncyclopeDIA's features.
+
+    A scan's peptides were isolated together, so only those of one m/z compete.
+    """
 
     roles = {  # noqa: RUF012
         "SpecId": ("id",),
@@ -39,7 +42,7 @@ class EncyclopediaReader(PinReader):
         self.report.lists_spectra = True
 
     def completed(self, columns: dict[str, Any], rows: Rows) -> dict[str, Any]:
-        """The id names the file, which matters where tables were joined, and the charge, which the flags may not."""
+        """The columns, with what the id names: the file, for joined tables, and the charge, which flags may lack."""
         files, named = pc.extract_regex(columns["psm_id"].cast(pa.string()), _ID).flatten()
         charges = to_numpy(named.cast(pa.int16()).fill_null(0))
         charges = np.where(charges > 0, charges, columns["charge"])

@@ -18,8 +18,8 @@ from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import PROTON, neutral_mass
 from percogrid.engine.confinement import open_input
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.searches.idxml import file_name, scores_in, spectrum_fields
 from percogrid.engine.formats.searches.match_reader import MatchReader, peptide_of
+from percogrid.engine.formats.searches.openms_fields import file_name, scores_in, spectrum_fields
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
 
 FOLDER_SUFFIX = ".idparquet"
@@ -59,20 +59,22 @@ class IdParquetReader(MatchReader):
                 for batch in file.iter_batches(_BLOCK_ROWS, columns=names, use_threads=False):
                     rows = [{k: v for k, v in row.items() if v is not None} for row in batch.to_pylist()]
                     if not count:
-                        self._study_top(rows)
-                    for count, row in enumerate(rows, count + 1):  # noqa: B020
+                        self._learn_from_first_rows(rows)
+                    for row in rows:
+                        count += 1
                         self.place.record = f"row {count}"
                         yield row
         except (pa.ArrowException, OSError) as error:
             raise InputError.at(self.path, f"the Parquet file cannot be read ({error})") from error
 
-    def _study_top(self, rows: list[dict[str, Any]]) -> None:
+    def _learn_from_first_rows(self, rows: list[dict[str, Any]]) -> None:
+        """Infer the engine and the enzyme, which this table does not name."""
         names = {value["name"] for row in rows[:10] for value in row.get("psm_metavalues", ())}
         self.report.engine = next((engine for name, engine in _ENGINES.items() if name in names), None)
         bonds = []
         for row in rows:
             sequence = peptide_of(row["peptidoform"])[0]
-            (before, after) = _flanks(row)
+            before, after = _flanks(row)
             bonds += [(before, sequence[0]), (sequence[-1], after)]
         self.enzyme = Enzyme.cutting(bonds)
 
@@ -82,19 +84,21 @@ class IdParquetReader(MatchReader):
             raise InputError.at(self.path, CROSS_LINKED)
         given |= {score["score_name"]: score["score_value"] for score in row.get("additional_scores", ())}
         given |= {"PEP": row.get("posterior_error_probability"), row.get("score_type") or "score": row["score"]}
-        (sequence, mods, unweighed) = peptide_of(row["peptidoform"])
-        (before, after) = _flanks(row)
+        sequence, mods, unknown_mass_mods = peptide_of(row["peptidoform"])
+        before, after = _flanks(row)
         charge = row["precursor_charge"]
         mz = row.get("observed_mz", math.nan)
         time = row.get("rt", math.nan)
         calculated = (row.get("calculated_mz", math.nan) - PROTON) * abs(charge)
         file = file_name(row.get("reference_file_name", ""))
         return Match(
-            **spectrum_fields(file, row.get("spectrum_reference"), charge, mz, time, rank),
-            calculated_mass=calculated if calculated > 0 or unweighed else neutral_mass(sequence, mods),
+            **spectrum_fields(
+                file=file, native_id=row.get("spectrum_reference"), charge=charge, mz=mz, time=time, rank=rank
+            ),
+            calculated_mass=calculated if calculated > 0 or unknown_mass_mods else neutral_mass(sequence, mods),
             sequence=sequence,
             mods=mods,
-            unweighed=unweighed,
+            unknown_mass_mods=unknown_mass_mods,
             before=before,
             after=after,
             proteins=[protein["accession"] for protein in row.get("protein_accessions", ())],

@@ -16,7 +16,7 @@ from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.records import CROSS_LINKED, MAX_FEATURES, FileReport, Labels, Match, no_matches
 from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.naming.columns import gives_label_away
-from percogrid.engine.naming.peptides import Unweighed, is_cross_link, parse_with_names
+from percogrid.engine.naming.peptides import UnknownMassMods, is_cross_link, parse_with_names
 from percogrid.engine.naming.protein_names import FieldKind
 
 _SPECTRA_SEEN_FIRST = 1000  # the scores that occur in these become the features
@@ -36,7 +36,7 @@ def numbers_in(values: Mapping[str, Any]) -> dict[str, float]:
     return numbers
 
 
-def peptide_of(text: str) -> tuple[str, Mods, Unweighed]:
+def peptide_of(text: str) -> tuple[str, Mods, UnknownMassMods]:
     """The residues and modifications. Raises ValueError for what is no single peptide."""
     parsed = parse_with_names(text)
     if not parsed[0]:
@@ -45,7 +45,7 @@ def peptide_of(text: str) -> tuple[str, Mods, Unweighed]:
 
 
 class MatchReader(ABC):
-    """A format says how to find each spectrum's matches, and this hands them on in batches."""
+    """The base of a format's reader. A subclass gives `spectra`, and this hands them on in batches."""
 
     kind: str  # for messages
     engine: str | None = None  # where the format has only one
@@ -53,7 +53,8 @@ class MatchReader(ABC):
     labels: Labels = "none"
     is_quick = False
     has_score_gaps = False  # the engine gives them, so matches need not come grouped by spectrum
-    lists_fixed_mods = calculates_masses = True
+    lists_fixed_mods = True
+    calculates_masses = True
     protein_fields: FieldKind = "header"
     precursors_of: Callable[[int], list[float]] | None = None  # the m/z that a scan may mean, if spectra are given
     only_search: int | None = None  # of a file that holds several
@@ -80,7 +81,10 @@ class MatchReader(ABC):
         """Whether the section that begins is to be read. Another engine, or a file over again, is another search."""
         name = engine or ""
         named = set(filter(None, files))
-        number = next((at for at, own in enumerate(self._searched) if own[0] == name and not own[1] & named), None)
+        continued = (
+            at for at, (known, searched) in enumerate(self._searched) if known == name and searched.isdisjoint(named)
+        )
+        number = next(continued, None)
         if number is None:
             number = len(self._searched)
             self._searched.append((name, set()))
@@ -120,6 +124,7 @@ class MatchReader(ABC):
         return names
 
     def first_values(self, score: str) -> list[float]:
+        """One score's values in the first spectra."""
         return [match.scores[score] for matches in self._first for match in matches if score in match.scores]
 
     def batches(self, block_bytes: int) -> Iterator[list[list[Match]]]:

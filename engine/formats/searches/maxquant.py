@@ -14,10 +14,10 @@ from percogrid.engine.findings import warning
 from percogrid.engine.formats.searches.match_reader import peptide_of
 from percogrid.engine.formats.searches.maxquant_labels import (
     BY_CHANNELS,
-    Sighting,
+    LabelEvidence,
     count_channels,
-    fragment_sightings,
-    precursor_sighting,
+    fragment_evidence,
+    precursor_evidence,
     seen_label,
 )
 from percogrid.engine.formats.searches.records import Labels, Match
@@ -44,11 +44,11 @@ ROLES = {
 }
 REQUIRED = ("Raw file", "Scan number", "Modified sequence", "Charge", "Mass", "proteins")
 
-# The other numbers are row ids, reporter ions, or come from MaxQuant's own validation.
+# The other numbers are row ids, reporter ions, or come from MaxQuant's ions validation.
 _SCORES = ("score", "deltascore", "numberofmatches", "intensitycoverage", "peakcoverage", "pif")
 _ERROR_LIMITS = (("error", 0.5), ("simple error", 6.0), ("error", 6.0))  # Da; the simple one includes isotopes
-_LEAST_LABEL = 3.5  # Da
-_SIGHTINGS = 100
+_MIN_LABEL_MASS = 3.5  # Da
+_ENOUGH_EVIDENCE = 100  # ions for each labelling state
 _GIVE_SPECTRA = "With --spectra, the precursors would tell."
 
 
@@ -62,7 +62,7 @@ class MaxQuantReader(TableReader):
     optional = 3  # empty site ids, which editors trim
     numeric_roles = ("Scan number", "Charge", "Mass", "m/z", "error", "simple error", "time")
 
-    _usual: tuple[float, Label] = ON_CYSTEINE[0], UNLABELLED  # for a row whose own mass does not tell
+    _usual: tuple[float, Label] = ON_CYSTEINE[0], UNLABELLED  # for a row whose ions mass does not tell
     _hidden: dict[str, Label]  # what no mass of the file includes, by labelling state
     _inferred: set[Label]
     _unknown_gaps: list[float]  # between `m/z` and `Mass`
@@ -86,7 +86,8 @@ class MaxQuantReader(TableReader):
         if names:
             self.report.adjustments.append(f"Labels that the sequences leave out are added: {', '.join(names)}.")
 
-    def study_top(self, header: Header) -> None:
+    def learn_from_first_rows(self, header: Header) -> None:
+        """Infer the usual fixed modifications, and the labels that no mass of the file includes."""
         names = list(map(plain_name, header.names))
         rows = []
         votes = Counter[tuple[float, Label]]()
@@ -98,29 +99,32 @@ class MaxQuantReader(TableReader):
                 row |= {role: float(row[role].replace(",", ".")) for role in self.numeric_roles if role in row}
                 match = self.match(row, {})
                 rows.append((row.get("state", ""), match, dict(zip(names, fields, strict=False))))
-                if not match.unweighed and (found := explaining(match.sequence, match.mods, row["Mass"])):
-                    votes[found] += 1 + 1000 * ("C" in match.sequence)
+                found = None if match.unknown_mass_mods else explaining(match.sequence, match.mods, row["Mass"])
+                if found:
+                    votes[found] += 1001 if "C" in match.sequence else 1  # only these show what is on cysteine
         self._usual = max(votes, key=votes.__getitem__, default=self._usual)
         self._unknown_gaps.clear()  # these rows are read again
-        sightings = defaultdict[str, list[Sighting]](list)
+        evidence = defaultdict[str, list[LabelEvidence]](list)
         for state, match, texts in rows:
-            if not match.unweighed and len(sightings[state]) < _SIGHTINGS:
-                sightings[state] += self._sightings(match, texts)
-        self._find_hidden(sightings, count_channels(header.names))
+            if not match.unknown_mass_mods and len(evidence[state]) < _ENOUGH_EVIDENCE:
+                evidence[state] += self._evidence_of(match, texts)
+        self._find_hidden(evidence, count_channels(header.names))
 
-    def _sightings(self, match: Match, texts: dict[str, str]) -> list[Sighting]:
-        if self.precursors_of and (precursors := self.precursors_of(match.scan or 0)):
-            return [precursor_sighting(match, precursors)]
+    def _evidence_of(self, match: Match, texts: dict[str, str]) -> list[LabelEvidence]:
+        precursors = self.precursors_of(match.scan or 0) if self.precursors_of else []
+        if precursors:
+            return [precursor_evidence(match, precursors)]
         try:
-            return list(fragment_sightings(match, texts.get("matches", ""), texts.get("masses", "")))
+            return list(fragment_evidence(match, texts.get("matches", ""), texts.get("masses", "")))
         except ValueError:  # nothing else depends on these columns
             return []
 
-    def _find_hidden(self, sightings: dict[str, list[Sighting]], channels: int) -> None:
+    def _find_hidden(self, evidence: dict[str, list[LabelEvidence]], channels: int) -> None:
+        """Choose the hidden label of each labelling state, or warn that it is uncertain."""
         is_in_masses = bool(self._inferred - {UNLABELLED})
         by_channels = BY_CHANNELS.get(channels)
-        for state, own in sorted(sightings.items()):
-            label = seen_label(own, by_channels)
+        for state, ions in sorted(evidence.items()):
+            label = seen_label(ions, by_channels)
             if label:
                 self._hidden[state] = label
             elif is_in_masses:
@@ -139,22 +143,24 @@ class MaxQuantReader(TableReader):
                 )
                 self.findings.append(warning("uncertain-label", message, _GIVE_SPECTRA))
 
-    def _completed(self, row: dict[str, Any], sequence: str, mods: Mods, is_weighed: bool) -> tuple[Mods, float]:
+    def _completed(self, row: dict[str, Any], sequence: str, mods: Mods, are_masses_known: bool) -> tuple[Mods, float]:
         """The fixed modifications with the label, and the calculated mass with both."""
         mass = row.get("Mass", math.nan)
         by_mz = (row.get("m/z", math.nan) - PROTON) * row["Charge"]
         mass = by_mz if math.isnan(mass) else mass
-        on_cysteine, label = (is_weighed and explaining(sequence, mods, mass)) or self._usual
+        on_cysteine, label = (are_masses_known and explaining(sequence, mods, mass)) or self._usual
         fixed = fixed_on(sequence, mods, on_cysteine, label)
-        if math.isnan(mass) and is_weighed:
+        if math.isnan(mass) and are_masses_known:
             mass = neutral_mass(sequence, summed(mods, fixed))
         if label is UNLABELLED:
             label = self._hidden.get(row.get("state", ""), UNLABELLED)
-            if by_mz - mass > _LEAST_LABEL:  # `Mass` is the light peptide's, and `m/z` that of the labelled one
+            if by_mz - mass > _MIN_LABEL_MASS:  # `Mass` is the light peptide's, and `m/z` that of the labelled one
                 taken = mods | fixed
                 found = explaining(sequence, taken, neutral_mass(sequence, taken) + by_mz - mass)
-                label = found[1] if found else label
-                self._unknown_gaps += [] if found else [by_mz - mass]
+                if found:
+                    label = found[1]
+                else:
+                    self._unknown_gaps.append(by_mz - mass)
             if label is not UNLABELLED:
                 added = label.on(sequence, mods)
                 fixed = fixed | added
@@ -163,12 +169,12 @@ class MaxQuantReader(TableReader):
         return fixed, mass
 
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
-        sequence, mods, unweighed = peptide_of(row["Modified sequence"])
-        fixed, mass = self._completed(row, sequence, mods, not unweighed)
+        sequence, mods, unknown_mass_mods = peptide_of(row["Modified sequence"])
+        fixed, mass = self._completed(row, sequence, mods, not unknown_mass_mods)
         scan = int(row["Scan number"])
         charge = int(row["Charge"])
         is_decoy = self.is_decoy(row)
-        # A second peptide has a precursor of its own, so it does not compete with the first.
+        # A second peptide has a precursor of its ions, so it does not compete with the first.
         is_second = "SECPEP" in row.get("type", "")
         # Some versions count a label into the first error, and some write no error at all into the second.
         errors = (row[name] for name, limit in _ERROR_LIMITS if abs(row.get(name, math.nan)) * mass < limit * 1e6)
@@ -186,7 +192,7 @@ class MaxQuantReader(TableReader):
             sequence=sequence,
             mods=mods,
             fixed_mods=fixed,
-            unweighed=unweighed,
+            unknown_mass_mods=unknown_mass_mods,
             proteins=proteins,
             is_decoy=is_decoy,
             scores=scores | {"SecondPeptide": float(is_second)},

@@ -44,7 +44,7 @@ _FLANKS_OF_PROTEIN = re.compile(r"\(pre=(.),post=(.)\)")
 
 
 class MsgfReader(TableReader):
-    """The TSV spells every modification as a mass. The synopsis has symbols for the variable ones, and `MH`."""
+    """A reader of both tables. The TSV has every modification as a mass; the synopsis has symbols, and `MH`."""
 
     kind = "MS-GF+ table"
     engine = "MS-GF+"
@@ -55,23 +55,26 @@ class MsgfReader(TableReader):
     numeric_roles = ("ScanTime", "Precursor", "Charge", "MH", "Rank", *_SCORES)
 
     def is_score(self, name: str) -> bool:
-        """The other columns repeat these, count rows, or were computed from the labels."""
+        """Never: the columns without a role repeat the scores, count rows, or were computed from the labels."""
         return False
 
-    def study_top(self, header: Header) -> None:
+    def learn_from_first_rows(self, header: Header) -> None:
         at = header.columns
         self.declared_scores = _SCORES.keys() & at.keys()
         self.report.calculates_masses = "MH" in at
         self.report.lists_fixed_mods = "MH" not in at
         bonds = []
         for row in header.sample:
-            if len(row) >= len(header.names) and (residues := re.sub("^.\\.|\\..$|[^A-Z]", "", row[at["Peptide"]])):
+            if len(row) < len(header.names):
+                continue
+            residues = re.sub(r"^.\.|\..$|[^A-Z]", "", row[at["Peptide"]])
+            if residues:
                 before, after = _flanks(row[at["Peptide"]], row[at["proteins"]])
                 bonds += [bond for bond in ((before, residues[0]), (residues[-1], after)) if "-" not in bond]
         self.enzyme = Enzyme.cutting(bonds)
 
     def spectra(self) -> Iterator[list[Match]]:
-        """A match may have a row for each of its proteins, and its flanks may differ between them."""
+        """Each match once. It may have a row for each of its proteins, and its flanks may differ between them."""
         rows = (matches[0] for matches in super().spectra())
         for _, repeats in groupby(rows, key=lambda match: (match.psm_id, match.scores.get("MS-GF:SpecEValue"))):
             matches = list(repeats)
@@ -85,7 +88,7 @@ class MsgfReader(TableReader):
 
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
         peptide = row["Peptide"][2:-2] if _FLANKED.fullmatch(row["Peptide"]) else row["Peptide"]
-        sequence, mods, unweighed = peptide_of(peptide)
+        sequence, mods, unknown_mass_mods = peptide_of(peptide)
         before, after = _flanks(row["Peptide"], row["proteins"])
         # The scan is -1 where the spectrum file has no scan numbers.
         names = [row["Scan"], row.get("SpecID", ""), row.get("Title", "")]
@@ -108,7 +111,7 @@ class MsgfReader(TableReader):
             retention_time=row.get("ScanTime", math.nan),
             sequence=sequence,
             mods=mods,
-            unweighed=unweighed,
+            unknown_mass_mods=unknown_mass_mods,
             before=before,
             after=after,
             proteins=[field for field in row["proteins"].split(FIELD_END) if field],

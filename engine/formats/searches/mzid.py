@@ -17,7 +17,7 @@ from percogrid.engine.formats.searches.msgf import msgf_features
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
 from percogrid.engine.formats.text.xml import OfflineVocabulary, as_record, elements, listed, xml_stream
 from percogrid.engine.naming.modifications import label_mass, standard_labels
-from percogrid.engine.naming.peptides import Unweighed
+from percogrid.engine.naming.peptides import UnknownMassMods
 from percogrid.engine.naming.spectra import parse_spectrum_id
 
 _NOT_SCORES = {
@@ -30,7 +30,7 @@ _NOT_SCORES = {
 }
 _TIMES = ("scan start time", "retention time", "retention time(s)")
 _UNITS = {"second": "seconds", "minute": "minutes"}
-_SAME_MASS = 0.01
+_SAME_MASS = 0.01  # Da
 _MOD_ATTRIBUTES = ("location", "residues", "monoisotopicMassDelta", "avgMassDelta")
 _OPTIONS = {"use_index": False, "retrieve_refs": False, "huge_tree": True}
 _RESULT = "SpectrumIdentificationResult"
@@ -47,6 +47,13 @@ _WITHOUT_IONS = {
 }
 
 
+class _Peptide(NamedTuple):
+    sequence: str
+    variable: Mods
+    fixed: Mods
+    unknown_mass_mods: UnknownMassMods
+
+
 class _Evidence(NamedTuple):
     protein: str
     before: str
@@ -56,11 +63,13 @@ class _Evidence(NamedTuple):
 
 
 def _evidence(given: dict[str, Any], accessions: dict[str, str]) -> _Evidence:
-    """Comet 2020 spells these attributes in another letter case, and names no peptide here."""
-    own = {name.lower(): value for name, value in given.items()}
-    protein = accessions[own["dbsequence_ref"]]
-    is_decoy = str(own.get("isdecoy")).lower() in ("true", "1")
-    return _Evidence(protein, own.get("pre", "-"), own.get("post", "-"), is_decoy, own.get("peptide_ref", ""))
+    """One PeptideEvidence. Comet 2020 spells its attributes in another letter case, and names no peptide there."""
+    attributes = {name.lower(): value for name, value in given.items()}
+    protein = accessions[attributes["dbsequence_ref"]]
+    is_decoy = str(attributes.get("isdecoy")).lower() in ("true", "1")
+    return _Evidence(
+        protein, attributes.get("pre", "-"), attributes.get("post", "-"), is_decoy, attributes.get("peptide_ref", "")
+    )
 
 
 class MzidReader(MatchReader):
@@ -98,7 +107,7 @@ class MzidReader(MatchReader):
             self.report.dropped["no protein, and so no label"] += unplaced
 
     def _results(self) -> Iterator[dict[str, Any]]:
-        """Those of the search that is to be read. A list of results names its engine by way of its protocol."""
+        """The results of the search that is to be read. A list of results names its engine by way of its protocol."""
         from pyteomics.mzid import MzIdentML
 
         engines: dict[str, str] = {}
@@ -123,7 +132,7 @@ class MzidReader(MatchReader):
                     yield as_record(reader, element)
 
     def _evidence_of(self, item: dict[str, Any]) -> list[_Evidence]:
-        """From version 1.2 on, an item may name only its peptide."""
+        """The proteins of an item. From version 1.2 on, it may name only its peptide."""
         links = listed(item.get("PeptideEvidenceRef"))
         if links:
             return [self._evidence[link["peptideEvidence_ref"]] for link in links]
@@ -145,7 +154,10 @@ class MzidReader(MatchReader):
         self._fixed_ends = [str(mod.get("SpecificityRules", "")) for mod in fixed]
 
     def _unlisted_fixed(self, sequence: str) -> Mods:
-        """Comet does not list fixed modifications on each peptide. One of a protein's end cannot be told here."""
+        """The fixed modifications that the protocol implies, since Comet does not list them on each peptide.
+
+        One of a protein's end cannot be told here.
+        """
         fixed: Mods = {}
         for (mass, on), end in zip(self._fixed, self._fixed_ends, strict=True):
             if not end:
@@ -154,30 +166,34 @@ class MzidReader(MatchReader):
                 fixed[0 if "N-term" in end else len(sequence) + 1] = mass
         return fixed
 
-    def _peptide(self, peptide: dict[str, Any]) -> tuple[str, Mods, Mods, Unweighed]:
+    def _peptide(self, peptide: dict[str, Any]) -> _Peptide:
         residues = list(peptide["PeptideSequence"])
         for change in listed(peptide.get("SubstitutionModification")):
             residues[int(change["location"]) - 1] = change["replacementResidue"]
         sites = f".{''.join(residues)}."
         fixed = Mods()
         variable = Mods()
-        unweighed = list[tuple[int, str]]()
+        unknown_mass_mods = list[tuple[int, str]]()
         for mod in listed(peptide.get("Modification")):
             at = int(mod.get("location", UNPLACED))
             mass = float(mod.get("monoisotopicMassDelta", mod.get("avgMassDelta", 0)))
             if not mass and "monoisotopicMassDelta" not in mod:
                 for label in standard_labels(_name_of(mod), sites[at]):
                     mass += label_mass(label)
-                    unweighed += [] if label_mass(label) else [(at, label)]
+                    if not label_mass(label):
+                        unknown_mass_mods.append((at, label))
             if at != UNPLACED and any(abs(mass - known) < _SAME_MASS and sites[at] in on for known, on in self._fixed):
                 fixed[at] = mass
             else:
                 variable[at] = variable.get(at, 0) + mass
-        return sites[1:-1], variable, fixed, tuple(unweighed)
+        return _Peptide(sites[1:-1], variable, fixed, tuple(unknown_mass_mods))
 
     def _add_unlisted_fixed(self) -> None:
-        """An engine that lists a fixed modification leaves it out only where a variable one has replaced it."""
-        listed_masses = {round(mass, 2) for _, _, fixed, _ in self._peptides.values() for mass in fixed.values()}
+        """Add the fixed modifications that the peptides do not list.
+
+        An engine that does list one leaves it out only where a variable one has replaced it.
+        """
+        listed_masses = {round(mass, 2) for peptide in self._peptides.values() for mass in peptide.fixed.values()}
         for sequence, variable, fixed, _ in self._peptides.values():
             for at, mass in self._unlisted_fixed(sequence).items():
                 if not (at in variable and round(mass, 2) in listed_masses):
@@ -186,7 +202,7 @@ class MzidReader(MatchReader):
     def _match(self, result: dict[str, Any], item: dict[str, Any], evidence: list[_Evidence], number: int) -> Match:
         if any("spectrum identification item" in name and "link" in name for name in item):
             raise InputError.at(self.path, CROSS_LINKED)
-        sequence, mods, fixed, unweighed = self._peptides[item.get("peptide_ref") or evidence[0].peptide]
+        sequence, mods, fixed, unknown_mass_mods = self._peptides[item.get("peptide_ref") or evidence[0].peptide]
         scores = {
             name: value for name, value in numbers_in(item).items() if name not in _NOT_SCORES and name not in _TIMES
         }
@@ -212,7 +228,7 @@ class MzidReader(MatchReader):
             sequence=sequence,
             mods=mods,
             fixed_mods=fixed,
-            unweighed=unweighed,
+            unknown_mass_mods=unknown_mass_mods,
             before=evidence[0].before,
             after=evidence[0].after,
             proteins=[entry.protein for entry in evidence],
@@ -223,7 +239,7 @@ class MzidReader(MatchReader):
 
 
 def _name_of(mod: dict[str, Any]) -> str:
-    """pyteomics gives a term without a value as `name`, and one with a value under its own name."""
+    """A modification's name. pyteomics gives a term without a value as `name`, and one with a value as a key."""
     named = [
         mod.get("unknown modification"),
         *listed(mod.get("name")),

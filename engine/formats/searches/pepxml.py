@@ -16,7 +16,7 @@ from percogrid.engine.formats.text.lines import first_bytes
 from percogrid.engine.formats.text.xml import as_record, elements, listed, xml_stream
 from percogrid.engine.naming.spectra import parse_spectrum_id
 
-_SAME_MASS = 0.02
+_SAME_MASS = 0.02  # Da
 
 
 class PepXmlReader(MatchReader):
@@ -70,6 +70,7 @@ class PepXmlReader(MatchReader):
             self._declared.setdefault(site, []).append((float(mod["mass"]), float(mod["massdiff"]), is_fixed))
 
     def _mods(self, sequence: str, given: list[dict[str, Any]]) -> tuple[Mods, Mods]:
+        """The variable and the fixed modifications of a peptide."""
         sites = f"n{sequence}c"
         fixed = {}
         for at, site in enumerate(sites):
@@ -121,13 +122,16 @@ class PepXmlReader(MatchReader):
 
 
 def _mass_offsets(parameters: dict[str, Any]) -> list[float]:
-    """Comet parts them by spaces, and MSFragger by `/`. Its detailed ones have their sites and ions in brackets."""
+    """The precursor offsets that were searched.
+
+    Comet parts them by spaces, and MSFragger by `/`. Its detailed ones have their sites and ions in brackets.
+    """
     is_detailed = str(parameters.get("use_detailed_offsets")).lower() in ("1", "1.0", "true")
     text = str(parameters.get("mass_offsets_detailed" if is_detailed else "mass_offsets", ""))
     return [float(number) for number in re.findall(r"-?\d+\.?\d*", re.sub(r"\([^)]*\)", "", text))]
 
 
 def _file_of(spectrum: str) -> str:
-    """In a name such as run.scan.scan.charge."""
+    """The spectrum file in a name such as run.scan.scan.charge."""
     found = re.search(r"\.\d+\.\d+\.\d+$", spectrum)
     return spectrum[: found.start()] if found else ""

@@ -51,18 +51,21 @@ _EXPECTED = "Percolator input (PIN), with the columns SpecId, Label, ScanNr, the
 
 _DIRECTION = "DefaultDirection"
 _ENGINES = {  # by a feature that only they write
-    **{"lnexpect": "Comet", "lnnumdsp": "Tide", "refactoredxcorr": "Tide", "log10evalue": "MSFragger"},
-    **{
-        "lnspecevalue": "MS-GF+",
-        "ln(hyperscore)": "Sage",
-        "andromeda": "MaxQuant",
-        "totalmatchingfragmentcount": "MetaMorpheus",
-    },
+    "lnexpect": "Comet",
+    "lnnumdsp": "Tide",
+    "refactoredxcorr": "Tide",
+    "log10evalue": "MSFragger",
+    "lnspecevalue": "MS-GF+",
+    "ln(hyperscore)": "Sage",
+    "andromeda": "MaxQuant",
+    "totalmatchingfragmentcount": "MetaMorpheus",
 }
 _SIMULATED = {"MatchedIntensity", "AbsPpm", "IonFraction"}  # features of `percogrid simulate`
 
 
 class PinReader:
+    """A `Reader` of PIN files, which finds their columns by name."""
+
     labels: Labels = "given"
     is_quick = True
     roles: Roles = _ROLES
@@ -100,6 +103,7 @@ class PinReader:
                 yield self._block(rows)
 
     def _find_features(self) -> list[int]:
+        """The positions of the feature columns, in the order of their names."""
         header = self._header
         known = {name for names in self.roles.values() for name in names}
         others = [at for at, name in enumerate(header.names) if name and plain_name(name) not in known]
@@ -109,7 +113,8 @@ class PinReader:
         # Oktoberfest has a feature called RT. Percolator too takes a time only from before the features.
         time = header.columns.get("RetentionTime", -1)
         is_feature = time >= 0 and (self._settings.as_given or plain_name(header.names[time]) == "rt")
-        candidates += [time] if is_feature and min(candidates, default=time) < time < last else []
+        if is_feature and min(candidates, default=time) < time < last:
+            candidates.append(time)
         if len(candidates) > MAX_FEATURES:
             cause = f"{len(candidates):,} feature columns are more than the limit of {MAX_FEATURES:,}"
             raise InputError.at(header.path, cause, header.line)
@@ -130,6 +135,7 @@ class PinReader:
         return sorted(features, key=lambda at: header.names[at].casefold())
 
     def _read_direction(self, line: int, fields: list[str]) -> None:
+        """Take the starting weights from a DefaultDirection row."""
         for at, name in zip(self._feature_columns, self.features, strict=True):
             text = fields[at] if at < len(fields) else ""
             try:
@@ -178,7 +184,7 @@ class PinReader:
         return PsmBlock(pa.table(self.completed(columns, rows)).cast(PSM_SCHEMA, safe=False), features)
 
     def completed(self, columns: dict[str, Any], rows: Rows) -> dict[str, Any]:
-        """With what an engine's own layout says beyond a PIN's."""
+        """The columns, with what an engine's layout says beyond a PIN's."""
         return columns
 
     def _decoy_flags(self, rows: Rows) -> Flags:

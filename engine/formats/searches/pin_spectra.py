@@ -19,6 +19,8 @@ _NUMBER_LIKE = r"^[-+−]?[\d.,' \x{a0}\x{202f}]*([eE][-+]?\d+)?$"
 
 
 class NamedSpectra(NamedTuple):
+    """The spectrum of each row of a block."""
+
     ids: pa.Array
     scans: pa.Array
     keys: Hashes
@@ -26,7 +28,10 @@ class NamedSpectra(NamedTuple):
 
 
 class SpectrumColumns:
-    """The form of the ids is told from the top of the file, so that it does not depend on the size of blocks."""
+    """The reader of a PIN's ScanNr and SpecId.
+
+    The form of the ids is told from the top of the file, so that it does not depend on the size of blocks.
+    """
 
     def __init__(self, header: Header, aside: str, as_given: bool) -> None:
         self._has_scans = "ScanNr" in header.columns
@@ -47,7 +52,7 @@ class SpectrumColumns:
         charges = np.zeros(count, np.int16)
         if self._has_native_ids:
             ids = rows["SpecId"]
-            (scans, keys) = parse_spectrum_ids(rows["SpecId"])
+            scans, keys = parse_spectrum_ids(rows["SpecId"])
         elif self._has_scans:
             ids, scans, keys = _scan_column(rows)
         if self._id_form and (needs_charges or not self._has_scans):
@@ -59,7 +64,10 @@ class SpectrumColumns:
 
 
 def _scan_column(rows: Rows) -> tuple[pa.Array, pa.Array, Hashes]:
-    """Numbers as a rule, but Sage passes on a native id or a title in which it finds no `scan=`."""
+    """The ids, scans and keys in ScanNr.
+
+    It holds numbers as a rule, but Sage passes on a native id or a title in which it finds no `scan=`.
+    """
     texts = rows["ScanNr"]
     at = rows.header.columns["ScanNr"]
     try:

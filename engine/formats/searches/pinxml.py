@@ -73,7 +73,9 @@ class PinXmlReader:
             free = mod.find("{*}freeMod")
             name = f"UNIMOD:{unimod.get('accession')}" if unimod is not None else free.get("moniker")
             sites[int(mod.attrib["location"])] += f"[{mod.get('monoisotopicMassDelta', name)}]"
-        sequence, mods, unweighed = parse_with_names("".join(sites[:-1]) + (f"-{sites[-1]}" if sites[-1] else ""))
+        sequence, mods, unknown_mass_mods = parse_with_names(
+            "".join(sites[:-1]) + (f"-{sites[-1]}" if sites[-1] else "")
+        )
         proteins = psm.findall("{*}occurence")
         return Match(
             psm_id=given["id"],
@@ -84,7 +86,7 @@ class PinXmlReader:
             retention_time=float(given.get("observedTime", "nan")),
             sequence=sequence,
             mods=mods,
-            unweighed=unweighed,
+            unknown_mass_mods=unknown_mass_mods,
             before=proteins[0].get("flankN", "-") if proteins else "-",
             after=proteins[0].get("flankC", "-") if proteins else "-",
             proteins=[protein.attrib["proteinId"] for protein in proteins],

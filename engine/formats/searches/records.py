@@ -21,7 +21,7 @@ from percogrid.engine.formats.text.compression import is_parquet
 from percogrid.engine.formats.text.lines import first_bytes, starts_as_xml
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.peptide_columns import parse_peptides
-from percogrid.engine.naming.peptides import Unweighed, spell
+from percogrid.engine.naming.peptides import UnknownMassMods, spell
 from percogrid.engine.naming.protein_names import FieldKind
 
 MAX_FEATURES = 2000
@@ -80,7 +80,7 @@ class Match:
     scores: dict[str, float]
     mods: Mods = field(default_factory=dict)  # variable ones
     fixed_mods: Mods = field(default_factory=dict)
-    unweighed: Unweighed = ()  # their sites are among `mods` too
+    unknown_mass_mods: UnknownMassMods = ()  # their sites are among `mods` too
     before: str = "-"
     after: str = "-"
     rank: int = 1
@@ -135,39 +135,50 @@ class Reader(Protocol):
 
     @property
     def labels(self) -> Labels:
-        """Final after `blocks`."""
+        """Whether the file says which matches are decoys; final after `blocks`."""
 
     @property
     def features(self) -> list[str]:
-        """Sorted without regard to case, so that column order changes nothing."""
+        """The features' names, sorted without regard to case, so that column order changes nothing."""
 
     def blocks(self, block_bytes: int) -> Iterator[PsmBlock]: ...
 
 
 def build_block(matches: Sequence[Match], names: Sequence[str], features: Mapping[str, Floats]) -> PsmBlock:
     """Matches as a table, with the named features in that order."""
-    spelled = [spell(m.sequence, m.mods, "-", "-", m.fixed_mods, m.unweighed) for m in matches]
-    complete = parse_peptides(pa.array(spelled, pa.string()))
-    ids = pa.array([m.spectrum_id or None for m in matches], pa.string())
-    is_unique = np.array([m.is_scan_unique for m in matches], np.bool_)
+    with_fixed = [
+        spell(match.sequence, match.mods, fixed=match.fixed_mods, unknown_mass_mods=match.unknown_mass_mods)
+        for match in matches
+    ]
+    with_flanks = [
+        spell(
+            match.sequence,
+            match.mods,
+            before=match.before[-1:] or "-",
+            after=match.after[:1] or "-",
+            unknown_mass_mods=match.unknown_mass_mods,
+        )
+        for match in matches
+    ]
+    complete = parse_peptides(pa.array(with_fixed, pa.string()))
+    ids = pa.array([match.spectrum_id or None for match in matches], pa.string())
+    is_unique = np.array([match.is_scan_unique for match in matches], np.bool_)
     columns = {
-        "psm_id": [m.psm_id for m in matches],
-        "spectrum_file": [m.spectrum_file for m in matches],
+        "psm_id": [match.psm_id for match in matches],
+        "spectrum_file": [match.spectrum_file for match in matches],
         "spectrum_id": ids,
-        "scan": [m.scan for m in matches],
+        "scan": [match.scan for match in matches],
         "id_key": np.where(is_unique, np.uint64(0), hash_text(ids.fill_null(""))),
-        "charge": [min(abs(m.charge), MAX_CHARGE) for m in matches],
-        "precursor_mass": [m.measured_mass + PROTON for m in matches],
-        "precursor_mz": [m.precursor_mz for m in matches],
-        "calculated_mass": [m.calculated_mass + PROTON for m in matches],
-        "retention_time": [m.retention_time for m in matches],
-        "peptide": [
-            spell(m.sequence, m.mods, m.before[-1:] or "-", m.after[:1] or "-", None, m.unweighed) for m in matches
-        ],
+        "charge": [min(abs(match.charge), MAX_CHARGE) for match in matches],
+        "precursor_mass": [match.measured_mass + PROTON for match in matches],
+        "precursor_mz": [match.precursor_mz for match in matches],
+        "calculated_mass": [match.calculated_mass + PROTON for match in matches],
+        "retention_time": [match.retention_time for match in matches],
+        "peptide": with_flanks,
         "sequence": complete.sequence,
         "proforma": complete.proforma,
-        "proteins": [list(dict.fromkeys(m.proteins)) for m in matches],
-        "is_decoy": [m.is_decoy for m in matches],
+        "proteins": [list(dict.fromkeys(match.proteins)) for match in matches],
+        "is_decoy": [match.is_decoy for match in matches],
     }
     arrays = [pa.array(columns[field.name], field.type, from_pandas=True) for field in PSM_SCHEMA]
     with np.errstate(over="ignore"):  # beyond single precision counts as infinite

@@ -33,7 +33,7 @@ class SageReader(TableReader):
     ignored = ("psmid", "strippedpeptide", "peptidelen", "missedcleavages", "numproteingroups", "proteingroups")
 
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
-        sequence, mods, unweighed = peptide_of(row["peptide"])
+        sequence, mods, unknown_mass_mods = peptide_of(row["peptide"])
         spectrum_id = str(row["scannr"])
         rank = int(row.get("rank", 1))
         scan, is_unique = parse_spectrum_id(spectrum_id)
@@ -49,7 +49,7 @@ class SageReader(TableReader):
             retention_time=row.get("rt", math.nan),
             sequence=sequence,
             mods=mods,
-            unweighed=unweighed,
+            unknown_mass_mods=unknown_mass_mods,
             proteins=at_semicolons(row.get("proteins", "")),
             is_decoy=self.is_decoy(row),
             rank=rank,

@@ -35,7 +35,7 @@ class SqtReader(MatchReader):
                 yield matches
                 matches = []
                 spectrum = fields
-                float(spectrum[6])
+                float(spectrum[6])  # so that a bad mass is reported at this line, and not at its first match
             elif fields[0] == "H":
                 self._header(" ".join(fields[1:]))
             elif any(fields) and not line.startswith("#"):
@@ -45,22 +45,26 @@ class SqtReader(MatchReader):
         yield matches
 
     def _header(self, text: str) -> None:
-        found = re.match(r"DiffMod\s+\w*(\S)=([-+]?[\d.]+)", text)
-        if found:
-            self._symbols[found[1]] = float(found[2])
-        elif (found := re.match(r"StaticMod\s+([A-Z])=([\d.]+)", text)) and found[1] in RESIDUE_MASSES:
-            added = float(found[2]) - RESIDUE_MASSES[found[1]]
-            self._fixed[found[1]] = 57.021464 if abs(added - _ROUNDED_CARBAMIDOMETHYL) < 0.15 else added
-        elif found := re.match(r"SQTGenerator\s+(.+)", text):
-            self.report.engine = found[1]
-        elif found := re.match(r"Enzyme(?:Name|Spec)\s+(\S+)", text):
-            self.enzyme = Enzyme.named(found[1])
+        """Take the modifications, the engine and the enzyme from an H line."""
+        variable = re.match(r"DiffMod\s+\w*(\S)=([-+]?[\d.]+)", text)
+        fixed = re.match(r"StaticMod\s+([A-Z])=([\d.]+)", text)
+        engine = re.match(r"SQTGenerator\s+(.+)", text)
+        enzyme = re.match(r"Enzyme(?:Name|Spec)\s+(\S+)", text)
+        if variable:
+            self._symbols[variable[1]] = float(variable[2])
+        elif fixed and fixed[1] in RESIDUE_MASSES:
+            added = float(fixed[2]) - RESIDUE_MASSES[fixed[1]]
+            self._fixed[fixed[1]] = 57.021464 if abs(added - _ROUNDED_CARBAMIDOMETHYL) < 0.15 else added
+        elif engine:
+            self.report.engine = engine[1]
+        elif enzyme:
+            self.enzyme = Enzyme.named(enzyme[1])
 
     def _match(self, spectrum: list[str], fields: list[str], position: int) -> Match:
         peptide = fields[9]
         is_flanked = len(peptide) > 4 and peptide[1] == peptide[-2] == "."
         body = peptide[2:-2] if is_flanked else peptide
-        sequence, mods, unweighed = peptide_of(re.sub(r"\[[^\]]*\]|[^A-Z]", self._spelled_out, body))
+        sequence, mods, unknown_mass_mods = peptide_of(re.sub(r"\[[^\]]*\]|[^A-Z]", self._spelled_out, body))
         return Match(
             psm_id=f"{spectrum[1]}_{spectrum[3]}_{position}",
             scan=int(spectrum[1]),
@@ -69,7 +73,7 @@ class SqtReader(MatchReader):
             calculated_mass=float(fields[3]) - PROTON,
             sequence=sequence,
             mods=mods,
-            unweighed=unweighed,
+            unknown_mass_mods=unknown_mass_mods,
             fixed_mods={site: self._fixed[r] for site, r in enumerate(sequence, 1) if r in self._fixed},
             before=peptide[0] if is_flanked else "-",
             after=peptide[-1] if is_flanked else "-",

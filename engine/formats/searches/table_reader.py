@@ -28,7 +28,7 @@ def _holds_numbers(kind: pa.DataType) -> bool:
 
 
 class TableReader(MatchReader):
-    """Columns that have no role, and that hold numbers, are the engine's scores."""
+    """The base of a table's reader. Columns that have no role, and that hold numbers, are the engine's scores."""
 
     has_score_gaps = True
     is_quick = True
@@ -40,10 +40,10 @@ class TableReader(MatchReader):
 
     @abstractmethod
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
-        """`row` has the values by role, where they are not empty."""
+        """The match of one row. `row` has the values by role, where they are not empty."""
 
     def is_decoy(self, row: dict[str, Any]) -> bool:
-        """By the column in the role `label`."""
+        """Whether the column in the role `label` marks a decoy."""
         is_decoy = is_decoy_label(self._label_column, row.get("label", ""))
         if is_decoy is None:
             raise ValueError(f"{row.get('label', '')!r} in the column {self._label_column!r} is not a label")
@@ -62,26 +62,29 @@ class TableReader(MatchReader):
                 raise InputError.at(self.path, cause, self.place.line, role) from error
             yield [match]
 
-    def study_top(self, header: Header) -> None:
+    def learn_from_first_rows(self, header: Header) -> None:
         """Learn what the first rows of a text table tell of all rows."""
 
     def is_score(self, name: str) -> bool:
         return bool(name) and all(plain_name(name) not in names for names in (self.ignored, *self.roles.values()))
 
     def _text_rows(self) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+        """Each row's values by role, and its scores by name."""
         header = find_header(self.path, self.roles, self.required, f"a {self.kind}")
         scores = [at for at, name in enumerate(header.names) if self.is_score(name) and not header.holds_text(at)]
         self._label_column = header.names[header.columns["label"]] if "label" in header.columns else "label"
         self.declared_scores = {header.names[at].lower() for at in scores}
-        self.study_top(header)
+        self.learn_from_first_rows(header)
         numbers = [at for role, at in header.columns.items() if role in self.numeric_roles]
         texts = [at for at in header.columns.values() if at not in numbers]
-        for rows in read_rows(
-            header, Layout(texts, numbers + scores, header.columns["proteins"], optional=self.optional), _BLOCK_BYTES
-        ):
+        layout = Layout(
+            texts=texts, numbers=numbers + scores, run_on=header.columns["proteins"], optional=self.optional
+        )
+        for rows in read_rows(header, layout, _BLOCK_BYTES):
             self.findings += [finding for finding in rows.findings if finding not in self.findings]
             values = {at: column.to_pylist() for at, column in rows.columns.items()}
-            for row, self.place.line in enumerate(rows.lines.tolist()):
+            for row, line in enumerate(rows.lines.tolist()):
+                self.place.line = line
                 by_role = {role: values[at][row] for role, at in header.columns.items()}
                 yield by_role, {header.names[at].lower(): values[at][row] for at in scores}
 

@@ -20,7 +20,7 @@ from percogrid.engine.naming.spectra import parse_spectrum_id
 
 _SCORES = re.compile(r"hyperscore|nextscore|expect|[abcxyz]_score")
 _ACETYL = 42.010565
-_SAME_MASS = 0.02
+_SAME_MASS = 0.02  # Da
 _PARAMETER = re.compile(rb'label="(refine|spectrum, path)">([^<]*)<')
 
 
@@ -59,7 +59,7 @@ class TandemReader(MatchReader):
 
 
 def _parameters(path: Path) -> dict[str, str]:
-    """The search's parameters come after its matches, and pyteomics does not read them."""
+    """The search's parameters, which come after its matches. pyteomics does not read them."""
     found: dict[str, str] = {}
     before = b""
     for chunk in read_utf8(path, 2**20, errors="replace"):
@@ -69,7 +69,7 @@ def _parameters(path: Path) -> dict[str, str]:
 
 
 def _name(protein: dict[str, Any]) -> str:
-    """The label may be cut short, and X!Tandem's own decoys are marked at the end of the description."""
+    """A protein's whole header. The label may be cut short, and X!Tandem marks its decoys at the description's end."""
     return str(protein.get("note") or protein["label"])
 
 

@@ -34,15 +34,15 @@ class TideReader(TableReader):
     kind = "Tide table"
     engine = "Crux"
     labels: Labels = "doubtful"
-    lists_fixed_mods = False
-    protein_fields = "list"  # older versions have no column for the first
+    lists_fixed_mods = False  # older versions have no column for them
+    protein_fields = "list"
     roles = ROLES
     required = REQUIRED
     numeric_roles = ("scan", "charge", "spectrum neutral mass", "peptide mass", "time")
     ignored = ("spectrumprecursorm/z", "originaltargetsequence", "unmodifiedsequence", "decoyindex", "fileidx")
 
     def match(self, row: dict[str, Any], scores: dict[str, float]) -> Match:
-        sequence, mods, unweighed = peptide_of(row["sequence"])
+        sequence, mods, unknown_mass_mods = peptide_of(row["sequence"])
         fixed: Mods = {}
         for site, mass, terminus in re.findall(
             r"(\d+)_S_(-?[\d.]+)(?:_([nc]))?", row.get("modifications", ""), re.IGNORECASE
@@ -65,7 +65,7 @@ class TideReader(TableReader):
             retention_time=row.get("time", math.nan),
             sequence=sequence,
             mods=mods,
-            unweighed=unweighed,
+            unknown_mass_mods=unknown_mass_mods,
             fixed_mods=fixed,
             before=flanks[:1],
             after=flanks[1:2],

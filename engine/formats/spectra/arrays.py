@@ -42,12 +42,12 @@ def _zstd(data: bytes) -> bytes:
 
 
 def _unshuffled(data: bytes, kind: np.dtype[Any]) -> Array:
-    """The first bytes of all values stand together, then the second ones, and so on."""
+    """Undo byte shuffling, in which the first bytes of all values stand together, then the second, and so on."""
     return np.frombuffer(np.frombuffer(data, np.uint8).reshape(kind.itemsize, -1).T.tobytes(), kind)
 
 
 def _from_dictionary(data: bytes, kind: np.dtype[Any]) -> Array:
-    """The distinct values and then an index for each value, in as few bytes as hold their number."""
+    """Decode a dictionary: the distinct values, then an index for each value in as few bytes as will do."""
     start, count = np.frombuffer(data[:_HEADER], "<u8").tolist() if data else (0, 0)
     if not count:
         return np.zeros(0, kind)

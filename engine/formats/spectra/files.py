@@ -37,6 +37,8 @@ _OF_LIGHT = frozenset(
 
 @dataclass(frozen=True, kw_only=True)
 class Spectrum:
+    """One spectrum, with its peaks and its precursor."""
+
     mz: Floats
     intensities: Floats
     level: int = 2  # 0 for a record that is no mass spectrum, and only keeps the positions of the others
@@ -49,7 +51,7 @@ class Spectrum:
 
 
 def read_spectra(path: Path) -> Iterator[Spectrum]:
-    """The format is told from the content."""
+    """The spectra of a file, in its order. The format is told from the content."""
     place = FaultLocator(path, "spectrum file")
     with place.faults():
         if starts_as_xml(path):
@@ -162,13 +164,14 @@ def _mgf(place: FaultLocator) -> Iterator[Spectrum]:
 
     for item in _text_spectra(MGF, place):
         given = item["params"]
+        charges = given.get("charge") or []
         yield Spectrum(
             mz=item["m/z array"],
             intensities=item["intensity array"] if len(item["intensity array"]) else np.ones(len(item["m/z array"])),
             id=str(given.get("title", "")).strip(),
             scan=scan_number(given.get("scans", "")) or scan_number(given.get("title", "")),
             time=given["rtinseconds"] if isinstance(given.get("rtinseconds"), float) else math.nan,
-            charge=abs(int(charges[0])) if len(charges := given.get("charge") or []) == 1 else 0,
+            charge=abs(int(charges[0])) if len(charges) == 1 else 0,
             precursor_mz=float(given.get("pepmass", [math.nan])[0]),
         )
 

@@ -15,17 +15,17 @@ _CUT_OFF = "its Numpress data is cut off"
 
 
 def decode_slof(data: bytes) -> Floats:
-    """Short logged floats: two bytes for the scaled logarithm of each value."""
+    """Decode short logged floats: two bytes for the scaled logarithm of each value."""
     return np.asarray(np.expm1(np.frombuffer(data, "<u2", offset=8) / _scale(data)))
 
 
 def decode_pic(data: bytes) -> Floats:
-    """Positive integers."""
+    """Decode positive integers."""
     return _integers(data).astype(np.uint32).astype(np.float64)
 
 
 def decode_linear(data: bytes) -> Floats:
-    """Two scaled values, and then how far each lies from the line through the two before it."""
+    """Decode linear prediction: two scaled values, then how far each lies from the line through the last two."""
     first = np.frombuffer(data[8:16], "<u4").astype(np.int64)
     steps = np.cumsum(np.concatenate([np.diff(first), _integers(data[16:])]))
     return np.asarray(np.cumsum(np.concatenate([first[:1], steps])) / _scale(data))
@@ -38,7 +38,10 @@ def _scale(data: bytes) -> float:
 
 
 def _integers(data: bytes) -> Ints:
-    """Each is a half-byte that counts its leading half-bytes of 0, or 8 plus those of 15, and then the others."""
+    """Unpack integers.
+
+    Each is a half-byte that counts its leading half-bytes of 0 (or 8 plus those of 15), then the rest.
+    """
     packed = np.frombuffer(data, np.uint8)
     halves = np.stack([packed >> 4, packed & 15], axis=1).ravel().astype(np.int64)
     counts = 8 - np.where(halves <= 8, halves, halves - 8)

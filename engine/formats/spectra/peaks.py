@@ -9,7 +9,7 @@ import numpy as np
 from percogrid.engine.arrays import Floats, Ints, bounds_of, group_starts, owners_of, ranges
 
 PEAKS_PER_WINDOW = 20
-WINDOW = 100
+WINDOW = 100  # m/z
 _HIGHEST_MZ = 2.0**16
 
 
@@ -56,5 +56,5 @@ class PeakFinder:
         above = np.searchsorted(self._keys, keys)
         at = above - (keys - self._keys[above - 1] <= self._keys[above] - keys)
         # From the peak itself, since a key is rounded more the later its spectrum stands.
-        is_own = self._keys[at] // (4 * _HIGHEST_MZ) == spectra
-        return at - 1, np.where(is_own, self._mz[at] - mz, np.inf)
+        is_in_spectrum = self._keys[at] // (4 * _HIGHEST_MZ) == spectra
+        return at - 1, np.where(is_in_spectrum, self._mz[at] - mz, np.inf)

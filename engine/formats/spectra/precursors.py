@@ -14,7 +14,7 @@ from percogrid.engine.formats.text.lines import first_bytes, starts_as_xml
 
 SpectraFormat = Literal["mzml", "mgf", "ms2"]
 
-_SAME_MASS = 0.05
+_SAME_MASS = 0.05  # Da, once isotope errors are taken off
 MAX_MASS_GAP = 4.5  # Da; engines correct the isotope that was picked
 
 
@@ -29,6 +29,8 @@ class Sought(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Precursor:
+    """One fragment spectrum, without its peaks."""
+
     id: str  # by which the PSI formats refer to its spectrum
     title: str | None
     position: int
@@ -38,28 +40,42 @@ class Precursor:
     seconds: float
 
     def charge_for(self, sought: Sought) -> int:
-        """The match's own, else the one that its mass implies, else the file's; 0 if there is none."""
+        """The match's charge, else the one that its mass implies, else the file's; 0 if there is none."""
         return sought.charge or (round(sought.mass / max(self.mz - PROTON, 1)) if sought.mass else self.charge)
 
     def gap(self, sought: Sought) -> float:
-        """NaN if either mass is unknown."""
+        """The precursor's neutral mass less the match's. NaN if either is unknown."""
         return (self.mz - PROTON) * self.charge_for(sought) - (sought.mass or float("nan"))
 
 
 def spectra_format(path: Path) -> SpectraFormat:
-    return "mzml" if starts_as_xml(path) else "mgf" if b"BEGIN IONS" in first_bytes(path).upper() else "ms2"
+    if starts_as_xml(path):
+        return "mzml"
+    return "mgf" if b"BEGIN IONS" in first_bytes(path).upper() else "ms2"
 
 
 class Precursors:
+    """The precursors of one spectrum file."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.format = spectra_format(path)
         self.spectra: list[Precursor] = []
-        for at, one in enumerate(read_spectra(path)):
-            if one.level > 1 and one.precursor_mz > 0:
-                name = {"mzml": one.id, "mgf": f"index={at}", "ms2": f"scan={one.scan}"}[self.format]
-                title = one.id if self.format == "mgf" and one.id else None
-                self.spectra.append(Precursor(name, title, at, one.scan, one.precursor_mz, one.charge, one.time))
+        for at, spectrum in enumerate(read_spectra(path)):
+            if spectrum.level > 1 and spectrum.precursor_mz > 0:
+                name = {"mzml": spectrum.id, "mgf": f"index={at}", "ms2": f"scan={spectrum.scan}"}[self.format]
+                title = spectrum.id if self.format == "mgf" and spectrum.id else None
+                self.spectra.append(
+                    Precursor(
+                        id=name,
+                        title=title,
+                        position=at,
+                        scan=spectrum.scan,
+                        mz=spectrum.precursor_mz,
+                        charge=spectrum.charge,
+                        seconds=spectrum.time,
+                    )
+                )
 
     def find(self, matches: Sequence[Sought]) -> list[Precursor | None]:
         """Each match's spectrum, if its precursor agrees.
@@ -67,25 +83,30 @@ class Precursors:
         Engines name a spectrum by its id, its scan, or its position from 1 or 0. One way must serve the whole
         file, for among several a neighbour of the same mass would often fit too.
         """
-        by_name = _unique([(one.id, one) for one in self.spectra] + [(one.title, one) for one in self.spectra])
-        by_position = {one.position: one for one in self.spectra}
+        by_name = _unique(
+            [(spectrum.id, spectrum) for spectrum in self.spectra]
+            + [(spectrum.title, spectrum) for spectrum in self.spectra]
+        )
+        by_position = {spectrum.position: spectrum for spectrum in self.spectra}
         numberings: list[Mapping[Any, Precursor | None]] = [
-            _unique([(one.scan, one) for one in self.spectra]),
-            {at + 1: one for at, one in by_position.items()},
+            _unique([(spectrum.scan, spectrum) for spectrum in self.spectra]),
+            {at + 1: spectrum for at, spectrum in by_position.items()},
             by_position,
         ]
         ways = [[by_name.get(match.id) for match in matches]]
-        ways += [[None if match.scan is None else own.get(match.scan) for match in matches] for own in numberings]
+        ways += [
+            [None if match.scan is None else numbering.get(match.scan) for match in matches] for numbering in numberings
+        ]
 
         def merit(way: list[Precursor | None]) -> tuple[int, int]:
-            gaps = [abs(one.gap(match)) for one, match in zip(way, matches, strict=True) if one]
+            gaps = [abs(spectrum.gap(match)) for spectrum, match in zip(way, matches, strict=True) if spectrum]
             near = [gap for gap in gaps if gap < MAX_MASS_GAP]
             return len(near) + sum(abs(gap - round(gap) * ISOTOPE) < _SAME_MASS for gap in near), len(gaps)
 
         best = max(ways, key=merit)
         found = [
-            one if one and abs(one.gap(match)) < MAX_MASS_GAP else None
-            for one, match in zip(best, matches, strict=True)
+            spectrum if spectrum and abs(spectrum.gap(match)) < MAX_MASS_GAP else None
+            for spectrum, match in zip(best, matches, strict=True)
         ]
         count = sum(map(bool, found))
         if 2 * count < len(matches):
@@ -95,8 +116,8 @@ class Precursors:
 
 
 def _unique(pairs: list[tuple[object, Precursor]]) -> Mapping[Any, Precursor | None]:
-    """A key that several spectra have tells none."""
+    """The spectra by key, with None for a key that several have."""
     found: dict[object, Precursor | None] = {}
-    for key, one in pairs:
-        found[key] = one if key is not None and found.get(key, one) is one else None
+    for key, spectrum in pairs:
+        found[key] = spectrum if key is not None and found.get(key, spectrum) is spectrum else None
     return found

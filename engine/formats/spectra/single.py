@@ -20,8 +20,8 @@ from percogrid.engine.formats.spectra.precursors import MAX_MASS_GAP, Sought, sp
 from percogrid.engine.formats.text.encoding import read_utf8
 from percogrid.engine.formats.text.faults import FaultLocator
 
-_CHUNK = 2**22
-_NAMES_WITHIN = 2000  # bytes
+_CHUNK_BYTES = 2**22
+_NAMES_WITHIN = 2000  # bytes from a record's start, in which its id and scan stand
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,16 @@ _LAYOUTS = {
 
 
 def find_spectrum(path: Path, sought: Sought) -> Spectrum | None:
-    """By its id, its scan, or its position from 1 or 0. As in rescoring, the precursor's mass settles which."""
+    """A match's spectrum, by its id, its scan, or its position from 1 or 0.
+
+    As in rescoring, the precursor's mass settles which.
+    """
     positions, spectra = _candidates(path, sought)
-    fragments = [(at, one) for at, one in zip(positions, spectra, strict=False) if one.level > 1]
+    fragments = [(at, spectrum) for at, spectrum in zip(positions, spectra, strict=False) if spectrum.level > 1]
     proposals = [
-        *(one for _, one in fragments if sought.id and one.id == sought.id),
-        *(one for _, one in fragments if sought.scan is not None and one.scan == sought.scan),
-        *(one for first in (1, 0) for at, one in fragments if at + first == sought.scan),
+        *(spectrum for _, spectrum in fragments if sought.id and spectrum.id == sought.id),
+        *(spectrum for _, spectrum in fragments if sought.scan is not None and spectrum.scan == sought.scan),
+        *(spectrum for first in (1, 0) for at, spectrum in fragments if at + first == sought.scan),
     ]
 
     def gap(spectrum: Spectrum) -> float:
@@ -53,10 +56,11 @@ def find_spectrum(path: Path, sought: Sought) -> Spectrum | None:
         per_charge = max(spectrum.precursor_mz - PROTON, 1)
         return round(abs(round(sought.mass / per_charge) * per_charge + PROTON - sought.mass), 1)
 
-    return min((one for one in proposals if gap(one) < MAX_MASS_GAP), key=gap, default=None)
+    return min((spectrum for spectrum in proposals if gap(spectrum) < MAX_MASS_GAP), key=gap, default=None)
 
 
 def _candidates(path: Path, sought: Sought) -> tuple[list[int], list[Spectrum]]:
+    """The positions and the spectra of the records that may be meant."""
     format = spectra_format(path)
     marks = [re.escape(form.encode()) for form in (sought.id, html.escape(sought.id))] if sought.id else []
     marks += [rb"(?<!\d)0*%d(?!\d)" % sought.scan] if sought.scan is not None else []
@@ -86,7 +90,7 @@ def _candidates(path: Path, sought: Sought) -> tuple[list[int], list[Spectrum]]:
 def _records(path: Path, start: re.Pattern[bytes]) -> Iterator[bytes]:
     """What stands before the first record, and then each of them."""
     rest = b""
-    for chunk in chain([b"\n\n"], read_utf8(path, _CHUNK, errors="replace")):
+    for chunk in chain([b"\n\n"], read_utf8(path, _CHUNK_BYTES, errors="replace")):
         data = rest + chunk
         begins = 0
         for found in start.finditer(data, max(len(rest) - 16, 1)):

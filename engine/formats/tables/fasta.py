@@ -45,14 +45,17 @@ class Protein:
 
 
 def cleavage_sites(enzyme: EnzymeName) -> re.Pattern[str]:
-    """Matches between the residues where the enzyme cuts."""
+    """A pattern that matches between the residues where the enzyme cuts."""
     from pyteomics.parser import psims_rules
 
     return re.compile("(?=K)" if enzyme == "lys-n" else psims_rules[_PSI_NAMES[enzyme]])
 
 
 def read_fasta(path: Path, findings: list[Finding]) -> Iterator[Protein]:
-    """Sequences come in upper case, without spaces, digits, gaps and stops. Of one accession, the first is kept."""
+    """The proteins of a FASTA file. Of one accession, the first is kept.
+
+    Sequences come in upper case, without spaces, digits, gaps and stops.
+    """
     seen: set[str] = set()
     repeats = 0
     for protein in _entries(path):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 
+from percogrid.engine.confinement import open_input
 from percogrid.engine.formats.text.compression import is_parquet
 from percogrid.engine.formats.text.header import SEPARATORS
 from percogrid.engine.formats.text.lines import first_lines
@@ -16,9 +17,11 @@ _LINES_OF_A_ROW = 100  # a quoted cell may hold line breaks
 
 
 def verdict_in(path: Path) -> str:
-    """Its label, from a Parquet file's metadata or the first row of a text table. Empty if there is none."""
+    """The verdict's label, from a Parquet file's metadata or a text table's first row. Empty if there is none."""
     if is_parquet(path):
-        verdict: bytes = (pq.read_schema(path).metadata or {}).get(VERDICT_COLUMN.encode(), b"")
+        with open_input(path) as handle:
+            metadata = pq.read_schema(handle).metadata or {}
+        verdict: bytes = metadata.get(VERDICT_COLUMN.encode(), b"")
         return verdict.decode().partition(":")[0]
     lines = list(first_lines(path, _LINES_OF_A_ROW))
     if len(lines) < 2 or VERDICT_COLUMN not in lines[0]:

@@ -26,7 +26,8 @@ def best_hits(reader: MatchReader) -> Iterator[dict[str, Any]]:
     """Each spectrum's hit with the least PEP, as a row of a scored table. Raises NoPeps if the first has none."""
     with reader.place.faults():
         for number, matches in enumerate(filter(None, reader.spectra())):
-            peps = [(pep, match) for match in matches if (pep := _pep(match.scores)) is not None]
+            given = [(_pep(match.scores), match) for match in matches]
+            peps = [(pep, match) for pep, match in given if pep is not None]
             if not peps and not number:
                 raise NoPeps
             if not peps or not all(0 <= pep <= 1 for pep, _ in peps):
@@ -34,7 +35,9 @@ def best_hits(reader: MatchReader) -> Iterator[dict[str, Any]]:
                 raise InputError.at(reader.path, cause, reader.place.line)
             pep, best = min(peps, key=lambda pair: pair[0])
             yield {
-                "peptide": spell(best.sequence, best.mods, "-", "-", best.fixed_mods, best.unweighed),
+                "peptide": spell(
+                    best.sequence, best.mods, fixed=best.fixed_mods, unknown_mass_mods=best.unknown_mass_mods
+                ),
                 "proteins": list(dict.fromkeys(map(accession, best.proteins))),
                 "pep": pep,
                 "score": _value(best.scores, _SCORE),

@@ -23,6 +23,8 @@ _LEADING = {
 
 @dataclass(frozen=True)
 class PlainPin:
+    """The layout of one PIN file."""
+
     path: Path
     names: list[str]  # a feature whose name is taken has its column's number added
     leading: list[str]  # as `_LEADING` spells them
@@ -31,7 +33,7 @@ class PlainPin:
 
     @classmethod
     def at(cls, path: Path) -> PlainPin | None:
-        """None for anything that Percolator would not read as tab-separated input."""
+        """The layout of a file, or None for anything that Percolator would not read as tab-separated input."""
         if not path.is_file() or is_parquet(path):
             return None
         lines = [line.rstrip() for line in first_bytes(path).decode(errors="replace").split("\n") if line.strip()]
@@ -52,9 +54,9 @@ class PlainPin:
         if not is_whole:
             return None
         is_repeat = [start <= at < peptide_at and name in lower[start:at] for at, name in enumerate(lower)]
-        own = [f"{name}_{at + 1}" if is_repeat[at] else name for at, name in enumerate(names)]
+        distinct_names = [f"{name}_{at + 1}" if is_repeat[at] else name for at, name in enumerate(names)]
         is_usual = lower[0] in ("specid", "psmid", "id") and (lower[1], lower[peptide_at]) == ("label", "peptide")
-        return cls(path, own, leading, peptide_at, is_usual and own == names)
+        return cls(path, distinct_names, leading, peptide_at, is_usual and distinct_names == names)
 
     @property
     def features(self) -> list[str]:
@@ -62,7 +64,7 @@ class PlainPin:
 
     @property
     def header(self) -> list[str]:
-        """With the usual names for the columns that are known by their position."""
+        """The column names, with the usual ones for the columns that are known by their position."""
         at = self.peptide_at
         return ["SpecId", "Label", *self.names[2:at], "Peptide", "Proteins", *self.names[at + 2 :]]
 
@@ -74,7 +76,7 @@ class PlainPin:
 
     @cached_property
     def labels(self) -> set[str]:
-        """The first two that differ, which is enough to tell a blank run."""
+        """The first two labels that differ, which is enough to tell a blank run."""
         found: set[str] = set()
         for _, fields in self.lines():
             found.update(() if _is_direction(fields) else fields[1:2] or [""])
@@ -83,7 +85,7 @@ class PlainPin:
         return found
 
     def psms(self) -> Iterator[tuple[dict[str, str], list[str], list[str]]]:
-        """Of each row: the fields that have a name of Percolator's, the features, and the proteins."""
+        """Each row in three parts: the fields that have a name of Percolator's, the features, and the proteins."""
         start = 2 + len(self.leading)
         for number, fields in self.lines():
             if _is_direction(fields):
@@ -112,14 +114,15 @@ def joined_lines(pins: Sequence[PlainPin]) -> Iterator[str]:
 
 
 def tab_out_lines(pins: Sequence[PlainPin]) -> Iterator[str]:
-    """With the columns of Percolator's --tab-out. Its features are standardised, and these are as given."""
+    """The lines of Percolator's --tab-out. Its features are standardised, and these are as given."""
     features = list(dict.fromkeys(name for pin in pins for name in pin.features))
-    with_files = any("filename" in pin.leading for pin in pins)
-    leading = ["SpecId", "Label", "ScanNr", "ExpMass", "CalcMass", *["filename"] * with_files]
+    leading = ["SpecId", "Label", "ScanNr", "ExpMass", "CalcMass"]
+    if any("filename" in pin.leading for pin in pins):
+        leading.append("filename")
 
     def spread(pin: PlainPin, values: list[str]) -> list[str]:
-        own = dict(zip(pin.features, values, strict=False))
-        return [own.get(name, "0") for name in features]
+        by_name = dict(zip(pin.features, values, strict=False))
+        return [by_name.get(name, "0") for name in features]
 
     yield "\t".join([*leading, *features, "Peptide", "Proteins"])
     direction = pins[0].direction()

@@ -46,7 +46,7 @@ def _probability(value: Any) -> float:
 
 
 def read_protein_scores(path: Path) -> dict[str, float]:
-    """From protXML, or from rows of a protein and its score. Higher is better."""
+    """Each protein's score, from protXML or from rows of a protein and its score. Higher is better."""
     if is_protxml(path):
         return {name: probability for names, probability, _ in read_protxml(path) for name in names}
     scores: dict[str, float] = {}
@@ -66,7 +66,8 @@ def read_present(path: Path) -> tuple[str, ...]:
     """The first word of each line, or the accessions of a FASTA file."""
     lines = [line.strip() for _, line in read_lines(path) if not line.startswith("#")]
     headers = [line[1:] for line in lines if line.startswith(">")]
-    names = {words[0] for line in headers or lines if (words := re.findall(r'[^\s,;"]+', line))}
+    first_words = (re.search(r'[^\s,;"]+', line) for line in headers or lines)
+    names = {word[0] for word in first_words if word}
     if not names:
         raise InputError.at(path, "lists no protein; expected one accession a line")
     return tuple(sorted(names))

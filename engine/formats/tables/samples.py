@@ -31,7 +31,7 @@ class SampleRow:
 
     @property
     def dataset(self) -> str:
-        """Which may tell two runs of one name apart."""
+        """The row's dataset, which may tell two runs of one name apart."""
         return next((text for name, text in self.cells if plain_name(name) == "dataset"), "")
 
 
@@ -44,7 +44,7 @@ class SampleTable:
 
 
 def read_samples(path: Path, problems: list[str]) -> SampleTable | None:
-    """Every fault goes into `problems`."""
+    """Read a table of samples. Every fault goes into `problems`."""
     known = len(problems)
     try:
         header = find_header(path, _ROLES, ("run",), _EXPECTED, may_repeat=r".*\[.*\]|protocol ref|term source.*")
@@ -58,7 +58,8 @@ def read_samples(path: Path, problems: list[str]) -> SampleTable | None:
         cause = "has no column besides that of the runs" if rows else "the table is empty but for its header"
         problems.append(str(InputError.at(path, cause, header.line)))
         problems += map(text_of, sheet.findings)
-    problems += [] if is_multiplexed else _contradictions(path, rows)
+    if not is_multiplexed:
+        problems += _contradictions(path, rows)
     return SampleTable(path, rows, is_multiplexed, tuple(sheet.findings))
 
 
@@ -84,6 +85,7 @@ def _rows(header: Header, sheet: Sheet, problems: list[str]) -> list[SampleRow]:
 
 
 def _contradictions(path: Path, rows: tuple[SampleRow, ...]) -> list[str]:
+    """An error for each row that says something else of its run than the run's first row."""
     found = []
     earlier = defaultdict[tuple[str, str], list[SampleRow]](list)
     for row in rows:

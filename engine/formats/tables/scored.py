@@ -73,7 +73,7 @@ _EXPECTED = (
     "idXML with PEPs, or rows of peptide, protein and probability"
 )
 _OUR_COLUMNS = frozenset(["run", "psm_id", "proforma", "proteins", "is_decoy", "q_value", "pep"])
-_CHANCES = ("pep", "log_pep", "probability")
+_PEP_ROLES = ("pep", "log_pep", "probability")  # the roles from which a PEP follows, the best first
 _NO_LOG_PEP = "is not the logarithm of a PEP. Sage leaves 1 where its model fails; then give this to `percogrid run`"
 _TYPICAL_ROW_BYTES = 200
 
@@ -99,18 +99,17 @@ def settled(rows: pa.Table, names: ProteinNames) -> pa.Table:
 
 
 def _blocks(path: Path, block_bytes: int) -> Iterator[tuple[pa.Table, bool]]:
-    """Each with whether its proteins are accessions already, and not fields of text."""
+    """The table in blocks, each with whether its proteins are accessions already, and not fields of text."""
     block_rows = block_bytes // _TYPICAL_ROW_BYTES
     if is_parquet(path):
         yield from _read_parquet(path, block_rows)
     elif is_protxml(path):
         rows = [
-            (peptide, names, 1 - chance, None, None) for names, _, own in read_protxml(path) for peptide, chance in own
+            {"peptide": peptide, "proteins": names, "pep": 1 - probability}
+            for names, _, peptides in read_protxml(path)
+            for peptide, probability in peptides
         ]
-        yield (
-            pa.Table.from_pylist([dict(zip(SCORED_SCHEMA.names, row, strict=True)) for row in rows], SCORED_SCHEMA),
-            True,
-        )
+        yield pa.Table.from_pylist(rows, SCORED_SCHEMA), True
     elif starts_as_xml(path):
         if root_element(path) != "IdXML":
             raise InputError.at(path, f"is XML, but neither protXML nor idXML. {_advice(path)}")
@@ -121,7 +120,7 @@ def _blocks(path: Path, block_bytes: int) -> Iterator[tuple[pa.Table, bool]]:
         is_ours = _OUR_COLUMNS.issubset(header.names)
         layout = Layout(
             texts=[at[role] for role in ("peptide", "modified", "proteins", "mapped", "is_decoy") if role in at],
-            numbers=[at[role] for role in (*_CHANCES, "score") if role in at],
+            numbers=[at[role] for role in (*_PEP_ROLES, "score") if role in at],
             run_on=at["proteins"],
             optional=2 if at.get("mapped") == len(header.names) - 1 else 0,
             spans_lines=is_ours,
@@ -132,7 +131,10 @@ def _blocks(path: Path, block_bytes: int) -> Iterator[tuple[pa.Table, bool]]:
 
 
 def _advice(path: Path) -> str:
-    """It names `percogrid run` only for a file that the readers take, so that `run` never sends the user back."""
+    """What to do with a file that is no scored table.
+
+    It names `percogrid run` only for a file that the readers take, so that `run` never sends the user back.
+    """
     try:
         reader = open_search(path)
         is_search = not isinstance(reader, MatchReader) or bool(reader.scores)
@@ -161,7 +163,7 @@ def _find_columns(path: Path) -> Header:
         if "`" in advice:
             raise InputError.at(path, f"is no table of scored peptides. {advice}") from error
         raise
-    if header.columns.keys().isdisjoint(_CHANCES):
+    if header.columns.keys().isdisjoint(_PEP_ROLES):
         raise InputError.at(path, f"there is no column of PEPs or probabilities. {_advice(path)}", header.line)
     return header
 
@@ -176,7 +178,8 @@ def _headless(path: Path) -> Header | None:
             if len(fields) == 3 and re.fullmatch(r"[\d.,]+(e[-+]?\d+)?", fields[2], re.IGNORECASE):
                 # Rows above this one whose number is bad are rows all the same, and no header.
                 first = next((at for at in range(number) if _is_row(lines[at], separator)), number)
-                return Header(path, first, separator, names, {name: at for at, name in enumerate(names)}, [])
+                columns = {name: at for at, name in enumerate(names)}
+                return Header(path, line=first, separator=separator, names=names, columns=columns, sample=[])
     return None
 
 
@@ -187,13 +190,16 @@ def _is_row(line: str, separator: str) -> bool:
 
 
 def _as_peps(role: str, values: Floats) -> Floats:
-    return np.asarray(10.0 ** np.minimum(values, 1) if role == "log_pep" else values if role == "pep" else 1 - values)
+    """The PEPs that a column in one of `_PEP_ROLES` gives."""
+    if role == "log_pep":
+        return np.asarray(10.0 ** np.minimum(values, 1))
+    return values if role == "pep" else 1 - values
 
 
 def _from_rows(rows: Rows) -> pa.Table:
     present = rows.header.columns
     count = len(rows.lines)
-    given = next(role for role in _CHANCES if role in present)
+    given = next(role for role in _PEP_ROLES if role in present)
     peps = _as_peps(given, to_numpy(rows[given]))
     rows.require(
         given, (peps >= 0) & (peps <= 1), _NO_LOG_PEP if given == "log_pep" else "is not a probability between 0 and 1"
@@ -218,7 +224,7 @@ def _from_rows(rows: Rows) -> pa.Table:
 
 
 def _from_our_rows(rows: Rows) -> pa.Table:
-    """A table that percogrid wrote has clean accessions between semicolons, and may have guarded cells."""
+    """The rows of a table that percogrid wrote: clean accessions between semicolons, and guarded cells."""
     table = _from_rows(rows)
     cells = unguarded(rows["proteins"]).dictionary_encode()
     lists = pa.array(map(at_semicolons, cells.dictionary.to_pylist()), pa.list_(pa.string()))
@@ -237,7 +243,7 @@ def _read_parquet(path: Path, block_rows: int) -> Iterator[tuple[pa.Table, bool]
             roles = {**_ROLES, "peptide": ("peptide", *_ROLES["peptide"])}
             found = {role: next((names[name] for name in known if name in names), "") for role, known in roles.items()}
             found = {role: name for role, name in found.items() if name}
-            given = next((role for role in _CHANCES if role in found), "pep")
+            given = next((role for role in _PEP_ROLES if role in found), "pep")
             missing = [role for role in ("peptide", "proteins", given) if role not in found]
             if missing:
                 raise InputError.at(path, f"there is no column {' or '.join(missing)}. {_advice(path)}")
@@ -253,7 +259,7 @@ def _read_parquet(path: Path, block_rows: int) -> Iterator[tuple[pa.Table, bool]
 def _from_batch(path: Path, batch: pa.RecordBatch, names: dict[str, str], rows_before: int) -> tuple[pa.Table, bool]:
     columns = {role: contiguous(batch[name]) for role, name in names.items()}
     checks = {role: to_numpy(column.is_valid()) for role, column in columns.items()}
-    given = next(role for role in _CHANCES if role in names)
+    given = next(role for role in _PEP_ROLES if role in names)
     columns["pep"] = peps = _as_peps(given, to_numpy(columns[given].cast(pa.float64())))
     checks[given] = (peps >= 0) & (peps <= 1)
     if "score" in names:

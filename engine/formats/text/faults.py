@@ -11,7 +11,7 @@ from percogrid.engine.errors import InputError
 
 
 class FaultLocator:
-    """Keeps the place that a reader has reached, to say where a file is not as its format demands."""
+    """The place that a reader has reached, for errors about a file that is not as its format demands."""
 
     def __init__(self, path: Path, kind: str) -> None:
         self.path = path
@@ -21,6 +21,7 @@ class FaultLocator:
 
     @contextmanager
     def faults(self) -> Iterator[None]:
+        """Turn what a parser raises inside into an InputError that names the file and the place."""
         try:
             yield
         except ImportError as error:

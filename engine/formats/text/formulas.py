@@ -19,6 +19,7 @@ _HARMLESS = f"^(?:{_SIGNS_ALONE}|{_NUMBER}|{_FLANKED_PEPTIDE})$"
 
 
 def guarded(cells: pa.Array) -> pa.Array:
+    """The cells, with an apostrophe before each that would be run."""
     return pc.if_else(_is_formula(cells), pc.binary_join_element_wise("'", cells, ""), cells)
 
 

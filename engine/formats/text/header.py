@@ -34,10 +34,14 @@ class Header:
     sample: list[list[str]]  # the first rows
 
     def holds_text(self, column: int) -> bool:
+        """Whether the first rows have text in a column, and no number."""
         holds_any = False
         for row in self.sample:
             is_data = len(row) >= len(self.names) and "defaultdirection" not in row[0].casefold()
-            if is_data and (value := row[column].casefold()) not in MISSING:
+            if not is_data:
+                continue
+            value = row[column].casefold()
+            if value not in MISSING:
                 if re.match(r"[-+−]?([.,]?\d|inf|∞)|true$|false$", value):
                     return False
                 holds_any = True
@@ -71,7 +75,7 @@ def find_header(path: Path, roles: Roles, required: Sequence[str], expected: str
                     names.pop()
                 _check_distinct(path, number, [name for name in names if not re.fullmatch(may_repeat, name.lower())])
                 sample = [split_line(row, separator) for row in lines[number:] if row.strip()]
-                return Header(path, number, separator, names, columns, sample)
+                return Header(path, line=number, separator=separator, names=names, columns=columns, sample=sample)
             if len(missing) < len(nearest_missing):
                 nearest_line = number
                 nearest_missing = missing

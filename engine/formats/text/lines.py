@@ -33,7 +33,8 @@ def read_text(path: Path, block_bytes: int) -> Iterator[TextBlock]:
             data = rest + chunk
             _check_is_text(path, data, line)
             end = data.rfind(b"\n") + 1
-            data, rest = data[:end], data[end:]
+            rest = data[end:]
+            data = data[:end]
             if data:
                 yield TextBlock(data, line)
                 line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
@@ -72,6 +73,7 @@ def first_lines(path: Path, count: int) -> list[str]:
 
 
 def _check_is_text(path: Path, data: bytes, first_line: int) -> None:
+    """Refuse a NUL byte, and a line beyond the limit."""
     at = data.find(b"\0")
     if at >= 0:
         cause = (

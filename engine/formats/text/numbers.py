@@ -15,14 +15,15 @@ MISSING_AS_WRITTEN = sorted({*MISSING, *(word.upper() for word in MISSING), "NaN
 NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)$"
 _WORDS = {"true": "1", "false": "0", "∞": "inf", "-∞": "-inf"}
 
-# Words an error about a value, given its column, its row and the cause.
+# A function that makes the error about a value, given its column, its row and the cause.
 Blame = Callable[[int, int, str], InputError]
 
 
 def parse_numbers(columns: Mapping[int, pa.Array], blame: Blame) -> dict[int, pa.Array]:
     """The columns as doubles, null where missing. All of them share one decimal mark."""
     texts = {at: _tidy(column) for at, column in columns.items()}
-    decimal, thousands = (",", ".") if _uses_decimal_comma(texts, blame) else (".", ",")
+    decimal = "," if _uses_decimal_comma(texts, blame) else "."
+    thousands = "." if decimal == "," else ","
     grouped = rf"^[-+]?[1-9]\d{{0,2}}(\{thousands}\d{{3}})+(\{decimal}\d*)?$"
     numbers = {}
     for at, text in texts.items():

@@ -86,6 +86,7 @@ def read_rows(header: Header, layout: Layout, block_bytes: int) -> Iterator[Rows
 
 
 def _tab_separated(block: TextBlock, header: Header) -> bytes:
+    """The block with tabs as its separators, and without quotes."""
     data = block.data
     separator = header.separator
     if b'"' not in data:
@@ -95,7 +96,7 @@ def _tab_separated(block: TextBlock, header: Header) -> bytes:
 
 
 def _with_closed_quotes(blocks: Iterable[TextBlock]) -> Iterator[TextBlock]:
-    """A block that ends inside a quoted field is joined to the next."""
+    """The blocks, each joined to the next if it ends inside a quoted field."""
     held = None
     for block in blocks:
         held = TextBlock(held.data + block.data, held.first_line, block.unterminated) if held else block
@@ -119,10 +120,11 @@ def _unfolded(block: TextBlock, header: Header) -> bytes:
 
 
 def _padded(text: bytes, width: int, optional: int) -> bytes:
+    """The lines, with the last columns added where up to `optional` of them are left off."""
     if not optional:
         return text
     lines = ((line, width - 1 - line.count(b"\t")) for line in text.split(b"\n"))
-    return b"\n".join(line + b"\t" * lacking * (lacking <= optional) for line, lacking in lines)
+    return b"\n".join(line + b"\t" * lacking if lacking <= optional else line for line, lacking in lines)
 
 
 class _Lines:
@@ -157,17 +159,20 @@ class _Lines:
         return lines
 
     def drop(self, lines: Ints) -> None:
+        """Blank these lines, so that the parser skips them."""
         self.data[ranges(self.starts[lines], self.ends[lines] - self.starts[lines])] = _LF
         self.widths[lines] = 0
 
     def join_extra_fields(self, width: int, run_on: int) -> None:
+        """Give every line `width` fields, by joining its extra ones to the column `run_on`."""
         lines = np.flatnonzero(self.widths > width)
         extra = self.widths[lines] - width
         if run_on < width - 1:
             # Empty fields at the end of a line are padding; they do not move the later columns.
             padded = np.arange(len(lines))
             at = self.ends[lines] - 1
-            while (is_padding := (extra[padded] > 0) & (self.data[at] == _TAB)).any():
+            while len(padded):
+                is_padding = (extra[padded] > 0) & (self.data[at] == _TAB)
                 padded = padded[is_padding]
                 at = at[is_padding]
                 self.data[at] = ord(" ")
@@ -217,12 +222,14 @@ def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bo
 
 
 def _is_total(fields: list[str]) -> bool:
-    """As a spreadsheet adds it: one word, with sums under the columns of numbers and nothing under the others."""
+    """Whether a line is a spreadsheet's row of totals: one word, sums under the numbers, and nothing else."""
     words = [value for value in fields if re.search(r"[^\W\d_eE]", value)]
     return "" in fields and len(words) == 1 and words[0].casefold().rstrip(":") in _TOTALS
 
 
 def _parse(data: NDArray[np.uint8], rows: Rows, layout: Layout) -> None:
+    """Fill `rows.columns`, by the fastest parser that accepts the block's numbers."""
+
     def read(number_type: pa.DataType) -> dict[int, pa.Array]:
         types = {str(at): pa.string() for at in layout.texts} | {str(at): number_type for at in layout.numbers}
         table = pyarrow.csv.read_csv(
@@ -248,7 +255,10 @@ def _parse(data: NDArray[np.uint8], rows: Rows, layout: Layout) -> None:
 
 
 def _plain_columns(data: NDArray[np.uint8], count: int, width: int, layout: Layout) -> dict[int, pa.Array] | None:
-    """By the kernel, which is several times faster than Arrow but knows only plain decimal numbers."""
+    """The columns as the C kernel parses them, or None if it cannot.
+
+    It is several times faster than Arrow, but knows only plain decimal numbers.
+    """
     if not kernels.library:
         return None
     numbered = sorted(set(layout.numbers))

@@ -30,7 +30,10 @@ class Sheet:
 
 
 def read_sheet(header: Header, required: Sequence[str], problems: list[str]) -> Sheet:
-    """Empty rows, comments and repeats of the header are passed over. `required` are the roles that every row fills."""
+    """Read the rows under a header, without empty ones, comments and repeats of the header.
+
+    `required` are the roles that every row fills.
+    """
     width = len(header.names)
     needed = [header.columns[role] for role in required]
     names = [plain_name(name) for name in header.names]

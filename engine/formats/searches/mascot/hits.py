@@ -19,7 +19,7 @@ _SIGNIFICANCE = 0.05
 
 @dataclass(slots=True)
 class Hit:
-    """Kept as text until its spectrum comes, at the end of the file."""
+    """One peptide for a query. It is kept as text until its spectrum comes, at the end of the file."""
 
     rank: int
     line: int
@@ -30,7 +30,7 @@ class Hit:
 
 
 class Hits:
-    """Of each query, the first hit and those less than `rank_delta` behind it."""
+    """The hits that are kept: each query's first, and those less than `rank_delta` behind it."""
 
     def __init__(self, place: FaultLocator, rank_delta: float | None) -> None:
         self._place = place
@@ -40,15 +40,17 @@ class Hits:
         self._open: list[tuple[Hit, str]] = []  # hits whose lead is not known yet
 
     def add(self, piece: SectionText) -> None:
-        for self._place.line, key, value in piece.pairs():
-            if value == "-1" or not (found := HIT_KEY.fullmatch(key)):
+        for line, key, value in piece.pairs():
+            self._place.line = line
+            found = None if value == "-1" else HIT_KEY.fullmatch(key)
+            if not found:
                 continue
             query = int(found[1])
             rank = int(found[2])
             if found[3] is None:
                 self._add_hit(query, rank, value)
-            elif rank <= len(kept := self.by_query.get(query, ())):
-                kept[rank - 1].notes[found[3]] = value
+            elif rank <= len(self.by_query.get(query, ())):
+                self.by_query[query][rank - 1].notes[found[3]] = value
 
     def _add_hit(self, query: int, rank: int, text: str) -> None:
         kept = self.by_query.setdefault(query, [])
@@ -86,7 +88,7 @@ class QuerySummary:
         return self._values["qexp"][query]
 
     def thresholds(self, query: int) -> tuple[float, float]:
-        """Identity and homology. Where the second is missing or higher, Mascot uses the first."""
+        """The identity and homology thresholds. Where the second is missing or higher, Mascot uses the first."""
         identity = 10 * math.log10(max(self._values["qmatch"].get(query, 1), 1) / (20 * _SIGNIFICANCE))
         homology = self._values["qplughole"].get(query, 0)
         return identity, homology if 0 < homology < identity else identity
@@ -98,7 +100,7 @@ def proteins_of(hit: Hit) -> Iterator[str]:
 
 
 def sequence_of(hit: Hit) -> str:
-    """With the real residues in place of the ambiguous X, B and Z."""
+    """A hit's sequence, with the real residues in place of the ambiguous X, B and Z."""
     residues = list(hit.text.split(",")[_SEQUENCE_FIELD].strip())
     changes = hit.notes["subst"].split(",") if "subst" in hit.notes else []
     for position, residue in zip(changes[::3], changes[2::3], strict=True):

@@ -61,7 +61,7 @@ class MascotReader:
     labels: Labels = "none"  # until a decoy part turns up
 
     def __init__(self, path: Path, settings: ReadSettings, is_paired: bool = False) -> None:
-        """A file of a pair gives only its main search, though it may hold a decoy search too."""
+        """Read the search's conditions. A file of a pair gives only its main search, even if it holds decoys too."""
         self._path = path
         self._settings = settings
         self.place = FaultLocator(path, "Mascot file")
@@ -105,8 +105,10 @@ class MascotReader:
                 first = next(pieces)
                 whole = SectionText(section, first.first_line, "".join(piece.text for piece in chain([first], pieces)))
                 added = self._add_query(batch, int(query[1]), whole)
-                sparse = sparse + (added is None)
-                total = total + (added or 0)
+                if added is None:
+                    sparse += 1
+                else:
+                    total += added
                 if batch.size >= block_bytes:
                     yield batch
                     batch = Batch()
@@ -143,7 +145,7 @@ class MascotReader:
             self.findings.append(warning("dropped-rows", f"{few}.", f"{advice}."))
 
     def _add_query(self, batch: Batch, query: int, piece: SectionText) -> int | None:
-        """How many matches the query has, or None if it has some but too few peaks."""
+        """Add a query's matches to the batch, and count them. None if it has some, but too few peaks."""
         hits = {kind: self._hits[kind].by_query.pop(query, []) for kind in self._kinds}
         if not any(hits.values()):
             return 0
@@ -160,7 +162,7 @@ class MascotReader:
         spectrum = _Spectrum(title, numbered or named.scan or query, named.is_unique or not named.scan, time)
         for kind, found in hits.items():
             for hit in found:
-                self._add_match(batch, query, kind, hit, found[0].score, spectrum)
+                self._add_match(batch, query=query, kind=kind, hit=hit, best=found[0].score, spectrum=spectrum)
         batch.peak_lists.append(peaks)
         batch.lines.append(piece.first_line)
         batch.size += len(peaks) + _BYTES_PER_MATCH * sum(map(len, hits.values()))
@@ -207,7 +209,8 @@ class MascotReader:
         try:
             return parse_peaks(batch.peak_lists)
         except (ValueError, IndexError):
-            for self.place.line, text in zip(batch.lines, batch.peak_lists, strict=True):
+            for line, text in zip(batch.lines, batch.peak_lists, strict=True):
+                self.place.line = line
                 parse_peaks([text])  # to find the one at fault
             raise
 
@@ -219,7 +222,7 @@ def peak_list(query: dict[str, str]) -> str:
 
 
 def parse_peaks(lists: list[str]) -> Peaks:
-    """A peak is `mz:intensity`, `mz:intensity:charge` or just `mz`."""
+    """The peaks of several queries. A peak is `mz:intensity`, `mz:intensity:charge` or just `mz`."""
     counts = np.array([text.count(",") + bool(text) for text in lists], np.int64)
     peaks = pc.split_pattern(pc.split_pattern(pa.array(filter(None, lists), pa.string()), ",").flatten(), ":")
     starts = to_numpy(peaks.offsets)

@@ -51,11 +51,16 @@ def _section(section: str, lines: Iterator[str], peps: Peps) -> Iterator[str]:
         # With one candidate, Mascot's expect value is the PEP, and its threshold is the significance level.
         yield from (re.sub(r"^((?:qmatch|qplughole)\d+)=.*", r"\1=1", line) for line in lines)
     elif section.endswith("peptides"):
-        for query, own in groupby(lines, lambda line: (found := HIT_KEY.match(line)) and int(found[1])):
-            held = list(own)
+        for query, group in groupby(lines, _query_of):
+            held = list(group)
             yield from _reranked(section.removesuffix("peptides"), query, held, peps) if query else held
     else:
         yield from lines
+
+
+def _query_of(line: str) -> int | None:
+    found = HIT_KEY.match(line)
+    return int(found[1]) if found else None
 
 
 def _reranked(kind: str, query: int, lines: Iterable[str], peps: Peps) -> Iterator[str]:

@@ -26,6 +26,8 @@ class _Modification:
 
 
 class Search:
+    """The conditions of a search, from the parts `parameters`, `masses` and `enzyme`."""
+
     def __init__(self, parameters: dict[str, str], masses: dict[str, str], enzyme: str, fragment_charge: int) -> None:
         self._masses = masses
         self._residues = {key: float(value) for key, value in masses.items() if re.fullmatch("[A-Z]", key)}
@@ -41,21 +43,22 @@ class Search:
 
     def _read_modifications(self) -> None:
         for key, value in self._masses.items():
-            found = re.fullmatch(r"delta(\d+)", key)
-            if found:
-                number = int(found[1])
+            variable = re.fullmatch(r"delta(\d+)", key)
+            fixed = re.fullmatch(r"FixedMod(\d+)", key)
+            if variable:
+                number = int(variable[1])
                 losses = [self._masses.get(f"NeutralLoss{number}{kind}") for kind in ("", "_master", "_slave")]
                 code = str(number) if number < 10 else chr(ord("A") + number - 10)
                 masses = [float(mass) for text in losses if text for mass in text.split(",")]
                 self._variable[code] = _Modification(float(value.split(",")[0]), masses)
-            elif found := re.fullmatch(r"FixedMod(\d+)", key):
-                sites = self._masses.get(f"FixedModResidues{found[1]}", "")
-                loss = float(self._masses.get(f"FixedModNeutralLoss{found[1]}", "0").split(",")[0])
+            elif fixed:
+                sites = self._masses.get(f"FixedModResidues{fixed[1]}", "")
+                loss = float(self._masses.get(f"FixedModNeutralLoss{fixed[1]}", "0").split(",")[0])
                 for site in [sites] if sites.endswith("_term") else sites:
                     self._fixed[site] = _Modification(float(value.split(",")[0]), [loss])
 
     def _infer_fixed(self, names: str) -> None:
-        """Old versions name the fixed modifications, and count them into the masses of their sites."""
+        """Find the fixed modifications of old versions, which name them and count them into their sites' masses."""
         named = [label_mass(label) for name in names.split(",") for label in standard_labels(name, "")]
         for site, plain in (RESIDUE_MASSES | {"N_term": HYDROGEN, "C_term": WATER - HYDROGEN}).items():
             shift = float(self._masses.get(site, plain)) - plain
@@ -65,7 +68,11 @@ class Search:
 
     def _rules(self, parameters: dict[str, str], fragment_charge: int) -> IonRules:
         chosen = {int(rule) for rule in (parameters.get("RULES") or _DEFAULT_RULES).split(",") if rule.strip()}
-        charges = {1: 0} | ({2: 2} if 2 in chosen else {2: 3} if 3 in chosen else {})
+        charges = {1: 0}  # for each fragment charge, the least precursor charge that gives it
+        if 2 in chosen:
+            charges[2] = 2
+        elif 3 in chosen:
+            charges[2] = 3
         charges |= {charge: charge for charge in range(3, fragment_charge + 1)}
         tolerance, in_ppm = fragment_tolerance(parameters)
         return IonRules(
@@ -112,7 +119,7 @@ class Search:
 
 
 def fragment_tolerance(parameters: dict[str, str]) -> tuple[float, bool]:
-    """Its size, and whether that is in ppm."""
+    """The fragment tolerance, and whether it is in ppm."""
     factor, in_ppm = _TOLERANCE_UNITS[(parameters.get("ITOLU") or "Da").lower()]
     return float(parameters["ITOL"]) * factor, in_ppm
 

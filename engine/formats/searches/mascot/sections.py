@@ -34,7 +34,7 @@ class SectionText:
 
 
 def read_pieces(path: Path) -> Iterator[SectionText]:
-    """What surrounds the parts, such as HTML, is skipped. Raises InputError if the closing line never comes."""
+    """The text of the parts, without what surrounds them, such as HTML. Raises InputError if the end never comes."""
     boundary = None
     section = None
     line = 1
@@ -52,10 +52,11 @@ def read_pieces(path: Path) -> Iterator[SectionText]:
                 if part:
                     return
                 section = None
-                line = line + 1
+                line += 1
                 continue
-            if section is None and (name := _PART_NAME.search(part)):
-                section = name[1]
+            if section is None:
+                name = _PART_NAME.search(part)
+                section = name[1] if name else None
             if section:
                 yield SectionText(section, line, part)
             line += part.count("\n")
