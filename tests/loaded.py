@@ -16,7 +16,10 @@ class Loaded:
         with TemporaryDirectory() as scratch:
             run = LoadedRun(Run("run", path, decoy, spectra), ReadSettings(), None, Path(scratch), (block_bytes, 2**28))
             self.table = pa.concat_tables(run.tables())
-        self.rows, self.features, self.marks = self.table.to_pylist(), run.reader.features, run.reader.marks
+        self.rows = self.table.to_pylist()
+        self.features = run.reader.features
+        self.marks = run.reader.marks
+        self.codes = [finding["code"] for _, finding in run.findings]
         self.warnings = " ".join(text_of(finding) for _, finding in run.findings)
         self.adjustments = " ".join(run.understanding()["adjustments"])
 

@@ -66,7 +66,7 @@ def test_only_the_files_own_mark_makes_a_decoy(tmp_path, format, mark):
     run = Loaded(saved(tmp_path, getattr(searches, format)(psms)))
     assert run["is_decoy"] == [psm.is_decoy for psm in psms]
     assert [found.text for found in run.marks] == [mark]
-    assert format == "mzid" or "labelled" not in run.warnings  # which is written without labels
+    assert format == "mzid" or {"mislabelled-decoys", "unmarked-decoys"}.isdisjoint(run.codes)  # mzid has no labels
 
 
 def test_a_lookalike_does_not_stand_in_for_missing_decoys(tmp_path):
@@ -316,7 +316,7 @@ def test_the_masses_alone_show_the_offsets_that_comet_declares(tmp_path):
     percogrid.convert(path, tmp_path / "converted.pin")
     converted = Loaded(tmp_path / "converted.pin")
     assert [text.count("?") for text in converted["proforma"]] == [text.count("?") for text in declared]
-    assert "weighs" not in converted.warnings
+    assert "mass-mismatch" not in converted.codes
 
 
 def shifted(psms, shifts):

@@ -20,7 +20,7 @@ from percogrid.engine.formats.spectra.precursors import MAX_MASS_GAP, Sought, sp
 from percogrid.engine.formats.text.encoding import read_utf8
 from percogrid.engine.formats.text.faults import FaultLocator
 
-_CHUNK_BYTES = 2**22
+_CHUNK = 2**22  # bytes
 _NAMES_WITHIN = 2000  # bytes from a record's start, in which its id and scan stand
 
 
@@ -90,7 +90,7 @@ def _candidates(path: Path, sought: Sought) -> tuple[list[int], list[Spectrum]]:
 def _records(path: Path, start: re.Pattern[bytes]) -> Iterator[bytes]:
     """What stands before the first record, and then each of them."""
     rest = b""
-    for chunk in chain([b"\n\n"], read_utf8(path, _CHUNK_BYTES, errors="replace")):
+    for chunk in chain([b"\n\n"], read_utf8(path, _CHUNK, errors="replace")):
         data = rest + chunk
         begins = 0
         for found in start.finditer(data, max(len(rest) - 16, 1)):

@@ -39,13 +39,15 @@ def test_features_equal_a_naive_matching(seed):
             for charge in (1, 2)[: candidate.charge]:
                 nearest = [(np.abs(mz - ion).argmin(), ion) for ion in ladder(candidate.sequence, kind, charge)]
                 hits = [abs(mz[peak] - ion) <= 0.02 for peak, ion in nearest]
-                own = {peak for (peak, _), hit in zip(nearest, hits, strict=True) if hit}
+                matched_peaks = {peak for (peak, _), hit in zip(nearest, hits, strict=True) if hit}
                 errors += [mz[peak] - ion for (peak, ion), hit in zip(nearest, hits, strict=True) if hit]
-                used |= own
+                used |= matched_peaks
                 name = kind + "+" * charge
                 assert found[f"Matched_{name}"][at] == pytest.approx(np.mean(hits))
                 assert found[f"Longest_{name}"][at] == max(map(len, "".join(" x"[int(hit)] for hit in hits).split(" ")))
-                assert found[f"Intensity_{name}"][at] == pytest.approx(intensities[list(own)].sum() / intensities.sum())
+                assert found[f"Intensity_{name}"][at] == pytest.approx(
+                    intensities[list(matched_peaks)].sum() / intensities.sum()
+                )
         assert found["MatchedIntensityShare"][at] == pytest.approx(intensities[list(used)].sum() / intensities.sum())
         assert found["FragmentErrorMedian"][at] == pytest.approx(np.median(errors), abs=1e-5)
         assert found["FragmentErrorIqr"][at] == pytest.approx(np.subtract(*np.quantile(errors, [0.75, 0.25])), abs=1e-5)
@@ -67,7 +69,8 @@ def test_the_twenty_strongest_peaks_of_each_window_are_kept():
 def test_the_precursors_share_comes_from_the_survey_scan_before_it(tmp_path):
     survey = {"level": 1, "mz": np.array([498, 500, 500.2, 500.5017, 503])}
     spectra = [
-        Spectrum(**survey, time=time, intensities=np.array([9, own, 20, 20, 9])) for time, own in ((1, 40), (3, 1))
+        Spectrum(**survey, time=time, intensities=np.array([9, isotope, 20, 20, 9]))
+        for time, isotope in ((1, 40), (3, 1))
     ]
     spectra.append(
         Spectrum(mz=np.ones(1), intensities=np.ones(1), time=2, precursor_mz=500, charge=2, window=(499, 501))

@@ -73,7 +73,7 @@ def test_a_concatenated_search_runs_with_all_its_matches(tmp_path, name):
     assert not any(
         re.search(r"(?i)qvalue|_q$|posterior|discriminant", feature) for feature in result.summary["weights"]
     )
-    assert "wrong_isdecoy" not in name or any("count as decoys" in warning for warning in result.warnings)
+    assert "wrong_isdecoy" not in name or any(found["code"] == "mislabelled-decoys" for found in result.findings)
 
 
 @pytest.mark.parametrize(("target", "decoy"), PAIRS)
@@ -86,7 +86,7 @@ def test_a_pair_runs_and_equals_its_conversion(tmp_path, target, decoy):
     assert twins <= 1
     percogrid.convert(data(target), tmp_path / "run.pin.gz", decoy=data(decoy))
     converted = percogrid.run(tmp_path / "run.pin.gz", tmp_path / "b").datasets["run"]
-    if not any("not finite" in warning for warning in result.warnings):
+    if not any(found["code"] == "missing-values" for found in result.findings):
         assert converted.summary["counts"] == result.summary["counts"]
     assert converted.summary["runs"][0]["spectra"] == run["spectra"] < sum(counts)
 
@@ -220,18 +220,18 @@ def test_a_table_without_rows_is_a_blank_unless_it_is_cut_off(tmp_path, end, lef
 
 
 @pytest.mark.parametrize(
-    ("name", "edit", "warning"),
+    ("name", "edit", "code"),
     [
-        ("tandem/{}.t.xml", lambda text: text.replace('"refine">no', '"refine">yes'), "used refinement"),
-        ("sqt/{}.sqt", lambda text: text[: text.index("\nS\t", len(text) // 2) + 1], "cut short"),
+        ("tandem/{}.t.xml", lambda text: text.replace('"refine">no', '"refine">yes'), "refined-search"),
+        ("sqt/{}.sqt", lambda text: text[: text.index("\nS\t", len(text) // 2) + 1], "short-decoy-search"),
     ],
 )
-def test_a_search_that_leaves_too_few_decoys_gets_a_warning(tmp_path, name, edit, warning):
+def test_a_search_that_leaves_too_few_decoys_gets_a_warning(tmp_path, name, edit, code):
     target, decoy = data(name.format("target")), data(name.format("decoy"))
     (edited := tmp_path / decoy.name).write_text(edit(decoy.read_text()))
     for path in (decoy, edited):
-        found = percogrid.convert(target, tmp_path / "out.pin", decoy=path, overwrite=True)["warnings"]
-        assert any(warning in text for text in found) == (path == edited)
+        found = percogrid.convert(target, tmp_path / "out.pin", decoy=path, overwrite=True)["findings"]
+        assert any(finding["code"] == code for finding in found) == (path == edited)
 
 
 def test_entities_are_refused(tmp_path):
@@ -290,7 +290,7 @@ def test_spectra_for_a_pin_without_masses_or_of_several_files(tmp_path):
     header, *rows = read_rows(data("bsa/BSA1.pin"))
     spectra, out = data("bsa/BSA1.mzML.gz"), tmp_path / "out.pin"
     bare = write_rows(tmp_path / "bare.pin", [row[:3] + row[5:] for row in [header, *rows]])
-    assert "scan number alone" in percogrid.convert(bare, out, spectra=spectra)["warnings"][0]
+    assert percogrid.convert(bare, out, spectra=spectra)["findings"][0]["code"] == "missing-spectra"
     named = [[*row[:3], f"file{at % 2}" if at else "FileName", *row[3:]] for at, row in enumerate([header, *rows])]
     with pytest.raises(InputError, match="come from several"):
         percogrid.convert(write_rows(tmp_path / "two.pin", named), out, spectra=spectra, overwrite=True)

@@ -38,9 +38,10 @@ def loaded(tmp_path, text, **options):
 )
 def test_a_lost_or_misread_modification_is_warned_of_with_an_example(tmp_path, format, right, wrong):
     text = getattr(searches, format)(searches.made_up(1, "nKMSYN" if format != "tide" else "KMSYN", 300))
-    assert "weighs" not in loaded(tmp_path, text).warnings
-    said = loaded(tmp_path, text.replace(right, wrong)).warnings
-    assert re.search(r"\d+ of \d+ peptides .* For example, \S+ of the match \S+ weighs [\d.]+, and the file says", said)
+    assert "mass-mismatch" not in loaded(tmp_path, text).codes
+    run = loaded(tmp_path, text.replace(right, wrong))
+    assert "mass-mismatch" in run.codes
+    assert any(f" {psm_id} " in run.warnings for psm_id in run["psm_id"])
 
 
 def labelled(psms, n_terminus=0.0, lysine=0.0, arginine=0.0):
@@ -56,11 +57,11 @@ def test_a_pin_may_leave_out_labels_and_give_average_masses(tmp_path):
         list(labelled(light, TMTPRO, TMTPRO)),
         light[:60] + list(labelled(light[60:], 0, 8.014199, 10.008269)),
     ):
-        assert "weighs" not in loaded(tmp_path, re.sub(r"n?\[\+[\d.]+\]", "", searches.pin(psms))).warnings
+        assert "mass-mismatch" not in loaded(tmp_path, re.sub(r"n?\[\+[\d.]+\]", "", searches.pin(psms))).codes
     rows = [line.split("\t") for line in searches.pin(light).splitlines()]
     for row, psm in zip(rows[1:], light, strict=True):
         row[4] = str(mass.calculate_mass(sequence=psm.sequence, average=True) + PROTON)
-    assert "weighs" not in Loaded(write_rows(tmp_path / "average.pin", rows)).warnings
+    assert "mass-mismatch" not in Loaded(write_rows(tmp_path / "average.pin", rows)).codes
 
 
 def test_a_name_is_weighed_by_measured_masses_or_else_kept_and_warned_of(tmp_path):
@@ -74,7 +75,8 @@ def test_a_name_is_weighed_by_measured_masses_or_else_kept_and_warned_of(tmp_pat
         > 5
     )
     run = loaded(tmp_path, re.sub(r'MZ="[^"]*"', "", text))
-    assert "weigh: 'Homemade'" in run.warnings and any("K[Homemade]" in form for form in run["proforma"])
+    assert "unknown-modification" in run.codes and "Homemade" in run.warnings
+    assert any("K[Homemade]" in form for form in run["proforma"])
 
 
 def test_one_short_name_may_stand_for_several_modifications(tmp_path):
@@ -110,7 +112,7 @@ def msms(tmp_path, psms, **columns):
 def assert_labelled(run, psms):
     assert run["proforma"] == [psm.spelled("{}", "{}-") for psm in psms]
     assert run["calculated_mass"] == pytest.approx([psm.mass + PROTON for psm in psms], abs=1e-4)
-    assert "weighs" not in run.warnings
+    assert "mass-mismatch" not in run.codes
 
 
 def b2_and_y1(psm):
@@ -124,11 +126,11 @@ def test_maxquants_isobaric_label_is_told_by_its_fragments_or_else_by_its_report
     reporters = {f"Reporter intensity {kind}{n}": lambda _: 5 for n in range(1, 17) for kind in ("", "corrected ")}
     run = msms(tmp_path, psms, Matches=lambda _: "b2;y1", Masses=b2_and_y1, **reporters)
     assert_labelled(run, psms)
-    assert "TMT" in run.adjustments and "reporter" not in run.warnings
+    assert "TMT" in run.adjustments and "uncertain-label" not in run.codes
     run = msms(tmp_path, psms, **reporters)
     assert_labelled(run, list(labelled(psms, TMTPRO, TMTPRO)))
-    assert "By its 16 reporter ions it is taken to be TMTpro" in run.warnings
-    assert "exports will lack the label" in msms(tmp_path, psms, **{"Reporter intensity 1": lambda _: 5}).warnings
+    assert "uncertain-label" in run.codes and "TMTpro" in run.warnings
+    assert "uncertain-label" in msms(tmp_path, psms, **{"Reporter intensity 1": lambda _: 5}).codes
 
 
 def test_maxquants_silac_is_told_by_the_mz_or_by_the_fragments_of_each_state(tmp_path):
@@ -139,11 +141,12 @@ def test_maxquants_silac_is_told_by_the_mz_or_by_the_fragments_of_each_state(tmp
         *labelled(plain[80:], 0, 8.014199, 10.008269),
     ]
     assert_labelled(msms(tmp_path, psms, **{"m/z": lambda psm: f"{psm.mz:.5f}"}), psms)
-    assert "in 120 rows the m/z" in msms(tmp_path, psms, **{"m/z": lambda psm: psm.mz + 300}).warnings
+    unexplained = msms(tmp_path, psms, **{"m/z": lambda psm: psm.mz + 300})
+    assert "uncertain-label" in unexplained.codes and "120" in unexplained.warnings
     psms = psms[:40] + psms[80:]
     state = {"Labeling state": lambda psm: int(bool(psm.mods))}
     assert_labelled(msms(tmp_path, psms, **state, Matches=lambda _: "b2;y1", Masses=b2_and_y1), psms)
-    assert "exports will lack the label" in msms(tmp_path, psms, **state).warnings
+    assert "uncertain-label" in msms(tmp_path, psms, **state).codes
 
 
 def test_an_empty_mass_is_worked_out_and_another_empty_cell_is_named(tmp_path):

@@ -119,7 +119,8 @@ def test_a_file_that_unpacks_without_end_is_refused(tmp_path):
 def test_a_column_that_gives_the_label_away_is_no_feature(tmp_path):
     reader = open_run(saved(tmp_path, CLEAN.replace("delta", "q-value")))
     assert reader.features == ["score"]
-    assert "q-value" in reader.findings[0]["message"]
+    assert [finding["code"] for finding in reader.findings] == ["unused-features"]
+    assert list(reader.report.left_out) == ["q-value"]
 
 
 @pytest.mark.parametrize(
