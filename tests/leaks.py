@@ -60,24 +60,29 @@ SHAPES = {
     _copy_of_a_real_score: (1, 10),
     _three_at_once: (0.25, 1, 4),
 }
-PLANTS = {f"{shape.__name__[1:]} {strength}": (shape, strength) for shape, own in SHAPES.items() for strength in own}
+PLANTS = {
+    f"{shape.__name__[1:]} {strength}": (shape, strength)
+    for shape, strengths in SHAPES.items()
+    for strength in strengths
+}
 
 
 def planted_in_yeast(path, name, seed=0, competed=False):
-    """With `competed`, each spectrum first keeps only its best match, as in a concatenated search."""
+    """Write the yeast search with a leak. With `competed`, each spectrum first keeps only its best match."""
     header, *rows = read_rows(data("pin/yeast_entrapment.pin"))
     at = header.index("Xcorr")
     if competed:
         rows = list({(row[2], row[3]): row for row in sorted(rows, key=lambda row: float(row[at]))}.values())
     shape, strength = PLANTS[name]
-    is_target, xcorr = np.array([row[1] == "1" for row in rows]), np.array([float(row[at]) for row in rows])
+    is_target = np.array([row[1] == "1" for row in rows])
+    xcorr = np.array([float(row[at]) for row in rows])
     columns = shape(np.random.default_rng(seed), is_target, xcorr, strength)
     values = zip(*([f"{value:.9g}" for value in column] for column in columns.values()), strict=True)
-    rows = [[*row[:at], *own, *row[at:]] for row, own in zip(rows, values, strict=True)]
+    rows = [[*row[:at], *planted, *row[at:]] for row, planted in zip(rows, values, strict=True)]
     return write_rows(path, [[*header[:at], *columns, *header[at:]], *rows])
 
 
 def entrapment_error(result, q=0.01):
-    """Of the accepted PSMs. Yeast has nine entrapment proteins for each real one."""
-    wrong = [all("mimic" in name for name in own) for own in result.psms(q)["proteins"].to_pylist()]
+    """The true error of the accepted PSMs. Yeast has nine entrapment proteins for each real one."""
+    wrong = [all("mimic" in name for name in proteins) for proteins in result.psms(q)["proteins"].to_pylist()]
     return np.mean(wrong or [0]) * (1 + 1 / 9)

@@ -53,7 +53,8 @@ def search(path, kind, spectra, seed, ranks=1, handicap=0.0):
 
     A wrong target's protein begins with `wrong`.
     """
-    rng, rows = np.random.default_rng([seed, spectra]), [HEADER]
+    rng = np.random.default_rng([seed, spectra])
+    rows = [HEADER]
     present = [_peptide(rng, missed=0.25) for _ in range(spectra)]
     for scan, mass in enumerate(np.random.default_rng(seed).uniform(800, 3000, spectra), 1):
         found = [(rng.normal(), "wrong") for _ in range(ranks)] + [
@@ -72,7 +73,8 @@ def search(path, kind, spectra, seed, ranks=1, handicap=0.0):
                 ),
                 *(peptide[-1] in "KR", sum(residue in "KR" for residue in peptide[:-1])),
             ]
-            label, protein = "-1" if truth == "decoy_" else "1", f"{truth}{rng.integers(500)}"
+            label = "-1" if truth == "decoy_" else "1"
+            protein = f"{truth}{rng.integers(500)}"
             rows.append(
                 [
                     f"s{len(rows)}",

@@ -80,7 +80,9 @@ def test_a_filtered_run_is_named_though_the_pool_hides_it(tmp_path):
     write_rows(runs[3], [header, *(row for row in rows if row[1] == "1" or int(row[2]) % 2)])
     job = percogrid.run(runs, tmp_path / "out", settings=Settings(proteins=None))
     assert job.status == 3
-    assert [(one["code"], one["run"]) for one in job.datasets["pooled"].findings] == [("decoy-imbalance", "sim0004")]
+    assert [(finding["code"], finding["run"]) for finding in job.datasets["pooled"].findings] == [
+        ("decoy-imbalance", "sim0004")
+    ]
 
 
 def test_mix_max_is_refused_for_the_top_ranks_of_a_concatenated_search(tmp_path):
@@ -136,7 +138,7 @@ def test_picked_groups_are_as_many_as_percolators(tmp_path, preset):
     fasta = data("fasta/human_target_decoy.fasta.gz")
     result = only(percogrid.run(data("pin/phospho_rep1.pin.gz"), tmp_path, fasta=fasta, settings=settings))
     assert len(result.proteins(0.01)) >= (3600 if preset == "classic" else 3639)
-    assert not any("FASTA" in warning for warning in result.warnings)
+    assert not {"fasta-mismatch", "repeated-accessions"} & {finding["code"] for finding in result.findings}
 
 
 @pytest.mark.parametrize("copies", [1, 8])

@@ -11,12 +11,10 @@ from percogrid.scheduler.steps import infer as protein_steps
 from support import data, write_rows
 
 
-def has_warning(result, text):
-    """Beside a list of picked groups, a remark on Fido is only a note."""
-    return any(
-        text in warning
-        for warning in (result.warnings if result.summary["proteins"]["q_value"] != "picked" else result.notes)
-    )
+def has_finding(result, code):
+    """Whether Fido has this remark: a warning, or only a note beside a list of picked groups."""
+    severity = "note" if result.summary["proteins"]["q_value"] == "picked" else "warning"
+    return any((finding["code"], finding["severity"]) == (code, severity) for finding in result.findings)
 
 
 @pytest.mark.parametrize("preset", ["classic", "sensitive"])
@@ -27,7 +25,7 @@ def test_a_run_of_one_protein_gives_that_protein(tmp_path, run, preset):
     likely = [row for row in rows if row["probability"] >= 0.9]
     assert any("ALBU_BOVIN" in name for row in likely for name in row["proteins"])
     assert sum(row["is_decoy"] or all("SORC5" in name for name in row["proteins"]) for row in likely) <= 2
-    assert result.summary["fido"]["undecided"] and has_warning(result, "cautious")
+    assert result.summary["fido"]["undecided"] and has_finding(result, "fido-undecided")
     alone = [row for row in rows if not any(other["explained_by"] == row["group"] for other in rows)]
     assert not any(
         row["rests_on_shared"] for row in alone if row["n_candidate_unique_peptides"] == row["n_candidate_peptides"]
@@ -41,7 +39,8 @@ def test_probabilities_are_calibrated_at_any_size_of_sample(tmp_path, monkeypatc
     study = percogrid.Simulation(runs=1, spectra=spectra, proteins=4000, correct=0.3, seed=seed)
     [result] = percogrid.run(percogrid.simulate(tmp_path, study), tmp_path / "out").datasets.values()
     truth = pq.read_table(tmp_path / "truth_proteins.parquet")
-    names, rows = set(truth.filter(truth["is_present"])["protein"].to_pylist()), result.proteins().to_pylist()
+    names = set(truth.filter(truth["is_present"])["protein"].to_pylist())
+    rows = result.proteins().to_pylist()
     chances, is_decoy = (np.array([row[name] for row in rows]) for name in ("probability", "is_decoy"))
     is_absent = np.array([names.isdisjoint(row["proteins"]) for row in rows])
     assert (~is_absent & (chances >= 0.9)).sum() >= present / 3
@@ -64,7 +63,7 @@ def test_given_values_hold_on_a_short_list_and_the_decoys_objection_is_told(tmp_
     assert point(run(alpha=0.3, gamma=(0.2, 0.8))) == [0.3, 0.01, 0.2]
     for result in (run(alpha=0.008, beta=0.01, gamma=0.9), run(calibrate=False)):
         assert point(result) == [0.008, 0.01, 0.9] and not result.summary["fido"]["undecided"]
-        assert has_warning(result, "probabilities are too high") and not has_warning(result, "they share")
+        assert has_finding(result, "fido-overconfident") and not has_finding(result, "shared-evidence")
 
 
 def test_only_a_good_shared_peptide_makes_a_group_rest_on_shared_ones(tmp_path):

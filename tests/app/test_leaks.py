@@ -38,7 +38,8 @@ def test_a_leak_is_named_and_would_ruin_the_result_without_the_guard(tmp_path, p
         ).datasets["yeast"]
         for on in (True, False)
     )
-    assert "the feature planted" in guarded.warnings[0]
+    assert "leaking-feature" in [finding["code"] for finding in guarded.findings]
+    assert guarded.summary["runs"][0]["leaks"][0]["feature"].startswith("planted")
     assert "planted" not in guarded.summary["weights"]
     assert entrapment_error(guarded) <= 0.015
     if name == "shift 3":

@@ -148,7 +148,8 @@ def test_simulated_families_hold_their_error_rates_also_among_groups_with_one_pe
 def test_a_search_for_a_protein_that_was_set_aside_leads_to_its_group(pooled, page, processes, tmp_path):
     accepted = {row["group"]: row["proteins"][0] for row in pooled.rows("proteins", 0.01)}
     aside = next(row for row in pooled.rows("proteins") if row["explained_by"] in accepted)
-    name, explainer = aside["proteins"][0], accepted[aside["explained_by"]]
+    name = aside["proteins"][0]
+    explainer = accepted[aside["explained_by"]]
     page.goto(pooled.report.as_uri())
     page.get_by_label("Find a protein").fill(name)
     expect(page.locator("#protein-list tbody")).to_contain_text(re.compile(f"{explainer}.* explains {name}"))

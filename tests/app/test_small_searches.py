@@ -33,14 +33,14 @@ def test_slices_of_real_runs_gain_on_the_engine_and_on_classic(tmp_path):
         for path in slices(data(f"pin/{name}"), tmp_path, [200, 290, 290, 290, 500, 800, 1500]):
             default, classic = (summary_of(path, tmp_path, preset=preset) for preset in ("sensitive", "classic"))
             counts = default["psms"]["accepted"], classic["psms"]["accepted"], default["psms"]["raw_score"]["accepted"]
-            found += [own["0.01"] for own in counts]
+            found += [accepted["0.01"] for accepted in counts]
     assert found[0] > 1.03 * found[1:].max()
 
 
 def test_derived_features_stay_off_until_there_is_evidence(tmp_path):
     for spectra, has_derived in ((60, False), (3000, True)):
         weights = summary_of(search(tmp_path / "run.pin", "fair", spectra, 1), tmp_path)["weights"]
-        assert any(any(own) for name, own in weights.items() if name.startswith("run:")) == has_derived
+        assert any(any(by_fold) for name, by_fold in weights.items() if name.startswith("run:")) == has_derived
         assert any(weights["deltCn"])
 
 
@@ -60,7 +60,8 @@ def test_the_main_score_that_a_file_names_is_the_baseline(tmp_path):
     better = r'\g<0><UserParam type="float" name="hyperscore" value="\1"/>'
     text = re.sub(r'<UserParam type="string" name="target_decoy" value="target"()/>', better.replace(r"\1", "1"), text)
     text = re.sub(r'<UserParam type="string" name="target_decoy" value="decoy"()/>', better.replace(r"\1", "0"), text)
-    (path := tmp_path / "two.idXML").write_text(text, "utf-8")
+    path = tmp_path / "two.idXML"
+    path.write_text(text, "utf-8")
     summary = summary_of(path, tmp_path, leak_guard=False)
     assert ("hyperscore" in summary["weights"], summary["model"]["best_single_feature"]) == (True, "-OMSSA")
 

@@ -1,7 +1,6 @@
 """Decoys that are built unlike their targets, filtered searches, and what is advised for them."""
 
 import gzip
-import re
 
 import pytest
 from unfair import KINDS, search
@@ -21,7 +20,16 @@ def result_of(inputs, folder, model=None, **settings):
 
 
 def error_at(result, q=0.05):
-    return wrong_among(accepted := result.psms(q), "wrong") / max(len(accepted), 1)
+    accepted = result.psms(q)
+    return wrong_among(accepted, "wrong") / max(len(accepted), 1)
+
+
+def codes(result):
+    return [finding["code"] for finding in result.findings]
+
+
+def failures(result):
+    return {finding["code"]: finding for finding in result.findings if finding["severity"] == "failure"}
 
 
 @pytest.mark.parametrize("preset", ["sensitive", "classic"])
@@ -33,7 +41,7 @@ def test_peptides_reversed_whole_are_named_and_their_carriers_left_out(tmp_path,
     assert len(hcd.psms(0.01)) == pytest.approx(202, rel=0.08)
     assert wrong_among(hcd.psms(0.01), "entrap_") <= 2
     for result in (bsa, hcd):
-        assert "decoys are unfair" in result.summary["doubts"][0]
+        assert "unfair-decoys" in failures(result)
         assert [trait["kind"] for trait in result.summary["runs"][0]["unfair_decoys"]["traits"]] == ["ends"]
         assert not {"enzInt", "run:EndsInK", "run:EndsInR"} & set(result.summary["weights"])
         assert result.summary["model"]["best_single_feature"] == "-lnExpect"
@@ -43,7 +51,7 @@ def test_peptides_reversed_whole_are_named_and_their_carriers_left_out(tmp_path,
 @pytest.mark.parametrize("guard", [True, False])
 def test_a_decoy_ratio_that_the_data_do_not_show_is_not_trusted(tmp_path, guard):
     result = result_of(case("peptide_fasta_hcd.pin.gz"), tmp_path, decoy_ratio=3.4, leak_guard=guard)
-    assert "do not bear out the given decoy ratio" in result.summary["doubts"][0]
+    assert "decoy-imbalance" in failures(result)
 
 
 def test_the_stand_in_and_inspect_give_the_verdict(tmp_path):
@@ -60,7 +68,7 @@ def test_unfair_decoys_end_near_the_stated_error_or_not_trusted(tmp_path, kind):
         result = result_of(search(tmp_path / "run.pin", kind, spectra, 1, ranks, handicap), tmp_path, splits=2)
         assert error_at(result) <= 0.1 or not result.trusted
     assert result.trusted and error_at(result, 0.01) <= 0.02
-    assert "decoys are unfair" in result.warnings[0]
+    assert "unfair-decoys" in codes(result)
     if kind in ("shorter", "even residues"):
         assert not any(name.startswith("run:") for name in result.summary["weights"])
 
@@ -74,7 +82,7 @@ def test_fair_searches_raise_no_verdict(tmp_path):
     for seed, spectra in enumerate([300] * 8 + [600, 600, 1000, 3000]):
         result = result_of(search(tmp_path / "run.pin", "fair", spectra, seed, 1 + seed % 2), tmp_path, splits=1)
         assert result.trusted
-        assert not re.search("unfair|leak", " ".join(result.warnings))
+        assert not {"unfair-decoys", "leaking-feature"} & set(codes(result))
 
 
 def test_one_run_of_another_database_is_named(tmp_path):
@@ -89,7 +97,7 @@ def test_a_model_of_fair_decoys_is_not_trusted_on_unfair_ones(tmp_path):
     model = result_of(search(tmp_path / "a.pin", "fair", 2000, 1), tmp_path / "a", splits=1).path / "model.json"
     assert result_of(search(tmp_path / "b.pin", "fair", 1000, 2), tmp_path, model).trusted
     result = result_of(search(tmp_path / "b.pin", "more missed cleavages", 1000, 2), tmp_path, model)
-    assert re.search("the saved model uses .*enzInt", result.summary["doubts"][-1])
+    assert "enzInt" in failures(result)["leaking-model"]["message"]
 
 
 def test_a_thousand_fair_runs_raise_no_verdict(tmp_path):
@@ -112,7 +120,8 @@ def test_a_search_that_was_filtered_by_score_is_called_so(tmp_path, cut, preset)
     kept = [row for row in rows if float(row[header.index("Xcorr")]) >= cut]
     result = result_of(write_rows(tmp_path / "cut.pin", [header, *kept]), tmp_path, preset=preset)
     assert "filtered" in result.summary["doubts"][0]
-    assert not re.search("leak|--decoy-ratio|decoys are unfair", " ".join(result.warnings))
+    assert not {"unfair-decoys", "leaking-feature"} & set(codes(result))
+    assert "--decoy-ratio" not in " ".join(result.warnings)
 
 
 def test_right_matches_among_the_poor_of_a_filtered_search_are_no_leak(tmp_path):
@@ -126,6 +135,7 @@ def test_right_matches_among_the_poor_of_a_filtered_search_are_no_leak(tmp_path)
 def test_a_database_of_fewer_decoys_gets_its_ratio_advised(tmp_path):
     header, *rows = read_rows(search(tmp_path / "run.pin", "fair", 4000, 1))
     path = write_rows(tmp_path / "run.pin", [header, *(row for row in rows if row[1] == "1" or int(row[2]) % 2)])
-    assert result_of(path, tmp_path, splits=1).summary["doubts"][0].endswith("set --decoy-ratio 0.5.")
-    assert (advised := result_of(path, tmp_path, splits=1, decoy_ratio=0.5)).trusted
+    assert "--decoy-ratio 0.5" in failures(result_of(path, tmp_path, splits=1))["decoy-imbalance"]["advice"]
+    advised = result_of(path, tmp_path, splits=1, decoy_ratio=0.5)
+    assert advised.trusted
     assert error_at(advised) == pytest.approx(0.05, abs=0.02)

@@ -82,7 +82,8 @@ def test_plain_numbers_are_rounded_as_python_rounds_them(tmp_path, monkeypatch):
     texts = [
         f"{value:.{at % 15}{'fe'[at % 2]}}" if at % 50 else repr(value) for at, value in enumerate(values.tolist())
     ]
-    (path := tmp_path / "numbers.tsv").write_text("".join(f"{text}\tx\n" for text in texts))
+    path = tmp_path / "numbers.tsv"
+    path.write_text("".join(f"{text}\tx\n" for text in texts))
     monkeypatch.delattr("pyarrow.csv.read_csv")
     [block] = read_rows(Header(path, 0, "\t", ["a", "b"], {}, []), Layout([1], [0], 1), 2**22)
     assert block.columns[0].to_pylist() == list(map(float, texts))
@@ -93,7 +94,7 @@ def test_fido_on_exact_loose_and_weak_factors_within_rounding(grouping):
     rng = np.random.default_rng(2)
     sets = [rng.choice(12, rng.integers(1, 6)) + 12 * family for family in range(12) for _ in range(20)]
     sets += [rng.choice(100, size) for size in (2, 2, 3, 5, 9, 70)]
-    lists = pa.array([[f"P{n}{twin}" for n in own for twin in "ab"[: 1 + (n % 9 == 0)]] for own in sets] * 2)
+    lists = pa.array([[f"P{n}{twin}" for n in numbers for twin in "ab"[: 1 + (n % 9 == 0)]] for numbers in sets] * 2)
     peps = np.resize([1e-200, 0.01, 0.3, 0.9, 0.97, 0.97, 1], len(lists))[rng.permutation(len(lists))]
     peps[-1] = 0.01  # so that the widest is no weak one
     graph, _ = build_graph(evidence.collect(lists, np.zeros(len(lists), bool), peps, []))
@@ -106,7 +107,8 @@ def test_fido_on_exact_loose_and_weak_factors_within_rounding(grouping):
 
 
 def test_the_network_on_any_tokens_and_where_its_numbers_would_overflow():
-    rng, kinds = np.random.default_rng(3), len(network.shipped_weights()["counts"])
+    rng = np.random.default_rng(3)
+    kinds = len(network.shipped_weights()["counts"])
     mixed = [rng.integers(0, kinds, size, np.uint8).tobytes() for size in [*range(1, 63)] * 4]
     extreme = [bytes([token, other]) * 31 for token in range(kinds) for other in (token, 20)]
     assert_twins(lambda: network.predict_coordinates(pa.array(mixed + extreme, pa.binary())).tobytes())
@@ -117,7 +119,8 @@ def test_a_whole_job(study, tmp_path, preset):
     def run(name):
         return percogrid.run(study[0], tmp_path / name, settings=percogrid.Settings(preset=preset)).datasets["sim0001"]
 
-    compiled, plain = run("compiled"), without_kernels(run, "plain")
+    compiled = run("compiled")
+    plain = without_kernels(run, "plain")
     for level in ("psms", "peptides"):
         assert tables(compiled)[level].equals(tables(plain)[level])
     ours, twins = (tables(result)["proteins"] for result in (compiled, plain))

@@ -18,7 +18,8 @@ MIMIC = GroundTruth("mimic", 9)
 
 def test_the_statistic_is_scipys():
     rng = np.random.default_rng(0)
-    wrong, decoys = rng.normal(0.05, 1, 3000), rng.standard_normal(4000)
+    wrong = rng.normal(0.05, 1, 3000)
+    decoys = rng.standard_normal(4000)
     found = calibration_test(ScoreCounts.of(np.concatenate([wrong, decoys]), np.arange(7000) >= 3000))
     expected = ks_2samp(wrong, decoys)
     assert (found["ks_statistic"], found["ks_p_value"]) == pytest.approx(
@@ -42,7 +43,8 @@ def test_yeast_passes_during_the_run_and_afterwards(tmp_path, page):
 
 def test_a_model_that_scores_its_own_training_rows_fails():
     [block] = open_run(data("pin/yeast_entrapment.pin")).blocks(2**30)
-    x, is_decoy = block.features.T.astype(float), block.psms["is_decoy"].to_numpy()
+    x = block.features.T.astype(float)
+    is_decoy = block.psms["is_decoy"].to_numpy()
     x = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-9)
     design = np.hstack([x, np.cos(x @ np.random.default_rng(0).standard_normal((x.shape[1], 600)))])
     is_held_out = np.arange(len(x)) // 2 % 2 == 0
@@ -87,22 +89,26 @@ def test_the_verdict_allows_for_the_noise_of_the_decoys_and_for_repeats():
 def test_with_entrapment_the_decoys_are_made_alike_and_are_as_many(tmp_path):
     rng = np.random.default_rng(0)
     proteins = ("".join(rng.choice(list("ACDEFGHILMNQSTVWYKKR"), 300)) for _ in range(100))
-    (tmp_path / "in.fasta").write_text("".join(f">P{at}\n{own}\n" for at, own in enumerate(proteins)))
+    (tmp_path / "in.fasta").write_text("".join(f">P{at}\n{sequence}\n" for at, sequence in enumerate(proteins)))
     percogrid.make_database(tmp_path / "in.fasta", tmp_path / "out", Database(entrapment=9))
-    targets, decoys = set(), set()
+    targets = set()
+    decoys = set()
     for name, sequence in re.findall(r">(\S+).*\n([^>]+)", (tmp_path / "out").read_text()):
         peptides = re.findall(".*?[KR]", sequence.replace("\n", "").replace("I", "L"))
-        (decoys if name.startswith("decoy_") else targets).update(own for own in peptides if len(own) >= 6)
-    assert {"".join(sorted(own)) + own[-1] for own in decoys} == {"".join(sorted(own)) + own[-1] for own in targets}
+        (decoys if name.startswith("decoy_") else targets).update(peptide for peptide in peptides if len(peptide) >= 6)
+    assert {"".join(sorted(peptide)) + peptide[-1] for peptide in decoys} == {
+        "".join(sorted(peptide)) + peptide[-1] for peptide in targets
+    }
     for length in (6, 7, 12):
-        counts = [sum(len(peptide) == length for peptide in own) for own in (targets, decoys - targets)]
+        counts = [sum(len(peptide) == length for peptide in of_label) for of_label in (targets, decoys - targets)]
         assert counts[1] == pytest.approx(counts[0], rel=0.04)
     assert (Database().decoys, Database(entrapment=1).decoys) == ("reverse", "shuffle")
 
 
 def test_entrapment_conserves_masses_and_shared_peptides(tmp_path):
-    shared, own = "SAMPLEDWITHCAREK", ["MNQSTVWYAGR", "GFEDCHILMNK"]
-    (tmp_path / "in.fasta").write_text(f">A first\n{own[0]}{shared}\n>B\n{shared}{own[1]}\n")
+    shared = "SAMPLEDWITHCAREK"
+    unique = ["MNQSTVWYAGR", "GFEDCHILMNK"]
+    (tmp_path / "in.fasta").write_text(f">A first\n{unique[0]}{shared}\n>B\n{shared}{unique[1]}\n")
     wanted = Database(entrapment=2, decoys="reverse")
     for name in ("out", "again"):
         assert percogrid.make_database(tmp_path / "in.fasta", tmp_path / name, wanted)["decoys"] == 6

@@ -11,7 +11,8 @@ from support import data, read_rows
 
 @pytest.mark.parametrize("by_score", [False, True])
 def test_ispline_peps_are_those_of_a_known_mixture(by_score):
-    rng, count = np.random.default_rng(0), 40_000
+    rng = np.random.default_rng(0)
+    count = 40_000
     scores = np.concatenate([rng.normal(3, 1, count), rng.standard_normal(2 * count)])
     is_decoy = np.arange(3 * count) >= 2 * count
     q, peps, _ = Estimator("ispline", by_score=by_score).estimate(scores, is_decoy)

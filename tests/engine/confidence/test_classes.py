@@ -62,9 +62,11 @@ def test_a_group_that_cannot_have_decoys_keeps_the_overall_q_values(rows, tmp_pa
     result = percogrid.run(pin, tmp_path / "o", settings=Settings(fdr_groups="novel_", **QUICK)).datasets["a"]
     novel = [row for row in result.psms().to_pylist() if row["fdr_group"] == "novel_"]
     assert len(novel) > 100 and all(row["group_q_value"] >= row["q_value"] for row in novel)
-    assert any("has no decoy" in warning for warning in result.warnings)
+    assert any(
+        finding["code"] == "unusable-fdr-group" and "novel_" in finding["message"] for finding in result.findings
+    )
     typo = percogrid.run(pin, tmp_path / "p", settings=Settings(fdr_groups="lenght", **QUICK)).datasets["a"]
-    assert any("into one group" in warning for warning in typo.warnings)
+    assert any(finding["code"] == "unusable-fdr-group" and "lenght" in finding["message"] for finding in typo.findings)
 
 
 def test_the_classes_of_the_summary_equal_a_naive_count(pooled):
@@ -75,14 +77,16 @@ def test_the_classes_of_the_summary_equal_a_naive_count(pooled):
     ):
         counts = Counter((class_of(row), row["is_decoy"]) for row in rows)
         naive = [(counts[key, False], counts[key, True]) for key in sorted({key for key, _ in counts})]
-        assert [(one["targets"], one["decoys"]) for one in pooled.summary["classes"] if one["kind"] == kind] == naive
+        assert [
+            (entry["targets"], entry["decoys"]) for entry in pooled.summary["classes"] if entry["kind"] == kind
+        ] == naive
 
 
 def test_a_class_is_flagged_only_well_above_the_threshold_and_beyond_chance():
     counts = [("length", 0, "a", 500, 15), ("length", 1, "b", 50, 2), ("length", 2, "c", 100_000, 1500)]
     rates = class_rates([*counts, counts[0]], 1)
-    assert [(one["rate"], one["flagged"]) for one in rates] == [(0.03, True), (0.04, False), (0.015, False)]
-    assert not any(one["flagged"] for one in class_rates(counts, 3))
+    assert [(entry["rate"], entry["flagged"]) for entry in rates] == [(0.03, True), (0.04, False), (0.015, False)]
+    assert not any(entry["flagged"] for entry in class_rates(counts, 3))
     assert "--fdr-groups length" in check_classes(rates, None)[0]["advice"] and not check_classes(rates, "length")
 
 
@@ -90,7 +94,8 @@ def test_only_a_class_beyond_what_most_searches_have_is_worth_a_warning():
     counts = [("length", 0, "a", 600, 34), ("length", 1, "b", 100, 20), ("charge", 0, "c", 100, 9)]
     rates = class_rates([*counts, ("charge", 1, "d", 16, 3)], 1)
     named = {
-        one["severity"]: re.findall(r"(?:length|charge) (\w),", one["message"]) for one in check_classes(rates, None)
+        finding["severity"]: re.findall(r"(?:length|charge) (\w),", finding["message"])
+        for finding in check_classes(rates, None)
     }
     assert named["warning"] == ["b", "c"]
 
@@ -99,7 +104,7 @@ def test_the_shortest_phosphopeptides_are_flagged_and_can_be_controlled(tmp_path
     settings = Settings(fdr_groups="length", **QUICK)
     [result] = percogrid.run(data("pin/phospho_rep1.pin.gz"), tmp_path, settings=settings).datasets.values()
     assert ("length", "7 or fewer") in [
-        (one["kind"], one["name"]) for one in result.summary["classes"] if one["flagged"]
+        (entry["kind"], entry["name"]) for entry in result.summary["classes"] if entry["flagged"]
     ]
     rows = result.peptides().to_pylist()
     assert (

@@ -29,7 +29,8 @@ def separate_searches(rng, count=40_000, foreign=0.6):
 
 @given(matches, st.sampled_from([1, 3, 0.5]), st.integers(1, 4))
 def test_merged_q_values_equal_a_naive_count(rows, ratio, parts):
-    scores, is_decoy = np.array([row[0] for row in rows], float), np.array([row[1] for row in rows])
+    scores = np.array([row[0] for row in rows], float)
+    is_decoy = np.array([row[1] for row in rows])
     counts = ScoreCounts.merge(ScoreCounts.of(scores[at::parts], is_decoy[at::parts]) for at in range(parts))
     q, _ = ConfidenceTable.estimate(counts, "competition", ratio, "isotonic").look_up(scores)
     assert q == pytest.approx(naive_q_values(scores, is_decoy, ratio))
@@ -99,7 +100,8 @@ def test_peps_recover_a_known_curve_and_agree_with_q_values(method):
     is_decoy = np.arange(80_000) >= 50_000
     table = estimate(scores, is_decoy, peps=method)
     q, peps = table.look_up(scores[~is_decoy])
-    wrong, right = 3 * norm.pdf(scores[~is_decoy]), 2 * norm.pdf(scores[~is_decoy], 3)
+    wrong = 3 * norm.pdf(scores[~is_decoy])
+    right = 2 * norm.pdf(scores[~is_decoy], 3)
     assert np.abs(peps - wrong / (wrong + right)).mean() < 0.015
     assert peps[q <= 0.01].mean() == pytest.approx(0.01, rel=0.18)  # two standard errors of 130 decoys
     assert len(set(np.sort(peps)[:100])) == 100
@@ -116,14 +118,15 @@ def test_a_tie_between_a_target_and_its_decoy_is_a_fair_coin():
 
 def test_three_decoys_per_target_are_noticed_unless_declared():
     counts = ScoreCounts.of(np.random.default_rng(3).standard_normal(8000), np.arange(8000) % 4 > 0)
-    assert "not 1 per target" in check_decoy_ratio(counts, counts, 1)[0]["message"]
+    assert check_decoy_ratio(counts, counts, 1)[0]["code"] == "decoy-imbalance"
     assert (ratio_shown(counts, counts, 1), ratio_shown(counts, counts, 3)) == (3, None)
     assert check_decoy_ratio(counts, counts, 3) == []
-    assert "TOO LOW" in check_decoy_ratio(counts, counts, 4.1)[0]["message"]
+    assert check_decoy_ratio(counts, counts, 4.1)[0]["code"] == "decoy-imbalance"
 
 
 def test_no_ratio_is_read_off_a_filtered_search_or_off_a_model_that_the_engine_contradicts():
-    rng, is_decoy = np.random.default_rng(3), np.arange(60_000) < 20_000
+    rng = np.random.default_rng(3)
+    is_decoy = np.arange(60_000) < 20_000
     scores = np.append(rng.standard_normal(40_000), rng.normal(3, 1.5, 20_000))
     for cut in (1, 1.5, 2, 2.5):
         counts = ScoreCounts.of(scores[scores > cut], is_decoy[scores > cut])
@@ -131,7 +134,7 @@ def test_no_ratio_is_read_off_a_filtered_search_or_off_a_model_that_the_engine_c
     bent = ScoreCounts.of(rng.standard_normal(8000), np.arange(8000) % 4 > 0)
     honest = ScoreCounts.of(scores, is_decoy)
     assert ratio_shown(bent, honest, 1) is None
-    assert "TOO LOW" in check_decoy_ratio(bent, honest, 3)[0]["message"]
+    assert check_decoy_ratio(bent, honest, 3)[0]["code"] == "decoy-imbalance"
 
 
 def test_peps_that_are_all_one_or_disagree_with_q_values_are_reported():

@@ -35,7 +35,9 @@ def named(text):
 
 @given(st.lists(peptides, min_size=1, max_size=5))
 def test_sites_equal_parsing_one_by_one(texts):
-    sites, letters, shifts = Sites.of(pa.array(texts)), "", []
+    sites = Sites.of(pa.array(texts))
+    letters = ""
+    shifts = []
     for sequence, mods in map(parse, texts):
         letters += f"n{sequence}c"
         shifts += [mods.get(site, 0) for site in range(len(sequence) + 2)]

@@ -38,8 +38,8 @@ def test_mayu_equals_the_direct_hypergeometric_sum(entries, found, share):
     assert mayu.expected_false(entries, np.array([targets]), np.array([decoys])) == pytest.approx([expected])
 
 
-def test_picked_groups_need_evidence_of_their_own_and_must_beat_their_decoy():
-    peptides = [("A B", 1e-6), ("A", 1e-4), ("B", 0.9)]  # B has only a wrong peptide of its own
+def test_picked_groups_need_a_unique_peptide_and_must_beat_their_decoy():
+    peptides = [("A B", 1e-6), ("A", 1e-4), ("B", 0.9)]  # B has only a wrong unique peptide
     peptides += [("C D", 1e-5), ("C", 0.8), ("D", 0.7)]  # wrong peptides do not split C from D
     peptides += [("E", 0.005), ("rev_E", 0.001), ("rev_A", 0.3)]
     graph, accessions = graph_of(peptides)
@@ -111,10 +111,8 @@ def test_the_default_list_is_honest_on_iprg2016(tmp_path, sample, pools, least, 
 
 
 def test_a_fasta_as_people_have_it_gives_mayu_and_a_wrong_one_a_warning(tmp_path):
-    tables, clean = (
-        [data(f"proteins/iprg2016_B.{kind}.psms") for kind in ("target", "decoy")],
-        data("proteins/iprg2016.fasta"),
-    )
+    tables = [data(f"proteins/iprg2016_B.{kind}.psms") for kind in ("target", "decoy")]
+    clean = data("proteins/iprg2016.fasta")
     lines = [line if line.startswith(">") else line.lower() + "*" for line in clean.read_text().splitlines()]
     decoys = [line.replace(">", ">REV__") for line in lines]
     (tmp_path / "messy.fa.gz").write_bytes(gzip.compress("\r\n".join(lines + lines[:2] + decoys).encode()))
@@ -126,10 +124,9 @@ def test_a_fasta_as_people_have_it_gives_mayu_and_a_wrong_one_a_warning(tmp_path
     assert (
         first.proteins()["q_value_mayu"].to_numpy() <= first.proteins()["q_value_empirical"].to_numpy()
     ).mean() > 0.95
-    assert any("repeat an accession" in warning for warning in second.warnings)
-    assert "q_value_mayu" not in wrong.columns("proteins") and any(
-        "do not match" in warning for warning in wrong.warnings
-    )
+    assert "repeated-accessions" in [finding["code"] for finding in second.findings]
+    assert "q_value_mayu" not in wrong.columns("proteins")
+    assert "fasta-mismatch" in [finding["code"] for finding in wrong.findings]
 
 
 def test_fidos_options_shape_the_search(pooled, tmp_path):

@@ -44,10 +44,13 @@ def rest(peptides):
 
 def brute_force(peptides, grouping, alpha, beta, gamma):
     """Sum over every set of present proteins."""
-    own = {name: tuple(name in proteins for proteins, _ in peptides) for proteins, _ in peptides for name in proteins}
-    unit = {name: own[name] if grouping else name for name in own}
+    peptides_of = {
+        name: tuple(name in proteins for proteins, _ in peptides) for proteins, _ in peptides for name in proteins
+    }
+    unit = {name: peptides_of[name] if grouping else name for name in peptides_of}
     credible = {unit[name] for proteins, pep in peptides if 1 - pep >= 0.01 for name in proteins}
-    total, present_total = 0, dict.fromkeys(unit.values(), 0)
+    total = 0
+    present_total = dict.fromkeys(unit.values(), 0)
     for size in range(len(credible) + 1):
         for present in itertools.combinations(credible, size):
             weight = gamma**size * (1 - gamma) ** (len(credible) - size)
@@ -57,7 +60,7 @@ def brute_force(peptides, grouping, alpha, beta, gamma):
             total += weight
             for key in present:
                 present_total[key] += weight
-    return {name: present_total[unit[name]] / total for name in own}
+    return {name: present_total[unit[name]] / total for name in peptides_of}
 
 
 @given(graphs, st.booleans())

@@ -31,7 +31,8 @@ def random_study(seed):
     proteins = {f"sp|P{at}|X{at}": "".join(rng.choice(pool, rng.integers(1, 8))) for at in range(300)}
     peptides = []
     for text in sorted(set(pool)):
-        if names := [name for name, own in proteins.items() if f"K{text}" in f"K{own}"]:
+        names = [name for name, sequence in proteins.items() if f"K{text}" in f"K{sequence}"]
+        if names:
             peptides.append((text, names, 10 ** -rng.uniform(0, 6)))
             if rng.random() < 0.2:
                 peptides.append((text[-2::-1] + "R", [f"rev_{name}" for name in names], 10 ** -rng.uniform(0, 1.2)))
@@ -49,7 +50,7 @@ def test_counts_coverage_and_isobaric_proteins_equal_a_naive_count(tmp_path, mon
     )
     if is_short:
         peptides = [(text, [re.sub(r"sp\|(\w+)\|.*", r"\1", n) for n in names], pep) for text, names, pep in peptides]
-        proteins = {name.split("|")[1]: own for name, own in proteins.items()}
+        proteins = {name.split("|")[1]: sequence for name, sequence in proteins.items()}
     settings = ProteinSettings(method=method, grid="quick")
     table = table_of(tmp_path / "t.tsv", peptides)
     rows = (
@@ -59,10 +60,10 @@ def test_counts_coverage_and_isobaric_proteins_equal_a_naive_count(tmp_path, mon
     )
 
     q = naive_q_values([-pep for *_, pep in peptides], [names[0].startswith("rev_") for _, names, _ in peptides])
-    plain = {name: own.replace("I", "L") for name, own in proteins.items()}
+    plain = {name: sequence.replace("I", "L") for name, sequence in proteins.items()}
     accepted = {
         text.replace("I", "L"): {
-            name for name, own in plain.items() if "K" * (len(text) < 9) + text.replace("I", "L") in f"K{own}"
+            name for name, sequence in plain.items() if "K" * (len(text) < 9) + text.replace("I", "L") in f"K{sequence}"
         }
         for (text, names, _), value in zip(peptides, q, strict=True)
         if value <= 0.01 and not names[0].startswith("rev_")
@@ -71,11 +72,12 @@ def test_counts_coverage_and_isobaric_proteins_equal_a_naive_count(tmp_path, mon
     targets = [row for row in rows if not row["is_decoy"]]
     reported = [set(row["proteins"]) for row in targets if row["explained_by"] is None]
     for row in targets:
-        own, first = set(row["proteins"]), row["proteins"][0]
-        matching = [names for names in accepted.values() if names & own]
+        members = set(row["proteins"])
+        first = row["proteins"][0]
+        matching = [names for names in accepted.values() if names & members]
         assert row["n_accepted_peptides"] == len(matching)
-        unique = sum(not any(names & other for other in reported if other != own) for names in matching)
-        assert row["n_accepted_unique_peptides"] == (unique if own in reported else 0)
+        unique = sum(not any(names & other for other in reported if other != members) for names in matching)
+        assert row["n_accepted_unique_peptides"] == (unique if members in reported else 0)
         covered = {
             found.start() + at
             for text in (text.replace("I", "L") for text, names in accepted.items() if first in names)
@@ -140,7 +142,8 @@ def test_one_peptide_does_not_tell_a_protein_from_its_subset_where_two_are_asked
     ]
     peptides += [("CK", ["B", "C"], 1e-5), ("CR", ["B", "C"], 1e-5), ("DK", ["B"], 1e-5)]
     for count, expected in ((1, ["B"]), (2, ["B", "C"])):
-        table, settings = table_of(tmp_path / "t.tsv", peptides), ProteinSettings(min_peptides=count)
+        table = table_of(tmp_path / "t.tsv", peptides)
+        settings = ProteinSettings(min_peptides=count)
         rows = (
             percogrid.infer_proteins(table, tmp_path / str(count), settings=settings, strict=False)
             .proteins(0.01)
@@ -176,7 +179,9 @@ def test_iprg2016_with_its_fasta(tmp_path, sample, pools, min_peptides, least, m
     groups = result.proteins(0.01)["proteins"].to_pylist()
     present = sum(any(name.endswith(pools) for name in group) for group in groups)
     assert present >= least and len(groups) - present <= most
-    assert not any("Fido" in warning for warning in result.warnings)
+    warned = [finding["code"] for finding in result.findings if finding["severity"] != "note"]
+    assert not any(code.startswith(("fido-", "shared-evidence", "protein-estimates")) for code in warned)
     borrowing = sum(result.proteins(0.01)["rests_on_shared"].to_pylist())
-    counted = [note.partition(" protein groups")[0] for note in result.notes if "rests_on_shared" in note]
-    assert counted == [f"For {borrowing} of the {len(groups)}"] * (borrowing > 0.02 * len(groups))
+    notes = [finding["message"] for finding in result.findings if finding["code"] == "shared-evidence"]
+    counted = [re.findall(r"\d+", message)[:2] for message in notes]
+    assert counted == ([[str(borrowing), str(len(groups))]] if borrowing > 0.02 * len(groups) else [])

@@ -15,7 +15,8 @@ from percogrid.engine.settings import Settings
 
 def naive_svm(positives, negatives, cpos, cneg):
     def objective(weights):
-        above, below = np.maximum(0, 1 - positives @ weights), np.maximum(0, 1 + negatives @ weights)
+        above = np.maximum(0, 1 - positives @ weights)
+        below = np.maximum(0, 1 + negatives @ weights)
         gradient = weights - cpos * above @ positives + cneg * below @ negatives
         return (weights @ weights + cpos * above @ above + cneg * below @ below) / 2, gradient
 

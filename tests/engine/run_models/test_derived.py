@@ -63,10 +63,13 @@ def test_a_peptide_shares_its_fold_with_its_forms_and_its_shuffles():
 def test_leaving_one_out_equals_fitting_without_it(monkeypatch):
     monkeypatch.setattr(regression, "_REWEIGHTINGS", 0)
     rng = np.random.default_rng(0)
-    design, values, keys = rng.standard_normal((30, 4)), rng.standard_normal(30), np.arange(30, dtype=np.uint64)
+    design = rng.standard_normal((30, 4))
+    values = rng.standard_normal(30)
+    keys = np.arange(30, dtype=np.uint64)
     predicted = regression.LeaveOneOutRidge(design, values, keys, 2).predict(design + 1, keys)
     for at in range(30):
-        x, y = np.delete(design, at, axis=0), np.delete(values, at)
+        x = np.delete(design, at, axis=0)
+        y = np.delete(values, at)
         assert predicted[at] == pytest.approx((design[at] + 1) @ np.linalg.solve(x.T @ x + 2 * np.eye(4), x.T @ y))
 
 
@@ -92,7 +95,7 @@ def test_retention_is_used_only_where_it_predicts(run, tmp_path):
 def test_a_run_too_small_for_models_keeps_its_traits_and_is_flagged(run, study, tmp_path):
     small = write_rows(tmp_path / "small.pin", read_rows(study[1])[:101])
     pooled = percogrid.run([small, run], tmp_path / "out", settings=Settings(proteins=None)).datasets["pooled"].summary
-    used = {own["name"]: own["derived_features"]["used"] for own in pooled["runs"]}["small"]
+    used = {run["name"]: run["derived_features"]["used"] for run in pooled["runs"]}["small"]
     assert used == [f"run:{name}" for name in PeptideTraits.names]
     assert all(pooled["weights"]["run:WithoutModels"])
 
@@ -121,7 +124,8 @@ def test_a_model_that_holds_the_logarithm_of_a_logarithm_still_applies(tmp_path)
     [trained] = percogrid.run(path, tmp_path / "trained", settings=settings).datasets.values()
     model = json.loads((trained.path / "model.json").read_text())
     at = model["features"].index("COMET:lnExpect")
-    model["features"][at], model["fallback"] = "ln_COMET:lnExpect", "so that the score is this feature"
+    model["features"][at] = "ln_COMET:lnExpect"
+    model["fallback"] = "so that the score is this feature"
     model["single"] = {"feature": at, "sign": 1, "knots": [-700, 700], "scores": [-700, 700]}
     (tmp_path / "old.json").write_text(json.dumps(model))
     [applied] = percogrid.run(path, tmp_path / "out", model=tmp_path / "old.json", settings=settings).datasets.values()

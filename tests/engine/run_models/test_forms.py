@@ -36,11 +36,13 @@ def test_the_mass_tells_a_deamidation_from_an_isotope_peak(study, tmp_path, sett
         is_deamidated = scans.index(row[2]) % 2
         row[measured] = f"{float(row[measured]) + (DEAMIDATION if is_deamidated else ISOTOPE):.5f}"
         if row[1] == "1":
-            twins.append(twin := list(row))
+            twin = list(row)
+            twins.append(twin)
             twin[calculated] = f"{float(row[calculated]) + DEAMIDATION:.5f}"
             twin[peptide] = row[peptide].replace("N", "N[0.98]", 1)
             wrong = row if is_deamidated else twin
-            wrong[0], wrong[score] = f"{row[0]}_wrong", str(float(row[score]) + 9)
+            wrong[0] = f"{row[0]}_wrong"
+            wrong[score] = str(float(row[score]) + 9)
             if scans.index(row[2]) % 4 == 0:  # the engine did not list the plain form
                 row[:] = twins.pop()
     path = write_rows(tmp_path / "x.pin", [header, *rows, *twins])

@@ -46,9 +46,9 @@ def times(peptides):
 
 
 def test_the_predictor_is_calibrated_to_a_gradient_that_bends(peptides, times):
-    calibrated, own = (Retention(observed(peptides, times, predicted)).record for predicted in (True, False))
-    assert calibrated["predicted"] and not own["predicted"]
-    assert calibrated["unexplained"] < 0.05 < 0.1 < own["unexplained"]
+    calibrated, from_run = (Retention(observed(peptides, times, predicted)).record for predicted in (True, False))
+    assert calibrated["predicted"] and not from_run["predicted"]
+    assert calibrated["unexplained"] < 0.05 < 0.1 < from_run["unexplained"]
 
 
 def test_it_gives_way_to_a_better_model_of_the_run_and_to_none_in_noise(peptides):
@@ -71,8 +71,8 @@ def test_a_hilic_column_is_modelled_at_least_as_well_as_without_the_predictor():
     with gzip.open(data("retention/hilic.csv.gz"), "rt") as handle:
         rows = list(csv.DictReader(handle))[::18]
     given = [row["seq"] for row in rows], [float(row["tr"]) for row in rows]
-    ours, own = (Retention(observed(*given, predicted)).record["unexplained"] for predicted in (True, False))
-    assert ours <= own < 0.3
+    ours, from_run = (Retention(observed(*given, predicted)).record["unexplained"] for predicted in (True, False))
+    assert ours <= from_run < 0.3
 
 
 def run(inputs, output, model=None, **settings):
@@ -92,17 +92,21 @@ def test_each_spectrum_file_of_one_input_has_its_own_calibration(study, tmp_path
         for row in rows
     ]
     runs = run(write_rows(tmp_path / "x.pin", named), tmp_path / "out").summary["runs"]
-    fits = [fit for own in runs for fit in own["derived_features"]["retention"]]
+    fits = [fit for run in runs for fit in run["derived_features"]["retention"]]
     assert len(fits) == 2 and all(fit["unexplained"] < 0.35 for fit in fits)
 
 
 @pytest.mark.parametrize("predictor", ["builtin", "deeplc"])
 def test_a_peptide_is_predicted_about_once_for_all_runs(study, tmp_path, monkeypatch, predictor):
-    asked, predict = [], network.predict_coordinates
+    asked = []
+    predict = network.predict_coordinates
     for module in (network, deeplc):
-        monkeypatch.setattr(module, "predict_coordinates", lambda own: asked.extend(own.to_pylist()) or predict(own))
+        monkeypatch.setattr(
+            module, "predict_coordinates", lambda tokens: asked.extend(tokens.to_pylist()) or predict(tokens)
+        )
     predicting._cache_of_process.cache_clear()
-    settings, execution = Settings(predictor=predictor, proteins=None), percogrid.Execution(threads=1)
+    settings = Settings(predictor=predictor, proteins=None)
+    execution = percogrid.Execution(threads=1)
     percogrid.run(study, tmp_path, settings=settings, execution=execution)
     listed = [{row[rows[0].index("Peptide")] for row in rows[1:]} for rows in map(read_rows, study)]
     distinct = len(set().union(*listed))
@@ -110,7 +114,8 @@ def test_a_peptide_is_predicted_about_once_for_all_runs(study, tmp_path, monkeyp
 
 
 def test_a_cache_that_is_far_too_small_gives_the_same_predictions():
-    rng, cache = np.random.default_rng(0), PredictionCache(7)
+    rng = np.random.default_rng(0)
+    cache = PredictionCache(7)
     known = pa.array([rng.integers(2, 20, 9, np.uint8).tobytes() for _ in range(40)], pa.binary())
     for _ in range(5):
         tokens = known.take(rng.integers(40, size=30))
@@ -134,7 +139,7 @@ def test_without_its_extra_deeplc_says_how_to_install_it(study, tmp_path, monkey
 @pytest.mark.parametrize("predictor", ["none", "deeplc"])
 def test_a_saved_model_gets_the_predictor_that_it_was_trained_with(study, single, tmp_path, monkeypatch, predictor):
     predict = network.predict_coordinates
-    monkeypatch.setattr(deeplc, "predict_coordinates", lambda own: predict(own)[:, :5])
+    monkeypatch.setattr(deeplc, "predict_coordinates", lambda tokens: predict(tokens)[:, :5])
     monkeypatch.setattr(network, "predict_coordinates", None)
     trained = run(study[0], tmp_path / "trained", predictor=predictor)
     assert_same_tables(trained, run(study[0], tmp_path / "applied", model=trained.path))
@@ -144,6 +149,6 @@ def test_a_model_of_the_first_release_gives_the_scores_that_it_gave(tmp_path):
     stored = ROOT / "tests" / "fixtures" / "format-1"
     liver = percogrid.open_result(stored / "workspace/results/2/liver")
     found = run(shutil.copy(stored / "sim0001.pin.gz", tmp_path), tmp_path / "out", model=liver.path)
-    then, now = ({row["psm_id"]: row["score"] for row in own.psms().to_pylist()} for own in (liver, found))
+    then, now = ({row["psm_id"]: row["score"] for row in result.psms().to_pylist()} for result in (liver, found))
     assert "run:RetentionSurprise" in found.summary["runs"][0]["derived_features"]["used"]
     assert len(now) > 500 and now == {name: then.get(name) for name in now}

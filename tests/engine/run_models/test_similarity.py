@@ -18,7 +18,9 @@ from support import assert_same_tables, data
 
 def matches(peptides, ions):
     numbers = dict.fromkeys(("precursor_mass", "calculated_mass", "charge"), np.full(len(peptides), 2))
-    stored = pa.array([None if own is None else own.astype(np.uint8).tobytes() for own in ions], pa.binary())
+    stored = pa.array(
+        [None if intensities is None else intensities.astype(np.uint8).tobytes() for intensities in ions], pa.binary()
+    )
     psms = pa.table({"peptide": peptides, "proforma": peptides, "ions": stored, **numbers})
     return Observations.of(psms, None, np.zeros((len(peptides), 0)))
 
@@ -33,7 +35,7 @@ def spectra():
     rng = np.random.default_rng(0)
     peptides = ["".join(rng.choice(list("ADEGLPSV"), size)) + "K" for size in rng.integers(8, 16, 200)]
     bonds = [[(10 + 100 * (a == "D"), 30 + 150 * (b == "P"), 0, 0) for a, b in pairwise(p)] for p in peptides]
-    return peptides, [np.array(own) * rng.uniform(0.8, 1.2, (len(own), 4)) for own in bonds]
+    return peptides, [np.array(intensities) * rng.uniform(0.8, 1.2, (len(intensities), 4)) for intensities in bonds]
 
 
 def test_ions_are_stored_by_bond_as_roots_of_their_share():
@@ -45,14 +47,17 @@ def test_ions_are_stored_by_bond_as_roots_of_their_share():
 def test_a_pattern_is_learned_and_tells_a_peptide_from_its_reverse(spectra):
     peptides, ions = spectra
     model = Similarity(learned(matches(peptides, ions)), {})
-    right, wrong = (model.features(matches(own, ions)) for own in (peptides, [p[-2::-1] + "K" for p in peptides]))
+    right, wrong = (
+        model.features(matches(sequences, ions)) for sequences in (peptides, [p[-2::-1] + "K" for p in peptides])
+    )
     assert np.median(right[0]) > 0.85 > 0.65 > np.median(wrong[0])
     assert all(np.mean(ours > theirs) > 0.8 for ours, theirs in zip(right[:2], wrong, strict=False))
 
 
 def test_a_spectrum_has_no_bearing_on_the_prediction_for_its_own_peptide(spectra):
     peptides, ions = spectra
-    seen, changed = matches(peptides, ions), matches(peptides, [255 - ions[0], *ions[1:]])
+    seen = matches(peptides, ions)
+    changed = matches(peptides, [255 - ions[0], *ions[1:]])
     before, after = (Similarity(learned(known), {}).features(seen)[0] for known in (seen, changed))
     assert before[0] == after[0] and (before != after).mean() > 0.5
 
@@ -68,7 +73,8 @@ def test_too_few_spectra_teach_nothing_and_a_missing_one_gives_no_value(spectra)
 
 @pytest.mark.slow
 def test_real_spectra_give_the_same_in_any_order_and_in_many_parts(tmp_path, monkeypatch):
-    pin, spectra = data("spectra/hcd_slices.pin.gz"), data("spectra/hcd_slices.mgf.gz")
+    pin = data("spectra/hcd_slices.pin.gz")
+    spectra = data("spectra/hcd_slices.mgf.gz")
 
     def run(path, output, **options):
         job = percogrid.run(path, tmp_path / output, spectra=spectra, name="x", **options)
