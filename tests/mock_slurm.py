@@ -50,7 +50,8 @@ class MockSlurm:
     def farm(self, **settings):
         settings = {"system": "slurm", "interface": "lo", "cores": 2, "max_jobs": 1, **settings}
         lines = [f"{name} = {json.dumps(value)}\n" for name, value in settings.items()]
-        (path := self.folder / "farm.toml").write_text("".join(lines))
+        path = self.folder / "farm.toml"
+        path.write_text("".join(lines))
         return path
 
     @property
@@ -61,12 +62,13 @@ class MockSlurm:
         return sorted(int(path.parent.name) for path in self.jobs.glob("*/state"))
 
     def job(self, number):
-        """Its folder, once it has been submitted."""
-        wait_for((folder := self.jobs / str(number)).exists)
+        """A job's folder, once it has been submitted."""
+        folder = self.jobs / str(number)
+        wait_for(folder.exists)
         return folder
 
     def end(self, number, ending=None, state=None):
-        """With a `state`, the queue goes on listing it."""
+        """End a job with a signal. With a `state`, the queue goes on listing it."""
         group = int((self.job(number) / "group").read_text())
         listed = self.job(number) / "state"
         listed.write_text(state) if state else listed.unlink(missing_ok=True)

@@ -27,7 +27,7 @@ def need_root(*programs):
 
 
 def run_async(coroutine):
-    """In a thread, because Playwright keeps an event loop running in this one."""
+    """Run a coroutine in a thread, because Playwright keeps an event loop running in this one."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(asyncio.run, coroutine).result()
 

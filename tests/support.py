@@ -49,7 +49,8 @@ def tables(result, without=()):
 
 
 def assert_same_tables(first, second, without=()):
-    ours, theirs = tables(first, without), tables(second, without)
+    ours = tables(first, without)
+    theirs = tables(second, without)
     assert ours.keys() == theirs.keys()
     for level in ours:
         assert len(ours[level]) > 0
@@ -69,7 +70,8 @@ def naive_q_values(scores, is_decoy, ratio=1):
     fdr = {}
     targets = decoys = 0
     for score, decoy in sorted(zip(scores, is_decoy, strict=True), reverse=True):
-        targets, decoys = targets + (not decoy), decoys + bool(decoy)
+        targets += not decoy
+        decoys += bool(decoy)
         fdr[score] = (decoys + 1) / ratio / targets if targets else 1
     least = 1
     for score in sorted(fdr):
@@ -140,7 +142,8 @@ def slices(source, folder, sizes):
     """For each size, a PIN of so many spectra that are drawn from a larger one."""
     content = Path(source).read_bytes()
     header, *lines = (gzip.decompress(content) if source.suffix == ".gz" else content).decode().splitlines()
-    top, scans = [[header]], defaultdict(list)
+    top = [[header]]
+    scans = defaultdict(list)
     for line in lines:
         (top if line.startswith("DefaultDirection") else scans[line.split("\t", 3)[2]]).append([line])
     for number, size in enumerate(sizes):

@@ -161,7 +161,8 @@ def test_a_script_that_always_fails_ends_the_job_with_its_own_error(slurm, proce
 
 @pytest.mark.slow
 def test_a_server_says_what_its_jobs_wait_for_and_fails_its_health_check(slurm, processes, study, single):
-    hold, broken = slurm.folder / "hold", slurm.folder / "broken"
+    hold = slurm.folder / "hold"
+    broken = slurm.folder / "broken"
     hold.touch()
     (slurm.folder / "preload.py").write_text(BLIND)
     farm = slurm.farm(prologue=[BROKEN, PRELOAD], cores=1)

@@ -83,8 +83,8 @@ def test_a_recipe_runs_a_job_from_a_python_whose_path_has_a_space(system, study,
     python = tmp_path / "my tools" / "bin" / "python"
     venv.create(python.parent.parent, symlinks=True)
     [packages] = python.parent.parent.glob("lib/*/site-packages")
-    own = next(path for path in sys.path if path.endswith("site-packages"))
-    (packages / "own.pth").write_text(f"import site; site.addsitedir({own!r})\n")
+    installed = next(path for path in sys.path if path.endswith("site-packages"))
+    (packages / "own.pth").write_text(f"import site; site.addsitedir({installed!r})\n")
     options = ["run", study[0], "-o", tmp_path / "out", *recipe(name, tmp_path, *changes)]
     done = percogrid_command(*options, python=python)
     assert done.returncode == 0, done.stderr

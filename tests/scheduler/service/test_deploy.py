@@ -57,9 +57,11 @@ def test_the_command_lines_of_the_systemd_units_make_a_farm(processes, study, si
 
 
 def test_a_refusal_by_the_batch_system_is_heard(study, tmp_path):
-    (sbatch := tmp_path / "sbatch").write_text("#!/bin/sh\necho 'invalid partition specified' >&2\nexit 1\n")
+    sbatch = tmp_path / "sbatch"
+    sbatch.write_text("#!/bin/sh\necho 'invalid partition specified' >&2\nexit 1\n")
     sbatch.chmod(0o755)
-    (farm := tmp_path / "farm.toml").write_text('system = "slurm"\ninterface = "lo"\n')
+    farm = tmp_path / "farm.toml"
+    farm.write_text('system = "slurm"\ninterface = "lo"\n')
     environment = {**os.environ, "PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
     done = percogrid_command("run", study[0], "-o", tmp_path / "out", "--cluster", farm, env=environment)
     assert done.returncode == 1 and "did not take the job" in done.stderr and "invalid partition" in done.stderr

@@ -47,7 +47,8 @@ def test_a_node_waits_for_the_server_and_drains_on_sigterm(processes, large):
 
 def test_small_and_urgent_jobs_go_first_and_a_cancelled_one_can_be_retried(processes, large, study):
     server = processes.serve("--data-root", large[0][0].parent, "--data-root", study[0].parent)
-    huge, dropped = server.client.submit(large[0])["id"], server.client.submit(study[0])["id"]
+    huge = server.client.submit(large[0])["id"]
+    dropped = server.client.submit(study[0])["id"]
     assert server.client.cancel(dropped)["state"] == "cancelled"
     ordinary = [server.client.submit(study[1])["id"] for _ in range(5)]
     urgent = server.client.submit(study[2], priority=1)["id"]
@@ -90,8 +91,10 @@ def test_a_newer_database_is_refused(tmp_path):
 
 @pytest.mark.parametrize(("system", "mark"), [("slurm", "#SBATCH"), ("lsf", "#BSUB"), ("pbs", "#PBS"), ("sge", "#$")])
 def test_each_example_renders_a_job_script_in_which_paths_stay_text(tmp_path, system, mark):
-    (path := tmp_path / "farm.toml").write_text((ROOT / "deploy" / f"{system}.toml").read_text() + 'interface = "lo"\n')
-    farm, key = BatchSystem.load(path), make_certificates(tmp_path / "a $(b); c")[-1]
+    path = tmp_path / "farm.toml"
+    path.write_text((ROOT / "deploy" / f"{system}.toml").read_text() + 'interface = "lo"\n')
+    farm = BatchSystem.load(path)
+    key = make_certificates(tmp_path / "a $(b); c")[-1]
     with farm.cluster(key.parent, "127.0.0.1:0") as cluster:
         script = cluster.job_script()
     words = shlex.split(script.strip().splitlines()[-1])

@@ -52,7 +52,9 @@ def result_of(job, name=None):
 @contextmanager
 def files_opened(folder):
     """By any process, as the kernel tells it."""
-    libc, names, when_opened = ctypes.CDLL(None), set(), 0x20
+    libc = ctypes.CDLL(None)
+    names = set()
+    when_opened = 0x20
     with os.fdopen(libc.inotify_init1(os.O_NONBLOCK), "rb", buffering=0) as events:
         assert libc.inotify_add_watch(events.fileno(), bytes(folder), when_opened) >= 0
         yield names
@@ -175,7 +177,8 @@ def test_uploaded_spectra_are_found_by_name_and_a_new_run_needs_its_own(server, 
 @pytest.mark.parametrize("datasets", [[], ["--each"]], ids=["one", "several"])
 def test_status_and_the_jobs_page_warn_as_run_does(server, small, tmp_path, datasets):
     folder = server.root / f"warned{len(datasets)}"
-    copies(small[:2], folder), copies(small[2:3], folder / "deeper")
+    copies(small[:2], folder)
+    copies(small[2:3], folder / "deeper")
     table = write_rows(server.root / "short.tsv", [["run", "condition"], ["sim0001", "A"], ["sim0009", "B"]])
     options = [folder, "--samples", table, "--preset", "classic", "--no-proteins", *datasets]
     by_run = re.findall(r"Warning: (.*)", percogrid_command("run", *options, "-o", tmp_path).stderr)
@@ -186,7 +189,8 @@ def test_status_and_the_jobs_page_warn_as_run_does(server, small, tmp_path, data
 
 
 def test_a_scientist_uploads_a_search_adds_a_run_and_finds_the_charts_by_condition(server, study, page, tmp_path):
-    (fasta := tmp_path / "mouse.fasta").write_text(FASTA)
+    fasta = tmp_path / "mouse.fasta"
+    fasta.write_text(FASTA)
     rows = [["run", "condition"], ["sim0001", "control"], ["sim0002", "treated"]]
     server.log_in(page, "/submit", server.client.add_token("ann", projects="acme"))
     page.get_by_label("Upload files").set_input_files(study[0])
@@ -235,9 +239,12 @@ def test_a_scientist_uploads_a_search_adds_a_run_and_finds_the_charts_by_conditi
 
 def test_a_job_of_the_second_release_can_be_added_to(processes, study, tmp_path):
     stored = ROOT / "tests" / "fixtures" / "release-2" / "workspace"
-    workspace, runs = shutil.copytree(stored, tmp_path / "workspace"), copies(study[:3], tmp_path / "root" / "liver")
-    (fasta := tmp_path / "root" / "mouse.fasta").write_text(FASTA)
-    root, summary = (tmp_path / "root").as_posix(), workspace / "results" / "1" / "liver" / "summary.json"
+    workspace = shutil.copytree(stored, tmp_path / "workspace")
+    runs = copies(study[:3], tmp_path / "root" / "liver")
+    fasta = tmp_path / "root" / "mouse.fasta"
+    fasta.write_text(FASTA)
+    root = (tmp_path / "root").as_posix()
+    summary = workspace / "results" / "1" / "liver" / "summary.json"
     summary.write_text(summary.read_text("utf-8").replace("/srv/searches", root), "utf-8")
     with closing(sqlite3.connect(workspace / "jobs.sqlite")) as database, database:
         database.execute("UPDATE jobs SET request = replace(request, '/srv/searches', ?)", [root])

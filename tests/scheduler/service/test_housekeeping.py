@@ -33,7 +33,7 @@ def test_the_longest_unused_work_goes_first_and_what_is_needed_stays(tmp_path):
     folders = [Usage(tmp_path / str(days), 0, 100, time.time() - days * day) for days in (1, 20, 10, 40)]
 
     def cleared(age, size, spared=()):
-        return [one.output.name for one in Limits.parse(age, size).excess(folders, spared)]
+        return [usage.output.name for usage in Limits.parse(age, size).excess(folders, spared)]
 
     assert cleared(None, None) == []
     assert cleared("2w", None) == cleared(None, "200") == cleared("30d", "250") == ["40", "20"]
@@ -43,7 +43,8 @@ def test_the_longest_unused_work_goes_first_and_what_is_needed_stays(tmp_path):
 @pytest.mark.slow
 def test_clean_frees_what_it_says_and_touches_neither_results_nor_a_running_job(study, single, tmp_path):
     percogrid.run(study[0], output := tmp_path / "out")
-    results, usage = results_of(output), measure(output)
+    results = results_of(output)
+    usage = measure(output)
     assert usage.kept_bytes > 10**5 and usage.result_bytes == sum(map(len, results.values()))
     with Output(output).claimed():
         assert "left alone" in percogrid_command("clean", output).stdout and not clear(output)
@@ -62,7 +63,8 @@ def test_clean_frees_what_it_says_and_touches_neither_results_nor_a_running_job(
 
 def test_clearing_follows_no_link(tmp_path):
     (tmp_path / "mine" / "a" / "b").mkdir(parents=True)
-    (work := tmp_path / "out" / ".percogrid").mkdir(parents=True)
+    work = tmp_path / "out" / ".percogrid"
+    work.mkdir(parents=True)
     for name in ("runs", "datasets"):
         (work / name).symlink_to(tmp_path / "mine")
     assert clear(tmp_path / "out") and (tmp_path / "mine" / "a" / "b").is_dir()
@@ -108,7 +110,7 @@ def test_a_server_clears_kept_work_and_deletes_a_running_job(processes, study, l
 def test_the_scheduler_keeps_no_record_of_tasks_that_have_ended(tmp_path):
     def kept():
         gc.collect()
-        return sum(isinstance(one, TaskGroup) and one.name == "chore" for one in gc.get_objects())
+        return sum(isinstance(found, TaskGroup) and found.name == "chore" for found in gc.get_objects())
 
     workspace = Workspace(tmp_path, ())
     workspace.lock_file.touch()

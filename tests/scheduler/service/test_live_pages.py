@@ -142,7 +142,7 @@ def test_an_exact_gene_is_the_first_hit(server, compared):
     job, results = compared
     groups = results["plain"].proteins(0.05).to_pylist()
     genes = [group["gene"] for group in groups]
-    gene = next(one for at, one in enumerate(genes) if any(other.startswith(one) for other in genes[:at]))
+    gene = next(name for at, name in enumerate(genes) if any(other.startswith(name) for other in genes[:at]))
     for level in ("proteins", "peptides", "psms"):
         page = server.http.get(f"/api/jobs/{job}/datasets/plain/tables/{level}", params={"search": gene.lower()}).json()
         assert set(page["rows"][0]["proteins"]) & set(groups[genes.index(gene)]["proteins"])

@@ -29,7 +29,8 @@ from support import ROOT, wait_for, write_rows
 pytestmark = pytest.mark.slow
 
 SECRET = "zebra"  # is in every name, path and protein of the other project
-THEIRS, NEVER = 987655, 987650  # numbers of jobs that occur nowhere by chance
+THEIRS = 987655
+NEVER = 987650  # numbers of jobs that occur nowhere by chance
 PLACEHOLDERS = {"name": "study", "level": "peptides", "format": "tsv", "file": "summary.json", "path": "status"}
 PLACEHOLDERS |= {"export": "peptide_matrix", "action": "retry"}
 
@@ -47,15 +48,18 @@ def server(study, tmp_path_factory):
     (root / "workspace" / "results" / str(THEIRS - 1)).mkdir(parents=True)  # whose number is not given again
     with closing(Processes(root)) as processes:
         served = processes.serve("--data-root", root, "--workers", 1)
-        served.root, served.token = root, served.client.add_token("ann", "admin", projects="acme")
-        served.ann, served.as_ann = percogrid.Client(served.url, served.token), served.http_with(served.token)
+        served.root = root
+        served.token = served.client.add_token("ann", "admin", projects="acme")
+        served.ann = percogrid.Client(served.url, served.token)
+        served.as_ann = served.http_with(served.token)
         other = served.http_with(served.client.add_token(f"{SECRET}-lab", projects=[SECRET]))
         form = {"name": "study", "description": SECRET, "owner": SECRET, "key": "weekly", "proteins": "on"}
         upload = {"files": (f"{SECRET}2.pin", (root / SECRET / f"{SECRET}1.pin").read_bytes())}
         assert other.post("/submit", data=form, files=upload).headers["location"] == f"/jobs/{THEIRS}"
         served.client.submit(f"{SECRET}/{SECRET}1.pin", name="study")  # of no project
         served.client.delete(served.client.submit(SECRET, project=SECRET, description=SECRET)["id"])
-        served.others, served.own = range(THEIRS, THEIRS + 3), served.ann.submit("acme/own.pin", name="study")["id"]
+        served.others = range(THEIRS, THEIRS + 3)
+        served.own = served.ann.submit("acme/own.pin", name="study")["id"]
         assert [served.client.wait(job, timeout=200)["state"] for job in (THEIRS, THEIRS + 1, served.own)] == [
             "done"
         ] * 3
@@ -66,12 +70,15 @@ def requests_naming(route, job, own):
     """Every way to name the job to a route: in its path, and in each of its parameters."""
     described = get_openapi(title="a", version="1", routes=[route])["paths"]
     parameters = [
-        one for methods in described.values() for own in methods.values() for one in own.get("parameters", ())
+        parameter
+        for methods in described.values()
+        for method in methods.values()
+        for parameter in method.get("parameters", ())
     ]
     url = route.path.replace(":path", "")
     if "{job}" in url:
         yield url.format(job=job, **PLACEHOLDERS), {}
-    for name in (one["name"] for one in parameters if one["in"] == "query"):
+    for name in (parameter["name"] for parameter in parameters if parameter["in"] == "query"):
         for value in (job, f"{job}/study"):
             if name not in ("offset", "limit", "q"):
                 yield url.format(job=own, **PLACEHOLDERS), {name: value}
@@ -110,7 +117,8 @@ def test_every_page_of_its_own_opens_and_names_no_other_project(server):
         if "GET" in getattr(route, "methods", ()):
             url = route.path.replace(":path", "").format(job=server.own, **PLACEHOLDERS)
             url = url.replace("/static/study", "/static/live.js")
-            given, to_admin = server.as_ann.get(url), server.http.get(url)
+            given = server.as_ann.get(url)
+            to_admin = server.http.get(url)
             is_closed = url.startswith(("/dask", "/api/tokens"))
             assert given.status_code == (403 if is_closed else to_admin.status_code), url
             assert SECRET not in given.text.lower(), url
@@ -166,7 +174,8 @@ def refusal(http, request):
 
 
 def test_it_names_inputs_only_in_its_folders_and_cannot_tell_what_exists_elsewhere(server):
-    acme, theirs = server.root / "acme", server.root / SECRET
+    acme = server.root / "acme"
+    theirs = server.root / SECRET
     (acme / "links").mkdir()
     (acme / "links" / "link.pin").symlink_to(theirs / f"{SECRET}1.pin")
     (acme / "door").symlink_to(theirs)
@@ -207,7 +216,8 @@ def test_it_names_inputs_only_in_its_folders_and_cannot_tell_what_exists_elsewhe
 
 
 def test_a_link_that_a_customer_plants_misleads_neither_the_facility_nor_an_export(server):
-    (folder := server.root / "acme" / "planted").mkdir()
+    folder = server.root / "acme" / "planted"
+    folder.mkdir()
     (folder / "run.pin").symlink_to(server.root / SECRET / f"{SECRET}1.pin")
     assert "links out of the folder" in refusal(server.http, {"inputs": ["acme/planted"], "project": "acme"})
     shared = server.finished("acme/own.pin", fasta="common/all.fasta", project="acme")["id"]
@@ -246,8 +256,10 @@ def test_a_body_cannot_name_another_projects_job(server):
 
 
 def test_adding_to_the_facilitys_job_opens_none_of_the_facilitys_files(server, study):
-    common, own = server.root / "common", "acme/own.pin"
-    search, fasta = shutil.copy(study[2], common / "given.pin"), shutil.copy(common / "all.fasta", common / "b.fasta")
+    common = server.root / "common"
+    own = "acme/own.pin"
+    search = shutil.copy(study[2], common / "given.pin")
+    fasta = shutil.copy(common / "all.fasta", common / "b.fasta")
     job = server.client.submit(search, fasta=fasta, project="acme")["id"]
     grown = server.ann.wait(server.ann.submit(own, add_to=job)["id"], timeout=200)
     assert [(run["run"], run["state"]) for run in grown["runs"]] == [("given", "done"), ("own", "done")]
@@ -262,9 +274,12 @@ def test_adding_to_the_facilitys_job_opens_none_of_the_facilitys_files(server, s
 
 
 def test_an_earlier_input_that_became_a_link_is_not_opened_even_to_say_what_is_wrong_with_it(server, study):
-    (folder := server.root / "acme" / "swapped").mkdir()
-    (note := server.root / SECRET / "note.txt").write_text(f"{SECRET} is no search\n" * 3)
-    run, fasta = shutil.copy(study[0], folder / "a.pin"), shutil.copy(server.root / "common" / "all.fasta", folder)
+    folder = server.root / "acme" / "swapped"
+    folder.mkdir()
+    note = server.root / SECRET / "note.txt"
+    note.write_text(f"{SECRET} is no search\n" * 3)
+    run = shutil.copy(study[0], folder / "a.pin")
+    fasta = shutil.copy(server.root / "common" / "all.fasta", folder)
     manifest = write_rows(folder / "list.tsv", [["dataset", "target", "fasta"], ["A", "a.pin", "all.fasta"]])
     server.ann.cancel(job := server.ann.submit(manifest=manifest)["id"])
     for path in map(Path, (fasta, run)):

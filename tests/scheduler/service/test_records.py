@@ -91,7 +91,8 @@ def test_a_cancelled_job_counts_all_its_datasets(server, small, page):
 
 
 def test_a_refused_form_keeps_its_uploads_and_names_its_fields(server, small, page, tmp_path):
-    (fasta := tmp_path / "db.fasta").write_text(">P1\nPEPTIDEK\n")
+    fasta = tmp_path / "db.fasta"
+    fasta.write_text(">P1\nPEPTIDEK\n")
     samples = write_rows(tmp_path / "samples.tsv", [["run", "day"], ["sim0001", "1"]])
     server.log_in(page, "/submit")
     page.get_by_label("Upload files").set_input_files(small[0])
@@ -183,7 +184,7 @@ def disagreements(server):
         results = (server.workspace / "results" / str(job["id"])).glob("[!.]*")
         on_disk = {path.name: summary for path in results if (summary := read_summary(path))}
         counts = {name: summary["counts"]["psms"]["0.01"] for name, summary in on_disk.items()}
-        if counts != {one["name"]: one["counts"]["psms"] for one in job["datasets"] if one["counts"]}:
+        if counts != {dataset["name"]: dataset["counts"]["psms"] for dataset in job["datasets"] if dataset["counts"]}:
             found.append(f"job {job['id']} has other datasets than {sorted(on_disk)}")
         done = {(run["dataset"], run["run"]) for run in job["runs"] if run["state"] == "done"}
         if done != {(name, run["name"]) for name, summary in on_disk.items() for run in summary["runs"]}:

@@ -24,7 +24,8 @@ SHORT_PAUSES = {"percogrid.nodes.process.node._WATCH_SECONDS": 0.5, "percogrid.n
 @pytest.fixture
 def small_disk(tmp_path):
     need_root("mount")
-    (workspace := tmp_path / "workspace").mkdir()
+    workspace = tmp_path / "workspace"
+    workspace.mkdir()
     subprocess.run(["mount", "-t", "tmpfs", "-o", "size=48m", "percogrid-test", workspace], check=True)
     yield workspace
     subprocess.run(["umount", "--lazy", workspace], check=True)
@@ -74,7 +75,8 @@ def test_a_full_disk_is_named_everywhere_and_work_goes_on_when_there_is_room(sma
 def test_a_node_that_loses_its_storage_is_out_until_it_has_it_again(processes, study, single, tmp_path):
     need_root("unshare", "nsenter")
     shutil.copytree(study[0].parent, runs := tmp_path / "root" / "instrument")
-    (own_disk := tmp_path / "local").mkdir()
+    own_disk = tmp_path / "local"
+    own_disk.mkdir()
     server = processes.serve("--data-root", runs.parent)
     options = ["node", "--workspace", server.workspace, "--workers", 1, "--name"]
     frail = processes.start(
@@ -123,7 +125,8 @@ def test_a_node_that_loses_its_storage_is_out_until_it_has_it_again(processes, s
 
 def test_storage_that_never_answers_is_a_problem_and_holds_up_one_thread(monkeypatch):
     monkeypatch.setattr(storage, "_HUNG_SECONDS", 0.05)
-    answer, calls = threading.Event(), []
+    answer = threading.Event()
+    calls = []
 
     def hung():
         calls.append(1)

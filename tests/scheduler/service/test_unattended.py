@@ -36,7 +36,8 @@ class Site:
     """A real queue and database without workers, whose watcher looks when it is told to, by a clock that is set."""
 
     def __init__(self, folder, monkeypatch):
-        self.inbox, self.time = folder / "inbox", 0
+        self.inbox = folder / "inbox"
+        self.time = 0
         self.inbox.mkdir()
         (folder / "workspace").mkdir()
         self.workspace = Workspace(folder / "workspace", [self.inbox])
@@ -75,7 +76,8 @@ def site(tmp_path, monkeypatch):
 
 
 def test_a_search_is_submitted_once_it_has_stopped_changing_and_only_once(site, study):
-    content, path = study[0].read_bytes(), site.inbox / "a.pin"
+    content = study[0].read_bytes()
+    path = site.inbox / "a.pin"
     for size in (0, 10_000, 20_000, len(content)):
         path.write_bytes(content[:size])
         assert site.after(SETTLE - 1) == []
@@ -83,7 +85,8 @@ def test_a_search_is_submitted_once_it_has_stopped_changing_and_only_once(site, 
     site.restart()
     assert site.after() == []
     path.write_bytes(content)  # as a restore from a backup does
-    site.put(study[1], ".a.pin.part"), site.put(study[1], "notes.txt")
+    site.put(study[1], ".a.pin.part")
+    site.put(study[1], "notes.txt")
     site.queue.delete(site.database.job(1, None), "admin")
     assert site.after() == [] and site.log("watch") == []
     site.put(study[1], "a.pin")  # searched again
@@ -91,13 +94,17 @@ def test_a_search_is_submitted_once_it_has_stopped_changing_and_only_once(site, 
 
 
 def test_each_subfolder_is_a_study_that_grows(site, study):
-    site.put(study[0], "liver/a.pin"), site.put(study[1], "liver/day 2/b.pin"), site.put(study[0], "lung/a.pin")
+    site.put(study[0], "liver/a.pin")
+    site.put(study[1], "liver/day 2/b.pin")
+    site.put(study[0], "lung/a.pin")
     assert site.after() == [(None, ["a", "b"]), (None, ["a"])]
     table = write_rows(site.inbox / "liver" / "samples.tsv", [["run", "day"], ["a", "1"]])
     site.put(study[2], "liver/c.pin")
     assert site.after() == [(1, ["a", "b", "c"])]
     assert site.database.job(3, None)["request"]["samples"] == str(table)
-    table.unlink(), (site.inbox / "liver" / "a.pin").unlink(), site.put(study[3], "liver/d.pin")
+    table.unlink()
+    (site.inbox / "liver" / "a.pin").unlink()
+    site.put(study[3], "liver/d.pin")
     assert site.after() == [(3, ["b", "c", "d"])]
     for job in (3, 4):
         site.queue.delete(site.database.job(job, None), "admin")
@@ -123,7 +130,9 @@ def test_a_search_that_was_away_while_another_arrived_joins_its_study_again(site
 
 
 def test_a_renamed_search_or_study_is_logged_and_not_submitted_again(site, study):
-    site.put(study[0], "alone.pin"), site.put(study[1], "liver/a.pin"), site.put(study[2], "liver/b.pin")
+    site.put(study[0], "alone.pin")
+    site.put(study[1], "liver/a.pin")
+    site.put(study[2], "liver/b.pin")
     site.put(study[3], "lung/c.pin")
     assert len(site.after()) == 3
     for old, new in (("alone.pin", "single.pin"), ("liver/a.pin", "liver/first.pin"), ("liver", "kidney")):
@@ -145,10 +154,14 @@ def test_foreign_text_under_the_name_of_a_search_is_logged(site):
 def test_a_watched_job_has_the_settings_of_its_study_or_else_of_the_watched_folder(site, study):
     (site.inbox / "percogrid.toml").write_text('preset = "classic"\nfasta = "all.fasta"')
     (site.inbox / "all.fasta").write_text(">P\nPEPTIDEK\n")
-    site.put(study[0], "a.pin"), site.put(study[0], "liver/a.pin"), site.put(study[0], "lung/a.pin")
-    (own := site.inbox / "lung" / "percogrid.toml").write_text("seed = 7\nno-proteins = true")
+    site.put(study[0], "a.pin")
+    site.put(study[0], "liver/a.pin")
+    site.put(study[0], "lung/a.pin")
+    of_study = site.inbox / "lung" / "percogrid.toml"
+    of_study.write_text("seed = 7\nno-proteins = true")
     assert len(site.after()) == 3
-    own.unlink(), site.put(study[1], "lung/b.pin")
+    of_study.unlink()
+    site.put(study[1], "lung/b.pin")
     assert site.after() == [(3, ["a", "b"])]
     general = percogrid.Settings(preset="classic"), str(site.inbox / "all.fasta")
     used = [(settings_from(asked["settings"]), asked["fasta"]) for asked in map(site.asked, (1, 2, 3, 4))]
@@ -158,12 +171,15 @@ def test_a_watched_job_has_the_settings_of_its_study_or_else_of_the_watched_fold
 def test_a_search_waits_until_the_settings_are_mended_and_each_fault_is_logged(site, study):
     Users(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
     site.put(study[0], "acme/a.pin")
-    (private := site.inbox.parent / "private.toml").write_text("hush = 1")
-    (settings := site.inbox / "acme" / "percogrid.toml").symlink_to(private)
+    private = site.inbox.parent / "private.toml"
+    private.write_text("hush = 1")
+    settings = site.inbox / "acme" / "percogrid.toml"
+    settings.symlink_to(private)
     faults = {"sead = 1": "did you mean 'seed'", "project = 'other'": "no setting 'project'", "= 1": "not valid TOML"}
     for text in (*faults, "fasta = '../../private.toml'", "seed = 2"):
         assert site.after() == []
-        settings.unlink(), settings.write_text(text)
+        settings.unlink()
+        settings.write_text(text)
     assert site.after() == [(None, ["a"])]
     causes = ["lies outside", *faults.values(), "lies outside"]
     assert all(cause in line["detail"] for cause, line in zip(causes, site.log("watch"), strict=True))
@@ -175,13 +191,18 @@ def test_a_study_with_a_folder_of_spectra_has_those_of_every_run(site, study):
 
     site.put(study[0], "liver/a.pin")
     assert site.after() == [(None, ["a"])]
-    (folder := site.inbox / "liver" / "spectra").mkdir()
-    (a := folder / "a.mgf").write_text("BEGIN IONS"), site.put(study[1], "liver/b.pin")
+    folder = site.inbox / "liver" / "spectra"
+    folder.mkdir()
+    a = folder / "a.mgf"
+    a.write_text("BEGIN IONS")
+    site.put(study[1], "liver/b.pin")
     assert site.after() == [] and "no spectrum file named after the run 'b'" in site.log("watch")[0]["detail"]
-    (b := folder / "b.mzML.gz").write_text("begun")
+    b = folder / "b.mzML.gz"
+    b.write_text("begun")
     assert site.after(SETTLE - 1) == []
     assert site.after(1) == [(1, ["a", "b"])] and spectra_of(2) == [str(a), str(b)]
-    shutil.rmtree(folder), site.put(study[2], "liver/c.pin")
+    shutil.rmtree(folder)
+    site.put(study[2], "liver/c.pin")
     assert site.after() == [(2, ["a", "b", "c"])] and spectra_of(3) == [None] * 3
 
 
@@ -198,7 +219,8 @@ def test_a_bad_search_is_logged_once_and_holds_no_other_back(site, study, rows):
     write_rows(site.inbox / "liver" / "a.pin", rows[2:])
     assert site.after() == site.after() == []
     assert ["lost its header" in line["detail"] for line in site.log("watch")] == [True]
-    site.put(study[0], "liver/a.pin"), site.put(study[2], "liver/c.pin")
+    site.put(study[0], "liver/a.pin")
+    site.put(study[2], "liver/c.pin")
     write_rows(
         site.inbox / "liver" / "b.pin", [[*row[:6], *row[7:]] for row in read_rows(study[1])]
     )  # which lacks a feature
@@ -217,8 +239,10 @@ def test_an_error_page_under_a_searchs_name_is_a_run_of_its_study(site, study):
 
 
 def test_an_unforeseen_fault_in_one_study_holds_no_other_back(site, study):
-    site.put(study[0], "liver/a.pin"), site.put(study[1], "lung/b.pin")
-    (settings := site.inbox / "liver" / "percogrid.toml").write_text("seed = 2")
+    site.put(study[0], "liver/a.pin")
+    site.put(study[1], "lung/b.pin")
+    settings = site.inbox / "liver" / "percogrid.toml"
+    settings.write_text("seed = 2")
     with patch("tomllib.loads", side_effect=ZeroDivisionError), pytest.raises(ZeroDivisionError):
         site.after()
     assert site.asked(1)["name"] == "lung"
@@ -271,7 +295,9 @@ def listener():
             pass
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.posts, server.status, server.url = [], 200, f"http://127.0.0.1:{server.server_port}/hush"
+        server.posts = []
+        server.status = 200
+        server.url = f"http://127.0.0.1:{server.server_port}/hush"
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server
         server.shutdown()
@@ -280,7 +306,8 @@ def listener():
 def test_a_notice_is_tried_ever_less_often_for_a_day_and_follows_no_redirect(site, study, listener, monkeypatch):
     request = JobRequest(inputs=[str(site.put(study[0], "a.pin"))], description="<!channel>").model_dump()
     site.queue.cancel(site.queue.submit(request, ADMIN), "admin")
-    listener.status, clock = 307, [0]
+    listener.status = 307
+    clock = [0]
     monkeypatch.setattr(notifier, "time", MagicMock(time=lambda: clock[-1]))
     with httpx.Client(trust_env=False) as http:
         while due := site.database.select("SELECT due FROM notices"):
@@ -331,7 +358,8 @@ def test_a_notice_links_to_the_address_at_which_staff_reach_the_server(processes
 
 
 def test_a_watched_study_grows_and_is_told_of_across_a_kill(processes, study, listener, tmp_path):
-    (liver := tmp_path / "inbox" / "liver").mkdir(parents=True)
+    liver = tmp_path / "inbox" / "liver"
+    liver.mkdir(parents=True)
     options = ["--watch", liver.parent, "--settle", "0.5s", "--notify", listener.url, "--workers", 1]
     listener.status = 503
     shutil.copy(study[0], liver)
@@ -339,7 +367,8 @@ def test_a_watched_study_grows_and_is_told_of_across_a_kill(processes, study, li
     server = processes.serve(*options)
     wait_for(lambda: len(listener.posts) >= 2)
     assert server.http.post("/api/jobs", json={"inputs": ["liver"], "notify": listener.url}).status_code == 422
-    kill_family(server.process), server.process.wait()
+    kill_family(server.process)
+    server.process.wait()
     listener.status = 200
     shutil.copy(study[1], liver)
     server = processes.serve(*options)
@@ -380,7 +409,8 @@ def test_an_upload_is_swept_only_if_no_job_has_it_or_is_about_to(site, study):
 
 def test_a_backup_restores_the_server_and_old_results_expire(processes, study, tmp_path):
     """The steps are those of docs/farm.md."""
-    server, backup = processes.serve("--data-root", study[0].parent, "--workers", 1), tmp_path / "backups" / "monday"
+    server = processes.serve("--data-root", study[0].parent, "--workers", 1)
+    backup = tmp_path / "backups" / "monday"
     token = server.client.add_token("ann", projects="acme")
     form = {"proteins": "on", "preset": "classic"}
     server.http_with(token).post("/submit", data=form, files={"files": ("up.pin", study[0].read_bytes())})
@@ -392,7 +422,8 @@ def test_a_backup_restores_the_server_and_old_results_expire(processes, study, t
     assert not list(backup.rglob(".percogrid"))
     assert "must be a new folder" in percogrid_command("backup", server.workspace, "-o", backup).stderr
     lost = server.client.wait(2, timeout=200)
-    kill_family(server.process), server.process.wait()
+    kill_family(server.process)
+    server.process.wait()
 
     server.workspace.rename(tmp_path / "damaged")
     shutil.copytree(backup, server.workspace)
@@ -404,7 +435,8 @@ def test_a_backup_restores_the_server_and_old_results_expire(processes, study, t
         "there is no job 99" in server.command("delete", *more, 99, "--yes").stderr and len(server.client.jobs()) == 4
     )
     assert server.command("delete", *more, input="y\n").stdout.count("is deleted") == 2
-    kill_family(server.process), server.process.wait()
+    kill_family(server.process)
+    server.process.wait()
 
     with closing(sqlite3.connect(server.workspace / "jobs.sqlite")) as database, database:
         database.execute("UPDATE jobs SET finished = '2001-01-01T00:00:00+00:00' WHERE id = 1")

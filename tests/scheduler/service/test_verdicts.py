@@ -47,7 +47,11 @@ def test_an_untrusted_dataset_fails_the_job_in_the_words_of_run(server, tmp_path
     untrusted, sound = job["datasets"]
     assert (untrusted["trusted"], sound["trusted"], sound["verdict"]) == (False, True, None)
     assert untrusted["findings"] == percogrid.open_result(tmp_path / "few_decoys").findings
-    assert untrusted["doubts"] == [text_of(one) for one in untrusted["findings"] if one["severity"] == "failure"] != []
+    assert (
+        untrusted["doubts"]
+        == [text_of(finding) for finding in untrusted["findings"] if finding["severity"] == "failure"]
+        != []
+    )
     status = server.command("status", job["id"], "--wait")
     assert status.returncode == 3 and "NOT TRUSTED" in by_run.stderr and status.stdout.startswith(by_run.stderr)
     assert server.command("retry", job["id"], "--wait").returncode == 3

@@ -48,7 +48,8 @@ def test_without_a_worker_a_job_says_that_it_waits_for_one(processes, study, pag
 
 def test_a_manifest_shows_the_steps_of_its_datasets_and_its_share_done(server, large):
     rows = [["dataset", "target"], *([f"set{number // 4}", str(run)] for number, run in enumerate(large[0][:12]))]
-    job, seen = server.client.submit(manifest=write_rows(server.root / "sets.tsv", rows))["id"], []
+    job = server.client.submit(manifest=write_rows(server.root / "sets.tsv", rows))["id"]
+    seen = []
     server.until(job, lambda found: seen.append(found) or found["state"] == "done")
     running = [found for found in seen if found["phase"] == "running" and found["share_done"] is not None]
     shares = [found["share_done"] for found in running]
@@ -191,10 +192,11 @@ def test_a_job_is_picked_from_the_servers_files_found_and_submitted_again_with_c
 
 
 def test_the_picker_lists_only_what_lies_under_a_data_root(server):
-    (outside := server.root.parent / "outside").mkdir()
+    outside = server.root.parent / "outside"
+    outside.mkdir()
     (server.root / "door").symlink_to(outside)
     listed = server.http.get("/api/files", params={"folder": str(server.root)}).json()
-    assert listed["parent"] == "" and "week 3" in (names := [one["name"] for one in listed["entries"]])
+    assert listed["parent"] == "" and "week 3" in (names := [entry["name"] for entry in listed["entries"]])
     assert "door" not in names
     for folder in ("door", "../outside", str(outside), "../absent", str(server.workspace), "\0"):
         assert (

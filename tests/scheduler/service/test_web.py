@@ -29,7 +29,8 @@ def server(study, tmp_path_factory):
     shutil.copy(study[0], folder.parent / "secret.pin")
     processes = Processes(folder)
     served = processes.serve("--data-root", folder, "--workers", 2, "--upload-limit", "6MB")
-    served.root, served.job = folder, served.finished("runs/*.pin", owner="core", description="First")
+    served.root = folder
+    served.job = served.finished("runs/*.pin", owner="core", description="First")
     served.tables = f"/api/jobs/{served.job['id']}/datasets/pooled/tables"
     yield served
     processes.close()
@@ -53,7 +54,8 @@ def test_a_job_gives_the_result_of_run_and_every_action_is_logged(server, pooled
 
 def test_the_commands_submit_report_and_retry(server, study):
     options = ["--server", server.url, "--token", TOKEN]
-    (path := server.root / "late.pin").write_bytes(study[0].read_bytes()[:-70])
+    path = server.root / "late.pin"
+    path.write_bytes(study[0].read_bytes()[:-70])
     failed = percogrid_command("submit", path, "--wait", "--no-proteins", *options)
     assert failed.returncode == 1 and "late.pin, line 3001" in failed.stderr
     number = re.search(r"job (\d+)", failed.stdout)[1]
@@ -132,7 +134,8 @@ def test_every_route_but_two_needs_the_token(server):
 
 
 def test_forms_resist_other_sites(server, session):
-    (browser, key), form = session, {"inputs": "runs/sim0001.pin"}
+    (browser, key) = session
+    form = {"inputs": "runs/sim0001.pin"}
     assert browser.post("/submit", data=form).status_code == 403
     assert browser.post("/jobs/1/retry", data={"form_key": "guess"}).status_code == 403
     assert browser.post("/submit", data={**form, "form_key": key}, headers={"origin": "null"}).status_code == 403
@@ -144,7 +147,8 @@ def test_forms_resist_other_sites(server, session):
 
 
 def test_inputs_must_lie_under_the_data_root(server):
-    secret, good = server.root.parent / "secret.pin", "runs/sim0001.pin"
+    secret = server.root.parent / "secret.pin"
+    good = "runs/sim0001.pin"
     (server.root / "linked").mkdir()
     (server.root / "linked" / "link.pin").symlink_to(secret)
     (server.root / "door").symlink_to(secret.parent)

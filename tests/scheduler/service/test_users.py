@@ -156,7 +156,8 @@ def test_login_returns_to_the_page_that_was_asked_for_and_to_no_other_site(serve
 
 
 def test_failed_logins_are_slowed_and_logged(server):
-    before, start = server.actions("login").count("refused"), time.monotonic()
+    before = server.actions("login").count("refused")
+    start = time.monotonic()
     for guess in ("a", "b", "c", "c"):
         assert server.stranger.post("/login", data={"token": guess}).status_code == 401
     assert server.stranger.get("/api/jobs", headers={"authorization": "Bearer d"}).status_code == 401
