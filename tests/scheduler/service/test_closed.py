@@ -202,8 +202,10 @@ def test_a_link_that_takes_a_files_place_after_the_job_has_begun_is_not_followed
         f"    packs.prepare_process = lambda: os.remove(path) or os.symlink({str(private)!r}, path)\n"
     )
     preload = ["env", f'DASK_DISTRIBUTED__WORKER__PRELOAD=["{tmp_path / "swap.py"}"]']
-    server = processes.serve("--data-root", root, "--workers", 1, prefix=preload)
+    server = processes.serve("--data-root", root)
+    processes.start("node", *server.joining, "--workers", 1, prefix=preload)
     job = server.finished(files["search"], fasta=files["fasta"])
+    assert files[swapped].is_symlink()
     assert job["state"] == "failed" and "lies outside" in job["error"]
     assert not any(dataset["counts"] for dataset in job["datasets"])
 
