@@ -10,7 +10,6 @@ import psutil
 
 from percogrid.cli import main
 from percogrid.scheduler.runners.cluster import ClusterRunner
-from percogrid.scheduler.runners.packs import packed
 
 steps = []
 run = ClusterRunner.run
@@ -21,6 +20,15 @@ def watched(call):
     written = psutil.Process().io_counters().write_chars
     result = call()
     return result, time.perf_counter() - start, psutil.Process().io_counters().write_chars - written
+
+
+def packs_of(runner, tasks):
+    """The Dask tasks that these tasks travel in, also in the release that the benchmarks compare with."""
+    if hasattr(runner, "_packed"):
+        return runner._packed(tasks)
+    from percogrid.scheduler.runners.packs import packed
+
+    return packed(tasks, runner.slots)
 
 
 def recorded(runner, tasks, on_done):
@@ -42,7 +50,7 @@ def recorded(runner, tasks, on_done):
             "seconds": seconds,
             "written": sum(written),
             "are_packed": tasks[-1].size is not None,
-            "dask_tasks": len(packed(tasks, runner.slots)),
+            "dask_tasks": len(packs_of(runner, tasks)),
         }
     )
     return list(results)
