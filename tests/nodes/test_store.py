@@ -15,7 +15,8 @@ from percogrid.nodes.store.stages import Store
 
 
 def test_a_stage_is_built_once_and_again_if_damaged(tmp_path):
-    stage, built = Store(tmp_path).stage("dataset", "kind", 1), []
+    stage = Store(tmp_path).stage("dataset", "kind", 1)
+    built = []
 
     def write(folder):
         built.append((folder / "data").write_text("content"))
@@ -40,7 +41,8 @@ def test_a_stage_that_fails_leaves_nothing(tmp_path):
 
 
 def test_an_input_that_changes_while_it_is_read_is_refused(tmp_path):
-    (path := tmp_path / "run.pin").write_text("first")
+    path = tmp_path / "run.pin"
+    path.write_text("first")
     with pytest.raises(InputError, match="changed while it was being read"), Inputs([path]).unchanged():
         path.write_text("first and second")
 
@@ -59,7 +61,8 @@ def test_a_shuffle_keeps_keys_together_in_bounded_parts(tmp_path):
 
 @pytest.mark.slow
 def test_a_shuffle_opens_files_in_line_with_its_size_and_copes_with_one_huge_key(tmp_path, monkeypatch):
-    opened, open_file = [], Path.open
+    opened = []
+    open_file = Path.open
     monkeypatch.setattr(Path, "open", lambda path, *more: opened.append(path) or open_file(path, *more))
 
     def files_opened(count):

@@ -15,14 +15,15 @@ from support import ROOT, assert_same_tables, data, percogrid_command, read_rows
 
 
 def naive_counts(result, q=0.01, column_of=lambda run: run):
-    """By peptide and run; and by group and run, the PSMs and peptides and then those of its own peptides."""
+    """Count PSMs by peptide and run; and by group and run, all PSMs and peptides and then the unique ones."""
     proteins_of = {row["proforma"]: row["proteins"] for row in result.rows("peptides", q)}
     seen = Counter(
         (row["proforma"], column_of(row["run"])) for row in result.rows("psms", q) if row["proforma"] in proteins_of
     )
     reported = [row for row in result.rows("proteins", 1) if row["explained_by"] is None]
     group_of = {name: row["group"] for row in reported for name in row["proteins"]}
-    accepted, cells = {row["group"] for row in result.rows("proteins", q)}, defaultdict(lambda: [0] * 4)
+    accepted = {row["group"] for row in result.rows("proteins", q)}
+    cells = defaultdict(lambda: [0] * 4)
     for (peptide, run), psms in seen.items():
         groups = {group_of[name] for name in proteins_of[peptide] if name in group_of}
         for group in groups & accepted:
@@ -47,7 +48,7 @@ def assert_counted_naively(result):
         assert matrix[key].to_pylist() == list(dict.fromkeys(row[key] for row in result.rows(level, 0.01)))
         assert all(row[run] == counts.get((row[key], run), 0) for row in matrix.to_pylist() for run in result.runs)
 
-    held = [{peptide for peptide, own in seen if own == run} for run in result.runs]
+    held = [{peptide for peptide, other in seen if other == run} for run in result.runs]
     quality = json.loads((result.path / "quality.json").read_text())
     assert quality["shared"] in (None, [[len(first & second) for second in held] for first in held])
     for level, keys in (("peptides", seen), ("proteins", cells)):
@@ -83,17 +84,18 @@ def test_in_one_run_a_group_has_the_accepted_peptides_of_the_protein_table(singl
     groups = {row["group"]: row for row in single.rows("proteins", 0.01)}
     assert len(single.peptide_runs()) == len(single.peptides(0.01))
     for row in single.rows("protein_runs"):
-        own = groups[row["group"]]
+        group = groups[row["group"]]
         assert (row["n_peptides"], row["n_unique_peptides"]) == (
-            own["n_accepted_peptides"],
-            own["n_accepted_unique_peptides"],
+            group["n_accepted_peptides"],
+            group["n_accepted_unique_peptides"],
         )
 
 
 def test_the_quality_of_a_real_run_equals_a_naive_count(tmp_path):
     settings = Settings(preset="classic", proteins=None)
     [result] = percogrid.run(data("spectra/hcd_slices.pin.gz"), tmp_path, settings=settings).datasets.values()
-    rows, [quality] = list(result.rows("psms", 0.01)), json.loads((result.path / "quality.json").read_text())["runs"]
+    rows = list(result.rows("psms", 0.01))
+    [quality] = json.loads((result.path / "quality.json").read_text())["runs"]
     assert quality["charges"] == Counter(str(row["charge"]) if row["charge"] < 5 else "5 or more" for row in rows)
     missed = [sum(residue in "KR" for residue in row["sequence"][:-1]) for row in rows]
     assert quality["missed_cleavages"] == Counter(str(count) if count < 2 else "2 or more" for count in missed)
@@ -119,7 +121,8 @@ def test_the_matrices_open_as_text_with_tsv_and_by_export(rows, study, tmp_path)
     assert {row["gene"] for row in matrix} == set(genes)
 
     assert percogrid_command("export", result.path, "--format", "matrices", "-o", tmp_path / "wide").returncode == 0
-    assert len(written := list((tmp_path / "wide").iterdir())) == 4
+    written = list((tmp_path / "wide").iterdir())
+    assert len(written) == 4
     assert all(path.read_bytes() == (result.path / path.name).read_bytes() for path in written)
 
 
@@ -161,7 +164,8 @@ def test_a_small_sample_has_matrices_at_5_percent_and_its_best_proteins(tmp_path
         str(len(albumin)),
         str(psms),
     ]
-    assert (counts := [int(row["peptides_q05"]) for row in best]) == sorted(counts, reverse=True)
+    counts = [int(row["peptides_q05"]) for row in best]
+    assert counts == sorted(counts, reverse=True)
 
 
 def test_a_result_without_tables_by_run_says_how_to_get_them(tmp_path):

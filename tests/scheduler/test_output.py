@@ -37,7 +37,8 @@ def test_added_or_changed_runs_alone_are_parsed_and_the_old_result_is_kept(runs,
 
 
 def test_new_protein_settings_do_not_retrain(runs, tmp_path, built):
-    output, settings = tmp_path / "out", Settings(proteins=ProteinSettings(alpha=0.1, beta=0.01, gamma=0.5))
+    output = tmp_path / "out"
+    settings = Settings(proteins=ProteinSettings(alpha=0.1, beta=0.01, gamma=0.5))
     percogrid.run(runs, output)
     kinds = built(percogrid.run, runs, output, settings=settings, overwrite=True)
     assert kinds["proteins"] == 1
@@ -46,17 +47,19 @@ def test_new_protein_settings_do_not_retrain(runs, tmp_path, built):
     assert not (output / ".superseded").exists()
 
 
-def test_the_work_that_is_kept_is_smaller_than_the_input(tmp_path):
+def test_the_cache_is_smaller_than_the_input(tmp_path):
     path = data("pin/phospho_rep1.pin.gz")
     percogrid.run(path, tmp_path)
     kept = sum(file.stat().st_size for file in (tmp_path / ".percogrid").rglob("*") if file.is_file())
     assert 0 < kept < len(gzip.decompress(path.read_bytes()))
 
 
-@pytest.mark.parametrize("change", ["tsv", "fasta", "present", "report", "kept features"])
+@pytest.mark.parametrize("change", ["tsv", "fasta", "present", "report", "cached features"])
 @pytest.mark.slow
 def test_whatever_bears_on_a_result_makes_it_anew(runs, tmp_path, built, change):
-    output, fasta, present = tmp_path / "out", tmp_path / "db.fasta", tmp_path / "present.txt"
+    output = tmp_path / "out"
+    fasta = tmp_path / "db.fasta"
+    present = tmp_path / "present.txt"
     names = sorted({name for row in read_rows(runs[0])[1:] for name in row[-1:] if "decoy" not in name.lower()})
     fasta.write_text("".join(f">{name} first\nMAAAAAAAKPEPTIDER\n" for name in names))
     present.write_text("\n".join(names))
@@ -64,14 +67,14 @@ def test_whatever_bears_on_a_result_makes_it_anew(runs, tmp_path, built, change)
     report = percogrid.run(runs[0], output, **options).datasets["sim0001"].report
     if change == "fasta":
         fasta.write_text(fasta.read_text().replace("first", "other"))
-    elif change in ("present", "kept features"):
+    elif change in ("present", "cached features"):
         present.write_text("\n".join(names[1:]))
     elif change == "report":
         report.write_bytes(report.read_bytes().swapcase())
-    if change == "kept features":
+    if change == "cached features":
         next(output.glob(".percogrid/datasets/*/derived-*/part-*")).write_bytes(b"damaged")
     kinds = built(percogrid.run, runs[0], output, **options, tsv=change == "tsv")
-    assert (kinds["checksums"], kinds["derived"]) == (1, change == "kept features")
+    assert (kinds["checksums"], kinds["derived"]) == (1, change == "cached features")
     assert report.read_bytes().startswith(b"<!")
 
 
@@ -111,7 +114,8 @@ def test_other_settings_or_fewer_runs_need_overwrite_which_spares_the_users_file
 
 
 def test_clean_deletes_superseded_results_by_age_and_spares_the_users_files(runs, tmp_path):
-    output, settings = tmp_path / "out", Settings(preset="classic", proteins=None)
+    output = tmp_path / "out"
+    settings = Settings(preset="classic", proteins=None)
     for count in (1, 2, 3):
         result = percogrid.run(runs[:count], output, name="a", settings=settings).datasets["a"]
         if count == 2:
@@ -150,7 +154,8 @@ def test_a_folder_that_is_no_result_is_never_replaced(runs, tmp_path):
 def test_a_draft_that_is_not_all_there_neither_counts_as_published_nor_replaces_a_result(single, tmp_path, lost):
     output = Output(tmp_path)
     shutil.copytree(single.path, tmp_path / "dataset")
-    shutil.copytree(single.path, draft := output.store.new_scratch(), dirs_exist_ok=True)
+    draft = output.store.new_scratch()
+    shutil.copytree(single.path, draft, dirs_exist_ok=True)
     for path in list(draft.glob(lost)):
         path.unlink()
     with pytest.raises(StorageError, match="not all there"):

@@ -22,7 +22,11 @@ from percogrid.scheduler.steps.dispatch import Steps
 @pytest.fixture
 def costs(monkeypatch):
     """Runs a job, and counts its tasks, the files of the store that they open, and the bytes that they leave."""
-    counts, run, adopt, mapped, parquet = Counter(), EmbeddedRunner.run, Stage._adopt, pa.memory_map, pq.ParquetFile
+    counts = Counter()
+    run = EmbeddedRunner.run
+    adopt = Stage._adopt
+    mapped = pa.memory_map
+    parquet = pq.ParquetFile
 
     def opened(call):
         def noted(source, *arguments, **options):
@@ -77,12 +81,14 @@ def test_a_small_dataset_reads_no_part_again_and_caches_only_what_a_later_job_ca
 def test_an_exchange_gives_each_partition_its_rows_and_opens_few_files(
     tmp_path, monkeypatch, count, partitions, pieces
 ):
-    rng, opened, read = np.random.default_rng(0), [], files.read_arrow
+    rng = np.random.default_rng(0)
+    opened = []
+    read = files.read_arrow
     keys = rng.integers(2**64, size=(count, 60), dtype=np.uint64)
     keys[0, :2] = 0, 2**64 - 1
-    for at, own in enumerate(keys):
+    for at, of_file in enumerate(keys):
         ranges.write_sorted(
-            pa.table({"key": own}), tmp_path / str(at), starts=[ranges.first_key(n, pieces) for n in range(pieces)]
+            pa.table({"key": of_file}), tmp_path / str(at), starts=[ranges.first_key(n, pieces) for n in range(pieces)]
         )
     monkeypatch.setattr(exchange, "FAN_OUT", 4)
     monkeypatch.setattr(ranges, "read_arrow", lambda path, wanted: opened.append(path) or read(path, wanted))

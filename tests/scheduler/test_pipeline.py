@@ -10,7 +10,7 @@ import pytest
 import percogrid
 from percogrid import InputError, ProteinSettings, Settings, UsageError
 from percogrid.nodes.store.budget import Budget
-from percogrid.scheduler.steps import exchange
+from percogrid.scheduler.steps import exchange, score, tabulate
 from percogrid.scheduler.steps import infer as protein_steps
 from percogrid.scheduler.steps import train as train_steps
 from support import assert_same_tables, naive_q_values, read_rows, write_rows
@@ -21,6 +21,10 @@ QUICK = Settings(proteins=None)
 def run_rows(tmp_path, rows, settings=None, **options):
     path = write_rows(tmp_path / "sim0001.pin", rows)
     return percogrid.run(path, tmp_path / "out", settings=settings, overwrite=True, **options).datasets["sim0001"]
+
+
+def codes(result):
+    return [finding["code"] for finding in result.findings]
 
 
 def test_q_values_are_those_of_the_pooled_tables(pooled):
@@ -75,11 +79,11 @@ def test_small_blocks_and_many_parts_change_nothing(study, tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize(
-    "own", [{}, {"grouping": False}, {"decoy_free": True, "permutations": 50}, {"search_above": 0.3}]
+    "options", [{}, {"grouping": False}, {"decoy_free": True, "permutations": 50}, {"search_above": 0.3}]
 )
 @pytest.mark.slow
-def test_a_protein_graph_in_shares_gives_the_same_proteins(study, tmp_path, monkeypatch, built, own):
-    settings = Settings(preset="classic", proteins=ProteinSettings(**own))
+def test_a_protein_graph_in_shares_gives_the_same_proteins(study, tmp_path, monkeypatch, built, options):
+    settings = Settings(preset="classic", proteins=ProteinSettings(**options))
     whole = percogrid.run(study[0], tmp_path / "whole", settings=settings).datasets["sim0001"]
     monkeypatch.setattr(protein_steps, "_PEPTIDES_PER_SHARE", 200)
     assert built(percogrid.run, study[0], tmp_path / "shares", settings=settings)["network"] > 4
@@ -111,8 +115,8 @@ def test_values_that_are_not_finite_drop_no_row_and_warn_once(rows, tmp_path):
     for row in rows[1:]:
         row[rows[0].index("Noise")] = "7"
     result = run_rows(tmp_path, rows)
-    [warning] = [warning for warning in result.warnings if "finite" in warning]
-    assert "sim0001.pin" in warning and "DeltaCn (20)" in warning
+    [message] = [finding["message"] for finding in result.findings if finding["code"] == "missing-values"]
+    assert "sim0001.pin" in message and "DeltaCn (20)" in message
     assert len(result.psms()) == 1500 and np.isfinite(result.psms()["score"]).all()
     assert set(result.summary["weights"]["Noise"]) == {0}
 
@@ -120,7 +124,7 @@ def test_values_that_are_not_finite_drop_no_row_and_warn_once(rows, tmp_path):
 def test_too_few_confident_psms_fall_back_to_one_feature(rows, tmp_path):
     result = run_rows(tmp_path, rows[:41])
     assert result.summary["model"]["kind"] == "single feature"
-    assert any("falls back" in warning for warning in result.warnings)
+    assert "single-feature" in codes(result)
     assert result.summary["counts"]["psms"]["0.01"] == 0
 
 
@@ -159,13 +163,13 @@ def test_files_of_one_name_and_content_are_different_runs_if_asked(rows, tmp_pat
     result = percogrid.run(paths, tmp_path / "out", settings=replace(QUICK, allow_same_spectra=True)).datasets["pooled"]
     assert [run["name"] for run in result.summary["runs"]] == ["a_run", "b_run"]
     assert len(result.psms()) == 3000
-    assert "the same PSMs as another run" in result.warnings[0]
+    assert codes(result)[0] == "repeated-run"
 
 
 def test_a_model_per_run_scores_as_each_run_would_alone(study, single, tmp_path):
     result = percogrid.run(study, tmp_path, settings=Settings(model_per="run", proteins=None)).datasets["pooled"]
-    own = [row for row in result.psms().to_pylist() if row["run"] == "sim0001"]
-    assert [(r["score"], r["run_q_value"]) for r in own] == [
+    of_run = [row for row in result.psms().to_pylist() if row["run"] == "sim0001"]
+    assert [(r["score"], r["run_q_value"]) for r in of_run] == [
         (r["score"], r["q_value"]) for r in single.psms().to_pylist()
     ]
     assert len(list((result.path / "models").iterdir())) == 4
@@ -183,6 +187,27 @@ def test_a_damaged_or_newer_model_is_refused(study, pooled, tmp_path):
         (tmp_path / "model.json").write_text(json.dumps(model | change))
         with pytest.raises(UsageError, match=message):
             percogrid.run(study[0], tmp_path / "out", model=tmp_path / "model.json")
+
+
+@pytest.mark.parametrize(("module", "task"), [(score, "score_run"), (tabulate, "write_psms")])
+def test_a_run_that_fails_after_reading_is_left_out_and_the_others_are_analysed_again(
+    study, tmp_path, monkeypatch, module, task
+):
+    settings = Settings(preset="classic", proteins=None)
+    expected = percogrid.run(study[:2], tmp_path / "two", settings=settings).datasets["pooled"]
+    sound = getattr(module, task)
+
+    def failing(stage, run, *more):
+        name = run.name if module is tabulate else run[0].name
+        if "sim0003" in name:
+            raise InputError("damaged")
+        return sound(stage, run, *more)
+
+    monkeypatch.setattr(module, task, failing)
+    job = percogrid.run(study[:3], tmp_path / "three", settings=settings, strict=False)
+    assert list(job.failed_runs) == [("pooled", "sim0003")]
+    assert "missing-run" in codes(job.datasets["pooled"])
+    assert job.datasets["pooled"].psms().equals(expected.psms())
 
 
 def test_runs_must_share_their_features_but_for_charge_flags(runs, tmp_path):
@@ -206,4 +231,4 @@ def test_runs_of_very_different_size_can_have_a_model_each(tmp_path):
         6000: 6000,
         50_000: 50_000,
     }
-    assert any("takes the place of its own" in warning for warning in result.warnings)
+    assert "shared-model" in codes(result)

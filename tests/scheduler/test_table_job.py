@@ -1,14 +1,16 @@
 """Protein inference alone."""
 
 import csv
+from collections import Counter
 
 import pyarrow.parquet as pq
 import pytest
 
 import percogrid
 from percogrid import InputError, ProteinSettings, UsageError
-from percogrid.nodes.store import files
+from percogrid.nodes.store import ranges
 from percogrid.nodes.store.budget import Budget
+from percogrid.scheduler.steps.exchange import FAN_OUT
 from support import data, read_rows, write_rows
 
 FIXED = ProteinSettings(method="fido", alpha=0.032, beta=0.001, gamma=0.5)
@@ -84,15 +86,17 @@ def test_a_bad_probability_is_named(tmp_path):
 
 
 def test_many_tables_are_bundled_so_that_the_files_opened_stay_few(pooled, tmp_path, monkeypatch, built):
-    psms, tables = pooled.psms().select(["peptide", "proteins", "is_decoy", "score", "pep"]), []
+    psms = pooled.psms().select(["peptide", "proteins", "is_decoy", "score", "pep"])
+    tables = []
     for at in range(60):
         tables.append(tmp_path / f"table{at}.parquet")
         pq.write_table(psms.take(list(range(at, len(psms), 60))), tables[-1])
     whole = percogrid.infer_proteins(tables, tmp_path / "whole")
-    opened, read = [], files.read_arrow
+    opened = []
+    read = ranges.read_arrow
     monkeypatch.setattr(Budget, "within", lambda *_: Budget(10_000))
-    monkeypatch.setattr(files, "read_arrow", lambda path: opened.append(path) or read(path))
+    monkeypatch.setattr(ranges, "read_arrow", lambda path, wanted: opened.append(path) or read(path, wanted))
     kinds = built(percogrid.infer_proteins, tables, tmp_path / "bundled")
-    assert kinds["picked"] > 30
-    assert sum(path.parent.parent.name == "runs" for path in opened) < len(tables) * kinds["picked"] / 4
+    readers = Counter(path for path in opened if path.parent.parent.name == "runs")
+    assert max(readers.values()) <= FAN_OUT < kinds["picked"]
     assert percogrid.open_result(tmp_path / "bundled").proteins() == whole.proteins()
