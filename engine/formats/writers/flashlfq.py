@@ -11,23 +11,30 @@ from percogrid.engine.formats.writers.records import SpectrumFile, Study
 from percogrid.engine.formats.writers.tsv import tsv_lines
 
 _COLUMNS = (
-    *("File Name", "Scan Retention Time", "Precursor Charge", "Base Sequence", "Full Sequence"),
-    *("Peptide Monoisotopic Mass", "Protein Accession"),
+    "File Name",
+    "Scan Retention Time",
+    "Precursor Charge",
+    "Base Sequence",
+    "Full Sequence",
+    "Peptide Monoisotopic Mass",
+    "Protein Accession",
 )
 _SCHEMA = pa.schema(dict.fromkeys(_COLUMNS, pa.string()))
 
 
 def flashlfq_lines(study: Study) -> Iterator[bytes]:
-    """Every PSM needs its time, its charge and its calculated mass. Times are in minutes."""
+    """The table in pieces. Every PSM needs its time, its charge and its calculated mass. Times are in minutes."""
     return tsv_lines(_SCHEMA, _tables(study), study.verdict)
 
 
 def _file_name(file: SpectrumFile) -> str:
-    """FlashLFQ drops the folder and cuts at the last dot, and skips the PSMs if the rest names no spectrum file.
+    """A name by which FlashLFQ finds the spectrum file.
 
-    So a name with a dot of its own needs an ending, and any will do. One that would be guarded gets a folder instead.
+    It drops the folder and cuts at the last dot, and skips the PSMs if the rest names no spectrum file. So a name that
+    holds a dot needs an ending, and any will do. One that would be guarded as a formula gets a folder instead.
     """
-    name = file.stem if guarded(pa.array([file.stem]))[0].as_py() == file.stem else f"./{file.stem}"
+    is_harmless = guarded(pa.array([file.stem]))[0].as_py() == file.stem
+    name = file.stem if is_harmless else f"./{file.stem}"
     return name + (file.ending or ".raw") if "." in name else name
 
 
@@ -40,7 +47,6 @@ def _tables(study: Study) -> Iterator[pa.Table]:
             peptide = psm.peptide
             minutes = f"{(psm.seconds or 0) / 60:.5f}"
             mass = masses.setdefault(peptide.proforma, f"{psm.calculated_mass:.5f}")
-            rows.append(
-                (name, minutes, str(psm.charge), peptide.sequence, peptide.proforma, mass, ";".join(psm.proteins))
-            )
+            proteins = ";".join(psm.proteins)
+            rows.append((name, minutes, str(psm.charge), peptide.sequence, peptide.proforma, mass, proteins))
         yield pa.table(list(zip(*rows, strict=True)), schema=_SCHEMA)

@@ -13,8 +13,9 @@ from typing import Any, Literal, NamedTuple
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.findings import Code, Finding, about, warning
 from percogrid.engine.formats.spectra.folder import SpectrumFolder
+from percogrid.engine.formats.writers.mass_columns import MassColumns, is_explained
 from percogrid.engine.formats.writers.needs import PEPTIDE, TIME, Demands, Need
-from percogrid.engine.formats.writers.peptides import MassColumns, Row, is_explained, peptide_of
+from percogrid.engine.formats.writers.peptides import Row, peptide_of
 from percogrid.engine.formats.writers.pout import flanks_of
 from percogrid.engine.formats.writers.records import Batch, Database, Identification, SpectrumFile
 from percogrid.engine.formats.writers.spectrum_links import (
@@ -30,8 +31,8 @@ from percogrid.engine.naming.files import plain_name
 TimeUnit = Literal["seconds", "minutes"]
 
 _SECONDS = {"seconds": 1, "minutes": 60}
-_LONGEST_RUN_MINUTES = 600
-_MOST_LEFT_OUT = 0.1
+_LONGEST_RUN_MINUTES = 600  # times without a unit that go beyond this are taken as seconds
+_MOST_LEFT_OUT = 0.1  # of all PSMs
 _UNEXPLAINED = "some peptides do not weigh what the input says, as if it left a modification unspelled."
 
 
@@ -45,9 +46,11 @@ class _Remark(NamedTuple):
 
 @dataclass
 class Gatherer:
+    """Turns rows of PSMs into `Identification`s for one format, and counts what they lack."""
+
     demands: Demands
     source: str  # what errors name
-    runs: Mapping[str, Mapping[str, Any]]  # the summary's record of each
+    runs: Mapping[str, Mapping[str, Any]]  # of each `RunRecord`: engine, spectrum_file, retention_unit and inputs
     database: Database = field(default_factory=Database)
     spectra: Path | None = None
     time_unit: TimeUnit | None = None
@@ -59,17 +62,19 @@ class Gatherer:
     _remarks: dict[_Remark, set[str]] = field(default_factory=lambda: defaultdict(set))  # the runs that each is about
 
     def batches(self, by_run: Iterable[tuple[str, list[Row]]]) -> Iterator[Batch]:
-        """Each run's rows must come from the best, and have the further keys `is_accepted` and `named_proteins`.
+        """The PSMs that can be written, by spectrum file.
 
+        Each run's rows must come from the best, and have the further keys `is_accepted` and `named_proteins`.
         Raises InputError, at the end, if an accepted PSM cannot be written, or many others.
         """
         for run, rows in by_run:
             files = defaultdict(list)
             for row in rows:
                 files[named_file(row["spectrum_file"], row["psm_id"])].append(row)
-            whole = self.runs[run]["spectrum_file"] or ""
+            file_of_run = self.runs[run]["spectrum_file"] or ""
             for named, rows_of_file in files.items():
-                location = whole if whole and named in ("", stem_and_suffix(whole)[0]) else named
+                is_file_of_run = file_of_run and named in ("", stem_and_suffix(file_of_run)[0])
+                location = file_of_run if is_file_of_run else named
                 file, psms = self._batch(run, location, rows_of_file)
                 kept = [psm for psm in psms if self._is_whole(psm)]
                 if kept:
@@ -80,7 +85,7 @@ class Gatherer:
         self._refuse_beyond(_MOST_LEFT_OUT * self._total, self._lacking, f"{self._total:,}")
 
     def findings(self) -> Iterator[Finding]:
-        """Once the batches have been gone through."""
+        """What the PSMs lacked, once the batches have been gone through."""
         for need, count in self._lacking.items():
             lack = f"{count:,} of {self._total:,} PSMs lack {need.what}"
             advice = f"{need.remedy}."
@@ -106,6 +111,7 @@ class Gatherer:
         self._accepted_lacking[need] += is_accepted
 
     def _is_whole(self, psm: Identification) -> bool:
+        """Whether a PSM has all that the format needs. What it lacks is counted."""
         unmet = [need for need in self.demands.needs if not need.is_met(psm)]
         for need in unmet or [need for need in self.demands.wants if not need.is_met(psm)]:
             self._note_lack(need, psm.is_accepted)
@@ -116,7 +122,8 @@ class Gatherer:
         engine = self.runs[run]["engine"]
         path = self._spectrum_file(run, location)
         seconds = self._seconds_per_unit(run, rows, may_guess=TIME in self.demands.needs and not path)
-        psms = [psm for row in rows if (psm := self._identification(run, row, masses, seconds))]
+        identifications = (self._identification(run, row, masses, seconds) for row in rows)
+        psms = [psm for psm in identifications if psm]
         self._total += len(rows)
         self._accepted += sum(row["is_accepted"] for row in rows)
         self._check_accessions(run, psms)
@@ -139,14 +146,12 @@ class Gatherer:
 
     @cached_property
     def _spectrum_folder(self) -> SpectrumFolder | None:
-        return (
-            SpectrumFolder(filter(Path.is_file, self.spectra.iterdir()))
-            if self.spectra and self.spectra.is_dir()
-            else None
-        )
+        if not (self.spectra and self.spectra.is_dir()):
+            return None
+        return SpectrumFolder(filter(Path.is_file, self.spectra.iterdir()))
 
     def _spectrum_file(self, run: str, location: str) -> Path | None:
-        """The one that is given, or else the one that the run was rescored with, if it is still there."""
+        """The spectra that are given, or else those that the run was rescored with, if they are still there."""
         if self._spectrum_folder:
             found = self._spectrum_folder.file_of(location or run, run)
             if found:
@@ -160,13 +165,13 @@ class Gatherer:
 
     def _seconds_per_unit(self, run: str, rows: list[Row], may_guess: bool) -> int | None:
         unit = self.runs[run]["retention_unit"] or self.time_unit
-        times = [time for row in rows if (time := row["retention_time"]) is not None and math.isfinite(time)]
+        given = (row["retention_time"] for row in rows)
+        times = [time for time in given if time is not None and math.isfinite(time)]
         if not unit and may_guess and times and min(times) >= 0 and max(times) > 1:
             unit = "seconds" if max(times) > _LONGEST_RUN_MINUTES else "minutes"
             remark = f"the input does not give the unit of its times, and by their size they are taken as {unit}."
-            self._remarks[_Remark("guessed-time-unit", remark, "If they are not, give --time-unit or --spectra.")].add(
-                run
-            )
+            advice = "If they are not, give --time-unit or --spectra."
+            self._remarks[_Remark("guessed-time-unit", remark, advice)].add(run)
         return _SECONDS[unit] if unit else None
 
     def _identification(self, run: str, row: Row, masses: MassColumns, seconds: int | None) -> Identification | None:
@@ -184,7 +189,13 @@ class Gatherer:
         are_residues = flanks != ("-", "-") and all(flank == "-" or "A" <= flank <= "Z" for flank in flanks)
         has_flanks = are_residues and row["named_proteins"][:1] == row["proteins"][:1]
         return Identification(
-            **{name: row[name] for name in ("psm_id", "scan", "is_decoy", "is_accepted", "score", "q_value", "pep")},
+            psm_id=row["psm_id"],
+            scan=row["scan"],
+            is_decoy=row["is_decoy"],
+            is_accepted=row["is_accepted"],
+            score=row["score"],
+            q_value=row["q_value"],
+            pep=row["pep"],
             group_q_value=row.get("group_q_value"),  # only with --fdr-groups
             proteins=row["named_proteins"],
             is_unique=len({*row["proteins"], *row["named_proteins"]}) == 1,
@@ -199,7 +210,10 @@ class Gatherer:
         )
 
     def _check_for_archives(self, run: str, file: SpectrumFile, psms: list[Identification], has_spectra: bool) -> None:
-        """PRIDE opens the spectrum file and looks up each id, and PSI's validator wants each peptide's place."""
+        """Note what an archive would miss.
+
+        PRIDE opens the spectrum file and looks up each id, and PSI's validator wants each peptide's place.
+        """
         gaps = {
             "the spectrum file's name and format": not file.format,
             "the spectra's native ids": not (file.id_format and all(psm.is_id_given for psm in psms)),

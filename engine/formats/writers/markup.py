@@ -12,9 +12,13 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 def start(tag: str, /, **attributes: object) -> str:
-    """An attribute that is None is left out."""
-    shown = {k: str(v).lower() if isinstance(v, bool) else str(v) for k, v in attributes.items() if v is not None}
-    return _NOT_XML.sub(" ", f"<{tag}{''.join(f' {name}={quoteattr(value)}' for name, value in shown.items())}>")
+    """An element's opening tag. An attribute that is None is left out."""
+    pieces = [tag]
+    for name, value in attributes.items():
+        if value is not None:
+            text = str(value).lower() if isinstance(value, bool) else str(value)
+            pieces.append(f"{name}={quoteattr(text)}")
+    return _NOT_XML.sub(" ", f"<{' '.join(pieces)}>")
 
 
 def element(tag: str, /, *content: str, **attributes: object) -> str:
@@ -24,7 +28,7 @@ def element(tag: str, /, *content: str, **attributes: object) -> str:
 
 @contextmanager
 def spooled(lines: Iterable[str]) -> Iterator[Iterator[str]]:
-    """Goes through the lines now, and gives them again later. They wait on disk."""
+    """Go through the lines now, and give them again later. They wait on disk."""
     with TemporaryFile("w+", encoding="utf-8", newline="\n") as file:
         file.writelines(f"{line}\n" for line in lines)
         file.seek(0)

@@ -49,6 +49,7 @@ def _param(term: Term, value: object = None, **unit: str) -> str:
 
 
 def _ms(number: int, name: str, value: object = None, **unit: str) -> str:
+    """A term of the PSI-MS vocabulary."""
     return _param(Term(f"MS:{number}", name), value, **unit)
 
 
@@ -63,12 +64,14 @@ def _mod_param(mod: Modification) -> str:
 
 @dataclass
 class _Evidence:
+    """A peptide in a protein, with the numbers of the PSMs that show it."""
+
     id: str
     peptide: int
     place: Place
     is_decoy: bool
     items: list[int] = field(default_factory=list)
-    passes: bool = False
+    passes: bool = False  # any of them is accepted
 
 
 class _Index:
@@ -108,18 +111,22 @@ class _Index:
 
     def _item(self, psm: Identification, rank: int) -> str:
         self._items += 1
-        peptide = self.peptides.setdefault(psm.peptide.proforma, (len(self.peptides) + 1, psm.peptide))[0]
-        evidence = [self._evidence(psm, peptide, name) for name in psm.proteins]
-        for one in evidence:
-            one.items.append(self._items)
-            one.passes |= psm.is_accepted
-        return element(
-            "SpectrumIdentificationItem",
-            *(element("PeptideEvidenceRef", peptideEvidence_ref=one.id) for one in evidence),
+        peptide, _ = self.peptides.setdefault(psm.peptide.proforma, (len(self.peptides) + 1, psm.peptide))
+        content = []
+        for protein in psm.proteins:
+            evidence = self._evidence(psm, peptide, protein)
+            evidence.items.append(self._items)
+            evidence.passes |= psm.is_accepted
+            content.append(element("PeptideEvidenceRef", peptideEvidence_ref=evidence.id))
+        content += [
             _ms(1001492, "percolator:score", psm.score),
             _ms(1001493, "percolator:PEP", psm.pep),
             _ms(1002354, "PSM-level q-value", psm.q_value),
             _user("group_q_value", psm.group_q_value),
+        ]
+        return element(
+            "SpectrumIdentificationItem",
+            *content,
             id=f"I{self._items}",
             name=psm.psm_id,
             rank=rank,
@@ -131,13 +138,13 @@ class _Index:
         )
 
     def _evidence(self, psm: Identification, peptide: int, protein: str) -> _Evidence:
-        own = self.evidence[protein]
-        if (peptide, psm.is_decoy) not in own:
+        known = self.evidence[protein]
+        if (peptide, psm.is_decoy) not in known:
             self._evidence_count += 1
             is_decoy = psm.is_decoy or unmarked(protein, self._study.decoy_marks) != protein
             place = self._study.database.place(psm, protein)
-            own[peptide, psm.is_decoy] = _Evidence(f"E{self._evidence_count}", peptide, place, is_decoy)
-        return own[peptide, psm.is_decoy]
+            known[peptide, psm.is_decoy] = _Evidence(f"E{self._evidence_count}", peptide, place, is_decoy)
+        return known[peptide, psm.is_decoy]
 
 
 def mzid_lines(study: Study) -> Iterator[str]:
@@ -155,9 +162,13 @@ def mzid_lines(study: Study) -> Iterator[str]:
         )
         yield element("cvList", *(element("cv", id=key, fullName=name, uri=uri) for key, name, uri in _VOCABULARIES))
         yield element("AnalysisSoftwareList", _software())
-        yield from ("<SequenceCollection>", *_sequences(study, index, numbers), "</SequenceCollection>")
-        yield from _analyses(study, index, bool(groups))
-        yield from ("<DataCollection>", *_inputs(study, index), '<AnalysisData><SpectrumIdentificationList id="psms">')
+        yield "<SequenceCollection>"
+        yield from _sequences(study, index, numbers)
+        yield "</SequenceCollection>"
+        yield from _analyses(study, index, has_proteins=bool(groups))
+        yield "<DataCollection>"
+        yield from _inputs(study, index)
+        yield '<AnalysisData><SpectrumIdentificationList id="psms">'
         yield from results
     yield "</SpectrumIdentificationList>"
     if groups:
@@ -170,7 +181,7 @@ def mzid_lines(study: Study) -> Iterator[str]:
 
 
 def _software() -> str:
-    """PSI's rules want a named program here, and the vocabulary has none nearer to percogrid than its method's."""
+    """The program. PSI's rules want a term for it, and the vocabulary has none nearer than that of its method."""
     remark = "percogrid is an independent implementation of the Percolator method, and has no term of its own."
     name = element("SoftwareName", _ms(1001490, "Percolator", "percogrid"))
     return element(
@@ -196,11 +207,19 @@ def _sequences(study: Study, index: _Index, numbers: dict[str, int]) -> Iterator
             for at, mod in peptide.mods
         )
         yield element("Peptide", element("PeptideSequence", peptide.sequence), *mods, id=f"S{number}")
-    for name, evidence in index.evidence.items():
-        for one in evidence.values():
-            place = dict(zip(("start", "end", "pre", "post"), one.place, strict=True))
-            references = {"dBSequence_ref": f"P{numbers[name]}", "peptide_ref": f"S{one.peptide}"}
-            yield element("PeptideEvidence", id=one.id, **references, **place, isDecoy=one.is_decoy)
+    for name, of_protein in index.evidence.items():
+        for evidence in of_protein.values():
+            yield element(
+                "PeptideEvidence",
+                id=evidence.id,
+                dBSequence_ref=f"P{numbers[name]}",
+                peptide_ref=f"S{evidence.peptide}",
+                start=evidence.place.start,
+                end=evidence.place.end,
+                pre=evidence.place.before,
+                post=evidence.place.after,
+                isDecoy=evidence.is_decoy,
+            )
 
 
 def _residue(mod: Modification) -> str | None:
@@ -271,14 +290,13 @@ def _group(
     members = [name for name in group["proteins"] if name in numbers]
     shares = _coverage(study, index, group, members)
     for at, name in enumerate(members):
-        evidence = list(index.evidence[name].values())
         yield start(
             "ProteinDetectionHypothesis", id=f"G{number}_{at}", dBSequence_ref=f"P{numbers[name]}", passThreshold=passes
         )
-        yield from (
-            element("PeptideHypothesis", *_item_refs(one.items), peptideEvidence_ref=one.id) for one in evidence
-        )
-        yield _ms(1002401, "leading protein") + ("" if at else _ms(1002403, "group representative"))
+        for evidence in index.evidence[name].values():
+            yield element("PeptideHypothesis", *_item_refs(evidence.items), peptideEvidence_ref=evidence.id)
+        representative = _ms(1002403, "group representative") if at == 0 else ""
+        yield _ms(1002401, "leading protein") + representative
         share = shares.get(name)
         if share is not None:
             yield _ms(1001093, "sequence coverage", 100 * share)
@@ -290,14 +308,15 @@ def _group(
 
 
 def _coverage(study: Study, index: _Index, group: Mapping[str, Any], members: Sequence[str]) -> dict[str, float | None]:
-    """By protein. A result that was made with a FASTA has it for the first member that is in there."""
+    """The coverage by protein. A result that was made with a FASTA has it for the first member that is in there."""
     if "coverage" in group:
         first = next((name for name in members if name in study.database.proteins), members[0])
         return {first: group["coverage"]}
-    return {
-        name: study.database.coverage(name, (one.place for one in index.evidence[name].values() if one.passes))
-        for name in members
-    }
+    shares = {}
+    for name in members:
+        places = [evidence.place for evidence in index.evidence[name].values() if evidence.passes]
+        shares[name] = study.database.coverage(name, places)
+    return shares
 
 
 def _item_refs(items: Sequence[int]) -> Iterator[str]:

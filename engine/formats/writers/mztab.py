@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 from urllib.parse import quote
 
 from percogrid.engine.formats.writers.markup import spooled
@@ -22,17 +23,47 @@ from percogrid.engine.version import VERSION
 
 _SOFTWARE = f"[MS, MS:1000799, custom unreleased software tool, percogrid {VERSION}]"
 _PROTEIN_COLUMNS = (
-    *("accession", "description", "taxid", "species", "database", "database_version", "search_engine"),
-    *(f"best_search_engine_score[{number}]" for number in (1, 2, 3)),
-    *("ambiguity_members", "modifications", "protein_coverage", "opt_global_cv_PRIDE:0000303_decoy_hit"),
+    "accession",
+    "description",
+    "taxid",
+    "species",
+    "database",
+    "database_version",
+    "search_engine",
+    "best_search_engine_score[1]",
+    "best_search_engine_score[2]",
+    "best_search_engine_score[3]",
+    "ambiguity_members",
+    "modifications",
+    "protein_coverage",
+    "opt_global_cv_PRIDE:0000303_decoy_hit",
 )
 _PSM_COLUMNS = (
-    *("sequence", "PSM_ID", "accession", "unique", "database", "database_version", "search_engine"),
-    *(f"search_engine_score[{number}]" for number in (1, 2, 3)),
-    *("modifications", "retention_time", "charge", "exp_mass_to_charge", "calc_mass_to_charge", "spectra_ref"),
-    *("pre", "post", "start", "end", "opt_global_cv_MS:1002217_decoy_peptide", "opt_global_psm_id"),
+    "sequence",
+    "PSM_ID",
+    "accession",
+    "unique",
+    "database",
+    "database_version",
+    "search_engine",
+    "search_engine_score[1]",
+    "search_engine_score[2]",
+    "search_engine_score[3]",
+    "modifications",
+    "retention_time",
+    "charge",
+    "exp_mass_to_charge",
+    "calc_mass_to_charge",
+    "spectra_ref",
+    "pre",
+    "post",
+    "start",
+    "end",
+    "opt_global_cv_MS:1002217_decoy_peptide",
+    "opt_global_psm_id",
     "opt_global_cv_MS:1003169_proforma_peptidoform_sequence",
 )
+_GROUP_Q_COLUMN = "opt_global_group_q_value"  # only with `--fdr-groups`
 _NONE_SEARCHED = {
     "fixed": Term("MS:1002453", "No fixed modifications searched"),
     "variable": Term("MS:1002454", "No variable modifications searched"),
@@ -43,18 +74,23 @@ def _line(*fields: object) -> str:
     return "\t".join("null" if field in (None, "") else re.sub(r"[\t\r\n]", " ", str(field)) for field in fields)
 
 
+def _row(prefix: str, columns: Sequence[str], cells: Mapping[str, object]) -> str:
+    """A row of a section. A column without a cell is null."""
+    return _line(prefix, *map(cells.get, columns))
+
+
 def _param(term: Term) -> str:
     name = f'"{term.name}"' if "," in term.name else term.name
     return f"[{term.accession.partition(':')[0]}, {term.accession}, {name}, ]"
 
 
 def _mod_term(mod: Modification) -> Term:
-    """CHEMMOD is only for what Unimod lacks. One without a mass has no spelling here but in the ProForma column."""
+    """Unimod's term, or else a CHEMMOD. A modification without a mass is spelled only in the ProForma column."""
     return mod.term or Term(f"CHEMMOD:{mod.mass:+.4f}", "unknown modification")
 
 
 def holds_id(spectrum_id: str | None) -> bool:
-    """A colon and a bar part the pieces of a reference."""
+    """Whether a reference to a spectrum can hold this id. A colon and a bar part the pieces of one."""
     return spectrum_id is not None and not re.search("[:|]", spectrum_id)
 
 
@@ -68,7 +104,7 @@ class _Psms:
         self.files: dict[SpectrumFile, int] = {}
         self.peptides: dict[str, Peptide] = {}
         self.places: dict[str, set[Place]] = defaultdict(set)  # of the accepted peptides, by protein
-        self.has_fdr_groups = False
+        self.columns: Sequence[str] = _PSM_COLUMNS
 
     def lines(self) -> Iterator[str]:
         for file, psms in self._study.batches:
@@ -82,19 +118,34 @@ class _Psms:
         weighed = [(at, mod) for at, mod in peptide.mods if mod.mass is not None]
         mods = ",".join(f"{'null' if at is None else at}-{_mod_term(mod).accession}" for at, mod in weighed)
         spectrum = psm.spectrum_id if holds_id(psm.spectrum_id) else psm.numbered_id
-        shared = (
-            *(int(psm.is_unique) if psm.proteins else None, self.database, None, _SOFTWARE),
-            *(psm.q_value, psm.pep, psm.score, mods, psm.seconds and round(psm.seconds, 3), psm.charge),
-            *(psm.mz(psm.measured_mass), psm.mz(psm.calculated_mass), spectrum and f"ms_run[{run}]:{spectrum}"),
-        )
-        self.has_fdr_groups = psm.group_q_value is not None
-        optional = [psm.group_q_value] if self.has_fdr_groups else []
+        cells: dict[str, object] = {
+            "sequence": peptide.sequence,
+            "PSM_ID": self._count,
+            "unique": int(psm.is_unique) if psm.proteins else None,
+            "database": self.database,
+            "search_engine": _SOFTWARE,
+            "search_engine_score[1]": psm.q_value,
+            "search_engine_score[2]": psm.pep,
+            "search_engine_score[3]": psm.score,
+            "modifications": mods,
+            "retention_time": psm.seconds and round(psm.seconds, 3),
+            "charge": psm.charge,
+            "exp_mass_to_charge": psm.mz(psm.measured_mass),
+            "calc_mass_to_charge": psm.mz(psm.calculated_mass),
+            "spectra_ref": spectrum and f"ms_run[{run}]:{spectrum}",
+            "opt_global_cv_MS:1002217_decoy_peptide": int(psm.is_decoy),
+            "opt_global_psm_id": psm.psm_id,
+            "opt_global_cv_MS:1003169_proforma_peptidoform_sequence": peptide.proforma,
+            _GROUP_Q_COLUMN: psm.group_q_value,
+        }
+        if psm.group_q_value is not None:
+            self.columns = (*_PSM_COLUMNS, _GROUP_Q_COLUMN)
         for name in psm.proteins or [""]:
             place = self._study.database.place(psm, name) if name else Place(None, None, None, None)
             if place.start and psm.is_accepted:
                 self.places[name].add(place)
-            rest = (place.before, place.after, place.start, place.end, int(psm.is_decoy), psm.psm_id, peptide.proforma)
-            yield _line("PSM", peptide.sequence, self._count, name, *shared, *rest, *optional)
+            cells.update(accession=name, pre=place.before, post=place.after, start=place.start, end=place.end)
+            yield _row("PSM", self.columns, cells)
 
 
 def mztab_lines(study: Study) -> Iterator[str]:
@@ -103,21 +154,36 @@ def mztab_lines(study: Study) -> Iterator[str]:
         yield from (_line("MTD", key, value) for key, value in _metadata(study, psms))
         yield from (_line("COM", line) for line in study.verdict.lines)
         if study.groups:
-            yield from ("", _line("PRH", *_PROTEIN_COLUMNS))
+            yield ""
+            yield _line("PRH", *_PROTEIN_COLUMNS)
         for group in study.groups:
-            first, *others = group["proteins"]
-            description = study.database.description(first)
-            if "coverage" in group:  # the result was made with a FASTA
-                coverage = group["coverage"]
-                description = description or group["description"]
-            else:
-                coverage = study.database.coverage(first, psms.places.get(first, ()))
-            known = (description, None, None, psms.database, None, _SOFTWARE)
-            scores = (group["q_value"], group["probability"], group["pep"])
-            yield _line("PRT", first, *known, *scores, ",".join(others), None, coverage, int(group["is_decoy"]))
-        optional = ["opt_global_group_q_value"] if psms.has_fdr_groups else []
-        yield from ("", _line("PSH", *_PSM_COLUMNS, *optional))
+            yield _protein_row(study, psms, group)
+        yield ""
+        yield _line("PSH", *psms.columns)
         yield from psm_lines
+
+
+def _protein_row(study: Study, psms: _Psms, group: Mapping[str, Any]) -> str:
+    first, *others = group["proteins"]
+    description = study.database.description(first)
+    if "coverage" in group:  # the result was made with a FASTA
+        coverage = group["coverage"]
+        description = description or group["description"]
+    else:
+        coverage = study.database.coverage(first, psms.places.get(first, ()))
+    cells = {
+        "accession": first,
+        "description": description,
+        "database": psms.database,
+        "search_engine": _SOFTWARE,
+        "best_search_engine_score[1]": group["q_value"],
+        "best_search_engine_score[2]": group["probability"],
+        "best_search_engine_score[3]": group["pep"],
+        "ambiguity_members": ",".join(others),
+        "protein_coverage": coverage,
+        "opt_global_cv_PRIDE:0000303_decoy_hit": int(group["is_decoy"]),
+    }
+    return _row("PRT", _PROTEIN_COLUMNS, cells)
 
 
 def _metadata(study: Study, psms: _Psms) -> Iterator[tuple[str, str]]:

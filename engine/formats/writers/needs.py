@@ -14,6 +14,8 @@ _BY_SPECTRA = "--spectra supplies it from the file that was searched"
 
 @dataclass(frozen=True)
 class Need:
+    """Something that a format asks of a PSM, in words and as a test."""
+
     what: str
     is_met: Callable[[Identification], object]
     remedy: str = _BY_SPECTRA
@@ -49,10 +51,10 @@ class Demands:
 
 _PRECURSOR = (CHARGE, MEASURED_MASS)
 DEMANDS = {
-    "mzid": Demands("mzIdentML", (SPECTRUM, *_PRECURSOR), is_for_archives=True, marks_accepted=True),
+    "mzid": Demands("mzIdentML", needs=(SPECTRUM, *_PRECURSOR), is_for_archives=True, marks_accepted=True),
     "mztab": Demands(
-        "mzTab", (), (PLAIN_SPECTRUM, *_PRECURSOR, KNOWN_MASSES), is_for_archives=True, protein_separator=","
+        "mzTab", wants=(PLAIN_SPECTRUM, *_PRECURSOR, KNOWN_MASSES), is_for_archives=True, protein_separator=","
     ),
-    "pepxml": Demands("pepXML", PEPXML_NEEDS),
-    "flashlfq": Demands("FlashLFQ", (TIME, CHARGE, CALCULATED_MASS), protein_separator=";", names_groups=True),
+    "pepxml": Demands("pepXML", needs=PEPXML_NEEDS),
+    "flashlfq": Demands("FlashLFQ", needs=(TIME, CHARGE, CALCULATED_MASS), protein_separator=";", names_groups=True),
 }

@@ -29,15 +29,20 @@ def write_pin(
     features: Sequence[str],
     direction: Mapping[str, float],
 ) -> None:
-    """`optional` names those of `OPTIONAL_COLUMNS` that have values."""
+    """Write the header and the rows. `optional` names those of `OPTIONAL_COLUMNS` that have values."""
     leading = ["SpecId", "Label", "ScanNr", *(OPTIONAL_COLUMNS[name] for name in optional)]
-    handle.write(("\t".join([*leading, *features, "Peptide", "Proteins"]) + "\n").encode())
+    _write_row(handle, [*leading, *features, "Peptide", "Proteins"])
     if direction:
         weights = [str(direction.get(name, 0)) for name in features]
-        handle.write(("\t".join(["DefaultDirection", *"-" * (len(leading) - 1), *weights]) + "\n").encode())
+        dashes = ["-" for _ in leading[1:]]
+        _write_row(handle, ["DefaultDirection", *dashes, *weights])
     for block in blocks:
         psms = block.psms
         labels = pa.array(np.where(to_numpy(psms["is_decoy"]), -1, 1))
         columns = [psms["psm_id"], labels, psms["scan"], *psms.select(optional).columns, *map(pa.array, block.features)]
         texts = [as_text(contiguous(column)) for column in (*columns, psms["peptide"])]
         write_lines(handle, [*texts, pc.binary_join(contiguous(psms["proteins"]), "\t")])
+
+
+def _write_row(handle: IO[bytes], fields: Sequence[str]) -> None:
+    handle.write(("\t".join(fields) + "\n").encode())

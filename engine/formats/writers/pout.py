@@ -21,6 +21,8 @@ _SCHEMA = "https://github.com/percolator/percolator/raw/pout-1-5/src/xml/percola
 
 @dataclass(frozen=True)
 class ProteinEntry:
+    """A row of Percolator's table of proteins."""
+
     name: str
     group: int
     is_decoy: bool
@@ -28,15 +30,21 @@ class ProteinEntry:
     q_value_estimated: float  # from the PEPs, as its XML has it
     pep: float
     peptides: Sequence[str]
-    spectral_counts: tuple[int, ...] = ()  # of its own peptides and of all
+    spectral_counts: tuple[int, ...] = ()  # of its unique peptides and of all
 
 
 def match_lines(rows: Iterable[Row], with_files: bool, separator: str, with_times: bool) -> Iterator[str]:
     """Percolator's table of PSMs or of peptides."""
-    columns = ["score", "q-value", "posterior_error_prob", "peptide", "proteinIds"]
-    yield "\t".join(["PSMId", *["filename"] * with_files, *columns, *["rt"] * with_times])
+    header = ["PSMId", "score", "q-value", "posterior_error_prob", "peptide", "proteinIds"]
+    if with_files:
+        header.insert(1, "filename")
+    if with_times:
+        header.append("rt")
+    yield "\t".join(header)
     for row in rows:
-        fields = [row["psm_id"], *[row["spectrum_file"]] * with_files]
+        fields = [row["psm_id"]]
+        if with_files:
+            fields.append(row["spectrum_file"])
         fields += [f"{row['score']:g}", f"{row['q_value']:g}", f"{row['pep']:g}"]
         fields += [row["peptide"], separator.join(row["proteins"])]
         if with_times:
@@ -45,7 +53,7 @@ def match_lines(rows: Iterable[Row], with_files: bool, separator: str, with_time
 
 
 def protein_lines(entries: Iterable[ProteinEntry], with_counts: bool) -> Iterator[str]:
-    counts = ["spec_count_unique", "spec_count_all"] * with_counts
+    counts = ["spec_count_unique", "spec_count_all"] if with_counts else []
     yield "\t".join(["ProteinId", "ProteinGroupId", "q-value", "posterior_error_prob", *counts, "peptideIds"])
     for entry in entries:
         numbers = [entry.group, f"{entry.q_value:g}", f"{entry.pep:g}", *entry.spectral_counts]
@@ -65,8 +73,8 @@ def weight_lines(folds: Sequence[FoldWeights], order: Sequence[str]) -> Iterator
         names = [*order, *(name for name in fold.names[:-1] if name.casefold() not in listed), "m0"]
         yield "\t".join(names)
         for values in (fold.standardised, fold.raw):
-            own = dict(zip(map(str.casefold, fold.names), values, strict=True))
-            yield "\t".join(f"{own.get(name.casefold(), 0):.7g}" for name in names)
+            weights = dict(zip(map(str.casefold, fold.names), values, strict=True))
+            yield "\t".join(f"{weights.get(name.casefold(), 0):.7g}" for name in names)
 
 
 def xml_lines(
@@ -77,7 +85,10 @@ def xml_lines(
     with_decoys: bool,
     with_empirical: bool,
 ) -> Iterator[str]:
-    """`matches` has the rows of "psms" and perhaps "peptides". Each needs `p_value`, and a peptide `psm_ids`."""
+    """Percolator's XML.
+
+    `matches` has the rows of "psms" and perhaps "peptides". Each needs `p_value`, and a peptide `psm_ids`.
+    """
 
     def element(kind: str, name: str, is_decoy: bool, content: Iterable[str]) -> Iterator[str]:
         if with_decoys or not is_decoy:
@@ -87,11 +98,11 @@ def xml_lines(
             yield f"    </{kind}>"
 
     yield '<?xml version="1.0" encoding="UTF-8"?>'
-    yield from ("<percolator_output ", f'xmlns="{_NAMESPACE}" ', f'xmlns:p="{_NAMESPACE}" ')
-    yield from (
-        'xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" ',
-        f'xsi:schemaLocation="{_NAMESPACE} {_SCHEMA}" ',
-    )
+    yield "<percolator_output "
+    yield f'xmlns="{_NAMESPACE}" '
+    yield f'xmlns:p="{_NAMESPACE}" '
+    yield 'xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" '
+    yield f'xsi:schemaLocation="{_NAMESPACE} {_SCHEMA}" '
     yield f'p:majorVersion="3" p:minorVersion="08" p:percolator_version="{version}">'
     yield "  <process_info>"
     yield from (f"    <{name}>{escape(str(value))}</{name}>" for name, value in info.items())
@@ -100,7 +111,7 @@ def xml_lines(
         yield f"  <{level}>"
         for row in rows:
             name = row["psm_id"] if level == "psms" else between_flanks(row["peptide"])
-            yield from element(level[:-1], name, row["is_decoy"], _match(row, is_psm=level == "psms"))
+            yield from element(level.removesuffix("s"), name, row["is_decoy"], _match(row, is_psm=level == "psms"))
         yield f"  </{level}>"
     if proteins is not None:
         yield "  <proteins>"
@@ -127,12 +138,15 @@ def _match(row: Row, is_psm: bool) -> Iterator[str]:
     yield f"<exp_mass>{row['precursor_mass'] or 0:.4f}</exp_mass>"
     yield f"<calc_mass>{row['calculated_mass'] or 0:.3f}</calc_mass>"
     if is_psm:
-        before, after, body = map(quoteattr, (*flanks_of(row["peptide"]), between_flanks(row["peptide"])))
-        yield f"<peptide_seq n={before} c={after} seq={body}/>"
+        before, after = flanks_of(row["peptide"])
+        body = between_flanks(row["peptide"])
+        yield f"<peptide_seq n={quoteattr(before)} c={quoteattr(after)} seq={quoteattr(body)}/>"
     yield from (f"<protein_id>{escape(name)}</protein_id>" for name in row["proteins"])
     yield f"<p_value>{row['p_value']:e}</p_value>"
     if not is_psm:
-        yield from ("<psm_ids>", *(f"  <psm_id>{escape(name)}</psm_id>" for name in row["psm_ids"]), "</psm_ids>")
+        yield "<psm_ids>"
+        yield from (f"  <psm_id>{escape(name)}</psm_id>" for name in row["psm_ids"])
+        yield "</psm_ids>"
 
 
 def _protein(entry: ProteinEntry, with_empirical: bool) -> Iterator[str]:

@@ -35,7 +35,7 @@ class Peptide:
     sequence: str
     proforma: str
     mods: tuple[tuple[int | None, Modification], ...]  # by position: 0 is the N-terminus
-    fixed: frozenset[Modification]  # those that the input leaves unspelled, as it does with fixed ones
+    fixed: frozenset[Modification]  # those that the input leaves implicit, as it does with fixed ones
     mass: float | None  # neutral and monoisotopic
 
 
@@ -49,19 +49,21 @@ class SpectrumFile:
 
     @property
     def base(self) -> str:
-        """Its location without the ending."""
+        """The location without the ending."""
         folder = self.location.replace("\\", "/").rstrip("/").rfind("/") + 1
         return self.location[:folder] + self.stem
 
     @property
     def ending(self) -> str:
-        """With its dot, and without that of a compression."""
+        """The ending with its dot, but not that of a compression."""
         ending = self.location.removeprefix(self.base).rstrip("/\\")
         return ending.rpartition(".")[0] if ending.lower().endswith(COMPRESSED_SUFFIXES) else ending
 
 
 @dataclass(slots=True, kw_only=True)
 class Identification:
+    """A PSM, as the exchange formats want it."""
+
     psm_id: str
     spectrum_id: str | None
     is_id_given: bool  # by the input or the spectrum file; otherwise it is made of a number
@@ -91,7 +93,7 @@ Batch = tuple[SpectrumFile, list[Identification]]  # all of one file, from the b
 
 
 class Place(NamedTuple):
-    """Of a peptide in a protein."""
+    """Where a peptide lies in a protein, from 1, and the residues on either side."""
 
     start: int | None
     end: int | None
@@ -101,6 +103,8 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Database:
+    """The FASTA, as far as the result names its proteins. It is empty if none was given."""
+
     location: str | None = None
     proteins: Mapping[str, Protein] = field(default_factory=dict)
 
@@ -109,16 +113,21 @@ class Database:
         return (protein and protein.header.removeprefix(protein.accession).strip()) or None
 
     def place(self, psm: Identification, accession: str) -> Place:
-        """Where it occurs twice, the place with the input's flanks. Engines do not tell I from L."""
+        """A peptide's place in a protein: of several, that with the input's flanks. Engines do not tell I from L."""
         flanks = psm.flanks if accession == psm.proteins[0] else None
         protein = self.proteins.get(accession)
         padded = f"-{protein.sequence if protein else ''}-"
         wanted = psm.peptide.sequence.replace("I", "L")
         plain = padded.replace("I", "L")
-        at = (plain.find(wanted.join(flanks).replace("I", "L")) + 1 if flanks else 0) or plain.find(wanted)
+        at = plain.find(wanted)
+        if flanks:
+            flanked_at = plain.find(f"{flanks[0]}{wanted}{flanks[1]}".replace("I", "L"))
+            if flanked_at >= 0:
+                at = flanked_at + 1
         if at < 1:
-            return Place(None, None, *(flanks or (None, None)))
-        return Place(at, at + len(wanted) - 1, padded[at - 1], padded[at + len(wanted)])
+            before, after = flanks or (None, None)
+            return Place(start=None, end=None, before=before, after=after)
+        return Place(start=at, end=at + len(wanted) - 1, before=padded[at - 1], after=padded[at + len(wanted)])
 
     def coverage(self, accession: str, places: Iterable[Place]) -> float | None:
         """The share of a protein that some places cover, for a result that was made without a FASTA."""
@@ -141,7 +150,10 @@ class Study:
 
 
 def searched_modifications(peptides: Iterable[Peptide]) -> dict[Modification, bool]:
-    """Each that occurs, and whether it is fixed. A result holds no search settings, so the peptides must tell."""
+    """Each modification that occurs, and whether it is fixed.
+
+    A result holds no search settings, so the peptides must tell: a fixed one is implicit, or on every possible site.
+    """
     found = Counter[Modification]()
     sites = Counter[str]()
     fixed = set[Modification]()

@@ -40,7 +40,7 @@ _FILE_IN_PSM_ID = re.compile(r"(.+)\.\d+\.\d+\.\d+(?:_\d+)?")  # run.scan.scan.c
 
 
 def stem_and_suffix(location: str) -> tuple[str, str]:
-    """Of a path on any system. Only an ending that is known counts, since names often hold dots."""
+    """The stem and the ending of a path on any system. Only a known ending counts, since names often hold dots."""
     name = location.replace("\\", "/").rstrip("/").rpartition("/")[2]
     name = next((name[: -len(ending)] for ending in COMPRESSED_SUFFIXES if name.lower().endswith(ending)), name)
     stem, _, suffix = name.rpartition(".")
@@ -49,21 +49,31 @@ def stem_and_suffix(location: str) -> tuple[str, str]:
 
 def named_file(spectrum_file: str, psm_id: str) -> str:
     """The spectrum file that a row names in any way, or nothing."""
-    return spectrum_file or (found[1] if (found := _FILE_IN_PSM_ID.fullmatch(psm_id)) else "")
+    if spectrum_file:
+        return spectrum_file
+    found = _FILE_IN_PSM_ID.fullmatch(psm_id)
+    return found[1] if found else ""
 
 
 def _id_format(psms: Sequence[Identification]) -> Term | None:
     forms = {native_id_format(psm.spectrum_id) for psm in psms if psm.spectrum_id}
-    return Term(form.accession, form.name) if len(forms) == 1 and (form := forms.pop()) else None
+    form = forms.pop() if len(forms) == 1 else None
+    return Term(form.accession, form.name) if form else None
 
 
 def link_by_input(psms: Sequence[Identification], location: str, engine: str | None) -> SpectrumFile:
-    """An id is kept as it is. Without one, a Mascot query or a scan number is all that names the spectrum."""
+    """Name the PSMs' spectra and their file by what the input says.
+
+    An id is kept as it is. Without one, a Mascot query or a scan number is all that names the spectrum.
+    """
     for psm in psms:
         given = psm.spectrum_id
         query = _MASCOT_ID.fullmatch(psm.psm_id)
         is_scan = psm.scan is not None and (not given or parse_spectrum_id(given).is_unique)
-        psm.numbered_id = f"query={query[1]}" if query else f"scan={psm.scan}" if is_scan else None
+        if query:
+            psm.numbered_id = f"query={query[1]}"
+        elif is_scan:
+            psm.numbered_id = f"scan={psm.scan}"
         if not given:
             psm.spectrum_id = psm.numbered_id
         elif query or not (native_id_format(given) or given.isdecimal()):
@@ -76,7 +86,10 @@ def link_by_input(psms: Sequence[Identification], location: str, engine: str | N
 
 
 def link_by_spectra(psms: Sequence[Identification], path: Path, engine: str | None) -> SpectrumFile:
-    """Also gives each PSM its spectrum's m/z and time. One whose spectrum is not there is left without an id."""
+    """Name the PSMs' spectra as the spectrum file does, and give each PSM its spectrum's m/z and time.
+
+    One whose spectrum is not there is left without an id.
+    """
     precursors = Precursors(path)
     sought = [Sought(psm.spectrum_id, psm.scan, psm.measured_mass or psm.calculated_mass, psm.charge) for psm in psms]
     for psm, match, found in zip(psms, sought, precursors.find(sought), strict=True):

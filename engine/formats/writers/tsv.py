@@ -72,4 +72,6 @@ def as_text(column: pa.Array) -> pa.Array:
 
 def _lines(columns: Sequence[pa.Array]) -> memoryview:
     lines = pc.binary_join_element_wise(*columns, "\t", null_handling="replace")
-    return text_bytes(pc.binary_join_element_wise(lines, "", "\n"))[0][:-8].data
+    ended = pc.binary_join_element_wise(lines, "", "\n")
+    padded_bytes = text_bytes(ended)[0]
+    return padded_bytes[:-8].data  # without the eight zeros that `text_bytes` adds

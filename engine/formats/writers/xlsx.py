@@ -28,7 +28,9 @@ _LARGEST_INTEGER = 10**15  # Excel keeps 15 digits
 _CELLS_AT_ONCE = 2**16
 _LONG_CELLS = "long_cells"
 _RED = "#C00000"
-_LEAST_WIDTH = 12
+_LEAST_WIDTH = 12  # of a column, in characters
+_MOST_WIDTH = 40
+_TEXT_WIDTH = 28
 _WIDE_COLUMNS = ("proteins", "description", "peptide", "proforma", "sequence", "psm_id")
 
 _Cells = Iterable[tuple[int, object]]  # of one row, each with its column
@@ -49,7 +51,7 @@ class _Exact(float):
 
 @contextmanager
 def open_workbook(handle: IO[bytes], path: Path, verdict: Verdict) -> Iterator[Workbook]:
-    """`path` is what errors name. The rows wait in temporary files, so memory does not grow with them."""
+    """A new workbook, which errors call `path`. The rows wait in temporary files, so memory does not grow."""
     import xlsxwriter
 
     with TemporaryDirectory(prefix="percogrid-") as scratch:
@@ -61,7 +63,7 @@ def open_workbook(handle: IO[bytes], path: Path, verdict: Verdict) -> Iterator[W
 
 
 class Workbook:
-    """Its first sheet is the summary. If the verdict is unsound, that begins with it, and every sheet is marked."""
+    """A workbook whose first sheet is the summary. An unsound verdict heads that, and marks every sheet."""
 
     def __init__(self, book: Any, path: Path, verdict: Verdict) -> None:
         self.findings: list[Finding] = []
@@ -75,7 +77,7 @@ class Workbook:
         self._long_rows = 0
 
     def add_tables(self, sheets: Iterable[Sheet]) -> dict[str, int]:
-        """Returns the rows of each. A table that is too wide is refused before any is written."""
+        """Write tables, and count the rows of each. One that is too wide is refused before any is written."""
         started = []
         for name, pieces, sparse_columns in sheets:
             rest = iter(pieces)
@@ -93,7 +95,7 @@ class Workbook:
 
     def write_summary(self, blocks: Iterable[Sequence[Sequence[object]]]) -> None:
         """Blocks of rows, with an empty row after each. A block's first row is bold."""
-        self._summary.set_column(0, 1, 28)
+        self._summary.set_column(0, 1, _TEXT_WIDTH)
         row = 0
         for line in self._verdict.lines:
             self._write_row(self._summary, row, [(0, line)], self._alarm)
@@ -106,7 +108,7 @@ class Workbook:
             row += len(block) + 1
 
     def _add_table(self, name: str, header: Sequence[str], rows: Iterable[_Cells]) -> int:
-        """Rows that do not fit go on in the sheets `name 2`, `name 3` and so on."""
+        """Write a table, and count its rows. Those that do not fit go on in the sheets `name 2`, `name 3` and so on."""
         sheet = self._add_headed_sheet(name, header)
         sheet_count = 1
         row = 0
@@ -136,12 +138,13 @@ class Workbook:
         sheet.freeze_panes(1, 0)
         for column, title in enumerate(header):
             is_wide = title in _WIDE_COLUMNS or title == VERDICT_COLUMN
-            sheet.set_column(column, column, 28 if is_wide else min(max(len(title) + 2, _LEAST_WIDTH), 40))
+            width = _TEXT_WIDTH if is_wide else min(max(len(title) + 2, _LEAST_WIDTH), _MOST_WIDTH)
+            sheet.set_column(column, column, width)
         self._write_row(sheet, 0, enumerate(header), self._bold)
         return sheet
 
     def _write_row(self, sheet: Any, row: int, cells: _Cells, style: Any = None) -> None:
-        """Each cell goes by its type. XlsxWriter's `write` would take some texts for formulas or links."""
+        """Write each cell by its type. XlsxWriter's `write` would take some texts for formulas or links."""
         for column, value in cells:
             if isinstance(value, float) and math.isfinite(value):
                 sheet.write_number(row, column, _Exact(value), style)
@@ -166,6 +169,7 @@ class Workbook:
 
 
 def _rows_of(tables: Iterable[pa.Table], verdict: Verdict, sparse_columns: int) -> Iterator[_Cells]:
+    """The cells of each row: the verdict's label, the dense columns, and the counts that are not 0."""
     for table in tables:
         dense_columns = table.num_columns - sparse_columns
         step = _CELLS_AT_ONCE // dense_columns + 1
