@@ -119,7 +119,9 @@ def test_mzid_has_all_rows_and_only_accepted_targets_pass(pyrococcus, tmp_path):
         values = params(element, ".//{*}*[@value]")
         passes = str(not group["is_decoy"] and group["q_value"] <= 0.01).lower()
         assert [accessions[member.get("dBSequence_ref")] for member in members] == group["proteins"]
-        assert {values["protein group passes threshold"], *(one.get("passThreshold") for one in members)} == {passes}
+        assert {values["protein group passes threshold"], *(member.get("passThreshold") for member in members)} == {
+            passes
+        }
         assert float(values["protein group-level q-value"]) == group["q_value"]
         assert float(values["protein group-level PEP"]) == group["pep"]
         assert values.get("sequence coverage") == (None if group["coverage"] is None else str(100 * group["coverage"]))
@@ -128,8 +130,12 @@ def test_mzid_has_all_rows_and_only_accepted_targets_pass(pyrococcus, tmp_path):
     # At 5% some decoy groups are within the threshold, and still do not pass it.
     assert any(group["is_decoy"] and group["q_value"] <= 0.05 for group in pyrococcus.rows["proteins"])
     wider = etree.parse(exported(pyrococcus.result, tmp_path, "mzid", q=0.05)[0])
-    passing = [one for one in wider.iterfind(".//{*}ProteinDetectionHypothesis") if one.get("passThreshold") == "true"]
-    assert passing and not any(accessions[one.get("dBSequence_ref")].lower().startswith("decoy") for one in passing)
+    passing = [
+        member for member in wider.iterfind(".//{*}ProteinDetectionHypothesis") if member.get("passThreshold") == "true"
+    ]
+    assert passing and not any(
+        accessions[member.get("dBSequence_ref")].lower().startswith("decoy") for member in passing
+    )
 
 
 @pytest.mark.slow
@@ -137,7 +143,7 @@ def test_pepxml_has_the_accepted_psms_and_with_all_the_others(pyrococcus, tmp_pa
     found = []
     for hit in etree.parse(exported(pyrococcus.result, tmp_path, "pepxml")[0]).iterfind(".//{*}search_hit"):
         scores = params(hit, "{*}search_score")
-        names = {one.get("protein") for one in [hit, *hit.iterfind("{*}alternative_protein")]} - {""}
+        names = {entry.get("protein") for entry in [hit, *hit.iterfind("{*}alternative_protein")]} - {""}
         found.append(
             (hit.get("peptide"), float(scores["percolator_qvalue"]), float(scores["percolator_PEP"]), sorted(names))
         )

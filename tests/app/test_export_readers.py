@@ -40,7 +40,8 @@ def test_skyline_takes_the_psms_of_high_probability_though_a_spectrum_has_severa
 
 
 def test_skyline_gets_a_native_id_for_every_query_once_it_has_seen_one(tmp_path):
-    first, second = searches.sage(searches.made_up(1)), searches.sage(searches.made_up(2))
+    first = searches.sage(searches.made_up(1))
+    second = searches.sage(searches.made_up(2))
     (tmp_path / "a.sage.tsv").write_text(first, encoding="utf-8")
     (tmp_path / "b.sage.tsv").write_text(second.replace("scan=", "").replace("a.mzML", "ML.mzML.gz"), encoding="utf-8")
     tree = tree_of(rescored(tmp_path, tmp_path), tmp_path)
@@ -52,9 +53,11 @@ def test_skyline_gets_a_native_id_for_every_query_once_it_has_seen_one(tmp_path)
 
 def test_philosopher_finds_the_modified_sequence_and_each_modification_among_the_declared(tmp_path):
     psms = searches.made_up(3)
-    psms[0].sequence, psms[0].mods = "GKMAAAR", {0: ("", 42.010565), 2: ("", 122.057126), 8: ("", -0.984016)}
+    psms[0].sequence = "GKMAAAR"
+    psms[0].mods = {0: ("", 42.010565), 2: ("", 122.057126), 8: ("", -0.984016)}
     text = searches.pin(psms).replace("[+122.0571]", "[+114.0429][+8.0142]")
-    (path := tmp_path / "a.pin").write_text(text, encoding="utf-8")
+    path = tmp_path / "a.pin"
+    path.write_text(text, encoding="utf-8")
     tree = tree_of(rescored(path, tmp_path), tmp_path)
     declared = {
         (mod.get("aminoacid") or mod.get("terminus"), f"{float(mod.get('mass')):.4f}")
@@ -73,17 +76,15 @@ def test_philosopher_finds_the_modified_sequence_and_each_modification_among_the
 
 @pytest.mark.parametrize("file", ["a_0.5ug", "a_0.5ug.raw", "/data/v1.2/a_0.5ug.mzML.gz", "C:\\d\\a_0.5ug.d"])
 def test_flashlfq_is_left_with_the_runs_name_once_it_has_cut_at_the_last_dot(tmp_path, file):
-    (path := tmp_path / "a.sage.tsv").write_text(
-        searches.sage(searches.made_up(1)).replace("a.mzML", file), encoding="utf-8"
-    )
+    path = tmp_path / "a.sage.tsv"
+    path.write_text(searches.sage(searches.made_up(1)).replace("a.mzML", file), encoding="utf-8")
     rows = read_rows(percogrid.export(rescored(path, tmp_path), tmp_path / "x", format="flashlfq", q=1)[0])[1:]
     assert {row[0].rpartition(".")[0] for row in rows} == {"a_0.5ug"}
 
 
 def test_flashlfq_finds_a_run_whose_name_begins_like_a_formula(tmp_path):
-    (path := tmp_path / "a.sage.tsv").write_text(
-        searches.sage(searches.made_up(1)).replace("a.mzML", "+EGF.mzML"), "utf-8"
-    )
+    path = tmp_path / "a.sage.tsv"
+    path.write_text(searches.sage(searches.made_up(1)).replace("a.mzML", "+EGF.mzML"), "utf-8")
     rows = read_rows(percogrid.export(rescored(path, tmp_path), tmp_path / "x", format="flashlfq", q=1)[0])[1:]
     assert {row[0] for row in rows} == {"./+EGF.mzML"}
 

@@ -58,7 +58,8 @@ def test_our_own_table_is_read_back_unchanged(tmp_path, block_bytes):
         for at, name in enumerate(names)
     ]
     table = pa.Table.from_pylist(rows)
-    (path := tmp_path / "psms.tsv").write_bytes(b"".join(tsv_lines(table.schema, [table], None)))
+    path = tmp_path / "psms.tsv"
+    path.write_bytes(b"".join(tsv_lines(table.schema, [table], None)))
     columns = ["proteins", "is_decoy", "pep"]
     assert (
         pa.concat_tables(read_scored(path, block_bytes)).select(columns).to_pylist()

@@ -104,10 +104,12 @@ INPUTS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", INPUTS)
 def test_each_exported_spectrum_id_is_one_of_the_inputs(name, tmp_path):
-    target, decoy = data(name), data(name.replace("target", "decoy")) if "target" in name else None
+    target = data(name)
+    decoy = data(name.replace("target", "decoy")) if "target" in name else None
     if name.startswith("tide"):  # its top is enough, and much quicker
         target, decoy = (write_rows(tmp_path / path.stem, top_rows(path)) for path in (target, decoy))
-    result, given = rescored(target, tmp_path, decoy=decoy), INPUTS[name](text_of(target))
+    result = rescored(target, tmp_path, decoy=decoy)
+    given = INPUTS[name](text_of(target))
     tree = mzid(result, tmp_path)
     ids = {spectrum.get("spectrumID") for spectrum in tree.iterfind(".//{*}SpectrumIdentificationResult")}
     items = tree.findall(".//{*}SpectrumIdentificationItem")
@@ -126,21 +128,26 @@ def bsa(tmp_path_factory):
 def bsa_precursors():
     """The m/z and the seconds of each native id."""
     spectra = etree.fromstring(gzip.decompress(data("bsa/BSA1.mzML.gz").read_bytes())).iterfind(".//{*}spectrum")
-    values = {one.get("id"): {p.get("name"): p.get("value") for p in one.iterfind(".//{*}cvParam")} for one in spectra}
+    values = {
+        spectrum.get("id"): {p.get("name"): p.get("value") for p in spectrum.iterfind(".//{*}cvParam")}
+        for spectrum in spectra
+    }
     names = ("selected ion m/z", "scan start time")
-    return {key: [float(own[name]) for name in names] for key, own in values.items() if names[0] in own}
+    return {key: [float(params[name]) for name in names] for key, params in values.items() if names[0] in params}
 
 
 @pytest.mark.slow
 def test_with_its_spectra_and_fasta_an_export_is_complete(bsa, bsa_precursors, tmp_path, caplog):
     """Comet's scan numbers are positions in this file, so none is a native id."""
     more = {"spectra": data("bsa"), "fasta": data("bsa/targets.fasta.gz"), "q": 1}
-    tree, masses = mzid(bsa, tmp_path, **more), {row["psm_id"]: row["precursor_mass"] for row in bsa.rows("psms")}
+    tree = mzid(bsa, tmp_path, **more)
+    masses = {row["psm_id"]: row["precursor_mass"] for row in bsa.rows("psms")}
     assert codes(caplog) == ["unfit-for-archive"]  # the FASTA lacks the decoys, which Comet made
     items = tree.findall(".//{*}SpectrumIdentificationItem")
     assert len(items) == len(masses)
     for item in items:
-        mz, charge = bsa_precursors[item.getparent().get("spectrumID")][0], int(item.get("chargeState"))
+        mz = bsa_precursors[item.getparent().get("spectrumID")][0]
+        charge = int(item.get("chargeState"))
         assert float(item.get("experimentalMassToCharge")) == pytest.approx(mz, abs=1e-5)
         assert (mz - PROTON) * charge + PROTON == pytest.approx(masses[item.get("name")], abs=0.01)
 
@@ -156,17 +163,15 @@ def test_with_its_spectra_and_fasta_an_export_is_complete(bsa, bsa_precursors, t
     }
     assert tree.find(".//{*}ProteinAmbiguityGroup/{*}cvParam[@accession='MS:1002376']") is not None
     sequences = {
-        one.get("id"): one[0].text
+        entry.get("id"): entry[0].text
         for kind in ("DBSequence", "Peptide")
-        for one in tree.iter(f"{{*}}{kind}")
-        if len(one)
+        for entry in tree.iter(f"{{*}}{kind}")
+        if len(entry)
     }
     for evidence in tree.iterfind(".//{*}PeptideEvidence[@isDecoy='false']"):
-        protein, start, end = (
-            sequences[evidence.get("dBSequence_ref")],
-            int(evidence.get("start")),
-            int(evidence.get("end")),
-        )
+        protein = sequences[evidence.get("dBSequence_ref")]
+        start = int(evidence.get("start"))
+        end = int(evidence.get("end"))
         flanked = evidence.get("pre") + sequences[evidence.get("peptide_ref")] + evidence.get("post")
         assert f"-{protein}-"[start - 1 : end + 2].replace("I", "L") == flanked.replace("I", "L")
 
@@ -182,7 +187,8 @@ def test_with_its_spectra_and_fasta_an_export_is_complete(bsa, bsa_precursors, t
 
 @pytest.mark.slow
 def test_an_mgfs_spectra_are_named_by_index_and_the_wrong_file_is_refused(tmp_path):
-    result, mgf = rescored(data("spectra/hcd_slices.pin.gz"), tmp_path), data("spectra/hcd_slices.mgf.gz")
+    result = rescored(data("spectra/hcd_slices.pin.gz"), tmp_path)
+    mgf = data("spectra/hcd_slices.mgf.gz")
     precursors = [float(mz) for mz in re.findall(r"PEPMASS=([\d.]+)", text_of(mgf))]
     rows = mztab_psms(result, tmp_path, spectra=mgf, q=0.01)
     indexed = [precursors[int(row["spectra_ref"].removeprefix("ms_run[1]:index="))] for row in rows]
@@ -203,9 +209,9 @@ def test_the_command_says_what_an_archive_would_miss(single, tmp_path):
         ("PSH", "PSM", len(accepted_psms(single, 0.2))),
         ("PRH", "PRT", len(single.proteins(0.2))),
     ):
-        [header], own = ([row for row in rows if row[0] == kind] for kind in (head, body))
-        assert all(len(row) == len(header) and all(row) for row in own)
-        assert len({row[2 if body == "PSM" else 1] for row in own}) == count
+        [header], section = ([row for row in rows if row[0] == kind] for kind in (head, body))
+        assert all(len(row) == len(header) and all(row) for row in section)
+        assert len({row[2 if body == "PSM" else 1] for row in section}) == count
     with pytest.raises(UsageError, match="exists already"):
         percogrid.export(single, tmp_path / "r.mzTab")
 
@@ -230,12 +236,13 @@ def test_what_the_input_lacks_is_named_and_never_made_up(rows, tmp_path, caplog)
 
 @pytest.mark.parametrize("kind", ["M", "m/z"])
 def test_a_pins_masses_may_be_neutral_or_per_charge(tmp_path, kind):
-    (header, *rows), expected = read_rows(data("bsa/BSA1.pin"))[:800], {}
+    header, *rows = read_rows(data("bsa/BSA1.pin"))[:800]
+    expected = {}
     for row in rows:
         charge = row[14:20].index("1") + 1
         expected[row[0]] = (float(row[3]) - PROTON) / charge + PROTON
         neutral = [float(text) - PROTON for text in row[3:5]]
-        row[3:5] = [f"{own / charge + PROTON if kind == 'm/z' else own:.6f}" for own in neutral]
+        row[3:5] = [f"{mass / charge + PROTON if kind == 'm/z' else mass:.6f}" for mass in neutral]
     psms = mztab_psms(rescored(write_rows(tmp_path / "a.pin", [header, *rows]), tmp_path), tmp_path, all=True)
     found = {psm["opt_global_psm_id"]: float(psm["exp_mass_to_charge"]) for psm in psms}
     assert len(found) > 100 and found == pytest.approx({name: expected[name] for name in found})
@@ -255,20 +262,19 @@ def test_the_matches_of_one_spectrum_share_its_result_and_are_ranked(study, tmp_
 @pytest.mark.slow
 def test_pepxml_and_flashlfq_have_the_masses_and_times_of_the_search(tmp_path):
     source = data("bsa/BSA1.pep.xml.gz")
-    result, queries = (
-        rescored(source, tmp_path),
-        {q["spectrum"]: q for q in pepxml_queries(source)},
-    )
+    result = rescored(source, tmp_path)
+    queries = {q["spectrum"]: q for q in pepxml_queries(source)}
     exported = pepxml_queries(percogrid.export(result, tmp_path / "x.pep.xml", q=0.3)[0])
     assert sorted(q["search_hit"][0]["search_score"]["percolator_PEP"] for q in exported) == sorted(
         psm["pep"] for psm in accepted_psms(result, 0.3)
     )
     originals = []
     for query in exported:
-        hit, given = query["search_hit"][0], queries[query["spectrum"]]
+        hit = query["search_hit"][0]
+        given = queries[query["spectrum"]]
         for name in ("spectrumNativeID", "assumed_charge", "precursor_neutral_mass", "retention_time_sec"):
             assert query[name] == pytest.approx(given[name], abs=1e-3)
-        original = next(one for one in given["search_hit"] if one["peptide"] == hit["peptide"])
+        original = next(other for other in given["search_hit"] if other["peptide"] == hit["peptide"])
         assert hit["calc_neutral_pep_mass"] == pytest.approx(original["calc_neutral_pep_mass"], abs=2e-3)
         assert len(hit["modifications"]) == len(original["modifications"])
         originals.append((given["retention_time_sec"], hit["peptide"], original["calc_neutral_pep_mass"]))
@@ -286,7 +292,8 @@ def test_flashlfq_gets_the_accepted_targets_of_each_run_and_is_told_of_a_guessed
             percogrid.export(pooled, tmp_path / "lfq.tsv", format="flashlfq", overwrite=True, **options)[0]
         )[1:]
 
-    rows, accepted = table(), accepted_psms(pooled, 0.01)
+    rows = table()
+    accepted = accepted_psms(pooled, 0.01)
     assert "guessed-time-unit" in codes(caplog)
     assert sorted((row[0], row[3], int(row[2])) for row in rows) == sorted(
         (r["run"], r["sequence"], r["charge"]) for r in accepted

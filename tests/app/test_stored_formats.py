@@ -59,7 +59,8 @@ def test_a_server_opens_a_stored_workspace(processes, tmp_path):
     liver = "/jobs/2/datasets/liver"
     assert server.http.get(f"{liver}/peptides").status_code == 409  # since it lacks a run
     best = percogrid.open_result(STORED / "workspace/results/2/liver", strict=False).psms(0.05).to_pylist()[0]
-    bare, protein = best["peptide"][2:-2], best["proteins"][0]
+    bare = best["peptide"][2:-2]
+    protein = best["proteins"][0]
     for page, text in {
         "/jobs/3/overview": "sim0002",
         f"{liver}/peptides?search={bare.lower()}&run={best['run']}": best["peptide"],
@@ -192,7 +193,8 @@ def test_every_stored_result_is_upgraded_in_memory_and_loses_nothing(path):
         "pep": "pep_fido",
     }
     for level in result.levels:
-        old, new = pq.read_table(path.with_name(f"{level}.parquet")), getattr(result, level)()
+        old = pq.read_table(path.with_name(f"{level}.parquet"))
+        new = getattr(result, level)()
         for name in old.column_names:
             now = renamed.get(name, name) if level == "proteins" else name
             assert str(new[now].to_pylist()) == str(old[name].to_pylist()), (level, name)

@@ -236,7 +236,7 @@ def test_fail_on_makes_a_finding_a_failure(runs, call, tmp_path):
     runs[1].rename(runs[0].parent / "old" / runs[1].name)
     command = ["run", runs[0].parent, "-o", tmp_path / "out", "--preset", "classic", "--no-proteins"]
     assert call(*command).exit_code == 0
-    assert [(one["code"], one["severity"]) for one in percogrid.open_result(tmp_path / "out").findings] == [
+    assert [(finding["code"], finding["severity"]) for finding in percogrid.open_result(tmp_path / "out").findings] == [
         ("skipped-subfolders", "warning")
     ]
     assert call(*command, "--fail-on", "skipped-subfolders", "--fail-on", "missing-values").exit_code == 3

@@ -26,7 +26,8 @@ def test_the_report_draws_every_plot_offline_and_finds_proteins(page, pooled):
     titles = set(page.locator("figcaption").all_inner_texts())
     assert {"Peptides by run", "Charges by run", "Mass error", "Observed against predicted retention"} <= titles
     assert page.locator(".card b").all_inner_texts() == [f"{c['0.01']:,}" for c in pooled.summary["counts"].values()]
-    ours, raw = len(pooled.psms(0.01)), pooled.summary["psms"]["raw_score"]["accepted"]["0.01"]
+    ours = len(pooled.psms(0.01))
+    raw = pooled.summary["psms"]["raw_score"]["accepted"]["0.01"]
     expect(page.locator("#gain")).to_contain_text(f"{ours / raw - 1:.0%} more PSMs")
     expect(page.locator("#runs tbody tr")).to_have_count(4)
     expect(page.locator("#classes tbody tr")).to_have_count(len(pooled.summary["classes"]))
@@ -72,7 +73,8 @@ def test_names_stay_text_and_the_overview_leads_to_the_report(page, rows, runs, 
 )
 @pytest.mark.slow
 def test_a_report_stays_under_5_mb(pooled, runs, groups, is_whole):
-    summary, quality = deepcopy(pooled.summary), read_quality(pooled.path)
+    summary = deepcopy(pooled.summary)
+    quality = read_quality(pooled.path)
     summary["runs"] = [{**summary["runs"][at % 4], "name": f"2024_05_12_Exploris_liver_{at}"} for at in range(runs)]
     summary["warnings"] = [f"run {at}: " + "a warning of its own. " * 9 for at in range(runs)]
     quality |= {
@@ -93,7 +95,8 @@ def test_the_paragraph_for_a_paper_follows_the_settings(study, single, tmp_path)
         preset="classic", fdr="mix-max", seed=7, proteins=ProteinSettings(method="fido", grid="quick", min_peptides=2)
     )
     other = percogrid.run(study[0], tmp_path, settings=settings).datasets["sim0001"]
-    usual, classic = methods_paragraph(single.summary), methods_paragraph(other.summary)
+    usual = methods_paragraph(single.summary)
+    classic = methods_paragraph(other.summary)
     assert [source.split()[0] for source in usual.references] == ["Käll", "Elias", "The"]
     assert [source.split()[0] for source in classic.references] == ["Käll", "Keich", "Serang"]
     assert "retention time" in usual.text and "retention" not in classic.text.lower()
@@ -118,7 +121,9 @@ def test_a_small_search_gives_its_counts_at_5_percent_and_its_best_rows(page, tm
 
 def test_contaminants_are_marked_in_the_table_and_the_report(page, single, rows, tmp_path):
     name = single.proteins(0.01)["proteins"][0][0].as_py()
-    marked = write_rows(tmp_path / "a.pin", [[f"CON__{name}" if own == name else own for own in row] for row in rows])
+    marked = write_rows(
+        tmp_path / "a.pin", [[f"CON__{name}" if cell == name else cell for cell in row] for row in rows]
+    )
     result = percogrid.run(marked, tmp_path / "out").datasets["a"]
     [group] = [row["proteins"] for row in result.rows("proteins") if row["is_contaminant"]]
     assert f"CON__{name}" in group
@@ -127,7 +132,7 @@ def test_contaminants_are_marked_in_the_table_and_the_report(page, single, rows,
 
 
 def test_not_trusted_comes_first_and_the_groups_are_counted(page, rows, tmp_path):
-    write_rows(path := tmp_path / "cut.pin", [row for at, row in enumerate(rows) if row[1] != "-1" or at % 8 == 0])
+    path = write_rows(tmp_path / "cut.pin", [row for at, row in enumerate(rows) if row[1] != "-1" or at % 8 == 0])
     said = percogrid_command("run", path, "-o", tmp_path / "out", "--fdr-groups", "charge", "--no-proteins").stdout
     result = percogrid.open_result(tmp_path / "out")
     doubly = [row for row in result.rows("psms") if row["charge"] == 2 and not row["is_decoy"]]

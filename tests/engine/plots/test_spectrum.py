@@ -17,7 +17,7 @@ def sought(spectrum, id, scan, shift=0):
 
 @pytest.mark.parametrize("name", ["bsa/BSA1.mzML.gz", "spectra/hcd_slices.mgf.gz"])
 def test_one_spectrum_is_the_one_that_reading_the_whole_file_gives(name):
-    *_, (at, last) = ((at, one) for at, one in enumerate(read_spectra(data(name))) if one.level == 2)
+    *_, (at, last) = ((at, spectrum) for at, spectrum in enumerate(read_spectra(data(name))) if spectrum.level == 2)
     for way in (sought(last, last.id, None), sought(last, None, at + 1)):
         found = single.find_spectrum(data(name), way)
         assert found.id == last.id and np.array_equal(found.mz, last.mz)
@@ -30,7 +30,8 @@ def test_one_spectrum_is_the_one_that_reading_the_whole_file_gives(name):
 @pytest.mark.parametrize("chunk", [7, 50, 10_000])
 def test_every_spectrum_is_found_wherever_the_chunks_end(tmp_path, monkeypatch, form, chunk):
     monkeypatch.setattr(single, "_CHUNK", chunk)
-    (path := tmp_path / "spectra").write_bytes("".join(form.format(100 + n, 500 + 20 * n) for n in range(6)).encode())
+    path = tmp_path / "spectra"
+    path.write_bytes("".join(form.format(100 + n, 500 + 20 * n) for n in range(6)).encode())
     for at, spectrum in enumerate(read_spectra(path)):
         for scan in (100 + at, at + 1, at):
             assert single.find_spectrum(path, sought(spectrum, None, scan)).mz.tolist() == [100 + at]

@@ -42,7 +42,7 @@ POOR = {"identified": 500}
 def flagged(samples, changes):
     runs = [run | {"sample": sample} for run, sample in zip(replicates(len(samples)), samples, strict=True)]
     words = flag_runs([run | changes.get(at, {}) for at, run in enumerate(runs)])
-    return {at: own for at, own in enumerate(words) if own}
+    return {at: flags for at, flags in enumerate(words) if flags}
 
 
 @pytest.mark.parametrize("blank", [{"condition": "Blank"}, {"source name": "blank_02"}, {"Sample type": "IgG control"}])
@@ -70,6 +70,6 @@ def test_runs_that_share_a_trait_may_differ_together_but_a_batch_may_not(column,
 def test_datasets_of_one_run_are_judged_beside_each_other_and_two_runs_not_at_all():
     poor = USUAL | {"name": "poor", "identified": 100}
     datasets = {run["name"]: [run] for run in [*replicates(3), poor]} | {"pair": [*replicates(1), poor]}
-    assert {name: own for name, own in standing_out(datasets).items() if own} == {
+    assert {name: runs for name, runs in standing_out(datasets).items() if runs} == {
         "poor": {"poor": ["low identification rate"]}
     }

@@ -9,7 +9,8 @@ from support import data, percogrid_command
 
 
 def test_a_warning_that_datasets_share_is_said_once():
-    shared, single = warning("missing-values", "x"), warning("joined-files", "y", "Do z.")
+    shared = warning("missing-values", "x")
+    single = warning("joined-files", "y", "Do z.")
     assert warning_lines({"a": [shared, single], "b": [shared]}) == [
         "Warning: a, b: x [missing-values]",
         "Warning: a: y Do z. [joined-files]",

@@ -23,7 +23,9 @@ from support import read_rows, write_rows
 
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
-    rng, folder, rows = np.random.default_rng(0), tmp_path_factory.mktemp("parts") / "it's [1]", []
+    rng = np.random.default_rng(0)
+    folder = tmp_path_factory.mktemp("parts") / "it's [1]"
+    rows = []
     folder.mkdir()
     (folder.with_name("it's 1")).mkdir()  # which the name would match as a glob
     pq.write_table(pa.table({"score": [2.0]}), folder.with_name("it's 1") / "0.parquet")
@@ -61,17 +63,20 @@ def test_a_page_equals_sorting_the_whole_table(table, query, offset):
 @pytest.fixture(scope="module")
 def searched(study, tmp_path_factory):
     """Two runs with modified peptides, in many parts and row groups: job 2 also has the index of release 0.1.0."""
-    folder, sequences = tmp_path_factory.mktemp("searched"), {}
+    folder = tmp_path_factory.mktemp("searched")
+    sequences = {}
     for path, mass in zip(study, ("[15.99]", "[Oxidation]"), strict=False):
         header, *rows = read_rows(path)
         for row in rows:
-            peptide, *proteins = row[(at := header.index("Peptide")) :]
+            at = header.index("Peptide")
+            peptide, *proteins = row[at:]
             row[at] = peptide.replace("M", f"M{mass}", 1 if path == study[0] else int("W" in peptide))
             for name in proteins:
                 sequences.setdefault(name, set()).add(peptide[2:-2])
         write_rows(folder / "runs" / path.name, [header, *rows])
     entries = (
-        f">{name} Kinase {name[-2:]} GN=G{name[-3:]}\n{''.join(sorted(own))}\n" for name, own in sequences.items()
+        f">{name} Kinase {name[-2:]} GN=G{name[-3:]}\n{''.join(sorted(peptides))}\n"
+        for name, peptides in sequences.items()
     )
     (folder / "db.fasta").write_text("".join(entries))
     with pytest.MonkeyPatch.context() as patch:
@@ -98,13 +103,15 @@ def stored(searched):
 @pytest.mark.slow
 def test_a_search_finds_what_reading_every_row_finds(searched, stored, data, level, offset):
     datasets = searched[1]
-    rows, matches = stored[level], stored["psms"]
+    rows = stored[level]
+    matches = stored["psms"]
     example = rows[data.draw(st.integers(0, len(rows) - 1))]
     texts = [example[name] for name in ("sequence", "peptide", "proforma", "psm_id", "run")]
     text = data.draw(
         st.sampled_from([*texts, *example["proteins"], f"g{example['proteins'][0][-3:]}", "kinase 1", "é"])
     )
-    start, width = data.draw(st.integers(0, 5)), data.draw(st.sampled_from([0, 1, 2, 3, 6, 7, 9, 99]))
+    start = data.draw(st.integers(0, 5))
+    width = data.draw(st.sampled_from([0, 1, 2, 3, 6, 7, 9, 99]))
     query = Query(
         search=data.draw(st.sampled_from([text, text[start : start + width], text.lower(), f"{text}W"])),
         q=data.draw(st.sampled_from([0.01, 0.2, 1])),
