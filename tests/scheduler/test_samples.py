@@ -154,7 +154,7 @@ def test_charts_are_coloured_and_ordered_by_any_column(page, study, tmp_path):
     bars = """() => {
         const chart = document.querySelector(".byRun");
         const plot = [...Bokeh.index].find((view) => view.model.renderers && chart.contains(view.el)).model;
-        const { top, colour } = plot.renderers[1].data_source.data;
+        const { top, colour } = plot.renderers[0].data_source.data;
         return [[...top], new Set(colour).size];
     }"""
     page.goto(result.report.as_uri())
