@@ -15,6 +15,7 @@ from percogrid.engine import statuses
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, text_of
 from percogrid.engine.study.by_run import is_accepted
+from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import Verdict
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.matrices import MATRICES
@@ -33,7 +34,7 @@ class Result:
     """
 
     path: Path
-    summary: Any = field(repr=False)  # a `Summary`
+    summary: Summary = field(repr=False)
     strict: bool = True
 
     @property
@@ -57,12 +58,12 @@ class Result:
     @property
     def trusted(self) -> bool | None:
         """False if a check says that the error rates cannot be relied on. None for a result that was not judged."""
-        return self._reader.summary["trusted"]
+        return self.summary["trusted"]
 
     @property
     def complete(self) -> bool:
         """False if a run is missing."""
-        return self._reader.summary["complete"]
+        return self.summary["complete"]
 
     @property
     def ok(self) -> bool:

@@ -10,6 +10,7 @@ import click
 
 from percogrid.engine.errors import InputError, PercogridError
 from percogrid.engine.study.wording import LEVEL_NAMES, gain_note, outlier_lines, telling_q, warning_lines, zero_lines
+from percogrid.engine.summary import match_levels
 from percogrid.engine.verdict import Verdict
 
 if TYPE_CHECKING:
@@ -111,7 +112,9 @@ def _print_outliers(results: Sequence[Result]) -> None:
 
 def _print_groups(result: Result) -> None:
     """Print what each group of --fdr-groups accepts by its own q-values, from the largest."""
-    levels = [result.summary.get(level, {}).get("groups", []) for level in ("psms", "peptides")]
+    levels = [level.get("groups", []) for level in match_levels(result.summary).values()]
+    if not levels:
+        return
     psms, peptides = ({group["name"]: f"{group['accepted']['0.01']:,}" for group in groups} for groups in levels)
     rows = [[f"  {name}", count, peptides.get(name, "")] for name, count in psms.items()]
     if rows:

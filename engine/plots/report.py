@@ -92,6 +92,11 @@ def bokeh_scripts() -> bytes:
     return b"\n".join((folder / name).read_bytes() for name in ("bokeh.min.js", "bokeh-api.min.js"))
 
 
+def plots_script() -> bytes:
+    """The script that draws the figures, for a page that does not hold it itself."""
+    return templates().get_template("plots.js").render().encode()
+
+
 def _with_plots(template: str, **values: Any) -> bytes:
     """A page with BokehJS in its place, if it has one for it."""
     page = templates().get_template(template).render(values).encode(errors="replace")

@@ -10,6 +10,7 @@ from fastapi.responses import FileResponse, JSONResponse, Response, StreamingRes
 from pydantic import Field
 
 from percogrid.engine.errors import UsageError
+from percogrid.engine.formats.writers.parquet import as_parquet
 from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.records import STATES, Record
@@ -18,12 +19,7 @@ from percogrid.scheduler.service.sight import Sight
 from percogrid.scheduler.service.web.access import Seen
 from percogrid.scheduler.service.web.opening import Dataset, JobId
 from percogrid.scheduler.service.web.tables.browse import Query
-from percogrid.scheduler.service.web.tables.datasets import (
-    DiagnosticFile,
-    Level,
-    TableByRun,
-    as_parquet,
-)
+from percogrid.scheduler.service.web.tables.datasets import DiagnosticFile, Level, TableByRun
 
 JobIds = Annotated[list[Annotated[int, Field(ge=1, lt=2**63)]] | None, Parameter(alias="job", description="Repeated.")]
 Offset = Annotated[int, Parameter(ge=0, lt=2**63)]

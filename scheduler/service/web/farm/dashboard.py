@@ -6,7 +6,7 @@ from urllib.parse import quote
 from fastapi import APIRouter, Depends, Request
 from fastapi.responses import RedirectResponse, Response
 
-from percogrid.engine.plots.report import ASSETS, bokeh_scripts
+from percogrid.engine.plots.report import bokeh_scripts, plots_script
 from percogrid.scheduler.service.outcome import job_warning_lines, unsound_verdicts
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.records import ENDED, FAILED, Record
@@ -26,7 +26,7 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
     routes = APIRouter(include_in_schema=False)
     scripts = {
         "bokeh.js": bokeh_scripts(),
-        "plots.js": (ASSETS / "plots.js").read_bytes(),
+        "plots.js": plots_script(),
         **{name: (TEMPLATES / name).read_bytes() for name in ("live.js", "picker.js")},
     }
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -11,7 +10,6 @@ from urllib.parse import quote
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 from starlette.exceptions import HTTPException
 
 from percogrid.engine.confinement import Confinement
@@ -240,29 +238,3 @@ class ServedDataset:
 def _for_json(value: object) -> object:
     """The value, or None for NaN and infinity, which JSON lacks."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-class _Outlet(io.BytesIO):
-    """Takes what Parquet writes and hands it on, while still telling how much went through."""
-
-    sent = 0
-
-    def tell(self) -> int:
-        return self.sent + super().tell()
-
-    def drained(self) -> bytes:
-        content = self.getvalue()
-        self.sent += len(content)
-        self.seek(0)
-        self.truncate()
-        return content
-
-
-def as_parquet(schema: pa.Schema, tables: Iterable[pa.Table], verdict: Verdict) -> Iterator[bytes]:
-    """The rows as one Parquet file, in pieces to be sent as they come."""
-    outlet = _Outlet()
-    with pq.ParquetWriter(outlet, schema.with_metadata(verdict.metadata or {})) as writer:
-        for table in tables:
-            writer.write_table(table)
-            yield outlet.drained()
-    yield outlet.drained()
