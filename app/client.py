@@ -95,7 +95,7 @@ class Client:
             self._ask("DELETE", f"/api/jobs?{query}")
 
     def disk(self) -> Record:
-        """The size of the workspace's disk, what is free, and what results, kept work and uploads take."""
+        """The size of the workspace's disk, what is free, and what results, cached work and uploads take."""
         return dict(self._ask("GET", "/api/disk"))
 
     def add_token(

@@ -30,8 +30,9 @@ from percogrid.nodes.store.results import CHECK_FILE, SUMMARY_FILE
 from percogrid.nodes.store.stages import checksum
 from percogrid.nodes.tasks.publish import check_tables
 from percogrid.results import Result, opened_result
+from percogrid.scheduler.planning.arguments import PathLike
 from percogrid.scheduler.planning.datasets import absolute, make_run
-from percogrid.scheduler.planning.plan import PathLike, read_truth, refusal
+from percogrid.scheduler.planning.plan import read_truth, refusal
 from percogrid.writing.convert import convert_run
 from percogrid.writing.destinations import check_destinations, destination, write_text
 from percogrid.writing.export import export

@@ -88,7 +88,7 @@ def scale(bench: Bench) -> None:
     kept = _bytes_in(output / WORK_FOLDER)
     bench.report("input, GB", given / 1e9)
     bench.report("results, GB", (_bytes_in(output) - kept) / 1e9)
-    bench.report("kept work, as a share of the input", kept / given, most=1)
+    bench.report("cached work, as a share of the input", kept / given, most=1)
     _again(bench, [*bench.replicas(370), "--workers", 2], output, large.seconds, most=5)
 
 

@@ -22,7 +22,7 @@ import psutil
 from harness import PERCOGRID, Bench
 
 import percogrid
-from percogrid.scheduler.publishing.kept_work import files_under
+from percogrid.scheduler.publishing.cache import files_under
 
 _TOKEN = "benchmark"
 _JOBS = 500

@@ -94,7 +94,7 @@ Code = Literal[
 
 CODES: tuple[Code, ...] = get_args(Code)
 # These come from what a job is told and not from its analysis, so a finished result can get new ones.
-OF_PLANNING: tuple[Code, ...] = (
+PLANNING_CODES: tuple[Code, ...] = (
     "skipped-subfolders",
     "unused-sample-rows",
     "ambiguous-sample-rows",

@@ -11,9 +11,10 @@ from percogrid.engine.formats.searches.idparquet import is_idparquet
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.results import read_summary
 from percogrid.scheduler.pipeline import enter_at_peptides
+from percogrid.scheduler.planning.arguments import PathLike
 from percogrid.scheduler.planning.conflicts import output_problems
 from percogrid.scheduler.planning.datasets import absolute, distinct_files, expand
-from percogrid.scheduler.planning.plan import PathLike, check_fasta, read_truth, refusal
+from percogrid.scheduler.planning.plan import check_fasta, read_truth, refusal
 from percogrid.scheduler.publishing.output import PROTEIN_RESULT_FILES, Output
 from percogrid.scheduler.runners.execution import Execution
 from percogrid.scheduler.steps.dispatch import OnProgress, Steps

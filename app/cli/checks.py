@@ -9,10 +9,11 @@ from typing import Any, get_args
 import click
 
 from percogrid.cli import options as shared
-from percogrid.cli.closing import LEVELS, print_table, print_verdict
+from percogrid.cli.closing import print_table, print_verdict
 from percogrid.cli.errors import guarded
 from percogrid.engine.errors import UsageError
 from percogrid.engine.settings import PepMethod
+from percogrid.engine.study.wording import LEVEL_NAMES
 from percogrid.engine.verdict import Verdict
 
 
@@ -45,7 +46,7 @@ def _error_rate_rows(checked: Mapping[str, Any]) -> list[list[str]]:
             test = ["", "", ""]
             if found["accepted"] and checked["holds"] is not None:
                 test = [f"{found['error']:.1%}", f"{found['low']:.1%} to {found['high']:.1%}", calibration]
-            rows.append([LEVELS[name], q, f"{found['accepted']:,}", f"{found['wrong']:,}", *test])
+            rows.append([LEVEL_NAMES[name], q, f"{found['accepted']:,}", f"{found['wrong']:,}", *test])
     return rows
 
 

@@ -1,4 +1,4 @@
-"""`percogrid clean`: free the disk that kept work and superseded results take."""
+"""`percogrid clean`: free the disk that cached work and superseded results take."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from percogrid.cli.jobs import size_text
 from percogrid.engine.errors import UsageError
 
 
-@click.command(short_help="Clear the kept work and the superseded results of a folder.")
+@click.command(short_help="Clear the cached work and the superseded results of a folder.")
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--older-than", metavar="AGE", help="Clear the work that no job has used for this long, such as 30d.")
 @click.option("--down-to", metavar="SIZE", help="Clear the longest unused work until this is left, such as 500GB.")
@@ -24,7 +24,7 @@ def clean(folder: Path, older_than: str | None, down_to: str | None, dry_run: bo
     wrote or edited, a complete result whose successor is incomplete, and the work of a job that has not ended.
     A job that is run again afterwards starts from its inputs.
     """
-    from percogrid.scheduler.publishing.kept_work import Limits, clear, is_in_use, measure
+    from percogrid.scheduler.publishing.cache import Limits, clear, is_in_use, measure
     from percogrid.scheduler.publishing.superseded import delete_superseded, superseded_results
 
     limits = Limits(size=0) if older_than is None and down_to is None else Limits.parse(older_than, down_to)
@@ -47,9 +47,10 @@ def clean(folder: Path, older_than: str | None, down_to: str | None, dry_run: bo
     for usage in deleted:
         if not dry_run and usage.output.exists():
             click.echo(f"{usage.output}: the files that you wrote or edited stay")
+    verb = "Would clear" if dry_run else "Cleared"
     results = f" and {size_text(deleted_bytes)} in {len(deleted)} superseded result(s)" if superseded else ""
     click.echo(
-        f"{'Would clear' if dry_run else 'Cleared'} {size_text(cleared_bytes)} of kept work in {len(cleared)} folder(s)"
+        f"{verb} {size_text(cleared_bytes)} of cached work in {len(cleared)} folder(s)"
         f"{results}, which leaves {size_text(left)}."
     )
 

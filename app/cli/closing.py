@@ -16,7 +16,6 @@ from percogrid.engine.verdict import Verdict
 if TYPE_CHECKING:
     from percogrid.results import JobResult, Result
 
-LEVELS = LEVEL_NAMES
 _GROUPS_SHOWN = 12
 
 
@@ -90,8 +89,8 @@ def _print_decoy_marks(results: Sequence[Result]) -> None:
 
 def _count_rows(results: Sequence[Result]) -> list[list[str]]:
     """The accepted targets of each dataset. A lone one is compared with Mascot's thresholds, if it has them."""
-    levels = [level for level in LEVELS if any(level in result.levels for result in results)]
-    rows = [["Targets at q <= 0.01", *(LEVELS[level] for level in levels)]]
+    levels = [level for level in LEVEL_NAMES if any(level in result.levels for result in results)]
+    rows = [["Targets at q <= 0.01", *(LEVEL_NAMES[level] for level in levels)]]
     for result in results:
         name = result.name if result.verdict.is_sound else f"{result.name} ({result.verdict.label})"
         counts = result.summary["counts"]

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from percogrid.engine.settings import Section
+from percogrid.engine.parameters import Section
 
 _SHOWS_ALL = "percogrid.help_all"
 

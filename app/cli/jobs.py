@@ -10,15 +10,15 @@ import click
 from click.core import ParameterSource
 
 from percogrid.cli import options as shared
-from percogrid.cli.closing import LEVELS, print_table
+from percogrid.cli.closing import print_table
 from percogrid.cli.config import config_option
 from percogrid.cli.errors import guarded
 from percogrid.cli.help import SectionedCommand
 from percogrid.client import Client, Record
 from percogrid.engine.errors import UsageError
-from percogrid.engine.settings import Section
+from percogrid.engine.parameters import Section
 from percogrid.engine.statuses import DONE, FAILED, INTERRUPTED
-from percogrid.engine.study.wording import outlier_lines, zero_lines
+from percogrid.engine.study.wording import LEVEL_NAMES, outlier_lines, zero_lines
 from percogrid.scheduler.planning.arguments import QueueArguments
 from percogrid.scheduler.service.outcome import job_warning_lines, unsound_verdicts
 
@@ -220,7 +220,7 @@ def _show_disk(disk: Record) -> None:
         size_text(disk[f"{use}_bytes"] or 0) for use in ("free", "total", "result", "kept", "upload")
     )
     room = "" if disk["total_bytes"] is None else f"{free} of {total} are free. "  # a project is not told
-    click.echo(f"Disk: {room}Results take {results}, kept work {kept} and uploads {uploads}.", err=True)
+    click.echo(f"Disk: {room}Results take {results}, cached work {kept} and uploads {uploads}.", err=True)
     if disk["problem"]:
         click.echo(f"Warning: jobs wait, because {disk['problem']}.", err=True)
 
@@ -267,7 +267,7 @@ def _show_counts(job: Record) -> None:
     finished = [dataset for dataset in job["datasets"] if dataset["counts"]]
     if not finished:
         return
-    rows = [["Targets at q <= 0.01", *(LEVELS[level] for level in finished[0]["counts"])]]
+    rows = [["Targets at q <= 0.01", *(LEVEL_NAMES[level] for level in finished[0]["counts"])]]
     counts = {}
     for dataset in finished:
         name = f"{dataset['name']} ({dataset['verdict']})" if dataset["verdict"] else dataset["name"]

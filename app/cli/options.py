@@ -16,15 +16,8 @@ import click
 
 from percogrid.cli.config import config_option
 from percogrid.cli.help import SectionedOption
-from percogrid.engine.settings import (
-    Parameter,
-    ProteinSettings,
-    ReadSettings,
-    Section,
-    Settings,
-    parameters_of,
-    setting_parameters,
-)
+from percogrid.engine.parameters import Parameter, Section, parameters_of
+from percogrid.engine.settings import ProteinSettings, ReadSettings, Settings, setting_parameters
 from percogrid.scheduler.planning.arguments import JobArguments
 
 T = TypeVar("T")

@@ -13,7 +13,8 @@ from percogrid.cli.help import SectionedCommand
 from percogrid.cli.outcome import print_job, print_outcome
 from percogrid.cli.progress import progress_display
 from percogrid.engine.findings import Finding
-from percogrid.engine.settings import ProteinSettings, Section
+from percogrid.engine.parameters import Section
+from percogrid.engine.settings import ProteinSettings
 from percogrid.engine.statuses import DONE, FAILED
 from percogrid.engine.study.wording import warning_lines
 from percogrid.scheduler.planning.arguments import LocalArguments

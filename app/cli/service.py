@@ -55,8 +55,8 @@ _memory_limit = click.option("--memory-limit", metavar="SIZE", help="For each wo
 @click.option("--certificate", type=_PATH, metavar="FILE", help="Serve HTTPS with this certificate.")
 @click.option("--key", type=_PATH, metavar="FILE", help="Its key.")
 @click.option("--upload-limit", metavar="SIZE", help="For the files of one job.  [default: 2GiB]")
-@click.option("--keep-work-for", metavar="AGE", help="Clear a job's kept work this long after it ends, such as 30d.")
-@click.option("--keep-work-size", metavar="SIZE", help="Clear the oldest kept work beyond this, such as 500GB.")
+@click.option("--keep-work-for", metavar="AGE", help="Clear a job's cached work this long after it ends, such as 30d.")
+@click.option("--keep-work-size", metavar="SIZE", help="Clear the oldest cached work beyond this, such as 500GB.")
 @click.option("--keep-results-for", metavar="AGE", help="Delete a job, with its results, this long after it ends.")
 @click.option("--keep-log-for", metavar="AGE", help="Delete the log's lines at this age.")
 @click.option(
@@ -142,7 +142,7 @@ def node(workers: int | None, memory_limit: str | None, **options: Any) -> None:
 @click.option("-o", "--output", type=_PATH, required=True, metavar="DIR", help="The folder to make.")
 @guarded
 def backup(workspace: Path, output: Path) -> None:
-    """Copy the jobs, results, uploads, tokens and certificates of WORKSPACE, but not its kept work.
+    """Copy the jobs, results, uploads, tokens and certificates of WORKSPACE, but not its cached work.
 
     To restore it, stop the server and put the copy in the workspace's place.
     """

@@ -11,7 +11,7 @@ from percogrid.engine.formats.writers.needs import DEMANDS
 from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.nodes.store.reader import ResultReader
 from percogrid.results import Result, opened_result
-from percogrid.scheduler.planning.plan import PathLike
+from percogrid.scheduler.planning.arguments import PathLike
 from percogrid.writing.export_names import ExportFormat, export_output
 from percogrid.writing.identifications import Sources, export_identifications
 from percogrid.writing.matrices import export_matrices

@@ -18,7 +18,8 @@ from typing import Literal
 
 from percogrid.engine.errors import UsageError
 from percogrid.engine.formats.tables.fasta import Protein, cleavage_sites
-from percogrid.engine.settings import EnzymeName, check_settings
+from percogrid.engine.parameters import check_settings
+from percogrid.engine.settings import EnzymeName
 
 DecoyKind = Literal["reverse", "shuffle", "none"]
 _TRIES = 10
@@ -37,7 +38,7 @@ class Database:
     seed: int = 1
 
     def __post_init__(self) -> None:
-        check_settings(self, {"decoys": DecoyKind})
+        check_settings(self)
         if not (isinstance(self.entrapment, int) and 0 <= self.entrapment <= 100):
             raise UsageError(f"entrapment must be a whole number from 0 up to 100, not {self.entrapment!r}")
         if re.search(r"\s", self.decoy_prefix + self.entrapment_prefix) or self.decoy_prefix == self.entrapment_prefix:

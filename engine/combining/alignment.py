@@ -13,8 +13,8 @@ from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints, bounds_
 from percogrid.engine.chemistry.masses import ISOTOPE, PROTON
 from percogrid.engine.hashing import combine
 from percogrid.engine.loading.spectrum_evidence import (
+    MatchSample,
     Renumbering,
-    Sightings,
     are_one_precursor,
     pairs_within,
     repeat_matches,
@@ -38,14 +38,14 @@ class SearchedSpectra:
     """The spectra of one search: each scan with each of its precursors."""
 
     keys: Hashes  # ascending
-    spectra: Sightings  # a match of each
-    matches: Sightings
+    spectra: MatchSample  # a match of each
+    matches: MatchSample
     owners: Ints  # each match's spectrum
 
     @classmethod
     def of(cls, psms: pa.Table) -> SearchedSpectra:
         keys = to_numpy(psms["spectrum_key"])
-        matches = Sightings.of(psms)
+        matches = MatchSample.of(psms)
         groups = Groups(keys)
         rows = groups.best(-np.nan_to_num(matches.masses), matches.scans, np.nan_to_num(matches.times))
         return cls(keys[rows], matches.take(rows), matches, groups.of_rows())
@@ -115,7 +115,7 @@ def _by_scan(first: SearchedSpectra, second: SearchedSpectra, offset: int) -> Li
     return left[is_linked], right[is_linked]
 
 
-def _by_precursor(first: Sightings, second: Sightings, renumbering: Renumbering) -> Links:
+def _by_precursor(first: MatchSample, second: MatchSample, renumbering: Renumbering) -> Links:
     """Link spectra by mass, near the place in the run where each should be."""
     ours, theirs, reach = _places(first, second, renumbering)
     if renumbering.time_factor:
@@ -143,7 +143,7 @@ def _may_be_other_charge(first: Floats, second: Floats) -> Flags:
     return np.asarray((np.abs((first / second)[:, None] / _CHARGE_RATIOS - 1) < _SAME_MZ).any(axis=1))
 
 
-def _places(first: Sightings, second: Sightings, renumbering: Renumbering) -> tuple[Floats, Floats, float]:
+def _places(first: MatchSample, second: MatchSample, renumbering: Renumbering) -> tuple[Floats, Floats, float]:
     """Where in the run each spectrum lies, on one scale, and how far apart the same one may seem."""
     if renumbering.time_factor:
         return first.times * renumbering.time_factor, second.times, renumbering.time_reach

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from percogrid.engine.arrays import contiguous, list_lengths, lists_of, owners_of, to_numpy
 from percogrid.engine.chemistry.labels import LABELS, UNLABELLED, fixed_on
 from percogrid.engine.formats.writers.peptides import true_sites
-from percogrid.engine.loading.mass_check import Unspelled
+from percogrid.engine.loading.mass_check import ImplicitFixedMods
 from percogrid.engine.naming.decoys import ADDED_MARK, DecoyMark, is_marked, unmarked
 from percogrid.engine.naming.modifications import label_mass
 from percogrid.engine.naming.peptides import parse_peptide
@@ -139,10 +139,12 @@ def renamed(proteins: pa.Array | pa.ChunkedArray, given: pa.Array, united: pa.Ar
     return lists_of(np.bincount(rows[kept], minlength=len(proteins)), names.take(kept))
 
 
-def respelled(proforma: pa.Array | pa.ChunkedArray, unspelled: Unspelled | None, shifts: Mapping[str, str]) -> pa.Array:
+def respelled(
+    proforma: pa.Array | pa.ChunkedArray, implicit_mods: ImplicitFixedMods | None, shifts: Mapping[str, str]
+) -> pa.Array:
     """The peptides with the search's implicit fixed modifications, and with those of a terminus on that terminus."""
-    on_cysteine = unspelled["on_cysteine"] if unspelled else 0.0
-    label = next((known for known in LABELS if unspelled and known.name == unspelled["label"]), UNLABELLED)
+    on_cysteine = implicit_mods["on_cysteine"] if implicit_mods else 0.0
+    label = next((known for known in LABELS if implicit_mods and known.name == implicit_mods["label"]), UNLABELLED)
 
     def spelled(text: str) -> str:
         may_change = label is not UNLABELLED or "[" in text or (on_cysteine and "C" in text)

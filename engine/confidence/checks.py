@@ -17,7 +17,7 @@ IMBALANCED_RUN = failure(
     "its poor matches are not split between targets and decoys as the decoy ratio says.",
     "Check that it was not filtered, and that it searched the same database as the others.",
 )
-LOPSIDED_SIGMAS = 4  # from so many standard deviations on, an imbalance of targets and decoys is a finding
+IMBALANCE_SIGMAS = 4  # from so many standard deviations on, an imbalance of targets and decoys is a finding
 _MIN_DECOYS = 20  # fewer cannot show an error rate
 _MIN_DECOY_SHARE = 0.055  # a list that was cut at an FDR of 5% has fewer
 _MIN_SCORED_DECOY_SHARE = 0.02  # among scored peptides; a list that was cut at 1% has fewer
@@ -34,7 +34,7 @@ _MOST_NOISE = 0.2  # in the logarithm of a ratio that is advised
 _TOLERATED_FALSE = 5  # the PEPs of a short list may add up to this many errors more or fewer than were counted
 
 
-def lopsidedness(counts: ScoreCounts, decoy_ratio: float, is_chimeric: bool = False) -> float:
+def decoy_imbalance(counts: ScoreCounts, decoy_ratio: float, is_chimeric: bool = False) -> float:
     """The target-decoy imbalance: by how many standard deviations the poor matches contradict the decoy ratio.
 
     Where a spectrum keeps several peptides, the decoys of a separate search outlast its right match. Their excess is
@@ -58,7 +58,7 @@ def check_decoy_ratio(
     is_refuted = decoy_ratio > 1 and bool(refuting)
     if is_refuted:
         poor = refuting[0]
-    elif lopsidedness(counts, decoy_ratio, is_chimeric) <= LOPSIDED_SIGMAS * math.sqrt(repeats):
+    elif decoy_imbalance(counts, decoy_ratio, is_chimeric) <= IMBALANCE_SIGMAS * math.sqrt(repeats):
         return []
     found = (
         f"Among poor matches there are {poor.decoys:,} decoys to {poor.targets:,} targets, "
@@ -122,7 +122,7 @@ def check_scored_list(peptides: ScoreCounts, decoy_ratio: float) -> list[Finding
     if decoys < _MIN_SCORED_DECOY_SHARE * decoy_ratio * targets:
         return [_too_few_decoys(decoys, targets, decoy_ratio, _MIN_SCORED_DECOY_SHARE)]
     shown = ratio_shown(peptides, peptides, decoy_ratio)
-    if shown is None or shown > decoy_ratio or lopsidedness(peptides, decoy_ratio) <= LOPSIDED_SIGMAS:
+    if shown is None or shown > decoy_ratio or decoy_imbalance(peptides, decoy_ratio) <= IMBALANCE_SIGMAS:
         return []
     poor = PoorMatches.among(peptides)
     message = (

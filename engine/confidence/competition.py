@@ -14,34 +14,24 @@ def tie_breakers(matches: Hashes, seed: int, salt: int | None = None) -> Hashes:
     return combine(matches if salt is None else combine(matches, salt), seed)
 
 
+def rival_keys(spectra: Hashes, is_decoy: Flags, method: FdrMethod) -> Hashes:
+    """A key that the matches which compete have in common.
+
+    The methods for separate searches keep both a spectrum's best target and its best decoy.
+    """
+    return spectra if method == "competition" else combine(spectra, is_decoy)
+
+
 class Competition:
     """The matches of some spectra, grouped once so that they can compete by one score after another.
 
     `spectra` has a key for each match's spectrum. `ties` is the rule for equal scores: the match with the higher
     value wins. Hashes of the matches are a fair coin between a target and a decoy; `is_decoy` favours the decoy.
-
-    The other arguments serve the competition whose winners a job reports. The methods for separate searches keep a
-    spectrum's best target and its best decoy, and so need `is_decoy`. With a `seed`, and the run's `salt`, the hashes
-    in `ties` are drawn afresh by `tie_breakers`.
     """
 
-    def __init__(
-        self,
-        spectra: Hashes | Ints,
-        ties: Hashes | Flags,
-        is_decoy: Flags | None = None,
-        method: FdrMethod = "competition",
-        seed: int | None = None,
-        salt: int | None = None,
-    ) -> None:
-        if method != "competition":
-            if is_decoy is None:
-                raise ValueError(f"{method} keeps targets and decoys apart, and needs is_decoy")
-            spectra = combine(spectra, is_decoy)
+    def __init__(self, spectra: Hashes | Ints, ties: Hashes | Flags) -> None:
         self._spectra = Groups(spectra)
         self.ties: Hashes = ties.astype(np.uint64, copy=False)
-        if seed is not None:
-            self.ties = tie_breakers(self.ties, seed, salt)
 
     def winners(self, scores: Floats) -> Ints:
         """The row of each spectrum's best match, in the order of the spectra's keys."""

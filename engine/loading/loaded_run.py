@@ -80,7 +80,7 @@ class LoadedRun:
         compared = sample[:0] if masses.findings or settings.as_given else sample
         self._offsets = MassOffsets(self.reader.report.mass_offsets, masses.reading, compared, self.spool)
         self._unknown_masses.infer(masses.reading)
-        self.unspelled = masses.implicit_fixed_mods
+        self.implicit_fixed_mods = masses.implicit_fixed_mods
         self._adjustments = [
             *self.reader.adjustments(),
             *masses.notes,

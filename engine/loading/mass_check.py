@@ -30,7 +30,7 @@ _MIN_CHANNEL_SHARE = 0.05  # of the peptides, which a further label must explain
 _UNRELATED = 0.3  # a correlation between the file's masses and the peptides'
 
 
-class Unspelled(TypedDict):
+class ImplicitFixedMods(TypedDict):
     """The implicit fixed modifications: what a file's masses show, and its peptides' text does not."""
 
     unit: str
@@ -78,7 +78,9 @@ class MassCheck:
     def __init__(self, sample: pa.Table, report: FileReport) -> None:
         is_measured = not (report.calculates_masses and (to_numpy(sample["calculated_mass"]) > 0).any())
         self.reading = MassReading(is_measured, on_cysteine=0 if report.lists_fixed_mods else ON_CYSTEINE[0])
-        self.implicit_fixed_mods = Unspelled(unit="M+H", on_cysteine=self.reading.on_cysteine, label=UNLABELLED.name)
+        self.implicit_fixed_mods = ImplicitFixedMods(
+            unit="M+H", on_cysteine=self.reading.on_cysteine, label=UNLABELLED.name
+        )
         self.findings: list[Finding] = []
         self.notes: list[str] = []
         is_known = to_numpy(sample["sequence"].is_valid()) & ~has_unknown_mass(sample["proforma"])
@@ -94,7 +96,7 @@ class MassCheck:
         fits = self.reading.fits(given, self._peptides)
         if 2 * fits.sum() > self._is_checked.sum():
             on_cysteine = self.reading.on_cysteine if self._peptides.free_cysteines.any() else 0.0
-            self.implicit_fixed_mods = Unspelled(
+            self.implicit_fixed_mods = ImplicitFixedMods(
                 unit=self.reading.unit, on_cysteine=on_cysteine, label=self.reading.label.name
             )
         if fits.any():

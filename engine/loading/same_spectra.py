@@ -20,8 +20,8 @@ from percogrid.engine.hashing import combine
 from percogrid.engine.loading.keys import hash_features
 from percogrid.engine.loading.spectrum_evidence import (
     MIN_SHARED,
+    MatchSample,
     Renumbering,
-    Sightings,
     repeat_matches,
     repeat_scans,
     share_scans,
@@ -42,15 +42,15 @@ _NEARLY_THE_SAME = 0.97  # the correlation of a feature with its noisy copy
 class Sketch:
     """A small sample of a run, by which it is compared with others."""
 
-    by_scan: Sightings  # all matches of some scans
+    by_scan: MatchSample  # all matches of some scans
     features: Floats  # features × the first of those
-    by_sequence: Sightings  # the first scan of some sequences
+    by_sequence: MatchSample  # the first scan of some sequences
     tallies: Floats  # the rows; the decoys; the rows again if masses are windows, and times the chance of the same mass
 
     @classmethod
     def of(cls, psms: pa.Table, features: Sequence[str]) -> Sketch:
         """The sketch of some PSMs."""
-        whole = Sightings.of(psms.append_column("feature_key", [hash_features(psms, features)]))
+        whole = MatchSample.of(psms.append_column("feature_key", [hash_features(psms, features)]))
         rows = _least(combine(whole.scans), _SCANS)
         some = whole.take(rows)
         values = np.array([to_numpy(psms[name])[rows] for name in features], np.float32)
@@ -67,13 +67,13 @@ class Sketch:
 
     def joined(self, other: Sketch) -> Sketch:
         """The sketch of these scans and of the other's together."""
-        both = Sightings.joined(self.by_scan, other.by_scan)
+        both = MatchSample.joined(self.by_scan, other.by_scan)
         hashes = combine(both.scans)
         rows = _least(hashes, _SCANS)
         rows = rows[np.argsort(hashes[rows], kind="stable")]
         places = np.where(rows < len(self.by_scan), rows, rows - len(self.by_scan) + self.features.shape[1])
         features = np.hstack([self.features, other.features])[:, places[:_MATCHES_WITH_FEATURES]]
-        peptides = Sightings.joined(self.by_sequence, other.by_sequence)
+        peptides = MatchSample.joined(self.by_sequence, other.by_sequence)
         return Sketch(
             both.take(rows), features, peptides.take(peptides.first_rows[:_SEQUENCES]), self.tallies + other.tallies
         )
@@ -153,7 +153,7 @@ def _repeat_each_other(first: Sketch, second: Sketch) -> bool:
     """Whether two runs have matches with the very same scores."""
     if repeat_matches(first.by_sequence, second.by_sequence):
         return True
-    return repeat_scans(*(Sightings.joined(sketch.by_scan, sketch.by_sequence) for sketch in (first, second)))
+    return repeat_scans(*(MatchSample.joined(sketch.by_scan, sketch.by_sequence) for sketch in (first, second)))
 
 
 def _without_imitations(

@@ -31,7 +31,7 @@ _TIME_UNITS = (1.0, 60.0, 1 / 60)  # factors between seconds and minutes
 
 
 @dataclass(frozen=True)
-class Sightings:
+class MatchSample:
     """Some matches of a search: where each was seen, and what it was taken for."""
 
     scans: Ints  # a hash of the id where no number counts the spectra
@@ -42,7 +42,7 @@ class Sightings:
     features: Hashes  # of all a match's values
 
     @classmethod
-    def of(cls, psms: pa.Table) -> Sightings:
+    def of(cls, psms: pa.Table) -> MatchSample:
         """The matches of a table that has the column `feature_key`."""
         scans = to_numpy(psms["scan"].fill_null(0))
         if psms["scan"].null_count:
@@ -64,11 +64,11 @@ class Sightings:
         )
 
     @classmethod
-    def joined(cls, *several: Sightings) -> Sightings:
+    def joined(cls, *several: MatchSample) -> MatchSample:
         return cls(*(np.concatenate([getattr(part, item.name) for part in several]) for item in fields(cls)))
 
-    def take(self, rows: Ints) -> Sightings:
-        return Sightings(*(getattr(self, item.name)[rows] for item in fields(self)))
+    def take(self, rows: Ints) -> MatchSample:
+        return MatchSample(*(getattr(self, item.name)[rows] for item in fields(self)))
 
     def __len__(self) -> int:
         return len(self.scans)
@@ -123,7 +123,7 @@ def are_one_precursor(first: Floats, second: Floats) -> Flags:
     return np.asarray(np.abs(gaps - np.rint(gaps / MASS_STEP).clip(max=_MAX_MASS_STEPS) * MASS_STEP) <= _ROUNDING)
 
 
-def share_scans(first: Sightings, second: Sightings, by_mass: bool, is_one_engine: bool) -> bool:
+def share_scans(first: MatchSample, second: MatchSample, by_mass: bool, is_one_engine: bool) -> bool:
     """Whether the scan numbers that both have mean the same spectra.
 
     Without measured masses only the peptides can tell. Two injections find many right ones in the same scans, if
@@ -147,19 +147,19 @@ def share_scans(first: Sightings, second: Sightings, by_mass: bool, is_one_engin
     return len(with_same_decoy) >= _SAME_PEPTIDES * len(with_decoys)
 
 
-def repeat_matches(first: Sightings, second: Sightings) -> bool:
+def repeat_matches(first: MatchSample, second: MatchSample) -> bool:
     """Whether many of the sequences that both found have the very same scores. A new measurement changes them."""
     repeated = len(distinct(first.sequences[np.isin(first.fingerprints, second.fingerprints)]))
     return repeated >= max(MIN_SHARED, _SAME_PEPTIDES * len(np.intersect1d(first.sequences, second.sequences)))
 
 
-def repeat_scans(first: Sightings, second: Sightings) -> bool:
+def repeat_scans(first: MatchSample, second: MatchSample) -> bool:
     """Whether most scan numbers that both have, however few, have a match with the very same scores."""
     is_repeated = np.isin(combine(first.fingerprints, first.scans), combine(second.fingerprints, second.scans))
     return 2 * len(distinct(first.scans[is_repeated])) > len(np.intersect1d(first.scans, second.scans))
 
 
-def _share_precursors(first: Sightings, second: Sightings, scans: int) -> bool:
+def _share_precursors(first: MatchSample, second: MatchSample, scans: int) -> bool:
     """Whether most common scans have the same precursor mass.
 
     Peptides of one isolation window often weigh the same but for some daltons, so one gap must stand out.
@@ -176,7 +176,7 @@ def _share_precursors(first: Sightings, second: Sightings, scans: int) -> bool:
     return len(distinct(agreeing)) >= max(MIN_SHARED, _SAME_MASSES * scans) and counts[usual] > _CONTRAST * by_chance
 
 
-def _precursors(sightings: Sightings) -> Sightings:
+def _precursors(sightings: MatchSample) -> MatchSample:
     """One match for each scan and precursor mass."""
     keys = combine(sightings.scans, sightings.masses.view(np.uint64))
     order = np.argsort(keys)
@@ -195,7 +195,7 @@ class Renumbering:
     anchors: tuple[Ints, Ints]  # the scans of some spectra in each
 
     @classmethod
-    def of(cls, first: Sightings, second: Sightings, chance_of_same_mass: float) -> Renumbering | None:
+    def of(cls, first: MatchSample, second: MatchSample, chance_of_same_mass: float) -> Renumbering | None:
         """The renumbering that the peptides of both searches show, if any.
 
         Two injections share many peptides too, but measure their times and masses anew.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from percogrid.engine.arrays import Flags, Floats
-from percogrid.engine.confidence.competition import Competition
+from percogrid.engine.confidence.competition import Competition, rival_keys, tie_breakers
 from percogrid.engine.rescoring.common_scale import CommonScale
 from percogrid.engine.rescoring.sample import Sample
 from percogrid.engine.rescoring.threshold import accept, steady_threshold
@@ -66,9 +66,8 @@ class ScoreComparison:
 
     def __init__(self, sample: Sample, settings: Settings) -> None:
         self._is_decoy: Flags = sample.is_decoy
-        self._competition = Competition(
-            sample.spectra, ties=sample.matches, is_decoy=sample.is_decoy, method=settings.fdr, seed=settings.seed
-        )
+        rivals = rival_keys(sample.spectra, sample.is_decoy, settings.fdr)
+        self._competition = Competition(rivals, ties=tie_breakers(sample.matches, settings.seed))
         self._settings = settings
 
     def _winners(self, scores: Floats) -> tuple[Floats, Floats]:

@@ -29,8 +29,8 @@ from percogrid.engine.confidence.poor_matches import (
     highest_poor_score,
 )
 from percogrid.engine.hashing import combine
-from percogrid.engine.rescoring.builds import COMPOSITION, ENDS, Builds, Trait
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
+from percogrid.engine.rescoring.compositions import COMPOSITION, ENDS, PeptideCompositions, Trait
 from percogrid.engine.rescoring.main_score import MainScore
 from percogrid.engine.rescoring.sample import Sample, Scaling
 from percogrid.engine.rescoring.threshold import accept
@@ -76,7 +76,7 @@ class Unfairness:
 def find_unfair_decoys(
     sample: Sample,
     scaling: Scaling,
-    builds: Builds,
+    compositions: PeptideCompositions,
     names: Sequence[str],
     main: MainScore,
     decoy_ratio: float,
@@ -84,17 +84,17 @@ def find_unfair_decoys(
 ) -> Unfairness | None:
     """Test all runs together, and if they pass, each by itself. `tries` is the number of such tests in the job."""
     ranking = _EngineRanking(sample, main.values(sample, scaling), decoy_ratio)
-    runs = Groups(builds.runs)
-    groups = np.zeros(len(builds.runs), np.int64)
+    runs = Groups(compositions.runs)
+    groups = np.zeros(len(compositions.runs), np.int64)
     odd_runs = []
-    peptides = ranking.peptides(builds, groups)
+    peptides = ranking.peptides(compositions, groups)
     inflations = _inflations(peptides, decoy_ratio, sigmas_among(_MIN_SIGMAS, tries))
     if not inflations.any() and len(runs.starts) > 1:
         groups = runs.of_rows().astype(np.int64)
-        peptides = ranking.peptides(builds, groups)
+        peptides = ranking.peptides(compositions, groups)
         min_sigmas = sigmas_among(_MIN_SIGMAS, tries * len(runs.starts) * _RUNS_TRIED_AS)
         inflations = _inflations(peptides, decoy_ratio, min_sigmas)
-        odd_runs = builds.runs[runs.order[runs.starts]][inflations.any(axis=1)].tolist()
+        odd_runs = compositions.runs[runs.order[runs.starts]][inflations.any(axis=1)].tolist()
     if not inflations.any():
         return None
 
@@ -163,7 +163,7 @@ class _EngineRanking:
         n_good, threshold = accept(targets, decoys, _GOOD_FDR * decoy_ratio)
         self._good_above = max(threshold, self._poor_up_to) if n_good >= _MIN_GOOD else np.inf
 
-    def peptides(self, compositions: Builds, groups: Ints) -> _Peptides:
+    def peptides(self, compositions: PeptideCompositions, groups: Ints) -> _Peptides:
         """The distinct peptides of each group. A wrong peptide recurs, and is no more evidence for that."""
         keys = combine(compositions.sequences, self._sample.is_decoy, groups.astype(np.uint64))
         rows = Groups(keys).best(self._scores, self._sample.matches)
@@ -228,7 +228,7 @@ def _inflations(peptides: _Peptides, decoy_ratio: float, min_sigmas: float) -> F
     return np.where(is_unfair, sign * inflation, 0)
 
 
-def _mix_of_residues(compositions: Builds, roles: Ints) -> list[Trait]:
+def _mix_of_residues(compositions: PeptideCompositions, roles: Ints) -> list[Trait]:
     """A trait of all residues together, since many small differences can add up; or none, for too few peptides.
 
     Each half of the peptides fits a diagonal linear discriminant, which judges the other half.

@@ -27,7 +27,7 @@ def is_accepted(rows: pa.Table | pa.RecordBatch, q: float = ACCEPTED_Q) -> Flags
 
 
 @dataclass(frozen=True)
-class Sightings:
+class PeptideRunCounts:
     """A row for each peptide and each run that has it, in the order of the peptides and then of the runs."""
 
     peptides: Ints
@@ -35,7 +35,7 @@ class Sightings:
     psms: Ints
 
     @classmethod
-    def of(cls, peptide_keys: Hashes, keys: Hashes, runs: Ints, psms: Ints, run_count: int) -> Sightings:
+    def of(cls, peptide_keys: Hashes, keys: Hashes, runs: Ints, psms: Ints, run_count: int) -> PeptideRunCounts:
         """Add up counts of PSMs, each with its peptide's key and its run. Keys of other peptides are passed over."""
         order = np.argsort(peptide_keys)
         at = np.searchsorted(peptide_keys[order], keys)
@@ -67,7 +67,7 @@ def is_in_sample(keys: Hashes, share: float) -> Flags:
     return np.asarray(combine(keys, 1) >> np.uint64(32) < share * 2**32)
 
 
-def group_cells(seen: Sightings, proteins: pa.ChunkedArray, groups: ReportedGroups, run_count: int) -> pa.Table:
+def group_cells(seen: PeptideRunCounts, proteins: pa.ChunkedArray, groups: ReportedGroups, run_count: int) -> pa.Table:
     """Each accepted group's GROUP_COUNTS in each run, by `cell`, which numbers the runs of each group in turn.
 
     `proteins` are those of each peptide. A peptide is unique if it matches one reported group, accepted or not.

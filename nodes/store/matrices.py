@@ -19,7 +19,7 @@ from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.study.acceptance import GROUP_Q_COLUMN, passes
-from percogrid.engine.study.by_run import ACCEPTED_Q, GROUP_COUNTS, Sightings, group_cells
+from percogrid.engine.study.by_run import ACCEPTED_Q, GROUP_COUNTS, PeptideRunCounts, group_cells
 from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups, one_row_each
 from percogrid.engine.study.matrices import widened
 from percogrid.engine.study.sample_columns import sample_of_each
@@ -153,7 +153,7 @@ class Matrices:
         return (piece.select(stored) for path in files for piece in accepted_rows(path, stored, self.q))
 
     @cached_property
-    def _sightings(self) -> tuple[pa.Table, Sightings]:
+    def _sightings(self) -> tuple[pa.Table, PeptideRunCounts]:
         """The accepted peptides, and where each was seen. A sample's peptides are no sum of those of its runs."""
         peptides = pa.concat_tables(self._accepted("peptides", ["proforma", "proteins"]))
         run_names = pa.array(self.runs, pa.string())
@@ -165,7 +165,7 @@ class Matrices:
             keys.append(hash_text(contiguous(rows["proforma"])))
             columns.append(column_of_run[to_numpy(pc.index_in(rows["run"], run_names))])
             psms.append(to_numpy(rows["n_psms"]))
-        seen = Sightings.of(
+        seen = PeptideRunCounts.of(
             peptide_keys=hash_text(contiguous(peptides["proforma"])),
             keys=np.concatenate(keys),
             runs=np.concatenate(columns),

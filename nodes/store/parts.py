@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.findings import FileFinding
-from percogrid.engine.loading.mass_check import Unspelled
+from percogrid.engine.loading.mass_check import ImplicitFixedMods
 from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.scales import Rescaling, Scale
@@ -114,7 +114,7 @@ class RunContents(TypedDict):
     decoy_mark: DecoyMarkRecord | None
     label_fault: str | None  # why its input alone gives no error rate, such as that it has no decoys
     has_unlabelled_decoys: bool  # its proteins show decoys, and its labels none
-    unspelled: Unspelled
+    implicit_mods: ImplicitFixedMods
     fragment_tolerance: str | None
     understanding: Understanding
     dropped: dict[str, int]  # rows that are not among `psms`, by reason

@@ -10,7 +10,14 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Hashes, Ints, contiguous, to_numpy
-from percogrid.engine.study.by_run import ACCEPTED_Q, GROUP_COUNTS, Sightings, group_cells, is_in_sample, merged_cells
+from percogrid.engine.study.by_run import (
+    ACCEPTED_Q,
+    GROUP_COUNTS,
+    PeptideRunCounts,
+    group_cells,
+    is_in_sample,
+    merged_cells,
+)
 from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.version import FORMAT_VERSION
@@ -68,8 +75,8 @@ def write_peptide_runs(
     keys = to_numpy(accepted[KEY])
     tallied, runs, psms = map(to_numpy, tallies.columns)
     has_psms = psms > 0
-    seen = Sightings.of(keys, tallied[has_psms], runs[has_psms], psms[has_psms], len(names))
-    loosely_seen = Sightings.of(at_five_percent, tallied, runs, psms, len(names))
+    seen = PeptideRunCounts.of(keys, tallied[has_psms], runs[has_psms], psms[has_psms], len(names))
+    loosely_seen = PeptideRunCounts.of(at_five_percent, tallied, runs, psms, len(names))
     texts = {"proforma": contiguous(accepted["proforma"]).take(seen.peptides), "run": names.take(seen.runs)}
     write_counts(pa.table({**texts, "n_psms": seen.psms}), folder / PEPTIDE_RUNS_FILE)
     if paired:
@@ -85,7 +92,7 @@ def count_cells(stage: Stage, gathered: Stage, proteins: Stage, run_count: int) 
     """What one range of the peptides adds to each accepted group in each run. Returns the size of that."""
 
     def write(folder: Path) -> int:
-        seen = load_arrays(Sightings, gathered / _SEEN_FILE)
+        seen = load_arrays(PeptideRunCounts, gathered / _SEEN_FILE)
         groups = _groups(proteins)
         cells = group_cells(seen, read_arrow(gathered / _PROTEINS_FILE)["proteins"], groups, run_count)
         accepted = int(np.flatnonzero(groups.is_accepted).max(initial=0)) + 1

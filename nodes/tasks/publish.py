@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from percogrid.engine.calibration.entrapment import GroundTruth, check_level, entrapment_findings, verdict
 from percogrid.engine.errors import StorageError
-from percogrid.engine.findings import OF_PLANNING, Finding
+from percogrid.engine.findings import PLANNING_CODES, Finding
 from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.engine.plots.protein_list import LISTED_COLUMNS
 from percogrid.engine.plots.report import Listed, render_report
@@ -86,7 +86,7 @@ def renew(store: Store, published: Path, samples: Samples, planned: Sequence[Fin
     if old is None:
         raise StorageError(f"{published}: was deleted while the job ran. Run the same command again")
     summary, of_samples = with_samples(old, samples)
-    analysed = [finding for finding in old["findings"] if finding["code"] not in OF_PLANNING]
+    analysed = [finding for finding in old["findings"] if finding["code"] not in PLANNING_CODES]
     summary = judged(summary, [*analysed, *planned, *of_samples])
     has_text = has_text_tables(published)
     if json.dumps(summary) == json.dumps(old) and (has_text or not tsv):

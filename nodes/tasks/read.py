@@ -253,7 +253,7 @@ def _contents(
         "decoy_mark": record_of(reader.marks),
         "label_fault": label_fault,
         "has_unlabelled_decoys": reader.has_unlabelled_decoys,
-        "unspelled": loaded.unspelled,
+        "implicit_mods": loaded.implicit_fixed_mods,
         "fragment_tolerance": reader.fragment_tolerance,
         "understanding": loaded.understanding(),
         "dropped": {reason: count for reason, count in dropped.items() if count},

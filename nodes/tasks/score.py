@@ -26,18 +26,18 @@ from percogrid.engine.arrays import (
     to_numpy,
 )
 from percogrid.engine.combining.alignment import ALIGNED_BY, SearchedSpectra, united_spectra
-from percogrid.engine.combining.handicaps import handicapped
 from percogrid.engine.combining.rows import NAMED_BY, as_protonated, spectrum_names
+from percogrid.engine.combining.score_offsets import with_score_offsets
 from percogrid.engine.combining.spellings import renamed, respelled
 from percogrid.engine.confidence import groups
 from percogrid.engine.confidence.baselines import NEEDED, mascot_baselines
-from percogrid.engine.confidence.checks import lopsidedness
-from percogrid.engine.confidence.competition import Competition
+from percogrid.engine.confidence.checks import decoy_imbalance
+from percogrid.engine.confidence.competition import Competition, rival_keys, tie_breakers
 from percogrid.engine.confidence.counts import ScoreCounts, round_scores
 from percogrid.engine.features.chimeras import distinct_matches
 from percogrid.engine.hashing import bucket_of, combine, hash_text
 from percogrid.engine.loading.keys import family_keys, peptide_keys, sequence_keys
-from percogrid.engine.loading.mass_check import Unspelled
+from percogrid.engine.loading.mass_check import ImplicitFixedMods
 from percogrid.engine.naming.protein_lists import protein_keys, with_family_proteins
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
@@ -80,7 +80,7 @@ class RunSearch:
     parts: Sequence[Part]
     trained: Stage
     spectra: int
-    implicit_mods: Unspelled  # the fixed modifications that its peptides do not spell
+    implicit_mods: ImplicitFixedMods  # the fixed modifications that its peptides do not spell
     features: Sequence[str]  # as they were read
     slice_group: int  # the same number for searches of slices of one database
 
@@ -172,7 +172,7 @@ def _score_together(
 
 
 def _imbalance(counts: ScoreCounts, settings: Settings) -> float:
-    return lopsidedness(counts, settings.decoy_ratio, settings.chimeric) if settings.has_competition else 0.0
+    return decoy_imbalance(counts, settings.decoy_ratio, settings.chimeric) if settings.has_competition else 0.0
 
 
 def scored_matches(
@@ -228,7 +228,9 @@ class SpectrumCompetition:
         self._is_decoy = to_numpy(matches["is_decoy"])
         self._sequences = matches["sequence"] if settings.chimeric else None
         self._rivals = np.arange(len(spectra), dtype=np.uint64) if settings.all_matches else spectra
-        self._competition = Competition(self._rivals, keys, self._is_decoy, settings.fdr, settings.seed, salt)
+        self._competition = Competition(
+            rival_keys(self._rivals, self._is_decoy, settings.fdr), ties=tie_breakers(keys, settings.seed, salt)
+        )
 
         scores, raw, is_wrong_form = (to_numpy(matches[name]) for name in SCORES)
         self.won = self._winners(np.where(is_wrong_form, -np.inf, scores))
@@ -288,7 +290,7 @@ class _PooledSearches:
         # Slices are on one scale already, and none gets a score offset against another.
         rivals = np.unique(slice_groups, return_inverse=True)[1][self.searches]
         given = rivals, self.spectra, self._sequences, self._is_decoy, settings.decoy_ratio, settings.seed
-        self._scores, raw = (handicapped(to_numpy(matches[name]), *given) for name in ("score", "raw_score"))
+        self._scores, raw = (with_score_offsets(to_numpy(matches[name]), *given) for name in ("score", "raw_score"))
         changed = pa.table({"score": self._scores, "raw_score": raw, "spectrum_key": self.spectra})
         self._matches = side_by_side(changed, matches)
 

@@ -12,7 +12,7 @@ import numpy as np
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.hashing import combine
 from percogrid.engine.naming.columns import feature_column
-from percogrid.engine.rescoring.builds import Builds
+from percogrid.engine.rescoring.compositions import PeptideCompositions
 from percogrid.engine.rescoring.folds import FoldFit, train_fold
 from percogrid.engine.rescoring.leaks import find_leaks
 from percogrid.engine.rescoring.main_score import MainScore, find_main_score
@@ -55,19 +55,19 @@ class GuardFindings(TypedDict):
 @dataclass(frozen=True)
 class _Piece:
     sample: Sample
-    builds: Builds
+    compositions: PeptideCompositions
 
     @classmethod
     def drawn(cls, sources: Sequence[Source], training: Training) -> _Piece:
         pieces = [_drawn(source, training) for source in sources]
         sample, order = Sample.ordered([piece.sample for piece in pieces])
-        return cls(sample, Builds.join([piece.builds for piece in pieces]).take(order))
+        return cls(sample, PeptideCompositions.join([piece.compositions for piece in pieces]).take(order))
 
 
 @dataclass(frozen=True)
 class _ScaledSample:
     sample: Sample
-    builds: Builds
+    compositions: PeptideCompositions
     scaling: Scaling
     main: MainScore
 
@@ -102,7 +102,7 @@ def assemble_sample(stage: Stage, sources: Sequence[Source], training: Training)
         comparison = ScoreComparison(sample, training.settings)
         named = {} if training.settings.direction else training.direction
         main = find_main_score(sample, scaling, training.features, named, comparison)
-        save_arrays(_ScaledSample(sample, piece.builds, scaling, main), folder / _SAMPLE_FILE)
+        save_arrays(_ScaledSample(sample, piece.compositions, scaling, main), folder / _SAMPLE_FILE)
 
     stage.fill(write)
 
@@ -136,7 +136,7 @@ def guard_against_leaks(stage: Stage, sample: Stage, training: Training) -> Guar
         scaled = load_arrays(_ScaledSample, sample / _SAMPLE_FILE)
         ratio = training.settings.decoy_ratio
         unfair = find_unfair_decoys(
-            scaled.sample, scaled.scaling, scaled.builds, training.features, scaled.main, ratio, training.models
+            scaled.sample, scaled.scaling, scaled.compositions, training.features, scaled.main, ratio, training.models
         )
         carriers = unfair.carriers if unfair else []
         leaks = [Leak(feature=name, together_with=[], carries_trait=True) for name in carriers]
@@ -180,4 +180,6 @@ def _drawn(source: Source, training: Training) -> _Piece:
         features = features.take(rows, axis=1)
         spectra = spectra[rows]
     is_decoy, fold_keys, matches = (to_numpy(table[name]) for name in ("is_decoy", "fold_key", "match_key"))
-    return _Piece(Sample(features, is_decoy, fold_keys, spectra, matches), Builds.of(table["sequence"], part.salt))
+    return _Piece(
+        Sample(features, is_decoy, fold_keys, spectra, matches), PeptideCompositions.of(table["sequence"], part.salt)
+    )

@@ -1,7 +1,7 @@
 """The arguments of a job, beside its inputs and its settings.
 
 Each is declared once, here. The keywords of `run`, `plan`, `infer_proteins` and `Client.submit`, the flags, the API's
-request and the fields of the web form all follow from these classes. `engine/settings.py` explains `Parameter`.
+request and the fields of the web form all follow from these classes. `engine/parameters.py` explains `Parameter`.
 An argument with a label also needs its place in the form's layout, `pages/submit.html`.
 """
 
@@ -12,7 +12,8 @@ from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any, ParamSpec, TypedDict, TypeVar
 
-from percogrid.engine.settings import Parameter, ProteinSettings, Section, Settings, parameters_of
+from percogrid.engine.parameters import Parameter, Section, parameters_of
+from percogrid.engine.settings import ProteinSettings, Settings
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Iterable[PathLike]

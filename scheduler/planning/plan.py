@@ -25,8 +25,7 @@ from percogrid.engine.run_models.older_releases import once_logged
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store import shared
 from percogrid.nodes.store.results import read_summary
-from percogrid.scheduler.planning.arguments import FILE_ARGUMENTS, JOB_WIDE_FILES, JobArguments
-from percogrid.scheduler.planning.arguments import PathLike as PathLike
+from percogrid.scheduler.planning.arguments import FILE_ARGUMENTS, JOB_WIDE_FILES, JobArguments, PathLike
 from percogrid.scheduler.planning.conflicts import conflict, output_problems
 from percogrid.scheduler.planning.datasets import (
     Dataset,

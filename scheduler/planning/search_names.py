@@ -44,7 +44,7 @@ def words_of(run: ParsedRun) -> list[str]:
     return _WORD.findall(" ".join([*input_of(run).parent.parts, run_name(input_of(run)), search_in_file(run)]))
 
 
-def own_words(runs: Sequence[ParsedRun]) -> list[tuple[str, ...]]:
+def distinguishing_words(runs: Sequence[ParsedRun]) -> list[tuple[str, ...]]:
     """The words that set each search's path apart, as `heavy` does in heavy/liver.pin or in liver_heavy.pin."""
     paths = [words_of(run) for run in runs]
 

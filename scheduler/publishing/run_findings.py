@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from percogrid.engine.confidence.chance import sigmas_among
-from percogrid.engine.confidence.checks import IMBALANCED_RUN, LOPSIDED_SIGMAS
+from percogrid.engine.confidence.checks import IMBALANCE_SIGMAS, IMBALANCED_RUN
 from percogrid.engine.findings import FileFinding, Finding, about, failure, warning
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.study.wording import some_of
@@ -43,11 +43,11 @@ def findings_of_runs(
     searches = layout.parsed if layout.is_combined else layout.first_searches  # a sole search has its run's name
     imbalanced = _imbalanced_runs(psms, [sigmas for run in scored.runs for sigmas in run.scores["imbalance"]])
     found = [
-        _of_search(search, model, is_saved, is_imbalanced)
+        findings_of_search(search, model, is_saved, is_imbalanced)
         for search, model, is_imbalanced in zip(searches, models, imbalanced, strict=True)
     ]
     run_names = [name for name, positions in layout.by_run.items() for _ in positions]
-    return _named(searches, run_names, found)
+    return with_file_names(searches, run_names, found)
 
 
 def _imbalanced_runs(psms: Level, sigmas: Sequence[float]) -> list[bool]:
@@ -56,12 +56,12 @@ def _imbalanced_runs(psms: Level, sigmas: Sequence[float]) -> list[bool]:
     None is named where all do and the dataset's own finding says so.
     """
     is_said = any(finding["severity"] == "failure" for finding in psms.findings)
-    if is_said and all(value > LOPSIDED_SIGMAS for value in sigmas):
+    if is_said and all(value > IMBALANCE_SIGMAS for value in sigmas):
         return [False] * len(sigmas)
-    return [value > sigmas_among(LOPSIDED_SIGMAS, len(sigmas)) for value in sigmas]
+    return [value > sigmas_among(IMBALANCE_SIGMAS, len(sigmas)) for value in sigmas]
 
 
-def _of_search(run: ParsedRun, model: Trained, is_saved: bool, is_imbalanced: bool) -> list[FileFinding]:
+def findings_of_search(run: ParsedRun, model: Trained, is_saved: bool, is_imbalanced: bool) -> list[FileFinding]:
     """The findings of reading and training one search of a run."""
     found = list(_of_model(run, model, is_saved))
     if is_imbalanced:
@@ -120,7 +120,9 @@ def unfair_decoys(unfair: UnfairDecoys, leaks: Sequence[Leak]) -> Finding:
     )
 
 
-def _named(runs: Sequence[ParsedRun], names: Sequence[str], found: Sequence[Sequence[FileFinding]]) -> list[Finding]:
+def with_file_names(
+    runs: Sequence[ParsedRun], names: Sequence[str], found: Sequence[Sequence[FileFinding]]
+) -> list[Finding]:
     """A record for each run, or just one where all runs of a file or of the dataset have the same finding.
 
     `names` are those of the runs in the result, which several searches of one spectrum file share.

@@ -11,7 +11,7 @@ from percogrid.nodes.store import shared
 from percogrid.nodes.store.checksums import unedited_files
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.results import read_summary
-from percogrid.scheduler.publishing.kept_work import Usage, files_under
+from percogrid.scheduler.publishing.cache import Usage, files_under
 from percogrid.scheduler.publishing.output import SUPERSEDED, Output, delete_result, would_lose_runs
 
 

@@ -20,7 +20,7 @@ from percogrid.scheduler.service.workspace import Workspace
 def back_up(workspace: Path, output: Path) -> int:
     """Copy a workspace, and give the number of jobs in the copy.
 
-    The copy has no kept work, so its unfinished jobs will start from their inputs.
+    The copy has no cached work, so its unfinished jobs will start from their inputs.
     """
     source = Workspace(workspace, ())
     if not shared.is_file(source.database):
@@ -86,7 +86,7 @@ class _Copier:
                 return
             is_result = path.is_relative_to(self._source / "results")
             for inner in list(path.iterdir()):
-                if not (is_result and inner.name.startswith(".")):  # kept work, and files that are being written
+                if not (is_result and inner.name.startswith(".")):  # cached work, and files that are being written
                     self.copy(inner)
 
     def _copy_file(self, path: Path) -> None:

@@ -14,11 +14,10 @@ from percogrid.engine.errors import InputError, StorageError, UsageError
 from percogrid.engine.findings import Finding
 from percogrid.nodes.store import shared
 from percogrid.scheduler.service.action_log import ActionLog
-from percogrid.scheduler.service.holdings import Holdings
+from percogrid.scheduler.service.inventory import InputInventory
 from percogrid.scheduler.service.outcome import with_wording
 from percogrid.scheduler.service.projects import EVERYTHING, Projects, project_condition
-from percogrid.scheduler.service.records import DONE, ENDED, FAILED, QUEUED, RUNNING, STATES, DatasetRecord
-from percogrid.scheduler.service.records import Record as Record
+from percogrid.scheduler.service.records import DONE, ENDED, FAILED, QUEUED, RUNNING, STATES, DatasetRecord, Record
 from percogrid.scheduler.service.sqlite_store import now, storable
 
 _UNFINISHED = f"state IN ('{QUEUED}', '{RUNNING}')"
@@ -95,7 +94,7 @@ class JobDatabase(ActionLog):
         size: int,
         runs: Sequence[tuple[str, str]],
         actor: str,
-        holdings: Holdings,
+        holdings: InputInventory,
         family: int | None,
         watched: Sequence[WatchedFile],
         absent: Sequence[str] = (),
@@ -202,11 +201,11 @@ class JobDatabase(ActionLog):
                 db.execute("INSERT INTO runs VALUES (?,?,?,?,?)", [job, dataset["name"], run, state, storable(error)])
                 self._log_job(job, state, error, run=f"{dataset['name']}/{run}")
 
-    def holdings(self, job: int) -> Holdings | None:
+    def inventory(self, job: int) -> InputInventory | None:
         rows = self.select("SELECT record FROM holdings WHERE job = ?", job)
         return json.loads(rows[0]["record"]) if rows else None
 
-    def note_findings(self, job: int, holdings: Holdings, findings: list[Finding]) -> None:
+    def note_findings(self, job: int, holdings: InputInventory, findings: list[Finding]) -> None:
         """Store a running job's inventory of inputs, and its findings that are of no single dataset."""
         with self.transaction() as db:
             text = json.dumps([{**finding, "message": storable(finding["message"])} for finding in findings])

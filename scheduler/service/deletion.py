@@ -7,7 +7,7 @@ from pathlib import Path
 
 from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import move, storage_errors
-from percogrid.scheduler.publishing.kept_work import delete_folder
+from percogrid.scheduler.publishing.cache import delete_folder
 from percogrid.scheduler.service.database import JobDatabase, uploads_of
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.records import Record

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from percogrid.nodes.store import shared
 from percogrid.nodes.store.stages import Store
-from percogrid.scheduler.publishing.kept_work import Limits, Usage, clear, delete_folder, files_under, measure
+from percogrid.scheduler.publishing.cache import Limits, Usage, clear, delete_folder, files_under, measure
 from percogrid.scheduler.service.background import in_background
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.projects import EVERYTHING
@@ -36,7 +36,7 @@ _FOR_EVER = 500 * 365 * 24 * 3600  # longer would leave the calendar
 class Retention:
     """What a server keeps. The ages are in seconds, and None is for ever."""
 
-    kept_work: Limits
+    cache: Limits
     results: float | None
     log: float | None
 
@@ -113,11 +113,11 @@ class Housekeeper:
                 delete_folder(folders.pop(job))
         self._measure(folders)
         spared = map(self._workspace.results, self._database.in_use())
-        excess = retention.kept_work.excess([usage for _, usage in self._measured.values()], spared)
+        excess = retention.cache.excess([usage for _, usage in self._measured.values()], spared)
         cleared = [usage for usage in excess if not self._closing.is_set() and clear(usage.output)]
         if cleared:
             freed = sum(usage.kept_bytes for usage in cleared)
-            self._database.note("disk", "", "cleared kept work", f"{freed / 2**20:,.1f} MiB of {len(cleared)} job(s)")
+            self._database.note("disk", "", "cleared cached work", f"{freed / 2**20:,.1f} MiB of {len(cleared)} job(s)")
             self._measure(folders)
             self.wake()  # what they shared with other jobs now counts with those
         self._database.trim_log(_ago(retention.log), _MOST_LOOSE_LINES)

@@ -9,18 +9,19 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from percogrid.engine.errors import InputError, UsageError
-from percogrid.engine.settings import parameters_of
+from percogrid.engine.parameters import parameters_of
 from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import link_or_copy, storage_errors
 from percogrid.scheduler.planning.arguments import JOB_WIDE_FILES, JobArguments
 from percogrid.scheduler.planning.datasets import POOLED, absolute, run_name
 from percogrid.scheduler.planning.plan import Plan, refusal, unpacked_bytes
-from percogrid.scheduler.service.database import JobDatabase, Record, WatchedFile
-from percogrid.scheduler.service.holdings import HeldDataset, Holdings, InventoryReview, holdings_of
-from percogrid.scheduler.service.people import Person
+from percogrid.scheduler.service.database import JobDatabase, WatchedFile
+from percogrid.scheduler.service.inventory import InputInventory, InventoryDataset, InventoryReview, inventory_of
 from percogrid.scheduler.service.projects import check_spelling, project_for
+from percogrid.scheduler.service.records import Record
 from percogrid.scheduler.service.requests import completed, overlaid, plan_of, review_of
 from percogrid.scheduler.service.uploads import Uploads
+from percogrid.scheduler.service.users import User
 from percogrid.scheduler.service.workspace import Workspace
 
 _MODEL_FILE = "model.json"
@@ -41,46 +42,46 @@ class Intake:
         self._database = database
         self._uploads = uploads
 
-    def submit(self, request: Record, person: Person, watched: Sequence[WatchedFile], absent: Sequence[str]) -> int:
+    def submit(self, request: Record, user: User, watched: Sequence[WatchedFile], absent: Sequence[str]) -> int:
         """Store a request as a job, and give its number. Raises UsageError or InputError if it cannot start."""
         with ExitStack() as stack:
-            place = self._model_place(request, person)
+            place = self._model_place(request, user)
             if place:
                 uploads = request.get("uploads") or stack.enter_context(self._uploads.new())
-                model = self._linked_model(place, person, self._workspace.uploads(uploads) / "model")
+                model = self._linked_model(place, user, self._workspace.uploads(uploads) / "model")
                 request = request | {"uploads": uploads, "model": str(model), "model_of": place}
             earlier = None
             family = None
             if request["add_to"]:
-                before = self._database.required_job(request["add_to"], person.projects)
+                before = self._database.required_job(request["add_to"], user.projects)
                 request, earlier = self._grown(request, before)
                 family = before["family"] or before["id"]
                 stack.enter_context(self._uploads.held(request["earlier_uploads"]))
             request = completed(request)
-            project = project_for(request["project"], person.projects)
-            if project and person.projects is None:
+            project = project_for(request["project"], user.projects)
+            if project and user.projects is None:
                 check_spelling([project], self._database.projects())
-            request = request | {"project": project, "confined_to": person.projects}
+            request = request | {"project": project, "confined_to": user.projects}
             review = earlier and review_of(request, self._workspace, earlier)
             if review and request["skip_missing"]:
                 request = self._without_missing(request, review)
             plan = plan_of(request, self._workspace, self._workspace.folder / "results" / uuid.uuid4().hex, review)
             if earlier and not watched:  # where nobody would see the refusal, the job fails and says so
                 _check_new_runs(plan, earlier)
-            inventory = holdings_of(plan, earlier["files"] if earlier else {})
+            inventory = inventory_of(plan, earlier["files"] if earlier else {})
             sizes = {(dataset.name, run.name): unpacked_bytes(run) for dataset in plan.datasets for run in dataset.runs}
             size = sum(sizes.values())
-            return self._database.add(request, size, list(sizes), person.name, inventory, family, watched, absent)
+            return self._database.add(request, size, list(sizes), user.name, inventory, family, watched, absent)
 
-    def _inventory(self, job: Record) -> Holdings:
+    def _inventory(self, job: Record) -> InputInventory:
         """A job's inventory as it was noted, or else as it follows from its request."""
-        noted = self._database.holdings(job["id"])
+        noted = self._database.inventory(job["id"])
         if noted:
             return noted
         plan = plan_of(job["request"], self._workspace, self._workspace.results(job["id"]), None)
-        return holdings_of(plan, {})
+        return inventory_of(plan, {})
 
-    def _grown(self, request: Record, before: Record) -> tuple[Record, Holdings]:
+    def _grown(self, request: Record, before: Record) -> tuple[Record, InputInventory]:
         """The request with all that it leaves to the earlier job, and that job's inventory."""
         if request["spectra"] and not request["inputs"]:
             raise UsageError("--spectra is for the searches that are given with it; give the earlier ones again too")
@@ -99,7 +100,7 @@ class Intake:
         grown["earlier_uploads"] = self._needed_uploads(grown, then, earlier)
         return grown, earlier
 
-    def _needed_uploads(self, grown: Record, then: Record, earlier: Holdings) -> list[str]:
+    def _needed_uploads(self, grown: Record, then: Record, earlier: InputInventory) -> list[str]:
         """The upload folders of earlier jobs that the new one reads."""
         kept = [grown[name] for name in (*JOB_WIDE_FILES, "spectra") if grown[name] == then.get(name)]
         needed = {self._workspace.upload_of(Path(path)) for path in (*earlier["files"], *kept) if path}
@@ -116,7 +117,7 @@ class Intake:
         lost = {role: path for role, path in paths.items() if path in review.gone}
         return request | dict.fromkeys(lost) | {"left_out": [*review.lacking(), *lost.values()]}
 
-    def _model_place(self, request: Record, person: Person) -> str | None:
+    def _model_place(self, request: Record, user: User) -> str | None:
         """The earlier job whose model is to be applied, as JOB or JOB/NAME. The path of its result means the same."""
         if request["model_of"]:
             if request["model"]:
@@ -126,12 +127,12 @@ class Intake:
         results = self._workspace.folder / "results"
         inner = path.relative_to(results).as_posix() if path.is_relative_to(results) else ""
         found = re.fullmatch(rf"(([1-9][0-9]{{0,17}})(/[^/]+)??)(/{re.escape(_MODEL_FILE)})?", inner)
-        return found[1] if found and self._database.job(int(found[2]), person.projects) else None
+        return found[1] if found and self._database.job(int(found[2]), user.projects) else None
 
-    def _linked_model(self, place: str, person: Person, folder: Path) -> Path:
+    def _linked_model(self, place: str, user: User, folder: Path) -> Path:
         """A link to an earlier job's model for the new job, since the earlier one may be deleted."""
         number, _, wished = place.partition("/")
-        job = self._database.required_job(int(number), person.projects)
+        job = self._database.required_job(int(number), user.projects)
         results = self._workspace.results(job["id"])
         datasets = [dataset["name"] for dataset in job["datasets"]]
         names = [name for name in datasets if shared.is_file(results / name / _MODEL_FILE)]
@@ -146,7 +147,7 @@ class Intake:
         return folder / _MODEL_FILE
 
 
-def _dataset_to_grow(request: Record, before: Record, earlier: Holdings) -> tuple[str | None, Holdings]:
+def _dataset_to_grow(request: Record, before: Record, earlier: InputInventory) -> tuple[str | None, InputInventory]:
     """The name of the dataset that takes the new runs, and the inventory with a lone dataset under that name."""
     first, *others = earlier["datasets"]
     if others:
@@ -160,7 +161,7 @@ def _dataset_to_grow(request: Record, before: Record, earlier: Holdings) -> tupl
     return name, {**earlier, "datasets": [{**first, "name": name}]}
 
 
-def _without_mended(earlier: Holdings, runs: list[Record], inputs: list[str]) -> Holdings:
+def _without_mended(earlier: InputInventory, runs: list[Record], inputs: list[str]) -> InputInventory:
     """The inventory without each failed run whose name a new search has: that search is its mended copy."""
     given = {run_name(Path(name)) for name in inputs}
     failed = [run for run in runs if run["error"]]
@@ -174,12 +175,12 @@ def _without_mended(earlier: Holdings, runs: list[Record], inputs: list[str]) ->
     for dataset in earlier["datasets"]:
         kept = [run for run in dataset["runs"] if run["target"] not in mended]
         if kept:
-            datasets.append(HeldDataset(name=dataset["name"], fasta=dataset["fasta"], runs=kept))
+            datasets.append(InventoryDataset(name=dataset["name"], fasta=dataset["fasta"], runs=kept))
     files = {name: file for name, file in earlier["files"].items() if name not in mended}
     return {"datasets": datasets, "files": files}
 
 
-def _check_new_runs(plan: Plan, earlier: Holdings) -> None:
+def _check_new_runs(plan: Plan, earlier: InputInventory) -> None:
     """Refuse what a fresh job would be refused for, or what could only fail."""
     new = [run for dataset in plan.datasets for run in dataset.runs if str(run.target) not in earlier["files"]]
     if new and all(run in plan.unreadable for run in new):

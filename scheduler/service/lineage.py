@@ -14,9 +14,10 @@ from percogrid.nodes.store.inputs import note_hash
 from percogrid.nodes.store.stages import Store
 from percogrid.scheduler.planning.arguments import JOB_WIDE_FILES
 from percogrid.scheduler.planning.plan import Plan
-from percogrid.scheduler.service.database import JobDatabase, Record
-from percogrid.scheduler.service.holdings import HeldFile, Holdings
+from percogrid.scheduler.service.database import JobDatabase
+from percogrid.scheduler.service.inventory import InputInventory, InventoryFile
 from percogrid.scheduler.service.projects import EVERYTHING
+from percogrid.scheduler.service.records import Record
 from percogrid.scheduler.service.requests import review_of
 from percogrid.scheduler.service.workspace import Workspace
 
@@ -30,12 +31,12 @@ class Lineage:
         self._job = job
         self._workspace = workspace
         self._database = database
-        inventory = database.holdings(job["id"]) if job["added_to"] else None
+        inventory = database.inventory(job["id"]) if job["added_to"] else None
         self.review = review_of(job["request"], workspace, inventory) if inventory else None
-        self._ancestors = [(earlier, database.holdings(earlier["id"])) for earlier in self._earlier_jobs()]
+        self._ancestors = [(earlier, database.inventory(earlier["id"])) for earlier in self._earlier_jobs()]
         # An earlier job may have ended only after this one was submitted. The nearest one's hash holds.
         inventories = [inventory, *(earlier for _, earlier in reversed(self._ancestors))]
-        self.known_files: dict[str, HeldFile] = {}
+        self.known_files: dict[str, InventoryFile] = {}
         for known in filter(None, inventories):
             self.known_files |= {name: file for name, file in known["files"].items() if file["sha256"]}
 
@@ -65,7 +66,7 @@ class Lineage:
             warning("input-changed", f"{name} has changed since job {earlier}, and was read again.") for name in names
         ]
 
-    def pass_work_on(self, plan: Plan, inventory: Holdings) -> None:
+    def pass_work_on(self, plan: Plan, inventory: InputInventory) -> None:
         """Give this job the earlier ones' work, by hard links, so that either can be deleted or cleared alone.
 
         This only saves time: a stage is checked before it is used, and one that is missing is built again.
@@ -87,7 +88,7 @@ class Lineage:
                     shared.look_up_tree(theirs.output / name)
                     _link(theirs.output / name, ours.output / name, ours)
 
-    def _same_results(self, job: Record, then: Holdings, now: Holdings) -> list[str]:
+    def _same_results(self, job: Record, then: InputInventory, now: InputInventory) -> list[str]:
         """The datasets that gain no run, where nothing has changed either but the samples, which bear on no number."""
         asked = ("settings", "tsv", *set(JOB_WIDE_FILES) - {"samples"})
         samples = job["request"]["samples"]

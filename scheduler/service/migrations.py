@@ -12,7 +12,13 @@ from percogrid.engine.findings import Finding, failure, warning
 from percogrid.engine.summary import Summary
 from percogrid.nodes.store.format_1 import NOT_JUDGED
 from percogrid.nodes.store.results import read_summary
-from percogrid.scheduler.service.holdings import HeldDataset, HeldFile, HeldRun, Holdings, files_read
+from percogrid.scheduler.service.inventory import (
+    InputInventory,
+    InventoryDataset,
+    InventoryFile,
+    InventoryRun,
+    files_read,
+)
 from percogrid.scheduler.service.outcome import dataset_record, unsound_verdicts, with_wording
 from percogrid.scheduler.service.records import Record
 
@@ -168,18 +174,18 @@ def _exit_status(job: Record) -> int | None:
     return statuses.UNTRUSTED if any(verdict.has_failures for verdict in unsound_verdicts(job)) else statuses.DONE
 
 
-def _holdings(summaries: list[Summary], has_manifest: bool) -> Holdings:
+def _holdings(summaries: list[Summary], has_manifest: bool) -> InputInventory:
     """A job's inputs, as its results name them. The files count as changed, and so are hashed again."""
-    datasets = list[HeldDataset]()
-    files = dict[str, HeldFile]()
+    datasets = list[InventoryDataset]()
+    files = dict[str, InventoryFile]()
     for summary in summaries:
-        runs: dict[str, HeldRun] = {}
+        runs: dict[str, InventoryRun] = {}
         for run in summary["runs"]:
             target, *others = (file["path"] for file in run["inputs"])
             spectra = [others.pop()] if others and run["fragment_tolerance"] else []
             before = runs[target]["spectra_choices"] if target in runs else []
             decoy = next(iter(others), None)
-            runs[target] = HeldRun(
+            runs[target] = InventoryRun(
                 target=target, decoy=decoy, spectra=None, spectra_choices=before + spectra, is_named=True, sample={}
             )
         for held in runs.values():

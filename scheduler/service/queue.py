@@ -21,13 +21,13 @@ from percogrid.scheduler.service.disk_space import DiskSpace
 from percogrid.scheduler.service.housekeeping import Housekeeper, Retention
 from percogrid.scheduler.service.intake import Intake
 from percogrid.scheduler.service.outcome import JobExit
-from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.pool import Pool
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.records import CANCELLED, DONE, ENDED, FAILED, QUEUED, RUNNING, Record
 from percogrid.scheduler.service.running_job import RunningJob, plan_again, record_published
 from percogrid.scheduler.service.status_line import status_line
 from percogrid.scheduler.service.uploads import Uploads
+from percogrid.scheduler.service.users import User
 from percogrid.scheduler.service.workspace import Workspace
 
 log = logging.getLogger("percogrid")
@@ -48,7 +48,7 @@ class JobQueue:
         self.workspace = workspace
         self.database = database
         self.pool = pool
-        self.room = DiskSpace(workspace.folder, database)
+        self.disk_space = DiskSpace(workspace.folder, database)
         self.uploads = Uploads(workspace, database)
         self.housekeeper = Housekeeper(workspace, database, self.uploads, retention, self._expire)
         self._intake = Intake(workspace, database, self.uploads)
@@ -89,18 +89,18 @@ class JobQueue:
             log.warning("Cannot finish what the last server had begun: %s", error)
 
     def submit(
-        self, request: Record, person: Person, watched: Sequence[WatchedFile] = (), absent: Sequence[str] = ()
+        self, request: Record, user: User, watched: Sequence[WatchedFile] = (), absent: Sequence[str] = ()
     ) -> int:
         """Check a job, queue it and give its number. `watched` and `absent` are as for `JobDatabase.add`."""
-        self.room.require()
-        job = self._intake.submit(request, person, watched, absent)
+        self.disk_space.require()
+        job = self._intake.submit(request, user, watched, absent)
         self._changed.set()
         return job
 
     def cancel(self, job: int, actor: str) -> None:
         if not self.database.move(job, [QUEUED, RUNNING], CANCELLED, "cancelled", actor=actor):
             raise UsageError(f"job {job} has ended, so it cannot be cancelled")
-        self.room.forget(job)
+        self.disk_space.forget(job)
         active = self._active.get(job)
         if active:
             active.stop()
@@ -141,7 +141,7 @@ class JobQueue:
                 active.stop()
                 active.ended.wait(_STOP_SECONDS)
             self._deleter.delete(job, actor, detail)
-            self.room.forget(number)
+            self.disk_space.forget(number)
         finally:
             self._deleting.discard(number)
             self.housekeeper.wake()
@@ -168,17 +168,17 @@ class JobQueue:
         if waiting_for:
             described.update(phase="waiting", progress=[], seconds_left=None)
         batch_jobs = self.pool.batch_jobs() if with_batch_jobs else None  # whose logs may name any job's files
-        described["status"] = status_line(described, self.room.problem, batch_jobs)
+        described["status"] = status_line(described, self.disk_space.problem, batch_jobs)
         return described
 
     def jobs_at_work(self) -> set[int]:
         return set(self._active) if self.pool.has_worker else set()
 
     def _waiting_for(self, job: Record, active: RunningJob | None) -> str | None:
-        if self.room.holds(job["id"]) or (self.room.refusal and not active):
+        if self.disk_space.holds(job["id"]) or (self.disk_space.refusal and not active):
             return "room"
         if not self.pool.has_worker:
-            return "room" if self.room.refusal else "worker"
+            return "room" if self.disk_space.refusal else "worker"
         return "turn" if job["state"] == QUEUED else None
 
     def _dispatch(self) -> None:
@@ -189,7 +189,7 @@ class JobQueue:
                 if passed >= _LOOK_SECONDS:
                     looked += passed
                     self._check_disk_and_workers(passed)
-                if not self.room.refusal:
+                if not self.disk_space.refusal:
                     self._start_jobs()
             except Exception as error:  # the queue must outlive it
                 log.warning("Cannot start a job: %s", error)
@@ -197,9 +197,9 @@ class JobQueue:
             self._changed.clear()
 
     def _check_disk_and_workers(self, seconds_passed: float) -> None:
-        self.room.review()
-        self.pool.keep_up(can_write=not self.room.refusal)
-        if self.room.problem:
+        self.disk_space.review()
+        self.pool.keep_up(can_write=not self.disk_space.refusal)
+        if self.disk_space.problem:
             self.housekeeper.wake()
         is_starved = not self.pool.has_worker and bool(self._active or self.database.numbers(QUEUED))
         self.seconds_without_worker = self.seconds_without_worker + seconds_passed if is_starved else 0
@@ -210,7 +210,7 @@ class JobQueue:
     def _start_jobs(self) -> None:
         # A job that a kill, a stop or a full disk has cut short goes on from its finished stages.
         for job in self.database.numbers(RUNNING):
-            if job not in self._active and job not in self._deleting and not self.room.holds(job):
+            if job not in self._active and job not in self._deleting and not self.disk_space.holds(job):
                 self.database.move(job, [RUNNING], QUEUED, "resumed")
         if self.pool.can_take_work:
             small_at_once = min(self.pool.slots + 2, _MAX_SMALL_AT_ONCE)
@@ -250,7 +250,7 @@ class JobQueue:
             try:
                 job_exit = active.run()
             except StorageError as failure:
-                if self.room.explains(failure):
+                if self.disk_space.explains(failure):
                     raise
                 job_exit = JobExit(statuses.FAILED, str(failure))
             state = DONE if job_exit.exit_status == statuses.DONE else FAILED
@@ -259,8 +259,8 @@ class JobQueue:
             pass  # it is marked as cancelled, or stays running so that the next start resumes it
         except StorageError as failure:
             log.warning("Job %d was cut short, and will be resumed: %s", number, failure)
-            if self.room.explains(failure) and not active.is_stopped:
-                self.room.hold(number)
+            if self.disk_space.explains(failure) and not active.is_stopped:
+                self.disk_space.hold(number)
         finally:
             self._end(active)
             self.housekeeper.wake()

@@ -10,16 +10,17 @@ from typing import Any, Literal, cast
 from pydantic import ConfigDict, Field, create_model, field_validator, model_validator
 
 from percogrid.engine.errors import UsageError
-from percogrid.engine.settings import Parameter, Settings, parameters_of, settings_from
+from percogrid.engine.parameters import Parameter, parameters_of
+from percogrid.engine.settings import Settings, settings_from
 from percogrid.scheduler.planning.arguments import FILE_ARGUMENTS, JOB_WIDE_FILES, JobArguments, QueueArguments
 from percogrid.scheduler.planning.datasets import absolute
 from percogrid.scheduler.planning.plan import Job, Plan, make_plan
-from percogrid.scheduler.service.database import Record, uploads_of
-from percogrid.scheduler.service.holdings import Holdings, InventoryReview
+from percogrid.scheduler.service.database import uploads_of
+from percogrid.scheduler.service.inventory import InputInventory, InventoryReview
 from percogrid.scheduler.service.projects import EVERYTHING, ProjectName
+from percogrid.scheduler.service.records import Record
 from percogrid.scheduler.service.workspace import Workspace
 
-FILES = FILE_ARGUMENTS
 _MAX_DEPTH = 8  # of a value in a request
 
 # The arguments of a job on a server, beside its inputs and its settings.
@@ -96,7 +97,7 @@ def _is_deeper(value: Any, levels: int) -> bool:
     return any(levels == 0 or _is_deeper(item, levels - 1) for item in items)
 
 
-def own_settings(request: Record) -> Record:
+def non_default_settings(request: Record) -> Record:
     """The settings of a request that are not the defaults."""
     defaults = json.loads(json.dumps(asdict(Settings())))  # with lists for tuples, as a stored request has
     return _changes(request["settings"], defaults | {"saved_model": None})
@@ -123,7 +124,7 @@ def overlaid(settings: Record, changes: Record) -> Record:
     return changed
 
 
-def review_of(request: Record, workspace: Workspace, inventory: Holdings) -> InventoryReview:
+def review_of(request: Record, workspace: Workspace, inventory: InputInventory) -> InventoryReview:
     return InventoryReview(inventory, workspace.confinement(EVERYTHING, uploads_of(request)))
 
 

@@ -23,7 +23,7 @@ from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.runners.cluster import ServerJob
 from percogrid.scheduler.runners.tasks import Cancelled, Runner
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.holdings import files_read, holdings_of, with_hashes
+from percogrid.scheduler.service.inventory import files_read, inventory_of, with_hashes
 from percogrid.scheduler.service.lineage import Lineage
 from percogrid.scheduler.service.outcome import JobExit, dataset_record, job_exit
 from percogrid.scheduler.service.pool import Pool
@@ -105,7 +105,7 @@ class RunningJob:
         number = self.job["id"]
         plan, lineage = plan_again(self.job, self._workspace, self._database)
         self._database.replan(number, [(dataset.name, run.name) for dataset in plan.datasets for run in dataset.runs])
-        holdings = holdings_of(plan, lineage.known_files)
+        holdings = inventory_of(plan, lineage.known_files)
         fail_on = plan.job.settings.fail_on
         findings = ranked(lineage.left_out(), fail_on)
         self._database.note_findings(number, holdings, findings)

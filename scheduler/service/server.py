@@ -22,15 +22,15 @@ from percogrid.nodes.process.tls import AUTHORITY, is_loopback, make_certificate
 from percogrid.nodes.store import shared
 from percogrid.nodes.store.budget import parse_memory, parse_size
 from percogrid.nodes.store.disk import delete_tree, storage_errors, whole_file
-from percogrid.scheduler.publishing.kept_work import Limits, parse_age
+from percogrid.scheduler.publishing.cache import Limits, parse_age
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.housekeeping import Retention
 from percogrid.scheduler.service.notifier import Notifier, checked_address, checked_public_url
-from percogrid.scheduler.service.people import Users
 from percogrid.scheduler.service.pool import Pool, started_pool
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.study_folder import SettingsReader
+from percogrid.scheduler.service.users import Users
 from percogrid.scheduler.service.watcher import Watcher, with_watched
 from percogrid.scheduler.service.web.app import web_app
 from percogrid.scheduler.service.web.prefix import parse_prefix
@@ -98,7 +98,7 @@ class Server:
         memory = parse_memory(self.memory_limit) if self.memory_limit else None
         upload_bytes = parse_size(self.upload_limit)
         retention = Retention(
-            kept_work=Limits.parse(self.keep_work_for, self.keep_work_size),
+            cache=Limits.parse(self.keep_work_for, self.keep_work_size),
             results=None if self.keep_results_for is None else parse_age(self.keep_results_for),
             log=None if self.keep_log_for is None else parse_age(self.keep_log_for),
         )

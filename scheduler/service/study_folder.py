@@ -11,7 +11,7 @@ from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store import shared
-from percogrid.scheduler.service.database import Record
+from percogrid.scheduler.service.records import Record
 
 SettingsReader = Callable[[Path], Record]  # from a file to the part of a request that it gives
 

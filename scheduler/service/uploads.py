@@ -12,13 +12,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from percogrid.engine.errors import StorageError
-from percogrid.scheduler.publishing.kept_work import delete_folder
+from percogrid.scheduler.publishing.cache import delete_folder
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.workspace import Workspace
 
 _KEPT_SECONDS = 3600
-_KEPT_PER_PERSON = 5
+_KEPT_PER_USER = 5
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class KeptUploads:
     """The files of a form that was refused, by the names of the boxes with which it offers them again."""
 
     name: str
-    person: str
+    user: str
     files: dict[str, Path]
     until: float = field(default_factory=lambda: time.monotonic() + _KEPT_SECONDS)
 
@@ -67,13 +67,13 @@ class Uploads:
     def keep(self, uploads: KeptUploads) -> None:
         """Keep the files of a refused form for an hour, although no job needs them."""
         with self._lock:
-            earlier = [kept for kept in self._kept if kept.person == uploads.person]
-            excess = earlier[: max(len(earlier) + 1 - _KEPT_PER_PERSON, 0)]
+            earlier = [kept for kept in self._kept if kept.user == uploads.user]
+            excess = earlier[: max(len(earlier) + 1 - _KEPT_PER_USER, 0)]
             self._kept = [kept for kept in self._kept if kept not in excess] + [uploads]
         self.drop([kept.name for kept in excess])
 
-    def kept(self, name: str, person: str) -> KeptUploads | None:
-        return next((kept for kept in self._kept if (kept.name, kept.person) == (name, person)), None)
+    def kept(self, name: str, user: str) -> KeptUploads | None:
+        return next((kept for kept in self._kept if (kept.name, kept.user) == (name, user)), None)
 
     def release(self, name: str) -> None:
         """Stop keeping the files of a refused form."""

@@ -23,12 +23,13 @@ from percogrid.nodes.store import shared
 from percogrid.nodes.store.inputs import Inputs, stamp_of
 from percogrid.scheduler.planning.datasets import folder_name, is_run_name
 from percogrid.scheduler.service.background import in_background
-from percogrid.scheduler.service.database import Record, WatchedFile
-from percogrid.scheduler.service.people import Person
+from percogrid.scheduler.service.database import WatchedFile
 from percogrid.scheduler.service.projects import EVERYTHING, Projects
 from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.records import Record
 from percogrid.scheduler.service.requests import JobRequest
 from percogrid.scheduler.service.study_folder import SETTINGS_FILE, SettingsReader, described_by, role_in
+from percogrid.scheduler.service.users import User
 
 log = logging.getLogger("percogrid")
 
@@ -236,8 +237,8 @@ class Watcher:
         try:
             asked = self._request(study, arrived, files, projects)
             request = JobRequest(**asked, owner="watch folder", description=study.name).model_dump()
-            person = Person(_SUBMITTER, "submitter", projects=projects)
-            job = self._queue.submit(request, person, arrived, list(map(str, absent)))
+            user = User(_SUBMITTER, "submitter", projects=projects)
+            job = self._queue.submit(request, user, arrived, list(map(str, absent)))
         except (UsageError, InputError, ValidationError) as error:
             if len(arrived) == 1:
                 cause = "its name is not valid Unicode" if isinstance(error, ValidationError) else str(error)
@@ -259,7 +260,7 @@ class Watcher:
         # Earlier searches are given again if their job is gone, is not the project's, or had other spectra.
         inventory = None
         if latest and latest["request"]["spectra"] == request["spectra"]:
-            inventory = self._database.holdings(latest["id"])
+            inventory = self._database.inventory(latest["id"])
         inherited = inventory["files"] if inventory else {}
         inputs |= {str(path) for path in files if path in self._submitted and str(path) not in inherited}
         grown = {"name": folder_name(study.name), "add_to": latest and latest["id"], "skip_missing": True}

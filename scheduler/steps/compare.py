@@ -28,7 +28,13 @@ from percogrid.nodes.tasks.compare import (
     unite_words,
 )
 from percogrid.scheduler.planning.datasets import free_name
-from percogrid.scheduler.planning.search_names import input_names, input_of, name_together, own_words, words_of
+from percogrid.scheduler.planning.search_names import (
+    distinguishing_words,
+    input_names,
+    input_of,
+    name_together,
+    words_of,
+)
 from percogrid.scheduler.steps.dispatch import Steps
 
 FeatureSet = frozenset[str]  # the features that runs must have in common to share a model
@@ -248,7 +254,7 @@ def _by_search(parsed: list[ParsedRun], runs: list[list[int]]) -> dict[str, list
 
 def _told_apart(parsed: list[ParsedRun], groups: list[list[int]]) -> dict[tuple[str, ...], list[int]]:
     """Searches with the same features, by the words in their paths. A group is one run's, and gives one to each."""
-    words = [own_words([parsed[at] for at in group]) for group in groups]
+    words = [distinguishing_words([parsed[at] for at in group]) for group in groups]
     several = [labels for labels in words if len(labels) > 1]
     known = sorted({label for labels in several for label in labels}, key=lambda label: (-len(label), label)) or [()]
     has_pattern = len(known) == max(map(len, groups)) and all(len(set(labels)) == len(labels) for labels in several)
@@ -287,7 +293,7 @@ def _with_one_spelling(steps: Steps, layout: SearchLayout) -> SearchLayout:
     keys = [[run.key for run in layout.at(positions)] for positions in members]
     stage = steps.stage("spelling", keys, [search.engine for search in searches])
     databases = steps.run_one("Uniting the spellings", unite_words, stage, searches)
-    fixed = {(run.contents["unspelled"]["on_cysteine"], run.contents["unspelled"]["label"]) for run in parsed}
+    fixed = {(run.contents["implicit_mods"]["on_cysteine"], run.contents["implicit_mods"]["label"]) for run in parsed}
     names = list(layout.by_search)
     return replace(
         layout,

@@ -102,7 +102,7 @@ def _searches_of_runs(layout: SearchLayout, models: Sequence[Trained]) -> list[l
             parts=parsed.parts,
             trained=models[position].stage,
             spectra=parsed.contents["spectra"],
-            implicit_mods=parsed.contents["unspelled"],
+            implicit_mods=parsed.contents["implicit_mods"],
             features=parsed.contents["features"],
             slice_group=slice_groups[position],
         )

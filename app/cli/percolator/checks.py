@@ -16,12 +16,12 @@ from percogrid.engine.arrays import to_numpy
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.confidence.chance import sigmas_among
 from percogrid.engine.confidence.checks import (
+    IMBALANCE_SIGMAS,
     IMBALANCED_RUN,
-    LOPSIDED_SIGMAS,
     check_decoy_count,
     check_decoy_ratio,
     check_peps,
-    lopsidedness,
+    decoy_imbalance,
 )
 from percogrid.engine.confidence.classes import check_classes, class_rates, count_classes
 from percogrid.engine.confidence.counts import ScoreCounts
@@ -78,10 +78,10 @@ def _check_each_run(best: pa.Table) -> Iterator[Finding]:
     runs = sorted(pc.unique(best["run"]).to_pylist())
     if len(runs) < 2:
         return
-    most_sigmas = sigmas_among(LOPSIDED_SIGMAS, len(runs))
+    most_sigmas = sigmas_among(IMBALANCE_SIGMAS, len(runs))
     for run in runs:
         rows = best.select(["score", "is_decoy"]).filter(pc.equal(best["run"], run))
-        if lopsidedness(_counts(rows), _DECOY_RATIO) > most_sigmas:
+        if decoy_imbalance(_counts(rows), _DECOY_RATIO) > most_sigmas:
             yield about(run, IMBALANCED_RUN, run)
 
 

@@ -31,7 +31,7 @@ from percogrid.nodes.store.stages import Store
 from percogrid.nodes.tasks.score import SpectrumCompetition, scored_matches
 from percogrid.nodes.tasks.train import MODEL_FILE
 from percogrid.scheduler.planning.datasets import Dataset
-from percogrid.scheduler.publishing.run_findings import _named, _of_search
+from percogrid.scheduler.publishing.run_findings import findings_of_search, with_file_names
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.compare import SearchLayout, compare_runs
 from percogrid.scheduler.steps.derive import derive_features
@@ -150,8 +150,8 @@ def _fit(steps: Steps, files: list[Path], settings: Settings, saved: Model | Non
     layout, trained = train_models(steps, layout, [replace(training_set, runs=derived)])
 
     runs = layout.first_searches
-    of_runs = [_of_search(run, trained[0], is_saved=saved is not None, is_imbalanced=False) for run in runs]
-    findings = [*dataset.findings, *_skipped_inputs(reading), *_named(runs, list(layout.by_run), of_runs)]
+    of_runs = [findings_of_search(run, trained[0], is_saved=saved is not None, is_imbalanced=False) for run in runs]
+    findings = [*dataset.findings, *_skipped_inputs(reading), *with_file_names(runs, list(layout.by_run), of_runs)]
     return _Fit(layout, trained, Model.load(trained[0].stage / MODEL_FILE), findings)
 
 

@@ -44,7 +44,7 @@ ROLES = {
 }
 REQUIRED = ("Raw file", "Scan number", "Modified sequence", "Charge", "Mass", "proteins")
 
-# The other numbers are row ids, reporter ions, or come from MaxQuant's ions validation.
+# The other numbers are row ids, reporter ions, or come from MaxQuant's own validation.
 _SCORES = ("score", "deltascore", "numberofmatches", "intensitycoverage", "peakcoverage", "pif")
 _ERROR_LIMITS = (("error", 0.5), ("simple error", 6.0), ("error", 6.0))  # Da; the simple one includes isotopes
 _MIN_LABEL_MASS = 3.5  # Da
@@ -62,7 +62,7 @@ class MaxQuantReader(TableReader):
     optional = 3  # empty site ids, which editors trim
     numeric_roles = ("Scan number", "Charge", "Mass", "m/z", "error", "simple error", "time")
 
-    _usual: tuple[float, Label] = ON_CYSTEINE[0], UNLABELLED  # for a row whose ions mass does not tell
+    _usual: tuple[float, Label] = ON_CYSTEINE[0], UNLABELLED  # for a row whose mass does not tell
     _hidden: dict[str, Label]  # what no mass of the file includes, by labelling state
     _inferred: set[Label]
     _unknown_gaps: list[float]  # between `m/z` and `Mass`
@@ -174,7 +174,7 @@ class MaxQuantReader(TableReader):
         scan = int(row["Scan number"])
         charge = int(row["Charge"])
         is_decoy = self.is_decoy(row)
-        # A second peptide has a precursor of its ions, so it does not compete with the first.
+        # A second peptide has a precursor of its own, so it does not compete with the first.
         is_second = "SECPEP" in row.get("type", "")
         # Some versions count a label into the first error, and some write no error at all into the second.
         errors = (row[name] for name, limit in _ERROR_LIMITS if abs(row.get(name, math.nan)) * mass < limit * 1e6)

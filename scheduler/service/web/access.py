@@ -17,9 +17,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from percogrid.nodes.process.tls import is_loopback
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.people import Person, Role, Users
 from percogrid.scheduler.service.queue import JobQueue
-from percogrid.scheduler.service.sight import Sight
+from percogrid.scheduler.service.users import Role, User, Users
+from percogrid.scheduler.service.visible import VisibleJobs
 from percogrid.scheduler.service.web.prefix import is_same_origin, prefix_of, public_url, route_path
 from percogrid.scheduler.service.web.project_routes import admit_to_route
 from percogrid.scheduler.service.web.rendering import COOKIE, Pages, form_key, wants_page
@@ -48,18 +48,18 @@ def needed_role(path: str, changes: bool) -> Role:
     return "viewer"
 
 
-def _person(request: Request) -> Person:
-    person: Person = request.state.person
-    return person
+def _user(request: Request) -> User:
+    user: User = request.state.user
+    return user
 
 
-def _sight(request: Request) -> Sight:
-    sight: Sight = request.state.sight
-    return sight
+def _visible(request: Request) -> VisibleJobs:
+    visible: VisibleJobs = request.state.visible
+    return visible
 
 
-Caller = Annotated[Person, Depends(_person)]
-Seen = Annotated[Sight, Depends(_sight)]
+Caller = Annotated[User, Depends(_user)]
+Visible = Annotated[VisibleJobs, Depends(_visible)]
 
 
 def bearer_token(connection: HTTPConnection) -> str:
@@ -72,7 +72,7 @@ def is_still_admitted(connection: HTTPConnection, users: Users) -> bool:
     return bool(users.with_token(bearer_token(connection)) or users.in_session(connection.cookies.get(COOKIE, "")))
 
 
-def note_site(connection: HTTPConnection, person: Person, database: JobDatabase) -> None:
+def note_site(connection: HTTPConnection, user: User, database: JobDatabase) -> None:
     """Remember the address at which users reach the server, for the links in notices.
 
     A customer's word for it does not count, since anyone can send any `Host`. Nor does a command's on the server's
@@ -81,7 +81,7 @@ def note_site(connection: HTTPConnection, person: Person, database: JobDatabase)
     url = public_url(connection)
     is_proxied = any(name.startswith("x-forwarded-") for name in connection.headers)
     is_local_command = bool(bearer_token(connection)) and is_loopback(connection.url.hostname or "") and not is_proxied
-    if url and person.projects is None and not is_local_command:
+    if url and user.projects is None and not is_local_command:
         database.note_site(url)
 
 
@@ -167,32 +167,32 @@ class Guard:
         method = connection.scope.get("method")
         changes = method not in ("GET", "HEAD", None)
         token = bearer_token(connection)
-        connection.state.person = None
-        person = await self._throttle.identify(token, address_of(connection)) if token else None
-        connection.state.has_token = bool(person)
-        if not person:
+        connection.state.user = None
+        user = await self._throttle.identify(token, address_of(connection)) if token else None
+        connection.state.has_token = bool(user)
+        if not user:
             # A browser lets any site open a WebSocket, and sends the cookie along.
             origin = connection.headers.get("origin")
             if (changes or method is None) and origin and not is_same_origin(connection, origin):
                 raise HTTPException(403, "the request comes from another site")
             # The API changes nothing on a cookie alone, since it has no form key to check.
             if not (changes and path.startswith("/api/")):
-                person = self._users.in_session(connection.cookies.get(COOKIE, ""))
-        connection.state.person = person
+                user = self._users.in_session(connection.cookies.get(COOKIE, ""))
+        connection.state.user = user
         if path in _OPEN_PATHS:
             return
-        if not person:
+        if not user:
             detail = "the token is missing, wrong, expired or revoked; send it as `Authorization: Bearer TOKEN`"
             raise HTTPException(401, detail, {"www-authenticate": "Bearer"})
         role = needed_role(path, changes)
-        if not person.is_at_least(role):
-            raise HTTPException(403, f"this needs the role {role}, and {person.name} has the role {person.role}")
-        sight = Sight(self._queue, person)
-        connection.state.sight = sight
+        if not user.is_at_least(role):
+            raise HTTPException(403, f"this needs the role {role}, and {user.name} has the role {user.role}")
+        visible = VisibleJobs(self._queue, user)
+        connection.state.visible = visible
         if changes:
-            await run_in_threadpool(note_site, connection, person, self._queue.database)
-        if person.projects is not None:
-            await run_in_threadpool(admit_to_route, self.routes, connection.scope, sight)
+            await run_in_threadpool(note_site, connection, user, self._queue.database)
+        if user.projects is not None:
+            await run_in_threadpool(admit_to_route, self.routes, connection.scope, visible)
 
     def _refused(self, request: Request, refusal: HTTPException) -> Response:
         if refusal.status_code == 401 and wants_page(request):

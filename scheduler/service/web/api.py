@@ -15,8 +15,8 @@ from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.records import STATES, Record
 from percogrid.scheduler.service.requests import JobRequest
-from percogrid.scheduler.service.sight import Sight
-from percogrid.scheduler.service.web.access import Seen
+from percogrid.scheduler.service.visible import VisibleJobs
+from percogrid.scheduler.service.web.access import Visible
 from percogrid.scheduler.service.web.opening import Dataset, JobId
 from percogrid.scheduler.service.web.tables.browse import Query
 from percogrid.scheduler.service.web.tables.datasets import DiagnosticFile, Level, TableByRun
@@ -62,20 +62,20 @@ def _query(
 Selection = Annotated[Query, Depends(_query)]
 
 
-def changeable_job(sight: Sight, job: int) -> Record:
+def changeable_job(visible: VisibleJobs, job: int) -> Record:
     """A job that the caller may change."""
-    found = sight.job(job)
-    if not sight.person.may_change(found):
-        detail = f"job {job} was submitted by {found['submitter']}; {sight.person.name} may not change it"
+    found = visible.job(job)
+    if not visible.user.may_change(found):
+        detail = f"job {job} was submitted by {found['submitter']}; {visible.user.name} may not change it"
         raise HTTPException(403, detail)
     return found
 
 
-def changeable_jobs(sight: Sight, jobs: list[int]) -> list[Record]:
+def changeable_jobs(visible: VisibleJobs, jobs: list[int]) -> list[Record]:
     """Several jobs that the caller may change, the newest first. All are checked before any is changed."""
     if not jobs:
         raise UsageError("no job was chosen")
-    return [changeable_job(sight, job) for job in sorted(set(jobs), reverse=True)]
+    return [changeable_job(visible, job) for job in sorted(set(jobs), reverse=True)]
 
 
 def attachment(name: str) -> dict[str, str]:
@@ -87,7 +87,7 @@ def job_routes(queue: JobQueue) -> APIRouter:
 
     @routes.get("/api/jobs")
     def list_jobs(
-        sight: Seen,
+        visible: Visible,
         state: State | None = None,
         owner: str | None = None,
         limit: Annotated[int | None, Parameter(ge=1, lt=2**63)] = None,
@@ -95,53 +95,53 @@ def job_routes(queue: JobQueue) -> APIRouter:
         search: Search = "",
     ) -> Response:
         """The jobs, newest first."""
-        jobs = sight.jobs([state] if state else STATES, owner=owner, limit=limit or -1, offset=offset, search=search)
+        jobs = visible.jobs([state] if state else STATES, owner=owner, limit=limit or -1, offset=offset, search=search)
         return JSONResponse(jobs)
 
     @routes.post("/api/jobs", status_code=201)
-    def submit_job(request: JobRequest, sight: Seen) -> dict[str, Any]:
+    def submit_job(request: JobRequest, visible: Visible) -> dict[str, Any]:
         """Check a job and queue it. A job that cannot start gets status 400, with every problem."""
-        return sight.job(queue.submit(request.model_dump(), sight.person))
+        return visible.job(queue.submit(request.model_dump(), visible.user))
 
     @routes.delete("/api/jobs")
-    def delete_jobs(sight: Seen, jobs: JobIds = None) -> list[dict[str, Any]]:
+    def delete_jobs(visible: Visible, jobs: JobIds = None) -> list[dict[str, Any]]:
         """Delete several jobs for good. If one of them is unknown or not yours, none is deleted."""
-        found = changeable_jobs(sight, jobs or [])
+        found = changeable_jobs(visible, jobs or [])
         for job in found:
-            queue.delete(job, sight.person.name)
+            queue.delete(job, visible.user.name)
         return [{"id": job["id"], "state": "deleted"} for job in found]
 
     @routes.get("/api/jobs/{job}")
-    def show_job(job: JobId, sight: Seen) -> dict[str, Any]:
+    def show_job(job: JobId, visible: Visible) -> dict[str, Any]:
         """A job with its progress, datasets and runs."""
-        return sight.job(job)
+        return visible.job(job)
 
     @routes.delete("/api/jobs/{job}")
-    def delete_job(job: JobId, sight: Seen) -> dict[str, Any]:
+    def delete_job(job: JobId, visible: Visible) -> dict[str, Any]:
         """Delete a job with its results and uploads, for good. A running one is cancelled first."""
-        queue.delete(changeable_job(sight, job), sight.person.name)
+        queue.delete(changeable_job(visible, job), visible.user.name)
         return {"id": job, "state": "deleted"}
 
     @routes.post("/api/jobs/{job}/cancel")
-    def cancel_job(job: JobId, sight: Seen) -> dict[str, Any]:
-        queue.cancel(changeable_job(sight, job)["id"], sight.person.name)
-        return sight.job(job)
+    def cancel_job(job: JobId, visible: Visible) -> dict[str, Any]:
+        queue.cancel(changeable_job(visible, job)["id"], visible.user.name)
+        return visible.job(job)
 
     @routes.post("/api/jobs/{job}/retry")
-    def retry_job(job: JobId, sight: Seen) -> dict[str, Any]:
+    def retry_job(job: JobId, visible: Visible) -> dict[str, Any]:
         """Queue a failed or cancelled job again. Its finished work is reused. Status 400 if it cannot start."""
-        queue.retry(changeable_job(sight, job)["id"], sight.person.name)
-        return sight.job(job)
+        queue.retry(changeable_job(visible, job)["id"], visible.user.name)
+        return visible.job(job)
 
     @routes.get("/api/actions")
     def list_actions(
-        sight: Seen,
+        visible: Visible,
         job: Annotated[int | None, Parameter(ge=1, lt=2**63)] = None,
         limit: Limit = 100,
         offset: Offset = 0,
     ) -> list[dict[str, Any]]:
         """The log of actions on jobs, runs, nodes and tokens, newest first. `actor` is who asked for one."""
-        return [dict(action) for action in sight.actions(job, limit, offset)]
+        return [dict(action) for action in visible.actions(job, limit, offset)]
 
     return routes
 

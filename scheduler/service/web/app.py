@@ -15,8 +15,8 @@ from starlette.types import ASGIApp
 from percogrid.engine.errors import DiskFull, InputError, PercogridError, StorageError, UsageError
 from percogrid.engine.version import VERSION
 from percogrid.scheduler.service.database import NoSuchJob
-from percogrid.scheduler.service.people import Users
 from percogrid.scheduler.service.queue import JobQueue
+from percogrid.scheduler.service.users import Users
 from percogrid.scheduler.service.web import api
 from percogrid.scheduler.service.web.access import Guard
 from percogrid.scheduler.service.web.farm import accounts, dashboard, dask_proxy, monitoring, submission
@@ -35,7 +35,7 @@ def web_app(
 ) -> ASGIApp:
     # Without FastAPI's documentation pages, which load their scripts from the internet.
     app = FastAPI(title="percogrid", version=VERSION, docs_url=None, redoc_url=None, redirect_slashes=False)
-    pages = Pages(queue.room, prefix)
+    pages = Pages(queue.disk_space, prefix)
     throttle = Throttle(users, queue.database)
     routes = list(app.routes)
     for router in (

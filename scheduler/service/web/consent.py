@@ -12,7 +12,7 @@ from fastapi import Depends, Query, Request
 from fastapi.responses import Response
 
 from percogrid.engine.verdict import Verdict
-from percogrid.scheduler.service.people import digest
+from percogrid.scheduler.service.users import digest
 from percogrid.scheduler.service.web.prefix import prefix_of
 from percogrid.scheduler.service.web.rendering import COOKIE, wants_page
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from fastapi import Depends, Path, Request
 from fastapi.responses import JSONResponse, Response
 
-from percogrid.scheduler.service.web.access import Seen
+from percogrid.scheduler.service.web.access import Visible
 from percogrid.scheduler.service.web.consent import PageConsent, StatedConsent
 from percogrid.scheduler.service.web.rendering import Pages, accepts_html
 from percogrid.scheduler.service.web.tables.datasets import ServedDataset, Unconfirmed
@@ -13,12 +13,12 @@ from percogrid.scheduler.service.web.tables.datasets import ServedDataset, Uncon
 JobId = Annotated[int, Path(ge=1, lt=2**63)]
 
 
-def _opened(sight: Seen, job: JobId, name: str, consent: StatedConsent) -> ServedDataset:
-    return ServedDataset(sight, job, name, consent)
+def _opened(visible: Visible, job: JobId, name: str, consent: StatedConsent) -> ServedDataset:
+    return ServedDataset(visible, job, name, consent)
 
 
-def _browsed(sight: Seen, job: JobId, name: str, consent: PageConsent) -> ServedDataset:
-    return ServedDataset(sight, job, name, consent)
+def _browsed(visible: Visible, job: JobId, name: str, consent: PageConsent) -> ServedDataset:
+    return ServedDataset(visible, job, name, consent)
 
 
 Dataset = Annotated[ServedDataset, Depends(_opened)]
@@ -29,7 +29,7 @@ def dataset_page(
     pages: Pages, request: Request, template: str, dataset: ServedDataset, status: int = 200, **values: Any
 ) -> Response:
     """Render a page of a dataset. The template extends of_dataset.html, which puts the verdicts above all else."""
-    shared = {"dataset": dataset, "summary": dataset.summary, "base": dataset.address}
+    shared = {"dataset": dataset, "summary": dataset.summary}
     response = pages.render(request, template, status, **shared | values)
     if dataset.unsound:
         verdicts = [(unsound.job, unsound.verdict) for unsound in dataset.unsound]

@@ -1,6 +1,7 @@
 """The routes that a token with projects may use. Any other is closed to it, so a new one cannot leak by oversight.
 
-Before you list a route, have it learn of jobs only through `Sight`. The guard itself checks a `{job}` in the path.
+Before you list a route, have it learn of jobs only through `VisibleJobs`. The guard itself checks a `{job}` in the
+path.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from starlette.types import Scope
 
 from percogrid.engine.errors import StorageError
 from percogrid.scheduler.service.database import NoSuchJob
-from percogrid.scheduler.service.sight import Sight
+from percogrid.scheduler.service.visible import VisibleJobs
 
 _DATASET = "/jobs/{job}/datasets/{name}"
 
@@ -72,7 +73,7 @@ def _matching_route(routes: Sequence[BaseRoute], scope: Scope) -> tuple[str | No
     return None, {}
 
 
-def admit_to_route(routes: Sequence[BaseRoute], scope: Scope, sight: Sight) -> None:
+def admit_to_route(routes: Sequence[BaseRoute], scope: Scope, visible: VisibleJobs) -> None:
     """Raise unless the route that will answer is open to projects, and its job is one of theirs."""
     path, parameters = _matching_route(routes, scope)
     if f"{scope.get('method')} {path}" not in OPEN_TO_PROJECTS:
@@ -82,7 +83,7 @@ def admit_to_route(routes: Sequence[BaseRoute], scope: Scope, sight: Sight) -> N
         if not re.fullmatch(r"[0-9]{1,18}", job):  # the route would read +7 and 7.0 as numbers too
             raise HTTPException(404, "there is no such job")
         try:
-            sight.stored(int(job))
+            visible.stored(int(job))
         except NoSuchJob as error:
             raise HTTPException(404, str(error)) from error
         except StorageError as error:

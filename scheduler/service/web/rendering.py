@@ -13,7 +13,7 @@ from starlette.responses import HTMLResponse, JSONResponse, Response
 
 from percogrid.engine.plots.report import ASSETS, templates
 from percogrid.scheduler.service.disk_space import DiskSpace
-from percogrid.scheduler.service.people import digest
+from percogrid.scheduler.service.users import digest
 from percogrid.scheduler.service.web.field_names import in_form_words
 from percogrid.scheduler.service.web.prefix import route_path
 
@@ -44,7 +44,7 @@ class Pages:
         self._templates.globals = {**self._templates.globals, "root": prefix}
         self._templates.filters["segment"] = lambda name: quote(name, safe="")
         self._templates.filters["in_form_words"] = in_form_words
-        self._templates.tests["changeable_by"] = lambda job, person: person.may_change(job)
+        self._templates.tests["changeable_by"] = lambda job, user: user.may_change(job)
 
     def render(self, request: Request, template: str, status: int = 200, **values: Any) -> Response:
         def link(**changes: object) -> str:
@@ -52,7 +52,7 @@ class Pages:
 
         shared = {
             "form_key": form_key(request),
-            "person": request.state.person,
+            "user": request.state.user,
             "disk_problem": self._disk_space.problem,
         }
         page = self._templates.get_template(template).render(values, link=link, **shared)

@@ -12,7 +12,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.people import Person, Users, digest
+from percogrid.scheduler.service.users import User, Users, digest
 
 _FREE_TRIES = 3
 _FIRST_DELAY = 0.5
@@ -45,14 +45,14 @@ class Throttle:
         self._database = database
         self._callers: OrderedDict[str, _Caller] = OrderedDict()
 
-    async def identify(self, token: str, address: str) -> Person | None:
+    async def identify(self, token: str, address: str) -> User | None:
         """The holder of a token, if it is a right one. Raises status 429 if too many are waiting."""
         caller = self._caller(address)
         key = digest(token)
         if key not in caller.right and key not in caller.wrong and len(caller.wrong) >= _FREE_TRIES:
             await _wait_for_turn(caller)
-        person = self._users.with_token(token)
-        if person:
+        user = self._users.with_token(token)
+        if user:
             caller.right.add(key)
         elif key not in caller.wrong:  # a script that repeats an old token is not guessing
             if not caller.wrong:
@@ -60,7 +60,7 @@ class Throttle:
             caller.wrong.add(key)
             detail = f"wrong token number {len(caller.wrong)} from this address"
             await run_in_threadpool(self._database.note, "login", address, "refused", detail)
-        return person
+        return user
 
     def _caller(self, address: str) -> _Caller:
         caller = self._callers.setdefault(address, _Caller())

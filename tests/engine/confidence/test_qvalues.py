@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from percogrid.engine.arrays import components, rising_steps
 from percogrid.engine.confidence.checks import check_decoy_ratio, check_peps, ratio_shown
-from percogrid.engine.confidence.competition import Competition
+from percogrid.engine.confidence.competition import Competition, tie_breakers
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import ConfidenceTable
 from percogrid.engine.hashing import combine
@@ -111,7 +111,7 @@ def test_peps_recover_a_known_curve_and_agree_with_q_values(method):
 def test_a_tie_between_a_target_and_its_decoy_is_a_fair_coin():
     rows = np.arange(20_000)
     is_decoy = rows % 2 == 1
-    winners = Competition(combine(rows // 2), combine(rows), is_decoy, "competition", 1).winners(np.zeros(20_000))
+    winners = Competition(combine(rows // 2), ties=tie_breakers(combine(rows), seed=1)).winners(np.zeros(20_000))
     assert sorted(winners // 2) == list(range(10_000))
     assert is_decoy[winners].mean() == pytest.approx(0.5, abs=0.02)
 

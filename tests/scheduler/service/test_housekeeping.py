@@ -1,4 +1,4 @@
-"""Deleting jobs, and clearing kept work."""
+"""Deleting jobs, and clearing cached work."""
 
 import gc
 import os
@@ -14,7 +14,7 @@ import percogrid
 from percogrid.engine.confinement import ANYWHERE
 from percogrid.nodes.process.node import Node
 from percogrid.nodes.process.tls import make_certificates
-from percogrid.scheduler.publishing.kept_work import Limits, Usage, clear, measure
+from percogrid.scheduler.publishing.cache import Limits, Usage, clear, measure
 from percogrid.scheduler.publishing.output import Output
 from percogrid.scheduler.runners.cluster import ServerJob
 from percogrid.scheduler.runners.tasks import Task
@@ -76,7 +76,7 @@ def test_a_server_clears_kept_work_and_deletes_a_running_job(processes, study, l
     node = processes.start("node", *server.joining, "--workers", 1)
     ended = server.finished(study[0])
     results = results_of(server.workspace / "results" / "1")
-    wait_for(lambda: "cleared kept work" in server.actions("disk"))
+    wait_for(lambda: "cleared cached work" in server.actions("disk"))
     wait_for(lambda: server.client.disk()["kept_bytes"] == 0)
     assert server.client.disk()["result_bytes"] == sum(map(len, results.values()))
 

@@ -15,12 +15,13 @@ from websockets import InvalidStatus
 from websockets.sync.client import connect
 
 import percogrid
-import percogrid.scheduler.service.people as users_module
+import percogrid.scheduler.service.users as users_module
 from percogrid import UsageError
+from percogrid.scheduler.planning.arguments import FILE_ARGUMENTS
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.people import Person, Users, digest
-from percogrid.scheduler.service.requests import FILES, JobRequest
-from percogrid.scheduler.service.sight import Sight
+from percogrid.scheduler.service.requests import JobRequest
+from percogrid.scheduler.service.users import User, Users, digest
+from percogrid.scheduler.service.visible import VisibleJobs
 from percogrid.scheduler.service.web import app
 from percogrid.scheduler.service.web.project_routes import OPEN_TO_PROJECTS
 from servers import Processes, app_routes, run_async
@@ -136,7 +137,7 @@ def test_a_route_that_is_added_later_is_closed_to_projects(monkeypatch):
     (later := APIRouter()).get("/api/jobs/summary")(lambda: SECRET)
     later.get("/jobs/{job}/datasets/{name}/neighbours")(lambda: SECRET)
     monkeypatch.setattr(app.api, "job_routes", lambda _: later)
-    users = MagicMock(with_token=lambda token: Person("ann", "admin", 1, ("acme",) if token == "acme" else None))
+    users = MagicMock(with_token=lambda token: User("ann", "admin", 1, ("acme",) if token == "acme" else None))
     served = httpx.ASGITransport(app.web_app(MagicMock(**{"pool.dashboard": ""}), users, 1))
 
     async def status(url, token):
@@ -163,8 +164,8 @@ def test_search_counts_and_the_log_are_of_its_own_jobs(server):
 
 def test_what_nodes_and_batch_jobs_say_is_not_passed_on():
     queue = MagicMock(**{"pool.nodes_out.return_value": [{"name": "n1", "problem": f"cannot see /data/{SECRET}"}]})
-    sight = Sight(queue, Person("ann", "viewer", 1, ("acme",)))
-    assert SECRET not in str(sight.nodes_out()) and SECRET in str(Sight(queue, Person("a", "viewer")).nodes_out())
+    visible = VisibleJobs(queue, User("ann", "viewer", 1, ("acme",)))
+    assert SECRET not in str(visible.nodes_out()) and SECRET in str(VisibleJobs(queue, User("a", "viewer")).nodes_out())
 
 
 def refusal(http, request):
@@ -187,7 +188,7 @@ def test_it_names_inputs_only_in_its_folders_and_cannot_tell_what_exists_elsewhe
         *(f"workspace/results/{THEIRS}/study{end}" for end in ("", "/model.json")),
     ]
     for name in names:
-        for request in [{"inputs": [name]}, *({"inputs": ["acme/own.pin"], role: name} for role in FILES)]:
+        for request in [{"inputs": [name]}, *({"inputs": ["acme/own.pin"], role: name} for role in FILE_ARGUMENTS)]:
             assert "outside the folder of the project acme" in refusal(server.as_ann, request), request
     for name in ("acme/links", "acme/d*/*.pin", "acme/**/*.pin"):
         assert SECRET not in refusal(server.as_ann, {"inputs": [name]})

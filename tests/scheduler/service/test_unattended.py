@@ -16,15 +16,15 @@ import percogrid
 from percogrid import StorageError, UsageError
 from percogrid.cli.service import watched_settings
 from percogrid.engine.settings import settings_from
-from percogrid.scheduler.publishing.kept_work import Limits
+from percogrid.scheduler.publishing.cache import Limits
 from percogrid.scheduler.service import notifier, watcher
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.housekeeping import Retention
 from percogrid.scheduler.service.notices import notice
-from percogrid.scheduler.service.people import ADMIN, Users
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.records import CANCELLED, QUEUED
 from percogrid.scheduler.service.requests import JobRequest
+from percogrid.scheduler.service.users import ADMIN, Users
 from percogrid.scheduler.service.workspace import Workspace
 from servers import kill_family
 from support import assert_same_tables, percogrid_command, read_rows, wait_for, write_rows
@@ -187,7 +187,7 @@ def test_a_search_waits_until_the_settings_are_mended_and_each_fault_is_logged(s
 
 def test_a_study_with_a_folder_of_spectra_has_those_of_every_run(site, study):
     def spectra_of(job):
-        return [run["spectra"] for run in site.database.holdings(job)["datasets"][0]["runs"]]
+        return [run["spectra"] for run in site.database.inventory(job)["datasets"][0]["runs"]]
 
     site.put(study[0], "liver/a.pin")
     assert site.after() == [(None, ["a"])]

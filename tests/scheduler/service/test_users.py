@@ -15,8 +15,8 @@ from starlette.exceptions import HTTPException
 import percogrid
 from percogrid import Settings, UsageError
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.people import ADMIN, Users
 from percogrid.scheduler.service.requests import JobRequest
+from percogrid.scheduler.service.users import ADMIN, Users
 from percogrid.scheduler.service.web import throttle
 from servers import TOKEN, Processes, app_routes, run_async
 

@@ -9,8 +9,8 @@ from fastapi.responses import RedirectResponse, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.people import SESSION_SECONDS, Role, Users, parse_expiry
 from percogrid.scheduler.service.projects import ProjectName, Word
+from percogrid.scheduler.service.users import SESSION_SECONDS, Role, Users, parse_expiry
 from percogrid.scheduler.service.web.access import Caller, checked_form, note_site
 from percogrid.scheduler.service.web.prefix import prefix_of
 from percogrid.scheduler.service.web.rendering import COOKIE, Pages
@@ -20,7 +20,7 @@ from percogrid.scheduler.service.web.throttle import Throttle, address_of
 class TokenRequest(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    name: Word = Field(description="A person or a program. The log shows it.")
+    name: Word = Field(description="A user or a program. The log shows it.")
     role: Role = "submitter"
     projects: list[ProjectName] = Field([], max_length=500, description="The token sees only these.")
     all_projects: bool = Field(False, description="It sees everything. Once there are projects, say this or name some.")
@@ -44,13 +44,13 @@ def login_routes(pages: Pages, users: Users, throttle: Throttle, database: JobDa
         async with request.form(max_files=0) as form:
             token = str(form.get("token", ""))
             wanted = _local_page(form.get("next"))
-        person = await throttle.identify(token, address_of(request))
-        if not person:
+        user = await throttle.identify(token, address_of(request))
+        if not user:
             return pages.render(
                 request, "login.html", 401, next=wanted, error="That token is wrong, expired or revoked."
             )
-        cookie = await run_in_threadpool(users.log_in, person, address_of(request))
-        await run_in_threadpool(note_site, request, person, database)
+        cookie = await run_in_threadpool(users.log_in, user, address_of(request))
+        await run_in_threadpool(note_site, request, user, database)
         response = RedirectResponse(wanted, 303)
         is_secure = request.url.scheme == "https"
         path = prefix_of(request) or "/"  # so that the site's other services are not sent it

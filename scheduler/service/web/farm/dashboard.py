@@ -7,11 +7,12 @@ from fastapi import APIRouter, Depends, Request
 from fastapi.responses import RedirectResponse, Response
 
 from percogrid.engine.plots.report import bokeh_scripts, plots_script
+from percogrid.scheduler.planning.arguments import FILE_ARGUMENTS
 from percogrid.scheduler.service.outcome import job_warning_lines, unsound_verdicts
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.records import ENDED, FAILED, Record
-from percogrid.scheduler.service.requests import FILES, own_settings
-from percogrid.scheduler.service.web.access import Seen, checked_form
+from percogrid.scheduler.service.requests import non_default_settings
+from percogrid.scheduler.service.web.access import Visible, checked_form
 from percogrid.scheduler.service.web.api import JobIds, Offset, Search, changeable_job, changeable_jobs
 from percogrid.scheduler.service.web.opening import JobId
 from percogrid.scheduler.service.web.prefix import prefix_of
@@ -35,59 +36,59 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
         return Response(scripts[name], media_type="text/javascript", headers={"cache-control": "private, max-age=3600"})
 
     @routes.get("/")
-    def home(request: Request, sight: Seen, offset: Offset = 0, search: Search = "") -> Response:
+    def home(request: Request, visible: Visible, offset: Offset = 0, search: Search = "") -> Response:
         def paging(*lists: list[Record]) -> dict[str, Any]:
             return {"offset": offset, "step": _JOBS_SHOWN, "more": max(map(len, lists)) > _JOBS_SHOWN}
 
         if search.strip():
-            found = sight.jobs(limit=_JOBS_SHOWN + 1, offset=offset, search=search.strip())
+            found = visible.jobs(limit=_JOBS_SHOWN + 1, offset=offset, search=search.strip())
             return pages.render(request, "found.html", jobs=found[:_JOBS_SHOWN], search=search, **paging(found))
-        active = sight.unfinished(_JOBS_SHOWN + 1, offset)
-        ended = sight.jobs(ENDED, limit=_JOBS_SHOWN + 1, offset=offset)
+        active = visible.unfinished(_JOBS_SHOWN + 1, offset)
+        ended = visible.jobs(ENDED, limit=_JOBS_SHOWN + 1, offset=offset)
         return pages.render(
             request,
             "home.html",
-            counts=sight.counts(),
-            at_work=sight.jobs_at_work(),
+            counts=visible.counts(),
+            at_work=visible.jobs_at_work(),
             active=active[:_JOBS_SHOWN],
             ended=ended[:_JOBS_SHOWN],
-            failures=sight.jobs([FAILED], limit=5),
-            workers=sight.workers(),
-            nodes_out=sight.nodes_out(),
-            disk=sight.disk(),
-            actions=sight.actions(limit=10),
+            failures=visible.jobs([FAILED], limit=5),
+            workers=visible.workers(),
+            nodes_out=visible.nodes_out(),
+            disk=visible.disk(),
+            actions=visible.actions(limit=10),
             **paging(active, ended),
         )
 
     @routes.get("/log")
-    def action_log(request: Request, sight: Seen, offset: Offset = 0) -> Response:
+    def action_log(request: Request, visible: Visible, offset: Offset = 0) -> Response:
         return pages.render(
             request,
             "log.html",
-            actions=sight.actions(None, _ACTIONS_SHOWN, offset),
+            actions=visible.actions(None, _ACTIONS_SHOWN, offset),
             offset=offset,
             step=_ACTIONS_SHOWN,
         )
 
-    def confirmation(request: Request, sight: Seen, numbers: list[int]) -> Response:
-        jobs = changeable_jobs(sight, numbers)
+    def confirmation(request: Request, visible: Visible, numbers: list[int]) -> Response:
+        jobs = changeable_jobs(visible, numbers)
         usages = filter(None, map(queue.housekeeper.usage, set(numbers)))
         size = sum(usage.result_bytes + usage.kept_bytes for usage in usages)
         return pages.render(request, "delete.html", jobs=jobs, size=size)
 
     @routes.get("/jobs/delete")
-    def confirmation_of_several(request: Request, sight: Seen, jobs: JobIds = None) -> Response:
-        return confirmation(request, sight, jobs or [])
+    def confirmation_of_several(request: Request, visible: Visible, jobs: JobIds = None) -> Response:
+        return confirmation(request, visible, jobs or [])
 
     @routes.post("/jobs/delete", dependencies=[Depends(checked_form)])
-    def delete_several(sight: Seen, jobs: JobIds = None) -> Response:
-        for job in changeable_jobs(sight, jobs or []):
-            queue.delete(job, sight.person.name)
+    def delete_several(visible: Visible, jobs: JobIds = None) -> Response:
+        for job in changeable_jobs(visible, jobs or []):
+            queue.delete(job, visible.user.name)
         return RedirectResponse("/", 303)
 
     @routes.get("/jobs/{job}")
-    def job_page(request: Request, sight: Seen, job: JobId) -> Response:
-        found = sight.job(job)
+    def job_page(request: Request, visible: Visible, job: JobId) -> Response:
+        found = visible.job(job)
         root = prefix_of(request)
         flags = {dataset["name"]: dataset["outliers"] for dataset in found["datasets"]}
         outliers = [
@@ -103,26 +104,26 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
             job=found,
             verdicts=unsound_verdicts(found),
             warnings=job_warning_lines(found),
-            file_roles=FILES,
-            settings=own_settings(found["request"]),
+            file_roles=FILE_ARGUMENTS,
+            settings=non_default_settings(found["request"]),
             usage=queue.housekeeper.usage(job),
-            actions=sight.actions(job, 20),
+            actions=visible.actions(job, 20),
         )
 
     @routes.get("/jobs/{job}/delete")
-    def confirmation_page(request: Request, job: JobId, sight: Seen) -> Response:
-        return confirmation(request, sight, [job])
+    def confirmation_page(request: Request, job: JobId, visible: Visible) -> Response:
+        return confirmation(request, visible, [job])
 
     @routes.post("/jobs/{job}/{action}", dependencies=[Depends(checked_form)])
-    def act_on_job(job: JobId, action: Literal["cancel", "retry", "delete"], sight: Seen) -> Response:
-        found = changeable_job(sight, job)
+    def act_on_job(job: JobId, action: Literal["cancel", "retry", "delete"], visible: Visible) -> Response:
+        found = changeable_job(visible, job)
         if action == "delete":
-            queue.delete(found, sight.person.name)
+            queue.delete(found, visible.user.name)
             return RedirectResponse("/", 303)
         if action == "cancel":
-            queue.cancel(job, sight.person.name)
+            queue.cancel(job, visible.user.name)
         else:
-            queue.retry(job, sight.person.name)
+            queue.retry(job, visible.user.name)
         return RedirectResponse(f"/jobs/{job}", 303)
 
     return routes

@@ -11,7 +11,7 @@ from starlette.requests import HTTPConnection
 from websockets import Origin, Subprotocol, WebSocketException
 from websockets.asyncio.client import ClientConnection, connect
 
-from percogrid.scheduler.service.people import Users
+from percogrid.scheduler.service.users import Users
 from percogrid.scheduler.service.web.access import is_still_admitted
 
 _TIMEOUT_SECONDS = 60

@@ -13,15 +13,16 @@ from pydantic import TypeAdapter, ValidationError
 from starlette.datastructures import FormData, UploadFile
 
 from percogrid.engine.errors import DiskFull, PercogridError, UsageError
-from percogrid.engine.settings import Parameter, ProteinSettings, ReadSettings, parameters_of, settings_from
+from percogrid.engine.parameters import Parameter, parameters_of
+from percogrid.engine.settings import ProteinSettings, ReadSettings, settings_from
 from percogrid.nodes.store.disk import link_or_copy, link_tree, storage_errors
 from percogrid.scheduler.planning.arguments import FILE_ARGUMENTS
 from percogrid.scheduler.planning.datasets import folder_name
-from percogrid.scheduler.service.database import Record
-from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.queue import JobQueue
-from percogrid.scheduler.service.requests import JobRequest, overlaid, own_settings
+from percogrid.scheduler.service.records import Record
+from percogrid.scheduler.service.requests import JobRequest, non_default_settings, overlaid
 from percogrid.scheduler.service.uploads import KeptUploads
+from percogrid.scheduler.service.users import User
 from percogrid.scheduler.service.web.field_names import FORM_ARGUMENTS, FORM_SETTINGS
 
 _CLEARABLE = ("project", "owner", "description")  # in a job that adds to another, an empty one stays empty
@@ -49,7 +50,7 @@ def fields_of(request: Record) -> Record:
     fields |= dict.fromkeys(uploads, True)
     fields["model_of"] = None  # the model itself is among the uploads
     fields["inputs"] = "\n".join(name for name in request["inputs"] if Path(name) not in uploads.values())
-    return fields | _setting_fields(own_settings(request))
+    return fields | _setting_fields(non_default_settings(request))
 
 
 def _setting_fields(changed: Record) -> Record:
@@ -118,16 +119,16 @@ class FormRefused(Exception):
         self.kept = kept
 
 
-def submit_form(queue: JobQueue, form: FormData, start: FormStart, person: Person) -> int:
+def submit_form(queue: JobQueue, form: FormData, start: FormStart, user: User) -> int:
     """Submit a job, or raise FormRefused. The job gets links to earlier uploads, since those may be deleted."""
     if "kept" in form:
-        kept = queue.uploads.kept(str(form["kept"]), person.name)
+        kept = queue.uploads.kept(str(form["kept"]), user.name)
         if not kept:
             raise FormRefused(UsageError("the files of the last try are no longer kept; choose them again"), None)
         start = replace(start, kept=kept)
     with queue.uploads.new() as uploads:
         try:
-            queue.room.require()
+            queue.disk_space.require()
             with storage_errors(queue.workspace.folder):
                 files = _uploaded(form, start, queue.workspace.uploads(uploads))
         except PercogridError as error:
@@ -136,9 +137,9 @@ def submit_form(queue: JobQueue, form: FormData, start: FormStart, person: Perso
             queue.uploads.release(start.kept.name)
         try:
             request = _with_files(_request(form, start), files)
-            return queue.submit({**request, "uploads": uploads}, person)
+            return queue.submit({**request, "uploads": uploads}, user)
         except PercogridError as error:
-            kept = KeptUploads(uploads, person.name, files) if files else None
+            kept = KeptUploads(uploads, user.name, files) if files else None
             if kept:
                 queue.uploads.keep(kept)
             raise FormRefused(error, kept) from error

@@ -9,7 +9,7 @@ from percogrid.engine.errors import StorageError
 from percogrid.engine.version import VERSION
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.queue import JobQueue
-from percogrid.scheduler.service.web.access import Seen
+from percogrid.scheduler.service.web.access import Visible
 
 Gauges = dict[str, tuple[str, dict[str, int]]]  # by name: what it is, and its values by their labels
 
@@ -27,14 +27,14 @@ def monitoring_routes(queue: JobQueue, alert_after: float) -> APIRouter:
         return f"jobs have waited {seconds:.0f} s for a worker" if seconds > alert_after else None
 
     @routes.get("/api/nodes")
-    def list_nodes(sight: Seen) -> list[dict[str, Any]]:
+    def list_nodes(visible: Visible) -> list[dict[str, Any]]:
         """Every worker with its load, and every node that is out with its `problem`."""
-        return [*sight.workers(), *sight.nodes_out()]
+        return [*visible.workers(), *visible.nodes_out()]
 
     @routes.get("/api/disk")
-    def show_disk(sight: Seen) -> dict[str, Any]:
-        """The size of the workspace's disk, what is free, and what results, kept work and uploads take."""
-        return sight.disk()
+    def show_disk(visible: Visible) -> dict[str, Any]:
+        """The size of the workspace's disk, what is free, and what results, cached work and uploads take."""
+        return visible.disk()
 
     @routes.head("/health", include_in_schema=False)
     @routes.get("/health")
@@ -43,7 +43,7 @@ def monitoring_routes(queue: JobQueue, alert_after: float) -> APIRouter:
 
         Its status is 503 if the disk is full, the job database does not answer, or jobs have long had no worker.
         """
-        problem = queue.room.look() or queue.room.problem
+        problem = queue.disk_space.look() or queue.disk_space.problem
         try:
             queue.database.counts(EVERYTHING)
         except StorageError:
@@ -54,20 +54,20 @@ def monitoring_routes(queue: JobQueue, alert_after: float) -> APIRouter:
         return JSONResponse({"status": "ok"})
 
     @routes.get("/metrics", response_class=PlainTextResponse)
-    def metrics(sight: Seen) -> str:
+    def metrics(visible: Visible) -> str:
         """Gauges for Prometheus. A token with projects gets their jobs and bytes, and nothing of the farm's load."""
-        workers = sight.workers()
-        disk = sight.disk()
+        workers = visible.workers()
+        disk = visible.disk()
         sizes = {key.removesuffix("_bytes"): n for key, n in disk.items() if key.endswith("_bytes") and n is not None}
         gauges: Gauges = {
             "info": ("The version.", _labelled("version", {VERSION: 1})),
-            "jobs": ("Jobs by state.", _labelled("state", sight.counts())),
+            "jobs": ("Jobs by state.", _labelled("state", visible.counts())),
             "workers": ("Workers that have joined.", {"": len(workers)}),
-            "nodes_out": ("Nodes that have lost their storage.", {"": len(sight.nodes_out())}),
+            "nodes_out": ("Nodes that have lost their storage.", {"": len(visible.nodes_out())}),
             "disk_bytes": ("The workspace's disk, and what the workspace holds.", _labelled("use", sizes)),
             "disk_full": ("1 while jobs wait for room.", {"": int(bool(disk["problem"]))}),
         }
-        if sight.projects is None:
+        if visible.projects is None:
             gauges |= _load(queue, workers)
         lines = []
         for name, (text, values) in gauges.items():

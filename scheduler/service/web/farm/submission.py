@@ -16,7 +16,7 @@ from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.scheduler.planning.datasets import absolute
 from percogrid.scheduler.service.queue import JobQueue
-from percogrid.scheduler.service.web.access import Caller, Seen, check_form
+from percogrid.scheduler.service.web.access import Caller, Visible, check_form
 from percogrid.scheduler.service.web.farm.form import FormRefused, FormStart, submit_form
 from percogrid.scheduler.service.web.field_names import FORM_FIELDS, FORM_SETTINGS
 from percogrid.scheduler.service.web.rendering import Pages
@@ -27,8 +27,8 @@ _ENTRIES_SHOWN = 2000
 EarlierJob = Annotated[int | None, Query(ge=1, lt=2**63)]
 
 
-def _form_start(sight: Seen, like: EarlierJob = None, add_to: EarlierJob = None) -> FormStart:
-    return FormStart.of(like=sight.job(like) if like else None, add_to=sight.job(add_to) if add_to else None)
+def _form_start(visible: Visible, like: EarlierJob = None, add_to: EarlierJob = None) -> FormStart:
+    return FormStart.of(like=visible.job(like) if like else None, add_to=visible.job(add_to) if add_to else None)
 
 
 Started = Annotated[FormStart, Depends(_form_start)]
@@ -47,7 +47,7 @@ def form_routes(pages: Pages, queue: JobQueue, upload_bytes: int) -> APIRouter:
             parameters=FORM_FIELDS,
             setting_names=list(FORM_SETTINGS),
             upload_bytes=upload_bytes,
-            roots=queue.workspace.folders_of(request.state.person.projects),
+            roots=queue.workspace.folders_of(request.state.user.projects),
             key=uuid.uuid4().hex,
             **values,
         )
@@ -80,14 +80,14 @@ def file_routes(workspace: Workspace) -> APIRouter:
 
     @routes.get("/api/files")
     def list_files(
-        sight: Seen,
+        visible: Visible,
         folder: Annotated[str, Query(max_length=4096, description="By default the data roots are listed.")] = "",
         search: Annotated[str, Query(max_length=200, description="Only names that hold this.")] = "",
     ) -> dict[str, Any]:
         """What a folder under a data root holds, folders first. `more` says that the list was cut short."""
-        within = workspace.confinement(sight.projects)
+        within = workspace.confinement(visible.projects)
         if not folder:
-            folders = filter(shared.is_folder, workspace.folders_of(sight.projects))
+            folders = filter(shared.is_folder, workspace.folders_of(visible.projects))
             roots = [{"name": str(root), "path": str(root), "bytes": None} for root in folders]
             return {"parent": None, "entries": roots, "more": False}
         path = absolute(Path(*workspace.data_roots[:1], folder))

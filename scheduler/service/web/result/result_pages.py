@@ -14,8 +14,8 @@ from percogrid.engine.study.wording import telling_q
 from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store.reader import ResultReader
 from percogrid.scheduler.publishing.overview import overview_rows, overview_tsv
-from percogrid.scheduler.service.sight import Sight
-from percogrid.scheduler.service.web.access import Seen
+from percogrid.scheduler.service.visible import VisibleJobs
+from percogrid.scheduler.service.web.access import Visible
 from percogrid.scheduler.service.web.api import Offset, Selection, attachment
 from percogrid.scheduler.service.web.opening import BrowsedDataset, JobId, dataset_page
 from percogrid.scheduler.service.web.rendering import Pages
@@ -56,11 +56,11 @@ def _best_groups(dataset: ServedDataset) -> list[Row]:
     return list(dataset.result.best_groups()[: 2 * _BEST_GROUPS].to_pylist())
 
 
-def _finished_results(sight: Sight, job: int) -> dict[str, ResultReader]:
+def _finished_results(visible: VisibleJobs, job: int) -> dict[str, ResultReader]:
     """The results of a job's datasets, by name. They are not behind consent, so no row may be read from them."""
     results = {}
-    for dataset in sight.stored(job)["datasets"]:
-        result = ResultReader.open(sight.workspace.results(job) / dataset["name"]) if dataset["counts"] else None
+    for dataset in visible.stored(job)["datasets"]:
+        result = ResultReader.open(visible.workspace.results(job) / dataset["name"]) if dataset["counts"] else None
         if result:
             results[dataset["name"]] = result
     return results
@@ -74,12 +74,12 @@ def result_routes(pages: Pages) -> APIRouter:
 
     def flags_of(dataset: ServedDataset) -> dict[str, list[str]]:
         """What sets runs apart, as the job noted it: a dataset of one run is judged beside the job's others."""
-        records = (dataset.sight.found(dataset.job) or {}).get("datasets", [])
+        records = (dataset.visible.found(dataset.job) or {}).get("datasets", [])
         return next((record["outliers"] for record in records if record["name"] == dataset.name), {})
 
     @routes.get("/jobs/{job}/overview")
-    def overview_page(request: Request, sight: Seen, job: JobId) -> Response:
-        results = _finished_results(sight, job)
+    def overview_page(request: Request, visible: Visible, job: JobId) -> Response:
+        results = _finished_results(visible, job)
         summaries = {name: result.summary for name, result in results.items()}
         batch = batch_view(
             summaries,
@@ -90,9 +90,9 @@ def result_routes(pages: Pages) -> APIRouter:
         return pages.render(request, "runs.html", job=job, rows=overview_rows(summaries, []), **batch)
 
     @routes.get("/api/jobs/{job}/overview")
-    def download_overview(sight: Seen, job: JobId) -> Response:
+    def download_overview(visible: Visible, job: JobId) -> Response:
         """A row for each finished dataset and for each of its runs, as in the `overview.tsv` of `percogrid run`."""
-        summaries = {name: result.summary for name, result in _finished_results(sight, job).items()}
+        summaries = {name: result.summary for name, result in _finished_results(visible, job).items()}
         findings = [finding for summary in summaries.values() for finding in summary["findings"]]
         verdict = Verdict.from_findings("", findings)
         headers = attachment(verdict.file_name(f"job-{job}", "overview.tsv"))
@@ -102,7 +102,7 @@ def result_routes(pages: Pages) -> APIRouter:
     @routes.get(_DATASET)
     def summary_page(request: Request, dataset: BrowsedDataset) -> Response:
         view = result_view(dataset.summary, dataset.quality, beside_others=flags_of(dataset))
-        finished = (dataset.sight.found(dataset.job) or {}).get("finished") or ""
+        finished = (dataset.visible.found(dataset.job) or {}).get("finished") or ""
         view["made"] = finished[: len("YYYY-MM-DD")]
         view["best_groups"] = dataset.for_display(_best_groups(dataset))
         return render(request, "dataset.html", dataset, **view)
@@ -156,7 +156,7 @@ def result_routes(pages: Pages) -> APIRouter:
     def comparison_page(
         request: Request, dataset: BrowsedDataset, other: str = "", q: Annotated[float, Parameter(ge=0, le=1)] = 0.01
     ) -> Response:
-        offered = dataset.sight.found(dataset.job), *dataset.sight.jobs(limit=_JOBS_OFFERED)
+        offered = dataset.visible.found(dataset.job), *dataset.visible.jobs(limit=_JOBS_OFFERED)
         jobs = {job["id"]: job for job in offered if job}
         values: dict[str, Any] = {"jobs": jobs.values(), "other": other, "q": q}
         if other:

@@ -24,7 +24,7 @@ from percogrid.nodes.store import shared
 from percogrid.nodes.store.reader import ResultReader
 from percogrid.scheduler.planning.datasets import name_problem
 from percogrid.scheduler.service.projects import EVERYTHING
-from percogrid.scheduler.service.sight import Sight
+from percogrid.scheduler.service.visible import VisibleJobs
 from percogrid.scheduler.service.web.consent import Consent
 from percogrid.scheduler.service.web.tables.browse import Browser, Query
 from percogrid.scheduler.service.web.tables.conditions import Condition, of_proteins
@@ -56,13 +56,13 @@ class ServedDataset:
     nothing of verdicts is closed.
     """
 
-    def __init__(self, sight: Sight, job: int, name: str, consent: Consent | None = None) -> None:
-        self.sight = sight
-        self.workspace = sight.workspace
+    def __init__(self, visible: VisibleJobs, job: int, name: str, consent: Consent | None = None) -> None:
+        self.visible = visible
+        self.workspace = visible.workspace
         self.job = job
         self.name = name
         self.consent = consent or Consent()
-        is_visible = not name_problem(name) and sight.has(job)
+        is_visible = not name_problem(name) and visible.has(job)
         reader = ResultReader.open(self.workspace.results(job) / name) if is_visible else None
         if reader is None:
             raise HTTPException(404, "there is no such dataset")
@@ -137,7 +137,7 @@ class ServedDataset:
         job, _, name = place.partition("/")
         if not (job.isascii() and job.isdigit() and len(job) < 19):
             raise UsageError(f"a dataset is named by its job and its name, such as 3/liver, not {place!r}")
-        other = ServedDataset(self.sight, int(job), name, self.consent)
+        other = ServedDataset(self.visible, int(job), name, self.consent)
         return self._others.setdefault(other.place, other)
 
     def has(self, table: str) -> bool:
@@ -146,8 +146,8 @@ class ServedDataset:
     def confinement(self, paths: Iterable[Path]) -> Confinement:
         """Where these inputs must lie whenever they are read again, for a link may have taken the place of one."""
         uploads = filter(None, map(self.workspace.upload_of, paths))
-        project = (self.sight.found(self.job) or {}).get("project")
-        projects = self.sight.projects or ([project] if project else ())
+        project = (self.visible.found(self.job) or {}).get("project")
+        projects = self.visible.projects or ([project] if project else ())
         return self.workspace.confinement(EVERYTHING, uploads, projects)
 
     @property

@@ -25,7 +25,7 @@ _GRID = np.linspace(2, -2, 201)  # scores are counted at these
 _BLUR = 0.1  # and spread over their neighbours, so that no single decoy decides
 
 
-def handicapped(
+def with_score_offsets(
     scores: Floats, searches: Ints, spectra: Hashes, sequences: Hashes, is_decoy: Flags, ratio: float, seed: int
 ) -> Floats:
     """The scores of all matches of one spectrum file, less their offsets and ready to compete.

@@ -13,7 +13,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Literal, NamedTuple, get_args
 
 from percogrid.engine.errors import UsageError
-from percogrid.scheduler.publishing.kept_work import parse_age
+from percogrid.scheduler.publishing.cache import parse_age
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.projects import EVERYTHING, Projects, check_spelling
 from percogrid.scheduler.service.records import Record
@@ -25,7 +25,7 @@ SESSION_SECONDS = 7 * 24 * 3600
 
 
 @dataclass(frozen=True)
-class Person:
+class User:
     """The holder of a token."""
 
     name: str
@@ -45,7 +45,7 @@ class Person:
         return self.role == "admin" or (self.role == "submitter" and job["submitter"] == self.name)
 
 
-ADMIN = Person("admin", "admin")
+ADMIN = User("admin", "admin")
 
 
 def digest(secret: str) -> str:
@@ -69,13 +69,13 @@ def parse_expiry(given: str) -> str:
 
 
 class _Session(NamedTuple):
-    person: Person
+    user: User
     expires: float
 
 
-def _holder_of(token: Record) -> Person:
+def _holder_of(token: Record) -> User:
     projects = tuple(json.loads(token["projects"])) or EVERYTHING
-    return Person(token["name"], token["role"], token=token["id"], projects=projects, expires=token["expires"])
+    return User(token["name"], token["role"], token=token["id"], projects=projects, expires=token["expires"])
 
 
 class Users:
@@ -88,16 +88,16 @@ class Users:
         self._by_hash = {self._admin_hash: ADMIN}
         for row in database.select("SELECT * FROM tokens WHERE revoked IS NULL"):
             self._by_hash[row["hash"]] = _holder_of(row)
-        in_force = {person.token: person for person in self._by_hash.values()}
+        in_force = {user.token: user for user in self._by_hash.values()}
         self._sessions = {
             row["hash"]: _Session(in_force[row["token"]], row["expires"])
             for row in database.select("SELECT * FROM sessions")
             if row["token"] in in_force
         }
 
-    def with_token(self, token: str) -> Person | None:
-        person = self._by_hash.get(digest(token))
-        return None if person is None or person.has_expired else person
+    def with_token(self, token: str) -> User | None:
+        user = self._by_hash.get(digest(token))
+        return None if user is None or user.has_expired else user
 
     def tokens(self) -> list[Record]:
         query = "SELECT name, role, projects, created, expires, revoked FROM tokens ORDER BY name, id"
@@ -118,16 +118,16 @@ class Users:
         if not (projects or all_projects) and self._database.projects():
             raise UsageError("this server has projects, so say what the token may see: --project or --all-projects")
         token = secrets.token_hex(24)
-        if any(person.name == name and person.has_expired for person in list(self._by_hash.values())):
+        if any(user.name == name and user.has_expired for user in list(self._by_hash.values())):
             self.revoke_token(name, actor)
         with self._lock:
             check_spelling(projects, self._database.projects())
-            if any(person.name.casefold() == name.casefold() for person in self._by_hash.values()):
+            if any(user.name.casefold() == name.casefold() for user in self._by_hash.values()):
                 raise UsageError(f"there is a token named {name!r} already; revoke it first, or choose another name")
             with self._database.transaction() as db:
                 query = "INSERT INTO tokens (name, role, hash, created, projects, expires) VALUES (?,?,?,?,?,?)"
                 row = db.execute(query, [name, role, digest(token), now(), json.dumps(projects), expires]).lastrowid
-            self._by_hash[digest(token)] = Person(name, role, row, tuple(projects) or EVERYTHING, expires)
+            self._by_hash[digest(token)] = User(name, role, row, tuple(projects) or EVERYTHING, expires)
         detail: str = role
         if projects:
             detail += f" of {', '.join(projects)}"
@@ -141,26 +141,26 @@ class Users:
         if name == ADMIN.name:
             raise UsageError("the server's own token cannot be revoked; start the server with another")
         with self._lock:
-            kept = {key: person for key, person in self._by_hash.items() if person.name != name}
+            kept = {key: user for key, user in self._by_hash.items() if user.name != name}
             if len(kept) == len(self._by_hash):
                 raise UsageError(f"there is no token named {name!r} in force")
             with self._database.transaction() as db:
                 db.execute("UPDATE tokens SET revoked = ? WHERE name = ? AND revoked IS NULL", [now(), name])
             self._by_hash = kept
-            self._sessions = {key: session for key, session in self._sessions.items() if session.person.name != name}
+            self._sessions = {key: session for key, session in self._sessions.items() if session.user.name != name}
         self._database.note("token", name, "revoked", "", actor)
 
     def _session_hash(self, cookie: str) -> str:
         """The hash of a session's cookie and of the server's token, so that changing that token ends every session."""
         return digest(f"{self._admin_hash} {cookie}")
 
-    def in_session(self, cookie: str) -> Person | None:
+    def in_session(self, cookie: str) -> User | None:
         session = self._sessions.get(self._session_hash(cookie))
-        if session and session.expires > time.time() and not session.person.has_expired:
-            return session.person
+        if session and session.expires > time.time() and not session.user.has_expired:
+            return session.user
         return None
 
-    def log_in(self, person: Person, address: str) -> str:
+    def log_in(self, user: User, address: str) -> str:
         """Open a session, and give its cookie."""
         cookie = secrets.token_hex(24)
         start = time.time()
@@ -168,11 +168,11 @@ class Users:
         expires = start + SESSION_SECONDS
         with self._lock:
             self._sessions = {other: session for other, session in self._sessions.items() if session.expires > start}
-            if person in self._by_hash.values():  # unless it was revoked this moment
-                self._sessions[key] = _Session(person, expires)
+            if user in self._by_hash.values():  # unless it was revoked this moment
+                self._sessions[key] = _Session(user, expires)
         self._database.write_soon("DELETE FROM sessions WHERE expires < ?", start)
-        self._database.write_soon("INSERT INTO sessions VALUES (?,?,?)", key, person.token, expires)
-        self._database.note("login", address, "logged in", "", person.name)
+        self._database.write_soon("INSERT INTO sessions VALUES (?,?,?)", key, user.token, expires)
+        self._database.note("login", address, "logged in", "", user.name)
         return cookie
 
     def log_out(self, cookie: str, address: str) -> None:
@@ -180,4 +180,4 @@ class Users:
             ended = self._sessions.pop(self._session_hash(cookie), None)
         if ended:
             self._database.write_soon("DELETE FROM sessions WHERE hash = ?", self._session_hash(cookie))
-            self._database.note("login", address, "logged out", "", ended.person.name)
+            self._database.note("login", address, "logged out", "", ended.user.name)

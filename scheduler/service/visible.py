@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from percogrid.scheduler.service.people import Person
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.records import RUNNING, STATES, ActionRecord, Record
+from percogrid.scheduler.service.users import User
 
 _LOAD = ("tasks", "jobs", "cpu_percent", "memory")  # of a worker, which is that of everyone's jobs
 
 
-class Sight:
+class VisibleJobs:
     """The jobs visible to a user, and what the user may know of the nodes and the disk.
 
     To a token with projects, a job of another project looks like one that never existed.
     """
 
-    def __init__(self, queue: JobQueue, person: Person) -> None:
+    def __init__(self, queue: JobQueue, user: User) -> None:
         self.workspace = queue.workspace
-        self.person = person
-        self.projects = person.projects
+        self.user = user
+        self.projects = user.projects
         self._queue = queue
         self._database = queue.database
 
@@ -79,7 +79,7 @@ class Sight:
         return [_without_load(node) | {"problem": "has lost its storage"} for node in nodes]
 
     def disk(self) -> Record:
-        disk_space = self._queue.room
+        disk_space = self._queue.disk_space
         housekeeper = self._queue.housekeeper
         if self.projects is None:
             return {**disk_space.size(), **housekeeper.totals(), "problem": disk_space.problem}

@@ -37,7 +37,7 @@ class Trait:
 
 
 @dataclass(frozen=True)
-class Builds:
+class PeptideCompositions:
     """The residues of each match's peptide. Matches are the last axis; an unreadable peptide has length 0."""
 
     inner: NDArray[np.uint8]  # residues × rows: how often each stands between the ends
@@ -47,7 +47,7 @@ class Builds:
     runs: Hashes
 
     @classmethod
-    def of(cls, sequences: pa.Array | pa.ChunkedArray, run: int) -> Builds:
+    def of(cls, sequences: pa.Array | pa.ChunkedArray, run: int) -> PeptideCompositions:
         sequences = sequences.fill_null("")
         data, starts, stops = text_bytes(sequences)
         residues = _NUMBERS.take(data)
@@ -62,11 +62,11 @@ class Builds:
         return cls(inner=_small(inner), ends=ends, lengths=_small(lengths), sequences=hash_text(sequences), runs=runs)
 
     @classmethod
-    def join(cls, parts: Sequence[Builds]) -> Builds:
+    def join(cls, parts: Sequence[PeptideCompositions]) -> PeptideCompositions:
         return cls(*(np.concatenate([getattr(part, item.name) for part in parts], axis=-1) for item in fields(cls)))
 
-    def take(self, rows: Ints) -> Builds:
-        return Builds(*(getattr(self, item.name).take(rows, axis=-1) for item in fields(self)))
+    def take(self, rows: Ints) -> PeptideCompositions:
+        return PeptideCompositions(*(getattr(self, item.name).take(rows, axis=-1) for item in fields(self)))
 
     def traits(self) -> Iterator[Trait]:
         """The traits in which fair decoys must agree with targets."""

@@ -25,13 +25,13 @@ from percogrid.scheduler.planning.plan import Plan
 _MOST_NAMED = 5  # of the files that are gone, in a message
 
 
-class HeldFile(TypedDict):
+class InventoryFile(TypedDict):
     real: str  # its path, with links followed
     stamp: list[int]
     sha256: str | None  # once a job has read it with this stamp
 
 
-class HeldRun(TypedDict):
+class InventoryRun(TypedDict):
     target: str
     decoy: str | None
     spectra: str | None
@@ -40,15 +40,15 @@ class HeldRun(TypedDict):
     sample: dict[str, str]  # from a manifest's further columns
 
 
-class HeldDataset(TypedDict):
+class InventoryDataset(TypedDict):
     name: str
     fasta: str | None  # from a manifest
-    runs: list[HeldRun]
+    runs: list[InventoryRun]
 
 
-class Holdings(TypedDict):
-    datasets: list[HeldDataset]
-    files: dict[str, HeldFile]
+class InputInventory(TypedDict):
+    datasets: list[InventoryDataset]
+    files: dict[str, InventoryFile]
 
 
 def _text(path: Path | None) -> str | None:
@@ -59,15 +59,15 @@ def _path(text: str | None) -> Path | None:
     return Path(text) if text else None
 
 
-def _as_now(path: Path) -> HeldFile:
+def _as_now(path: Path) -> InventoryFile:
     return {"stamp": list(stamp_of(path) or ()), "real": os.path.realpath(path), "sha256": None}
 
 
-def _is_same(then: HeldFile, now: HeldFile) -> bool:
+def _is_same(then: InventoryFile, now: InventoryFile) -> bool:
     return bool(now["stamp"]) and then["stamp"] == now["stamp"] and then["real"] == now["real"]
 
 
-def holdings_of(plan: Plan, known: dict[str, HeldFile]) -> Holdings:
+def inventory_of(plan: Plan, known: dict[str, InventoryFile]) -> InputInventory:
     """The inventory of a plan. A file keeps its `known` hash if it has not changed."""
     job_files = plan.job.files
     runs = [run for dataset in plan.datasets for run in dataset.runs]
@@ -80,9 +80,9 @@ def holdings_of(plan: Plan, known: dict[str, HeldFile]) -> Holdings:
     return {"datasets": datasets, "files": files}
 
 
-def _dataset_record(dataset: Dataset, job_fasta: Path | None) -> HeldDataset:
+def _dataset_record(dataset: Dataset, job_fasta: Path | None) -> InventoryDataset:
     runs = [
-        HeldRun(
+        InventoryRun(
             target=str(run.target),
             decoy=_text(run.decoy),
             spectra=_text(run.spectra),
@@ -93,7 +93,7 @@ def _dataset_record(dataset: Dataset, job_fasta: Path | None) -> HeldDataset:
         for run in dataset.runs
     ]
     fasta = None if dataset.fasta == job_fasta else _text(dataset.fasta)
-    return HeldDataset(name=dataset.name, fasta=fasta, runs=runs)
+    return InventoryDataset(name=dataset.name, fasta=fasta, runs=runs)
 
 
 def files_read(summary: Summary) -> Iterator[InputFile]:
@@ -105,7 +105,7 @@ def files_read(summary: Summary) -> Iterator[InputFile]:
         yield fasta
 
 
-def with_hashes(inventory: Holdings, hashes: dict[str, str]) -> Holdings:
+def with_hashes(inventory: InputInventory, hashes: dict[str, str]) -> InputInventory:
     """The inventory with the hashes that a job found, for those files that have not changed since it was taken."""
     files = dict(inventory["files"])
     for name in hashes.keys() & files.keys():
@@ -117,12 +117,12 @@ def with_hashes(inventory: Holdings, hashes: dict[str, str]) -> Holdings:
 class InventoryReview:
     """The files of an inventory as they are now. None of them is opened."""
 
-    def __init__(self, inventory: Holdings, readable: Confinement) -> None:
+    def __init__(self, inventory: InputInventory, readable: Confinement) -> None:
         """Look at each file. `readable` is where the server may read at all."""
         self._datasets = inventory["datasets"]
         self._runs = [run for dataset in self._datasets for run in dataset["runs"]]
         self.gone: set[str] = set()
-        self.unchanged: dict[str, HeldFile] = {}
+        self.unchanged: dict[str, InventoryFile] = {}
         for name, then in inventory["files"].items():
             now = _as_now(Path(name))
             # A file that has become a link is not gone but changed, so that nobody learns whether its target exists.
@@ -143,7 +143,7 @@ class InventoryReview:
         inherited = [Path(file["real"]) for name, file in self.unchanged.items() if not within.allows(Path(name))]
         return replace(within, inherited=tuple(inherited))
 
-    def _lost_files(self, run: HeldRun) -> list[str]:
+    def _lost_files(self, run: InventoryRun) -> list[str]:
         choices = run["spectra_choices"] if self.gone.issuperset(run["spectra_choices"]) else []
         return [name for name in (run["target"], run["decoy"], run["spectra"], *choices) if name and name in self.gone]
 
@@ -168,7 +168,7 @@ class InventoryReview:
         unchanged = frozenset(run for dataset in datasets for run in dataset.runs if self._is_unchanged(run))
         return Earlier(datasets, unchanged)
 
-    def _run(self, record: HeldRun) -> Run:
+    def _run(self, record: InventoryRun) -> Run:
         target = Path(record["target"])
         return Run(
             name=run_name(target),
@@ -183,5 +183,5 @@ class InventoryReview:
         return all(str(path) in self.unchanged for path in (*run.paths, *run.spectra_choices))
 
 
-def _samples(dataset: HeldDataset) -> Samples:
+def _samples(dataset: InventoryDataset) -> Samples:
     return Samples(by_input={run["target"]: run["sample"] for run in dataset["runs"] if run["sample"]})
