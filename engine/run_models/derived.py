@@ -14,9 +14,10 @@ from percogrid.engine.arrays import Flags, Floats, Hashes
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX as PREFIX
 from percogrid.engine.run_models.examples import Examples
 from percogrid.engine.run_models.forms import is_isotope_peak
-from percogrid.engine.run_models.observations import ChargeModel, MassModel, Observations, PeptideTraits
+from percogrid.engine.run_models.observations import ChargeModel, MassModel, Observations
 from percogrid.engine.run_models.retention import Retention
 from percogrid.engine.run_models.similarity import Similarity
+from percogrid.engine.run_models.traits import PeptideTraits
 from percogrid.engine.settings import Predictor, Settings
 from percogrid.engine.summary import RetentionFit
 

@@ -14,11 +14,10 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, Hashes, to_numpy
 from percogrid.engine.chemistry.masses import ISOTOPE
-from percogrid.engine.features.composition import RESIDUES, Composition
+from percogrid.engine.features.composition import Composition
 from percogrid.engine.run_models.regression import LeaveOneOutRidge, linear_spline_basis, spread_of, surprise_of
 
 KINDS_OF_MOD = 8
-_COMMON_MODS = {"Oxidation": [16], "Phospho": [80], "Deamidation": [1], "Acetyl": [42], "Pyro": [-17, -18]}
 
 
 @dataclass(frozen=True)
@@ -104,21 +103,3 @@ class ChargeModel:
     def features(self, seen: Observations) -> list[Floats]:
         errors = seen.charges - self._fit.predict(self._design(seen.composition), seen.keys)
         return [errors, np.abs(errors)]
-
-
-class PeptideTraits:
-    """Counts that need no fitting. Few enough that a model cannot tell one peptide from another by them."""
-
-    names = ("BasicResidues", "EndsInK", "EndsInR", "lnLength", *_COMMON_MODS, "OtherMods")
-
-    def features(self, seen: Observations) -> list[Floats]:
-        peptides = seen.composition
-        lysine, arginine = map(RESIDUES.index, "KR")
-        common = [peptides.mod_counts(np.array(masses)).sum(axis=1) for masses in _COMMON_MODS.values()]
-        others = np.bincount(peptides.mod_rows, minlength=len(seen.keys)) - sum(common)
-        return [
-            peptides.counts[:, lysine] + peptides.counts[:, arginine],
-            *((peptides.ends[:, -1] == residue) * 1.0 for residue in (lysine, arginine)),
-            np.log(peptides.lengths),
-            *(np.minimum(counts, 3.0) for counts in (*common, others)),
-        ]

@@ -11,7 +11,7 @@ from percogrid import Settings
 from percogrid.engine.features.composition import RESIDUES, Composition, composition_keys
 from percogrid.engine.naming.peptides import parse
 from percogrid.engine.run_models import regression
-from percogrid.engine.run_models.observations import PeptideTraits
+from percogrid.engine.run_models.traits import PeptideTraits
 from support import case, read_rows, write_rows
 
 residues = st.tuples(
