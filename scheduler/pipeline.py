@@ -1,7 +1,11 @@
-"""The method, from a dataset's files to a result: read, derive, train, score, estimate, infer, publish.
+"""The method, from a dataset's files to a result.
 
-`percogrid run` goes the whole way, and `percogrid proteins` enters at the peptides. Each call below leads to the module
-of that name in `scheduler/steps/`, which plans the tasks. They run in the module of the same name in `nodes/tasks/`.
+The steps are read, compare, derive, train, score, estimate, tabulate, infer, by_run and publish. Each has a module of
+its name in `scheduler/steps/`, which plans its tasks, and one in `nodes/tasks/`, with the functions that a worker runs.
+`percogrid run` goes the whole way, and `percogrid proteins` enters at the peptides.
+
+Both end with a *draft*: a complete result in a scratch folder, which the caller moves into the output folder.
+`docs/architecture.md` explains the other terms.
 """
 
 from __future__ import annotations
@@ -42,22 +46,26 @@ def rescore(steps: Steps, dataset: Dataset, recipe: Recipe) -> Outcome:
     """Take a dataset from its search results to a draft of its result folder."""
     # Read each search into the store, and the FASTA if there is one.
     reading = read_dataset(steps, dataset, recipe)
+    # Skip the analysis if its result is published already, and repeat it without any run that fails.
     return analyse_resumably(steps, dataset, recipe, reading, analyse=partial(_analyse, steps, dataset, recipe))
 
 
 def _analyse(steps: Steps, dataset: Dataset, recipe: Recipe, reading: Reading) -> Path:
+    """The steps after reading. Returns the draft."""
     settings = recipe.settings
 
     # Compare the inputs. Those that hold the same spectra are searches of one run.
     layout = compare_runs(steps, reading.runs, settings)
 
     # Derive features from each run's confident peptides: retention, mass errors and fragment intensities.
+    # A training set is a list of runs that are trained together. Most runs got these features while they were read.
     sets = [
         replace(training_set, runs=derive_features(steps, training_set.runs, training_set.features))
         for training_set in training_sets(layout, recipe)
     ]
 
     # Train cross-validated SVMs, without any feature that gives the decoys away.
+    # The layout comes back changed: its runs note which features were dropped or rescaled.
     layout, models = train_models(steps, layout, sets)
 
     # Score every match, and let the matches of each spectrum compete.
@@ -117,5 +125,5 @@ def _infer_and_publish(
         contents.files.update(by_run.files)
         add_run_counts(contents.summary, by_run)
 
-    # Publish the tables, with the verdict and the report.
+    # Put the draft together: the tables, the verdict and the report.
     return publish(steps, contents)

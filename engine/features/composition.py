@@ -26,7 +26,7 @@ _UNKNOWN_MASS = 10**6  # a modification that has a symbol or an unknown name get
 class Composition:
     """The residues and modifications of many peptides, as counts."""
 
-    counts: Floats  # peptides × residues
+    counts: Floats  # peptides × residues, in the order of `RESIDUES`
     ends: Ints  # peptides × the first, second, last but one and last residue
     mod_rows: Ints
     mod_masses: Ints  # rounded

@@ -7,11 +7,13 @@ Nobody knows which targets are right, but every decoy is wrong. So a fold is tra
 3. Fit a linear SVM to them. Its score accepts more targets, so go back to step 2 with it.
 4. Put the final score on the common scale, so that the folds can be merged.
 
-Everything here sees only the fold's training set: the start, the positives, the choice of costs and the scale. The
-held-out labels therefore stay a fair test.
+A fold's training set is the sample without that fold. It alone decides the best single feature, the positives, the
+costs and the scale that are chosen here, so that the held-out labels stay a fair test. Two inputs come from the whole
+sample: the standardisation, which uses no label, and which feature is the search engine's score (`main_score.py`).
 
 A small search has too few examples to trust an SVM, so the sensitive preset then blends it with the search engine's
-score. The number of examples alone decides the blend, never which of the two did better.
+score. The number of examples alone decides the blend, never which of the two did better. *Evidence* here means
+that number; see `_TrainingSet.evidence`. In the smallest searches step 4 waits until `Model.choose` joins the folds.
 """
 
 from __future__ import annotations
@@ -37,7 +39,7 @@ MIN_POSITIVES = 10  # with fewer positive examples, training stops and has faile
 _POSITIVE_COSTS = (0.1, 1.0, 10.0)
 _COST_RATIOS = (1.0, 3.0, 10.0)
 
-# The sensitive preset fits three times as many folds. A search of costs gains it nothing, nor do more rounds.
+# The sensitive preset fits the folds of three to eight splits. A search of costs gains it nothing, nor do more rounds.
 _SENSITIVE_COST = 0.12
 _SENSITIVE_ITERATIONS = 5
 _FIRST_PASS_COST = 0.1  # saved models rely on it, through the features that their runs derive
@@ -166,11 +168,12 @@ def train_fold(
         return FoldFit(start="nothing", positives=[0])
     training = _TrainingSet(sample, scaling, rows, settings)
 
-    if not scales_each_fold(sample, settings):
+    if not scales_each_fold(sample, settings):  # a small search: always the blend, which is scaled later
         return _train_blend(training, names, main, direction)
     if not settings.is_sensitive or training.has_full_evidence(main.weights(len(names))):
         return _train_svm(training, names, direction)
 
+    # The engine's score finds too few examples. Blend, and see whether the blend finds enough.
     blend = _train_blend(training, names, main, direction)
     weights = np.array(blend.weights)
     if training.has_full_evidence(weights):
@@ -192,7 +195,7 @@ def scales_each_fold(sample: Sample, settings: Settings) -> bool:
 
 
 def first_pass(sample: Sample, settings: Settings) -> Floats:
-    """Scores from a model that has seen all rows. Good for finding examples, and for no error rate."""
+    """Scores from a model that has seen all rows. They serve to find examples, never to estimate an error rate."""
     count = len(sample.is_decoy)
     if sample.targets in (0, count):
         return np.zeros(count)

@@ -48,7 +48,7 @@ class Sample:
 
     features: NDArray[np.float32]  # features × rows
     is_decoy: Flags
-    fold_keys: Hashes  # rows with one key share a fold
+    fold_keys: Hashes  # rows with one key share a fold: by peptide composition, or by scan without derived features
     spectra: Hashes  # distinct between runs
     matches: Hashes
 

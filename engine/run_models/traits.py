@@ -13,11 +13,16 @@ _COMMON_MODS = {"Oxidation": [16], "Phospho": [80], "Deamidation": [1], "Acetyl"
 
 
 class PeptideTraits:
-    """Counts that need no fitting. Few enough that a model cannot tell one peptide from another by them."""
+    """Counts that need no fitting. Few enough that a model cannot tell one peptide from another by them.
+
+    Only the sensitive preset uses them, and only with the setting `peptide_features`. A model has each under its name
+    with the prefix `run:`. Counts of each residue are left out on purpose; `docs/methods.md` says why.
+    """
 
     names = ("BasicResidues", "EndsInK", "EndsInR", "lnLength", *_COMMON_MODS, "OtherMods")
 
     def features(self, seen: Observations) -> list[Floats]:
+        """An array for each of `names`, in that order, with a value for each match."""
         peptides = seen.composition
         lysine, arginine = map(RESIDUES.index, "KR")
         common = [peptides.mod_counts(np.array(masses)).sum(axis=1) for masses in _COMMON_MODS.values()]

@@ -62,7 +62,7 @@ def write_evidence(
     is_accepted = to_numpy(best["score"]) >= rule.min_score
     is_decoy = to_numpy(best["is_decoy"])
     peps = evidence.coarsen(peps) if rule.rounds_peps else peps
-    rows = _one_of_twins(best, peps)
+    rows = _best_of_il_variants(best, peps)
     found = evidence.collect(
         contiguous(best["proteins"]).take(rows),
         is_decoy[rows],
@@ -77,10 +77,10 @@ def write_evidence(
     return int(found.nbytes)
 
 
-def _one_of_twins(best: pa.Table, peps: Floats) -> Ints:
+def _best_of_il_variants(best: pa.Table, peps: Floats) -> Ints:
     """The rows that count as evidence. Peptides that differ only by I and L are one, and the best stands for them."""
-    twins = Groups(combine(sequence_keys(best["proforma"]), to_numpy(best["is_decoy"])))
-    return np.sort(twins.best(to_numpy(best["score"]), -peps, to_numpy(best[KEY])))
+    variants = Groups(combine(sequence_keys(best["proforma"]), to_numpy(best["is_decoy"])))
+    return np.sort(variants.best(to_numpy(best["score"]), -peps, to_numpy(best[KEY])))
 
 
 def merge_evidence(stage: Stage, patterns: KeyRange) -> None:

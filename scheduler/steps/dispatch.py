@@ -48,14 +48,18 @@ class RunsFailed(PercogridError):
 
 @dataclass
 class Steps:
-    """Hands one dataset's tasks to a runner. A step is a list of tasks that may run at once."""
+    """Hands one dataset's tasks to a runner.
+
+    Here a step is one list of tasks that may run at once, with a label for the progress display. A step of the
+    pipeline, such as *train*, runs several of these in turn.
+    """
 
     dataset: str
     store: Store
     budget: Budget
     runner: Runner
     on_progress: OnProgress | None = None
-    cached: list[Stage] = field(default_factory=list)  # dear to build and small; only these outlast the job
+    cached: list[Stage] = field(default_factory=list)  # worth reusing; only these stay once the result is published
 
     def stage(self, kind: str, *depends_on: object) -> Stage:
         """A stage of this dataset."""

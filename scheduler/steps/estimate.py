@@ -1,7 +1,10 @@
 """Estimate: q-values and PEPs of the PSMs and the peptides of the whole dataset.
 
-Only counts and narrow rows are read, between the second pass and the third. In `engine/confidence/`, `counts.py` adds
-up targets and decoys by score, `table.py` turns them into q-values and PEPs, and `checks.py` tests the decoys.
+This reads no run again, only what scoring stored: counts by score, and the winners without their text or features.
+The *raw* winners are those by the search engine's score alone, which the result is compared with.
+
+In `engine/confidence/`, `counts.py` adds up targets and decoys by score, `table.py` turns them into q-values and PEPs,
+and `checks.py` tests the decoys.
 """
 
 from __future__ import annotations

@@ -154,8 +154,9 @@ def _fido_findings(written: WrittenProteins, fido: FidoRecord) -> list[Finding]:
 
 
 def _count_shares(peptides: int) -> int:
-    """Into how many shares the graph is cut. Late peptides add few groups.
+    """Into how many shares, or sets of whole components, the graph is cut for Fido's tasks.
 
+    In a large dataset further peptides add few groups, so beyond `_EARLY_SHARES` the number grows more slowly.
     It depends on the data alone and not on the workers, since each share has its own limits of exactness.
     """
     return min(math.ceil(peptides / _PEPTIDES_PER_SHARE), _EARLY_SHARES + peptides // _LATE_PEPTIDES, _MAX_SHARES)
@@ -183,7 +184,7 @@ def _prepare_network(
     settings: ProteinSettings,
     min_probability: float,
 ) -> tuple[Network, int]:
-    """Fido's network of the peptides with at least this probability, and the cost of a point on its dearest share."""
+    """Fido's network of the peptides with at least this probability, and the most that a grid point costs a share."""
     key = (settings.grouping, settings.least_probability, min_probability)
     shares = [outline.next("network", number, key) for number in range(graph["shares"])]
     tasks = [

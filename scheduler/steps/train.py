@@ -264,7 +264,10 @@ def _by_content(runs: Sequence[ParsedRun]) -> list[ParsedRun]:
 
 
 def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, models: int = 1) -> Trained:
-    """Sample the runs, fit the folds beside the leak guard, and choose the model. `models` are trained like it."""
+    """Sample the runs, fit the folds beside the leak guard, and choose the model.
+
+    `models` is the number of models that the dataset trains in this way: 1, or one for each run.
+    """
     runs = _by_content(runs)
     training = _training(runs, shared_features({run.name: run.features for run in runs}), settings, models)
     sample = steps.stage("sample", [run.identity for run in runs], training)

@@ -4,12 +4,17 @@
    for none of them, so each group is scored by the PEP of its best unique peptide.
 2. Each target group competes with the decoy of its own proteins, and only the better is *picked*. Otherwise the decoys
    of present proteins would be counted, although a wrong match to a present protein makes no false discovery.
-3. Among the winners, FDR = (D + 1) / (k · T), for D decoy and T target groups that are as good or better, and the decoy
-   ratio k.
-4. A group with fewer than two accepted unique peptides must also pass within that class; see `single_peptide.py`.
+   A tie goes to the decoy. Unless the decoy ratio is 1, there is no competition and every scored group is a winner.
+3. Among the winners, FDR = (D + 1) / (r · T), for D decoy and T target groups that are as good or better, and the decoy
+   ratio r.
+4. The groups with fewer than two *accepted* unique peptides, those at a peptide q ≤ 0.01, also get q-values among
+   themselves (`single_peptide.py`). Such a group reports the higher of its two q-values.
 
-Which peptides are good depends on the protein FDR itself. So steps 1 to 3 are taken twice: first with all peptides,
-which finds the PEP at 1% protein FDR, and then with the peptides that are at least that good.
+A peptide is *good* if its PEP is at most that of the worst group at 1% protein FDR. So steps 1 to 3 are taken twice:
+first with all peptides counted as good, which finds that PEP, and then with the cut. The cut only decides the
+grouping: a group whose best unique peptide is not good is still scored by it.
+
+Fido's probabilities play no part in the groups or their q-values. They only choose the node that numbers a group's row.
 
 Without decoys, the groups are formed in the same way, and their error rates follow from the peptides' PEPs.
 """
@@ -80,7 +85,8 @@ def pick(
     """Form the groups, let them compete, and estimate the winners' error rates.
 
     `twins` has each node's accessions without their decoy marks, so that a target and its decoy have the same ones.
-    A group needs `min_peptides` accepted unique peptides to take part. `peps` replace those of the graph's patterns.
+    A group needs `min_peptides` accepted unique peptides to take part.
+    `peps` has the PEP of each pattern's best peptide, and by default is taken from the graph.
     """
     if peps is None:
         peps = graph.pattern_peps()
@@ -135,12 +141,12 @@ def _error_rates(graph: ProteinGraph, grouping: Grouping, winners: Ints, decoy_r
     best_peps = grouping.best_unique_peps[winners]
     is_decoy = graph.is_decoy[winners]
     n_unique = grouping.n_accepted_unique[winners]
-    in_class = n_unique < SURE_FROM
+    in_class = n_unique < SURE_FROM  # the class of groups with at most one accepted unique peptide
 
     # What the PEPs say of the class, given that its peptides stand alone.
     is_target_pattern = np.bincount(graph.edge_patterns, graph.is_decoy[graph.edge_groups], graph.patterns) == 0
-    k = clustering(int(graph.accepted[is_target_pattern].sum()), n_unique[~is_decoy])
-    class_peps = lone_peps(best_peps[in_class], k)
+    peptides_per_lone_group = clustering(int(graph.accepted[is_target_pattern].sum()), n_unique[~is_decoy])
+    class_peps = lone_peps(best_peps[in_class], peptides_per_lone_group)
     class_q = running_mean(class_peps, counted=class_peps[~is_decoy[in_class]])
 
     if graph.is_decoy.any():
@@ -162,7 +168,7 @@ def _error_rates(graph: ProteinGraph, grouping: Grouping, winners: Ints, decoy_r
 
 
 def _count_decoys(best_peps: Floats, is_decoy: Flags, decoy_ratio: float) -> _ErrorRates:
-    """q-values by (D + 1) / T, and isotonic PEPs, which add up to the decoys that were counted however few they are."""
+    """q-values by (D + 1) / (r · T), and isotonic PEPs, which add up to the counted decoys however few they are."""
     if not len(best_peps):
         return _ErrorRates(np.zeros(0), np.zeros(0))
     scores = -np.log(np.maximum(best_peps, _MIN_PEP))
