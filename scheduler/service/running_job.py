@@ -105,11 +105,11 @@ class RunningJob:
         number = self.job["id"]
         plan, lineage = plan_again(self.job, self._workspace, self._database)
         self._database.replan(number, [(dataset.name, run.name) for dataset in plan.datasets for run in dataset.runs])
-        holdings = inventory_of(plan, lineage.known_files)
+        inventory = inventory_of(plan, lineage.known_files)
         fail_on = plan.job.settings.fail_on
         findings = ranked(lineage.left_out(), fail_on)
-        self._database.note_findings(number, holdings, findings)
-        lineage.pass_work_on(plan, holdings)
+        self._database.note_findings(number, inventory, findings)
+        lineage.pass_work_on(plan, inventory)
         self.progress.expect({dataset.name: sum(map(unpacked_bytes, dataset.runs)) for dataset in plan.datasets})
         runs = [run for dataset in plan.datasets for run in dataset.runs]
         files = [path for run in runs for path in (*run.paths, *run.spectra_choices[:1])]
@@ -119,7 +119,7 @@ class RunningJob:
         with self._pool.relayed(self.progress.note) as relay:
             run_job(plan, self, self.progress.note, partial(self._record, plan), relay)
         findings = ranked([*findings, *lineage.changed(self._hashes)], fail_on)
-        self._database.note_findings(number, with_hashes(holdings, self._hashes), findings)
+        self._database.note_findings(number, with_hashes(inventory, self._hashes), findings)
         return plan
 
     @contextmanager
@@ -155,6 +155,7 @@ class RunningJob:
         errors = {run.name: done.failed_runs.get(run.name) or done.error for run in runs}
         if summary:  # whose runs are the spectrum files, where the plan knew only the tables that hold them
             used = {file["path"] for run in summary["runs"] for file in run["inputs"]}
+            used |= {file["path"] for file in summary["skipped_inputs"]}  # which are no runs of it
             errors = {run.name: errors[run.name] for run in runs if str(run.target) not in used}
             errors |= {run["name"]: None for run in summary["runs"]} | done.failed_runs
         self._database.record_dataset(self.job["id"], dataset_record(done.dataset, done.error, stored), errors)

@@ -104,7 +104,7 @@ def compared(server, tmp_path_factory):
     spelled = [[*row[:at], row[at].replace("C", "C[57.0215]"), *row[at + 1 :]] for row in rows]
     write_rows(server.root / "each" / "plain.pin", [header, *rows])
     write_rows(server.root / "each" / "spelled.pin", [header, *spelled])
-    write_rows(server.root / "each" / "small.pin", [header, *rows[:1400]])
+    write_rows(server.root / "each" / "small.pin", [header, *rows[:1800]])
     accessions = sorted({name for row in rows for name in row[at + 1 :] if not name.lower().startswith("decoy")})
     genes = {name: f"ACT{number}" for number, name in enumerate(accessions)}
     (server.root / "db.fasta").write_text("".join(f">{name} Actin GN={gene}\nMKR\n" for name, gene in genes.items()))
