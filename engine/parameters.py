@@ -3,7 +3,8 @@
 Each is declared once, as a field whose annotation holds a `Parameter`. Its check, its flag, its key in a --config file
 and in the API, and its field in the web form all follow from that.
 
-pydantic does the checking. It is imported when the first value is checked, so that `--help` need not wait for it.
+pydantic does the checking. It is imported when the first value is checked, so that neither `--help` nor a job with the
+default settings waits for it.
 """
 
 import os
@@ -110,6 +111,12 @@ class Parameter:
             return f"{noun} {lower} up to {self.most:g}"
         return {bool: "true or false", str: "a text that is not empty"}.get(self.kind)
 
+    def needs_check(self, value: object) -> bool:
+        """Whether a value may be wrong. The default is not, nor a part of the settings, which has checked itself."""
+        if is_dataclass(self.kind):
+            return not isinstance(value, self._alternatives)
+        return type(value) is not type(self.default) or bool(value != self.default)
+
     def __get_pydantic_core_schema__(self, annotation: Any, handler: "GetCoreSchemaHandler") -> Any:
         """pydantic's hook: the check of a setting that is annotated with this parameter."""
         parameter = replace(self, annotation=annotation)
@@ -192,5 +199,10 @@ def _problem(fault: Mapping[str, Any]) -> str:
 
 def check_settings(settings: Any) -> None:
     """Check a frozen dataclass by its annotations, and store 1 and 1.0 alike so that they share cached work."""
-    for name, value in validated_fields(type(settings), vars(settings)).items():
+    declaration: type = type(settings)
+    parameters = parameters_of(declaration)
+    chosen = {name: value for name, value in vars(settings).items() if parameters[name].needs_check(value)}
+    if not chosen:
+        return
+    for name, value in validated_fields(declaration, chosen).items():
         object.__setattr__(settings, name, value)

@@ -199,10 +199,9 @@ def first_pass(sample: Sample, settings: Settings) -> Floats:
     count = len(sample.is_decoy)
     if sample.targets in (0, count):
         return np.zeros(count)
-    settings = replace(settings, cpos=_FIRST_PASS_COST)
     training = _TrainingSet(sample, Scaling.of(sample.features), np.arange(count), settings)
     start = _best_start(training, names=[""] * len(sample.features), direction=None)
-    return _iterate(training, start).scores
+    return _iterate(training, start, cpos=_FIRST_PASS_COST).scores
 
 
 def _train_svm(training: _TrainingSet, names: list[str], direction: Floats | None) -> FoldFit:
@@ -229,7 +228,7 @@ def _best_start(training: _TrainingSet, names: list[str], direction: Floats | No
     return _Start(best.name(names), best.weights(len(features)))
 
 
-def _iterate(training: _TrainingSet, start: _Start) -> _Trained:
+def _iterate(training: _TrainingSet, start: _Start, cpos: float | None = None) -> _Trained:
     """Choose positives and fit SVMs to them in turn, until the positives stay the same or the rounds are used up."""
     settings = training.settings
     rounds = min(settings.iterations, _SENSITIVE_ITERATIONS) if settings.is_sensitive else settings.iterations
@@ -237,7 +236,7 @@ def _iterate(training: _TrainingSet, start: _Start) -> _Trained:
     scores = training.score(weights)
     is_positive = training.positives(scores)
     record = FoldFit(start=start.name, positives=[int(is_positive.sum())])
-    costs = _cost_pairs(training, is_positive)
+    costs = _cost_pairs(training, is_positive, cpos=cpos or settings.cpos)
     svms = LinearSvms(training.features.T, training.n_targets, costs, weights)
 
     for _ in range(rounds):
@@ -258,9 +257,8 @@ def _iterate(training: _TrainingSet, start: _Start) -> _Trained:
     return _Trained(weights, scores, is_positive, record)
 
 
-def _cost_pairs(training: _TrainingSet, is_positive: Flags) -> Floats:
-    """The costs to try, as rows of C+ and C−. A cost that the user gives is the only one of its kind."""
-    cpos = training.settings.cpos
+def _cost_pairs(training: _TrainingSet, is_positive: Flags, cpos: float | None) -> Floats:
+    """The costs to try, as rows of C+ and C−. A cost that is given is the only one of its kind."""
     cneg = training.settings.cneg
     if training.settings.is_sensitive:
         # A peptide that is matched again and again is no new evidence, so its repeats do not weaken the penalty.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -59,7 +59,7 @@ class _Retention:
 class FirstReleaseRecipe(FeatureRecipe):
     """The derived features of the first release."""
 
-    settings: Settings = Settings(predictor="none", intensities=False)  # noqa: RUF009  (which is frozen)
+    settings: Settings = field(default_factory=lambda: Settings(predictor="none", intensities=False))
     serves_small_runs: bool = False
     chooses_forms: bool = False
     retention: ClassVar[type[FittedModel]] = _Retention

@@ -44,10 +44,16 @@ class EmbeddedRunner:
         return result
 
 
+def _load_libraries() -> None:
+    """Load what later steps need, while the first run is read on another core."""
+    for name in ("dask.local", "scipy.optimize"):
+        import_module(name)
+
+
 @contextmanager
 def embedded(threads: int) -> Iterator[EmbeddedRunner]:
     """A runner on threads of this process."""
     # Tasks are the unit of parallel work, and one BLAS thread gives the same sums on every machine.
     with threadpool_limits(1), ThreadPoolExecutor(threads, "percogrid-task") as pool:
-        pool.submit(import_module, "dask.local")
+        pool.submit(_load_libraries)
         yield EmbeddedRunner(pool, threads)
