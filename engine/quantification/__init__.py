@@ -1,0 +1,1 @@
+"""From intensities to the abundances of peptides and protein groups in each sample."""
