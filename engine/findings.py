@@ -74,6 +74,14 @@ Code = Literal[
     "similar-sample-values",
     "misnamed-column",
     "rows-as-comments",
+    # Abundances
+    "rough-intensities",
+    "missing-intensities",
+    "unused-intensities",
+    "empty-samples",
+    "samples-not-normalised",
+    "plexes-joined-by-mean",
+    "unlisted-channels",
     # Exports
     "nothing-accepted",
     "no-accepted-protein",

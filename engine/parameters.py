@@ -33,6 +33,7 @@ class Section(Enum):
     RESCORING = "Rescoring"
     ERROR_RATES = "Error rates"
     PROTEINS = "Proteins"
+    QUANTIFICATION = "Quantification"
     FIDO = "Fido"
     EXECUTION = "Where it runs"
     OTHER = "Other options"
@@ -56,6 +57,7 @@ class Parameter:
     most: float = 2**63
     max_length: int | None = None
     pattern: str | None = None
+    words: tuple[str, ...] = ()  # that an argument which names a file takes in place of one
 
     # `parameters_of` takes these from the field. A TypedDict has no defaults, so its fields give `default` here.
     name: str = ""

@@ -178,6 +178,7 @@ class RunRecord(Understanding):
     leaks: list[Leak]
     unfair_decoys: NotRequired[UnfairDecoys]
     rows: Ledger
+    quantified_psms: NotRequired[Ledger]  # what became of its accepted PSMs, if the dataset is quantified
     counts: dict[str, Counts]  # psms, psms_within_run, decoy_psms and peptides; proteins at 0.01 only
     quality: NotRequired[RunMeasures]
     sample: NotRequired[dict[str, str]]  # its row of the table of samples, or of the manifest
@@ -252,6 +253,50 @@ class EntrapmentCheck(TypedDict):
     levels: dict[str, dict[str, Any]]  # as `check_level` gives them
 
 
+class Measurement(TypedDict):
+    """Where a sample was measured: in a channel of a plex, or in label-free runs."""
+
+    plex: str | None
+    channel: str | None
+    fractions: list[list[str]]  # the runs of each; several in one are repeated injections
+    offset: float  # which normalisation took off its log2 intensities
+    is_normalised: bool
+
+
+class QuantifiedSample(TypedDict):
+    name: str
+    columns: dict[str, str]  # those of the sample table in which all its rows agree
+    measurements: list[Measurement]
+    counts: dict[str, int]  # its abundances, by level
+
+
+class QuantifiedLevel(TypedDict):
+    accepted: int
+    measured: int  # those that have an abundance in any sample
+    by_razor: int  # those of them that have no unique peptide
+    without_reference: int  # times that one is left out of a plex, because the reference lacks it there
+
+
+class QuantificationRecord(TypedDict):
+    """How a dataset's abundances were made."""
+
+    method: Literal["isobaric", "label-free"]
+    source: Literal["tables", "inputs", "spectra"]
+    formats: list[str]  # of the tables, in words
+    inputs: list[InputFile]
+    is_rough: bool  # the intensities are the precursors' in the search results
+    ms_levels: list[int]  # of reporter ions that were read from spectra
+    min_purity: float | None  # None if the interference was not known
+    normalised: bool
+    reference: str | None
+    plexes: dict[str, dict[str, str]]  # the sample of each channel
+    samples: list[QuantifiedSample]
+    psms: Ledger  # of the accepted PSMs; those that are kept have an intensity
+    rows: Ledger | None  # of the tables' rows for the dataset's runs
+    ions_without_psm: int  # in a run without an accepted PSM of their peptide, as the table's program matched them
+    levels: dict[str, QuantifiedLevel]
+
+
 class Summary(TypedDict):
     """The content of summary.json."""
 
@@ -287,6 +332,7 @@ class Summary(TypedDict):
     psms: NotRequired[LevelSummary]
     peptides: NotRequired[LevelSummary]
     classes: NotRequired[list[PeptideClass]]
+    quantification: NotRequired[QuantificationRecord]
 
     # Only from `percogrid proteins`.
     peptides_read: NotRequired[int]

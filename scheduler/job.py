@@ -44,7 +44,7 @@ def run_job(
     on_outcome: Callable[[Outcome], None] | None = None,
     relay: OnProgress | None = None,
 ) -> list[Outcome]:
-    """Run a job, and give each dataset's outcome. Raises InputError if no input at all could be read.
+    """Run a job, and give each dataset's outcome. Raises InputError if the inputs allow no result at all.
 
     A server gives `relay`, which travels with a dataset that is one task and reports its steps from the worker.
     Other jobs then keep the workers busy too, and workers come and go.
@@ -62,6 +62,8 @@ def run_job(
         outcomes.sort(key=lambda outcome: outcome.dataset)
         if not any(outcome.any_read for outcome in outcomes):
             raise refusal([error for outcome in outcomes for error in outcome.failed_runs.values()], InputError)
+        if all(outcome.is_refused for outcome in outcomes):
+            raise refusal([str(outcome.error) for outcome in outcomes], InputError)
         write_overview(output, outcomes)
     return outcomes
 

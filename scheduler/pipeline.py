@@ -1,8 +1,8 @@
 """The method, from a dataset's files to a result.
 
-The steps are read, compare, derive, train, score, estimate, tabulate, infer, by_run and publish. Each has a module of
-its name in `scheduler/steps/`, which plans its tasks, and one in `nodes/tasks/`, with the functions that a worker runs.
-`percogrid run` goes the whole way, and `percogrid proteins` enters at the peptides.
+The steps are read, compare, derive, train, score, estimate, tabulate, infer, by_run, quantify and publish. Each has a
+module of its name in `scheduler/steps/`, which plans its tasks, and one in `nodes/tasks/`, with the functions that a
+worker runs. `percogrid run` goes the whole way, and `percogrid proteins` enters at the peptides.
 
 Both end with a *draft*: a complete result in a scratch folder, which the caller moves into the output folder.
 `docs/architecture.md` explains the other terms.
@@ -10,6 +10,10 @@ Both end with a *draft*: a complete result in a scratch folder, which the caller
 
 from __future__ import annotations
 
+from percogrid.scheduler.publishing.quantification import add_quantification
+from percogrid.scheduler.steps.infer import Proteins
+from percogrid.scheduler.steps.intensities import design_study
+from percogrid.scheduler.steps.quantify import quantify
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -57,6 +61,9 @@ def _analyse(steps: Steps, dataset: Dataset, recipe: Recipe, reading: Reading) -
     # Compare the inputs. Those that hold the same spectra are searches of one run.
     layout = compare_runs(steps, reading.runs, settings)
 
+    # If abundances are wanted, see that the intensities and the samples fit those runs, before any work is spent.
+    study = design_study(dataset, layout, reading.intensities, failed=reading.failed)
+
     # Derive features from each run's confident peptides: retention, mass errors and fragment intensities.
     # A training set is a list of runs that are trained together. Most runs got these features while they were read.
     sets = [
@@ -89,7 +96,22 @@ def _analyse(steps: Steps, dataset: Dataset, recipe: Recipe, reading: Reading) -
         samples=dataset.samples,
         planned=dataset.findings,
     )
-    return _infer_and_publish(steps, recipe, contents, tables.evidence, tables)
+
+    # Infer proteins from the peptides, and count both in each run.
+    proteins = _infer(steps, recipe, contents, tables.evidence) if tables.evidence else None
+    by_run = count_by_run(steps, tables, proteins.stage if proteins else None)
+    contents.tables.update(by_run.tables)
+    contents.files.update(by_run.files)
+    add_run_counts(contents.summary, by_run)
+
+    # Quantify the accepted peptides and protein groups by sample.
+    if study:
+        quantified = quantify(steps, study, tables, contents.tables)
+        contents.tables.update(quantified.tables)
+        add_quantification(contents.summary, quantified)
+
+    # Put the draft together: the tables, the verdict and the report.
+    return publish(steps, contents)
 
 
 def enter_at_peptides(steps: Steps, given: ScoredTables, recipe: Recipe) -> Path:
@@ -105,25 +127,13 @@ def enter_at_peptides(steps: Steps, given: ScoredTables, recipe: Recipe) -> Path
         tsv=recipe.writes_tsv(steps.store.output),
         truth=recipe.truth,
     )
-    return _infer_and_publish(steps, recipe, contents, peptides.evidence, tables=None)
-
-
-def _infer_and_publish(
-    steps: Steps, recipe: Recipe, contents: ResultContents, evidence: PeptideEvidence | None, tables: Tables | None
-) -> Path:
-    # Infer proteins from the peptides.
-    proteins = None
-    if evidence:
-        proteins = infer_proteins(steps, evidence, recipe.settings)
-        contents.tables["proteins"] = [proteins.stage / ROWS_FILE]
-        add_proteins(contents.summary, proteins)
-
-    # Count the peptides and proteins of each run. Scored tables have no runs.
-    if tables:
-        by_run = count_by_run(steps, tables, proteins.stage if proteins else None)
-        contents.tables.update(by_run.tables)
-        contents.files.update(by_run.files)
-        add_run_counts(contents.summary, by_run)
-
-    # Put the draft together: the tables, the verdict and the report.
+    _infer(steps, recipe, contents, peptides.evidence)
     return publish(steps, contents)
+
+
+def _infer(steps: Steps, recipe: Recipe, contents: ResultContents, evidence: PeptideEvidence) -> Proteins:
+    """Infer the proteins, and add them to the result."""
+    proteins = infer_proteins(steps, evidence, recipe.settings)
+    contents.tables["proteins"] = [proteins.stage / ROWS_FILE]
+    add_proteins(contents.summary, proteins)
+    return proteins

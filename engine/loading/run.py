@@ -17,6 +17,7 @@ class Run:
     is_named: bool = field(default=True, compare=False)  # by the user; else a folder or a glob led to it
     spectra_choices: tuple[Path, ...] = ()  # without `spectra`: the files among which its rows name theirs
     search: int | None = None  # which to read, of a file that holds several; by default all
+    quantify: str | None = None  # where a manifest says that its intensities are: a path, `inputs` or `spectra`
 
     @property
     def searches(self) -> list[Path]:

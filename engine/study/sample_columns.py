@@ -40,7 +40,7 @@ def column_names(samples: Iterable[Mapping[str, str]]) -> list[str]:
     return list(dict.fromkeys(name for sample in samples for name in sample))
 
 
-def _short_name(column: str) -> str:
+def short_name(column: str) -> str:
     """A column's name in its plainest form, such as `disease` for `factor value[disease]`."""
     inner = _SDRF_NAME.fullmatch(column)
     return " ".join(re.sub(r"[_.]", " ", inner[1] if inner else column).casefold().split())
@@ -64,9 +64,9 @@ def readable(text: str) -> str:
     return SEVERAL.join(parts_of(value).get("NT", value) for value in _values(text))
 
 
-def _is_unknown(column: str, text: str) -> bool:
+def is_unknown(column: str, text: str) -> bool:
     """Whether a cell only stands in for a value, so that two runs which share it need have nothing in common."""
-    is_pooled_reserved = bool(_SDRF_NAME.fullmatch(column)) and _short_name(column) != "pooled sample"
+    is_pooled_reserved = bool(_SDRF_NAME.fullmatch(column)) and short_name(column) != "pooled sample"
     words = (*_UNKNOWN, "pooled") if is_pooled_reserved else _UNKNOWN
     return all(value.casefold() in words or FORMULA_ERROR.fullmatch(value) for value in readable(text).split(SEVERAL))
 
@@ -97,7 +97,7 @@ def find_column(samples: Sequence[Mapping[str, str]], wanted: str) -> str:
     if not names:
         raise UsageError(f"the runs have no column {wanted!r}, because they have no samples; run with --samples")
     found = [name for name in names if name.casefold() == wanted.casefold()]
-    found = found or [name for name in names if _short_name(name) == _short_name(wanted)]
+    found = found or [name for name in names if short_name(name) == short_name(wanted)]
     if not found:
         raise UsageError(f"the samples have no column {wanted!r}; they have {', '.join(map(repr, names))}")
     meanings = [[_meaning(found[0], sample.get(name, "")) for sample in samples] for name in found]
@@ -117,7 +117,7 @@ class SampleAssignment(NamedTuple):
 def sample_of_each(runs: Mapping[str, Mapping[str, str]], wanted: str) -> SampleAssignment:
     """Divide the runs by one column. A run without a value stays apart."""
     column = find_column(list(runs.values()), wanted)
-    given = {run: sample[column] for run, sample in runs.items() if not _is_unknown(column, sample.get(column, ""))}
+    given = {run: sample[column] for run, sample in runs.items() if not is_unknown(column, sample.get(column, ""))}
     values = set(given.values())
     warnings = []
     alone = {run: f"{run} (run)" if run in values else run for run in runs if run not in given}
@@ -136,14 +136,18 @@ def sample_of_each(runs: Mapping[str, Mapping[str, str]], wanted: str) -> Sample
     )
 
 
+def is_condition(column: str) -> bool:
+    """Whether a column holds what the study compares."""
+    return column.casefold().startswith("factor") or bool(_CONDITION.fullmatch(short_name(column)))
+
+
 def dividing_columns(samples: Sequence[Mapping[str, str]]) -> list[str]:
     """The columns in which the runs differ, from the one that a reader most likely wants."""
     counts = {name: len({sample.get(name, "") for sample in samples}) for name in column_names(samples)}
 
     def rank(name: str) -> tuple[bool, bool, int]:
-        is_condition = name.casefold().startswith("factor") or bool(_CONDITION.fullmatch(_short_name(name)))
         names_each_run = counts[name] == len(samples)
-        return not is_condition, names_each_run, 0 if is_condition else counts[name]
+        return not is_condition(name), names_each_run, 0 if is_condition(name) else counts[name]
 
     return sorted((name for name, count in counts.items() if count > 1), key=rank)
 
@@ -154,12 +158,12 @@ def kind_of(sample: Mapping[str, str]) -> tuple[str, ...]:
     for name, text in texts.items():
         is_label = len(text.split()) <= 2 and SEVERAL not in text and "/" not in text  # and no remark or address
         found = _NO_SAMPLE.search(text)
-        if found and is_label and not _CIRCUMSTANCE.search(_short_name(name)):
+        if found and is_label and not _CIRCUMSTANCE.search(short_name(name)):
             return (found[1] or found[2],)
     return tuple(
         f"{name}={text}"
         for name, text in texts.items()
-        if _FRACTION_OR_TYPE.fullmatch(_short_name(name)) and not _is_unknown(name, text)
+        if _FRACTION_OR_TYPE.fullmatch(short_name(name)) and not is_unknown(name, text)
     )
 
 
@@ -168,5 +172,5 @@ def traits_of(sample: Mapping[str, str]) -> list[tuple[str, str]]:
     return [
         (name, text.casefold())
         for name, text in sample.items()
-        if not _is_unknown(name, text) and not _CIRCUMSTANCE.search(_short_name(name))
+        if not is_unknown(name, text) and not _CIRCUMSTANCE.search(short_name(name))
     ]

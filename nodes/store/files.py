@@ -91,6 +91,20 @@ def write_counts(table: pa.Table, path: Path) -> None:
         )
 
 
+def write_measurements(table: pa.Table, path: Path) -> None:
+    """Write a table of names that repeat, and measured numbers. A first column of numbers can be filtered on."""
+    repeating = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
+    with pa.OSFile(str(path), "wb") as file:
+        pq.write_table(
+            table.replace_schema_metadata(_VERSION),
+            file,
+            row_group_size=4 * _ROW_GROUP,
+            compression=dict.fromkeys(table.column_names, "none") | dict.fromkeys(repeating, "zstd"),
+            use_dictionary=[name for name in repeating if name != "proforma"],
+            write_statistics=table.column_names[:1] if pa.types.is_integer(table.schema.types[0]) else [],
+        )
+
+
 def read_parquet(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
     """Read a Parquet file: all its columns, or those of the named ones that it has."""
     with pq.ParquetFile(path) as file:

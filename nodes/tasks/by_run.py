@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from percogrid.engine.study.peptide_groups import LINK_COLUMNS, peptide_groups
+from percogrid.nodes.store.files import write_measurements
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NotRequired, TypedDict, cast
@@ -38,6 +40,7 @@ from percogrid.nodes.store.stages import Stage
 
 PEPTIDE_RUNS_FILE = "peptide-runs.part"
 RUN_QUALITY_FILE = "quality.json"
+PEPTIDE_GROUPS_FILE = "peptide-groups.part"
 CELLS_FILE = "cells.arrow"
 _SEEN_FILE = "seen.arrow"
 _PROTEINS_FILE = "accepted-proteins.arrow"
@@ -84,17 +87,20 @@ def write_peptide_runs(
         write_arrow(pa.table({"shared": shared.ravel()}), folder / _SHARED_FILE)
     if "proteins" in accepted.column_names:
         save_arrays(seen, folder / _SEEN_FILE)
-        write_arrow(accepted.select(["proteins"]), folder / _PROTEINS_FILE)
+        write_arrow(accepted.select(["proforma", "proteins"]), folder / _PROTEINS_FILE)
     _write_presence(seen.peptides, seen.runs, len(names), folder, loosely_seen.runs)
 
 
 def count_cells(stage: Stage, gathered: Stage, proteins: Stage, run_count: int) -> int:
-    """What one range of the peptides adds to each accepted group in each run. Returns the size of that."""
+    """Link one range of the peptides to their groups, and count what they add to each in each run. Returns its size."""
 
     def write(folder: Path) -> int:
         seen = load_arrays(PeptideRunCounts, gathered / _SEEN_FILE)
-        groups = _groups(proteins)
-        cells = group_cells(seen, read_arrow(gathered / _PROTEINS_FILE)["proteins"], groups, run_count)
+        peptides = read_arrow(gathered / _PROTEINS_FILE)
+        table = read_parquet(proteins / ROWS_FILE, LINK_COLUMNS)
+        write_measurements(peptide_groups(peptides, table, ACCEPTED_Q), folder / PEPTIDE_GROUPS_FILE)
+        groups = ReportedGroups.of(table, ACCEPTED_Q)
+        cells = group_cells(seen, peptides["proteins"], groups, run_count)
         accepted = int(np.flatnonzero(groups.is_accepted).max(initial=0)) + 1
         keys = spread(to_numpy(cells["cell"]) // run_count, accepted)
         write_sorted(cells.append_column(KEY, [keys]), folder / CELLS_FILE)

@@ -15,6 +15,8 @@ from typing import Annotated, Any, ParamSpec, TypedDict, TypeVar
 from percogrid.engine.parameters import Parameter, Section, parameters_of
 from percogrid.engine.settings import ProteinSettings, Settings
 
+SOURCE_WORDS = ("inputs", "spectra")  # what --quantify takes in place of a path
+
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Iterable[PathLike]
 
@@ -105,6 +107,34 @@ class JobArguments(CommonArguments, total=False):
             "The model.json of an earlier result, to apply in place of training.",
             Section.RESCORING,
             label="Saved model",
+        ),
+    ]
+    quantify: Annotated[
+        PathLike | None,
+        Parameter(
+            "Give peptides and proteins abundances by sample. SOURCE is a file or a folder of intensities, 'inputs' "
+            "for those in the search results, or 'spectra' for the reporter ions in --spectra.",
+            Section.QUANTIFICATION,
+            metavar="SOURCE",
+            words=SOURCE_WORDS,
+        ),
+    ]
+    reference: Annotated[
+        str | None,
+        Parameter(
+            "The sample that every plex holds, through which the plexes are joined.",
+            Section.QUANTIFICATION,
+            metavar="SAMPLE",
+            default_text="each plex's mean",
+            max_length=1000,
+        ),
+    ]
+    normalise: Annotated[
+        bool | None,
+        Parameter(
+            "Even out the samples' loading. Switch it off if most proteins really change, as in a pull-down.",
+            Section.QUANTIFICATION,
+            default=True,
         ),
     ]
 

@@ -41,6 +41,8 @@ def conflict(output: Path, dataset: Dataset, settings: Settings, model: Model | 
     changed = changed_settings(old["settings"], settings_record(settings, model))
     if changed:
         return f"{folder}: holds a result with other settings ({', '.join(changed)}). {advice}"
+    if "quantification" in old and not dataset.quantification:
+        return f"{folder}: holds a result with abundances, and this job has no --quantify. {advice}"
     lost = _lost_runs(old, dataset)
     if lost:
         return f"{folder}: holds a result with runs that this job lacks ({', '.join(lost[:5])}). {advice}"

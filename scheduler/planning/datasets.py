@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from percogrid.engine.quantification.sources import Quantification
 import glob
 import os
 import re
@@ -45,6 +46,7 @@ class Dataset:
     strays: tuple[tuple[Path, str], ...] = ()  # matched files that are no search results, and what they are
     samples: Samples = field(default=Samples(), compare=False)
     findings: tuple[Finding, ...] = field(default=(), compare=False)  # of planning
+    quantification: Quantification | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, name: str, runs: Sequence[Run], fasta: Path | None = None) -> Dataset:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from percogrid.scheduler.planning.arguments import SOURCE_WORDS
 import re
 import unicodedata
 from collections import defaultdict
@@ -28,13 +29,14 @@ _ROLES = {
     "decoy": ("decoy", "decoys", "decoyfile"),
     "spectra": ("spectra", "spectrumfile", "spectrafile"),
     "fasta": ("fasta", "fastafile", "database"),
+    "quantify": ("quantify", "intensities"),
 }
 _REQUIRED = ("dataset", "target")
 _FILES_OF = {
     "spectra": re.compile(r"\.(mzml|mgf|ms2)(\.gz)?$", re.IGNORECASE),
     "fasta": re.compile(r"\.(fasta|faa?)(\.gz)?$", re.IGNORECASE),
 }
-_EXPECTED = "a manifest with the columns dataset and target, and optionally decoy, spectra and fasta"
+_EXPECTED = "a manifest with the columns dataset and target, and optionally decoy, spectra, fasta and quantify"
 
 
 def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[Dataset]:
@@ -137,7 +139,14 @@ class _Row:
             for target, decoy in searches.items()
         ]
         self.refuse("spectra", *problems)
-        return runs
+        return [replace(run, quantify=self._intensities()) for run in runs]
+
+    def _intensities(self) -> str | None:
+        """The row's source of intensities: one of the words that --quantify takes, or a path."""
+        name = self.cells.get("quantify", "").replace("\\", "/")
+        if name.casefold() in SOURCE_WORDS:
+            return name.casefold()
+        return str(absolute(self.folder / name)) if name else None
 
     def _spectra(self, findings: list[Finding]) -> Path | None:
         """The row's folder of spectra, or its spectrum file."""

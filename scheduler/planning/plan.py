@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from percogrid.engine.parameters import parameters_of
+from percogrid.scheduler.planning.intensities import with_intensities
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -67,7 +69,8 @@ class Job:
     def files(self) -> dict[str, Path]:
         """The files and folders that its arguments name, by argument."""
         given: Mapping[str, Any] = self.arguments
-        return {name: absolute(given[name]) for name in FILE_ARGUMENTS if given.get(name)}
+        words = {name: parameter.words for name, parameter in parameters_of(JobArguments).items()}
+        return {name: absolute(given[name]) for name in FILE_ARGUMENTS if given.get(name) and given[name] not in words[name]}
 
 
 @dataclass(frozen=True)
@@ -117,6 +120,7 @@ def _checked(job: Job) -> Plan:
     if "samples" in files:
         datasets = with_samples(datasets, files["samples"], problems)
 
+    datasets = with_intensities(datasets, job.arguments, job.within, problems)
     output = absolute(job.output)
     problems += output_problems(output) if job.output else ["there is no output folder"]
     for dataset in datasets:

@@ -16,3 +16,4 @@ class Outcome:
     draft: Path | None = None  # where the result waits, unless it is in its place already
     cached: list[Path] = field(default_factory=list)  # the stages that a later job may want
     any_read: bool = False
+    is_refused: bool = False  # the error lies in what the job was given

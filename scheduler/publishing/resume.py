@@ -5,6 +5,7 @@ A job that was stopped resumes by itself, since a task that finds its stage has 
 
 from __future__ import annotations
 
+from percogrid.scheduler.steps.dispatch import DatasetRefused
 import math
 from collections.abc import Callable
 from functools import partial
@@ -29,15 +30,19 @@ _MOST_CHECKS = 256
 
 def analyse_resumably(steps: Steps, dataset: Dataset, recipe: Recipe, reading: Reading, analyse: Analysis) -> Outcome:
     """Analyse what was read. A run that fails is left out, and the others are analysed again."""
-    outcome = Outcome(dataset.name, error=reading.error, any_read=bool(reading.runs))
-    while reading.runs and not outcome.error:
+    outcome = Outcome(dataset.name, any_read=bool(reading.runs))
+    stopped_by = reading.failure
+    while reading.runs and not stopped_by:
         try:
             outcome.draft = _unless_published(steps, dataset, recipe, reading, analyse)
             break
         except RunsFailed as failure:
             reading = reading.without(failure.errors)
         except DatasetFailed as failure:
-            outcome.error = str(failure)
+            stopped_by = failure
+    if stopped_by:
+        outcome.error = str(stopped_by)
+        outcome.is_refused = isinstance(stopped_by, DatasetRefused)
     if not reading.runs:
         outcome.error = "none of its runs could be used"
     outcome.failed_runs = reading.failed
@@ -49,7 +54,7 @@ def _unless_published(
     steps: Steps, dataset: Dataset, recipe: Recipe, reading: Reading, analyse: Analysis
 ) -> Path | None:
     """The draft of the result, or None if this very result is in the output folder already."""
-    checksums = _checksums_stage(steps, recipe, reading)
+    checksums = _checksums_stage(steps, dataset, recipe, reading)
     published = steps.store.output / dataset.name
     cached = _verified_cache(steps, checksums, published, len(reading.runs))
     if cached is None:
@@ -65,12 +70,14 @@ def _unless_published(
     return draft
 
 
-def _checksums_stage(steps: Steps, recipe: Recipe, reading: Reading) -> Stage:
+def _checksums_stage(steps: Steps, dataset: Dataset, recipe: Recipe, reading: Reading) -> Stage:
     """The stage that lists a result's checksums. Its key holds everything that decides the tables."""
     runs = [(run.name, run.key, run.inputs) for run in reading.runs]
     fasta = reading.database.record if reading.database else None
     models = [model.to_json() for model in (recipe.saved_model, *recipe.search_models.values()) if model]
-    inputs = (runs, fasta, reading.strays, reading.failed)
+    intensities = [table.input for table in reading.intensities]
+    design = dataset.quantification and (dataset.quantification, dataset.samples, intensities)
+    inputs = (runs, fasta, reading.strays, reading.failed, design)
     return steps.stage("checksums", inputs, recipe.settings, models, recipe.truth, versions())
 
 

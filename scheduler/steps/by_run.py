@@ -5,6 +5,7 @@ The counting is in `engine/study/by_run.py`, and a run's quality in `engine/stud
 
 from __future__ import annotations
 
+from percogrid.nodes.tasks.by_run import PEPTIDE_GROUPS_FILE
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -72,6 +73,7 @@ def count_by_run(steps: Steps, tables: Tables, proteins: Stage | None) -> RunCou
         stages = _write_protein_runs(steps, cells, cell_sizes, proteins, tables.peptides.plan.run_names)
         groups = steps.run_one("Comparing the runs' proteins", add_presence, stages[0].next("presence"), stages)
         counts.tables["protein_runs"] = [stage / ROWS_FILE for stage in stages]
+        counts.tables["peptide_groups"] = [stage / PEPTIDE_GROUPS_FILE for stage in cells]
         counts.overlap["proteins"] = groups["in_runs"]
         counts.proteins = groups["found"]
     return counts

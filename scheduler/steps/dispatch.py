@@ -38,6 +38,10 @@ class DatasetFailed(PercogridError):
     """The job can go on without this dataset."""
 
 
+class DatasetRefused(DatasetFailed):
+    """The dataset's inputs contradict each other, which the user must mend."""
+
+
 class RunsFailed(PercogridError):
     """The dataset can go on without these runs."""
 

@@ -6,6 +6,9 @@ their rows, and `engine/features/` computes the features of each match.
 
 from __future__ import annotations
 
+from dataclasses import field
+from percogrid.nodes.tasks.intensities import StoredIntensities
+from percogrid.scheduler.steps.intensities import read_intensities
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -39,7 +42,8 @@ class Reading:
     failed: dict[str, str]  # the cause, by the name of the run
     strays: list[tuple[Path, str]]  # files that are passed over, with the reason
     database: DigestedDatabase | None = None
-    error: str | None = None  # why the dataset cannot go on, though it has runs
+    intensities: list[StoredIntensities] = field(default_factory=list)
+    failure: DatasetFailed | None = None  # why the dataset cannot go on, though it has runs
 
     def without(self, errors: dict[str, str]) -> Reading:
         """The reading after some more runs have failed."""
@@ -48,13 +52,14 @@ class Reading:
 
 
 def read_dataset(steps: Steps, dataset: Dataset, recipe: Recipe) -> Reading:
-    """Read a dataset's runs and its FASTA."""
+    """Read a dataset's runs, its FASTA and its tables of intensities."""
     reading = read_runs(steps, dataset, recipe)
     if reading.runs:
         try:
             reading.database = read_database(steps, dataset.fasta, recipe.settings)
+            reading.intensities = read_intensities(steps, dataset, reading.runs)
         except DatasetFailed as failure:
-            reading.error = str(failure)
+            reading.failure = failure
     return reading
 
 

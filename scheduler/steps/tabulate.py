@@ -48,14 +48,18 @@ _PAIRED_PEPTIDES = 200_000  # and on at most so many peptides
 class PsmTable:
     """The table of PSMs, with a stage and a record for each run."""
 
+    names: list[str]
     stages: list[Stage]
     runs: list[WrittenPsms]
     partitions: int  # of the peptides
 
     def files(self, name: str) -> list[Path]:
         """One kind of file of every part."""
-        runs = zip(self.stages, self.runs, strict=True)
-        return [stage / of_part(part, name) for stage, run in runs for part in range(len(run["best_bytes"]))]
+        return [path for run in range(len(self.runs)) for path in self.files_of(run, name)]
+
+    def files_of(self, run: int, name: str) -> list[Path]:
+        """One kind of file of one run's parts."""
+        return [self.stages[run] / of_part(part, name) for part in range(len(self.runs[run]["best_bytes"]))]
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ def _write_psms(
         winners = RunWinners(run.name, number, scored_run.parts, scored_run.stage, wanted)
         tasks.append(steps.task(write_psms, stage, winners, plan, run=run.name, size=bytes_of(run)))
     try:
-        return PsmTable(stages, steps.run("Writing PSMs", tasks), partitions)
+        return PsmTable(list(layout.by_run), stages, steps.run("Writing PSMs", tasks), partitions)
     except RunsFailed as failure:  # which must name every search of the run, as it was read
         errors = {
             search.name: error for run, error in failure.errors.items() for search in layout.at(layout.by_run[run])

@@ -1,0 +1,292 @@
+"""The design of a quantitative study: which runs are added up, and which channel is which sample."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from percogrid.engine.chemistry.reporters import KITS, channel_named, in_channel_order
+from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding, note, warning
+from percogrid.engine.study.sample_columns import (
+    Sample,
+    in_natural_order,
+    is_condition,
+    is_unknown,
+    readable,
+    short_name,
+)
+from percogrid.engine.study.samples import KnownRun, Samples, runs_meant
+from percogrid.engine.study.wording import some_of
+
+# The names of each column that has a meaning, from the one that counts first.
+_SAMPLE = ("sample", "sample name", "sample id", "source name")
+_CHANNEL = ("channel", "label", "tag", "tmt channel", "tmt label")
+_PLEX = ("plex", "mixture", "tmt plex", "tmt set", "set")
+_FRACTION = ("fraction", "fraction identifier", "fraction id", "fraction number", "frac")
+_EMPTY = re.compile(r"(empty|unused|not used|not applicable)([ _-]?\w{0,6}\d\w?)?", re.IGNORECASE)
+_LABEL_FREE = re.compile(r"(label[ -]?free( sample)?|lfq|none)?", re.IGNORECASE)
+_GIVE_CHANNELS = "Give --samples a table with the columns run, channel and sample, or an SDRF"
+
+
+@dataclass(frozen=True)
+class RunGroup:
+    """Runs whose intensities are added up: those of a plex, or of a label-free sample."""
+
+    name: str
+    fractions: list[list[str]]  # the runs of each; several in one are repeated injections
+    channels: dict[str, str] = field(default_factory=dict)  # the sample of each, from the lightest
+    empty_channels: list[str] = field(default_factory=list)
+
+    @property
+    def runs(self) -> list[str]:
+        return [run for fraction in self.fractions for run in fraction]
+
+    @property
+    def listed_channels(self) -> list[str]:
+        return in_channel_order([*self.channels, *self.empty_channels])
+
+    def named_channels(self, given: Sequence[str]) -> dict[str, str]:
+        """What the sample table calls each of the channels that a program gives. Either may only number them."""
+        given = in_channel_order(given)
+        listed = self.listed_channels
+        if _is_number(given[0]) == _is_number(listed[0]):
+            return dict(zip(given, given, strict=True))
+        if len(given) == len(listed):
+            return dict(zip(given, listed, strict=True))
+        if _is_number(listed[0]):
+            return {channel: str(number) for number, channel in enumerate(given, 1)}
+        kit = KITS.get(len(given), ())
+        if not set(listed) <= set(kit):
+            raise InputError(
+                f"only numbers its {len(given)} channels, and the sample table lists {len(listed)} for the plex "
+                f"{self.name}. List every channel, with the sample `empty` for one that was not used"
+            )
+        return dict(zip(given, kit, strict=True))
+
+
+@dataclass(frozen=True)
+class Design:
+    """A dataset's samples, and where each was measured."""
+
+    groups: list[RunGroup]
+    samples: dict[str, Sample]  # each with the columns in which all its rows agree
+    reference: str | None = None
+    findings: list[Finding] = field(default_factory=list)
+
+    @property
+    def is_isobaric(self) -> bool:
+        return bool(self.groups[0].channels)
+
+    @property
+    def channels(self) -> list[str]:
+        """Those that hold a sample in any plex."""
+        return in_channel_order({channel for group in self.groups for channel in group.channels})
+
+
+class DescribedRow(NamedTuple):
+    """What the sample table and the manifest say of a run, or of one of its channels."""
+
+    place: str  # for messages
+    cells: Sample
+
+    def cell(self, names: Sequence[str]) -> str | None:
+        """The value in the first of these columns that the row has, or None if it has none of them."""
+        by_name = {short_name(column).replace(" ", ""): text for column, text in self.cells.items()}
+        found = (by_name.get(name.replace(" ", "")) for name in names)
+        return next((readable(text) for text in found if text is not None), None)
+
+    def known(self, names: Sequence[str]) -> str | None:
+        """The same, but None for a cell that only stands in for a value."""
+        text = self.cell(names)
+        return None if text is None or is_unknown("", text) else text
+
+
+def rows_of_runs(runs: Sequence[KnownRun], samples: Samples) -> dict[str, list[DescribedRow]]:
+    """The rows of each run. A run that the sample table lacks has only the manifest's columns."""
+    of_manifest = [next(filter(None, map(samples.by_input.get, run.files)), {}) for run in runs]
+    rows: dict[str, list[DescribedRow]] = {run.name: [] for run in runs}
+    if samples.table:
+        for row, found in runs_meant(samples.table.rows, runs).items():
+            place = f"{samples.table.path}, line {row.line}"
+            if len(found) > 1:
+                fitting = some_of([runs[at].name for at in found])
+                raise InputError(f"{place}: {row.run!r} fits several runs ({fitting}); name each as the result does")
+            for at in found:
+                rows[runs[at].name].append(DescribedRow(place, of_manifest[at] | dict(row.cells)))
+    for run, cells in zip(runs, of_manifest, strict=True):
+        rows[run.name] = rows[run.name] or [DescribedRow(f"the run {run.name}", cells)]
+    return rows
+
+
+def label_free_design(rows: Mapping[str, Sequence[DescribedRow]], reference: str | None) -> Design:
+    """The runs of one sample are its fractions. A run without a sample is one by itself, under its own name."""
+    if reference:
+        raise InputError("--reference joins isobaric plexes, but these intensities are label-free; leave it out")
+    names = {run: _only_sample(run, of_run) for run, of_run in rows.items()}
+    taken = set(names.values())
+    runs_of = defaultdict[str, list[str]](list)
+    for run, name in names.items():
+        runs_of[name or (f"{run} (run)" if run in taken else run)].append(run)
+    groups = [RunGroup(name, _by_fraction(runs_of[name], rows)) for name in in_natural_order(runs_of)]
+    samples = {group.name: _described(group.name, [row for run in group.runs for row in rows[run]]) for group in groups}
+    return Design(groups, samples)
+
+
+def _only_sample(run: str, rows: Sequence[DescribedRow]) -> str | None:
+    names = {row.known(_SAMPLE) for row in rows}
+    channels = {row.known(_CHANNEL) or "" for row in rows}
+    if len(names) > 1 or len(channels) > 1:
+        raise InputError(
+            f"{rows[-1].place}: the run {run} holds several samples, but its intensities are those of precursors, "
+            "which cannot tell them apart. Give --quantify the reporter ions"
+        )
+    return names.pop()
+
+
+def _by_fraction(runs: Sequence[str], rows: Mapping[str, Sequence[DescribedRow]]) -> list[list[str]]:
+    """Runs that name one fraction are repeated injections of it. A run that names none is a fraction by itself."""
+    fractions = defaultdict[object, list[str]](list)
+    for run in runs:
+        fractions[rows[run][0].known(_FRACTION) or (run,)].append(run)
+    return list(fractions.values())
+
+
+def _described(sample: str, rows: Sequence[DescribedRow], is_reference: bool = False) -> Sample:
+    """The columns in which a sample's rows agree. Rows of different conditions cannot be of one sample."""
+    agreed = {}
+    for column, text in rows[0].cells.items():
+        other = next((row for row in rows if row.cells.get(column) != text), None)
+        if other is None:
+            agreed[column] = text
+        elif is_condition(column) and short_name(column) not in _FRACTION and not is_reference:
+            raise InputError(
+                f"{other.place}: the sample {sample!r} has {other.cells.get(column)!r} for {column!r}, but elsewhere "
+                f"{text!r}. Its intensities would be joined, so give different samples different names in a column "
+                "`sample`"
+            )
+    return agreed
+
+
+def isobaric_design(rows: Mapping[str, Sequence[DescribedRow]], reference: str | None) -> Design:
+    """Runs are fractions of one plex if they name the same one, or else if their channels hold the same samples."""
+    bare = [run for run, of_run in rows.items() if all(_LABEL_FREE.fullmatch(row.cell(_CHANNEL) or "") for row in of_run)]
+    if bare:
+        raise InputError(f"nothing says which sample is in which channel of {some_of(bare)}. {_GIVE_CHANNELS}")
+    layouts = {run: _channels_of(run, of_run, is_only_run=len(rows) == 1) for run, of_run in rows.items()}
+
+    runs_of = defaultdict[object, list[str]](list)
+    for run, layout in layouts.items():
+        runs_of[rows[run][0].known(_PLEX) or tuple(layout.items())].append(run)
+    groups = []
+    for number, (plex, runs) in enumerate(runs_of.items(), 1):
+        name = plex if isinstance(plex, str) else str(number)
+        _check_alike(name, runs, layouts)
+        layout = layouts[runs[0]]
+        channels = {channel: sample for channel, sample in layout.items() if sample}
+        if not channels:
+            raise InputError(f"{rows[runs[0]][0].place}: every channel of the plex {name} is empty")
+        empty = [channel for channel in layout if channel not in channels]
+        groups.append(RunGroup(name, _by_fraction(runs, rows), channels, empty))
+    if len({_is_number(channel) for group in groups for channel in group.listed_channels}) > 1:
+        raise InputError("the sample table has names for some channels and numbers for others; name them all")
+
+    rows_of_sample = defaultdict[str, list[DescribedRow]](list)
+    for run, of_run in rows.items():
+        for row in of_run:
+            rows_of_sample[layouts[run][_channel_of(row)]].append(row)
+    rows_of_sample.pop("", None)
+    reference = _the_reference(reference, groups) if reference else None
+    samples = {
+        name: _described(name, rows_of_sample[name], is_reference=name == reference)
+        for name in in_natural_order(rows_of_sample)
+    }
+    return Design(groups, samples, reference, [] if reference else list(_without_reference(groups, samples)))
+
+
+def _is_number(channel: str) -> bool:
+    """Whether a channel is only numbered. The lightest reporter ion is 113."""
+    return len(channel) < 3
+
+
+def _channel_of(row: DescribedRow) -> str:
+    text = row.cell(_CHANNEL) or ""
+    channel = text if re.fullmatch(r"[1-9]\d?", text) else channel_named(text)
+    if channel is None:
+        raise InputError(f"{row.place}: {text!r} is no channel of TMT or iTRAQ; expected a name such as 127N or 114")
+    return channel
+
+
+def _channels_of(run: str, rows: Sequence[DescribedRow], is_only_run: bool) -> dict[str, str]:
+    """The sample in each channel of a run, from the lightest. That of an empty channel has no name."""
+    samples: dict[str, str] = {}
+    for row in rows:
+        channel = _channel_of(row)
+        sample = row.cell(_SAMPLE)
+        plex = row.known(_PLEX)
+        if sample is None and (plex or is_only_run):
+            sample = f"{plex}_{channel}" if plex else channel
+        if sample and _EMPTY.fullmatch(sample):
+            sample = ""
+        elif sample is None or is_unknown("", sample):
+            raise InputError(
+                f"{row.place}: the channel {channel} of {run} has no sample. Name it in a column `sample`, or write "
+                "`empty` there if the channel was not used"
+            )
+        if samples.setdefault(channel, sample) != sample:
+            raise InputError(f"{row.place}: the channel {channel} of {run} has the sample {samples[channel]!r} already")
+    return {channel: samples[channel] for channel in in_channel_order(samples)}
+
+
+def _check_alike(plex: str, runs: Sequence[str], layouts: Mapping[str, Mapping[str, str]]) -> None:
+    """Refuse fractions of one plex that differ in a channel."""
+    first = layouts[runs[0]]
+    for run in runs:
+        for channel in in_channel_order({*first, *layouts[run]}):
+            if layouts[run].get(channel) != first.get(channel):
+                here, there = (repr(layouts[name].get(channel) or "no sample") for name in (run, runs[0]))
+                raise InputError(
+                    f"the sample table gives the channel {channel} of the plex {plex} {here} in the run {run}, but "
+                    f"{there} in {runs[0]}. All fractions of a plex hold the same samples"
+                )
+
+
+def _in_every_plex(groups: Sequence[RunGroup]) -> list[str]:
+    return in_natural_order(set.intersection(*(set(group.channels.values()) for group in groups)))
+
+
+def _the_reference(given: str, groups: Sequence[RunGroup]) -> str:
+    """The reference as the sample table spells it. Every plex must hold it."""
+    names = {sample for group in groups for sample in group.channels.values()}
+    alike = [name for name in names if name.casefold() == given.casefold()]
+    reference = alike[0] if len(alike) == 1 else given
+    lacking = [group.name for group in groups if reference not in group.channels.values()]
+    if lacking:
+        common = _in_every_plex(groups)
+        advice = f"Every plex holds {some_of(common)}" if common else "No sample is in every plex"
+        raise InputError(f"--reference: the plex {some_of(lacking)} has no sample {given!r}. {advice}")
+    return reference
+
+
+def _without_reference(groups: Sequence[RunGroup], samples: Mapping[str, Sample]) -> Iterable[Finding]:
+    """What is to be said of plexes that are joined through their means."""
+    if len({frozenset(group.channels.values()) for group in groups}) < 2:
+        return
+    common = _in_every_plex(groups)
+    advice = f"Give --reference {common[0]}, which every plex holds." if common else ""
+    message = "The plexes are joined through their means, which holds only if each has a like mix of samples."
+    for column in sorted({column for sample in samples.values() for column in sample if is_condition(column)}):
+        mixes = [Counter(samples[name].get(column) for name in group.channels.values()) for group in groups]
+        values = {value for mix in mixes for value in mix}
+        is_shared = any(count > 1 for mix in mixes for count in mix.values())  # and no name for each sample
+        if is_shared and any(set(mix) != values for mix in mixes):
+            yield warning(
+                "plexes-joined-by-mean",
+                f"{message} These differ in “{column}”, so differences between samples of different plexes are shrunk.",
+                advice,
+            )
+            return
+    yield note("plexes-joined-by-mean", message, advice)

@@ -1,0 +1,46 @@
+"""Which peptides measure each item of a level, such as each protein group."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from percogrid.engine.arrays import Ints, bounds_of, owners_of, ranges, to_numpy
+from percogrid.engine.hashing import hash_text
+from percogrid.engine.quantification.ion_keys import UNKNOWN, AcceptedPeptides
+
+
+@dataclass(frozen=True)
+class ItemLinks:
+    """The items that each accepted peptide measures. Both are numbered from 0."""
+
+    bounds: Ints  # of each peptide among `items`
+    items: Ints
+
+    @classmethod
+    def of(cls, peptides: Ints, items: Ints, peptide_count: int) -> ItemLinks:
+        """From a pair of a peptide and an item for each link."""
+        return cls(bounds_of(np.bincount(peptides, minlength=peptide_count)), items[np.lexsort((items, peptides))])
+
+    def spread(self, peptides: Ints) -> tuple[Ints, Ints]:
+        """Each pair of a place in `peptides` and an item that the peptide there measures."""
+        starts = self.bounds[peptides]
+        counts = self.bounds[peptides + 1] - starts
+        return owners_of(counts), self.items[ranges(starts, counts)]
+
+
+def measuring_peptides(links: pa.Table, key: str, accepted: AcceptedPeptides) -> tuple[ItemLinks, pa.Table]:
+    """The links of a level, and a row for each of its items, with `key` and `is_razor`.
+
+    `links` is a table like `peptide_groups`, whose column `key` numbers the items. An item is measured by its unique
+    peptides. Only one that has none is measured by its razor peptides, whose signal may partly be of other items.
+    """
+    peptides = accepted.exact.find(hash_text(links["proforma"]))
+    names, items = np.unique(to_numpy(links[key]), return_inverse=True)
+    is_unique = to_numpy(links["is_unique"])
+    has_unique = np.bincount(items, is_unique, len(names)) > 0
+    measures = np.where(has_unique[items], is_unique, to_numpy(links["is_razor"])) & (peptides != UNKNOWN)
+    rows = pa.table({key: names, "is_razor": ~has_unique})
+    return ItemLinks.of(peptides[measures], items[measures], len(accepted.alike)), rows
