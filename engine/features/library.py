@@ -19,10 +19,17 @@ _ISOTOPE_PEAKS = 6
 _MAX_MASS_GAP = 4.5  # Da; engines correct the isotope that was picked
 
 
-class SpectrumLibrary:
-    """The spectra of one file, by their positions in it. The peaks are kept in a file under `scratch`."""
+def _all_peaks(spectrum: Spectrum) -> Floats:
+    return np.stack([spectrum.mz, spectrum.intensities], axis=1).astype(np.float64)
 
-    def __init__(self, spectra: Iterable[Spectrum], scratch: Path) -> None:
+
+class SpectrumLibrary:
+    """The spectra of one file, by their positions in it. The peaks are kept in a file under `scratch`.
+
+    Of a fragment spectrum, only the strongest peaks are kept, unless `keep_all_peaks` is set.
+    """
+
+    def __init__(self, spectra: Iterable[Spectrum], scratch: Path, keep_all_peaks: bool = False) -> None:
         rows = []
         counts: list[int] = []
         self._by_id: dict[str, int] = {}  # -1 for an id that several spectra have
@@ -30,7 +37,8 @@ class SpectrumLibrary:
         spectra = iter(spectra)
         with self._path.open("wb") as handle:
             while batch := list(islice(spectra, _SPECTRA_AT_ONCE)):
-                for spectrum, peaks in zip(batch, self._kept_peaks(batch), strict=True):
+                kept = map(_all_peaks, batch) if keep_all_peaks else self._kept_peaks(batch)
+                for spectrum, peaks in zip(batch, kept, strict=True):
                     handle.write(peaks.tobytes())
                     if spectrum.id and spectrum.level > 1:
                         self._by_id[spectrum.id] = -1 if spectrum.id in self._by_id else len(counts)
@@ -53,9 +61,7 @@ class SpectrumLibrary:
         )
         kept = Peaks(np.array([len(s.mz) for s in fragments], np.int64), mz, intensities).strongest()
         pieces = iter(np.split(np.stack([kept.mz, kept.intensities], axis=1), bounds_of(kept.counts)[1:-1]))
-        return [
-            next(pieces) if s.level > 1 else np.stack([s.mz, s.intensities], axis=1).astype(np.float64) for s in batch
-        ]
+        return [next(pieces) if spectrum.level > 1 else _all_peaks(spectrum) for spectrum in batch]
 
     def peaks(self, spectra: Ints) -> Peaks:
         if self._starts[-1] == 0:

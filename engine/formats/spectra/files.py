@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,13 @@ _OF_LIGHT = frozenset(
 )
 
 
+class Isolation(NamedTuple):
+    """One entry in the list of precursors of an MS3 scan."""
+
+    mz: float
+    source_id: str  # the spectrum in which the ion was picked; empty if the file does not say
+
+
 @dataclass(frozen=True, kw_only=True)
 class Spectrum:
     """One spectrum, with its peaks and its precursor."""
@@ -48,6 +55,9 @@ class Spectrum:
     precursor_mz: float = math.nan
     charge: int = 0
     window: tuple[float, float] = (math.nan, math.nan)
+    isolations: tuple[Isolation, ...] = ()  # only beyond MS2
+    filter_string: str = ""  # Thermo's description of the scan
+    is_profile: bool = False  # as the file declares
 
 
 def read_spectra(path: Path) -> Iterator[Spectrum]:
@@ -114,18 +124,31 @@ def _from_mzml(item: dict[str, Any]) -> Spectrum:
     mz, intensities = (np.asarray(item.get(f"{name} array", ()), np.float64) for name in ("m/z", "intensity"))
     if len(mz) != len(intensities):
         raise ValueError("its m/z and intensity arrays differ in length")
-    start = first(item, "scan").get("scan start time", math.nan)
+    scan = first(item, "scan")
+    start = scan.get("scan start time", math.nan)
+    level = int(item.get("ms level", 2 if precursor else 1))
     return Spectrum(
         mz=mz,
         intensities=intensities,
-        level=int(item.get("ms level", 2 if precursor else 1)),
+        level=level,
         id=item["id"],
         scan=scan_number(item["id"]),
         time=float(start) * (60 if getattr(start, "unit_info", None) in ("minute", "UO:0000031") else 1),
         precursor_mz=selected,
         charge=int(ion.get("charge state", 0)),
         window=(centre - below, centre + above),
+        isolations=tuple(_isolations(item)) if level > 2 else (),
+        filter_string=str(scan.get("filter string") or item.get("filter string") or ""),
+        is_profile="profile spectrum" in item or "profile spectrum" in listed(item.get("name")),
     )
+
+
+def _isolations(item: dict[str, Any]) -> Iterator[Isolation]:
+    for precursor in listed(item.get("precursorList", {}).get("precursor")):
+        ion: dict[str, Any] = next(iter(listed(precursor.get("selectedIonList", {}).get("selectedIon"))), {})
+        target = precursor.get("isolationWindow", {}).get("isolation window target m/z")
+        mz = float(target or ion.get("selected ion m/z") or math.nan)
+        yield Isolation(mz, str(precursor.get("spectrumRef", "")))
 
 
 class _Text(io.TextIOBase):
