@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
-# Each channel's m/z, in ascending order. TMTpro has the same reporters as TMT, and seven more.
+# Each channel's m/z, in ascending order: the cation C6H13N2 (iTRAQ) or C8H16N (TMT), with some 13C and 15N.
+# TMTpro has the same reporters as TMT, and seven more.
 ITRAQ = {
     "113": 113.1073,
     "114": 114.1107,
@@ -48,15 +49,27 @@ KITS = {
 
 # A name without N or C is that of the smallest kit which has the channel, where it needs no letter.
 _SHORT_NAMES = {name.rstrip("NC"): name for name in (*KITS[6], "134N", "135N")} | {"126C": "126"}
-_LABEL = re.compile(r"(?:(?:TMT(?:PRO)?|ITRAQ)(?:\d\d?(?:PLEX)?[-_ ])?|ION|REPORTER|CHANNEL)?[-_ ]*(.*)")
+_KIT = r"(?:TMT(?:[-_ ]?PRO)?|ITRAQ)(?:[-_ ]?\d\d?(?:[-_ ]?PLEX|(?=[-_ ])))?"
+_WORD = r"(?:ION|REPORTER|CHANNEL|INTENSITY|ABUNDANCE|M/?Z|X)"  # R puts an X before a name that begins with a digit
+_CHANNEL_LIKE = re.compile(
+    rf"(?:(?:{_KIT}|{_WORD})[-_ :.]*){{0,4}}(?P<number>1[1-3]\d(?:[.,]\d+)?)[-_ ]?(?P<letters>[A-Z]{{0,2}})"
+    r"(?:[-_ ](?:INTENSITY|ABUNDANCE))?"
+)
 _TMT_REACH = 0.0025  # m/z; less than half of the 0.0063 between a channel's N and C
 _ITRAQ_REACH = 0.02
 
 
+def looks_like_channel(text: str) -> bool:
+    """Whether a text has the form of a channel's name, be there such a channel or not, as with `127.1` or `136N`."""
+    return bool(_CHANNEL_LIKE.fullmatch(text.strip().upper()))
+
+
 def channel_named(text: str) -> str | None:
     """The channel that a text such as `127N`, `TMT127N`, `iTRAQ4-114` or `Ion_127.125` means, if it means one."""
-    label = _LABEL.fullmatch(text.strip().upper())
-    name = re.sub(r"[-_ ]", "", label[1] if label else "").replace(",", ".")
+    found = _CHANNEL_LIKE.fullmatch(text.strip().upper())
+    if not found:
+        return None
+    name = found["number"].replace(",", ".") + found["letters"]
     name = re.sub(r"\.0+$", "", name)  # as a spreadsheet may write 126
     if not re.fullmatch(r"\d{3}\.\d+", name):
         return name if name in REPORTER_MZ else _SHORT_NAMES.get(name)

@@ -23,7 +23,20 @@ from typing import Literal, Protocol
 
 import pyarrow as pa
 
+from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding
+
 TableKind = Literal["ions", "precursors", "reporters", "purity"]
+
+# Of several tables of one run, the one of the lowest rank is used. A `purity` table only adds to another.
+FIRST_CHOICE = 0
+SECOND_CHOICE = 1  # its program also writes a better table
+SEARCH_RESULT = 2
+LAST_CHOICE = 3  # the search result beside it is the better table
+
+
+class NoIntensities(InputError):
+    """The file holds something else than intensities. A folder may have such files."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +54,10 @@ class IntensityReader(Protocol):
     format: str  # in words, such as "Sage's lfq.tsv"
     kind: TableKind
     is_search: bool  # it is a search result, whose intensities are a by-product
+    rank: int  # among the tables of one run, the lowest wins
     runs: list[str] | None  # those that its header names; [""] if the file's name does; None if its rows do
     channels: list[str]  # of a table of reporters
+    findings: list[Finding]  # complete after `blocks`
 
     def blocks(self, block_bytes: int) -> Iterator[IntensityBlock]:
         """The rows. Raises InputError, with the line and the column, for any that cannot be used."""
