@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 from percogrid.engine.errors import InputError
@@ -15,7 +15,7 @@ from percogrid.engine.formats.intensities.plain import PEPTIDE, SCAN, open_plain
 from percogrid.engine.formats.intensities.records import IntensityReader, NoIntensities
 from percogrid.engine.formats.intensities.sage import open_sage
 from percogrid.engine.formats.intensities.table import ParquetTable, Table
-from percogrid.engine.formats.text.compression import is_parquet
+from percogrid.engine.formats.text.compression import DamagedStream, is_parquet, read_chunks
 from percogrid.engine.formats.text.header import find_header
 from percogrid.engine.formats.text.lines import first_bytes
 from percogrid.engine.naming import columns, files
@@ -50,7 +50,7 @@ def open_intensities(path: Path) -> IntensityReader:
 def run_of_file(path: Path) -> str:
     """The run that a file is named after: `liver 1` for `liver 1_ReporterIons.txt.gz`."""
     name = _FILE_TYPE.sub("", files.plain_name(path.name))
-    return _APPENDED.sub("", name)
+    return files.plain_name(_APPENDED.sub("", name))  # the name may hold the spectrum file's type too
 
 
 def _text_table(path: Path) -> Table:
@@ -58,7 +58,7 @@ def _text_table(path: Path) -> Table:
         # Only a column that is used must have a name of its own, which its reader checks.
         header = find_header(path, {"key": _KEY_COLUMNS}, ["key"], _EXPECTED, may_repeat=".*")
     except InputError as error:
-        if _begins_as_table(path):
+        if _may_be_damaged_table(path):
             raise
         is_workbook = "spreadsheet workbook" in str(error)
         cause = "is a workbook; save it as text" if is_workbook else "is not a table of intensities"
@@ -66,10 +66,14 @@ def _text_table(path: Path) -> Table:
     return Table(header)
 
 
-def _begins_as_table(path: Path) -> bool:
-    """Whether a file that cannot be read has the header of a table, and so is a damaged one."""
-    with suppress(InputError):
+def _may_be_damaged_table(path: Path) -> bool:
+    """Whether a file that cannot be read has the header of a table, or is cut off so early that it may have had one."""
+    try:
+        list(islice(read_chunks(path, 2**16), 2))
         first_line = first_bytes(path).partition(b"\n")[0].decode(errors="replace")
-        names = re.split(r"[\t,;|]", first_line)
-        return any(columns.plain_name(name).strip('"') in _KEY_COLUMNS for name in names)
-    return False
+    except DamagedStream:
+        return True
+    except InputError:  # an archive or a workbook
+        return False
+    names = re.split(r"[\t,;|]", first_line)
+    return any(columns.plain_name(name).strip('"') in _KEY_COLUMNS for name in names)

@@ -28,7 +28,7 @@ def open_fragpipe(table: Table) -> BaseReader | None:
 
 
 class _CombinedIons(WideIonReader):
-    """With FAIMS, an ion has a row for each compensation voltage. These are different signals, and all are given."""
+    """combined_ion.tsv. With FAIMS, an ion has a row for each voltage, and each is a signal of its own."""
 
     format = "FragPipe's combined_ion.tsv"
 
@@ -45,6 +45,9 @@ class _CombinedIons(WideIonReader):
         texts = cells.text(self.peptide)
         texts = pc.if_else(pc.equal(texts, ""), sequences, texts)
         is_inexact = pc.and_(pc.match_substring(assigned, "("), pc.invert(pc.match_substring(texts, ".")))
+        # The assigned modifications may be the variable ones alone.
+        is_complete = pc.greater_equal(pc.count_substring(assigned, "("), pc.count_substring(texts, "["))
+        is_inexact = pc.and_(is_inexact, is_complete)
         encoded = pc.binary_join_element_wise(sequences, assigned, " ").filter(is_inexact).dictionary_encode()
         spelled = pa.array([_spelled(*text.split(" ", 1)) for text in encoded.dictionary.to_pylist()], pa.string())
         exact = pc.coalesce(spelled.take(encoded.indices), texts.filter(is_inexact))

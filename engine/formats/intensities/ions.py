@@ -65,7 +65,7 @@ class WideIonReader(IonReader):
     """A table with a column for each run."""
 
     def __init__(self, table: Table, *, peptide: str | None, charge: str | None, runs: Mapping[str, str]) -> None:
-        """`runs` gives the run of each column of intensities."""
+        """A reader of these columns. `runs` gives the run of each column of intensities."""
         super().__init__(table, peptide, charge)
         if not runs:
             raise table.refusal(f"is {self.format}, but has no column of intensities")

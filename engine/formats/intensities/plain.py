@@ -86,6 +86,7 @@ class _WideIons(WideIonReader):
 
 class _Reporters(ReporterReader):
     format = "a plain table of reporters"
+    needs_scan_numbers = True
 
     def __init__(self, table: Table, channels: list[str]) -> None:
         scan = table.find(*SCAN) or ""

@@ -155,8 +155,8 @@ def peptides_of(cells: Cells, column: str | None, texts: pa.Array) -> ParsedPept
 
 
 def decoys_of(cells: Cells, column: str | None) -> Flags:
-    """Which rows a column such as `Reverse` marks as decoys."""
-    is_decoy, is_label = decoy_flags(column or "decoy", cells.text(column))
+    """Which rows a column marks as decoys. Whatever its name, a yes in it means a decoy."""
+    is_decoy, is_label = decoy_flags("decoy", cells.text(column))
     cells.require(column, is_label, "does not say whether the row is a decoy")
     return is_decoy
 

@@ -22,8 +22,10 @@ _USUAL_ID = r"^(?:(?:controllerType=0 controllerNumber=1 )?scan=)?(?P<scan>\d{1,
 class ScanReader(BaseReader):
     """The base of the readers of such tables."""
 
+    needs_scan_numbers = False  # a search engine's ids may be titles that hold none
+
     def __init__(self, table: Table, run: str | None, scan: str | None, has_ids: bool = False) -> None:
-        """`has_ids` says that the column `scan` holds native ids or titles, and not only numbers."""
+        """A reader of these columns. `has_ids` says that `scan` holds native ids or titles, and not only numbers."""
         super().__init__(table)
         self.run = self.as_text(run)
         self.runs = [""] if run is None else None
@@ -70,6 +72,8 @@ class ScanReader(BaseReader):
         if scans.null_count:
             is_other = scans.is_null()
             scans = pc.replace_with_mask(scans, is_other, parse_spectrum_ids(ids.filter(is_other))[0])
+        if self.needs_scan_numbers:
+            cells.require(self.scan, to_numpy(scans.is_valid()), "is not a scan number")
         return scans, ids, to_numpy(ids.dictionary_encode().indices)
 
 
