@@ -49,6 +49,9 @@ def open_plain(table: Table) -> BaseReader | None:
         return _Reporters(table, channels)
     if not table.find(*PEPTIDE) or table.find("spectrum", "specid", "psmid"):
         return None
+    modifications = table.find("modifications", "assignedmodifications", "mods")
+    if modifications and table.find(*PEPTIDE) == table.find("peptidesequence", "sequence"):
+        raise table.refusal(f"has the column {modifications}, but no column Modified sequence that includes them")
     if table.has("intensity"):
         return _open_long(table)
     if table.find(*RUN):

@@ -148,7 +148,7 @@ def runs_of(cells: Cells, column: str | None) -> RowRuns:
 def peptides_of(cells: Cells, column: str | None, texts: pa.Array) -> ParsedPeptides:
     """The peptides that these texts spell, of which each distinct one is parsed once. Errors name `column`."""
     encoded = texts.dictionary_encode()
-    parsed = parse_peptides(encoded.dictionary)
+    parsed = parse_peptides(pc.replace_substring(encoded.dictionary, "\N{NO-BREAK SPACE}", " "))
     codes = to_numpy(encoded.indices)
     cells.require(column, to_numpy(pc.is_valid(parsed.sequence))[codes], "is not a peptide")
     return ParsedPeptides(parsed.sequence.take(codes), parsed.proforma.take(codes), parsed.charge[codes])

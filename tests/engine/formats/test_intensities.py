@@ -23,7 +23,7 @@ def table(tmp_path):
 
     def opened(*lines):
         path = tmp_path / "table.tsv"
-        path.write_text("".join(line.replace(",", "\t").replace("~", ",") + "\n" for line in lines))
+        path.write_text("".join(line.replace(",", "\t").replace("~", ",") + "\n" for line in lines), "utf-8")
         return open_intensities(path)
 
     return opened
@@ -235,6 +235,11 @@ def test_plain_layouts_give_what_was_written(table, parquet, block_bytes):
     assert sorted(rows_of(parquet(**columns), block_bytes=block_bytes)) == truth
 
 
+def test_a_no_break_space_in_a_modification(table):
+    reader = table("run,peptide,intensity", "a,_AM(Oxidation\xa0(M))K_,100")
+    assert rows_of(reader, "proforma") == [("a", "AM[+15.9949]K")]
+
+
 def test_the_peptide_may_give_the_charge(table):
     assert rows_of(table("run,peptide,intensity", "a,AK/2,100", "a,K.AK.C,200"), "charge") == [("a", 2), ("a", 0)]
 
@@ -318,6 +323,7 @@ def test_a_faulty_table_is_refused_with_the_place(table, lines, place):
         b"Raw file\tScan number\tIdentified\tModified sequence\tPrecursor intensity\n",
         b"Raw file\tCharge\tUncalibrated m/z\tModified sequence\tIntensity\n",
         b"Peptide Sequence\tModified Sequence\tCharge\tSpectral Count\tIntensity\n",
+        b"Raw file,Sequence,Modifications,Charge,Intensity\n",
         b"Run,PeptideSequence,Charge,Channel,Intensity\n",
     ],
 )
