@@ -10,10 +10,6 @@ Both end with a *draft*: a complete result in a scratch folder, which the caller
 
 from __future__ import annotations
 
-from percogrid.scheduler.publishing.quantification import add_quantification
-from percogrid.scheduler.steps.infer import Proteins
-from percogrid.scheduler.steps.intensities import design_study
-from percogrid.scheduler.steps.quantify import quantify
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +19,7 @@ from percogrid.nodes.tasks.publish import ResultContents
 from percogrid.scheduler.planning.datasets import Dataset
 from percogrid.scheduler.publishing.inheritance import inheritance_of
 from percogrid.scheduler.publishing.outcome import Outcome
+from percogrid.scheduler.publishing.quantification import add_quantification
 from percogrid.scheduler.publishing.resume import analyse_resumably
 from percogrid.scheduler.publishing.summary import (
     Identified,
@@ -36,13 +33,15 @@ from percogrid.scheduler.steps.compare import compare_runs
 from percogrid.scheduler.steps.derive import derive_features
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.estimate import estimate_errors, search_contributions
-from percogrid.scheduler.steps.infer import PeptideEvidence, infer_proteins
+from percogrid.scheduler.steps.infer import PeptideEvidence, Proteins, infer_proteins
+from percogrid.scheduler.steps.intensities import design_study
 from percogrid.scheduler.steps.publish import publish
+from percogrid.scheduler.steps.quantify import quantify
 from percogrid.scheduler.steps.read import Reading, read_dataset
 from percogrid.scheduler.steps.recipe import Recipe
 from percogrid.scheduler.steps.score import score_runs
 from percogrid.scheduler.steps.scored_tables import ScoredTables, estimate_peptides, read_tables
-from percogrid.scheduler.steps.tabulate import Tables, tabulate
+from percogrid.scheduler.steps.tabulate import tabulate
 from percogrid.scheduler.steps.train import model_files, train_models, training_sets
 
 

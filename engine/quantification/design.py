@@ -173,7 +173,9 @@ def _described(sample: str, rows: Sequence[DescribedRow], is_reference: bool = F
 
 def isobaric_design(rows: Mapping[str, Sequence[DescribedRow]], reference: str | None) -> Design:
     """Runs are fractions of one plex if they name the same one, or else if their channels hold the same samples."""
-    bare = [run for run, of_run in rows.items() if all(_LABEL_FREE.fullmatch(row.cell(_CHANNEL) or "") for row in of_run)]
+    bare = [
+        run for run, of_run in rows.items() if all(_LABEL_FREE.fullmatch(row.cell(_CHANNEL) or "") for row in of_run)
+    ]
     if bare:
         raise InputError(f"nothing says which sample is in which channel of {some_of(bare)}. {_GIVE_CHANNELS}")
     layouts = {run: _channels_of(run, of_run, is_only_run=len(rows) == 1) for run, of_run in rows.items()}

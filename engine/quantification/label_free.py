@@ -14,12 +14,10 @@ sample had them all.
 
 from __future__ import annotations
 
-from percogrid.engine.quantification.abundances import Abundances
-from typing import NamedTuple
-
 import numpy as np
 
 from percogrid.engine.arrays import Floats, Groups, Ints, components, distinct
+from percogrid.engine.quantification.abundances import Abundances
 from percogrid.engine.quantification.normalise import Normalisation
 
 _PLAIN_ROUNDS = 5
@@ -28,11 +26,9 @@ _CAUCHY_WIDTH = 4  # from 2.4 to 4, the errors on the mixture of three species i
 _CHARGE_BITS = 6
 
 
-
-
 def ion_numbers(peptides: Ints, charges: Ints) -> Ints:
     """One number for each peptide and charge."""
-    return peptides.astype(np.int64) << _CHARGE_BITS | np.minimum(charges, 2**_CHARGE_BITS - 1)
+    return np.asarray(peptides.astype(np.int64) << _CHARGE_BITS | np.minimum(charges, 2**_CHARGE_BITS - 1))
 
 
 def peptides_and_charges(ions: Ints) -> tuple[Ints, Ints]:

@@ -178,7 +178,7 @@ def check_scans(psms: pa.Table, table: pa.Table, places: Ints, intensities: Floa
     share = _share_of_like_precursors(psms, precursors)
     if share is not None and share < _MIN_FOUND_BY_SCAN:
         raise InputError(
-            f"has the precursor of only {share:.0%} of the accepted PSMs at their scans, so it seems to be of another run"
+            f"has the precursor of only {share:.0%} of the accepted PSMs, so it seems to be of another run"
         )
     if share is not None:
         return

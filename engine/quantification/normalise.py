@@ -89,7 +89,8 @@ def _column_medians(residuals: Floats) -> Floats:
     ordered = np.sort(residuals, axis=0)  # with NaN last
     counts = np.isfinite(residuals).sum(axis=0)
     columns = np.arange(residuals.shape[1])
-    return np.nan_to_num((ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns]) / 2)
+    medians: Floats = (ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns]) / 2
+    return np.nan_to_num(medians)
 
 
 def _noise_by_level(values: Floats) -> tuple[Floats, Floats]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from percogrid.engine.study.peptide_groups import LINK_COLUMNS, peptide_groups
-from percogrid.nodes.store.files import write_measurements
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NotRequired, TypedDict, cast
@@ -21,6 +19,7 @@ from percogrid.engine.study.by_run import (
     merged_cells,
 )
 from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups
+from percogrid.engine.study.peptide_groups import LINK_COLUMNS, peptide_groups
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.files import (
@@ -33,6 +32,7 @@ from percogrid.nodes.store.files import (
     write_arrow,
     write_counts,
     write_json,
+    write_measurements,
 )
 from percogrid.nodes.store.ranges import KEY, KeyRange, spread, write_sorted
 from percogrid.nodes.store.results import QUALITY_FILE

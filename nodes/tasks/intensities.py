@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from percogrid.engine.arrays import Groups, to_numpy
 from percogrid.engine.errors import InputError
+from percogrid.engine.findings import Finding
 from percogrid.engine.formats.intensities.detect import open_intensities, run_of_file
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.quantification.ion_keys import loose_keys
@@ -29,6 +30,7 @@ class _Contents(TypedDict):
     dropped: list[dict[str, int]]  # for each run, the rows that the reader left out
     files: list[list[int]]  # for each run, the numbers of the files that hold its rows
     channels: list[str]
+    findings: list[Finding]
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,13 @@ def _parse(path: Path, budget: Budget, folder: Path) -> _Contents:
         flush()
     if not numbers:
         raise InputError.at(path, "the table is empty but for its header")
-    return {"runs": list(numbers), "dropped": list(map(dict, dropped)), "files": files, "channels": reader.channels}
+    return {
+        "runs": list(numbers),
+        "dropped": list(map(dict, dropped)),
+        "files": files,
+        "channels": reader.channels,
+        "findings": reader.findings,
+    }
 
 
 def _with_keys(ions: pa.Table) -> pa.Table:

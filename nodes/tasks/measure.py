@@ -74,7 +74,10 @@ def index_peptides(stage: Stage, peptide_files: Sequence[Path], levels: Mapping[
         pieces = []
         for path in peptide_files:
             rows = _accepted([path], ["proforma", "score", "proteins"])
-            traits = {"is_contaminant": is_contaminant(rows["proteins"]), "protein_key": protein_keys(rows["proteins"])[1]}
+            traits = {
+                "is_contaminant": is_contaminant(rows["proteins"]),
+                "protein_key": protein_keys(rows["proteins"])[1],
+            }
             pieces.append(pa.table({"proforma": rows["proforma"], "score": rows["score"], **traits}))
         peptides = pa.concat_tables(pieces)
         peptides = peptides.take(np.lexsort((hash_text(peptides["proforma"]), -to_numpy(peptides["score"]))))
@@ -167,7 +170,11 @@ class _Found(NamedTuple):
 
 
 def _with_dropped(rows: Ledger, by_reader: Mapping[str, int]) -> Ledger:
-    return {"read": rows["read"] + sum(by_reader.values()), "kept": rows["kept"], "dropped": {**by_reader, **rows["dropped"]}}
+    return {
+        "read": rows["read"] + sum(by_reader.values()),
+        "kept": rows["kept"],
+        "dropped": {**by_reader, **rows["dropped"]},
+    }
 
 
 def _ion_rows(run: RunToMeasure, stored: StoredIons, proforma: pa.ChunkedArray) -> pa.Table:
@@ -240,13 +247,17 @@ def _of_samples(plex: RunGroup, channels: Sequence[str], intensities: Floats) ->
     lacking = [channel for channel in plex.channels if channel not in channels]
     if lacking:
         sample = plex.channels[lacking[0]]
-        raise InputError(f"has no channel {lacking[0]}, which holds the sample {sample!r}; it has {', '.join(channels)}")
+        raise InputError(
+            f"has no channel {lacking[0]}, which holds the sample {sample!r}; it has {', '.join(channels)}"
+        )
     # Each spectrum counts alike, or one stray peak beside a reporter could pass for a sample.
     values = np.nan_to_num(intensities)
     totals = (values / np.maximum(values.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)
     of_samples = [list(channels).index(channel) for channel in plex.channels]
     usual = np.median(totals[of_samples])
-    unlisted = {channel: total for channel, total in zip(channels, totals, strict=True) if channel not in plex.listed_channels}
+    unlisted = {
+        channel: total for channel, total in zip(channels, totals, strict=True) if channel not in plex.listed_channels
+    }
     for channel, total in unlisted.items():
         if total > _HOLDS_A_SAMPLE * usual:
             twins = [other for other in plex.channels if other[:3] == channel[:3] and len(other) == 4]

@@ -84,7 +84,9 @@ def _links(plan: QuantPlan, level: str) -> ItemLinks:
 
 def _write_level(plan: QuantPlan, level: str, columns: dict[str, object], folder: Path) -> int:
     rows = pa.table(columns)
-    write_sorted(rows.append_column(KEY, [spread(to_numpy(rows["item"]), plan.items[level])]), folder / level_file(level))
+    write_sorted(
+        rows.append_column(KEY, [spread(to_numpy(rows["item"]), plan.items[level])]), folder / level_file(level)
+    )
     return int(rows.nbytes)
 
 

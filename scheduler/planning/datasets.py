@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from percogrid.engine.quantification.sources import Quantification
 import glob
 import os
 import re
@@ -22,6 +21,7 @@ from percogrid.engine.formats.spectra.folder import SpectrumFolder
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.sources import open_run
+from percogrid.engine.quantification.sources import Quantification
 from percogrid.engine.study.samples import Samples
 from percogrid.engine.study.wording import some_of
 from percogrid.nodes.store import shared

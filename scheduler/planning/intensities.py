@@ -12,14 +12,14 @@ from typing import cast
 
 from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import InputError
-from percogrid.engine.formats.intensities.detect import NoIntensities, open_intensities, run_of_file
+from percogrid.engine.formats.intensities.detect import open_intensities, run_of_file
+from percogrid.engine.formats.intensities.records import NoIntensities
 from percogrid.engine.naming.columns import plain_name
 from percogrid.engine.quantification.sources import IntensityFile, Quantification, SourceKind
 from percogrid.engine.study.wording import some_of
 from percogrid.nodes.store import shared
 from percogrid.scheduler.planning.arguments import SOURCE_WORDS, JobArguments, PathLike
 from percogrid.scheduler.planning.datasets import Dataset, absolute
-
 
 
 def source_text(source: PathLike) -> str:

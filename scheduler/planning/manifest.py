@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from percogrid.scheduler.planning.arguments import SOURCE_WORDS
 import re
 import unicodedata
 from collections import defaultdict
@@ -20,6 +19,7 @@ from percogrid.engine.loading.run import Run
 from percogrid.engine.naming.columns import plain_name
 from percogrid.engine.study.sample_columns import Sample
 from percogrid.engine.study.samples import Samples
+from percogrid.scheduler.planning.arguments import SOURCE_WORDS
 from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, make_run, name_problem
 from percogrid.scheduler.planning.pairs import paired
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from percogrid.engine.parameters import parameters_of
-from percogrid.scheduler.planning.intensities import with_intensities
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -20,6 +18,7 @@ from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.same_spectra import Sketch, same_spectra
 from percogrid.engine.loading.sources import open_run
 from percogrid.engine.loading.spectrum_files import by_spectrum_file
+from percogrid.engine.parameters import parameters_of
 from percogrid.engine.rescoring.columns import essential_features, feature_mismatches, missing_features
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.run_models.derived import derived_names
@@ -38,6 +37,7 @@ from percogrid.scheduler.planning.datasets import (
     split_by_run,
 )
 from percogrid.scheduler.planning.earlier import Earlier, joined
+from percogrid.scheduler.planning.intensities import with_intensities
 from percogrid.scheduler.planning.manifest import read_manifest
 from percogrid.scheduler.planning.samples import with_samples
 
@@ -70,7 +70,9 @@ class Job:
         """The files and folders that its arguments name, by argument."""
         given: Mapping[str, Any] = self.arguments
         words = {name: parameter.words for name, parameter in parameters_of(JobArguments).items()}
-        return {name: absolute(given[name]) for name in FILE_ARGUMENTS if given.get(name) and given[name] not in words[name]}
+        return {
+            name: absolute(given[name]) for name in FILE_ARGUMENTS if given.get(name) and given[name] not in words[name]
+        }
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,9 @@ def _samples(quantified: Quantified) -> list[QuantifiedSample]:
             name=name,
             columns=columns,
             measurements=measurements[name],
-            counts={level: sum(part["by_sample"][at] for part in ranges) for level, ranges in quantified.levels.items()},
+            counts={
+                level: sum(part["by_sample"][at] for part in ranges) for level, ranges in quantified.levels.items()
+            },
         )
         for at, (name, columns) in enumerate(design.samples.items())
     ]
@@ -108,7 +110,9 @@ def _findings(quantified: Quantified, record: QuantificationRecord) -> Iterator[
     thin = []
     for name, run in quantified.runs.items():
         dropped = Counter(run["psms"]["dropped"])
-        if dropped[NOT_FOUND] + dropped[NO_REPORTERS] > _MANY_MISSING * (run["psms"]["read"] - dropped[PEPTIDE_REJECTED]):
+        if dropped[NOT_FOUND] + dropped[NO_REPORTERS] > _MANY_MISSING * (
+            run["psms"]["read"] - dropped[PEPTIDE_REJECTED]
+        ):
             thin.append(name)
     if thin:
         message = f"More than {_MANY_MISSING:.0%} of the accepted PSMs have no intensity in {some_of(thin)}."

@@ -5,7 +5,6 @@ A job that was stopped resumes by itself, since a task that finds its stage has 
 
 from __future__ import annotations
 
-from percogrid.scheduler.steps.dispatch import DatasetRefused
 import math
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +17,7 @@ from percogrid.scheduler.planning.datasets import Dataset
 from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.publishing.summary import versions
 from percogrid.scheduler.runners.tasks import Task
-from percogrid.scheduler.steps.dispatch import DatasetFailed, RunsFailed, Steps
+from percogrid.scheduler.steps.dispatch import DatasetFailed, DatasetRefused, RunsFailed, Steps
 from percogrid.scheduler.steps.read import Reading
 from percogrid.scheduler.steps.recipe import Recipe
 

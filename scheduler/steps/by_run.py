@@ -5,7 +5,6 @@ The counting is in `engine/study/by_run.py`, and a run's quality in `engine/stud
 
 from __future__ import annotations
 
-from percogrid.nodes.tasks.by_run import PEPTIDE_GROUPS_FILE
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from percogrid.nodes.store.results import QUALITY_FILE, SEQUENCES_FILE
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.by_run import (
     CELLS_FILE,
+    PEPTIDE_GROUPS_FILE,
     PEPTIDE_RUNS_FILE,
     add_presence,
     count_cells,

@@ -1,7 +1,7 @@
 """Read a dataset's tables of intensities, and settle its design, before any model is trained.
 
-The readers are in `engine/formats/intensities/`. In `engine/quantification/`, `sources.py` gives each run its table, and
-`design.py` says which runs and channels are which sample.
+The readers are in `engine/formats/intensities/`. In `engine/quantification/`, `sources.py` gives each run its table,
+and `design.py` says which runs and channels are which sample.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from percogrid.engine.errors import InputError
-from percogrid.engine.findings import Finding, warning
+from percogrid.engine.findings import Finding, about, warning
 from percogrid.engine.naming.files import run_key
 from percogrid.engine.quantification.design import Design, isobaric_design, label_free_design, rows_of_runs
 from percogrid.engine.quantification.sources import Assignment, Quantification, assign_tables
@@ -60,7 +60,11 @@ def run_or_refuse(steps: Steps, step: str, tasks: Sequence[Task[Result]]) -> lis
 def _known_run(dataset: str, name: str, searches: Sequence[ParsedRun]) -> KnownRun:
     files = [file["path"] for search in searches for file in search.inputs]
     for search in searches:
-        files += [search.name, search.contents["spectrum_file"], search.contents["understanding"]["spectrum_file"] or ""]
+        files += [
+            search.name,
+            search.contents["spectrum_file"],
+            search.contents["understanding"]["spectrum_file"] or "",
+        ]
     return KnownRun(dataset, name, tuple(dict.fromkeys(filter(None, files))))
 
 
@@ -115,7 +119,9 @@ def design_study(
         assigned = assign_tables([(table.file, table.runs) for table in tables], known, runs_of_sample)
         unused = _unused(asked, tables, assigned)
         _check_all_served(list(layout.by_run), assigned, unused, asked)
-        rows = {name: tables[table].rows_of(run) for name, (table, run) in assigned.intensities.items() if name in described}
+        rows = {
+            name: tables[table].rows_of(run) for name, (table, run) in assigned.intensities.items() if name in described
+        }
         kinds = {source.file.kind: source.file for source in rows.values()}
         if len(kinds) > 1:
             first, second, *_ = kinds.values()
@@ -127,11 +133,13 @@ def design_study(
         message = f"The intensities of {len(unused):,} runs that are not in the result are left out: {some_of(unused)}."
         findings.append(warning("unused-intensities", message))
     purity = {name: tables[table].rows_of(run) for name, (table, run) in assigned.purity.items() if name in described}
-    used = {source.file for source in (*rows.values(), *purity.values())}
+    files = {source.file for source in (*rows.values(), *purity.values())}
+    used = [table for table in tables if table.file in files]
+    findings += [about(table.file.path.name, finding) for table in used for finding in table.contents["findings"]]
     return StudyIntensities(
         asked=asked,
         design=design,
-        tables=[table for table in tables if table.file in used],
+        tables=used,
         rows=rows,
         purity=purity,
         spectra={},

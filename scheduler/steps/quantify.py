@@ -1,7 +1,7 @@
 """Quantify: from the accepted PSMs and their intensities to abundances by sample.
 
-Its tasks are in `nodes/tasks/measure.py` and `nodes/tasks/quantify.py`. In `engine/quantification/`, `matching.py` gives
-the PSMs their intensities, `normalise.py` evens the samples out, and `isobaric.py` and `label_free.py` summarise.
+Its tasks are in `nodes/tasks/measure.py` and `nodes/tasks/quantify.py`. In `engine/quantification/`, `matching.py`
+gives the PSMs their intensities, `normalise.py` evens the samples out, and `isobaric.py` and `label_free.py` summarise.
 """
 
 from __future__ import annotations
@@ -58,7 +58,9 @@ def quantify(steps: Steps, study: StudyIntensities, tables: Tables, made: Mappin
     levels = {
         level: LevelLinks(made[table], ABUNDANCE_KEYS[level]) for level, table in LINK_TABLES.items() if table in made
     }
-    index = tables.peptides.stages[0].next("index", [path.parent.name for level in levels.values() for path in level.files])
+    index = tables.peptides.stages[0].next(
+        "index", [path.parent.name for level in levels.values() for path in level.files]
+    )
     items = steps.run_one("Listing the accepted peptides", index_peptides, index, tables.parts["peptides"], levels)
     plan = QuantPlan(index=index, items=items, sample_count=len(design.samples), normalise=study.asked.normalise)
 

@@ -6,12 +6,9 @@ their rows, and `engine/features/` computes the features of each match.
 
 from __future__ import annotations
 
-from dataclasses import field
-from percogrid.nodes.tasks.intensities import StoredIntensities
-from percogrid.scheduler.steps.intensities import read_intensities
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -21,6 +18,7 @@ from percogrid.engine.loading.run import Run
 from percogrid.engine.naming.files import plain_name
 from percogrid.nodes.store.parts import ParsedRun, bytes_of
 from percogrid.nodes.tasks.fasta import DigestedDatabase
+from percogrid.nodes.tasks.intensities import StoredIntensities
 from percogrid.nodes.tasks.read import Preparation, prepare_input, prepare_run
 from percogrid.scheduler.planning.datasets import Dataset, folder_name, free_name
 from percogrid.scheduler.planning.plan import unpacked_bytes
@@ -29,6 +27,7 @@ from percogrid.scheduler.runners.tasks import Failure, Task
 from percogrid.scheduler.steps.derive import feature_recipe
 from percogrid.scheduler.steps.dispatch import DatasetFailed, Steps
 from percogrid.scheduler.steps.fasta import read_database
+from percogrid.scheduler.steps.intensities import read_intensities
 from percogrid.scheduler.steps.recipe import Recipe
 
 _LEAST_CHANCE = 0.001  # that any run of a dataset lacks decoys or targets by luck

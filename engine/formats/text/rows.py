@@ -187,7 +187,8 @@ def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bo
     width = len(header.names)
     is_row = (lines.numbers > header.line) & (lines.ends - lines.starts >= lines.widths)
     is_odd = lines.widths < width
-    for column, word in [(0, "#"), (0, " "), (0, header.names[0] or "#"), layout.aside or (0, "#")]:
+    header_starts = [f"{header.names[0]}{end}" for end in "\t "] if header.names[0] else []
+    for column, word in [*((0, word) for word in ("#", " ", *header_starts)), layout.aside or (0, "#")]:
         is_odd[lines.starting_with(column, word)] = True
 
     asides = []
