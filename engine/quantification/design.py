@@ -269,7 +269,8 @@ def _the_reference(given: str, groups: Sequence[RunGroup]) -> str:
     if lacking:
         common = _in_every_plex(groups)
         advice = f"Every plex holds {some_of(common)}" if common else "No sample is in every plex"
-        raise InputError(f"--reference: the plex {some_of(lacking)} has no sample {given!r}. {advice}")
+        plexes = f"the plex {lacking[0]} has" if len(lacking) == 1 else f"the plexes {some_of(lacking)} have"
+        raise InputError(f"--reference: {plexes} no sample {given!r}. {advice}")
     return reference
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Ints, bounds_of, owners_of, ranges, to_numpy
+from percogrid.engine.arrays import Flags, Ints, bounds_of, owners_of, ranges, to_numpy
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.quantification.ion_keys import UNKNOWN, AcceptedPeptides
 
@@ -18,17 +18,19 @@ class ItemLinks:
 
     bounds: Ints  # of each peptide among `items`
     items: Ints
+    is_exclusive: Flags  # for each of those: the peptide can come from nothing else
 
     @classmethod
-    def of(cls, peptides: Ints, items: Ints, peptide_count: int) -> ItemLinks:
+    def of(cls, peptides: Ints, items: Ints, is_exclusive: Flags, peptide_count: int) -> ItemLinks:
         """From a pair of a peptide and an item for each link."""
-        return cls(bounds_of(np.bincount(peptides, minlength=peptide_count)), items[np.lexsort((items, peptides))])
+        order = np.lexsort((items, peptides))
+        return cls(bounds_of(np.bincount(peptides, minlength=peptide_count)), items[order], is_exclusive[order])
 
     def spread(self, peptides: Ints) -> tuple[Ints, Ints]:
-        """Each pair of a place in `peptides` and an item that the peptide there measures."""
+        """Each pair of a place in `peptides` and a link of the peptide there, which is a place in `items`."""
         starts = self.bounds[peptides]
         counts = self.bounds[peptides + 1] - starts
-        return owners_of(counts), self.items[ranges(starts, counts)]
+        return owners_of(counts), ranges(starts, counts)
 
 
 def measuring_peptides(links: pa.Table, key: str, accepted: AcceptedPeptides) -> tuple[ItemLinks, pa.Table]:
@@ -43,4 +45,5 @@ def measuring_peptides(links: pa.Table, key: str, accepted: AcceptedPeptides) ->
     has_unique = np.bincount(items, is_unique, len(names)) > 0
     measures = np.where(has_unique[items], is_unique, to_numpy(links["is_razor"])) & (peptides != UNKNOWN)
     rows = pa.table({key: names, "is_razor": ~has_unique})
-    return ItemLinks.of(peptides[measures], items[measures], len(accepted.alike)), rows
+    is_exclusive = to_numpy(links["is_exclusive"])
+    return ItemLinks.of(peptides[measures], items[measures], is_exclusive[measures], len(accepted.alike)), rows

@@ -14,15 +14,18 @@ sample had them all.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from percogrid.engine.arrays import Floats, Groups, Ints, components, distinct
+from percogrid.engine.arrays import Flags, Floats, Groups, Ints, components, distinct
 from percogrid.engine.quantification.abundances import Abundances
 from percogrid.engine.quantification.normalise import Normalisation
 
 _PLAIN_ROUNDS = 5
 _ROBUST_ROUNDS = 15
 _CAUCHY_WIDTH = 4  # from 2.4 to 4, the errors on the mixture of three species in docs/benchmarks.md hardly differ
+_OFTEN = 0.25  # of an item's samples
 _CHARGE_BITS = 6
 
 
@@ -35,29 +38,81 @@ def peptides_and_charges(ions: Ints) -> tuple[Ints, Ints]:
     return ions >> _CHARGE_BITS, ions & 2**_CHARGE_BITS - 1
 
 
+class _Values(NamedTuple):
+    """A row for each ion of an item in each sample that has it."""
+
+    items: Ints
+    ions: Ints
+    is_exclusive: Flags
+    samples: Ints
+    values: Floats  # normalised log2 intensities
+
+    def take(self, rows: Ints | Flags) -> _Values:
+        return _Values(*(column[rows] for column in self))  # type: ignore[arg-type]
+
+
+class _Fit:
+    """The levels and the profiles of some items. A *cell* is an item in a sample, and a *trace* an ion of an item."""
+
+    def __init__(self, rows: _Values, normalisation: Normalisation) -> None:
+        self.traces = Groups(rows.items << 36 | rows.ions).of_rows()
+        by_cell = Groups(rows.items * len(normalisation.offsets) + rows.samples)
+        self.cells = by_cell.of_rows()
+        self.first_rows = by_cell.order[by_cell.starts]  # of each cell
+        self.levels, self.profiles = _fit(rows.values, self.traces, self.cells, normalisation.noise_at(rows.values))
+
+
 def summarise_ions(
-    *, items: Ints, ions: Ints, samples: Ints, log2_intensities: Floats, normalisation: Normalisation
+    *,
+    items: Ints,
+    ions: Ints,
+    is_exclusive: Flags,
+    samples: Ints,
+    log2_intensities: Floats,
+    normalisation: Normalisation,
 ) -> Abundances:
     """The abundances of some items. The arrays have a row for each ion of an item in each sample that has it."""
-    sample_count = len(normalisation.offsets)
-    traces = Groups(items.astype(np.int64) << 36 | ions).of_rows()  # an ion may serve several items
-    order = np.argsort(traces * sample_count + samples)  # so that the sums do not depend on how the rows came
-    items, ions, traces, samples = (column[order] for column in (items, ions, traces, samples))
-    values = log2_intensities[order] - normalisation.offsets[samples]
-    by_cell = Groups(items.astype(np.int64) * sample_count + samples)
-    cells = by_cell.of_rows()
-    firsts = by_cell.order[by_cell.starts]
-
-    levels, profiles = _fit(values, traces, cells, noise=normalisation.noise_at(values))
+    rows = _Values(
+        items.astype(np.int64), ions, is_exclusive, samples, log2_intensities - normalisation.offsets[samples]
+    )
+    traces = Groups(rows.items << 36 | ions).of_rows()
+    rows = rows.take(np.argsort(traces * len(normalisation.offsets) + samples))  # so that sums have one order
+    rows = rows.take(~_of_another_protein(rows, normalisation))
+    fit = _Fit(rows, normalisation)
 
     # Samples that no chain of shared ions links are each put on the scale of their own ions.
-    linked = components(len(levels) + len(profiles), traces, len(levels) + cells)
-    totals = np.bincount(linked[: len(levels)], np.exp2(levels))
-    log2_abundances = profiles + np.log2(totals[linked[len(levels) :]])
+    trace_count = len(fit.levels)
+    linked = components(trace_count + len(fit.profiles), fit.traces, trace_count + fit.cells)
+    totals = np.bincount(linked[:trace_count], np.exp2(fit.levels))
+    log2_abundances = fit.profiles + np.log2(totals[linked[trace_count:]])
 
-    peptides, _ = peptides_and_charges(ions)
-    n_peptides = np.bincount(distinct(cells << 32 | peptides) >> 32)
-    return Abundances(items[firsts], samples[firsts], log2_abundances, n_peptides)
+    peptides, _ = peptides_and_charges(rows.ions)
+    n_peptides = np.bincount(distinct(fit.cells << 32 | peptides) >> 32)
+    return Abundances(rows.items[fit.first_rows], rows.samples[fit.first_rows], log2_abundances, n_peptides)
+
+
+def _of_another_protein(rows: _Values, normalisation: Normalisation) -> Flags:
+    """Which values seem to come from a protein that was set aside, and not from the item itself.
+
+    Such a protein has no peptide but those that it shares with the item. It shows in a sample that has those, and lacks
+    all of the item's exclusive ions although the brightest should be more than faint there. The shared ions then do not
+    count in that sample, or in any if a quarter of the samples are such.
+    """
+    is_foreign = np.zeros(len(rows.items), np.bool_)
+    is_mixed = np.isin(rows.items, np.intersect1d(rows.items[rows.is_exclusive], rows.items[~rows.is_exclusive]))
+    if not is_mixed.any():
+        return is_foreign
+    mixed = rows.take(is_mixed)
+    fit = _Fit(mixed, normalisation)
+    by_item = Groups(mixed.items)
+    brightest = by_item.maximum(np.where(mixed.is_exclusive, fit.levels[fit.traces], -np.inf))
+    item_of_row = by_item.of_rows()
+    item_of_cell = item_of_row[fit.first_rows]
+    has_exclusive = np.bincount(fit.cells, mixed.is_exclusive) > 0
+    is_lacking = ~has_exclusive & (brightest[item_of_cell] + fit.profiles > normalisation.faint)
+    is_often_lacking = np.bincount(item_of_cell, is_lacking) >= _OFTEN * np.bincount(item_of_cell)
+    is_foreign[is_mixed] = ~mixed.is_exclusive & (is_lacking[fit.cells] | is_often_lacking[item_of_row])
+    return is_foreign
 
 
 def _fit(values: Floats, ions: Ints, cells: Ints, noise: Floats) -> tuple[Floats, Floats]:

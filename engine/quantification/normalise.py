@@ -19,6 +19,7 @@ _STABLE_SHARE = 0.5
 _ENOUGH_ROWS = 100
 _MAX_ROUNDS = 30
 _SETTLED = 1e-3  # log2 units
+_FAINT_SHARE = 0.1  # of all values
 _NOISE_BINS = 20
 _MIN_ROWS_PER_BIN = 50
 _NOISE_QUANTILE = 0.25  # of the rows' spreads, so that those which really change have no say
@@ -33,6 +34,7 @@ class Normalisation:
     shared_rows: Ints  # for each sample, the rows that it has in common with another
     noise_levels: Floats  # log2 intensities, ascending
     noise: Floats  # the standard deviation at each of them
+    faint: float  # the log2 intensity below which an ion is often missed
 
     @classmethod
     def of(cls, values: Floats, is_wanted: bool = True) -> Normalisation:
@@ -43,7 +45,9 @@ class Normalisation:
         is_fitted = shared_rows >= MIN_SHARED_ROWS
         if is_wanted and is_fitted.sum() >= 2:
             offsets[is_fitted] = _offsets(values[:, is_fitted])
-        return cls(offsets, shared_rows, *_noise_by_level(values - offsets))
+        values = values - offsets
+        faint = float(np.nanquantile(values, _FAINT_SHARE)) if len(values) else 0.0
+        return cls(offsets, shared_rows, *_noise_by_level(values), faint=faint)
 
     def noise_at(self, levels: Floats) -> Floats:
         return np.asarray(np.interp(levels, self.noise_levels, self.noise))

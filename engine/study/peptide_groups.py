@@ -2,15 +2,17 @@
 
 A peptide is *unique* if it matches one reported group and no other, accepted or not. Each peptide is also the *razor*
 peptide of just one of its accepted groups: that with the most accepted peptides, or of equal ones the best. So a unique
-peptide is its group's razor peptide too.
+peptide is its group's razor peptide too. A unique peptide may still be in a protein that was set aside, because the
+group explains all of that one's peptides. It is *exclusive* if it is not.
 """
 
 from __future__ import annotations
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Groups, Ints, contiguous, to_numpy
+from percogrid.engine.arrays import Groups, Ints, contiguous, list_lengths, owners_of, to_numpy
 from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups, one_row_each
 
 LINK_COLUMNS = [*GROUP_COLUMNS, "n_accepted_peptides"]  # of the protein table, which `peptide_groups` needs
@@ -21,6 +23,9 @@ def peptide_groups(peptides: pa.Table, proteins: pa.Table, q: float) -> pa.Table
     groups = ReportedGroups.of(proteins, q)
     rows, matched = groups.matched_by(contiguous(peptides["proteins"]))
     is_unique = np.bincount(rows, minlength=len(peptides)) == 1
+    proteins_of = contiguous(peptides["proteins"])
+    is_unreported = ~to_numpy(pc.is_in(proteins_of.flatten(), groups.accessions))
+    has_unreported = np.bincount(owners_of(list_lengths(proteins_of)), is_unreported, len(peptides)) > 0
     is_accepted = groups.is_accepted[matched]
     rows = rows[is_accepted]
     matched = matched[is_accepted]
@@ -32,6 +37,7 @@ def peptide_groups(peptides: pa.Table, proteins: pa.Table, q: float) -> pa.Table
             "group": groups.ids[matched],
             "is_unique": is_unique[rows],
             "is_razor": is_razor,
+            "is_exclusive": (is_unique & ~has_unreported)[rows],
         }
     )
 

@@ -86,7 +86,10 @@ def index_peptides(stage: Stage, peptide_files: Sequence[Path], levels: Mapping[
         save_arrays(accepted, folder / _KEYS_FILE)
 
         numbers = np.arange(len(peptides))
-        measured = {"peptides": (ItemLinks.of(numbers, numbers, len(numbers)), peptides.select(["proforma"]))}
+        itself = ItemLinks.of(
+            numbers, numbers, is_exclusive=np.ones(len(numbers), np.bool_), peptide_count=len(numbers)
+        )
+        measured = {"peptides": (itself, peptides.select(["proforma"]))}
         for level, (files, key) in levels.items():
             measured[level] = measuring_peptides(pa.concat_tables(map(read_parquet, files)), key, accepted)
         for level, (links, items) in measured.items():

@@ -16,17 +16,15 @@ import pyarrow.compute as pc
 from percogrid.engine.calibration.entrapment import GroundTruth, check_level, entrapment_findings, verdict
 from percogrid.engine.errors import StorageError
 from percogrid.engine.findings import PLANNING_CODES, Finding
-from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.engine.plots.protein_list import LISTED_COLUMNS
 from percogrid.engine.plots.report import Listed, render_report
 from percogrid.engine.study.samples import Samples, with_samples
 from percogrid.engine.study.wording import telling_q
 from percogrid.engine.summary import EntrapmentCheck, Summary
-from percogrid.engine.verdict import Verdict, judged
+from percogrid.engine.verdict import judged
 from percogrid.nodes.store.best_rows import accepted_groups, best_groups, best_peptides, set_aside_by_group
 from percogrid.nodes.store.checksums import result_checksum
 from percogrid.nodes.store.disk import link_or_copy, storage_errors
-from percogrid.nodes.store.matrices import MATRICES, Matrices
 from percogrid.nodes.store.parts import part_name
 from percogrid.nodes.store.results import (
     REPORT_FILE,
@@ -37,10 +35,10 @@ from percogrid.nodes.store.results import (
     read_summary,
     table_batches,
     table_files,
-    table_schema,
 )
 from percogrid.nodes.store.stages import Store, checksums_by_file
 from percogrid.nodes.store.table_file import TableFile
+from percogrid.nodes.store.text_tables import write_text_tables
 
 _NAMES = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
 _COLUMNS = ("proteins", "is_decoy", "q_value", "score", "proforma")
@@ -116,14 +114,8 @@ def _draft(store: Store, sources: Mapping[str, Path]) -> Iterator[Path]:
 
 def _present(store: Store, draft: Path, summary: Summary, tsv: bool) -> None:
     """Add what people read: the tables as text, the report and the summary."""
-    tables = [name for name in (*summary["counts"], *MATRICES.values()) if tsv and has_table(draft, name)]
-    for name in tables:
-        parts = table_files(draft, name)
-        with (draft / f"{name}.tsv").open("wb") as handle:
-            handle.writelines(tsv_lines(table_schema(parts), table_batches(parts), Verdict.of(summary)))
-    for matrix in (name for name, table in MATRICES.items() if table in tables):
-        with (draft / f"{matrix}.tsv").open("wb") as handle:
-            handle.writelines(Matrices.of(draft, summary).lines(matrix))
+    if tsv:
+        write_text_tables(draft, summary)
     (draft / REPORT_FILE).write_bytes(render_report(summary, read_quality(draft), _listed(draft, summary)))
     files = sorted(path.relative_to(draft).as_posix() for path in draft.rglob("*") if path.is_file())
     known = checksums_by_file(store.dataset_folder(summary["dataset"]))  # so that the tables need not be read again

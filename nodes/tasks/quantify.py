@@ -105,9 +105,15 @@ def add_up_sample(stage: Stage, sample: int, runs: Sequence[Sequence[Stage]], pl
 
         sizes = {}
         for level in plan.items:
-            rows, items = _links(plan, level).spread(peptides)
-            samples = np.full(len(rows), sample, np.int32)
-            columns: dict[str, object] = {"item": items, "ion": ions[rows], "sample": samples, "value": values[rows]}
+            links = _links(plan, level)
+            rows, places = links.spread(peptides)
+            columns: dict[str, object] = {
+                "item": links.items[places],
+                "is_exclusive": links.is_exclusive[places],
+                "ion": ions[rows],
+                "sample": np.full(len(rows), sample, np.int32),
+                "value": values[rows],
+            }
             sizes[level] = _write_level(plan, level, columns, folder)
         return {"sizes": sizes, "channels": None, "unbridged": {}}
 
@@ -148,7 +154,9 @@ def add_up_plex(
         sizes = {}
         unbridged = {}
         for level in plan.items:
-            rows, linked = _links(plan, level).spread(peptides)
+            links = _links(plan, level)
+            rows, places = links.spread(peptides)
+            linked = links.items[places]
             items, sums = added_up(linked, intensities[rows])
             _, n_peptides = added_up(linked, (intensities[rows] > 0).astype(np.int32))
             bridges = bridge_of(sums, np.array(is_reference))
@@ -180,8 +188,9 @@ def _padded(values: Floats, width: int, filler: float) -> pa.Array:
 def _normalised_channels(peptides: Ints, intensities: Floats, plan: QuantPlan) -> Normalisation:
     """Normalise on proteins if there are enough. Among peptides, a few large proteins could be the majority."""
     if "proteins" in plan.items:
-        rows, groups = _links(plan, "proteins").spread(peptides)
-        _, sums = added_up(groups, intensities[rows])
+        links = _links(plan, "proteins")
+        rows, places = links.spread(peptides)
+        _, sums = added_up(links.items[places], intensities[rows])
         if len(sums) >= _PROTEINS_TO_NORMALISE:
             intensities = sums
     return Normalisation.of(_log2(intensities[: _VALUES_TO_NORMALISE // intensities.shape[1]]), plan.normalise)
@@ -203,6 +212,7 @@ def summarise_samples(
         abundances = summarise_ions(
             items=to_numpy(table["item"]),
             ions=to_numpy(table["ion"]),
+            is_exclusive=to_numpy(table["is_exclusive"]),
             samples=to_numpy(table["sample"]),
             log2_intensities=to_numpy(table["value"]),
             normalisation=load_arrays(Normalisation, normalised / _NORMALISATION_FILE),

@@ -5,10 +5,10 @@ import gzip
 import numpy as np
 import pyarrow as pa
 import pytest
-from ms3 import Scan, reporter_peaks, sps_run, write_mzml
 from numpy.testing import assert_allclose, assert_array_equal
 from pyteomics import mgf, mzml
 
+from ms3 import Scan, reporter_peaks, sps_run, write_mzml
 from percogrid.engine.chemistry.reporters import KITS, REPORTER_MZ
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.xml import OfflineVocabulary

@@ -1,0 +1,366 @@
+"""Abundances, against known ratios, plain sums and the tables that other programs write."""
+
+import csv
+import gzip
+import shutil
+from collections import defaultdict
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+
+import amounts
+import percogrid
+from amounts import QUICK, abundances, errors_of, ratios_of
+from percogrid import InputError, UsageError
+from percogrid.nodes.store.budget import Budget
+from percogrid.scheduler.steps import exchange
+from support import data, percogrid_command, read_rows, write_rows
+
+TABLES = ("protein_abundances", "peptide_abundances", "ion_intensities")
+
+
+@pytest.fixture(scope="module")
+def tmt(tmp_path_factory):
+    return amounts.isobaric(tmp_path_factory.mktemp("tmt"))
+
+
+@pytest.fixture(scope="module")
+def lfq(tmp_path_factory):
+    return amounts.label_free(tmp_path_factory.mktemp("lfq"))
+
+
+@pytest.fixture(scope="module")
+def joined(tmt, tmp_path_factory):
+    return tmt.run(tmp_path_factory.mktemp("out"), reference="pool")
+
+
+@pytest.fixture(scope="module")
+def unlabelled(lfq, tmp_path_factory):
+    return lfq.run(tmp_path_factory.mktemp("out"))
+
+
+def table(result, name):
+    return pq.read_table(result.path / f"{name}.parquet")
+
+
+def codes(result):
+    return {finding["code"]: finding["severity"] for finding in result.findings}
+
+
+def edited(path, copy, edit):
+    header, *rows = read_rows(path)
+    return write_rows(copy, [header, *filter(None, map(edit, rows))])
+
+
+def test_plexes_that_are_joined_through_the_reference_give_the_known_ratios(joined, tmt):
+    errors = errors_of(joined, tmt)
+    assert len(errors) >= 145 and abs(np.median(errors)) < 0.02 and np.abs(errors).max() < 0.25
+    assert set(table(joined, "protein_abundances")["sample"].to_pylist()) == set(tmt.conditions)
+
+
+def test_plexes_of_other_conditions_are_not_silently_joined_through_their_means(tmt, tmp_path):
+    rows = edited(
+        tmt.samples,
+        tmp_path / "samples.tsv",
+        lambda row: [*row[:5], f"{row[5]} of {row[1]}"[: 1 + 9 * (row[5] != "pool")]],
+    )
+    assert codes(tmt.run(tmp_path, samples=rows))["plexes-joined-by-mean"] == "warning"
+    result = tmt.run(tmp_path)
+    assert codes(result)["plexes-joined-by-mean"] == "note"
+    for by_sample in abundances(result).values():
+        plexes = [[2**value for sample, value in by_sample.items() if sample[1] == plex] for plex in "12"]
+        assert not all(plexes) or np.mean(plexes[0]) == pytest.approx(np.mean(plexes[1]), rel=0.1)
+
+
+def test_a_channel_is_the_plain_sum_of_the_pure_spectra_less_its_offset(joined, tmt):
+    sums = defaultdict(lambda: np.zeros(10))
+    impure = 0
+    accepted = set(joined.peptides(0.01)["proforma"].to_pylist())
+    for psm in joined.rows("psms", 0.01):
+        row = next(
+            (row for row in read_rows(tmt.intensities / f"{psm['run']}.tsv") if row[0] == str(psm["scan"])), None
+        )
+        if row and psm["proforma"] in accepted:
+            impure += float(row[-1]) < 0.5
+            sums[psm["run"][:5], psm["proteins"][0]] += np.array(row[1:11], float) * (float(row[-1]) >= 0.5)
+    record = joined.summary["quantification"]
+    offsets = {
+        (place["plex"], place["channel"]): place["offset"]
+        for sample in record["samples"]
+        for place in sample["measurements"]
+    }
+    found = abundances(joined)
+    compared = 0
+    for (plex, protein), values in sums.items():
+        if values.any() and protein in found:
+            normalised = np.log2(values) - [offsets[plex, channel] for channel in record["plexes"][plex]]
+            ours = np.array([found[protein][sample] for sample in record["plexes"][plex].values()])
+            assert ours - ours[-1] == pytest.approx(normalised - normalised[-1], abs=1e-5)
+            compared += 1
+    assert compared > 280
+    ledger = record["psms"]
+    assert ledger["dropped"]["interference"] == impure
+    assert ledger["read"] == len(joined.psms(0.01)) == ledger["kept"] + sum(ledger["dropped"].values())
+    assert sum(run["quantified_psms"]["kept"] for run in joined.summary["runs"]) == ledger["kept"]
+
+
+def test_label_free_samples_are_normalised_on_the_unchanged_majority(unlabelled, lfq):
+    """A third of the proteins rise, which would move a median by a quarter."""
+    errors = errors_of(unlabelled, lfq)
+    assert len(errors) >= 140 and abs(np.median(errors)) < 0.04 and np.median(np.abs(errors)) < 0.1
+
+
+def test_a_missing_value_stays_missing(unlabelled, lfq):
+    given = {(row[1], row[0].removeprefix("run_")) for row in read_rows(lfq.intensities)[1:]}
+    rows = table(unlabelled, "peptide_abundances")
+    assert set(zip(rows["proforma"].to_pylist(), rows["sample"].to_pylist(), strict=True)) == given
+    assert np.isfinite(rows["log2_abundance"].to_numpy()).all()
+
+
+def test_without_normalisation_a_peptide_has_its_intensity_and_a_sample_the_name_of_its_run(lfq, tmp_path):
+    rows = table(lfq.run(tmp_path, samples=None, normalise=False), "peptide_abundances").to_pylist()
+    expected = {(peptide, run): np.log2(float(value)) for run, peptide, _, value in read_rows(lfq.intensities)[1:]}
+    assert {(row["proforma"], row["sample"]): row["log2_abundance"] for row in rows} == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("fractions", "joins"), [("12", np.sum), ("11", np.mean)])
+def test_fractions_are_added_up_and_repeated_injections_averaged(lfq, tmp_path, fractions, joins):
+    rows = [["run", "sample", "fraction"], *([f"run_A{at + 1}", "A", fractions[at]] for at in range(2))]
+    result = lfq.run(tmp_path, samples=write_rows(tmp_path / "samples.tsv", rows), normalise=False)
+    given = defaultdict(list)
+    for run, peptide, _, value in read_rows(lfq.intensities)[1:]:
+        if run in ("run_A1", "run_A2"):
+            given[peptide].append(float(value))
+    found = {
+        row["proforma"]: row["log2_abundance"]
+        for row in table(result, "peptide_abundances").to_pylist()
+        if row["sample"] == "A"
+    }
+    assert found == pytest.approx({peptide: np.log2(joins(values)) for peptide, values in given.items()})
+
+
+@pytest.mark.parametrize("kind", ["tmt", "lfq"])
+def test_small_ranges_and_bundles_give_the_same_tables(kind, request, tmp_path, monkeypatch):
+    expected = request.getfixturevalue({"tmt": "joined", "lfq": "unlabelled"}[kind])
+    monkeypatch.setattr(Budget, "within", lambda *_: Budget(40_000))
+    monkeypatch.setattr(exchange, "FAN_OUT", 3)
+    options = {"reference": "pool"} if kind == "tmt" else {}
+    result = request.getfixturevalue(kind).run(tmp_path, execution=percogrid.Execution(memory_limit="1GB"), **options)
+    assert (result.path / "peptide_abundances.parquet").is_dir()
+    assert all(table(result, name).equals(table(expected, name)) for name in TABLES)
+
+
+def test_added_to_a_finished_job_it_trains_nothing_and_is_not_dropped_unasked(lfq, unlabelled, tmp_path, built):
+    lfq.run(tmp_path, quantify=None)
+    kinds = built(lfq.run, tmp_path)
+    assert kinds["run"] == 1 and not kinds.keys() & {"sample", "fold", "model", "derived"}
+    assert table(percogrid.open_result(tmp_path), "protein_abundances").equals(table(unlabelled, "protein_abundances"))
+    assert not built(lfq.run, tmp_path)
+    with pytest.raises(UsageError, match="--quantify"):
+        lfq.run(tmp_path, quantify=None)
+    renamed = edited(lfq.samples, tmp_path / "samples.tsv", lambda row: [row[0], row[1].lower(), row[2]])
+    assert "a1" in table(lfq.run(tmp_path, samples=renamed), "protein_abundances")["sample"].to_pylist()
+
+
+def test_a_manifest_gives_each_dataset_its_intensities(tmt, lfq, joined, unlabelled, tmp_path):
+    rows = [["dataset", "target", "quantify", "reference"]]
+    rows += [
+        ["tmt", str(tmt.searches), str(tmt.intensities), "pool"],
+        ["lfq", str(lfq.searches), str(lfq.intensities), ""],
+    ]
+    rows.append(["plain", str(lfq.searches / "run_A1.pin"), "", ""])
+    described = [[row[0], "", "", "", *row[1:]] for row in read_rows(lfq.samples)[1:]]
+    samples = write_rows(tmp_path / "samples.tsv", read_rows(tmt.samples) + described)
+    job = percogrid.run(
+        output=tmp_path / "out", manifest=write_rows(tmp_path / "m.tsv", rows), samples=samples, settings=QUICK
+    )
+    assert abundances(job.datasets["tmt"]) == abundances(joined)
+    assert abundances(job.datasets["lfq"]) == abundances(unlabelled)
+    assert "quantification" not in job.datasets["plain"].summary
+
+
+def test_sdrf_says_which_channel_is_which_sample(tmt, joined, tmp_path):
+    rows = [
+        ["source name", "comment[data file]", "comment[label]", "comment[fraction identifier]", "factor value[dose]"]
+    ]
+    for run, _, fraction, channel, sample, condition in read_rows(tmt.samples)[1:]:
+        rows.append([sample, f"{run}.raw", f"NT=TMT{channel};AC=PRIDE:0000285", fraction, condition])
+    result = tmt.run(tmp_path, samples=write_rows(tmp_path / "study.sdrf.tsv", rows), reference="Pool")
+    assert abundances(result) == abundances(joined)
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda row: row[3] != "127C" and row, r"plex1_f1\.tsv.*channel 127C"),
+        (lambda row: (row[3] != "127C" or row[0] != "plex2_f2") and row, "127C of the plex plex2"),
+        (lambda row: [*row[:4], "" if row[3] == "128N" else row[4], row[5]], "line 5: the channel 128N.*no sample"),
+        (
+            lambda row: [*row[:4], "other" if row[1:4:2] == ["plex2", "131"] else row[4], row[5]],
+            "plex2 has no sample 'pool'",
+        ),
+        (lambda row: [*row[:3], row[3].replace("130C", "131C"), *row[4:]], "no channel 131C"),
+        (lambda row: [*row[:3], row[3].replace("126", "light"), *row[4:]], "line 2: 'light'"),
+        (lambda row: [*row[:4], row[4].replace("B20", "A10"), row[5]], "the sample 'A10'.*condition"),
+        (lambda row: row[0] != "plex1_f2" and row, "which channel of plex1_f2"),
+    ],
+)
+def test_a_design_that_does_not_fit_is_refused_with_its_cause(tmt, joined, tmp_path, edit, cause):
+    before = table(joined, "protein_abundances")
+    with pytest.raises(InputError, match=cause):
+        tmt.run(joined.path.parent, samples=edited(tmt.samples, tmp_path / "samples.tsv", edit), reference="pool")
+    assert table(joined, "protein_abundances").equals(before)
+
+
+def test_a_channel_that_is_said_to_be_empty_is_left_out(tmt, tmp_path):
+    samples = edited(
+        tmt.samples, tmp_path / "samples.tsv", lambda row: [*row[:4], "empty", ""] if row[3] == "126" else row
+    )
+    result = tmt.run(tmp_path, samples=samples, reference="pool")
+    assert set(table(result, "protein_abundances")["sample"].to_pylist()) == set(tmt.conditions) - {"A10", "B20"}
+
+
+def test_intensities_of_other_runs_are_refused(lfq, tmp_path):
+    lacking = edited(lfq.intensities, tmp_path / "ions.tsv", lambda row: [row[0].replace("B2", "C2"), *row[1:]])
+    done = percogrid_command("run", lfq.searches, "--quantify", lacking, "--preset", "classic", "-o", tmp_path / "out")
+    assert done.returncode == 2 and "run_B2" in done.stderr and "run_C2" in done.stderr
+    foreign = amounts.label_free(tmp_path / "other", seed=2).intensities
+    with pytest.raises(InputError, match=r"ions\.tsv: for the run run_A1.*another run"):
+        lfq.run(tmp_path / "out", quantify=foreign)
+    assert not (tmp_path / "out" / "searches").exists()
+
+
+def test_a_run_with_two_tables_is_refused_and_further_runs_are_named(lfq, unlabelled, tmp_path):
+    more = write_rows(tmp_path / "tables" / "ions.tsv", [*read_rows(lfq.intensities), ["wash", "PEPTIDEK", "2", "1e6"]])
+    (more.parent / "settings.json").write_text("{}")
+    result = lfq.run(tmp_path / "out", quantify=more.parent)
+    assert "unused-intensities" in codes(result) and abundances(result) == abundances(unlabelled)
+    shutil.copy(more, more.with_name("again.tsv"))
+    with pytest.raises(InputError, match=r"again\.tsv.*ions\.tsv"):
+        lfq.run(tmp_path / "out", quantify=more.parent)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"quantify": "nowhere"}, "nowhere: does not exist"),
+        ({"quantify": "inputs"}, "--quantify inputs"),
+        ({"quantify": "spectra"}, "--spectra"),
+        ({"quantify": None, "reference": "pool"}, "--quantify"),
+    ],
+)
+def test_a_source_without_intensities_is_refused_before_any_work(lfq, tmp_path, options, cause):
+    with pytest.raises(UsageError, match=cause):
+        lfq.run(tmp_path / "out", **options)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_group_is_measured_by_its_unique_peptides_also_in_another_spelling(tmp_path):
+    """A and B share a peptide that is far brighter than theirs, and the table has no fixed modification."""
+    rng = np.random.default_rng(0)
+    ions = [(peptide, 2, [f"P{at // 2}"]) for at, peptide in enumerate(amounts.random_peptides(rng, 300))]
+    ours = {"AAC[57.0215]DEFGIK": "A", "n[42.0106]M[15.9949]EEEDDDFK": "A", "GGGHHHNNNK": "B", "TTTVVVWWWK": "B"}
+    ions += [*((peptide, 2, [protein]) for peptide, protein in ours.items()), ("SSSQQQPPPK", 2, ["A", "B"])]
+    theirs = {"AACDEFGLK": 100, "_(ac)M(ox)EEEDDDFK_": 28, "MEEEDDDFK": 7777, "GGGHHHNNNK": 64, "SSSQQQPPPK": 1e5}
+    rows = [
+        ["one", peptide, "2", str(theirs.get(peptide, 1000))] for peptide in [*theirs, *(ion[0] for ion in ions[:300])]
+    ]
+    given = write_rows(tmp_path / "ions.tsv", [["run", "peptide", "charge", "intensity"], *rows])
+    search = amounts.write_search(tmp_path / "one.pin", ions, rng)
+    result = percogrid.run(search, tmp_path / "out", quantify=given, settings=QUICK).datasets["one"]
+    assert [abundances(result)[name]["one"] for name in "AB"] == pytest.approx([7, 6])
+    shared = [row for row in table(result, "peptide_groups").to_pylist() if row["proforma"] == "SSSQQQPPPK"]
+    assert sorted((row["is_unique"], row["is_razor"]) for row in shared) == [(False, False), (False, True)]
+
+
+def test_the_mixture_of_three_species_has_its_designed_ratios(tmp_path):
+    """directLFQ's median errors on these ions are 0.29, 0.30 and 0.65, on 2,260, 742 and 139 proteins."""
+    given = data("quant/hye_dda_ions.tsv.gz")
+    runs = amounts.searches_of_ions(given, tmp_path / "hye")
+    result = percogrid.run(tmp_path / "hye", tmp_path / "out", quantify=given, settings=QUICK).datasets["hye"]
+    ratios = ratios_of(abundances(result), runs[:3], runs[3:])
+    for species, truth, most, count in (("HUMAN", 0, 0.22, 2260), ("YEAST", 1, 0.30, 742), ("ECOLI", -2, 0.65, 139)):
+        errors = np.array([ratio - truth for name, ratio in ratios.items() if name.endswith(species)])
+        assert len(errors) >= 0.95 * count and np.median(np.abs(errors)) <= most and abs(np.median(errors)) < 0.1
+
+
+def test_a_protein_of_one_pool_gets_no_abundance_through_the_other_pool(tmp_path):
+    given = data("quant/iprg2016_fragpipe_combined_ion.tsv.gz")
+    [result] = percogrid.run(data("iprg2016_sage"), tmp_path, quantify=given, settings=QUICK).datasets.values()
+    proteins = {row["proforma"]: row["proteins"] for row in result.rows("peptides", 0.01)}
+    of_pool_a = defaultdict(int)  # peptides in each sample that no protein of pool B has
+    for row in table(result, "peptide_abundances").to_pylist():
+        if not any(name.endswith("poolB") for name in proteins[row["proforma"]]):
+            for name in proteins[row["proforma"]]:
+                of_pool_a[name, row["sample"]] += 1
+    groups = {row["group"]: row["proteins"] for row in result.rows("proteins", 0.01)}
+    in_samples = defaultdict(int)
+    for row in table(result, "protein_abundances").to_pylist():
+        if all(name.endswith("poolA") for name in groups[row["group"]]):
+            in_samples[row["sample"][0]] += 1
+            own = max(of_pool_a[name, row["sample"]] for name in groups[row["group"]])
+            assert row["sample"][0] == "A" or row["n_peptides"] <= own
+    assert in_samples["A"] > 400 and in_samples["B"] < 20
+
+
+def test_real_reporters_of_another_fraction_are_refused_under_the_right_name(tmp_path):
+    with data("quant/study_samples.tsv").open() as handle:
+        rows = [row for row in csv.reader(handle, delimiter="\t") if row[0] in ("run", "W_S1_01")]
+    options = {
+        "samples": write_rows(tmp_path / "samples.tsv", rows),
+        "settings": percogrid.Settings(preset="classic", proteins=None),
+    }
+    search = data("study/W_S1_01.pin.gz")
+    [result] = percogrid.run(
+        search, tmp_path / "out", quantify=data("quant/study_reporters"), **options
+    ).datasets.values()
+    assert "no intensity" not in result.summary["quantification"]["psms"]["dropped"]
+    wrong = shutil.copy(data("quant/study_reporters/W_S2_01.tsv.gz"), tmp_path / "W_S1_01.tsv.gz")
+    with pytest.raises(InputError, match="another run"):
+        percogrid.run(search, tmp_path / "out", quantify=wrong, **options)
+
+
+def test_reporters_from_spectra_equal_a_plain_lookup(tmp_path):
+    from pyteomics import mgf
+
+    channels = {"126": 126.127726, "127C": 127.131081, "128C": 128.134436, "129C": 129.13779, "130C": 130.141145}
+    rows = [["run", "channel", "sample"], *(["tmt_f13", channel, f"s{channel}"] for channel in channels)]
+    spectra = data("spectra/tmt_f13.mgf.gz")
+    options = {"spectra": spectra, "quantify": "spectra", "samples": write_rows(tmp_path / "samples.tsv", rows)}
+    [result] = percogrid.run(data("spectra/tmt_f13.pin.gz"), tmp_path / "out", **options).datasets.values()
+    with gzip.open(spectra, "rt") as handle:
+        by_scan = {int(spectrum["params"]["scans"]): spectrum for spectrum in mgf.MGF(handle)}
+    accepted = set(result.peptides(0.01)["proforma"].to_pylist())
+    expected = defaultdict(lambda: np.zeros(5))
+    for psm in (psm for psm in result.rows("psms", 0.01) if psm["proforma"] in accepted):
+        mz, heights = (by_scan[psm["scan"]][f"{name} array"] for name in ("m/z", "intensity"))
+        expected[psm["proforma"], psm["charge"]] += [
+            heights[abs(mz - at) <= 0.003].max(initial=0) for at in channels.values()
+        ]
+    found = {
+        (row["proforma"], row["charge"]): [row[name] or 0 for name in channels]
+        for row in table(result, "ion_intensities").to_pylist()
+    }
+    assert len(found) > 100 and found.keys() == {ion for ion, sums in expected.items() if sums.any()}
+    assert all(found[ion] == pytest.approx(expected[ion]) for ion in found)
+
+
+def test_the_precursor_intensities_of_a_search_are_said_to_be_rough(tmp_path):
+    settings = percogrid.Settings(preset="classic", proteins=None)
+    search = data("maxquant/hela_msms.txt.gz")
+    [result] = percogrid.run(search, tmp_path, quantify="inputs", settings=settings).datasets.values()
+    with gzip.open(search, "rt") as handle:
+        rows = csv.DictReader(handle, delimiter="\t")
+        given = {
+            (int(row["Scan number"]), row["Sequence"]): float(row["Precursor Intensity"] or 0)
+            for row in rows
+            if "SECPEP" not in row["Type"]
+        }
+    expected = defaultdict(float)
+    for psm in result.rows("psms", 0.01):
+        ion = (psm["proforma"], psm["charge"])
+        expected[ion] = max(expected[ion], given.get((psm["scan"], psm["sequence"]), 0))
+    ions = table(result, "ion_intensities").to_pylist()
+    assert len(ions) > 5000 and all(row["intensity"] == expected[row["proforma"], row["charge"]] for row in ions)
+    assert codes(result)["rough-intensities"] == "warning"
