@@ -116,6 +116,7 @@ class JobArguments(CommonArguments, total=False):
             "for those in the search results, or 'spectra' for the reporter ions in --spectra.",
             Section.QUANTIFICATION,
             metavar="SOURCE",
+            label="Intensities",
             words=SOURCE_WORDS,
         ),
     ]
@@ -125,6 +126,7 @@ class JobArguments(CommonArguments, total=False):
             "The sample that every plex holds, through which the plexes are joined.",
             Section.QUANTIFICATION,
             metavar="SAMPLE",
+            label="Reference sample",
             default_text="each plex's mean",
             max_length=1000,
         ),
@@ -134,6 +136,7 @@ class JobArguments(CommonArguments, total=False):
         Parameter(
             "Even out the samples' loading. Switch it off if most proteins really change, as in a pull-down.",
             Section.QUANTIFICATION,
+            label="Normalise the samples",
             default=True,
         ),
     ]
@@ -223,6 +226,7 @@ class SubmitArguments(JobArguments, QueueArguments, total=False):
     settings: Settings | dict[str, Any] | None
     strict: bool | None  # in place of the setting
     fail_on: str | Iterable[str] | None  # likewise
+    normalise: bool | None  # type: ignore[misc]  # without its default, so that it can be left to `add_to`
 
 
 class ProteinArguments(CommonArguments, LocalArguments, total=False):
