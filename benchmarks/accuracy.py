@@ -12,7 +12,7 @@ import comet
 import numpy as np
 from few_peaks import SETS, searched_again
 from harness import Bench
-from hidden_decoys import DECOY_RATIO, count_hidden, hide_decoys
+from hidden_decoys import DECOY_RATIO, count_hidden, hide_decoys, hide_maxquant_decoys
 
 import percogrid
 from percogrid import Settings
@@ -151,6 +151,17 @@ def hidden_decoys(bench: Bench) -> None:
         bench.report(f"{name}, {hidden} for {visible}", hidden / visible, **limit)
 
 
+def listed_ions(bench: Bench) -> None:
+    """Peptides at q ≤ 0.01 with the ions that msms.txt lists, and hidden decoys for each visible one at q ≤ 0.05."""
+    source = bench.data / "maxquant" / "hela_msms.txt.gz"
+    counts = [_accepted_peptides(bench, source, seed=seed) for seed in _SEEDS]
+    bench.report(f"peptides, the mean of {counts}", np.mean(counts), least=7000)
+    copies = (hide_maxquant_decoys(source, bench.work / "hidden_msms.txt", draw) for draw in range(8))
+    found = [count_hidden(result_of(bench, copy, decoy_ratio=DECOY_RATIO, proteins=None), 0.05) for copy in copies]
+    hidden, visible = np.sum(found, axis=0)
+    bench.report(f"{hidden} hidden for {visible} visible", hidden / visible, most=1.1)
+
+
 def entrapment(bench: Bench) -> None:
     """True error in %, on yeast_entrapment, on eight noisy copies of it pooled, and on 100 simulated runs."""
     yeast = bench.data / "pin" / "yeast_entrapment.pin"
@@ -182,4 +193,4 @@ def small_runs(bench: Bench) -> None:
             bench.report(f"{file}, a model per {scope}", _accepted_peptides(bench, folder, model_per=scope))
 
 
-BENCHMARKS = (ideas, predictors, intensities, deamidation, hidden_decoys, entrapment, small_runs)
+BENCHMARKS = (ideas, predictors, intensities, deamidation, hidden_decoys, listed_ions, entrapment, small_runs)

@@ -1,4 +1,4 @@
-"""Relabel half of a PIN's decoy sequences as targets. An honest model accepts them as often as the other half."""
+"""Relabel half of a search's decoy sequences as targets. An honest model accepts them as often as the other half."""
 
 from __future__ import annotations
 
@@ -26,8 +26,8 @@ def hide_decoys(source: Path, copy: Path, draw: int, leak: float = 0) -> Path:
     peptide_column = header.split("\t").index("Peptide")
     noise = random.Random(draw)
     for row in rows:
-        sequence = re.sub(r"\[.*?\]", "", row[peptide_column][2:-2]).replace("I", "L")
-        if row[1] == "-1" and hashlib.sha256(f"{draw} {sequence}".encode()).digest()[0] % 2:
+        sequence = re.sub(r"\[.*?\]", "", row[peptide_column][2:-2])
+        if row[1] == "-1" and _is_hidden(sequence, draw):
             row[1] = "1"
             row[peptide_column + 1 :] = [_MARK + _DECOY.sub("", name) for name in row[peptide_column + 1 :]]
         if leak:
@@ -39,8 +39,25 @@ def hide_decoys(source: Path, copy: Path, draw: int, leak: float = 0) -> Path:
     return copy
 
 
+def hide_maxquant_decoys(source: Path, copy: Path, draw: int) -> Path:
+    """Write a copy of a gzipped msms.txt in which half of the decoy sequences are targets."""
+    names, *rows = (line.split("\t") for line in gzip.decompress(source.read_bytes()).decode().splitlines())
+    sequence, reverse, proteins, groups = map(names.index, ("Sequence", "Reverse", "Proteins", "Protein group IDs"))
+    for row in rows:
+        if row[reverse] and _is_hidden(row[sequence], draw):
+            row[reverse] = ""
+            row[proteins] = _MARK + row[groups].split(";")[0]
+    copy.write_text("".join("\t".join(row) + "\n" for row in (names, *rows)))
+    return copy
+
+
+def _is_hidden(sequence: str, draw: int) -> bool:
+    return hashlib.sha256(f"{draw} {sequence.replace('I', 'L')}".encode()).digest()[0] % 2 == 1
+
+
 def count_hidden(result: percogrid.Result, q: float) -> tuple[int, int]:
     """The hidden and the visible decoy peptides that reach a q-value."""
     rows = result.peptides().select(["q_value", "is_decoy", "proteins"]).to_pylist()
     accepted = [row for row in rows if row["q_value"] <= q]
-    return sum(row["proteins"][0].startswith(_MARK) for row in accepted), sum(row["is_decoy"] for row in accepted)
+    hidden = sum(name.startswith(_MARK) for row in accepted for name in row["proteins"][:1])
+    return hidden, sum(row["is_decoy"] for row in accepted)

@@ -31,6 +31,7 @@ Code = Literal[
     "unusable-fdr-group",
     # What the dataset lacks or repeats
     "missing-run",
+    "run-without-spectra",
     "skipped-input",
     "skipped-subfolders",
     "repeated-run",

@@ -80,7 +80,7 @@ def match_fragments(
             if name in columns:
                 shown[found, columns[name]] = peaks.intensities[nearest[found]]
             expected += np.bincount(ions.owners[ions.is_expected], minlength=count)
-            longest = np.maximum(longest, _longest_run(ions.owners, found, count))
+            longest = np.maximum(longest, longest_run(ions.owners, found, count))
         all_pairs += pairs
         joined = np.concatenate(pairs)
         features[f"Matched_{name}"] = np.bincount(joined // stride, minlength=count) / np.maximum(expected, 1)
@@ -97,12 +97,12 @@ def match_fragments(
     at_random = rules.tolerance * (500e-6 if rules.in_ppm else 1)
     ppm = errors / np.maximum(peaks.mz[joined % stride] - errors, 1) * 1e6
     for unit, values, spread in (("", errors, at_random), ("Ppm", ppm, at_random / 500e-6)):
-        low, middle, high = _quartiles(joined // stride, values, count)
+        low, middle, high = quartiles(joined // stride, values, count)
         features[f"FragmentErrorMedian{unit}"] = np.nan_to_num(middle)
         features[f"FragmentErrorIqr{unit}"] = np.nan_to_num(high - low, nan=spread)
     strongest = np.full(len(peaks.counts), 1e-30)
     np.maximum.at(strongest, owners_of(peaks.counts), peaks.intensities)
-    return features, _as_bytes(shown / np.repeat(strongest[spectra], bonds)[:, None], bonds)
+    return features, as_ion_bytes(shown / np.repeat(strongest[spectra], bonds)[:, None], bonds)
 
 
 def _main_ions(rules: IonRules) -> dict[str, int]:
@@ -112,7 +112,7 @@ def _main_ions(rules: IonRules) -> dict[str, int]:
     return {series + "+" * charge: 2 * (charge - 1) + at for at, series in enumerate(ends) for charge in (1, 2)}
 
 
-def _as_bytes(shares: Floats, bonds: Ints) -> pa.Array:
+def as_ion_bytes(shares: Floats, bonds: Ints) -> pa.Array:
     """The values of IONS_COLUMN, from each ion's intensity as a share of its spectrum's strongest peak."""
     values = np.ceil(FULL_INTENSITY * np.sqrt(shares)).astype(np.uint8)
     bounds = bounds_of(IONS_PER_BOND * bonds)
@@ -179,7 +179,7 @@ def _residue_masses(candidates: Sequence[Candidate], letters: Ints, rules: IonRu
     return np.nan_to_num(masses).clip(-1e6, 1e6)
 
 
-def _longest_run(owners: Ints, found: Flags, count: int) -> Floats:
+def longest_run(owners: Ints, found: Flags, count: int) -> Floats:
     """Each match's longest run of consecutive ions that were found."""
     at = np.flatnonzero(found)
     starts = np.flatnonzero(np.diff(at + owners[at], prepend=-2) != 1)
@@ -188,16 +188,16 @@ def _longest_run(owners: Ints, found: Flags, count: int) -> Floats:
     return longest
 
 
-def _quartiles(owners: Ints, values: Floats, count: int) -> list[Floats]:
+def quartiles(owners: Ints, values: Floats, count: int) -> list[Floats]:
     """Each owner's three quartiles, interpolated as NumPy does; NaN for one that has no value."""
     sizes = np.bincount(owners, minlength=count)
     ordered = np.append(values[np.lexsort((values, owners))], [np.nan] * 2)
     starts = bounds_of(sizes)[:-1]
-    quartiles = []
+    found = []
     for share in (0.25, 0.5, 0.75):
         position = share * (sizes - 1)
         below, above = (
             np.where(sizes > 0, starts + side(position), -1).astype(np.int64) for side in (np.floor, np.ceil)
         )
-        quartiles.append(ordered[below] + (ordered[above] - ordered[below]) * (position % 1))
-    return quartiles
+        found.append(ordered[below] + (ordered[above] - ordered[below]) * (position % 1))
+    return found

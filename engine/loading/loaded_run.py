@@ -30,6 +30,7 @@ from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.naming.protein_lists import protein_keys, with_family_proteins
 from percogrid.engine.naming.protein_names import FIELDS_COLUMN
 from percogrid.engine.naming.proteins import names_real_protein
+from percogrid.engine.rescoring.columns import listed_among
 from percogrid.engine.settings import ReadSettings
 from percogrid.engine.summary import Understanding
 
@@ -95,8 +96,11 @@ class LoadedRun:
     def _read_blocks(self, block_bytes: int) -> int:
         """Read all rows into the spool, and count the peptides that are in no known notation."""
         unparsed = 0
+        # Keys settle ties and samples. Listed ions have no say in them, so a model saved without those finds the same.
+        listed = listed_among(self.reader.features)
+        keyed = [name not in listed for name in self.reader.features]
         for file_number, block in self.reader.blocks(block_bytes):
-            feature_keys = hash_float_columns(block.features)
+            feature_keys = hash_float_columns(block.features[keyed] if listed else block.features)
             is_decoy_search = np.full(len(block.psms), file_number == 1)
             names = [*block.psms.column_names, "feature_key", "is_decoy_search", *self.feature_columns]
             self.spool.add(pa.table([*block.psms.columns, feature_keys, is_decoy_search, *block.features], names))

@@ -31,7 +31,7 @@ from percogrid.engine.naming.decoys import (
 )
 from percogrid.engine.naming.mark_tally import DecoyMarkTally
 from percogrid.engine.naming.protein_names import FIELDS_COLUMN, ProteinNames
-from percogrid.engine.rescoring.columns import missing_features, shared_features
+from percogrid.engine.rescoring.columns import listed_among, missing_features, shared_features
 from percogrid.engine.settings import ReadSettings
 
 _MISLABELLED = "mislabelled-decoys"
@@ -131,7 +131,9 @@ class RunReader:
         extra = dict[str, Floats]()
         if self._spectra:
             extra, ions = self._spectra.of(replace(block, psms=pa.table(columns)))
-            columns.setdefault(IONS_COLUMN, ions)
+            # A spectrum shows more than a list of matched ions, but Mascot's own spectra are those that it searched.
+            if IONS_COLUMN not in columns or listed_among(names):
+                columns[IONS_COLUMN] = ions
         if names != self.features:
             given = {name.casefold(): values for name, values in [*extra.items(), *zip(names, features, strict=True)]}
             features = np.array(

@@ -16,6 +16,9 @@ from percogrid.engine.settings import ReadSettings
 def open_run(path: Path, settings: ReadSettings | None = None, is_paired: bool = False) -> Reader:
     """A search result as PSMs with features. Raises InputError if it is in no known format."""
     source = open_search(path, settings, is_paired)
+    settings = settings or ReadSettings()
     if isinstance(source, MascotReader):
-        return MascotFeatures(source, settings or ReadSettings())
-    return MatchFeatures(source) if isinstance(source, MatchReader) else source
+        return MascotFeatures(source, settings)
+    return (
+        MatchFeatures(source, uses_fragments=settings.fragment_features) if isinstance(source, MatchReader) else source
+    )

@@ -8,6 +8,12 @@ from collections.abc import Mapping, Sequence
 from percogrid.engine.naming.columns import CHARGE_COLUMN
 
 DERIVED_PREFIX = "run:"  # of the features that the sensitive preset adds
+LISTED_PREFIX = "listed:"  # of the features from the ions that a search result lists
+
+
+def listed_among(names: Sequence[str]) -> tuple[str, ...]:
+    """The features that come from listed ions."""
+    return tuple(name for name in names if name.startswith(LISTED_PREFIX))
 
 
 def essential_features(names: Sequence[str]) -> frozenset[str]:
@@ -29,9 +35,10 @@ def shared_features(runs: Mapping[str, Sequence[str]]) -> list[str]:
 
 
 def feature_mismatches(runs: Mapping[str, Sequence[str]]) -> list[str]:
-    """A message for each run whose features are not those of most runs."""
+    """A message for each run whose features are not those of most runs. Listed ions may be lacking."""
     if not runs:
         return []
+    runs = {run: [name for name in names if not name.startswith(LISTED_PREFIX)] for run, names in runs.items()}
     usual = Counter(map(essential_features, runs.values())).most_common(1)[0][0]
     example = next(run for run, names in runs.items() if essential_features(names) == usual)
     found = []

@@ -20,6 +20,7 @@ import pyarrow as pa
 from percogrid.engine.arrays import Flags, Groups, group_starts, to_numpy
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import IONS_COLUMN
+from percogrid.engine.features.from_listed import INCOMPLETE_LISTS, are_lists_complete, is_unlisted
 from percogrid.engine.features.from_spectra import SpectrumFeatures
 from percogrid.engine.findings import warning
 from percogrid.engine.formats.searches.records import NoMatches, PsmBlock
@@ -30,8 +31,7 @@ from percogrid.engine.loading.same_spectra import Sketch
 from percogrid.engine.loading.spectrum_files import SpectrumFiles
 from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.naming.decoys import record_of
-from percogrid.engine.naming.files import plain_name
-from percogrid.engine.rescoring.columns import shared_features
+from percogrid.engine.rescoring.columns import listed_among, shared_features
 from percogrid.engine.rescoring.scales import ScaleSample
 from percogrid.engine.run_models.derived import FeatureRecipe
 from percogrid.engine.settings import ReadSettings, Settings
@@ -63,6 +63,7 @@ class Preparation:
     recipe: FeatureRecipe | None
     needs_training_sample: bool  # of the whole dataset, to train one model or to guard a saved one
     keeps_in_memory: bool  # later steps run in this process, so a run keeps its tables
+    uses_listed_ions: bool = True  # a saved model may have been trained without them
 
 
 def prepare_input(plan: Preparation, given: Run, share_of_bytes: float) -> list[ParsedRun]:
@@ -81,7 +82,7 @@ def prepare_input(plan: Preparation, given: Run, share_of_bytes: float) -> list[
     fault = next(filter(None, (run.contents["label_fault"] for run in runs)), None)
     if fault and is_alone:
         raise InputError.at(given.target, fault)
-    runs = [replace(run, ignored=settings.ignore_features) for run in runs]
+    runs = [replace(run, ignored=settings.ignore_features + _unused_features(plan, run)) for run in runs]
     if settings.fdr != "competition" and not fault and not all(map(is_separate_search, by_search(runs))):
         cause = (
             "spectra do not each have as many decoy as target matches, so this is a search of a concatenated "
@@ -92,6 +93,11 @@ def prepare_input(plan: Preparation, given: Run, share_of_bytes: float) -> list[
         raise InputError.at(given.target, "--ignore-feature leaves it no feature")
     expected = round(sum(run.contents["psms"] for run in runs) / share_of_bytes)
     return [run if run.contents["is_cut"] else prepare_run(plan, run, given.spectra_choices, expected) for run in runs]
+
+
+def _unused_features(plan: Preparation, run: ParsedRun) -> tuple[str, ...]:
+    """The features that saved models lack, and that must not choose the confident peptides for them either."""
+    return () if plan.uses_listed_ions else listed_among(run.contents["features"])
 
 
 def prepare_run(plan: Preparation, run: ParsedRun, spectra: Sequence[Path], expected_psms: int) -> ParsedRun:
@@ -176,10 +182,17 @@ def _ingest_search(
             loaded.check_pair()
             totals = sum((tally.totals for tally in tallies), Counter[str]())
             fault = loaded.reader.label_fault(totals["psms"], totals["decoys"])
-            return [
+            contents = [
                 _contents(loaded, files, tally, search=run.search or 0, number=number, label_fault=fault)
                 for number, tally in enumerate(tallies)
             ]
+            has_all_lists = are_lists_complete(
+                targets=totals["psms"] - totals["decoys"],
+                decoys=totals["decoys"],
+                unlisted_targets=totals["unlisted_targets"],
+                unlisted_decoys=totals["unlisted_decoys"],
+            )
+            return contents if has_all_lists else list(map(_without_listed_ions, contents))
 
     built = stage.build(write)
     return [ParsedRun(run.name, stage, contents, inputs.described, in_memory=only_part) for contents in built]
@@ -261,12 +274,26 @@ def _contents(
     }
 
 
+def _without_listed_ions(contents: RunContents) -> RunContents:
+    listed = listed_among(contents["features"])
+    are_ions_from_spectra = contents["fragment_tolerance"] is not None
+    return {
+        **contents,
+        "features": [name for name in contents["features"] if name not in listed],
+        "has_ions": contents["has_ions"] and are_ions_from_spectra,
+        "findings": [*contents["findings"], (0, INCOMPLETE_LISTS)],
+    }
+
+
 def _count(part: pa.Table, is_decoy: Flags) -> dict[str, int]:
     spectra = Groups(to_numpy(part["spectrum_key"]))
     decoys = np.add.reduceat(is_decoy[spectra.order], spectra.starts, dtype=np.int64)
     targets = spectra.sizes - decoys
     has_both = (targets > 0) & (decoys > 0)
+    lacks_list = is_unlisted(part)
     return {
+        "unlisted_targets": int((lacks_list & ~is_decoy).sum()),
+        "unlisted_decoys": int((lacks_list & is_decoy).sum()),
         "text_bytes": part.select(_TEXTS).nbytes,
         "with_ions": len(part) - part[IONS_COLUMN].null_count if IONS_COLUMN in part.column_names else 0,
         "psms": len(part),
@@ -297,12 +324,21 @@ def _block(psms: pa.Table) -> PsmBlock:
     return PsmBlock(side_by_side(pa.table({"peptide": psms["proforma"]}), psms), np.zeros((0, 0), np.float32))
 
 
+def has_spectra(run: ParsedRun) -> bool:
+    """Whether a run was read together with a spectrum file."""
+    return run.contents["fragment_tolerance"] is not None
+
+
+def holds_spectra(contents: RunContents) -> bool:
+    """Whether a run's ions were matched in spectra, as those of a Mascot file are, and not taken from lists."""
+    return contents["has_ions"] and not listed_among(contents["features"])
+
+
 def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings) -> ParsedRun:
-    """The run with the features of its spectra, in a stage of its own. `choices` are the spectrum files of a folder."""
+    """The run with the features of its spectra, in a stage of its own, or as it is if none of `choices` is its file."""
     path = SpectrumFolder(choices).file_of(run.contents["spectrum_file"])
     if path is None:
-        name = plain_name(run.contents["spectrum_file"])
-        raise InputError.at(choices[0].parent, f"holds no spectrum file named after the run {name!r}")
+        return run
     inputs = Inputs([path], run.stage.store)
     before = run.contents
     stage = run.stage.store.run_stage(run.key, inputs.hashes)
@@ -311,9 +347,11 @@ def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings
         with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             spectra = SpectrumFeatures(path, settings, Path(scratch))
             spectra.settle_tolerance(_block(read_parquet(part.path)) for part in run.parts)
-            has_ions = before["has_ions"]
+            has_ions = holds_spectra(before)
             for part in run.parts:
                 psms = read_parquet(part.path)
+                if IONS_COLUMN in psms.column_names and not holds_spectra(before):
+                    psms = psms.drop_columns(IONS_COLUMN)  # a spectrum shows more than a list of matched ions
                 features, ions = spectra.of(_block(psms))
                 added = {feature_column(name): values.astype(np.float32) for name, values in features.items()}
                 extended = side_by_side(psms, pa.table({**added, IONS_COLUMN: ions}))

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from percogrid.engine.confinement import ANYWHERE, Confinement
 from percogrid.engine.errors import InputError
-from percogrid.engine.findings import Finding, warning
+from percogrid.engine.findings import Finding, about, warning
 from percogrid.engine.formats.searches.detect import RUN_SUFFIXES, open_search
 from percogrid.engine.formats.searches.idparquet import PSMS_FILE, is_idparquet
 from percogrid.engine.formats.searches.other_files import NoSearchResult
@@ -21,6 +21,7 @@ from percogrid.engine.formats.spectra.folder import SpectrumFolder
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.sources import open_run
+from percogrid.engine.naming.files import run_key
 from percogrid.engine.quantification.sources import Quantification
 from percogrid.engine.study.samples import Samples
 from percogrid.engine.study.wording import some_of
@@ -29,6 +30,12 @@ from percogrid.scheduler.planning.pairs import paired
 
 POOLED = "pooled"
 OVERVIEW = "overview"
+WITHOUT_SPECTRA = warning(
+    "run-without-spectra",
+    "has no spectrum file, unlike other runs, so it is rescored without the features of spectra. The error rates "
+    "hold, but it may give fewer identifications than it would with them.",
+    "To compare runs by their counts, give the spectra of all or of none.",
+)
 
 _FORBIDDEN = re.compile(r'[\x00-\x1f/\\:*?"<>|\ud800-\udfff]')  # in a folder name, on some system
 _MOST_SEARCHES = 8  # of one spectrum file; reading refuses a search of other spectra
@@ -230,10 +237,12 @@ def make_run(
     *,
     within: Confinement = ANYWHERE,
     is_named: bool = True,
+    may_lack_spectra: bool = False,
 ) -> Run:
     """The run of a search. In a folder of spectra, its name finds its file, or failing that the names in its rows.
 
-    A file that is given as both searches holds targets and decoys.
+    A file that is given as both searches holds targets and decoys. With `may_lack_spectra`, it is no problem if the
+    folder has no file for this search, and the caller asks `unused_folder_problems` about all its searches.
     """
     name = run_name(target)
     choices = list[Path]()
@@ -241,14 +250,16 @@ def make_run(
     if spectra and ((not is_named and is_stray(target)) or not within.admits(spectra, problems)):
         spectra = None
     elif spectra and shared.is_folder(spectra):
-        spectra, choices = _spectra_in(spectra, target, problems, within)
+        spectra, choices = _spectra_in(spectra, target, problems, within, may_lack_spectra)
     elif spectra and not spectra.is_file():
         problems.append(f"{spectra}: does not exist")
     decoy = None if decoy and decoy.resolve() == target.resolve() else decoy
     return Run(name, target, decoy=decoy, spectra=spectra, is_named=is_named, spectra_choices=tuple(choices))
 
 
-def _spectra_in(folder: Path, search: Path, problems: list[str], within: Confinement) -> tuple[Path | None, list[Path]]:
+def _spectra_in(
+    folder: Path, search: Path, problems: list[str], within: Confinement, may_lack: bool
+) -> tuple[Path | None, list[Path]]:
     """A search's spectrum file, or else the files among which its rows name theirs."""
     name = run_name(search)
     spectra = SpectrumFolder(folder.iterdir())
@@ -261,23 +272,49 @@ def _spectra_in(folder: Path, search: Path, problems: list[str], within: Confine
         return None, []
     if found:
         return (found if within.admits(found, problems) else None), []
-    choices = [path for path in spectra.files if within.allows(path)] if _names_any(search, spectra) else []
-    if not choices:
-        problems.append(f"{folder}: holds no spectrum file named after the run {name!r}")
+    named, has_more_rows = _named_at_the_top(search)
+    # A table of many runs may begin with one that has no spectra. Only reading all of it tells.
+    may_name_others = may_lack and has_more_rows and any(run_key(file) != run_key(name) for file in named)
+    is_worth_reading = may_name_others or any(spectra.closest(file) for file in named)
+    choices = [path for path in spectra.files if within.allows(path)] if is_worth_reading else []
+    if not (choices or may_lack):
+        problems.append(no_spectrum_file(folder, name))
     return None, choices
 
 
-def _names_any(search: Path, spectra: SpectrumFolder) -> bool:
-    """Whether the first rows of a search say that they are of one of these spectrum files."""
+def _named_at_the_top(search: Path) -> tuple[list[str], bool]:
+    """The spectrum files that the first rows of a search name, and whether more rows follow."""
+    named = list[str]()
     with suppress(InputError, StopIteration):
-        named = next(iter(open_run(search).blocks(_PEEKED_BYTES))).psms["spectrum_file"].unique()
-        return any(spectra.closest(name) for name in named.to_pylist())
-    return False
+        blocks = iter(open_run(search).blocks(_PEEKED_BYTES))
+        named = [file for file in next(blocks).psms["spectrum_file"].unique().to_pylist() if file]
+        return named, next(blocks, None) is not None
+    return named, False
+
+
+def no_spectrum_file(folder: Path, run: str) -> str:
+    return f"{folder}: holds no spectrum file named after the run {run!r}"
+
+
+def lacks_spectra(run: Run) -> bool:
+    return not (run.spectra or run.spectra_choices)
+
+
+def unused_folder_problems(folder: Path, runs: Sequence[Run], within: Confinement) -> list[str]:
+    """The faults of a folder that has the spectra of none of the runs that it was given for."""
+    if not (all(map(lacks_spectra, runs)) and within.allows(folder) and shared.is_folder(folder)):
+        return []
+    return [no_spectrum_file(folder, run.name) for run in runs if run.is_named or not is_stray(run.target)]
 
 
 def _one_each(runs: Sequence[Run]) -> list[Dataset]:
     """A dataset for each run."""
     return [Dataset(run.name, (run,)) for run in Dataset.of(POOLED, runs).runs]
+
+
+def _if_bare(run: Run, spectra: Path | None) -> list[Finding]:
+    """The finding on a run that is a dataset of its own, if it has no file among the spectra that were given."""
+    return [about(run.target.name, WITHOUT_SPECTRA, run.name)] if spectra and lacks_spectra(run) else []
 
 
 def split_by_run(runs: Sequence[Run], origins: Mapping[Path, Dataset]) -> list[Dataset]:
@@ -308,12 +345,15 @@ def from_inputs(
     if spectra and within.allows(spectra) and spectra.is_file() and len(files) > _MOST_SEARCHES:
         problems.append("--spectra FILE goes with the searches of that file; give a folder of them, or a manifest")
     searches = dict.fromkeys(files, decoy) if decoy else paired(files)
+    earlier_problems = len(problems)
     runs = [
-        make_run(path, decoys, spectra, problems, within=within, is_named=path in named)
+        make_run(path, decoys, spectra, problems, within=within, is_named=path in named, may_lack_spectra=True)
         for path, decoys in searches.items()
     ]
+    if spectra and len(problems) == earlier_problems:
+        problems += unused_folder_problems(spectra, runs, within)
     if each or not runs:
-        return [replace(dataset, findings=tuple(findings)) for dataset in _one_each(runs)]
+        return [replace(alone, findings=(*findings, *_if_bare(alone.runs[0], spectra))) for alone in _one_each(runs)]
     if name is None and len(inputs) == 1 and absolute(inputs[0]).is_dir() and not is_idparquet(absolute(inputs[0])):
         name = folder_name(absolute(inputs[0]).name)
     dataset = Dataset.of(name or (runs[0].name if len(runs) == 1 else POOLED), runs)

@@ -16,11 +16,12 @@ from percogrid.engine.formats.searches.records import NO_MATCHES
 from percogrid.engine.formats.spectra.folder import SpectrumFolder
 from percogrid.engine.loading.run import Run
 from percogrid.engine.naming.files import plain_name
+from percogrid.engine.rescoring.columns import listed_among
 from percogrid.nodes.store.parts import ParsedRun, bytes_of
 from percogrid.nodes.tasks.fasta import DigestedDatabase
 from percogrid.nodes.tasks.intensities import StoredIntensities
-from percogrid.nodes.tasks.read import Preparation, prepare_input, prepare_run
-from percogrid.scheduler.planning.datasets import Dataset, folder_name, free_name
+from percogrid.nodes.tasks.read import Preparation, has_spectra, holds_spectra, prepare_input, prepare_run
+from percogrid.scheduler.planning.datasets import WITHOUT_SPECTRA, Dataset, folder_name, free_name, no_spectrum_file
 from percogrid.scheduler.planning.plan import unpacked_bytes
 from percogrid.scheduler.planning.search_names import search_in_file
 from percogrid.scheduler.runners.tasks import Failure, Task
@@ -67,6 +68,7 @@ def read_runs(steps: Steps, dataset: Dataset, recipe: Recipe) -> Reading:
     inputs = dataset.runs
     settings = recipe.settings
     is_small = sum(map(unpacked_bytes, inputs)) <= steps.budget.part_bytes
+    saved = [model for model in (recipe.saved_model, *recipe.search_models.values()) if model]
     plan = Preparation(
         store=steps.store,
         dataset=steps.dataset,
@@ -75,6 +77,7 @@ def read_runs(steps: Steps, dataset: Dataset, recipe: Recipe) -> Reading:
         recipe=feature_recipe(settings, recipe.saved_model),
         needs_training_sample=recipe.saved_model is not None or settings.model_per == "dataset",
         keeps_in_memory=is_small and steps.runner.is_in_process,
+        uses_listed_ions=not saved or any(listed_among(model.features) for model in saved),
     )
     reading = _read_inputs(steps, inputs, plan)
     reading.strays = [*dataset.strays, *reading.strays]
@@ -83,7 +86,27 @@ def read_runs(steps: Steps, dataset: Dataset, recipe: Recipe) -> Reading:
     steps.cached += dict.fromkeys(run.stage for run in reading.runs)
     reading = _prepare_cut_runs(steps, reading, inputs, plan)
     steps.cached += [run.stage for run in reading.runs if run.contents["is_cut"]]
-    return reading
+    return _with_spectra_checked(reading, inputs)
+
+
+def _with_spectra_checked(reading: Reading, inputs: Sequence[Run]) -> Reading:
+    """The reading with a finding for each run that lacks spectra. If a folder has those of no run, its runs fail."""
+    if any(has_spectra(run) for run in reading.runs):
+        return replace(reading, runs=[_noted_if_without_spectra(run) for run in reading.runs])
+    folders = {str(given.target): given.spectra_choices[0].parent for given in inputs if given.spectra_choices}
+    errors = {
+        run.name: no_spectrum_file(folders[run.inputs[0]["path"]], plain_name(run.contents["spectrum_file"]))
+        for run in reading.runs
+        if run.inputs[0]["path"] in folders
+    }
+    return reading.without(errors)
+
+
+def _noted_if_without_spectra(run: ParsedRun) -> ParsedRun:
+    contents = run.contents
+    if has_spectra(run) or holds_spectra(contents):
+        return run
+    return replace(run, contents={**contents, "findings": [*contents["findings"], (0, WITHOUT_SPECTRA)]})
 
 
 def _read_inputs(steps: Steps, inputs: Sequence[Run], plan: Preparation) -> Reading:
@@ -141,7 +164,7 @@ def _prepare_cut_runs(steps: Steps, reading: Reading, inputs: Sequence[Run], pla
     tasks = []
     for run in cut:
         choices = spectra[run.inputs[0]["path"]]
-        choices = tuple(SpectrumFolder(choices).closest(run.contents["spectrum_file"])) or choices[:1]
+        choices = tuple(SpectrumFolder(choices).closest(run.contents["spectrum_file"]))
         call = partial(prepare_run, plan, run, choices, psms)
         tasks.append(Task("prepare", run.name, call, run=run.name, size=bytes_of(run)))
     prepared = {run.name: run for run in reading.runs}

@@ -13,15 +13,23 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from percogrid.engine.rescoring.columns import DERIVED_PREFIX, essential_features, missing_features, shared_features
+from percogrid.engine.rescoring.columns import (
+    DERIVED_PREFIX,
+    essential_features,
+    listed_among,
+    missing_features,
+    shared_features,
+)
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.rescoring.sample import FOLDS, count_splits, sample_share
 from percogrid.engine.rescoring.scales import common_scales
 from percogrid.engine.run_models.derived import FeatureRecipe
+from percogrid.engine.run_models.similarity import Similarity
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Leak, ModelRecord, UnfairDecoys
 from percogrid.nodes.store.parts import ParsedRun, Part
 from percogrid.nodes.store.stages import Stage
+from percogrid.nodes.tasks.read import has_spectra
 from percogrid.nodes.tasks.train import (
     MODEL_FILE,
     GuardFindings,
@@ -34,7 +42,7 @@ from percogrid.nodes.tasks.train import (
     guard_against_leaks,
     keep_model,
 )
-from percogrid.scheduler.planning.datasets import folder_name
+from percogrid.scheduler.planning.datasets import folder_name, free_name
 from percogrid.scheduler.planning.plan import feature_problems, unknown_features
 from percogrid.scheduler.planning.search_names import shared_words
 from percogrid.scheduler.runners.tasks import InlineRunner, Task
@@ -81,6 +89,7 @@ class TrainingSet:
     runs: list[ParsedRun]
     settings: Settings
     saved: Model | None  # a model that takes the place of training
+    search: tuple[int, ...] = ()  # all positions of its search, if that is parted because only some runs have spectra
 
     @property
     def features(self) -> FeatureRecipe | None:
@@ -95,19 +104,37 @@ def training_sets(layout: SearchLayout, recipe: Recipe) -> list[TrainingSet]:
     unknown = unknown_features(settings, known)
     if unknown:
         raise DatasetFailed(unknown)
-    searches = []
+    slices = defaultdict(list)
     problems = []
-    for name, positions in layout.by_search.items():
-        runs = layout.at(positions)
-        saved = _saved_model_for(name, runs[0], recipe.search_models) if recipe.search_models else recipe.saved_model
-        problems += feature_problems({run.name: run.features for run in runs}, settings, saved)
-        searches.append(TrainingSet(positions, runs, settings, saved))
+    for group, (name, positions) in zip(layout.slice_groups, layout.by_search.items(), strict=True):
+        kinds = _by_fragment_source(layout, positions)
+        for kind in kinds:
+            runs = layout.at(kind)
+            saved = (
+                _saved_model_for(name, runs[0], recipe.search_models) if recipe.search_models else recipe.saved_model
+            )
+            found = feature_problems({run.name: run.features for run in runs}, settings, saved)
+            if found and saved and not has_spectra(runs[0]) and any(map(has_spectra, layout.at(positions))):
+                found.append("give the spectra of every run, or a model that was trained without spectra")
+            problems += found
+            whole = tuple(positions) if len(kinds) > 1 else ()
+            slices[group].append(TrainingSet(kind, runs, settings, saved, search=whole))
     if problems:
         raise DatasetFailed("; ".join(problems))
-    slices = defaultdict(list)
-    for group, search in zip(layout.slice_groups, searches, strict=True):
-        slices[group].append(search)
     return [joined for group in slices.values() for joined in _join_slices(layout, group)]
+
+
+def _by_fragment_source(layout: SearchLayout, positions: list[int]) -> list[list[int]]:
+    """A search's runs, parted by whether they have spectra or listed ions, if that gives them different features.
+
+    Each part gets a model, and the scores of all models are on one scale.
+    """
+    if len({essential_features(run.features) for run in layout.at(positions)}) == 1:
+        return [positions]
+    kinds = defaultdict(list)
+    for position, run in zip(positions, layout.at(positions), strict=True):
+        kinds[has_spectra(run), listed_among(run.features)].append(position)
+    return [kinds[kind] for kind in sorted(kinds, reverse=True)]
 
 
 def _saved_model_for(search: str, run: ParsedRun, models: Mapping[str, Model]) -> Model:
@@ -129,7 +156,7 @@ def _saved_model_for(search: str, run: ParsedRun, models: Mapping[str, Model]) -
 
 def _join_slices(layout: SearchLayout, slices: list[TrainingSet]) -> list[TrainingSet]:
     """Join searches of slices of one database. A run's slices share a model, or their scores could not be compared."""
-    if len(slices) == 1 or len({id(search.saved) for search in slices}) > 1:
+    if len(slices) == 1 or slices[0].search or len({id(search.saved) for search in slices}) > 1:
         return slices
     positions = sorted(position for search in slices for position in search.positions)
     settings = slices[0].settings
@@ -150,7 +177,37 @@ def train_models(steps: Steps, layout: SearchLayout, sets: Sequence[TrainingSet]
         for position, run, model in zip(training_set.positions, runs, trained, strict=True):
             parsed[position] = run
             models[position] = model
+    parted = {found.search: found.settings for found in sets if found.search and not found.saved}
+    for positions, settings in parted.items():
+        shared = _shared_across_parts(steps, {at: (parsed[at], models[at]) for at in positions}, settings)
+        for position, (run, model) in shared.items():
+            parsed[position] = run
+            models[position] = model
     return replace(layout, parsed=parsed), [models[position] for position in range(len(parsed))]
+
+
+def _shared_across_parts(
+    steps: Steps, search: Mapping[int, tuple[ParsedRun, Trained]], settings: Settings
+) -> dict[int, tuple[ParsedRun, Trained]]:
+    """New models for a parted search, by position, if the runs with or without spectra were too few to train.
+
+    Those take a model of all runs, on the features that all have. So do the runs that lose no feature by it.
+    """
+    reasons = {at: model.summary["fallback"] or _too_thin(model.summary, settings) for at, (_, model) in search.items()}
+    runs = [run for run, _ in search.values()]
+    kinds = [essential_features(run.features) for run in runs]
+    common = frozenset.intersection(*kinds)
+    if not (any(reasons.values()) and common):
+        return {}
+    similarities = [] if all(run.contents["has_ions"] for run in runs) else Similarity.names
+    unused = (*sorted(frozenset.union(*kinds) - common), *(DERIVED_PREFIX + name for name in similarities))
+    runs = [replace(run, ignored=run.ignored + unused, rescaled=(), drawn=None) for run in runs]
+    runs, models = train_without_leaks(steps, runs, replace(settings, model_per="dataset"), saved=None)
+    return {
+        at: (run, replace(model, why_shared=reasons[at]))
+        for at, kind, run, model in zip(search, kinds, runs, models, strict=True)
+        if reasons[at] or (kind == common and settings.model_per == "dataset")
+    }
 
 
 def model_files(layout: SearchLayout, models: Sequence[Trained], settings: Settings) -> dict[str, Path]:
@@ -164,7 +221,16 @@ def model_files(layout: SearchLayout, models: Sequence[Trained], settings: Setti
             for position in searches
         }
     else:
-        named = {folder_name(search): positions[0] for search, positions in layout.by_search.items()}
+        named = {}
+        taken = set[str]()
+        for search, positions in layout.by_search.items():
+            by_model = {models[position].stage: position for position in positions}
+            if len(by_model) == 1:
+                named[folder_name(search)] = positions[0]
+                continue
+            for position in by_model.values():
+                source = "with_spectra" if has_spectra(layout.parsed[position]) else "without_spectra"
+                named[free_name(folder_name(f"{search} {source}"), taken)] = position
     return {f"models/{name}.json": models[position].stage / MODEL_FILE for name, position in named.items()}
 
 

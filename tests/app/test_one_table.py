@@ -125,8 +125,9 @@ def test_a_folder_of_spectra_gives_each_run_of_a_table_its_file(tmp_path):
         alone[name.upper()] = one(data(f"spectra/{name}.pin.gz"), tmp_path / name, spectra=spectra, settings=CLASSIC)
     path = write_rows(tmp_path / "x.pin", [*with_file([header], "FileName"), *table, *with_file(rows[:9], "lost.raw")])
     job = percogrid.run(path, tmp_path / "out", spectra=folder, settings=replace(CLASSIC, model_per="run"))
-    assert "holds no spectrum file named after the run 'lost'" in job.failed_runs["x", "lost"]
-    for run in job.datasets["x"].summary["runs"]:
+    summary = job.datasets["x"].summary
+    assert [found["run"] for found in summary["findings"] if found["code"] == "run-without-spectra"] == ["lost"]
+    for run in (run for run in summary["runs"] if run["name"] != "lost"):
         expected = alone.pop(run["name"]).summary
         assert run["inputs"][-1]["sha256"] == expected["runs"][0]["inputs"][-1]["sha256"]
         models = job.datasets["x"].path / "models" / f"{run['name']}.json", tmp_path / run["name"].lower()

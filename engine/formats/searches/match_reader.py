@@ -58,6 +58,7 @@ class MatchReader(ABC):
     protein_fields: FieldKind = "header"
     precursors_of: Callable[[int], list[float]] | None = None  # the m/z that a scan may mean, if spectra are given
     only_search: int | None = None  # of a file that holds several
+    fragment_roles: tuple[str, ...] = ()  # what the file lists of each match's ions; known once `scores` is
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -12,6 +12,7 @@ from percogrid.engine.chemistry.labels import ON_CYSTEINE, UNLABELLED, Label, ex
 from percogrid.engine.chemistry.masses import PROTON, Mods, neutral_mass
 from percogrid.engine.findings import warning
 from percogrid.engine.formats.searches.match_reader import peptide_of
+from percogrid.engine.formats.searches.maxquant_fragments import FRAGMENT_ROLES, INTENSITIES, IONS
 from percogrid.engine.formats.searches.maxquant_labels import (
     BY_CHANNELS,
     LabelEvidence,
@@ -41,6 +42,7 @@ ROLES = {
     "state": ("labelingstate",),
     "label": ("reverse", "decoy"),
     "groups": ("proteingroupids",),
+    **FRAGMENT_ROLES,
 }
 REQUIRED = ("Raw file", "Scan number", "Modified sequence", "Charge", "Mass", "proteins")
 
@@ -88,6 +90,8 @@ class MaxQuantReader(TableReader):
 
     def learn_from_first_rows(self, header: Header) -> None:
         """Infer the usual fixed modifications, and the labels that no mass of the file includes."""
+        if IONS in header.columns and INTENSITIES in header.columns:
+            self.fragment_roles = tuple(role for role in FRAGMENT_ROLES if role in header.columns)
         names = list(map(plain_name, header.names))
         rows = []
         votes = Counter[tuple[float, Label]]()
@@ -196,4 +200,5 @@ class MaxQuantReader(TableReader):
             proteins=proteins,
             is_decoy=is_decoy,
             scores=scores | {"SecondPeptide": float(is_second)},
+            fragments=tuple(row.get(role, "") for role in self.fragment_roles),
         )

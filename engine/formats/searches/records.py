@@ -91,6 +91,7 @@ class Match:
     is_scan_unique: bool = True  # if not, it takes `spectrum_id` to tell the spectrum
     retention_time: float = math.nan
     precursor_mz: float = math.nan
+    fragments: tuple[str, ...] = ()  # the file's lists of matched ions, one for each of the reader's `fragment_roles`
 
 
 @dataclass(frozen=True)

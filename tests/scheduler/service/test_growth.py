@@ -165,7 +165,7 @@ def test_uploaded_spectra_are_found_by_name_and_a_new_run_needs_its_own(server, 
         return given.text if given.is_error else server.client.status(int(given.headers["location"].rpartition("/")[2]))
 
     assert "two uploads are named a.mgf" in submitted("", study[:2], ["a.mgf", "a.mgf"])
-    assert "no spectrum file named after the run &#39;sim0002" in submitted("", study[:2], ["sim0001.mgf"])
+    assert "no spectrum file named after the run &#39;sim0002" in submitted("", study[:2], ["x.mgf", "y.mgf"])
     both = submitted("", study[:2], ["sim0002.mgf", "sim0001.mgf"])
     assert sorted(path.name for path in Path(both["request"]["spectra"]).iterdir()) == ["sim0001.mgf", "sim0002.mgf"]
     single = submitted("", study[:1], ["any name.mgf"])
