@@ -83,6 +83,9 @@ Code = Literal[
     "samples-not-normalised",
     "plexes-joined-by-mean",
     "unlisted-channels",
+    "misplaced-samples",
+    "sparse-samples",
+    "faint-samples",
     # Exports
     "nothing-accepted",
     "no-accepted-protein",

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from percogrid.engine.study.wording import NOUNS, telling_q
-from percogrid.engine.summary import Summary
+from percogrid.engine.summary import QuantificationRecord, Summary
 
 _SOURCES = {
     "Käll et al. 2007": "Käll L, Canterbury JD, Weston J, Noble WS, MacCoss MJ (2007). Semi-supervised learning for "
@@ -59,7 +59,9 @@ def methods_paragraph(summary: Summary) -> Methods:
         sentences = [*_inputs(summary, program), *_rescoring(summary), *_error_rates(summary["settings"])]
     else:
         sentences = [f"{summary['peptides_read']:,} scored peptides were analysed with {program}."]
-    text = " ".join([*sentences, *_proteins(summary), *_outcome(summary)])
+    text = " ".join(
+        [*sentences, *_proteins(summary), *_outcome(summary), *_quantification(summary), *_caveats(summary)]
+    )
     return Methods(text, [source for key, source in _SOURCES.items() if key in text])
 
 
@@ -165,8 +167,79 @@ def _outcome(summary: Summary) -> Iterator[str]:
         ]
         if found:
             yield f"In all, {_listed(found)} were accepted at a false discovery rate of {q:.0%}."
+
+
+def what_was_measured(record: QuantificationRecord) -> str:
+    """One sentence on what has abundances, in how many samples, and from what."""
+    counts = [f"{level['measured']:,} {NOUNS[name]}" for name, level in record["levels"].items()]
+    sample_count = len(record["samples"])
+    samples = "one sample" if sample_count == 1 else f"{sample_count:,} samples"
+    plex_count = len(record["plexes"])
+    if record["method"] == "label-free":
+        how = "without labels"
+    else:
+        how = "with isobaric labels in " + ("one plex" if plex_count == 1 else f"{plex_count:,} plexes")
+    return f"Abundances of {_listed(counts)} were measured in {samples}, {how}, from {_intensities(record)}."
+
+
+def _intensities(record: QuantificationRecord) -> str:
+    kind = "reporter ion intensities" if record["method"] == "isobaric" else "precursor intensities"
+    if record["source"] == "spectra":
+        levels = _listed([f"MS{level}" for level in record["ms_levels"]])
+        return f"the {kind} in the {levels} spectra" if levels else f"the {kind} in the spectra"
+    if record["source"] == "inputs":
+        return f"the {kind} in the search results"
+    return f"the {kind} in {_listed(record['formats'])}"
+
+
+def _quantification(summary: Summary) -> Iterator[str]:
+    record = summary.get("quantification")
+    if not record:
+        return
+    yield what_was_measured(record)
+    if record["is_rough"]:
+        yield "These intensities are rough, since the peaks were not traced for quantification."
+    yield "Only identifications accepted at 1% were quantified."
+    if record["ions_without_psm"]:
+        yield "Intensities of accepted peptides were also used in runs that had no accepted PSM of them."
+    if record["min_purity"] is not None:
+        yield f"Spectra with a known precursor purity under {record['min_purity']:.0%} were left out."
+    proteins = record["levels"].get("proteins")
+    if proteins:
+        razor = f", or by razor peptides for the {proteins['by_razor']:,} that had none" if proteins["by_razor"] else ""
+        yield f"Protein groups were measured by their unique peptides{razor}."
+    places = [place for sample in record["samples"] for place in sample["measurements"]]
+    normalised = sum(place["is_normalised"] for place in places)
+    units = "channels of each plex" if record["method"] == "isobaric" else "samples"
+    if normalised:
+        rest = f", except for {len(places) - normalised:,} that shared too few" if normalised < len(places) else ""
+        yield f"The {units} were normalised on the half of the analytes that varied least{rest}."
+    else:
+        yield "The intensities were not normalised."
+    yield from _summarising(record)
+    yield "Missing values were not imputed."
+
+
+def _summarising(record: QuantificationRecord) -> Iterator[str]:
+    if record["method"] == "label-free":
+        fractions = [place["fractions"] for sample in record["samples"] for place in sample["measurements"]]
+        if any(len(injections) > 1 for of_sample in fractions for injections in of_sample):
+            yield "Repeated injections were averaged."
+        if any(len(of_sample) > 1 for of_sample in fractions):
+            yield "The fractions of a sample were added up."
+        if len(record["samples"]) > 1:
+            yield "Abundances were fitted to the ratios of the ions that samples shared, by robust weighted regression."
+        return
+    yield "Each channel was summed over all spectra of a plex, and percogrid did not correct for isotopic impurities."
+    if len(record["plexes"]) > 1:
+        reference = record["reference"]
+        bridge = f"the reference sample “{reference}”" if reference else "the mean of each plex's channels"
+        yield f"Plexes were joined through {bridge}."
+
+
+def _caveats(summary: Summary) -> Iterator[str]:
     if summary["trusted"] is False:
-        yield "These error rates failed percogrid's checks, and cannot be relied on."
+        yield "The error rates failed percogrid's checks, and cannot be relied on."
     if not summary["complete"]:
         yield "Some runs could not be used, and are missing from these results."
 

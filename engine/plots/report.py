@@ -20,6 +20,7 @@ from percogrid.engine.findings import text_of
 from percogrid.engine.plots.figures import entrapment_figures
 from percogrid.engine.plots.protein_list import protein_list
 from percogrid.engine.plots.views import result_view
+from percogrid.engine.quantification.quality import SampleQuality
 from percogrid.engine.study.protein_rows import as_reported
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.wording import LEVEL_NAMES, NOUNS, WHY_ZERO, telling_q
@@ -106,10 +107,13 @@ def _with_plots(template: str, **values: Any) -> bytes:
     return b"".join([before, b"<script>", bokeh_scripts(), b"</script>", after])
 
 
-def render_report(summary: Summary, quality: StudyQuality | None, listed: Listed) -> bytes:
+def render_report(
+    summary: Summary, quality: StudyQuality | None, listed: Listed, samples: SampleQuality | None = None
+) -> bytes:
     """A dataset's report. The list of proteins takes the room that the rest leaves."""
     made = datetime.now(UTC).astimezone().date().isoformat()
-    page = _with_plots("report.html", listed=listed, made=made, **result_view(summary, quality, most_runs=_MOST_RUNS))
+    view = result_view(summary, quality, most_runs=_MOST_RUNS, samples=samples)
+    page = _with_plots("report.html", listed=listed, made=made, **view)
     if listed.proteins is None:
         return page
     groups = as_reported(listed.proteins, summary)

@@ -199,22 +199,22 @@ def run_data(runs: Sequence[ShownRun], with_charts: bool) -> dict[str, Any]:
             entry["charts"] = _charts_of_run(run.quality, points_if_odd if run.flags else points)
         described.append(entry)
     samples = [run.record.get("sample", {}) for run in runs]
-    columns = [_sample_column(name, samples) for name in dividing_columns(samples)]
+    columns = [sample_column(name, samples) for name in dividing_columns(samples)]
     return {"runs": described, "columns": columns}
 
 
-def _sample_column(name: str, samples: Sequence[Mapping[str, str]]) -> dict[str, Any]:
+def sample_column(name: str, samples: Sequence[Mapping[str, str]]) -> dict[str, Any]:
     """A column's values in order, and for each run the number of its value. Runs without one come last."""
     texts = [sample.get(name, "") for sample in samples]
     values = in_natural_order(set(texts) - {""})
     if "" in texts:
         values.append("")
     numbers = {value: number for number, value in enumerate(values)}
-    labels = [_shortened(readable(value) or "not given") for value in values]
+    labels = [shortened(readable(value) or "not given") for value in values]
     return {"name": name, "labels": labels, "ofRun": [numbers[text] for text in texts]}
 
 
-def _shortened(label: str) -> str:
+def shortened(label: str) -> str:
     if len(label) <= _KEPT_START + 1 + _KEPT_END:
         return label
     return f"{label[:_KEPT_START]}…{label[-_KEPT_END:]}"

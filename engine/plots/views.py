@@ -7,13 +7,17 @@ from typing import Any
 
 from percogrid.engine.findings import of_severity
 from percogrid.engine.plots.figures import figures
-from percogrid.engine.plots.paper import methods_paragraph
+from percogrid.engine.plots.paper import methods_paragraph, what_was_measured
 from percogrid.engine.plots.runs import at_most, overlaps, run_data, shown_runs, side_by_side
+from percogrid.engine.plots.samples import samples_view
+from percogrid.engine.quantification.quality import SampleQuality
 from percogrid.engine.study.outliers import run_figures, standing_out
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.wording import gain_note, is_by_fido, other_warnings
 from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import Verdict
+
+_OF_SAMPLES = ("misplaced-samples", "sparse-samples", "faint-samples", "empty-samples")
 
 
 def result_view(
@@ -21,6 +25,7 @@ def result_view(
     quality: StudyQuality | None,
     most_runs: int | None = None,
     beside_others: Mapping[str, Sequence[str]] | None = None,
+    samples: SampleQuality | None = None,
 ) -> dict[str, Any]:
     """The values of opening.html, result.html and methods.html.
 
@@ -48,6 +53,18 @@ def result_view(
         "run_data": run_data(runs, with_charts=True),
         "run_charts": side_by_side(runs) if len(runs) > 1 else [],
         "overlaps": overlaps(summary, quality) if len(every) > 1 and runs == every else [],
+        **_abundances(summary, samples),
+    }
+
+
+def _abundances(summary: Summary, samples: SampleQuality | None) -> dict[str, Any]:
+    record = summary.get("quantification")
+    if not record:
+        return {}
+    return {
+        "measured": what_was_measured(record),
+        "samples": samples_view(record, samples) if samples else None,
+        "sample_warnings": [finding for finding in summary["findings"] if finding["code"] in _OF_SAMPLES],
     }
 
 

@@ -18,9 +18,10 @@ from percogrid.engine.errors import StorageError
 from percogrid.engine.findings import PLANNING_CODES, Finding
 from percogrid.engine.plots.protein_list import LISTED_COLUMNS
 from percogrid.engine.plots.report import Listed, render_report
+from percogrid.engine.quantification.quality import sample_findings, sample_quality
 from percogrid.engine.study.samples import Samples, with_samples
 from percogrid.engine.study.wording import telling_q
-from percogrid.engine.summary import EntrapmentCheck, Summary
+from percogrid.engine.summary import EntrapmentCheck, QuantificationRecord, Summary
 from percogrid.engine.verdict import judged
 from percogrid.nodes.store.best_rows import accepted_groups, best_groups, best_peptides, set_aside_by_group
 from percogrid.nodes.store.checksums import result_checksum
@@ -36,6 +37,7 @@ from percogrid.nodes.store.results import (
     table_batches,
     table_files,
 )
+from percogrid.nodes.store.sample_quality import abundance_matrix, read_sample_quality, write_sample_quality
 from percogrid.nodes.store.stages import Store, checksums_by_file
 from percogrid.nodes.store.table_file import TableFile
 from percogrid.nodes.store.text_tables import write_text_tables
@@ -74,8 +76,17 @@ def assemble(store: Store, contents: ResultContents) -> Path:
         if contents.samples:
             summary, of_samples = with_samples(summary, contents.samples)
             findings += of_samples
+        if "quantification" in summary:
+            findings += _compare_samples(draft, summary["quantification"])
         _present(store, draft, judged(summary, findings), contents.tsv)
     return draft
+
+
+def _compare_samples(draft: Path, record: QuantificationRecord) -> list[Finding]:
+    """Store how the samples compare. A renewal keeps that, since other samples would also give other abundances."""
+    quality = sample_quality(record, abundance_matrix(draft, record))
+    write_sample_quality(draft, quality)
+    return sample_findings(record, quality)
 
 
 def renew(store: Store, published: Path, samples: Samples, planned: Sequence[Finding], tsv: bool) -> Path | None:
@@ -116,7 +127,8 @@ def _present(store: Store, draft: Path, summary: Summary, tsv: bool) -> None:
     """Add what people read: the tables as text, the report and the summary."""
     if tsv:
         write_text_tables(draft, summary)
-    (draft / REPORT_FILE).write_bytes(render_report(summary, read_quality(draft), _listed(draft, summary)))
+    report = render_report(summary, read_quality(draft), _listed(draft, summary), read_sample_quality(draft))
+    (draft / REPORT_FILE).write_bytes(report)
     files = sorted(path.relative_to(draft).as_posix() for path in draft.rglob("*") if path.is_file())
     known = checksums_by_file(store.dataset_folder(summary["dataset"]))  # so that the tables need not be read again
     checksums = {name: known.get((draft / name).stat().st_ino) or result_checksum(draft / name) for name in files}

@@ -1,6 +1,6 @@
 // Draws every figure of a page, and answers the reader's choice of a run or of a column of the samples.
 
-// By the `kind` that figures.py, runs.py and spectrum.py give a figure.
+// By the `kind` that figures.py, runs.py, samples.py and spectrum.py give a figure.
 const CHARTS = {
   columns: columnsChart,
   classes: classesChart,
@@ -11,9 +11,13 @@ const CHARTS = {
   heatmap: heatmapChart,
   byRun: byRunChart,
   pairs: pairsChart,
+  components: componentsChart,
+  correlations: correlationsChart,
+  profiles: profilesChart,
   spectrum: spectrumChart,
 };
-const GROUPED_KINDS = ["byRun", "pairs"]; // which are drawn anew for another column of the samples
+// These are drawn anew for another column of the samples.
+const GROUPED_KINDS = ["byRun", "pairs", "components", "correlations", "profiles"];
 const MOST_IN_LEGEND = 24;
 
 const runChoice = document.getElementById("run-choice");
@@ -94,16 +98,16 @@ function legendItem(label, colour) {
 }
 
 // Show the chosen column of the samples in the legend, and in the table of runs.
-function showGrouping() {
-  const { column, runs } = arrangement();
+function showGrouping(subject) {
+  const { column, runs } = arrangement(subject);
   const labels = column?.labels ?? [];
   const items = labels.slice(0, MOST_IN_LEGEND).map((label, group) => {
     const member = runs.find((run) => run.group === group);
     return legendItem(label, member.colour);
   });
   const more = labels.length - items.length;
-  document.getElementById("run-legend").replaceChildren(...items, more ? `and ${more} more` : "");
-  for (const cell of document.querySelectorAll("[data-sample]")) {
+  subject.legend.replaceChildren(...items, more ? `and ${more} more` : "");
+  for (const cell of subject === OF_RUNS ? document.querySelectorAll("[data-sample]") : []) {
     const group = column?.ofRun[cell.dataset.sample]; // the heading has no run, and gets the column's name
     cell.hidden = !column;
     cell.textContent = labels[group] ?? column?.name;
@@ -121,14 +125,18 @@ function drawPage() {
     drawing = showRun();
   }
   drawing = drawing.then(() => drawFigures(targets));
-  if (groupingChoice) {
-    showGrouping();
-    groupingChoice.addEventListener("change", () => {
-      showGrouping();
-      for (const target of groupedViews.keys()) {
+  for (const subject of [OF_RUNS, SAMPLES].filter(({ choice }) => choice)) {
+    showGrouping(subject);
+    subject.choice.addEventListener("change", () => {
+      showGrouping(subject);
+      const grouped = targets.filter((target) => {
+        const spec = JSON.parse(target.dataset.figure || "{}");
+        return GROUPED_KINDS.includes(spec.kind) && subjectOfChart(spec) === subject;
+      });
+      for (const target of grouped) {
         target.classList.remove("drawn");
       }
-      drawing = drawing.then(() => drawFigures([...groupedViews.keys()]));
+      drawing = drawing.then(() => drawFigures(grouped));
     });
   }
 }

@@ -1,8 +1,17 @@
 // The charts that set runs side by side. They follow the column of the samples that the reader has chosen.
+// The samples of a quantified dataset are drawn in the same way, and have a choice of their own.
 
-const RUN_DATA = JSON.parse(document.getElementById("run-data")?.textContent ?? "{}"); // `run_data` in runs.py
-const RUNS = RUN_DATA.runs ?? [];
-const groupingChoice = document.getElementById("run-grouping");
+// The `runs` and `columns` of `run_data` in runs.py or of `sample_data` in samples.py, and the page's controls for them.
+function subjectOf(name) {
+  const { runs = [], columns = [] } = JSON.parse(document.getElementById(`${name}-data`)?.textContent ?? "{}");
+  const choice = document.getElementById(`${name}-grouping`);
+  return { runs, columns, choice, legend: document.getElementById(`${name}-legend`) };
+}
+
+const OF_RUNS = subjectOf("run");
+const SAMPLES = subjectOf("sample");
+const RUNS = OF_RUNS.runs;
+const subjectOfChart = (spec) => (spec.x === "Run" ? OF_RUNS : SAMPLES);
 
 const SAMPLE_COLOURS = [...COLOURS.slice(0, 5), "#17a2b8", "#8c564b", "#e377c2", "#8a9a1b", "#34495e"];
 const CLASS_COLOURS = ["#48545f", "#a9b4bf", "#b59a5a", "#6fa8a0", "#c9a0b4", "#1b2530"]; // unlike those of samples
@@ -13,10 +22,11 @@ const LETTERS_ACROSS_AXIS = 28; // names with more in all are slanted
 
 const linkToRun = ({ page, name }) => `${page}#run=${encodeURIComponent(name)}`;
 
-// The chosen column, if any, and the runs in its order. Each has its `number` in RUNS, and its `place` on an axis.
-function arrangement() {
-  const column = RUN_DATA.columns?.[groupingChoice?.selectedIndex];
-  const runs = RUNS.map((run, number) => {
+// The chosen column, if any, and the runs in its order. Each has its `number` on the page, and its `place` on an axis.
+function arrangement(subject, numbers = [...subject.runs.keys()]) {
+  const column = subject.columns[subject.choice?.selectedIndex];
+  const runs = numbers.map((number) => {
+    const run = subject.runs[number];
     const group = column?.ofRun[number] ?? 0;
     const colour = SAMPLE_COLOURS[group % SAMPLE_COLOURS.length];
     return { ...run, number, group, colour, label: column?.labels[group] };
@@ -47,6 +57,7 @@ function nameRuns(axis, { column, runs }, { maySlant }) {
       const last = runs.findLastIndex((run) => run.group === group);
       return { name, place: (first + last) / 2 + 1 };
     });
+    ticks = ticks.filter(({ place }) => place > 0); // a chart of some of the samples may lack a group
   }
   const step = Math.ceil(ticks.length / NAMES_ON_AXIS);
   const named = ticks.filter((_, index) => index % step === 0);
@@ -66,10 +77,12 @@ function nameRuns(axis, { column, runs }, { maySlant }) {
   }
 }
 
+const rangeOf = (runs) => span(0.4 - runs.length / 100, 1.01 * runs.length + 0.6);
+
 // One or more series with a value for each run, as bars, stacked bars or dots.
 function byRunChart(spec) {
-  const { column, runs } = arrangement();
-  const plot = frame(spec, { x_range: span(0.4 - runs.length / 100, 1.01 * runs.length + 0.6) });
+  const { column, runs } = arrangement(subjectOfChart(spec));
+  const plot = frame(spec, { x_range: rangeOf(runs) });
   const x = runs.map((run) => run.place);
   const colour = runs.map((run) => run.colour);
   const isOfClasses = spec.y === "% of PSMs"; // whose colours are taken, so that a band below shows the samples'
@@ -122,14 +135,17 @@ function byRunChart(spec) {
     plot.vbar({ source, x: field("x"), width: 1, bottom: bandBottom, top: 0.4 * bandBottom, color: field("colour") });
   }
   const outliers = runs.filter((run) => run.flags);
-  if (!spec.low) {
-    plot.y_range = span(bandBottom, (outliers.length ? 1.14 : HEADROOM) * highest);
+  if (spec.low || spec.hasNoZero) {
+    plot.y_range.renderers = [...plot.renderers]; // and not the pointers, which have a range of their own
+    plot.y_range.range_padding = outliers.length ? 0.3 : 0.1;
+  } else {
+    plot.y_range = span(bandBottom, (outliers.length ? 1.14 : HEADROOM) * (highest || 1));
   }
   pointAt(plot, outliers);
   if (isOfClasses) {
     addLegendAbove(plot, drawnSeries);
   }
-  linkRuns(plot, runs, spec.series);
+  linkRuns(plot, runs, spec);
   plot.xgrid.grid_line_color = null;
   nameRuns(plot.xaxis, { column, runs }, { maySlant: true });
   return plot;
@@ -177,13 +193,13 @@ function describeRun({ name, label, flags }) {
 }
 
 // A tooltip and a link for each run, anywhere in its column, since one among hundreds is too thin to hit.
-function linkRuns(plot, runs, series) {
+function linkRuns(plot, runs, { x: noun, series }) {
   const data = {
     x0: runs.map((run) => run.place - 0.5),
     x1: runs.map((run) => run.place + 0.5),
     run: runs.map(describeRun),
   };
-  const tooltips = [["Run", "@run"]];
+  const tooltips = [[noun, "@run"]];
   for (const [index, { name, values }] of series.entries()) {
     data[`value${index}`] = inOrderOf(runs, values);
     tooltips.push([name, `@value${index}{0,0.[00]}`]);
@@ -193,6 +209,9 @@ function linkRuns(plot, runs, series) {
   strips.selection_glyph = null;
   strips.nonselection_glyph = null;
   hover(plot, [strips], tooltips);
+  if (noun !== "Run") {
+    return; // a sample has no charts of its own
+  }
   plot.add_tools(new Bokeh.TapTool({ renderers: [strips] }));
   source.selected.properties.indices.change.connect(() => {
     const [tapped] = source.selected.indices;
@@ -204,16 +223,24 @@ function linkRuns(plot, runs, series) {
 
 // What each pair of runs has in common. `spec.cells` has a byte for each pair, in base 64.
 function pairsChart(spec) {
-  const { column, runs } = arrangement();
-  const count = runs.length;
+  const { column, runs } = arrangement(OF_RUNS);
   const stored = atob(spec.cells);
-  const shared = (first, second) => (first === second ? NaN : stored.charCodeAt(first.number * count + second.number));
-  const cells = Float32Array.from(runs.flatMap((first) => runs.map((second) => shared(first, second))));
+  const cells = cellsOfPairs(runs, (first, second) => stored.charCodeAt(first.number * runs.length + second.number));
   const known = cells.filter((cell) => cell >= 0);
   const low = known.reduce((a, b) => Math.min(a, b));
   const high = known.reduce((a, b) => Math.max(a, b), low + 1);
-  const color_mapper = new Bokeh.LinearColorMapper({ palette: HEAT, low, high, nan_color: "white" });
+  const colours = { palette: HEAT, low, high, nan_color: "white" };
+  return heatOfPairs(spec, { column, runs }, cells, colours, ["Shared", "@image{0}%"]);
+}
 
+function cellsOfPairs(runs, valueOf) {
+  const rowOf = (first) => runs.map((second) => (first === second ? NaN : valueOf(first, second)));
+  return Float32Array.from(runs.flatMap(rowOf));
+}
+
+function heatOfPairs(spec, { column, runs }, cells, colours, tooltip) {
+  const count = runs.length;
+  const color_mapper = new Bokeh.LinearColorMapper(colours);
   const plot = frame(spec, { x_range: span(0.5, count + 0.5), y_range: span(0.5, count + 0.5) });
   const { ndarray } = Bokeh.require("core/util/ndarray");
   const source = table({ image: [ndarray(cells, { dtype: "float32", shape: [count, count] })] });
@@ -223,7 +250,7 @@ function pairsChart(spec) {
   const runName = new Bokeh.CustomJSHover();
   runName.format = (place) => runs[Math.round(place) - 1]?.name ?? ""; // not as `code`: the dashboard forbids eval
   const formatters = new Map([["$x", runName], ["$y", runName]]);
-  const tooltips = [["Runs", "$x{name} and $y{name}"], ["Shared", "@image{0}%"]];
+  const tooltips = [[`${spec.x}s`, "$x{name} and $y{name}"], tooltip];
   plot.add_tools(new Bokeh.HoverTool({ renderers: [image], formatters, tooltips }));
   nameRuns(plot.xaxis, { column, runs }, { maySlant: true });
   nameRuns(plot.yaxis, { column, runs }, { maySlant: false });

@@ -19,7 +19,7 @@ from percogrid.scheduler.service.web.access import Visible
 from percogrid.scheduler.service.web.api import Offset, Selection, attachment
 from percogrid.scheduler.service.web.opening import BrowsedDataset, JobId, dataset_page
 from percogrid.scheduler.service.web.rendering import Pages
-from percogrid.scheduler.service.web.result import details
+from percogrid.scheduler.service.web.result import details, profiles
 from percogrid.scheduler.service.web.tables.browse import Query
 from percogrid.scheduler.service.web.tables.conditions import one_of
 from percogrid.scheduler.service.web.tables.datasets import Level, Row, ServedDataset
@@ -101,7 +101,8 @@ def result_routes(pages: Pages) -> APIRouter:
 
     @routes.get(_DATASET)
     def summary_page(request: Request, dataset: BrowsedDataset) -> Response:
-        view = result_view(dataset.summary, dataset.quality, beside_others=flags_of(dataset))
+        samples = profiles.sample_quality_of(dataset)
+        view = result_view(dataset.summary, dataset.quality, beside_others=flags_of(dataset), samples=samples)
         finished = (dataset.visible.found(dataset.job) or {}).get("finished") or ""
         view["made"] = finished[: len("YYYY-MM-DD")]
         view["best_groups"] = dataset.for_display(_best_groups(dataset))
@@ -122,6 +123,8 @@ def result_routes(pages: Pages) -> APIRouter:
         if not (group or page["rows"] or q is not None):
             raise HTTPException(404, f"this dataset has no protein {accession!r}")
         views = details.sequence_view(dataset, accession, query.q) | details.counts_view(dataset, group)
+        if group:
+            views |= profiles.abundance_view(dataset, "proteins", group["group"])
         if group and group["explained_by"] is not None:
             explains = one_of("group", [group["explained_by"]])
             views["explainer"] = dataset.best("proteins", Query(decoys=True), explains)
@@ -143,6 +146,8 @@ def result_routes(pages: Pages) -> APIRouter:
             "sequence": parse(proforma)[0],
             "groups": dataset.groups_with(row["proteins"]),
         }
+        if not decoy:
+            values |= profiles.abundance_view(dataset, "peptides", proforma)
         return render(request, "peptide.html", dataset, row=row, query=query, page=page, **values)
 
     @routes.get(f"{_DATASET}/match")
