@@ -17,6 +17,7 @@ from typing import Any, Unpack
 from urllib.parse import quote, urlencode, urlsplit
 
 from percogrid.engine.errors import ClusterError, DiskFull, PercogridError, UsageError
+from percogrid.engine.parameters import parameters_of
 from percogrid.engine.settings import Settings
 from percogrid.scheduler.planning.arguments import (
     FILE_ARGUMENTS,
@@ -59,7 +60,8 @@ class Client:
         """Queue what `run` would do. The files stay where they are, so the server must see them too.
 
         With `add_to`, the job also has that job's runs, and whatever else is not given here; an empty text or
-        False clears it. `settings` may then be a dict of only those that change.
+        False clears it. `settings` may then be a dict of only those that change. The tables of `quantify` are added
+        to the earlier ones, and serve each run that they have.
         `model_of` is JOB or "JOB/DATASET", whose model is applied.
         `strict` and `fail_on`, if they are given, take the place of the settings of those names.
         """
@@ -204,7 +206,10 @@ def _job_request(inputs: Paths, arguments: SubmitArguments) -> Record:
     request["inputs"] = [_for_server(path) for path in listed_paths(inputs)]
     request["key"] = uuid.uuid4().hex  # so that sending it again after a lost answer adds no second job
     for name in FILE_ARGUMENTS:
-        request[name] = _for_server(request[name]) if request[name] else None
+        words = parameters_of(SubmitArguments)[name].words
+        if request[name] and request[name] not in words:
+            path = _for_server(request[name])
+            request[name] = f"./{path}" if path in words else path
 
     is_new_study = not arguments["add_to"]
     settings = arguments["settings"] or (Settings() if is_new_study else {})

@@ -10,6 +10,8 @@ from typing import Any
 import click
 
 from percogrid.engine.errors import InputError
+from percogrid.engine.parameters import parameters_of
+from percogrid.scheduler.planning.arguments import JobArguments
 
 
 def _load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
@@ -63,8 +65,17 @@ def _checked(option: click.Parameter, value: Any, folder: Path, context: click.C
         value = ",".join(map(str, value))  # which only the values of a grid accept
     texts = [str(item) for item in (value if isinstance(value, list) else [value])]
     if isinstance(option.type, click.Path):
-        texts = [str(folder / Path(text).expanduser()) for text in texts]
+        argument = parameters_of(JobArguments).get(str(option.name))
+        texts = [_path_from(folder, text, argument.words if argument else ()) for text in texts]
     return option.type_cast_value(context, texts if option.multiple else texts[0])
+
+
+def _path_from(folder: Path, text: str, words: tuple[str, ...]) -> str:
+    """A path that begins at the file's folder. An empty text stays, as does a word that the option takes."""
+    if not text or text in words:
+        return text
+    path = str(folder / Path(text).expanduser())
+    return f"./{path}" if path in words else path
 
 
 config_option = click.option(

@@ -16,11 +16,12 @@ from percogrid.engine.findings import Finding
 from percogrid.engine.parameters import Section
 from percogrid.engine.settings import ProteinSettings
 from percogrid.engine.statuses import DONE, FAILED
-from percogrid.engine.study.wording import warning_lines
+from percogrid.engine.study.wording import some_of, warning_lines
 from percogrid.scheduler.planning.arguments import LocalArguments
 
 if TYPE_CHECKING:
     from percogrid.api import Execution
+    from percogrid.engine.quantification.sources import Quantification
     from percogrid.results import JobResult
     from percogrid.scheduler.planning.datasets import Dataset
     from percogrid.scheduler.planning.plan import Job, Plan
@@ -71,9 +72,22 @@ def _planned_findings(dataset: Dataset) -> list[Finding]:
     return [*dataset.findings, *table.findings] if table else list(dataset.findings)
 
 
+def _quantification_record(asked: Quantification) -> dict[str, Any]:
+    files = [{"path": str(file.path), "format": file.format} for file in asked.files]
+    return {"source": asked.source, "files": files, "reference": asked.reference, "normalise": asked.normalise}
+
+
+def _quantification_text(asked: Quantification) -> str:
+    tables = some_of([f"{shown(file.path)} ({file.format})" for file in asked.files]) if asked.files else ""
+    source = {"tables": tables, "inputs": "the search results", "spectra": "the spectra's reporter ions"}[asked.source]
+    reference = f"; reference {asked.reference}" if asked.reference else ""
+    return f"{source}{reference}; {'normalised' if asked.normalise else 'not normalised'}"
+
+
 def _print_plan_as_json(plan: Plan, status: int) -> None:
     datasets = [
         {"name": dataset.name, "runs": [run.name for run in dataset.runs], "findings": _planned_findings(dataset)}
+        | ({"quantification": _quantification_record(dataset.quantification)} if dataset.quantification else {})
         for dataset in plan.datasets
     ]
     failed_runs = [
@@ -91,6 +105,8 @@ def _print_plan(plan: Plan, execution: Execution) -> None:
         for run in dataset.runs:
             files = " and ".join(f"{shown(path)} ({path.stat().st_size / 1e6:.1f} MB)" for path in run.paths)
             click.echo(f"  {run.name}: {files}{' (cannot be read)' if run in plan.unreadable else ''}")
+        if dataset.quantification:
+            click.echo(f"  Intensities: {_quantification_text(dataset.quantification)}")
     click.echo(f"Settings: {_settings_text(plan.job)}")
     click.echo(f"Tasks would run on {execution.describe()}. Nothing was written.")
     for line in warning_lines({dataset.name: _planned_findings(dataset) for dataset in plan.datasets}):

@@ -17,6 +17,7 @@ from percogrid.cli.options import take, take_settings
 from percogrid.cli.progress import logging_to_terminal
 from percogrid.engine.errors import UsageError
 from percogrid.engine.settings import setting_parameters
+from percogrid.scheduler.planning.arguments import JOB_WIDE_FILES
 
 _PATH = click.Path(path_type=Path)
 _PORT = click.IntRange(0, 65535)
@@ -91,7 +92,8 @@ def serve(**options: Any) -> None:
 
 def watched_settings(path: Path) -> dict[str, Any]:
     """The part of a request that a watched folder's file gives. It is read as `submit --config` reads one."""
-    allowed = {*setting_parameters(), "config", "fasta", "tsv"}
+    files = set(JOB_WIDE_FILES) - {"samples", "model", "present"}
+    allowed = {*setting_parameters(), *files, "config", "tsv", "reference", "normalise"}
     command = click.Command("watch", params=[option for option in submit.params if option.name in allowed])
     try:
         options = command.make_context("watch", ["--config", str(path)]).params

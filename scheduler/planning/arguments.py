@@ -226,7 +226,7 @@ class SubmitArguments(JobArguments, QueueArguments, total=False):
     settings: Settings | dict[str, Any] | None
     strict: bool | None  # in place of the setting
     fail_on: str | Iterable[str] | None  # likewise
-    normalise: bool | None  # type: ignore[misc]  # without its default, so that it can be left to `add_to`
+    normalise: bool | None  # without its default, so that it can be left to `add_to`
 
 
 class ProteinArguments(CommonArguments, LocalArguments, total=False):

@@ -10,6 +10,7 @@ from pathlib import Path
 from percogrid.engine.confinement import Confinement
 from percogrid.engine.loading.run import Run
 from percogrid.scheduler.planning.datasets import Dataset, run_name, split_by_run
+from percogrid.scheduler.planning.intensities import EarlierTables, with_earlier_tables
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Earlier:
 
     datasets: Sequence[Dataset] = ()
     unchanged: frozenset[Run] = frozenset()  # as `unnamed` gives them: they were checked then, and are not opened now
+    tables: Sequence[EarlierTables] = ()  # of intensities
 
     def vouches_for(self, run: Run) -> bool:
         return bool(self.unchanged) and unnamed(run) in self.unchanged
@@ -41,16 +43,26 @@ def joined(
     runs = defaultdict[str, dict[Path, Run]](dict)
     origins = dict[str, Dataset]()
     of_search = dict[Path, Dataset]()
-    for dataset in (*earlier.datasets, *new):
+    sources = {dataset.name: {run.quantify for run in dataset.runs} for dataset in earlier.datasets}
+    for dataset in (*earlier.datasets, *(_with_source(added, sources.get(added.name, set())) for added in new)):
         origins[dataset.name] = _merged(origins.get(dataset.name, dataset), dataset)
         for run in dataset.runs:
             runs["" if each else dataset.name][run.target.resolve()] = unnamed(run)
             of_search[run.target] = dataset
     if each:
-        return split_by_run(list(runs[""].values()), of_search)
+        return with_earlier_tables(split_by_run(list(runs[""].values()), of_search), earlier.tables, within, problems)
     if len({name.casefold() for name in runs}) < len(runs):
         problems.append("a dataset's name differs from an earlier one only in letter case; spell them alike")
-    return [replace(origins[name], runs=Dataset.of(name, list(runs[name].values())).runs) for name in sorted(runs)]
+    datasets = [replace(origins[name], runs=Dataset.of(name, list(runs[name].values())).runs) for name in sorted(runs)]
+    return with_earlier_tables(datasets, earlier.tables, within, problems)
+
+
+def _with_source(new: Dataset, sources: set[str | None]) -> Dataset:
+    """New runs with the source of intensities that a manifest gave all earlier runs of their dataset, if it did."""
+    if len(sources) != 1:
+        return new
+    [source] = sources
+    return replace(new, runs=tuple(replace(run, quantify=run.quantify or source) for run in new.runs))
 
 
 def _merged(earlier: Dataset, new: Dataset) -> Dataset:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 
 from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import InputError
@@ -21,30 +21,78 @@ from percogrid.nodes.store import shared
 from percogrid.scheduler.planning.arguments import SOURCE_WORDS, JobArguments, PathLike
 from percogrid.scheduler.planning.datasets import Dataset, absolute
 
+_RANKS_PER_AGE = 100  # more than any format's rank
+
 
 def source_text(source: PathLike) -> str:
     """A source as a run keeps it: one of the two words, or an absolute path. `./spectra` is a folder."""
     return source if isinstance(source, str) and source in SOURCE_WORDS else os.fspath(absolute(source))
 
 
+class EarlierTables(NamedTuple):
+    """The tables that one source gave an earlier job."""
+
+    paths: tuple[Path, ...]
+    inputs: tuple[str, ...]  # the searches that a manifest gave them for; if none, they serve any run
+    age: int  # how many jobs ago
+
+
+def with_earlier_tables(
+    datasets: Sequence[Dataset], earlier: Sequence[EarlierTables], within: Confinement, problems: list[str]
+) -> list[Dataset]:
+    """The datasets with the tables of earlier jobs, the newest first. `with_intensities` adds the job's own."""
+    of_all: list[IntensityFile] = []
+    of_search = defaultdict[str, list[int]](list)
+    files = []
+    for number, group in enumerate(earlier):
+        files.append(_outlines_of(group, within, problems))
+        if not group.inputs:
+            of_all += files[-1]
+        for search in group.inputs:
+            of_search[search].append(number)
+
+    planned = []
+    for dataset in datasets:
+        served = defaultdict[int, list[str]](list)
+        for run in dataset.runs:
+            for number in of_search[str(run.target)]:
+                served[number].append(str(run.target))
+        of_some = [replace(file, of_inputs=tuple(served[number])) for number in served for file in files[number]]
+        tables = tuple(sorted([*of_all, *of_some], key=lambda file: file.rank))
+        quantification = Quantification("tables", tables, reference=None, normalise=True, is_shared=False)
+        planned.append(replace(dataset, quantification=quantification if tables else None))
+    return planned
+
+
+def _outlines_of(group: EarlierTables, within: Confinement, problems: list[str]) -> list[IntensityFile]:
+    """The tables, ranked so that any newer one goes before them."""
+    files = []
+    for path in (path for path in group.paths if within.admits(path, problems)):
+        try:
+            file = _outline(path)
+            files.append(replace(file, rank=file.rank + group.age * _RANKS_PER_AGE))
+        except InputError as error:
+            problems.append(str(error))
+    return files
+
+
 def with_intensities(
     datasets: Sequence[Dataset], arguments: JobArguments, within: Confinement, problems: list[str]
 ) -> list[Dataset]:
     """The datasets, each with what is to be quantified. A manifest's source for a run goes before the job's."""
-    given = arguments.get("quantify")
-    of_job = source_text(given) if given else None
     tables_at = cache(lambda source: _tables_at(Path(source), within, problems))
     planned = []
     for dataset in datasets:
-        searches = defaultdict[str | None, list[str]](list)
-        for run in dataset.runs:
-            searches[run.quantify or of_job].append(str(run.target))
+        searches = searches_by_source(dataset, arguments)
         sources = [source for source in searches if source]
-        if not sources:
+        earlier = dataset.quantification.files if dataset.quantification else ()
+        if not (sources or earlier):
             planned.append(dataset)
             continue
         kinds = {_kind_of(source) for source in sources}
-        if None in searches:
+        if None in searches and earlier:
+            kinds.add("tables")
+        elif None in searches:
             problems.append(f"dataset {dataset.name!r}: no intensities are given for {some_of(searches[None])}")
         if len(kinds) > 1:
             problems.append(f"dataset {dataset.name!r}: its intensities must all be {' or all '.join(sorted(kinds))}")
@@ -53,8 +101,9 @@ def with_intensities(
         files = []
         if kind == "tables":
             for source in sources:
-                served = tuple(searches[source]) if len(sources) > 1 else ()
-                files += [replace(file, of_inputs=served) for file in tables_at(source)]
+                served = tuple(searches[source]) if len(searches) > 1 else ()
+                files += [replace(file, of_inputs=served) if served else file for file in tables_at(source)]
+            files = _without_repeats([*files, *earlier])
         elif kind == "inputs":
             files = _searches_with_intensities(dataset, problems)
         else:
@@ -70,6 +119,32 @@ def with_intensities(
     if arguments.get("reference") and datasets and not any(dataset.quantification for dataset in planned):
         problems.append("--reference joins the plexes of a quantified study; give --quantify too")
     return planned
+
+
+def searches_by_source(dataset: Dataset, arguments: JobArguments) -> dict[str | None, list[str]]:
+    """A dataset's searches, by the source of their intensities. None has those without one."""
+    given = arguments.get("quantify")
+    of_job = source_text(given) if given else None
+    searches: dict[str | None, list[str]] = {}
+    for run in dataset.runs:
+        searches.setdefault(run.quantify or of_job, []).append(str(run.target))
+    return searches
+
+
+def _without_repeats(files: Sequence[IntensityFile]) -> list[IntensityFile]:
+    """The tables, but for those that an earlier one in the list offers to the same runs already."""
+    offered = defaultdict[Path, list[tuple[str, ...]]](list)
+    kept = []
+    for file in files:
+        if not any(serves_all(inputs, file.of_inputs) for inputs in offered[file.path]):
+            offered[file.path].append(file.of_inputs)
+            kept.append(file)
+    return kept
+
+
+def serves_all(inputs: Sequence[str], others: Sequence[str]) -> bool:
+    """Whether a table for some searches also serves some others. No searches stand for all."""
+    return not inputs or (bool(others) and set(inputs).issuperset(others))
 
 
 def _kind_of(source: str) -> SourceKind:

@@ -15,11 +15,19 @@ from percogrid.nodes.store.disk import link_or_copy, storage_errors
 from percogrid.scheduler.planning.arguments import JOB_WIDE_FILES, JobArguments
 from percogrid.scheduler.planning.datasets import POOLED, absolute, run_name
 from percogrid.scheduler.planning.plan import Plan, refusal, unpacked_bytes
-from percogrid.scheduler.service.database import JobDatabase, WatchedFile
-from percogrid.scheduler.service.inventory import InputInventory, InventoryDataset, InventoryReview, inventory_of
+from percogrid.scheduler.service.database import JobDatabase, WatchedFile, uploads_of
+from percogrid.scheduler.service.earlier_intensities import inherited_source, is_quantified, with_aged_tables
+from percogrid.scheduler.service.inventory import (
+    InputInventory,
+    InventoryDataset,
+    InventoryReview,
+    inventory_of,
+    tables_in,
+    with_tables,
+)
 from percogrid.scheduler.service.projects import check_spelling, project_for
 from percogrid.scheduler.service.records import Record
-from percogrid.scheduler.service.requests import completed, overlaid, plan_of, review_of
+from percogrid.scheduler.service.requests import completed, files_of, overlaid, plan_of, review_of
 from percogrid.scheduler.service.uploads import Uploads
 from percogrid.scheduler.service.users import User
 from percogrid.scheduler.service.workspace import Workspace
@@ -54,7 +62,7 @@ class Intake:
             family = None
             if request["add_to"]:
                 before = self._database.required_job(request["add_to"], user.projects)
-                request, earlier = self._grown(request, before)
+                request, earlier = self._grown(request, before, user)
                 family = before["family"] or before["id"]
                 stack.enter_context(self._uploads.held(request["earlier_uploads"]))
             request = completed(request)
@@ -63,8 +71,8 @@ class Intake:
                 check_spelling([project], self._database.projects())
             request = request | {"project": project, "confined_to": user.projects}
             review = earlier and review_of(request, self._workspace, earlier)
-            if review and request["skip_missing"]:
-                request = self._without_missing(request, review)
+            if earlier and review and request["skip_missing"]:
+                request = self._without_missing(request, review, earlier)
             plan = plan_of(request, self._workspace, self._workspace.folder / "results" / uuid.uuid4().hex, review)
             if earlier and not watched:  # where nobody would see the refusal, the job fails and says so
                 _check_new_runs(plan, earlier)
@@ -81,7 +89,7 @@ class Intake:
         plan = plan_of(job["request"], self._workspace, self._workspace.results(job["id"]), None)
         return inventory_of(plan, {})
 
-    def _grown(self, request: Record, before: Record) -> tuple[Record, InputInventory]:
+    def _grown(self, request: Record, before: Record, user: User) -> tuple[Record, InputInventory]:
         """The request with all that it leaves to the earlier job, and that job's inventory."""
         if request["spectra"] and not request["inputs"]:
             raise UsageError("--spectra is for the searches that are given with it; give the earlier ones again too")
@@ -96,7 +104,18 @@ class Intake:
             grown["spectra"] = then["spectra"] if is_folder else None  # a folder serves the new runs too
         if not (grown["each"] or request["manifest"]):
             grown["name"], earlier = _dataset_to_grow(request, before, earlier)
-        earlier = _without_mended(earlier, self._database.runs(before["id"]), request["inputs"])
+        errors = [dataset["error"] for dataset in before["datasets"] if dataset["error"]]
+        runs = self._database.runs(before["id"])
+        if is_quantified(then, earlier):  # a run is not at fault if its dataset's intensities were refused
+            runs = [run for run in runs if run["error"] not in errors]
+        earlier = _without_mended(earlier, runs, request["inputs"])
+
+        within = self._workspace.confinement(user.projects, uploads_of(then))
+        earlier = with_aged_tables(earlier, request, errors, self._workspace, within)
+        if request["quantify"] is None:
+            grown["quantify"] = inherited_source(grown["quantify"], self._workspace, within)
+        if request["reference"] is None and not is_quantified(grown, earlier):
+            grown["reference"] = None
         grown["earlier_uploads"] = self._needed_uploads(grown, then, earlier)
         return grown, earlier
 
@@ -112,10 +131,14 @@ class Intake:
             }
         )
 
-    def _without_missing(self, request: Record, review: InventoryReview) -> Record:
-        paths = {role: str(absolute(self._workspace.path(request[role]))) for role in JOB_WIDE_FILES if request[role]}
-        lost = {role: path for role, path in paths.items() if path in review.gone}
-        return request | dict.fromkeys(lost) | {"left_out": [*review.lacking(), *lost.values()]}
+    def _without_missing(self, request: Record, review: InventoryReview, earlier: InputInventory) -> Record:
+        paths = {role: str(absolute(path)) for role, path in files_of(request, self._workspace).items()}
+        lost = {role: path for role, path in paths.items() if role in JOB_WIDE_FILES and path in review.gone}
+        request = request | dict.fromkeys(lost) | {"left_out": list(dict.fromkeys([*review.lacking(), *lost.values()]))}
+        left = with_tables(earlier, tables_in(earlier) - review.gone)
+        if is_quantified(request, earlier) and not is_quantified(request, left):
+            request["reference"] = None
+        return request
 
     def _model_place(self, request: Record, user: User) -> str | None:
         """The earlier job whose model is to be applied, as JOB or JOB/NAME. The path of its result means the same."""
@@ -177,7 +200,7 @@ def _without_mended(earlier: InputInventory, runs: list[Record], inputs: list[st
         if kept:
             datasets.append(InventoryDataset(name=dataset["name"], fasta=dataset["fasta"], runs=kept))
     files = {name: file for name, file in earlier["files"].items() if name not in mended}
-    return {"datasets": datasets, "files": files}
+    return {**earlier, "datasets": datasets, "files": files}
 
 
 def _check_new_runs(plan: Plan, earlier: InputInventory) -> None:

@@ -15,7 +15,8 @@ from percogrid.nodes.store.stages import Store
 from percogrid.scheduler.planning.arguments import JOB_WIDE_FILES
 from percogrid.scheduler.planning.plan import Plan
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.inventory import InputInventory, InventoryFile
+from percogrid.scheduler.service.earlier_intensities import is_quantified
+from percogrid.scheduler.service.inventory import InputInventory, InventoryFile, tables_in
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.records import Record
 from percogrid.scheduler.service.requests import review_of
@@ -89,10 +90,17 @@ class Lineage:
                     _link(theirs.output / name, ours.output / name, ours)
 
     def _same_results(self, job: Record, then: InputInventory, now: InputInventory) -> list[str]:
-        """The datasets that gain no run, where nothing has changed either but the samples, which bear on no number."""
-        asked = ("settings", "tsv", *set(JOB_WIDE_FILES) - {"samples"})
-        samples = job["request"]["samples"]
-        if any(job["request"][name] != self._job["request"][name] for name in asked):
+        """The datasets that gain no run, where nothing else has changed. Samples bear only on abundances."""
+        asked = {"settings", "tsv", *JOB_WIDE_FILES}
+        samples = None
+        if is_quantified(job["request"], then) or is_quantified(self._job["request"], now):
+            asked |= {"reference", "normalise"}
+            if tables_in(then) != tables_in(now):
+                return []
+        else:
+            asked.remove("samples")
+            samples = job["request"]["samples"]
+        if any(job["request"].get(name) != self._job["request"].get(name) for name in asked):
             return []
         if any(now["files"].get(name) != file for name, file in then["files"].items() if name != samples):
             return []

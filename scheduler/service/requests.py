@@ -30,8 +30,10 @@ REQUEST_ARGUMENTS = parameters_of(JobArguments) | parameters_of(QueueArguments)
 def _field_for(parameter: Parameter) -> Any:
     """The type and the field with which a request gives an argument."""
     kind = str if parameter.kind is Path else parameter.kind
-    annotation = kind | None if parameter.default is None else kind
-    return annotation, Field(parameter.default, description=parameter.help, **parameter.limits)
+    # What a job may leave to the one that it adds to gets its default only when the request is completed.
+    default = None if parameter.name in parameters_of(JobArguments) else parameter.default
+    annotation = kind | None if default is None else kind
+    return annotation, Field(default, description=parameter.help, **parameter.limits)
 
 
 _Arguments = create_model(
@@ -85,9 +87,26 @@ class JobRequest(_Arguments):  # type: ignore[misc,valid-type]
 def completed(request: Record) -> Record:
     """A request as it is stored, with a value for each field that was left out or cleared."""
     labels = {name: request[name] or "" for name in ("owner", "description")}
-    switches = {name: bool(request[name]) for name, parameter in REQUEST_ARGUMENTS.items() if parameter.is_switch}
-    optional = {name: request[name] or None for name in ("project", *JOB_WIDE_FILES)}
-    return request | labels | switches | optional
+    optional = {name: request[name] or None for name in ("project", "reference", *FILE_ARGUMENTS)}
+    return request | labels | switches_of(request) | optional
+
+
+def switches_of(request: Record) -> dict[str, bool]:
+    """A request's switches, with the default of each that it lacks, as one of an earlier release may."""
+    return {
+        name: bool(parameter.default if request.get(name) is None else request[name])
+        for name, parameter in REQUEST_ARGUMENTS.items()
+        if parameter.is_switch
+    }
+
+
+def files_of(request: Record, workspace: Workspace) -> dict[str, Path]:
+    """The files and folders that a request's arguments name. A word such as `inputs` names none."""
+    return {
+        name: workspace.path(request[name])
+        for name in FILE_ARGUMENTS
+        if request.get(name) and request[name] not in REQUEST_ARGUMENTS[name].words
+    }
 
 
 def _is_deeper(value: Any, levels: int) -> bool:
@@ -138,14 +157,16 @@ def plan_of(request: Record, workspace: Workspace, output: Path, earlier: Invent
 
 def _job(request: Record, workspace: Workspace, output: Path, review: InventoryReview | None) -> Job:
     arguments = {name: request.get(name) for name in parameters_of(JobArguments)}  # an older request may lack some
-    files = {name: workspace.path(request[name]) if request.get(name) else None for name in FILE_ARGUMENTS}
+    arguments |= {name: request.get(name) or None for name in FILE_ARGUMENTS}
+    files = files_of(request, workspace)
     projects = request["confined_to"]
     project = request["project"]
     within = workspace.confinement(projects and tuple(projects), uploads_of(request), [project] if project else [])
     earlier = review.earlier(request["skip_missing"]) if review else None
     if review and earlier:
         # The facility may have given the earlier job a FASTA that its customer cannot name. That very file may stay.
-        named = [*(files[name] for name in JOB_WIDE_FILES), *(dataset.fasta for dataset in earlier.datasets)]
+        named = [*map(files.get, JOB_WIDE_FILES), *(dataset.fasta for dataset in earlier.datasets)]
+        named += [path for group in earlier.tables for path in group.paths]
         inherited = {review.job_wide_file(absolute(path)) for path in named if path}
         within = replace(within, roots=(*(within.roots or ()), *filter(None, inherited)))
     return Job(

@@ -23,7 +23,7 @@ from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.runners.cluster import ServerJob
 from percogrid.scheduler.runners.tasks import Cancelled, Runner
 from percogrid.scheduler.service.database import JobDatabase
-from percogrid.scheduler.service.inventory import files_read, inventory_of, with_hashes
+from percogrid.scheduler.service.inventory import files_read, inventory_of, tables_in, with_hashes, with_tables
 from percogrid.scheduler.service.lineage import Lineage
 from percogrid.scheduler.service.outcome import JobExit, dataset_record, job_exit
 from percogrid.scheduler.service.pool import Pool
@@ -114,10 +114,13 @@ class RunningJob:
         runs = [run for dataset in plan.datasets for run in dataset.runs]
         files = [path for run in runs for path in (*run.paths, *run.spectra_choices[:1])]
         files += [dataset.fasta for dataset in plan.datasets if dataset.fasta]
+        files += map(Path, sorted(tables_in(inventory)))
         self._inputs = one_path_per_device(files)
         self._within = lineage.review.extended(plan.job.within) if lineage.review else plan.job.within
         with self._pool.relayed(self.progress.note) as relay:
-            run_job(plan, self, self.progress.note, partial(self._record, plan), relay)
+            outcomes = run_job(plan, self, self.progress.note, partial(self._record, plan), relay)
+        if not any(outcome.error or outcome.failed_runs for outcome in outcomes):
+            inventory = with_tables(inventory, self._hashes)  # a later job does not need those that served no run
         findings = ranked([*findings, *lineage.changed(self._hashes)], fail_on)
         self._database.note_findings(number, with_hashes(inventory, self._hashes), findings)
         return plan

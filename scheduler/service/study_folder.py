@@ -1,4 +1,4 @@
-"""What lies beside a watched study's searches: its settings, FASTA, sample table and spectra."""
+"""What lies beside a watched study's searches: its settings, FASTA, sample table, spectra and intensities."""
 
 from __future__ import annotations
 
@@ -11,12 +11,15 @@ from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store import shared
+from percogrid.scheduler.planning.arguments import SOURCE_WORDS
+from percogrid.scheduler.planning.datasets import absolute, is_run_name
 from percogrid.scheduler.service.records import Record
 
 SettingsReader = Callable[[Path], Record]  # from a file to the part of a request that it gives
 
 SETTINGS_FILE = "percogrid.toml"
 _SPECTRA_FOLDER = "spectra"
+_INTENSITIES_FOLDER = "intensities"
 _PATTERNS = {
     "settings": (SETTINGS_FILE,),
     "fasta": ("*.fasta", "*.fa", "*.faa", "*.fasta.gz", "*.fa.gz"),
@@ -35,6 +38,21 @@ def role_in(study: Path, path: Path) -> str | None:
     return None
 
 
+def intensities_place(study: Path, source: str | None = None) -> Path:
+    """Where a study's tables of intensities lie, given the `quantify` of its settings."""
+    named = absolute(source) if source and source not in SOURCE_WORDS else None
+    return named if named and named.is_relative_to(study) else study / _INTENSITIES_FOLDER
+
+
+def is_among_intensities(study: Path, path: Path, place: Path) -> bool:
+    """Whether a file lies where a study's intensities do, and so is no search. They may lie beside the searches too."""
+    if path.is_relative_to(study / _INTENSITIES_FOLDER):
+        return True
+    if path.parent == study and is_run_name(path.name, ()):
+        return False
+    return path.parent == study if place == study else path.is_relative_to(place)
+
+
 def described_by(study: Path, files: Collection[Path], read_settings: SettingsReader) -> Record:
     """The part of a request that these files give, with every setting, so that none lingers from an earlier job."""
     request: Record = {"settings": asdict(Settings())}
@@ -45,4 +63,16 @@ def described_by(study: Path, files: Collection[Path], read_settings: SettingsRe
         if found:
             request |= read_settings(found[0]) if role == "settings" else {role: str(found[0])}
     spectra = study / _SPECTRA_FOLDER
-    return request | {"spectra": str(spectra) if shared.is_folder(spectra) else None}
+    return request | {"spectra": str(spectra) if shared.is_folder(spectra) else None} | _quantification(study, request)
+
+
+def _quantification(study: Path, request: Record) -> Record:
+    """How a study is quantified. What it does not ask for is cleared."""
+    source = request.get("quantify")
+    place = intensities_place(study, source)
+    if not source:
+        source = str(place) if shared.is_folder(place) else ""
+    elif source not in SOURCE_WORDS and absolute(source) != place:  # nobody would see new tables arrive there
+        raise UsageError(f"{study}: quantify must be inputs, spectra, or a place in the study's folder, not {source}")
+    reference = request.get("reference") if source else None  # the intensities may be yet to come
+    return {"quantify": source, "reference": reference or "", "normalise": request.get("normalise", True)}

@@ -11,7 +11,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,7 +28,14 @@ from percogrid.scheduler.service.projects import EVERYTHING, Projects
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.records import Record
 from percogrid.scheduler.service.requests import JobRequest
-from percogrid.scheduler.service.study_folder import SETTINGS_FILE, SettingsReader, described_by, role_in
+from percogrid.scheduler.service.study_folder import (
+    SETTINGS_FILE,
+    SettingsReader,
+    described_by,
+    intensities_place,
+    is_among_intensities,
+    role_in,
+)
 from percogrid.scheduler.service.users import User
 
 log = logging.getLogger("percogrid")
@@ -50,6 +57,13 @@ class _Sighting(NamedTuple):
 class _Refusal(NamedTuple):
     stamp: str
     cause: str
+
+
+class _Source(NamedTuple):
+    """What a study's settings give for `quantify`."""
+
+    settings: Stamps
+    quantify: str | None
 
 
 def with_watched(data_roots: Sequence[Path], watched: Sequence[Path], workspace: Path) -> list[Path]:
@@ -80,6 +94,7 @@ class Watcher:
         self._submitted: dict[Path, Record] = {}
         self._tried: dict[Path, Stamps] = {}  # what a study held when all that could be submitted had been
         self._refused: dict[Path, _Refusal] = {}
+        self._sources: dict[Path, _Source] = {}  # by study
 
     def running(self) -> AbstractContextManager[None]:
         return in_background("watcher", self._keep_watch, self._closing)
@@ -108,6 +123,9 @@ class Watcher:
         for study, files in studies.items():
             if not any(role_in(study, path) == "settings" for path in files):
                 files |= _stamped(study.parent / SETTINGS_FILE)
+        self._sources = {study: self._source_of(study, files) for study, files in studies.items()}
+        for study, files in studies.items():
+            files |= self._tables_of(study)
         now = time.monotonic()
         self._sightings = {
             path: self._sighting(path, stamp, now) for files in studies.values() for path, stamp in files.items()
@@ -126,6 +144,35 @@ class Watcher:
                 faults.append(fault)
         if faults:
             raise faults[0]
+
+    def _source_of(self, study: Path, files: Stamps) -> _Source:
+        settings = {path: stamp for path, stamp in files.items() if role_in(study, path) == "settings"}
+        known = self._sources.get(study)
+        if known and known.settings == settings:
+            return known
+        with suppress(Exception):  # the fault is told when the study is submitted
+            return _Source(settings, self._settings_in(min(settings))["quantify"] if settings else None)
+        return _Source(settings, None)
+
+    def _tables_of(self, study: Path) -> Stamps:
+        """The files in the place of a study's intensities. No link to a folder is followed."""
+        place = intensities_place(study, self._sources[study].quantify)
+        if not shared.is_folder(study) or os.path.realpath(place) != str(place):
+            return {}
+        paths = shared.entries(place, "[!.]*") if shared.is_folder(place) else [place]
+        return {path: stamp for path in paths if not path.is_dir() for stamp in _stamped(path).values()}
+
+    def _role(self, study: Path, path: Path) -> str | None:
+        """What a file is to its study; None for a search."""
+        place = intensities_place(study, self._sources[study].quantify)
+        return role_in(study, path) or ("intensities" if is_among_intensities(study, path, place) else None)
+
+    def _bears_on_abundances(self, study: Path, files: Stamps) -> set[Path]:
+        """The files whose change has a quantified study submitted again, though no search is new."""
+        roles = {path: self._role(study, path) for path in files if path.is_relative_to(study)}
+        if not (self._sources[study].quantify or "intensities" in roles.values()):
+            return set()
+        return {path for path, role in roles.items() if role in ("intensities", "samples", "settings")}
 
     def _sighting(self, path: Path, stamp: str, now: float) -> _Sighting:
         earlier = self._sightings.get(path)
@@ -154,19 +201,25 @@ class Watcher:
         """Submit the new searches of a study that have settled, unless it is better to wait for others."""
         quiet = {path: now - self._sightings[path].since for path in files}
         new = [path for path, stamp in files.items() if self._submitted.get(path, {}).get("stamp") != stamp]
-        settled = [path for path in new if quiet[path] >= self._settle and not role_in(study, path)]
+        settled = [path for path in new if quiet[path] >= self._settle and not self._role(study, path)]
         changing = [path for path in new if quiet[path] < self._settle]
         if changing:
-            is_needed = any(path in self._submitted or role_in(study, path) for path in changing)  # a job would read it
+            is_needed = any(path in self._submitted or self._role(study, path) for path in changing)  # a job reads it
             settled = [path for path in settled if not self._was_refused(path, files[path])]
             if is_needed or not any(quiet[path] >= (1 + _PATIENCE) * self._settle for path in settled):
                 return
         projects = self._projects_of(study)
         arrivals = [self._arrival(study, path, files[path], projects) for path in sorted(settled)]
         arrived = [file for file in arrivals if file]
-        if arrived and not self._submit(study, arrived, files, projects) and len(arrived) > 1:
+        changed = sorted(self._bears_on_abundances(study, files).intersection(new))
+        companions = list(filter(None, (self._arrival(study, path, files[path], projects) for path in changed)))
+        is_taken = bool(arrived) and self._submit(study, arrived, companions, files, projects)
+        if not is_taken and len(arrived) > 1:
             for file in arrived:  # one bad search must not hold the others back
-                self._submit(study, [file], files, projects)
+                is_taken |= self._submit(study, [file], companions, files, projects)
+        has_searches = any(path in self._submitted and not self._role(study, path) for path in files)
+        if companions and has_searches and not is_taken:
+            self._submit(study, [], companions, files, projects)
         if not changing:
             self._tried[study] = files
 
@@ -231,20 +284,23 @@ class Watcher:
         detail = f"from {earlier}, which job {row['job']} has read; it is not submitted again"
         self._database.note("watch", file.path, "renamed", detail, _SUBMITTER, projects[0] if projects else None)
 
-    def _submit(self, study: Path, arrived: list[WatchedFile], files: Stamps, projects: Projects) -> bool:
-        """Submit some searches as one job, and say whether it was taken."""
+    def _submit(
+        self, study: Path, arrived: list[WatchedFile], companions: list[WatchedFile], files: Stamps, projects: Projects
+    ) -> bool:
+        """Submit some searches as one job, and say whether it was taken. `companions` are new intensities and such."""
+        watched = [*arrived, *companions]
         absent = [path for path, row in self._submitted.items() if row["study"] == str(study) and path not in files]
         try:
             asked = self._request(study, arrived, files, projects)
             request = JobRequest(**asked, owner="watch folder", description=study.name).model_dump()
             user = User(_SUBMITTER, "submitter", projects=projects)
-            job = self._queue.submit(request, user, arrived, list(map(str, absent)))
+            job = self._queue.submit(request, user, watched, list(map(str, absent)))
         except (UsageError, InputError, ValidationError) as error:
-            if len(arrived) == 1:
+            if len(arrived) <= 1:
                 cause = "its name is not valid Unicode" if isinstance(error, ValidationError) else str(error)
-                self._refuse(Path(arrived[0].path), arrived[0].stamp, cause, projects)
+                self._refuse(Path(watched[0].path), watched[0].stamp, cause, projects)
             return False
-        self._submitted |= {Path(file.path): {**file._asdict(), "job": job} for file in arrived}
+        self._submitted |= {Path(file.path): {**file._asdict(), "job": job} for file in watched}
         for path in absent:
             del self._submitted[path]
         return True
@@ -252,7 +308,7 @@ class Watcher:
     def _request(self, study: Path, arrived: list[WatchedFile], files: Stamps, projects: Projects) -> Record:
         request = described_by(study, files, self._settings_in)
         inputs = {file.path for file in arrived}
-        if not arrived[0].study:
+        if arrived and not arrived[0].study:
             return request | {"inputs": sorted(inputs)}
         numbers = {row["job"] for row in self._submitted.values() if row["study"] == str(study)}
         jobs = (self._database.job(number, projects) for number in sorted(numbers, reverse=True))
@@ -262,8 +318,11 @@ class Watcher:
         if latest and latest["request"]["spectra"] == request["spectra"]:
             inventory = self._database.inventory(latest["id"])
         inherited = inventory["files"] if inventory else {}
-        inputs |= {str(path) for path in files if path in self._submitted and str(path) not in inherited}
+        searches = [path for path in files if path in self._submitted and not self._role(study, path)]
+        inputs |= {str(path) for path in searches if str(path) not in inherited}
         grown = {"name": folder_name(study.name), "add_to": latest and latest["id"], "skip_missing": True}
+        if not inputs:  # spectra go only with searches, and the earlier job's are these very ones
+            request["spectra"] = None
         return request | grown | {"inputs": sorted(inputs)}
 
     def _settings_in(self, path: Path) -> Record:

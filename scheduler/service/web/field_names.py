@@ -15,6 +15,9 @@ FORM_FIELDS = FORM_SETTINGS | FORM_ARGUMENTS
 LABELS = {name: parameter.label for name, parameter in FORM_FIELDS.items()}
 LABELS |= {"inputs": "Files on the server", "settings": "Other settings"}
 
+# The choices of the field "Intensities" that stand for the words of --quantify.
+SOURCE_CHOICES = {"inputs": "from the search results", "spectra": "from the spectra's reporter ions"}
+
 _FLAG = re.compile(r"(?<![\w/.-])--([a-z][a-z-]*[a-z])(?![\w/-])")
 _FIELD = re.compile(r"(?:^|(?<=; ))([a-z_]+)(?=:| must be )")
 
@@ -32,4 +35,6 @@ def in_form_words(message: str) -> str:
     def label(field: re.Match[str]) -> str:
         return f"“{LABELS[field[1]]}”" if field[1] in LABELS else field[1]
 
+    for word, choice in SOURCE_CHOICES.items():
+        message = message.replace(f"--quantify {word}:", f"--quantify {choice}:")
     return _FIELD.sub(label, _FLAG.sub(field_of_flag, message))

@@ -449,3 +449,36 @@ def test_a_backup_restores_the_server_and_old_results_expire(processes, study, t
     )
     assert [path.name for path in server.workspace.glob("results/*")] == ["2"]
     assert [path.name for path in server.workspace.glob("uploads/*/*/*")] == ["up.pin"]  # which job 2 has too
+
+
+@pytest.mark.parametrize("folder", ["intensities", "reporters"])
+def test_a_study_is_submitted_again_when_its_intensities_change_and_they_are_no_searches(site, study, folder):
+    def table(name, intensity):
+        rows = [["run", "peptide", "charge", "intensity"], ["a", "PEPTIDEK", "2", intensity]]
+        return write_rows(site.inbox / "liver" / folder / name, rows)
+
+    site.put(study[0], "liver/a.pin")
+    (site.inbox / "percogrid.toml").write_text('reference = "pool"')
+    assert site.after() == [(None, ["a"])] and site.asked(1)["quantify"] is None
+    if folder != "intensities":
+        (site.inbox / "liver" / "percogrid.toml").write_text(f'quantify = "{folder}"\nreference = "pool"')
+    path = table("a.pin.tsv", "5")
+    assert site.after(SETTLE - 1) == []
+    assert site.after(1) == [(1, ["a"])]
+    assert (site.asked(2)["quantify"], site.asked(2)["reference"]) == (str(path.parent), "pool")
+    table("a.pin.tsv", "5")
+    site.restart()
+    assert site.after() == []
+    table("a.pin.tsv", "6")
+    assert site.after() == [(2, ["a"])]
+    write_rows(site.inbox / "liver" / "samples.tsv", [["run", "sample"], ["a", "Ann"]])
+    assert site.after() == [(3, ["a"])]
+    (site.inbox / "liver").rename(site.inbox / "kidney")
+    assert site.after() == []
+    assert {line["action"] for line in site.log("watch")} == {"renamed"}
+
+
+def test_a_watched_study_takes_no_intensities_from_where_nobody_watches(site, study):
+    site.put(study[0], "liver/a.pin")
+    (site.inbox / "liver" / "percogrid.toml").write_text('quantify = "../elsewhere"')
+    assert site.after() == [] and "in the study's folder" in site.log("watch")[0]["detail"]

@@ -89,6 +89,8 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
     @routes.get("/jobs/{job}")
     def job_page(request: Request, visible: Visible, job: JobId) -> Response:
         found = visible.job(job)
+        inventory = queue.database.inventory(job) if found["added_to"] else None
+        intensities = inventory.get("intensities", []) if inventory else []
         root = prefix_of(request)
         flags = {dataset["name"]: dataset["outliers"] for dataset in found["datasets"]}
         outliers = [
@@ -105,6 +107,7 @@ def queue_routes(pages: Pages, queue: JobQueue) -> APIRouter:
             verdicts=unsound_verdicts(found),
             warnings=job_warning_lines(found),
             file_roles=FILE_ARGUMENTS,
+            earlier_tables=[table for group in intensities if group["age"] for table in group["tables"]],
             settings=non_default_settings(found["request"]),
             usage=queue.housekeeper.usage(job),
             actions=visible.actions(job, 20),

@@ -16,23 +16,28 @@ from percogrid.engine.errors import DiskFull, PercogridError, UsageError
 from percogrid.engine.parameters import Parameter, parameters_of
 from percogrid.engine.settings import ProteinSettings, ReadSettings, settings_from
 from percogrid.nodes.store.disk import link_or_copy, link_tree, storage_errors
-from percogrid.scheduler.planning.arguments import FILE_ARGUMENTS
+from percogrid.scheduler.planning.arguments import FILE_ARGUMENTS, JOB_WIDE_FILES, SOURCE_WORDS
 from percogrid.scheduler.planning.datasets import folder_name
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.records import Record
-from percogrid.scheduler.service.requests import JobRequest, non_default_settings, overlaid
+from percogrid.scheduler.service.requests import JobRequest, non_default_settings, overlaid, switches_of
 from percogrid.scheduler.service.uploads import KeptUploads
 from percogrid.scheduler.service.users import User
 from percogrid.scheduler.service.web.field_names import FORM_ARGUMENTS, FORM_SETTINGS
 
-_CLEARABLE = ("project", "owner", "description")  # in a job that adds to another, an empty one stays empty
-_UPLOADED = ("decoy", "fasta", "samples")  # one file each
+_CLEARABLE = ("project", "owner", "description", "reference")  # in a job that adds to another, an empty one stays empty
+_UPLOADED = (
+    "decoy",
+    *(role for role in JOB_WIDE_FILES if role not in ("quantify", "model", "present")),
+)  # one file each
+_OTHER_FIELD = {"model": "model_of", "quantify": "quantify_from"}  # which also takes the place of an earlier upload
+_NO_INTENSITIES = "none"  # the choice that stops a growing study's quantification
 
 
 def earlier_uploads(request: Record) -> dict[str, Path]:
     """The files that were uploaded for a job, each under the name of its box in the form."""
     named = {f"again{at}": name for at, name in enumerate(request["inputs"])}
-    named |= {f"again_{role}": request[role] for role in FILE_ARGUMENTS}
+    named |= {f"again_{role}": request.get(role) for role in FILE_ARGUMENTS}
     return {box: Path(name) for box, name in named.items() if name and request.get("uploads") in Path(name).parts}
 
 
@@ -47,7 +52,9 @@ def fields_of(request: Record) -> Record:
     """The form that would submit this request again."""
     uploads = earlier_uploads(request)
     fields = {name: request.get(name) for name in FORM_ARGUMENTS if f"again_{name}" not in uploads}
-    fields |= dict.fromkeys(uploads, True)
+    fields |= switches_of(request) | dict.fromkeys(uploads, True)
+    if request.get("quantify") in SOURCE_WORDS:
+        fields |= {"quantify": None, "quantify_from": request["quantify"]}
     fields["model_of"] = None  # the model itself is among the uploads
     fields["inputs"] = "\n".join(name for name in request["inputs"] if Path(name) not in uploads.values())
     return fields | _setting_fields(non_default_settings(request))
@@ -99,14 +106,14 @@ class FormStart:
 
     def shows_switch(self, argument: str) -> bool:
         """Whether the form has the box of an argument. A job that adds to another leaves the rest to that one."""
-        if not self.grows or argument == "skip_missing":
+        if not self.grows or argument in ("skip_missing", "normalise"):
             return True
         return self.shows_settings and argument != "each"
 
     def fields(self) -> Record:
         job = self.like or self.grows
-        fields = fields_of(job["request"]) if job else _setting_fields({})
-        inherited = ("inputs", "name", *FILE_ARGUMENTS) if self.grows else ()
+        fields = fields_of(job["request"]) if job else _setting_fields({}) | switches_of({})
+        inherited = ("inputs", "name", "quantify_from", *FILE_ARGUMENTS) if self.grows else ()
         return {name: value for name, value in fields.items() if value is not None and name not in inherited}
 
 
@@ -136,6 +143,7 @@ def submit_form(queue: JobQueue, form: FormData, start: FormStart, user: User) -
         if start.kept:
             queue.uploads.release(start.kept.name)
         try:
+            _check_one_source(form, files)
             request = _with_files(_request(form, start), files)
             return queue.submit({**request, "uploads": uploads}, user)
         except PercogridError as error:
@@ -157,16 +165,23 @@ def _uploaded(form: FormData, start: FormStart, folder: Path) -> dict[str, Path]
     searches = [*(_linked(path, folder / box) for box, path in earlier), *new_searches]
     new = {role: next(iter(_saved(form, f"{role}_file", folder)), None) for role in _UPLOADED}
     is_single = len(searches) + len(_lines(form.get("inputs"))) == 1
-    new["spectra"] = _saved_spectra(form, folder / "spectra", is_single)
+    new["spectra"] = _saved_together(form, "spectra_files", folder / "spectra", may_be_file=is_single)
+    new["quantify"] = _saved_together(form, "quantify_files", folder / "intensities", may_be_file=True)
     files = {f"again{at}": path for at, path in enumerate(searches)}
     for role in FILE_ARGUMENTS:
         box = f"again_{role}"
         path = new.get(role)
         if path:
             files[box] = path
-        elif box in ticked and not (_lines(form.get(role)) or (role == "model" and _lines(form.get("model_of")))):
+        elif box in ticked and not any(_lines(form.get(field)) for field in (role, _OTHER_FIELD.get(role, role))):
             files[box] = _linked(ticked[box], folder / box)
     return files
+
+
+def _check_one_source(form: FormData, files: dict[str, Path]) -> None:
+    given = ["again_quantify" in files, bool(_lines(form.get("quantify"))), bool(_lines(form.get("quantify_from")))]
+    if sum(given) > 1:
+        raise UsageError("quantify: give one source: uploaded tables, tables on the server, or another of the choices")
 
 
 def _with_files(request: Record, files: dict[str, Path]) -> Record:
@@ -185,12 +200,18 @@ def _request(form: FormData, start: FormStart) -> Record:
     given: Record = {"inputs": _lines(texts.get("inputs")), "settings": _settings(texts), "key": texts.get("key")}
     for name, parameter in FORM_ARGUMENTS.items():
         if parameter.is_switch:
-            if start.shows_switch(name):
+            # A browser sends nothing for an empty box, so the form says that it has one that is ticked by default.
+            is_offered = not parameter.default or name in texts or f"offers_{name}" in texts
+            if is_offered and start.shows_switch(name):
                 given[name] = name in texts
         elif name in texts:
             given[name] = texts[name]
         elif name in _CLEARABLE and name in form:
             given[name] = ""
+    if "quantify_from" in texts:
+        given["quantify"] = "" if texts["quantify_from"] == _NO_INTENSITIES else texts["quantify_from"]
+    if given.get("quantify") == "":
+        given["reference"] = ""  # which the form has filled in from the earlier job
     try:
         request: Record = JobRequest(**given).model_dump()
     except ValidationError as error:
@@ -242,7 +263,7 @@ def _other_settings(text: str) -> Record:
 
 
 def _linked(source: Path, folder: Path) -> Path:
-    """A link in `folder` to an uploaded file, or to a folder of spectra."""
+    """A link in `folder` to an uploaded file, or to a folder of them."""
     if not source.exists():
         raise UsageError(f"the earlier upload {source.name} is gone; upload it again")
     folder.mkdir(parents=True)
@@ -269,9 +290,9 @@ def _saved(form: FormData, field: str, folder: Path) -> list[Path]:
     return [_save(upload, folder / f"{field}{number}") for number, upload in enumerate(_chosen(form, field))]
 
 
-def _saved_spectra(form: FormData, folder: Path, is_single: bool) -> Path | None:
-    """Store the spectra in a folder, where each run finds its file by name. One for one search may have any name."""
-    paths = [_save(upload, folder) for upload in _chosen(form, "spectra_files")]
-    if is_single and len(paths) == 1:
+def _saved_together(form: FormData, field: str, folder: Path, *, may_be_file: bool) -> Path | None:
+    """Store a field's uploads in one folder, where each run finds its file by name. Give that, or else a lone file."""
+    paths = [_save(upload, folder) for upload in _chosen(form, field)]
+    if may_be_file and len(paths) == 1:
         return paths[0]
     return folder if paths else None

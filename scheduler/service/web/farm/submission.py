@@ -14,11 +14,12 @@ from fastapi.responses import RedirectResponse, Response
 from percogrid.engine.errors import UsageError
 from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import storage_errors
+from percogrid.scheduler.planning.arguments import JOB_WIDE_FILES
 from percogrid.scheduler.planning.datasets import absolute
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.web.access import Caller, Visible, check_form
 from percogrid.scheduler.service.web.farm.form import FormRefused, FormStart, submit_form
-from percogrid.scheduler.service.web.field_names import FORM_FIELDS, FORM_SETTINGS
+from percogrid.scheduler.service.web.field_names import FORM_FIELDS, FORM_SETTINGS, SOURCE_CHOICES
 from percogrid.scheduler.service.web.rendering import Pages
 from percogrid.scheduler.service.workspace import Workspace
 
@@ -46,6 +47,8 @@ def form_routes(pages: Pages, queue: JobQueue, upload_bytes: int) -> APIRouter:
             start=start,
             parameters=FORM_FIELDS,
             setting_names=list(FORM_SETTINGS),
+            job_wide_files=[role for role in JOB_WIDE_FILES if role in FORM_FIELDS],
+            source_choices=SOURCE_CHOICES,
             upload_bytes=upload_bytes,
             roots=queue.workspace.folders_of(request.state.user.projects),
             key=uuid.uuid4().hex,
