@@ -13,7 +13,7 @@ from percogrid.engine.parameters import parameters_of
 from percogrid.nodes.store import shared
 from percogrid.nodes.store.disk import link_or_copy, storage_errors
 from percogrid.scheduler.planning.arguments import JOB_WIDE_FILES, JobArguments
-from percogrid.scheduler.planning.datasets import POOLED, absolute, run_name
+from percogrid.scheduler.planning.datasets import POOLED, absolute, lacks_spectra, no_spectrum_file, run_name
 from percogrid.scheduler.planning.plan import Plan, refusal, unpacked_bytes
 from percogrid.scheduler.service.database import JobDatabase, WatchedFile, uploads_of
 from percogrid.scheduler.service.earlier_intensities import inherited_source, is_quantified, with_aged_tables
@@ -76,6 +76,8 @@ class Intake:
             plan = plan_of(request, self._workspace, self._workspace.folder / "results" / uuid.uuid4().hex, review)
             if earlier and not watched:  # where nobody would see the refusal, the job fails and says so
                 _check_new_runs(plan, earlier)
+            if watched:
+                _check_spectra_have_arrived(plan)
             inventory = inventory_of(plan, earlier["files"] if earlier else {})
             sizes = {(dataset.name, run.name): unpacked_bytes(run) for dataset in plan.datasets for run in dataset.runs}
             size = sum(sizes.values())
@@ -201,6 +203,15 @@ def _without_mended(earlier: InputInventory, runs: list[Record], inputs: list[st
             datasets.append(InventoryDataset(name=dataset["name"], fasta=dataset["fasta"], runs=kept))
     files = {name: file for name, file in earlier["files"].items() if name not in mended}
     return {**earlier, "datasets": datasets, "files": files}
+
+
+def _check_spectra_have_arrived(plan: Plan) -> None:
+    """Refuse a watched search whose spectra are yet to come. It is submitted once, and would stay without them."""
+    folder = plan.job.files.get("spectra")
+    given = set(map(absolute, plan.job.inputs))
+    bare = [run for dataset in plan.datasets for run in dataset.runs if run.target in given and lacks_spectra(run)]
+    if folder and bare:
+        raise refusal([no_spectrum_file(folder, run.name) for run in bare])
 
 
 def _check_new_runs(plan: Plan, earlier: InputInventory) -> None:
