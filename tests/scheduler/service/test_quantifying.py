@@ -7,6 +7,7 @@ import shutil
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
@@ -243,5 +244,18 @@ def test_a_scientist_goes_from_an_upload_to_a_proteins_profile(server, tmt, page
     page.get_by_label("Preset").select_option("classic")
     page.get_by_role("button", name="Submit").click()
     expect(page.locator("#state")).to_have_text("done", timeout=120_000)
-    result = result_of(server.client.status(int(page.url.rpartition("/")[2])))
-    assert abs(amounts.errors_of(result, tmt)).max() < 0.3
+    page.set_viewport_size({"width": 380, "height": 800})
+    job_page = page.url
+    page.get_by_role("link", name="Quantify").click()
+    expect(page.get_by_label("Reference sample")).to_have_value("pool")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    page.goto(job_page)
+
+    page.get_by_role("link", name="pooled", exact=True).click()
+    page.locator("#best a[href*='accession=']").first.click()
+    expect(page.locator(".chart.profiles")).to_have_class(re.compile("drawn"), timeout=60_000)
+    accession = re.search(r"accession=(\w+)", page.url)[1]
+    cells = [row.locator("td").all_text_contents() for row in page.locator("#by-sample tbody tr").all()]
+    assert {row[0] for row in cells} == set(tmt.conditions)
+    means = {side: np.mean([float(row[2]) for row in cells if tmt.conditions[row[0]] == side]) for side in "AB"}
+    assert means["B"] - means["A"] == pytest.approx(tmt.truth[accession], abs=0.25)
