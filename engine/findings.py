@@ -96,6 +96,8 @@ Code = Literal[
     "unfit-for-archive",
     "unclear-samples",
     "workbook-limit",
+    "unaligned-runs",
+    "runs-aligned-by-prediction",
     # Jobs on a server
     "input-gone",
     "input-changed",
