@@ -18,6 +18,13 @@ from percogrid.engine.study.by_run import is_accepted
 from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import Verdict
 from percogrid.engine.version import FORMAT_VERSION
+from percogrid.nodes.store.abundance_matrices import (
+    ABUNDANCE_MATRICES,
+    QUANTITATIVE_TABLES,
+    batches_within,
+    quantification_of,
+    quantified_samples,
+)
 from percogrid.nodes.store.matrices import MATRICES
 from percogrid.nodes.store.reader import ResultReader
 from percogrid.nodes.store.results import REPORT_FILE
@@ -135,10 +142,45 @@ class Result:
         """
         return self._matrix("protein_matrix", value, q=q, by=by, strict=strict)
 
+    def peptide_groups(self, *, strict: bool | None = None) -> pa.Table:
+        """A row for each accepted peptide in each of its accepted groups, with `is_unique` and `is_razor`."""
+        return self._table("peptide_groups", strict=strict)
+
+    @property
+    def quantified_samples(self) -> dict[str, dict[str, str]]:
+        """The columns of each sample that has abundances. It is empty for a job without `quantify`."""
+        return quantified_samples(self.summary)
+
+    def protein_abundances(self, *, strict: bool | None = None) -> pa.Table:
+        """The `log2_abundance` of each accepted group, with a row for each sample in which it was measured."""
+        return self._quantities("protein_abundances", strict)
+
+    def peptide_abundances(self, *, strict: bool | None = None) -> pa.Table:
+        """The same for each accepted peptide."""
+        return self._quantities("peptide_abundances", strict)
+
+    def ion_intensities(self, *, strict: bool | None = None) -> pa.Table:
+        """Each accepted ion's intensity in each run, or that of each of its channels, before any normalisation."""
+        return self._quantities("ion_intensities", strict)
+
+    def protein_abundance_matrix(self, *, by: str | None = None, strict: bool | None = None) -> pa.Table:
+        """A row for each accepted group, and a column of log2 abundances for each sample. A missing one is null.
+
+        `by` names a column of `quantified_samples`. The samples that agree in it then share a column, which has the
+        mean of the log2 abundances that they have.
+        """
+        return self._abundance_matrix("protein_abundance_matrix", by, strict)
+
+    def peptide_abundance_matrix(self, *, by: str | None = None, strict: bool | None = None) -> pa.Table:
+        """The same for each accepted peptide."""
+        return self._abundance_matrix("peptide_abundance_matrix", by, strict)
+
     def batches(self, level: str, q: float | None = None, *, strict: bool | None = None) -> Iterator[pa.RecordBatch]:
         """A table of any size, a piece at a time."""
         self._check_access(level, q, strict)
         metadata = self.verdict.metadata
+        if level in QUANTITATIVE_TABLES:
+            return (batch.replace_schema_metadata(metadata) for batch in batches_within(self.path, level, q))
         batches = (batch.replace_schema_metadata(metadata) for batch in self._reader.batches(level))
         return batches if q is None else (batch.filter(is_accepted(batch, q)) for batch in batches)
 
@@ -159,9 +201,21 @@ class Result:
         return ResultReader(self.path, self.summary)
 
     def _check_access(self, table: str, q: float | None, strict: bool | None) -> None:
-        """Refuse the accepted rows of an unsound result. A whole table is open to diagnosis, unless it is by run."""
-        if q is not None or table in MATRICES.values():
+        """Refuse the accepted rows of an unsound result. A whole table is open to diagnosis, if it has others too."""
+        is_all_accepted = table in (*MATRICES.values(), *QUANTITATIVE_TABLES, *ABUNDANCE_MATRICES)
+        if q is not None or is_all_accepted:
             self.verdict.require(self.strict if strict is None else strict)
+
+    def _quantities(self, table: str, strict: bool | None) -> pa.Table:
+        quantification_of(self.path, self.summary)
+        return self._table(table, strict=strict)
+
+    def _abundance_matrix(self, matrix: str, by: str | None, strict: bool | None) -> pa.Table:
+        self._check_access(matrix, None, strict)
+        matrices = self._reader.abundance_matrices(by=by)
+        for finding in matrices.findings:
+            log.warning("%s", text_of(finding))
+        return pa.concat_tables(matrices.wide(matrix)).replace_schema_metadata(self.verdict.metadata)
 
     def _matrix(self, matrix: str, value: str, *, q: float, by: str | None, strict: bool | None) -> pa.Table:
         self._check_access(matrix, q, strict)

@@ -89,6 +89,7 @@ Code = Literal[
     # Exports
     "nothing-accepted",
     "no-accepted-protein",
+    "abundances-at-one-percent",
     "rows-left-out",
     "empty-fields",
     "guessed-time-unit",

@@ -13,6 +13,7 @@ import click
 import pytest
 
 import percogrid
+from amounts import isobaric
 from percogrid.cli import percogrid as command_line
 from percogrid.engine.findings import CODES
 from support import ROOT, data, percogrid_command, read_rows, write_rows
@@ -173,6 +174,19 @@ def test_the_recipe_for_pandas_runs(run_in):
     if not PANDAS.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("`make test` installs pandas for this test")
     run_in(sys.executable, "-m", "percogrid", "run", "searches", "--samples", "samples.csv", "-o", "out")
-    [code] = examples("recipes.md", "python")
+    code, _ = examples("recipes.md", "python")
     check = "assert len(table) == len(proteins) > 100 and table[['a', 'b']].sum().min() > 100"
     run_in(sys.executable, "-c", code + check, PYTHONPATH=str(PANDAS))
+
+
+def test_the_recipe_for_a_volcano_plot_finds_the_true_changes(tmp_path, monkeypatch):
+    study = isobaric(tmp_path)
+    study.run(tmp_path / "out", reference="pool")
+    monkeypatch.chdir(tmp_path)
+    _, code = examples("recipes.md", "python")
+    names = {}
+    exec(code.replace('"R", "S"', '"A", "B"'), names)
+    truth = [study.truth[protein] for protein in names["points"]["protein"]]
+    assert len(truth) > 100 and list(names["ratios"]) == pytest.approx(truth, abs=0.3)
+    assert all(differs for differs, ratio in zip(names["differs"], truth, strict=True) if ratio)
+    assert (tmp_path / "volcano.html").is_file()

@@ -72,6 +72,7 @@ def print_counts(results: Sequence[Result]) -> None:
     _print_outliers(results)
     for result in results:
         _print_groups(result)
+        _print_quantification(result, prefix="" if only else f"{result.name}: ")
         if result.summary.get("entrapment", {}).get("holds"):
             click.echo(f"{result.name}: {result.summary['entrapment']['verdict']}")
     if only:
@@ -107,6 +108,20 @@ def _print_outliers(results: Sequence[Result]) -> None:
 
     for line in outlier_lines(standing_out({result.name: run_figures(result.summary) for result in results})):
         click.echo(line)
+
+
+def _print_quantification(result: Result, prefix: str) -> None:
+    """Print what has abundances, and what became of the accepted PSMs."""
+    if "quantification" not in result.summary:
+        return
+    record = result.summary["quantification"]
+    measured = " and ".join(f"{counts['measured']:,} {level}" for level, counts in record["levels"].items())
+    samples = "1 sample" if len(record["samples"]) == 1 else f"{len(record['samples']):,} samples"
+    click.echo(f"{prefix}Quantified {measured} in {samples} ({record['method']}).")
+    psms = record["psms"]
+    reasons = ", ".join(f"{count:,} ({reason})" for reason, count in psms["dropped"].items())
+    others = f" Left out: {reasons}." if reasons else ""
+    click.echo(f"{prefix}{psms['kept']:,} of {psms['read']:,} accepted PSMs found an intensity.{others}")
 
 
 def _print_groups(result: Result) -> None:

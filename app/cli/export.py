@@ -19,22 +19,26 @@ from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import UnsoundResultError
 from percogrid.engine.findings import Finding
 
-_FORMATS = ["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "matrices"]
+_FORMATS = ["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "msstats", "matrices"]
 
 
-@click.command(short_help="Write a result as TSV, a workbook, mzIdentML, mzTab, pepXML, matrices or for FlashLFQ.")
+@click.command(short_help="Write a result as TSV, a workbook, matrices, or in the formats of other programs.")
 @click.argument("result")
 @click.option(
     "-o",
     "--output",
     required=True,
     metavar="PATH",
-    help="A .xlsx, .tsv, .mzid, .mzTab or .pep.xml file, or a folder for TSV and matrices.",
+    help="A .xlsx, .tsv, .mzid, .mzTab, .pep.xml or .csv file, or a folder for TSV and matrices.",
 )
 @click.option("--format", type=click.Choice(_FORMATS, False), help="By default from the output's name.")
 @click.option("--q", type=click.FloatRange(0, 1), metavar="Q", help="Accept the targets at or under this q-value.")
 @click.option("--all", is_flag=True, help="Also write decoys and rejected rows.")
-@click.option("--by", metavar="COLUMN", help="Matrices: add up the runs that agree in this column of their samples.")
+@click.option(
+    "--by",
+    metavar="COLUMN",
+    help="A column of the samples: matrices get a column for each value, and MSstats its conditions.",
+)
 @click.option("--spectra", metavar="PATH", help="The spectrum file that was searched, or a folder of them.")
 @click.option("--fasta", metavar="FILE", help="The database that was searched.")
 @click.option(

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from percogrid.engine import statuses
+from percogrid.engine.summary import Summary
 
 if TYPE_CHECKING:
     from percogrid.results import JobResult, Result
@@ -46,4 +47,18 @@ def _dataset(result: Result) -> dict[str, Any]:
         "complete": result.complete,
         "counts": result.summary["counts"],
         "findings": result.findings,
+        "quantification": _quantification(result.summary),
+    }
+
+
+def _quantification(summary: Summary) -> dict[str, Any] | None:
+    if "quantification" not in summary:
+        return None
+    record = summary["quantification"]
+    return {
+        "method": record["method"],
+        "samples": [sample["name"] for sample in record["samples"]],
+        "reference": record["reference"],
+        "levels": record["levels"],
+        "psms": record["psms"],
     }

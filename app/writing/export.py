@@ -15,6 +15,7 @@ from percogrid.scheduler.planning.arguments import PathLike
 from percogrid.writing.export_names import ExportFormat, export_output
 from percogrid.writing.identifications import Sources, export_identifications
 from percogrid.writing.matrices import export_matrices
+from percogrid.writing.msstats import export_msstats
 from percogrid.writing.reporting import log_verdict
 from percogrid.writing.tables import export_tsv, export_workbook
 
@@ -33,14 +34,15 @@ def export(
     overwrite: bool = False,
     strict: bool | None = None,
 ) -> list[Path]:
-    """Write a result as mzIdentML, mzTab, pepXML, a table for FlashLFQ, a workbook, or TSV. Returns the files.
+    """Write a result as mzIdentML, mzTab, pepXML, a table for FlashLFQ or MSstats, a workbook, or TSV.
 
-    By default the format goes by the name of `output`. An export holds the targets that are accepted at `q`, which is
-    0.01 unless given, and with `all` also decoys and rejected rows. mzIdentML always holds all rows and marks the
-    accepted ones. TSV holds the whole tables unless `q` is given.
+    Returns the files. By default the format goes by the name of `output`. An export holds the targets that are accepted
+    at `q`, which is 0.01 unless given, and with `all` also decoys and rejected rows. mzIdentML always holds all rows
+    and marks the accepted ones. TSV holds the whole tables unless `q` is given.
 
-    The format `matrices` is a folder with the accepted peptides and proteins by run, as long and as wide tables.
-    `by` names a column of the runs' samples, and adds up the runs that agree in it, there and in a workbook.
+    The format `matrices` is a folder with the accepted peptides and proteins by run, as long and as wide tables, and
+    with any abundances by sample. `by` names a column of the samples. There and in a workbook, it adds up the runs and
+    averages the samples that agree in it. For `msstats` it names the column that has the condition.
     `spectra` is the spectrum file that was searched or a folder of them, and `fasta` the database.
     `time_unit` is that of retention times whose input does not state it.
 
@@ -56,6 +58,8 @@ def export(
         time_unit=time_unit,
     )
     _check_options(target.format, q, by, sources)
+    if all and target.format == "msstats":
+        raise UsageError("only accepted peptides have intensities, so --all adds nothing to the format msstats")
     opened.verdict.require(opened.strict)
     log_verdict(opened.verdict)
 
@@ -69,6 +73,8 @@ def export(
     if target.format == "xlsx":
         list_q = None if all else threshold
         export_workbook(reader, target.path, q=list_q, matrix_q=matrix_q, by=by, overwrite=overwrite)
+    elif target.format == "msstats":
+        export_msstats(reader, target.path, q=threshold, by=by, overwrite=overwrite)
     else:
         export_identifications(reader, target, q=threshold, keeps_all=all, sources=sources, overwrite=overwrite)
     return [target.path]
@@ -84,5 +90,5 @@ def _check_options(format: ExportFormat, q: float | None, by: str | None, source
             raise UsageError(f"{path}: does not exist")
     if format not in DEMANDS and (sources.paths or sources.time_unit):
         raise UsageError(f"--spectra, --fasta and --time-unit add nothing to the format {format}")
-    if by is not None and format not in ("matrices", "xlsx"):
-        raise UsageError("--by adds up the runs of a sample in the matrices, so it goes with --format matrices or xlsx")
+    if by is not None and format not in ("matrices", "xlsx", "msstats"):
+        raise UsageError("--by names a column of the samples, so it goes with --format matrices, xlsx or msstats")

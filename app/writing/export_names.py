@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, get_args
 
 from percogrid.engine.errors import UsageError
 
-ExportFormat = Literal["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "matrices"]
+ExportFormat = Literal["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "msstats", "matrices"]
 
 # An ending that several formats have means the first of them.
 _ENDINGS: dict[ExportFormat, tuple[str, ...]] = {
@@ -19,8 +19,10 @@ _ENDINGS: dict[ExportFormat, tuple[str, ...]] = {
     "mztab": (".mzTab",),
     "pepxml": (".pep.xml", ".pepXML"),
     "flashlfq": (".tsv",),
+    "msstats": (".csv",),
     "matrices": (),
 }
+_NEVER_GUESSED = ("msstats",)  # whoever names a .csv more likely wants a plain table
 # These tell only the kind of text, so they fit a format that is named outright.
 _PLAIN_ENDINGS: dict[ExportFormat, str] = {"mzid": ".xml", "pepxml": ".xml", "mztab": ".txt", "flashlfq": ".txt"}
 _IN_FOLDERS = ("tsv", "matrices")
@@ -44,6 +46,7 @@ def export_output(name: str | os.PathLike[str], format: ExportFormat | None) -> 
     is_packed = path.name.lower().endswith(".gz")
     unpacked = path.name.lower().removesuffix(".gz")
     fitting = [known for known, endings in _ENDINGS.items() if unpacked.endswith(tuple(map(str.lower, endings)))]
+    fitting = [known for known in fitting if known == format or known not in _NEVER_GUESSED]
     ending = "." + unpacked.rpartition(".")[2] if "." in unpacked else ""
 
     if os.fspath(name).endswith(("/", os.sep)) or (path.is_dir() and not fitting):
@@ -73,7 +76,8 @@ def _folder(path: Path, format: ExportFormat) -> Output:
 
 def _refusal(ending: str, format: ExportFormat | None) -> str:
     choices = []
-    endings = _ENDINGS[format] if format else sorted({known[0] for known in _ENDINGS.values() if known})
+    guessed = {endings[0] for known, endings in _ENDINGS.items() if endings and known not in _NEVER_GUESSED}
+    endings = _ENDINGS[format] if format else sorted(guessed)
     if endings:
         choices.append(f"a file that ends in {' or '.join(endings)}")
     if format is None or format in _IN_FOLDERS:

@@ -1,4 +1,4 @@
-"""Write the tables by run, or by sample, into a folder."""
+"""Write the tables by run or by sample, and the matrices of abundances, into a folder."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from itertools import chain
 from pathlib import Path
 
 from percogrid.engine.formats.writers.tsv import tsv_lines
+from percogrid.nodes.store.abundance_matrices import SAMPLES_TABLE
 from percogrid.nodes.store.best_rows import best_protein_matrix
 from percogrid.nodes.store.matrices import MATRICES
 from percogrid.nodes.store.reader import ResultReader
@@ -24,6 +25,9 @@ def export_matrices(result: ResultReader, folder: Path, *, q: float, by: str | N
     names = list(chain.from_iterable(tables.items()))
     if "proteins" in empty:
         names.append(_BEST)
+    abundances = result.abundance_matrices(q, by) if "quantification" in result.summary else None
+    if abundances:
+        names += [*abundances.names, SAMPLES_TABLE]
     paths = {name: folder / f"{name}.tsv" for name in names}
     check_destinations(paths.values(), [], overwrite)
     for matrix, table in tables.items():
@@ -34,6 +38,11 @@ def export_matrices(result: ResultReader, folder: Path, *, q: float, by: str | N
             first = next(batches)
             handle.writelines(tsv_lines(first.schema, chain([first], batches), result.verdict))
     findings = list(matrices.findings)
+    if abundances:
+        findings += abundances.findings
+        for name in (*abundances.names, SAMPLES_TABLE):
+            with destination(paths[name]) as handle:
+                handle.writelines(abundances.lines(name))
     if "peptides" in empty:
         findings.append(nothing_accepted("peptide", q, "the matrices are empty"))
     if "proteins" in empty:

@@ -11,9 +11,11 @@ import pyarrow as pa
 from percogrid.engine.findings import Finding, ranked, text_of
 from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.engine.formats.writers.xlsx import Sheet, open_workbook
+from percogrid.engine.quantification.abundances import ION_TABLE
 from percogrid.engine.study.acceptance import passes
 from percogrid.engine.study.protein_rows import as_reported
 from percogrid.engine.version import VERSION
+from percogrid.nodes.store.abundance_matrices import QUANTITATIVE_TABLES, batches_within, wider_q_findings
 from percogrid.nodes.store.matrices import MATRICES
 from percogrid.nodes.store.reader import ResultReader
 from percogrid.writing.destinations import check_destinations, destination
@@ -27,15 +29,17 @@ _ROW_NAMES = {"proteins": "protein group", "peptides": "peptide", "psms": "PSM"}
 
 def export_tsv(result: ResultReader, output: Output, *, q: float | None, overwrite: bool) -> list[Path]:
     """Write every table into a folder, or the first as a file. Without `q` they are whole."""
-    if output.is_folder:
-        paths = {level: output.path / f"{level}.tsv" for level in result.levels}
-    else:
-        paths = {result.levels[0]: output.path}
+    levels = result.levels if output.is_folder else result.levels[:1]
+    further = list(filter(result.has, QUANTITATIVE_TABLES)) if output.is_folder else []
+    paths = {name: output.path / f"{name}.tsv" if output.is_folder else output.path for name in (*levels, *further)}
     check_destinations(paths.values(), [], overwrite)
-    for level, path in paths.items():
+    for name, path in paths.items():
+        rows = batches_within(result.path, name, q) if name in further else _rows(result, name, q)
         with destination(path) as handle:
-            handle.writelines(tsv_lines(result.schema(level), _rows(result, level, q), result.verdict))
-    log_findings(_empty_lists(result, paths, q))
+            handle.writelines(tsv_lines(result.schema(name), rows, result.verdict))
+    log_findings(_empty_lists(result, levels, q))
+    if ION_TABLE in further:
+        log_findings(wider_q_findings(q))
     return list(paths.values())
 
 
@@ -57,6 +61,15 @@ def export_workbook(
             if result.has(MATRICES[matrix]):
                 sheets.append(Sheet(matrix, matrices.wide(matrix), sparse_columns=matrices.width if is_sparse else 0))
                 contents[matrix] = f"{counted} at q <= {matrix_q:g}, by {by or 'run'}{remark}"
+    if "quantification" in result.summary:
+        abundances = result.abundance_matrices(matrix_q, by)
+        findings += abundances.findings
+        values = f"Mean log2 abundances by {by}" if by else "Log2 abundances by sample"
+        for matrix in reversed(abundances.names):
+            sheets.append(Sheet(matrix, abundances.wide(matrix)))
+            contents[matrix] = f"{values}, at q <= {abundances.q:g}. An empty cell was not measured"
+        sheets.append(Sheet("samples", [abundances.samples()]))
+        contents["samples"] = "The quantified samples, and how many abundances each has"
 
     with destination(path) as handle, open_workbook(handle, path, result.verdict) as workbook:
         counts = workbook.add_tables(sheets)

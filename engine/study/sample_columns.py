@@ -107,31 +107,68 @@ def find_column(samples: Sequence[Mapping[str, str]], wanted: str) -> str:
 
 
 class SampleAssignment(NamedTuple):
-    """The runs, divided by one column of their samples."""
+    """The runs, or the quantified samples, divided by one column."""
 
-    of_each_run: list[str]
+    of_each: list[str]
     in_order: list[str]  # each sample once
     warnings: list[str]
 
 
-def sample_of_each(runs: Mapping[str, Mapping[str, str]], wanted: str) -> SampleAssignment:
-    """Divide the runs by one column. A run without a value stays apart."""
-    column = find_column(list(runs.values()), wanted)
-    given = {run: sample[column] for run, sample in runs.items() if not is_unknown(column, sample.get(column, ""))}
-    values = set(given.values())
+def only_value(sample: Mapping[str, str], column: str) -> str:
+    """A sample's value in a column. It is empty if the cell only stands in for one, or holds several."""
+    text = sample.get(column, "")
+    return "" if is_unknown(column, text) or len(_values(text)) > 1 else text
+
+
+def sample_of_each(
+    runs: Mapping[str, Mapping[str, str]],
+    wanted: str,
+    samples: Sequence[Mapping[str, str]] = (),
+    plexes: Mapping[str, str] | None = None,
+) -> SampleAssignment:
+    """Divide the runs by one column, which they or the quantified `samples` have.
+
+    A run without a value stays apart. So does one with several, except from the other runs of its plex in `plexes`.
+    """
+    column = find_column([*runs.values(), *samples], wanted)
+    plexes = plexes or {}
+    values = {run: only_value(sample, column) for run, sample in runs.items()}
+    lacking = [run for run, sample in runs.items() if is_unknown(column, sample.get(column, "")) and run not in plexes]
+    explained = set(lacking)
+    mixed = [run for run in runs if not values[run] and run not in explained]
     warnings = []
-    alone = {run: f"{run} (run)" if run in values else run for run in runs if run not in given}
-    if alone:
-        warnings.append(f"Runs with no value for “{column}” keep a column each: {some_of(list(alone))}.")
-    mixed = [run for run, text in given.items() if len(_values(text)) > 1]
+    if lacking:
+        warnings.append(f"Runs with no value for “{column}” keep a column each: {some_of(lacking)}.")
     if mixed:
         warnings.append(
-            f"Runs with several values for “{column}”, as multiplexed runs have, are counted under all of them "
-            f"together, since a match has no channel: {some_of(mixed)}."
+            f"A PSM has no channel, so the PSMs of runs that have no one value for “{column}”, such as multiplexed "
+            f"runs, are counted by {'plex' if plexes else 'run'}: {some_of(mixed)}."
         )
+    apart = {run: f"plex {plexes[run]}" if run in plexes else run for run in runs}
+    return _divided(values, apart, "run", warnings)
+
+
+def value_of_each_sample(
+    samples: Mapping[str, Mapping[str, str]], runs: Sequence[Mapping[str, str]], wanted: str
+) -> SampleAssignment:
+    """Divide the quantified samples by one column, which they or the `runs` have. One without a value stays apart."""
+    column = find_column([*runs, *samples.values()], wanted)
+    values = {name: only_value(sample, column) for name, sample in samples.items()}
+    lacking = [name for name, value in values.items() if not value]
+    message = f"Samples that have no one value for “{column}” keep a column of abundances each: {some_of(lacking)}."
+    return _divided(values, {name: name for name in samples}, "sample", [message] if lacking else [])
+
+
+def _divided(values: Mapping[str, str], apart: Mapping[str, str], noun: str, warnings: list[str]) -> SampleAssignment:
+    """Each one goes by its value. Without one it goes by its name in `apart`, which must not pass for a value."""
+    given = set(values.values()) - {""}
+    alone = {}
+    for name, value in values.items():
+        if not value:
+            alone[name] = f"{apart[name]} ({noun})" if apart[name] in given else apart[name]
     return SampleAssignment(
-        of_each_run=[given.get(run) or alone[run] for run in runs],
-        in_order=[*in_natural_order(values), *alone.values()],
+        of_each=[value or alone[name] for name, value in values.items()],
+        in_order=[*in_natural_order(given), *dict.fromkeys(alone.values())],
         warnings=warnings,
     )
 

@@ -25,6 +25,7 @@ from percogrid.engine.study.matrices import widened
 from percogrid.engine.study.sample_columns import sample_of_each
 from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import Verdict
+from percogrid.nodes.store.abundance_matrices import quantified_samples
 from percogrid.nodes.store.results import accepted_rows, has_table, table_batches, table_files, table_schema
 from percogrid.nodes.store.table_file import TableFile
 
@@ -34,6 +35,19 @@ _LABELS = {  # the table whose rows a matrix has, and the columns that it takes 
     "peptide_matrix": ("peptides", ["proforma", "sequence", "proteins"]),
     "protein_matrix": ("proteins", ["group", "proteins", "gene", "description", "is_contaminant"]),
 }
+
+
+def _plexes(summary: Summary) -> dict[str, str]:
+    """The plex of each run, if the result has abundances from isobaric labels."""
+    samples = summary["quantification"]["samples"] if "quantification" in summary else []
+    return {
+        run: measurement["plex"]
+        for sample in samples
+        for measurement in sample["measurements"]
+        if measurement["plex"]
+        for injections in measurement["fractions"]
+        for run in injections
+    }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +81,8 @@ class Matrices:
         if q is not None and not 0 <= q <= 1:
             raise UsageError(f"q must be from 0 to 1, not {q}")
         runs = {run["name"]: run["sample"] for run in summary["runs"]}
-        samples, columns, warnings = sample_of_each(runs, by) if by else (None, (), ())
+        quantified = list(quantified_samples(summary).values())
+        samples, columns, warnings = sample_of_each(runs, by, quantified, _plexes(summary)) if by else (None, (), ())
         return cls(
             result=result,
             verdict=Verdict.of(summary),

@@ -19,6 +19,7 @@ from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.summary import FastaRecord, RunRecord, Summary
 from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store import best_rows, results
+from percogrid.nodes.store.abundance_matrices import AbundanceMatrices
 from percogrid.nodes.store.matrices import Matrices
 
 
@@ -26,8 +27,8 @@ from percogrid.nodes.store.matrices import Matrices
 class ResultReader:
     """One dataset's result: its summary, verdict, tables, quality, sequences and matrices, in the current format.
 
-    A table is named as its file is, without `.parquet`: `psms`, `peptides`, `proteins`, `peptide_runs`, `protein_runs`
-    or `sequences`. Asking for one that the result lacks raises InputError.
+    A table is named as its file is, without `.parquet`: `psms`, `peptides`, `proteins`, `peptide_runs`, `protein_runs`,
+    `sequences` or one of `QUANTITATIVE_TABLES`. Asking for one that the result lacks raises InputError.
     """
 
     path: Path
@@ -118,6 +119,10 @@ class ResultReader:
     def matrices(self, q: float | None = None, by: str | None = None, *, within_fdr_groups: bool = False) -> Matrices:
         """The accepted peptides and protein groups by run, or by the column `by` of the runs' samples."""
         return Matrices.of(self.path, self.summary, q, by, within_fdr_groups)
+
+    def abundance_matrices(self, q: float | None = None, by: str | None = None) -> AbundanceMatrices:
+        """The abundances by sample, or by the column `by` of the samples. Raises InputError if there are none."""
+        return AbundanceMatrices.of(self.path, self.summary, q, by)
 
     def counts_by_run(self, group: int) -> dict[str, dict[str, Any]]:
         """One protein group's rows of `protein_runs`, by run."""

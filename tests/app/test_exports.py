@@ -217,7 +217,8 @@ def test_the_command_says_what_an_archive_would_miss(single, tmp_path):
 
 
 def test_tsv_holds_the_accepted_rows(single, tmp_path):
-    paths = percogrid.export(single, tmp_path / "tables", q=0.2)
+    *paths, links = percogrid.export(single, tmp_path / "tables", q=0.2)
+    assert len(read_rows(links)) - 1 == len(single.peptide_groups())
     assert [len(read_rows(path)) - 1 for path in paths] == [len(getattr(single, level)(0.2)) for level in single.levels]
 
 

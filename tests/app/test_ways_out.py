@@ -19,11 +19,12 @@ from click.testing import CliRunner
 import percogrid
 from percogrid import Result, Settings, UnsoundResultError
 from percogrid.cli import percogrid as command_line
+from percogrid.nodes.store.abundance_matrices import QUANTITATIVE_TABLES
 from percogrid.writing.export import ExportFormat
 from support import case, data, read_rows, write_rows
 
 KINDS = {"untrusted": ("NOT TRUSTED", 3), "incomplete": ("INCOMPLETE", 1)}
-TABLES = ("psms", "peptides", "proteins", "peptide_runs", "protein_runs")
+TABLES = ("psms", "peptides", "proteins", "peptide_runs", "protein_runs", *QUANTITATIVE_TABLES)
 
 COMMANDS_TRIED = {"run", "proteins", "check", "export", "percolator", "mascot"}
 COMMANDS_OF_THE_SERVER = {"serve", "submit", "status", "retry", "cancel", "delete", "node", "token", "certificates"}
@@ -48,13 +49,22 @@ def searches(tmp_path_factory):
     )
     write_rows(folder / "incomplete" / "a.pin", [header, *rows])
     (folder / "incomplete" / "b.pin").write_text("<html><body>502 Bad Gateway</body></html>")
+    ions = {(row[header.index("Peptide")][2:-2], row[0].rpartition(".")[2][0]) for row in rows}
+    write_rows(folder / "ions.tsv", [["run", "peptide", "charge", "intensity"], *(["a", *ion, "1000"] for ion in ions)])
+    write_rows(folder / "samples.tsv", [["run", "condition"], ["a", "treated"], ["b", "control"]])
     return folder
 
 
 @pytest.fixture(scope="module", params=KINDS)
 def unsound(request, searches):
     """The result's folder, its label and its exit status."""
-    job = percogrid.run(searches / request.param, searches / "out", tsv=True)
+    job = percogrid.run(
+        searches / request.param,
+        searches / "out",
+        tsv=True,
+        quantify=searches / "ions.tsv",
+        samples=searches / "samples.tsv",
+    )
     label, status = KINDS[request.param]
     assert (job.ok, job.status) == (False, status)
     return searches / "out" / request.param, label, status
@@ -114,7 +124,14 @@ def text_in(path):
 @pytest.mark.parametrize("format", get_args(ExportFormat))
 def test_every_export_needs_consent_and_carries_the_verdict(unsound, format, call, tmp_path):
     folder, label, status = unsound
-    endings = {"mzid": ".mzid", "mztab": ".mzTab", "pepxml": ".pep.xml", "flashlfq": ".tsv", "xlsx": ".xlsx"}
+    endings = {
+        "msstats": ".csv",
+        "mzid": ".mzid",
+        "mztab": ".mzTab",
+        "pepxml": ".pep.xml",
+        "flashlfq": ".tsv",
+        "xlsx": ".xlsx",
+    }
     command = ["export", folder, "--format", format, "-o", tmp_path / f"export{endings.get(format, '')}"]
     for more in ([], ["--all"], ["--q", 0.05]):
         refused = call(*command, *more)
@@ -130,7 +147,7 @@ def test_every_export_needs_consent_and_carries_the_verdict(unsound, format, cal
 def test_the_text_tables_and_the_report_of_the_job_carry_the_verdict(unsound):
     folder, label, _ = unsound
     tables = list(folder.glob("*.tsv"))
-    assert len(tables) == 7
+    assert len(tables) == 14
     for path in tables:
         header, *rows = read_rows(path)
         assert {row[header.index("verdict")] for row in rows} == {label}

@@ -1,7 +1,7 @@
 """The JSON API of jobs and their results."""
 
 import mimetypes
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast, get_args
 from urllib.parse import quote
 
 from fastapi import APIRouter, Depends, HTTPException
@@ -19,7 +19,7 @@ from percogrid.scheduler.service.visible import VisibleJobs
 from percogrid.scheduler.service.web.access import Visible
 from percogrid.scheduler.service.web.opening import Dataset, JobId
 from percogrid.scheduler.service.web.tables.browse import Query
-from percogrid.scheduler.service.web.tables.datasets import DiagnosticFile, Level, TableByRun
+from percogrid.scheduler.service.web.tables.datasets import DiagnosticFile, Level, WholeTable
 
 JobIds = Annotated[list[Annotated[int, Field(ge=1, lt=2**63)]] | None, Parameter(alias="job", description="Repeated.")]
 Offset = Annotated[int, Parameter(ge=0, lt=2**63)]
@@ -166,13 +166,16 @@ def result_routes() -> APIRouter:
 
     @routes.get("/tables/{level}/{format}")
     def download_table(
-        dataset: Dataset, level: Literal[Level, TableByRun], format: Literal["tsv", "parquet"], query: Selection
+        dataset: Dataset, level: Literal[Level, WholeTable], format: Literal["tsv", "parquet"], query: Selection
     ) -> Response:
-        """All matching rows in the order of a page, for programs. Of the filters, the tables by run take only `run`."""
-        if level == "peptide_runs" or level == "protein_runs":
-            schema, tables = dataset.by_run(level, query.run)
+        """All matching rows in the order of a page, for programs.
+
+        Only the tables that have pages take all filters. Those by run and `ion_intensities` take `run`.
+        """
+        if level in get_args(WholeTable):
+            schema, tables = dataset.whole_table(cast(WholeTable, level), query.run)
         else:
-            browser = dataset.browser(level, query)
+            browser = dataset.browser(cast(Level, level), query)
             schema = browser.schema
             tables = browser.in_order()
         write = tsv_lines if format == "tsv" else as_parquet

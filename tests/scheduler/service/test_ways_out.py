@@ -8,6 +8,7 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import product
+from typing import get_args
 from urllib.parse import unquote
 
 import pyarrow.parquet as pq
@@ -16,6 +17,7 @@ from fastapi.openapi.utils import get_openapi
 from playwright.sync_api import expect
 
 import percogrid
+from percogrid.scheduler.service.web.tables.datasets import WholeTable
 from servers import Processes, app_routes
 from support import read_rows, write_rows
 
@@ -27,20 +29,32 @@ ERROR_PAGE = b"<!DOCTYPE html>\n<html><body><h1>502 Bad Gateway</h1></body></htm
 
 
 @pytest.fixture(scope="module")
-def server(study, tmp_path_factory):
+def server(tmp_path_factory):
     """Three jobs: a search without most of its decoys, two runs of which one is an error page, and a sound search."""
     root = tmp_path_factory.mktemp("ways_out") / "data"
+    # Each run must accept protein groups at 1%, since only those have abundances.
+    study = percogrid.simulate(root.parent / "study", percogrid.Simulation(runs=3, spectra=2500, proteins=1000))
     header, *rows = read_rows(study[0])
     write_rows(root / "few_decoys.pin", [header, *(row for row in rows if row[1] == "1" or int(row[2]) % 4 == 0)])
     shutil.copy(study[1], root / "whole.pin")
     shutil.copy(study[2], root / "other.pin")
     (root / "broken.pin").write_bytes(ERROR_PAGE)
+    ions = [["run", "peptide", "charge", "intensity"]]
+    samples = [["run", "condition"], ["broken", "control"]]
+    for run in ("few_decoys", "whole", "other"):
+        header, *rows = read_rows(root / f"{run}.pin")
+        peptides = {row[header.index("Peptide")][2:-2] for row in rows}
+        ions += [[run, peptide, str(charge), "1000"] for peptide in sorted(peptides) for charge in (2, 3)]
+        samples.append([run, "treated"])
+    write_rows(root / "ions.tsv", ions)
+    write_rows(root / "samples.tsv", samples)
+    quantified = {"quantify": "ions.tsv", "samples": "samples.tsv"}
     with closing(Processes(root.parent)) as processes:
         served = processes.serve("--data-root", root, "--workers", 1)
         served.jobs = {
-            "untrusted": served.finished("few_decoys.pin", name="untrusted"),
-            "incomplete": served.finished("whole.pin", "broken.pin", name="incomplete"),
-            "sound": served.finished("other.pin", name="sound"),
+            "untrusted": served.finished("few_decoys.pin", name="untrusted", **quantified),
+            "incomplete": served.finished("whole.pin", "broken.pin", name="incomplete", **quantified),
+            "sound": served.finished("other.pin", name="sound", **quantified),
         }
         yield served
 
@@ -97,7 +111,7 @@ def requests_for(server, name):
             for key in optional & searches.keys():
                 if not (key == "peptide" and chosen.get("level") == "proteins"):
                     yield path, {**query, key: searches[key]}
-            if not chosen.get("level", "").endswith("_runs"):  # which take no other dataset
+            if chosen.get("level") not in get_args(WholeTable):  # which take no other dataset
                 for key in optional.intersection(of_other):
                     yield path, {**query, key: place_of(server, "sound")}
                     sound = {**chosen, "job": server.jobs["sound"]["id"], "name": "sound"}
@@ -204,6 +218,24 @@ def test_no_route_gives_rows_without_consent_and_the_mark(server, ask, name):
         "report.html",
     }
     assert with_rows >= {"xlsx", "mzid", "mztab", "pepxml", "flashlfq", "peptide_matrix", "protein_matrix"}
+    assert with_rows >= {"msstats", "peptide_abundance_matrix", "protein_abundance_matrix"}
+
+
+def test_the_downloads_of_abundances_are_those_of_the_command(server, tmp_path):
+    result = result_of(server, "sound")
+    base = address_of(server, "sound")
+    percogrid.export(result, tmp_path, format="matrices", by="condition")
+    percogrid.export(result, tmp_path / "msstats.csv", format="msstats", by="condition")
+    page = server.http.get(base, headers={"accept": "text/html"}).raise_for_status().text
+    for file in ("msstats.csv", "protein_abundance_matrix.tsv", "peptide_abundance_matrix.tsv"):
+        path = f"{base}/exports/{file.partition('.')[0]}"
+        assert path in page
+        assert server.http.get(f"/api{path}", params={"by": "condition"}).content == (tmp_path / file).read_bytes()
+    for table in ("protein_abundances", "peptide_abundances", "ion_intensities", "peptide_groups"):
+        path = f"/api{base}/tables/{table}/parquet"
+        assert path in page
+        assert pq.read_table(io.BytesIO(server.http.get(path).content)).equals(getattr(result, table)())
+    assert server.http.get(f"/api{base}/tables/protein_abundances/tsv", params={"run": "other"}).status_code == 400
 
 
 def test_a_sound_dataset_needs_no_consent_and_has_no_mark(server):

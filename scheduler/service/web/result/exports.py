@@ -16,7 +16,9 @@ from fastapi.responses import RedirectResponse, Response, StreamingResponse
 
 from percogrid.engine.errors import PercogridError, UsageError
 from percogrid.engine.findings import Finding, text_of
+from percogrid.engine.quantification.abundances import ABUNDANCE_TABLES
 from percogrid.engine.study.sample_columns import find_column
+from percogrid.nodes.store.abundance_matrices import ABUNDANCE_MATRICES, AbundanceMatrices, quantified_samples
 from percogrid.nodes.store.best_rows import best_protein_matrix
 from percogrid.nodes.store.matrices import MATRICES, Matrices
 from percogrid.scheduler.service.web.api import attachment
@@ -26,7 +28,19 @@ from percogrid.scheduler.service.web.result.export_files import Busy, ExportFile
 from percogrid.scheduler.service.web.tables.datasets import ServedDataset
 from percogrid.scheduler.service.workspace import Workspace
 
-Export = Literal["xlsx", "mzid", "mztab", "pepxml", "flashlfq", "peptide_matrix", "protein_matrix", "best_proteins"]
+Export = Literal[
+    "xlsx",
+    "mzid",
+    "mztab",
+    "pepxml",
+    "flashlfq",
+    "msstats",
+    "peptide_matrix",
+    "protein_matrix",
+    "best_proteins",
+    "peptide_abundance_matrix",
+    "protein_abundance_matrix",
+]
 
 
 class Kind(NamedTuple):
@@ -34,20 +48,29 @@ class Kind(NamedTuple):
     ending: str
     media_type: str
     is_matrix: bool = False
+    by_means: str = ""  # what `by` does, for a heading; empty if it is not taken
+    takes_all: bool = True
+
+
+def _matrix_kind(title: str, name: str, by_means: str = "added up by") -> Kind:
+    return Kind(title, f"{name}.tsv", _TEXT, is_matrix=True, by_means=by_means, takes_all=False)
 
 
 _TEXT = "text/tab-separated-values"
 _XML = "application/xml"
 _WORKBOOK = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
 _KINDS: dict[Export, Kind] = {
-    "xlsx": Kind("Workbook", "xlsx", _WORKBOOK),
+    "xlsx": Kind("Workbook", "xlsx", _WORKBOOK, by_means="added up by"),
     "mzid": Kind("mzIdentML", "mzid", _XML),
     "mztab": Kind("mzTab", "mzTab", _TEXT),
     "pepxml": Kind("pepXML", "pep.xml", _XML),
     "flashlfq": Kind("Table for FlashLFQ", "flashlfq.tsv", _TEXT),
-    "peptide_matrix": Kind("Matrix of peptides", "peptide_matrix.tsv", _TEXT, is_matrix=True),
-    "protein_matrix": Kind("Matrix of proteins", "protein_matrix.tsv", _TEXT, is_matrix=True),
-    "best_proteins": Kind("Matrix of the best proteins", "best_proteins.tsv", _TEXT, is_matrix=True),
+    "msstats": Kind("Table for MSstats", "msstats.csv", "text/csv", by_means="with the conditions of", takes_all=False),
+    "peptide_matrix": _matrix_kind("Matrix of peptides", "peptide_matrix"),
+    "protein_matrix": _matrix_kind("Matrix of proteins", "protein_matrix"),
+    "best_proteins": _matrix_kind("Matrix of the best proteins", "best_proteins"),
+    "peptide_abundance_matrix": _matrix_kind("Abundances of peptides", "peptide_abundance_matrix", "averaged by"),
+    "protein_abundance_matrix": _matrix_kind("Abundances of proteins", "protein_abundance_matrix", "averaged by"),
 }
 _PATH = "/jobs/{job}/datasets/{name}/exports/{export}"
 _PAGE_WAITS_SECONDS = 3  # then it is shown, and asks again by itself
@@ -59,14 +82,14 @@ _LETTERS_IN_HEADER = 300
 class _Asked:
     export: Export
     q: Annotated[float | None, Query(ge=0, le=1, description="Accept the targets at or under this q-value.")] = None
-    all: Annotated[bool, Query(description="Also decoys and rejected rows. Not for a matrix.")] = False
-    by: Annotated[str, Query(description="A column of the samples, by which runs are added up.")] = ""
+    all: Annotated[bool, Query(description="Also decoys and rejected rows. Not for a matrix or MSstats.")] = False
+    by: Annotated[str, Query(description="A column of the samples, which groups them.")] = ""
 
     def __post_init__(self) -> None:
-        if self.by and not (self.kind.is_matrix or self.export == "xlsx"):
-            raise UsageError("only the matrices and the workbook take by")
-        if self.all and self.kind.is_matrix:
-            raise UsageError("a matrix counts accepted matches, so it does not take all")
+        if self.by and not self.kind.by_means:
+            raise UsageError("only the matrices, the workbook and the table for MSstats take by")
+        if self.all and not self.kind.takes_all:
+            raise UsageError(f"{self.export} holds only accepted rows, so it does not take all")
 
     @property
     def kind(self) -> Kind:
@@ -91,7 +114,7 @@ def export_routes(pages: Pages, workspace: Workspace) -> APIRouter:
 
     @routes.get(f"/api{_PATH}")
     def download_export(dataset: Dataset, asked: Asked) -> Response:
-        """What `percogrid export` writes, or a matrix of PSMs by run. Status 400 says why it cannot be written.
+        """What `percogrid export` writes, or one of its matrices. Status 400 says why it cannot be written.
 
         The header `Export-Warnings` has the export's warnings as a JSON list.
         """
@@ -115,6 +138,8 @@ def export_routes(pages: Pages, workspace: Workspace) -> APIRouter:
         return dataset_page(pages, request, "export.html", dataset, asked=asked, **state)
 
     def _state(dataset: ServedDataset, asked: _Asked) -> dict[str, Any]:
+        if asked.export in ABUNDANCE_MATRICES:
+            return {"findings": _abundances(dataset, asked).findings}
         if asked.kind.is_matrix:
             return {"findings": _matrices(dataset, asked).findings}
         _check_inputs(dataset, asked)
@@ -143,8 +168,11 @@ def export_routes(pages: Pages, workspace: Workspace) -> APIRouter:
 def _check_inputs(dataset: ServedDataset, asked: _Asked) -> None:
     """Check what goes to the command: a known column, and a FASTA and spectra that it may read again."""
     dataset.require_consent()
+    if asked.export == "msstats":
+        dataset.require_table(ABUNDANCE_TABLES["proteins"])
     if asked.by:
-        find_column([run["sample"] for run in dataset.runs.values()], asked.by)
+        runs = [run["sample"] for run in dataset.runs.values()]
+        find_column([*runs, *quantified_samples(dataset.summary).values()], asked.by)
     for path in dataset.inputs_of_exports:
         dataset.check_readable(path)
 
@@ -154,7 +182,16 @@ def _matrices(dataset: ServedDataset, asked: _Asked) -> Matrices:
     return dataset.result.matrices(asked.q, asked.by, within_fdr_groups=True)
 
 
+def _abundances(dataset: ServedDataset, asked: _Asked) -> AbundanceMatrices:
+    dataset.require_table(ABUNDANCE_TABLES[ABUNDANCE_MATRICES[asked.export]])
+    return dataset.result.abundance_matrices(asked.q, asked.by)
+
+
 def _matrix_download(dataset: ServedDataset, asked: _Asked) -> Response:
+    if asked.export in ABUNDANCE_MATRICES:
+        abundances = _abundances(dataset, asked)
+        findings = [*dataset.verdict.findings, *abundances.findings]
+        return _download(dataset, asked, abundances.lines(asked.export), findings)
     matrices = _matrices(dataset, asked)
     if asked.export in MATRICES:
         content = matrices.lines(asked.export)

@@ -17,10 +17,12 @@ from percogrid.engine.errors import UnsoundResultError, UsageError
 from percogrid.engine.findings import Finding
 from percogrid.engine.study.protein_rows import as_reported
 from percogrid.engine.study.quality import StudyQuality
+from percogrid.engine.study.sample_columns import dividing_columns
 from percogrid.engine.summary import Level as Level
 from percogrid.engine.summary import RunRecord
 from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store import shared
+from percogrid.nodes.store.abundance_matrices import quantified_samples
 from percogrid.nodes.store.reader import ResultReader
 from percogrid.scheduler.planning.datasets import name_problem
 from percogrid.scheduler.service.projects import EVERYTHING
@@ -30,7 +32,10 @@ from percogrid.scheduler.service.web.tables.browse import Browser, Query
 from percogrid.scheduler.service.web.tables.conditions import Condition, of_proteins
 from percogrid.scheduler.service.web.tables.selection import conditions_of, exact_hits
 
-TableByRun = Literal["peptide_runs", "protein_runs"]
+# These hold only accepted rows, and are downloaded as they are stored.
+WholeTable = Literal[
+    "peptide_runs", "protein_runs", "peptide_groups", "peptide_abundances", "protein_abundances", "ion_intensities"
+]
 DiagnosticFile = Literal["report.html", "summary.json", "model.json"]  # which need no consent
 Row = dict[str, Any]
 
@@ -226,9 +231,18 @@ class ServedDataset:
         group = self.group_of(accession)
         return pa.array(group["proteins"] if group else [accession])
 
-    def by_run(self, table: TableByRun, run: str = "") -> tuple[pa.Schema, Iterator[pa.Table]]:
-        """A table by run, or one run's rows of it."""
+    @property
+    def sample_columns(self) -> list[str]:
+        """The columns that put the quantified samples into groups, from the one that a reader most likely wants."""
+        samples = list(quantified_samples(self.summary).values())
+        dividing = dividing_columns(samples)
+        return [name for name in dividing if len({sample.get(name) for sample in samples}) < len(samples)]
+
+    def whole_table(self, table: WholeTable, run: str = "") -> tuple[pa.Schema, Iterator[pa.Table]]:
+        """A table as it is stored, or one run's rows of it."""
         self.require_table(table)
+        if run and "run" not in self.result.schema(table).names:
+            raise UsageError(f"{table} has no column run")
         pieces: Iterator[pa.Table] = map(pa.table, self.result.batches(table))
         if run:
             pieces = (rows.filter(pc.equal(rows["run"], run)) for rows in pieces)
