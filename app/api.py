@@ -92,6 +92,7 @@ def infer_proteins(
         output=output,
         decoys=listed_paths(arguments["decoy"]),
         fasta=arguments["fasta"],
+        gene_map=arguments["gene_map"],
         protein_scores=arguments["protein_scores"],
         present=arguments["present"],
         settings=_with_strict(settings, arguments["strict"]),

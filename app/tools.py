@@ -28,7 +28,7 @@ from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.reader import ResultReader
 from percogrid.nodes.store.results import CHECK_FILE, SUMMARY_FILE
 from percogrid.nodes.store.stages import checksum
-from percogrid.nodes.tasks.publish import check_tables
+from percogrid.nodes.tasks.publish import check_tables, tested_levels
 from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.arguments import PathLike
 from percogrid.scheduler.planning.datasets import absolute, make_run
@@ -84,7 +84,7 @@ def check_error_rates(
     if problems or truth is None:
         raise refusal(problems or ["say what is true, by --entrapment or by --present"])
     ratio = opened.summary["settings"]["decoy_ratio"]
-    checked = check_tables({level: opened.files(level) for level in opened.levels}, truth, ratio)
+    checked = check_tables({level: opened.files(level) for level in tested_levels(opened.summary)}, truth, ratio)
     # This test takes the place of an earlier `check`.
     as_written = ResultReader.open(opened.path, with_later_check=False)
     earlier_findings = as_written.summary["findings"] if as_written else opened.findings

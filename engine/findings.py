@@ -61,6 +61,8 @@ Code = Literal[
     # Proteins
     "repeated-accessions",
     "fasta-mismatch",
+    "proteins-without-gene",
+    "sites-not-in-fasta",
     "shared-evidence",
     "unreliable-decoy-free",
     "protein-estimates-disagree",

@@ -228,6 +228,31 @@ class ProteinSummary(TypedDict):
     raw_score: NotRequired[Baseline]
 
 
+class GeneSummary(TypedDict):
+    targets: int  # groups of genes
+    decoys: int
+    accepted: Counts
+    proteins: int  # the targets that have an accepted peptide
+    proteins_without_gene: int  # those of them
+    gene_map: InputFile | None
+
+
+class SiteClass(TypedDict):
+    """The sites of one modification on one kind of residue, which have their q-values among themselves."""
+
+    modification: str
+    residue: str  # or N-term or C-term
+    targets: int
+    decoys: int
+    accepted: Counts
+    ambiguous: int  # of those at q ≤ 0.01
+
+
+class SiteSummary(TypedDict):
+    accepted: Counts
+    classes: list[SiteClass]
+
+
 class GridPoint(TypedDict):
     alpha: float
     beta: float
@@ -320,6 +345,7 @@ class Summary(TypedDict):
     entrapment: NotRequired[EntrapmentCheck]
     proteins: NotRequired[ProteinSummary]
     fido: NotRequired[FidoRecord]
+    genes: NotRequired[GeneSummary]
 
     # Only from `percogrid run`.
     runs: NotRequired[list[RunRecord]]
@@ -332,6 +358,7 @@ class Summary(TypedDict):
     psms: NotRequired[LevelSummary]
     peptides: NotRequired[LevelSummary]
     classes: NotRequired[list[PeptideClass]]
+    sites: NotRequired[SiteSummary]
     quantification: NotRequired[QuantificationRecord]
 
     # Only from `percogrid proteins`.

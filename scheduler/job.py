@@ -91,6 +91,7 @@ class _RunningJob:
         return Recipe(
             settings=plan.job.settings,
             truth=plan.truth,
+            gene_map=plan.job.files.get("gene_map"),
             tsv=plan.job.tsv,
             saved_model=plan.model,
             search_models=plan.search_models,

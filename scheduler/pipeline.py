@@ -1,8 +1,8 @@
 """The method, from a dataset's files to a result.
 
-The steps are read, compare, derive, train, score, estimate, tabulate, infer, by_run, quantify and publish. Each has a
-module of its name in `scheduler/steps/`, which plans its tasks, and one in `nodes/tasks/`, with the functions that a
-worker runs. `percogrid run` goes the whole way, and `percogrid proteins` enters at the peptides.
+The steps are read, compare, derive, train, score, estimate, tabulate, infer, genes, sites, by_run, quantify and
+publish. Each has a module of its name in `scheduler/steps/`, which plans its tasks, and one in `nodes/tasks/`, with the
+functions that a worker runs. `percogrid run` goes the whole way, and `percogrid proteins` enters at the peptides.
 
 Both end with a *draft*: a complete result in a scratch folder, which the caller moves into the output folder.
 `docs/architecture.md` explains the other terms.
@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from percogrid.nodes.store.files import ROWS_FILE
+from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.publish import ResultContents
 from percogrid.scheduler.planning.datasets import Dataset
 from percogrid.scheduler.publishing.inheritance import inheritance_of
@@ -23,8 +24,10 @@ from percogrid.scheduler.publishing.quantification import add_quantification
 from percogrid.scheduler.publishing.resume import analyse_resumably
 from percogrid.scheduler.publishing.summary import (
     Identified,
+    add_genes,
     add_proteins,
     add_run_counts,
+    add_sites,
     dataset_summary,
     scored_tables_summary,
 )
@@ -33,14 +36,16 @@ from percogrid.scheduler.steps.compare import compare_runs
 from percogrid.scheduler.steps.derive import derive_features
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.estimate import estimate_errors, search_contributions
-from percogrid.scheduler.steps.infer import PeptideEvidence, Proteins, infer_proteins
+from percogrid.scheduler.steps.genes import infer_genes
+from percogrid.scheduler.steps.infer import PeptideEvidence, infer_proteins
 from percogrid.scheduler.steps.intensities import design_study
 from percogrid.scheduler.steps.publish import publish
 from percogrid.scheduler.steps.quantify import quantify
 from percogrid.scheduler.steps.read import Reading, read_dataset
 from percogrid.scheduler.steps.recipe import Recipe
 from percogrid.scheduler.steps.score import score_runs
-from percogrid.scheduler.steps.scored_tables import ScoredTables, estimate_peptides, read_tables
+from percogrid.scheduler.steps.scored_tables import ScoredTables, estimate_peptides, link_given_peptides, read_tables
+from percogrid.scheduler.steps.sites import list_sites
 from percogrid.scheduler.steps.tabulate import tabulate
 from percogrid.scheduler.steps.train import model_files, train_models, training_sets
 
@@ -81,7 +86,16 @@ def _analyse(steps: Steps, dataset: Dataset, recipe: Recipe, reading: Reading) -
     has_proteins = bool(settings.proteins) and layout.names_proteins
     estimates = estimate_errors(steps, scored, settings, has_proteins=has_proteins)
     contributions = search_contributions(steps, layout, models, scored, psms=estimates.psms, settings=settings)
-    tables = tabulate(steps, layout, scored, estimates, settings, database=reading.database, has_proteins=has_proteins)
+    tables = tabulate(
+        steps,
+        layout,
+        scored,
+        estimates,
+        settings,
+        database=reading.database,
+        gene_map=reading.gene_map,
+        has_proteins=has_proteins,
+    )
 
     identified = Identified(
         layout=layout, models=models, scored=scored, psms=estimates.psms, contributions=contributions, tables=tables
@@ -96,14 +110,27 @@ def _analyse(steps: Steps, dataset: Dataset, recipe: Recipe, reading: Reading) -
         planned=dataset.findings,
     )
 
-    # Infer proteins from the peptides, and count both in each run.
-    proteins = _infer(steps, recipe, contents, tables.evidence) if tables.evidence else None
-    by_run = count_by_run(steps, tables, proteins.stage if proteins else None)
+    # Infer groups of proteins and of genes from the peptides.
+    proteins = None
+    genes = None
+    if tables.evidence:
+        proteins, genes = _infer(steps, recipe, contents, tables.evidence)
+
+    # With a FASTA, list the modified sites of the proteins.
+    if proteins and reading.database:
+        sites = list_sites(
+            steps, layout, models, tables, database=reading.database.stage, proteins=proteins, settings=settings
+        )
+        contents.tables.update(sites.tables)
+        add_sites(contents.summary, sites)
+
+    # Count the peptides and the proteins of each run.
+    by_run = count_by_run(steps, tables, proteins, genes)
     contents.tables.update(by_run.tables)
     contents.files.update(by_run.files)
     add_run_counts(contents.summary, by_run)
 
-    # Quantify the accepted peptides and protein groups by sample.
+    # Quantify the accepted peptides, and what they lead to, by sample.
     if study:
         quantified = quantify(steps, study, tables, contents.tables)
         contents.tables.update(quantified.tables)
@@ -126,13 +153,20 @@ def enter_at_peptides(steps: Steps, given: ScoredTables, recipe: Recipe) -> Path
         tsv=recipe.writes_tsv(steps.store.output),
         truth=recipe.truth,
     )
-    _infer(steps, recipe, contents, peptides.evidence)
+    proteins, genes = _infer(steps, recipe, contents, peptides.evidence)
+    contents.tables.update(link_given_peptides(steps, peptides.evidence, proteins, genes))
     return publish(steps, contents)
 
 
-def _infer(steps: Steps, recipe: Recipe, contents: ResultContents, evidence: PeptideEvidence) -> Proteins:
-    """Infer the proteins, and add them to the result."""
+def _infer(
+    steps: Steps, recipe: Recipe, contents: ResultContents, evidence: PeptideEvidence
+) -> tuple[Stage, Stage | None]:
+    """Infer the proteins and the genes, and add them to the result. Returns the stages of their tables."""
     proteins = infer_proteins(steps, evidence, recipe.settings)
     contents.tables["proteins"] = [proteins.stage / ROWS_FILE]
     add_proteins(contents.summary, proteins)
-    return proteins
+    genes = infer_genes(steps, evidence, proteins, recipe.settings)
+    if genes:
+        contents.tables["genes"] = [genes.stage / ROWS_FILE]
+        add_genes(contents.summary, genes)
+    return proteins.stage, genes.stage if genes else None

@@ -14,7 +14,7 @@ from percogrid.scheduler.pipeline import enter_at_peptides
 from percogrid.scheduler.planning.arguments import PathLike
 from percogrid.scheduler.planning.conflicts import output_problems
 from percogrid.scheduler.planning.datasets import absolute, distinct_files, expand
-from percogrid.scheduler.planning.plan import check_fasta, read_truth, refusal
+from percogrid.scheduler.planning.plan import check_fasta, check_gene_map, read_truth, refusal
 from percogrid.scheduler.publishing.output import PROTEIN_RESULT_FILES, Output
 from percogrid.scheduler.runners.execution import Execution
 from percogrid.scheduler.steps.dispatch import OnProgress, Steps
@@ -32,6 +32,7 @@ class TableJob:
     output: PathLike
     decoys: Sequence[PathLike] = ()  # tables whose rows are all decoys
     fasta: PathLike | None = None
+    gene_map: PathLike | None = None
     protein_scores: PathLike | None = None  # another tool's, for the decoy-free estimate
     present: PathLike | None = None
     settings: Settings = field(default_factory=Settings)
@@ -61,6 +62,8 @@ def _checked(job: TableJob, output: Path) -> tuple[ScoredTables, Recipe]:
     truth = read_truth(job.settings, job.present, problems)
     if job.fasta:
         check_fasta(absolute(job.fasta), problems)
+    if job.gene_map:
+        check_gene_map(absolute(job.gene_map), job.settings, problems)
     if job.protein_scores:
         expand(job.protein_scores, problems)
     if problems:
@@ -68,6 +71,7 @@ def _checked(job: TableJob, output: Path) -> tuple[ScoredTables, Recipe]:
     given = ScoredTables(
         tables=tables,
         fasta=absolute(job.fasta) if job.fasta else None,
+        gene_map=absolute(job.gene_map) if job.gene_map else None,
         protein_scores=absolute(job.protein_scores) if job.protein_scores else None,
         given_peps=job.given_peps,
     )

@@ -80,7 +80,10 @@ class _Shuffler:
 
 
 def _renamed(protein: Protein, prefix: str, sequence: str) -> Protein:
-    return Protein(prefix + protein.accession, prefix + protein.accession, sequence)
+    """A copy with the prefix before its accession, and before its gene, so that entrapment can test a list of genes."""
+    accession = prefix + protein.accession
+    gene = "_".join((protein.gene or "").split())
+    return Protein(accession, f"{accession} GN={prefix}{gene}" if gene else accession, sequence)
 
 
 def extended(targets: Sequence[Protein], database: Database) -> Iterator[Protein]:

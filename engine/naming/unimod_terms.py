@@ -26,11 +26,13 @@ class _Specificity(NamedTuple):
     average_mass: float
     position: str
     rarity: int  # 0 for those that Unimod lists by default, 1 for the others, 2 for substitutions
+    origin: str  # Unimod's classification, such as Post-translational
 
 
 @cache
 def _specificities_by_site() -> dict[str, list[_Specificity]]:
     entries = {row["record_id"]: row for row in unimod_rows("modifications")}
+    origins = {row["record_id"]: row["classification"] for row in unimod_rows("classifications")}
     uses = defaultdict(list)
     for row in unimod_rows("specificity"):
         entry = entries.get(row["mod_key"])
@@ -38,7 +40,9 @@ def _specificities_by_site() -> dict[str, list[_Specificity]]:
             name = html.unescape(entry.get("ex_code_name") or entry["code_name"])
             term = UnimodTerm(int(entry["record_id"]), name, float(entry["mono_mass"]))
             rarity = 2 if row["classifications_key"] == _SUBSTITUTION else int(row["hidden"])
-            uses[row["one_letter"]].append(_Specificity(term, float(entry["avge_mass"]), row["position_key"], rarity))
+            origin = origins[row["classifications_key"]]
+            use = _Specificity(term, float(entry["avge_mass"]), row["position_key"], rarity, origin)
+            uses[row["one_letter"]].append(use)
     return uses
 
 
@@ -63,6 +67,11 @@ def is_only_terminal(shift: float, residue: str, is_first: bool) -> bool:
     if any(not use.rarity and use not in inside and use in _specificities_by_site()[residue] for use in at_end):
         return True
     return not any(use.rarity < 2 for use in inside) and any(use.rarity < 2 for use in at_end)
+
+
+def origins_of(term: UnimodTerm, site: str) -> set[str]:
+    """How Unimod classifies a modification on a residue, or on `N-term` or `C-term`."""
+    return {use.origin for use in _specificities_by_site().get(site, ()) if use.term == term}
 
 
 def _fitting(shift: float, residue: str, is_first: bool, is_last: bool, reach: float = 0) -> list[_Specificity]:

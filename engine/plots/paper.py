@@ -94,6 +94,8 @@ def _rescoring(summary: Summary) -> Iterator[str]:
         how = "trained on each search with cross-validation"
     elif summary["model"]:
         how = "trained on the dataset with cross-validation"
+    elif settings["model_per"] != "run":
+        how = "trained with cross-validation on the runs with spectra and on those without, each by themselves"
     else:
         how = "trained on each run with cross-validation"
     yield (

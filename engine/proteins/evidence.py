@@ -127,11 +127,24 @@ def outline(part: pa.Table) -> pa.Table:
     return part
 
 
+def of_outlines(
+    *, names: pa.Array, is_decoy: Flags, peps: Floats, counts: Ints, accepted: Ints, picked_peps: Floats
+) -> pa.Table:
+    """The outline of patterns that have been given other `names`, by which some may have become one."""
+    sums = np.zeros(len(names), np.uint64)
+    np.add.at(sums, owners_of(list_lengths(names)), hash_text(names.flatten()))
+    ones = np.ones(len(names), np.int64)
+    entries = [lists_of(ones, pa.array(values)) for values in (peps, counts)]
+    columns = [combine(sums, is_decoy), names, is_decoy, *entries, accepted, picked_peps]
+    return outline(_by_pattern(pa.table(columns, schema=EVIDENCE_SCHEMA)))
+
+
 def _joined(parts: list[pa.Table]) -> pa.Table:
     filled = [part for part in parts if len(part)]
-    if len(filled) == 1:
-        return filled[0]
-    table = pa.concat_tables(parts)
+    return filled[0] if len(filled) == 1 else _by_pattern(pa.concat_tables(parts))
+
+
+def _by_pattern(table: pa.Table) -> pa.Table:
     groups = Groups(to_numpy(table["pattern"]))
     first = table.select(["pattern", "proteins", "is_decoy"]).take(groups.order[groups.starts])
     joined = _table(

@@ -9,7 +9,13 @@ from typing import NamedTuple
 from percogrid.engine.findings import Finding, of_severity, text_of
 from percogrid.engine.summary import OF_PICKED_GROUPS, Counts, Summary, match_levels
 
-LEVEL_NAMES = {"psms": "PSMs", "peptides": "Peptides", "proteins": "Protein groups"}
+LEVEL_NAMES = {
+    "psms": "PSMs",
+    "peptides": "Peptides",
+    "proteins": "Protein groups",
+    "genes": "Gene groups",
+    "sites": "Sites",
+}
 NOUNS = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
 WHY_ZERO = "Counting decoys takes 100 discoveries to show an error rate of 1%, and 20 to show 5%."
 

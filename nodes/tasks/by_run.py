@@ -19,7 +19,7 @@ from percogrid.engine.study.by_run import (
     merged_cells,
 )
 from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups
-from percogrid.engine.study.peptide_groups import LINK_COLUMNS, peptide_groups
+from percogrid.engine.study.peptide_groups import LINK_COLUMNS
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.files import (
@@ -32,18 +32,16 @@ from percogrid.nodes.store.files import (
     write_arrow,
     write_counts,
     write_json,
-    write_measurements,
 )
 from percogrid.nodes.store.ranges import KEY, KeyRange, spread, write_sorted
 from percogrid.nodes.store.results import QUALITY_FILE
 from percogrid.nodes.store.stages import Stage
+from percogrid.nodes.tasks.links import load_accepted, save_accepted, write_links
 
 PEPTIDE_RUNS_FILE = "peptide-runs.part"
 RUN_QUALITY_FILE = "quality.json"
-PEPTIDE_GROUPS_FILE = "peptide-groups.part"
 CELLS_FILE = "cells.arrow"
 _SEEN_FILE = "seen.arrow"
-_PROTEINS_FILE = "accepted-proteins.arrow"
 _SHARED_FILE = "shared.arrow"
 _NAMES_FILE = "names.arrow"
 _PRESENCE_FILE = "presence.arrow"
@@ -87,18 +85,18 @@ def write_peptide_runs(
         write_arrow(pa.table({"shared": shared.ravel()}), folder / _SHARED_FILE)
     if "proteins" in accepted.column_names:
         save_arrays(seen, folder / _SEEN_FILE)
-        write_arrow(accepted.select(["proforma", "proteins"]), folder / _PROTEINS_FILE)
+        save_accepted(accepted, folder)
     _write_presence(seen.peptides, seen.runs, len(names), folder, loosely_seen.runs)
 
 
-def count_cells(stage: Stage, gathered: Stage, proteins: Stage, run_count: int) -> int:
+def count_cells(stage: Stage, gathered: Stage, proteins: Stage, genes: Stage | None, run_count: int) -> int:
     """Link one range of the peptides to their groups, and count what they add to each in each run. Returns its size."""
 
     def write(folder: Path) -> int:
         seen = load_arrays(PeptideRunCounts, gathered / _SEEN_FILE)
-        peptides = read_arrow(gathered / _PROTEINS_FILE)
+        peptides = load_accepted(gathered)
         table = read_parquet(proteins / ROWS_FILE, LINK_COLUMNS)
-        write_measurements(peptide_groups(peptides, table, ACCEPTED_Q), folder / PEPTIDE_GROUPS_FILE)
+        write_links([peptides], table, genes, folder)
         groups = ReportedGroups.of(table, ACCEPTED_Q)
         cells = group_cells(seen, peptides["proteins"], groups, run_count)
         accepted = int(np.flatnonzero(groups.is_accepted).max(initial=0)) + 1

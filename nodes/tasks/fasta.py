@@ -30,6 +30,7 @@ from percogrid.engine.naming.decoys import DecoyMark
 from percogrid.engine.naming.mark_tally import decoy_entries
 from percogrid.engine.proteins.sequences import Places, Sequences, complete_proteins, coverage, entries_of
 from percogrid.engine.settings import EnzymeName
+from percogrid.engine.sites.observations import LISTED_Q
 from percogrid.engine.summary import FastaRecord
 from percogrid.nodes.store.files import (
     ROWS_FILE,
@@ -43,11 +44,18 @@ from percogrid.nodes.store.files import (
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.stages import Stage, Store
 
-PLACES_FILE = "places.arrow"
+PLACES_FILE = "places.arrow"  # of the accepted targets
+LISTED_PLACES_FILE = "listed-places.arrow"  # of the targets and decoys that may give sites
 _ENTRIES_FILE = "entries.arrow"
 _SEQUENCES_FILE = "sequences.arrow"
 _ENTRIES = pa.schema(
-    {"accession": pa.string(), "description": pa.string(), "gene": pa.string(), "peptides": pa.int64()}
+    {
+        "accession": pa.string(),
+        "description": pa.string(),
+        "gene": pa.string(),
+        "organism": pa.string(),
+        "peptides": pa.int64(),
+    }
 )
 _PEPTIDE_LENGTHS = range(6, 51)
 _MAX_UNKNOWN = 0.5  # if the FASTA lacks a larger share of the target groups, it is not used for them
@@ -58,6 +66,7 @@ _LEAST_SEQUENCES = 500
 
 class _Digest(TypedDict):
     entries: int
+    has_genes: bool
     findings: list[Finding]
 
 
@@ -67,6 +76,7 @@ class DigestedDatabase:
 
     stage: Stage
     record: FastaRecord
+    has_genes: bool
     findings: list[Finding]
 
 
@@ -86,26 +96,33 @@ def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> DigestedDat
             for protein in read_fasta(path, findings):
                 lengths = list(map(len, rule.split(protein.sequence)))
                 size = sum(length in _PEPTIDE_LENGTHS for length in lengths)
-                rows.append((protein.accession, protein.description, protein.gene, size))
+                rows.append((protein.accession, protein.description, protein.gene, protein.organism, size))
                 cuts.extend(accumulate(lengths, initial=len(residues)))
                 cuts.append(len(residues) + protein.sequence.startswith("M"))  # which is often cut off
                 residues += protein.sequence.encode()
                 bounds.append(len(residues))
-        write_arrow(pa.table(list(zip(*rows, strict=True)), schema=_ENTRIES), folder / _ENTRIES_FILE)
+        entries = pa.table(list(zip(*rows, strict=True)), schema=_ENTRIES)
+        write_arrow(entries, folder / _ENTRIES_FILE)
         residues += bytes(8)
         is_site = np.zeros(len(residues), np.bool_)
         is_site[np.asarray(cuts)] = True
         sequences = Sequences(np.frombuffer(residues, np.uint8), np.asarray(bounds), np.packbits(is_site))
         save_arrays(sequences, folder / _SEQUENCES_FILE)
-        return {"entries": len(rows), "findings": findings}
+        return {"entries": len(rows), "has_genes": entries["gene"].null_count < len(rows), "findings": findings}
 
     digest = stage.build(write)
-    return DigestedDatabase(stage, {"entries": digest["entries"], **inputs.described[0]}, digest["findings"])
+    record: FastaRecord = {"entries": digest["entries"], **inputs.described[0]}
+    return DigestedDatabase(stage, record, digest["has_genes"], digest["findings"])
+
+
+def load_entries(database: Stage) -> pa.Table:
+    """Each protein's accession, description, gene, organism and number of peptides."""
+    return read_arrow(database / _ENTRIES_FILE)
 
 
 def load_database(database: Stage) -> tuple[pa.Table, Sequences]:
-    """Each protein's accession, description, gene and number of peptides; and the sequences."""
-    return read_arrow(database / _ENTRIES_FILE), load_arrays(Sequences, database / _SEQUENCES_FILE)
+    """The entries and their sequences."""
+    return load_entries(database), load_arrays(Sequences, database / _SEQUENCES_FILE)
 
 
 @dataclass(frozen=True)
@@ -129,6 +146,15 @@ def with_all_proteins(best: pa.Table, sequences: pa.Array, database: SearchedDat
     is_decoy_entry = decoy_entries(accessions, database.marks)
     proteins, places = complete_proteins(sequences, named, is_decoy, residues, accessions, is_decoy_entry)
     return best.set_column(best.schema.get_field_index("proteins"), "proteins", proteins), places
+
+
+def save_listed_places(peptides: pa.Table, places: Places, database: SearchedDatabase, folder: Path) -> None:
+    """Store where the peptides that may give sites stand, each in the proteins of its own label."""
+    entries, sequences = load_database(database.stage)
+    is_decoy_entry = decoy_entries(contiguous(entries["accession"]), database.marks)
+    agrees = is_decoy_entry[sequences.proteins_at(places.starts)] == to_numpy(peptides["is_decoy"])[places.peptides]
+    is_listed = to_numpy(peptides["q_value"])[places.peptides] <= LISTED_Q
+    save_arrays(places.where(agrees & is_listed), folder / LISTED_PLACES_FILE)
 
 
 def annotated(table: pa.Table, database: Stage, evidence: Sequence[Stage]) -> pa.Table:
@@ -164,7 +190,7 @@ def protein_sizes(
     findings: list[Finding],
 ) -> tuple[Ints, Ints] | None:
     """The peptides of each target in the database and of each group. A decoy has the size of its target."""
-    table = read_arrow(database / _ENTRIES_FILE)
+    table = load_entries(database)
     table = table.filter(~decoy_entries(contiguous(table["accession"]), marks))
     sizes = to_numpy(table["peptides"])
     found = _first_entries(pa.array(groups, pa.list_(pa.string())), contiguous(table["accession"]))

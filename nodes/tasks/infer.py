@@ -28,6 +28,7 @@ from percogrid.nodes.store.files import ROWS_FILE, load_arrays, read_arrow, save
 from percogrid.nodes.store.ranges import KEY, KeyRange
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import PLACES_FILE, annotated, protein_sizes
+from percogrid.nodes.tasks.gene_map import with_mapped_genes
 
 EVIDENCE_FILE = "evidence.arrow"  # sorted by pattern
 if TYPE_CHECKING:
@@ -207,6 +208,7 @@ def write_proteins(
     network: Network,
     request: TableRequest,
     database: Stage | None,
+    gene_map: Stage | None,
     sources: Sequence[Stage],
     permuted: Stage | None,
 ) -> WrittenProteins:
@@ -267,6 +269,8 @@ def write_proteins(
         table = protein_table(fido, groups, odds, estimates, chosen, leaders=leaders)
         if database:
             table = annotated(table, database, sources)
+        if gene_map:
+            table = with_mapped_genes(table, gene_map)
         table = table.append_column("is_contaminant", [is_contaminant(table["proteins"], request.marks)])
         write_parquet(table, folder / ROWS_FILE)
         summary, of_fido = summarise(table, chosen)

@@ -42,7 +42,7 @@ from percogrid.nodes.store.stages import Store, checksums_by_file
 from percogrid.nodes.store.table_file import TableFile
 from percogrid.nodes.store.text_tables import write_text_tables
 
-_NAMES = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
+_NAMES = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups", "genes": "gene groups"}
 _COLUMNS = ("proteins", "is_decoy", "q_value", "score", "proforma")
 
 
@@ -69,7 +69,7 @@ def assemble(store: Store, contents: ResultContents) -> Path:
     with _draft(store, sources) as draft:
         findings = [*summary["findings"], *contents.planned]
         if contents.truth:
-            tables = {level: table_files(draft, level) for level in summary["counts"]}
+            tables = {level: table_files(draft, level) for level in tested_levels(summary)}
             checked = check_tables(tables, contents.truth, summary["settings"]["decoy_ratio"])
             summary = {**summary, "entrapment": checked}
             findings += entrapment_findings(checked)
@@ -154,6 +154,11 @@ def _listed(result: Path, summary: Summary) -> Listed:
     has_no_peptides = "peptides" in counts and not counts["peptides"]["0.01"]
     set_aside = set_aside_by_group(result) if proteins is not None else {}
     return Listed(proteins, runs, set_aside, best_peptides(result) if has_no_peptides else None)
+
+
+def tested_levels(summary: Summary) -> list[str]:
+    """The tables of a result that a known truth can test."""
+    return [*summary["counts"], *(["genes"] if "genes" in summary else [])]
 
 
 def check_tables(tables: Mapping[str, Sequence[Path]], truth: GroundTruth, decoy_ratio: float) -> EntrapmentCheck:

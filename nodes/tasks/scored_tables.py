@@ -42,6 +42,7 @@ from percogrid.nodes.store.stages import Stage, Store
 from percogrid.nodes.tasks.estimate import RESCORED, counts_of, load_confidence, merged_counts, picked_peps, save_counts
 from percogrid.nodes.tasks.fasta import PLACES_FILE, SearchedDatabase, with_all_proteins
 from percogrid.nodes.tasks.infer import EvidenceRule, write_evidence
+from percogrid.nodes.tasks.links import save_accepted
 
 _BEST_FILE = "best.arrow"
 _CHECK_ONE_IN = 8  # of the peptides, for whether their proteins are real
@@ -197,6 +198,7 @@ def collect_evidence(stage: Stage, picked: Stage, level: Stage | None, keeps_pep
         peps = load_confidence(level).look_up(scores)[1] if level and not keeps_peps else to_numpy(best["pep"])
         for_picked = picked_peps(level, scores) if level else peps
         places = load_arrays(Places, picked / PLACES_FILE) if (picked / PLACES_FILE).exists() else None
+        save_accepted(best.filter((scores >= rule.min_score) & ~to_numpy(best["is_decoy"])), folder)
         return write_evidence(best, peps, for_picked, places, rule=rule, folder=folder)
 
     return stage.build(write)

@@ -42,7 +42,7 @@ from percogrid.nodes.tasks.estimate import (
     save_group_counts,
     with_group_q_values,
 )
-from percogrid.nodes.tasks.fasta import SearchedDatabase, with_all_proteins
+from percogrid.nodes.tasks.fasta import SearchedDatabase, save_listed_places, with_all_proteins
 from percogrid.nodes.tasks.infer import EvidenceRule, write_evidence
 from percogrid.nodes.tasks.score import winners_file
 
@@ -202,6 +202,8 @@ def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: Pe
         accepted = best.select(needed).filter(is_accepted(rows))
         at_five_percent = to_numpy(best[KEY])[is_accepted(rows, THRESHOLDS[-1])]
         write_peptide_runs(accepted, at_five_percent, tallies.read(), names, paired=plan.paired, folder=folder)
+        if plan.database and places:
+            save_listed_places(rows, places, plan.database, folder)
         evidence_bytes = 0
         if plan.evidence:
             for_picked = picked_peps(plan.level, to_numpy(best["score"]))

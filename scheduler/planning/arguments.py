@@ -30,9 +30,17 @@ class CommonArguments(TypedDict, total=False):
     fasta: Annotated[
         PathLike | None,
         Parameter(
-            "The database that was searched. It adds genes, descriptions, coverage and MAYU's FDR.",
+            "The database that was searched. It adds genes, modified sites, descriptions and coverage.",
             Section.MAIN,
             label="FASTA",
+        ),
+    ]
+    gene_map: Annotated[
+        PathLike | None,
+        Parameter(
+            "A table with the columns 'protein' and 'gene', for a database whose headers name no genes.",
+            Section.PROTEINS,
+            label="Genes of the proteins",
         ),
     ]
     present: Annotated[

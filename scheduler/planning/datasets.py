@@ -331,8 +331,12 @@ def from_inputs(
     name: str | None,
     problems: list[str],
     within: Confinement,
+    earlier_runs: Sequence[Run] = (),
 ) -> list[Dataset]:
-    """The datasets of a job without a manifest. Every fault goes into `problems`."""
+    """The datasets of a job without a manifest. Every fault goes into `problems`.
+
+    `earlier_runs` are those of a job that this one adds to. The folder of spectra may serve only them.
+    """
     findings: list[Finding] = []
     files = distinct_files([path for given in inputs for path in expand(given, problems, None, within, findings)])
     named = {path / PSMS_FILE if is_idparquet(path) else path for path in map(absolute, inputs)}
@@ -350,7 +354,8 @@ def from_inputs(
         make_run(path, decoys, spectra, problems, within=within, is_named=path in named, may_lack_spectra=True)
         for path, decoys in searches.items()
     ]
-    if spectra and len(problems) == earlier_problems:
+    serves_earlier = any(run.spectra and run.spectra.parent == spectra for run in earlier_runs)
+    if spectra and len(problems) == earlier_problems and not serves_earlier:
         problems += unused_folder_problems(spectra, runs, within)
     if each or not runs:
         return [replace(alone, findings=(*findings, *_if_bare(alone.runs[0], spectra))) for alone in _one_each(runs)]

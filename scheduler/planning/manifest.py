@@ -20,7 +20,14 @@ from percogrid.engine.naming.columns import plain_name
 from percogrid.engine.study.sample_columns import Sample
 from percogrid.engine.study.samples import Samples
 from percogrid.scheduler.planning.arguments import SOURCE_WORDS
-from percogrid.scheduler.planning.datasets import Dataset, absolute, expand, make_run, name_problem
+from percogrid.scheduler.planning.datasets import (
+    Dataset,
+    absolute,
+    expand,
+    make_run,
+    name_problem,
+    unused_folder_problems,
+)
 from percogrid.scheduler.planning.pairs import paired
 
 _ROLES = {
@@ -49,6 +56,8 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
     earlier_problems = len(problems)
     findings: list[Finding] = []
     subfolders = defaultdict[str, list[Finding]](list)
+    by_spectra = defaultdict[Path, list[Run]](list)
+    first_uses: dict[Path, int] = {}
     try:
         header = find_header(path, _ROLES, _REQUIRED, _EXPECTED)
         sheet = read_sheet(header, _REQUIRED, problems)
@@ -63,6 +72,9 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
                 if first != line:
                     row.refuse("target", f"{run.target} is in this dataset already, on line {first}")
                 runs.setdefault(name, []).append(run)
+                if row.spectra:
+                    by_spectra[row.spectra].append(run)
+                    first_uses.setdefault(row.spectra, line)
                 samples[name][str(run.target)] = {column: tidied(fields[at]) for column, at in further.items()}
             for fasta in row.files("fasta", findings=[]):
                 if databases.setdefault(name, fasta) != fasta:
@@ -70,6 +82,9 @@ def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[
             problems += [str(InputError.at(path, cause, line, column)) for column, cause in row.faults]
     except InputError as error:
         problems.append(str(error))
+    for folder, served in by_spectra.items():
+        causes = unused_folder_problems(folder, served, within)
+        problems += [str(InputError.at(path, cause, first_uses[folder], "spectra")) for cause in causes]
     if not runs and len(problems) == earlier_problems:
         problems.append(str(InputError.at(path, "the manifest is empty but for its header")))
         problems += map(text_of, findings)
@@ -92,6 +107,7 @@ class _Row:
     folder: Path  # the manifest's, where relative paths begin
     within: Confinement
     faults: list[tuple[str, str]] = field(default_factory=list)  # each a role and a cause
+    spectra: Path | None = None  # its file or folder of spectra, once `runs` has found no fault with it
 
     def refuse(self, role: str, *causes: str) -> None:
         self.faults += [(role, cause) for cause in causes]
@@ -135,10 +151,11 @@ class _Row:
         searches = dict.fromkeys(targets, decoys[0]) if decoys else paired(targets)
         problems: list[str] = []
         runs = [
-            make_run(target, decoy, spectra, problems, within=self.within, is_named=is_named)
+            make_run(target, decoy, spectra, problems, within=self.within, is_named=is_named, may_lack_spectra=True)
             for target, decoy in searches.items()
         ]
         self.refuse("spectra", *problems)
+        self.spectra = None if problems else spectra
         return [replace(run, quantify=self._intensities()) for run in runs]
 
     def _intensities(self) -> str | None:

@@ -12,6 +12,7 @@ from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.confinement import ANYWHERE, Confinement
 from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.tables.fasta import read_fasta
+from percogrid.engine.formats.tables.gene_map import gene_map_header
 from percogrid.engine.formats.tables.protein_lists import read_present
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.loading.run import Run
@@ -112,6 +113,8 @@ def _checked(job: Job) -> Plan:
     datasets = [replace(dataset, fasta=dataset.fasta or files.get("fasta")) for dataset in datasets]
     for database in {dataset.fasta for dataset in datasets if dataset.fasta}:
         check_fasta(database, problems)
+    if "gene_map" in files:
+        check_gene_map(files["gene_map"], job.settings, problems)
 
     features, unreadable, strays = _read_headers(job, datasets)
     datasets = _without_strays(datasets, strays, job.each, problems)
@@ -240,6 +243,16 @@ def check_fasta(path: Path, problems: list[str]) -> None:
         problems.append(str(error))
 
 
+def check_gene_map(path: Path, settings: Settings, problems: list[str]) -> None:
+    """Add a problem unless the file has the header of a map of genes, and genes can be inferred."""
+    if not settings.proteins:
+        problems.append("genes are inferred from proteins, so give either --gene-map or --no-proteins")
+    try:
+        gene_map_header(path)
+    except InputError as error:
+        problems.append(str(error))
+
+
 def read_truth(settings: Settings, present: PathLike | None, problems: list[str]) -> GroundTruth | None:
     """What the error rates are to be tested against, if anything."""
     if settings.entrapment and present:
@@ -317,6 +330,7 @@ def _datasets_of_inputs(job: Job, problems: list[str]) -> list[Dataset]:
         name=job.arguments.get("name"),
         problems=problems,
         within=job.within,
+        earlier_runs=[run for dataset in job.earlier.datasets for run in dataset.runs] if job.earlier else (),
     )
 
 

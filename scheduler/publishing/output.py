@@ -28,7 +28,15 @@ from percogrid.scheduler.planning.plan import refusal
 log = logging.getLogger("percogrid")
 
 SUPERSEDED = ".superseded"
-PROTEIN_RESULT_FILES = (SUMMARY_FILE, "proteins.parquet", "proteins.tsv", REPORT_FILE)
+PROTEIN_RESULT_FILES = (
+    SUMMARY_FILE,
+    *(
+        f"{table}.{ending}"
+        for table in ("proteins", "peptide_groups", "genes", "peptide_genes")
+        for ending in ("parquet", "tsv")
+    ),
+    REPORT_FILE,
+)
 _LOCK_SECONDS = 2  # clearing the cache holds the lock for a moment
 
 

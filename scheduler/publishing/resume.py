@@ -76,7 +76,8 @@ def _checksums_stage(steps: Steps, dataset: Dataset, recipe: Recipe, reading: Re
     models = [model.to_json() for model in (recipe.saved_model, *recipe.search_models.values()) if model]
     intensities = [table.input for table in reading.intensities]
     design = dataset.quantification and (dataset.quantification, dataset.samples, intensities)
-    inputs = (runs, fasta, reading.strays, reading.failed, design)
+    gene_map = reading.gene_map.input if reading.gene_map else None
+    inputs = (runs, fasta, gene_map, reading.strays, reading.failed, design)
     return steps.stage("checksums", inputs, recipe.settings, models, recipe.truth, versions())
 
 

@@ -27,11 +27,13 @@ from percogrid.scheduler.publishing.run_records import run_records, search_recor
 from percogrid.scheduler.steps.by_run import RunCounts
 from percogrid.scheduler.steps.compare import SearchLayout
 from percogrid.scheduler.steps.estimate import Contribution, Level
+from percogrid.scheduler.steps.genes import Genes
 from percogrid.scheduler.steps.infer import Proteins
 from percogrid.scheduler.steps.read import Reading
 from percogrid.scheduler.steps.recipe import Recipe
 from percogrid.scheduler.steps.score import Scored
 from percogrid.scheduler.steps.scored_tables import GivenPeptides
+from percogrid.scheduler.steps.sites import Sites
 from percogrid.scheduler.steps.tabulate import Tables
 from percogrid.scheduler.steps.train import Trained
 
@@ -133,6 +135,17 @@ def add_proteins(summary: Summary, proteins: Proteins) -> None:
     summary["counts"]["proteins"] = proteins.summary["accepted"]
     summary["proteins"] = proteins.summary
     summary["fido"] = proteins.fido
+
+
+def add_genes(summary: Summary, genes: Genes) -> None:
+    summary["findings"] += genes.findings
+    summary["genes"] = genes.summary
+
+
+def add_sites(summary: Summary, sites: Sites) -> None:
+    summary["findings"] += sites.findings
+    if sites.summary:
+        summary["sites"] = sites.summary
 
 
 def add_run_counts(summary: Summary, counts: RunCounts) -> None:

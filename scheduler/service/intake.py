@@ -219,10 +219,3 @@ def _check_new_runs(plan: Plan, earlier: InputInventory) -> None:
     new = [run for dataset in plan.datasets for run in dataset.runs if str(run.target) not in earlier["files"]]
     if new and all(run in plan.unreadable for run in new):
         raise refusal([plan.unreadable[run] for run in new], InputError)
-    settings = plan.job.settings
-    if plan.model or settings.model_per != "dataset" or not settings.reading.fragment_features:
-        return
-    for dataset in plan.datasets:
-        bare = [run for run in dataset.runs if not (run.spectra or run.spectra_choices)]
-        if 0 < len(bare) < len(dataset.runs) and set(new).issuperset(bare):
-            raise UsageError(f"the earlier runs have their spectra, so give those of {bare[0].target.name} too")

@@ -164,6 +164,9 @@ def files_read(summary: Summary) -> Iterator[InputFile]:
     fasta = summary["proteins"]["fasta"] if "proteins" in summary else None
     if fasta:
         yield fasta
+    gene_map = summary["genes"]["gene_map"] if "genes" in summary else None
+    if gene_map:
+        yield gene_map
     if "quantification" in summary:
         yield from summary["quantification"]["inputs"]
 

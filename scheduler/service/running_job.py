@@ -114,6 +114,7 @@ class RunningJob:
         runs = [run for dataset in plan.datasets for run in dataset.runs]
         files = [path for run in runs for path in (*run.paths, *run.spectra_choices[:1])]
         files += [dataset.fasta for dataset in plan.datasets if dataset.fasta]
+        files += filter(None, [plan.job.files.get("gene_map")])
         files += map(Path, sorted(tables_in(inventory)))
         self._inputs = one_path_per_device(files)
         self._within = lineage.review.extended(plan.job.within) if lineage.review else plan.job.within

@@ -23,6 +23,7 @@ _INTENSITIES_FOLDER = "intensities"
 _PATTERNS = {
     "settings": (SETTINGS_FILE,),
     "fasta": ("*.fasta", "*.fa", "*.faa", "*.fasta.gz", "*.fa.gz"),
+    "gene_map": ("gene_map.tsv", "gene_map.csv"),
     "samples": ("samples.tsv", "samples.csv", "*sdrf.tsv"),
 }
 

@@ -15,7 +15,6 @@ from percogrid.nodes.store.results import QUALITY_FILE, SEQUENCES_FILE
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.by_run import (
     CELLS_FILE,
-    PEPTIDE_GROUPS_FILE,
     PEPTIDE_RUNS_FILE,
     add_presence,
     count_cells,
@@ -23,6 +22,7 @@ from percogrid.nodes.tasks.by_run import (
     write_quality,
 )
 from percogrid.nodes.tasks.fasta import write_sequences
+from percogrid.nodes.tasks.links import link_tables
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.exchange import count_partitions, exchange
@@ -41,17 +41,17 @@ class RunCounts:
     files: dict[str, Path]
 
 
-def count_by_run(steps: Steps, tables: Tables, proteins: Stage | None) -> RunCounts:
-    """Count by run. `proteins` is the stage of the protein table, if there is one."""
+def count_by_run(steps: Steps, tables: Tables, proteins: Stage | None, genes: Stage | None) -> RunCounts:
+    """Count by run. `proteins` and `genes` are the stages of those tables, if the dataset has them."""
     gathered = tables.peptides.stages
     runs = tables.psms.runs
     files, page_tasks = _for_pages(steps, tables, proteins)
     cells = []
     counting = []
     if proteins:
-        cells = [proteins.next("cells", source.key) for source in gathered]
+        cells = [proteins.next("cells", source.key, genes and genes.key) for source in gathered]
         counting = [
-            steps.task(count_cells, stage, source, proteins, len(runs))
+            steps.task(count_cells, stage, source, proteins, genes, len(runs))
             for stage, source in zip(cells, gathered, strict=True)
         ]
     tasks: list[Task[Any]] = [steps.task(add_presence, gathered[0].next("presence"), gathered), *page_tasks]
@@ -73,7 +73,7 @@ def count_by_run(steps: Steps, tables: Tables, proteins: Stage | None) -> RunCou
         stages = _write_protein_runs(steps, cells, cell_sizes, proteins, tables.peptides.plan.run_names)
         groups = steps.run_one("Comparing the runs' proteins", add_presence, stages[0].next("presence"), stages)
         counts.tables["protein_runs"] = [stage / ROWS_FILE for stage in stages]
-        counts.tables["peptide_groups"] = [stage / PEPTIDE_GROUPS_FILE for stage in cells]
+        counts.tables.update(link_tables(cells, has_genes=genes is not None))
         counts.overlap["proteins"] = groups["in_runs"]
         counts.proteins = groups["found"]
     return counts

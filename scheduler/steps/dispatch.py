@@ -20,6 +20,8 @@ Result = TypeVar("Result")
 Other = TypeVar("Other")
 Arguments = TypeVarTuple("Arguments")
 
+_ERRORS_SHOWN = 5
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -110,6 +112,18 @@ class Steps:
                 raise DatasetFailed(f"{step} failed: {failure.message}")
         if failed:
             raise RunsFailed({str(task.run): f"{step} failed: {failure.message}" for task, failure in failed})
+        return [result for result in results if not isinstance(result, Failure)]
+
+    def run_or_refuse(self, step: str, tasks: Sequence[Task[Result]]) -> list[Result]:
+        """Run a step without which the result would be wrong. No run is left out for its sake."""
+        results = self.attempt(step, tasks)
+        failures = [result for result in results if isinstance(result, Failure)]
+        if failures:
+            errors = [failure.message for failure in failures[:_ERRORS_SHOWN]]
+            if len(failures) > _ERRORS_SHOWN:
+                errors.append(f"and {len(failures) - _ERRORS_SHOWN:,} more")
+            is_of_input = not any(failure.trace or failure.killed_worker for failure in failures)
+            raise (DatasetRefused if is_of_input else DatasetFailed)("\n".join(errors))
         return [result for result in results if not isinstance(result, Failure)]
 
     def run_beside(

@@ -17,6 +17,7 @@ from percogrid.engine.settings import ProteinSettings, Settings
 from percogrid.engine.summary import OF_PICKED_GROUPS, Baseline, FidoRecord, ProteinSummary
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.fasta import DigestedDatabase
+from percogrid.nodes.tasks.gene_map import StoredGeneMap
 from percogrid.nodes.tasks.infer import (
     EVIDENCE_FILE,
     EvidenceRule,
@@ -58,6 +59,7 @@ class PeptideEvidence:
     rule: EvidenceRule
     min_q: float  # of the best peptide
     database: DigestedDatabase | None
+    gene_map: StoredGeneMap | None = None
     raw_proteins: Baseline | None = None  # what the engine's score alone accepts
     protein_scores: Path | None = None  # another tool's, for the decoy-free estimate
 
@@ -67,6 +69,8 @@ class Proteins:
     """What protein inference found. `stage` holds the table."""
 
     stage: Stage
+    outline: Stage  # of the graph
+    min_q: float  # below which no q-value was let
     summary: ProteinSummary
     fido: FidoRecord
     findings: list[Finding]
@@ -112,9 +116,10 @@ def infer_proteins(steps: Steps, peptides: PeptideEvidence, settings: Settings) 
     )
     database = peptides.database
     digested = database.stage if database else None
-    stage = network.next("proteins", request, digested and digested.key, permuted and permuted.key)
+    mapped = peptides.gene_map.stage if peptides.gene_map else None
+    stage = network.next("proteins", request, [source and source.key for source in (digested, mapped, permuted)])
     written = steps.run_one(
-        "Writing proteins", write_proteins, stage, network, request, digested, peptides.stages, permuted
+        "Writing proteins", write_proteins, stage, network, request, digested, mapped, peptides.stages, permuted
     )
 
     summary = written["summary"]
@@ -136,7 +141,14 @@ def infer_proteins(steps: Steps, peptides: PeptideEvidence, settings: Settings) 
         "undecided": search.is_undecided,
         "grid": search.grid,
     }
-    return Proteins(stage, summary, fido, findings + _fido_findings(written, fido))
+    return Proteins(
+        stage=stage,
+        outline=outline,
+        min_q=request.min_q,
+        summary=summary,
+        fido=fido,
+        findings=findings + _fido_findings(written, fido),
+    )
 
 
 def _fido_findings(written: WrittenProteins, fido: FidoRecord) -> list[Finding]:

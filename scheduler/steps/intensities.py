@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, about, warning
@@ -23,12 +22,9 @@ from percogrid.engine.study.wording import some_of
 from percogrid.nodes.store.parts import ParsedRun
 from percogrid.nodes.tasks.intensities import RunRows, StoredIntensities, ingest_intensities
 from percogrid.scheduler.planning.datasets import Dataset
-from percogrid.scheduler.runners.tasks import Failure, Task
+from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.compare import SearchLayout
-from percogrid.scheduler.steps.dispatch import DatasetFailed, DatasetRefused, Steps
-
-Result = TypeVar("Result")
-_ERRORS_SHOWN = 5
+from percogrid.scheduler.steps.dispatch import DatasetRefused, Steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,19 +38,6 @@ class StudyIntensities:
     purity: dict[str, RunRows]
     spectra: dict[str, Path]
     findings: list[Finding]
-
-
-def run_or_refuse(steps: Steps, step: str, tasks: Sequence[Task[Result]]) -> list[Result]:
-    """Run a step without which no abundance would be right. No run is left out for its sake."""
-    results = steps.attempt(step, tasks)
-    failures = [result for result in results if isinstance(result, Failure)]
-    if failures:
-        errors = [failure.message for failure in failures[:_ERRORS_SHOWN]]
-        if len(failures) > _ERRORS_SHOWN:
-            errors.append(f"and {len(failures) - _ERRORS_SHOWN:,} more")
-        is_of_input = not any(failure.trace or failure.killed_worker for failure in failures)
-        raise (DatasetRefused if is_of_input else DatasetFailed)("\n".join(errors))
-    return [result for result in results if not isinstance(result, Failure)]
 
 
 def _known_run(dataset: str, name: str, searches: Sequence[ParsedRun]) -> KnownRun:
@@ -82,7 +65,7 @@ def read_intensities(steps: Steps, dataset: Dataset, runs: Sequence[ParsedRun]) 
         Task("intensities", file.path.name, partial(ingest_intensities, steps.store, file, steps.budget))
         for file in files
     ]
-    tables = run_or_refuse(steps, "Reading the intensities", tasks)
+    tables = steps.run_or_refuse("Reading the intensities", tasks)
     steps.cached += [table.stage for table in tables]
     return tables
 

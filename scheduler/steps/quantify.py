@@ -31,7 +31,7 @@ from percogrid.nodes.tasks.quantify import (
 from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.exchange import count_partitions, exchange
-from percogrid.scheduler.steps.intensities import StudyIntensities, run_or_refuse
+from percogrid.scheduler.steps.intensities import StudyIntensities
 from percogrid.scheduler.steps.tabulate import Tables
 
 _COPIES = 3  # a range takes so many times more memory while it is summarised than other tables do
@@ -125,7 +125,7 @@ def _measure_runs(
         stages[name] = index.next("measured", name, source, purity, run.group, channels, run.is_counted)
         size = None if run.spectra else _BYTES_PER_PSM * written["counts"]["psms"]["0.05"] + 1
         tasks.append(steps.task(measure_run, stages[name], run, index, size=size))
-    return stages, dict(zip(stages, run_or_refuse(steps, "Finding the intensities", tasks), strict=True))
+    return stages, dict(zip(stages, steps.run_or_refuse("Finding the intensities", tasks), strict=True))
 
 
 def _adding_tasks(

@@ -19,6 +19,7 @@ from percogrid.engine.naming.files import plain_name
 from percogrid.engine.rescoring.columns import listed_among
 from percogrid.nodes.store.parts import ParsedRun, bytes_of
 from percogrid.nodes.tasks.fasta import DigestedDatabase
+from percogrid.nodes.tasks.gene_map import StoredGeneMap
 from percogrid.nodes.tasks.intensities import StoredIntensities
 from percogrid.nodes.tasks.read import Preparation, has_spectra, holds_spectra, prepare_input, prepare_run
 from percogrid.scheduler.planning.datasets import WITHOUT_SPECTRA, Dataset, folder_name, free_name, no_spectrum_file
@@ -27,7 +28,7 @@ from percogrid.scheduler.planning.search_names import search_in_file
 from percogrid.scheduler.runners.tasks import Failure, Task
 from percogrid.scheduler.steps.derive import feature_recipe
 from percogrid.scheduler.steps.dispatch import DatasetFailed, Steps
-from percogrid.scheduler.steps.fasta import read_database
+from percogrid.scheduler.steps.fasta import read_database, read_gene_map
 from percogrid.scheduler.steps.intensities import read_intensities
 from percogrid.scheduler.steps.recipe import Recipe
 
@@ -42,6 +43,7 @@ class Reading:
     failed: dict[str, str]  # the cause, by the name of the run
     strays: list[tuple[Path, str]]  # files that are passed over, with the reason
     database: DigestedDatabase | None = None
+    gene_map: StoredGeneMap | None = None
     intensities: list[StoredIntensities] = field(default_factory=list)
     failure: DatasetFailed | None = None  # why the dataset cannot go on, though it has runs
 
@@ -52,11 +54,12 @@ class Reading:
 
 
 def read_dataset(steps: Steps, dataset: Dataset, recipe: Recipe) -> Reading:
-    """Read a dataset's runs, its FASTA and its tables of intensities."""
+    """Read a dataset's runs, its FASTA, its genes and its tables of intensities."""
     reading = read_runs(steps, dataset, recipe)
     if reading.runs:
         try:
             reading.database = read_database(steps, dataset.fasta, recipe.settings)
+            reading.gene_map = read_gene_map(steps, recipe.gene_map, recipe.settings)
             reading.intensities = read_intensities(steps, dataset, reading.runs)
         except DatasetFailed as failure:
             reading.failure = failure

@@ -17,6 +17,7 @@ class Recipe:
 
     settings: Settings
     truth: GroundTruth | None = None  # for the entrapment check
+    gene_map: Path | None = None
     tsv: bool = False
     saved_model: Model | None = None
     search_models: dict[str, Model] = field(default_factory=dict)  # saved models, by the name of their search

@@ -22,12 +22,13 @@ from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.estimate import estimate_level
 from percogrid.nodes.tasks.fasta import SearchedDatabase
 from percogrid.nodes.tasks.infer import EvidenceRule
+from percogrid.nodes.tasks.links import link_peptides, link_tables
 from percogrid.nodes.tasks.scored_tables import ParsedTable, accept_given, collect_evidence, ingest_table, pick_given
 from percogrid.scheduler.planning.plan import refusal
 from percogrid.scheduler.runners.tasks import Failure, Task
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.exchange import count_partitions, exchange, few_counts
-from percogrid.scheduler.steps.fasta import read_database
+from percogrid.scheduler.steps.fasta import read_database, read_gene_map
 from percogrid.scheduler.steps.infer import PeptideEvidence
 
 CACHE_NAME = "/proteins"  # the stages are kept under this name, which no dataset can have
@@ -41,6 +42,7 @@ class ScoredTables:
 
     tables: dict[Path, bool]  # for each file, whether all its rows are decoys
     fasta: Path | None
+    gene_map: Path | None
     protein_scores: Path | None  # another tool's, for the decoy-free estimate
     given_peps: bool  # rank by the tables' PEPs and keep them, even where there are scores
 
@@ -122,6 +124,7 @@ def estimate_peptides(
         rule=rule,
         min_q=min_q,
         database=database,
+        gene_map=read_gene_map(steps, given.gene_map, settings),
         protein_scores=given.protein_scores or next(filter(is_protxml, given.tables), None),
     )
     return GivenPeptides(evidence, keeps_peps, accepted["findings"])
@@ -163,3 +166,12 @@ def _best_rows(
         totals.update(peptides=counts["peptides"], decoys=counts["decoys"])
         totals.update(with_several_scores=counts["with_several_scores"])
     return stages, totals
+
+
+def link_given_peptides(
+    steps: Steps, peptides: PeptideEvidence, proteins: Stage, genes: Stage | None
+) -> dict[str, list[Path]]:
+    """Write the tables that lead from the accepted peptides to their groups."""
+    stage = proteins.next("links", genes and genes.key)
+    steps.run_one("Linking the peptides", link_peptides, stage, peptides.stages, proteins, genes)
+    return link_tables([stage], has_genes=genes is not None)

@@ -17,6 +17,7 @@ from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.by_run import store_names
 from percogrid.nodes.tasks.estimate import estimate_level
 from percogrid.nodes.tasks.fasta import DigestedDatabase, SearchedDatabase
+from percogrid.nodes.tasks.gene_map import StoredGeneMap
 from percogrid.nodes.tasks.infer import EvidenceRule
 from percogrid.nodes.tasks.tabulate import (
     BEST_FILE,
@@ -94,6 +95,7 @@ def tabulate(
     settings: Settings,
     *,
     database: DigestedDatabase | None,
+    gene_map: StoredGeneMap | None = None,
     has_proteins: bool,
 ) -> Tables:
     """Write the PSMs of each run, and then the peptides."""
@@ -107,6 +109,7 @@ def tabulate(
         rule=peptides.plan.evidence,
         min_q=peptides.level.summary["least_q_value"],
         database=database,
+        gene_map=gene_map,
         raw_proteins=estimates.raw_proteins,
     )
     return Tables(psms, peptides, evidence)

@@ -98,6 +98,14 @@ def test_a_manifest_may_leave_the_spectra_of_a_run_empty(study, spectra, tmp_pat
     assert named_as_bare(job.datasets["x"]) == ["sim0001"]
 
 
+def test_a_folder_in_a_manifest_needs_the_spectra_of_only_one_run(study, spectra, tmp_path):
+    rows = [["dataset", "target", "spectra"], *(["x", str(search), str(spectra)] for search in study[:2])]
+    job = percogrid.run([], tmp_path / "out", manifest=write_rows(tmp_path / "m.tsv", rows), settings=QUICK)
+    assert named_as_bare(job.datasets["x"]) == ["sim0001"]
+    with pytest.raises(UsageError, match=r"line 2.*sim0001"):
+        percogrid.run([], tmp_path / "none", manifest=write_rows(tmp_path / "m.tsv", rows[:2]))
+
+
 def test_a_run_that_is_a_dataset_of_its_own_is_named_too(study, spectra, tmp_path):
     job = percogrid.run(study[:2], tmp_path, spectra=spectra, each=True, settings=QUICK)
     assert [named_as_bare(result) for result in job.datasets.values()] == [["sim0001"], []]

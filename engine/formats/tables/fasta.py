@@ -20,9 +20,12 @@ _TAGS = re.compile(r"\s(?:OS|OX|GN|PE|SV)=.*")
 _TAGGED_DESCRIPTION = re.compile(r"(?:\sdescription:|\[protein=|\\PName=)([^\[\]\\]*)")
 # UniProt, Ensembl, NCBI, IPI, PEFF and WormBase by their tags; GENCODE and TAIR by their places.
 _GENE = re.compile(
-    r"(?:\sGN=|\sgene_symbol:|\[gene=|[\s|]Gene_Symbol=|\\GName=|\slocus=)([^\s\];]+)"
-    r"|^ENS\w*P[^|]*(?:\|[^|]*){5}\|([^|]+)\||\| Symbols: ([^\s,|]+)"
+    r"\sGN=([^=]+?)(?=\s[A-Z]{2}=\d)"
+    r"|(?:\sGN=|\sgene_symbol:|\[gene=|[\s|]Gene_Symbol=|\\GName=|\slocus=)((?:[^\s\];]|;(?=\d))+)"
+    r"|^ENS[^|]*(?:\|[^|]*){4,5}\|([^|]+)\|\d+\|?(?:\s|$)|\| Symbols: ([^\s,|]+)"
 )
+_GENE_ID = re.compile(r"\sgene:(\S+?)(?:\.\d+)?(?:\s|$)")  # Ensembl's, for a gene that has no symbol
+_ORGANISM = re.compile(r"\sOS=(.+?)(?=\s[A-Z]{2}=|$)")
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,13 @@ class Protein:
 
     @property
     def gene(self) -> str | None:
-        found = _GENE.search(self.header)
+        found = _GENE.search(self.header) or _GENE_ID.search(self.header)
         return next(filter(None, found.groups()), None) if found else None
+
+    @property
+    def organism(self) -> str | None:
+        found = _ORGANISM.search(self.header)
+        return found[1] if found else None
 
 
 def cleavage_sites(enzyme: EnzymeName) -> re.Pattern[str]:

@@ -81,12 +81,14 @@ def pick(
     decoy_ratio: float,
     min_peptides: int = 0,
     peps: Floats | None = None,
+    is_listed: Flags | None = None,
 ) -> Picked:
     """Form the groups, let them compete, and estimate the winners' error rates.
 
     `twins` has each node's accessions without their decoy marks, so that a target and its decoy have the same ones.
     A group needs `min_peptides` accepted unique peptides to take part.
     `peps` has the PEP of each pattern's best peptide, and by default is taken from the graph.
+    If only some nodes will be listed, a group with any of them must pass both among all groups and among such ones.
     """
     if peps is None:
         peps = graph.pattern_peps()
@@ -97,6 +99,14 @@ def pick(
     q_values = np.full(len(graph.members), np.nan)
     group_peps = np.full(len(graph.members), np.nan)
     q_values[winners], group_peps[winners] = _error_rates(graph, grouping, winners, decoy_ratio)
+    if is_listed is not None:
+        is_shown = np.bincount(table_rows(grouping.leaders), is_listed, len(q_values)) > 0
+        shown = winners[is_shown[winners]]
+        among_shown = _error_rates(graph, grouping, shown, decoy_ratio)
+        q_values[shown] = np.maximum(q_values[shown], among_shown.q_values)
+        group_peps[shown] = np.maximum(group_peps[shown], among_shown.peps)
+        q_values[~is_shown] = np.nan
+
     rows = table_rows(grouping.leaders)
     return Picked(
         leaders=rows, q_values=q_values[rows], peps=group_peps[rows], explained_by=grouping.explained_by(graph, peps)

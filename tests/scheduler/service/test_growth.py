@@ -169,7 +169,6 @@ def test_uploaded_spectra_are_found_by_name_and_a_new_run_needs_its_own(server, 
     both = submitted("", study[:2], ["sim0002.mgf", "sim0001.mgf"])
     assert sorted(path.name for path in Path(both["request"]["spectra"]).iterdir()) == ["sim0001.mgf", "sim0002.mgf"]
     single = submitted("", study[:1], ["any name.mgf"])
-    assert "so give those of sim0002.pin too" in submitted(f"?add_to={single['id']}", study[1:2], [])
     grown = submitted(f"?add_to={single['id']}", study[1:2], ["other.mgf"])
     server.client.delete([both["id"], single["id"], grown["id"]])
 

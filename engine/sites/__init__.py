@@ -1,0 +1,1 @@
+"""Modified residues of proteins, with error rates of their own."""
