@@ -13,7 +13,9 @@ import combining
 import estimators
 import exports
 import growth
+import lists
 import lookups
+import quantification
 import readers
 import service
 import speed
@@ -31,6 +33,7 @@ PEERS = {
     "release-python": "the Python of an environment with percogrid's release 347d2ec",
     "percolator-adapter": "OpenMS's PercolatorAdapter",
     "ms2rescore-python": "the Python of an environment with MS2Rescore 3.1.5",
+    "directlfq-python": "the Python of an environment with directLFQ 0.3.3",
     "msstitch": "the program of msstitch",
     "readers-python": "the Python of an environment with pyteomics, psm_utils and pyOpenMS",
     "psi-mapping": "mzIdentML-mapping_1.2.0.xml, from the repository HUPO-PSI/mzIdentML",
@@ -46,6 +49,8 @@ MODULES = (
     verdicts,
     combining,
     estimators,
+    lists,
+    quantification,
     stand_in,
     exports,
 )

@@ -1,6 +1,7 @@
 import shutil
 from collections import Counter
 
+import isoforms
 import pytest
 from hypothesis import settings
 
@@ -45,6 +46,18 @@ def pooled(study, tmp_path_factory):
 @pytest.fixture(scope="session")
 def single(study, tmp_path_factory):
     return percogrid.run(study[0], tmp_path_factory.mktemp("single")).datasets["sim0001"]
+
+
+@pytest.fixture(scope="session")
+def isoform_searches(tmp_path_factory):
+    """Three simulated searches of phosphopeptides, each with its truth and its result. The last FASTA has no decoys."""
+    searches = []
+    for seed in range(3):
+        folder = tmp_path_factory.mktemp("isoforms")
+        truth = isoforms.Isoforms(seed)
+        fasta = truth.write_fasta(folder / "proteins.fasta", with_decoys=seed < 2)
+        searches.append((truth, isoforms.search(folder / "out", truth.write_run(folder / "run.pin"), fasta=fasta)))
+    return searches
 
 
 @pytest.fixture
