@@ -96,7 +96,7 @@ def absent_pool(bench: Bench) -> None:
 
 
 def _plain_ratios(bench: Bench, result: percogrid.Result) -> dict[str, dict[int, float]]:
-    """By sample and group: sum each channel over a plex's pure PSMs of one group, divide by the reference, and centre."""
+    """By sample and group: each channel's sum over a plex's pure PSMs of one group, over the reference, centred."""
     group_of = {name: row["group"] for row in result.rows("proteins", 0.01) for name in row["proteins"]}
     described = _rows(bench.data / "quant" / "study_samples.tsv")
     plex_of = {row["run"]: row["plex"] for row in described}
@@ -113,8 +113,9 @@ def _plain_ratios(bench: Bench, result: percogrid.Result) -> dict[str, dict[int,
         scans = {row["ScanNumber"]: row for row in _rows(path)}
         for scan, group in matches:
             if scan in scans and float(scans[scan]["InterferenceScore"]) >= _LEAST_PURITY:
-                for channel in amounts.CHANNELS:
-                    sums[plex_of[run], channel][group] += float(scans[scan][channel])
+                reporters = [value for name, value in scans[scan].items() if name.startswith("Ion_")]
+                for channel, value in zip(amounts.CHANNELS, reporters, strict=True):
+                    sums[plex_of[run], channel][group] += float(value)
 
     ratios = {}
     for (plex, channel), values in sums.items():

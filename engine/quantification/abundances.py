@@ -7,9 +7,15 @@ from typing import NamedTuple
 from percogrid.engine.arrays import Floats, Ints
 
 # The table of each level that is quantified, and the column that names its rows.
-ABUNDANCE_TABLES = {"peptides": "peptide_abundances", "proteins": "protein_abundances"}
-ABUNDANCE_KEYS = {"peptides": "proforma", "proteins": "group"}
-LINK_TABLES = {"proteins": "peptide_groups"}  # which say what each peptide measures
+ABUNDANCE_TABLES = {
+    "peptides": "peptide_abundances",
+    "proteins": "protein_abundances",
+    "genes": "gene_abundances",
+    "sites": "site_abundances",
+}
+ABUNDANCE_KEYS = {"peptides": "proforma", "proteins": "group", "genes": "group", "sites": "site"}
+# The tables that lead from the accepted peptides to each level, and so say what each peptide measures.
+LINK_TABLES = {"proteins": "peptide_groups", "genes": "peptide_genes", "sites": "peptide_sites"}
 ION_TABLE = "ion_intensities"  # what the abundances were made from, by run and before any normalisation
 
 

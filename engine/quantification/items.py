@@ -38,9 +38,16 @@ def measuring_peptides(links: pa.Table, key: str, accepted: AcceptedPeptides) ->
 
     `links` is a table like `peptide_groups`, whose column `key` numbers the items. An item is measured by its unique
     peptides. Only one that has none is measured by its razor peptides, whose signal may partly be of other items.
+    Sites have no such marks: each is measured by all the peptides that carry it.
     """
     peptides = accepted.exact.find(hash_text(links["proforma"]))
     names, items = np.unique(to_numpy(links[key]), return_inverse=True)
+    if "is_unique" not in links.column_names:
+        is_known = peptides != UNKNOWN
+        everywhere = np.ones(is_known.sum(), np.bool_)
+        return ItemLinks.of(peptides[is_known], items[is_known], everywhere, len(accepted.alike)), pa.table(
+            {key: names}
+        )
     is_unique = to_numpy(links["is_unique"])
     has_unique = np.bincount(items, is_unique, len(names)) > 0
     measures = np.where(has_unique[items], is_unique, to_numpy(links["is_razor"])) & (peptides != UNKNOWN)

@@ -16,7 +16,7 @@ LEVEL_NAMES = {
     "genes": "Gene groups",
     "sites": "Sites",
 }
-NOUNS = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups"}
+NOUNS = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups", "genes": "gene groups", "sites": "sites"}
 WHY_ZERO = "Counting decoys takes 100 discoveries to show an error rate of 1%, and 20 to show 5%."
 
 _RUNS_NAMED = 10

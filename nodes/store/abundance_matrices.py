@@ -34,6 +34,8 @@ QUANTITATIVE_TABLES = (*LINK_TABLES.values(), *ABUNDANCE_TABLES.values(), ION_TA
 _LABELS = {  # the columns that a matrix takes from its level's table, after the key
     "peptides": ["sequence", "proteins"],
     "proteins": ["proteins", "gene", "description", "is_contaminant"],
+    "genes": ["genes", "proteins", "is_contaminant"],
+    "sites": ["protein", "position", "residue", "modification", "window", "is_ambiguous"],
 }
 
 
@@ -67,8 +69,11 @@ def batches_within(result: Path, table: str, q: float | None) -> Iterator[pa.Rec
     """One of `QUANTITATIVE_TABLES`, without the rows of any peptide or group that a stricter `q` rejects."""
     files = table_files(result, table)
     names = table_schema(files).names
+    # The column `group` numbers proteins in some tables, and genes in others.
+    own = [level for level, links in LINK_TABLES.items() if table in (links, ABUNDANCE_TABLES[level])]
     indexes = {}
-    for level, key in ABUNDANCE_KEYS.items():
+    for level in ("peptides", *own):
+        key = ABUNDANCE_KEYS[level]
         if q is not None and q < ACCEPTED_Q and key in names:
             indexes[key] = RowIndex(accepted_labels(result, level, q)[key])
     for batch in table_batches(files):
@@ -167,7 +172,7 @@ class AbundanceMatrices:
 
     def _labels(self, level: str) -> pa.Table:
         labels = accepted_labels(self.result, level, self.q)
-        if level not in LINK_TABLES:
+        if level not in ("proteins", "genes"):
             return labels
         key = ABUNDANCE_KEYS[level]
         has_unique = np.zeros(len(labels), np.bool_)

@@ -20,7 +20,7 @@ from percogrid.engine.plots.protein_list import LISTED_COLUMNS
 from percogrid.engine.plots.report import Listed, render_report
 from percogrid.engine.quantification.quality import sample_findings, sample_quality
 from percogrid.engine.study.samples import Samples, with_samples
-from percogrid.engine.study.wording import telling_q
+from percogrid.engine.study.wording import NOUNS, telling_q
 from percogrid.engine.summary import EntrapmentCheck, QuantificationRecord, Summary
 from percogrid.engine.verdict import judged
 from percogrid.nodes.store.best_rows import accepted_groups, best_groups, best_peptides, set_aside_by_group
@@ -42,7 +42,6 @@ from percogrid.nodes.store.stages import Store, checksums_by_file
 from percogrid.nodes.store.table_file import TableFile
 from percogrid.nodes.store.text_tables import write_text_tables
 
-_NAMES = {"psms": "PSMs", "peptides": "peptides", "proteins": "protein groups", "genes": "gene groups"}
 _COLUMNS = ("proteins", "is_decoy", "q_value", "score", "proforma")
 
 
@@ -164,7 +163,7 @@ def tested_levels(summary: Summary) -> list[str]:
 def check_tables(tables: Mapping[str, Sequence[Path]], truth: GroundTruth, decoy_ratio: float) -> EntrapmentCheck:
     """The true error of each level's table, and a verdict on the reported ones."""
     levels = {level: check_level(_batches(paths), truth, decoy_ratio) for level, paths in tables.items()}
-    holds, sentence = verdict(levels, _NAMES, truth)
+    holds, sentence = verdict(levels, NOUNS, truth)
     if truth.pattern:
         return {"pattern": truth.pattern, "ratio": truth.ratio, "holds": holds, "verdict": sentence, "levels": levels}
     return {"present": len(truth.present), "holds": holds, "verdict": sentence, "levels": levels}

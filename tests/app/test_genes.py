@@ -183,7 +183,6 @@ def test_the_error_of_genes_holds_in_an_entrapment_search(tmp_path):
         genes = accepted(result, "genes", q)
         wrong = sum(all(name.startswith("mimic") for name in row["genes"]) for row in genes)
         assert (tested["at"][str(q)]["accepted"], tested["at"][str(q)]["wrong"]) == (len(genes), wrong)
-        print(q, wrong, len(genes))
         assert len(genes) > 400
         assert wrong * (1 + 1 / 9) <= 1.5 * q * len(genes)
 

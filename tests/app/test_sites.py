@@ -244,3 +244,52 @@ def test_the_phosphosites_of_a_real_search_are_on_their_residues(human, tmp_path
         assert sequence[site["position"] - 1] == site["residue"] in "STY"
         starts = [site["position"] - at for at, label in form.mods if label == "+79.9663"]
         assert any(sequence.replace("I", "L").startswith(form.sequence.replace("I", "L"), at) for at in starts)
+
+
+def test_genes_and_sites_get_the_abundances_of_their_own_peptides(tmp_path):
+    truth = Isoforms(6, genes=500)
+    rng = np.random.default_rng(1)
+    # A gene changes as a whole, and a site by itself.
+    of_genes = {gene: rng.choice([0, 0, 0, 1.5]) for gene in sorted(truth.present)}
+    of_sites = {peptide: rng.choice([0, 0, 0, -2]) for peptide in truth.true}
+    rows = [["run", "peptide", "charge", "intensity"]]
+    for is_second, name in enumerate("ab"):
+        truth.write_run(tmp_path / "runs" / f"{name}.pin", spectra=4000)
+        for peptide, offset in truth.true_offsets.items():
+            change = is_second * of_genes[truth.gene_of[truth.parents[peptide][0]]]
+            rows.append([name, peptide, "2", str(2 ** (20 + change))])
+            rows.append(
+                [name, spelled(peptide, [offset]), "2", str(2 ** (12 + change + is_second * of_sites[peptide]))]
+            )
+    database = truth.write_fasta(tmp_path / "a.fasta", with_decoys=False)
+    result = search(
+        tmp_path / "out", tmp_path / "runs", fasta=database, quantify=write_rows(tmp_path / "ions.tsv", rows)
+    )
+
+    def ratios(table, key):
+        values = {(row[key], row["sample"]): row["log2_abundance"] for row in rows_of(result, table)}
+        return {item: value - values[item, "a"] for (item, sample), value in values.items() if sample == "b"}
+
+    sites = {site["site"]: parse_peptide(site["proforma"]).sequence for site in accepted(result, "sites")}
+    measured = ratios("site_abundances", "site")
+    assert len(measured) > 0.98 * len(sites) > 300
+    for site, ratio in measured.items():
+        gene = truth.gene_of[truth.parents[sites[site]][0]]
+        assert ratio == pytest.approx(of_genes[gene] + of_sites[sites[site]], abs=0.01)
+    genes = {row["group"]: row["genes"][0] for row in accepted(result, "genes")}
+    errors = [ratio - of_genes[genes[group]] for group, ratio in ratios("gene_abundances", "group").items()]
+    assert len(errors) > 100
+    assert np.median(np.abs(errors)) < 0.1
+
+
+def test_a_list_without_an_accepted_row_has_no_abundances(tmp_path):
+    truth = Isoforms(7, genes=40)
+    run = truth.write_run(tmp_path / "a.pin", spectra=700)
+    rows = [["run", "peptide", "charge", "intensity"]]
+    for peptide, offset in truth.true_offsets.items():
+        rows += [["a", peptide, "2", "1000"], ["a", spelled(peptide, [offset]), "2", "1000"]]
+    database = truth.write_fasta(tmp_path / "a.fasta", with_decoys=True)
+    result = search(tmp_path / "out", run, fasta=database, quantify=write_rows(tmp_path / "ions.tsv", rows))
+    assert result.summary["sites"]["accepted"]["0.01"] == 0
+    assert rows_of(result, "peptide_abundances")
+    assert rows_of(result, "site_abundances") == []
