@@ -11,9 +11,10 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, Ints, contiguous, to_numpy
+from percogrid.engine.arrays import Flags, Floats, Ints, contiguous, to_numpy
 from percogrid.engine.errors import InputError
-from percogrid.engine.hashing import hash_text
+from percogrid.engine.hashing import combine, hash_text
+from percogrid.engine.loading.keys import sequence_keys
 from percogrid.engine.naming.contaminants import is_contaminant
 from percogrid.engine.naming.protein_lists import protein_keys
 from percogrid.engine.quantification import matching
@@ -212,8 +213,18 @@ def _from_table(run: RunToMeasure, source: RunRows, psms: pa.Table, accepted: Ac
         raise InputError.at(source.file.path, f"for the run {run.name}, it {error}") from None
     if run.purity:
         purity = _purity_from(run.purity, run.name, psms, intensities)
+    if "sequence" in table.column_names:
+        purity = np.where(_is_isolated_peptide(psms, table), purity, 0)
     ions = matching.match_reporters(psms, spectra=places, intensities=of_samples, purity=purity, table=table)
     return _Found(ions, has_purity=bool(np.isfinite(purity).any()), unlisted_channels=unlisted)
+
+
+def _is_isolated_peptide(psms: pa.Table, table: pa.Table) -> Flags:
+    """Which PSMs have the sequence of their row of reporters. A spectrum's second peptide gave only a part of them."""
+    of_psms, of_rows = (
+        combine(to_numpy(rows["scan"].fill_null(0)), sequence_keys(rows["sequence"])) for rows in (psms, table)
+    )
+    return np.isin(of_psms, of_rows)
 
 
 def _purity_from(source: RunRows, run: str, psms: pa.Table, intensities: Floats) -> Floats:

@@ -22,8 +22,7 @@ from percogrid.scheduler.service.inventory import (
 )
 from percogrid.scheduler.service.records import Record
 from percogrid.scheduler.service.workspace import Workspace
-
-_LACKS_RUNS = "there are no intensities for"  # in the error of a dataset whose tables do not have all its runs
+from percogrid.scheduler.steps.intensities import LACKS_RUNS
 
 
 def is_quantified(request: Record, inventory: InputInventory) -> bool:
@@ -77,7 +76,7 @@ def _still_wanted(earlier: InputInventory, request: Record, errors: Sequence[str
     if not has_new_runs and tables <= InventoryReview(earlier, within).gone:  # they have moved
         return set()
     # A table that the earlier job was refused for would have this one refused too. One that lacked some runs is sound.
-    faults = [line for error in errors for line in error.splitlines() if _LACKS_RUNS not in line]
+    faults = [line for error in errors for line in error.splitlines() if LACKS_RUNS not in line]
     return {table for table in tables if not any(_is_about(fault, Path(table)) for fault in faults)}
 
 

@@ -26,6 +26,8 @@ from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.compare import SearchLayout
 from percogrid.scheduler.steps.dispatch import DatasetRefused, Steps
 
+LACKS_RUNS = "there are no intensities for"  # by which a server knows that the tables themselves are sound
+
 
 @dataclass(frozen=True, kw_only=True)
 class StudyIntensities:
@@ -143,7 +145,7 @@ def _check_all_served(runs: Sequence[str], assigned: Assignment, unused: Sequenc
         source = some_of([str(file.path) for file in asked.files], most=1)
         others = f" Those of {some_of(unused)} belong to no run of the dataset." if unused else ""
         raise InputError(
-            f"{source}: there are no intensities for {len(bare):,} of the {len(runs):,} runs: {some_of(bare)}.{others} "
+            f"{source}: {LACKS_RUNS} {len(bare):,} of the {len(runs):,} runs: {some_of(bare)}.{others} "
             "A table must name each run as its search does, in a column or by the name of its file"
         )
 

@@ -4,12 +4,14 @@ import csv
 import gzip
 import shutil
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 import amounts
+import ms3
 import percogrid
 from amounts import QUICK, abundances, errors_of, ratios_of
 from percogrid import InputError, UsageError
@@ -364,3 +366,59 @@ def test_the_precursor_intensities_of_a_search_are_said_to_be_rough(tmp_path):
     ions = table(result, "ion_intensities").to_pylist()
     assert len(ions) > 5000 and all(row["intensity"] == expected[row["proforma"], row["charge"]] for row in ions)
     assert codes(result)["rough-intensities"] == "warning"
+
+
+def _four_channels(path, run):
+    rows = [[run, channel, f"s{channel}"] for channel in ("114", "115", "116", "117")]
+    return write_rows(path, [["run", "channel", "sample"], *rows])
+
+
+def test_a_second_peptide_does_not_get_the_reporters_of_the_first(tmp_path):
+    with gzip.open(data("maxquant/hela_msms.txt.gz"), "rt") as handle:
+        header, *rows = csv.reader(handle, delimiter="\t")
+    rows = [row for row in rows if int(row[1]) % 3 == 0]
+    reporters = [f"Reporter intensity corrected {number}" for number in range(1, 5)]
+    search = write_rows(tmp_path / "msms.txt", [[*header, *reporters], *([*row, *[row[1]] * 4] for row in rows)])
+    settings = percogrid.Settings(preset="classic", proteins=None)
+    samples = _four_channels(tmp_path / "samples.tsv", rows[0][0])
+    [result] = percogrid.run(
+        search, tmp_path / "out", quantify="inputs", samples=samples, settings=settings
+    ).datasets.values()
+    first = {(int(row[1]), row[3]) for row in rows if "SECPEP" not in row[header.index("Type")]}
+    psms = list(result.rows("psms", 0.01))
+    as_first = {psm["proforma"] for psm in psms if (psm["scan"], psm["sequence"]) in first}
+    measured = set(table(result, "ion_intensities")["proforma"].to_pylist())
+    assert len({psm["proforma"] for psm in psms} - as_first) > 20
+    assert len(measured) > 1000
+    assert measured <= as_first
+
+
+def test_reporters_of_ms3_scans_reach_the_abundances(tmp_path):
+    rng = np.random.default_rng(1)
+    channels = ["126", "127N", "127C", "128N"]
+    peptides = amounts.random_peptides(rng, 150)
+    intensities = rng.uniform(100, 1000, (len(peptides), len(channels)))
+    intensities[::10] = np.nan
+    scans, numbers = ms3.sps_run(rng.uniform(500, 900, 270), channels, np.vstack([intensities, np.ones((120, 4))]))
+    search = amounts.write_search(
+        tmp_path / "a.pin", [(peptide, 2, [f"P{at}"]) for at, peptide in enumerate(peptides)], rng
+    )
+    header, *rows = read_rows(search)
+    write_rows(
+        search, [header, *([f"m{scan}", row[1], str(scan), *row[3:]] for row, scan in zip(rows, numbers, strict=True))]
+    )
+    samples = [["run", "channel", "sample"], *(["a", channel, f"s{channel}"] for channel in channels)]
+    [result] = percogrid.run(
+        search,
+        tmp_path / "out",
+        spectra=ms3.write_mzml(tmp_path / "a.mzML", scans),
+        quantify="spectra",
+        samples=write_rows(tmp_path / "samples.tsv", samples),
+        normalise=False,
+        settings=replace(QUICK, reading=percogrid.ReadSettings(fragment_features=False)),
+    ).datasets.values()
+    assert result.summary["quantification"]["ms_levels"] == [3]
+    found = abundances(result)
+    for at, values in enumerate(intensities):
+        expected = {f"s{channel}": np.log2(value) for channel, value in zip(channels, values, strict=True) if value > 0}
+        assert found.get(f"P{at}", {}) == pytest.approx(expected)

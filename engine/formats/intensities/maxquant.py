@@ -124,6 +124,7 @@ class _Reporters(ReporterReader):
         self.set_channels(channels)
         self._type = self.as_text(table.find("type"))
         self._purity = self.as_numbers(table.find("pif"))
+        self.peptide = self.as_text(table.find("modifiedsequence"))
 
     def purities(self, cells: Cells) -> Floats:
         # Where MaxQuant did not calculate the fraction, it writes 0 or NaN.

@@ -12,7 +12,7 @@ A table is of one kind, which decides the columns of its rows. An intensity is a
 `scan` and `spectrum_id` are those of the MS2 spectrum that was searched, also for reporters of an MS3 scan. They,
 `precursor_mz` and `purity` are null where the table does not tell. The purity is the precursor's share of all that
 was isolated, from 0 to 1. A channel's column is named as in `REPORTER_MZ`, or `1`, `2`, `3`… where the program only
-numbers its channels, from the lightest.
+numbers its channels, from the lightest. MaxQuant's reporters also have the `sequence` of the isolated peptide.
 """
 
 from __future__ import annotations

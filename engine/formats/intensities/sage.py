@@ -13,10 +13,12 @@ from percogrid.engine.formats.intensities.records import SEARCH_RESULT
 from percogrid.engine.formats.intensities.scans import PrecursorReader, ReporterReader, numbered_channels
 from percogrid.engine.formats.intensities.table import Cells, ParquetTable, Table
 
+DOUBTFUL_PEAK = "peak that Sage does not accept at 5%"
 NO_PARENT_SCAN = "MS3 scan that names no MS2 scan"
 
 _LFQ_COLUMNS = ("peptide", "charge", "proteins", "qvalue", "score", "spectralangle")
 _ALL_CHARGES = -1
+_MOST_PEAK_Q = 0.05  # at which Sage itself counts the peaks that it has found
 
 
 def open_sage(table: Table) -> BaseReader | None:
@@ -69,6 +71,10 @@ class _Lfq(WideIonReader):
         names = zip(table.names, table.plain_names, strict=True)
         runs = {name: name for name, plain in names if name and plain not in _LFQ_COLUMNS}
         super().__init__(table, peptide=table.find("peptide"), charge=table.find("charge"), runs=runs)
+        self._q_value = self.as_numbers(table.find("qvalue"))
+
+    def left_out(self, cells: Cells) -> LeftOut:
+        return {DOUBTFUL_PEAK: cells.numbers(self._q_value) > _MOST_PEAK_Q}
 
     def charges(self, cells: Cells) -> Floats:
         charges = cells.numbers(self.charge)
@@ -89,9 +95,10 @@ class _LongLfq(LongIonReader):
             intensity=table.find("intensity"),
         )
         self._decoy = self.as_text(table.find("isdecoy"))
+        self._q_value = self.as_numbers(table.find("qvalue"))
 
     def left_out(self, cells: Cells) -> LeftOut:
-        return {DECOY: decoys_of(cells, self._decoy)}
+        return {DECOY: decoys_of(cells, self._decoy), DOUBTFUL_PEAK: cells.numbers(self._q_value) > _MOST_PEAK_Q}
 
 
 class _ResultPrecursors(PrecursorReader):

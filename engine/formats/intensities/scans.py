@@ -82,6 +82,7 @@ class ReporterReader(ScanReader):
 
     kind: TableKind = "reporters"
     precursor_mz: str | None = None
+    peptide: str | None = None  # whose reporters they are, if a spectrum may have been matched to a second one
 
     def set_channels(self, columns: Mapping[str, str]) -> None:
         """Take the column of each channel."""
@@ -101,7 +102,10 @@ class ReporterReader(ScanReader):
         columns |= self.reporters(cells)
         # A search gives a purity to each match, and a spectrum may have several matches.
         measured = self.channels if self.is_search else ["purity", *self.channels]
-        return self.scan_blocks(cells, {name: nullable(values) for name, values in columns.items()}, measured)
+        given = {name: nullable(values) for name, values in columns.items()}
+        if self.peptide:
+            given["sequence"] = peptides_of(cells, self.peptide, cells.text(self.peptide)).sequence
+        return self.scan_blocks(cells, given, measured)
 
 
 class PrecursorReader(ScanReader):

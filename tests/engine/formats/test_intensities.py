@@ -71,6 +71,13 @@ def test_sage_tmt(table):
     assert dropped_of(reader) == {("a.mzML", sage.NO_PARENT_SCAN): 1}
 
 
+def test_a_peak_that_sage_does_not_accept_is_left_out(table):
+    header = "peptide,charge,proteins,q_value,score,spectral_angle,a.mzML"
+    reader = table(header, "PEPTIDEK,2,P1,0.05,1,1,100", "PEPTIDER,2,P1,0.06,1,1,200")
+    assert rows_of(reader, "proforma") == [("a.mzML", "PEPTIDEK")]
+    assert dropped_of(reader) == {("a.mzML", sage.DOUBTFUL_PEAK): 1}
+
+
 def test_sage_lfq_in_its_three_forms(table, parquet):
     expected = [("a.mzML", "AM[+15.9949]K", 0, 100)]
     new = table("peptide,charge,proteins,q_value,score,spectral_angle,a.mzML,b.mzML", "AM[+15.9949]K,-1,P,0,1,1,100,0")

@@ -27,6 +27,8 @@ _ENTRIES_SHOWN = 2000
 
 EarlierJob = Annotated[int | None, Query(ge=1, lt=2**63)]
 
+_MOST_FILES = 20_000  # of one form; a study may have a search, spectra and intensities for thousands of runs
+
 
 def _form_start(visible: Visible, like: EarlierJob = None, add_to: EarlierJob = None) -> FormStart:
     return FormStart.of(like=visible.job(like) if like else None, add_to=visible.job(add_to) if add_to else None)
@@ -62,7 +64,7 @@ def form_routes(pages: Pages, queue: JobQueue, upload_bytes: int) -> APIRouter:
     @routes.post("/submit")
     async def filled_form(request: Request, caller: Caller, start: Started) -> Response:
         with storage_errors(Path(tempfile.gettempdir())):  # where large uploads wait
-            form = await request.form()
+            form = await request.form(max_files=_MOST_FILES, max_fields=_MOST_FILES)
         try:
             check_form(request, form.get("form_key"))
             try:
