@@ -21,6 +21,9 @@ from percogrid.engine.settings import MAX_SPLITS, Predictor, Preset, Settings
 from percogrid.engine.summary import ModelRecord
 from percogrid.engine.version import FORMAT_VERSION
 
+# How features are derived today. A saved model gets them as it was trained on them; see run_models/older_releases.py.
+DERIVATION = 2
+
 _SCORE_LIMIT = 1e6  # keeps a wild feature value from overflowing sums of scores
 _BEYOND_LUCK = 2000  # PSMs at 1%; so long a list rests on twenty decoys
 
@@ -38,6 +41,7 @@ class Model:
     preset: Preset
     fallback: str | None  # why the single feature is the score, if it is
     predictor: Predictor | None = None  # behind its derived features; None if the first release derived them
+    derivation: int = DERIVATION  # the version of the method that derived them
 
     @classmethod
     def choose(
@@ -142,7 +146,8 @@ class Model:
     def _from_json(cls, text: bytes, path: Path) -> Model:
         try:
             content = json.loads(text)
-            if content["format_version"] > FORMAT_VERSION:
+            is_newer = content["format_version"] > FORMAT_VERSION
+            if is_newer or content.setdefault("derivation", 1) > DERIVATION:
                 raise InputError.at(path, "was saved by a newer percogrid; upgrade to use it")
             if content["format_version"] == 1:
                 content.setdefault("predictor", None)
@@ -166,6 +171,8 @@ class Model:
         predictor = content["predictor"]
         if content["preset"] not in get_args(Preset) or (predictor and predictor not in get_args(Predictor)):
             raise ValueError("unknown preset or predictor")
+        if content["derivation"] not in range(1, DERIVATION + 1):
+            raise ValueError("unknown derivation")
         return cls(
             features=names,
             seed=int(content["seed"]),
@@ -176,6 +183,7 @@ class Model:
             preset=content["preset"],
             fallback=content["fallback"],
             predictor=predictor,
+            derivation=int(content["derivation"]),
         )
 
 
