@@ -14,15 +14,13 @@ import pyarrow as pa
 from percogrid.engine import statuses
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, text_of
-from percogrid.engine.study.by_run import is_accepted
+from percogrid.engine.quantification.abundances import ABUNDANCE_TABLES
 from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import Verdict
 from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.abundance_matrices import (
     ABUNDANCE_MATRICES,
     QUANTITATIVE_TABLES,
-    batches_within,
-    quantification_of,
     quantified_samples,
 )
 from percogrid.nodes.store.matrices import MATRICES
@@ -35,6 +33,9 @@ log = logging.getLogger("percogrid")
 @dataclass(frozen=True)
 class Result:
     """One dataset's result folder. Each table holds targets and decoys, unless `q` is given.
+
+    If the job had `fdr_groups`, PSMs and peptides are accepted by their `group_q_value`, in every table that has them.
+    A table that the result lacks raises an InputError that says how to get it.
 
     If the result is not trusted or is incomplete, a method that gives accepted rows raises UnsoundResultError unless
     `strict` is False, for the call or for the result. Every table of such a result has the verdict in its metadata.
@@ -109,17 +110,49 @@ class Result:
         """The protein groups; with `q`, only the targets at or under that q-value."""
         return self._table("proteins", q=q, columns=columns, strict=strict)
 
+    def genes(
+        self, q: float | None = None, columns: Sequence[str] | None = None, *, strict: bool | None = None
+    ) -> pa.Table:
+        """The groups of genes; with `q`, only the targets at or under that q-value."""
+        return self._table("genes", q=q, columns=columns, strict=strict)
+
+    def sites(
+        self, q: float | None = None, columns: Sequence[str] | None = None, *, strict: bool | None = None
+    ) -> pa.Table:
+        """The modified sites; with `q`, only the targets at or under that q-value.
+
+        A site's residue is the search engine's choice, which its q-value does not test.
+        """
+        return self._table("sites", q=q, columns=columns, strict=strict)
+
+    def peptides_with_groups(
+        self, q: float = 0.01, columns: Sequence[str] | None = None, *, strict: bool | None = None
+    ) -> pa.Table:
+        """The rows of `peptides(q, columns)`, each once for every protein group at `q` that has the peptide.
+
+        They gain the columns of `peptide_groups()`, and the group's `group_proteins`, `protein_q_value`, and any `gene`
+        and `description`. These are null for a peptide that is in no accepted group. The rows with `is_razor` have
+        each of the other peptides once.
+        """
+        return self._with_groups("peptides", q, columns, strict)
+
+    def psms_with_groups(
+        self, q: float = 0.01, columns: Sequence[str] | None = None, *, strict: bool | None = None
+    ) -> pa.Table:
+        """The same for the rows of `psms(q, columns)`. A PSM has groups only if its peptide is accepted too."""
+        return self._with_groups("psms", q, columns, strict)
+
     @property
     def runs(self) -> list[str]:
         return list(self._reader.runs)
 
     def peptide_runs(self, *, strict: bool | None = None) -> pa.Table:
         """The target PSMs at q ≤ 0.01 of each peptide at q ≤ 0.01, with a row for each run that has any."""
-        return self._table("peptide_runs", strict=strict)
+        return self._accepted("peptide_runs", strict)
 
     def protein_runs(self, *, strict: bool | None = None) -> pa.Table:
         """The same for each accepted protein group, with its peptides. `group` is that of `proteins()`."""
-        return self._table("protein_runs", strict=strict)
+        return self._accepted("protein_runs", strict)
 
     @property
     def samples(self) -> dict[str, dict[str, str]]:
@@ -144,7 +177,15 @@ class Result:
 
     def peptide_groups(self, *, strict: bool | None = None) -> pa.Table:
         """A row for each accepted peptide in each of its accepted groups, with `is_unique` and `is_razor`."""
-        return self._table("peptide_groups", strict=strict)
+        return self._accepted("peptide_groups", strict)
+
+    def peptide_genes(self, *, strict: bool | None = None) -> pa.Table:
+        """The same for the accepted groups of genes. `group` is that of `genes()`."""
+        return self._accepted("peptide_genes", strict)
+
+    def peptide_sites(self, *, strict: bool | None = None) -> pa.Table:
+        """A row for each accepted site and each accepted peptide that carries it. `site` is that of `sites()`."""
+        return self._accepted("peptide_sites", strict)
 
     @property
     def quantified_samples(self) -> dict[str, dict[str, str]]:
@@ -153,15 +194,23 @@ class Result:
 
     def protein_abundances(self, *, strict: bool | None = None) -> pa.Table:
         """The `log2_abundance` of each accepted group, with a row for each sample in which it was measured."""
-        return self._quantities("protein_abundances", strict)
+        return self._accepted("protein_abundances", strict)
 
     def peptide_abundances(self, *, strict: bool | None = None) -> pa.Table:
         """The same for each accepted peptide."""
-        return self._quantities("peptide_abundances", strict)
+        return self._accepted("peptide_abundances", strict)
+
+    def gene_abundances(self, *, strict: bool | None = None) -> pa.Table:
+        """The same for each accepted group of genes."""
+        return self._accepted("gene_abundances", strict)
+
+    def site_abundances(self, *, strict: bool | None = None) -> pa.Table:
+        """The same for each accepted site. They are not corrected for the abundance of its protein."""
+        return self._accepted("site_abundances", strict)
 
     def ion_intensities(self, *, strict: bool | None = None) -> pa.Table:
         """Each accepted ion's intensity in each run, or that of each of its channels, before any normalisation."""
-        return self._quantities("ion_intensities", strict)
+        return self._accepted("ion_intensities", strict)
 
     def protein_abundance_matrix(self, *, by: str | None = None, strict: bool | None = None) -> pa.Table:
         """A row for each accepted group, and a column of log2 abundances for each sample. A missing one is null.
@@ -175,14 +224,19 @@ class Result:
         """The same for each accepted peptide."""
         return self._abundance_matrix("peptide_abundance_matrix", by, strict)
 
+    def gene_abundance_matrix(self, *, by: str | None = None, strict: bool | None = None) -> pa.Table:
+        """The same for each accepted group of genes."""
+        return self._abundance_matrix("gene_abundance_matrix", by, strict)
+
+    def site_abundance_matrix(self, *, by: str | None = None, strict: bool | None = None) -> pa.Table:
+        """The same for each accepted site."""
+        return self._abundance_matrix("site_abundance_matrix", by, strict)
+
     def batches(self, level: str, q: float | None = None, *, strict: bool | None = None) -> Iterator[pa.RecordBatch]:
         """A table of any size, a piece at a time."""
         self._check_access(level, q, strict)
         metadata = self.verdict.metadata
-        if level in QUANTITATIVE_TABLES:
-            return (batch.replace_schema_metadata(metadata) for batch in batches_within(self.path, level, q))
-        batches = (batch.replace_schema_metadata(metadata) for batch in self._reader.batches(level))
-        return batches if q is None else (batch.filter(is_accepted(batch, q)) for batch in batches)
+        return (batch.replace_schema_metadata(metadata) for batch in self._reader.within(level, q))
 
     def rows(self, level: str, q: float | None = None, *, strict: bool | None = None) -> Iterator[dict[str, Any]]:
         """A row at a time. The rows of an unsound result have the further key `verdict`."""
@@ -206,12 +260,20 @@ class Result:
         if q is not None or is_all_accepted:
             self.verdict.require(self.strict if strict is None else strict)
 
-    def _quantities(self, table: str, strict: bool | None) -> pa.Table:
-        quantification_of(self.path, self.summary)
-        return self._table(table, strict=strict)
+    def _accepted(self, table: str, strict: bool | None) -> pa.Table:
+        """A table that holds nothing but accepted rows."""
+        self._check_access(table, None, strict)
+        header = self._reader.schema(table).empty_table()
+        pieces = [pa.table(batch).cast(header.schema) for batch in self._reader.within(table)]
+        return pa.concat_tables([header, *pieces]).replace_schema_metadata(self.verdict.metadata)
+
+    def _with_groups(self, level: str, q: float, columns: Sequence[str] | None, strict: bool | None) -> pa.Table:
+        self._check_access(level, q, strict)
+        return self._reader.with_groups(level, q, columns).replace_schema_metadata(self.verdict.metadata)
 
     def _abundance_matrix(self, matrix: str, by: str | None, strict: bool | None) -> pa.Table:
         self._check_access(matrix, None, strict)
+        self._reader.files(ABUNDANCE_TABLES[ABUNDANCE_MATRICES[matrix]])  # which says how to get a missing table
         matrices = self._reader.abundance_matrices(by=by)
         for finding in matrices.findings:
             log.warning("%s", text_of(finding))

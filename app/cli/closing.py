@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from percogrid.engine.errors import InputError, PercogridError
+from percogrid.engine.study.lists import list_counts, site_lines
 from percogrid.engine.study.wording import LEVEL_NAMES, gain_note, outlier_lines, telling_q, warning_lines, zero_lines
-from percogrid.engine.summary import match_levels
+from percogrid.engine.summary import Counts, match_levels
 from percogrid.engine.verdict import Verdict
 
 if TYPE_CHECKING:
@@ -61,11 +62,13 @@ def print_counts(results: Sequence[Result]) -> None:
         return
     only = results[0] if len(results) == 1 else None
     _print_decoy_marks(results)
-    print_table(_count_rows(results))
+    print_table(_result_rows(results))
     gain = gain_note(only.summary) if only and only.trusted else None
     if gain:
         click.echo(gain)
-    for line in zero_lines({result.name: result.summary["counts"] for result in results}, "in the report"):
+    for line in site_lines([result.summary for result in results]):
+        click.echo(line)
+    for line in zero_lines({result.name: list_counts(result.summary) for result in results}, "in the report"):
         click.echo(line)
     if only and telling_q(only.summary["counts"].get("peptides", {})) == 0.05:
         click.echo(f"For tables at 5%: percogrid export {shown(only.path)} --format matrices --q 0.05 -o FOLDER")
@@ -88,16 +91,24 @@ def _print_decoy_marks(results: Sequence[Result]) -> None:
         click.echo(f"Decoy proteins carry {' or '.join(named)}.")
 
 
-def _count_rows(results: Sequence[Result]) -> list[list[str]]:
-    """The accepted targets of each dataset. A lone one is compared with Mascot's thresholds, if it has them."""
-    levels = [level for level in LEVEL_NAMES if any(level in result.levels for result in results)]
+def count_rows(datasets: Mapping[str, Mapping[str, Counts]]) -> list[list[str]]:
+    """A header, and each dataset's accepted targets in every list that any of them has."""
+    levels = [level for level in LEVEL_NAMES if any(level in counts for counts in datasets.values())]
     rows = [["Targets at q <= 0.01", *(LEVEL_NAMES[level] for level in levels)]]
+    for name, counts in datasets.items():
+        rows.append([name, *(f"{counts[level]['0.01']:,}" if level in counts else "" for level in levels)])
+    return rows
+
+
+def _result_rows(results: Sequence[Result]) -> list[list[str]]:
+    """The accepted targets of each dataset. A lone one is compared with Mascot's thresholds, if it has them."""
+    datasets = {}
     for result in results:
         name = result.name if result.verdict.is_sound else f"{result.name} ({result.verdict.label})"
-        counts = result.summary["counts"]
-        rows.append([name, *(f"{counts[level]['0.01']:,}" if level in counts else "" for level in levels)])
+        datasets[name] = list_counts(result.summary)
+    rows = count_rows(datasets)
     if len(results) == 1:
-        blanks = ["" for _ in levels[1:]]
+        blanks = ["" for _ in rows[0][2:]]
         for name, baseline in results[0].summary.get("psms", {}).get("baselines", {}).items():
             rows.append([f"  by Mascot's {name}", f"{baseline['accepted']['0.01']:,}", *blanks])
     return rows
@@ -115,7 +126,8 @@ def _print_quantification(result: Result, prefix: str) -> None:
     if "quantification" not in result.summary:
         return
     record = result.summary["quantification"]
-    measured = " and ".join(f"{counts['measured']:,} {level}" for level, counts in record["levels"].items())
+    *firsts, last = (f"{counts['measured']:,} {level}" for level, counts in record["levels"].items())
+    measured = f"{', '.join(firsts)} and {last}" if firsts else last
     samples = "1 sample" if len(record["samples"]) == 1 else f"{len(record['samples']):,} samples"
     click.echo(f"{prefix}Quantified {measured} in {samples} ({record['method']}).")
     psms = record["psms"]
@@ -132,6 +144,8 @@ def _print_groups(result: Result) -> None:
     psms, peptides = ({group["name"]: f"{group['accepted']['0.01']:,}" for group in groups} for groups in levels)
     rows = [[f"  {name}", count, peptides.get(name, "")] for name, count in psms.items()]
     if rows:
-        print_table([[f"{result.name}, at group_q_value <= 0.01", "PSMs", "Peptides"], *rows[:_GROUPS_SHOWN]])
+        totals = [f"{sum(group['accepted']['0.01'] for group in groups):,}" for groups in levels]
+        header = [f"{result.name}, at group_q_value <= 0.01", "PSMs", "Peptides"]
+        print_table([header, ["  all groups, as exported", *totals], *rows[:_GROUPS_SHOWN]])
     if len(rows) > _GROUPS_SHOWN:
         click.echo(f"  and {len(rows) - _GROUPS_SHOWN:,} more groups, which summary.json lists")

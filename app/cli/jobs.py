@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
+from urllib.parse import quote
 
 import click
 from click.core import ParameterSource
 
 from percogrid.cli import options as shared
-from percogrid.cli.closing import print_table
+from percogrid.cli.closing import count_rows, print_table
 from percogrid.cli.config import config_option
 from percogrid.cli.errors import guarded
 from percogrid.cli.help import SectionedCommand
+from percogrid.cli.outcome import genes_and_sites
 from percogrid.client import Client, Record
 from percogrid.engine.errors import UsageError
 from percogrid.engine.parameters import Section
 from percogrid.engine.statuses import DONE, FAILED, INTERRUPTED
-from percogrid.engine.study.wording import LEVEL_NAMES, outlier_lines, zero_lines
+from percogrid.engine.study.lists import list_counts, site_lines
+from percogrid.engine.study.wording import outlier_lines, zero_lines
+from percogrid.engine.summary import Summary
 from percogrid.scheduler.planning.arguments import QueueArguments
 from percogrid.scheduler.service.outcome import job_warning_lines, unsound_verdicts
 
@@ -53,8 +58,22 @@ _json = click.option("--json", "as_json", is_flag=True, help="Print what the API
 _job = click.argument("job", type=click.IntRange(1))
 
 
-def client_from(options: dict[str, Any]) -> Client:
-    return Client(options.pop("server"), options.pop("token"), ca=options.pop("ca"))
+class _SummaryClient(Client):
+    """A client that also reads summaries, since the record of a job counts no genes and sites."""
+
+    def summaries(self, job: Record) -> dict[str, Summary]:
+        """The summaries of a job's datasets that have proteins, by name."""
+        found = {}
+        for dataset in job["datasets"]:
+            if "proteins" in dataset["counts"]:
+                path = f"/api/jobs/{job['id']}/datasets/{quote(dataset['name'], safe='')}"
+                with suppress(UsageError):  # a retry may be replacing the result
+                    found[dataset["name"]] = self._ask("GET", path)
+        return found
+
+
+def client_from(options: dict[str, Any]) -> _SummaryClient:
+    return _SummaryClient(options.pop("server"), options.pop("token"), ca=options.pop("ca"))
 
 
 @click.command(cls=SectionedCommand, short_help="Queue a job on a server.")
@@ -78,7 +97,7 @@ def submit(wait: bool, as_json: bool, **options: Any) -> int:
     if wait:
         return _wait_for(client, job["id"], as_json)
     if as_json:
-        _show(job, as_json)
+        _show(client, job, as_json)
     return DONE
 
 
@@ -114,7 +133,7 @@ def status(job: int | None, wait: bool, as_json: bool, search: str | None, **opt
     if job and wait:
         return _wait_for(client, job, as_json)
     if job:
-        _show(client.status(job), as_json)
+        _show(client, client.status(job), as_json)
     elif as_json:
         click.echo(json.dumps(client.jobs(limit=50, search=search), indent=1))
     else:
@@ -225,7 +244,7 @@ def _show_disk(disk: Record) -> None:
         click.echo(f"Warning: jobs wait, because {disk['problem']}.", err=True)
 
 
-def _wait_for(client: Client, number: int, as_json: bool) -> int:
+def _wait_for(client: _SummaryClient, number: int, as_json: bool) -> int:
     last_news: object = None
 
     def say(job: Record) -> None:
@@ -243,41 +262,52 @@ def _wait_for(client: Client, number: int, as_json: bool) -> int:
             f"Job {number} goes on. Use `percogrid status {number} --wait` or `percogrid cancel {number}`.", err=True
         )
         return INTERRUPTED
-    _show(job, as_json)
+    _show(client, job, as_json)
     return int(job["exit_status"])
 
 
-def _show(job: Record, as_json: bool) -> None:
-    """Print a job. With `as_json`, standard output has the record alone."""
+def _show(client: _SummaryClient, job: Record, as_json: bool) -> None:
+    """Print a job. With `as_json`, standard output has the record alone, with any genes and sites."""
+    summaries = client.summaries(job)
     for verdict in unsound_verdicts(job):
         click.echo("\n  - ".join(map(_printable, verdict.lines)), err=as_json)
     for line in job_warning_lines(job):
         click.echo(_printable(line), err=as_json)
     if as_json:
-        click.echo(json.dumps(job, indent=1))
+        datasets = [_with_lists(dataset, summaries.get(dataset["name"])) for dataset in job["datasets"]]
+        click.echo(json.dumps({**job, "datasets": datasets}, indent=1))
     else:
         click.echo(_printable(f"{_state_line(job)} {_steps(job)}"))
-        _show_counts(job)
+        _show_counts(job, summaries)
     errors = [f"run {run['run']!r} failed: {run['error']}" for run in job["runs"] if run["error"]]
     for error in errors or filter(None, [job["error"]]):
         click.echo(_printable(f"Error: {error}"), err=True)
 
 
-def _show_counts(job: Record) -> None:
+def _with_lists(dataset: Record, summary: Summary | None) -> Record:
+    lists = genes_and_sites(summary) if summary else {}
+    return dataset | {name: counts for name, counts in lists.items() if counts}
+
+
+def _show_counts(job: Record, summaries: dict[str, Summary]) -> None:
     finished = [dataset for dataset in job["datasets"] if dataset["counts"]]
     if not finished:
         return
-    rows = [["Targets at q <= 0.01", *(LEVEL_NAMES[level] for level in finished[0]["counts"])]]
+    at_one_percent = {}  # by the name with its verdict
     counts = {}
     for dataset in finished:
         name = f"{dataset['name']} ({dataset['verdict']})" if dataset["verdict"] else dataset["name"]
-        rows.append([name, *(f"{count:,}" for count in dataset["counts"].values())])
-        at_five = dataset["counts_q05"]
-        if at_five:
-            at_one = dataset["counts"]
-            counts[dataset["name"]] = {level: {"0.01": at_one[level], "0.05": at_five[level]} for level in at_five}
-    print_table(rows)
+        accepted = {level: {"0.01": count} for level, count in dataset["counts"].items()}
+        for level, count in dataset["counts_q05"].items():
+            accepted[level]["0.05"] = count
+        if dataset["name"] in summaries:
+            accepted = list_counts(summaries[dataset["name"]])
+        at_one_percent[name] = accepted
+        if dataset["counts_q05"]:
+            counts[dataset["name"]] = accepted
+    print_table(count_rows(at_one_percent))
     flags = {dataset["name"]: dataset["outliers"] for dataset in finished}
-    for line in zero_lines(counts, "on the dataset's page") + outlier_lines(flags):
+    lines = site_lines(list(summaries.values())) + zero_lines(counts, "on the dataset's page") + outlier_lines(flags)
+    for line in lines:
         click.echo(_printable(line))
     click.echo(f"Results: {job['output']}" + (f", kept until {job['expires']}" if job["expires"] else ""))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from percogrid.engine import statuses
+from percogrid.engine.study.lists import PLACEMENT_CAVEAT
 from percogrid.engine.summary import Summary
 
 if TYPE_CHECKING:
@@ -46,9 +47,16 @@ def _dataset(result: Result) -> dict[str, Any]:
         "trusted": result.trusted,
         "complete": result.complete,
         "counts": result.summary["counts"],
+        **genes_and_sites(result.summary),
         "findings": result.findings,
         "quantification": _quantification(result.summary),
     }
+
+
+def genes_and_sites(summary: Summary) -> dict[str, Any]:
+    """The keys `genes` and `sites` of a dataset, which are null if it has no such list."""
+    sites = {**summary["sites"], "caveat": PLACEMENT_CAVEAT} if "sites" in summary else None
+    return {"genes": summary.get("genes"), "sites": sites}
 
 
 def _quantification(summary: Summary) -> dict[str, Any] | None:

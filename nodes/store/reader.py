@@ -15,20 +15,26 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from percogrid.engine.errors import InputError
+from percogrid.engine.study.acceptance import passes
+from percogrid.engine.study.joins import described_links, with_links
+from percogrid.engine.study.lists import list_counts
+from percogrid.engine.study.peptide_groups import LINK_COLUMNS
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.summary import FastaRecord, RunRecord, Summary
 from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store import best_rows, results
-from percogrid.nodes.store.abundance_matrices import AbundanceMatrices
-from percogrid.nodes.store.matrices import Matrices
+from percogrid.nodes.store.absent_tables import absent_table
+from percogrid.nodes.store.abundance_matrices import QUANTITATIVE_TABLES, AbundanceMatrices, batches_within
+from percogrid.nodes.store.matrices import MATRICES, Matrices
 
 
 @dataclass(frozen=True)
 class ResultReader:
     """One dataset's result: its summary, verdict, tables, quality, sequences and matrices, in the current format.
 
-    A table is named as its file is, without `.parquet`: `psms`, `peptides`, `proteins`, `peptide_runs`, `protein_runs`,
-    `sequences` or one of `QUANTITATIVE_TABLES`. Asking for one that the result lacks raises InputError.
+    A table is named as its file is, without `.parquet`: one of `lists`, `peptide_runs`, `protein_runs`, `sequences` or
+    one of `QUANTITATIVE_TABLES`. Asking for one that the result lacks raises an InputError that says how to get it.
     """
 
     path: Path
@@ -58,6 +64,11 @@ class ResultReader:
         """The levels that have a table: some of "psms", "peptides" and "proteins"."""
         return list(self.summary["counts"])
 
+    @property
+    def lists(self) -> list[str]:
+        """The tables that have q-values: the levels, and any of "genes" and "sites"."""
+        return list(list_counts(self.summary))
+
     @cached_property
     def runs(self) -> dict[str, RunRecord]:
         """The runs by name. A result of `percogrid proteins` has none."""
@@ -80,7 +91,10 @@ class ResultReader:
 
     def files(self, table: str) -> list[Path]:
         """The Parquet files of a table, as they are stored."""
-        return results.table_files(self.path, table)
+        try:
+            return results.table_files(self.path, table)
+        except InputError:
+            raise absent_table(self.path, self.summary, table) from None
 
     def schema(self, table: str) -> pa.Schema:
         return results.table_schema(self.files(table))
@@ -88,6 +102,19 @@ class ResultReader:
     def batches(self, table: str, columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
         """A table of any size, a piece at a time."""
         return results.table_batches(self.files(table), columns)
+
+    def within(self, table: str, q: float | None = None) -> Iterator[pa.RecordBatch]:
+        """The rows of any table that are accepted at `q`, a piece at a time.
+
+        Without `q`, a list is whole and the other tables are those at 1%. PSMs and peptides are accepted within their
+        classes of `--fdr-groups`, whereas the stored links and tables by run know no classes.
+        """
+        batches = self.batches(table)  # which refuses a missing table at once, and not at its first row
+        if table in QUANTITATIVE_TABLES:
+            return batches_within(self.path, table, q)
+        if table in MATRICES.values():
+            return self.matrices(q).long(table)
+        return batches if q is None else (batch.filter(passes(batch, q)) for batch in batches)
 
     def table(self, table: str, columns: Sequence[str] | None = None, q: float | None = None) -> pa.Table:
         """A table in memory. With `q`, it has only the targets at or under that q-value."""
@@ -104,6 +131,15 @@ class ResultReader:
 
     # What follows from the tables
 
+    def with_groups(self, level: str, q: float, columns: Sequence[str] | None = None) -> pa.Table:
+        """The accepted PSMs or peptides, with a row for each group of their peptide that is accepted at the same q."""
+        proteins = self.table("proteins")
+        if not set(LINK_COLUMNS) <= set(proteins.column_names):
+            raise absent_table(self.path, self.summary, "peptide_groups")
+        links = described_links(self.table("peptides", ["proforma", "proteins"], q), proteins, q)
+        names = columns and list(dict.fromkeys([*columns, "proforma"]))
+        return with_links(self.table(level, names, q), links)
+
     def quality(self) -> StudyQuality | None:
         """The charts of each run. The first release kept none, and `percogrid proteins` has none."""
         return results.read_quality(self.path)
@@ -118,7 +154,7 @@ class ResultReader:
 
     def matrices(self, q: float | None = None, by: str | None = None, *, within_fdr_groups: bool = False) -> Matrices:
         """The accepted peptides and protein groups by run, or by the column `by` of the runs' samples."""
-        return Matrices.of(self.path, self.summary, q, by, within_fdr_groups)
+        return Matrices.of(self.path, self.summary, q, by)
 
     def abundance_matrices(self, q: float | None = None, by: str | None = None) -> AbundanceMatrices:
         """The abundances by sample, or by the column `by` of the samples. Raises InputError if there are none."""

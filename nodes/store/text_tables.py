@@ -1,30 +1,63 @@
-"""The tables of a result as text, which `--tsv` adds."""
+"""The tables of a result as text, for `--tsv`, the exports and the downloads."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
 
+import pyarrow as pa
+
 from percogrid.engine.formats.writers.tsv import tsv_lines
+from percogrid.engine.quantification.abundances import ABUNDANCE_KEYS
+from percogrid.engine.study.abundance_matrices import RowIndex
+from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.engine.summary import Summary
-from percogrid.engine.verdict import Verdict
-from percogrid.nodes.store.abundance_matrices import QUANTITATIVE_TABLES, SAMPLES_TABLE, AbundanceMatrices
-from percogrid.nodes.store.matrices import MATRICES, Matrices
-from percogrid.nodes.store.results import has_table, table_batches, table_files, table_schema
+from percogrid.nodes.store.abundance_matrices import LEVEL_OF_TABLE, QUANTITATIVE_TABLES, SAMPLES_TABLE, accepted_labels
+from percogrid.nodes.store.matrices import MATRICES
+from percogrid.nodes.store.reader import ResultReader
+
+# What the number of a group or a site stands for. A text table is often read without the others.
+_NAMES = {
+    "proteins": ["proteins", "gene"],
+    "genes": ["genes"],
+    "sites": ["protein", "position", "residue", "modification", "terminus", "is_ambiguous"],
+}
 
 
-def write_text_tables(result: Path, summary: Summary) -> None:
+def table_lines(result: ResultReader, table: str, q: float | None = None) -> Iterator[bytes]:
+    """The rows that `ResultReader.within` gives, as TSV. Links and abundances end with the names of their items."""
+    schema = result.schema(table)
+    batches = result.within(table, q)
+    if table not in LEVEL_OF_TABLE:
+        return tsv_lines(schema, batches, result.verdict)
+    level = LEVEL_OF_TABLE[table]
+    key = ABUNDANCE_KEYS[level]
+    labels = accepted_labels(result.path, level, ACCEPTED_Q)
+    index = RowIndex(labels[key])
+    names = labels.select([name for name in _NAMES[level] if name in labels.column_names])
+    named_schema = pa.schema([*schema, *names.schema])
+    named = (
+        pa.table([*batch.columns, *names.take(index.find(batch[key])).columns], names=named_schema.names)
+        for batch in filter(len, batches)
+    )
+    return tsv_lines(named_schema, named, result.verdict)
+
+
+def write_text_tables(folder: Path, summary: Summary) -> None:
     """Write each table and each matrix as TSV, beside the Parquet files."""
-    known = (*summary["counts"], *MATRICES.values(), *QUANTITATIVE_TABLES)
-    tables = [name for name in known if has_table(result, name)]
+    result = ResultReader(folder, summary)
+    tables = filter(result.has, (*result.lists, *MATRICES.values(), *QUANTITATIVE_TABLES))
     for name in tables:
-        parts = table_files(result, name)
-        with (result / f"{name}.tsv").open("wb") as handle:
-            handle.writelines(tsv_lines(table_schema(parts), table_batches(parts), Verdict.of(summary)))
-    for matrix in (name for name, table in MATRICES.items() if table in tables):
-        with (result / f"{matrix}.tsv").open("wb") as handle:
-            handle.writelines(Matrices.of(result, summary).lines(matrix))
+        _write(folder, name, table_lines(result, name))
+    for matrix, table in MATRICES.items():
+        if result.has(table):
+            _write(folder, matrix, result.matrices().lines(matrix))
     if "quantification" in summary:
-        abundances = AbundanceMatrices.of(result, summary)
+        abundances = result.abundance_matrices()
         for name in (*abundances.names, SAMPLES_TABLE):
-            with (result / f"{name}.tsv").open("wb") as handle:
-                handle.writelines(abundances.lines(name))
+            _write(folder, name, abundances.lines(name))
+
+
+def _write(folder: Path, name: str, lines: Iterator[bytes]) -> None:
+    with (folder / f"{name}.tsv").open("wb") as handle:
+        handle.writelines(lines)

@@ -52,7 +52,10 @@ def read_gene_map(path: Path, findings: list[Finding]) -> pa.Table:
 
 def _genes_of(rows: Rows) -> pa.Table:
     cells = rows["gene"]
-    rows.require("gene", ~to_numpy(pc.match_substring(cells, FIELD_END)), "is more fields than the header has")
+    is_several_fields = to_numpy(pc.match_substring(cells, FIELD_END))
+    if is_several_fields.any():
+        cause = "has a tab, or the row has more fields than the header. Part the genes of a protein with semicolons"
+        raise rows.error(rows.header.columns["gene"], int(is_several_fields.argmax()), cause)
     # A semicolon parts genes, except before a digit: PIP1;2 is one gene of Arabidopsis.
     lists = pc.split_pattern(pc.replace_substring_regex(cells, r";(\D|$)", "\n\\1"), "\n")
     rows.require(

@@ -55,7 +55,9 @@ def _cells(column: pa.Array) -> pa.Array:
 
 def joined(column: pa.Array) -> pa.Array:
     """A column as text, with `;` between the items of a list."""
-    return (pc.binary_join(column, ";") if pa.types.is_list(column.type) else column).cast(pa.string())
+    if pa.types.is_list(column.type):
+        return pc.binary_join(column.cast(pa.list_(pa.string())), ";")
+    return column.cast(pa.string())
 
 
 def write_lines(handle: IO[bytes], columns: Sequence[pa.Array]) -> None:

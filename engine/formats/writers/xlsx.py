@@ -31,7 +31,7 @@ _RED = "#C00000"
 _LEAST_WIDTH = 12  # of a column, in characters
 _MOST_WIDTH = 40
 _TEXT_WIDTH = 28
-_WIDE_COLUMNS = ("proteins", "description", "peptide", "proforma", "sequence", "psm_id")
+_WIDE_COLUMNS = ("proteins", "description", "peptide", "proforma", "sequence", "psm_id", "protein", "window")
 
 _Cells = Iterable[tuple[int, object]]  # of one row, each with its column
 
