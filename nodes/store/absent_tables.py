@@ -34,7 +34,7 @@ def _remedies(result: Path, summary: Summary, table: str) -> list[str]:
     elif level in LINK_TABLES and table != "proteins" and not has_table(result, LINK_TABLES["proteins"]):
         remedies.append("An earlier release wrote the result, so run the job again with this one")
     if level in _NEEDS and level not in summary:
-        remedies.append(f"The {level} need {_NEEDS[level]}")
+        remedies.append(f"To list {level}, a job needs {_NEEDS[level]}")
     if is_abundance and "quantification" not in summary:
         remedies.append("`percogrid run` makes abundances with --quantify")
     return remedies
