@@ -13,11 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine.arrays import contiguous, list_lengths, lists_of, owners_of, to_numpy
-from percogrid.engine.chemistry.labels import LABELS, UNLABELLED, fixed_on
-from percogrid.engine.formats.writers.peptides import true_sites
+from percogrid.engine.chemistry.labels import UNLABELLED
+from percogrid.engine.loading.fixed_mods import TELLING_PEPTIDES, Completion, label_named
 from percogrid.engine.loading.mass_check import ImplicitFixedMods
 from percogrid.engine.naming.decoys import ADDED_MARK, DecoyMark, is_marked, unmarked
-from percogrid.engine.naming.modifications import label_mass
 from percogrid.engine.naming.peptides import parse_peptide
 
 _SHIFT = re.compile(r"\[([-+]\d+\.\d{4})\]")
@@ -139,22 +138,41 @@ def renamed(proteins: pa.Array | pa.ChunkedArray, given: pa.Array, united: pa.Ar
     return lists_of(np.bincount(rows[kept], minlength=len(proteins)), names.take(kept))
 
 
+def lent_to_silent(runs: Sequence[ImplicitFixedMods]) -> list[ImplicitFixedMods]:
+    """The fixed modifications of one search's runs. One whose masses tell little takes those of the others."""
+    telling = [mods["shown"] for mods in runs if mods["shown"]["peptides"] >= TELLING_PEPTIDES]
+    on_cysteine = {shown["on_cysteine"] for shown in telling if shown["on_cysteine"] is not None}
+    labels = {shown["label"] for shown in telling if shown["label"] is not None}
+    lent = [mods.copy() for mods in runs]
+    for mods in lent:
+        is_silent = mods["shown"]["peptides"] < TELLING_PEPTIDES or mods["shown"]["label"] is None
+        if len(on_cysteine) == 1 and (is_silent or mods["shown"]["on_cysteine"] is None):
+            mods["on_cysteine"] = min(on_cysteine)
+        if len(labels) == 1 and is_silent:
+            mods["label"] = min(labels)
+    return lent
+
+
 def respelled(
-    proforma: pa.Array | pa.ChunkedArray, implicit_mods: ImplicitFixedMods | None, shifts: Mapping[str, str]
+    proforma: pa.Array | pa.ChunkedArray, implicit_mods: ImplicitFixedMods, shifts: Mapping[str, str], adds_fixed: bool
 ) -> pa.Array:
-    """The peptides with the search's implicit fixed modifications, and with those of a terminus on that terminus."""
-    on_cysteine = implicit_mods["on_cysteine"] if implicit_mods else 0.0
-    label = next((known for known in LABELS if implicit_mods and known.name == implicit_mods["label"]), UNLABELLED)
+    """The peptides with the united shifts, and with the modifications of a terminus on that terminus.
+
+    Unless the searches differ in their implicit fixed modifications, those are added only when the tables are written.
+    """
+    label = label_named(implicit_mods["label"])
+    if adds_fixed:
+        completion = Completion(implicit_mods["on_cysteine"], label)
+    else:
+        completion = Completion(moves_termini=not label.shifts[0])  # the label will take the N-terminus
 
     def spelled(text: str) -> str:
-        may_change = label is not UNLABELLED or "[" in text or (on_cysteine and "C" in text)
+        may_change = completion.label != UNLABELLED or "[" in text or (completion.on_cysteine and "C" in text)
         form = parse_peptide(text) if may_change else None
         if not form:
             return text
-        form = replace(form, mods=tuple((at, shifts.get(shift, shift)) for at, shift in form.mods))
-        mods = [(at, shift) for at, (_, shift) in zip(true_sites(form), form.mods, strict=True)]
-        fixed = fixed_on(form.sequence, {at: label_mass(shift) for at, shift in mods}, on_cysteine, label)
-        return replace(form, mods=tuple(sorted(mods + [(at, f"{mass:+.4f}") for at, mass in fixed.items()]))).proforma
+        united = tuple((at, shifts.get(shift, shift)) for at, shift in form.mods)
+        return completion.of_form(replace(form, mods=united)).proforma
 
     encoded = contiguous(proforma).dictionary_encode()
     return pa.array(map(spelled, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)

@@ -12,12 +12,14 @@ from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Flags, Floats, to_numpy
 from percogrid.engine.chemistry.labels import LABELS, ON_CYSTEINE, UNLABELLED, USUAL_LABELS, Label
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.records import FileReport
+from percogrid.engine.loading.fixed_mods import ShownMods
 from percogrid.engine.naming.peptide_masses import PeptideMasses, has_unknown_mass
 
 _SAME_MASS = 0.1  # Da, within which a calculated mass fits
@@ -27,6 +29,7 @@ _AVERAGE_SPREAD = 3e-4  # of the monoisotopic mass; they vary with the peptide's
 _MANY_PEPTIDES = 0.01  # the share of the peptides that may be unexplained without a warning
 _MIN_ROWS = 3  # fewer show nothing
 _MIN_CHANNEL_SHARE = 0.05  # of the peptides, which a further label must explain
+_MIN_FITTING_CYSTEINES = 1 / 3  # of the peptides that have one; others may be of another channel
 _UNRELATED = 0.3  # a correlation between the file's masses and the peptides'
 
 
@@ -36,6 +39,7 @@ class ImplicitFixedMods(TypedDict):
     unit: str
     on_cysteine: float
     label: str
+    shown: ShownMods  # what of that is certain; the rest is the likeliest
 
 
 @dataclass(frozen=True)
@@ -78,8 +82,9 @@ class MassCheck:
     def __init__(self, sample: pa.Table, report: FileReport) -> None:
         is_measured = not (report.calculates_masses and (to_numpy(sample["calculated_mass"]) > 0).any())
         self.reading = MassReading(is_measured, on_cysteine=0 if report.lists_fixed_mods else ON_CYSTEINE[0])
+        untold = ShownMods(on_cysteine=None, label=None, peptides=0)
         self.implicit_fixed_mods = ImplicitFixedMods(
-            unit="M+H", on_cysteine=self.reading.on_cysteine, label=UNLABELLED.name
+            unit="M+H", on_cysteine=self.reading.on_cysteine, label=UNLABELLED.name, shown=untold
         )
         self.findings: list[Finding] = []
         self.notes: list[str] = []
@@ -97,8 +102,14 @@ class MassCheck:
         if 2 * fits.sum() > self._is_checked.sum():
             on_cysteine = self.reading.on_cysteine if self._peptides.free_cysteines.any() else 0.0
             self.implicit_fixed_mods = ImplicitFixedMods(
-                unit=self.reading.unit, on_cysteine=on_cysteine, label=self.reading.label.name
+                unit=self.reading.unit,
+                on_cysteine=on_cysteine,
+                label=self.reading.label.name,
+                shown=self._shown(given, fits),
             )
+        elif not is_measured:  # so the fixed modifications of other runs would not explain them either
+            weighed = int(self._is_checked.sum())
+            self.implicit_fixed_mods["shown"] = ShownMods(on_cysteine=0.0, label=UNLABELLED.name, peptides=weighed)
         if fits.any():
             self.reading = replace(self.reading, error=float(np.sort(np.abs(gaps[fits]))[int(0.8 * fits.sum())]))
         if not (is_measured or report.lists_fixed_mods):
@@ -144,6 +155,27 @@ class MassCheck:
         if reading.is_measured:  # the close ones tell M from M+H
             return np.asarray((gaps <= _SAME_MEASURED_MASS).sum(axis=1) + 0.5 * (gaps <= _SAME_MASS).sum(axis=1))
         return np.asarray((gaps <= _SAME_MASS + _AVERAGE_SPREAD * given * reading.is_average).sum(axis=1))
+
+    def _shown(self, given: Floats, fits: Flags) -> ShownMods:
+        """What every peptide carries. A search of light and heavy peptides has no label that all of them do."""
+        label = self.reading.label
+        if label is not UNLABELLED and label.is_channel:
+            others = (replace(self.reading, label=other) for other in LABELS if other.is_channel)
+            most = max((other.fits(given, self._peptides) & ~fits).sum() for other in others)
+            if most >= max(_MANY_PEPTIDES * self._is_checked.sum(), 1):
+                label = UNLABELLED
+        on_cysteine = self._shown_on_cysteine(given)
+        return ShownMods(on_cysteine=on_cysteine, label=label.name, peptides=int(self._is_checked.sum()))
+
+    def _shown_on_cysteine(self, given: Floats) -> float | None:
+        """The shift that fits the peptides with a bare cysteine, which may be too few to have swayed the reading."""
+        has_free = self._is_checked & (self._peptides.free_cysteines > 0)
+        if not has_free.any():
+            return 0.0 if to_numpy(pc.match_substring(self._rows["proforma"], "C[")).any() else None
+        readings = [replace(self.reading, on_cysteine=shift) for shift in ON_CYSTEINE]
+        gaps = np.abs([given - reading.expected(self._peptides) for reading in readings])
+        merits = self._merits(gaps[:, has_free], given[has_free], self.reading)
+        return ON_CYSTEINE[int(merits.argmax())] if merits.max() >= _MIN_FITTING_CYSTEINES * has_free.sum() else 0.0
 
     def _with_channels(self, given: Floats, fits: Flags) -> Flags:
         """Which peptides fit under any channel. A search of light and heavy peptides has each label on some."""

@@ -2,7 +2,7 @@
 
 Two programs spell one peptide differently. One writes the fixed alkylation of cysteine and the other leaves it out, one
 puts an N-terminal modification on the first residue, and they settle I and L as they like. So a peptide has two keys:
-an exact one, and a loose one that ignores those things.
+an exact one, and a loose one that ignores those things. A table may also leave out a label that every peptide has.
 """
 
 from __future__ import annotations
@@ -11,15 +11,23 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Hashes, Ints, group_starts, strings_of
-from percogrid.engine.chemistry.labels import ON_CYSTEINE
+from percogrid.engine.chemistry.labels import LABELS, ON_CYSTEINE
 from percogrid.engine.hashing import combine, hash_text
 from percogrid.engine.naming.modifications import label_mass
 from percogrid.engine.naming.peptide_scan import scan_brackets
+from percogrid.engine.study.fixed_modifications import spelled_by_one
 
 UNKNOWN = -1  # in place of a peptide's number
 _ALKYLATIONS = [round(mass) for mass in ON_CYSTEINE if mass]
+_FIXED_SITES = {f"C[{mass:+.4f}]" for mass in ON_CYSTEINE} | {
+    site.format(mass)
+    for label in LABELS
+    for site, mass in zip(("[{:+.4f}]-", "K[{:+.4f}]", "K[{:+.4f}]", "R[{:+.4f}]"), label.shifts, strict=True)
+}
+_PEPTIDES_EXAMINED = 5000
 
 
 def loose_keys(proforma: pa.Array | pa.ChunkedArray) -> Hashes:
@@ -68,19 +76,45 @@ class AcceptedPeptides:
     exact: KeyIndex
     loose: KeyIndex  # of several with one key, it has the best
     alike: Ints  # for each peptide, the number that `loose` gives it
+    bare_exact: KeyIndex  # as the first two, but without the fixed modifications; empty if there are none
+    bare_loose: KeyIndex
 
     @classmethod
     def of(cls, proforma: pa.Array) -> AcceptedPeptides:
         keys = loose_keys(proforma)
         loose = KeyIndex.of(keys)
-        return cls(KeyIndex.of(hash_text(proforma)), loose, loose.find(keys))
+        bare = _without_fixed(proforma)
+        return cls(
+            exact=KeyIndex.of(hash_text(proforma)),
+            loose=loose,
+            alike=loose.find(keys),
+            bare_exact=KeyIndex.of(hash_text(bare)),
+            bare_loose=KeyIndex.of(loose_keys(bare)),
+        )
 
     def of_ions(self, exact_keys: Hashes, loose_keys: Hashes) -> Ints:
         """The peptide of each ion in one run, or `UNKNOWN`.
 
-        A loose key counts only for a peptide that no ion spells exactly. Otherwise that ion is of another form.
+        A table spells the fixed modifications of all its ions or of none, so the spelling that finds more is taken.
         """
-        exactly = self.exact.find(exact_keys)
-        loosely = self.loose.find(loose_keys)
-        loosely[np.isin(loosely, exactly)] = UNKNOWN
-        return np.where(exactly == UNKNOWN, loosely, exactly)
+        spellings = []
+        for exact, loose in ((self.exact, self.loose), (self.bare_exact, self.bare_loose)):
+            exactly = exact.find(exact_keys)
+            found = _found(exactly, loose.find(loose_keys))
+            spellings.append(((found != UNKNOWN).sum(), (exactly != UNKNOWN).sum(), found))
+        return max(spellings, key=lambda spelling: spelling[:2])[2]
+
+
+def _found(exactly: Ints, loosely: Ints) -> Ints:
+    """A loose key counts only for a peptide that no ion spells exactly. Otherwise that ion is of another form."""
+    loosely[np.isin(loosely, exactly)] = UNKNOWN
+    return np.where(exactly == UNKNOWN, loosely, exactly)
+
+
+def _without_fixed(proforma: pa.Array) -> pa.Array:
+    """The peptides without the labels and alkylations that nearly every such site has, or none if there are none."""
+    everywhere = spelled_by_one(proforma[:_PEPTIDES_EXAMINED].to_pylist(), [])
+    fixed = {site: plain for site, plain in everywhere.items() if site in _FIXED_SITES}
+    for site, plain in fixed.items():
+        proforma = pc.replace_substring(proforma, site, plain)
+    return proforma if fixed else proforma[:0]

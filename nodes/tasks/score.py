@@ -365,12 +365,12 @@ def _text(search: RunSearch, rows: Ints, spelling: Spelling) -> pa.Table:
         start += len(table)
     table = pa.concat_tables(pieces)
     accessions = read_arrow(spelling.words / ACCESSIONS_FILE)
-    fixed = search.implicit_mods if spelling.adds_fixed else None
+    shifts = read_json(spelling.words / SHIFTS_FILE)
     unit = search.implicit_mods["unit"]
     columns = {
         "precursor_mass": as_protonated(table, "precursor_mass", unit),
         "calculated_mass": as_protonated(table, "calculated_mass", unit),
-        "proforma": respelled(table["proforma"], fixed, read_json(spelling.words / SHIFTS_FILE)),
+        "proforma": respelled(table["proforma"], search.implicit_mods, shifts, spelling.adds_fixed),
         "proteins": renamed(table["proteins"], contiguous(accessions["given"]), contiguous(accessions["united"])),
         SEARCH_COLUMN: pa.repeat(search.name, len(table)),
     }

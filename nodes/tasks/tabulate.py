@@ -22,6 +22,7 @@ from percogrid.engine.confidence.competition import tie_breakers
 from percogrid.engine.confidence.peptides import best_first, best_per_peptide
 from percogrid.engine.confidence.table import THRESHOLDS, at_thresholds, count_q_values
 from percogrid.engine.hashing import combine
+from percogrid.engine.loading.fixed_mods import Completion
 from percogrid.engine.loading.keys import family_keys
 from percogrid.engine.naming.protein_lists import with_family_proteins
 from percogrid.engine.proteins.sequences import Places
@@ -62,6 +63,7 @@ class PsmPlan:
     psm_level: Stage
     settings: Settings
     enzyme: str
+    completion: Completion
     is_combined: bool  # the rows say which search they come from
     starts: Sequence[int]  # the keys at which the rows for the peptides will be read
 
@@ -112,7 +114,7 @@ def write_psms(stage: Stage, run: RunWinners, plan: PsmPlan) -> WrittenPsms:
             if plan.is_combined:
                 rows = rows.append_column(SEARCH_COLUMN, winners[SEARCH_COLUMN])
             grouped = with_group_q_values(rows, settings.fdr_groups, plan.psm_level)
-            write_parquet(grouped, folder / of_part(number, ROWS_FILE))
+            write_parquet(plan.completion.of_table(grouped), folder / of_part(number, ROWS_FILE))
             is_telling = is_accepted(rows, telling_q)
             if is_telling.any():
                 quality.add(rows.select(QUALITY_COLUMNS).filter(is_telling))
@@ -173,6 +175,7 @@ class PeptidePlan:
     level: Stage
     run_names: Stage
     enzyme: str
+    completion: Completion
     fdr_groups: str | None
     database: SearchedDatabase | None
     evidence: EvidenceRule | None  # None where no proteins are inferred
@@ -197,7 +200,11 @@ def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: Pe
         q, peps = load_confidence(plan.level).look_up(to_numpy(best["score"]))
         names = load_names(plan.run_names)
         rows = result_rows(best, names.take(best["run"]), q, peps)
-        write_parquet(with_group_q_values(rows, plan.fdr_groups, plan.level), folder / ROWS_FILE)
+        # Classes and groups go by the modifications that the engine spells, since a fixed one sets nothing apart.
+        classes = count_classes(best[: np.count_nonzero(q <= THRESHOLDS[0])], Enzyme.named(plan.enzyme))
+        rows = plan.completion.of_table(with_group_q_values(rows, plan.fdr_groups, plan.level))
+        write_parquet(rows, folder / ROWS_FILE)
+        best = side_by_side(rows.select(["proforma"]), best)
         needed = [KEY, "proforma", "proteins"] if plan.evidence else [KEY, "proforma"]
         accepted = best.select(needed).filter(is_accepted(rows))
         at_five_percent = to_numpy(best[KEY])[is_accepted(rows, THRESHOLDS[-1])]
@@ -208,10 +215,7 @@ def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: Pe
         if plan.evidence:
             for_picked = picked_peps(plan.level, to_numpy(best["score"]))
             evidence_bytes = write_evidence(best, peps, for_picked, places, rule=plan.evidence, folder=folder)
-        return {
-            "classes": count_classes(best[: np.count_nonzero(q <= THRESHOLDS[0])], Enzyme.named(plan.enzyme)),
-            "evidence_bytes": evidence_bytes,
-        }
+        return {"classes": classes, "evidence_bytes": evidence_bytes}
 
     return stage.build(write)
 

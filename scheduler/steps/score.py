@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from pathlib import Path
 
+from percogrid.engine.combining.spellings import lent_to_silent
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.parts import Part, bytes_of, part_name
 from percogrid.nodes.store.ranges import first_key
@@ -95,6 +96,11 @@ def _searches_of_runs(layout: SearchLayout, models: Sequence[Trained]) -> list[l
         for position in positions
     }
 
+    implicit_mods = {}
+    for positions in layout.by_search.values():
+        of_runs = [run.contents["implicit_mods"] for run in layout.at(positions)]
+        implicit_mods.update(zip(positions, lent_to_silent(of_runs), strict=True))
+
     def search_at(position: int, name: str) -> RunSearch:
         parsed = layout.parsed[position]
         return RunSearch(
@@ -102,7 +108,7 @@ def _searches_of_runs(layout: SearchLayout, models: Sequence[Trained]) -> list[l
             parts=parsed.parts,
             trained=models[position].stage,
             spectra=parsed.contents["spectra"],
-            implicit_mods=parsed.contents["implicit_mods"],
+            implicit_mods=implicit_mods[position],
             features=parsed.contents["features"],
             slice_group=slice_groups[position],
         )

@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
+from percogrid.engine.loading.fixed_mods import Completion
 from percogrid.engine.settings import ProteinSettings, Settings
 from percogrid.nodes.store.files import ROWS_FILE
 from percogrid.nodes.store.parts import bytes_of
@@ -127,10 +128,11 @@ def _write_psms(
         psm_level=estimates.psms.stage,
         settings=settings.for_matches(),
         enzyme=_enzyme(settings),
+        completion=_completion(layout),
         is_combined=layout.is_combined,
         starts=reading_starts(range(partitions), partitions, scored.part_count),
     )
-    common = estimates.peptides.stage.next("psms", plan.enzyme)
+    common = estimates.peptides.stage.next("psms", plan.enzyme, plan.completion)
     stages = [common.next("psms", number, run.name) for number, run in enumerate(runs)]
     tasks = []
     for number, (stage, run, scored_run) in enumerate(zip(stages, runs, scored.runs, strict=True)):
@@ -189,6 +191,7 @@ def _write_peptides(
         level=level.stage,
         run_names=run_names,
         enzyme=_enzyme(settings),
+        completion=_completion(layout),
         fdr_groups=settings.fdr_groups,
         database=searched,
         evidence=rule,
@@ -200,6 +203,16 @@ def _write_peptides(
         for stage, rows, tally in zip(stages, matches, tallies, strict=True)
     ]
     return PeptideTable(stages, steps.run("Writing peptides", tasks), plan, level)
+
+
+def _completion(layout: SearchLayout) -> Completion:
+    """What the peptides' spelling still lacks. It must not make one text of two that were counted apart."""
+    if layout.spelling and layout.spelling.adds_fixed:
+        return Completion(moves_termini=False)
+    shown = [run.contents["implicit_mods"]["shown"] for run in layout.parsed]
+    read = [run.contents["understanding"] for run in layout.parsed]
+    has_one_notation = len({(file["format"], file["engine"]) for file in read}) == 1
+    return Completion.agreed_by(shown, moves_termini=has_one_notation)
 
 
 def _enzyme(settings: Settings) -> str:

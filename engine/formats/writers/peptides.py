@@ -18,7 +18,10 @@ _SAME_MASS = 0.03  # Da
 
 
 def peptide_of(row: Row, calculated: float | None) -> Peptide | None:
-    """A row's peptide, with the common fixed modifications that a PIN leaves implicit if they explain its mass."""
+    """A row's peptide, with any common fixed modifications that its `proforma` lacks, if they explain its mass.
+
+    It lacks them in a result of an earlier release, and where the runs or the rows of one dataset differ in them.
+    """
     spelled = parse_peptide(row["peptide"])
     given = parse_peptide(row["proforma"])
     if given is None:
@@ -48,7 +51,8 @@ def _described(complete: Peptidoform, spelled: Peptidoform) -> Peptide:
     names = {at: label for at, label in spelled.mods if not label_mass(label)}
     placed = []
     fixed = set()
-    for (given_at, label), at in zip(complete.mods, true_sites(complete), strict=True):
+    for (complete_at, label), at in zip(complete.mods, true_sites(complete), strict=True):
+        given_at = _spelled_site(complete_at, label, complete, spelled)
         is_added = (given_at, label) not in spelled.mods
         mod = _modification(sequence, at, label, names.get(given_at) if is_added else None)
         placed.append((at, label, mod))
@@ -62,6 +66,18 @@ def _described(complete: Peptidoform, spelled: Peptidoform) -> Peptide:
     return Peptide(
         sequence=sequence, proforma=proforma, mods=mods, fixed=frozenset(fixed), mass=mass if has_known_mass else None
     )
+
+
+def _spelled_site(at: int, label: str, complete: Peptidoform, spelled: Peptidoform) -> int:
+    """Where the input has a modification: on the residue, if the tables have moved it from there to a terminus."""
+    last = len(complete.sequence)
+    residue = {0: 1, last + 1: last}.get(at)
+    if residue is None or any(site == at for site, _ in spelled.mods):
+        return at
+    is_moved = spelled.mods.count((residue, label)) > complete.mods.count((residue, label))
+    is_named = any(site == residue and not label_mass(name) for site, name in spelled.mods)
+    is_bare_now = all(site != residue for site, _ in complete.mods)
+    return residue if is_moved or (is_named and is_bare_now) else at
 
 
 def true_sites(form: Peptidoform) -> list[int]:
