@@ -12,6 +12,7 @@ from itertools import accumulate, pairwise
 from pathlib import Path
 
 from percogrid.engine.combining.spellings import lent_to_silent
+from percogrid.engine.loading.mass_check import ImplicitFixedMods
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.parts import Part, bytes_of, part_name
 from percogrid.nodes.store.ranges import first_key
@@ -96,7 +97,7 @@ def _searches_of_runs(layout: SearchLayout, models: Sequence[Trained]) -> list[l
         for position in positions
     }
 
-    implicit_mods = {}
+    implicit_mods: dict[int, ImplicitFixedMods] = {}
     for positions in layout.by_search.values():
         of_runs = [run.contents["implicit_mods"] for run in layout.at(positions)]
         implicit_mods.update(zip(positions, lent_to_silent(of_runs), strict=True))

@@ -437,7 +437,8 @@ def test_a_synopsis_has_its_symbols_weighed_and_its_label_exported(tmp_path):
     result = rescored(tmp_path / "in", tmp_path, QUICKLY, strict=False)
     [run] = result.summary["runs"]
     assert (run["name"], run["rows"]["read"], run["rows"]["kept"]) == ("liver", 240, 120)
-    assert sorted(result.psms()["proforma"].to_pylist()) == sorted(psm.spelled("{}") for psm in psms)
+    labelled = ("[+229.1629]-" + psm.spelled("{}").replace("K", "K[+229.1629]") for psm in psms)
+    assert sorted(result.psms()["proforma"].to_pylist()) == sorted(labelled)
     [written] = percogrid.export(result, tmp_path / "out.pep.xml", q=1, strict=False)
     hits = list(etree.parse(written).iter("{*}search_hit"))
     assert len(hits) == 90

@@ -108,8 +108,6 @@ def test_names_sites_and_masses_come_back(format, seed, tmp_path):
         for sequence, shifts, proteins, weight in found:
             psm = targets[sequence]
             expected = {at: shift for at, (_, shift) in psm.mods.items()}
-            if (format, kind) == ("tandem", "tsv") and len(sequence) + 1 in expected:  # the result has it as given
-                expected[len(sequence)] = expected.pop(len(sequence) + 1)
             assert sorted(proteins) == sorted(psm.proteins), kind
             assert shifts == pytest.approx(expected, abs=2e-4), kind
             assert weight is None or weight == pytest.approx(psm.mass, abs=5e-4), kind
