@@ -15,13 +15,14 @@ _MOST_SEGMENTS = 40
 _POINTS_IN_MEDIAN = 9  # at least, in the running median from which the fit starts
 _REWEIGHTINGS = 5
 _BIWEIGHT = 7  # in median absolute residuals; this is Tukey's usual 4.685 standard deviations
+_LEAST_CUT_OFF = 0.04  # of the range of y; among very exact points, a bend would otherwise pass for wrong points
 _PENALTIES = 10.0 ** np.arange(-2, 5)
 _CAUTION = 1.4  # Kim and Gu's (2004) factor on the degrees of freedom, against GCV's occasional overfitting
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A rising, piecewise linear function, which goes on beyond its ends with its mean slope."""
+    """A rising, piecewise linear function, which goes on beyond its ends at half to twice its mean slope."""
 
     x: Floats
     y: Floats
@@ -29,8 +30,10 @@ class Curve:
     scatter: float  # the median absolute residual, as a share of the range of y
 
     def __call__(self, x: Floats) -> Floats:
-        slope = (self.y[-1] - self.y[0]) / (self.x[-1] - self.x[0])
-        return np.asarray(np.interp(x, self.x, self.y) + slope * (x - x.clip(self.x[0], self.x[-1])))
+        mean_slope = (self.y[-1] - self.y[0]) / (self.x[-1] - self.x[0])
+        slopes = (np.diff(self.y) / np.diff(self.x)).clip(mean_slope / 2, mean_slope * 2)
+        beyond = x - x.clip(self.x[0], self.x[-1])
+        return np.asarray(np.interp(x, self.x, self.y) + beyond * np.where(beyond < 0, slopes[0], slopes[-1]))
 
     def inverse(self, y: Floats) -> Floats:
         return Curve(x=self.y, y=self.x, support=self(self.support), scatter=self.scatter)(y)
@@ -62,7 +65,7 @@ def fit_curve(x: Floats, y: Floats) -> Curve | None:
 
     residuals = _first_residuals(x, y)
     for _ in range(_REWEIGHTINGS):
-        cut_off = _BIWEIGHT * max(float(np.median(np.abs(residuals))), 1e-4 * central_range(y))
+        cut_off = max(_BIWEIGHT * float(np.median(np.abs(residuals))), _LEAST_CUT_OFF * central_range(y))
         weights = (1 - (residuals / cut_off).clip(-1, 1) ** 2) ** 2
         if not np.ptp(x[weights > 0]):
             return None

@@ -30,7 +30,7 @@ NO_FILE = Lack(
 NO_SPECTRUM = Lack(
     "have no spectrum with their precursor in the run's file",
     "Give --spectra the files that were searched, with all their spectra",
-    tolerated=0,
+    tolerated=_A_TENTH,
 )
 UNKNOWN_MASS = Lack(
     "have a peptide that cannot be read, or a modification whose exact mass is unknown",
