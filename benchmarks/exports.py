@@ -12,6 +12,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from harness import PERCOGRID, Bench, measure
 from lxml import etree
@@ -41,6 +42,14 @@ _UNUSUAL = (
 )
 _ENDINGS = {"mzid": ".mzid", "mztab": ".mzTab", "pepxml": ".pep.xml", "flashlfq": ".tsv"}
 _EVERY_FORMAT = {**_ENDINGS, "xlsx": ".xlsx", "tsv": "", "matrices": ""}
+# Each search with its spectra, and a q-value at which it has proteins.
+_LIBRARIES = {
+    "pyrococcus/msgfplus.mzid.gz": ("pyrococcus/Velos005137.mgf.gz", 0.01),
+    "spectra/tmt_f13.pin.gz": ("spectra/tmt_f13.mgf.gz", 0.05),
+    "spectra/hcd_slices.pin.gz": ("spectra/hcd_slices.mgf.gz", 0.01),
+    "bsa/BSA1.pep.xml.gz": ("bsa/BSA1.mzML.gz", 0.5),
+}
+_SAME_MZ = 1e-4
 _QUICKLY = percogrid.Settings(preset="classic")
 
 
@@ -139,13 +148,41 @@ def _rounded(peptide: Shifts) -> tuple[str, tuple[tuple[int, float], ...]]:
 
 
 def _load(python: Path, paths: list[Path]) -> tuple[dict[str, dict[str, list[str] | str]], dict[str, list[Shifts]]]:
-    script = Path(__file__).parent / "outside" / "load_export.py"
+    return _found_by(python, Path(__file__).parent / "outside" / "load_export.py", paths)
+
+
+def _found_by(python: Path, script: Path, paths: list[Path]) -> Any:
     environment = {**os.environ, "OPENMS_DISABLE_UPDATE_CHECK": "ON"}
     done = subprocess.run([python, script, *paths], capture_output=True, text=True, env=environment)
     found = re.search(r"(?m)^found (.*)", done.stdout)
     if not found:
         raise SystemExit(f"a reader crashed:\n{done.stderr[-2000:]}")
     return json.loads(found[1])
+
+
+def libraries(bench: Bench) -> None:
+    """Whether pyOpenMS loads each spectral library whole, and works out the same masses from its peptides"""
+    python = bench.program("readers-python")
+    folder = bench.fresh("libraries")
+    written = {}
+    for search, (spectra, q) in _LIBRARIES.items():
+        [result] = percogrid.run(bench.data / search, bench.fresh(), settings=_QUICKLY).datasets.values()
+        for format, ending in {"library": ".tsv", "msp": ".msp"}.items():
+            if format == "msp" and "tmt" in search:
+                continue  # pyOpenMS 3.6 fails on any MSP with a modification of the last residue
+            path = folder / format / f"{Path(search).name}{ending}"
+            percogrid.export(result, path, format=format, q=q, spectra=bench.data / spectra, strict=False)
+            lines = path.read_text().splitlines()
+            written[path] = len(lines) - 1 if format == "library" else sum(line[:1].isdigit() for line in lines)
+    if not python:
+        return
+    script = Path(__file__).parent / "outside" / "load_library.py"
+    for name, errors in _found_by(python, script, list(written)).items():
+        path = Path(name)
+        missed = written[path] - len(errors)
+        bench.report(f"{path.name}: of {written[path]:,} fragments, those that pyOpenMS misses", missed, most=0)
+        differing = sum(error > _SAME_MZ for error in errors)
+        bench.report(f"{path.name}: those to which it gives another m/z or precursor", differing, most=0)
 
 
 def _ancestors() -> dict[str, set[str]]:
@@ -220,4 +257,4 @@ def export_study(bench: Bench) -> None:
         bench.report(f"{format}: MiB", mib)
 
 
-BENCHMARKS = (exports, export_growth, export_study)
+BENCHMARKS = (exports, libraries, export_growth, export_study)
