@@ -14,10 +14,13 @@ from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.arguments import PathLike
 from percogrid.writing.export_names import ExportFormat, export_output
 from percogrid.writing.identifications import Sources, export_identifications
+from percogrid.writing.library import export_library
 from percogrid.writing.matrices import export_matrices
 from percogrid.writing.msstats import export_msstats
 from percogrid.writing.reporting import log_verdict
 from percogrid.writing.tables import export_tsv, export_workbook
+
+_LIBRARIES = ("library", "msp")
 
 
 def export(
@@ -34,7 +37,7 @@ def export(
     overwrite: bool = False,
     strict: bool | None = None,
 ) -> list[Path]:
-    """Write a result as mzIdentML, mzTab, pepXML, a table for FlashLFQ or MSstats, a workbook, or TSV.
+    """Write a result as mzIdentML, mzTab, pepXML, a table for FlashLFQ or MSstats, a library, a workbook, or TSV.
 
     Returns the files. By default the format goes by the name of `output`. An export holds the targets that are accepted
     at `q`, which is 0.01 unless given, and with `all` also decoys and rejected rows. mzIdentML always holds all rows
@@ -43,6 +46,8 @@ def export(
     The format `matrices` is a folder with the accepted peptides and proteins by run, as long and as wide tables, and
     with any abundances by sample. `by` names a column of the samples. There and in a workbook, it adds up the runs and
     averages the samples that agree in it. For `msstats` it names the column that has the condition.
+
+    The formats `library` and `msp` are a spectral library of the precursors that pass as a peptide and as a protein.
     `spectra` is the spectrum file that was searched or a folder of them, and `fasta` the database.
     `time_unit` is that of retention times whose input does not state it.
 
@@ -60,6 +65,8 @@ def export(
     _check_options(target.format, q, by, sources)
     if all and target.format == "msstats":
         raise UsageError("only accepted peptides have intensities, so --all adds nothing to the format msstats")
+    if all and target.format in _LIBRARIES:
+        raise UsageError("a spectral library holds only accepted precursors, so it does not take --all")
     opened.verdict.require(opened.strict)
     log_verdict(opened.verdict)
 
@@ -75,6 +82,9 @@ def export(
         export_workbook(reader, target.path, q=list_q, matrix_q=matrix_q, by=by, overwrite=overwrite)
     elif target.format == "msstats":
         export_msstats(reader, target.path, q=threshold, by=by, overwrite=overwrite)
+    elif target.format in _LIBRARIES:
+        as_msp = target.format == "msp"
+        export_library(reader, target.path, as_msp=as_msp, q=threshold, sources=sources, overwrite=overwrite)
     else:
         export_identifications(reader, target, q=threshold, keeps_all=all, sources=sources, overwrite=overwrite)
     return [target.path]
@@ -88,7 +98,9 @@ def _check_options(format: ExportFormat, q: float | None, by: str | None, source
     for path in sources.paths:
         if not path.exists():
             raise UsageError(f"{path}: does not exist")
-    if format not in DEMANDS and (sources.paths or sources.time_unit):
+    if format in _LIBRARIES and sources.time_unit:
+        raise UsageError("a spectral library puts times of any unit on its own scale, so --time-unit adds nothing")
+    if format not in (*DEMANDS, *_LIBRARIES) and (sources.paths or sources.time_unit):
         raise UsageError(f"--spectra, --fasta and --time-unit add nothing to the format {format}")
     if by is not None and format not in ("matrices", "xlsx", "msstats"):
         raise UsageError("--by names a column of the samples, so it goes with --format matrices, xlsx or msstats")

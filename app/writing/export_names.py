@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, get_args
 
 from percogrid.engine.errors import UsageError
 
-ExportFormat = Literal["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "msstats", "matrices"]
+ExportFormat = Literal["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "msstats", "matrices", "library", "msp"]
 
 # An ending that several formats have means the first of them.
 _ENDINGS: dict[ExportFormat, tuple[str, ...]] = {
@@ -21,10 +21,18 @@ _ENDINGS: dict[ExportFormat, tuple[str, ...]] = {
     "flashlfq": (".tsv",),
     "msstats": (".csv",),
     "matrices": (),
+    "library": (".tsv",),
+    "msp": (".msp",),
 }
 _NEVER_GUESSED = ("msstats",)  # whoever names a .csv more likely wants a plain table
 # These tell only the kind of text, so they fit a format that is named outright.
-_PLAIN_ENDINGS: dict[ExportFormat, str] = {"mzid": ".xml", "pepxml": ".xml", "mztab": ".txt", "flashlfq": ".txt"}
+_PLAIN_ENDINGS: dict[ExportFormat, str] = {
+    "mzid": ".xml",
+    "pepxml": ".xml",
+    "mztab": ".txt",
+    "flashlfq": ".txt",
+    "library": ".txt",
+}
 _IN_FOLDERS = ("tsv", "matrices")
 _NUMBERED = re.compile(r"\.v?\d[^.]*")  # as in out.v2 or q0.05
 
@@ -46,6 +54,8 @@ def export_output(name: str | os.PathLike[str], format: ExportFormat | None) -> 
     is_packed = path.name.lower().endswith(".gz")
     unpacked = path.name.lower().removesuffix(".gz")
     fitting = [known for known, endings in _ENDINGS.items() if unpacked.endswith(tuple(map(str.lower, endings)))]
+    if format == "library" and fitting == ["msp"]:
+        format = "msp"  # which is a library too
     fitting = [known for known in fitting if known == format or known not in _NEVER_GUESSED]
     ending = "." + unpacked.rpartition(".")[2] if "." in unpacked else ""
 

@@ -332,7 +332,7 @@ def test_an_export_of_nothing_says_what_to_try(single, tmp_path, caplog):
     [
         *(
             (name, None)
-            for name in ("x.blib", "x.csv", "x.msp", "x.xml", "x.h5", "x.gz", "x.blib.gz", "x.xlsx.gz", "out.v2")
+            for name in ("x.blib", "x.csv", "x.sptxt", "x.xml", "x.h5", "x.gz", "x.blib.gz", "x.xlsx.gz", "out.v2")
         ),
         *(("x.blib", format) for format in OUTPUTS),
         *[("x.tsv", "mzid"), ("x.mzid", "tsv"), ("x.tsv", "matrices"), ("x.xlsx", "flashlfq"), ("x/", "mzid")],

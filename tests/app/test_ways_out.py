@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from click.testing import CliRunner
+from made_up_spectra import write_spectra
 
 import percogrid
 from percogrid import Result, Settings, UnsoundResultError
@@ -51,6 +52,7 @@ def searches(tmp_path_factory):
     (folder / "incomplete" / "b.pin").write_text("<html><body>502 Bad Gateway</body></html>")
     ions = {(row[header.index("Peptide")][2:-2], row[0].rpartition(".")[2][0]) for row in rows}
     write_rows(folder / "ions.tsv", [["run", "peptide", "charge", "intensity"], *(["a", *ion, "1000"] for ion in ions)])
+    write_spectra(folder / "incomplete" / "a.pin", folder / "spectra.mgf")
     write_rows(folder / "samples.tsv", [["run", "condition"], ["a", "treated"], ["b", "control"]])
     return folder
 
@@ -131,8 +133,12 @@ def test_every_export_needs_consent_and_carries_the_verdict(unsound, format, cal
         "pepxml": ".pep.xml",
         "flashlfq": ".tsv",
         "xlsx": ".xlsx",
+        "library": ".tsv",
+        "msp": ".msp",
     }
     command = ["export", folder, "--format", format, "-o", tmp_path / f"export{endings.get(format, '')}"]
+    if format in ("library", "msp"):
+        command[2:2] = ["--spectra", folder.parent.parent / "spectra.mgf"]
     for more in ([], ["--all"], ["--q", 0.05]):
         refused = call(*command, *more)
         assert refused.exit_code in (status, 2) and not list(tmp_path.iterdir())

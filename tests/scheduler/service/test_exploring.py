@@ -147,9 +147,11 @@ def test_every_link_under_downloads_gives_a_file_in_which_names_stay_text(server
     base = f"/jobs/{real['id']}/datasets/hcd_slices"
     section = server.http.get(base).text.partition('class="card downloads"')[2].partition("</dl>")[0]
     files = {link: server.http.get(link).raise_for_status() for link in re.findall('href="(.*?)"', section)}
-    assert len(files) == 25 and all("attachment" in file.headers["content-disposition"] for file in files.values())
+    assert len(files) == 27 and all("attachment" in file.headers["content-disposition"] for file in files.values())
     percogrid.export(real["output"], tmp_path / "own.tsv", format="flashlfq")
     assert files[f"{base}/exports/flashlfq"].content == (tmp_path / "own.tsv").read_bytes()
+    percogrid.export(real["output"], tmp_path / "own.msp")
+    assert files[f"{base}/exports/msp"].content == (tmp_path / "own.msp").read_bytes()
     assert b"<MzIdentML" in files[f"{base}/exports/mzid"].content
     assert not list(server.workspace.rglob(".export-*"))
     for link in (f"{base}/exports/protein_matrix/file", f"/api{base}/tables/proteins/tsv?q=0.01"):

@@ -14,6 +14,7 @@ from urllib.parse import unquote
 import pyarrow.parquet as pq
 import pytest
 from fastapi.openapi.utils import get_openapi
+from made_up_spectra import write_spectra
 from playwright.sync_api import expect
 
 import percogrid
@@ -43,12 +44,14 @@ def server(tmp_path_factory):
     samples = [["run", "condition"], ["broken", "control"]]
     for run in ("few_decoys", "whole", "other"):
         header, *rows = read_rows(root / f"{run}.pin")
+        write_spectra(root / f"{run}.pin", root / "spectra" / f"{run}.mgf")
         peptides = {row[header.index("Peptide")][2:-2] for row in rows}
         ions += [[run, peptide, str(charge), "1000"] for peptide in sorted(peptides) for charge in (2, 3)]
         samples.append([run, "treated"])
     write_rows(root / "ions.tsv", ions)
     write_rows(root / "samples.tsv", samples)
-    quantified = {"quantify": "ions.tsv", "samples": "samples.tsv"}
+    quantified = {"quantify": "ions.tsv", "samples": "samples.tsv", "spectra": "spectra"}
+    quantified["settings"] = {"fragment_features": False}  # made-up peaks would make every match look right
     with closing(Processes(root.parent)) as processes:
         served = processes.serve("--data-root", root, "--workers", 1)
         served.jobs = {
@@ -218,7 +221,7 @@ def test_no_route_gives_rows_without_consent_and_the_mark(server, ask, name):
         "report.html",
     }
     assert with_rows >= {"xlsx", "mzid", "mztab", "pepxml", "flashlfq", "peptide_matrix", "protein_matrix"}
-    assert with_rows >= {"msstats", "peptide_abundance_matrix", "protein_abundance_matrix"}
+    assert with_rows >= {"library", "msp", "msstats", "peptide_abundance_matrix", "protein_abundance_matrix"}
 
 
 def test_the_downloads_of_abundances_are_those_of_the_command(server, tmp_path):

@@ -23,6 +23,7 @@ from percogrid.engine import statuses
 from percogrid.engine.confinement import CONFINEMENT_VARIABLE
 from percogrid.engine.errors import PercogridError, UsageError
 from percogrid.engine.findings import Finding
+from percogrid.engine.library.sources import recorded_files
 from percogrid.nodes.store.disk import delete_tree, storage_errors
 from percogrid.nodes.store.results import SUMMARY_FILE
 from percogrid.scheduler.service.web.tables.datasets import ServedDataset
@@ -149,6 +150,14 @@ def _key(dataset: ServedDataset, options: ExportOptions) -> _Key:
     return folder, (folder / SUMMARY_FILE).stat().st_mtime_ns, options
 
 
+def inputs_of(dataset: ServedDataset, options: ExportOptions) -> list[Path]:
+    """The files that an export reads again. A library also takes the peaks that a Mascot file holds."""
+    paths = dataset.inputs_of_exports
+    if options.format in ("library", "msp"):
+        paths += (Path(file["path"]) for run in dataset.runs.values() for file in recorded_files(run))
+    return paths
+
+
 def _command(dataset: ServedDataset, options: ExportOptions, output: Path) -> list[str]:
     command = [sys.executable, "-P", "-m", "percogrid"]  # -P: no module is taken from the working folder
     command += ["export", str(dataset.result.path), "--format", options.format, "--output", str(output), "--json"]
@@ -173,7 +182,7 @@ def _write(dataset: ServedDataset, options: ExportOptions) -> ExportFile:
             _command(dataset, options, path),
             capture_output=True,
             stdin=subprocess.DEVNULL,
-            env=os.environ | {CONFINEMENT_VARIABLE: dataset.confinement(dataset.inputs_of_exports).to_json()},
+            env=os.environ | {CONFINEMENT_VARIABLE: dataset.confinement(inputs_of(dataset, options)).to_json()},
         )
         if not done.stdout:
             raise PercogridError(f"{path.name} cannot be written: the export ended with status {done.returncode}")

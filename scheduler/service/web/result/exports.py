@@ -24,7 +24,7 @@ from percogrid.nodes.store.matrices import MATRICES, Matrices
 from percogrid.scheduler.service.web.api import attachment
 from percogrid.scheduler.service.web.opening import BrowsedDataset, Dataset, dataset_page
 from percogrid.scheduler.service.web.rendering import Pages, wants_page
-from percogrid.scheduler.service.web.result.export_files import Busy, ExportFiles, ExportOptions
+from percogrid.scheduler.service.web.result.export_files import Busy, ExportFiles, ExportOptions, inputs_of
 from percogrid.scheduler.service.web.tables.datasets import ServedDataset
 from percogrid.scheduler.service.workspace import Workspace
 
@@ -35,6 +35,8 @@ Export = Literal[
     "pepxml",
     "flashlfq",
     "msstats",
+    "library",
+    "msp",
     "peptide_matrix",
     "protein_matrix",
     "best_proteins",
@@ -66,6 +68,8 @@ _KINDS: dict[Export, Kind] = {
     "pepxml": Kind("pepXML", "pep.xml", _XML),
     "flashlfq": Kind("Table for FlashLFQ", "flashlfq.tsv", _TEXT),
     "msstats": Kind("Table for MSstats", "msstats.csv", "text/csv", by_means="with the conditions of", takes_all=False),
+    "library": Kind("Spectral library for DIA-NN and OpenSWATH", "library.tsv", _TEXT, takes_all=False),
+    "msp": Kind("Spectral library in MSP", "msp", "text/plain", takes_all=False),
     "peptide_matrix": _matrix_kind("Matrix of peptides", "peptide_matrix"),
     "protein_matrix": _matrix_kind("Matrix of proteins", "protein_matrix"),
     "best_proteins": _matrix_kind("Matrix of the best proteins", "best_proteins"),
@@ -82,7 +86,7 @@ _LETTERS_IN_HEADER = 300
 class _Asked:
     export: Export
     q: Annotated[float | None, Query(ge=0, le=1, description="Accept the targets at or under this q-value.")] = None
-    all: Annotated[bool, Query(description="Also decoys and rejected rows. Not for a matrix or MSstats.")] = False
+    all: Annotated[bool, Query(description="Also decoys and rejected rows. Not every export takes it.")] = False
     by: Annotated[str, Query(description="A column of the samples, which groups them.")] = ""
 
     def __post_init__(self) -> None:
@@ -173,7 +177,7 @@ def _check_inputs(dataset: ServedDataset, asked: _Asked) -> None:
     if asked.by:
         runs = [run["sample"] for run in dataset.runs.values()]
         find_column([*runs, *quantified_samples(dataset.summary).values()], asked.by)
-    for path in dataset.inputs_of_exports:
+    for path in inputs_of(dataset, asked.options):
         dataset.check_readable(path)
 
 
