@@ -49,6 +49,7 @@ _LIBRARIES = {
     "spectra/hcd_slices.pin.gz": ("spectra/hcd_slices.mgf.gz", 0.01),
     "bsa/BSA1.pep.xml.gz": ("bsa/BSA1.mzML.gz", 0.5),
 }
+_MODIFIED_END = re.compile(r'ModifiedPeptide="((\(UniMod:\d+\))?[A-Z]\(|\S*\)")')
 _SAME_MZ = 1e-4
 _QUICKLY = percogrid.Settings(preset="classic")
 
@@ -168,10 +169,11 @@ def libraries(bench: Bench) -> None:
     for search, (spectra, q) in _LIBRARIES.items():
         [result] = percogrid.run(bench.data / search, bench.fresh(), settings=_QUICKLY).datasets.values()
         for format, ending in {"library": ".tsv", "msp": ".msp"}.items():
-            if format == "msp" and "tmt" in search:
-                continue  # pyOpenMS 3.6 fails on any MSP with a modification of the last residue
             path = folder / format / f"{Path(search).name}{ending}"
             percogrid.export(result, path, format=format, q=q, spectra=bench.data / spectra, strict=False)
+            if format == "msp":  # pyOpenMS 3.6 fails on any MSP in which the first or the last residue is modified
+                records = path.read_text().split("\n\n")
+                path.write_text("\n\n".join(record for record in records if not _MODIFIED_END.search(record)))
             lines = path.read_text().splitlines()
             written[path] = len(lines) - 1 if format == "library" else sum(line[:1].isdigit() for line in lines)
     if not python:

@@ -16,7 +16,7 @@ def write_spectra(pin, path):
         flagged = (name for name, value in matches[0].items() if name.lower().startswith("charge") and value == "1")
         charge = int(next(flagged, "2").removesuffix("_or_more")[-1])
         mz = (float(matches[0]["ExpMass"]) - PROTON) / charge + PROTON
-        lines += ["BEGIN IONS", f"SCANS={scan}", f"PEPMASS={mz}"]
+        lines += ["BEGIN IONS", f"SCANS={scan}", f"PEPMASS={mz}", f"RTINSECONDS={scan}"]
         for sequence, mods in (parse(match["Peptide"]) for match in matches):
             for start in range(len(sequence) - 4, len(sequence)):
                 shifts = {at: shift for at, shift in mods.items() if at > start}

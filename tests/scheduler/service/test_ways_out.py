@@ -51,7 +51,8 @@ def server(tmp_path_factory):
     write_rows(root / "ions.tsv", ions)
     write_rows(root / "samples.tsv", samples)
     quantified = {"quantify": "ions.tsv", "samples": "samples.tsv", "spectra": "spectra"}
-    quantified["settings"] = {"fragment_features": False}  # made-up peaks would make every match look right
+    # As features, made-up peaks would make every match look right.
+    quantified["settings"] = percogrid.Settings(reading=percogrid.ReadSettings(fragment_features=False))
     with closing(Processes(root.parent)) as processes:
         served = processes.serve("--data-root", root, "--workers", 1)
         served.jobs = {
