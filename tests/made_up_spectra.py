@@ -2,7 +2,23 @@
 
 from percogrid.engine.chemistry.masses import PROTON, neutral_mass
 from percogrid.engine.naming.peptides import parse
-from support import read_rows
+from support import read_rows, write_rows
+
+
+def give_true_masses(pin):
+    """Move the masses of a simulated PIN, which are drawn at random, to those of its peptides.
+
+    Only the best match of each scan is kept, since the others would no longer fit its precursor.
+    """
+    header, *rows = read_rows(pin)
+    rows.sort(key=lambda row: float(row[header.index("Xcorr")]))
+    rows = sorted({row[2]: row for row in rows}.values(), key=lambda row: int(row[2]))
+    measured, calculated, peptide = map(header.index, ("ExpMass", "CalcMass", "Peptide"))
+    for row in rows:
+        shift = neutral_mass(*parse(row[peptide])) + PROTON - float(row[calculated])
+        for column in (measured, calculated):
+            row[column] = f"{float(row[column]) + shift:.5f}"
+    write_rows(pin, [header, *rows])
 
 
 def write_spectra(pin, path):

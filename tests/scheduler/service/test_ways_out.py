@@ -14,7 +14,7 @@ from urllib.parse import unquote
 import pyarrow.parquet as pq
 import pytest
 from fastapi.openapi.utils import get_openapi
-from made_up_spectra import write_spectra
+from made_up_spectra import give_true_masses, write_spectra
 from playwright.sync_api import expect
 
 import percogrid
@@ -35,6 +35,8 @@ def server(tmp_path_factory):
     root = tmp_path_factory.mktemp("ways_out") / "data"
     # Each run must accept protein groups at 1%, since only those have abundances.
     study = percogrid.simulate(root.parent / "study", percogrid.Simulation(runs=3, spectra=2500, proteins=1000))
+    for path in study:
+        give_true_masses(path)
     header, *rows = read_rows(study[0])
     write_rows(root / "few_decoys.pin", [header, *(row for row in rows if row[1] == "1" or int(row[2]) % 4 == 0)])
     shutil.copy(study[1], root / "whole.pin")
