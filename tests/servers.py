@@ -138,7 +138,6 @@ class Served:
         """The job, once the condition holds for it."""
 
         def look():
-            time.sleep(0.05)
             found = self.client.status(job)
             return condition(found) and found
 
@@ -150,7 +149,7 @@ class Served:
         ]
 
     def wait_for_workers(self, count):
-        wait_for(lambda: time.sleep(0.1) or len(self.http.get("/api/nodes").json()) == count)
+        wait_for(lambda: len(self.http.get("/api/nodes").json()) == count)
 
     def finished(self, *inputs, **options):
         return self.client.wait(self.client.submit(inputs, **options)["id"], timeout=200)

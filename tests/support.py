@@ -11,12 +11,14 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from forked import run_forked
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("PERCOGRID_TEST_DATA", ROOT.parent / "shared" / "data")).absolute()
 COMMAND = [sys.executable, "-m", "percogrid"]
 IS_QUICK = False  # set by --quick
 LEVELS = ("psms", "peptides", "proteins")
+_WITH_CLUSTER = {"serve", "node", "--workers", "--cluster", "--scheduler"}  # these configure Dask before it loads
 
 
 def data(name):
@@ -29,9 +31,15 @@ def data(name):
     return path
 
 
-def percogrid_command(*arguments, python=sys.executable, **options):
-    command = [python, *COMMAND[1:], *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+def percogrid_command(*arguments, python=None, **options):
+    """The command, run to its end. It gets a new interpreter if `python` names one, or if it needs one."""
+    arguments = list(map(str, arguments))
+    can_fork = sys.platform == "linux" and options.keys() <= {"cwd", "input"} and _WITH_CLUSTER.isdisjoint(arguments)
+    if can_fork and not python:
+        done = run_forked(arguments, timeout=300, **options)
+    else:
+        command = [python or sys.executable, *COMMAND[1:], *arguments]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
     assert "--debug" in arguments or "Traceback" not in done.stderr, done.stderr
     return done
 
@@ -90,11 +98,16 @@ def write_rows(path, rows, separator="\t"):
 
 
 def wait_for(condition, seconds=90):
+    """The condition's value, once it is true. A dear one, such as a request to a server, is asked less often."""
     deadline = time.monotonic() + seconds
-    while not (value := condition()):
+    while True:
+        before = time.thread_time()
+        value = condition()
+        if value:
+            return value
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.01)
-    return value
+        cost = time.thread_time() - before
+        time.sleep(min(0.01 + 50 * cost, 0.1))
 
 
 def noisy_copies(source, folder, count):

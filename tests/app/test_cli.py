@@ -13,8 +13,9 @@ from support import COMMAND, ROOT, percogrid_command, read_rows
 
 
 def test_simulate_then_run_as_in_the_readme(tmp_path):
-    assert percogrid_command("simulate", "-o", "runs", "--runs", 2, "--spectra", 2000, cwd=tmp_path).returncode == 0
-    done = percogrid_command("run", "runs", "-o", "out", "--tsv", cwd=tmp_path)
+    afresh = {"python": sys.executable, "cwd": tmp_path}
+    assert percogrid_command("simulate", "-o", "runs", "--runs", 2, "--spectra", 2000, **afresh).returncode == 0
+    done = percogrid_command("run", "runs", "-o", "out", "--tsv", **afresh)
     assert done.returncode == 0
     result = percogrid.open_result(tmp_path / "out" / "runs")
     assert f"{len(result.peptides(0.01)):,}" in done.stdout
