@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+PROCESSES ?= 4
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 SOURCES := $(shell find app engine nodes scheduler -type f -not -path '*/__pycache__/*' -not -name '*.so' | sort)
@@ -34,8 +35,12 @@ lowest: install
 	$(LOWEST)/bin/python -m pip uninstall --quiet --yes setuptools
 	$(LOWEST)/bin/python -m pytest --quick --numprocesses auto --dist worksteal --quiet -rfE
 
+# Four processes also suit two cores, since tests of servers often wait. tests/conftest.py orders the files.
+# Sources that were edited are compiled here, because each child process would do it if Python may write no bytecode.
 test: install browser programs $(VENV)/pandas
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m compileall -q build/__editable__*
+	$(BIN)/python -m pytest --numprocesses $(PROCESSES) --dist loadfile --no-loadscope-reorder \
+		--in-memory -o tmp_path_retention_count=1
 
 # For the manual's recipe. It is kept apart, because pyarrow would load it in every other test and benchmark.
 $(VENV)/pandas: | install

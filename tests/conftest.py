@@ -1,12 +1,18 @@
+import gc
+import os
 import shutil
+import sys
 from collections import Counter
+from contextlib import contextmanager
 
 import isoforms
+import psutil
 import pytest
 from hypothesis import settings
 
 import percogrid
 import support
+from percogrid.engine.allocator import keep_freed_memory
 from percogrid.nodes.store.stages import Stage
 from servers import Processes
 from support import read_rows
@@ -15,14 +21,38 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 SLOW_FIXTURES = {"browser", "processes", "large"}
+WAITING_FIXTURES = {"processes", "server", "large"}
+WAITING_FILES = pytest.StashKey()
+MEMORY_FOLDER = "/dev/shm"
+MEMORY_NEEDED = 12 * 2**30  # the files of all tests take a few GiB
 
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="only tests that need no cluster, browser or outside data")
+    parser.addoption("--in-memory", action="store_true", help=f"keep temporary files in {MEMORY_FOLDER} if it has room")
 
 
 def pytest_configure(config):
     support.IS_QUICK = config.getoption("--quick")
+    keep_freed_memory()
+    # For the processes that start from here: an idle BLAS thread sleeps, and does not spin on another test's core.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    if config.getoption("--in-memory") and has_room_in_memory():
+        os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", MEMORY_FOLDER)
+
+
+def has_room_in_memory():
+    """Whether memory can hold the tests' files, among which are programs. A disk makes small jobs slower."""
+    if not os.access(MEMORY_FOLDER, os.W_OK) or os.statvfs(MEMORY_FOLDER).f_flag & os.ST_NOEXEC:
+        return False
+    return min(shutil.disk_usage(MEMORY_FOLDER).free, psutil.virtual_memory().available) >= MEMORY_NEEDED
+
+
+def pytest_sessionfinish(session, exitstatus):
+    """Give the memory back. After a failure the files stay until the next run, since they include the servers' logs."""
+    is_in_memory = os.environ.get("PYTEST_DEBUG_TEMPROOT") == MEMORY_FOLDER and not session.config.option.basetemp
+    if is_in_memory and exitstatus == pytest.ExitCode.OK:
+        shutil.rmtree(session.config._tmp_path_factory.getbasetemp(), ignore_errors=True)
 
 
 def pytest_collection_modifyitems(config, items):
@@ -30,6 +60,23 @@ def pytest_collection_modifyitems(config, items):
         slow = [item for item in items if item.get_closest_marker("slow") or SLOW_FIXTURES & set(item.fixturenames)]
         config.hook.pytest_deselected(items=slow)
         items[:] = [item for item in items if item not in slow]
+    # Files whose tests wait for other processes go first and quick ones last, so that no core is idle at the end.
+    waiting = {item.path for item in items if WAITING_FIXTURES & set(item.fixturenames)}
+    with_slow = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: (item.path not in waiting, item.path not in with_slow))
+    config.stash[WAITING_FILES] = waiting
+
+
+def pytest_runtest_setup(item):
+    """After its last file that waits, a process steps down to the priority of a server's workers, lest they starve."""
+    waiting = item.config.stash[WAITING_FILES]
+    is_one_of_several = "PYTEST_XDIST_WORKER" in os.environ
+    if is_one_of_several and waiting and item.path not in waiting and hasattr(os, "nice"):
+        os.nice(max(10 - os.nice(0), 0))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the modules and tests stay to the end, so no search for cycles needs to visit them
 
 
 @pytest.fixture(scope="session")
@@ -96,9 +143,12 @@ def built(monkeypatch):
 
 @pytest.fixture(scope="session")
 def browser():
-    from playwright.sync_api import sync_playwright
+    from playwright.sync_api import expect, sync_playwright
 
-    found = (shutil.which(name) for name in ("chromium", "chromium-browser", "google-chrome"))
+    expect.set_options(timeout=30_000)  # a server's own workers get little of a busy machine
+    # The first is Chromium without the windows and toolbars that the others draw for each test, though none is shown.
+    names = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")
+    found = map(shutil.which, names)
     flags = ["gpu", "quic", "background-networking", "component-update", "sync"]
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(
@@ -137,6 +187,23 @@ def processes(tmp_path):
 @pytest.fixture(scope="session")
 def large(tmp_path_factory):
     """A study that takes long enough to be interrupted, and its result."""
-    folder = tmp_path_factory.mktemp("large")
-    runs = percogrid.simulate(folder / "runs", percogrid.Simulation(runs=16, spectra=3000))
-    return runs, percogrid.run(runs, folder / "out").datasets["pooled"]
+    with shared_folder(tmp_path_factory, "large") as folder:
+        if not (folder / "out" / "pooled").exists():
+            runs = percogrid.simulate(folder / "runs", percogrid.Simulation(runs=16, spectra=3000))
+            percogrid.run(runs, folder / "out")
+    return sorted(folder.glob("runs/*.pin")), percogrid.open_result(folder / "out" / "pooled")
+
+
+@contextmanager
+def shared_folder(tmp_path_factory, name):
+    """A folder that all processes of a test run have in common. Only one at a time gets into the block."""
+    if "PYTEST_XDIST_WORKER" not in os.environ or sys.platform == "win32":
+        yield tmp_path_factory.mktemp(name)
+        return
+    import fcntl  # which Windows lacks
+
+    folder = tmp_path_factory.getbasetemp().parent / name
+    folder.mkdir(exist_ok=True)
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield folder
