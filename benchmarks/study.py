@@ -23,6 +23,7 @@ WORKERS = ("--workers", 2)
 _SCANS_OF_A_RUN = 1_000_000
 _POINTS = ((0.032, 0.001, 0.5), (0.1, 0.01, 0.1), (0.256, 0.001, 0.1), (0.512, 0.01, 0.9))
 _FULL_GRID_POINTS = 2448
+_EVERY_GAMMA = "0.1,0.3,0.5,0.7,0.9"  # the default values; once they are given, no point is left out
 _SWEEPS = 2000
 
 
@@ -129,6 +130,25 @@ def grid(bench: Bench) -> None:
         bench.report("times faster", theirs / ours, least=100)
 
 
+def search(bench: Bench) -> None:
+    """The default search of Fido's grid, which leaves points out, against all 150 points."""
+    large = ("phospho_rep1.pin.gz", "scope2_FP97AA.pin.gz", "scope2_FP97AB.pin.gz", "yeast_entrapment.pin")
+    inputs = {name: [bench.data / "pin" / name] for name in large}
+    inputs["study"] = [unpacked(bench)]
+    inputs["pooled copies"] = bench.replicas(37)
+    for mixture in "AB":
+        inputs[f"iPRG2016 {mixture}"] = sorted((bench.data / "iprg2016_sage").glob(f"{mixture}*.pin.gz"))
+    differing = 0
+    for name, paths in inputs.items():
+        bench.run(*paths, *WORKERS, "--name", "x")
+        searched = percogrid.open_result(bench.work / "out" / "x").summary["fido"]
+        bench.run(*paths, *WORKERS, "--name", "x", "--gamma", _EVERY_GAMMA)
+        whole = percogrid.open_result(bench.work / "out" / "x").summary["fido"]
+        bench.report(f"{name}, points evaluated", len(searched["grid"]))
+        differing += any(searched[parameter] != whole[parameter] for parameter in ("alpha", "beta", "gamma"))
+    bench.report("choices that differ from the whole grid's", differing, most=0)
+
+
 def _print_gaps(what: str, gaps: np.ndarray) -> None:
     print(
         f"    {what}, {len(gaps):,} groups: mean gap {gaps.mean():.5f}, largest {gaps.max():.3f}, "
@@ -175,4 +195,4 @@ def approximation(bench: Bench) -> None:
             bench.report("  share that moved by over 0.05 from the release", moved.mean(), most=0.01)
 
 
-BENCHMARKS = (study, tls, one_table, grid, approximation)
+BENCHMARKS = (study, tls, one_table, grid, search, approximation)

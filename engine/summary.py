@@ -266,7 +266,8 @@ class GridPoint(TypedDict):
 class FidoRecord(GridPoint):
     peps_rounded: bool
     undecided: bool  # the search could not tell the points apart, so these are the cautious values
-    grid: list[GridPoint]
+    grid: list[GridPoint]  # the points that were evaluated
+    grid_size: NotRequired[int]  # with those that were left out
 
 
 class EntrapmentCheck(TypedDict):

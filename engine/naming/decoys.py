@@ -132,6 +132,30 @@ def unmarked(accession: str, marks: Iterable[DecoyMark]) -> str:
     return accession
 
 
+def as_targets(proteins: pa.Array, is_decoy: Flags, marks: Sequence[DecoyMark]) -> pa.Array:
+    """The lists of accessions, where those of each decoy list are replaced by their own targets'."""
+    lengths = list_lengths(proteins)
+    names = proteins.flatten()
+    of_decoy = pa.array(np.repeat(is_decoy, lengths))
+    return lists_of(lengths, pc.replace_with_mask(names, of_decoy, _all_unmarked(names.filter(of_decoy), marks)))
+
+
+def _all_unmarked(accessions: pa.Array, marks: Sequence[DecoyMark]) -> pa.Array:
+    """What `unmarked` gives for each accession. Most have no mark but one prefix, which is cut from all at once."""
+    known = dict.fromkeys([*marks, ADDED_MARK])
+    marks_held = np.sum([to_numpy(pc.match_substring(accessions, mark.text)) for mark in known], axis=0)
+    is_left = marks_held > 0
+    plain = accessions
+    for mark in known:
+        if mark.place == "prefix":
+            is_only_mark = (marks_held == 1) & mark.matches(accessions)
+            cut = pc.utf8_ltrim(pc.utf8_slice_codeunits(accessions, len(mark.text)), "_")
+            plain = pc.if_else(is_only_mark, cut, plain)
+            is_left &= ~is_only_mark
+    others = [unmarked(name, marks) for name in accessions.filter(is_left).to_pylist()]
+    return pc.replace_with_mask(plain, pa.array(is_left), pa.array(others, accessions.type))
+
+
 @cache
 def _removers(marks: tuple[DecoyMark, ...]) -> list[tuple[tuple[str, ...], re.Pattern[str]]]:
     return [(mark.spared, _to_remove(mark)) for mark in dict.fromkeys([*marks, ADDED_MARK])]

@@ -29,7 +29,7 @@ from percogrid.engine.arrays import (
     to_numpy,
 )
 from percogrid.engine.naming.contaminants import is_contaminant
-from percogrid.engine.naming.decoys import DecoyMark, unmarked
+from percogrid.engine.naming.decoys import DecoyMark, as_targets
 from percogrid.engine.proteins import evidence
 from percogrid.engine.proteins.estimates.picked import pick
 from percogrid.engine.proteins.graph import ProteinGraph, build_graph
@@ -148,8 +148,7 @@ class ProteinGenes:
         accessions = members.flatten()
         groups = owners_of(list_lengths(members))
         is_decoy = graph.is_decoy[groups]
-        of_decoys = [unmarked(name, marks) for name in accessions.filter(is_decoy).to_pylist()]
-        targets = pc.replace_with_mask(accessions, pa.array(is_decoy), pa.array(of_decoys, pa.string()))
+        targets = as_targets(members, graph.is_decoy, marks).flatten()
         return cls(accessions, groups, is_decoy, sources.keys_of(targets))
 
     @property
@@ -184,7 +183,7 @@ def gene_table(graph: ProteinGraph, picked_peps: Floats, proteins: ProteinGenes,
     count = len(keys)
     has_gene = list_lengths(gene_names(keys)) > 0
     peps = to_numpy(merged["picked_pep"])
-    picked = pick(genes, keys.to_pylist(), rule.decoy_ratio, rule.min_peptides, peps, is_listed=has_gene)
+    picked = pick(genes, keys, rule.decoy_ratio, rule.min_peptides, peps, is_listed=has_gene)
 
     row_keys = _united(picked.leaders, keys, count)
     accessions = _proteins_of_rows(proteins, keys, genes.is_decoy, picked.leaders)

@@ -184,7 +184,7 @@ def _first_entries(groups: pa.Array, accessions: pa.Array) -> Ints:
 
 def protein_sizes(
     database: Stage,
-    groups: Sequence[Sequence[str]],
+    groups: pa.Array,
     is_decoy: Flags,
     marks: Sequence[DecoyMark],
     findings: list[Finding],
@@ -193,11 +193,11 @@ def protein_sizes(
     table = load_entries(database)
     table = table.filter(~decoy_entries(contiguous(table["accession"]), marks))
     sizes = to_numpy(table["peptides"])
-    found = _first_entries(pa.array(groups, pa.list_(pa.string())), contiguous(table["accession"]))
+    found = _first_entries(groups, contiguous(table["accession"]))
     unknown = np.flatnonzero((found < 0) & ~is_decoy)
     if len(unknown) > _NOTED_UNKNOWN * (~is_decoy).sum() or not len(sizes):
         is_usable = len(unknown) <= _MAX_UNKNOWN * (~is_decoy).sum() and len(sizes) > 0
-        example = f", such as {groups[unknown[0]][0]!r}" if len(unknown) else ""
+        example = f", such as {groups[unknown[0]][0].as_py()!r}" if len(unknown) else ""
         mismatch = (
             f"The accessions of the FASTA do not match the results: {len(unknown):,} of {(~is_decoy).sum():,} target "
             f"groups are not in it{example}."

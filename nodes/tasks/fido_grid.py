@@ -15,7 +15,7 @@ from percogrid.engine.arrays import Floats
 from percogrid.engine.settings import ProteinSettings
 from percogrid.nodes.store.files import load_arrays, save_arrays
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.infer import load_share
+from percogrid.nodes.tasks.infer import load_share, save_odds
 
 if TYPE_CHECKING:
     from percogrid.engine.proteins.fido.objective import Trial
@@ -36,13 +36,20 @@ def try_points(
     return stage.build(write)
 
 
-def tally_points(stage: Stage, share: Stage, points: Floats) -> None:
-    """Store how one share of several ranks its targets and decoys at some points."""
+def tally_points(stage: Stage, share: Stage, points: Floats, keep_odds: bool) -> None:
+    """Store how one share of several ranks its targets and decoys at some points, and perhaps its log-odds there."""
 
     def write(folder: Path) -> None:
         from percogrid.engine.proteins.fido.tallies import Tallies
 
-        save_arrays(Tallies.of(load_share(share), points), folder / _TALLIES_FILE)
+        fido = load_share(share)
+        if keep_odds:
+            odds = fido.log_odds(points)
+            save_odds(odds, folder)
+            tallies = Tallies.of_odds(fido, enumerate(odds), len(points))
+        else:
+            tallies = Tallies.of(fido, points)
+        save_arrays(tallies, folder / _TALLIES_FILE)
 
     stage.fill(write)
 

@@ -5,7 +5,7 @@ Fido is imported inside each task, because a job without proteins should not wai
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
@@ -18,7 +18,7 @@ from percogrid.engine.findings import Finding
 from percogrid.engine.hashing import combine
 from percogrid.engine.loading.keys import sequence_keys
 from percogrid.engine.naming.contaminants import is_contaminant
-from percogrid.engine.naming.decoys import DecoyMark, unmarked
+from percogrid.engine.naming.decoys import DecoyMark, as_targets
 from percogrid.engine.proteins import evidence
 from percogrid.engine.proteins.graph import ProteinGraph, RowEvidence, build_graph
 from percogrid.engine.proteins.sequences import Places
@@ -40,6 +40,7 @@ GROUPS_FILE = "groups.arrow"
 PATTERNS_FILE = "patterns.arrow"
 _FIDO_FILE = "fido.arrow"
 _SHARES_FILE = "shares.arrow"
+_ODDS_FILE = "odds.arrow"
 DECOY_FREE_FILE = "decoy-free.arrow"
 
 
@@ -127,6 +128,33 @@ def load_share(share: Stage) -> Fido:
     return load_arrays(Fido, share / _FIDO_FILE)
 
 
+class ShareSize(TypedDict):
+    """The size of one share of the graph."""
+
+    cost: int  # the values that are computed for one grid point
+    groups: int
+
+
+@dataclass(frozen=True)
+class _Odds:
+    values: Floats  # points × groups
+
+
+def save_odds(odds: Floats, folder: Path) -> None:
+    save_arrays(_Odds(odds), folder / _ODDS_FILE)
+
+
+@dataclass(frozen=True)
+class KeptOdds:
+    """Where the search of the grid has left one share's log-odds at one point."""
+
+    stage: Stage
+    row: int
+
+    def load(self) -> Floats:
+        return np.array(load_arrays(_Odds, self.stage / _ODDS_FILE).values[self.row])
+
+
 def outline_graph(stage: Stage, sources: Sequence[Stage], max_shares: int) -> GraphOutline:
     """Store the groups and the edges, with each pattern's best PEP and number of peptides."""
 
@@ -155,20 +183,20 @@ def prepare_share(
     shares: int,
     settings: ProteinSettings,
     min_probability: float,
-) -> int:
-    """Store one share of the graph as Fido needs it. Returns the number of values computed for one grid point.
+) -> ShareSize:
+    """Store one share of the graph as Fido needs it.
 
     Peptides less probable than `min_probability` are left out.
     """
 
-    def write(folder: Path) -> int:
+    def write(folder: Path) -> ShareSize:
         from percogrid.engine.proteins.fido.model import Fido, Limits
 
         graph = whole_graph(outline, sources, share).with_peptides_from(min_probability)
         limits = Limits(exact_total=Limits.exact_total // shares)
         fido = Fido.build(graph, settings.grouping, limits, settings.least_probability)
         save_arrays(fido, folder / _FIDO_FILE)
-        return fido.cost
+        return {"cost": fido.cost, "groups": len(fido.is_decoy)}
 
     return stage.build(write)
 
@@ -206,6 +234,7 @@ class TableRequest:
 def write_proteins(
     stage: Stage,
     network: Network,
+    kept_odds: Mapping[int, KeptOdds],
     request: TableRequest,
     database: Stage | None,
     gene_map: Stage | None,
@@ -222,14 +251,11 @@ def write_proteins(
 
         fido = network.load()
         groups = read_arrow(network.outline / GROUPS_FILE)
-        odds = fido.log_odds(np.array([request.point]))[0]
+        odds = fido.log_odds_at(request.point, {share: kept.load() for share, kept in kept_odds.items()})
         estimates = Estimates()
         findings: list[Finding] = []
         # A decoy group goes by the accessions of its target twin.
-        twins = [
-            [unmarked(name, request.marks) for name in accessions] if is_decoy else accessions
-            for accessions, is_decoy in zip(groups["proteins"].to_pylist(), fido.is_decoy, strict=True)
-        ]
+        twins = as_targets(contiguous(groups["proteins"]), fido.is_decoy, request.marks)
         sizes = protein_sizes(database, twins, fido.is_decoy, request.marks, findings) if database else None
 
         # Let each group compete with its twin, and count the peptides of each row that will be listed.

@@ -23,6 +23,7 @@ from percogrid.nodes.tasks.infer import (
     EvidenceRule,
     GraphOutline,
     Network,
+    ShareSize,
     TableRequest,
     WrittenProteins,
     merge_evidence,
@@ -85,11 +86,11 @@ def infer_proteins(steps: Steps, peptides: PeptideEvidence, settings: Settings) 
     outline = evidence[0].next("graph", shares)
     graph = steps.run_one("Building the protein graph", outline_graph, outline, evidence, shares)
     prepare = partial(_prepare_network, steps, outline, graph, evidence=evidence, settings=options)
-    network, cost = prepare(min_probability=0.0)
+    network, sizes = prepare(min_probability=0.0)
 
-    searched = prepare(min_probability=options.search_above)[0] if options.search_above else network
+    searched, sizes = prepare(min_probability=options.search_above) if options.search_above else (network, sizes)
     has_decoys = graph["decoys"] > 0 and graph["targets"] > 0
-    search = search_grid(steps, searched, options, cost=cost, has_decoys=has_decoys, decoy_ratio=settings.decoy_ratio)
+    search = search_grid(steps, searched, options, sizes=sizes, has_decoys=has_decoys, decoy_ratio=settings.decoy_ratio)
     point = [search.chosen["alpha"], search.chosen["beta"], search.chosen["gamma"]]
 
     permuted = None
@@ -118,8 +119,18 @@ def infer_proteins(steps: Steps, peptides: PeptideEvidence, settings: Settings) 
     digested = database.stage if database else None
     mapped = peptides.gene_map.stage if peptides.gene_map else None
     stage = network.next("proteins", request, [source and source.key for source in (digested, mapped, permuted)])
+    kept_odds = search.kept_odds if searched is network else {}
     written = steps.run_one(
-        "Writing proteins", write_proteins, stage, network, request, digested, mapped, peptides.stages, permuted
+        "Writing proteins",
+        write_proteins,
+        stage,
+        network,
+        kept_odds,
+        request,
+        digested,
+        mapped,
+        peptides.stages,
+        permuted,
     )
 
     summary = written["summary"]
@@ -140,6 +151,7 @@ def infer_proteins(steps: Steps, peptides: PeptideEvidence, settings: Settings) 
         "peps_rounded": peptides.rule.rounds_peps,
         "undecided": search.is_undecided,
         "grid": search.grid,
+        "grid_size": search.grid_size,
     }
     return Proteins(
         stage=stage,
@@ -195,12 +207,12 @@ def _prepare_network(
     evidence: list[Stage],
     settings: ProteinSettings,
     min_probability: float,
-) -> tuple[Network, int]:
-    """Fido's network of the peptides with at least this probability, and the most that a grid point costs a share."""
+) -> tuple[Network, list[ShareSize]]:
+    """Fido's network of the peptides with at least this probability, and the size of each share."""
     key = (settings.grouping, settings.least_probability, min_probability)
     shares = [outline.next("network", number, key) for number in range(graph["shares"])]
     tasks = [
         steps.task(prepare_share, stage, outline, evidence, number, len(shares), settings, min_probability)
         for number, stage in enumerate(shares)
     ]
-    return Network(outline, shares), max(steps.run("Preparing the graph's components", tasks))
+    return Network(outline, shares), steps.run("Preparing the graph's components", tasks)

@@ -21,14 +21,24 @@ Without decoys, the groups are formed in the same way, and their error rates fol
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from percogrid.engine.arrays import Flags, Floats, Groups, Ints
+from percogrid.engine.arrays import (
+    Flags,
+    Floats,
+    Groups,
+    Ints,
+    bounds_of,
+    distinct,
+    list_lengths,
+    owners_of,
+    ranges,
+    to_numpy,
+)
 from percogrid.engine.confidence.counts import ScoreCounts
 from percogrid.engine.confidence.table import ConfidenceTable
 from percogrid.engine.proteins.estimates.grouping import Grouping, table_rows
@@ -75,9 +85,16 @@ class _ErrorRates(NamedTuple):
     peps: Floats
 
 
+class _Twins(NamedTuple):
+    """Each accession of each node, as a number that a target and its decoy have in common."""
+
+    nodes: Ints
+    accessions: Ints
+
+
 def pick(
     graph: ProteinGraph,
-    twins: Sequence[Sequence[str]],
+    twins: pa.Array,
     decoy_ratio: float,
     min_peptides: int = 0,
     peps: Floats | None = None,
@@ -92,9 +109,10 @@ def pick(
     """
     if peps is None:
         peps = graph.pattern_peps()
-    is_good = peps <= _highest_good_pep(graph, peps, twins, decoy_ratio)
+    numbered = _Twins(owners_of(list_lengths(twins)), to_numpy(twins.flatten().dictionary_encode().indices))
+    is_good = peps <= _highest_good_pep(graph, peps, numbered, decoy_ratio)
     grouping = Grouping.of(graph, peps, is_good, min_peptides)
-    winners = _compete(grouping, graph.is_decoy, twins, decoy_ratio, min_peptides)
+    winners = _compete(grouping, graph.is_decoy, numbered, decoy_ratio, min_peptides)
 
     q_values = np.full(len(graph.members), np.nan)
     group_peps = np.full(len(graph.members), np.nan)
@@ -113,7 +131,7 @@ def pick(
     )
 
 
-def _highest_good_pep(graph: ProteinGraph, peps: Floats, twins: Sequence[Sequence[str]], decoy_ratio: float) -> float:
+def _highest_good_pep(graph: ProteinGraph, peps: Floats, twins: _Twins, decoy_ratio: float) -> float:
     """The first pass: the score of the worst group at 1% protein FDR, when all peptides count as good."""
     if not graph.is_decoy.any():
         return _GROUPING_PEP
@@ -124,26 +142,39 @@ def _highest_good_pep(graph: ProteinGraph, peps: Floats, twins: Sequence[Sequenc
     return float(best_peps[is_accepted].max()) if is_accepted.any() else _GROUPING_PEP
 
 
-def _compete(
-    grouping: Grouping, is_decoy: Flags, twins: Sequence[Sequence[str]], decoy_ratio: float, min_peptides: int = 0
-) -> Ints:
+def _compete(grouping: Grouping, is_decoy: Flags, twins: _Twins, decoy_ratio: float, min_peptides: int = 0) -> Ints:
     """The leaders that win. A group loses to a better winner of the other label that has a twin of its proteins."""
     best_peps = grouping.best_unique_peps
     candidates = np.flatnonzero((best_peps < np.inf) & (grouping.n_accepted_unique >= min_peptides))
     if decoy_ratio != 1 or not is_decoy.any():  # then a target has no one decoy to compete with
         return candidates
 
-    accessions: dict[int, list[str]] = defaultdict(list)
-    for leader, names in zip(grouping.leaders.tolist(), twins, strict=True):
-        accessions[leader] += names
     best_first = candidates[np.lexsort((~is_decoy[candidates], best_peps[candidates]))]  # a tie goes to the decoy
-    won_by_label = {False: set[str](), True: set[str]()}
-    winners = []
-    for leader, label in zip(best_first.tolist(), is_decoy[best_first].tolist(), strict=True):
-        if won_by_label[not label].isdisjoint(accessions[leader]):
-            winners.append(leader)
-            won_by_label[label].update(accessions[leader])
-    return np.array(winners, np.int64)
+    ranks = np.full(len(is_decoy), -1)
+    ranks[best_first] = np.arange(len(best_first))
+    better, worse = _rivals(ranks[table_rows(grouping.leaders)], is_decoy, twins)
+    has_won = [True] * len(best_first)
+    for higher, lower in zip(better.tolist(), worse.tolist(), strict=True):
+        if has_won[higher]:
+            has_won[lower] = False
+    return best_first[np.array(has_won, np.bool_)]
+
+
+def _rivals(ranks: Ints, is_decoy: Flags, twins: _Twins) -> tuple[Ints, Ints]:
+    """The better and the worse rank of each target and decoy group that have a twin in common, from the best.
+
+    `ranks` has that of each node's group, or −1 if it does not compete.
+    """
+    competes = ranks[twins.nodes] >= 0
+    of_targets = np.flatnonzero(competes & ~is_decoy[twins.nodes])
+    of_decoys = np.flatnonzero(competes & is_decoy[twins.nodes])
+    of_targets = of_targets[np.argsort(twins.accessions[of_targets])]
+    targets_per_accession = np.bincount(twins.accessions[of_targets], minlength=len(twins.accessions))
+    wanted = twins.accessions[of_decoys]
+    matches = ranges(bounds_of(targets_per_accession)[wanted], targets_per_accession[wanted])
+    targets = ranks[twins.nodes[of_targets[matches]]]
+    decoys = np.repeat(ranks[twins.nodes[of_decoys]], targets_per_accession[wanted])
+    return np.divmod(distinct(np.minimum(targets, decoys) * len(ranks) + np.maximum(targets, decoys)), len(ranks))
 
 
 def _error_rates(graph: ProteinGraph, grouping: Grouping, winners: Ints, decoy_ratio: float) -> _ErrorRates:

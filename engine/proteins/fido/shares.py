@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -42,3 +42,10 @@ class SplitFido:
 
     def log_odds(self, points: Floats) -> Floats:
         return self._joined([share.log_odds(points) for share in self.shares])
+
+    def log_odds_at(self, point: Sequence[float], known: Mapping[int, Floats]) -> Floats:
+        """The log-odds at one point, where those of some shares are known already."""
+        points = np.array([point])
+        return self._joined(
+            [known[at] if at in known else share.log_odds(points)[0] for at, share in enumerate(self.shares)]
+        )

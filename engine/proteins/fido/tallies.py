@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,10 +28,15 @@ class Tallies:
 
     @classmethod
     def of(cls, fido: Fido, points: Floats) -> Tallies:
+        return cls.of_odds(fido, fido.each_point(points), len(points))
+
+    @classmethod
+    def of_odds(cls, fido: Fido, odds_by_point: Iterable[tuple[int, Floats]], n_points: int) -> Tallies:
+        """The tallies of the groups' log-odds, which come with the number of their point."""
         bins = _BELOW + _ABOVE + 1
         weights = None if (fido.weights == 1).all() else fido.weights
-        counts = np.zeros((len(points), bins, 2), np.min_scalar_type(fido.weights.sum()))
-        for at, odds in fido.each_point(points):
+        counts = np.zeros((n_points, bins, 2), np.min_scalar_type(fido.weights.sum()))
+        for at, odds in odds_by_point:
             clipped = odds.astype(np.float32).clip(_LOWEST, _HIGHEST)
             steps = ((1 + np.abs(clipped)).view(np.int32) - _ONE + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
             places = _BELOW + np.where(clipped < 0, -steps, steps)

@@ -12,7 +12,7 @@ from scipy.stats import hypergeom
 
 import percogrid
 from percogrid import ProteinSettings
-from percogrid.engine.naming.decoys import DecoyMark, unmarked
+from percogrid.engine.naming.decoys import DecoyMark, as_targets, unmarked
 from percogrid.engine.proteins import evidence
 from percogrid.engine.proteins.estimates import decoy_free, mayu
 from percogrid.engine.proteins.estimates.picked import pick
@@ -44,7 +44,7 @@ def test_picked_groups_need_a_unique_peptide_and_must_beat_their_decoy():
     peptides += [("E", 0.005), ("rev_E", 0.001), ("rev_A", 0.3)]
     graph, accessions = graph_of(peptides)
     names = [group[0] for group in accessions.to_pylist()]
-    picked = pick(graph, [[unmarked(name, MARK)] for name in names], 1)
+    picked = pick(graph, as_targets(accessions, graph.is_decoy, MARK), 1)
     q = dict(zip(names, picked.q_values, strict=True))
     assert {name for name in names if np.isnan(q[name])} == {"B", "E", "rev_A"}
     assert picked.leaders[names.index("D")] == names.index("C")
@@ -141,3 +141,40 @@ def test_fidos_options_shape_the_search(pooled, tmp_path):
     assert [point["objective"] for point in grid(roc_weight=1)] == [point["roc"] for point in usual]
     for options in ({"roc_decoys": 0}, {"mse_threshold": 0.1}, {"search_above": 0.2}, {"least_probability": 0.5}):
         assert grid(**options) != usual, options
+
+
+_PIECES = st.lists(st.sampled_from(["rev_", "decoy_", "DECOY_", "_", "|", "sp", "P1", "é", "_rev"]), max_size=5)
+_MARKS = [
+    *MARK,
+    DecoyMark("DECOY_", "prefix", spared=("DECOY_P1",)),
+    DecoyMark("_rev", "suffix"),
+    DecoyMark("|rev_", "infix"),
+    DecoyMark("DECOY", "pattern"),
+]
+
+
+@given(
+    st.lists(st.tuples(st.lists(_PIECES.map("".join), max_size=3), st.booleans()), max_size=6),
+    st.lists(st.sampled_from(_MARKS), max_size=3),
+)
+def test_lists_lose_their_marks_as_single_accessions_do(rows, marks):
+    lists = pa.array([names for names, _ in rows], pa.list_(pa.string()))
+    found = as_targets(lists, np.array([is_decoy for _, is_decoy in rows], bool), marks)
+    expected = [[unmarked(name, marks) if is_decoy else name for name in names] for names, is_decoy in rows]
+    assert found.to_pylist() == expected
+
+
+@given(
+    st.lists(st.tuples(st.sets(st.sampled_from("ABCDEFG"), min_size=1), st.booleans(), st.integers(1, 5)), min_size=1)
+)
+def test_a_group_loses_only_to_a_better_winner_with_a_twin(groups):
+    prefixes = {False: "", True: "rev_"}
+    peptides = [(f"{prefixes[is_decoy]}P{at:03}", pep / 1000) for at, (_, is_decoy, pep) in enumerate(groups)]
+    graph, accessions = graph_of(peptides)
+    nodes = [groups[int(name[-3:])] for [name] in accessions.to_pylist()]
+    winners = []
+    for at in sorted(range(len(nodes)), key=lambda at: (nodes[at][2], not nodes[at][1])):
+        if not any(nodes[other][1] != nodes[at][1] and nodes[other][0] & nodes[at][0] for other in winners):
+            winners.append(at)
+    picked = pick(graph, pa.array([sorted(twins) for twins, _, _ in nodes]), 1)
+    assert np.flatnonzero(~np.isnan(picked.q_values)).tolist() == sorted(winners)
