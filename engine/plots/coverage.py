@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
-from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +20,20 @@ class Bar:
     lane: int  # bars in one lane do not touch
 
 
+class Stretch(NamedTuple):
+    """Some residues that are drawn alike."""
+
+    is_covered: bool
+    letters: str
+    site: int | None  # the position, from 1, if this is a single residue with a site
+
+
 @dataclass(frozen=True)
 class Coverage:
     length: int
     share: float
     bars: list[Bar]  # those that find a lane
-    blocks: list[list[tuple[bool, str]]]  # of ten residues, as stretches that are covered or not
+    blocks: list[list[Stretch]]  # of ten residues
 
 
 def _starts_in(sequence: str, peptide: str) -> Iterator[int]:
@@ -37,12 +45,18 @@ def _starts_in(sequence: str, peptide: str) -> Iterator[int]:
         start = sequence.find(wanted, start + 1)
 
 
-def _stretches(residues: str, is_covered: list[bool]) -> list[tuple[bool, str]]:
-    pairs = zip(is_covered, residues, strict=True)
-    return [(flag, "".join(residue for _, residue in stretch)) for flag, stretch in groupby(pairs, key=itemgetter(0))]
+def _block(sequence: str, start: int, is_covered: list[bool], sites: Container[int]) -> list[Stretch]:
+    def look(at: int) -> tuple[bool, int | None]:
+        return is_covered[at], at + 1 if at + 1 in sites else None
+
+    places = range(start, min(start + _BLOCK, len(sequence)))
+    return [
+        Stretch(flag, "".join(sequence[at] for at in alike), site) for (flag, site), alike in groupby(places, key=look)
+    ]
 
 
-def cover(sequence: str, peptides: Iterable[str]) -> Coverage:
+def cover(sequence: str, peptides: Iterable[str], sites: Container[int] = ()) -> Coverage:
+    """Lay out the peptides. The residues at the positions `sites`, which count from 1, stand by themselves."""
     plain = sequence.replace("I", "L")
     is_covered = np.zeros(len(sequence), np.bool_)
     bars = []
@@ -54,8 +68,6 @@ def cover(sequence: str, peptides: Iterable[str]) -> Coverage:
         if lane is not None:
             bars.append(Bar(peptide, start, lane))
             free_from[lane] = start + len(peptide)
-    blocks = [
-        _stretches(sequence[start : start + _BLOCK], is_covered[start : start + _BLOCK].tolist())
-        for start in range(0, len(sequence), _BLOCK)
-    ]
+    flags = is_covered.tolist()
+    blocks = [_block(sequence, start, flags, sites) for start in range(0, len(sequence), _BLOCK)]
     return Coverage(length=len(sequence), share=is_covered.sum() / max(len(sequence), 1), bars=bars, blocks=blocks)

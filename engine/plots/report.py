@@ -19,7 +19,7 @@ from jinja2.bccache import Bucket
 from percogrid.engine.findings import text_of
 from percogrid.engine.plots.figures import entrapment_figures
 from percogrid.engine.plots.protein_list import protein_list
-from percogrid.engine.plots.views import result_view
+from percogrid.engine.plots.views import accepted_by_level, result_view
 from percogrid.engine.quantification.quality import SampleQuality
 from percogrid.engine.study.protein_rows import as_reported
 from percogrid.engine.study.quality import StudyQuality
@@ -73,6 +73,7 @@ def templates() -> jinja2.Environment:
     )
     pages.filters["count"] = lambda value: f"{value:,}" if isinstance(value, int) else ""
     pages.filters["telling_q"] = telling_q
+    pages.filters["accepted_by_level"] = accepted_by_level
     pages.filters["text"] = text_of
     pages.filters["verdict"] = Verdict.of
     pages.filters["file_name"] = lambda path: re.split(r"[/\\]", path)[-1]

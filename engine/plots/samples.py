@@ -28,7 +28,7 @@ Profile = Mapping[str, float]  # log2 abundances by sample
 
 class PeptideProfile(NamedTuple):
     proforma: str
-    role: str  # in its group: unique, razor or shared
+    role: str  # in its group: unique, razor or shared. Empty for a site
     is_counted: bool  # for the group's abundance
     values: Profile
 
@@ -137,7 +137,7 @@ def profile_charts(names: Sequence[str], profile: Profile, peptides: Sequence[Pe
         # A peptide's own mean would shift it wherever it is missing from the samples that have least.
         gaps = [value - profile[name] for name, value in peptide.values.items() if name in profile]
         level = mean + median(gaps) if gaps else fmean(peptide.values.values())
-        name = f"{peptide.proforma} ({peptide.role})"
+        name = f"{peptide.proforma} ({peptide.role})" if peptide.role else peptide.proforma
         lines.append({"name": name, "isCounted": peptide.is_counted, "values": _shifted(peptide.values, names, level)})
     chart = {"kind": "profiles", "title": "Its peptides by sample", "x": "Sample", "y": "log2, against the mean"}
     return [*charts, {**chart, "lines": lines, "values": _shifted(profile, names, mean)}]

@@ -14,7 +14,7 @@ from percogrid.engine.quantification.quality import SampleQuality
 from percogrid.engine.study.outliers import run_figures, standing_out
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.wording import gain_note, is_by_fido, other_warnings
-from percogrid.engine.summary import Summary
+from percogrid.engine.summary import Counts, Summary
 from percogrid.engine.verdict import Verdict
 
 _OF_SAMPLES = ("misplaced-samples", "sparse-samples", "faint-samples", "empty-samples")
@@ -55,6 +55,16 @@ def result_view(
         "overlaps": overlaps(summary, quality) if len(every) > 1 and runs == every else [],
         **_abundances(summary, samples),
     }
+
+
+def accepted_by_level(summary: Summary) -> dict[str, Counts]:
+    """The counts of every list that a result has. A search without variable modifications has no list of sites."""
+    counts = dict(summary["counts"])
+    if "genes" in summary:
+        counts["genes"] = summary["genes"]["accepted"]
+    if "sites" in summary and summary["sites"]["classes"]:
+        counts["sites"] = summary["sites"]["accepted"]
+    return counts
 
 
 def _abundances(summary: Summary, samples: SampleQuality | None) -> dict[str, Any]:

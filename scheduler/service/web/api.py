@@ -35,13 +35,23 @@ def _query(
     decoys: bool = False,
     search: Annotated[
         str,
-        Parameter(max_length=200, description="In peptides, sequences, proteins, genes, descriptions, runs and ids."),
+        Parameter(
+            max_length=200,
+            description="In peptides, sequences, proteins, genes, descriptions, runs and ids. "
+            "For sites, also in modifications, windows and residues, as in `Phospho Y` or `AKT1 S473`.",
+        ),
     ] = "",
     sort: Annotated[str | None, Parameter(description="A column. By default the best rows come first.")] = None,
     descending: bool = False,
     run: Annotated[str, Parameter(description="Only what this run has a match of, within the q-value.")] = "",
     protein: Annotated[str, Parameter(description="An accession. Only the rows of its protein group.")] = "",
     peptide: Annotated[str, Parameter(description="In ProForma. Only the rows of this peptide.")] = "",
+    gene_group: Annotated[
+        int | None, Parameter(ge=0, lt=2**63, description="A `group` of the genes. Only the rows of its proteins.")
+    ] = None,
+    site: Annotated[
+        int | None, Parameter(ge=0, lt=2**63, description="A `site` of the sites. Only its peptides, or their PSMs.")
+    ] = None,
     shared_with: Annotated[str, Parameter(description="JOB/NAME. Only what that dataset accepts too.")] = "",
     absent_from: Annotated[str, Parameter(description="JOB/NAME. Only what that dataset does not accept.")] = "",
 ) -> Query:
@@ -54,6 +64,8 @@ def _query(
         run=run,
         protein=protein,
         peptide=peptide,
+        gene_group=gene_group,
+        site=site,
         shared_with=shared_with,
         absent_from=absent_from,
     )

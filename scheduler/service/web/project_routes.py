@@ -49,6 +49,8 @@ OPEN_TO_PROJECTS = frozenset(
         "POST /api/jobs/{job}/retry",
         f"GET {_DATASET}",
         f"GET {_DATASET}/protein",
+        f"GET {_DATASET}/gene",
+        f"GET {_DATASET}/site",
         f"GET {_DATASET}/peptide",
         f"GET {_DATASET}/match",
         f"GET {_DATASET}/compare",

@@ -174,5 +174,5 @@ def test_the_coverage_on_a_protein_page_is_that_of_the_table(searched):
     for group in result.proteins(0.01).to_pylist()[::15]:
         for dataset in datasets:
             shown = details.sequence_view(dataset, group["proteins"][0], 0.01)["coverage"]
-            marked = sum(len(letters) for block in shown.blocks for is_covered, letters in block if is_covered)
+            marked = sum(len(letters) for block in shown.blocks for is_covered, letters, _ in block if is_covered)
             assert marked / shown.length == shown.share == pytest.approx(group["coverage"])

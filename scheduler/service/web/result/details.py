@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Container
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -30,13 +31,13 @@ _HIGHEST_CHARGE = 6
 _MASCOT_QUERY = re.compile(r"query:(\d+);rank:\d+")
 
 
-def sequence_view(dataset: ServedDataset, accession: str, q: float) -> dict[str, Any]:
+def sequence_view(dataset: ServedDataset, accession: str, q: float, sites: Container[int] = ()) -> dict[str, Any]:
     """A protein's entry in the FASTA, if that was kept, and its peptides within the q-value on it."""
     entry = dataset.result.sequence(accession)
     if entry is None:
         return {}
     peptides = dataset.browser("peptides", Query(q=q, protein=accession)).distinct(column("sequence"))
-    return {"entry": entry, "coverage": cover(entry["sequence"], peptides.to_pylist())}
+    return {"entry": entry, "coverage": cover(entry["sequence"], peptides.to_pylist(), sites)}
 
 
 def counts_view(dataset: ServedDataset, group: Row | None) -> dict[str, Any]:

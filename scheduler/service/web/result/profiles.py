@@ -1,4 +1,4 @@
-"""The abundances that the page of one protein or peptide shows, looked up in a dataset's tables."""
+"""The abundances that the page of one protein, gene, site or peptide shows, looked up in a dataset's tables."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from percogrid.engine.quantification.abundances import ABUNDANCE_KEYS, ABUNDANCE
 from percogrid.engine.quantification.quality import SampleQuality
 from percogrid.engine.quantification.swaps import conditions_of
 from percogrid.nodes.store.sample_quality import read_sample_quality
+from percogrid.scheduler.service.web.result.roles import role_of
 from percogrid.scheduler.service.web.tables import duck
 from percogrid.scheduler.service.web.tables.datasets import Row, ServedDataset
 
@@ -35,10 +36,11 @@ def abundance_view(dataset: ServedDataset, level: str, item: int | str) -> dict[
         return {"abundance": {"by_sample": {}}}
     is_razor = any(row.get("is_razor") for row in rows.values())
     links = _links(dataset, level, item)
-    peptides = _peptides(dataset, links[:_MOST_PEPTIDES], is_razor)
+    peptides = _peptides(dataset, level, links[:_MOST_PEPTIDES], is_razor)
     names = [sample["name"] for sample in record["samples"]]
     profile = {sample: row["log2_abundance"] for sample, row in rows.items()}
     view = {
+        "noun": "site" if level == "sites" else "group",
         "by_sample": rows,
         "conditions": dict(zip(names, conditions_of(record), strict=True)),
         "is_razor": is_razor,
@@ -54,15 +56,18 @@ def _links(dataset: ServedDataset, level: str, item: int | str) -> list[Row]:
     """A group's peptides that have an abundance: first those that count for it, and then those in most samples."""
     if level not in LINK_TABLES or not dataset.has(LINK_TABLES[level]):
         return []
+    # A site is measured by every peptide that carries it, as a group is by its unique ones.
+    marks = "true AS is_unique, true AS is_razor" if level == "sites" else "is_unique, is_razor"
     sql = f"""
-        SELECT proforma, links.is_unique, links.is_razor FROM {_TABLE} AS links JOIN {_TABLE} USING (proforma)
-        WHERE links."{ABUNDANCE_KEYS[level]}" = ? GROUP BY proforma, links.is_unique, links.is_razor
+        WITH links AS (SELECT proforma, {marks} FROM {_TABLE} WHERE "{ABUNDANCE_KEYS[level]}" = ?)
+        SELECT proforma, links.is_unique, links.is_razor FROM links JOIN {_TABLE} USING (proforma)
+        GROUP BY proforma, links.is_unique, links.is_razor
         ORDER BY links.is_unique DESC, links.is_razor DESC, count(*) DESC, avg(log2_abundance) DESC, proforma
     """
-    return _rows(dataset, sql, _files(dataset, LINK_TABLES[level]), _files(dataset, ABUNDANCE_TABLES["peptides"]), item)
+    return _rows(dataset, sql, _files(dataset, LINK_TABLES[level]), item, _files(dataset, ABUNDANCE_TABLES["peptides"]))
 
 
-def _peptides(dataset: ServedDataset, links: Sequence[Row], is_by_razor: bool) -> list[PeptideProfile]:
+def _peptides(dataset: ServedDataset, level: str, links: Sequence[Row], is_by_razor: bool) -> list[PeptideProfile]:
     if not links:
         return []
     names = [link["proforma"] for link in links]
@@ -72,9 +77,10 @@ def _peptides(dataset: ServedDataset, links: Sequence[Row], is_by_razor: bool) -
         values[row["proforma"]][row["sample"]] = row["log2_abundance"]
     peptides = []
     for link in links:
-        role = "unique" if link["is_unique"] else "razor" if link["is_razor"] else "shared"
+        role = role_of(link)
         is_counted = role == ("razor" if is_by_razor else "unique")
-        peptides.append(PeptideProfile(link["proforma"], role, is_counted, values[link["proforma"]]))
+        shown_role = "" if level == "sites" else role
+        peptides.append(PeptideProfile(link["proforma"], shown_role, is_counted, values[link["proforma"]]))
     return peptides
 
 

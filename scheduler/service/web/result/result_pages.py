@@ -9,7 +9,7 @@ from fastapi import Query as Parameter
 from fastapi.responses import Response
 
 from percogrid.engine.naming.peptides import parse
-from percogrid.engine.plots.views import batch_view, result_view
+from percogrid.engine.plots.views import accepted_by_level, batch_view, result_view
 from percogrid.engine.study.wording import telling_q
 from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store.reader import ResultReader
@@ -19,12 +19,13 @@ from percogrid.scheduler.service.web.access import Visible
 from percogrid.scheduler.service.web.api import Offset, Selection, attachment
 from percogrid.scheduler.service.web.opening import BrowsedDataset, JobId, dataset_page
 from percogrid.scheduler.service.web.rendering import Pages
-from percogrid.scheduler.service.web.result import details, profiles
+from percogrid.scheduler.service.web.result import details, genes_and_sites, profiles, roles
 from percogrid.scheduler.service.web.tables.browse import Query
 from percogrid.scheduler.service.web.tables.conditions import one_of
 from percogrid.scheduler.service.web.tables.datasets import Level, Row, ServedDataset
 
 Threshold = Annotated[float | None, Parameter(ge=0, le=1)]
+Number = Annotated[int, Parameter(ge=0, lt=2**63)]
 
 _ROWS_SHOWN = 25
 _BEST_GROUPS = 5
@@ -54,6 +55,16 @@ def _best_groups(dataset: ServedDataset) -> list[Row]:
     if telling_q(dataset.summary["counts"]["proteins"]) < 1:
         return list(dataset.page("proteins", Query(), 0, _BEST_GROUPS)["rows"])
     return list(dataset.result.best_groups()[: 2 * _BEST_GROUPS].to_pylist())
+
+
+def _peptides_page(dataset: ServedDataset, wanted: Query, q: float | None, offset: int) -> tuple[Query, dict[str, Any]]:
+    """A page of some peptides, and its query. Without `q`, it is at the strictest threshold at which there is one."""
+    for threshold in (0.01, 0.05, 1.0) if q is None else (q,):
+        query = replace(wanted, q=threshold)
+        page = dataset.page("peptides", query, offset, _ROWS_SHOWN, _COLUMNS)
+        if page["rows"]:
+            break
+    return query, page
 
 
 def _finished_results(visible: VisibleJobs, job: int) -> dict[str, ResultReader]:
@@ -114,16 +125,15 @@ def result_routes(pages: Pages) -> APIRouter:
     ) -> Response:
         group = dataset.group_of(accession)
         is_decoy = bool(group and group["is_decoy"])
-        # Without a choice, the strictest threshold at which the protein has a peptide.
-        for threshold in (0.01, 0.05, 1.0) if q is None else (q,):
-            query = Query(q=threshold, protein=accession, decoys=is_decoy or not group)
-            page = dataset.page("peptides", query, offset, _ROWS_SHOWN, _COLUMNS)
-            if page["rows"]:
-                break
-        if not (group or page["rows"] or q is not None):
+        query, page = _peptides_page(dataset, Query(protein=accession, decoys=is_decoy or not group), q, offset)
+        views = genes_and_sites.sites_view(dataset, accession)
+        if not (group or page["rows"] or views["sites"] or q is not None):
             raise HTTPException(404, f"this dataset has no protein {accession!r}")
-        views = details.sequence_view(dataset, accession, query.q) | details.counts_view(dataset, group)
+        views |= details.sequence_view(dataset, accession, query.q, views["sites_at"])
+        views |= details.counts_view(dataset, group)
+        views["gene_groups"] = genes_and_sites.gene_groups_with(dataset, [accession])
         if group:
+            page["rows"] = roles.peptides_with_roles(dataset, "proteins", group, page["rows"])
             views |= profiles.abundance_view(dataset, "proteins", group["group"])
         if group and group["explained_by"] is not None:
             explains = one_of("group", [group["explained_by"]])
@@ -131,6 +141,29 @@ def result_routes(pages: Pages) -> APIRouter:
         return render(
             request, "protein.html", dataset, accession=accession, group=group, query=query, page=page, **views
         )
+
+    @routes.get(f"{_DATASET}/gene")
+    def gene_page(
+        request: Request, dataset: BrowsedDataset, group: Number, q: Threshold = None, offset: Offset = 0
+    ) -> Response:
+        row = dataset.numbered("genes", group)
+        query, page = _peptides_page(dataset, Query(gene_group=group, decoys=row["is_decoy"]), q, offset)
+        page["rows"] = roles.peptides_with_roles(dataset, "genes", row, page["rows"])
+        views = profiles.abundance_view(dataset, "genes", group)
+        views["groups"] = dataset.groups_with(row["proteins"])
+        if dataset.has("sites"):
+            views["site_count"] = dataset.browser("sites", Query(gene_group=group, decoys=row["is_decoy"])).count()
+        if row["explained_by"] is not None:
+            views["explainer"] = dataset.numbered("genes", row["explained_by"])
+        return render(request, "gene.html", dataset, row=row, query=query, page=page, **views)
+
+    @routes.get(f"{_DATASET}/site")
+    def site_page(request: Request, dataset: BrowsedDataset, site: Number, offset: Offset = 0) -> Response:
+        [row] = genes_and_sites.with_genes(dataset, [dataset.numbered("sites", site)])
+        query = Query(site=site, decoys=row["is_decoy"])
+        page = dataset.page("peptides", query, offset, _ROWS_SHOWN, _COLUMNS)
+        views = profiles.abundance_view(dataset, "sites", site)
+        return render(request, "site.html", dataset, row=row, query=query, page=page, **views)
 
     @routes.get(f"{_DATASET}/peptide")
     def peptide_page(
@@ -141,10 +174,13 @@ def result_routes(pages: Pages) -> APIRouter:
         if not row:
             raise HTTPException(404, f"this dataset has no peptide {proforma!r}")
         page = dataset.page("psms", query, offset, _ROWS_SHOWN, _COLUMNS)
+        gene_groups = genes_and_sites.gene_groups_with(dataset, row["proteins"])
         values: dict[str, Any] = {
             "proforma": proforma,
             "sequence": parse(proforma)[0],
-            "groups": dataset.groups_with(row["proteins"]),
+            "groups": roles.groups_with_roles(dataset, "proteins", row, dataset.groups_with(row["proteins"])),
+            "gene_groups": roles.groups_with_roles(dataset, "genes", row, gene_groups),
+            "sites": genes_and_sites.sites_of_peptide(dataset, row),
         }
         if not decoy:
             values |= profiles.abundance_view(dataset, "peptides", proforma)
@@ -173,13 +209,14 @@ def result_routes(pages: Pages) -> APIRouter:
         request: Request, dataset: BrowsedDataset, level: Level, query: Selection, offset: Offset = 0
     ) -> Response:
         dataset.require_table(level)
+        accepted = accepted_by_level(dataset.summary).get(level, {})
         if "q" not in request.query_params:
-            query = replace(query, q=telling_q(dataset.summary["counts"][level]))
+            query = replace(query, q=telling_q(accepted))
+        page = dataset.page(level, query, offset, _ROWS_SHOWN, _COLUMNS if level in ("psms", "peptides") else None)
         if level == "proteins":
-            page = dataset.page(level, query, offset, _ROWS_SHOWN)
             page["rows"] = dataset.for_display(page["rows"])
-        else:
-            page = dataset.page(level, query, offset, _ROWS_SHOWN, _COLUMNS)
-        return render(request, "table.html", dataset, level=level, query=query, page=page)
+        elif level == "sites":
+            page["rows"] = genes_and_sites.with_genes(dataset, page["rows"])
+        return render(request, "table.html", dataset, level=level, accepted=accepted, query=query, page=page)
 
     return routes

@@ -38,6 +38,8 @@ class Query:
     run: str = ""  # only what this run holds
     protein: str = ""  # an accession, which stands for its group
     peptide: str = ""  # in ProForma
+    gene_group: int | None = None  # its number in the table of genes, which stands for its proteins
+    site: int | None = None  # its number in the table of sites, which stands for the peptides that carry it
     shared_with: str = ""  # another dataset, as JOB/NAME, that accepts the row too
     absent_from: str = ""  # one that does not
 

@@ -59,9 +59,18 @@ def has_exact_text(name: str, text: str) -> Condition:
     return Condition(f"contains({column(name).sql}, ?)", (text,))
 
 
+def lists_text(name: str, text: str) -> Condition:
+    """An item of a column of lists holds the text, in any letter case."""
+    return Condition(f"list_bool_or([contains(lower(item), lower(?)) for item in {column(name).sql}])", (text,))
+
+
 def names_protein_with(text: str) -> Condition:
-    """An accession of the row holds the text, in any letter case."""
-    return Condition("list_bool_or([contains(lower(name), lower(?)) for name in proteins])", (text,))
+    return lists_text("proteins", text)
+
+
+def lists_name(name: str, text: str) -> Condition:
+    """An item of a column of lists is the text, in any letter case."""
+    return Condition(f"list_contains([lower(item) for item in {column(name).sql}], lower(?))", (text,))
 
 
 def one_of(subject: str | Condition, values: pa.Array | Sequence[object]) -> Condition:
@@ -77,15 +86,24 @@ def one_of(subject: str | Condition, values: pa.Array | Sequence[object]) -> Con
     return Condition(f"{subject.sql} IN (FROM {name})", subject.values, {name: pa.table({"value": values})})
 
 
+def lists_any(lists: Condition, values: pa.Array) -> Condition:
+    """Any item of an expression that gives a list is among the values."""
+    if not len(values):
+        return NEVER
+    if len(values) <= _FEW:
+        return Condition(f"list_has_any({lists.sql}, ?)", (*lists.values, values.to_pylist()))
+    name = _new_name()
+    sql = f"EXISTS (FROM unnest({lists.sql}) AS listed(item) WHERE item IN (FROM {name}))"
+    return Condition(sql, lists.values, {name: pa.table({"value": values})})
+
+
+def items_of(lists: Condition) -> Condition:
+    return Condition(f"unnest({lists.sql})", lists.values)
+
+
 def of_proteins(accessions: pa.Array) -> Condition:
     """Any of the row's proteins is among these."""
-    if not len(accessions):
-        return NEVER
-    if len(accessions) <= _FEW:
-        return Condition("list_has_any(proteins, ?)", (accessions.to_pylist(),))
-    name = _new_name()
-    sql = f"EXISTS (FROM unnest(proteins) AS listed(accession) WHERE accession IN (FROM {name}))"
-    return Condition(sql, tables={name: pa.table({"value": accessions})})
+    return lists_any(column("proteins"), accessions)
 
 
 def proforma_without(spellings: Mapping[str, str]) -> Condition:

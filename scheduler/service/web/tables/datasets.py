@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -15,10 +16,10 @@ from starlette.exceptions import HTTPException
 from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import UnsoundResultError, UsageError
 from percogrid.engine.findings import Finding
+from percogrid.engine.quantification.abundances import ABUNDANCE_KEYS, LINK_TABLES
 from percogrid.engine.study.protein_rows import as_reported
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.sample_columns import dividing_columns
-from percogrid.engine.summary import Level as Level
 from percogrid.engine.summary import RunRecord
 from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store import shared
@@ -28,13 +29,24 @@ from percogrid.scheduler.planning.datasets import name_problem
 from percogrid.scheduler.service.projects import EVERYTHING
 from percogrid.scheduler.service.visible import VisibleJobs
 from percogrid.scheduler.service.web.consent import Consent
+from percogrid.scheduler.service.web.tables import duck
 from percogrid.scheduler.service.web.tables.browse import Browser, Query
-from percogrid.scheduler.service.web.tables.conditions import Condition, of_proteins
+from percogrid.scheduler.service.web.tables.conditions import Condition, of_proteins, one_of
+from percogrid.scheduler.service.web.tables.selection import Level as Level
 from percogrid.scheduler.service.web.tables.selection import conditions_of, exact_hits
 
 # These hold only accepted rows, and are downloaded as they are stored.
 WholeTable = Literal[
-    "peptide_runs", "protein_runs", "peptide_groups", "peptide_abundances", "protein_abundances", "ion_intensities"
+    "peptide_runs",
+    "protein_runs",
+    "peptide_groups",
+    "peptide_genes",
+    "peptide_sites",
+    "peptide_abundances",
+    "protein_abundances",
+    "gene_abundances",
+    "site_abundances",
+    "ion_intensities",
 ]
 DiagnosticFile = Literal["report.html", "summary.json", "model.json"]  # which need no consent
 Row = dict[str, Any]
@@ -197,6 +209,23 @@ class ServedDataset:
     def best(self, level: Level, query: Query, *more: Condition) -> Row | None:
         rows, _ = self.browser(level, query, *more).page(0, 1)
         return rows[0] if rows else None
+
+    def numbered(self, level: Literal["genes", "sites"], number: int) -> Row:
+        """A group of genes or a site, by its number."""
+        row = self.best(level, Query(decoys=True), one_of(ABUNDANCE_KEYS[level], [number]))
+        if row is None:
+            raise HTTPException(404, f"the {level} of this dataset have no number {number}")
+        return row
+
+    def links(self, level: str, by: str, values: pa.Array | Sequence[object]) -> pa.Table:
+        """The links between accepted peptides and a level's accepted rows, whose column `by` has one of the values."""
+        patterns = [glob.escape(str(path)) for path in self.files(LINK_TABLES[level])]
+        wanted = one_of(by, values)
+        with duck.cursor(self.workspace.query_scratch) as connection:
+            for name, table in wanted.tables.items():
+                connection.register(name, table)
+            sql = f"FROM read_parquet(?, hive_partitioning = false) WHERE {wanted.sql}"
+            return connection.sql(sql, params=[patterns, *wanted.values]).to_arrow_table()
 
     def group_of(self, accession: str) -> Row | None:
         if accession not in self._groups:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Literal, Protocol
 
@@ -14,17 +15,22 @@ from percogrid.engine.arrays import contiguous
 from percogrid.engine.errors import UsageError
 from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.engine.study.fixed_modifications import spelled_by_one
-from percogrid.engine.summary import Level, RunRecord, Summary
+from percogrid.engine.summary import RunRecord, Summary
 from percogrid.nodes.store.reader import ResultReader
 from percogrid.nodes.store.table_file import TableFile
-from percogrid.scheduler.service.web.tables.browse import Browser, Query
+from percogrid.scheduler.service.web.tables.browse import Browser, Query, Row
 from percogrid.scheduler.service.web.tables.conditions import (
     ALWAYS,
     Condition,
+    all_of,
     any_of,
     column,
     has_exact_text,
     has_text,
+    items_of,
+    lists_any,
+    lists_name,
+    lists_text,
     names_protein_with,
     negated,
     of_proteins,
@@ -32,9 +38,21 @@ from percogrid.scheduler.service.web.tables.conditions import (
     proforma_without,
 )
 
+Level = Literal["psms", "peptides", "proteins", "genes", "sites"]  # the tables that have pages
+
 LARGE_TABLE = 2_000_000  # PSMs; reading all their ids takes seconds
 _ALL_ROWS = Query(decoys=True)
 _ACCESSIONS = Condition("unnest(proteins)")
+_SITE_CLASS = Condition("coalesce(terminus, residue)")
+_RESIDUE_AND_POSITION = re.compile(r"([A-Za-z]?)([0-9]{1,6})")  # such as S473
+# What names a row in any dataset: a gene its name, and a site its modification at each of its places.
+_NAMES = {
+    "proteins": column("proteins"),
+    "genes": column("genes"),
+    "sites": Condition(
+        "[concat_ws(chr(9), protein_at, positions[place], modification, terminus) for protein_at, place in proteins]"
+    ),
+}
 _PEPTIDES_COMPARED = 5000  # to tell how a dataset spells its fixed modifications
 
 
@@ -53,6 +71,8 @@ class Tables(Protocol):
     def browser(self, level: Level, query: Query, *more: Condition) -> Browser: ...
     def whole_table(self, table: Literal["protein_runs"], run: str) -> tuple[pa.Schema, Iterator[pa.Table]]: ...
     def accessions_with(self, accession: str) -> pa.Array: ...
+    def numbered(self, level: Literal["genes", "sites"], number: int) -> Row: ...
+    def links(self, level: str, by: str, values: pa.Array | Sequence[object]) -> pa.Table: ...
 
 
 def conditions_of(dataset: Tables, level: Level, query: Query) -> Iterator[Condition]:
@@ -64,9 +84,11 @@ def conditions_of(dataset: Tables, level: Level, query: Query) -> Iterator[Condi
     if query.protein:
         yield _of_proteins(dataset, level, dataset.accessions_with(query.protein))
     if query.peptide:
-        if level == "proteins":
-            raise UsageError("protein groups cannot be filtered by a peptide; see the peptide's row")
-        yield one_of("proforma", [query.peptide])
+        yield _of_peptide(dataset, level, query.peptide)
+    if query.gene_group is not None:
+        yield _of_proteins(dataset, level, pa.array(dataset.numbered("genes", query.gene_group)["proteins"]))
+    if query.site is not None:
+        yield _with_site(dataset, level, query.site)
     if query.shared_with:
         yield _accepted_by(dataset.other(query.shared_with), dataset, level, query.q)
     if query.absent_from:
@@ -75,13 +97,42 @@ def conditions_of(dataset: Tables, level: Level, query: Query) -> Iterator[Condi
 
 def exact_hits(dataset: Tables, level: Level, search: str) -> Condition:
     """The rows of the gene whose very name is sought. Without them first, ACTB would be lost among ACTBL2's."""
+    if search and level == "genes":
+        return lists_name("genes", search)
     accessions = _annotated_with(dataset, search, is_exact_gene=True) if search else ()
     return _of_proteins(dataset, level, accessions) if len(accessions) else ALWAYS
 
 
 def _of_proteins(dataset: Tables, level: Level, accessions: pa.Array) -> Condition:
     condition = of_proteins(accessions)
+    if level == "sites":  # a decoy that the FASTA lacks has a `protein`, but no places
+        return any_of([condition, one_of("protein", accessions)])
     return one_of("proforma", _peptides_with(dataset, condition)) if level == "psms" else condition
+
+
+def _of_peptide(dataset: Tables, level: Level, proforma: str) -> Condition:
+    if level == "proteins":
+        raise UsageError("protein groups cannot be filtered by a peptide; see the peptide's row")
+    if level == "genes":
+        return of_proteins(dataset.browser("peptides", Query(decoys=True, peptide=proforma)).distinct(_ACCESSIONS))
+    if level == "sites":
+        return _carried_by(dataset, pa.array([proforma]))
+    return one_of("proforma", [proforma])
+
+
+def _carried_by(dataset: Tables, peptides: pa.Array) -> Condition:
+    """The sites of some peptides. Only accepted sites have links, so any other is known by its best peptide alone."""
+    links = dataset.links("sites", "proforma", peptides)
+    return any_of([one_of("proforma", peptides), one_of("site", _distinct([links["site"]]))])
+
+
+def _with_site(dataset: Tables, level: Level, number: int) -> Condition:
+    """The accepted peptides that count for a site, and its best one."""
+    if level not in ("peptides", "psms"):
+        raise UsageError("only peptides and PSMs can be filtered by a site")
+    site = dataset.numbered("sites", number)
+    linked = dataset.links("sites", "site", [number])["proforma"].to_pylist()
+    return all_of([one_of("proforma", [site["proforma"], *linked]), one_of("is_decoy", [site["is_decoy"]])])
 
 
 def _peptides_with(dataset: Tables, condition: Condition) -> pa.Array:
@@ -91,8 +142,12 @@ def _peptides_with(dataset: Tables, condition: Condition) -> pa.Array:
 
 def _searched_for(dataset: Tables, level: Level, text: str) -> Condition:
     """The text is in any name that a row has, or in the gene or the description of one of its proteins."""
-    of_protein = any_of([names_protein_with(text), of_proteins(_annotated_with(dataset, text))])
-    if level == "proteins":
+    if level == "sites":
+        return _sites_searched_for(dataset, text)
+    of_protein = _names_protein(dataset, text)
+    if level == "genes":
+        of_protein = any_of([of_protein, lists_text("genes", text)])
+    if level in ("proteins", "genes"):
         # A search for a protein that was set aside also finds the group that explains its peptides.
         explainers = dataset.browser(level, _ALL_ROWS, of_protein).distinct(column("explained_by"))
         return any_of([of_protein, one_of("group", explainers)])
@@ -111,19 +166,52 @@ def _searched_for(dataset: Tables, level: Level, text: str) -> Condition:
     return has_exact_text("peptide" if is_spelled_peptide else "psm_id", text)
 
 
+def _names_protein(dataset: Tables, text: str) -> Condition:
+    return any_of([names_protein_with(text), of_proteins(_annotated_with(dataset, text))])
+
+
+def _sites_searched_for(dataset: Tables, text: str) -> Condition:
+    """The text is a class, such as "Phospho Y", or names a protein, or each of its words fits, as in "AKT1 S473"."""
+    classes = dataset.summary["sites"]["classes"]
+    for found in classes:
+        if text == f"{found['modification']} {found['residue']}":
+            return all_of([one_of("modification", [found["modification"]]), one_of(_SITE_CLASS, [found["residue"]])])
+    modifications = {found["modification"] for found in classes}
+    words = text.split()
+    by_words = all_of(_site_fits(dataset, word, modifications) for word in dict.fromkeys(words))
+    return any_of([by_words, _names_protein(dataset, text)]) if len(words) > 1 else by_words
+
+
+def _site_fits(dataset: Tables, word: str, modifications: Iterable[str]) -> Condition:
+    """A modification's very name or a single letter means only that, since it is in many a description too."""
+    named = [name for name in modifications if name.lower() == word.lower()]
+    if named:
+        return one_of("modification", named)
+    if len(word) == 1 and word.isalpha():
+        return one_of("residue", [word.upper()])
+    fits = [has_text(name, word) for name in ("protein", "modification", "terminus", "window")]
+    place = _RESIDUE_AND_POSITION.fullmatch(word)
+    if place:
+        at_position = lists_any(column("positions"), pa.array([int(place[2])]))
+        fits.append(all_of([at_position, has_text("residue", place[1])]))
+    return any_of([*fits, _names_protein(dataset, word)])
+
+
 def _annotated_with(dataset: Tables, text: str, is_exact_gene: bool = False) -> pa.Array:
     """The accessions whose gene or description has the text, or that of their group."""
     found = []
     for table, accessions in (("proteins", "proteins"), ("sequences", "accession")):
-        if not (dataset.has(table) and "gene" in dataset.result.schema(table).names):
+        stored = dataset.result.schema(table).names if dataset.has(table) else []
+        if "gene" not in stored:
             continue
-        rows = dataset.result.table(table, [accessions, "gene", "description"])
+        # A gene map gives genes without descriptions.
+        rows = dataset.result.table(table, [name for name in (accessions, "gene", "description") if name in stored])
         if is_exact_gene:
             is_meant = pc.equal(pc.utf8_lower(rows["gene"]), text.lower())
         else:
-            is_in_gene = pc.match_substring(rows["gene"], text, ignore_case=True)
-            is_in_description = pc.match_substring(rows["description"], text, ignore_case=True)
-            is_meant = pc.or_kleene(is_in_gene, is_in_description)
+            is_meant = pc.match_substring(rows["gene"], text, ignore_case=True)
+            if "description" in stored:
+                is_meant = pc.or_kleene(is_meant, pc.match_substring(rows["description"], text, ignore_case=True))
         meant = rows[accessions].filter(is_meant)
         found.append(pc.list_flatten(meant) if table == "proteins" else meant)
     return _distinct(found)
@@ -139,15 +227,17 @@ def _held_by_run(dataset: Tables, level: Level, query: Query) -> Condition:
         _, pieces = dataset.whole_table("protein_runs", query.run)
         return one_of("group", _distinct(rows["group"] for rows in pieces))
     matches = dataset.browser("psms", Query(q=query.q, decoys=query.decoys, run=query.run))
-    if level == "proteins":
+    if level in ("proteins", "genes"):
         return of_proteins(matches.distinct(_ACCESSIONS))
+    if level == "sites":
+        return _carried_by(dataset, matches.distinct(column("proforma")))
     return one_of("proforma", matches.distinct(column("proforma")))
 
 
 def _accepted_by(other: Tables, dataset: Tables, level: Level, q: float) -> Condition:
-    """Another dataset accepts the peptide, however each spells fixed modifications, or a protein of the group."""
-    if level == "proteins":
-        return of_proteins(other.browser("proteins", Query(q=q)).distinct(_ACCESSIONS))
+    """Another dataset accepts the peptide, however each spells fixed modifications, or any name of another row."""
+    if level in _NAMES:
+        return lists_any(_NAMES[level], other.browser(level, Query(q=q)).distinct(items_of(_NAMES[level])))
     peptide = proforma_without(spelled_by_one(_some_peptides(dataset), _some_peptides(other)))
     return one_of(peptide, other.browser("peptides", Query(q=q)).distinct(peptide))
 
