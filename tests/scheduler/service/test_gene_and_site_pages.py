@@ -229,7 +229,8 @@ def test_decoys_and_rejected_rows_have_pages_and_unknown_numbers_have_none(serve
 def test_another_project_gets_no_gene_and_no_site(server):
     stranger = server.http_with(server.client.add_token("ann", "admin", projects="acme"))
     address = server.study.address
-    paths = [f"{address}/{page}" for page in ("genes", "sites", "gene?group=0", "site?site=0")]
+    group = server.study.rows("genes")[0]["group"]
+    paths = [f"{address}/{page}" for page in ("genes", "sites", f"gene?group={group}", "site?site=0")]
     paths += [
         f"/api{address}/tables/{table}/parquet" for table in ("genes", "sites", "peptide_sites", "gene_abundances")
     ]
@@ -312,7 +313,7 @@ def test_a_result_without_the_new_tables_has_its_pages_as_before(server, tmp_pat
     peptide = single.targets("peptides")[0]
     original = shutil.move(single.folder, tmp_path / "original")
     try:
-        inferred = percogrid.proteins(
+        inferred = percogrid.infer_proteins(
             Path(original) / "peptides.parquet", tmp_path / "out", gene_map=server.root / "genes.tsv", settings=QUICK
         )
         shutil.copytree(inferred.path, single.folder)
