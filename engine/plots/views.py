@@ -11,6 +11,7 @@ from percogrid.engine.plots.paper import methods_paragraph, what_was_measured
 from percogrid.engine.plots.runs import at_most, overlaps, run_data, shown_runs, side_by_side
 from percogrid.engine.plots.samples import samples_view
 from percogrid.engine.quantification.quality import SampleQuality
+from percogrid.engine.study.lists import list_counts
 from percogrid.engine.study.outliers import run_figures, standing_out
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.wording import gain_note, is_by_fido, other_warnings
@@ -58,12 +59,10 @@ def result_view(
 
 
 def accepted_by_level(summary: Summary) -> dict[str, Counts]:
-    """The counts of every list that a result has. A search without variable modifications has no list of sites."""
-    counts = dict(summary["counts"])
-    if "genes" in summary:
-        counts["genes"] = summary["genes"]["accepted"]
-    if "sites" in summary and summary["sites"]["classes"]:
-        counts["sites"] = summary["sites"]["accepted"]
+    """The counts of the lists that the pages offer. A search without variable modifications has no sites to show."""
+    counts = list_counts(summary)
+    if "sites" in summary and not summary["sites"]["classes"]:
+        del counts["sites"]
     return counts
 
 
