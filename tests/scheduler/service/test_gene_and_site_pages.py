@@ -1,5 +1,6 @@
 """Genes, sites and the roles of peptides on the pages and in the API, against the stored tables."""
 
+import copy
 import html
 import io
 import json
@@ -307,32 +308,28 @@ def test_from_a_search_to_a_site_on_the_sequence_and_to_its_gene(server, page):
     assert page.evaluate("window.ran") is None and page.evaluate("document.documentElement.scrollWidth") <= 375
 
 
-def test_a_result_without_the_new_tables_has_its_pages_as_before(server, tmp_path):
-    """The result of `percogrid proteins`, and then one as earlier releases wrote it, take the place of a job's."""
-    single = server.single
-    peptide = single.targets("peptides")[0]
-    original = shutil.move(single.folder, tmp_path / "original")
-    try:
-        inferred = percogrid.infer_proteins(
-            Path(original) / "peptides.parquet", tmp_path / "out", gene_map=server.root / "genes.tsv", settings=QUICK
-        )
-        shutil.copytree(inferred.path, single.folder)
-        assert 'id="gene-counts"' in single.page() and cells(single.page("/genes"), "rows")
-        assert cells(single.page("/proteins", search="G1"), "rows")
-        assert cells(single.page("/gene", group=single.targets("genes")[0]["group"]), "groups")
+def test_the_report_of_proteins_alone_counts_its_genes(server, tmp_path):
+    peptides = server.mapped.folder / "peptides.parquet"
+    result = percogrid.infer_proteins(peptides, tmp_path / "out", gene_map=server.root / "genes.tsv", settings=QUICK)
+    report = (result.path / "report.html").read_text()
+    assert str(len(result.genes(0.05))) in re.search(r'(?s)id="gene-counts">(.*?)</p>', report)[1].split()
+    assert 'id="site-classes"' not in report
 
-        shutil.rmtree(single.folder)
-        shutil.copytree(original, single.folder)
-        summary = {key: value for key, value in single.summary.items() if key not in ("genes", "sites")}
-        for table in ("genes", "sites", "peptide_groups", "peptide_genes", "peptide_sites"):
-            (single.folder / f"{table}.parquet").unlink()
-            summary["files"].remove(f"{table}.parquet")
-        (single.folder / "summary.json").write_text(json.dumps(summary))
-        pages = [single.page(), single.page("/protein", accession=peptide["proteins"][0])]
-        pages.append(single.page("/peptide", proforma=peptide["proforma"]))
-        assert not re.search(r'study/(gene|site)|class="(role|placement)"', "".join(pages))
-        for path in ("/genes", "/sites", "/gene?group=0", "/site?site=0"):
-            assert server.http.get(single.address + path).status_code == 404
-    finally:
-        shutil.rmtree(single.folder, ignore_errors=True)
-        shutil.move(original, single.folder)
+
+def test_a_result_of_an_earlier_release_has_its_pages_as_before(server):
+    single = server.single
+    earlier = copy.copy(single)
+    earlier.folder = shutil.copytree(single.folder, single.folder.with_name("earlier"))
+    earlier.address = single.address.replace("study", "earlier")
+    summary = {key: value for key, value in single.summary.items() if key not in ("genes", "sites")}
+    for table in ("genes", "sites", "peptide_groups", "peptide_genes", "peptide_sites"):
+        (earlier.folder / f"{table}.parquet").unlink()
+        summary["files"].remove(f"{table}.parquet")
+    (earlier.folder / "summary.json").write_text(json.dumps(summary))
+    peptide = single.targets("peptides")[0]
+    asked = {"": {}, "/protein": {"accession": peptide["proteins"][0]}, "/peptide": {"proforma": peptide["proforma"]}}
+    new_parts = re.compile(r'/(gene|site)s?["?]|class="(role|placement)"')
+    for path, query in asked.items():
+        assert new_parts.search(single.page(path, **query)) and not new_parts.search(earlier.page(path, **query))
+    for path in ("/genes", "/sites", "/gene?group=0", "/site?site=0"):
+        assert server.http.get(earlier.address + path).status_code == 404

@@ -13,6 +13,7 @@ from urllib.parse import unquote
 
 import pyarrow.parquet as pq
 import pytest
+from annotated import add_genes_and_sites
 from fastapi.openapi.utils import get_openapi
 from made_up_spectra import give_true_masses, write_spectra
 from playwright.sync_api import expect
@@ -35,6 +36,7 @@ def server(tmp_path_factory):
     root = tmp_path_factory.mktemp("ways_out") / "data"
     # Each run must accept protein groups at 1%, since only those have abundances.
     study = percogrid.simulate(root.parent / "study", percogrid.Simulation(runs=3, spectra=2500, proteins=1000))
+    add_genes_and_sites(study, root / "study.fasta")
     for path in study:
         give_true_masses(path)
     header, *rows = read_rows(study[0])
@@ -52,7 +54,7 @@ def server(tmp_path_factory):
         samples.append([run, "treated"])
     write_rows(root / "ions.tsv", ions)
     write_rows(root / "samples.tsv", samples)
-    quantified = {"quantify": "ions.tsv", "samples": "samples.tsv", "spectra": "spectra"}
+    quantified = {"quantify": "ions.tsv", "samples": "samples.tsv", "spectra": "spectra", "fasta": "study.fasta"}
     # As features, made-up peaks would make every match look right.
     quantified["settings"] = percogrid.Settings(reading=percogrid.ReadSettings(fragment_features=False))
     with closing(Processes(root.parent)) as processes:
@@ -87,6 +89,7 @@ def requests_for(server, name):
     match = result_of(server, name).psms(0.01).to_pylist()[0]
     in_path = {"job": server.jobs[name]["id"], "name": name, "path": "status"}
     required = {"accession": match["proteins"][0], **{key: match[key] for key in ("proforma", "run", "psm_id")}}
+    required |= {"group": result_of(server, name).genes(0.05)["group"][0].as_py(), "site": 0}
     of_other = ("other", "shared_with", "absent_from")
     searches = {"search": match["sequence"], "protein": match["proteins"][0], "peptide": match["proforma"]}
     for route in app_routes():
@@ -200,7 +203,7 @@ def test_no_route_gives_rows_without_consent_and_the_mark(server, ask, name):
             assert 'id="confirmation"' in refused.text and label in refused.text, asked
         else:
             assert refused.status_code == given.status_code, asked
-            assert not re.search("/(tables|exports|protein|peptide|psms|match)", path), asked
+            assert not re.search("/(tables|exports|protein|gene|site|peptide|psms|match)", path), asked
         disposition = given.headers.get("content-disposition")
         if disposition:
             assert f".{label.replace(' ', '-')}." in unquote(disposition), asked
@@ -215,6 +218,10 @@ def test_no_route_gives_rows_without_consent_and_the_mark(server, ask, name):
         name,
         "psms",
         "protein",
+        "gene",
+        "genes",
+        "site",
+        "sites",
         "peptide",
         "match",
         "compare",
