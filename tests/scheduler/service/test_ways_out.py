@@ -86,7 +86,8 @@ def choices_of(schema):
 
 def requests_for(server, name):
     """Every GET that the application has, as its path and its query, in each way that it can name the dataset."""
-    match = result_of(server, name).psms(0.01).to_pylist()[0]
+    # A modification would split the sequence, by which the match is known on its page.
+    match = next(row for row in result_of(server, name).psms(0.01).to_pylist() if row["proforma"] == row["sequence"])
     in_path = {"job": server.jobs[name]["id"], "name": name, "path": "status"}
     required = {"accession": match["proteins"][0], **{key: match[key] for key in ("proforma", "run", "psm_id")}}
     required |= {"group": result_of(server, name).genes(0.05)["group"][0].as_py(), "site": 0}
