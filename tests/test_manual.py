@@ -7,15 +7,18 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import click
 import pytest
+from isoforms import Isoforms
 
 import percogrid
 from amounts import isobaric
 from percogrid.cli import percogrid as command_line
 from percogrid.engine.findings import CODES
+from spreadsheets import dict_rows
 from support import ROOT, data, percogrid_command, read_rows, write_rows
 
 PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -77,11 +80,36 @@ def test_the_reference_lists_every_stored_column_and_key(pooled):
         always = re.split(r"; with `--fasta`|; of \[combined", row.split("|")[3])[0]
         assert set(re.findall(r"`([a-z]+(?:_[a-z]+)*)`", always)) <= columns, table
     keys = set(re.findall(r"`(\w+)", "".join(first_cells(stored.partition("| Key of")[2]))))
-    assert set(pooled.summary) - {"format", "format_version", "dataset"} == keys - {"searches", "entrapment"}
+    assert set(pooled.summary) - {"format", "format_version", "dataset"} == keys - {
+        "searches",
+        "entrapment",
+        "genes",
+        "sites",
+        "quantification",
+    }
+
+
+def test_the_reference_lists_the_tables_of_genes_and_sites(isoform_searches):
+    _, result = isoform_searches[0]
+    stored = section("reference.md", "Stored formats")
+    assert {name.partition("/")[0] for name in result.summary["files"]} - {"report.html"} <= set(
+        re.findall(r"`([\w.]+)`", stored)
+    )
+    for key in ("genes", "sites"):
+        [row] = [line for line in stored.splitlines() if line.startswith(f"| `{key}` |")]
+        assert set(result.summary[key]) <= set(re.findall(r"`(\w+)`", row))
 
 
 def test_the_changelog_begins_with_this_version():
     assert re.search(r"(?m)^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"))[1] == percogrid.__version__
+
+
+def test_the_pages_of_genes_and_sites_name_real_columns(isoform_searches):
+    _, result = isoform_searches[0]
+    for level, title in (("genes", "The tables"), ("sites", "Get the table")):
+        named = set(re.findall(r"`(\w+)`", "".join(first_cells(section(f"{level}.md", title)))))
+        others = set(result.columns("proteins")) if level == "genes" else set()  # which the page refers to
+        assert named <= set(result.columns(level)) <= named | others
 
 
 def examples(page, language):
@@ -128,6 +156,32 @@ def files(study, tmp_path_factory):
     return folder
 
 
+def add_files_of_genes(folder):
+    shutil.rmtree(folder / "searches")
+    truth = Isoforms(1, genes=400)
+    truth.write_run(folder / "searches" / "a.pin", spectra=3000)
+    truth.write_fasta(folder / "uniprot.fasta", with_decoys=True)
+    truth.write_gene_map(folder / "genes.tsv")
+
+
+def add_files_of_sites(folder):
+    for name in ("pin/phospho_rep1.pin.gz", "fasta/human_target_decoy.fasta.gz"):
+        shutil.copy(data(name), folder)
+
+
+def add_files_of_quantification(folder):
+    shutil.rmtree(folder / "searches")
+    isobaric(folder)
+
+
+# The pages whose examples need another kind of search.
+OWN_FILES = {
+    "genes.md": add_files_of_genes,
+    "sites.md": add_files_of_sites,
+    "quantification.md": add_files_of_quantification,
+}
+
+
 @pytest.fixture
 def run_in(files, tmp_path):
     """Runs a program beside a copy of those files, as a user would, and gives what it prints."""
@@ -153,13 +207,21 @@ def commands_of(page):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="the examples are for a POSIX shell")
 @pytest.mark.parametrize("page", list(filter(commands_of, PAGES)))
-def test_the_examples_of_a_page_run(page, run_in):
+def test_the_examples_of_a_page_run(page, run_in, tmp_path):
+    folder = tmp_path / "work"
+    if page in OWN_FILES:
+        OWN_FILES[page](folder)
     printed = [run_in("sh", "-c", command) for command in commands_of(page)]
     for code in examples(page, "python"):
         run_in(sys.executable, "-c", code)
     if page == "findings.md":
         outcome = json.loads(printed[0])
         assert (outcome["ok"], outcome["status"], outcome["datasets"][0]["trusted"]) == (True, 0, True)
+    if page == "sites.md":
+        shown = re.findall(r"(?m)^\| (\w+) \| (\w) \| ([\d,]+) \|", PAGES[page])
+        sites = Counter((site["modification"], site["residue"]) for site in dict_rows(folder / "tables" / "sites.tsv"))
+        expected = {(modification, residue): int(count.replace(",", "")) for modification, residue, count in shown}
+        assert sites == pytest.approx(expected, rel=0.03, abs=40)  # one decoy moves a small class by dozens
     if page == "tutorial.md":
         [shown] = re.findall(r"(?m)^runs +[\d,]+ .*", PAGES[page])
         counts = [
