@@ -16,7 +16,7 @@ _OF_GROUPS = {"proteins": "group_proteins", "gene": "gene", "description": "desc
 
 
 def described_links(peptides: pa.Table, proteins: pa.Table, q: float) -> pa.Table:
-    """`peptide_groups` at any q-value, with each group's proteins, its q-value, and any gene and description."""
+    """The links of the peptides to their groups, with the proteins, q-value, gene and description of each group."""
     links = peptide_groups(peptides, proteins, q)
     groups = one_row_each(proteins)
     places = RowIndex(groups["group"]).find(links["group"])

@@ -152,7 +152,7 @@ class ResultReader:
         found = entries.filter(pc.equal(entries["accession"], accession))
         return next(iter(found.to_pylist()), None)
 
-    def matrices(self, q: float | None = None, by: str | None = None, *, within_fdr_groups: bool = False) -> Matrices:
+    def matrices(self, q: float | None = None, by: str | None = None) -> Matrices:
         """The accepted peptides and protein groups by run, or by the column `by` of the runs' samples."""
         return Matrices.of(self.path, self.summary, q, by)
 

@@ -219,8 +219,9 @@ def test_error_rates_by_class_accept_the_same_rows_everywhere(by_class, tmp_path
 
 
 def test_proteins_writes_genes_as_text_and_counts_them(result, inputs, call, tmp_path):
-    options = ["--gene-map", inputs["gene_map"], "--tsv", "--alpha", 0.1, "--beta", 0.01, "--gamma", 0.5]
-    done = call("proteins", result.path, "-o", tmp_path / "out", *options, "--json")
+    options = ["--gene-map", inputs["gene_map"], "--tsv", "--json", "-o", tmp_path / "out"]
+    options += ["--alpha", 0.1, "--beta", 0.01, "--gamma", 0.5]
+    done = call("proteins", result.path, *options)
     made = percogrid.open_result(tmp_path / "out")
     [dataset] = json.loads(done.stdout)["datasets"]
     assert (dataset["genes"]["accepted"]["0.01"], dataset["sites"]) == (len(accepted(made, "genes")), None)

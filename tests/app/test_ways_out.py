@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from click.testing import CliRunner
+from isoforms import Isoforms, search, spelled
 from made_up_spectra import write_spectra
 
 import percogrid
@@ -25,7 +26,8 @@ from percogrid.writing.export import ExportFormat
 from support import case, data, read_rows, write_rows
 
 KINDS = {"untrusted": ("NOT TRUSTED", 3), "incomplete": ("INCOMPLETE", 1)}
-TABLES = ("psms", "peptides", "proteins", "peptide_runs", "protein_runs", *QUANTITATIVE_TABLES)
+LISTS = ("psms", "peptides", "proteins", "genes", "sites")
+TABLES = (*LISTS, "peptide_runs", "protein_runs", *QUANTITATIVE_TABLES)
 
 COMMANDS_TRIED = {"run", "proteins", "check", "export", "percolator", "mascot"}
 COMMANDS_OF_THE_SERVER = {"serve", "submit", "status", "retry", "cancel", "delete", "node", "token", "certificates"}
@@ -72,6 +74,27 @@ def unsound(request, searches):
     return searches / "out" / request.param, label, status
 
 
+@pytest.fixture(scope="module", params=KINDS)
+def with_every_table(request, tmp_path_factory):
+    """The folder and the label of a simulated result that also has accepted genes and sites, with their abundances."""
+    folder = tmp_path_factory.mktemp("every_table")
+    truth = Isoforms(2, genes=350)
+    run = truth.write_run(folder / "runs" / "a.pin", spectra=3000)
+    if request.param == "untrusted":
+        header, *rows = read_rows(run)
+        write_rows(run, [header, *(row for at, row in enumerate(rows) if row[1] == "1" or at % 4 == 0)])
+    else:
+        run.with_name("b.pin").write_text("<html><body>502 Bad Gateway</body></html>")
+    ions = [["a", spelled(peptide, [offset]), "2", "1000"] for peptide, offset in truth.true_offsets.items()]
+    result = search(
+        folder / "out",
+        run.parent,
+        fasta=truth.write_fasta(folder / "a.fasta", with_decoys=True),
+        quantify=write_rows(folder / "ions.tsv", [["run", "peptide", "charge", "intensity"], *ions]),
+    )
+    return result.path, KINDS[request.param][0]
+
+
 def test_no_command_or_function_is_left_untried():
     assert set(command_line.commands) == COMMANDS_TRIED | COMMANDS_OF_THE_SERVER | COMMANDS_WITHOUT_ACCEPTED_ROWS
     functions = {name for name in percogrid.__all__ if inspect.isfunction(getattr(percogrid, name))}
@@ -84,7 +107,7 @@ def calls_for_accepted_rows():
         parameters = inspect.signature(method).parameters
         if not name.startswith("_"):
             for table in TABLES if "level" in parameters else [None]:
-                takes_q = "q" in parameters and table not in TABLES[3:]
+                takes_q = "q" in parameters and table in (None, *LISTS)
                 yield name, ({"level": table} if table else {}) | ({"q": 0.01} if takes_q else {})
 
 
@@ -97,8 +120,8 @@ def marks_of(given):
     ]
 
 
-def test_every_method_of_a_result_needs_consent_and_marks_its_rows(unsound):
-    folder, label, _ = unsound
+def test_every_method_of_a_result_needs_consent_and_marks_its_rows(with_every_table):
+    folder, label = with_every_table
     result = percogrid.open_result(folder)
     assert not result.ok
     for name, arguments in calls_for_accepted_rows():
@@ -114,6 +137,16 @@ def test_every_method_of_a_result_needs_consent_and_marks_its_rows(unsound):
     for name, _ in inspect.getmembers(Result, lambda member: isinstance(member, property)):
         assert not isinstance(getattr(result, name), pa.Table | Iterator)
     assert marks_of(result.peptides())[0].startswith(label)  # the whole table is open to diagnosis
+
+
+def test_every_text_table_of_genes_and_sites_carries_the_verdict(with_every_table, tmp_path):
+    folder, label = with_every_table
+    paths = percogrid.export(folder, tmp_path / "tables", q=0.01, strict=False)
+    paths += percogrid.export(folder, tmp_path / "matrices", format="matrices", strict=False)
+    assert {path.stem for path in paths} >= {*TABLES, "gene_abundance_matrix", "site_abundance_matrix"}
+    for path in paths:
+        header, *rows = read_rows(path)
+        assert {row[header.index("verdict")] for row in rows} == {label}, path.name
 
 
 def text_in(path):

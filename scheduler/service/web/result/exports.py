@@ -42,6 +42,8 @@ Export = Literal[
     "best_proteins",
     "peptide_abundance_matrix",
     "protein_abundance_matrix",
+    "gene_abundance_matrix",
+    "site_abundance_matrix",
 ]
 
 
@@ -75,6 +77,8 @@ _KINDS: dict[Export, Kind] = {
     "best_proteins": _matrix_kind("Matrix of the best proteins", "best_proteins"),
     "peptide_abundance_matrix": _matrix_kind("Abundances of peptides", "peptide_abundance_matrix", "averaged by"),
     "protein_abundance_matrix": _matrix_kind("Abundances of proteins", "protein_abundance_matrix", "averaged by"),
+    "gene_abundance_matrix": _matrix_kind("Abundances of genes", "gene_abundance_matrix", "averaged by"),
+    "site_abundance_matrix": _matrix_kind("Abundances of sites", "site_abundance_matrix", "averaged by"),
 }
 _PATH = "/jobs/{job}/datasets/{name}/exports/{export}"
 _PAGE_WAITS_SECONDS = 3  # then it is shown, and asks again by itself
@@ -183,7 +187,7 @@ def _check_inputs(dataset: ServedDataset, asked: _Asked) -> None:
 
 def _matrices(dataset: ServedDataset, asked: _Asked) -> Matrices:
     dataset.require_table(MATRICES.get(asked.export, "protein_runs"))
-    return dataset.result.matrices(asked.q, asked.by, within_fdr_groups=True)
+    return dataset.result.matrices(asked.q, asked.by)
 
 
 def _abundances(dataset: ServedDataset, asked: _Asked) -> AbundanceMatrices:
