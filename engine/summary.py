@@ -147,6 +147,38 @@ class Understanding(TypedDict):
     adjustments: list[str]  # what was cleaned up or inferred, for `inspect`
 
 
+Specificity = Literal["full", "semi", "none"]  # both ends of a peptide had to be the enzyme's, one, or neither
+Terminus = Literal["N-term", "C-term", "Protein N-term", "Protein C-term"]
+
+
+class Tolerance(TypedDict):
+    minus: float  # how far the window reaches below a mass
+    plus: float
+    unit: Literal["ppm", "Da"]
+
+
+class SearchedModification(TypedDict):
+    name: str | None  # at least one of these two is known
+    mass: float | None
+    residues: str  # empty for any
+    terminus: Terminus | None
+    is_fixed: bool
+
+
+class SearchSettings(TypedDict, total=False):
+    """The settings of a search. It has only those that its file states."""
+
+    engine: str
+    engine_version: str
+    enzymes: list[str]
+    missed_cleavages: int
+    specificity: Specificity
+    precursor_tolerance: Tolerance
+    fragment_tolerance: Tolerance
+    modifications: list[SearchedModification]
+    databases: list[str]
+
+
 class SkippedInput(TypedDict):
     path: str
     reason: str
@@ -177,6 +209,7 @@ class RunRecord(Understanding):
     derived_features: DerivedFeatures | None
     leaks: list[Leak]
     unfair_decoys: NotRequired[UnfairDecoys]
+    search_settings: NotRequired[int]  # a position in the summary's; where searches are combined, each has its own
     rows: Ledger
     quantified_psms: NotRequired[Ledger]  # what became of its accepted PSMs, if the dataset is quantified
     counts: dict[str, Counts]  # psms, psms_within_run, decoy_psms and peptides; proteins at 0.01 only
@@ -351,6 +384,7 @@ class Summary(TypedDict):
     # Only from `percogrid run`.
     runs: NotRequired[list[RunRecord]]
     searches: NotRequired[list[SearchRecord]]
+    search_settings: NotRequired[list[SearchSettings]]  # each once, however many runs share it
     skipped_inputs: NotRequired[list[SkippedInput]]
     samples: NotRequired[SampleSource]
     overlap: NotRequired[dict[str, list[int]]]  # by level: the accepted rows that 1, 2, 3… runs have

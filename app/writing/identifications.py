@@ -30,6 +30,7 @@ from percogrid.nodes.store.reader import ResultReader
 from percogrid.writing.destinations import check_destinations, destination, write_text
 from percogrid.writing.export_names import Output
 from percogrid.writing.reporting import log_findings, nothing_accepted
+from percogrid.writing.species import species_by_protein, species_of_result
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ def export_identifications(
         time_unit=sources.time_unit,
         marks=marks,
     )
+    by_protein = species_by_protein(result, database) if demands.is_for_archives else {}
     study = Study(
         name=result.name,
         verdict=result.verdict,
@@ -72,6 +74,9 @@ def export_identifications(
         database=database,
         threshold=q,
         decoy_marks=marks,
+        search_settings=result.summary.get("search_settings", []),
+        species=species_of_result(result, by_protein),
+        species_by_protein=by_protein,
     )
     if output.format == "flashlfq":
         with destination(output.path) as handle:

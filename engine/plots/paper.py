@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from percogrid.engine.study.wording import NOUNS, telling_q
-from percogrid.engine.summary import QuantificationRecord, Summary
+from percogrid.engine.naming.files import path_parts
+from percogrid.engine.naming.search_terms import UNSPECIFIC, modification_in_words, tolerance_in_words
+from percogrid.engine.study.wording import NOUNS, some_of, telling_q
+from percogrid.engine.summary import QuantificationRecord, SearchSettings, Summary
 
 _SOURCES = {
     "Käll et al. 2007": "Käll L, Canterbury JD, Weston J, Noble WS, MacCoss MJ (2007). Semi-supervised learning for "
@@ -44,6 +47,9 @@ _PROTEIN_FDR = {
     "empirical": "by counting decoy groups",
     "decoy_free": "without decoys, by permutation (Teng et al. 2014)",
 }
+_SPECIFICITY = {"full": " (fully specific)", "semi": " (semi-specific)"}
+_UNLIMITED = 100  # missed cleavages; MS-GF+ writes 1000 where it has no limit
+_MOST_SEARCHES = 6  # that a paragraph describes
 _LEARNED = {"run:RetentionSurprise": "retention time", "run:MassSurprise": "mass error", "run:ChargeError": "charge"}
 
 
@@ -56,19 +62,86 @@ class Methods:
 def methods_paragraph(summary: Summary) -> Methods:
     program = f"percogrid {summary['versions']['percogrid']}"
     if "runs" in summary:
-        sentences = [*_inputs(summary, program), *_rescoring(summary), *_error_rates(summary["settings"])]
+        sentences = [
+            *_searches(summary),
+            *_inputs(summary, program),
+            *_rescoring(summary),
+            *_error_rates(summary["settings"]),
+        ]
     else:
         sentences = [f"{summary['peptides_read']:,} scored peptides were analysed with {program}."]
     text = " ".join(
-        [*sentences, *_proteins(summary), *_outcome(summary), *_quantification(summary), *_caveats(summary)]
+        [
+            *sentences,
+            *_proteins(summary),
+            *_outcome(summary),
+            *_genes(summary),
+            *_sites(summary),
+            *_quantification(summary),
+            *_caveats(summary),
+        ]
     )
     return Methods(text, [source for key, source in _SOURCES.items() if key in text])
+
+
+def _searches(summary: Summary) -> Iterator[str]:
+    """The settings of each search, as far as its files state them."""
+    runs = summary["runs"]
+    names = defaultdict[int, list[str]](list)
+    for run in runs:
+        for search in run["searches"].values() if "searches" in run else [run]:
+            if "search_settings" in search:
+                names[search["search_settings"]].append(run["name"])
+    for number, of_search in list(names.items())[:_MOST_SEARCHES]:
+        searched = list(dict.fromkeys(of_search))
+        subject = "The spectra" if len(searched) == len(runs) else f"The spectra of {some_of(searched)}"
+        yield from _search(subject, summary["search_settings"][number])
+    if len(names) > _MOST_SEARCHES:
+        yield f"The result's summary has the settings of the other searches ({len(names) - _MOST_SEARCHES:,})."
+
+
+def _search(subject: str, settings: SearchSettings) -> Iterator[str]:
+    engine = " ".join(filter(None, (settings.get("engine"), settings.get("engine_version"))))
+    databases = _listed([path_parts(path)[-1] for path in settings.get("databases", ())])
+    details = list(_digestion(settings))
+    if "precursor_tolerance" in settings:
+        details.append(f"a precursor tolerance of {tolerance_in_words(settings['precursor_tolerance'])}")
+    if "fragment_tolerance" in settings:
+        details.append(f"a fragment tolerance of {tolerance_in_words(settings['fragment_tolerance'])}")
+    clauses = (
+        engine and f" with {engine}",
+        databases and f" against {databases}",
+        details and f", using {_listed(details)}",
+    )
+    if details or databases or "engine_version" in settings or "modifications" in settings:
+        yield f"{subject} were searched{''.join(clause for clause in clauses if clause)}."
+    for kind, is_fixed in (("fixed", True), ("variable", False)):
+        mods = [modification_in_words(mod) for mod in settings.get("modifications", ()) if mod["is_fixed"] == is_fixed]
+        if mods:
+            yield f"The {kind} {'modifications were' if len(mods) > 1 else 'modification was'} {_listed(mods)}."
+
+
+def _digestion(settings: SearchSettings) -> Iterator[str]:
+    enzymes = _listed(settings.get("enzymes", []))
+    if settings.get("specificity") == "none":
+        yield UNSPECIFIC
+        return
+    if enzymes:
+        yield enzymes + _SPECIFICITY.get(settings.get("specificity", ""), "")
+    missed = settings.get("missed_cleavages")
+    if missed is not None:
+        words = {0: "no missed cleavage", 1: "up to one missed cleavage"}.get(
+            missed, f"up to {missed} missed cleavages"
+        )
+        yield words if missed < _UNLIMITED else "any number of missed cleavages"
 
 
 def _inputs(summary: Summary, program: str) -> Iterator[str]:
     runs = summary["runs"]
     settings = summary["settings"]
-    engines = _listed(sorted({run["engine"] for run in runs if run["engine"]}))
+    stated = summary.get("search_settings", [])
+    named = (stated[run["search_settings"]].get("engine") if "search_settings" in run else None for run in runs)
+    engines = _listed(sorted({name or run["engine"] or "" for name, run in zip(named, runs, strict=True)} - {""}))
     results = f"{engines} search results" if engines else "search results"
     run_count = "one run" if len(runs) == 1 else f"{len(runs):,} runs"
     yield (
@@ -169,6 +242,25 @@ def _outcome(summary: Summary) -> Iterator[str]:
         ]
         if found:
             yield f"In all, {_listed(found)} were accepted at a false discovery rate of {q:.0%}."
+
+
+def _genes(summary: Summary) -> Iterator[str]:
+    if "genes" in summary:
+        accepted = summary["genes"]["accepted"]["0.01"]
+        yield (
+            "Each protein was also replaced by its gene, and the genes were grouped and picked in the same way as "
+            f"picked protein groups (The et al. 2022), which accepted {accepted:,} at a false discovery rate of 1%."
+        )
+
+
+def _sites(summary: Summary) -> Iterator[str]:
+    if "sites" in summary:
+        accepted = summary["sites"]["accepted"]["0.01"]
+        yield (
+            "The q-values of modified sites were estimated from decoys, separately for each modification on each kind "
+            f"of residue, which accepted {accepted:,} at 1%; the placement of each modification is the search "
+            "engine's, and no false localisation rate is claimed."
+        )
 
 
 def what_was_measured(record: QuantificationRecord) -> str:

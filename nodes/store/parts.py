@@ -18,7 +18,7 @@ from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.scales import Rescaling, Scale
 from percogrid.engine.run_models.older_releases import logged_as_then, once_logged
-from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile, Leak, Understanding
+from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile, Leak, SearchSettings, Understanding
 from percogrid.nodes.store.files import read_parquet
 from percogrid.nodes.store.stages import Stage
 
@@ -115,6 +115,7 @@ class RunContents(TypedDict):
     label_fault: str | None  # why its input alone gives no error rate, such as that it has no decoys
     has_unlabelled_decoys: bool  # its proteins show decoys, and its labels none
     implicit_mods: ImplicitFixedMods
+    search_settings: SearchSettings
     fragment_tolerance: str | None
     understanding: Understanding
     dropped: dict[str, int]  # rows that are not among `psms`, by reason

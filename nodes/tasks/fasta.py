@@ -55,6 +55,8 @@ _ENTRIES = pa.schema(
         "gene": pa.string(),
         "organism": pa.string(),
         "peptides": pa.int64(),
+        "species": pa.string(),
+        "taxon": pa.int64(),
     }
 )
 _PEPTIDE_LENGTHS = range(6, 51)
@@ -96,7 +98,8 @@ def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> DigestedDat
             for protein in read_fasta(path, findings):
                 lengths = list(map(len, rule.split(protein.sequence)))
                 size = sum(length in _PEPTIDE_LENGTHS for length in lengths)
-                rows.append((protein.accession, protein.description, protein.gene, protein.organism, size))
+                species = protein.species or (None, None)
+                rows.append((protein.accession, protein.description, protein.gene, protein.organism, size, *species))
                 cuts.extend(accumulate(lengths, initial=len(residues)))
                 cuts.append(len(residues) + protein.sequence.startswith("M"))  # which is often cut off
                 residues += protein.sequence.encode()
@@ -116,7 +119,7 @@ def digest_database(store: Store, path: Path, enzyme: EnzymeName) -> DigestedDat
 
 
 def load_entries(database: Stage) -> pa.Table:
-    """Each protein's accession, description, gene, organism and number of peptides."""
+    """Each protein's accession, description, gene, organism, number of peptides, species and taxon."""
     return read_arrow(database / _ENTRIES_FILE)
 
 
@@ -227,6 +230,7 @@ def write_sequences(stage: Stage, proteins: Stage, database: Stage) -> None:
         buffers = bounds_of(lengths).astype(np.int32), known.residues[ranges(known.bounds[found], lengths)]
         sequences = pa.StringArray.from_buffers(len(found), *map(pa.py_buffer, buffers))
         described = {name: entries[name].take(found) for name in ("gene", "description")}
-        write_parquet(pa.table({"accession": names, **described, "sequence": sequences}), folder / ROWS_FILE)
+        species = {name: entries[name].take(found) for name in ("species", "taxon")}
+        write_parquet(pa.table({"accession": names, **described, "sequence": sequences, **species}), folder / ROWS_FILE)
 
     stage.fill(write)

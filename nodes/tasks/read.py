@@ -267,6 +267,7 @@ def _contents(
         "label_fault": label_fault,
         "has_unlabelled_decoys": reader.has_unlabelled_decoys,
         "implicit_mods": loaded.implicit_fixed_mods,
+        "search_settings": reader.report.settings_of(files.given[number]),
         "fragment_tolerance": reader.fragment_tolerance,
         "understanding": loaded.understanding(),
         "dropped": {reason: count for reason, count in dropped.items() if count},

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from percogrid.engine.combining.spellings import united_mark
-from percogrid.engine.summary import Counts, DerivedFeatures, Ledger, RunRecord, SearchRecord
-from percogrid.nodes.store.parts import ParsedRun
+from percogrid.engine.formats.writers.spectrum_links import stem_and_suffix
+from percogrid.engine.summary import Counts, DerivedFeatures, Ledger, RunRecord, SearchRecord, SearchSettings
+from percogrid.nodes.store.parts import ParsedRun, RunContents
 from percogrid.scheduler.steps.compare import SearchLayout
 from percogrid.scheduler.steps.estimate import Contribution
 from percogrid.scheduler.steps.score import Scored, ScoredRun
@@ -17,10 +19,21 @@ from percogrid.scheduler.steps.train import Trained
 _OF_THE_RUN = ("counts", "name")  # and not of each search
 
 
+def distinct_settings(layout: SearchLayout) -> dict[str, SearchSettings]:
+    """The settings that the inputs state, each once, by their text."""
+    stated = filter(None, (search.contents["search_settings"] for search in layout.parsed))
+    return {_text_of(settings): settings for settings in stated}
+
+
+def _text_of(settings: SearchSettings) -> str:
+    return json.dumps(settings, sort_keys=True)
+
+
 def run_records(layout: SearchLayout, models: Sequence[Trained], scored: Scored, psms: PsmTable) -> list[RunRecord]:
     """A record for each run. Where searches are combined, it holds one of each of them too."""
     has_several_models = len({model.stage for model in models}) > 1
     marks = layout.decoy_marks
+    numbers = {text: number for number, text in enumerate(distinct_settings(layout))}
     records = []
     for (name, positions), run, written in zip(layout.by_run.items(), scored.runs, psms.runs, strict=True):
         searches = [
@@ -28,6 +41,9 @@ def run_records(layout: SearchLayout, models: Sequence[Trained], scored: Scored,
             for at, winners in zip(positions, run.scores["winners"], strict=True)
         ]
         record = searches[0].copy()
+        for search, parsed in zip(searches if layout.is_combined else [record], layout.at(positions), strict=True):
+            if parsed.contents["search_settings"]:
+                search["search_settings"] = numbers[_text_of(parsed.contents["search_settings"])]
         record["name"] = name
         if layout.is_combined:
             _unite(record, searches, run)
@@ -75,7 +91,7 @@ def _search_record(
         "format": read["format"],
         "engine": read["engine"],
         "retention_unit": read["retention_unit"],
-        "spectrum_file": contents["spectrum_file"] if contents["is_cut"] else read["spectrum_file"],
+        "spectrum_file": _spectrum_file(contents),
         "spectrum_is": read["spectrum_is"],
         "decoys_told_by": read["decoys_told_by"],
         "has_proteins": read["has_proteins"],
@@ -97,6 +113,14 @@ def _search_record(
     if unfair:
         record["unfair_decoys"] = unfair
     return record
+
+
+def _spectrum_file(contents: RunContents) -> str | None:
+    """The file that was searched. The rows of a whole input count only if they give its ending too."""
+    of_rows = contents["spectrum_file"]
+    if contents["is_cut"]:
+        return of_rows
+    return contents["understanding"]["spectrum_file"] or (of_rows if stem_and_suffix(of_rows)[1] else None)
 
 
 def _unite(record: RunRecord, searches: Sequence[RunRecord], run: ScoredRun) -> None:

@@ -23,7 +23,7 @@ from percogrid.nodes.store.results import RESULT_FORMAT, settings_record
 from percogrid.nodes.tasks.scored_tables import ParsedTable
 from percogrid.scheduler.publishing.inheritance import Inheritance
 from percogrid.scheduler.publishing.run_findings import findings_of_runs, psm_findings
-from percogrid.scheduler.publishing.run_records import run_records, search_records
+from percogrid.scheduler.publishing.run_records import distinct_settings, run_records, search_records
 from percogrid.scheduler.steps.by_run import RunCounts
 from percogrid.scheduler.steps.compare import SearchLayout
 from percogrid.scheduler.steps.estimate import Contribution, Level
@@ -101,6 +101,9 @@ def dataset_summary(name: str, recipe: Recipe, reading: Reading, found: Identifi
         "peptides": peptides.summary,
         "classes": classes,
     }
+    stated = distinct_settings(layout)
+    if stated:
+        summary["search_settings"] = list(stated.values())
     if found.contributions:
         summary["searches"] = search_records(layout, found.scored, found.contributions)
     return summary

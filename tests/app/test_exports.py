@@ -57,7 +57,7 @@ def mzid(result, folder, **options):
     tree = etree.parse(percogrid.export(result, folder / "x.mzid", overwrite=True, **options)[0])
     schema().assertValid(tree)
     terms = {(param.get("accession"), param.get("name")) for param in tree.iterfind(".//{*}cvParam[@cvRef='PSI-MS']")}
-    assert {(accession, vocabulary()[accession][0]) for accession, _ in terms} == terms
+    assert {(accession, vocabulary()[accession][0].replace("\\!", "!")) for accession, _ in terms} == terms
     return tree
 
 
@@ -156,7 +156,7 @@ def test_with_its_spectra_and_fasta_an_export_is_complete(bsa, bsa_precursors, t
 
     assert [term("SpectraData/{*}FileFormat"), term("SpectrumIDFormat")] == ["MS:1000584", "MS:1000777"]
     assert "MS:1001456" in vocabulary()[term("SoftwareName")][1]
-    assert tree.find(".//{*}SpectraData").get("location").endswith("/BSA1.mzML.gz")
+    assert tree.find(".//{*}SpectraData").get("location").endswith("/BSA1.mzML")
     assert {param.get("accession") for param in tree.iterfind(".//{*}Modification/{*}cvParam")} == {
         "UNIMOD:4",
         "UNIMOD:35",

@@ -13,9 +13,12 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.match_reader import MatchReader, peptide_of
 from percogrid.engine.formats.searches.openms_fields import file_name, main_score_of, scores_in, spectrum_fields
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
+from percogrid.engine.formats.searches.stated import stated
+from percogrid.engine.formats.searches.stated_xml import of_idxml_parameters
 from percogrid.engine.formats.text.xml import elements
 from percogrid.engine.naming.labels import is_decoy_label
 from percogrid.engine.naming.modifications import shift_of_whole
+from percogrid.engine.summary import SearchSettings
 
 _WHOLE_MASS = re.compile(r"(^[.n]?|[A-Z.c)\]])\[(\d+(?:\.\d*)?)\]")
 
@@ -35,6 +38,7 @@ class IdXmlReader(MatchReader):
         is_wanted = True
         self._named_files: list[str] = []
         parameters: dict[str | None, tuple[Enzyme, str]] = {}
+        settings: dict[str | None, SearchSettings] = {}
         for element in elements(self.path, "SearchParameters", "ProteinIdentification", "PeptideIdentification"):
             self.place.line = element.sourceline
             if element.tag == "SearchParameters":
@@ -42,12 +46,17 @@ class IdXmlReader(MatchReader):
                 self.enzyme = Enzyme.named(element.get("enzyme", ""))
                 self._fixed_residues = "".join(re.findall(r" \(([A-Z]+)\)", names))
                 parameters[element.get("id")] = self.enzyme, self._fixed_residues
+                settings[element.get("id")] = of_idxml_parameters(element)
             elif element.tag == "ProteinIdentification":
                 self._start_run(element)
             elif element.getparent() is not section:  # a run of protein inference has no matches, and is no search
                 section = element.getparent()
                 is_wanted = self.enters(section.get("search_engine"), self._named_files)
                 used = parameters.get(section.get("search_parameters_ref"))
+                engine = stated(
+                    engine=section.get("search_engine"), engine_version=section.get("search_engine_version")
+                )
+                self.stated = engine | settings.get(section.get("search_parameters_ref"), SearchSettings())
                 if is_wanted and used:
                     self.enzyme, self._fixed_residues = used
             if element.tag == "PeptideIdentification" and is_wanted:

@@ -18,6 +18,7 @@ from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.naming.columns import gives_label_away
 from percogrid.engine.naming.peptides import UnknownMassMods, is_cross_link, parse_with_names
 from percogrid.engine.naming.protein_names import FieldKind
+from percogrid.engine.summary import SearchSettings
 
 _SPECTRA_SEEN_FIRST = 1000  # the scores that occur in these become the features
 _BYTES_PER_MATCH = 1000
@@ -72,7 +73,12 @@ class MatchReader(ABC):
         self.direction: dict[str, float] = {}  # the main score that the file names: 1 if high is good, or else -1
         self.declared_scores: set[str] = set()  # by a header; features even if the first rows lack them
         self._searched: list[tuple[str, set[str]]] = []  # each search's engine and spectrum files
-        self._spectra = filter(None, self.spectra())
+        self.stated = SearchSettings()  # of the section that is being read
+        self._spectra = map(self._noting_settings, filter(None, self.spectra()))
+
+    def _noting_settings(self, matches: list[Match]) -> list[Match]:
+        self.report.settings.setdefault(matches[0].spectrum_file, self.stated)
+        return matches
 
     @abstractmethod
     def spectra(self) -> Iterator[list[Match]]:

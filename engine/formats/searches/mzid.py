@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import PROTON, UNPLACED, Mods
@@ -15,10 +16,13 @@ from percogrid.engine.findings import warning
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
 from percogrid.engine.formats.searches.msgf import msgf_features
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Labels, Match
+from percogrid.engine.formats.searches.stated import stated
+from percogrid.engine.formats.searches.stated_xml import of_mzid_protocol, of_mzid_software
 from percogrid.engine.formats.text.xml import OfflineVocabulary, as_record, elements, listed, xml_stream
 from percogrid.engine.naming.modifications import label_mass, standard_labels
 from percogrid.engine.naming.peptides import UnknownMassMods
 from percogrid.engine.naming.spectra import parse_spectrum_id
+from percogrid.engine.summary import SearchSettings
 
 _NOT_SCORES = {
     "rank",
@@ -38,6 +42,7 @@ _REFERRING = {
     "SpectrumIdentification": ("spectrumIdentificationList_ref", "spectrumIdentificationProtocol_ref"),
     "SpectrumIdentificationProtocol": ("id", "analysisSoftware_ref"),
 }
+_OF_SETTINGS = ("AnalysisSoftware", "SearchDatabase", *_REFERRING)
 _BULKY = ("DBSequence", "Peptide", "PeptideEvidence", "ProteinAmbiguityGroup")  # asked for only to be freed
 
 # MS-GF+ leaves out its extra features where no ion matched. Such a match is poor, not average.
@@ -70,6 +75,36 @@ def _evidence(given: dict[str, Any], accessions: dict[str, str]) -> _Evidence:
     return _Evidence(
         protein, attributes.get("pre", "-"), attributes.get("post", "-"), is_decoy, attributes.get("peptide_ref", "")
     )
+
+
+class _Protocols:
+    """The settings of each list of results. It names them by way of its analysis, and that by its protocol."""
+
+    def __init__(self) -> None:
+        self._by_id: dict[tuple[str, str], SearchSettings] = {}
+        self._databases: dict[str, str] = {}
+        self._analyses: dict[str, tuple[str, list[str]]] = {}  # the protocol and the databases, by list
+
+    def add(self, tag: str, element: Any) -> None:
+        key = element.get("id", "")
+        if tag == "AnalysisSoftware":
+            self._by_id["software", key] = of_mzid_software(element)
+        elif tag == "SearchDatabase":
+            self._databases[key] = unquote(element.get("location", ""))
+        elif tag == "SpectrumIdentificationProtocol":
+            software = self._by_id.get(("software", element.get("analysisSoftware_ref")), SearchSettings())
+            self._by_id["protocol", key] = software | of_mzid_protocol(element)
+        else:
+            databases = [link.get("searchDatabase_ref") for link in element.iterfind("{*}SearchDatabaseRef")]
+            protocol = element.get("spectrumIdentificationProtocol_ref")
+            self._analyses[element.get("spectrumIdentificationList_ref")] = protocol, databases
+
+    def of_list(self, key: str) -> SearchSettings:
+        if len(self._analyses) == 1:  # Comet 2020 refers to its one list by another id
+            [key] = self._analyses
+        protocol, databases = self._analyses.get(key, ("", []))
+        settings = self._by_id.get(("protocol", protocol), SearchSettings())
+        return settings | stated(databases=map(self._databases.get, databases))
 
 
 class MzidReader(MatchReader):
@@ -112,12 +147,15 @@ class MzidReader(MatchReader):
 
         engines: dict[str, str] = {}
         references: dict[str, str] = {}
+        protocols = _Protocols()
         with xml_stream(self.path) as stream:
             reader = MzIdentML(stream, cv=OfflineVocabulary(), **_OPTIONS)
             section = None
             is_wanted = True
-            for element in elements(self.path, _RESULT, "AnalysisSoftware", *_REFERRING, *_BULKY, huge_tree=True):
+            for element in elements(self.path, _RESULT, *_OF_SETTINGS, *_BULKY, huge_tree=True):
                 tag = element.tag.rpartition("}")[2]
+                if tag in _OF_SETTINGS:
+                    protocols.add(tag, element)
                 if tag == "AnalysisSoftware":
                     engines[element.get("id", "")] = as_record(reader, element).get("name") or element.get("id")
                 elif tag in _REFERRING:
@@ -127,6 +165,7 @@ class MzidReader(MatchReader):
                     software = references.get(references.get(section.get("id"), ""), "")
                     engine = engines.get(software) or next(iter(engines.values()), None)
                     is_wanted = self.enters(engine, [self._files.get(element.get("spectraData_ref"), "")])
+                    self.stated = protocols.of_list(section.get("id"))
                 if tag == _RESULT and is_wanted:
                     self.place.record = f"{tag} {element.get('id', '')!r}"
                     yield as_record(reader, element)

@@ -12,9 +12,11 @@ from percogrid.engine.chemistry.masses import HYDROGEN, RESIDUE_MASSES, WATER, M
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
 from percogrid.engine.formats.searches.records import CROSS_LINKED, Match
+from percogrid.engine.formats.searches.stated_xml import of_pepxml_summary
 from percogrid.engine.formats.text.lines import first_bytes
 from percogrid.engine.formats.text.xml import as_record, elements, listed, xml_stream
 from percogrid.engine.naming.spectra import parse_spectrum_id
+from percogrid.engine.summary import SearchSettings
 
 _SAME_MASS = 0.02  # Da
 
@@ -37,8 +39,10 @@ class PepXmlReader(MatchReader):
             section = None
             is_wanted = True
             summaries: dict[object, dict[str, Any]] = {}  # the first of each section
+            settings: dict[object, SearchSettings] = {}
             for element in elements(self.path, "search_summary", "spectrum_query", huge_tree=True):
                 if element.tag.endswith("search_summary"):
+                    settings.setdefault(element.getparent(), of_pepxml_summary(element))
                     summaries.setdefault(element.getparent(), as_record(reader, element))
                     continue
                 if element.getparent() is not section:
@@ -48,6 +52,7 @@ class PepXmlReader(MatchReader):
                     is_wanted = self.enters(summary.get("search_engine"), [file])
                     if is_wanted:
                         self._read_search(summary)
+                        self.stated = settings.get(section, SearchSettings())
                 if is_wanted:
                     query = as_record(reader, element)
                     self.place.record = f"spectrum {query.get('spectrum')!r}"

@@ -23,6 +23,7 @@ from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptides import UnknownMassMods, spell
 from percogrid.engine.naming.protein_names import FieldKind
+from percogrid.engine.summary import SearchSettings
 
 MAX_FEATURES = 2000
 MAX_CHARGE = 1000
@@ -121,6 +122,15 @@ class FileReport:
     adjustments: list[str] = field(default_factory=list)  # what the reader inferred
     left_out: dict[str, str] = field(default_factory=dict)  # the columns that are no features, and why
     dropped: Counter[str] = field(default_factory=Counter)  # rows, by reason
+    settings: dict[str, SearchSettings] = field(default_factory=dict)  # of the search, by the rows' spectrum file
+
+    def settings_of(self, spectrum_file: str) -> SearchSettings:
+        """The settings with which one spectrum file was searched, as far as the file states them."""
+        if spectrum_file in self.settings:
+            return self.settings[spectrum_file]
+        first = next(iter(self.settings.values()), SearchSettings())
+        do_all_agree = all(settings == first for settings in self.settings.values())
+        return first if do_all_agree else SearchSettings()
 
 
 class Reader(Protocol):

@@ -10,7 +10,9 @@ from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.searches.match_reader import MatchReader, peptide_of
 from percogrid.engine.formats.searches.records import Match
+from percogrid.engine.formats.searches.stated import modification, of_crux_enzyme, of_parameters, stated
 from percogrid.engine.formats.text.lines import read_lines
+from percogrid.engine.summary import SearchSettings
 
 _ROUNDED_CARBAMIDOMETHYL = 57.15  # Crux gives the average mass, though it searched the monoisotopic one
 
@@ -22,6 +24,7 @@ class SqtReader(MatchReader):
     def spectra(self) -> Iterator[list[Match]]:
         self._symbols: dict[str, float] = {}
         self._fixed: dict[str, float] = {}
+        headers: list[str] = []
         matches: list[Match] = []
         spectrum: list[str] = []
         for number, line in read_lines(self.path):
@@ -37,12 +40,32 @@ class SqtReader(MatchReader):
                 spectrum = fields
                 float(spectrum[6])  # so that a bad mass is reported at this line, and not at its first match
             elif fields[0] == "H":
-                self._header(" ".join(fields[1:]))
+                headers.append(" ".join(fields[1:]))
+                self._header(headers[-1])
             elif any(fields) and not line.startswith("#"):
                 raise InputError.at(self.path, "an SQT line begins with H, S, M or L", self.place.line)
         if matches and not matches[-1].proteins:
             raise InputError.at(self.path, "the file is cut off: its last match has no protein", self.place.line)
         yield matches
+        self.report.settings = {"": self._settings(headers)}
+
+    def _settings(self, headers: list[str]) -> SearchSettings:
+        """What the H lines state. Only Comet gives its tolerances' units."""
+        text = "\n".join(headers)
+        values = dict(re.findall(r"(?m)^(\S+) +(.*)", text))
+        of_comet = dict(re.findall(r"(?m)^CometParams +(\w+) = *(\S*)", text))
+        version = re.search(r"CometVersion (.*)", text)
+        fixed = [modification(mass, residue, is_fixed=True) for residue, mass in self._fixed.items()]
+        listed = re.findall(r"(?m)^DiffMod +([A-Z]+)\W=([-+]?[\d.]+)", text)
+        variable = [modification(mass, residues, is_fixed=False) for residues, mass in listed]
+        general = stated(
+            engine=values.get("SQTGenerator"),
+            engine_version=version[1] if version else None,
+            modifications=fixed + variable,
+            databases=[values.get("Database")],
+        )
+        enzyme = of_crux_enzyme(values.get("EnzymeName") or values.get("EnzymeSpec", ""))
+        return general | of_parameters("Comet", of_comet) | enzyme
 
     def _header(self, text: str) -> None:
         """Take the modifications, the engine and the enzyme from an H line."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import math
 import re
 from collections.abc import Iterator
@@ -12,16 +13,24 @@ from percogrid.engine.chemistry.masses import PROTON, RESIDUE_MASSES, Mods
 from percogrid.engine.findings import failure
 from percogrid.engine.formats.searches.match_reader import MatchReader, numbers_in
 from percogrid.engine.formats.searches.records import Match
+from percogrid.engine.formats.searches.stated import (
+    modification,
+    named_modification,
+    of_parameters,
+    stated,
+    terminus_of,
+)
 from percogrid.engine.formats.text.encoding import read_utf8
 from percogrid.engine.formats.text.xml import listed, xml_stream
 from percogrid.engine.naming.modifications import is_of_amines
 from percogrid.engine.naming.peptides import spell
 from percogrid.engine.naming.spectra import parse_spectrum_id
+from percogrid.engine.summary import SearchedModification, SearchSettings
 
 _SCORES = re.compile(r"hyperscore|nextscore|expect|[abcxyz]_score")
 _ACETYL = 42.010565
 _SAME_MASS = 0.02  # Da
-_PARAMETER = re.compile(rb'label="(refine|spectrum, path)">([^<]*)<')
+_PARAMETER = re.compile(rb'label="(refine|(?:spectrum|protein|residue|scoring|process|list path), [^"]*)">([^<]*)<')
 
 
 class TandemReader(MatchReader):
@@ -50,6 +59,7 @@ class TandemReader(MatchReader):
                 yield list(matches.values())
         parameters = _parameters(self.path)
         self.report.spectrum_file = re.split(r"[/\\]", parameters.get("spectrum, path", ""))[-1] or None
+        self.report.settings = {"": _settings(parameters)}
         if parameters.get("refine") == "yes":
             message = (
                 "the search used refinement, whose second pass sees mostly target proteins. Decoys then undercount "
@@ -63,9 +73,38 @@ def _parameters(path: Path) -> dict[str, str]:
     found: dict[str, str] = {}
     before = b""
     for chunk in read_utf8(path, 2**20, errors="replace"):
-        found |= {name.decode(): value.decode().strip() for name, value in _PARAMETER.findall(before + chunk)}
-        before = chunk[-1000:]
+        found |= {
+            name.decode(): html.unescape(value.decode()).strip() for name, value in _PARAMETER.findall(before + chunk)
+        }
+        before = chunk[-2000:]
     return found
+
+
+def _settings(parameters: dict[str, str]) -> SearchSettings:
+    sources = [path for name, path in parameters.items() if re.fullmatch(r"list path, sequence source #\d+", name)]
+    return of_parameters("X!Tandem", parameters) | stated(
+        engine="X!Tandem",
+        engine_version=re.sub(r"(?i)^x! ?tandem\s*", "", parameters.get("process, version", "")),
+        modifications=_searched_modifications(parameters),
+        databases=sources,
+    )
+
+
+def _searched_modifications(parameters: dict[str, str]) -> Iterator[SearchedModification | None]:
+    """Those of the first pass, which are listed as `57.02@C,229.16@[`. A square bracket is a terminus."""
+    for name, is_fixed in (("residue, modification mass", True), ("residue, potential modification mass", False)):
+        for entry in parameters.get(name, "").split(","):
+            mass, _, site = entry.strip().partition("@")
+            terminus = terminus_of({"[": "n", "]": "c"}.get(site[-1:], ""), is_of_protein=False)
+            yield modification(mass.partition(":")[0], site, is_fixed=is_fixed, terminus=terminus)
+    for end in "NC":
+        mass = parameters.get(f"protein, {end}-terminal residue modification mass", "")
+        yield modification(mass, "", is_fixed=True, terminus=terminus_of(end, is_of_protein=True))
+    if parameters.get("protein, quick acetyl") == "yes":
+        yield named_modification("Acetyl (Protein N-term)", is_fixed=False)
+    if parameters.get("protein, quick pyrolidone") == "yes":
+        yield named_modification("Gln->pyro-Glu (N-term Q)", is_fixed=False)
+        yield named_modification("Glu->pyro-Glu (N-term E)", is_fixed=False)
 
 
 def _name(protein: dict[str, Any]) -> str:

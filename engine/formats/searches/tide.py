@@ -10,6 +10,7 @@ from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.chemistry.masses import Mods
 from percogrid.engine.formats.searches.match_reader import peptide_of
 from percogrid.engine.formats.searches.records import Labels, Match
+from percogrid.engine.formats.searches.stated import of_crux_enzyme, stated
 from percogrid.engine.formats.searches.table_reader import TableReader
 from percogrid.engine.naming.proteins import FIELD_END
 
@@ -52,6 +53,7 @@ class TideReader(TableReader):
             scores["IonFraction"] = scores["b/y ions matched"] / scores["b/y ions total"]
         if "enzyme" in row:
             self.enzyme = Enzyme.named(row["enzyme"])
+            self.stated = self.stated or stated(engine=self.engine) | of_crux_enzyme(row["enzyme"])
         flanks = row.get("flanks", "--")
         label = row.get("label", "").lower()
         rank = int(next((scores[name] for name in ("combined p-value rank", "xcorr rank") if name in scores), 1))

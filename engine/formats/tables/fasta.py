@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, warning
@@ -26,6 +27,16 @@ _GENE = re.compile(
 )
 _GENE_ID = re.compile(r"\sgene:(\S+?)(?:\.\d+)?(?:\s|$)")  # Ensembl's, for a gene that has no symbol
 _ORGANISM = re.compile(r"\sOS=(.+?)(?=\s[A-Z]{2}=|$)")
+_TAXON = re.compile(r"\sOX=(\d{1,9})\b")
+# NCBI ends a header with the species. Other brackets, such as [ubiquinone] or [gene=X], are not a genus and a name.
+_NCBI_SPECIES = re.compile(
+    r"\[organism=([^\]]+)\]|\s\[((?:\[[A-Z][a-z]+\]|[A-Z][a-z]+|uncultured) (?:[^\[\]=]|\[[^\[\]]*\])+)\]$"
+)
+
+
+class Species(NamedTuple):
+    name: str
+    taxon: int | None = None  # NCBI's number
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,16 @@ class Protein:
     def organism(self) -> str | None:
         found = _ORGANISM.search(self.header)
         return found[1] if found else None
+
+    @property
+    def species(self) -> Species | None:
+        """The species by UniProt's tags or NCBI's brackets."""
+        organism = self.organism
+        if organism:
+            taxon = _TAXON.search(self.header)
+            return Species(organism, int(taxon[1]) if taxon else None)
+        found = _NCBI_SPECIES.search(self.header) if "[" in self.header else None
+        return Species(found[1] or found[2]) if found else None
 
 
 def cleavage_sites(enzyme: EnzymeName) -> re.Pattern[str]:

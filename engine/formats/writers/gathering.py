@@ -17,9 +17,10 @@ from percogrid.engine.formats.writers.mass_columns import MassColumns, is_explai
 from percogrid.engine.formats.writers.needs import PEPTIDE, TIME, Demands, Need
 from percogrid.engine.formats.writers.peptides import Row, peptide_of
 from percogrid.engine.formats.writers.pout import flanks_of
-from percogrid.engine.formats.writers.records import Batch, Database, Identification, SpectrumFile
+from percogrid.engine.formats.writers.records import Batch, Database, Identification, SpectrumFile, search_of
 from percogrid.engine.formats.writers.spectrum_links import (
     is_spectrum_file,
+    is_unreadable_by_archives,
     link_by_input,
     link_by_spectra,
     named_file,
@@ -50,7 +51,9 @@ class Gatherer:
 
     demands: Demands
     source: str  # what errors name
-    runs: Mapping[str, Mapping[str, Any]]  # of each `RunRecord`: engine, spectrum_file, retention_unit and inputs
+    runs: Mapping[
+        str, Mapping[str, Any]
+    ]  # of each `RunRecord`: engine, spectrum_file, retention_unit, inputs and so on
     database: Database = field(default_factory=Database)
     spectra: Path | None = None
     time_unit: TimeUnit | None = None
@@ -119,7 +122,6 @@ class Gatherer:
 
     def _batch(self, run: str, location: str, rows: list[Row]) -> Batch:
         masses = MassColumns.of(rows)
-        engine = self.runs[run]["engine"]
         path = self._spectrum_file(run, location)
         seconds = self._seconds_per_unit(run, rows, may_guess=TIME in self.demands.needs and not path)
         identifications = (self._identification(run, row, masses, seconds) for row in rows)
@@ -128,12 +130,12 @@ class Gatherer:
         self._accepted += sum(row["is_accepted"] for row in rows)
         self._check_accessions(run, psms)
         if path and psms:
-            file = link_by_spectra(psms, path, engine)
+            file = link_by_spectra(psms, path)
             if not all(psm.spectrum_id for psm in psms):
                 message = f"{path.name} lacks some of its spectra, or has other precursors for them."
                 self._remarks[_Remark("missing-spectra", message)].add(run)
         else:
-            file = link_by_input(psms, location or run, engine)
+            file = link_by_input(psms, location or run)
         if self.demands.is_for_archives:
             self._check_for_archives(run, file, psms, has_spectra=path is not None)
         return file, psms
@@ -196,6 +198,7 @@ class Gatherer:
             score=row["score"],
             q_value=row["q_value"],
             pep=row["pep"],
+            search=search_of(self.runs[run], row.get("search")),
             group_q_value=row.get("group_q_value"),  # only with --fdr-groups
             proteins=row["named_proteins"],
             is_unique=len({*row["proteins"], *row["named_proteins"]}) == 1,
@@ -222,6 +225,11 @@ class Gatherer:
         if lacking:
             remark = f"the input does not give {lacking}, which an archive needs."
             self._remarks[_Remark("unfit-for-archive", remark, "Give --spectra.")].add(run)
+        if is_unreadable_by_archives(file.location):
+            remark = (
+                f"the input names a {file.ending} file, and an archive reads spectra only from mzML or a peak list."
+            )
+            self._remarks[_Remark("unfit-for-archive", remark, "Convert it, and give that with --spectra.")].add(run)
         if not self.database.location:
             remark = "the input does not give the database or the peptides' places in it, which an archive needs."
             self._remarks[_Remark("unfit-for-archive", remark, "Give --fasta.")].add(run)

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from tempfile import TemporaryFile
+from typing import TypeVar
 from xml.sax.saxutils import quoteattr
+
+Key = TypeVar("Key")
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
@@ -24,6 +28,27 @@ def start(tag: str, /, **attributes: object) -> str:
 def element(tag: str, /, *content: str, **attributes: object) -> str:
     opening = start(tag, **attributes)
     return f"{opening}{''.join(content)}</{tag}>" if any(content) else f"{opening[:-1]}/>"
+
+
+@contextmanager
+def spooled_by_key(sections: Iterable[tuple[Key, Iterable[str]]]) -> Iterator[Callable[[Key], Iterator[str]]]:
+    """Go through some sections of lines now. Gives a function for the lines of all that have one key."""
+    spans = defaultdict(list)
+    with TemporaryFile() as file:
+        for key, lines in sections:
+            begin = file.tell()
+            file.writelines(f"{line}\n".encode() for line in lines)
+            spans[key].append((begin, file.tell()))
+
+        def lines_of(key: Key) -> Iterator[str]:
+            for at, end in spans[key]:
+                file.seek(at)
+                while at < end:
+                    line = file.readline()
+                    at += len(line)
+                    yield line[:-1].decode()
+
+        yield lines_of
 
 
 @contextmanager

@@ -11,20 +11,23 @@ from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote
 
-from percogrid.engine.formats.writers.markup import element, spooled, start
+from percogrid.engine.formats.tables.fasta import Species
+from percogrid.engine.formats.writers.markup import element, spooled_by_key, start
 from percogrid.engine.formats.writers.records import (
-    C_TERMINUS,
-    N_TERMINUS,
     Identification,
     Modification,
     Peptide,
     Place,
+    Search,
     SpectrumFile,
     Study,
     Term,
-    searched_modifications,
 )
+from percogrid.engine.formats.writers.searches import Declared, declared_modifications
 from percogrid.engine.naming.decoys import unmarked
+from percogrid.engine.naming.files import path_parts
+from percogrid.engine.naming.search_terms import known_engine, known_enzyme
+from percogrid.engine.summary import SearchSettings, Tolerance
 from percogrid.engine.verdict import VERDICT_COLUMN
 from percogrid.engine.version import VERSION
 
@@ -40,7 +43,16 @@ _VOCABULARIES = (
 _SECONDS = {"unitCvRef": "UO", "unitAccession": "UO:0000010", "unitName": "second"}
 _ANY_FORMAT = Term("MS:1000560", "mass spectrometer file format")
 _NO_ID_FORMAT = Term("MS:1000824", "no nativeID format")
-_TERMINI = {N_TERMINUS: (1001189, "peptide N-term"), C_TERMINUS: (1001190, "peptide C-term")}
+_TERMINI = {
+    "N-term": (1001189, "peptide N-term"),
+    "C-term": (1001190, "peptide C-term"),
+    "Protein N-term": (1002057, "protein N-term"),
+    "Protein C-term": (1002058, "protein C-term"),
+}
+_UNITS = {
+    "ppm": {"unitCvRef": "UO", "unitAccession": "UO:0000169", "unitName": "parts per million"},
+    "Da": {"unitCvRef": "UO", "unitAccession": "UO:0000221", "unitName": "dalton"},
+}
 
 
 def _param(term: Term, value: object = None, **unit: str) -> str:
@@ -74,6 +86,17 @@ class _Evidence:
     passes: bool = False  # any of them is accepted
 
 
+@dataclass
+class _Analysis:
+    """One search. It has a protocol and a list of results of its own, whose ids end in `suffix`."""
+
+    settings: SearchSettings
+    suffix: str
+    databases: list[str]  # their ids
+    files: dict[int, None] = field(default_factory=dict)
+    peptides: dict[str, Peptide] = field(default_factory=dict)
+
+
 class _Index:
     """Numbers for the files, peptides and proteins that the PSMs refer to. It fills as they are written."""
 
@@ -85,29 +108,51 @@ class _Index:
         self.peptides: dict[str, tuple[int, Peptide]] = {}
         self.evidence: dict[str, dict[tuple[int, bool], _Evidence]] = defaultdict(dict)  # by protein
         self._evidence_count = 0
+        self.analyses: dict[Search, _Analysis] = {}
+        self.databases: dict[str, str] = {}  # the id of each location
+        self.database_of: dict[str, str] = {}  # by protein
 
-    def results(self) -> Iterator[str]:
+    def results(self) -> Iterator[tuple[Search, Iterator[str]]]:
+        """The lines of each search of each file."""
         for file, psms in self._study.batches:
             number = self.files.setdefault(file, len(self.files) + 1)
-            spectra = defaultdict(list)
+            by_search = defaultdict(list)
             for psm in psms:
-                spectra[psm.spectrum_id].append(psm)
-            for spectrum, matches in spectra.items():
-                self._results += 1
-                yield start(
-                    "SpectrumIdentificationResult",
-                    id=f"R{self._results}",
-                    spectrumID=spectrum,
-                    spectraData_ref=f"F{number}",
-                )
-                yield from (self._item(psm, rank) for rank, psm in enumerate(matches, 1))
-                title = matches[0].title
-                if title:
-                    yield _ms(1000796, "spectrum title", title)
-                seconds = matches[0].seconds
-                if seconds is not None:
-                    yield _ms(1000016, "scan start time", round(seconds, 3), **_SECONDS)
-                yield "</SpectrumIdentificationResult>"
+                by_search[psm.search].append(psm)
+            for search, of_search in by_search.items():
+                analysis = self.analysis(search)
+                analysis.files[number] = None
+                analysis.peptides.update((psm.peptide.proforma, psm.peptide) for psm in of_search)
+                yield search, self._lines(of_search, number)
+
+    def analysis(self, search: Search) -> _Analysis:
+        if search not in self.analyses:
+            settings = self._study.settings_of(search)
+            given = self._study.database.location
+            locations = [given] if given else settings.get("databases", ["unknown"])
+            for location in locations:
+                self.databases.setdefault(location, f"database{_suffix(len(self.databases))}")
+            databases = [self.databases[location] for location in locations]
+            self.analyses[search] = _Analysis(settings, _suffix(len(self.analyses)), databases)
+        return self.analyses[search]
+
+    def _lines(self, psms: list[Identification], file: int) -> Iterator[str]:
+        spectra = defaultdict(list)
+        for psm in psms:
+            spectra[psm.spectrum_id].append(psm)
+        for spectrum, matches in spectra.items():
+            self._results += 1
+            yield start(
+                "SpectrumIdentificationResult", id=f"R{self._results}", spectrumID=spectrum, spectraData_ref=f"F{file}"
+            )
+            yield from (self._item(psm, rank) for rank, psm in enumerate(matches, 1))
+            title = matches[0].title
+            if title:
+                yield _ms(1000796, "spectrum title", title)
+            seconds = matches[0].seconds
+            if seconds is not None:
+                yield _ms(1000016, "scan start time", round(seconds, 3), **_SECONDS)
+            yield "</SpectrumIdentificationResult>"
 
     def _item(self, psm: Identification, rank: int) -> str:
         self._items += 1
@@ -141,15 +186,21 @@ class _Index:
         known = self.evidence[protein]
         if (peptide, psm.is_decoy) not in known:
             self._evidence_count += 1
+            self.database_of.setdefault(protein, self.analyses[psm.search].databases[0])
             is_decoy = psm.is_decoy or unmarked(protein, self._study.decoy_marks) != protein
             place = self._study.database.place(psm, protein)
             known[peptide, psm.is_decoy] = _Evidence(f"E{self._evidence_count}", peptide, place, is_decoy)
         return known[peptide, psm.is_decoy]
 
 
+def _suffix(earlier: int) -> str:
+    """The end of an id, after so many others of its kind."""
+    return str(earlier + 1) if earlier else ""
+
+
 def mzid_lines(study: Study) -> Iterator[str]:
     index = _Index(study)
-    with spooled(index.results()) as results:
+    with spooled_by_key(index.results()) as results_of:
         numbers = {name: number for number, name in enumerate(index.evidence, 1)}
         groups = [group for group in study.groups if any(name in numbers for name in group["proteins"])]
         yield '<?xml version="1.0" encoding="UTF-8"?>'
@@ -161,16 +212,23 @@ def mzid_lines(study: Study) -> Iterator[str]:
             version="1.2.0",
         )
         yield element("cvList", *(element("cv", id=key, fullName=name, uri=uri) for key, name, uri in _VOCABULARIES))
-        yield element("AnalysisSoftwareList", _software())
+        yield element("AnalysisSoftwareList", _software(), *map(_engine, index.analyses.values()))
+        if study.species:
+            samples = (
+                element("Sample", _taxonomy(species), id=f"sample{at}") for at, species in enumerate(study.species, 1)
+            )
+            yield element("AnalysisSampleCollection", *samples)
         yield "<SequenceCollection>"
         yield from _sequences(study, index, numbers)
         yield "</SequenceCollection>"
         yield from _analyses(study, index, has_proteins=bool(groups))
         yield "<DataCollection>"
-        yield from _inputs(study, index)
-        yield '<AnalysisData><SpectrumIdentificationList id="psms">'
-        yield from results
-    yield "</SpectrumIdentificationList>"
+        yield from _inputs(index)
+        yield "<AnalysisData>"
+        for search, analysis in index.analyses.items():
+            yield start("SpectrumIdentificationList", id=f"psms{analysis.suffix}")
+            yield from results_of(search)
+            yield "</SpectrumIdentificationList>"
     if groups:
         yield '<ProteinDetectionList id="proteins">'
         for number, group in enumerate(groups, 1):
@@ -189,15 +247,38 @@ def _software() -> str:
     )
 
 
+def _engine(analysis: _Analysis) -> str:
+    name = analysis.settings.get("engine")
+    if not name:
+        return ""
+    known = known_engine(name)
+    term = _param(Term(*known)) if known else _ms(1000799, "custom unreleased software tool", name)
+    version = analysis.settings.get("engine_version")
+    return element(
+        "AnalysisSoftware", element("SoftwareName", term), id=f"engine{analysis.suffix}", name=name, version=version
+    )
+
+
+def _taxonomy(species: Species) -> str:
+    number = _ms(1001467, "taxonomy: NCBI TaxID", species.taxon) if species.taxon else ""
+    return _ms(1001469, "taxonomy: scientific name", species.name) + number
+
+
 def _sequences(study: Study, index: _Index, numbers: dict[str, int]) -> Iterator[str]:
     for name, number in numbers.items():
         protein = study.database.proteins.get(name)
         description = study.database.description(name)
         content = [element("Seq", protein.sequence)] if protein else []
         content += [_ms(1001088, "protein description", description)] if description else []
+        content += [_taxonomy(study.species_by_protein[name])] if name in study.species_by_protein else []
         length = len(protein.sequence) if protein else None
         yield element(
-            "DBSequence", *content, id=f"P{number}", accession=name, length=length, searchDatabase_ref="database"
+            "DBSequence",
+            *content,
+            id=f"P{number}",
+            accession=name,
+            length=length,
+            searchDatabase_ref=index.database_of[name],
         )
     for number, peptide in index.peptides.values():
         mods = (
@@ -227,42 +308,91 @@ def _residue(mod: Modification) -> str | None:
 
 
 def _analyses(study: Study, index: _Index, has_proteins: bool) -> Iterator[str]:
-    yield '<AnalysisCollection><SpectrumIdentification id="rescoring" spectrumIdentificationProtocol_ref="protocol"'
-    yield ' spectrumIdentificationList_ref="psms">'
-    yield from (f'<InputSpectra spectraData_ref="F{number}"/>' for number in index.files.values())
-    yield '<SearchDatabaseRef searchDatabase_ref="database"/></SpectrumIdentification>'
+    yield "<AnalysisCollection>"
+    for analysis in index.analyses.values():
+        yield element(
+            "SpectrumIdentification",
+            *(element("InputSpectra", spectraData_ref=f"F{number}") for number in analysis.files),
+            *(element("SearchDatabaseRef", searchDatabase_ref=key) for key in analysis.databases),
+            id=f"rescoring{analysis.suffix}",
+            spectrumIdentificationProtocol_ref=f"protocol{analysis.suffix}",
+            spectrumIdentificationList_ref=f"psms{analysis.suffix}",
+        )
     if has_proteins:
-        yield '<ProteinDetection id="inference" proteinDetectionProtocol_ref="grouping"'
-        yield ' proteinDetectionList_ref="proteins">'
-        yield '<InputSpectrumIdentifications spectrumIdentificationList_ref="psms"/></ProteinDetection>'
+        lists = (f"psms{analysis.suffix}" for analysis in index.analyses.values())
+        yield element(
+            "ProteinDetection",
+            *(element("InputSpectrumIdentifications", spectrumIdentificationList_ref=key) for key in lists),
+            id="inference",
+            proteinDetectionProtocol_ref="grouping",
+            proteinDetectionList_ref="proteins",
+        )
     yield "</AnalysisCollection><AnalysisProtocolCollection>"
-    yield '<SpectrumIdentificationProtocol id="protocol" analysisSoftware_ref="software">'
-    yield element("SearchType", _ms(1001083, "ms-ms search"))
-    verdict = [_user(VERDICT_COLUMN, line) for line in study.verdict.lines]
-    yield element("AdditionalSearchParams", _ms(1002495, "no special processing"), *verdict)
-    searched = searched_modifications(peptide for _, peptide in index.peptides.values())
-    declared = [_searched(mod, is_fixed) for mod, is_fixed in searched.items() if mod.mass is not None]
-    if declared:
-        yield element("ModificationParams", *declared)
-    of_peptides = _user("peptide-level global FDR", study.threshold)
-    yield element("Threshold", _ms(1002350, "PSM-level global FDR", study.threshold), of_peptides)
-    yield "</SpectrumIdentificationProtocol>"
+    for analysis in index.analyses.values():
+        yield from _protocol(study, analysis)
     if has_proteins:
         threshold = element("Threshold", _ms(1002369, "protein group-level global FDR", study.threshold))
         yield element("ProteinDetectionProtocol", threshold, id="grouping", analysisSoftware_ref="software")
     yield "</AnalysisProtocolCollection>"
 
 
-def _searched(mod: Modification, is_fixed: bool) -> str:
-    number, name = _TERMINI.get(mod.site, (0, ""))
+def _protocol(study: Study, analysis: _Analysis) -> Iterator[str]:
+    """The settings of a search, under its engine if that is known, and the threshold after rescoring."""
+    settings = analysis.settings
+    software = f"engine{analysis.suffix}" if "engine" in settings else "software"
+    yield start("SpectrumIdentificationProtocol", id=f"protocol{analysis.suffix}", analysisSoftware_ref=software)
+    yield element("SearchType", _ms(1001083, "ms-ms search"))
+    remarks = [_user(VERDICT_COLUMN, line) for line in study.verdict.lines]
+    remarks.append(_user("rescored by", f"percogrid {VERSION}"))
+    if study.database.location:  # which then takes the place of the input's
+        remarks += [_user("searched database", location) for location in settings.get("databases", ())]
+    if settings.get("specificity") == "none":
+        remarks.append(_user("NumTolerableTermini", 0))  # as MS-GF+ has it; an enzyme can only be semi-specific
+    yield element("AdditionalSearchParams", _ms(1002495, "no special processing"), *remarks)
+    declared = declared_modifications(settings, analysis.peptides.values())
+    if declared:
+        yield element("ModificationParams", *map(_searched, declared))
+    if "enzymes" in settings:
+        yield element("Enzymes", *_enzymes(analysis))
+    if "fragment_tolerance" in settings:
+        yield element("FragmentTolerance", _tolerance(settings["fragment_tolerance"]))
+    if "precursor_tolerance" in settings:
+        yield element("ParentTolerance", _tolerance(settings["precursor_tolerance"]))
+    of_peptides = _user("peptide-level global FDR", study.threshold)
+    yield element("Threshold", _ms(1002350, "PSM-level global FDR", study.threshold), of_peptides)
+    yield "</SpectrumIdentificationProtocol>"
+
+
+def _enzymes(analysis: _Analysis) -> Iterator[str]:
+    settings = analysis.settings
+    for number, name in enumerate(settings["enzymes"], 1):
+        known = known_enzyme(name)
+        yield element(
+            "Enzyme",
+            element("EnzymeName", _param(Term(known.accession, known.name))) if known else "",
+            id=f"enzyme{analysis.suffix}_{number}",
+            name=name,
+            missedCleavages=settings.get("missed_cleavages"),
+            semiSpecific={"full": False, "semi": True}.get(settings.get("specificity", "")),
+        )
+
+
+def _tolerance(tolerance: Tolerance) -> str:
+    unit = _UNITS[tolerance["unit"]]
+    plus = _ms(1001412, "search tolerance plus value", tolerance["plus"], **unit)
+    return plus + _ms(1001413, "search tolerance minus value", tolerance["minus"], **unit)
+
+
+def _searched(declared: Declared) -> str:
+    number, name = _TERMINI.get(declared.terminus or "", (0, ""))
     rules = element("SpecificityRules", _ms(number, f"modification specificity {name}")) if number else ""
     return element(
         "SearchModification",
         rules,
-        _mod_param(mod),
-        fixedMod=is_fixed,
-        massDelta=mod.mass,
-        residues=_residue(mod) or ".",
+        _mod_param(declared.mod),
+        fixedMod=declared.is_fixed,
+        massDelta=declared.mod.mass,
+        residues=declared.residue or ".",
     )
 
 
@@ -270,13 +400,14 @@ def _as_uri(location: str) -> str:
     return quote(location.replace("\\", "/"), safe="/:%")
 
 
-def _inputs(study: Study, index: _Index) -> Iterator[str]:
-    location = study.database.location or "unknown"
-    yield "<Inputs>" + start("SearchDatabase", id="database", location=_as_uri(location))
-    yield element("FileFormat", _ms(1001348, "FASTA format"))
-    yield element("DatabaseName", element("userParam", name=location.rpartition("/")[2])) + "</SearchDatabase>"
+def _inputs(index: _Index) -> Iterator[str]:
+    yield "<Inputs>"
+    for location, key in index.databases.items():
+        yield start("SearchDatabase", id=key, location=_as_uri(location))
+        yield element("FileFormat", _ms(1001348, "FASTA format"))
+        yield element("DatabaseName", element("userParam", name=path_parts(location)[-1])) + "</SearchDatabase>"
     for file, number in index.files.items():
-        yield start("SpectraData", id=f"F{number}", name=file.stem, location=_as_uri(file.location))
+        yield start("SpectraData", id=f"F{number}", name=file.stem, location=_as_uri(file.unpacked))
         yield element("FileFormat", _param(file.format or _ANY_FORMAT))
         yield element("SpectrumIDFormat", _param(file.id_format or _NO_ID_FORMAT)) + "</SpectraData>"
     yield "</Inputs>"

@@ -5,6 +5,7 @@ Skyline and Philosopher take a query's probability from its last hit, so each hi
 
 from __future__ import annotations
 
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 
@@ -21,13 +22,21 @@ from percogrid.engine.formats.writers.records import (
     Study,
     searched_modifications,
 )
+from percogrid.engine.formats.writers.searches import Declared, stated_modifications
+from percogrid.engine.naming.search_terms import UNSPECIFIC, KnownEnzyme, known_enzyme, tolerance_in_words
+from percogrid.engine.summary import SearchSettings
 from percogrid.engine.verdict import VERDICT_COLUMN
 from percogrid.engine.version import VERSION
 
 _UNMODIFIED = RESIDUE_MASSES | {N_TERMINUS: HYDROGEN, C_TERMINUS: WATER - HYDROGEN}
 _MOSTLY = 0.8  # of the peptides end in K or R, if the enzyme is taken as trypsin
 _TRYPSIN = Enzyme()
-_ENGINES = {"Mascot": "MASCOT", "X!Tandem": "X! Tandem"}  # as the schema spells them
+# As the schema spells them. It has no name for MSFragger, which calls itself so and tells its name in the version.
+_ENGINES = {"Mascot": "MASCOT", "X!Tandem": "X! Tandem", "MSFragger": "X! Tandem"}
+_TERMINI = {"full": 2, "semi": 1, "none": 0}
+_TPP_ENZYMES = {"Trypsin": "trypsin", UNSPECIFIC: "nonspecific"}
+_UNKNOWN_TO_OPENMS = ("LysargiNase",)
+_INFERRED = "inferred from the ends of the peptides"
 
 
 def pepxml_lines(study: Study, name: str) -> Iterator[str]:
@@ -55,19 +64,28 @@ def _runs(study: Study, now: str, files: list[SpectrumFile]) -> Iterator[str]:
     """A run summary for each spectrum file, which is added to `files`."""
     count = 0
     has_ids = False
+    named = Counter[str]()
     for file, psms in study.batches:
         files.append(file)
         has_ids |= any(map(_native_id, psms))  # once Skyline has seen one, it demands one of every query
         yield start("msms_run_summary", base_name=file.base, raw_data_type="raw", raw_data=file.ending)
-        enzyme = _enzyme(psms)
-        yield element("sample_enzyme", name=enzyme)
-        yield from _search_summary(study, file, psms)
+        by_search = defaultdict(list)
+        for psm in psms:
+            by_search[psm.search].append(psm)
+        numbers = {search: number for number, search in enumerate(by_search, 1)}
+        enzyme, element_of_enzyme = _sample_enzyme(list(map(study.settings_of, by_search)), psms)
+        yield element_of_enzyme
+        for search, of_search in by_search.items():
+            yield _summary_start(study.settings_of(search), file, numbers[search], named)
+            yield from _search_summary(study, study.settings_of(search), of_search)
         yield element("analysis_timestamp", analysis="peptideprophet", time=now, id=1)
         for psm in sorted(psms, key=lambda psm: psm.scan or 0):
             count += 1
             native_id = (_native_id(psm) or psm.numbered_id or psm.spectrum_id) if has_ids else None
-            yield _query(file, psm, count, native_id) + "<search_result>"
-            yield _hit(study, psm, is_tryptic=enzyme == "trypsin")
+            yield _query(file, psm, count, native_id) + start(
+                "search_result", search_id=numbers[psm.search] if len(numbers) > 1 else None
+            )
+            yield _hit(study, psm, is_tryptic=enzyme in ("Trypsin", "Trypsin/P"))
             yield "</search_result></spectrum_query>"
         yield "</msms_run_summary>"
 
@@ -77,26 +95,75 @@ def _native_id(psm: Identification) -> str | None:
     return psm.spectrum_id if psm.is_id_given and not (psm.spectrum_id or "").isdecimal() else None
 
 
-def _enzyme(psms: list[Identification]) -> str:
-    """The enzyme, without which OpenMS reads no file. A result does not hold it, so the peptides must tell."""
-    tryptic = sum(psm.peptide.sequence[-1] in "KR" for psm in psms)
-    return "trypsin" if tryptic >= _MOSTLY * len(psms) else "nonspecific"
+def _enzyme_of(settings: SearchSettings) -> KnownEnzyme | None:
+    """A search's first enzyme, if readers know it. OpenMS refuses any other, so that one is only a parameter."""
+    known = known_enzyme(settings["enzymes"][0]) if "enzymes" in settings else None
+    return known if known and known.name not in _UNKNOWN_TO_OPENMS else None
 
 
-def _search_summary(study: Study, file: SpectrumFile, psms: list[Identification]) -> Iterator[str]:
-    engine = _ENGINES.get(file.engine or "", file.engine or "unknown")
-    yield start(
+def _sample_enzyme(searches: list[SearchSettings], psms: list[Identification]) -> tuple[str, str]:
+    """The enzyme's name and element. OpenMS reads no file without one, so where none is known the peptides tell."""
+    known = next(filter(None, map(_enzyme_of, searches)), None)
+    if known is None:
+        tryptic = sum(psm.peptide.sequence[-1] in "KR" for psm in psms)
+        name = "Trypsin" if tryptic >= _MOSTLY * len(psms) else UNSPECIFIC
+        return name, element("sample_enzyme", name=_TPP_ENZYMES[name], description=_INFERRED)
+    name = known.name
+    rule = ""
+    if known.cuts:
+        rule = element(
+            "specificity", cut=known.cuts, no_cut=known.unless or None, sense="C" if known.cuts_after else "N"
+        )
+    return name, element("sample_enzyme", rule, name=_TPP_ENZYMES.get(name, name))
+
+
+def _summary_start(settings: SearchSettings, file: SpectrumFile, number: int, named: Counter[str]) -> str:
+    """The opening tag of a search. No two may have one base name, whose uses `named` counts."""
+    name = settings.get("engine", "unknown")
+    engine = _ENGINES.get(name, name)
+    version = settings.get("engine_version")
+    named[file.base] += 1
+    return start(
         "search_summary",
-        base_name=file.base,
+        base_name=file.base if named[file.base] == 1 else f"{file.base}_{named[file.base]}",
         search_engine=engine,
+        search_engine_version="-".join(filter(None, (name, version))) if name == "MSFragger" else version,
         precursor_mass_type="monoisotopic",
         fragment_mass_type="monoisotopic",
-        search_id=1,
+        search_id=number,
     )
-    if study.database.location:
-        yield element("search_database", local_path=study.database.location, type="AA")
+
+
+def _parameters(settings: SearchSettings) -> dict[str, object]:
+    """The settings for which pepXML has no sure place."""
+    values: dict[str, object] = {
+        "enzyme": " and ".join(settings.get("enzymes", ())),
+        "missed_cleavages": settings.get("missed_cleavages"),
+        "specificity": settings.get("specificity"),
+        "searched_database": ", ".join(settings.get("databases", ())),
+    }
+    if "precursor_tolerance" in settings:
+        values["precursor_tolerance"] = tolerance_in_words(settings["precursor_tolerance"])
+    if "fragment_tolerance" in settings:
+        values["fragment_tolerance"] = tolerance_in_words(settings["fragment_tolerance"])
+    return {name: value for name, value in values.items() if value not in (None, "")}
+
+
+def _search_summary(study: Study, settings: SearchSettings, psms: list[Identification]) -> Iterator[str]:
+    database = study.database.location or next(iter(settings.get("databases", ())), None)
+    if database:
+        yield element("search_database", local_path=database, type="AA")
+    enzyme = _enzyme_of(settings)
+    if enzyme and "missed_cleavages" in settings and "specificity" in settings:
+        yield element(
+            "enzymatic_search_constraint",
+            enzyme=_TPP_ENZYMES.get(enzyme.name, enzyme.name),
+            max_num_internal_cleavages=settings["missed_cleavages"],
+            min_number_termini=_TERMINI[settings["specificity"]],
+        )
     peptides = {psm.peptide for psm in psms}
-    yield from _declared_modifications(peptides)
+    yield from _declared_modifications(settings, peptides)
+    yield from (element("parameter", name=name, value=value) for name, value in _parameters(settings).items())
     offsets = sorted({_offset(peptide) for peptide in peptides} - {0})
     if offsets:
         yield element("parameter", name="mass_offsets", value=" ".join(f"{mass:.4f}" for mass in (0, *offsets)))
@@ -108,26 +175,42 @@ def _search_summary(study: Study, file: SpectrumFile, psms: list[Identification]
     yield "</search_summary>"
 
 
-def _declared_modifications(peptides: set[Peptide]) -> Iterator[str]:
+def _declared_modifications(settings: SearchSettings, peptides: set[Peptide]) -> Iterator[str]:
+    """Each modification as the hits place it, since readers look it up here; and those that only the input lists."""
+    stated = list(dict.fromkeys(stated_modifications(settings)))
     searched = searched_modifications(peptides)
+    for mod in searched:
+        covering = [known.is_everywhere for known in stated if known.covers(mod)]
+        searched[mod] = any(covering) if covering else searched[mod]
     # Philosopher finds a site's modification among these by its mass, so several on one site are declared as one.
     for peptide in peptides:
         for mods in _by_site(peptide).values():
             if len(mods) > 1:
                 searched[Modification(site=mods[0].site, mass=_total_mass(mods), term=None, label="")] = False
-    for mod in sorted(searched, key=lambda mod: (len(mod.site), mod.site, mod.mass or 0)):
+    declared = {mod: Declared.of_found(mod, is_fixed) for mod, is_fixed in searched.items()}
+    for known in stated:
+        found = declared.get(known.mod)
+        if found is None or found.is_fixed == known.is_fixed:
+            declared[known.mod] = known
+    for mod in sorted(declared, key=lambda mod: (len(mod.site), mod.site, mod.mass or 0)):
         if mod.mass is None or mod.site not in _UNMODIFIED:
             continue
         attributes = {
             "massdiff": f"{mod.mass:.6f}",
             "mass": f"{_UNMODIFIED[mod.site] + mod.mass:.6f}",
-            "variable": "N" if searched[mod] else "Y",
+            "variable": "N" if declared[mod].is_fixed else "Y",
             "description": mod.term.name if mod.term else None,
         }
+        terminus = declared[mod].terminus or ""
+        is_of_protein = terminus.startswith("Protein")
+        end = terminus.removeprefix("Protein ")[:1].lower() or None
         if len(mod.site) == 1:
-            yield element("aminoacid_modification", aminoacid=mod.site, **attributes)
+            limit = {"protein_terminus" if is_of_protein else "peptide_terminus": end}
+            yield element("aminoacid_modification", aminoacid=mod.site, **attributes, **limit)
         else:
-            yield element("terminal_modification", terminus=mod.site[0].lower(), **attributes, protein_terminus="N")
+            yield element(
+                "terminal_modification", terminus=end, **attributes, protein_terminus="Y" if is_of_protein else "N"
+            )
 
 
 def _total_mass(mods: Iterable[Modification]) -> float:

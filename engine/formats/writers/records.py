@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from percogrid.engine.chemistry.masses import PROTON
-from percogrid.engine.formats.tables.fasta import Protein
+from percogrid.engine.formats.tables.fasta import Protein, Species
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.summary import SearchSettings
 from percogrid.engine.verdict import Verdict
 
 N_TERMINUS = "N-term"
@@ -45,7 +46,11 @@ class SpectrumFile:
     stem: str
     format: Term | None
     id_format: Term | None  # None if its spectra are named by title
-    engine: str | None
+
+    @property
+    def unpacked(self) -> str:
+        """The location without the ending of a compression. An archive compares it with the unpacked upload."""
+        return self.base + self.ending
 
     @property
     def base(self) -> str:
@@ -58,6 +63,13 @@ class SpectrumFile:
         """The ending with its dot, but not that of a compression."""
         ending = self.location.removeprefix(self.base).rstrip("/\\")
         return ending.rpartition(".")[0] if ending.lower().endswith(COMPRESSED_SUFFIXES) else ending
+
+
+class Search(NamedTuple):
+    """The search that a PSM comes from, as far as an export tells searches apart."""
+
+    engine: str | None = None
+    settings: int | None = None  # a position in those of the study
 
 
 @dataclass(slots=True, kw_only=True)
@@ -84,6 +96,7 @@ class Identification:
     q_value: float
     group_q_value: float | None  # with `--fdr-groups`
     pep: float
+    search: Search
 
     def mz(self, mass: float | None) -> float | None:
         return round(mass / self.charge + PROTON, 6) if mass and self.charge else None
@@ -147,12 +160,30 @@ class Study:
     database: Database
     threshold: float  # the q-value at which a PSM or a group passes
     decoy_marks: Sequence[DecoyMark] = ()
+    search_settings: Sequence[SearchSettings] = ()
+    species: Sequence[Species] = ()  # of the samples
+    species_by_protein: Mapping[str, Species] = field(default_factory=dict)
+
+    def settings_of(self, search: Search) -> SearchSettings:
+        return settings_of(search, self.search_settings)
+
+
+def settings_of(search: Search, stated: Sequence[SearchSettings]) -> SearchSettings:
+    """What a search's input states, and its engine where only the layout of the file tells that."""
+    settings = SearchSettings(engine=search.engine) if search.engine else SearchSettings()
+    return settings if search.settings is None else settings | stated[search.settings]
+
+
+def search_of(run: Mapping[str, Any], name: str | None) -> Search:
+    """The search of a `RunRecord`, or the one of this name among those that it combines."""
+    record = run.get("searches", {}).get(name, run)
+    return Search(record["engine"], record.get("search_settings"))
 
 
 def searched_modifications(peptides: Iterable[Peptide]) -> dict[Modification, bool]:
     """Each modification that occurs, and whether it is fixed.
 
-    A result holds no search settings, so the peptides must tell: a fixed one is implicit, or on every possible site.
+    Where the input does not list them, the peptides must tell: a fixed one is implicit, or on every possible site.
     """
     found = Counter[Modification]()
     sites = Counter[str]()

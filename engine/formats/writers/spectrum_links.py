@@ -34,6 +34,7 @@ _RAW_FORMATS = {  # several makers end their files in .raw or .d, so the form of
     ("d", "MS:1002818"): Term("MS:1002817", "Bruker TDF format"),
     ("d", "MS:1001508"): Term("MS:1001509", "Agilent MassHunter format"),
 }
+_NO_PEAK_LISTS = ("raw", "d", "wiff", "mz5", "mzmlb")
 _ANY_MZML_ID = Term("MS:1001530", "mzML unique identifier")
 _MASCOT_ID = re.compile(r"query:(\d+);rank:\d+")
 _FILE_IN_PSM_ID = re.compile(r"(.+)\.\d+\.\d+\.\d+(?:_\d+)?")  # run.scan.scan.charge, from FragPipe and the TPP
@@ -45,6 +46,11 @@ def stem_and_suffix(location: str) -> tuple[str, str]:
     name = next((name[: -len(ending)] for ending in COMPRESSED_SUFFIXES if name.lower().endswith(ending)), name)
     stem, _, suffix = name.rpartition(".")
     return (stem, suffix.lower()) if stem and suffix.lower() in (*_FORMATS, "raw", "d") else (name, "")
+
+
+def is_unreadable_by_archives(location: str) -> bool:
+    """Whether a file's ending is that of an instrument's own format, or of another that is no peak list or mzML."""
+    return stem_and_suffix(location)[1] in _NO_PEAK_LISTS
 
 
 def named_file(spectrum_file: str, psm_id: str) -> str:
@@ -61,7 +67,7 @@ def _id_format(psms: Sequence[Identification]) -> Term | None:
     return Term(form.accession, form.name) if form else None
 
 
-def link_by_input(psms: Sequence[Identification], location: str, engine: str | None) -> SpectrumFile:
+def link_by_input(psms: Sequence[Identification], location: str) -> SpectrumFile:
     """Name the PSMs' spectra and their file by what the input says.
 
     An id is kept as it is. Without one, a Mascot query or a scan number is all that names the spectrum.
@@ -82,10 +88,10 @@ def link_by_input(psms: Sequence[Identification], location: str, engine: str | N
     stem, suffix = stem_and_suffix(location)
     id_format = _id_format(psms)
     format = _FORMATS.get(suffix) or (id_format and _RAW_FORMATS.get((suffix, id_format.accession)))
-    return SpectrumFile(location, stem, format, id_format, engine)
+    return SpectrumFile(location, stem, format, id_format)
 
 
-def link_by_spectra(psms: Sequence[Identification], path: Path, engine: str | None) -> SpectrumFile:
+def link_by_spectra(psms: Sequence[Identification], path: Path) -> SpectrumFile:
     """Name the PSMs' spectra as the spectrum file does, and give each PSM its spectrum's m/z and time.
 
     One whose spectrum is not there is left without an id.
@@ -103,7 +109,7 @@ def link_by_spectra(psms: Sequence[Identification], path: Path, engine: str | No
             psm.seconds = psm.seconds if math.isnan(found.seconds) else found.seconds
     location = path.absolute().as_posix()
     id_format = _id_format(psms) or _ANY_MZML_ID
-    return SpectrumFile(location, stem_and_suffix(location)[0], _FORMATS[precursors.format], id_format, engine)
+    return SpectrumFile(location, stem_and_suffix(location)[0], _FORMATS[precursors.format], id_format)
 
 
 def is_spectrum_file(path: Path) -> bool:

@@ -25,6 +25,7 @@ from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.searches.mascot.hits import Hit, Hits, QuerySummary, proteins_of, sequence_of
 from percogrid.engine.formats.searches.mascot.search import Search
 from percogrid.engine.formats.searches.mascot.sections import SectionText, read_pieces
+from percogrid.engine.formats.searches.mascot.stated import of_mascot
 from percogrid.engine.formats.searches.records import CROSS_LINKED, FileReport, Labels, Match
 from percogrid.engine.formats.spectra.peaks import Peaks
 from percogrid.engine.formats.text.faults import FaultLocator
@@ -33,7 +34,7 @@ from percogrid.engine.naming.spectra import parse_spectrum_id, scan_number
 from percogrid.engine.settings import ReadSettings
 
 SCORES = ("IonsScore", "DeltaScore", OVER_IDENTITY, OVER_HOMOLOGY, "ScoreGapToBest")
-_HEAD_SECTIONS = ("parameters", "masses", "enzyme")
+_HEAD_SECTIONS = ("parameters", "masses", "header", "enzyme")
 _HIT_LINE = re.compile(r"^q\d+_p\d+=(?!-1\s*$)", re.MULTILINE)
 _HIGHEST_CHARGE = 100
 _BYTES_PER_MATCH = 2000
@@ -79,13 +80,14 @@ class MascotReader:
                 self.place.record = f"the part {piece.section!r}"
             elif head["masses"] and piece.section.startswith(("summary", "peptides", "query")):
                 break
-        parameters, masses = (SectionText(name, 0, head[name]).values() for name in _HEAD_SECTIONS[:2])
+        parameters, masses, header = (SectionText(name, 0, head[name]).values() for name in _HEAD_SECTIONS[:3])
         if parameters.get("SEARCH", "MIS").upper() == "PMF":
             cause = "is a peptide mass fingerprint, which cannot be rescored; give an MS/MS ion search"
             raise InputError.at(self._path, cause)
         if parameters.get("CROSSLINKING", "None").lower() not in ("", "none"):
             raise InputError.at(self._path, CROSS_LINKED)
         self.report.spectrum_file = re.split(r"[/\\]", parameters.get("FILE", ""))[-1] or None
+        self.report.settings = {"": of_mascot(parameters, masses, header, head["enzyme"])}
         return Search(parameters, masses, head["enzyme"], self._settings.fragment_charge)
 
     def batches(self, block_bytes: int) -> Iterator[Batch]:
