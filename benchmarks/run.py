@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import accuracy
+import archives
 import combining
 import estimators
 import exports
@@ -36,6 +37,7 @@ PEERS = {
     "directlfq-python": "the Python of an environment with directLFQ 0.3.3",
     "msstitch": "the program of msstitch",
     "readers-python": "the Python of an environment with pyteomics, psm_utils and pyOpenMS",
+    "sdrf-python": "the Python of an environment with sdrf-pipelines 0.1.6",
     "psi-mapping": "mzIdentML-mapping_1.2.0.xml, from the repository HUPO-PSI/mzIdentML",
 }
 MODULES = (
@@ -53,6 +55,7 @@ MODULES = (
     quantification,
     stand_in,
     exports,
+    archives,
 )
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 

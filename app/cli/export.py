@@ -19,7 +19,7 @@ from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import UnsoundResultError
 from percogrid.engine.findings import Finding
 
-_FORMATS = ["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "msstats", "matrices", "library", "msp"]
+_FORMATS = ["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "msstats", "matrices", "library", "msp", "sdrf"]
 
 
 @click.command(short_help="Write a result as TSV, a workbook, matrices, a spectral library, or for other programs.")
@@ -29,7 +29,7 @@ _FORMATS = ["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "msstats", "ma
     "--output",
     required=True,
     metavar="PATH",
-    help="A .xlsx, .tsv, .mzid, .mzTab, .pep.xml, .msp or .csv file, or a folder for TSV and matrices.",
+    help="A .xlsx, .tsv, .mzid, .mzTab, .pep.xml, .sdrf.tsv, .msp or .csv file, or a folder for TSV and matrices.",
 )
 @click.option("--format", type=click.Choice(_FORMATS, False), help="By default from the output's name.")
 @click.option("--q", type=click.FloatRange(0, 1), metavar="Q", help="Accept the targets at or under this q-value.")

@@ -18,6 +18,7 @@ from percogrid.writing.library import export_library
 from percogrid.writing.matrices import export_matrices
 from percogrid.writing.msstats import export_msstats
 from percogrid.writing.reporting import log_verdict
+from percogrid.writing.sdrf import export_sdrf
 from percogrid.writing.tables import export_tsv, export_workbook
 
 _LIBRARIES = ("library", "msp")
@@ -48,6 +49,7 @@ def export(
     averages the samples that agree in it. For `msstats` it names the column that has the condition.
 
     The formats `library` and `msp` are a spectral library of the precursors that pass as a peptide and as a protein.
+    The format `sdrf` describes the samples, the runs and their searches for an archive.
     `spectra` is the spectrum file that was searched or a folder of them, and `fasta` the database.
     `time_unit` is that of retention times whose input does not state it.
 
@@ -67,6 +69,8 @@ def export(
         raise UsageError("only accepted peptides have intensities, so --all adds nothing to the format msstats")
     if all and target.format in _LIBRARIES:
         raise UsageError("a spectral library holds only accepted precursors, so it does not take --all")
+    if target.format == "sdrf" and (all or time_unit):
+        raise UsageError("SDRF describes samples and runs, so --all and --time-unit add nothing to it")
     opened.verdict.require(opened.strict)
     log_verdict(opened.verdict)
 
@@ -82,6 +86,8 @@ def export(
         export_workbook(reader, target.path, q=list_q, matrix_q=matrix_q, by=by, overwrite=overwrite)
     elif target.format == "msstats":
         export_msstats(reader, target.path, q=threshold, by=by, overwrite=overwrite)
+    elif target.format == "sdrf":
+        export_sdrf(reader, target.path, q=threshold, sources=sources, overwrite=overwrite)
     elif target.format in _LIBRARIES:
         as_msp = target.format == "msp"
         export_library(reader, target.path, as_msp=as_msp, q=threshold, sources=sources, overwrite=overwrite)
@@ -100,7 +106,7 @@ def _check_options(format: ExportFormat, q: float | None, by: str | None, source
             raise UsageError(f"{path}: does not exist")
     if format in _LIBRARIES and sources.time_unit:
         raise UsageError("a spectral library puts times of any unit on its own scale, so --time-unit adds nothing")
-    if format not in (*DEMANDS, *_LIBRARIES) and (sources.paths or sources.time_unit):
+    if format not in (*DEMANDS, *_LIBRARIES, "sdrf") and (sources.paths or sources.time_unit):
         raise UsageError(f"--spectra, --fasta and --time-unit add nothing to the format {format}")
     if by is not None and format not in ("matrices", "xlsx", "msstats"):
         raise UsageError("--by names a column of the samples, so it goes with --format matrices, xlsx or msstats")

@@ -9,10 +9,13 @@ from typing import Literal, NamedTuple, get_args
 
 from percogrid.engine.errors import UsageError
 
-ExportFormat = Literal["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "msstats", "matrices", "library", "msp"]
+ExportFormat = Literal[
+    "tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "msstats", "matrices", "library", "msp", "sdrf"
+]
 
 # An ending that several formats have means the first of them.
 _ENDINGS: dict[ExportFormat, tuple[str, ...]] = {
+    "sdrf": (".sdrf.tsv", ".sdrf"),
     "tsv": (".tsv",),
     "xlsx": (".xlsx",),
     "mzid": (".mzid", ".mzIdentML"),
@@ -32,6 +35,7 @@ _PLAIN_ENDINGS: dict[ExportFormat, str] = {
     "mztab": ".txt",
     "flashlfq": ".txt",
     "library": ".txt",
+    "sdrf": ".txt",
 }
 _IN_FOLDERS = ("tsv", "matrices")
 _NUMBERED = re.compile(r"\.v?\d[^.]*")  # as in out.v2 or q0.05
@@ -57,6 +61,8 @@ def export_output(name: str | os.PathLike[str], format: ExportFormat | None) -> 
     if format == "library" and fitting == ["msp"]:
         format = "msp"  # which is a library too
     fitting = [known for known in fitting if known == format or known not in _NEVER_GUESSED]
+    if format == "sdrf" and unpacked.endswith(".tsv"):  # as in the usual sdrf.tsv
+        fitting.append(format)
     ending = "." + unpacked.rpartition(".")[2] if "." in unpacked else ""
 
     if os.fspath(name).endswith(("/", os.sep)) or (path.is_dir() and not fitting):

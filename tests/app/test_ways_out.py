@@ -168,6 +168,7 @@ def test_every_export_needs_consent_and_carries_the_verdict(unsound, format, cal
         "xlsx": ".xlsx",
         "library": ".tsv",
         "msp": ".msp",
+        "sdrf": ".sdrf.tsv",
     }
     command = ["export", folder, "--format", format, "-o", tmp_path / f"export{endings.get(format, '')}"]
     if format in ("library", "msp"):

@@ -7,12 +7,15 @@ column, as it does for each modification. See github.com/bigbio/proteomics-sampl
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+
+import pyarrow as pa
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, text_of
 from percogrid.engine.formats.tables.sdrf import meaning_of
+from percogrid.engine.formats.text.formulas import unguarded
 from percogrid.engine.formats.text.header import Header, find_header
 from percogrid.engine.formats.text.sheets import Sheet, read_sheet, tidied
 from percogrid.engine.naming.columns import plain_name
@@ -28,6 +31,7 @@ class SampleRow:
     line: int
     run: str  # as the table spells it
     cells: tuple[tuple[str, str], ...]  # by the column's name, which may repeat
+    as_given: tuple[tuple[str, str], ...] = field(default=(), compare=False)  # where SDRF spells one value in two ways
 
     @property
     def dataset(self) -> str:
@@ -71,14 +75,17 @@ def _rows(header: Header, sheet: Sheet, problems: list[str]) -> list[SampleRow]:
     is_sdrf = plain_name(header.names[key]) == _DATA_FILE
     first_spellings: dict[tuple[str, object], str] = {}
 
-    def value(column: str, cell: str) -> str:
+    def value(column: str, text: str) -> str:
         """A cell's text. In SDRF, that is the column's first spelling of the same value."""
-        text = tidied(cell)
         return first_spellings.setdefault((column, meaning_of(text)), text) if is_sdrf else text
 
     for line, fields in sheet.rows:
+        if is_sdrf and any(cell.startswith("'") for cell in fields):  # as an export guards what looks like a formula
+            fields = unguarded(pa.array(fields)).to_pylist()
         if fields[key]:
-            rows.append(SampleRow(line, fields[key], tuple((name, value(name, fields[at])) for at, name in columns)))
+            given = tuple((name, tidied(fields[at])) for at, name in columns)
+            cells = tuple((name, value(name, text)) for name, text in given)
+            rows.append(SampleRow(line, fields[key], cells, as_given=given))
         else:
             problems.append(str(InputError.at(header.path, "no run is named", line, header.names[key])))
     return rows

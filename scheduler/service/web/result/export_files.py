@@ -151,10 +151,13 @@ def _key(dataset: ServedDataset, options: ExportOptions) -> _Key:
 
 
 def inputs_of(dataset: ServedDataset, options: ExportOptions) -> list[Path]:
-    """The files that an export reads again. A library also takes the peaks that a Mascot file holds."""
+    """The files that an export reads again. A library also takes a Mascot file's peaks, and SDRF the samples."""
     paths = dataset.inputs_of_exports
     if options.format in ("library", "msp"):
         paths += (Path(file["path"]) for run in dataset.runs.values() for file in recorded_files(run))
+    samples = dataset.summary["samples"]["path"] if "samples" in dataset.summary else None
+    if options.format == "sdrf" and samples:
+        paths.append(Path(samples))
     return paths
 
 
