@@ -22,8 +22,6 @@ _SIGNATURES = {  # an array's type as NumPy spells it, or `n` for a whole number
     "copy_spans": "u1 i8 i8 n u1",
     "scan_gaps": "u1 i8 i8 n u1 i8 ? i8 i8 i8 i8",
     "scan_brackets": "u1 i8 i8 n u1 i8 i8 i8 i8 i8",
-    "margin_changes": "f4 ? n n ? i8",
-    "signed_rows": "f4 n i8 n ? f8 f8",
     "fido_tables": "i8 n i8 f8 i8 f8 f8",
     "fido_slopes": "n i8 i8 i8 f8 f8 f8 f8",
     "fido_infer": "n" + " i8" * 14 + " f8" * 5,

@@ -72,8 +72,9 @@ class PeptideCompositions:
         """The traits in which fair decoys must agree with targets."""
         for verb, residues, sets in (("end in", self.ends[1], _LAST), ("begin with", self.ends[0], _FIRST)):
             for letters in sets:
-                yield Trait(ENDS, f"{verb} {' or '.join(letters)}", np.isin(residues, _numbers(letters)))
-        sites = self.inner[_numbers("KR")].sum(axis=0)
+                is_among = np.any([residues == number for number in _numbers(letters)], axis=0)
+                yield Trait(ENDS, f"{verb} {' or '.join(letters)}", is_among)
+        sites = self.inner[_numbers("KR")].sum(axis=0, dtype=np.uint16)
         yield Trait(MISSED_CLEAVAGES, "have K or R inside", sites >= 1)
         yield Trait(MISSED_CLEAVAGES, "have K or R inside twice or more", sites >= 2)
         for least in _LENGTHS:

@@ -24,13 +24,13 @@ from typing import NamedTuple
 import numpy as np
 
 from percogrid.engine.arrays import Flags, Floats, Ints, distinct
-from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.common_scale import CommonScale
 from percogrid.engine.rescoring.main_score import MainScore
+from percogrid.engine.rescoring.rivals import Rivals
 from percogrid.engine.rescoring.sample import FOLDS, Sample, Scaling, folds_of
 from percogrid.engine.rescoring.svm import LinearSvms
-from percogrid.engine.rescoring.threshold import accept, accept_either_sign, steady_threshold
+from percogrid.engine.rescoring.threshold import accept_either_sign, count_accepted, is_accepted, steady_threshold
 from percogrid.engine.settings import Settings
 
 MIN_POSITIVES = 10  # with fewer positive examples, training stops and has failed
@@ -98,13 +98,14 @@ class _TrainingSet:
         self.n_decoys = len(rows) - self.n_targets
         self.max_decoys_per_target = settings.train_fdr * settings.decoy_ratio
         # Standardised features × matches. The last feature is all ones, so that its weight is the bias.
-        self.features = np.ones((len(sample.features) + 1, len(rows)), np.float32)
+        self.features = np.empty((len(sample.features) + 1, len(rows)), np.float32)
+        self.features[-1] = 1
         for feature, column in enumerate(sample.features):
-            self.features[feature] = scaling.standardised(feature, column[rows])
+            self.features[feature] = scaling.standardised(feature, column.take(rows))
         self._target_peptides = sample.fold_keys[rows[: self.n_targets]]
-        self._competition = None
+        self._rivals = None
         if settings.is_sensitive:
-            self._competition = Competition(sample.spectra[rows], ties=sample.matches[rows])
+            self._rivals = Rivals(sample.spectra[rows], ties=sample.matches[rows])
 
     def score(self, weights: Floats) -> Floats:
         return weights.astype(np.float32) @ self.features
@@ -115,13 +116,11 @@ class _TrainingSet:
 
     def _competed(self, scores: Floats) -> tuple[Floats, Floats]:
         """The scores by label. In the sensitive preset a match that loses its spectrum scores minus infinity."""
-        return self.by_label(self._competition.winning_scores(scores) if self._competition else scores)
+        return self.by_label(self._rivals.winning_scores(scores) if self._rivals else scores)
 
     def positives(self, scores: Floats) -> Flags:
         """Which targets these scores accept at the training FDR."""
-        targets, decoys = self._competed(scores)
-        count, threshold = accept(targets, decoys, self.max_decoys_per_target)
-        return (targets > threshold) & (count > 0)
+        return is_accepted(*self._competed(scores), self.max_decoys_per_target)
 
     def steady_threshold(self, scores: Floats) -> float:
         """The score at the training FDR, estimated so that no single decoy decides it."""
@@ -130,7 +129,7 @@ class _TrainingSet:
 
     def count_peptides(self, is_positive: Flags) -> int:
         """The distinct peptides among the positives."""
-        return len(distinct(self._target_peptides[is_positive]))
+        return len(distinct(self._target_peptides.compress(is_positive)))
 
     def evidence(self, is_positive: Flags, decoys_per_peptide: float = 1) -> float:
         """The effective number of examples, E = 1 / (1/(kP) + 1/D), which the scarcer kind decides.
@@ -164,7 +163,7 @@ def train_fold(
     """
     split, held_out = divmod(fold, FOLDS)
     rows = np.flatnonzero(folds_of(sample.fold_keys, settings.seed, split) != held_out)
-    if sample.is_decoy[rows].all() or not sample.is_decoy[rows].any():
+    if np.searchsorted(rows, sample.targets) in (0, len(rows)):
         return FoldFit(start="nothing", positives=[0])
     training = _TrainingSet(sample, scaling, rows, settings)
 
@@ -210,7 +209,7 @@ def _train_svm(training: _TrainingSet, names: list[str], direction: Floats | Non
     if trained.record.positives[-1] < MIN_POSITIVES:
         return trained.record
     target_scores, _ = training.by_label(trained.scores)
-    threshold = float(target_scores[trained.is_positive].min())
+    threshold = float(target_scores.compress(trained.is_positive).min())
     return replace(trained.record, weights=_on_common_scale(training, trained.weights, trained.scores, threshold))
 
 
@@ -221,7 +220,7 @@ def _best_start(training: _TrainingSet, names: list[str], direction: Floats | No
     accepted = np.array([accept_either_sign(*training.by_label(values), limit) for values in features])
     if direction is not None and direction.any():
         targets, decoys = training.by_label(direction.astype(np.float32) @ features)
-        if training.settings.direction or accept(targets, decoys, limit)[0] >= accepted.max():
+        if training.settings.direction or count_accepted(targets, decoys, [limit])[0] >= accepted.max():
             return _Start("the default direction", np.append(direction, 0))
     feature, is_reversed = divmod(int(accepted.argmax()), 2)
     best = MainScore(feature, sign=-1 if is_reversed else 1)
@@ -235,9 +234,9 @@ def _iterate(training: _TrainingSet, start: _Start, cpos: float | None = None) -
     weights = start.weights
     scores = training.score(weights)
     is_positive = training.positives(scores)
-    record = FoldFit(start=start.name, positives=[int(is_positive.sum())])
+    record = FoldFit(start=start.name, positives=[int(np.count_nonzero(is_positive))])
     costs = _cost_pairs(training, is_positive, cpos=cpos or settings.cpos)
-    svms = LinearSvms(training.features.T, training.n_targets, costs, weights)
+    svms = LinearSvms(training.features, training.n_targets, costs, weights)
 
     for _ in range(rounds):
         if record.positives[-1] < MIN_POSITIVES:
@@ -250,7 +249,7 @@ def _iterate(training: _TrainingSet, start: _Start, cpos: float | None = None) -
         is_positive = accepted[best]
         scores = svms.scores[best].copy()
         weights = svms.weights[best].copy()
-        record.positives.append(int(is_positive.sum()))
+        record.positives.append(int(np.count_nonzero(is_positive)))
         record.cpos, record.cneg = costs[best].tolist()
         if np.array_equal(is_positive, trained_on):
             break

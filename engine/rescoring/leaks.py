@@ -22,9 +22,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, group_starts
+from percogrid.engine.arrays import Flags, Floats, Hashes, Ints, distinct, group_starts
 from percogrid.engine.confidence.chance import sigmas_among, sigmas_between
-from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.confidence.poor_matches import (
     RIGHT_SHARE_IF_UNKNOWN,
     RIGHT_SHARE_MARGIN,
@@ -33,6 +32,7 @@ from percogrid.engine.confidence.poor_matches import (
     highest_poor_score,
 )
 from percogrid.engine.hashing import combine
+from percogrid.engine.rescoring.rivals import Rivals
 from percogrid.engine.rescoring.sample import Sample, Scaling, is_sampled
 from percogrid.engine.rescoring.threshold import accept, accept_either_sign
 from percogrid.engine.summary import Leak
@@ -92,7 +92,7 @@ class _Anchor:
     good_targets: Ints
     # Far more matches, winners or not, for a trait that is rare.
     unaccepted_decoys: Ints
-    unaccepted_targets: Ints
+    is_unaccepted_target: Flags
     imbalance: float  # |log| of the factor by which the poor matches miss the decoy ratio
     right_share: float  # of the poor targets, at most
     is_confirmed: bool  # other features too tell its good targets from its poor ones
@@ -105,30 +105,25 @@ class _Anchor:
         Each tail of the feature is a trait that a share d of the poor decoys has, and t of the poor targets. A model
         that rewarded it would add about (t − d)² / (d (1 − d)) to the false discoveries.
         """
-        decoys, targets, good = self._tail_shares(values)
-        n_decoys = len(self.poor_decoys)
-        explained = self.right_share * (good - decoys)
-        wrong_targets = np.maximum(targets - explained, decoys).clip(max=1)
-        sigmas = sigmas_between(decoys, wrong_targets, n_decoys, len(self.poor_targets))
+        ordered_decoys = np.sort(values.take(self.poor_decoys))
+        n_decoys = len(ordered_decoys)
+        ranks = (_TAILS * (n_decoys - 1)).astype(np.int64)
+        edges = ordered_decoys[ranks], ordered_decoys[-1 - ranks]
+        decoys = _tail_shares(ordered_decoys, *edges)
+        targets = _tail_shares(np.sort(values.take(self.poor_targets)), *edges)
         # A trait that some decoys have and hardly a target is worse than its variance among decoys suggests.
         decoy_variances = decoys * (1 - decoys)
         variances = np.minimum(decoy_variances, (decoy_variances + targets * (1 - targets)) / 2)
         inflation = (targets - decoys) ** 2 / (variances + 1 / n_decoys)
+        if inflation.max() <= _MIN_INFLATION:  # as for most features
+            return self._rare_leak_size(values)
+
+        good = _tail_shares(np.sort(values.take(self.good_targets)), *edges)
+        explained = self.right_share * (good - decoys)
+        wrong_targets = np.maximum(targets - explained, decoys).clip(max=1)
+        sigmas = sigmas_between(decoys, wrong_targets, n_decoys, len(self.poor_targets))
         is_leak = (good > decoys) & (sigmas > sigmas_among(_MIN_SIGMAS, self.tries)) & (inflation > _MIN_INFLATION)
         return max(float(inflation[is_leak].max(initial=0)), self._rare_leak_size(values))
-
-    def _tail_shares(self, values: Floats) -> list[Floats]:
-        """The shares of the poor decoys, the poor targets and the good targets in each tail, and outside each."""
-        classes = [np.sort(values.take(rows)) for rows in (self.poor_decoys, self.poor_targets, self.good_targets)]
-        decoys = classes[0]
-        ranks = (_TAILS * (len(decoys) - 1)).astype(np.int64)
-        shares = []
-        for ordered in classes:
-            below = ordered.searchsorted(decoys[ranks])
-            above = len(ordered) - ordered.searchsorted(decoys[-1 - ranks], "right")
-            in_tails = np.concatenate([below, above]) / len(ordered)
-            shares.append(np.concatenate([in_tails, 1 - in_tails]))
-        return shares
 
     def _rare_leak_size(self, values: Floats) -> float:
         """The same for values that no decoy has, which a model trusts.
@@ -136,43 +131,58 @@ class _Anchor:
         They are honest only if they are much rarer in unaccepted targets than in good ones.
         """
         decoys = values.take(self.unaccepted_decoys)
-        targets = values.take(self.unaccepted_targets)
-        is_flag = decoys.min() == decoys.max()
-        min_sigmas = sigmas_among(_MIN_SIGMAS_OF_A_FLAG if is_flag else _MIN_SIGMAS, self.tries)
+        lowest = decoys.min()
+        highest = decoys.max()
+        n_targets = np.count_nonzero(self.is_unaccepted_target)
+        min_sigmas = sigmas_among(_MIN_SIGMAS_OF_A_FLAG if lowest == highest else _MIN_SIGMAS, self.tries)
         honest_ratio = max(_RARE_RATIO, self.right_share + 2 * RIGHT_SHARE_MARGIN)
         size = 0.0
-        for sign in (1, -1):
-            edge = (sign * decoys).max()
-            is_beyond = sign * targets > edge
-            if not is_beyond.any():
+        for is_beyond in (values > highest, values < lowest):
+            beyond = np.flatnonzero(is_beyond & self.is_unaccepted_target)
+            if len(beyond) == 0:
                 continue
-            good_share = np.mean(sign * values.take(self.good_targets) > edge)
-            if not _RARE > is_beyond.mean() > honest_ratio * good_share:
+            good_share = np.count_nonzero(is_beyond.take(self.good_targets)) / len(self.good_targets)
+            if not _RARE > len(beyond) / n_targets > honest_ratio * good_share:
                 continue
-            share = len(np.unique(self.peptides[self.unaccepted_targets[is_beyond]])) / len(targets)
-            if sigmas_between(np.zeros(1), np.array([share]), len(decoys), len(targets))[0] > min_sigmas:
+            share = len(distinct(self.peptides[beyond])) / n_targets
+            if sigmas_between(np.zeros(1), np.array([share]), len(decoys), int(n_targets))[0] > min_sigmas:
                 size = max(size, share**2 * len(decoys), _MIN_INFLATION)
         return size
+
+
+def _tail_shares(ordered: Floats, low_edges: Floats, high_edges: Floats) -> Floats:
+    """The shares of some ascending values in each tail, and outside each."""
+    below = ordered.searchsorted(low_edges)
+    above = len(ordered) - ordered.searchsorted(high_edges, "right")
+    in_tails = np.concatenate([below, above]) / len(ordered)
+    return np.concatenate([in_tails, 1 - in_tails])
+
+
+def _by_label_and_peptide(sample: Sample, rows: Ints) -> Ints:
+    """The rows with the targets first, then by peptide, and within a peptide by falling hash.
+
+    One key holds all three, in 1, 43 and 20 bits, since one sort is quicker than three.
+    """
+    label = sample.is_decoy[rows].astype(np.uint64) << np.uint64(63)
+    peptide = combine(sample.fold_keys[rows]) >> np.uint64(21) << np.uint64(20)
+    match = ~sample.matches[rows] >> np.uint64(44)
+    return rows[np.argsort(label | peptide | match)]
 
 
 class _LeakGuard:
     """The standardised features of a sample, ready to be tested against each other."""
 
     def __init__(self, sample: Sample, scaling: Scaling, decoy_ratio: float, tries: int) -> None:
-        rows = np.flatnonzero(is_sampled(sample.spectra, share=min(1, _MAX_ROWS / len(sample.spectra)), seed=0))
+        is_kept = is_sampled(sample.spectra, share=min(1, _MAX_ROWS / len(sample.spectra)), seed=0)
+        rows = _by_label_and_peptide(sample, np.flatnonzero(is_kept))
         self._values = np.empty((len(sample.features), len(rows)), np.float32)
         for feature, column in enumerate(sample.features):
-            self._values[feature] = scaling.standardised(feature, column[rows])
+            self._values[feature] = scaling.standardised(feature, column.take(rows))
         self._is_decoy = sample.is_decoy[rows]
         self._peptides = sample.fold_keys[rows]
-        self._competition = Competition(sample.spectra[rows], ties=sample.matches[rows])
+        self._rivals = Rivals(sample.spectra[rows], ties=sample.matches[rows])
         self._decoy_ratio = decoy_ratio
         self._tries = tries
-
-        # The rows by peptide, and within a peptide by falling hash. One integer sort is quicker than a stable one.
-        by_hash = np.argsort(~sample.matches[rows])
-        peptide_numbers = Groups(self._peptides).of_rows()[by_hash]
-        self._by_peptide = by_hash[np.argsort(peptide_numbers * len(rows) + np.arange(len(rows)))]
 
         # Features × signs: the targets that each accepts by itself.
         n_targets = int(np.count_nonzero(~self._is_decoy))
@@ -214,16 +224,18 @@ class _LeakGuard:
         """This feature as an anchor, or None if it has too few good or poor matches to be one."""
         high_is_good = self._accepted[feature].argmax() == 0
         scores = self._values[feature] if high_is_good else -self._values[feature]
-        winners = self._competition.winners(scores)
-        targets = winners[~self._is_decoy[winners]]
-        decoys = winners[self._is_decoy[winners]]
+        is_winner = self._rivals.is_winner(scores)
+        is_target = is_winner & ~self._is_decoy
+        is_decoy = is_winner & self._is_decoy
+        targets = scores[is_target]
+        decoys = np.sort(scores[is_decoy])
         if min(len(targets), len(decoys)) < _MIN_POOR:
             return None
 
-        n_good, threshold = accept(scores[targets], scores[decoys], _ANCHOR_FDR * self._decoy_ratio, extra=1)
-        poor_up_to = highest_poor_score(scores[decoys])
-        poor_targets = targets[scores[targets] <= poor_up_to]
-        poor_decoys = decoys[scores[decoys] <= poor_up_to]
+        n_good, threshold = accept(targets, decoys, _ANCHOR_FDR * self._decoy_ratio, extra=1)
+        is_poor = scores <= highest_poor_score(decoys)
+        poor_targets: Ints = np.flatnonzero(is_poor & is_target)
+        poor_decoys = np.flatnonzero(is_poor & is_decoy)
         if n_good < _MIN_GOOD or len(poor_targets) < _MIN_POOR or len(poor_decoys) > _MAX_POOR_SHARE * len(decoys):
             return None
 
@@ -236,30 +248,28 @@ class _LeakGuard:
             right_share = max(right_share, RIGHT_SHARE_IF_UNKNOWN)
 
         poor_targets = self._one_per_peptide(poor_targets)
-        good_targets = self._one_per_peptide(targets[scores[targets] > threshold])
-        others = self._values[[witness for witness in witnesses if witness != feature]]
-        gaps = np.abs(others.take(good_targets, 1).mean(axis=1) - others.take(poor_targets, 1).mean(axis=1))
-        is_unaccepted = scores <= highest_poor_score(scores[decoys], _UNACCEPTED)
+        good_targets = self._one_per_peptide(np.flatnonzero(is_target & (scores > threshold)))
+        others = (self._values[witness] for witness in witnesses if witness != feature)
+        gaps = (abs(values.take(good_targets).mean() - values.take(poor_targets).mean()) for values in others)
+        min_gap = _CONFIRMING_GAP + 3 / math.sqrt(len(good_targets))
+        is_unaccepted = scores <= highest_poor_score(decoys, _UNACCEPTED)
         return _Anchor(
             feature=feature,
             poor_decoys=self._one_per_peptide(poor_decoys),
             poor_targets=poor_targets,
             good_targets=good_targets,
             unaccepted_decoys=np.flatnonzero(is_unaccepted & self._is_decoy),
-            unaccepted_targets=np.flatnonzero(is_unaccepted & ~self._is_decoy),
+            is_unaccepted_target=is_unaccepted & ~self._is_decoy,
             imbalance=abs(math.log(wrong_share)),
             right_share=right_share,
-            is_confirmed=float(gaps.max(initial=0)) > _CONFIRMING_GAP + 3 / math.sqrt(len(good_targets)),
+            is_confirmed=any(gap > min_gap for gap in gaps),
             peptides=self._peptides,
             tries=self._tries,
         )
 
     def _one_per_peptide(self, rows: Ints) -> Ints:
-        """One of these rows for each peptide. A wrong match that recurs from run to run is no more evidence."""
-        is_among = np.zeros(len(self._peptides), np.bool_)
-        is_among[rows] = True
-        rows = self._by_peptide[is_among[self._by_peptide]]
-        return rows[group_starts(self._peptides[rows])]
+        """One of these ascending rows for each peptide. A wrong match that recurs is no more evidence."""
+        return rows.take(group_starts(self._peptides.take(rows)))
 
     def _leaking(self, anchor: _Anchor, features: list[int]) -> dict[int, float]:
         """The features that leak according to this anchor, with the size of each leak."""
@@ -275,15 +285,16 @@ class _LeakGuard:
         """The features that carry a leaking mix, the one to leave out first. Each half of the rows fits the other's."""
         values = self._values[features]
         is_odd = (combine(self._peptides) & np.uint64(1)).astype(np.bool_)
-        mixed = np.zeros(values.shape[1])
+        mixes = []
         for in_half in (is_odd, ~is_odd):
-            targets = anchor.poor_targets[in_half[anchor.poor_targets]]
-            decoys = anchor.poor_decoys[in_half[anchor.poor_decoys]]
+            targets = anchor.poor_targets.compress(in_half[anchor.poor_targets])
+            decoys = anchor.poor_decoys.compress(in_half[anchor.poor_decoys])
             if min(len(targets), len(decoys)) < max(_MIN_POOR, len(features)):
                 return []
             weights = _discriminant(values, targets, decoys).weights
-            mixed[~in_half] = (weights.astype(np.float32) @ values)[~in_half]
-        if not anchor.leak_size(mixed):
+            mixes.append(weights.astype(np.float32) @ values)
+        from_odd, from_even = mixes
+        if not anchor.leak_size(np.where(is_odd, from_even, from_odd)):
             return []
 
         mix = _discriminant(values, anchor.poor_targets, anchor.poor_decoys)
@@ -304,7 +315,7 @@ class _Discriminant(NamedTuple):
 
 def _discriminant(values: Floats, targets: Ints, decoys: Ints) -> _Discriminant:
     """Fisher's linear discriminant, w = S⁻¹ (mean of the targets − mean of the decoys); S is the pooled covariance."""
-    classes = [values[:, rows].astype(np.float64) for rows in (targets, decoys)]
+    classes = [values.take(rows, axis=1).astype(np.float64) for rows in (targets, decoys)]
     gaps = classes[0].mean(axis=1) - classes[1].mean(axis=1)
     centred = np.hstack([rows - rows.mean(axis=1, keepdims=True) for rows in classes])
     covariance = centred @ centred.T / centred.shape[1] + 1e-7 * np.eye(len(values))

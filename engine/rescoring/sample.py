@@ -68,7 +68,7 @@ class Sample:
     @property
     def targets(self) -> int:
         """The number of targets."""
-        return len(self.is_decoy) - int(self.is_decoy.sum())
+        return len(self.is_decoy) - int(np.count_nonzero(self.is_decoy))
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from percogrid.engine.arrays import Flags, Floats
-from percogrid.engine.confidence.competition import Competition, rival_keys, tie_breakers
+from percogrid.engine.confidence.competition import rival_keys, tie_breakers
 from percogrid.engine.rescoring.common_scale import CommonScale
+from percogrid.engine.rescoring.rivals import Rivals
 from percogrid.engine.rescoring.sample import Sample
-from percogrid.engine.rescoring.threshold import accept, steady_threshold
+from percogrid.engine.rescoring.threshold import count_accepted, steady_threshold
 from percogrid.engine.settings import Settings
 
 _MIN_STRICT = 500  # a smaller count at 1% hangs on a handful of decoys, and is taken for none
@@ -67,28 +68,17 @@ class ScoreComparison:
     def __init__(self, sample: Sample, settings: Settings) -> None:
         self._is_decoy: Flags = sample.is_decoy
         rivals = rival_keys(sample.spectra, sample.is_decoy, settings.fdr)
-        self._competition = Competition(rivals, ties=tie_breakers(sample.matches, settings.seed))
+        self._rivals = Rivals(rivals, ties=tie_breakers(sample.matches, settings.seed))
         self._settings = settings
 
     def _winners(self, scores: Floats) -> tuple[Floats, Floats]:
-        winners = self._competition.winners(scores)
-        won = scores[winners]
-        is_decoy = self._is_decoy[winners]
-        return won[~is_decoy], won[is_decoy]
+        is_winner = self._rivals.is_winner(scores)
+        return scores[is_winner & ~self._is_decoy], scores[is_winner & self._is_decoy]
 
     def merit(self, scores: Floats) -> Merit:
-        targets, decoys = self._winners(scores)
-
-        def accepted(fdr: float) -> int:
-            return accept(targets, decoys, fdr * self._settings.decoy_ratio, extra=1)[0]
-
-        strict = accepted(0.01)
-        return Merit(
-            strict=strict if strict >= _MIN_STRICT else 0,
-            moderate=accepted(0.05) + accepted(0.1),
-            loose=accepted(0.25),
-            loosest=accepted(0.5),
-        )
+        limits = [fdr * self._settings.decoy_ratio for fdr in (0.01, 0.05, 0.1, 0.25, 0.5)]
+        at_1, at_5, at_10, at_25, at_50 = count_accepted(*self._winners(scores), limits, extra=1)
+        return Merit(strict=at_1 if at_1 >= _MIN_STRICT else 0, moderate=at_5 + at_10, loose=at_25, loosest=at_50)
 
     def common_scale(self, scores: Floats) -> CommonScale:
         """The scale that puts these scores' threshold at the training FDR at 0, and their median decoy at −1."""

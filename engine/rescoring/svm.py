@@ -13,8 +13,10 @@ yᵢ w·xᵢ < 1, add to the loss. If they were known, the problem would be ridg
 
 So each step solves that for the rows that are inside now, and scores all rows again, until the same rows stay inside.
 
-Two things make it fast here. All cost pairs share each pass over the data. And the sum Σ xᵢ xᵢᵀ, a class's *Gram
-matrix*, is only updated by the rows that enter or leave the margin, from one fit to the next too.
+Three things make it fast here. All cost pairs share each pass over the data. The sum Σ xᵢ xᵢᵀ, a class's *Gram
+matrix*, is only updated by the rows that enter or leave the margin, from one fit to the next too. And the first fit
+starts from the solution for a few of the rows, so that most rows never enter the margin at all. The problem has one
+minimum, so where a fit starts does not change where it ends.
 """
 
 from __future__ import annotations
@@ -22,7 +24,6 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from percogrid.engine import kernels
 from percogrid.engine.arrays import Flags, Floats, Ints
 
 _FULL_STEPS = 12  # full Newton steps nearly always converge in a few; after these, steps are damped
@@ -30,93 +31,111 @@ _MAX_STEPS = 100
 _MAX_HALVINGS = 30  # of a damped step
 _TOLERANCE = 1e-4  # on the weights of standardised features
 _POSITIVE, _NEGATIVE = range(2)  # the classes, as they are ordered in a pair of costs or of Gram matrices
+_ROWS_AT_ONCE = 512  # that are added to the Gram matrices
+
+# The rough fit that the first one starts from. These were quickest on phospho_rep1 and on the study.
+_ROUGH_STEP = 8  # it takes one row in so many
+_ROUGH_EXAMPLES = 10  # that it needs of each class, for each feature
+_ROUGH_COST = 0.1  # C+; with a higher one it overfits, and is a worse start than none
+_ROUGH_TOLERANCE = 0.1
 
 
 class LinearSvms:
     """One SVM per pair of costs, fitted again and again as the set of positives changes.
 
-    `rows` is matches × features, with the targets first and the decoys from `first_negative` on. Its last feature is
-    all ones. `costs` has a row of C+ and C− for each SVM, and `start` the weights that all begin with. After a fit,
+    `features` is features × matches, with the targets first and the decoys from `first_negative` on. Its last feature
+    is all ones. `costs` has a row of C+ and C− for each SVM, and `start` the weights that all begin with. After a fit,
     `weights` is pairs × features, and `scores` is pairs × matches.
     """
 
-    def __init__(self, rows: NDArray[np.float32], first_negative: int, costs: Floats, start: Floats) -> None:
-        self._rows = np.ascontiguousarray(rows)
-        self._columns = rows.T
+    def __init__(self, features: NDArray[np.float32], first_negative: int, costs: Floats, start: Floats) -> None:
+        self._features = features
         self._first_negative = first_negative
         self._costs = costs
         n_pairs = len(costs)
-        n_rows, n_features = rows.shape
+        n_features, n_rows = features.shape
+        self._is_fitted = False
         self._is_inside = np.zeros((n_pairs, n_rows), np.bool_)
         self._grams = np.zeros((n_pairs, 2, n_features, n_features))  # of each class's rows inside the margin
         self.weights: Floats = np.tile(start, (n_pairs, 1)).astype(np.float64)
-        self.scores = self._score(self.weights)
+        self.scores = np.empty((n_pairs, n_rows), np.float32)
 
-    def fit(self, is_positive: Flags) -> None:
+    def fit(self, is_positive: Flags, tolerance: float = _TOLERANCE) -> None:
         """Train on the flagged targets and on all decoys, starting from the last solution."""
-        is_first_fit = not self._is_inside.any() and (self.weights == self.weights[0]).all()
-        if is_first_fit:  # all pairs start from the same rows, so one sum serves them all
-            self._update_grams(0, is_positive)
-            self._is_inside[1:] = self._is_inside[0]
-            self._grams[1:] = self._grams[0]
+        if not self._is_fitted:
+            self._move_to(self._rough_weights(is_positive))
+            self._is_fitted = True
 
-        unsettled = np.arange(len(self._costs))
+        is_unsettled = np.ones(len(self._costs), np.bool_)
         for step in range(_MAX_STEPS):
-            has_changed = [self._update_grams(pair, is_positive) for pair in unsettled.tolist()]
+            has_changed = self._update_grams(is_positive)
             if 0 < step <= _FULL_STEPS:
-                unsettled = unsettled[has_changed]  # a full step that keeps its rows has reached the optimum
-            if len(unsettled) == 0:
+                is_unsettled &= has_changed  # a full step that keeps its rows has reached the optimum
+            pairs = np.flatnonzero(is_unsettled)
+            if len(pairs) == 0:
                 return
-            old = self.weights[unsettled]
-            new = self._solve_ridge(unsettled)
+            weights = self.weights.copy()
+            weights[pairs] = self._solve_ridge(pairs)
             if step >= _FULL_STEPS:
-                for at, pair in enumerate(unsettled.tolist()):
-                    new[at] = self._damped(pair, new[at], is_positive)
-            self.weights[unsettled] = new
-            self.scores[unsettled] = self._score(new)
-            unsettled = unsettled[np.abs(new - old).max(axis=1) > _TOLERANCE]
+                for pair in pairs.tolist():
+                    weights[pair] = self._damped(pair, weights[pair], is_positive)
+            is_unsettled = np.abs(weights - self.weights).max(axis=1) > tolerance
+            self._move_to(weights)
+            if not is_unsettled.any():
+                return
 
-    def _score(self, weights: Floats) -> NDArray[np.float32]:
-        # One pair is a product with a vector, which BLAS rounds by the layout. Saved models rely on that of rows.
-        return weights.astype(np.float32) @ (self._columns if len(weights) > 1 else self._rows.T)
+    def _rough_weights(self, is_positive: Flags) -> Floats:
+        """Weights near the solution, from one SVM on a few of the rows; or the start, if those are too few."""
+        n_features, n_rows = self._features.shape
+        is_kept_positive = is_positive[::_ROUGH_STEP]
+        examples = min(int(np.count_nonzero(is_kept_positive)), (n_rows - self._first_negative) // _ROUGH_STEP)
+        if examples < _ROUGH_EXAMPLES * n_features:
+            return self.weights
+        ratio = np.median(self._costs[:, _NEGATIVE] / self._costs[:, _POSITIVE])
+        rough = LinearSvms(
+            np.ascontiguousarray(self._features[:, ::_ROUGH_STEP]),
+            first_negative=len(is_kept_positive),
+            costs=np.array([[1, ratio]]) * _ROUGH_COST,
+            start=self.weights[0],
+        )
+        rough.fit(is_kept_positive, _ROUGH_TOLERANCE)
+        return np.tile(rough.weights, (len(self._costs), 1))
 
-    def _update_grams(self, pair: int, is_positive: Flags) -> bool:
-        """Add the rows that have entered the margin, take out those that have left, and say if there were any."""
-        changed = self._margin_changes(self.scores[pair], is_positive, self._is_inside[pair])
-        if len(changed) == 0:
-            return False
-        rows, signed = self._signed_rows(changed, self._is_inside[pair])
-        n_targets = changed.searchsorted(self._first_negative)
-        self._grams[pair, _POSITIVE] += signed[:n_targets].T @ rows[:n_targets]
-        self._grams[pair, _NEGATIVE] += signed[n_targets:].T @ rows[n_targets:]
-        return True
+    def _move_to(self, weights: Floats) -> None:
+        self.weights = weights
+        np.matmul(weights.astype(np.float32), self._features, out=self.scores)
 
-    def _margin_changes(self, scores: Floats, is_positive: Flags, is_inside: Flags) -> Ints:
-        """The rows that have entered or left the margin. `is_inside` is brought up to date."""
+    def _update_grams(self, is_positive: Flags) -> Flags:
+        """Add the rows that have entered the margin, take out those that have left, and say which pairs had any."""
         n_targets = self._first_negative
-        if kernels.library:
-            changed = np.empty(len(scores), np.int64)
-            count = kernels.library.margin_changes(scores, is_positive, n_targets, len(scores), is_inside, changed)
-            return changed[:count]
-        is_inside_now = np.concatenate([(scores[:n_targets] < 1) & is_positive, scores[n_targets:] > -1])
-        changed = np.flatnonzero(is_inside_now != is_inside)
-        is_inside[changed] ^= True
-        return changed
+        was_inside = self._is_inside
+        is_inside = np.empty_like(was_inside)
+        np.less(self.scores[:, :n_targets], 1, out=is_inside[:, :n_targets])
+        np.greater(self.scores[:, n_targets:], -1, out=is_inside[:, n_targets:])
+        is_inside[:, :n_targets] &= is_positive
+        self._is_inside = is_inside
 
-    def _signed_rows(self, chosen: Ints, is_inside: Flags) -> tuple[Floats, Floats]:
-        """Some rows as doubles, and again with a minus sign where they are outside the margin."""
-        n_features = self._rows.shape[1]
-        if kernels.library:
-            rows, signed = np.empty((2, len(chosen), n_features))
-            kernels.library.signed_rows(self._rows, n_features, chosen, len(chosen), is_inside, rows, signed)
-            return rows, signed
-        rows = self._rows.take(chosen, axis=0).astype(np.float64)
-        return rows, rows * np.where(is_inside[chosen], 1.0, -1.0)[:, None]
+        moves = is_inside.view(np.int8) - was_inside.view(np.int8)  # 1 for a row that entered, −1 for one that left
+        has_moved = is_inside != was_inside
+        moved = np.flatnonzero(has_moved.any(axis=0))
+        first_decoy = moved.searchsorted(n_targets)
+        self._add_rows(_POSITIVE, moved[:first_decoy], moves)
+        self._add_rows(_NEGATIVE, moved[first_decoy:], moves)
+        return np.asarray(has_moved.any(axis=1))
 
-    def _solve_ridge(self, pairs: NDArray[np.int64]) -> Floats:
+    def _add_rows(self, label: int, rows: Ints, signs: NDArray[np.int8]) -> None:
+        """Add ± xᵢ xᵢᵀ for some rows to a class's Gram matrices. `signs` is pairs × matches."""
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            some = rows[start : start + _ROWS_AT_ONCE]
+            values = self._features.take(some, axis=1).astype(np.float64)
+            signed = values * signs.take(some, axis=1).astype(np.float64)[:, None]
+            sums = signed.reshape(-1, len(some)) @ values.T  # one product for all pairs
+            self._grams[:, label] += sums.reshape(-1, len(values), len(values))
+
+    def _solve_ridge(self, pairs: Ints) -> Floats:
         """Solve (I + Σ cᵢ xᵢ xᵢᵀ) w = Σ cᵢ yᵢ xᵢ over the rows inside the margin, for each of these pairs."""
         weighted = self._grams[pairs] * self._costs[pairs, :, None, None]
-        left_side = weighted.sum(axis=1) + np.eye(self._rows.shape[1])
+        left_side = weighted.sum(axis=1) + np.eye(len(self._features))
         # The feature of ones makes a Gram matrix's last column the sum of its rows.
         right_side = weighted[:, _POSITIVE, :, -1:] - weighted[:, _NEGATIVE, :, -1:]
         return np.linalg.solve(left_side, right_side)[..., 0]
@@ -132,7 +151,7 @@ class LinearSvms:
         return np.asarray(weights)
 
     def _objective(self, pair: int, weights: Floats, is_positive: Flags) -> float:
-        scores = self._score(weights).astype(np.float64)
+        scores = (weights.astype(np.float32) @ self._features).astype(np.float64)
         positive_slack = np.maximum(1 - scores[: self._first_negative][is_positive], 0)
         negative_slack = np.maximum(1 + scores[self._first_negative :], 0)
         losses = [positive_slack @ positive_slack, negative_slack @ negative_slack]

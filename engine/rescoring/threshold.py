@@ -2,41 +2,74 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from percogrid.engine.arrays import Floats
+from percogrid.engine.arrays import Flags, Floats
 
-_SAMPLE_STEP = 32  # one score in so many shows where the highest begin
+_MOST_PASSES = 16  # over the targets, which together cost about as much as sorting them
 _TAIL = 20  # the decoys that make a threshold steady
 
 
 def accept(targets: Floats, decoys: Floats, decoys_per_target: float, extra: int = 0) -> tuple[int, float]:
-    """The most targets that one cut accepts, and the score that they exceed.
+    """The most targets that one cut accepts, and the best decoy's score that they all exceed.
 
     A cut with T targets and D decoys above it passes if (D + extra) / T ≤ `decoys_per_target`, which is the FDR times
     the decoy ratio. Training takes `extra` = 0; 1 gives the (D + 1) / T of the reported q-values.
-
-    The best cut always lies just above a decoy, and only the top few decoys can be it. So only they
-    and the targets among them are sorted.
     """
-    max_decoys = int(decoys_per_target * len(targets))
-    cuts = np.append(_highest(decoys, max_decoys + 1), decoys.dtype.type(-np.inf))[: max_decoys + 1]
-    contenders = targets.compress(targets > cuts[-1])
-    max_decoys = int(decoys_per_target * len(contenders))
-    cuts = cuts[: max_decoys + 1]
-    among = np.sort(contenders.compress(contenders <= cuts[0]))
-    above = len(contenders) - np.searchsorted(among, cuts, side="right")
-    passing = np.flatnonzero(np.arange(len(cuts)) + extra <= decoys_per_target * above)
-    if len(passing) == 0:
-        return 0, float(cuts[0])
-    best = above[passing[-1]]
-    return int(best), float(cuts[np.searchsorted(above, best)])
+    cuts = _cuts(np.sort(decoys))
+    count, cut = _lowest_cut(targets, cuts, decoys_per_target, extra)
+    worst_accepted = targets.compress(targets > cut).min() if count else np.inf
+    return count, float(cuts[np.argmax(cuts < worst_accepted)])
+
+
+def count_accepted(targets: Floats, decoys: Floats, limits: Sequence[float], extra: int = 0) -> list[int]:
+    """The number of targets that `accept` gives, for each of some limits on the decoys per target."""
+    cuts = _cuts(np.sort(decoys))
+    return [_lowest_cut(targets, cuts, limit, extra)[0] for limit in limits]
+
+
+def is_accepted(targets: Floats, decoys: Floats, decoys_per_target: float) -> Flags:
+    """Which targets `accept` counts."""
+    _, cut = _lowest_cut(targets, _cuts(np.sort(decoys)), decoys_per_target, extra=0)
+    return targets > cut
 
 
 def accept_either_sign(targets: Floats, decoys: Floats, decoys_per_target: float, extra: int = 0) -> tuple[int, int]:
     """The targets accepted when high scores are good, and when low ones are."""
-    high = accept(targets, decoys, decoys_per_target, extra)[0]
-    return high, accept(-targets, -decoys, decoys_per_target, extra)[0]
+    ascending = np.sort(decoys)
+    high, _ = _lowest_cut(targets, _cuts(ascending), decoys_per_target, extra)
+    low, _ = _lowest_cut(-targets, _cuts(-ascending[::-1]), decoys_per_target, extra)
+    return high, low
+
+
+def _cuts(ascending_decoys: Floats) -> Floats:
+    """The cuts worth trying, from the top: at each decoy, and below them all. Cut number D has D decoys above it."""
+    lowest = np.array([-np.inf], ascending_decoys.dtype)
+    return np.concatenate([lowest, ascending_decoys])[::-1]
+
+
+def _lowest_cut(targets: Floats, cuts: Floats, decoys_per_target: float, extra: int) -> tuple[int, float]:
+    """The targets above the lowest cut that passes, and that cut. It is infinite if none passes.
+
+    The targets above a cut allow only so many decoys, and no higher cut has more targets. So a cut that fails
+    names the next that could pass, and a few counts take the place of a sort.
+    """
+    n_decoys = min(int(decoys_per_target * len(targets)), len(cuts) - 1)
+    for _ in range(_MOST_PASSES):
+        above = int(np.count_nonzero(targets > cuts[n_decoys]))
+        allowed = int(decoys_per_target * above) - extra
+        if n_decoys <= allowed:
+            return above, cuts[n_decoys]
+        if allowed < 0:
+            return 0, np.inf
+        n_decoys = allowed
+
+    # The FDR stays just above the limit for a long way, so try all cuts that are left.
+    counts = len(targets) - np.searchsorted(np.sort(targets), cuts[: n_decoys + 1], side="right")
+    passing = np.flatnonzero(np.arange(n_decoys + 1) + extra <= decoys_per_target * counts)
+    return (int(counts[passing[-1]]), cuts[passing[-1]]) if len(passing) else (0, np.inf)
 
 
 def steady_threshold(targets: Floats, decoys: Floats, decoys_per_target: float) -> float:
@@ -49,7 +82,7 @@ def steady_threshold(targets: Floats, decoys: Floats, decoys_per_target: float) 
     count, cut = accept(targets, decoys, decoys_per_target)
     if count * decoys_per_target >= _TAIL and np.isfinite(cut):
         return cut
-    highest = _highest(decoys, _TAIL + 1).tolist() or [float(targets.min(initial=0))]
+    highest = np.sort(decoys)[::-1][: _TAIL + 1].tolist() or [float(targets.min(initial=0))]
     best = highest[:-1]
     edge = highest[-1]
     decay = float(np.mean(best)) - edge if best else 0.0
@@ -59,15 +92,3 @@ def steady_threshold(targets: Floats, decoys: Floats, decoys_per_target: float) 
     expected = len(best) * np.exp((edge - contenders) / decay)
     accepted = np.flatnonzero(expected <= decoys_per_target * np.arange(1, len(contenders) + 1)).max(initial=0) + 1
     return float(edge + decay * max(np.log(len(best) / (decoys_per_target * accepted)), 0))
-
-
-def _highest(values: Floats, count: int) -> Floats:
-    """The highest values, in falling order. A sample shows which are too low to be worth sorting."""
-    sample = np.sort(values[::_SAMPLE_STEP])
-    rank = 3 * count // (2 * _SAMPLE_STEP) + 4
-    if rank < len(sample):
-        floor = sample[-rank]
-        higher = values.compress(values > floor)
-        if len(higher) >= count or np.count_nonzero(values >= floor) >= count:
-            values = np.append(higher, np.full(max(count - len(higher), 0), floor))
-    return np.sort(values)[::-1][:count]

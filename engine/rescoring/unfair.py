@@ -18,9 +18,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from percogrid.engine.arrays import Flags, Floats, Groups, Ints
+from percogrid.engine.arrays import Flags, Floats, Groups, Ints, bounds_of
 from percogrid.engine.confidence.chance import sigmas_among, sigmas_between
-from percogrid.engine.confidence.competition import Competition
 from percogrid.engine.confidence.poor_matches import (
     RIGHT_SHARE_IF_UNKNOWN,
     RIGHT_SHARE_MARGIN,
@@ -32,6 +31,7 @@ from percogrid.engine.hashing import combine
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.compositions import COMPOSITION, ENDS, PeptideCompositions, Trait
 from percogrid.engine.rescoring.main_score import MainScore
+from percogrid.engine.rescoring.rivals import Rivals
 from percogrid.engine.rescoring.sample import Sample, Scaling
 from percogrid.engine.rescoring.threshold import accept
 from percogrid.engine.summary import UnfairDecoys, UnfairTrait
@@ -142,8 +142,12 @@ class _Peptides:
         n_groups = int(self.groups.max()) + 1
         cells = self.roles * n_groups + self.groups
         n_cells = (_OTHER + 1) * n_groups
-        counts = np.bincount(cells, minlength=n_cells).reshape(-1, n_groups, 1).astype(np.float64)
-        having = np.stack([np.bincount(cells[trait.flags], minlength=n_cells) for trait in self.traits], axis=-1)
+        order = np.argsort(cells.astype(np.min_scalar_type(n_cells)), kind="stable")  # a radix sort, if they are few
+        sizes = np.bincount(cells, minlength=n_cells)
+        bounds = bounds_of(sizes)
+        before_bounds = [np.flatnonzero(trait.flags.take(order)).searchsorted(bounds) for trait in self.traits]
+        having = np.diff(before_bounds).T
+        counts = sizes.reshape(-1, n_groups, 1).astype(np.float64)
         return counts, having.reshape(len(counts), n_groups, -1) / np.maximum(counts, 1)
 
 
@@ -154,10 +158,11 @@ class _EngineRanking:
         self._sample = sample
         self._scores = scores
         self._decoy_ratio = decoy_ratio
-        self._winners = Competition(sample.spectra, ties=sample.matches).winners(scores)
-        is_decoy = sample.is_decoy[self._winners]
-        targets = scores[self._winners[~is_decoy]]
-        decoys = scores[self._winners[is_decoy]] if is_decoy.any() else np.array([scores.min()])
+        self._is_winner = Rivals(sample.spectra, ties=sample.matches).is_winner(scores)
+        targets = scores[self._is_winner & ~sample.is_decoy]
+        decoys = np.sort(scores[self._is_winner & sample.is_decoy])
+        if len(decoys) == 0:
+            decoys = np.array([scores.min()])
         self._poor_up_to = highest_poor_score(decoys, _POOR_QUANTILE)
         self._median_decoy = highest_poor_score(decoys)
         n_good, threshold = accept(targets, decoys, _GOOD_FDR * decoy_ratio)
@@ -181,7 +186,7 @@ class _EngineRanking:
 
     def favours_targets(self, is_in_doubt: Flags) -> bool:
         """Whether wrong targets win more spectra than the decoys stand for, or the decoys are too few to deny it."""
-        winners = self._winners[is_in_doubt[self._winners]]
+        winners = np.flatnonzero(self._is_winner & is_in_doubt)
 
         def targets_per_expected(up_to: float, sigmas: float) -> float:
             is_decoy = self._sample.is_decoy[winners[self._scores[winners] <= up_to]]
@@ -233,19 +238,19 @@ def _mix_of_residues(compositions: PeptideCompositions, roles: Ints) -> list[Tra
 
     Each half of the peptides fits a diagonal linear discriminant, which judges the other half.
     """
-    shares = compositions.inner.T / np.maximum(compositions.lengths[:, None].astype(np.float32) - 2, 1)
+    shares = compositions.inner / np.maximum(compositions.lengths.astype(np.float32) - 2, 1)
     is_odd = (compositions.sequences & np.uint64(1)).astype(np.bool_)
     flags = np.zeros(len(roles), np.bool_)
     for in_half in (is_odd, ~is_odd):
-        decoys = shares[np.flatnonzero(in_half & (roles == _POOR_DECOY))[:_MAX_ROWS]]
-        targets = shares[np.flatnonzero(in_half & (roles == _POOR_TARGET))[:_MAX_ROWS]]
-        if min(len(decoys), len(targets)) < _MIN_POOR:
+        decoys = shares.take(np.flatnonzero(in_half & (roles == _POOR_DECOY))[:_MAX_ROWS], axis=1)
+        targets = shares.take(np.flatnonzero(in_half & (roles == _POOR_TARGET))[:_MAX_ROWS], axis=1)
+        if min(decoys.shape[1], targets.shape[1]) < _MIN_POOR:
             return []
-        target_means = targets.mean(axis=0)
-        decoy_means = decoys.mean(axis=0)
-        weights = (target_means - decoy_means) / (targets.var(axis=0) + decoys.var(axis=0) + 1e-4)
+        target_means = targets.mean(axis=1)
+        decoy_means = decoys.mean(axis=1)
+        weights = (target_means - decoy_means) / (targets.var(axis=1) + decoys.var(axis=1) + 1e-4)
         midpoint = (target_means + decoy_means) @ weights / 2
-        flags[~in_half] = (shares @ weights > midpoint)[~in_half]
+        flags |= ~in_half & (weights @ shares > midpoint)
     return [Trait(COMPOSITION, "have the mix of residues that is usual in targets", flags)]
 
 
