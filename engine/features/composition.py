@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, Hashes, Ints, text_bytes
+from percogrid.engine.arrays import Floats, Hashes, Ints, owners_of, text_bytes
 from percogrid.engine.hashing import combine
 from percogrid.engine.naming.modifications import label_mass
 from percogrid.engine.naming.peptide_columns import parse_peptides
@@ -50,16 +50,19 @@ class Composition:
         residues = _NUMBERS.take(scan.residues)
         lengths = np.diff(scan.bounds)
         kinds = _OTHER + 1
-        cells = np.repeat(np.arange(0, kinds * len(lengths), kinds), lengths) + residues
-        counts = np.bincount(cells, minlength=len(lengths) * kinds).reshape(-1, kinds)
-        places = np.stack([scan.bounds[:-1], scan.bounds[:-1] + 1, scan.bounds[1:] - 2, scan.bounds[1:] - 1], axis=1)
-        ends = np.where(lengths[:, None] >= 2, np.append(residues, _OTHER).take(places, mode="clip"), _OTHER)
+        # Both tables are built with the peptides as columns, since NumPy is slow along short rows.
+        cells = owners_of(lengths) + residues * len(lengths)
+        counts = np.bincount(cells, minlength=kinds * len(lengths)).reshape(kinds, len(lengths))
+        places = np.stack([scan.bounds[:-1], scan.bounds[:-1] + 1, scan.bounds[1:] - 2, scan.bounds[1:] - 1])
+        ends = np.where(
+            lengths >= 2, _NUMBERS.take(np.append(scan.residues, np.uint8(0)).take(places, mode="clip")), _OTHER
+        )
         names, hashes, named = scan.labels()
         masses = [
             round(min(max(label_mass(name), -_UNKNOWN_MASS), _UNKNOWN_MASS)) or _UNKNOWN_MASS + int(key) % 1000
             for name, key in zip(names, hashes, strict=True)
         ]
-        return cls(counts[:, :_OTHER].astype(np.float64), ends, scan.rows, np.array(masses, np.int64)[named])
+        return cls(counts[:_OTHER].astype(np.float64).T, ends.T, scan.rows, np.array(masses, np.int64)[named])
 
     @cached_property
     def lengths(self) -> Floats:
@@ -67,7 +70,7 @@ class Composition:
 
     def keys(self) -> Hashes:
         """A key that is equal for the same residues: a peptide, its modified forms, and a decoy shuffled from it."""
-        return combine(self.counts.astype(np.uint64) @ _KEY_WEIGHTS[:_OTHER])
+        return combine(np.einsum("i,ij->j", _KEY_WEIGHTS[:_OTHER], self.counts.T.astype(np.int64).view(np.uint64)))
 
     def mod_counts(self, masses: Ints) -> Floats:
         """Peptides × the given kinds of modification."""
@@ -85,5 +88,6 @@ def composition_keys(psms: pa.Table) -> Hashes:
     if psms["sequence"].null_count:
         return Composition.of_rows(psms).keys()
     data, starts, stops = text_bytes(psms["sequence"])
-    running = np.cumsum(np.append(np.uint64(0), _KEY_WEIGHTS[_NUMBERS].take(data)))
-    return combine(running[stops] - running[starts])
+    # The spare bytes after the last sequence weigh nothing.
+    sums = np.add.reduceat(_KEY_WEIGHTS[_NUMBERS].take(data), starts)
+    return combine(sums * (stops > starts))

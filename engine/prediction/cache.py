@@ -11,8 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Floats, kinds_of
-from percogrid.engine.hashing import hash_text
+from percogrid.engine.hashing import bucket_of, combine, hash_text
 from percogrid.engine.prediction import network
+from percogrid.engine.prediction.fixed_mods import FixedMods
+from percogrid.engine.prediction.tokens import tokens_of
 
 _AT_ONCE = 65_536
 
@@ -30,17 +32,23 @@ class PredictionCache:
         width = network.predict_coordinates(pa.array([], pa.binary())).shape[1]
         self._coordinates = np.zeros((slots, width), np.float16)
 
-    def coordinates(self, tokens: pa.Array) -> Floats:
-        keys = hash_text(tokens)
-        slots = (keys % np.uint64(len(self._keys))).astype(np.int64)
+    def coordinates(self, proforma: pa.Array | pa.ChunkedArray, fixed: FixedMods) -> Floats:
+        """The coordinates of these peptides, in a search with these fixed modifications."""
+        search = hash_text(pa.array([repr(sorted(fixed.items()))]))
+        keys = combine(hash_text(proforma), search)
+        slots = bucket_of(keys, len(self._keys))
         with self._lock:
             found = self._coordinates.take(slots, axis=0)
             missing = np.flatnonzero(self._keys[slots] != keys)
-        for rows in np.split(missing, range(_AT_ONCE, len(missing), _AT_ONCE)) if len(missing) else ():
+        for start in range(0, len(missing), _AT_ONCE):
+            rows = missing[start : start + _AT_ONCE]
             examples, kinds = kinds_of(keys[rows])
-            found[rows] = stored_precision(network.predict_coordinates(tokens.take(rows[examples])))[kinds]
-            new = rows[kinds_of(slots[rows])[0]]
+            new = rows[examples]
+            predicted = stored_precision(network.predict_coordinates(tokens_of(proforma.take(new), fixed)))
+            found[rows] = predicted.take(kinds, axis=0)
+            # Of several peptides that want one slot, only one may write its key and its coordinates.
+            kept = kinds_of(slots[new])[0]
             with self._lock:
-                self._keys[slots[new]] = keys[new]
-                self._coordinates[slots[new]] = found.take(new, axis=0)
+                self._keys[slots[new[kept]]] = keys[new[kept]]
+                self._coordinates[slots[new[kept]]] = predicted.take(kept, axis=0)
         return found

@@ -4,16 +4,25 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 
+import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Floats
-from percogrid.engine.chemistry.labels import with_fixed_mods
+from percogrid.engine.chemistry.labels import LABELS, with_fixed_mods
 from percogrid.engine.naming.peptides import parse
 from percogrid.engine.prediction.sites import Sites
 
 FixedMods = dict[str, float]  # by residue, or `n` for the N-terminus
 
 VOTERS = 200
+
+
+def named_fixed_mods(on_cysteine: float, label_name: str) -> FixedMods:
+    """The fixed modifications of a search with this mass on each cysteine, and with the label of this name."""
+    label = next(known for known in LABELS if known.name == label_name)
+    n_terminus, amine, lysine, arginine = label.shifts
+    shifts = {"C": on_cysteine, "K": amine + lysine, "R": arginine, "n": n_terminus}
+    return {letter: shift for letter, shift in shifts.items() if shift}
 
 
 def infer_fixed_mods(proforma: pa.Array | pa.ChunkedArray, masses: Floats) -> FixedMods:
@@ -33,5 +42,6 @@ def complete_sites(proforma: pa.Array | pa.ChunkedArray, fixed: FixedMods) -> Si
     """The peptides' sites with the fixed modifications, except where a site is modified already."""
     sites = Sites.of(proforma)
     for letter, shift in fixed.items():
-        sites.shifts[(sites.letters == ord(letter)) & (sites.shifts == 0)] = shift
+        places = np.flatnonzero(sites.letters == ord(letter))
+        sites.shifts[places[sites.shifts[places] == 0]] = shift
     return sites

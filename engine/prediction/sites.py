@@ -43,7 +43,9 @@ class Sites:
         masses = np.array([label_mass(name) for name in names], np.float64).clip(-_HEAVIEST, _HEAVIEST)
         is_first = scan.starts == bounds_of(to_numpy(pc.binary_length(proforma)))[scan.rows]
         places = scan.places + 2 * scan.rows + (~is_first & (scan.data[scan.starts - 1] == ord("-")))
-        return cls(np.diff(bounds), letters, np.bincount(places, masses[kinds], len(letters)).astype(np.float64))
+        return cls(
+            np.diff(bounds), letters, np.bincount(places, masses[kinds], len(letters)).astype(np.float64, copy=False)
+        )
 
     @property
     def owners(self) -> Ints:

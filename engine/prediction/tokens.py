@@ -11,9 +11,11 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import bounds_of, kinds_of
-from percogrid.engine.prediction.sites import N_TERMINUS, Sites
+from percogrid.engine.prediction.fixed_mods import FixedMods, complete_sites
+from percogrid.engine.prediction.sites import Sites
 
 LONGEST = 60  # residues; a longer peptide loses its middle
+_ROWS_AT_ONCE = 8192
 _TOLERANCE = 0.45  # Da; some engines round a shift to a whole number
 
 
@@ -66,16 +68,23 @@ _KNOWN = [(ord(letter), mass, at) for at, (letter, mod) in enumerate(TOKENS) if 
 _KNOWN_LETTERS, _KNOWN_MASSES, _KNOWN_TOKENS = map(np.array, zip(*_KNOWN, strict=True))
 
 
+def tokens_of(proforma: pa.Array | pa.ChunkedArray, fixed: FixedMods) -> pa.Array:
+    """The tokens of these peptides, in a search with these fixed modifications."""
+    starts = range(0, max(len(proforma), 1), _ROWS_AT_ONCE)
+    return pa.concat_arrays([tokenise(complete_sites(proforma[at : at + _ROWS_AT_ONCE], fixed)) for at in starts])
+
+
 def tokenise(sites: Sites) -> pa.Array:
     """Each peptide as bytes, a token for each site. A modification that has no token is left out."""
     shifts = sites.shifts.copy()
     bounds = bounds_of(sites.sizes)
-    rings = np.flatnonzero((sites.letters == N_TERMINUS) & (shifts < 0))  # pyro-Glu, written on the terminus
+    n_termini = bounds[:-1]
+    rings = n_termini[shifts[n_termini] < 0]  # pyro-Glu, written on the terminus
     shifts[rings + 1] += shifts[rings]
     shifts[rings] = 0
 
-    tokens = _PLAIN_TOKENS[sites.letters]
-    modified = np.flatnonzero(shifts)
+    tokens = _PLAIN_TOKENS.take(sites.letters)
+    modified = np.flatnonzero(shifts != 0)
     forms = np.rint(shifts[modified] * 1e4).astype(np.int64) * 256 + sites.letters[modified]
     examples, kinds = kinds_of(forms)
     steps, letters = np.divmod(forms[examples], 256)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from percogrid.engine.arrays import Flags, Floats, Hashes
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX as PREFIX
-from percogrid.engine.run_models.examples import Examples
+from percogrid.engine.run_models.examples import Examples, ExampleSearch
 from percogrid.engine.run_models.forms import is_isotope_peak
 from percogrid.engine.run_models.observations import ChargeModel, MassModel, Observations
 from percogrid.engine.run_models.retention import Retention
@@ -49,6 +49,8 @@ class FeatureRecipe:
     settings: Settings
     serves_small_runs: bool = True  # they get the features that need no model, and a flag for the lack of the others
     chooses_forms: bool = True  # the mass error decides among a spectrum's forms of one sequence
+    search: ExampleSearch = field(default=ExampleSearch())
+    votes_on_fixed_mods: bool = False  # instead of taking those that the reader's check of the masses has found
     retention: ClassVar[type[FittedModel]] = Retention
 
     @property

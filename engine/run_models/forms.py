@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, to_numpy
+from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, text_bytes, to_numpy
 from percogrid.engine.hashing import combine
 from percogrid.engine.run_models.observations import MassModel, Observations
 
@@ -32,8 +32,9 @@ def is_outweighed(spectra: Hashes, sequences: Hashes, is_decoy: Flags, mass_surp
 
 def is_isotope_peak(seen: Observations, model: MassModel) -> Flags:
     """Whether a match with one deamidation fewer would fit far better, though the engine may not have listed it."""
+    # The pattern is slow, and most searches allow no deamidation.
+    if b"[+0.98" not in text_bytes(seen.psms["proforma"])[0].tobytes():
+        return np.zeros(len(seen.keys), np.bool_)
     flags: Flags = to_numpy(pc.match_substring_regex(seen.psms["proforma"], _DEAMIDATED))
-    if not flags.any():
-        return flags
     as_plain = model.features(replace(seen, mass_errors=seen.mass_errors + _DEAMIDATION))[0]
     return flags & (model.features(seen)[0] > as_plain + _FIVE_TIMES_AS_LIKELY)

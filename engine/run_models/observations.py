@@ -7,6 +7,7 @@ protein when it predicts, and `is_supported` is false where the run cannot bear 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +16,13 @@ import pyarrow as pa
 from percogrid.engine.arrays import Floats, Hashes, to_numpy
 from percogrid.engine.chemistry.masses import ISOTOPE
 from percogrid.engine.features.composition import Composition
-from percogrid.engine.run_models.regression import LeaveOneOutRidge, linear_spline_basis, spread_of, surprise_of
+from percogrid.engine.run_models.regression import (
+    LeaveOneOutRidge,
+    even_quantiles,
+    linear_spline_basis,
+    spread_of,
+    surprise_of,
+)
 
 KINDS_OF_MOD = 8
 
@@ -49,8 +56,13 @@ class Observations:
             masses=measured,
             mass_errors=errors,
             charges=charges,
-            coordinates=coordinates.astype(np.float64),
+            coordinates=coordinates,
         )
+
+    @cached_property
+    def log_lengths(self) -> Floats:
+        """The logarithm of each peptide's length, with 0 for a usual one."""
+        return np.asarray(np.log(self.composition.lengths / 12))
 
 
 class MassModel:
@@ -62,12 +74,11 @@ class MassModel:
         errors = self._errors(known)[1]
         self.is_supported = bool(np.isfinite(errors + known.times).all() and spread_of(errors) > 0)
         if self.is_supported:
-            self._knots = (
-                np.quantile(known.times, np.linspace(0, 1, 6)),
-                np.quantile(known.masses, np.linspace(0, 1, 4)),
-            )
+            self._time_knots = even_quantiles(known.times, 6)
+            self._mass_knots = even_quantiles(known.masses, 4)
             self._centre = np.median(errors)
-            self._drift = LeaveOneOutRidge(self._design(known), errors - self._centre, known.keys, 5)
+            design = self._design(known.times, known.masses)
+            self._drift = LeaveOneOutRidge(design, errors - self._centre, 5, known.keys)
 
     @staticmethod
     def _errors(seen: Observations) -> tuple[Floats, Floats]:
@@ -75,14 +86,20 @@ class MassModel:
         steps = np.rint(seen.mass_errors / ISOTOPE)
         return np.abs(steps), (seen.mass_errors - steps * ISOTOPE) / np.maximum(seen.masses, 1) * 1e6
 
-    def _design(self, seen: Observations) -> Floats:
-        return np.hstack(
-            [linear_spline_basis(seen.times, self._knots[0]), linear_spline_basis(seen.masses, self._knots[1])]
-        )
+    def _design(self, times: Floats, masses: Floats) -> Floats:
+        return np.hstack([linear_spline_basis(times, self._time_knots), linear_spline_basis(masses, self._mass_knots)])
+
+    def _expected(self, seen: Observations) -> Floats:
+        """The drift at each match's time and mass, as if its peptide had been left out."""
+        by_time, by_mass = np.split(self._drift.coefficients, [len(self._time_knots)])
+        drift = np.interp(seen.times, self._time_knots, by_time) + np.interp(seen.masses, self._mass_knots, by_mass)
+        rows, changes = self._drift.changes(seen.keys)
+        drift[rows] -= np.einsum("ij,ij->i", self._design(seen.times[rows], seen.masses[rows]), changes)
+        return np.asarray(drift)
 
     def features(self, seen: Observations) -> list[Floats]:
         steps, errors = self._errors(seen)
-        errors = errors - self._centre - self._drift.predict(self._design(seen), seen.keys)
+        errors = errors - self._centre - self._expected(seen)
         return [surprise_of(errors / self._drift.spread), steps.clip(max=1), steps.clip(max=3)]
 
 
@@ -95,10 +112,11 @@ class ChargeModel:
         self.is_supported = bool(np.isfinite(known.charges).all() and known.charges.std() > 0)
         if self.is_supported:
             self._mods = known.composition.common_mods(KINDS_OF_MOD)
-            self._fit = LeaveOneOutRidge(self._design(known.composition), known.charges, known.keys, 1)
+            self._fit = LeaveOneOutRidge(self._design(known.composition), known.charges, 1, known.keys)
 
     def _design(self, peptides: Composition) -> Floats:
-        return np.hstack([peptides.counts, peptides.mod_counts(self._mods), np.full((len(peptides.counts), 1), 10)])
+        constant = np.full(len(peptides.counts), 10.0)
+        return np.vstack([peptides.counts.T, peptides.mod_counts(self._mods).T, constant]).T
 
     def features(self, seen: Observations) -> list[Floats]:
         errors = seen.charges - self._fit.predict(self._design(seen.composition), seen.keys)

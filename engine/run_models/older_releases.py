@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from functools import partial
+from typing import ClassVar, cast
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +15,10 @@ from percogrid.engine.features.scores import IS_PROBABILITY, ScoreFeature
 from percogrid.engine.naming.columns import charge_features, charges_of, plain_name
 from percogrid.engine.run_models.derived import COLUMNS, FeatureRecipe, FittedModel, ReadColumns
 from percogrid.engine.run_models.elution import ElutionFit, ResidueTerms
+from percogrid.engine.run_models.examples import ExampleSearch
 from percogrid.engine.run_models.observations import Observations
-from percogrid.engine.run_models.regression import surprise_of
-from percogrid.engine.run_models.retention import MAX_UNEXPLAINED, has_times
+from percogrid.engine.run_models.regression import LeaveOneOutRidge, WeightedRidge, surprise_of
+from percogrid.engine.run_models.retention import MAX_UNEXPLAINED, Retention, RetentionMethod, has_times
 from percogrid.engine.settings import Settings
 
 
@@ -37,7 +39,7 @@ def logged_as_then(score: str, values: Floats) -> Floats:
     return ScoreFeature(score, "amount").of(values)
 
 
-class _Retention:
+class _FirstRetention:
     """The run's own model, in one fit that leaves each peptide out."""
 
     names: ClassVar[tuple[str, ...]] = ("RetentionSurprise", "RetentionError")
@@ -46,23 +48,42 @@ class _Retention:
         self.is_supported = has_times(known)
         if self.is_supported:
             self._terms = ResidueTerms(known)
-            self._fit = ElutionFit(self._terms, self._terms.design(known), known.times, known.keys)
+            ridge = partial(LeaveOneOutRidge, keys=known.keys)
+            self._fit = ElutionFit(self._terms, self._terms.design(known), known.times, ridge)
             self.is_supported = self._fit.unexplained < MAX_UNEXPLAINED
 
     def features(self, seen: Observations) -> list[Floats]:
-        expected = self._fit.expected(self._terms.design(seen), seen.keys)
+        design = self._terms.design(seen)
+        first = cast(LeaveOneOutRidge, self._fit.first).predict(design, seen.keys)
+        second = cast(LeaveOneOutRidge, self._fit.second).predict(self._fit.bent(design, first), seen.keys)
+        expected = second.clip(*self._fit.range)
         errors = (self._fit.standardised(seen.times) - expected) / self._fit.spread
         return [surprise_of(errors), errors.clip(-6, 6)]
 
 
+class _WeightedRetention(Retention):
+    """Fits that weigh their rows, and that take the run's own model if it is any better."""
+
+    method = RetentionMethod(ridge=WeightedRidge, many_peptides=3000, own_model_below=1)
+
+
 @dataclass(frozen=True)
-class FirstReleaseRecipe(FeatureRecipe):
+class FirstDerivationRecipe(FeatureRecipe):
+    """The derived features of a model whose `derivation` is 1, or that is too old to name one."""
+
+    search: ExampleSearch = field(default=ExampleSearch(most_peptides=6000, first_try=None, rounds=5))
+    votes_on_fixed_mods: bool = True
+    retention: ClassVar[type[FittedModel]] = _WeightedRetention
+
+
+@dataclass(frozen=True)
+class FirstReleaseRecipe(FirstDerivationRecipe):
     """The derived features of the first release."""
 
     settings: Settings = field(default_factory=lambda: Settings(predictor="none", intensities=False))
     serves_small_runs: bool = False
     chooses_forms: bool = False
-    retention: ClassVar[type[FittedModel]] = _Retention
+    retention: ClassVar[type[FittedModel]] = _FirstRetention
 
     def observed(self, read: ReadColumns, features: list[str], is_pin: bool) -> pa.Table:
         """The columns as that release saw them: charges from the features alone, and peptides as the file has them."""

@@ -25,11 +25,11 @@ from percogrid.engine.hashing import hash_text
 from percogrid.engine.naming.columns import feature_column
 from percogrid.engine.prediction import deeplc
 from percogrid.engine.prediction.cache import PredictionCache, stored_precision
-from percogrid.engine.prediction.fixed_mods import VOTERS, FixedMods, complete_sites, infer_fixed_mods
-from percogrid.engine.prediction.tokens import tokenise
-from percogrid.engine.rescoring.sample import Sample, is_sampled, sample_share
+from percogrid.engine.prediction.fixed_mods import VOTERS, FixedMods, infer_fixed_mods, named_fixed_mods
+from percogrid.engine.prediction.tokens import tokens_of
+from percogrid.engine.rescoring.sample import Sample, sample_share
 from percogrid.engine.run_models.derived import MASS_SURPRISE, Derived, FeatureRecipe, RunFeatureModels
-from percogrid.engine.run_models.examples import Examples
+from percogrid.engine.run_models.examples import Candidates, Examples
 from percogrid.engine.run_models.forms import is_outweighed
 from percogrid.engine.run_models.similarity import MAX_MATCHES, Fragments, Similarity, learn_intensities
 from percogrid.engine.settings import Predictor
@@ -47,10 +47,10 @@ _KEYS = ["is_decoy", "scan_key", "spectrum_key", "match_key"]
 _PSMS_FILE = "examples.arrow"
 _ROWS_FILE = "rows.arrow"
 _FACTORS_FILE = "factors.arrow"
-Predict = Callable[[pa.Array], Floats]  # from tokens
+Predict = Callable[[pa.ChunkedArray, FixedMods], Floats]  # from peptides in ProForma
 
 PREDICTIONS_FILE = "predictions.arrow"
-_ROWS_AT_ONCE = 16_384
+_PEPTIDES_AT_ONCE = 65_536  # for DeepLC
 _BUDGET_PER_SLOT = 128  # so that the cache takes about half of what a table may
 
 _cache_of_process = lru_cache(1)(PredictionCache)
@@ -101,7 +101,7 @@ class Derivations:
             similarity = Similarity(load_factors(learned.intensities), fixed) if learned.intensities else None
         else:
             examples = find_examples(run, recipe)
-            fixed = fixed_mods(run.parts) if recipe.predictor != "none" else {}
+            fixed = fixed_mods(run, recipe) if recipe.predictor != "none" else {}
         predict = predictor_for(recipe.predictor, self.budget, learned.predicted if learned else None)
         models = RunFeatureModels(examples, coordinates_of(examples.psms, fixed, predict), recipe, similarity)
         chooses_forms = MASS_SURPRISE in models.used and examples.has_peptides and recipe.chooses_forms
@@ -171,10 +171,8 @@ def read_observed(run: ParsedRun, part: Part, recipe: FeatureRecipe) -> pa.Table
 def find_examples(run: ParsedRun, recipe: FeatureRecipe) -> Examples:
     """The confident matches in a sample of the run."""
     share = sample_share(run.contents["psms"], len(run.features), _SAMPLE_SIZE)
-    drawn = (_drawn(part, read_observed(run, part, recipe), share, recipe.settings.seed) for part in run.parts)
-    pieces, tables = zip(*drawn, strict=True)
-    sample, order = Sample.ordered(pieces)
-    return Examples.find(sample, pa.concat_tables(tables).take(order), recipe.settings)
+    pieces = [_candidates(run, part, recipe).drawn(share, recipe.settings.seed) for part in run.parts]
+    return Examples.find(pieces, share, recipe.settings, recipe.search)
 
 
 def store_examples(stage: Stage, run: ParsedRun, recipe: FeatureRecipe, address: int | None) -> StoredExamples:
@@ -182,7 +180,7 @@ def store_examples(stage: Stage, run: ParsedRun, recipe: FeatureRecipe, address:
 
     def write(folder: Path) -> _Record:
         found = find_examples(run, recipe)
-        fixed = fixed_mods(run.parts)
+        fixed = fixed_mods(run, recipe)
         write_arrow(found.psms, folder / _PSMS_FILE)
         save_arrays(_Rows(found.known), folder / _ROWS_FILE)
         size = 0 if address is None else list_peptides(run.parts, fixed, address, folder / PEPTIDES_FILE)
@@ -191,14 +189,9 @@ def store_examples(stage: Stage, run: ParsedRun, recipe: FeatureRecipe, address:
     return StoredExamples(stage, stage.build(write))
 
 
-def _drawn(part: Part, psms: pa.Table, share: float, seed: int) -> tuple[Sample, pa.Table]:
+def _candidates(run: ParsedRun, part: Part, recipe: FeatureRecipe) -> Candidates:
     keys, features = part.read(_KEYS, part.features)
-    if share < 1:
-        rows = np.flatnonzero(is_sampled(to_numpy(keys["spectrum_key"]), share, seed))
-        keys = keys.take(rows)
-        features = features.take(rows, axis=1)
-        psms = psms.take(rows)
-    return Sample(features, *map(to_numpy, keys.columns)), psms
+    return Candidates(Sample(features, *map(to_numpy, keys.columns)), read_observed(run, part, recipe))
 
 
 def fit_intensities(stage: Stage, runs: Sequence[StoredExamples]) -> bool:
@@ -223,10 +216,13 @@ def load_factors(stage: Stage) -> Floats:
     return load_arrays(_Factors, stage / _FACTORS_FILE).values
 
 
-def fixed_mods(parts: Sequence[Part]) -> FixedMods:
+def fixed_mods(run: ParsedRun, recipe: FeatureRecipe) -> FixedMods:
     """The fixed modifications that the masses show, but the peptides do not spell."""
+    if not recipe.votes_on_fixed_mods:
+        implicit = run.contents["implicit_mods"]
+        return named_fixed_mods(implicit["on_cysteine"], implicit["label"])
     columns = ["match_key", "proforma", "calculated_mass", "precursor_mass"]
-    voters = _lowest(pa.concat_tables(_lowest(part.read(columns)[0]) for part in parts))
+    voters = _lowest(pa.concat_tables(_lowest(part.read(columns)[0]) for part in run.parts))
     masses = pc.coalesce(voters["calculated_mass"], voters["precursor_mass"])
     return infer_fixed_mods(voters["proforma"], to_numpy(masses))
 
@@ -238,19 +234,23 @@ def predictor_for(name: Predictor, budget: Budget, predicted: KeyRange | None) -
     rows = predicted.read().sort_by("peptide")
     keys = to_numpy(rows["peptide"])
     coordinates = to_numpy(contiguous(rows["coordinates"]).flatten())
-    return lambda tokens: coordinates.reshape(len(keys), -1)[keys.searchsorted(hash_text(tokens))]
+
+    def look_up(proforma: pa.ChunkedArray, fixed: FixedMods) -> Floats:
+        return coordinates.reshape(len(keys), -1)[keys.searchsorted(hash_text(tokens_of(proforma, fixed)))]
+
+    return look_up
 
 
 def coordinates_of(psms: pa.Table, fixed: FixedMods, predict: Predict | None) -> Floats:
     """The predicted retention coordinates of some matches. Without a predictor there are no columns."""
-    return predict(_tokens(psms, fixed)) if predict else np.zeros((len(psms), 0))
+    return predict(psms["proforma"], fixed) if predict else np.zeros((len(psms), 0))
 
 
 def list_peptides(parts: Sequence[Part], fixed: FixedMods, address: int, path: Path) -> int:
     """Store a run's distinct peptides as a predictor sees them, with the key at which it will look for the answers."""
     pieces = []
     for part in parts:
-        tokens = _tokens(part.read(["proforma"])[0], fixed)
+        tokens = tokens_of(part.read(["proforma"])[0]["proforma"], fixed)
         pieces.append(_distinct(pa.table({KEY: hash_text(tokens), "tokens": tokens})))
     rows = _distinct(pa.concat_tables(pieces))
     write_sorted(rows.append_column("address", [np.full(len(rows), address, np.uint64)]), path)
@@ -263,7 +263,7 @@ def predict_by_deeplc(stage: Stage, listed: KeyRange) -> int:
     def write(folder: Path) -> int:
         rows = listed.read()
         peptides = _distinct(rows)
-        starts = range(0, max(len(peptides), 1), 4 * _ROWS_AT_ONCE)
+        starts = range(0, max(len(peptides), 1), _PEPTIDES_AT_ONCE)
         pieces = [deeplc.predict_coordinates(contiguous(peptides["tokens"][at : at + starts.step])) for at in starts]
         places = to_numpy(peptides[KEY]).searchsorted(to_numpy(rows[KEY]))
         values = stored_precision(np.concatenate(pieces))[places]
@@ -273,13 +273,6 @@ def predict_by_deeplc(stage: Stage, listed: KeyRange) -> int:
         return int(answers.nbytes)
 
     return stage.build(write)
-
-
-def _tokens(psms: pa.Table, fixed: FixedMods) -> pa.Array:
-    starts = range(0, max(len(psms), 1), _ROWS_AT_ONCE)
-    return pa.concat_arrays(
-        [tokenise(complete_sites(psms["proforma"][at : at + _ROWS_AT_ONCE], fixed)) for at in starts]
-    )
 
 
 def _distinct(peptides: pa.Table) -> pa.Table:

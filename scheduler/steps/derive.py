@@ -14,7 +14,7 @@ from functools import partial
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.run_models.derived import FeatureRecipe
-from percogrid.engine.run_models.older_releases import FirstReleaseRecipe
+from percogrid.engine.run_models.older_releases import FirstDerivationRecipe, FirstReleaseRecipe
 from percogrid.engine.run_models.similarity import Similarity
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.parts import ParsedRun, bytes_of
@@ -50,7 +50,8 @@ def feature_recipe(settings: Settings, saved: Model | None) -> FeatureRecipe | N
     if saved.predictor is None:
         return FirstReleaseRecipe()
     intensities = any(DERIVED_PREFIX + name in saved.features for name in Similarity.names)
-    return FeatureRecipe(Settings(predictor=saved.predictor, intensities=intensities))
+    recipe = FirstDerivationRecipe if saved.derivation == 1 else FeatureRecipe
+    return recipe(Settings(predictor=saved.predictor, intensities=intensities))
 
 
 def derive_features(steps: Steps, runs: Sequence[ParsedRun], recipe: FeatureRecipe | None) -> list[ParsedRun]:

@@ -8,10 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from percogrid.engine.chemistry.labels import LABELS, fixed_on
 from percogrid.engine.chemistry.masses import PROTON, neutral_mass
 from percogrid.engine.naming.peptides import parse
 from percogrid.engine.prediction import deeplc, network
-from percogrid.engine.prediction.fixed_mods import complete_sites, infer_fixed_mods
+from percogrid.engine.prediction.fixed_mods import complete_sites, infer_fixed_mods, named_fixed_mods
 from percogrid.engine.prediction.sites import Sites
 from percogrid.engine.prediction.tokens import LONGEST, TOKENS, tokenise
 
@@ -61,6 +62,13 @@ def test_fixed_modifications_follow_from_the_masses(fixed):
     assert complete.shifts.sum() == pytest.approx(
         15.9949 + sum(n * fixed.get(at, 0) for at, n in zip("CKn", (3, 3, 4), strict=True))
     )
+
+
+@pytest.mark.parametrize("label", LABELS, ids=lambda label: label.name)
+def test_a_named_label_lands_on_the_sites_that_it_has(label):
+    sites = complete_sites(pa.array(["ACDKRK"]), named_fixed_mods(57.0, label.name))
+    expected = fixed_on("ACDKRK", {}, 57.0, label)
+    assert sites.shifts.tolist() == [expected.get(site, 0) for site in range(8)]
 
 
 def test_the_shipped_network_knows_chromatography():

@@ -10,7 +10,9 @@ import percogrid
 from percogrid import Settings
 from percogrid.engine.features.composition import RESIDUES, Composition, composition_keys
 from percogrid.engine.naming.peptides import parse
-from percogrid.engine.run_models import regression
+from percogrid.engine.rescoring.sample import Sample
+from percogrid.engine.run_models import examples, regression
+from percogrid.engine.run_models.examples import Candidates, Examples, ExampleSearch
 from percogrid.engine.run_models.traits import PeptideTraits
 from support import case, read_rows, write_rows
 
@@ -66,11 +68,79 @@ def test_leaving_one_out_equals_fitting_without_it(monkeypatch):
     design = rng.standard_normal((30, 4))
     values = rng.standard_normal(30)
     keys = np.arange(30, dtype=np.uint64)
-    predicted = regression.LeaveOneOutRidge(design, values, keys, 2).predict(design + 1, keys)
+    predicted = regression.LeaveOneOutRidge(design, values, 2, keys).predict(design + 1, keys)
     for at in range(30):
         x = np.delete(design, at, axis=0)
         y = np.delete(values, at)
         assert predicted[at] == pytest.approx((design[at] + 1) @ np.linalg.solve(x.T @ x + 2 * np.eye(4), x.T @ y))
+
+
+def test_without_pulls_the_residuals_are_those_of_fitting_without_each_row(monkeypatch):
+    monkeypatch.setattr(regression, "_PULLS", 0)
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((30, 40))
+    values = rng.standard_normal(30)
+    residuals = regression.PulledRidge(design, values, 2).residuals
+    for at in range(30):
+        x = np.delete(design, at, axis=0)
+        y = np.delete(values, at)
+        assert values[at] - residuals[at] == pytest.approx(
+            design[at] @ np.linalg.solve(x.T @ x + 2 * np.eye(40), x.T @ y)
+        )
+
+
+@pytest.mark.parametrize("ridge", [regression.PulledRidge, regression.WeightedRidge])
+def test_wrong_matches_do_not_bend_a_regression(ridge):
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((600, 20))
+    truth = rng.standard_normal(20)
+    values = design @ truth + rng.normal(0, 0.1, 600)
+    values[:30] = rng.normal(0, 5, 30)
+    fit = ridge(design, values, 0.01)
+    assert (
+        np.abs(fit.coefficients - truth).max() < 0.02 < 0.1 < np.abs(np.linalg.lstsq(design, values)[0] - truth).max()
+    )
+    assert fit.spread == pytest.approx(0.1, rel=0.15)
+
+
+@given(st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=30))
+def test_quantiles_equal_numpys(values):
+    expected = np.quantile(values, np.linspace(0, 1, 8))
+    assert regression.even_quantiles(np.array(values), 8) == pytest.approx(expected, abs=1e-6)
+
+
+def candidates(count, right_share, is_sorted_by_label=False):
+    """Matches with one feature, which sets the right ones far apart, and with random peptides."""
+    rng = np.random.default_rng(0)
+    is_right = rng.random(count) < right_share
+    is_decoy = ~is_right & (rng.random(count) < 0.5)
+    scores = rng.standard_normal(count) + 8 * is_right
+    keys = rng.integers(0, 2**63, count, np.uint64)
+    psms = {
+        "sequence": ["".join(row) for row in rng.choice(list(RESIDUES), (count, 14))],
+        "retention_time": np.full(count, np.nan),
+        "scan": rng.random(count) + is_sorted_by_label * is_decoy,
+        "is_right": is_right,
+    }
+    return Candidates(Sample(scores[None].astype(np.float32), is_decoy, keys, keys, keys), pa.table(psms))
+
+
+@pytest.mark.parametrize(
+    ("right_share", "is_sorted_by_label", "searched"),
+    [(0.5, False, [1000]), (0.06, False, [1000, 5000]), (0.5, True, [1000, 5000])],
+)
+def test_a_few_matches_are_searched_for_examples_unless_they_leave_a_want_or_a_doubt(
+    monkeypatch, right_share, is_sorted_by_label, searched
+):
+    sizes = []
+    monkeypatch.setattr(
+        examples, "first_pass", lambda sample, _: sizes.append(len(sample.matches)) or sample.features[0]
+    )
+    pieces = [candidates(5000, right_share, is_sorted_by_label)]
+    found = Examples.find(pieces, 1, Settings(), ExampleSearch(most_peptides=200, first_try=1000))
+    assert sizes == pytest.approx(searched, rel=0.1)
+    assert len(found.known) == 200 and found.psms["is_right"].to_numpy().mean() > 0.95
+    assert found.time == (None if is_sorted_by_label else "scan")
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from percogrid.engine.features.composition import RESIDUES, Composition
 from percogrid.engine.prediction import deeplc, network
 from percogrid.engine.prediction.cache import PredictionCache, stored_precision
 from percogrid.engine.prediction.sites import Sites
-from percogrid.engine.prediction.tokens import tokenise
+from percogrid.engine.prediction.tokens import tokenise, tokens_of
 from percogrid.engine.run_models.observations import Observations
 from percogrid.engine.run_models.retention import Retention
 from percogrid.nodes.tasks import derive as predicting
@@ -116,10 +116,11 @@ def test_a_peptide_is_predicted_about_once_for_all_runs(study, tmp_path, monkeyp
 def test_a_cache_that_is_far_too_small_gives_the_same_predictions():
     rng = np.random.default_rng(0)
     cache = PredictionCache(7)
-    known = pa.array([rng.integers(2, 20, 9, np.uint8).tobytes() for _ in range(40)], pa.binary())
-    for _ in range(5):
-        tokens = known.take(rng.integers(40, size=30))
-        assert (cache.coordinates(tokens) == stored_precision(network.predict_coordinates(tokens))).all()
+    known = pa.array(["".join(rng.choice(list(RESIDUES), 9)) + "C" for _ in range(40)])
+    for fixed in [{}, {}, {"C": 57.0215}] * 3:
+        asked = known.take(rng.integers(40, size=30))
+        expected = stored_precision(network.predict_coordinates(tokens_of(asked, fixed)))
+        assert (cache.coordinates(asked, fixed) == expected).all()
 
 
 def test_deeplcs_answers_find_their_runs_through_bundles(study, pooled, tmp_path, monkeypatch):
@@ -152,3 +153,15 @@ def test_a_model_of_the_first_release_gives_the_scores_that_it_gave(tmp_path):
     then, now = ({row["psm_id"]: row["score"] for row in result.psms().to_pylist()} for result in (liver, found))
     assert "run:RetentionSurprise" in found.summary["runs"][0]["derived_features"]["used"]
     assert len(now) > 500 and now == {name: then.get(name) for name in now}
+
+
+def test_a_model_of_the_first_derivation_gives_the_scores_that_it_gave(tmp_path):
+    stored = ROOT / "tests" / "fixtures" / "release-3"
+    liver = percogrid.open_result(stored / "workspace/results/2/liver")
+    found = run(shutil.copy(stored / "sim0001.pin.gz", tmp_path), tmp_path / "out", model=liver.path)
+    then, now = (
+        {row["psm_id"]: row["score"] for row in result.psms().to_pylist() if row["run"] == "sim0001"}
+        for result in (liver, found)
+    )
+    assert "run:RetentionSurprise" in found.summary["runs"][0]["derived_features"]["used"]
+    assert len(now) > 300 and now == pytest.approx(then, abs=1e-5)
