@@ -18,4 +18,4 @@ def add_genes_and_sites(pins, fasta):
             row[at] = row[at].replace("M", "M[15.9949]", 1)
         write_rows(pin, [header, *rows])
     fasta.parent.mkdir(exist_ok=True)
-    fasta.write_text("".join(f">{name} GN=g{name}\n{''.join(sorted(own))}\n" for name, own in peptides.items()))
+    fasta.write_text("".join(f">{name} GN=g{name}\n{''.join(sorted(held))}\n" for name, held in peptides.items()))

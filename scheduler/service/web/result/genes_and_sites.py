@@ -31,9 +31,9 @@ def sites_of_peptide(dataset: ServedDataset, peptide: Row) -> list[Row]:
 
 
 def with_genes(dataset: ServedDataset, sites: list[Row]) -> list[Row]:
-    """Some sites, each with the `gene` that the protein table gives its protein."""
+    """Some sites, each with its protein's `gene`. The protein table has only that of a group's first protein."""
     groups = dataset.groups_with([site["protein"] for site in sites])
-    genes = {accession: group.get("gene") for group in groups for accession in group["proteins"]}
+    genes = {group["proteins"][0]: group.get("gene") for group in groups}
     return [site | {"gene": genes.get(site["protein"])} for site in sites]
 
 
