@@ -232,6 +232,7 @@ def test_a_link_that_a_customer_plants_misleads_neither_the_facility_nor_an_expo
 
 def test_a_body_cannot_name_another_projects_job(server):
     """Every field of a request is tried, also one that is added later."""
+    no_texts_in_form = {"add_to", "each", "tsv", "skip_missing", "strict", "fail_on", "normalise"}
 
     def answers(job):
         found = []
@@ -239,14 +240,7 @@ def test_a_body_cannot_name_another_projects_job(server):
             for value in (job, str(job), f"{job}/study", f"workspace/results/{job}/study"):
                 request = {"inputs": ["acme/own.pin"], field: value}
                 found += [server.as_ann.post("/api/jobs", json=request)]
-                if field not in (
-                    "add_to",
-                    "each",
-                    "tsv",
-                    "skip_missing",
-                    "strict",
-                    "fail_on",
-                ):  # which are no texts in the form
+                if field not in no_texts_in_form:
                     found += [server.as_ann.post("/submit", data=request, headers={"accept": "text/html"})]
         return [(given.status_code, without_numbers(given.text)) for given in found]
 
