@@ -34,7 +34,6 @@ log = logging.getLogger("percogrid")
 class Result:
     """One dataset's result folder. Each table holds targets and decoys, unless `q` is given.
 
-    If the job had `fdr_groups`, PSMs and peptides are accepted by their `group_q_value`, in every table that has them.
     A table that the result lacks raises an InputError that says how to get it.
 
     If the result is not trusted or is incomplete, a method that gives accepted rows raises UnsoundResultError unless

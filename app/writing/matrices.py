@@ -19,7 +19,7 @@ _BEST = "best_proteins"
 
 def export_matrices(result: ResultReader, folder: Path, *, q: float, by: str | None, overwrite: bool) -> list[Path]:
     """Write each table by run, wide and long. Where no protein group is accepted, the best ones get a further file."""
-    matrices = result.matrices(q, by)
+    matrices = result.matrices(q, by, within_fdr_groups=True)
     tables = {matrix: table for matrix, table in MATRICES.items() if result.has(table)}
     empty = [level for level in result.levels if level != "psms" and not accepts_any(result, level, q)]
     names = list(chain.from_iterable(tables.items()))

@@ -54,7 +54,7 @@ def export_workbook(
     sheets = [Sheet(level, _list_sheet(result, level, q)) for level in levels]
     contents = {level: _described(result, level, q) for level in levels}
     if by is not None or result.has("peptide_runs"):
-        matrices = result.matrices(matrix_q, by)
+        matrices = result.matrices(matrix_q, by, within_fdr_groups=True)
         findings += matrices.findings
         is_sparse = matrices.width > _MOST_COLUMNS_WITH_ZEROS
         remark = ". An empty cell is 0" if is_sparse else ""
@@ -94,7 +94,7 @@ def _empty_lists(result: ResultReader, levels: Iterable[str], q: float | None) -
 
 def _list_sheet(result: ResultReader, level: str, q: float | None) -> Iterator[pa.Table]:
     header = result.schema(level).empty_table()
-    for table in chain([header], map(pa.table, result.within(level, q))):
+    for table in chain([header], map(pa.table, result.within(level, q, by_class=True))):
         yield as_reported(table, result.summary) if level == "proteins" else table
 
 

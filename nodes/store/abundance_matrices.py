@@ -20,12 +20,10 @@ from percogrid.engine.study.abundance_matrices import RowIndex, distinct_heads, 
 from percogrid.engine.study.acceptance import GROUP_Q_COLUMN, passes
 from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.engine.study.groups import one_row_each
-from percogrid.engine.study.peptide_groups import LINK_COLUMNS, peptide_groups
 from percogrid.engine.study.sample_columns import Sample, column_names, value_of_each_sample
 from percogrid.engine.summary import QuantificationRecord, Summary
 from percogrid.engine.verdict import VERDICT_COLUMN, Verdict
-from percogrid.nodes.store.results import accepted_rows, has_table, table_batches, table_files, table_schema
-from percogrid.nodes.store.table_file import TableFile
+from percogrid.nodes.store.results import has_table, table_batches, table_files, table_schema
 
 # The level of each matrix, such as `protein_abundance_matrix`.
 ABUNDANCE_MATRICES = {f"{table.removesuffix('s')}_matrix": level for level, table in ABUNDANCE_TABLES.items()}
@@ -70,39 +68,21 @@ def accepted_labels(result: Path, level: str, q: float) -> pa.Table:
 
 
 def batches_within(result: Path, table: str, q: float | None) -> Iterator[pa.RecordBatch]:
-    """One of `QUANTITATIVE_TABLES`, without the rows of any peptide, group or site that a stricter `q` rejects.
-
-    The links are stored for the peptides at q ≤ 0.01, whatever their class of `--fdr-groups`. They lose those that fail
-    in their class, and `peptide_groups` gains those that pass only there.
-    """
+    """One of `QUANTITATIVE_TABLES`, without the rows of any peptide, group or site that a stricter `q` rejects."""
     files = table_files(result, table)
-    names = table_schema(files).names
-    threshold = ACCEPTED_Q if q is None else min(q, ACCEPTED_Q)
-    is_stricter = threshold < ACCEPTED_Q
-    levels = [LEVEL_OF_TABLE[table]] if is_stricter and table in LEVEL_OF_TABLE else []
-    batches = table_batches(files)
-    if "proforma" in names and has_table(result, "peptides"):  # which a result of `percogrid proteins` lacks
-        has_classes = GROUP_Q_COLUMN in table_schema(table_files(result, "peptides")).names
-        if is_stricter or (has_classes and table in LINK_TABLES.values()):
-            levels.append("peptides")
-        if has_classes and table == LINK_TABLES["proteins"]:
-            batches = _peptide_groups_by_class(result)
     indexes = {}
-    for level in levels:
-        key = ABUNDANCE_KEYS[level]
-        indexes[key] = RowIndex(accepted_labels(result, level, threshold)[key])
-    for batch in batches:
+    if q is not None and q < ACCEPTED_Q:
+        levels = [LEVEL_OF_TABLE[table]] if table in LEVEL_OF_TABLE else []
+        if "proforma" in table_schema(files).names and has_table(result, "peptides"):  # `percogrid proteins` has none
+            levels.append("peptides")
+        for level in levels:
+            key = ABUNDANCE_KEYS[level]
+            indexes[key] = RowIndex(accepted_labels(result, level, q)[key])
+    for batch in table_batches(files):
         is_kept = np.ones(len(batch), np.bool_)
         for key, index in indexes.items():
             is_kept &= index.find(batch[key]) >= 0
         yield batch.filter(is_kept) if indexes else batch
-
-
-def _peptide_groups_by_class(result: Path) -> Iterator[pa.RecordBatch]:
-    proteins = pa.concat_tables(TableFile(path).read(LINK_COLUMNS) for path in table_files(result, "proteins"))
-    for path in table_files(result, "peptides"):
-        peptides = pa.concat_tables(accepted_rows(path, ["proforma", "proteins"]))
-        yield from peptide_groups(peptides, proteins, ACCEPTED_Q).to_batches()
 
 
 def wider_q_findings(q: float | None) -> list[Finding]:

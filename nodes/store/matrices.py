@@ -18,6 +18,7 @@ from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.writers.tsv import tsv_lines
 from percogrid.engine.hashing import hash_text
+from percogrid.engine.study.acceptance import GROUP_Q_COLUMN, passes
 from percogrid.engine.study.by_run import ACCEPTED_Q, GROUP_COUNTS, PeptideRunCounts, group_cells
 from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups, one_row_each
 from percogrid.engine.study.matrices import widened
@@ -63,8 +64,18 @@ class Matrices:
     within_fdr_groups: bool = False  # PSMs and peptides are accepted by `group_q_value`
 
     @classmethod
-    def of(cls, result: Path, summary: Summary, q: float | None = None, by: str | None = None) -> Matrices:
-        """The matrices of a result, by run or by the column `by` of the runs' samples."""
+    def of(
+        cls,
+        result: Path,
+        summary: Summary,
+        q: float | None = None,
+        by: str | None = None,
+        within_fdr_groups: bool = False,
+    ) -> Matrices:
+        """The matrices of a result, by run or by the column `by` of the runs' samples.
+
+        `within_fdr_groups` counts only if the result has such groups.
+        """
         if not has_table(result, "peptide_runs"):
             raise InputError.at(result, "has no tables by run; `percogrid run` of this release makes them")
         if q is not None and not 0 <= q <= 1:
@@ -80,7 +91,7 @@ class Matrices:
             samples=samples,
             columns=columns,
             findings=[warning("unclear-samples", message) for message in warnings],
-            within_fdr_groups=bool(summary["settings"].get("fdr_groups")),
+            within_fdr_groups=within_fdr_groups and bool(summary["settings"]["fdr_groups"]),
         )
 
     def long(self, table: str) -> Iterator[pa.RecordBatch]:
@@ -150,6 +161,10 @@ class Matrices:
         files = table_files(self.result, level)
         schema = table_schema(files)
         stored = [name for name in wanted if name in schema.names]
+        if self.within_fdr_groups and level != "proteins":
+            pieces = map(pa.table, table_batches(files, [*stored, "is_decoy", GROUP_Q_COLUMN]))
+            accepted = (piece.filter(passes(piece, self.q)).select(stored) for piece in pieces)
+            return chain([schema.empty_table().select(stored)], accepted)
         return (piece.select(stored) for path in files for piece in accepted_rows(path, stored, self.q))
 
     @cached_property

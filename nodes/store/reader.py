@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 
 from percogrid.engine.errors import InputError
 from percogrid.engine.study.acceptance import passes
+from percogrid.engine.study.by_run import is_accepted
 from percogrid.engine.study.joins import described_links, with_links
 from percogrid.engine.study.lists import list_counts
 from percogrid.engine.study.peptide_groups import LINK_COLUMNS
@@ -26,7 +27,7 @@ from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store import best_rows, results
 from percogrid.nodes.store.absent_tables import absent_table
 from percogrid.nodes.store.abundance_matrices import QUANTITATIVE_TABLES, AbundanceMatrices, batches_within
-from percogrid.nodes.store.matrices import MATRICES, Matrices
+from percogrid.nodes.store.matrices import Matrices
 
 
 @dataclass(frozen=True)
@@ -103,18 +104,16 @@ class ResultReader:
         """A table of any size, a piece at a time."""
         return results.table_batches(self.files(table), columns)
 
-    def within(self, table: str, q: float | None = None) -> Iterator[pa.RecordBatch]:
-        """The rows of any table that are accepted at `q`, a piece at a time.
+    def within(self, table: str, q: float | None = None, by_class: bool = False) -> Iterator[pa.RecordBatch]:
+        """The rows of any table that are accepted at `q`, a piece at a time. Without `q`, it is whole.
 
-        Without `q`, a list is whole and the other tables are those at 1%. PSMs and peptides are accepted within their
-        classes of `--fdr-groups`, whereas the stored links and tables by run know no classes.
+        With `by_class`, which is how exports accept, PSMs and peptides must pass in their classes of `--fdr-groups`.
         """
         batches = self.batches(table)  # which refuses a missing table at once, and not at its first row
         if table in QUANTITATIVE_TABLES:
             return batches_within(self.path, table, q)
-        if table in MATRICES.values():
-            return self.matrices(q).long(table)
-        return batches if q is None else (batch.filter(passes(batch, q)) for batch in batches)
+        accepts = passes if by_class else is_accepted
+        return batches if q is None else (batch.filter(accepts(batch, q)) for batch in batches)
 
     def table(self, table: str, columns: Sequence[str] | None = None, q: float | None = None) -> pa.Table:
         """A table in memory. With `q`, it has only the targets at or under that q-value."""
@@ -152,9 +151,9 @@ class ResultReader:
         found = entries.filter(pc.equal(entries["accession"], accession))
         return next(iter(found.to_pylist()), None)
 
-    def matrices(self, q: float | None = None, by: str | None = None) -> Matrices:
+    def matrices(self, q: float | None = None, by: str | None = None, within_fdr_groups: bool = False) -> Matrices:
         """The accepted peptides and protein groups by run, or by the column `by` of the runs' samples."""
-        return Matrices.of(self.path, self.summary, q, by)
+        return Matrices.of(self.path, self.summary, q, by, within_fdr_groups)
 
     def abundance_matrices(self, q: float | None = None, by: str | None = None) -> AbundanceMatrices:
         """The abundances by sample, or by the column `by` of the samples. Raises InputError if there are none."""

@@ -17,8 +17,7 @@ from percogrid.engine.calibration.entrapment import entrapment_findings
 from percogrid.engine.errors import InputError, StorageError
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
-from percogrid.engine.study.acceptance import GROUP_Q_COLUMN, passes
-from percogrid.engine.study.by_run import ACCEPTED_Q
+from percogrid.engine.study.by_run import ACCEPTED_Q, is_accepted
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import judged
@@ -62,10 +61,9 @@ def accepted_rows(path: Path, columns: Sequence[str], q: float = ACCEPTED_Q) -> 
     """The accepted targets of a table's part, in at least one piece. Row groups without any are not read."""
     file = TableFile(path)
     wanted = list(dict.fromkeys([*columns, "q_value", "is_decoy"]))
-    deciding = [name for name in ("q_value", GROUP_Q_COLUMN, "is_decoy") if name in file.names]
     yield file.schema.empty_table().select(wanted)
     for number in range(file.metadata.num_row_groups):
-        kept = passes(file.read(deciding, [number]), q)
+        kept = is_accepted(file.read(["q_value", "is_decoy"], [number]), q)
         if kept.any():
             yield file.read(wanted, [number]).filter(kept)
 

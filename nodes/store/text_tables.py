@@ -25,9 +25,9 @@ _NAMES = {
 
 
 def table_lines(result: ResultReader, table: str, q: float | None = None) -> Iterator[bytes]:
-    """The rows that `ResultReader.within` gives, as TSV. Links and abundances end with the names of their items."""
+    """A table as TSV, whole or as it is exported at `q`. Links and abundances end with the names of their items."""
     schema = result.schema(table)
-    batches = result.within(table, q)
+    batches = result.within(table, q, by_class=True)
     if table not in LEVEL_OF_TABLE:
         return tsv_lines(schema, batches, result.verdict)
     level = LEVEL_OF_TABLE[table]

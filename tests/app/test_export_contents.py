@@ -80,7 +80,7 @@ def pyrococcus(request, output):
     [result] = percogrid.run(search, output, settings=settings, fasta=fasta, overwrite=True).datasets.values()
     tables = Tables(result)
     assert 5000 < len(tables.psms) < len(tables.accepted["psms"])
-    assert (len(tables.accepted["peptides"]) != result.summary["counts"]["peptides"]["0.01"]) == bool(request.param)
+    assert (len(tables.accepted["peptides"]) != len(result.peptides(0.01))) == bool(request.param)
     return tables
 
 

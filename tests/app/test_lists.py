@@ -184,40 +184,6 @@ def test_the_workbook_has_the_numbers_and_keeps_genes_as_text(result, tmp_path):
     }
 
 
-def test_error_rates_by_class_accept_the_same_rows_everywhere(by_class, tmp_path):
-    kept = {}
-    percogrid.export(by_class, tmp_path, q=0.01)
-    for level in ("psms", "peptides"):
-        kept[level] = [row for row in accepted(by_class, level, 1) if row["group_q_value"] <= 0.01]
-        assert any(row["q_value"] > 0.01 for row in kept[level])
-        assert any(row["group_q_value"] > 0.01 for row in accepted(by_class, level))
-        assert getattr(by_class, level)(0.01).to_pylist() == list(by_class.rows(level, 0.01)) == kept[level]
-        assert [row["psm_id"] for row in dict_rows(tmp_path / f"{level}.tsv")] == [row["psm_id"] for row in kept[level]]
-    peptides = {row["proforma"] for row in kept["peptides"]}
-    psms = Counter((row["proforma"], row["run"]) for row in kept["psms"] if row["proforma"] in peptides)
-    assert {(row["proforma"], row["run"]): row["n_psms"] for row in by_class.peptide_runs().to_pylist()} == psms
-    matrix = by_class.peptide_matrix().to_pylist()
-    assert {(row["proforma"], run): row[run] for row in matrix for run in "ab" if row[run]} == psms
-
-    for path in percogrid.export(by_class, tmp_path / "matrices", format="matrices"):
-        assert path.read_bytes() == (by_class.path / path.name).read_bytes()
-    for table in ("protein_runs", "protein_matrix"):
-        assert_same_text(dict_rows(by_class.path / f"{table}.tsv"), getattr(by_class, table)().to_pylist())
-    for table in (*LINKS, "peptide_abundances", "ion_intensities"):
-        rows = getattr(by_class, table)().to_pylist()
-        assert list(by_class.rows(table)) == rows
-        assert table == "peptide_groups" or rows == [r for r in rows_of(by_class, table) if r["proforma"] in peptides]
-        for folder in (by_class.path, tmp_path):
-            assert [row["proforma"] for row in dict_rows(folder / f"{table}.tsv")] == [row["proforma"] for row in rows]
-    for table in ("peptide_abundances", "ion_intensities"):
-        assert {row["proforma"] for row in rows_of(by_class, table)} <= peptides
-    linked = [row for row in by_class.peptides_with_groups().to_pylist() if row["group"] is not None]
-    assert marks(linked) == marks(by_class.peptide_groups().to_pylist())
-    proteins = {name for row in accepted(by_class, "proteins") for name in row["proteins"]}
-    in_groups = {row["proforma"] for row in kept["peptides"] if proteins.intersection(row["proteins"])}
-    assert {row["proforma"] for row in linked} == in_groups
-
-
 def test_proteins_writes_genes_as_text_and_counts_them(result, inputs, call, tmp_path):
     options = ["--gene-map", inputs["gene_map"], "--tsv", "--json", "-o", tmp_path / "out"]
     options += ["--alpha", 0.1, "--beta", 0.01, "--gamma", 0.5]
@@ -268,3 +234,17 @@ def test_a_result_of_an_earlier_release_says_so_and_can_still_be_joined():
         with pytest.raises(InputError, match="earlier release"):
             method()
     assert any(old.peptides_with_groups(0.2)["is_razor"].to_pylist())
+
+
+def test_exports_and_abundances_go_by_class_and_python_by_the_whole_list(by_class, tmp_path):
+    percogrid.export(by_class, tmp_path, q=0.01)
+    for level in ("psms", "peptides"):
+        kept = [row for row in accepted(by_class, level, 1) if row["group_q_value"] <= 0.01]
+        assert kept != accepted(by_class, level)
+        assert (
+            getattr(by_class, level)(0.01).to_pylist() == list(by_class.rows(level, 0.01)) == accepted(by_class, level)
+        )
+        assert [row["psm_id"] for row in dict_rows(tmp_path / f"{level}.tsv")] == [row["psm_id"] for row in kept]
+    quantified = set(by_class.peptide_abundances()["proforma"].to_pylist())
+    assert len(quantified) > 100
+    assert quantified <= {row["proforma"] for row in kept}

@@ -83,11 +83,7 @@ SECOND = ROOT / "tests" / "fixtures" / "release-2"
 
 def test_the_second_releases_results_open_whole(tmp_path):
     liver = percogrid.open_result(SECOND / "workspace/results/1/liver")
-    assert [liver.summary["counts"][level]["0.05"] for level in liver.levels] == [447, 279, 71]
-    by_class = [
-        sum(group["accepted"]["0.05"] for group in liver.summary[level]["groups"]) for level in liver.levels[:2]
-    ]
-    assert [len(getattr(liver, level)(0.05)) for level in liver.levels] == [*by_class, 71]
+    assert [len(getattr(liver, level)(0.05)) for level in liver.levels] == [447, 279, 71]
     assert sum(liver.peptide_runs()["n_psms"].to_pylist()) > 300
     assert liver.protein_matrix().column_names[-2:] == liver.runs == ["sim0001", "sim0002"]
     assert {"fdr_group", "group_q_value", "proforma"} <= set(liver.columns("peptides"))

@@ -189,7 +189,7 @@ def _check_inputs(dataset: ServedDataset, asked: _Asked) -> None:
 
 def _matrices(dataset: ServedDataset, asked: _Asked) -> Matrices:
     dataset.require_table(MATRICES.get(asked.export, "protein_runs"))
-    return dataset.result.matrices(asked.q, asked.by)
+    return dataset.result.matrices(asked.q, asked.by, within_fdr_groups=True)
 
 
 def _abundances(dataset: ServedDataset, asked: _Asked) -> AbundanceMatrices:
