@@ -74,7 +74,9 @@ class Composition:
 
     def mod_counts(self, masses: Ints) -> Floats:
         """Peptides × the given kinds of modification."""
-        columns = [np.bincount(self.mod_rows[self.mod_masses == mass], minlength=len(self.counts)) for mass in masses]
+        columns = [
+            np.bincount(self.mod_rows.compress(self.mod_masses == mass), minlength=len(self.counts)) for mass in masses
+        ]
         return np.array(columns, np.float64).reshape(len(masses), len(self.counts)).T
 
     def common_mods(self, most: int) -> Ints:

@@ -10,7 +10,7 @@ import threading
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, kinds_of
+from percogrid.engine.arrays import Floats, Hashes, Ints, kinds_of
 from percogrid.engine.hashing import bucket_of, combine, hash_text
 from percogrid.engine.prediction import network
 from percogrid.engine.prediction.fixed_mods import FixedMods
@@ -34,7 +34,7 @@ class PredictionCache:
 
     def coordinates(self, proforma: pa.Array | pa.ChunkedArray, fixed: FixedMods) -> Floats:
         """The coordinates of these peptides, in a search with these fixed modifications."""
-        search = hash_text(pa.array([repr(sorted(fixed.items()))]))
+        search = hash(tuple(sorted(fixed.items())))  # need not be stable, since the cache ends with the process
         keys = combine(hash_text(proforma), search)
         slots = bucket_of(keys, len(self._keys))
         with self._lock:
@@ -46,9 +46,11 @@ class PredictionCache:
             new = rows[examples]
             predicted = stored_precision(network.predict_coordinates(tokens_of(proforma.take(new), fixed)))
             found[rows] = predicted.take(kinds, axis=0)
-            # Of several peptides that want one slot, only one may write its key and its coordinates.
-            kept = kinds_of(slots[new])[0]
-            with self._lock:
-                self._keys[slots[new[kept]]] = keys[new[kept]]
-                self._coordinates[slots[new[kept]]] = predicted.take(kept, axis=0)
+            self._keep(keys[new], slots[new], predicted)
         return found
+
+    def _keep(self, keys: Hashes, slots: Ints, coordinates: Floats) -> None:
+        with self._lock:
+            self._keys[slots] = keys
+            winners = np.flatnonzero(self._keys[slots] == keys)  # several may have wanted one slot
+            self._coordinates[slots[winners]] = coordinates.take(winners, axis=0)

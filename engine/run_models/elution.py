@@ -51,7 +51,7 @@ class Terms(ABC):
         return np.hstack([weight * values for weight, values in self.blocks(seen)])
 
     def product(self, seen: Observations, slopes: Floats) -> Floats:
-        """`slopes @ design.T`, without the cost of building the design."""
+        """The product `slopes @ design.T`, without the cost of building the design."""
         product = np.zeros((len(slopes), len(seen.keys)))
         start = 0
         for weight, values in self.blocks(seen):

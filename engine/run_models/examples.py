@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -89,7 +90,7 @@ class Examples:
     def _among(cls, candidates: Candidates, settings: Settings, search: ExampleSearch, chance: float) -> Examples:
         sample = candidates.sample
         psms = candidates.psms
-        scores = first_pass(sample, replace(settings, iterations=search.rounds))
+        scores = first_pass(sample, _with_rounds(settings, search.rounds))
         keys = composition_keys(psms)
         time = next((name for name in _TIMES if _is_time(to_numpy(psms[name]), sample, scores, chance)), None)
         known = _confident(sample, scores, keys, settings)[: search.most_peptides]
@@ -98,6 +99,13 @@ class Examples:
         has_peptides = len(distinct(keys[:_ROWS_CHECKED])) >= min(20, len(keys) // 4)
         kept = np.sort(known)
         return cls(psms.take(kept), np.searchsorted(kept, known), time, has_peptides)
+
+
+def _with_rounds(settings: Settings, rounds: int) -> Settings:
+    """The settings with so many rounds of training. `replace` would load pydantic, which takes as long as ten runs."""
+    changed = copy(settings)
+    object.__setattr__(changed, "iterations", rounds)
+    return changed
 
 
 def _confident(sample: Sample, scores: Floats, keys: Hashes, settings: Settings) -> Ints:

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Floats, Hashes, Ints, to_numpy
+from percogrid.engine.arrays import Floats, Hashes, Ints
+from percogrid.engine.hashing import bucket_of
 
 _REWEIGHTINGS = 2
 _PULLS = 3
 _CAUCHY_SCALE = 3  # in median absolute residuals
 _MAD_TO_SIGMA = 1.4826
+_BUCKETS = 2**16
 _MIN_FREEDOM = 1e-6  # one minus a row's leverage
 
 
@@ -73,16 +73,20 @@ class LeaveOneOutRidge(WeightedRidge):
     _PRECISION = np.float64
 
     def __init__(self, design: Floats, values: Floats, penalty: float, keys: Hashes) -> None:
+        """Fit. `keys` are distinct and ascending."""
         super().__init__(design, values, penalty)
-        self._keys = pa.array(keys)
+        self._keys = keys
+        self._is_taken = np.zeros(_BUCKETS, np.bool_)  # spares most other keys the search
+        self._is_taken[bucket_of(keys, _BUCKETS)] = True
         whitened = (design @ self._whitening) * (self._weights * self.residuals)[:, None]
         self._changes = whitened @ self._whitening.T
 
     def changes(self, keys: Hashes) -> tuple[Ints, Floats]:
         """Which of these keys it was fitted to, and for each what leaving it out takes from the coefficients."""
-        places = to_numpy(pc.index_in(keys, self._keys).fill_null(-1))
-        rows = np.flatnonzero(places >= 0)
-        return rows, self._changes.take(places[rows], axis=0)
+        rows = np.flatnonzero(self._is_taken.take(bucket_of(keys, _BUCKETS)))
+        places = np.minimum(self._keys.searchsorted(keys[rows]), len(self._keys) - 1)
+        is_known = self._keys[places] == keys[rows]
+        return rows[is_known], self._changes.take(places[is_known], axis=0)
 
     def predict(self, design: Floats, keys: Hashes) -> Floats:
         predicted: Floats = design @ self.coefficients
@@ -108,7 +112,7 @@ def quantiles(values: Floats, shares: Floats | Sequence[float]) -> Floats:
 
 
 def even_quantiles(values: Floats, count: int) -> Floats:
-    """So many quantiles, at equal steps from the lowest value to the highest."""
+    """The `count` quantiles at equal steps from the lowest value to the highest."""
     return quantiles(values, np.arange(count) / (count - 1))
 
 

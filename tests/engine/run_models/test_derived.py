@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 import percogrid
 from percogrid import Settings
+from percogrid.engine.errors import InputError
 from percogrid.engine.features.composition import RESIDUES, Composition, composition_keys
 from percogrid.engine.naming.peptides import parse
+from percogrid.engine.rescoring.model import DERIVATION, Model
 from percogrid.engine.rescoring.sample import Sample
 from percogrid.engine.run_models import examples, regression
 from percogrid.engine.run_models.examples import Candidates, Examples, ExampleSearch
@@ -186,6 +188,15 @@ def test_proteins_have_no_bearing_on_scores(run, tmp_path):
         job = percogrid.run(write_rows(tmp_path / f"{name}.pin", table), tmp_path, settings=Settings(proteins=None))
         scores.append(np.sort(job.datasets[name].psms()["score"].to_numpy()))
     assert scores[0] == pytest.approx(scores[1], abs=0.002)
+
+
+@pytest.mark.parametrize("derivation", [0, 1.5, "2", DERIVATION + 1])
+def test_a_model_of_an_unknown_derivation_is_refused(single, tmp_path, derivation):
+    model = json.loads((single.path / "model.json").read_text())
+    assert model["derivation"] == DERIVATION
+    (tmp_path / "model.json").write_text(json.dumps(model | {"derivation": derivation}))
+    with pytest.raises(InputError):
+        Model.load(tmp_path / "model.json")
 
 
 def test_a_model_that_holds_the_logarithm_of_a_logarithm_still_applies(tmp_path):
