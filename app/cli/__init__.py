@@ -2,32 +2,51 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import io
 import os
 import sys
+from collections import UserDict
+from importlib import import_module
+from typing import Any
 
 import click
 
-from percogrid.cli import (
-    checks,
-    clean,
-    export,
-    files,
-    inspect,
-    jobs,
-    mascot,
-    percolator,
-    proteins,
-    run,
-    service,
-    simulate,
-    tokens,
-)
 from percogrid.cli.errors import debug_option
-from percogrid.engine.allocator import keep_freed_memory
 from percogrid.engine.version import VERSION
+from percogrid.nodes.process.start_up import claim_process
+
+# The module of `percogrid.cli` that has each command, as a function of the command's name.
+_MODULES = {
+    "run": "run",
+    "proteins": "proteins",
+    "simulate": "simulate",
+    "check": "checks",
+    "qvality": "checks",
+    "inspect": "inspect",
+    "convert": "files",
+    "database": "files",
+    "export": "export",
+    "percolator": "percolator",
+    "mascot": "mascot",
+    "serve": "service",
+    "node": "service",
+    "certificates": "service",
+    "backup": "service",
+    "token": "tokens",
+    "clean": "clean",
+    "submit": "jobs",
+    "status": "jobs",
+    "cancel": "jobs",
+    "retry": "jobs",
+    "delete": "jobs",
+}
+
+
+class _Commands(UserDict[str, Any]):
+    """The commands by their names. Each is loaded when it is asked for, so that a job does not wait for the others."""
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(import_module(f"percogrid.cli.{self.data[name]}"), name)
 
 
 def _print_version(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
@@ -42,7 +61,9 @@ def _print_version(context: click.Context, _: click.Parameter, is_asked: bool) -
         context.exit()
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    commands=_Commands(_MODULES), context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
 @click.option(
     "--version",
     is_flag=True,
@@ -60,33 +81,6 @@ def percogrid() -> None:
     """
 
 
-for _command in (
-    run.run,
-    proteins.proteins,
-    simulate.simulate,
-    checks.check,
-    checks.qvality,
-    inspect.inspect,
-    files.convert,
-    files.database,
-    export.export,
-    percolator.percolator,
-    mascot.mascot,
-    service.serve,
-    service.node,
-    service.certificates,
-    service.backup,
-    tokens.token,
-    clean.clean,
-    jobs.submit,
-    jobs.status,
-    jobs.cancel,
-    jobs.retry,
-    jobs.delete,
-):
-    percogrid.add_command(_command)
-
-
 def _write_any_letter() -> None:
     """Let any name be printed. To a pipe or a file, Windows writes its old code page, which lacks most letters."""
     for stream in (sys.stdout, sys.stderr):
@@ -102,7 +96,9 @@ def main() -> None:
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "warning" if "--debug" in sys.argv else "critical")
-    keep_freed_memory()
+    if sys.platform == "linux":
+        # Arrow's own allocator keeps asking the kernel for fresh pages, and cannot reuse what NumPy has freed.
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    claim_process()
     sys.setswitchinterval(0.0002)  # a thread that is back from NumPy would otherwise wait 5 ms for the interpreter
-    atexit.register(gc.freeze)  # the last search for cycles takes as long as writing a report
     percogrid(prog_name="percogrid")

@@ -17,6 +17,7 @@ from percogrid.engine.parameters import Section
 from percogrid.engine.settings import ProteinSettings
 from percogrid.engine.statuses import DONE, FAILED
 from percogrid.engine.study.wording import some_of, warning_lines
+from percogrid.nodes.process.start_up import loading_libraries
 from percogrid.scheduler.planning.arguments import LocalArguments
 
 if TYPE_CHECKING:
@@ -42,7 +43,8 @@ def run(dry_run: bool, quiet: bool, prints_outcome: bool, **options: Any) -> int
     Mascot .dat, SQT, mzIdentML, pepXML, idXML, X!Tandem XML, MaxQuant's msms.txt, or a table of Tide or Sage.
     Each dataset gets a folder in DIR. The same command again does only what is missing or changed.
     """
-    from percogrid import api
+    with loading_libraries():
+        from percogrid import api
 
     settings = shared.take_settings(options)
     execution = shared.take(api.Execution, options)

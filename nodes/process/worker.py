@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import logging
 from functools import cache
+from importlib import import_module
 
 import numpy as np  # noqa: F401  (loads the BLAS that is limited below)
 from threadpoolctl import threadpool_limits
 
-from percogrid.engine.allocator import keep_freed_memory
 from percogrid.engine.version import METHODS_VERSION, VERSION
+from percogrid.nodes.process.start_up import claim_process, loading_libraries
 
 # Tasks return almost nothing, so there is nothing to spill, and a paused worker would never resume.
 DASK_CONFIG = {
@@ -34,7 +35,9 @@ def prepare_process() -> None:
     """Set a worker's process up for tasks, once."""
     # Tasks are the unit of parallel work, and one BLAS thread gives the same sums on every machine.
     threadpool_limits(1)
-    keep_freed_memory()
+    claim_process()
+    with loading_libraries():
+        import_module("percogrid.nodes.tasks.read")
 
 
 def version_mismatch(version: str, methods: int) -> str | None:

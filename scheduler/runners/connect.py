@@ -30,11 +30,18 @@ _REMIND_SECONDS = 60
 
 
 def closed_cluster(
-    tls: Path, *, host: str, port: int, dashboard: str, workers: Mapping[int, Any] | None = None
+    tls: Path,
+    *,
+    host: str,
+    port: int,
+    dashboard: str,
+    workers: Mapping[int, Any] | None = None,
+    scratch: str | None = None,
 ) -> SpecCluster:
     """A scheduler in this process, which admits only holders of the certificates in `tls`."""
     security = load_security(tls, is_server=True)
     options = {"host": host, "port": port, "dashboard_address": dashboard, "security": security, "protocol": "tls"}
+    options["local_directory"] = scratch  # without one, Dask leaves a folder among the temporary files
     return SpecCluster(
         scheduler={"cls": ClosedScheduler, "options": options},
         workers=dict(workers or {}),
@@ -65,7 +72,7 @@ def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Ite
         nannies = {number: {"cls": Nanny, "options": options} for number in range(workers)}
         try:
             cluster = stack.enter_context(
-                closed_cluster(tls, host="127.0.0.1", port=0, dashboard=dashboard, workers=nannies)
+                closed_cluster(tls, host="127.0.0.1", port=0, dashboard=dashboard, workers=nannies, scratch=scratch)
             )
         except (OSError, RuntimeError, ValueError) as error:
             raise ClusterError(

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Protocol
 
 from percogrid.engine.errors import UsageError
+from percogrid.nodes.process.start_up import loading_libraries
 from percogrid.nodes.store.budget import Budget, parse_memory
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.runners.tasks import Runner
@@ -79,8 +80,9 @@ class Execution:
                 yield runner, Budget.within(self.memory_bytes, runner.slots)
             return
 
-        from percogrid.scheduler.runners import connect
-        from percogrid.scheduler.runners.cluster import ClusterRunner
+        with loading_libraries():
+            from percogrid.scheduler.runners import connect
+            from percogrid.scheduler.runners.cluster import ClusterRunner
 
         batch_system = BatchSystem.load(Path(self.cluster)) if self.cluster else None
         with ExitStack() as stack:

@@ -12,6 +12,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from percogrid.nodes.process.start_up import loading_libraries
 from percogrid.scheduler.runners.tasks import Cancelled, Task, attempt
 
 
@@ -46,8 +47,9 @@ class EmbeddedRunner:
 
 def _load_libraries() -> None:
     """Load what later steps need, while the first run is read on another core."""
-    for name in ("dask.local", "scipy.optimize"):
-        import_module(name)
+    with loading_libraries():
+        for name in ("dask.local", "scipy.optimize"):
+            import_module(name)
 
 
 @contextmanager
