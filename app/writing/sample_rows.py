@@ -90,7 +90,7 @@ def _rows_of_table(summary: Summary, table: SampleTable) -> list[GivenRow]:
 
 
 def _quantified_channels(record: QuantificationRecord) -> dict[str, list[dict[str, str]]]:
-    """For each run, what the quantification knows of each of its channels."""
+    """The cells that the quantification has for each channel, by run."""
     channels = defaultdict(list)
     for sample in record["samples"]:
         others = {

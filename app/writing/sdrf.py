@@ -117,7 +117,7 @@ def _is_label(mod: Modification) -> bool:
 
 
 def _modifications(settings: SearchSettings, peptides: Sequence[Peptide]) -> list[Declared]:
-    """Those that the input lists, and the commonest others that have a place."""
+    """The modifications that the input lists, and the commonest others that have a place."""
     stated = set(stated_modifications(settings))
     counts = Counter(mod for peptide in peptides for _, mod in peptide.mods)
     declared = declared_modifications(settings, peptides)

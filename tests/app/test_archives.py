@@ -241,7 +241,8 @@ def test_a_header_names_its_species(description, species):
 
 
 def test_the_species_are_those_of_many_accepted_groups_unless_the_samples_name_them():
-    human, yeast, cow, pig = Species("Homo sapiens", 9606), Species("yeast"), Species("Bos taurus"), Species("pig")
+    human = Species("Homo sapiens", 9606)
+    yeast, cow, pig = map(Species, ("Saccharomyces cerevisiae", "Bos taurus", "Sus scrofa"))
     names = [*(f"H{n}" for n in range(80)), *(f"Y{n}" for n in range(19)), "P1", *(f"CON__{n}" for n in range(30))]
     of_protein = {name: {"H": human, "Y": yeast, "C": cow, "P": pig}[name[0]] for name in names}
     assert species_of_proteins([[name] for name in names], of_protein) == [human, yeast]

@@ -70,7 +70,7 @@ def _mzid_tolerance(element: Any) -> Tolerance | None:
     if above is None or below is None:
         return None
     if above < 0 < below:  # Comet puts the signed lower end in the place of the upper one
-        above, below = below, above
+        return tolerance(-above, below, plus.get("unitName"))
     return tolerance(abs(below), abs(above), plus.get("unitName"))
 
 

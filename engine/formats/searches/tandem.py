@@ -91,7 +91,7 @@ def _settings(parameters: dict[str, str]) -> SearchSettings:
 
 
 def _searched_modifications(parameters: dict[str, str]) -> Iterator[SearchedModification | None]:
-    """Those of the first pass, which are listed as `57.02@C,229.16@[`. A square bracket is a terminus."""
+    """The modifications of the first pass, listed as `57.02@C,229.16@[`. A square bracket is a terminus."""
     for name, is_fixed in (("residue, modification mass", True), ("residue, potential modification mass", False)):
         for entry in parameters.get(name, "").split(","):
             mass, _, site = entry.strip().partition("@")

@@ -47,6 +47,8 @@ MASS_SPECTROMETRY = "proteomic profiling by mass spectrometry"
 NEVER_UNAVAILABLE = (ORGANISM, ACQUISITION, INSTRUMENT, LABEL, ENZYME)
 UNKNOWN = "unknown"
 
+_SECTIONS = (SOURCE, "characteristics[", "material type", ASSAY, TECHNOLOGY, "comment[", "factor value[")
+_FOLLOWING = {0: 1, 3: 5, 4: 5}  # where a column goes that follows one of the sections which have only one
 _LEADING_HASH = re.compile(rb"(?m)^#[^\t]*")
 
 
@@ -111,8 +113,8 @@ def _in_order(columns: Sequence[tuple[str, int]]) -> list[tuple[str, int]]:
     sections: dict[tuple[str, int], int] = {}
     section = 1
     for column in columns:
-        own = _section(column[0])
-        section = sections.setdefault(column, {0: 1, 3: 5, 4: 5}.get(section, section) if own is None else own)
+        named = _section(column[0])
+        section = sections.setdefault(column, _FOLLOWING.get(section, section) if named is None else named)
     # A repeat that only later rows have joins the others of its name.
     places = {column: place for place, column in enumerate(sections)}
     for name, repeat in sections:
@@ -122,5 +124,4 @@ def _in_order(columns: Sequence[tuple[str, int]]) -> list[tuple[str, int]]:
 
 
 def _section(name: str) -> int | None:
-    starts = (SOURCE, "characteristics[", "material type", ASSAY, TECHNOLOGY, "comment[", "factor value[")
-    return next((section for section, start in enumerate(starts) if name.startswith(start)), None)
+    return next((section for section, start in enumerate(_SECTIONS) if name.startswith(start)), None)

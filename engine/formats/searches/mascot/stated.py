@@ -28,7 +28,7 @@ def of_mascot(
 
 
 def _modifications(parameters: Mapping[str, str], masses: Mapping[str, str]) -> Iterator[SearchedModification | None]:
-    """Those of `masses`, which has the labels of a quantitation too. Old versions only name the fixed ones."""
+    """The modifications in `masses`, a quantitation's labels among them. Old versions only name the fixed ones."""
     for key, value in masses.items():
         if re.fullmatch(r"(FixedMod|delta)\d+", key):
             mass, _, title = value.partition(",")
