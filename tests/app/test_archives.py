@@ -278,3 +278,9 @@ def test_the_tables_and_the_exports_have_one_proforma(tmp_path):
     lines = [line.split("\t") for line in exported(result, tmp_path / "a.mzTab", all=True).read_text().splitlines()]
     written = {(cells[-2], cells[-1]) for cells in lines if cells[0] == "PSM"}
     assert written == set(zip(psms["psm_id"].to_pylist(), psms["proforma"].to_pylist(), strict=True))
+
+
+def test_the_paragraph_counts_genes_and_sites(three_runs):
+    counts = {"genes": {"accepted": {"0.01": 4321}}, "sites": {"accepted": {"0.01": 8765}}}
+    text = methods_paragraph({**three_runs.summary, **counts}).text
+    assert "4,321" in text and "8,765" in text

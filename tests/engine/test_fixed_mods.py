@@ -5,12 +5,15 @@ import random
 import numpy as np
 import pyarrow as pa
 import pytest
+from pyteomics import mass
 
 from percogrid.engine.chemistry.labels import LABELS, TMT, UNLABELLED
 from percogrid.engine.combining.spellings import lent_to_silent
+from percogrid.engine.formats.searches.records import FileReport
 from percogrid.engine.formats.writers.peptides import peptide_of
 from percogrid.engine.hashing import hash_text
 from percogrid.engine.loading.fixed_mods import Completion
+from percogrid.engine.loading.mass_check import MassCheck
 from percogrid.engine.naming.peptides import Peptidoform
 from percogrid.engine.quantification.ion_keys import UNKNOWN, AcceptedPeptides, loose_keys
 
@@ -83,3 +86,15 @@ def test_ions_find_their_peptides_whether_or_not_the_table_spells_the_label():
     np.testing.assert_array_equal(peptides_of(whole), [0, 1, 2, 3])
     # Where the table spells the label, a bare ion is of the unlabelled peptide.
     np.testing.assert_array_equal(peptides_of(pa.concat_arrays([whole[:3], bare[3:]])), [0, 1, 2, UNKNOWN])
+
+
+@pytest.mark.parametrize(("light", "label"), [(0, "SILAC K+8 R+10"), (20, "no label")])
+def test_a_label_is_shown_only_if_every_peptide_has_it(light, label):
+    chance = random.Random(1)
+    sequences = ["".join(chance.choices("ADEFGST", k=8)) + chance.choice("KR") for _ in range(100)]
+    heavy = {"K": 8.014199, "R": 10.008269}
+    masses = [mass.fast_mass(text, charge=1) + heavy[text[-1]] * (at >= light) for at, text in enumerate(sequences)]
+    columns = dict.fromkeys(("psm_id", "sequence", "proforma"), sequences)
+    rows = pa.table({**columns, "charge": [2] * 100, "precursor_mass": masses, "calculated_mass": masses})
+    check = MassCheck(rows, FileReport("PIN", lists_spectra=False, lists_fixed_mods=False))
+    assert check.implicit_fixed_mods["shown"] == shown(label, 100, on_cysteine=None)
