@@ -14,7 +14,7 @@ from itertools import combinations, product
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, Hashes, Ints, distinct, owners_of, to_numpy
+from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, distinct, owners_of, ranges, to_numpy
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.hashing import combine
 from percogrid.engine.loading.keys import hash_features
@@ -31,7 +31,7 @@ from percogrid.engine.rescoring.columns import essential_features
 _SCANS = 512  # in a sketch
 _SEQUENCES = 1024  # in a sketch
 _MATCHES_WITH_FEATURES = 256  # in a sketch
-_FEW_RUNS = 24  # are compared sooner than SciPy loads
+_FEW_MEETINGS = 1_000_000  # of two runs in one hash; so many are listed sooner than SciPy loads
 _SHARED_IN_A_CYCLE = 32  # any two injections with a fixed cycle may share fewer matches
 _TELLING_MASSES = 0.7  # if two measurements give the same mass more often than this, it shows nothing
 _RECURRING_DECOYS = 0.1  # two injections share fewer with the very same mass
@@ -209,21 +209,27 @@ def _is_imitation(original: Sketch, other: Sketch) -> bool:
 
 
 def _sharing(sets: Sequence[Hashes], fewest: int = MIN_SHARED) -> list[tuple[int, int, int]]:
-    """The pairs of sets that have some hashes in common, and how many."""
-    if len(sets) <= _FEW_RUNS:
-        counts = (
-            (left, right, len(np.intersect1d(sets[left], sets[right], assume_unique=True)))
-            for left, right in combinations(range(len(sets)), 2)
-        )
-        return [(left, right, count) for left, right, count in counts if count >= fewest]
-    from scipy.sparse import csr_array
+    """The pairs of sets that have some hashes in common, and how many. No set holds a hash twice."""
+    groups = Groups(np.concatenate(sets))
+    owners = owners_of(np.array([len(keys) for keys in sets]))[groups.order]
+    positions = np.arange(len(owners))
+    n_later = np.repeat(groups.starts + groups.sizes, groups.sizes) - positions - 1  # that have the same hash
+    if n_later.sum() <= _FEW_MEETINGS:
+        first = np.repeat(owners, n_later)
+        second = owners[ranges(positions + 1, n_later)]
+        pairs, counts = np.unique(np.minimum(first, second) * len(sets) + np.maximum(first, second), return_counts=True)
+        left, right = np.divmod(pairs, len(sets))
+    else:
+        from scipy.sparse import csr_array
 
-    hashes, columns = np.unique(np.concatenate(sets), return_inverse=True)
-    rows = owners_of(np.array([len(keys) for keys in sets]))
-    members = csr_array((np.ones(len(rows), np.int32), (rows, columns)), (len(sets), len(hashes)))
-    shared = (members @ members.T).tocoo()
-    is_found = (shared.row < shared.col) & (shared.data >= fewest)
-    return list(zip(*(column[is_found].tolist() for column in (shared.row, shared.col, shared.data)), strict=True))
+        entries = (np.ones(len(owners), np.int32), (owners, owners_of(groups.sizes)))
+        members = csr_array(entries, (len(sets), len(groups.sizes)))
+        shared = (members @ members.T).tocoo()
+        left = shared.row
+        right = shared.col
+        counts = shared.data
+    is_found = (left < right) & (counts >= fewest)
+    return list(zip(*(column[is_found].tolist() for column in (left, right, counts)), strict=True))
 
 
 def _renumbered(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 from percogrid.engine.naming.columns import CHARGE_COLUMN
 
@@ -23,6 +24,7 @@ def essential_features(names: Sequence[str]) -> frozenset[str]:
     )
 
 
+@lru_cache(maxsize=4096)
 def _is_charge_flag(name: str) -> bool:
     match = CHARGE_COLUMN.fullmatch(name)
     return bool(match and match[1])

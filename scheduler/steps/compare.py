@@ -124,6 +124,8 @@ def _by_spectra(steps: Steps, parsed: list[ParsedRun]) -> list[list[ParsedRun]]:
 
 def _linked(count: int, pairs: Sequence[tuple[int, int]]) -> list[int]:
     """A number for each of so many things, the same for all that these pairs link."""
+    if not pairs:  # as in most jobs, which need not wait for SciPy to load
+        return list(range(count))
     first, second = np.array(pairs, np.int64).reshape(-1, 2).T
     numbers: list[int] = components(count, first, second).tolist()
     return numbers
