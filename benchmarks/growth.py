@@ -8,6 +8,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -15,6 +16,7 @@ import replay
 from harness import PERCOGRID, Bench, Measured, measure
 
 import percogrid
+from percogrid.engine.formats.searches.records import MAX_FEATURES
 from percogrid.engine.loading.run import Run
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.stages import WORK_FOLDER, Store
@@ -152,6 +154,30 @@ def huge_file(bench: Bench) -> None:
     _ten_times(bench, *seconds)
 
 
+def many_features(bench: Bench) -> None:
+    """The yeast search with columns of noise, up to 208 features and up to the limit."""
+    header, _direction, *lines = (bench.data / "pin/yeast_entrapment.pin").read_text().splitlines()
+    names = header.split("\t")
+    peptide = names.index("Peptide")
+    n_given = peptide - names.index("CalcMass") - 1
+    rng = np.random.default_rng(0)
+    numbers = np.array([f"{value:.3f}" for value in rng.standard_normal(5000)], object)
+    path = bench.work / "wide.pin"
+    seconds = []
+    for count in (208, MAX_FEATURES):
+        added = [f"noise{number}" for number in range(count - n_given)]
+        with path.open("w") as wide:
+            print(*names[:peptide], *added, *names[peptide:], sep="\t", file=wide)
+            for line in lines:
+                cells = line.split("\t")
+                cells[peptide:peptide] = rng.choice(numbers, len(added))
+                print("\t".join(cells), file=wide)
+        seconds.append(bench.run(path).seconds)
+        bench.report(f"{count:,} features, s", seconds[-1])
+        path.unlink()
+    bench.report("times as long", seconds[1] / seconds[0], most=15)
+
+
 def _ten_times(bench: Bench, small: float, large: float) -> None:
     bench.report("the small one, s", small)
     bench.report("ten times the size, s", large)
@@ -185,4 +211,4 @@ def _sleep(run: object) -> str:
     return run.name
 
 
-BENCHMARKS = (passes, scale, farm, many_small, many_tables, huge_file)
+BENCHMARKS = (passes, scale, farm, many_small, many_tables, huge_file, many_features)

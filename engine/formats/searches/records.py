@@ -25,7 +25,7 @@ from percogrid.engine.naming.peptides import UnknownMassMods, spell
 from percogrid.engine.naming.protein_names import FieldKind
 from percogrid.engine.summary import SearchSettings
 
-MAX_FEATURES = 2000
+MAX_FEATURES = 500  # training takes time with their square and cube; MS2Rescore and Oktoberfest write about 100
 MAX_CHARGE = 1000
 CROSS_LINKED = (
     "holds cross-linked peptides. percogrid does not support them: their error rate must count target-decoy "

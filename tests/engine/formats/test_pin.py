@@ -97,7 +97,7 @@ FAULTS = {
     "text for a number": (CLEAN.replace("-1.5", "high"), "line 3, column 'score': 'high' is not a number"),
     "a field too many": (CLEAN.replace("1e-3", "1e-3\t7"), "line 3, column 'Peptide'"),
     "two columns of one name": (CLEAN.replace("delta", "Score"), "line 1, column 'Score'"),
-    "too many features": (HEADER.replace("score", "\t".join(f"f{n}" for n in range(2001))), "limit of 2,000"),
+    "too many features": (HEADER.replace("score", "\t".join(f"f{n}" for n in range(501))), "limit of 500"),
     "too long a line": (CLEAN + "x" * (17 * 2**20), "line 4: the line is longer than the limit"),
 }
 
