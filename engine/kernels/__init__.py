@@ -22,6 +22,7 @@ _SIGNATURES = {  # an array's type as NumPy spells it, or `n` for a whole number
     "copy_spans": "u1 i8 i8 n u1",
     "scan_gaps": "u1 i8 i8 n u1 i8 ? i8 i8 i8 i8",
     "scan_brackets": "u1 i8 i8 n u1 i8 i8 i8 i8 i8",
+    "count_inner_residues": "u1 i8 i8 n u1 u1",
     "fido_tables": "i8 n i8 f8 i8 f8 f8",
     "fido_slopes": "n i8 i8 i8 f8 f8 f8 f8",
     "fido_infer": "n" + " i8" * 14 + " f8" * 5,

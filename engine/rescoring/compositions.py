@@ -9,8 +9,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from percogrid.engine import kernels
 from percogrid.engine.arrays import Flags, Hashes, Ints, owners_of, text_bytes
 from percogrid.engine.hashing import hash_text
+from percogrid.engine.rescoring.sample import side_by_side
 
 ENDS = "ends"
 MISSED_CLEAVAGES = "missed cleavages"
@@ -50,20 +52,15 @@ class PeptideCompositions:
     def of(cls, sequences: pa.Array | pa.ChunkedArray, run: int) -> PeptideCompositions:
         sequences = sequences.fill_null("")
         data, starts, stops = text_bytes(sequences)
-        residues = _NUMBERS.take(data)
         lengths = stops - starts
-        kinds = len(_RESIDUES) + 1
-        places = np.stack([starts, np.maximum(stops - 1, starts)])
-        ends = residues.take(places)
-        residues[places] = len(_RESIDUES)
-        cells = owners_of(lengths) * kinds + residues[: lengths.sum()]
-        inner = np.bincount(cells, minlength=len(lengths) * kinds).reshape(-1, kinds).T[:-1]
+        ends = _NUMBERS.take(data.take(np.stack([starts, np.maximum(stops - 1, starts)])))
+        inner = _count_inner(data, starts, stops)
         runs = np.full(len(lengths), run, np.uint64)
-        return cls(inner=_small(inner), ends=ends, lengths=_small(lengths), sequences=hash_text(sequences), runs=runs)
+        return cls(inner=inner, ends=ends, lengths=_small(lengths), sequences=hash_text(sequences), runs=runs)
 
     @classmethod
     def join(cls, parts: Sequence[PeptideCompositions]) -> PeptideCompositions:
-        return cls(*(np.concatenate([getattr(part, item.name) for part in parts], axis=-1) for item in fields(cls)))
+        return cls(*(side_by_side([getattr(part, item.name) for part in parts]) for item in fields(cls)))
 
     def take(self, rows: Ints) -> PeptideCompositions:
         return PeptideCompositions(*(getattr(self, item.name).take(rows, axis=-1) for item in fields(self)))
@@ -81,6 +78,21 @@ class PeptideCompositions:
             yield Trait(LENGTH, f"have {least} residues or more", self.lengths >= least)
         for residue, counts in zip(_RESIDUES, self.inner, strict=True):
             yield Trait(COMPOSITION, f"hold {residue}", counts > 0)
+
+
+def _count_inner(data: NDArray[np.uint8], starts: Ints, stops: Ints) -> NDArray[np.uint8]:
+    """How often each residue stands between the ends of some consecutive sequences, as residues × sequences."""
+    kinds = len(_RESIDUES) + 1  # the last is for any other letter
+    if kernels.library:
+        counts = np.zeros((kinds, len(starts)), np.uint8)
+        kernels.library.count_inner_residues(data, starts, stops, len(starts), _NUMBERS, counts)
+        return counts[:-1]
+    lengths = stops - starts
+    residues = _NUMBERS.take(data)
+    residues[starts] = len(_RESIDUES)
+    residues[np.maximum(stops - 1, starts)] = len(_RESIDUES)
+    cells = owners_of(lengths) * kinds + residues[: lengths.sum()]
+    return _small(np.bincount(cells, minlength=len(lengths) * kinds).reshape(-1, kinds).T[:-1])
 
 
 def _numbers(letters: str) -> list[int]:

@@ -75,9 +75,11 @@ def find_leaks(
     features = np.flatnonzero(scaling.highs > scaling.lows).tolist()
     guard = _LeakGuard(sample, scaling, decoy_ratio, tries)
     found = list[Leak]()
-    while carriers := guard.worst_leak(features):
+    carriers = guard.worst_leak(features)
+    while carriers:
         found.append({"feature": names[carriers[0]], "together_with": [names[feature] for feature in carriers[1:]]})
         features.remove(carriers[0])
+        carriers = guard.worst_leak(features)
     return found
 
 

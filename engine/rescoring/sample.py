@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,6 +43,11 @@ def is_sampled(spectra: Hashes, share: float, seed: int) -> Flags:
     return combine(spectra, seed, 2) <= np.uint64(min(int(share * 2**64), 2**64 - 1))
 
 
+def side_by_side(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Arrays joined along their last axis. A single one is not copied."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)
+
+
 @dataclass(frozen=True)
 class Sample:
     """The features, labels and keys of the PSMs that are trained on."""
@@ -58,9 +64,7 @@ class Sample:
 
         Targets come first, and each label is in hash order, so that sums come out the same for any input order.
         """
-        joined = {
-            item.name: np.concatenate([getattr(part, item.name) for part in parts], axis=-1) for item in fields(cls)
-        }
+        joined = {item.name: side_by_side([getattr(part, item.name) for part in parts]) for item in fields(cls)}
         label_bit = joined["is_decoy"].astype(np.uint64) << np.uint64(63)
         order = np.argsort(label_bit | combine(joined["matches"], joined["spectra"]) >> np.uint64(1))
         return cls(**{name: values.take(order, axis=-1) for name, values in joined.items()}), order

@@ -31,7 +31,7 @@ _MAX_STEPS = 100
 _MAX_HALVINGS = 30  # of a damped step
 _TOLERANCE = 1e-4  # on the weights of standardised features
 _POSITIVE, _NEGATIVE = range(2)  # the classes, as they are ordered in a pair of costs or of Gram matrices
-_ROWS_AT_ONCE = 512  # that are added to the Gram matrices
+_ROWS_AT_ONCE = 4096  # that are added to a Gram matrix; bounds the memory
 
 # The rough fit that the first one starts from. These were quickest on phospho_rep1 and on the study.
 _ROUGH_STEP = 8  # it takes one row in so many
@@ -115,30 +115,43 @@ class LinearSvms:
         is_inside[:, :n_targets] &= is_positive
         self._is_inside = is_inside
 
-        moves = is_inside.view(np.int8) - was_inside.view(np.int8)  # 1 for a row that entered, −1 for one that left
-        has_moved = is_inside != was_inside
-        moved = np.flatnonzero(has_moved.any(axis=0))
-        first_decoy = moved.searchsorted(n_targets)
-        self._add_rows(_POSITIVE, moved[:first_decoy], moves)
-        self._add_rows(_NEGATIVE, moved[first_decoy:], moves)
-        return np.asarray(has_moved.any(axis=1))
+        has_changed = np.zeros(len(is_inside), np.bool_)
+        last_moves = None
+        for pair, has_moved in enumerate(is_inside != was_inside):
+            moved = has_moved.nonzero()[0]
+            if len(moved) == 0:
+                continue
+            has_entered = is_inside[pair].take(moved)
+            moves = moved.tobytes(), has_entered.tobytes()
+            if moves != last_moves:  # when a fit begins, the same rows move in most pairs
+                change = self._grams_of(moved[has_entered]) - self._grams_of(moved[~has_entered])
+                last_moves = moves
+            self._grams[pair] += change
+            has_changed[pair] = True
+        return has_changed
 
-    def _add_rows(self, label: int, rows: Ints, signs: NDArray[np.int8]) -> None:
-        """Add ± xᵢ xᵢᵀ for some rows to a class's Gram matrices. `signs` is pairs × matches."""
+    def _grams_of(self, rows: Ints) -> Floats:
+        """Σ xᵢ xᵢᵀ over some ascending rows, for each class. BLAS computes only half of such a symmetric product."""
+        grams = np.zeros(self._grams.shape[1:])
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             some = rows[start : start + _ROWS_AT_ONCE]
             values = self._features.take(some, axis=1).astype(np.float64)
-            signed = values * signs.take(some, axis=1).astype(np.float64)[:, None]
-            sums = signed.reshape(-1, len(some)) @ values.T  # one product for all pairs
-            self._grams[:, label] += sums.reshape(-1, len(values), len(values))
+            first_decoy = some.searchsorted(self._first_negative)
+            targets = values[:, :first_decoy]
+            decoys = values[:, first_decoy:]
+            grams[_POSITIVE] += targets @ targets.T
+            grams[_NEGATIVE] += decoys @ decoys.T
+        return grams
 
     def _solve_ridge(self, pairs: Ints) -> Floats:
         """Solve (I + Σ cᵢ xᵢ xᵢᵀ) w = Σ cᵢ yᵢ xᵢ over the rows inside the margin, for each of these pairs."""
-        weighted = self._grams[pairs] * self._costs[pairs, :, None, None]
-        left_side = weighted.sum(axis=1) + np.eye(len(self._features))
+        width = len(self._features)
+        costs = self._costs[:, None, :]
+        left_side = (costs @ self._grams.reshape(-1, 2, width * width))[pairs, 0]
+        left_side[:, :: width + 1] += 1  # the diagonal
         # The feature of ones makes a Gram matrix's last column the sum of its rows.
-        right_side = weighted[:, _POSITIVE, :, -1:] - weighted[:, _NEGATIVE, :, -1:]
-        return np.linalg.solve(left_side, right_side)[..., 0]
+        right_side = (costs * [1, -1] @ self._grams[..., -1])[pairs, 0]
+        return np.linalg.solve(left_side.reshape(-1, width, width), right_side[..., None])[..., 0]
 
     def _damped(self, pair: int, proposal: Floats, is_positive: Flags) -> Floats:
         """Halve the step until it lowers the objective."""

@@ -21,6 +21,7 @@ from percogrid.engine.proteins import evidence
 from percogrid.engine.proteins.fido.model import Fido, Limits
 from percogrid.engine.proteins.fido.propagation import MAX_COUNTED
 from percogrid.engine.proteins.graph import build_graph
+from percogrid.engine.rescoring.compositions import PeptideCompositions
 from support import tables
 
 pytestmark = pytest.mark.skipif(not (kernels.library or shutil.which("cc")), reason="there is no C compiler")
@@ -51,6 +52,13 @@ def test_the_kernels_are_built_where_there_is_a_compiler():
 @given(st.lists(st.text(max_size=40)))
 def test_hashes(texts):
     assert_twins(lambda: hash_text(pa.array(texts, pa.string())).tolist())
+
+
+@given(st.lists(st.text("AKILXé", max_size=9), max_size=12))
+@example(["K" * 300, "", "AK", "AKA", ""])
+def test_inner_residues(texts):
+    column = pa.array(["skipped", *texts], pa.string())[1:]
+    assert_twins(lambda: PeptideCompositions.of(column, run=0).inner.tolist())
 
 
 @given(peptides)
