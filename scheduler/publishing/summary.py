@@ -95,15 +95,13 @@ def dataset_summary(name: str, recipe: Recipe, reading: Reading, found: Identifi
     summary |= {
         "skipped_inputs": skipped,
         "runs": run_records(layout, models, found.scored, found.tables.psms),
+        "search_settings": list(distinct_settings(layout).values()),
         "model": shared_model,
         "weights": shared_model.pop("weights") if shared_model else _mean_weights(models),
         "psms": psms.summary,
         "peptides": peptides.summary,
         "classes": classes,
     }
-    stated = distinct_settings(layout)
-    if stated:
-        summary["search_settings"] = list(stated.values())
     if found.contributions:
         summary["searches"] = search_records(layout, found.scored, found.contributions)
     return summary
