@@ -101,6 +101,9 @@ def kinds_of(values: NDArray[Any]) -> tuple[Ints, Ints]:
 
 def components(nodes: int, left: Ints, right: Ints) -> Ints:
     """The connected component of each node, named by its lowest node. Edge i joins `left[i]` and `right[i]`."""
+    if not len(left):  # as among most datasets' inputs, whose job then need not wait for SciPy
+        return np.arange(nodes)
+
     from scipy.sparse import coo_array, csgraph
 
     edges = coo_array((np.ones(len(left), np.bool_), (left, right)), shape=(nodes, nodes))

@@ -41,6 +41,7 @@ PATTERNS_FILE = "patterns.arrow"
 _FIDO_FILE = "fido.arrow"
 _SHARES_FILE = "shares.arrow"
 _ODDS_FILE = "odds.arrow"
+_PICKED_FILE = "picked.arrow"
 DECOY_FREE_FILE = "decoy-free.arrow"
 
 
@@ -213,6 +214,23 @@ def whole_graph(outline: Stage, sources: Sequence[Stage], share: int | None = No
     return graph.with_entries(evidence.merge(parts))
 
 
+def pick_groups(
+    stage: Stage, outline: Stage, marks: Sequence[DecoyMark], decoy_ratio: float, min_peptides: int
+) -> None:
+    """Store the picked groups and their error rates, which owe nothing to Fido."""
+
+    def write(folder: Path) -> None:
+        from percogrid.engine.proteins.estimates.picked import pick
+
+        graph = load_arrays(ProteinGraph, outline / GRAPH_FILE)
+        # A decoy group goes by the accessions of its target twin.
+        twins = as_targets(contiguous(read_arrow(outline / GROUPS_FILE)["proteins"]), graph.is_decoy, marks)
+        peps = read_arrow(outline / PATTERNS_FILE)["picked_pep"].to_numpy()
+        save_arrays(pick(graph, twins, decoy_ratio, min_peptides, peps), folder / _PICKED_FILE)
+
+    stage.fill(write)
+
+
 class WrittenProteins(TypedDict):
     summary: ProteinSummary
     findings: list[Finding]
@@ -234,6 +252,7 @@ class TableRequest:
 def write_proteins(
     stage: Stage,
     network: Network,
+    picked_groups: Stage,
     kept_odds: Mapping[int, KeptOdds],
     request: TableRequest,
     database: Stage | None,
@@ -244,7 +263,7 @@ def write_proteins(
     """Run Fido at the chosen point, make every estimate of the protein FDR, and write the table."""
 
     def write(folder: Path) -> WrittenProteins:
-        from percogrid.engine.proteins.estimates.picked import pick
+        from percogrid.engine.proteins.estimates.picked import Picked
         from percogrid.engine.proteins.estimates.ranking import Ranking
         from percogrid.engine.proteins.summary import refuted_probabilities, summarise
         from percogrid.engine.proteins.table import Estimates, has_only_shared_evidence, protein_table
@@ -254,14 +273,14 @@ def write_proteins(
         odds = fido.log_odds_at(request.point, {share: kept.load() for share, kept in kept_odds.items()})
         estimates = Estimates()
         findings: list[Finding] = []
-        # A decoy group goes by the accessions of its target twin.
-        twins = as_targets(contiguous(groups["proteins"]), fido.is_decoy, request.marks)
-        sizes = protein_sizes(database, twins, fido.is_decoy, request.marks, findings) if database else None
+        sizes = None
+        if database:
+            twins = as_targets(contiguous(groups["proteins"]), fido.is_decoy, request.marks)
+            sizes = protein_sizes(database, twins, fido.is_decoy, request.marks, findings)
 
-        # Let each group compete with its twin, and count the peptides of each row that will be listed.
+        # Count the peptides of each row that will be listed.
         graph = load_arrays(ProteinGraph, network.outline / GRAPH_FILE)
-        picked_peps = read_arrow(network.outline / PATTERNS_FILE)["picked_pep"].to_numpy()
-        picked = pick(graph, twins, request.decoy_ratio, request.min_peptides, picked_peps)
+        picked = load_arrays(Picked, picked_groups / _PICKED_FILE)
         listed = picked if request.is_picked else None
         explained_by = listed.explaining_rows(odds) if listed else np.full(len(odds), -1)
         by_row = graph.by_row(listed.leaders if listed else np.arange(len(odds)), explained_by >= 0)

@@ -8,6 +8,7 @@ makes the rows.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -28,9 +29,11 @@ from percogrid.nodes.tasks.infer import (
     WrittenProteins,
     merge_evidence,
     outline_graph,
+    pick_groups,
     prepare_share,
     write_proteins,
 )
+from percogrid.scheduler.runners.tasks import Task
 from percogrid.scheduler.steps.decoy_free import estimate_decoy_free
 from percogrid.scheduler.steps.dispatch import Steps
 from percogrid.scheduler.steps.exchange import count_partitions, exchange
@@ -86,7 +89,10 @@ def infer_proteins(steps: Steps, peptides: PeptideEvidence, settings: Settings) 
     outline = evidence[0].next("graph", shares)
     graph = steps.run_one("Building the protein graph", outline_graph, outline, evidence, shares)
     prepare = partial(_prepare_network, steps, outline, graph, evidence=evidence, settings=options)
-    network, sizes = prepare(min_probability=0.0)
+    # The picked groups owe nothing to Fido, so they are formed while its network is prepared.
+    picking_rule = (peptides.rule.marks, settings.decoy_ratio, options.min_peptides)
+    picked = outline.next("picked", *picking_rule)
+    network, sizes = prepare(min_probability=0.0, beside=[steps.task(pick_groups, picked, outline, *picking_rule)])
 
     searched, sizes = prepare(min_probability=options.search_above) if options.search_above else (network, sizes)
     has_decoys = graph["decoys"] > 0 and graph["targets"] > 0
@@ -125,6 +131,7 @@ def infer_proteins(steps: Steps, peptides: PeptideEvidence, settings: Settings) 
         write_proteins,
         stage,
         network,
+        picked,
         kept_odds,
         request,
         digested,
@@ -207,6 +214,7 @@ def _prepare_network(
     evidence: list[Stage],
     settings: ProteinSettings,
     min_probability: float,
+    beside: Sequence[Task[None]] = (),
 ) -> tuple[Network, list[ShareSize]]:
     """Fido's network of the peptides with at least this probability, and the size of each share."""
     key = (settings.grouping, settings.least_probability, min_probability)
@@ -215,4 +223,5 @@ def _prepare_network(
         steps.task(prepare_share, stage, outline, evidence, number, len(shares), settings, min_probability)
         for number, stage in enumerate(shares)
     ]
-    return Network(outline, shares), steps.run("Preparing the graph's components", tasks)
+    _, sizes = steps.run_beside("Preparing the graph's components", beside, tasks)
+    return Network(outline, shares), sizes
