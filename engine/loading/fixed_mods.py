@@ -54,6 +54,14 @@ class Completion:
         label = _agreed((shown["label"], shown["peptides"]) for shown in files)
         return cls(on_cysteine or 0.0, label_named(label), moves_termini)
 
+    @property
+    def sites(self) -> list[str]:
+        """The modified sites that this adds, as ProForma spells them."""
+        on_terminus, on_amine, on_lysine, on_arginine = self.label.shifts
+        shifts = {"C": self.on_cysteine, "K": on_amine + on_lysine, "R": on_arginine}
+        residues = [f"{residue}[{shift:+.4f}]" for residue, shift in shifts.items() if shift]
+        return [*residues, f"[{on_terminus:+.4f}]-"] if on_terminus else residues
+
     def of_form(self, form: Peptidoform) -> Peptidoform:
         """One peptide, whole. The label comes first, as it does when the masses are checked."""
         shifts = {at: label_mass(text) for at, text in form.mods}

@@ -7,7 +7,7 @@ because it rewards a match for being ranked first.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -92,9 +92,9 @@ def nearly_best(matches: pa.Table, leads: Floats) -> Choices:
 class Observer:
     """The variable modifications of some PSMs."""
 
-    def __init__(self, psms: pa.Table) -> None:
+    def __init__(self, psms: pa.Table, fixed: Collection[str] = ()) -> None:
         self._psms = psms
-        placements = placements_of(psms["proforma"])
+        placements = placements_of(psms["proforma"], fixed)
         is_listed = (to_numpy(psms["q_value"]) <= LISTED_Q) & to_numpy(psms["sequence"].is_valid())
         self._placements = placements.where(placements.is_variable & is_listed[placements.matches])
         self._isomers = isomer_keys(psms)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -53,8 +54,11 @@ class Placements:
         )
 
 
-def placements_of(proforma: pa.Array | pa.ChunkedArray) -> Placements:
-    """The modifications that have a place. Give all matches of a run, since the poor ones show best what is fixed."""
+def placements_of(proforma: pa.Array | pa.ChunkedArray, fixed: Collection[str] = ()) -> Placements:
+    """The modifications that have a place. Give all matches of a run, since the poor ones show best what is fixed.
+
+    `fixed` are the sites that are known to be so, as in `C[+57.0215]` or `[+229.1629]-`.
+    """
     scan = scan_brackets(proforma)
     labels, _, label_numbers = scan.labels()
     lengths = np.diff(scan.bounds)[scan.rows]
@@ -78,6 +82,8 @@ def placements_of(proforma: pa.Array | pa.ChunkedArray) -> Placements:
         _modification(labels[label_numbers[at]], chr(residues[at]), parts[at], numbers[at] == 0, is_last[at])
         for at in examples
     ]
+    forms = {N_TERMINUS: "[{1}]-", SIDE_CHAIN: "{0}[{1}]", C_TERMINUS: "-[{1}]"}
+    spelled = [forms[parts[at]].format(chr(residues[at]), labels[label_numbers[at]]) for at in examples]
 
     parts = np.array([mod.part for mod in described], np.int64)[kinds]
     names = pa.array([mod.name for mod in described], pa.string()).dictionary_encode()
@@ -87,6 +93,7 @@ def placements_of(proforma: pa.Array | pa.ChunkedArray) -> Placements:
     possible = np.where(is_on_side, np.bincount(scan.residues, minlength=256)[residues], len(proforma))
     is_everywhere = np.bincount(classes)[classes] >= _FIXED_FROM * possible
     is_fixed = is_everywhere & np.array([mod.may_be_fixed for mod in described], np.bool_)[kinds]
+    is_fixed |= np.array([site in fixed for site in spelled], np.bool_)[kinds]
     is_label = np.array([mod.is_label for mod in described], np.bool_)[kinds]
     return Placements(
         matches=matches,

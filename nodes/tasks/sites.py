@@ -61,11 +61,13 @@ class Observed(TypedDict):
     bytes: int
 
 
-def observe_run(stage: Stage, psm_files: Sequence[Path], searches: Sequence[SearchMatches]) -> Observed:
+def observe_run(
+    stage: Stage, psm_files: Sequence[Path], searches: Sequence[SearchMatches], fixed: Sequence[str]
+) -> Observed:
     """Store the variable modifications of a run's PSMs. `searches` are those that may hold rival placements."""
 
     def write(folder: Path) -> Observed:
-        observers = [Observer(read_parquet(path, PSM_COLUMNS)) for path in psm_files]
+        observers = [Observer(read_parquet(path, PSM_COLUMNS), fixed) for path in psm_files]
         wanted = np.concatenate([observer.isomers for observer in observers])
         rivals = [_rivals(search, part, wanted) for search in searches for part in search.parts] if len(wanted) else []
         observations = pa.concat_tables(observer.observations(rivals) for observer in observers)

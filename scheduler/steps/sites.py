@@ -55,13 +55,14 @@ def list_sites(
 ) -> Sites:
     """Observe the modifications run by run, place them range by range, and make one table of them."""
     runs = [stage.next("observed") for stage in tables.psms.stages]
+    fixed = tables.peptides.plan.completion.sites
     tasks = []
     for number, (stage, positions) in enumerate(zip(runs, layout.by_run.values(), strict=True)):
         searches = layout.at(positions)
         has_rivals = len(searches) > 1 or searches[0].contents["spectra_with_several"]
         matches = [SearchMatches(layout.parsed[at].parts, models[at].stage) for at in positions if has_rivals]
         psm_files = tables.psms.files_of(number, ROWS_FILE)
-        tasks.append(steps.task(observe_run, stage, psm_files, matches, size=sum(map(bytes_of, searches))))
+        tasks.append(steps.task(observe_run, stage, psm_files, matches, fixed, size=sum(map(bytes_of, searches))))
     observed = steps.run("Finding the modifications", tasks)
     if not any(run["rows"] for run in observed):
         return Sites(None, {}, [])

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 from pyteomics import mass
 
-from percogrid.engine.chemistry.labels import LABELS, TMT, UNLABELLED
+from percogrid.engine.chemistry.labels import LABELS, ON_CYSTEINE, TMT, UNLABELLED
 from percogrid.engine.combining.spellings import lent_to_silent
 from percogrid.engine.formats.searches.records import FileReport
 from percogrid.engine.formats.writers.peptides import peptide_of
@@ -16,6 +16,7 @@ from percogrid.engine.loading.fixed_mods import Completion
 from percogrid.engine.loading.mass_check import MassCheck
 from percogrid.engine.naming.peptides import Peptidoform
 from percogrid.engine.quantification.ion_keys import UNKNOWN, AcceptedPeptides, loose_keys
+from percogrid.engine.sites.placements import placements_of
 
 CARBAMIDOMETHYL = 57.021464
 
@@ -71,6 +72,15 @@ def test_runs_that_tell_little_follow_the_others_and_runs_that_differ_add_nothin
 def test_a_modification_that_was_moved_to_its_terminus_is_not_taken_for_fixed():
     peptide = peptide_of({"peptide": "K.A[42.0106]CK.A", "proforma": "[+42.0106]-AC[+57.0215]K"}, None)
     assert {mod.term.name for mod in peptide.fixed} == {"Carbamidomethyl"}
+
+
+@pytest.mark.parametrize("on_cysteine", ON_CYSTEINE)
+def test_what_was_added_is_no_site_even_where_variable_modifications_take_its_place(on_cysteine):
+    given = pa.array(["ACKR", "[+43.0058]-AC[+119.0041]K[+114.0429]R"])
+    for label in LABELS:
+        completion = Completion(on_cysteine, label)
+        found = placements_of(completion.of_column(given), completion.sites)
+        assert found.matches[found.is_variable].tolist() == [1, 1, 1], label.name
 
 
 def test_ions_find_their_peptides_whether_or_not_the_table_spells_the_label():
