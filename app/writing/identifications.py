@@ -54,7 +54,7 @@ def export_identifications(
         raise InputError.at(result.path, f"has no PSMs, which {demands.format} needs; export it as .xlsx or .tsv")
     check_destinations([output.path], sources.paths, overwrite)
     selection = _Selection(result, demands, q, keeps_all or demands.marks_accepted)
-    database = Database() if output.format == "flashlfq" else _database(result, sources.fasta)
+    database = Database() if output.format == "flashlfq" else export_database(result, sources.fasta)
     marks = marks_in(run["decoy_mark"] for run in result.runs.values())
     gatherer = Gatherer(
         demands=demands,
@@ -114,7 +114,7 @@ class _Selection:
 
     def by_run(self) -> Iterator[tuple[str, list[Row]]]:
         """Each run's rows from the best, with `named_proteins`. Raises InputError if there are none at all."""
-        for run, psms in _psms_by_run(self._result):
+        for run, psms in psms_by_run(self._result):
             psms = self._peptides.joined(psms)
             self._accepted_psms += pc.sum(psms["is_accepted"]).as_py()
             if not self._keeps_all:
@@ -162,7 +162,7 @@ class _Selection:
         return list(known) if self._demands.marks_accepted and self.groups else given
 
 
-def _psms_by_run(result: ResultReader) -> Iterator[tuple[str, pa.Table]]:
+def psms_by_run(result: ResultReader) -> Iterator[tuple[str, pa.Table]]:
     """The table of PSMs in one pass. A run is handed on once it is whole, so the dataset need not fit in memory."""
     unread = Counter[str]()
     for batch in result.batches("psms", ["run"]):
@@ -179,7 +179,7 @@ def _psms_by_run(result: ResultReader) -> Iterator[tuple[str, pa.Table]]:
                 yield run, pa.Table.from_batches(pieces.pop(run))
 
 
-def _database(result: ResultReader, given: Path | None) -> Database:
+def export_database(result: ResultReader, given: Path | None) -> Database:
     """The FASTA that is given, or else the one that the result was made with, if it is still there."""
     path = given or _searched_fasta(result)
     if path is None:

@@ -25,7 +25,7 @@ from percogrid.engine.study.acceptance import GROUP_Q_COLUMN, PeptideIndex, pass
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.nodes.store.reader import ResultReader
 from percogrid.writing.destinations import check_destinations, destination, write_text
-from percogrid.writing.identifications import Sources, _database, _psms_by_run
+from percogrid.writing.identifications import Sources, export_database, psms_by_run
 from percogrid.writing.reporting import log_findings
 
 
@@ -79,7 +79,7 @@ def _accepted_peptides(result: ResultReader, q: float) -> PeptideIndex:
 
 
 def _protein_names(result: ResultReader, q: float, fasta: Path | None) -> ProteinNames:
-    entries = _database(result, fasta).proteins if fasta else {}
+    entries = export_database(result, fasta).proteins if fasta else {}
     genes = {accession: entry.gene for accession, entry in entries.items() if entry.gene}
     names = ProteinNames(result.table("proteins") if "proteins" in result.levels else None, q, genes)
     if names.has_groups and (names.least_q_value is None or names.least_q_value > q):
@@ -96,7 +96,7 @@ def _nothing_accepted(result: ResultReader, what: str, q: float, least_q_value: 
 
 def _accepted_psms(result: ResultReader, peptides: PeptideIndex) -> Iterator[tuple[str, list[Row]]]:
     """Each run's PSMs that pass as a PSM and as a peptide, from the best."""
-    for run, psms in _psms_by_run(result):
+    for run, psms in psms_by_run(result):
         psms = peptides.joined(psms).sort_by([("score", "descending"), ("psm_id", "ascending")])
         psms = psms.append_column("is_second_match", [_is_second_match(psms)])
         yield run, psms.filter(psms["is_accepted"]).to_pylist()

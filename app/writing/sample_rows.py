@@ -15,8 +15,14 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.tables.samples import SampleTable, read_samples
 from percogrid.engine.formats.writers.sdrf import MODIFICATIONS, Cells
-from percogrid.engine.quantification.design import _CHANNEL, _SAMPLE, DescribedRow, isobaric_design, rows_of_runs
-from percogrid.engine.study.sample_columns import _values, short_name
+from percogrid.engine.quantification.design import (
+    CHANNEL_COLUMNS,
+    SAMPLE_COLUMNS,
+    DescribedRow,
+    isobaric_design,
+    rows_of_runs,
+)
+from percogrid.engine.study.sample_columns import short_name, values_in
 from percogrid.engine.study.samples import KnownRun, Samples, runs_meant, with_samples
 from percogrid.engine.summary import QuantificationRecord, Summary
 
@@ -94,7 +100,9 @@ def _quantified_channels(record: QuantificationRecord) -> dict[str, list[dict[st
     channels = defaultdict(list)
     for sample in record["samples"]:
         others = {
-            name: text for name, text in sample["columns"].items() if short_name(name) not in (*_SAMPLE, *_CHANNEL)
+            name: text
+            for name, text in sample["columns"].items()
+            if short_name(name) not in (*SAMPLE_COLUMNS, *CHANNEL_COLUMNS)
         }
         for place in sample["measurements"]:
             for run in (run for fraction in place["fractions"] for run in fraction if place["channel"]):
@@ -103,12 +111,12 @@ def _quantified_channels(record: QuantificationRecord) -> dict[str, list[dict[st
 
 
 def _kept_rows(run: str, sample: Mapping[str, str], channels: Mapping[str, list[dict[str, str]]]) -> list[GivenRow]:
-    is_multiplexed = len(_values(DescribedRow(run, dict(sample)).cell(_CHANNEL) or "")) > 1
+    is_multiplexed = len(values_in(DescribedRow(run, dict(sample)).cell(CHANNEL_COLUMNS) or "")) > 1
     shared: Cells = []
     for name, text in sample.items():
         if name.casefold() == MODIFICATIONS:
-            shared += [(name, value) for value in _values(text)]
-        elif not is_multiplexed or len(_values(text)) == 1:
+            shared += [(name, value) for value in values_in(text)]
+        elif not is_multiplexed or len(values_in(text)) == 1:
             shared.append((name, text))
     if is_multiplexed and run not in channels:
         shared.append(("channel", "unknown"))

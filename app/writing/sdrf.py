@@ -27,7 +27,7 @@ from percogrid.engine.study.wording import some_of
 from percogrid.engine.summary import RunRecord, SearchSettings
 from percogrid.nodes.store.reader import ResultReader
 from percogrid.writing.destinations import check_destinations, destination
-from percogrid.writing.identifications import Sources, _database
+from percogrid.writing.identifications import Sources, export_database
 from percogrid.writing.reporting import log_findings
 from percogrid.writing.sample_rows import given_rows
 from percogrid.writing.sdrf_design import Row, design_rows
@@ -51,7 +51,7 @@ def export_sdrf(result: ResultReader, path: Path, *, q: float, sources: Sources,
     findings: list[Finding] = []
     rows, made_up = design_rows(given_rows(result.summary, findings))
 
-    by_protein = species_by_protein(result, _database(result, sources.fasta))
+    by_protein = species_by_protein(result, export_database(result, sources.fasta))
     species = [found.name for found in species_in_fasta(result, by_protein)]
     searches = _described_searches(result, q)
     files = _data_files(result, rows, sources.spectra)

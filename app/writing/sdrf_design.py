@@ -14,12 +14,12 @@ from percogrid.engine.chemistry.reporters import KITS, channel_named
 from percogrid.engine.formats.writers import sdrf
 from percogrid.engine.formats.writers.sdrf import Cells
 from percogrid.engine.quantification.design import (
-    _CHANNEL,
-    _EMPTY,
-    _FRACTION,
-    _LABEL_FREE,
-    _PLEX,
-    _SAMPLE,
+    CHANNEL_COLUMNS,
+    EMPTY_SAMPLE,
+    FRACTION_COLUMNS,
+    LABEL_FREE_CELL,
+    PLEX_COLUMNS,
+    SAMPLE_COLUMNS,
     DescribedRow,
 )
 from percogrid.engine.study.sample_columns import in_natural_order, is_condition, is_unknown, short_name
@@ -28,9 +28,9 @@ from percogrid.writing.sample_rows import GivenRow
 
 # The plain columns that each of SDRF's stands for, from the one that counts first.
 _PLAIN_NAMES = {
-    sdrf.SOURCE: _SAMPLE,
-    sdrf.LABEL: _CHANNEL,
-    sdrf.FRACTION: _FRACTION,
+    sdrf.SOURCE: SAMPLE_COLUMNS,
+    sdrf.LABEL: CHANNEL_COLUMNS,
+    sdrf.FRACTION: FRACTION_COLUMNS,
     sdrf.ORGANISM: SPECIES_COLUMNS,
     sdrf.ORGANISM_PART: ("organism part", "tissue"),
     sdrf.BIOLOGICAL_REPLICATE: ("biological replicate", "bioreplicate", "bio replicate", "biorep", "replicate"),
@@ -43,7 +43,17 @@ _BRACKETED = re.compile(r"\s*(characteristics|comment|factor) ?(?:value)?\s*\[(.
 _OF_SDRF = re.compile(
     r"(source|assay|extract|labeled extract) name|(technology|material) type|protocol ref|term source.*"
 )
-_OF_THE_RUN = (*_PLEX, *_FRACTION, *_CHANNEL, "dataset", "batch", "date", "operator", "order", "injection")
+_OF_THE_RUN = (
+    *PLEX_COLUMNS,
+    *FRACTION_COLUMNS,
+    *CHANNEL_COLUMNS,
+    "dataset",
+    "batch",
+    "date",
+    "operator",
+    "order",
+    "injection",
+)
 _NUMBERED = {sdrf.FRACTION: r"\d+", sdrf.TECHNICAL_REPLICATE: r"\d+", sdrf.BIOLOGICAL_REPLICATE: r"\d+|pooled"}
 
 
@@ -131,7 +141,7 @@ def _bare(name: str) -> str:
 
 def _own_column(name: str, rows: Sequence[DescribedRow]) -> str:
     """A column for one that SDRF has no name for: a characteristic, unless it is of the run and not of the sample."""
-    values = {(row.known(_SAMPLE) or row.place, row.cells.get(name, "")) for row in rows}
+    values = {(row.known(SAMPLE_COLUMNS) or row.place, row.cells.get(name, "")) for row in rows}
     is_of_run = len(values) > len({sample for sample, _ in values}) or short_name(name) in _OF_THE_RUN
     kind = "comment" if is_of_run or "comment" in name else "characteristics"  # the validator goes by that word
     column = f"{kind}[{_bare(name)}]"
@@ -142,7 +152,7 @@ def _own_column(name: str, rows: Sequence[DescribedRow]) -> str:
 
 def _name_channels(rows: Sequence[Row], is_only_run: bool) -> None:
     """Give the rows of one run their labels, and a name to each sample that has none."""
-    texts = [row.given.known(_CHANNEL) or "" for row in rows]
+    texts = [row.given.known(CHANNEL_COLUMNS) or "" for row in rows]
     channels = [channel_named(text) for text in texts]
     if len(rows) in KITS and set(texts) == {str(number) for number in range(1, len(rows) + 1)}:
         channels = [KITS[len(rows)][int(text) - 1] for text in texts]
@@ -150,13 +160,13 @@ def _name_channels(rows: Sequence[Row], is_only_run: bool) -> None:
         is_in_sdrf = any(_as_sdrf(name) == sdrf.LABEL for name in row.given.cells) and row.get(sdrf.LABEL)
         if channel and not is_in_sdrf:
             row.put(sdrf.LABEL, sdrf.label_value(channel, list(filter(None, channels))))
-        elif text and _LABEL_FREE.fullmatch(text) and not is_in_sdrf:
+        elif text and LABEL_FREE_CELL.fullmatch(text) and not is_in_sdrf:
             row.put(sdrf.LABEL, sdrf.LABEL_FREE)
-        sample = row.given.cell(_SAMPLE) or ""
-        if channel and _EMPTY.fullmatch(sample) and not re.search(r"\d", sample):  # no two may have one name
+        sample = row.given.cell(SAMPLE_COLUMNS) or ""
+        if channel and EMPTY_SAMPLE.fullmatch(sample) and not re.search(r"\d", sample):  # no two may have one name
             row.put(sdrf.SOURCE, f"empty_{channel}")
-        elif not row.given.known(_SAMPLE):
-            group = row.given.known(_PLEX) or ("" if is_only_run else row.run)
+        elif not row.given.known(SAMPLE_COLUMNS):
+            group = row.given.known(PLEX_COLUMNS) or ("" if is_only_run else row.run)
             name = "_".join(filter(None, (group, channel or text))) if channel or len(rows) > 1 else row.run
             row.put(sdrf.SOURCE, name or row.run)
         row.fill(sdrf.SOURCE, sample)
@@ -169,9 +179,9 @@ def _number_runs(by_run: Mapping[str, Sequence[Row]]) -> None:
     groups = defaultdict[Hashable, list[str]](list)
     for run, rows in by_run.items():
         layout = frozenset((row.get(sdrf.LABEL), row.get(sdrf.SOURCE)) for row in rows)
-        groups[(len(rows) > 1 and rows[0].given.known(_PLEX)) or layout].append(run)
+        groups[(len(rows) > 1 and rows[0].given.known(PLEX_COLUMNS)) or layout].append(run)
     for runs in groups.values():
-        named = {run: by_run[run][0].given.known(_FRACTION) or "" for run in runs}
+        named = {run: by_run[run][0].given.known(FRACTION_COLUMNS) or "" for run in runs}
         numbers = {name: int(name) for name in named.values() if name.isdecimal()}
         others = [*in_natural_order(set(named.values()) - {"", *numbers}), *((run,) for run in runs if not named[run])]
         fractions = dict[Hashable, int](numbers.items())

@@ -19,8 +19,9 @@ from jinja2.bccache import Bucket
 from percogrid.engine.findings import text_of
 from percogrid.engine.plots.figures import entrapment_figures
 from percogrid.engine.plots.protein_list import protein_list
-from percogrid.engine.plots.views import accepted_by_level, result_view
+from percogrid.engine.plots.views import result_view
 from percogrid.engine.quantification.quality import SampleQuality
+from percogrid.engine.study.lists import list_counts
 from percogrid.engine.study.protein_rows import as_reported
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.wording import LEVEL_NAMES, NOUNS, WHY_ZERO, telling_q
@@ -73,7 +74,7 @@ def templates() -> jinja2.Environment:
     )
     pages.filters["count"] = lambda value: f"{value:,}" if isinstance(value, int) else ""
     pages.filters["telling_q"] = telling_q
-    pages.filters["accepted_by_level"] = accepted_by_level
+    pages.filters["list_counts"] = list_counts
     pages.filters["text"] = text_of
     pages.filters["verdict"] = Verdict.of
     pages.filters["file_name"] = lambda path: re.split(r"[/\\]", path)[-1]

@@ -11,11 +11,10 @@ from percogrid.engine.plots.paper import methods_paragraph, what_was_measured
 from percogrid.engine.plots.runs import at_most, overlaps, run_data, shown_runs, side_by_side
 from percogrid.engine.plots.samples import samples_view
 from percogrid.engine.quantification.quality import SampleQuality
-from percogrid.engine.study.lists import list_counts
 from percogrid.engine.study.outliers import run_figures, standing_out
 from percogrid.engine.study.quality import StudyQuality
 from percogrid.engine.study.wording import gain_note, is_by_fido, other_warnings
-from percogrid.engine.summary import Counts, Summary
+from percogrid.engine.summary import Summary
 from percogrid.engine.verdict import Verdict
 
 _OF_SAMPLES = ("misplaced-samples", "sparse-samples", "faint-samples", "empty-samples")
@@ -56,14 +55,6 @@ def result_view(
         "overlaps": overlaps(summary, quality) if len(every) > 1 and runs == every else [],
         **_abundances(summary, samples),
     }
-
-
-def accepted_by_level(summary: Summary) -> dict[str, Counts]:
-    """The counts of the lists that the pages offer. A search without variable modifications has no sites to show."""
-    counts = list_counts(summary)
-    if "sites" in summary and not summary["sites"]["classes"]:
-        del counts["sites"]
-    return counts
 
 
 def _abundances(summary: Summary, samples: SampleQuality | None) -> dict[str, Any]:

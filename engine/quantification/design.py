@@ -23,12 +23,12 @@ from percogrid.engine.study.samples import KnownRun, Samples, runs_meant
 from percogrid.engine.study.wording import some_of
 
 # The names of each column that has a meaning, from the one that counts first.
-_SAMPLE = ("sample", "sample name", "sample id", "source name")
-_CHANNEL = ("channel", "label", "tag", "tmt channel", "tmt label")
-_PLEX = ("plex", "mixture", "tmt plex", "tmt set", "set")
-_FRACTION = ("fraction", "fraction identifier", "fraction id", "fraction number", "frac")
-_EMPTY = re.compile(r"(empty|unused|not used|not applicable)([ _-]?\w{0,6}\d\w?)?", re.IGNORECASE)
-_LABEL_FREE = re.compile(r"(label[ -]?free( sample)?|lfq|none)?", re.IGNORECASE)
+SAMPLE_COLUMNS = ("sample", "sample name", "sample id", "source name")
+CHANNEL_COLUMNS = ("channel", "label", "tag", "tmt channel", "tmt label")
+PLEX_COLUMNS = ("plex", "mixture", "tmt plex", "tmt set", "set")
+FRACTION_COLUMNS = ("fraction", "fraction identifier", "fraction id", "fraction number", "frac")
+EMPTY_SAMPLE = re.compile(r"(empty|unused|not used|not applicable)([ _-]?\w{0,6}\d\w?)?", re.IGNORECASE)
+LABEL_FREE_CELL = re.compile(r"(label[ -]?free( sample)?|lfq|none)?", re.IGNORECASE)
 _GIVE_CHANNELS = "Give --samples a table with the columns run, channel and sample, or an SDRF"
 
 
@@ -137,8 +137,8 @@ def label_free_design(rows: Mapping[str, Sequence[DescribedRow]], reference: str
 
 
 def _only_sample(run: str, rows: Sequence[DescribedRow]) -> str | None:
-    names = {row.known(_SAMPLE) for row in rows}
-    channels = {row.known(_CHANNEL) or "" for row in rows}
+    names = {row.known(SAMPLE_COLUMNS) for row in rows}
+    channels = {row.known(CHANNEL_COLUMNS) or "" for row in rows}
     if len(names) > 1 or len(channels) > 1:
         raise InputError(
             f"{rows[-1].place}: the run {run} holds several samples, but its intensities are those of precursors, "
@@ -151,7 +151,7 @@ def _by_fraction(runs: Sequence[str], rows: Mapping[str, Sequence[DescribedRow]]
     """Runs that name one fraction are repeated injections of it. A run that names none is a fraction by itself."""
     fractions = defaultdict[object, list[str]](list)
     for run in runs:
-        fractions[rows[run][0].known(_FRACTION) or (run,)].append(run)
+        fractions[rows[run][0].known(FRACTION_COLUMNS) or (run,)].append(run)
     return list(fractions.values())
 
 
@@ -162,7 +162,7 @@ def _described(sample: str, rows: Sequence[DescribedRow], is_reference: bool = F
         other = next((row for row in rows if row.cells.get(column) != text), None)
         if other is None:
             agreed[column] = text
-        elif is_condition(column) and short_name(column) not in _FRACTION and not is_reference:
+        elif is_condition(column) and short_name(column) not in FRACTION_COLUMNS and not is_reference:
             raise InputError(
                 f"{other.place}: the sample {sample!r} has {other.cells.get(column)!r} for {column!r}, but elsewhere "
                 f"{text!r}. Its intensities would be joined, so give different samples different names in a column "
@@ -174,7 +174,9 @@ def _described(sample: str, rows: Sequence[DescribedRow], is_reference: bool = F
 def isobaric_design(rows: Mapping[str, Sequence[DescribedRow]], reference: str | None) -> Design:
     """Runs are fractions of one plex if they name the same one, or else if their channels hold the same samples."""
     bare = [
-        run for run, of_run in rows.items() if all(_LABEL_FREE.fullmatch(row.cell(_CHANNEL) or "") for row in of_run)
+        run
+        for run, of_run in rows.items()
+        if all(LABEL_FREE_CELL.fullmatch(row.cell(CHANNEL_COLUMNS) or "") for row in of_run)
     ]
     if bare:
         raise InputError(f"nothing says which sample is in which channel of {some_of(bare)}. {_GIVE_CHANNELS}")
@@ -182,7 +184,7 @@ def isobaric_design(rows: Mapping[str, Sequence[DescribedRow]], reference: str |
 
     runs_of = defaultdict[object, list[str]](list)
     for run, layout in layouts.items():
-        runs_of[rows[run][0].known(_PLEX) or tuple(layout.items())].append(run)
+        runs_of[rows[run][0].known(PLEX_COLUMNS) or tuple(layout.items())].append(run)
     groups = []
     for number, (plex, runs) in enumerate(runs_of.items(), 1):
         name = plex if isinstance(plex, str) else str(number)
@@ -215,7 +217,7 @@ def _is_number(channel: str) -> bool:
 
 
 def _channel_of(row: DescribedRow) -> str:
-    text = row.cell(_CHANNEL) or ""
+    text = row.cell(CHANNEL_COLUMNS) or ""
     channel = text if re.fullmatch(r"[1-9]\d?", text) else channel_named(text)
     if channel is None:
         raise InputError(f"{row.place}: {text!r} is no channel of TMT or iTRAQ; expected a name such as 127N or 114")
@@ -227,11 +229,11 @@ def _channels_of(run: str, rows: Sequence[DescribedRow], is_only_run: bool) -> d
     samples: dict[str, str] = {}
     for row in rows:
         channel = _channel_of(row)
-        sample = row.cell(_SAMPLE)
-        plex = row.known(_PLEX)
+        sample = row.cell(SAMPLE_COLUMNS)
+        plex = row.known(PLEX_COLUMNS)
         if sample is None and (plex or is_only_run):
             sample = f"{plex}_{channel}" if plex else channel
-        if sample and _EMPTY.fullmatch(sample):
+        if sample and EMPTY_SAMPLE.fullmatch(sample):
             sample = ""
         elif sample is None or is_unknown("", sample):
             raise InputError(

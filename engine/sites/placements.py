@@ -22,6 +22,7 @@ from percogrid.engine.naming.unimod_terms import is_only_terminal, origins_of, u
 SLOTS = 3
 N_TERMINUS, SIDE_CHAIN, C_TERMINUS = range(SLOTS)
 
+_SPELLINGS = {N_TERMINUS: "[{label}]-", SIDE_CHAIN: "{residue}[{label}]", C_TERMINUS: "-[{label}]"}
 _LABEL = {"Isotopic label"}
 _OF_THE_SAMPLE = ("translational", "glycosylation", "Artefact")  # how Unimod's classes end that no reagent makes
 _FIXED_FROM = 0.99  # of the residues; a variable modification is absent from many of a run's wrong matches
@@ -82,8 +83,9 @@ def placements_of(proforma: pa.Array | pa.ChunkedArray, fixed: Collection[str] =
         _modification(labels[label_numbers[at]], chr(residues[at]), parts[at], numbers[at] == 0, is_last[at])
         for at in examples
     ]
-    forms = {N_TERMINUS: "[{1}]-", SIDE_CHAIN: "{0}[{1}]", C_TERMINUS: "-[{1}]"}
-    spelled = [forms[parts[at]].format(chr(residues[at]), labels[label_numbers[at]]) for at in examples]
+    spelled = [
+        _SPELLINGS[parts[at]].format(residue=chr(residues[at]), label=labels[label_numbers[at]]) for at in examples
+    ]
 
     parts = np.array([mod.part for mod in described], np.int64)[kinds]
     names = pa.array([mod.name for mod in described], pa.string()).dictionary_encode()

@@ -46,7 +46,7 @@ def short_name(column: str) -> str:
     return " ".join(re.sub(r"[_.]", " ", inner[1] if inner else column).casefold().split())
 
 
-def _values(text: str) -> list[str]:
+def values_in(text: str) -> list[str]:
     """The values in a run's cell. SDRF's `NT=Trypsin; AC=MS:1001251` is one, which ends where a key repeats."""
     values: list[str] = []
     for piece in text.split(SEVERAL):
@@ -61,7 +61,7 @@ def _values(text: str) -> list[str]:
 
 def readable(text: str) -> str:
     """A cell as a page shows it, such as `Trypsin` for SDRF's `NT=Trypsin;AC=MS:1001251`."""
-    return SEVERAL.join(parts_of(value).get("NT", value) for value in _values(text))
+    return SEVERAL.join(parts_of(value).get("NT", value) for value in values_in(text))
 
 
 def is_unknown(column: str, text: str) -> bool:
@@ -73,7 +73,7 @@ def is_unknown(column: str, text: str) -> bool:
 
 def _meaning(column: str, text: str) -> object:
     """What is equal for two cells that say the same."""
-    return set(map(meaning_of, _values(text))) if _SDRF_NAME.fullmatch(column) else text
+    return set(map(meaning_of, values_in(text))) if _SDRF_NAME.fullmatch(column) else text
 
 
 def near_twins(samples: Sequence[Mapping[str, str]]) -> list[Finding]:
@@ -117,7 +117,7 @@ class SampleAssignment(NamedTuple):
 def only_value(sample: Mapping[str, str], column: str) -> str:
     """A sample's value in a column. It is empty if the cell only stands in for one, or holds several."""
     text = sample.get(column, "")
-    return "" if is_unknown(column, text) or len(_values(text)) > 1 else text
+    return "" if is_unknown(column, text) or len(values_in(text)) > 1 else text
 
 
 def sample_of_each(

@@ -51,9 +51,7 @@ class Gatherer:
 
     demands: Demands
     source: str  # what errors name
-    runs: Mapping[
-        str, Mapping[str, Any]
-    ]  # of each `RunRecord`: engine, spectrum_file, retention_unit, inputs and so on
+    runs: Mapping[str, Mapping[str, Any]]  # each a `RunRecord`, or those of its keys that an export needs
     database: Database = field(default_factory=Database)
     spectra: Path | None = None
     time_unit: TimeUnit | None = None

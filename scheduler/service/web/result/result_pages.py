@@ -9,7 +9,8 @@ from fastapi import Query as Parameter
 from fastapi.responses import Response
 
 from percogrid.engine.naming.peptides import parse
-from percogrid.engine.plots.views import accepted_by_level, batch_view, result_view
+from percogrid.engine.plots.views import batch_view, result_view
+from percogrid.engine.study.lists import list_counts
 from percogrid.engine.study.wording import telling_q
 from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store.reader import ResultReader
@@ -209,7 +210,7 @@ def result_routes(pages: Pages) -> APIRouter:
         request: Request, dataset: BrowsedDataset, level: Level, query: Selection, offset: Offset = 0
     ) -> Response:
         dataset.require_table(level)
-        accepted = accepted_by_level(dataset.summary).get(level, {})
+        accepted = list_counts(dataset.summary).get(level, {})
         if "q" not in request.query_params:
             query = replace(query, q=telling_q(accepted))
         page = dataset.page(level, query, offset, _ROWS_SHOWN, _COLUMNS if level in ("psms", "peptides") else None)
