@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from percogrid.engine.summary import SearchedModification, Tolerance
+from percogrid.engine.summary import SearchedModification, SearchSettings, Tolerance
 
 UNSPECIFIC = "unspecific cleavage"
 NO_CLEAVAGE = "no cleavage"
@@ -96,3 +96,18 @@ def modification_in_words(mod: SearchedModification) -> str:
     sites = " ".join(filter(None, (mod["terminus"], mod["residues"])))
     name = mod["name"] or f"{mod['mass']:+.4f}"
     return f"{name} ({sites})" if sites else name
+
+
+def settings_in_words(settings: SearchSettings) -> dict[str, object]:
+    """The digestion, the database and the tolerances by name, for a format that has only text for them."""
+    values: dict[str, object] = {
+        "enzyme": " and ".join(settings.get("enzymes", ())),
+        "missed cleavages": settings.get("missed_cleavages"),
+        "specificity": settings.get("specificity"),
+        "searched database": ", ".join(settings.get("databases", ())),
+    }
+    if "precursor_tolerance" in settings:
+        values["precursor tolerance"] = tolerance_in_words(settings["precursor_tolerance"])
+    if "fragment_tolerance" in settings:
+        values["fragment tolerance"] = tolerance_in_words(settings["fragment_tolerance"])
+    return {name: value for name, value in values.items() if value not in (None, "")}

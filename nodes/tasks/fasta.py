@@ -214,13 +214,17 @@ def protein_sizes(
 
 
 def write_sequences(stage: Stage, proteins: Stage, database: Stage) -> None:
-    """Store the sequences of the target groups that someone may look at: the accepted, or a short list's best."""
+    """Store the sequences of the target groups that someone may look at.
+
+    Those are the accepted ones or a short list's best, and any with an accepted peptide, which may carry a site.
+    """
 
     def write(folder: Path) -> None:
-        table = read_parquet(proteins / ROWS_FILE, ["proteins", "is_decoy", "q_value"])
+        table = read_parquet(proteins / ROWS_FILE, ["proteins", "is_decoy", "q_value", "n_accepted_peptides"])
         table = table.filter(pc.invert(table["is_decoy"]))
         accepted = pc.sum(pc.less_equal(table["q_value"], _SEQUENCES_UP_TO_Q)).as_py() or 0
-        table = table[: max(accepted, _LEAST_SEQUENCES)]
+        is_among_best = np.arange(len(table)) < max(accepted, _LEAST_SEQUENCES)
+        table = table.filter(is_among_best | (to_numpy(table["n_accepted_peptides"]) > 0))
         entries, known = load_database(database)
         names = contiguous(table["proteins"]).flatten()
         found = entries_of(names, contiguous(entries["accession"]))[0]

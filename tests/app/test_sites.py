@@ -238,6 +238,7 @@ def test_the_phosphosites_of_a_real_search_are_on_their_residues(human, tmp_path
     result = search(tmp_path, data("pin/phospho_rep1.pin.gz"), fasta=database, settings=percogrid.Settings())
     sites = [site for site in accepted(result, "sites") if site["modification"] == "Phospho"]
     assert len({(site["protein"], site["position"]) for site in sites}) == len(sites) >= 9000
+    assert {site["protein"] for site in sites} <= {row["accession"] for row in rows_of(result, "sequences")}
     for site in sites:
         form = parse_peptide(site["proforma"])
         sequence = human[site["protein"]]

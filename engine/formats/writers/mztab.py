@@ -24,7 +24,11 @@ from percogrid.engine.formats.writers.records import (
 from percogrid.engine.formats.writers.searches import declared_modifications
 from percogrid.engine.naming.contaminants import is_contaminant
 from percogrid.engine.naming.files import path_parts
-from percogrid.engine.naming.search_terms import known_engine, modification_in_words, tolerance_in_words
+from percogrid.engine.naming.search_terms import (
+    known_engine,
+    modification_in_words,
+    settings_in_words,
+)
 from percogrid.engine.version import VERSION
 
 _SOFTWARE = f"[MS, MS:1000799, custom unreleased software tool, percogrid {VERSION}]"
@@ -127,17 +131,7 @@ class _Search:
     def lines(self) -> Iterator[str]:
         """The settings as text, which is all that mzTab has for them."""
         settings = self.settings
-        values: dict[str, object] = {
-            "runs": ", ".join(f"ms_run[{run}]" for run in self.runs),
-            "enzyme": " and ".join(settings.get("enzymes", ())),
-            "missed cleavages": settings.get("missed_cleavages"),
-            "specificity": settings.get("specificity"),
-            "database": ", ".join(settings.get("databases", ())),
-        }
-        if "precursor_tolerance" in settings:
-            values["precursor tolerance"] = tolerance_in_words(settings["precursor_tolerance"])
-        if "fragment_tolerance" in settings:
-            values["fragment tolerance"] = tolerance_in_words(settings["fragment_tolerance"])
+        values = {"runs": ", ".join(f"ms_run[{run}]" for run in self.runs), **settings_in_words(settings)}
         for kind, is_fixed in (("fixed", True), ("variable", False)):
             mods = (mod for mod in settings.get("modifications", ()) if mod["is_fixed"] == is_fixed)
             values[f"{kind} modifications"] = ", ".join(map(modification_in_words, mods))

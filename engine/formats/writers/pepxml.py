@@ -23,7 +23,12 @@ from percogrid.engine.formats.writers.records import (
     searched_modifications,
 )
 from percogrid.engine.formats.writers.searches import Declared, stated_modifications
-from percogrid.engine.naming.search_terms import UNSPECIFIC, KnownEnzyme, known_enzyme, tolerance_in_words
+from percogrid.engine.naming.search_terms import (
+    UNSPECIFIC,
+    KnownEnzyme,
+    known_enzyme,
+    settings_in_words,
+)
 from percogrid.engine.summary import SearchSettings
 from percogrid.engine.verdict import VERDICT_COLUMN
 from percogrid.engine.version import VERSION
@@ -134,21 +139,6 @@ def _summary_start(settings: SearchSettings, file: SpectrumFile, number: int, na
     )
 
 
-def _parameters(settings: SearchSettings) -> dict[str, object]:
-    """The settings for which pepXML has no sure place."""
-    values: dict[str, object] = {
-        "enzyme": " and ".join(settings.get("enzymes", ())),
-        "missed_cleavages": settings.get("missed_cleavages"),
-        "specificity": settings.get("specificity"),
-        "searched_database": ", ".join(settings.get("databases", ())),
-    }
-    if "precursor_tolerance" in settings:
-        values["precursor_tolerance"] = tolerance_in_words(settings["precursor_tolerance"])
-    if "fragment_tolerance" in settings:
-        values["fragment_tolerance"] = tolerance_in_words(settings["fragment_tolerance"])
-    return {name: value for name, value in values.items() if value not in (None, "")}
-
-
 def _search_summary(study: Study, settings: SearchSettings, psms: list[Identification]) -> Iterator[str]:
     database = study.database.location or next(iter(settings.get("databases", ())), None)
     if database:
@@ -163,7 +153,8 @@ def _search_summary(study: Study, settings: SearchSettings, psms: list[Identific
         )
     peptides = {psm.peptide for psm in psms}
     yield from _declared_modifications(settings, peptides)
-    yield from (element("parameter", name=name, value=value) for name, value in _parameters(settings).items())
+    for name, value in settings_in_words(settings).items():  # pepXML has no sure place for them
+        yield element("parameter", name=name.replace(" ", "_"), value=value)
     offsets = sorted({_offset(peptide) for peptide in peptides} - {0})
     if offsets:
         yield element("parameter", name="mass_offsets", value=" ".join(f"{mass:.4f}" for mass in (0, *offsets)))
