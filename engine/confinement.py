@@ -10,7 +10,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from io import BufferedReader
 from pathlib import Path
 
@@ -56,6 +56,19 @@ class Confinement:
 
         # By real paths, since a data root may be known under a link's name too.
         return bool(self.sealed) and not is_inside(real) and any(map(is_inside, map(os.path.realpath, path.parents)))
+
+    def for_names_in(self, listing: Path) -> Confinement:
+        """The confinement of the files that another file names, such as a manifest.
+
+        Customers write the files in their project's folder. Like a link, such a file may not lead out of the folder,
+        even if the job's submitter could name any input.
+        """
+        real = Path(os.path.realpath(listing))
+        is_sealed = any(real.is_relative_to(folder) for folder in self.sealed)
+        is_confined_already = set(self.sealed) <= set(self.roots or ())
+        if is_confined_already or not is_sealed:
+            return self
+        return replace(self, roots=self.sealed, name=f"the folder of the project, in which {listing.name} lies")
 
     def admits(self, path: Path, problems: list[str]) -> bool:
         """Whether a path lies inside. If not, `problems` gets a message, the same whether or not it exists."""

@@ -48,6 +48,7 @@ _EXPECTED = "a manifest with the columns dataset and target, and optionally deco
 
 def read_manifest(path: Path, problems: list[str], within: Confinement) -> list[Dataset]:
     """The datasets, in order of their names. Every fault goes into `problems`."""
+    within = within.for_names_in(path)
     runs: dict[str, list[Run]] = {}
     spellings: dict[str, str] = {}
     first_lines: dict[tuple[str, Path], int] = {}
@@ -156,14 +157,21 @@ class _Row:
         ]
         self.refuse("spectra", *problems)
         self.spectra = None if problems else spectra
-        return [replace(run, quantify=self._intensities()) for run in runs]
+        source = self._intensities()
+        return [replace(run, quantify=source) for run in runs]
 
     def _intensities(self) -> str | None:
         """The row's source of intensities: one of the words that --quantify takes, or a path."""
         name = self.cells.get("quantify", "").replace("\\", "/")
         if name.casefold() in SOURCE_WORDS:
             return name.casefold()
-        return str(absolute(self.folder / name)) if name else None
+        if not name:
+            return None
+        path = absolute(self.folder / name)
+        problems: list[str] = []
+        is_allowed = self.within.admits(path, problems)
+        self.refuse("quantify", *problems)
+        return str(path) if is_allowed else None
 
     def _spectra(self, findings: list[Finding]) -> Path | None:
         """The row's folder of spectra, or its spectrum file."""
