@@ -1,10 +1,11 @@
-# What try_slurm.sh and try_sge.sh share: a temporary folder, the ending of what they start, and the jobs.
+# Shared by the try_*.sh scripts. It makes a temporary folder, ends the processes in `started` when the script
+# exits, and defines the jobs to try.
 work=$(mktemp -d)
 chmod 755 "$work"
 cd "$work"
 started=()
 finish() {
-    # The last to start is the first to end, since each needs the ones before it to end well.
+    # End them in reverse order, since each needs the earlier ones in order to shut down cleanly.
     for ((at = ${#started[@]} - 1; at >= 0; at--)); do
         kill "${started[at]}" 2>/dev/null || continue
         timeout 30 tail --pid="${started[at]}" -f /dev/null || kill -9 "${started[at]}"
@@ -13,7 +14,8 @@ finish() {
 }
 trap finish EXIT
 
-# Runs a job and a server with farm.toml, and compares their results with a local run. After each, the arguments run.
+# Runs a job and a server with farm.toml, and compares their results with a local run.
+# Any arguments are a command that checks something more after each of the two.
 run_jobs() {
     percogrid simulate -o runs --runs 8
     percogrid run runs -o local --quiet

@@ -1,5 +1,6 @@
+# An image of percogrid. It has not been built or run.
 # From the project's root: docker build -f deploy/container/Dockerfile -t percogrid .
-# The full image has the compiler that builds the kernels. The slim one only runs them.
+# The first stage has the compiler that builds the kernels. The final image has only the installed packages.
 FROM python:3.11 AS build
 COPY pyproject.toml setup.py README.md LICENSE /source/
 COPY app /source/app

@@ -1,6 +1,8 @@
-# SEARCHES=/path/to/results docker compose up --build --scale node=2
-# The dashboard is at https://localhost:8765, under the authority in /workspace/tls/ca.pem.
-# The token: docker compose exec server cat /workspace/token
+# A server with nodes on one machine. This file has not been run. To start it with two nodes, in this folder:
+#   SEARCHES=/path/to/results docker compose up --build --scale node=2
+# The server sees that folder as /data. The dashboard is at https://localhost:8765, and this prints its token:
+#   SEARCHES=/path/to/results docker compose exec server cat /workspace/token
+# Browsers warn of the server's certificate until you import /workspace/tls/ca.pem as an authority.
 x-percogrid: &percogrid
   build: { context: ../.., dockerfile: deploy/container/Dockerfile }
   init: true

@@ -408,7 +408,7 @@ def test_an_upload_is_swept_only_if_no_job_has_it_or_is_about_to(site, study):
 
 
 def test_a_backup_restores_the_server_and_old_results_expire(processes, study, tmp_path):
-    """The steps are those of docs/farm.md."""
+    """The steps are those of docs/upkeep.md."""
     server = processes.serve("--data-root", study[0].parent, "--workers", 1)
     backup = tmp_path / "backups" / "monday"
     token = server.client.add_token("ann", projects="acme")
