@@ -8,16 +8,24 @@ import shutil
 import subprocess
 import sys
 from collections import Counter
+from contextlib import closing
+from dataclasses import fields
 from pathlib import Path
+from typing import is_typeddict
 
 import click
 import pytest
+from fastapi.openapi.utils import get_openapi
 from isoforms import Isoforms
 
 import percogrid
-from amounts import isobaric
+from amounts import isobaric, label_free
 from percogrid.cli import percogrid as command_line
+from percogrid.engine import summary
 from percogrid.engine.findings import CODES
+from percogrid.scheduler.service.database import JobDatabase
+from percogrid.scheduler.service.requests import JobRequest
+from servers import app_routes
 from spreadsheets import dict_rows
 from support import ROOT, data, percogrid_command, read_rows, write_rows
 
@@ -61,43 +69,71 @@ def test_every_flag_in_the_manual_exists():
     assert set(re.findall(r"(?<![\w-])--[a-zA-Z][\w-]*", of_percogrid)) - flags == set()
 
 
+def names_in(text):
+    """The words that a text sets as code."""
+    return {word for code in re.findall(r"`([^`\n]+)`", text) for word in re.findall(r"\w+", code)}
+
+
+def part_of_reference(title):
+    return re.search(rf"(?ms)^### {title}\n(.*?)(?=^###? |\Z)", PAGES["reference.md"])[1]
+
+
+def public_members(kind):
+    return {name for name in (*dir(kind), *getattr(kind, "__annotations__", ())) if not name.startswith("_")}
+
+
 def test_the_reference_lists_the_python_names():
-    listed = {
-        name for cell in first_cells(section("reference.md", "Python")) for name in re.findall(r"`([\w.]+)`", cell)
-    }
-    members = {name.rpartition(".")[2] for name in listed if "." in name}
-    assert members <= set(dir(percogrid.Result))
+    python = section("reference.md", "Python")
+    listed = {name for cell in first_cells(python) for name in re.findall(r"`([\w.]+)`", cell)}
+    assert {name.rpartition(".")[2] for name in listed if "." in name} == public_members(percogrid.Result)
     assert {name for name in listed if "." not in name} == set(percogrid.__all__)
     assert all(callable(getattr(percogrid, name)) for name in percogrid.__all__)
+    for kind in (percogrid.Client, percogrid.JobResult, percogrid.Progress):
+        assert public_members(kind) <= names_in(python), kind
+    for kind in (percogrid.Settings, percogrid.ReadSettings, percogrid.ProteinSettings):
+        [row] = [line for line in part_of_reference("Settings").splitlines() if line.startswith(f"| `{kind.__name__}`")]
+        assert names_in(row.split("|")[2]) == {field.name for field in fields(kind)} - {"reading", "proteins"}
 
 
-def test_the_reference_lists_every_stored_column_and_key(pooled):
-    stored = section("reference.md", "Stored formats")
-    for table in ("psms", "proteins", "peptide_runs", "protein_runs"):
-        [row] = [line for line in stored.splitlines() if line.startswith(f"| `{table}.parquet`")]
-        columns = {re.sub("q_value_.*", "q_value_…", name) for name in pooled.columns(table)}
-        assert columns <= set(re.findall(r"`(\w+…?)`", row)), table
-        always = re.split(r"; with `--fasta`|; of \[combined", row.split("|")[3])[0]
-        assert set(re.findall(r"`([a-z]+(?:_[a-z]+)*)`", always)) <= columns, table
-    keys = set(re.findall(r"`(\w+)", "".join(first_cells(stored.partition("| Key of")[2]))))
-    assert set(pooled.summary) - {"format", "format_version", "dataset"} == keys - {
-        "searches",
-        "entrapment",
-        "genes",
-        "sites",
-        "quantification",
-    }
+def test_the_reference_lists_every_route_with_its_parameters():
+    http = section("reference.md", "HTTP").replace("…", "/api/jobs/{job}/datasets/{name}")
+    described = get_openapi(title="percogrid", version="1", routes=app_routes())
+    for path, methods in described["paths"].items():
+        for method, route in methods.items():
+            assert f"`{method.upper()} {path}`" in http
+            for parameter in route.get("parameters", ()):
+                assert parameter["name"] in names_in(http), path
+                assert all(f"`{value}`" in http for value in parameter["schema"].get("enum", ())), path
+    assert set(JobRequest.model_fields) <= names_in(http)
 
 
-def test_the_reference_lists_the_tables_of_genes_and_sites(isoform_searches):
-    _, result = isoform_searches[0]
-    stored = section("reference.md", "Stored formats")
-    assert {name.partition("/")[0] for name in result.summary["files"]} - {"report.html"} <= set(
-        re.findall(r"`([\w.]+)`", stored)
-    )
-    for key in ("genes", "sites"):
-        [row] = [line for line in stored.splitlines() if line.startswith(f"| `{key}` |")]
-        assert set(result.summary[key]) <= set(re.findall(r"`(\w+)`", row))
+def test_the_reference_lists_every_stored_table_and_column(pooled, isoform_searches, tmp_path):
+    parts = {"psms": "PSMs and peptides", "peptides": "PSMs and peptides"}
+    parts |= {level: level.capitalize() for level in ("proteins", "genes", "sites")}
+    quantified = label_free(tmp_path, samples=2).run(tmp_path / "out")
+    for result in (pooled, isoform_searches[0][1], quantified):
+        files = {name.partition("/")[0] for name in result.summary["files"] if not name.endswith(".tsv")}
+        assert files <= set(re.findall(r"`([\w.]+)`", section("reference.md", "Stored formats")))
+        for table in {name.removesuffix(".parquet") for name in files if name.endswith(".parquet")} - {"sequences"}:
+            [row] = [line for line in part_of_reference("The tables").splitlines() if f"| `{table}.parquet`" in line]
+            if table in parts:
+                assert set(result.columns(table)) <= names_in(part_of_reference(parts[table])), table
+            else:
+                assert set(result.columns(table)) == names_in(row.split("|")[3]), table
+
+
+def test_the_reference_lists_every_key_of_the_summary():
+    text = part_of_reference("The summary")
+    assert names_in("".join(first_cells(text.partition("####")[0]))) == set(summary.Summary.__annotations__)
+    for record in filter(is_typeddict, vars(summary).values()):
+        assert set(record.__annotations__) <= names_in(text), record
+
+
+def test_the_reference_lists_the_tables_of_the_job_database(tmp_path):
+    with closing(JobDatabase(tmp_path / "jobs.sqlite")) as database:
+        tables = database.select("SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'")
+    listed = first_cells(part_of_reference("A workspace").partition("| Table of the database")[2])
+    assert names_in("".join(listed)) == {table["name"] for table in tables}
 
 
 def test_the_changelog_begins_with_this_version():

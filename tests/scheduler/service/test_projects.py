@@ -232,15 +232,15 @@ def test_a_link_that_a_customer_plants_misleads_neither_the_facility_nor_an_expo
 
 def test_a_customers_manifest_names_only_their_files_even_if_the_facility_submits_it(server):
     theirs = server.root / SECRET / f"{SECRET}1.pin"
-    own = {"dataset": "A", "target": server.root / "acme" / "own.pin"}
+    allowed = {"dataset": "A", "target": server.root / "acme" / "own.pin"}
 
     def manifest(folder, row):
         return str(write_rows(server.root / folder / "wishes.tsv", [row, map(str, row.values())]))
 
     for column in ("target", "decoy", "spectra", "fasta", "quantify"):
-        request = {"manifest": manifest("acme", own | {column: theirs}), "project": "acme"}
+        request = {"manifest": manifest("acme", allowed | {column: theirs}), "project": "acme"}
         assert "outside the folder of the project" in refusal(server.http, request), column
-    for folder, row in (("acme", own), ("common", own | {"fasta": "all.fasta"})):
+    for folder, row in (("acme", allowed), ("common", allowed | {"fasta": "all.fasta"})):
         job = server.client.submit(manifest=manifest(folder, row), project="acme")
         assert job["project"] == "acme"
         server.client.delete(job["id"])
