@@ -119,6 +119,14 @@ def test_a_gene_that_a_spreadsheet_has_mangled_is_refused(tmp_path, gene):
         read_gene_map(gene_map, [])
 
 
+@pytest.mark.parametrize(
+    "names", [("RefSeq peptide ID", "HGNC symbol"), ("UniProtKB/Swiss-Prot ID", "Gene name"), ("UNIPROT", "SYMBOL")]
+)
+def test_a_map_may_have_the_headers_of_biomart_or_bioconductor(tmp_path, names):
+    gene_map = write_rows(tmp_path / "map.tsv", [["Gene ID", *names], ["7157", "A", "TP53"]])
+    assert read_gene_map(gene_map, []).to_pylist() == [{"accession": "A", "gene": "TP53"}]
+
+
 def test_a_map_may_give_a_protein_several_genes_or_none(tmp_path):
     cells = {"A": "H4C1; H4C2", "B": "PIP1;2", "C": "NA", "D": "", "E": "nan", "F": "14-3-3epsilon", "G": "unc-13"}
     gene_map = write_rows(tmp_path / "map.tsv", [["protein", "gene"], *map(list, cells.items())])

@@ -17,10 +17,13 @@ from percogrid.engine.naming.proteins import FIELD_END
 MAX_ROWS = 5_000_000  # RefSeq has under 200,000 human proteins
 
 _ROLES = {
-    "protein": ("protein", "accession", "proteinaccession", "proteinid", "proteinstableid", "refseq", "entry"),
-    "gene": ("gene", "genesymbol", "symbol", "genename", "genenames(primary)"),
+    "protein": (
+        *("protein", "accession", "proteinaccession", "proteinid", "refseq", "entry", "uniprot"),
+        *("proteinstableid", "proteinstableidversion", "refseqpeptideid", "uniprotkb/swissprotid"),  # of BioMart
+    ),
+    "gene": ("gene", "genesymbol", "symbol", "genename", "genenames(primary)", "hgncsymbol", "mgisymbol"),
 }
-_EXPECTED = "a table with the columns protein and gene"
+_EXPECTED = "a table whose first line names the columns protein and gene"
 _BLOCK_BYTES = 2**24
 # Letter case counts: `na` and `nan` are genes of the fly.
 _NO_GENE = pa.array(["", "-", "NA", "N/A", "n/a", "#N/A", "NaN", "None", "NULL", "null"])
