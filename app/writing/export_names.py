@@ -99,4 +99,6 @@ def _refusal(ending: str, format: ExportFormat | None) -> str:
     if format is None or format in _IN_FOLDERS:
         choices.append("a folder, with a / at the end if its name has a dot")
     subject = f"the format {format} is not written as" if format else "percogrid writes no"
+    if format is None and ending in _ENDINGS["msstats"]:
+        return f"only --format msstats is written as {ending}. For another format, name {', or '.join(choices)}"
     return f"{subject} {ending}. Name {', or '.join(choices)}"

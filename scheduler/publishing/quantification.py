@@ -124,7 +124,13 @@ def _findings(quantified: Quantified, record: QuantificationRecord) -> Iterator[
 
     samples = record["samples"]
     empty = [sample["name"] for sample in samples if not sample["counts"]["peptides"]]
-    if empty:
+    if not record["levels"]["peptides"]["accepted"]:
+        yield warning(
+            "empty-samples",
+            "There are no abundances, because only peptides that pass at 1% are quantified, and none does.",
+            "It takes at least 100 peptides to show an error rate of 1%, so analyse these runs together with others.",
+        )
+    elif empty:
         yield warning("empty-samples", f"No accepted peptide has an intensity in {some_of(empty)}.")
     apart = [
         sample["name"]
