@@ -84,6 +84,7 @@ Code = Literal[
     "empty-samples",
     "samples-not-normalised",
     "plexes-joined-by-mean",
+    "reference-inferred",
     "unlisted-channels",
     "misplaced-samples",
     "sparse-samples",

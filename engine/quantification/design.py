@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -29,6 +29,8 @@ PLEX_COLUMNS = ("plex", "mixture", "tmt plex", "tmt set", "set")
 FRACTION_COLUMNS = ("fraction", "fraction identifier", "fraction id", "fraction number", "frac")
 EMPTY_SAMPLE = re.compile(r"(empty|unused|not used|not applicable)([ _-]?\w{0,6}\d\w?)?", re.IGNORECASE)
 LABEL_FREE_CELL = re.compile(r"(label[ -]?free( sample)?|lfq|none)?", re.IGNORECASE)
+_NO_REFERENCE = re.compile(r"blank|buffer|wash|carrier|boost|igg", re.IGNORECASE)  # though every plex may hold it
+_BEARABLE_SHRINKAGE = 0.05  # of a log2 ratio; plexes of 5 + 4 and 4 + 5 samples lose 1%, and of 6 + 3 and 3 + 6, 11%
 _GIVE_CHANNELS = "Give --samples a table with the columns run, channel and sample, or an SDRF"
 
 
@@ -83,7 +85,7 @@ class Design:
 
     @property
     def channels(self) -> list[str]:
-        """Those that hold a sample in any plex."""
+        """The channels that hold a sample in any plex."""
         return in_channel_order({channel for group in self.groups for channel in group.channels})
 
 
@@ -208,7 +210,9 @@ def isobaric_design(rows: Mapping[str, Sequence[DescribedRow]], reference: str |
         name: _described(name, rows_of_sample[name], is_reference=name == reference)
         for name in in_natural_order(rows_of_sample)
     }
-    return Design(groups, samples, reference, [] if reference else list(_without_reference(groups, samples)))
+    if reference:
+        return Design(groups, samples, reference)
+    return Design(groups, samples, *_without_reference(groups, samples))
 
 
 def _is_number(channel: str) -> bool:
@@ -276,22 +280,52 @@ def _the_reference(given: str, groups: Sequence[RunGroup]) -> str:
     return reference
 
 
-def _without_reference(groups: Sequence[RunGroup], samples: Mapping[str, Sample]) -> Iterable[Finding]:
-    """What is to be said of plexes that are joined through their means."""
+def _without_reference(groups: Sequence[RunGroup], samples: Mapping[str, Sample]) -> tuple[str | None, list[Finding]]:
+    """The sample that joins the plexes though none was named, or None for their means, and what is to be said of it."""
     if len({frozenset(group.channels.values()) for group in groups}) < 2:
-        return
-    common = _in_every_plex(groups)
-    advice = f"Give --reference {common[0]}, which every plex holds." if common else ""
+        return None, []
+    common = [name for name in _in_every_plex(groups) if not _NO_REFERENCE.search(name)]
+    columns = sorted({column for sample in samples.values() for column in sample if is_condition(column)})
+    mixes = {
+        column: [Counter(samples[name].get(column) for name in group.channels.values()) for group in groups]
+        for column in columns
+    }
+    unlike = [column for column in columns if _are_unlike(mixes[column])]
+    if unlike and len(common) == 1:
+        message = (
+            f"The plexes differ in their mix of “{unlike[0]}”, so their means cannot join them. They are joined "
+            f"through {common[0]}, the one sample that every plex holds."
+        )
+        return common[0], [note("reference-inferred", message)]
+
+    # A column without replicates may be no more than a second name of each sample.
+    replicated = [column for column in unlike if any(max(mix.values()) > 1 for mix in mixes[column])]
+    if replicated and common:
+        raise InputError(
+            f"the plexes differ in their mix of {replicated[0]!r}, so they must be joined through a sample that all of "
+            f"them hold. Give --reference one of {some_of(common)}"
+        )
     message = "The plexes are joined through their means, which holds only if each has a like mix of samples."
-    for column in sorted({column for sample in samples.values() for column in sample if is_condition(column)}):
-        mixes = [Counter(samples[name].get(column) for name in group.channels.values()) for group in groups]
-        values = {value for mix in mixes for value in mix}
-        is_shared = any(count > 1 for mix in mixes for count in mix.values())  # and no name for each sample
-        if is_shared and any(set(mix) != values for mix in mixes):
-            yield warning(
-                "plexes-joined-by-mean",
-                f"{message} These differ in “{column}”, so differences between samples of different plexes are shrunk.",
-                advice,
-            )
-            return
-    yield note("plexes-joined-by-mean", message, advice)
+    if replicated:
+        message += f" These differ in “{replicated[0]}”, so differences between samples of different plexes are shrunk."
+        advice = "If every plex holds a pool, give it one name in the sample table."
+        return None, [warning("plexes-joined-by-mean", message, advice)]
+    advice = f"Give --reference {common[0]}, which every plex holds." if common else ""
+    return None, [note("plexes-joined-by-mean", message, advice)]
+
+
+def _are_unlike(mixes: Sequence[Counter[str | None]]) -> bool:
+    """Whether a plex lacks a condition, or the plexes' means would take away much of one. Each counts its conditions.
+
+    If a condition has the share p of all N channels, and p_k of the n_k channels of plex k, then centring each plex
+    takes away the share Σ n_k (p_k − p)² / (N p (1 − p)) of its effect: the variance between plexes over the whole.
+    """
+    study = sum(mixes, Counter[str | None]())
+    for condition, count in study.items():
+        if any(condition not in mix for mix in mixes):
+            return True
+        share = count / study.total()
+        between = sum(mix.total() * (mix[condition] / mix.total() - share) ** 2 for mix in mixes)
+        if between > _BEARABLE_SHRINKAGE * count * (1 - share):
+            return True
+    return False

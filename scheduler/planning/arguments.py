@@ -135,7 +135,7 @@ class JobArguments(CommonArguments, total=False):
             Section.QUANTIFICATION,
             metavar="SAMPLE",
             label="Reference sample",
-            default_text="each plex's mean",
+            default_text="each plex's mean, if their conditions are alike",
             max_length=1000,
         ),
     ]

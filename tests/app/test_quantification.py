@@ -15,6 +15,7 @@ import ms3
 import percogrid
 from amounts import QUICK, abundances, errors_of, ratios_of
 from percogrid import InputError, UsageError
+from percogrid.engine.quantification.design import DescribedRow, isobaric_design
 from percogrid.nodes.store.budget import Budget
 from percogrid.scheduler.steps import exchange
 from support import data, percogrid_command, read_rows, write_rows
@@ -61,14 +62,58 @@ def test_plexes_that_are_joined_through_the_reference_give_the_known_ratios(join
     assert set(table(joined, "protein_abundances")["sample"].to_pylist()) == set(tmt.conditions)
 
 
-def test_plexes_of_other_conditions_are_not_silently_joined_through_their_means(tmt, tmp_path):
-    rows = edited(
-        tmt.samples,
-        tmp_path / "samples.tsv",
-        lambda row: [*row[:5], f"{row[5]} of {row[1]}"[: 1 + 9 * (row[5] != "pool")]],
-    )
-    assert codes(tmt.run(tmp_path, samples=rows))["plexes-joined-by-mean"] == "warning"
+def test_plexes_of_unlike_conditions_are_joined_through_their_common_sample_unasked(joined, tmt, tmp_path):
+    """The plexes hold A and B as 6 to 3 and 3 to 6, so their means would take a ninth off each ratio."""
     result = tmt.run(tmp_path)
+    assert result.summary["quantification"]["reference"] == "pool"
+    assert codes(result)["reference-inferred"] == "note"
+    assert abundances(result) == abundances(joined)
+
+
+@pytest.mark.parametrize(
+    ("plexes", "reference", "finding"),
+    [
+        (["A A B B pool", "A A B B pool"], None, ("plexes-joined-by-mean", "note")),
+        (["A A A A A B B B B pool", "A A A A B B B B B pool"], None, ("plexes-joined-by-mean", "note")),
+        (["A A A B pool", "A B B B pool"], "pool", ("reference-inferred", "note")),
+        (["A B pool", "C D pool"], "pool", ("reference-inferred", "note")),
+        (["A A A B", "A B B B"], None, ("plexes-joined-by-mean", "warning")),
+        (["A A blank", "B B blank"], None, ("plexes-joined-by-mean", "warning")),
+    ],
+)
+def test_what_joins_plexes_without_a_named_reference(plexes, reference, finding):
+    design = isobaric_design(described_plexes(plexes), None)
+    assert design.reference == reference
+    assert [(found["code"], found["severity"]) for found in design.findings] == [finding]
+
+
+def test_unlike_plexes_with_several_common_samples_need_a_named_reference():
+    rows = described_plexes(["A A pool mix", "B B pool mix"])
+    with pytest.raises(InputError, match="--reference"):
+        isobaric_design(rows, None)
+    assert isobaric_design(rows, "mix").findings == []
+
+
+def described_plexes(plexes):
+    """A run for each text, with a channel for each word. A letter is a condition, and a longer word a sample too."""
+    rows = defaultdict(list)
+    for plex, words in enumerate(plexes):
+        for channel, word in zip(amounts.CHANNELS, words.split(), strict=False):
+            sample = word if len(word) > 1 else f"{plex}_{channel}"
+            rows[f"run{plex}"].append(DescribedRow("", {"channel": channel, "sample": sample, "condition": word}))
+    return rows
+
+
+def test_a_study_without_accepted_peptides_has_no_abundances_and_says_so(tmp_path):
+    ions = write_rows(tmp_path / "ions.tsv", [["run", "peptide", "intensity"], ["BSA1", "AEFVEVTK", "5200"]])
+    [result] = percogrid.run(data("bsa/BSA1.pin"), tmp_path / "out", quantify=ions, settings=QUICK).datasets.values()
+    [finding] = [finding for finding in result.findings if finding["code"] == "empty-samples"]
+    assert finding["advice"] and len(table(result, "peptide_abundances")) == 0
+
+
+def test_plexes_of_one_condition_are_joined_through_their_means(tmt, tmp_path):
+    rows = edited(tmt.samples, tmp_path / "samples.tsv", lambda row: [*row[:5], "same"])
+    result = tmt.run(tmp_path, samples=rows)
     assert codes(result)["plexes-joined-by-mean"] == "note"
     for by_sample in abundances(result).values():
         plexes = [[2**value for sample, value in by_sample.items() if sample[1] == plex] for plex in "12"]
