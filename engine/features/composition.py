@@ -47,11 +47,11 @@ class Composition:
     @classmethod
     def _of_proforma(cls, proforma: pa.Array | pa.ChunkedArray) -> Composition:
         scan = scan_brackets(proforma)
-        residues = _NUMBERS.take(scan.residues)
         lengths = np.diff(scan.bounds)
         kinds = _OTHER + 1
         # Both tables are built with the peptides as columns, since NumPy is slow along short rows.
-        cells = owners_of(lengths) + residues * len(lengths)
+        cells = (_NUMBERS * len(lengths)).take(scan.residues)
+        cells += owners_of(lengths)
         counts = np.bincount(cells, minlength=kinds * len(lengths)).reshape(kinds, len(lengths))
         places = np.stack([scan.bounds[:-1], scan.bounds[:-1] + 1, scan.bounds[1:] - 2, scan.bounds[1:] - 1])
         ends = np.where(

@@ -139,11 +139,13 @@ AVX2 void dense(multiplier multiply, const int32_t *inputs, int depth, const int
     for (int row = 0; row < BATCH; row++) {
         int64_t square = 0;
         int32_t bits = 0;
-        for (int at = row * depth; at < (row + 1) * depth; at++)
-            square += (int64_t)inputs[at] * inputs[at], bits |= inputs[at], narrow[at] = (int16_t)inputs[at];
+        const int32_t *wide = inputs + row * depth;
+        int16_t *copy = narrow + row * depth;
+        for (int at = 0; at < depth; at++)
+            square += (int64_t)wide[at] * wide[at], bits |= wide[at], copy[at] = (int16_t)wide[at];
         if (square > max_square || bits > INT16_MAX) {
             is_unsafe[row] = 1;
-            memset(narrow + row * depth, 0, depth * sizeof *narrow);
+            memset(copy, 0, depth * sizeof *narrow);
         }
     }
     multiply((struct product){narrow, matrix, BATCH, depth, width, 1, 0, sums});
@@ -151,34 +153,36 @@ AVX2 void dense(multiplier multiply, const int32_t *inputs, int depth, const int
 
 AVX2 void predict_batch(multiplier multiply, const struct weights *weights, int64_t max_square, const uint8_t *tokens,
                         const int64_t *bounds, int count, float *coordinates, uint8_t *is_unsafe) {
-    int32_t pooled[2][BATCH][CHANNELS] = {{{0}}}, state[BATCH][HIDDEN] = {{0}}, sums[2][BATCH * HIDDEN];
+    int32_t pooled[2][BATCH][CHANNELS] = {{{0}}}, state[BATCH][HIDDEN] = {{0}}, sums[2][BATCH][HIDDEN];
     for (int row = 0; row < count; row++)
         describe_sites(multiply, weights, tokens + bounds[row], bounds[row + 1] - bounds[row], pooled[0][row],
                        pooled[1][row]);
     for (int kind = 0; kind < 2; kind++)
-        dense(multiply, *pooled[kind], CHANNELS, weights->pooled[kind], HIDDEN, max_square, sums[kind], is_unsafe);
+        dense(multiply, *pooled[kind], CHANNELS, weights->pooled[kind], HIDDEN, max_square, *sums[kind], is_unsafe);
     for (int row = 0; row < count; row++) {
         const uint8_t *own = tokens + bounds[row];
         int32_t counted[HIDDEN] = {0}, ends[HIDDEN] = {0}, size = bounds[row + 1] - bounds[row];
         for (int site = 0; site < size; site++) add_row(weights->counts[own[site]], counted);
         for (int end = 0; end < 2 * END; end++)
             add_row(weights->ends[end][own[clipped(end < END ? end : size - 2 * END + end, size - 1)]], ends);
-        for (int unit = 0, at = row * HIDDEN; unit < HIDDEN; unit++, at++) {
-            int64_t sixteenths = sums[0][at] + 16 * (sums[1][at] + (int64_t)UNIT * counted[unit]);
+        for (int unit = 0; unit < HIDDEN; unit++) {
+            int64_t sixteenths = sums[0][row][unit] + 16 * (sums[1][row][unit] + (int64_t)UNIT * counted[unit]);
             state[row][unit] = clipped((int32_t)ROUNDED(sixteenths, 16) + ends[unit], INT32_MAX);
         }
     }
     for (int layer = 0; layer < LAYERS; layer++) {
-        dense(multiply, *state, HIDDEN, weights->dense[layer], HIDDEN, max_square, *sums, is_unsafe);
+        dense(multiply, *state, HIDDEN, weights->dense[layer], HIDDEN, max_square, **sums, is_unsafe);
         for (int row = 0; row < count; row++)
             for (int unit = 0; unit < HIDDEN; unit++) {
-                int32_t sum = sums[0][row * HIDDEN + unit] + 4096 * weights->dense_bias[layer][unit];
+                int32_t sum = sums[0][row][unit] + 4096 * weights->dense_bias[layer][unit];
                 state[row][unit] += clipped(ROUNDED(sum, 12), INT32_MAX);
             }
     }
-    dense(multiply, *state, HIDDEN, weights->output, OUTPUTS, max_square, *sums, is_unsafe);
-    for (int at = 0; at < count * OUTPUTS; at++)
-        coordinates[at] = (float)(((double)sums[0][at] / UNIT + weights->output_bias[at % OUTPUTS]) / 4096);
+    int32_t outputs[BATCH][OUTPUTS];
+    dense(multiply, *state, HIDDEN, weights->output, OUTPUTS, max_square, *outputs, is_unsafe);
+    for (int row = 0; row < count; row++, coordinates += OUTPUTS)
+        for (int at = 0; at < OUTPUTS; at++)
+            coordinates[at] = (float)(((double)outputs[row][at] / UNIT + weights->output_bias[at]) / 4096);
 }
 
 __attribute__((target("avx2"))) static void predict_with_avx2(const struct weights *weights, int64_t max_square,
