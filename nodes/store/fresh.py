@@ -36,6 +36,8 @@ class View:
         unseen = []
         if not name.startswith("/"):
             name = str(Path(name).absolute())
+        if name in self._names or _is_on_a_disk(name):
+            return
         while name and name not in self._names:
             self._names.add(name)
             unseen.append(name)
@@ -87,6 +89,25 @@ class View:
             return os.path.join(parent, os.readlink(name))  # noqa: PTH115, PTH118
         except (OSError, ValueError):
             return None
+
+
+def _is_on_a_disk(name: str) -> bool:
+    """Whether a name, or else the nearest folder above it, is on a block device, where no cache is ever stale.
+
+    Linux gives the major device number 0 to NFS, SMB, FUSE and any other file system without one.
+    """
+    if sys.platform != "linux":
+        return False
+    while name:
+        try:
+            status = os.lstat(name)
+        except FileNotFoundError:
+            name = name.rpartition("/")[0]
+        except (OSError, ValueError):
+            return False
+        else:
+            return os.major(status.st_dev) != 0 and not stat.S_ISLNK(status.st_mode)
+    return False
 
 
 def _stamp(folder: Path) -> tuple[int, int] | None:
