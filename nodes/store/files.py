@@ -128,6 +128,43 @@ def write_pieces(pieces: Mapping[int, pa.Table], path: Path) -> None:
             writer.write_batch(pa.record_batch(list(map(contiguous, piece.columns)), schema=schema))
 
 
+def write_part(table: pa.Table, path: Path) -> None:
+    """Write a table that only later tasks read, as two Arrow streams of different columns.
+
+    The first has the measured numbers and the hashes as they are, and is read without a copy. The second is compressed.
+    """
+    table = table.combine_chunks().replace_schema_metadata(_VERSION)
+    plain = [name for name in table.column_names if _hardly_shrinks(table[name])]
+    packing = pa.ipc.IpcWriteOptions(compression=pa.Codec("zstd", _QUICK_ZSTD), use_threads=False)
+    with pa.OSFile(str(path), "wb") as file:
+        for columns, options in ((table.select(plain), None), (table.drop_columns(plain), packing)):
+            with pa.ipc.new_stream(file, columns.schema, options=options) as writer:
+                writer.write_table(columns)
+
+
+def _hardly_shrinks(column: pa.ChunkedArray) -> bool:
+    is_measured = pa.types.is_floating(column.type) and not _has_few_values(column)
+    return bool(is_measured or pa.types.is_unsigned_integer(column.type) or pa.types.is_boolean(column.type))
+
+
+def read_part(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
+    """Read what `write_part` stored: all its columns, or those of the named ones that it has."""
+    with pa.memory_map(str(path)) as source:
+        content = source.read_buffer()
+    reader = pa.BufferReader(content)
+    plain = pa.ipc.open_stream(reader, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
+    found = dict(zip(plain.column_names, plain.columns, strict=True))
+    packed = content[reader.tell() :]
+    names = pa.ipc.open_stream(packed).schema.names
+    wanted = [at for at, name in enumerate(names) if columns is None or name in columns]
+    if wanted:
+        options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=wanted)
+        unpacked = pa.ipc.open_stream(packed, options=options).read_all()
+        found.update(zip(unpacked.column_names, unpacked.columns, strict=True))
+    chosen = found if columns is None else {name: found[name] for name in columns if name in found}
+    return pa.table(chosen) if chosen else plain.select([])  # which still has the number of rows
+
+
 def read_arrow(path: Path, choose: Callable[[list[int]], Sequence[int]] | None = None) -> pa.Table:
     """The table as a view of the file, so that only what is used is read. `choose` picks pieces, given their labels."""
     with pa.memory_map(str(path)) as source:

@@ -1,4 +1,4 @@
-"""A parsed run in the store: Parquet parts of bounded size, each holding whole spectra."""
+"""A parsed run in the store: parts of bounded size, each holding whole spectra."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.scales import Rescaling, Scale
 from percogrid.engine.run_models.older_releases import logged_as_then, once_logged
 from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile, Leak, SearchSettings, Understanding
-from percogrid.nodes.store.files import read_parquet
+from percogrid.nodes.store.files import read_parquet, read_part
 from percogrid.nodes.store.stages import Stage
 
 # The columns of a part that the tables of PSMs and peptides show.
@@ -36,7 +36,12 @@ def sketch_name(run: int) -> str:
     return f"sketch-{run}.arrow"
 
 
+def stored_part_name(number: int) -> str:
+    return f"part-{number:05}.columns"
+
+
 def part_name(number: int) -> str:
+    """The name of one file of a result's table."""
     return f"part-{number:05}.parquet"
 
 
@@ -76,7 +81,7 @@ class Part:
     def _columns(self, names: list[str]) -> pa.Table:
         if self.in_memory is not None:
             return self.in_memory
-        stored = read_parquet(self.path, [name for name in names if not (self.derived and name.startswith(_DERIVED))])
+        stored = read_part(self.path, [name for name in names if not (self.derived and name.startswith(_DERIVED))])
         lacking = [name for name in names if name not in stored.column_names]
         if not (self.derived and lacking):
             return stored
@@ -171,7 +176,7 @@ class ParsedRun:
         if self.derived and in_memory is not None:
             in_memory = None if self.derived_in_memory is None else side_by_side(self.derived_in_memory, in_memory)
         features = tuple(self.features)
-        paths = [self.stage / part_name(at) for at in self.contents["parts"]]
+        paths = [self.stage / stored_part_name(at) for at in self.contents["parts"]]
         return [
             Part(path, features, salt, derived=self.derived, in_memory=in_memory, rescaled=self.rescaled)
             for path in paths

@@ -27,6 +27,7 @@ from percogrid.nodes.store.fresh import View, fresh, refresh_all
 WORK_FOLDER = ".percogrid"
 USED_FILE = "used.json"  # lists the stages that are cached with a dataset's published result
 _STAGE_FILE = "stage.json"
+_PARTS_LAYOUT = 2  # raise it when parsed inputs are stored in another way, so that they are read again
 _task_view: ContextVar[View | None] = ContextVar("task_view", default=None)
 
 Record = TypeVar("Record")  # what a stage tells later ones: small, and plain JSON such as a TypedDict
@@ -89,7 +90,7 @@ class Store:
 
     def run_stage(self, *depends_on: object) -> Stage:
         """The stage of a parsed input, which any dataset of this output folder may use."""
-        return Stage(self, self.root / "runs" / key_of(*depends_on))
+        return Stage(self, self.root / "runs" / key_of(_PARTS_LAYOUT, *depends_on))
 
     def dataset_folder(self, dataset: str) -> Path:
         return self.root / "datasets" / key_of(dataset)

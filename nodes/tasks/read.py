@@ -37,9 +37,9 @@ from percogrid.engine.run_models.derived import FeatureRecipe
 from percogrid.engine.settings import ReadSettings, Settings
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.disk import link_or_copy
-from percogrid.nodes.store.files import read_parquet, save_arrays, write_parquet
+from percogrid.nodes.store.files import read_part, save_arrays, write_part
 from percogrid.nodes.store.inputs import Inputs
-from percogrid.nodes.store.parts import ParsedRun, RunContents, part_name, side_by_side, sketch_name
+from percogrid.nodes.store.parts import ParsedRun, RunContents, side_by_side, sketch_name, stored_part_name
 from percogrid.nodes.store.shuffle import Shuffle
 from percogrid.nodes.store.stages import Store
 from percogrid.nodes.tasks.derive import Derivations
@@ -176,7 +176,7 @@ def _ingest_search(
                 part = loaded.with_keys(rows)
                 only_part = part if number == 0 else None
                 tallies[owner].add(number, part, len(rows), loaded.feature_columns)
-                write_parquet(part, folder / part_name(number), is_intermediate=True)
+                write_part(part, folder / stored_part_name(number))
             for number, tally in enumerate(tallies):
                 save_arrays(tally.sketch, folder / sketch_name(number))
             loaded.check_pair()
@@ -347,16 +347,16 @@ def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings
     def write(folder: Path) -> RunContents:
         with inputs.unchanged(), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             spectra = SpectrumFeatures(path, settings, Path(scratch))
-            spectra.settle_tolerance(_block(read_parquet(part.path)) for part in run.parts)
+            spectra.settle_tolerance(_block(read_part(part.path)) for part in run.parts)
             has_ions = holds_spectra(before)
             for part in run.parts:
-                psms = read_parquet(part.path)
+                psms = read_part(part.path)
                 if IONS_COLUMN in psms.column_names and not holds_spectra(before):
                     psms = psms.drop_columns(IONS_COLUMN)  # a spectrum shows more than a list of matched ions
                 features, ions = spectra.of(_block(psms))
                 added = {feature_column(name): values.astype(np.float32) for name, values in features.items()}
                 extended = side_by_side(psms, pa.table({**added, IONS_COLUMN: ions}))
-                write_parquet(extended, folder / part.path.name, is_intermediate=True)
+                write_part(extended, folder / part.path.name)
                 has_ions |= ions.null_count < len(ions)
             findings = [(0, finding) for finding in spectra.check()]
             features_now = shared_features({"spectra": spectra.names, "search": before["features"]})

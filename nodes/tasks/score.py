@@ -41,15 +41,15 @@ from percogrid.engine.loading.mass_check import ImplicitFixedMods
 from percogrid.engine.naming.protein_lists import protein_keys, with_family_proteins
 from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
-from percogrid.nodes.store.files import read_arrow, read_json, write_parquet
+from percogrid.nodes.store.files import read_arrow, read_json, write_part
 from percogrid.nodes.store.parts import (
     DETAIL_COLUMNS,
     MATCH_COLUMNS,
     NAME_COLUMNS,
     SEARCH_COLUMN,
     Part,
-    part_name,
     side_by_side,
+    stored_part_name,
 )
 from percogrid.nodes.store.ranges import KEY, write_sorted
 from percogrid.nodes.store.stages import Stage
@@ -152,8 +152,8 @@ def _score_together(
     parts = []
     for number in range(len(addresses)):
         matches = candidates.filter(buckets == number)
-        path = folder / part_name(number)
-        write_parquet(matches, path, is_intermediate=True)
+        path = folder / stored_part_name(number)
+        write_part(matches, path)
         parts.append(_ScoredPart(Part(path, features=(), salt=0, in_memory=matches), matches, baselines={}))
     sizes, _ = _keep_winners(parts, addresses, settings, folder)
 

@@ -65,7 +65,7 @@ class PsmPlan:
     enzyme: str
     completion: Completion
     is_combined: bool  # the rows say which search they come from
-    starts: Sequence[int]  # the keys at which the rows for the peptides will be read
+    starts: Sequence[int]  # the keys at which the rows for the peptides will be read, if they are to be compressed
 
 
 @dataclass(frozen=True)

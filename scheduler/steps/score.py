@@ -14,7 +14,7 @@ from pathlib import Path
 from percogrid.engine.combining.spellings import lent_to_silent
 from percogrid.engine.loading.mass_check import ImplicitFixedMods
 from percogrid.engine.settings import Settings
-from percogrid.nodes.store.parts import Part, bytes_of, part_name
+from percogrid.nodes.store.parts import Part, bytes_of, stored_part_name
 from percogrid.nodes.store.ranges import first_key
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.score import RunScores, RunSearch, score_run
@@ -83,7 +83,8 @@ def score_runs(steps: Steps, layout: SearchLayout, models: Sequence[Trained], se
         parts = list(searches[0].parts)
         if spelling:  # the task has stored the winners anew
             parts = [
-                Part(stage / part_name(at), features=(), salt=0, derived=parts[0].derived) for at in range(len(numbers))
+                Part(stage / stored_part_name(at), features=(), salt=0, derived=parts[0].derived)
+                for at in range(len(numbers))
             ]
         names = [search.name for search in searches]
         scored.append(ScoredRun(stage=stage, part_numbers=numbers, parts=parts, search_names=names, scores=scores))

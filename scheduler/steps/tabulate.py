@@ -42,6 +42,7 @@ from percogrid.scheduler.steps.score import Scored
 
 _BYTES_PER_MATCH = 70  # besides its text
 _BYTES_PER_TALLY = 50
+_WORTH_COMPRESSING = 512 * 2**20  # bytes of best matches, which are on disk only until the job ends
 _PAIRED_RUNS = 600  # pairs of runs are compared up to so many runs
 _PAIRED_PEPTIDES = 200_000  # and on at most so many peptides
 
@@ -124,13 +125,14 @@ def _write_psms(
     best_bytes = estimates.wanted_rows * (text_per_match + _BYTES_PER_MATCH)
     tally_bytes = estimates.psms.summary["accepted"]["0.05"] * _BYTES_PER_TALLY
     partitions = count_partitions(steps, best_bytes + tally_bytes)
+    is_large = best_bytes > _WORTH_COMPRESSING
     plan = PsmPlan(
         psm_level=estimates.psms.stage,
         settings=settings.for_matches(),
         enzyme=_enzyme(settings),
         completion=_completion(layout),
         is_combined=layout.is_combined,
-        starts=reading_starts(range(partitions), partitions, scored.part_count),
+        starts=reading_starts(range(partitions), partitions, scored.part_count) if is_large else (),
     )
     common = estimates.peptides.stage.next("psms", plan.enzyme, plan.completion)
     stages = [common.next("psms", number, run.name) for number, run in enumerate(runs)]

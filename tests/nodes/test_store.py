@@ -8,7 +8,7 @@ import pytest
 from percogrid import InputError, StorageError
 from percogrid.engine.hashing import combine
 from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.files import read_parquet, write_parquet
+from percogrid.nodes.store.files import read_parquet, read_part, write_parquet, write_part
 from percogrid.nodes.store.inputs import Inputs
 from percogrid.nodes.store.shuffle import Shuffle
 from percogrid.nodes.store.stages import Store
@@ -89,3 +89,21 @@ def test_rows_that_were_read_back_are_written_as_the_same_bytes(tmp_path):
     write_parquet(pa.table({"proteins": [["a", "b"], ["c"]]}), tmp_path / "held")
     write_parquet(read_parquet(tmp_path / "held"), tmp_path / "read")
     assert (tmp_path / "held").read_bytes() == (tmp_path / "read").read_bytes()
+
+
+@pytest.mark.parametrize("rows", [0, 1, 1000])
+def test_any_columns_of_a_part_come_back_as_they_were_written(tmp_path, rows):
+    numbers = np.arange(1000)
+    columns = {
+        "text": [f"P{number}" if number % 3 else None for number in numbers],
+        "key": combine(numbers),
+        "lists": [["a"] * (number % 3) for number in numbers],
+        "mass": numbers / 7,
+        "flag": (numbers % 2).astype(np.float32),
+    }
+    table = pa.table(columns)[:rows]
+    write_part(table, tmp_path / "part")
+    assert read_part(tmp_path / "part").select(list(columns)).equals(table)
+    for names in (["flag", "mass", "text"], ["key"], ["lists"]):
+        assert read_part(tmp_path / "part", [*names, "absent"]).equals(table.select(names))
+    assert len(read_part(tmp_path / "part", [])) == rows

@@ -4,13 +4,13 @@ import gzip
 import math
 
 import numpy as np
-import pyarrow.parquet as pq
 import pytest
 
 import percogrid
 from percogrid import Settings
 from percogrid.engine.loading.sources import open_run
 from percogrid.engine.settings import ReadSettings
+from percogrid.nodes.store.files import read_part
 from support import assert_same_tables, data, write_rows
 
 COLUMNS = ["Raw file", "Scan number", "Modified sequence", "Proteins", "Charge", "Mass", "Delta score", "Reverse"]
@@ -111,7 +111,7 @@ def test_spectra_take_the_place_of_the_lists_among_the_ions(table, tmp_path):
     for name, content in (("one", rows), ("two", rows + other)):
         path = write_rows(tmp_path / f"{name}_msms.txt", [header, *content])
         result = rescored(path, tmp_path / name, spectra=folder, allow_same_spectra=True)
-        stored = [pq.read_table(part) for part in (tmp_path / name / ".percogrid" / "runs").rglob("part-*.parquet")]
+        stored = [read_part(part) for part in (tmp_path / name / ".percogrid" / "runs").rglob("part-*")]
         [ions] = [part["ions"].to_pylist() for part in stored if "feature:matched_y+" in part.column_names]
         assert set(b"".join(ions)) == {0, 255}  # all peaks of these spectra are equally high
         assert {"listed:Longest_y+", "Longest_y+"} <= set(result.summary["weights"])
