@@ -17,10 +17,15 @@ from percogrid.engine.arrays import Hashes, Ints, text_bytes
 
 _LOW_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
 _GOLDEN = 0x9E3779B97F4A7C15
+_FEW = 1000  # values, which NumPy has done in the time that it takes to call a kernel
 
 
 def _scramble(values: Hashes) -> Hashes:
     """The SplitMix64 finaliser (Steele et al. 2014): a bijection in which each bit moves all others."""
+    if kernels.library and values.size > _FEW and values.flags.c_contiguous:
+        mixed = np.empty_like(values)
+        kernels.library.scramble_all(values, values.size, mixed)
+        return mixed
     mixed = values ^ (values >> np.uint64(30))
     mixed *= np.uint64(0xBF58476D1CE4E5B9)
     mixed ^= mixed >> np.uint64(27)
@@ -31,9 +36,11 @@ def _scramble(values: Hashes) -> Hashes:
 
 def combine(first: NDArray[Any], *others: NDArray[Any] | int) -> Hashes:
     """One hash a row from integer columns and constants. Their order matters."""
-    hashes = _scramble(first.astype(np.uint64) + np.uint64(_GOLDEN))
+    hashes = _scramble(first.astype(np.uint64, copy=False) + np.uint64(_GOLDEN))
     for other in others:
-        hashes += np.uint64((other * _GOLDEN) % 2**64) if isinstance(other, int) else other.astype(np.uint64)
+        hashes += (
+            np.uint64((other * _GOLDEN) % 2**64) if isinstance(other, int) else other.astype(np.uint64, copy=False)
+        )
         hashes = _scramble(hashes)
     return hashes
 
@@ -42,7 +49,8 @@ def hash_spans(data: NDArray[np.uint8], starts: Ints, ends: Ints) -> Hashes:
     """Hash each span of bytes, eight at a time. `data` must end in eight spare bytes."""
     if kernels.library:
         hashes = np.empty(len(starts), np.uint64)
-        kernels.library.hash_spans(data, *np.array([starts, ends], np.int64), len(starts), hashes)
+        spans = (np.ascontiguousarray(bounds, np.int64) for bounds in (starts, ends))
+        kernels.library.hash_spans(data, *spans, len(starts), hashes)
         return hashes
     words: Hashes = np.ndarray((len(data) - 7,), "<u8", data, strides=(1,))
     left = ends - starts

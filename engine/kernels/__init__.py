@@ -18,6 +18,8 @@ LANES = 8  # the grid points that a kernel works on at once, as in lanes.h
 _VERSION = 2  # as in module.c
 _SIGNATURES = {  # an array's type as NumPy spells it, or `n` for a whole number
     "hash_spans": "u1 i8 i8 n u8",
+    "scramble_all": "u8 n u8",
+    "shorten_ids": "u1 i8 i8 n n i8",
     "read_fields": "u1 n n n i8 i8 f8 i8 i8",
     "copy_spans": "u1 i8 i8 n u1",
     "scan_gaps": "u1 i8 i8 n u1 i8 ? i8 i8 i8 i8",

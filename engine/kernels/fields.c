@@ -53,10 +53,22 @@ static const uint8_t *read_number(const uint8_t *start, double *number, int64_t 
     return at;
 }
 
+/* The next tab or line feed. Words of eight bytes are passed over while they hold no byte below 11. */
+static const uint8_t *field_end(const uint8_t *at, const uint8_t *end) {
+    const uint64_t ones = UINT64_MAX / 255;
+    for (uint64_t word; end - at > 8; at += 8) {
+        memcpy(&word, at, 8);
+        if ((word - 11 * ones) & ~word & 128 * ones) break;
+    }
+    while (*at != '\t' && *at != '\n') at++;
+    return at;
+}
+
 /* Read `rows` lines of `width` fields, with any empty lines between them. The text ends in a line feed.
  *
  * A column's entry in `number_slots` or in `text_slots` is its row in `numbers`, or in `starts` and `ends`; it is
- * negative otherwise. Returns 0 if the text is not for this kernel.
+ * negative otherwise. A text in the last column takes the rest of its line. Returns 0 if the text is not for this
+ * kernel.
  */
 KERNEL int64_t read_fields(const uint8_t *text, int64_t size, int64_t rows, int64_t width, const int64_t *number_slots,
                            const int64_t *text_slots, double *numbers, int64_t *starts, int64_t *ends) {
@@ -70,7 +82,8 @@ KERNEL int64_t read_fields(const uint8_t *text, int64_t size, int64_t rows, int6
             if (number_slots[column] >= 0) {
                 if (!(at = read_number(at, numbers + number_slots[column] * rows + row, &slow))) return 0;
             } else {
-                while ((uint8_t)(*at - '\t') > '\n' - '\t') at++;
+                if (column + 1 == width && text_slots[column] >= 0) at = memchr(at, '\n', end - at);
+                else at = field_end(at, end);
                 if (text_slots[column] >= 0) {
                     starts[text_slots[column] * rows + row] = start - text;
                     ends[text_slots[column] * rows + row] = at - text;
@@ -87,5 +100,34 @@ KERNEL void copy_spans(const uint8_t *data, const int64_t *starts, const int64_t
     for (int64_t span = 0; span < count; span++) {
         memcpy(copy, data + starts[span], ends[span] - starts[span]);
         copy += ends[span] - starts[span];
+    }
+}
+
+/* Whether a text begins with a word of small letters, in any letter case. */
+static int begins_with(const uint8_t *at, const uint8_t *end, const char *word) {
+    for (; *word; word++, at++)
+        if (at == end || (*at | 0x20) != *word) return 0;
+    return 1;
+}
+
+/* The twin of `by_id` in loading/spectrum_columns.py. Each id loses `target` and `decoy`, and then its last parts if
+ * it has so many. It is shortened in place, and keeps its start.
+ */
+KERNEL void shorten_ids(uint8_t *data, const int64_t *starts, const int64_t *ends, int64_t count, int64_t without_last,
+                        int64_t *new_ends) {
+    for (int64_t row = 0; row < count; row++) {
+        uint8_t *start = data + starts[row], *end = data + ends[row], *kept = start;
+        for (const uint8_t *at = start; at < end;) {
+            if (begins_with(at, end, "target")) at += strlen("target");
+            else if (begins_with(at, end, "decoy")) at += strlen("decoy");
+            else *kept++ = *at++;
+        }
+        uint8_t *cut = kept;
+        int64_t left = without_last;
+        while (left && cut > start) {
+            cut--;
+            left -= *cut == '_' || *cut == '.' || *cut == ';' || *cut == ':';
+        }
+        new_ends[row] = (left ? kept : cut) - data;
     }
 }

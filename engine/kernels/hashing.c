@@ -7,6 +7,10 @@ static uint64_t scramble(uint64_t value) {
     return value ^ (value >> 31);
 }
 
+KERNEL void scramble_all(const uint64_t *values, int64_t count, uint64_t *mixed) {
+    for (int64_t at = 0; at < count; at++) mixed[at] = scramble(values[at]);
+}
+
 /* Compilers make one load of this. */
 static uint64_t little_endian(const uint8_t *at) {
     return (uint64_t)at[0] | (uint64_t)at[1] << 8 | (uint64_t)at[2] << 16 | (uint64_t)at[3] << 24 |

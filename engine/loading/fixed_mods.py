@@ -8,18 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import TypedDict, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from percogrid.engine.arrays import Flags, Ints, contiguous, strings_of, to_numpy
+from percogrid.engine.arrays import Flags, Ints, bounds_of, contiguous, kinds_of, to_numpy
 from percogrid.engine.chemistry.labels import LABELS, UNLABELLED, Label, fixed_on
 from percogrid.engine.formats.writers.peptides import true_sites
+from percogrid.engine.hashing import hash_spans
 from percogrid.engine.naming.modifications import label_mass
 from percogrid.engine.naming.peptide_scan import Scan, scan_brackets
 from percogrid.engine.naming.peptides import Peptidoform, parse_peptide
+from percogrid.engine.naming.splicing import spliced
 
 TELLING_PEPTIDES = 20  # the masses of fewer may fit the wrong one of several like labels
 
@@ -98,14 +102,21 @@ class Completion:
         if not len(proforma) or (adds_nothing and not (self.moves_termini and len(scan.rows))):
             return proforma
         is_odd = self._odd_rows(proforma, scan)
-        pieces = strings_of(scan.data, _cuts(proforma, scan, is_odd))
-        firsts, middles, lasts = (pieces.take(np.arange(start, len(pieces), 3)) for start in range(3))
-        whole = pc.binary_join_element_wise(
-            _each_distinct(firsts, lambda first: self.of_text(first + _FILLER).removesuffix(_FILLER)),
-            self._of_middles(middles),
-            _each_distinct(lasts, lambda last: self.of_text(_FILLER + last).partition(_FILLER)[2]),
-            "",
-        )
+        bounds = bounds_of(to_numpy(pc.binary_length(proforma)))
+        first_ends, last_starts = _middles(bounds, scan)
+        rows = np.flatnonzero(~is_odd)
+        edits = _Edits(scan.data)
+        edits.add(rows, bounds[rows], first_ends[rows], self._of_first)
+        edits.add(rows, last_starts[rows], bounds[rows + 1], self._of_last)
+        _, on_amine, on_lysine, on_arginine = self.label.shifts
+        for residue, shift in (("C", self.on_cysteine), ("K", on_amine + on_lysine), ("R", on_arginine)):
+            if shift:
+                at = np.flatnonzero(scan.data == ord(residue))
+                owners = np.searchsorted(bounds, at, side="right") - 1
+                is_inner = (at >= first_ends[owners]) & (at < last_starts[owners]) & ~is_odd[owners]
+                is_free = is_inner & (scan.data[at + 1] != ord("["))
+                edits.add_same(owners[is_free], at[is_free], f"{residue}[{shift:+.4f}]")
+        whole = edits.applied(bounds)
         if is_odd.any():
             whole = pc.replace_with_mask(whole, pa.array(is_odd), _each_distinct(proforma.filter(is_odd), self.of_text))
         return whole
@@ -121,16 +132,45 @@ class Completion:
                 is_odd |= to_numpy(pc.match_substring(proforma, f"{residue}["))
         return is_odd
 
-    def _of_middles(self, middles: pa.Array) -> pa.Array:
-        _, on_amine, on_lysine, on_arginine = self.label.shifts
-        for residue, shift in (("C", self.on_cysteine), ("K", on_amine + on_lysine), ("R", on_arginine)):
-            if shift:
-                modified = f"{residue}[{shift:+.4f}]"
-                is_any_taken = pc.match_substring(middles, f"{residue}[").true_count
-                middles = pc.replace_substring(middles, residue, modified)
-                if is_any_taken:
-                    middles = pc.replace_substring(middles, f"{modified}[", f"{residue}[")
-        return middles
+    def _of_first(self, first: str) -> str:
+        return _completed(self, first + _FILLER).removesuffix(_FILLER)
+
+    def _of_last(self, last: str) -> str:
+        return _completed(self, _FILLER + last).partition(_FILLER)[2]
+
+
+@lru_cache(maxsize=2**12)
+def _completed(completion: Completion, proforma: str) -> str:
+    return completion.of_text(proforma)
+
+
+class _Edits:
+    """Spans of a column's bytes, and the texts that take their places."""
+
+    def __init__(self, data: NDArray[np.uint8]) -> None:
+        self._data = data
+        self._texts: list[str] = []
+        self._spans: list[Ints] = []  # rows, starts, ends, and which of the texts
+
+    def add(self, rows: Ints, starts: Ints, ends: Ints, change: Callable[[str], str]) -> None:
+        """Change some spans. Each distinct text is changed once."""
+        examples, kinds = kinds_of(hash_spans(self._data, starts, ends))
+        given = [self._data[starts[at] : ends[at]].tobytes().decode() for at in examples.tolist()]
+        changed = list(map(change, given))
+        differs = np.array([old != new for old, new in zip(given, changed, strict=True)], np.bool_)
+        at = np.flatnonzero(differs[kinds])
+        self._spans.append(np.stack([rows[at], starts[at], ends[at], kinds[at] + len(self._texts)]))
+        self._texts += changed
+
+    def add_same(self, rows: Ints, letters: Ints, text: str) -> None:
+        """Put one text in the place of single letters."""
+        self._spans.append(np.stack([rows, letters, letters + 1, np.full(len(rows), len(self._texts))]))
+        self._texts.append(text)
+
+    def applied(self, bounds: Ints) -> pa.Array:
+        spans = np.hstack(self._spans)
+        rows, starts, ends, kinds = spans.take(np.argsort(spans[1], kind="stable"), axis=1)
+        return spliced(self._data, bounds, rows=rows, starts=starts, ends=ends, texts=self._texts, kinds=kinds)
 
 
 def _agreed(votes: Iterable[tuple[_Value | None, int]]) -> _Value | None:
@@ -140,11 +180,10 @@ def _agreed(votes: Iterable[tuple[_Value | None, int]]) -> _Value | None:
     return values.pop() if len(values) == 1 else None
 
 
-def _cuts(proforma: pa.Array, scan: Scan, is_odd: Flags) -> Ints:
-    """Where in the text each row's three pieces begin. An odd row is all middle."""
-    lengths = to_numpy(pc.binary_length(proforma))
-    ends = np.cumsum(lengths, dtype=np.int64)
-    starts = ends - lengths
+def _middles(bounds: Ints, scan: Scan) -> tuple[Ints, Ints]:
+    """Where in the text each row's first residue ends and its last one begins, with their modifications."""
+    starts = bounds[:-1]
+    ends = bounds[1:]
     residues_before = scan.places - scan.bounds[scan.rows]
 
     # `[a]-P[b]EPK[c]-[d]`: a dash and the first residue follow a, and the last residue precedes c or the dash of d.
@@ -155,9 +194,7 @@ def _cuts(proforma: pa.Array, scan: Scan, is_odd: Flags) -> Ints:
     is_last = scan.places == scan.bounds[scan.rows + 1]
     before = scan.starts[is_last] - 1
     np.minimum.at(last_starts, scan.rows[is_last], before - (scan.data[before] == ord("-")))
-
-    cuts = np.column_stack([starts, np.where(is_odd, starts, first_ends), np.where(is_odd, ends, last_starts)])
-    return np.append(cuts.ravel(), ends[-1])
+    return first_ends, last_starts
 
 
 def _each_distinct(texts: pa.Array, change: Callable[[str], str]) -> pa.Array:

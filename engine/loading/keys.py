@@ -6,6 +6,7 @@ No key depends on the name of the input file or the order of its rows.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -29,8 +30,16 @@ _MASS_STEPS_PER_DALTON = 10_000
 
 def file_keys(psms: pa.Table) -> Hashes:
     """One key for each spectrum file."""
-    files = contiguous(psms["spectrum_file"]).dictionary_encode()
+    given = contiguous(psms["spectrum_file"])
+    if len(given) and pc.equal(given, given[0]).true_count == len(given):
+        return np.full(len(given), _file_key(given[0].as_py()), np.uint64)
+    files = given.dictionary_encode()
     return hash_text(spectrum_file_names(files.dictionary)).take(to_numpy(files.indices))
+
+
+@lru_cache(maxsize=256)
+def _file_key(name: str) -> int:
+    return int(hash_text(spectrum_file_names(pa.array([name])))[0])
 
 
 def scan_keys(psms: pa.Table) -> Hashes:
@@ -68,7 +77,9 @@ def peptide_keys(proforma: Hashes, families: Hashes, is_decoy: Flags) -> Hashes:
 
 def sequence_keys(sequences: pa.Array | pa.ChunkedArray) -> Hashes:
     """One key for each bare sequence. I and L are one, since engines settle such a tie differently."""
-    return hash_text(pc.replace_substring(sequences.fill_null(""), "I", "L"))
+    data, starts, ends = text_bytes(sequences.fill_null("") if sequences.null_count else sequences)
+    data += (data == ord("I")) * np.uint8(ord("L") - ord("I"))
+    return hash_spans(data, starts, ends)
 
 
 def family_keys(sequences: pa.Array | pa.ChunkedArray, proforma: pa.Array | pa.ChunkedArray) -> Hashes:
@@ -76,7 +87,7 @@ def family_keys(sequences: pa.Array | pa.ChunkedArray, proforma: pa.Array | pa.C
 
     A peptide in no known notation has no sequence, and goes by its text.
     """
-    return sequence_keys(pc.coalesce(sequences, proforma))
+    return sequence_keys(pc.coalesce(sequences, proforma) if sequences.null_count else sequences)
 
 
 def hash_features(psms: pa.Table, columns: Sequence[str]) -> Hashes:

@@ -63,7 +63,13 @@ def masses_of_peptides(sample: pa.Table) -> Floats:
 
 def row_pairs(keys: Hashes, differing: Hashes) -> Ints:
     """The pairs of rows that share a key and differ in another hash, as 2 × pairs of row numbers."""
-    order = np.lexsort((combine(differing, keys), keys))
+    by_key = np.argsort(keys)
+    is_as_next = np.diff(keys[by_key]) == 0
+    is_shared = np.zeros(len(keys), np.bool_)
+    is_shared[by_key[:-1][is_as_next]] = True
+    is_shared[by_key[1:][is_as_next]] = True
+    shared = np.flatnonzero(is_shared)  # often few, and a sort on two columns is slow
+    order = shared[np.lexsort((combine(differing[shared], keys[shared]), keys[shared]))]
     pairs = np.stack([order[:-1], order[1:]])
     return pairs[:, np.equal(*keys[pairs]) & np.not_equal(*differing[pairs])]
 
@@ -93,8 +99,10 @@ def joins_repeats(sample: pa.Table, keys: Hashes) -> bool:
     """Whether keys group the rows that one match has for its proteins, and little else."""
     joined = len(keys) - len(distinct(keys))
     rivals = row_pairs(keys, hash_text(sample["proforma"])).shape[1]
+    if joined < MIN_PAIRS or joined <= 10 * rivals:
+        return False
     others = row_pairs(keys, protein_keys(sample["proteins"])[0]).shape[1]
-    return joined >= MIN_PAIRS and 2 * others > joined > 10 * rivals
+    return bool(2 * others > joined)
 
 
 def has_many_rivals(sample: pa.Table, keys: Hashes) -> bool:

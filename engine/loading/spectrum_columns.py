@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Hashes, contiguous, to_numpy
+from percogrid.engine import kernels
+from percogrid.engine.arrays import Hashes, Ints, contiguous, text_bytes, to_numpy
 from percogrid.engine.chemistry.masses import PROTON
-from percogrid.engine.hashing import combine, hash_text
+from percogrid.engine.hashing import combine, hash_spans, hash_text
 from percogrid.engine.loading.keys import file_keys, precursors, scan_keys
 from percogrid.engine.loading.rivals import MIN_PAIRS, row_pairs
 from percogrid.engine.naming.spectra import spectrum_file_names
@@ -33,17 +34,38 @@ def sample_by_keys(tables: Iterable[pa.Table], keys_of: Keys) -> tuple[pa.Table,
     It holds all rows of the keys under a bound, which is halved until they are few. So neither the order of the rows
     nor the size of blocks changes it.
     """
-    pieces = list[tuple[pa.Table, Hashes]]()
+    rows, keys = draw_by_keys(tables, keys_of)
+    return sampled_rows(tables, rows), keys
+
+
+def draw_by_keys(tables: Iterable[pa.Table], keys_of: Keys) -> tuple[Ints, Hashes]:
+    """The numbers of the rows that `sample_by_keys` takes, counted through all tables, and their keys."""
+    rows = np.zeros(0, np.int64)
+    keys = np.zeros(0, np.uint64)
     bound = 2**64 - 1
+    start = 0
     for table in tables:
-        pieces.append((table.select(_SAMPLED), keys_of(table)))
-        all_keys = np.concatenate([keys for _, keys in pieces])
-        while bound and (all_keys <= bound).sum() > _SAMPLE_ROWS:
+        rows = np.concatenate([rows, np.arange(start, start + len(table))])
+        keys = np.concatenate([keys, keys_of(table)])
+        start += len(table)
+        while bound and np.count_nonzero(keys <= bound) > _SAMPLE_ROWS:
             bound //= 2
-        sample = pa.concat_tables(rows.filter(keys <= bound) for rows, keys in pieces)
-        pieces = [(sample, all_keys[all_keys <= bound])]
-    [(sample, keys)] = pieces
-    return sample.combine_chunks(), keys
+        kept = np.flatnonzero(keys <= bound)
+        rows = rows[kept]
+        keys = keys[kept]
+    return rows, keys
+
+
+def sampled_rows(tables: Iterable[pa.Table], rows: Ints) -> pa.Table:
+    """The rows that `draw_by_keys` chose."""
+    pieces = []
+    start = 0
+    for table in tables:
+        first, last = np.searchsorted(rows, [start, start + len(table)])
+        columns = table.select(_SAMPLED)
+        pieces.append(columns if last - first == len(table) else columns.take(rows[first:last] - start))
+        start += len(table)
+    return pa.concat_tables(pieces).combine_chunks()
 
 
 def sample_of_rows(tables: Iterable[pa.Table]) -> pa.Table:
@@ -58,6 +80,11 @@ def some_rows(sample: pa.Table, count: int) -> pa.Table:
 
 def by_id(psms: pa.Table, without_last: int = 0) -> Hashes:
     """A key for each SpecId, without so many of its last parts."""
+    if kernels.library:
+        data, starts, ends = text_bytes(psms["psm_id"])
+        new_ends = np.empty_like(ends)
+        kernels.library.shorten_ids(data, starts, ends, len(starts), without_last, new_ends)
+        return combine(hash_spans(data, starts, new_ends), file_keys(psms))
     ids = spectrum_file_names(contiguous(psms["psm_id"]))
     ids = pc.replace_substring_regex(ids, rf"([_.;:][^_.;:]*){{{without_last}}}$", "") if without_last else ids
     return combine(hash_text(ids), file_keys(psms))

@@ -8,7 +8,7 @@ them, no rule is guessed.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -43,6 +43,7 @@ from percogrid.engine.loading.spectrum_columns import (
     by_id,
     by_match,
     by_row,
+    draw_by_keys,
     first_without_mass,
     ids_name_scans,
     is_peptide_mass,
@@ -50,6 +51,7 @@ from percogrid.engine.loading.spectrum_columns import (
     measured_columns,
     sample_by_keys,
     sample_of_rows,
+    sampled_rows,
     some_rows,
     telling_columns,
 )
@@ -124,7 +126,7 @@ def choose_rule(tables: Iterable[pa.Table], lists_spectra: bool) -> tuple[Spectr
 def _without_scans(tables: Iterable[pa.Table], sample: pa.Table, is_numbered: bool) -> SpectrumRule:
     """The rule for a file whose ScanNr is absent, is a placeholder, or differs in every row (`is_numbered`)."""
     measured = measured_columns(tables, sample)
-    trials = [_Trial(rule, *sample_by_keys(tables, rule.keys)) for rule in _other_rules(sample, measured)]
+    trials = list(_trials(tables, _other_rules(sample, measured)))
     fitting = [trial for trial in trials if trial.joins_rivals()]
     if not fitting and list(measured) == [MASS]:
         rule = _rule_without_scans(_by_measurements(measured))
@@ -144,6 +146,14 @@ def _without_scans(tables: Iterable[pa.Table], sample: pa.Table, is_numbered: bo
     if measured:
         return _rule_without_scans(_by_measurements(measured))
     raise UnclearSpectra(f"no column tells which rows are of one spectrum, and so must compete. {_ONE_SCAN_NUMBER}")
+
+
+def _trials(tables: Iterable[pa.Table], rules: Iterable[SpectrumRule]) -> Iterator[_Trial]:
+    """A trial of each rule that joins any rows at all."""
+    for rule in rules:
+        rows, keys = draw_by_keys(tables, rule.keys)
+        if len(distinct(keys)) < len(keys):
+            yield _Trial(rule, sampled_rows(tables, rows), keys)
 
 
 def _within_scans(tables: Iterable[pa.Table], sample: pa.Table, scans: Hashes) -> SpectrumRule:

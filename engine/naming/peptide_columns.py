@@ -15,10 +15,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from percogrid.engine.arrays import Flags, bounds_of, contiguous, kinds_of, strings_of, text_bytes, to_numpy
+from percogrid.engine.arrays import Flags, contiguous, kinds_of, strings_of, to_numpy
 from percogrid.engine.hashing import combine, hash_spans
 from percogrid.engine.naming.peptide_scan import scan_gaps
 from percogrid.engine.naming.peptides import parse_peptide
+from percogrid.engine.naming.splicing import spliced
 
 _FILLER = "GG"
 
@@ -48,17 +49,8 @@ def parse_peptides(peptides: pa.Array | pa.ChunkedArray) -> ParsedPeptides:
     charges = np.zeros(len(texts), np.int16)
     charges[rows[is_last]] = np.array([answer[1] if answer else 0 for answer in answers], np.int16)[gap_kinds[is_last]]
 
-    # Each row is cut into pieces that end at a gap or at the row's end, and each piece gets its gap's new text.
-    row_pieces = bounds_of(np.bincount(rows, minlength=len(texts)) + 1)
-    gap_pieces = np.arange(len(rows)) + rows
-    cuts = np.zeros(row_pieces[-1] + 1, np.int64)
-    endings = np.full(row_pieces[-1], len(answers))
-    cuts[row_pieces] = bounds
-    cuts[gap_pieces + 1] = places
-    endings[gap_pieces] = gap_kinds
-    spelled = pa.array([*(answer[0] if answer else "" for answer in answers), ""], pa.string()).take(endings)
-    joined, piece_starts, piece_ends = text_bytes(pc.binary_join_element_wise(strings_of(residues, cuts), spelled, ""))
-    proforma = strings_of(joined, np.append(piece_starts[row_pieces[:-1]], piece_ends[-1:] if len(texts) else 0))
+    spelled = [answer[0] if answer else "" for answer in answers]
+    proforma = spliced(residues, bounds, rows=rows, starts=places, ends=places, texts=spelled, kinds=gap_kinds)
     parsed = ParsedPeptides(strings_of(residues, bounds), proforma, charges)
     return _with_odd_rows(parsed, texts, is_odd) if is_odd.any() else parsed
 

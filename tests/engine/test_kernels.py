@@ -13,7 +13,8 @@ from percogrid.engine import kernels
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.header import Header
 from percogrid.engine.formats.text.rows import Layout, read_rows
-from percogrid.engine.hashing import hash_text
+from percogrid.engine.hashing import combine, hash_text
+from percogrid.engine.loading.spectrum_columns import by_id
 from percogrid.engine.naming.peptide_columns import parse_peptides
 from percogrid.engine.naming.peptide_scan import scan_brackets
 from percogrid.engine.prediction import network
@@ -27,6 +28,8 @@ from support import tables
 pytestmark = pytest.mark.skipif(not (kernels.library or shutil.which("cc")), reason="there is no C compiler")
 
 PEPTIDE_PIECES = [*"ACKMn.-+1[](){}*é", "[+16]", "(ox)", "[Phospho]", "[UNIMOD:4]-", "K.", ".R", "/2", "PEPTIDE"]
+ID_PIECES = [*"_.;:1té", "target", "Decoy", "TARGET", "de", "coy", "targe"]
+FIELDS = ["1", "2.5", "", " ", "#", "a", "Aside", "a long text of words"]
 peptides = st.lists(st.lists(st.sampled_from(PEPTIDE_PIECES), max_size=9).map("".join), max_size=12)
 numbers = st.one_of(
     st.from_regex(r"-?[0-9]{0,12}\.?[0-9]{0,12}([eE][-+]?[0-9]{1,3})?", fullmatch=True),
@@ -52,6 +55,39 @@ def test_the_kernels_are_built_where_there_is_a_compiler():
 @given(st.lists(st.text(max_size=40)))
 def test_hashes(texts):
     assert_twins(lambda: hash_text(pa.array(texts, pa.string())).tolist())
+
+
+def test_combined_hashes():
+    assert_twins(lambda: combine(np.arange(-2000, 2000), np.arange(8000)[::2], 7).tolist())
+
+
+@given(st.lists(st.lists(st.sampled_from(ID_PIECES), max_size=7).map("".join), max_size=8), st.integers(0, 2))
+def test_shortened_ids(ids, without_last):
+    psms = pa.table({"psm_id": pa.array(["skipped", *ids]), "spectrum_file": ["a"] * (len(ids) + 1)})[1:]
+    assert_twins(lambda: by_id(psms, without_last).tolist())
+
+
+@given(st.lists(st.lists(st.sampled_from(FIELDS), min_size=2, max_size=6), max_size=4), st.sampled_from([2, 3]))
+@example([["x", "1", "a", "b"], ["Aside", "1", "a", "b"]], 3)
+@example([["x", "1", "a", "b"], ["Total", "1", "", ""]], 3)
+@example([["x", "1", "a", "b", "", "c"], ["#", "1", "", ""]], 3)
+@example([["x", "1", "a", "b", "", "c"], ["y", "2", "a", ""]], 3)
+@example([["x", "1", "a", "b", "c"]], 2)
+def test_lines_that_may_be_no_rows(tmp_path_factory, lines, run_on):
+    path = tmp_path_factory.getbasetemp() / "lines.tsv"
+    path.write_text("".join("\t".join(line) + "\n" for line in [["title"], "abcd", *lines]))
+    layout = Layout([0, 2, 3], [1], run_on, aside=(0, "Aside"))
+    header = Header(path, line=2, separator="\t", names=list("abcd"), columns={}, sample=[])
+
+    def read():
+        try:
+            [block] = read_rows(header, layout, 2**16)
+        except InputError as error:
+            return str(error)
+        columns = {at: column.to_pylist() for at, column in block.columns.items()}
+        return columns, block.lines.tolist(), block.asides, block.findings
+
+    assert_twins(read)
 
 
 @given(st.lists(st.text("AKILXé", max_size=9), max_size=12))

@@ -19,13 +19,14 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from percogrid.engine import kernels
-from percogrid.engine.arrays import Flags, Ints, bounds_of, contiguous, ranges, strings_of
+from percogrid.engine.arrays import Flags, Floats, Ints, bounds_of, contiguous, ranges, strings_of
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, warning
 from percogrid.engine.formats.text.header import Header, split_line
 from percogrid.engine.formats.text.lines import MAX_LINE_BYTES, TextBlock, read_text
 from percogrid.engine.formats.text.numbers import MISSING_AS_WRITTEN, parse_numbers
 from percogrid.engine.naming.proteins import FIELD_END
+from percogrid.engine.naming.splicing import copied_spans
 
 _TAB = ord("\t")
 _LF = ord("\n")
@@ -74,15 +75,70 @@ def read_rows(header: Header, layout: Layout, block_bytes: int) -> Iterator[Rows
     blocks = read_text(header.path, block_bytes)
     for block in _with_closed_quotes(blocks) if layout.spans_lines else blocks:
         text = _unfolded(block, header) if layout.spans_lines and b'"' in block.data else _tab_separated(block, header)
-        lines = _Lines(_padded(text, len(header.names), layout.optional), block.first_line)
-        rows = _select_rows(lines, header, layout, block.unterminated)
+        padded = _padded(text, len(header.names), layout.optional)
+        rows = None if block.unterminated else _plain_rows(padded, block.first_line, header, layout)
+        rows = rows or _any_rows(_Lines(padded, block.first_line), header, layout, block.unterminated)
         if len(rows.lines):
-            lines.join_extra_fields(len(header.names), layout.run_on)
-            _parse(lines.data, rows, layout)
+            rows.columns |= {at: pc.utf8_trim_whitespace(rows.columns[at]) for at in layout.texts}
             if FIELD_END.encode() in text:  # a quoted tab parts proteins, and is a space in any other field
                 others = set(layout.texts) - {layout.run_on}
                 rows.columns |= {at: pc.replace_substring(rows.columns[at], FIELD_END, " ") for at in others}
         yield rows
+
+
+def _any_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bool) -> Rows:
+    """The rows of a block, whatever else it holds."""
+    rows = _select_rows(lines, header, layout, unterminated)
+    if len(rows.lines):
+        lines.join_extra_fields(len(header.names), layout.run_on)
+        _parse(lines.data, rows, layout)
+    return rows
+
+
+def _plain_rows(text: bytes, first_line: int, header: Header, layout: Layout) -> Rows | None:
+    """The rows of a block in one walk over its bytes, or None unless each line under the header is plainly a row."""
+    width = len(header.names)
+    odd_starts = _odd_starts(header, layout)
+    texts = set(layout.texts) - set(layout.numbers)
+    if not (kernels.library and layout.numbers and texts.issuperset(column for column, _ in odd_starts)):
+        return None
+    above = max(header.line + 1 - first_line, 0)
+    start = 0
+    for _ in range(above):
+        start = text.find(b"\n", start) + 1 or len(text)
+    data = np.frombuffer(text, np.uint8)[start:]
+    count = int(np.count_nonzero(data == _LF))
+    fields = _plain_fields(data, count, width, layout) if count else None
+    if not fields or any(len(_beginning_with(data, fields.spans[at][0], word)) for at, word in odd_starts):
+        return None
+    last_line = text[text.rfind(b"\n", 0, -1) + 1 : -1].decode()
+    if _is_total([value.strip() for value in last_line.split("\t")]):
+        return None
+    columns = fields.columns(data)
+    if width - 1 in texts:  # whose bytes are a copy, and hold the tabs of any extra fields
+        last = np.frombuffer(columns[width - 1].buffers()[2], np.uint8)
+        tabs = np.flatnonzero(last == _TAB)
+        if len(tabs) and layout.run_on != width - 1:
+            return None
+        last[tabs] = ord(FIELD_END)
+    return Rows(header, first_line + above + np.arange(count), asides=[], findings=[], columns=columns)
+
+
+def _odd_starts(header: Header, layout: Layout) -> list[tuple[int, str]]:
+    """The columns and beginnings that may show a line to be no row."""
+    header_starts = [f"{header.names[0]}{end}" for end in "\t "] if header.names[0] else []
+    starts = [(0, word) for word in ("#", " ", *header_starts)]
+    return [*starts, layout.aside] if layout.aside else starts
+
+
+def _beginning_with(data: NDArray[np.uint8], places: Ints, word: str) -> Ints:
+    """Which of the places begin a word, in any letter case."""
+    found = np.arange(len(places))
+    for offset, letter in enumerate(word.encode()):
+        found = found[data.take(places[found] + offset, mode="clip") | 0x20 == letter | 0x20]
+        if not len(found):
+            break
+    return found
 
 
 def _tab_separated(block: TextBlock, header: Header) -> bytes:
@@ -152,11 +208,7 @@ class _Lines:
         """The lines on which a column begins with a word, in any letter case."""
         lines = np.flatnonzero(self.widths > column)
         at = self.field_ends[self.first_fields[lines] + column - 1] + 1 if column else self.starts[lines]
-        for letter in word.encode():
-            same = np.flatnonzero(self.data.take(at, mode="clip") | 0x20 == letter | 0x20)
-            lines = lines[same]
-            at = at[same] + 1
-        return lines
+        return lines[_beginning_with(self.data, at, word)]
 
     def drop(self, lines: Ints) -> None:
         """Blank these lines, so that the parser skips them."""
@@ -187,8 +239,7 @@ def _select_rows(lines: _Lines, header: Header, layout: Layout, unterminated: bo
     width = len(header.names)
     is_row = (lines.numbers > header.line) & (lines.ends - lines.starts >= lines.widths)
     is_odd = lines.widths < width
-    header_starts = [f"{header.names[0]}{end}" for end in "\t "] if header.names[0] else []
-    for column, word in [*((0, word) for word in ("#", " ", *header_starts)), layout.aside or (0, "#")]:
+    for column, word in _odd_starts(header, layout):
         is_odd[lines.starting_with(column, word)] = True
 
     asides = []
@@ -247,16 +298,30 @@ def _parse(data: NDArray[np.uint8], rows: Rows, layout: Layout) -> None:
         )
         return {int(name): contiguous(table[name]) for name in types}
 
+    fields = _plain_fields(data, len(rows.lines), len(rows.header.names), layout)
     try:
-        rows.columns = _plain_columns(data, len(rows.lines), len(rows.header.names), layout) or read(pa.float64())
+        rows.columns = fields.columns(data) if fields else read(pa.float64())
     except pa.ArrowInvalid:
         rows.columns = read(pa.string())
         rows.columns |= parse_numbers({at: rows.columns[at] for at in layout.numbers}, rows.error)
-    rows.columns |= {at: pc.utf8_trim_whitespace(rows.columns[at]) for at in layout.texts}
 
 
-def _plain_columns(data: NDArray[np.uint8], count: int, width: int, layout: Layout) -> dict[int, pa.Array] | None:
-    """The columns as the C kernel parses them, or None if it cannot.
+@dataclass(frozen=True)
+class _Fields:
+    """What the C kernel found in a block, by column."""
+
+    numbers: dict[int, Floats]
+    spans: dict[int, tuple[Ints, Ints]]  # where each text starts and ends
+
+    def columns(self, data: NDArray[np.uint8]) -> dict[int, pa.Array]:
+        columns = {at: pa.array(values) for at, values in self.numbers.items()}
+        for at, (starts, ends) in self.spans.items():
+            columns[at] = strings_of(copied_spans(data, starts, ends), bounds_of(ends - starts))
+        return columns
+
+
+def _plain_fields(data: NDArray[np.uint8], count: int, width: int, layout: Layout) -> _Fields | None:
+    """The fields as the C kernel parses them, or None if it cannot.
 
     It is several times faster than Arrow, but knows only plain decimal numbers.
     """
@@ -271,10 +336,7 @@ def _plain_columns(data: NDArray[np.uint8], count: int, width: int, layout: Layo
     spans = np.empty((2, len(texts), count), np.int64)
     if not kernels.library.read_fields(data, len(data), count, width, *slots, numbers, *spans):
         return None
-    columns = {at: pa.array(values) for at, values in zip(numbered, numbers, strict=True)}
-    for at, starts, ends in zip(texts, *spans, strict=True):
-        bounds = bounds_of(ends - starts)
-        copy = np.empty(bounds[-1], np.uint8)
-        kernels.library.copy_spans(data, starts, ends, count, copy)
-        columns[at] = strings_of(copy, bounds)
-    return columns
+    return _Fields(
+        numbers=dict(zip(numbered, numbers, strict=True)),
+        spans={at: (starts, ends) for at, starts, ends in zip(texts, *spans, strict=True)},
+    )
