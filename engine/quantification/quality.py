@@ -24,7 +24,7 @@ _LEAST_SHARED_ROWS = 10
 _ENOUGH_ROWS = 50
 _FEW_SHARE = 0.5  # of the usual number of values
 # A sample is faint below the second of these, or below the first if that is also far out of the samples' spread.
-# On a real TMT study of 19 samples, the faintest had -0.6. docs/quantification.md has the false alarms.
+# On a real TMT study of 19 samples, the faintest had -0.6. docs/error-rates.md has the false alarms.
 _FAINT = -2.0  # log2 units
 _VERY_FAINT = -3.0
 _FAR_OUT = 5.0  # robust standard deviations

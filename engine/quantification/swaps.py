@@ -25,7 +25,7 @@ from percogrid.engine.arrays import Flags, Floats
 from percogrid.engine.study.sample_columns import column_names, is_condition, is_unknown, readable
 from percogrid.engine.summary import QuantificationRecord
 
-_MARGIN = 1.25  # measured on two real studies and on simulations; docs/quantification.md has the figures
+_MARGIN = 1.25  # measured on two real studies and on simulations; docs/error-rates.md has the figures
 _LEAST_BRIGHT_ROWS = 200
 _LEAST_SHARED_ROWS = 50
 _LEAST_PEERS = 2  # in each of the two conditions, besides the sample
