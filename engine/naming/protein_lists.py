@@ -22,16 +22,12 @@ def protein_keys(proteins: pa.Array | pa.ChunkedArray) -> tuple[Hashes, Hashes]:
 
 def united_lists(lists: pa.Array | pa.ChunkedArray, owners: Ints, count: int) -> pa.Array:
     """The sorted union of each owner's lists."""
-    names = contiguous(lists).flatten()
-    name_owners = np.repeat(owners, list_lengths(lists)).astype(np.int64, copy=False)
-    # Most owners have a single name, which need not be compared with any other.
-    compared = np.flatnonzero(np.bincount(name_owners, minlength=count)[name_owners] > 1)
-    encoded = names.take(compared).dictionary_encode()
-    ranks = np.zeros(len(names), np.int64)
-    ranks[compared] = np.argsort(to_numpy(pc.sort_indices(encoded.dictionary)))[to_numpy(encoded.indices)]
-    pairs = Groups(name_owners * max(len(encoded.dictionary), 1) + ranks)
-    kept = pairs.order[pairs.starts]
-    return lists_of(np.bincount(name_owners[kept], minlength=count), names.take(kept))
+    encoded = contiguous(lists).flatten().dictionary_encode()
+    by_name = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.int64)
+    width = max(len(by_name), 1)
+    pairs = np.sort(np.repeat(owners, list_lengths(lists)) * width + np.argsort(by_name)[to_numpy(encoded.indices)])
+    rows, ranks = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], width)
+    return lists_of(np.bincount(rows, minlength=count), encoded.dictionary.take(by_name[ranks]))
 
 
 def with_family_proteins(matches: pa.Table, families: Hashes) -> pa.Table:

@@ -49,6 +49,9 @@ from percogrid.nodes.tasks.score import winners_file
 
 BEST_FILE = "best.arrow"
 TALLY_FILE = "tally.arrow"
+_ROW = "row"  # of a winner in its part
+_WITHOUT_TEXT = [KEY, "score", "tie", _ROW]
+_SHOWN = [*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS]
 _FEW_PSMS = 20  # a run with fewer at 1% is described by those at 5%
 
 
@@ -65,6 +68,7 @@ class PsmPlan:
     enzyme: str
     completion: Completion
     is_combined: bool  # the rows say which search they come from
+    hands_on_text: bool  # or else only the numbers of rows, by which the peptides find it in the dataset's only part
     starts: Sequence[int]  # the keys at which the rows for the peptides will be read, if they are to be compressed
 
 
@@ -119,7 +123,8 @@ def write_psms(stage: Stage, run: RunWinners, plan: PsmPlan) -> WrittenPsms:
             if is_telling.any():
                 quality.add(rows.select(QUALITY_COLUMNS).filter(is_telling))
 
-            best = winners.take(is_wanted[np.argsort(keys[is_wanted])])
+            handed_on = winners.drop_columns(_ROW) if plan.hands_on_text else winners.select(_WITHOUT_TEXT)
+            best = handed_on.take(is_wanted[np.argsort(keys[is_wanted])])
             best = best.append_column("run", [np.full(len(best), run.number, np.int32)])
             write_sorted(best, folder / of_part(number, BEST_FILE), starts=plan.starts)
             tally = _tally(keys, rows, run.number)
@@ -143,7 +148,7 @@ def _winners(part: Part, path: Path, wanted: KeyRange, plan: PsmPlan) -> tuple[p
     """A part's winners with their text, from the best; and which of them the peptides want."""
     narrow = read_arrow(path)
     address = np.uint64(wanted.low)
-    names = [*MATCH_COLUMNS, *DETAIL_COLUMNS, *NAME_COLUMNS, "match_key"]
+    names = [*_SHOWN, "match_key"]
     if plan.is_combined:
         names.append(SEARCH_COLUMN)
     table = part.read(names)[0]
@@ -153,11 +158,16 @@ def _winners(part: Part, path: Path, wanted: KeyRange, plan: PsmPlan) -> tuple[p
     order = best_first(scores, ties)
     is_wanted = np.zeros(len(table), np.bool_)
     is_wanted[to_numpy(wanted.read()[KEY]) - address] = True
-    table = table.drop_columns("match_key").take(rows[order])
-    charges = to_numpy(table["charge"])
-    columns = {"charge": pa.array(charges, mask=charges == 0), "score": scores[order], "tie": ties[order]}
-    winners = side_by_side(pa.table({**columns, KEY: to_numpy(narrow[KEY])[order]}), table)
+    columns = {"score": scores[order], "tie": ties[order], KEY: to_numpy(narrow[KEY])[order], _ROW: rows[order]}
+    winners = side_by_side(pa.table(columns), _shown_rows(table.drop_columns("match_key"), rows[order]))
     return winners, np.flatnonzero(is_wanted[rows[order]])
+
+
+def _shown_rows(part: pa.Table, rows: Ints) -> pa.Table:
+    """Some rows of a part as the tables show them, where an unknown charge is missing."""
+    table = part.take(rows)
+    charges = to_numpy(table["charge"])
+    return side_by_side(pa.table({"charge": pa.array(charges, mask=charges == 0)}), table)
 
 
 def _tally(keys: Hashes, rows: pa.Table, run: int) -> pa.Table:
@@ -182,17 +192,25 @@ class PeptidePlan:
     paired: float  # the share of the peptides on which pairs of runs are compared
 
 
+@dataclass(frozen=True)
+class BestMatches:
+    """What the runs have handed on for one range of the peptides."""
+
+    rows: KeyRange
+    only_part: Part | None  # holds their text, if that was not handed on
+
+
 class GatheredPeptides(TypedDict):
     classes: list[ClassCount]
     evidence_bytes: int
 
 
-def count_groups(stage: Stage, matches: KeyRange, database: SearchedDatabase | None, kind: str) -> None:
+def count_groups(stage: Stage, matches: BestMatches, database: SearchedDatabase | None, kind: str) -> None:
     """Count one range of the peptides by group. `--fdr-groups` needs all their text before any can be written."""
     stage.fill(lambda folder: save_group_counts([groups.count(_best(matches, database)[0], kind)], folder))
 
 
-def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: PeptidePlan) -> GatheredPeptides:
+def gather_peptides(stage: Stage, matches: BestMatches, tallies: KeyRange, plan: PeptidePlan) -> GatheredPeptides:
     """Write one range of the peptides, from the best matches that the runs have handed on."""
 
     def write(folder: Path) -> GatheredPeptides:
@@ -220,10 +238,16 @@ def gather_peptides(stage: Stage, matches: KeyRange, tallies: KeyRange, plan: Pe
     return stage.build(write)
 
 
-def _best(matches: KeyRange, database: SearchedDatabase | None) -> tuple[pa.Table, Places | None]:
+def _best(matches: BestMatches, database: SearchedDatabase | None) -> tuple[pa.Table, Places | None]:
     """Each peptide's best match with all its proteins, and where it stands in the FASTA."""
-    rows = matches.read()
-    best = best_per_peptide(rows, Groups(to_numpy(rows[KEY])))
+    rows = matches.rows.read()
+    peptides = Groups(to_numpy(rows[KEY]))
+    if matches.only_part:
+        text = matches.only_part.read(_SHOWN)[0]
+        best = best_per_peptide(rows.append_column("proteins", text["proteins"].take(rows[_ROW])), peptides)
+        best = side_by_side(best, _shown_rows(text.drop_columns("proteins"), to_numpy(best[_ROW])))
+    else:
+        best = best_per_peptide(rows, peptides)
     families = family_keys(best["sequence"], best["proforma"])
     best = with_family_proteins(best, combine(families, to_numpy(best["is_decoy"])))
     return with_all_proteins(best, contiguous(best["sequence"]), database) if database else (best, None)

@@ -13,7 +13,7 @@ from pathlib import Path
 from percogrid.engine.loading.fixed_mods import Completion
 from percogrid.engine.settings import ProteinSettings, Settings
 from percogrid.nodes.store.files import ROWS_FILE
-from percogrid.nodes.store.parts import bytes_of
+from percogrid.nodes.store.parts import Part, bytes_of
 from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.by_run import store_names
 from percogrid.nodes.tasks.estimate import estimate_level
@@ -23,6 +23,7 @@ from percogrid.nodes.tasks.infer import EvidenceRule
 from percogrid.nodes.tasks.tabulate import (
     BEST_FILE,
     TALLY_FILE,
+    BestMatches,
     GatheredPeptides,
     PeptidePlan,
     PsmPlan,
@@ -55,6 +56,7 @@ class PsmTable:
     stages: list[Stage]
     runs: list[WrittenPsms]
     partitions: int  # of the peptides
+    only_part: Part | None  # from which the peptides take their text, where they are one range
 
     def files(self, name: str) -> list[Path]:
         """One kind of file of every part."""
@@ -126,15 +128,17 @@ def _write_psms(
     tally_bytes = estimates.psms.summary["accepted"]["0.05"] * _BYTES_PER_TALLY
     partitions = count_partitions(steps, best_bytes + tally_bytes)
     is_large = best_bytes > _WORTH_COMPRESSING
+    only_part = scored.runs[0].parts[0] if scored.part_count == 1 and partitions == 1 else None
     plan = PsmPlan(
         psm_level=estimates.psms.stage,
         settings=settings.for_matches(),
         enzyme=_enzyme(settings),
         completion=_completion(layout),
         is_combined=layout.is_combined,
+        hands_on_text=only_part is None,
         starts=reading_starts(range(partitions), partitions, scored.part_count) if is_large else (),
     )
-    common = estimates.peptides.stage.next("psms", plan.enzyme, plan.completion)
+    common = estimates.peptides.stage.next("psms", plan.enzyme, plan.completion, plan.hands_on_text)
     stages = [common.next("psms", number, run.name) for number, run in enumerate(runs)]
     tasks = []
     for number, (stage, run, scored_run) in enumerate(zip(stages, runs, scored.runs, strict=True)):
@@ -142,7 +146,8 @@ def _write_psms(
         winners = RunWinners(run.name, number, scored_run.parts, scored_run.stage, wanted)
         tasks.append(steps.task(write_psms, stage, winners, plan, run=run.name, size=bytes_of(run)))
     try:
-        return PsmTable(list(layout.by_run), stages, steps.run("Writing PSMs", tasks), partitions)
+        written = steps.run("Writing PSMs", tasks)
+        return PsmTable(list(layout.by_run), stages, runs=written, partitions=partitions, only_part=only_part)
     except RunsFailed as failure:  # which must name every search of the run, as it was read
         errors = {
             search.name: error for run, error in failure.errors.items() for search in layout.at(layout.by_run[run])
@@ -166,7 +171,8 @@ def _write_peptides(
     count = psms.partitions
     best_files = zip(psms.files(BEST_FILE), [size for run in psms.runs for size in run["best_bytes"]], strict=True)
     tally_files = zip(psms.files(TALLY_FILE), [size for run in psms.runs for size in run["tally_bytes"]], strict=True)
-    matches = exchange(steps, run_names, list(best_files), count, is_text=True)
+    ranges = exchange(steps, run_names, list(best_files), count, is_text=True)
+    matches = [BestMatches(rows, psms.only_part) for rows in ranges]
     tallies = exchange(steps, run_names.next("tally"), list(tally_files), count)
     marks = layout.decoy_marks
     searched = SearchedDatabase(database.stage, marks) if database else None
