@@ -140,6 +140,10 @@ class Groups:
         groups[self.order] = np.repeat(np.arange(len(self.starts)), self.sizes)
         return groups
 
+    def shared_rows(self) -> Ints:
+        """The rows that are not alone in their group, ascending."""
+        return np.sort(self.order[np.repeat(self.sizes > 1, self.sizes)])
+
     def maximum(self, values: NDArray[Any]) -> NDArray[Any]:
         return np.maximum.reduceat(values[self.order], self.starts)
 
@@ -153,7 +157,7 @@ class Groups:
                 break
             values = criterion[rows]
             leads = values == np.repeat(np.maximum.reduceat(values, starts), sizes)
-            rows = rows[leads]
-            sizes = np.add.reduceat(leads, starts, dtype=np.int64)
-            starts = bounds_of(sizes)[:-1]
+            rows = rows[np.flatnonzero(leads)]
+            starts = bounds_of(leads)[starts]
+            sizes = np.diff(starts, append=len(rows))
         return rows[starts]

@@ -17,12 +17,11 @@ from percogrid.engine.arrays import Hashes, Ints, text_bytes
 
 _LOW_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
 _GOLDEN = 0x9E3779B97F4A7C15
-_FEW = 1000  # values, which NumPy has done in the time that it takes to call a kernel
 
 
 def _scramble(values: Hashes) -> Hashes:
     """The SplitMix64 finaliser (Steele et al. 2014): a bijection in which each bit moves all others."""
-    if kernels.library and values.size > _FEW and values.flags.c_contiguous:
+    if kernels.library and values.flags.c_contiguous:
         mixed = np.empty_like(values)
         kernels.library.scramble_all(values, values.size, mixed)
         return mixed

@@ -6,8 +6,8 @@ M or m/z, nor which modifications were fixed, so the reading that explains most 
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import TypedDict
 
 import numpy as np
@@ -136,18 +136,37 @@ class MassCheck:
         usual_labels = labels[: len(USUAL_LABELS)]
         rare_labels = labels[len(USUAL_LABELS) :]
         for tried in filter(None, (usual_labels, rare_labels)):
-            label_masses = np.array([label.shifts for label in tried]) @ self._peptides.sites.T
-            for shift, (unit, is_average) in product(on_cysteine, kinds):
-                plain = MassReading(self.reading.is_measured, unit=unit, on_cysteine=shift, is_average=is_average)
-                given = plain.neutral(self._rows)
-                gaps = np.abs(given - plain.expected(self._peptides) - label_masses)
-                counts = self._merits(gaps, given, plain)
+            for plain, counts in self._tried_readings(tried, on_cysteine, kinds):
                 margin = _MANY_PEPTIDES * enough if best > 0 else 0  # by which a less plain reading must be better
                 if counts.max() > best + margin:
                     best = counts.max()
                     self.reading = replace(plain, label=tried[int(counts.argmax())])
-                if best >= enough and (not plain.is_measured or unit != "M+H"):
+                if best >= enough and (not plain.is_measured or plain.unit != "M+H"):
                     return
+
+    def _tried_readings(
+        self, labels: Sequence[Label], on_cysteine: Sequence[float], kinds: Sequence[tuple[str, bool]]
+    ) -> Iterator[tuple[MassReading, Floats]]:
+        """Each reading without a label, from the plainest, with its merit under each label.
+
+        Most peptides have no free cysteine, so they are weighed once for all shifts on it.
+        """
+        peptides = self._peptides
+        label_masses = np.array([label.shifts for label in labels]) @ peptides.sites.T
+        with_free = np.flatnonzero(peptides.free_cysteines)
+        others = np.flatnonzero(peptides.free_cysteines == 0)
+        labels_with_free = label_masses.take(with_free, axis=1)
+        weighed: dict[tuple[str, bool], tuple[Floats, Floats]] = {}
+        for shift in on_cysteine:
+            expected = (peptides.masses + shift * peptides.free_cysteines)[with_free]
+            for unit, is_average in kinds:
+                plain = MassReading(self.reading.is_measured, unit=unit, on_cysteine=shift, is_average=is_average)
+                if (unit, is_average) not in weighed:
+                    given = plain.neutral(self._rows)
+                    gaps = np.abs((given - peptides.masses)[others] - label_masses.take(others, axis=1))
+                    weighed[unit, is_average] = given[with_free], self._merits(gaps, given[others], plain)
+                given, of_others = weighed[unit, is_average]
+                yield plain, of_others + self._merits(np.abs(given - expected - labels_with_free), given, plain)
 
     @staticmethod
     def _merits(gaps: Floats, given: Floats, reading: MassReading) -> Floats:

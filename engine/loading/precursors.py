@@ -71,7 +71,8 @@ def with_missing_filled(scans: Hashes, masses: Floats, peptide_masses: Floats) -
 
 def for_measured_masses(scans: Hashes, masses: Floats) -> Tolerance:
     """The tolerance for measured masses: exact, unless the near masses of a scan are often unequal."""
-    order = np.lexsort((masses, scans))
+    shared = Groups(scans).shared_rows()
+    order = shared[np.lexsort((masses[shared], scans[shared]))]
     near, equal = (int(tolerance.links(scans[order], masses[order]).sum()) for tolerance in (_CORRECTED, EXACT))
     is_numbered = (masses == np.rint(masses)).all()  # some tools put an index there
     return _CORRECTED if near - equal >= max(_MIN_UNEQUAL * near, _MIN_ROWS) and not is_numbered else EXACT

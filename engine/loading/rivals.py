@@ -63,12 +63,7 @@ def masses_of_peptides(sample: pa.Table) -> Floats:
 
 def row_pairs(keys: Hashes, differing: Hashes) -> Ints:
     """The pairs of rows that share a key and differ in another hash, as 2 × pairs of row numbers."""
-    by_key = np.argsort(keys)
-    is_as_next = np.diff(keys[by_key]) == 0
-    is_shared = np.zeros(len(keys), np.bool_)
-    is_shared[by_key[:-1][is_as_next]] = True
-    is_shared[by_key[1:][is_as_next]] = True
-    shared = np.flatnonzero(is_shared)  # often few, and a sort on two columns is slow
+    shared = Groups(keys).shared_rows()  # often few, and a sort on two columns is slow
     order = shared[np.lexsort((combine(differing[shared], keys[shared]), keys[shared]))]
     pairs = np.stack([order[:-1], order[1:]])
     return pairs[:, np.equal(*keys[pairs]) & np.not_equal(*differing[pairs])]

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +19,7 @@ from percogrid.engine.naming.decoys import DecoyMark, carries_either_way, descri
 from percogrid.engine.naming.learned_marks import learned_mark
 
 _JOINT = "\x1f"
-_BLOCKS_HELD = 16  # before their tallies are merged
+_ROWS_HELD = 100_000  # before those with the same proteins are merged
 _MIN_ROWS = 0.005  # of an unlabelled file; fewer are targets that happen to look like decoys
 _MIN_TWINS = 2  # names that a further mark turns into other names of the file
 _MIN_NAMES = 3  # or else so many carry it, and this share of the names that carry the first mark
@@ -45,7 +46,7 @@ class MarkCount:
 
 
 class DecoyMarkTally:
-    """The distinct protein lists of a file with their labels. Give each block to `add`, and then ask for `marks`."""
+    """The protein lists of a file with their labels. Give each block to `add`, and then ask for `marks`."""
 
     def __init__(self, pattern: str | None, learns: bool = True) -> None:
         """Begin a tally. With `learns`, the labels may show a mark that is not a known one."""
@@ -53,19 +54,33 @@ class DecoyMarkTally:
         self.targets = 0
         self.decoys = 0
         self._learns = learns
-        self._held: list[tuple[pa.Array, Ints]] = [(pa.array([], pa.string()), np.zeros((2, 0), np.int64))]
+        self._held = [_Counted(pa.array([], pa.list_(pa.string())), np.zeros((2, 0), np.int64))]
+        self._unmerged_rows = 0
+        self._carriers: dict[DecoyMark, Flags] = {}
+        self._counts: dict[frozenset[DecoyMark], MarkCount] = {}
 
     def add(self, proteins: pa.Array | pa.ChunkedArray, is_decoy: Flags) -> None:
         self.decoys += int(is_decoy.sum())
         self.targets += int((~is_decoy).sum())
-        lists = pc.binary_join(contiguous(proteins), _JOINT)
-        self._held.append(_merged([(lists, np.stack([~is_decoy, is_decoy]))]))
-        if len(self._held) > _BLOCKS_HELD:
+        self._held.append(_Counted(contiguous(proteins), np.stack([~is_decoy, is_decoy])))
+        self._unmerged_rows += len(is_decoy)
+        if self._unmerged_rows > max(_ROWS_HELD, len(self._held[0].lists)):
             self._held = [_merged(self._held)]
+            self._unmerged_rows = 0
 
     @cached_property
     def _lists(self) -> _Lists:
-        return _Lists(*_merged(self._held))
+        return _Lists(self._held)
+
+    def _carrying(self, marks: Sequence[DecoyMark]) -> Flags:
+        """Which of the names carry any of the marks."""
+        names = self._lists.names
+        is_carrier = np.zeros(len(names), np.bool_)
+        for mark in marks:
+            if mark not in self._carriers:
+                self._carriers[mark] = mark.matches(names)
+            is_carrier |= self._carriers[mark]
+        return is_carrier
 
     @cached_property
     def marks(self) -> list[DecoyMark]:
@@ -109,7 +124,7 @@ class DecoyMarkTally:
         names = self._lists.names
         if not mark.text.startswith(("REV", "RND")):
             return mark
-        is_carrier = is_marked(names, [mark])
+        is_carrier = self._carrying([mark])
         if pc.match_substring_regex(names.filter(~is_carrier), _SPECIES).true_count:
             return mark
         is_entry_name = is_carrier & to_numpy(pc.match_substring_regex(names, _ENTRY_NAME))
@@ -119,10 +134,9 @@ class DecoyMarkTally:
         self, candidates: Sequence[DecoyMark], found: Sequence[DecoyMark] = (), needs_evidence: bool = True
     ) -> list[DecoyMark]:
         """The marks already `found`, and then each candidate that many of the remaining names carry."""
-        names = self._lists.names
         marks = list(found)
-        is_free = ~is_marked(names, marks)
-        carriers = {mark: is_marked(names, [mark]) for mark in candidates}
+        is_free = ~self._carrying(marks)
+        carriers = {mark: self._carrying([mark]) for mark in candidates}
         while carriers:
             best = max(carriers, key=lambda mark: ((carriers[mark] & is_free).sum(), len(mark.text), mark))
             is_new = carriers.pop(best) & is_free
@@ -134,7 +148,7 @@ class DecoyMarkTally:
     def _is_further(self, mark: DecoyMark, is_carrier: Flags, first: DecoyMark) -> bool:
         """Whether a mark is that of a further kind of decoys, beside the `first`."""
         names = self._lists.names
-        if is_carrier.sum() >= max(_MIN_NAMES, _MIN_SHARE * is_marked(names, [first]).sum()):
+        if is_carrier.sum() >= max(_MIN_NAMES, _MIN_SHARE * self._carrying([first]).sum()):
             return True
         twins = pa.array([unmarked(name, [mark]) for name in names.filter(is_carrier).to_pylist()])
         return bool(pc.is_in(twins, names).true_count >= _MIN_TWINS)
@@ -149,7 +163,10 @@ class DecoyMarkTally:
         return None
 
     def count(self, marks: Sequence[DecoyMark]) -> MarkCount:
-        return self._lists.count(is_marked(self._lists.names, marks))
+        key = frozenset(marks)
+        if key not in self._counts:
+            self._counts[key] = self._lists.count(self._carrying(marks))
+        return self._counts[key]
 
     def findings(self, marks_decide: bool) -> Iterator[Finding]:
         """Where labels and accessions disagree."""
@@ -193,39 +210,50 @@ def decoy_entries(accessions: pa.Array, marks: Sequence[DecoyMark]) -> Flags:
     return is_marked(accessions, marks if is_given else [*marks, *of_database])
 
 
-def _merged(held: Sequence[tuple[pa.Array, Ints]]) -> tuple[pa.Array, Ints]:
-    """The distinct lists, and how many target and decoy rows have each."""
-    encoded = pa.concat_arrays([lists for lists, _ in held]).dictionary_encode()
+class _Counted(NamedTuple):
+    lists: pa.Array  # of proteins
+    rows: Ints  # 2 × lists: how many target and decoy rows have each
+
+
+def _merged(held: Sequence[_Counted]) -> _Counted:
+    """The distinct lists."""
+    joined = pa.concat_arrays([pc.binary_join(some.lists, _JOINT) for some in held])
+    encoded = joined.dictionary_encode()
     kinds = to_numpy(encoded.indices)
-    by_label = np.hstack([counts for _, counts in held])
+    by_label = np.hstack([some.rows for some in held])
     counts = [np.bincount(kinds, rows, len(encoded.dictionary)) for rows in by_label]
-    return encoded.dictionary, np.array(counts).astype(np.int64)
+    return _Counted(pc.split_pattern(encoded.dictionary, _JOINT), np.array(counts).astype(np.int64))
 
 
 class _Lists:
-    """Distinct protein lists, as the numbers of their names."""
+    """Protein lists, as the numbers of their names. An empty name counts as none."""
 
-    def __init__(self, joined: pa.Array, rows: Ints) -> None:
-        is_named = to_numpy(pc.binary_length(joined)) > 0
-        lists = pc.split_pattern(joined.filter(is_named), _JOINT)
-        encoded = lists.flatten().dictionary_encode()
+    def __init__(self, held: Sequence[_Counted]) -> None:
+        names = pa.concat_arrays([some.lists.flatten() for some in held])
+        lengths = np.concatenate([list_lengths(some.lists) for some in held])
+        is_name = to_numpy(pc.binary_length(names)) > 0
+        if not is_name.all():
+            names = names.filter(is_name)
+            lengths = np.bincount(owners_of(lengths)[is_name], minlength=len(lengths))
+        encoded = names.dictionary_encode()
+        named = np.flatnonzero(lengths)
         self.names = encoded.dictionary
-        self._numbers = to_numpy(encoded.indices)
-        self._lengths = list_lengths(lists)
+        self._numbers = to_numpy(encoded.indices).astype(np.int64)
+        self._lengths = lengths[named]
         self._owners = owners_of(self._lengths)
-        self._target_rows, self._decoy_rows = rows[:, is_named]
+        self._target_rows, self._decoy_rows = np.hstack([some.rows for some in held]).take(named, axis=1)
 
     def _names_in(self, is_chosen: Flags) -> Flags:
-        return np.bincount(self._numbers[is_chosen[self._owners]], minlength=len(self.names)) > 0
+        return np.bincount(self._numbers, is_chosen[self._owners], len(self.names)) > 0
 
     def count(self, is_carrier: Flags) -> MarkCount:
-        marked = np.bincount(self._owners[is_carrier[self._numbers]], minlength=len(self._lengths))
+        marked = np.bincount(self._owners, is_carrier[self._numbers], len(self._lengths))
         has_some = marked > 0
         has_only = marked == self._lengths
         return MarkCount(
-            decoys_marked=int(self._decoy_rows[has_some].sum()),
-            targets_marked=int(self._target_rows[has_only].sum()),
-            mixed=int((self._target_rows + self._decoy_rows)[has_some & ~has_only].sum()),
+            decoys_marked=int(self._decoy_rows @ has_some),
+            targets_marked=int(self._target_rows @ has_only),
+            mixed=int((self._target_rows + self._decoy_rows) @ (has_some & ~has_only)),
             decoy_names=int((is_carrier & self._names_in(self._decoy_rows > 0)).sum()),
             target_names=int(self._names_in(has_only & (self._target_rows > 0)).sum()),
         )

@@ -10,9 +10,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Flags, contiguous, list_lengths, lists_of, owners_of, to_numpy
+from percogrid.engine.arrays import (
+    Flags,
+    bounds_of,
+    contiguous,
+    list_lengths,
+    lists_of,
+    owners_of,
+    strings_of,
+    text_bytes,
+    to_numpy,
+)
 from percogrid.engine.naming.decoys import without_known_marks
 from percogrid.engine.naming.peptides import parse_peptide
+from percogrid.engine.naming.splicing import copied_spans, trimmed
 
 FIELD_END = "\x1f"  # stands for the table's own separator, where proteins run on over extra fields
 
@@ -133,13 +144,18 @@ def split_fields(texts: pa.Array, separator: str | None = None) -> pa.Array:
     """Each row's protein fields that are not empty. They end at the table's own separator, and at a given one."""
     if separator not in (None, "\t"):
         texts = pc.replace_substring(texts, separator, FIELD_END)
-    lists = pc.split_pattern(texts, FIELD_END)
-    lengths = list_lengths(lists)
-    fields = lists.flatten()
-    fields = pc.utf8_trim_whitespace(fields) if separator or len(fields) > len(lists) else fields
+    data, starts, ends = text_bytes(texts)
+    cuts = np.flatnonzero(data == ord(FIELD_END))
+    lengths = np.diff(np.searchsorted(cuts, ends), prepend=0) + 1
+    fields = texts
+    if len(cuts):
+        field_starts = np.sort(np.concatenate([starts, cuts + 1]))
+        field_ends = np.sort(np.concatenate([ends, cuts]))
+        fields = strings_of(copied_spans(data, field_starts, field_ends), bounds_of(field_ends - field_starts))
+    fields = trimmed(fields) if separator or len(cuts) else fields
     is_named = to_numpy(pc.binary_length(fields)) > 0
     if not is_named.all():
-        lengths = np.bincount(owners_of(lengths)[is_named], minlength=len(lists))
+        lengths = np.bincount(owners_of(lengths)[is_named], minlength=len(texts))
         fields = fields.filter(is_named)
     return lists_of(lengths, fields)
 

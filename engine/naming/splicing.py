@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from percogrid.engine import kernels
@@ -39,3 +40,16 @@ def spliced(
     growth = (added_ends - added_starts)[kinds] - (ends - starts)
     lengths = np.diff(bounds) + np.bincount(rows, growth, len(bounds) - 1).astype(np.int64)
     return strings_of(copied_spans(np.concatenate([data, added]), piece_starts, piece_ends), bounds_of(lengths))
+
+
+def trimmed(texts: pa.Array) -> pa.Array:
+    """The texts without white space at either end. They are copied only if some end could be that."""
+    if not len(texts) or not pa.types.is_string(texts.type):
+        return pc.utf8_trim_whitespace(texts)
+    _, offsets, content = texts.buffers()
+    bounds = np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset)
+    if bounds[0] == bounds[-1]:
+        return texts
+    ends = np.frombuffer(content, np.int8).take([bounds[:-1], bounds[1:] - 1], mode="clip")
+    may_be_blank = ends.min() <= ord(" ")  # as signed bytes, those beyond ASCII are negative
+    return pc.utf8_trim_whitespace(texts) if may_be_blank else texts

@@ -90,7 +90,7 @@ class Part:
 
 def side_by_side(left: pa.Table, right: pa.Table) -> pa.Table:
     """The columns of two tables with the same rows. Where both have a column, it is the left one's."""
-    return pa.table({name: table[name] for table in (right, left) for name in table.column_names})
+    return pa.table(dict(zip([*right.column_names, *left.column_names], [*right.columns, *left.columns], strict=True)))
 
 
 class RunContents(TypedDict):

@@ -12,7 +12,6 @@ from __future__ import annotations
 import hashlib
 import json
 import uuid
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -23,6 +22,11 @@ from typing import Any, TypeVar
 from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION
 from percogrid.nodes.store.disk import delete_tree, move, storage_errors
 from percogrid.nodes.store.fresh import View, fresh, refresh_all
+
+try:  # the same numbers several times faster; xopen installs it on the usual processors
+    from isal.isal_zlib import crc32
+except ImportError:
+    from zlib import crc32
 
 WORK_FOLDER = ".percogrid"
 USED_FILE = "used.json"  # lists the stages that are cached with a dataset's published result
@@ -190,7 +194,7 @@ def checksum(path: Path) -> str:
     with path.open("rb", buffering=0) as handle:
         while chunk := handle.read(2**20):
             size += len(chunk)
-            crc = zlib.crc32(chunk, crc)
+            crc = crc32(chunk, crc)
     return f"{size}:{crc:08x}"
 
 

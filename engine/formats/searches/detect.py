@@ -84,13 +84,14 @@ def open_search(path: Path, settings: ReadSettings | None = None, is_paired: boo
     if is_parquet(path):
         return _parquet_reader(path)
     start = first_bytes(path)
-    if re.search(rb"(?im)^content-type: *(multipart/mixed|application/x-mascot)", start):
+    lines = b"\n" + start  # a line feed is found many times sooner than `^` is
+    if re.search(rb"\n(?i:content-type: *(multipart/mixed|application/x-mascot))", lines):
         return MascotReader(path, settings, is_paired)
     if start.lstrip().startswith(b"<"):
         return _xml_reader(path, start)
-    if re.search(rb"(?m)^BEGIN IONS|^Z\s+\d+\s+[\d.]+\s*$", start):
+    if re.search(rb"(?m)\n(BEGIN IONS|Z\s+\d+\s+[\d.]+\s*$)", lines):
         raise NoSearchResult.at(path, SPECTRA)
-    if re.search(rb"(?m)^H\s+SQT|^S\s+\d+\s+\d+\s+\d+\s", start):
+    if re.search(rb"\n(H\s+SQT|S\s+\d+\s+\d+\s+\d+\s)", lines):
         return SqtReader(path)
     known = recognised(raw_start(path)) or recognised(start)
     if known:

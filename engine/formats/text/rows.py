@@ -26,7 +26,7 @@ from percogrid.engine.formats.text.header import Header, split_line
 from percogrid.engine.formats.text.lines import MAX_LINE_BYTES, TextBlock, read_text
 from percogrid.engine.formats.text.numbers import MISSING_AS_WRITTEN, parse_numbers
 from percogrid.engine.naming.proteins import FIELD_END
-from percogrid.engine.naming.splicing import copied_spans
+from percogrid.engine.naming.splicing import copied_spans, trimmed
 
 _TAB = ord("\t")
 _LF = ord("\n")
@@ -79,7 +79,7 @@ def read_rows(header: Header, layout: Layout, block_bytes: int) -> Iterator[Rows
         rows = None if block.unterminated else _plain_rows(padded, block.first_line, header, layout)
         rows = rows or _any_rows(_Lines(padded, block.first_line), header, layout, block.unterminated)
         if len(rows.lines):
-            rows.columns |= {at: pc.utf8_trim_whitespace(rows.columns[at]) for at in layout.texts}
+            rows.columns |= {at: trimmed(rows.columns[at]) for at in layout.texts}
             if FIELD_END.encode() in text:  # a quoted tab parts proteins, and is a space in any other field
                 others = set(layout.texts) - {layout.run_on}
                 rows.columns |= {at: pc.replace_substring(rows.columns[at], FIELD_END, " ") for at in others}
