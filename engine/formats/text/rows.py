@@ -133,11 +133,11 @@ def _odd_starts(header: Header, layout: Layout) -> list[tuple[int, str]]:
 
 def _beginning_with(data: NDArray[np.uint8], places: Ints, word: str) -> Ints:
     """Which of the places begin a word, in any letter case."""
-    found = np.arange(len(places))
-    for offset, letter in enumerate(word.encode()):
-        found = found[data.take(places[found] + offset, mode="clip") | 0x20 == letter | 0x20]
-        if not len(found):
-            break
+    first, *others = word.encode()
+    found = np.flatnonzero(data.take(places, mode="clip") | 0x20 == first | 0x20)
+    for offset, letter in enumerate(others, 1):
+        if len(found):
+            found = found.compress(data.take(places[found] + offset, mode="clip") | 0x20 == letter | 0x20)
     return found
 
 
