@@ -20,7 +20,7 @@ from percogrid.engine.findings import Finding, ranked, text_of
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.naming.decoys import described
 from percogrid.engine.naming.mark_tally import marks_of_database
-from percogrid.engine.plots.report import render_check
+from percogrid.engine.plots.report import render_check, with_later_check
 from percogrid.engine.settings import PepMethod, Settings
 from percogrid.engine.statuses import DONE
 from percogrid.engine.verdict import Verdict
@@ -99,7 +99,18 @@ def check_error_rates(
             Path(output, "entrapment.html"): page,
         }
         _write_files(files, overwrite)
+        if opened.path.samefile(output):
+            _mark_report(opened.report, verdict if checked["holds"] is False else None)
     return {**checked, "findings": findings, "status": status, "ok": status == DONE}
+
+
+def _mark_report(report: Path, failed: Verdict | None) -> None:
+    """Let a result's report show the verdict of the latest check, if that failed."""
+    written = report.read_bytes() if report.is_file() else b""
+    marked = with_later_check(written, failed)
+    if marked != written:
+        with destination(report) as handle:
+            handle.write(marked)
 
 
 def _write_files(files: dict[Path, bytes], overwrite: bool) -> None:

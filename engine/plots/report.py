@@ -32,6 +32,7 @@ from percogrid.engine.version import VERSION
 ASSETS = Path(__file__).with_name("assets")
 _SCRIPTS_GO_HERE = b"<!--bokeh-->"
 _PROTEINS_GO_HERE = b"<!--proteins-->"
+_LATER_CHECK = b"<!--later check-->"  # stands before and after its verdict
 _MOST_BYTES = 4_950_000
 _MOST_RUNS = 800  # of a report, so that it can be mailed
 
@@ -124,8 +125,19 @@ def render_report(
 
 
 def undated(report: bytes) -> bytes:
-    """A report without the day on which it was made, which is all that tells two of one result apart."""
-    return re.sub(rb'<time id="made">[^<]*</time>', b"", report, count=1)
+    """A report without its date and a later check's verdict, which are all that tell two of one result apart."""
+    return re.sub(rb'<time id="made">[^<]*</time>', b"", with_later_check(report, None), count=1)
+
+
+def with_later_check(report: bytes, failed: Verdict | None) -> bytes:
+    """A finished report that begins with the verdict of a failed `percogrid check`, or no longer does."""
+    before, begins, rest = report.partition(_LATER_CHECK)
+    if begins:
+        report = before + rest.partition(_LATER_CHECK)[2]
+    if failed is None:
+        return report
+    box = templates().get_template("later_check.html").render(verdict=failed).encode(errors="replace")
+    return report.replace(b"<main>", b"<main>" + _LATER_CHECK + box + _LATER_CHECK, 1)
 
 
 def render_check(verdict: Verdict, check: EntrapmentCheck) -> bytes:

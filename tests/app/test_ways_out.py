@@ -229,12 +229,16 @@ def test_check_fails_with_its_result(unsound, call, tmp_path):
 
 def test_a_failed_check_marks_its_result_until_another_check_passes(runs, call, tmp_path):
     result = percogrid.run(runs[0], tmp_path / "out").datasets["sim0001"]
+    report = result.report.read_bytes()
+    assert "NOT TRUSTED" not in text_in(result.report)
     assert call("check", result.path, "--entrapment", "1").exit_code == 3  # which many present proteins have
     assert [finding["code"] for finding in percogrid.open_result(result.path).verdict.findings] == ["entrapment-failed"]
     assert call("export", result.path, "-o", tmp_path / "a.mzTab").exit_code == 3
     assert percogrid.run(runs[0], tmp_path / "out").status == 3
+    assert "NOT TRUSTED" in text_in(result.report)
     assert call("check", result.path, "--entrapment", "no such protein", "--overwrite").exit_code == 0
     assert percogrid.open_result(result.path).ok
+    assert result.report.read_bytes() == report
 
 
 def test_one_untrusted_dataset_leaves_the_others_of_its_batch_alone(runs, call, tmp_path):
