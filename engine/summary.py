@@ -348,6 +348,7 @@ class QuantificationRecord(TypedDict):
     min_purity: float | None  # None if the interference was not known
     normalised: bool
     reference: str | None
+    is_mean_weighted: bool  # by condition, where it stands in for a reference
     plexes: dict[str, dict[str, str]]  # the sample of each channel
     samples: list[QuantifiedSample]
     psms: Ledger  # of the accepted PSMs; those that are kept have an intensity

@@ -328,6 +328,8 @@ def _summarising(record: QuantificationRecord) -> Iterator[str]:
     if len(record["plexes"]) > 1:
         reference = record["reference"]
         bridge = f"the reference sample “{reference}”" if reference else "the mean of each plex's channels"
+        if record["is_mean_weighted"]:
+            bridge += ", weighted so that all plexes had the same mix of conditions"
         yield f"Plexes were joined through {bridge}."
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from percogrid.engine.chemistry.reporters import KITS, channel_named, in_channel_order
 from percogrid.engine.errors import InputError
-from percogrid.engine.findings import Finding, note, warning
+from percogrid.engine.findings import Finding, note
 from percogrid.engine.study.sample_columns import (
     Sample,
     in_natural_order,
@@ -77,6 +77,7 @@ class Design:
     groups: list[RunGroup]
     samples: dict[str, Sample]  # each with the columns in which all its rows agree
     reference: str | None = None
+    bridge_weights: list[list[float]] | None = None  # of each plex's channels, where their plain means differ
     findings: list[Finding] = field(default_factory=list)
 
     @property
@@ -212,7 +213,7 @@ def isobaric_design(rows: Mapping[str, Sequence[DescribedRow]], reference: str |
     }
     if reference:
         return Design(groups, samples, reference)
-    return Design(groups, samples, *_without_reference(groups, samples))
+    return _without_reference(groups, samples)
 
 
 def _is_number(channel: str) -> bool:
@@ -280,10 +281,10 @@ def _the_reference(given: str, groups: Sequence[RunGroup]) -> str:
     return reference
 
 
-def _without_reference(groups: Sequence[RunGroup], samples: Mapping[str, Sample]) -> tuple[str | None, list[Finding]]:
-    """The sample that joins the plexes though none was named, or None for their means, and what is to be said of it."""
+def _without_reference(groups: list[RunGroup], samples: dict[str, Sample]) -> Design:
+    """The design of plexes for which no reference was named, with what joins them and what is to be said of that."""
     if len({frozenset(group.channels.values()) for group in groups}) < 2:
-        return None, []
+        return Design(groups, samples)
     common = [name for name in _in_every_plex(groups) if not _NO_REFERENCE.search(name)]
     columns = sorted({column for sample in samples.values() for column in sample if is_condition(column)})
     mixes = {
@@ -296,7 +297,7 @@ def _without_reference(groups: Sequence[RunGroup], samples: Mapping[str, Sample]
             f"The plexes differ in their mix of “{unlike[0]}”, so their means cannot join them. They are joined "
             f"through {common[0]}, the one sample that every plex holds."
         )
-        return common[0], [note("reference-inferred", message)]
+        return Design(groups, samples, reference=common[0], findings=[note("reference-inferred", message)])
 
     # A column without replicates may be no more than a second name of each sample.
     replicated = [column for column in unlike if any(max(mix.values()) > 1 for mix in mixes[column])]
@@ -305,13 +306,39 @@ def _without_reference(groups: Sequence[RunGroup], samples: Mapping[str, Sample]
             f"the plexes differ in their mix of {replicated[0]!r}, so they must be joined through a sample that all of "
             f"them hold. Give --reference one of {some_of(common)}"
         )
-    message = "The plexes are joined through their means, which holds only if each has a like mix of samples."
     if replicated:
-        message += f" These differ in “{replicated[0]}”, so differences between samples of different plexes are shrunk."
-        advice = "If every plex holds a pool, give it one name in the sample table."
-        return None, [warning("plexes-joined-by-mean", message, advice)]
+        weights = _weights_of_like_pools(groups, samples, replicated)
+        message = (
+            f"The plexes differ in their mix of “{replicated[0]}”, so they are joined through means in which each "
+            "condition has the same weight in every plex."
+        )
+        return Design(groups, samples, bridge_weights=weights, findings=[note("plexes-joined-by-mean", message)])
+    message = "The plexes are joined through their means, which holds only if each has a like mix of samples."
     advice = f"Give --reference {common[0]}, which every plex holds." if common else ""
-    return None, [note("plexes-joined-by-mean", message, advice)]
+    return Design(groups, samples, findings=[note("plexes-joined-by-mean", message, advice)])
+
+
+def _weights_of_like_pools(
+    groups: Sequence[RunGroup], samples: Mapping[str, Sample], columns: Sequence[str]
+) -> list[list[float]]:
+    """A weight for each channel, by which every plex gives a pool of the same mix of conditions.
+
+    The pool holds the conditions that all plexes have, in their proportions in the study.
+    """
+
+    def condition_of(name: str) -> tuple[str | None, ...] | None:
+        return None if _NO_REFERENCE.search(name) else tuple(samples[name].get(column) for column in columns)
+
+    plexes = [[condition_of(name) for name in group.channels.values()] for group in groups]
+    in_all = set.intersection(*map(set, plexes)) - {None}
+    if not in_all:
+        raise InputError(
+            f"no sample and no value of {columns[0]!r} is in every plex, so differences between the conditions cannot "
+            "be told from those between the plexes. If every plex holds a pool, give it one name in the sample table. "
+            "Otherwise analyse the plexes as separate datasets"
+        )
+    pool = Counter(condition for plex in plexes for condition in plex if condition in in_all)
+    return [[pool[condition] / plex.count(condition) for condition in plex] for plex in plexes]
 
 
 def _are_unlike(mixes: Sequence[Counter[str | None]]) -> bool:

@@ -11,24 +11,33 @@ The last term keeps the scale of intensities. A sample that has several channels
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from percogrid.engine.arrays import Flags, Floats, Groups, Ints, group_starts
+from percogrid.engine.arrays import Floats, Groups, Ints, group_starts
 from percogrid.engine.quantification.abundances import Abundances
 
 
-def bridge_of(sums: Floats, is_reference: Flags) -> Floats:
-    """The log2 bridge of each row of one plex's normalised sums, which are rows × channels and 0 where missing.
+class Bridge(NamedTuple):
+    """Which channels of a plex make up its bridge."""
 
-    It is NaN for a row that the reference lacks. Without a reference, a missing channel counts as 0 in the mean, as it
-    would in a real pool.
-    """
-    if is_reference.any():
-        references = sums[:, is_reference]
-        means = references.sum(axis=1) / np.maximum((references > 0).sum(axis=1), 1)
-    else:
-        means = sums.mean(axis=1)
-    return np.log2(np.where(means > 0, means, np.nan))
+    is_reference: Sequence[bool]
+    weights: Sequence[float] | None  # in the mean that stands in for a reference; None if they are equal
+
+    def of(self, sums: Floats) -> Floats:
+        """The log2 bridge of each row of the plex's normalised sums, which are rows × channels and 0 where missing.
+
+        It is NaN for a row that the bridge lacks. Without a reference, a missing channel counts as 0 in the mean, as
+        it would in a real pool.
+        """
+        if any(self.is_reference):
+            references = sums[:, np.array(self.is_reference)]
+            means = references.sum(axis=1) / np.maximum((references > 0).sum(axis=1), 1)
+        else:
+            means = np.average(sums, axis=1, weights=self.weights) if len(sums) else np.zeros(0)
+        return np.log2(np.where(means > 0, means, np.nan))
 
 
 def join_plexes(

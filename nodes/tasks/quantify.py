@@ -17,7 +17,7 @@ import pyarrow as pa
 from percogrid.engine.arrays import Floats, Ints, contiguous, distinct, to_numpy
 from percogrid.engine.quantification import fractions
 from percogrid.engine.quantification.abundances import Abundances
-from percogrid.engine.quantification.isobaric import bridge_of, join_plexes
+from percogrid.engine.quantification.isobaric import Bridge, join_plexes
 from percogrid.engine.quantification.items import ItemLinks
 from percogrid.engine.quantification.label_free import peptides_and_charges, summarise_ions
 from percogrid.engine.quantification.matching import added_up
@@ -139,9 +139,7 @@ def normalise_samples(stage: Stage, samples: Sequence[Stage], is_wanted: bool) -
     return stage.build(write)
 
 
-def add_up_plex(
-    stage: Stage, plex: int, runs: Sequence[Stage], is_reference: Sequence[bool], width: int, plan: QuantPlan
-) -> AddedUp:
+def add_up_plex(stage: Stage, plex: int, runs: Sequence[Stage], bridge: Bridge, width: int, plan: QuantPlan) -> AddedUp:
     """Store a plex's normalised ratios to its bridge, for each level. `width` is the most channels of any plex."""
 
     def write(folder: Path) -> AddedUp:
@@ -159,7 +157,7 @@ def add_up_plex(
             linked = links.items[places]
             items, sums = added_up(linked, intensities[rows])
             _, n_peptides = added_up(linked, (intensities[rows] > 0).astype(np.int32))
-            bridges = bridge_of(sums, np.array(is_reference))
+            bridges = bridge.of(sums)
             is_bridged = np.isfinite(bridges)
             ratios = _log2(sums) - bridges[:, None]
             columns: dict[str, object] = {

@@ -38,6 +38,7 @@ def add_quantification(summary: Summary, quantified: Quantified) -> None:
         min_purity=MIN_PURITY if any(run["has_purity"] for run in runs) else None,
         normalised=study.asked.normalise,
         reference=design.reference,
+        is_mean_weighted=design.bridge_weights is not None,
         plexes={group.name: group.channels for group in design.groups if group.channels},
         samples=_samples(quantified),
         psms=_total(run["psms"] for run in runs),

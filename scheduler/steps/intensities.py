@@ -98,7 +98,7 @@ def design_study(
             )
 
         runs_of_sample = {}
-        if all(table.file.kind != "reporters" for table in tables):
+        if tables and all(table.file.kind != "reporters" for table in tables):
             runs_of_sample = {group.name: group.runs for group in label_free_design(described, None).groups}
         known = [*runs, *(KnownRun(dataset.name, name, files=()) for name in failed)]
         assigned = assign_tables([(table.file, table.runs) for table in tables], known, runs_of_sample)

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from percogrid.engine.quantification.abundances import ABUNDANCE_KEYS, ABUNDANCE_TABLES, ION_TABLE, LINK_TABLES
 from percogrid.engine.quantification.design import Design
+from percogrid.engine.quantification.isobaric import Bridge
 from percogrid.nodes.store.files import ROWS_FILE
 from percogrid.nodes.store.ranges import KeyRange
 from percogrid.nodes.store.stages import Stage
@@ -142,10 +143,13 @@ def _adding_tasks(
         size = _BYTES_PER_PSM * sum(measured[run]["ions"] for run in group.runs) + 1
         if design.is_isobaric:
             # A lone plex needs no bridge, and so loses no item that its reference lacks.
-            bridge = design.reference if len(design.groups) > 1 else None
-            is_reference = [sample == bridge for sample in group.channels.values()]
+            reference = design.reference if len(design.groups) > 1 else None
+            bridge = Bridge(
+                is_reference=[sample == reference for sample in group.channels.values()],
+                weights=design.bridge_weights[number] if design.bridge_weights else None,
+            )
             of_plex = [runs[run] for run in group.runs]
-            tasks.append(steps.task(add_up_plex, stage, number, of_plex, is_reference, width, plan, size=size))
+            tasks.append(steps.task(add_up_plex, stage, number, of_plex, bridge, width, plan, size=size))
         else:
             fractions = [[runs[run] for run in injections] for injections in group.fractions]
             tasks.append(steps.task(add_up_sample, stage, number, fractions, plan, size=size))

@@ -77,14 +77,36 @@ def test_plexes_of_unlike_conditions_are_joined_through_their_common_sample_unas
         (["A A A A A B B B B pool", "A A A A B B B B B pool"], None, ("plexes-joined-by-mean", "note")),
         (["A A A B pool", "A B B B pool"], "pool", ("reference-inferred", "note")),
         (["A B pool", "C D pool"], "pool", ("reference-inferred", "note")),
-        (["A A A B", "A B B B"], None, ("plexes-joined-by-mean", "warning")),
-        (["A A blank", "B B blank"], None, ("plexes-joined-by-mean", "warning")),
+        (["A A A B", "A B B B"], None, ("plexes-joined-by-mean", "note")),
     ],
 )
 def test_what_joins_plexes_without_a_named_reference(plexes, reference, finding):
     design = isobaric_design(described_plexes(plexes), None)
     assert design.reference == reference
     assert [(found["code"], found["severity"]) for found in design.findings] == [finding]
+
+
+def test_unlike_plexes_without_a_common_sample_give_the_known_ratios(tmt, tmp_path):
+    """Their plain means would take a ninth off each ratio, which is 0.22 of the largest."""
+
+    def without_pool(row):
+        return [*row[:4], "empty", "empty"] if row[4] == "pool" else row
+
+    result = tmt.run(tmp_path, samples=edited(tmt.samples, tmp_path / "samples.tsv", without_pool))
+    assert result.summary["quantification"]["is_mean_weighted"]
+    fourfold = replace(tmt, truth={protein: ratio for protein, ratio in tmt.truth.items() if ratio == 2})
+    errors = errors_of(result, fourfold)
+    assert len(errors) >= 20 and abs(np.median(errors)) < 0.04
+
+
+def test_plexes_that_share_neither_a_sample_nor_a_condition_are_refused():
+    with pytest.raises(InputError, match="separate datasets"):
+        isobaric_design(described_plexes(["A A blank", "B B blank"]), None)
+
+
+def test_reporters_of_another_study_are_refused_as_such(tmt, tmp_path):
+    with pytest.raises(percogrid.PercogridError, match="no intensities"):
+        tmt.run(tmp_path, quantify=data("quant/study_reporters"))
 
 
 def test_unlike_plexes_with_several_common_samples_need_a_named_reference():
