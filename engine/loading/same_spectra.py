@@ -187,7 +187,8 @@ def _without_imitations(
 def _is_imitation(original: Sketch, other: Sketch) -> bool:
     """Whether a run is the original with noise on its features.
 
-    Whatever its settings, an engine gives a match the same mass error. Here no measured value is just the same.
+    Whatever its settings, an engine gives a match the same mass error. Here no measured value is just the same. Nor
+    is any merely rescaled or rounded, which would keep the matches in their order.
     """
     keys = [sketch.by_scan.match_keys[:_MATCHES_WITH_FEATURES] for sketch in (original, other)]
     _, left, right = np.intersect1d(keys[0], keys[1], return_indices=True)
@@ -201,7 +202,8 @@ def _is_imitation(original: Sketch, other: Sketch) -> bool:
             or not np.isfinite([ours, theirs]).all()
         ):
             continue
-        if np.mean(ours == theirs) > 0.5:
+        steps = np.diff(theirs[np.lexsort((theirs, ours))])
+        if np.mean(ours == theirs) > 0.5 or (steps >= 0).all():
             return False
         if ours.std() and theirs.std():
             correlations.append(np.asarray(np.corrcoef(ours, theirs))[0, 1])

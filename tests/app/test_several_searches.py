@@ -300,6 +300,22 @@ def test_runs_made_by_adding_noise_to_one_stay_different_runs_but_a_copy_of_one_
     assert (len(result.runs), len(result.summary["skipped_inputs"])) == (12, 1)
 
 
+@pytest.mark.parametrize(
+    "change", [lambda values: (values - values.mean()) / values.std(), lambda values: values + 1e-3]
+)
+def test_a_copy_with_rescaled_features_is_counted_once(tmp_path, change):
+    original = pin(tmp_path / "runs" / "a.pin", Spectra(4, 300).search(1))
+    header, *rows = read_rows(original)
+    for at in range(header.index("CalcMass") + 1, header.index("Peptide")):
+        values = np.float64([row[at] for row in rows])
+        for row, value in zip(rows, change(values) if values.std() else values, strict=True):
+            row[at] = f"{value:.4g}"
+    write_rows(tmp_path / "runs" / "b.pin", [header, *rows])
+    result = run(tmp_path / "runs", tmp_path / "out")
+    assert len(result.runs) == 1
+    assert_each_spectrum_once(result)
+
+
 def test_labelled_searches_without_any_masses_are_matched_by_their_peptides_weight(tmp_path):
     spectra, paths = Spectra(2, heavy=0.5), []
     for label in ("light", "heavy"):

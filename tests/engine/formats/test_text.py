@@ -49,6 +49,13 @@ def test_a_change_of_encoding_is_refused_at_its_line(tmp_path):
         list(read_lines(path))
 
 
+@pytest.mark.parametrize("encodings", [("utf-8", "cp1252"), ("cp1252", "utf-8")])
+def test_a_short_file_in_two_encodings_is_refused_and_not_garbled(tmp_path, encodings):
+    path = saved(tmp_path, b"".join("Müller\n".encode(encoding) for encoding in encodings))
+    with pytest.raises(InputError, match=rf"input, line {encodings.index('utf-8') + 1}: .*UTF-8"):
+        list(read_lines(path))
+
+
 @pytest.mark.parametrize("ending", PACKERS)
 def test_compression_is_told_by_content_and_starts_no_program(tmp_path, monkeypatch, ending):
     monkeypatch.delattr(subprocess, "Popen")
