@@ -36,11 +36,12 @@ from percogrid.engine.proteins.graph import ProteinGraph, build_graph
 
 # A gene's *key* is its name, this, and its organism. That of a protein without a gene is this and its accession.
 _SEPARATOR = "\t"
+_UNIPROT = r"[A-Z]\d[A-Z0-9]{3}\d(?:[A-Z0-9]{3}\d)?"
 # One accession in its usual spellings, each shorter than the last: without the database's tag, and then without the
 # version or the isoform. Only known kinds are cut, so that `entrapment|P04637` or `contig.2` takes no other's gene.
 _SHORTENINGS = (
-    r"^(?:gi\|\d+\|)?(?:sp|tr|ref|gb|emb|dbj)\|([^|]+).*$|^(ENS[^|]+)\|.*$",
-    r"^([A-Z]{2}_\d+|ENS[A-Z]+\d+|[A-Z]{3}\d{5,7})\.\d+$|^([A-Z]\d[A-Z0-9]{3}\d(?:[A-Z0-9]{3}\d)?)-\d+$",
+    rf"^(?:gi\|\d+\|)?(?:sp|tr|ref|gb|emb|dbj)\|([^|]+).*$|^(ENS[^|]+|{_UNIPROT}(?:-\d+)?)\|.*$",
+    rf"^([A-Z]{{2}}_\d+|ENS[A-Z]+\d+|[A-Z]{{3}}\d{{5,7}})\.\d+$|^({_UNIPROT})-\d+$",
 )
 
 

@@ -160,6 +160,7 @@ def test_an_accession_finds_its_gene_in_its_usual_spellings_and_no_other():
     expected = {
         "sp|P04637|P53_HUMAN": ["TP53"],
         "sp|P04637-9|P53_HUMAN": ["OTHER"],
+        "P04637|P53_HUMAN": ["TP53"],
         "gi|120407068|ref|NP_000537.3|": ["TP53"],
         "ENSP00000269305.4|ENST00000269305.9|ENSG00000141510.19": ["TP53"],
         "contig.2": [],
