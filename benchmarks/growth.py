@@ -116,6 +116,11 @@ def many_small(bench: Bench) -> None:
     first = bench.run(*runs).seconds
     bench.report("s", first)
     _again(bench, runs, bench.work / "out", first)
+    python = bench.program("release-python")
+    if python:
+        then = measure(python, "-m", "percogrid", "run", *runs, "-o", bench.fresh()).seconds
+        bench.report("the release, s", then)
+        bench.report("share of its time", first / then, most=0.5)
 
 
 def many_tables(bench: Bench) -> None:

@@ -31,7 +31,7 @@ PEERS = {
     "percolator": "the program of Percolator 3.08",
     "percolator-fido": "the program of Percolator 3.06.5",
     "percolator-rs": "the program of percolator-rs",
-    "release-python": "the Python of an environment with percogrid's release 347d2ec",
+    "release-python": "the Python of an environment with percogrid's release 5ccc0d7",
     "percolator-adapter": "OpenMS's PercolatorAdapter",
     "ms2rescore-python": "the Python of an environment with MS2Rescore 3.1.5",
     "directlfq-python": "the Python of an environment with directLFQ 0.3.3",

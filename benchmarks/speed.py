@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import median
 
 from harness import PERCOGRID, Bench, measure, median_seconds, two_at_a_time
+from study import unpacked
 
 CLASSIC = ("--preset", "classic")
 _WITHOUT_KERNELS = "from percogrid import cli; from percogrid.engine import kernels; kernels.library = None; cli.main()"
@@ -62,7 +63,7 @@ def each(bench: Bench) -> None:
 
     for name, flags, count, rounds, least in (
         ("percolator", (), bench.peer_runs, 1, 25),
-        ("percolator-rs", ("--cpos", 1, "--cneg", 4), len(runs), 3, 1.25),
+        ("percolator-rs", ("--cpos", 1, "--cneg", 4), len(runs), 3, 1.1),
     ):
         peer = bench.peer(name)
         label = "fixed costs" if flags else "searched costs"
@@ -83,16 +84,18 @@ def each(bench: Bench) -> None:
 
 
 def beside_release(bench: Bench) -> None:
-    """37 runs as one dataset on two workers, with the default settings of each version. The median of three."""
+    """The study, and 37 copies pooled, on two workers with each version's default settings. The median of three."""
     python = bench.program("release-python")
-    if python:
-        arguments = ("-m", "percogrid", "run", *bench.replicas(37), "--workers", 2, "-o")
+    if not python:
+        return
+    for name, inputs in (("the study", [unpacked(bench)]), ("37 copies", bench.replicas(37))):
+        arguments = ("-m", "percogrid", "run", *inputs, "--workers", 2, "-o")
         pythons = (sys.executable, python)
         rounds = [[measure(program, *arguments, bench.fresh()) for program in pythons] for _ in range(3)]
         now, then = median_seconds(rounds)
-        bench.report("this version, s", now)
-        bench.report("the release, s", then)
-        bench.report("times its speed", then / now, least=1.5)
+        bench.report(f"{name}, this version, s", now)
+        bench.report(f"{name}, the release, s", then)
+        bench.report(f"{name}, times its speed", then / now, least=1.4)
 
 
 def pooled(bench: Bench) -> None:

@@ -76,7 +76,7 @@ def study(bench: Bench) -> None:
         theirs = measure(*peer, *flags, *_tables(bench), _joined(bench))
         bench.report("Percolator, s", theirs.seconds)
         bench.report("Percolator, MiB", theirs.peak_mib)
-        bench.report("times faster", theirs.seconds / ours, least=6)
+        bench.report("times faster", theirs.seconds / ours, least=9)
         bench.report("--grid full, times faster", theirs.seconds / full.seconds, least=1)
 
 
