@@ -114,9 +114,11 @@ class Parameter:
         return {bool: "true or false", str: "a text that is not empty"}.get(self.kind)
 
     def needs_check(self, value: object) -> bool:
-        """Whether a value may be wrong. The default is not, nor a part of the settings, which has checked itself."""
+        """Whether a value may be wrong. The default is not, nor a choice, nor a part that has checked itself."""
         if is_dataclass(self.kind):
             return not isinstance(value, self._alternatives)
+        if (type(value) is str and value in self.choices) or (type(value) is bool and self.kind is bool):
+            return False
         return type(value) is not type(self.default) or bool(value != self.default)
 
     def __get_pydantic_core_schema__(self, annotation: Any, handler: "GetCoreSchemaHandler") -> Any:

@@ -193,14 +193,14 @@ def scales_each_fold(sample: Sample, settings: Settings) -> bool:
     return is_large or settings.model_per == "run" or not settings.is_sensitive
 
 
-def first_pass(sample: Sample, settings: Settings) -> Floats:
+def first_pass(sample: Sample, settings: Settings, rounds: int) -> Floats:
     """Scores from a model that has seen all rows. They serve to find examples, never to estimate an error rate."""
     count = len(sample.is_decoy)
     if sample.targets in (0, count):
         return np.zeros(count)
     training = _TrainingSet(sample, Scaling.of(sample.features), np.arange(count), settings)
     start = _best_start(training, names=[""] * len(sample.features), direction=None)
-    return _iterate(training, start, cpos=_FIRST_PASS_COST).scores
+    return _iterate(training, start, cpos=_FIRST_PASS_COST, rounds=rounds).scores
 
 
 def _train_svm(training: _TrainingSet, names: list[str], direction: Floats | None) -> FoldFit:
@@ -227,10 +227,12 @@ def _best_start(training: _TrainingSet, names: list[str], direction: Floats | No
     return _Start(best.name(names), best.weights(len(features)))
 
 
-def _iterate(training: _TrainingSet, start: _Start, cpos: float | None = None) -> _Trained:
+def _iterate(training: _TrainingSet, start: _Start, cpos: float | None = None, rounds: int | None = None) -> _Trained:
     """Choose positives and fit SVMs to them in turn, until the positives stay the same or the rounds are used up."""
     settings = training.settings
-    rounds = min(settings.iterations, _SENSITIVE_ITERATIONS) if settings.is_sensitive else settings.iterations
+    rounds = rounds or settings.iterations
+    if settings.is_sensitive:
+        rounds = min(rounds, _SENSITIVE_ITERATIONS)
     weights = start.weights
     scores = training.score(weights)
     is_positive = training.positives(scores)

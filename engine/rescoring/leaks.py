@@ -10,7 +10,7 @@ A leak can be the strongest score of all, and with it for an anchor every honest
 anchors are tried. Of those that other features bear out, that one is believed whose poor matches are the most evenly
 split and the most alike.
 
-docs/trust.md says how weak a leak the constants below still find, on the yeast entrapment search.
+The constants below were chosen with leaks of graded strength, planted in the yeast entrapment search.
 """
 
 from __future__ import annotations

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +20,7 @@ from percogrid.engine.settings import Settings
 _ENOUGH_PEPTIDES = 100  # with fewer at 1%, those at 5% are taken
 _WORTH_A_TRY = 1.6  # times the PSMs of the first try
 _SUFFICIENT = 0.75  # of the most peptides that are taken
+_ROUNDS_OF_A_TRY = 2  # of training; a run that has examples to spare needs no more
 _TIMES = ("retention_time", "scan")
 _ROWS_CHECKED = 4000
 _MIN_WITH_TIME = 0.9  # of the rows
@@ -39,7 +39,6 @@ class ExampleSearch:
 
     most_peptides: int = 2000
     first_try: int | None = 10_000  # PSMs; of a far larger sample, only so many are searched if they suffice
-    rounds: int = 2  # of training
 
 
 @dataclass(frozen=True)
@@ -80,17 +79,19 @@ class Examples:
         if search.first_try and count >= _WORTH_A_TRY * search.first_try:
             few = Candidates.ordered([piece.drawn(share * search.first_try / count, settings.seed) for piece in pieces])
             # Few rows cannot show that a doubtful column is no time. So they leave any doubt to the whole sample.
-            found = cls._among(few, settings, search, chance=0)
+            found = cls._among(few, settings, search, chance=0, rounds=_ROUNDS_OF_A_TRY)
             best_time = next((name for name in _TIMES if np.isfinite(to_numpy(few.psms[name])).any()), None)
             if found.time == best_time and len(found.known) >= _SUFFICIENT * search.most_peptides:
                 return found
-        return cls._among(Candidates.ordered(pieces), settings, search, chance=_CHANCE_GAP)
+        return cls._among(Candidates.ordered(pieces), settings, search, chance=_CHANCE_GAP, rounds=settings.iterations)
 
     @classmethod
-    def _among(cls, candidates: Candidates, settings: Settings, search: ExampleSearch, chance: float) -> Examples:
+    def _among(
+        cls, candidates: Candidates, settings: Settings, search: ExampleSearch, chance: float, rounds: int
+    ) -> Examples:
         sample = candidates.sample
         psms = candidates.psms
-        scores = first_pass(sample, _with_rounds(settings, search.rounds))
+        scores = first_pass(sample, settings, rounds)
         keys = composition_keys(psms)
         time = next((name for name in _TIMES if _is_time(to_numpy(psms[name]), sample, scores, chance)), None)
         known = _confident(sample, scores, keys, settings)[: search.most_peptides]
@@ -99,13 +100,6 @@ class Examples:
         has_peptides = len(distinct(keys[:_ROWS_CHECKED])) >= min(20, len(keys) // 4)
         kept = np.sort(known)
         return cls(psms.take(kept), np.searchsorted(kept, known), time, has_peptides)
-
-
-def _with_rounds(settings: Settings, rounds: int) -> Settings:
-    """The settings with so many rounds of training. `replace` would load pydantic, which takes as long as ten runs."""
-    changed = copy(settings)
-    object.__setattr__(changed, "iterations", rounds)
-    return changed
 
 
 def _confident(sample: Sample, scores: Floats, keys: Hashes, settings: Settings) -> Ints:

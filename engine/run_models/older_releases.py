@@ -71,7 +71,7 @@ class _WeightedRetention(Retention):
 class FirstDerivationRecipe(FeatureRecipe):
     """The derived features of a model whose `derivation` is 1, or that is too old to name one."""
 
-    search: ExampleSearch = field(default=ExampleSearch(most_peptides=6000, first_try=None, rounds=5))
+    search: ExampleSearch = field(default=ExampleSearch(most_peptides=6000, first_try=None))
     votes_on_fixed_mods: bool = True
     retention: ClassVar[type[FittedModel]] = _WeightedRetention
 

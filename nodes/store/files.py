@@ -38,8 +38,8 @@ def read_json(path: Path) -> Any:
     return json.loads(path.read_bytes())
 
 
-def write_parquet(table: pa.Table, path: Path, is_intermediate: bool = False) -> None:
-    """Write a table as Parquet. An intermediate one is only ever read by later tasks.
+def write_parquet(table: pa.Table, path: Path) -> None:
+    """Write a table as Parquet.
 
     Measured numbers and hashes are not compressed: they hardly shrink, and trying takes time.
     """
@@ -47,10 +47,7 @@ def write_parquet(table: pa.Table, path: Path, is_intermediate: bool = False) ->
     packed = [field.name for field in table.schema if pa.types.is_string(field.type)]
     packed += [f"{field.name}.list.element" for field in table.schema if pa.types.is_list(field.type)]
     packed += [name for name in names if name in _SHRINKING or _has_few_values(table[name])]
-    if is_intermediate:
-        fields = (field.with_nullable(table[field.name].null_count > 0) for field in table.schema)
-        table = pa.Table.from_arrays(table.columns, schema=pa.schema(fields))  # spares a flag for each value
-    elif any(pa.types.is_list(field.type) for field in table.schema):
+    if any(pa.types.is_list(field.type) for field in table.schema):
         table = pa.Table.from_arrays(table.columns, schema=pa.schema(map(_as_read_back, table.schema)))
     with pa.OSFile(str(path), "wb") as file:
         pq.write_table(

@@ -19,7 +19,7 @@ from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.scales import Rescaling, Scale
 from percogrid.engine.run_models.older_releases import logged_as_then, once_logged
 from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile, Leak, SearchSettings, Understanding
-from percogrid.nodes.store.files import read_parquet, read_part
+from percogrid.nodes.store.files import read_part
 from percogrid.nodes.store.stages import Stage
 
 # The columns of a part that the tables of PSMs and peptides show.
@@ -85,7 +85,7 @@ class Part:
         lacking = [name for name in names if name not in stored.column_names]
         if not (self.derived and lacking):
             return stored
-        return side_by_side(read_parquet(self.derived / self.path.name, lacking), stored)
+        return side_by_side(read_part(self.derived / self.path.name, lacking), stored)
 
 
 def side_by_side(left: pa.Table, right: pa.Table) -> pa.Table:

@@ -23,7 +23,7 @@ from percogrid.engine.version import FORMAT_VERSION, METHODS_VERSION
 from percogrid.nodes.store.disk import delete_tree, move, storage_errors
 from percogrid.nodes.store.fresh import View, fresh, refresh_all
 
-try:  # the same numbers several times faster; xopen installs it on the usual processors
+try:  # the same numbers several times faster, but only for the usual processors
     from isal.isal_zlib import crc32
 except ImportError:
     from zlib import crc32

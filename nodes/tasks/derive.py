@@ -35,7 +35,7 @@ from percogrid.engine.run_models.similarity import MAX_MATCHES, Fragments, Simil
 from percogrid.engine.settings import Predictor
 from percogrid.engine.summary import DerivedFeatures
 from percogrid.nodes.store.budget import Budget
-from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow, write_parquet
+from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow, write_part
 from percogrid.nodes.store.parts import Derivation, ParsedRun, Part, side_by_side
 from percogrid.nodes.store.ranges import KEY, KeyRange, write_sorted
 from percogrid.nodes.store.stages import Stage, Store
@@ -112,7 +112,7 @@ class Derivations:
             columns["fold_key"] = derived.keys if examples.has_peptides else part.read(["scan_key"])[0]["scan_key"]
             is_wrong = _is_wrong_form(part, psms, derived) if chooses_forms else np.zeros(len(psms), np.bool_)
             table = pa.table({**columns, "is_wrong_form": is_wrong})
-            write_parquet(table, folder / part.path.name, is_intermediate=True)
+            write_part(table, folder / part.path.name)
             if run.in_memory is not None:
                 tables.append(table)
         write_arrow(models.elution, folder / ELUTION_FILE)

@@ -172,8 +172,9 @@ def test_flashlfq_gets_each_accepted_group_under_one_name(pyrococcus, tmp_path):
 @pytest.mark.slow
 def test_the_workbook_and_tsv_have_each_accepted_list(pyrococcus, tmp_path):
     sheets = sheets_of(exported(pyrococcus.result, tmp_path, "xlsx")[0])
-    paths = exported(pyrococcus.result, tmp_path, "tsv", q=0.01)
-    for path, (level, rows) in zip(paths, pyrococcus.accepted.items(), strict=True):
+    paths = {path.stem: path for path in exported(pyrococcus.result, tmp_path, "tsv", q=0.01)}
+    for level, rows in pyrococcus.accepted.items():
+        path = paths[level]
         names = ["q_value", "pep", "coverage" if level == "proteins" else "score"]
         expected = [[row[name] for name in names] for row in rows]
         assert [[row[name] for name in names] for row in records_of(sheets[level])] == expected

@@ -136,7 +136,7 @@ def test_a_few_matches_are_searched_for_examples_unless_they_leave_a_want_or_a_d
 ):
     sizes = []
     monkeypatch.setattr(
-        examples, "first_pass", lambda sample, _: sizes.append(len(sample.matches)) or sample.features[0]
+        examples, "first_pass", lambda sample, *_: sizes.append(len(sample.matches)) or sample.features[0]
     )
     pieces = [candidates(5000, right_share, is_sorted_by_label)]
     found = Examples.find(pieces, 1, Settings(), ExampleSearch(most_peptides=200, first_try=1000))

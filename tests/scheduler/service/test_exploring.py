@@ -147,7 +147,7 @@ def test_every_link_under_downloads_gives_a_file_in_which_names_stay_text(server
     base = f"/jobs/{real['id']}/datasets/hcd_slices"
     section = server.http.get(base).text.partition('class="card downloads"')[2].partition("</dl>")[0]
     files = {link: server.http.get(link).raise_for_status() for link in re.findall('href="(.*?)"', section)}
-    assert len(files) == 27 and all("attachment" in file.headers["content-disposition"] for file in files.values())
+    assert len(files) == 37 and all("attachment" in file.headers["content-disposition"] for file in files.values())
     percogrid.export(real["output"], tmp_path / "own.tsv", format="flashlfq")
     assert files[f"{base}/exports/flashlfq"].content == (tmp_path / "own.tsv").read_bytes()
     percogrid.export(real["output"], tmp_path / "own.msp")

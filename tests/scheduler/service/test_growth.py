@@ -84,7 +84,7 @@ def test_one_run_added_to_a_hundred_is_all_that_is_read_and_stored(server, small
     ]
 
     folders = [server.workspace / "results" / str(job["id"]) for job in (first, grown)]
-    for pattern in (".percogrid/runs/*/*.parquet", ".percogrid/datasets/*/derived-*/*.parquet"):
+    for pattern in (".percogrid/runs/*/*.columns", ".percogrid/datasets/*/derived-*/*.columns"):
         then, now = ({path.stat().st_ino for path in folder.glob(pattern)} for folder in folders)
         assert len(then) == 100 and then < now and len(now) == 101
     on_disk = stored_bytes(server.workspace / "results")

@@ -10,6 +10,7 @@ from urllib.parse import parse_qs, urljoin, urlsplit
 import httpx
 import lxml.html
 import pytest
+from isoforms import QUICK, Isoforms
 from playwright.sync_api import expect
 from starlette.requests import HTTPConnection
 
@@ -70,6 +71,9 @@ def server(study, tmp_path_factory):
     shutil.copytree(study[0].parent, root)
     header, *rows = read_rows(study[0])
     write_rows(root / "few_decoys.pin", [header, *(row for row in rows if row[1] == "1" or int(row[2]) % 4 == 0)])
+    truth = Isoforms(1, genes=450)
+    truth.write_fasta(root / "isoforms.fasta", with_decoys=True)
+    truth.write_run(root / "sites.pin", spectra=3000)
     with closing(Processes(root.parent)) as processes:
         yield processes.serve("--data-root", root, "--workers", 1, "--root-path", f"{PREFIX}/")
 
@@ -96,6 +100,7 @@ def kind_of(url):
 def test_every_link_of_every_page_is_under_the_prefix(server):
     sound = server.finished("sim0001.pin", "sim0002.pin", name="sound")["id"]
     untrusted = server.finished("few_decoys.pin", "sim0003.pin", each=True)["id"]
+    server.finished("sites.pin", fasta="isoforms.fasta", settings=QUICK)
     grown = server.client.submit("sim0003.pin", add_to=sound)["id"]
     server.client.cancel(grown)
     compared = f"/jobs/{sound}/datasets/sound/compare?other={untrusted}/few_decoys&strict=false"

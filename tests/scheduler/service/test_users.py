@@ -32,6 +32,7 @@ LEAST_ROLE = {
     **dict.fromkeys([f"GET /api{DATASET}/files/{{file}}", f"GET /api{DATASET}/tables/{{level}}"], "viewer"),
     **dict.fromkeys([f"GET /api{DATASET}/tables/{{level}}/{{format}}", "GET /openapi.json"], "viewer"),
     **dict.fromkeys([f"GET {DATASET}/{page}" for page in ("protein", "peptide", "match", "compare")], "viewer"),
+    **dict.fromkeys([f"GET {DATASET}/{page}" for page in ("gene", "site")], "viewer"),
     **dict.fromkeys([f"GET {DATASET}/exports/{{export}}", f"GET /api{DATASET}/exports/{{export}}"], "viewer"),
     f"GET {DATASET}/exports/{{export}}/file": "viewer",
     "GET /jobs/{job}/overview": "viewer",
