@@ -8,6 +8,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from percogrid.engine import sorting
+
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
@@ -86,7 +88,7 @@ def group_starts(ordered: NDArray[Any]) -> Ints:
 
 def distinct(values: NDArray[Any]) -> NDArray[Any]:
     """The distinct values, ascending. `np.unique` is many times slower on whole numbers, since it hashes them."""
-    ordered = np.sort(values)
+    ordered = sorting.sort(values)
     return ordered[group_starts(ordered)]
 
 
@@ -130,7 +132,7 @@ class Groups:
     """Rows grouped by key. Groups are numbered in ascending order of their keys."""
 
     def __init__(self, keys: NDArray[Any]) -> None:
-        self.order = np.argsort(keys)
+        self.order = sorting.argsort(keys)
         self.starts = group_starts(keys[self.order])
         self.sizes = np.diff(self.starts, append=len(keys))
 

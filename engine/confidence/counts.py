@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Flags, Floats, Ints, group_starts
 
 SCORE_DECIMALS = 4  # the median decoy scores -1 and the 1% threshold 0, so this is fine indeed
@@ -60,7 +61,7 @@ class ScoreCounts:
 
     @classmethod
     def _summed(cls, scores: Floats, targets: Ints, decoys: Ints) -> ScoreCounts:
-        order = np.argsort(-scores)
+        order = sorting.argsort(-scores)
         starts = group_starts(scores[order])
         sums = [np.add.reduceat(counts[order], starts) for counts in (targets, decoys)]
         return cls(scores[order[starts]], *sums)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, to_numpy
 from percogrid.engine.naming.protein_lists import united_lists
 
@@ -27,10 +28,10 @@ def best_per_peptide(matches: pa.Table, peptides: Groups) -> pa.Table:
 
 def best_first(scores: Floats, ties: Hashes) -> Ints:
     """The order of falling score, and of falling tie-breaker among equal scores."""
-    by_score = np.argsort(-scores)
+    by_score = sorting.argsort(-scores)
     ranks = np.zeros(len(scores), np.uint64)
     np.cumsum(np.diff(scores[by_score]) != 0, out=ranks[1:])
     # One integer sort is several times faster than a sort on two columns.
     bits = np.uint64(max(int(ranks[-1]).bit_length(), 1) if len(ranks) else 1)
     keys = ranks << (np.uint64(64) - bits) | ~ties[by_score] >> bits
-    return by_score[np.argsort(keys)]
+    return by_score[sorting.argsort(keys)]

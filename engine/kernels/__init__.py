@@ -15,10 +15,12 @@ from numpy.typing import NDArray
 
 LANES = 8  # the grid points that a kernel works on at once, as in lanes.h
 
-_VERSION = 2  # as in module.c
+_VERSION = 3  # as in module.c
 _SIGNATURES = {  # an array's type as NumPy spells it, or `n` for a whole number
     "hash_spans": "u1 i8 i8 n u8",
     "scramble_all": "u8 n u8",
+    "order_rows": "u1 n n u8 i8",
+    "sort_floats": "u4 n u4 u4",
     "shorten_ids": "u1 i8 i8 n n i8",
     "read_fields": "u1 n n n i8 i8 f8 i8 i8",
     "copy_spans": "u1 i8 i8 n u1",

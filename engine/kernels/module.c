@@ -9,4 +9,4 @@ static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_library"};
 PyMODINIT_FUNC PyInit__library(void) { return PyModule_Create(&definition); }
 
 /* Raise it, here and in __init__.py, whenever a kernel's arguments or results change. */
-KERNEL int64_t kernels_version(void) { return 2; }
+KERNEL int64_t kernels_version(void) { return 3; }

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Flags, Floats, Groups, Hashes, Ints, distinct, to_numpy
 from percogrid.engine.chemistry.masses import RESIDUE_MASSES
 from percogrid.engine.features.composition import RESIDUES, Composition
@@ -112,7 +113,7 @@ def may_count_rows(sample: pa.Table) -> bool:
 
 def masses_recur(sample: pa.Table) -> bool:
     """Whether rows share a precursor mass more often than rounding explains, which puts more of them one step apart."""
-    gaps = np.diff(np.sort(precursors(sample)))
+    gaps = np.diff(sorting.sort(precursors(sample)))
     step = gaps[gaps > 0].min(initial=np.inf)
     return bool(np.sum(gaps == 0) > np.sum((gaps > 0) & (gaps < 1.5 * step)))
 
@@ -120,7 +121,7 @@ def masses_recur(sample: pa.Table) -> bool:
 def neighbours_are_rivals(sample: pa.Table) -> bool:
     """Whether rows with successive scan numbers have peptides of one mass, in a file that is not sorted by mass."""
     scans = to_numpy(sample["scan"].fill_null(0))
-    order = np.argsort(scans)
+    order = sorting.argsort(scans)
     pairs = np.stack([order[:-1], order[1:]])
     is_next = (np.diff(scans[order]) == 1) & np.not_equal(*hash_text(sample["proforma"])[pairs])
     near = mass_agreement(sample, pairs[:, is_next])
@@ -158,7 +159,7 @@ def _parts_rivals(sample: pa.Table, keys: Hashes, finer: Hashes) -> bool:
         rows = np.flatnonzero(masses > 0)
         # All groups on one axis, each far from the next.
         places = Groups(groups).of_rows() * 1e6 + masses
-        rows = rows[np.argsort(places[rows])]
+        rows = rows[sorting.argsort(places[rows])]
         near = np.searchsorted(places[rows], places + shift)[:, None] + np.arange(-3, 3)
         near = rows[near.clip(0, len(rows) - 1)]
         is_near = np.abs(places[near] - (places + shift)[:, None]) <= window

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Groups, Hashes, Ints, contiguous, list_lengths, lists_of, owners_of, to_numpy
 from percogrid.engine.hashing import hash_text
 
@@ -25,7 +26,9 @@ def united_lists(lists: pa.Array | pa.ChunkedArray, owners: Ints, count: int) ->
     encoded = contiguous(lists).flatten().dictionary_encode()
     by_name = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.int64)
     width = max(len(by_name), 1)
-    pairs = np.sort(np.repeat(owners, list_lengths(lists)) * width + np.argsort(by_name)[to_numpy(encoded.indices)])
+    pairs = sorting.sort(
+        np.repeat(owners, list_lengths(lists)) * width + sorting.argsort(by_name)[to_numpy(encoded.indices)]
+    )
     rows, ranks = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], width)
     return lists_of(np.bincount(rows, minlength=count), encoded.dictionary.take(by_name[ranks]))
 

@@ -149,8 +149,9 @@ def split_fields(texts: pa.Array, separator: str | None = None) -> pa.Array:
     lengths = np.diff(np.searchsorted(cuts, ends), prepend=0) + 1
     fields = texts
     if len(cuts):
-        field_starts = np.sort(np.concatenate([starts, cuts + 1]))
-        field_ends = np.sort(np.concatenate([ends, cuts]))
+        # Both halves are in order, so a stable sort only merges them.
+        field_starts = np.sort(np.concatenate([starts, cuts + 1]), kind="stable")
+        field_ends = np.sort(np.concatenate([ends, cuts]), kind="stable")
         fields = strings_of(copied_spans(data, field_starts, field_ends), bounds_of(field_ends - field_starts))
     fields = trimmed(fields) if separator or len(cuts) else fields
     is_named = to_numpy(pc.binary_length(fields)) > 0

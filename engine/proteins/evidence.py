@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import (
     Flags,
     Floats,
@@ -76,7 +77,7 @@ def collect(
     if needs_prefix.any():
         ids = ids + needs_prefix * len(names)
         names = pa.concat_arrays([names, pc.binary_join_element_wise(ADDED_PREFIX, names, "")])
-    pairs = np.sort((rows * len(names) + ids)[agrees | ~has_agreeing[rows]])
+    pairs = sorting.sort((rows * len(names) + ids)[agrees | ~has_agreeing[rows]])
     rows, ids = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], max(len(names), 1))
 
     # A pattern's key is the sum of its proteins' hashes, so their order does not matter.

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import (
     Flags,
     Floats,
@@ -190,7 +191,7 @@ def build_graph(evidence: pa.Table) -> tuple[ProteinGraph, pa.Array]:
     members = np.bincount(groups, minlength=len(leaders))
     accessions = encoded.dictionary.take(by_name[codes[np.argsort(groups, kind="stable")] // 2])
 
-    edges = np.sort((patterns * len(leaders) + groups[proteins])[leaders[groups[proteins]] == proteins])
+    edges = sorting.sort((patterns * len(leaders) + groups[proteins])[leaders[groups[proteins]] == proteins])
     edge_patterns, edge_groups = np.divmod(edges, max(len(leaders), 1))
     graph = ProteinGraph(
         members=members,

@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Flags, Floats, Hashes, Ints, distinct, group_starts
 from percogrid.engine.confidence.chance import sigmas_among, sigmas_between
 from percogrid.engine.confidence.poor_matches import (
@@ -107,12 +108,12 @@ class _Anchor:
         Each tail of the feature is a trait that a share d of the poor decoys has, and t of the poor targets. A model
         that rewarded it would add about (t − d)² / (d (1 − d)) to the false discoveries.
         """
-        ordered_decoys = np.sort(values.take(self.poor_decoys))
+        ordered_decoys = sorting.sort(values.take(self.poor_decoys))
         n_decoys = len(ordered_decoys)
         ranks = (_TAILS * (n_decoys - 1)).astype(np.int64)
         edges = ordered_decoys[ranks], ordered_decoys[-1 - ranks]
         decoys = _tail_shares(ordered_decoys, *edges)
-        targets = _tail_shares(np.sort(values.take(self.poor_targets)), *edges)
+        targets = _tail_shares(sorting.sort(values.take(self.poor_targets)), *edges)
         # A trait that some decoys have and hardly a target is worse than its variance among decoys suggests.
         decoy_variances = decoys * (1 - decoys)
         variances = np.minimum(decoy_variances, (decoy_variances + targets * (1 - targets)) / 2)
@@ -120,7 +121,7 @@ class _Anchor:
         if inflation.max() <= _MIN_INFLATION:  # as for most features
             return self._rare_leak_size(values)
 
-        good = _tail_shares(np.sort(values.take(self.good_targets)), *edges)
+        good = _tail_shares(sorting.sort(values.take(self.good_targets)), *edges)
         explained = self.right_share * (good - decoys)
         wrong_targets = np.maximum(targets - explained, decoys).clip(max=1)
         sigmas = sigmas_between(decoys, wrong_targets, n_decoys, len(self.poor_targets))
@@ -168,7 +169,7 @@ def _by_label_and_peptide(sample: Sample, rows: Ints) -> Ints:
     label = sample.is_decoy[rows].astype(np.uint64) << np.uint64(63)
     peptide = combine(sample.fold_keys[rows]) >> np.uint64(21) << np.uint64(20)
     match = ~sample.matches[rows] >> np.uint64(44)
-    return rows[np.argsort(label | peptide | match)]
+    return rows[sorting.argsort(label | peptide | match)]
 
 
 class _LeakGuard:
@@ -230,7 +231,7 @@ class _LeakGuard:
         is_target = is_winner & ~self._is_decoy
         is_decoy = is_winner & self._is_decoy
         targets = scores[is_target]
-        decoys = np.sort(scores[is_decoy])
+        decoys = sorting.sort(scores[is_decoy])
         if min(len(targets), len(decoys)) < _MIN_POOR:
             return None
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Flags, Floats, Hashes, Ints
 from percogrid.engine.hashing import bucket_of, combine
 from percogrid.engine.settings import Settings
@@ -66,7 +67,7 @@ class Sample:
         """
         joined = {item.name: side_by_side([getattr(part, item.name) for part in parts]) for item in fields(cls)}
         label_bit = joined["is_decoy"].astype(np.uint64) << np.uint64(63)
-        order = np.argsort(label_bit | combine(joined["matches"], joined["spectra"]) >> np.uint64(1))
+        order = sorting.argsort(label_bit | combine(joined["matches"], joined["spectra"]) >> np.uint64(1))
         return cls(**{name: values.take(order, axis=-1) for name, values in joined.items()}), order
 
     @property

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Flags, Floats
 from percogrid.engine.confidence.competition import rival_keys, tie_breakers
 from percogrid.engine.rescoring.common_scale import CommonScale
@@ -35,7 +36,7 @@ class SingleScore:
     @classmethod
     def of(cls, feature: int, sign: int, values: Floats, comparison: ScoreComparison) -> SingleScore:
         """Map a feature's `values`, which have their sign already, to the log-odds of their ranks."""
-        ordered = np.sort(values)
+        ordered = sorting.sort(values)
         count = len(values)
         reach = np.log(2 * count)
         ranks = np.rint((count - 1) / (1 + np.exp(-np.linspace(-reach, reach, _KNOTS)))).astype(np.int64)

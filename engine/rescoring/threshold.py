@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Flags, Floats
 
 _MOST_PASSES = 16  # over the targets, which together cost about as much as sorting them
@@ -18,7 +19,7 @@ def accept(targets: Floats, decoys: Floats, decoys_per_target: float, extra: int
     A cut with T targets and D decoys above it passes if (D + extra) / T ≤ `decoys_per_target`, which is the FDR times
     the decoy ratio. Training takes `extra` = 0; 1 gives the (D + 1) / T of the reported q-values.
     """
-    cuts = _cuts(np.sort(decoys))
+    cuts = _cuts(sorting.sort(decoys))
     count, cut = _lowest_cut(targets, cuts, decoys_per_target, extra)
     worst_accepted = targets.compress(targets > cut).min() if count else np.inf
     return count, float(cuts[np.argmax(cuts < worst_accepted)])
@@ -26,19 +27,19 @@ def accept(targets: Floats, decoys: Floats, decoys_per_target: float, extra: int
 
 def count_accepted(targets: Floats, decoys: Floats, limits: Sequence[float], extra: int = 0) -> list[int]:
     """The number of targets that `accept` gives, for each of some limits on the decoys per target."""
-    cuts = _cuts(np.sort(decoys))
+    cuts = _cuts(sorting.sort(decoys))
     return [_lowest_cut(targets, cuts, limit, extra)[0] for limit in limits]
 
 
 def is_accepted(targets: Floats, decoys: Floats, decoys_per_target: float) -> Flags:
     """Which targets `accept` counts."""
-    _, cut = _lowest_cut(targets, _cuts(np.sort(decoys)), decoys_per_target, extra=0)
+    _, cut = _lowest_cut(targets, _cuts(sorting.sort(decoys)), decoys_per_target, extra=0)
     return targets > cut
 
 
 def accept_either_sign(targets: Floats, decoys: Floats, decoys_per_target: float, extra: int = 0) -> tuple[int, int]:
     """The targets accepted when high scores are good, and when low ones are."""
-    ascending = np.sort(decoys)
+    ascending = sorting.sort(decoys)
     high, _ = _lowest_cut(targets, _cuts(ascending), decoys_per_target, extra)
     low, _ = _lowest_cut(-targets, _cuts(-ascending[::-1]), decoys_per_target, extra)
     return high, low
@@ -67,7 +68,7 @@ def _lowest_cut(targets: Floats, cuts: Floats, decoys_per_target: float, extra: 
         n_decoys = allowed
 
     # The FDR stays just above the limit for a long way, so try all cuts that are left.
-    counts = len(targets) - np.searchsorted(np.sort(targets), cuts[: n_decoys + 1], side="right")
+    counts = len(targets) - np.searchsorted(sorting.sort(targets), cuts[: n_decoys + 1], side="right")
     passing = np.flatnonzero(np.arange(n_decoys + 1) + extra <= decoys_per_target * counts)
     return (int(counts[passing[-1]]), cuts[passing[-1]]) if len(passing) else (0, np.inf)
 
@@ -82,13 +83,13 @@ def steady_threshold(targets: Floats, decoys: Floats, decoys_per_target: float) 
     count, cut = accept(targets, decoys, decoys_per_target)
     if count * decoys_per_target >= _TAIL and np.isfinite(cut):
         return cut
-    highest = np.sort(decoys)[::-1][: _TAIL + 1].tolist() or [float(targets.min(initial=0))]
+    highest = sorting.sort(decoys)[::-1][: _TAIL + 1].tolist() or [float(targets.min(initial=0))]
     best = highest[:-1]
     edge = highest[-1]
     decay = float(np.mean(best)) - edge if best else 0.0
     if decay <= 0:
         return float(edge)
-    contenders = np.sort(targets[targets > edge])[::-1]
+    contenders = sorting.sort(targets[targets > edge])[::-1]
     expected = len(best) * np.exp((edge - contenders) / decay)
     accepted = np.flatnonzero(expected <= decoys_per_target * np.arange(1, len(contenders) + 1)).max(initial=0) + 1
     return float(edge + decay * max(np.log(len(best) / (decoys_per_target * accepted)), 0))

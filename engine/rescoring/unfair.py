@@ -18,6 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Flags, Floats, Groups, Ints, bounds_of
 from percogrid.engine.confidence.chance import sigmas_among, sigmas_between
 from percogrid.engine.confidence.poor_matches import (
@@ -160,7 +161,7 @@ class _EngineRanking:
         self._decoy_ratio = decoy_ratio
         self._is_winner = Rivals(sample.spectra, ties=sample.matches).is_winner(scores)
         targets = scores[self._is_winner & ~sample.is_decoy]
-        decoys = np.sort(scores[self._is_winner & sample.is_decoy])
+        decoys = sorting.sort(scores[self._is_winner & sample.is_decoy])
         if len(decoys) == 0:
             decoys = np.array([scores.min()])
         self._poor_up_to = highest_poor_score(decoys, _POOR_QUANTILE)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Floats, Hashes, Ints
 from percogrid.engine.hashing import bucket_of
 
@@ -100,7 +101,7 @@ Ridge = PulledRidge | WeightedRidge
 
 def _cauchy_weights(residuals: Floats) -> tuple[float, Floats]:
     """The median absolute residual m, and each row's weight 1 / (1 + (r / 3m)²)."""
-    ordered = np.sort(np.abs(residuals))
+    ordered = sorting.sort(np.abs(residuals))
     typical = float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2 + 1e-9
     return typical, 1 / (1 + (residuals / (_CAUCHY_SCALE * typical)) ** 2)
 
@@ -108,7 +109,7 @@ def _cauchy_weights(residuals: Floats) -> tuple[float, Floats]:
 def quantiles(values: Floats, shares: Floats | Sequence[float]) -> Floats:
     """The quantiles of finite values. For a small run, `np.quantile` takes longer than the regression does."""
     ranks = np.arange(len(values))
-    return np.asarray(np.interp(np.multiply(shares, len(values) - 1), ranks, np.sort(values)))
+    return np.asarray(np.interp(np.multiply(shares, len(values) - 1), ranks, sorting.sort(values)))
 
 
 def even_quantiles(values: Floats, count: int) -> Floats:

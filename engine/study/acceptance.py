@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Flags, Hashes, contiguous, to_numpy
 from percogrid.engine.hashing import combine, hash_text
 
@@ -38,7 +39,7 @@ class PeptideIndex:
     @classmethod
     def of(cls, peptides: pa.Table, q: float) -> PeptideIndex:
         keys = _keys(peptides)
-        order = np.argsort(keys)
+        order = sorting.argsort(keys)
         proteins = contiguous(peptides["proteins"]).take(order)
         return cls(q=q, keys=keys[order], is_accepted=passes(peptides, q)[order], proteins=proteins)
 

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Flags, Groups, Hashes, Ints, bounds_of, contiguous, ranges, to_numpy
 from percogrid.engine.hashing import combine
 from percogrid.engine.study.groups import ReportedGroups
@@ -37,7 +38,7 @@ class PeptideRunCounts:
     @classmethod
     def of(cls, peptide_keys: Hashes, keys: Hashes, runs: Ints, psms: Ints, run_count: int) -> PeptideRunCounts:
         """Add up counts of PSMs, each with its peptide's key and its run. Keys of other peptides are passed over."""
-        order = np.argsort(peptide_keys)
+        order = sorting.argsort(peptide_keys)
         at = np.searchsorted(peptide_keys[order], keys)
         known = np.flatnonzero(at < len(order))
         known = known[peptide_keys[order[at[known]]] == keys[known]]

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Flags, Ints, contiguous, group_starts, list_lengths, owners_of, to_numpy
 
 GROUP_COLUMNS = ["proteins", "group", "is_decoy", "q_value", "explained_by"]  # which `ReportedGroups.of` needs
@@ -50,7 +51,7 @@ class ReportedGroups:
         found = to_numpy(pc.index_in(proteins.flatten(), self.accessions).fill_null(-1))
         lists = owners_of(list_lengths(proteins))[found >= 0]
         width = max(len(self.ids), 1)
-        pairs = np.sort(lists * width + self.group_of_accession[found[found >= 0]])
+        pairs = sorting.sort(lists * width + self.group_of_accession[found[found >= 0]])
         return np.divmod(pairs[group_starts(pairs)], width)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Groups, Ints, contiguous, list_lengths, owners_of, to_numpy
 from percogrid.engine.study.groups import GROUP_COLUMNS, ReportedGroups, one_row_each
 
@@ -46,5 +47,5 @@ def _sizes(proteins: pa.Table, groups: ReportedGroups) -> Ints:
     """The accepted peptides of each reported group."""
     rows = one_row_each(proteins)
     ids = to_numpy(rows["group"])
-    order = np.argsort(ids)
+    order = sorting.argsort(ids)
     return np.asarray(to_numpy(rows["n_accepted_peptides"])[order[ids[order].searchsorted(groups.ids)]])

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Hashes, Ints, to_numpy
 from percogrid.engine.loading.keys import FORM_BITS
 from percogrid.nodes.store.files import read_arrow, write_arrow, write_pieces
@@ -34,7 +35,7 @@ def write_sorted(table: pa.Table, path: Path, key: str = KEY, starts: Sequence[i
     """Write a table in the order of its key. Given its readers' `starts`, it is compressed, in a piece for each."""
     keys = to_numpy(table[key])
     if (keys[1:] < keys[:-1]).any():
-        order = np.argsort(keys)
+        order = sorting.argsort(keys)
         table = table.take(order)
         keys = keys[order]
     if not starts:

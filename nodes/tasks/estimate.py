@@ -10,6 +10,7 @@ from typing import TypedDict, cast
 import numpy as np
 import pyarrow as pa
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Floats, Groups, to_numpy
 from percogrid.engine.confidence import groups
 from percogrid.engine.confidence.baselines import NAMES
@@ -185,7 +186,7 @@ def reduce_peptides(stage: Stage, winners: KeyRange, raw_winners: KeyRange) -> i
         keys, scores, ties, lists = (to_numpy(rows[name]) for name in (KEY, "score", "tie", "proteins_key"))
         wanted = Groups(keys ^ lists.astype(np.uint64)).best(scores, ties)
         best = wanted[Groups(keys[wanted]).best(scores[wanted], ties[wanted])]
-        write_sorted(pa.table({KEY: np.sort(to_numpy(rows["address"])[wanted])}), folder / WANTED_FILE)
+        write_sorted(pa.table({KEY: sorting.sort(to_numpy(rows["address"])[wanted])}), folder / WANTED_FILE)
 
         raw = raw_winners.read()
         raw = raw.take(Groups(to_numpy(raw[KEY])).best(to_numpy(raw["score"]), to_numpy(raw["protein_key"])))

@@ -15,6 +15,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 import pyarrow as pa
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import (
     Floats,
     Groups,
@@ -246,7 +247,7 @@ class SpectrumCompetition:
 
     def winners(self, address: int) -> pa.Table:
         """The narrow rows of the winners, by peptide. The address of one is that of its part plus its row's number."""
-        order = np.argsort(self._peptides[self.won])
+        order = sorting.argsort(self._peptides[self.won])
         rows = self.won[order]
         return pa.table(
             {

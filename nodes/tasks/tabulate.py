@@ -14,6 +14,7 @@ from typing import TypedDict
 import numpy as np
 import pyarrow as pa
 
+from percogrid.engine import sorting
 from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, contiguous, to_numpy
 from percogrid.engine.chemistry.enzymes import Enzyme
 from percogrid.engine.confidence import groups
@@ -124,7 +125,7 @@ def write_psms(stage: Stage, run: RunWinners, plan: PsmPlan) -> WrittenPsms:
                 quality.add(rows.select(QUALITY_COLUMNS).filter(is_telling))
 
             handed_on = winners.drop_columns(_ROW) if plan.hands_on_text else winners.select(_WITHOUT_TEXT)
-            best = handed_on.take(is_wanted[np.argsort(keys[is_wanted])])
+            best = handed_on.take(is_wanted[sorting.argsort(keys[is_wanted])])
             best = best.append_column("run", [np.full(len(best), run.number, np.int32)])
             write_sorted(best, folder / of_part(number, BEST_FILE), starts=plan.starts)
             tally = _tally(keys, rows, run.number)

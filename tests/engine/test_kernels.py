@@ -9,7 +9,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import percogrid
-from percogrid.engine import kernels
+from percogrid.engine import kernels, sorting
 from percogrid.engine.errors import InputError
 from percogrid.engine.formats.text.header import Header
 from percogrid.engine.formats.text.rows import Layout, read_rows
@@ -46,6 +46,24 @@ def without_kernels(call, *arguments):
 
 def assert_twins(call, *arguments):
     assert call(*arguments) == without_kernels(call, *arguments)
+
+
+@pytest.mark.parametrize("count", [1000, 1025, 70_000])
+@pytest.mark.parametrize("kind", ["u8", "i8", "f8", "f4"])
+def test_the_radix_sorts_agree_with_numpys(kind, count):
+    rng = np.random.default_rng(count)
+    any_bits = np.frombuffer(rng.bytes(8 * count), kind)[:count]
+    extremes = [0, -0.0, np.nan, -np.nan, np.inf, -np.inf, 1e-45] if "f" in kind else [0, 1, np.iinfo(kind).max]
+    for values in (
+        any_bits,
+        rng.choice(any_bits[: count // 30], count),
+        rng.choice(np.array(extremes, kind), count),
+        (2 ** rng.uniform(0, 62, count)).astype(kind),
+        np.arange(2 * count).astype(kind)[::-2],
+        np.ones(count, kind),
+    ):
+        assert np.array_equal(sorting.argsort(values), np.argsort(values, kind="stable"))
+        assert np.array_equal(sorting.sort(values), np.sort(values), equal_nan=True)
 
 
 def test_the_kernels_are_built_where_there_is_a_compiler():
