@@ -5,7 +5,7 @@ import pytest
 import percogrid
 from leaks import PLANTS, entrapment_error, planted_in_yeast
 from percogrid import Settings
-from support import data, percogrid_command
+from support import data, percogrid_command, read_rows
 
 pytestmark = pytest.mark.slow
 
@@ -41,9 +41,10 @@ def test_a_leak_is_named_and_would_ruin_the_result_without_the_guard(tmp_path, p
     assert "leaking-feature" in [finding["code"] for finding in guarded.findings]
     assert guarded.summary["runs"][0]["leaks"][0]["feature"].startswith("planted")
     assert "planted" not in guarded.summary["weights"]
-    # One seed's error rests on under twenty matches, and lies between 0.7% and 1.6% without any leak.
-    errors = [entrapment_error(result) for result in (guarded, rescored("second", seed=2), rescored("third", seed=3))]
-    assert guarded.trusted and sum(errors) / len(errors) <= 0.015
+    # Without any leak this search has about 1.5%, which rests on twenty matches. The leak must add nothing to that.
+    planted = tuple(column for column in read_rows(path)[0] if column.startswith("planted"))
+    without_leak = rescored("without", ignore_features=planted)
+    assert guarded.trusted and entrapment_error(guarded) <= max(0.015, entrapment_error(without_leak))
     if name == "shift 3":
         bare = rescored("bare", leak_guard=False)
         assert entrapment_error(bare) > 0.2
