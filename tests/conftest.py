@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+import signal
 import sys
 from collections import Counter
 from contextlib import contextmanager
@@ -35,6 +36,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     support.IS_QUICK = config.getoption("--quick")
     keep_freed_memory()
+    # In the background of a shell Ctrl-C is ignored, and the jobs that tests interrupt would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # For the processes that start from here: an idle BLAS thread sleeps, and does not spin on another test's core.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     if config.getoption("--in-memory") and has_room_in_memory():

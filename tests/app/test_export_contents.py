@@ -287,8 +287,10 @@ def test_the_command_prints_its_outcome_as_json(incomplete, tmp_path):
 def test_the_stored_results_of_each_release_export(summary, tmp_path):
     result = percogrid.open_result(summary.parent, strict=False)
     [workbook] = exported(result, tmp_path, "xlsx", all=True)
-    for level, path in zip(result.levels, exported(result, tmp_path, "tsv"), strict=True):
-        assert len(dict_rows(path)) == len(sheets_of(workbook)[level]) - 1 == len(getattr(result, level)())
+    paths = {path.name.partition(".")[0]: path for path in exported(result, tmp_path, "tsv")}
+    sheets = sheets_of(workbook)
+    for level in result.levels:
+        assert len(dict_rows(paths[level])) == len(sheets[level]) - 1 == len(getattr(result, level)())
     if "psms" in result.levels:
         counts = [
             len(mzid_tree(exported(result, tmp_path, "mzid")[0]).findall(".//{*}SpectrumIdentificationItem")),

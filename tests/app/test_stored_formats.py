@@ -149,7 +149,41 @@ def test_a_server_opens_the_third_releases_workspace_with_its_projects(processes
     assert "fasted" in customer.get("/jobs/2/datasets/liver").text
 
 
-@pytest.mark.parametrize("release", [STORED, SECOND, THIRD], ids=lambda path: path.name)
+FOURTH = ROOT / "tests" / "fixtures" / "release-4"
+FORMAT_1_SUMMARIES = sorted(path for release in (STORED, SECOND, THIRD) for path in release.glob("**/summary.json"))
+
+
+def test_the_fourth_releases_result_opens_with_its_genes_sites_and_abundances(tmp_path):
+    liver = percogrid.open_result(FOURTH / "workspace/results/1/liver")
+    lists = {"psms": 1568, "peptides": 666, "proteins": 141, "genes": 121, "sites": 432}
+    assert {level: len(getattr(liver, level)(0.05)) for level in lists} == lists
+    tables = {"peptide_groups": 612, "peptide_genes": 574, "peptide_sites": 284}
+    tables |= {"peptide_abundances": 1184, "protein_abundances": 246, "gene_abundances": 220, "site_abundances": 568}
+    assert {table: len(getattr(liver, table)()) for table in tables} == tables
+    assert set(liver.protein_abundance_matrix().column_names[-2:]) == {"mouse1", "mouse2"}
+    [msstats] = percogrid.export(liver, tmp_path / "liver.csv", format="msstats")
+    assert "fasted" in msstats.read_text("utf-8")
+
+
+def test_the_fourth_releases_model_gives_the_scores_that_it_gave(tmp_path):
+    stored = percogrid.open_result(FOURTH / "workspace/results/2/sim0001")
+    [found] = percogrid.run(FOURTH / "sim0001.pin.gz", tmp_path, model=stored.path).datasets.values()
+    then = {row["psm_id"]: row["score"] for row in stored.psms().to_pylist()}
+    assert {row["psm_id"]: row["score"] for row in found.psms().to_pylist()} == pytest.approx(then, abs=2e-4)
+
+
+def test_a_server_opens_the_fourth_releases_workspace(processes, tmp_path):
+    shutil.copytree(FOURTH / "workspace", tmp_path / "workspace")
+    server = processes.serve()
+    jobs = sorted((job["id"], job["project"], job["exit_status"]) for job in server.client.jobs())
+    assert jobs == [(1, "hepatology", 0), (2, None, 0)]
+    customer = server.http_with("token-of-the-fixture")
+    assert [customer.get(f"/jobs/{job}").status_code for job in (1, 2)] == [200, 404]
+    for page, text in {"": "mouse1", "/genes": "gene?", "/sites": "Phospho"}.items():
+        assert text in customer.get(f"/jobs/1/datasets/liver{page}").text
+
+
+@pytest.mark.parametrize("release", [STORED, SECOND, THIRD, FOURTH], ids=lambda path: path.name)
 def test_a_server_gives_every_stored_table_with_todays_columns(processes, tmp_path, release):
     shutil.copytree(release / "workspace", tmp_path / "workspace")
     server = processes.serve()
@@ -178,10 +212,8 @@ def test_results_whose_job_is_not_in_the_database_are_shown_but_to_no_project(pr
         assert [http.get(page).status_code for http in (server.http, customer)] == [200, 404]
 
 
-@pytest.mark.parametrize(
-    "path", sorted(STORED.parent.glob("**/summary.json")), ids=lambda path: str(path.parent.relative_to(STORED.parent))
-)
-def test_every_stored_result_is_upgraded_in_memory_and_loses_nothing(path):
+@pytest.mark.parametrize("path", FORMAT_1_SUMMARIES, ids=lambda path: str(path.parent.relative_to(STORED.parent)))
+def test_every_result_of_format_1_is_upgraded_in_memory_and_loses_nothing(path):
     stored = json.loads(path.read_bytes())
     result = percogrid.open_result(path.parent, strict=False)
     assert (stored["format_version"], result.summary["format_version"], result.summary["upgraded_from"]) == (1, 2, 1)

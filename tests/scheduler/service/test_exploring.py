@@ -215,11 +215,11 @@ def test_two_datasets_are_compared_as_sets_are(server, page):
 
 @pytest.mark.parametrize("method", ["picked", "fido"])
 def test_a_protein_has_the_figures_of_the_reported_method(server, page, method):
-    settings = percogrid.Settings(proteins=percogrid.ProteinSettings(method="fido", grid="quick"))
+    settings = percogrid.Settings(proteins=percogrid.ProteinSettings(method="fido", grid="quick"), strict=False)
     job = server.pooled if method == "picked" else server.finished("runs/sim0001.pin", name="runs", settings=settings)
-    rows = percogrid.open_result(job["output"]).rows("proteins", 1)
+    rows = percogrid.open_result(job["output"], strict=False).rows("proteins", 1)
     row = next(row for row in rows if row["rests_on_shared"] == (method == "fido"))
-    server.log_in(page, f"/jobs/{job['id']}/datasets/runs/proteins?q=1&search={row['proteins'][0]}")
+    server.log_in(page, f"/jobs/{job['id']}/datasets/runs/proteins?q=1&strict=false&search={row['proteins'][0]}")
     heads = ["q-value", "PEP", "Probability"][: 2 + (method == "fido")]
     expect(page.locator("#rows th").last).to_have_text(heads[-1])
     shown = page.locator("#rows tbody tr").first.locator("td").all_inner_texts()[-len(heads) :]
