@@ -26,9 +26,8 @@ def united_lists(lists: pa.Array | pa.ChunkedArray, owners: Ints, count: int) ->
     encoded = contiguous(lists).flatten().dictionary_encode()
     by_name = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.int64)
     width = max(len(by_name), 1)
-    pairs = sorting.sort(
-        np.repeat(owners, list_lengths(lists)) * width + sorting.argsort(by_name)[to_numpy(encoded.indices)]
-    )
+    name_ranks = sorting.argsort(by_name)[to_numpy(encoded.indices)]
+    pairs = sorting.sort(np.repeat(owners, list_lengths(lists)) * width + name_ranks)
     rows, ranks = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], width)
     return lists_of(np.bincount(rows, minlength=count), encoded.dictionary.take(by_name[ranks]))
 
