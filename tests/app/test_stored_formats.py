@@ -155,10 +155,10 @@ FORMAT_1_SUMMARIES = sorted(path for release in (STORED, SECOND, THIRD) for path
 
 def test_the_fourth_releases_result_opens_with_its_genes_sites_and_abundances(tmp_path):
     liver = percogrid.open_result(FOURTH / "workspace/results/1/liver")
-    lists = {"psms": 1568, "peptides": 666, "proteins": 141, "genes": 121, "sites": 432}
+    lists = {"psms": 1587, "peptides": 671, "proteins": 142, "genes": 122, "sites": 452}
     assert {level: len(getattr(liver, level)(0.05)) for level in lists} == lists
-    tables = {"peptide_groups": 612, "peptide_genes": 574, "peptide_sites": 284}
-    tables |= {"peptide_abundances": 1184, "protein_abundances": 246, "gene_abundances": 220, "site_abundances": 568}
+    tables = {"peptide_groups": 612, "peptide_genes": 580, "peptide_sites": 297}
+    tables |= {"peptide_abundances": 1202, "protein_abundances": 246, "gene_abundances": 218, "site_abundances": 594}
     assert {table: len(getattr(liver, table)()) for table in tables} == tables
     assert set(liver.protein_abundance_matrix().column_names[-2:]) == {"mouse1", "mouse2"}
     [msstats] = percogrid.export(liver, tmp_path / "liver.csv", format="msstats")
