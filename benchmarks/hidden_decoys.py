@@ -56,8 +56,15 @@ def _is_hidden(sequence: str, draw: int) -> bool:
 
 
 def count_hidden(result: percogrid.Result, q: float) -> tuple[int, int]:
-    """The hidden and the visible decoy peptides that reach a q-value."""
-    rows = result.peptides().select(["q_value", "is_decoy", "proteins"]).to_pylist()
+    """The hidden and the visible decoy peptides that reach a q-value.
+
+    The hidden ones are looked up in the input. Their proteins would not tell, since a real peptide also gets those of
+    a hidden twin with I for L.
+    """
+    paths = [Path(file["path"]) for run in result.summary["runs"] for file in run["inputs"]]
+    lines = (line for path in paths if path.suffix in (".pin", ".txt") for line in path.read_text().splitlines())
+    cells = {cell for line in lines if _MARK in line for cell in line.split("\t")}
+    rows = result.peptides().select(["peptide", "sequence", "q_value", "is_decoy"]).to_pylist()
     accepted = [row for row in rows if row["q_value"] <= q]
-    hidden = sum(name.startswith(_MARK) for row in accepted for name in row["proteins"][:1])
+    hidden = sum(not row["is_decoy"] and (row["peptide"] in cells or row["sequence"] in cells) for row in accepted)
     return hidden, sum(row["is_decoy"] for row in accepted)

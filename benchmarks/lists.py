@@ -55,10 +55,10 @@ def phosphosites(bench: Bench) -> None:
 
 
 def simulated_lists(bench: Bench) -> None:
-    """The true error in % of genes, and of the sites on each residue, in 20 simulated searches with isoforms."""
+    """The true error in % of genes, and of the sites on each residue, in 60 simulated searches with isoforms."""
     listed: Counter[tuple[str, float]] = Counter()
     wrong: Counter[tuple[str, float]] = Counter()
-    for seed in range(20):
+    for seed in range(60):
         truth = Isoforms(100 + seed)
         fasta = truth.write_fasta(bench.work / "isoforms.fasta", with_decoys=seed % 2 == 0)
         result = search(bench.fresh(), truth.write_run(bench.work / "isoforms.pin"), fasta=fasta, settings=Settings())

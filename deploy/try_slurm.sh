@@ -5,13 +5,17 @@
 set -euo pipefail
 source "$(dirname "$0")/trial.sh"
 
+free_port() {
+    python3 -c 'import socket; print(socket.create_server(("127.0.0.1", 0)).getsockname()[1])'
+}
+
 export SLURM_CONF=$work/slurm.conf
 mkdir state spool
 cat > slurm.conf <<CONF
 ClusterName=trial
 SlurmctldHost=$(hostname -s)(127.0.0.1)
-SlurmctldPort=16817
-SlurmdPort=16818
+SlurmctldPort=$(free_port)
+SlurmdPort=$(free_port)
 SlurmUser=root
 AuthInfo=socket=$work/munge.socket
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
