@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import json
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -81,7 +82,7 @@ class Confinement:
         """Whether the very file that was opened is allowed, wherever its path leads by now."""
         if self.roots is None:
             return True
-        if _OPEN_FILES.is_dir():
+        if sys.platform == "linux" and _OPEN_FILES.is_dir():
             return self._allows_target(path, (_OPEN_FILES / str(handle.fileno())).readlink())
         real = Path(os.path.realpath(path))
         return self._allows_target(path, real) and os.path.samestat(os.fstat(handle.fileno()), real.lstat())
