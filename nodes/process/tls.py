@@ -101,7 +101,7 @@ def make_certificates(folder: Path, hosts: Sequence[str] = ()) -> list[Path]:
 
 def load_security(folder: Path, is_server: bool = False) -> Security:
     """Dask's settings for the certificates in a folder. Nodes and clients need only ca.pem, node.pem and node.key."""
-    from distributed import Security
+    from percogrid.nodes.process.security import IsolatedSecurity
 
     roles = {"worker": "node", "client": "node"}
     if is_server:
@@ -116,4 +116,5 @@ def load_security(folder: Path, is_server: bool = False) -> Security:
     missing = sorted({path.name for path in files.values() if not os.access(path, os.R_OK)})
     if missing:
         raise UsageError(f"{folder}: cannot read {', '.join(missing)}; make them with `percogrid certificates`")
-    return Security(require_encryption=True, **{option: str(path.absolute()) for option, path in files.items()})
+    paths = {option: str(path.absolute()) for option, path in files.items()}
+    return IsolatedSecurity(require_encryption=True, **paths)
