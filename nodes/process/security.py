@@ -43,10 +43,10 @@ class IsolatedSecurity(Security):
     """Settings under which a connection that is reset takes no other with it."""
 
     def get_connection_args(self, role: str) -> dict[str, Any]:
-        return _with_isolated_sockets(super().get_connection_args(role))
+        return _with_isolated_sockets(super().get_connection_args(role))  # type: ignore[no-untyped-call]
 
     def get_listen_args(self, role: str) -> dict[str, Any]:
-        return _with_isolated_sockets(super().get_listen_args(role))
+        return _with_isolated_sockets(super().get_listen_args(role))  # type: ignore[no-untyped-call]
 
 
 def _with_isolated_sockets(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -117,4 +117,4 @@ def load_security(folder: Path, is_server: bool = False) -> Security:
     if missing:
         raise UsageError(f"{folder}: cannot read {', '.join(missing)}; make them with `percogrid certificates`")
     paths = {option: str(path.absolute()) for option, path in files.items()}
-    return IsolatedSecurity(require_encryption=True, **paths)
+    return IsolatedSecurity(require_encryption=True, **paths)  # type: ignore[no-untyped-call]
