@@ -160,7 +160,7 @@ def many_samples(bench: Bench) -> None:
     whole = []
     added = []
     for count in (100, 1000):
-        study = amounts.label_free(bench.fresh("samples"), samples=count, proteins=500)
+        study = amounts.label_free(bench.fresh("samples"), samples=count, proteins=500, wrong=200)
         job = (study.searches, *WORKERS, "--preset", "classic", "--samples", study.samples)
         whole.append(bench.run(*job, "--quantify", study.intensities))
         bench.run(*job)

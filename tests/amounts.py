@@ -60,7 +60,7 @@ def _proteome(rng, proteins):
     return peptides, owners, ratios, levels
 
 
-def label_free(folder, samples=6, proteins=150, seed=1):
+def label_free(folder, samples=6, proteins=150, seed=1, wrong=60):
     """Samples of unequal loading, in one run each. Faint ions are often missing."""
     rng = np.random.default_rng(seed)
     peptides, owners, ratios, levels = _proteome(rng, proteins)
@@ -71,7 +71,10 @@ def label_free(folder, samples=6, proteins=150, seed=1):
         seen = np.flatnonzero(values + rng.normal(0, 1.5, len(values)) > 19.5)
         intensities = np.exp2(values + rng.normal(0, 0.7))
         write_search(
-            folder / "searches" / f"run_{sample}.pin", [(peptides[at], 2, [f"P{owners[at]}"]) for at in seen], rng
+            folder / "searches" / f"run_{sample}.pin",
+            [(peptides[at], 2, [f"P{owners[at]}"]) for at in seen],
+            rng,
+            wrong,
         )
         lines += [f"run_{sample}\t{peptides[at]}\t2\t{intensities[at]:.1f}\n" for at in seen]
     (folder / "ions.tsv").write_text("".join(lines))

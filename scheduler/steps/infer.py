@@ -151,7 +151,7 @@ def infer_proteins(steps: Steps, peptides: PeptideEvidence, settings: Settings) 
     if request.min_q:
         message = f"No peptide reaches q ≤ {_NOISE_Q}, so no protein gets a q-value below the best peptide's."
         findings.append(warning("nothing-found", message))
-    if not graph["decoys"]:
+    elif not graph["decoys"]:  # among a handful of matches that is chance, and no list rests on it
         findings.append(_NO_DECOY_PROTEINS)
     fido: FidoRecord = {
         **search.chosen,

@@ -3,7 +3,7 @@
 import gzip
 import re
 from dataclasses import replace
-from pathlib import Path
+from pathlib import PurePosixPath
 
 import numpy as np
 import pytest
@@ -184,7 +184,7 @@ def test_only_what_an_encoder_wrote_is_decoded(given, name):
     ],
 )
 def test_the_closest_spectrum_file(name, files, closest):
-    assert [path.name for path in SpectrumFolder(map(Path, files)).closest(name)] == closest
+    assert [path.name for path in SpectrumFolder(map(PurePosixPath, files)).closest(name)] == closest
 
 
 def test_two_spectrum_files_that_fit_alike_are_named(tmp_path):

@@ -24,7 +24,7 @@ def winners(rows):
 def test_a_clean_run_is_trusted_and_its_rows_add_up(single):
     assert (single.trusted, single.summary["doubts"]) == (True, [])
     assert single.summary["runs"][0]["rows"] == {"read": 3000, "kept": 1500, "dropped": {"lost competition": 1500}}
-    assert "3,000 read = 1,500 kept + 1,500 lost competition" in single.report.read_text()
+    assert "3,000 read = 1,500 kept + 1,500 lost competition" in single.report.read_text("utf-8")
 
 
 @pytest.mark.parametrize("kept", ["a third of the decoys", "the best matches"])

@@ -135,6 +135,12 @@ def test_a_handful_of_rows_is_a_valid_result(rows, tmp_path, count):
     assert len(result.proteins(0.01)) == 0
 
 
+def test_a_single_spectrum_is_no_failure_whichever_match_wins(rows, tmp_path):
+    results = [run_rows(tmp_path / str(at), [rows[0], *rows[at : at + 2]]) for at in range(1, 13, 2)]
+    assert {result.psms()["is_decoy"][0].as_py() for result in results} == {True, False}
+    assert all(result.trusted for result in results)
+
+
 def test_no_decoys_or_no_targets_are_refused_with_the_likely_cause(rows, tmp_path):
     with pytest.raises(InputError, match=r"no decoy PSMs.*database had no decoys"):
         run_rows(tmp_path, [rows[0], *rows[1::2]])

@@ -78,7 +78,7 @@ def test_a_renewed_result_keeps_its_charts_and_its_warning(study, result):
     assert (renewed.path / "proteins.tsv").exists()
     assert (renewed.path / "sample_quality.json").stat().st_mtime_ns == made
     assert renewed.summary["findings"] == findings
-    assert 'class="chart components"' in (renewed.path / "report.html").read_text()
+    assert 'class="chart components"' in renewed.report.read_text("utf-8")
 
 
 @pytest.mark.parametrize(

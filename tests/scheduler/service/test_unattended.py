@@ -4,6 +4,7 @@ import html
 import json
 import shutil
 import sqlite3
+import sys
 import threading
 from contextlib import closing
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -168,6 +169,7 @@ def test_a_watched_job_has_the_settings_of_its_study_or_else_of_the_watched_fold
     assert used == [general, general, (percogrid.Settings(seed=7, proteins=None), None), general]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Wine makes no symbolic links")
 def test_a_search_waits_until_the_settings_are_mended_and_each_fault_is_logged(site, study):
     Users(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
     site.put(study[0], "acme/a.pin")
@@ -250,6 +252,7 @@ def test_an_unforeseen_fault_in_one_study_holds_no_other_back(site, study):
     assert site.after() == [(None, ["a"])]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Wine makes no symbolic links")
 def test_what_arrives_in_a_projects_folder_is_its_own_and_no_link_leads_out(site, study):
     Users(site.database, "own").add_token("ann", "viewer", "admin", ["acme"])
     site.put(study[0], "acme/a.pin")
