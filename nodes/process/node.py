@@ -43,6 +43,8 @@ _RETRY_SECONDS = 1
 _WATCH_SECONDS = 3  # between two checks of a node that works; one that does not is checked at each retry
 _TIMEOUT_SECONDS = 10
 _MAX_REFUSALS = 5
+# A nanny fails an assertion of its own if the server is lost while its worker starts. The node must outlive that.
+_NANNY_FAULTS = (OSError, RuntimeError, AssertionError)
 _ENDED = (Status.closing, Status.closed, Status.failed)
 _LOWER_PRIORITY = "import os\nos.nice(10)"
 
@@ -149,12 +151,12 @@ class Node:
                     await _drain(nanny)
                 elif not watch.problem:
                     say("Lost the server")
-            except (OSError, RuntimeError, ValueError) as error:
+            except (*_NANNY_FAULTS, ValueError) as error:
                 log.warning("A worker ended: %s", error.__cause__ or error)
                 await asyncio.sleep(_RETRY_SECONDS)
             finally:
                 first_round = watch.rounds + 2  # one that began after this worker ended
-                with suppress(OSError, RuntimeError):
+                with suppress(*_NANNY_FAULTS):
                     await asyncio.wait_for(nanny.close(), 3 * _TIMEOUT_SECONDS)
 
     async def _keep_watch(self, watch: _Watch, stop: threading.Event, scratch: str) -> None:
