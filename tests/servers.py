@@ -84,10 +84,11 @@ class Processes:
         self.started.append(process)
         return process
 
-    def serve(self, *options, **how):
+    def serve(self, *options, dask_port=0, **how):
         server_file = self.folder / "workspace" / "server.json"
         server_file.unlink(missing_ok=True)
-        process = self.start("serve", "--workspace", "workspace", "--port", 0, "--dask-port", 0, *options, **how)
+        ports = ["--port", 0] if dask_port is None else ["--port", 0, "--dask-port", dask_port]
+        process = self.start("serve", "--workspace", "workspace", *ports, *options, **how)
         wait_for(lambda: server_file.exists() or process.poll() is not None)
         assert process.poll() is None, process.log.read_text()
         return Served(process, server_file.parent, json.loads(server_file.read_text()))

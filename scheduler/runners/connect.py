@@ -50,6 +50,11 @@ def closed_cluster(
     )
 
 
+def first_cause(error: BaseException) -> BaseException:
+    """Why a cluster did not start. Dask wraps the reason in errors that say only that it failed."""
+    return first_cause(error.__cause__) if error.__cause__ else error
+
+
 @contextmanager
 def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Iterator[Client]:
     """Worker processes on this machine, with certificates that last for this job and that only this user can read."""
@@ -76,7 +81,7 @@ def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Ite
             )
         except (OSError, RuntimeError, ValueError) as error:
             raise ClusterError(
-                f"cannot start local workers: {error.__cause__ or error}. In a Python script, start the job "
+                f"cannot start local workers: {first_cause(error)}. In a Python script, start the job "
                 "under `if __name__ == '__main__':`."
             ) from error
         yield stack.enter_context(Client(cluster, set_as_default=False))

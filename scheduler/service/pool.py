@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import socket
 import threading
 import uuid
 from collections import deque
@@ -28,7 +27,7 @@ from percogrid.scheduler.runners.batch_scaler import BatchScaler
 from percogrid.scheduler.runners.batch_state import BatchState
 from percogrid.scheduler.runners.batch_system import BatchSystem
 from percogrid.scheduler.runners.cluster import ClusterRunner, ServerJob, job_of_task
-from percogrid.scheduler.runners.connect import closed_cluster, smallest_budget
+from percogrid.scheduler.runners.connect import closed_cluster, first_cause, smallest_budget
 from percogrid.scheduler.service.dask_history import SHORT_MEMORY, drop_long_timing, keep_no_spans
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.node_monitor import NodeMonitor, ProgressRelay, node_of
@@ -197,14 +196,9 @@ def started_pool(
     memory_limit: int | None = None,
 ) -> Iterator[Pool]:
     """Start the server's Dask scheduler. With a batch system, batch jobs are submitted as work comes."""
-    port = _free_port(host, port)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({**DASK_CONFIG, **_SCHEDULER_CONFIG}))
-        if batch_system:
-            cluster = batch_system.cluster(tls, dashboard, port=port, host=host)
-        else:
-            cluster = closed_cluster(tls, host=host, port=port, dashboard=dashboard)
-        stack.enter_context(cluster)
+        cluster = stack.enter_context(_listening_cluster(host, port, tls, dashboard, batch_system))
         client = stack.enter_context(Client(cluster, set_as_default=False))
         keep_no_spans(cluster.scheduler)
         monitor = NodeMonitor(database)
@@ -227,15 +221,18 @@ def started_pool(
         yield pool
 
 
-def _free_port(host: str, port: int | None) -> int:
-    """The port asked for; or else the usual one, or any if that is taken."""
+def _listening_cluster(host: str, port: int | None, tls: Path, dashboard: str, batch_system: BatchSystem | None) -> Any:
+    """A scheduler on the port asked for; or else on the usual one, or on any if that is taken.
+
+    The scheduler tries the port itself, since one that was only seen to be free may be taken a moment later.
+    """
+    wanted = USUAL_PORT if port is None else port
     try:
-        with socket.create_server((host, USUAL_PORT if port is None else port)) as probe:
-            return int(probe.getsockname()[1])
-    except OSError as error:
-        if port is None:
-            with suppress(UsageError):
-                return _free_port(host, 0)
-        raise UsageError(
-            f"the Dask scheduler cannot listen on {host}:{port or USUAL_PORT}: {error.strerror}"
-        ) from error
+        if batch_system:
+            return batch_system.cluster(tls, dashboard, port=wanted, host=host)
+        return closed_cluster(tls, host=host, port=wanted, dashboard=dashboard)
+    except RuntimeError as error:
+        cause = first_cause(error)
+        if port is None and isinstance(cause, OSError):
+            return _listening_cluster(host, 0, tls, dashboard, batch_system)
+        raise UsageError(f"the Dask scheduler cannot listen on {host}:{wanted}: {cause}") from error
