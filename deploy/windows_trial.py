@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -84,14 +85,17 @@ def try_jobs(runs, expected):
 def try_farm(runs, expected):
     def start(*arguments):
         words = [sys.executable, "-c", HEEDING_CTRL_C, *map(str, arguments)]
-        return subprocess.Popen(words, creationflags=subprocess.CREATE_NEW_PROCESS_GROUP, **PIPES)
+        process = subprocess.Popen(words, creationflags=subprocess.CREATE_NEW_PROCESS_GROUP, **PIPES)
+        process.said = readers.submit(process.stdout.read)  # a full pipe would stop it
+        return process
 
+    readers = ThreadPoolExecutor(2)
     farm = Path("farm")
     server = start("serve", "--workspace", farm, "--data-root", runs, "--port", 0, "--dask-port", 0, "--token", "trial")
     node = start("node", "--workspace", farm, "--workers", 2)
     try:
         while not (farm / "server.json").exists():
-            assert server.poll() is None, server.stdout.read()
+            assert server.poll() is None, server.said.result()
             time.sleep(0.5)
         url = json.loads((farm / "server.json").read_bytes())["url"]
         command("submit", runs, "--wait", "--server", url, "--token", "trial")
@@ -105,8 +109,7 @@ def try_farm(runs, expected):
         assert not (farm / "results" / "1").exists()
         for process in (node, server):
             process.send_signal(signal.CTRL_C_EVENT)
-            said = process.communicate(timeout=120)[0]
-            assert process.returncode == 0, (process.returncode, said)
+            assert process.wait(120) == 0, (process.returncode, process.said.result(10))
         print("Its pages open, the job is deleted, and Ctrl-C ends both in good order")
     finally:
         for process in (node, server):

@@ -92,6 +92,12 @@ def distinct(values: NDArray[Any]) -> NDArray[Any]:
     return ordered[group_starts(ordered)]
 
 
+def distinct_pairs(first: Ints, second: Ints, width: int) -> tuple[Ints, Ints]:
+    """The distinct pairs of two columns of numbers, ascending. Those of the second are below `width`."""
+    width = max(width, 1)
+    return np.divmod(distinct(first.astype(np.int64, copy=False) * width + second), width)
+
+
 def kinds_of(values: NDArray[Any]) -> tuple[Ints, Ints]:
     """A row of each distinct value, and which of them each row has. Quicker than sorting where they are few."""
     encoded = pa.array(values).dictionary_encode()

@@ -14,9 +14,13 @@ _KINDS = {np.dtype(name): kind for kind, name in enumerate(["u8", "i8", "f8", "f
 _LENGTHS = range(1000, 2**20)
 
 
+def _suits_radix(values: NDArray[Any]) -> bool:
+    return len(values) in _LENGTHS and values.dtype in _KINDS
+
+
 def argsort(values: NDArray[Any]) -> NDArray[np.int64]:
     """The rows in ascending order of their values. Equal values may come in any order."""
-    if not (kernels.library and len(values) in _LENGTHS and values.dtype in _KINDS):
+    if not (kernels.library and _suits_radix(values)):
         return np.argsort(values)
     order = np.empty(len(values), np.int64)
     scratch = np.empty(4 * len(values), np.uint64)
@@ -27,7 +31,7 @@ def argsort(values: NDArray[Any]) -> NDArray[np.int64]:
 
 def sort(values: NDArray[Any]) -> NDArray[Any]:
     """The values in ascending order."""
-    if not (kernels.library and len(values) in _LENGTHS and values.dtype in _KINDS):
+    if not (kernels.library and _suits_radix(values)):
         return np.sort(values)
     if values.dtype != np.float32:
         return values.take(argsort(values))

@@ -7,19 +7,21 @@ those pick the few pairs that are worth a closer look.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 
 import numpy as np
 import pyarrow as pa
 
-from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, distinct, owners_of, ranges, to_numpy
+from percogrid.engine.arrays import Floats, Groups, Hashes, Ints, distinct, group_starts, owners_of, ranges, to_numpy
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.hashing import combine
 from percogrid.engine.loading.keys import hash_features
 from percogrid.engine.loading.spectrum_evidence import (
     MIN_SHARED,
+    SAME_MASSES,
+    SAME_PEPTIDES,
     MatchSample,
     Renumbering,
     repeat_matches,
@@ -32,6 +34,8 @@ _SCANS = 512  # in a sketch
 _SEQUENCES = 1024  # in a sketch
 _MATCHES_WITH_FEATURES = 256  # in a sketch
 _FEW_MEETINGS = 1_000_000  # of two runs in one hash; so many are listed sooner than SciPy loads
+_RUNS_AT_ONCE = 256  # that are compared with all others
+_SAME_COARSE_MASSES = 0.4  # of the masses that agree but for rounding, at least so many have one hash
 _SHARED_IN_A_CYCLE = 32  # any two injections with a fixed cycle may share fewer matches
 _TELLING_MASSES = 0.7  # if two measurements give the same mass more often than this, it shows nothing
 _RECURRING_DECOYS = 0.1  # two injections share fewer with the very same mass
@@ -86,17 +90,18 @@ class Sketch:
     def chance_of_same_mass(self) -> float:
         return float(self.tallies[3] / self.tallies[0])
 
-    def clues(self) -> Hashes:
-        """A hash of each scan with its peptide, and one with its mass.
-
-        The mass counts so coarsely that it is much the same for M as for M+H, and however rounded.
-        """
+    def mass_clues(self) -> Hashes:
+        """A hash of each scan with its mass, so coarse that it is much the same for M as for M+H, however rounded."""
         matches = self.by_scan
         is_known = np.isfinite(matches.masses) & (not self.has_windows)
         coarse = matches.masses[is_known] // 25
         fine = matches.masses[is_known] % PROTON // 0.1
-        precursors = combine(matches.scans[is_known], coarse.astype(np.int64), fine.astype(np.int64))
-        return distinct(np.concatenate([precursors, matches.match_keys]))
+        return distinct(combine(matches.scans[is_known], coarse.astype(np.int64), fine.astype(np.int64)))
+
+    def exact_clues(self) -> Hashes:
+        """A hash of each scan with its match and that match's scores."""
+        matches = MatchSample.joined(self.by_scan, self.by_sequence)
+        return distinct(combine(matches.fingerprints, matches.scans))
 
     def clues_without_numbers(self) -> Hashes:
         """Keys that outlast a renumbering: of each match with its scores, and of each decoy with its measured mass."""
@@ -116,7 +121,7 @@ def same_spectra(sketches: Sequence[Sketch], feature_sets: Sequence[Sequence[str
     """Pairs of runs, by their positions, that hold the same spectra."""
     kinds = [essential_features(names) for names in feature_sets]
     compared, pairs = _without_imitations(sketches, kinds)
-    for left, right, shared in _sharing([sketches[at].clues() for at in compared]):
+    for (left, right), shared in _with_many_clues([sketches[at] for at in compared]).items():
         at = compared[left]
         first = sketches[at]
         other = compared[right]
@@ -130,11 +135,37 @@ def same_spectra(sketches: Sequence[Sketch], feature_sets: Sequence[Sequence[str
     return sorted([*pairs, *alike, *_renumbered(sketches, kinds, compared, pairs)])
 
 
+def _with_many_clues(sketches: Sequence[Sketch]) -> dict[tuple[int, int], int]:
+    """The pairs of runs that have as many clues as `share_scans` would need in their common scans, and how many.
+
+    Nearly any two injections of one sample have a few, and a closer look at each pair would take a large study hours.
+    """
+    scans = [distinct(combine(sketch.by_scan.scans)) for sketch in sketches]
+    known = distinct(np.concatenate(scans))
+    numbered = np.full((len(scans), max(map(len, scans))), len(known))  # a number that no scan has fills the rows
+    for row, hashes in zip(numbered, scans, strict=True):
+        row[: len(hashes)] = np.searchsorted(known, hashes)
+
+    def sharing(clues: Sequence[Hashes], fewest: float, share: float) -> Iterator[tuple[int, Ints, Ints]]:
+        for left, others, counts in _sharing(clues, fewest):
+            has_scan = np.zeros(len(known) + 1, bool)
+            has_scan[numbered[left, : len(scans[left])]] = True
+            is_many = counts >= share * has_scan[numbered[others]].sum(axis=1)
+            yield left, others[is_many], counts[is_many]
+
+    masses = [sketch.mass_clues() for sketch in sketches]
+    peptides = [distinct(sketch.by_scan.match_keys) for sketch in sketches]
+    by_mass = sharing(masses, _SAME_COARSE_MASSES * MIN_SHARED, _SAME_COARSE_MASSES * SAME_MASSES)
+    return _by_pair(by_mass) | _by_pair(sharing(peptides, MIN_SHARED, SAME_PEPTIDES))
+
+
 def _of_one_engine(
     sketches: Sequence[Sketch], kinds: Sequence[frozenset[str]], compared: list[int], known: set[tuple[int, int]]
 ) -> Iterator[tuple[int, int]]:
     """The pairs that one engine searched under two numberings, or that overlap by a few spectra only."""
-    for left, right, shared in _sharing([sketches[at].clues_without_numbers() for at in compared], fewest=1):
+    clues = _by_pair(_sharing([sketches[at].exact_clues() for at in compared], fewest=1))
+    clues |= _by_pair(_sharing([sketches[at].clues_without_numbers() for at in compared]))
+    for (left, right), shared in clues.items():
         pair = compared[left], compared[right]
         if pair in known or kinds[pair[0]] != kinds[pair[1]]:
             continue
@@ -188,7 +219,7 @@ def _is_imitation(original: Sketch, other: Sketch) -> bool:
     """Whether a run is the original with noise on its features.
 
     Whatever its settings, an engine gives a match the same mass error. Here no measured value is just the same. Nor
-    is any merely rescaled or rounded, which would keep the matches in their order.
+    is any merely rescaled, negated or rounded, which would keep the matches in their order or reverse it.
     """
     keys = [sketch.by_scan.match_keys[:_MATCHES_WITH_FEATURES] for sketch in (original, other)]
     _, left, right = np.intersect1d(keys[0], keys[1], return_indices=True)
@@ -203,15 +234,24 @@ def _is_imitation(original: Sketch, other: Sketch) -> bool:
         ):
             continue
         steps = np.diff(theirs[np.lexsort((theirs, ours))])
-        if np.mean(ours == theirs) > 0.5 or (steps >= 0).all():
+        if np.mean(ours == theirs) > 0.5 or (steps >= 0).all() or (steps <= 0).all():
             return False
         if ours.std() and theirs.std():
             correlations.append(np.asarray(np.corrcoef(ours, theirs))[0, 1])
     return bool(correlations and np.quantile(correlations, 0.75) > _NEARLY_THE_SAME)
 
 
-def _sharing(sets: Sequence[Hashes], fewest: int = MIN_SHARED) -> list[tuple[int, int, int]]:
-    """The pairs of sets that have some hashes in common, and how many. No set holds a hash twice."""
+def _sharing(sets: Sequence[Hashes], fewest: float = MIN_SHARED) -> Iterator[tuple[int, Ints, Ints]]:
+    """Each set with the later ones that have some of its hashes, and how many. No set holds a hash twice."""
+    for left, right, counts in _meetings(sets):
+        is_found = (left < right) & (counts >= fewest)
+        left, right, counts = (column[is_found] for column in (left, right, counts))
+        for start, end in pairwise([*group_starts(left).tolist(), len(left)]):
+            yield int(left[start]), right[start:end], counts[start:end]
+
+
+def _meetings(sets: Sequence[Hashes]) -> Iterator[tuple[Ints, Ints, Ints]]:
+    """Pairs of sets, in the order of the first, with the number of hashes that they have in common."""
     groups = Groups(np.concatenate(sets))
     owners = owners_of(np.array([len(keys) for keys in sets]))[groups.order]
     positions = np.arange(len(owners))
@@ -220,18 +260,24 @@ def _sharing(sets: Sequence[Hashes], fewest: int = MIN_SHARED) -> list[tuple[int
         first = np.repeat(owners, n_later)
         second = owners[ranges(positions + 1, n_later)]
         pairs, counts = np.unique(np.minimum(first, second) * len(sets) + np.maximum(first, second), return_counts=True)
-        left, right = np.divmod(pairs, len(sets))
-    else:
-        from scipy.sparse import csr_array
+        yield pairs // len(sets), pairs % len(sets), counts
+        return
+    from scipy.sparse import csr_array
 
-        entries = (np.ones(len(owners), np.int32), (owners, owners_of(groups.sizes)))
-        members = csr_array(entries, (len(sets), len(groups.sizes)))
-        shared = (members @ members.T).tocoo()
-        left = shared.row
-        right = shared.col
-        counts = shared.data
-    is_found = (left < right) & (counts >= fewest)
-    return list(zip(*(column[is_found].tolist() for column in (left, right, counts)), strict=True))
+    entries = (np.ones(len(owners), np.int32), (owners, owners_of(groups.sizes)))
+    members = csr_array(entries, (len(sets), len(groups.sizes)))
+    holders = members.T.tocsr()
+    for start in range(0, len(sets), _RUNS_AT_ONCE):
+        shared = (members[start : start + _RUNS_AT_ONCE] @ holders).tocoo()
+        yield start + shared.row, shared.col, shared.data
+
+
+def _by_pair(found: Iterable[tuple[int, Ints, Ints]]) -> dict[tuple[int, int], int]:
+    return {
+        (left, right): count
+        for left, others, counts in found
+        for right, count in zip(others.tolist(), counts.tolist(), strict=True)
+    }
 
 
 def _renumbered(

@@ -14,11 +14,11 @@ from percogrid.engine.loading.rivals import masses_of_peptides
 
 MIN_SHARED = 8  # scans or peptides; fewer show nothing
 MASS_STEP = 1.005  # between an isotope peak and a proton, by which M+H and M differ
+SAME_MASSES = 0.5  # the share of common scans that must have the same precursor
+SAME_PEPTIDES = 0.25  # the share of common scans that must have the same peptide
 
 _MAX_MASS_STEPS = 4  # isotope peaks between two masses of one precursor
 _ROUNDING = 0.06  # Da, by which two engines' masses of one precursor may differ
-_SAME_MASSES = 0.5  # the share of common scans that must have the same precursor
-_SAME_PEPTIDES = 0.25  # the share of common scans that must have the same peptide
 _CONTRAST = 4  # how many times more often than chance the usual gap between masses must occur
 _WINDOW_SCANS = 3  # a mass that so many scans have may be an isolation window
 _SAME_MASS = 3e-4  # Da; two measurements seldom come this near
@@ -88,6 +88,13 @@ class MatchSample:
         """Each sequence's first scan, in the order of the sequences."""
         return Groups(self.sequences).best(-self.scans, np.nan_to_num(self.masses), self.features)
 
+    @cached_property
+    def precursors(self) -> MatchSample:
+        """One match for each scan and precursor mass."""
+        keys = combine(self.scans, self.masses.view(np.uint64))
+        order = np.argsort(keys)
+        return self.take(order[group_starts(keys[order])])
+
     def has_windows(self) -> bool:
         """Whether the masses are a fixed list, as in data-independent or targeted acquisition."""
         is_known = np.isfinite(self.masses)
@@ -135,22 +142,22 @@ def share_scans(first: MatchSample, second: MatchSample, by_mass: bool, is_one_e
         hashes = [distinct(combine(search.scans)) for search in (first, second)]
         bound = min(hashes[0][-1], hashes[1][-1])  # up to which two samples can be compared
         enough = max(enough, min(int(np.sum(keys <= bound)) for keys in hashes) // 2)
-    if by_mass and _share_precursors(_precursors(first), _precursors(second), enough):
+    if by_mass and _share_precursors(first.precursors, second.precursors, enough):
         return True
     is_shared = np.isin(first.match_keys, second.match_keys)
-    if len(distinct(first.scans[is_shared])) < max(MIN_SHARED, _SAME_PEPTIDES * enough):
+    if len(distinct(first.scans[is_shared])) < max(MIN_SHARED, SAME_PEPTIDES * enough):
         return False
     if not is_one_engine:
         return True
     with_decoys = np.intersect1d(first.scans[first.is_decoy], second.scans[second.is_decoy])
     with_same_decoy = distinct(first.scans[is_shared & first.is_decoy])
-    return len(with_same_decoy) >= _SAME_PEPTIDES * len(with_decoys)
+    return len(with_same_decoy) >= SAME_PEPTIDES * len(with_decoys)
 
 
 def repeat_matches(first: MatchSample, second: MatchSample) -> bool:
     """Whether many of the sequences that both found have the very same scores. A new measurement changes them."""
     repeated = len(distinct(first.sequences[np.isin(first.fingerprints, second.fingerprints)]))
-    return repeated >= max(MIN_SHARED, _SAME_PEPTIDES * len(np.intersect1d(first.sequences, second.sequences)))
+    return repeated >= max(MIN_SHARED, SAME_PEPTIDES * len(np.intersect1d(first.sequences, second.sequences)))
 
 
 def repeat_scans(first: MatchSample, second: MatchSample) -> bool:
@@ -170,17 +177,12 @@ def _share_precursors(first: MatchSample, second: MatchSample, scans: int) -> bo
     is_alike = are_one_precursor(ours, theirs)
     steps = np.rint((ours - theirs)[is_alike] / MASS_STEP)
     agreeing = first.scans[left][is_alike]
+    if len(distinct(agreeing)) < max(MIN_SHARED, SAME_MASSES * scans):
+        return False
     counts = {step: len(distinct(agreeing[steps == step])) for step in range(-_MAX_MASS_STEPS, _MAX_MASS_STEPS + 1)}
     usual = max((0, -1, 1), key=counts.__getitem__)
     by_chance = (counts[usual - 2] + counts[usual + 2]) / 2
-    return len(distinct(agreeing)) >= max(MIN_SHARED, _SAME_MASSES * scans) and counts[usual] > _CONTRAST * by_chance
-
-
-def _precursors(sightings: MatchSample) -> MatchSample:
-    """One match for each scan and precursor mass."""
-    keys = combine(sightings.scans, sightings.masses.view(np.uint64))
-    order = np.argsort(keys)
-    return sightings.take(order[group_starts(keys[order])])
+    return counts[usual] > _CONTRAST * by_chance
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from percogrid.engine import sorting
-from percogrid.engine.arrays import Groups, Hashes, Ints, contiguous, list_lengths, lists_of, owners_of, to_numpy
+from percogrid.engine.arrays import (
+    Groups,
+    Hashes,
+    Ints,
+    contiguous,
+    distinct_pairs,
+    list_lengths,
+    lists_of,
+    owners_of,
+    to_numpy,
+)
 from percogrid.engine.hashing import hash_text
 
 
@@ -21,15 +31,18 @@ def protein_keys(proteins: pa.Array | pa.ChunkedArray) -> tuple[Hashes, Hashes]:
     return sets, leaders
 
 
+def collected(names: pa.Array, owners: Ints, count: int) -> pa.Array:
+    """For each of `count` owners, the sorted list of its distinct names."""
+    encoded = names.dictionary_encode()
+    by_name = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.int64)
+    name_ranks = sorting.argsort(by_name)[to_numpy(encoded.indices)]
+    rows, ranks = distinct_pairs(owners, name_ranks, len(by_name))
+    return lists_of(np.bincount(rows, minlength=count), encoded.dictionary.take(by_name[ranks]))
+
+
 def united_lists(lists: pa.Array | pa.ChunkedArray, owners: Ints, count: int) -> pa.Array:
     """The sorted union of each owner's lists."""
-    encoded = contiguous(lists).flatten().dictionary_encode()
-    by_name = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.int64)
-    width = max(len(by_name), 1)
-    name_ranks = sorting.argsort(by_name)[to_numpy(encoded.indices)]
-    pairs = sorting.sort(np.repeat(owners, list_lengths(lists)) * width + name_ranks)
-    rows, ranks = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], width)
-    return lists_of(np.bincount(rows, minlength=count), encoded.dictionary.take(by_name[ranks]))
+    return collected(contiguous(lists).flatten(), np.repeat(owners, list_lengths(lists)), count)
 
 
 def with_family_proteins(matches: pa.Table, families: Hashes) -> pa.Table:

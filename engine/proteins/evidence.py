@@ -12,7 +12,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine import sorting
 from percogrid.engine.arrays import (
     Flags,
     Floats,
@@ -21,6 +20,7 @@ from percogrid.engine.arrays import (
     Ints,
     bounds_of,
     contiguous,
+    distinct_pairs,
     list_lengths,
     lists_of,
     owners_of,
@@ -77,8 +77,8 @@ def collect(
     if needs_prefix.any():
         ids = ids + needs_prefix * len(names)
         names = pa.concat_arrays([names, pc.binary_join_element_wise(ADDED_PREFIX, names, "")])
-    pairs = sorting.sort((rows * len(names) + ids)[agrees | ~has_agreeing[rows]])
-    rows, ids = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], max(len(names), 1))
+    counts = agrees | ~has_agreeing[rows]
+    rows, ids = distinct_pairs(rows[counts], ids[counts], len(names))
 
     # A pattern's key is the sum of its proteins' hashes, so their order does not matter.
     sums = np.zeros(len(proteins), np.uint64)

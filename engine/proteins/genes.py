@@ -21,15 +21,14 @@ from percogrid.engine.arrays import (
     Groups,
     Ints,
     contiguous,
-    distinct,
     list_lengths,
-    lists_of,
     owners_of,
     ranges,
     to_numpy,
 )
 from percogrid.engine.naming.contaminants import is_contaminant
 from percogrid.engine.naming.decoys import DecoyMark, as_targets
+from percogrid.engine.naming.protein_lists import collected, united_lists
 from percogrid.engine.proteins import evidence
 from percogrid.engine.proteins.estimates.picked import pick
 from percogrid.engine.proteins.graph import ProteinGraph, build_graph
@@ -81,7 +80,7 @@ class GeneSources:
         rows = to_numpy(found["row"])
         without = np.flatnonzero(np.bincount(rows, minlength=len(accessions)) == 0)
         own_keys = pc.binary_join_element_wise("", accessions.take(without), _SEPARATOR)
-        return collected(np.append(rows, without), pa.concat_arrays([keys, own_keys]), len(accessions))
+        return collected(pa.concat_arrays([keys, own_keys]), np.append(rows, without), len(accessions))
 
 
 def _look_up(accessions: pa.Array, known: pa.Array) -> tuple[Ints, Ints]:
@@ -105,21 +104,6 @@ def _look_up(accessions: pa.Array, known: pa.Array) -> tuple[Ints, Ints]:
     return np.concatenate(rows), np.concatenate(entries)
 
 
-def collected(owners: Ints, names: pa.Array, count: int) -> pa.Array:
-    """For each of `count` owners, the list of its distinct names in order."""
-    encoded = names.dictionary_encode()
-    order = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.int64)
-    width = max(len(order), 1)
-    pairs = distinct(owners * width + np.argsort(order)[to_numpy(encoded.indices)])
-    owners, ranks = np.divmod(pairs, width)
-    return lists_of(np.bincount(owners, minlength=count), encoded.dictionary.take(order[ranks]))
-
-
-def _united(owners: Ints, lists: pa.Array, count: int) -> pa.Array:
-    """For each of `count` owners, the distinct names of all its lists."""
-    return collected(np.repeat(owners, list_lengths(lists)), lists.flatten(), count)
-
-
 def _is_named(keys: pa.Array) -> Flags:
     return ~to_numpy(pc.starts_with(keys, _SEPARATOR))
 
@@ -129,7 +113,7 @@ def gene_names(keys: pa.Array) -> pa.Array:
     flat = keys.flatten()
     is_named = _is_named(flat)
     names = pc.list_element(pc.split_pattern(flat.filter(is_named), _SEPARATOR), 0)
-    return collected(owners_of(list_lengths(keys))[is_named], names, len(keys))
+    return collected(names, owners_of(list_lengths(keys))[is_named], len(keys))
 
 
 @dataclass(frozen=True)
@@ -161,7 +145,7 @@ def keys_of_lists(proteins: pa.Array, accessions: pa.Array, keys: pa.Array) -> p
     """The keys of the genes of each list of proteins. `keys` has those of each of the `accessions`."""
     found = to_numpy(pc.index_in(proteins.flatten(), accessions).fill_null(-1))
     owners = owners_of(list_lengths(proteins))
-    return _united(owners[found >= 0], keys.take(found[found >= 0]), len(proteins))
+    return united_lists(keys.take(found[found >= 0]), owners[found >= 0], len(proteins))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -186,7 +170,7 @@ def gene_table(graph: ProteinGraph, picked_peps: Floats, proteins: ProteinGenes,
     peps = to_numpy(merged["picked_pep"])
     picked = pick(genes, keys, rule.decoy_ratio, rule.min_peptides, peps, is_listed=has_gene)
 
-    row_keys = _united(picked.leaders, keys, count)
+    row_keys = united_lists(keys, picked.leaders, count)
     accessions = _proteins_of_rows(proteins, keys, genes.is_decoy, picked.leaders)
     is_set_aside = picked.explained_by >= 0
     peptides = genes.by_row(picked.leaders, is_set_aside)
@@ -209,11 +193,11 @@ def gene_table(graph: ProteinGraph, picked_peps: Floats, proteins: ProteinGenes,
 
 
 def _evidence_of_genes(graph: ProteinGraph, picked_peps: Floats, proteins: ProteinGenes) -> pa.Table:
-    of_groups = _united(proteins.groups, proteins.keys, len(graph.members))
+    of_groups = united_lists(proteins.keys, proteins.groups, len(graph.members))
     is_decoy = np.zeros(graph.patterns, np.bool_)
     is_decoy[graph.edge_patterns] = graph.is_decoy[graph.edge_groups]
     return evidence.of_outlines(
-        names=_united(graph.edge_patterns, of_groups.take(graph.edge_groups), graph.patterns),
+        names=united_lists(of_groups.take(graph.edge_groups), graph.edge_patterns, graph.patterns),
         is_decoy=is_decoy,
         peps=graph.entry_peps,
         counts=graph.entry_counts,
@@ -231,4 +215,4 @@ def _proteins_of_rows(proteins: ProteinGenes, keys: pa.Array, is_decoy: Flags, l
     owners = owners_of(list_lengths(proteins.keys))
     numbers = to_numpy(pc.index_in(proteins.keys.flatten(), encoded.dictionary))
     rows = row_of_key[proteins.is_decoy[owners].astype(np.int64), numbers]
-    return collected(rows, proteins.accessions.take(owners), len(keys))
+    return collected(proteins.accessions.take(owners), rows, len(keys))

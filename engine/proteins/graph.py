@@ -18,7 +18,7 @@ from percogrid.engine.arrays import (
     bounds_of,
     components,
     contiguous,
-    distinct,
+    distinct_pairs,
     list_lengths,
     lists_of,
     owners_of,
@@ -93,7 +93,7 @@ class ProteinGraph:
         unique peptide and takes none from another.
         """
         count = len(self.members)
-        patterns, owners = np.divmod(distinct(self.edge_patterns * count + rows[self.edge_groups]), max(count, 1))
+        patterns, owners = distinct_pairs(self.edge_patterns, rows[self.edge_groups], count)
         is_reported = np.ones(len(owners), np.bool_) if is_set_aside is None else ~is_set_aside[owners]
         is_unique = is_reported & (np.bincount(patterns[is_reported], minlength=self.patterns)[patterns] == 1)
 

@@ -23,7 +23,7 @@ from percogrid.engine.arrays import (
     Groups,
     Ints,
     contiguous,
-    distinct,
+    distinct_pairs,
     list_lengths,
     lists_of,
     owners_of,
@@ -167,7 +167,7 @@ def _entries_at(residues: Ints, database: Sequences) -> Ints:
 def _positions(sites: Ints, residues: Ints, count: int, database: Sequences) -> pa.Array:
     """For each of `count` sites, the distinct positions of some residues in their protein."""
     is_real = residues < database.bounds[-1]
-    sites, residues = np.divmod(distinct((sites * len(database.residues) + residues)[is_real]), len(database.residues))
+    sites, residues = distinct_pairs(sites[is_real], residues[is_real], len(database.residues))
     positions = residues - database.bounds[database.proteins_at(residues)] + 1
     return lists_of(np.bincount(sites, minlength=count), pa.array(positions.astype(np.int32)))
 

@@ -9,8 +9,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine import sorting
-from percogrid.engine.arrays import Flags, Ints, contiguous, group_starts, list_lengths, owners_of, to_numpy
+from percogrid.engine.arrays import (
+    Flags,
+    Ints,
+    contiguous,
+    distinct_pairs,
+    group_starts,
+    list_lengths,
+    owners_of,
+    to_numpy,
+)
 
 GROUP_COLUMNS = ["proteins", "group", "is_decoy", "q_value", "explained_by"]  # which `ReportedGroups.of` needs
 
@@ -50,9 +58,7 @@ class ReportedGroups:
         """Each pair of a list of proteins and a group that has any of them, in the order of the lists."""
         found = to_numpy(pc.index_in(proteins.flatten(), self.accessions).fill_null(-1))
         lists = owners_of(list_lengths(proteins))[found >= 0]
-        width = max(len(self.ids), 1)
-        pairs = sorting.sort(lists * width + self.group_of_accession[found[found >= 0]])
-        return np.divmod(pairs[group_starts(pairs)], width)
+        return distinct_pairs(lists, self.group_of_accession[found[found >= 0]], len(self.ids))
 
 
 def count_peptides(groups: Sequence[Sequence[str]], peptides: Iterable[pa.Table]) -> list[int]:

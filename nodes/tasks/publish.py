@@ -90,7 +90,7 @@ def _compare_samples(draft: Path, record: QuantificationRecord) -> list[Finding]
 
 def renew(store: Store, published: Path, samples: Samples, planned: Sequence[Finding], tsv: bool) -> Path | None:
     """A draft of a published result's tables with other samples, or also as text. None if nothing would change."""
-    old = read_summary(published, with_later_check=False)
+    old = read_summary(published)  # with the finding of a failed `percogrid check`, which the new result keeps
     if old is None:
         raise StorageError(f"{published}: was deleted while the job ran. Run the same command again")
     summary, of_samples = with_samples(old, samples)

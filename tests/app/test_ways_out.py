@@ -241,6 +241,15 @@ def test_a_failed_check_marks_its_result_until_another_check_passes(runs, call, 
     assert result.report.read_bytes() == report
 
 
+def test_a_failed_check_outlasts_the_writing_of_text_tables(runs, call, tmp_path):
+    result = percogrid.run(runs[0], tmp_path / "out").datasets["sim0001"]
+    assert call("check", result.path, "--entrapment", "1").exit_code == 3
+    assert call("run", runs[0], "-o", tmp_path / "out", "--tsv").exit_code == 3
+    assert [finding["code"] for finding in percogrid.open_result(result.path).verdict.findings] == ["entrapment-failed"]
+    assert "NOT TRUSTED" in text_in(result.report)
+    assert "NOT TRUSTED" in (result.path / "psms.tsv").read_text("utf-8")
+
+
 def test_one_untrusted_dataset_leaves_the_others_of_its_batch_alone(runs, call, tmp_path):
     done = call("run", case("quarter_of_decoys.pin.gz"), runs[0], "--each", "-o", tmp_path, "--json")
     outcome = json.loads(done.stdout)

@@ -28,7 +28,7 @@ from percogrid.engine.arrays import (
     Ints,
     bounds_of,
     components,
-    distinct,
+    distinct_pairs,
     group_starts,
     owners_of,
     ranges,
@@ -115,8 +115,8 @@ class _LeaderEdges(NamedTuple):
 def _leader_edges(graph: ProteinGraph, leaders: Ints) -> _LeaderEdges:
     n_nodes = len(leaders)
     edge_leaders = leaders[graph.edge_groups]
-    pairs = distinct((graph.edge_patterns * n_nodes + edge_leaders)[edge_leaders != SET_ASIDE])
-    patterns, edge_leaders = np.divmod(pairs, max(n_nodes, 1))
+    is_kept = edge_leaders != SET_ASIDE
+    patterns, edge_leaders = distinct_pairs(graph.edge_patterns[is_kept], edge_leaders[is_kept], n_nodes)
     is_unique = np.bincount(patterns, minlength=graph.patterns)[patterns] == 1
     return _LeaderEdges(patterns, edge_leaders, is_unique)
 

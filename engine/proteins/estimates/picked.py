@@ -33,7 +33,7 @@ from percogrid.engine.arrays import (
     Groups,
     Ints,
     bounds_of,
-    distinct,
+    distinct_pairs,
     list_lengths,
     owners_of,
     ranges,
@@ -174,7 +174,7 @@ def _rivals(ranks: Ints, is_decoy: Flags, twins: _Twins) -> tuple[Ints, Ints]:
     matches = ranges(bounds_of(targets_per_accession)[wanted], targets_per_accession[wanted])
     targets = ranks[twins.nodes[of_targets[matches]]]
     decoys = np.repeat(ranks[twins.nodes[of_decoys]], targets_per_accession[wanted])
-    return np.divmod(distinct(np.minimum(targets, decoys) * len(ranks) + np.maximum(targets, decoys)), len(ranks))
+    return distinct_pairs(np.minimum(targets, decoys), np.maximum(targets, decoys), len(ranks))
 
 
 def _error_rates(graph: ProteinGraph, grouping: Grouping, winners: Ints, decoy_ratio: float) -> _ErrorRates:

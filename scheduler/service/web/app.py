@@ -46,6 +46,7 @@ def web_app(
         accounts.token_routes(users),
         dashboard.queue_routes(pages, queue),
         exports.export_routes(pages, queue.workspace),
+        result_pages.overview_routes(),
         result_pages.result_routes(pages),
         submission.form_routes(pages, queue, upload_bytes),
         submission.file_routes(queue.workspace),

@@ -78,6 +78,22 @@ def _finished_results(visible: VisibleJobs, job: int) -> dict[str, ResultReader]
     return results
 
 
+def overview_routes() -> APIRouter:
+    routes = APIRouter(tags=["results"])
+
+    @routes.get("/api/jobs/{job}/overview")
+    def download_overview(visible: Visible, job: JobId) -> Response:
+        """A row for each finished dataset and for each of its runs, as in the `overview.tsv` of `percogrid run`."""
+        summaries = {name: result.summary for name, result in _finished_results(visible, job).items()}
+        findings = [finding for summary in summaries.values() for finding in summary["findings"]]
+        verdict = Verdict.from_findings("", findings)
+        headers = attachment(verdict.file_name(f"job-{job}", "overview.tsv"))
+        table = overview_tsv(overview_rows(summaries, []))
+        return Response(table, media_type="text/tab-separated-values", headers=headers)
+
+    return routes
+
+
 def result_routes(pages: Pages) -> APIRouter:
     routes = APIRouter(include_in_schema=False)
 
@@ -100,16 +116,6 @@ def result_routes(pages: Pages) -> APIRouter:
             page_of=lambda name: f"datasets/{quote(name, safe='')}",
         )
         return pages.render(request, "runs.html", job=job, rows=overview_rows(summaries, []), **batch)
-
-    @routes.get("/api/jobs/{job}/overview")
-    def download_overview(visible: Visible, job: JobId) -> Response:
-        """A row for each finished dataset and for each of its runs, as in the `overview.tsv` of `percogrid run`."""
-        summaries = {name: result.summary for name, result in _finished_results(visible, job).items()}
-        findings = [finding for summary in summaries.values() for finding in summary["findings"]]
-        verdict = Verdict.from_findings("", findings)
-        headers = attachment(verdict.file_name(f"job-{job}", "overview.tsv"))
-        table = overview_tsv(overview_rows(summaries, []))
-        return Response(table, media_type="text/tab-separated-values", headers=headers)
 
     @routes.get(_DATASET)
     def summary_page(request: Request, dataset: BrowsedDataset) -> Response:
