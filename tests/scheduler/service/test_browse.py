@@ -1,5 +1,4 @@
 import shutil
-from collections import defaultdict
 from unittest.mock import Mock
 
 import numpy as np
@@ -91,11 +90,7 @@ def searched(study, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def stored(searched):
-    tables = {table: list(searched[0].rows(table)) for table in ("psms", "peptides", "proteins", "sequences")}
-    proteins = defaultdict(list)
-    for row in tables["peptides"]:
-        proteins[row["proforma"]] += row["proteins"]
-    return tables | {"proteins of": proteins}
+    return {table: list(searched[0].rows(table)) for table in ("psms", "peptides", "proteins", "sequences")}
 
 
 @settings(max_examples=120)
@@ -128,10 +123,6 @@ def test_a_search_finds_what_reading_every_row_finds(searched, stored, data, lev
     def holds_text(*names):
         return any(query.search.lower() in (name or "").lower() for name in names)
 
-    def proteins_of(row):
-        """A PSM is found through its peptide."""
-        return row["proteins"] if level == "peptides" else stored["proteins of"][row["proforma"]]
-
     named = {
         name for row in stored["proteins"] if holds_text(row["gene"], row["description"]) for name in row["proteins"]
     }
@@ -142,8 +133,8 @@ def test_a_search_finds_what_reading_every_row_finds(searched, stored, data, lev
         for row in sorted(
             filter(passes, rows), key=lambda row: row[query.sort or "score"], reverse=query.descending or not query.sort
         )
-        if holds_text(*proteins_of(row), *(row[name] for name in ("sequence", "peptide", "proforma", "psm_id", "run")))
-        or not named.isdisjoint(proteins_of(row))
+        if holds_text(*row["proteins"], *(row[name] for name in ("sequence", "peptide", "proforma", "psm_id", "run")))
+        or not named.isdisjoint(row["proteins"])
         if not query.run or (row["run"] == query.run if level == "psms" else row["proforma"] in held)
         if query.peptide in ("", row["proforma"])
     ]
@@ -151,7 +142,7 @@ def test_a_search_finds_what_reading_every_row_finds(searched, stored, data, lev
     exact = {name for row in stored["proteins"] if (row["gene"] or "?").lower() == gene for name in row["proteins"]}
     exact |= {row["accession"] for row in stored["sequences"] if row["gene"].lower() == gene}
     if not query.sort:
-        expected.sort(key=lambda row: exact.isdisjoint(proteins_of(row)))
+        expected.sort(key=lambda row: exact.isdisjoint(row["proteins"]))
     browser = data.draw(st.sampled_from(datasets)).browser(level, query)
     assert browser.page(offset, 20) == (expected[offset : offset + 20], len(expected))
     assert [name for rows in browser.in_order() for name in rows["psm_id"].to_pylist()] == [
@@ -159,14 +150,22 @@ def test_a_search_finds_what_reading_every_row_finds(searched, stored, data, lev
     ]
 
 
-def test_a_large_table_is_searched_for_ids_and_spellings_if_nothing_else_matches(searched, stored, monkeypatch):
+@pytest.mark.parametrize("level", ["psms", "peptides"])
+def test_a_large_table_gives_the_rows_of_a_small_one(searched, stored, monkeypatch, level):
+    best = next(row for row in stored["peptides"] if "[15.99]" in row["peptide"])
+    accession = best["proteins"][0]
+    texts = [best[name] for name in ("psm_id", "peptide", "proforma", "sequence")]
+    texts += ["Oxidation", "pe", "sim0002", "WWHHMMCCK", "Kinase 1", "kinase", f"G{accession[-3:]}", "é"]
+    texts += [accession, accession.lower(), accession[:-1], accession[:-2].lower(), "SIM"]
+
+    def found():
+        browsers = (searched[1][0].browser(level, Query(search=text, decoys=True)) for text in texts)
+        return [[name for rows in browser.in_order() for name in rows["psm_id"].to_pylist()] for browser in browsers]
+
+    expected = found()
+    assert sum(map(bool, expected)) == len(texts) - 2
     monkeypatch.setattr(selection, "LARGE_TABLE", 0)
-    best = stored["peptides"][0]
-    for name in ("psm_id", "peptide", "sequence"):
-        found = searched[1][0].page("psms", Query(search=best[name], decoys=True), 0, 1000)["rows"]
-        assert sorted(row["psm_id"] for row in found) == sorted(
-            row["psm_id"] for row in stored["psms"] if best[name] in row[name]
-        )
+    assert dict(zip(texts, found(), strict=True)) == dict(zip(texts, expected, strict=True))
 
 
 def test_the_coverage_on_a_protein_page_is_that_of_the_table(searched):

@@ -97,6 +97,11 @@ class Browser:
         with self._executed(f"SELECT count(*) FROM stored WHERE {self._where.sql}", *self._where.values) as answer:
             return int(answer.fetchall()[0][0])
 
+    def has_rows(self) -> bool:
+        """Whether there is any row. The table is read only up to the first."""
+        with self._executed(f"SELECT 1 FROM stored WHERE {self._where.sql} LIMIT 1", *self._where.values) as answer:
+            return bool(answer.fetchall())
+
     def distinct(self, expression: Condition) -> pa.Array:
         """The values that an expression has in the rows."""
         sql = f"SELECT DISTINCT {expression.sql} FROM stored WHERE {self._where.sql}"
@@ -127,18 +132,20 @@ class Browser:
     @contextmanager
     def _executed(self, sql: str, *values: object) -> Iterator[Any]:
         """Run a query in which the table is called `stored`."""
+        tables = {"stored": None, **self._where.tables, **self._exact_hits.tables}
+        stored = [name for name, table in tables.items() if table is None]
         with cursor(self._scratch) as connection:
-            for name, table in {**self._where.tables, **self._exact_hits.tables}.items():
-                connection.register(name, table)
+            for name in tables.keys() - stored:
+                connection.register(name, tables[name])
             if self._first_file.is_upgraded:
-                connection.register("stored", self._upgraded_rows())
+                for name in stored:
+                    connection.register(name, self._upgraded_rows())
                 yield connection.sql(sql, params=values)
             else:
                 files = f"SELECT *, {_PLACE} FROM read_parquet(?, hive_partitioning = false)"
                 patterns = [glob.escape(str(path)) for path in self._paths]
-                yield connection.sql(
-                    f"WITH stored AS NOT MATERIALIZED ({files}) FROM ({sql})", params=[patterns, *values]
-                )
+                named = ", ".join(f"{name} AS NOT MATERIALIZED ({files})" for name in stored)
+                yield connection.sql(f"WITH {named} FROM ({sql})", params=[*[patterns] * len(stored), *values])
 
     def _upgraded_rows(self) -> pa.RecordBatchReader:
         """The rows of an older format, whose columns DuckDB cannot take straight from the files."""

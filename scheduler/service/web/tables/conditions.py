@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 _FEW = 32  # so few values are compared while the file is read; more are joined to its rows
+_PLACE = "(file_index::BIGINT << 40) + file_row_number"  # a number for each row of a table
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Condition:
 
     sql: str
     values: tuple[object, ...] = ()
-    tables: Mapping[str, pa.Table] = field(default_factory=dict)
+    tables: Mapping[str, pa.Table | None] = field(default_factory=dict)  # None is the table that is asked, once more
 
 
 ALWAYS = Condition("true")
@@ -54,6 +55,11 @@ def has_text(name: str, text: str) -> Condition:
     return Condition(f"contains(lower({column(name).sql}), lower(?))", (text,))
 
 
+def lists_exact_text(name: str, text: str) -> Condition:
+    """An item of a column of lists holds the text as it is spelled."""
+    return _any_item(column(name), "contains(item, ?)", text)
+
+
 def has_exact_text(name: str, text: str) -> Condition:
     """The column holds the text as it is spelled, which is several times quicker to test."""
     return Condition(f"contains({column(name).sql}, ?)", (text,))
@@ -61,7 +67,7 @@ def has_exact_text(name: str, text: str) -> Condition:
 
 def lists_text(name: str, text: str) -> Condition:
     """An item of a column of lists holds the text, in any letter case."""
-    return Condition(f"list_bool_or([contains(lower(item), lower(?)) for item in {column(name).sql}])", (text,))
+    return _any_item(column(name), "contains(lower(item), lower(?))", text)
 
 
 def names_protein_with(text: str) -> Condition:
@@ -70,7 +76,11 @@ def names_protein_with(text: str) -> Condition:
 
 def lists_name(name: str, text: str) -> Condition:
     """An item of a column of lists is the text, in any letter case."""
-    return Condition(f"list_contains([lower(item) for item in {column(name).sql}], lower(?))", (text,))
+    return _any_item(column(name), "lower(item) = lower(?)", text)
+
+
+def _any_item(lists: Condition, test: str, *values: object) -> Condition:
+    return Condition(f"len([1 for item in {lists.sql} if {test}]) > 0", (*lists.values, *values))
 
 
 def one_of(subject: str | Condition, values: pa.Array | Sequence[object]) -> Condition:
@@ -90,11 +100,16 @@ def lists_any(lists: Condition, values: pa.Array) -> Condition:
     """Any item of an expression that gives a list is among the values."""
     if not len(values):
         return NEVER
+    if len(values) == 1:
+        return Condition(f"list_contains({lists.sql}, ?)", (*lists.values, values[0].as_py()))
     if len(values) <= _FEW:
-        return Condition(f"list_has_any({lists.sql}, ?)", (*lists.values, values.to_pylist()))
+        return _any_item(lists, f"item IN ({', '.join('?' * len(values))})", *values.to_pylist())
+    # A subquery for each row's list would be thirty times as slow as this second pass over the table.
     name = _new_name()
-    sql = f"EXISTS (FROM unnest({lists.sql}) AS listed(item) WHERE item IN (FROM {name}))"
-    return Condition(sql, lists.values, {name: pa.table({"value": values})})
+    again = _new_name()
+    items = f"SELECT {_PLACE} AS at_place, unnest({lists.sql}) AS item FROM {again}"
+    sql = f"{_PLACE} IN (SELECT at_place FROM ({items}) WHERE item IN (FROM {name}))"
+    return Condition(sql, lists.values, {name: pa.table({"value": values}), again: None})
 
 
 def items_of(lists: Condition) -> Condition:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import quote
@@ -31,7 +32,7 @@ from percogrid.scheduler.service.visible import VisibleJobs
 from percogrid.scheduler.service.web.consent import Consent
 from percogrid.scheduler.service.web.tables import duck
 from percogrid.scheduler.service.web.tables.browse import Browser, Query
-from percogrid.scheduler.service.web.tables.conditions import Condition, of_proteins, one_of
+from percogrid.scheduler.service.web.tables.conditions import Condition, column, items_of, of_proteins, one_of
 from percogrid.scheduler.service.web.tables.selection import Level as Level
 from percogrid.scheduler.service.web.tables.selection import conditions_of, exact_hits
 
@@ -52,6 +53,7 @@ DiagnosticFile = Literal["report.html", "summary.json", "model.json"]  # which n
 Row = dict[str, Any]
 
 _GROUPS_SHOWN = 25
+_DATASETS_REMEMBERED = 4
 
 
 def dataset_address(job: int, name: str) -> str:
@@ -255,6 +257,12 @@ class ServedDataset:
         counts = self.result.peptides_at_five_percent([row["proteins"] for row in groups])
         return [row | {"peptides_q05": count} for row, count in zip(shown, counts, strict=True)]
 
+    def accessions(self) -> pa.Array:
+        """Every accession that a peptide has."""
+        files = self.files("peptides")
+        status = files[0].stat()
+        return _accessions(tuple(files), self.workspace.query_scratch, (status.st_ino, status.st_mtime_ns))
+
     def accessions_with(self, accession: str) -> pa.Array:
         """The accessions of a protein's group, or only the given one if it has no group."""
         group = self.group_of(accession)
@@ -276,6 +284,12 @@ class ServedDataset:
         if run:
             pieces = (rows.filter(pc.equal(rows["run"], run)) for rows in pieces)
         return self.result.schema(table), pieces
+
+
+@lru_cache(maxsize=_DATASETS_REMEMBERED)
+def _accessions(peptides: tuple[Path, ...], scratch: Path, stamp: object) -> pa.Array:
+    """The accessions in a table. `stamp` tells it from one that a retry has put in its place."""
+    return Browser(peptides, scratch, Query(decoys=True)).distinct(items_of(column("proteins")))
 
 
 def _for_json(value: object) -> object:

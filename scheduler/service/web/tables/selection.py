@@ -21,6 +21,7 @@ from percogrid.nodes.store.table_file import TableFile
 from percogrid.scheduler.service.web.tables.browse import Browser, Query, Row
 from percogrid.scheduler.service.web.tables.conditions import (
     ALWAYS,
+    NEVER,
     Condition,
     all_of,
     any_of,
@@ -29,6 +30,7 @@ from percogrid.scheduler.service.web.tables.conditions import (
     has_text,
     items_of,
     lists_any,
+    lists_exact_text,
     lists_name,
     lists_text,
     names_protein_with,
@@ -40,7 +42,7 @@ from percogrid.scheduler.service.web.tables.conditions import (
 
 Level = Literal["psms", "peptides", "proteins", "genes", "sites"]  # the tables that have pages
 
-LARGE_TABLE = 2_000_000  # PSMs; reading all their ids takes seconds
+LARGE_TABLE = 2_000_000  # PSMs; reading all their names takes seconds
 _ALL_ROWS = Query(decoys=True)
 _ACCESSIONS = Condition("unnest(proteins)")
 _SITE_CLASS = Condition("coalesce(terminus, residue)")
@@ -70,6 +72,7 @@ class Tables(Protocol):
     def other(self, place: str) -> Tables: ...
     def browser(self, level: Level, query: Query, *more: Condition) -> Browser: ...
     def whole_table(self, table: Literal["protein_runs"], run: str) -> tuple[pa.Schema, Iterator[pa.Table]]: ...
+    def accessions(self) -> pa.Array: ...
     def accessions_with(self, accession: str) -> pa.Array: ...
     def numbered(self, level: Literal["genes", "sites"], number: int) -> Row: ...
     def links(self, level: str, by: str, values: pa.Array | Sequence[object]) -> pa.Table: ...
@@ -100,7 +103,9 @@ def exact_hits(dataset: Tables, level: Level, search: str) -> Condition:
     if search and level == "genes":
         return lists_name("genes", search)
     accessions = _annotated_with(dataset, search, is_exact_gene=True) if search else ()
-    return _of_proteins(dataset, level, accessions) if len(accessions) else ALWAYS
+    if not len(accessions):
+        return ALWAYS
+    return of_proteins(accessions) if level == "psms" else _of_proteins(dataset, level, accessions)
 
 
 def _of_proteins(dataset: Tables, level: Level, accessions: pa.Array) -> Condition:
@@ -144,26 +149,52 @@ def _searched_for(dataset: Tables, level: Level, text: str) -> Condition:
     """The text is in any name that a row has, or in the gene or the description of one of its proteins."""
     if level == "sites":
         return _sites_searched_for(dataset, text)
+    if level in ("psms", "peptides"):
+        return _matches_searched_for(dataset, text)
     of_protein = _names_protein(dataset, text)
     if level == "genes":
         of_protein = any_of([of_protein, lists_text("genes", text)])
-    if level in ("proteins", "genes"):
-        # A search for a protein that was set aside also finds the group that explains its peptides.
-        explainers = dataset.browser(level, _ALL_ROWS, of_protein).distinct(column("explained_by"))
-        return any_of([of_protein, one_of("group", explainers)])
-    of_peptide = any_of([of_protein, has_text("sequence", text), has_text("proforma", text)])
+    # A search for a protein that was set aside also finds the group that explains its peptides.
+    explainers = dataset.browser(level, _ALL_ROWS, of_protein).distinct(column("explained_by"))
+    return any_of([of_protein, one_of("group", explainers)])
+
+
+def _matches_searched_for(dataset: Tables, text: str) -> Condition:
+    """The text is in a run's name, a protein or a sequence, or else in a spelling of the peptide or the PSM's id.
+
+    Reading one column of a large table takes a second. So there, a column is read only if the text occurs in it.
+    """
     of_run = one_of("run", [run for run in dataset.runs if text.lower() in run.lower()])
-    of_match = [has_text("peptide", text), has_text("psm_id", text)]
-    if level == "peptides":
-        return any_of([of_peptide, of_run, *of_match])
-    found = any_of([one_of("proforma", _peptides_with(dataset, of_peptide)), of_run])
     psms = dataset.summary["psms"]
     if psms["targets"] + psms["decoys"] < LARGE_TABLE:
-        return any_of([found, *of_match])
-    if found.values or found.tables:
-        return found
-    is_spelled_peptide = len(_peptides_with(dataset, has_text("peptide", text))) > 0
-    return has_exact_text("peptide" if is_spelled_peptide else "psm_id", text)
+        names = ("sequence", "proforma", "peptide", "psm_id")
+        return any_of([of_run, _names_protein(dataset, text), *(has_text(name, text) for name in names)])
+
+    def occurs(condition: Condition) -> bool:
+        return dataset.browser("peptides", _ALL_ROWS, condition).has_rows()
+
+    accessions = dataset.accessions()
+    named = accessions.filter(pc.match_substring(accessions, text, ignore_case=True))
+    found = [of_run, _lists_one_with(text, named, _annotated_with(dataset, text))]
+    in_sequence = has_exact_text("sequence", text.upper())
+    if text.isalpha() and occurs(in_sequence):
+        found.append(in_sequence)
+    if any(condition is not NEVER for condition in found):
+        return any_of(found)
+    # Letters alone can only be a modification's name, and a mass with its sign is most likely in ProForma.
+    spellings = ["peptide"] if text.isalpha() else ["peptide", "proforma"]
+    if "[+" in text:
+        spellings.reverse()
+    return next(filter(occurs, (has_exact_text(name, text) for name in spellings)), has_exact_text("psm_id", text))
+
+
+def _lists_one_with(text: str, named: pa.Array, annotated: pa.Array) -> Condition:
+    """A row lists an accession that has the text, which the `named` ones do, or one of the `annotated`."""
+    if len(named) <= 1:
+        return of_proteins(_distinct([named, annotated]))
+    is_spelled_so = pc.all(pc.match_substring(named, text)).as_py()
+    by_name = lists_exact_text("proteins", text) if is_spelled_so else names_protein_with(text)
+    return any_of([by_name, of_proteins(annotated.filter(pc.invert(pc.is_in(annotated, named))))])
 
 
 def _names_protein(dataset: Tables, text: str) -> Condition:
