@@ -111,14 +111,15 @@ def farm(bench: Bench) -> None:
 
 
 def many_small(bench: Bench) -> None:
-    """2,000 simulated runs of 500 spectra as one dataset, and the same command again."""
+    """2,000 simulated runs of 500 spectra as one dataset on two workers, and the same command again."""
     runs = percogrid.simulate(bench.fresh("small"), percogrid.Simulation(runs=2000, spectra=500))
-    first = bench.run(*runs).seconds
+    job = [*runs, "--workers", 2]
+    first = bench.run(*job).seconds
     bench.report("s", first)
-    _again(bench, runs, bench.work / "out", first)
+    _again(bench, job, bench.work / "out", first)
     python = bench.program("release-python")
     if python:
-        then = measure(python, "-m", "percogrid", "run", *runs, "-o", bench.fresh()).seconds
+        then = measure(python, "-m", "percogrid", "run", *job, "-o", bench.fresh()).seconds
         bench.report("the release, s", then)
         bench.report("share of its time", first / then, most=0.5)
 

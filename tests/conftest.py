@@ -15,6 +15,7 @@ import percogrid
 import support
 from percogrid.engine.allocator import keep_freed_memory
 from percogrid.nodes.store.stages import Stage
+from percogrid.scheduler.runners.execution import Execution
 from servers import Processes
 from support import read_rows
 
@@ -68,6 +69,16 @@ def pytest_collection_modifyitems(config, items):
     with_slow = {item.path for item in items if item.get_closest_marker("slow")}
     items.sort(key=lambda item: (item.path not in waiting, item.path not in with_slow))
     config.stash[WAITING_FILES] = waiting
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Beside other test processes, a second thread only costs time. The tests of the scheduler still use both."""
+    with pytest.MonkeyPatch.context() as patch:
+        if "PYTEST_XDIST_WORKER" in os.environ and item.path.parent.name != "scheduler":
+            usual = Execution._threads
+            patch.setattr(Execution, "_threads", lambda self: usual(self) if self.threads or self.memory_limit else 1)
+        return (yield)
 
 
 def pytest_runtest_setup(item):

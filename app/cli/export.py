@@ -18,6 +18,7 @@ from percogrid.engine import statuses
 from percogrid.engine.confinement import Confinement
 from percogrid.engine.errors import UnsoundResultError
 from percogrid.engine.findings import Finding
+from percogrid.nodes.process.start_up import loading_libraries
 
 _FORMATS = ["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "msstats", "matrices", "library", "msp", "sdrf"]
 
@@ -50,12 +51,13 @@ _FORMATS = ["tsv", "xlsx", "mzid", "mztab", "pepxml", "flashlfq", "msstats", "ma
 @guarded
 def export(as_json: bool, **options: Any) -> int:
     """Write the RESULT folder of a dataset in another format."""
-    from percogrid import tools
-    from percogrid.results import open_result
+    with loading_libraries():
+        from percogrid.results import open_result
+        from percogrid.writing.export import export as write_export
 
     try:
         with logging_to_terminal(), _logged_findings() as findings, Confinement.from_environment().enforced():
-            paths = tools.export(**options)
+            paths = write_export(**options)
     except Exception as error:
         if not as_json:
             raise

@@ -13,7 +13,7 @@ from percogrid.cli.help import SectionedCommand
 from percogrid.cli.outcome import print_outcome
 from percogrid.cli.progress import progress_display
 from percogrid.engine.settings import ProteinSettings
-from percogrid.nodes.process.start_up import loading_libraries
+from percogrid.nodes.process.start_up import loading_libraries, start_worker_template
 from percogrid.scheduler.planning.arguments import ProteinArguments
 
 
@@ -32,6 +32,8 @@ def proteins(quiet: bool, prints_outcome: bool, **options: Any) -> int:
     result folder, protXML, rows of peptide, protein and probability, or Sage's table, idXML or idparquet with PEPs.
     Give the decoys' table too, if there is one.
     """
+    if options["workers"]:
+        start_worker_template()
     with loading_libraries():
         from percogrid import api
 

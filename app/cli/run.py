@@ -17,7 +17,7 @@ from percogrid.engine.parameters import Section
 from percogrid.engine.settings import ProteinSettings
 from percogrid.engine.statuses import DONE, FAILED
 from percogrid.engine.study.wording import some_of, warning_lines
-from percogrid.nodes.process.start_up import loading_libraries
+from percogrid.nodes.process.start_up import loading_libraries, start_worker_template
 from percogrid.scheduler.planning.arguments import LocalArguments
 
 if TYPE_CHECKING:
@@ -43,6 +43,8 @@ def run(dry_run: bool, quiet: bool, prints_outcome: bool, **options: Any) -> int
     Mascot .dat, SQT, mzIdentML, pepXML, idXML, X!Tandem XML, MaxQuant's msms.txt, or a table of Tide or Sage.
     Each dataset gets a folder in DIR. The same command again does only what is missing or changed.
     """
+    if options["workers"] and not dry_run:
+        start_worker_template()
     with loading_libraries():
         from percogrid import api
 

@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import atexit
 import gc
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import LazyLoader, find_spec, module_from_spec
 
 from percogrid.engine.allocator import keep_freed_memory
@@ -18,6 +19,7 @@ from percogrid.engine.allocator import keep_freed_memory
 _UNUSED_OF_NUMPY = ("f2py", "testing")
 
 _is_own_process = False
+_worker_start_method = "spawn"
 
 
 def claim_process() -> None:
@@ -26,6 +28,29 @@ def claim_process() -> None:
     _is_own_process = True
     keep_freed_memory()
     atexit.register(gc.freeze)  # the last search for cycles takes as long as writing a report
+
+
+def start_worker_template() -> None:
+    """Load the libraries of the local workers now, once for all, while this process loads its own and plans the job.
+
+    The workers are then forked from the process that has them. Only on Linux is that safe with these libraries.
+    """
+    global _worker_start_method
+    if sys.platform != "linux":
+        return
+    from multiprocessing import forkserver, util
+
+    util.abstract_sockets_supported = False  # type: ignore[misc]  # Python 3.11.0 would let any user connect
+    os.environ["PYTHONSAFEPATH"] = "1"  # no module is taken from the working folder
+    forkserver.set_forkserver_preload(["percogrid.nodes.process.template"])
+    with suppress(OSError):  # the temporary folder's path may be too long for a socket
+        forkserver.ensure_running()
+        _worker_start_method = "forkserver"
+
+
+def worker_start_method() -> str:
+    """How `multiprocessing` is to start local workers."""
+    return _worker_start_method
 
 
 @contextmanager

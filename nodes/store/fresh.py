@@ -13,6 +13,7 @@ import stat
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 _ONLY_A_FOLDER = getattr(os, "O_DIRECTORY", 0)
@@ -92,7 +93,7 @@ class View:
 
 
 def _is_on_a_disk(name: str) -> bool:
-    """Whether a name, or else the nearest folder above it, is on a block device, where no cache is ever stale.
+    """Whether a name, or else the nearest folder above it, is on a block device or in memory, where no cache is stale.
 
     Linux gives the major device number 0 to NFS, SMB, FUSE and any other file system without one.
     """
@@ -106,8 +107,17 @@ def _is_on_a_disk(name: str) -> bool:
         except (OSError, ValueError):
             return False
         else:
-            return os.major(status.st_dev) != 0 and not stat.S_ISLNK(status.st_mode)
+            is_local = os.major(status.st_dev) != 0 or status.st_dev == _memory_device()
+            return is_local and not stat.S_ISLNK(status.st_mode)
     return False
+
+
+@cache
+def _memory_device() -> int | None:
+    """The device of the file system that Linux keeps in memory."""
+    with suppress(OSError):
+        return Path("/dev/shm").stat().st_dev
+    return None
 
 
 def _stamp(folder: Path) -> tuple[int, int] | None:

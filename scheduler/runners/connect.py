@@ -16,6 +16,7 @@ from distributed import Client, Nanny, SpecCluster
 
 from percogrid.engine.errors import ClusterError
 from percogrid.nodes.process.closed_worker import ClosedWorker
+from percogrid.nodes.process.start_up import worker_start_method
 from percogrid.nodes.process.tls import load_security, make_certificates
 from percogrid.nodes.process.worker import DASK_CONFIG, dask_log_level
 from percogrid.nodes.store.budget import Budget
@@ -59,7 +60,8 @@ def first_cause(error: BaseException) -> BaseException:
 def local_cluster(workers: int, memory_limit: int | None, dashboard: str) -> Iterator[Client]:
     """Worker processes on this machine, with certificates that last for this job and that only this user can read."""
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(DASK_CONFIG))
+        config = {**DASK_CONFIG, "distributed.worker.multiprocessing-method": worker_start_method()}
+        stack.enter_context(dask.config.set(config))
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="percogrid-", ignore_cleanup_errors=True))
         tls = Path(scratch, "tls")
         make_certificates(tls)

@@ -86,7 +86,7 @@ def test_a_joined_cluster_gives_the_same_result_under_readable_task_names(study,
 
 def test_a_killed_worker_changes_nothing(large, start, tmp_path):
     job = start("--workers", "2")
-    workers = [child for child in descendants(job) if "spawn_main" in " ".join(child.cmdline())]
+    workers = [child for child in descendants(job) if any(link.raddr for link in child.net_connections())]
     assert len(workers) == 2
     workers[0].kill()
     output, _ = job.communicate(timeout=200)
