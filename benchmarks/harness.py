@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import resource
 import shutil
 import subprocess
@@ -28,6 +29,12 @@ class Measured:
     log: str
 
 
+def _most_memory(process: psutil.Process) -> int:
+    """The most bytes that a process has held so far. Forked workers are not in the figure that `wait4` gives."""
+    found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+    return 1024 * int(found[1]) if found else 0
+
+
 def measure(*command: object) -> Measured:
     """Run a command, and take its wall time and its peak memory. A failure ends the benchmarks."""
     peak = 0
@@ -38,9 +45,8 @@ def measure(*command: object) -> Measured:
     def watch() -> None:
         nonlocal peak
         while not ended.wait(0.25):
-            with suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
-                peak = max(peak, *(member.memory_info().rss for member in family))
+            with suppress(psutil.Error, OSError):
+                peak = max(peak, *map(_most_memory, [process, *process.children(recursive=True)]))
 
     threading.Thread(target=watch, daemon=True).start()
     log = process.stderr.read()
