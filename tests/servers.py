@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -14,6 +15,7 @@ from unittest.mock import MagicMock
 import httpx
 import psutil
 import pytest
+from forked import Forked
 
 import percogrid
 from support import COMMAND, percogrid_command, wait_for
@@ -61,7 +63,7 @@ class EagerClient(percogrid.Client):
         deadline = time.monotonic() + min(timeout or 10, 10)
         with suppress(percogrid.ClusterError):  # a restart, which the usual wait outlasts
             while not options and time.monotonic() < deadline and self.status(job)["state"] in ("queued", "running"):
-                time.sleep(0.05)
+                time.sleep(0.1)
         return super().wait(job, timeout=timeout, **options)
 
 
@@ -73,13 +75,21 @@ class Processes:
         self.started = []
 
     def start(self, *arguments, prefix=(), token=TOKEN, program=COMMAND[1:]):
-        return self.launch([*prefix, COMMAND[0], *program, *map(str, arguments)], token)
+        arguments = list(map(str, arguments))
+        is_plain = not prefix and program == COMMAND[1:] and "--debug" not in arguments
+        configures_dask = any(name.startswith("DASK_") for name in os.environ)  # which is read when it loads
+        if sys.platform == "linux" and arguments[0] in ("serve", "node") and is_plain and not configures_dask:
+            return self.launch(arguments, token, is_forked=True)
+        return self.launch([*prefix, COMMAND[0], *program, *arguments], token)
 
-    def launch(self, command, token=TOKEN):
+    def launch(self, command, token=TOKEN, is_forked=False):
         log = self.folder / f"process{len(self.started)}.log"
         environment = {**os.environ, "PERCOGRID_TOKEN": token}
         with log.open("w") as handle:
-            process = subprocess.Popen(command, stdout=handle, stderr=handle, env=environment, cwd=self.folder)
+            if is_forked:
+                process = Forked(command, self.folder, environment, [os.devnull, log, log])
+            else:
+                process = subprocess.Popen(command, stdout=handle, stderr=handle, env=environment, cwd=self.folder)
         process.log = log
         self.started.append(process)
         return process

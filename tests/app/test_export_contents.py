@@ -173,7 +173,7 @@ def test_flashlfq_gets_each_accepted_group_under_one_name(pyrococcus, tmp_path):
 def test_the_workbook_and_tsv_have_each_accepted_list(pyrococcus, tmp_path):
     sheets = sheets_of(exported(pyrococcus.result, tmp_path, "xlsx")[0])
     paths = {path.stem: path for path in exported(pyrococcus.result, tmp_path, "tsv", q=0.01)}
-    assert paths.keys() == {"psms", "peptides", "proteins", "peptide_groups"}
+    assert paths.keys() == {*pyrococcus.accepted, "genes", "sites", "peptide_groups", "peptide_genes", "peptide_sites"}
     for level, rows in pyrococcus.accepted.items():
         path = paths[level]
         names = ["q_value", "pep", "coverage" if level == "proteins" else "score"]

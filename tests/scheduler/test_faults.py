@@ -2,6 +2,7 @@
 
 import signal
 import subprocess
+from pathlib import Path
 
 import dask
 import psutil
@@ -72,6 +73,14 @@ def test_local_workers_give_the_embedded_result(study, pooled, tmp_path, workers
     assert result.summary == pooled.summary
     assert result.psms().equals(pooled.psms())
     assert_same_tables(pooled, result)
+
+
+def test_local_workers_load_no_module_from_the_working_folder(study, tmp_path):
+    for name in ("distributed", "pyarrow", "selectors"):
+        (tmp_path / f"{name}.py").write_text("open('loaded', 'w')\nraise SystemExit(9)\n")
+    command = [Path(COMMAND[0]).with_name("percogrid"), "run", study[0], "-o", "out", "--workers", "1"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert (done.returncode, (tmp_path / "loaded").exists()) == (0, False), done.stderr
 
 
 def test_a_joined_cluster_gives_the_same_result_under_readable_task_names(study, pooled, single, tmp_path):
