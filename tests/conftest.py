@@ -24,7 +24,6 @@ settings.load_profile("seeded")
 
 SLOW_FIXTURES = {"browser", "processes", "large"}
 WAITING_FIXTURES = {"processes", "server", "large"}
-WAITING_FILES = pytest.StashKey()
 MEMORY_FOLDER = "/dev/shm"
 MEMORY_NEEDED = 12 * 2**30  # the files of all tests take a few GiB
 
@@ -41,6 +40,8 @@ def pytest_configure(config):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     # For the processes that start from here: an idle BLAS thread sleeps, and does not spin on another test's core.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "nice"):
+        os.nice(19)  # the lowest priority for all, or the other tests would starve a server's workers, which step down
     if config.getoption("--in-memory") and has_room_in_memory():
         os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", MEMORY_FOLDER)
 
@@ -68,7 +69,6 @@ def pytest_collection_modifyitems(config, items):
     waiting = {item.path for item in items if WAITING_FIXTURES & set(item.fixturenames)}
     with_slow = {item.path for item in items if item.get_closest_marker("slow")}
     items.sort(key=lambda item: (item.path not in waiting, item.path not in with_slow))
-    config.stash[WAITING_FILES] = waiting
 
 
 @pytest.hookimpl(wrapper=True)
@@ -79,14 +79,6 @@ def pytest_runtest_protocol(item):
             usual = Execution._threads
             patch.setattr(Execution, "_threads", lambda self: usual(self) if self.threads or self.memory_limit else 1)
         return (yield)
-
-
-def pytest_runtest_setup(item):
-    """After its last file that waits, a process steps down to the priority of a server's workers, lest they starve."""
-    waiting = item.config.stash[WAITING_FILES]
-    is_one_of_several = "PYTEST_XDIST_WORKER" in os.environ
-    if is_one_of_several and waiting and item.path not in waiting and hasattr(os, "nice"):
-        os.nice(max(10 - os.nice(0), 0))
 
 
 def pytest_collection_finish():

@@ -301,7 +301,7 @@ def test_runs_made_by_adding_noise_to_one_stay_different_runs_but_a_copy_of_one_
 
 
 @pytest.mark.parametrize(
-    "change", [lambda values: (values - values.mean()) / values.std(), lambda values: values + 1e-3]
+    "change", [lambda values: (values - values.mean()) / values.std(), lambda values: values + 1e-3, np.negative]
 )
 def test_a_copy_with_rescaled_features_is_counted_once(tmp_path, change):
     original = pin(tmp_path / "runs" / "a.pin", Spectra(4, 300).search(1))
