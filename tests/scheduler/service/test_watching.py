@@ -19,10 +19,10 @@ from support import ROOT, write_rows
 
 pytestmark = pytest.mark.slow
 
-# The rectangles in the task stream of Dask's first page: one for each task that has ended.
+# The keys of the rectangles in the task stream of Dask's first page: one for each task that has ended.
 TASKS_DRAWN = """() => [...(window.Bokeh?.documents[0]?.all_models ?? [])]
     .filter((model) => model.data?.worker_thread && model.data.duration_text)
-    .flatMap((source) => [...source.data.name]).filter((name) => name != "nothing")"""
+    .flatMap((source) => [...source.data.key].map(String))"""
 
 
 @pytest.fixture(scope="module")
@@ -113,9 +113,8 @@ def test_the_dask_dashboard_shows_tasks_move_after_a_login(server, large, page):
     server.log_in(page, "/dask/status")
     page.wait_for_url(f"{server.url}/dask/status")
     page.wait_for_function("() => window.Bokeh?.documents[0]", timeout=120_000)
-    drawn = page.evaluate(TASKS_DRAWN).count("prepare")
     later = server.client.submit(large[0][:8])["id"]  # the first may be over by the time a busy browser is ready
-    reads = f"() => ({TASKS_DRAWN})().filter((name) => name == 'prepare').length > {drawn}"
+    reads = f"() => ({TASKS_DRAWN})().some((key) => key.includes('-job{later},'))"
     page.wait_for_function(reads, timeout=120_000)  # with no reload
     page.get_by_role("link", name="Info").click()
     page.wait_for_url(f"{server.url}/dask/info/main/workers.html")
