@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from percogrid.engine.calibration.entrapment import GroundTruth
 from percogrid.engine.confinement import ANYWHERE, Confinement
 from percogrid.engine.errors import InputError, UsageError
+from percogrid.engine.formats.searches.records import NoMatches
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.formats.tables.gene_map import gene_map_header
 from percogrid.engine.formats.tables.protein_lists import read_present
@@ -43,6 +44,7 @@ from percogrid.scheduler.planning.manifest import read_manifest
 from percogrid.scheduler.planning.samples import with_samples
 
 _USUAL_COMPRESSION = 4  # how many times larger a compressed input is taken to be when unpacked
+_FIRST_BLOCK_BYTES = 2**16
 _READ_AHEAD_BYTES = 8 * 2**20  # planning reads the rows of searches only if they are this small together
 
 
@@ -177,10 +179,22 @@ def _unequal_features(
     ignored = {name.casefold() for name in settings.ignore_features}
     runs = [run for run in dataset.runs if run in features]
     usable = {run.name: [name for name in features[run] if name.casefold() not in ignored] for run in runs}
-    mismatches = feature_problems(usable, settings, model)
+    if not feature_problems(usable, settings, model):
+        return []
+    runs = [run for run in runs if not _is_blank(run, settings)]  # which is passed over, whatever its header says
+    mismatches = feature_problems({run.name: usable[run.name] for run in runs}, settings, model)
     if not mismatches or _may_repeat_spectra(runs, features, settings):
         return []
     return [f"dataset {dataset.name!r}: {mismatch}" for mismatch in mismatches]
+
+
+def _is_blank(run: Run, settings: Settings) -> bool:
+    """Whether a search has a header and no match."""
+    try:
+        blocks = open_run(run.target, settings.reading).blocks(_FIRST_BLOCK_BYTES)
+        return not any(len(block.psms) for block in blocks)
+    except InputError as error:
+        return isinstance(error, NoMatches)
 
 
 def _without_strays(datasets: list[Dataset], strays: dict[Run, str], each: bool, problems: list[str]) -> list[Dataset]:

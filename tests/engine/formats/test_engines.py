@@ -219,6 +219,12 @@ def test_a_table_without_rows_is_a_blank_unless_it_is_cut_off(tmp_path, end, lef
     assert len(summary[left_out]) == 1 == len(summary["skipped_inputs"] + summary["missing_runs"])
 
 
+def test_a_blank_is_passed_over_though_its_header_has_other_features(study, tmp_path):
+    (blank := tmp_path / "blank.pin").write_text("SpecId\tLabel\tScanNr\tScore\tPeptide\tProteins\n")
+    job = percogrid.run([study[0], blank], tmp_path / "out")
+    assert job.ok and len(job.datasets["pooled"].summary["skipped_inputs"]) == 1
+
+
 @pytest.mark.parametrize(
     ("name", "edit", "code"),
     [
