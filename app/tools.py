@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,21 +19,19 @@ from percogrid.engine.findings import Finding, ranked, text_of
 from percogrid.engine.formats.tables.fasta import read_fasta
 from percogrid.engine.naming.decoys import described
 from percogrid.engine.naming.mark_tally import marks_of_database
-from percogrid.engine.plots.report import render_check, with_later_check
 from percogrid.engine.settings import PepMethod, Settings
 from percogrid.engine.statuses import DONE
 from percogrid.engine.verdict import Verdict
-from percogrid.engine.version import FORMAT_VERSION
 from percogrid.nodes.store.reader import ResultReader
-from percogrid.nodes.store.results import CHECK_FILE, SUMMARY_FILE
-from percogrid.nodes.store.stages import checksum
+from percogrid.nodes.store.results import read_summary
 from percogrid.nodes.tasks.publish import check_tables, tested_levels
 from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.arguments import PathLike
 from percogrid.scheduler.planning.datasets import absolute, make_run
 from percogrid.scheduler.planning.plan import read_truth, refusal
+from percogrid.writing.check import write_check
 from percogrid.writing.convert import convert_run
-from percogrid.writing.destinations import check_destinations, destination, write_text
+from percogrid.writing.destinations import check_destinations, write_text
 from percogrid.writing.export import export
 
 __all__ = ["Database", "check_error_rates", "convert", "export", "make_database", "qvality"]
@@ -86,40 +83,12 @@ def check_error_rates(
     ratio = opened.summary["settings"]["decoy_ratio"]
     checked = check_tables({level: opened.files(level) for level in tested_levels(opened.summary)}, truth, ratio)
     # This test takes the place of an earlier `check`.
-    as_written = ResultReader.open(opened.path, with_later_check=False)
-    earlier_findings = as_written.summary["findings"] if as_written else opened.findings
-    findings = ranked([*earlier_findings, *entrapment_findings(checked)])
-    verdict = Verdict.from_findings(opened.name, findings)
-    status = verdict.status(opened.strict)
+    as_written = ResultReader(opened.path, read_summary(opened.path, with_later_check=False) or opened.summary)
+    findings = ranked([*as_written.summary["findings"], *entrapment_findings(checked)])
+    status = Verdict.from_findings(opened.name, findings).status(opened.strict)
     if output is not None:
-        record = {"format_version": FORMAT_VERSION, "summary_checksum": checksum(opened.path / SUMMARY_FILE), **checked}
-        page = render_check(Verdict.from_findings(opened.name, earlier_findings), checked)
-        files = {
-            Path(output, CHECK_FILE): json.dumps({**record, "findings": findings}, indent=1).encode(),
-            Path(output, "entrapment.html"): page,
-        }
-        _write_files(files, overwrite)
-        if opened.path.samefile(output):
-            _mark_report(opened.report, verdict if checked["holds"] is False else None)
+        write_check(as_written, checked, findings, Path(output), overwrite)
     return {**checked, "findings": findings, "status": status, "ok": status == DONE}
-
-
-def _mark_report(report: Path, failed: Verdict | None) -> None:
-    """Let a result's report show the verdict of the latest check, if that failed."""
-    written = report.read_bytes() if report.is_file() else b""
-    marked = with_later_check(written, failed)
-    if marked != written:
-        with destination(report) as handle:
-            handle.write(marked)
-
-
-def _write_files(files: dict[Path, bytes], overwrite: bool) -> None:
-    """Write some files. One that is there already with the same content needs no `overwrite`."""
-    changed = [path for path, content in files.items() if not path.is_file() or path.read_bytes() != content]
-    check_destinations(changed, [], overwrite)
-    for path, content in files.items():
-        with destination(path) as handle:
-            handle.write(content)
 
 
 def make_database(

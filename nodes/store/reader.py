@@ -42,12 +42,9 @@ class ResultReader:
     summary: Summary = field(repr=False)
 
     @classmethod
-    def open(cls, folder: Path, *, with_later_check: bool = True) -> ResultReader | None:
-        """Open a folder, or give None if it is no result.
-
-        `with_later_check` counts a failed `percogrid check` of this very result among its findings.
-        """
-        summary = results.read_summary(folder, with_later_check)
+    def open(cls, folder: Path) -> ResultReader | None:
+        """Open a folder, or give None if it is no result."""
+        summary = results.read_summary(folder)
         return None if summary is None else cls(folder, summary)
 
     # What the summary says

@@ -99,6 +99,7 @@ def read_summary(folder: Path, with_later_check: bool = True) -> Summary | None:
     """The summary of a result folder, or None if the folder is no result.
 
     Every reader begins here, so this is where a result that another machine has replaced is looked up afresh.
+    `with_later_check` counts a failed `percogrid check` of this very result among its findings.
     """
     view = View()
     try:
@@ -114,15 +115,28 @@ def read_summary(folder: Path, with_later_check: bool = True) -> Summary | None:
 
 
 def _with_later_check(summary: Summary, folder: Path) -> Summary:
-    """The summary with the finding of a `percogrid check` that this very result has failed since it was made."""
+    """The summary with what a `percogrid check` has added since: a failure, and the text tables that it marked."""
+    check = _later_check(folder)
+    if check is None:
+        return summary
+    summary = {**summary, "checksums": {**summary["checksums"], **check.get("checksums", {})}}
+    if check["holds"] is False:
+        return judged(summary, [*summary["findings"], *entrapment_findings(check)])
+    return summary
+
+
+def _later_check(folder: Path) -> Any:
+    """The record of a `percogrid check` of this very result, or None."""
     try:
         check = json.loads(fresh(folder / CHECK_FILE).read_bytes())
-        has_failed = check["holds"] is False and check["summary_checksum"] == checksum(folder / SUMMARY_FILE)
+        return check if "holds" in check and check["summary_checksum"] == checksum(folder / SUMMARY_FILE) else None
     except (OSError, ValueError, KeyError, TypeError):
-        return summary
-    if not has_failed:
-        return summary
-    return judged(summary, [*summary["findings"], *entrapment_findings(check)])
+        return None
+
+
+def marked_checksums(folder: Path) -> dict[str, str]:
+    """The checksums of the text tables that a `percogrid check` has written again with its verdict."""
+    return dict((_later_check(folder) or {}).get("checksums", {}))
 
 
 def has_text_tables(folder: Path) -> bool:

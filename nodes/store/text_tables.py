@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -45,19 +46,20 @@ def table_lines(result: ResultReader, table: str, q: float | None = None) -> Ite
 
 def write_text_tables(folder: Path, summary: Summary) -> None:
     """Write each table and each matrix as TSV, beside the Parquet files."""
-    result = ResultReader(folder, summary)
+    for name, lines in text_tables(ResultReader(folder, summary)).items():
+        with (folder / name).open("wb") as handle:
+            handle.writelines(lines())
+
+
+def text_tables(result: ResultReader) -> dict[str, Callable[[], Iterator[bytes]]]:
+    """The files that `--tsv` gives a result, each with the call that makes its lines."""
     tables = filter(result.has, (*result.lists, *MATRICES.values(), *QUANTITATIVE_TABLES))
-    for name in tables:
-        _write(folder, name, table_lines(result, name))
+    calls = {name: partial(table_lines, result, name) for name in tables}
     for matrix, table in MATRICES.items():
         if result.has(table):
-            _write(folder, matrix, result.matrices().lines(matrix))
-    if "quantification" in summary:
+            calls[matrix] = partial(result.matrices().lines, matrix)
+    if "quantification" in result.summary:
         abundances = result.abundance_matrices()
         for name in (*abundances.names, SAMPLES_TABLE):
-            _write(folder, name, abundances.lines(name))
-
-
-def _write(folder: Path, name: str, lines: Iterator[bytes]) -> None:
-    with (folder / f"{name}.tsv").open("wb") as handle:
-        handle.writelines(lines)
+            calls[name] = partial(abundances.lines, name)
+    return {f"{name}.tsv": call for name, call in calls.items()}

@@ -12,7 +12,7 @@ from typing import TypedDict
 
 from percogrid.nodes.store import shared
 from percogrid.nodes.store.checksums import result_checksum
-from percogrid.nodes.store.results import SUMMARY_FILE, draft_files
+from percogrid.nodes.store.results import SUMMARY_FILE, draft_files, marked_checksums
 from percogrid.nodes.store.stages import Stage
 
 
@@ -41,7 +41,7 @@ def verify_checksums(stage: Stage, result: Path, share: int, shares: int) -> lis
     manifest: _ChecksumManifest | None = stage.finished()
     if not manifest:
         return None
-    files = list(manifest["files"].items())[share::shares]
+    files = list((manifest["files"] | marked_checksums(result)).items())[share::shares]
     shared.look_up(result / name for name, _ in files)
     try:
         if any(result_checksum(result / name) != expected for name, expected in files):

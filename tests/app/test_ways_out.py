@@ -241,6 +241,25 @@ def test_a_failed_check_marks_its_result_until_another_check_passes(runs, call, 
     assert result.report.read_bytes() == report
 
 
+def test_a_failed_check_marks_the_text_tables_that_the_user_has_not_edited(runs, call, tmp_path):
+    result = percogrid.run(runs[:2], tmp_path / "out", tsv=True).datasets["pooled"]
+    written = {path: path.read_bytes() for path in result.path.glob("*.tsv")}
+    for _ in range(2):  # the same check again needs no --overwrite
+        assert call("check", result.path, "--entrapment", "1").exit_code == 3
+    assert percogrid.run(runs[:2], tmp_path / "out", tsv=True).status == 3
+    assert not (tmp_path / "out" / ".superseded").exists()
+    assert {"psms.tsv", "protein_matrix.tsv"} <= {path.name for path in written}
+    for path in written:
+        header, *rows = read_rows(path)
+        assert {row[header.index("verdict")] for row in rows} == {"NOT TRUSTED"}
+
+    edited = result.path / "proteins.tsv"
+    written[edited] = edited.read_bytes() + b"a note\n"
+    edited.write_bytes(written[edited])
+    assert call("check", result.path, "--entrapment", "no such protein", "--overwrite").exit_code == 0
+    assert {path: path.read_bytes() for path in written} == written
+
+
 def test_a_failed_check_outlasts_the_writing_of_text_tables(runs, call, tmp_path):
     result = percogrid.run(runs[0], tmp_path / "out").datasets["sim0001"]
     assert call("check", result.path, "--entrapment", "1").exit_code == 3
