@@ -192,7 +192,8 @@ def spellings_in(accessions: pa.Array, pattern: str | None = None) -> list[Decoy
 
 def _possible_marks(accessions: pa.Array) -> list[DecoyMark]:
     """The usual marks that may occur. A few quick searches of all accessions at once rule most out."""
-    everything = text_bytes(accessions)[0].tobytes().lower()
+    # No mark holds a digit, and most of an accession is digits.
+    everything = text_bytes(accessions)[0].tobytes().translate(None, b"0123456789").lower()
     stems = [stem for stem in _STEMS if stem.encode() in everything]
     return [m for m in _KNOWN if any(stem in m.text for stem in stems) and m.text.encode() in everything]
 
