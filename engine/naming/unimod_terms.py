@@ -13,6 +13,7 @@ _AT_N_TERMINUS = ("3", "5")
 _AT_C_TERMINUS = ("4", "6")  # Unimod's positions, of any peptide and of a protein
 _SUBSTITUTION = "15"
 _FINEST = 3e-4  # Da; engines take element masses from different tables
+_USUAL_ISOMERS = ("Lactylation", "Deamidated:18O(1)")  # more often searched for than the older entries of their mass
 
 
 class UnimodTerm(NamedTuple):
@@ -55,8 +56,13 @@ def unimod_term(shift: float, residue: str, is_first: bool, is_last: bool, reach
     """
     fitting = _fitting(shift, residue, is_first, is_last, reach)
     least = min((use.rarity for use in fitting), default=0)
-    terms = sorted({use.term for use in fitting if use.rarity == least})  # of isomers, the oldest is the usual one
+    terms = [use.term for use in sorted(fitting, key=_preference) if use.rarity == least]
     return terms[0] if terms and all(abs(term.mass - terms[0].mass) < 1e-5 for term in terms) else None
+
+
+def _preference(use: _Specificity) -> tuple[bool, bool, int]:
+    """Of isomers, the one that cells make comes first, and then the oldest."""
+    return use.term.name not in _USUAL_ISOMERS, use.origin != "Post-translational", use.term.number
 
 
 @lru_cache(maxsize=2**14)

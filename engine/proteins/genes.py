@@ -35,6 +35,7 @@ from percogrid.engine.proteins.graph import ProteinGraph, build_graph
 
 # A gene's *key* is its name, this, and its organism. That of a protein without a gene is this and its accession.
 _SEPARATOR = "\t"
+_UNNAMED_ORGANISM = "?"
 _UNIPROT = r"[A-Z]\d[A-Z0-9]{3}\d(?:[A-Z0-9]{3}\d)?"
 # One accession in its usual spellings, each shorter than the last: without the database's tag, and then without the
 # version or the isoform. Only known kinds are cut, so that `entrapment|P04637` or `contig.2` takes no other's gene.
@@ -65,7 +66,7 @@ class GeneSources:
             found = pa.concat_tables([found, of_headers.filter(~np.isin(rows, to_numpy(found["row"]))).drop_null()])
             entry_of_row = np.full(len(accessions), -1)
             entry_of_row[rows] = entries
-            organisms = self.fasta["organism"].take(pa.array(entry_of_row, mask=entry_of_row < 0)).fill_null("")
+            organisms = _organisms(self.fasta).take(pa.array(entry_of_row, mask=entry_of_row < 0)).fill_null("")
         return found.append_column("organism", organisms.take(found["row"]))
 
     def keys_of(self, accessions: pa.Array) -> pa.Array:
@@ -81,6 +82,12 @@ class GeneSources:
         without = np.flatnonzero(np.bincount(rows, minlength=len(accessions)) == 0)
         own_keys = pc.binary_join_element_wise("", accessions.take(without), _SEPARATOR)
         return collected(pa.concat_arrays([keys, own_keys]), np.append(rows, without), len(accessions))
+
+
+def _organisms(fasta: pa.Table) -> pa.ChunkedArray:
+    """Each entry's organism. Where most name none, as in Ensembl, those are of one, and not of a contaminant's."""
+    organisms = fasta["organism"]
+    return organisms.fill_null(_UNNAMED_ORGANISM) if 2 * organisms.null_count > len(organisms) else organisms
 
 
 def _look_up(accessions: pa.Array, known: pa.Array) -> tuple[Ints, Ints]:

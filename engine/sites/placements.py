@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
@@ -24,6 +25,10 @@ N_TERMINUS, SIDE_CHAIN, C_TERMINUS = range(SLOTS)
 
 _SPELLINGS = {N_TERMINUS: "[{label}]-", SIDE_CHAIN: "{residue}[{label}]", C_TERMINUS: "-[{label}]"}
 _LABEL = {"Isotopic label"}
+# Unimod classes these as labels too: acylations that reagents can also make, heavy methylation, and the mark that an
+# N-glycan leaves when it is cut off in heavy water.
+_NO_LABEL = re.compile(r"Succinyl|Propionyl|Benzoyl|(Trim|M)ethyl:[^+]*|Deamidated:18O\(1\)")
+_ON_A_HEAVY_RESIDUE = re.compile(r"Label:[^+]*\+(.+)")  # one entry for the label and a modification, such as GG
 _OF_THE_SAMPLE = ("translational", "glycosylation", "Artefact")  # how Unimod's classes end that no reagent makes
 _FIXED_FROM = 0.99  # of the residues; a variable modification is absent from many of a run's wrong matches
 
@@ -118,4 +123,6 @@ def _modification(label: str, residue: str, part: int, is_first: bool, is_last: 
     sites = {N_TERMINUS: ("N-term", residue), SIDE_CHAIN: (residue,), C_TERMINUS: ("C-term", residue)}[part]
     origins = next(filter(None, (origins_of(term, site) for site in sites)), set())
     is_of_sample = any(origin.endswith(_OF_THE_SAMPLE) for origin in origins)
-    return Modification(term.name, part, is_label=origins == _LABEL, may_be_fixed=not is_of_sample)
+    on_heavy = _ON_A_HEAVY_RESIDUE.fullmatch(term.name)
+    is_label = origins == _LABEL and not (on_heavy or _NO_LABEL.fullmatch(term.name))
+    return Modification(on_heavy[1] if on_heavy else term.name, part, is_label, may_be_fixed=not is_of_sample)

@@ -178,6 +178,12 @@ def test_genes_of_one_name_in_two_species_stay_apart():
     assert canonical == variant
 
 
+def test_a_contaminant_does_not_take_the_gene_of_a_database_that_names_no_organism():
+    fasta = pa.table({"accession": list("ABC"), "gene": ["ALB", "ALB", "TP53"], "organism": [None, "Bos taurus", None]})
+    human, bovine, _ = GeneSources(None, fasta).keys_of(pa.array(list("ABC"))).to_pylist()
+    assert human != bovine
+
+
 def test_the_error_of_genes_holds_in_an_entrapment_search(tmp_path):
     run = data("pin/yeast_entrapment.pin")
     names = {name.removeprefix("decoy_") for row in read_rows(run)[2:] for name in row if "|" in name}

@@ -294,3 +294,21 @@ def test_a_list_without_an_accepted_row_has_no_abundances(tmp_path):
     assert result.summary["sites"]["accepted"]["0.01"] == 0
     assert rows_of(result, "peptide_abundances")
     assert rows_of(result, "site_abundances") == []
+
+
+@pytest.mark.parametrize(
+    ("site", "name"),
+    [
+        ("K[+100.0160]", "Succinyl"),
+        ("K[+56.0262]", "Propionyl"),
+        ("K[+70.0419]", "Butyryl"),
+        ("K[+72.0211]", "Lactylation"),
+        ("N[+2.9883]", "Deamidated:18O(1)"),
+        ("K[+122.0571]", "GG"),  # on a heavy lysine
+        ("K[+8.0142]", None),
+        ("K[+229.1629]", None),
+    ],
+)
+def test_a_modification_is_a_site_under_its_usual_name_and_a_label_is_none(site, name):
+    found = placements_of(pa.array([f"AA{site}AR", "AANKR"]))
+    assert found.names.filter(found.is_variable).to_pylist() == ([name] if name else [])
