@@ -86,6 +86,7 @@ Code = Literal[
     "plexes-joined-by-mean",
     "reference-inferred",
     "unlisted-channels",
+    "shared-ions-left-out",
     "misplaced-samples",
     "sparse-samples",
     "faint-samples",

@@ -6,4 +6,4 @@ VERSION = "0.2.0"
 FORMAT_VERSION = 2
 
 # Part of the key of all cached work. Raise it with any change that alters a result.
-METHODS_VERSION = 10
+METHODS_VERSION = 11

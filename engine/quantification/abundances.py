@@ -26,3 +26,4 @@ class Abundances(NamedTuple):
     samples: Ints
     log2_abundances: Floats
     n_peptides: Ints
+    thinned: int = 0  # the items of which values were left out, since they seem to be of another protein

@@ -13,9 +13,13 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding, note
 from percogrid.engine.study.sample_columns import (
     Sample,
+    column_names,
     in_natural_order,
+    is_blank,
+    is_circumstance,
     is_condition,
     is_unknown,
+    only_value,
     readable,
     short_name,
 )
@@ -27,9 +31,15 @@ SAMPLE_COLUMNS = ("sample", "sample name", "sample id", "source name")
 CHANNEL_COLUMNS = ("channel", "label", "tag", "tmt channel", "tmt label")
 PLEX_COLUMNS = ("plex", "mixture", "tmt plex", "tmt set", "set")
 FRACTION_COLUMNS = ("fraction", "fraction identifier", "fraction id", "fraction number", "frac")
-EMPTY_SAMPLE = re.compile(r"(empty|unused|not used|not applicable)([ _-]?\w{0,6}\d\w?)?", re.IGNORECASE)
+# It may be numbered, as in Empty_2 or empty_set1_127N. But Empty_vector1 is a sample.
+EMPTY_SAMPLE = re.compile(
+    r"(empty|unused|not used|not applicable)([ _.-]?((plex|set|mix|tmt|channel|ch)[ _]?)?\d+(?!\d)[NC]?)*",
+    re.IGNORECASE,
+)
 LABEL_FREE_CELL = re.compile(r"(label[ -]?free( sample)?|lfq|none)?", re.IGNORECASE)
-_NO_REFERENCE = re.compile(r"blank|buffer|wash|carrier|boost|igg", re.IGNORECASE)  # though every plex may hold it
+# Every plex may hold such a sample, but it is no likeness of the others.
+_NO_REFERENCE = re.compile(r"(?<![a-z])(blank|buffer|wash|carrier|boost(er)?)s?(?![a-z])|igg(?![a-z])", re.IGNORECASE)
+_LEAST_REPLICATES = 3  # of a column's values, on average, if it is to be taken for a condition without that name
 _BEARABLE_SHRINKAGE = 0.05  # of a log2 ratio; plexes of 5 + 4 and 4 + 5 samples lose 1%, and of 6 + 3 and 3 + 6, 11%
 _GIVE_CHANNELS = "Give --samples a table with the columns run, channel and sample, or an SDRF"
 
@@ -78,6 +88,7 @@ class Design:
     samples: dict[str, Sample]  # each with the columns in which all its rows agree
     reference: str | None = None
     bridge_weights: list[list[float]] | None = None  # of each plex's channels, where their plain means differ
+    is_mean_weighted: bool = False  # those weights even out the conditions, and do not only leave out blanks
     findings: list[Finding] = field(default_factory=list)
 
     @property
@@ -130,6 +141,7 @@ def label_free_design(rows: Mapping[str, Sequence[DescribedRow]], reference: str
     if reference:
         raise InputError("--reference joins isobaric plexes, but these intensities are label-free; leave it out")
     names = {run: _only_sample(run, of_run) for run, of_run in rows.items()}
+    _check_named(names, rows)
     taken = set(names.values())
     runs_of = defaultdict[str, list[str]](list)
     for run, name in names.items():
@@ -137,6 +149,20 @@ def label_free_design(rows: Mapping[str, Sequence[DescribedRow]], reference: str
     groups = [RunGroup(name, _by_fraction(runs_of[name], rows)) for name in in_natural_order(runs_of)]
     samples = {group.name: _described(group.name, [row for run in group.runs for row in rows[run]]) for group in groups}
     return Design(groups, samples)
+
+
+def _check_named(names: Mapping[str, str | None], rows: Mapping[str, Sequence[DescribedRow]]) -> None:
+    """Refuse a run that names no sample, but may be a part of another run's. By itself it would be far too faint."""
+    has_fractions = len({of_run[0].known(FRACTION_COLUMNS) for of_run in rows.values()} - {None}) > 1
+    has_names = any(names.values())
+    for run, [row, *_] in rows.items():
+        is_fraction = has_fractions and row.known(FRACTION_COLUMNS)
+        is_left_blank = has_names and row.cell(SAMPLE_COLUMNS) == ""  # as a spreadsheet saves merged cells
+        if not names[run] and (is_fraction or is_left_blank) and not is_blank(run, row.cells):
+            raise InputError(
+                f"{row.place}: the run {run} has no sample, so it is not clear with which runs it is to be added up. "
+                "Name the sample of every run in a column `sample`"
+            )
 
 
 def _only_sample(run: str, rows: Sequence[DescribedRow]) -> str | None:
@@ -283,24 +309,23 @@ def _the_reference(given: str, groups: Sequence[RunGroup]) -> str:
 
 def _without_reference(groups: list[RunGroup], samples: dict[str, Sample]) -> Design:
     """The design of plexes for which no reference was named, with what joins them and what is to be said of that."""
+    without_blanks = _weights_without_blanks(groups)
     if len({frozenset(group.channels.values()) for group in groups}) < 2:
-        return Design(groups, samples)
+        return Design(groups, samples, bridge_weights=without_blanks)
     common = [name for name in _in_every_plex(groups) if not _NO_REFERENCE.search(name)]
-    columns = sorted({column for sample in samples.values() for column in sample if is_condition(column)})
-    mixes = {
-        column: [Counter(samples[name].get(column) for name in group.channels.values()) for group in groups]
-        for column in columns
-    }
+    columns = _compared_columns({name: sample for name, sample in samples.items() if name not in common})
+    plexes = [[name for name in group.channels.values() if not _NO_REFERENCE.search(name)] for group in groups]
+    mixes = {column: [Counter(samples[name].get(column) for name in plex) for plex in plexes] for column in columns}
     unlike = [column for column in columns if _are_unlike(mixes[column])]
-    if unlike and len(common) == 1:
-        message = (
-            f"The plexes differ in their mix of “{unlike[0]}”, so their means cannot join them. They are joined "
-            f"through {common[0]}, the one sample that every plex holds."
-        )
+    if (unlike or not columns) and len(common) == 1:
+        cause = "The sample table does not show that the plexes have a like mix of conditions."
+        if unlike:
+            cause = f"The plexes differ in their mix of “{unlike[0]}”, so their means cannot join them."
+        message = f"{cause} They are joined through {common[0]}, the one sample that every plex holds."
         return Design(groups, samples, reference=common[0], findings=[note("reference-inferred", message)])
 
     # A column without replicates may be no more than a second name of each sample.
-    replicated = [column for column in unlike if any(max(mix.values()) > 1 for mix in mixes[column])]
+    replicated = [column for column in unlike if any(max(mix.values(), default=0) > 1 for mix in mixes[column])]
     if replicated and common:
         raise InputError(
             f"the plexes differ in their mix of {replicated[0]!r}, so they must be joined through a sample that all of "
@@ -312,10 +337,34 @@ def _without_reference(groups: list[RunGroup], samples: dict[str, Sample]) -> De
             f"The plexes differ in their mix of “{replicated[0]}”, so they are joined through means in which each "
             "condition has the same weight in every plex."
         )
-        return Design(groups, samples, bridge_weights=weights, findings=[note("plexes-joined-by-mean", message)])
+        findings = [note("plexes-joined-by-mean", message)]
+        return Design(groups, samples, bridge_weights=weights, is_mean_weighted=True, findings=findings)
     message = "The plexes are joined through their means, which holds only if each has a like mix of samples."
     advice = f"Give --reference {common[0]}, which every plex holds." if common else ""
-    return Design(groups, samples, findings=[note("plexes-joined-by-mean", message, advice)])
+    findings = [note("plexes-joined-by-mean", message, advice)]
+    return Design(groups, samples, bridge_weights=without_blanks, findings=findings)
+
+
+def _weights_without_blanks(groups: Sequence[RunGroup]) -> list[list[float]] | None:
+    """Equal weights, but none for a blank or the like, whose noise normalisation has raised to a sample's level."""
+    weights = [[float(not _NO_REFERENCE.search(name)) for name in group.channels.values()] for group in groups]
+    has_blanks = len(groups) > 1 and not all(map(all, weights))
+    return weights if has_blanks and all(map(any, weights)) else None
+
+
+def _compared_columns(samples: Mapping[str, Sample]) -> list[str]:
+    """The columns that may hold what the study compares: those named so, or else any that has replicates."""
+    columns = sorted(column_names(samples.values()))
+    values = {column: {only_value(sample, column) for sample in samples.values()} - {""} for column in columns}
+    conditions = [column for column in columns if is_condition(column) and values[column]]
+    of_layout = {name.replace(" ", "") for name in (*CHANNEL_COLUMNS, *PLEX_COLUMNS, *FRACTION_COLUMNS)}
+    return conditions or [
+        column
+        for column in columns
+        if 1 < len(values[column]) <= len(samples) / _LEAST_REPLICATES
+        and short_name(column).replace(" ", "") not in of_layout
+        and not is_circumstance(column)
+    ]
 
 
 def _weights_of_like_pools(
@@ -335,7 +384,8 @@ def _weights_of_like_pools(
         raise InputError(
             f"no sample and no value of {columns[0]!r} is in every plex, so differences between the conditions cannot "
             "be told from those between the plexes. If every plex holds a pool, give it one name in the sample table. "
-            "Otherwise analyse the plexes as separate datasets"
+            "If the study compares something else, name that column `condition`. Otherwise analyse the plexes as "
+            "separate datasets"
         )
     pool = Counter(condition for plex in plexes for condition in plex if condition in in_all)
     return [[pool[condition] / plex.count(condition) for condition in plex] for plex in plexes]

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from percogrid.engine.arrays import Hashes, Ints, group_starts, strings_of
+from percogrid.engine.arrays import Flags, Floats, Hashes, Ints, group_starts, strings_of, to_numpy
 from percogrid.engine.chemistry.labels import LABELS, ON_CYSTEINE
 from percogrid.engine.hashing import combine, hash_text
 from percogrid.engine.naming.modifications import label_mass
@@ -28,23 +28,49 @@ _FIXED_SITES = {f"C[{mass:+.4f}]" for mass in ON_CYSTEINE} | {
     for site, mass in zip(("[{:+.4f}]-", "K[{:+.4f}]", "K[{:+.4f}]", "R[{:+.4f}]"), label.shifts, strict=True)
 }
 _PEPTIDES_EXAMINED = 5000
+_OF_A_FORM = ("shift", "slack", "alkylation")
 
 
-def loose_keys(proforma: pa.Array | pa.ChunkedArray) -> Hashes:
-    """A key for each sequence with its modifications, which count by their residue and their nearest dalton."""
+def ion_keys(proforma: pa.Array | pa.ChunkedArray) -> pa.Table:
+    """What each peptide is found by: `exact_key`, `loose_key`, and what tells apart the forms of one loose key.
+
+    In a loose key, a modification counts by its residue and its nearest dalton, and an alkylation not at all. `shift`
+    is the mass of those modifications, `slack` what their rounding leaves open, and `alkylation` the daltons of that.
+    """
     scan = scan_brackets(proforma)
     residues = np.where(scan.residues == ord("I"), np.uint8(ord("L")), scan.residues)
     keys = hash_text(strings_of(residues, scan.bounds))
-    if not len(residues):
-        return keys
-    labels, hashes, kinds = scan.labels()
-    daltons = np.array([round(label_mass(label)) for label in labels], np.int64)
-    identities = np.where(daltons != 0, daltons.astype(np.uint64), hashes)  # a name without a mass stands for itself
-    firsts = scan.bounds[scan.rows]
-    places = np.maximum(scan.places - 1, firsts)
-    is_alkylation = (residues.take(places, mode="clip") == ord("C")) & np.isin(daltons, _ALKYLATIONS)[kinds]
-    np.add.at(keys, scan.rows[~is_alkylation], combine(places - firsts, identities[kinds])[~is_alkylation])
-    return keys
+    sums = np.zeros((len(_OF_A_FORM), len(keys)), np.float32)
+    if len(residues):
+        labels, hashes, kinds = scan.labels()
+        masses = np.array([label_mass(label) for label in labels], np.float64)
+        daltons = np.rint(masses).astype(np.int64)
+        identities = np.where(daltons != 0, daltons.astype(np.uint64), hashes)  # a name without a mass is itself
+        firsts = scan.bounds[scan.rows]
+        places = np.maximum(scan.places - 1, firsts)
+        is_alkylation = (residues.take(places, mode="clip") == ord("C")) & np.isin(daltons, _ALKYLATIONS)[kinds]
+        is_other = ~is_alkylation
+        np.add.at(keys, scan.rows[is_other], combine(places - firsts, identities[kinds])[is_other])
+        slacks = np.array([_last_digit(mass) for mass in masses], np.float64)
+        terms = (masses[kinds] * is_other, slacks[kinds] * is_other, daltons[kinds] * is_alkylation)
+        sums[:] = [np.bincount(scan.rows, values, len(keys)) for values in terms]
+    return pa.table({"exact_key": hash_text(proforma), "loose_key": keys, **dict(zip(_OF_A_FORM, sums, strict=True))})
+
+
+def _last_digit(mass: float) -> float:
+    """What the last digit of a mass is worth. Programs agree on no more than three decimals."""
+    return float(10.0 ** -next((places for places in range(3) if round(mass, places) == mass), 3))
+
+
+def _forms(keys: pa.Table) -> Floats:
+    return np.array([to_numpy(keys[name]) for name in _OF_A_FORM])
+
+
+def _are_one_form(first: Floats, second: Floats) -> Flags:
+    """Acetyl and trimethyl have the same nearest dalton, as do phospho and sulfo. And alkylations may differ."""
+    shifts, slacks, alkylations = np.stack([first, second], axis=1)
+    is_same_alkylation = (alkylations[0] == alkylations[1]) | (alkylations == 0).any(axis=0)
+    return np.asarray(is_same_alkylation & (np.abs(shifts[0] - shifts[1]) <= slacks.sum(axis=0)))
 
 
 @dataclass(frozen=True)
@@ -70,45 +96,57 @@ class KeyIndex:
 
 
 @dataclass(frozen=True)
-class AcceptedPeptides:
-    """The accepted peptides, numbered from the best."""
+class Spelling:
+    """The accepted peptides in one spelling."""
 
     exact: KeyIndex
     loose: KeyIndex  # of several with one key, it has the best
-    alike: Ints  # for each peptide, the number that `loose` gives it
-    bare_exact: KeyIndex  # as the first two, but without the fixed modifications; empty if there are none
-    bare_loose: KeyIndex
+    forms: Floats  # shift, slack and alkylation × peptides
+
+    @classmethod
+    def of(cls, keys: pa.Table) -> Spelling:
+        return cls(KeyIndex.of(to_numpy(keys["exact_key"])), KeyIndex.of(to_numpy(keys["loose_key"])), _forms(keys))
+
+    def find(self, ions: pa.Table) -> tuple[Ints, Flags]:
+        """The peptide of each ion, or `UNKNOWN`, and whether the ion spells it exactly.
+
+        A loose key counts only for a peptide that no ion spells exactly. Otherwise that ion is of another form.
+        """
+        found = self.exact.find(to_numpy(ions["exact_key"]))
+        is_exact = found != UNKNOWN
+        loosely = self.loose.find(to_numpy(ions["loose_key"]))
+        rows = np.flatnonzero(~is_exact & (loosely != UNKNOWN) & ~np.isin(loosely, found))
+        rows = rows[_are_one_form(_forms(ions)[:, rows], self.forms[:, loosely[rows]])]
+        found[rows] = loosely[rows]
+        return found, is_exact
+
+
+@dataclass(frozen=True)
+class AcceptedPeptides:
+    """The accepted peptides, numbered from the best."""
+
+    whole: Spelling
+    bare: Spelling  # without the fixed modifications; empty if there are none
+    alike: Ints  # for each peptide, the number that its loose key gives
 
     @classmethod
     def of(cls, proforma: pa.Array) -> AcceptedPeptides:
-        keys = loose_keys(proforma)
-        loose = KeyIndex.of(keys)
-        bare = _without_fixed(proforma)
-        return cls(
-            exact=KeyIndex.of(hash_text(proforma)),
-            loose=loose,
-            alike=loose.find(keys),
-            bare_exact=KeyIndex.of(hash_text(bare)),
-            bare_loose=KeyIndex.of(loose_keys(bare)),
-        )
+        keys = ion_keys(proforma)
+        whole = Spelling.of(keys)
+        bare = Spelling.of(ion_keys(_without_fixed(proforma)))
+        return cls(whole, bare, alike=whole.loose.find(to_numpy(keys["loose_key"])))
 
-    def of_ions(self, exact_keys: Hashes, loose_keys: Hashes) -> Ints:
-        """The peptide of each ion in one run, or `UNKNOWN`.
+    def numbers_of(self, proforma: pa.Array | pa.ChunkedArray) -> Ints:
+        """The number of each peptide that is spelled as the result does, or `UNKNOWN`."""
+        return self.whole.exact.find(hash_text(proforma))
+
+    def of_ions(self, ions: pa.Table) -> Ints:
+        """The peptide of each ion in one run, or `UNKNOWN`. The table has the columns of `ion_keys`.
 
         A table spells the fixed modifications of all its ions or of none, so the spelling that finds more is taken.
         """
-        spellings = []
-        for exact, loose in ((self.exact, self.loose), (self.bare_exact, self.bare_loose)):
-            exactly = exact.find(exact_keys)
-            found = _found(exactly, loose.find(loose_keys))
-            spellings.append(((found != UNKNOWN).sum(), (exactly != UNKNOWN).sum(), found))
-        return max(spellings, key=lambda spelling: spelling[:2])[2]
-
-
-def _found(exactly: Ints, loosely: Ints) -> Ints:
-    """A loose key counts only for a peptide that no ion spells exactly. Otherwise that ion is of another form."""
-    loosely[np.isin(loosely, exactly)] = UNKNOWN
-    return np.where(exactly == UNKNOWN, loosely, exactly)
+        trials = [spelling.find(ions) for spelling in (self.whole, self.bare)]
+        return max(trials, key=lambda trial: ((trial[0] != UNKNOWN).sum(), trial[1].sum()))[0]
 
 
 def _without_fixed(proforma: pa.Array) -> pa.Array:

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Ints, bounds_of, owners_of, ranges, to_numpy
-from percogrid.engine.hashing import hash_text
 from percogrid.engine.quantification.ion_keys import UNKNOWN, AcceptedPeptides
 
 
@@ -40,7 +39,7 @@ def measuring_peptides(links: pa.Table, key: str, accepted: AcceptedPeptides) ->
     peptides. Only one that has none is measured by its razor peptides, whose signal may partly be of other items.
     Sites have no such marks: each is measured by all the peptides that carry it.
     """
-    peptides = accepted.exact.find(hash_text(links["proforma"]))
+    peptides = accepted.numbers_of(links["proforma"])
     names, items = np.unique(to_numpy(links[key]), return_inverse=True)
     if "is_unique" not in links.column_names:
         is_known = peptides != UNKNOWN

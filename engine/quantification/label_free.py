@@ -18,14 +18,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from percogrid.engine.arrays import Flags, Floats, Groups, Ints, components, distinct
+from percogrid.engine.arrays import Flags, Floats, Groups, Ints, bounds_of, components, distinct, ranges
 from percogrid.engine.quantification.abundances import Abundances
 from percogrid.engine.quantification.normalise import Normalisation
 
 _PLAIN_ROUNDS = 5
 _ROBUST_ROUNDS = 15
 _CAUCHY_WIDTH = 4  # from 2.4 to 4, the errors on the mixture of three species in docs/benchmarks.md hardly differ
-_OFTEN = 0.25  # of an item's samples
+# With these two, every borrowed abundance of iPRG2016 is left out. Given made-up shorter isoforms, the mixture of three
+# species loses shared ions in 1% of its proteins, and in 67% of them if they are made absent from half of the samples.
+_BRIGHT = 3
+_SEVERAL_BRIGHT = 8
 _CHARGE_BITS = 6
 
 
@@ -77,7 +80,9 @@ def summarise_ions(
     )
     traces = Groups(rows.items << 36 | ions).of_rows()
     rows = rows.take(np.argsort(traces * len(normalisation.offsets) + samples))  # so that sums have one order
-    rows = rows.take(~_of_another_protein(rows, normalisation))
+    is_foreign = _of_another_protein(rows, normalisation)
+    thinned = len(distinct(rows.items[is_foreign]))
+    rows = rows.take(~is_foreign)
     fit = _Fit(rows, normalisation)
 
     # Samples that no chain of shared ions links are each put on the scale of their own ions.
@@ -88,15 +93,16 @@ def summarise_ions(
 
     peptides, _ = peptides_and_charges(rows.ions)
     n_peptides = np.bincount(distinct(fit.cells << 32 | peptides) >> 32)
-    return Abundances(rows.items[fit.first_rows], rows.samples[fit.first_rows], log2_abundances, n_peptides)
+    return Abundances(rows.items[fit.first_rows], rows.samples[fit.first_rows], log2_abundances, n_peptides, thinned)
 
 
 def _of_another_protein(rows: _Values, normalisation: Normalisation) -> Flags:
     """Which values seem to come from a protein that was set aside, and not from the item itself.
 
     Such a protein has no peptide but those that it shares with the item. It shows in a sample that has those, and lacks
-    all of the item's exclusive ions although the brightest should be more than faint there. The shared ions then do not
-    count in that sample, or in any if a quarter of the samples are such.
+    all of the item's exclusive ions. But any ion is missed now and then, so each counts by how bright it should be
+    there. If several bright ions are lacking, the shared ions do not count in that sample. They count in none if half
+    of the samples lack one bright ion, or a quarter lack more than one.
     """
     is_foreign = np.zeros(len(rows.items), np.bool_)
     is_mixed = np.isin(rows.items, np.intersect1d(rows.items[rows.is_exclusive], rows.items[~rows.is_exclusive]))
@@ -104,15 +110,30 @@ def _of_another_protein(rows: _Values, normalisation: Normalisation) -> Flags:
         return is_foreign
     mixed = rows.take(is_mixed)
     fit = _Fit(mixed, normalisation)
-    by_item = Groups(mixed.items)
-    brightest = by_item.maximum(np.where(mixed.is_exclusive, fit.levels[fit.traces], -np.inf))
-    item_of_row = by_item.of_rows()
+    item_of_row = Groups(mixed.items).of_rows()
     item_of_cell = item_of_row[fit.first_rows]
-    has_exclusive = np.bincount(fit.cells, mixed.is_exclusive) > 0
-    is_lacking = ~has_exclusive & (brightest[item_of_cell] + fit.profiles > normalisation.faint)
-    is_often_lacking = np.bincount(item_of_cell, is_lacking) >= _OFTEN * np.bincount(item_of_cell)
-    is_foreign[is_mixed] = ~mixed.is_exclusive & (is_lacking[fit.cells] | is_often_lacking[item_of_row])
+    missed = _missed_brightness(mixed, fit, item_of_row, normalisation.faint)
+    samples = np.bincount(item_of_cell)
+    is_often_lacking = np.bincount(item_of_cell, missed >= _BRIGHT) >= np.maximum(samples / 2, 2)
+    is_often_lacking |= np.bincount(item_of_cell, missed >= _BRIGHT + 1) >= np.maximum(samples / 4, 2)
+    is_absent = missed >= _SEVERAL_BRIGHT
+    is_foreign[is_mixed] = ~mixed.is_exclusive & (is_absent[fit.cells] | is_often_lacking[item_of_row])
     return is_foreign
+
+
+def _missed_brightness(rows: _Values, fit: _Fit, item_of_row: Ints, faint: float) -> Floats:
+    """For each cell without any exclusive ion, the sum of how bright those should be there. It is 0 for the others.
+
+    An ion's brightness is its log2 intensity above half that of a faint one, and at most `_BRIGHT`.
+    """
+    traces, firsts = np.unique(fit.traces[rows.is_exclusive], return_index=True)  # which are in the order of the items
+    counts = np.bincount(item_of_row[rows.is_exclusive][firsts])
+    cells = np.flatnonzero(np.bincount(fit.cells, rows.is_exclusive) == 0)
+    items = item_of_row[fit.first_rows[cells]]
+    pair_cells = np.repeat(cells, counts[items])
+    pair_traces = traces[ranges(bounds_of(counts)[items], counts[items])]
+    brightness = (fit.levels[pair_traces] + fit.profiles[pair_cells] - faint + 1).clip(0, _BRIGHT)
+    return np.asarray(np.bincount(pair_cells, brightness, len(fit.profiles)), np.float64)
 
 
 def _fit(values: Floats, ions: Ints, cells: Ints, noise: Floats) -> tuple[Floats, Floats]:

@@ -69,7 +69,7 @@ def added_up(keys: Ints, intensities: Floats) -> tuple[Ints, Floats]:
 
 def match_ions(psms: pa.Table, table: pa.Table, accepted: AcceptedPeptides) -> RunIons:
     """Take a table's ions of the accepted peptides. `psms` has `peptide`, which is its number, and `charge`."""
-    peptides = accepted.of_ions(to_numpy(table["exact_key"]), to_numpy(table["loose_key"]))
+    peptides = accepted.of_ions(table)
     rows, is_used = ledger_of(len(table), {PEPTIDE_REJECTED: peptides == UNKNOWN})
     numbers = ion_numbers(peptides, to_numpy(table["charge"]))
     ions, intensities = added_up(numbers[is_used], to_numpy(table["intensity"])[is_used, None])
@@ -86,6 +86,13 @@ def match_ions(psms: pa.Table, table: pa.Table, accepted: AcceptedPeptides) -> R
     ledger, _ = ledger_of(len(psms), {PEPTIDE_REJECTED: of_psms == UNKNOWN, NOT_FOUND: ~is_found})
     _require_found(ledger, _MIN_FOUND_BY_ION, "peptide and charge")
     return RunIons(ions, intensities, ledger, rows, without_psm=int((~np.isin(ion_peptides, psm_peptides)).sum()))
+
+
+def without_intensities(psms: pa.Table) -> RunIons:
+    """The account of a blank that the table of intensities lacks."""
+    is_rejected = to_numpy(psms["peptide"]) == UNKNOWN
+    ledger, _ = ledger_of(len(psms), {PEPTIDE_REJECTED: is_rejected, NOT_FOUND: ~is_rejected})
+    return RunIons(np.zeros(0, np.int64), np.zeros((0, 1)), ledger, rows=None, without_psm=0)
 
 
 def _require_found(psms: Ledger, least_share: float, by: str) -> None:

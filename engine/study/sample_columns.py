@@ -23,7 +23,7 @@ _UNKNOWN = ("", "not available", "not applicable", "anonymized", "anonymised", "
 _FRACTION_OR_TYPE = re.compile(r"frac|fraction ?(identifier|id|number|no|nr)?|((sample|run) ?)?(type|kind|role)")
 _NO_SAMPLE = re.compile(r"(?<![a-z])(blank|wash|qc|quality control)s?(?![a-z])|^(buffer|empty|solvent)$")
 _CIRCUMSTANCE = re.compile(r"\b(batch|date|order|operator|plate|replicate|rep|injection|dataset)\b")
-_CONDITION = re.compile(r"condition|group|treatment")
+_CONDITION = re.compile(r"((experimental|treatment|sample|study) )?(condition|group)|treatment")
 
 
 def in_natural_order(texts: Iterable[str]) -> list[str]:
@@ -176,6 +176,17 @@ def _divided(values: Mapping[str, str], apart: Mapping[str, str], noun: str, war
 def is_condition(column: str) -> bool:
     """Whether a column holds what the study compares."""
     return column.casefold().startswith("factor") or bool(_CONDITION.fullmatch(short_name(column)))
+
+
+def is_circumstance(column: str) -> bool:
+    """Whether a column says how or when a sample was measured, and not what it is."""
+    return column.casefold().startswith("comment") or bool(_CIRCUMSTANCE.search(short_name(column)))
+
+
+def is_blank(run: str, sample: Mapping[str, str]) -> bool:
+    """Whether a run is said to hold no sample, by its name or by its row."""
+    kinds = (*kind_of(sample), *kind_of({"run": run}))
+    return not {"blank", "wash", "buffer", "empty", "solvent"}.isdisjoint(kinds)
 
 
 def dividing_columns(samples: Sequence[Mapping[str, str]]) -> list[str]:

@@ -15,7 +15,7 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding
 from percogrid.engine.formats.intensities.detect import open_intensities, run_of_file
 from percogrid.engine.hashing import hash_text
-from percogrid.engine.quantification.ion_keys import loose_keys
+from percogrid.engine.quantification.ion_keys import ion_keys
 from percogrid.engine.quantification.sources import IntensityFile
 from percogrid.engine.summary import InputFile
 from percogrid.nodes.store.budget import Budget
@@ -131,8 +131,8 @@ def _parse(path: Path, budget: Budget, folder: Path) -> _Contents:
 
 def _with_keys(ions: pa.Table) -> pa.Table:
     """The ions with keys in place of their text."""
-    keys = {"exact_key": hash_text(ions["proforma"]), "loose_key": loose_keys(ions["proforma"])}
-    return pa.table({**keys, "charge": ions["charge"], "intensity": ions["intensity"]})
+    keys = ion_keys(ions["proforma"])
+    return keys.append_column("charge", ions["charge"]).append_column("intensity", ions["intensity"])
 
 
 def check_repeats(rows: pa.Table, channels: list[str]) -> None:

@@ -103,7 +103,7 @@ def index_peptides(stage: Stage, peptide_files: Sequence[Path], levels: Mapping[
 
 @dataclass(frozen=True, kw_only=True)
 class RunToMeasure:
-    """A run, and where its PSMs and its intensities are. It has either a table or spectra."""
+    """A run, and where its PSMs and its intensities are. It has a table or spectra, unless it is a blank."""
 
     name: str
     psm_files: Sequence[Path]
@@ -143,11 +143,16 @@ def measure_run(stage: Stage, run: RunToMeasure, index: Stage) -> MeasuredRun:
         peptides = read_arrow(index / PEPTIDES_FILE)
         is_by_ion = run.table and run.table.file.kind == "ions"
         psms = _accepted(run.psm_files, ["proforma", "charge", *([] if is_by_ion else _OF_SPECTRA)]).combine_chunks()
-        numbers = accepted.exact.find(hash_text(psms["proforma"]))
+        numbers = accepted.numbers_of(psms["proforma"])
         psms = psms.append_column("peptide", [numbers])
         psms = psms.append_column("protein_key", [np.append(to_numpy(peptides["protein_key"]), np.uint64(0))[numbers]])
 
-        found = _from_table(run, run.table, psms, accepted) if run.table else _from_spectra(run, psms, folder)
+        if run.table:
+            found = _from_table(run, run.table, psms, accepted)
+        elif run.spectra:
+            found = _from_spectra(run, run.spectra, psms, folder)
+        else:
+            found = _Found(matching.without_intensities(psms))
         ions = found.ions
         counted = slice(None if run.is_counted else 0)
         stored = StoredIons(ions.ions[counted], ions.intensities[counted])
@@ -238,16 +243,15 @@ def _purity_from(source: RunRows, run: str, psms: pa.Table, intensities: Floats)
     return np.asarray(purity)
 
 
-def _from_spectra(run: RunToMeasure, psms: pa.Table, folder: Path) -> _Found:
+def _from_spectra(run: RunToMeasure, path: Path, psms: pa.Table, folder: Path) -> _Found:
     from percogrid.engine.quantification.reporter_ions import read_reporters
 
-    assert run.spectra  # since it has no table
     with TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
-        reporters = read_reporters(run.spectra, psms, run.group.listed_channels, Path(scratch))
+        reporters = read_reporters(path, psms, run.group.listed_channels, Path(scratch))
     try:
         of_samples, unlisted = _of_samples(run.group, reporters.channels, reporters.intensities)
     except InputError as error:
-        raise InputError.at(run.spectra, f"for the run {run.name}, it {error}") from None
+        raise InputError.at(path, f"for the run {run.name}, it {error}") from None
     spectra = np.where(reporters.has_scan, reporters.spectra, UNKNOWN)
     ions = matching.match_reporters(psms, spectra=spectra, intensities=of_samples, purity=reporters.purity)
     return _Found(ions, bool(np.isfinite(reporters.purity).any()), reporters.ms_level, unlisted)

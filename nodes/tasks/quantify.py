@@ -197,6 +197,7 @@ def _normalised_channels(peptides: Ints, intensities: Floats, plan: QuantPlan) -
 class Summarised(TypedDict):
     items: int  # that have an abundance
     by_razor: int  # those of them that are measured by razor peptides
+    thinned: int  # as in `Abundances`
     by_sample: list[int]
 
 
@@ -261,5 +262,6 @@ def _write_abundances(
     return {
         "items": len(measured),
         "by_razor": int(to_numpy(labels["is_razor"].take(measured)).sum()) if "is_razor" in marks else 0,
+        "thinned": abundances.thinned,
         "by_sample": np.bincount(abundances.samples, minlength=len(names)).tolist(),
     }

@@ -38,7 +38,7 @@ def add_quantification(summary: Summary, quantified: Quantified) -> None:
         min_purity=MIN_PURITY if any(run["has_purity"] for run in runs) else None,
         normalised=study.asked.normalise,
         reference=design.reference,
-        is_mean_weighted=design.bridge_weights is not None,
+        is_mean_weighted=design.is_mean_weighted,
         plexes={group.name: group.channels for group in design.groups if group.channels},
         samples=_samples(quantified),
         psms=_total(run["psms"] for run in runs),
@@ -122,6 +122,13 @@ def _findings(quantified: Quantified, record: QuantificationRecord) -> Iterator[
     if unlisted:
         message = f"The channels {some_of(unlisted)} have no sample and are left out, though they have a little signal."
         yield note("unlisted-channels", f"{message} It is no more than the labels' impurities may give.")
+    thinned = sum(of_range["thinned"] for of_range in quantified.levels.get("proteins", ()))
+    if thinned:
+        yield note(
+            "shared-ions-left-out",
+            f"{thinned:,} protein groups share peptides with a protein that was set aside, and lack their other "
+            "peptides in some samples. The shared peptides seem to be that protein's, and do not count for them.",
+        )
 
     samples = record["samples"]
     empty = [sample["name"] for sample in samples if not sample["counts"]["peptides"]]

@@ -17,6 +17,7 @@ from percogrid.engine.findings import Finding, about, warning
 from percogrid.engine.naming.files import run_key
 from percogrid.engine.quantification.design import Design, isobaric_design, label_free_design, rows_of_runs
 from percogrid.engine.quantification.sources import Assignment, Quantification, assign_tables
+from percogrid.engine.study.sample_columns import is_blank
 from percogrid.engine.study.samples import KnownRun
 from percogrid.engine.study.wording import some_of
 from percogrid.nodes.store.parts import ParsedRun
@@ -103,7 +104,10 @@ def design_study(
         known = [*runs, *(KnownRun(dataset.name, name, files=()) for name in failed)]
         assigned = assign_tables([(table.file, table.runs) for table in tables], known, runs_of_sample)
         unused = _unused(asked, tables, assigned)
-        _check_all_served(list(layout.by_run), assigned, unused, asked)
+        # A table of ions has no row for a run in which its program found nothing.
+        may_lack = runs_of_sample and assigned.intensities
+        served = [name for name in layout.by_run if not (may_lack and is_blank(name, described[name][0].cells))]
+        _check_all_served(served, assigned, unused, asked)
         rows = {
             name: tables[table].rows_of(run) for name, (table, run) in assigned.intensities.items() if name in described
         }
@@ -146,7 +150,8 @@ def _check_all_served(runs: Sequence[str], assigned: Assignment, unused: Sequenc
         others = f" Those of {some_of(unused)} belong to no run of the dataset." if unused else ""
         raise InputError(
             f"{source}: {LACKS_RUNS} {len(bare):,} of the {len(runs):,} runs: {some_of(bare)}.{others} "
-            "A table must name each run as its search does, in a column or by the name of its file"
+            "A table must name each run as its search does, in a column or by the name of its file. A run that "
+            "the sample table calls a blank needs none"
         )
 
 

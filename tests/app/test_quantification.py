@@ -15,7 +15,7 @@ import ms3
 import percogrid
 from amounts import QUICK, abundances, errors_of, ratios_of
 from percogrid import InputError, UsageError
-from percogrid.engine.quantification.design import DescribedRow, isobaric_design
+from percogrid.engine.quantification.design import DescribedRow, isobaric_design, label_free_design
 from percogrid.nodes.store.budget import Budget
 from percogrid.scheduler.steps import exchange
 from support import data, percogrid_command, read_rows, write_rows
@@ -116,13 +116,59 @@ def test_unlike_plexes_with_several_common_samples_need_a_named_reference():
     assert isobaric_design(rows, "mix").findings == []
 
 
-def described_plexes(plexes):
+@pytest.mark.parametrize("column", ["genotype", "Experimental group"])
+def test_unlike_plexes_are_seen_whatever_the_conditions_are_called(column):
+    assert isobaric_design(described_plexes(["A A A B", "A B B B"], column), None).is_mean_weighted
+    assert not isobaric_design(described_plexes(["A A A B", "A B B B"], "batch"), None).is_mean_weighted
+    assert isobaric_design(described_plexes(["A A B B pool", "A A B B pool"], column), None).reference is None
+
+
+def test_a_common_sample_joins_plexes_that_are_not_known_to_be_alike():
+    assert isobaric_design(described_plexes(["A B C pool", "D E F pool"], "remark"), None).reference == "pool"
+
+
+def test_a_blank_has_no_weight_in_the_mean_of_like_plexes():
+    design = isobaric_design(described_plexes(["A A B B IgG Washington", "A A B B blank_2 Washington"]), None)
+    assert (design.bridge_weights, design.is_mean_weighted) == ([[1, 1, 1, 1, 0, 1]] * 2, False)
+
+
+def test_only_a_numbered_empty_channel_is_no_sample():
+    design = isobaric_design(described_plexes(["Empty_vec1 EmptyV3 empty Empty_4 empty_set1_127N unused2"]), None)
+    assert set(design.samples) == {"Empty_vec1", "EmptyV3"}
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [{"sample": "m1"}, {"sample": ""}],
+        [{"experiment": "m1", "fraction": "1"}, {"experiment": "m1", "fraction": "2"}],
+    ],
+)
+def test_a_run_that_may_be_a_fraction_needs_its_sample(cells):
+    with pytest.raises(InputError, match=r"line \d: the run [ab] has no sample"):
+        label_free_design({run: [DescribedRow("line 2", row)] for run, row in zip("ab", cells, strict=True)}, None)
+
+
+def test_a_blank_needs_no_sample():
+    rows = {"a": [DescribedRow("", {"sample": "m1"})], "b": [DescribedRow("", {"sample": "", "type": "blank"})]}
+    assert list(label_free_design(rows, None).samples) == ["b", "m1"]
+
+
+def test_a_blank_that_the_intensities_lack_is_a_sample_without_abundances(lfq, tmp_path):
+    wash = amounts.write_search(tmp_path / "wash_1.pin", [], np.random.default_rng(0))
+    options = {"quantify": lfq.intensities, "samples": lfq.samples, "settings": amounts.QUICK}
+    [result] = percogrid.run([lfq.searches, wash], tmp_path / "out", **options).datasets.values()
+    assert "empty-samples" in {finding["code"] for finding in result.findings}
+    assert set(table(result, "protein_abundances")["sample"].to_pylist()) == set(lfq.conditions)
+
+
+def described_plexes(plexes, column="condition"):
     """A run for each text, with a channel for each word. A letter is a condition, and a longer word a sample too."""
     rows = defaultdict(list)
     for plex, words in enumerate(plexes):
         for channel, word in zip(amounts.CHANNELS, words.split(), strict=False):
             sample = word if len(word) > 1 else f"{plex}_{channel}"
-            rows[f"run{plex}"].append(DescribedRow("", {"channel": channel, "sample": sample, "condition": word}))
+            rows[f"run{plex}"].append(DescribedRow("", {"channel": channel, "sample": sample, column: word}))
     return rows
 
 

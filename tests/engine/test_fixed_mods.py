@@ -11,11 +11,10 @@ from percogrid.engine.chemistry.labels import LABELS, ON_CYSTEINE, TMT, UNLABELL
 from percogrid.engine.combining.spellings import lent_to_silent
 from percogrid.engine.formats.searches.records import FileReport
 from percogrid.engine.formats.writers.peptides import peptide_of
-from percogrid.engine.hashing import hash_text
 from percogrid.engine.loading.fixed_mods import Completion
 from percogrid.engine.loading.mass_check import MassCheck
 from percogrid.engine.naming.peptides import Peptidoform
-from percogrid.engine.quantification.ion_keys import UNKNOWN, AcceptedPeptides, loose_keys
+from percogrid.engine.quantification.ion_keys import UNKNOWN, AcceptedPeptides, ion_keys
 from percogrid.engine.sites.placements import placements_of
 
 CARBAMIDOMETHYL = 57.021464
@@ -90,7 +89,7 @@ def test_ions_find_their_peptides_whether_or_not_the_table_spells_the_label():
     accepted = AcceptedPeptides.of(whole)
 
     def peptides_of(ions):
-        return accepted.of_ions(hash_text(ions), loose_keys(ions))
+        return accepted.of_ions(ion_keys(ions))
 
     np.testing.assert_array_equal(peptides_of(bare), [0, 1, 2, 3])
     np.testing.assert_array_equal(peptides_of(whole), [0, 1, 2, 3])

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 from percogrid.engine.quantification.design import RunGroup
-from percogrid.engine.quantification.ion_keys import AcceptedPeptides
+from percogrid.engine.quantification.ion_keys import AcceptedPeptides, ion_keys
 from percogrid.engine.quantification.items import measuring_peptides
 from percogrid.engine.quantification.label_free import ion_numbers, summarise_ions
 from percogrid.engine.quantification.matching import match_reporters
@@ -58,6 +58,33 @@ def test_a_sample_with_only_the_peptides_of_a_protein_that_was_set_aside_has_no_
     shared = [25, 25, 25, 25]
     assert summarised([[24, 24, np.nan, np.nan], shared], [True, False]).keys() == {0, 1}
     assert summarised([[14, 14, np.nan, np.nan], shared], [True, False]).keys() == {0, 1, 2, 3}  # too faint to miss
+
+
+@pytest.mark.parametrize("exclusive", [[np.nan, np.nan, 25, 25, 25, 25], [16, 16, np.nan, np.nan, np.nan, np.nan]])
+def test_an_exclusive_ion_that_is_missed_as_ions_are_costs_no_sample(exclusive):
+    assert len(summarised([exclusive, [25] * 6], [True, False])) == 6
+
+
+def test_one_sample_that_lacks_several_bright_exclusive_ions_has_no_abundance():
+    exclusive = [np.nan, *[24] * 9]
+    assert summarised([*[exclusive] * 3, [25] * 10], [True, True, True, False]).keys() == set(range(1, 10))
+
+
+@pytest.mark.parametrize(
+    ("accepted", "ion", "is_found"),
+    [
+        ("AK[+42.0106]R", "AK[+42.0470]R", False),
+        ("AY[+79.9663]R", "AY[+79.9568]R", False),
+        ("AC[+57.0215]R", "AC[+125.0477]R", False),
+        ("AY[+79.9663]R", "AY[+80.0000]R", True),
+        ("AY[+79.9663]R", "AY[+79.9700]R", True),
+        ("IM[+15.9949]C[+57.0215]R", "LM[+15.9950]CR", True),
+        ("[+42.0106]-AR", "A[+42.0106]R", True),
+    ],
+)
+def test_an_ion_is_found_in_any_spelling_but_not_in_another_form(accepted, ion, is_found):
+    [number] = AcceptedPeptides.of(pa.array([accepted])).of_ions(ion_keys(pa.array([ion])))
+    assert (number == 0) == is_found
 
 
 def test_only_a_group_without_unique_peptides_is_measured_by_razor_ones_and_is_marked():
