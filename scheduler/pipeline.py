@@ -104,6 +104,7 @@ def _analyse(steps: Steps, dataset: Dataset, recipe: Recipe, reading: Reading) -
         summary=dataset_summary(dataset.name, recipe, reading, identified),
         tables=tables.parts,
         files=model_files(layout, models, settings),
+        published=steps.store.output / dataset.name,
         tsv=recipe.writes_tsv(steps.store.output / dataset.name),
         truth=recipe.truth,
         samples=dataset.samples,
@@ -150,6 +151,7 @@ def enter_at_peptides(steps: Steps, given: ScoredTables, recipe: Recipe) -> Path
         summary=scored_tables_summary(steps.dataset, recipe.settings, parsed, peptides, inherited),
         tables={},
         files={},
+        published=steps.store.output,
         tsv=recipe.writes_tsv(steps.store.output),
         truth=recipe.truth,
     )

@@ -17,12 +17,12 @@ import pyarrow.compute as pc
 
 from percogrid.engine.arrays import to_numpy
 from percogrid.engine.confidence.counts import ScoreCounts
+from percogrid.engine.formats.tables.marks import mark_beside
 from percogrid.engine.formats.writers import pout
 from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store.disk import storage_errors
 from percogrid.writing.destinations import write_text
 
-_MARK_ENDING = ".NOT-TRUSTED.txt"
 _TABLE_COLUMNS = ["psm_id", "spectrum_file", "score", "q_value", "pep", "peptide", "proteins", "retention_time"]
 _ROWS_PER_BATCH = 10_000
 _XML_THRESHOLD = 0.01  # the q-value at which the XML's header counts the accepted targets
@@ -53,7 +53,7 @@ def mark_files(paths: Iterable[Path], verdict: Verdict) -> None:
     for path in paths:
         if path.exists() and not path.is_file():  # a pipe or a device
             continue
-        mark = path.with_name(f"{path.name}{_MARK_ENDING}")
+        mark = mark_beside(path)
         if verdict.is_sound:
             with storage_errors(mark):
                 mark.unlink(missing_ok=True)

@@ -10,6 +10,7 @@ from percogrid.engine.formats.writers.gathering import TimeUnit
 from percogrid.engine.formats.writers.needs import DEMANDS
 from percogrid.engine.study.by_run import ACCEPTED_Q
 from percogrid.nodes.store.reader import ResultReader
+from percogrid.nodes.store.results import SUMMARY_FILE, has_text_tables
 from percogrid.results import Result, opened_result
 from percogrid.scheduler.planning.arguments import PathLike
 from percogrid.writing.export_names import ExportFormat, export_output
@@ -65,6 +66,7 @@ def export(
         time_unit=time_unit,
     )
     _check_options(target.format, q, by, sources)
+    _check_not_own(opened, target.path)
     if all and target.format == "msstats":
         raise UsageError("only accepted peptides have intensities, so --all adds nothing to the format msstats")
     if all and target.format in _LIBRARIES:
@@ -94,6 +96,16 @@ def export(
     else:
         export_identifications(reader, target, q=threshold, keeps_all=all, sources=sources, overwrite=overwrite)
     return [target.path]
+
+
+def _check_not_own(result: Result, output: Path) -> None:
+    """Refuse to write over the result's own files, which the user may also have edited."""
+    names = {SUMMARY_FILE, *result.summary["files"]}
+    place = output.resolve()
+    folder = result.path.resolve()
+    is_own_file = place.is_relative_to(folder) and place.relative_to(folder).as_posix() in names
+    if is_own_file or (place == folder and has_text_tables(folder)):
+        raise UsageError(f"{output}: an export there would replace files of the result itself; choose another name")
 
 
 def _check_options(format: ExportFormat, q: float | None, by: str | None, sources: Sources) -> None:

@@ -67,11 +67,14 @@ def accepted_labels(result: Path, level: str, q: float) -> pa.Table:
     return one_row_each(accepted) if level == "proteins" else accepted
 
 
-def batches_within(result: Path, table: str, q: float | None) -> Iterator[pa.RecordBatch]:
-    """One of `QUANTITATIVE_TABLES`, without the rows of any peptide, group or site that a stricter `q` rejects."""
+def batches_within(result: Path, table: str, q: float | None, by_class: bool = False) -> Iterator[pa.RecordBatch]:
+    """One of `QUANTITATIVE_TABLES`, without the rows of any peptide, group or site that a stricter `q` rejects.
+
+    With `by_class`, it also lacks the peptides that pass at 1% among all, but not within their class of `--fdr-groups`.
+    """
     files = table_files(result, table)
     indexes = {}
-    if q is not None and q < ACCEPTED_Q:
+    if q is not None and (q < ACCEPTED_Q or by_class):
         levels = [LEVEL_OF_TABLE[table]] if table in LEVEL_OF_TABLE else []
         if "proforma" in table_schema(files).names and has_table(result, "peptides"):  # `percogrid proteins` has none
             levels.append("peptides")

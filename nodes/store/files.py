@@ -38,7 +38,7 @@ def read_json(path: Path) -> Any:
     return json.loads(path.read_bytes())
 
 
-def write_parquet(table: pa.Table, path: Path) -> None:
+def write_parquet(table: pa.Table, path: Path, metadata: Mapping[str, str] | None = None) -> None:
     """Write a table as Parquet.
 
     Measured numbers and hashes are not compressed: they hardly shrink, and trying takes time.
@@ -51,7 +51,7 @@ def write_parquet(table: pa.Table, path: Path) -> None:
         table = pa.Table.from_arrays(table.columns, schema=pa.schema(map(_as_read_back, table.schema)))
     with pa.OSFile(str(path), "wb") as file:
         pq.write_table(
-            table.replace_schema_metadata(_VERSION),
+            table.replace_schema_metadata({**_VERSION, **(metadata or {})}),
             file,
             row_group_size=_ROW_GROUP,
             write_batch_size=_ROW_GROUP,

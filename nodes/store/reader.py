@@ -108,7 +108,7 @@ class ResultReader:
         """
         batches = self.batches(table)  # which refuses a missing table at once, and not at its first row
         if table in QUANTITATIVE_TABLES:
-            return batches_within(self.path, table, q)
+            return batches_within(self.path, table, q, by_class and bool(self.summary["settings"].get("fdr_groups")))
         accepts = passes if by_class else is_accepted
         return batches if q is None else (batch.filter(accepts(batch, q)) for batch in batches)
 

@@ -16,16 +16,19 @@ import pyarrow.compute as pc
 from percogrid.engine.calibration.entrapment import GroundTruth, check_level, entrapment_findings, verdict
 from percogrid.engine.errors import StorageError
 from percogrid.engine.findings import PLANNING_CODES, Finding
+from percogrid.engine.formats.tables.marks import verdict_in
 from percogrid.engine.plots.protein_list import LISTED_COLUMNS
 from percogrid.engine.plots.report import Listed, render_report
 from percogrid.engine.quantification.quality import sample_findings, sample_quality
+from percogrid.engine.study.lists import list_counts
 from percogrid.engine.study.samples import Samples, with_samples
 from percogrid.engine.study.wording import NOUNS, telling_q
 from percogrid.engine.summary import EntrapmentCheck, QuantificationRecord, Summary
-from percogrid.engine.verdict import judged
+from percogrid.engine.verdict import Verdict, judged
 from percogrid.nodes.store.best_rows import accepted_groups, best_groups, best_peptides, set_aside_by_group
 from percogrid.nodes.store.checksums import result_checksum
 from percogrid.nodes.store.disk import link_or_copy, storage_errors
+from percogrid.nodes.store.files import read_parquet, write_parquet
 from percogrid.nodes.store.parts import part_name
 from percogrid.nodes.store.results import (
     REPORT_FILE,
@@ -52,6 +55,7 @@ class ResultContents:
     summary: Summary
     tables: dict[str, list[Path]]
     files: dict[str, Path]
+    published: Path  # the folder that it is meant for, which may hold an earlier result
     tsv: bool
     truth: GroundTruth | None
     samples: Samples | None = None  # None where there are no runs
@@ -66,7 +70,7 @@ def assemble(store: Store, contents: ResultContents) -> Path:
         names = [f"{name}.parquet/{part_name(at)}" for at in range(len(parts))]
         sources |= zip(names if len(parts) > 1 else [f"{name}.parquet"], parts, strict=True)
     with _draft(store, sources) as draft:
-        findings = [*summary["findings"], *contents.planned]
+        findings = [*summary["findings"], *contents.planned, *_failed_check(contents.published, summary)]
         if contents.truth:
             tables = {level: table_files(draft, level) for level in tested_levels(summary)}
             checked = check_tables(tables, contents.truth, summary["settings"]["decoy_ratio"])
@@ -123,7 +127,8 @@ def _draft(store: Store, sources: Mapping[str, Path]) -> Iterator[Path]:
 
 
 def _present(store: Store, draft: Path, summary: Summary, tsv: bool) -> None:
-    """Add what people read: the tables as text, the report and the summary."""
+    """Add what people read: the verdict in the lists, the tables as text, the report and the summary."""
+    _mark_lists(draft, summary)
     if tsv:
         write_text_tables(draft, summary)
     report = render_report(summary, read_quality(draft), _listed(draft, summary), read_sample_quality(draft))
@@ -133,6 +138,32 @@ def _present(store: Store, draft: Path, summary: Summary, tsv: bool) -> None:
     checksums = {name: known.get((draft / name).stat().st_ino) or result_checksum(draft / name) for name in files}
     stored = {**summary, "files": files, "checksums": checksums}
     (draft / SUMMARY_FILE).write_text(json.dumps(stored, indent=1, allow_nan=False) + "\n")
+
+
+def _mark_lists(draft: Path, summary: Summary) -> None:
+    """Put the verdict on an unsound result into its Parquet lists, so that it goes with a copy of them."""
+    verdict = Verdict.of(summary)
+    for level in list_counts(summary):
+        paths = table_files(draft, level)
+        if verdict_in(paths[0]) == verdict.label:
+            continue
+        for path in paths:
+            table = read_parquet(path)
+            path.unlink()  # since it is a link to the cached file
+            write_parquet(table, path, verdict.metadata)
+
+
+def _failed_check(published: Path, summary: Summary) -> list[Finding]:
+    """The failure that `percogrid check` found in an earlier result, if the same input has given the same lists."""
+    old = read_summary(published)
+    if old is None or "entrapment" in old or "entrapment" in summary or _origin(old) != _origin(summary):
+        return []
+    return [finding for finding in old["findings"] if finding["code"] == "entrapment-failed"]
+
+
+def _origin(summary: Summary) -> object:
+    inputs = [*summary.get("inputs", []), *(file for run in summary.get("runs", []) for file in run["inputs"])]
+    return sorted(file["sha256"] for file in inputs), summary["counts"]
 
 
 def _listed(result: Path, summary: Summary) -> Listed:

@@ -91,9 +91,10 @@ def expand(
         matches = [path] if path.exists() else _matches(os.fspath(name), folder, within)
         if not matches:
             problems.append(f"{path}: {_why_nothing(os.fspath(name), within)}")
-        files = _files_of(matches, problems, findings)
+        files = _files_of(matches, problems, findings, within)
         shared.look_up(files)
-        return [file for file in files if file.is_file() and within.admits(file, problems)]
+        # A link that leads nowhere, as to storage that is not mounted, is a run that will fail.
+        return [file for file in files if (file.is_file() or _is_dead_link(file)) and within.admits(file, problems)]
     except (OSError, ValueError) as error:
         problems.append(f"{path}: cannot be opened: {getattr(error, 'strerror', error)}")
         return []
@@ -120,23 +121,37 @@ def _matches(pattern: str, folder: Path | None, within: Confinement) -> list[Pat
     return found if all(map(within.allows, found)) else []
 
 
-def _files_of(paths: Sequence[Path], problems: list[str], findings: list[Finding]) -> list[Path]:
+def _is_dead_link(path: Path) -> bool:
+    return path.is_symlink() and not path.exists()
+
+
+def _files_of(paths: Sequence[Path], problems: list[str], findings: list[Finding], within: Confinement) -> list[Path]:
     files = []
     for path in paths:
-        files += _runs_in(path, problems, findings) if path.is_dir() else [path]
+        files += _runs_in(path, problems, findings, within) if path.is_dir() else [path]
     return files
 
 
-def _runs_in(folder: Path, problems: list[str], findings: list[Finding]) -> list[Path]:
+def _runs_in(folder: Path, problems: list[str], findings: list[Finding], within: Confinement) -> list[Path]:
     """The search results in a folder or, if it holds none itself, in the folders below."""
     if is_idparquet(folder):
         if not (folder / PSMS_FILE).is_file():
             problems.append(f"{folder}: holds no {PSMS_FILE}")
         return [folder / PSMS_FILE]
     found = []
-    for parent, folders, names in os.walk(folder):
-        folders[:] = [name for name in folders if not name.startswith(".")]
+    visited = {folder.resolve()}
+
+    def is_new(below: Path) -> bool:
+        """Whether to look into a subfolder. Links may lead out of bounds, or in a circle."""
+        place = below.resolve()
+        if below.name.startswith(".") or place in visited or not within.allows(below):
+            return False
+        visited.add(place)
+        return not folder.resolve().is_relative_to(place)
+
+    for parent, folders, names in os.walk(folder, followlinks=True):
         shared.look_up(Path(parent, name) for name in folders)
+        folders[:] = [name for name in sorted(folders) if is_new(Path(parent, name))]
         names = [name for name in names if not name.startswith(".")]
         found += [Path(parent, name) for name in names if is_run_name(name, names)]
         found += [Path(parent, name) for name in folders if is_idparquet(Path(name))]
@@ -150,7 +165,7 @@ def _runs_in(folder: Path, problems: list[str], findings: list[Finding]) -> list
             f"folder has some of its own. They are in {some_of(below)}."
         )
         findings.append(warning("skipped-subfolders", message, "To use them, give those subfolders as inputs too."))
-    return sorted(_files_of(direct or found, problems, findings))
+    return sorted(_files_of(direct or found, problems, findings, within))
 
 
 def is_run_name(name: str, beside: Sequence[str]) -> bool:

@@ -7,6 +7,8 @@ The lists come from the program itself, so a way out that is added later fails h
 import inspect
 import json
 import re
+import shutil
+import sys
 import zipfile
 from collections.abc import Iterator
 from typing import get_args
@@ -269,6 +271,73 @@ def test_a_failed_check_outlasts_the_writing_of_text_tables(runs, call, tmp_path
     assert "NOT TRUSTED" in (result.path / "psms.tsv").read_text("utf-8")
 
 
+@pytest.mark.parametrize("flags", [[], ["--tsv"]])
+def test_a_failed_check_outlasts_the_cached_work_but_not_a_change_of_the_input(runs, call, tmp_path, flags):
+    job = ["run", runs[0], "-o", tmp_path / "out", *flags]
+    assert call(*job).exit_code == 0
+    assert call("check", tmp_path / "out" / "sim0001", "--entrapment", "1").exit_code == 3
+    assert call("clean", tmp_path / "out").exit_code == 0
+    assert call(*job).exit_code == 3
+    runs[0].write_bytes(runs[1].read_bytes())
+    assert call(*job).exit_code == 0
+
+
+def test_a_copy_of_a_parquet_list_has_the_verdict(unsound, call, tmp_path):
+    folder, label, _ = unsound
+    copy = shutil.copy(folder / "peptides.parquet", tmp_path)
+    assert pq.read_schema(copy).metadata[b"verdict"].startswith(label.encode())
+    call("proteins", copy, "-o", tmp_path / "out", "--grid", "quick")
+    assert label in percogrid.open_result(tmp_path / "out").verdict.label
+
+
+def test_the_tables_of_the_stand_in_hand_their_mark_on(call, tmp_path):
+    tables = [tmp_path / "targets.tsv", tmp_path / "decoys.tsv"]
+    flags = ["--no-terminate", "-Y", "-r", tables[0], "-B", tables[1]]
+    assert call("percolator", *flags, case("quarter_of_decoys.pin.gz")).exit_code == 0
+    assert call("proteins", *tables, "-o", tmp_path / "out", "--grid", "quick").exit_code == 3
+
+
+def test_an_export_does_not_replace_the_files_of_its_result(runs, call, tmp_path):
+    folder = percogrid.run(runs[0], tmp_path / "out", tsv=True).datasets["sim0001"].path
+    (folder / "proteins.tsv").write_text("edited")
+    for output in (folder, folder / "proteins.tsv"):
+        assert call("export", folder, "-o", output, "--q", 0.01, "--overwrite").exit_code == 2
+    assert (folder / "proteins.tsv").read_text() == "edited"
+    assert call("export", folder, "-o", folder / "mine.tsv").exit_code == 0
+
+
+def test_an_export_links_only_the_peptides_that_pass_within_their_class(runs, tmp_path):
+    result = percogrid.run(runs, tmp_path / "out", settings=Settings(fdr_groups="length")).datasets["pooled"]
+    percogrid.export(result, tmp_path / "tables", format="tsv", q=0.01)
+    listed = {}
+    for name in ("peptides", "peptide_groups"):
+        header, *rows = read_rows(tmp_path / "tables" / f"{name}.tsv")
+        listed[name] = {row[header.index("proforma")] for row in rows}
+    assert set(result.peptides(0.01)["proforma"].to_pylist()) - listed["peptides"]
+    assert set() < listed["peptide_groups"] <= listed["peptides"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="links need a privilege there")
+@pytest.mark.parametrize("given", ["", "*.pin"])
+def test_a_link_that_leads_nowhere_is_a_failed_run(runs, tmp_path, given):
+    (runs[0].parent / "away.pin").symlink_to(tmp_path / "unmounted" / "away.pin")
+    job = percogrid.run(runs[0].parent / given, tmp_path / "out", name="all", settings=Settings(proteins=None))
+    assert job.status == 1
+    assert [run["name"] for run in job.datasets["all"].summary["missing_runs"]] == ["away"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="links need a privilege there")
+def test_a_linked_subfolder_is_read_once(runs, tmp_path):
+    study = tmp_path / "study"
+    (study / "here").mkdir(parents=True)
+    shutil.move(runs[0], study / "here")
+    (study / "linked").symlink_to(runs[0].parent)
+    (study / "here" / "above").symlink_to(tmp_path)
+    (study / "here" / "circle").symlink_to(study)
+    [dataset] = percogrid.plan(study, tmp_path / "out").datasets
+    assert len(dataset.runs) == len(runs)
+
+
 def test_one_untrusted_dataset_leaves_the_others_of_its_batch_alone(runs, call, tmp_path):
     done = call("run", case("quarter_of_decoys.pin.gz"), runs[0], "--each", "-o", tmp_path, "--json")
     outcome = json.loads(done.stdout)
@@ -340,5 +409,7 @@ def test_proteins_keeps_the_decoy_ratio_of_its_result_and_checks_that_of_another
     again = percogrid.infer_proteins(result.path / "quarter_of_decoys", tmp_path / "again")
     assert again.summary["settings"]["decoy_ratio"] == 0.25
     call("percolator", "-o", "-I", "concatenated", "-r", tmp_path / "t.tsv", "-B", tmp_path / "d.tsv", search)
+    for mark in tmp_path.glob("*.NOT-TRUSTED.txt"):  # which another tool would not write
+        mark.unlink()
     from_tables = percogrid.infer_proteins(tmp_path / "t.tsv", tmp_path / "tables", decoy=tmp_path / "d.tsv")
     assert [finding["code"] for finding in from_tables.verdict.findings] == ["decoy-imbalance"]

@@ -11,13 +11,20 @@ from percogrid.engine.confinement import open_input
 from percogrid.engine.formats.text.compression import is_parquet
 from percogrid.engine.formats.text.header import SEPARATORS
 from percogrid.engine.formats.text.lines import first_lines
-from percogrid.engine.verdict import VERDICT_COLUMN
+from percogrid.engine.verdict import NOT_TRUSTED, VERDICT_COLUMN
 
 _LINES_OF_A_ROW = 100  # a quoted cell may hold line breaks
 
 
+def mark_beside(path: Path) -> Path:
+    """The file that has the verdict on a table whose format has no room for it."""
+    return path.with_name(f"{path.name}.NOT-TRUSTED.txt")
+
+
 def verdict_in(path: Path) -> str:
-    """The verdict's label, from a Parquet file's metadata or a text table's first row. Empty if there is none."""
+    """The verdict's label, from a file beside the table, its metadata or its first row. Empty if there is none."""
+    if mark_beside(path).is_file():
+        return NOT_TRUSTED
     if is_parquet(path):
         with open_input(path) as handle:
             metadata = pq.read_schema(handle).metadata or {}
