@@ -87,6 +87,16 @@ def _verdict_in_short(job: Record) -> str | None:
     return " ".join(words) or None
 
 
+def own_failures(job: Record, runs: list[Record]) -> dict[str, dict[str, str]]:
+    """By dataset, the errors of the runs that have failed themselves. Its other runs bear a failed dataset's error."""
+    of_datasets = {dataset["name"]: dataset["error"] for dataset in job["datasets"]}
+    failures: dict[str, dict[str, str]] = {}
+    for run in runs:
+        if run["error"] and run["error"] != of_datasets.get(run["dataset"]):
+            failures.setdefault(run["dataset"], {})[run["run"]] = run["error"]
+    return failures
+
+
 def job_exit(job: Record, runs: list[Record], strict: bool) -> JobExit:
     """How a job ends once all its datasets have. The status is the one that `run` would give."""
     errors = [run["error"] for run in runs if run["error"]]

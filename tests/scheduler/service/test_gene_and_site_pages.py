@@ -161,6 +161,39 @@ def test_genes_are_found_by_name_and_accession_also_without_a_fasta(server):
     assert server.http.get(f"{server.mapped.address}/sites").status_code == 404
 
 
+@pytest.mark.parametrize("fasta", [None, "a.fasta"])
+def test_each_protein_of_a_group_has_its_own_gene_and_is_found_by_it(server, fasta):
+    genes = {protein: f"own-{at}-gene" for at, protein in enumerate(server.truth.gene_of)}
+    gene_map = write_rows(server.root / "own.tsv", [["protein", "gene"], *map(list, genes.items())])
+    dataset = Served(
+        server, server.finished("runs/a.pin", name="study", gene_map=gene_map, fasta=fasta, settings=QUICK)
+    )
+    group = next(row for row in dataset.targets("proteins", 0.01) if len(row["proteins"]) > 1)
+
+    def gene_shown(path, **query):
+        return re.findall(r"own-\d+-gene", re.search('<h2 class="subject">(.*)</h2>', dataset.page(path, **query))[1])
+
+    for protein in group["proteins"]:
+        assert gene_shown("/protein", accession=protein) == [genes[protein]]
+        assert group["group"] in dataset.found("proteins", "group", search=genes[protein])
+        for level in ("peptides", "psms"):
+            assert any(protein in names for names in dataset.found(level, "proteins", search=genes[protein]))
+    for site in dataset.targets("sites")[:5] if fasta else ():
+        assert gene_shown("/site", site=site["site"]) == [genes[site["protein"]]]
+
+
+def test_a_gene_map_that_has_changed_gives_no_protein_a_gene(server):
+    proteins = list(server.truth.gene_of)
+    rows = [["protein", "gene"], *([protein, f"then{at}"] for at, protein in enumerate(proteins))]
+    gene_map = write_rows(server.root / "changing.tsv", rows)
+    dataset = Served(server, server.finished("runs/a.pin", name="study", gene_map=gene_map, settings=QUICK))
+    gene_map.write_text(gene_map.read_text().replace("then", "anew"))
+    for row in dataset.targets("genes")[:20]:
+        protein = row["proteins"][-1]
+        heading = re.search('<h2 class="subject">(.*)</h2>', dataset.page("/protein", accession=protein))[1]
+        assert heading == (protein if len(row["genes"]) > 1 else f"then{proteins.index(protein)} · {protein}")
+
+
 @pytest.mark.parametrize(
     ("level", "key", "sort"), [("genes", "group", "n_accepted_peptides"), ("sites", "site", "position")]
 )

@@ -7,6 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from percogrid.scheduler.service.web.result.own_genes import own_genes
 from percogrid.scheduler.service.web.tables.browse import Query
 from percogrid.scheduler.service.web.tables.conditions import of_proteins, one_of
 from percogrid.scheduler.service.web.tables.datasets import Row, ServedDataset
@@ -31,9 +32,8 @@ def sites_of_peptide(dataset: ServedDataset, peptide: Row) -> list[Row]:
 
 
 def with_genes(dataset: ServedDataset, sites: list[Row]) -> list[Row]:
-    """Some sites, each with its protein's `gene`. The protein table has only that of a group's first protein."""
-    groups = dataset.groups_with([site["protein"] for site in sites])
-    genes = {group["proteins"][0]: group.get("gene") for group in groups}
+    """Some sites, each with its protein's `gene`."""
+    genes = own_genes(dataset, [site["protein"] for site in sites if not site["is_decoy"]])
     return [site | {"gene": genes.get(site["protein"])} for site in sites]
 
 

@@ -14,13 +14,16 @@ from percogrid.engine.study.lists import list_counts
 from percogrid.engine.study.wording import telling_q
 from percogrid.engine.verdict import Verdict
 from percogrid.nodes.store.reader import ResultReader
+from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.publishing.overview import overview_rows, overview_tsv
+from percogrid.scheduler.service.outcome import own_failures
 from percogrid.scheduler.service.visible import VisibleJobs
 from percogrid.scheduler.service.web.access import Visible
 from percogrid.scheduler.service.web.api import Offset, Selection, attachment
 from percogrid.scheduler.service.web.opening import BrowsedDataset, JobId, dataset_page
 from percogrid.scheduler.service.web.rendering import Pages
 from percogrid.scheduler.service.web.result import details, genes_and_sites, profiles, roles
+from percogrid.scheduler.service.web.result.own_genes import own_description, own_genes
 from percogrid.scheduler.service.web.tables.browse import Query
 from percogrid.scheduler.service.web.tables.conditions import one_of
 from percogrid.scheduler.service.web.tables.datasets import Level, Row, ServedDataset
@@ -68,14 +71,24 @@ def _peptides_page(dataset: ServedDataset, wanted: Query, q: float | None, offse
     return query, page
 
 
-def _finished_results(visible: VisibleJobs, job: int) -> dict[str, ResultReader]:
-    """The results of a job's datasets, by name. They are not behind consent, so no row may be read from them."""
+def _overview(visible: VisibleJobs, number: int) -> tuple[list[Row], dict[str, ResultReader]]:
+    """The rows of a job's overview, and the results of the datasets that have not failed, by name.
+
+    The results are not behind consent, so no row may be read from them.
+    """
+    job = visible.job(number)
+    failures = own_failures(job, job["runs"])
     results = {}
-    for dataset in visible.stored(job)["datasets"]:
-        result = ResultReader.open(visible.workspace.results(job) / dataset["name"]) if dataset["counts"] else None
+    failed = {}
+    for dataset in job["datasets"]:
+        name = dataset["name"]
+        result = ResultReader.open(visible.workspace.results(number) / name) if dataset["counts"] else None
         if result:
-            results[dataset["name"]] = result
-    return results
+            results[name] = result
+        if dataset["error"]:
+            failed[name] = Outcome(name, failures.get(name, {}), dataset["error"])
+    rows = overview_rows({name: result.summary for name, result in results.items()}, list(failed.values()))
+    return rows, {name: result for name, result in results.items() if name not in failed}
 
 
 def overview_routes() -> APIRouter:
@@ -83,13 +96,12 @@ def overview_routes() -> APIRouter:
 
     @routes.get("/api/jobs/{job}/overview")
     def download_overview(visible: Visible, job: JobId) -> Response:
-        """A row for each finished dataset and for each of its runs, as in the `overview.tsv` of `percogrid run`."""
-        summaries = {name: result.summary for name, result in _finished_results(visible, job).items()}
-        findings = [finding for summary in summaries.values() for finding in summary["findings"]]
+        """A row for each dataset that has ended and for each of its runs, as in the job's own `overview.tsv`."""
+        rows, results = _overview(visible, job)
+        findings = [finding for result in results.values() for finding in result.summary["findings"]]
         verdict = Verdict.from_findings("", findings)
         headers = attachment(verdict.file_name(f"job-{job}", "overview.tsv"))
-        table = overview_tsv(overview_rows(summaries, []))
-        return Response(table, media_type="text/tab-separated-values", headers=headers)
+        return Response(overview_tsv(rows), media_type="text/tab-separated-values", headers=headers)
 
     return routes
 
@@ -107,7 +119,7 @@ def result_routes(pages: Pages) -> APIRouter:
 
     @routes.get("/jobs/{job}/overview")
     def overview_page(request: Request, visible: Visible, job: JobId) -> Response:
-        results = _finished_results(visible, job)
+        rows, results = _overview(visible, job)
         summaries = {name: result.summary for name, result in results.items()}
         batch = batch_view(
             summaries,
@@ -115,7 +127,7 @@ def result_routes(pages: Pages) -> APIRouter:
             # The links are relative, because a chart follows them too, and knows of no prefix.
             page_of=lambda name: f"datasets/{quote(name, safe='')}",
         )
-        return pages.render(request, "runs.html", job=job, rows=overview_rows(summaries, []), **batch)
+        return pages.render(request, "runs.html", job=job, rows=rows, **batch)
 
     @routes.get(_DATASET)
     def summary_page(request: Request, dataset: BrowsedDataset) -> Response:
@@ -139,6 +151,8 @@ def result_routes(pages: Pages) -> APIRouter:
         views |= details.sequence_view(dataset, accession, query.q, views["sites_at"])
         views |= details.counts_view(dataset, group)
         views["gene_groups"] = genes_and_sites.gene_groups_with(dataset, [accession])
+        views["gene"] = own_genes(dataset, [accession]).get(accession)
+        views["description"] = own_description(dataset, accession, group)
         if group:
             page["rows"] = roles.peptides_with_roles(dataset, "proteins", group, page["rows"])
             views |= profiles.abundance_view(dataset, "proteins", group["group"])

@@ -245,6 +245,10 @@ def _annotated_with(dataset: Tables, text: str, is_exact_gene: bool = False) -> 
                 is_meant = pc.or_kleene(is_meant, pc.match_substring(rows["description"], text, ignore_case=True))
         meant = rows[accessions].filter(is_meant)
         found.append(pc.list_flatten(meant) if table == "proteins" else meant)
+    if dataset.has("genes"):  # the protein table has one gene for a group, and the FASTA knows nothing of a map
+        has_gene = lists_name("genes", text) if is_exact_gene else lists_text("genes", text)
+        of_genes = dataset.browser("genes", Query(), has_gene).distinct(_ACCESSIONS)
+        found.append(pa.chunked_array([of_genes.cast(pa.string())]))
     return _distinct(found)
 
 
