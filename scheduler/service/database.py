@@ -175,16 +175,28 @@ class JobDatabase(ActionLog):
         return True
 
     def replan(self, job: int, runs: Sequence[tuple[str, str]]) -> None:
-        """Store the datasets and runs with which a job begins, perhaps again. Those that have a result stay."""
+        """Store the datasets and runs with which a job begins, perhaps again.
+
+        Those that have a result stay, if they are still among its datasets.
+        """
+        planned = {dataset for dataset, _ in runs}
         with self.transaction() as db:
             for state, known in db.execute("SELECT state, datasets FROM jobs WHERE id = ?", [job]).fetchall():
-                finished = [dataset for dataset in json.loads(known) if dataset["counts"]]
+                finished = [
+                    dataset for dataset in json.loads(known) if dataset["counts"] and dataset["name"] in planned
+                ]
                 db.execute("UPDATE jobs SET datasets = ? WHERE id = ?", [json.dumps(finished), job])
                 names = {dataset["name"] for dataset in finished}
                 is_kept = f"state = '{DONE}' AND dataset IN (SELECT value FROM json_each(?))"
                 db.execute(f"DELETE FROM runs WHERE job = ? AND NOT ({is_kept})", [job, json.dumps(sorted(names))])
                 to_do = [(job, dataset, run, state) for dataset, run in runs]
                 db.executemany("INSERT OR IGNORE INTO runs VALUES (?,?,?,?,NULL)", to_do)
+
+    def note_set_aside(self, job: int, places: dict[str, Path]) -> None:
+        """Log where the results of datasets that a job no longer has are kept."""
+        with self.transaction():
+            for name, place in places.items():
+                self._log_job(job, "set aside", f"{name} is no longer a dataset of the job; its result is in {place}")
 
     def record_dataset(self, job: int, dataset: DatasetRecord, errors: dict[str, str | None]) -> None:
         """Store a dataset that has ended. `errors` has each of its runs, with the reason if it failed."""
@@ -193,7 +205,8 @@ class JobDatabase(ActionLog):
             if not known:
                 return
             others = [other for other in json.loads(known[0]) if other["name"] != dataset["name"]]
-            datasets = sorted([*others, dataset], key=lambda record: record["name"])
+            stored: Record = {**dataset, "error": storable(dataset["error"])}  # as its runs have it
+            datasets = sorted([*others, stored], key=lambda record: record["name"])
             db.execute("UPDATE jobs SET datasets = ? WHERE id = ?", [json.dumps(datasets), job])
             db.execute("DELETE FROM runs WHERE job = ? AND dataset = ?", [job, dataset["name"]])
             for run, error in errors.items():

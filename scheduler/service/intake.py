@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import uuid
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -19,12 +19,14 @@ from percogrid.scheduler.service.database import JobDatabase, WatchedFile, uploa
 from percogrid.scheduler.service.earlier_intensities import inherited_source, is_quantified, with_aged_tables
 from percogrid.scheduler.service.inventory import (
     InputInventory,
-    InventoryDataset,
     InventoryReview,
     inventory_of,
     tables_in,
     with_tables,
+    without_files,
 )
+from percogrid.scheduler.service.mending import failed_searches, with_mended
+from percogrid.scheduler.service.outcome import own_failures
 from percogrid.scheduler.service.projects import check_spelling, project_for
 from percogrid.scheduler.service.records import Record
 from percogrid.scheduler.service.requests import completed, files_of, overlaid, plan_of, review_of
@@ -50,8 +52,18 @@ class Intake:
         self._database = database
         self._uploads = uploads
 
-    def submit(self, request: Record, user: User, watched: Sequence[WatchedFile], absent: Sequence[str]) -> int:
-        """Store a request as a job, and give its number. Raises UsageError or InputError if it cannot start."""
+    def submit(
+        self,
+        request: Record,
+        user: User,
+        watched: Sequence[WatchedFile],
+        absent: Sequence[str],
+        renamed: Collection[str],
+    ) -> int:
+        """Store a request as a job, and give its number. Raises UsageError or InputError if it cannot start.
+
+        `renamed` are files of the earlier job that the request has under new names.
+        """
         with ExitStack() as stack:
             place = self._model_place(request, user)
             if place:
@@ -62,7 +74,7 @@ class Intake:
             family = None
             if request["add_to"]:
                 before = self._database.required_job(request["add_to"], user.projects)
-                request, earlier = self._grown(request, before, user)
+                request, earlier = self._grown(request, before, user, bool(watched), renamed)
                 family = before["family"] or before["id"]
                 stack.enter_context(self._uploads.held(request["earlier_uploads"]))
             request = completed(request)
@@ -91,7 +103,9 @@ class Intake:
         plan = plan_of(job["request"], self._workspace, self._workspace.results(job["id"]), None)
         return inventory_of(plan, {})
 
-    def _grown(self, request: Record, before: Record, user: User) -> tuple[Record, InputInventory]:
+    def _grown(
+        self, request: Record, before: Record, user: User, is_watched: bool, renamed: Collection[str]
+    ) -> tuple[Record, InputInventory]:
         """The request with all that it leaves to the earlier job, and that job's inventory."""
         if request["spectra"] and not request["inputs"]:
             raise UsageError("--spectra is for the searches that are given with it; give the earlier ones again too")
@@ -104,14 +118,17 @@ class Intake:
         if not (request["spectra"] or request["manifest"]) and then["spectra"]:
             is_folder = shared.is_folder(absolute(self._workspace.path(then["spectra"])))
             grown["spectra"] = then["spectra"] if is_folder else None  # a folder serves the new runs too
+        failed = failed_searches(earlier, own_failures(before, self._database.runs(before["id"])))
+        if request["name"] and request["inputs"] and request["each"] is None:
+            grown["each"] = False  # the named dataset takes the new runs, and the others stay as they are
         if not (grown["each"] or request["manifest"]):
             grown["name"], earlier = _dataset_to_grow(request, before, earlier)
-        errors = [dataset["error"] for dataset in before["datasets"] if dataset["error"]]
-        runs = self._database.runs(before["id"])
-        if is_quantified(then, earlier):  # a run is not at fault if its dataset's intensities were refused
-            runs = [run for run in runs if run["error"] not in errors]
-        earlier = _without_mended(earlier, runs, request["inputs"])
+        if not is_watched:  # a watched study has all that lies in its folder, and a search is mended in its place
+            readable = self._workspace.confinement(user.projects, uploads_of(request))
+            earlier = with_mended(earlier, failed, grown, self._workspace, readable)
+        earlier = without_files(earlier, renamed)
 
+        errors = [dataset["error"] for dataset in before["datasets"] if dataset["error"]]
         within = self._workspace.confinement(user.projects, uploads_of(then))
         earlier = with_aged_tables(earlier, request, errors, self._workspace, within)
         if request["quantify"] is None:
@@ -136,7 +153,8 @@ class Intake:
     def _without_missing(self, request: Record, review: InventoryReview, earlier: InputInventory) -> Record:
         paths = {role: str(absolute(path)) for role, path in files_of(request, self._workspace).items()}
         lost = {role: path for role, path in paths.items() if role in JOB_WIDE_FILES and path in review.gone}
-        request = request | dict.fromkeys(lost) | {"left_out": list(dict.fromkeys([*review.lacking(), *lost.values()]))}
+        left_out = dict.fromkeys([*request.get("left_out", ()), *review.lacking(), *lost.values()])
+        request = request | dict.fromkeys(lost) | {"left_out": list(left_out)}
         left = with_tables(earlier, tables_in(earlier) - review.gone)
         if is_quantified(request, earlier) and not is_quantified(request, left):
             request["reference"] = None
@@ -184,25 +202,6 @@ def _dataset_to_grow(request: Record, before: Record, earlier: InputInventory) -
     is_named_after_run = not is_chosen and [run_name(Path(run["target"])) for run in first["runs"]] == [first["name"]]
     name = request["name"] or (POOLED if is_named_after_run and request["inputs"] else first["name"])
     return name, {**earlier, "datasets": [{**first, "name": name}]}
-
-
-def _without_mended(earlier: InputInventory, runs: list[Record], inputs: list[str]) -> InputInventory:
-    """The inventory without each failed run whose name a new search has: that search is its mended copy."""
-    given = {run_name(Path(name)) for name in inputs}
-    failed = [run for run in runs if run["error"]]
-
-    def is_mended(target: str) -> bool:
-        name = run_name(Path(target))
-        return name in given and any(run["run"] == name or target in run["error"] for run in failed)
-
-    mended = {run["target"] for dataset in earlier["datasets"] for run in dataset["runs"] if is_mended(run["target"])}
-    datasets = []
-    for dataset in earlier["datasets"]:
-        kept = [run for run in dataset["runs"] if run["target"] not in mended]
-        if kept:
-            datasets.append(InventoryDataset(name=dataset["name"], fasta=dataset["fasta"], runs=kept))
-    files = {name: file for name, file in earlier["files"].items() if name not in mended}
-    return {**earlier, "datasets": datasets, "files": files}
 
 
 def _check_spectra_have_arrived(plan: Plan) -> None:

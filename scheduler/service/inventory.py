@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Container, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NotRequired, TypedDict
@@ -61,6 +61,7 @@ class InputInventory(TypedDict):
     datasets: list[InventoryDataset]
     files: dict[str, InventoryFile]
     intensities: NotRequired[list[InventoryTables]]
+    lost: NotRequired[list[str]]  # searches that were in a result of an earlier try
 
 
 def _text(path: Path | None) -> str | None:
@@ -136,6 +137,30 @@ def with_tables(inventory: InputInventory, kept: Container[str]) -> InputInvento
         for group in inventory.get("intensities", ())
     ]
     return {**inventory, "intensities": [group for group in groups if group["tables"]]}
+
+
+def searches_of(run: InventoryRun) -> set[str]:
+    return {name for name in (run["target"], run["decoy"]) if name}
+
+
+def searches_in(datasets: list[InventoryDataset]) -> set[str]:
+    return {name for dataset in datasets for run in dataset["runs"] for name in searches_of(run)}
+
+
+def with_datasets(inventory: InputInventory, datasets: list[InventoryDataset]) -> InputInventory:
+    """The inventory with other datasets, and without the searches that none of them has."""
+    dropped = searches_in(inventory["datasets"]) - searches_in(datasets)
+    files = {name: file for name, file in inventory["files"].items() if name not in dropped}
+    return {**inventory, "datasets": [dataset for dataset in datasets if dataset["runs"]], "files": files}
+
+
+def without_files(inventory: InputInventory, names: Collection[str]) -> InputInventory:
+    """The inventory without these tables of intensities, and without the runs of these searches."""
+    datasets: list[InventoryDataset] = [
+        {**dataset, "runs": [run for run in dataset["runs"] if not any(name in names for name in searches_of(run))]}
+        for dataset in inventory["datasets"]
+    ]
+    return with_tables(with_datasets(inventory, datasets), tables_in(inventory).difference(names))
 
 
 def _dataset_record(dataset: Dataset, job_fasta: Path | None) -> InventoryDataset:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from percogrid.engine import statuses
@@ -89,11 +89,16 @@ class JobQueue:
             log.warning("Cannot finish what the last server had begun: %s", error)
 
     def submit(
-        self, request: Record, user: User, watched: Sequence[WatchedFile] = (), absent: Sequence[str] = ()
+        self,
+        request: Record,
+        user: User,
+        watched: Sequence[WatchedFile] = (),
+        absent: Sequence[str] = (),
+        renamed: Collection[str] = (),
     ) -> int:
-        """Check a job, queue it and give its number. `watched` and `absent` are as for `JobDatabase.add`."""
+        """Check a job, queue it and give its number. `JobDatabase.add` and `Intake.submit` explain the rest."""
         self.disk_space.require()
-        job = self._intake.submit(request, user, watched, absent)
+        job = self._intake.submit(request, user, watched, absent, renamed)
         self._changed.set()
         return job
 

@@ -23,6 +23,7 @@ from percogrid.scheduler.publishing.outcome import Outcome
 from percogrid.scheduler.runners.cluster import ServerJob
 from percogrid.scheduler.runners.tasks import Cancelled, Runner
 from percogrid.scheduler.service.database import JobDatabase
+from percogrid.scheduler.service.earlier_tries import lost_searches, lost_warning, set_aside_unplanned
 from percogrid.scheduler.service.inventory import files_read, inventory_of, tables_in, with_hashes, with_tables
 from percogrid.scheduler.service.lineage import Lineage
 from percogrid.scheduler.service.outcome import JobExit, dataset_record, job_exit
@@ -104,11 +105,17 @@ class RunningJob:
     def _run(self) -> Plan:
         number = self.job["id"]
         plan, lineage = plan_again(self.job, self._workspace, self._database)
-        self._database.replan(number, [(dataset.name, run.name) for dataset in plan.datasets for run in dataset.runs])
         inventory = inventory_of(plan, lineage.known_files)
         fail_on = plan.job.settings.fail_on
-        findings = ranked(lineage.left_out(), fail_on)
+        inventory["lost"] = lost_searches(plan, self._database.inventory(number))
+        named = lineage.review.lacking() if lineage.review else []
+        lost = [lost_warning(search) for search in inventory["lost"] if search not in named]
+        findings = ranked([*lineage.left_out(), *lost], fail_on)
         self._database.note_findings(number, inventory, findings)
+        self._database.replan(number, [(dataset.name, run.name) for dataset in plan.datasets for run in dataset.runs])
+        places = set_aside_unplanned(plan)
+        if places:
+            self._database.note_set_aside(number, places)
         lineage.pass_work_on(plan, inventory)
         self.progress.expect({dataset.name: sum(map(unpacked_bytes, dataset.runs)) for dataset in plan.datasets})
         runs = [run for dataset in plan.datasets for run in dataset.runs]
@@ -161,5 +168,6 @@ class RunningJob:
             used = {file["path"] for run in summary["runs"] for file in run["inputs"]}
             used |= {file["path"] for file in summary["skipped_inputs"]}  # which are no runs of it
             errors = {run.name: errors[run.name] for run in runs if str(run.target) not in used}
-            errors |= {run["name"]: None for run in summary["runs"]} | done.failed_runs
+            errors |= {run["name"]: None for run in summary["runs"]}
+        errors |= done.failed_runs
         self._database.record_dataset(self.job["id"], dataset_record(done.dataset, done.error, stored), errors)

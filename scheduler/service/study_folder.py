@@ -11,9 +11,10 @@ from percogrid.engine.formats.spectra.files import SPECTRA_SUFFIXES
 from percogrid.engine.formats.text.compression import COMPRESSED_SUFFIXES
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store import shared
-from percogrid.scheduler.planning.arguments import SOURCE_WORDS
+from percogrid.scheduler.planning.arguments import JOB_WIDE_FILES, SOURCE_WORDS
 from percogrid.scheduler.planning.datasets import absolute, is_run_name
 from percogrid.scheduler.service.records import Record
+from percogrid.scheduler.service.requests import switches_of
 
 SettingsReader = Callable[[Path], Record]  # from a file to the part of a request that it gives
 
@@ -63,6 +64,7 @@ def described_by(study: Path, files: Collection[Path], read_settings: SettingsRe
             raise UsageError(f"{study}: holds {' and '.join(path.name for path in found)}; keep one of them")
         if found:
             request |= read_settings(found[0]) if role == "settings" else {role: str(found[0])}
+    request |= switches_of(request) | {role: request.get(role) or "" for role in JOB_WIDE_FILES}
     spectra = study / _SPECTRA_FOLDER
     return request | {"spectra": str(spectra) if shared.is_folder(spectra) else None} | _quantification(study, request)
 
@@ -76,4 +78,4 @@ def _quantification(study: Path, request: Record) -> Record:
     elif source not in SOURCE_WORDS and absolute(source) != place:  # nobody would see new tables arrive there
         raise UsageError(f"{study}: quantify must be inputs, spectra, or a place in the study's folder, not {source}")
     reference = request.get("reference") if source else None  # the intensities may be yet to come
-    return {"quantify": source, "reference": reference or "", "normalise": request.get("normalise", True)}
+    return {"quantify": source, "reference": reference or ""}

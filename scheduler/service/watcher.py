@@ -21,9 +21,11 @@ from percogrid.engine.errors import InputError, UsageError
 from percogrid.engine.formats.searches.idparquet import PSMS_FILE, is_idparquet
 from percogrid.nodes.store import shared
 from percogrid.nodes.store.inputs import Inputs, stamp_of
+from percogrid.scheduler.planning.arguments import JOB_WIDE_FILES
 from percogrid.scheduler.planning.datasets import folder_name, is_run_name
 from percogrid.scheduler.service.background import in_background
 from percogrid.scheduler.service.database import WatchedFile
+from percogrid.scheduler.service.inventory import InputInventory, searches_in, tables_in, without_files
 from percogrid.scheduler.service.projects import EVERYTHING, Projects
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.records import Record
@@ -64,6 +66,14 @@ class _Source(NamedTuple):
 
     settings: Stamps
     quantify: str | None
+
+
+class _Earlier(NamedTuple):
+    """A study's latest job."""
+
+    job: Record
+    inventory: InputInventory
+    renamed: set[str]  # those of its files that have new names
 
 
 def with_watched(data_roots: Sequence[Path], watched: Sequence[Path], workspace: Path) -> list[Path]:
@@ -291,10 +301,14 @@ class Watcher:
         watched = [*arrived, *companions]
         absent = [path for path, row in self._submitted.items() if row["study"] == str(study) and path not in files]
         try:
-            asked = self._request(study, arrived, files, projects)
+            earlier = self._earlier(study, projects)
+            asked = self._request(study, arrived, files, earlier)
             request = JobRequest(**asked, owner="watch folder", description=study.name).model_dump()
+            if earlier and earlier.renamed:  # a search that was renamed and then deleted is known only by its new name
+                lost = [path for path in absent if str(path) not in earlier.inventory["files"]]
+                request["left_out"] = [str(path) for path in lost if not self._role(study, path)]
             user = User(_SUBMITTER, "submitter", projects=projects)
-            job = self._queue.submit(request, user, watched, list(map(str, absent)))
+            job = self._queue.submit(request, user, watched, list(map(str, absent)), earlier.renamed if earlier else ())
         except (UsageError, InputError, ValidationError) as error:
             if len(arrived) <= 1:
                 cause = "its name is not valid Unicode" if isinstance(error, ValidationError) else str(error)
@@ -305,22 +319,40 @@ class Watcher:
             del self._submitted[path]
         return True
 
-    def _request(self, study: Path, arrived: list[WatchedFile], files: Stamps, projects: Projects) -> Record:
+    def _earlier(self, study: Path, projects: Projects) -> _Earlier | None:
+        numbers = {row["job"] for row in self._submitted.values() if row["study"] == str(study)}
+        jobs = (self._database.job(number, projects) for number in sorted(numbers, reverse=True))
+        latest = next(filter(None, jobs), None)
+        inventory = self._database.inventory(latest["id"]) if latest else None
+        if not (latest and inventory):
+            return None
+        # A deleted file counts as submitted until a job leaves it out, and a renamed one only under its new name.
+        # One that was empty did not count.
+        read = searches_in(inventory["datasets"]) | tables_in(inventory)
+        renamed = {
+            name
+            for name, file in inventory["files"].items()
+            if name in read and Path(name) not in self._submitted and any(file["stamp"][:1])
+        }
+        return _Earlier(latest, inventory, {name for name in renamed if not shared.is_taken(Path(name))})
+
+    def _request(self, study: Path, arrived: list[WatchedFile], files: Stamps, earlier: _Earlier | None) -> Record:
         request = described_by(study, files, self._settings_in)
         inputs = {file.path for file in arrived}
         if arrived and not arrived[0].study:
             return request | {"inputs": sorted(inputs)}
-        numbers = {row["job"] for row in self._submitted.values() if row["study"] == str(study)}
-        jobs = (self._database.job(number, projects) for number in sorted(numbers, reverse=True))
-        latest = next(filter(None, jobs), None)
-        # Earlier searches are given again if their job is gone, is not the project's, or had other spectra.
-        inventory = None
-        if latest and latest["request"]["spectra"] == request["spectra"]:
-            inventory = self._database.inventory(latest["id"])
-        inherited = inventory["files"] if inventory else {}
+        # Earlier searches are given again if they were renamed, or their job is gone, is not the project's, or had
+        # other spectra.
+        inherited = {}
+        if earlier and earlier.job["request"]["spectra"] == request["spectra"]:
+            inherited = without_files(earlier.inventory, earlier.renamed)["files"]
+        for role in JOB_WIDE_FILES:
+            before = earlier.job["request"].get(role) if earlier and role != "quantify" else None
+            if before and not request[role] and not shared.is_taken(Path(before)):
+                request[role] = None  # so that the job says that it is gone
         searches = [path for path in files if path in self._submitted and not self._role(study, path)]
         inputs |= {str(path) for path in searches if str(path) not in inherited}
-        grown = {"name": folder_name(study.name), "add_to": latest and latest["id"], "skip_missing": True}
+        grown = {"name": folder_name(study.name), "add_to": earlier and earlier.job["id"], "skip_missing": True}
         if not inputs:  # spectra go only with searches, and the earlier job's are these very ones
             request["spectra"] = None
         return request | grown | {"inputs": sorted(inputs)}

@@ -1,10 +1,14 @@
 """The database and the pages say what has really happened, through retries, cancellations, deletions and kills."""
 
+import csv
+import io
 import random
 import re
 import shutil
 import time
 from contextlib import closing, suppress
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect
@@ -66,6 +70,135 @@ def test_a_retry_lists_only_the_runs_that_are_left(server, small):
     job = server.client.wait(server.client.retry(job["id"])["id"], timeout=100)
     assert (job["state"], states(job)) == ("done", [("sim0001", "done")])
     assert [dataset["name"] for dataset in job["datasets"]] == ["sim0001"]
+
+
+def retried(server, job):
+    return server.client.wait(server.client.retry(job["id"])["id"], timeout=100)
+
+
+def codes(job):
+    return [finding["code"] for finding in job["findings"]]
+
+
+def set_aside(job):
+    return [read_summary(path)["dataset"] for path in sorted(Path(job["output"]).glob(".superseded/*"))]
+
+
+def searches(server, job):
+    """The files that a job's results rest on, by dataset."""
+    summaries = {dataset["name"]: read_summary(Path(job["output"], dataset["name"])) for dataset in job["datasets"]}
+    return {
+        name: sorted(Path(run["inputs"][0]["path"]).relative_to(server.root).as_posix() for run in summary["runs"])
+        for name, summary in summaries.items()
+    }
+
+
+def place(server, files):
+    """Put runs under some names. A name without a run gets a broken file."""
+    for name, run in files.items():
+        path = server.root / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(run, path) if run else path.write_text("SpecId\tLabel")
+
+
+def test_a_dataset_that_a_retry_no_longer_has_is_set_aside_and_decides_nothing(server, small, study):
+    folder = folder_of(server.root, "untrusted", small[:1])
+    header, *rows = read_rows(study[0])
+    write_rows(folder / "few.pin", [header, *(row for row in rows if row[1] == "1" or int(row[2]) % 4 == 0)])
+    job = server.finished(folder, each=True, settings=replace(QUICK, strict=True))
+    assert job["exit_status"] == 3
+    (folder / "few.pin").unlink()
+    job = retried(server, job)
+    assert (job["exit_status"], job["warning"], codes(job)) == (0, None, ["input-gone"])
+    assert ([dataset["name"] for dataset in job["datasets"]], states(job)) == (["sim0001"], [("sim0001", "done")])
+    assert set_aside(job) == ["few"] and "set aside" in server.actions("job")
+
+
+def test_a_dataset_that_a_retry_names_anew_is_listed_once(server, small):
+    place(server, {"glob/a.pin": small[0], "glob/c.pin": None})
+    job = server.finished("glob/*.pin", settings=QUICK)
+    (server.root / "glob/c.pin").unlink()
+    job = retried(server, job)
+    assert (job["state"], job["warning"], codes(job), states(job)) == ("done", None, [], [("a", "done")])
+    assert searches(server, job) == {"a": ["glob/a.pin"]} and set_aside(job) == ["pooled"]
+
+
+def test_the_overview_is_the_jobs_own_and_a_lost_run_is_told_at_every_retry(server, small):
+    place(server, {"tries/a.pin": small[0], "tries/b.pin": small[1], "tries/c.pin": small[2], "tries/d.pin": None})
+    job = server.finished("tries", each=True, settings=QUICK)
+    place(server, {"tries/a.pin": None})
+    (server.root / "tries/b.pin").unlink()
+    job = retried(server, retried(server, job))
+    assert codes(job) == ["input-gone"] and set_aside(job) == ["b"]
+    table = server.http.get(f"/api/jobs/{job['id']}/overview").text
+    assert table == Path(job["output"], "overview.tsv").read_text("utf-8")
+    rows = csv.DictReader(io.StringIO(table), delimiter="\t")
+    assert {row["dataset"]: row["status"] for row in rows} == {"a": "failed", "c": "done", "d": "failed"}
+    page = server.http.get(f"/jobs/{job['id']}/overview").text
+    assert re.findall(r'class="tag (done|failed)"', page) == ["failed", "failed", "done", "failed", "failed"]
+
+
+def test_a_mended_copy_replaces_only_the_failed_search_of_its_dataset(server, small):
+    files = {"liver/f1.pin": None, "liver/f2.pin": small[0], "heart/f1.pin": small[1], "mended/f1.pin": small[2]}
+    place(server, files)
+    rows = [["dataset", "target", "donor"], *([name[:5], name, "Ann"] for name in list(files)[:3])]
+    first = server.finished(manifest=write_rows(server.root / "organs.tsv", rows), settings=QUICK)["id"]
+    job = server.finished("mended/f1.pin", add_to=first, name="liver")
+    assert searches(server, job) == {"heart": ["heart/f1.pin"], "liver": ["liver/f2.pin", "mended/f1.pin"]}
+    assert [run["sample"] for run in read_summary(Path(job["output"], "liver"))["runs"]] == [{"donor": "Ann"}] * 2
+    job = server.finished("mended/f1.pin", add_to=first, name="heart")
+    assert states(job) == [("heart_f1", "done"), ("mended_f1", "done"), ("f1", "failed"), ("f2", "done")]
+
+
+def test_a_run_is_not_replaced_because_its_dataset_has_failed(server, small):
+    place(server, {"x1/f1.pin": small[0], "x2/f1.pin": small[1]})
+    foreign = write_rows(server.root / "foreign.tsv", [["protein", "gene"], ["P1", "G1"]])
+    first = server.finished("x1", gene_map=foreign, settings=replace(QUICK, proteins=Settings().proteins))
+    assert states(first) == [("f1", "failed")]
+    job = server.finished("x2/f1.pin", add_to=first["id"], gene_map="")
+    assert searches(server, job) == {"x1": ["x1/f1.pin", "x2/f1.pin"]}
+
+
+def test_a_mended_copy_is_found_however_it_is_given(server, small):
+    place(server, {"w1/a.pin": None, "w1/b.pin": small[0], "w2/a.pin": small[1]})
+    (server.root / "w2/a.log").write_text("The search has ended.\n")
+    first = server.finished("w1", settings=QUICK)["id"]
+    manifest = write_rows(server.root / "w2.tsv", [["dataset", "target"], ["w1", "w2/a.pin"]])
+    for inputs, options in ((["w2"], {}), (["w2/*"], {}), ([], {"manifest": manifest})):
+        job = server.finished(*inputs, add_to=first, **options)
+        assert (job["state"], searches(server, job)) == ("done", {"w1": ["w1/b.pin", "w2/a.pin"]})
+
+
+def test_among_namesakes_a_mended_copy_needs_the_failed_runs_folder(server, small):
+    place(server, {"h/day1/run.pin": small[0], "h/day2/run.pin": None, "day3/run.pin": small[1]})
+    place(server, {"again/day2/run.pin": small[2]})
+    first = server.finished("h", each=True, settings=QUICK)["id"]
+    other = server.finished("day3", add_to=first)
+    assert states(other) == [("day1_run", "done"), ("day2_run", "failed"), ("day3_run", "done")]
+    assert states(server.finished("again", add_to=first)) == [("day1_run", "done"), ("day2_run", "done")]
+
+
+def test_a_named_dataset_of_a_job_with_each_takes_new_runs(server, small):
+    first = server.finished(folder_of(server.root, "apart", small[:2]), each=True, settings=QUICK)["id"]
+    place(server, {"more/c.pin": small[2]})
+    sent = server.http.post(f"/submit?add_to={first}", data={"inputs": "more/c.pin", "name": "sim0001"})
+    job = server.client.wait(int(sent.headers["location"].rpartition("/")[2]), timeout=100)
+    assert searches(server, job) == {"sim0001": ["apart/sim0001.pin", "more/c.pin"], "sim0002": ["apart/sim0002.pin"]}
+
+
+def test_the_form_drops_an_earlier_file_only_if_its_box_is_ticked(server, small, page):
+    place(server, {"dropping/a.pin": small[0]})
+    (server.root / "db.fasta").write_text(">P1\nPEPTIDEK\n")
+    samples = write_rows(server.root / "days.tsv", [["run", "day"], ["a", "1"]])
+    first = server.client.submit("dropping", fasta="db.fasta", samples=samples, settings=QUICK)["id"]
+    server.log_in(page)
+    for dropped, kept in (("db.fasta", "samples"), ("days.tsv", "fasta")):
+        page.goto(f"{server.url}/submit?add_to={first}")
+        page.get_by_label(f"Go on without {dropped}").check()
+        page.get_by_role("button", name="Submit").click()
+        page.wait_for_url(re.compile(r"/jobs/\d+"))
+        request = server.client.status(int(page.url.rpartition("/")[2]))["request"]
+        assert [role for role in ("fasta", "samples") if request[role]] == [kept]
 
 
 def test_a_retry_without_a_named_file_is_refused_and_the_datasets_stay(server, small, page):

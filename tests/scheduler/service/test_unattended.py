@@ -22,6 +22,7 @@ from percogrid.scheduler.service import notifier, watcher
 from percogrid.scheduler.service.database import JobDatabase
 from percogrid.scheduler.service.housekeeping import Retention
 from percogrid.scheduler.service.notices import notice
+from percogrid.scheduler.service.outcome import dataset_record
 from percogrid.scheduler.service.queue import JobQueue
 from percogrid.scheduler.service.records import CANCELLED, QUEUED
 from percogrid.scheduler.service.requests import JobRequest
@@ -143,6 +144,69 @@ def test_a_renamed_search_or_study_is_logged_and_not_submitted_again(site, study
     assert [line["action"] for line in site.log("watch")] == ["renamed"] * 4
     (site.inbox / "lung/c.pin").rename(site.inbox / "kidney/c.pin")  # into another study, where it is new
     assert site.after() == [(2, ["b", "c", "first"])]
+
+
+def test_what_was_renamed_is_not_gone_and_what_was_deleted_is(site, study):
+    for name, run in zip("abc", study, strict=False):
+        site.put(run, f"liver/{name}.pin")
+    (site.inbox / "liver/db.fasta").write_text(">P\nPEPTIDEK\n")
+    (site.inbox / "liver/spectra").mkdir()
+    for name in ("a", "b", "c", "d", "first", "second"):
+        (site.inbox / f"liver/spectra/{name}.mgf").write_text("BEGIN IONS")
+    assert len(site.after()) == 1
+    for old, new in (("liver/a.pin", "liver/first.pin"), ("liver", "kidney")):
+        (site.inbox / old).rename(site.inbox / new)
+        assert site.after() == []
+    site.restart()
+    site.put(study[3], "kidney/d.pin")
+    assert site.after() == [(1, ["b", "c", "d", "first"])] and site.asked(2)["left_out"] == []
+
+    folder = site.inbox / "kidney"
+    (folder / "b.pin").rename(folder / "second.pin")
+    assert site.after() == []
+    deleted = [folder / name for name in ("second.pin", "c.pin", "db.fasta")]
+    for path in deleted:
+        path.unlink()
+    (folder / "a.pin").write_bytes(study[0].read_bytes() + b"\n")
+    assert site.after() == [(2, ["a", "d", "first"])] and site.asked(3)["left_out"] == list(map(str, deleted))
+
+
+def test_a_renamed_study_keeps_its_intensities_without_a_warning(site, study):
+    site.put(study[0], "liver/a.pin")
+    rows = [["run", "peptide", "charge", "intensity"], ["a", "PEPTIDEK", "2", "1"]]
+    write_rows(site.inbox / "liver/intensities/a.tsv", rows)
+    assert len(site.after()) == 1
+    (site.inbox / "liver").rename(site.inbox / "kidney")
+    assert site.after() == []
+    site.put(study[1], "kidney/b.pin")
+    assert site.after() == [(1, ["a", "b"])] and site.asked(2)["left_out"] == []
+    [tables] = site.database.inventory(2)["intensities"]
+    assert tables["tables"] == [str(site.inbox / "kidney/intensities/a.tsv")]
+
+
+def test_a_failed_search_stays_in_its_study_when_a_namesake_arrives(site, study):
+    site.put(study[0], "liver/a.pin")
+    broken = site.put(study[1], "liver/day1/run.pin")
+    broken.write_text("<html>404</html>")
+    assert site.after() == [(None, ["a", "run"])]
+    site.database.record_dataset(1, dataset_record("liver", None, None), {"a": None, "run": f"{broken}: is HTML"})
+    site.put(study[1], "liver/day2/run.pin")
+    assert site.after() == [(1, ["a", "day1_run", "day2_run"])]
+
+
+def test_nothing_of_a_deleted_settings_file_lingers(site, study):
+    (site.inbox / "all.fasta").write_text(">P\nPEPTIDEK\n")
+    write_rows(site.inbox / "genes.tsv", [["protein", "gene"], ["P", "G"]])
+    site.put(study[0], "liver/a.pin")
+    settings = site.inbox / "liver/percogrid.toml"
+    settings.write_text('tsv = true\nnormalise = false\nfasta = "../all.fasta"\ngene-map = "../genes.tsv"\nseed = 7')
+    assert len(site.after()) == 1 and site.asked(1)["tsv"] and site.asked(1)["gene_map"]
+    settings.unlink()
+    site.put(study[1], "liver/b.pin")
+    site.put(study[2], "lung/c.pin")
+    assert site.after() == [(1, ["a", "b"]), (None, ["c"])]
+    names = ("tsv", "normalise", "fasta", "gene_map", "settings")
+    assert [site.asked(2)[name] for name in names] == [site.asked(3)[name] for name in names]
 
 
 def test_foreign_text_under_the_name_of_a_search_is_logged(site):

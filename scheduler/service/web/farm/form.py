@@ -206,7 +206,7 @@ def _request(form: FormData, start: FormStart) -> Record:
                 given[name] = name in texts
         elif name in texts:
             given[name] = texts[name]
-        elif name in _CLEARABLE and name in form:
+        elif (name in _CLEARABLE and name in form) or (name in JOB_WIDE_FILES and f"drop_{name}" in texts):
             given[name] = ""
     if "quantify_from" in texts:
         given["quantify"] = "" if texts["quantify_from"] == _NO_INTENSITIES else texts["quantify_from"]
