@@ -162,10 +162,10 @@ def test_a_run_is_not_replaced_because_its_dataset_has_failed(server, small):
 def test_a_mended_copy_is_found_however_it_is_given(server, small):
     place(server, {"w1/a.pin": None, "w1/b.pin": small[0], "w2/a.pin": small[1]})
     (server.root / "w2/a.log").write_text("The search has ended.\n")
-    first = server.finished("w1", settings=QUICK)["id"]
+    first = server.finished(server.root / "w1", settings=QUICK)["id"]
     manifest = write_rows(server.root / "w2.tsv", [["dataset", "target"], ["w1", "w2/a.pin"]])
     for inputs, options in ((["w2"], {}), (["w2/*"], {}), ([], {"manifest": manifest})):
-        job = server.finished(*inputs, add_to=first, **options)
+        job = server.finished(*(server.root / name for name in inputs), add_to=first, **options)
         assert (job["state"], searches(server, job)) == ("done", {"w1": ["w1/b.pin", "w2/a.pin"]})
 
 
