@@ -12,11 +12,12 @@ from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from percogrid.engine.calibration.entrapment import GroundTruth, check_level, entrapment_findings, verdict
 from percogrid.engine.errors import StorageError
 from percogrid.engine.findings import PLANNING_CODES, Finding
-from percogrid.engine.formats.tables.marks import verdict_in
+from percogrid.engine.formats.tables.marks import label_of
 from percogrid.engine.plots.protein_list import LISTED_COLUMNS
 from percogrid.engine.plots.report import Listed, render_report
 from percogrid.engine.quantification.quality import sample_findings, sample_quality
@@ -145,7 +146,7 @@ def _mark_lists(draft: Path, summary: Summary) -> None:
     verdict = Verdict.of(summary)
     for level in list_counts(summary):
         paths = table_files(draft, level)
-        if verdict_in(paths[0]) == verdict.label:
+        if label_of(pq.read_schema(paths[0])) == verdict.label:
             continue
         for path in paths:
             table = read_parquet(path)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from percogrid.engine.confinement import open_input
@@ -21,15 +22,19 @@ def mark_beside(path: Path) -> Path:
     return path.with_name(f"{path.name}.NOT-TRUSTED.txt")
 
 
+def label_of(schema: pa.Schema) -> str:
+    """The verdict's label in a table's metadata. Empty if there is none."""
+    verdict: bytes = (schema.metadata or {}).get(VERDICT_COLUMN.encode(), b"")
+    return verdict.decode().partition(":")[0]
+
+
 def verdict_in(path: Path) -> str:
     """The verdict's label, from a file beside the table, its metadata or its first row. Empty if there is none."""
     if mark_beside(path).is_file():
         return NOT_TRUSTED
     if is_parquet(path):
         with open_input(path) as handle:
-            metadata = pq.read_schema(handle).metadata or {}
-        verdict: bytes = metadata.get(VERDICT_COLUMN.encode(), b"")
-        return verdict.decode().partition(":")[0]
+            return label_of(pq.read_schema(handle))
     lines = list(first_lines(path, _LINES_OF_A_ROW))
     if len(lines) < 2 or VERDICT_COLUMN not in lines[0]:
         return ""
