@@ -53,6 +53,11 @@ def precursors(psms: pa.Table) -> Floats:
     return np.asarray(np.nan_to_num(given, nan=0, posinf=0, neginf=0).clip(-1e12, 1e12))
 
 
+def calculated_masses(psms: pa.Table) -> Floats:
+    """The peptide masses that the file gives, or else 0."""
+    return np.asarray(np.nan_to_num(to_numpy(psms["calculated_mass"])))
+
+
 def spectrum_keys(scans: Hashes, masses: Floats) -> Hashes:
     """One key for each scan and precursor. The matches that share one compete."""
     return combine(scans, np.rint(masses * _MASS_STEPS_PER_DALTON).astype(np.int64))

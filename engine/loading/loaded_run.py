@@ -15,15 +15,22 @@ from percogrid.engine.errors import InputError
 from percogrid.engine.findings import failure, warning
 from percogrid.engine.hashing import combine, hash_float_columns, hash_text
 from percogrid.engine.loading.keys import family_keys, peptide_keys, precursors, spectrum_keys, spelling_keys
+from percogrid.engine.loading.labelled_masses import masses_depend_on_label
 from percogrid.engine.loading.mass_check import MassCheck
 from percogrid.engine.loading.mass_offsets import MassOffsets
-from percogrid.engine.loading.precursors import EXACT, with_missing_filled
+from percogrid.engine.loading.precursors import EXACT
 from percogrid.engine.loading.repeats import without_repeats
-from percogrid.engine.loading.rivals import masses_of_peptides
 from percogrid.engine.loading.run import Run
 from percogrid.engine.loading.run_reader import RunReader
 from percogrid.engine.loading.spectrum_columns import sample_of_rows
-from percogrid.engine.loading.spectrum_rule import BY_SCAN, EACH_ROW, SpectrumRule, UnclearSpectra, choose_rule
+from percogrid.engine.loading.spectrum_rule import (
+    BY_SCAN,
+    EACH_ROW,
+    SpectrumRule,
+    UnclearSpectra,
+    choose_rule,
+    merges_precursors,
+)
 from percogrid.engine.loading.spool import Spool
 from percogrid.engine.loading.unknown_masses import UnknownMasses
 from percogrid.engine.naming.columns import feature_column
@@ -44,6 +51,8 @@ _ROWS_CHECKED = 300  # for real protein names
 _MIN_REAL_PROTEINS = 0.1  # the share of those rows that must name one
 _MASSES_CHECKED = 1000  # rows on which the masses are checked
 _ABOUT_ACCESSIONS = ("psms-without-protein", "unknown-decoy-mark", "unmarked-decoys", "mislabelled-decoys")
+_LABELLED_MASSES = "the masses of targets and decoys are written differently"
+_WRITE_ALIKE = "Give ExpMass and CalcMass in one unit and precision in all rows."
 
 
 class LoadedRun:
@@ -71,6 +80,8 @@ class LoadedRun:
             self.findings.append((0, warning("joined-files", several, "`percogrid run` combines them.")))
 
         self.rule, sample = self._choose_rule()
+        if not (self.reader.report.lists_spectra or settings.as_given) and masses_depend_on_label(sample):
+            self.rule, sample = self._without_precursor_masses(sample)
         if self.rule.warning:
             self.findings.append((0, warning("unclear-spectra", self.rule.warning)))
         sample = sample.take(np.argsort(hash_text(sample["psm_id"]), kind="stable")[:_MASSES_CHECKED])
@@ -108,18 +119,31 @@ class LoadedRun:
             self._unknown_masses.add(block.psms)
         return unparsed
 
-    def _choose_rule(self) -> tuple[SpectrumRule, pa.Table]:
-        """Which rows are one spectrum, and a sample of rows."""
+    def _choose_rule(self, refusal: str | None = None) -> tuple[SpectrumRule, pa.Table]:
+        """Which rows are one spectrum, and a sample of rows. `refusal` is the cause if no column tells."""
         as_given = self._settings.as_given
         takes_scans = self.reader.report.lists_spectra or (as_given and self._has_scans())
+        features = dict(zip(self.reader.features, self.feature_columns, strict=True))
         try:
-            rule, sample = choose_rule(self.spool, takes_scans)
+            rule, sample = choose_rule(self.spool, takes_scans, features)
         except UnclearSpectra as unclear:
             if not as_given:
-                raise InputError.at(self._run.target, str(unclear)) from None
+                raise InputError.at(self._run.target, refusal or str(unclear)) from None
             rule = EACH_ROW  # as Percolator reads such a file
             sample = sample_of_rows(self.spool)
         return BY_SCAN if takes_scans and as_given else rule, sample
+
+    def _without_precursor_masses(self, sample: pa.Table) -> tuple[SpectrumRule, pa.Table]:
+        """Drop masses that give the label away, and choose the rule anew. Refuse a file that needs them."""
+        refusal = f"{_LABELLED_MASSES}, and no other column tells the spectra apart. {_WRITE_ALIKE}"
+        self.spool.blank("precursor_mass")
+        rule, new_sample = self._choose_rule(refusal)
+        if merges_precursors(sample, self.rule, rule):
+            raise InputError.at(self._run.target, refusal)
+        self.findings.append(
+            (0, warning("mass-mismatch", f"{_LABELLED_MASSES}, so ExpMass is not used.", _WRITE_ALIKE))
+        )
+        return rule, new_sample
 
     def _check_proteins(self, sample: pa.Table) -> bool:
         """Whether the file names real proteins. If not, one warning takes the place of those about accessions."""
@@ -176,11 +200,7 @@ class LoadedRun:
 
     def with_keys(self, part: pa.Table) -> pa.Table:
         """Rows of whole scans as they are stored: one for each match, with keys of its spectrum, peptide and itself."""
-        scans = to_numpy(part["scan_key"])
-        masses = precursors(part)
-        if masses.any() and not masses.all():
-            masses = with_missing_filled(scans, masses, masses_of_peptides(part))
-        spectra = spectrum_keys(scans, self.rule.tolerance.united(scans, masses))
+        spectra = self.rule.spectra(part, to_numpy(part["scan_key"]))
         part = part.append_column("spectrum_key", [spectra])
         part = part.append_column("proforma_key", [hash_text(part["proforma"])])
         part = part.append_column("family_key", [family_keys(part["sequence"], part["proforma"])])

@@ -45,8 +45,9 @@ class Tolerance:
 
 EXACT = Tolerance(0)
 ANY_MASS = Tolerance(np.inf)
-_CORRECTED = Tolerance(0.015, 3)
-_SEARCH_WINDOWS = (Tolerance(0.035), Tolerance(0.1, 3), Tolerance(6.0))
+CORRECTED = Tolerance(0.015, 3)
+WIDEST_WINDOW = Tolerance(6.0)
+_SEARCH_WINDOWS = (Tolerance(0.035), Tolerance(0.1, 3), WIDEST_WINDOW)
 
 
 def with_missing_filled(scans: Hashes, masses: Floats, peptide_masses: Floats) -> Floats:
@@ -73,9 +74,9 @@ def for_measured_masses(scans: Hashes, masses: Floats) -> Tolerance:
     """The tolerance for measured masses: exact, unless the near masses of a scan are often unequal."""
     shared = Groups(scans).shared_rows()
     order = shared[np.lexsort((masses[shared], scans[shared]))]
-    near, equal = (int(tolerance.links(scans[order], masses[order]).sum()) for tolerance in (_CORRECTED, EXACT))
+    near, equal = (int(tolerance.links(scans[order], masses[order]).sum()) for tolerance in (CORRECTED, EXACT))
     is_numbered = (masses == np.rint(masses)).all()  # some tools put an index there
-    return _CORRECTED if near - equal >= max(_MIN_UNEQUAL * near, _MIN_ROWS) and not is_numbered else EXACT
+    return CORRECTED if near - equal >= max(_MIN_UNEQUAL * near, _MIN_ROWS) and not is_numbered else EXACT
 
 
 def for_peptide_masses(scans: Hashes, masses: Floats) -> Tolerance:
@@ -92,6 +93,6 @@ def for_peptide_masses(scans: Hashes, masses: Floats) -> Tolerance:
     shared = with_rivals(ANY_MASS)
     if shared < _MIN_ROWS:
         return ANY_MASS
-    if with_rivals(_SEARCH_WINDOWS[-1]) < _BY_CHANCE * shared:
+    if with_rivals(WIDEST_WINDOW) < _BY_CHANCE * shared:
         return EXACT
     return next((window for window in _SEARCH_WINDOWS if with_rivals(window) >= _MIN_PARTNERED * shared), ANY_MASS)

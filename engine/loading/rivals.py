@@ -22,7 +22,7 @@ from percogrid.engine.naming.protein_lists import protein_keys
 
 MIN_PAIRS = 5  # fewer pairs of rows show nothing
 MAX_ROWS_OF_A_SPECTRUM = 50  # on average; rows further apart than this are of different spectra
-_NEAR_MASS = 5.0  # Da between two candidates of one precursor, isotope errors included
+NEAR_MASS = 5.0  # Da between two candidates of one precursor, isotope errors included
 _NEAR_RATIO = 0.004  # relative error, within which two masses have the same m/z at other charges
 _CHARGE_RATIOS = np.array([2, 3 / 2, 4 / 3, 3])  # of the charges 2:1, 3:2, 4:3 and 3:1
 # Shares of the pairs of rows whose masses agree. By chance a few percent do. An open search or implicit labels
@@ -37,6 +37,8 @@ _PARTED_ROWS = 0.03  # the share of rows that may lose their rivals, beyond chan
 _SIGMAS = 3  # standard deviations of that count
 _TOO_DENSE = 0.5  # of the rows; if more have a peptide of like mass by chance, rivals cannot be seen
 _MANY_RIVALS = 0.3  # of the rows; two ranks give half, and the steps in which an instrument measures far fewer
+_APART = 0.01  # the share of the groups of rows whose masses may differ unheeded
+_MIN_APART = 20  # fewer such groups give no correlation to go by
 _SORTED = 0.9  # a correlation of masses far apart in the file, which shows that it is sorted by mass
 
 
@@ -76,10 +78,52 @@ def mass_agreement(sample: pa.Table, pairs: Ints) -> MassAgreement | None:
     masses = masses[:, (masses > 0).all(axis=0)]
     if masses.shape[1] < MIN_PAIRS or not masses.std(axis=1).all():
         return None
+    return MassAgreement(share=float(_are_near(masses).mean()), correlation=_correlation(masses))
+
+
+def _are_near(masses: Floats) -> Flags:
+    """Which of 2 × pairs of peptide masses could be of one precursor."""
     light, heavy = np.sort(masses, axis=0)
-    is_near: Flags = heavy - light < _NEAR_MASS
+    is_near: Flags = heavy - light < NEAR_MASS
     is_near |= (np.abs((heavy / light)[:, None] / _CHARGE_RATIOS - 1) < _NEAR_RATIO).any(axis=1)
-    return MassAgreement(share=float(is_near.mean()), correlation=float(np.asarray(np.corrcoef(masses))[0, 1]))
+    return is_near
+
+
+def _correlation(masses: Floats) -> float:
+    return float(np.asarray(np.corrcoef(masses))[0, 1])
+
+
+class MassGaps(NamedTuple):
+    """Why the peptides that some keys group together differ in mass. Both may hold, or neither."""
+
+    has_strangers: bool  # peptides of unrelated masses, which are of several spectra
+    has_shifts: bool  # a gap that recurs, as that of a modification which the masses leave out
+
+    @classmethod
+    def of(cls, sample: pa.Table, keys: Hashes) -> MassGaps:
+        weighed = masses_of_peptides(sample)
+        pairs = row_pairs(keys, hash_text(sample["proforma"]))
+        pairs = pairs[:, (weighed[pairs] > 0).all(axis=0)]
+        enough = max(_MIN_APART, _APART * len(distinct(keys[pairs[0]])))
+        pairs = pairs[:, ~_are_near(weighed[pairs])]
+        # One pair of each group, whose others would repeat its gap.
+        apart = weighed[pairs[:, np.unique(keys[pairs[0]], return_index=True)[1]]]
+        is_shift = _recur(np.abs(apart[0] - apart[1]))
+        others = apart[:, ~is_shift]
+        are_many = others.shape[1] >= enough and others.std(axis=1).all()
+        # The candidates of an open search have any gap too, but their masses follow each other.
+        has_strangers = are_many and _correlation(others) < _OPEN_SEARCH_CORRELATION
+        return cls(has_strangers=bool(has_strangers), has_shifts=bool(is_shift.sum() >= enough))
+
+
+def _recur(gaps: Floats) -> Flags:
+    """Which gaps between masses are far more common than somewhat wider ones."""
+    ordered = sorting.sort(gaps)
+    here, further = (
+        np.searchsorted(ordered, centres + NEAR_MASS) - np.searchsorted(ordered, centres - NEAR_MASS)
+        for centres in (gaps, gaps + 2 * NEAR_MASS)
+    )
+    return np.asarray(here - 2 * further > _SIGMAS * np.sqrt(here + 4 * further))
 
 
 def joins_rivals(sample: pa.Table, keys: Hashes, min_share: float) -> bool:

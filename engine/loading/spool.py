@@ -8,6 +8,11 @@ from pathlib import Path
 import pyarrow as pa
 
 
+def blanked(table: pa.Table, column: str) -> pa.Table:
+    """The table with nulls in this column."""
+    return table.set_column(table.column_names.index(column), column, pa.nulls(len(table), table[column].type))
+
+
 class Spool:
     """A list of tables, which moves to files in `folder` once it holds more than `max_bytes`."""
 
@@ -16,6 +21,7 @@ class Spool:
         self._room = max_bytes
         self._held: list[pa.Table] = []
         self._files: list[Path] = []
+        self._blank: list[str] = []
 
     def add(self, table: pa.Table) -> None:
         self._held.append(table)
@@ -25,19 +31,28 @@ class Spool:
             with pa.OSFile(str(self._files[-1]), "wb") as sink, pa.ipc.new_file(sink, table.schema) as writer:
                 writer.write_table(self._held.pop(0))
 
+    def blank(self, column: str) -> None:
+        """From now on, give every table with nulls in this column."""
+        self._blank.append(column)
+
+    def _shown(self, table: pa.Table) -> pa.Table:
+        for name in self._blank:
+            table = blanked(table, name)
+        return table
+
     def __iter__(self) -> Iterator[pa.Table]:
-        yield from self._held
+        yield from map(self._shown, self._held)
         for path in self._files:
             with pa.memory_map(str(path)) as source:
                 table = pa.ipc.open_file(source).read_all()
-            yield table
+            yield self._shown(table)
 
     def drain(self) -> Iterator[pa.Table]:
         """The last pass, which frees each table's room as it goes."""
         while self._held:
-            yield self._held.pop(0)
+            yield self._shown(self._held.pop(0))
         for path in self._files:
             with pa.OSFile(str(path)) as source:
                 table = pa.ipc.open_file(source).read_all()
             path.unlink()
-            yield table
+            yield self._shown(table)

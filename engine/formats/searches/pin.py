@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ from percogrid.engine.formats.searches.records import (
     Labels,
     PsmBlock,
 )
-from percogrid.engine.formats.text.header import Roles, find_header
+from percogrid.engine.formats.text.header import Header, Roles, find_header
 from percogrid.engine.formats.text.numbers import MISSING, NUMBER
 from percogrid.engine.formats.text.rows import Layout, Rows, read_rows
 from percogrid.engine.naming.columns import charges_of, gives_label_away, plain_name
@@ -49,6 +50,7 @@ _ROLES = {
 _REQUIRED = ("Label", "Peptide")
 _EXPECTED = "Percolator input (PIN), with the columns SpecId, Label, ScanNr, the features, Peptide and Proteins"
 
+POSSIBLE_MASSES = (50, 1e6)  # Da; glycine weighs more than the one, and no searched protein as much as the other
 _DIRECTION = "DefaultDirection"
 _ENGINES = {  # by a feature that only they write
     "lnexpect": "Comet",
@@ -83,6 +85,7 @@ class PinReader:
         self._feature_columns = self._find_features()
         self.features = [self._header.names[at] for at in self._feature_columns]
         self._spectra = SpectrumColumns(self._header, _DIRECTION, self._settings.as_given)
+        self._measured_range = (0, math.inf) if _numbers_precursors(self._header) else POSSIBLE_MASSES
 
     def blocks(self, block_bytes: int) -> Iterator[PsmBlock]:
         columns = self._header.columns
@@ -171,9 +174,9 @@ class PinReader:
             "scan": spectra.scans,
             "id_key": spectra.keys,
             "charge": np.where(charges > 0, charges, spectra.charges),
-            "precursor_mass": rows["ExpMass"] if "ExpMass" in present else pa.nulls(count),
+            "precursor_mass": _masses(rows, "ExpMass", self._measured_range),
             "precursor_mz": pa.nulls(count),
-            "calculated_mass": rows["CalcMass"] if "CalcMass" in present else pa.nulls(count),
+            "calculated_mass": _masses(rows, "CalcMass", POSSIBLE_MASSES),
             "retention_time": rows["RetentionTime"] if "RetentionTime" in present else pa.nulls(count),
             "peptide": rows["Peptide"],
             "sequence": peptides.sequence,
@@ -195,6 +198,22 @@ class PinReader:
         if len(self._decoy_labels) > 1:  # then 0 may well mean "unknown"
             rows.require("Label", ~is_decoy, "marks a decoy, but the file has both 0 and -1 as labels; use one")
         return is_decoy
+
+
+def _numbers_precursors(header: Header) -> bool:
+    """Whether the first rows have whole numbers for ExpMass. Some tools put an index there."""
+    at = header.columns.get("ExpMass", 0)
+    values = {row[at] for row in header.sample if at < len(row) and re.match(r"\d", row[at])}
+    return len(values) > 1 and all(re.fullmatch(r"\d+([.,]0*)?", value) for value in values)
+
+
+def _masses(rows: Rows, role: str, possible: tuple[float, float]) -> pa.Array:
+    """A column of masses, with null for any that is impossible. Tools write 0, 1 or -1 for one that they lack."""
+    if role not in rows.header.columns:
+        return pa.nulls(len(rows.lines))
+    masses = to_numpy(rows[role])
+    low, high = possible
+    return pa.array(masses, mask=~((masses > low) & (masses < high)))
 
 
 def _check_peptides(rows: Rows) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from percogrid.engine.chemistry.masses import PROTON
 from percogrid.engine.errors import InputError
 from percogrid.engine.findings import Finding
+from percogrid.engine.formats.searches.pin import POSSIBLE_MASSES
 from percogrid.engine.formats.searches.records import MAX_FEATURES, FileReport, Labels, Match, PsmBlock, build_block
 from percogrid.engine.formats.text.faults import FaultLocator
 from percogrid.engine.formats.text.xml import elements
@@ -81,8 +83,8 @@ class PinXmlReader:
             psm_id=given["id"],
             scan=int(scan.attrib["scanNumber"]),
             charge=int(given.get("chargeState", 0)),
-            measured_mass=float(given.get("experimentalMass", "nan")) - PROTON,
-            calculated_mass=float(given.get("calculatedMass", "nan")) - PROTON,
+            measured_mass=_neutral(given.get("experimentalMass", "nan")),
+            calculated_mass=_neutral(given.get("calculatedMass", "nan")),
             retention_time=float(given.get("observedTime", "nan")),
             sequence=sequence,
             mods=mods,
@@ -93,3 +95,9 @@ class PinXmlReader:
             is_decoy={"true": True, "1": True, "false": False, "0": False}[given["isDecoy"].lower()],
             scores=dict(zip(self._names, values, strict=True)),
         )
+
+
+def _neutral(text: str) -> float:
+    """The neutral mass for an M+H, or NaN for one that is impossible."""
+    low, high = POSSIBLE_MASSES
+    return float(text) - PROTON if low < float(text) < high else math.nan
