@@ -100,7 +100,8 @@ class DecoyMarkTally:
         """The marks of a file whose labels say nothing."""
         if self.pattern:
             return self.marks
-        marks = self._supported([self._sparing_targets(mark) for mark in spellings_in(self._lists.names)])
+        candidates = [self._sparing_targets(mark) for mark in spellings_in(self._lists.names)]
+        marks = self._supported([mark for mark in candidates if not self._is_entrapment(mark, candidates)])
         count = self.count(marks)
         rows = count.targets_marked + count.decoys_marked + count.mixed
         return marks if rows >= _MIN_ROWS * (self.targets + self.decoys) else []
@@ -109,6 +110,11 @@ class DecoyMarkTally:
         """The marks of a file that labels some rows as decoys."""
         counts = {mark: self.count([mark]) for mark in candidates}
         agreeing = [mark for mark, count in counts.items() if count.decoy_names > count.target_names]
+        # The decoys of entrapment proteins may carry their mark too, and outnumber them.
+        disputed = [
+            mark for mark in agreeing if counts[mark].target_names > _MAX_MISLABELLED * counts[mark].decoy_names
+        ]
+        agreeing = [mark for mark in agreeing if not (mark in disputed and self._is_entrapment(mark, agreeing))]
         marks = self._supported(agreeing, needs_evidence=False)
         if 2 * self.count(marks).decoys_marked <= self.decoys:
             learned = learned_mark(*self._lists.single_names()) if self._learns else None
@@ -118,6 +124,28 @@ class DecoyMarkTally:
         unknown_to_engine = [mark for mark in candidates if mark not in agreeing and not _ENTRAPMENT.search(mark.text)]
         further = self._supported(unknown_to_engine, marks)[len(marks) :]
         return marks + [replace(mark, overrules_labels=True) for mark in further]
+
+    def _is_entrapment(self, mark: DecoyMark, candidates: Sequence[DecoyMark]) -> bool:
+        """Whether a mark that says shuffled or random is that of targets, since the decoys have another."""
+        if not _ENTRAPMENT.search(mark.text):
+            return False
+        is_carrier = self._carrying([mark])
+        for other in candidates:
+            is_other = self._carrying([other])
+            if is_other.sum() < max(_MIN_NAMES, _MIN_SHARE * is_carrier.sum()):
+                continue
+            # Of two marks on one name, as in `shuffled_random_P1` or `random_rev_P1`, the outer makes the decoy.
+            if _ENTRAPMENT.search(other.text):
+                if self._is_beneath(mark, other, is_other & ~is_carrier):
+                    return True
+            elif not self._is_beneath(other, mark, is_carrier & ~is_other):
+                return True
+        return False
+
+    def _is_beneath(self, inner: DecoyMark, outer: DecoyMark, is_chosen: Flags) -> bool:
+        """Whether many of the chosen names carry one mark beneath the other."""
+        names = self._lists.names.filter(is_chosen)
+        return bool(len(names) and carries_either_way(names, inner, outer).mean() >= _MIN_STACKED)
 
     def _sparing_targets(self, mark: DecoyMark) -> DecoyMark:
         """The mark, sparing real entry names: `REV_HV1H2` is no decoy unless the file has targets like `HV1H2`."""
@@ -157,8 +185,7 @@ class DecoyMarkTally:
     def stacked_marks(self) -> tuple[DecoyMark, DecoyMark] | None:
         """The database's mark and the engine's, if the engine also made decoys of the database's decoys."""
         for outer, inner in permutations(self.marks, 2):
-            names = self._lists.names.filter(outer.matches(self._lists.names))
-            if not outer.overrules_labels and carries_either_way(names, inner, outer).mean() >= _MIN_STACKED:
+            if not outer.overrules_labels and self._is_beneath(inner, outer, self._carrying([outer])):
                 return inner, outer
         return None
 
