@@ -22,6 +22,7 @@ from percogrid.engine.naming.peptides import parse_peptide
 _SHIFT = re.compile(r"\[([-+]\d+\.\d{4})\]")
 _SAME_SHIFT = 0.002  # Da; some formats give a residue's whole mass, rounded
 _UNIPROT = re.compile(r"(?:sp|tr)\|")
+_BEFORE_UNIPROT = re.compile(r"(.*[\W_])(?=(?:sp|tr)\|)")  # as in contam_sp|P02769|ALBU_BOVIN
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Vocabulary:
     accessions: set[str]
     marks: set[DecoyMark]
     engine: int  # the same number for searches with the same features
+    shape: int = 0  # tells apart the runs of one search, if they spell accessions differently
 
 
 def shifts_in(proforma: pa.Array | pa.ChunkedArray) -> set[str]:
@@ -88,7 +90,7 @@ def united_accessions(searches: Sequence[Vocabulary]) -> dict[str, str]:
         twins = {name: _twin(name, search.marks) for name, marked in zip(names, is_decoy, strict=True) if marked}
         targets.append({twins.get(name, name) for name in names})
         decoys |= twins
-    longer = _longer_names(_users(targets), [search.engine for search in searches])
+    longer = _longer_names(_users(targets), searches)
     mark = united_mark(mark for search in searches for mark in search.marks)
     has_one_mark = all(search.marks == {mark} for search in searches)
     changed = dict(longer)
@@ -106,12 +108,12 @@ def _twin(decoy: str, marks: Iterable[DecoyMark]) -> str:
     return unmarked(twin, marks) if any(mark.place == "infix" for mark in marks) else twin
 
 
-def _longer_names(users: Mapping[str, set[int]], engines: Sequence[int]) -> dict[str, str]:
+def _longer_names(users: Mapping[str, set[int]], searches: Sequence[Vocabulary]) -> dict[str, str]:
     """The longer form of each name that is some of the fields of just one other, which no search has beside it."""
     wholes = defaultdict(list)
     for name in users:
-        fields = name.split("|")
-        spans = {"|".join(fields[start:stop]) for stop in range(len(fields) + 1) for start in range(stop)}
+        prefix = _prefix(name)
+        spans = _spans(name) | {prefix + span for span in _spans(name[len(prefix) :])}
         for span in (spans - {name}) & users.keys():
             wholes[span].append(name)
     longer = {}
@@ -122,10 +124,26 @@ def _longer_names(users: Mapping[str, set[int]], engines: Sequence[int]) -> dict
         if len(names) != 1 or not users[short].isdisjoint(users[names[0]]):
             continue
         # One engine spells a protein alike in every slice of a database.
-        is_one_engine = not {engines[at] for at in users[short]}.isdisjoint(engines[at] for at in users[names[0]])
-        if _UNIPROT.match(names[0]) or not is_one_engine:
+        # In runs that spell it otherwise, it still keeps the prefix of an entrapment protein or a contaminant.
+        prefix = _prefix(names[0])
+        ours, theirs = (
+            {(searches[at].engine, 0 if prefix else searches[at].shape) for at in users[name]}
+            for name in (short, names[0])
+        )
+        if _UNIPROT.match(names[0]) or (prefix and short.startswith(prefix)) or ours.isdisjoint(theirs):
             longer[short] = names[0]
     return longer
+
+
+def _prefix(name: str) -> str:
+    """What stands before a UniProt name."""
+    found = _BEFORE_UNIPROT.match(name)
+    return found[1] if found else ""
+
+
+def _spans(name: str) -> set[str]:
+    fields = name.split("|")
+    return {"|".join(fields[start:stop]) for stop in range(len(fields) + 1) for start in range(stop)}
 
 
 def renamed(proteins: pa.Array | pa.ChunkedArray, given: pa.Array, united: pa.Array) -> pa.Array:

@@ -11,15 +11,17 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from percogrid.engine.arrays import to_numpy
+from percogrid.engine.arrays import contiguous, to_numpy
+from percogrid.engine.combining.spellings import renamed
 from percogrid.engine.findings import FileFinding
 from percogrid.engine.loading.mass_check import ImplicitFixedMods
 from percogrid.engine.naming.columns import feature_column
+from percogrid.engine.naming.protein_lists import protein_keys
 from percogrid.engine.rescoring.columns import DERIVED_PREFIX
 from percogrid.engine.rescoring.scales import Rescaling, Scale
 from percogrid.engine.run_models.older_releases import logged_as_then, once_logged
 from percogrid.engine.summary import DecoyMarkRecord, DerivedFeatures, InputFile, Leak, SearchSettings, Understanding
-from percogrid.nodes.store.files import read_part
+from percogrid.nodes.store.files import read_arrow, read_part
 from percogrid.nodes.store.stages import Stage
 
 # The columns of a part that the tables of PSMs and peptides show.
@@ -27,13 +29,20 @@ MATCH_COLUMNS = ["psm_id", "scan", "peptide", "proteins", "is_decoy"]
 DETAIL_COLUMNS = ["charge", "spectrum_file", "precursor_mass", "calculated_mass", "retention_time"]
 NAME_COLUMNS = ["spectrum_id", "sequence", "proforma"]
 SEARCH_COLUMN = "search"
+OUTRANKED_COLUMN = "is_outranked"  # another slice of the database has the spectrum's best match
+ACCESSIONS_FILE = "accessions.arrow"
 
 _BYTES_PER_PSM = 80  # keys, masses and other numbers
+_OF_PROTEINS = ("proteins", "protein_key", "proteins_key")
 _DERIVED = feature_column(DERIVED_PREFIX)
 
 
 def sketch_name(run: int) -> str:
     return f"sketch-{run}.arrow"
+
+
+def accession_sample_name(run: int) -> str:
+    return f"accessions-{run}.arrow"
 
 
 def stored_part_name(number: int) -> str:
@@ -55,6 +64,8 @@ class Part:
     derived: Stage | None = None  # holds more features, and folds by peptide
     in_memory: pa.Table | None = field(default=None, compare=False)  # all its columns, where they need not be read
     rescaled: tuple[Rescaling, ...] = ()
+    spelling: Stage | None = None  # holds the accessions that are read under another name
+    outranked: tuple[Stage, str] | None = None  # the stage and the file that hold `OUTRANKED_COLUMN`
 
     def read(self, columns: Sequence[str], features: Sequence[str] = ()) -> tuple[pa.Table, NDArray[np.float32]]:
         """Some columns, and features × rows. A feature that the run lacks is 0.
@@ -79,6 +90,19 @@ class Part:
         return pa.table({name: table[source] for name, source in sources.items()}), matrix
 
     def _columns(self, names: list[str]) -> pa.Table:
+        """Some columns, with what the comparison of the dataset's runs has changed or added."""
+        stored = [name for name in names if name != OUTRANKED_COLUMN]
+        if self.spelling and any(name in _OF_PROTEINS for name in names):
+            table = _respelled(self._stored(list(dict.fromkeys([*stored, "proteins"]))), self.spelling)
+        else:
+            table = self._stored(stored)
+        if OUTRANKED_COLUMN not in names:
+            return table
+        if self.outranked:
+            return side_by_side(read_arrow(self.outranked[0] / self.outranked[1]), table)
+        return table.append_column(OUTRANKED_COLUMN, [np.zeros(len(table), np.bool_)])
+
+    def _stored(self, names: list[str]) -> pa.Table:
         if self.in_memory is not None:
             return self.in_memory
         stored = read_part(self.path, [name for name in names if not (self.derived and name.startswith(_DERIVED))])
@@ -86,6 +110,18 @@ class Part:
         if not (self.derived and lacking):
             return stored
         return side_by_side(read_part(self.derived / self.path.name, lacking), stored)
+
+
+def _respelled(table: pa.Table, spelling: Stage) -> pa.Table:
+    accessions = read_arrow(spelling / ACCESSIONS_FILE)
+    proteins = renamed(table["proteins"], contiguous(accessions["given"]), contiguous(accessions["united"]))
+    sets, leaders = protein_keys(proteins)
+    changed = {"proteins": proteins, "protein_key": leaders, "proteins_key": sets.astype(np.uint32)}
+    return side_by_side(pa.table(changed), table)
+
+
+def outranked_name(run: int, part: int) -> str:
+    return f"outranked-{run}-{part}.arrow"
 
 
 def side_by_side(left: pa.Table, right: pa.Table) -> pa.Table:
@@ -135,6 +171,18 @@ class Derivation(TypedDict):
 
 
 @dataclass(frozen=True)
+class Outranked:
+    """The matches of a slice whose spectra have their best match in another slice of the database."""
+
+    stage: Stage
+    number: int  # among the slices of its run
+    psms: int
+
+    def file_of(self, part: int) -> tuple[Stage, str]:
+        return self.stage, outranked_name(self.number, part)
+
+
+@dataclass(frozen=True)
 class ParsedRun:
     """One search of one spectrum file in the store, under the name that it has in a dataset."""
 
@@ -149,6 +197,8 @@ class ParsedRun:
     leaks: tuple[Leak, ...] = ()
     rescaled: tuple[Rescaling, ...] = ()  # the scores that it has on another scale than the runs that share its model
     drawn: tuple[Stage, float] | None = None  # rows from which the training sample can be taken, and their share
+    spelling: Stage | None = None  # the dataset's accessions, if runs spell them differently and none is combined
+    outranked: Outranked | None = None
     # The columns of its only part and their derived ones, for as long as it stays in the process that made them.
     in_memory: pa.Table | None = field(default=None, compare=False)
     derived_in_memory: pa.Table | None = field(default=None, compare=False)
@@ -165,9 +215,14 @@ class ParsedRun:
         return [name for name in names if name.casefold() not in unused]
 
     @property
-    def identity(self) -> tuple[str, int, tuple[Rescaling, ...]]:
+    def competing_psms(self) -> int:
+        return self.contents["psms"] - (self.outranked.psms if self.outranked else 0)
+
+    @property
+    def identity(self) -> tuple[object, ...]:
         """All that decides its rows and features, for the keys of later stages."""
-        return self.derived.key if self.derived else self.key, self.copy, self.rescaled
+        compared = [stage.key for stage in (self.spelling, self.outranked and self.outranked.stage) if stage]
+        return self.derived.key if self.derived else self.key, self.copy, self.rescaled, *compared
 
     @property
     def parts(self) -> list[Part]:
@@ -176,10 +231,18 @@ class ParsedRun:
         if self.derived and in_memory is not None:
             in_memory = None if self.derived_in_memory is None else side_by_side(self.derived_in_memory, in_memory)
         features = tuple(self.features)
-        paths = [self.stage / stored_part_name(at) for at in self.contents["parts"]]
         return [
-            Part(path, features, salt, derived=self.derived, in_memory=in_memory, rescaled=self.rescaled)
-            for path in paths
+            Part(
+                self.stage / stored_part_name(at),
+                features,
+                salt,
+                derived=self.derived,
+                in_memory=in_memory,
+                rescaled=self.rescaled,
+                spelling=self.spelling,
+                outranked=self.outranked.file_of(at) if self.outranked else None,
+            )
+            for at in self.contents["parts"]
         ]
 
     def released(self) -> ParsedRun:

@@ -31,7 +31,7 @@ except ImportError:
 WORK_FOLDER = ".percogrid"
 USED_FILE = "used.json"  # lists the stages that are cached with a dataset's published result
 _STAGE_FILE = "stage.json"
-_PARTS_LAYOUT = 2  # raise it when parsed inputs are stored in another way, so that they are read again
+_PARTS_LAYOUT = 3  # raise it when parsed inputs are stored in another way, so that they are read again
 _task_view: ContextVar[View | None] = ContextVar("task_view", default=None)
 
 Record = TypeVar("Record")  # what a stage tells later ones: small, and plain JSON such as a TypedDict

@@ -18,6 +18,7 @@ import numpy as np
 import pyarrow as pa
 
 from percogrid.engine.arrays import Flags, Groups, group_starts, to_numpy
+from percogrid.engine.combining.accession_samples import AccessionSample
 from percogrid.engine.errors import InputError
 from percogrid.engine.features.fragments import IONS_COLUMN
 from percogrid.engine.features.from_listed import INCOMPLETE_LISTS, are_lists_complete, is_unlisted
@@ -39,7 +40,14 @@ from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.disk import link_or_copy
 from percogrid.nodes.store.files import read_part, save_arrays, write_part
 from percogrid.nodes.store.inputs import Inputs
-from percogrid.nodes.store.parts import ParsedRun, RunContents, side_by_side, sketch_name, stored_part_name
+from percogrid.nodes.store.parts import (
+    ParsedRun,
+    RunContents,
+    accession_sample_name,
+    side_by_side,
+    sketch_name,
+    stored_part_name,
+)
 from percogrid.nodes.store.shuffle import Shuffle
 from percogrid.nodes.store.stages import Store
 from percogrid.nodes.tasks.derive import Derivations
@@ -179,6 +187,7 @@ def _ingest_search(
                 write_part(part, folder / stored_part_name(number))
             for number, tally in enumerate(tallies):
                 save_arrays(tally.sketch, folder / sketch_name(number))
+                save_arrays(reduce(AccessionSample.joined, tally.accessions), folder / accession_sample_name(number))
             loaded.check_pair()
             totals = sum((tally.totals for tally in tallies), Counter[str]())
             fault = loaded.reader.label_fault(totals["psms"], totals["decoys"])
@@ -220,12 +229,14 @@ class _Tally:
         self.totals = Counter[str]()
         self.parts = list[int]()
         self.sketches = list[Sketch]()
+        self.accessions = list[AccessionSample]()
         self.scale_sample: ScaleSample | None = None
 
     def add(self, number: int, part: pa.Table, rows_before: int, features: Sequence[str]) -> None:
         self.totals.update(_count(part, to_numpy(part["is_decoy"])), repeats=rows_before - len(part))
         self.parts.append(number)
         self.sketches.append(Sketch.of(part, features))
+        self.accessions.append(AccessionSample.of(part))
         sample = ScaleSample.of(part, features)
         self.scale_sample = self.scale_sample.joined(sample) if self.scale_sample else sample
 
@@ -362,8 +373,8 @@ def with_spectra(run: ParsedRun, choices: Sequence[Path], settings: ReadSettings
             features_now = shared_features({"spectra": spectra.names, "search": before["features"]})
             tolerance = spectra.tolerance
             del spectra  # which maps files of the scratch folder
-        sketch = sketch_name(before["number"])
-        link_or_copy(run.stage / sketch, folder / sketch)
+        for name in (sketch_name(before["number"]), accession_sample_name(before["number"])):
+            link_or_copy(run.stage / name, folder / name)
         return {
             **before,
             "features": features_now,

@@ -44,9 +44,11 @@ from percogrid.engine.rescoring.model import Model
 from percogrid.engine.settings import Settings
 from percogrid.nodes.store.files import read_arrow, read_json, write_part
 from percogrid.nodes.store.parts import (
+    ACCESSIONS_FILE,
     DETAIL_COLUMNS,
     MATCH_COLUMNS,
     NAME_COLUMNS,
+    OUTRANKED_COLUMN,
     SEARCH_COLUMN,
     Part,
     side_by_side,
@@ -54,7 +56,7 @@ from percogrid.nodes.store.parts import (
 )
 from percogrid.nodes.store.ranges import KEY, write_sorted
 from percogrid.nodes.store.stages import Stage
-from percogrid.nodes.tasks.compare import ACCESSIONS_FILE, SHIFTS_FILE, Spelling, feature_keys
+from percogrid.nodes.tasks.compare import SHIFTS_FILE, Spelling, feature_keys
 from percogrid.nodes.tasks.estimate import (
     ONLY,
     RAW,
@@ -291,9 +293,17 @@ class _PooledSearches:
         # Slices are on one scale already, and none gets a score offset against another.
         rivals = np.unique(slice_groups, return_inverse=True)[1][self.searches]
         given = rivals, self.spectra, self._sequences, self._is_decoy, settings.decoy_ratio, settings.seed
-        self._scores, raw = (with_score_offsets(to_numpy(matches[name]), *given) for name in ("score", "raw_score"))
-        changed = pa.table({"score": self._scores, "raw_score": raw, "spectrum_key": self.spectra})
-        self._matches = side_by_side(changed, matches)
+        scores = to_numpy(matches["score"])
+        is_outranked = to_numpy(matches[OUTRANKED_COLUMN])
+        competing = np.where(is_outranked, np.minimum(scores, _MEDIAN_DECOY), scores)
+        self._scores = np.where(is_outranked, scores, with_score_offsets(competing, *given))
+        changed = {
+            "score": self._scores,
+            "raw_score": with_score_offsets(to_numpy(matches["raw_score"]), *given),
+            "is_wrong_form": to_numpy(matches["is_wrong_form"]) | is_outranked,  # which loses to any other match
+            "spectrum_key": self.spectra,
+        }
+        self._matches = side_by_side(pa.table(changed), matches)
 
     def candidates(self) -> Ints:
         """The rows that win by either score."""
@@ -340,7 +350,7 @@ class _PooledSearches:
 def _scored_search(search: RunSearch, settings: Settings) -> pa.Table:
     """The narrow rows of a search. A match's key is salted here, so that those of two searches differ."""
     model = Model.load(search.trained / MODEL_FILE)
-    more = [*ALIGNED_BY, *NAMED_BY]
+    more = [*ALIGNED_BY, *NAMED_BY, OUTRANKED_COLUMN]
     table = pa.concat_tables(scored_matches(part, model, settings, more)[0] for part in search.parts)
     scores = {name: to_numpy(table[name]).astype(np.float64) for name in ("score", "raw_score")}
     keys = {

@@ -23,7 +23,7 @@ from percogrid.engine.rescoring.unfair import find_unfair_decoys
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import Leak, ModelRecord, UnfairDecoys
 from percogrid.nodes.store.files import load_arrays, read_arrow, save_arrays, write_arrow
-from percogrid.nodes.store.parts import Part
+from percogrid.nodes.store.parts import OUTRANKED_COLUMN, Part
 from percogrid.nodes.store.stages import Stage
 
 MODEL_FILE = "trained.json"
@@ -172,10 +172,11 @@ def _drawn(source: Source, training: Training) -> _Piece:
         return load_arrays(_Piece, source / _SAMPLE_FILE)
     part, drawn = source
     part = replace(part, in_memory=read_arrow(drawn / _SAMPLE_FILE)) if drawn else part
-    table, features = part.read(_KEYS, training.features)
+    table, features = part.read([*_KEYS, OUTRANKED_COLUMN], training.features)
     spectra = combine(to_numpy(table["spectrum_key"]), part.salt)
-    if training.share < 1:
-        rows = np.flatnonzero(is_sampled(spectra, training.share, training.settings.seed))
+    if training.share < 1 or part.outranked:
+        is_drawn = is_sampled(spectra, training.share, training.settings.seed)
+        rows = np.flatnonzero(is_drawn & ~to_numpy(table[OUTRANKED_COLUMN]))
         table = table.take(rows)
         features = features.take(rows, axis=1)
         spectra = spectra[rows]

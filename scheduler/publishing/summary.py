@@ -210,7 +210,7 @@ def _unmatched_accessions(layout: SearchLayout, has_proteins: bool) -> list[Find
             "unmatched-accessions",
             f"The searches {first} and {second} find the same peptides, but name hardly any protein alike. Nothing "
             "tells which accessions are one protein, so it would be listed under two names.",
-            "Search the same FASTA with both engines, or give --no-proteins.",
+            "Use the same FASTA for both, or give --no-proteins.",
         )
         for first, second in layout.unmatched
     ]

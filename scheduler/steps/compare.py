@@ -2,26 +2,32 @@
 
 `engine/loading/same_spectra.py` tells which inputs hold the same spectra. In `engine/combining/`, `one_search.py` tells
 which of those are one search saved twice, and `spellings.py` unites the searches' accessions and modifications.
+`accession_samples.py` tells whether the runs of one search need that too, and `slices.py` joins slices of a database.
 """
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
 from percogrid.engine.arrays import components
+from percogrid.engine.combining.slices import ranking_score
 from percogrid.engine.formats.searches.pin import PIN_FORMAT
 from percogrid.engine.naming.decoys import DecoyMark, marks_in
 from percogrid.engine.rescoring.columns import essential_features
+from percogrid.engine.rescoring.scales import common_scales
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import SkippedInput
-from percogrid.nodes.store.parts import ParsedRun, bytes_of, sketch_name
+from percogrid.nodes.store.parts import Outranked, ParsedRun, accession_sample_name, bytes_of, sketch_name
 from percogrid.nodes.tasks.compare import (
     SearchWords,
     Spelling,
+    find_other_spellings,
+    find_outranked,
     find_repeats,
     find_same_spectra,
     list_words,
@@ -54,7 +60,7 @@ class SearchLayout:
     slice_groups: list[int]  # for each search; searches of slices of one database have the same number
     skipped: list[SkippedInput] = field(default_factory=list)  # inputs that repeat another
     spelling: Spelling | None = None  # only where searches are combined
-    unmatched: list[tuple[str, str]] = field(default_factory=list)  # searches that name the same proteins otherwise
+    unmatched: list[tuple[str, str]] = field(default_factory=list)  # searches or runs that name proteins otherwise
 
     @property
     def is_combined(self) -> bool:
@@ -79,7 +85,7 @@ class SearchLayout:
 
     def alone(self, search: str) -> SearchLayout:
         """The layout of a dataset that had only this search."""
-        parsed = self.at(self.by_search[search])
+        parsed = [replace(run, outranked=None) for run in self.at(self.by_search[search])]
         return SearchLayout(
             parsed=parsed,
             by_run={run.name: [position] for position, run in enumerate(parsed)},
@@ -108,7 +114,10 @@ def compare_runs(steps: Steps, parsed: list[ParsedRun], settings: Settings) -> S
         slice_groups=list(range(len(by_search))),
         skipped=skipped,
     )
-    return _with_one_spelling(steps, layout) if layout.is_combined else layout
+    samples = _samples_in_doubt(steps, layout)
+    if layout.is_combined or samples:
+        layout = _with_one_spelling(steps, layout, samples)
+    return _with_slices_ranked(steps, layout, settings) if layout.is_combined else layout
 
 
 def _by_spectra(steps: Steps, parsed: list[ParsedRun]) -> list[list[ParsedRun]]:
@@ -273,36 +282,97 @@ def _told_apart(parsed: list[ParsedRun], groups: list[list[int]]) -> dict[tuple[
     return searches
 
 
-def _with_one_spelling(steps: Steps, layout: SearchLayout) -> SearchLayout:
+def _samples_in_doubt(steps: Steps, layout: SearchLayout) -> dict[int, Path]:
+    """The samples of accessions, by position, of the searches whose runs may spell them differently.
+
+    Most jobs have none, and need no pass over their runs to list the accessions.
+    """
+    if len(layout.by_run) == 1 or not layout.names_proteins:
+        return {}
+    members = _searches_by_spelling(layout)
+    paths = [run.stage / accession_sample_name(run.contents["number"]) for run in layout.parsed]
+    stage = steps.stage("other-spellings", [run.key for run in layout.parsed], members)
+    samples = [[paths[at] for at in positions] for positions in members]
+    doubts = steps.run_one("Comparing the runs' accessions", find_other_spellings, stage, samples)
+    return {
+        at: paths[at] for positions, is_in_doubt in zip(members, doubts, strict=True) if is_in_doubt for at in positions
+    }
+
+
+def _searches_by_spelling(layout: SearchLayout) -> list[list[int]]:
+    """The positions of each search. Unless searches are combined, all runs count as one."""
+    return list(layout.by_search.values()) if layout.is_combined else [list(range(len(layout.parsed)))]
+
+
+def _with_one_spelling(steps: Steps, layout: SearchLayout, samples: Mapping[int, Path]) -> SearchLayout:
     """Settle on one spelling of proteins and modifications, and find the searches that are slices of one."""
     parsed = layout.parsed
     lists = [steps.stage("words", run.key) for run in parsed]
     tasks = [
-        steps.task(list_words, stage, run.parts, run=run.name, size=bytes_of(run))
+        steps.task(list_words, stage, run, run=run.name, size=bytes_of(run))
         for stage, run in zip(lists, parsed, strict=True)
     ]
     steps.run("Listing proteins and modifications", tasks)
-    members = list(layout.by_search.values())
+    members = _searches_by_spelling(layout)
     feature_sets = [_feature_set(parsed[positions[0]]) for positions in members]
     searches = [
         SearchWords(
             lists=[lists[at] for at in positions],
             marks=_decoy_marks(layout.at(positions)),
             engine=feature_sets.index(features),
+            samples=[samples[at] for at in positions if at in samples],
         )
         for positions, features in zip(members, feature_sets, strict=True)
     ]
     keys = [[run.key for run in layout.at(positions)] for positions in members]
     stage = steps.stage("spelling", keys, [search.engine for search in searches])
     databases = steps.run_one("Uniting the spellings", unite_words, stage, searches)
+    unmatched = [
+        (parsed[members[search][first]].name, parsed[members[search][second]].name)
+        for search, first, second in databases["unmatched_runs"]
+    ]
+    if not layout.is_combined:  # no rows are stored anew, so the accessions are changed as they are read
+        return replace(layout, parsed=[replace(run, spelling=stage) for run in parsed], unmatched=unmatched)
     fixed = {(run.contents["implicit_mods"]["on_cysteine"], run.contents["implicit_mods"]["label"]) for run in parsed}
     names = list(layout.by_search)
     return replace(
         layout,
         spelling=Spelling(stage, adds_fixed=len(fixed) > 1),
         slice_groups=_linked(len(searches), databases["slices"]),
-        unmatched=[(names[first], names[second]) for first, second in databases["strangers"]],
+        unmatched=unmatched + [(names[first], names[second]) for first, second in databases["strangers"]],
     )
+
+
+def _with_slices_ranked(steps: Steps, layout: SearchLayout, settings: Settings) -> SearchLayout:
+    """Give each spectrum to the slice that has its best match, unless a spectrum may keep several peptides."""
+    if settings.chimeric or settings.all_matches:
+        return layout
+    searches = zip(layout.by_search.values(), layout.slice_groups, strict=True)
+    groups = {at: group for positions, group in searches for at in positions}
+    rivals = []
+    tasks = []
+    for positions in layout.by_run.values():
+        for group in dict.fromkeys(groups[at] for at in positions):
+            score, slices = _comparable(layout, [at for at in positions if groups[at] == group])
+            if score and len(slices) > 1:
+                runs = layout.at(slices)
+                stage = steps.stage("outranked", [run.key for run in runs], score, settings.fdr)
+                size = sum(map(bytes_of, runs))
+                rivals.append((stage, slices))
+                tasks.append(steps.task(find_outranked, stage, runs, score, settings.fdr, run=runs[0].name, size=size))
+    parsed = list(layout.parsed)
+    for (stage, slices), counts in zip(rivals, steps.run("Comparing the slices", tasks), strict=True):
+        for number, (at, count) in enumerate(zip(slices, counts, strict=True)):
+            parsed[at] = replace(parsed[at], outranked=Outranked(stage, number, count), drawn=None)
+    return replace(layout, parsed=parsed)
+
+
+def _comparable(layout: SearchLayout, slices: list[int]) -> tuple[str | None, list[int]]:
+    """The engine's score in one run's slices, and those of them that have it on the usual scale."""
+    runs = layout.at(slices)
+    score = ranking_score(runs[0].features)
+    scales = [{name: scale for name, scale in run.contents["scales"].items() if name == score} for run in runs]
+    return score, [at for at, rescaled in zip(slices, common_scales(scales), strict=True) if not rescaled]
 
 
 def _decoy_marks(parsed: Sequence[ParsedRun]) -> list[DecoyMark]:

@@ -314,7 +314,7 @@ def _too_thin(model: ModelRecord, settings: Settings) -> str | None:
 def _training(runs: Sequence[ParsedRun], features: list[str], settings: Settings, models: int = 1) -> Training:
     from_files = (run.contents["direction"] for run in runs if run.contents["direction"])
     direction = settings.direction or next(from_files, {}).items()
-    psms = sum(run.contents["psms"] for run in runs)
+    psms = max(sum(run.competing_psms for run in runs), 1)
     return Training(
         features=features,
         direction={name.casefold(): weight for name, weight in direction},
@@ -343,7 +343,7 @@ def _train(steps: Steps, runs: Sequence[ParsedRun], settings: Settings, models: 
     findings = guard.finished() if settings.leak_guard else _nothing_found()
     if summary is None or findings is None:
         steps.run_one("Sampling", assemble_sample, sample, _sources(steps, sample, runs, training), training)
-        folds = range(FOLDS * count_splits(sum(run.contents["psms"] for run in runs), settings))
+        folds = range(FOLDS * count_splits(max(sum(run.competing_psms for run in runs), 1), settings))
         tasks = [steps.task(fit_fold, sample.next("fold", fold), sample, fold, training) for fold in folds]
         guards = [steps.task(guard_against_leaks, guard, sample, training)] if settings.leak_guard else []
         found, fits = steps.run_beside("Training", guards, tasks)
