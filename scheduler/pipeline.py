@@ -63,7 +63,7 @@ def _analyse(steps: Steps, dataset: Dataset, recipe: Recipe, reading: Reading) -
     settings = recipe.settings
 
     # Compare the inputs. Those that hold the same spectra are searches of one run.
-    layout = compare_runs(steps, reading.runs, settings)
+    layout = compare_runs(steps, reading.runs, settings, reading.database)
 
     # If abundances are wanted, see that the intensities and the samples fit those runs, before any work is spent.
     study = design_study(dataset, layout, reading.intensities, failed=reading.failed)

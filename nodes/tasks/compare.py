@@ -12,6 +12,7 @@ from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from percogrid.engine.arrays import Hashes, contiguous, distinct, list_lengths, owners_of, to_numpy
 from percogrid.engine.combining.accession_samples import AccessionSample, may_be_spelled_otherwise, unmatched_pair
@@ -24,12 +25,14 @@ from percogrid.engine.hashing import combine
 from percogrid.engine.loading.keys import hash_features, sequence_keys
 from percogrid.engine.loading.same_spectra import Sketch, same_spectra
 from percogrid.engine.naming.columns import feature_column
-from percogrid.engine.naming.decoys import DecoyMark
+from percogrid.engine.naming.decoys import DecoyMark, unmarked
+from percogrid.engine.proteins.sequences import short_accessions
 from percogrid.engine.rescoring.columns import essential_features
 from percogrid.engine.settings import FdrMethod
 from percogrid.nodes.store.files import load_arrays, read_arrow, read_json, write_arrow, write_json
 from percogrid.nodes.store.parts import ACCESSIONS_FILE, OUTRANKED_COLUMN, ParsedRun, Part, outranked_name
 from percogrid.nodes.store.stages import Stage
+from percogrid.nodes.tasks.fasta import load_database
 
 SHIFTS_FILE = "shifts.json"
 
@@ -197,7 +200,7 @@ def _of_least_sequences(tables: Sequence[pa.Table]) -> pa.Table:
     return rows.filter(keys <= distinct(keys)[:_COMPARED_SEQUENCES][-1])
 
 
-def unite_words(stage: Stage, searches: Sequence[SearchWords]) -> Databases:
+def unite_words(stage: Stage, searches: Sequence[SearchWords], database: Stage | None) -> Databases:
     """Store what is to be spelled otherwise, and compare the searches' proteins in that spelling."""
 
     def write(folder: Path) -> Databases:
@@ -205,6 +208,9 @@ def unite_words(stage: Stage, searches: Sequence[SearchWords]) -> Databases:
         by_search = list(map(_vocabularies, searches, samples))
         words = [vocabulary for vocabularies in by_search for vocabulary in vocabularies]
         names = united_accessions(words)
+        if database and any(name.count("|") > given.count("|") for given, name in names.items()):
+            # The FASTA adds proteins to peptides in either spelling, so no short name may be left.
+            names |= united_accessions([*words, _whole_names(database, words)])
         columns = {"given": pa.array(names, pa.string()), "united": pa.array(names.values(), pa.string())}
         write_arrow(pa.table(columns), folder / ACCESSIONS_FILE)
         write_json(united_shifts(words), folder / SHIFTS_FILE)
@@ -217,6 +223,14 @@ def unite_words(stage: Stage, searches: Sequence[SearchWords]) -> Databases:
         }
 
     return stage.build(write)
+
+
+def _whole_names(database: Stage, searches: Sequence[Vocabulary]) -> Vocabulary:
+    """The FASTA's accessions of the proteins that some search names by their middle alone."""
+    accessions = contiguous(load_database(database)[0]["accession"])
+    named = {unmarked(name, search.marks) for search in searches for name in search.accessions if "|" not in name}
+    is_named = pc.is_in(short_accessions(accessions), pa.array(named, accessions.type))
+    return Vocabulary(set(), set(accessions.filter(is_named).to_pylist()), searches[0].marks, engine=-1)
 
 
 def _vocabularies(search: SearchWords, samples: Sequence[AccessionSample]) -> list[Vocabulary]:

@@ -23,6 +23,7 @@ from percogrid.engine.rescoring.scales import common_scales
 from percogrid.engine.settings import Settings
 from percogrid.engine.summary import SkippedInput
 from percogrid.nodes.store.parts import Outranked, ParsedRun, accession_sample_name, bytes_of, sketch_name
+from percogrid.nodes.store.stages import Stage
 from percogrid.nodes.tasks.compare import (
     SearchWords,
     Spelling,
@@ -33,6 +34,7 @@ from percogrid.nodes.tasks.compare import (
     list_words,
     unite_words,
 )
+from percogrid.nodes.tasks.fasta import DigestedDatabase
 from percogrid.scheduler.planning.datasets import free_name
 from percogrid.scheduler.planning.search_names import (
     distinguishing_words,
@@ -94,7 +96,9 @@ class SearchLayout:
         )
 
 
-def compare_runs(steps: Steps, parsed: list[ParsedRun], settings: Settings) -> SearchLayout:
+def compare_runs(
+    steps: Steps, parsed: list[ParsedRun], settings: Settings, database: DigestedDatabase | None = None
+) -> SearchLayout:
     """Lay out what was read. Of one search in several files, one is kept. Searches of the same spectra are one run."""
     # By content, so that the names have no say while anything else has.
     parsed = sorted(parsed, key=lambda run: (-run.contents["spectra"], run.contents["fingerprint"], run.name))
@@ -114,9 +118,9 @@ def compare_runs(steps: Steps, parsed: list[ParsedRun], settings: Settings) -> S
         slice_groups=list(range(len(by_search))),
         skipped=skipped,
     )
-    samples = _samples_in_doubt(steps, layout)
+    samples = {} if settings.reading.as_given else _samples_in_doubt(steps, layout)  # Percolator keeps the names
     if layout.is_combined or samples:
-        layout = _with_one_spelling(steps, layout, samples)
+        layout = _with_one_spelling(steps, layout, samples, database.stage if database else None)
     return _with_slices_ranked(steps, layout, settings) if layout.is_combined else layout
 
 
@@ -304,7 +308,9 @@ def _searches_by_spelling(layout: SearchLayout) -> list[list[int]]:
     return list(layout.by_search.values()) if layout.is_combined else [list(range(len(layout.parsed)))]
 
 
-def _with_one_spelling(steps: Steps, layout: SearchLayout, samples: Mapping[int, Path]) -> SearchLayout:
+def _with_one_spelling(
+    steps: Steps, layout: SearchLayout, samples: Mapping[int, Path], database: Stage | None
+) -> SearchLayout:
     """Settle on one spelling of proteins and modifications, and find the searches that are slices of one."""
     parsed = layout.parsed
     lists = [steps.stage("words", run.key) for run in parsed]
@@ -325,8 +331,8 @@ def _with_one_spelling(steps: Steps, layout: SearchLayout, samples: Mapping[int,
         for positions, features in zip(members, feature_sets, strict=True)
     ]
     keys = [[run.key for run in layout.at(positions)] for positions in members]
-    stage = steps.stage("spelling", keys, [search.engine for search in searches])
-    databases = steps.run_one("Uniting the spellings", unite_words, stage, searches)
+    stage = steps.stage("spelling", keys, [search.engine for search in searches], database and database.key)
+    databases = steps.run_one("Uniting the spellings", unite_words, stage, searches, database)
     unmatched = [
         (parsed[members[search][first]].name, parsed[members[search][second]].name)
         for search, first, second in databases["unmatched_runs"]

@@ -73,6 +73,14 @@ def test_pooled_runs_get_one_spelling_of_accessions(tmp_path, injections, whole,
     assert numbers[0] == numbers[1]
 
 
+def test_with_a_fasta_even_a_protein_of_one_run_gets_its_whole_name(tmp_path, injections):
+    entries = (f">sp|P{at:05}|P{at}_YEAST\n{''.join(PEPTIDES[10 * at : 10 * at + 10])}\n" for at in range(600))
+    (fasta := tmp_path / "yeast.fasta").write_text("".join(entries), "utf-8")
+    result = pooled(tmp_path, injections[:2], [r"\g<0>", r"\1"], fasta=fasta)
+    for table in (result.psms(), result.proteins()):
+        assert all("sp|" in name for names in table["proteins"].to_pylist() for name in names)
+
+
 def test_fractions_without_a_common_peptide_get_one_spelling(tmp_path, injections):
     fractions = [[match for match in injections[0] if (match.mass > 1400) == is_heavy] for is_heavy in (False, True)]
     result = pooled(tmp_path / "a", fractions, [r"sp|\1|\2", r"\1"])
