@@ -173,7 +173,7 @@ def entrapment(bench: Bench) -> None:
                 for q, most in (("0.01", 1.5), ("0.05", 6)):
                     limit = None if level == "proteins" else most
                     bench.report(f"{name}, {preset}, {level} at {q}", 100 * found["at"][q]["error"], most=limit)
-    runs = percogrid.simulate(bench.fresh("study"), percogrid.Simulation(runs=100, spectra=2000, proteins=20_000))
+    runs = percogrid.simulate(bench.fresh("known"), percogrid.Simulation(runs=100, spectra=2000, proteins=20_000))
     for preset in ("classic", "sensitive"):
         for (level, q), error in true_errors(result_of(bench, runs, preset=preset), runs[0].parent).items():
             most = 150 * q if preset == "sensitive" else None
