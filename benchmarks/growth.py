@@ -154,7 +154,7 @@ def huge_file(bench: Bench) -> None:
                 joined.writelines(f"{number}\t{line}" for line in lines)
         start = time.perf_counter()
         budget = Budget.within(250 * 10**6, 1)
-        ingest(Store(bench.fresh()), Run("huge", path), percogrid.ReadSettings(), None, budget)
+        ingest(_empty_store(bench), Run("huge", path), percogrid.ReadSettings(), None, budget)
         seconds.append(time.perf_counter() - start)
         path.unlink()
     _ten_times(bench, *seconds)
@@ -190,9 +190,15 @@ def _ten_times(bench: Bench, small: float, large: float) -> None:
     bench.report("times as long", large / small, most=12)
 
 
+def _empty_store(bench: Bench) -> Store:
+    output = bench.fresh()
+    output.mkdir()
+    return Store(output)
+
+
 def scheduler(bench: Bench) -> float:
     """Steps of 5,000 tasks on 64 workers. Each task carries a real run's record, and only sleeps."""
-    store = Store(bench.fresh())
+    store = _empty_store(bench)
     parsed = ingest(store, Run("one", bench.replicas(1)[0]), percogrid.ReadSettings(), None, Budget())[0].released()
     tasks = [Task("sleep", f"run{at}", partial(_sleep, parsed), f"run{at}") for at in range(_RUNS)]
     execution = percogrid.Execution(workers=_WORKERS, memory_limit="1GiB", dashboard="127.0.0.1:0")

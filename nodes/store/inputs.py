@@ -57,7 +57,7 @@ def _note_file(store: Store, path: Path, stamp: Sequence[int]) -> Path:
 def note_hash(store: Store, path: Path, stamp: Sequence[int], sha256: str) -> None:
     """Tell the store a file's hash. It holds for as long as the file has this stamp."""
     note = _note_file(store, path, stamp)
-    note.parent.mkdir(parents=True, exist_ok=True)
+    store.make_folder(note.parent)
     note.write_bytes(bytes.fromhex(sha256))
 
 

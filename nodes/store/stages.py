@@ -77,10 +77,20 @@ class Store:
     def scratch(self) -> Path:
         return self.root / "scratch"
 
+    def make_folder(self, folder: Path) -> None:
+        """Make a folder below the output folder, which must be there: a late task must not revive a deleted job's."""
+        try:
+            folder.mkdir(exist_ok=True)
+        except FileNotFoundError:
+            if folder.parent == self.output:
+                raise
+            self.make_folder(folder.parent)
+            folder.mkdir(exist_ok=True)
+
     def new_scratch(self) -> Path:
         """A new, empty folder that goes when the job ends."""
         folder = fresh(self.scratch) / uuid.uuid4().hex
-        folder.mkdir(parents=True)
+        self.make_folder(folder)
         return folder
 
     def discard(self, folder: Path) -> None:
@@ -167,7 +177,7 @@ class Stage:
         """Move the draft into place. If a twin task got there first, its record is returned."""
         # If the job has ended meanwhile, the draft was moved away and is being deleted. It must not be found there.
         refresh_all([draft, self.folder])
-        self.folder.parent.mkdir(parents=True, exist_ok=True)
+        self.store.make_folder(self.folder.parent)
         try:
             move(draft, self.folder)
         except OSError:

@@ -109,7 +109,7 @@ class Housekeeper:
             self._uploads.sweep()
         folders = self._workspace.result_folders()
         for job in folders.keys() - self._database.numbers(*STATES):
-            if self._database.was_deleted(job, EVERYTHING):  # and a task that was running has written there since
+            if self._database.was_deleted(job, EVERYTHING):  # and a job that was slow to stop has written there since
                 delete_folder(folders.pop(job))
         self._measure(folders)
         spared = map(self._workspace.results, self._database.in_use())

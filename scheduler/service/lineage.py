@@ -74,6 +74,7 @@ class Lineage:
         """
         ours = Store(plan.output)
         with suppress(OSError):
+            plan.output.mkdir(parents=True, exist_ok=True)
             for name, file in inventory["files"].items():
                 if file["sha256"]:  # so that no worker opens an input only to learn that its work is there
                     note_hash(ours, Path(name), file["stamp"], file["sha256"])
@@ -121,5 +122,5 @@ def _link(source: Path, target: Path, store: Store) -> None:
         if source.is_dir() and not shared.exists(target):
             draft = store.new_scratch() / "linked"
             link_tree(source, draft)
-            target.parent.mkdir(parents=True, exist_ok=True)
+            store.make_folder(target.parent)
             move(draft, target)

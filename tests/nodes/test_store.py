@@ -1,4 +1,5 @@
 import errno
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from percogrid import InputError, StorageError
 from percogrid.engine.hashing import combine
 from percogrid.nodes.store.budget import Budget
 from percogrid.nodes.store.files import read_parquet, read_part, write_parquet, write_part
-from percogrid.nodes.store.inputs import Inputs
+from percogrid.nodes.store.inputs import Inputs, note_hash
 from percogrid.nodes.store.shuffle import Shuffle
 from percogrid.nodes.store.stages import Store
 
@@ -38,6 +39,21 @@ def test_a_stage_that_fails_leaves_nothing(tmp_path):
     with pytest.raises(StorageError, match="No space left"):
         stage.build(write)
     assert [path for path in tmp_path.rglob("*") if path.is_file()] == []
+
+
+def test_a_late_task_does_not_bring_a_deleted_output_folder_back(tmp_path):
+    store = Store(tmp_path / "out")
+    stage = store.stage("dataset", "kind")
+    store.output.mkdir()
+    draft = store.new_scratch()
+    shutil.rmtree(store.output)
+    with pytest.raises(StorageError):
+        stage.fill(lambda folder: (folder / "data").touch())
+    with pytest.raises(FileNotFoundError):
+        stage._adopt(draft)
+    with pytest.raises(FileNotFoundError):
+        note_hash(store, tmp_path / "run.pin", [1], "00")
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_an_input_that_changes_while_it_is_read_is_refused(tmp_path):

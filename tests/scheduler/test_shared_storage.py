@@ -82,6 +82,7 @@ def on(host, *arguments, status=0):
 
 
 def test_a_stage_is_seen_as_it_is_whatever_a_host_remembers(obeying, hosts):
+    (hosts.truth / "out").mkdir()
     first, second = obeying(), obeying()
     assert first("Store(out).new_scratch().is_dir(), stage.finished()") == "(True, None)"
     assert second("stage.build(writing('abc'))") == "3"

@@ -80,7 +80,7 @@ def rescore(inputs: Inputs, settings: Settings, options: Options, scratch: Path,
     """Score the input by a model that is trained on it, or with --static by the given weights."""
     execution = api.Execution(threads=options["num_threads"])
     with progress_display(log.is_quiet) as show, execution.started(scratch) as (runner, budget):
-        steps = Steps(_DATASET, Store(scratch / "work"), budget, runner, on_progress=show)
+        steps = Steps(_DATASET, Store(scratch), budget, runner, on_progress=show)
         try:
             return _rescore(steps, inputs, settings, options, scratch=scratch, log=log)
         except RunsFailed as failure:  # a job would go on without them, but these files have no place to say so
